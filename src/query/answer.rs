@@ -1,0 +1,241 @@
+//! Finishes the last partial: aggregates become values and intervals, then come `HAVING`,
+//! `ORDER BY` and `LIMIT`.
+
+use super::expr::{Subject, binary};
+use super::groups::Group;
+use super::ranking::compare_rows;
+use super::rows::Unpack;
+use super::{
+    Aggregate, Cost, Expr, Function, Grouping, Groups, Guess, NodeReport, Op, Partial, Plan,
+    QueryError, Tally, Type, Unseen, Value,
+};
+
+#[derive(Clone, Debug)]
+pub struct Answer {
+    /// Empty for a plan that streams: its rows have gone ahead.
+    pub rows: Vec<AnswerRow>,
+    pub exact: bool,
+    pub nodes: Vec<NodeReport>,
+    pub cost: Cost,
+}
+
+#[derive(Clone, Debug)]
+pub struct AnswerRow {
+    pub cells: Vec<Value<'static>>,
+    /// One for each cell that is an estimate. Empty if none is.
+    pub intervals: Vec<Option<Interval>>,
+}
+
+/// Where the true value lies. An end that is NULL is open.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Interval {
+    pub low: Value<'static>,
+    pub high: Value<'static>,
+}
+
+impl Interval {
+    const OPEN: Self = Self { low: Value::Null, high: Value::Null };
+
+    fn new((low, high): (f64, f64)) -> Self {
+        Self { low: Value::real(low), high: Value::real(high) }
+    }
+
+    pub fn ends(&self) -> (f64, f64) {
+        (
+            self.low.as_f64().unwrap_or(f64::NEG_INFINITY),
+            self.high.as_f64().unwrap_or(f64::INFINITY),
+        )
+    }
+}
+
+impl Answer {
+    pub fn new(mut partial: Partial, plan: &Plan) -> Result<Self, QueryError> {
+        let mut rows = match &plan.grouping {
+            Some(grouping) => group_rows(&mut partial.groups, grouping, plan)?,
+            None => {
+                partial.ranking.trim(plan);
+                let rows = partial.ranking.into_rows().into_iter();
+                rows.map(|cells| AnswerRow { cells, intervals: Vec::new() }).collect()
+            }
+        };
+        rows.truncate(plan.rows_wanted().map_or(usize::MAX, |wanted| wanted as usize));
+        rows.drain(..rows.len().min(plan.offset as usize));
+        for row in &mut rows {
+            row.cells.drain(..plan.order.len());
+        }
+        Ok(Self { rows, exact: partial.exact, nodes: partial.nodes, cost: partial.cost })
+    }
+
+    /// Whether every node answered, and read every directory.
+    pub fn is_complete(&self) -> bool {
+        self.nodes.iter().all(NodeReport::is_complete)
+    }
+}
+
+fn group_rows(
+    groups: &mut Groups,
+    grouping: &Grouping,
+    plan: &Plan,
+) -> Result<Vec<AnswerRow>, QueryError> {
+    if grouping.keys.width() == 0 {
+        groups.position(&[]);
+    }
+    let mut rows = Vec::new();
+    for group in groups.iter() {
+        let (slots, slot_intervals) = slots(&group, grouping)?;
+        let subject = Subject::Group(&slots);
+        if grouping.having.as_ref().is_some_and(|having| !having.holds(subject)) {
+            continue;
+        }
+        let cells = plan.ranked_cells().map(|expr| expr.eval(subject).into_owned()).collect();
+        let outputs = plan.outputs.iter().filter(|_| !group.unseen.is_empty());
+        let intervals =
+            outputs.map(|output| interval(&output.expr, &slots, &slot_intervals)).collect();
+        rows.push(AnswerRow { cells, intervals });
+    }
+    rows.sort_unstable_by(|a, b| compare_rows(&a.cells, &b.cells, &plan.order));
+    Ok(rows)
+}
+
+type Slots<'a> = (Vec<Value<'a>>, Vec<Option<Interval>>);
+
+fn slots<'a>(group: &Group<'a>, grouping: &Grouping) -> Result<Slots<'a>, QueryError> {
+    let mut values: Vec<Value> = Unpack(group.key).collect();
+    let mut intervals = vec![None; values.len()];
+    for (index, (aggregate, tally)) in grouping.aggregates.iter().zip(group.tallies).enumerate() {
+        if aggregate.function != Function::Count && tally.total().overflowed() {
+            return Err(QueryError::Overflow);
+        }
+        let (value, interval) = match group.unseen.get(index) {
+            Some(unseen) if *unseen != Unseen::default() => estimate(aggregate, tally, unseen),
+            _ => (exactly(aggregate.function, tally), None),
+        };
+        values.push(value);
+        intervals.push(interval);
+    }
+    Ok((values, intervals))
+}
+
+fn exactly(function: Function, tally: &Tally) -> Value<'static> {
+    match (function, tally) {
+        (_, Tally::Least(value) | Tally::Greatest(value)) => value.clone(),
+        (Function::Count, Tally::Total(total)) => total.count.into(),
+        (Function::Avg, Tally::Total(total)) => {
+            binary(Op::Divide, &total.sum(), &total.count.into())
+        }
+        (Function::Sum, Tally::Total(total)) if total.count == 0 => Value::Null,
+        (_, Tally::Total(total)) => total.sum(),
+    }
+}
+
+fn estimate(
+    aggregate: &Aggregate,
+    tally: &Tally,
+    unseen: &Unseen,
+) -> (Value<'static>, Option<Interval>) {
+    let total = match tally {
+        Tally::Least(value) => {
+            return (value.clone(), Some(Interval { high: value.clone(), ..Interval::OPEN }));
+        }
+        Tally::Greatest(value) => {
+            return (value.clone(), Some(Interval { low: value.clone(), ..Interval::OPEN }));
+        }
+        Tally::Total(total) => total,
+    };
+    let floor = if is_never_negative(&aggregate.argument) { 0.0 } else { f64::NEG_INFINITY };
+    let (seen_sum, seen_count) = (total.sum_f64(), total.count as f64);
+    match aggregate.function {
+        Function::Count => extrapolate(seen_count, &unseen.count, 0.0, true),
+        Function::Avg => {
+            let (sum, count) = (seen_sum + unseen.sum.mean, seen_count + unseen.count.mean);
+            let (low, high) =
+                if count > 0.0 { unseen.ratio_bounds(sum, count) } else { (floor, f64::INFINITY) };
+            (Value::real(sum / count), Some(Interval::new((low.max(floor), high))))
+        }
+        function => extrapolate(
+            seen_sum,
+            &unseen.sum,
+            floor,
+            total.fraction == 0 || function == Function::SumOnce,
+        ),
+    }
+}
+
+/// What was seen plus the guess at the rest, which cannot be less than `floor`.
+fn extrapolate(
+    seen: f64,
+    rest: &Guess,
+    floor: f64,
+    whole: bool,
+) -> (Value<'static>, Option<Interval>) {
+    let value = seen + rest.mean.max(floor);
+    let low = seen + (rest.mean - rest.below).max(floor);
+    let high = value + rest.above;
+    let (value, ends) =
+        if whole { (value.round(), (low.floor(), high.ceil())) } else { (value, (low, high)) };
+    (Value::real(value), (!rest.is_certain()).then(|| Interval::new(ends)))
+}
+
+/// Whether more entries can only add to a sum of `expr`.
+pub fn is_never_negative(expr: &Expr) -> bool {
+    match expr {
+        Expr::Literal(value) => value.as_f64().is_none_or(|number| number >= 0.0),
+        Expr::Column(column) => column.value_type() != Type::Time,
+        Expr::Call(Op::Subtract, _) => false,
+        Expr::Call(Op::Case, parts) => {
+            parts.chunks(2).filter_map(<[Expr]>::last).all(is_never_negative)
+        }
+        Expr::Call(
+            Op::Add
+            | Op::Multiply
+            | Op::Divide
+            | Op::Remainder
+            | Op::Coalesce
+            | Op::Round
+            | Op::BitAnd
+            | Op::BitOr,
+            parts,
+        ) => parts.iter().all(is_never_negative),
+        _ => true,
+    }
+}
+
+/// Carries the intervals of aggregates through arithmetic on them. `None` means no estimate.
+fn interval(expr: &Expr, slots: &[Value<'_>], known: &[Option<Interval>]) -> Option<Interval> {
+    let parts: Vec<Option<Interval>> =
+        expr.arguments().iter().map(|part| interval(part, slots, known)).collect();
+    let ends = |at: usize| match &parts[at] {
+        Some(interval) => Some(interval.ends()),
+        None => {
+            expr.arguments()[at].eval(Subject::Group(slots)).as_f64().map(|number| (number, number))
+        }
+    };
+    let op = match expr {
+        Expr::Slot(slot) => return known.get(*slot).cloned().flatten(),
+        _ if parts.iter().all(Option::is_none) => return None,
+        Expr::Call(Op::Coalesce, _) if parts[1..].iter().all(Option::is_none) => {
+            return parts[0].clone();
+        }
+        Expr::Call(op, arguments) if arguments.len() == 2 => *op,
+        _ => return Some(Interval::OPEN),
+    };
+    let combined = ends(0).zip(ends(1)).and_then(|((a, b), (c, d))| match op {
+        Op::Add => Some((a + c, b + d)),
+        Op::Subtract => Some((a - d, b - c)),
+        Op::Multiply => Some(span([a * c, a * d, b * c, b * d])),
+        Op::Divide if c > 0.0 || d < 0.0 => Some(span([a / c, a / d, b / c, b / d])),
+        Op::Round if c == d => {
+            let round =
+                |end: f64| binary(op, &Value::real(end), &Value::real(c)).as_f64().unwrap_or(end);
+            Some((round(a), round(b)))
+        }
+        _ => None,
+    });
+    Some(combined.map_or(Interval::OPEN, Interval::new))
+}
+
+fn span(corners: [f64; 4]) -> (f64, f64) {
+    corners
+        .into_iter()
+        .fold((f64::NAN, f64::NAN), |(low, high), corner| (low.min(corner), high.max(corner)))
+}

@@ -1,0 +1,267 @@
+//! A name in a directory, and the columns that SQL sees in it.
+
+use std::borrow::Cow;
+use std::ops::BitOr;
+
+use super::{Type, Value, accounts};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    File,
+    Dir,
+    Symlink,
+    Fifo,
+    Socket,
+    Block,
+    Char,
+}
+
+impl Kind {
+    pub const NAMES: [&str; 7] = ["file", "dir", "symlink", "fifo", "socket", "block", "char"];
+
+    pub fn name(self) -> &'static str {
+        Self::NAMES[self as usize]
+    }
+}
+
+/// Which attributes a plan reads. With none, listing a directory is enough.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Fields(u16);
+
+impl Fields {
+    pub const NONE: Self = Self(0);
+    pub const SIZE: Self = Self(1);
+    pub const ALLOCATED: Self = Self(1 << 1);
+    pub const MTIME: Self = Self(1 << 2);
+    pub const CTIME: Self = Self(1 << 3);
+    pub const ATIME: Self = Self(1 << 4);
+    pub const UID: Self = Self(1 << 5);
+    pub const GID: Self = Self(1 << 6);
+    pub const MODE: Self = Self(1 << 7);
+    pub const LINKS: Self = Self(1 << 8);
+    pub const INODE: Self = Self(1 << 9);
+
+    pub fn is_empty(self) -> bool {
+        self == Self::NONE
+    }
+
+    pub fn contains(self, other: Self) -> bool {
+        self.0 & other.0 == other.0
+    }
+}
+
+impl BitOr for Fields {
+    type Output = Self;
+
+    fn bitor(self, other: Self) -> Self {
+        Self(self.0 | other.0)
+    }
+}
+
+/// What an inode holds. Only the [`Fields`] that were asked for are meaningful.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Attributes {
+    pub size: u64,
+    pub allocated: u64,
+    /// Nanoseconds since 1970, as are the other two.
+    pub mtime: i128,
+    pub ctime: i128,
+    pub atime: i128,
+    pub uid: u32,
+    pub gid: u32,
+    /// The permission bits, without the kind.
+    pub mode: u32,
+    pub links: u32,
+    pub device: u64,
+    pub inode: u64,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub struct Entry<'a> {
+    pub node: &'a str,
+    pub path: &'a [u8],
+    /// Where the name begins in `path`.
+    pub name_offset: usize,
+    /// Levels below the path, or the root, at which the query started.
+    pub depth: u32,
+    pub kind: Kind,
+    pub attributes: &'a Attributes,
+    /// Bit `i` is set if this directory holds a match for the plan's `i`th `EXISTS`.
+    pub witnessed: u64,
+}
+
+impl<'a> Entry<'a> {
+    pub fn name(&self) -> &'a [u8] {
+        &self.path[self.name_offset..]
+    }
+
+    /// The directory that holds the entry. Empty for `/`.
+    pub fn dir(&self) -> &'a [u8] {
+        match self.name_offset {
+            0 | 1 => &self.path[..self.name_offset],
+            offset => &self.path[..offset - 1],
+        }
+    }
+
+    /// Lower-case, without the dot. Directories have none, and nor has `.bashrc`.
+    pub fn ext(&self) -> Cow<'a, [u8]> {
+        let name = self.name();
+        match name.iter().rposition(|&byte| byte == b'.') {
+            Some(dot) if dot > 0 && self.kind != Kind::Dir => lower_case(&name[dot + 1..]),
+            _ => Cow::Borrowed(b""),
+        }
+    }
+
+    pub fn get(&self, column: Column) -> Value<'a> {
+        let attributes = self.attributes;
+        match column {
+            Column::Node => Value::borrowed(self.node.as_bytes()),
+            Column::Path => Value::borrowed(self.path),
+            Column::Dir => Value::borrowed(self.dir()),
+            Column::Name => Value::borrowed(self.name()),
+            Column::Ext => Value::Text(self.ext()),
+            Column::Kind => Value::borrowed(self.kind.name().as_bytes()),
+            Column::Size => attributes.size.into(),
+            Column::Allocated => attributes.allocated.into(),
+            Column::Mtime => Value::Int(attributes.mtime),
+            Column::Ctime => Value::Int(attributes.ctime),
+            Column::Atime => Value::Int(attributes.atime),
+            Column::Uid => attributes.uid.into(),
+            Column::Owner => Value::text(accounts::user_name(attributes.uid)),
+            Column::Gid => attributes.gid.into(),
+            Column::Group => Value::text(accounts::group_name(attributes.gid)),
+            Column::Mode => attributes.mode.into(),
+            Column::Links => attributes.links.into(),
+            Column::Inode => attributes.inode.into(),
+            Column::Depth => self.depth.into(),
+        }
+    }
+}
+
+pub fn lower_case(text: &[u8]) -> Cow<'_, [u8]> {
+    if text.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
+        Cow::Borrowed(text)
+    } else {
+        Cow::Owned(map_text(text, str::to_lowercase))
+    }
+}
+
+/// Applies `map` to the UTF-8 stretches of `text`, and keeps the other bytes.
+pub fn map_text(text: &[u8], map: fn(&str) -> String) -> Vec<u8> {
+    let mut mapped = Vec::with_capacity(text.len());
+    for chunk in text.utf8_chunks() {
+        mapped.extend_from_slice(map(chunk.valid()).as_bytes());
+        mapped.extend_from_slice(chunk.invalid());
+    }
+    mapped
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Column {
+    Node,
+    Path,
+    Dir,
+    Name,
+    Ext,
+    Kind,
+    Size,
+    Allocated,
+    Mtime,
+    Ctime,
+    Atime,
+    Uid,
+    Owner,
+    Gid,
+    Group,
+    Mode,
+    Links,
+    Inode,
+    Depth,
+}
+
+/// In the order of the variants, which is also that of `SELECT *`.
+const COLUMNS: [(Column, &str, Type, Fields); 19] = [
+    (Column::Node, "node", Type::Text, Fields::NONE),
+    (Column::Path, "path", Type::Text, Fields::NONE),
+    (Column::Dir, "dir", Type::Text, Fields::NONE),
+    (Column::Name, "name", Type::Text, Fields::NONE),
+    (Column::Ext, "ext", Type::Text, Fields::NONE),
+    (Column::Kind, "kind", Type::Text, Fields::NONE),
+    (Column::Size, "size", Type::Bytes, Fields::SIZE),
+    (Column::Allocated, "allocated", Type::Bytes, Fields::ALLOCATED),
+    (Column::Mtime, "mtime", Type::Time, Fields::MTIME),
+    (Column::Ctime, "ctime", Type::Time, Fields::CTIME),
+    (Column::Atime, "atime", Type::Time, Fields::ATIME),
+    (Column::Uid, "uid", Type::Number, Fields::UID),
+    (Column::Owner, "owner", Type::Text, Fields::UID),
+    (Column::Gid, "gid", Type::Number, Fields::GID),
+    (Column::Group, "group", Type::Text, Fields::GID),
+    (Column::Mode, "mode", Type::Mode, Fields::MODE),
+    (Column::Links, "links", Type::Number, Fields::LINKS),
+    (Column::Inode, "inode", Type::Number, Fields::INODE),
+    (Column::Depth, "depth", Type::Number, Fields::NONE),
+];
+
+impl Column {
+    pub fn all() -> impl Iterator<Item = Self> {
+        COLUMNS.iter().map(|row| row.0)
+    }
+
+    pub fn named(name: &str) -> Option<Self> {
+        Self::all().find(|column| column.name().eq_ignore_ascii_case(name))
+    }
+
+    pub fn name(self) -> &'static str {
+        COLUMNS[self as usize].1
+    }
+
+    pub fn value_type(self) -> Type {
+        COLUMNS[self as usize].2
+    }
+
+    pub fn fields(self) -> Fields {
+        COLUMNS[self as usize].3
+    }
+}
+
+#[cfg(test)]
+impl Entry<'_> {
+    /// A file with no attributes, as deep as its path is long.
+    pub fn at(path: &[u8]) -> Entry<'_> {
+        static NONE: std::sync::LazyLock<Attributes> =
+            std::sync::LazyLock::new(Attributes::default);
+        Entry {
+            node: "alpha",
+            path,
+            name_offset: super::path::name_offset(path),
+            depth: super::path::components(path).count() as u32,
+            kind: Kind::File,
+            attributes: &NONE,
+            witnessed: 0,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_extension_is_the_lower_case_end_of_the_name() {
+        let cases = [
+            ("/a.b/c.tar.GZ", "gz"),
+            ("/a.b/c", ""),
+            ("/.bashrc", ""),
+            ("/a.", ""),
+            ("/a.ÉX", "éx"),
+        ];
+        for (path, ext) in cases {
+            assert_eq!(Entry::at(path.as_bytes()).ext(), ext.as_bytes(), "{path}");
+        }
+    }
+
+    #[test]
+    fn the_table_of_columns_follows_the_enum() {
+        assert!(Column::all().enumerate().all(|(index, column)| column as usize == index));
+    }
+}

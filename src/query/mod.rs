@@ -1,0 +1,46 @@
+//! The vocabulary that every other module speaks: entries, plans and partials.
+//!
+//! Every question is a [`Plan`]. A [`Collector`] turns the entries that one thread saw into a
+//! [`Partial`]. Partials merge, between threads and between nodes alike, and the last one
+//! standing is finished into an [`Answer`].
+
+mod accounts;
+mod answer;
+mod budget;
+mod collect;
+mod entry;
+mod expr;
+mod groups;
+mod links;
+mod partial;
+mod pattern;
+mod plan;
+mod prune;
+mod ranking;
+mod report;
+mod rows;
+mod uncertainty;
+mod value;
+
+pub mod path;
+pub mod shorthand;
+pub mod spelling;
+pub mod sql;
+pub mod units;
+
+pub use accounts::user_name;
+pub use answer::{Answer, AnswerRow, Interval};
+pub use budget::{Budget, Method, Sampling};
+pub use collect::Collector;
+pub use entry::{Attributes, Column, Entry, Fields, Kind};
+pub use expr::{Expr, Op};
+pub use groups::{Groups, Tally, Total};
+pub use links::HardLinks;
+pub use partial::{Partial, QueryError};
+pub use pattern::{Case, Like, Pattern};
+pub use plan::{Aggregate, Function, Grouping, Keys, Output, Plan, Probe, SortKey, Table};
+pub use prune::Selector;
+pub use report::{Cost, NodeReport, Problem, Status};
+pub use rows::Rows;
+pub use uncertainty::{Guess, Unseen, normal_quantile};
+pub use value::{Type, Value};

@@ -1,0 +1,398 @@
+//! `find` patterns and SQL's `LIKE`.
+//!
+//! Both become regular expressions, which match in linear time, over a canonical spelling of the
+//! text: see [`canonical`].
+
+use std::borrow::Cow;
+use std::sync::Arc;
+
+use memchr::memmem;
+use regex::bytes::{Regex, RegexBuilder};
+use unicode_normalization::UnicodeNormalization;
+
+use super::path;
+
+/// The longest pattern, in bytes.
+const MAX_LENGTH: usize = 4096;
+/// One bit of a `u64` tracks each component, and one more the end.
+const MAX_COMPONENTS: usize = 60;
+
+#[derive(Debug, thiserror::Error, PartialEq)]
+pub enum PatternError {
+    #[error(
+        "the pattern is longer than {MAX_LENGTH} bytes or {MAX_COMPONENTS} components; shorten it"
+    )]
+    TooLong,
+    #[error("the pattern has a range that runs backwards, such as [z-a]; swap its ends")]
+    BackwardRange,
+    #[error("the pattern ends with its escape character; double it to match it")]
+    TrailingEscape,
+    #[error("the pattern is too intricate; use fewer wildcards")]
+    TooIntricate,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Case {
+    Mind,
+    Ignore,
+}
+
+/// What a spelling leaves out, so that texts which differ only in that are equal.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Folding {
+    Nothing,
+    AccentForm,
+    AccentFormAndCase,
+}
+
+/// `text` as valid UTF-8. A stray byte becomes a private character of its own, so that it counts
+/// as one character and equals only itself.
+fn canonical(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
+    if text.is_ascii() {
+        let lower =
+            folding == Folding::AccentFormAndCase && text.iter().any(u8::is_ascii_uppercase);
+        return if lower { Cow::Owned(text.to_ascii_lowercase()) } else { Cow::Borrowed(text) };
+    }
+    let characters = text.utf8_chunks().flat_map(|chunk| {
+        let stray =
+            chunk.invalid().iter().filter_map(|&byte| char::from_u32(0x10_FE00 + u32::from(byte)));
+        chunk.valid().chars().chain(stray)
+    });
+    let spelt: String = match folding {
+        Folding::Nothing => characters.collect(),
+        Folding::AccentForm => characters.nfc().collect(),
+        Folding::AccentFormAndCase => {
+            let lower = characters.nfd().flat_map(char::to_lowercase);
+            lower.map(|letter| if letter == 'ς' { 'σ' } else { letter }).nfc().collect()
+        }
+    };
+    Cow::Owned(spelt.into_bytes())
+}
+
+fn characters(text: &[u8], folding: Folding) -> Vec<char> {
+    String::from_utf8_lossy(&canonical(text, folding)).chars().collect()
+}
+
+fn literal(character: char) -> String {
+    regex::escape(character.encode_utf8(&mut [0; 4]))
+}
+
+/// Compiles an expression that must match all of a text. Outer `.*`s are traded for the anchors,
+/// so that the search can start from whichever end is fixed.
+fn whole(parts: &[String]) -> Result<Regex, PatternError> {
+    let is_fixed = |part: &String| part != ".*";
+    let (Some(first), Some(last)) =
+        (parts.iter().position(is_fixed), parts.iter().rposition(is_fixed))
+    else {
+        return Regex::new(if parts.is_empty() { "^$" } else { "" })
+            .map_err(|_| PatternError::TooIntricate);
+    };
+    let start = if first == 0 { "^" } else { "" };
+    let end = if last + 1 == parts.len() { "$" } else { "" };
+    RegexBuilder::new(&format!("{start}{}{end}", parts[first..=last].concat()))
+        .dot_matches_new_line(true)
+        .size_limit(1 << 19)
+        .dfa_size_limit(1 << 18)
+        .build()
+        .map_err(|_| PatternError::TooIntricate)
+}
+
+/// A pattern over the components of a path.
+#[derive(Clone, Debug)]
+pub struct Pattern {
+    source: Vec<u8>,
+    folding: Folding,
+    form: Arc<Form>,
+}
+
+#[derive(Debug)]
+enum Form {
+    /// A bare word, anywhere in the name.
+    Word(Box<memmem::Finder<'static>>),
+    /// Matched from the top. A pattern that may start at any depth begins with `AnyLevels`.
+    Components(Vec<Component>),
+}
+
+#[derive(Debug)]
+enum Component {
+    AnyLevels,
+    Name(Regex),
+}
+
+impl PartialEq for Pattern {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.source, self.folding) == (&other.source, other.folding)
+    }
+}
+
+impl Pattern {
+    /// A pattern as `find` takes it: a bare word matches within a name, and lower case ignores case.
+    pub fn search(source: &[u8]) -> Result<Self, PatternError> {
+        let has_upper =
+            source.utf8_chunks().any(|chunk| chunk.valid().chars().any(char::is_uppercase));
+        let folding = if has_upper { Folding::AccentForm } else { Folding::AccentFormAndCase };
+        let has_class = (0..source.len())
+            .any(|at| source[at] == b'[' && source[at..].iter().skip(2).any(|&b| b == b']'));
+        if has_class || source.len() > MAX_LENGTH || source.iter().any(|byte| b"/*?".contains(byte))
+        {
+            return Self::components(source, folding);
+        }
+        let finder = memmem::Finder::new(&canonical(source, folding)).into_owned();
+        Ok(Self { source: source.to_vec(), folding, form: Arc::new(Form::Word(Box::new(finder))) })
+    }
+
+    /// A pattern as `--exclude` takes it: always whole components, and minding case.
+    pub fn exclusion(source: &[u8]) -> Result<Self, PatternError> {
+        Self::components(source, Folding::AccentForm)
+    }
+
+    fn components(source: &[u8], folding: Folding) -> Result<Self, PatternError> {
+        let mut parts: Vec<&[u8]> = path::components(source).filter(|part| part != b".").collect();
+        if source.len() > MAX_LENGTH || parts.len() > MAX_COMPONENTS {
+            return Err(PatternError::TooLong);
+        }
+        if parts.last().is_some_and(|last| last == b"**") {
+            parts.push(b"*");
+        }
+        if !source.starts_with(b"/") {
+            parts.insert(0, b"**");
+        }
+        parts.dedup_by(|a, b| a == b"**" && b == b"**");
+        let compile = |part: &[u8]| match part {
+            b"**" => Ok(Component::AnyLevels),
+            _ => glob(&characters(part, folding)).map(Component::Name),
+        };
+        let components = parts.into_iter().map(compile).collect::<Result<_, _>>()?;
+        Ok(Self { source: source.to_vec(), folding, form: Arc::new(Form::Components(components)) })
+    }
+
+    pub fn source(&self) -> &[u8] {
+        &self.source
+    }
+
+    pub fn matches(&self, path: &[u8], name: &[u8]) -> bool {
+        let name = canonical(name, self.folding);
+        match &*self.form {
+            Form::Word(finder) => finder.find(&name).is_some(),
+            Form::Components(components) => match components.as_slice() {
+                [Component::AnyLevels, Component::Name(last)] => last.is_match(&name),
+                [.., Component::Name(last)] if !last.is_match(&name) => false,
+                _ => self.positions(components, path) >> components.len() != 0,
+            },
+        }
+    }
+
+    /// Whether anything beneath `dir` could match.
+    pub fn may_match_below(&self, dir: &[u8]) -> bool {
+        match &*self.form {
+            Form::Components(components) if self.is_anchored() => {
+                self.positions(components, dir) & !(1 << components.len()) != 0
+            }
+            _ => true,
+        }
+    }
+
+    pub fn is_anchored(&self) -> bool {
+        self.source.starts_with(b"/")
+    }
+
+    /// Bit `i` is set if the first `i` components can account for all of `path`.
+    fn positions(&self, components: &[Component], path: &[u8]) -> u64 {
+        let any_levels = components.iter().enumerate().fold(0, |bits, (at, component)| {
+            bits | u64::from(matches!(component, Component::AnyLevels)) << at
+        });
+        let with_empty_levels = |positions: u64| positions | (positions & any_levels) << 1;
+        path::components(path).fold(with_empty_levels(1), |positions, name| {
+            let name = canonical(name, self.folding);
+            let live = components.iter().enumerate().filter(|(at, _)| positions >> at & 1 == 1);
+            with_empty_levels(live.fold(0, |next, (at, component)| match component {
+                Component::AnyLevels => next | 1 << at,
+                Component::Name(regex) => next | u64::from(regex.is_match(&name)) << (at + 1),
+            }))
+        })
+    }
+}
+
+/// One component, with `*`, `?`, `[a-z]`, `[!a-z]` and `\` as in the shell.
+fn glob(mut rest: &[char]) -> Result<Regex, PatternError> {
+    let mut parts = Vec::new();
+    while let Some(&character) = rest.split_off_first() {
+        parts.push(match character {
+            '*' => ".*".into(),
+            '?' => ".".into(),
+            '\\' => literal(rest.split_off_first().copied().unwrap_or('\\')),
+            '[' => class(&mut rest)?.unwrap_or_else(|| literal('[')),
+            other => literal(other),
+        });
+    }
+    whole(&parts)
+}
+
+/// Takes what follows a `[`, if a `]` closes it.
+fn class(rest: &mut &[char]) -> Result<Option<String>, PatternError> {
+    let negated = matches!(rest.first(), Some('!' | '^'));
+    let body = &rest[usize::from(negated)..];
+    let Some(close) = body.iter().skip(1).position(|&character| character == ']') else {
+        return Ok(None);
+    };
+    let mut members = &body[..=close];
+    *rest = &body[close + 2..];
+    let mut class = String::from(if negated { "[^" } else { "[" });
+    loop {
+        members = match *members {
+            [low, '-', high, ..] if low > high => return Err(PatternError::BackwardRange),
+            [low, '-', high, ref others @ ..] => {
+                class += &format!("{}-{}", literal(low), literal(high));
+                others
+            }
+            [member, ref others @ ..] => {
+                class += &literal(member);
+                others
+            }
+            [] => return Ok(Some(class + "]")),
+        };
+    }
+}
+
+/// The right-hand side of `LIKE` or `ILIKE`.
+#[derive(Clone, Debug)]
+pub struct Like {
+    pub source: Vec<u8>,
+    pub escape: Option<char>,
+    pub case: Case,
+    regex: Arc<Regex>,
+    /// What comes before the first wildcard.
+    prefix: String,
+    ends_open: bool,
+}
+
+impl PartialEq for Like {
+    fn eq(&self, other: &Self) -> bool {
+        (&self.source, self.escape, self.case) == (&other.source, other.escape, other.case)
+    }
+}
+
+impl Case {
+    fn folding(self) -> Folding {
+        match self {
+            Self::Mind => Folding::Nothing,
+            Self::Ignore => Folding::AccentFormAndCase,
+        }
+    }
+}
+
+impl Like {
+    pub fn new(source: &[u8], escape: Option<char>, case: Case) -> Result<Self, PatternError> {
+        if source.len() > MAX_LENGTH {
+            return Err(PatternError::TooLong);
+        }
+        let folded_escape = escape
+            .and_then(|escape| characters(escape.to_string().as_bytes(), case.folding()).pop());
+        let mut rest = characters(source, case.folding()).into_iter();
+        let (mut parts, mut prefix, mut in_prefix) = (Vec::new(), String::new(), true);
+        while let Some(character) = rest.next() {
+            let fixed = match character {
+                _ if Some(character) == folded_escape => {
+                    rest.next().ok_or(PatternError::TrailingEscape)?
+                }
+                '%' | '_' => {
+                    parts.push(if character == '%' { ".*" } else { "." }.into());
+                    in_prefix = false;
+                    continue;
+                }
+                other => other,
+            };
+            parts.push(literal(fixed));
+            prefix.extend(in_prefix.then_some(fixed));
+        }
+        let ends_open = parts.last().is_some_and(|part| part == ".*");
+        Ok(Self {
+            source: source.to_vec(),
+            escape,
+            case,
+            regex: Arc::new(whole(&parts)?),
+            prefix,
+            ends_open,
+        })
+    }
+
+    pub fn matches(&self, text: &[u8]) -> bool {
+        self.regex.is_match(&canonical(text, self.case.folding()))
+    }
+
+    /// Whether some text that begins with `start`, which ends at a slash, could match.
+    pub fn may_match_from(&self, start: &[u8]) -> bool {
+        let start = canonical(start, self.case.folding());
+        start.starts_with(self.prefix.as_bytes()) || self.prefix.as_bytes().starts_with(&start)
+    }
+
+    /// Whether every text that begins with `start`, which ends at or before a slash, matches.
+    pub fn matches_all_from(&self, start: &[u8]) -> bool {
+        self.ends_open && self.matches(start)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn finds(pattern: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> bool {
+        let path = path.as_ref();
+        Pattern::search(pattern.as_ref()).unwrap().matches(path, &path[path::name_offset(path)..])
+    }
+
+    #[test]
+    fn patterns_match_as_documented() {
+        for (pattern, path, expected) in [
+            ("sock", "/net/Socket.c", true),
+            ("Sock", "/net/socket.c", false),
+            ("net", "/net/socket.c", false),
+            ("net/socket.c", "/src/net/socket.c", true),
+            ("net/socket.c", "/src/subnet/socket.c", false),
+            ("net/socket", "/net/socket.c", false),
+            ("/usr/include/*.h", "/usr/include/a.h", true),
+            ("/usr/include/*.h", "/usr/include/sys/a.h", false),
+            ("/usr/include/*.h", "/opt/usr/include/a.h", false),
+            ("linux/**/Kconfig", "/linux/Kconfig", true),
+            ("linux/**/Kconfig", "/src/linux/a/b/Kconfig", true),
+            ("linux/**/Kconfig", "/linux/Kconfig/x", false),
+            ("linux/**", "/linux", false),
+            ("linux/**", "/linux/a/b", true),
+            ("*rc", "/.bashrc", true),
+            ("?.[ch]", "/é.c", true),
+            ("??.[ch]", "/é.c", false),
+            ("[!a-c]*", "/box", false),
+            ("[]x]", "/]", true),
+            ("a[", "/xa[y", true),
+            (r"*\*", "/a*", true),
+            (r"*\*", "/ab", false),
+            ("*", "/line\nbreak", true),
+            ("", "/anything", true),
+        ] {
+            assert_eq!(finds(pattern, path), expected, "{pattern} on {path}");
+        }
+    }
+
+    #[test]
+    fn composed_and_decomposed_accents_are_equal() {
+        for (typed, saved) in
+            [("café", "/cafe\u{301}.txt"), ("cafe\u{301}", "/CAFÉ"), ("Caf?", "/Cafe\u{301}")]
+        {
+            assert!(finds(typed, saved), "{typed} on {saved}");
+        }
+    }
+
+    #[test]
+    fn a_stray_byte_is_one_character_and_equals_only_itself() {
+        assert!(finds(b"caf?", b"/caf\xe9"));
+        assert!(finds(b"caf\xe9", b"/caf\xe9"));
+        assert!(!finds(b"caf\xe8", b"/caf\xe9"));
+    }
+
+    #[test]
+    fn bad_patterns_are_refused() {
+        assert_eq!(Pattern::search(b"[z-a]"), Err(PatternError::BackwardRange));
+        assert_eq!(Pattern::search(&[b'a'; 5000]), Err(PatternError::TooLong));
+        assert_eq!(Like::new(b"a!", Some('!'), Case::Mind), Err(PatternError::TrailingEscape));
+    }
+}

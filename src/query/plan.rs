@@ -1,0 +1,186 @@
+//! A question, in the form that every node can run.
+
+use super::{Budget, Expr, Fields, Kind, Type, path};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Plan {
+    /// Absolute paths to look under. With none, all roots.
+    pub paths: Vec<Vec<u8>>,
+    pub table: Table,
+    pub filter: Option<Expr>,
+    /// The `EXISTS` subqueries that [`Expr::Exists`] refers to.
+    pub probes: Vec<Probe>,
+    /// With grouping, `outputs` and `order` read slots. Without, they read entries.
+    pub grouping: Option<Grouping>,
+    pub outputs: Vec<Output>,
+    pub order: Vec<SortKey>,
+    pub offset: u64,
+    pub limit: Option<u64>,
+    pub budget: Budget,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Table {
+    Files,
+    Dirs,
+    Entries,
+}
+
+impl Table {
+    pub fn holds(self, kind: Kind) -> bool {
+        match self {
+            Self::Files => kind == Kind::File,
+            Self::Dirs => kind == Kind::Dir,
+            Self::Entries => true,
+        }
+    }
+}
+
+/// A search among a directory's own entries.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Probe {
+    pub table: Table,
+    pub filter: Option<Expr>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Grouping {
+    pub keys: Keys,
+    pub aggregates: Vec<Aggregate>,
+    pub having: Option<Expr>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Keys {
+    /// With no expressions there is one group, even of no rows.
+    Values(Vec<Expr>),
+    /// A group for each directory down to this depth, of everything at or beneath it.
+    Directories { depth: u32 },
+}
+
+impl Keys {
+    pub fn width(&self) -> usize {
+        match self {
+            Self::Values(keys) => keys.len(),
+            Self::Directories { .. } => 1,
+        }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Aggregate {
+    pub function: Function,
+    pub argument: Expr,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Function {
+    Count,
+    Sum,
+    Avg,
+    Min,
+    Max,
+    /// A sum in which a file with several names is charged to one of them, as `du` does.
+    SumOnce,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Output {
+    pub name: String,
+    pub value_type: Type,
+    pub expr: Expr,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct SortKey {
+    pub expr: Expr,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+impl Plan {
+    pub const MAX_PATHS: usize = 1024;
+    pub const MAX_PROBES: usize = 16;
+    pub const MAX_OUTPUTS: usize = 256;
+
+    /// Every entry of `table`, with nothing selected yet.
+    pub fn over(table: Table) -> Self {
+        Self {
+            paths: Vec::new(),
+            table,
+            filter: None,
+            probes: Vec::new(),
+            grouping: None,
+            outputs: Vec::new(),
+            order: Vec::new(),
+            offset: 0,
+            limit: None,
+            budget: Budget::default(),
+        }
+    }
+
+    /// Whether rows can be passed on as they are found, since nothing groups or sorts them.
+    pub fn streams(&self) -> bool {
+        self.grouping.is_none() && self.order.is_empty()
+    }
+
+    /// How many rows must be found to fill the answer.
+    pub fn rows_wanted(&self) -> Option<u64> {
+        self.limit.map(|limit| limit.saturating_add(self.offset))
+    }
+
+    pub fn aggregates(&self) -> &[Aggregate] {
+        self.grouping.as_ref().map_or(&[], |grouping| &grouping.aggregates)
+    }
+
+    /// What a row holds while it waits to be sorted: the sort keys, then the outputs.
+    pub fn ranked_cells(&self) -> impl Iterator<Item = &Expr> {
+        let keys = self.order.iter().map(|key| &key.expr);
+        keys.chain(self.outputs.iter().map(|output| &output.expr))
+    }
+
+    /// The attributes that are read from an entry of the plan's table.
+    pub fn fields(&self) -> Fields {
+        let mut exprs: Vec<&Expr> = self.filter.iter().chain(self.ranked_cells()).collect();
+        if let Some(Grouping { keys: Keys::Values(keys), .. }) = &self.grouping {
+            exprs.extend(keys);
+        }
+        exprs.extend(self.aggregates().iter().map(|aggregate| &aggregate.argument));
+        let identity = match self.charged_once() {
+            Some(_) => Fields::LINKS | Fields::INODE,
+            None => Fields::NONE,
+        };
+        exprs.into_iter().fold(identity, |fields, expr| fields | expr.fields())
+    }
+
+    /// The position of the aggregate that charges each file once, if there is one.
+    pub fn charged_once(&self) -> Option<usize> {
+        self.aggregates().iter().position(|aggregate| aggregate.function == Function::SumOnce)
+    }
+
+    /// Checks what the rest of the program takes for granted, in a plan from any source.
+    pub fn check(&self) -> Result<(), String> {
+        let once =
+            self.aggregates().iter().filter(|aggregate| aggregate.function == Function::SumOnce);
+        let widths = [self.outputs.len(), self.order.len(), self.aggregates().len()];
+        if self.paths.len() > Self::MAX_PATHS {
+            Err(format!(
+                "a query takes at most {} paths; name their parent instead",
+                Self::MAX_PATHS
+            ))
+        } else if !self.paths.iter().all(|given| path::is_normal(given)) {
+            Err("a path is not absolute and normal".into())
+        } else if self.outputs.is_empty() || widths.iter().any(|&width| width > Self::MAX_OUTPUTS) {
+            Err(format!(
+                "a query has from 1 to {} columns, sort keys and aggregates",
+                Self::MAX_OUTPUTS
+            ))
+        } else if self.probes.len() > Self::MAX_PROBES {
+            Err(format!("a query has at most {} EXISTS subqueries", Self::MAX_PROBES))
+        } else if once.count() > 1 {
+            Err("only one sum can charge hard links once".into())
+        } else {
+            self.budget.check()
+        }
+    }
+}

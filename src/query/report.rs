@@ -1,0 +1,102 @@
+//! Who is in an answer, who is not, and what it cost.
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Status {
+    Answered,
+    /// It fell silent, or ran out of time before it had anything to say.
+    TimedOut,
+    Unreachable,
+}
+
+impl Status {
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Answered => "answered",
+            Self::TimedOut => "timed-out",
+            Self::Unreachable => "unreachable",
+        }
+    }
+}
+
+/// A path that could not be read, and why.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Problem {
+    pub path: Vec<u8>,
+    pub reason: String,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct NodeReport {
+    pub name: String,
+    pub status: Status,
+    /// Why it did not answer.
+    pub reason: Option<String>,
+    /// How many directories could not be read.
+    pub unreadable: u64,
+    /// The first [`Self::MAX_PROBLEMS`] of them, in order of their paths.
+    pub problems: Vec<Problem>,
+    /// Paths on a shared file system that were left to another node.
+    pub deferred: Vec<Vec<u8>>,
+}
+
+impl NodeReport {
+    pub const MAX_PROBLEMS: usize = 20;
+
+    pub fn answered(name: &str) -> Self {
+        Self {
+            name: name.into(),
+            status: Status::Answered,
+            reason: None,
+            unreadable: 0,
+            problems: Vec::new(),
+            deferred: Vec::new(),
+        }
+    }
+
+    pub fn missing(name: &str, status: Status, reason: impl Into<String>) -> Self {
+        Self { status, reason: Some(reason.into()), ..Self::answered(name) }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.status == Status::Answered && self.unreadable == 0
+    }
+
+    pub fn add_problem(&mut self, problem: Problem) {
+        self.unreadable += 1;
+        self.name_problem(problem);
+    }
+
+    fn name_problem(&mut self, problem: Problem) {
+        self.problems.insert(self.problems.partition_point(|held| *held < problem), problem);
+        self.problems.truncate(Self::MAX_PROBLEMS);
+    }
+
+    /// Adds another part of the same node's work.
+    pub fn merge(&mut self, other: Self) {
+        if other.status > self.status {
+            (self.status, self.reason) = (other.status, other.reason);
+        }
+        self.unreadable = self.unreadable.saturating_add(other.unreadable);
+        other.problems.into_iter().for_each(|problem| self.name_problem(problem));
+        self.deferred.extend(other.deferred);
+    }
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Cost {
+    pub dirs_read: u64,
+    /// Entries of any kind whose attributes were fetched.
+    pub files_statted: u64,
+    pub nodes_asked: u32,
+    /// The longest chain of peers that the plan went through.
+    pub hops: u32,
+}
+
+impl Cost {
+    pub fn merge(&mut self, other: Self) {
+        self.dirs_read = self.dirs_read.saturating_add(other.dirs_read);
+        self.files_statted = self.files_statted.saturating_add(other.files_statted);
+        self.nodes_asked = self.nodes_asked.saturating_add(other.nodes_asked);
+        self.hops = self.hops.max(other.hops);
+    }
+}

@@ -1,0 +1,149 @@
+//! Values packed end to end, so that a million rows cost one allocation and not a million.
+//!
+//! Each value is a tag byte and its payload, little-endian: 0 for NULL, 1 and an `i64`, 2 and an
+//! `i128`, 3 and an `f64`, or 4, a `u32` length and that many bytes. Equal values pack to equal
+//! bytes, so the packed form also serves as a group's key.
+
+use super::Value;
+
+const NULL: u8 = 0;
+const INT: u8 = 1;
+const WIDE_INT: u8 = 2;
+const FLOAT: u8 = 3;
+const TEXT: u8 = 4;
+
+pub fn pack(value: &Value<'_>, into: &mut Vec<u8>) {
+    let mut put = |tag, payload: &[u8]| {
+        into.push(tag);
+        into.extend_from_slice(payload);
+    };
+    match value {
+        Value::Null => put(NULL, &[]),
+        Value::Int(number) => match i64::try_from(*number) {
+            Ok(narrow) => put(INT, &narrow.to_le_bytes()),
+            Err(_) => put(WIDE_INT, &number.to_le_bytes()),
+        },
+        Value::Float(number) => put(FLOAT, &number.to_le_bytes()),
+        Value::Text(text) => {
+            put(TEXT, &(text.len() as u32).to_le_bytes());
+            into.extend_from_slice(text);
+        }
+    }
+}
+
+/// Yields packed values until the bytes end or stop making sense.
+pub struct Unpack<'a>(pub &'a [u8]);
+
+impl Unpack<'_> {
+    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+        let (head, rest) = self.0.split_first_chunk()?;
+        self.0 = rest;
+        Some(*head)
+    }
+}
+
+impl<'a> Iterator for Unpack<'a> {
+    type Item = Value<'a>;
+
+    fn next(&mut self) -> Option<Value<'a>> {
+        Some(match self.array()? {
+            [NULL] => Value::Null,
+            [INT] => Value::Int(i64::from_le_bytes(self.array()?).into()),
+            [WIDE_INT] => Value::Int(i128::from_le_bytes(self.array()?)),
+            [FLOAT] => Value::real(f64::from_le_bytes(self.array()?)),
+            [TEXT] => {
+                let length = u32::from_le_bytes(self.array()?) as usize;
+                Value::borrowed(self.0.split_off(..length)?)
+            }
+            _ => return None,
+        })
+    }
+}
+
+/// A batch of rows of one width.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Rows {
+    packed: Vec<u8>,
+    len: usize,
+}
+
+impl Rows {
+    /// Checks bytes from elsewhere: they must hold whole rows of `width` values.
+    pub fn from_packed(packed: Vec<u8>, width: usize) -> Option<Self> {
+        let (mut rest, mut values) = (Unpack(&packed), 0_usize);
+        while !rest.0.is_empty() {
+            rest.next()?;
+            values += 1;
+        }
+        let len = values.checked_div(width).unwrap_or(0);
+        (len * width == values).then_some(Self { packed, len })
+    }
+
+    pub fn into_packed(self) -> Vec<u8> {
+        self.packed
+    }
+
+    pub fn push<'a>(&mut self, row: impl IntoIterator<Item = Value<'a>>) {
+        row.into_iter().for_each(|value| pack(&value, &mut self.packed));
+        self.len += 1;
+    }
+
+    /// Moves the rows of `other` to the end, and leaves it empty for reuse.
+    pub fn append(&mut self, other: &mut Self) {
+        self.packed.append(&mut other.packed);
+        self.len += std::mem::take(&mut other.len);
+    }
+
+    /// Keeps the first `len` rows.
+    pub fn truncate(&mut self, len: usize, width: usize) {
+        if len < self.len {
+            let mut rest = Unpack(&self.packed);
+            rest.by_ref().take(len * width).for_each(drop);
+            self.packed.truncate(self.packed.len() - rest.0.len());
+            self.len = len;
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    pub fn byte_len(&self) -> usize {
+        self.packed.len()
+    }
+
+    /// Every value of every row, in order.
+    pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
+        Unpack(&self.packed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn rows_come_back_whole_and_cut_ones_are_refused() {
+        let row = [
+            Value::Int(i128::MIN),
+            Value::Null,
+            Value::Float(0.5),
+            Value::Int(-1),
+            Value::text(*b"\xff\0"),
+        ];
+        let mut rows = Rows::default();
+        rows.push(row.clone());
+        let packed = rows.into_packed();
+
+        let back = Rows::from_packed(packed.clone(), row.len()).unwrap();
+
+        assert!(back.values().eq(row.clone()));
+        for cut in 1..packed.len() {
+            assert_eq!(Rows::from_packed(packed[..cut].to_vec(), row.len()), None);
+        }
+    }
+}

@@ -1,0 +1,130 @@
+//! Mistakes in SQL, shown where they were made.
+
+use std::fmt;
+
+use sqlparser::parser::ParserError;
+use sqlparser::tokenizer::{Location, Span, TokenizerError};
+use unicode_width::UnicodeWidthStr;
+
+pub type Result<T> = std::result::Result<T, Mistake>;
+
+/// How many characters of the query to show on each side of a mistake.
+const CONTEXT: usize = 60;
+
+#[derive(Debug)]
+pub struct Mistake {
+    message: String,
+    place: Place,
+}
+
+#[derive(Debug)]
+enum Place {
+    Nowhere,
+    At(Location),
+    End,
+}
+
+impl Mistake {
+    pub fn anywhere(message: impl Into<String>) -> Self {
+        Self { message: message.into(), place: Place::Nowhere }
+    }
+
+    pub fn at(span: Span, message: impl Into<String>) -> Self {
+        Self::anywhere(message).or_at(span)
+    }
+
+    pub fn unsupported(span: Span, what: impl fmt::Display) -> Self {
+        let mut what = what.to_string();
+        if let Some((cut, _)) = what.char_indices().nth(CONTEXT) {
+            what.replace_range(cut.., "…");
+        }
+        Self::at(span, format!("{what} is not supported; `glance query --help` lists what is"))
+    }
+
+    pub fn has_place(&self) -> bool {
+        !matches!(self.place, Place::Nowhere)
+    }
+
+    /// Gives a place to a mistake that has none. The parser leaves some nodes without a span.
+    pub fn or_at(mut self, span: Span) -> Self {
+        if !self.has_place() && span.start.line > 0 {
+            self.place = Place::At(span.start);
+        }
+        self
+    }
+
+    pub fn from_tokenizer(error: TokenizerError) -> Self {
+        Self { message: error.message, place: Place::At(error.location) }
+    }
+
+    /// The parser gives the place only as part of its message.
+    pub fn from_parser(error: &ParserError) -> Self {
+        let (ParserError::ParserError(text) | ParserError::TokenizerError(text)) = error else {
+            return Self::too_deep();
+        };
+        let located = text.rsplit_once(" at Line: ").and_then(|(message, place)| {
+            let (line, column) = place.split_once(", Column: ")?;
+            Some((message, Place::At(Location::new(line.parse().ok()?, column.parse().ok()?))))
+        });
+        let (message, place) = located.unwrap_or((text, Place::End));
+        let message = message
+            .replace("Expected: ", "expected ")
+            .replace("found: EOF", "found the end of the query");
+        Self { message: message.replace("found: ", "found "), place }
+    }
+
+    pub fn too_deep() -> Self {
+        Self::anywhere("the query nests too deeply; use fewer parentheses and operators in a row")
+    }
+
+    pub fn within(self, sql: &str) -> SqlError {
+        let location = match self.place {
+            Place::Nowhere => None,
+            Place::At(location) => Some((location.line as usize, location.column as usize)),
+            Place::End => sql
+                .trim_end()
+                .split('\n')
+                .enumerate()
+                .last()
+                .map(|(at, line)| (at + 1, line.chars().count() + 1)),
+        };
+        let excerpt = location.map(|(line, column)| {
+            let text = sql.split('\n').nth(line.saturating_sub(1)).unwrap_or_default();
+            let plain: Vec<char> =
+                text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect();
+            let (before, after) = plain.split_at(column.saturating_sub(1).min(plain.len()));
+            let before = before[before.len().saturating_sub(CONTEXT)..].iter().collect();
+            Excerpt { line, column, before, after: after.iter().take(CONTEXT).collect() }
+        });
+        SqlError { message: self.message, excerpt }
+    }
+}
+
+#[derive(Debug, thiserror::Error)]
+pub struct SqlError {
+    message: String,
+    excerpt: Option<Excerpt>,
+}
+
+#[derive(Debug)]
+struct Excerpt {
+    line: usize,
+    column: usize,
+    before: String,
+    after: String,
+}
+
+impl fmt::Display for SqlError {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Some(Excerpt { line, column, before, after }) = &self.excerpt else {
+            return f.write_str(&self.message);
+        };
+        let indent = " ".repeat(before.width());
+        write!(
+            f,
+            "line {line}, column {column}: {}\n  {before}{}\n  {indent}^",
+            self.message,
+            after.trim_end()
+        )
+    }
+}

@@ -1,0 +1,127 @@
+//! SQL to plans.
+//!
+//! Every struct of `sqlparser`'s tree is taken apart without `..`, so a clause that a later
+//! version adds stops the build instead of being ignored.
+
+mod clauses;
+mod error;
+mod functions;
+mod scalar;
+mod select;
+#[cfg(test)]
+mod tests;
+mod typing;
+
+use jiff::ZonedDateTime;
+use sqlparser::dialect::GenericDialect;
+use sqlparser::keywords::Keyword;
+use sqlparser::parser::{Parser, ParserError};
+use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
+
+pub use error::SqlError;
+use error::{Mistake, Result};
+use scalar::Compiler;
+
+use super::{Expr, Op, Plan};
+
+/// The longest query, in bytes.
+pub const MAX_LENGTH: usize = 64 << 10;
+/// The most words and symbols in a query. The parser nests a chain of operators as deep as it is
+/// long, so this bounds its stack.
+const MAX_TOKENS: usize = 8192;
+/// Enough for the deepest tree that those tokens can make, in a build without optimisation.
+const STACK: usize = 256 << 20;
+/// Up to this many tokens, any thread's stack will do.
+const FEW_TOKENS: usize = 48;
+
+/// Compiles a `SELECT`. Times without a zone, and `now()`, are read as of `now`.
+pub fn compile(sql: &str, now: &ZonedDateTime) -> std::result::Result<Plan, SqlError> {
+    with_parser(sql, |parser| {
+        if !parser.peek_keyword(Keyword::SELECT) && !parser.peek_keyword(Keyword::WITH) {
+            return Err(Mistake::at(parser.peek_token().span, "a query starts with SELECT"));
+        }
+        let query = parse_all(parser, Parser::parse_query)?;
+        select::compile(&query, now)
+    })
+}
+
+/// Adds a condition, written as it would be after `WHERE`, to a plan.
+pub fn restrict(
+    plan: &mut Plan,
+    condition: &str,
+    now: &ZonedDateTime,
+) -> std::result::Result<(), SqlError> {
+    let added = with_parser(condition, |parser| {
+        let condition = parse_all(parser, Parser::parse_expr)?;
+        Compiler::new(plan.table, None, now).without_subqueries().condition(&condition)
+    })?;
+    plan.filter =
+        Some(Expr::Call(Op::And, plan.filter.take().into_iter().chain([added]).collect()));
+    Ok(())
+}
+
+fn parse_all<'a, T>(
+    parser: &mut Parser<'a>,
+    parse: impl FnOnce(&mut Parser<'a>) -> std::result::Result<T, ParserError>,
+) -> Result<T> {
+    let parsed = parse(parser).map_err(|error| Mistake::from_parser(&error))?;
+    while parser.consume_token(&Token::SemiColon) {}
+    match parser.peek_token() {
+        TokenWithSpan { token: Token::EOF, .. } => Ok(parsed),
+        TokenWithSpan { token, span } => {
+            Err(Mistake::at(span, format!("expected the query to end, but found {token}")))
+        }
+    }
+}
+
+fn with_parser<T: Send>(
+    sql: &str,
+    compile: impl FnOnce(&mut Parser<'_>) -> Result<T> + Send,
+) -> std::result::Result<T, SqlError> {
+    let sql = sql.trim_start_matches('\u{feff}');
+    let compiled = tokenize(sql).and_then(|tokens| {
+        let is_short = tokens.len() <= FEW_TOKENS;
+        let run = || compile(&mut Parser::new(&GenericDialect).with_tokens_with_locations(tokens));
+        if is_short && !cfg!(debug_assertions) {
+            return run();
+        }
+        std::thread::scope(|scope| {
+            let thread = std::thread::Builder::new().stack_size(STACK).spawn_scoped(scope, run);
+            let thread = thread
+                .map_err(|error| Mistake::anywhere(format!("cannot start the parser: {error}")))?;
+            thread
+                .join()
+                .unwrap_or_else(|_| Err(Mistake::anywhere("the parser failed on this query")))
+        })
+    });
+    compiled.map_err(|mistake| mistake.within(sql))
+}
+
+fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
+    if sql.len() > MAX_LENGTH {
+        let message = format!(
+            "the query is {} bytes long, and the limit is {MAX_LENGTH}; shorten it",
+            sql.len()
+        );
+        return Err(Mistake::anywhere(message));
+    }
+    let mut tokens = Tokenizer::new(&GenericDialect, sql)
+        .tokenize_with_location()
+        .map_err(Mistake::from_tokenizer)?;
+    tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
+    if let Some(excess) = tokens.get(MAX_TOKENS) {
+        let message = format!("the query has more than {MAX_TOKENS} words and symbols; shorten it");
+        return Err(Mistake::at(excess.span, message));
+    }
+    // `group` is a column as well as the start of GROUP BY.
+    for at in 0..tokens.len() {
+        let precedes_by = matches!(tokens.get(at + 1).map(|next| &next.token), Some(Token::Word(word)) if word.keyword == Keyword::BY);
+        match &mut tokens[at].token {
+            Token::Word(word) if word.keyword == Keyword::GROUP && !precedes_by => {
+                word.keyword = Keyword::NoKeyword
+            }
+            _ => {}
+        }
+    }
+    Ok(tokens)
+}

@@ -1,0 +1,135 @@
+use super::*;
+use crate::query::{Fields, Value};
+
+fn now() -> ZonedDateTime {
+    "2026-03-31T12:00:00+09:00[+09:00]".parse().unwrap()
+}
+
+#[track_caller]
+fn refusal(sql: &str) -> String {
+    compile(sql, &now()).map(drop).expect_err(sql).to_string()
+}
+
+#[test]
+fn a_misspelt_column_is_shown_with_the_nearest_real_one() {
+    assert_eq!(
+        refusal("SELECT path\nFROM files WHERE sise > 1"),
+        "line 2, column 18: there is no column sise; did you mean size?\n  FROM files WHERE sise > 1\n                   ^"
+    );
+}
+
+#[test]
+fn every_kind_of_mistake_has_a_position() {
+    for (sql, expected) in [
+        ("SELEC 1", "column 1: a query starts with SELECT"),
+        ("SELECT path FROM files WHERE", "column 29: expected an expression"),
+        ("SELECT path FROM file", "column 18: there is no table file; did you mean files?"),
+        ("SELECT 'a FROM files", "column 8: Unterminated"),
+        ("SELECT cont(*) FROM files", "column 8: there is no function cont; did you mean count?"),
+        ("SELECT path FROM files WHERE size > '10 XB'", "column 37: '10 XB' is not a size"),
+        ("SELECT path FROM files WHERE mtime > 5", "column 38: a number does not go with a time"),
+        ("SELECT path FROM files WHERE name = 5", "column 37: a number does not go with text"),
+        ("SELECT path FROM files WHERE ext = \"txt\"", "Text goes in single quotes"),
+        ("SELECT path FROM entries WHERE kind = 'link'", "did you mean 'symlink'?"),
+        ("SELECT path FROM files WHERE name", "column 30: expected a condition"),
+        ("SELECT path, COUNT(*) FROM files", "column 8: path differs within a group"),
+        ("SELECT SUM(name) FROM files", "column 12: text cannot be added up"),
+        (
+            "SELECT path FROM files WHERE COUNT(*) > 1",
+            "column 30: an aggregate cannot be used here",
+        ),
+        ("SELECT SUM(MAX(size)) FROM files", "column 12: an aggregate cannot be used here"),
+        ("SELECT COUNT(*) n FROM files GROUP BY n", "column 39: n is an aggregate"),
+        ("SELECT path FROM files ORDER BY 2", "column 33: there is no column 2"),
+        ("SELECT path FROM files LIMIT -1", "LIMIT and OFFSET take a whole number"),
+        ("SELECT 1 FROM files; SELECT 2 FROM files", "column 22: expected the query to end"),
+    ] {
+        let message = refusal(sql);
+        assert!(message.starts_with("line 1, ") && message.contains(expected), "{sql}\n{message}");
+    }
+}
+
+#[test]
+fn unsupported_sql_is_refused_and_never_ignored() {
+    for sql in [
+        "SELECT COUNT(DISTINCT ext) FROM files",
+        "SELECT COUNT(*) FILTER (WHERE size > 1) FROM files",
+        "SELECT SUM(size) OVER () FROM files",
+        "SELECT SUM(size ORDER BY name) FROM files",
+        "SELECT DISTINCT ON (ext) path FROM files",
+        "SELECT DISTINCT COUNT(*) FROM files GROUP BY ext",
+        "SELECT TOP 3 path FROM files",
+        "SELECT * EXCEPT (size) FROM files",
+        "SELECT path INTO other FROM files",
+        "SELECT path FROM files, dirs",
+        "SELECT f.path FROM files f JOIN dirs d ON f.dir = d.path",
+        "SELECT path FROM (SELECT path FROM files) x",
+        "SELECT path FROM files TABLESAMPLE BERNOULLI (1)",
+        "SELECT path FROM files UNION SELECT path FROM dirs",
+        "SELECT path FROM files FETCH FIRST 3 ROWS ONLY",
+        "SELECT path FROM files FOR UPDATE",
+        "SELECT path FROM files QUALIFY size > 1",
+        "SELECT path FROM files WHERE dir IN (SELECT path FROM dirs)",
+        "SELECT path FROM files ORDER BY name COLLATE nocase",
+        "SELECT ext FROM files GROUP BY ROLLUP (ext)",
+        "SELECT ext FROM files GROUP BY ext WITH ROLLUP",
+        "SELECT CAST(size AS TEXT) FROM files",
+        "WITH x AS (SELECT 1) SELECT * FROM files",
+        "SELECT 1 FROM dirs d WHERE EXISTS (SELECT 1 FROM files f)",
+        "SELECT 1 FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path OR size > 1)",
+        "SELECT 1 FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path LIMIT 0)",
+        "SELECT 1 FROM files d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path)",
+    ] {
+        assert!(refusal(sql).contains("supported"), "{sql}\n{}", refusal(sql));
+    }
+    assert!(refusal("DELETE FROM files").contains("starts with SELECT"));
+    assert!(refusal("SELECT 1 FROM dirs d WHERE EXISTS (SELECT 1 FROM files WHERE dir = d.path AND size > d.size)").contains("within EXISTS"));
+}
+
+#[test]
+fn oversized_queries_are_refused_without_exhausting_the_stack() {
+    let condition = |text: String| format!("SELECT 1 FROM files WHERE {text}");
+    assert!(
+        refusal(&condition("size = 1 OR ".repeat(40_000) + "true")).contains("the limit is 65536")
+    );
+    assert!(refusal(&condition("1 OR ".repeat(9000) + "true")).contains("more than 8192"));
+    assert!(refusal(&condition("size+".repeat(4000) + "1")).contains("nests too deeply"));
+    assert!(
+        refusal(&condition("(".repeat(4000) + "1" + &")".repeat(4000)))
+            .contains("nests too deeply")
+    );
+    assert!(
+        refusal(&condition("size".to_owned() + &"::int".repeat(4000))).contains("not supported")
+    );
+    let doubling = "(".repeat(20) + "size" + &" BETWEEN 0 AND 1)".repeat(20);
+    assert!(refusal(&condition(doubling)).contains("more than 20000 terms"));
+    assert!(compile(&condition("size = 1 OR ".repeat(2000) + "true"), &now()).is_ok());
+}
+
+#[test]
+fn literals_take_the_type_of_what_they_meet() {
+    let bound = |condition: &str| {
+        let filter = compile(&format!("SELECT 1 FROM files WHERE {condition}"), &now())
+            .unwrap()
+            .filter
+            .unwrap();
+        filter.arguments()[1].clone()
+    };
+    assert_eq!(bound("size > '10 MiB'"), Expr::int(10 << 20));
+    assert_eq!(bound("mode = '0644'"), Expr::int(0o644));
+    assert_eq!(bound("mtime > '1970-01-02'"), Expr::int(15 * 3_600_000_000_000));
+    assert_eq!(bound("mtime > now() - interval '12 hours'"), bound("mtime > '2026-03-31'"));
+    assert_eq!(bound("mtime > now() - INTERVAL 12 HOUR"), bound("mtime > DATE '2026-03-31'"));
+    assert_eq!(bound("size > 7 / 2"), Expr::Literal(Value::Float(3.5)));
+}
+
+#[test]
+fn group_is_a_column_too() {
+    let plan = compile(
+        "SELECT owner, group, COUNT(*) FROM files WHERE group <> 'x' GROUP BY owner, group",
+        &now(),
+    )
+    .unwrap();
+    assert_eq!(plan.outputs[1].name, "group");
+    assert_eq!(plan.fields(), Fields::UID | Fields::GID);
+}

@@ -1,0 +1,115 @@
+//! What a sample says about the entries that it did not read.
+//!
+//! An aggregate is what was seen, which is exact, plus a guess at the rest. A guess has its own
+//! reach below and above, since file sizes make honest intervals lopsided. Independent guesses
+//! merge by adding the squares of their reaches on each side (the method of variance estimates
+//! recovery), which is associative.
+
+use statrs::distribution::{ContinuousCDF, Normal};
+
+/// How many standard deviations a two-sided normal interval at `confidence` reaches.
+pub fn normal_quantile(confidence: f64) -> f64 {
+    Normal::standard().inverse_cdf(0.5 + confidence / 2.0)
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Guess {
+    pub mean: f64,
+    /// How far the interval reaches below the mean, at the plan's confidence. Infinite if open.
+    pub below: f64,
+    pub above: f64,
+}
+
+impl Guess {
+    /// Nothing is known.
+    pub const OPEN: Self = Self { mean: 0.0, below: f64::INFINITY, above: f64::INFINITY };
+
+    pub fn is_certain(&self) -> bool {
+        self.below == 0.0 && self.above == 0.0
+    }
+
+    pub fn merge(&mut self, other: &Self) {
+        self.mean += other.mean;
+        self.below = self.below.hypot(other.below);
+        self.above = self.above.hypot(other.above);
+    }
+
+    /// The reach on a typical side.
+    fn reach(&self) -> f64 {
+        self.below.midpoint(self.above)
+    }
+}
+
+/// The guess for one aggregate of one group.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct Unseen {
+    pub sum: Guess,
+    pub count: Guess,
+    /// The covariance of the two, scaled as the square of a reach is. `AVG` needs it.
+    pub covariance: f64,
+}
+
+impl Unseen {
+    pub const OPEN: Self = Self { sum: Guess::OPEN, count: Guess::OPEN, covariance: 0.0 };
+
+    pub fn merge(&mut self, other: &Self) {
+        self.sum.merge(&other.sum);
+        self.count.merge(&other.count);
+        self.covariance += other.covariance;
+    }
+
+    /// The interval of `sum / count`, given the estimates of both: every ratio `r` for which the
+    /// interval of `sum - r × count` holds zero, as in Fieller's theorem.
+    pub fn ratio_bounds(&self, sum: f64, count: f64) -> (f64, f64) {
+        let correlation = self.covariance / (self.sum.reach() * self.count.reach());
+        let correlation = if correlation.is_finite() { correlation.clamp(-1.0, 1.0) } else { 0.0 };
+        let root = |sum_reach: f64, count_reach: f64, side: f64| {
+            let a = count * count - count_reach * count_reach;
+            let b = sum * count - correlation * sum_reach * count_reach;
+            let c = sum * sum - sum_reach * sum_reach;
+            // This form also holds where `a` is zero or negative, which leaves only the far side open.
+            let discriminant = (b * b - a * c).max(0.0).sqrt();
+            let bound = if side < 0.0 { c / (b + discriminant) } else { (b + discriminant) / a };
+            if bound.is_finite() && (a > 0.0 || (side < 0.0 && c > 0.0)) {
+                bound
+            } else {
+                side * f64::INFINITY
+            }
+        };
+        let ratio = sum / count;
+        let (low, high) = (
+            root(self.sum.below, self.count.above, -1.0),
+            root(self.sum.above, self.count.below, 1.0),
+        );
+        (low.min(ratio), high.max(ratio))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lopsided_guesses_merge_side_by_side() {
+        let mut guess = Guess { mean: 10.0, below: 3.0, above: 5.0 };
+        guess.merge(&Guess { mean: 1.0, below: 4.0, above: 12.0 });
+        assert_eq!(guess, Guess { mean: 11.0, below: 5.0, above: 13.0 });
+
+        guess.merge(&Guess { mean: 0.0, below: 0.0, above: f64::INFINITY });
+        assert_eq!(guess, Guess { mean: 11.0, below: 5.0, above: f64::INFINITY });
+    }
+
+    #[test]
+    fn a_ratio_over_a_certain_count_has_the_interval_of_its_sum() {
+        let unseen =
+            Unseen { sum: Guess { mean: 0.0, below: 100.0, above: 300.0 }, ..Unseen::default() };
+        assert_eq!(unseen.ratio_bounds(1000.0, 10.0), (90.0, 130.0));
+    }
+
+    #[test]
+    fn a_sum_that_moves_with_its_count_leaves_the_ratio_certain() {
+        let guess = |reach| Guess { mean: 0.0, below: reach, above: reach };
+        let unseen = Unseen { sum: guess(200.0), count: guess(2.0), covariance: 400.0 };
+        assert_eq!(unseen.ratio_bounds(1000.0, 10.0), (100.0, 100.0));
+    }
+}

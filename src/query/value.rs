@@ -1,0 +1,156 @@
+//! The values that expressions compute with, and the types that give them meaning.
+
+use std::borrow::Cow;
+use std::cmp::Ordering;
+
+/// One cell. Times and durations are nanoseconds, and truth is 0 or 1; the [`Type`] says which.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Value<'a> {
+    Null,
+    Int(i128),
+    /// Always finite, and never a whole number that `Int` can hold: see [`Value::real`].
+    Float(f64),
+    /// Bytes, since a file name need not be UTF-8.
+    Text(Cow<'a, [u8]>),
+}
+
+/// What a column means, which decides what it may be compared with and how it is shown.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Type {
+    Null,
+    Bool,
+    Number,
+    Bytes,
+    Mode,
+    Time,
+    Duration,
+    Text,
+}
+
+impl Type {
+    pub fn is_numeric(self) -> bool {
+        matches!(self, Self::Number | Self::Bytes | Self::Mode | Self::Bool | Self::Null)
+    }
+
+    pub fn noun(self) -> &'static str {
+        match self {
+            Self::Null => "NULL",
+            Self::Bool => "a condition",
+            Self::Number => "a number",
+            Self::Bytes => "a size",
+            Self::Mode => "a mode",
+            Self::Time => "a time",
+            Self::Duration => "an interval",
+            Self::Text => "text",
+        }
+    }
+}
+
+impl<'a> Value<'a> {
+    /// A number in its one spelling, so that `1` and `1.0` fall in the same group.
+    pub fn real(number: f64) -> Self {
+        if !number.is_finite() {
+            Self::Null
+        } else if number.fract() == 0.0 && number.abs() < 1e38 {
+            Self::Int(number as i128)
+        } else {
+            Self::Float(number)
+        }
+    }
+
+    pub fn text(text: impl Into<Vec<u8>>) -> Self {
+        Self::Text(Cow::Owned(text.into()))
+    }
+
+    pub fn borrowed(text: &'a [u8]) -> Self {
+        Self::Text(Cow::Borrowed(text))
+    }
+
+    pub fn into_owned(self) -> Value<'static> {
+        match self {
+            Self::Null => Value::Null,
+            Self::Int(number) => Value::Int(number),
+            Self::Float(number) => Value::Float(number),
+            Self::Text(text) => Value::text(text),
+        }
+    }
+
+    /// The same value, without copying its text.
+    pub fn view(&self) -> Value<'_> {
+        match self {
+            Self::Text(text) => Value::borrowed(text),
+            other => other.clone(),
+        }
+    }
+
+    pub fn is_null(&self) -> bool {
+        matches!(self, Self::Null)
+    }
+
+    pub fn as_f64(&self) -> Option<f64> {
+        match *self {
+            Self::Int(number) => Some(number as f64),
+            Self::Float(number) => Some(number),
+            _ => None,
+        }
+    }
+
+    pub fn as_text(&self) -> Option<&[u8]> {
+        match self {
+            Self::Text(text) => Some(text),
+            _ => None,
+        }
+    }
+
+    /// SQL's three-valued truth.
+    pub fn truth(&self) -> Option<bool> {
+        match *self {
+            Self::Int(number) => Some(number != 0),
+            Self::Float(_) => Some(true),
+            _ => None,
+        }
+    }
+
+    /// A total order: NULL, then numbers, then text byte by byte.
+    pub fn order(&self, other: &Value<'_>) -> Ordering {
+        match (self, other) {
+            (Self::Int(a), Value::Int(b)) => a.cmp(b),
+            (Self::Text(a), Value::Text(b)) => a.cmp(b),
+            (Self::Float(a), Value::Float(b)) => a.total_cmp(b),
+            (Self::Int(a), Value::Float(b)) => (*a as f64).total_cmp(b),
+            (Self::Float(a), Value::Int(b)) => a.total_cmp(&(*b as f64)),
+            (Self::Null, Value::Null) => Ordering::Equal,
+            (Self::Null, _) | (_, Value::Text(_)) => Ordering::Less,
+            (_, Value::Null) | (Self::Text(_), _) => Ordering::Greater,
+        }
+    }
+
+    /// The memory that this value holds, roughly.
+    pub fn footprint(&self) -> usize {
+        size_of::<Self>() + self.as_text().map_or(0, <[u8]>::len)
+    }
+}
+
+impl From<bool> for Value<'_> {
+    fn from(truth: bool) -> Self {
+        Self::Int(truth.into())
+    }
+}
+
+impl From<u64> for Value<'_> {
+    fn from(number: u64) -> Self {
+        Self::Int(number.into())
+    }
+}
+
+impl From<u32> for Value<'_> {
+    fn from(number: u32) -> Self {
+        Self::Int(number.into())
+    }
+}
+
+impl From<Option<bool>> for Value<'_> {
+    fn from(truth: Option<bool>) -> Self {
+        truth.map_or(Self::Null, Self::from)
+    }
+}
