@@ -1,1 +1,3 @@
+mod estimate;
 mod query;
+mod tree;

@@ -1,0 +1,114 @@
+//! Means and variances of draws, for every aggregate of every group at once.
+
+use std::collections::BTreeMap;
+
+use crate::query::{Groups, Guess, Unseen};
+
+/// A group's position, and an aggregate's.
+type Cell = (usize, usize);
+
+/// A sum and a count for each cell that has any rows.
+#[derive(Clone, Default)]
+pub struct Amounts(BTreeMap<Cell, [f64; 2]>);
+
+impl Amounts {
+    /// The tallies of `groups`, by where each group stands in `all`.
+    pub fn of(groups: &Groups, all: &mut Groups) -> Self {
+        let mut amounts = BTreeMap::new();
+        for group in groups.iter() {
+            let position = all.position(group.key);
+            for (aggregate, total) in group.tallies.iter().map(|tally| tally.total()).enumerate() {
+                amounts.insert((position, aggregate), [total.sum_f64(), total.count as f64]);
+            }
+        }
+        Self(amounts)
+    }
+
+    pub fn add(&mut self, other: &Self, weight: f64) {
+        for (cell, [sum, count]) in &other.0 {
+            let held = self.0.entry(*cell).or_default();
+            *held = [held[0] + weight * sum, held[1] + weight * count];
+        }
+    }
+}
+
+/// Sums of the powers and the product of a cell's sum and count, over draws.
+#[derive(Clone, Copy, Default)]
+struct Powers {
+    first: [f64; 2],
+    second: [f64; 2],
+    product: f64,
+}
+
+/// Independent draws, each an estimate of the same totals.
+#[derive(Default)]
+pub struct Draws {
+    count: f64,
+    cells: BTreeMap<Cell, Powers>,
+}
+
+impl Draws {
+    pub fn add(&mut self, draw: &Amounts, weight: f64) {
+        self.count += 1.0;
+        for (cell, amounts) in &draw.0 {
+            let (powers, draw) =
+                (self.cells.entry(*cell).or_default(), amounts.map(|amount| amount * weight));
+            for (side, amount) in draw.into_iter().enumerate() {
+                powers.first[side] += amount;
+                powers.second[side] += amount * amount;
+            }
+            powers.product += draw[0] * draw[1];
+        }
+    }
+}
+
+/// An estimate of totals, as a sum of independent parts.
+#[derive(Default)]
+pub struct Estimate(BTreeMap<Cell, Powers>);
+
+impl Estimate {
+    /// Adds totals that were read whole.
+    pub fn add_exact(&mut self, amounts: &Amounts) {
+        for (cell, [sum, count]) in &amounts.0 {
+            let held = &mut self.0.entry(*cell).or_default().first;
+            *held = [held[0] + sum, held[1] + count];
+        }
+    }
+
+    /// Adds the mean of the draws, with their sample variance over their number.
+    pub fn add_mean(&mut self, draws: &Draws) {
+        let n = draws.count;
+        // One draw has no sample variance. Its own square is the cautious stand-in.
+        let covariance = |both: f64, a: f64, b: f64| {
+            if n < 2.0 { both } else { (both - a * b / n) / (n * (n - 1.0)) }
+        };
+        for (cell, Powers { first, second, product }) in &draws.cells {
+            let held = self.0.entry(*cell).or_default();
+            for side in 0..2 {
+                held.first[side] += first[side] / n;
+                held.second[side] += covariance(second[side], first[side], first[side]).max(0.0);
+            }
+            held.product += covariance(*product, first[0], first[1]);
+        }
+    }
+
+    /// Gives each group its guess at what was not seen, `deviations` standard deviations each way.
+    /// The paper's variance says nothing of a cell that the sample never met, so that is left open.
+    pub fn apply(&self, groups: &mut Groups, deviations: f64) {
+        groups.guess_all(std::iter::repeat(Unseen::OPEN));
+        for (&(position, aggregate), Powers { first, second, product }) in &self.0 {
+            let seen = groups.tallies_mut(position)[aggregate].total();
+            let guess = |side: usize, seen: f64| {
+                let reach = deviations * second[side].sqrt();
+                if reach > 0.0 {
+                    Guess { mean: first[side] - seen, below: reach, above: reach }
+                } else {
+                    Guess { mean: first[side] - seen, ..Guess::OPEN }
+                }
+            };
+            let (sum, count) = (guess(0, seen.sum_f64()), guess(1, seen.count as f64));
+            groups.unseen_mut(position)[aggregate] =
+                Unseen { sum, count, covariance: deviations * deviations * product };
+        }
+    }
+}

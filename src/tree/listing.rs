@@ -1,0 +1,51 @@
+//! A stretch of one directory's names, in two reusable buffers.
+
+use std::ffi::CStr;
+
+use crate::query::Kind;
+
+#[derive(Default)]
+pub struct Listing {
+    /// Each name with its closing NUL.
+    names: Vec<u8>,
+    items: Vec<Item>,
+}
+
+#[derive(Clone, Copy)]
+pub struct Item {
+    pub inode: u64,
+    /// Some file systems do not say.
+    pub kind: Option<Kind>,
+    offset: usize,
+    length: u16,
+}
+
+impl Listing {
+    pub fn push(&mut self, name: &[u8], inode: u64, kind: Option<Kind>) {
+        self.items.push(Item { inode, kind, offset: self.names.len(), length: name.len() as u16 });
+        self.names.extend_from_slice(name);
+        self.names.push(0);
+    }
+
+    pub fn clear(&mut self) {
+        self.names.clear();
+        self.items.clear();
+    }
+
+    pub fn items(&self) -> &[Item] {
+        &self.items
+    }
+
+    /// Inodes lie on disk in this order, and in memory too if they were read in it.
+    pub fn sort_by_inode(&mut self) {
+        self.items.sort_unstable_by_key(|item| item.inode);
+    }
+
+    pub fn name(&self, item: &Item) -> &[u8] {
+        &self.names[item.offset..][..item.length.into()]
+    }
+
+    pub fn c_name(&self, item: &Item) -> &CStr {
+        CStr::from_bytes_until_nul(&self.names[item.offset..]).unwrap_or_default()
+    }
+}

@@ -1,0 +1,59 @@
+//! Reading directories.
+//!
+//! [`locate`] turns roots and paths into [`Start`]s that share no file. A [`Survey`] is a plan
+//! about to be run from them, and [`walk`] runs it exactly. All of it happens on the threads of a
+//! [`Crew`], so that a mount which never answers costs a thread and not the query.
+
+mod crew;
+mod disk;
+mod layout;
+mod listing;
+mod locate;
+mod mounts;
+mod place;
+mod reader;
+mod survey;
+#[cfg(test)]
+mod tests;
+mod walk;
+mod watch;
+
+use std::ffi::CStr;
+use std::io;
+
+pub use crew::{Crew, Hand, Job};
+pub use disk::Disk;
+pub use listing::Listing;
+pub use locate::{Located, Request, Root, Volume, identify, is_excluded, locate};
+pub use mounts::local_disks;
+pub use place::{Place, Start};
+pub use reader::Reader;
+pub use survey::{Control, Survey};
+pub use walk::walk;
+
+use crate::query::{Attributes, Fields, Kind};
+
+/// Whether a directory has more to read.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Progress {
+    More,
+    Done,
+}
+
+/// The three calls that a walk makes. None follows a symbolic link.
+pub trait Tree: Send + Sync + 'static {
+    type Dir: Send + Sync;
+
+    /// Opens a directory. Without a `base` the path is absolute, and may be of any length.
+    fn open(&self, base: Option<&Self::Dir>, path: &[u8]) -> io::Result<Self::Dir>;
+
+    /// Adds some more of the directory's entries to `listing`.
+    fn read(&self, dir: &Self::Dir, start: &Start, listing: &mut Listing) -> io::Result<Progress>;
+
+    fn stat(
+        &self,
+        base: Option<&Self::Dir>,
+        name: &CStr,
+        fields: Fields,
+    ) -> io::Result<(Kind, Attributes)>;
+}

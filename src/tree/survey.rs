@@ -1,0 +1,117 @@
+//! A plan about to be run on one machine, and what its threads have to report.
+
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+
+use super::{Crew, Job, Located, Start, Tree, disk};
+use crate::query::{Cost, NodeReport, Partial, Pattern, Plan, Problem, QueryError, Rows, Selector};
+
+pub struct Survey<T> {
+    pub tree: T,
+    pub plan: Arc<Plan>,
+    pub node: String,
+    pub selector: Selector,
+    pub excludes: Vec<Pattern>,
+    pub starts: Vec<Arc<Start>>,
+    pub(super) dirs_read: AtomicU64,
+    pub(super) entries_statted: AtomicU64,
+    report: Mutex<NodeReport>,
+    found: Vec<u32>,
+}
+
+/// How the caller of a survey hears from it and stops it.
+pub struct Control<'a> {
+    pub deadline: Option<Instant>,
+    /// Once this holds, the survey returns what it has.
+    pub is_stopped: &'a dyn Fn() -> bool,
+    /// Takes the rows of a plan that streams. The walk waits while this does.
+    pub emit: &'a mut dyn FnMut(Rows),
+}
+
+impl Control<'_> {
+    pub fn must_stop(&self) -> bool {
+        (self.is_stopped)() || self.deadline.is_some_and(|deadline| Instant::now() >= deadline)
+    }
+}
+
+impl<T: Tree> Survey<T> {
+    pub fn new(
+        tree: T,
+        plan: Arc<Plan>,
+        node: &str,
+        located: Located,
+        excludes: Vec<Pattern>,
+    ) -> Self {
+        let mut report = NodeReport::answered(node);
+        located.problems.into_iter().for_each(|problem| report.add_problem(problem));
+        Self {
+            tree,
+            node: node.into(),
+            selector: Selector::new(&plan, node),
+            plan,
+            excludes,
+            starts: located.starts,
+            dirs_read: AtomicU64::new(0),
+            entries_statted: AtomicU64::new(0),
+            report: Mutex::new(report),
+            found: located.found.into_iter().collect(),
+        }
+    }
+
+    /// Notes that `path` could not be read, unless it has merely gone or been replaced.
+    pub(super) fn fail(&self, path: &[u8], error: &io::Error) -> bool {
+        let vanished =
+            matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP));
+        if !vanished {
+            self.report
+                .lock()
+                .add_problem(Problem { path: path.to_vec(), reason: describe(error) });
+        }
+        !vanished
+    }
+
+    pub fn cost(&self) -> Cost {
+        Cost {
+            dirs_read: self.dirs_read.load(Relaxed),
+            files_statted: self.entries_statted.load(Relaxed),
+            ..Cost::default()
+        }
+    }
+
+    /// Seeking makes a spinning disk slower with every reader added.
+    pub fn most_in_flight(&self) -> usize {
+        if self.starts.iter().all(|start| disk::is_spinning(start.device)) {
+            2 * self.starts.len()
+        } else {
+            64
+        }
+    }
+
+    /// Stops the crew, and returns a partial that says how the reading went.
+    pub fn conclude<J: Job>(&self, crew: Crew<J>) -> Result<Partial, QueryError> {
+        // A call that has taken most of a short time limit is named too.
+        let suspicious = self
+            .plan
+            .budget
+            .timeout
+            .map_or(Duration::MAX, |timeout| (timeout / 2).max(Duration::from_millis(50)));
+        let hung = crew.disband(suspicious)?;
+        let mut report = self.report.lock().clone();
+        hung.into_iter().for_each(|problem| report.add_problem(problem));
+        let mut partial = Partial::new(&self.plan);
+        partial.report(report);
+        partial.paths_found.extend(&self.found);
+        partial.cost = self.cost();
+        Ok(partial)
+    }
+}
+
+/// The system's words for an error, without its number.
+pub fn describe(error: &io::Error) -> String {
+    let text = error.to_string();
+    text.split(" (os error").next().unwrap_or_default().to_owned()
+}
