@@ -1,3 +1,7 @@
 mod estimate;
+mod members;
+mod net;
+mod overlay;
 mod query;
+mod stored;
 mod tree;

@@ -1,0 +1,115 @@
+//! The members, as the records that count describe them.
+
+use std::collections::{BTreeMap, HashSet};
+use std::sync::Arc;
+
+use indexmap::IndexMap;
+
+use super::{Change, ClusterId, Description, Log, NodeId, Record, Weight, standing};
+use crate::query::spelling;
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Member {
+    pub id: NodeId,
+    /// The name that it asked for, unless another took that at the same time through another
+    /// issuer. Then the later in the agreed order has its id added.
+    pub name: String,
+    pub weight: Weight,
+    pub description: Arc<Description>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Roster {
+    pub cluster: ClusterId,
+    /// Of the log that this was derived from.
+    pub digest: [u8; 32],
+    members: BTreeMap<NodeId, Member>,
+    removed: HashSet<NodeId>,
+}
+
+impl Roster {
+    pub fn of(log: &Log) -> Self {
+        let (records, removed) = standing::judge(log);
+        // In the order in which they took their names.
+        let mut members: IndexMap<NodeId, Member> = IndexMap::new();
+        let newcomer = |id, name: &String| {
+            let description =
+                Arc::new(Description { name: name.clone(), ..Description::default() });
+            Member { id, name: name.clone(), weight: Weight::default(), description }
+        };
+        for Record { signer, change, .. } in records {
+            match change {
+                Change::Found { name, .. } => {
+                    drop(members.entry(*signer).or_insert_with(|| newcomer(*signer, name)))
+                }
+                Change::Admit { node, name } => {
+                    drop(members.entry(*node).or_insert_with(|| newcomer(*node, name)))
+                }
+                Change::Weigh { node, weight } => {
+                    drop(members.entry(*node).and_modify(|member| member.weight = *weight))
+                }
+                Change::Describe(description) => {
+                    let Some((position, _, member)) = members.get_full_mut(signer) else {
+                        continue;
+                    };
+                    member.description = description.clone();
+                    if member.name != description.name {
+                        member.name.clone_from(&description.name);
+                        members.move_index(position, members.len() - 1);
+                    }
+                }
+                Change::Remove { .. } | Change::Unknown => {}
+            }
+        }
+        members.retain(|id, _| !removed.contains(id));
+        let mut taken = HashSet::new();
+        for member in members.values_mut().filter(|member| !taken.insert(member.name.clone())) {
+            member.name = format!("{}~{}", member.name, member.id);
+        }
+        Self {
+            cluster: log.cluster(),
+            digest: log.digest(),
+            members: members.into_iter().collect(),
+            removed,
+        }
+    }
+
+    pub fn members(&self) -> impl ExactSizeIterator<Item = &Member> {
+        self.members.values()
+    }
+
+    pub fn get(&self, node: NodeId) -> Option<&Member> {
+        self.members.get(&node)
+    }
+
+    pub fn is_removed(&self, node: NodeId) -> bool {
+        self.removed.contains(&node)
+    }
+
+    pub fn named(&self, name: &str) -> Result<&Member, String> {
+        self.members().find(|member| member.name == name).ok_or_else(|| {
+            let nearest =
+                spelling::nearest(name, self.members().map(|member| member.name.as_str()))
+                    .unwrap_or_default();
+            format!(
+                "no node is called {name:?}; did you mean {nearest}? `glance status` lists them"
+            )
+        })
+    }
+
+    /// Whether `node` is a member, or shows a chain of admissions that leads to one.
+    pub fn vouches_for(&self, mut node: NodeId, credentials: &[Record]) -> bool {
+        for record in credentials {
+            match record.change {
+                _ if self.get(node).is_some() || self.is_removed(node) => break,
+                Change::Admit { node: admitted, .. }
+                    if admitted == node && record.cluster == self.cluster =>
+                {
+                    node = record.signer
+                }
+                _ => return false,
+            }
+        }
+        self.get(node).is_some()
+    }
+}

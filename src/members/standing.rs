@@ -1,0 +1,106 @@
+//! Which records count, given that removals void records, and among them other removals.
+//!
+//! A record counts if its signer was admitted by one that counts, and every removal of its signer
+//! that stands had seen it. A removal stands if it counts. Where that goes in a circle, as when
+//! two nodes remove each other unawares, every removal in the circle stands.
+
+use std::collections::{HashMap, HashSet};
+
+use super::{Change, Log, NodeId, Record, RecordId};
+
+struct Removal<'a> {
+    record: &'a Record,
+    target: NodeId,
+    past: HashSet<RecordId>,
+}
+
+impl Removal<'_> {
+    fn voids(&self, record: &Record) -> bool {
+        self.target == record.signer && !self.past.contains(&record.id)
+    }
+}
+
+/// The records that count, in the agreed order, and the nodes that are removed.
+pub fn judge(log: &Log) -> (Vec<&Record>, HashSet<NodeId>) {
+    let records = log.in_agreed_order();
+    let removals: Vec<Removal> = records
+        .iter()
+        .filter_map(|&record| match record.change {
+            Change::Remove { node } => {
+                Some(Removal { record, target: node, past: log.past(record) })
+            }
+            _ => None,
+        })
+        .collect();
+    let (mut standing, mut open): (Vec<&Removal>, Vec<&Removal>) =
+        (Vec::new(), removals.iter().collect());
+    while !open.is_empty() {
+        // What counts even if every open removal stands, and what counts if none does.
+        let surely = Counted::under(&records, standing.iter().chain(&open).copied());
+        let possibly = Counted::under(&records, standing.iter().copied());
+        let before = open.len();
+        open.retain(|removal| possibly.ids.contains(&removal.record.id));
+        standing.extend(open.extract_if(.., |removal| surely.ids.contains(&removal.record.id)));
+        if open.len() < before {
+            continue;
+        }
+        // A removed node must not strike back through a node that it admits afterwards.
+        open.retain(|removal| surely.admitted.contains(&removal.record.signer));
+        if open.len() == before {
+            let circled: Vec<RecordId> = open
+                .iter()
+                .filter(|removal| is_in_circle(removal, &open))
+                .map(|removal| removal.record.id)
+                .collect();
+            standing.extend(open.extract_if(.., |removal| {
+                circled.is_empty() || circled.contains(&removal.record.id)
+            }));
+        }
+    }
+    let counted = Counted::under(&records, standing.iter().copied());
+    let removed = standing.iter().map(|removal| removal.target).collect();
+    (records.into_iter().filter(|record| counted.ids.contains(&record.id)).collect(), removed)
+}
+
+struct Counted {
+    ids: HashSet<RecordId>,
+    admitted: HashSet<NodeId>,
+}
+
+impl Counted {
+    fn under<'a>(records: &[&Record], removals: impl Iterator<Item = &'a Removal<'a>>) -> Self {
+        let mut by_target: HashMap<NodeId, Vec<&Removal>> = HashMap::new();
+        removals.for_each(|removal| by_target.entry(removal.target).or_default().push(removal));
+        let (mut ids, mut admitted) = (HashSet::new(), HashSet::new());
+        for record in records {
+            if matches!(record.change, Change::Found { .. }) {
+                admitted.insert(record.signer);
+            }
+            let is_void = by_target
+                .get(&record.signer)
+                .into_iter()
+                .flatten()
+                .any(|removal| removal.voids(record));
+            if admitted.contains(&record.signer) && !is_void {
+                ids.insert(record.id);
+                if let Change::Admit { node, .. } = record.change {
+                    admitted.insert(node);
+                }
+            }
+        }
+        Self { ids, admitted }
+    }
+}
+
+/// Whether `removal` voids one that voids another, and so on back to itself.
+fn is_in_circle(removal: &Removal<'_>, among: &[&Removal<'_>]) -> bool {
+    let (mut reached, mut pending) = (HashSet::new(), vec![removal]);
+    while let Some(next) = pending.pop() {
+        pending.extend(
+            among
+                .iter()
+                .filter(|other| next.voids(other.record) && reached.insert(other.record.id)),
+        );
+    }
+    reached.contains(&removal.record.id)
+}

@@ -1,0 +1,115 @@
+//! Where a node listens or can be dialled.
+
+use std::fmt;
+use std::io;
+use std::net::{IpAddr, SocketAddr};
+use std::str::FromStr;
+
+use libp2p::multiaddr::{Multiaddr, Protocol};
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct Address {
+    /// An IP address or a host name.
+    host: String,
+    pub port: u16,
+}
+
+impl Address {
+    /// The form that member records and tokens hold.
+    pub fn to_multiaddress(&self) -> String {
+        match self.host.parse::<IpAddr>() {
+            Ok(ip) => multiaddr(SocketAddr::new(ip, self.port)).to_string(),
+            Err(_) => format!("/dns/{}/tcp/{}", self.host, self.port),
+        }
+    }
+
+    /// Whether it stands for all of a machine's interfaces, and so cannot be dialled.
+    pub fn is_unspecified(&self) -> bool {
+        self.host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified())
+    }
+
+    pub fn is_loopback(&self) -> bool {
+        self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
+    }
+
+    /// Names are resolved by the system, so `/etc/hosts` works and no name server is needed.
+    pub(super) async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
+        Ok(tokio::net::lookup_host((self.host.as_str(), self.port)).await?.collect())
+    }
+
+    pub(super) fn from_multiaddr(address: &Multiaddr) -> Option<Self> {
+        let (host, port) = match &address.iter().collect::<Vec<_>>()[..] {
+            [Protocol::Ip4(ip), Protocol::Tcp(port)] => (ip.to_string(), *port),
+            [Protocol::Ip6(ip), Protocol::Tcp(port)] => (ip.to_string(), *port),
+            [
+                Protocol::Dns(name) | Protocol::Dns4(name) | Protocol::Dns6(name),
+                Protocol::Tcp(port),
+            ] => (name.to_string(), *port),
+            _ => return None,
+        };
+        Some(Self { host, port })
+    }
+}
+
+pub(super) fn multiaddr(address: SocketAddr) -> Multiaddr {
+    Multiaddr::from(address.ip()).with(Protocol::Tcp(address.port()))
+}
+
+impl From<SocketAddr> for Address {
+    fn from(address: SocketAddr) -> Self {
+        Self { host: address.ip().to_string(), port: address.port() }
+    }
+}
+
+impl FromStr for Address {
+    type Err = String;
+
+    fn from_str(text: &str) -> Result<Self, String> {
+        let text = text.trim();
+        let named = || {
+            let (host, port) = text.rsplit_once(':')?;
+            let is_name = !host.is_empty()
+                && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
+            is_name.then_some(Self { host: host.into(), port: port.parse().ok()? })
+        };
+        let parsed = match text.parse::<SocketAddr>() {
+            Ok(address) => Some(address.into()),
+            Err(_) => named().or_else(|| Self::from_multiaddr(&text.parse().ok()?)),
+        };
+        parsed.ok_or_else(|| {
+            format!(
+                "'{text}' is not an address; write HOST:PORT, [IPv6]:PORT or /ip4/ADDRESS/tcp/PORT"
+            )
+        })
+    }
+}
+
+impl fmt::Display for Address {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        if self.host.contains(':') {
+            write!(f, "[{}]:{}", self.host, self.port)
+        } else {
+            write!(f, "{}:{}", self.host, self.port)
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn both_spellings_name_the_same_address() {
+        for (plain, multi) in [
+            ("127.0.0.1:7", "/ip4/127.0.0.1/tcp/7"),
+            ("[::1]:7", "/ip6/::1/tcp/7"),
+            ("localhost:7", "/dns/localhost/tcp/7"),
+        ] {
+            assert_eq!(plain.parse::<Address>().unwrap().to_multiaddress(), multi);
+            assert_eq!(multi.parse::<Address>().unwrap().to_string(), plain);
+        }
+        for text in ["", "localhost", ":7", "localhost:70000", "/ip4/127.0.0.1/udp/7"] {
+            assert!(text.parse::<Address>().is_err(), "{text}");
+        }
+    }
+}

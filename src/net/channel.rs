@@ -1,0 +1,123 @@
+//! Messages on a byte stream: each is a big-endian `u32` length and that much protobuf.
+
+use std::io;
+use std::time::Duration;
+
+use prost::Message;
+use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
+
+/// The longest message from someone who has not shown that they belong.
+pub const MAX_STRANGER_MESSAGE: usize = 64 << 10;
+/// The longest request, plan included.
+pub const MAX_REQUEST: usize = 1 << 20;
+/// The longest message of any kind.
+pub const MAX_MESSAGE: usize = 8 << 20;
+/// How long the other end may send nothing, though it owes us a heartbeat twice a second.
+pub const SILENCE: Duration = Duration::from_secs(3);
+
+#[derive(Debug, thiserror::Error)]
+pub enum NetError {
+    #[error("it said nothing for {} s", .0.as_secs())]
+    Silent(Duration),
+    #[error("the connection was closed")]
+    Closed,
+    #[error("a message of {length} bytes is over the limit of {limit}")]
+    TooLong { length: usize, limit: usize },
+    #[error("a message was not understood ({0}); are both ends the same version of Glance?")]
+    Malformed(String),
+    #[error("{0}")]
+    Failed(String),
+}
+
+impl From<io::Error> for NetError {
+    fn from(error: io::Error) -> Self {
+        use io::ErrorKind::{BrokenPipe, ConnectionReset, UnexpectedEof, WriteZero};
+        match error.kind() {
+            BrokenPipe | ConnectionReset | UnexpectedEof | WriteZero => Self::Closed,
+            _ => Self::Failed(error.to_string()),
+        }
+    }
+}
+
+/// Both directions of one call. Dropping it closes the stream.
+pub struct Channel {
+    pub sender: Sender,
+    pub receiver: Receiver,
+}
+
+impl Channel {
+    pub fn new(stream: impl AsyncRead + AsyncWrite + Send + 'static) -> Self {
+        let (reader, writer) = tokio::io::split(stream);
+        let reader = Box::new(tokio::io::BufReader::new(reader));
+        Self {
+            sender: Sender(Box::new(writer)),
+            receiver: Receiver { reader, limit: MAX_MESSAGE, patience: Some(SILENCE) },
+        }
+    }
+}
+
+pub struct Sender(Box<dyn AsyncWrite + Send + Unpin>);
+
+impl Sender {
+    pub(super) async fn send(
+        &mut self,
+        message: impl Message,
+        limit: usize,
+    ) -> Result<(), NetError> {
+        let length = message.encoded_len();
+        if length > limit {
+            return Err(NetError::TooLong { length, limit });
+        }
+        let mut frame = Vec::with_capacity(4 + length);
+        frame.extend((length as u32).to_be_bytes());
+        message.encode_raw(&mut frame);
+        drop(message);
+        self.0.write_all(&frame).await?;
+        Ok(self.0.flush().await?)
+    }
+
+    /// Says that no more will be sent.
+    pub async fn finish(&mut self) {
+        // If this fails the other end has gone, and needs no telling.
+        let _ = self.0.shutdown().await;
+    }
+}
+
+pub struct Receiver {
+    reader: Box<dyn AsyncRead + Send + Unpin>,
+    /// The longest message to accept. A longer one is refused from its length alone.
+    pub limit: usize,
+    /// How long to wait for the next byte. A slow link is not a silent one.
+    pub patience: Option<Duration>,
+}
+
+impl Receiver {
+    pub(super) async fn receive<M: Message + Default>(&mut self) -> Result<M, NetError> {
+        let mut header = [0; 4];
+        self.fill(&mut header).await?;
+        let length = u32::from_be_bytes(header) as usize;
+        if length > self.limit {
+            return Err(NetError::TooLong { length, limit: self.limit });
+        }
+        let mut body = vec![0; length];
+        self.fill(&mut body).await?;
+        M::decode(&body[..]).map_err(|error| NetError::Malformed(error.to_string()))
+    }
+
+    async fn fill(&mut self, mut buffer: &mut [u8]) -> Result<(), NetError> {
+        while !buffer.is_empty() {
+            let read = self.reader.read(buffer);
+            let length = match self.patience {
+                Some(patience) => tokio::time::timeout(patience, read)
+                    .await
+                    .map_err(|_| NetError::Silent(patience))??,
+                None => read.await?,
+            };
+            if length == 0 {
+                return Err(NetError::Closed);
+            }
+            buffer = &mut buffer[length..];
+        }
+        Ok(())
+    }
+}

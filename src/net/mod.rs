@@ -1,0 +1,22 @@
+//! libp2p and the wire format, which no other module sees.
+//!
+//! A [`Network`] makes [`Connection`]s, a connection opens [`Channel`]s, and a channel carries the
+//! messages of one call. The Unix socket carries the same calls on the same kind of channel.
+
+mod address;
+mod behaviour;
+mod calls;
+mod channel;
+mod greetings;
+mod streams;
+mod swarm;
+mod wire;
+
+pub use address::Address;
+pub use calls::{MemberStatus, Members, Reply, Request};
+pub use channel::{
+    Channel, MAX_REQUEST, MAX_STRANGER_MESSAGE, NetError, Receiver, SILENCE, Sender,
+};
+pub use greetings::{Greeting, Hello, Refusal, RefusalKind, Welcome};
+pub use streams::{Connection, Protocol};
+pub use swarm::{Event, Network};

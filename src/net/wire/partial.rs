@@ -1,0 +1,180 @@
+//! Partials on the wire: any number of pieces of bounded size, then a summary.
+
+use prost::Message;
+
+use super::{Names, decode_value, encode_value, malformed, proto};
+use crate::net::NetError;
+use crate::query::{
+    Cost, Guess, Keys, NodeReport, Partial, Plan, Problem, Rows, Status, Tally, Total, Unseen,
+    Value,
+};
+
+/// A piece is closed once it holds this many bytes.
+const PIECE: usize = 128 << 10;
+
+const STATUSES: Names<Status> = Names(
+    "status",
+    &[
+        (Status::Answered, "answered"),
+        (Status::TimedOut, "timed-out"),
+        (Status::Unreachable, "unreachable"),
+    ],
+);
+
+pub fn pieces(partial: &Partial) -> impl Iterator<Item = proto::Piece> {
+    let (mut groups, mut rows) = (partial.groups.iter(), partial.ranking.rows().iter());
+    // The first piece alone has these, so that they are there before any group is.
+    let mut unmet: Vec<proto::Unseen> = partial.groups.unmet().iter().map(encode_unseen).collect();
+    std::iter::from_fn(move || {
+        let mut piece =
+            proto::Piece { unmet: std::mem::take(&mut unmet), ..proto::Piece::default() };
+        let (mut ranked, mut size) = (Rows::default(), 0);
+        while size + ranked.byte_len() < PIECE {
+            if let Some(group) = groups.next() {
+                let (tallies, unseen) = (
+                    group.tallies.iter().map(encode_tally),
+                    group.unseen.iter().map(encode_unseen),
+                );
+                let group = proto::Group {
+                    key: group.key.to_vec(),
+                    tallies: tallies.collect(),
+                    unseen: unseen.collect(),
+                };
+                size += group.encoded_len();
+                piece.groups.push(group);
+            } else if let Some(row) = rows.next() {
+                ranked.push(row.iter().map(Value::view));
+            } else {
+                break;
+            }
+        }
+        piece.ranked = ranked.into_packed();
+        (piece != proto::Piece::default()).then_some(piece)
+    })
+}
+
+pub fn add_piece(partial: &mut Partial, piece: proto::Piece, plan: &Plan) -> Result<(), NetError> {
+    if !piece.unmet.is_empty() {
+        partial.groups.guess_all(piece.unmet.into_iter().map(decode_unseen));
+    }
+    let key_width = plan.grouping.as_ref().map(|grouping| Keys::width(&grouping.keys));
+    for proto::Group { key, tallies, unseen } in piece.groups {
+        let key = key_width.and_then(|width| {
+            Rows::from_packed(key, width).filter(|key| key.len() == width.min(1))
+        });
+        let fits = tallies.len() == plan.aggregates().len()
+            && unseen.len() == partial.groups.unmet().len();
+        let key =
+            key.filter(|_| fits).ok_or_else(|| malformed("a group that does not fit the plan"))?;
+        let tallies = tallies
+            .into_iter()
+            .zip(plan.aggregates())
+            .map(|(tally, aggregate)| decode_tally(tally, Tally::new(aggregate.function)));
+        let position =
+            partial.groups.add(&key.into_packed(), &tallies.collect::<Result<Vec<_>, _>>()?);
+        partial
+            .groups
+            .unseen_mut(position)
+            .iter_mut()
+            .zip(unseen)
+            .for_each(|(held, unseen)| *held = decode_unseen(unseen));
+    }
+    let width = plan.ranked_cells().count();
+    let ranked = Rows::from_packed(piece.ranked, width)
+        .ok_or_else(|| malformed("rows that do not fit the plan"))?;
+    let mut values = ranked.values().map(Value::into_owned);
+    for _ in 0..ranked.len() {
+        partial.ranking.push(values.by_ref().take(width).collect(), plan);
+    }
+    partial.check_size().map_err(|error| NetError::Failed(error.to_string()))
+}
+
+pub fn summary(partial: Partial) -> proto::Summary {
+    let report =
+        |NodeReport { name, status, reason, unreadable, problems, deferred }| proto::NodeReport {
+            name,
+            status: STATUSES.name(status),
+            reason,
+            unreadable,
+            problems: problems
+                .into_iter()
+                .map(|Problem { path, reason }| proto::Problem { path, reason })
+                .collect(),
+            deferred,
+        };
+    let Cost { dirs_read, files_statted, nodes_asked, hops } = partial.cost;
+    let (nodes, paths_found) = (
+        partial.nodes.into_iter().map(report).collect(),
+        partial.paths_found.into_iter().collect(),
+    );
+    proto::Summary {
+        exact: partial.exact,
+        nodes,
+        paths_found,
+        dirs_read,
+        files_statted,
+        nodes_asked,
+        hops,
+    }
+}
+
+pub fn complete(mut partial: Partial, summary: proto::Summary) -> Result<Partial, NetError> {
+    let proto::Summary { exact, nodes, paths_found, dirs_read, files_statted, nodes_asked, hops } =
+        summary;
+    for proto::NodeReport { name, status, reason, unreadable, problems, deferred } in nodes {
+        let problems = problems
+            .into_iter()
+            .map(|proto::Problem { path, reason }| Problem { path, reason })
+            .collect();
+        partial.report(NodeReport {
+            name,
+            status: STATUSES.value(&status)?,
+            reason,
+            unreadable,
+            problems,
+            deferred,
+        });
+    }
+    let cost = Cost { dirs_read, files_statted, nodes_asked, hops };
+    Ok(Partial { exact, paths_found: paths_found.into_iter().collect(), cost, ..partial })
+}
+
+fn encode_tally(tally: &Tally) -> proto::Tally {
+    match tally {
+        &Tally::Total(Total { whole, fraction, count }) => {
+            proto::Tally { value: encode_value(&Value::Int(whole)), fraction, count }
+        }
+        Tally::Least(value) | Tally::Greatest(value) => {
+            proto::Tally { value: encode_value(value), ..proto::Tally::default() }
+        }
+    }
+}
+
+fn decode_tally(
+    proto::Tally { value, fraction, count }: proto::Tally,
+    blank: Tally,
+) -> Result<Tally, NetError> {
+    match (blank, decode_value(value)?) {
+        (Tally::Total(_), Value::Int(whole)) => Ok(Tally::Total(Total { whole, fraction, count })),
+        (Tally::Total(_), _) => Err(malformed("a sum that is not a number")),
+        (Tally::Least(_), value) => Ok(Tally::Least(value)),
+        (Tally::Greatest(_), value) => Ok(Tally::Greatest(value)),
+    }
+}
+
+fn encode_unseen(&Unseen { sum, count, covariance }: &Unseen) -> proto::Unseen {
+    let guess = |Guess { mean, below, above }| Some(proto::Guess { mean, below, above });
+    proto::Unseen { sum: guess(sum), count: guess(count), covariance }
+}
+
+fn decode_unseen(proto::Unseen { sum, count, covariance }: proto::Unseen) -> Unseen {
+    let guess = |guess: Option<proto::Guess>| match guess {
+        Some(proto::Guess { mean, below, above })
+            if mean.is_finite() && below >= 0.0 && above >= 0.0 =>
+        {
+            Guess { mean, below, above }
+        }
+        _ => Guess::OPEN,
+    };
+    Unseen { sum: guess(sum), count: guess(count), covariance }
+}
