@@ -1,7 +1,30 @@
+//! Glance: `du`, `find` and `locate` for a whole fleet, with no server.
+//!
+//! Every question is a plan, and every answer a partial that merges. This is a map of the source.
+//! Imports point down it, and from `estimate` down nothing knows of tokio or the network.
+//!
+//! | module | its one job |
+//! | --- | --- |
+//! | `cli` | turn a command line into a call on a node, and show the result |
+//! | `node` | read the config, wire the parts together and run their tasks |
+//! | `net` | libp2p and the wire format, which no other module sees |
+//! | `overlay` | decide where a plan goes next |
+//! | `members` | who belongs, and with what weight: signed records and invites |
+//! | `stored` | the one envelope of every file that is kept |
+//! | `estimate` | answer from a sample |
+//! | `tree` | read directories |
+//! | `query` | entries, SQL, patterns, plans, and the merging of partials |
+//!
+//! The library exists for the two binaries. Programs should use those, with `--json`.
+
+mod cli;
 mod estimate;
 mod members;
 mod net;
+mod node;
 mod overlay;
 mod query;
 mod stored;
 mod tree;
+
+pub use cli::{client_main, daemon_main};

@@ -1,1 +1,5 @@
-fn main() {}
+//! The node.
+
+fn main() -> std::process::ExitCode {
+    glance::daemon_main()
+}

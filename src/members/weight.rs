@@ -13,6 +13,8 @@ const ONE: f64 = 1e6;
 const MAX: f64 = 1e9;
 
 impl Weight {
+    pub const ONE: Self = Self(ONE as u64);
+
     pub fn as_f64(self) -> f64 {
         self.0 as f64 / ONE
     }

@@ -28,8 +28,9 @@ pub use locate::{Located, Request, Root, Volume, identify, is_excluded, locate};
 pub use mounts::local_disks;
 pub use place::{Place, Start};
 pub use reader::Reader;
-pub use survey::{Control, Survey};
+pub use survey::{Control, Survey, describe};
 pub use walk::walk;
+pub use watch::NOT_RESPONDING;
 
 use crate::query::{Attributes, Fields, Kind};
 

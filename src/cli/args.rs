@@ -1,0 +1,270 @@
+//! The command line of `glance`, and its `--help`.
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Parser, Subcommand, ValueEnum, value_parser};
+
+use crate::members::Weight;
+use crate::query::Sampling;
+use crate::query::units::{parse_duration, parse_share};
+
+/// du, find and locate for a whole fleet.
+///
+/// A query covers every node of the cluster that this machine's `glanced` belongs to. Where no
+/// node was ever set up, it reads this machine alone. `glance demo` shows a cluster at work.
+#[derive(Parser)]
+#[command(
+    name = "glance",
+    version,
+    args_override_self = true,
+    after_help = "Exit status: 0 for a complete answer, 1 for one with something missing, 2 for none."
+)]
+pub struct Arguments {
+    #[command(subcommand)]
+    pub command: Command,
+    #[command(flatten)]
+    pub shared: Shared,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Whom to ask")]
+pub struct Shared {
+    /// The state directory of the node to ask [default: your own node's, else the system's]
+    #[arg(long, global = true, env = "GLANCE_STATE_DIR", value_name = "DIR")]
+    pub state_dir: Option<OsString>,
+
+    /// Read this machine's file system, with no node
+    #[arg(long, global = true)]
+    pub local: bool,
+
+    /// Cover only the nodes whose names match; repeatable
+    #[arg(long, global = true, value_name = "GLOB")]
+    pub node: Vec<String>,
+
+    /// One JSON object: the rows, their intervals, who answered and what it cost
+    #[arg(long, global = true, help_heading = "Output")]
+    pub json: bool,
+
+    /// Comma-separated values, under a header
+    #[arg(long, global = true, help_heading = "Output")]
+    pub csv: bool,
+
+    /// Sizes in kB, MB and GB, not KiB, MiB and GiB
+    #[arg(long, global = true, help_heading = "Output")]
+    pub si: bool,
+
+    /// Sizes in bytes
+    #[arg(long, global = true, help_heading = "Output")]
+    pub bytes: bool,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    #[command(flatten)]
+    Question(Question),
+    #[command(flatten)]
+    Cluster(ClusterCommand),
+    /// Start a throw-away cluster on loopback, with a node for each directory, and query it
+    Demo(Demo),
+}
+
+#[derive(Subcommand)]
+pub enum Question {
+    /// What fills the disks, counted as by `du -x`, largest first
+    Du {
+        /// List directories down to this depth; 0 gives the totals alone [default: 1]
+        #[arg(short, long, alias = "max-depth", value_name = "N", conflicts_with = "by")]
+        depth: Option<u32>,
+        /// Add up the lengths of files, not the blocks that they use
+        #[arg(long)]
+        apparent_size: bool,
+        /// A row for each of these, not for each directory
+        #[arg(long)]
+        by: Option<UsageKey>,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// The largest files, or the newest
+    Top {
+        /// How many
+        #[arg(short = 'n', long = "limit", default_value_t = 20, value_name = "N")]
+        count: u64,
+        /// What to rank by
+        #[arg(long, default_value = "size")]
+        by: Score,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// Where entries with a name live
+    #[command(after_long_help = include_str!("help/find.txt"))]
+    Find {
+        /// A word in the name, or a glob such as '*.h' or 'net/socket.c'
+        pattern: OsString,
+        /// Stop at the first match
+        #[arg(long, conflicts_with = "limit")]
+        first: bool,
+        /// Stop at this many matches
+        #[arg(short = 'n', long, value_name = "N")]
+        limit: Option<u64>,
+        /// A further condition, such as "size > '10 MiB'"
+        #[arg(long = "where", value_name = "SQL")]
+        conditions: Vec<String>,
+        /// End each match with a NUL byte, and leave its name as it is
+        #[arg(short = '0', long)]
+        print0: bool,
+        /// Print paths without their nodes. They may not be this machine's
+        #[arg(long)]
+        bare: bool,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// SQL over the tables files, dirs and entries
+    #[command(after_help = include_str!("help/query.txt"))]
+    Query {
+        /// A SELECT statement, or - to read one from standard input
+        sql: String,
+        #[command(flatten)]
+        reach: Reach,
+    },
+}
+
+/// Where a query looks, and how hard.
+#[derive(Args)]
+pub struct Reach {
+    /// Look only here, on every node [default: all roots, or . without a node]
+    #[arg(value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+
+    /// Leave out a name such as .git, or a path; for --local, as a node has its own
+    #[arg(long, value_name = "GLOB")]
+    pub exclude: Vec<OsString>,
+
+    #[command(flatten)]
+    pub effort: Effort,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "How exact")]
+pub struct Effort {
+    /// Read the file system now. Every answer is read live, so this changes nothing
+    #[arg(long)]
+    live: bool,
+
+    /// Accept nothing older than this. Every answer is read live, so this changes nothing
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
+    max_age: Option<Duration>,
+
+    /// Answer by then, with an estimate if need be
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
+    pub timeout: Option<Duration>,
+
+    /// How often an interval should hold the truth
+    #[arg(long, default_value = "95%", value_name = "SHARE", value_parser = parse_share,
+          allow_hyphen_values = true)]
+    pub confidence: f64,
+
+    /// Makes a sample repeatable [default: a random one]
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
+
+    /// How to choose what is read
+    #[arg(long, default_value = "adaptive")]
+    pub method: MethodName,
+
+    /// For breadth-first: the levels that are read whole
+    #[arg(long, hide_short_help = true, value_name = "N",
+          default_value_t = Sampling::default().crawled_levels)]
+    pub crawled_levels: u32,
+
+    /// For breadth-first: the share of subdirectories that are read below those levels
+    #[arg(long, hide_short_help = true, value_name = "SHARE", value_parser = parse_share,
+          default_value_t = Sampling::default().selection)]
+    pub selection: f64,
+
+    /// For breadth-first: the fewest subdirectories that are read in one directory
+    #[arg(long, hide_short_help = true, value_name = "N",
+          default_value_t = Sampling::default().min_selected)]
+    pub min_selected: u32,
+
+    /// For descent: how many to make
+    #[arg(long, hide_short_help = true, value_name = "N",
+          default_value_t = Sampling::default().descents)]
+    pub descents: u32,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum MethodName {
+    /// Everything, unless a limit stops it
+    Adaptive,
+    /// The top levels, then a share of each directory's subdirectories (FS_Agg)
+    BreadthFirst,
+    /// Random paths from the top to a leaf (FS_Agg_Basic)
+    Descent,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum UsageKey {
+    Owner,
+    Group,
+    Ext,
+    Node,
+    Age,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Score {
+    Size,
+    Mtime,
+}
+
+#[derive(Subcommand)]
+pub enum ClusterCommand {
+    /// The members, and whether they are up
+    Status {
+        /// Wait until the node has started, and all that are up agree on the members
+        #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "60s",
+              value_parser = parse_duration)]
+        wait: Option<Duration>,
+    },
+    /// Print a token with which another machine can join: glanced --join TOKEN
+    Invite {
+        /// How many nodes may join with it
+        #[arg(long, default_value_t = 1, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+        uses: u32,
+        /// For how long, by this node's clock
+        #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = parse_duration)]
+        valid: Duration,
+    },
+    /// Change a member
+    Node {
+        #[command(subcommand)]
+        change: NodeChange,
+        /// Show the members as they would be, and change nothing
+        #[arg(long, global = true)]
+        dry_run: bool,
+    },
+}
+
+#[derive(Subcommand)]
+pub enum NodeChange {
+    /// Set a node's share of stored objects, where 1 stands for 1 TB
+    Weight {
+        name: String,
+        #[arg(allow_negative_numbers = true)]
+        weight: Weight,
+    },
+    /// Remove a node for good. To come back it needs a new state directory and a new invite
+    Remove { name: String },
+}
+
+#[derive(Args)]
+pub struct Demo {
+    /// [default: /usr/bin, /usr/lib and /usr/share]
+    #[arg(value_name = "DIR")]
+    pub dirs: Vec<PathBuf>,
+    /// Exit after the examples, instead of staying up to be tried
+    #[arg(long)]
+    pub once: bool,
+}

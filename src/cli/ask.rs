@@ -1,0 +1,146 @@
+//! Runs a query, here or through a node, and prints its answer.
+
+use std::cell::Cell;
+use std::io::IsTerminal;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Result, bail, ensure};
+use jiff::ZonedDateTime;
+
+use super::Outcome;
+use super::args::{Question, Shared};
+use super::client::{self, Call};
+use super::output::{self, Format, Heading, Printer, Summary, shown};
+use crate::net::{Reply, Request};
+use crate::node::{Scope, config};
+use crate::overlay::Share;
+use crate::query::{Answer, Partial, Plan, Rows};
+use crate::tree::Control;
+
+pub fn run(question: &Question, shared: &Shared) -> Result<Outcome> {
+    let began = Instant::now();
+    let now = ZonedDateTime::now();
+    let node = client::find_node(shared).filter(|_| !shared.local);
+    let mut plan = question.plan(&now)?;
+    if node.is_none() && plan.paths.is_empty() {
+        plan.paths.push(config::absolute(Path::new("."))?);
+    }
+    let plan = Arc::new(plan);
+    let headings = plan.outputs.iter().map(|output| Heading::new(&output.name, output.value_type));
+    let format = format(question, shared, node.is_none())?;
+    let mut printer = Printer::new(format, headings.collect(), shared, now.time_zone())?;
+
+    let mut to_skip = plan.offset as usize;
+    let mut print = |rows: Rows| {
+        let skipped = to_skip.min(rows.len());
+        to_skip -= skipped;
+        printer.stream(&rows, skipped)
+    };
+    let partial = match &node {
+        Some(dir) => {
+            ensure!(
+                question.reach().exclude.is_empty(),
+                "--exclude goes with --local; a node has its own, and a query can say \
+                 \"path NOT LIKE …\""
+            );
+            ask_node(dir, &plan, shared, &mut print)?
+        }
+        None => {
+            ensure!(shared.node.is_empty(), "--node needs a cluster, and this query is local");
+            let excludes = config::exclusions(&question.reach().exclude)?;
+            let scope = Scope { node: config::host_name(), roots: None, excludes };
+            read_here(&scope, &plan, began, &mut print)?
+        }
+    };
+    check_paths(&plan, &partial, node.is_none())?;
+    let answer = Answer::new(partial, &plan)?;
+    let summary = Summary {
+        exact: answer.exact,
+        nodes: &answer.nodes,
+        cost: answer.cost,
+        elapsed: began.elapsed(),
+        confidence: plan.budget.sampling.confidence,
+        has_intervals: plan.grouping.is_some(),
+        is_local: node.is_none(),
+    };
+    printer.finish(&answer.rows, Some(&summary))?;
+    Ok(if answer.is_complete() { Outcome::Complete } else { Outcome::SomethingMissing })
+}
+
+fn format(question: &Question, shared: &Shared, is_local: bool) -> Result<Format> {
+    let chosen = Format::chosen(shared)?;
+    Ok(match (question, chosen) {
+        (Question::Find { print0, bare, .. }, Some(chosen)) => {
+            ensure!(!print0 && !bare, "--print0 and --bare do not go with --json or --csv");
+            chosen
+        }
+        (&Question::Find { print0, bare, .. }, None)
+            if print0 || bare || is_local || !std::io::stdout().is_terminal() =>
+        {
+            Format::Paths { with_node: !bare && !is_local, print0 }
+        }
+        (_, Some(chosen)) => chosen,
+        (Question::Query { .. }, None) => Format::Table { path_last: false },
+        (_, None) => Format::Table { path_last: true },
+    })
+}
+
+fn ask_node(
+    dir: &Path,
+    plan: &Arc<Plan>,
+    shared: &Shared,
+    print: &mut dyn FnMut(Rows) -> Result<()>,
+) -> Result<Partial> {
+    let mut call =
+        Call::new(dir, Request::Query { plan: plan.clone(), nodes: shared.node.clone() })?;
+    if let Some(timeout) = plan.budget.timeout {
+        call.set_patience(timeout + Duration::from_secs(1));
+    }
+    loop {
+        match call.next(Some(plan))? {
+            Reply::Heartbeat => output::check_reader()?,
+            Reply::Rows(rows) => print(rows)?,
+            Reply::Partial(partial) => return Ok(*partial),
+            _ => return Err(client::unexpected()),
+        }
+    }
+}
+
+fn read_here(
+    scope: &Scope,
+    plan: &Arc<Plan>,
+    began: Instant,
+    print: &mut dyn FnMut(Rows) -> Result<()>,
+) -> Result<Partial> {
+    let (mut printed, has_failed) = (Ok(()), Cell::new(false));
+    let mut control = Control {
+        deadline: plan.budget.timeout.map(|timeout| began + timeout),
+        is_stopped: &|| has_failed.get() || output::check_reader().is_err(),
+        emit: &mut |rows| {
+            if printed.is_ok() {
+                printed = print(rows);
+                has_failed.set(printed.is_err());
+            }
+        },
+    };
+    let partial = scope.run(plan, &Share::ALL, &mut control)?;
+    printed?;
+    output::check_reader()?;
+    Ok(partial)
+}
+
+/// A path that nobody has is a slip, and a zero would hide it.
+fn check_paths(plan: &Plan, partial: &Partial, is_local: bool) -> Result<()> {
+    let mut paths = (0..).zip(&plan.paths);
+    match paths.find(|(position, _)| !partial.paths_found.contains(position)) {
+        None => Ok(()),
+        Some((_, path)) if is_local => bail!("{}: no such file or directory", shown(path)),
+        Some((_, path)) => bail!(
+            "no node has {} within its roots, which `glance status` lists; a root does not \
+             include what is excluded, or mounted beneath it",
+            shown(path)
+        ),
+    }
+}

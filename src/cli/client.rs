@@ -1,0 +1,100 @@
+//! Finds the node, and makes one call on it.
+
+use std::io::ErrorKind;
+use std::path::{Path, PathBuf};
+use std::time::Duration;
+
+use anyhow::{Result, anyhow, bail};
+use tokio::runtime::Runtime;
+
+use super::args::Shared;
+use crate::net::{Channel, NetError, Reply, Request};
+use crate::node::state;
+use crate::query::Plan;
+
+/// Longer than nodes wait for each other, since giving up here leaves no answer at all.
+const PATIENCE: Duration = Duration::from_secs(10);
+
+/// The state directory of the node to ask. `None` only where no node was ever set up.
+pub fn find_node(shared: &Shared) -> Option<PathBuf> {
+    let named = shared.state_dir.as_ref().filter(|dir| !dir.is_empty()).map(PathBuf::from);
+    let usual = || state::user_dir().into_iter().chain([state::SYSTEM_DIR.into()]);
+    named.or_else(|| usual().find(|dir| state::is_set_up(dir)))
+}
+
+/// No node listens there, though one may be about to.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct NoNode(pub String);
+
+pub struct Call {
+    channel: Channel,
+    dir: PathBuf,
+    runtime: Runtime,
+}
+
+impl Call {
+    pub fn new(dir: &Path, request: Request) -> Result<Self> {
+        let shown = dir.display();
+        let stream = state::connect(dir).map_err(|error| match error.kind() {
+            ErrorKind::PermissionDenied => anyhow!(
+                "only root and its own user may ask the node in {shown}; use sudo, or --local to \
+                 read this machine yourself"
+            ),
+            _ if state::is_set_up(dir) => NoNode(format!(
+                "the node in {shown} is not running; start glanced, or use --local to read this \
+                 machine alone"
+            ))
+            .into(),
+            _ => NoNode(format!(
+                "no node has been set up in {shown}; start glanced with that --state-dir, or use \
+                 --local to read this machine alone"
+            ))
+            .into(),
+        })?;
+        stream.set_nonblocking(true)?;
+        let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+        let channel = runtime.block_on(async {
+            let mut channel = Channel::new(tokio::net::UnixStream::from_std(stream)?);
+            channel.receiver.patience = Some(PATIENCE);
+            let sent = tokio::time::timeout(PATIENCE, channel.sender.request(request)).await;
+            sent.unwrap_or(Err(NetError::Silent(PATIENCE))).map(|()| channel)
+        });
+        Ok(Self { channel: channel.map_err(|error| lost(dir, error))?, dir: dir.into(), runtime })
+    }
+
+    /// How long the node may say nothing.
+    pub fn set_patience(&mut self, patience: Duration) {
+        self.channel.receiver.patience = Some(patience.min(PATIENCE));
+    }
+
+    /// The next reply, which is never a refusal.
+    pub fn next(&mut self, plan: Option<&Plan>) -> Result<Reply> {
+        match self.runtime.block_on(self.channel.receiver.reply(plan)) {
+            Ok(Reply::Failed(reason) | Reply::Declined(reason)) => bail!(reason),
+            Ok(reply) => Ok(reply),
+            Err(error) => Err(lost(&self.dir, error)),
+        }
+    }
+
+    /// The one reply to a request that is not a query.
+    pub fn last(mut self) -> Result<Reply> {
+        loop {
+            match self.next(None)? {
+                Reply::Heartbeat => {}
+                reply => return Ok(reply),
+            }
+        }
+    }
+}
+
+fn lost(dir: &Path, error: NetError) -> anyhow::Error {
+    match error {
+        NetError::TooLong { .. } => anyhow!("{error}; ask with fewer or shorter paths and terms"),
+        _ => anyhow!("the node in {} did not answer: {error}; see its log", dir.display()),
+    }
+}
+
+pub fn unexpected() -> anyhow::Error {
+    anyhow!("the node's reply was not understood; are glance and glanced the same version?")
+}

@@ -1,0 +1,60 @@
+//! `glanced`: one node, until a signal stops it.
+
+use std::io::IsTerminal;
+
+use anyhow::{Context, Result};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing::info;
+use tracing_subscriber::EnvFilter;
+
+use super::Outcome;
+use crate::node::{self, config::Flags};
+
+pub fn run(flags: Flags) -> Result<Outcome> {
+    start_logging("glance=info")?;
+    let config = flags.resolve()?;
+    until_signalled(async {
+        let node = node::start(config).await?;
+        Err(node.failure().await)
+    })?;
+    info!("stopped");
+    Ok(Outcome::Complete)
+}
+
+pub fn start_logging(default: &str) -> Result<()> {
+    let wanted = std::env::var("GLANCE_LOG").ok().filter(|wanted| !wanted.is_empty());
+    let filter = EnvFilter::try_new(wanted.as_deref().unwrap_or(default))
+        .context("GLANCE_LOG should be a level such as debug, or glance=debug")?;
+    tracing_subscriber::fmt()
+        .with_env_filter(filter)
+        .with_target(wanted.is_some())
+        .with_ansi(std::io::stderr().is_terminal())
+        .with_writer(std::io::stderr)
+        // It would report a failure to write to standard error there, and panic.
+        .log_internal_errors(false)
+        .init();
+    Ok(())
+}
+
+/// Runs `work` to its end, or drops it on SIGTERM, SIGINT or, on a terminal, SIGHUP.
+pub fn until_signalled(work: impl Future<Output = Result<()>>) -> Result<()> {
+    // Walks have threads of their own. These only move messages.
+    let threads = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 4);
+    let runtime =
+        tokio::runtime::Builder::new_multi_thread().worker_threads(threads).enable_all().build()?;
+    let outcome = runtime.block_on(async {
+        let mut terminate = signal(SignalKind::terminate())?;
+        let mut interrupt = signal(SignalKind::interrupt())?;
+        let mut hangup = signal(SignalKind::hangup())?;
+        let on_terminal = std::io::stderr().is_terminal();
+        tokio::select! {
+            outcome = work => outcome,
+            _ = terminate.recv() => Ok(()),
+            _ = interrupt.recv() => Ok(()),
+            _ = hangup.recv(), if on_terminal => Ok(()),
+        }
+    });
+    // A thread that is stuck in a dead mount would never be joined.
+    runtime.shutdown_timeout(std::time::Duration::from_millis(500));
+    outcome
+}

@@ -1,0 +1,92 @@
+//! What goes to standard error after an answer: what is missing, and who answered from what.
+
+use std::time::Duration;
+
+use super::cell::duration;
+use super::shown;
+use crate::query::{Cost, NodeReport, Status};
+
+/// The most nodes that the last line names in one breath.
+const MAX_NAMES: usize = 8;
+
+pub struct Summary<'a> {
+    pub exact: bool,
+    pub nodes: &'a [NodeReport],
+    pub cost: Cost,
+    pub elapsed: Duration,
+    pub confidence: f64,
+    /// If not, an answer that is not exact is a list with gaps.
+    pub has_intervals: bool,
+    pub is_local: bool,
+}
+
+impl Summary<'_> {
+    /// A line for each thing that is missing.
+    pub fn gaps(&self) -> Vec<String> {
+        let mut lines = Vec::new();
+        for NodeReport { name, status, reason, unreadable, problems, .. } in self.nodes {
+            if let Some(reason) = reason {
+                let what = if *status == Status::TimedOut { "timed out" } else { "is unreachable" };
+                lines.push(format!("{name} {what}: {}", shown(reason.as_bytes())));
+            }
+            let place = if self.is_local { String::new() } else { format!("{name}:") };
+            for problem in problems {
+                let (path, reason) = (shown(&problem.path), shown(problem.reason.as_bytes()));
+                lines.push(format!("cannot read {place}{path}: {reason}"));
+            }
+            let more = unreadable.saturating_sub(problems.len() as u64);
+            lines.extend((more > 0).then(|| format!("nor {more} more on {name}")));
+        }
+        lines
+    }
+
+    pub fn last_line(&self) -> String {
+        let (answered, missing): (Vec<_>, Vec<_>) =
+            self.nodes.iter().partition(|report| report.status == Status::Answered);
+        let who = match (self.is_local, self.nodes.len()) {
+            (true, _) => "This machine alone".into(),
+            (_, 1) if missing.is_empty() => format!("1 of 1 node ({})", names(&answered)),
+            (_, all) if answered.is_empty() => format!("0 of {all} nodes"),
+            (_, all) => format!("{} of {all} nodes ({})", answered.len(), names(&answered)),
+        };
+        let trust = match (self.exact, self.has_intervals) {
+            (true, _) => "exact".into(),
+            (_, true) => {
+                format!("estimated with {}% confidence", (self.confidence * 1e6).round() / 1e4)
+            }
+            (_, false) => "partial, since not everything was read".into(),
+        };
+        let mut line = format!(
+            "{who}, read live just now: {trust}, from {} in {}.",
+            directories(self.cost.dirs_read),
+            duration(self.elapsed.as_secs_f64())
+        );
+        let sharers: Vec<_> =
+            self.nodes.iter().filter(|report| !report.deferred.is_empty()).collect();
+        if !sharers.is_empty() {
+            line += &format!(" What {} shares with others is counted once.", names(&sharers));
+        }
+        let unreadable =
+            self.nodes.iter().fold(0, |sum, report| report.unreadable.saturating_add(sum));
+        let mut gaps = Vec::from_iter((!missing.is_empty()).then(|| names(&missing)));
+        gaps.extend(
+            (unreadable > 0).then(|| format!("{} that could not be read", directories(unreadable))),
+        );
+        if !gaps.is_empty() {
+            line += &format!(" Missing: {}.", gaps.join(", and "));
+        }
+        line
+    }
+}
+
+fn directories(count: u64) -> String {
+    format!("{count} {}", if count == 1 { "directory" } else { "directories" })
+}
+
+fn names(reports: &[&NodeReport]) -> String {
+    let named: Vec<&str> = reports.iter().take(MAX_NAMES).map(|report| &*report.name).collect();
+    match reports.len() - named.len() {
+        0 => named.join(", "),
+        more => format!("{} and {more} more", named.join(", ")),
+    }
+}

@@ -1,0 +1,201 @@
+//! Prints answers, in each format, as their rows arrive.
+
+mod cell;
+mod escape;
+mod footer;
+mod json;
+mod records;
+mod table;
+
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::os::fd::AsFd;
+
+use anyhow::{Result, bail};
+use jiff::tz::TimeZone;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+
+use super::args::Shared;
+use crate::query::{AnswerRow, Interval, Rows, Type, Value};
+use cell::{Sizes, Style};
+use escape::Medium;
+pub use escape::shown;
+pub use footer::Summary;
+
+#[derive(Debug, thiserror::Error)]
+#[error("cannot write the output: {}", crate::tree::describe(.0))]
+pub struct OutputError(pub io::Error);
+
+impl OutputError {
+    /// As `head` does when it has had enough, which is no fault.
+    pub fn is_reader_gone(&self) -> bool {
+        self.0.kind() == io::ErrorKind::BrokenPipe
+    }
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Format {
+    /// Paths vary so much in length that they read best at the end of the line.
+    Table {
+        path_last: bool,
+    },
+    Json,
+    Csv,
+    Paths {
+        with_node: bool,
+        print0: bool,
+    },
+}
+
+impl Format {
+    /// The format that a flag asks for, if one does.
+    pub fn chosen(shared: &Shared) -> Result<Option<Self>> {
+        Ok(match (shared.json, shared.csv) {
+            (true, true) => bail!("give --json or --csv, not both"),
+            (json, csv) => json.then_some(Self::Json).or(csv.then_some(Self::Csv)),
+        })
+    }
+}
+
+pub struct Heading {
+    name: String,
+    value_type: Type,
+}
+
+impl Heading {
+    pub fn new(name: &str, value_type: Type) -> Self {
+        Self { name: name.into(), value_type }
+    }
+}
+
+#[derive(Clone, Copy)]
+struct Row<'a> {
+    cells: &'a [Value<'a>],
+    intervals: &'a [Option<Interval>],
+}
+
+impl Row<'_> {
+    fn interval(&self, at: usize) -> Option<&Interval> {
+        self.intervals.get(at)?.as_ref()
+    }
+}
+
+/// Writes nothing before the first row or the end, so that an error leaves the output empty.
+trait Layout {
+    fn row(&mut self, row: Row<'_>, out: &mut dyn Write) -> io::Result<()>;
+
+    /// No more rows are at hand, so any that were held back should be written.
+    fn pause(&mut self, _out: &mut dyn Write) -> io::Result<()> {
+        Ok(())
+    }
+
+    fn end(&mut self, _summary: Option<&Summary<'_>>, out: &mut dyn Write) -> io::Result<()> {
+        self.pause(out)
+    }
+}
+
+pub struct Printer {
+    format: Format,
+    layout: Box<dyn Layout>,
+    width: usize,
+    out: BufWriter<File>,
+}
+
+impl Printer {
+    pub fn new(
+        format: Format,
+        headings: Vec<Heading>,
+        shared: &Shared,
+        zone: &TimeZone,
+    ) -> Result<Self> {
+        let sizes = match (shared.bytes, shared.si) {
+            (true, _) => Sizes::Bytes,
+            (_, true) => Sizes::Decimal,
+            _ => Sizes::Binary,
+        };
+        let width = headings.len();
+        let layout: Box<dyn Layout> = match format {
+            Format::Table { path_last } => Box::new(table::Table::new(
+                headings,
+                Style { sizes, zone: zone.clone() },
+                path_last,
+            )),
+            Format::Json => Box::new(json::Json::new(headings)),
+            Format::Csv => Box::new(records::Csv::new(headings)),
+            Format::Paths { with_node, print0 } => {
+                let medium =
+                    if io::stdout().is_terminal() { Medium::Terminal } else { Medium::Pipe };
+                Box::new(records::Paths { with_node, medium: (!print0).then_some(medium) })
+            }
+        };
+        // The standard library's handle would look for line ends in all that we write.
+        let out = io::stdout().as_fd().try_clone_to_owned().map_err(OutputError)?;
+        Ok(Self { format, layout, width, out: BufWriter::with_capacity(64 << 10, out.into()) })
+    }
+
+    /// Prints a batch of rows at once, but for the first `skipped`.
+    pub fn stream(&mut self, rows: &Rows, skipped: usize) -> Result<()> {
+        let mut values = rows.values().skip(skipped * self.width);
+        let mut cells = Vec::with_capacity(self.width);
+        let mut write = || {
+            for _ in skipped..rows.len() {
+                cells.clear();
+                cells.extend(values.by_ref().take(self.width));
+                self.layout.row(Row { cells: &cells, intervals: &[] }, &mut self.out)?;
+            }
+            self.layout.pause(&mut self.out)?;
+            self.out.flush()
+        };
+        Ok(write().map_err(OutputError)?)
+    }
+
+    /// Prints the remaining rows and then, for a query, how far to trust them.
+    pub fn finish(mut self, rows: &[AnswerRow], summary: Option<&Summary<'_>>) -> Result<()> {
+        let mut write = || {
+            for AnswerRow { cells, intervals } in rows {
+                self.layout.row(Row { cells, intervals }, &mut self.out)?;
+            }
+            self.layout.end(summary, &mut self.out)?;
+            self.out.flush()
+        };
+        write().map_err(OutputError)?;
+        if let Some(summary) = summary {
+            let gaps = summary.gaps();
+            gaps.iter().for_each(|gap| say(format!("glance: {gap}")));
+            // Formats for programs stay quiet while all is well.
+            let is_for_people = matches!(self.format, Format::Table { .. })
+                || matches!(self.format, Format::Paths { .. }) && io::stdout().is_terminal();
+            if is_for_people || !gaps.is_empty() || !summary.exact && self.format != Format::Json {
+                say(summary.last_line());
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Fails if standard output is a pipe that nobody reads any more, without writing to it.
+pub fn check_reader() -> Result<(), OutputError> {
+    let stdout = io::stdout();
+    let mut watched = [PollFd::new(&stdout, PollFlags::empty())];
+    match poll(&mut watched, Some(&Timespec::default())) {
+        Ok(_) if watched[0].revents().intersects(PollFlags::ERR | PollFlags::HUP) => {
+            Err(OutputError(io::ErrorKind::BrokenPipe.into()))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub fn print_line(line: &str) -> Result<(), OutputError> {
+    writeln!(io::stdout(), "{line}").map_err(OutputError)
+}
+
+/// Writes a message to standard error. Whatever it quotes, it cannot act on a terminal.
+pub fn say(message: impl AsRef<str>) {
+    let plain = |c: char| match c {
+        _ if c != '\n' && escape::is_unsafe(c) => shown(c.to_string().as_bytes()),
+        _ => c.into(),
+    };
+    let text: String = message.as_ref().chars().chain(['\n']).map(plain).collect();
+    // If standard error cannot be written, there is nowhere left to say so.
+    let _ = io::stderr().write_all(text.as_bytes());
+}

@@ -1,0 +1,92 @@
+//! From the arguments of a query command to its plan.
+
+use std::io::Read;
+use std::os::unix::ffi::OsStrExt;
+
+use anyhow::{Context, Result, anyhow};
+use jiff::ZonedDateTime;
+
+use super::args::{Effort, MethodName, Question, Reach, Score, UsageKey};
+use crate::node::config::absolute;
+use crate::query::shorthand::{self, Measure, UsageBy};
+use crate::query::{Budget, Column, Method, Pattern, Plan, Sampling, sql};
+
+impl Question {
+    pub fn reach(&self) -> &Reach {
+        let (Self::Du { reach, .. }
+        | Self::Top { reach, .. }
+        | Self::Find { reach, .. }
+        | Self::Query { reach, .. }) = self;
+        reach
+    }
+
+    /// Times are fixed here, so that they mean the same instant on every node.
+    pub fn plan(&self, now: &ZonedDateTime) -> Result<Plan> {
+        let mut plan = match self {
+            Self::Du { depth, apparent_size, by, .. } => {
+                let by = match by {
+                    None => UsageBy::Directory { depth: depth.unwrap_or(1) },
+                    Some(UsageKey::Owner) => UsageBy::Column(Column::Owner),
+                    Some(UsageKey::Group) => UsageBy::Column(Column::Group),
+                    Some(UsageKey::Ext) => UsageBy::Column(Column::Ext),
+                    Some(UsageKey::Node) => UsageBy::Column(Column::Node),
+                    Some(UsageKey::Age) => UsageBy::Age,
+                };
+                let measure = if *apparent_size { Measure::Apparent } else { Measure::Allocated };
+                shorthand::usage(by, measure, now)
+            }
+            Self::Top { count, by: Score::Size, .. } => shorthand::top(Column::Size, *count),
+            Self::Top { count, by: Score::Mtime, .. } => shorthand::top(Column::Mtime, *count),
+            Self::Find { pattern, first, limit, conditions, .. } => {
+                let pattern = Pattern::search(pattern.as_bytes())?;
+                let mut plan = shorthand::find(pattern, first.then_some(1).or(*limit));
+                for condition in conditions {
+                    sql::restrict(&mut plan, condition, now).context("--where")?;
+                }
+                plan
+            }
+            Self::Query { sql, .. } if sql == "-" => sql::compile(&read_query()?, now)?,
+            Self::Query { sql, .. } => sql::compile(sql, now)?,
+        };
+        for given in &self.reach().paths {
+            let path = absolute(given)?;
+            if !plan.paths.contains(&path) && plan.paths.len() <= Plan::MAX_PATHS {
+                plan.paths.push(path);
+            }
+        }
+        plan.budget = self.reach().effort.budget();
+        plan.check().map_err(|reason| anyhow!(reason))?;
+        Ok(plan)
+    }
+}
+
+fn read_query() -> Result<String> {
+    let mut bytes = Vec::new();
+    let mut input = std::io::stdin().take(sql::MAX_LENGTH as u64 + 1);
+    input.read_to_end(&mut bytes).context("cannot read the query")?;
+    anyhow::ensure!(
+        bytes.len() <= sql::MAX_LENGTH,
+        "the query is longer than the limit of {} bytes; shorten it",
+        sql::MAX_LENGTH
+    );
+    String::from_utf8(bytes).ok().context("the query is not UTF-8 text; save it as UTF-8")
+}
+
+impl Effort {
+    fn budget(&self) -> Budget {
+        let sampling = Sampling {
+            method: match self.method {
+                MethodName::Adaptive => Method::Adaptive,
+                MethodName::BreadthFirst => Method::BreadthFirst,
+                MethodName::Descent => Method::Descent,
+            },
+            seed: self.seed.unwrap_or_else(rand::random),
+            confidence: self.confidence,
+            crawled_levels: self.crawled_levels,
+            selection: self.selection,
+            min_selected: self.min_selected,
+            descents: self.descents,
+        };
+        Budget { timeout: self.timeout, sampling }
+    }
+}

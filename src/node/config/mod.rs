@@ -1,0 +1,226 @@
+//! A node's settings. A flag wins over a `GLANCE_*` variable, and that over the file.
+
+mod file;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail};
+use clap::Parser;
+use clap::builder::BoolishValueParser;
+
+use super::state;
+use crate::members::{Weight, check_name};
+use crate::net::Address;
+use crate::query::{Pattern, path};
+use crate::tree::{self, Volume};
+
+const DEFAULT_FILE: &str = "/etc/glance/glanced.toml";
+const DEFAULT_LISTEN: &str = "0.0.0.0:7464";
+
+/// A node of a Glance cluster: it answers for this machine's files, and asks the other nodes
+/// about theirs.
+///
+/// Started with no invite, it founds a cluster of one. `glance invite` then prints a token with
+/// which another machine can --join. A restart with the same state directory needs no token.
+///
+/// Every flag has a key of the same name in the config file. Logs go to standard error; set
+/// GLANCE_LOG=debug for more.
+#[derive(Default, Parser)]
+#[command(name = "glanced", version, args_override_self = true)]
+pub struct Flags {
+    /// A TOML file of settings [default: /etc/glance/glanced.toml, if present]
+    #[arg(long, env = "GLANCE_CONFIG", value_name = "FILE")]
+    config: Option<PathBuf>,
+
+    /// Be the machine's node, which every user's `glance` finds [default: on for root]
+    #[arg(long, env = "GLANCE_SYSTEM", value_name = "BOOL", num_args = 0..=1, require_equals = true,
+          default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    system: Option<bool>,
+
+    /// Where the identity, the members and the socket are kept [default: /var/lib/glance with
+    /// --system, else $XDG_STATE_HOME/glance]
+    #[arg(long, env = "GLANCE_STATE_DIR", value_name = "DIR")]
+    state_dir: Option<PathBuf>,
+
+    /// Unique in the cluster [default: the name it had before, else the host name]
+    #[arg(long, env = "GLANCE_NAME", value_parser = parse_name)]
+    name: Option<String>,
+
+    /// For peer traffic; port 0 picks a free one [default: 0.0.0.0:7464]
+    #[arg(long, env = "GLANCE_LISTEN", value_name = "HOST:PORT")]
+    listen: Option<Address>,
+
+    /// Where peers should dial, if that differs from --listen
+    #[arg(long, env = "GLANCE_ADVERTISE", value_name = "HOST:PORT")]
+    advertise: Option<Address>,
+
+    /// A tree to answer for; repeatable [env: GLANCE_ROOT, with colons between] [default: the
+    /// local disks with --system, else the home directory]
+    #[arg(long, value_name = "PATH", value_parser = clap::builder::TypedValueParser::map(
+          clap::builder::PathBufValueParser::new(), RootConfig::at))]
+    root: Vec<RootConfig>,
+
+    /// Never entered nor counted: a name such as `.git`, or a path such as `/home/*/.cache`;
+    /// repeatable [env: GLANCE_EXCLUDE, with colons between]
+    #[arg(long, value_name = "GLOB")]
+    exclude: Vec<OsString>,
+
+    /// Answer from the file system. Every answer is read live, so this changes nothing
+    #[arg(long, env = "GLANCE_NO_CATALOG", value_name = "BOOL", num_args = 0..=1,
+          require_equals = true, default_missing_value = "true",
+          value_parser = BoolishValueParser::new())]
+    no_catalog: Option<bool>,
+
+    /// Join a cluster with a token from `glance invite`; harmless on later starts
+    #[arg(long, env = "GLANCE_JOIN", hide_env_values = true, value_name = "TOKEN")]
+    join: Option<String>,
+
+    /// This node's share of stored objects, where 1 stands for 1 TB. A restart with the same value
+    /// does not undo `glance node weight` [default: 0]
+    #[arg(long, env = "GLANCE_WEIGHT", value_name = "W", allow_negative_numbers = true)]
+    weight: Option<Weight>,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub struct RootConfig {
+    pub path: PathBuf,
+    /// The export that this is, for a node that holds it under another identity, as its server does.
+    pub shared_as: Option<Volume>,
+}
+
+impl RootConfig {
+    pub fn at(path: PathBuf) -> Self {
+        Self { path, shared_as: None }
+    }
+
+    pub fn bytes(&self) -> Vec<u8> {
+        self.path.as_os_str().as_bytes().to_vec()
+    }
+}
+
+/// It has no `Debug`, since it may hold a token.
+#[derive(Clone)]
+pub struct Config {
+    pub state_dir: PathBuf,
+    pub name: Option<String>,
+    pub listen: Address,
+    pub advertise: Option<Address>,
+    /// Absolute, and each once.
+    pub roots: Vec<RootConfig>,
+    pub excludes: Vec<Pattern>,
+    pub join: Option<String>,
+    pub weight: Option<Weight>,
+}
+
+impl Flags {
+    /// Fills in what the flags left open, from the environment, the file and the defaults.
+    pub fn resolve(mut self) -> Result<Config> {
+        let listed = |variable| {
+            let list = std::env::var_os(variable).unwrap_or_default();
+            let items = std::env::split_paths(&list).filter(|item| !item.as_os_str().is_empty());
+            items.collect::<Vec<_>>().into_iter()
+        };
+        self = self.or(Self {
+            root: listed("GLANCE_ROOT").map(RootConfig::at).collect(),
+            exclude: listed("GLANCE_EXCLUDE").map(PathBuf::into_os_string).collect(),
+            ..Self::default()
+        });
+        let default_file = Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists());
+        if let Some(file) = self.config.as_deref().or(default_file) {
+            let from_file = file::read(file)?;
+            self = self.or(from_file);
+        }
+        self.with_defaults()
+    }
+
+    fn or(self, other: Self) -> Self {
+        Self {
+            config: self.config,
+            system: self.system.or(other.system),
+            state_dir: self.state_dir.or(other.state_dir),
+            name: self.name.or(other.name),
+            listen: self.listen.or(other.listen),
+            advertise: self.advertise.or(other.advertise),
+            root: if self.root.is_empty() { other.root } else { self.root },
+            exclude: if self.exclude.is_empty() { other.exclude } else { self.exclude },
+            no_catalog: self.no_catalog.or(other.no_catalog),
+            join: self.join.or(other.join),
+            weight: self.weight.or(other.weight),
+        }
+    }
+
+    fn with_defaults(self) -> Result<Config> {
+        let is_system = self.system.unwrap_or_else(|| rustix::process::geteuid().is_root());
+        let state_dir = match self.state_dir {
+            Some(dir) => std::path::absolute(dir)?,
+            None if is_system => state::SYSTEM_DIR.into(),
+            None => state::user_dir().context("there is no home directory; give --state-dir")?,
+        };
+        let mut given = self.root;
+        if given.is_empty() && is_system {
+            let disks = tree::local_disks().context("cannot list the local disks; give --root")?;
+            given.extend(disks.iter().map(|disk| RootConfig::at(path::as_std(disk).into())));
+        } else if given.is_empty() {
+            let home = std::env::home_dir().context("there is no home directory; give --root")?;
+            given.push(RootConfig::at(home));
+        }
+        let mut roots: Vec<RootConfig> = Vec::new();
+        for root in given {
+            let path = PathBuf::from(OsString::from_vec(absolute(&root.path)?));
+            if roots.iter().all(|known| known.path != path) {
+                roots.push(RootConfig { path, ..root });
+            }
+        }
+        if let Some(address) =
+            self.advertise.as_ref().filter(|address| address.is_unspecified() || address.port == 0)
+        {
+            bail!("peers cannot dial {address}; --advertise needs a real host and port");
+        }
+        Ok(Config {
+            state_dir,
+            name: self.name,
+            listen: self
+                .listen
+                .map_or_else(|| DEFAULT_LISTEN.parse(), Ok)
+                .map_err(anyhow::Error::msg)?,
+            advertise: self.advertise,
+            roots,
+            excludes: exclusions(&self.exclude)?,
+            join: self.join.filter(|token| !token.trim().is_empty()),
+            weight: self.weight,
+        })
+    }
+}
+
+pub fn exclusions(globs: &[OsString]) -> Result<Vec<Pattern>> {
+    let compile = |glob: &OsString| {
+        if path::components(glob.as_bytes()).all(|part| part == b".") {
+            bail!("--exclude {glob:?} names nothing; give a name or a path");
+        }
+        Pattern::exclusion(glob.as_bytes()).with_context(|| format!("--exclude {glob:?}"))
+    };
+    globs.iter().map(compile).collect()
+}
+
+/// A path as plans and roots spell it. Symbolic links stay, unless a `..` follows them.
+pub fn absolute(given: &Path) -> Result<Vec<u8>> {
+    let whole = std::path::absolute(given)
+        .with_context(|| format!("cannot tell where {:?} is", given.display().to_string()))?;
+    let last_step_up = whole.ancestors().find(|ancestor| ancestor.ends_with(".."));
+    let followed = last_step_up
+        .and_then(|head| Some(head.canonicalize().ok()?.join(whole.strip_prefix(head).ok()?)));
+    Ok(path::normalize(followed.as_ref().unwrap_or(&whole).as_os_str().as_bytes()))
+}
+
+/// This machine's name, made fit to be a node's.
+pub fn host_name() -> String {
+    let name = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let plain = name.replace(|c: char| !c.is_alphanumeric() && !"._-".contains(c), "-");
+    parse_name(plain.trim_matches(['.', '_', '-'])).unwrap_or_else(|_| "localhost".into())
+}
+
+fn parse_name(name: &str) -> Result<String, String> {
+    check_name(name).map(|()| name.into())
+}

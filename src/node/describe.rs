@@ -1,0 +1,84 @@
+//! What a node tells the cluster about itself: its addresses, roots and weight.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tracing::warn;
+
+use super::{Node, Scope, scope};
+use crate::members::{Change, Description, PublishedRoot};
+use crate::net::Address;
+
+/// How often to look whether something else has been mounted on a root.
+const LOOK_EVERY: Duration = Duration::from_secs(60);
+
+impl Node {
+    /// Where peers should dial.
+    pub(super) fn addresses(&self) -> Vec<String> {
+        let mut addresses = match &self.config.advertise {
+            Some(address) => vec![address.clone()],
+            None => self.network.listening.borrow().clone(),
+        };
+        // A peer on another machine that dialled our loopback address would reach itself.
+        if !addresses.iter().all(Address::is_loopback) {
+            addresses.retain(|address| !address.is_loopback());
+        }
+        let mut addresses: Vec<String> = addresses.iter().map(Address::to_multiaddress).collect();
+        addresses.sort();
+        addresses
+    }
+
+    /// Signs a new description, if the last is no longer true.
+    pub(super) fn describe(&self) -> Result<()> {
+        let scope = self.scope.lock().clone();
+        self.membership.sign(|roster| {
+            let Some(me) = roster.get(self.id) else { return Ok(Vec::new()) };
+            let roots = scope.roots.iter().flatten();
+            let description = Description {
+                name: scope.node.clone(),
+                addresses: self.addresses(),
+                roots: roots
+                    .map(|root| PublishedRoot {
+                        path: root.path.clone(),
+                        volume: root.volume.clone(),
+                    })
+                    .collect(),
+                excludes: scope.excludes.iter().map(|pattern| pattern.source().to_vec()).collect(),
+                configured_weight: self.config.weight.or(me.description.configured_weight),
+            };
+            let mut changes = Vec::new();
+            if description.configured_weight != me.description.configured_weight {
+                let weigh = |weight| Change::Weigh { node: self.id, weight };
+                changes.extend(description.configured_weight.map(weigh));
+            }
+            if description != *me.description {
+                changes.push(Change::Describe(Arc::new(description)));
+            }
+            Ok(changes)
+        })
+    }
+
+    /// Follows changes of address and of mounts. It does not react to records, so that a copy of
+    /// this node cannot draw it into a rapid exchange of them.
+    pub(super) async fn keep_described(self: Arc<Self>) {
+        let mut listening = self.network.listening.clone();
+        loop {
+            let changed = tokio::time::timeout(LOOK_EVERY, listening.changed()).await;
+            if matches!(changed, Ok(Err(_))) {
+                return;
+            }
+            let refresh = async {
+                let roots = scope::identify(&self.config.roots).await?;
+                let roots = Some(roots.into_iter().map(|(root, _)| root).collect());
+                let node = self.scope.lock().node.clone();
+                let excludes = self.config.excludes.clone();
+                *self.scope.lock() = Arc::new(Scope { node, roots, excludes });
+                self.describe()
+            };
+            if let Err(error) = refresh.await {
+                warn!("cannot update this node's description: {error:#}");
+            }
+        }
+    }
+}

@@ -1,0 +1,55 @@
+//! A running node: it reads the config, wires the parts together and runs their tasks.
+
+mod admin;
+mod compare;
+pub mod config;
+mod describe;
+mod gather;
+mod join;
+mod links;
+mod membership;
+mod scope;
+mod serve;
+mod start;
+pub mod state;
+mod survey;
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::Semaphore;
+
+pub use config::Config;
+pub use scope::Scope;
+pub use start::{Running, start};
+
+use crate::members::{Invites, NodeId};
+use crate::net::{Network, RefusalKind};
+
+const REMOVED: &str = "this node has been removed from the cluster; to join again, empty its state \
+                       directory and start it with a new invite";
+const CLONED: &str = "another node is running with the same identity, so this state directory is \
+                      a copy (a clone) of that node's; empty it, and join with an invite";
+
+struct Node {
+    id: NodeId,
+    /// Tells this run from any other with the same identity.
+    instance: u64,
+    config: Config,
+    network: Network,
+    membership: membership::Membership,
+    invites: Mutex<Invites>,
+    links: links::Links,
+    scope: Mutex<Arc<Scope>>,
+    walks: Arc<Semaphore>,
+}
+
+impl Node {
+    /// A removed node must not answer: its own files would pass for the cluster's.
+    fn check_standing(&self) -> anyhow::Result<()> {
+        let is_out = self.membership.view().roster.is_removed(self.id)
+            || self.links.all_refuse(RefusalKind::Removed);
+        anyhow::ensure!(!is_out, REMOVED);
+        Ok(())
+    }
+}

@@ -1,0 +1,183 @@
+//! Takes calls: from this machine's users on the socket, and from peers on the network.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use tokio::net::{UnixListener, UnixStream};
+use tokio::sync::{Semaphore, mpsc};
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+use tracing::{debug, warn};
+
+use super::Node;
+use crate::net::{Channel, Connection, Event, NetError, Protocol, Reply, Request};
+use crate::query::{Partial, Rows};
+
+const HEARTBEAT: Duration = Duration::from_millis(500);
+/// The most calls from strangers at once, and how long each may take.
+const STRANGER_CALLS: usize = 64;
+const STRANGER_TIME: Duration = Duration::from_secs(20);
+
+/// A query's link to whoever asked.
+#[derive(Clone)]
+pub struct Outlet {
+    /// Short, so that a slow reader holds up the walk and nothing piles up.
+    pub rows: mpsc::Sender<Rows>,
+    /// Cancelled when the caller wants the answer now, or has gone.
+    pub stop: CancellationToken,
+}
+
+impl Node {
+    pub(super) async fn serve_users(self: Arc<Self>, socket: UnixListener) {
+        let mut calls = JoinSet::new();
+        loop {
+            match socket.accept().await {
+                Ok((stream, _)) => drop(calls.spawn(self.clone().answer_user(stream))),
+                Err(error) => {
+                    warn!("cannot accept a call: {error}");
+                    tokio::time::sleep(Duration::from_millis(100)).await;
+                }
+            }
+            while calls.try_join_next().is_some() {}
+        }
+    }
+
+    async fn answer_user(self: Arc<Self>, stream: UnixStream) -> Result<(), NetError> {
+        let admitted = [0, rustix::process::geteuid().as_raw()];
+        let is_admitted = admitted.contains(&stream.peer_cred()?.uid());
+        let mut channel = Channel::new(stream);
+        // On a busy machine a client may be slow to speak, and it costs only its owner.
+        channel.receiver.patience = Some(STRANGER_TIME);
+        let request = match channel.receiver.request().await {
+            Ok(request) if is_admitted => request,
+            Ok(_) => return refuse(channel, "only root and the node's own user may ask it").await,
+            Err(error) => return refuse(channel, error).await,
+        };
+        respond(channel, async |outlet| match request {
+            Request::Query { plan, nodes } => self.gather(plan, &nodes, outlet).await.map(finished),
+            Request::Status { settle } => self.status(settle).await.map(Reply::Members),
+            Request::Invite { uses, valid } => self.invite(uses, valid).map(Reply::Token),
+            Request::Weigh { node, weight, dry_run } => {
+                self.weigh(&node, weight, dry_run).await.map(Reply::Members)
+            }
+            Request::Remove { node, dry_run } => {
+                self.remove(&node, dry_run).await.map(Reply::Members)
+            }
+            Request::Ask { .. } | Request::Stop => anyhow::bail!("that request is for peers"),
+        })
+        .await
+    }
+
+    pub(super) async fn serve_peers(self: Arc<Self>, mut events: mpsc::UnboundedReceiver<Event>) {
+        let strangers = Arc::new(Semaphore::new(STRANGER_CALLS));
+        let mut calls = JoinSet::new();
+        while let Some(event) = events.recv().await {
+            let node = self.clone();
+            match event {
+                Event::Call(connection, protocol, channel) if connection.is_trusted => {
+                    calls.spawn(node.answer_peer(connection, protocol, channel));
+                }
+                Event::Call(connection, protocol, channel) => {
+                    let Ok(permit) = strangers.clone().try_acquire_owned() else { continue };
+                    calls.spawn(async move {
+                        let call = node.answer_peer(connection, protocol, channel);
+                        let _ = tokio::time::timeout(STRANGER_TIME, call).await;
+                        drop(permit);
+                    });
+                }
+                Event::Gossip { from, record } => drop(calls.spawn(async move {
+                    let id = record.id;
+                    node.membership.learn(from, vec![record]);
+                    if !node.membership.view().log.holds(&id) {
+                        // It builds on records that we lack.
+                        node.links.to(from).hurry.notify_one();
+                    }
+                })),
+            }
+            while calls.try_join_next().is_some() {}
+        }
+    }
+
+    async fn answer_peer(self: Arc<Self>, from: Connection, protocol: Protocol, channel: Channel) {
+        let outcome = match protocol {
+            Protocol::Join => self.answer_join(from.peer, channel).await,
+            Protocol::Members => self.answer_hello(&from, channel).await,
+            Protocol::Query => self.answer_ask(&from, channel).await,
+        };
+        if let Err(error) = outcome {
+            debug!("a call from {} on {} failed: {error}", from.peer, protocol.as_ref());
+        }
+    }
+
+    async fn answer_ask(&self, from: &Connection, mut channel: Channel) -> Result<(), NetError> {
+        let request = channel.receiver.request().await;
+        let objection = match request {
+            _ if self.membership.view().roster.get(from.peer).is_none() => "not a member".into(),
+            Ok(Request::Ask { plan, share }) => {
+                let work = async |outlet| Ok(finished(self.survey(plan, share, outlet).await?));
+                return respond(channel, work).await;
+            }
+            Ok(_) => "a peer may only ask about this node's own files".into(),
+            Err(error) => error.to_string(),
+        };
+        channel.sender.reply(Reply::Declined(objection)).await?;
+        channel.sender.finish().await;
+        Ok(())
+    }
+}
+
+fn finished(partial: Partial) -> Reply {
+    Reply::Partial(Box::new(partial))
+}
+
+async fn refuse(mut channel: Channel, reason: impl ToString) -> Result<(), NetError> {
+    channel.sender.reply(Reply::Failed(reason.to_string())).await
+}
+
+/// Passes on the rows of `work`, with heartbeats in the gaps, and then its last word. If the
+/// caller goes away the work is dropped, and with it the calls that it has made.
+async fn respond<F: Future<Output = Result<Reply>>>(
+    channel: Channel,
+    work: impl FnOnce(Outlet) -> F,
+) -> Result<(), NetError> {
+    let Channel { mut sender, mut receiver } = channel;
+    let (rows, mut pending) = mpsc::channel(2);
+    let stop = CancellationToken::new();
+    let _stop_when_done = stop.clone().drop_guard();
+    let work = work(Outlet { rows, stop: stop.clone() });
+    let is_done = CancellationToken::new();
+    let answer = async {
+        let work = async {
+            let last = work.await.unwrap_or_else(|error| Reply::Failed(format!("{error:#}")));
+            is_done.cancel();
+            Ok(last)
+        };
+        let relay = async {
+            loop {
+                let reply = tokio::select! {
+                    biased;
+                    Some(rows) = pending.recv() => Reply::Rows(rows),
+                    () = is_done.cancelled() => return Ok::<_, NetError>(()),
+                    () = tokio::time::sleep(HEARTBEAT) => Reply::Heartbeat,
+                };
+                sender.reply(reply).await?;
+            }
+        };
+        let (last, ()) = tokio::try_join!(work, relay)?;
+        sender.reply(last).await?;
+        sender.finish().await;
+        Ok(())
+    };
+    let listen = async {
+        receiver.patience = None;
+        while let Request::Stop = receiver.request().await? {
+            stop.cancel();
+        }
+        Err(NetError::Malformed("a second request".into()))
+    };
+    tokio::select! {
+        outcome = answer => outcome,
+        gone = listen => gone,
+    }
+}

@@ -1,0 +1,188 @@
+//! From a config to a running node.
+//!
+//! All that can be refused here is refused before the invite is shown, so a mistake costs no use.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result, anyhow, bail, ensure};
+use futures::future::join_all;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use super::membership::Membership;
+use super::state::StateDir;
+use super::{Config, Node, Scope, config, join, scope, survey};
+use crate::members::{Description, Identity, Log, NodeId, Roster, StoredLog, Token};
+use crate::net::{Address, Network, RefusalKind};
+use crate::overlay;
+use crate::query::path;
+use crate::stored::{self, StoredError};
+use crate::tree::Root;
+
+/// How long a start waits for a copy of itself to answer, and then for its peers.
+const BRIEFLY: Duration = Duration::from_secs(1);
+/// A peer that suspects a copy takes a second to make sure.
+const FIRST_DIALS: Duration = Duration::from_millis(1500);
+
+/// Dropping it stops the node.
+pub struct Running {
+    node: Arc<Node>,
+    _tasks: JoinSet<()>,
+    _state: StateDir,
+}
+
+impl Running {
+    pub fn invite(&self, uses: u32, valid: Duration) -> Result<String> {
+        self.node.invite(uses, valid)
+    }
+
+    /// Returns only if the node must not go on.
+    pub async fn failure(&self) -> anyhow::Error {
+        while !self.node.links.all_refuse(RefusalKind::Cloned) {
+            tokio::time::sleep(BRIEFLY).await;
+        }
+        anyhow!(super::CLONED)
+    }
+}
+
+pub async fn start(config: Config) -> Result<Running> {
+    let state = StateDir::lock(&config.state_dir)?;
+    let dir = &state.path;
+    let invites = stored::load(dir)?.unwrap_or_default();
+    let kept = stored::load::<StoredLog>(dir)?.map(StoredLog::open).transpose();
+    let kept = kept.map_err(|_| StoredError::damaged::<StoredLog>(dir))?;
+    let identity = match stored::load(dir)? {
+        Some(identity) => identity,
+        None if kept.is_some() => bail!(StoredError::damaged::<Identity>(dir)),
+        None => Identity::generate(),
+    };
+    let id = identity.id();
+    let before = match &kept {
+        Some(log) => Roster::of(log).get(id).context(super::REMOVED)?.description.clone(),
+        None => Arc::default(),
+    };
+    let kept_name = kept.as_ref().map(|_| before.name.clone());
+    let name = config.name.clone().or(kept_name).unwrap_or_else(config::host_name);
+    let token = token_to_show(&config, kept.as_ref())?;
+    let roots = find_roots(&config, &before).await?;
+    ensure!(!is_running_elsewhere(id, &before.addresses).await?, super::CLONED);
+
+    let (network, events) = Network::start(&identity)?;
+    listen(&network, &config.listen, &before).await?;
+    let socket = state.listen()?;
+    if kept.is_none() {
+        stored::save(dir, &identity)?;
+    }
+    let log = match (token, kept) {
+        (None, Some(log)) => log,
+        (token, _) => {
+            let log = match token {
+                Some(token) => join::join(&network, &token, id, &name).await?,
+                None => Log::found(&identity, &name, rand::random())?,
+            };
+            stored::save(dir, &StoredLog::new(&log))?;
+            log
+        }
+    };
+    let roster = Roster::of(&log);
+    if roster.get(id).is_some_and(|me| me.description.name != name) {
+        join::check_name_is_free(&roster, id, &name)?;
+    }
+
+    let scope = Scope { node: name.clone(), roots: Some(roots), excludes: config.excludes.clone() };
+    let node = Arc::new(Node {
+        id,
+        instance: rand::random(),
+        membership: Membership::new(identity, dir.clone(), network.clone(), log),
+        network,
+        invites: parking_lot::Mutex::new(invites),
+        links: Default::default(),
+        scope: Arc::new(scope).into(),
+        walks: Arc::new(Semaphore::new(survey::MAX_WALKS)),
+        config,
+    });
+    node.describe()?;
+    let mut tasks = JoinSet::new();
+    tasks.spawn(node.clone().serve_peers(events));
+    tasks.spawn(node.clone().keep_links());
+    tasks.spawn(node.clone().keep_described());
+
+    // Users are let in after the first dials, so that a node which answers is known to its peers.
+    let peers = overlay::neighbours(&roster, id).map(|peer| node.links.to(peer));
+    let dials = join_all(peers.map(|link| async move { link.connection().await }));
+    let _ = tokio::time::timeout(FIRST_DIALS, dials).await;
+    node.check_standing()?;
+    ensure!(!node.links.all_refuse(RefusalKind::Cloned), super::CLONED);
+    tasks.spawn(node.clone().serve_users(socket));
+    let listening: Vec<String> =
+        node.network.listening.borrow().iter().map(Address::to_string).collect();
+    info!(
+        "{name} ({id}) is ready, in a cluster of {}, and listens on {}",
+        node.membership.view().roster.members().len(),
+        listening.join(" and ")
+    );
+    Ok(Running { node, _tasks: tasks, _state: state })
+}
+
+/// The invite, if it is needed.
+fn token_to_show(config: &Config, kept: Option<&Log>) -> Result<Option<Token>> {
+    let Some(token) = config.join.as_deref().map(str::parse::<Token>) else { return Ok(None) };
+    let has_peers = kept.is_some_and(|log| Roster::of(log).members().len() > 1);
+    match token {
+        Ok(token) if kept.is_some_and(|log| log.cluster() == token.cluster) => Ok(None),
+        Ok(_) if has_peers => bail!(
+            "the invite is to another cluster than the one that this node shares with others; \
+             drop --join, or give a new --state-dir"
+        ),
+        Ok(token) => Ok(Some(token)),
+        Err(reason) if has_peers => {
+            warn!("ignoring --join, since this node is a member already: {reason}");
+            Ok(None)
+        }
+        Err(reason) => bail!("--join: {reason}"),
+    }
+}
+
+/// A new root that is not there is taken for a slip. One that has gone is named in answers.
+async fn find_roots(config: &Config, before: &Description) -> Result<Vec<Root>> {
+    let mut roots = Vec::new();
+    for (root, trouble) in scope::identify(&config.roots).await? {
+        if let Some(reason) = trouble {
+            let shown = path::as_std(&root.path);
+            let is_known = before.roots.iter().any(|known| known.path == root.path);
+            ensure!(
+                is_known || reason == crate::tree::NOT_RESPONDING,
+                "cannot use {shown:?} as a root: {reason}; correct --root"
+            );
+            warn!("cannot reach the root {shown:?}: {reason}");
+        }
+        roots.push(root);
+    }
+    Ok(roots)
+}
+
+/// Whether our identity answers at the addresses that we last had. We ask as someone else, since
+/// libp2p will not dial its own.
+async fn is_running_elsewhere(id: NodeId, addresses: &[String]) -> Result<bool> {
+    if addresses.is_empty() {
+        return Ok(false);
+    }
+    let (network, _events) = Network::start(&Identity::generate())?;
+    Ok(matches!(tokio::time::timeout(BRIEFLY, network.connect(id, addresses)).await, Ok(Ok(_))))
+}
+
+async fn listen(network: &Network, address: &Address, before: &Description) -> Result<()> {
+    // With any port to choose from, the last one lets a cluster restart all at once.
+    let last = before.addresses.first().and_then(|address| address.parse::<Address>().ok());
+    if let Some(last) = last.filter(|_| address.port == 0) {
+        let mut again = address.clone();
+        again.port = last.port;
+        if network.listen(&again).await.is_ok() {
+            return Ok(());
+        }
+    }
+    let listening = network.listen(address).await;
+    listening.map_err(|error| anyhow!("cannot listen on {address}: {error}; give another --listen"))
+}
