@@ -75,17 +75,14 @@ async fn start_nodes(dirs: &[PathBuf], scratch: &Path) -> Result<Vec<Running>> {
         let root = absolute(dir)?;
         print_line(&format!("Starting {name} over {}", shown(&root)))?;
         let config = Config {
-            state_dir: scratch.join(&name),
-            name: Some(name),
-            listen: "127.0.0.1:0".parse().map_err(anyhow::Error::msg)?,
-            advertise: None,
+            name: Some(name.clone()),
             roots: vec![RootConfig::at(path::as_std(&root).into())],
-            excludes: Vec::new(),
             join: nodes
                 .first()
                 .map(|first| first.invite(1, Duration::from_secs(60)))
                 .transpose()?,
             weight: Some(Weight::ONE),
+            ..Config::on_loopback(scratch.join(name))
         };
         nodes.push(node::start(config).await?);
     }

@@ -40,13 +40,13 @@ impl Roster {
         for Record { signer, change, .. } in records {
             match change {
                 Change::Found { name, .. } => {
-                    drop(members.entry(*signer).or_insert_with(|| newcomer(*signer, name)))
+                    members.entry(*signer).or_insert_with(|| newcomer(*signer, name));
                 }
                 Change::Admit { node, name } => {
-                    drop(members.entry(*node).or_insert_with(|| newcomer(*node, name)))
+                    members.entry(*node).or_insert_with(|| newcomer(*node, name));
                 }
                 Change::Weigh { node, weight } => {
-                    drop(members.entry(*node).and_modify(|member| member.weight = *weight))
+                    members.entry(*node).and_modify(|member| member.weight = *weight);
                 }
                 Change::Describe(description) => {
                     let Some((position, _, member)) = members.get_full_mut(signer) else {

@@ -15,6 +15,10 @@ pub struct Address {
 }
 
 impl Address {
+    pub fn any_loopback_port() -> Self {
+        Self { host: "127.0.0.1".into(), port: 0 }
+    }
+
     /// The form that member records and tokens hold.
     pub fn to_multiaddress(&self) -> String {
         match self.host.parse::<IpAddr>() {

@@ -127,11 +127,8 @@ impl NetworkBehaviour for Behaviour {
                 ));
             }
             FromSwarm::ConnectionClosed(event) => {
-                if self
-                    .connections
-                    .remove(&event.connection_id)
-                    .is_some_and(|connection| connection.is_trusted)
-                {
+                let closed = self.connections.remove(&event.connection_id);
+                if closed.is_some_and(|connection| connection.is_trusted) {
                     let remaining_established =
                         self.trusted_others(event.connection_id, event.peer_id);
                     self.gossip.on_swarm_event(FromSwarm::ConnectionClosed(ConnectionClosed {

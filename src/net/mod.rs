@@ -14,9 +14,7 @@ mod wire;
 
 pub use address::Address;
 pub use calls::{MemberStatus, Members, Reply, Request};
-pub use channel::{
-    Channel, MAX_REQUEST, MAX_STRANGER_MESSAGE, NetError, Receiver, SILENCE, Sender,
-};
+pub use channel::{Channel, MAX_STRANGER_MESSAGE, NetError, Receiver, SILENCE, Sender};
 pub use greetings::{Greeting, Hello, Refusal, RefusalKind, Welcome};
 pub use streams::{Connection, Protocol};
 pub use swarm::{Event, Network};

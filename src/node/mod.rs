@@ -13,6 +13,8 @@ mod serve;
 mod start;
 pub mod state;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 use std::sync::Arc;
 

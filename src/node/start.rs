@@ -28,7 +28,7 @@ const FIRST_DIALS: Duration = Duration::from_millis(1500);
 
 /// Dropping it stops the node.
 pub struct Running {
-    node: Arc<Node>,
+    pub(super) node: Arc<Node>,
     _tasks: JoinSet<()>,
     _state: StateDir,
 }

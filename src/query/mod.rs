@@ -28,7 +28,6 @@ pub mod spelling;
 pub mod sql;
 pub mod units;
 
-pub use accounts::user_name;
 pub use answer::{Answer, AnswerRow, Interval};
 pub use budget::{Budget, Method, Sampling};
 pub use collect::Collector;

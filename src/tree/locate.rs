@@ -16,6 +16,9 @@ use super::survey::describe;
 use super::{Crew, Disk, Hand, Job, Start, Tree, watch};
 use crate::query::{Fields, Kind, Pattern, Problem, QueryError, path};
 
+const WITHOUT_SUBVOLUMES: [&str; 10] =
+    ["ext2", "ext3", "ext4", "xfs", "tmpfs", "overlay", "f2fs", "squashfs", "vfat", "exfat"];
+
 /// A tree that a node answers for.
 #[derive(Clone, Debug)]
 pub struct Root {
@@ -111,7 +114,7 @@ pub fn locate(
             Ok(Some(found)) if is_excluded(excludes, &found.path, request.area()) => continue,
             Ok(Some(found)) => candidates.push(found.candidate(request, &mounts)),
             Err(reason) => {
-                drop(located.problems.insert(Problem { path: request.target().to_vec(), reason }))
+                located.problems.insert(Problem { path: request.target().to_vec(), reason });
             }
         }
         located.found.extend(request.position);
@@ -180,7 +183,7 @@ impl Found {
             depth: path::components(path::below(&path, &request.path).unwrap_or_default()).count()
                 as u32,
             area: request.area().into(),
-            has_plain_boundaries: ["ext2", "ext3", "ext4", "xfs", "tmpfs"].contains(&file_system),
+            has_plain_boundaries: WITHOUT_SUBVOLUMES.contains(&file_system),
             is_ext4: file_system == "ext4",
             fences: Default::default(),
             path,

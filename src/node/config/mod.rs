@@ -114,6 +114,22 @@ pub struct Config {
     pub weight: Option<Weight>,
 }
 
+impl Config {
+    /// A node with no roots yet, which only this machine can reach.
+    pub fn on_loopback(state_dir: PathBuf) -> Self {
+        Self {
+            state_dir,
+            name: None,
+            listen: Address::any_loopback_port(),
+            advertise: None,
+            roots: Vec::new(),
+            excludes: Vec::new(),
+            join: None,
+            weight: None,
+        }
+    }
+}
+
 impl Flags {
     /// Fills in what the flags left open, from the environment, the file and the defaults.
     pub fn resolve(mut self) -> Result<Config> {

@@ -42,6 +42,13 @@ impl Compiler<'_> {
             .ok_or_else(unsupported)?
             .value
             .to_lowercase();
+        let known = || SCALARS.into_iter().chain(AGGREGATES.map(|(known, _)| known));
+        if name != "current_timestamp" && known().all(|known| known != name) {
+            let nearest = spelling::nearest(&name, known()).unwrap_or_default();
+            return Err(Mistake::anywhere(format!(
+                "there is no function {name}; did you mean {nearest}?"
+            )));
+        }
         let written = match args {
             ast::FunctionArguments::None => &[][..],
             ast::FunctionArguments::List(ast::FunctionArgumentList {
@@ -93,13 +100,6 @@ impl Compiler<'_> {
     }
 
     fn scalar(&mut self, name: &str, written: &[&ast::Expr]) -> Result<Typed> {
-        if !SCALARS.contains(&name) && name != "current_timestamp" {
-            let known = SCALARS.into_iter().chain(AGGREGATES.map(|(known, _)| known));
-            let nearest = spelling::nearest(name, known).unwrap_or_default();
-            return Err(Mistake::anywhere(format!(
-                "there is no function {name}; did you mean {nearest}?"
-            )));
-        }
         let mut arguments = self.each(written.iter().copied())?;
         let types: Vec<Type> = arguments.iter().map(|argument| argument.value_type).collect();
         let (op, value_type) = match (name, types.as_slice()) {

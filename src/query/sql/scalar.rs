@@ -122,14 +122,14 @@ impl<'a> Compiler<'a> {
                 self.qualified(&parts[0], &parts[1])
             }
             Sql::Value(value) => literal(&value.value),
-            Sql::TypedString(ast::TypedString { data_type, value, uses_odbc_syntax: false })
-                if matches!(
-                    data_type,
+            Sql::TypedString(ast::TypedString {
+                data_type:
                     ast::DataType::Date
-                        | ast::DataType::Timestamp(None, _)
-                        | ast::DataType::Datetime(None)
-                ) =>
-            {
+                    | ast::DataType::Timestamp(None, _)
+                    | ast::DataType::Datetime(None),
+                value,
+                uses_odbc_syntax: false,
+            }) => {
                 let mut time = literal(&value.value)?;
                 time.read_as(Type::Time, self.now).map_err(Mistake::anywhere)?;
                 Ok(time)

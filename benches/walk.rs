@@ -1,0 +1,80 @@
+//! The live walk beside its peers: `cargo bench --bench walk -- DIR [--cold] [--memory]`.
+
+pub mod measure;
+#[path = "../tests/support/mod.rs"]
+pub mod support;
+
+use measure::{Cache, memory, peak_memory, peer, race};
+use support::{Files, Node, Setup, glance};
+
+fn main() {
+    let (flags, dirs) = measure::arguments();
+    let has = |flag: &str| flags.iter().any(|given| given == flag);
+    for dir in &dirs {
+        println!("{dir}");
+        if has("--memory") {
+            peaks(dir);
+        } else if has("--cold") {
+            speeds(dir, Cache::Cold, 5);
+        } else {
+            speeds(dir, Cache::Warm, 11);
+        }
+    }
+    if dirs.is_empty() {
+        latency();
+    }
+}
+
+fn speeds(dir: &str, cache: Cache, rounds: usize) {
+    let show = |task: &str, ours: f64, peers: &[(&str, f64)]| {
+        println!("  {task}: {ours:.3} s");
+        for (name, theirs) in peers {
+            println!("    {:.2} times as fast as {name} ({theirs:.3} s)", theirs / ours);
+        }
+    };
+    let commands =
+        [glance(&["du", "--local", dir]), peer(&["diskus"], &[dir]), peer(&["du"], &["-xs", dir])];
+    let [ours, diskus, du] = race(commands, cache, rounds);
+    show("du", ours, &[("diskus", diskus), ("du", du)]);
+    for (task, word, regex) in [("find a word", "socket", "socket"), ("find everything", "*", "")] {
+        let commands =
+            [glance(&["find", "--local", word, dir]), peer(&["fd", "fdfind"], &["-u", regex, dir])];
+        let [ours, fd] = race(commands, cache, rounds);
+        show(task, ours, &[("fd -u", fd)]);
+    }
+}
+
+fn peaks(dir: &str) {
+    println!("  diskus: {:.1} MiB", peak_memory(&peer(&["diskus"], &[dir])));
+    println!("  fd -u: {:.1} MiB", peak_memory(&peer(&["fd", "fdfind"], &["-u", "", dir])));
+    let sum = "SELECT COUNT(*), SUM(size) FROM files";
+    for args in [&["query", sum][..], &["du"], &["find", "*"], &["find", "*", "--json"]] {
+        let empty = Files::new(&[]);
+        let asked = Setup::new("asked", &[empty.top()]).with(&["--no-catalog"]).start();
+        let holder = Setup::new("holder", &[dir]).with(&["--no-catalog"]).join(&asked);
+        println!(
+            "  {}: {:.1} MiB with --local; in a cluster, client {:.1}, node asked {:.1}, holder {:.1}",
+            args.join(" "),
+            peak_memory(glance(args).args(["--local", dir])),
+            peak_memory(&asked.command(args)),
+            memory(asked.pid(), "VmHWM"),
+            memory(holder.pid(), "VmHWM"),
+        );
+    }
+}
+
+fn latency() {
+    let trees = [(); 10].map(|()| Files::new(&[("dir/file", 1)]));
+    let mut nodes: Vec<Node> = vec![Setup::new("node0", &[trees[0].top()]).start()];
+    for (number, tree) in trees.iter().enumerate().skip(1) {
+        nodes.push(Setup::new(&format!("node{number}"), &[tree.top()]).join(&nodes[0]));
+    }
+    nodes.iter().for_each(|node| node.await_up(10));
+    let query = nodes[0].command(&["query", "SELECT COUNT(*), SUM(size) FROM files", "--live"]);
+    let [ours, floor] = race([query, peer(&["du"], &[trees[0].top()])], Cache::Warm, 301);
+    println!(
+        "ten nodes with one file each: {:.1} ms; du on one of those roots: {:.1} ms",
+        ours * 1e3,
+        floor * 1e3
+    );
+}

@@ -1,0 +1,92 @@
+//! A node, and a peer that speaks the protocols without following them.
+
+use std::time::Duration;
+
+use tempfile::TempDir;
+
+use super::config::RootConfig;
+use super::*;
+use crate::members::{Change, Identity, Log, Record, Token};
+use crate::net::{Connection, Greeting, Hello, Protocol, Reply, Request};
+use crate::overlay::Share;
+use crate::query::sql;
+
+async fn start_alpha(home: &TempDir) -> Running {
+    let config = Config {
+        name: Some("alpha".into()),
+        roots: vec![RootConfig::at(home.path().into())],
+        ..Config::on_loopback(home.path().join("state"))
+    };
+    start(config).await.unwrap()
+}
+
+/// Dials `node` as if it were a fellow member, so that our own end offers every protocol.
+async fn dial(identity: &Identity, node: &Node) -> (Network, Connection) {
+    let (network, _events) = Network::start(identity).unwrap();
+    network.set_members([node.id].into());
+    let connection = network.connect(node.id, &node.addresses()).await.unwrap();
+    (network, connection)
+}
+
+async fn is_answered(connection: &Connection) -> bool {
+    let plan = sql::compile("SELECT path FROM entries", &jiff::ZonedDateTime::now()).unwrap();
+    let ask = async {
+        let mut channel = connection.open(Protocol::Query).await?;
+        let request = Request::Ask { plan: plan.clone().into(), share: Share::ALL };
+        channel.sender.request(request).await?;
+        channel.receiver.reply(Some(&plan)).await
+    };
+    matches!(ask.await, Ok(Reply::Rows(_) | Reply::Heartbeat))
+}
+
+async fn is_welcome(connection: &Connection, credentials: Vec<Record>) -> bool {
+    let hello = async {
+        let mut channel = connection.open(Protocol::Members).await?;
+        let hello = Hello { instance: 1, digest: [0; 32], credentials };
+        channel.sender.greeting(Greeting::Hello(hello)).await?;
+        channel.receiver.greeting().await
+    };
+    matches!(hello.await, Ok(Greeting::Welcome(_)))
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_stranger_gets_no_answers_and_no_records_whatever_it_shows() {
+    let home = TempDir::new().unwrap();
+    let alpha = start_alpha(&home).await;
+    let (node, stranger) = (&*alpha.node, Identity::generate());
+    let own_cluster = Log::found(&stranger, "mallory", rand::random()).unwrap();
+    let mut forged = node.membership.view().log.clone();
+    let admission = Change::Admit { node: stranger.id(), name: "mallory".into() };
+    let admission = forged.sign(&stranger, &admission).unwrap();
+
+    let (_network, connection) = dial(&stranger, node).await;
+
+    assert!(!is_answered(&connection).await);
+    for credentials in [vec![], own_cluster.credentials(stranger.id()), vec![admission]] {
+        assert!(!is_welcome(&connection, credentials).await);
+    }
+    assert_eq!(node.membership.view().roster.members().len(), 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_removal_ends_what_a_member_could_do_on_old_connections_and_new() {
+    let home = TempDir::new().unwrap();
+    let alpha = start_alpha(&home).await;
+    let (node, beta) = (&*alpha.node, Identity::generate());
+    let token: Token = alpha.invite(1, Duration::from_secs(60)).unwrap().parse().unwrap();
+    let (joiner, _events) = Network::start(&beta).unwrap();
+    let mut log = join::join(&joiner, &token, beta.id(), "beta").await.unwrap();
+    let (_network, old) = dial(&beta, node).await;
+    assert!(is_answered(&old).await && is_welcome(&old, Vec::new()).await);
+
+    node.remove("beta", false).await.unwrap();
+    let revenge = log.sign(&beta, &Change::Remove { node: node.id }).unwrap();
+    node.membership.learn(beta.id(), vec![revenge]);
+
+    let (_network, new) = dial(&beta, node).await;
+    for connection in [old, new] {
+        assert!(!is_answered(&connection).await);
+        assert!(!is_welcome(&connection, log.credentials(beta.id())).await);
+    }
+    assert!(node.check_standing().is_ok());
+}

@@ -1,0 +1,8 @@
+//! What needs root, `/dev/fuse` and `bindfs`: `cargo test --test privileged`.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod file_systems;
+mod mounts;
+mod users;

@@ -1,0 +1,69 @@
+//! Mounts that only one test and its children can see.
+
+use std::os::unix::fs::MetadataExt;
+use std::process::{Child, Command};
+
+use rustix::process::{Pid, Signal, kill_process};
+use rustix::thread::{UnshareFlags, unshare_unsafe};
+
+use crate::support::*;
+
+/// A tree on a thread that now has a mount table of its own.
+pub fn private(files: &[(&str, usize)]) -> Files {
+    // SAFETY: the table of descriptors stays shared.
+    unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.expect("these tests need root");
+    Run::of(Command::new("mount").args(["--make-rprivate", "/"])).exiting(0);
+    Files::new(files)
+}
+
+/// Dropping it unmounts it.
+pub struct Mount {
+    point: String,
+    server: Option<Child>,
+}
+
+impl Mount {
+    pub fn new(args: &[&str], point: &str) -> Self {
+        Run::of(Command::new("mount").args(args).arg(point)).exiting(0);
+        Self { point: point.into(), server: None }
+    }
+
+    pub fn tmpfs(point: &str) -> Self {
+        Self::new(&["-t", "tmpfs", "tmpfs"], point)
+    }
+
+    /// Shows `source` at `point` through a FUSE process, which is asked about everything.
+    pub fn fuse(source: &str, point: &str, args: &[&str]) -> Self {
+        let device = || std::fs::metadata(point).unwrap().dev();
+        let beneath = device();
+        let mut bindfs = Command::new("bindfs");
+        bindfs.args(["-f", "-o", "attr_timeout=0,entry_timeout=0"]).args(args);
+        let server = bindfs.args([source, point]).spawn().expect("these tests need bindfs");
+        eventually("bindfs has mounted", || (device() != beneath).then_some(()));
+        Self { point: point.into(), server: Some(server) }
+    }
+
+    /// Lets a stopped server answer a few calls.
+    pub fn step(&self) {
+        let counts = format!("/proc/{}/io", self.server.as_ref().unwrap().id());
+        let before = std::fs::read(&counts).unwrap();
+        self.signal(Signal::CONT);
+        let began = std::time::Instant::now();
+        while std::fs::read(&counts).unwrap() == before && began.elapsed().as_secs() < 1 {}
+        self.signal(Signal::STOP);
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(self.server.as_ref().unwrap()), signal).unwrap();
+    }
+}
+
+impl Drop for Mount {
+    fn drop(&mut self) {
+        if let Some(server) = &mut self.server {
+            let _ = server.kill();
+            let _ = server.wait();
+        }
+        let _ = Command::new("umount").args(["--lazy", "--no-canonicalize", &self.point]).status();
+    }
+}

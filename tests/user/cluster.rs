@@ -1,0 +1,193 @@
+//! Several nodes answer as one.
+
+use std::collections::HashSet;
+use std::io::Read;
+use std::process::Stdio;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use crate::support::*;
+
+const HOUR: Duration = Duration::from_secs(3600);
+
+/// What system directories lack: documents, programs, and recent changes at known times.
+fn made_up(number: usize) -> Files {
+    let tree = Files::new(&[
+        ("docs/a.txt", 100 + number),
+        ("docs/b.DOC", 5000),
+        ("bin/setup.exe", 777 * number),
+        ("old/c.txt", 1),
+    ]);
+    tree.touch("old/c.txt", SystemTime::now() - 13 * HOUR);
+    tree.touch("old", SystemTime::now() - 25 * HOUR);
+    tree
+}
+
+#[test]
+fn three_weighted_nodes_over_real_trees_agree_with_find() {
+    let extras = [1, 2, 3].map(made_up);
+    let sources = std::fs::canonicalize(concat!(env!("CARGO_MANIFEST_DIR"), "/src")).unwrap();
+    let real = ["/usr/bin", "/usr/include", sources.to_str().unwrap()];
+    let setup = |at: usize, name, weight| {
+        Setup::new(name, &[real[at], extras[at].top()]).with(&["--weight", weight])
+    };
+    let alpha = setup(0, "alpha", "1").start();
+    let beta = setup(1, "beta", "2").join(&alpha);
+    let gamma = setup(2, "gamma", "4").join(&beta);
+    let roots = [&real[..], &extras.each_ref().map(Files::top)].concat();
+    let entries = find(&roots);
+    let of_kind = |kind| entries.iter().filter(move |entry| entry.kind == kind);
+    let size_of = |files: &[&Found]| files.iter().map(|file| file.size).sum::<u64>();
+
+    let now = UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
+    let documents: Vec<_> = of_kind('f').filter(|f| ["txt", "doc"].contains(&&*f.ext())).collect();
+    let me = &find(&[extras[0].top()])[0].owner;
+    let programs: Vec<_> = of_kind('f').filter(|f| f.ext() == "exe" && f.owner == *me).collect();
+    let touched: HashSet<_> =
+        of_kind('f').filter(|file| file.mtime > now - 12.0 * 3600.0).map(Found::dir).collect();
+    let mut largest: Vec<_> = of_kind('f').collect();
+    largest.sort_by(|a, b| b.size.cmp(&a.size).then(a.path.cmp(&b.path)));
+    let mut recent: Vec<_> =
+        of_kind('d').filter(|dir| (now - 86_400.0..=now).contains(&dir.mtime)).collect();
+    recent.sort_by(|a, b| b.ctime.total_cmp(&a.ctime).then(a.path.cmp(&b.path)));
+    let matching = entries.iter().filter(|entry| entry.name().to_lowercase().contains("set"));
+    let matching = sorted(matching.map(|entry| json!(entry.path)).collect());
+    let column = |rows: Value, at: usize| -> Value {
+        rows.as_array().unwrap().iter().map(|row| row[at].clone()).collect()
+    };
+
+    for node in [&alpha, &beta, &gamma] {
+        node.await_up(3);
+        let query = |sql: &str| node.rows(&["query", sql]);
+        assert_eq!(node.status("weight"), [1, 2, 4]);
+        assert_eq!(query("SELECT COUNT(*) FROM files;"), json!([[largest.len()]]));
+        assert_eq!(
+            query("SELECT SUM(size) FROM files WHERE ext IN ('txt', 'doc');"),
+            json!([[size_of(&documents)]])
+        );
+        assert_eq!(
+            query(&format!("SELECT AVG(size) FROM files WHERE ext = 'exe' AND owner = '{me}';"))[0]
+                [0]
+            .as_f64(),
+            Some(size_of(&programs) as f64 / programs.len() as f64)
+        );
+        assert_eq!(
+            query(
+                "SELECT COUNT(*) FROM dirs d WHERE EXISTS (SELECT 1 FROM files f
+                 WHERE f.dir = d.path AND f.mtime > now() - interval '12 hours');"
+            ),
+            json!([[touched.len()]])
+        );
+        assert_eq!(
+            query("SELECT path, size FROM files ORDER BY size DESC LIMIT 100;"),
+            largest[..100].iter().map(|file| json!([file.path, file.size])).collect::<Value>()
+        );
+        assert_eq!(
+            query(
+                "SELECT path FROM dirs WHERE mtime BETWEEN now() - interval '24 hours' AND now()
+                 ORDER BY ctime DESC LIMIT 10;"
+            ),
+            recent.iter().take(10).map(|dir| json!([dir.path])).collect::<Value>()
+        );
+        let usage = |root: &&str| {
+            let files = find(&[root]).iter().filter(|entry| entry.kind == 'f').count();
+            json!([root, du(&[root]), files])
+        };
+        assert_eq!(
+            sorted(node.rows(&["du", "--depth", "0"])),
+            sorted(roots.iter().map(usage).collect())
+        );
+        assert_eq!(
+            column(node.rows(&["top"]), 2),
+            largest[..20].iter().map(|file| file.size).collect::<Value>()
+        );
+        assert_eq!(sorted(column(node.rows(&["find", "set"]), 1)), matching);
+    }
+}
+
+#[test]
+fn two_hundred_queries_at_once_each_get_their_own_answer() {
+    let trees = [(); 3].map(|()| Files::new(&[]));
+    for length in 0..200 {
+        trees.iter().for_each(|tree| tree.sparse(format!("{}/{length}", length % 7), length));
+    }
+    let nodes = Node::cluster(trees.each_ref().map(Files::top));
+
+    let running: Vec<_> = (0..200)
+        .map(|bound| {
+            let query = format!("SELECT COUNT(*) FROM files WHERE size < {bound}");
+            let mut command = nodes[0].command(&["query", &query, "--json", "--live"]);
+            command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap()
+        })
+        .collect();
+
+    for (bound, child) in running.into_iter().enumerate() {
+        assert_eq!(Run::from(child.wait_with_output().unwrap()).rows(), json!([[3 * bound]]));
+    }
+}
+
+#[test]
+fn nodes_paths_and_limits_narrow_a_query() {
+    let trees = [(); 3].map(|()| Files::new(&[("a/match", 1), ("b/match", 20)]));
+    let [alpha, _beta, _gamma] = Node::cluster(trees.each_ref().map(Files::top));
+    let matches = |flags: &[&str]| {
+        alpha.run(&[&["find", "match"], flags].concat()).exiting(0).text().lines().count()
+    };
+
+    assert_eq!(matches(&[]), 6);
+    assert_eq!(matches(&["--node", "[bg]*"]), 4);
+    assert_eq!(matches(&[&trees[1].at("a")]), 1);
+    assert_eq!(matches(&["--where", "size > 10"]), 3);
+    assert_eq!(matches(&["--limit", "5"]), 5);
+    assert_eq!(matches(&["--first"]), 1);
+}
+
+#[test]
+fn files_that_several_nodes_see_are_counted_once_even_if_one_is_down() {
+    let tree = Files::new(&[("outer", 1), ("inner/file", 10)]);
+    let [alpha, beta, gamma] = Node::cluster([tree.top(), tree.top(), &tree.at("inner")]);
+    let sum = ["query", "SELECT SUM(size) FROM files"];
+
+    assert_eq!(gamma.rows(&sum), json!([[11]]));
+    let stopped = alpha.stop();
+    assert_eq!(gamma.ask(&sum).exiting(1).json()["rows"], json!([[11]]));
+    let _alpha = stopped.start();
+    beta.kill();
+    gamma.await_up(2);
+    assert_eq!(gamma.ask(&sum).exiting(1).json()["rows"], json!([[11]]));
+}
+
+#[test]
+fn find_prints_at_once_and_the_work_ends_when_its_reader_goes() {
+    let trees = [(); 2].map(|()| Files::new(&[("file", 0)]));
+    // Far more than pipes and windows hold, so that the walk cannot end before the reader does.
+    let long = vec!["n".repeat(250); 14].join("/");
+    (0..10_000).for_each(|number| trees[1].link("file", &format!("{long}/{number}")));
+    let [alpha, beta] = Node::cluster(trees.each_ref().map(Files::top));
+    let is_walking = || {
+        let threads = std::fs::read_dir(format!("/proc/{}/task", beta.pid())).unwrap().flatten();
+        let mut names = threads.flat_map(|thread| std::fs::read(thread.path().join("comm")));
+        names.any(|name| name == b"walk\n")
+    };
+
+    let mut find = alpha.command(&["find", "*", "--live"]).stdout(Stdio::piped()).spawn().unwrap();
+    let mut reader = find.stdout.take().unwrap();
+    reader.read_exact(&mut vec![0; 100_000]).unwrap();
+    assert!(is_walking());
+    drop(reader);
+
+    assert!(find.wait().unwrap().success());
+    eventually("the peer stops walking", || (!is_walking()).then_some(()));
+}
+
+#[test]
+fn the_demo_runs_outside_the_checkout_and_leaves_nothing_behind() {
+    let tree = Files::new(&[("a/one.conf", 10), ("b/two.txt", 20)]);
+    let scratch = tree.mkdir("scratch");
+
+    let mut demo = glance(&["demo", "--once", "a", "b"]);
+    let run = Run::of(demo.current_dir(tree.top()).env("TMPDIR", &scratch)).exiting(0);
+
+    assert_says(&run.text(), &["$ glance du", "one.conf", "two.txt"]);
+    assert_says(&run.stderr, &["2 of 2 nodes"]);
+    assert_eq!(std::fs::read_dir(scratch).unwrap().count(), 0);
+}

@@ -1,0 +1,87 @@
+//! Settings, the state directory and the port.
+
+use std::io::{Read, Write};
+use std::os::unix::net::UnixStream;
+
+use crate::support::*;
+
+#[test]
+fn a_flag_wins_over_a_variable_and_that_over_a_file_from_windows() {
+    let tree = Files::new(&[("root/file", 1)]);
+    let text = format!("\u{feff}name = 'file'\r\nweight = 1\r\nroot = ['{}']\r\n", tree.at("root"));
+    std::fs::write(tree.at("config"), text).unwrap();
+    let setup = Setup::new("flag", &[]).with(&["--config", &tree.at("config")]);
+    let mut command = setup.command();
+    command.env("GLANCE_NAME", "variable").env("GLANCE_WEIGHT", "2");
+
+    let node = setup.launch(command);
+
+    assert_eq!(node.status("node"), ["flag"]);
+    assert_eq!(node.status("weight"), [2]);
+    assert_eq!(node.status("roots"), [tree.at("root")]);
+}
+
+#[test]
+fn a_misspelt_key_is_refused_with_its_line_and_the_nearest_real_one() {
+    let tree = Files::new(&[]);
+    std::fs::write(tree.at("config"), "# A comment.\nwieght = 1\n").unwrap();
+
+    let log = Setup::new("alpha", &[tree.top()]).with(&["--config", &tree.at("config")]).refusal();
+
+    assert_says(&log, &["line 2", "wieght", "did you mean weight?"]);
+}
+
+#[test]
+fn a_state_directory_or_a_port_in_use_is_refused() {
+    let tree = Files::new(&[]);
+    let [node] = Node::cluster([tree.top()]);
+    let address = node.status("address").remove(0);
+
+    let same_dir = Run::of(&mut node.setup.command()).refusal();
+    let same_port =
+        Setup::new("beta", &[tree.top()]).with(&["--listen", address.as_str().unwrap()]);
+
+    assert_says(&same_dir, &["another glanced is using it"]);
+    assert_says(&same_port.refusal(), &["cannot listen on", "--listen"]);
+    node.run(&["du"]).exiting(0);
+}
+
+#[test]
+fn a_root_that_does_not_exist_is_refused() {
+    let tree = Files::new(&[]);
+
+    assert_says(&Setup::new("alpha", &[&tree.at("hoem")]).refusal(), &["hoem", "--root"]);
+}
+
+#[test]
+fn a_damaged_or_newer_state_file_is_refused_and_left_alone() {
+    let tree = Files::new(&[]);
+    let stopped = Setup::new("alpha", &[tree.top()]).start().stop();
+
+    for file in ["identity.key", "members"].map(|name| stopped.state_dir().join(name)) {
+        let whole = std::fs::read(&file).unwrap();
+        let mut newer = [&whole[..8], &[99], &whole[9..whole.len() - 32]].concat();
+        newer.extend(*blake3::hash(&newer).as_bytes());
+        for (bytes, reason) in [(&whole[..whole.len() - 1], "damaged"), (&newer, "newer")] {
+            std::fs::write(&file, bytes).unwrap();
+            assert_says(&stopped.clone().refusal(), &[reason, file.to_str().unwrap()]);
+            assert_eq!(std::fs::read(&file).unwrap(), bytes);
+        }
+        std::fs::write(&file, whole).unwrap();
+    }
+    stopped.start();
+}
+
+#[test]
+fn an_over_long_message_is_refused_before_it_has_been_sent() {
+    let tree = Files::new(&[]);
+    let [node] = Node::cluster([tree.top()]);
+    let mut socket = UnixStream::connect(node.setup.state_dir().join("glanced.sock")).unwrap();
+
+    socket.write_all(&[0x7f; 4]).unwrap();
+
+    let mut reply = Vec::new();
+    socket.read_to_end(&mut reply).unwrap();
+    assert_says(&String::from_utf8_lossy(&reply), &["1048576"]);
+    node.run(&["du"]).exiting(0);
+}

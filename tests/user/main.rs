@@ -1,0 +1,13 @@
+//! The real binaries, as an ordinary user runs them.
+
+#[path = "../support/mod.rs"]
+pub mod support;
+
+mod cluster;
+mod daemon;
+mod faults;
+mod membership;
+mod output;
+mod refusals;
+mod sqlite;
+mod walking;

@@ -1,0 +1,188 @@
+//! Who may join, and what becomes of members.
+
+use std::os::unix::fs::PermissionsExt;
+
+use crate::support::*;
+
+fn trees<const N: usize>() -> [Files; N] {
+    [(); N].map(|()| Files::new(&[("secret-file", 1)]))
+}
+
+#[test]
+fn an_invite_that_is_used_up_or_expired_or_altered_admits_nobody() {
+    let [first, second] = trees();
+    let alpha = Setup::new("alpha", &[first.top()]).start();
+    let used = alpha.invite(&[]);
+    let _beta = Setup::new("beta", &[second.top()]).showing(&used).start();
+    let expired = alpha.invite(&["--valid", "1ms"]);
+    let mut altered = alpha.invite(&[]).into_bytes();
+    altered[40] = if altered[40] == b'a' { b'b' } else { b'a' };
+
+    for token in [&used, &expired, &String::from_utf8(altered).unwrap()] {
+        let log = Setup::new("mallory", &[second.top()]).showing(token).refusal();
+        assert_says(&log, &["invite"]);
+        assert!(!log.contains("alpha") && !log.contains("beta"), "{log}");
+    }
+    assert_eq!(alpha.status("node"), ["alpha", "beta"]);
+}
+
+#[test]
+fn an_invite_has_as_many_uses_as_asked_and_outlives_a_restart() {
+    let [tree] = trees();
+    let alpha = Setup::new("alpha", &[tree.top()]).start();
+    let token = alpha.invite(&["--uses", "2"]);
+    let joiner = |name| Setup::new(name, &[tree.top()]).showing(&token);
+
+    let _beta = joiner("beta").start();
+    let alpha = alpha.kill().start();
+    let _gamma = joiner("gamma").start();
+
+    assert_says(&joiner("delta").refusal(), &["invite"]);
+    alpha.await_up(3);
+}
+
+#[test]
+fn a_token_may_be_pasted_with_spaces_and_is_harmless_later() {
+    let [tree] = trees();
+    let alpha = Setup::new("alpha", &[tree.top()]).start();
+    let token = alpha.invite(&[]);
+    let pasted = format!("  {}\r\n  {} \n", &token[..30], &token[30..]);
+
+    let beta = Setup::new("beta", &[tree.top()]).showing(&pasted).start();
+    let beta = beta.stop().showing(&token).start();
+
+    beta.await_up(2);
+}
+
+#[test]
+fn secrets_stay_out_of_logs_and_in_private_files() {
+    let [tree] = trees();
+    let start = |setup: Setup| {
+        let mut command = setup.command();
+        command.env("GLANCE_LOG", "trace");
+        setup.launch(command)
+    };
+    let alpha = start(Setup::new("alpha", &[tree.top()]));
+    let token = alpha.invite(&[]);
+    let beta = start(Setup::new("beta", &[tree.top()]).showing(&token));
+    beta.await_up(2);
+    let misplaced = Run::of(beta.setup.command().arg(&token)).refusal();
+
+    for log in [alpha.log(), beta.log(), misplaced] {
+        assert!(
+            token.as_bytes()[8..]
+                .chunks_exact(24)
+                .all(|part| { !log.contains(str::from_utf8(part).unwrap()) })
+        );
+    }
+    for node in [&alpha, &beta] {
+        let state = node.setup.state_dir();
+        let key = std::fs::read(state.join("identity.key")).unwrap();
+        let (log, secret) = (node.log(), &key[16..32]);
+        assert!(!log.contains(&data_encoding::HEXLOWER.encode(secret)));
+        assert!(!log.contains(format!("{secret:?}").trim_matches(['[', ']'])));
+        for file in std::fs::read_dir(state).unwrap().flatten() {
+            if file.file_type().unwrap().is_file() {
+                assert_eq!(file.metadata().unwrap().permissions().mode() & 0o777, 0o600);
+            }
+        }
+    }
+}
+
+#[test]
+fn a_name_that_is_taken_is_refused_and_costs_no_use() {
+    let [tree] = trees();
+    let alpha = Setup::new("alpha", &[tree.top()]).start();
+    let token = alpha.invite(&[]);
+
+    let log = Setup::new("alpha", &[tree.top()]).showing(&token).refusal();
+
+    assert_says(&log, &["the name alpha is taken", "--name"]);
+    Setup::new("beta", &[tree.top()]).showing(&token).start().await_up(2);
+}
+
+#[test]
+fn a_cloned_state_directory_is_refused() {
+    let trees = trees::<2>();
+    let [alpha, beta] = Node::cluster(trees.each_ref().map(Files::top));
+
+    assert_says(&beta.setup.cloned_on_disk().refusal(), &["clone"]);
+    assert_eq!(alpha.rows(&["query", "SELECT COUNT(*) FROM files"]), json!([[2]]));
+}
+
+#[test]
+fn a_cluster_of_one_can_still_join_another_but_a_larger_one_cannot() {
+    let trees = trees::<3>();
+    let alpha = Setup::new("alpha", &[trees[0].top()]).start();
+    let other = Setup::new("other", &[trees[2].top()]).start();
+
+    let beta = Setup::new("beta", &[trees[1].top()]).start().stop().join(&alpha);
+
+    beta.await_up(2);
+    assert_says(&beta.stop().showing(&other.invite(&[])).refusal(), &["another cluster"]);
+}
+
+#[test]
+fn the_cluster_goes_on_when_its_founder_dies_for_good() {
+    let trees = trees::<3>();
+    let [alpha, beta] = Node::cluster([trees[0].top(), trees[1].top()]);
+    alpha.kill();
+
+    let gamma = Setup::new("gamma", &[trees[2].top()]).join(&beta);
+    gamma.run(&["node", "remove", "alpha"]).exiting(0);
+
+    beta.await_up(2);
+    assert_eq!(beta.status("node"), ["beta", "gamma"]);
+    assert_eq!(beta.rows(&["query", "SELECT COUNT(*) FROM files"]), json!([[2]]));
+}
+
+#[test]
+fn a_weight_spreads_and_survives_a_restart_with_the_old_flag() {
+    let trees = trees::<2>();
+    let alpha = Setup::new("alpha", &[trees[0].top()]).with(&["--weight", "1"]).start();
+    let beta = Setup::new("beta", &[trees[1].top()]).with(&["--weight", "2"]).join(&alpha);
+
+    alpha.run(&["node", "weight", "beta", "9", "--dry-run"]).exiting(0);
+    assert_eq!(alpha.status("weight"), [1, 2]);
+    alpha.run(&["node", "weight", "beta", "0.5"]).exiting(0);
+    alpha.await_up(2);
+    let beta = beta.stop().start();
+    assert_eq!(beta.status("weight"), [1.0, 0.5]);
+
+    let _beta = beta.stop().with(&["--weight", "3"]).start();
+    alpha.await_up(2);
+    assert_eq!(alpha.status("weight"), [1, 3]);
+}
+
+#[test]
+fn a_removed_node_learns_nothing_and_changes_nothing() {
+    let trees = trees::<4>();
+    // Gamma was admitted by beta, and stays.
+    let [alpha, beta, gamma] = Node::cluster([trees[0].top(), trees[1].top(), trees[2].top()]);
+    let leftover = beta.invite(&[]);
+    let unaware = beta.stop();
+    alpha.run(&["node", "remove", "beta"]).exiting(0);
+    gamma.await_up(2);
+
+    assert_says(&unaware.clone().refusal(), &["removed"]);
+    assert_says(&unaware.showing(&alpha.invite(&[])).refusal(), &["removed"]);
+    Setup::new("delta", &[trees[3].top()]).showing(&leftover).refusal();
+    assert_eq!(gamma.status("node"), ["alpha", "gamma"]);
+}
+
+#[test]
+fn a_node_that_is_removed_while_it_runs_stops_answering() {
+    let trees = trees::<2>();
+    let [alpha, beta] = Node::cluster(trees.each_ref().map(Files::top));
+
+    alpha.run(&["node", "remove", "beta"]).exiting(0);
+
+    let run = eventually("beta knows", || {
+        let run = beta.run(&["find", "secret"]);
+        assert!(!run.text().contains("alpha:"));
+        (run.status == Some(2)).then_some(run)
+    });
+    assert_says(&run.stderr, &["removed"]);
+    assert_says(&beta.run(&["node", "remove", "alpha"]).refusal(), &["removed"]);
+    assert_eq!(alpha.status("node"), ["alpha"]);
+}

@@ -1,0 +1,138 @@
+//! Names, units and formats.
+
+use std::ffi::OsStr;
+use std::fs::File;
+use std::os::unix::ffi::OsStrExt;
+use std::time::{Duration, UNIX_EPOCH};
+
+use crate::support::*;
+
+const NAMES: &str = "SELECT name FROM files ORDER BY name";
+
+#[test]
+fn a_latin_1_name_is_counted_found_and_exact_with_print0() {
+    let tree = Files::new(&[]);
+    tree.write(OsStr::from_bytes(b"caf\xe9.txt"), 7);
+
+    assert_eq!(tree.rows(&["query", "SELECT name, size FROM files"]), json!([[r"caf\xe9.txt", 7]]));
+    assert_eq!(
+        tree.run(&["find", "caf*.txt", "--print0"]).stdout,
+        [tree.top().as_bytes(), b"/caf\xe9.txt\0"].concat()
+    );
+}
+
+#[test]
+fn control_characters_stay_text_and_stay_in_one_record() {
+    let name = "two\nlines\x1b[31m,\"red\"";
+    let tree = Files::new(&[(name, 0)]);
+    let escaped = r#"two\x0alines\x1b[31m,"red""#;
+
+    assert_eq!(tree.run(&["query", NAMES]).text(), format!("name\n{escaped}\n"));
+    assert_eq!(tree.run(&["find", "lines"]).text(), tree.at(escaped) + "\n");
+    assert_eq!(tree.rows(&["query", NAMES]), json!([[name]]));
+    let csv = tree.run(&["query", NAMES, "--csv"]).stdout;
+    let records: Vec<_> = csv::Reader::from_reader(&csv[..]).records().flatten().collect();
+    assert_eq!(records, [vec![escaped]]);
+}
+
+#[test]
+fn a_name_that_starts_like_a_formula_is_text_in_csv() {
+    let tree = Files::new(&[("=1+1", 0), ("+a", 0), ("-b", 0), ("@c", 0), ("d=e", 0)]);
+
+    assert_eq!(
+        tree.run(&["query", NAMES, "--csv"]).text(),
+        "name\n\\x2ba\n\\x2db\n\\x3d1+1\n\\x40c\nd=e\n"
+    );
+}
+
+#[test]
+fn composed_and_decomposed_accents_are_equal() {
+    let tree = Files::new(&[("cafe\u{301}.a", 0), ("CAF\u{c9}.b", 0), ("cafe.c", 0)]);
+
+    for pattern in ["caf\u{e9}", "cafe\u{301}", "caf\u{e9}.?"] {
+        assert_eq!(tree.run(&["find", pattern]).text().lines().count(), 2, "{pattern}");
+    }
+}
+
+#[test]
+fn sizes_are_understood_as_people_write_them() {
+    let tree = Files::new(&[]);
+    let files = [("decimal", 10_000_000), ("binary", 10 << 20), ("large", 3 << 29)];
+    files.iter().for_each(|(name, length)| tree.sparse(name, *length));
+
+    for (size, name) in
+        [("10M", "binary"), ("10 MB", "decimal"), ("10MiB", "binary"), ("1.5g", "large")]
+    {
+        let query = format!("SELECT name FROM files WHERE size = '{size}'");
+        assert_eq!(tree.rows(&["query", &query]), json!([[name]]), "{size}");
+    }
+    let largest = |flags: &[&str]| tree.run(&[&["top", "-n", "1"], flags].concat()).text();
+    assert_says(&largest(&[]), &["1.5 GiB"]);
+    assert_says(&largest(&["--si"]), &["1.6 GB"]);
+    assert_says(&largest(&["--bytes"]), &["1610612736"]);
+}
+
+#[test]
+fn a_date_is_in_the_zone_of_the_caller_on_every_node() {
+    let trees = [(); 2].map(|()| Files::new(&[("file", 0)]));
+    let evening_in_london = UNIX_EPOCH + Duration::from_secs(20 * 3600);
+    trees.iter().for_each(|tree| tree.touch("file", evening_in_london));
+    let [alpha, _beta] = Node::cluster([trees[0].top(), trees[1].top()]);
+    let rows = |zone| {
+        let query = "SELECT COUNT(*), MAX(mtime) FROM files WHERE mtime >= '1970-01-02'";
+        Run::of(alpha.command(&["query", query, "--json"]).env("TZ", zone)).rows()
+    };
+
+    assert_eq!(rows("JST-9"), json!([[2, "1970-01-01T20:00:00Z"]]));
+    assert_eq!(rows("UTC0"), json!([[0, null]]));
+}
+
+#[test]
+fn a_reader_that_has_gone_is_no_error_and_a_full_disk_is() {
+    let tree = Files::new(&[("file", 0)]);
+    for args in [&["find", "*"][..], &["du"], &["top", "--json"], &["du", "--csv"]] {
+        let command = || {
+            let mut command = glance(args);
+            command.args(["--local", tree.top()]);
+            command
+        };
+        let (_, unread) = std::io::pipe().unwrap();
+        let full = File::options().write(true).open("/dev/full").unwrap();
+
+        assert_eq!(Run::of(command().stdout(unread)).status, Some(0), "{args:?}");
+        assert_says(&Run::of(command().stdout(full)).refusal(), &["No space left"]);
+    }
+}
+
+#[test]
+fn json_says_who_answered_and_what_it_cost() {
+    let tree = Files::new(&[("dir/file", 5)]);
+    let [node] = Node::cluster([tree.top()]);
+
+    let mut answer = node.ask(&["query", "SELECT COUNT(*) AS count FROM files", "--live"]).json();
+
+    assert!(answer["cost"]["millis"].take().is_u64());
+    assert!(answer["cost"]["files_statted"].take().is_u64());
+    assert_eq!(
+        answer,
+        json!({
+            "columns": ["count"], "rows": [[1]], "intervals": null, "exact": true, "complete": true,
+            "nodes": [{"name": "alpha", "status": "answered", "source": "live", "age_seconds": 0,
+                       "unreadable": 0}],
+            "cost": {"dirs_read": 2, "files_statted": null, "nodes_asked": 1, "hops": 0,
+                     "millis": null}
+        })
+    );
+}
+
+#[test]
+fn a_piped_find_names_the_node_unless_told_not_to() {
+    let tree = Files::new(&[("needle", 0)]);
+    let [node] = Node::cluster([tree.top()]);
+    let find = |flags: &[&str]| node.run(&[&["find", "needle"], flags].concat()).exiting(0).text();
+    let path = tree.at("needle");
+
+    assert_eq!(find(&[]), format!("alpha:{path}\n"));
+    assert_eq!(find(&["--print0"]), format!("alpha:{path}\0"));
+    assert_eq!(find(&["--bare"]), format!("{path}\n"));
+}

@@ -1,0 +1,68 @@
+//! Mistakes get a reason and exit status 2, never a wrong answer.
+
+use std::io::Seek;
+
+use crate::support::*;
+
+#[test]
+fn a_mistake_in_sql_is_shown_in_place_with_the_nearest_column() {
+    let message = Files::new(&[]).run(&["query", "SELECT sizee FROM files"]).refusal();
+
+    assert_says(&message, &["line 1, column 8", "did you mean size?", "\n         ^"]);
+}
+
+#[test]
+fn sql_that_is_not_supported_is_refused() {
+    let message =
+        Files::new(&[]).run(&["query", "SELECT COUNT(DISTINCT ext) FROM files"]).refusal();
+
+    assert_says(&message, &["not supported"]);
+}
+
+#[test]
+fn a_path_that_no_node_has_is_an_error() {
+    let tree = Files::new(&[("a/file", 1), ("b/file", 1), ("outside/file", 1)]);
+    tree.symlink("../outside", "a/escape");
+    let [alpha, _beta] = Node::cluster([&tree.at("a"), &tree.at("b")]);
+
+    assert_says(&tree.run(&["du", "absent"]).refusal(), &["absent: no such file"]);
+    for path in ["a/absent", "outside", "a/escape", "a/../outside"].map(|name| tree.at(name)) {
+        assert_says(&alpha.run(&["du", &tree.at("b"), &path]).refusal(), &["no node has"]);
+    }
+    assert_eq!(alpha.rows(&["du", &tree.at("b")])[0][2], 1);
+}
+
+#[test]
+fn a_query_past_a_limit_is_refused_with_the_limit() {
+    let tree = Files::new(&[]);
+    let [node] = Node::cluster([tree.top()]);
+    let mut query = tempfile::tempfile().unwrap();
+    let text = format!("SELECT 1 FROM files WHERE {}true", "size = 1 OR ".repeat(40_000));
+    std::io::Write::write_all(&mut query, text.as_bytes()).unwrap();
+    query.rewind().unwrap();
+    let paths = |count, length| (0..count).map(move |number| format!("/{number:0length$}"));
+
+    assert_says(&Run::of(node.command(&["query", "-"]).stdin(query)).refusal(), &["65536"]);
+    assert_says(&Run::of(node.command(&["du"]).args(paths(1025, 4))).refusal(), &["1024 paths"]);
+    assert_says(&Run::of(node.command(&["du"]).args(paths(600, 2000))).refusal(), &["1048576"]);
+    node.run(&["du"]).exiting(0);
+}
+
+#[test]
+fn a_node_that_was_set_up_and_is_not_running_is_an_error() {
+    let tree = Files::new(&[]);
+    let stopped = Setup::new("alpha", &[tree.top()]).start().stop();
+
+    let run = Run::of(glance(&["du"]).env("GLANCE_STATE_DIR", stopped.state_dir()));
+
+    assert_says(&run.refusal(), &["is not running", "--local"]);
+}
+
+#[test]
+fn an_unknown_node_is_an_error() {
+    let tree = Files::new(&[]);
+    let [node] = Node::cluster([tree.top()]);
+
+    assert_says(&node.run(&["du", "--node", "alfa"]).refusal(), &["alfa"]);
+    assert_says(&node.run(&["node", "remove", "alpah"]).refusal(), &["did you mean alpha?"]);
+}
