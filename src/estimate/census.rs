@@ -7,7 +7,7 @@ use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
 
 use super::moments::Amounts;
-use crate::query::{Collector, Partial, Plan, QueryError, Rows};
+use crate::query::{Charge, Collector, Partial, Plan, QueryError, Rows};
 use crate::tree::{Control, Crew, Hand, Job, Place, Progress, Reader, Survey, Tree};
 
 /// What one directory holds, not counting its subdirectories' contents.
@@ -127,7 +127,7 @@ impl<T: Tree> Job for ReadWhole<T> {
         subdirs.sort_unstable_by(|a, b| a.name().cmp(b.name()));
         self.done.lock().push(Done {
             position,
-            partial: collector.take(),
+            partial: collector.take(Charge::InParts),
             rows: std::mem::take(&mut collector.rows),
             subdirs,
         });

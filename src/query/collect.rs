@@ -7,64 +7,114 @@ use parking_lot::Mutex;
 use super::expr::{Subject, binary};
 use super::rows::pack;
 use super::{
-    Entry, Function, Grouping, HardLinks, Keys, Kind, Op, Partial, Plan, Rows, Value, path,
+    Entry, Function, Grouping, Groups, HardLinks, Keys, Kind, Op, Partial, Plan, Rows, Value, path,
 };
 
-#[derive(Clone)]
+/// How a file with several names is charged, in a sum that counts each file once.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Charge {
+    /// All to one name, which takes knowing them all.
+    Once,
+    /// An equal part to each name, since a sample cannot know which it will meet.
+    InParts,
+}
+
 pub struct Collector {
     plan: Arc<Plan>,
-    /// Shared by all the threads of an exact walk. A sample cannot know which names of a file it
-    /// will meet, so without this each name is charged an equal part.
+    /// Shared by all the threads of a walk that may come to see everything.
     links: Option<Arc<Mutex<HardLinks>>>,
     partial: Partial,
+    /// What files with several names come to, by each way of charging them.
+    once: Groups,
+    in_parts: Groups,
     /// Rows of a plan that streams, until they are passed on.
     pub rows: Rows,
     key: Vec<u8>,
+    /// The directory and depth of the last entry and its group, if its siblings share that.
+    siblings: (Vec<u8>, Option<(u32, usize)>),
 }
 
 impl Collector {
     pub fn new(plan: Arc<Plan>, links: Option<Arc<Mutex<HardLinks>>>) -> Self {
-        Self { partial: Partial::new(&plan), plan, links, rows: Rows::default(), key: Vec::new() }
+        Self {
+            partial: Partial::new(&plan),
+            once: Groups::new(plan.aggregates()),
+            in_parts: Groups::new(plan.aggregates()),
+            plan,
+            links,
+            rows: Rows::default(),
+            key: Vec::new(),
+            siblings: Default::default(),
+        }
     }
 
     pub fn add(&mut self, entry: &Entry<'_>) {
+        if let Some(position) = self.find_group(entry) {
+            return self.add_to(position, entry, |_, _| {});
+        }
         let (plan, subject) = (&*self.plan, Subject::Entry(entry));
-        let Some(grouping) = &plan.grouping else {
-            let cells = plan.ranked_cells().map(|expr| expr.eval(subject));
-            match plan.order.first() {
-                None => self.rows.push(cells),
-                Some(first)
-                    if self.partial.ranking.has_room_for(&first.expr.eval(subject), plan) =>
-                {
-                    self.partial.ranking.push(cells.map(Value::into_owned).collect(), plan);
-                }
-                Some(_) => {}
+        let (cells, ranking) =
+            (plan.ranked_cells().map(|expr| expr.eval(subject)), &mut self.partial.ranking);
+        match plan.order.first() {
+            None => self.rows.push(cells),
+            Some(first) if ranking.has_room_for(&first.expr.eval(subject), plan) => {
+                ranking.push(cells.map(Value::into_owned).collect(), plan);
             }
-            return;
-        };
-        self.key.clear();
-        pack_key(grouping, entry, &mut self.key);
-        let groups = &mut self.partial.groups;
-        let position = groups.position(&self.key);
+            Some(_) => {}
+        }
+    }
+
+    /// The position of the entry's group, if the plan has groups.
+    pub fn find_group(&mut self, entry: &Entry<'_>) -> Option<usize> {
+        let keys = &self.plan.grouping.as_ref()?.keys;
+        let goes_by_directory = matches!(keys, Keys::Directories { .. }) && entry.kind != Kind::Dir;
+        let (dir, known) = &mut self.siblings;
+        match *known {
+            Some((depth, position))
+                if goes_by_directory && depth == entry.depth && dir == entry.dir() =>
+            {
+                return Some(position);
+            }
+            _ => self.key.clear(),
+        }
+        pack_key(keys, entry, &mut self.key);
+        let position = self.partial.groups.position(&self.key);
+        *known = (goes_by_directory && entry.depth > 0).then(|| {
+            entry.dir().clone_into(dir);
+            (entry.depth, position)
+        });
+        Some(position)
+    }
+
+    /// Adds the entry to the group that was just found for it, and shows each aggregate's value.
+    pub fn add_to(
+        &mut self,
+        position: usize,
+        entry: &Entry<'_>,
+        mut show: impl FnMut(usize, &Value<'_>),
+    ) {
         let has_other_names = entry.kind != Kind::Dir && entry.attributes.links > 1;
-        for (index, aggregate) in grouping.aggregates.iter().enumerate() {
-            let mut value = aggregate.argument.eval(subject);
-            if aggregate.function == Function::SumOnce && has_other_names {
-                value = match (&self.links, &value) {
-                    (Some(links), &Value::Int(amount)) => {
-                        links.lock().meet(
-                            entry.attributes,
-                            &self.key,
-                            amount as u64,
-                            groups,
-                            index,
-                        );
-                        Value::Int(0)
-                    }
-                    _ => binary(Op::Divide, &value, &entry.attributes.links.into()),
-                };
+        let tallies = self.partial.groups.tallies_mut(position);
+        for (index, (aggregate, tally)) in self.plan.aggregates().iter().zip(tallies).enumerate() {
+            let value = aggregate.argument.eval(Subject::Entry(entry));
+            if aggregate.function != Function::SumOnce || !has_other_names {
+                show(index, &value);
+                tally.add(value);
+                continue;
             }
-            groups.tallies_mut(position)[index].add(value);
+            if let (Some(links), &Value::Int(amount)) = (&self.links, &value) {
+                links.lock().meet(
+                    entry.attributes,
+                    &self.key,
+                    amount as u64,
+                    &mut self.once,
+                    index,
+                );
+            }
+            let part = binary(Op::Divide, &value, &entry.attributes.links.into());
+            show(index, &part);
+            let position = self.in_parts.position(&self.key);
+            self.in_parts.tallies_mut(position)[index].add(part);
         }
     }
 
@@ -73,11 +123,18 @@ impl Collector {
     }
 
     /// Hands over what has been collected, and starts afresh.
-    pub fn take(&mut self) -> Partial {
-        let mut partial = std::mem::replace(&mut self.partial, Partial::new(&self.plan));
+    pub fn take(&mut self, charge: Charge) -> Partial {
         if let (Some(links), Some(aggregate)) = (&self.links, self.plan.charged_once()) {
-            std::mem::take(&mut *links.lock()).settle(&mut partial.groups, aggregate);
+            std::mem::take(&mut *links.lock()).settle(&mut self.once, aggregate);
         }
+        let fresh = Self::new(self.plan.clone(), self.links.clone());
+        let Self { partial, once, in_parts, rows, .. } = std::mem::replace(self, fresh);
+        self.rows = rows;
+        self.complete(partial, if charge == Charge::Once { &once } else { &in_parts })
+    }
+
+    fn complete(&self, mut partial: Partial, linked: &Groups) -> Partial {
+        partial.groups.merge(linked);
         if let Some(Grouping { keys: Keys::Directories { .. }, .. }) = self.plan.grouping {
             partial.groups = partial.groups.rolled_up();
         }
@@ -85,8 +142,8 @@ impl Collector {
     }
 }
 
-fn pack_key(grouping: &Grouping, entry: &Entry<'_>, into: &mut Vec<u8>) {
-    match &grouping.keys {
+fn pack_key(keys: &Keys, entry: &Entry<'_>, into: &mut Vec<u8>) {
+    match keys {
         Keys::Values(keys) => {
             keys.iter().for_each(|key| pack(&key.eval(Subject::Entry(entry)), into))
         }

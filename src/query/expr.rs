@@ -135,13 +135,26 @@ impl Expr {
     }
 
     pub fn holds(&self, subject: Subject<'_>) -> bool {
+        // `du` asks this twice of every entry.
+        if let (Self::Call(Op::Eq, sides), Subject::Entry(entry)) = (self, subject)
+            && let [Self::Column(Column::Kind), Self::Literal(Value::Text(kind))] = &sides[..]
+        {
+            return **kind == *entry.kind.name().as_bytes();
+        }
         self.eval(subject).truth() == Some(true)
     }
 
+    #[inline(always)]
     pub fn eval<'a>(&'a self, subject: Subject<'a>) -> Value<'a> {
         match (self, subject) {
             (Self::Literal(value), _) => value.view(),
             (Self::Column(column), Subject::Entry(entry)) => entry.get(*column),
+            _ => self.eval_compound(subject),
+        }
+    }
+
+    fn eval_compound<'a>(&'a self, subject: Subject<'a>) -> Value<'a> {
+        match (self, subject) {
             (Self::Exists(probe), Subject::Entry(entry)) => (entry.witnessed >> probe & 1).into(),
             (Self::Matches(pattern), Subject::Entry(entry)) => {
                 pattern.matches(entry.path, entry.name()).into()

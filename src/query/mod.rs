@@ -30,7 +30,7 @@ pub mod units;
 
 pub use answer::{Answer, AnswerRow, Interval};
 pub use budget::{Budget, Method, Sampling};
-pub use collect::Collector;
+pub use collect::{Charge, Collector};
 pub use entry::{Attributes, Column, Entry, Fields, Kind};
 pub use expr::{Expr, Op};
 pub use groups::{Groups, Tally, Total};

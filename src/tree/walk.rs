@@ -8,7 +8,7 @@ use parking_lot::{Condvar, Mutex};
 
 use super::reader::{Handle, Visit, may_keep_open};
 use super::{Control, Crew, Hand, Job, Place, Progress, Reader, Survey, Tree};
-use crate::query::{Collector, Entry, HardLinks, Partial, QueryError, Rows};
+use crate::query::{Charge, Collector, Entry, HardLinks, Partial, QueryError, Rows};
 
 /// Streamed rows are handed on once they take this many bytes, and every few milliseconds.
 const BATCH: usize = 64 << 10;
@@ -51,7 +51,7 @@ pub fn walk<T: Tree>(
     let mut partial = survey.conclude(crew)?;
     let collectors = std::mem::take(&mut *walk.collectors.lock());
     for collector in collectors {
-        partial.merge(collector.lock().take(), plan)?;
+        partial.merge(collector.lock().take(Charge::Once), plan)?;
     }
     if !is_whole {
         partial.cut_short();
