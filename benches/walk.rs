@@ -4,7 +4,7 @@ pub mod measure;
 #[path = "../tests/support/mod.rs"]
 pub mod support;
 
-use measure::{Cache, memory, peak_memory, peer, race};
+use measure::{Cache, memory, peak_memory, peer, quiet, race};
 use support::{Files, Node, Setup, glance};
 
 fn main() {
@@ -34,12 +34,12 @@ fn speeds(dir: &str, cache: Cache, rounds: usize) {
     };
     let commands =
         [glance(&["du", "--local", dir]), peer(&["diskus"], &[dir]), peer(&["du"], &["-xs", dir])];
-    let [ours, diskus, du] = race(commands, cache, rounds);
+    let [ours, diskus, du] = race(commands.map(quiet), cache, rounds);
     show("du", ours, &[("diskus", diskus), ("du", du)]);
     for (task, word, regex) in [("find a word", "socket", "socket"), ("find everything", "*", "")] {
         let commands =
             [glance(&["find", "--local", word, dir]), peer(&["fd", "fdfind"], &["-u", regex, dir])];
-        let [ours, fd] = race(commands, cache, rounds);
+        let [ours, fd] = race(commands.map(quiet), cache, rounds);
         show(task, ours, &[("fd -u", fd)]);
     }
 }
@@ -71,7 +71,7 @@ fn latency() {
     }
     nodes.iter().for_each(|node| node.await_up(10));
     let query = nodes[0].command(&["query", "SELECT COUNT(*), SUM(size) FROM files", "--live"]);
-    let [ours, floor] = race([query, peer(&["du"], &[trees[0].top()])], Cache::Warm, 301);
+    let [ours, floor] = race([quiet(query), peer(&["du"], &[trees[0].top()])], Cache::Warm, 301);
     println!(
         "ten nodes with one file each: {:.1} ms; du on one of those roots: {:.1} ms",
         ours * 1e3,

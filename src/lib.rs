@@ -19,6 +19,9 @@
 
 mod cli;
 mod estimate;
+#[cfg(any(test, feature = "lab"))]
+#[doc(hidden)]
+pub mod lab;
 mod members;
 mod net;
 mod node;

@@ -39,10 +39,16 @@ impl Cache {
     }
 }
 
+/// The command, with its messages thrown away.
+pub fn quiet(mut command: Command) -> Command {
+    command.stderr(Stdio::null());
+    command
+}
+
 /// The seconds that a command takes, with its output thrown away.
 pub fn time(command: &mut Command) -> f64 {
     let began = Instant::now();
-    let status = command.stdout(Stdio::null()).stderr(Stdio::null()).status().unwrap();
+    let status = command.stdout(Stdio::null()).status().unwrap();
     assert!(status.success(), "{command:?}: {status}");
     began.elapsed().as_secs_f64()
 }

@@ -63,7 +63,7 @@ pub struct Shared {
 #[derive(Subcommand)]
 pub enum Command {
     #[command(flatten)]
-    Question(Question),
+    Question(Box<Question>),
     #[command(flatten)]
     Cluster(ClusterCommand),
     /// Start a throw-away cluster on loopback, with a node for each directory, and query it
@@ -160,6 +160,18 @@ pub struct Effort {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
     pub timeout: Option<Duration>,
 
+    /// Stop once every figure is within this share of the truth, such as 5%
+    #[arg(long, value_name = "SHARE", value_parser = parse_share, allow_hyphen_values = true)]
+    pub error: Option<f64>,
+
+    /// Read at most this many directories on each node
+    #[arg(long, value_name = "N", value_parser = parse_count, allow_hyphen_values = true)]
+    pub max_dirs: Option<u64>,
+
+    /// Fetch the attributes of at most this many entries on each node
+    #[arg(long, value_name = "N", value_parser = parse_count, allow_hyphen_values = true)]
+    pub max_stats: Option<u64>,
+
     /// How often an interval should hold the truth
     #[arg(long, default_value = "95%", value_name = "SHARE", value_parser = parse_share,
           allow_hyphen_values = true)]
@@ -192,11 +204,21 @@ pub struct Effort {
     #[arg(long, hide_short_help = true, value_name = "N",
           default_value_t = Sampling::default().descents)]
     pub descents: u32,
+
+    /// For a top list by breadth-first or descent: a subtree is read on if this many times its best
+    /// sampled row could make the list
+    #[arg(long, hide_short_help = true, value_name = "RATIO",
+          default_value_t = Sampling::default().pruning_ratio)]
+    pub pruning_ratio: f64,
+}
+
+fn parse_count(text: &str) -> Result<u64, &'static str> {
+    text.trim().parse().ok().filter(|&count| count > 0).ok_or("give a whole number, 1 or more")
 }
 
 #[derive(Clone, Copy, ValueEnum)]
 pub enum MethodName {
-    /// Everything, unless a limit stops it
+    /// Everything or, within a limit, whatever makes the estimate best
     Adaptive,
     /// The top levels, then a share of each directory's subdirectories (FS_Agg)
     BreadthFirst,

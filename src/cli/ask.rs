@@ -4,6 +4,7 @@ use std::cell::Cell;
 use std::io::IsTerminal;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
@@ -12,14 +13,22 @@ use jiff::ZonedDateTime;
 use super::Outcome;
 use super::args::{Question, Shared};
 use super::client::{self, Call};
-use super::output::{self, Format, Heading, Printer, Summary, shown};
+use super::live::{self, Live};
+use super::output::{self, Format, Heading, Preview, Printer, Summary, shown};
 use crate::net::{Reply, Request};
 use crate::node::{Scope, config};
 use crate::overlay::Share;
-use crate::query::{Answer, Partial, Plan, Rows};
+use crate::query::{Answer, NodeReport, Partial, Plan, Rows, Status, is_tight};
 use crate::tree::Control;
 
-pub fn run(question: &Question, shared: &Shared) -> Result<Outcome> {
+/// The person at the terminal.
+struct Watcher {
+    live: Live,
+    is_interrupted: Arc<AtomicBool>,
+}
+
+/// With `may_interrupt`, the first Ctrl-C settles for the estimate so far.
+pub fn run(question: &Question, shared: &Shared, may_interrupt: bool) -> Result<Outcome> {
     let began = Instant::now();
     let now = ZonedDateTime::now();
     let node = client::find_node(shared).filter(|_| !shared.local);
@@ -27,10 +36,21 @@ pub fn run(question: &Question, shared: &Shared) -> Result<Outcome> {
     if node.is_none() && plan.paths.is_empty() {
         plan.paths.push(config::absolute(Path::new("."))?);
     }
+    plan.budget.is_watched = live::is_possible(&plan);
     let plan = Arc::new(plan);
     let headings = plan.outputs.iter().map(|output| Heading::new(&output.name, output.value_type));
+    let (headings, zone): (Vec<_>, _) = (headings.collect(), now.time_zone());
     let format = format(question, shared, node.is_none())?;
-    let mut printer = Printer::new(format, headings.collect(), shared, now.time_zone())?;
+    let mut printer = Printer::new(format, headings.clone(), shared, zone)?;
+    let mut watcher = Watcher {
+        live: Live::new(Preview::new(format, headings, shared, zone), began),
+        // Rows that stream have been printed already, so there Ctrl-C just ends the process.
+        is_interrupted: if plan.streams() || !may_interrupt {
+            Arc::default()
+        } else {
+            live::catch_interrupt()?
+        },
+    };
 
     let mut to_skip = plan.offset as usize;
     let mut print = |rows: Rows| {
@@ -45,24 +65,29 @@ pub fn run(question: &Question, shared: &Shared) -> Result<Outcome> {
                 "--exclude goes with --local; a node has its own, and a query can say \
                  \"path NOT LIKE …\""
             );
-            ask_node(dir, &plan, shared, &mut print)?
+            ask_node(dir, &plan, shared, &mut watcher, &mut print)?
         }
         None => {
             ensure!(shared.node.is_empty(), "--node needs a cluster, and this query is local");
             let excludes = config::exclusions(&question.reach().exclude)?;
             let scope = Scope { node: config::host_name(), roots: None, excludes };
-            read_here(&scope, &plan, began, &mut print)?
+            read_here(&scope, &plan, began, &mut watcher, &mut print)?
         }
     };
+    drop(watcher);
+    check_nodes(&partial)?;
     check_paths(&plan, &partial, node.is_none())?;
     let answer = Answer::new(partial, &plan)?;
+    let intervals = answer.rows.iter().flat_map(|row| &row.intervals);
     let summary = Summary {
         exact: answer.exact,
         nodes: &answer.nodes,
         cost: answer.cost,
         elapsed: began.elapsed(),
         confidence: plan.budget.sampling.confidence,
-        has_intervals: plan.grouping.is_some(),
+        has_intervals: intervals
+            .flatten()
+            .any(|interval| !interval.high.is_null() && !interval.low.is_null()),
         is_local: node.is_none(),
     };
     printer.finish(&answer.rows, Some(&summary))?;
@@ -91,6 +116,7 @@ fn ask_node(
     dir: &Path,
     plan: &Arc<Plan>,
     shared: &Shared,
+    watcher: &mut Watcher,
     print: &mut dyn FnMut(Rows) -> Result<()>,
 ) -> Result<Partial> {
     let mut call =
@@ -99,7 +125,8 @@ fn ask_node(
         call.set_patience(timeout + Duration::from_secs(1));
     }
     loop {
-        match call.next(Some(plan))? {
+        match call.next(Some(plan), &watcher.is_interrupted)? {
+            Reply::Estimate(estimate) => watcher.live.show(*estimate, plan),
             Reply::Heartbeat => output::check_reader()?,
             Reply::Rows(rows) => print(rows)?,
             Reply::Partial(partial) => return Ok(*partial),
@@ -112,12 +139,22 @@ fn read_here(
     scope: &Scope,
     plan: &Arc<Plan>,
     began: Instant,
+    watcher: &mut Watcher,
     print: &mut dyn FnMut(Rows) -> Result<()>,
 ) -> Result<Partial> {
     let (mut printed, has_failed) = (Ok(()), Cell::new(false));
     let mut control = Control {
         deadline: plan.budget.timeout.map(|timeout| began + timeout),
-        is_stopped: &|| has_failed.get() || output::check_reader().is_err(),
+        is_stopped: &|| {
+            has_failed.get()
+                || watcher.is_interrupted.load(Relaxed)
+                || output::check_reader().is_err()
+        },
+        review: &mut |estimate| {
+            let goes_on = !is_tight(&estimate, plan);
+            watcher.live.show(estimate, plan);
+            goes_on
+        },
         emit: &mut |rows| {
             if printed.is_ok() {
                 printed = print(rows);
@@ -129,6 +166,17 @@ fn read_here(
     printed?;
     output::check_reader()?;
     Ok(partial)
+}
+
+/// An answer that no node is in is none, and a zero would hide that.
+fn check_nodes(partial: &Partial) -> Result<()> {
+    if partial.nodes.iter().any(|report| report.status <= Status::Skipped) {
+        return Ok(());
+    }
+    let reasons = partial.nodes.iter().map(|NodeReport { name, reason, .. }| {
+        format!("{name}: {}", shown(reason.as_deref().unwrap_or_default().as_bytes()))
+    });
+    bail!("no node answered; {}", reasons.collect::<Vec<_>>().join("; "))
 }
 
 /// A path that nobody has is a slip, and a zero would hide it.

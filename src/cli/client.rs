@@ -2,6 +2,7 @@
 
 use std::io::ErrorKind;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, bail};
@@ -31,6 +32,7 @@ pub struct Call {
     channel: Channel,
     dir: PathBuf,
     runtime: Runtime,
+    has_stopped: bool,
 }
 
 impl Call {
@@ -60,7 +62,12 @@ impl Call {
             let sent = tokio::time::timeout(PATIENCE, channel.sender.request(request)).await;
             sent.unwrap_or(Err(NetError::Silent(PATIENCE))).map(|()| channel)
         });
-        Ok(Self { channel: channel.map_err(|error| lost(dir, error))?, dir: dir.into(), runtime })
+        Ok(Self {
+            channel: channel.map_err(|error| lost(dir, error))?,
+            dir: dir.into(),
+            runtime,
+            has_stopped: false,
+        })
     }
 
     /// How long the node may say nothing.
@@ -68,9 +75,25 @@ impl Call {
         self.channel.receiver.patience = Some(patience.min(PATIENCE));
     }
 
-    /// The next reply, which is never a refusal.
-    pub fn next(&mut self, plan: Option<&Plan>) -> Result<Reply> {
-        match self.runtime.block_on(self.channel.receiver.reply(plan)) {
+    /// The next reply, which is never a refusal. Once `must_stop` is set, the node is told so.
+    pub fn next(&mut self, plan: Option<&Plan>, must_stop: &AtomicBool) -> Result<Reply> {
+        let Self { channel: Channel { sender, receiver }, has_stopped, runtime, .. } = self;
+        let stop = async {
+            while *has_stopped || !must_stop.load(Relaxed) {
+                tokio::time::sleep(Duration::from_millis(20)).await;
+            }
+            // If this fails, so will the reading, which knows more.
+            *has_stopped = sender.request(Request::Stop).await.is_ok();
+            std::future::pending().await
+        };
+        let reply = runtime.block_on(async {
+            tokio::select! {
+                biased;
+                never = stop => never,
+                reply = receiver.reply(plan) => reply,
+            }
+        });
+        match reply {
             Ok(Reply::Failed(reason) | Reply::Declined(reason)) => bail!(reason),
             Ok(reply) => Ok(reply),
             Err(error) => Err(lost(&self.dir, error)),
@@ -80,7 +103,7 @@ impl Call {
     /// The one reply to a request that is not a query.
     pub fn last(mut self) -> Result<Reply> {
         loop {
-            match self.next(None)? {
+            match self.next(None, &AtomicBool::new(false))? {
                 Reply::Heartbeat => {}
                 reply => return Ok(reply),
             }

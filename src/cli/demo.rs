@@ -28,12 +28,7 @@ const EXAMPLES: [&[&str]; 6] = [
         "query",
         "SELECT ext, COUNT(*) AS files, SUM(size) AS bytes FROM files GROUP BY ext ORDER BY bytes DESC LIMIT 5",
     ],
-    &[
-        "query",
-        "SELECT COUNT(*) AS files, SUM(size) AS bytes FROM files",
-        "--method",
-        "breadth-first",
-    ],
+    &["query", "SELECT COUNT(*) AS files, SUM(size) AS bytes FROM files", "--max-stats", "3000"],
 ];
 
 pub fn run(demo: &Demo) -> Result<Outcome> {
@@ -94,9 +89,8 @@ fn show_examples(state_dir: &Path) -> Result<()> {
         let words: Vec<String> = example.iter().map(|word| quoted(word)).collect();
         print_line(&format!("\n$ glance {}", words.join(" ")))?;
         let start: [OsString; 3] = ["glance".into(), "--state-dir".into(), state_dir.into()];
-        super::run(Arguments::try_parse_from(
-            start.into_iter().chain(example.iter().map(Into::into)),
-        )?)?;
+        let words = start.into_iter().chain(example.iter().map(Into::into));
+        super::run(Arguments::try_parse_from(words)?, false)?;
     }
     Ok(())
 }

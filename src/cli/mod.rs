@@ -5,6 +5,7 @@ mod ask;
 mod client;
 mod daemon;
 mod demo;
+mod live;
 mod members;
 mod output;
 mod question;
@@ -30,7 +31,7 @@ enum Outcome {
 
 /// Runs `glance`.
 pub fn client_main() -> ExitCode {
-    exit("glance", run)
+    exit("glance", |arguments| run(arguments, true))
 }
 
 /// Runs `glanced`.
@@ -38,9 +39,18 @@ pub fn daemon_main() -> ExitCode {
     exit("glanced", daemon::run)
 }
 
-fn run(Arguments { shared, command }: Arguments) -> Result<Outcome> {
+/// The plan that these arguments of `glance` stand for.
+#[cfg(any(test, feature = "lab"))]
+pub fn plan(args: &[&str]) -> Result<crate::query::Plan> {
+    match Arguments::try_parse_from([&["glance"], args].concat())?.command {
+        Command::Question(question) => question.plan(&jiff::ZonedDateTime::now()),
+        _ => anyhow::bail!("that is not a query"),
+    }
+}
+
+fn run(Arguments { shared, command }: Arguments, may_interrupt: bool) -> Result<Outcome> {
     match command {
-        Command::Question(question) => ask::run(&question, &shared),
+        Command::Question(question) => ask::run(&question, &shared, may_interrupt),
         Command::Cluster(command) => members::run(command, &shared),
         Command::Demo(demo) => demo::run(&demo),
     }

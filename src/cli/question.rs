@@ -86,7 +86,9 @@ impl Effort {
             selection: self.selection,
             min_selected: self.min_selected,
             descents: self.descents,
+            pruning_ratio: self.pruning_ratio,
         };
-        Budget { timeout: self.timeout, sampling }
+        let Self { timeout, error, max_dirs, max_stats, .. } = *self;
+        Budget { timeout, error, max_dirs, max_stats, is_watched: false, sampling }
     }
 }

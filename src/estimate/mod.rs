@@ -3,12 +3,20 @@
 //! From Huang, Zhang, Wang, Das and Szalay, "Just-in-Time Analytics on Large File Systems"
 //! (FAST 2011). Every method returns what it saw, exactly, and a guess at the rest.
 
+mod adaptive;
 mod breadth_first;
 mod census;
 mod descent;
+mod interest;
 mod moments;
+#[cfg(test)]
+mod tests;
+mod top_k;
 
 use std::sync::Arc;
+
+use rand::SeedableRng;
+use rand::rngs::Xoshiro256PlusPlus;
 
 use crate::query::{Method, Partial, QueryError};
 use crate::tree::{self, Control, Survey, Tree};
@@ -18,9 +26,22 @@ pub fn run<T: Tree>(
     survey: &Arc<Survey<T>>,
     control: &mut Control<'_>,
 ) -> Result<Partial, QueryError> {
-    match survey.plan.budget.sampling.method {
+    let (plan, budget) = (&survey.plan, &survey.plan.budget);
+    // Rows that stream need no estimate, and a walk finds more of them in the time.
+    let is_sampled = budget.is_counted()
+        || !plan.streams() && (budget.timeout.is_some() || budget.is_watched)
+        || plan.is_judged();
+    match budget.sampling.method {
+        Method::Adaptive if is_sampled => adaptive::run(survey, control),
         Method::Adaptive => tree::walk(survey, control),
         Method::BreadthFirst => breadth_first::run(census::Census::new(survey, control)),
         Method::Descent => descent::run(census::Census::new(survey, control)),
     }
+}
+
+/// Each node draws from a stream of its own, so that their samples are independent.
+fn dice<T>(survey: &Survey<T>) -> Xoshiro256PlusPlus {
+    let mut seed = blake3::Hasher::new();
+    seed.update(&survey.plan.budget.sampling.seed.to_le_bytes()).update(survey.node.as_bytes());
+    Xoshiro256PlusPlus::from_seed(seed.finalize().into())
 }

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::query::{Groups, Guess, Unseen};
+use crate::query::{Groups, Guess, Partial, Plan, Unseen, normal_quantile};
 
 /// A group's position, and an aggregate's.
 type Cell = (usize, usize);
@@ -92,10 +92,12 @@ impl Estimate {
         }
     }
 
-    /// Gives each group its guess at what was not seen, `deviations` standard deviations each way.
+    /// Gives each group its guess at what was not seen, with a normal interval.
     /// The paper's variance says nothing of a cell that the sample never met, so that is left open.
-    pub fn apply(&self, groups: &mut Groups, deviations: f64) {
-        groups.guess_all(std::iter::repeat(Unseen::OPEN));
+    pub fn apply(&self, seen: &mut Partial, plan: &Plan) {
+        seen.cut_short();
+        let (groups, deviations) =
+            (&mut seen.groups, normal_quantile(plan.budget.sampling.confidence));
         for (&(position, aggregate), Powers { first, second, product }) in &self.0 {
             let seen = groups.tallies_mut(position)[aggregate].total();
             let guess = |side: usize, seen: f64| {

@@ -72,6 +72,8 @@ pub struct Description {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct PublishedRoot {
     pub path: Vec<u8>,
+    /// Where its symbolic links lead.
+    pub real: Vec<u8>,
     pub volume: Option<Volume>,
 }
 

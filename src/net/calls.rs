@@ -22,6 +22,7 @@ pub enum Request {
         plan: Arc<Plan>,
         share: Share,
     },
+    Proceed,
     Stop,
     Status {
         settle: bool,
@@ -44,6 +45,8 @@ pub enum Request {
 pub enum Reply {
     Heartbeat,
     Rows(Rows),
+    /// A later one, or the partial, supersedes it.
+    Estimate(Box<Partial>),
     Partial(Box<Partial>),
     /// This node cannot take part, though others may.
     Declined(String),
@@ -87,6 +90,7 @@ impl Sender {
                     only,
                 })
             }
+            Request::Proceed => request::Kind::Proceed(proto::Empty {}),
             Request::Stop => request::Kind::Stop(proto::Empty {}),
             Request::Status { settle } => request::Kind::Status(proto::Status { settle }),
             Request::Invite { uses, valid } => request::Kind::Invite(proto::Invite {
@@ -107,13 +111,8 @@ impl Sender {
         let kind = match reply {
             Reply::Heartbeat => reply::Kind::Heartbeat(proto::Empty {}),
             Reply::Rows(rows) => reply::Kind::Rows(rows.into_packed()),
-            Reply::Partial(partial) => {
-                for piece in wire::partial::pieces(&partial) {
-                    self.send(proto::Reply { kind: Some(reply::Kind::Piece(piece)) }, MAX_MESSAGE)
-                        .await?;
-                }
-                reply::Kind::Summary(wire::partial::summary(*partial))
-            }
+            Reply::Estimate(partial) => reply::Kind::Estimate(self.pieces(*partial).await?),
+            Reply::Partial(partial) => reply::Kind::Summary(self.pieces(*partial).await?),
             Reply::Declined(reason) => reply::Kind::Declined(reason),
             Reply::Failed(reason) => reply::Kind::Failed(reason),
             Reply::Members(Members { members, settled }) => {
@@ -132,6 +131,14 @@ impl Sender {
             Reply::Token(token) => reply::Kind::Token(token),
         };
         self.send(proto::Reply { kind: Some(kind) }, MAX_MESSAGE).await
+    }
+
+    /// Sends all of a partial but its summary, which it returns.
+    async fn pieces(&mut self, partial: Partial) -> Result<proto::Summary, NetError> {
+        for piece in wire::partial::pieces(&partial) {
+            self.send(proto::Reply { kind: Some(reply::Kind::Piece(piece)) }, MAX_MESSAGE).await?;
+        }
+        Ok(wire::partial::summary(partial))
     }
 }
 
@@ -162,6 +169,7 @@ impl Receiver {
                         share: if ask.only { Share::Only(parts) } else { Share::AllBut(parts) },
                     }
                 }
+                request::Kind::Proceed(_) => Request::Proceed,
                 request::Kind::Stop(_) => Request::Stop,
                 request::Kind::Status(proto::Status { settle }) => Request::Status { settle },
                 request::Kind::Invite(invite) => Request::Invite {
@@ -182,6 +190,10 @@ impl Receiver {
     /// comes whole or not at all.
     pub async fn reply(&mut self, plan: Option<&Plan>) -> Result<Reply, NetError> {
         let plan = || plan.ok_or_else(|| malformed("an answer to no query"));
+        let complete = |pieces: Option<Partial>, summary| {
+            let pieces = pieces.map_or_else(|| plan().map(Partial::new), Ok)?;
+            wire::partial::complete(pieces, summary).map(Box::new)
+        };
         let mut partial = None;
         loop {
             return Ok(
@@ -205,10 +217,8 @@ impl Receiver {
                         )?;
                         continue;
                     }
-                    reply::Kind::Summary(summary) => {
-                        let partial = partial.map_or_else(|| plan().map(Partial::new), Ok)?;
-                        Reply::Partial(Box::new(wire::partial::complete(partial, summary)?))
-                    }
+                    reply::Kind::Estimate(summary) => Reply::Estimate(complete(partial, summary)?),
+                    reply::Kind::Summary(summary) => Reply::Partial(complete(partial, summary)?),
                     reply::Kind::Declined(reason) => Reply::Declined(reason),
                     reply::Kind::Failed(reason) => Reply::Failed(reason),
                     reply::Kind::Members(proto::Members { members, settled }) => {

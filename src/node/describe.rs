@@ -41,6 +41,7 @@ impl Node {
                 roots: roots
                     .map(|root| PublishedRoot {
                         path: root.path.clone(),
+                        real: root.real.clone(),
                         volume: root.volume.clone(),
                     })
                     .collect(),

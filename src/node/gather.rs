@@ -5,12 +5,13 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
-use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::sync::mpsc;
+use futures::{FutureExt, StreamExt};
+use tokio::sync::{Semaphore, mpsc};
 use tokio::time::Instant;
 
 use super::Node;
+use super::interim::Board;
 use super::serve::Outlet;
 use crate::members::{Member, Roster};
 use crate::net::{Channel, NetError, Protocol, Reply, Request, SILENCE};
@@ -19,6 +20,9 @@ use crate::query::{NodeReport, Partial, Pattern, Plan, Rows, Status};
 
 /// Nodes stop at a query's time limit. Their answers get a twentieth of it and this to arrive.
 const GRACE: Duration = Duration::from_millis(25);
+/// Once the answer is full, nodes get this long to say what they read.
+const LAST_CALL: Duration = Duration::from_millis(250);
+const NEWS_EVERY: Duration = Duration::from_millis(100);
 
 enum Failure {
     /// The answer can do without this node, and says so.
@@ -43,6 +47,14 @@ struct Gathering<'a> {
     deadline: Option<Instant>,
     /// How many more streamed rows the answer can take.
     room: AtomicU64,
+    board: Board,
+}
+
+/// One errand's place in a gathering.
+struct Line {
+    post: usize,
+    proceed: Arc<Semaphore>,
+    has_sent_rows: AtomicBool,
 }
 
 impl Node {
@@ -74,10 +86,21 @@ impl Node {
             outlet: Outlet { stop: outlet.stop.child_token(), ..outlet },
             deadline: plan.budget.timeout.map(|limit| Instant::now() + limit + limit / 20 + GRACE),
             room: plan.rows_wanted().filter(|_| plan.streams()).unwrap_or(u64::MAX).into(),
+            board: Board::default(),
         };
         let mut running: FuturesUnordered<_> =
             errands.into_iter().map(|errand| gathering.run(errand)).collect();
-        while let Some((member, outcome, has_sent_rows)) = running.next().await {
+        let mut next_news = Instant::now();
+        loop {
+            let ended = tokio::select! {
+                biased;
+                ended = running.next() => ended,
+                () = gathering.board.has_news.notified() => {
+                    gathering.review(&merged, &mut next_news)?;
+                    continue;
+                }
+            };
+            let Some((member, outcome, has_sent_rows)) = ended else { break };
             match outcome {
                 Ok(mut partial) => {
                     // A node that lost a race for its name does not know what we call it.
@@ -91,7 +114,10 @@ impl Node {
                 Err(Failure::Missing(status, reason)) => {
                     merged.report(NodeReport::missing(&member.name, status, reason));
                     // Rows that have gone cannot be taken back, and a stand-in would repeat them.
-                    if !has_sent_rows && gathering.deadline.is_none_or(|end| Instant::now() < end) {
+                    if !has_sent_rows
+                        && status != Status::Skipped
+                        && gathering.deadline.is_none_or(|end| Instant::now() < end)
+                    {
                         let stand_ins = route.fall_back(member.id).into_iter();
                         running.extend(stand_ins.map(|errand| gathering.run(errand)));
                     }
@@ -137,32 +163,75 @@ fn select<'a>(roster: &'a Roster, globs: &[String]) -> Result<Vec<&'a Member>> {
 }
 
 impl Gathering<'_> {
-    /// Also says whether any of the member's rows have been passed on.
-    async fn run<'m>(&self, errand: Errand<'m>) -> (&'m Member, Result<Partial, Failure>, bool) {
-        let Errand { member, share } = errand;
-        let has_sent_rows = AtomicBool::new(false);
-        let work = async {
-            if member.id == self.node.id {
-                self.ask_self(share, &has_sent_rows).await
-            } else {
-                self.ask_peer(member, share, &has_sent_rows).await
+    /// Judges the estimates on the board, if that is due, and shows them to whoever watches.
+    fn review(&self, ended: &Partial, next_news: &mut Instant) -> Result<()> {
+        let is_judged = self.plan.is_judged()
+            && self.board.awaits_verdict()
+            && !self.outlet.stop.is_cancelled();
+        let is_shown = self.plan.budget.is_watched && Instant::now() >= *next_news;
+        if (is_judged || is_shown)
+            && let Some(merged) = self.board.merged(ended, &self.plan)?
+        {
+            if is_judged && self.board.judge(&merged, &self.plan) {
+                self.outlet.stop.cancel();
+            } else if is_shown {
+                let _skipped_if_full = self.outlet.news.try_send(Reply::Estimate(merged.into()));
+                *next_news = Instant::now() + NEWS_EVERY;
             }
-        };
-        let outcome = match self.deadline {
-            Some(deadline) => tokio::time::timeout_at(deadline, work).await.unwrap_or_else(|_| {
-                Err(Failure::Missing(Status::TimedOut, "it did not answer in time".into()))
-            }),
-            None => work.await,
-        };
-        (member, outcome, has_sent_rows.into_inner())
+        }
+        Ok(())
     }
 
-    async fn ask_self(&self, share: Share, has_sent_rows: &AtomicBool) -> Result<Partial, Failure> {
-        let (rows, mut found) = mpsc::channel(1);
-        let outlet = Outlet { rows, stop: self.outlet.stop.clone() };
+    /// Also says whether any of the member's rows have been passed on.
+    fn run<'m>(
+        &self,
+        Errand { member, share }: Errand<'m>,
+    ) -> impl Future<Output = (&'m Member, Result<Partial, Failure>, bool)> {
+        let (post, proceed) = self.board.open();
+        async move {
+            let line = Line { post, proceed, has_sent_rows: AtomicBool::new(false) };
+            let work = async {
+                if member.id == self.node.id {
+                    self.ask_self(share, &line).await
+                } else {
+                    self.ask_peer(member, share, &line).await
+                }
+            };
+            let outcome = tokio::select! {
+                biased;
+                outcome = work => outcome,
+                failure = self.too_late() => Err(failure),
+            };
+            self.board.close(post);
+            (member, outcome, line.has_sent_rows.into_inner())
+        }
+    }
+
+    /// Returns when an errand is no longer worth waiting for.
+    async fn too_late(&self) -> Failure {
+        let is_full = async {
+            self.outlet.stop.cancelled().await;
+            if self.room.load(Relaxed) > 0 {
+                std::future::pending::<()>().await;
+            }
+            tokio::time::sleep(LAST_CALL).await;
+        };
+        let is_in_time = match self.deadline {
+            Some(deadline) => tokio::time::timeout_at(deadline, is_full).await.is_ok(),
+            None => is_full.map(|()| true).await,
+        };
+        match is_in_time {
+            true => Failure::Missing(Status::Skipped, "the answer was full without it".into()),
+            false => Failure::Missing(Status::TimedOut, "it did not answer in time".into()),
+        }
+    }
+
+    async fn ask_self(&self, share: Share, line: &Line) -> Result<Partial, Failure> {
+        let (news, mut found) = mpsc::channel(1);
+        let outlet = Outlet { news, proceed: line.proceed.clone(), stop: self.outlet.stop.clone() };
         let relay = async {
-            while let Some(rows) = found.recv().await {
-                self.pass_on(rows, has_sent_rows).await;
+            while let Some(news) = found.recv().await {
+                self.take(news, line).await;
             }
         };
         let (outcome, ()) = tokio::join!(self.node.survey(self.plan.clone(), share, outlet), relay);
@@ -173,7 +242,7 @@ impl Gathering<'_> {
         &self,
         member: &Member,
         share: Share,
-        has_sent_rows: &AtomicBool,
+        line: &Line,
     ) -> Result<Partial, Failure> {
         let link = self.node.links.to(member.id);
         let _stream = link.query_streams.acquire().await;
@@ -190,8 +259,13 @@ impl Gathering<'_> {
         let Channel { mut sender, mut receiver } =
             asked.unwrap_or(Err(NetError::Silent(SILENCE)))?;
         let stop = async {
-            self.outlet.stop.cancelled().await;
-            // If this fails, so will the reading, which knows more.
+            // If a request fails, so will the reading, which knows more.
+            while let Some(Ok(permit)) =
+                self.outlet.stop.run_until_cancelled(line.proceed.acquire()).await
+            {
+                permit.forget();
+                let _ = sender.request(Request::Proceed).await;
+            }
             let _ = sender.request(Request::Stop).await;
             std::future::pending().await
         };
@@ -199,7 +273,7 @@ impl Gathering<'_> {
             loop {
                 match receiver.reply(Some(&self.plan)).await? {
                     Reply::Heartbeat => {}
-                    Reply::Rows(rows) => self.pass_on(rows, has_sent_rows).await,
+                    news @ (Reply::Rows(_) | Reply::Estimate(_)) => self.take(news, line).await,
                     Reply::Partial(partial) => return Ok(*partial),
                     Reply::Failed(reason) => return Err(Failure::Fatal(anyhow!(reason))),
                     Reply::Declined(reason) => {
@@ -217,18 +291,30 @@ impl Gathering<'_> {
         }
     }
 
-    async fn pass_on(&self, mut rows: Rows, has_sent_rows: &AtomicBool) {
+    async fn take(&self, news: Reply, line: &Line) {
+        match news {
+            Reply::Rows(rows) => self.pass_on(rows, line).await,
+            Reply::Estimate(estimate) => self.board.post(line.post, *estimate),
+            _ => {}
+        }
+    }
+
+    async fn pass_on(&self, mut rows: Rows, line: &Line) {
         // The errands take turns in one task, so nothing comes between the load and the store.
         let room = self.room.load(Relaxed);
         rows.truncate(room as usize, self.plan.outputs.len());
         self.room.store(room - rows.len() as u64, Relaxed);
-        if rows.len() as u64 == room {
-            self.outlet.stop.cancel();
-        }
+        let is_full = rows.len() as u64 == room;
         if !rows.is_empty() {
-            has_sent_rows.store(true, Relaxed);
-            // It fails only if the caller has gone, and then this is about to be dropped.
-            let _ = self.outlet.rows.send(rows).await;
+            line.has_sent_rows.store(true, Relaxed);
+            // It fails only if the caller has gone, and then this is about to be dropped. Senders
+            // are served in order, so once the last rows have gone no errand holds any.
+            let _ = self.outlet.news.send(Reply::Rows(rows)).await;
+        } else if self.plan.rows_wanted() != Some(0) {
+            return;
+        }
+        if is_full {
+            self.outlet.stop.cancel();
         }
     }
 }

@@ -5,6 +5,7 @@ mod compare;
 pub mod config;
 mod describe;
 mod gather;
+mod interim;
 mod join;
 mod links;
 mod membership;

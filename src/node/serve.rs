@@ -12,7 +12,7 @@ use tracing::{debug, warn};
 
 use super::Node;
 use crate::net::{Channel, Connection, Event, NetError, Protocol, Reply, Request};
-use crate::query::{Partial, Rows};
+use crate::query::Partial;
 
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// The most calls from strangers at once, and how long each may take.
@@ -22,8 +22,10 @@ const STRANGER_TIME: Duration = Duration::from_secs(20);
 /// A query's link to whoever asked.
 #[derive(Clone)]
 pub struct Outlet {
-    /// Short, so that a slow reader holds up the walk and nothing piles up.
-    pub rows: mpsc::Sender<Rows>,
+    /// Rows and estimates. Short, so that a slow reader holds up the walk and nothing piles up.
+    pub news: mpsc::Sender<Reply>,
+    /// Gets a permit for each round that the caller wants, of a plan that is judged.
+    pub proceed: Arc<Semaphore>,
     /// Cancelled when the caller wants the answer now, or has gone.
     pub stop: CancellationToken,
 }
@@ -64,7 +66,9 @@ impl Node {
             Request::Remove { node, dry_run } => {
                 self.remove(&node, dry_run).await.map(Reply::Members)
             }
-            Request::Ask { .. } | Request::Stop => anyhow::bail!("that request is for peers"),
+            Request::Ask { .. } | Request::Proceed | Request::Stop => {
+                anyhow::bail!("that request is for peers")
+            }
         })
         .await
     }
@@ -135,17 +139,17 @@ async fn refuse(mut channel: Channel, reason: impl ToString) -> Result<(), NetEr
     channel.sender.reply(Reply::Failed(reason.to_string())).await
 }
 
-/// Passes on the rows of `work`, with heartbeats in the gaps, and then its last word. If the
+/// Passes on the news of `work`, with heartbeats in the gaps, and then its last word. If the
 /// caller goes away the work is dropped, and with it the calls that it has made.
 async fn respond<F: Future<Output = Result<Reply>>>(
     channel: Channel,
     work: impl FnOnce(Outlet) -> F,
 ) -> Result<(), NetError> {
     let Channel { mut sender, mut receiver } = channel;
-    let (rows, mut pending) = mpsc::channel(2);
+    let ((news, mut pending), proceed) = (mpsc::channel(2), Arc::new(Semaphore::new(0)));
     let stop = CancellationToken::new();
     let _stop_when_done = stop.clone().drop_guard();
-    let work = work(Outlet { rows, stop: stop.clone() });
+    let work = work(Outlet { news, proceed: proceed.clone(), stop: stop.clone() });
     let is_done = CancellationToken::new();
     let answer = async {
         let work = async {
@@ -157,7 +161,7 @@ async fn respond<F: Future<Output = Result<Reply>>>(
             loop {
                 let reply = tokio::select! {
                     biased;
-                    Some(rows) = pending.recv() => Reply::Rows(rows),
+                    Some(news) = pending.recv() => news,
                     () = is_done.cancelled() => return Ok::<_, NetError>(()),
                     () = tokio::time::sleep(HEARTBEAT) => Reply::Heartbeat,
                 };
@@ -171,10 +175,15 @@ async fn respond<F: Future<Output = Result<Reply>>>(
     };
     let listen = async {
         receiver.patience = None;
-        while let Request::Stop = receiver.request().await? {
-            stop.cancel();
+        loop {
+            match receiver.request().await? {
+                Request::Stop => stop.cancel(),
+                Request::Proceed => {
+                    proceed.add_permits(usize::from(proceed.available_permits() == 0))
+                }
+                _ => return Err(NetError::Malformed("a second request".into())),
+            }
         }
-        Err(NetError::Malformed("a second request".into()))
     };
     tokio::select! {
         outcome = answer => outcome,

@@ -109,7 +109,11 @@ mod tests {
     use crate::tree::Volume;
 
     fn member(name: &str, root: &str, source: &str, excludes: &[&str]) -> Member {
-        let roots = vec![PublishedRoot { path: root.into(), volume: Volume::remote(source) }];
+        let roots = vec![PublishedRoot {
+            path: root.into(),
+            real: root.into(),
+            volume: Volume::remote(source),
+        }];
         let excludes = excludes.iter().map(|exclude| exclude.as_bytes().to_vec()).collect();
         let description = Arc::new(Description { roots, excludes, ..Description::default() });
         Member {
@@ -149,7 +153,7 @@ mod tests {
         let members = [member("a", "/x", "nas:/vol", &[]), member("b", "/y", "nas:/vol", &[])];
         let paths = [b"/y/sub".to_vec()];
         let (_, errands) = Route::start(members.iter().collect(), HashSet::new(), &paths);
-        assert!(readers(&errands, Some(0)).contains(&"b".to_owned()));
+        assert_eq!(readers(&errands, Some(0)), ["b"]);
     }
 
     #[test]

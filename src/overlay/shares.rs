@@ -51,17 +51,23 @@ impl Claim<'_> {
     }
 
     fn covers(&self, other: &Self) -> bool {
-        if !self.is_certain || !other.is_certain {
+        if !self.is_certain {
             // Nodes that mount the same thing in the same place are taken to have the same links.
-            return self.is_certain == other.is_certain
-                && self.root == other.root
+            return !other.is_certain
+                && (&self.root.real, &self.volume) == (&other.root.real, &other.volume)
                 && self.position == other.position;
         }
-        other.volume.below(&self.volume).is_some_and(|relative| {
+        // Wherever a link leads the other node, within its root, it leads this one too.
+        let (path, volume) = match &self.root.volume {
+            _ if other.is_certain => (self.path, &self.volume),
+            Some(volume) if self.position == other.position => (&self.root.path[..], volume),
+            _ => return false,
+        };
+        other.volume.below(volume).is_some_and(|relative| {
             let sources = &self.member.description.excludes;
             let excludes: Vec<Pattern> =
                 sources.iter().filter_map(|source| Pattern::exclusion(source).ok()).collect();
-            !is_excluded(&excludes, &path::join(self.path, relative), &self.root.path)
+            !is_excluded(&excludes, &path::join(path, relative), &self.root.path)
         })
     }
 }
@@ -84,13 +90,15 @@ pub fn contested<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<Claim<
     {
         let whole = paths.is_empty().then_some((None, &root.path));
         for (position, given) in (0..).map(Some).zip(paths).chain(whole) {
-            let inside = path::below(given, &root.path);
+            let spellings = [&root.path, &root.real];
+            let inside = spellings.iter().find_map(|top| path::below(given, top));
             claims.push(Claim {
                 member,
                 root,
                 position,
                 path: if inside.is_some() { given } else { &root.path },
-                is_certain: inside.is_some() || path::is_within(&root.path, given),
+                is_certain: inside.is_some()
+                    || spellings.iter().any(|top| path::is_within(top, given)),
                 volume: Volume {
                     inner: path::join(&volume.inner, inside.unwrap_or_default()),
                     ..volume.clone()
@@ -99,7 +107,8 @@ pub fn contested<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<Claim<
         }
     }
     claims.sort_by_key(|claim| {
-        (claim.volume.inner.len(), claim.member.description.excludes.len(), &claim.member.name)
+        let excludes = claim.member.description.excludes.len();
+        (!claim.is_certain, claim.volume.inner.len(), excludes, &claim.member.name)
     });
     claims
 }

@@ -51,7 +51,10 @@ impl Interval {
 impl Answer {
     pub fn new(mut partial: Partial, plan: &Plan) -> Result<Self, QueryError> {
         let mut rows = match &plan.grouping {
-            Some(grouping) => group_rows(&mut partial.groups, grouping, plan)?,
+            Some(grouping) => {
+                let rows = group_rows(&mut partial.groups, grouping, plan)?;
+                rows.into_iter().map(|(row, _)| row).collect::<Vec<_>>()
+            }
             None => {
                 partial.ranking.trim(plan);
                 let rows = partial.ranking.into_rows().into_iter();
@@ -72,16 +75,17 @@ impl Answer {
     }
 }
 
-fn group_rows(
+/// In order, each with the position of its group.
+pub(super) fn group_rows(
     groups: &mut Groups,
     grouping: &Grouping,
     plan: &Plan,
-) -> Result<Vec<AnswerRow>, QueryError> {
+) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
     if grouping.keys.width() == 0 {
         groups.position(&[]);
     }
     let mut rows = Vec::new();
-    for group in groups.iter() {
+    for (position, group) in groups.iter().enumerate() {
         let (slots, slot_intervals) = slots(&group, grouping)?;
         let subject = Subject::Group(&slots);
         if grouping.having.as_ref().is_some_and(|having| !having.holds(subject)) {
@@ -91,9 +95,9 @@ fn group_rows(
         let outputs = plan.outputs.iter().filter(|_| !group.unseen.is_empty());
         let intervals =
             outputs.map(|output| interval(&output.expr, &slots, &slot_intervals)).collect();
-        rows.push(AnswerRow { cells, intervals });
+        rows.push((AnswerRow { cells, intervals }, position));
     }
-    rows.sort_unstable_by(|a, b| compare_rows(&a.cells, &b.cells, &plan.order));
+    rows.sort_unstable_by(|(a, _), (b, _)| compare_rows(&a.cells, &b.cells, &plan.order));
     Ok(rows)
 }
 
@@ -124,6 +128,9 @@ fn exactly(function: Function, tally: &Tally) -> Value<'static> {
             binary(Op::Divide, &total.sum(), &total.count.into())
         }
         (Function::Sum, Tally::Total(total)) if total.count == 0 => Value::Null,
+        (Function::SumOnce, Tally::Total(total)) if total.fraction != 0 => {
+            Value::real(total.sum_f64().round())
+        }
         (_, Tally::Total(total)) => total.sum(),
     }
 }

@@ -6,6 +6,13 @@ use std::time::Duration;
 pub struct Budget {
     /// Answer by then, with whatever has been read.
     pub timeout: Option<Duration>,
+    /// Stop once every interval of the merged answer is within this share of its estimate.
+    pub error: Option<f64>,
+    /// On each node.
+    pub max_dirs: Option<u64>,
+    pub max_stats: Option<u64>,
+    /// Whether someone wants to see estimates on the way.
+    pub is_watched: bool,
     pub sampling: Sampling,
 }
 
@@ -23,6 +30,8 @@ pub struct Sampling {
     pub min_selected: u32,
     /// How many random descents to make.
     pub descents: u32,
+    /// By how much a subtree's best row may exceed the best that was sampled in it (γ).
+    pub pruning_ratio: f64,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +54,7 @@ impl Default for Sampling {
             selection: 0.5,
             min_selected: 3,
             descents: 1000,
+            pruning_ratio: 5.0,
         }
     }
 }
@@ -53,10 +63,33 @@ impl Budget {
     pub const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 86_400);
     pub const MAX_DESCENTS: u32 = 1_000_000;
 
+    /// Whether a count is to be kept. The answer then depends on the seed alone, if time allows.
+    pub fn is_counted(&self) -> bool {
+        self.max_dirs.is_some() || self.max_stats.is_some()
+    }
+
+    pub fn is_only_counted(&self) -> bool {
+        self.is_counted() && self.timeout.is_none() && self.error.is_none()
+    }
+
+    pub fn is_limited(&self) -> bool {
+        self.is_counted() || self.timeout.is_some() || self.error.is_some()
+    }
+
     pub fn check(&self) -> Result<(), String> {
         let Sampling { confidence, selection, min_selected, descents, .. } = self.sampling;
         if self.timeout.is_some_and(|timeout| timeout > Self::MAX_TIMEOUT) {
             Err("the timeout must be at most a year".into())
+        } else if self.error.is_some_and(|error| !(error > 0.0 && error <= 1.0)) {
+            Err("the error must be above 0% and at most 100%".into())
+        } else if self.error.is_some() && self.sampling.method == Method::BreadthFirst {
+            Err("breadth-first cannot stop at an error, since it has no estimate until it ends; \
+                 use another --method"
+                .into())
+        } else if self.max_dirs == Some(0) || self.max_stats == Some(0) {
+            Err("a limit on directories or attributes must be at least 1".into())
+        } else if !(1.0..=1e12).contains(&self.sampling.pruning_ratio) {
+            Err("the pruning ratio must be from 1 to 10^12".into())
         } else if !(confidence > 0.0 && confidence < 1.0) {
             Err("the confidence must be above 0% and below 100%".into())
         } else if !(selection > 0.0 && selection <= 1.0) || min_selected == 0 {

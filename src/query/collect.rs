@@ -118,6 +118,25 @@ impl Collector {
         }
     }
 
+    /// The key of the group that was just found.
+    pub fn key(&self) -> &[u8] {
+        &self.key
+    }
+
+    /// How many aggregates each group has.
+    pub fn width(&self) -> usize {
+        self.plan.aggregates().len()
+    }
+
+    pub fn argument<'a>(&'a self, aggregate: usize, entry: &'a Entry<'a>) -> Value<'a> {
+        self.plan.aggregates()[aggregate].argument.eval(Subject::Entry(entry))
+    }
+
+    /// A copy of what has been collected, as part of a sample.
+    pub fn so_far(&self) -> Partial {
+        self.complete(self.partial.clone(), &self.in_parts)
+    }
+
     pub fn footprint(&self) -> usize {
         self.partial.footprint()
     }
@@ -151,9 +170,13 @@ fn pack_key(keys: &Keys, entry: &Entry<'_>, into: &mut Vec<u8>) {
             // A file has a row of its own only if it is where the query started.
             let deepest =
                 if entry.kind == Kind::Dir { entry.depth } else { entry.depth.saturating_sub(1) };
-            let depth = deepest.min(*depth);
-            pack(&Value::borrowed(path::ancestor(entry.path, entry.depth - depth)), into);
-            pack(&depth.into(), into);
+            directory_key(entry.path, entry.depth, deepest.min(*depth), into);
         }
     }
+}
+
+/// The key of the directory at `depth` that is or holds the entry at `path`.
+pub fn directory_key(path: &[u8], own_depth: u32, depth: u32, into: &mut Vec<u8>) {
+    pack(&Value::borrowed(path::ancestor(path, own_depth - depth)), into);
+    pack(&depth.into(), into);
 }

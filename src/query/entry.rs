@@ -40,6 +40,8 @@ impl Fields {
     pub const MODE: Self = Self(1 << 7);
     pub const LINKS: Self = Self(1 << 8);
     pub const INODE: Self = Self(1 << 9);
+    #[cfg(any(test, feature = "lab"))]
+    pub const ALL: Self = Self((1 << 10) - 1);
 
     pub fn is_empty(self) -> bool {
         self == Self::NONE

@@ -126,6 +126,19 @@ impl Expr {
         }
     }
 
+    /// False where it is not plain to see.
+    pub fn is_never_null(&self) -> bool {
+        match self {
+            Self::Literal(value) => !value.is_null(),
+            Self::Column(_) => true,
+            Self::Call(Op::Case, parts) => {
+                parts.chunks(2).filter_map(<[Self]>::last).all(Self::is_never_null)
+            }
+            Self::Call(Op::Add | Op::Subtract, parts) => parts.iter().all(Self::is_never_null),
+            _ => false,
+        }
+    }
+
     /// The conditions that must all hold for this one to.
     pub fn conjuncts(&self) -> Vec<&Self> {
         match self {

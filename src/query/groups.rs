@@ -161,6 +161,20 @@ impl Groups {
         })
     }
 
+    pub fn find(&self, key: &[u8]) -> Option<usize> {
+        self.keys.get_index_of(key)
+    }
+
+    pub fn key(&self, position: usize) -> &[u8] {
+        &self.keys[position]
+    }
+
+    /// The guesses for the group with this key, met or not. Empty if nothing was left unread.
+    pub fn unseen(&self, key: &[u8]) -> &[Unseen] {
+        let own = |position| self.unseen.get(self.run(position)).unwrap_or_default();
+        self.find(key).map_or(&self.unmet, own)
+    }
+
     fn run(&self, position: usize) -> std::ops::Range<usize> {
         position * self.blank.len()..(position + 1) * self.blank.len()
     }
@@ -235,22 +249,25 @@ impl Groups {
     /// groups keyed by a directory alone, each of everything beneath it.
     pub fn rolled_up(&self) -> Self {
         let mut rolled = Self { blank: self.blank.clone(), ..Self::default() };
-        let mut key = Vec::new();
         for group in self.iter() {
-            let mut parts = Unpack(group.key);
-            let (Some(Value::Text(dir)), Some(Value::Int(depth))) = (parts.next(), parts.next())
-            else {
-                continue;
-            };
-            let mut dir = &*dir;
-            for _ in 0..=depth {
-                key.clear();
-                pack(&Value::borrowed(dir), &mut key);
-                rolled.add(&key, group.tallies);
-                dir = path::ancestor(dir, 1);
-            }
+            Self::for_each_enclosing(group.key, |key| _ = rolled.add(key, group.tallies));
         }
         rolled
+    }
+
+    /// From the key of a directory and its depth, to the keys of it and of each one above it.
+    pub fn for_each_enclosing(key: &[u8], mut visit: impl FnMut(&[u8])) {
+        let mut parts = Unpack(key);
+        let (Some(Value::Text(dir)), Some(Value::Int(depth))) = (parts.next(), parts.next()) else {
+            return;
+        };
+        let (mut dir, mut key) = (&*dir, Vec::with_capacity(key.len()));
+        for _ in 0..=depth {
+            key.clear();
+            pack(&Value::borrowed(dir), &mut key);
+            visit(&key);
+            dir = path::ancestor(dir, 1);
+        }
     }
 }
 

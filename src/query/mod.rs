@@ -19,6 +19,7 @@ mod prune;
 mod ranking;
 mod report;
 mod rows;
+mod tightness;
 mod uncertainty;
 mod value;
 
@@ -30,16 +31,19 @@ pub mod units;
 
 pub use answer::{Answer, AnswerRow, Interval};
 pub use budget::{Budget, Method, Sampling};
-pub use collect::{Charge, Collector};
+pub use collect::{Charge, Collector, directory_key};
 pub use entry::{Attributes, Column, Entry, Fields, Kind};
-pub use expr::{Expr, Op};
+pub use expr::{Expr, Op, Subject};
 pub use groups::{Groups, Tally, Total};
 pub use links::HardLinks;
 pub use partial::{Partial, QueryError};
 pub use pattern::{Case, Like, Pattern};
-pub use plan::{Aggregate, Function, Grouping, Keys, Output, Plan, Probe, SortKey, Table};
+pub use plan::{
+    Aggregate, Foresight, Function, Grouping, Keys, Output, Plan, Probe, SortKey, Table,
+};
 pub use prune::Selector;
 pub use report::{Cost, NodeReport, Problem, Status};
 pub use rows::Rows;
+pub use tightness::{is_tight, loose_groups, widest};
 pub use uncertainty::{Guess, Unseen, normal_quantile};
 pub use value::{Type, Value};

@@ -25,6 +25,8 @@ pub enum PatternError {
     TooLong,
     #[error("the pattern has a range that runs backwards, such as [z-a]; swap its ends")]
     BackwardRange,
+    #[error("named classes such as [[:digit:]] are not supported; write a range, like [0-9]")]
+    NamedClass,
     #[error("the pattern ends with its escape character; double it to match it")]
     TrailingEscape,
     #[error("the pattern is too intricate; use fewer wildcards")]
@@ -232,6 +234,9 @@ fn glob(mut rest: &[char]) -> Result<Regex, PatternError> {
 fn class(rest: &mut &[char]) -> Result<Option<String>, PatternError> {
     let negated = matches!(rest.first(), Some('!' | '^'));
     let body = &rest[usize::from(negated)..];
+    if body.starts_with(&['[', ':']) && body.windows(2).skip(2).any(|pair| pair == [':', ']']) {
+        return Err(PatternError::NamedClass);
+    }
     let Some(close) = body.iter().skip(1).position(|&character| character == ']') else {
         return Ok(None);
     };

@@ -84,6 +84,15 @@ pub enum Function {
     SumOnce,
 }
 
+/// What the name of a row tells of its part in an aggregate.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Foresight {
+    Nothing,
+    /// That it has a value, but not which.
+    Count,
+    Value,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Output {
     pub name: String,
@@ -151,6 +160,25 @@ impl Plan {
             None => Fields::NONE,
         };
         exprs.into_iter().fold(identity, |fields, expr| fields | expr.fields())
+    }
+
+    /// For each aggregate, if names alone tell which entries are rows, and of which group.
+    pub fn foresight(&self) -> Option<Vec<Foresight>> {
+        let grouping = self.grouping.as_ref().filter(|_| self.probes.is_empty())?;
+        let keys = if let Keys::Values(keys) = &grouping.keys { &keys[..] } else { &[] };
+        let known = |Aggregate { function, argument }: &Aggregate| match function {
+            Function::Min | Function::Max => Foresight::Nothing,
+            _ if argument.fields().is_empty() => Foresight::Value,
+            _ if argument.is_never_null() => Foresight::Count,
+            _ => Foresight::Nothing,
+        };
+        let goes_by_name = self.filter.iter().chain(keys).all(|expr| expr.fields().is_empty());
+        goes_by_name.then(|| grouping.aggregates.iter().map(known).collect())
+    }
+
+    /// Whether each estimate on the way waits for the caller's word on whether it is tight enough.
+    pub fn is_judged(&self) -> bool {
+        self.budget.error.is_some() && self.grouping.is_some()
     }
 
     /// The position of the aggregate that charges each file once, if there is one.

@@ -69,6 +69,10 @@ impl Selector {
         self.probe_fields
     }
 
+    pub fn reads_only_names(&self) -> bool {
+        (self.fields | self.probe_fields).is_empty()
+    }
+
     /// Whether the entry's name and kind leave it in the running.
     pub fn may_select(&self, entry: &Entry<'_>) -> bool {
         self.rows.name_passes(entry)

@@ -3,6 +3,8 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Status {
     Answered,
+    /// The answer is whole without it.
+    Skipped,
     /// It fell silent, or ran out of time before it had anything to say.
     TimedOut,
     Unreachable,
@@ -12,6 +14,7 @@ impl Status {
     pub fn name(self) -> &'static str {
         match self {
             Self::Answered => "answered",
+            Self::Skipped => "skipped",
             Self::TimedOut => "timed-out",
             Self::Unreachable => "unreachable",
         }
@@ -58,7 +61,7 @@ impl NodeReport {
     }
 
     pub fn is_complete(&self) -> bool {
-        self.status == Status::Answered && self.unreadable == 0
+        self.status <= Status::Skipped && self.unreadable == 0
     }
 
     pub fn add_problem(&mut self, problem: Problem) {
@@ -90,6 +93,9 @@ pub struct Cost {
     pub nodes_asked: u32,
     /// The longest chain of peers that the plan went through.
     pub hops: u32,
+    /// How far a sample has come, in entries, and how far it expects a whole scan to go.
+    pub work_done: u64,
+    pub work_expected: u64,
 }
 
 impl Cost {
@@ -97,6 +103,8 @@ impl Cost {
         self.dirs_read = self.dirs_read.saturating_add(other.dirs_read);
         self.files_statted = self.files_statted.saturating_add(other.files_statted);
         self.nodes_asked = self.nodes_asked.saturating_add(other.nodes_asked);
+        self.work_done = self.work_done.saturating_add(other.work_done);
+        self.work_expected = self.work_expected.saturating_add(other.work_expected);
         self.hops = self.hops.max(other.hops);
     }
 }

@@ -35,7 +35,7 @@ impl Guess {
     }
 
     /// The reach on a typical side.
-    fn reach(&self) -> f64 {
+    pub fn reach(&self) -> f64 {
         self.below.midpoint(self.above)
     }
 }

@@ -4,11 +4,14 @@
 //! about to be run from them, and [`walk`] runs it exactly. All of it happens on the threads of a
 //! [`Crew`], so that a mount which never answers costs a thread and not the query.
 
+mod collectors;
 mod crew;
 mod disk;
 mod layout;
 mod listing;
 mod locate;
+#[cfg(any(test, feature = "lab"))]
+mod memory;
 mod mounts;
 mod place;
 mod reader;
@@ -21,13 +24,16 @@ mod watch;
 use std::ffi::CStr;
 use std::io;
 
+pub use collectors::Collectors;
 pub use crew::{Crew, Hand, Job};
 pub use disk::Disk;
 pub use listing::Listing;
 pub use locate::{Located, Request, Root, Volume, identify, is_excluded, locate};
+#[cfg(any(test, feature = "lab"))]
+pub use memory::Memory;
 pub use mounts::local_disks;
 pub use place::{Place, Start};
-pub use reader::Reader;
+pub use reader::{Handle, Reader, Visit, may_keep_open};
 pub use survey::{Control, Survey, describe};
 pub use walk::walk;
 pub use watch::NOT_RESPONDING;

@@ -107,14 +107,15 @@ pub struct Reader {
 }
 
 impl Reader {
-    /// Deals with the place itself, and opens it if there may be rows beneath it.
+    /// Deals with the place itself, and opens it if there may be rows beneath it. Without a `sink`,
+    /// its row and its file system are taken to have been dealt with.
     pub fn enter<T: Tree>(
         &mut self,
         survey: &Survey<T>,
         watch: &Watch,
         place: Arc<Place>,
         parent: Option<Arc<Handle<T>>>,
-        sink: Sink<'_>,
+        sink: Option<Sink<'_>>,
     ) -> Option<Visit<T>> {
         self.go_to(&place, watch);
         let (start, selector) = (&place.start, &survey.selector);
@@ -130,7 +131,7 @@ impl Reader {
             attributes: &unknown,
             witnessed: 0,
         };
-        let is_row = selector.may_select(&row);
+        let is_row = sink.is_some() && selector.may_select(&row);
         let holds_row = is_row && selector.probes() != 0;
         let is_entered =
             kind == Kind::Dir && (holds_row || selector.may_select_below(&self.path, place.depth));
@@ -151,7 +152,10 @@ impl Reader {
         let base = parent.as_ref().map(|parent| &parent.0);
         let fields = if is_row { selector.fields() } else { Fields::NONE };
         let mut attributes = unknown;
-        if !fields.is_empty() || !start.has_plain_boundaries {
+        if !fields.is_empty() || sink.is_some() && !start.has_plain_boundaries {
+            if !survey.may_stat() {
+                return None;
+            }
             survey.entries_statted.fetch_add(1, Relaxed);
             let found = watch
                 .call(|| survey.tree.stat(base, &CString::new(name)?, fields))
@@ -168,13 +172,78 @@ impl Reader {
                 other => other.and_then(Result::ok),
             };
         let row = Entry { attributes: &attributes, ..row };
-        if is_row && !(holds_row && dir.is_some()) && selector.selects(&row) {
+        if let Some(sink) = sink.filter(|_| is_row && !(holds_row && dir.is_some()))
+            && selector.selects(&row)
+        {
             sink(&row);
         }
         let handle = Arc::new(Handle::new(dir?));
         survey.dirs_read.fetch_add(1, Relaxed);
         let held_row = holds_row.then(|| Box::new(attributes));
         Some(Visit { place, handle, held_row, witnessed: 0, has_failed: Arc::default() })
+    }
+
+    /// Opens a directory again, to look at its entries. Its names are not read again.
+    pub fn revisit<T: Tree>(
+        &mut self,
+        survey: &Survey<T>,
+        watch: &Watch,
+        place: Arc<Place>,
+    ) -> io::Result<Visit<T>> {
+        self.go_to(&place, watch);
+        let dir = watch.call(|| survey.tree.open(None, &place.real_path()))?;
+        let handle = Arc::new(Handle::new(dir));
+        Ok(Visit { place, handle, held_row: None, witnessed: 0, has_failed: Arc::default() })
+    }
+
+    /// The attributes of one entry, unless it has gone, changed its kind, or is another file system.
+    pub fn look_at<T: Tree>(
+        &mut self,
+        survey: &Survey<T>,
+        watch: &Watch,
+        visit: &Visit<T>,
+        (name, kind): (&[u8], Kind),
+        fields: Fields,
+    ) -> Option<Attributes> {
+        self.child.rename(name);
+        self.child.path.push(0);
+        let name = CStr::from_bytes_with_nul(&self.child.path[self.child.name_offset..]).ok()?;
+        survey.may_stat().then(|| survey.entries_statted.fetch_add(1, Relaxed))?;
+        let found = watch.call(|| survey.tree.stat(Some(&visit.handle.0), name, fields));
+        let (found, attributes) =
+            found.inspect_err(|error| survey.fail_once(&visit.place, error)).ok()?;
+        let is_foreign = kind == Kind::Dir && attributes.device != visit.place.start.device;
+        (found == kind && !is_foreign).then_some(attributes)
+    }
+
+    /// An entry of the directory at hand.
+    pub fn entry<'a, T: Tree>(
+        &'a mut self,
+        survey: &'a Survey<T>,
+        (name, kind): (&[u8], Kind),
+        attributes: &'a Attributes,
+    ) -> Entry<'a> {
+        self.child.rename(name);
+        self.child.entry(&survey.node, kind, attributes)
+    }
+
+    /// How many names the last stretch had.
+    pub fn listed(&self) -> usize {
+        self.listing.items().len()
+    }
+
+    /// How many of them await their attributes.
+    pub fn unfetched(&self) -> usize {
+        self.wanted.len()
+    }
+
+    /// Passes those on without their attributes, instead of fetching them.
+    pub fn postpone<T: Tree>(&mut self, survey: &Survey<T>, sink: Sink<'_>) {
+        let unknown = Attributes::default();
+        for item in self.wanted.drain(..) {
+            self.child.rename(self.listing.name(&item));
+            sink(&self.child.entry(&survey.node, item.kind.unwrap_or(Kind::File), &unknown));
+        }
     }
 
     /// Turns to a directory that another thread may have opened.
@@ -229,6 +298,7 @@ impl Reader {
             }
             let (kind, attributes) = match item.kind {
                 Some(kind) => (kind, (!needs_attributes).then_some(unknown)),
+                None if !survey.may_stat() => continue,
                 None => {
                     survey.entries_statted.fetch_add(1, Relaxed);
                     let Some(found) =
@@ -258,7 +328,10 @@ impl Reader {
     /// Fetches the attributes of the entries that may be rows, or that may satisfy an `EXISTS`.
     pub fn fetch<T: Tree>(&mut self, survey: &Survey<T>, watch: &Watch, visit: &mut Visit<T>) {
         let mut statted = 0;
-        while statted < self.wanted.len() && !self.settles_probes(survey, visit) {
+        while statted < self.wanted.len()
+            && !self.settles_probes(survey, visit)
+            && survey.may_stat()
+        {
             let item = self.wanted[statted];
             statted += 1;
             match visit.stat(survey, watch, self.listing.c_name(&item), &self.path) {
@@ -302,7 +375,10 @@ impl Reader {
 
     /// Ends a visit that has read the whole directory.
     pub fn leave<T: Tree>(&mut self, survey: &Survey<T>, visit: &Visit<T>, sink: Sink<'_>) {
-        let Some(attributes) = &visit.held_row else { return };
+        // An `EXISTS` that was not tried on every entry has no answer.
+        let Some(attributes) = visit.held_row.as_ref().filter(|_| !survey.is_starved()) else {
+            return;
+        };
         let (path, name_offset) = (&self.path, path::name_offset(&self.path));
         let (depth, witnessed) = (visit.place.depth, visit.witnessed);
         let row = Entry {

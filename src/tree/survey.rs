@@ -2,12 +2,12 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{Crew, Job, Located, Start, Tree, disk};
+use super::{Crew, Job, Located, Place, Start, Tree, disk};
 use crate::query::{Cost, NodeReport, Partial, Pattern, Plan, Problem, QueryError, Rows, Selector};
 
 pub struct Survey<T> {
@@ -19,6 +19,9 @@ pub struct Survey<T> {
     pub starts: Vec<Arc<Start>>,
     pub(super) dirs_read: AtomicU64,
     pub(super) entries_statted: AtomicU64,
+    /// Under a cap on attributes: how many more may be fetched, and whether any were refused.
+    allowance: Option<AtomicU64>,
+    is_starved: AtomicBool,
     report: Mutex<NodeReport>,
     found: Vec<u32>,
 }
@@ -30,6 +33,8 @@ pub struct Control<'a> {
     pub is_stopped: &'a dyn Fn() -> bool,
     /// Takes the rows of a plan that streams. The walk waits while this does.
     pub emit: &'a mut dyn FnMut(Rows),
+    /// Takes estimates on the way, if the plan asks for them, and says whether to go on.
+    pub review: &'a mut dyn FnMut(Partial) -> bool,
 }
 
 impl Control<'_> {
@@ -52,6 +57,8 @@ impl<T: Tree> Survey<T> {
             tree,
             node: node.into(),
             selector: Selector::new(&plan, node),
+            allowance: plan.budget.max_stats.map(AtomicU64::new),
+            is_starved: AtomicBool::new(false),
             plan,
             excludes,
             starts: located.starts,
@@ -72,6 +79,31 @@ impl<T: Tree> Survey<T> {
                 .add_problem(Problem { path: path.to_vec(), reason: describe(error) });
         }
         !vanished
+    }
+
+    /// The same for a directory that may well be come back to.
+    pub fn fail_once(&self, place: &Place, error: &io::Error) {
+        let mut path = Vec::new();
+        place.write_path(&mut path);
+        if self.report.lock().problems.iter().all(|problem| problem.path != path) {
+            self.fail(&path, error);
+        }
+    }
+
+    /// Whether the cap on attributes allows one more to be fetched.
+    pub(super) fn may_stat(&self) -> bool {
+        let spend =
+            |left: &AtomicU64| left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
+        let may = self.allowance.as_ref().is_none_or(|left| spend(left).is_ok());
+        if !may {
+            self.is_starved.store(true, Relaxed);
+        }
+        may
+    }
+
+    /// Whether the cap has left some directory read only in part.
+    pub fn is_starved(&self) -> bool {
+        self.is_starved.load(Relaxed)
     }
 
     pub fn cost(&self) -> Cost {

@@ -83,8 +83,11 @@ fn ask(tree: impl Tree, top: &TempDir, plan: Plan) -> Answer {
         locate(&[request], &[], None).unwrap(),
         Vec::new(),
     ));
-    let partial =
-        walk(&survey, &mut Control { deadline, is_stopped: &|| false, emit: &mut drop }).unwrap();
+    let partial = walk(
+        &survey,
+        &mut Control { deadline, is_stopped: &|| false, emit: &mut drop, review: &mut |_| true },
+    )
+    .unwrap();
     Answer::new(partial, &survey.plan).unwrap()
 }
 

@@ -7,8 +7,8 @@ use std::time::Duration;
 use parking_lot::{Condvar, Mutex};
 
 use super::reader::{Handle, Visit, may_keep_open};
-use super::{Control, Crew, Hand, Job, Place, Progress, Reader, Survey, Tree};
-use crate::query::{Charge, Collector, Entry, HardLinks, Partial, QueryError, Rows};
+use super::{Collectors, Control, Crew, Hand, Job, Place, Progress, Reader, Survey, Tree};
+use crate::query::{Charge, Collector, Entry, Partial, QueryError, Rows};
 
 /// Streamed rows are handed on once they take this many bytes, and every few milliseconds.
 const BATCH: usize = 64 << 10;
@@ -22,8 +22,7 @@ pub fn walk<T: Tree>(
     let plan = &survey.plan;
     let walk = Arc::new(Walk {
         survey: survey.clone(),
-        links: Arc::default(),
-        collectors: Mutex::default(),
+        collectors: Collectors::new(plan),
         footprint: AtomicUsize::new(0),
         outbox: Mutex::default(),
         has_room: Condvar::new(),
@@ -49,10 +48,7 @@ pub fn walk<T: Tree>(
         }
     };
     let mut partial = survey.conclude(crew)?;
-    let collectors = std::mem::take(&mut *walk.collectors.lock());
-    for collector in collectors {
-        partial.merge(collector.lock().take(Charge::Once), plan)?;
-    }
+    partial.merge(walk.collectors.take(Charge::Once)?, plan)?;
     if !is_whole {
         partial.cut_short();
     }
@@ -61,10 +57,7 @@ pub fn walk<T: Tree>(
 
 struct Walk<T> {
     survey: Arc<Survey<T>>,
-    links: Arc<Mutex<HardLinks>>,
-    /// One for each thread, which locks it only between calls to the file system. What a thread
-    /// has found is thus within reach even if it hangs.
-    collectors: Mutex<Vec<Arc<Mutex<Collector>>>>,
+    collectors: Collectors,
     footprint: AtomicUsize,
     outbox: Mutex<Rows>,
     has_room: Condvar,
@@ -88,12 +81,7 @@ impl<T: Tree> Job for Walk<T> {
     type Scratch = Scratch;
 
     fn scratch(&self) -> Scratch {
-        let collector = Arc::new(Mutex::new(Collector::new(
-            self.survey.plan.clone(),
-            Some(self.links.clone()),
-        )));
-        self.collectors.lock().push(collector.clone());
-        Scratch { reader: Reader::default(), collector, footprint: 0 }
+        Scratch { reader: Reader::default(), collector: self.collectors.add(), footprint: 0 }
     }
 
     fn area<'a>(&'a self, task: &'a Task<T>) -> &'a [u8] {
@@ -105,9 +93,8 @@ impl<T: Tree> Job for Walk<T> {
         let Scratch { reader, collector, footprint } = scratch;
         let visit = match task {
             Task::Enter(place, parent) => {
-                reader.enter(&self.survey, &hand.watch, place, parent, &mut |row| {
-                    collector.lock().add(row)
-                })
+                let sink = &mut |row: &Entry<'_>| collector.lock().add(row);
+                reader.enter(&self.survey, &hand.watch, place, parent, Some(sink))
             }
             Task::ReadOn(visit) => {
                 reader.go_to(&visit.place, &hand.watch);

@@ -5,4 +5,5 @@ pub mod support;
 
 mod file_systems;
 mod mounts;
+mod terminal;
 mod users;

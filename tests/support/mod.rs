@@ -5,8 +5,12 @@ mod node;
 mod oracle;
 
 use std::ffi::OsStr;
+use std::fs::File;
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
+
+use rustix::fs::{Mode, OFlags, open};
+use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
 
 pub use files::Files;
 pub use node::{Node, Setup};
@@ -27,6 +31,16 @@ pub fn glance(args: &[impl AsRef<OsStr>]) -> Command {
     let mut command = isolated(env!("CARGO_BIN_EXE_glance"));
     command.args(args);
     command
+}
+
+/// Gives the command a terminal as its standard error, and returns the screen's end of that.
+pub fn on_terminal(command: &mut Command) -> File {
+    let screen = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
+    unlockpt(&screen).unwrap();
+    let flags = OFlags::WRONLY | OFlags::NOCTTY | OFlags::CLOEXEC;
+    let terminal = open(ptsname(&screen, Vec::new()).unwrap(), flags, Mode::empty()).unwrap();
+    command.env("TERM", "xterm").stderr(terminal);
+    screen.into()
 }
 
 /// What a finished command left behind.

@@ -157,6 +157,19 @@ fn files_that_several_nodes_see_are_counted_once_even_if_one_is_down() {
 }
 
 #[test]
+fn shared_files_are_counted_once_however_links_lead_to_them() {
+    let tree = Files::new(&[("top/a/file", 1)]);
+    tree.symlink("top", "alias");
+    tree.symlink("a", "top/link");
+    let [alpha, _beta] = Node::cluster([&tree.at("alias"), &tree.at("top/a")]);
+
+    for path in ["", "alias", "alias/a", "alias/link", "top", "top/a", "top/link"] {
+        let count = ["query", "SELECT COUNT(*) FROM files", &tree.at(path)];
+        assert_eq!(alpha.rows(&count), json!([[1]]), "{path}");
+    }
+}
+
+#[test]
 fn find_prints_at_once_and_the_work_ends_when_its_reader_goes() {
     let trees = [(); 2].map(|()| Files::new(&[("file", 0)]));
     // Far more than pipes and windows hold, so that the walk cannot end before the reader does.

@@ -56,6 +56,19 @@ fn a_frozen_node_is_named_and_counts_again_once_it_thaws() {
 }
 
 #[test]
+fn a_full_answer_does_without_a_frozen_node_and_an_empty_one_is_none() {
+    let trees = trees();
+    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
+    gamma.signal(Signal::STOP);
+
+    let first = alpha.ask(&["find", "file", "--first"]).exiting(0).json();
+    assert_eq!(first["nodes"][2]["status"], "skipped");
+
+    gamma.kill();
+    assert_says(&alpha.run(&["du", "--node", "gamma"]).refusal(), &["no node answered", "gamma"]);
+}
+
+#[test]
 fn a_node_whose_address_changed_is_found_again() {
     let trees = trees();
     let [alpha, beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));

@@ -5,6 +5,7 @@ pub mod support;
 
 mod cluster;
 mod daemon;
+mod estimates;
 mod faults;
 mod membership;
 mod output;

@@ -15,7 +15,7 @@ pub struct Summary<'a> {
     pub cost: Cost,
     pub elapsed: Duration,
     pub confidence: f64,
-    /// If not, an answer that is not exact is a list with gaps.
+    /// If no figure has a closed interval, an answer that is not exact is merely what was read.
     pub has_intervals: bool,
     pub is_local: bool,
 }
@@ -25,7 +25,7 @@ impl Summary<'_> {
     pub fn gaps(&self) -> Vec<String> {
         let mut lines = Vec::new();
         for NodeReport { name, status, reason, unreadable, problems, .. } in self.nodes {
-            if let Some(reason) = reason {
+            if let Some(reason) = reason.as_ref().filter(|_| *status != Status::Skipped) {
                 let what = if *status == Status::TimedOut { "timed out" } else { "is unreachable" };
                 lines.push(format!("{name} {what}: {}", shown(reason.as_bytes())));
             }
@@ -41,8 +41,11 @@ impl Summary<'_> {
     }
 
     pub fn last_line(&self) -> String {
-        let (answered, missing): (Vec<_>, Vec<_>) =
-            self.nodes.iter().partition(|report| report.status == Status::Answered);
+        let with = |test: fn(&Status) -> bool| -> Vec<&NodeReport> {
+            self.nodes.iter().filter(|report| test(&report.status)).collect()
+        };
+        let (answered, missing) =
+            (with(|&it| it == Status::Answered), with(|&it| it > Status::Skipped));
         let who = match (self.is_local, self.nodes.len()) {
             (true, _) => "This machine alone".into(),
             (_, 1) if missing.is_empty() => format!("1 of 1 node ({})", names(&answered)),

@@ -57,6 +57,7 @@ impl Format {
     }
 }
 
+#[derive(Clone)]
 pub struct Heading {
     name: String,
     value_type: Type,
@@ -94,6 +95,39 @@ trait Layout {
     }
 }
 
+fn style(shared: &Shared, zone: &TimeZone) -> Style {
+    let sizes = match (shared.bytes, shared.si) {
+        (true, _) => Sizes::Bytes,
+        (_, true) => Sizes::Decimal,
+        _ => Sizes::Binary,
+    };
+    Style { sizes, zone: zone.clone() }
+}
+
+/// Lays out estimates on the way, always as a table.
+pub struct Preview {
+    headings: Vec<Heading>,
+    style: Style,
+    path_last: bool,
+}
+
+impl Preview {
+    pub fn new(format: Format, headings: Vec<Heading>, shared: &Shared, zone: &TimeZone) -> Self {
+        let path_last = format != Format::Table { path_last: false };
+        Self { headings, style: style(shared, zone), path_last }
+    }
+
+    pub fn table(&self, rows: &[AnswerRow]) -> String {
+        let mut table =
+            table::Table::new(self.headings.clone(), self.style.clone(), self.path_last);
+        let mut text = Vec::new();
+        let mut rows = rows.iter().map(|AnswerRow { cells, intervals }| Row { cells, intervals });
+        let _in_memory = rows.try_for_each(|row| table.row(row, &mut text));
+        let _in_memory = table.pause(&mut text);
+        String::from_utf8_lossy(&text).into()
+    }
+}
+
 pub struct Printer {
     format: Format,
     layout: Box<dyn Layout>,
@@ -108,18 +142,11 @@ impl Printer {
         shared: &Shared,
         zone: &TimeZone,
     ) -> Result<Self> {
-        let sizes = match (shared.bytes, shared.si) {
-            (true, _) => Sizes::Bytes,
-            (_, true) => Sizes::Decimal,
-            _ => Sizes::Binary,
-        };
         let width = headings.len();
         let layout: Box<dyn Layout> = match format {
-            Format::Table { path_last } => Box::new(table::Table::new(
-                headings,
-                Style { sizes, zone: zone.clone() },
-                path_last,
-            )),
+            Format::Table { path_last } => {
+                Box::new(table::Table::new(headings, style(shared, zone), path_last))
+            }
             Format::Json => Box::new(json::Json::new(headings)),
             Format::Csv => Box::new(records::Csv::new(headings)),
             Format::Paths { with_node, print0 } => {

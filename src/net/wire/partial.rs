@@ -16,6 +16,7 @@ const STATUSES: Names<Status> = Names(
     "status",
     &[
         (Status::Answered, "answered"),
+        (Status::Skipped, "skipped"),
         (Status::TimedOut, "timed-out"),
         (Status::Unreachable, "unreachable"),
     ],
@@ -102,7 +103,8 @@ pub fn summary(partial: Partial) -> proto::Summary {
                 .collect(),
             deferred,
         };
-    let Cost { dirs_read, files_statted, nodes_asked, hops } = partial.cost;
+    let Cost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected } =
+        partial.cost;
     let (nodes, paths_found) = (
         partial.nodes.into_iter().map(report).collect(),
         partial.paths_found.into_iter().collect(),
@@ -115,12 +117,23 @@ pub fn summary(partial: Partial) -> proto::Summary {
         files_statted,
         nodes_asked,
         hops,
+        work_done,
+        work_expected,
     }
 }
 
 pub fn complete(mut partial: Partial, summary: proto::Summary) -> Result<Partial, NetError> {
-    let proto::Summary { exact, nodes, paths_found, dirs_read, files_statted, nodes_asked, hops } =
-        summary;
+    let proto::Summary {
+        exact,
+        nodes,
+        paths_found,
+        dirs_read,
+        files_statted,
+        nodes_asked,
+        hops,
+        work_done,
+        work_expected,
+    } = summary;
     for proto::NodeReport { name, status, reason, unreadable, problems, deferred } in nodes {
         let problems = problems
             .into_iter()
@@ -135,7 +148,7 @@ pub fn complete(mut partial: Partial, summary: proto::Summary) -> Result<Partial
             deferred,
         });
     }
-    let cost = Cost { dirs_read, files_statted, nodes_asked, hops };
+    let cost = Cost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected };
     Ok(Partial { exact, paths_found: paths_found.into_iter().collect(), cost, ..partial })
 }
 

@@ -146,45 +146,38 @@ fn encode_expr(expr: &Expr) -> proto::Expr {
 }
 
 fn encode_budget(budget: &Budget) -> proto::Budget {
-    let Budget {
-        timeout,
-        sampling:
-            Sampling { method, seed, confidence, crawled_levels, selection, min_selected, descents },
-    } = *budget;
-    let timeout_micros = timeout.map(|timeout| timeout.as_micros() as u64);
+    let Budget { timeout, error, max_dirs, max_stats, is_watched, ref sampling } = *budget;
     proto::Budget {
-        timeout_micros,
-        method: METHODS.name(method),
-        seed,
-        confidence,
-        crawled_levels,
-        selection,
-        min_selected,
-        descents,
+        timeout_micros: timeout.map(|timeout| timeout.as_micros() as u64),
+        error,
+        max_dirs,
+        max_stats,
+        is_watched,
+        method: METHODS.name(sampling.method),
+        seed: sampling.seed,
+        confidence: sampling.confidence,
+        crawled_levels: sampling.crawled_levels,
+        selection: sampling.selection,
+        min_selected: sampling.min_selected,
+        descents: sampling.descents,
+        pruning_ratio: sampling.pruning_ratio,
     }
 }
 
 fn decode_budget(budget: proto::Budget) -> Result<Budget, NetError> {
-    let proto::Budget {
-        timeout_micros,
-        method,
-        seed,
-        confidence,
-        crawled_levels,
-        selection,
-        min_selected,
-        descents,
-    } = budget;
     let sampling = Sampling {
-        method: METHODS.value(&method)?,
-        seed,
-        confidence,
-        crawled_levels,
-        selection,
-        min_selected,
-        descents,
+        method: METHODS.value(&budget.method)?,
+        seed: budget.seed,
+        confidence: budget.confidence,
+        crawled_levels: budget.crawled_levels,
+        selection: budget.selection,
+        min_selected: budget.min_selected,
+        descents: budget.descents,
+        pruning_ratio: budget.pruning_ratio,
     };
-    Ok(Budget { timeout: timeout_micros.map(Duration::from_micros), sampling })
+    let proto::Budget { timeout_micros, error, max_dirs, max_stats, is_watched, .. } = budget;
+    let timeout = timeout_micros.map(Duration::from_micros);
+    Ok(Budget { timeout, error, max_dirs, max_stats, is_watched, sampling })
 }
 
 pub fn decode(plan: proto::Plan) -> Result<Plan, NetError> {

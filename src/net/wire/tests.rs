@@ -31,7 +31,7 @@ fn a_plan_from_a_later_revision_is_refused() {
 fn collect(plan: &Arc<Plan>, count: usize) -> Partial {
     let mut collector = Collector::new(plan.clone(), None);
     (0..count).for_each(|number| collector.add(&Entry::at(format!("/dir/{number}").as_bytes())));
-    collector.take()
+    collector.take(crate::query::Charge::Once)
 }
 
 #[test]

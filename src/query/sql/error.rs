@@ -3,7 +3,7 @@
 use std::fmt;
 
 use sqlparser::parser::ParserError;
-use sqlparser::tokenizer::{Location, Span, TokenizerError};
+use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, TokenizerError};
 use unicode_width::UnicodeWidthStr;
 
 pub type Result<T> = std::result::Result<T, Mistake>;
@@ -49,6 +49,21 @@ impl Mistake {
     pub fn or_at(mut self, span: Span) -> Self {
         if !self.has_place() && span.start.line > 0 {
             self.place = Place::At(span.start);
+        }
+        self
+    }
+
+    /// A clause that has no place of its own is blamed on the `SELECT`. This finds its first word.
+    pub fn at_its_keyword(mut self, tokens: &[TokenWithSpan]) -> Self {
+        let Place::At(blamed) = self.place else { return self };
+        let first_word = self.message.split(' ').next().unwrap_or_default();
+        let is = |token: &TokenWithSpan, sought: &str| matches!(&token.token, Token::Word(word) if word.value.eq_ignore_ascii_case(sought));
+        let mut onward = tokens.iter().skip_while(|token| token.span.start != blamed);
+        if onward.next().is_some_and(|token| is(token, "select"))
+            && first_word.bytes().all(|letter| letter.is_ascii_uppercase())
+            && let Some(keyword) = onward.find(|token| is(token, first_word))
+        {
+            self.place = Place::At(keyword.span.start);
         }
         self
     }

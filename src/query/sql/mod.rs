@@ -22,7 +22,7 @@ pub use error::SqlError;
 use error::{Mistake, Result};
 use scalar::Compiler;
 
-use super::{Expr, Op, Plan};
+use super::{Expr, Op, Plan, units};
 
 /// The longest query, in bytes.
 pub const MAX_LENGTH: usize = 64 << 10;
@@ -81,7 +81,11 @@ fn with_parser<T: Send>(
     let sql = sql.trim_start_matches('\u{feff}');
     let compiled = tokenize(sql).and_then(|tokens| {
         let is_short = tokens.len() <= FEW_TOKENS;
-        let run = || compile(&mut Parser::new(&GenericDialect).with_tokens_with_locations(tokens));
+        let run = || {
+            let mut parser =
+                Parser::new(&GenericDialect).with_tokens_with_locations(tokens.clone());
+            compile(&mut parser).map_err(|mistake| mistake.at_its_keyword(&tokens))
+        };
         if is_short && !cfg!(debug_assertions) {
             return run();
         }
@@ -113,6 +117,7 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
         let message = format!("the query has more than {MAX_TOKENS} words and symbols; shorten it");
         return Err(Mistake::at(excess.span, message));
     }
+    let mut tokens = quote_sizes_and_modes(tokens)?;
     // `group` is a column as well as the start of GROUP BY.
     for at in 0..tokens.len() {
         let precedes_by = matches!(tokens.get(at + 1).map(|next| &next.token), Some(Token::Word(word)) if word.keyword == Keyword::BY);
@@ -124,4 +129,31 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
         }
     }
     Ok(tokens)
+}
+
+/// Reads `10M` and `0644` as if they were quoted. SQL would take the first for a number with an
+/// alias, and the second for a decimal.
+fn quote_sizes_and_modes(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
+    let (mut tokens, mut quoted) = (tokens.into_iter().peekable(), Vec::new());
+    while let Some(TokenWithSpan { mut token, mut span }) = tokens.next() {
+        if let Token::Number(digits, _) = &token {
+            let is_unit = |next: &TokenWithSpan| {
+                next.span.start == span.end
+                    && matches!(&next.token, Token::Word(word) if word.quote_style.is_none())
+            };
+            if let Some(unit) = tokens.next_if(is_unit) {
+                let text = format!("{digits}{}", unit.token);
+                span = span.union(&unit.span);
+                units::parse_size(&text).map_err(|reason| Mistake::at(span, reason))?;
+                token = Token::SingleQuotedString(text);
+            } else if digits.len() > 2
+                && digits.starts_with('0')
+                && digits.bytes().all(|digit| digit.is_ascii_digit())
+            {
+                token = Token::SingleQuotedString(digits.clone());
+            }
+        }
+        quoted.push(TokenWithSpan { token, span });
+    }
+    Ok(quoted)
 }

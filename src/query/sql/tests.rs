@@ -41,6 +41,8 @@ fn every_kind_of_mistake_has_a_position() {
         ("SELECT SUM(MAX(size)) FROM files", "column 12: an aggregate cannot be used here"),
         ("SELECT COUNT(*) n FROM files GROUP BY n", "column 39: n is an aggregate"),
         ("SELECT path FROM files ORDER BY 2", "column 33: there is no column 2"),
+        ("SELECT size / 1XB FROM files", "column 15: '1XB' is not a size"),
+        ("SELECT path FROM files FOR UPDATE", "column 24: FOR is not supported"),
         ("SELECT path FROM files LIMIT -1", "LIMIT and OFFSET take a whole number"),
         ("SELECT 1 FROM files; SELECT 2 FROM files", "column 22: expected the query to end"),
     ] {
@@ -116,7 +118,11 @@ fn literals_take_the_type_of_what_they_meet() {
         filter.arguments()[1].clone()
     };
     assert_eq!(bound("size > '10 MiB'"), Expr::int(10 << 20));
+    assert_eq!(bound("size > 1.5g"), Expr::int(3 << 29));
+    assert_eq!(bound("size > 2 * 1kB"), Expr::int(2000));
     assert_eq!(bound("mode = '0644'"), Expr::int(0o644));
+    assert_eq!(bound("mode = 0644"), Expr::int(0o644));
+
     assert_eq!(bound("mtime > '1970-01-02'"), Expr::int(15 * 3_600_000_000_000));
     assert_eq!(bound("mtime > now() - interval '12 hours'"), bound("mtime > '2026-03-31'"));
     assert_eq!(bound("mtime > now() - INTERVAL 12 HOUR"), bound("mtime > DATE '2026-03-31'"));

@@ -1,0 +1,92 @@
+//! The error, coverage and cost of each method, on a tree in memory:
+//! `cargo bench --features lab --bench estimate -- DIR... [--seeds=N] [--only=WORD,...] [--plot=FILE]`.
+
+#[path = "../measure/mod.rs"]
+pub mod measure;
+mod plot;
+mod trials;
+
+use glance::lab::Lab;
+use trials::{Bench, Score};
+
+const TOP: &str = "SELECT path, size FROM files ORDER BY size DESC LIMIT 100";
+/// With a name for each figure. `SUM` and `AVG` take the same sample, together or apart.
+const QUERIES: [(&[&str], &str); 4] = [
+    (&["count"], "SELECT COUNT(*) FROM files"),
+    (&["sum", "avg"], "SELECT SUM(size), AVG(size) FROM files"),
+    (&["filtered"], "SELECT SUM(size) FROM files WHERE ext IN ('c', 'h', 'txt')"),
+    (&["top 100"], TOP),
+];
+const METHODS: [&str; 3] = ["adaptive", "breadth-first", "descent"];
+
+/// One line of the table.
+pub struct Line {
+    method: &'static str,
+    query: &'static str,
+    limit: String,
+    score: Score,
+}
+
+fn main() {
+    let (flags, dirs) = measure::arguments();
+    let value = |name: &str| flags.iter().find_map(|flag| flag.strip_prefix(name));
+    let seeds = value("--seeds=").map_or(1000, |seeds| seeds.parse().expect("--seeds=N"));
+    let only: Vec<&str> = value("--only=").map_or(Vec::new(), |words| words.split(',').collect());
+    for dir in dirs {
+        let bench = Bench::new(Lab::load(dir.as_ref()).unwrap(), seeds);
+        println!("\n{dir}: {} files, {} directories, {seeds} seeds\n", bench.files, bench.dirs);
+        println!("| method | query | limit | {} |", Score::HEADINGS.join(" | "));
+        println!("|{}", " --- |".repeat(3 + Score::HEADINGS.len()));
+        let lines = table(&bench, &only);
+        if let Some(file) = value("--plot=") {
+            std::fs::write(file, plot::draw(&lines)).unwrap();
+        }
+    }
+}
+
+/// Each limit's name, and its flags.
+fn limits(bench: &Bench, method: &str) -> Vec<(String, Vec<String>)> {
+    let part = |unit: &str, flag: &str, whole: u64, percent: u64| {
+        (
+            format!("{percent}% of {unit}"),
+            vec![format!("{flag}={}", (whole * percent / 100).max(1))],
+        )
+    };
+    let mut limits =
+        [2, 10, 30].map(|percent| part("dirs", "--max-dirs", bench.dirs, percent)).to_vec();
+    if method == "adaptive" {
+        limits
+            .extend([2, 10, 25].map(|percent| part("files", "--max-stats", bench.files, percent)));
+        limits.push(("error 5%".into(), vec!["--error=5%".into()]));
+    } else {
+        limits.push(("none".into(), Vec::new()));
+    }
+    limits
+}
+
+/// Prints the lines that have each of the words in `only`, where `a/b` means either.
+fn table(bench: &Bench, only: &[&str]) -> Vec<Line> {
+    let mut lines = Vec::new();
+    for method in METHODS {
+        for (names, sql) in QUERIES {
+            for (limit, mut flags) in limits(bench, method) {
+                let label = |query: &str| format!("| {method} | {query} | {limit} |");
+                let has = |word: &&str| word.split('/').any(|one| label(names[0]).contains(one));
+                if !only.iter().all(has) || sql == TOP && limit.starts_with("error") {
+                    continue;
+                }
+                flags.push(format!("--method={method}"));
+                let trials = bench.trials(sql, &flags);
+                for (column, query) in names.iter().enumerate() {
+                    let score = match sql {
+                        TOP => bench.recall(sql, &trials),
+                        _ => bench.score(sql, column, &trials),
+                    };
+                    println!("{} {score} |", label(query));
+                    lines.push(Line { method, query, limit: limit.clone(), score });
+                }
+            }
+        }
+    }
+    lines
+}

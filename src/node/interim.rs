@@ -1,0 +1,89 @@
+//! Estimates on their way up a query, and the word to go on that comes back down.
+
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, Semaphore};
+
+use crate::query::{Partial, Plan, QueryError, is_tight, widest};
+
+/// The latest estimate of each errand that is still running.
+#[derive(Default)]
+pub struct Board {
+    posts: Mutex<Vec<Post>>,
+    pub has_news: Notify,
+}
+
+struct Post {
+    estimate: Option<Partial>,
+    state: State,
+    proceed: Arc<Semaphore>,
+}
+
+#[derive(PartialEq)]
+enum State {
+    Working,
+    /// For the verdict on its estimate.
+    Waiting,
+    Ended,
+}
+
+impl Board {
+    /// Makes room for an errand. Each permit that the semaphore gets lets it do another round.
+    pub fn open(&self) -> (usize, Arc<Semaphore>) {
+        let (mut posts, proceed) = (self.posts.lock(), Arc::new(Semaphore::new(0)));
+        posts.push(Post { estimate: None, state: State::Working, proceed: proceed.clone() });
+        (posts.len() - 1, proceed)
+    }
+
+    pub fn post(&self, at: usize, estimate: Partial) {
+        let post = &mut self.posts.lock()[at];
+        (post.estimate, post.state) = (Some(estimate), State::Waiting);
+        self.has_news.notify_one();
+    }
+
+    pub fn close(&self, at: usize) {
+        let post = &mut self.posts.lock()[at];
+        (post.estimate, post.state) = (None, State::Ended);
+        self.has_news.notify_one();
+    }
+
+    /// The answer as it stands, given what has `ended`. `None` if there is no estimate to add.
+    pub fn merged(&self, ended: &Partial, plan: &Plan) -> Result<Option<Partial>, QueryError> {
+        let posts = self.posts.lock();
+        if posts.iter().all(|post| post.estimate.is_none()) {
+            return Ok(None);
+        }
+        let mut merged = ended.clone();
+        for post in posts.iter().filter(|post| post.state != State::Ended) {
+            let unknown = || {
+                let mut unknown = Partial::new(plan);
+                unknown.cut_short();
+                unknown
+            };
+            merged.merge(post.estimate.clone().unwrap_or_else(unknown), plan)?;
+        }
+        Ok(Some(merged))
+    }
+
+    /// Whether every errand has ended or waits. Judging only then makes a seed repeat its answer.
+    pub fn awaits_verdict(&self) -> bool {
+        self.posts.lock().iter().all(|post| post.state != State::Working)
+    }
+
+    /// Says whether `merged` is tight enough and, if not, lets those that matter most go on.
+    pub fn judge(&self, merged: &Partial, plan: &Plan) -> bool {
+        if is_tight(merged, plan) {
+            return true;
+        }
+        let mut posts = self.posts.lock();
+        let estimates: Vec<&Partial> = posts.iter().flat_map(|post| &post.estimate).collect();
+        let chosen = widest(merged, &estimates, plan);
+        let waiting = posts.iter_mut().filter(|post| post.estimate.is_some());
+        for (post, _) in waiting.zip(chosen).filter(|(_, is_chosen)| *is_chosen) {
+            post.state = State::Working;
+            post.proceed.add_permits(1);
+        }
+        false
+    }
+}

@@ -1,0 +1,64 @@
+//! Whether an estimate is as tight as `--error` asks, and whose sample keeps it from being so.
+
+use super::answer::group_rows;
+use super::{AnswerRow, Function, Groups, Partial, Plan, QueryError, Unseen};
+
+/// Whether the truth, wherever it is in each interval, is within `error` of the estimate.
+fn row_is_tight(row: &AnswerRow, plan: &Plan, error: f64) -> bool {
+    let cells = &row.cells[plan.order.len()..];
+    cells.iter().zip(&row.intervals).all(|(cell, interval)| {
+        let Some((low, high)) = interval.as_ref().map(|interval| interval.ends()) else {
+            return true;
+        };
+        let is_near =
+            |end: f64, value: f64| (end - value).abs() <= error * end.abs().min(value.abs());
+        cell.as_f64().is_some_and(|value| is_near(low, value) && is_near(high, value))
+    })
+}
+
+/// The rows that the answer would show, with the positions of their groups.
+fn shown(groups: &mut Groups, plan: &Plan) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
+    let Some(grouping) = &plan.grouping else { return Ok(Vec::new()) };
+    let mut rows = group_rows(groups, grouping, plan)?;
+    rows.truncate(plan.rows_wanted().map_or(usize::MAX, |wanted| wanted as usize));
+    Ok(rows)
+}
+
+/// The keys of the groups that are shown and not yet tight.
+pub fn loose_groups(partial: &Partial, plan: &Plan) -> Result<Vec<Vec<u8>>, QueryError> {
+    let (mut groups, error) = (partial.groups.clone(), plan.budget.error.unwrap_or(0.0));
+    let loose =
+        shown(&mut groups, plan)?.into_iter().filter(|(row, _)| !row_is_tight(row, plan, error));
+    Ok(loose.map(|(_, position)| groups.key(position).to_vec()).collect())
+}
+
+/// An answer with no rows yet is not tight: it has merely met nothing.
+pub fn is_tight(partial: &Partial, plan: &Plan) -> bool {
+    let Some(error) = plan.budget.error else { return false };
+    shown(&mut partial.groups.clone(), plan).is_ok_and(|rows| {
+        !rows.is_empty() && rows.iter().all(|(row, _)| row_is_tight(row, plan, error))
+    })
+}
+
+/// Which of `parts`, all of them in `merged`, should sample on: those that add most to the width of
+/// some loose group. A node with a small share is thus left alone.
+pub fn widest(merged: &Partial, parts: &[&Partial], plan: &Plan) -> Vec<bool> {
+    let mut chosen = vec![false; parts.len()];
+    for key in loose_groups(merged, plan).unwrap_or_default() {
+        for (at, aggregate) in plan.aggregates().iter().enumerate() {
+            let sides: &[fn(&Unseen) -> f64] = match aggregate.function {
+                Function::Count => &[|unseen| unseen.count.above],
+                Function::Avg => &[|unseen| unseen.count.above, |unseen| unseen.sum.above],
+                _ => &[|unseen| unseen.sum.above],
+            };
+            for side in sides {
+                let reach = |part: &&Partial| part.groups.unseen(&key).get(at).map_or(0.0, side);
+                let most = parts.iter().map(reach).fold(0.0, f64::max);
+                for (chosen, part) in chosen.iter_mut().zip(parts) {
+                    *chosen |= most > 0.0 && reach(part) >= 0.5 * most;
+                }
+            }
+        }
+    }
+    if chosen.contains(&true) { chosen } else { vec![true; parts.len()] }
+}

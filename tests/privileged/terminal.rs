@@ -1,0 +1,58 @@
+//! The live display, on a mount that moves only when it is told to.
+
+use std::io::Read;
+use std::process::Command;
+
+use rustix::process::{Pid, Signal, kill_process};
+
+use crate::mounts::{Mount, private};
+use crate::support::*;
+
+/// Waits for the display to show `words`, presses Ctrl-C, and returns the answer.
+fn interrupt(mut command: Command, words: &str) -> Value {
+    let mut screen = on_terminal(&mut command);
+    let output = tempfile::NamedTempFile::new().unwrap();
+    command.stdout(output.reopen().unwrap());
+    let mut query = command.spawn().unwrap();
+    drop(command);
+
+    let mut shown = Vec::new();
+    while !String::from_utf8_lossy(&shown).contains(words) {
+        let mut more = [0; 4096];
+        let length = screen.read(&mut more).expect("the query ended with no display");
+        shown.extend(&more[..length]);
+    }
+    kill_process(Pid::from_child(&query), Signal::INT).unwrap();
+
+    assert_eq!(query.wait().unwrap().code(), Some(0));
+    assert_says(&String::from_utf8_lossy(&shown), &["total", "at least"]);
+    serde_json::from_reader(output).unwrap()
+}
+
+#[test]
+fn a_slow_query_shows_its_progress_and_ctrl_c_gives_what_it_has() {
+    let deep = format!("source/{}file", "d/".repeat(300));
+    let tree = private(&[("quick/file", 1), (&deep, 10)]);
+    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("slow"), &[]);
+    let [alpha, _beta] = Node::cluster([&tree.at("quick"), &tree.at("slow")]);
+    let args = ["query", "SELECT SUM(size) AS total FROM files", "--json", "--live"];
+    let mut local = glance(&args);
+    local.args(["--local", &tree.at("quick"), &tree.at("slow")]);
+
+    for command in [local, alpha.command(&args)] {
+        mount.signal(Signal::STOP);
+        let answer = std::thread::scope(|scope| {
+            let query = scope.spawn(|| interrupt(command, "Ctrl-C"));
+            eventually("the query has ended", || {
+                mount.step();
+                query.is_finished().then_some(())
+            });
+            query.join().unwrap()
+        });
+
+        assert_eq!(
+            (&answer["exact"], &answer["intervals"]),
+            (&json!(false), &json!([[[1, null]]]))
+        );
+    }
+}

@@ -1,0 +1,106 @@
+//! Limits and estimates, from the command line and across nodes.
+
+use crate::support::*;
+
+const SUM: &str = "SELECT SUM(size) FROM files";
+
+/// 2,400 names in 600 directories, of eight files whose sizes go up in steps of `unit`.
+fn tree(unit: u64) -> Files {
+    let tree = Files::new(&[]);
+    (0..8).for_each(|step| tree.sparse(format!("seed{step}"), unit * (4 + step)));
+    for number in 0..2400_u64 {
+        let dir = number % 600;
+        tree.link(
+            &format!("seed{}", number * number / 7 % 8),
+            &format!("{}/{dir}/{number}", dir % 5),
+        );
+    }
+    tree
+}
+
+fn assert_holds(answer: &Value, row: usize, column: usize, truth: &Value) {
+    let [low, high] = [0, 1].map(|end| answer["intervals"][row][column][end].as_f64().unwrap());
+    assert!((low..=high).contains(&truth.as_f64().unwrap()), "{truth} is not in {answer}");
+}
+
+#[test]
+fn a_limit_that_is_zero_negative_or_malformed_is_refused() {
+    let tree = Files::new(&[]);
+    for flag in ["--timeout", "--error", "--max-dirs", "--max-stats", "--confidence"] {
+        for value in ["0", "0%", "0s", "-1", "-5%", "-2s", "lots", "", "nan", "1e999"] {
+            assert_says(&tree.run(&["du", flag, value]).refusal(), &[flag]);
+        }
+    }
+}
+
+#[test]
+fn people_are_told_what_kind_of_answer_they_have() {
+    let tree = tree(1000);
+    let run = |args: &[&str]| tree.run(&[args, &["--seed", "1"]].concat()).exiting(0);
+
+    let sum = run(&["query", "SELECT SUM(size), MAX(size) FROM files", "--max-stats", "500"]);
+    assert_says(&sum.text(), &["≈", "±", "at least"]);
+    assert_says(&sum.stderr, &["estimated with 95% confidence"]);
+    assert_says(&run(&["top", "--max-stats", "500"]).stderr, &["partial"]);
+    assert_says(&run(&["find", "1", "--max-dirs", "50"]).stderr, &["partial"]);
+    assert_says(&run(&["du", "--max-dirs", "606"]).stderr, &["exact"]);
+}
+
+#[test]
+fn a_seed_gives_the_same_answer_on_any_number_of_cores() {
+    let tree = tree(1000);
+    for limit in ["--max-dirs=200", "--max-stats=700"] {
+        let args = ["du", "--apparent-size", "--seed=3", "--local", "--json", limit, tree.top()];
+        let answer = || {
+            let mut answer = Run::of(&mut glance(&args)).json();
+            answer["cost"]["millis"].take();
+            answer
+        };
+        let on_one_core = || {
+            let mut one = rustix::thread::CpuSet::new();
+            one.set(rustix::thread::sched_getcpu());
+            rustix::thread::sched_setaffinity(None, &one).unwrap();
+            answer()
+        };
+
+        assert_eq!(std::thread::scope(|scope| scope.spawn(on_one_core).join().unwrap()), answer());
+    }
+}
+
+#[test]
+fn nodes_sample_on_their_own_and_the_merged_intervals_hold() {
+    let trees = [1000, 3000].map(tree);
+    let [alpha, _beta] = Node::cluster(trees.each_ref().map(Files::top));
+
+    for question in [&["query", SUM][..], &["du", "--depth=0", "--apparent-size"]] {
+        let exact = alpha.rows(question);
+        let answer =
+            alpha.ask(&[question, &["--live", "--max-stats=900", "--seed=1"]].concat()).json();
+
+        assert_eq!(
+            (&answer["exact"], &answer["cost"]["files_statted"]),
+            (&json!(false), &json!(1800))
+        );
+        for (at, row) in exact.as_array().unwrap().iter().enumerate() {
+            let column = row.as_array().unwrap().len() / 2;
+            assert_holds(&answer, at, column, &row[column]);
+        }
+    }
+}
+
+#[test]
+fn an_error_applies_to_the_merged_answer_so_a_small_node_does_little() {
+    let trees = [1_000_000, 1].map(tree);
+    let [_large, small] = Node::cluster(trees.each_ref().map(Files::top));
+    let ask = |nodes| {
+        small.ask(&["query", SUM, "--live", "--error=10%", "--seed=1", "--node", nodes]).json()
+    };
+    let dirs = |answer: &Value| answer["cost"]["dirs_read"].as_u64().unwrap();
+
+    let (both, large_alone, small_alone) = (ask("*"), ask("alpha"), ask("beta"));
+
+    assert_eq!(both["exact"], false);
+    assert_holds(&both, 0, 0, &small.rows(&["query", SUM])[0][0]);
+    let small_part = dirs(&both) - dirs(&large_alone);
+    assert!(2 * small_part < dirs(&small_alone), "{both} {large_alone} {small_alone}");
+}
