@@ -6,6 +6,7 @@
 //! | module | its one job |
 //! | --- | --- |
 //! | `cli` | turn a command line into a call on a node, and show the result |
+//! | `lab` | run queries on a tree in memory, for tests and one benchmark |
 //! | `node` | read the config, wire the parts together and run their tasks |
 //! | `net` | libp2p and the wire format, which no other module sees |
 //! | `overlay` | decide where a plan goes next |

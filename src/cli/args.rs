@@ -160,7 +160,7 @@ pub struct Effort {
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
     pub timeout: Option<Duration>,
 
-    /// Stop once every figure is within this share of the truth, such as 5%
+    /// Stop once every figure is within this share of its interval's ends, such as 5%
     #[arg(long, value_name = "SHARE", value_parser = parse_share, allow_hyphen_values = true)]
     pub error: Option<f64>,
 

@@ -149,7 +149,12 @@ impl Groups {
     /// The position of the group with this packed key, which is added if it is new.
     pub fn position(&mut self, key: &[u8]) -> usize {
         // Entries of one directory come together, and mostly share a group.
-        if self.keys.last().is_some_and(|last| **last == *key) {
+        // Comparing no bytes at a dangling address is slow on some processors, so that is spared.
+        if self
+            .keys
+            .last()
+            .is_some_and(|last| last.len() == key.len() && (key.is_empty() || **last == *key))
+        {
             return self.len() - 1;
         }
         self.keys.get_index_of(key).unwrap_or_else(|| {

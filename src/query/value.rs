@@ -89,7 +89,10 @@ impl<'a> Value<'a> {
 
     pub fn as_f64(&self) -> Option<f64> {
         match *self {
-            Self::Int(number) => Some(number as f64),
+            // The narrow conversion is one instruction, and the wide one a call.
+            Self::Int(number) => {
+                Some(i64::try_from(number).map_or_else(|_| wide(number), |narrow| narrow as f64))
+            }
             Self::Float(number) => Some(number),
             _ => None,
         }
@@ -129,6 +132,12 @@ impl<'a> Value<'a> {
     pub fn footprint(&self) -> usize {
         size_of::<Self>() + self.as_text().map_or(0, <[u8]>::len)
     }
+}
+
+#[cold]
+#[inline(never)]
+fn wide(number: i128) -> f64 {
+    number as f64
 }
 
 impl From<bool> for Value<'_> {

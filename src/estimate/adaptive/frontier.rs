@@ -89,6 +89,11 @@ impl Ticket {
         Self { lead, luck: Luck::CERTAIN, descents: f64::INFINITY, rate: f64::INFINITY }
     }
 
+    /// For a subdirectory of one that is read whole.
+    pub fn passed_to(&self, place: Arc<Place>) -> Self {
+        Self { lead: Lead { place, is_vetted: false, ..self.lead }, ..*self }
+    }
+
     /// Gives a lead its chance, which is that of at least one of `descents` coming its way.
     fn draw(
         lead: Lead,

@@ -100,6 +100,9 @@ impl Ledger {
     }
 
     pub fn enter(&mut self, sheet: &Sheet) {
+        self.entries.found[0] += sheet.entries[0];
+        self.entries.weighted[0] += sheet.entries[1];
+        self.round_odds = self.round_odds.max(sheet.odds);
         for (line, key, amounts) in sheet.lines() {
             let rolls_up = self.rolls_up;
             let mut enter = |key: &[u8]| {
@@ -123,12 +126,6 @@ impl Ledger {
             };
             if rolls_up { Groups::for_each_enclosing(key, enter) } else { enter(key) }
         }
-    }
-
-    /// Notes the names in a directory, which tell how large the tree is.
-    pub fn count_entries(&mut self, entries: usize, luck: Luck) {
-        self.entries.add([entries as f64; 2], luck);
-        self.note_odds(luck.chance / entries.max(1) as f64);
     }
 
     /// Notes that one row in a draw could have stood for the inverse of `chance` rows.

@@ -279,14 +279,11 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
 
     /// Returns the tickets that were left to us.
     fn absorb(&mut self, listed: Listed) -> Result<Vec<Ticket>, Halt> {
-        let Listed { ticket, entries, finds, waiting, leads, onward, is_final, .. } = listed;
+        let Listed { ticket, finds, waiting, leads, onward, .. } = listed;
         self.ledger.enter(&finds.sheet);
-        self.ledger.count_entries(entries, ticket.luck);
-        if !is_final {
-            let area = self.areas.add(&ticket.lead, finds.interest);
-            self.pool.add(waiting, &ticket.lead.place, ticket.luck, area, &self.areas);
-            self.frontier.leads.extend(leads);
-        }
+        let area = self.areas.add(&ticket.lead, finds.interest);
+        self.pool.add(waiting, &ticket.lead.place, ticket.luck, area, &self.areas);
+        self.frontier.leads.extend(leads);
         self.emit(finds.rows).map(|()| onward)
     }
 
@@ -309,20 +306,27 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
             let urgent = listed.iter_mut().filter(is_urgent);
             let rows: Vec<Rows> =
                 urgent.map(|listed| std::mem::take(&mut listed.finds.rows)).collect();
-            let finals: Vec<Listed> = listed.extract_if(.., |listed| listed.is_final).collect();
             drop(listed);
             rows.into_iter().try_for_each(|rows| self.emit(rows))?;
-            finals.into_iter().try_for_each(|listed| self.absorb(listed).map(drop))?;
+            self.take_running_sheets();
             self.check_size()?;
             if self.control.must_stop() || !self.send_news()? {
                 return Err(Halt::Stopped);
             }
         }
+        self.take_running_sheets();
         self.check_size()?;
         if self.control.deadline.is_some_and(|deadline| Instant::now() > deadline + NEWS_EVERY) {
             return Err(Halt::Stopped);
         }
         Ok(())
+    }
+
+    fn take_running_sheets(&mut self) {
+        for sheet in self.scout.running_sheets.lock().iter() {
+            let sheet = std::mem::take(&mut *sheet.lock());
+            self.ledger.enter(&sheet);
+        }
     }
 
     fn check_size(&self) -> Result<(), QueryError> {

@@ -45,13 +45,10 @@ pub enum Task<T: Tree> {
 pub struct Listed {
     pub ticket: Ticket,
     pub stretch: u64,
-    pub entries: usize,
     pub finds: Finds,
     pub waiting: Sorted,
     pub leads: Vec<Lead>,
     pub onward: Vec<Ticket>,
-    /// Whether it leaves nothing for later rounds, nor for them to learn from.
-    pub is_final: bool,
 }
 
 pub struct Fetched {
@@ -75,12 +72,15 @@ pub struct Scout<T> {
     pub collectors: Collectors,
     pub listed: Mutex<Vec<Listed>>,
     pub fetched: Mutex<Vec<Fetched>>,
+    /// One for each thread, for all that it finds while finishing.
+    pub running_sheets: Mutex<Vec<Arc<Mutex<Sheet>>>>,
     leads_made: AtomicUsize,
 }
 
 pub struct Scratch<T: Tree> {
     reader: Reader,
     collector: Arc<Mutex<Collector>>,
+    running_sheet: Arc<Mutex<Sheet>>,
     /// Leads come in runs of siblings, so their parent is kept open.
     parent: Option<(Arc<Place>, Arc<Handle<T>>)>,
 }
@@ -90,7 +90,14 @@ impl<T: Tree> Job for Scout<T> {
     type Scratch = Scratch<T>;
 
     fn scratch(&self) -> Scratch<T> {
-        Scratch { reader: Reader::default(), collector: self.collectors.add(), parent: None }
+        let running_sheet = Arc::<Mutex<Sheet>>::default();
+        self.running_sheets.lock().push(running_sheet.clone());
+        Scratch {
+            reader: Reader::default(),
+            collector: self.collectors.add(),
+            running_sheet,
+            parent: None,
+        }
     }
 
     fn area<'a>(&'a self, task: &'a Task<T>) -> &'a [u8] {
@@ -102,10 +109,14 @@ impl<T: Tree> Job for Scout<T> {
 
     fn work(&self, task: Task<T>, scratch: &mut Scratch<T>, hand: &Hand<Self>) {
         match task {
-            Task::List(ticket, orders, parent) => self.enter(ticket, orders, parent, scratch, hand),
+            Task::List(ticket, orders, parent) => {
+                let (listed, orders) = self.begin(ticket, orders, 0, scratch);
+                self.enter(listed, orders, parent, scratch, hand);
+            }
             Task::ReadOn(ticket, orders, visit, stretch) => {
                 scratch.reader.go_to(&visit.place, &hand.watch);
-                self.read(Listed::new(ticket, stretch), orders, visit, scratch, hand);
+                let (listed, orders) = self.begin(ticket, orders, stretch, scratch);
+                self.read(listed, orders, visit, scratch, hand);
             }
             Task::Fetch(number, errand) => self.fetch(number, &errand, scratch, hand),
         }
@@ -119,7 +130,7 @@ impl<T: Tree> Job for Scout<T> {
 impl Listed {
     fn new(ticket: Ticket, stretch: u64) -> Self {
         let (finds, waiting, leads, onward) = Default::default();
-        Self { ticket, stretch, entries: 0, finds, waiting, leads, onward, is_final: false }
+        Self { ticket, stretch, finds, waiting, leads, onward }
     }
 
     /// The same on every run, and parents first.
@@ -146,21 +157,46 @@ impl Listed {
 
 impl<T: Tree> Scout<T> {
     pub fn new(survey: Arc<Survey<T>>, interest: Interest, collectors: Collectors) -> Self {
-        let (listed, fetched, leads_made) = Default::default();
+        let (listed, fetched, running_sheets, leads_made) = Default::default();
         let foresight = survey.plan.foresight();
-        Self { survey, interest, foresight, collectors, listed, fetched, leads_made }
+        Self {
+            survey,
+            interest,
+            foresight,
+            collectors,
+            listed,
+            fetched,
+            running_sheets,
+            leads_made,
+        }
+    }
+
+    fn begin(
+        &self,
+        ticket: Ticket,
+        mut orders: Orders,
+        stretch: u64,
+        scratch: &Scratch<T>,
+    ) -> (Listed, Orders) {
+        let mut listed = Listed::new(ticket, stretch);
+        if orders.is_finishing || !orders.is_counted && self.leads_made.load(Relaxed) > MAX_LEADS {
+            orders = Orders { is_finishing: true, eager: usize::MAX, ..orders };
+            (listed.ticket.descents, listed.ticket.rate) = (f64::INFINITY, f64::INFINITY);
+            listed.finds.sheet = std::mem::take(&mut scratch.running_sheet.lock());
+        }
+        (listed, orders)
     }
 
     fn enter(
         &self,
-        ticket: Ticket,
+        mut listed: Listed,
         orders: Orders,
         parent: Option<Arc<Handle<T>>>,
         scratch: &mut Scratch<T>,
         hand: &Hand<Self>,
     ) {
         let (survey, watch) = (&*self.survey, &*hand.watch);
-        let (place, is_vetted) = (ticket.lead.place.clone(), ticket.lead.is_vetted);
+        let (place, is_vetted) = (listed.ticket.lead.place.clone(), listed.ticket.lead.is_vetted);
         let parent = parent.or_else(|| {
             let above = place.parent()?;
             if !scratch.parent.as_ref().is_some_and(|(kept, _)| Arc::ptr_eq(kept, above)) {
@@ -169,14 +205,13 @@ impl<T: Tree> Scout<T> {
             }
             scratch.parent.as_ref().map(|(_, handle)| handle.clone())
         });
-        let mut listed = Listed { is_final: orders.is_finishing, ..Listed::new(ticket, 0) };
         let Scratch { reader, collector, .. } = scratch;
         let sink: &mut dyn FnMut(&Entry<'_>) =
             &mut |row| listed.add(self, orders, &mut collector.lock(), (row, Stage::Both));
         let sink = (!is_vetted).then_some(sink);
         match reader.enter(survey, watch, place, parent, sink) {
             Some(visit) => self.read(listed, orders, visit, scratch, hand),
-            None => self.report(listed, scratch),
+            None => self.report(listed, orders, scratch),
         }
     }
 
@@ -184,17 +219,12 @@ impl<T: Tree> Scout<T> {
     fn read(
         &self,
         mut listed: Listed,
-        mut orders: Orders,
+        orders: Orders,
         mut visit: Visit<T>,
         scratch: &mut Scratch<T>,
         hand: &Hand<Self>,
     ) {
         let (survey, watch) = (&*self.survey, &*hand.watch);
-        if orders.is_finishing || !orders.is_counted && self.leads_made.load(Relaxed) > MAX_LEADS {
-            orders = Orders { is_finishing: true, eager: usize::MAX, ..orders };
-            (listed.ticket.descents, listed.ticket.rate) = (f64::INFINITY, f64::INFINITY);
-            listed.is_final = true;
-        }
         let read_on = |listed: &Listed, visit| {
             hand.push([Task::ReadOn(listed.ticket.clone(), orders, visit, listed.stretch + 1)]);
         };
@@ -204,9 +234,12 @@ impl<T: Tree> Scout<T> {
         let may_race = survey.plan.budget.max_stats.is_none();
         let fork = visit.fork().filter(|_| progress == Progress::More && may_race);
         let is_forked = fork.map(|fork| read_on(&listed, fork)).is_some();
-        listed.entries = reader.listed();
+        listed.finds.sheet.count_entries(reader.listed(), listed.ticket.luck);
         reader.sift(survey, watch, &visit);
-        if !reader.subdirs.is_empty() {
+        if orders.is_finishing {
+            let onward = reader.subdirs.drain(..).map(|place| listed.ticket.passed_to(place));
+            listed.onward.extend(onward);
+        } else if !reader.subdirs.is_empty() {
             let leads = self.vet(&mut listed, orders, &visit, reader, collector, hand);
             let Listed { ticket, stretch, onward, leads: left, .. } = &mut listed;
             // A stretch of a large directory gets a part, as if it were one of eight.
@@ -242,7 +275,7 @@ impl<T: Tree> Scout<T> {
             read_on(&listed, visit);
         }
         drop(collector);
-        self.report(listed, scratch);
+        self.report(listed, orders, scratch);
     }
 
     /// Deals with the subdirectories' own rows, where that can be done from here, and returns those
@@ -258,9 +291,7 @@ impl<T: Tree> Scout<T> {
     ) -> Vec<Lead> {
         let (survey, selector, start) = (&*self.survey, &self.survey.selector, &visit.place.start);
         let mut dice = chance::dice(listed.ticket.lead.id, 2 * listed.stretch);
-        let can_vet = selector.probes() == 0
-            && !orders.is_finishing
-            && (start.has_plain_boundaries || orders.takes_hints);
+        let can_vet = selector.probes() == 0 && (start.has_plain_boundaries || orders.takes_hints);
         let (unknown, mut leads) = (Attributes::default(), Vec::new());
         for place in std::mem::take(&mut reader.subdirs) {
             let row = reader.entry(survey, (place.name(), Kind::Dir), &unknown);
@@ -301,8 +332,11 @@ impl<T: Tree> Scout<T> {
         leads
     }
 
-    fn report(&self, mut listed: Listed, scratch: &Scratch<T>) {
-        if self.survey.plan.streams() {
+    fn report(&self, mut listed: Listed, orders: Orders, scratch: &Scratch<T>) {
+        if orders.is_finishing {
+            *scratch.running_sheet.lock() = listed.finds.sheet;
+            return;
+        } else if self.survey.plan.streams() {
             listed.finds.rows = std::mem::take(&mut scratch.collector.lock().rows);
         }
         self.listed.lock().push(listed);

@@ -17,6 +17,10 @@ pub struct Sheet {
     lines: Vec<Line>,
     /// For each line, one for each aggregate.
     amounts: Vec<Amount>,
+    /// The names listed, which tell how large the tree is: as they are, and weighted.
+    pub entries: Amount,
+    /// The most rows that one directory could have stood for.
+    pub odds: f64,
 }
 
 pub struct Line {
@@ -85,6 +89,12 @@ impl Sheet {
             }
             _ => collector.add_to(position, row, |aggregate, value| note(aggregate, amount(value))),
         }
+    }
+
+    pub fn count_entries(&mut self, entries: usize, luck: Luck) {
+        let weighted = entries as f64 / luck.chance;
+        self.entries = [self.entries[0] + entries as f64, self.entries[1] + weighted];
+        self.odds = self.odds.max(weighted.max(1.0 / luck.chance));
     }
 
     fn line(&mut self, position: usize, key: &[u8], luck: Luck, width: usize) -> usize {
