@@ -29,7 +29,12 @@ pub struct Figure {
 
 impl Lab {
     pub fn load(dir: &Path) -> Result<Self> {
-        let request = Request { root: None, path: node::config::absolute(dir)?, position: None };
+        let request = Request {
+            root: None,
+            path: node::config::absolute(dir)?,
+            position: None,
+            viewer: None,
+        };
         let located = tree::locate(&[request], &[], None)?;
         Ok(Self(Memory::load(located.starts.first().context("no such directory")?)?))
     }

@@ -1,7 +1,7 @@
 //! Glance: `du`, `find` and `locate` for a whole fleet, with no server.
 //!
 //! Every question is a plan, and every answer a partial that merges. This is a map of the source.
-//! Imports point down it, and from `estimate` down nothing knows of tokio or the network.
+//! Imports point down it, and from `catalog` down nothing knows of tokio or the network.
 //!
 //! | module | its one job |
 //! | --- | --- |
@@ -11,6 +11,7 @@
 //! | `net` | libp2p and the wire format, which no other module sees |
 //! | `overlay` | decide where a plan goes next |
 //! | `members` | who belongs, and with what weight: signed records and invites |
+//! | `catalog` | remember each root, keep that current, and answer from it |
 //! | `stored` | the one envelope of every file that is kept |
 //! | `estimate` | answer from a sample |
 //! | `tree` | read directories |
@@ -18,6 +19,7 @@
 //!
 //! The library exists for the two binaries. Programs should use those, with `--json`.
 
+mod catalog;
 mod cli;
 mod estimate;
 #[cfg(any(test, feature = "lab"))]

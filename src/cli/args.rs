@@ -86,6 +86,23 @@ pub enum Question {
         #[command(flatten)]
         reach: Reach,
     },
+    /// What grew and what shrank, down to the directories that explain it
+    Growth {
+        /// A length of time such as 7d, or a time such as 2026-03-01
+        #[arg(long, default_value = "1d", value_name = "WHEN", allow_hyphen_values = true)]
+        since: String,
+        /// List every directory that changed, down to this depth
+        #[arg(short, long, value_name = "N", conflicts_with = "by")]
+        depth: Option<u32>,
+        /// Add up the lengths of files, not the blocks that they use
+        #[arg(long)]
+        apparent_size: bool,
+        /// A row for each of these, not for each directory; age is that of the change
+        #[arg(long)]
+        by: Option<UsageKey>,
+        #[command(flatten)]
+        reach: Reach,
+    },
     /// The largest files, or the newest
     Top {
         /// How many
@@ -148,13 +165,13 @@ pub struct Reach {
 #[derive(Args)]
 #[command(next_help_heading = "How exact")]
 pub struct Effort {
-    /// Read the file system now. Every answer is read live, so this changes nothing
+    /// Read the file system now, not the catalog
     #[arg(long)]
-    live: bool,
+    pub live: bool,
 
-    /// Accept nothing older than this. Every answer is read live, so this changes nothing
+    /// Read the file system wherever the catalog is older than this
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
-    max_age: Option<Duration>,
+    pub max_age: Option<Duration>,
 
     /// Answer by then, with an estimate if need be
     #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
@@ -245,7 +262,8 @@ pub enum Score {
 pub enum ClusterCommand {
     /// The members, and whether they are up
     Status {
-        /// Wait until the node has started, and all that are up agree on the members
+        /// Wait until the node has started, and all that are up agree on the members and have current
+        /// catalogs
         #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "60s",
               value_parser = parse_duration)]
         wait: Option<Duration>,

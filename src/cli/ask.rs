@@ -18,7 +18,9 @@ use super::output::{self, Format, Heading, Preview, Printer, Summary, shown};
 use crate::net::{Reply, Request};
 use crate::node::{Scope, config};
 use crate::overlay::Share;
-use crate::query::{Answer, NodeReport, Partial, Plan, Rows, Status, is_tight};
+use crate::query::{
+    Answer, AnswerRow, NodeReport, Partial, Plan, Rows, Status, drop_unchanged, explain, is_tight,
+};
 use crate::tree::Control;
 
 /// The person at the terminal.
@@ -69,26 +71,33 @@ pub fn run(question: &Question, shared: &Shared, may_interrupt: bool) -> Result<
         }
         None => {
             ensure!(shared.node.is_empty(), "--node needs a cluster, and this query is local");
-            let excludes = config::exclusions(&question.reach().exclude)?;
-            let scope = Scope { node: config::host_name(), roots: None, excludes };
+            ensure!(
+                plan.growth.is_none(),
+                "growth needs a node, which keeps the history; start glanced"
+            );
+            let scope = Scope::local(config::exclusions(&question.reach().exclude)?);
             read_here(&scope, &plan, began, &mut watcher, &mut print)?
         }
     };
     drop(watcher);
     check_nodes(&partial)?;
     check_paths(&plan, &partial, node.is_none())?;
-    let answer = Answer::new(partial, &plan)?;
-    let intervals = answer.rows.iter().flat_map(|row| &row.intervals);
+    let mut answer = Answer::new(partial, &plan)?;
+    match question {
+        Question::Growth { by: None, depth, .. } => explain(&mut answer.rows, depth.is_none()),
+        Question::Growth { .. } => drop_unchanged(&mut answer.rows),
+        _ => {}
+    }
     let summary = Summary {
         exact: answer.exact,
         nodes: &answer.nodes,
         cost: answer.cost,
         elapsed: began.elapsed(),
         confidence: plan.budget.sampling.confidence,
-        has_intervals: intervals
-            .flatten()
-            .any(|interval| !interval.high.is_null() && !interval.low.is_null()),
+        has_intervals: answer.rows.iter().any(AnswerRow::has_estimate),
         is_local: node.is_none(),
+        period: plan.growth,
+        now: &now,
     };
     printer.finish(&answer.rows, Some(&summary))?;
     Ok(if answer.is_complete() { Outcome::Complete } else { Outcome::SomethingMissing })

@@ -40,8 +40,7 @@ impl Call {
         let shown = dir.display();
         let stream = state::connect(dir).map_err(|error| match error.kind() {
             ErrorKind::PermissionDenied => anyhow!(
-                "only root and its own user may ask the node in {shown}; use sudo, or --local to \
-                 read this machine yourself"
+                "you may not get to the node in {shown}; use sudo, or --local to read this machine yourself"
             ),
             _ if state::is_set_up(dir) => NoNode(format!(
                 "the node in {shown} is not running; start glanced, or use --local to read this \

@@ -28,7 +28,13 @@ const EXAMPLES: [&[&str]; 6] = [
         "query",
         "SELECT ext, COUNT(*) AS files, SUM(size) AS bytes FROM files GROUP BY ext ORDER BY bytes DESC LIMIT 5",
     ],
-    &["query", "SELECT COUNT(*) AS files, SUM(size) AS bytes FROM files", "--max-stats", "3000"],
+    &[
+        "query",
+        "SELECT COUNT(*) AS files, SUM(size) AS bytes FROM files",
+        "--live",
+        "--max-stats",
+        "3000",
+    ],
 ];
 
 pub fn run(demo: &Demo) -> Result<Outcome> {

@@ -22,7 +22,7 @@ pub fn run(command: ClusterCommand, shared: &Shared) -> Result<Outcome> {
             let members = wait_until_settled(shared, patience)?;
             print(&members, shared)?;
             if !members.settled {
-                say("the nodes do not agree on the members yet; wait longer");
+                say("the members or their catalogs have not settled yet; wait longer");
                 return Ok(Outcome::SomethingMissing);
             }
         }
@@ -83,15 +83,15 @@ fn wait_until_settled(shared: &Shared, patience: Duration) -> Result<Members> {
 
 type Column = (&'static str, Type, fn(&MemberStatus) -> Value<'static>);
 
-/// No node has a parent, a catalog to count files from, or stored objects.
-const COLUMNS: [Column; 11] = [
+/// No node has a parent or stored objects.
+const COLUMNS: [Column; 12] = [
     ("node", Type::Text, |member| Value::text(&*member.name)),
     ("state", Type::Text, |member| {
         Value::text(if member.trouble.is_none() { "up" } else { "down" })
     }),
     ("weight", Type::Number, |member| Value::real(member.weight.as_f64())),
     ("parent", Type::Text, |_| Value::Null),
-    ("files", Type::Number, |_| Value::Null),
+    ("files", Type::Number, |member| member.health.files.map_or(Value::Null, Value::from)),
     ("blocks", Type::Number, |_| Value::Int(0)),
     ("stored_bytes", Type::Bytes, |_| Value::Int(0)),
     ("id", Type::Text, |member| Value::text(member.id.to_string())),
@@ -100,8 +100,15 @@ const COLUMNS: [Column; 11] = [
         Value::text(addresses.map(|address| address.to_string()).collect::<Vec<_>>().join(" "))
     }),
     ("roots", Type::Text, |member| Value::text(member.roots.join(&b' '))),
-    ("trouble", Type::Text, |member| member.trouble.clone().map_or(Value::Null, Value::text)),
+    ("catalog", Type::Text, |member| text_or_null(member.health.state.clone())),
+    ("trouble", Type::Text, |member| {
+        text_or_null(member.trouble.clone().unwrap_or(member.health.troubles.join("; ")))
+    }),
 ];
+
+fn text_or_null(text: String) -> Value<'static> {
+    if text.is_empty() { Value::Null } else { Value::text(text) }
+}
 
 fn print(Members { members, .. }: &Members, shared: &Shared) -> Result<()> {
     let chosen = Format::chosen(shared)?;

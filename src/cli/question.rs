@@ -3,17 +3,21 @@
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
 
+use std::time::Duration;
+
 use anyhow::{Context, Result, anyhow};
 use jiff::ZonedDateTime;
 
 use super::args::{Effort, MethodName, Question, Reach, Score, UsageKey};
 use crate::node::config::absolute;
 use crate::query::shorthand::{self, Measure, UsageBy};
+use crate::query::units::{parse_span, parse_time};
 use crate::query::{Budget, Column, Method, Pattern, Plan, Sampling, sql};
 
 impl Question {
     pub fn reach(&self) -> &Reach {
         let (Self::Du { reach, .. }
+        | Self::Growth { reach, .. }
         | Self::Top { reach, .. }
         | Self::Find { reach, .. }
         | Self::Query { reach, .. }) = self;
@@ -24,16 +28,16 @@ impl Question {
     pub fn plan(&self, now: &ZonedDateTime) -> Result<Plan> {
         let mut plan = match self {
             Self::Du { depth, apparent_size, by, .. } => {
-                let by = match by {
-                    None => UsageBy::Directory { depth: depth.unwrap_or(1) },
-                    Some(UsageKey::Owner) => UsageBy::Column(Column::Owner),
-                    Some(UsageKey::Group) => UsageBy::Column(Column::Group),
-                    Some(UsageKey::Ext) => UsageBy::Column(Column::Ext),
-                    Some(UsageKey::Node) => UsageBy::Column(Column::Node),
-                    Some(UsageKey::Age) => UsageBy::Age,
-                };
-                let measure = if *apparent_size { Measure::Apparent } else { Measure::Allocated };
-                shorthand::usage(by, measure, now)
+                usage(*by, depth.unwrap_or(1), *apparent_size, now)
+            }
+            Self::Growth { since, depth, apparent_size, by, reach } => {
+                let Effort { live, max_age, method, .. } = reach.effort;
+                anyhow::ensure!(
+                    !live && max_age.is_none() && matches!(method, MethodName::Adaptive),
+                    "growth comes from the catalogs' history; drop --live, --max-age and --method"
+                );
+                let usage = usage(*by, depth.unwrap_or(u32::MAX), *apparent_size, now);
+                shorthand::growth(usage, period(since, now)?)
             }
             Self::Top { count, by: Score::Size, .. } => shorthand::top(Column::Size, *count),
             Self::Top { count, by: Score::Mtime, .. } => shorthand::top(Column::Mtime, *count),
@@ -58,6 +62,27 @@ impl Question {
         plan.check().map_err(|reason| anyhow!(reason))?;
         Ok(plan)
     }
+}
+
+fn usage(by: Option<UsageKey>, depth: u32, apparent_size: bool, now: &ZonedDateTime) -> Plan {
+    let by = match by {
+        None => UsageBy::Directory { depth },
+        Some(UsageKey::Owner) => UsageBy::Column(Column::Owner),
+        Some(UsageKey::Group) => UsageBy::Column(Column::Group),
+        Some(UsageKey::Ext) => UsageBy::Column(Column::Ext),
+        Some(UsageKey::Node) => UsageBy::Column(Column::Node),
+        Some(UsageKey::Age) => UsageBy::Age,
+    };
+    shorthand::usage(by, if apparent_size { Measure::Apparent } else { Measure::Allocated }, now)
+}
+
+fn period(since: &str, now: &ZonedDateTime) -> Result<Duration> {
+    let from_time = |_| parse_time(since, now).map(|then| now.timestamp().as_nanosecond() - then);
+    let nanos =
+        parse_span(since, now).or_else(from_time).ok().and_then(|nanos| u64::try_from(nanos).ok());
+    nanos.filter(|&nanos| nanos > 0).map(Duration::from_nanos).with_context(|| {
+        format!("--since {since:?} is not in the past; write it like 7d, '12 hours' or 2026-03-01")
+    })
 }
 
 fn read_query() -> Result<String> {
@@ -89,6 +114,7 @@ impl Effort {
             pruning_ratio: self.pruning_ratio,
         };
         let Self { timeout, error, max_dirs, max_stats, .. } = *self;
-        Budget { timeout, error, max_dirs, max_stats, is_watched: false, sampling }
+        let max_age = self.live.then_some(Duration::ZERO).or(self.max_age);
+        Budget { timeout, error, max_dirs, max_stats, max_age, is_watched: false, sampling }
     }
 }

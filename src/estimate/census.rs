@@ -8,8 +8,8 @@ use rand::rngs::Xoshiro256PlusPlus;
 use super::interest::Interest;
 use super::moments::{Amounts, Estimate};
 use super::top_k::Scores;
-use crate::query::{Charge, Collector, Entry, Partial, Plan, QueryError, Rows};
-use crate::tree::{Control, Crew, Hand, Job, Place, Progress, Reader, Survey, Tree};
+use crate::query::{Charge, Collector, Entry, Groups, Kind, Partial, Plan, QueryError, Rows};
+use crate::tree::{Collectors, Control, Crew, Hand, Job, Place, Progress, Reader, Survey, Tree};
 
 /// What one directory holds, not counting its subdirectories' contents.
 #[derive(Default)]
@@ -37,7 +37,12 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
         let plan = &survey.plan;
         let ranks = plan.grouping.is_none() && !plan.streams() && plan.limit.is_some();
         let interest = ranks.then(|| Interest::of(plan));
-        let job = Arc::new(ReadWhole { survey: survey.clone(), interest, done: Mutex::default() });
+        let job = Arc::new(ReadWhole {
+            survey: survey.clone(),
+            interest,
+            exactly: Collectors::new(plan),
+            done: Mutex::default(),
+        });
         Self {
             crew: Crew::new(job.clone()),
             job,
@@ -75,13 +80,21 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
         super::dice(&self.job.survey)
     }
 
+    /// The tallies of `groups`, in the same terms as those of a reading.
+    pub fn amounts(&mut self, groups: &Groups) -> Amounts {
+        Amounts::of(groups, &mut self.seen.groups)
+    }
+
     /// Reads each of `places`. `None` if a limit or a stop came first.
     pub fn read(&mut self, places: Vec<Arc<Place>>) -> Result<Option<Vec<Reading>>, QueryError> {
         let mut readings: Vec<Reading> = places.iter().map(|_| Reading::default()).collect();
-        let room = self.dirs_left() as usize;
+        let files = places.iter().filter(|place| place.start.kind != Kind::Dir).count();
+        let room = (self.dirs_left() as usize).saturating_add(files);
         // One at a time, the same directory meets a limit on attributes on every run.
         let at_once = if self.plan().budget.max_stats.is_some() { 1 } else { 1024 };
-        let tasks: Vec<_> = places.iter().cloned().enumerate().take(room).collect();
+        let mut tasks: Vec<_> = places.iter().cloned().enumerate().collect();
+        tasks.sort_by_key(|(_, place)| place.start.kind == Kind::Dir);
+        tasks.truncate(room);
         for tasks in tasks.chunks(at_once) {
             self.crew.push(tasks.iter().rev().cloned())?;
             while !self.crew.wait(self.control.deadline) && !self.control.must_stop() {}
@@ -126,7 +139,7 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
         let plan = self.plan();
         let is_all = self.rows_left == 0
             || !self.is_cut_off && std::mem::take(&mut self.scores).crawl(&mut self)?;
-        let mut seen = self.finish_exact()?;
+        let mut seen = self.conclude()?;
         match estimate {
             _ if is_all => {}
             Some(estimate) => estimate.apply(&mut seen, &plan),
@@ -136,7 +149,14 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
     }
 
     /// For when everything was read.
-    pub fn finish_exact(self) -> Result<Partial, QueryError> {
+    pub fn finish_exact(mut self) -> Result<Partial, QueryError> {
+        if self.plan().charged_once().is_some() {
+            self.seen = self.job.exactly.take(Charge::Once)?;
+        }
+        self.conclude()
+    }
+
+    fn conclude(self) -> Result<Partial, QueryError> {
         let mut seen = self.seen;
         seen.merge(self.job.survey.conclude(self.crew)?, &self.job.survey.plan)?;
         Ok(seen)
@@ -146,6 +166,8 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
 struct ReadWhole<T> {
     survey: Arc<Survey<T>>,
     interest: Option<Interest>,
+    /// Hard links are charged once here, in case everything comes to be read.
+    exactly: Collectors,
     done: Mutex<Vec<Done>>,
 }
 
@@ -159,10 +181,15 @@ struct Done {
 
 impl<T: Tree> Job for ReadWhole<T> {
     type Task = (usize, Arc<Place>);
-    type Scratch = (Reader, Collector);
+    type Scratch = (Reader, Collector, Option<Arc<Mutex<Collector>>>);
 
     fn scratch(&self) -> Self::Scratch {
-        (Reader::default(), Collector::new(self.survey.plan.clone(), None))
+        let plan = &self.survey.plan;
+        (
+            Reader::default(),
+            Collector::new(plan.clone(), None),
+            plan.charged_once().map(|_| self.exactly.add()),
+        )
     }
 
     fn area<'a>(&'a self, (_, place): &'a Self::Task) -> &'a [u8] {
@@ -172,7 +199,7 @@ impl<T: Tree> Job for ReadWhole<T> {
     fn work(
         &self,
         (position, place): Self::Task,
-        (reader, collector): &mut Self::Scratch,
+        (reader, collector, exactly): &mut Self::Scratch,
         hand: &Hand<Self>,
     ) {
         let (survey, watch) = (&*self.survey, &*hand.watch);
@@ -180,6 +207,7 @@ impl<T: Tree> Job for ReadWhole<T> {
         let sink = &mut |row: &Entry<'_>| {
             scores.extend(self.interest.as_ref().map(|interest| interest.score(row)));
             collector.add(row);
+            exactly.iter().for_each(|exactly| exactly.lock().add(row));
         };
         if let Some(mut visit) = reader.enter(survey, watch, place, None, Some(sink)) {
             let mut progress = Progress::More;

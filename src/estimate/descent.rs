@@ -13,7 +13,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use super::census::{Census, Reading};
 use super::moments::{Amounts, Draws, Estimate};
-use crate::query::{Partial, QueryError};
+use crate::query::{Budget, Partial, QueryError};
 use crate::tree::{Place, Tree};
 
 /// With fewer descents than this, their variance says too little to stop on.
@@ -30,6 +30,7 @@ struct Descents<'a, 'c, T: Tree> {
 pub fn run<T: Tree>(census: Census<'_, '_, T>) -> Result<Partial, QueryError> {
     let (wanted, rng, starts) =
         (census.plan().budget.sampling.descents, census.rng(), census.starts());
+    let wanted = if census.plan().is_judged() { Budget::MAX_DESCENTS } else { wanted };
     let mut descents = Descents { census, rng, starts, read: HashMap::default() };
     let (mut draws, mut made, mut estimate) = (Draws::default(), 0, None);
     while made < wanted {

@@ -7,6 +7,7 @@ mod adaptive;
 mod breadth_first;
 mod census;
 mod descent;
+mod guided;
 mod interest;
 mod moments;
 #[cfg(test)]
@@ -17,6 +18,8 @@ use std::sync::Arc;
 
 use rand::SeedableRng;
 use rand::rngs::Xoshiro256PlusPlus;
+
+pub use guided::{Memory, Remembered, guided, is_worth_guiding};
 
 use crate::query::{Method, Partial, QueryError};
 use crate::tree::{self, Control, Survey, Tree};

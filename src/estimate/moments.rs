@@ -24,6 +24,14 @@ impl Amounts {
         Self(amounts)
     }
 
+    /// Adds `weight` to both sides of each cell that `other` has.
+    pub fn add_presence(&mut self, other: &Self, weight: f64) {
+        for cell in other.0.keys() {
+            let held = self.0.entry(*cell).or_default();
+            *held = held.map(|held| held + weight);
+        }
+    }
+
     pub fn add(&mut self, other: &Self, weight: f64) {
         for (cell, [sum, count]) in &other.0 {
             let held = self.0.entry(*cell).or_default();
@@ -75,6 +83,30 @@ impl Estimate {
         }
     }
 
+    /// Adds amounts that had this chance of being read, independently of any others.
+    pub fn add_drawn(&mut self, amounts: &Amounts, chance: f64) {
+        for (cell, amounts) in amounts.0.iter().filter(|(_, amounts)| **amounts != [0.0; 2]) {
+            let (held, [sum, count]) =
+                (self.0.entry(*cell).or_default(), amounts.map(|amount| amount / chance));
+            held.first = [held.first[0] + sum, held.first[1] + count];
+            held.second[0] += (1.0 - chance) * sum * sum;
+            held.second[1] += (1.0 - chance) * count * count;
+            held.product += (1.0 - chance) * sum * count;
+        }
+    }
+
+    /// A sample that met few changes, or none, underrates their variance. By the rule of three, a few
+    /// draws' worth of what is unread may have changed beyond recognition.
+    pub fn allow_for_unmet_changes(&mut self, unread: &Amounts, draws: &Amounts) {
+        for (cell, amounts) in &unread.0 {
+            let (held, draws) =
+                (self.0.entry(*cell).or_default(), draws.0.get(cell).map_or(0.0, |draws| draws[0]));
+            for (variance, amount) in held.second.iter_mut().zip(amounts) {
+                *variance += (3.0 * amount / (draws + 3.0)).powi(2);
+            }
+        }
+    }
+
     /// Adds the mean of the draws, with their sample variance over their number.
     pub fn add_mean(&mut self, draws: &Draws) {
         let n = draws.count;
@@ -98,6 +130,10 @@ impl Estimate {
         seen.cut_short();
         let (groups, deviations) =
             (&mut seen.groups, normal_quantile(plan.budget.sampling.confidence));
+        // Rows for directories and for nodes are this node's own, and it has met the ones that count.
+        if plan.directory_depth().is_some() || plan.groups_by_node() {
+            groups.rule_out_unmet();
+        }
         for (&(position, aggregate), Powers { first, second, product }) in &self.0 {
             let seen = groups.tallies_mut(position)[aggregate].total();
             let guess = |side: usize, seen: f64| {

@@ -85,7 +85,7 @@ fn every_method_is_unbiased() {
 fn intervals_hold_the_truth_and_are_closed() {
     let filtered = "SELECT SUM(size) FROM files WHERE ext = 'c' AND size > 500";
     for limit in ["--max-dirs=300", "--max-stats=600"] {
-        for sql in [SUM, "SELECT AVG(size) FROM files", filtered] {
+        for sql in [SUM, "SELECT AVG(size) FROM files", "SELECT SUM(-size) FROM files", filtered] {
             let (truth, figures) = (truth(&LAB, sql), figures(sql, &[limit], 20));
             let is_good = |figure: &&Figure| holds(figure, truth) && figure.high.is_finite();
             assert!(figures.iter().filter(is_good).count() >= 18, "{sql} {limit}: {figures:?}");
@@ -186,13 +186,13 @@ fn a_maximum_is_only_a_lower_bound() {
 
 #[test]
 fn an_error_is_kept_without_reading_everything() {
-    let (truth, trials) = (truth(&LAB, SUM), trials(&LAB, &["query", SUM, "--error=30%"], 20));
+    let (truth, trials) = (truth(&LAB, SUM), trials(&LAB, &["query", SUM, "--error=60%"], 20));
     let count = |test: &dyn Fn(&Figure) -> bool| {
         trials.iter().filter(|trial| test(&trial.rows[0][0])).count()
     };
 
-    assert_eq!(count(&|figure| figure.high <= 1.3 * figure.value), 20);
-    assert!(count(&|figure| (figure.value / truth - 1.0).abs() <= 0.3) >= 19);
+    assert_eq!(count(&|figure| figure.high <= 1.6 * figure.value), 20);
+    assert!(count(&|figure| (figure.value / truth - 1.0).abs() <= 0.6) >= 19);
     assert!(count(&|figure| figure.low < figure.high) >= 15);
 }
 

@@ -7,6 +7,7 @@ use super::channel::{MAX_MESSAGE, MAX_REQUEST};
 use super::wire::proto::{self, reply, request};
 use super::wire::{self, malformed};
 use super::{NetError, Receiver, Sender};
+use crate::catalog::Health;
 use crate::members::{NodeId, Weight};
 use crate::overlay::{Part, Share};
 use crate::query::{Partial, Plan, Rows};
@@ -25,6 +26,10 @@ pub enum Request {
     Proceed,
     Stop,
     Status {
+        settle: bool,
+    },
+    /// Of the receiver's own catalogs.
+    Health {
         settle: bool,
     },
     Invite {
@@ -54,6 +59,7 @@ pub enum Reply {
     Failed(String),
     Members(Members),
     Token(String),
+    Health(Health),
 }
 
 pub struct Members {
@@ -69,6 +75,15 @@ pub struct MemberStatus {
     pub weight: Weight,
     pub addresses: Vec<String>,
     pub roots: Vec<Vec<u8>>,
+    pub health: Health,
+}
+
+fn encode_health(Health { files, state, troubles, is_settled }: Health) -> proto::Health {
+    proto::Health { files, state, troubles, settled: is_settled }
+}
+
+fn decode_health(proto::Health { files, state, troubles, settled }: proto::Health) -> Health {
+    Health { files, state, troubles, is_settled: settled }
 }
 
 impl Sender {
@@ -93,6 +108,7 @@ impl Sender {
             Request::Proceed => request::Kind::Proceed(proto::Empty {}),
             Request::Stop => request::Kind::Stop(proto::Empty {}),
             Request::Status { settle } => request::Kind::Status(proto::Status { settle }),
+            Request::Health { settle } => request::Kind::Health(proto::Status { settle }),
             Request::Invite { uses, valid } => request::Kind::Invite(proto::Invite {
                 uses,
                 valid_millis: valid.as_millis() as u64,
@@ -117,17 +133,21 @@ impl Sender {
             Reply::Failed(reason) => reply::Kind::Failed(reason),
             Reply::Members(Members { members, settled }) => {
                 let members = members.into_iter().map(
-                    |MemberStatus { name, id, trouble, weight, addresses, roots }| proto::Member {
-                        name,
-                        id: id.0.to_vec(),
-                        trouble,
-                        weight_millionths: weight.0,
-                        addresses,
-                        roots,
+                    |MemberStatus { name, id, trouble, weight, addresses, roots, health }| {
+                        proto::Member {
+                            health: Some(encode_health(health)),
+                            name,
+                            id: id.0.to_vec(),
+                            trouble,
+                            weight_millionths: weight.0,
+                            addresses,
+                            roots,
+                        }
                     },
                 );
                 reply::Kind::Members(proto::Members { members: members.collect(), settled })
             }
+            Reply::Health(health) => reply::Kind::Health(encode_health(health)),
             Reply::Token(token) => reply::Kind::Token(token),
         };
         self.send(proto::Reply { kind: Some(kind) }, MAX_MESSAGE).await
@@ -172,6 +192,7 @@ impl Receiver {
                 request::Kind::Proceed(_) => Request::Proceed,
                 request::Kind::Stop(_) => Request::Stop,
                 request::Kind::Status(proto::Status { settle }) => Request::Status { settle },
+                request::Kind::Health(proto::Status { settle }) => Request::Health { settle },
                 request::Kind::Invite(invite) => Request::Invite {
                     uses: invite.uses,
                     valid: Duration::from_millis(invite.valid_millis),
@@ -230,8 +251,10 @@ impl Receiver {
                                  weight_millionths,
                                  addresses,
                                  roots,
+                                 health,
                              }| {
                                 Ok(MemberStatus {
+                                    health: health.map(decode_health).unwrap_or_default(),
                                     name,
                                     id: NodeId(wire::array(&id)?),
                                     trouble,
@@ -246,6 +269,7 @@ impl Receiver {
                             settled,
                         })
                     }
+                    reply::Kind::Health(health) => Reply::Health(decode_health(health)),
                     reply::Kind::Token(token) => Reply::Token(token),
                 },
             );

@@ -6,18 +6,58 @@ use anyhow::{Result, anyhow, ensure};
 use futures::future::join_all;
 
 use super::Node;
-use crate::members::{Change, Member, Roster, Token, Weight};
-use crate::net::{MemberStatus, Members};
+use crate::catalog::Health;
+use crate::members::{Change, Member, NodeId, Roster, Token, Weight};
+use crate::net::{MemberStatus, Members, Protocol, Reply, Request};
 use crate::overlay;
 
 /// How long a change waits to reach the peers that are up. It goes on spreading afterwards.
 const SPREAD: Duration = Duration::from_secs(2);
 
+/// How long one call waits for catalogs to be current.
+const SETTLE: Duration = Duration::from_secs(1);
+
 impl Node {
-    pub(super) async fn status(&self, settle: bool) -> Result<Members> {
-        let settled = settle && self.spread().await;
+    /// One who is no operator gets no path, count or progress, which could tell of private directories.
+    pub(super) async fn status(&self, settle: bool, is_operator: bool) -> Result<Members> {
+        let agree = settle && self.spread().await;
         self.check_standing()?;
-        Ok(self.list(&self.membership.view().roster, settled).await)
+        let mut members = self.list(&self.membership.view().roster, false).await.members;
+        let up = members.iter_mut().filter(|member| member.trouble.is_none());
+        let settled = join_all(up.map(|member| async {
+            let health = self.health_of(member.id, settle).await.unwrap_or_default();
+            member.health = health.clone();
+            health.is_settled
+        }));
+        let settled = settled.await.into_iter().all(|is_settled| is_settled) && agree;
+        for member in members.iter_mut().filter(|_| !is_operator) {
+            (member.roots, member.health) = Default::default();
+        }
+        Ok(Members { members, settled })
+    }
+
+    pub(super) async fn health(&self, settle: bool) -> Health {
+        let catalogs = self.scope.lock().catalogs.clone();
+        let health = tokio::task::spawn_blocking(move || catalogs.health(settle.then_some(SETTLE)));
+        health.await.unwrap_or_default()
+    }
+
+    async fn health_of(&self, node: NodeId, settle: bool) -> Option<Health> {
+        if node == self.id {
+            return Some(self.health(settle).await);
+        }
+        let ask = async {
+            let link = self.links.to(node);
+            let _stream = link.query_streams.acquire().await;
+            let mut channel = link.connection().await.ok()?.open(Protocol::Query).await.ok()?;
+            channel.sender.request(Request::Health { settle }).await.ok()?;
+            loop {
+                if let Reply::Health(health) = channel.receiver.reply(None).await.ok()? {
+                    return Some(health);
+                }
+            }
+        };
+        tokio::time::timeout(2 * SETTLE, ask).await.ok()?
     }
 
     pub(super) fn invite(&self, uses: u32, valid: Duration) -> Result<String> {
@@ -74,6 +114,7 @@ impl Node {
                 weight,
                 addresses: description.addresses.clone(),
                 roots,
+                health: Health::default(),
             }
         };
         let mut members = join_all(roster.members().cloned().map(status)).await;

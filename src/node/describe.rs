@@ -72,9 +72,8 @@ impl Node {
             let refresh = async {
                 let roots = scope::identify(&self.config.roots).await?;
                 let roots = Some(roots.into_iter().map(|(root, _)| root).collect());
-                let node = self.scope.lock().node.clone();
-                let excludes = self.config.excludes.clone();
-                *self.scope.lock() = Arc::new(Scope { node, roots, excludes });
+                let scope = Scope { roots, ..Scope::clone(&self.scope.lock()) };
+                *self.scope.lock() = Arc::new(scope);
                 self.describe()
             };
             if let Err(error) = refresh.await {

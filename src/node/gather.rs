@@ -22,6 +22,8 @@ use crate::query::{NodeReport, Partial, Pattern, Plan, Rows, Status};
 const GRACE: Duration = Duration::from_millis(25);
 /// Once the answer is full, nodes get this long to say what they read.
 const LAST_CALL: Duration = Duration::from_millis(250);
+/// How long nodes that have done a round wait for a slow one, at most.
+const LAG: Duration = Duration::from_millis(500);
 const NEWS_EVERY: Duration = Duration::from_millis(100);
 
 enum Failure {
@@ -90,12 +92,18 @@ impl Node {
         };
         let mut running: FuturesUnordered<_> =
             errands.into_iter().map(|errand| gathering.run(errand)).collect();
-        let mut next_news = Instant::now();
+        let (mut next_news, lag) =
+            (Instant::now(), plan.budget.timeout.map_or(LAG, |limit| LAG.min(limit / 10)));
         loop {
             let ended = tokio::select! {
                 biased;
                 ended = running.next() => ended,
                 () = gathering.board.has_news.notified() => {
+                    gathering.review(&merged, &mut next_news)?;
+                    continue;
+                }
+                () = tokio::time::sleep(lag), if plan.is_judged() && gathering.board.is_held_up() => {
+                    gathering.board.stop_waiting();
                     gathering.review(&merged, &mut next_news)?;
                     continue;
                 }
@@ -129,9 +137,12 @@ impl Node {
         for member in members {
             let report = merged.nodes.iter_mut().find(|report| report.name == member.name);
             match report {
+                // Roots may have private names, so ordinary users learn nothing of them.
                 Some(report) if report.status == Status::Answered => {
-                    report.deferred = route.deferred(member);
+                    report.deferred =
+                        if plan.caller.is_none() { route.deferred(member) } else { Vec::new() };
                 }
+                _ if plan.caller.is_some() => merged.paths_found.extend(0..plan.paths.len() as u32),
                 _ => merged.paths_found.extend(route.may_have(member)),
             }
         }

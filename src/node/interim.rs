@@ -23,6 +23,8 @@ struct Post {
 #[derive(PartialEq)]
 enum State {
     Working,
+    /// Working, and no longer waited for before others are judged.
+    Late,
     /// For the verdict on its estimate.
     Waiting,
     Ended,
@@ -71,6 +73,17 @@ impl Board {
         self.posts.lock().iter().all(|post| post.state != State::Working)
     }
 
+    /// Whether anyone waits for another that is still working.
+    pub fn is_held_up(&self) -> bool {
+        !self.awaits_verdict() && self.posts.lock().iter().any(|post| post.state == State::Waiting)
+    }
+
+    pub fn stop_waiting(&self) {
+        for post in self.posts.lock().iter_mut().filter(|post| post.state == State::Working) {
+            post.state = State::Late;
+        }
+    }
+
     /// Says whether `merged` is tight enough and, if not, lets those that matter most go on.
     pub fn judge(&self, merged: &Partial, plan: &Plan) -> bool {
         if is_tight(merged, plan) {
@@ -80,7 +93,10 @@ impl Board {
         let estimates: Vec<&Partial> = posts.iter().flat_map(|post| &post.estimate).collect();
         let chosen = widest(merged, &estimates, plan);
         let waiting = posts.iter_mut().filter(|post| post.estimate.is_some());
-        for (post, _) in waiting.zip(chosen).filter(|(_, is_chosen)| *is_chosen) {
+        for (post, _) in waiting
+            .zip(chosen)
+            .filter(|(post, is_chosen)| *is_chosen && post.state == State::Waiting)
+        {
             post.state = State::Working;
             post.proceed.add_permits(1);
         }

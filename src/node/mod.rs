@@ -1,6 +1,7 @@
 //! A running node: it reads the config, wires the parts together and runs their tasks.
 
 mod admin;
+mod callers;
 mod compare;
 pub mod config;
 mod describe;
@@ -20,7 +21,6 @@ mod tests;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use tokio::sync::Semaphore;
 
 pub use config::Config;
 pub use scope::Scope;
@@ -44,7 +44,10 @@ struct Node {
     invites: Mutex<Invites>,
     links: links::Links,
     scope: Mutex<Arc<Scope>>,
-    walks: Arc<Semaphore>,
+    turns: survey::Turns,
+    /// For each user who is not an operator: their calls on the socket, and the queries among those.
+    calls: callers::Shares<u32>,
+    queries: callers::Shares<u32>,
 }
 
 impl Node {

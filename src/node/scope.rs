@@ -3,23 +3,39 @@
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::config::RootConfig;
+use super::callers::Operators;
+use super::config::{self, RootConfig};
+use crate::catalog::{self, Catalogs, View};
 use crate::estimate;
 use crate::overlay::Share;
-use crate::query::{Partial, Pattern, Plan, QueryError};
-use crate::tree::{self, Control, Disk, Request, Root, Survey};
+use crate::query::{Charge, Fields, Method, Partial, Pattern, Plan, Problem, QueryError};
+use crate::tree::{self, Control, Guarded, Located, Request, Root, Start, Survey, Viewer};
 
 /// Under a time limit, finding the starting points gets a quarter of it, or this if that is more.
 const LEAST_TO_LOCATE: Duration = Duration::from_millis(40);
 
+#[derive(Clone, Default)]
 pub struct Scope {
     pub node: String,
     /// Without roots, any path that a plan names is in scope.
     pub roots: Option<Vec<Root>>,
     pub excludes: Vec<Pattern>,
+    pub catalogs: Arc<Catalogs>,
+    pub operators: Operators,
+}
+
+/// Whether a catalog could answer: it has no `atime`, and the paper's methods are asked for by name.
+pub fn suits_a_catalog(plan: &Plan) -> bool {
+    plan.budget.sampling.method == Method::Adaptive
+        && !plan.exprs().any(|expr| expr.fields().contains(Fields::ATIME))
 }
 
 impl Scope {
+    /// The whole of this machine, as this process may read it.
+    pub fn local(excludes: Vec<Pattern>) -> Self {
+        Self { node: config::host_name(), excludes, ..Self::default() }
+    }
+
     /// Blocks until the plan has run, or `control` stops it.
     pub fn run(
         &self,
@@ -29,17 +45,90 @@ impl Scope {
     ) -> Result<Partial, QueryError> {
         let patience = plan.budget.timeout.map(|timeout| (timeout / 4).max(LEAST_TO_LOCATE));
         let deadline = patience.map(|patience| Instant::now() + patience);
-        let located = tree::locate(&self.requests(plan, share), &self.excludes, deadline)?;
-        let survey =
-            Survey::new(Disk::new(), plan.clone(), &self.node, located, self.excludes.clone());
-        estimate::run(&Arc::new(survey), control)
+        let viewer = self.operators.viewer(plan.caller.as_ref()).map(Arc::new);
+        let mut located =
+            tree::locate(&self.requests(plan, share, &viewer), &self.excludes, deadline)?;
+        let views =
+            if suits_a_catalog(plan) { self.catalogs.views(&located.starts) } else { Vec::new() };
+        let remembered = self.consult(plan, &views, viewer.as_deref(), &mut located, control)?;
+
+        let is_guided = viewer.is_none()
+            && remembered.is_none()
+            && plan.budget.is_limited()
+            && plan.grouping.is_some()
+            && plan.probes.is_empty();
+        let guides = views
+            .into_iter()
+            .collect::<Option<Vec<View>>>()
+            .filter(|views| is_guided && !views.is_empty());
+        let survey = Survey::new(
+            Guarded::new(viewer),
+            plan.clone(),
+            &self.node,
+            located,
+            self.excludes.clone(),
+        );
+        let survey = Arc::new(survey);
+        let guided =
+            guides.map(|views| catalog::sample_changes(&views, &survey, control)).transpose()?;
+        let mut partial = guided.flatten().map_or_else(|| estimate::run(&survey, control), Ok)?;
+        remembered.map_or(Ok(()), |remembered| partial.merge(remembered, plan))?;
+        Ok(partial)
     }
 
-    fn requests(&self, plan: &Plan, share: &Share) -> Vec<Request> {
+    /// Answers for the starts that catalogs can, and takes those out of `located`.
+    fn consult(
+        &self,
+        plan: &Arc<Plan>,
+        views: &[Option<View>],
+        viewer: Option<&Viewer>,
+        located: &mut Located,
+        control: &mut Control<'_>,
+    ) -> Result<Option<Partial>, QueryError> {
+        let is_recent =
+            |view: &&View| plan.budget.max_age.is_none_or(|most| view.recency.age < most);
+        let mut usable: Vec<View> = views.iter().flatten().filter(is_recent).cloned().collect();
+        let is_among = |views: &[View], start: &Arc<Start>| {
+            views.iter().any(|view| Arc::ptr_eq(&view.start, start))
+        };
+        let terms = (plan, self.node.as_str(), viewer);
+        if let Some(period) = plan.growth {
+            let answer = catalog::growth(&usable, period, terms).ok();
+            let lacking = located
+                .starts
+                .drain(..)
+                .filter(|start| answer.is_none() || !is_among(&usable, start));
+            let reason = "it has no history, since it has no catalog yet or keeps none";
+            located.problems.extend(
+                lacking.map(|start| Problem { path: start.path.clone(), reason: reason.into() }),
+            );
+            return Ok(answer);
+        }
+        // The names of one file must all be met by the same means, for it to be charged once.
+        let live = located
+            .starts
+            .iter()
+            .filter(|start| plan.charged_once().is_some() && !is_among(&usable, start));
+        let live_devices: Vec<u64> = live.map(|start| start.device).collect();
+        usable.retain(|view| !live_devices.contains(&view.start.device));
+        if usable.is_empty() {
+            return Ok(None);
+        }
+        let answer = catalog::scan(&usable, terms, Charge::Once, control)?.ok();
+        located.starts.retain(|start| answer.is_none() || !is_among(&usable, start));
+        Ok(answer)
+    }
+
+    fn requests(&self, plan: &Plan, share: &Share, viewer: &Option<Arc<Viewer>>) -> Vec<Request> {
         let paths = || (0..).map(Some).zip(&plan.paths);
         let Some(roots) = &self.roots else {
             return paths()
-                .map(|(position, path)| Request { root: None, path: path.clone(), position })
+                .map(|(position, path)| Request {
+                    root: None,
+                    path: path.clone(),
+                    position,
+                    viewer: viewer.clone(),
+                })
                 .collect();
         };
         let mut requests = Vec::new();
@@ -51,6 +140,7 @@ impl Scope {
                 root: Some(root.clone()),
                 path: path.clone(),
                 position,
+                viewer: viewer.clone(),
             }));
         }
         requests

@@ -4,16 +4,20 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use futures::future::OptionFuture;
 use tokio::net::{UnixListener, UnixStream};
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tracing::{debug, warn};
 
-use super::Node;
+use super::{Node, callers};
 use crate::net::{Channel, Connection, Event, NetError, Protocol, Reply, Request};
-use crate::query::Partial;
+use crate::query::{Partial, Plan};
 
+/// For each user who is not an operator. More calls are refused, and more queries wait.
+pub const CALLS_PER_USER: usize = 256;
+pub const QUERIES_PER_USER: usize = 8;
 const HEARTBEAT: Duration = Duration::from_millis(500);
 /// The most calls from strangers at once, and how long each may take.
 const STRANGER_CALLS: usize = 64;
@@ -46,19 +50,40 @@ impl Node {
     }
 
     async fn answer_user(self: Arc<Self>, stream: UnixStream) -> Result<(), NetError> {
-        let admitted = [0, rustix::process::geteuid().as_raw()];
-        let is_admitted = admitted.contains(&stream.peer_cred()?.uid());
-        let mut channel = Channel::new(stream);
+        let ((uid, groups), operators) = (callers::credentials(&stream)?, self.config.operators);
+        let (mut channel, call) = (Channel::new(stream), self.calls.of(uid).try_acquire_owned());
+        let caller = match operators.include(Some(uid), &groups) {
+            true => None,
+            false => tokio::task::block_in_place(|| Some(callers::ordinary(uid, groups))),
+        };
+        if caller.is_some() && call.is_err() {
+            return refuse(
+                channel,
+                format!("you have {CALLS_PER_USER} calls open already; wait for some to end"),
+            )
+            .await;
+        }
         // On a busy machine a client may be slow to speak, and it costs only its owner.
         channel.receiver.patience = Some(STRANGER_TIME);
         let request = match channel.receiver.request().await {
-            Ok(request) if is_admitted => request,
-            Ok(_) => return refuse(channel, "only root and the node's own user may ask it").await,
+            Ok(request) => request,
             Err(error) => return refuse(channel, error).await,
         };
         respond(channel, async |outlet| match request {
-            Request::Query { plan, nodes } => self.gather(plan, &nodes, outlet).await.map(finished),
-            Request::Status { settle } => self.status(settle).await.map(Reply::Members),
+            Request::Query { plan, nodes } => {
+                let share = caller.as_ref().map(|_| self.queries.of(uid).acquire_owned());
+                let _turn = OptionFuture::from(share).await;
+                let plan = Arc::new(Plan { caller, ..Arc::unwrap_or_clone(plan) });
+                self.gather(plan, &nodes, outlet).await.map(finished)
+            }
+            Request::Status { settle } => {
+                let share = caller.as_ref().map(|_| self.queries.of(uid).acquire_owned());
+                let _turn = OptionFuture::from(share).await;
+                self.status(settle, caller.is_none()).await.map(Reply::Members)
+            }
+            _ if caller.is_some() => anyhow::bail!(
+                "only root, the node's own user and its --operators group may change the cluster; use sudo"
+            ),
             Request::Invite { uses, valid } => self.invite(uses, valid).map(Reply::Token),
             Request::Weigh { node, weight, dry_run } => {
                 self.weigh(&node, weight, dry_run).await.map(Reply::Members)
@@ -66,7 +91,7 @@ impl Node {
             Request::Remove { node, dry_run } => {
                 self.remove(&node, dry_run).await.map(Reply::Members)
             }
-            Request::Ask { .. } | Request::Proceed | Request::Stop => {
+            Request::Ask { .. } | Request::Health { .. } | Request::Proceed | Request::Stop => {
                 anyhow::bail!("that request is for peers")
             }
         })
@@ -121,6 +146,10 @@ impl Node {
             Ok(Request::Ask { plan, share }) => {
                 let work = async |outlet| Ok(finished(self.survey(plan, share, outlet).await?));
                 return respond(channel, work).await;
+            }
+            Ok(Request::Health { settle }) => {
+                return respond(channel, async |_| Ok(Reply::Health(self.health(settle).await)))
+                    .await;
             }
             Ok(_) => "a peer may only ask about this node's own files".into(),
             Err(error) => error.to_string(),

@@ -7,13 +7,14 @@ use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use futures::future::join_all;
-use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
+use super::callers::Shares;
 use super::membership::Membership;
 use super::state::StateDir;
-use super::{Config, Node, Scope, config, join, scope, survey};
+use super::{Config, Node, Scope, config, join, scope, serve, survey};
+use crate::catalog::{Catalogs, Settings};
 use crate::members::{Description, Identity, Log, NodeId, Roster, StoredLog, Token};
 use crate::net::{Address, Network, RefusalKind};
 use crate::overlay;
@@ -31,6 +32,13 @@ pub struct Running {
     pub(super) node: Arc<Node>,
     _tasks: JoinSet<()>,
     _state: StateDir,
+}
+
+impl Drop for Running {
+    fn drop(&mut self) {
+        let catalogs = self.node.scope.lock().catalogs.clone();
+        catalogs.stop();
+    }
 }
 
 impl Running {
@@ -91,7 +99,9 @@ pub async fn start(config: Config) -> Result<Running> {
         join::check_name_is_free(&roster, id, &name)?;
     }
 
-    let scope = Scope { node: name.clone(), roots: Some(roots), excludes: config.excludes.clone() };
+    let catalogs = Arc::new(open_catalogs(&config, &roots)?);
+    let (excludes, operators) = (config.excludes.clone(), config.operators);
+    let scope = Scope { node: name.clone(), roots: Some(roots), excludes, catalogs, operators };
     let node = Arc::new(Node {
         id,
         instance: rand::random(),
@@ -100,7 +110,9 @@ pub async fn start(config: Config) -> Result<Running> {
         invites: parking_lot::Mutex::new(invites),
         links: Default::default(),
         scope: Arc::new(scope).into(),
-        walks: Arc::new(Semaphore::new(survey::MAX_WALKS)),
+        turns: survey::Turns::default(),
+        calls: Shares::new(serve::CALLS_PER_USER),
+        queries: Shares::new(serve::QUERIES_PER_USER),
         config,
     });
     node.describe()?;
@@ -124,6 +136,20 @@ pub async fn start(config: Config) -> Result<Running> {
         listening.join(" and ")
     );
     Ok(Running { node, _tasks: tasks, _state: state })
+}
+
+fn open_catalogs(config: &Config, roots: &[Root]) -> Result<Catalogs> {
+    let kept =
+        roots.iter().zip(&config.roots).filter(|(_, config)| config.no_catalog != Some(true));
+    let settings = Settings {
+        dir: config.state_dir.join("catalog"),
+        own_dir: config.state_dir.canonicalize()?.into_os_string().into_encoded_bytes(),
+        excludes: config.excludes.clone(),
+        watching: config.watching,
+        rescan: config.rescan,
+    };
+    Catalogs::open(kept.map(|(root, _)| root.clone()).collect(), settings)
+        .context("cannot start the catalogs")
 }
 
 /// The invite, if it is needed.

@@ -74,7 +74,10 @@ impl StateDir {
             // We hold the lock, so a socket that is here was left by a node that was killed.
             let _ = std::fs::remove_file(&socket);
             let listener = at_socket(&self.path, |path| UnixListener::bind(path))?;
-            std::fs::set_permissions(&socket, Permissions::from_mode(0o600))?;
+            std::fs::set_permissions(&socket, Permissions::from_mode(0o666))?;
+            // Any user may get to the socket. The files beside it are closed one by one.
+            let mode = std::fs::metadata(&self.path)?.permissions().mode();
+            std::fs::set_permissions(&self.path, Permissions::from_mode(mode | 0o011))?;
             listener.set_nonblocking(true)?;
             tokio::net::UnixListener::from_std(listener)
         };

@@ -13,6 +13,8 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
 use super::Node;
+use super::callers::Shares;
+use super::scope::{Scope, suits_a_catalog};
 use super::serve::Outlet;
 use crate::net::Reply;
 use crate::overlay::Share;
@@ -20,7 +22,44 @@ use crate::query::{Partial, Plan};
 use crate::tree::Control;
 
 /// More walks than this would only starve the threads that send heartbeats. The rest wait.
-pub const MAX_WALKS: usize = 16;
+const MAX_WALKS: usize = 16;
+/// Of those, for all who are not operators, and for each of them.
+const USERS_WALKS: usize = 12;
+const WALKS_PER_USER: usize = 2;
+
+/// Catalogs are read in a queue of their own, so that no quick answer waits behind walks.
+pub struct Turns([Queue; 2]);
+
+struct Queue {
+    all: Arc<Semaphore>,
+    users: Arc<Semaphore>,
+    each: Shares<Option<Vec<u8>>>,
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        let [all, users] =
+            [MAX_WALKS, USERS_WALKS].map(|permits| move || Arc::new(Semaphore::new(permits)));
+        Self([(); 2].map(|()| Queue {
+            all: all(),
+            users: users(),
+            each: Shares::new(WALKS_PER_USER),
+        }))
+    }
+}
+
+impl Turns {
+    /// The semaphores that the plan needs a permit of, in order.
+    fn gates(&self, plan: &Plan, scope: &Scope) -> Vec<Arc<Semaphore>> {
+        let is_quick = suits_a_catalog(plan)
+            && plan.budget.max_age.is_none()
+            && scope.catalogs.are_all_served();
+        let Queue { all, users, each } = &self.0[usize::from(is_quick)];
+        let own =
+            plan.caller.iter().flat_map(|caller| [each.of(caller.name.clone()), users.clone()]);
+        own.chain([all.clone()]).collect()
+    }
+}
 
 impl Node {
     pub(super) async fn survey(
@@ -29,15 +68,18 @@ impl Node {
         share: Share,
         outlet: Outlet,
     ) -> Result<Partial> {
-        let (scope, walks) = (self.scope.lock().clone(), self.walks.clone());
+        let scope = self.scope.lock().clone();
+        let walks = self.turns.gates(&plan, &scope);
         let began = Instant::now();
         let stop = outlet.stop.child_token();
         let _stop_if_dropped = stop.clone().drop_guard();
-        // A query with a time limit soon jumps the queue, since it will not stay long.
+        // A query with a time limit soon jumps the queue, since it will not stay long, if it is an operator's.
         let turn = wait_for_turn(&walks, &stop);
         let turn = match plan.budget.timeout {
-            Some(timeout) => tokio::time::timeout(timeout / 4, turn).await.ok().flatten(),
-            None => turn.await,
+            Some(timeout) if plan.caller.is_none() => {
+                tokio::time::timeout(timeout / 4, turn).await.ok().flatten()
+            }
+            _ => turn.await,
         };
         let walk = tokio::task::spawn_blocking(move || {
             // A walk that waits for its caller, perhaps a pager, lets another have its turn.
@@ -47,7 +89,7 @@ impl Node {
                 let had_turn = turn.take().is_some();
                 Handle::current().block_on(async {
                     wait.await;
-                    if had_turn && deadline.is_none() {
+                    if had_turn && (deadline.is_none() || plan.caller.is_some()) {
                         turn.set(wait_for_turn(&walks, &stop).await);
                     }
                 });
@@ -77,10 +119,14 @@ impl Node {
 }
 
 async fn wait_for_turn(
-    walks: &Arc<Semaphore>,
+    gates: &[Arc<Semaphore>],
     stop: &CancellationToken,
-) -> Option<OwnedSemaphorePermit> {
-    stop.run_until_cancelled(walks.clone().acquire_owned()).await?.ok()
+) -> Option<Vec<OwnedSemaphorePermit>> {
+    let mut permits = Vec::new();
+    for gate in gates {
+        permits.push(stop.run_until_cancelled(gate.clone().acquire_owned()).await?.ok()?);
+    }
+    Some(permits)
 }
 
 /// Returns when the caller wants another round or the answer, or the time is up.

@@ -26,6 +26,19 @@ pub struct AnswerRow {
     pub intervals: Vec<Option<Interval>>,
 }
 
+impl AnswerRow {
+    /// Whether any cell is more than what was seen.
+    pub fn has_estimate(&self) -> bool {
+        let is_bare = |cell: &Value<'_>, Interval { low, high }: &Interval| {
+            high.is_null() && low == cell || low.is_null() && high == cell
+        };
+        let mut cells = self.cells.iter().zip(&self.intervals);
+        cells.any(|(cell, interval)| {
+            interval.as_ref().is_some_and(|interval| !is_bare(cell, interval))
+        })
+    }
+}
+
 /// Where the true value lies. An end that is NULL is open.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Interval {

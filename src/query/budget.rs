@@ -11,6 +11,8 @@ pub struct Budget {
     /// On each node.
     pub max_dirs: Option<u64>,
     pub max_stats: Option<u64>,
+    /// A catalog that is older than this is not answered from.
+    pub max_age: Option<Duration>,
     /// Whether someone wants to see estimates on the way.
     pub is_watched: bool,
     pub sampling: Sampling,

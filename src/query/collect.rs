@@ -7,7 +7,8 @@ use parking_lot::Mutex;
 use super::expr::{Subject, binary};
 use super::rows::pack;
 use super::{
-    Entry, Function, Grouping, Groups, HardLinks, Keys, Kind, Op, Partial, Plan, Rows, Value, path,
+    Entry, Function, Grouping, Groups, HardLinks, Keys, Kind, Op, Partial, Plan, Rows, Tally,
+    Total, Value, path,
 };
 
 /// How a file with several names is charged, in a sum that counts each file once.
@@ -116,6 +117,19 @@ impl Collector {
             let position = self.in_parts.position(&self.key);
             self.in_parts.tallies_mut(position)[index].add(part);
         }
+    }
+
+    /// Adds sums and counts that are known already, one for each aggregate, to the entry's group.
+    pub fn add_totals(&mut self, entry: &Entry<'_>, totals: [(i128, u64); 2]) {
+        if self.find_group(entry).is_some() {
+            let tally = |(whole, count)| Tally::Total(Total { whole, fraction: 0, count });
+            self.partial.groups.add(&self.key, &totals.map(tally));
+        }
+    }
+
+    /// How many values each streamed row has.
+    pub fn outputs(&self) -> usize {
+        self.plan.outputs.len()
     }
 
     /// The key of the group that was just found.

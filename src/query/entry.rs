@@ -17,6 +17,8 @@ pub enum Kind {
 }
 
 impl Kind {
+    pub const ALL: [Self; 7] =
+        [Self::File, Self::Dir, Self::Symlink, Self::Fifo, Self::Socket, Self::Block, Self::Char];
     pub const NAMES: [&str; 7] = ["file", "dir", "symlink", "fifo", "socket", "block", "char"];
 
     pub fn name(self) -> &'static str {
@@ -40,7 +42,6 @@ impl Fields {
     pub const MODE: Self = Self(1 << 7);
     pub const LINKS: Self = Self(1 << 8);
     pub const INODE: Self = Self(1 << 9);
-    #[cfg(any(test, feature = "lab"))]
     pub const ALL: Self = Self((1 << 10) - 1);
 
     pub fn is_empty(self) -> bool {
@@ -105,13 +106,8 @@ impl<'a> Entry<'a> {
         }
     }
 
-    /// Lower-case, without the dot. Directories have none, and nor has `.bashrc`.
     pub fn ext(&self) -> Cow<'a, [u8]> {
-        let name = self.name();
-        match name.iter().rposition(|&byte| byte == b'.') {
-            Some(dot) if dot > 0 && self.kind != Kind::Dir => lower_case(&name[dot + 1..]),
-            _ => Cow::Borrowed(b""),
-        }
+        extension(self.name(), self.kind)
     }
 
     pub fn get(&self, column: Column) -> Value<'a> {
@@ -137,6 +133,14 @@ impl<'a> Entry<'a> {
             Column::Inode => attributes.inode.into(),
             Column::Depth => self.depth.into(),
         }
+    }
+}
+
+/// Lower-case, without the dot. Directories have none, and nor has `.bashrc`.
+pub fn extension(name: &[u8], kind: Kind) -> Cow<'_, [u8]> {
+    match name.iter().rposition(|&byte| byte == b'.') {
+        Some(dot) if dot > 0 && kind != Kind::Dir => lower_case(&name[dot + 1..]),
+        _ => Cow::Borrowed(b""),
     }
 }
 

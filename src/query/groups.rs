@@ -199,6 +199,11 @@ impl Groups {
         &self.unmet
     }
 
+    /// Says that there are no groups but those that were met.
+    pub fn rule_out_unmet(&mut self) {
+        self.unmet.fill(Unseen::default());
+    }
+
     /// Gives every group, met or not, these guesses: one for each aggregate.
     pub fn guess_all(&mut self, guesses: impl IntoIterator<Item = Unseen>) {
         self.unmet = guesses

@@ -9,6 +9,7 @@ mod answer;
 mod budget;
 mod collect;
 mod entry;
+mod explain;
 mod expr;
 mod groups;
 mod links;
@@ -29,20 +30,21 @@ pub mod spelling;
 pub mod sql;
 pub mod units;
 
-pub use answer::{Answer, AnswerRow, Interval};
+pub use answer::{Answer, AnswerRow, Interval, is_never_negative};
 pub use budget::{Budget, Method, Sampling};
 pub use collect::{Charge, Collector, directory_key};
-pub use entry::{Attributes, Column, Entry, Fields, Kind};
+pub use entry::{Attributes, Column, Entry, Fields, Kind, extension};
+pub use explain::{drop_unchanged, explain};
 pub use expr::{Expr, Op, Subject};
 pub use groups::{Groups, Tally, Total};
 pub use links::HardLinks;
 pub use partial::{Partial, QueryError};
 pub use pattern::{Case, Like, Pattern};
 pub use plan::{
-    Aggregate, Foresight, Function, Grouping, Keys, Output, Plan, Probe, SortKey, Table,
+    Aggregate, Caller, Foresight, Function, Grouping, Keys, Output, Plan, Probe, SortKey, Table,
 };
 pub use prune::Selector;
-pub use report::{Cost, NodeReport, Problem, Status};
+pub use report::{Cost, NodeReport, Problem, Recency, Status};
 pub use rows::Rows;
 pub use tightness::{is_tight, loose_groups, widest};
 pub use uncertainty::{Guess, Unseen, normal_quantile};

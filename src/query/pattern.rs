@@ -172,6 +172,15 @@ impl Pattern {
         &self.source
     }
 
+    /// The last component, up to any `[`.
+    pub fn plain_part_of_name(&self) -> &[u8] {
+        if matches!(*self.form, Form::Word(_)) {
+            return &self.source;
+        }
+        let last = path::components(&self.source).rfind(|part| part != b".").unwrap_or_default();
+        last.split(|&byte| byte == b'[').next().unwrap_or_default()
+    }
+
     pub fn matches(&self, path: &[u8], name: &[u8]) -> bool {
         let name = canonical(name, self.folding);
         match &*self.form {

@@ -1,6 +1,8 @@
 //! A question, in the form that every node can run.
 
-use super::{Budget, Expr, Fields, Kind, Type, path};
+use std::time::Duration;
+
+use super::{Budget, Column, Expr, Fields, Kind, Op, Type, Value, path, shorthand};
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
@@ -17,6 +19,19 @@ pub struct Plan {
     pub offset: u64,
     pub limit: Option<u64>,
     pub budget: Budget,
+    /// If set, this is a `du` of the changes over that long.
+    pub growth: Option<Duration>,
+    /// Set by the node that is asked, unless the caller sees everything.
+    pub caller: Option<Caller>,
+}
+
+/// A user who sees only what they could list themselves.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Caller {
+    /// What other nodes know them by, if they have a name.
+    pub name: Option<Vec<u8>>,
+    /// Their uid and groups, on their own machine alone.
+    pub here: Option<(u32, Vec<u32>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -125,6 +140,8 @@ impl Plan {
             offset: 0,
             limit: None,
             budget: Budget::default(),
+            growth: None,
+            caller: None,
         }
     }
 
@@ -148,31 +165,79 @@ impl Plan {
         keys.chain(self.outputs.iter().map(|output| &output.expr))
     }
 
+    fn keys(&self) -> &[Expr] {
+        match &self.grouping {
+            Some(Grouping { keys: Keys::Values(keys), .. }) => keys,
+            _ => &[],
+        }
+    }
+
+    pub fn groups_by_node(&self) -> bool {
+        self.keys().contains(&Expr::Column(Column::Node))
+    }
+
+    /// The depth of the deepest rows, if there is one for each directory.
+    pub fn directory_depth(&self) -> Option<u32> {
+        match self.grouping.as_ref()?.keys {
+            Keys::Directories { depth } => Some(depth),
+            Keys::Values(_) => None,
+        }
+    }
+
+    /// All that is evaluated on an entry of the plan's table.
+    fn own_exprs(&self) -> impl Iterator<Item = &Expr> {
+        let arguments = self.aggregates().iter().map(|aggregate| &aggregate.argument);
+        self.filter.iter().chain(self.ranked_cells()).chain(self.keys()).chain(arguments)
+    }
+
+    /// Those, and the conditions of its `EXISTS`.
+    pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
+        self.own_exprs().chain(self.probes.iter().flat_map(|probe| &probe.filter))
+    }
+
+    /// Stretches of ASCII that the name of every row has, in some letter case.
+    pub fn words_in_name(&self) -> Vec<Vec<u8>> {
+        const NAME: Expr = Expr::Column(Column::Name);
+        let words = |condition: &Expr| -> Vec<Vec<u8>> {
+            let (text, specials): (&[u8], &[u8]) = match (condition, condition.arguments()) {
+                (Expr::Matches(pattern), _) => (pattern.plain_part_of_name(), b"*?\\"),
+                (Expr::Like(_, like), [name]) if *name == NAME && like.escape.is_none() => {
+                    (&like.source, b"%_\\")
+                }
+                (Expr::Call(Op::Eq, _), [name, Expr::Literal(Value::Text(text))])
+                    if *name == NAME =>
+                {
+                    (text, b"")
+                }
+                _ => return Vec::new(),
+            };
+            // Beside an accent, even a plain letter may be part of another character.
+            let parts = text.split(|byte| specials.contains(byte));
+            parts.filter(|part| !part.is_empty() && part.is_ascii()).map(Vec::from).collect()
+        };
+        self.filter.iter().flat_map(Expr::conjuncts).flat_map(words).collect()
+    }
+
     /// The attributes that are read from an entry of the plan's table.
     pub fn fields(&self) -> Fields {
-        let mut exprs: Vec<&Expr> = self.filter.iter().chain(self.ranked_cells()).collect();
-        if let Some(Grouping { keys: Keys::Values(keys), .. }) = &self.grouping {
-            exprs.extend(keys);
-        }
-        exprs.extend(self.aggregates().iter().map(|aggregate| &aggregate.argument));
         let identity = match self.charged_once() {
             Some(_) => Fields::LINKS | Fields::INODE,
             None => Fields::NONE,
         };
-        exprs.into_iter().fold(identity, |fields, expr| fields | expr.fields())
+        self.own_exprs().fold(identity, |fields, expr| fields | expr.fields())
     }
 
     /// For each aggregate, if names alone tell which entries are rows, and of which group.
     pub fn foresight(&self) -> Option<Vec<Foresight>> {
         let grouping = self.grouping.as_ref().filter(|_| self.probes.is_empty())?;
-        let keys = if let Keys::Values(keys) = &grouping.keys { &keys[..] } else { &[] };
         let known = |Aggregate { function, argument }: &Aggregate| match function {
             Function::Min | Function::Max => Foresight::Nothing,
             _ if argument.fields().is_empty() => Foresight::Value,
             _ if argument.is_never_null() => Foresight::Count,
             _ => Foresight::Nothing,
         };
-        let goes_by_name = self.filter.iter().chain(keys).all(|expr| expr.fields().is_empty());
+        let goes_by_name =
+            self.filter.iter().chain(self.keys()).all(|expr| expr.fields().is_empty());
         goes_by_name.then(|| grouping.aggregates.iter().map(known).collect())
     }
 
@@ -205,6 +270,8 @@ impl Plan {
             ))
         } else if self.probes.len() > Self::MAX_PROBES {
             Err(format!("a query has at most {} EXISTS subqueries", Self::MAX_PROBES))
+        } else if self.growth.is_some() && shorthand::measure_of(self).is_none() {
+            Err("growth is known only for what du counts".into())
         } else if once.count() > 1 {
             Err("only one sum can charge hard links once".into())
         } else {

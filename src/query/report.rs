@@ -1,5 +1,7 @@
 //! Who is in an answer, who is not, and what it cost.
 
+use std::time::Duration;
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Status {
     Answered,
@@ -28,6 +30,14 @@ pub struct Problem {
     pub reason: String,
 }
 
+/// How old the catalogs behind an answer are.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Recency {
+    pub age: Duration,
+    /// For changes that raise no event.
+    pub since_scan: Duration,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodeReport {
     pub name: String,
@@ -40,6 +50,10 @@ pub struct NodeReport {
     pub problems: Vec<Problem>,
     /// Paths on a shared file system that were left to another node.
     pub deferred: Vec<Vec<u8>>,
+    /// `None` if all was read live.
+    pub recency: Option<Recency>,
+    /// For growth: how far back it counts.
+    pub period: Option<Duration>,
 }
 
 impl NodeReport {
@@ -53,6 +67,8 @@ impl NodeReport {
             unreadable: 0,
             problems: Vec::new(),
             deferred: Vec::new(),
+            recency: None,
+            period: None,
         }
     }
 
@@ -74,6 +90,13 @@ impl NodeReport {
         self.problems.truncate(Self::MAX_PROBLEMS);
     }
 
+    /// Notes that a catalog of this age has a part in the answer.
+    pub fn add_recency(&mut self, other: Recency) {
+        let Recency { age, since_scan } = self.recency.unwrap_or(other);
+        self.recency =
+            Some(Recency { age: age.max(other.age), since_scan: since_scan.max(other.since_scan) });
+    }
+
     /// Adds another part of the same node's work.
     pub fn merge(&mut self, other: Self) {
         if other.status > self.status {
@@ -82,6 +105,8 @@ impl NodeReport {
         self.unreadable = self.unreadable.saturating_add(other.unreadable);
         other.problems.into_iter().for_each(|problem| self.name_problem(problem));
         self.deferred.extend(other.deferred);
+        other.recency.into_iter().for_each(|recency| self.add_recency(recency));
+        self.period = self.period.into_iter().chain(other.period).min();
     }
 }
 

@@ -1,4 +1,6 @@
-//! `du`, `top` and `find`, as short ways to write a plan.
+//! `du`, `growth`, `top` and `find`, as short ways to write a plan.
+
+use std::time::Duration;
 
 use jiff::ZonedDateTime;
 
@@ -33,23 +35,53 @@ const AGES: [(i128, &str); 5] = [
 ];
 const OLDEST: &str = "over 5 years";
 
-pub fn usage(by: UsageBy, measure: Measure, now: &ZonedDateTime) -> Plan {
-    let amount = match measure {
-        Measure::Allocated => Expr::Column(Column::Allocated),
-        Measure::Apparent => {
-            Expr::call(Op::Case, [is_kind(Kind::Dir), Expr::int(0), Expr::Column(Column::Size)])
+impl Measure {
+    fn amount(self) -> Expr {
+        match self {
+            Self::Allocated => Expr::Column(Column::Allocated),
+            Self::Apparent => {
+                Expr::call(Op::Case, [is_kind(Kind::Dir), Expr::int(0), Expr::Column(Column::Size)])
+            }
         }
+    }
+}
+
+fn one_for_a_file() -> Expr {
+    Expr::call(Op::Case, [is_kind(Kind::File), Expr::int(1), Expr::Literal(Value::Null)])
+}
+
+/// What the plan adds up, if it is one of `du` or `growth`.
+pub fn measure_of(plan: &Plan) -> Option<Measure> {
+    let [Aggregate { function: Function::SumOnce, argument }, files] = plan.aggregates() else {
+        return None;
     };
-    let one_for_a_file =
-        Expr::call(Op::Case, [is_kind(Kind::File), Expr::int(1), Expr::Literal(Value::Null)]);
+    let is_plain = plan.table == Table::Entries
+        && plan.filter.is_none()
+        && files.argument == one_for_a_file()
+        && matches!(files.function, Function::Count | Function::Sum);
+    [Measure::Allocated, Measure::Apparent]
+        .into_iter()
+        .find(|measure| is_plain && measure.amount() == *argument)
+}
+
+/// The same as differences, over the last `period`.
+pub fn growth(mut usage: Plan, period: Duration) -> Plan {
+    if let Some(files) = usage.grouping.as_mut().and_then(|grouping| grouping.aggregates.last_mut())
+    {
+        files.function = Function::Sum;
+    }
+    Plan { growth: Some(period), ..usage }
+}
+
+pub fn usage(by: UsageBy, measure: Measure, now: &ZonedDateTime) -> Plan {
     let (label, keys) = match by {
         UsageBy::Directory { depth } => ("path", Keys::Directories { depth }),
         UsageBy::Column(column) => (column.name(), Keys::Values(vec![Expr::Column(column)])),
         UsageBy::Age => ("age", Keys::Values(vec![age(now)])),
     };
     let aggregates = vec![
-        Aggregate { function: Function::SumOnce, argument: amount },
-        Aggregate { function: Function::Count, argument: one_for_a_file },
+        Aggregate { function: Function::SumOnce, argument: measure.amount() },
+        Aggregate { function: Function::Count, argument: one_for_a_file() },
     ];
     let slot = |name: &str, value_type, slot| Output {
         name: name.into(),

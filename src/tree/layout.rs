@@ -74,6 +74,7 @@ pub fn arrange(
             if mount.device == holder.device && !is_excluded(excludes, &at, &view.path) {
                 let volume = Volume::of(Some(mount), &mount.point, starts[view.owner].device);
                 let real = mount.point.clone();
+                starts[view.owner].has_bind_mounts = true;
                 waiting.push_back(View {
                     owner: view.owner,
                     path: at,

@@ -41,6 +41,13 @@ impl Listing {
         self.items.sort_unstable_by_key(|item| item.inode);
     }
 
+    /// A name that a busy directory gave twice is kept once.
+    pub fn sort_by_name(&mut self) {
+        let name = |item: &Item| &self.names[item.offset..][..item.length.into()];
+        self.items.sort_unstable_by(|a, b| name(a).cmp(name(b)));
+        self.items.dedup_by(|a, b| name(a) == name(b));
+    }
+
     pub fn name(&self, item: &Item) -> &[u8] {
         &self.names[item.offset..][..item.length.into()]
     }

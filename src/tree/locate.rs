@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 use super::layout::{self, Candidate};
 use super::mounts::{Mount, Mounts, THIS_MACHINE, remote_origin};
 use super::survey::describe;
-use super::{Crew, Disk, Hand, Job, Start, Tree, watch};
+use super::{Crew, Disk, Hand, Job, Start, Tree, Viewer, watch};
 use crate::query::{Fields, Kind, Pattern, Problem, QueryError, path};
 
 const WITHOUT_SUBVOLUMES: [&str; 10] =
@@ -66,6 +66,8 @@ pub struct Request {
     pub path: Vec<u8>,
     /// The path's position in the plan. A plan with no paths asks for each root as one.
     pub position: Option<u32>,
+    /// Whom it is for, unless they see everything.
+    pub viewer: Option<Arc<Viewer>>,
 }
 
 impl Request {
@@ -113,6 +115,16 @@ pub fn locate(
             Ok(None) => continue,
             Ok(Some(found)) if is_excluded(excludes, &found.path, request.area()) => continue,
             Ok(Some(found)) => candidates.push(found.candidate(request, &mounts)),
+            Err(_)
+                if request.viewer.is_some() && request.target() != request.path
+                    || request.viewer.is_some() && request.position.is_none() =>
+            {
+                // Whether they may know the root's name cannot be told now.
+                located.problems.insert(Problem {
+                    path: b"a root".into(),
+                    reason: "it cannot be reached".into(),
+                });
+            }
             Err(reason) => {
                 located.problems.insert(Problem { path: request.target().to_vec(), reason });
             }
@@ -128,7 +140,7 @@ pub fn locate(
 pub fn identify(paths: &[Vec<u8>]) -> Result<Vec<(Root, Option<String>)>, QueryError> {
     let requests: Vec<Request> = paths
         .iter()
-        .map(|path| Request { root: None, path: path.clone(), position: None })
+        .map(|path| Request { root: None, path: path.clone(), position: None, viewer: None })
         .collect();
     let outcomes = resolve_all(&requests, None)?;
     let mounts = Mounts::read().unwrap_or_default();
@@ -185,6 +197,8 @@ impl Found {
             area: request.area().into(),
             has_plain_boundaries: WITHOUT_SUBVOLUMES.contains(&file_system),
             is_ext4: file_system == "ext4",
+            is_remote: mount.is_some_and(Mount::is_remote),
+            has_bind_mounts: false,
             fences: Default::default(),
             path,
             real,
@@ -196,14 +210,35 @@ impl Found {
 }
 
 fn resolve(request: &Request) -> io::Result<Option<Found>> {
+    // A root that the viewer cannot get to is none for them: even its name may be private.
+    let find = |at: &[u8]| {
+        request
+            .viewer
+            .as_ref()
+            .map_or(Ok(()), |viewer| viewer.reach(at))
+            .and_then(|()| Found::at(at))
+    };
+    let is_closed = |root: &Root| {
+        let reached = request.viewer.as_ref().map(|viewer| viewer.reach(&root.path));
+        reached.is_some_and(|reached| {
+            reached.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied)
+        })
+    };
+    if request
+        .root
+        .as_ref()
+        .is_some_and(|root| path::is_within(request.target(), &root.path) && is_closed(root))
+    {
+        return Ok(None);
+    }
     let is_whole_root = request.position.is_none()
         || request.root.as_ref().is_some_and(|root| root.path == request.target());
     if is_whole_root {
-        return Found::at(request.target()).map(Some);
+        return find(request.target()).map(Some);
     }
     let in_root =
         request.root.as_ref().is_none_or(|root| path::is_within(&request.path, &root.path));
-    let found = match Found::at(&request.path) {
+    let found = match find(&request.path) {
         Err(error)
             if !in_root
                 || matches!(
@@ -222,6 +257,9 @@ fn resolve(request: &Request) -> io::Result<Option<Found>> {
         && !path::is_within(&found.real, &root.real)
         && !path::is_within(&root.real, &found.real)
     {
+        return Ok(None);
+    }
+    if is_closed(root) {
         return Ok(None);
     }
     let top = Found::at(&root.path)?;

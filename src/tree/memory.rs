@@ -76,6 +76,8 @@ impl Memory {
             device: self.0.attributes.device,
             has_plain_boundaries: true,
             is_ext4: false,
+            is_remote: false,
+            has_bind_mounts: false,
             fences: Default::default(),
         };
         Located { starts: vec![Arc::new(start)], ..Located::default() }

@@ -4,6 +4,7 @@
 //! about to be run from them, and [`walk`] runs it exactly. All of it happens on the threads of a
 //! [`Crew`], so that a mount which never answers costs a thread and not the query.
 
+mod access;
 mod collectors;
 mod crew;
 mod disk;
@@ -24,9 +25,10 @@ mod watch;
 use std::ffi::CStr;
 use std::io;
 
+pub use access::{Guard, Guarded, Viewer};
 pub use collectors::Collectors;
 pub use crew::{Crew, Hand, Job};
-pub use disk::Disk;
+pub use disk::{Disk, is_spinning};
 pub use listing::Listing;
 pub use locate::{Located, Request, Root, Volume, identify, is_excluded, locate};
 #[cfg(any(test, feature = "lab"))]

@@ -84,6 +84,14 @@ impl Mount {
         path::join(&self.root, path::below(real, &self.point).unwrap_or_default())
     }
 
+    pub fn is_remote(&self) -> bool {
+        let file_system = self.file_system.as_str();
+        NETWORK.contains(&file_system)
+            || ["9p", "virtiofs", "gpfs", "gfs2", "ocfs2", "beegfs", "proc", "sysfs"]
+                .contains(&file_system)
+            || file_system.starts_with("fuse") && file_system != "fuseblk"
+    }
+
     /// A name for the files that this mount shows, the same wherever they are mounted, and the
     /// directory among them that its file system starts from. `None` if only the device tells.
     pub fn origin(&self) -> Option<(String, Vec<u8>)> {

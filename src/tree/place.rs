@@ -23,6 +23,10 @@ pub struct Start {
     /// it, so where those can exist each directory's device is checked.
     pub has_plain_boundaries: bool,
     pub is_ext4: bool,
+    /// Whether it can change without this kernel's knowing, as on a network or FUSE mount.
+    pub is_remote: bool,
+    /// Whether another part of its file system is mounted beneath it.
+    pub has_bind_mounts: bool,
     /// For each directory that has them, the names in it to pass over unseen.
     pub fences: HashMap<Vec<u8>, Vec<Vec<u8>>>,
 }

@@ -73,8 +73,12 @@ fn plan(query: &str) -> Plan {
 }
 
 fn ask(tree: impl Tree, top: &TempDir, plan: Plan) -> Answer {
-    let request =
-        Request { root: None, path: top.path().as_os_str().as_bytes().to_vec(), position: None };
+    let request = Request {
+        root: None,
+        path: top.path().as_os_str().as_bytes().to_vec(),
+        position: None,
+        viewer: None,
+    };
     let deadline = plan.budget.timeout.map(|timeout| Instant::now() + timeout);
     let survey = Arc::new(Survey::new(
         tree,

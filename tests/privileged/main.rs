@@ -3,6 +3,7 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod catalog;
 mod file_systems;
 mod mounts;
 mod terminal;

@@ -50,6 +50,7 @@ fn a_slow_query_shows_its_progress_and_ctrl_c_gives_what_it_has() {
             query.join().unwrap()
         });
 
+        mount.signal(Signal::CONT);
         assert_eq!(
             (&answer["exact"], &answer["intervals"]),
             (&json!(false), &json!([[[1, null]]]))

@@ -15,10 +15,14 @@ fn chmod(path: impl AsRef<std::path::Path>, mode: u32) {
 
 /// Runs a copy of `glance`, since the build directory may be closed to other users.
 fn as_nobody(args: &[&str]) -> Run {
+    as_user(NOBODY, NOBODY, args)
+}
+
+fn as_user(uid: u32, gid: u32, args: &[&str]) -> Run {
     let bin = Files::new(&[]);
     chmod(bin.top(), 0o755);
     Run::of(Command::new("cp").args([env!("CARGO_BIN_EXE_glance"), bin.top()])).exiting(0);
-    Run::of(Command::new(bin.at("glance")).env_clear().uid(NOBODY).gid(NOBODY).args(args))
+    Run::of(Command::new(bin.at("glance")).env_clear().uid(uid).gid(gid).args(args))
 }
 
 #[test]
@@ -36,17 +40,146 @@ fn a_directory_that_cannot_be_read_is_named_and_the_rest_is_answered() {
     assert_says(&run.stderr, &[&tree.at("closed"), &tree.at("listed"), "Permission denied"]);
 }
 
-#[test]
-fn the_socket_admits_only_its_owner_and_root() {
-    let tree = Files::new(&[("file", 1)]);
-    let [node] = Node::cluster([tree.top()]);
+fn ask(node: &Node, (uid, gid): (u32, u32), args: &[&str]) -> Run {
     let state = node.setup.state_dir();
-    let invite = || as_nobody(&["invite", "--state-dir", state.to_str().unwrap()]).refusal();
+    chmod(state.parent().unwrap(), 0o711);
+    as_user(uid, gid, &[args, &["--json", "--state-dir", state.to_str().unwrap()]].concat())
+}
 
-    assert_says(&invite(), &["only root"]);
-    // The node checks for itself, should the modes be loosened.
-    for path in [state.parent().unwrap(), &state, &state.join("glanced.sock")] {
-        chmod(path, 0o777);
+/// Every answer, without the times in it.
+fn all_that_nobody_is_told(node: &Node, private: &[String]) -> Vec<String> {
+    let nested =
+        "SELECT path FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path)";
+    let mut questions: Vec<Vec<&str>> = vec![
+        vec!["du", "--depth=9", "--apparent-size"],
+        vec!["du", "--by=ext", "--apparent-size"],
+        vec!["query", "SELECT node, path FROM entries ORDER BY 1, 2"],
+        vec!["query", nested, "--node=alpha"],
+        vec!["find", "secret"],
+        vec!["top"],
+        vec!["query", "SELECT SUM(size) FROM files", "--max-stats=1", "--seed=1"],
+    ];
+    questions.extend(private.iter().map(|path| vec!["du", "--apparent-size", path]));
+    let live: Vec<_> =
+        questions.iter().map(|question| [&question[..], &["--live"]].concat()).collect();
+    let others = [
+        vec!["status"],
+        vec!["growth", "--apparent-size", "--depth=9"],
+        vec!["growth", "--apparent-size", "--by=ext"],
+    ];
+    let times = regex::Regex::new(r#""(millis|age_seconds|scan_age_seconds|since)":[^,}]*|at most [^:]* old|in [0-9.]+ m?s|counts from [^.]*"#).unwrap();
+    let told = |question: &Vec<&str>| {
+        let run = ask(node, (NOBODY, NOBODY), question);
+        let mut lines: Vec<_> =
+            run.text().lines().map(|line| line.trim_end_matches(',').to_owned()).collect();
+        lines.sort();
+        times
+            .replace_all(&format!("{:?} {} {}", run.status, lines.join(" "), run.stderr), "")
+            .into_owned()
+    };
+    questions.iter().chain(&live).chain(&others).map(told).collect()
+}
+
+#[test]
+fn nothing_that_an_ordinary_user_is_told_depends_on_what_is_in_a_private_directory() {
+    let trees = [(); 2].map(|()| Files::new(&[("open/file", 10), ("private/old", 5)]));
+    for tree in &trees {
+        chmod(tree.top(), 0o755);
+        chmod(tree.at("private"), 0o700);
+        tree.symlink("../private/secret/../../open", "open/through");
     }
-    assert_says(&invite(), &["only root"]);
+    let [alpha, _beta] = Node::cluster(trees.each_ref().map(Files::top));
+    let private = trees.iter().flat_map(|tree| {
+        ["private", "private/secret", "private/secret/a.key", "open/through"]
+            .map(|name| tree.at(name))
+    });
+    let private: Vec<String> = private.collect();
+    let before = all_that_nobody_is_told(&alpha, &private);
+
+    for tree in &trees {
+        tree.write("private/secret/a.key", 7777);
+        std::fs::remove_file(tree.at("private/old")).unwrap();
+    }
+    alpha.await_up(2);
+
+    for (after, before) in all_that_nobody_is_told(&alpha, &private).iter().zip(&before) {
+        assert_eq!(after, before);
+    }
+    assert_says(&before[2], &["alpha", "beta", "open/file"]);
+    assert_eq!(alpha.rows(&["find", "a.key"]).as_array().unwrap().len(), 2);
+}
+
+#[test]
+fn a_private_directory_stays_private_in_the_history_once_it_has_gone() {
+    let tree = Files::new(&[("private/secret/file", 5000)]);
+    chmod(tree.top(), 0o755);
+    chmod(tree.at("private"), 0o700);
+    let [node] = Node::cluster([tree.top()]);
+
+    std::fs::remove_dir_all(tree.at("private")).unwrap();
+    node.await_up(1);
+
+    assert_eq!(ask(&node, (NOBODY, NOBODY), &["growth"]).rows(), json!([[tree.top(), 0, 0]]));
+    assert_says(&node.run(&["growth"]).text(), &["secret"]);
+}
+
+#[test]
+fn a_user_sees_through_a_node_what_the_kernel_lets_them_list() {
+    let tree = Files::new(&[]);
+    chmod(tree.top(), 0o755);
+    let lists = [
+        "",
+        "u:65534:rx",
+        "u:65534:-",
+        "g:65534:rx",
+        "g:65534:-",
+        "u:65534:rx,m::-",
+        "g:65534:r,g::x",
+        "u:65534:rx,m::r",
+    ];
+    for (at, list) in lists.into_iter().enumerate() {
+        for mode in [0o700, 0o750, 0o705, 0o055, 0o711] {
+            for (uid, gid) in [(0, 0), (NOBODY, 0), (0, NOBODY)] {
+                let dir = format!("{at}-{mode:o}-{uid}-{gid}");
+                tree.write(format!("{dir}/sub/file"), 1);
+                std::os::unix::fs::chown(tree.at(&dir), Some(uid), Some(gid)).unwrap();
+                chmod(tree.at(&dir), mode);
+                if !list.is_empty() {
+                    Run::of(Command::new("setfacl").args(["-m", list, &tree.at(&dir)])).exiting(0);
+                }
+            }
+        }
+    }
+    let [node] = Node::cluster([tree.top()]);
+    let files = ["query", "SELECT path, size FROM files ORDER BY 1"];
+
+    let by_kernel = as_nobody(&[&files[..], &["--json", "--local", tree.top()]].concat()).json();
+
+    for flags in [&[][..], &["--live"]] {
+        let answer = ask(&node, (NOBODY, NOBODY), &[&files[..], flags].concat()).exiting(1).json();
+        assert_eq!(answer["rows"], by_kernel["rows"]);
+        assert_eq!(answer["nodes"][0]["unreadable"], by_kernel["nodes"][0]["unreadable"]);
+    }
+}
+
+#[test]
+fn only_operators_see_everything_and_change_the_cluster() {
+    let trees =
+        [(); 2].map(|()| Files::new(&[("open/file", 1), ("theirs/file", 10), ("root/file", 100)]));
+    for tree in &trees {
+        chmod(tree.top(), 0o755);
+        std::os::unix::fs::chown(tree.at("theirs"), Some(54_321), None).unwrap();
+        ["theirs", "root"].iter().for_each(|dir| chmod(tree.at(dir), 0o700));
+    }
+    let alpha = Setup::new("alpha", &[trees[0].top()]).with(&["--operators", "4242"]).start();
+    let _beta = Setup::new("beta", &[trees[1].top()]).join(&alpha);
+    let sum =
+        |user| ask(&alpha, user, &["query", "SELECT SUM(size) FROM files"]).json()["rows"].take();
+
+    // A user with no name is known on their own node alone.
+    assert_eq!([sum((54_321, 9)), sum((NOBODY, 4242))], [json!([[12]]), json!([[222]])]);
+    for change in [&["invite"][..], &["node", "remove", "beta"], &["node", "weight", "beta", "1"]] {
+        assert_says(&ask(&alpha, (NOBODY, NOBODY), change).refusal(), &["only root"]);
+    }
+    ask(&alpha, (NOBODY, 4242), &["invite"]).exiting(0);
 }

@@ -1,5 +1,6 @@
 //! Drives the real binaries, and asks GNU `du` and `find` for the right answers.
 
+mod churn;
 mod files;
 mod node;
 mod oracle;
@@ -12,6 +13,7 @@ use std::time::{Duration, Instant};
 use rustix::fs::{Mode, OFlags, open};
 use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
 
+pub use churn::{burst, churn};
 pub use files::Files;
 pub use node::{Node, Setup};
 pub use oracle::{Found, du, find};

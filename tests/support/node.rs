@@ -186,7 +186,13 @@ impl Node {
 impl Drop for Node {
     fn drop(&mut self) {
         let _ = self.process.kill();
-        let _ = self.process.wait();
+        // A thread in a stopped FUSE mount can outlast the signal, until the mount is dropped.
+        let began = std::time::Instant::now();
+        while self.process.try_wait().is_ok_and(|status| status.is_none())
+            && began.elapsed().as_secs() < 10
+        {
+            std::thread::park_timeout(std::time::Duration::from_millis(2));
+        }
         if std::thread::panicking() {
             eprintln!("The log of {:?}:\n{}", self.setup.args, self.log());
         } else {

@@ -47,6 +47,34 @@ fn people_are_told_what_kind_of_answer_they_have() {
 }
 
 #[test]
+fn wherever_time_runs_out_a_figure_with_no_interval_is_right() {
+    let (tree, usage) = (tree(1000), ["du", "--depth=2", "--json"]);
+    let exact = tree.run(&usage).rows();
+    for micros in (500..20_000).step_by(500) {
+        let answer = tree.run(&[&usage[..], &[&format!("--timeout={micros}us")]].concat()).json();
+        for (at, row) in answer["rows"].as_array().unwrap().iter().enumerate() {
+            let right = exact.as_array().unwrap().iter().find(|right| right[0] == row[0]).unwrap();
+            assert!(
+                row[2] == right[2] || !answer["intervals"][at][2].is_null(),
+                "{row} is not {right}"
+            );
+        }
+    }
+}
+
+#[test]
+fn a_frozen_node_does_not_keep_the_others_from_sampling_on() {
+    let trees = [1000, 3000].map(tree);
+    let [alpha, beta] = Node::cluster(trees.each_ref().map(Files::top));
+    beta.signal(rustix::process::Signal::STOP);
+
+    let answer =
+        alpha.ask(&["query", SUM, "--live", "--error=1%", "--timeout=2500ms"]).exiting(1).json();
+
+    assert!(answer["cost"]["dirs_read"].as_u64().unwrap() > 300, "{answer}");
+}
+
+#[test]
 fn a_seed_gives_the_same_answer_on_any_number_of_cores() {
     let tree = tree(1000);
     for limit in ["--max-dirs=200", "--max-stats=700"] {

@@ -3,10 +3,12 @@
 #[path = "../support/mod.rs"]
 pub mod support;
 
+mod catalog;
 mod cluster;
 mod daemon;
 mod estimates;
 mod faults;
+mod growth;
 mod membership;
 mod output;
 mod refusals;

@@ -237,6 +237,8 @@ fn generated_queries_agree_with_sqlite() {
             assert_eq!(tidy(whole), expected, "seed {seed}: {ours}");
             let split = nodes[round % 3].rows(&["query", &ours]);
             assert_eq!(tidy(split), expected, "seed {seed}, split: {ours}");
+            let live = nodes[round % 3].rows(&["query", &ours, "--live"]);
+            assert_eq!(tidy(live), expected, "seed {seed}, split and live: {ours}");
             with_rows += usize::from(expected != json!([]));
         }
         assert!(with_rows > 50, "only {with_rows} queries had rows to compare");

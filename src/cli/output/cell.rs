@@ -98,7 +98,9 @@ impl Style {
                 let margin_type =
                     if value_type == Type::Time { Type::Duration } else { value_type };
                 let margin = self.value(&Value::real(below.max(above)), margin_type);
-                if below.min(above) >= 0.75 * below.max(above) {
+                if guess == low {
+                    format!("≈ {guess} (up to {high})")
+                } else if below.min(above) >= 0.75 * below.max(above) {
                     format!("≈ {guess} ± {margin}")
                 } else {
                     format!("≈ {guess} ± {margin} ({low} to {high})")

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use jiff::{Timestamp, ZonedDateTime};
+
 use super::cell::duration;
 use super::shown;
 use crate::query::{Cost, NodeReport, Status};
@@ -15,9 +17,12 @@ pub struct Summary<'a> {
     pub cost: Cost,
     pub elapsed: Duration,
     pub confidence: f64,
-    /// If no figure has a closed interval, an answer that is not exact is merely what was read.
+    /// If no figure is an estimate, an answer that is not exact is merely what was read.
     pub has_intervals: bool,
     pub is_local: bool,
+    /// For growth: how far back it was asked to count.
+    pub period: Option<Duration>,
+    pub now: &'a ZonedDateTime,
 }
 
 impl Summary<'_> {
@@ -40,6 +45,25 @@ impl Summary<'_> {
         lines
     }
 
+    /// From when a node's growth counts.
+    pub fn counts_from(&self, report: &NodeReport) -> Option<Timestamp> {
+        self.now.timestamp().checked_sub(report.period?).ok()
+    }
+
+    /// The nodes whose history made them count from another time than was asked.
+    pub fn other_starts(&self) -> Vec<(&NodeReport, Timestamp)> {
+        let differs = |report: &&NodeReport| {
+            self.period
+                .zip(report.period)
+                .is_some_and(|(asked, given)| asked.abs_diff(given) > asked / 100)
+        };
+        self.nodes
+            .iter()
+            .filter(differs)
+            .filter_map(|report| Some((report, self.counts_from(report)?)))
+            .collect()
+    }
+
     pub fn last_line(&self) -> String {
         let with = |test: fn(&Status) -> bool| -> Vec<&NodeReport> {
             self.nodes.iter().filter(|report| test(&report.status)).collect()
@@ -59,11 +83,23 @@ impl Summary<'_> {
             }
             (_, false) => "partial, since not everything was read".into(),
         };
-        let mut line = format!(
-            "{who}, read live just now: {trust}, from {} in {}.",
-            directories(self.cost.dirs_read),
-            duration(self.elapsed.as_secs_f64())
-        );
+        let took = duration(self.elapsed.as_secs_f64());
+        let oldest = self.nodes.iter().filter_map(|report| Some(report.recency?.age)).max();
+        let (read, age) =
+            (directories(self.cost.dirs_read), oldest.map(|age| duration(age.as_secs_f64())));
+        let mut line = match age {
+            None => format!("{who}, read live just now: {trust}, from {read} in {took}."),
+            Some(age) if self.cost.dirs_read == 0 => {
+                format!("{who}, from catalogs at most {age} old: {trust}, in {took}.")
+            }
+            Some(age) => format!(
+                "{who}, from catalogs at most {age} old and {read} read live: {trust}, in {took}."
+            ),
+        };
+        for (report, from) in self.other_starts().into_iter().take(MAX_NAMES) {
+            let from = self.now.time_zone().to_datetime(from).strftime("%Y-%m-%d %H:%M:%S");
+            line += &format!(" {} counts from {from}.", report.name);
+        }
         let sharers: Vec<_> =
             self.nodes.iter().filter(|report| !report.deferred.is_empty()).collect();
         if !sharers.is_empty() {

@@ -1,13 +1,14 @@
 //! One JSON object, written as the rows come. It is closed only if the answer is.
 
 use std::io::{self, Write};
+use std::time::Duration;
 
 use serde_json::json;
 
 use super::cell::{Datum, datum};
 use super::escape::{Medium, escape, is_unsafe};
 use super::{Heading, Layout, Row, Summary};
-use crate::query::{NodeReport, Status, Type, Value};
+use crate::query::{NodeReport, Recency, Status, Type, Value};
 
 pub struct Json {
     headings: Vec<Heading>,
@@ -100,7 +101,7 @@ impl Layout for Json {
             write!(out, ",\n  \"exact\": {exact},\n  \"complete\": {complete},\n  \"nodes\": [")?;
             for (at, report) in nodes.iter().enumerate() {
                 out.write_all(separator(at))?;
-                write_json(out, &node(report))?;
+                write_json(out, &node(report, summary))?;
             }
             out.write_all(closer(nodes.len()))?;
             out.write_all(b",\n  \"cost\": ")?;
@@ -117,7 +118,7 @@ impl Layout for Json {
     }
 }
 
-fn node(report: &NodeReport) -> serde_json::Value {
+fn node(report: &NodeReport, summary: &Summary<'_>) -> serde_json::Value {
     let (name, status) = (&report.name, report.status.name());
     if report.status != Status::Answered {
         return json!({"name": name, "status": status, "reason": report.reason});
@@ -126,6 +127,14 @@ fn node(report: &NodeReport) -> serde_json::Value {
         "name": name, "status": status, "source": "live", "age_seconds": 0,
         "unreadable": report.unreadable,
     });
+    if let Some(Recency { age, since_scan }) = report.recency {
+        let seconds = |length: Duration| json!((length.as_secs_f64() * 1e3).ceil() / 1e3);
+        (node["source"], node["age_seconds"]) = ("catalog".into(), seconds(age));
+        node["scan_age_seconds"] = seconds(since_scan);
+    }
+    if let Some(from) = summary.counts_from(report) {
+        node["since"] = from.to_string().into();
+    }
     if !report.problems.is_empty() {
         let problems = report.problems.iter();
         node["problems"] = problems

@@ -192,7 +192,11 @@ impl Printer {
             // Formats for programs stay quiet while all is well.
             let is_for_people = matches!(self.format, Format::Table { .. })
                 || matches!(self.format, Format::Paths { .. }) && io::stdout().is_terminal();
-            if is_for_people || !gaps.is_empty() || !summary.exact && self.format != Format::Json {
+            if is_for_people
+                || !gaps.is_empty()
+                || (!summary.exact || !summary.other_starts().is_empty())
+                    && self.format != Format::Json
+            {
                 say(summary.last_line());
             }
         }

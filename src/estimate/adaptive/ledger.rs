@@ -8,7 +8,9 @@ use indexmap::IndexMap;
 
 use super::chance::{Luck, Unit};
 use super::sheet::{Amount, Sheet};
-use crate::query::{Foresight, Groups, Guess, Keys, Plan, Unseen, normal_quantile};
+use crate::query::{
+    Foresight, Groups, Guess, Keys, Plan, Unseen, is_never_negative, normal_quantile,
+};
 
 /// How many times the mean draw one that has not been met may be, for each [`Unit`], in a sum and in
 /// a count. These keep the coverage above 90% on source trees, where one deep directory of generated
@@ -206,8 +208,11 @@ impl Ledger {
                         )
                     }
                 };
-                let sum = side(0, fetched.sum_f64(), known == Foresight::Value, unmet.sum);
+                let mut sum = side(0, fetched.sum_f64(), known == Foresight::Value, unmet.sum);
                 let count = side(1, fetched.count as f64, known != Foresight::Nothing, unmet.count);
+                if !is_never_negative(&plan.aggregates()[aggregate].argument) {
+                    sum.below = sum.above;
+                }
                 let correlation = cell.covariance / (cell.variance[0] * cell.variance[1]).sqrt();
                 let covariance = correlation * sum.reach() * count.reach();
                 let covariance = if covariance.is_finite() { covariance } else { 0.0 };

@@ -4,16 +4,8 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use crate::query::{Groups, Keys, Plan, directory_key};
+use crate::query::{Groups, Rows, Value, directory_key, path};
 use crate::tree::Place;
-
-/// The depth of the deepest rows, if the plan has one for each directory.
-pub fn depth(plan: &Plan) -> Option<u32> {
-    match plan.grouping.as_ref()?.keys {
-        Keys::Directories { depth } => Some(depth),
-        Keys::Values(_) => None,
-    }
-}
 
 /// The place itself or its nearest ancestor that has a row, as far as one lies within the walk.
 fn holder(place: &Place, depth: u32) -> &Place {
@@ -36,6 +28,21 @@ pub fn holding<'a>(places: impl Iterator<Item = &'a Place>, depth: u32) -> HashS
     let holders = places.map(|place| holder(place, depth));
     let distinct = holders.filter(|&holder| met.insert(std::ptr::from_ref(holder)));
     distinct.flat_map(|holder| keys(holder, depth)).collect()
+}
+
+pub fn path_of(place: &Place) -> Vec<u8> {
+    let mut path = Vec::new();
+    place.write_path(&mut path);
+    path
+}
+
+/// Whether the row with this key is of one of `dirs`, or of a directory beneath one.
+pub fn lies_within(key: &[u8], dirs: &HashSet<Vec<u8>>) -> bool {
+    let key = Rows::from_packed(key.into(), 1).unwrap_or_default();
+    let Some(Value::Text(own)) = key.values().next() else { return false };
+    let mut above =
+        std::iter::successors(Some(&*own), |at| (at.len() > 1).then(|| path::ancestor(at, 1)));
+    above.any(|dir| dirs.contains(dir))
 }
 
 /// The rows whose intervals are still too wide. Each gets an equal part of the effort, however

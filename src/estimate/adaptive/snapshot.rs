@@ -2,10 +2,12 @@
 
 use std::time::Instant;
 
+use foldhash::HashSet;
+
 use super::ledger::Outstanding;
 use super::rows::{self, Focus};
 use super::{NEWS_EVERY, Sampler};
-use crate::query::{Column, Expr, Keys, Partial, QueryError, loose_groups};
+use crate::query::{Partial, QueryError, loose_groups};
 use crate::tree::Tree;
 
 /// An answer with more than this in it is not worth showing while it grows.
@@ -21,7 +23,9 @@ impl<T: Tree> Sampler<'_, '_, T> {
         let done = self.ledger.entries().0 - self.pool.len as f64 / 2.0;
         let all = self.stock.listed - self.stock.waiting as f64 / 2.0 + left;
         (partial.cost.work_done, partial.cost.work_expected) = (done as u64, all.max(done) as u64);
-        let Some(grouping) = &plan.grouping else { return Ok(partial) };
+        if plan.grouping.is_none() {
+            return Ok(partial);
+        }
 
         let leads = self.frontier.leads.iter().map(|lead| &lead.place);
         let unread = || leads.clone().chain(&self.in_flight).map(|place| &**place);
@@ -29,17 +33,25 @@ impl<T: Tree> Sampler<'_, '_, T> {
         let is_torn = self.scout.survey.is_starved();
         let has_dirs = is_torn || unread().next().is_some();
         let files = self.stock.waiting.max(self.pool.len);
-        let depth = rows::depth(plan).filter(|_| !is_torn);
+        let depth = plan.directory_depth().filter(|_| !is_torn);
         let open_rows = depth.map(|depth| rows::holding(unread(), depth));
         open_rows.iter().flatten().for_each(|key| _ = partial.groups.position(key));
-        let hides_groups = match (&grouping.keys, depth) {
-            (_, Some(depth)) => unread().any(|place| place.depth < depth),
+        let hides_groups = match depth {
+            Some(depth) => unread().any(|place| place.depth < depth),
             // Its own groups that it has not met will be in no answer.
-            (Keys::Values(keys), _) if keys.contains(&Expr::Column(Column::Node)) => false,
+            _ if plan.groups_by_node() => false,
             _ => has_dirs || files > 0 && foresight.is_none(),
         };
+        // A round that was cut off may have left any row beneath where it began half read.
+        let shallow =
+            self.in_flight.iter().filter(|place| depth.is_some_and(|depth| place.depth < depth));
+        let torn_beneath: HashSet<Vec<u8>> = shallow.map(|place| rows::path_of(place)).collect();
         let outstanding = Outstanding {
-            has_dirs: &|key| open_rows.as_ref().map_or(has_dirs, |rows| rows.contains(key)),
+            has_dirs: &|key| {
+                open_rows.as_ref().map_or(has_dirs, |rows| {
+                    rows.contains(key) || rows::lies_within(key, &torn_beneath)
+                })
+            },
             has_dirs_at_all: has_dirs,
             hides_groups,
             files,
@@ -55,7 +67,7 @@ impl<T: Tree> Sampler<'_, '_, T> {
             return self.send_news();
         }
         let partial = self.snapshot()?;
-        if let Some(depth) = rows::depth(&plan) {
+        if let Some(depth) = plan.directory_depth() {
             self.focus =
                 Focus { depth, loose: loose_groups(&partial, &plan)?.into_iter().collect() };
         }

@@ -1,12 +1,14 @@
 //! Partials on the wire: any number of pieces of bounded size, then a summary.
 
+use std::time::Duration;
+
 use prost::Message;
 
 use super::{Names, decode_value, encode_value, malformed, proto};
 use crate::net::NetError;
 use crate::query::{
-    Cost, Guess, Keys, NodeReport, Partial, Plan, Problem, Rows, Status, Tally, Total, Unseen,
-    Value,
+    Cost, Guess, Keys, NodeReport, Partial, Plan, Problem, Recency, Rows, Status, Tally, Total,
+    Unseen, Value,
 };
 
 /// A piece is closed once it holds this many bytes.
@@ -91,22 +93,10 @@ pub fn add_piece(partial: &mut Partial, piece: proto::Piece, plan: &Plan) -> Res
 }
 
 pub fn summary(partial: Partial) -> proto::Summary {
-    let report =
-        |NodeReport { name, status, reason, unreadable, problems, deferred }| proto::NodeReport {
-            name,
-            status: STATUSES.name(status),
-            reason,
-            unreadable,
-            problems: problems
-                .into_iter()
-                .map(|Problem { path, reason }| proto::Problem { path, reason })
-                .collect(),
-            deferred,
-        };
     let Cost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected } =
         partial.cost;
     let (nodes, paths_found) = (
-        partial.nodes.into_iter().map(report).collect(),
+        partial.nodes.into_iter().map(encode_report).collect(),
         partial.paths_found.into_iter().collect(),
     );
     proto::Summary {
@@ -134,22 +124,63 @@ pub fn complete(mut partial: Partial, summary: proto::Summary) -> Result<Partial
         work_done,
         work_expected,
     } = summary;
-    for proto::NodeReport { name, status, reason, unreadable, problems, deferred } in nodes {
-        let problems = problems
-            .into_iter()
-            .map(|proto::Problem { path, reason }| Problem { path, reason })
-            .collect();
-        partial.report(NodeReport {
-            name,
-            status: STATUSES.value(&status)?,
-            reason,
-            unreadable,
-            problems,
-            deferred,
-        });
+    for report in nodes {
+        partial.report(decode_report(report)?);
     }
     let cost = Cost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected };
     Ok(Partial { exact, paths_found: paths_found.into_iter().collect(), cost, ..partial })
+}
+
+fn encode_report(report: NodeReport) -> proto::NodeReport {
+    let NodeReport { name, status, reason, unreadable, problems, deferred, recency, period } =
+        report;
+    let micros = |length: Duration| length.as_micros() as u64;
+    proto::NodeReport {
+        name,
+        status: STATUSES.name(status),
+        reason,
+        unreadable,
+        problems: problems
+            .into_iter()
+            .map(|Problem { path, reason }| proto::Problem { path, reason })
+            .collect(),
+        deferred,
+        recency: recency.map(|it| proto::Recency {
+            age_micros: micros(it.age),
+            since_scan_micros: micros(it.since_scan),
+        }),
+        period_micros: period.map(micros),
+    }
+}
+
+fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
+    let proto::NodeReport {
+        name,
+        status,
+        reason,
+        unreadable,
+        problems,
+        deferred,
+        recency,
+        period_micros,
+    } = report;
+    let length = Duration::from_micros;
+    Ok(NodeReport {
+        name,
+        status: STATUSES.value(&status)?,
+        reason,
+        unreadable,
+        problems: problems
+            .into_iter()
+            .map(|proto::Problem { path, reason }| Problem { path, reason })
+            .collect(),
+        deferred,
+        recency: recency.map(|it| Recency {
+            age: length(it.age_micros),
+            since_scan: length(it.since_scan_micros),
+        }),
+        period: period_micros.map(length),
+    })
 }
 
 fn encode_tally(tally: &Tally) -> proto::Tally {

@@ -6,8 +6,8 @@ use super::proto::{self, expr::Kind};
 use super::{Names, decode_value, encode_value, malformed};
 use crate::net::NetError;
 use crate::query::{
-    Aggregate, Budget, Case, Column, Expr, Function, Grouping, Keys, Like, Method, Op, Output,
-    Pattern, Plan, Probe, Sampling, SortKey, Table, Type,
+    Aggregate, Budget, Caller, Case, Column, Expr, Function, Grouping, Keys, Like, Method, Op,
+    Output, Pattern, Plan, Probe, Sampling, SortKey, Table, Type,
 };
 
 const REVISION: u32 = 1;
@@ -80,8 +80,20 @@ const OPS: Names<Op> = Names(
 );
 
 pub fn encode(plan: &Plan) -> proto::Plan {
-    let Plan { paths, table, filter, probes, grouping, outputs, order, offset, limit, budget } =
-        plan;
+    let Plan {
+        paths,
+        table,
+        filter,
+        probes,
+        grouping,
+        outputs,
+        order,
+        offset,
+        limit,
+        budget,
+        growth,
+        caller,
+    } = plan;
     let probe = |Probe { table, filter }: &Probe| proto::Probe {
         table: TABLES.name(*table),
         filter: filter.as_ref().map(encode_expr),
@@ -108,6 +120,8 @@ pub fn encode(plan: &Plan) -> proto::Plan {
         offset: *offset,
         limit: *limit,
         budget: Some(encode_budget(budget)),
+        growth_millis: growth.map(|period| period.as_millis() as u64),
+        caller: caller.as_ref().map(|caller| proto::Caller { name: caller.name.clone() }),
     }
 }
 
@@ -146,13 +160,14 @@ fn encode_expr(expr: &Expr) -> proto::Expr {
 }
 
 fn encode_budget(budget: &Budget) -> proto::Budget {
-    let Budget { timeout, error, max_dirs, max_stats, is_watched, ref sampling } = *budget;
+    let Budget { timeout, error, max_dirs, max_stats, max_age, is_watched, ref sampling } = *budget;
     proto::Budget {
         timeout_micros: timeout.map(|timeout| timeout.as_micros() as u64),
         error,
         max_dirs,
         max_stats,
         is_watched,
+        max_age_micros: max_age.map(|age| age.as_micros() as u64),
         method: METHODS.name(sampling.method),
         seed: sampling.seed,
         confidence: sampling.confidence,
@@ -177,7 +192,8 @@ fn decode_budget(budget: proto::Budget) -> Result<Budget, NetError> {
     };
     let proto::Budget { timeout_micros, error, max_dirs, max_stats, is_watched, .. } = budget;
     let timeout = timeout_micros.map(Duration::from_micros);
-    Ok(Budget { timeout, error, max_dirs, max_stats, is_watched, sampling })
+    let max_age = budget.max_age_micros.map(Duration::from_micros);
+    Ok(Budget { timeout, error, max_dirs, max_stats, max_age, is_watched, sampling })
 }
 
 pub fn decode(plan: proto::Plan) -> Result<Plan, NetError> {
@@ -193,6 +209,8 @@ pub fn decode(plan: proto::Plan) -> Result<Plan, NetError> {
         offset,
         limit,
         budget,
+        growth_millis,
+        caller,
     } = plan;
     if revision > REVISION {
         return Err(malformed(format!(
@@ -220,6 +238,8 @@ pub fn decode(plan: proto::Plan) -> Result<Plan, NetError> {
         offset,
         limit,
         budget: decode_budget(budget.ok_or_else(|| malformed("no budget"))?)?,
+        growth: growth_millis.map(Duration::from_millis),
+        caller: caller.map(|proto::Caller { name }| Caller { name, here: None }),
     };
     plan.check().map_err(malformed)?;
     Ok(plan)

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, anyhow};
 use toml::{Spanned, Value};
 
-use super::{Flags, RootConfig, parse_name};
+use super::{Flags, RootConfig, parse_duration, parse_group, parse_name};
 use crate::query::spelling;
 use crate::tree::Volume;
 
-const KEYS: [&str; 10] = [
+const KEYS: [&str; 13] = [
     "system",
     "state-dir",
     "name",
@@ -20,6 +20,9 @@ const KEYS: [&str; 10] = [
     "root",
     "exclude",
     "no-catalog",
+    "watcher",
+    "rescan",
+    "operators",
     "join",
     "weight",
 ];
@@ -119,6 +122,12 @@ fn set(flags: &mut Flags, key: &str, value: &Value, dir: &Path) -> Result<(), Mi
             }
         }
         "no-catalog" => flags.no_catalog = Some(truth(value)?),
+        "watcher" => {
+            let watching = clap::ValueEnum::from_str(text(value)?, true);
+            flags.watcher = Some(watching.map_err(|_| "write \"auto\", \"inotify\" or \"none\"")?);
+        }
+        "rescan" => flags.rescan = Some(parse_duration(text(value)?)?),
+        "operators" => flags.operators = Some(parse_group(text(value)?)?),
         "join" => flags.join = Some(text(value)?.into()),
         _ => {
             let weight = match value {
@@ -134,7 +143,7 @@ fn set(flags: &mut Flags, key: &str, value: &Value, dir: &Path) -> Result<(), Mi
 
 fn root(value: &Value, dir: &Path) -> Result<RootConfig, Mistake> {
     let Value::Table(table) = value else { return Ok(RootConfig::at(place(value, dir)?)) };
-    let (mut path, mut shared_as) = (None, None);
+    let (mut path, mut shared_as, mut no_catalog) = (None, None, None);
     for (typed, value) in table {
         let near = |text: String| Mistake { text, near: Some(typed.clone()) };
         let key = known(typed, &ROOT_KEYS).map_err(|mistake| match known(typed, &KEYS) {
@@ -149,10 +158,10 @@ fn root(value: &Value, dir: &Path) -> Result<RootConfig, Mistake> {
                 let export = Volume::remote(text(value)?);
                 shared_as = Some(export.ok_or("write shared-as like \"server:/export\"")?);
             }
-            _ => drop(truth(value)?),
+            _ => no_catalog = Some(truth(value)?),
         }
     }
-    Ok(RootConfig { path: path.ok_or("a root needs a path")?, shared_as })
+    Ok(RootConfig { path: path.ok_or("a root needs a path")?, shared_as, no_catalog })
 }
 
 /// A list, or one item in place of it.

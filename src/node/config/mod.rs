@@ -5,14 +5,18 @@ mod file;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
 use clap::Parser;
 use clap::builder::BoolishValueParser;
 
+use super::callers::Operators;
 use super::state;
+use crate::catalog::Watching;
 use crate::members::{Weight, check_name};
 use crate::net::Address;
+use crate::query::units::parse_duration;
 use crate::query::{Pattern, path};
 use crate::tree::{self, Volume};
 
@@ -67,11 +71,24 @@ pub struct Flags {
     #[arg(long, value_name = "GLOB")]
     exclude: Vec<OsString>,
 
-    /// Answer from the file system. Every answer is read live, so this changes nothing
+    /// Keep no catalog, and answer from the file system
     #[arg(long, env = "GLANCE_NO_CATALOG", value_name = "BOOL", num_args = 0..=1,
           require_equals = true, default_missing_value = "true",
           value_parser = BoolishValueParser::new())]
     no_catalog: Option<bool>,
+
+    /// How to learn of changes [default: auto]
+    #[arg(long, env = "GLANCE_WATCHER")]
+    watcher: Option<Watching>,
+
+    /// The time between whole scans of each root [default: follows from how long one takes]
+    #[arg(long, env = "GLANCE_RESCAN", value_name = "DURATION", value_parser = parse_duration)]
+    rescan: Option<Duration>,
+
+    /// A group whose members, like root and the node's own user, see everything and may change the
+    /// cluster
+    #[arg(long, env = "GLANCE_OPERATORS", value_name = "GROUP", value_parser = parse_group)]
+    operators: Option<u32>,
 
     /// Join a cluster with a token from `glance invite`; harmless on later starts
     #[arg(long, env = "GLANCE_JOIN", hide_env_values = true, value_name = "TOKEN")]
@@ -88,11 +105,13 @@ pub struct RootConfig {
     pub path: PathBuf,
     /// The export that this is, for a node that holds it under another identity, as its server does.
     pub shared_as: Option<Volume>,
+    /// Unless it is set, as for the node.
+    pub no_catalog: Option<bool>,
 }
 
 impl RootConfig {
     pub fn at(path: PathBuf) -> Self {
-        Self { path, shared_as: None }
+        Self { path, shared_as: None, no_catalog: None }
     }
 
     pub fn bytes(&self) -> Vec<u8> {
@@ -112,6 +131,9 @@ pub struct Config {
     pub excludes: Vec<Pattern>,
     pub join: Option<String>,
     pub weight: Option<Weight>,
+    pub watching: Watching,
+    pub rescan: Option<Duration>,
+    pub operators: Operators,
 }
 
 impl Config {
@@ -126,6 +148,9 @@ impl Config {
             excludes: Vec::new(),
             join: None,
             weight: None,
+            watching: Watching::Auto,
+            rescan: None,
+            operators: Operators::default(),
         }
     }
 }
@@ -162,6 +187,9 @@ impl Flags {
             root: if self.root.is_empty() { other.root } else { self.root },
             exclude: if self.exclude.is_empty() { other.exclude } else { self.exclude },
             no_catalog: self.no_catalog.or(other.no_catalog),
+            watcher: self.watcher.or(other.watcher),
+            rescan: self.rescan.or(other.rescan),
+            operators: self.operators.or(other.operators),
             join: self.join.or(other.join),
             weight: self.weight.or(other.weight),
         }
@@ -186,7 +214,11 @@ impl Flags {
         for root in given {
             let path = PathBuf::from(OsString::from_vec(absolute(&root.path)?));
             if roots.iter().all(|known| known.path != path) {
-                roots.push(RootConfig { path, ..root });
+                roots.push(RootConfig {
+                    path,
+                    no_catalog: root.no_catalog.or(self.no_catalog),
+                    ..root
+                });
             }
         }
         if let Some(address) =
@@ -206,6 +238,9 @@ impl Flags {
             excludes: exclusions(&self.exclude)?,
             join: self.join.filter(|token| !token.trim().is_empty()),
             weight: self.weight,
+            watching: self.watcher.unwrap_or_default(),
+            rescan: self.rescan,
+            operators: Operators(self.operators),
         })
     }
 }
@@ -239,4 +274,11 @@ pub fn host_name() -> String {
 
 fn parse_name(name: &str) -> Result<String, String> {
     check_name(name).map(|()| name.into())
+}
+
+fn parse_group(group: &str) -> Result<u32, String> {
+    let named = uzers::get_group_by_name(group).map(|group| group.gid());
+    named
+        .or(group.parse().ok())
+        .ok_or(format!("there is no group {group:?}; give its name or number"))
 }

@@ -1,0 +1,140 @@
+//! The catalog beside its peers: `cargo bench --bench catalog -- DIR [--word=RARE] [--sample]`.
+//!
+//! `--sample` instead makes a sparse copy of DIR, changes that, and samples the difference.
+
+pub mod measure;
+#[path = "../tests/support/mod.rs"]
+pub mod support;
+
+use std::time::{Duration, Instant};
+
+use measure::{Cache, median, memory, peer, quiet, race, time};
+use rand::rngs::Xoshiro256PlusPlus;
+use rand::{RngExt, SeedableRng};
+use support::{Files, Node, Setup, find};
+
+const GROUPED: &str = "SELECT ext, SUM(size) FROM files WHERE size > '4 KiB' GROUP BY ext";
+const IDLE: Duration = Duration::from_secs(20);
+
+fn main() {
+    let (flags, dirs) = measure::arguments();
+    let word = flags.iter().find_map(|flag| flag.strip_prefix("--word=")).unwrap_or("zswap");
+    for dir in &dirs {
+        println!("{dir}");
+        if flags.iter().any(|flag| flag == "--sample") { sample(dir) } else { speeds(dir, word) }
+    }
+}
+
+fn speeds(dir: &str, word: &str) {
+    let scratch = Files::new(&[]);
+    let database = scratch.at("plocate.db");
+    let du = time(&mut peer(&["du"], &["-xs", dir]));
+    // Where a run is short there is time for more, and the first may have filled the cache.
+    let rounds = if du < 8.0 { 3 } else { 0 };
+    let warm = |mut command| median((0..rounds.max(1)).map(|_| time(&mut command)).collect());
+    let du = if rounds > 0 { warm(peer(&["du"], &["-xs", dir])) } else { du };
+    let flags =
+        ["-l", "0", "--prunepaths=", "--prunefs=", "--prunenames=", "-o", &database, "-U", dir];
+    let updatedb = time(&mut peer(&["updatedb.plocate", "updatedb"], &flags));
+
+    let began = Instant::now();
+    let node = Setup::new("bench", &[dir]).start();
+    while node.status("files")[0].is_null() {
+        std::thread::sleep(Duration::from_millis(40));
+    }
+    let crawl = began.elapsed().as_secs_f64();
+    node.run(&["status", "--wait", "1h"]).exiting(0);
+    println!(
+        "  first crawl: {crawl:.2} s, {:.2} times as fast as updatedb ({updatedb:.2} s)",
+        updatedb / crawl
+    );
+
+    let live = warm(quiet(node.command(&["query", GROUPED, "--live"])));
+    let plocate = peer(&["plocate"], &["-b", "-d", &database, word]);
+    let ours = [&["du"][..], &["query", GROUPED], &["find", word]].map(|args| node.command(args));
+    let [usage, grouped, found] = ours;
+    let [usage, grouped, found, plocate] =
+        race([usage, grouped, found, plocate].map(quiet), Cache::Warm, 31);
+    for (task, ours, name, theirs) in [
+        ("du", usage, "GNU du", du),
+        ("GROUP BY ext", grouped, "--live", live),
+        ("find", found, "plocate -b", plocate),
+    ] {
+        println!(
+            "  {task}: {:.1} ms, {:.2} times as fast as {name} ({:.1} ms)",
+            ours * 1e3,
+            theirs / ours,
+            theirs * 1e3
+        );
+    }
+
+    let entries = node.rows(&["query", "SELECT COUNT(*) FROM entries"])[0][0].as_f64().unwrap();
+    let bytes =
+        |path: &str| find(&[path]).iter().map(|file| file.size as f64).sum::<f64>() / entries;
+    let state = node.setup.state_dir();
+    println!(
+        "  bytes per entry: {:.1}; plocate {:.1}",
+        bytes(state.to_str().unwrap()),
+        bytes(&database)
+    );
+    let before = cpu_seconds(&node);
+    std::thread::sleep(IDLE);
+    println!(
+        "  {}: {:.3}% of a core when idle, {:.0} MiB private, {:.0} MiB resident at the peak",
+        node.status("catalog")[0],
+        100.0 * (cpu_seconds(&node) - before) / IDLE.as_secs_f64(),
+        memory(node.pid(), "RssAnon"),
+        memory(node.pid(), "VmHWM"),
+    );
+}
+
+/// User and system time, which the kernel gives in hundredths of a second.
+fn cpu_seconds(node: &Node) -> f64 {
+    let stat = std::fs::read_to_string(format!("/proc/{}/stat", node.pid())).unwrap();
+    stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
+}
+
+/// In one directory of a hundred, each file goes, doubles or gets a twin, with a chance of one in six.
+fn sample(dir: &str) {
+    let (copy, mut rng) = (Files::new(&[]), Xoshiro256PlusPlus::seed_from_u64(0));
+    let mut files: Vec<_> = find(&[dir]).into_iter().filter(|entry| entry.kind == 'f').collect();
+    files.sort_by(|a, b| (a.dir(), a.name()).cmp(&(b.dir(), b.name())));
+    files.iter().for_each(|file| copy.sparse(&file.path[dir.len() + 1..], file.size));
+    let node = Setup::new("bench", &[copy.top()]).with(&["--watcher=none", "--rescan=1d"]).start();
+    node.run(&["status", "--wait", "1h"]).exiting(0);
+    for files in files.chunk_by(|a, b| a.dir() == b.dir()) {
+        let is_changed = rng.random_bool(0.01);
+        for file in files.iter().filter(|_| is_changed) {
+            let name = &file.path[dir.len() + 1..];
+            match rng.random_range(0..6) {
+                0 => std::fs::remove_file(copy.at(name)).unwrap(),
+                1 => copy.sparse(name, 2 * file.size),
+                2 => copy.sparse(format!("{name}.twin"), file.size),
+                _ => {}
+            }
+        }
+    }
+    let sum = ["query", "SELECT SUM(size) FROM files", copy.top()];
+    let exact = node.ask(&[&sum[..], &["--live"]].concat()).json();
+    let truth = exact["rows"][0][0].as_f64().unwrap();
+    for (limit, cost) in [("--max-dirs", "dirs_read"), ("--max-stats", "files_statted")] {
+        let limit = format!("{limit}={}", exact["cost"][cost].as_u64().unwrap() / 10);
+        let [(guided, held), (plain, _)] = ["--live", "--local"].map(|source| {
+            let ask = |seed| {
+                node.ask(&[&sum[..], &[source, &limit, &format!("--seed={seed}")]].concat()).json()
+            };
+            let answers: Vec<_> = (0..21).map(ask).collect();
+            let errors =
+                answers.iter().map(|it| (it["rows"][0][0].as_f64().unwrap() / truth - 1.0).abs());
+            let holds = |it: &&support::Value| {
+                let end = |at: usize| it["intervals"][0][0][at].as_f64().unwrap_or(f64::INFINITY);
+                (end(0)..=end(1)).contains(&truth)
+            };
+            (100.0 * median(errors.collect()), answers.iter().filter(holds).count())
+        });
+        println!(
+            "  {limit}: median error {guided:.3}%, {:.3} of that with no catalog ({plain:.2}%); {held} of 21 intervals held",
+            guided / plain
+        );
+    }
+}

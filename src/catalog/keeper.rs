@@ -1,0 +1,432 @@
+//! The thread that makes one root's catalog, and keeps it current.
+
+use std::fs::File;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant, SystemTime};
+
+use foldhash::HashSet;
+use rustix::event::{PollFd, PollFlags, Timespec, poll};
+use tracing::{info, warn};
+
+use super::block::{Block, Damaged};
+use super::crawl::{Crawl, lower_priority};
+use super::edit::{Change, Editor};
+use super::file::{Dates, Log};
+use super::ground::Ground;
+use super::history::Changes;
+use super::refresh::{Doubts, Findings, rescan};
+use super::row::{self, Span};
+use super::snapshot::Snapshot;
+use super::watch::{News, Watcher};
+use super::{Catalog, Phase};
+use crate::query::{Kind, path};
+use crate::tree::{self, Disk, Request, Start};
+
+/// Events are gathered for this long, or for longer while applying them takes long.
+const GATHER: Duration = Duration::from_millis(200);
+const LONGEST_GATHER: Duration = Duration::from_secs(1);
+const TICK: Duration = Duration::from_secs(5);
+/// Between scans, as a multiple of the time that one takes and at the least: for a watched tree,
+/// for one with gaps, and after something came and went unseen.
+const WATCHED: (u32, Duration) = (1500, Duration::from_secs(900));
+const UNWATCHED: (u32, Duration) = (50, Duration::from_secs(5));
+const DOUBTFUL: (u32, Duration) = (200, Duration::from_secs(1));
+
+/// Why a keeper starts over.
+enum End {
+    Stopped,
+    Damaged,
+    /// The root, or what is mounted on or in it, is not what it was.
+    Moved,
+}
+
+impl From<Damaged> for End {
+    fn from(_: Damaged) -> Self {
+        Self::Damaged
+    }
+}
+
+struct Scan {
+    thread: JoinHandle<()>,
+    outcome: Arc<parking_lot::Mutex<Option<Result<Doubts, Damaged>>>>,
+    began: (Instant, SystemTime),
+    is_wanted: Arc<AtomicBool>,
+}
+
+impl Drop for Scan {
+    fn drop(&mut self) {
+        self.is_wanted.store(false, Relaxed);
+    }
+}
+
+struct Keeper<'a> {
+    catalog: &'a Arc<Catalog>,
+    log: &'a mut Log,
+    ground: Arc<Ground>,
+    root_inode: Option<u64>,
+    snapshot: Snapshot,
+    dates: Dates,
+    doubts: Doubts,
+    scan: Option<Scan>,
+    /// When the last scan ended, and how long it took.
+    last_scan: (Instant, Duration),
+    /// Whether events may have been lost since the last scan began, and whether a hard link may have.
+    is_behind: bool,
+    is_doubtful: bool,
+    /// Whether this pass began before every directory was watched.
+    has_unwatched: bool,
+}
+
+pub fn run(catalog: &Arc<Catalog>, mut log: Log) {
+    while !catalog.is_stopping.load(Relaxed) {
+        let Some(start) = find_root(catalog) else {
+            catalog.publish(|state| state.phase = Phase::Rootless);
+            let asked = catalog.asked();
+            catalog.answer(asked, true);
+            wait(catalog, &[], Duration::from_secs(1));
+            continue;
+        };
+        if let Err(End::Damaged) = Keeper::start(catalog, &mut log, start).and_then(Keeper::keep) {
+            warn!("the catalog of {:?} is damaged, and is being rebuilt", catalog.shown());
+            catalog.publish(|state| state.served = None);
+        }
+    }
+    catalog.history.lock().save();
+}
+
+fn find_root(catalog: &Catalog) -> Option<Arc<Start>> {
+    let request =
+        Request { root: None, path: catalog.root.path.clone(), position: None, viewer: None };
+    let start = tree::locate(&[request], &catalog.settings.excludes, None).ok()?.starts.pop()?;
+    (start.kind == Kind::Dir && start.real == catalog.root.real).then_some(start)
+}
+
+/// Until the catalog's bell rings, one of `others` is ready, or the time is up. Says which of
+/// `others` are.
+fn wait(catalog: &Catalog, others: &[PollFd<'_>], time: Duration) -> Vec<bool> {
+    let mut all = [&[PollFd::new(&catalog.bell, PollFlags::IN)], others].concat();
+    let _ = poll(&mut all, Timespec::try_from(time).ok().as_ref());
+    let _ = rustix::io::read(&catalog.bell, &mut [0; 8]);
+    all[1..].iter().map(|polled| !polled.revents().is_empty()).collect()
+}
+
+fn helpers(ground: &Ground) -> usize {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    if tree::is_spinning(ground.start.device) { 0 } else { cores.min(8) }
+}
+
+impl<'a> Keeper<'a> {
+    fn start(catalog: &'a Arc<Catalog>, log: &'a mut Log, start: Arc<Start>) -> Result<Self, End> {
+        let (settings, now) = (&catalog.settings, SystemTime::now());
+        let watcher = Watcher::new(settings.watching, &start);
+        let ground = Arc::new(Ground {
+            start,
+            excludes: settings.excludes.clone(),
+            watcher,
+            late: Default::default(),
+            disk: Disk::new(),
+        });
+        let mut state = catalog.state.lock();
+        state.served.take_if(|_| catalog.is_damaged.load(Relaxed));
+        catalog.is_damaged.store(false, Relaxed);
+        let kept = state.served.clone();
+        drop(state);
+        let (snapshot, dates) =
+            kept.clone().unwrap_or((Snapshot::default(), Dates { current: now, scanned: now }));
+        let mut keeper = Self {
+            root_inode: ground.root_row().map(|row| row.attributes.inode),
+            doubts: Doubts::default(),
+            scan: None,
+            last_scan: (Instant::now(), Duration::ZERO),
+            is_behind: kept.is_some(),
+            is_doubtful: false,
+            has_unwatched: false,
+            catalog,
+            log,
+            ground,
+            snapshot,
+            dates,
+        };
+        match kept {
+            Some(_) => catalog.history.lock().catch_up(&keeper.snapshot, dates.current)?,
+            None => keeper.build()?,
+        }
+        Ok(keeper)
+    }
+
+    /// The first crawl. It has a thread of its own, since a priority once lowered stays low.
+    fn build(&mut self) -> Result<(), End> {
+        let (catalog, ground, log) = (self.catalog, &self.ground, &mut *self.log);
+        catalog.publish(|state| (state.served, state.phase) = (None, Phase::Crawling));
+        catalog.progress.store(0, Relaxed);
+        let (began, dates) = (Instant::now(), self.dates);
+        let build = || {
+            lower_priority();
+            log.begin();
+            let rows = Crawl::new(ground, b"", helpers(ground))
+                .take_while(|_| !catalog.is_stopping.load(Relaxed));
+            let count = &mut |_: Change<'_>| _ = catalog.progress.fetch_add(1, Relaxed);
+            let empty = Snapshot::default();
+            let mut editor = Editor::new(&empty, log, count);
+            editor.replace(&Span::beneath(b""), rows)?;
+            editor.finish()
+        };
+        let built = std::thread::scope(|scope| {
+            std::thread::Builder::new()
+                .name("crawl".into())
+                .spawn_scoped(scope, build)
+                .ok()?
+                .join()
+                .ok()
+        });
+        if catalog.is_stopping.load(Relaxed) {
+            return Err(End::Stopped);
+        }
+        self.snapshot = built.ok_or(End::Moved)??.0;
+        self.last_scan = (Instant::now(), began.elapsed());
+        self.publish();
+        self.log.commit(&[], dates);
+        info!("{:?} is catalogued: {} files", catalog.shown(), self.snapshot.files());
+        Ok(catalog.history.lock().catch_up(&self.snapshot, dates.current)?)
+    }
+
+    fn keep(mut self) -> Result<(), End> {
+        let (ground, mounts) = (self.ground.clone(), File::open("/proc/self/mountinfo").ok());
+        let mut watched =
+            Vec::from_iter(mounts.as_ref().map(|file| PollFd::new(file, PollFlags::PRI)));
+        let quiet = watched.len();
+        watched.extend(
+            ground
+                .watcher
+                .descriptor()
+                .map(|events| PollFd::from_borrowed_fd(events, PollFlags::IN)),
+        );
+        let (mut next_tick, mut may_have_moved) = (Instant::now() + TICK, false);
+        while !self.catalog.is_stopping.load(Relaxed) {
+            let (asked, began) = (self.catalog.asked(), Instant::now());
+            if began >= next_tick {
+                next_tick = began + TICK;
+                self.tick()?;
+            }
+            self.catch_up(may_have_moved)?;
+            self.plan_scan(self.catalog.is_awaited.swap(false, Relaxed));
+            self.publish();
+            let is_settled = self.scan.is_none() && !self.is_behind && self.doubts.is_empty();
+            self.catalog.answer(asked, is_settled);
+
+            let gather = (4 * began.elapsed()).clamp(GATHER, LONGEST_GATHER);
+            let until_due = self.scan_due().saturating_duration_since(Instant::now());
+            let idle = if !self.doubts.is_empty() {
+                Duration::ZERO
+            } else if self.scan.is_some() {
+                TICK
+            } else {
+                until_due.min(TICK)
+            };
+            let ready = wait(self.catalog, &watched, idle);
+            may_have_moved = ready[..quiet].contains(&true);
+            if ready[quiet..].contains(&true) && self.catalog.asked() == asked {
+                wait(self.catalog, &[], gather);
+            }
+        }
+        self.catch_up(false)?;
+        self.log.commit(&[], self.dates);
+        Ok(())
+    }
+
+    /// Applies all that has happened until now.
+    fn catch_up(&mut self, may_have_moved: bool) -> Result<(), End> {
+        let (now, own_dir) = (
+            SystemTime::now(),
+            row::key_of(&self.catalog.settings.own_dir, &self.ground.start.real),
+        );
+        let mut news =
+            News { doubts: &mut self.doubts, own_dir: own_dir.as_deref(), is_uprooted: false };
+        self.ground.watcher.drain(&mut news);
+        if (news.is_uprooted || may_have_moved) && self.has_moved() {
+            return Err(End::Moved);
+        } else if self.catalog.is_damaged.load(Relaxed) {
+            return Err(End::Damaged);
+        }
+        self.doubts.inodes.extend(std::mem::take(&mut *self.catalog.linked.lock()));
+        if std::mem::take(&mut self.doubts.is_lost) {
+            (self.is_behind, self.scan) = (true, None);
+        }
+        self.is_doubtful |= self.catalog.has_doubtful_links.swap(false, Relaxed);
+        self.has_unwatched = self.is_behind;
+        let outcome = self.scan.as_ref().and_then(|scan| scan.outcome.lock().take());
+        let scanned = self.scan.take_if(|scan| {
+            outcome.is_some() || scan.thread.is_finished() && scan.outcome.lock().is_none()
+        });
+        if let Some(found) = outcome.transpose()? {
+            if found.is_lost {
+                self.catalog.publish(|state| state.served = None);
+                return Err(End::Moved);
+            }
+            self.doubts.merge(found);
+        }
+        self.take_late();
+        let mut dates = self.dates;
+        if let Some(Scan { began, .. }) = &scanned {
+            (self.is_behind, self.last_scan) = (false, (Instant::now(), began.0.elapsed()));
+            dates = Dates { current: dates.current.max(began.1), scanned: began.1 };
+        }
+        if !self.is_behind && self.gap().is_none() {
+            dates.current = now;
+        }
+        // A second pass takes in the other names of the hard-linked files that the first one changed.
+        let went = [self.refresh(now, true)?, self.refresh(now, false)?];
+        self.dates = dates;
+        self.take_late();
+        if went.iter().any(Option::is_some) || scanned.is_some() {
+            self.log.commit(&went.into_iter().flatten().flatten().collect::<Vec<_>>(), dates);
+        }
+        Ok(())
+    }
+
+    fn take_late(&mut self) {
+        for dir in std::mem::take(&mut *self.ground.late.lock()) {
+            self.doubts.add(row::own_row(&dir), false);
+        }
+    }
+
+    /// Returns the blocks that went, if anything changed.
+    fn refresh(
+        &mut self,
+        now: SystemTime,
+        follows_links: bool,
+    ) -> Result<Option<Vec<Arc<Block>>>, End> {
+        if self.doubts.is_empty() {
+            return Ok(None);
+        }
+        let doubts = std::mem::take(&mut self.doubts);
+        let (asked, findings) =
+            (doubts.inodes.clone(), Findings::new(doubts, &self.snapshot, &self.ground)?);
+        // Until a directory is watched, links can come and go in it unseen too.
+        let is_open_to_doubt =
+            findings.missed_something || self.has_unwatched || findings.has_new_directories();
+        if is_open_to_doubt && !self.ground.watcher.follows_links() {
+            self.is_doubtful = true;
+            self.catalog
+                .siblings_on(self.ground.start.device)
+                .for_each(|sibling| sibling.doubt_links());
+        }
+        if findings.is_empty() {
+            return Ok(None);
+        }
+        let (mut linked, mut changes) = (HashSet::default(), Changes::default());
+        let follow = &mut |change: Change<'_>| {
+            let (Change::Came(row) | Change::Went(row)) = change;
+            linked.extend((follows_links && row.has_other_names()).then_some(row.attributes.inode));
+            changes.follow(change);
+        };
+        let mut editor = Editor::new(&self.snapshot, self.log, follow);
+        findings.apply(&mut editor, &self.ground, helpers(&self.ground))?;
+        let (snapshot, went) = editor.finish()?;
+        self.snapshot = snapshot;
+        self.catalog.history.lock().add(changes, self.dates.current, now);
+        linked.retain(|inode| !asked.contains(inode));
+        for sibling in
+            self.catalog.siblings_on(self.ground.start.device).filter(|_| !linked.is_empty())
+        {
+            sibling.linked.lock().extend(&linked);
+            sibling.ring();
+        }
+        self.doubts.inodes = linked;
+        Ok(Some(went))
+    }
+
+    fn has_moved(&self) -> bool {
+        let (old, inode) =
+            (&self.ground.start, self.ground.root_row().map(|row| row.attributes.inode));
+        let is_same = |new: Arc<Start>| {
+            (new.device, &new.fences, new.has_bind_mounts)
+                == (old.device, &old.fences, old.has_bind_mounts)
+        };
+        inode != self.root_inode || !find_root(self.catalog).is_some_and(is_same)
+    }
+
+    fn tick(&mut self) -> Result<(), End> {
+        if self.ground.root_row().map(|row| row.attributes.inode) != self.root_inode {
+            return Err(End::Moved);
+        }
+        if (self.log.trouble.is_some() || self.log.is_half_garbage(&self.snapshot))
+            && let Some(stored) = self.log.rewrite(&self.snapshot, self.dates)
+        {
+            self.snapshot = stored;
+        }
+        Ok(self.catalog.history.lock().tend(&self.snapshot, self.dates.current)?)
+    }
+
+    /// Why events do not tell of every change, if they do not.
+    fn gap(&self) -> Option<String> {
+        let remote = || "changes that other machines make raise no events".into();
+        self.ground.watcher.gap().or_else(|| self.ground.start.is_remote.then(remote))
+    }
+
+    fn scan_interval(&self) -> Duration {
+        let (times, least) = if self.gap().is_some() { UNWATCHED } else { WATCHED };
+        let paced = (self.last_scan.1 * times).clamp(least, Duration::from_secs(86_400));
+        self.catalog.settings.rescan.unwrap_or(paced)
+    }
+
+    fn scan_due(&self) -> Instant {
+        let soon = (self.last_scan.1 * DOUBTFUL.0).max(DOUBTFUL.1);
+        self.last_scan.0
+            + self.scan_interval().min(if self.is_doubtful {
+                soon
+            } else {
+                Duration::from_secs(365 * 86_400)
+            })
+    }
+
+    /// Someone who waits for the catalog to settle gets a scan at once, if one is needed and quick.
+    fn plan_scan(&mut self, is_awaited: bool) {
+        let is_hurried = is_awaited && self.is_doubtful && self.last_scan.1 < LONGEST_GATHER;
+        if self.scan.is_some() || !self.is_behind && !is_hurried && Instant::now() < self.scan_due()
+        {
+            return;
+        }
+        let (catalog, ground, snapshot) =
+            (self.catalog.clone(), self.ground.clone(), self.snapshot.clone());
+        let (is_wanted, outcome) =
+            (Arc::new(AtomicBool::new(true)), Arc::new(parking_lot::Mutex::new(None)));
+        let helpers = if self.is_behind { helpers(&ground) } else { 0 };
+        let (goes_on, report) = (is_wanted.clone(), outcome.clone());
+        let scan = move || {
+            lower_priority();
+            let rows = Crawl::new(&ground, b"", helpers).take_while(|_| goes_on.load(Relaxed));
+            *report.lock() = Some(rescan(rows, &snapshot));
+            catalog.ring();
+        };
+        let began = (Instant::now(), SystemTime::now());
+        let thread = std::thread::Builder::new().name("rescan".into()).spawn(scan);
+        (self.is_doubtful, self.last_scan.0) = (false, began.0);
+        self.scan = thread.ok().map(|thread| Scan { thread, outcome, began, is_wanted });
+    }
+
+    fn publish(&self) {
+        let (every, root) =
+            (self.scan_interval().as_secs().max(1), path::as_std(&self.catalog.root.path));
+        let gap =
+            self.gap().map(|gap| format!("{root:?} is rescanned every {every} s, since {gap}"));
+        let troubles = [gap, self.log.trouble.clone(), self.catalog.history.lock().trouble.clone()];
+        let phase = if self.is_behind {
+            Phase::Checking
+        } else {
+            Phase::Following(self.ground.watcher.name())
+        };
+        self.catalog.publish(|state| {
+            if let Some(trouble) =
+                self.log.trouble.as_ref().filter(|new| !state.troubles.contains(new))
+            {
+                warn!("{trouble}");
+            }
+            state.served = Some((self.snapshot.clone(), self.dates));
+            (state.device, state.phase) = (Some(self.ground.start.device), phase);
+            state.troubles = troubles.into_iter().flatten().collect();
+        });
+    }
+}

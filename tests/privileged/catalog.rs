@@ -1,0 +1,87 @@
+//! fanotify, the kernel's limits, and a full disk.
+
+use std::process::Command;
+
+use crate::mounts::{Mount, private};
+use crate::support::*;
+
+const SUM: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
+
+#[test]
+fn the_catalog_equals_a_fresh_walk_after_random_changes_under_fanotify() {
+    churn("auto", "fanotify");
+}
+
+#[test]
+fn it_does_under_inotify_with_changes_of_owner_too() {
+    churn("inotify", "inotify");
+}
+
+#[test]
+fn a_burst_that_overflows_fanotify_s_queue_loses_nothing() {
+    burst("auto");
+}
+
+#[test]
+fn past_the_limit_on_watches_the_rest_is_rescanned_and_status_says_so() {
+    let tree = Files::new(&[("a/file", 1), ("b/file", 1), ("c/d/file", 1)]);
+    let setup = Setup::new("alpha", &[tree.top()]);
+    let (plain, mut limited) = (setup.command(), Command::new("unshare"));
+    let script = r#"echo 2 > /proc/sys/user/max_inotify_watches && exec "$@""#;
+    limited.args(["--map-root-user", "sh", "-c", script, "sh"]).arg(plain.get_program());
+    limited.args(plain.get_args()).env("GLANCE_CONFIG", "/dev/null");
+    let node = setup.launch(limited);
+    node.await_up(1);
+
+    tree.write("c/d/file", 50);
+
+    assert_says(
+        node.status("trouble")[0].as_str().unwrap(),
+        &["3 directories", "fs.inotify.max_user_watches"],
+    );
+    eventually("it is rescanned", || (node.rows(&SUM) == json!([[52]])).then_some(()));
+}
+
+#[test]
+fn on_a_full_state_disk_the_node_answers_says_why_and_recovers() {
+    let tree = private(&[("root/file", 1)]);
+    let setup = Setup::new("alpha", &[&tree.at("root")]);
+    let state = setup.state_dir();
+    std::fs::create_dir(&state).unwrap();
+    let _mount = Mount::new(&["-t", "tmpfs", "-o", "size=1m", "tmpfs"], state.to_str().unwrap());
+    let node = setup.start();
+    node.await_up(1);
+    std::fs::write(state.join("filler"), vec![1; 2 << 20]).unwrap_err();
+
+    (0..3000).for_each(|number| tree.write(format!("root/{number}"), 1));
+    node.await_up(1);
+
+    let answer = node.ask(&SUM).json();
+    assert_eq!(
+        (&answer["rows"], &answer["nodes"][0]["source"]),
+        (&json!([[3001]]), &json!("catalog"))
+    );
+    assert_says(node.status("trouble")[0].as_str().unwrap(), &["No space left"]);
+    let node = node.stop().start();
+    node.await_up(1);
+    assert_eq!(node.rows(&SUM), json!([[3001]]));
+    std::fs::remove_file(state.join("filler")).unwrap();
+    let is_saved = |trouble: &Value| !trouble.to_string().contains("cannot save the catalog");
+    eventually("it is saved", || is_saved(&node.status("trouble")[0]).then_some(()));
+}
+
+#[test]
+fn a_mount_that_comes_and_goes_hides_and_shows_what_is_beneath_it() {
+    let tree = private(&[("file", 1), ("point/hidden", 10)]);
+    let mount = Mount::tmpfs(&tree.at("point"));
+    tree.write("point/other", 100);
+    let [node] = Node::cluster([tree.top()]);
+    assert_eq!(node.rows(&SUM), json!([[1]]));
+
+    drop(mount);
+    node.await_up(1);
+    assert_eq!(node.rows(&SUM), json!([[11]]));
+
+    let _mount = Mount::tmpfs(&tree.at("point"));
+    assert_eq!(node.rows(&SUM), json!([[1]]));
+}

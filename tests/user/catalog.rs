@@ -1,0 +1,237 @@
+//! Answers from the catalog, and how it stays current.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::path::PathBuf;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+const SUM: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
+
+fn start(tree: &Files, flags: &[&str]) -> Node {
+    let node =
+        Setup::new("alpha", &[tree.top()]).with(&["--watcher", "inotify"]).with(flags).start();
+    node.await_up(1);
+    node
+}
+
+fn stored(setup: &Setup) -> PathBuf {
+    let mut roots = std::fs::read_dir(setup.state_dir().join("catalog")).unwrap();
+    roots.next().unwrap().unwrap().path().join("entries")
+}
+
+fn source(node: &Node, args: &[&str]) -> Value {
+    node.ask(args).exiting(0).json()["nodes"][0]["source"].take()
+}
+
+fn large() -> Files {
+    let tree = Files::new(&[]);
+    (0..6000).for_each(|number| {
+        tree.sparse(format!("{}/{}/Name-{number}.e{}", number % 2, number % 40, number % 3), number)
+    });
+    tree
+}
+
+#[test]
+fn the_catalog_equals_a_fresh_walk_after_random_changes_under_inotify() {
+    churn("inotify", "inotify");
+}
+
+#[test]
+fn every_kind_of_question_gets_the_live_answer_from_a_catalog_of_many_blocks() {
+    let tree = large();
+    tree.link("0/0/Name-40.e1", "1/1/link");
+    tree.write("0/2/cafe\u{301}-Menu", 1);
+    let (node, part, file) = (start(&tree, &[]), tree.at("1"), tree.at("1/1/link"));
+    let nested = "SELECT path FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path AND size > 5990)";
+
+    for question in [
+        &["du"][..],
+        &["du", "--depth=0", "--apparent-size"],
+        &["du", "--depth=5", "--apparent-size", &part],
+        &["du", "--by=ext", "--apparent-size"],
+        &["du", "--by=owner", &file],
+        &["top"],
+        &["find", "name-59"],
+        &["find", "Name-1?3.e[01]"],
+        &["find", "caf\u{e9}-menu"],
+        &["find", "menu"],
+        &["find", "1/*/*77*"],
+        &["query", "SELECT ext, SUM(size), MAX(mtime) FROM files WHERE size > 99 GROUP BY ext"],
+        &[
+            "query",
+            "SELECT dir, depth, COUNT(*) FROM entries WHERE name LIKE '%-12_.%' GROUP BY 1, 2",
+        ],
+        &["query", nested],
+    ] {
+        let live = sorted(node.rows(&[question, &["--live"]].concat()));
+        assert_ne!(live, json!([]), "{question:?}");
+        assert_eq!(sorted(node.rows(question)), live, "{question:?}");
+        assert_eq!(source(&node, question), "catalog");
+    }
+}
+
+#[test]
+fn the_file_system_is_read_where_the_catalog_will_not_do() {
+    let tree = Files::new(&[("file", 1)]);
+    let node = start(&tree, &["--watcher=none", "--rescan=1h"]);
+    tree.write("file", 10);
+
+    assert_eq!(node.rows(&[&SUM[..], &["--max-age=1h"]].concat()), json!([[1]]));
+    assert_eq!(node.rows(&[&SUM[..], &["--max-age=1ms"]].concat()), json!([[10]]));
+    assert_eq!(source(&node, &["query", "SELECT MAX(atime) FROM files"]), "live");
+    assert_eq!(source(&start(&tree, &["--no-catalog"]), &SUM), "live");
+}
+
+#[test]
+fn every_ancestor_follows_a_deep_change_and_it_costs_a_small_write() {
+    let tree = large();
+    let node = start(&tree, &[]);
+    let length = || stored(&node.setup).metadata().unwrap().len();
+    let (before, usage) = (length(), ["du", "--depth=2", "--apparent-size"]);
+
+    tree.sparse("1/7/Name-7.e1", 1 << 30);
+
+    let live = node.rows(&[&usage[..], &["--live"]].concat());
+    eventually("it shows", || (node.rows(&usage) == live).then_some(()));
+    assert!(length() - before < before / 3, "{before} to {}", length());
+}
+
+#[test]
+fn a_change_while_stopped_is_noticed_and_until_then_the_age_is_true() {
+    let tree = Files::new(&[("dir/file", 1)]);
+    let stopped = start(&tree, &[]).stop();
+    File::options().write(true).open(tree.at("dir/file")).unwrap().set_len(50).unwrap();
+    let changed = std::time::Instant::now();
+
+    let node = stopped.start();
+
+    eventually("it is noticed", || {
+        let (since, answer) = (changed.elapsed().as_secs_f64(), node.ask(&SUM).json());
+        let is_noticed = answer["rows"] == json!([[50]]);
+        assert_eq!(answer["nodes"][0]["source"], "catalog");
+        assert!(is_noticed || answer["nodes"][0]["age_seconds"].as_f64().unwrap() >= since);
+        is_noticed.then_some(())
+    });
+}
+
+#[test]
+fn what_raises_no_event_is_caught_by_a_rescan() {
+    let tree = Files::new(&[("root/file", 1)]);
+    tree.link("root/file", "outside");
+    let node = Setup::new("alpha", &[&tree.at("root")])
+        .with(&["--watcher=inotify", "--rescan=200ms"])
+        .start();
+    node.await_up(1);
+
+    tree.write("outside", 9);
+
+    let answer = eventually("it is caught", || {
+        Some(node.ask(&SUM).json()).filter(|it| it["rows"] == json!([[9]]))
+    });
+    assert!(answer["nodes"][0]["scan_age_seconds"].is_f64());
+}
+
+#[test]
+fn a_burst_that_overflows_the_kernel_s_queue_loses_nothing() {
+    burst("inotify");
+}
+
+#[test]
+fn an_excluded_directory_takes_no_watches_and_the_node_s_own_keeps_it_idle() {
+    let tree = Files::new(&[("kept/file", 1), ("skipped/a/b/file", 10)]);
+    let setup =
+        Setup::new("alpha", &[tree.top()]).with(&["--watcher=inotify", "--exclude=skipped"]);
+    let mut command = setup.command();
+    command.args(["--state-dir", &tree.mkdir("state")]);
+    let node = setup.launch(command);
+    let ask = |args: &[&str]| {
+        Run::of(node.command(args).env("GLANCE_STATE_DIR", tree.at("state"))).exiting(0)
+    };
+    let written = || {
+        ask(&["status", "--wait"]);
+        find(&[&tree.at("state")]).iter().map(|entry| entry.size).sum::<u64>()
+    };
+
+    tree.write("kept/file", 2);
+
+    let settled = written();
+    assert_eq!([written(), written()], [settled; 2]);
+    let descriptors = std::fs::read_dir(format!("/proc/{}/fdinfo", node.pid())).unwrap().flatten();
+    let watches: String = descriptors.flat_map(|it| std::fs::read_to_string(it.path())).collect();
+    let skipped = find(&[&tree.at("skipped")]);
+    assert!(watches.contains("inotify wd:"));
+    assert!(skipped.iter().all(|dir| !watches.contains(&format!(" ino:{:x} ", dir.inode))));
+}
+
+#[test]
+fn a_damaged_or_cut_off_catalog_is_rebuilt_and_never_served() {
+    let tree = large();
+    let questions = [
+        &["query", "SELECT path, size, mtime, ctime, links, mode, inode FROM entries ORDER BY 1"][..],
+        &["du"],
+    ];
+    let mut setup = start(&tree, &[]).stop();
+    for eighth in 0..9 {
+        let file = File::options().write(true).open(stored(&setup)).unwrap();
+        let at = file.metadata().unwrap().len() * eighth / 8;
+        if eighth % 4 == 0 {
+            file.set_len(at.saturating_sub(1))
+        } else {
+            file.write_all_at(&[0x55; 9], at)
+        }
+        .unwrap();
+
+        let node = setup.start();
+
+        for question in questions {
+            assert_eq!(node.rows(question), tree.rows(question), "{eighth}");
+        }
+        eventually("it is rebuilt", || (source(&node, questions[0]) == "catalog").then_some(()));
+        node.await_up(1);
+        assert_says(&node.log(), &["damaged, and is being rebuilt"]);
+        setup = node.stop();
+    }
+}
+
+#[test]
+fn a_root_that_is_replaced_is_followed() {
+    let tree = Files::new(&[("root/file", 1), ("other/file", 20)]);
+    let node = Setup::new("alpha", &[&tree.at("root")]).with(&["--watcher=inotify"]).start();
+    node.await_up(1);
+
+    node.signal(Signal::STOP);
+    std::fs::rename(tree.at("root"), tree.at("old")).unwrap();
+    std::fs::rename(tree.at("other"), tree.at("root")).unwrap();
+    node.signal(Signal::CONT);
+
+    node.await_up(1);
+    assert_eq!(node.rows(&SUM), json!([[20]]));
+}
+
+#[test]
+fn a_live_sample_with_an_old_catalog_estimates_only_the_difference() {
+    let tree = Files::new(&[]);
+    (0..3000_u64).for_each(|number| {
+        tree.sparse(format!("{}/{}/{number}", number % 7, number % 500), number.pow(3) % 90_001)
+    });
+    let node = start(&tree, &["--watcher=none", "--rescan=1h"]);
+    (0..20).for_each(|number| tree.sparse(format!("{}/{number}/new/file", number % 7), 30_000));
+    let truth = tree.rows(&SUM)[0][0].as_f64().unwrap();
+
+    let miss = |flag: &str| -> f64 {
+        let miss = |seed| {
+            let seed = format!("--seed={seed}");
+            let answer =
+                node.ask(&[&SUM[..], &[flag, "--max-dirs=300", &seed, tree.top()]].concat()).json();
+            let end = |at: usize| answer["intervals"][0][0][at].as_f64().unwrap_or(f64::INFINITY);
+            assert!(flag == "--local" || (end(0)..=end(1)).contains(&truth), "{answer}");
+            (answer["rows"][0][0].as_f64().unwrap() - truth).abs()
+        };
+        (0..10).map(miss).sum()
+    };
+
+    assert!(2.0 * miss("--live") < miss("--local"));
+}
