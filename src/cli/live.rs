@@ -64,10 +64,10 @@ impl Live {
         if rows.len() > MAX_ROWS {
             table += &format!("and {} more\n", rows.len() - MAX_ROWS);
         }
+        bar.set_message(table);
         let part = cost.work_done as f64 / cost.work_expected.max(1) as f64;
         bar.update(|state| state.set_pos((part.min(0.99) * STEPS as f64) as u64));
         bar.set_prefix(format!("{} directories", cost.dirs_read));
-        bar.set_message(table);
     }
 }
 

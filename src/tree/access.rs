@@ -16,7 +16,7 @@ use crate::query::{Attributes, Fields, Kind, path};
 
 const ACCESS_LIST: &str = "system.posix_acl_access";
 const SEARCH: u32 = 1;
-const LIST: u32 = 4 | SEARCH;
+const READ: u32 = 4;
 const MAX_LINKS: usize = 40;
 
 /// Who may do what with one directory.
@@ -74,7 +74,7 @@ pub struct Viewer {
 impl Viewer {
     /// Names alone, without the right to look at them, count as not listing.
     pub fn may_list(&self, guard: &Guard) -> bool {
-        self.may(LIST, guard)
+        self.may(READ, guard) && self.may(SEARCH, guard)
     }
 
     fn may(&self, wanted: u32, guard: &Guard) -> bool {

@@ -25,7 +25,7 @@ fn interrupt(mut command: Command, words: &str) -> Value {
     kill_process(Pid::from_child(&query), Signal::INT).unwrap();
 
     assert_eq!(query.wait().unwrap().code(), Some(0));
-    assert_says(&String::from_utf8_lossy(&shown), &["total", "at least"]);
+    assert_says(&String::from_utf8_lossy(&shown), &["total", "at least", "%"]);
     serde_json::from_reader(output).unwrap()
 }
 
@@ -42,7 +42,7 @@ fn a_slow_query_shows_its_progress_and_ctrl_c_gives_what_it_has() {
     for command in [local, alpha.command(&args)] {
         mount.signal(Signal::STOP);
         let answer = std::thread::scope(|scope| {
-            let query = scope.spawn(|| interrupt(command, "Ctrl-C"));
+            let query = scope.spawn(|| interrupt(command, "directories"));
             eventually("the query has ended", || {
                 mount.step();
                 query.is_finished().then_some(())

@@ -157,7 +157,13 @@ fn a_user_sees_through_a_node_what_the_kernel_lets_them_list() {
 
     for flags in [&[][..], &["--live"]] {
         let answer = ask(&node, (NOBODY, NOBODY), &[&files[..], flags].concat()).exiting(1).json();
-        assert_eq!(answer["rows"], by_kernel["rows"]);
+        let [ours, theirs] = [&answer, &by_kernel].map(|answer| answer["rows"].as_array().unwrap());
+        assert_eq!(
+            ours.iter().zip(theirs).find(|(ours, theirs)| ours != theirs),
+            None,
+            "{flags:?}"
+        );
+        assert_eq!(ours.len(), theirs.len());
         assert_eq!(answer["nodes"][0]["unreadable"], by_kernel["nodes"][0]["unreadable"]);
     }
 }
