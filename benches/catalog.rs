@@ -28,11 +28,10 @@ fn main() {
 fn speeds(dir: &str, word: &str) {
     let scratch = Files::new(&[]);
     let database = scratch.at("plocate.db");
-    let du = time(&mut peer(&["du"], &["-xs", dir]));
-    // Where a run is short there is time for more, and the first may have filled the cache.
-    let rounds = if du < 8.0 { 3 } else { 0 };
-    let warm = |mut command| median((0..rounds.max(1)).map(|_| time(&mut command)).collect());
-    let du = if rounds > 0 { warm(peer(&["du"], &["-xs", dir])) } else { du };
+    // The first run fills the cache. Where runs are short there is time for more.
+    let rounds = if time(&mut peer(&["du"], &["-xs", dir])) < 8.0 { 3 } else { 1 };
+    let warm = |mut command| median((0..rounds).map(|_| time(&mut command)).collect());
+    let du = warm(peer(&["du"], &["-xs", dir]));
     let flags =
         ["-l", "0", "--prunepaths=", "--prunefs=", "--prunenames=", "-o", &database, "-U", dir];
     let updatedb = time(&mut peer(&["updatedb.plocate", "updatedb"], &flags));

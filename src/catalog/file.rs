@@ -192,8 +192,8 @@ impl Log {
 }
 
 fn live_bytes(snapshot: &Snapshot) -> u64 {
-    // A summary takes a little over 2 KiB.
-    snapshot.0.iter().map(|block| block.summary.body_length() as u64 + 2400).sum()
+    // A summary takes a little over 4 KiB.
+    snapshot.0.iter().map(|block| block.summary.body_length() as u64 + 4500).sum()
 }
 
 fn replay(file: &Arc<File>, end: u64) -> Option<Snapshot> {

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
-const BITS: u32 = 14;
+const BITS: u32 = 15;
 
 #[derive(Serialize, Deserialize)]
 pub struct Grams(Vec<u8>);

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::row::{self, Mark, Row};
 use super::watch::Watcher;
 use crate::query::{Attributes, Fields, Kind, Pattern, path};
-use crate::tree::{Disk, Guard, Start, Tree};
+use crate::tree::{Disk, Guard, Start, Tree, is_spinning};
 
 pub struct Ground {
     pub start: Arc<Start>,
@@ -77,6 +77,18 @@ impl Ground {
                 self.late.lock().push(dir.key.clone());
             }
         }
+    }
+
+    /// Why events do not tell of every change, if they do not.
+    pub fn gap(&self) -> Option<String> {
+        let remote = || "changes that other machines make raise no events".into();
+        self.watcher.gap().or_else(|| self.start.is_remote.then(remote))
+    }
+
+    /// How many more threads a crawl is the better for.
+    pub fn helpers(&self) -> usize {
+        let cores = std::thread::available_parallelism().map_or(1, usize::from);
+        if is_spinning(self.start.device) { 0 } else { cores.min(8) }
     }
 
     pub fn root_row(&self) -> Option<Row> {

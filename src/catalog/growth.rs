@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use foldhash::HashSet;
 
 use super::block::Damaged;
-use super::history::What;
+use super::history::{Epoch, What};
 use super::row;
 use super::view::View;
 use crate::query::shorthand::{self, Measure};
@@ -63,7 +63,10 @@ pub fn growth(
         }
         // Changes that the caller may not see must not show in the date either.
         let mut counts_from = since.max(history.journal.begins.unwrap_or(now));
-        for epoch in epochs() {
+        let was_reachable = |epoch: &&Epoch| {
+            viewer.is_none_or(|viewer| epoch.passages.iter().all(|guard| viewer.may_search(guard)))
+        };
+        for epoch in epochs().filter(was_reachable) {
             for (dir, what, amounts) in epoch.changes.cells() {
                 if let What::Usage { uid, gid, ext } = what
                     && row::is_within(dir, &view.top)

@@ -3,7 +3,7 @@
 //! Beside the epochs, the totals at one moment are kept in a file of their own. Whenever the catalog
 //! is loaded or rebuilt it is compared with those, so no change is lost to a crash or to damage.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
@@ -113,6 +113,8 @@ pub struct Epoch {
     pub from: SystemTime,
     pub to: SystemTime,
     pub changes: Changes,
+    /// What guarded the way to the root meanwhile.
+    pub passages: BTreeSet<Guard>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -146,6 +148,8 @@ impl Stored for Totals {
 
 pub struct History {
     dir: PathBuf,
+    /// The root's real path.
+    root: Vec<u8>,
     pub journal: Journal,
     /// When to save, if anything is unsaved.
     save_at: Option<Instant>,
@@ -154,14 +158,14 @@ pub struct History {
 
 impl History {
     /// `None` if it is from a newer version.
-    pub fn open(dir: &Path) -> Option<Self> {
+    pub fn open(dir: &Path, root: &[u8]) -> Option<Self> {
         let journal = match stored::load(dir) {
             Err(StoredError::Newer { .. }) => return None,
             other => {
                 other.inspect_err(|error| warn!("{error}")).unwrap_or_default().unwrap_or_default()
             }
         };
-        Some(Self { dir: dir.into(), journal, save_at: None, trouble: None })
+        Some(Self { dir: dir.into(), root: root.into(), journal, save_at: None, trouble: None })
     }
 
     pub fn add(&mut self, changes: Changes, from: SystemTime, to: SystemTime) {
@@ -173,7 +177,12 @@ impl History {
 
     fn note(&mut self, changes: Changes, from: SystemTime, to: SystemTime) {
         let Journal { begins, epochs, ends, .. } = &mut self.journal;
-        epochs.push(Epoch { from: from.min(to), to, changes });
+        epochs.push(Epoch {
+            from: from.min(to),
+            to,
+            changes,
+            passages: Guard::above(&self.root).collect(),
+        });
         *ends = Some(to);
         let since = |then: SystemTime| to.duration_since(then).unwrap_or_default();
         epochs.dedup_by(|later, earlier| {
@@ -181,6 +190,7 @@ impl History {
                 (since(earlier.from).saturating_sub(since(later.to))) * GRAIN < since(later.to);
             if is_short {
                 earlier.changes.merge(&later.changes, 1);
+                earlier.passages.append(&mut later.passages);
                 earlier.to = later.to;
             }
             is_short

@@ -2,8 +2,7 @@
 
 use std::fs::File;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::thread::JoinHandle;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
 
 use foldhash::HashSet;
@@ -16,7 +15,8 @@ use super::edit::{Change, Editor};
 use super::file::{Dates, Log};
 use super::ground::Ground;
 use super::history::Changes;
-use super::refresh::{Doubts, Findings, rescan};
+use super::refresh::{Doubts, Findings};
+use super::rescans::Rescans;
 use super::row::{self, Span};
 use super::snapshot::Snapshot;
 use super::watch::{News, Watcher};
@@ -28,11 +28,6 @@ use crate::tree::{self, Disk, Request, Start};
 const GATHER: Duration = Duration::from_millis(200);
 const LONGEST_GATHER: Duration = Duration::from_secs(1);
 const TICK: Duration = Duration::from_secs(5);
-/// Between scans, as a multiple of the time that one takes and at the least: for a watched tree,
-/// for one with gaps, and after something came and went unseen.
-const WATCHED: (u32, Duration) = (1500, Duration::from_secs(900));
-const UNWATCHED: (u32, Duration) = (50, Duration::from_secs(5));
-const DOUBTFUL: (u32, Duration) = (200, Duration::from_secs(1));
 
 /// Why a keeper starts over.
 enum End {
@@ -48,19 +43,6 @@ impl From<Damaged> for End {
     }
 }
 
-struct Scan {
-    thread: JoinHandle<()>,
-    outcome: Arc<parking_lot::Mutex<Option<Result<Doubts, Damaged>>>>,
-    began: (Instant, SystemTime),
-    is_wanted: Arc<AtomicBool>,
-}
-
-impl Drop for Scan {
-    fn drop(&mut self) {
-        self.is_wanted.store(false, Relaxed);
-    }
-}
-
 struct Keeper<'a> {
     catalog: &'a Arc<Catalog>,
     log: &'a mut Log,
@@ -69,12 +51,7 @@ struct Keeper<'a> {
     snapshot: Snapshot,
     dates: Dates,
     doubts: Doubts,
-    scan: Option<Scan>,
-    /// When the last scan ended, and how long it took.
-    last_scan: (Instant, Duration),
-    /// Whether events may have been lost since the last scan began, and whether a hard link may have.
-    is_behind: bool,
-    is_doubtful: bool,
+    rescans: Rescans,
     /// Whether this pass began before every directory was watched.
     has_unwatched: bool,
 }
@@ -112,11 +89,6 @@ fn wait(catalog: &Catalog, others: &[PollFd<'_>], time: Duration) -> Vec<bool> {
     all[1..].iter().map(|polled| !polled.revents().is_empty()).collect()
 }
 
-fn helpers(ground: &Ground) -> usize {
-    let cores = std::thread::available_parallelism().map_or(1, usize::from);
-    if tree::is_spinning(ground.start.device) { 0 } else { cores.min(8) }
-}
-
 impl<'a> Keeper<'a> {
     fn start(catalog: &'a Arc<Catalog>, log: &'a mut Log, start: Arc<Start>) -> Result<Self, End> {
         let (settings, now) = (&catalog.settings, SystemTime::now());
@@ -138,10 +110,7 @@ impl<'a> Keeper<'a> {
         let mut keeper = Self {
             root_inode: ground.root_row().map(|row| row.attributes.inode),
             doubts: Doubts::default(),
-            scan: None,
-            last_scan: (Instant::now(), Duration::ZERO),
-            is_behind: kept.is_some(),
-            is_doubtful: false,
+            rescans: Rescans::after(None),
             has_unwatched: false,
             catalog,
             log,
@@ -165,7 +134,7 @@ impl<'a> Keeper<'a> {
         let build = || {
             lower_priority();
             log.begin();
-            let rows = Crawl::new(ground, b"", helpers(ground))
+            let rows = Crawl::new(ground, b"", ground.helpers())
                 .take_while(|_| !catalog.is_stopping.load(Relaxed));
             let count = &mut |_: Change<'_>| _ = catalog.progress.fetch_add(1, Relaxed);
             let empty = Snapshot::default();
@@ -185,7 +154,7 @@ impl<'a> Keeper<'a> {
             return Err(End::Stopped);
         }
         self.snapshot = built.ok_or(End::Moved)??.0;
-        self.last_scan = (Instant::now(), began.elapsed());
+        self.rescans = Rescans::after(Some(began.elapsed()));
         self.publish();
         self.log.commit(&[], dates);
         info!("{:?} is catalogued: {} files", catalog.shown(), self.snapshot.files());
@@ -211,20 +180,16 @@ impl<'a> Keeper<'a> {
                 self.tick()?;
             }
             self.catch_up(may_have_moved)?;
-            self.plan_scan(self.catalog.is_awaited.swap(false, Relaxed));
+            if self.rescans.until_due(self.catalog, &ground).is_zero() {
+                self.rescans.begin(self.catalog, &ground, &self.snapshot);
+            }
             self.publish();
-            let is_settled = self.scan.is_none() && !self.is_behind && self.doubts.is_empty();
+            let is_settled = !self.rescans.is_running() && self.doubts.is_empty();
             self.catalog.answer(asked, is_settled);
 
             let gather = (4 * began.elapsed()).clamp(GATHER, LONGEST_GATHER);
-            let until_due = self.scan_due().saturating_duration_since(Instant::now());
-            let idle = if !self.doubts.is_empty() {
-                Duration::ZERO
-            } else if self.scan.is_some() {
-                TICK
-            } else {
-                until_due.min(TICK)
-            };
+            let until_due = self.rescans.until_due(self.catalog, &ground).min(TICK);
+            let idle = if self.doubts.is_empty() { until_due } else { Duration::ZERO };
             let ready = wait(self.catalog, &watched, idle);
             may_have_moved = ready[..quiet].contains(&true);
             if ready[quiet..].contains(&true) && self.catalog.asked() == asked {
@@ -245,42 +210,39 @@ impl<'a> Keeper<'a> {
         let mut news =
             News { doubts: &mut self.doubts, own_dir: own_dir.as_deref(), is_uprooted: false };
         self.ground.watcher.drain(&mut news);
-        if (news.is_uprooted || may_have_moved) && self.has_moved() {
+        // No event tells inotify that a directory above the root has been replaced.
+        let inode = self.ground.root_row().map(|row| row.attributes.inode);
+        if inode != self.root_inode || (news.is_uprooted || may_have_moved) && self.has_moved() {
             return Err(End::Moved);
         } else if self.catalog.is_damaged.load(Relaxed) {
             return Err(End::Damaged);
         }
         self.doubts.inodes.extend(std::mem::take(&mut *self.catalog.linked.lock()));
         if std::mem::take(&mut self.doubts.is_lost) {
-            (self.is_behind, self.scan) = (true, None);
+            self.rescans.fall_behind();
         }
-        self.is_doubtful |= self.catalog.has_doubtful_links.swap(false, Relaxed);
-        self.has_unwatched = self.is_behind;
-        let outcome = self.scan.as_ref().and_then(|scan| scan.outcome.lock().take());
-        let scanned = self.scan.take_if(|scan| {
-            outcome.is_some() || scan.thread.is_finished() && scan.outcome.lock().is_none()
-        });
-        if let Some(found) = outcome.transpose()? {
+        self.rescans.is_doubtful |= self.catalog.has_doubtful_links.swap(false, Relaxed);
+        self.has_unwatched = self.rescans.is_behind;
+        let mut dates = self.dates;
+        if let Some((found, began)) = self.rescans.collect()? {
             if found.is_lost {
+                // So much has changed that crawling afresh is quicker.
                 self.catalog.publish(|state| state.served = None);
                 return Err(End::Moved);
             }
             self.doubts.merge(found);
+            dates = Dates { current: dates.current.max(began), scanned: began };
         }
         self.take_late();
-        let mut dates = self.dates;
-        if let Some(Scan { began, .. }) = &scanned {
-            (self.is_behind, self.last_scan) = (false, (Instant::now(), began.0.elapsed()));
-            dates = Dates { current: dates.current.max(began.1), scanned: began.1 };
-        }
-        if !self.is_behind && self.gap().is_none() {
+        if !self.rescans.is_behind && self.ground.gap().is_none() {
             dates.current = now;
         }
+        let has_scanned = dates.scanned != self.dates.scanned;
         // A second pass takes in the other names of the hard-linked files that the first one changed.
         let went = [self.refresh(now, true)?, self.refresh(now, false)?];
         self.dates = dates;
         self.take_late();
-        if went.iter().any(Option::is_some) || scanned.is_some() {
+        if went.iter().any(Option::is_some) || has_scanned {
             self.log.commit(&went.into_iter().flatten().flatten().collect::<Vec<_>>(), dates);
         }
         Ok(())
@@ -308,7 +270,7 @@ impl<'a> Keeper<'a> {
         let is_open_to_doubt =
             findings.missed_something || self.has_unwatched || findings.has_new_directories();
         if is_open_to_doubt && !self.ground.watcher.follows_links() {
-            self.is_doubtful = true;
+            self.rescans.is_doubtful = true;
             self.catalog
                 .siblings_on(self.ground.start.device)
                 .for_each(|sibling| sibling.doubt_links());
@@ -323,7 +285,7 @@ impl<'a> Keeper<'a> {
             changes.follow(change);
         };
         let mut editor = Editor::new(&self.snapshot, self.log, follow);
-        findings.apply(&mut editor, &self.ground, helpers(&self.ground))?;
+        findings.apply(&mut editor, &self.ground, self.ground.helpers())?;
         let (snapshot, went) = editor.finish()?;
         self.snapshot = snapshot;
         self.catalog.history.lock().add(changes, self.dates.current, now);
@@ -339,19 +301,15 @@ impl<'a> Keeper<'a> {
     }
 
     fn has_moved(&self) -> bool {
-        let (old, inode) =
-            (&self.ground.start, self.ground.root_row().map(|row| row.attributes.inode));
+        let old = &self.ground.start;
         let is_same = |new: Arc<Start>| {
             (new.device, &new.fences, new.has_bind_mounts)
                 == (old.device, &old.fences, old.has_bind_mounts)
         };
-        inode != self.root_inode || !find_root(self.catalog).is_some_and(is_same)
+        !find_root(self.catalog).is_some_and(is_same)
     }
 
     fn tick(&mut self) -> Result<(), End> {
-        if self.ground.root_row().map(|row| row.attributes.inode) != self.root_inode {
-            return Err(End::Moved);
-        }
         if (self.log.trouble.is_some() || self.log.is_half_garbage(&self.snapshot))
             && let Some(stored) = self.log.rewrite(&self.snapshot, self.dates)
         {
@@ -360,60 +318,17 @@ impl<'a> Keeper<'a> {
         Ok(self.catalog.history.lock().tend(&self.snapshot, self.dates.current)?)
     }
 
-    /// Why events do not tell of every change, if they do not.
-    fn gap(&self) -> Option<String> {
-        let remote = || "changes that other machines make raise no events".into();
-        self.ground.watcher.gap().or_else(|| self.ground.start.is_remote.then(remote))
-    }
-
-    fn scan_interval(&self) -> Duration {
-        let (times, least) = if self.gap().is_some() { UNWATCHED } else { WATCHED };
-        let paced = (self.last_scan.1 * times).clamp(least, Duration::from_secs(86_400));
-        self.catalog.settings.rescan.unwrap_or(paced)
-    }
-
-    fn scan_due(&self) -> Instant {
-        let soon = (self.last_scan.1 * DOUBTFUL.0).max(DOUBTFUL.1);
-        self.last_scan.0
-            + self.scan_interval().min(if self.is_doubtful {
-                soon
-            } else {
-                Duration::from_secs(365 * 86_400)
-            })
-    }
-
-    /// Someone who waits for the catalog to settle gets a scan at once, if one is needed and quick.
-    fn plan_scan(&mut self, is_awaited: bool) {
-        let is_hurried = is_awaited && self.is_doubtful && self.last_scan.1 < LONGEST_GATHER;
-        if self.scan.is_some() || !self.is_behind && !is_hurried && Instant::now() < self.scan_due()
-        {
-            return;
-        }
-        let (catalog, ground, snapshot) =
-            (self.catalog.clone(), self.ground.clone(), self.snapshot.clone());
-        let (is_wanted, outcome) =
-            (Arc::new(AtomicBool::new(true)), Arc::new(parking_lot::Mutex::new(None)));
-        let helpers = if self.is_behind { helpers(&ground) } else { 0 };
-        let (goes_on, report) = (is_wanted.clone(), outcome.clone());
-        let scan = move || {
-            lower_priority();
-            let rows = Crawl::new(&ground, b"", helpers).take_while(|_| goes_on.load(Relaxed));
-            *report.lock() = Some(rescan(rows, &snapshot));
-            catalog.ring();
-        };
-        let began = (Instant::now(), SystemTime::now());
-        let thread = std::thread::Builder::new().name("rescan".into()).spawn(scan);
-        (self.is_doubtful, self.last_scan.0) = (false, began.0);
-        self.scan = thread.ok().map(|thread| Scan { thread, outcome, began, is_wanted });
-    }
-
     fn publish(&self) {
-        let (every, root) =
-            (self.scan_interval().as_secs().max(1), path::as_std(&self.catalog.root.path));
-        let gap =
-            self.gap().map(|gap| format!("{root:?} is rescanned every {every} s, since {gap}"));
+        let (every, root) = (
+            self.rescans.interval(self.catalog, &self.ground).as_secs().max(1),
+            path::as_std(&self.catalog.root.path),
+        );
+        let gap = self
+            .ground
+            .gap()
+            .map(|gap| format!("{root:?} is rescanned every {every} s, since {gap}"));
         let troubles = [gap, self.log.trouble.clone(), self.catalog.history.lock().trouble.clone()];
-        let phase = if self.is_behind {
+        let phase = if self.rescans.is_behind {
             Phase::Checking
         } else {
             Phase::Following(self.ground.watcher.name())

@@ -14,6 +14,7 @@ mod history;
 mod keeper;
 mod page;
 mod refresh;
+mod rescans;
 mod row;
 mod scan;
 mod snapshot;
@@ -78,7 +79,6 @@ pub struct Catalog {
     siblings: OnceLock<Vec<Weak<Catalog>>>,
     /// Whether a file may have been changed through a link under another root, which has gone again.
     has_doubtful_links: AtomicBool,
-    is_awaited: AtomicBool,
     is_damaged: AtomicBool,
     is_stopping: AtomicBool,
 }
@@ -93,6 +93,8 @@ struct State {
     asked: u64,
     answered: u64,
     is_settled: bool,
+    /// How many wait for it to be.
+    awaiting: usize,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -227,7 +229,7 @@ impl Catalog {
         }
         let stamp = u64::from_le_bytes(stamp.finalize().as_bytes().as_chunks().0[0]);
         let (mut log, shown) = (Log::new(dir.join("entries"), stamp), path::as_std(&root.path));
-        let (loaded, history) = (log.load(), History::open(&dir));
+        let (loaded, history) = (log.load(), History::open(&dir, &root.real));
         let Some(history) = history.filter(|_| !matches!(loaded, Err(Unusable::Newer))) else {
             warn!(
                 "{dir:?} is from a newer Glance and is left as it is, so {shown:?} is read live; upgrade glanced"
@@ -247,7 +249,6 @@ impl Catalog {
             linked: Mutex::default(),
             siblings: OnceLock::new(),
             has_doubtful_links: false.into(),
-            is_awaited: false.into(),
             is_damaged: false.into(),
             is_stopping: false.into(),
             root,
@@ -279,12 +280,19 @@ impl Catalog {
     /// Has the keeper apply what has happened so far and, if `wholly`, end any scan. Says whether it did in time.
     fn catch_up(&self, deadline: Instant, wholly: bool) -> bool {
         let mut state = self.state.lock();
-        self.is_awaited.fetch_or(wholly, Relaxed);
+        state.awaiting += usize::from(wholly);
         state.asked += 1;
         self.ring();
         let asked = state.asked;
         let is_behind = |state: &mut State| state.answered < asked || wholly && !state.is_settled;
-        !self.has_answered.wait_while_until(&mut state, is_behind, deadline).timed_out()
+        let is_late =
+            self.has_answered.wait_while_until(&mut state, is_behind, deadline).timed_out();
+        state.awaiting -= usize::from(wholly);
+        !is_late
+    }
+
+    fn is_awaited(&self) -> bool {
+        self.state.lock().awaiting > 0
     }
 
     /// From now on it is not served, until it has been rebuilt.

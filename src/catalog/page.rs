@@ -18,7 +18,8 @@ pub struct Page {
     /// Each directory's key in `dirs`, and its rows.
     runs: Vec<(Range<usize>, Range<usize>)>,
     /// Each with a closing NUL.
-    pub names: Vec<u8>,
+    names: Vec<u8>,
+    has_text: bool,
     name_ends: Vec<usize>,
     exts: Vec<u8>,
     types: Vec<(Kind, Range<usize>)>,
@@ -31,7 +32,7 @@ pub struct Page {
 impl Page {
     pub fn turn_to(&mut self, block: &Arc<Block>) {
         if !self.block.as_ref().is_some_and(|held| Arc::ptr_eq(held, block)) {
-            (self.block, self.loaded) = (Some(block.clone()), 0);
+            (self.block, self.loaded, self.has_text) = (Some(block.clone()), 0, false);
             self.attributes.resize(block.summary.rows as usize, Attributes::default());
         }
     }
@@ -53,17 +54,36 @@ impl Page {
             .try_for_each(|(column, _)| self.load(column))
     }
 
+    /// All the names, without finding where each begins.
+    pub fn load_text(&mut self) -> Result<&[u8], Damaged> {
+        if !self.has_text {
+            self.block.as_ref().ok_or(Damaged)?.column(
+                Column::Names,
+                &mut self.packed,
+                &mut self.names,
+            )?;
+            self.has_text = true;
+        }
+        Ok(&self.names)
+    }
+
     pub fn load(&mut self, column: Column) -> Result<(), Damaged> {
         if self.loaded >> column as u16 & 1 == 1 {
             return Ok(());
         }
-        self.block.as_ref().ok_or(Damaged)?.column(column, &mut self.packed, &mut self.plain)?;
+        match column {
+            Column::Names => _ = self.load_text()?,
+            _ => self.block.as_ref().ok_or(Damaged)?.column(
+                column,
+                &mut self.packed,
+                &mut self.plain,
+            )?,
+        }
         let (mut numbers, rows) = (Numbers(&self.plain), &mut self.attributes[..]);
         match column {
             Column::Runs => self.load_runs()?,
             Column::Types => self.load_types()?,
             Column::Names => {
-                std::mem::swap(&mut self.names, &mut self.plain);
                 self.name_ends.clear();
                 self.name_ends.extend(memchr::memchr_iter(0, &self.names));
                 (self.name_ends.len() == rows.len()).then_some(()).ok_or(Damaged)?;

@@ -18,7 +18,9 @@ use reader::{Reader, Terms};
 pub use recall::sample_changes;
 
 /// Fewer blocks than this are not worth another thread.
-const BLOCKS_PER_THREAD: usize = 24;
+const BLOCKS_PER_THREAD: usize = 16;
+/// Only the caller's thread passes streamed rows on. Others hold theirs, so they help only with this few.
+const MOST_BLOCKS_HELD: usize = 160;
 const BATCH: usize = 64 << 10;
 
 /// For each view and directory in it, a bit for each `EXISTS` that holds there.
@@ -85,11 +87,13 @@ impl Scan<'_, '_> {
             problems.for_each(|(problem, _)| report.add_problem(problem.clone()));
             report.add_recency(view.recency);
             for span in &extent.spans {
-                tasks.extend(view.snapshot.blocks_in(span).iter().map(|block| Task {
-                    view: at,
-                    span,
-                    block,
-                }));
+                tasks.extend(
+                    view.snapshot
+                        .blocks_in(span)
+                        .iter()
+                        .filter(|block| selector.probes() != 0 || self.terms.may_match(block))
+                        .map(|block| Task { view: at, span, block }),
+                );
             }
         }
 
@@ -103,7 +107,6 @@ impl Scan<'_, '_> {
             (0..views.len())
                 .for_each(|view| reader.read_start(view, &witnesses, &mut starts.lock()));
             pass_on(&mut starts.lock(), self.control, &mut self.rows_left, &mut self.has_emitted);
-            tasks.retain(|task| self.terms.may_match(task.block));
             is_whole = self.share(&tasks, &collectors, &|reader, task, collector| {
                 reader.read(task, &witnesses, collector)
             })?;
@@ -117,7 +120,7 @@ impl Scan<'_, '_> {
         }))
     }
 
-    /// Does the tasks on a thread for each core or, if rows stream, on this one. Says whether it got through them.
+    /// Does the tasks on a thread for each core or, if many rows may stream, on this one. Says whether it got through them.
     fn share(
         &mut self,
         tasks: &[Task<'_>],
@@ -146,13 +149,17 @@ impl Scan<'_, '_> {
             std::mem::take(&mut collector.rows)
         };
         let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(8);
-        let wanted = if terms.plan.streams() { 0 } else { terms.work(tasks) / BLOCKS_PER_THREAD };
+        let is_alone = terms.plan.streams() && tasks.len() > MOST_BLOCKS_HELD;
+        let wanted = if is_alone { 0 } else { terms.work(tasks) / BLOCKS_PER_THREAD };
         let last_rows = std::thread::scope(|scope| {
-            for _ in 1..if wanted > 1 { wanted.min(cores()) } else { 0 } {
-                let _done_without = std::thread::Builder::new()
-                    .spawn_scoped(scope, || take_turns(&mut |_, _| true));
-            }
-            take_turns(&mut |collector, turn| {
+            let helper = |_| {
+                std::thread::Builder::new()
+                    .spawn_scoped(scope, || take_turns(&mut |_, _| true))
+                    .ok()
+            };
+            let helpers: Vec<_> =
+                (1..if wanted > 1 { wanted.min(cores()) } else { 0 }).filter_map(helper).collect();
+            let mut rows = take_turns(&mut |collector, turn| {
                 let is_time_to_look = turn % 64 == 63;
                 if is_time_to_look
                     || collector.rows.byte_len() >= BATCH
@@ -161,7 +168,13 @@ impl Scan<'_, '_> {
                     pass_on(collector, control, rows_left, has_emitted);
                 }
                 *rows_left > 0 && !(is_time_to_look && control.must_stop())
-            })
+            });
+            for helper in helpers {
+                rows.append(
+                    &mut helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)),
+                );
+            }
+            rows
         });
         if is_damaged.into_inner() {
             return Err(Damaged);

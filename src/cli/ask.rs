@@ -8,7 +8,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use jiff::ZonedDateTime;
+use jiff::tz::TimeZone;
+use jiff::{Timestamp, ZonedDateTime};
 
 use super::Outcome;
 use super::args::{Question, Shared};
@@ -32,7 +33,7 @@ struct Watcher {
 /// With `may_interrupt`, the first Ctrl-C settles for the estimate so far.
 pub fn run(question: &Question, shared: &Shared, may_interrupt: bool) -> Result<Outcome> {
     let began = Instant::now();
-    let now = ZonedDateTime::now();
+    let now = now();
     let node = client::find_node(shared).filter(|_| !shared.local);
     let mut plan = question.plan(&now)?;
     if node.is_none() && plan.paths.is_empty() {
@@ -194,10 +195,21 @@ fn check_paths(plan: &Plan, partial: &Partial, is_local: bool) -> Result<()> {
     match paths.find(|(position, _)| !partial.paths_found.contains(position)) {
         None => Ok(()),
         Some((_, path)) if is_local => bail!("{}: no such file or directory", shown(path)),
+        Some((_, path)) if plan.growth.is_some() => {
+            bail!("no node has {} now; if it was deleted, ask about its parent", shown(path))
+        }
         Some((_, path)) => bail!(
-            "no node has {} within its roots, which `glance status` lists; a root does not \
+            "no node has {} within its roots, which `glance status` shows operators; a root does not \
              include what is excluded, or mounted beneath it",
             shown(path)
         ),
     }
+}
+
+/// Asked for the system's zone, `jiff` first lists all zones, which is a quarter of a quick query.
+fn now() -> ZonedDateTime {
+    let file =
+        std::env::var_os("TZ").is_none().then(|| std::fs::read("/etc/localtime").ok()).flatten();
+    let zone = file.and_then(|file| TimeZone::tzif("localtime", &file).ok());
+    Timestamp::now().to_zoned_datetime(zone.unwrap_or_else(TimeZone::system))
 }

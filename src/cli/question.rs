@@ -78,8 +78,10 @@ fn usage(by: Option<UsageKey>, depth: u32, apparent_size: bool, now: &ZonedDateT
 
 fn period(since: &str, now: &ZonedDateTime) -> Result<Duration> {
     let from_time = |_| parse_time(since, now).map(|then| now.timestamp().as_nanosecond() - then);
-    let nanos =
-        parse_span(since, now).or_else(from_time).ok().and_then(|nanos| u64::try_from(nanos).ok());
+    let nanos = parse_span(since, now)
+        .or_else(from_time)
+        .ok()
+        .and_then(|nanos| u64::try_from(nanos.min(u64::MAX.into())).ok());
     nanos.filter(|&nanos| nanos > 0).map(Duration::from_nanos).with_context(|| {
         format!("--since {since:?} is not in the past; write it like 7d, '12 hours' or 2026-03-01")
     })

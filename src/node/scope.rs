@@ -8,7 +8,7 @@ use super::config::{self, RootConfig};
 use crate::catalog::{self, Catalogs, View};
 use crate::estimate;
 use crate::overlay::Share;
-use crate::query::{Charge, Fields, Method, Partial, Pattern, Plan, Problem, QueryError};
+use crate::query::{Charge, Fields, Kind, Method, Partial, Pattern, Plan, Problem, QueryError};
 use crate::tree::{self, Control, Guarded, Located, Request, Root, Start, Survey, Viewer};
 
 /// Under a time limit, finding the starting points gets a quarter of it, or this if that is more.
@@ -93,15 +93,19 @@ impl Scope {
         };
         let terms = (plan, self.node.as_str(), viewer);
         if let Some(period) = plan.growth {
+            usable.retain(|view| view.start.kind == Kind::Dir);
             let answer = catalog::growth(&usable, period, terms).ok();
             let lacking = located
                 .starts
                 .drain(..)
                 .filter(|start| answer.is_none() || !is_among(&usable, start));
-            let reason = "it has no history, since it has no catalog yet or keeps none";
-            located.problems.extend(
-                lacking.map(|start| Problem { path: start.path.clone(), reason: reason.into() }),
-            );
+            located.problems.extend(lacking.map(|start| {
+                let reason = match start.kind {
+                    Kind::Dir => "it has no history, since it has no catalog yet or keeps none",
+                    _ => "only directories have a history; ask about its parent",
+                };
+                Problem { path: start.path.clone(), reason: reason.into() }
+            }));
             return Ok(answer);
         }
         // The names of one file must all be met by the same means, for it to be charged once.

@@ -15,7 +15,7 @@ pub fn drop_unchanged(rows: &mut Vec<AnswerRow>) {
     rows.retain(|row| amounts(row) != [0.0; 2]);
 }
 
-/// For rows of a path, bytes and files, each of all beneath it. It keeps those at the top and, with
+/// For rows of a path, bytes and files, each of all beneath it. It puts those at the top first and keeps, with
 /// `deepest`, the hierarchical heavy hitters, or else all that changed.
 pub fn explain(rows: &mut Vec<AnswerRow>, deepest: bool) {
     let path_of = |at: usize| rows[at].cells[0].as_text().unwrap_or_default();
@@ -42,6 +42,9 @@ pub fn explain(rows: &mut Vec<AnswerRow>, deepest: bool) {
             left[parent] = [0, 1].map(|part| left[parent][part] + left[at][part]);
         }
     }
-    let mut is_kept = is_kept.into_iter();
-    rows.retain(|_| is_kept.next().unwrap_or(true));
+    let is_within: Vec<bool> = (0..rows.len()).map(|at| parent(at).is_some()).collect();
+    let all = std::mem::take(rows).into_iter().enumerate();
+    let mut kept: Vec<_> = all.filter(|(at, _)| is_kept[*at]).collect();
+    kept.sort_by_key(|(at, _)| is_within[*at]);
+    rows.extend(kept.into_iter().map(|(_, row)| row));
 }

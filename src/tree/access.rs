@@ -49,6 +49,17 @@ impl Guard {
         Self::read(dir, |into| rustix::fs::lgetxattr(real, ACCESS_LIST, into))
     }
 
+    /// Those of the directories above `real` that are not open.
+    pub fn above(real: &[u8]) -> impl Iterator<Item = Self> {
+        let dirs =
+            (1..=path::components(real).count() as u32).map(|levels| path::ancestor(real, levels));
+        let guard = |dir: &[u8]| {
+            let found = Disk::new().stat(None, &CString::new(dir).ok()?, Fields::ALL);
+            Some(Self::at(dir, &found.map(|(_, attributes)| attributes).unwrap_or_default()))
+        };
+        dirs.filter_map(guard).filter(|guard| !guard.is_open())
+    }
+
     /// Whether anyone at all may list the directory.
     pub fn is_open(&self) -> bool {
         self.mode & 0o555 == 0o555 && self.list.is_empty()
@@ -75,6 +86,10 @@ impl Viewer {
     /// Names alone, without the right to look at them, count as not listing.
     pub fn may_list(&self, guard: &Guard) -> bool {
         self.may(READ, guard) && self.may(SEARCH, guard)
+    }
+
+    pub fn may_search(&self, guard: &Guard) -> bool {
+        self.may(SEARCH, guard)
     }
 
     fn may(&self, wanted: u32, guard: &Guard) -> bool {

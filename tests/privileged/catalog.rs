@@ -23,6 +23,25 @@ fn a_burst_that_overflows_fanotify_s_queue_loses_nothing() {
 }
 
 #[test]
+fn a_change_deeper_than_the_longest_path_takes_no_whole_scan_and_outside_the_root_nothing() {
+    let tree = Files::new(&[("root/file", 1), ("outside/file", 1)]);
+    let [node] = Node::cluster([&tree.at("root")]);
+    let began = std::time::Instant::now();
+
+    for (top, expected) in [("outside", 1), ("root", 4), ("root", 7)] {
+        let script = r#"for _ in $(seq 45); do mkdir -p "$1" && cd "$1"; done; printf abc >> file"#;
+        let mut deep = Command::new("bash");
+        Run::of(deep.args(["-c", script, "bash", &"d".repeat(100)]).current_dir(tree.at(top)))
+            .exiting(0);
+        node.await_up(1);
+
+        let (since, answer) = (began.elapsed().as_secs_f64(), node.ask(&SUM).json());
+        assert_eq!(answer["rows"], json!([[expected]]));
+        assert!(answer["nodes"][0]["scan_age_seconds"].as_f64().unwrap() >= since);
+    }
+}
+
+#[test]
 fn past_the_limit_on_watches_the_rest_is_rescanned_and_status_says_so() {
     let tree = Files::new(&[("a/file", 1), ("b/file", 1), ("c/d/file", 1)]);
     let setup = Setup::new("alpha", &[tree.top()]);

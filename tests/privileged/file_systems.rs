@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
-use crate::mounts::{Mount, private};
+use crate::mounts::{Mount, private, quick_and_slow};
 use crate::support::*;
 
 const SUM: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
@@ -126,10 +126,7 @@ fn a_root_counts_again_once_it_answers() {
 
 #[test]
 fn a_node_that_is_busy_with_a_long_scan_is_waited_for() {
-    let deep = format!("source/{}file", "d/".repeat(300));
-    let tree = private(&[("quick/file", 1), (&deep, 10)]);
-    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("slow"), &[]);
-    let [alpha, _beta] = Node::cluster([&tree.at("quick"), &tree.at("slow")]);
+    let (_tree, mount, [alpha, _beta]) = quick_and_slow();
     mount.signal(Signal::STOP);
 
     let mut command = alpha.command(&[&SUM[..], &["--live", "--json"]].concat());

@@ -16,6 +16,19 @@ pub fn private(files: &[(&str, usize)]) -> Files {
     Files::new(files)
 }
 
+/// Two nodes with no catalogs. Alpha has one byte at `quick`. Beta has ten at `slow`, on a FUSE mount
+/// among far more names than a few of its steps get through.
+pub fn quick_and_slow() -> (Files, Mount, [Node; 2]) {
+    let tree = private(&[("quick/file", 1), ("source/file", 10), ("empty", 0)]);
+    (0..30_000).for_each(|number| tree.link("empty", &format!("source/{}/{number}", number % 100)));
+    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("slow"), &[]);
+    let setup = |name, root| Setup::new(name, &[&tree.at(root)]).with(&["--no-catalog"]);
+    let alpha = setup("alpha", "quick").start();
+    let beta = setup("beta", "slow").join(&alpha);
+    alpha.await_up(2);
+    (tree, mount, [alpha, beta])
+}
+
 /// Dropping it unmounts it.
 pub struct Mount {
     point: String,

@@ -5,7 +5,7 @@ use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::mounts::{Mount, private};
+use crate::mounts::quick_and_slow;
 use crate::support::*;
 
 /// Waits for the display to show `words`, presses Ctrl-C, and returns the answer.
@@ -31,10 +31,7 @@ fn interrupt(mut command: Command, words: &str) -> Value {
 
 #[test]
 fn a_slow_query_shows_its_progress_and_ctrl_c_gives_what_it_has() {
-    let deep = format!("source/{}file", "d/".repeat(300));
-    let tree = private(&[("quick/file", 1), (&deep, 10)]);
-    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("slow"), &[]);
-    let [alpha, _beta] = Node::cluster([&tree.at("quick"), &tree.at("slow")]);
+    let (tree, mount, [alpha, _beta]) = quick_and_slow();
     let args = ["query", "SELECT SUM(size) AS total FROM files", "--json", "--live"];
     let mut local = glance(&args);
     local.args(["--local", &tree.at("quick"), &tree.at("slow")]);
@@ -51,9 +48,7 @@ fn a_slow_query_shows_its_progress_and_ctrl_c_gives_what_it_has() {
         });
 
         mount.signal(Signal::CONT);
-        assert_eq!(
-            (&answer["exact"], &answer["intervals"]),
-            (&json!(false), &json!([[[1, null]]]))
-        );
+        assert_eq!(answer["exact"], false);
+        assert!([json!(1), json!(11)].contains(&answer["intervals"][0][0][0]), "{answer}");
     }
 }

@@ -124,6 +124,19 @@ fn a_private_directory_stays_private_in_the_history_once_it_has_gone() {
 }
 
 #[test]
+fn so_does_what_changed_while_the_way_to_the_root_was_closed() {
+    let tree = Files::new(&[("root/secret/file", 5000)]);
+    chmod(tree.top(), 0o700);
+    let [node] = Node::cluster([&tree.at("root")]);
+    std::fs::remove_dir_all(tree.at("root/secret")).unwrap();
+    node.await_up(1);
+
+    chmod(tree.top(), 0o755);
+
+    assert_eq!(ask(&node, (NOBODY, NOBODY), &["growth"]).rows(), json!([[tree.at("root"), 0, 0]]));
+}
+
+#[test]
 fn a_user_sees_through_a_node_what_the_kernel_lets_them_list() {
     let tree = Files::new(&[]);
     chmod(tree.top(), 0o755);

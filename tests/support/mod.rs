@@ -25,7 +25,7 @@ pub const PATIENCE: Duration = Duration::from_secs(60);
 /// A command that no setting of the person who runs the tests can reach.
 fn isolated(program: &str) -> Command {
     let mut command = Command::new(program);
-    command.env_clear().env("GLANCE_CONFIG", "/dev/null").env("TZ", "UTC").stdin(Stdio::null());
+    command.env_clear().env("GLANCE_CONFIG", "/dev/null").stdin(Stdio::null());
     command
 }
 

@@ -197,18 +197,21 @@ fn a_damaged_or_cut_off_catalog_is_rebuilt_and_never_served() {
 }
 
 #[test]
-fn a_root_that_is_replaced_is_followed() {
-    let tree = Files::new(&[("root/file", 1), ("other/file", 20)]);
-    let node = Setup::new("alpha", &[&tree.at("root")]).with(&["--watcher=inotify"]).start();
-    node.await_up(1);
+fn a_root_that_is_replaced_or_whose_parent_is_replaced_is_followed() {
+    for (replaced, by) in [("above/root", "other/root"), ("above", "other")] {
+        let tree = Files::new(&[("above/root/file", 1), ("other/root/file", 20)]);
+        let node =
+            Setup::new("alpha", &[&tree.at("above/root")]).with(&["--watcher=inotify"]).start();
+        node.await_up(1);
 
-    node.signal(Signal::STOP);
-    std::fs::rename(tree.at("root"), tree.at("old")).unwrap();
-    std::fs::rename(tree.at("other"), tree.at("root")).unwrap();
-    node.signal(Signal::CONT);
+        node.signal(Signal::STOP);
+        std::fs::rename(tree.at(replaced), tree.at("old")).unwrap();
+        std::fs::rename(tree.at(by), tree.at(replaced)).unwrap();
+        node.signal(Signal::CONT);
 
-    node.await_up(1);
-    assert_eq!(node.rows(&SUM), json!([[20]]));
+        node.await_up(1);
+        assert_eq!(node.rows(&SUM), json!([[20]]), "{replaced}");
+    }
 }
 
 #[test]

@@ -212,14 +212,17 @@ impl<'a> Reader<'a> {
     /// The rows whose names have the plan's word, if it has one and one search can tell.
     fn rows_with_the_word(&mut self) -> Result<Option<Vec<usize>>, Damaged> {
         let Some(word) = &self.terms.word else { return Ok(None) };
-        self.page.load(Stored::Names)?;
-        if !self.page.names.is_ascii() {
+        let text = self.page.load_text()?;
+        if !text.is_ascii() {
             return Ok(None);
         }
-        self.lowered.clone_from(&self.page.names);
-        self.lowered.make_ascii_lowercase();
-        let mut rows: Vec<usize> =
-            word.find_iter(&self.lowered).map(|at| self.page.row_at(at)).collect();
+        self.lowered.clear();
+        self.lowered.extend(text.iter().map(u8::to_ascii_lowercase));
+        let mut rows: Vec<usize> = word.find_iter(&self.lowered).collect();
+        if !rows.is_empty() {
+            self.page.load(Stored::Names)?;
+            rows.iter_mut().for_each(|at| *at = self.page.row_at(*at));
+        }
         rows.dedup();
         Ok(Some(rows))
     }

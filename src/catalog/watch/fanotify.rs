@@ -28,8 +28,14 @@ pub struct Fanotify {
     group: OwnedFd,
     root: OwnedFd,
     real: Vec<u8>,
-    /// The key for each handle, or `None` for a directory outside the root.
-    places: Mutex<HashMap<Vec<u8>, Option<Vec<u8>>>>,
+    /// For each handle, or `None` for a directory outside the root.
+    places: Mutex<HashMap<Vec<u8>, Option<Place>>>,
+}
+
+struct Place {
+    key: Vec<u8>,
+    /// If not, the directory is somewhere beneath.
+    is_exact: bool,
 }
 
 fn descriptor(result: libc::c_int) -> io::Result<OwnedFd> {
@@ -69,7 +75,9 @@ impl Fanotify {
         let fanotify = Self { group, root, real: real.into(), places: Mutex::default() };
         // Some file systems give handles that they cannot open again.
         let own = fanotify.place(handle.map(u32::to_ne_bytes).as_flattened())?;
-        own.filter(Vec::is_empty).map(|_| fanotify).ok_or(io::ErrorKind::Unsupported.into())
+        own.filter(|own| own.key.is_empty())
+            .map(|_| fanotify)
+            .ok_or(io::ErrorKind::Unsupported.into())
     }
 
     pub fn descriptor(&self) -> BorrowedFd<'_> {
@@ -87,10 +95,19 @@ impl Fanotify {
         descriptor(unsafe { libc::open_by_handle_at(root, handle.as_mut_ptr().cast(), flags) })
     }
 
-    fn place(&self, handle: &[u8]) -> io::Result<Option<Vec<u8>>> {
-        let dir = self.open(handle)?;
-        let real = std::fs::read_link(format!("/proc/self/fd/{}", dir.as_raw_fd()))?;
-        Ok(row::key_of(&real.into_os_string().into_vec(), &self.real))
+    /// The kernel cannot spell a very long path. Then this is the deepest directory above that it can.
+    fn place(&self, handle: &[u8]) -> io::Result<Option<Place>> {
+        let (mut dir, mut is_exact) = (self.open(handle)?, true);
+        loop {
+            match std::fs::read_link(format!("/proc/self/fd/{}", dir.as_raw_fd())) {
+                Err(error) if error.raw_os_error() == Some(libc::ENAMETOOLONG) => is_exact = false,
+                real => {
+                    let key = row::key_of(&real?.into_os_string().into_vec(), &self.real);
+                    return Ok(key.map(|key| Place { key, is_exact }));
+                }
+            }
+            dir = rustix::fs::openat(&dir, "..", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
+        }
     }
 
     pub fn drain(&self, news: &mut News<'_>) {
@@ -126,14 +143,11 @@ impl Fanotify {
             places.clear();
         }
         if !places.contains_key(handle) {
-            let place = self.place(handle);
-            // The kernel cannot spell a very long path, so only a scan can tell what happened there.
-            news.doubts.is_lost |=
-                place.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ENAMETOOLONG));
-            places.insert(handle.into(), place.ok()?);
+            places.insert(handle.into(), self.place(handle).ok()?);
         }
         match places.get(handle)? {
-            Some(dir) => news.of_entry(dir, name, mask & CAME != 0, mask & WENT != 0),
+            Some(Place { key, is_exact: false }) => news.doubts.add(row::own_row(key), true),
+            Some(Place { key, .. }) => news.of_entry(key, name, mask & CAME != 0, mask & WENT != 0),
             None if mask & FAN_ONDIR != 0 && mask & (CAME | WENT) != 0 => {
                 news.is_uprooted |= path::components(&self.real).any(|above| above == name);
             }

@@ -44,7 +44,7 @@ pub struct News<'a> {
 impl News<'_> {
     /// An entry has changed, and perhaps come or gone, which changes its directory too.
     fn of_entry(&mut self, dir: &[u8], name: &[u8], has_come: bool, has_gone: bool) {
-        if self.own_dir.is_some_and(|own| row::is_within(dir, own)) {
+        if self.own_dir.is_some_and(|own| row::is_within(dir, own)) || is_a_catalog(dir) {
             return;
         }
         let is_itself = name.is_empty() || name == b".";
@@ -55,6 +55,12 @@ impl News<'_> {
             self.doubts.add(row::own_row(dir), false);
         }
     }
+}
+
+/// Whether it is where some node keeps a catalog. Two that followed each other's would never rest.
+fn is_a_catalog(dir: &[u8]) -> bool {
+    let (above, name) = row::own_row(dir);
+    above.ends_with(b"\0catalog") && name.len() == 16 && name.iter().all(u8::is_ascii_hexdigit)
 }
 
 impl Watcher {
