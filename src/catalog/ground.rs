@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::row::{self, Mark, Row};
 use super::watch::Watcher;
 use crate::query::{Attributes, Fields, Kind, Pattern, path};
-use crate::tree::{Disk, Guard, Start, Tree, is_spinning};
+use crate::tree::{CORES, Disk, Guard, Start, Tree, is_spinning};
 
 pub struct Ground {
     pub start: Arc<Start>,
@@ -87,8 +87,7 @@ impl Ground {
 
     /// How many more threads a crawl is the better for.
     pub fn helpers(&self) -> usize {
-        let cores = std::thread::available_parallelism().map_or(1, usize::from);
-        if is_spinning(self.start.device) { 0 } else { cores.min(8) }
+        if is_spinning(self.start.device) { 0 } else { CORES.min(8) }
     }
 
     pub fn root_row(&self) -> Option<Row> {

@@ -13,7 +13,7 @@ use super::block::{Block, Damaged};
 use super::row::Span;
 use super::view::View;
 use crate::query::{Charge, Collector, NodeReport, Partial, Plan, QueryError};
-use crate::tree::{Collectors, Control, Viewer};
+use crate::tree::{CORES, Collectors, Control, Viewer};
 use reader::{Reader, Terms};
 pub use recall::sample_changes;
 
@@ -148,7 +148,6 @@ impl Scan<'_, '_> {
             }
             std::mem::take(&mut collector.rows)
         };
-        let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(8);
         let is_alone = terms.plan.streams() && tasks.len() > MOST_BLOCKS_HELD;
         let wanted = if is_alone { 0 } else { terms.work(tasks) / BLOCKS_PER_THREAD };
         let last_rows = std::thread::scope(|scope| {
@@ -158,7 +157,7 @@ impl Scan<'_, '_> {
                     .ok()
             };
             let helpers: Vec<_> =
-                (1..if wanted > 1 { wanted.min(cores()) } else { 0 }).filter_map(helper).collect();
+                (1..if wanted > 1 { wanted.min(*CORES) } else { 0 }).filter_map(helper).collect();
             let mut rows = take_turns(&mut |collector, turn| {
                 let is_time_to_look = turn % 64 == 63;
                 if is_time_to_look

@@ -21,7 +21,8 @@ const SLOWEST_LOOK: Duration = Duration::from_millis(20);
 /// The threads of all crews in the process.
 static THREADS: AtomicUsize = AtomicUsize::new(0);
 
-static CORES: LazyLock<usize> =
+/// Finding this out reads several files, so it is done once.
+pub static CORES: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(16));
 
 pub static DESCRIPTORS: LazyLock<usize> = LazyLock::new(|| {

@@ -27,7 +27,7 @@ use std::io;
 
 pub use access::{Guard, Guarded, Viewer};
 pub use collectors::Collectors;
-pub use crew::{Crew, Hand, Job};
+pub use crew::{CORES, Crew, Hand, Job};
 pub use disk::{Disk, is_spinning};
 pub use listing::Listing;
 pub use locate::{Located, Request, Root, Volume, identify, is_excluded, locate};
