@@ -264,7 +264,7 @@ impl<'a> Keeper<'a> {
             return Ok(None);
         }
         let doubts = std::mem::take(&mut self.doubts);
-        let (asked, findings) =
+        let (asked, mut findings) =
             (doubts.inodes.clone(), Findings::new(doubts, &self.snapshot, &self.ground)?);
         // Until a directory is watched, links can come and go in it unseen too.
         let is_open_to_doubt =
@@ -275,6 +275,7 @@ impl<'a> Keeper<'a> {
                 .siblings_on(self.ground.start.device)
                 .for_each(|sibling| sibling.doubt_links());
         }
+        self.follow_links(std::mem::take(&mut findings.linked));
         if findings.is_empty() {
             return Ok(None);
         }
@@ -290,14 +291,18 @@ impl<'a> Keeper<'a> {
         self.snapshot = snapshot;
         self.catalog.history.lock().add(changes, self.dates.current, now);
         linked.retain(|inode| !asked.contains(inode));
-        for sibling in
-            self.catalog.siblings_on(self.ground.start.device).filter(|_| !linked.is_empty())
-        {
-            sibling.linked.lock().extend(&linked);
+        self.follow_links(linked);
+        Ok(Some(went))
+    }
+
+    /// Doubts every name of these files, under this root and the others.
+    fn follow_links(&mut self, inodes: HashSet<u64>) {
+        let siblings = self.catalog.siblings_on(self.ground.start.device);
+        for sibling in siblings.filter(|_| !inodes.is_empty()) {
+            sibling.linked.lock().extend(&inodes);
             sibling.ring();
         }
-        self.doubts.inodes = linked;
-        Ok(Some(went))
+        self.doubts.inodes.extend(inodes);
     }
 
     fn has_moved(&self) -> bool {

@@ -49,6 +49,8 @@ use snapshot::Snapshot;
 /// A query waits this long for the changes that came just before it.
 const LAST_CHANGES: Duration = Duration::from_millis(25);
 
+const FEW_BLOCKS: usize = 200;
+
 pub struct Settings {
     /// Where the files are kept.
     pub dir: PathBuf,
@@ -93,8 +95,8 @@ struct State {
     asked: u64,
     answered: u64,
     is_settled: bool,
-    /// How many wait for it to be.
-    awaiting: usize,
+    /// When someone last began to wait for that.
+    awaited: Option<Instant>,
 }
 
 #[derive(Clone, Copy, Default, PartialEq)]
@@ -280,19 +282,19 @@ impl Catalog {
     /// Has the keeper apply what has happened so far and, if `wholly`, end any scan. Says whether it did in time.
     fn catch_up(&self, deadline: Instant, wholly: bool) -> bool {
         let mut state = self.state.lock();
-        state.awaiting += usize::from(wholly);
+        state.awaited = wholly.then(Instant::now).or(state.awaited);
         state.asked += 1;
         self.ring();
         let asked = state.asked;
         let is_behind = |state: &mut State| state.answered < asked || wholly && !state.is_settled;
-        let is_late =
-            self.has_answered.wait_while_until(&mut state, is_behind, deadline).timed_out();
-        state.awaiting -= usize::from(wholly);
-        !is_late
+        !self.has_answered.wait_while_until(&mut state, is_behind, deadline).timed_out()
     }
 
-    fn is_awaited(&self) -> bool {
-        self.state.lock().awaiting > 0
+    /// Whether someone has begun to wait for it since then, and a scan would not keep them long.
+    fn is_awaited_since(&self, then: Instant) -> bool {
+        let State { awaited, served, .. } = &*self.state.lock();
+        *awaited > Some(then)
+            && served.as_ref().is_some_and(|(snapshot, _)| snapshot.0.len() <= FEW_BLOCKS)
     }
 
     /// From now on it is not served, until it has been rebuilt.

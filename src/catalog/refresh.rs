@@ -28,12 +28,16 @@ pub struct Doubts {
     pub inodes: HashSet<u64>,
     /// Whether there was too much to keep track of.
     pub is_lost: bool,
+    /// Whether something has come under a name that another has taken since.
+    has_come_twice: bool,
 }
 
 impl Doubts {
     pub fn add(&mut self, key: Key<'_>, may_be_new: bool) {
         if self.entries.len() < MAX_DOUBTS {
-            *self.entries.entry(row::owned(key)).or_default() |= may_be_new;
+            let held = self.entries.entry(row::owned(key)).or_default();
+            self.has_come_twice |= *held && may_be_new;
+            *held |= may_be_new;
         } else {
             self.is_lost = true;
         }
@@ -65,18 +69,20 @@ pub struct Findings {
     subtrees: HashSet<Vec<u8>>,
     /// Whether something came and went unseen. It may have been a hard link that a file was changed through.
     pub missed_something: bool,
+    /// The hard-linked files that were doubted by name. That name may be up to date already, from a
+    /// look that came after the last one at the others.
+    pub linked: HashSet<u64>,
 }
 
 impl Findings {
     pub fn new(doubts: Doubts, snapshot: &Snapshot, ground: &Ground) -> Result<Self, Damaged> {
-        let Doubts { mut entries, inodes, .. } = doubts;
-        if !inodes.is_empty() {
-            snapshot
-                .names_of(&inodes)?
-                .into_iter()
-                .for_each(|key| _ = entries.entry(key).or_default());
-        }
-        let (mut found, mut page) = (Self::default(), Page::default());
+        let Doubts { mut entries, inodes, has_come_twice, .. } = doubts;
+        let mut by_inode =
+            if inodes.is_empty() { Vec::new() } else { snapshot.names_of(&inodes)? };
+        by_inode.retain(|key| !entries.contains_key(key));
+        entries.extend(by_inode.iter().map(|key| (key.clone(), false)));
+        let (mut found, mut page) =
+            (Self { missed_something: has_come_twice, ..Self::default() }, Page::default());
         let mut last: Option<(&[u8], Option<Dir>)> = None;
         for (key, &may_be_new) in &entries {
             if last.as_ref().is_none_or(|(dir, _)| *dir != key.0) {
@@ -90,7 +96,12 @@ impl Findings {
             }
             if let Some((_, Some(dir))) = &last {
                 let old = snapshot.find(borrowed(key), &mut page)?;
-                found.compare(borrowed(key), old, ground.look(dir, &key.1), may_be_new);
+                let new = ground.look(dir, &key.1);
+                let linked = new
+                    .as_ref()
+                    .filter(|new| new.has_other_names() && by_inode.binary_search(key).is_err());
+                found.linked.extend(linked.map(|new| new.attributes.inode));
+                found.compare(borrowed(key), old, new, may_be_new);
             }
         }
         Ok(found)

@@ -18,8 +18,6 @@ const WATCHED: (u32, Duration) = (1500, Duration::from_secs(900));
 const UNWATCHED: (u32, Duration) = (50, Duration::from_secs(5));
 const DOUBTFUL: (u32, Duration) = (200, Duration::from_secs(1));
 const LONGEST: Duration = Duration::from_secs(86_400);
-/// A scan as short as this is done at once for someone who waits for the catalog to settle.
-const QUICK: Duration = Duration::from_secs(1);
 
 pub struct Rescans {
     running: Option<Running>,
@@ -79,7 +77,7 @@ impl Rescans {
             Self { running: Some(_), .. } => return Duration::MAX,
             Self { is_behind: true, .. } => Duration::ZERO,
             Self { is_doubtful: false, .. } => interval,
-            _ if catalog.is_awaited() && self.last.1 < QUICK => Duration::ZERO,
+            _ if catalog.is_awaited_since(self.last.0 - self.last.1) => Duration::ZERO,
             _ => interval.min((self.last.1 * DOUBTFUL.0).max(DOUBTFUL.1)),
         };
         interval.saturating_sub(self.last.0.elapsed())

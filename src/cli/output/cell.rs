@@ -98,7 +98,7 @@ impl Style {
                 let margin_type =
                     if value_type == Type::Time { Type::Duration } else { value_type };
                 let margin = self.value(&Value::real(below.max(above)), margin_type);
-                if guess == low {
+                if below == 0.0 {
                     format!("≈ {guess} (up to {high})")
                 } else if below.min(above) >= 0.75 * below.max(above) {
                     format!("≈ {guess} ± {margin}")
@@ -158,6 +158,7 @@ mod tests {
         };
         assert_eq!(show(100, 90, Some(111)), "≈ 100 ± 11");
         assert_eq!(show(100, 95, Some(150)), "≈ 100 ± 50 (95 to 150)");
+        assert_eq!(show(0, 0, Some(120)), "≈ 0 (up to 120)");
         assert_eq!(show(100, 60, None), "≈ 100 (at least 60)");
         assert_eq!(show(60, 60, None), "at least 60");
     }
