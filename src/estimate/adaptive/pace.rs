@@ -6,6 +6,8 @@ use crate::query::{Budget, Cost};
 
 /// Each round adds this part to all the work so far.
 const GROWTH: f64 = 0.3;
+/// Threads idle at the end of each round. With no limit, the time to the exact answer matters most.
+const UNLIMITED_GROWTH: f64 = 1.5;
 /// A round is planned to take at most this part of what is left, since one that is cut off gives no
 /// estimate.
 const MARGIN: f64 = 0.55;
@@ -74,7 +76,8 @@ impl Pace {
             Some(most) if self.budget.is_only_counted() => (effort, most as f64 / 32.0),
             _ => (effort, FIRST_FILES),
         };
-        let mut size = (GROWTH * done).max(least);
+        let growth = if self.budget.is_limited() { GROWTH } else { UNLIMITED_GROWTH };
+        let mut size = (growth * done).max(least);
         if let Some(last) = self.last.filter(|last| (last.before.unlisted > 0.0) == has_dirs) {
             size = size.min(last.size * self.room(&last, now, has_dirs));
         }
