@@ -7,10 +7,10 @@ use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-use super::ground::{Dir, Ground, has_vanished};
+use super::ground::{Dir, Ground};
 use super::row::{self, Row};
 use crate::query::Kind;
-use crate::tree::{Listing, Progress, Tree};
+use crate::tree::{Listing, Progress, Tree, has_vanished};
 
 /// A large directory's attributes are fetched in parts of this many.
 const PART: usize = 2048;

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use super::row::{self, Mark, Row};
 use super::watch::Watcher;
 use crate::query::{Attributes, Fields, Kind, Pattern, path};
-use crate::tree::{CORES, Disk, Guard, Start, Tree, is_spinning};
+use crate::tree::{CORES, Disk, Guard, Start, Tree, has_vanished, is_spinning};
 
 pub struct Ground {
     pub start: Arc<Start>,
@@ -27,11 +27,6 @@ pub struct Dir {
     pub handle: OwnedFd,
     shown: Vec<u8>,
     real: Vec<u8>,
-}
-
-/// Whether an error means only that something has gone, or been replaced.
-pub fn has_vanished(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP))
 }
 
 impl Ground {

@@ -46,9 +46,8 @@ pub fn scan(
         terms: Terms::new(plan, node),
         control,
         has_emitted: false,
-        rows_left: u64::MAX,
+        rows_left: plan.most_rows_streamed(),
     };
-    scan.rows_left = plan.rows_wanted().filter(|_| plan.streams()).unwrap_or(u64::MAX);
     match scan.run(viewer, charge) {
         Ok(partial) => partial.map(Ok),
         Err(Damaged) if !scan.has_emitted => Ok(Err(Damaged)),

@@ -49,7 +49,7 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
             control,
             seen: Partial::new(plan),
             scores: Scores::default(),
-            rows_left: plan.rows_wanted().filter(|_| plan.streams()).unwrap_or(u64::MAX),
+            rows_left: plan.most_rows_streamed(),
             is_cut_off: false,
         }
     }

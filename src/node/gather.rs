@@ -87,7 +87,7 @@ impl Node {
             plan: plan.clone(),
             outlet: Outlet { stop: outlet.stop.child_token(), ..outlet },
             deadline: plan.budget.timeout.map(|limit| Instant::now() + limit + limit / 20 + GRACE),
-            room: plan.rows_wanted().filter(|_| plan.streams()).unwrap_or(u64::MAX).into(),
+            room: plan.most_rows_streamed().into(),
             board: Board::default(),
         };
         let mut running: FuturesUnordered<_> =

@@ -155,6 +155,11 @@ impl Plan {
         self.limit.map(|limit| limit.saturating_add(self.offset))
     }
 
+    /// After this many streamed rows the answer is full. A plan that does not stream never is.
+    pub fn most_rows_streamed(&self) -> u64 {
+        self.rows_wanted().filter(|_| self.streams()).unwrap_or(u64::MAX)
+    }
+
     pub fn aggregates(&self) -> &[Aggregate] {
         self.grouping.as_ref().map_or(&[], |grouping| &grouping.aggregates)
     }

@@ -36,7 +36,7 @@ pub use memory::Memory;
 pub use mounts::local_disks;
 pub use place::{Place, Start};
 pub use reader::{Handle, Reader, Visit, may_keep_open};
-pub use survey::{Control, Survey, describe};
+pub use survey::{Control, Survey, describe, has_vanished};
 pub use walk::walk;
 pub use watch::NOT_RESPONDING;
 

@@ -71,8 +71,7 @@ impl<T: Tree> Survey<T> {
 
     /// Notes that `path` could not be read, unless it has merely gone or been replaced.
     pub(super) fn fail(&self, path: &[u8], error: &io::Error) -> bool {
-        let vanished =
-            matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP));
+        let vanished = has_vanished(error);
         if !vanished {
             self.report
                 .lock()
@@ -140,6 +139,11 @@ impl<T: Tree> Survey<T> {
         partial.cost = self.cost();
         Ok(partial)
     }
+}
+
+/// Whether an error means only that something has gone, or been replaced.
+pub fn has_vanished(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP))
 }
 
 /// The system's words for an error, without its number.

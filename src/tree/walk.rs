@@ -29,7 +29,7 @@ pub fn walk<T: Tree>(
     });
     let mut crew = Crew::new(walk.clone());
     crew.push(survey.starts.iter().rev().map(|start| Task::Enter(Place::of(start), None)))?;
-    let mut rows_left = plan.rows_wanted().filter(|_| plan.streams()).unwrap_or(u64::MAX);
+    let mut rows_left = plan.most_rows_streamed();
     let is_whole = loop {
         let is_finished = crew.wait(control.deadline);
         let mut rows = std::mem::take(&mut *walk.outbox.lock());

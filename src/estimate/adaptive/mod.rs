@@ -109,7 +109,7 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
             pace: Pace::new(&plan.budget, control.deadline),
             pool: Pool::new(&scout.interest),
             ledger: Ledger::new(plan),
-            rows_left: plan.rows_wanted().filter(|_| plan.streams()).unwrap_or(u64::MAX),
+            rows_left: plan.most_rows_streamed(),
             next_news: Instant::now() + NEWS_EVERY,
             in_flight: Vec::new(),
             areas: Areas::default(),
