@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use indexmap::IndexMap;
+use itertools::Itertools;
 
 use super::{Disk, Listing, Located, Progress, Start, Tree};
 use crate::query::{Attributes, Fields, Kind, path};
@@ -51,7 +52,8 @@ impl Inode {
             }
             let (dir, mut listing) = (disk.open(base, name)?, Listing::default());
             while disk.read(&dir, start, &mut listing)? == Progress::More {}
-            let names = listing.items().iter().map(|item| listing.name(item));
+            // Not in the disk's order, which changes with whatever else was being written to it.
+            let names = listing.items().iter().map(|item| listing.name(item)).sorted();
             let child =
                 |name: &[u8]| Some((name.into(), Self::load(disk, Some(&dir), name, start).ok()?));
             inode.children = Some(Box::new(names.filter_map(child).collect()));
@@ -101,8 +103,8 @@ impl Tree for Memory {
     fn read(&self, dir: &Cursor, _: &Start, listing: &mut Listing) -> io::Result<Progress> {
         let children = dir.dir.children.as_ref().ok_or(io::ErrorKind::NotADirectory)?;
         let from = dir.position.fetch_add(BATCH, Relaxed).min(children.len());
-        for (name, inode) in children[from..].iter().take(BATCH) {
-            listing.push(name, inode.attributes.inode, Some(inode.kind));
+        for (position, (name, inode)) in (from as u64..).zip(&children[from..]).take(BATCH) {
+            listing.push(name, position, Some(inode.kind));
         }
         Ok(if from + BATCH < children.len() { Progress::More } else { Progress::Done })
     }

@@ -135,6 +135,23 @@ fn counts_are_kept_and_a_seed_repeats_its_answer() {
 }
 
 #[test]
+fn a_seed_gives_the_same_answer_whatever_order_the_files_were_made_in() {
+    let [forwards, backwards] = [0, 511].map(|mask| {
+        let top = TempDir::new().unwrap();
+        for number in (0..512).map(|number| number ^ mask) {
+            let dir = top.path().join(format!("d{}", number % 32));
+            std::fs::create_dir_all(&dir).unwrap();
+            sparse(dir.join(format!("f{number}")), number);
+        }
+        let lab = Lab::load(top.path()).unwrap();
+        ["--max-stats=100", "--max-dirs=10"]
+            .map(|limit| lab.ask(&["query", SUM, limit, "--seed=1"]).unwrap().rows)
+    });
+
+    assert_eq!(forwards, backwards);
+}
+
+#[test]
 fn a_budget_that_just_covers_the_tree_gives_the_exact_answer_and_reads_nothing_twice() {
     let lab = grow(|top| {
         sparse(top.join("d1/large"), 70_001);
@@ -214,14 +231,14 @@ fn one_file_with_nearly_all_the_bytes_is_found_if_it_stands_out_and_else_may_be_
 #[test]
 fn a_top_list_is_found_from_a_part_of_the_tree() {
     let cutoff = LAB.ask(&["query", TOP]).unwrap().rows[19][1].value;
-    let recall = |flags: &[&str]| {
-        let trials = trials(&LAB, &[&["query", TOP], flags].concat(), 5);
+    let recall = |flags: &[&str], seeds| {
+        let trials = trials(&LAB, &[&["query", TOP], flags].concat(), seeds);
         assert!(trials.iter().all(|trial| !trial.exact), "{flags:?}");
         trials.iter().flat_map(|trial| &trial.rows).filter(|row| row[1].value >= cutoff).count()
     };
-    let pruned = |ratio| recall(&["--method=descent", "--descents=30", ratio]);
+    let pruned = |ratio| recall(&["--method=descent", "--descents=30", ratio], 5);
 
-    assert!(recall(&["--max-stats=900"]) >= 70);
+    assert!(recall(&["--max-stats=900"], 50) >= 700);
     assert!(pruned("--pruning-ratio=1") < pruned("--pruning-ratio=3"));
     let unpruned = ["query", TOP, "--method=descent", "--descents=30", "--pruning-ratio=1e12"];
     assert_eq!(LAB.ask(&unpruned).unwrap().rows[19][1].value, cutoff);
