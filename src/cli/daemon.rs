@@ -18,16 +18,12 @@ use crate::{http, listener, s3};
 const SPARE_THREAD: Duration = Duration::from_millis(100);
 
 pub fn run(flags: Flags) -> Result<Outcome> {
-    #[cfg(target_env = "gnu")]
-    super::heap::limit_arenas();
     start_logging("glance=info")?;
     let mut config = flags.resolve()?;
     until_signalled(async {
         let objects = listener::bind(config.s3.as_mut(), "--s3").await?;
         let (node, mut fronts) = start(config).await?;
         objects.map(|listener| fronts.spawn(s3::serve(listener, node.door())));
-        #[cfg(target_env = "gnu")]
-        fronts.spawn(super::heap::keep_trimming());
         if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
             warn!("cannot tell the service manager that the node is ready: {error}");
         }
@@ -64,7 +60,7 @@ pub fn start_logging(default: &str) -> Result<()> {
 /// Runs `work` to its end, or drops it on SIGTERM, SIGINT or, on a terminal, SIGHUP.
 pub fn until_signalled(work: impl Future<Output = Result<()>>) -> Result<()> {
     // Walks have threads of their own. These only move messages.
-    let threads = std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 4);
+    let threads = crate::tree::CORES.clamp(2, 4);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(threads)
         .thread_keep_alive(SPARE_THREAD)

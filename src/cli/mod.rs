@@ -5,8 +5,6 @@ mod ask;
 mod client;
 mod daemon;
 mod demo;
-#[cfg(target_env = "gnu")]
-mod heap;
 mod live;
 mod manuals;
 mod members;

@@ -19,7 +19,7 @@ const RECORDS: Table = Table::new("records");
 const INTENTS: Table = Table::new("intents");
 const TOTALS: Table = Table::new("totals");
 /// For the top of the tree. The kernel caches the rest, and can give that memory back.
-const CACHE: usize = 1 << 20;
+const CACHE: usize = 256 << 10;
 const PAGE: usize = 1000;
 /// A file that is given up when the disk is full, so that objects can still be removed.
 const BALLAST: (&str, usize) = ("ballast", 1 << 20);

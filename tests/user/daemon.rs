@@ -85,3 +85,17 @@ fn an_over_long_message_is_refused_before_it_has_been_sent() {
     assert_says(&String::from_utf8_lossy(&reply), &["1048576"]);
     node.run(&["du"]).exiting(0);
 }
+
+/// jemalloc passes over a setting that it has retired, without a word.
+#[test]
+fn the_allocator_takes_every_setting() {
+    let mut command = Setup::new("alpha", &[]).command();
+    command.arg("--version").env("_RJEM_MALLOC_CONF", "confirm_conf:true");
+
+    let log = Run::of(&mut command).exiting(0).stderr;
+
+    let settings = log.lines().find(|line| line.contains("narenas")).unwrap().split('"').nth(1);
+    for setting in settings.unwrap().split(',') {
+        assert_says(&log, &[&format!("Set conf value: {setting}")]);
+    }
+}
