@@ -3,6 +3,7 @@
 use std::ops::Range;
 
 use bytes::Bytes;
+use futures::executor::{block_on, block_on_stream};
 use futures::{SinkExt, Stream, StreamExt, TryStreamExt, channel::mpsc, stream};
 use hyper::HeaderMap;
 use itertools::Itertools;
@@ -101,18 +102,22 @@ async fn cut(
     if left == 0 { Ok(()) } else { Err(differs()) }
 }
 
+/// MD5 is the slowest step and cannot be split, so it keeps one thread from block to block. That
+/// is taken only once a block is there, so a client that stalls without a turn holds none.
 async fn hash(
     mut sums: Sums,
     mut blocks: mpsc::Receiver<Vec<u8>>,
     mut hashed: mpsc::Sender<Vec<u8>>,
 ) -> S3Result<Sums> {
-    while let Some(block) = blocks.next().await {
-        let work = tokio::task::spawn_blocking(move || (sums.update(&block), sums, block));
-        let ((), updated, block) = work.await.map_err(S3Error::internal_error)?;
-        sums = updated;
-        let _the_store_says_why = hashed.feed(block).await;
-    }
-    Ok(sums)
+    let first = blocks.next().await;
+    let work = tokio::task::spawn_blocking(move || {
+        for block in first.into_iter().chain(block_on_stream(blocks)) {
+            sums.update(&block);
+            let _the_store_says_why = block_on(hashed.feed(block));
+        }
+        sums
+    });
+    work.await.map_err(S3Error::internal_error)
 }
 
 /// What is to be stored.
@@ -142,9 +147,8 @@ impl Objects {
         let (mut upload, [(to_hash, unhashed), (to_store, hashed)]) =
             (self.store.begin(key), QUEUED.map(mpsc::channel));
         let storing = async { upload.fill(hashed.map(Ok)).await.map_err(failed) };
-        // It ends once the others have, since that closes its queues.
-        let hashing = tokio::spawn(hash(Sums::new(algorithm), unhashed, to_store));
-        let hashing = async { hashing.await.map_err(S3Error::internal_error)? };
+        // Its thread ends once the others have, since that closes its queues.
+        let hashing = hash(Sums::new(algorithm), unhashed, to_store);
         let ((), sums, ()) = futures::try_join!(cut(content, length, to_hash), hashing, storing)?;
         sums.check(&claims(), &mut about)?;
         upload.commit(about).await.map_err(failed)
