@@ -5,12 +5,13 @@
 #[global_allocator]
 static ALLOCATOR: tikv_jemallocator::Jemalloc = tikv_jemallocator::Jemalloc;
 
-/// Freed pages go back to the system within a second, even if the node then idles. Each arena,
-/// thread's cache and huge page holds memory of its own, so they are few and small.
+/// Freed pages go back to the system within a second, even if the node then idles. An arena keeps
+/// the address space of its largest query, which counts against `ulimit -d`, so there is one, with
+/// four locks for each small size. Threads' caches and huge pages would hold memory too.
 // SAFETY: jemalloc defines this symbol weakly, as a pointer to a C string, for a program to replace.
 #[unsafe(export_name = "_rjem_malloc_conf")]
 static SETTINGS: &u8 = &c"background_thread:true,max_background_threads:1,dirty_decay_ms:1000,\
-    narenas:4,tcache_max:1024,tcache_ncached_max:1-1024:20,thp:never"
+    narenas:1,bin_shards:1-14336:4,tcache_max:1024,tcache_ncached_max:1-1024:20,thp:never"
     .to_bytes_with_nul()[0];
 
 fn main() -> std::process::ExitCode {

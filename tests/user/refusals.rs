@@ -116,7 +116,7 @@ fn a_node_under_a_cap_on_memory_refuses_what_is_too_large_and_goes_on() {
     (0..2000).for_each(|number| tree.write(format!("{deep}/{number}"), 0));
     let setup = Setup::new("alpha", &[tree.top()]).with(&FRONTS);
     let (plain, mut capped) = (setup.command(), std::process::Command::new("prlimit"));
-    capped.arg("--data=1000000000").arg(plain.get_program()).args(plain.get_args());
+    capped.arg("--data=800000000").arg(plain.get_program()).args(plain.get_args());
     capped.env("GLANCE_CONFIG", "/dev/null");
     let node = setup.launch(capped);
     let two_gigabytes =
@@ -127,7 +127,8 @@ fn a_node_under_a_cap_on_memory_refuses_what_is_too_large_and_goes_on() {
     let (mut socket, mut reply) = (socket.unwrap(), Vec::new());
 
     node.run(&["status", "--wait", "1m"]).exiting(0);
-    for source in [&[][..], &["--live"], &["--live", "--timeout=50s"]] {
+    // Twice, since each must reuse the memory of those before.
+    for source in [&[][..], &["--live"], &["--live", "--timeout=50s"]].repeat(2) {
         let run = node.run(&[&["query", &two_gigabytes], source].concat());
         assert_says(&run.refusal(), &["256 MiB"]);
     }
