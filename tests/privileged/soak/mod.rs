@@ -156,7 +156,7 @@ fn round(fleet: &mut Fleet, faults: &[Fault], seconds: f64, dice: &mut Dice) -> 
     Round { recovery, holdings }
 }
 
-/// Growth is steady if the median rises from each third of the run to the next.
+/// Growth is steady if the median rises by more than noise from each third of the run to the next.
 fn assert_no_growth(rounds: &[Round]) {
     for host in 0..SURVIVORS {
         for (at, what) in ["private KiB", "descriptors", "threads"].into_iter().enumerate() {
