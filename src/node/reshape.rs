@@ -77,7 +77,14 @@ impl Node {
             None => {}
         }
         let moved = moved_share(&before, &after) * stock.bytes;
+        let was_moving = match is_removal {
+            true => is_draining && named.as_ref().is_some_and(|member| member.is_leaving),
+            false => !layouts.old().is_empty(),
+        };
         let moves = match (moved > 0.0, dry_run) {
+            (false, _) if was_moving => {
+                "an earlier move goes on, which `glance status --wait` follows".into()
+            }
             (false, _) => "nothing moves".into(),
             (_, true) => format!("about {} would move", show_size(moved)),
             (_, false) => format!(

@@ -58,6 +58,22 @@ fn a_move_that_is_stopped_half_way_and_reversed_keeps_every_object_whole() {
 }
 
 #[test]
+fn a_change_that_is_repeated_says_whether_its_move_goes_on() {
+    let mut pool = Pool::new(&[1, 1, 1, 1], &[]);
+    pool.settle();
+    let weigh = |pool: &Pool, weight| pool.any().run(&["node", "weight", "n0", weight]).stderr;
+    assert_says(&weigh(&pool, "1"), &["nothing moves"]);
+
+    let _too_many_to_hand_over = [1, 2].map(|at| pool.kill(at));
+    weigh(&pool, "2");
+
+    assert_says(&weigh(&pool, "2"), &["an earlier move goes on"]);
+    let remove = || pool.any().run(&["node", "remove", "n3", "--force"]).stderr;
+    assert_says(&remove(), &["being drained", "nothing moves"]);
+    assert_says(&remove(), &["being drained", "an earlier move goes on"]);
+}
+
+#[test]
 fn killing_any_node_during_puts_and_a_move_loses_nothing_acknowledged() {
     let (mut pool, mut chance) =
         (Pool::new(&[1, 1, 1, 1], &[]), Xoshiro256PlusPlus::seed_from_u64(1));
