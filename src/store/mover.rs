@@ -21,6 +21,8 @@ use crate::members::{Change, NodeId};
 /// How many items are offered at once, and how many blocks are on their way at once.
 const BATCH: usize = 64;
 const AT_ONCE: usize = 4;
+/// An offer costs a round trip to each holder, so shards with fewer bytes than this share one.
+const WORTH_AN_OFFER: u64 = 1 << 20;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct Tally {
@@ -112,22 +114,19 @@ impl Pass<'_> {
         let shards = store.on_disk(|store| Ok(store.disks.shards())).await?;
         let (later, earlier): (Vec<u8>, Vec<u8>) =
             shards.into_iter().partition(|&shard| shard >= first);
-        let mut joined = BTreeSet::new();
+        let (mut joined, mut waiting) = (BTreeSet::new(), Vec::new());
         for shard in later.into_iter().chain(earlier) {
             let mut blocks = store.shard(shard).await;
             if sweep {
                 self.tally.reclaimed += store.sweep(&mut blocks, &mut joined).await;
             }
-            for batch in blocks.chunks(BATCH) {
-                self.spread(batch.iter().copied().map(Item::Block).collect()).await?;
-            }
-            for id in blocks.into_iter().filter(|_| store.disks.has_several()) {
-                match store.on_disk(move |store| store.disks.settle(id)).await {
-                    Ok(has_moved) => store.pace(if has_moved { id.length } else { 0 }).await,
-                    Err(reason) => _ = self.tally.trouble.get_or_insert(reason),
-                }
+            waiting.append(&mut blocks);
+            let bytes: u64 = waiting.iter().map(|id| u64::from(id.length)).sum();
+            if waiting.len() >= BATCH || bytes >= WORTH_AN_OFFER {
+                self.place(std::mem::take(&mut waiting)).await?;
             }
         }
+        self.place(waiting).await?;
         let mut after = Some(Vec::new());
         while let Some(from) = after {
             let (page, has_more) = store.on_disk(move |store| store.index.page(&[], &from)).await?;
@@ -150,6 +149,21 @@ impl Pass<'_> {
                 );
             }
             store.world.sign(vec![Change::HandOver { node: store.me, from }])?;
+        }
+        Ok(())
+    }
+
+    /// On their nodes, and those that stay on their disks.
+    async fn place(&mut self, blocks: Vec<BlockId>) -> Result<(), String> {
+        let store = self.store;
+        for batch in blocks.chunks(BATCH) {
+            self.spread(batch.iter().copied().map(Item::Block).collect()).await?;
+        }
+        for id in blocks.into_iter().filter(|_| store.disks.has_several()) {
+            match store.on_disk(move |store| store.disks.settle(id)).await {
+                Ok(has_moved) => store.pace(if has_moved { id.length } else { 0 }).await,
+                Err(reason) => _ = self.tally.trouble.get_or_insert(reason),
+            }
         }
         Ok(())
     }
@@ -189,7 +203,7 @@ impl Pass<'_> {
         self.release(released.map(|(_, item)| Receipt(item)).collect()).await
     }
 
-    /// Says which of the items the node holds afterwards.
+    /// Says which of the items the node holds afterwards, or no longer needs.
     async fn supply(&mut self, node: NodeId, offer: Vec<(Item, bool)>) -> Vec<bool> {
         let (store, view) = (self.store, Some(self.layouts.view));
         let answer = match self.silent.contains(&node) {
@@ -213,7 +227,7 @@ impl Pass<'_> {
         let mut confirmed = vec![true; held.len()];
         for (at, outcome) in outcomes {
             match outcome {
-                Ok(()) => self.tally.copied += 1,
+                Ok(is_copied) => self.tally.copied += u64::from(is_copied),
                 Err(reason) => {
                     (confirmed[at], self.tally.is_stalled) = (false, true);
                     self.fail(node, reason);
@@ -256,23 +270,31 @@ impl Pass<'_> {
 }
 
 impl Store {
+    /// `false` if it is a block that has been discarded since it was listed, and so needs no copy.
     async fn send(
         self: &Arc<Self>,
         node: NodeId,
         view: Option<u64>,
         item: Item,
-    ) -> Result<(), String> {
+    ) -> Result<bool, String> {
         let load = move |store: &Self| match item {
             Item::Record(key, _) => {
-                Ok(store.index.get(&key)?.map(|record| (Call::Write(vec![record]), 4096)))
+                let record = store.index.get(&key)?.ok_or("a record here has gone")?;
+                Ok(Some((Call::Write(vec![record]), 4096)))
             }
-            Item::Block(id) => {
-                Ok(store.disks.read(id).map(|block| (Call::PutBlock(block), id.length)))
-            }
+            Item::Block(id) => match store.disks.read(id) {
+                Some(block) => Ok(Some((Call::PutBlock(block), id.length))),
+                None if store.disks.has_lately_discarded(id.upload) => Ok(None),
+                None if store.disks.is_rotten(id) => {
+                    Err("a copy here is rotten, or cannot be read".into())
+                }
+                None => Err("a copy here has gone".into()),
+            },
         };
-        let (call, bytes) =
-            self.on_disk(load).await?.ok_or("a copy here is rotten, or cannot be read")?;
+        let Some((call, bytes)) = self.on_disk(load).await? else { return Ok(false) };
         self.pace(bytes).await;
-        self.ask(node, view, call).await.map(|_| self.chores.note_copy())
+        self.ask(node, view, call).await?;
+        self.chores.note_copy();
+        Ok(true)
     }
 }

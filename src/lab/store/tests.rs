@@ -1,5 +1,6 @@
 //! Puts, gets and removals through faults, checked against the history of what was acknowledged.
 
+use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
 use super::*;
@@ -82,6 +83,20 @@ impl History {
 }
 
 impl Cluster {
+    /// All are up, and four store.
+    async fn with_weights(seed: u64, releases_early: bool) -> Result<Arc<Self>, String> {
+        let cluster = Self::new(seed, NODES, releases_early);
+        for at in 0..NODES {
+            cluster.start(at).await;
+        }
+        tokio::spawn(cluster.clone().gossip());
+        cluster.sign(
+            0,
+            &[0, 1, 2, 5].map(|at| Change::Weigh { node: cluster.hosts[at].id, weight: Weight(1) }),
+        );
+        cluster.settle().await.map(|()| cluster)
+    }
+
     fn roll(&self, sides: usize) -> usize {
         self.chance.lock().random_range(..sides)
     }
@@ -184,16 +199,8 @@ impl Cluster {
 }
 
 async fn run_through_faults(seed: u64, releases_early: bool) -> Result<(), String> {
-    let (cluster, history) = (Cluster::new(seed, NODES, releases_early), History::default());
-    for at in 0..NODES {
-        cluster.start(at).await;
-    }
-    tokio::spawn(cluster.clone().gossip());
-    cluster.sign(
-        0,
-        &[0, 1, 2, 5].map(|at| Change::Weigh { node: cluster.hosts[at].id, weight: Weight(1) }),
-    );
-    cluster.settle().await?;
+    let (cluster, history) =
+        (Cluster::with_weights(seed, releases_early).await?, History::default());
     if seed % 4 == 1 {
         cluster.move_all_across_a_partition(&history).await?;
     }
@@ -253,6 +260,30 @@ fn simulate(seed: u64, releases_early: bool) -> Result<(), String> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
     runtime.unwrap().block_on(run_through_faults(seed, releases_early))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_block_that_is_deleted_during_a_move_is_not_taken_for_rotten() {
+    let (cluster, history) = (Cluster::with_weights(0, false).await.unwrap(), History::default());
+    let store = cluster.store(0).unwrap();
+    for is_removal in [false, true] {
+        join_all((0..100).map(|number| history.write(&store, number, is_removal))).await;
+    }
+    let held = || cluster.hosts.iter().map(|host| host.machine.lock().blocks()).sum::<usize>();
+    let before = held();
+    for _ in (0..6000).take_while(|_| held() == before) {
+        sleep(SECOND / 100).await;
+    }
+    assert!((before / 2..before).contains(&held()), "the discards have just begun");
+
+    cluster.change(0, Change::Weigh { node: cluster.hosts[3].id, weight: Weight(9) });
+
+    for _ in 0..200 {
+        sleep(SECOND / 10).await;
+        let troubles = (0..NODES).flat_map(|at| cluster.store(at).unwrap().usage().troubles);
+        assert_eq!(Vec::from_iter(troubles), [""; 0]);
+    }
+    cluster.settle().await.unwrap();
 }
 
 #[test]

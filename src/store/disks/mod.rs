@@ -5,7 +5,7 @@ mod medium;
 mod rack;
 mod spec;
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, VecDeque};
 use std::io::ErrorKind;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -25,6 +25,8 @@ use super::object::{Block, BlockId, Label, UploadId};
 use crate::members::NodeId;
 use rack::{Bay, Rack};
 
+const DISCARDS_REMEMBERED: usize = 1024;
+
 pub struct Disks {
     me: NodeId,
     medium: Arc<dyn Medium>,
@@ -37,6 +39,8 @@ pub struct Disks {
     /// Copies that failed their check, each with its disk's seed. They stay until they are replaced.
     rotten: Mutex<BTreeSet<(BlockId, u64)>>,
     has_lost: AtomicBool,
+    /// The latest first.
+    discarded: Mutex<VecDeque<UploadId>>,
 }
 
 impl Disks {
@@ -146,7 +150,15 @@ impl Disks {
         self.rotten.lock().extract_if((id, 0)..=(id, u64::MAX), |_| true).for_each(drop);
     }
 
+    pub fn has_lately_discarded(&self, upload: UploadId) -> bool {
+        self.discarded.lock().contains(&upload)
+    }
+
     pub fn discard(&self, upload: UploadId) {
+        let mut discarded = self.discarded.lock();
+        discarded.truncate(DISCARDS_REMEMBERED - 1);
+        discarded.push_front(upload);
+        drop(discarded);
         self.list(upload.0[0])
             .into_iter()
             .filter(|id| id.upload == upload)
@@ -191,7 +203,7 @@ impl Disks {
                 (Some(block), Some(home)) => home.write(&block)?,
                 (Some(block), None) => self.write(&block)?,
                 (None, _) if home.is_some_and(|home| self.read_on(home, id).is_some()) => {}
-                (None, _) if bay.is_draining() => {
+                (None, _) if bay.is_draining() && !self.has_lately_discarded(id.upload) => {
                     let path = &bay.entry.path;
                     return Err(format!(
                         "a block on {path:?} is rotten; `glance disk remove --force` gives it up"

@@ -232,8 +232,8 @@ impl Disks {
         };
         list.entries.iter_mut().filter(|it| it.is_implied).for_each(|it| it.path.clone_from(&dir));
         let rack = Arc::new(Rack::new(list, &[], me, &medium, &settings)).into();
-        let (changing, rotten, has_lost) = Default::default();
-        Ok(Self { me, medium, dir, settings, rack, changing, rotten, has_lost })
+        let (changing, rotten, has_lost, discarded) = Default::default();
+        Ok(Self { me, medium, dir, settings, rack, changing, rotten, has_lost, discarded })
     }
 
     fn change(
