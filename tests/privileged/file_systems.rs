@@ -136,10 +136,13 @@ fn a_node_that_is_busy_with_a_long_scan_is_waited_for() {
     while began.elapsed() < Duration::from_secs(7) && query.try_wait().unwrap().is_none() {
         let pause = Instant::now();
         eventually("a second has passed", || (pause.elapsed().as_secs() >= 1).then_some(()));
-        mount.step();
+        // Enough for every reader to move on, since one that is passed over looks hung.
+        mount.step(200);
     }
-    assert!(query.try_wait().unwrap().is_none());
+    let has_waited = query.try_wait().unwrap().is_none();
     mount.signal(Signal::CONT);
 
-    assert_eq!(Run::from(query.wait_with_output().unwrap()).rows(), json!([[11]]));
+    let run = Run::from(query.wait_with_output().unwrap());
+    assert!(has_waited, "{}", run.json());
+    assert_eq!(run.rows(), json!([[11]]));
 }

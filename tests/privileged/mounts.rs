@@ -56,13 +56,17 @@ impl Mount {
         Self { point: point.into(), server: Some(server) }
     }
 
-    /// Lets a stopped server answer a few calls.
-    pub fn step(&self) {
+    /// Lets a stopped server answer at least so many calls.
+    pub fn step(&self, calls: u64) {
         let counts = format!("/proc/{}/io", self.server.as_ref().unwrap().id());
-        let before = std::fs::read(&counts).unwrap();
+        let replies = || -> u64 {
+            let counts = std::fs::read_to_string(&counts).unwrap();
+            counts.lines().find_map(|line| line.strip_prefix("syscw: ")).unwrap().parse().unwrap()
+        };
+        let enough = replies() + calls;
         self.signal(Signal::CONT);
         let began = std::time::Instant::now();
-        while std::fs::read(&counts).unwrap() == before && began.elapsed().as_secs() < 1 {}
+        while replies() < enough && began.elapsed().as_secs() < 1 {}
         self.signal(Signal::STOP);
     }
 

@@ -41,7 +41,7 @@ fn a_slow_query_shows_its_progress_and_ctrl_c_gives_what_it_has() {
         let answer = std::thread::scope(|scope| {
             let query = scope.spawn(|| interrupt(command, "directories"));
             eventually("the query has ended", || {
-                mount.step();
+                mount.step(1);
                 query.is_finished().then_some(())
             });
             query.join().unwrap()
