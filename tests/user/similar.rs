@@ -113,8 +113,9 @@ fn the_index_follows_changes_and_survives_restarts_and_damage() {
     assert_ne!(nearest(&node, "gone"), tree.at("gone.txt"));
 
     segments(&node.setup).iter().for_each(|segment| std::fs::write(segment, b"").unwrap());
-    assert_eq!(nearest(&node, "new"), tree.at("new.txt"));
     eventually("it is rebuilt", || {
+        // Only a search of the index meets the damage, and one that finds it behind scans instead.
+        assert_eq!(nearest(&node, "new"), tree.at("new.txt"));
         segments(&node.setup)
             .iter()
             .any(|it| std::fs::metadata(it).is_ok_and(|it| it.len() > 0))
