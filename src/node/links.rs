@@ -113,6 +113,12 @@ impl Link {
         }
     }
 
+    /// Waits until the link runs over another connection.
+    pub async fn has_left(&self, old: &Connection) {
+        let is_another = |state: &State| state.connection().is_some_and(|new| new != old);
+        let _sender_is_ours = self.state.subscribe().wait_for(is_another).await.is_ok();
+    }
+
     pub fn is_down(&self) -> bool {
         self.failure.lock().is_some()
     }

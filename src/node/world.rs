@@ -80,10 +80,17 @@ impl Node {
         let _held = (link.hold(), link.store_streams.acquire().await);
         let exchange = async || {
             let connection = link.connection().await.map_err(NetError::Failed)?;
-            let mut channel = connection.open(Protocol::Store).await?;
-            channel.receiver.patience = None;
-            channel.sender.freight(ask, ask.body()).await?;
-            channel.receiver.freight().await.map(Answer::with_body)
+            let answer = async {
+                let mut channel = connection.open(Protocol::Store).await?;
+                channel.receiver.patience = None;
+                channel.sender.freight(ask, ask.body()).await?;
+                channel.receiver.freight().await.map(Answer::with_body)
+            };
+            // A peer with a new address is up again at once, but will never answer here.
+            tokio::select! {
+                answer = answer => answer,
+                () = link.has_left(&connection) => Err(NetError::Closed),
+            }
         };
         let silence = async {
             loop {
