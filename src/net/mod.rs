@@ -12,6 +12,7 @@ mod greetings;
 mod orders;
 mod streams;
 mod swarm;
+mod tied;
 mod wire;
 
 pub use address::Address;

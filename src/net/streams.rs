@@ -20,8 +20,10 @@ use parking_lot::Mutex;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::Instant;
 use tokio_util::compat::FuturesAsyncReadCompatExt;
+use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::swarm::Command;
+use super::tied::Tied;
 use super::{Channel, Event, NetError};
 use crate::members::NodeId;
 
@@ -98,6 +100,8 @@ pub struct Handler {
     connection: Connection,
     requests: mpsc::UnboundedReceiver<(Protocol, Opened)>,
     events: mpsc::UnboundedSender<Event>,
+    /// libp2p drops the handler as the connection closes.
+    closing: DropGuard,
 }
 
 impl Handler {
@@ -111,7 +115,13 @@ impl Handler {
         let (opener, requests) = mpsc::unbounded_channel();
         let last_call = Arc::new(Mutex::new(Instant::now()));
         let connection = Connection { peer, is_trusted, id, opener, commands, last_call };
-        (Self { connection: connection.clone(), requests, events }, connection)
+        let closing = CancellationToken::new().drop_guard();
+        (Self { connection: connection.clone(), requests, events, closing }, connection)
+    }
+
+    fn begin_call(&self, stream: Stream) -> Channel {
+        *self.connection.last_call.lock() = Instant::now();
+        Channel::new(Tied::new(stream, self.closing.token()).compat())
     }
 }
 
@@ -155,19 +165,14 @@ impl ConnectionHandler for Handler {
                 protocol: (protocol, stream),
                 ..
             }) => {
-                *self.connection.last_call.lock() = Instant::now();
-                let _ = self.events.send(Event::Call(
-                    self.connection.clone(),
-                    protocol,
-                    Channel::new(stream.compat()),
-                ));
+                let channel = self.begin_call(stream);
+                let _ = self.events.send(Event::Call(self.connection.clone(), protocol, channel));
             }
             ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound {
                 protocol: stream,
                 info,
             }) => {
-                *self.connection.last_call.lock() = Instant::now();
-                let _ = info.send(Ok(Channel::new(stream.compat())));
+                let _ = info.send(Ok(self.begin_call(stream)));
             }
             ConnectionEvent::DialUpgradeError(DialUpgradeError { info, error }) => {
                 let _ = info.send(Err(NetError::Failed(error.to_string())));

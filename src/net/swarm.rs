@@ -408,4 +408,29 @@ mod tests {
         tokio::time::timeout(IDLE / 2, spare.closed()).await.unwrap();
         assert!(!used.is_closed());
     }
+
+    #[tokio::test]
+    async fn whoever_waits_on_a_connection_learns_that_this_end_has_closed_it() {
+        let (mut host, member) = (peer().await, peer().await);
+        host.network.set_members([member.id].into());
+        member.network.set_members([host.id].into());
+        let connection = connect(&member, &host).await;
+        let mut ours = connection.open(Protocol::Store).await.unwrap();
+        ours.sender.send_bytes(b"?").await.unwrap();
+        let Some(Event::Call(_, _, mut theirs)) = host.events.recv().await else { panic!() };
+        theirs.sender.send_bytes(b"!").await.unwrap();
+        ours.receiver.patience = None;
+        ours.receiver.receive_bytes(1).await.unwrap();
+        let reading = tokio::spawn(async move { ours.receiver.receive_bytes(1).await.map(drop) });
+        let writing = tokio::spawn(async move { ours.sender.send_bytes(&vec![0; 8 << 20]).await });
+        // Too little for the writer to be granted more than Yamux's first 256 KiB.
+        theirs.receiver.receive_bytes(64 << 10).await.unwrap();
+
+        connection.close();
+
+        for waiting in [reading, writing] {
+            let outcome = tokio::time::timeout(IDLE, waiting).await.expect("it still waits");
+            assert!(matches!(outcome, Ok(Err(NetError::Closed))), "{outcome:?}");
+        }
+    }
 }

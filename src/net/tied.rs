@@ -1,0 +1,68 @@
+//! A stream that ends with its connection.
+//!
+//! When this end closes a connection, Yamux wakes nobody who is waiting to read or write on it. They
+//! would wait for ever, and keep whatever they hold.
+
+use std::io;
+use std::pin::Pin;
+use std::task::{Context, Poll};
+
+use futures::{AsyncRead, AsyncWrite};
+use libp2p::swarm::Stream;
+use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
+
+type End = Pin<Box<WaitForCancellationFutureOwned>>;
+
+pub struct Tied {
+    stream: Stream,
+    /// One for each direction, since two tasks may be waiting.
+    read_end: End,
+    write_end: End,
+}
+
+impl Tied {
+    pub fn new(stream: Stream, has_closed: &CancellationToken) -> Self {
+        let end = || Box::pin(has_closed.clone().cancelled_owned());
+        Self { stream, read_end: end(), write_end: end() }
+    }
+}
+
+/// Only waiting is cut short, so what has arrived can still be read.
+fn until<T>(end: &mut End, cx: &mut Context<'_>, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+    match poll {
+        Poll::Pending => end.as_mut().poll(cx).map(|()| Err(io::ErrorKind::ConnectionReset.into())),
+        ready => ready,
+    }
+}
+
+impl AsyncRead for Tied {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &mut [u8],
+    ) -> Poll<io::Result<usize>> {
+        let poll = Pin::new(&mut self.stream).poll_read(cx, bytes);
+        until(&mut self.read_end, cx, poll)
+    }
+}
+
+impl AsyncWrite for Tied {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context<'_>,
+        bytes: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let poll = Pin::new(&mut self.stream).poll_write(cx, bytes);
+        until(&mut self.write_end, cx, poll)
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let poll = Pin::new(&mut self.stream).poll_flush(cx);
+        until(&mut self.write_end, cx, poll)
+    }
+
+    fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
+        let poll = Pin::new(&mut self.stream).poll_close(cx);
+        until(&mut self.write_end, cx, poll)
+    }
+}
