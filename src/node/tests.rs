@@ -7,9 +7,12 @@ use tempfile::TempDir;
 use super::config::RootConfig;
 use super::*;
 use crate::members::{Change, Identity, Log, Record, Token};
-use crate::net::{Caution, Connection, Greeting, Hello, Protocol, Reply, Request, Reshape};
+use crate::net::{
+    Caution, Connection, Event, Greeting, Hello, Protocol, Reply, Request, Reshape, SILENCE,
+};
 use crate::overlay::Errand;
 use crate::query::sql;
+use crate::store::{Answer, Ask, Call};
 
 async fn start_alpha(home: &TempDir) -> Running {
     let config = Config {
@@ -95,6 +98,35 @@ async fn a_removal_ends_what_a_member_could_do_on_old_connections_and_new() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_store_call_follows_its_peer_to_another_connection() {
+    let home = TempDir::new().unwrap();
+    let (alpha, beta) = (start_alpha(&home).await, Identity::generate());
+    let (network, mut events) = Network::start(&beta).unwrap();
+    network.set_members([alpha.node.id].into());
+    network.listen(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
+    let addresses = [network.listening.borrow()[0].to_multiaddress()];
+    let link = alpha.node.links.to(beta.id());
+    let mut next_call = async |run| {
+        link.offer(&alpha.node.network.connect(beta.id(), &addresses).await.unwrap(), run);
+        loop {
+            if let Some(Event::Call(_, Protocol::Store, channel)) = events.recv().await {
+                return channel;
+            }
+        }
+    };
+    let peer = async {
+        let _never_answered = next_call(1).await;
+        next_call(2).await.sender.freight(&Answer::Done, &[]).await.unwrap();
+    };
+    let ask = Ask { view: None, call: Call::Usage };
+
+    let both = async { tokio::join!(peer, alpha.node.ask_store(beta.id(), &ask)) };
+    let ((), answer) = tokio::time::timeout(10 * SILENCE, both).await.unwrap();
+
+    assert!(matches!(answer, Ok(Answer::Done)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_call_that_is_not_understood_is_declined_with_the_reason() {
     let home = TempDir::new().unwrap();
     let (alpha, beta) = (start_alpha(&home).await, Identity::generate());
@@ -112,8 +144,7 @@ async fn a_call_that_is_not_understood_is_declined_with_the_reason() {
     let stored = send(Protocol::Store).await.freight().await;
     let asked = send(Protocol::Query).await.reply(None).await;
 
-    let (Ok((crate::store::Answer::Failed(one), _)), Ok(Reply::Declined(other))) = (stored, asked)
-    else {
+    let (Ok((Answer::Failed(one), _)), Ok(Reply::Declined(other))) = (stored, asked) else {
         panic!("one of them was not declined");
     };
     assert!(one.contains("not understood") && other.contains("not understood"), "{one}; {other}");

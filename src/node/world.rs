@@ -75,7 +75,7 @@ impl World for Surroundings {
 }
 
 impl Node {
-    async fn ask_store(&self, peer: NodeId, ask: &Ask) -> Result<Answer, NetError> {
+    pub(super) async fn ask_store(&self, peer: NodeId, ask: &Ask) -> Result<Answer, NetError> {
         let link = self.links.to(peer);
         let _held = (link.hold(), link.store_streams.acquire().await);
         let exchange = async || {
