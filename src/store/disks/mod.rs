@@ -113,6 +113,10 @@ impl Disks {
         self.rotten.lock().range((id, 0)..=(id, u64::MAX)).next().is_some()
     }
 
+    fn is_rotten_on(&self, bay: &Bay, id: BlockId) -> bool {
+        self.rotten.lock().contains(&(id, bay.seed()))
+    }
+
     pub fn label(&self, id: BlockId) -> Option<Label> {
         self.places(id).iter().find_map(|bay| Some(bay.disk.read(id, false).ok()??.label))
     }
@@ -128,7 +132,7 @@ impl Disks {
         let holds = |bay: &Bay| match must_check {
             _ if !bay.disk.is_sound() => false,
             true => self.read_on(bay, id).is_some(),
-            false => !self.rotten.lock().contains(&(id, bay.seed())) && bay.disk.has(id),
+            false => !self.is_rotten_on(bay, id) && bay.disk.has(id),
         };
         let bay = self.places(id).into_iter().find(holds)?;
         unsynced.insert((bay.seed(), id.upload.0[0]));
@@ -203,7 +207,7 @@ impl Disks {
                 (Some(block), Some(home)) => home.write(&block)?,
                 (Some(block), None) => self.write(&block)?,
                 (None, _) if home.is_some_and(|home| self.read_on(home, id).is_some()) => {}
-                (None, _) if bay.is_draining() && !self.has_lately_discarded(id.upload) => {
+                (None, _) if bay.is_draining() && self.is_rotten_on(bay, id) => {
                     let path = &bay.entry.path;
                     return Err(format!(
                         "a block on {path:?} is rotten; `glance disk remove --force` gives it up"
