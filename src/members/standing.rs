@@ -11,12 +11,19 @@ use super::{Change, Log, NodeId, Record, RecordId};
 struct Removal<'a> {
     record: &'a Record,
     target: NodeId,
-    past: HashSet<RecordId>,
+    /// The target's records that it had seen. Its whole past would take memory for each removal.
+    seen: HashSet<RecordId>,
 }
 
-impl Removal<'_> {
+impl<'a> Removal<'a> {
+    fn new(log: &Log, record: &'a Record, target: NodeId) -> Self {
+        let past = log.past(record);
+        let seen = log.records().filter(|it| it.signer == target && past.contains(&it.id));
+        Self { record, target, seen: seen.map(|it| it.id).collect() }
+    }
+
     fn voids(&self, record: &Record) -> bool {
-        self.target == record.signer && !self.past.contains(&record.id)
+        self.target == record.signer && !self.seen.contains(&record.id)
     }
 }
 
@@ -26,9 +33,7 @@ pub fn judge(log: &Log) -> (Vec<&Record>, HashSet<NodeId>) {
     let removals: Vec<Removal> = records
         .iter()
         .filter_map(|&record| match record.change {
-            Change::Remove { node } => {
-                Some(Removal { record, target: node, past: log.past(record) })
-            }
+            Change::Remove { node } => Some(Removal::new(log, record, node)),
             _ => None,
         })
         .collect();
