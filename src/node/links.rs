@@ -232,10 +232,12 @@ impl Node {
         loop {
             let view = views.borrow_and_update().clone();
             keepers.retain(|&peer, _| !view.roster.is_removed(peer));
-            for (peer, link) in self.links.all.lock().clone() {
+            let links = self.links.all.lock().clone();
+            for (peer, link) in links {
                 if view.roster.is_removed(peer) {
                     let reason = "it has been removed".into();
                     link.state.send_replace(State::Down { reason, is_slow: true });
+                    self.links.all.lock().remove(&peer);
                     continue;
                 } else if is_news {
                     link.hurry.notify_one();

@@ -105,23 +105,27 @@ async fn a_store_call_follows_its_peer_to_another_connection() {
     network.set_members([alpha.node.id].into());
     network.listen(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
     let addresses = [network.listening.borrow()[0].to_multiaddress()];
-    let link = alpha.node.links.to(beta.id());
-    let mut next_call = async |run| {
-        link.offer(&alpha.node.network.connect(beta.id(), &addresses).await.unwrap(), run);
-        loop {
-            if let Some(Event::Call(_, Protocol::Store, channel)) = events.recv().await {
-                return channel;
-            }
+    let connect = async || alpha.node.network.connect(beta.id(), &addresses).await.unwrap();
+    let (old, new, link) = (connect().await, connect().await, alpha.node.links.to(beta.id()));
+    link.offer(&old, 1);
+    let mut unanswered = Vec::new();
+    let mut next_call = async || loop {
+        match events.recv().await.unwrap() {
+            Event::Call(_, Protocol::Store, channel) => return channel,
+            other => unanswered.push(other),
         }
     };
     let peer = async {
-        let _never_answered = next_call(1).await;
-        next_call(2).await.sender.freight(&Answer::Done, &[]).await.unwrap();
+        let _never_answered = next_call().await;
+        link.offer(&new, 2);
+        let mut again = next_call().await;
+        again.sender.freight(&Answer::Done, &[]).await.unwrap();
+        again
     };
     let ask = Ask { view: None, call: Call::Usage };
 
     let both = async { tokio::join!(peer, alpha.node.ask_store(beta.id(), &ask)) };
-    let ((), answer) = tokio::time::timeout(10 * SILENCE, both).await.unwrap();
+    let (_, answer) = tokio::time::timeout(10 * SILENCE, both).await.unwrap();
 
     assert!(matches!(answer, Ok(Answer::Done)));
 }

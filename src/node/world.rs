@@ -5,6 +5,7 @@ use std::time::{Duration, SystemTime};
 
 use futures::FutureExt;
 use futures::future::BoxFuture;
+use tokio::time::{sleep, timeout};
 
 use super::Node;
 use super::membership::Membership;
@@ -86,15 +87,24 @@ impl Node {
                 channel.sender.freight(ask, ask.body()).await?;
                 channel.receiver.freight().await.map(Answer::with_body)
             };
+            let answer_or_close = async {
+                let answer = answer.await;
+                // Its streams end just before a connection does, and a retry must not get the same one.
+                if matches!(answer, Err(NetError::Closed)) {
+                    let _only_the_stream_was_closed =
+                        timeout(SILENCE / 10, connection.closed()).await;
+                }
+                answer
+            };
             // A peer with a new address is up again at once, but will never answer here.
             tokio::select! {
-                answer = answer => answer,
+                answer = answer_or_close => answer,
                 () = link.has_left(&connection) => Err(NetError::Closed),
             }
         };
         let silence = async {
             loop {
-                tokio::time::sleep(STILL_THERE).await;
+                sleep(STILL_THERE).await;
                 if link.is_down() {
                     return Err(NetError::Silent(SILENCE));
                 }
