@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
+use futures::{StreamExt, stream};
 use itertools::Itertools;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -26,6 +27,8 @@ const SLOWEST_RETRY: Duration = Duration::from_secs(30);
 /// Each hour has a sweep, and a scrub of one of the 256 shards.
 const HOUR: Duration = Duration::from_secs(3600);
 const FIRST_SWEEP: Duration = Duration::from_secs(60);
+/// Puts replace objects in parallel, so one discard at a time could fall behind for good.
+const DISCARDS_AT_ONCE: usize = 8;
 
 #[derive(Default)]
 pub struct Chores {
@@ -222,9 +225,8 @@ impl Store {
                 is_told.then(|| self.chores.state.lock().notes.remove(&(node, note)));
             };
             join_all(notes.into_iter().map(tell)).await;
-            for (_, blocks) in discards {
-                self.tell_to_discard(&blocks).await;
-            }
+            let discard = async |(_, blocks): (_, Vec<_>)| self.tell_to_discard(&blocks).await;
+            stream::iter(discards).for_each_concurrent(DISCARDS_AT_ONCE, discard).await;
             let is_due = |(due, ..): &mut (Instant, _, _)| *due <= Instant::now();
             let doubts = self.chores.state.lock().doubts.extract_if(.., is_due).collect_vec();
             let mut by_object = BTreeMap::<Key, Vec<Part>>::new();
