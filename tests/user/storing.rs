@@ -183,6 +183,26 @@ fn disks_share_blocks_by_weight_and_are_drained_when_removed() {
 }
 
 #[test]
+fn a_rotten_last_copy_holds_up_the_removal_of_its_disk_until_it_is_given_up() {
+    let pool = Pool::new(&[1], &[]);
+    pool.fill(8);
+    let (first, second) = (pool.files.at("disks/0"), pool.files.mkdir("second"));
+    std::fs::write(pool.blocks("disks").remove(0), b"").unwrap();
+    pool.any().run(&["disk", "add", &second]).exiting(0);
+
+    pool.any().run(&["disk", "remove", &first]).exiting(0);
+    eventually("only the rotten block is left", || {
+        let is_told = pool.any().status("trouble")[0].as_str()?.contains("--force");
+        (is_told && pool.blocks("disks").len() == 1).then_some(())
+    });
+    let disks = || pool.any().rows(&["disk", "list"]).as_array().unwrap().len();
+    assert_eq!(disks(), 2);
+    pool.any().run(&["disk", "remove", "--force", &first]).exiting(0);
+
+    assert_eq!((disks(), pool.blocks("second").len()), (1, 7));
+}
+
+#[test]
 fn nothing_is_written_to_the_mount_point_of_a_disk_that_has_gone() {
     let mut pool = Pool::new(&[1, 1], &[]);
     pool.nodes[&0].run(&["disk", "add", &pool.files.mkdir("spare")]).exiting(0);
