@@ -27,7 +27,7 @@ impl Tied {
     }
 }
 
-/// Only waiting is cut short, so what has arrived can still be read.
+/// Only waiting is cut short: whatever the stream can still do, it does.
 fn until<T>(end: &mut End, cx: &mut Context<'_>, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
     match poll {
         Poll::Pending => end.as_mut().poll(cx).map(|()| Err(io::ErrorKind::ConnectionReset.into())),
