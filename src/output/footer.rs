@@ -6,7 +6,7 @@ use jiff::{Timestamp, ZonedDateTime};
 
 use super::cell::duration;
 use super::{branches, shown};
-use crate::query::{Answer, AnswerRow, Cost, Hop, HopKind, NodeReport, Plan, Status};
+use crate::query::{Answer, AnswerRow, Cost, Hop, HopKind, Method, NodeReport, Plan, Status};
 
 /// The most nodes that the last line names in one breath.
 const MAX_NAMES: usize = 8;
@@ -18,7 +18,8 @@ pub struct Footer<'a> {
     /// If it was asked for. Empty for one who may not see it.
     pub route: Option<&'a [Hop]>,
     pub elapsed: Duration,
-    pub confidence: f64,
+    /// `None` for the paper's methods, whose intervals fall far short of theirs.
+    pub confidence: Option<f64>,
     /// If no figure is an estimate, an answer that is not exact is merely what was read.
     pub has_intervals: bool,
     pub is_local: bool,
@@ -33,6 +34,7 @@ pub struct Footer<'a> {
 impl<'a> Footer<'a> {
     /// Of a cluster's answer, with no route.
     pub fn of(answer: &'a Answer, plan: &Plan, began: Instant, now: &'a ZonedDateTime) -> Self {
+        let sampling = &plan.budget.sampling;
         Self {
             is_by_index: plan.is_approximate && !plan.budget.is_limited(),
             exact: answer.exact,
@@ -40,7 +42,7 @@ impl<'a> Footer<'a> {
             cost: answer.cost,
             route: None,
             elapsed: began.elapsed(),
-            confidence: plan.budget.sampling.confidence,
+            confidence: (sampling.method == Method::Adaptive).then_some(sampling.confidence),
             has_intervals: answer.rows.iter().any(AnswerRow::has_estimate),
             is_local: false,
             reads_documents: plan.elements.is_some(),
@@ -127,9 +129,12 @@ impl<'a> Footer<'a> {
         let trust = match (self.exact, self.has_intervals) {
             (true, _) => "exact".into(),
             _ if self.is_by_index => "by index, which may miss a few that --exact finds".into(),
-            (_, true) => {
-                format!("estimated with {}% confidence", (self.confidence * 1e6).round() / 1e4)
-            }
+            (_, true) => match self.confidence {
+                Some(level) => {
+                    format!("estimated with {}% confidence", (level * 1e6).round() / 1e4)
+                }
+                None => "estimated by a --method whose intervals often miss".into(),
+            },
             (_, false) => "partial, since not everything was read".into(),
         };
         let took = duration(self.elapsed.as_secs_f64());

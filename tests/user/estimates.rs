@@ -47,6 +47,20 @@ fn people_are_told_what_kind_of_answer_they_have() {
 }
 
 #[test]
+fn the_papers_methods_run_on_a_node_and_claim_no_confidence() {
+    let tree = tree(1000);
+    let [alpha] = Node::cluster([tree.top()]);
+    for method in ["--method=breadth-first", "--method=descent"] {
+        let run =
+            alpha.run(&["query", SUM, method, "--max-dirs=200", "--seed=1", "--live"]).exiting(0);
+
+        assert_says(&run.text(), &["≈"]);
+        assert_says(&run.stderr, &["intervals often miss"]);
+        assert!(!run.stderr.contains("confidence"), "{}", run.stderr);
+    }
+}
+
+#[test]
 fn wherever_time_runs_out_a_figure_with_no_interval_is_right() {
     let (tree, usage) = (tree(1000), ["du", "--depth=2", "--json"]);
     let exact = tree.run(&usage).rows();
