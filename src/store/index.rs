@@ -229,8 +229,20 @@ impl Index {
     }
 
     pub fn serve_reads(&self) {
-        for (key, waiter) in std::iter::from_fn(|| self.reads.next()).flatten() {
-            drop(waiter.send(self.get(&key)));
+        while let Some(batch) = self.reads.next() {
+            let found = self.reading(RECORDS, |table| {
+                let get = |key: &Key| Ok(table.get(key.bytes())?.map(|it| self.decode(it.value())));
+                batch.iter().map(|(key, _)| get(key)).collect::<Result<Vec<_>, _>>()
+            });
+            let mut found = found.map(Vec::into_iter);
+            for (key, waiter) in batch {
+                // Each is tried alone after an error, so that a damaged page fails only its own keys.
+                let record = match &mut found {
+                    Ok(found) => found.next().flatten().transpose(),
+                    Err(_) => self.get(&key),
+                };
+                drop(waiter.send(record));
+            }
         }
     }
 

@@ -88,6 +88,8 @@ pub async fn put(node: &Path, dir: &Path, prefix: &OsStr) -> Result<Outcome> {
             worst = Outcome::SomethingMissing;
         }
     }
+    // Keys that come in order share pages of the holders' indexes.
+    files.sort_unstable_by(|(a, _), (b, _)| a.as_os_str().cmp(b.as_os_str()));
     let bar = transfer::progress();
     bar.set_length(files.iter().map(|(_, size)| size).sum());
     let put = async |session: &mut Session, file: PathBuf| {
