@@ -101,10 +101,15 @@ fn speeds(dir: &str, word: &str) {
     );
 }
 
-/// User and system time, which the kernel gives in hundredths of a second.
+/// `/proc` gives only hundredths of a second, of which an idle node uses one or two.
 fn cpu_seconds(node: &Node) -> f64 {
-    let stat = std::fs::read_to_string(format!("/proc/{}/stat", node.pid())).unwrap();
-    stat.split(' ').skip(13).take(2).map(|ticks| ticks.parse::<f64>().unwrap() / 100.0).sum()
+    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    // SAFETY: each call writes only through the reference that it is given.
+    unsafe {
+        assert_eq!(libc::clock_getcpuclockid(node.pid() as _, &mut clock), 0);
+        assert_eq!(libc::clock_gettime(clock, &mut time), 0);
+    }
+    time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
 /// In one directory of a hundred, each file goes, doubles or gets a twin, with a chance of one in six.

@@ -184,6 +184,7 @@ impl Link {
 pub struct Links {
     all: Mutex<HashMap<NodeId, Arc<Link>>>,
     has_grown: Notify,
+    pub was_refused: Notify,
 }
 
 impl Links {
@@ -332,6 +333,9 @@ impl Node {
         let fail = |trouble: &Trouble| {
             if link.fail(None, trouble, began.elapsed() > SLOW) {
                 self.overlay.change(|overlay, now| overlay.lose(peer, now));
+            }
+            if matches!(trouble, Trouble::Refused(_)) {
+                self.links.was_refused.notify_one();
             }
         };
         let outcome = match timeout(SILENCE, &mut dial).await {

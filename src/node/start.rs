@@ -55,6 +55,7 @@ impl Running {
 
     /// Returns only if the node must not go on.
     pub async fn failure(&self) -> anyhow::Error {
+        self.node.links.was_refused.notified().await;
         while !self.node.links.all_refuse(RefusalKind::Cloned) {
             tokio::time::sleep(BRIEFLY).await;
         }

@@ -152,17 +152,19 @@ impl Store {
             (None::<(Instant, Duration)>, Instant::now() + FIRST_SWEEP);
         loop {
             let (view, now) = (self.layouts().view, Instant::now());
+            let next = next_sweep.min(retry.map_or(next_sweep, |(then, _)| then));
             let is_due = {
                 let mut state = self.chores.state.lock();
                 let is_due = std::mem::take(&mut state.is_pass_wanted)
                     || state.passed != Some((view, true))
-                    || next_sweep.min(retry.map_or(next_sweep, |(then, _)| then)) <= now;
+                    || next <= now;
                 state.passed = Some((view, !is_due));
                 is_due
             };
             if !is_due {
                 self.leave_if_drained().await;
-                let _ = timeout(TICK, self.chores.has_work.notified()).await;
+                let patience = if self.is_leaving() { TICK } else { next - now };
+                let _ = timeout(patience, self.chores.has_work.notified()).await;
                 sleep(BREATH).await;
                 continue;
             }
@@ -249,9 +251,13 @@ impl Store {
         }
     }
 
+    fn is_leaving(&self) -> bool {
+        self.world.members().1.get(self.me).is_some_and(|me| me.is_leaving)
+    }
+
     async fn leave_if_drained(self: &Arc<Self>) {
         let is_drained = || {
-            self.world.members().1.get(self.me).is_some_and(|me| me.is_leaving)
+            self.is_leaving()
                 && !self.layouts().nodes().contains(&self.me)
                 && self.open.lock().is_empty()
         };
