@@ -98,6 +98,24 @@ async fn a_removal_ends_what_a_member_could_do_on_old_connections_and_new() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_link_to_a_removed_node_is_not_kept() {
+    let home = TempDir::new().unwrap();
+    let (alpha, beta) = (start_alpha(&home).await, Identity::generate().id());
+    let sign = |change| alpha.node.membership.sign(|_| Ok(vec![change])).unwrap();
+    sign(Change::Admit { node: beta, name: "beta".into() });
+    let link = Arc::downgrade(&alpha.node.links.to(beta));
+
+    sign(Change::Remove { node: beta });
+
+    let is_dropped = async {
+        while link.strong_count() > 0 {
+            tokio::task::yield_now().await;
+        }
+    };
+    tokio::time::timeout(10 * SILENCE, is_dropped).await.expect("it is still kept");
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn a_store_call_follows_its_peer_to_another_connection() {
     let home = TempDir::new().unwrap();
     let (alpha, beta) = (start_alpha(&home).await, Identity::generate());
