@@ -48,7 +48,7 @@ impl<'a> Fleet<'a> {
         let setup = Setup::new(&name(host), &[&self.tree.mkdir(&format!("all/roots/n{host}"))]);
         let state = setup.state_dir().to_str().unwrap().to_string();
         std::fs::create_dir(&state).unwrap();
-        let mount = Mount::new(&["-t", "tmpfs", "-o", "size=400m,mode=700", "tmpfs"], &state);
+        let mount = Mount::new(&["-t", "tmpfs", "-o", "size=600m,mode=700", "tmpfs"], &state);
         std::fs::create_dir(format!("{state}/disk")).unwrap();
         let disk = format!("{state}/disk,capacity=1GB,bandwidth=100MB/s");
         let weight = (2 + host % 3).to_string();

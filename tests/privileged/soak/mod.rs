@@ -78,7 +78,7 @@ fn a_fleet_under_faults_loses_nothing_and_gives_no_wrong_answer() {
     fleet.nodes[&0].run(&["store", "check"]).exiting(0);
     fleet.hosts().into_iter().for_each(|host| fleet.discard(host));
     if minutes >= 10 {
-        assert_no_growth(&rounds);
+        assert_no_growth(&rounds, minutes >= 60);
     }
 }
 
@@ -157,7 +157,8 @@ fn round(fleet: &mut Fleet, faults: &[Fault], seconds: f64, dice: &mut Dice) -> 
 }
 
 /// Growth is steady if the median rises by more than noise from each third of the run to the next.
-fn assert_no_growth(rounds: &[Round]) {
+/// In a long run the buffers have filled by the middle third, so little is allowed after it.
+fn assert_no_growth(rounds: &[Round], is_long: bool) {
     for host in 0..SURVIVORS {
         for (at, what) in ["private KiB", "descriptors", "threads"].into_iter().enumerate() {
             let [first, middle, last] = [0, 1, 2].map(|third| {
@@ -169,6 +170,8 @@ fn assert_no_growth(rounds: &[Round]) {
             println!("n{host}, {what}: {first}, {middle}, {last}");
             let noise = if at == 0 { first / 10 } else { 2 };
             assert!(middle <= first + noise || last <= middle + noise, "{what} grow on n{host}");
+            let little = if at == 0 { middle / 20 } else { 2 };
+            assert!(!is_long || last <= middle + little, "{what} do not level off on n{host}");
         }
     }
 }

@@ -7,8 +7,12 @@ use super::Dice;
 use super::journal::Journal;
 use crate::support::*;
 
-/// The key that is written to changes with this chance. Earlier ones are only read.
+/// The key that is written to changes with this chance. The others are only read.
 const MOVE_ON: f64 = 0.1;
+/// So that a long run does not fill the disks, there are at most so many keys. The first few are
+/// never written again, and must last through every fault.
+const MOST_KEYS: usize = 400;
+const LASTING: usize = 100;
 const SIZES: [usize; 8] = [100, 100, 4_000, 5_000, 5_000, 60_000, 60_000, 300_000];
 const TWO_BLOCKS: usize = 4_500_000;
 
@@ -43,15 +47,16 @@ pub struct Writer<'a> {
     bucket: String,
     dice: Dice,
     keys: Vec<Register>,
+    /// The one that is written to.
+    current: usize,
 }
 
 impl<'a> Writer<'a> {
     pub fn new(journal: &'a Journal, bucket: &str, dice: Dice) -> Self {
-        Self { journal, bucket: bucket.into(), dice, keys: vec![Register::default()] }
+        Self { journal, bucket: bucket.into(), dice, keys: vec![Register::default()], current: 0 }
     }
 
     pub fn step(&mut self) {
-        let last = self.keys.len() - 1;
         match self.dice.random_range(0..10) {
             0..4 => {
                 let is_large = self.dice.random_bool(0.02);
@@ -62,13 +67,28 @@ impl<'a> Writer<'a> {
                 self.write(&["put", &file.at("object")], Some(blake3::hash(&bytes)));
             }
             4 => self.write(&["rm"], None),
-            5..8 => _ = self.read(last),
+            5..8 => _ = self.read(self.current),
             _ => {
-                let any = self.dice.random_range(0..=last);
+                let any = self.dice.random_range(0..self.keys.len());
                 self.read(any);
             }
         }
-        self.keys.extend(self.dice.random_bool(MOVE_ON).then(Register::default));
+        if self.dice.random_bool(MOVE_ON) {
+            self.move_on();
+        }
+    }
+
+    /// A key is used again only once it has been read, so that no loss is written over.
+    fn move_on(&mut self) {
+        if self.keys.len() < MOST_KEYS {
+            self.current = self.keys.len();
+            self.keys.push(Register::default());
+        } else {
+            let old = self.dice.random_range(LASTING..MOST_KEYS);
+            if self.read(old) {
+                self.current = old;
+            }
+        }
     }
 
     fn call(&mut self, command: &[&str], at: usize, rest: &[&str], meant: Content) -> Run {
@@ -86,14 +106,13 @@ impl<'a> Writer<'a> {
     }
 
     fn write(&mut self, command: &[&str], content: Content) {
-        let last = self.keys.len() - 1;
-        let run = self.call(command, last, &[], content);
+        let run = self.call(command, self.current, &[], content);
         let is_in_doubt =
             ["may yet take effect", "did not answer"].map(|it| run.stderr.contains(it));
         if is_absent(&run) {
-            self.judge(last, None);
+            self.judge(self.current, None);
         } else if run.status == Some(0) || is_in_doubt.contains(&true) {
-            self.keys[last].written(content, run.status == Some(0));
+            self.keys[self.current].written(content, run.status == Some(0));
         }
     }
 
