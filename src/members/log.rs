@@ -1,8 +1,10 @@
 //! The set of records that a node holds.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::BTreeSet;
+use std::ops::Range;
 
 use indexmap::IndexMap;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::{Change, ClusterId, Identity, NodeId, Record, RecordError, RecordId};
@@ -12,25 +14,31 @@ use crate::envelope::Stored;
 const MAX_CREDENTIALS: usize = 32;
 
 /// Records of one cluster. It holds a record only with all that the record had seen.
+///
+/// They are kept for ever and seldom read, so they lie encoded in one buffer. Decoded, each would be
+/// several small allocations, strewn over pages that could then never be given back.
 #[derive(Clone)]
 pub struct Log {
     cluster: ClusterId,
     /// Each comes after those that it had seen.
     records: IndexMap<RecordId, Held>,
+    encoded: Vec<u8>,
     /// The records that no other has seen.
     heads: BTreeSet<RecordId>,
 }
 
 #[derive(Clone)]
 struct Held {
-    record: Record,
+    /// Where it is in the buffer.
+    place: Range<usize>,
     /// The length of the longest chain of records before it.
-    height: u64,
+    height: u32,
+    is_admission: bool,
 }
 
 impl Log {
     pub fn empty(cluster: ClusterId) -> Self {
-        Self { cluster, records: IndexMap::new(), heads: BTreeSet::new() }
+        Self { cluster, records: IndexMap::new(), encoded: Vec::new(), heads: BTreeSet::new() }
     }
 
     /// A new cluster of one.
@@ -62,28 +70,30 @@ impl Log {
         other.heads.iter().all(|head| self.holds(head))
     }
 
-    pub fn records(&self) -> impl Iterator<Item = &Record> {
-        self.records.values().map(|held| &held.record)
+    pub fn ids(&self) -> impl Iterator<Item = RecordId> {
+        self.records.keys().copied()
+    }
+
+    fn decode(&self, (id, held): (&RecordId, &Held)) -> Record {
+        Record::decode(*id, &self.encoded[held.place.clone()]).expect("it was decoded before")
+    }
+
+    pub fn records(&self) -> impl Iterator<Item = Record> {
+        self.records_but(|_| false)
+    }
+
+    pub fn records_but(
+        &self,
+        is_known: impl Fn(&RecordId) -> bool,
+    ) -> impl Iterator<Item = Record> {
+        self.records.iter().filter(move |(id, _)| !is_known(id)).map(|it| self.decode(it))
     }
 
     /// The records in an order that every holder of them agrees on, and in which each comes
     /// after those that it had seen.
-    pub fn in_agreed_order(&self) -> Vec<&Record> {
-        let mut held: Vec<&Held> = self.records.values().collect();
-        held.sort_unstable_by_key(|held| (held.height, held.record.id));
-        held.into_iter().map(|held| &held.record).collect()
-    }
-
-    /// `record` and all that its signer had seen, directly or not.
-    pub fn past(&self, record: &Record) -> HashSet<RecordId> {
-        let (mut past, mut pending) = (HashSet::new(), vec![record.id]);
-        while let Some(id) = pending.pop() {
-            if past.insert(id) {
-                pending
-                    .extend(self.records.get(&id).into_iter().flat_map(|held| &held.record.seen));
-            }
-        }
-        past
+    pub fn in_agreed_order(&self) -> Vec<Record> {
+        let order = self.records.iter().sorted_unstable_by_key(|(id, held)| (held.height, **id));
+        order.map(|it| self.decode(it)).collect()
     }
 
     pub fn sign(&mut self, identity: &Identity, change: &Change) -> Result<Record, RecordError> {
@@ -115,14 +125,19 @@ impl Log {
         let Some(height) = height.filter(|_| !self.holds(&record.id)) else { return false };
         self.heads.retain(|head| !record.seen.contains(head));
         self.heads.insert(record.id);
-        self.records.insert(record.id, Held { record: record.clone(), height });
+        let place = self.encoded.len()..self.encoded.len() + record.bytes().len();
+        let is_admission = matches!(record.change, Change::Admit { .. });
+        self.encoded.extend(record.bytes());
+        self.records.insert(record.id, Held { place, height, is_admission });
         true
     }
 
     /// The admission of `node`, that of its issuer, and so on towards the founder.
     pub fn credentials(&self, node: NodeId) -> Vec<Record> {
+        let admissions = self.records.iter().filter(|(_, held)| held.is_admission);
+        let admissions = admissions.map(|it| self.decode(it)).collect_vec();
         let admission = |node| {
-            self.records().find(|record| matches!(record.change, Change::Admit { node: admitted, .. } if admitted == node))
+            admissions.iter().find(|record| matches!(record.change, Change::Admit { node: admitted, .. } if admitted == node))
         };
         std::iter::successors(admission(node), |record| admission(record.signer))
             .take(MAX_CREDENTIALS)
@@ -149,7 +164,11 @@ impl StoredLog {
     pub fn new(log: &Log) -> Self {
         Self {
             cluster: log.cluster,
-            records: log.records().map(|record| record.bytes().to_vec()).collect(),
+            records: log
+                .records
+                .values()
+                .map(|held| log.encoded[held.place.clone()].to_vec())
+                .collect(),
         }
     }
 

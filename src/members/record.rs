@@ -156,12 +156,17 @@ impl Record {
             return Err(RecordError::TooLarge);
         }
         let (signature, envelope) = bytes.split_first_chunk().ok_or(RecordError::Malformed)?;
+        let record = Self::decode(RecordId(blake3::hash(envelope).into()), bytes)?;
+        let is_signed = record.signer.has_signed(&[CONTEXT, envelope].concat(), signature);
+        crate::envelope::checks_out(is_signed).then_some(record).ok_or(RecordError::Forged)
+    }
+
+    /// Takes the signature on trust.
+    pub(super) fn decode(id: RecordId, bytes: &[u8]) -> Result<Self, RecordError> {
+        let (_signature, envelope) =
+            bytes.split_first_chunk::<64>().ok_or(RecordError::Malformed)?;
         let Envelope { cluster, signer, seen, kind, change } =
             postcard::from_bytes(envelope).map_err(|_| RecordError::Malformed)?;
-        if !crate::envelope::checks_out(signer.has_signed(&[CONTEXT, envelope].concat(), signature))
-        {
-            return Err(RecordError::Forged);
-        }
         let change = match kind {
             1 => postcard::from_bytes(&change).map(|(name, nonce)| Change::Found { name, nonce }),
             2 => postcard::from_bytes(&change).map(|(node, name)| Change::Admit { node, name }),
@@ -190,14 +195,7 @@ impl Record {
             _ => true,
         };
         let change = change.ok().filter(is_sound).ok_or(RecordError::Malformed)?;
-        Ok(Self {
-            id: RecordId(blake3::hash(envelope).into()),
-            cluster,
-            signer,
-            seen,
-            change,
-            bytes: bytes.into(),
-        })
+        Ok(Self { id, cluster, signer, seen, change, bytes: bytes.into() })
     }
 
     pub fn bytes(&self) -> &[u8] {

@@ -44,7 +44,8 @@ impl Member {
 
 impl Roster {
     pub fn of(log: &Log) -> Self {
-        let (records, removed) = standing::judge(log);
+        let records = log.in_agreed_order();
+        let (records, removed) = standing::judge(&records);
         // In the order in which they took their names.
         let mut members: IndexMap<NodeId, Member> = IndexMap::new();
         let mut replicas = 3;

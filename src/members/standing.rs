@@ -4,9 +4,9 @@
 //! that stands had seen it. A removal stands if it counts. Where that goes in a circle, as when
 //! two nodes remove each other unawares, every removal in the circle stands.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::{Change, Log, NodeId, Record, RecordId};
+use super::{Change, NodeId, Record, RecordId};
 
 struct Removal<'a> {
     record: &'a Record,
@@ -16,10 +16,16 @@ struct Removal<'a> {
 }
 
 impl<'a> Removal<'a> {
-    fn new(log: &Log, record: &'a Record, target: NodeId) -> Self {
-        let past = log.past(record);
-        let seen = log.records().filter(|it| it.signer == target && past.contains(&it.id));
-        Self { record, target, seen: seen.map(|it| it.id).collect() }
+    fn new(records: &[Record], record: &'a Record, target: NodeId) -> Self {
+        // Each comes after those that it had seen, so one way back meets the whole past.
+        let (mut awaited, mut seen) = (BTreeSet::from([record.id]), HashSet::new());
+        for earlier in records.iter().rev() {
+            if awaited.remove(&earlier.id) {
+                awaited.extend(&earlier.seen);
+                seen.extend((earlier.signer == target).then_some(earlier.id));
+            }
+        }
+        Self { record, target, seen }
     }
 
     fn voids(&self, record: &Record) -> bool {
@@ -27,13 +33,12 @@ impl<'a> Removal<'a> {
     }
 }
 
-/// The records that count, in the agreed order, and the nodes that are removed.
-pub fn judge(log: &Log) -> (Vec<&Record>, HashSet<NodeId>) {
-    let records = log.in_agreed_order();
+/// Of records in the agreed order, those that count, and the nodes that are removed.
+pub fn judge(records: &[Record]) -> (Vec<&Record>, HashSet<NodeId>) {
     let removals: Vec<Removal> = records
         .iter()
-        .filter_map(|&record| match record.change {
-            Change::Remove { node } => Some(Removal::new(log, record, node)),
+        .filter_map(|record| match record.change {
+            Change::Remove { node } => Some(Removal::new(records, record, node)),
             _ => None,
         })
         .collect();
@@ -41,8 +46,8 @@ pub fn judge(log: &Log) -> (Vec<&Record>, HashSet<NodeId>) {
         (Vec::new(), removals.iter().collect());
     while !open.is_empty() {
         // What counts even if every open removal stands, and what counts if none does.
-        let surely = Counted::under(&records, standing.iter().chain(&open).copied());
-        let possibly = Counted::under(&records, standing.iter().copied());
+        let surely = Counted::under(records, standing.iter().chain(&open).copied());
+        let possibly = Counted::under(records, standing.iter().copied());
         let before = open.len();
         open.retain(|removal| possibly.ids.contains(&removal.record.id));
         standing.extend(open.extract_if(.., |removal| surely.ids.contains(&removal.record.id)));
@@ -62,9 +67,9 @@ pub fn judge(log: &Log) -> (Vec<&Record>, HashSet<NodeId>) {
             }));
         }
     }
-    let counted = Counted::under(&records, standing.iter().copied());
+    let counted = Counted::under(records, standing.iter().copied());
     let removed = standing.iter().map(|removal| removal.target).collect();
-    (records.into_iter().filter(|record| counted.ids.contains(&record.id)).collect(), removed)
+    (records.iter().filter(|record| counted.ids.contains(&record.id)).collect(), removed)
 }
 
 struct Counted {
@@ -73,7 +78,7 @@ struct Counted {
 }
 
 impl Counted {
-    fn under<'a>(records: &[&Record], removals: impl Iterator<Item = &'a Removal<'a>>) -> Self {
+    fn under<'a>(records: &[Record], removals: impl Iterator<Item = &'a Removal<'a>>) -> Self {
         let mut by_target: HashMap<NodeId, Vec<&Removal>> = HashMap::new();
         removals.for_each(|removal| by_target.entry(removal.target).or_default().push(removal));
         let (mut ids, mut admitted) = (HashSet::new(), HashSet::new());

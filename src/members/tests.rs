@@ -38,7 +38,7 @@ impl Peer {
     }
 
     fn hear(&mut self, other: &Self) {
-        self.log.merge(other.log.records().cloned().collect());
+        self.log.merge(other.log.records().collect());
     }
 
     fn names(&self) -> Vec<String> {
@@ -157,7 +157,7 @@ fn credentials_convince_a_member_that_missed_the_admission_unless_the_issuer_is_
 
 #[test]
 fn a_record_that_was_altered_is_refused() {
-    let record = Peer::founder("a").log.records().next().unwrap().clone();
+    let record = Peer::founder("a").log.records().next().unwrap();
     for at in 0..record.bytes().len() {
         let mut altered = record.bytes().to_vec();
         altered[at] ^= 4;
@@ -196,8 +196,7 @@ fn records_merge_to_the_same_roster_in_any_order() {
                 }
             }
         }
-        let mut records: Vec<Record> =
-            peers.iter().flat_map(|peer| peer.log.records().cloned()).collect();
+        let mut records: Vec<Record> = peers.iter().flat_map(|peer| peer.log.records()).collect();
 
         let rosters = peers.iter_mut().map(|peer| {
             records.shuffle(&mut rng);

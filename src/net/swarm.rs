@@ -377,7 +377,7 @@ mod tests {
         let mut again = tokio::time::interval(Duration::from_millis(20));
         let heard = loop {
             tokio::select! {
-                _ = again.tick() => host.network.publish(Log::found(&Identity::generate(), "a", 1).unwrap().records().next().unwrap()),
+                _ = again.tick() => host.network.publish(&Log::found(&Identity::generate(), "a", 1).unwrap().records().next().unwrap()),
                 event = member.events.recv() => break event,
             }
         };

@@ -113,7 +113,7 @@ impl Node {
     }
 
     fn holdings(&self) -> Greeting {
-        Greeting::Holdings(self.membership.view().log.records().map(|record| record.id).collect())
+        Greeting::Holdings(self.membership.view().log.ids().collect())
     }
 
     async fn give_records(&self, channel: &mut Channel) -> Result<(), NetError> {
@@ -121,9 +121,8 @@ impl Node {
             return Err(out_of_turn());
         };
         let held: HashSet<RecordId> = held.into_iter().collect();
-        let view = self.membership.view();
-        let lacking = view.log.records().filter(|record| !held.contains(&record.id));
-        channel.sender.greeting(Greeting::Records(lacking.cloned().collect())).await
+        let lacking = self.membership.view().log.records_but(|id| held.contains(id)).collect();
+        channel.sender.greeting(Greeting::Records(lacking)).await
     }
 
     async fn take_records(&self, from: &Connection, channel: &mut Channel) -> Result<(), NetError> {

@@ -62,7 +62,7 @@ impl Node {
         };
         let answer = match self.membership.sign(|roster| self.admit(roster, joiner, &secret, &name))
         {
-            Ok(()) => Greeting::Records(self.membership.view().log.records().cloned().collect()),
+            Ok(()) => Greeting::Records(self.membership.view().log.records().collect()),
             Err(error) => {
                 warn!("refused to admit {joiner}: {error}");
                 Greeting::Refusal(Refusal { kind: RefusalKind::Other, reason: error.to_string() })

@@ -63,7 +63,8 @@ impl Layouts {
     pub fn following(&self, log: &Log) -> Option<Self> {
         let records = Some(log.digest()).filter(|digest| *digest != self.records)?;
         let (mut known, mut handed) = (BTreeMap::new(), BTreeSet::new());
-        for record in log.records() {
+        let all = Vec::from_iter(log.records());
+        for record in &all {
             match &record.change {
                 Change::Layout(change) => {
                     let before =

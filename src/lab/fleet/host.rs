@@ -58,7 +58,7 @@ impl Views {
             return other.clone();
         }
         let mut log = one.log.clone();
-        log.merge(other.log.records().filter(|it| !one.log.holds(&it.id)).cloned().collect());
+        log.merge(other.log.records_but(|id| one.log.holds(id)).collect());
         self.of(log)
     }
 }

@@ -55,7 +55,7 @@ fn sent(kind: u8, send: impl AsyncFnOnce(&mut Sender) -> Result<(), NetError>) -
 pub fn message_seeds() -> Vec<Vec<u8>> {
     let (key, me) = (Key::hidden("a", &[b"b"]), Identity([1; 32]));
     let errand = || Errand::first(me.id(), vec![me.id()]);
-    let records = Log::found(&me, "alpha", 0).expect("it is short").records().cloned().collect();
+    let records = Log::found(&me, "alpha", 0).expect("it is short").records().collect();
     let mut seeds = vec![
         sent(REQUEST, async |it| {
             it.request(Request::RollCall { errand: errand(), settle: true }).await

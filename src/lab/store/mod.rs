@@ -142,7 +142,7 @@ impl Cluster {
             let [given, held] = [from, to].map(|at| self.hosts[at].records.lock().0.clone());
             if !held.includes(&given) {
                 let mut log = Log::clone(&held);
-                log.merge(given.records().cloned().collect());
+                log.merge(given.records().collect());
                 self.adopt(to, log);
             }
         }
