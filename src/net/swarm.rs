@@ -173,6 +173,9 @@ fn build(
         .protocol_id("/glance/gossip/1", gossipsub::Version::V1_1)
         .validation_mode(ValidationMode::Anonymous)
         .connection_handler_queue_len(MOST_GOSSIP_QUEUED)
+        // No offers of missed messages: without peer scoring, gossipsub remembers for ever each one
+        // that it asked for and never got. Peers compare their records, and roots repeat themselves.
+        .history_gossip(0)
         .message_id_fn(|message| MessageId::new(blake3::hash(&message.data).as_bytes()))
         .build()?;
     let mut gossip = gossipsub::Behaviour::new(MessageAuthenticity::Anonymous, config)?;
