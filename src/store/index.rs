@@ -182,10 +182,18 @@ impl Index {
     }
 
     pub fn get(&self, key: &Key) -> Result<Option<Record>, String> {
+        self.get_all([key])?.pop().flatten().transpose()
+    }
+
+    /// In one transaction. It gives nothing if there are no records yet.
+    fn get_all<'a>(
+        &self,
+        keys: impl IntoIterator<Item = &'a Key>,
+    ) -> Result<Vec<Option<Result<Record, String>>>, String> {
         self.reading(RECORDS, |table| {
-            Ok(table.get(key.bytes())?.map(|it| self.decode(it.value())))
-        })?
-        .transpose()
+            let get = |key: &Key| Ok(table.get(key.bytes())?.map(|it| self.decode(it.value())));
+            keys.into_iter().map(get).collect()
+        })
     }
 
     /// With whether there is more.
@@ -230,11 +238,7 @@ impl Index {
 
     pub fn serve_reads(&self) {
         while let Some(batch) = self.reads.next() {
-            let found = self.reading(RECORDS, |table| {
-                let get = |key: &Key| Ok(table.get(key.bytes())?.map(|it| self.decode(it.value())));
-                batch.iter().map(|(key, _)| get(key)).collect::<Result<Vec<_>, _>>()
-            });
-            let mut found = found.map(Vec::into_iter);
+            let mut found = self.get_all(batch.iter().map(|(key, _)| key)).map(Vec::into_iter);
             for (key, waiter) in batch {
                 // Each is tried alone after an error, so that a damaged page fails only its own keys.
                 let record = match &mut found {
