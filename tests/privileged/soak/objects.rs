@@ -24,19 +24,35 @@ type Content = Option<blake3::Hash>;
 struct Register {
     current: Content,
     /// Writes whose client was left in doubt. Each may still take effect, once.
-    in_doubt: Vec<Content>,
+    in_doubt: Vec<(Content, Fate)>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fate {
+    Acknowledged,
+    /// Its version is fixed. The nodes share a clock here, so any later write beats it.
+    Undecided,
+    /// A frozen node may begin it at any later time.
+    Unanswered,
 }
 
 impl Register {
-    fn written(&mut self, content: Content, is_acknowledged: bool) {
-        if is_acknowledged { self.current = content } else { self.in_doubt.push(content) }
+    fn written(&mut self, content: Content, fate: Fate) {
+        if fate == Fate::Acknowledged {
+            self.current = content;
+            self.in_doubt.retain(|(_, fate)| *fate == Fate::Unanswered);
+        } else {
+            self.in_doubt.push((content, fate));
+        }
     }
 
     fn read(&mut self, content: Content) -> Result<(), String> {
         if content != self.current {
-            let at = self.in_doubt.iter().position(|it| *it == content);
+            // Removals look alike. The one that stays is the one that may come latest.
+            let find = |fate| self.in_doubt.iter().position(|it| *it == (content, fate));
+            let at = find(Fate::Undecided).or_else(|| find(Fate::Unanswered));
             let at = at.ok_or_else(|| format!("read {content:?} from {self:?}"))?;
-            self.current = self.in_doubt.swap_remove(at);
+            self.current = self.in_doubt.remove(at).0;
         }
         Ok(())
     }
@@ -107,13 +123,14 @@ impl<'a> Writer<'a> {
 
     fn write(&mut self, command: &[&str], content: Content) {
         let run = self.call(command, self.current, &[], content);
-        let is_in_doubt =
-            ["may yet take effect", "did not answer"].map(|it| run.stderr.contains(it));
-        if is_absent(&run) {
-            self.judge(self.current, None);
-        } else if run.status == Some(0) || is_in_doubt.contains(&true) {
-            self.keys[self.current].written(content, run.status == Some(0));
-        }
+        let fate = match run.status {
+            _ if is_absent(&run) => return self.judge(self.current, None),
+            Some(0) => Fate::Acknowledged,
+            _ if run.stderr.contains("may yet take effect") => Fate::Undecided,
+            _ if run.stderr.contains("did not answer") => Fate::Unanswered,
+            _ => return,
+        };
+        self.keys[self.current].written(content, fate);
     }
 
     /// Says whether there was an answer.
@@ -150,11 +167,29 @@ fn is_absent(run: &Run) -> bool {
 fn the_register_refuses_lost_and_stale_reads() {
     let [old, new, failed] = [b"1", b"2", b"3"].map(|it| Some(blake3::hash(it)));
     let mut key = Register::default();
-    key.written(old, true);
-    key.written(new, true);
-    key.written(failed, false);
+    key.written(old, Fate::Acknowledged);
+    key.written(None, Fate::Undecided);
+    key.written(failed, Fate::Unanswered);
+    key.written(new, Fate::Acknowledged);
 
     let verdicts = [None, old, new, failed, new].map(|it| key.read(it).is_ok());
 
     assert_eq!(verdicts, [false, false, true, true, false]);
+}
+
+#[test]
+fn the_register_takes_each_write_in_doubt_once() {
+    let put = Some(blake3::hash(b"1"));
+    let mut key = Register::default();
+    key.written(put, Fate::Acknowledged);
+    key.written(None, Fate::Unanswered);
+    key.written(None, Fate::Undecided);
+
+    let verdicts = [(); 3].map(|()| {
+        let is_taken = key.read(None).is_ok();
+        key.written(put, Fate::Acknowledged);
+        is_taken
+    });
+
+    assert_eq!(verdicts, [true, true, false]);
 }
