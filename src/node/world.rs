@@ -15,8 +15,6 @@ use crate::store::{Answer, Ask, World};
 
 /// While an answer is awaited, the peer must answer a hello this often.
 const STILL_THERE: Duration = Duration::from_millis(500);
-/// For anything but a check, which takes as long as reading the disks does.
-const LONGEST: Duration = Duration::from_secs(120);
 
 /// It is filled in once the node exists.
 #[derive(Default)]
@@ -36,8 +34,7 @@ impl World for Surroundings {
     fn call(&self, peer: NodeId, ask: Ask) -> BoxFuture<'_, Result<Answer, String>> {
         async move {
             let node = self.node().ok_or(crate::store::STOPPING)?;
-            let patience = if ask.may_take_long() { Duration::MAX } else { LONGEST };
-            let answer = super::call::within(patience, node.ask_store(peer, &ask)).await;
+            let answer = super::call::within(ask.patience(), node.ask_store(peer, &ask)).await;
             answer.map_err(|error| error.to_string())
         }
         .boxed()
@@ -130,7 +127,7 @@ impl Node {
         mut channel: Channel,
     ) -> Result<(), NetError> {
         let _held = self.links.to(from).hold();
-        channel.receiver.patience = Some(LONGEST);
+        channel.receiver.patience = Some(Ask::LONGEST);
         let ask = channel.receiver.freight().await.map(Ask::with_body);
         let is_member = self.membership.view().roster.get(from).is_some();
         let answer = match ask {

@@ -2,6 +2,8 @@
 
 use std::sync::Arc;
 
+use tokio::time::timeout;
+
 use super::index::Edit;
 use super::message::{Call, Note};
 use super::object::Item;
@@ -10,23 +12,30 @@ use super::{Answer, Ask, Key, Record, Store};
 /// What is named as the disk of a record.
 pub const IN_THE_INDEX: &str = "(index)";
 
+const TOO_SLOW: &str = "it took too long; a disk is slow, or hangs";
+
 impl Store {
-    pub async fn answer(self: &Arc<Self>, Ask { view, call }: Ask) -> Answer {
-        let guard =
-            if view.is_some() { Some(self.barrier.clone().read_owned().await) } else { None };
-        if view.is_some_and(|view| view != self.layouts().view) {
-            return Answer::Stale;
-        } else if matches!(call, Call::Read(_)) {
-            return self.obey(call).await.unwrap_or_else(Answer::Failed);
-        }
-        let store = self.clone();
-        // A task of its own, so that the barrier is held until the disk is done, whoever waits.
-        let work = tokio::spawn(async move {
-            let answer = store.obey(call).await;
-            drop(guard);
-            answer
+    pub async fn answer(self: &Arc<Self>, ask: Ask) -> Answer {
+        let answer = timeout(ask.patience(), async {
+            let (store, turn) = (self.clone(), self.intakes.enter(&ask.call).await?);
+            // A task of its own, so that the turn and the barrier are held until the disk is done,
+            // whoever waits.
+            let work = tokio::spawn(async move {
+                let answer = store.obey_if_current(ask).await;
+                drop(turn);
+                answer
+            });
+            work.await.map_err(|_| super::STOPPING)?
         });
-        work.await.unwrap_or(Err(super::STOPPING.into())).unwrap_or_else(Answer::Failed)
+        answer.await.unwrap_or_else(|_| Err(TOO_SLOW.into())).unwrap_or_else(Answer::Failed)
+    }
+
+    async fn obey_if_current(self: &Arc<Self>, Ask { view, call }: Ask) -> Result<Answer, String> {
+        let _guard = if view.is_some() { Some(self.barrier.read().await) } else { None };
+        if view.is_some_and(|view| view != self.layouts().view) {
+            return Ok(Answer::Stale);
+        }
+        self.obey(call).await
     }
 
     async fn obey(self: &Arc<Self>, call: Call) -> Result<Answer, String> {

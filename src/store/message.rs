@@ -1,5 +1,7 @@
 //! What the stores of two nodes say to each other. New variants go at the end.
 
+use std::time::Duration;
+
 use serde::{Deserialize, Serialize};
 
 use super::object::{Block, BlockId, Item, UploadId};
@@ -70,8 +72,11 @@ fn attach(block: &mut Block, body: Vec<u8>) {
 }
 
 impl Ask {
-    pub fn may_take_long(&self) -> bool {
-        matches!(self.call, Call::Scrub | Call::Mend)
+    pub const LONGEST: Duration = Duration::from_secs(120);
+
+    /// How long its answer is waited for. A check takes as long as reading the disks does.
+    pub fn patience(&self) -> Duration {
+        if matches!(self.call, Call::Scrub | Call::Mend) { Duration::MAX } else { Self::LONGEST }
     }
 
     /// What travels beside it.

@@ -9,7 +9,7 @@
 //! | [`parts`], [`keyring`] | for S3: objects that are joined from parts, and keys and buckets |
 //! | [`quorum`] | ask the holders, and know when enough have answered |
 //! | [`layouts`] | which layouts there are, and which are retired |
-//! | [`holder`], [`message`] | answer other nodes |
+//! | [`holder`], [`intake`], [`message`] | answer other nodes |
 //! | [`mover`], [`garbage`], [`worker`] | hand over, repair, release and reclaim |
 //! | [`index`], [`batches`], [`disks`] | keep records and blocks, durably |
 //!
@@ -21,6 +21,7 @@ mod disks;
 mod garbage;
 mod holder;
 mod index;
+mod intake;
 mod keyring;
 mod layouts;
 mod listing;
@@ -116,9 +117,10 @@ pub struct Store {
     layouts: Mutex<Arc<Layouts>>,
     /// Held from checking a caller's layouts to having done what it asked. Whoever takes it for
     /// writing knows that nothing is still being stored under older ones.
-    barrier: Arc<RwLock<()>>,
+    barrier: RwLock<()>,
     /// The uploads that this node is running.
     open: Mutex<BTreeMap<UploadId, Key>>,
+    intakes: intake::Intakes,
     chores: worker::Chores,
     /// For showing that the simulator notices.
     #[cfg(test)]
@@ -135,7 +137,7 @@ impl Store {
     ) -> Result<Arc<Self>, String> {
         let disks = Disks::open(me, medium.clone(), dir.clone(), settings)?;
         let index = Index::open(medium, dir, disks.has_had_any())?;
-        let (layouts, barrier, open, chores) = Default::default();
+        let (layouts, barrier, open, intakes, chores) = Default::default();
         Ok(Arc::new(Self {
             me,
             world,
@@ -145,6 +147,7 @@ impl Store {
             layouts,
             barrier,
             open,
+            intakes,
             chores,
             #[cfg(test)]
             releases_early: false.into(),

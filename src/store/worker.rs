@@ -144,7 +144,12 @@ impl Store {
         if self.layouts().nodes().contains(&self.me) {
             self.ask_for_repair();
         }
-        futures::join!(self.make_passes(), self.run_errands(), self.scrub_hourly());
+        futures::join!(
+            self.make_passes(),
+            self.run_errands(),
+            self.watch_disks(),
+            self.scrub_hourly()
+        );
     }
 
     async fn make_passes(self: &Arc<Self>) {
@@ -203,15 +208,6 @@ impl Store {
             if layouts.nodes().contains(&self.me) && !self.disks.has_had_any() {
                 let _told_to_writers_if_failed = self.add_disk(super::NewDisk::StateDir).await;
             }
-            if self.disks.has_had_any()
-                && let Ok((has_lost, has_changed)) =
-                    self.on_disk(|store| Ok(store.disks.look())).await
-            {
-                if has_lost || self.index.has_met_damage() {
-                    self.ask_for_repair();
-                }
-                has_changed.then(|| self.chores.want_pass());
-            }
             let (notes, discards) = {
                 let State { notes, discards, .. } = &mut *self.chores.state.lock();
                 notes.retain(|(node, _), _| !roster.is_removed(*node));
@@ -239,6 +235,22 @@ impl Store {
                 tokio::spawn(self.clone().reclaim_parts(whole, parts));
             }
             let _ = timeout(TICK, self.chores.has_errands.notified()).await;
+        }
+    }
+
+    /// Apart from the errands, since a look at a hung disk never ends.
+    async fn watch_disks(self: &Arc<Self>) {
+        loop {
+            if self.disks.has_had_any()
+                && let Ok((has_lost, has_changed)) =
+                    self.on_disk(|store| Ok(store.disks.look())).await
+            {
+                if has_lost || self.index.has_met_damage() {
+                    self.ask_for_repair();
+                }
+                has_changed.then(|| self.chores.want_pass());
+            }
+            sleep(TICK).await;
         }
     }
 
@@ -297,6 +309,7 @@ impl Store {
             troubles: disks
                 .iter()
                 .filter_map(|disk| disk.trouble.clone())
+                .chain(self.intakes.trouble())
                 .chain(state.trouble.clone())
                 .collect(),
             is_settled: activity.is_empty()

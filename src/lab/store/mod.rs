@@ -22,6 +22,7 @@ use crate::store::{Answer, Ask, DiskSpec, Settings, Store, World};
 const DISKS: [&str; 2] = ["/a", "/b"];
 
 type Process = (Run, Arc<Store>, JoinSet<()>);
+type Work = Box<dyn FnOnce() + Send>;
 
 struct Cluster {
     hosts: Vec<Host>,
@@ -39,6 +40,8 @@ struct Host {
     records: Mutex<(Arc<Log>, Arc<Roster>)>,
     running: Mutex<Option<Process>>,
     side: Mutex<bool>,
+    /// While its disks hang, the work that waits for them.
+    hung: Mutex<Option<Vec<Work>>>,
     /// Of its clock, in microseconds.
     skew: u64,
 }
@@ -72,6 +75,7 @@ impl Cluster {
             records: records.clone().into(),
             running: None.into(),
             side: false.into(),
+            hung: None.into(),
             skew: chance.random_range(0..3) * 3_600_000_000,
         };
         let hosts = keys.into_iter().map(host).collect();
@@ -205,7 +209,10 @@ impl World for Seat {
             .ok_or("the power has failed".into())
     }
 
-    fn run(&self, work: Box<dyn FnOnce() + Send>) {
+    fn run(&self, work: Work) {
+        if let Some(waiting) = &mut *self.cluster.hosts[self.at].hung.lock() {
+            return waiting.push(work);
+        }
         let delay = Duration::from_millis(self.cluster.chance.lock().random_range(0..4));
         tokio::spawn(sleep(delay).map(|()| work()));
     }

@@ -7,7 +7,7 @@ use super::*;
 use crate::lab::machine::Fault;
 use crate::lab::seeds;
 use crate::members::Weight;
-use crate::store::{Key, StoreError};
+use crate::store::{Call, Key, StoreError};
 
 const NODES: usize = 6;
 const KEYS: usize = 8;
@@ -284,6 +284,48 @@ async fn a_block_that_is_deleted_during_a_move_is_not_taken_for_rotten() {
         assert_eq!(Vec::from_iter(troubles), [""; 0]);
     }
     cluster.settle().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_disk_holds_a_bounded_number_of_calls_and_catches_up_afterwards() {
+    let cluster = Cluster::with_weights(0, false).await.unwrap();
+    let (store, hung) = (cluster.store(0).unwrap(), &cluster.hosts[1].hung);
+    *hung.lock() = Some(Vec::new());
+
+    for number in 0..300 {
+        store.put(key(number), stream::iter([Ok(content(1))])).await.unwrap();
+    }
+    sleep(30 * SECOND).await;
+
+    let troubles = cluster.store(1).unwrap().usage().troubles;
+    assert!(troubles.iter().any(|it| it.contains("seems to hang")), "{troubles:?}");
+    let waiting = hung.lock().take().unwrap();
+    // Beside the calls: the index's two threads, a pass and a look at the disks.
+    assert!((64..=68).contains(&waiting.len()), "{} are waiting", waiting.len());
+    waiting.into_iter().for_each(|work| work());
+    cluster.settle().await.unwrap();
+    let held: usize = cluster.hosts.iter().map(|host| host.machine.lock().blocks()).sum();
+    assert_eq!(held, 3 * 300);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_hung_disk_is_noticed_by_slow_calls_that_wait_behind_a_pass() {
+    let cluster = Cluster::with_weights(0, false).await.unwrap();
+    let [writer, holder] = [0, 1].map(|at| cluster.store(at).unwrap());
+    *cluster.hosts[1].hung.lock() = Some(Vec::new());
+    let put = |number| writer.put(key(number), stream::iter([Ok(content(1))]));
+    put(0).await.unwrap();
+    sleep(SECOND).await;
+    let mender = holder.clone();
+    tokio::spawn(async move { mender.answer(Ask { view: None, call: Call::Mend }).await });
+
+    for number in 1..80 {
+        sleep(5 * SECOND).await;
+        put(number).await.unwrap();
+    }
+
+    let troubles = holder.usage().troubles;
+    assert!(troubles.iter().any(|it| it.contains("seems to hang")), "{troubles:?}");
 }
 
 #[test]

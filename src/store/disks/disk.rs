@@ -56,6 +56,8 @@ pub struct Disk {
     pub bytes_to_come: AtomicU64,
     /// How often it has been found absent or failing.
     pub outages: AtomicU64,
+    /// Its space when last measured, for those who must not wait for the disk.
+    pub last_space: Mutex<(u64, u64)>,
     drafts: AtomicU64,
 }
 
@@ -90,6 +92,7 @@ impl Disk {
             bytes,
             bytes_to_come,
             outages,
+            last_space: Mutex::default(),
             drafts,
         }
     }
@@ -119,6 +122,7 @@ impl Disk {
     /// Finds out whether it has gone, or come back.
     pub fn look(&self) {
         let (_alone, was_sound) = (self.looking.lock(), self.is_sound());
+        self.space();
         let take_stock = || {
             self.medium.make_dir(&self.dir.join(DRAFTS))?;
             for name in self.medium.list(&self.dir.join(DRAFTS))? {
@@ -147,7 +151,9 @@ impl Disk {
 
     /// The bytes of its file system, and those that are free.
     pub fn space(&self) -> (u64, u64) {
-        self.medium.space(&self.dir).unwrap_or_default()
+        let space = self.medium.space(&self.dir).unwrap_or_default();
+        *self.last_space.lock() = space;
+        space
     }
 
     fn draft(&self) -> PathBuf {

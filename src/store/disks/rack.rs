@@ -130,7 +130,10 @@ impl Bay {
     }
 
     pub fn room(&self) -> u64 {
-        let (total, free) = self.disk.space();
+        self.room_in(self.disk.space())
+    }
+
+    fn room_in(&self, (total, free): (u64, u64)) -> u64 {
         let reserve = if self.entry.is_implied { total / 5 } else { RESERVE.min(total / 20) };
         self.entry
             .capacity
@@ -371,12 +374,12 @@ impl Disks {
         let total: f64 = rack.list.in_use().map(|entry| rack.list.weight(entry, share)).sum();
         let report = |bay: &Bay| {
             let Bay { entry, disk, .. } = bay;
-            let health = disk.health.lock().clone();
+            let (health, space) = (disk.health.lock().clone(), *disk.last_space.lock());
             let state = match health {
                 Health::Absent => "absent",
                 Health::Failing(_) => "failing",
                 _ if bay.is_draining() => "draining",
-                _ if bay.room() < (BLOCK as u64).min(entry.capacity / 20) => "full",
+                _ if bay.room_in(space) < (BLOCK as u64).min(entry.capacity / 20) => "full",
                 _ => "ok",
             };
             DiskReport {
