@@ -104,7 +104,13 @@ impl Store {
                 let held = self.index.get(key).ok().flatten();
                 held.filter(|held| held.version >= *version).map(|_| IN_THE_INDEX.into())
             }
-            Item::Block(id) => self.disks.confirm(*id, *must_check, &mut unsynced),
+            Item::Block(id) => {
+                let disk = self.disks.confirm(*id, *must_check, &mut unsynced);
+                if *must_check && disk.is_some() {
+                    self.intakes.note_progress();
+                }
+                disk
+            }
         };
         let held = items.iter().map(find).collect();
         self.disks.sync(&unsynced).map(|()| held)

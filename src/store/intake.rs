@@ -21,26 +21,32 @@ const PATIENCE: Duration = Duration::from_secs(30);
 const HUNG: &str = "a disk seems to hang; see the kernel's log on its node";
 
 /// One for each kind of call, so that those that hang leave room for those that need not.
-pub struct Intakes([Intake; 5]);
+pub struct Intakes([Intake; 6]);
 
 impl Default for Intakes {
     fn default() -> Self {
-        Self([RECORD_CALLS, DISK_CALLS, DISK_CALLS, DISK_CALLS, DISK_CALLS].map(Intake::new))
+        Self(std::array::from_fn(|at| Intake::new(if at == 0 { RECORD_CALLS } else { DISK_CALLS })))
     }
 }
 
 impl Intakes {
     pub async fn enter(&self, call: &Call) -> Result<Option<OwnedSemaphorePermit>, String> {
-        let [records, listings, changes, fetches, inquiries] = &self.0;
+        let [records, listings, changes, fetches, inquiries, checks] = &self.0;
         let intake = match call {
-            Call::Note(_) | Call::Usage | Call::Scrub | Call::Mend => return Ok(None),
+            Call::Note(_) | Call::Usage => return Ok(None),
             Call::Read(_) | Call::Write(_) => records,
             Call::List { .. } => listings,
             Call::PutBlock(_) | Call::Offer(_) | Call::Discard(_) => changes,
             Call::GetBlock(_) => fetches,
             Call::IsOpen(_) | Call::IsWriting(_) => inquiries,
+            Call::Scrub | Call::Mend => checks,
         };
         intake.enter().await.map(Some)
+    }
+
+    /// For a long call to say that the disk works. Calls of any kind may be waiting for it.
+    pub fn note_progress(&self) {
+        self.0.iter().for_each(|intake| *intake.last_move.lock() = Instant::now());
     }
 
     pub fn trouble(&self) -> Option<String> {
@@ -50,7 +56,7 @@ impl Intakes {
 
 struct Intake {
     turns: Arc<Semaphore>,
-    last_entry: Mutex<Instant>,
+    last_move: Mutex<Instant>,
     has_warned: AtomicBool,
 }
 
@@ -58,7 +64,7 @@ impl Intake {
     fn new(turns: usize) -> Self {
         Self {
             turns: Semaphore::new(turns).into(),
-            last_entry: Instant::now().into(),
+            last_move: Instant::now().into(),
             has_warned: false.into(),
         }
     }
@@ -67,10 +73,10 @@ impl Intake {
     async fn enter(&self) -> Result<OwnedSemaphorePermit, String> {
         let mut turn = std::pin::pin!(self.turns.clone().acquire_owned());
         loop {
-            let deadline = *self.last_entry.lock() + PATIENCE;
+            let deadline = *self.last_move.lock() + PATIENCE;
             match timeout_at(deadline, &mut turn).await {
                 Ok(turn) => {
-                    *self.last_entry.lock() = Instant::now();
+                    *self.last_move.lock() = Instant::now();
                     self.has_warned.store(false, Ordering::Relaxed);
                     return turn.map_err(|_| super::STOPPING.into());
                 }
@@ -86,7 +92,7 @@ impl Intake {
     }
 
     fn is_stuck(&self) -> bool {
-        self.turns.available_permits() == 0 && self.last_entry.lock().elapsed() >= PATIENCE
+        self.turns.available_permits() == 0 && self.last_move.lock().elapsed() >= PATIENCE
     }
 }
 
@@ -122,4 +128,21 @@ async fn calls_that_hang_get_only_their_own_kind_refused() {
     drop(hung);
     assert_eq!(intakes.trouble(), None);
     assert!(intakes.enter(&offer).await.is_ok());
+}
+
+#[tokio::test(start_paused = true)]
+async fn long_calls_that_make_progress_are_waited_for() {
+    let (intakes, offer) = (Intakes::default(), Call::Offer(Vec::new()));
+    let call = async |_| {
+        let _turn = intakes.enter(&offer).await?;
+        for _ in 0..6 {
+            tokio::time::sleep(PATIENCE / 2).await;
+            intakes.note_progress();
+        }
+        Ok::<_, String>(())
+    };
+
+    let outcomes = futures::future::join_all((0..=DISK_CALLS).map(call)).await;
+
+    assert_eq!(outcomes, vec![Ok(()); DISK_CALLS + 1]);
 }

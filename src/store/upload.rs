@@ -84,8 +84,10 @@ impl Upload {
 
         // Once any holder may have the record, it may win, so its blocks must stay. If this node
         // fails now, the intent keeps them until it has finished the write.
-        self.uncommitted.clear();
         if has_blocks {
+            // No time limit: an intent that came after its upload had closed might lack its blocks.
+            let _turn = store.intakes.enter(&Call::Write(Vec::new())).await?;
+            self.uncommitted.clear();
             store.edit(vec![Edit::Intend(record.clone())]).await?;
         }
         if let Err(reason) = store.write_record(record.clone()).await {

@@ -328,6 +328,28 @@ async fn a_hung_disk_is_noticed_by_slow_calls_that_wait_behind_a_pass() {
     assert!(troubles.iter().any(|it| it.contains("seems to hang")), "{troubles:?}");
 }
 
+#[tokio::test(start_paused = true)]
+async fn puts_and_checks_through_a_hung_node_come_to_be_refused() {
+    let cluster = Cluster::with_weights(0, false).await.unwrap();
+    let store = cluster.store(1).unwrap();
+    let mut upload = store.begin(key(0));
+    upload.fill(stream::iter([Ok(content(1))])).await.unwrap();
+    *cluster.hosts[1].hung.lock() = Some(Vec::new());
+    let ask = |call| {
+        let store = store.clone();
+        tokio::spawn(async move { store.answer(Ask { view: None, call }).await })
+    };
+    (0..1024).for_each(|number| drop(ask(Call::Read(key(number)))));
+    (0..64).for_each(|_| drop(ask(Call::Scrub)));
+    sleep(SECOND).await;
+
+    let put = tokio::time::timeout(100 * SECOND, upload.commit(Default::default())).await;
+    let check = tokio::time::timeout(100 * SECOND, ask(Call::Scrub)).await;
+
+    assert!(put.unwrap().unwrap_err().to_string().contains("seems to hang"));
+    assert!(matches!(check, Ok(Ok(Answer::Failed(reason))) if reason.contains("seems to hang")));
+}
+
 #[test]
 fn nothing_acknowledged_is_lost_or_stale_through_faults() {
     for seed in seeds(8) {
