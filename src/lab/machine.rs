@@ -30,6 +30,8 @@ pub struct Machine {
     /// How many more calls succeed before the power fails.
     pub fuse: Option<u32>,
     pub faults: BTreeMap<PathBuf, Fault>,
+    /// The bytes that each file system says are free.
+    pub free: u64,
     names: Names,
     synced_names: Names,
     /// The index as it is read, as it was last synced, and the writes since.
@@ -45,6 +47,7 @@ impl Machine {
             run,
             fuse,
             faults,
+            free: 1 << 39,
             synced_names: names.clone(),
             names,
             index,
@@ -195,7 +198,7 @@ impl Medium for Run {
     }
 
     fn space(&self, dir: &Path) -> io::Result<(u64, u64)> {
-        self.enter(dir, false).map(|_| (1 << 40, 1 << 39))
+        self.enter(dir, false).map(|machine| (1 << 40, machine.free))
     }
 
     fn database(

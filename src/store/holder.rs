@@ -16,12 +16,13 @@ const TOO_SLOW: &str = "it took too long; a disk is slow, or hangs";
 
 impl Store {
     pub async fn answer(self: &Arc<Self>, ask: Ask) -> Answer {
-        let answer = timeout(ask.patience(), async {
+        let patience = ask.patience();
+        let answer = timeout(patience, async {
             let (store, turn) = (self.clone(), self.intakes.enter(&ask.call).await?);
             // A task of its own, so that the turn and the barrier are held until the disk is done,
             // whoever waits.
             let work = tokio::spawn(async move {
-                let answer = store.obey_if_current(ask).await;
+                let answer = store.intakes.watch(patience, store.obey_if_current(ask)).await;
                 drop(turn);
                 answer
             });
@@ -128,6 +129,14 @@ impl Store {
 
     /// Edits that come while a commit is being synced share the next.
     pub(super) async fn edit(self: &Arc<Self>, edits: Vec<Edit>) -> Result<(), String> {
+        self.try_edit(edits).await?
+    }
+
+    /// The inner error is a refusal. After the outer one, the edits may have been made.
+    pub(super) async fn try_edit(
+        self: &Arc<Self>,
+        edits: Vec<Edit>,
+    ) -> Result<Result<(), String>, String> {
         let (done, is_first) = self.index.edits.join(edits);
         if is_first {
             let store = self.clone();

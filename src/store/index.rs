@@ -70,7 +70,8 @@ pub struct Index {
     database: RwLock<Option<Database>>,
     exists: AtomicBool,
     totals: Mutex<Totals>,
-    pub edits: Batches<Vec<Edit>, ()>,
+    /// Each is made, or refused with a reason.
+    pub edits: Batches<Vec<Edit>, Result<(), String>>,
     pub reads: Batches<Key, Option<Record>>,
     has_met_damage: AtomicBool,
 }
@@ -258,7 +259,7 @@ impl Index {
             let (refused, batch): (Vec<_>, Vec<_>) =
                 batch.into_iter().partition(|(edits, _)| is_cramped && edits.iter().any(grows));
             for (_, waiter) in refused {
-                let _ = waiter.send(Err(format!("the disk of {} is full", self.dir.display())));
+                let _ = waiter.send(Ok(Err(format!("the disk of {} is full", self.dir.display()))));
             }
             let ballast = self.dir.join(BALLAST.0);
             let _there_if_possible = match self.medium.read(&ballast, Some(0)) {
@@ -268,7 +269,7 @@ impl Index {
             };
             let edits: Vec<&Edit> = batch.iter().flat_map(|(edits, _)| edits).collect();
             let outcome = if edits.is_empty() { Ok(()) } else { self.commit(&edits) };
-            batch.into_iter().for_each(|(_, waiter)| drop(waiter.send(outcome.clone())));
+            batch.into_iter().for_each(|(_, waiter)| drop(waiter.send(outcome.clone().map(Ok))));
         }
     }
 

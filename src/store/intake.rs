@@ -2,12 +2,12 @@
 //! block and its thread, while the writer goes on with the other holders.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use tracing::warn;
 
 use super::message::Call;
@@ -20,18 +20,24 @@ const RECORD_CALLS: usize = 1024;
 const PATIENCE: Duration = Duration::from_secs(30);
 const HUNG: &str = "a disk seems to hang; see the kernel's log on its node";
 
-/// One for each kind of call, so that those that hang leave room for those that need not.
-pub struct Intakes([Intake; 6]);
+pub struct Intakes {
+    /// One for each kind of call, so that those that hang leave room for those that need not.
+    kinds: [Intake; 6],
+    /// The calls that are still at work, though their callers have given up.
+    overdue: AtomicUsize,
+}
 
 impl Default for Intakes {
     fn default() -> Self {
-        Self(std::array::from_fn(|at| Intake::new(if at == 0 { RECORD_CALLS } else { DISK_CALLS })))
+        let turns = |at| if at == 0 { RECORD_CALLS } else { DISK_CALLS };
+        let kinds = std::array::from_fn(|at| Intake::new(turns(at), PATIENCE));
+        Self { kinds, overdue: 0.into() }
     }
 }
 
 impl Intakes {
     pub async fn enter(&self, call: &Call) -> Result<Option<OwnedSemaphorePermit>, String> {
-        let [records, listings, changes, fetches, inquiries, checks] = &self.0;
+        let [records, listings, changes, fetches, inquiries, checks] = &self.kinds;
         let intake = match call {
             Call::Note(_) | Call::Usage => return Ok(None),
             Call::Read(_) | Call::Write(_) => records,
@@ -41,50 +47,74 @@ impl Intakes {
             Call::IsOpen(_) | Call::IsWriting(_) => inquiries,
             Call::Scrub | Call::Mend => checks,
         };
-        intake.enter().await.map(Some)
+        intake.enter().await.map(Some).map_err(|Stuck { is_news }| {
+            is_news.then(|| warn!("{HUNG}"));
+            HUNG.into()
+        })
+    }
+
+    /// Sees a call to its end. Writers soon leave out a holder that hangs, so its turns may never all be taken.
+    pub async fn watch<T>(&self, patience: Duration, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        if let Ok(outcome) = timeout(patience, &mut work).await {
+            return outcome;
+        } else if self.overdue.fetch_add(1, Ordering::Relaxed) == 0 {
+            warn!("{HUNG}");
+        }
+        let outcome = work.await;
+        self.overdue.fetch_sub(1, Ordering::Relaxed);
+        outcome
     }
 
     /// For a long call to say that the disk works. Calls of any kind may be waiting for it.
     pub fn note_progress(&self) {
-        self.0.iter().for_each(|intake| *intake.last_move.lock() = Instant::now());
+        self.kinds.iter().for_each(|intake| *intake.last_move.lock() = Instant::now());
     }
 
     pub fn trouble(&self) -> Option<String> {
-        self.0.iter().any(Intake::is_stuck).then(|| HUNG.into())
+        let is_overdue = self.overdue.load(Ordering::Relaxed) > 0;
+        (is_overdue || self.kinds.iter().any(Intake::is_stuck)).then(|| HUNG.into())
     }
 }
 
-struct Intake {
+/// So many turns, and a queue for them.
+pub struct Intake {
     turns: Arc<Semaphore>,
+    patience: Duration,
     last_move: Mutex<Instant>,
     has_warned: AtomicBool,
 }
 
+/// No turn has come free for the whole of the patience.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Stuck {
+    /// Whether this is the first refusal since one did.
+    pub is_news: bool,
+}
+
 impl Intake {
-    fn new(turns: usize) -> Self {
+    pub fn new(turns: usize, patience: Duration) -> Self {
         Self {
             turns: Semaphore::new(turns).into(),
+            patience,
             last_move: Instant::now().into(),
             has_warned: false.into(),
         }
     }
 
     /// Waits for a turn, as long as the queue moves.
-    async fn enter(&self) -> Result<OwnedSemaphorePermit, String> {
+    pub async fn enter(&self) -> Result<OwnedSemaphorePermit, Stuck> {
         let mut turn = std::pin::pin!(self.turns.clone().acquire_owned());
         loop {
-            let deadline = *self.last_move.lock() + PATIENCE;
+            let deadline = *self.last_move.lock() + self.patience;
             match timeout_at(deadline, &mut turn).await {
                 Ok(turn) => {
                     *self.last_move.lock() = Instant::now();
                     self.has_warned.store(false, Ordering::Relaxed);
-                    return turn.map_err(|_| super::STOPPING.into());
+                    return Ok(turn.expect("nothing closes it"));
                 }
                 Err(_) if self.is_stuck() => {
-                    if !self.has_warned.swap(true, Ordering::Relaxed) {
-                        warn!("{HUNG}");
-                    }
-                    return Err(HUNG.into());
+                    return Err(Stuck { is_news: !self.has_warned.swap(true, Ordering::Relaxed) });
                 }
                 Err(_) => tokio::task::yield_now().await,
             }
@@ -92,17 +122,17 @@ impl Intake {
     }
 
     fn is_stuck(&self) -> bool {
-        self.turns.available_permits() == 0 && self.last_move.lock().elapsed() >= PATIENCE
+        self.turns.available_permits() == 0 && self.last_move.lock().elapsed() >= self.patience
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_queue_that_moves_is_waited_for_however_long_it_is() {
-    let intake = Intake::new(2);
+    let intake = Intake::new(2, PATIENCE);
     let call = async |_| {
         let _turn = intake.enter().await?;
         tokio::time::sleep(PATIENCE * 9 / 10).await;
-        Ok::<_, String>(())
+        Ok::<_, Stuck>(())
     };
     tokio::time::sleep(2 * PATIENCE).await;
 

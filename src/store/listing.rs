@@ -30,8 +30,7 @@ impl Store {
         prefix: Vec<u8>,
         after: Vec<u8>,
     ) -> Result<(Vec<Listed>, Option<Key>), String> {
-        let (answers, _) =
-            self.poll(Quorum::Everywhere, Call::List { prefix, after }, None).await?;
+        let (answers, _) = self.poll(Quorum::Everywhere, Call::List { prefix, after }).await?;
         let (mut newest, mut end) = (BTreeMap::<Key, Listed>::new(), None::<Key>);
         for answer in answers.into_values() {
             let Answer::Page(page, has_more) = answer else { return Err(OUT_OF_TURN.into()) };

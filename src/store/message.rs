@@ -71,6 +71,12 @@ fn attach(block: &mut Block, body: Vec<u8>) {
     *block = Block::unchecked(block.label.clone(), body);
 }
 
+impl Call {
+    pub fn is_write(&self) -> bool {
+        matches!(self, Self::Write(_) | Self::PutBlock(_))
+    }
+}
+
 impl Ask {
     pub const LONGEST: Duration = Duration::from_secs(120);
 

@@ -7,7 +7,7 @@
 //! | --- | --- |
 //! | [`upload`], [`objects`], [`listing`] | put, get, remove and list, from any node |
 //! | [`parts`], [`keyring`] | for S3: objects that are joined from parts, and keys and buckets |
-//! | [`quorum`] | ask the holders, and know when enough have answered |
+//! | [`quorum`], [`laggards`] | ask the holders, know when enough have answered, and do without the slow |
 //! | [`layouts`] | which layouts there are, and which are retired |
 //! | [`holder`], [`intake`], [`message`] | answer other nodes |
 //! | [`mover`], [`garbage`], [`worker`] | hand over, repair, release and reclaim |
@@ -23,6 +23,7 @@ mod holder;
 mod index;
 mod intake;
 mod keyring;
+mod laggards;
 mod layouts;
 mod listing;
 mod message;
@@ -121,6 +122,7 @@ pub struct Store {
     /// The uploads that this node is running.
     open: Mutex<BTreeMap<UploadId, Key>>,
     intakes: intake::Intakes,
+    laggards: laggards::Laggards,
     chores: worker::Chores,
     /// For showing that the simulator notices.
     #[cfg(test)]
@@ -137,7 +139,7 @@ impl Store {
     ) -> Result<Arc<Self>, String> {
         let disks = Disks::open(me, medium.clone(), dir.clone(), settings)?;
         let index = Index::open(medium, dir, disks.has_had_any())?;
-        let (layouts, barrier, open, intakes, chores) = Default::default();
+        let (layouts, barrier, open, intakes, laggards, chores) = Default::default();
         Ok(Arc::new(Self {
             me,
             world,
@@ -148,6 +150,7 @@ impl Store {
             barrier,
             open,
             intakes,
+            laggards,
             chores,
             #[cfg(test)]
             releases_early: false.into(),

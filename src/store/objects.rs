@@ -5,10 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
-use futures::stream::{self, BoxStream};
+use futures::stream::{self, BoxStream, FuturesUnordered};
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
+use tokio::time::timeout;
 
+use super::laggards::PATIENCE;
 use super::message::Call;
 use super::object::{BlockId, Content, Item, UploadId, Version};
 use super::parts::Part;
@@ -79,7 +81,7 @@ impl Store {
     }
 
     pub(super) async fn write_record(self: &Arc<Self>, record: Record) -> Result<(), String> {
-        self.poll(Quorum::Majority(record.key.signature()), Call::Write(vec![record]), None)
+        self.poll(Quorum::Majority(record.key.signature()), Call::Write(vec![record]))
             .await
             .map(drop)
     }
@@ -90,7 +92,7 @@ impl Store {
         quorum: Quorum,
         key: &Key,
     ) -> Result<(Option<Record>, bool), String> {
-        let (answers, voters) = self.poll(quorum, Call::Read(key.clone()), None).await?;
+        let (answers, voters) = self.poll(quorum, Call::Read(key.clone())).await?;
         let held = |node: &NodeId| match answers.get(node) {
             Some(Answer::Record(record)) => record.as_ref(),
             _ => None,
@@ -166,17 +168,11 @@ impl Store {
         hash: [u8; 32],
     ) -> Result<Arc<Vec<u8>>, StoreError> {
         let mut holders = self.holders(&Item::Block(id));
-        holders.sort_by_key(|node| *node != self.me);
+        holders.sort_by_key(|&node| (self.laggards.is_shunned(node), node != self.me));
         let members: Vec<_> = self.world.members().1.members().map(|member| member.id).collect();
         for nodes in [&holders, &members, &members] {
-            for &node in nodes {
-                if let Ok(Answer::Block(Some(block))) =
-                    self.ask(node, None, Call::GetBlock(id)).await
-                    && block.label.hash == hash
-                    && let Some(block) = self.on_disk(|_| Ok(block.checked())).await?
-                {
-                    return Ok(block.bytes().clone());
-                }
+            if let Some(bytes) = self.first_copy(nodes, id, hash).await? {
+                return Ok(bytes);
             }
             let now = self.read(Quorum::Majority(record.key.signature()), &record.key).await?;
             if now.is_some_and(|now| now.version != record.version) {
@@ -189,6 +185,30 @@ impl Store {
             "no sound copy of block {index} of {key} can be reached; it belongs on {names}"
         )
         .into())
+    }
+
+    /// Asks them in turn. One that takes long may still answer, but the next is asked meanwhile.
+    async fn first_copy(
+        self: &Arc<Self>,
+        nodes: &[NodeId],
+        id: BlockId,
+        hash: [u8; 32],
+    ) -> Result<Option<Arc<Vec<u8>>>, String> {
+        let (mut unasked, mut asked) = (nodes.iter().copied(), FuturesUnordered::new());
+        loop {
+            let latest = unasked.next();
+            asked.extend(latest.map(|node| self.ask(node, None, Call::GetBlock(id))));
+            match timeout(PATIENCE, asked.next()).await {
+                Ok(Some(Ok(Answer::Block(Some(block))))) if block.label.hash == hash => {
+                    if let Some(block) = self.on_disk(|_| Ok(block.checked())).await? {
+                        return Ok(Some(block.bytes().clone()));
+                    }
+                }
+                Ok(Some(_has_none)) => {}
+                Ok(None) => return Ok(None),
+                Err(_) => latest.into_iter().for_each(|node| self.laggards.shun(node)),
+            }
+        }
     }
 
     /// In any live layout, those of the target first.

@@ -6,8 +6,11 @@ use std::sync::Arc;
 use futures::FutureExt;
 use futures::future::BoxFuture;
 use itertools::Itertools;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
+use tokio::sync::mpsc;
+use tokio_util::sync::CancellationToken;
+use tracing::warn;
 
+use super::intake::Stuck;
 use super::message::Call;
 use super::{Answer, Ask, Layouts, Stage, Store};
 use crate::members::NodeId;
@@ -16,6 +19,8 @@ use crate::placement::Signature;
 /// How often a call starts again because the layouts have changed under it.
 const RESTARTS: usize = 50;
 pub const OUT_OF_TURN: &str = "a reply was not understood; are all nodes the same version?";
+
+type Vote = (NodeId, Result<Answer, String>);
 
 /// Whom to ask, and how many must answer.
 #[derive(Clone, Copy)]
@@ -82,17 +87,15 @@ impl Store {
         .boxed()
     }
 
-    /// Those that are slow go on being asked after it has returned, and `room` is held until then.
+    /// Those that are slow go on being asked after it has returned, unless they are far behind.
     pub(super) async fn poll(
         self: &Arc<Self>,
         quorum: Quorum,
         call: Call,
-        room: Option<OwnedSemaphorePermit>,
     ) -> Result<(BTreeMap<NodeId, Answer>, Voters), String> {
-        let room = Arc::new(room);
         for _ in 0..RESTARTS {
             let layouts = self.layouts();
-            match self.poll_under(&layouts, quorum, &call, &room).await {
+            match self.poll_under(&layouts, quorum, &call).await {
                 Err(_) if self.layouts().view != layouts.view => {}
                 outcome => return outcome,
             }
@@ -105,10 +108,8 @@ impl Store {
         layouts: &Layouts,
         quorum: Quorum,
         call: &Call,
-        room: &Arc<Option<OwnedSemaphorePermit>>,
     ) -> Result<(BTreeMap<NodeId, Answer>, Voters), String> {
-        let is_write = matches!(call, Call::Write(_) | Call::PutBlock(_));
-        if is_write && layouts.target().is_none_or(|target| target.layout.copies() == 0) {
+        if call.is_write() && layouts.target().is_none_or(|target| target.layout.copies() == 0) {
             return Err(
                 "no node stores objects; start one with --disk, or run `glance disk add`".into()
             );
@@ -117,19 +118,59 @@ impl Store {
             Voters(layouts.live.iter().map(|it| (it.clone(), quorum.nodes(it))).collect(), quorum);
         let nodes: BTreeSet<NodeId> =
             voters.0.iter().flat_map(|(_, nodes)| nodes).copied().collect();
-        let (tell, mut told) = mpsc::unbounded_channel();
+        let ((tell, mut told), is_decided) = (mpsc::unbounded_channel(), CancellationToken::new());
+        let decide = is_decided.clone().drop_guard();
         for node in nodes {
-            let (store, call, tell, room, view) =
-                (self.clone(), call.clone(), tell.clone(), room.clone(), layouts.view);
-            tokio::spawn(async move {
-                let outcome = store.ask(node, Some(view), call).await;
-                if is_write && outcome.is_err() {
-                    store.chores.note_missed_write(node);
-                }
-                drop((tell.send((node, outcome)), room));
-            });
+            let (call, tell, is_decided) = (call.clone(), tell.clone(), is_decided.clone());
+            tokio::spawn(self.clone().canvass(node, layouts.view, call, tell, is_decided));
         }
         drop(tell);
+        let answers = self.count(&voters, &mut told).await;
+        drop(decide);
+        while told.recv().await.is_some() {}
+        Ok((answers?, voters))
+    }
+
+    /// Keeps `tell` until the holder has answered, or the call has a place in its backlog.
+    async fn canvass(
+        self: Arc<Self>,
+        node: NodeId,
+        view: u64,
+        call: Call,
+        tell: mpsc::UnboundedSender<Vote>,
+        is_decided: CancellationToken,
+    ) {
+        let mut tell = Some(tell);
+        let give_up = async {
+            is_decided.cancelled().await;
+            let place = self.laggards.fall_behind(node, &call).await;
+            tell = None;
+            match place {
+                Ok(_held) => std::future::pending().await,
+                Err(stuck) => stuck,
+            }
+        };
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.ask(node, Some(view), call.clone()) => outcome,
+            Stuck { is_news } = give_up => {
+                is_news.then(|| warn!("{} is far behind, so writes go on without it", self.name(node)));
+                Err("it is far behind".into())
+            }
+        };
+        if call.is_write() && outcome.is_err() {
+            self.chores.note_missed_write(node);
+        }
+        if let Some(tell) = tell {
+            let _unless_nobody_waits = tell.send((node, outcome));
+        }
+    }
+
+    async fn count(
+        &self,
+        voters: &Voters,
+        told: &mut mpsc::UnboundedReceiver<Vote>,
+    ) -> Result<BTreeMap<NodeId, Answer>, String> {
         let (mut answers, mut failures) = (BTreeMap::new(), BTreeMap::new());
         while !voters.are_enough(|node| answers.contains_key(node)) {
             match told.recv().await.ok_or(super::STOPPING)? {
@@ -145,6 +186,6 @@ impl Store {
                 ));
             }
         }
-        Ok((answers, voters))
+        Ok(answers)
     }
 }

@@ -82,18 +82,20 @@ impl Upload {
         let has_blocks = !matches!(content, Content::Inline(_));
         let record = Record { about, ..store.successor(old.as_ref(), key, id, content) };
 
+        let in_doubt = |reason| {
+            store.chores.want_pass();
+            format!("{reason}; the put may yet take effect")
+        };
         // Once any holder may have the record, it may win, so its blocks must stay. If this node
         // fails now, the intent keeps them until it has finished the write.
         if has_blocks {
             // No time limit: an intent that came after its upload had closed might lack its blocks.
             let _turn = store.intakes.enter(&Call::Write(Vec::new())).await?;
-            self.uncommitted.clear();
-            store.edit(vec![Edit::Intend(record.clone())]).await?;
+            let blocks = std::mem::take(&mut self.uncommitted);
+            let intend = store.try_edit(vec![Edit::Intend(record.clone())]);
+            intend.await.map_err(in_doubt)?.inspect_err(|_refusal| self.uncommitted = blocks)?;
         }
-        if let Err(reason) = store.write_record(record.clone()).await {
-            store.chores.want_pass();
-            return Err(format!("{reason}; the put may yet take effect").into());
-        }
+        store.write_record(record.clone()).await.map_err(in_doubt)?;
         old.into_iter().for_each(|old| store.discard(old, GRACE));
         if has_blocks {
             tokio::spawn(async move { store.edit(vec![Edit::Fulfil(id)]).await });
@@ -149,7 +151,9 @@ impl Upload {
                     .await?;
                 let (hash, quorum) =
                     (block.label.hash, Quorum::Majority(block.label.id.signature()));
-                store.poll(quorum, Call::PutBlock(block), room).await.map(|_| (index, hash))
+                let outcome = store.poll(quorum, Call::PutBlock(block)).await;
+                drop(room);
+                outcome.map(|_| (index, hash))
             }));
             while let Some(Some(outcome)) = futures::FutureExt::now_or_never(sending.next()) {
                 note(outcome)?;

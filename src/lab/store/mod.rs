@@ -1,6 +1,7 @@
 //! A seeded simulator of the object store. It runs the shipped store, index and member records on
 //! tokio's paused clock, over a made-up network and disks.
 
+mod bad_disks;
 mod tests;
 
 use std::sync::Arc;
@@ -42,6 +43,8 @@ struct Host {
     side: Mutex<bool>,
     /// While its disks hang, the work that waits for them.
     hung: Mutex<Option<Vec<Work>>>,
+    /// Each block that it is sending holds a clone.
+    blocks_on_the_way: Arc<()>,
     /// Of its clock, in microseconds.
     skew: u64,
 }
@@ -76,6 +79,7 @@ impl Cluster {
             running: None.into(),
             side: false.into(),
             hung: None.into(),
+            blocks_on_the_way: Arc::default(),
             skew: chance.random_range(0..3) * 3_600_000_000,
         };
         let hosts = keys.into_iter().map(host).collect();
@@ -175,6 +179,8 @@ impl World for Seat {
     fn call(&self, peer: NodeId, ask: Ask) -> BoxFuture<'_, Result<Answer, String>> {
         let (cluster, to) = (&self.cluster, self.cluster.position(peer));
         async move {
+            let _counted =
+                (!ask.body().is_empty()).then(|| cluster.hosts[self.at].blocks_on_the_way.clone());
             let has_left = self.run.is_alive();
             cluster.delay().await;
             let store = cluster

@@ -7,11 +7,11 @@ use super::*;
 use crate::lab::machine::Fault;
 use crate::lab::seeds;
 use crate::members::Weight;
-use crate::store::{Call, Key, StoreError};
+use crate::store::{Key, StoreError};
 
 const NODES: usize = 6;
 const KEYS: usize = 8;
-const SECOND: Duration = Duration::from_secs(1);
+pub const SECOND: Duration = Duration::from_secs(1);
 
 struct Write {
     key: usize,
@@ -25,12 +25,12 @@ struct Write {
 #[derive(Default)]
 struct History(Mutex<Vec<Write>>);
 
-fn key(number: usize) -> Key {
+pub fn key(number: usize) -> Key {
     Key::try_from(format!("bucket/{number}").into_bytes()).unwrap()
 }
 
 /// Every third is small enough to be kept in its record.
-fn content(value: u32) -> Vec<u8> {
+pub fn content(value: u32) -> Vec<u8> {
     value.to_le_bytes().repeat(if value.is_multiple_of(3) { 1 } else { 1100 })
 }
 
@@ -84,7 +84,7 @@ impl History {
 
 impl Cluster {
     /// All are up, and four store.
-    async fn with_weights(seed: u64, releases_early: bool) -> Result<Arc<Self>, String> {
+    pub(super) async fn with_weights(seed: u64, releases_early: bool) -> Result<Arc<Self>, String> {
         let cluster = Self::new(seed, NODES, releases_early);
         for at in 0..NODES {
             cluster.start(at).await;
@@ -112,7 +112,7 @@ impl Cluster {
         }
     }
 
-    async fn settle(&self) -> Result<(), String> {
+    pub(super) async fn settle(&self) -> Result<(), String> {
         for _ in 0..300 {
             sleep(SECOND).await;
             let stores: Vec<_> = (0..NODES).filter_map(|at| self.member(at)).collect();
@@ -284,70 +284,6 @@ async fn a_block_that_is_deleted_during_a_move_is_not_taken_for_rotten() {
         assert_eq!(Vec::from_iter(troubles), [""; 0]);
     }
     cluster.settle().await.unwrap();
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_hung_disk_holds_a_bounded_number_of_calls_and_catches_up_afterwards() {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
-    let (store, hung) = (cluster.store(0).unwrap(), &cluster.hosts[1].hung);
-    *hung.lock() = Some(Vec::new());
-
-    for number in 0..300 {
-        store.put(key(number), stream::iter([Ok(content(1))])).await.unwrap();
-    }
-    sleep(30 * SECOND).await;
-
-    let troubles = cluster.store(1).unwrap().usage().troubles;
-    assert!(troubles.iter().any(|it| it.contains("seems to hang")), "{troubles:?}");
-    let waiting = hung.lock().take().unwrap();
-    // Beside the calls: the index's two threads, a pass and a look at the disks.
-    assert!((64..=68).contains(&waiting.len()), "{} are waiting", waiting.len());
-    waiting.into_iter().for_each(|work| work());
-    cluster.settle().await.unwrap();
-    let held: usize = cluster.hosts.iter().map(|host| host.machine.lock().blocks()).sum();
-    assert_eq!(held, 3 * 300);
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_hung_disk_is_noticed_by_slow_calls_that_wait_behind_a_pass() {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
-    let [writer, holder] = [0, 1].map(|at| cluster.store(at).unwrap());
-    *cluster.hosts[1].hung.lock() = Some(Vec::new());
-    let put = |number| writer.put(key(number), stream::iter([Ok(content(1))]));
-    put(0).await.unwrap();
-    sleep(SECOND).await;
-    let mender = holder.clone();
-    tokio::spawn(async move { mender.answer(Ask { view: None, call: Call::Mend }).await });
-
-    for number in 1..80 {
-        sleep(5 * SECOND).await;
-        put(number).await.unwrap();
-    }
-
-    let troubles = holder.usage().troubles;
-    assert!(troubles.iter().any(|it| it.contains("seems to hang")), "{troubles:?}");
-}
-
-#[tokio::test(start_paused = true)]
-async fn puts_and_checks_through_a_hung_node_come_to_be_refused() {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
-    let store = cluster.store(1).unwrap();
-    let mut upload = store.begin(key(0));
-    upload.fill(stream::iter([Ok(content(1))])).await.unwrap();
-    *cluster.hosts[1].hung.lock() = Some(Vec::new());
-    let ask = |call| {
-        let store = store.clone();
-        tokio::spawn(async move { store.answer(Ask { view: None, call }).await })
-    };
-    (0..1024).for_each(|number| drop(ask(Call::Read(key(number)))));
-    (0..64).for_each(|_| drop(ask(Call::Scrub)));
-    sleep(SECOND).await;
-
-    let put = tokio::time::timeout(100 * SECOND, upload.commit(Default::default())).await;
-    let check = tokio::time::timeout(100 * SECOND, ask(Call::Scrub)).await;
-
-    assert!(put.unwrap().unwrap_err().to_string().contains("seems to hang"));
-    assert!(matches!(check, Ok(Ok(Answer::Failed(reason))) if reason.contains("seems to hang")));
 }
 
 #[test]
