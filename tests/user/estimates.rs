@@ -47,6 +47,20 @@ fn people_are_told_what_kind_of_answer_they_have() {
 }
 
 #[test]
+fn a_higher_confidence_widens_the_interval_at_both_ends() {
+    let tree = tree(1000);
+    let interval = |level| {
+        let args = ["query", SUM, "--max-stats=500", "--seed=1", "--json", "--confidence", level];
+        let answer = tree.run(&args).json();
+        [0, 1].map(|end| answer["intervals"][0][0][end].as_f64().unwrap())
+    };
+
+    let (narrow, wide) = (interval("80%"), interval("99%"));
+
+    assert!(wide[0] < narrow[0] && narrow[1] < wide[1], "{narrow:?} and {wide:?}");
+}
+
+#[test]
 fn the_papers_methods_run_on_a_node_and_claim_no_confidence() {
     let tree = tree(1000);
     let [alpha] = Node::cluster([tree.top()]);

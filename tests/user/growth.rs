@@ -29,6 +29,8 @@ fn growth_names_the_deepest_directories_that_explain_it_across_nodes() {
     assert_eq!(by("ext"), json!([["log", 15_000, -1], ["txt", 10_000, 1], ["", 1, 0]]));
     assert_eq!(by("node"), json!([["alpha", 30_001, 1], ["beta", -5000, -1]]));
     assert_eq!(by("owner")[0][1], 25_001);
+    assert_eq!(by("group")[0][1], 25_001);
+    assert_eq!(by("age"), json!([["under 1 day", 25_001, 0]]));
     assert_says(
         &alpha.run(&["growth", &one.at("var/same/file")]).exiting(1).stderr,
         &["its parent"],

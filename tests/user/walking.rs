@@ -162,6 +162,21 @@ fn du_groups_by_each_key() {
     assert_eq!(by("ext"), json!([["txt", 120, 2], ["c", 3, 1], ["", 0, 0]]));
     assert_eq!(by("age"), json!([["under 1 day", 120, 2], ["over 5 years", 3, 1]]));
     assert_eq!(by("owner"), json!([[find(&[tree.top()])[0].owner, 123, 3]]));
+    let group = Run::of(Command::new("stat").args(["--printf=%G", tree.top()])).text();
+    assert_eq!(by("group"), json!([[group, 123, 3]]));
+}
+
+#[test]
+fn top_by_mtime_lists_the_newest_first() {
+    let tree = Files::new(&[("oldest", 300), ("newest", 20), ("between", 1)]);
+    for (name, seconds) in [("oldest", 1), ("between", 2), ("newest", 3)] {
+        tree.touch(name, std::time::UNIX_EPOCH + std::time::Duration::from_secs(seconds));
+    }
+
+    let rows = tree.rows(&["top", "--by", "mtime", "-n", "2"]);
+
+    let paths = Vec::from_iter(rows.as_array().unwrap().iter().map(|row| row[1].clone()));
+    assert_eq!(paths, ["newest", "between"].map(|name| tree.at(name)));
 }
 
 #[test]
