@@ -8,7 +8,8 @@ use super::config::RootConfig;
 use super::*;
 use crate::members::{Change, Identity, Log, Record, Token};
 use crate::net::{
-    Caution, Connection, Event, Greeting, Hello, Protocol, Reply, Request, Reshape, SILENCE,
+    Caution, Connection, Event, Greeting, Hello, NetError, Protocol, Reply, Request, Reshape,
+    SILENCE,
 };
 use crate::overlay::Errand;
 use crate::query::sql;
@@ -148,14 +149,35 @@ async fn a_store_call_follows_its_peer_to_another_connection() {
     assert!(matches!(answer, Ok(Answer::Done)));
 }
 
-#[tokio::test(flavor = "multi_thread")]
-async fn a_call_that_is_not_understood_is_declined_with_the_reason() {
-    let home = TempDir::new().unwrap();
-    let (alpha, beta) = (start_alpha(&home).await, Identity::generate());
+async fn join_and_dial(alpha: &Running) -> (Network, Connection) {
+    let beta = Identity::generate();
     let token: Token = alpha.invite(1, Duration::from_secs(60)).unwrap().parse().unwrap();
     let (joiner, _events) = Network::start(&beta).unwrap();
     join::join(&joiner, &token, beta.id(), "beta").await.unwrap();
-    let (_network, connection) = dial(&beta, &alpha.node).await;
+    dial(&beta, &alpha.node).await
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_hung_holder_lets_go_of_a_call_that_is_given_up() {
+    let home = TempDir::new().unwrap();
+    let alpha = start_alpha(&home).await;
+    let ((_network, connection), _hung) =
+        (join_and_dial(&alpha).await, alpha.node.store.hang().await);
+    let mut channel = connection.open(Protocol::Store).await.unwrap();
+    channel.sender.freight(&Ask { view: Some(0), call: Call::Usage }, &[]).await.unwrap();
+    channel.receiver.patience = Some(3 * SILENCE);
+
+    channel.sender.finish().await;
+
+    let outcome = channel.receiver.freight::<Answer>().await.map(drop);
+    assert!(matches!(outcome, Err(NetError::Closed)), "{outcome:?}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_call_that_is_not_understood_is_declined_with_the_reason() {
+    let home = TempDir::new().unwrap();
+    let alpha = start_alpha(&home).await;
+    let (_network, connection) = join_and_dial(&alpha).await;
     let unknown_call = (None::<u64>, 100_u32);
     let send = async |protocol| {
         let mut channel = connection.open(protocol).await.unwrap();

@@ -131,7 +131,12 @@ impl Node {
         let ask = channel.receiver.freight().await.map(Ask::with_body);
         let is_member = self.membership.view().roster.get(from).is_some();
         let answer = match ask {
-            Ok(ask) if is_member => self.store.answer(ask).await,
+            // A call that is given up must not go on waiting for a turn, with its block and its stream.
+            Ok(ask) if is_member => tokio::select! {
+                biased;
+                answer = self.store.answer(ask) => answer,
+                () = channel.receiver.has_spoken() => return Err(NetError::Closed),
+            },
             Ok(_) => Answer::Failed("this node is not a member there".into()),
             Err(error @ NetError::Malformed(_)) => Answer::Failed(error.to_string()),
             Err(error) => return Err(error),

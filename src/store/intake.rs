@@ -68,7 +68,7 @@ impl Intakes {
 
     /// For a long call to say that the disk works. Calls of any kind may be waiting for it.
     pub fn note_progress(&self) {
-        self.kinds.iter().for_each(|intake| *intake.last_move.lock() = Instant::now());
+        self.kinds.iter().for_each(Intake::note_progress);
     }
 
     pub fn trouble(&self) -> Option<String> {
@@ -85,7 +85,7 @@ pub struct Intake {
     has_warned: AtomicBool,
 }
 
-/// No turn has come free for the whole of the patience.
+/// Nothing has moved for the whole of the patience.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Stuck {
     /// Whether this is the first refusal since one did.
@@ -109,7 +109,7 @@ impl Intake {
             let deadline = *self.last_move.lock() + self.patience;
             match timeout_at(deadline, &mut turn).await {
                 Ok(turn) => {
-                    *self.last_move.lock() = Instant::now();
+                    self.note_progress();
                     self.has_warned.store(false, Ordering::Relaxed);
                     return Ok(turn.expect("nothing closes it"));
                 }
@@ -119,6 +119,10 @@ impl Intake {
                 Err(_) => tokio::task::yield_now().await,
             }
         }
+    }
+
+    pub fn note_progress(&self) {
+        *self.last_move.lock() = Instant::now();
     }
 
     fn is_stuck(&self) -> bool {

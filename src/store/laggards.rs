@@ -22,9 +22,22 @@ const SHUNNED: Duration = Duration::from_secs(60);
 
 #[derive(Default)]
 pub struct Laggards {
-    /// By holder, and by whether they are of blocks. Each lasts as long as a call is in it.
-    backlogs: Mutex<BTreeMap<(NodeId, bool), Weak<Intake>>>,
+    /// Each lasts as long as a call is in it.
+    backlogs: Mutex<BTreeMap<Lane, Weak<Intake>>>,
     shunned_until: Mutex<BTreeMap<NodeId, Instant>>,
+}
+
+/// Blocks and records lie on different disks, of which only one may hang.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct Lane {
+    node: NodeId,
+    is_of_blocks: bool,
+}
+
+impl Lane {
+    fn of(node: NodeId, call: &Call) -> Self {
+        Self { node, is_of_blocks: matches!(call, Call::PutBlock(_)) }
+    }
 }
 
 /// A call's place in its holder's backlog.
@@ -36,17 +49,23 @@ pub struct Place {
 impl Laggards {
     /// Waits for room, so that writers slow to the pace of a holder that works, but not of one that hangs.
     pub async fn fall_behind(&self, node: NodeId, call: &Call) -> Result<Place, Stuck> {
-        let backlog = self.backlog(node, matches!(call, Call::PutBlock(_)));
+        let backlog = self.backlog(Lane::of(node, call));
         Ok(Place { _turn: backlog.enter().await?, _backlog: backlog })
     }
 
-    fn backlog(&self, node: NodeId, is_of_blocks: bool) -> Arc<Intake> {
+    /// Any answer shows that the holder works, though those in its backlog may come later.
+    pub fn note_answer(&self, node: NodeId, call: &Call) {
+        let backlog = self.backlogs.lock().get(&Lane::of(node, call)).and_then(Weak::upgrade);
+        backlog.inspect(|backlog| backlog.note_progress());
+    }
+
+    fn backlog(&self, lane: Lane) -> Arc<Intake> {
         let mut backlogs = self.backlogs.lock();
-        backlogs.get(&(node, is_of_blocks)).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let turns = if is_of_blocks { BLOCKS_BEHIND } else { OTHERS_BEHIND };
+        backlogs.get(&lane).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let turns = if lane.is_of_blocks { BLOCKS_BEHIND } else { OTHERS_BEHIND };
             let backlog = Arc::new(Intake::new(turns, PATIENCE));
             backlogs.retain(|_, it| it.strong_count() > 0);
-            backlogs.insert((node, is_of_blocks), Arc::downgrade(&backlog));
+            backlogs.insert(lane, Arc::downgrade(&backlog));
             backlog
         })
     }
@@ -60,4 +79,22 @@ impl Laggards {
     pub fn is_shunned(&self, node: NodeId) -> bool {
         self.shunned_until.lock().get(&node).is_some_and(|until| *until > Instant::now())
     }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_holder_with_a_full_backlog_is_waited_for_as_long_as_it_answers() {
+    let (laggards, node, call) = (Laggards::default(), NodeId([1; 32]), Call::Write(Vec::new()));
+    let fill = (0..OTHERS_BEHIND).map(|_| laggards.fall_behind(node, &call));
+    let (_places, began) = (futures::future::try_join_all(fill).await.unwrap(), Instant::now());
+    let answer = async {
+        for _ in 0..10 {
+            tokio::time::sleep(PATIENCE / 2).await;
+            laggards.note_answer(node, &call);
+        }
+    };
+
+    let (place, ()) = tokio::join!(laggards.fall_behind(node, &call), answer);
+
+    assert_eq!(place.err(), Some(Stuck { is_news: true }));
+    assert_eq!(began.elapsed().as_secs(), 6 * PATIENCE.as_secs());
 }

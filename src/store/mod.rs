@@ -157,6 +157,12 @@ impl Store {
         }))
     }
 
+    /// Calls that name their layouts wait until the guard is dropped.
+    #[cfg(test)]
+    pub async fn hang(&self) -> tokio::sync::RwLockWriteGuard<'_, ()> {
+        self.barrier.write().await
+    }
+
     /// As the member records now have them.
     pub fn layouts(&self) -> Arc<Layouts> {
         let mut known = self.layouts.lock();

@@ -158,7 +158,9 @@ impl Store {
                 Err("it is far behind".into())
             }
         };
-        if call.is_write() && outcome.is_err() {
+        if outcome.is_ok() {
+            self.laggards.note_answer(node, &call);
+        } else if call.is_write() {
             self.chores.note_missed_write(node);
         }
         if let Some(tell) = tell {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use futures::{StreamExt, stream};
+use futures::{FutureExt, StreamExt, stream};
 use itertools::Itertools;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
@@ -48,8 +48,7 @@ struct State {
     copied: usize,
     is_stalled: bool,
     trouble: Option<String>,
-    /// Each with whether it has been tried.
-    notes: BTreeMap<(NodeId, Note), bool>,
+    notes: BTreeMap<(NodeId, Note), Delivery>,
     discards: Vec<(Instant, Vec<BlockId>)>,
     /// Parts that the object under this key may no longer need.
     doubts: Vec<(Instant, Key, Vec<Part>)>,
@@ -58,6 +57,13 @@ struct State {
     missed: BTreeMap<NodeId, u64>,
     /// When the bytes that have been moved would have been, at the allowed rate.
     paid_until: Option<Instant>,
+}
+
+#[derive(Clone, Copy, Default)]
+struct Delivery {
+    is_tried: bool,
+    /// Whether there has been new cause for the note since it last set off.
+    is_renewed: bool,
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
@@ -80,7 +86,17 @@ impl Chores {
     }
 
     pub fn tell(&self, node: NodeId, note: Note) {
-        self.state.lock().notes.entry((node, note)).or_default();
+        self.state.lock().notes.entry((node, note)).or_default().is_renewed = true;
+    }
+
+    /// The repair that a note starts may pass by a write that was missed while it was on its way.
+    async fn deliver(&self, key: (NodeId, Note), send: impl Future<Output = bool>) {
+        self.state.lock().notes.insert(key, Delivery { is_tried: true, is_renewed: false });
+        if send.await {
+            let notes = &mut self.state.lock().notes;
+            let renewed = notes.remove(&key).filter(|it| it.is_renewed);
+            notes.extend(renewed.map(|_| (key, Delivery::default())));
+        }
     }
 
     pub fn discard(&self, blocks: Vec<BlockId>, after: Duration) {
@@ -218,9 +234,8 @@ impl Store {
                 )
             };
             let tell = async |(node, note)| {
-                self.chores.state.lock().notes.insert((node, note), true);
-                let is_told = self.ask(node, None, Call::Note(note)).await.is_ok();
-                is_told.then(|| self.chores.state.lock().notes.remove(&(node, note)));
+                let send = self.ask(node, None, Call::Note(note)).map(|answer| answer.is_ok());
+                self.chores.deliver((node, note), send).await;
             };
             join_all(notes.into_iter().map(tell)).await;
             let discard = async |(_, blocks): (_, Vec<_>)| self.tell_to_discard(&blocks).await;
@@ -316,7 +331,7 @@ impl Store {
                 && !is_busy
                 && awaited.is_empty()
                 && layouts.proposal(&roster).is_none()
-                && state.notes.values().all(|is_tried| *is_tried),
+                && state.notes.values().all(|it| it.is_tried),
             activity,
         }
     }
@@ -384,4 +399,20 @@ impl Store {
         }
         tallies
     }
+}
+
+#[tokio::test]
+async fn a_write_that_is_missed_while_the_note_travels_gets_another_note() {
+    let (chores, node) = (Chores::default(), NodeId([1; 32]));
+    let miss_another = async {
+        chores.note_missed_write(node);
+        true
+    };
+    chores.note_missed_write(node);
+
+    chores.deliver((node, Note::Behind), miss_another).await;
+    let left = chores.state.lock().notes.len();
+    chores.deliver((node, Note::Behind), async { true }).await;
+
+    assert_eq!([left, chores.state.lock().notes.len()], [1, 0]);
 }
