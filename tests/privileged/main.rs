@@ -4,8 +4,12 @@
 pub mod support;
 
 mod catalog;
+mod coverage;
+mod directory_service;
 mod file_systems;
+mod identity;
 mod mounts;
+mod nested_roots;
 mod package;
 mod soak;
 mod store;

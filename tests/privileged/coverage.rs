@@ -1,0 +1,1 @@
+//! Every file is counted, excluded, or under a path that the answer names.

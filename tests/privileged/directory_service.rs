@@ -1,0 +1,1 @@
+//! Owners and groups when the directory service does not answer.

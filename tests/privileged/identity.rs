@@ -1,0 +1,1 @@
+//! Which mounts show the same files, and which only look alike.

@@ -1,0 +1,1 @@
+//! Totals and growth where one root lies within another.

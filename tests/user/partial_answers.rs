@@ -1,0 +1,1 @@
+//! An answer says what it leaves out.

@@ -1,0 +1,1 @@
+//! Roots that change under a running node.

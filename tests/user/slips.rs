@@ -1,0 +1,1 @@
+//! What a user types works, or draws a message.
