@@ -117,7 +117,8 @@ pub enum Question {
     },
 }
 
-/// Where a query looks, and how hard.
+// Where a query looks, and how hard. This is not a doc comment, because clap would make that the
+// title of every command that includes these flags.
 #[derive(Args)]
 pub struct Reach {
     /// Look only here, on every node [default: all roots, or . without a node]
