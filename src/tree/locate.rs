@@ -8,12 +8,11 @@ use std::time::Instant;
 
 use parking_lot::Mutex;
 use rustix::fs::{self, AtFlags, CWD, Mode, OFlags, StatxFlags};
-use serde::{Deserialize, Serialize};
 
-use super::mounts::{Mount, Mounts, THIS_MACHINE, remote_origin};
+use super::mounts::{Mount, Mounts};
 use super::overlap::{self, Candidate};
 use super::survey::describe;
-use super::{Crew, Disk, Hand, Job, Start, Tree, Viewer, watchdog};
+use super::{Crew, Disk, Hand, Job, Start, Tree, Viewer, Volume, watchdog};
 use crate::query::{Fields, Kind, Pattern, Problem, QueryError, path};
 
 const WITHOUT_SUBVOLUMES: [&str; 10] =
@@ -27,36 +26,6 @@ pub struct Root {
     pub real: Vec<u8>,
     /// Unknown if the root could not be reached then.
     pub volume: Option<Volume>,
-}
-
-/// Which files a path holds, in terms that mean the same on every machine.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Volume {
-    pub file_system: String,
-    /// The path within that file system.
-    pub inner: Vec<u8>,
-}
-
-impl Volume {
-    pub(super) fn of(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
-        let inner = mount.map_or_else(|| real.to_vec(), |mount| mount.inner(real));
-        match mount.and_then(Mount::origin) {
-            Some((file_system, top)) => {
-                Self { file_system, inner: path::normalize(&path::join(&top, &inner)) }
-            }
-            None => Self { file_system: format!("{} {device:x}", *THIS_MACHINE), inner },
-        }
-    }
-
-    /// Reads `server:/export` or `//server/share`.
-    pub fn remote(source: &str) -> Option<Self> {
-        remote_origin(source).map(|(file_system, inner)| Self { file_system, inner })
-    }
-
-    /// The way down from `outer` to this, if it lies within.
-    pub fn below(&self, outer: &Self) -> Option<&[u8]> {
-        path::below(&self.inner, &outer.inner).filter(|_| self.file_system == outer.file_system)
-    }
 }
 
 /// One path of a query within one root. Without a root, any path will do.

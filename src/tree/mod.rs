@@ -9,6 +9,7 @@ mod access;
 mod collectors;
 mod crew;
 mod disk;
+mod identity;
 mod listing;
 mod locate;
 #[cfg(any(test, feature = "lab"))]
@@ -31,11 +32,12 @@ pub use access::{Guard, Guarded, Viewer};
 pub use collectors::Collectors;
 pub use crew::{CORES, Crew, Hand, Job};
 pub use disk::{Disk, is_spinning};
+pub use identity::{THIS_MACHINE, Volume};
 pub use listing::Listing;
-pub use locate::{Located, Request, Root, Volume, identify, is_excluded, locate};
+pub use locate::{Located, Request, Root, identify, is_excluded, locate};
 #[cfg(any(test, feature = "lab"))]
 pub use memory::Memory;
-pub use mounts::{THIS_MACHINE, local_disks};
+pub use mounts::local_disks;
 pub use place::{Place, Start};
 pub use reader::{Handle, Reader, Visit, may_keep_open};
 pub use survey::{Control, Survey, describe, has_vanished};

@@ -1,12 +1,12 @@
 //! The mount table, and what it says about whose files a mount shows.
 
 use std::io;
-use std::sync::LazyLock;
 
 use crate::query::path;
 
 /// Types whose source names the same files on every machine.
-const NETWORK: [&str; 8] = ["nfs", "nfs4", "cifs", "smb3", "ceph", "lustre", "glusterfs", "afs"];
+pub(super) const NETWORK: [&str; 8] =
+    ["nfs", "nfs4", "cifs", "smb3", "ceph", "lustre", "glusterfs", "afs"];
 /// Types that keep a machine's own files on its own disks.
 const DISKS: [&str; 15] = [
     "ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "bcachefs", "jfs", "reiserfs", "nilfs2",
@@ -22,8 +22,12 @@ pub struct Mount {
     /// The directory of the file system that shows at `point`.
     pub root: Vec<u8>,
     pub point: Vec<u8>,
+    /// The options of this mount alone, such as `rw,noatime`.
+    pub options: String,
     pub file_system: String,
     pub source: String,
+    /// The options of the file system, which all of its mounts share.
+    pub super_options: String,
 }
 
 #[derive(Default)]
@@ -61,12 +65,13 @@ impl Mounts {
 }
 
 impl Mount {
-    fn parse(line: &[u8]) -> Option<Self> {
+    pub(super) fn parse(line: &[u8]) -> Option<Self> {
         let text = |field: &[u8]| String::from_utf8_lossy(&unescape(field)).into_owned();
         let mut fields = line.split(|&byte| byte == b' ');
         let (id, parent) = (text(fields.next()?).parse().ok()?, text(fields.next()?).parse().ok()?);
         let (device, root, point) =
             (text(fields.next()?), unescape(fields.next()?), unescape(fields.next()?));
+        let options = text(fields.next()?);
         fields.find(|field| field == b"-")?;
         Some(Self {
             id,
@@ -74,8 +79,10 @@ impl Mount {
             device,
             root,
             point,
+            options,
             file_system: text(fields.next()?),
             source: text(fields.next()?),
+            super_options: fields.next().map(text).unwrap_or_default(),
         })
     }
 
@@ -91,48 +98,7 @@ impl Mount {
                 .contains(&file_system)
             || file_system.starts_with("fuse") && file_system != "fuseblk"
     }
-
-    /// A name for the files that this mount shows, the same wherever they are mounted, and the
-    /// directory among them that its file system starts from. `None` if only the device tells.
-    pub fn origin(&self) -> Option<(String, Vec<u8>)> {
-        let subtype = self.file_system.strip_prefix("fuse").filter(|rest| *rest != "blk");
-        if subtype.is_none() && !NETWORK.contains(&self.file_system.as_str()) {
-            return None;
-        }
-        if let Some(remote) = remote_origin(&self.source) {
-            return Some(remote);
-        }
-        // Any other source, such as a directory, means something on this machine alone, and
-        // many FUSE programs give only their own name.
-        let says_nothing = ["", "none", "fuse", "/dev/fuse", subtype?.trim_start_matches('.')]
-            .contains(&self.source.as_str());
-        (!says_nothing).then(|| {
-            (format!("{} {} {}", *THIS_MACHINE, self.file_system, self.source), b"/".to_vec())
-        })
-    }
 }
-
-/// Splits `server:/export` or `//server/share`.
-pub fn remote_origin(source: &str) -> Option<(String, Vec<u8>)> {
-    let (server, export) = match source.strip_prefix("//") {
-        Some(rest) => rest.split_once('/')?,
-        None if source.starts_with('/') => return None,
-        None => source.split_once(":/").or_else(|| source.rsplit_once(':'))?,
-    };
-    let mut server = server.to_lowercase();
-    let host = server.rsplit('@').next().unwrap_or_default();
-    if ["localhost", "[::1]", ""].contains(&host) || host.starts_with("127.") {
-        server = format!("{} {server}", *THIS_MACHINE);
-    }
-    Some((server, path::normalize(export.as_bytes())))
-}
-
-/// Tells this kernel from every other. Unlike a disk's UUID or `/etc/machine-id`, it is not
-/// copied with a machine image, and containers that share the kernel's devices share it too.
-pub static THIS_MACHINE: LazyLock<String> = LazyLock::new(|| {
-    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
-    boot.map_or_else(|_| format!("{:032x}", rand::random::<u128>()), |id| id.trim().into())
-});
 
 /// The table writes spaces, tabs, newlines and backslashes as `\040` and so on.
 fn unescape(mut field: &[u8]) -> Vec<u8> {
@@ -163,34 +129,4 @@ pub fn local_disks() -> io::Result<Vec<Vec<u8>>> {
         }
     }
     Ok(points)
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    fn origin(file_system: &str, source: &str) -> Option<(String, Vec<u8>)> {
-        Mount::parse(format!("2 1 0:9 / /mnt rw shared:1 - {file_system} {source} rw").as_bytes())
-            .unwrap()
-            .origin()
-    }
-
-    #[test]
-    fn an_export_has_one_origin_however_it_is_mounted() {
-        let expected = Some(("filer".to_owned(), b"/vol/my home".to_vec()));
-        assert_eq!(origin("nfs4", r"Filer:/vol/my\040home/"), expected);
-        assert_eq!(origin("fuse", r"filer:/vol/my\040home"), expected);
-        assert_eq!(origin("cifs", r"//filer/vol/my\040home"), expected);
-    }
-
-    #[test]
-    fn a_source_that_means_something_else_on_each_machine_is_not_shared_between_them() {
-        assert_eq!(origin("ext4", "/dev/sda1"), None);
-        assert_eq!(origin("fuse.encfs", "encfs"), None);
-        for (file_system, source) in
-            [("nfs", "localhost:/srv"), ("fuse", "/srv"), ("fuse.mergerfs", "/a:/b")]
-        {
-            assert!(origin(file_system, source).unwrap().0.starts_with(&*THIS_MACHINE));
-        }
-    }
 }
