@@ -22,6 +22,29 @@ function gaps({ nodes }) {
 
 /**
  * @param {Answer} answer
+ * @returns {HTMLElement | false} the mounts and snapshots that were left out, each a link to its usage
+ */
+function notEntered({ nodes }) {
+  const places = nodes.flatMap((node) => (node.not_entered ?? []).map((place) => ({ node: node.name, ...place })));
+  const count = nodes.reduce((total, node) => total + (node.not_entered_unnamed ?? 0), places.length);
+  if (count === 0) return false;
+  const lines = places.slice(0, MOST_ROWS).map(({ node, path, reason }) => {
+    const link = make("a", { href: href("usage", { node, path }) }, format.text(`${node}:${path}`));
+    return make("li", {}, link, format.text(`: ${reason}`));
+  });
+  if (count > lines.length) lines.push(make("li", {}, `and ${format.number(count - lines.length)} more`));
+  const what = count === 1 ? "1 mount or snapshot" : `${format.number(count)} mounts or snapshots`;
+  return make(
+    "details",
+    { open: count <= 3 },
+    make("summary", {}, `Not entered: ${what}`),
+    make("ul", {}, ...lines),
+    "To include one, follow its link, add it as a root, or start its node with --cross-mounts.",
+  );
+}
+
+/**
+ * @param {Answer} answer
  * @param {string} [inexact] what to call it if it is not exact, and has no estimate in it
  * @returns {HTMLElement}
  */
@@ -46,6 +69,9 @@ export function trust(answer, inexact = "Not everything was read") {
   ];
   const lines = missing.slice(0, 8).map((line) => make("li", {}, format.text(line)));
   if (missing.length > lines.length) lines.push(make("li", {}, `and ${missing.length - lines.length} more`));
+  for (const warning of new Set(answer.nodes.flatMap((node) => node.warnings ?? []))) {
+    lines.push(make("li", {}, format.text(`Warning: ${warning}`)));
+  }
   return make(
     "div",
     { class: `trust ${kind}`, role: answer.complete ? "status" : "alert" },
@@ -53,6 +79,7 @@ export function trust(answer, inexact = "Not everything was read") {
     make("span", {}, facts.filter(Boolean).join(" · ")),
     make("a", { href: href("fleet") }, "Route"),
     lines.length > 0 && make("ul", {}, ...lines),
+    notEntered(answer),
   );
 }
 

@@ -1,5 +1,6 @@
 //! What goes to standard error after an answer: what is missing, and who answered from what.
 
+use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use jiff::{Timestamp, ZonedDateTime};
@@ -10,6 +11,8 @@ use crate::query::{Answer, AnswerRow, Cost, Hop, HopKind, Method, NodeReport, Pl
 
 /// The most nodes that the last line names in one breath.
 const MAX_NAMES: usize = 8;
+/// The most paths, and the most warnings, that the last line spells out.
+const MAX_CAVEATS: usize = 3;
 
 pub struct Footer<'a> {
     pub exact: bool,
@@ -177,7 +180,60 @@ impl<'a> Footer<'a> {
         if !gaps.is_empty() {
             line += &format!(" Missing: {}.", gaps.join(", and "));
         }
+        for caveat in self.caveats() {
+            line += &format!(" {caveat}");
+        }
         line
+    }
+
+    /// Sentences that qualify the answer although it may be complete. Every format prints them.
+    pub fn caveats(&self) -> Vec<String> {
+        let mut sentences = Vec::from_iter(self.not_entered());
+        let warnings: BTreeSet<&String> =
+            self.nodes.iter().flat_map(|report| &report.warnings).collect();
+        for warning in warnings.iter().take(MAX_CAVEATS) {
+            sentences
+                .push(format!("Warning: {}.", shown(warning.trim_end_matches('.').as_bytes())));
+        }
+        if warnings.len() > MAX_CAVEATS {
+            sentences.push(format!("--json has all {} warnings.", warnings.len()));
+        }
+        sentences
+    }
+
+    /// Counts the mounts and snapshots that were left out, and says how to include them.
+    fn not_entered(&self) -> Option<String> {
+        let mut count: u64 = 0;
+        let mut named = Vec::new();
+        for report in self.nodes {
+            count = count.saturating_add(report.not_entered.len() as u64);
+            count = count.saturating_add(report.not_entered_unnamed);
+            for place in report.not_entered.iter().take(MAX_CAVEATS - named.len()) {
+                named.push(self.place(report, &place.path));
+            }
+        }
+        let what = match count {
+            0 => return None,
+            1 => "1 mount or snapshot".into(),
+            _ => format!("{count} mounts or snapshots"),
+        };
+        let more = count - named.len() as u64;
+        if more > 0 {
+            named.push(format!("{more} more that --json lists"));
+        }
+        let remedy = match self.is_local {
+            true => "give it as PATH, or pass --cross-mounts",
+            false => "give it as PATH, add it as a root, or start its node with --cross-mounts",
+        };
+        Some(format!("Not entered: {what} ({}); to include one, {remedy}.", named.join(", ")))
+    }
+
+    /// A path as the user would write it: with its node, unless the query is local.
+    fn place(&self, report: &NodeReport, path: &[u8]) -> String {
+        match self.is_local {
+            true => shown(path),
+            false => format!("{}:{}", report.name, shown(path)),
+        }
     }
 }
 

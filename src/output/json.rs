@@ -8,7 +8,7 @@ use serde_json::json;
 use super::cell::{Datum, datum};
 use super::escape::{Medium, escape, is_unsafe};
 use super::{Footer, Heading, Layout, Row};
-use crate::query::{Hop, NodeReport, Recency, Status, Type, Value};
+use crate::query::{Hop, NodeReport, Problem, Recency, Status, Type, Value};
 
 pub struct Json {
     headings: Vec<Heading>,
@@ -147,6 +147,7 @@ fn node(report: &NodeReport, summary: &Footer<'_>) -> serde_json::Value {
     let seconds = |length: Duration| json!((length.as_secs_f64() * 1e3).ceil() / 1e3);
     if report.status != Status::Answered {
         let mut node = json!({"name": name, "status": status, "reason": report.reason});
+        add_caveats(&mut node, report);
         if let Some(Recency { age, .. }) = report.recency {
             node["age_seconds"] = seconds(age);
         }
@@ -167,15 +168,30 @@ fn node(report: &NodeReport, summary: &Footer<'_>) -> serde_json::Value {
         node["malformed"] = report.malformed.into();
     }
     if !report.problems.is_empty() {
-        let problems = report.problems.iter();
-        node["problems"] = problems
-            .map(|problem| json!({"path": text(&problem.path), "reason": problem.reason}))
-            .collect();
+        node["problems"] = report.problems.iter().map(path_and_reason).collect();
     }
     if !report.deferred.is_empty() {
         node["counted_elsewhere"] = report.deferred.iter().map(|path| text(path)).collect();
     }
+    add_caveats(&mut node, report);
     node
+}
+
+/// Adds the keys that qualify an answer without making it incomplete.
+fn add_caveats(node: &mut serde_json::Value, report: &NodeReport) {
+    if !report.not_entered.is_empty() {
+        node["not_entered"] = report.not_entered.iter().map(path_and_reason).collect();
+    }
+    if report.not_entered_unnamed > 0 {
+        node["not_entered_unnamed"] = report.not_entered_unnamed.into();
+    }
+    if !report.warnings.is_empty() {
+        node["warnings"] = report.warnings.clone().into();
+    }
+}
+
+fn path_and_reason(problem: &Problem) -> serde_json::Value {
+    json!({"path": text(&problem.path), "reason": problem.reason})
 }
 
 fn text(bytes: &[u8]) -> String {

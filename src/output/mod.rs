@@ -252,6 +252,7 @@ impl Printer {
                 || matches!(self.format, Format::Paths { .. }) && io::stdout().is_terminal();
             if is_for_people
                 || !gaps.is_empty()
+                || !summary.caveats().is_empty()
                 || (!summary.exact
                     || summary.rests_on_old_summaries()
                     || !summary.other_starts().is_empty())

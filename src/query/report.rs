@@ -23,7 +23,7 @@ impl Status {
     }
 }
 
-/// A path that could not be read, and why.
+/// A path that could not be read, or was not entered, and why.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Problem {
     pub path: Vec<u8>,
@@ -58,10 +58,18 @@ pub struct NodeReport {
     pub recency: Option<Recency>,
     /// For growth: how far back it counts.
     pub period: Option<Duration>,
+    /// The mounts and snapshots that the query reaches but no root covers, in order of their
+    /// paths. They do not make an answer incomplete.
+    pub not_entered: Vec<Problem>,
+    /// How many more there are, which `not_entered` had no room for.
+    pub not_entered_unnamed: u64,
+    /// Whole sentences about why this node's part may mislead, each given once.
+    pub warnings: Vec<String>,
 }
 
 impl NodeReport {
     pub const MAX_PROBLEMS: usize = 20;
+    pub const MAX_NOT_ENTERED: usize = 10_000;
 
     pub fn answered(name: &str) -> Self {
         Self {
@@ -75,6 +83,9 @@ impl NodeReport {
             deferred: Vec::new(),
             recency: None,
             period: None,
+            not_entered: Vec::new(),
+            not_entered_unnamed: 0,
+            warnings: Vec::new(),
         }
     }
 
@@ -101,6 +112,32 @@ impl NodeReport {
         self.problems.truncate(Self::MAX_PROBLEMS);
     }
 
+    /// Names a mount or snapshot that was left out. A path keeps the first of its reasons in
+    /// alphabetical order, so that the order of merging does not matter.
+    pub fn add_not_entered(&mut self, place: Problem) {
+        match self.not_entered.binary_search_by(|held| held.path.cmp(&place.path)) {
+            Ok(position) if place < self.not_entered[position] => {
+                self.not_entered[position] = place
+            }
+            Ok(_) => {}
+            Err(position) => self.not_entered.insert(position, place),
+        }
+        self.truncate_not_entered(Self::MAX_NOT_ENTERED);
+    }
+
+    /// Keeps the first `count` names in `not_entered`, and only counts the rest.
+    pub fn truncate_not_entered(&mut self, count: usize) {
+        let dropped = self.not_entered.len().saturating_sub(count);
+        self.not_entered.truncate(count);
+        self.not_entered_unnamed = self.not_entered_unnamed.saturating_add(dropped as u64);
+    }
+
+    pub fn add_warning(&mut self, warning: String) {
+        if let Err(position) = self.warnings.binary_search(&warning) {
+            self.warnings.insert(position, warning);
+        }
+    }
+
     /// Notes that a catalog of this age has a part in the answer.
     pub fn add_recency(&mut self, other: Recency) {
         let Recency { age, since_scan } = self.recency.unwrap_or(other);
@@ -121,6 +158,14 @@ impl NodeReport {
         self.deferred.extend(other.deferred);
         other.recency.into_iter().for_each(|recency| self.add_recency(recency));
         self.period = self.period.into_iter().chain(other.period).min();
+        self.not_entered_unnamed =
+            self.not_entered_unnamed.saturating_add(other.not_entered_unnamed);
+        for place in other.not_entered {
+            self.add_not_entered(place);
+        }
+        for warning in other.warnings {
+            self.add_warning(warning);
+        }
     }
 }
 

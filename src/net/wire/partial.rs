@@ -13,6 +13,9 @@ use crate::query::{
 
 /// A piece is closed once it holds this many bytes.
 const PIECE: usize = 128 << 10;
+/// The most bytes that a summary spends on naming what was not entered. It is one message, and
+/// a fleet of container hosts has enough mounts to overfill it.
+const NOT_ENTERED_BYTES: usize = 4 << 20;
 
 const STATUSES: Names<Status> = Names(
     "status",
@@ -97,7 +100,32 @@ pub fn add_piece(partial: &mut Partial, piece: proto::Piece, plan: &Plan) -> Res
     partial.check_size().map_err(|error| NetError::Failed(error.to_string()))
 }
 
-pub fn summary(partial: Partial) -> proto::Summary {
+/// Shortens the longest lists of what was not entered, until all of them fit in a summary.
+fn fit_not_entered(reports: &mut [NodeReport]) {
+    const FRAMING: usize = 12;
+    let size = |place: &Problem| place.path.len() + place.reason.len() + FRAMING;
+    let mut shortest_first: Vec<&mut NodeReport> = reports.iter_mut().collect();
+    shortest_first.sort_by_cached_key(|report| report.not_entered.iter().map(size).sum::<usize>());
+    let mut room = NOT_ENTERED_BYTES;
+    let count = shortest_first.len();
+    for (position, report) in shortest_first.into_iter().enumerate() {
+        let share = room / (count - position);
+        let mut used = 0;
+        let mut kept = 0;
+        for place in &report.not_entered {
+            if used + size(place) > share {
+                break;
+            }
+            used += size(place);
+            kept += 1;
+        }
+        report.truncate_not_entered(kept);
+        room -= used;
+    }
+}
+
+pub fn summary(mut partial: Partial) -> proto::Summary {
+    fit_not_entered(&mut partial.nodes);
     let Cost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected } =
         partial.cost;
     let (nodes, paths_found) = (
@@ -161,6 +189,9 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
         deferred,
         recency,
         period,
+        not_entered,
+        not_entered_unnamed,
+        warnings,
     } = report;
     let micros = |length: Duration| length.as_micros() as u64;
     proto::NodeReport {
@@ -171,17 +202,25 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
         status: STATUSES.name(status),
         reason,
         unreadable,
-        problems: problems
-            .into_iter()
-            .map(|Problem { path, reason }| proto::Problem { path, reason })
-            .collect(),
+        problems: problems.into_iter().map(encode_problem).collect(),
         deferred,
         recency: recency.map(|it| proto::Recency {
             age_micros: micros(it.age),
             since_scan_micros: micros(it.since_scan),
         }),
         period_micros: period.map(micros),
+        not_entered: not_entered.into_iter().map(encode_problem).collect(),
+        not_entered_unnamed,
+        warnings,
     }
+}
+
+fn encode_problem(Problem { path, reason }: Problem) -> proto::Problem {
+    proto::Problem { path, reason }
+}
+
+fn decode_problem(proto::Problem { path, reason }: proto::Problem) -> Problem {
+    Problem { path, reason }
 }
 
 fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
@@ -196,6 +235,9 @@ fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
         period_micros,
         key,
         malformed,
+        not_entered,
+        not_entered_unnamed,
+        warnings,
     } = report;
     let length = Duration::from_micros;
     Ok(NodeReport {
@@ -206,16 +248,16 @@ fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
         status: STATUSES.value(&status)?,
         reason,
         unreadable,
-        problems: problems
-            .into_iter()
-            .map(|proto::Problem { path, reason }| Problem { path, reason })
-            .collect(),
+        problems: problems.into_iter().map(decode_problem).collect(),
         deferred,
         recency: recency.map(|it| Recency {
             age: length(it.age_micros),
             since_scan: length(it.since_scan_micros),
         }),
         period: period_micros.map(length),
+        not_entered: not_entered.into_iter().map(decode_problem).collect(),
+        not_entered_unnamed,
+        warnings,
     })
 }
 
@@ -257,4 +299,50 @@ fn decode_unseen(proto::Unseen { sum, count, covariance }: proto::Unseen) -> Uns
         _ => Guess::OPEN,
     };
     Unseen { sum: guess(sum), count: guess(count), covariance }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::query::shorthand;
+
+    fn report_with_mounts(name: &str, count: usize) -> NodeReport {
+        let mut report = NodeReport::answered(name);
+        for number in 0..count {
+            let path = format!("/mnt/{number:0200}").into_bytes();
+            report.add_not_entered(Problem { path, reason: "it is a mount of tmpfs".into() });
+        }
+        report
+    }
+
+    /// Returns the reports as they arrive, and the length of the message that carried them.
+    fn send(reports: Vec<NodeReport>) -> (Vec<NodeReport>, usize) {
+        let empty = Partial::new(&shorthand::everything([]));
+        let message = summary(Partial { nodes: reports, ..empty.clone() });
+        let length = message.encoded_len();
+        (complete(empty, message).unwrap().nodes, length)
+    }
+
+    #[test]
+    fn what_was_not_entered_and_warnings_arrive_as_they_were_sent() {
+        let mut report = report_with_mounts("alpha", 3);
+        report.add_warning("This may be counted twice.".into());
+
+        assert_eq!(send(vec![report.clone()]).0, [report]);
+    }
+
+    #[test]
+    fn mounts_that_would_overfill_a_message_are_counted_instead_of_named() {
+        let mut reports = vec![report_with_mounts("few", 5)];
+        reports.extend((0..5).map(|number| report_with_mounts(&format!("many{number}"), 10_007)));
+
+        let (received, length) = send(reports);
+
+        assert!(length < 5 << 20, "{length}");
+        assert_eq!(received[0].not_entered.len(), 5);
+        for report in &received[1..] {
+            assert!(report.not_entered.len() > 3000);
+            assert_eq!(report.not_entered.len() as u64 + report.not_entered_unnamed, 10_007);
+        }
+    }
 }
