@@ -5,32 +5,17 @@ use std::collections::HashMap;
 use std::sync::Arc;
 
 use hyper::header::{HeaderName, HeaderValue};
-use hyper::{HeaderMap, Method, Uri, header};
+use hyper::{HeaderMap, Uri, header};
 use parking_lot::Mutex;
 use percent_encoding::percent_decode_str;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::{S3Request, S3Result, s3_error};
 
+use super::allow_list::{BodyKind, Operation};
 use super::failed;
+use super::request_xml::BodyCopy;
 use crate::node::Door;
-
-/// To ignore one of these would be to promise what is not done.
-const UNSUPPORTED: [&str; 10] = [
-    "x-amz-server-side-encryption",
-    "x-amz-copy-source-server-side-encryption",
-    "x-amz-object-lock",
-    "x-amz-bucket-object-lock",
-    "x-amz-grant-",
-    "x-amz-website-redirect-location",
-    "x-amz-write-offset-bytes",
-    "x-amz-if-match",
-    "x-amz-acl",
-    "x-amz-tagging",
-];
-/// With these values they ask for nothing.
-const HARMLESS: [&str; 6] =
-    ["", "false", "private", "bucket-owner-full-control", "COPY", "REPLACE"];
 
 /// That of the key which signed the request.
 #[derive(Clone)]
@@ -90,7 +75,13 @@ impl S3Access for Gate {
                 return Err(s3_error!(NoSuchBucket, "the bucket has been deleted"));
             }
         }
-        check_supported(request.method(), request.headers(), request.uri())?;
+        let operation = Operation::find(request.s3_op().name())?;
+        operation.check(request.uri(), request.headers())?;
+        if operation.body == BodyKind::Xml
+            && let Some(copy) = request.extensions_mut().get::<BodyCopy>()
+        {
+            copy.enable();
+        }
         request.extensions_mut().insert(OwnBucket(own));
         Ok(())
     }
@@ -150,25 +141,4 @@ fn check_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
     };
     let loose = headers.keys().map(|name| name.as_str()).find(is_loose);
     loose.map_or(Ok(()), |name| Err(s3_error!(AccessDenied, "the header {name} is not signed")))
-}
-
-fn check_supported(method: &Method, headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
-    let is_read = [Method::GET, Method::HEAD].contains(method);
-    let moved = moved_headers(uri, "x-amz-");
-    if moved.contains_key("x-amz-copy-source") {
-        return Err(s3_error!(NotImplemented, "give x-amz-copy-source as a header"));
-    }
-    for (name, value) in headers.iter().chain(&moved) {
-        let is_condition = !is_read && [header::IF_MATCH, header::IF_NONE_MATCH].contains(name);
-        let is_feature = UNSUPPORTED.iter().any(|it| name.as_str().starts_with(it));
-        if is_condition || is_feature && !HARMLESS.iter().any(|it| value == it) {
-            return Err(s3_error!(NotImplemented, "the header {name} is not supported here"));
-        }
-    }
-    if parameter(uri, "versionId").is_some_and(|version| version != "null") {
-        return Err(s3_error!(NotImplemented, "objects have no versions"));
-    } else if is_read && parameter(uri, "partNumber").is_some() {
-        return Err(s3_error!(NotImplemented, "a part cannot be read by its number; use a range"));
-    }
-    Ok(())
 }

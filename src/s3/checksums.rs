@@ -1,8 +1,10 @@
-//! The MD5 that becomes an ETag, and the checksum that a client asks for beside it.
+//! The MD5 that becomes an ETag, and the checksums that a client gives or asks for beside it.
 
 use crc_fast::CrcAlgorithm;
 use data_encoding::{BASE64, HEXLOWER};
 use hyper::HeaderMap;
+use hyper::header::HeaderValue;
+use itertools::Itertools;
 use s3s::checksum::ChecksumHasher;
 use s3s::crypto::{Checksum, Md5};
 use s3s::{S3Result, s3_error};
@@ -12,9 +14,11 @@ use crate::store::{About, Record};
 pub const PREFIX: &str = "x-amz-checksum-";
 pub const TYPE: &str = "x-amz-checksum-type";
 pub const ALGORITHM: &str = "x-amz-checksum-algorithm";
+pub const CONTENT_MD5: &str = "content-md5";
+const TRAILER: &str = "x-amz-trailer";
 const NAMES: [&str; 5] = ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"];
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct Algorithm(&'static str);
 
 impl Algorithm {
@@ -25,16 +29,30 @@ impl Algorithm {
             .ok_or_else(|| s3_error!(NotImplemented, "the checksums are {}", NAMES.join(", ")))
     }
 
-    /// The one that a request gives a sum of, or announces.
-    pub fn of(headers: &HeaderMap) -> S3Result<Option<Self>> {
-        let given = headers.keys().filter_map(|name| name.as_str().strip_prefix(PREFIX));
-        let given =
-            given.filter(|name| !["type", "mode", "algorithm"].contains(name)).map(str::as_bytes);
-        let trailer = headers.get("x-amz-trailer").and_then(|it| it.as_bytes().get(PREFIX.len()..));
-        let announced = [ALGORITHM, "x-amz-sdk-checksum-algorithm"]
-            .into_iter()
-            .filter_map(|it| Some(headers.get(it)?.as_bytes()));
-        given.chain(trailer).chain(announced).next().map(Self::named).transpose()
+    /// Returns the algorithm whose checksum a header or a trailer with this name holds.
+    fn of_header(name: &str) -> S3Result<Self> {
+        let name = name.to_ascii_lowercase();
+        let algorithm = name.strip_prefix(PREFIX).ok_or_else(|| {
+            s3_error!(NotImplemented, "a trailer must be a checksum, and {name:?} is not one")
+        })?;
+        Self::named(algorithm.as_bytes())
+    }
+
+    /// Returns each algorithm that these headers give a checksum of, or announce.
+    pub fn all_in(headers: &HeaderMap) -> S3Result<Vec<Self>> {
+        let mut all = Vec::new();
+        for name in headers.keys().filter(|name| holds_checksum(name.as_str())) {
+            all.push(Self::of_header(name.as_str())?);
+        }
+        for name in announced_trailers(headers) {
+            all.push(Self::of_header(&name)?);
+        }
+        for header in [ALGORITHM, "x-amz-sdk-checksum-algorithm"] {
+            for name in headers.get_all(header) {
+                all.push(Self::named(name.as_bytes())?);
+            }
+        }
+        Ok(all.into_iter().unique().collect())
     }
 
     pub fn header(self) -> String {
@@ -61,9 +79,10 @@ impl Algorithm {
         let sums: Vec<Vec<u8>> = sums.collect::<Option<_>>()?;
         let Some((crc, width)) = self.crc().filter(|(_, width)| is_whole_wanted || *width == 8)
         else {
-            let mut hasher = Sums::new(Some(self));
+            let mut hasher = Sums::new(&[self]);
             hasher.update(&sums.concat());
-            return Some((format!("{}-{}", hasher.finish().1?, parts.len()), "COMPOSITE"));
+            let (_, sum) = hasher.finish().others.pop()?;
+            return Some((format!("{sum}-{}", parts.len()), "COMPOSITE"));
         };
         let whole = sums.iter().zip(parts).fold(0, |whole, (sum, part)| {
             let sum = sum.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
@@ -82,60 +101,131 @@ pub fn etag_of_parts(etags: &[String]) -> String {
     format!("{}-{}", HEXLOWER.encode(&Md5::checksum(&Vec::from_iter(sums))), etags.len())
 }
 
+fn holds_checksum(header: &str) -> bool {
+    header.strip_prefix(PREFIX).is_some_and(|rest| !["type", "mode", "algorithm"].contains(&rest))
+}
+
+fn announced_trailers(headers: &HeaderMap) -> Vec<String> {
+    let mut names = Vec::new();
+    for list in headers.get_all(TRAILER) {
+        let list = String::from_utf8_lossy(list.as_bytes()).to_ascii_lowercase();
+        let listed = list.split(',').map(str::trim).filter(|name| !name.is_empty());
+        names.extend(listed.map(String::from));
+    }
+    names
+}
+
+/// Returns the headers together with the trailers, which must be just those that were announced.
+pub fn with_trailers(headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<HeaderMap> {
+    let announced = announced_trailers(headers);
+    if let Some(name) = announced.iter().find(|name| !trailers.contains_key(name.as_str())) {
+        return Err(s3_error!(InvalidRequest, "the trailer {name} was announced, but not sent"));
+    }
+    let mut all = headers.clone();
+    for (name, value) in trailers {
+        if !announced.iter().any(|expected| expected == name.as_str()) {
+            return Err(s3_error!(InvalidRequest, "announce the trailer {name} in {TRAILER}"));
+        }
+        all.append(name, value.clone());
+    }
+    Ok(all)
+}
+
+/// Compares each checksum that the completion of an upload gives with that of the whole object.
+pub fn verify_completed(object: &About, given: &HeaderMap) -> S3Result<()> {
+    for (name, claim) in given.iter().filter(|(name, _)| holds_checksum(name.as_str())) {
+        // A composite checksum ends in a hyphen and the number of parts, which clients may omit.
+        let matches = header(object, name.as_str()).is_some_and(|sum| {
+            let without_count = sum.split(|&byte| byte == b'-').next();
+            claim.as_bytes() == sum || Some(claim.as_bytes()) == without_count
+        });
+        if !matches {
+            return Err(s3_error!(BadDigest, "the parts do not add up to the {name}"));
+        }
+    }
+    Ok(())
+}
+
+/// Computes the MD5 of some content, and any number of other checksums.
 pub struct Sums {
     md5: Md5,
-    algorithm: Option<Algorithm>,
-    other: ChecksumHasher,
+    others: ChecksumHasher,
+}
+
+/// The checksums of some content.
+pub struct Digests {
+    md5: [u8; 16],
+    /// Each in base 64.
+    others: Vec<(Algorithm, String)>,
 }
 
 impl Sums {
-    pub fn new(algorithm: Option<Algorithm>) -> Self {
-        let is = |name| algorithm.is_some_and(|it| it.0 == name);
-        let other = ChecksumHasher {
-            crc32: is("crc32").then(Checksum::new),
-            crc32c: is("crc32c").then(Checksum::new),
-            crc64nvme: is("crc64nvme").then(Checksum::new),
-            sha1: is("sha1").then(Checksum::new),
-            sha256: is("sha256").then(Checksum::new),
+    pub fn new(algorithms: &[Algorithm]) -> Self {
+        let wants = |name| algorithms.contains(&Algorithm(name));
+        let others = ChecksumHasher {
+            crc32: wants("crc32").then(Checksum::new),
+            crc32c: wants("crc32c").then(Checksum::new),
+            crc64nvme: wants("crc64nvme").then(Checksum::new),
+            sha1: wants("sha1").then(Checksum::new),
+            sha256: wants("sha256").then(Checksum::new),
         };
-        Self { md5: Md5::new(), algorithm, other }
+        Self { md5: Md5::new(), others }
     }
 
     pub fn update(&mut self, bytes: &[u8]) {
         self.md5.update(bytes);
-        self.other.update(bytes);
+        self.others.update(bytes);
     }
 
-    fn finish(self) -> ([u8; 16], Option<String>) {
-        let it = self.other.finalize();
-        let sums = [
-            it.checksum_crc32,
-            it.checksum_crc32c,
-            it.checksum_crc64nvme,
-            it.checksum_sha1,
-            it.checksum_sha256,
+    fn finish(self) -> Digests {
+        let sums = self.others.finalize();
+        let named = [
+            ("crc32", sums.checksum_crc32),
+            ("crc32c", sums.checksum_crc32c),
+            ("crc64nvme", sums.checksum_crc64nvme),
+            ("sha1", sums.checksum_sha1),
+            ("sha256", sums.checksum_sha256),
         ];
-        (self.md5.finalize(), sums.into_iter().flatten().next())
+        let others = named.into_iter().filter_map(|(name, sum)| Some((Algorithm(name), sum?)));
+        Digests { md5: self.md5.finalize(), others: others.collect() }
     }
 
-    /// Compares them with those that the client gave, and adds them to `about`.
-    pub fn check(self, given: &HeaderMap, about: &mut About) -> S3Result<()> {
-        let (algorithm, (md5, other)) = (self.algorithm, self.finish());
-        match given.get("content-md5").map(|it| BASE64.decode(it.as_bytes()).unwrap_or_default()) {
-            Some(given) if given.len() != md5.len() => {
-                return Err(s3_error!(InvalidDigest, "Content-MD5 is not an MD5 in base 64"));
-            }
-            Some(given) if given != md5 => {
-                return Err(s3_error!(BadDigest, "the content does not match its Content-MD5"));
-            }
-            _ => about.etag = Some(HEXLOWER.encode(&md5)),
+    /// Compares the checksums with every one that the client gave.
+    pub fn verify(self, given: &HeaderMap) -> S3Result<Digests> {
+        let digests = self.finish();
+        for claim in given.get_all(CONTENT_MD5) {
+            digests.verify_md5(claim)?;
         }
-        if let Some((name, sum)) = algorithm.map(Algorithm::header).zip(other) {
-            if given.get(&name).is_some_and(|given| *given != sum) {
+        for (name, claim) in given.iter().filter(|(name, _)| holds_checksum(name.as_str())) {
+            let algorithm = Algorithm::of_header(name.as_str())?;
+            if !digests.others.iter().any(|(used, sum)| *used == algorithm && claim == sum) {
                 return Err(s3_error!(BadDigest, "the content does not match its {name}"));
             }
-            about.headers.extend([(name, sum.into()), (TYPE.into(), "FULL_OBJECT".into())]);
         }
-        Ok(())
+        Ok(digests)
+    }
+}
+
+impl Digests {
+    fn verify_md5(&self, claim: &HeaderValue) -> S3Result<()> {
+        match BASE64.decode(claim.as_bytes()) {
+            Ok(claim) if claim == self.md5 => Ok(()),
+            Ok(claim) if claim.len() == self.md5.len() => {
+                Err(s3_error!(BadDigest, "the content does not match its Content-MD5"))
+            }
+            _ => Err(s3_error!(InvalidDigest, "Content-MD5 is not an MD5 in base 64")),
+        }
+    }
+
+    /// Records the checksums with an object. The MD5 becomes its ETag.
+    pub fn add_to(self, about: &mut About) {
+        about.etag = Some(HEXLOWER.encode(&self.md5));
+        let has_others = !self.others.is_empty();
+        for (algorithm, sum) in self.others {
+            about.headers.push((algorithm.header(), sum.into()));
+        }
+        if has_others {
+            about.headers.push((TYPE.into(), "FULL_OBJECT".into()));
+        }
     }
 }

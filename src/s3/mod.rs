@@ -2,19 +2,24 @@
 //!
 //! | part | its one job |
 //! | --- | --- |
-//! | [`access`] | who may make a request, and which are not supported |
+//! | [`access`] | who may make a request |
+//! | [`allow_list`] | the parameters and headers that each operation understands |
+//! | [`request_xml`], [`reply_xml`] | check the XML that comes in, and escape what goes out |
 //! | [`operations`] | give each operation to its module; the buckets |
 //! | [`reading`], [`writing`], [`multipart`], [`listing`] | the operations on objects |
 //! | [`checksums`] | MD5 and the other sums of what comes in |
 //! | [`chunks`] | keep the chunks of a body small |
 
 mod access;
+mod allow_list;
 mod checksums;
 mod chunks;
 mod listing;
 mod multipart;
 mod operations;
 mod reading;
+mod reply_xml;
+mod request_xml;
 mod writing;
 
 use std::sync::Arc;
@@ -34,11 +39,12 @@ use tokio::sync::Semaphore;
 use tower_http::timeout::TimeoutBody;
 
 #[cfg(any(test, feature = "lab"))]
-pub use chunks::Chunks;
+pub use {chunks::Chunks, request_xml::Schema};
 
 use crate::listener;
 use crate::node::Door;
 use crate::store::{Key, Store, StoreError};
+use request_xml::BodyCopy;
 
 /// In each direction. Each holds some 50 MiB, and the rest wait.
 const LARGE_TRANSFERS: usize = 16;
@@ -61,7 +67,7 @@ pub async fn serve(listener: TcpListener, door: Door) {
     builder.set_auth(gate.clone());
     builder.set_access(gate);
     let service = builder.build();
-    let answer = move |request: Request<Incoming>| {
+    let answer = move |mut request: Request<Incoming>| {
         let service = service.clone();
         async move {
             // s3s would read a whole form into memory before it asks whose it is.
@@ -78,17 +84,26 @@ pub async fn serve(listener: TcpListener, door: Door) {
             }
             let payload = request.headers().get("x-amz-content-sha256");
             let is_chunked = payload.is_some_and(|it| it.as_bytes().starts_with(b"STREAMING-"));
-            service.call(request.map(|body| within_limits(body, is_chunked))).await
+            let copy = BodyCopy::default();
+            request.extensions_mut().insert(copy.clone());
+            let request = request.map(|body| within_limits(body, is_chunked, copy));
+            service.call(request).await.map(reply_xml::escape)
         }
     };
     listener::serve(listener, service_fn(answer)).await;
 }
 
-fn within_limits(body: Incoming, is_chunked: bool) -> Body {
+fn within_limits(body: Incoming, is_chunked: bool, copy: BodyCopy) -> Body {
     // The wrappers hide a body's length, which s3s needs when no header gives one.
     if body.is_end_stream() {
         return Body::empty();
     }
+    let body = http_body_util::BodyExt::map_frame(body, move |frame| {
+        if let Some(bytes) = frame.data_ref() {
+            copy.append(bytes);
+        }
+        frame
+    });
     let body = Body::http_body_unsync(TimeoutBody::new(listener::PATIENCE, body));
     if !is_chunked {
         return body;

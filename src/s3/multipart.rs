@@ -7,7 +7,7 @@ use s3s::{S3Request, S3Response, S3Result, s3_error};
 
 use super::checksums::{self, ALGORITHM, Algorithm, TYPE};
 use super::operations::Outcome;
-use super::{Objects, failed, key, reading, time, writing};
+use super::{Objects, failed, key, reading, reply_xml, request_xml, time, writing};
 use crate::store::{About, Key, Listed, PartName, Record, StoreError};
 
 const MOST_PARTS: u16 = 10_000;
@@ -81,7 +81,7 @@ impl Objects {
         let (headers, input) = (super::access::with_metadata(&request), request.input);
         let (id, mut about) =
             (format!("{:032x}", rand::random::<u128>()), writing::about(&headers)?);
-        Algorithm::of(&headers)?;
+        Algorithm::all_in(&headers)?;
         about.headers.extend(
             [ALGORITHM, TYPE]
                 .into_iter()
@@ -94,7 +94,7 @@ impl Objects {
             .map_err(failed)?;
         Ok(S3Response::new(CreateMultipartUploadOutput {
             bucket: Some(input.bucket),
-            key: Some(input.key),
+            key: reply_xml::echo(input.key),
             upload_id: Some(id),
             checksum_algorithm: input.checksum_algorithm,
             checksum_type: input.checksum_type,
@@ -139,20 +139,11 @@ impl Objects {
     ) -> Outcome<UploadPartCopyOutput> {
         let series = self.series(&input.bucket, &input.key, &input.upload_id).await?;
         let source = self.source(&input.copy_source, &input.bucket, &headers).await?;
-        let range = input.copy_source_range.as_deref().map(Range::parse).transpose();
-        let span = reading::span(
-            &source,
-            range.map_err(|_| s3_error!(InvalidArgument, "write the range like bytes=0-1023"))?,
-        )?;
-        let part = self
-            .duplicate(
-                source,
-                span,
-                series.part(input.part_number)?,
-                About::default(),
-                series.algorithm(),
-            )
-            .await?;
+        let span = span_to_copy(&source, input.copy_source_range.as_deref())?;
+        let part_key = series.part(input.part_number)?;
+        let mut algorithms = Algorithm::all_in(&headers)?;
+        algorithms.extend(series.algorithm());
+        let part = self.duplicate(source, span, part_key, About::default(), algorithms).await?;
         let (e_tag, last_modified) =
             (Some(self.confirm(&series, &part).await?), Some(time(part.modified)));
         let result = with_sums!(&part.about, CopyPartResult { e_tag, last_modified });
@@ -164,8 +155,10 @@ impl Objects {
 
     pub async fn complete(
         &self,
-        S3Request { input, headers, .. }: S3Request<CompleteMultipartUploadInput>,
+        request: S3Request<CompleteMultipartUploadInput>,
     ) -> Outcome<CompleteMultipartUploadOutput> {
+        request_xml::check_completion(&request)?;
+        let S3Request { input, headers, .. } = request;
         let named =
             input.multipart_upload.and_then(|it| it.parts).filter(|parts| !parts.is_empty());
         let named = named.ok_or_else(|| s3_error!(MalformedXML, "name at least one part"))?;
@@ -177,11 +170,13 @@ impl Objects {
                 let etag = checksums::etag_of_parts(&Vec::from_iter(etags));
                 let made =
                     self.store.lookup(&key(&input.bucket, &input.key)?).await.map_err(failed)?;
-                made.filter(|it| it.etag() == etag).ok_or(unknown)?
+                let made = made.filter(|record| record.etag() == etag).ok_or(unknown)?;
+                checksums::verify_completed(&made.about, &headers)?;
+                made
             }
         };
         let (bucket, key, e_tag) =
-            (Some(input.bucket), Some(input.key), Some(ETag::Strong(record.etag())));
+            (Some(input.bucket), reply_xml::echo(input.key), Some(ETag::Strong(record.etag())));
         Ok(S3Response::new(with_sums!(
             &record.about,
             CompleteMultipartUploadOutput { bucket, key, e_tag, ..Default::default() }
@@ -275,7 +270,7 @@ impl Objects {
         }
         Ok(S3Response::new(ListPartsOutput {
             bucket: Some(input.bucket),
-            key: Some(input.key),
+            key: reply_xml::echo(input.key),
             upload_id: Some(input.upload_id),
             max_parts: Some(most as i32),
             part_number_marker: input.part_number_marker,
@@ -291,6 +286,24 @@ impl Objects {
 pub fn split(listed: &str) -> (String, String) {
     let (name, id) = listed.rsplit_once('\0').unwrap_or((listed, ""));
     (name.into(), id.into())
+}
+
+/// A read is cut off at the end of the object, but a copy is refused: the part would be shorter
+/// than the client believes.
+fn span_to_copy(source: &Record, range: Option<&str>) -> S3Result<std::ops::Range<u64>> {
+    let range = range.map(Range::parse).transpose();
+    let range =
+        range.map_err(|_| s3_error!(InvalidArgument, "write the range like bytes=0-1023"))?;
+    let size = source.size().unwrap_or(0);
+    let is_past_the_end = match range {
+        Some(Range::Int { last: Some(last), .. }) => last >= size,
+        Some(Range::Suffix { length }) => length > size,
+        _ => false,
+    };
+    if is_past_the_end {
+        return Err(s3_error!(InvalidRange, "the source has only {size} bytes"));
+    }
+    reading::span(source, range)
 }
 
 fn check_parts(named: &[CompletedPart], parts: &[Record], size: Option<i64>) -> S3Result<()> {
@@ -332,18 +345,17 @@ fn describe(series: &Series, parts: &[Record], given: &hyper::HeaderMap) -> S3Re
     let kind = checksums::header(&about, TYPE).or(given.get(TYPE).map(|it| it.as_bytes()));
     let is_whole_wanted = kind == Some(b"FULL_OBJECT");
     about.headers.retain(|(name, _)| !name.starts_with(checksums::PREFIX));
-    if let Some(algorithm) = Algorithm::of(given)?.or(series.algorithm()) {
-        let (name, sum) = (algorithm.header(), algorithm.of_parts(parts, is_whole_wanted));
-        let bare = |sum: &[u8]| sum.split(|&byte| byte == b'-').next().map(<[u8]>::to_vec);
-        if given.get(&name).is_some_and(|given| {
-            bare(given.as_bytes()) != sum.as_ref().and_then(|it| bare(it.0.as_bytes()))
-        }) {
-            return Err(s3_error!(BadDigest, "the parts do not add up to the {name}"));
-        }
-        about.headers.extend(
-            sum.into_iter()
-                .flat_map(|(sum, kind)| [(name.clone(), sum.into()), (TYPE.into(), kind.into())]),
-        );
+    let mut algorithms = Algorithm::all_in(given)?;
+    if algorithms.is_empty() {
+        algorithms.extend(series.algorithm());
     }
+    for algorithm in algorithms {
+        let Some((sum, kind)) = algorithm.of_parts(parts, is_whole_wanted) else { continue };
+        about.headers.push((algorithm.header(), sum.into()));
+        if checksums::header(&about, TYPE).is_none() {
+            about.headers.push((TYPE.into(), kind.into()));
+        }
+    }
+    checksums::verify_completed(&about, given)?;
     Ok(about)
 }

@@ -1,10 +1,11 @@
-//! The operations that are supported. `s3s` answers the rest with `NotImplemented`.
+//! The operations that are supported. Each also needs an entry in the allow-list.
 
 use futures::TryStreamExt;
 use s3s::dto::*;
 use s3s::{S3, S3Request as Request, S3Response as Response, S3Result, s3_error};
 
 use super::access::OwnBucket;
+use super::request_xml::{self, Schema};
 use super::{Objects, failed, time};
 
 pub type Outcome<T> = S3Result<Response<T>>;
@@ -18,6 +19,8 @@ impl S3 for Objects {
     async fn list_buckets(&self, request: Request<ListBucketsInput>) -> Outcome<ListBucketsOutput> {
         let name = request.extensions.get().map(|OwnBucket(name)| name.clone()).unwrap_or_default();
         let record = self.store.bucket(&name).await.map_err(failed)?;
+        let prefix = request.input.prefix.as_deref().unwrap_or_default();
+        let record = record.filter(|_| name.starts_with(prefix));
         let bucket = record.map(|it| Bucket {
             name: Some(name),
             creation_date: Some(time(it.modified)),
@@ -33,6 +36,7 @@ impl S3 for Objects {
         &self,
         request: Request<CreateBucketInput>,
     ) -> Outcome<CreateBucketOutput> {
+        request_xml::check(&request, Schema::CREATE_BUCKET)?;
         self.store.create_bucket(&request.input.bucket).await.map_err(failed)?;
         done()
     }

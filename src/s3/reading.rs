@@ -148,7 +148,8 @@ impl Objects {
         let HeadObjectInput { bucket, key: name, range, .. } = &request.input;
         let record = self.store.existing(&key(bucket, name)?).await.map_err(failed)?;
         check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
-        let span = span(&record, *range)?;
+        let range = range.filter(|_| may_resume(&record, &request.headers));
+        let span = span(&record, range)?;
         let output = HeadObjectOutput {
             content_length: Some((span.end - span.start) as i64),
             content_range: range.map(|_| content_range(&record, &span)),

@@ -12,7 +12,8 @@ use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, StdError, s3_er
 
 use super::checksums::{self, Algorithm, Sums};
 use super::operations::Outcome;
-use super::{LARGE, Objects, failed, key, reading, time};
+use super::request_xml::{self, Schema};
+use super::{LARGE, Objects, failed, key, reading, reply_xml, time};
 use crate::store::{About, BLOCK, Key, MAX_SIZE, Record, StoreError};
 
 const KEPT: [&str; 6] = [
@@ -124,7 +125,7 @@ async fn hash(
 pub struct Intake<S> {
     pub key: Key,
     pub about: About,
-    pub algorithm: Option<Algorithm>,
+    pub algorithms: Vec<Algorithm>,
     pub length: u64,
     pub content: S,
 }
@@ -133,8 +134,8 @@ impl Objects {
     /// `claims` gives the client's sums, some of which come only after the content.
     async fn take<S: Stream<Item = S3Result<Bytes>> + Unpin>(
         &self,
-        Intake { key, mut about, algorithm, length, content }: Intake<S>,
-        claims: impl FnOnce() -> HeaderMap,
+        Intake { key, mut about, algorithms, length, content }: Intake<S>,
+        claims: impl FnOnce() -> S3Result<HeaderMap>,
     ) -> S3Result<Record> {
         if length > MAX_SIZE {
             return Err(s3_error!(
@@ -148,9 +149,9 @@ impl Objects {
             (self.store.begin(key), QUEUED.map(mpsc::channel));
         let storing = async { upload.fill(hashed.map(Ok)).await.map_err(failed) };
         // Its thread ends once the others have, since that closes its queues.
-        let hashing = hash(Sums::new(algorithm), unhashed, to_store);
+        let hashing = hash(Sums::new(&algorithms), unhashed, to_store);
         let ((), sums, ()) = futures::try_join!(cut(content, length, to_hash), hashing, storing)?;
-        sums.check(&claims(), &mut about)?;
+        sums.verify(&claims()?)?.add_to(&mut about);
         upload.commit(about).await.map_err(failed)
     }
 
@@ -168,18 +169,14 @@ impl Objects {
             .find_map(|name| request.headers.get(*name)?.to_str().ok()?.parse().ok());
         let length =
             length.ok_or_else(|| s3_error!(MissingContentLength, "say how long the content is"))?;
-        let (content, algorithm) = (
-            stream::iter(body).flatten().map_err(broken),
-            Algorithm::of(&request.headers)?.or(usual),
-        );
+        let content = stream::iter(body).flatten().map_err(broken);
+        let mut algorithms = Algorithm::all_in(&request.headers)?;
+        algorithms.extend(usual);
         let claims = || {
-            let mut claims = request.headers.clone();
-            claims.extend(
-                request.trailing_headers.as_ref().and_then(|it| it.take()).unwrap_or_default(),
-            );
-            claims
+            let trailers = request.trailing_headers.as_ref().and_then(|trailers| trailers.take());
+            checksums::with_trailers(&request.headers, &trailers.unwrap_or_default())
         };
-        self.take(Intake { key, about, algorithm, length, content }, claims).await
+        self.take(Intake { key, about, algorithms, length, content }, claims).await
     }
 
     pub async fn source(
@@ -220,10 +217,11 @@ impl Objects {
         span: Range<u64>,
         key: Key,
         about: About,
-        algorithm: Option<Algorithm>,
+        algorithms: Vec<Algorithm>,
     ) -> S3Result<Record> {
         let (length, content) = (span.end - span.start, self.bytes(source, span));
-        self.take(Intake { key, about, algorithm, length, content }, HeaderMap::new).await
+        let no_claims = || Ok(HeaderMap::new());
+        self.take(Intake { key, about, algorithms, length, content }, no_claims).await
     }
 
     pub async fn put(&self, mut request: S3Request<PutObjectInput>) -> Outcome<PutObjectOutput> {
@@ -259,9 +257,12 @@ impl Objects {
                 ));
             }
         };
-        let (span, algorithm) =
-            (reading::span(&source, None)?, Algorithm::of(&headers)?.or(Algorithm::of(&held)?));
-        let record = self.duplicate(source, span, key, about, algorithm).await?;
+        let span = reading::span(&source, None)?;
+        let mut algorithms = Algorithm::all_in(&headers)?;
+        if algorithms.is_empty() {
+            algorithms = Algorithm::all_in(&held)?;
+        }
+        let record = self.duplicate(source, span, key, about, algorithms).await?;
         let (e_tag, last_modified) =
             (Some(ETag::Strong(record.etag())), Some(time(record.modified)));
         let result = CopyObjectResult { e_tag, last_modified, ..Default::default() };
@@ -291,6 +292,7 @@ impl Objects {
         &self,
         request: S3Request<DeleteObjectsInput>,
     ) -> Outcome<DeleteObjectsOutput> {
+        request_xml::check(&request, Schema::DELETE_OBJECTS)?;
         let DeleteObjectsInput { bucket, delete: Delete { objects, quiet }, .. } = request.input;
         if objects.len() > MOST_DELETED {
             return Err(s3_error!(MalformedXML, "delete at most {MOST_DELETED} objects at once"));
@@ -302,13 +304,15 @@ impl Objects {
                 && object.size.is_none()
                 && object.last_modified_time.is_none();
             let outcome = match key(bucket, &object.key) {
-                Ok(_) if !is_plain => {
-                    Err(s3_error!(NotImplemented, "versions and conditions are not supported"))
-                }
+                Ok(_) if !is_plain => Err(s3_error!(
+                    NotImplemented,
+                    "versions and conditions are not supported, so {:?} was not deleted",
+                    object.key
+                )),
                 Ok(key) => self.remove(key).await,
                 Err(error) => Err(error),
             };
-            let key = Some(object.key);
+            let key = reply_xml::echo(object.key);
             match outcome {
                 Ok(()) => Ok(DeletedObject { key, ..Default::default() }),
                 Err(error) => Err(Error {

@@ -118,6 +118,16 @@ fn boto3_keeps_metadata_and_reads_ranges_on_conditions() {
 }
 
 #[test]
+fn boto3_uploads_lists_and_deletes_keys_with_control_characters() {
+    assert_is_empty(&boto3("odd_keys"));
+}
+
+#[test]
+fn of_the_subresources_that_botocore_knows_only_the_supported_ones_succeed() {
+    boto3("subresources");
+}
+
+#[test]
 fn parts_are_checked_and_those_left_over_are_reclaimed() {
     assert_is_empty(&boto3("parts"));
 }

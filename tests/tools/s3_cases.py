@@ -17,6 +17,8 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import boto3
+from botocore.auth import S3SigV4Auth
+from botocore.awsrequest import AWSRequest
 from botocore.config import Config
 from botocore.exceptions import ClientError
 
@@ -246,4 +248,49 @@ def limits() -> None:
     assert refusal(first.delete_objects, Delete={"Objects": [{"Key": "k"}] * 1001}) == "MalformedXML"
 
 
-{case.__name__: case for case in [large, listing, objects, parts, access, limits]}[sys.argv[1]]()
+def odd_keys() -> None:
+    for key in ["cr\r", "crlf\r\n/a", "\x01control", "\uffff"]:
+        series = {"Key": key, "UploadId": first.create_multipart_upload(**HERE, Key=key)["UploadId"]}
+        part = {"PartNumber": 1, "ETag": first.upload_part(**HERE, **series, PartNumber=1, Body=b"odd")["ETag"]}
+        # XML cannot carry the other keys at all, so a reply that only repeats the key leaves it out.
+        echo = key if "\r" in key else None
+        assert second.list_parts(**HERE, **series).get("Key") == echo
+        if echo:
+            assert [upload["Key"] for upload in second.list_multipart_uploads(**HERE)["Uploads"]] == [key]
+        done = second.complete_multipart_upload(**HERE, **series, MultipartUpload={"Parts": [part]})
+        assert done.get("Key") == echo and content(key) == b"odd"
+        assert [entry["Key"] for entry in third.list_objects_v2(**HERE)["Contents"]] == [key]
+        deleted = third.delete_objects(**HERE, Delete={"Objects": [{"Key": key}]})["Deleted"]
+        assert [entry.get("Key") for entry in deleted] == [echo]
+    old = boto3.client("s3", endpoint_url=ENDPOINTS[0], region_name="us-east-1", config=Config(signature_version="s3"))
+    url = old.generate_presigned_url("put_object", HERE | {"Key": "v2", "ContentType": "a/b", "Metadata": {"a": "b"}})
+    assert fetch("PUT", url, b"sent", content_type="a/b", x_amz_meta_a="b")[0] == 200
+    assert fetch("GET", old.generate_presigned_url("get_object", HERE | {"Key": "v2"})) == (200, b"sent")
+    first.delete_object(**HERE, Key="v2")
+
+
+def subresources() -> None:
+    """Takes them from the installed botocore, so those that S3 gains later are tried too."""
+    model = first.meta.service_model
+    queries = {model.operation_model(name).http["requestUri"].partition("?")[2] for name in model.operation_names}
+    assert {"acl", "encryption", "uploads"} <= queries
+    signer = S3SigV4Auth(boto3.Session().get_credentials(), "s3", "us-east-1")
+
+    def accepted(path: str) -> set[str]:
+        found = set()
+        for query in queries - {""}:
+            for method in ["GET", "HEAD", "PUT", "POST", "DELETE"]:
+                request = AWSRequest(method, f"{ENDPOINTS[0]}{path}?{query}")
+                signer.add_auth(request)
+                if fetch(method, request.url, **dict(request.headers.items()))[0] < 400:
+                    found.add(f"{method} {query}")
+        return found
+
+    assert accepted("/bucket") == {"GET list-type=2", "GET location", "GET uploads", "GET versioning"}
+    first.put_object(**HERE, Key="k", Body=b"precious")
+    assert accepted("/bucket/k") == {"GET tagging", "POST uploads"}
+    assert content("k") == b"precious"
+
+
+CASES = [large, listing, objects, parts, access, limits, odd_keys, subresources]
+{case.__name__: case for case in CASES}[sys.argv[1]]()

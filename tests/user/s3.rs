@@ -1,1 +1,415 @@
 //! The S3 front does only what it understands.
+
+mod client;
+
+use data_encoding::BASE64;
+use s3s::crypto::{Checksum, Md5, Sha256};
+
+use crate::support::*;
+use client::{Request, Server};
+
+const METHODS: [&str; 7] = ["GET", "HEAD", "PUT", "POST", "DELETE", "PATCH", "OPTIONS"];
+
+/// Every subresource in the S3 model of botocore 1.45.8, and those that choose an operation there
+/// by being a required parameter.
+const SUBRESOURCES: &str = "abac accelerate acl analytics analytics&id=1 annotation \
+    annotation&annotationName=a attributes cors default-storage-class delete encryption \
+    intelligent-tiering intelligent-tiering&id=1 inventory inventory&id=1 legal-hold lifecycle \
+    list-type=2 location logging metadataAnnotationTable metadataConfiguration \
+    metadataInventoryTable metadataJournalTable metadataTable metrics metrics&id=1 notification \
+    object-lock ownershipControls part partNumber=1 policy policyStatus publicAccessBlock \
+    renameObject replication requestPayment restore retention select&select-type=2 session tagging \
+    torrent uploadId=1 uploads versionId=1 versioning versions website";
+
+const INVENTED: &str = "invented invented=1 ACL Tagging uploadid=1 list-type=3 x-id=Invented \
+    x-amz-invented=1 x-amz-acl=public-read x-amz-copy-source=bucket/other tagging&invented \
+    uploads&invented delete&invented location&acl =1 é";
+
+/// Those requests among the above that `docs/s3.md` promises, and that need no body.
+const SUPPORTED: [&str; 6] = [
+    "GET /bucket?list-type=2",
+    "GET /bucket?location",
+    "GET /bucket?uploads",
+    "GET /bucket?versioning",
+    "GET /bucket/key?tagging",
+    "POST /bucket/key?uploads",
+];
+
+/// The checksums of `123456789`. Those of the CRCs are the check values in their specifications.
+const CONTENT: &str = "123456789";
+const CHECKSUMS: [(&str, &str); 6] = [
+    ("content-md5", "JfnnlDI7RTiF9RgfG2JNCw=="),
+    ("x-amz-checksum-crc32", "y/Q5Jg=="),
+    ("x-amz-checksum-crc32c", "4waSgw=="),
+    ("x-amz-checksum-crc64nvme", "rosUhgp5mIg="),
+    ("x-amz-checksum-sha1", "98O8HYCOBHMq32eZZczDTKeuNEE="),
+    ("x-amz-checksum-sha256", "FeKw08M4keuw8e9gnsQZQgwg4yDOlMZfvIwzEkSOsiU="),
+];
+
+const DELETION: &str = "<Delete><Object><Key>key</Key></Object></Delete>";
+/// Names one part, which holds `CONTENT`.
+const COMPLETION: &str = "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber>\
+    <ETag>25f9e794323b453885f5181f1b624d0b</ETag></Part></CompleteMultipartUpload>";
+
+/// A bucket with the objects `key` and `other`, and an upload to `key` that has one part.
+struct Fixture {
+    server: Server,
+    upload: String,
+    part: String,
+}
+
+impl Fixture {
+    fn new() -> Self {
+        let server = Server::start();
+        server.put("key", "precious");
+        server.put("other", CONTENT);
+        let upload = server.start_upload("key");
+        let part = format!("{upload}&partNumber=1");
+        server.request("PUT", &part).body(CONTENT).send().success();
+        Self { server, upload, part }
+    }
+
+    /// Everything that a request could change.
+    fn state(&self) -> Vec<String> {
+        let targets = ["/", "/bucket", "/bucket?uploads", &self.upload, "/bucket/key"];
+        targets.map(|target| self.server.request("GET", target).send().success().body).into()
+    }
+
+    /// A valid request for each operation that changes something, with `extra` added to its query.
+    fn changes(&self, extra: &str) -> Vec<Request<'_>> {
+        let request =
+            |method, target: &str| self.server.request(method, &format!("{target}&{extra}"));
+        vec![
+            request("PUT", "/bucket?"),
+            request("PUT", &self.part).header("x-amz-copy-source", "bucket/key"),
+            request("PUT", &self.part).body(CONTENT),
+            request("POST", &self.upload).body(COMPLETION),
+            request("PUT", "/bucket/key?").body(CONTENT),
+            request("PUT", "/bucket/key?").header("x-amz-copy-source", "bucket/other"),
+            request("POST", "/bucket/key?uploads"),
+            request("POST", "/bucket?delete").body(DELETION),
+            request("DELETE", "/bucket/key?"),
+        ]
+    }
+}
+
+/// Another value of the same length.
+fn wrong(checksum: &str) -> String {
+    format!("A{}", &checksum[1..])
+}
+
+/// Sends every method with every subresource to `path`. Only the supported ones may succeed.
+fn try_every_subresource(server: &Server, path: &str) {
+    for subresource in SUBRESOURCES.split(' ').chain(INVENTED.split(' ')) {
+        let target = format!("{path}?{subresource}");
+        for method in METHODS {
+            let request = || server.request(method, &target);
+            if SUPPORTED.contains(&format!("{method} {target}").as_str()) {
+                let reply = request().send().success();
+                for id in reply.texts("UploadId").iter().filter(|_| method == "POST") {
+                    server.request("DELETE", &format!("{path}?uploadId={id}")).send().success();
+                }
+                continue;
+            }
+            request().send().refusal();
+            if method == "PUT" {
+                request().body("<Configuration/>").send().refusal();
+                request().body("<Configuration/>").send_presigned().refusal();
+                request().header("x-amz-copy-source", "bucket/other").send().refusal();
+            }
+        }
+    }
+}
+
+#[test]
+fn no_unsupported_subresource_of_an_object_succeeds_or_changes_anything() {
+    let fixture = Fixture::new();
+    let before = fixture.state();
+
+    try_every_subresource(&fixture.server, "/bucket/key");
+
+    assert_eq!(fixture.state(), before);
+}
+
+/// The bucket is empty, since only an empty one could be deleted.
+#[test]
+fn no_unsupported_subresource_of_a_bucket_succeeds_or_changes_anything() {
+    let server = Server::start();
+    let buckets = || server.request("GET", "/").send().success().texts("Name");
+
+    try_every_subresource(&server, "/bucket");
+    try_every_subresource(&server, "/");
+
+    assert_eq!(buckets(), ["bucket"]);
+    assert_eq!(server.pool.any().rows(&["store", "ls"]), json!([]));
+    server.request("DELETE", "/bucket").send().success();
+    for subresource in ["abac", "default-storage-class", "invented"] {
+        server.request("PUT", &format!("/bucket?{subresource}")).send().refusal();
+    }
+    assert!(buckets().is_empty());
+}
+
+#[test]
+fn a_change_with_a_parameter_or_header_that_it_would_ignore_is_refused() {
+    let fixture = Fixture::new();
+    let before = fixture.state();
+
+    for parameter in ["invented", "versionId=1", "prefix=a", "x-id=RenameObject"] {
+        for request in fixture.changes(parameter) {
+            assert_eq!(request.send().refusal(), "NotImplemented");
+        }
+    }
+    for (name, value) in [
+        ("x-amz-invented", "false"),
+        ("x-amz-acl", "public-read"),
+        ("x-amz-checksum-xxhash3", "AAAAAAAAAAA="),
+        ("x-amz-expected-bucket-owner", "111122223333"),
+        ("x-amz-if-match-size", "1"),
+        ("x-amz-object-lock-event-hold", "ON"),
+        ("x-amz-rename-source", "bucket/other"),
+        ("x-amz-write-offset-bytes", "8"),
+        ("content-range", "bytes 0-8/100"),
+        ("if-match", "\"other\""),
+        ("if-none-match", "*"),
+        ("if-unmodified-since", "Sat, 01 Jan 2000 00:00:00 GMT"),
+        ("range", "bytes=0-1"),
+    ] {
+        for request in fixture.changes("") {
+            assert_eq!(request.header(name, value).send().refusal(), "NotImplemented");
+        }
+    }
+    let request = |method, target: &str| fixture.server.request(method, target);
+    let copy = || request("PUT", "/bucket/key").header("x-amz-copy-source", "bucket/other");
+    copy().header("x-amz-copy-source-range", "bytes=0-1").send().refusal();
+    copy().body("ignored").send().refusal();
+    request("PUT", "/bucket/key?x-id=CopyObject").send().refusal();
+    request("DELETE", &format!("{}&invented", fixture.upload)).send().refusal();
+    request("DELETE", &fixture.part).send().refusal();
+
+    assert_eq!(fixture.state(), before);
+}
+
+#[test]
+fn what_clients_add_harmlessly_is_accepted() {
+    let fixture = Fixture::new();
+
+    for request in fixture.changes("") {
+        request
+            .header("x-amz-acl", "private")
+            .header("x-amz-request-payer", "requester")
+            .header("x-amz-storage-class", "STANDARD_IA")
+            .header("x-amz-tagging", "")
+            .header("x-amz-user-agent", "aws-sdk-js/3")
+            .header("amz-sdk-request", "attempt=1")
+            .header("x-forwarded-for", "127.0.0.1")
+            .send()
+            .success();
+    }
+
+    // These are the URLs that the AWS SDK for JavaScript signs.
+    let put = "/bucket/key?x-id=PutObject&X-Amz-Content-Sha256=UNSIGNED-PAYLOAD&x-amz-meta-a=b\
+        &x-amz-checksum-crc32=AAAAAA==&x-amz-sdk-checksum-algorithm=CRC32&Content-Type=text/plain";
+    let get = "/bucket/key?x-id=GetObject&x-amz-checksum-mode=ENABLED&versionId=null\
+        &response-content-type=text/x-asked";
+    fixture.server.request("PUT", put).body(CONTENT).send_presigned().success();
+    let reply = fixture.server.request("GET", get).send_presigned().success();
+    assert_eq!(reply.body, CONTENT);
+    assert_says(&reply.head, &["x-amz-meta-a: b", "text/x-asked"]);
+}
+
+#[test]
+fn xml_with_anything_that_would_be_ignored_changes_nothing() {
+    let fixture = Fixture::new();
+    let before = fixture.state();
+    let send =
+        |method, target, body: &str| fixture.server.request(method, target).body(body).send();
+
+    for (original, changed) in [
+        ("</Key>", "<![CDATA[-2]]></Key>"),
+        ("</Key>", "</Key><Invented>1</Invented>"),
+        ("</Delete>", "<DryRun>true</DryRun></Delete>"),
+    ] {
+        send("POST", "/bucket?delete", &DELETION.replace(original, changed)).refusal();
+    }
+    for condition in ["<VersionId>1</VersionId>", "<ETag>\"other\"</ETag>", "<Size>1</Size>"] {
+        let body = DELETION.replace("</Key>", &format!("</Key>{condition}"));
+        assert_eq!(send("POST", "/bucket?delete", &body).texts("Code"), ["NotImplemented"]);
+    }
+    for changed in ["</Part><Invented/>", "<ChecksumXXHASH3>AA==</ChecksumXXHASH3></Part>"] {
+        send("POST", &fixture.upload, &COMPLETION.replace("</Part>", changed)).refusal();
+    }
+    let bucket = |inner| format!("<CreateBucketConfiguration>{inner}</CreateBucketConfiguration>");
+    send("PUT", "/bucket", &bucket("<Tags><Tag><Key>a</Key></Tag></Tags>")).refusal();
+
+    assert_eq!(fixture.state(), before);
+    send("PUT", "/bucket", &bucket("<LocationConstraint>eu-west-1</LocationConstraint>")).success();
+}
+
+#[test]
+fn content_is_refused_if_any_one_of_its_checksums_is_wrong() {
+    let fixture = Fixture::new();
+    fixture.server.request("PUT", &fixture.part).body("earlier").send().success();
+    let before = fixture.state();
+    let with_all = |target| {
+        let mut request = fixture.server.request("PUT", target).body(CONTENT);
+        for (name, checksum) in CHECKSUMS {
+            request = request.header(name, checksum);
+        }
+        request
+    };
+
+    for target in ["/bucket/key", &fixture.part] {
+        for (name, checksum) in CHECKSUMS {
+            let request = with_all(target).header(name, &wrong(checksum));
+            assert_eq!(request.send().refusal(), "BadDigest");
+        }
+        with_all(target).unsigned_header("content-md5", &wrong(CHECKSUMS[0].1)).send().refusal();
+    }
+
+    assert_eq!(fixture.state(), before);
+    with_all(&fixture.part).send().success();
+    with_all("/bucket/key").send().success();
+    assert_eq!(fixture.server.get("key"), CONTENT);
+}
+
+#[test]
+fn content_is_refused_if_a_trailer_is_wrong_missing_or_unannounced() {
+    let server = Server::start();
+    server.put("key", "precious");
+    let put = |announced, trailers: &[&str]| {
+        server.request("PUT", "/bucket/key").chunked(CONTENT, announced, trailers)
+    };
+    let crc32 = "x-amz-checksum-crc32";
+    let both = "x-amz-checksum-crc32,x-amz-checksum-crc32c";
+    let right = ["x-amz-checksum-crc32:y/Q5Jg==", "x-amz-checksum-crc32c:4waSgw=="];
+    let wrong = ["x-amz-checksum-crc32:AAAAAA==", "x-amz-checksum-crc32c:AAAAAA=="];
+
+    for (request, code) in [
+        (put(crc32, &[wrong[0]]), "BadDigest"),
+        (put(crc32, &[right[0], wrong[0]]), "BadDigest"),
+        (put(both, &[right[0], wrong[1]]), "BadDigest"),
+        (put(crc32, &[right[0]]).header(crc32, "AAAAAA=="), "BadDigest"),
+        (put(crc32, &[wrong[0]]).header(CHECKSUMS[4].0, CHECKSUMS[4].1), "BadDigest"),
+        (put(crc32, &[]), "InvalidRequest"),
+        (put(crc32, &[right[0], wrong[1]]), "InvalidRequest"),
+        (put("x-amz-checksum-md5", &["x-amz-checksum-md5:AAAA"]), "NotImplemented"),
+    ] {
+        assert_eq!(request.send().refusal(), code);
+    }
+
+    assert_eq!(server.get("key"), "precious");
+    put(both, &right).send().success();
+    assert_eq!(server.get("key"), CONTENT);
+}
+
+#[test]
+fn an_xml_body_is_refused_if_any_one_of_its_checksums_is_wrong() {
+    let fixture = Fixture::new();
+    let before = fixture.state();
+    let request = |method, target, body: &str| {
+        let md5 = BASE64.encode(&Md5::checksum(body.as_bytes()));
+        fixture.server.request(method, target).body(body).header("content-md5", &md5)
+    };
+    let delete = || request("POST", "/bucket?delete", DELETION);
+    let complete = || request("POST", &fixture.upload, COMPLETION);
+    let create = || request("PUT", "/bucket", "<CreateBucketConfiguration/>");
+
+    for (name, checksum) in CHECKSUMS {
+        for request in [delete(), create(), complete()] {
+            assert_eq!(request.header(name, &wrong(checksum)).send().refusal(), "BadDigest");
+        }
+    }
+    delete().header("x-amz-content-sha256", &"0".repeat(64)).send().refusal();
+
+    assert_eq!(fixture.state(), before);
+    create().send().success();
+    complete().send().success();
+    let sha256 = BASE64.encode(&Sha256::checksum(DELETION.as_bytes()));
+    delete().header("x-amz-checksum-sha256", &sha256).send().success();
+    assert_eq!(fixture.server.request("GET", "/bucket/key").send().refusal(), "NoSuchKey");
+}
+
+#[test]
+fn each_checksum_of_a_completed_upload_is_verified_even_on_a_retry() {
+    let Fixture { server, upload, part } = Fixture::new();
+    let [_, (crc32, of_crc32), (crc32c, of_crc32c), ..] = CHECKSUMS;
+    let with_both = |method, target, body| {
+        server.request(method, target).body(body).header(crc32, of_crc32).header(crc32c, of_crc32c)
+    };
+    with_both("PUT", &part, CONTENT).send().success();
+    let complete =
+        || with_both("POST", &upload, COMPLETION).header("x-amz-checksum-type", "FULL_OBJECT");
+
+    for expected in ["precious", CONTENT] {
+        for name in [crc32, crc32c] {
+            assert_eq!(complete().header(name, "AAAAAA==").send().refusal(), "BadDigest");
+        }
+        assert_eq!(server.get("key"), expected);
+        complete().send().success();
+    }
+}
+
+#[test]
+fn a_part_is_not_copied_from_a_range_past_the_end() {
+    let fixture = Fixture::new();
+    let before = fixture.state();
+    let copy = |range| {
+        let request = fixture.server.request("PUT", &fixture.part);
+        request.header("x-amz-copy-source", "bucket/key").header("x-amz-copy-source-range", range)
+    };
+
+    for range in ["bytes=0-8", "bytes=7-100", "bytes=8-8", "bytes=8-", "bytes=-9"] {
+        assert_eq!(copy(range).send().refusal(), "InvalidRange");
+    }
+
+    assert_eq!(fixture.state(), before);
+    copy("bytes=1-7").send().success();
+    assert_eq!(fixture.server.request("GET", &fixture.upload).send().texts("Size"), ["7"]);
+}
+
+#[test]
+fn a_key_that_xml_would_alter_comes_back_unchanged_in_every_reply() {
+    let server = Server::start();
+    let get = |target: &str| server.request("GET", target).send().success();
+
+    for odd in ["\r", "\r\n", "\n", "\t", " ", "\u{85}", "\u{2028}", "<\"'>]]>", "😀"] {
+        let prefix = format!("{odd}a{odd}/");
+        let key = format!("{prefix}b{odd}");
+        let only_key = [key.as_str()];
+        let created = server.request("POST", &format!("/bucket/{key}?uploads")).send().success();
+        assert_eq!(created.texts("Key"), only_key);
+        let upload = format!("/bucket/{key}?uploadId={}", created.texts("UploadId")[0]);
+        server.request("PUT", &format!("{upload}&partNumber=1")).body(CONTENT).send().success();
+        assert_eq!(get(&upload).texts("Key"), only_key);
+        assert_eq!(get("/bucket?uploads").texts("Key"), only_key);
+        let completed = server.request("POST", &upload).body(COMPLETION).send().success();
+        assert_eq!(completed.texts("Key"), only_key);
+
+        for listing in ["/bucket?", "/bucket?list-type=2"] {
+            assert_eq!(get(listing).texts("Key"), only_key);
+            let rolled_up = get(&format!("{listing}&prefix={odd}&delimiter=/"));
+            assert_eq!(sorted(rolled_up.texts("Prefix").into()), sorted(json!([odd, prefix])));
+        }
+        assert_eq!(get(&format!("/bucket?marker={key}")).texts("Marker"), only_key);
+
+        let escaped = quick_xml::escape::escape(&key).replace('\r', "&#13;");
+        let deletion = DELETION.replace(">key<", &format!(">{escaped}<"));
+        for body in [deletion.replace("</Key>", "</Key><VersionId>1</VersionId>"), deletion] {
+            let reply = server.request("POST", "/bucket?delete").body(&body).send().success();
+            assert_eq!(reply.texts("Key"), only_key);
+        }
+        assert!(get("/bucket").texts("Key").is_empty());
+    }
+}
+
+#[test]
+fn a_character_that_xml_cannot_carry_is_never_sent_raw() {
+    let server = Server::start();
+    let get = |target: &str| server.request("GET", target).send().body;
+    server.put("a\u{1}\u{ffff}", "<a>\r\u{1}</a>");
+
+    assert_says(&get("/bucket"), &["<Key>a&#x1;&#xFFFF;</Key>"]);
+    assert_says(&get("/bucket?encoding-type=url"), &["<Key>a%01%EF%BF%BF</Key>"]);
+    assert_says(&get("/bucket?max-keys=\u{1}"), &["InvalidArgument", r"\u{1}"]);
+    assert_eq!(server.get("a\u{1}\u{ffff}"), "<a>\r\u{1}</a>");
+}

@@ -6,7 +6,7 @@ use super::stored::scratch;
 use super::text::{finish, partial};
 use crate::http::{Route, routes};
 use crate::node::config;
-use crate::s3::Chunks;
+use crate::s3::{Chunks, Schema};
 
 static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| routes().collect());
 
@@ -18,6 +18,7 @@ pub fn seeds() -> Vec<Vec<u8>> {
         "/similar?like=name=a.pdf,size=2MiB,mtime=2026-03-01,owner=root",
         "/growth?since=7d",
         "C5\r\nabcde\r\n3;s=1\r\nabc\r\n0\r\nsum:1\r\n\r\n",
+        "X<Delete><Quiet>true</Quiet><Object><Key>a&#13;&amp;</Key><Size/></Object></Delete>",
         "Tname = 'a'\nweight = 2\ndisk = ['d,capacity=1GB']\n[[root]]\npath = '~/a'\nshared-as = 'b:/c'\n",
     ];
     seeds.map(Vec::from).into()
@@ -30,6 +31,7 @@ pub fn input(input: &[u8]) -> bool {
             let mut chunks = Chunks::new();
             body.chunks(7).all(|piece| chunks.recut(piece.to_vec().into()).is_ok())
         }
+        Some((b'X', document)) => Schema::DELETE_OBJECTS.check(document).is_ok(),
         Some((b'T', text)) => {
             let dir = scratch();
             std::fs::write(dir.path().join("config"), text).expect("there is room");

@@ -1,0 +1,291 @@
+//! The query parameters and headers that each operation understands. Anything else is refused.
+//!
+//! `s3s` chooses an operation by the subresources that it knows, and ignores the others. It takes
+//! `PUT /bucket/key?encryption` for a plain put, for example, which would overwrite the object.
+
+use hyper::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, HeaderName, HeaderValue};
+use hyper::{HeaderMap, Uri};
+use s3s::{S3Error, S3Result, s3_error};
+
+use super::access::{header, parameters};
+use super::checksums::CONTENT_MD5;
+
+/// What an operation takes in the body of its request.
+#[derive(Clone, Copy, PartialEq)]
+pub enum BodyKind {
+    Empty,
+    Xml,
+    Object,
+}
+
+pub struct Operation {
+    /// As in the S3 API reference.
+    name: &'static str,
+    parameters: &'static [&'static str],
+    /// Groups of names. A name that ends in a hyphen is a prefix.
+    headers: &'static [&'static [&'static str]],
+    pub body: BodyKind,
+}
+
+const READ_PARAMETERS: &[&str] = &[
+    "versionId",
+    "response-cache-control",
+    "response-content-disposition",
+    "response-content-encoding",
+    "response-content-language",
+    "response-content-type",
+    "response-expires",
+];
+
+/// These carry the signature of a presigned URL.
+const SIGNATURE_PARAMETERS: &[&str] = &[
+    "X-Amz-Algorithm",
+    "X-Amz-Credential",
+    "X-Amz-Date",
+    "X-Amz-Expires",
+    "X-Amz-Signature",
+    "X-Amz-SignedHeaders",
+    "AWSAccessKeyId",
+    "Expires",
+    "Signature",
+];
+
+/// Any operation may have these. They describe the request, or choose among things that are all
+/// the same here.
+const GENERAL: &[&str] = &[
+    "x-amz-api-version",
+    "x-amz-content-sha256",
+    "x-amz-date",
+    "x-amz-decoded-content-length",
+    "x-amz-request-payer",
+    "x-amz-security-token",
+    "x-amz-storage-class",
+    "x-amz-te",
+    "x-amz-user-agent",
+];
+
+/// With one of these values a header asks for nothing that is not already so.
+const HARMLESS_VALUES: &[(&str, &[&str])] = &[
+    ("x-amz-acl", &["private", "bucket-owner-full-control"]),
+    ("x-amz-bucket-namespace", &["global"]),
+    ("x-amz-bucket-object-lock-enabled", &["false", "False"]),
+    ("x-amz-object-annotation-directive", &["COPY", "EXCLUDE"]),
+    ("x-amz-object-ownership", &["BucketOwnerEnforced", "BucketOwnerPreferred", "ObjectWriter"]),
+    ("x-amz-optional-object-attributes", &["RestoreStatus"]),
+    ("x-amz-server-side-encryption-bucket-key-enabled", &["false", "False"]),
+    ("x-amz-tagging-directive", &["COPY", "REPLACE"]),
+];
+
+const READ: &[&str] = &[
+    "if-match",
+    "if-modified-since",
+    "if-none-match",
+    "if-range",
+    "if-unmodified-since",
+    "range",
+    "x-amz-checksum-mode",
+];
+/// Some clients repeat these on every step of a multipart upload. As in S3, only the first counts.
+const METADATA: &[&str] = &["x-amz-meta-", "x-amz-metadata-directive"];
+const CHECKSUM_CHOICE: &[&str] =
+    &["x-amz-checksum-algorithm", "x-amz-checksum-type", "x-amz-sdk-checksum-algorithm"];
+const CHECKSUM_VALUES: &[&str] = &[
+    "x-amz-checksum-crc32",
+    "x-amz-checksum-crc32c",
+    "x-amz-checksum-crc64nvme",
+    "x-amz-checksum-sha1",
+    "x-amz-checksum-sha256",
+];
+const TRAILER: &[&str] = &["x-amz-trailer"];
+const COPY_SOURCE: &[&str] = &[
+    "x-amz-copy-source",
+    "x-amz-copy-source-if-match",
+    "x-amz-copy-source-if-modified-since",
+    "x-amz-copy-source-if-none-match",
+    "x-amz-copy-source-if-unmodified-since",
+];
+/// No object is ever locked, so there is nothing to bypass.
+const BYPASS_LOCK: &[&str] = &["x-amz-bypass-governance-retention"];
+
+const OPERATIONS: &[Operation] = &[
+    Operation::named("ListBuckets").parameters(&["bucket-region", "max-buckets", "prefix"]),
+    Operation::named("CreateBucket")
+        .headers(&[CHECKSUM_CHOICE, CHECKSUM_VALUES])
+        .body(BodyKind::Xml),
+    Operation::named("DeleteBucket"),
+    Operation::named("HeadBucket"),
+    Operation::named("GetBucketLocation").parameters(&["location"]),
+    Operation::named("GetBucketVersioning").parameters(&["versioning"]),
+    Operation::named("GetObjectTagging").parameters(&["tagging", "versionId"]),
+    Operation::named("GetObject").parameters(READ_PARAMETERS).headers(&[READ]),
+    Operation::named("HeadObject").parameters(READ_PARAMETERS).headers(&[READ]),
+    Operation::named("PutObject")
+        .headers(&[METADATA, CHECKSUM_CHOICE, CHECKSUM_VALUES, TRAILER])
+        .body(BodyKind::Object),
+    Operation::named("CopyObject").headers(&[COPY_SOURCE, METADATA, CHECKSUM_CHOICE]),
+    Operation::named("DeleteObject").parameters(&["versionId"]).headers(&[BYPASS_LOCK]),
+    Operation::named("DeleteObjects")
+        .parameters(&["delete"])
+        .headers(&[BYPASS_LOCK, CHECKSUM_CHOICE, CHECKSUM_VALUES])
+        .body(BodyKind::Xml),
+    Operation::named("ListObjects").parameters(&[
+        "delimiter",
+        "encoding-type",
+        "marker",
+        "max-keys",
+        "prefix",
+    ]),
+    Operation::named("ListObjectsV2").parameters(&[
+        "continuation-token",
+        "delimiter",
+        "encoding-type",
+        "fetch-owner",
+        "list-type",
+        "max-keys",
+        "prefix",
+        "start-after",
+    ]),
+    Operation::named("CreateMultipartUpload")
+        .parameters(&["uploads"])
+        .headers(&[METADATA, CHECKSUM_CHOICE]),
+    Operation::named("UploadPart")
+        .parameters(&["partNumber", "uploadId"])
+        .headers(&[METADATA, CHECKSUM_CHOICE, CHECKSUM_VALUES, TRAILER])
+        .body(BodyKind::Object),
+    Operation::named("UploadPartCopy").parameters(&["partNumber", "uploadId"]).headers(&[
+        COPY_SOURCE,
+        &["x-amz-copy-source-range"],
+        METADATA,
+        CHECKSUM_CHOICE,
+    ]),
+    Operation::named("CompleteMultipartUpload")
+        .parameters(&["uploadId"])
+        .headers(&[METADATA, CHECKSUM_CHOICE, CHECKSUM_VALUES, &["x-amz-mp-object-size"]])
+        .body(BodyKind::Xml),
+    Operation::named("AbortMultipartUpload").parameters(&["uploadId"]),
+    Operation::named("ListParts").parameters(&["max-parts", "part-number-marker", "uploadId"]),
+    Operation::named("ListMultipartUploads").parameters(&[
+        "delimiter",
+        "encoding-type",
+        "key-marker",
+        "max-uploads",
+        "prefix",
+        "upload-id-marker",
+        "uploads",
+    ]),
+];
+
+impl Operation {
+    const fn named(name: &'static str) -> Self {
+        Self { name, parameters: &[], headers: &[], body: BodyKind::Empty }
+    }
+
+    const fn parameters(self, parameters: &'static [&'static str]) -> Self {
+        Self { parameters, ..self }
+    }
+
+    const fn headers(self, headers: &'static [&'static [&'static str]]) -> Self {
+        Self { headers, ..self }
+    }
+
+    const fn body(self, body: BodyKind) -> Self {
+        Self { body, ..self }
+    }
+
+    /// Returns the operation with this name, if it is supported.
+    pub fn find(name: &str) -> S3Result<&'static Self> {
+        let found = OPERATIONS.iter().find(|operation| operation.name == name);
+        found.ok_or_else(|| s3_error!(NotImplemented, "{name} is not supported here"))
+    }
+
+    /// Refuses a request that has anything which this operation would ignore.
+    pub fn check(&self, uri: &Uri, headers: &HeaderMap) -> S3Result<()> {
+        let is_presigned =
+            parameters(uri).any(|(name, _)| name == "X-Amz-Signature" || name == "Signature");
+        for (name, value) in parameters(uri) {
+            let is_understood = self.understands_parameter(&name, &value)
+                || is_presigned && self.understands_presigned_parameter(&name, &value, headers);
+            if !is_understood {
+                return Err(self.refusal(&format!("the query parameter {name:?}")));
+            }
+        }
+        for (name, value) in headers {
+            if changes_meaning(name) && !self.understands_header(name, value) {
+                return Err(self.refusal(&format!("the header {name}")));
+            }
+        }
+        let has_body = headers.get(CONTENT_LENGTH).is_some_and(|length| length != "0");
+        if has_body && self.body == BodyKind::Empty {
+            return Err(s3_error!(InvalidRequest, "{} takes no body; send none", self.name));
+        }
+        Ok(())
+    }
+
+    fn refusal(&self, what: &str) -> S3Error {
+        s3_error!(
+            NotImplemented,
+            "{} does not support {what} as it was given, so nothing was done",
+            self.name
+        )
+    }
+
+    fn understands_parameter(&self, name: &str, value: &str) -> bool {
+        let is_listed = self.parameters.contains(&name);
+        match name {
+            // A query that is empty, or has a spare `&`.
+            "" => value.is_empty(),
+            // The AWS SDKs name the operation that they mean.
+            "x-id" => value == self.name,
+            // Objects have no versions, and S3 calls the only one of such an object "null".
+            "versionId" => is_listed && value == "null",
+            "encoding-type" => is_listed && value == "url",
+            _ => is_listed,
+        }
+    }
+
+    /// Signers of URLs add the signature to the query, and copy or move headers into it.
+    fn understands_presigned_parameter(&self, name: &str, value: &str, sent: &HeaderMap) -> bool {
+        if SIGNATURE_PARAMETERS.contains(&name) {
+            return true;
+        }
+        let Some((name, value)) = header(name, value) else { return false };
+        if [CACHE_CONTROL.as_str(), CONTENT_TYPE.as_str(), CONTENT_MD5].contains(&name.as_str()) {
+            // Some signers repeat these headers in the query, where they have no effect.
+            return true;
+        }
+        if changes_meaning(&name) && sent.get(&name) == Some(&value) {
+            // It is also a header, and is checked as one.
+            return true;
+        }
+        // User metadata is taken from the query. The checksums there are ignored, because SDKs
+        // compute them when they sign the URL, before there is any content.
+        let prefixes = ["x-amz-meta-", "x-amz-checksum-", "x-amz-sdk-checksum-"];
+        let may_be_moved = prefixes.iter().any(|prefix| name.as_str().starts_with(prefix));
+        is_harmless(&name, &value) || may_be_moved && self.understands_header(&name, &value)
+    }
+
+    fn understands_header(&self, name: &HeaderName, value: &HeaderValue) -> bool {
+        let matches = |listed: &&str| match listed.ends_with('-') {
+            true => name.as_str().starts_with(listed),
+            false => name == listed,
+        };
+        is_harmless(name, value) || self.headers.iter().copied().flatten().any(matches)
+    }
+}
+
+/// Whether a header can change what a request means. Clients and proxies add many that cannot.
+fn changes_meaning(name: &HeaderName) -> bool {
+    let name = name.as_str();
+    name.starts_with("x-amz-")
+        || name.starts_with("if-")
+        || ["range", "content-range", "trailer", "x-http-method-override"].contains(&name)
+}
+
+fn is_harmless(name: &HeaderName, value: &HeaderValue) -> bool {
+    let name = name.as_str();
+    let is_unset = name.starts_with("x-amz-") && value.is_empty();
+    let has_harmless_value = HARMLESS_VALUES
+        .iter()
+        .any(|(listed, values)| *listed == name && values.iter().any(|harmless| value == harmless));
+    GENERAL.contains(&name) || is_unset || has_harmless_value
+}

@@ -1,0 +1,125 @@
+//! Checks the XML body of a request before its operation acts on it.
+//!
+//! `s3s` parses such a body and keeps the bytes to itself. It verifies no checksum of them, and it
+//! skips unknown elements and CDATA sections, so it reads `<Key>a<![CDATA[b]]></Key>` as the key
+//! `a`. The bytes are therefore copied on their way to `s3s`, and checked here.
+
+use std::sync::Arc;
+
+use hyper::header::{CONTENT_LENGTH, HeaderMap};
+use parking_lot::Mutex;
+use quick_xml::Reader;
+use quick_xml::events::Event;
+use s3s::{S3Request, S3Result, s3_error};
+
+use super::checksums::{self, Sums};
+
+/// The elements that a kind of body may have, as paths below its outermost element.
+#[derive(Clone, Copy)]
+pub struct Schema(&'static [&'static str]);
+
+impl Schema {
+    pub const CREATE_BUCKET: Self = Self(&["LocationConstraint"]);
+    /// An object that has a version or a condition is refused on its own, in the reply.
+    pub const DELETE_OBJECTS: Self = Self(&[
+        "Quiet",
+        "Object",
+        "Object/Key",
+        "Object/VersionId",
+        "Object/ETag",
+        "Object/LastModifiedTime",
+        "Object/Size",
+    ]);
+    pub const COMPLETE_UPLOAD: Self = Self(&[
+        "Part",
+        "Part/PartNumber",
+        "Part/ETag",
+        "Part/ChecksumCRC32",
+        "Part/ChecksumCRC32C",
+        "Part/ChecksumCRC64NVME",
+        "Part/ChecksumSHA1",
+        "Part/ChecksumSHA256",
+    ]);
+
+    /// Refuses a document that holds anything which `s3s` would skip.
+    pub fn check(self, document: &[u8]) -> S3Result<()> {
+        let mut reader = Reader::from_reader(document);
+        reader.config_mut().expand_empty_elements = true;
+        let mut open_elements = Vec::new();
+        loop {
+            let event = reader
+                .read_event()
+                .map_err(|error| s3_error!(MalformedXML, "the body is not XML: {error}"))?;
+            match event {
+                Event::Start(element) => {
+                    let name = element.name();
+                    let name: &str = name.as_ref();
+                    open_elements.push(name.to_owned());
+                    let path = open_elements[1..].join("/");
+                    if open_elements.len() > 1 && !self.0.contains(&path.as_str()) {
+                        return Err(s3_error!(
+                            NotImplemented,
+                            "the element {path:?} is not supported here, so nothing was done"
+                        ));
+                    }
+                }
+                Event::End(_) => {
+                    open_elements.pop();
+                }
+                Event::CData(_) | Event::DocType(_) => {
+                    return Err(s3_error!(
+                        NotImplemented,
+                        "CDATA and DOCTYPE are not supported here; send plain, escaped text"
+                    ));
+                }
+                Event::Eof => return Ok(()),
+                _ => {}
+            }
+        }
+    }
+}
+
+/// A copy of a request's body, which travels in the request's extensions. It keeps nothing until it
+/// is enabled, and `s3s` stops reading an XML body at its limit.
+#[derive(Clone, Default)]
+pub struct BodyCopy(Arc<Mutex<Option<Vec<u8>>>>);
+
+impl BodyCopy {
+    pub fn enable(&self) {
+        *self.0.lock() = Some(Vec::new());
+    }
+
+    pub fn append(&self, bytes: &[u8]) {
+        if let Some(copy) = self.0.lock().as_mut() {
+            copy.extend_from_slice(bytes);
+        }
+    }
+}
+
+/// Verifies the body against every checksum in the request's headers, and against `schema`.
+pub fn check<T>(request: &S3Request<T>, schema: Schema) -> S3Result<()> {
+    check_with(request, schema, &request.headers)
+}
+
+/// The same for the completion of an upload, whose `x-amz-checksum-…` headers describe the object.
+pub fn check_completion<T>(request: &S3Request<T>) -> S3Result<()> {
+    let mut of_body = HeaderMap::new();
+    for md5 in request.headers.get_all(checksums::CONTENT_MD5) {
+        of_body.append(checksums::CONTENT_MD5, md5.clone());
+    }
+    check_with(request, Schema::COMPLETE_UPLOAD, &of_body)
+}
+
+fn check_with<T>(request: &S3Request<T>, schema: Schema, claims: &HeaderMap) -> S3Result<()> {
+    let copy = request.extensions.get::<BodyCopy>().and_then(|copy| copy.0.lock().take());
+    let body = copy.unwrap_or_default();
+    let length = request.headers.get(CONTENT_LENGTH);
+    let length = length.and_then(|length| length.to_str().ok()?.parse::<usize>().ok());
+    if length.unwrap_or(0) != body.len() {
+        return Err(s3_error!(IncompleteBody, "send the XML whole, with a Content-Length"));
+    }
+    let mut sums = Sums::new(&checksums::Algorithm::all_in(claims)?);
+    sums.update(&body);
+    sums.verify(claims)?;
+    schema.check(&body)
+}

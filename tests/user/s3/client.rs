@@ -1,0 +1,251 @@
+//! A small S3 client that signs with Version 4, and sends whatever it is told to.
+
+use std::collections::BTreeMap;
+
+use data_encoding::HEXLOWER;
+use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
+use quick_xml::events::Event;
+use s3s::crypto::{Checksum, Sha256};
+
+use crate::support::*;
+
+const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
+
+/// One node that serves S3, and a key to its bucket `bucket`.
+pub struct Server {
+    pub pool: Pool,
+    address: String,
+    access_key: String,
+    secret: String,
+}
+
+impl Server {
+    pub fn start() -> Self {
+        let pool = Pool::new(&[1], &["--s3", "127.0.0.1:0"]);
+        let [access_key, secret] = pool.key("bucket");
+        let address = pool.any().served_at("--s3");
+        Self { pool, address, access_key, secret }
+    }
+
+    /// The target is a path and a query, neither of them percent-encoded.
+    pub fn request(&self, method: &str, target: &str) -> Request<'_> {
+        let (path, query) = target.split_once('?').unwrap_or((target, ""));
+        let pairs = query.split('&').filter(|pair| !pair.is_empty());
+        let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+        Request {
+            server: self,
+            method: method.into(),
+            path: encode(path).replace("%2F", "/"),
+            query: pairs.map(|(name, value)| (encode(name), encode(value))).collect(),
+            headers: BTreeMap::from([("host".into(), self.address.clone())]),
+            unsigned_headers: String::new(),
+            body: String::new(),
+        }
+    }
+
+    #[track_caller]
+    pub fn put(&self, key: &str, content: &str) {
+        self.request("PUT", &format!("/bucket/{key}")).body(content).send().success();
+    }
+
+    #[track_caller]
+    pub fn get(&self, key: &str) -> String {
+        self.request("GET", &format!("/bucket/{key}")).send().success().body
+    }
+
+    /// Starts a multipart upload, and returns its target.
+    #[track_caller]
+    pub fn start_upload(&self, key: &str) -> String {
+        let reply = self.request("POST", &format!("/bucket/{key}?uploads")).send().success();
+        format!("/bucket/{key}?uploadId={}", reply.texts("UploadId")[0])
+    }
+}
+
+pub struct Request<'a> {
+    server: &'a Server,
+    method: String,
+    path: String,
+    query: Vec<(String, String)>,
+    headers: BTreeMap<String, String>,
+    unsigned_headers: String,
+    body: String,
+}
+
+impl Request<'_> {
+    pub fn header(mut self, name: &str, value: &str) -> Self {
+        self.headers.insert(name.into(), value.into());
+        self
+    }
+
+    /// Unlike `header`, this can send one name several times.
+    pub fn unsigned_header(mut self, name: &str, value: &str) -> Self {
+        self.unsigned_headers += &format!("{name}: {value}\r\n");
+        self
+    }
+
+    pub fn body(self, body: &str) -> Self {
+        Self { body: body.into(), ..self }
+    }
+
+    /// Sends the content in the `aws-chunked` encoding. Each trailer is a line `name:value`.
+    pub fn chunked(self, content: &str, announced: &str, trailers: &[&str]) -> Self {
+        let trailers: String = trailers.iter().map(|line| format!("{line}\r\n")).collect();
+        self.header("x-amz-content-sha256", "STREAMING-UNSIGNED-PAYLOAD-TRAILER")
+            .header("content-encoding", "aws-chunked")
+            .header("x-amz-decoded-content-length", &content.len().to_string())
+            .header("x-amz-trailer", announced)
+            .body(&format!("{:x}\r\n{content}\r\n0\r\n{trailers}\r\n", content.len()))
+    }
+
+    /// Sends the request with its signature in a header.
+    pub fn send(mut self) -> Reply {
+        let time = now();
+        self.headers.insert("x-amz-date".into(), time.clone());
+        let payload = self.headers.entry("x-amz-content-sha256".into());
+        let payload = payload.or_insert("UNSIGNED-PAYLOAD".into()).clone();
+        let authorization = format!(
+            "AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={}, Signature={}",
+            self.server.access_key,
+            scope(&time),
+            self.signed_headers(),
+            self.signature(&time, &payload)
+        );
+        self.unsigned_header("authorization", &authorization).transmit()
+    }
+
+    /// Sends the request with its signature in the URL.
+    pub fn send_presigned(mut self) -> Reply {
+        let time = now();
+        for (name, value) in [
+            ("X-Amz-Algorithm", "AWS4-HMAC-SHA256"),
+            ("X-Amz-Credential", &format!("{}/{}", self.server.access_key, scope(&time))),
+            ("X-Amz-Date", &time),
+            ("X-Amz-Expires", "600"),
+            ("X-Amz-SignedHeaders", &self.signed_headers()),
+        ] {
+            self.query.push((name.into(), encode(value)));
+        }
+        let signature = self.signature(&time, "UNSIGNED-PAYLOAD");
+        self.query.push(("X-Amz-Signature".into(), signature));
+        self.transmit()
+    }
+
+    fn signed_headers(&self) -> String {
+        self.headers.keys().cloned().collect::<Vec<_>>().join(";")
+    }
+
+    fn query_string(&self) -> String {
+        let mut pairs = self.query.clone();
+        pairs.sort();
+        let pairs: Vec<_> = pairs.iter().map(|(name, value)| format!("{name}={value}")).collect();
+        pairs.join("&")
+    }
+
+    fn header_lines(&self, end: &str) -> String {
+        self.headers.iter().map(|(name, value)| format!("{name}:{value}{end}")).collect()
+    }
+
+    fn signature(&self, time: &str, payload: &str) -> String {
+        let canonical_request = [
+            &self.method,
+            &self.path,
+            &self.query_string(),
+            &self.header_lines("\n"),
+            &self.signed_headers(),
+            payload,
+        ];
+        let digest = HEXLOWER.encode(&Sha256::checksum(canonical_request.join("\n").as_bytes()));
+        let scope = scope(time);
+        let mut key = format!("AWS4{}", self.server.secret).into_bytes();
+        for part in scope.split('/') {
+            key = hmac(&key, part);
+        }
+        HEXLOWER.encode(&hmac(&key, &format!("AWS4-HMAC-SHA256\n{time}\n{scope}\n{digest}")))
+    }
+
+    fn transmit(self) -> Reply {
+        let line = format!("{} {}?{}", self.method, self.path, self.query_string());
+        let headers = self.header_lines("\r\n") + &self.unsigned_headers;
+        let request = format!(
+            "{line} HTTP/1.1\r\n{headers}connection: close\r\ncontent-length: {}\r\n\r\n{}",
+            self.body.len(),
+            self.body
+        );
+        let reply = exchange(&self.server.address, &request);
+        let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_else(|| panic!("{request}"));
+        Reply {
+            status: head[9..12].parse().unwrap(),
+            head: head.into(),
+            body: body.into(),
+            request,
+        }
+    }
+}
+
+#[derive(Debug)]
+pub struct Reply {
+    pub status: u16,
+    pub head: String,
+    pub body: String,
+    request: String,
+}
+
+impl Reply {
+    #[track_caller]
+    pub fn success(self) -> Self {
+        assert!((200..300).contains(&self.status), "{}\n{}", self.request, self.body);
+        self
+    }
+
+    /// The code of the error.
+    #[track_caller]
+    pub fn refusal(self) -> String {
+        assert!(self.status >= 400, "{}\n{}", self.request, self.head);
+        self.texts("Code").concat()
+    }
+
+    /// The text of each element with this name, as a parser of XML 1.1 reads it. Such a parser
+    /// normalizes more kinds of line ends than one of XML 1.0.
+    pub fn texts(&self, name: &str) -> Vec<String> {
+        let mut reader = quick_xml::Reader::from_str(&self.body);
+        let mut texts = Vec::new();
+        let mut text = String::new();
+        loop {
+            match reader.read_event().unwrap() {
+                Event::Start(_) => text.clear(),
+                Event::Text(piece) => text += &piece.xml11_content(),
+                Event::GeneralRef(reference) => {
+                    let escaped = format!("&{};", reference.xml11_content());
+                    text += &quick_xml::escape::unescape(&escaped).unwrap();
+                }
+                Event::End(end) if AsRef::<str>::as_ref(&end.name()) == name => {
+                    texts.push(text.clone());
+                }
+                Event::Eof => return texts,
+                _ => {}
+            }
+        }
+    }
+}
+
+fn encode(text: &str) -> String {
+    utf8_percent_encode(text, RESERVED).to_string()
+}
+
+fn now() -> String {
+    let now = jiff::Timestamp::now().to_string();
+    format!("{}Z", now[..19].replace(['-', ':'], ""))
+}
+
+fn scope(time: &str) -> String {
+    format!("{}/us-east-1/s3/aws4_request", &time[..8])
+}
+
+/// HMAC-SHA-256, as in RFC 2104.
+fn hmac(key: &[u8], message: &str) -> Vec<u8> {
+    let mut key = if key.len() > 64 { Sha256::checksum(key).to_vec() } else { key.to_vec() };
+    key.resize(64, 0);
+    let padded = |pad: u8| key.iter().map(|byte| byte ^ pad).collect::<Vec<_>>();
+    let inner = Sha256::checksum(&[&padded(0x36), message.as_bytes()].concat());
+    Sha256::checksum(&[&padded(0x5c), &inner[..]].concat()).to_vec()
+}
