@@ -139,6 +139,9 @@ pub enum NodeChange {
     Remove {
         /// As `glance status` shows it
         name: String,
+        /// Do not ask first. Without a terminal it never asks
+        #[arg(short, long)]
+        yes: bool,
         #[command(flatten)]
         caution: Caution,
     },

@@ -6,8 +6,8 @@ use anyhow::Result;
 
 use super::args::{ClusterCommand, NodeChange, Shared};
 use super::client::{self, Call, NoNode};
-use super::{Outcome, store};
-use crate::net::{Members, Reply, Request, Reshape};
+use super::{Outcome, confirm, store};
+use crate::net::{Caution, Members, Reply, Request, Reshape};
 use crate::output::members::{Reader, all_disks, status};
 use crate::output::{self, Format, print_sheet, say};
 
@@ -47,9 +47,20 @@ pub fn run(command: ClusterCommand, shared: &Shared) -> Result<Outcome> {
                         .for_each(|it| it.weight = weight);
                     store::reshape(Reshape::Weigh(name, weight), caution, shared)?
                 }
-                NodeChange::Remove { name, caution } => {
+                NodeChange::Remove { name, yes, caution } => {
+                    if !yes && !caution.dry_run && confirm::is_interactive() {
+                        confirm_removal(&name, caution, shared)?;
+                    }
                     after.members.retain(|member| member.name != name);
-                    store::reshape(Reshape::Remove(name), caution, shared)?
+                    let news = store::reshape(Reshape::Remove(name), caution, shared)?;
+                    if !caution.dry_run {
+                        // A node that holds objects stays a member until they have moved.
+                        match members(shared, Request::Status { settle: false }) {
+                            Ok(current) => after = current,
+                            Err(error) => say(format!("glance: {error:#}")),
+                        }
+                    }
+                    news
                 }
             };
             print(&after, shared)?;
@@ -57,6 +68,20 @@ pub fn run(command: ClusterCommand, shared: &Shared) -> Result<Outcome> {
         }
     }
     Ok(Outcome::Complete)
+}
+
+/// Says what the removal would do, and asks. A removal that would be refused fails here.
+fn confirm_removal(name: &str, caution: Caution, shared: &Shared) -> Result<()> {
+    let dry_run = Caution { dry_run: true, ..caution };
+    say(store::reshape(Reshape::Remove(name.into()), dry_run, shared)?);
+    say(format!(
+        "The files of {name} will be in no more answers. This cannot be undone: to come back, it \
+         needs a new state directory and a new invite."
+    ));
+    if caution.force {
+        say("With --force, objects can be left with fewer copies, or lost if nodes are down.");
+    }
+    confirm::ask_to_continue()
 }
 
 fn print(members: &Members, shared: &Shared) -> Result<()> {

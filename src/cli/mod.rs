@@ -3,6 +3,7 @@
 mod args;
 mod ask;
 mod client;
+mod confirm;
 mod daemon;
 mod demo;
 mod live;

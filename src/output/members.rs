@@ -118,14 +118,25 @@ pub fn disks<'a>(disks: impl Iterator<Item = &'a DiskReport>) -> Sheet {
     )
 }
 
+/// A node that is down cannot say which disks it has, so it gets one row with the state `down`.
 pub fn all_disks(Members { members, .. }: &Members) -> Sheet {
-    let owned =
-        members.iter().flat_map(|it| it.presence.disks.iter().map(move |disk| (&it.name, disk)));
-    let (mut headings, mut rows) = disks(owned.clone().map(|(_, disk)| disk));
+    let (mut headings, mut rows) = disks(std::iter::empty());
+    for MemberStatus { name, presence, .. } in members {
+        let (_, mut own_rows) = disks(presence.disks.iter());
+        if presence.trouble.is_some() {
+            let cell = |heading: &Heading| match &*heading.name {
+                "state" => Value::text("down"),
+                _ => Value::Null,
+            };
+            let cells = headings.iter().map(cell).collect();
+            own_rows.push(AnswerRow { cells, intervals: Vec::new() });
+        }
+        for row in &mut own_rows {
+            row.cells.insert(0, Value::text(name.clone()));
+        }
+        rows.extend(own_rows);
+    }
     headings.insert(0, Heading::new("node", Type::Text));
-    rows.iter_mut()
-        .zip(owned)
-        .for_each(|(row, (node, _))| row.cells.insert(0, Value::text(node.clone())));
     (headings, rows)
 }
 

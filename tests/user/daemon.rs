@@ -99,3 +99,39 @@ fn the_allocator_takes_every_setting() {
         assert_says(&log, &[&format!("Set conf value: {setting}")]);
     }
 }
+
+/// Checks each subcommand of `command` and all below it. Returns how many there are.
+fn check_titles(command: &[&str], manuals: &Files) -> usize {
+    let help = |args: &[&str], flag| {
+        Run::of(glance(args).arg(flag).env("COLUMNS", "1000")).exiting(0).text()
+    };
+    let words = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
+    let parent_help = help(command, "-h");
+    let Some((_, list)) = parent_help.split_once("Commands:\n") else { return 0 };
+    let mut count = 0;
+    for line in list.lines().take_while(|line| !line.is_empty()) {
+        let (name, listed_title) = line.trim().split_once(' ').unwrap();
+        if name == "help" {
+            continue;
+        }
+        let title = words(listed_title);
+        let subcommand = [command, &[name]].concat();
+        for flag in ["-h", "--help"] {
+            let own_help = words(&help(&subcommand, flag));
+            assert!(own_help.starts_with(&title), "{subcommand:?} lacks {title:?}: {own_help}");
+        }
+        let page = manuals.at(&format!("glance-{}.1", subcommand.join("-")));
+        let page = std::fs::read_to_string(page).unwrap().replace(r"\*(Aq", "'").replace('\\', "");
+        assert_says(&page, &[&format!("{name} - {title}")]);
+        count += 1 + check_titles(&subcommand, manuals);
+    }
+    count
+}
+
+#[test]
+fn the_help_and_the_man_page_of_each_command_have_the_title_that_it_is_listed_with() {
+    let manuals = Files::new(&[]);
+    Run::of(&mut glance(&["manuals", manuals.top()])).exiting(0);
+
+    assert!(check_titles(&[], &manuals) >= 32);
+}

@@ -1,5 +1,7 @@
 //! Who may join, and what becomes of members.
 
+mod removal;
+
 use std::os::unix::fs::PermissionsExt;
 
 use crate::support::*;
@@ -159,7 +161,8 @@ fn a_removed_node_learns_nothing_and_changes_nothing() {
     let trees = trees::<4>();
     // Gamma was admitted by beta, and stays.
     let [alpha, beta, gamma] = Node::cluster([trees[0].top(), trees[1].top(), trees[2].top()]);
-    let leftover = beta.invite(&[]);
+    // A joiner waits for an issuer that is down only while the invite lasts.
+    let leftover = beta.invite(&["--valid", "10s"]);
     let unaware = beta.stop();
     alpha.run(&["node", "remove", "beta"]).exiting(0);
     gamma.await_up(2);

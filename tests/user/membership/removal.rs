@@ -1,0 +1,86 @@
+//! What `node remove` asks and shows, and how nodes that are down are listed.
+
+use std::fs::File;
+use std::io::{Read, Write};
+
+use rustix::fs::{Mode, OFlags, open};
+use rustix::pty::ptsname;
+
+use crate::support::*;
+
+/// Runs a command on a terminal on which `typed` has been typed. Its `stderr` is the screen.
+fn type_on_terminal(node: &Node, args: &[&str], typed: &str) -> Run {
+    let mut command = node.command(args);
+    let mut screen: File = on_terminal(&mut command);
+    let flags = OFlags::RDONLY | OFlags::NOCTTY | OFlags::CLOEXEC;
+    command.stdin(open(ptsname(&screen, Vec::new()).unwrap(), flags, Mode::empty()).unwrap());
+    screen.write_all(typed.as_bytes()).unwrap();
+    let run = Run::of(&mut command);
+    drop(command);
+    let mut shown = Vec::new();
+    // A terminal that everyone has closed ends with EIO.
+    let end = screen.read_to_end(&mut shown).unwrap_err();
+    assert_eq!(end.raw_os_error(), Some(libc::EIO));
+    Run { stderr: String::from_utf8_lossy(&shown).into(), ..run }
+}
+
+#[test]
+fn on_a_terminal_a_removal_says_what_follows_and_asks() {
+    let tree = Files::new(&[]);
+    let [alpha, _beta, _gamma] = Node::cluster([tree.top(); 3]);
+    let remove = |args: &[&str], typed| {
+        type_on_terminal(&alpha, &[&["node", "remove"], args].concat(), typed)
+    };
+
+    for typed in ["n\n", "\n", "\u{4}", "yes please\n"] {
+        let screen = remove(&["beta"], typed).refusal();
+        assert_says(&screen, &["beta would be removed for good", "new invite", "[y/N]"]);
+    }
+    assert_says(&remove(&["beta", "--force"], "n\n").refusal(), &["[y/N]"]);
+    assert!(!remove(&["nobody"], "y\n").refusal().contains("[y/N]"));
+    assert!(!remove(&["beta", "--dry-run"], "n\n").exiting(0).stderr.contains("[y/N]"));
+    assert_eq!(alpha.status("node"), ["alpha", "beta", "gamma"]);
+
+    remove(&["beta"], "y\n").exiting(0);
+    assert!(!remove(&["gamma", "--yes"], "n\n").exiting(0).stderr.contains("[y/N]"));
+    assert_eq!(alpha.status("node"), ["alpha"]);
+}
+
+fn first_column(rows: &Value) -> Vec<&str> {
+    rows.as_array().unwrap().iter().map(|row| row[0].as_str().unwrap()).collect()
+}
+
+#[test]
+fn a_removal_lists_a_node_that_is_still_draining() {
+    let mut pool = Pool::new(&[1, 1, 1, 1], &[]);
+    // With two of four down, nothing can be handed over.
+    pool.kill(1);
+    pool.kill(2);
+
+    let run = pool.any().ask(&["node", "remove", "n0", "--force"]);
+
+    assert_says(&run.stderr, &["n0 is being drained"]);
+    assert_eq!(first_column(&run.rows()), ["n0", "n1", "n2", "n3"]);
+}
+
+#[test]
+fn a_removal_does_not_list_a_node_that_has_gone_even_if_it_is_this_one() {
+    let tree = Files::new(&[]);
+    let [alpha, _beta, _gamma] = Node::cluster([tree.top(); 3]);
+
+    assert_eq!(first_column(&alpha.rows(&["node", "remove", "gamma"])), ["alpha", "beta"]);
+    assert_eq!(first_column(&alpha.rows(&["node", "remove", "alpha"])), ["beta"]);
+}
+
+#[test]
+fn the_list_of_disks_names_a_node_that_is_down() {
+    let mut pool = Pool::new(&[1, 1], &[]);
+    pool.kill(0);
+
+    let rows = pool.any().rows(&["status", "--disks"]);
+
+    assert_eq!(first_column(&rows), ["n0", "n1"]);
+    assert_eq!(rows[0], json!(["n0", null, null, "down", null, null, null, null]));
+    assert_eq!(rows[1][1], pool.files.at("disks/1"));
+    assert_says(&pool.any().run(&["status", "--disks"]).text(), &["n0", "down"]);
+}
