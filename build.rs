@@ -2,6 +2,7 @@
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=proto");
+    println!("cargo::rustc-check-cfg=cfg(fuzzing)");
     if std::env::var("CARGO_CFG_TARGET_ENV")? == "gnu" {
         // Relocating the client would take a third of a query's time. The node, which faces the
         // network, stays at a random address.

@@ -11,6 +11,8 @@ use std::path::{Path, PathBuf};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+pub use crate::integrity::checks_out;
+
 pub trait Stored: Serialize + DeserializeOwned {
     const FILE: &str;
     const MAGIC: [u8; 8];
@@ -22,19 +24,6 @@ pub trait Stored: Serialize + DeserializeOwned {
     fn is_sound(&self) -> bool {
         true
     }
-}
-
-#[cfg(any(test, feature = "lab"))]
-thread_local! {
-    /// Lets a fuzzer past checksums and signatures, to the code behind them.
-    pub static IS_CREDULOUS: std::cell::Cell<bool> = const { std::cell::Cell::new(false) };
-}
-
-/// Every comparison of a checksum or a signature that guards a parser goes through this.
-pub fn checks_out(matches: bool) -> bool {
-    #[cfg(any(test, feature = "lab"))]
-    let matches = matches || IS_CREDULOUS.get();
-    matches
 }
 
 #[derive(Debug, thiserror::Error)]

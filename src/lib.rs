@@ -24,11 +24,14 @@
 //! | `placement` | BroadScale: the nodes and the disk of a block |
 //! | `catalog` | remember each root, keep that current, and answer from it |
 //! | `envelope` | the one envelope of every file that is kept |
+//! | `integrity` | accept or refuse a checksum or a signature, which only fuzzing may skip |
 //! | `estimate` | answer from a sample |
 //! | `tree` | read directories |
 //! | `query` | entries, SQL, patterns, plans, and the merging of partials |
 //!
 //! The library exists for the two binaries. Programs should use those, with `--json`.
+
+#![cfg_attr(fuzzing, allow(dead_code, unused_imports, reason = "a fuzzing build has no programs"))]
 
 mod catalog;
 mod cli;
@@ -36,6 +39,7 @@ mod documents;
 mod envelope;
 mod estimate;
 mod http;
+mod integrity;
 #[cfg(any(test, feature = "lab"))]
 #[doc(hidden)]
 pub mod lab;
@@ -56,4 +60,6 @@ mod store;
 mod summary;
 mod tree;
 
+// These are the only ways to start a node, and a build that can skip checksums must have none.
+#[cfg(not(fuzzing))]
 pub use cli::{client_main, daemon_main};

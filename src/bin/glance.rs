@@ -1,5 +1,8 @@
 //! The client.
 
+#[cfg(fuzzing)]
+compile_error!("`--cfg fuzzing` lets checksums be skipped; take it out of RUSTFLAGS to build this");
+
 fn main() -> std::process::ExitCode {
     glance::client_main()
 }

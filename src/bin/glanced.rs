@@ -1,5 +1,8 @@
 //! The node.
 
+#[cfg(fuzzing)]
+compile_error!("`--cfg fuzzing` lets checksums be skipped; take it out of RUSTFLAGS to build this");
+
 /// glibc's allocator puts small, lasting things into the holes that blocks leave, and so creeps up
 /// in a process that runs for long. jemalloc keeps sizes apart.
 #[global_allocator]

@@ -4,6 +4,7 @@
 pub mod support;
 
 mod browser;
+mod builds;
 mod clients;
 mod deployment;
 mod page;

@@ -1,6 +1,7 @@
 //! Targets for `cargo fuzz`: what Glance parses itself from users, disks and peers, and what it then does with it.
 //!
-//! Checksums and signatures are waved through, since a fuzzer cannot make them.
+//! Checksums and signatures are waved through, since a fuzzer cannot make them. That takes
+//! `--cfg fuzzing`, which `cargo fuzz` sets: see `crate::integrity`.
 
 mod fronts;
 mod stored;
@@ -10,8 +11,6 @@ mod text;
 mod wire;
 
 use std::path::Path;
-
-use crate::envelope::IS_CREDULOUS;
 
 pub struct Target {
     name: &'static str,
@@ -38,7 +37,8 @@ impl Target {
     }
 
     pub fn run(&self, input: &[u8]) -> bool {
-        IS_CREDULOUS.set(true);
+        #[cfg(any(test, fuzzing))]
+        let _guard = crate::integrity::skipping::SkipChecks::on_this_thread();
         (self.take)(input)
     }
 

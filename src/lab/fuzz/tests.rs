@@ -49,3 +49,14 @@ fn the_fixtures_catalog_history_and_similarity_index_open_whole() {
         b"/proc/self/cwd/root/notes.txt /proc/self/cwd/root/papers/report.pdf"
     );
 }
+
+#[test]
+fn a_target_gets_past_a_wrong_checksum_and_nothing_else_does() {
+    let target = Target::named("stored");
+    let mut seeds = (target.seeds)().into_iter();
+    let mut damaged = seeds.find(|seed| seed.starts_with(b"GLNC-KEY")).unwrap();
+    *damaged.last_mut().unwrap() ^= 1;
+
+    assert!(target.run(&damaged));
+    assert!(!(target.take)(&damaged));
+}
