@@ -85,6 +85,11 @@ impl Machine {
         }
     }
 
+    /// Looks in every directory, even on disks that are failing or unmounted.
+    pub fn has_file_named(&self, name: &str) -> bool {
+        self.names.keys().any(|path| path.ends_with(name))
+    }
+
     pub fn blocks(&self) -> usize {
         self.names
             .iter()

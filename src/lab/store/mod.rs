@@ -1,7 +1,20 @@
 //! A seeded simulator of the object store. It runs the shipped store, index and member records on
 //! tokio's paused clock, over a made-up network and disks.
+//!
+//! | part | its one job |
+//! | --- | --- |
+//! | this file | the nodes, and the network between them |
+//! | [`clients`] | put, get and remove, and record what happened |
+//! | [`oracle`] | judge that record |
+//! | [`tests`] | run the clients through crashes, partitions and changes of layout |
+//! | [`planted`] | break the store on purpose, to show that such a run then fails |
+//! | [`bad_disks`], [`clocks`] | stories of disks that hang or are full, and of wrong clocks |
 
 mod bad_disks;
+mod clients;
+mod clocks;
+mod oracle;
+mod planted;
 mod tests;
 
 use std::sync::Arc;
@@ -19,11 +32,29 @@ use tokio::time::{Instant, sleep};
 use super::machine::{Machine, Run};
 use crate::members::{Change, Identity, Log, NodeId, Roster};
 use crate::store::{Answer, Ask, DiskSpec, Settings, Store, World};
+use planted::Planted;
 
 const DISKS: [&str; 2] = ["/a", "/b"];
 
 type Process = (Run, Arc<Store>, JoinSet<()>);
 type Work = Box<dyn FnOnce() + Send>;
+
+/// Why a run failed.
+#[derive(Debug, thiserror::Error)]
+enum Failure {
+    #[error(transparent)]
+    Oracle(#[from] oracle::Violation),
+    #[error("a block of the current {key} is on no disk")]
+    LostBlock { key: String },
+    #[error("{0}")]
+    Other(String),
+}
+
+impl From<String> for Failure {
+    fn from(reason: String) -> Self {
+        Self::Other(reason)
+    }
+}
 
 struct Cluster {
     hosts: Vec<Host>,
@@ -32,6 +63,7 @@ struct Cluster {
     loss: Mutex<f64>,
     began: Instant,
     releases_early: bool,
+    planted: Mutex<Option<Planted>>,
 }
 
 struct Host {
@@ -46,7 +78,7 @@ struct Host {
     /// Each block that it is sending holds a clone.
     blocks_on_the_way: Arc<()>,
     /// Of its clock, in microseconds.
-    skew: u64,
+    skew: Mutex<u64>,
 }
 
 /// The cluster as one run of one node sees it.
@@ -70,6 +102,8 @@ impl Cluster {
             .unwrap();
         }
         let records = (Arc::new(log.clone()), Arc::new(Roster::of(&log)));
+        // A clock that is ahead excuses some late writes, so in a third of the runs none is.
+        let hour = if seed % 3 == 2 { 0 } else { 3_600_000_000 };
         let host = |key: [u8; 32]| Host {
             identity: Identity(key),
             id: Identity(key).id(),
@@ -80,7 +114,7 @@ impl Cluster {
             side: false.into(),
             hung: None.into(),
             blocks_on_the_way: Arc::default(),
-            skew: chance.random_range(0..3) * 3_600_000_000,
+            skew: Mutex::new(chance.random_range(0..3) * hour),
         };
         let hosts = keys.into_iter().map(host).collect();
         Arc::new(Self {
@@ -89,6 +123,7 @@ impl Cluster {
             loss: 0.0.into(),
             began: Instant::now(),
             releases_early,
+            planted: None.into(),
         })
     }
 
@@ -150,7 +185,7 @@ impl Cluster {
             let [given, held] = [from, to].map(|at| self.hosts[at].records.lock().0.clone());
             if !held.includes(&given) {
                 let mut log = Log::clone(&held);
-                log.merge(given.records().collect());
+                log.merge(given.records_but(|id| held.holds(id)).collect());
                 self.adopt(to, log);
             }
         }
@@ -188,7 +223,12 @@ impl World for Seat {
                 .filter(|_| has_left && cluster.are_linked(self.at, to))
                 .ok_or("it is down")?;
             let sent = postcard::from_bytes(&postcard::to_stdvec(&ask).unwrap()).unwrap();
-            let answer = store.answer(Ask::with_body((sent, ask.body().into()))).await;
+            let received = Ask::with_body((sent, ask.body().into()));
+            let planted = *cluster.planted.lock();
+            let answer = match planted {
+                Some(fault) => fault.answer(&store, received).await,
+                None => store.answer(received).await,
+            };
             let has_left = cluster.store(to).is_some_and(|now| Arc::ptr_eq(&now, &store));
             cluster.delay().await;
             let has_come = has_left && self.run.is_alive() && cluster.are_linked(to, self.at);
@@ -224,7 +264,7 @@ impl World for Seat {
     }
 
     fn clock(&self) -> u64 {
-        self.cluster.began.elapsed().as_micros() as u64 + self.cluster.hosts[self.at].skew
+        self.cluster.began.elapsed().as_micros() as u64 + *self.cluster.hosts[self.at].skew.lock()
     }
 
     fn random(&self) -> u128 {

@@ -1,29 +1,20 @@
 //! Puts, gets and removals through faults, checked against the history of what was acknowledged.
 
-use futures::future::join_all;
+use std::collections::BTreeMap;
+
+use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 
+use super::clients::{Clients, Shape, block_count};
 use super::*;
 use crate::lab::machine::Fault;
 use crate::lab::seeds;
 use crate::members::Weight;
-use crate::store::{Key, StoreError};
+use crate::store::{Call, Key};
 
 const NODES: usize = 6;
 const KEYS: usize = 8;
 pub const SECOND: Duration = Duration::from_secs(1);
-
-struct Write {
-    key: usize,
-    /// `None` for a removal.
-    value: Option<u32>,
-    began: Instant,
-    /// When it was acknowledged, or first seen. Until then it may take effect at any time, or never.
-    ended: Option<Instant>,
-}
-
-#[derive(Default)]
-struct History(Mutex<Vec<Write>>);
 
 pub fn key(number: usize) -> Key {
     Key::try_from(format!("bucket/{number}").into_bytes()).unwrap()
@@ -32,54 +23,6 @@ pub fn key(number: usize) -> Key {
 /// Every third is small enough to be kept in its record.
 pub fn content(value: u32) -> Vec<u8> {
     value.to_le_bytes().repeat(if value.is_multiple_of(3) { 1 } else { 1100 })
-}
-
-impl History {
-    async fn write(&self, store: &Arc<Store>, number: usize, is_removal: bool) {
-        let at = self.0.lock().len();
-        let value = (!is_removal).then_some(at as u32);
-        self.0.lock().push(Write { key: number, value, began: Instant::now(), ended: None });
-        let outcome = match value {
-            Some(value) => store.put(key(number), stream::iter([Ok(content(value))])).await,
-            None => store.remove(key(number)).await,
-        };
-        if outcome.is_ok() {
-            self.0.lock()[at].ended.get_or_insert(Instant::now());
-        }
-    }
-
-    /// The outer error is a wrong answer, and the inner one is none.
-    async fn read(
-        &self,
-        store: &Arc<Store>,
-        number: usize,
-    ) -> Result<Result<Option<u32>, StoreError>, String> {
-        let began = Instant::now();
-        let fetch = async {
-            store.get(&key(number), 0..u64::MAX).await?.pieces.try_collect::<Vec<_>>().await
-        };
-        let seen = match fetch.await {
-            Ok(pieces) => Some(u32::from_le_bytes(pieces[0][..4].try_into().unwrap()))
-                .filter(|&it| *pieces[0] == content(it)),
-            Err(StoreError::NotFound(_)) => None,
-            Err(error) => return Ok(Err(error)),
-        };
-        let mut writes = self.0.lock();
-        let settled = writes
-            .iter()
-            .filter(|it| it.key == number && it.ended.is_some_and(|ended| ended < began));
-        let latest = settled.map(|it| it.began).max();
-        let may_be_current = |it: &Write| {
-            it.key == number
-                && it.value == seen
-                && it.ended.is_none_or(|ended| Some(ended) >= latest)
-        };
-        if !writes.iter().any(may_be_current) && (seen.is_some() || latest.is_some()) {
-            return Err(format!("key {number} reads as {seen:?}, which had been replaced"));
-        }
-        seen.inspect(|&value| _ = writes[value as usize].ended.get_or_insert(Instant::now()));
-        Ok(Ok(seen))
-    }
 }
 
 impl Cluster {
@@ -97,11 +40,11 @@ impl Cluster {
         cluster.settle().await.map(|()| cluster)
     }
 
-    fn roll(&self, sides: usize) -> usize {
+    pub(super) fn roll(&self, sides: usize) -> usize {
         self.chance.lock().random_range(..sides)
     }
 
-    fn member(&self, at: usize) -> Option<Arc<Store>> {
+    pub(super) fn member(&self, at: usize) -> Option<Arc<Store>> {
         self.store(at).filter(|_| !self.hosts[at].records.lock().1.is_removed(self.hosts[at].id))
     }
 
@@ -135,11 +78,12 @@ impl Cluster {
     /// Chance seldom gives all the weight to nodes that cannot be reached.
     async fn move_all_across_a_partition(
         self: &Arc<Self>,
-        history: &History,
-    ) -> Result<(), String> {
-        let store = self.store(0).unwrap();
-        for key in 0..KEYS {
-            history.write(&store, key, false).await;
+        clients: &Clients,
+    ) -> Result<(), Failure> {
+        let gateway = self.gateway(0).unwrap();
+        for number in 0..KEYS {
+            let shape = if number % 3 == 0 { Shape::Inline } else { Shape::OneBlock };
+            clients.put(&gateway, &key(number), shape).await;
         }
         for (weights, is_cut) in [([0, 0, 0, 1, 1, 0], true), ([1, 1, 1, 1, 1, 1], false)] {
             for (host, weight) in self.hosts.iter().zip(weights) {
@@ -148,10 +92,22 @@ impl Cluster {
             }
             sleep(5 * SECOND).await;
         }
-        for key in 0..KEYS {
-            let _may_be_refused = history.read(&store, key).await?;
+        for number in 0..KEYS {
+            if clients.get(&gateway, &key(number)).await.is_err() {
+                clients.check_blocks_exist(&gateway, &key(number)).await?;
+            }
         }
         Ok(())
+    }
+
+    /// A node's own first sweep comes after a minute, when the clients have long finished.
+    async fn sweep_now_and_then(self: Arc<Self>) {
+        loop {
+            sleep(Duration::from_millis(self.roll(4000) as u64)).await;
+            if let Some(store) = self.member(self.roll(NODES)) {
+                store.answer(Ask { view: None, call: Call::Mend }).await;
+            }
+        }
     }
 
     /// The first three nodes always keep a weight. With `may_lose`, the last dies for good at some
@@ -198,77 +154,117 @@ impl Cluster {
     }
 }
 
-async fn run_through_faults(seed: u64, releases_early: bool) -> Result<(), String> {
-    let (cluster, history) =
-        (Cluster::with_weights(seed, releases_early).await?, History::default());
-    if seed % 4 == 1 {
-        cluster.move_all_across_a_partition(&history).await?;
-    }
-    *cluster.loss.lock() = [0.0, 0.02, 0.1][cluster.roll(3)];
-
-    let work = async |_| {
-        sleep(Duration::from_millis(cluster.roll(800) as u64)).await;
-        let (Some(store), key) = (cluster.member(cluster.roll(NODES)), cluster.roll(KEYS)) else {
-            return Ok(());
-        };
-        match cluster.roll(8) {
-            kind @ 0..4 => history.write(&store, key, kind == 0).await,
-            _ => drop(history.read(&store, key).await?),
+/// Runs one random operation through any node. If it writes blocks, they begin with this shape.
+async fn operate(cluster: &Cluster, clients: &Clients, shape: Shape) -> Result<(), Failure> {
+    sleep(Duration::from_millis(cluster.roll(800) as u64)).await;
+    let Some(gateway) = cluster.random_gateway() else { return Ok(()) };
+    let key = key(cluster.roll(KEYS));
+    match cluster.roll(16) {
+        0..4 => _ = clients.put(&gateway, &key, shape).await,
+        4..6 => {
+            let shapes = [shape, Shape::OneBlock, Shape::OneBlock];
+            clients.upload_in_parts(&key, &shapes[..2 + cluster.roll(2)]).await;
         }
-        Ok::<_, String>(())
-    };
-    let clients = stream::iter(0..100).map(work).buffer_unordered(4).try_collect::<()>();
-    futures::join!(clients, cluster.make_trouble(seed.is_multiple_of(2))).0?;
-    cluster.settle().await?;
+        6 => _ = clients.put(&gateway, &key, Shape::Inline).await,
+        7..9 => _ = clients.remove(&gateway, &key).await,
+        _ => {
+            if clients.get(&gateway, &key).await.is_err() {
+                clients.check_blocks_exist(&gateway, &key).await?;
+            }
+        }
+    }
+    Ok(())
+}
 
-    // Whatever was acknowledged survives a power cut everywhere, and nothing else takes up room.
+/// Whatever was acknowledged survives a power cut everywhere, and nothing else takes up room.
+async fn check_what_is_left(cluster: &Arc<Cluster>, clients: &Clients) -> Result<(), Failure> {
     let up: Vec<usize> = (0..NODES).filter(|&at| cluster.member(at).is_some()).collect();
     for &at in &up {
         cluster.hosts[at].machine.lock().crash();
         cluster.start(at).await;
     }
     cluster.settle().await?;
-    let (store, mut blocks, mut present) = (cluster.store(0).unwrap(), 0, Vec::new());
-    store.check().await;
-    for number in 0..KEYS {
-        let Some(value) = history.read(&store, number).await?.map_err(|error| error.to_string())?
-        else {
-            continue;
-        };
-        let copies = store.locate(&key(number)).await.unwrap();
-        assert!(
-            copies.iter().all(|copy| copy.disk.is_some()),
-            "seed {seed}: key {number} lacks a copy"
-        );
-        blocks += if value.is_multiple_of(3) { 0 } else { copies.len() };
-        present.push(key(number));
+    let gateway = cluster.gateway(0).unwrap();
+    clients.abort_all_uploads(&gateway).await?;
+    gateway.store.check().await;
+
+    let mut present = BTreeMap::new();
+    for key in (0..KEYS).map(key) {
+        match clients.get(&gateway, &key).await {
+            Ok(size) => present.extend(size.map(|size| (key, size))),
+            Err(error) => {
+                clients.check_blocks_exist(&gateway, &key).await?;
+                return Err(format!("{key} cannot be read: {error}").into());
+            }
+        }
     }
-    let listed: Vec<_> = store
-        .list(Vec::new(), Vec::new())
-        .try_concat()
-        .await?
-        .into_iter()
-        .map(|it| it.key)
-        .collect();
+    let listed = gateway.store.list(Vec::new(), Vec::new()).try_concat().await?;
+    let listed: Vec<_> = listed.into_iter().map(|object| object.key).collect();
+    if !listed.iter().eq(present.keys()) {
+        return Err(format!("the listing is {listed:?}, but gets find {present:?}").into());
+    }
+    for key in present.keys() {
+        let copies = gateway.store.locate(key).await.map_err(|error| error.to_string())?;
+        if copies.iter().any(|copy| copy.disk.is_none()) {
+            return Err(format!("{key} lacks a copy").into());
+        }
+    }
+    let roster = cluster.hosts[0].records.lock().1.clone();
+    let storing = roster.members().filter(|member| member.weight.0 > 0).count();
+    let copies = storing.min(roster.replicas.into());
+    let needed = copies * present.into_values().map(block_count).sum::<usize>();
     let held: usize = up.iter().map(|&at| cluster.hosts[at].machine.lock().blocks()).sum();
-    (listed == present && held == blocks)
-        .then_some(())
-        .ok_or(format!("{held} blocks for {blocks}, and {listed:?}"))
+    if held != needed {
+        return Err(format!("the disks hold {held} blocks, and the objects need {needed}").into());
+    }
+    Ok(())
 }
 
-fn simulate(seed: u64, releases_early: bool) -> Result<(), String> {
+async fn run_through_faults(
+    seed: u64,
+    cluster: &Arc<Cluster>,
+    clients: &Clients,
+) -> Result<(), Failure> {
+    if seed % 4 == 1 {
+        cluster.move_all_across_a_partition(clients).await?;
+    }
+    *cluster.loss.lock() = [0.0, 0.02, 0.1][cluster.roll(3)];
+
+    let sweeps = tokio::spawn(cluster.clone().sweep_now_and_then());
+    // Every operation runs to its end even if one fails, since the oracle must know of all writes.
+    let operations = stream::iter(0..100).map(|step| {
+        // Full blocks are slow, so only one run in five writes any, and few of them.
+        let is_large = seed.is_multiple_of(5) && step % 16 == 0;
+        operate(cluster, clients, if is_large { Shape::TwoBlocks } else { Shape::OneBlock })
+    });
+    let operations = operations.buffer_unordered(5).collect::<Vec<_>>();
+    let (outcomes, ()) = futures::join!(operations, cluster.make_trouble(seed.is_multiple_of(2)));
+    sweeps.abort();
+    outcomes.into_iter().collect::<Result<(), _>>()?;
+    cluster.settle().await?;
+    check_what_is_left(cluster, clients).await
+}
+
+pub(super) fn simulate(seed: u64, planted: Option<Planted>) -> Result<(), Failure> {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    runtime.unwrap().block_on(run_through_faults(seed, releases_early))
+    runtime.unwrap().block_on(async {
+        let cluster = Cluster::with_weights(seed, planted == Some(Planted::EarlyRelease)).await?;
+        *cluster.planted.lock() = planted;
+        let clients = Clients::new(cluster.clone());
+        let outcome = run_through_faults(seed, &cluster, &clients).await;
+        // A wrong answer is reported first, since it may be the cause of any other failure.
+        clients.check().and(outcome)
+    })
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_block_that_is_deleted_during_a_move_is_not_taken_for_rotten() {
-    let (cluster, history) = (Cluster::with_weights(0, false).await.unwrap(), History::default());
+    let cluster = Cluster::with_weights(0, false).await.unwrap();
     let store = cluster.store(0).unwrap();
-    for is_removal in [false, true] {
-        join_all((0..100).map(|number| history.write(&store, number, is_removal))).await;
-    }
+    let put = |number| store.put(key(number), stream::iter([Ok(content(number as u32))]));
+    try_join_all((0..100).map(put)).await.unwrap();
+    try_join_all((0..100).map(|number| store.remove(key(number)))).await.unwrap();
     let held = || cluster.hosts.iter().map(|host| host.machine.lock().blocks()).sum::<usize>();
     let before = held();
     for _ in (0..6000).take_while(|_| held() == before) {
@@ -289,16 +285,8 @@ async fn a_block_that_is_deleted_during_a_move_is_not_taken_for_rotten() {
 #[test]
 fn nothing_acknowledged_is_lost_or_stale_through_faults() {
     for seed in seeds(8) {
-        assert_eq!(
-            simulate(seed, false),
-            Ok(()),
-            "repeat it with GLANCE_SEEDS={seed}..{}",
-            seed + 1
-        );
+        if let Err(failure) = simulate(seed, None) {
+            panic!("{failure}\nrepeat it with GLANCE_SEEDS={seed}..{}", seed + 1);
+        }
     }
-}
-
-#[test]
-fn releasing_a_copy_before_it_is_confirmed_is_caught() {
-    assert!(simulate(1, true).unwrap_err().contains("had been replaced"));
 }

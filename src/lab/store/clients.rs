@@ -1,0 +1,262 @@
+//! The simulated users of the store. They put, get and remove objects of every shape, and record
+//! each operation for the oracle.
+
+use std::cell::{Cell, RefCell};
+use std::sync::Arc;
+use std::time::Duration;
+
+use data_encoding::HEXLOWER;
+use futures::future::join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use tokio::time::sleep;
+
+use super::oracle::{History, Moment, Seen, Write, WriteOutcome};
+use super::{Cluster, Failure};
+use crate::store::{About, BLOCK, Key, PartName, Record, Store, StoreError};
+
+/// Every piece of content begins with this, so that a planted fault can find one in a message.
+pub const MARKER: &[u8] = b"content:";
+/// From `docs/store.md`: an object of up to this size is kept in its record.
+const LARGEST_INLINE: usize = 4096;
+const SMALL_BLOCK: usize = 4400;
+
+#[derive(Clone, Copy)]
+pub enum Shape {
+    Inline,
+    OneBlock,
+    /// A full block and a short one. Hashing and copying 4 MiB is slow, so use it sparingly.
+    TwoBlocks,
+}
+
+/// A node that was up when a client chose it. It may have lost power since.
+pub struct Gateway {
+    pub store: Arc<Store>,
+    clock_lead: Duration,
+}
+
+impl Cluster {
+    /// Returns `None` if the node is down, or has been removed.
+    pub(super) fn gateway(&self, at: usize) -> Option<Gateway> {
+        let clock_lead = Duration::from_micros(*self.hosts[at].skew.lock());
+        self.member(at).map(|store| Gateway { store, clock_lead })
+    }
+
+    pub(super) fn random_gateway(&self) -> Option<Gateway> {
+        self.gateway(self.roll(self.hosts.len()))
+    }
+}
+
+pub struct Clients {
+    cluster: Arc<Cluster>,
+    history: RefCell<History>,
+    pieces_made: Cell<u64>,
+}
+
+/// How many blocks the store should make of an object of this size from these clients.
+pub fn block_count(size: usize) -> usize {
+    if size <= LARGEST_INLINE { 0 } else { size / BLOCK + size % BLOCK / SMALL_BLOCK }
+}
+
+impl Clients {
+    pub fn new(cluster: Arc<Cluster>) -> Self {
+        Self { cluster, history: RefCell::default(), pieces_made: Cell::new(0) }
+    }
+
+    /// Asks the oracle. No operation may be under way.
+    pub fn check(&self) -> Result<(), Failure> {
+        Ok(self.history.borrow().check()?)
+    }
+
+    /// No two pieces are alike, so a block in the wrong place shows as wrong bytes.
+    fn new_content(&self, shape: Shape) -> Vec<u8> {
+        let lengths: &[usize] = match shape {
+            Shape::Inline => &[32],
+            Shape::OneBlock => &[SMALL_BLOCK],
+            Shape::TwoBlocks => &[BLOCK, SMALL_BLOCK],
+        };
+        let mut content = Vec::new();
+        for length in lengths {
+            self.pieces_made.update(|count| count + 1);
+            let pattern = [MARKER, &self.pieces_made.get().to_le_bytes()].concat();
+            content.append(&mut pattern.repeat(length / pattern.len()));
+        }
+        content
+    }
+
+    fn now(&self) -> Moment {
+        self.history.borrow_mut().now()
+    }
+
+    fn record_read(&self, key: &Key, began: Moment, seen: Seen) {
+        self.history.borrow_mut().record_read(&key.to_string(), began, seen);
+    }
+
+    /// Runs a put, or a removal if there is no `content`. Returns whether it was acknowledged.
+    async fn write<T>(
+        &self,
+        gateway: &Gateway,
+        key: &Key,
+        content: Option<Vec<u8>>,
+        operation: impl Future<Output = Result<T, StoreError>>,
+    ) -> bool {
+        let began = self.now();
+        let outcome = match operation.await {
+            Ok(_) => WriteOutcome::Acknowledged,
+            // A removal has found no object, or a join no part. That is an answer like a read's.
+            Err(StoreError::NotFound(missing)) => {
+                self.record_read(&missing, began, Seen::Absent);
+                WriteOutcome::Refused
+            }
+            Err(error) if error.to_string().contains("may yet take effect") => {
+                WriteOutcome::InDoubt
+            }
+            Err(_) => WriteOutcome::Refused,
+        };
+        let write = Write { began, content, clock_lead: gateway.clock_lead, outcome };
+        self.history.borrow_mut().record_write(&key.to_string(), write);
+        outcome == WriteOutcome::Acknowledged
+    }
+
+    pub async fn put(&self, gateway: &Gateway, key: &Key, shape: Shape) -> bool {
+        self.put_content(gateway, key, self.new_content(shape)).await
+    }
+
+    async fn put_content(&self, gateway: &Gateway, key: &Key, content: Vec<u8>) -> bool {
+        let pieces: Vec<_> = content.chunks(BLOCK).map(|piece| Ok(piece.to_vec())).collect();
+        let put = gateway.store.put(key.clone(), stream::iter(pieces));
+        self.write(gateway, key, Some(content), put).await
+    }
+
+    pub async fn remove(&self, gateway: &Gateway, key: &Key) -> bool {
+        self.write(gateway, key, None, gateway.store.remove(key.clone())).await
+    }
+
+    /// Returns the size of the object, or `None` if it is absent. The oracle judges the bytes.
+    pub async fn get(&self, gateway: &Gateway, key: &Key) -> Result<Option<usize>, StoreError> {
+        let began = self.now();
+        let mut pieces = match gateway.store.get(key, 0..u64::MAX).await {
+            Ok(download) => download.pieces,
+            Err(StoreError::NotFound(_)) => {
+                self.record_read(key, began, Seen::Absent);
+                return Ok(None);
+            }
+            Err(error) => return Err(error),
+        };
+        let mut bytes = Vec::new();
+        while let Some(piece) = pieces.next().await {
+            match piece {
+                Ok(piece) => bytes.extend_from_slice(&piece),
+                Err(error) => {
+                    self.record_read(key, began, Seen::Prefix(bytes));
+                    return Err(error);
+                }
+            }
+        }
+        let size = bytes.len();
+        self.record_read(key, began, Seen::Whole(bytes));
+        Ok(Some(size))
+    }
+
+    /// Fails if a block of the current object is on no disk at all.
+    ///
+    /// A get may fail for many harmless reasons, and the next put would hide the loss. So this looks
+    /// at the disks themselves, between two reads that show the object to be current.
+    pub async fn check_blocks_exist(&self, gateway: &Gateway, key: &Key) -> Result<(), Failure> {
+        let Ok(record) = gateway.store.existing(key).await else { return Ok(()) };
+        let is_lost = record.blocks().iter().any(|(id, _)| {
+            let name = format!("{}-{}-{}", HEXLOWER.encode(&id.upload.0), id.index, id.length);
+            !self.cluster.hosts.iter().any(|host| host.machine.lock().has_file_named(&name))
+        });
+        let is_same = |again: Record| again.version == record.version;
+        if is_lost && gateway.store.existing(key).await.is_ok_and(is_same) {
+            return Err(Failure::LostBlock { key: key.to_string() });
+        }
+        Ok(())
+    }
+
+    /// Takes the steps that the S3 front takes for a multipart upload, each through any node. If a
+    /// step fails, the upload is abandoned with its parts in place.
+    pub async fn upload_in_parts(&self, key: &Key, shapes: &[Shape]) {
+        let series = self.cluster.roll(usize::MAX) as u128;
+        let mut parts = Vec::new();
+        for (number, &shape) in (1..).zip(shapes) {
+            let key = key.part(PartName { series, number });
+            parts.push(Part { key, content: self.new_content(shape) });
+        }
+        let uploads = parts.iter().map(|part| self.upload_part(part));
+        if join_all(uploads).await.contains(&false) {
+            return;
+        }
+        futures::join!(self.complete(key, &parts), self.interfere(&parts));
+    }
+
+    /// Now and then the part replaces an earlier one with its number, which must not show.
+    async fn upload_part(&self, part: &Part) -> bool {
+        let Some(gateway) = (0..4).find_map(|_| self.cluster.random_gateway()) else {
+            return false;
+        };
+        if self.cluster.roll(6) == 0 && !self.put(&gateway, &part.key, Shape::OneBlock).await {
+            return false;
+        }
+        self.put_content(&gateway, &part.key, part.content.clone()).await
+    }
+
+    async fn complete(&self, key: &Key, parts: &[Part]) {
+        let Some(gateway) = self.cluster.random_gateway() else { return };
+        let content = parts.iter().map(|part| &part.content[..]).collect::<Vec<_>>().concat();
+        let mut joined = Vec::new();
+        let join = async {
+            let mut upload = gateway.store.begin(key.clone());
+            joined = upload.join(parts.iter().map(|part| part.key.clone()).collect()).await?;
+            // In this pause no record of the object names the parts, and their own records may go.
+            sleep(Duration::from_millis(self.cluster.roll(3000) as u64)).await;
+            upload.commit(About::default()).await
+        };
+        if !self.write(&gateway, key, Some(content), join).await {
+            return;
+        }
+        for part in &joined {
+            // The tombstone outranks only the version that was joined, and may lose to a part that
+            // was sent again. So for the oracle even one that is acknowledged is in doubt.
+            let began = self.now();
+            let is_stored = gateway.store.bury(part).await.is_ok();
+            let outcome = WriteOutcome::InDoubt;
+            let write = Write { began, content: None, clock_lead: gateway.clock_lead, outcome };
+            self.history.borrow_mut().record_write(&part.key.to_string(), write);
+            if !is_stored {
+                return;
+            }
+        }
+    }
+
+    /// Beside a completion, a client may abort the upload, or send a part again after a timeout.
+    async fn interfere(&self, parts: &[Part]) {
+        sleep(Duration::from_millis(self.cluster.roll(500) as u64)).await;
+        let Some(gateway) = self.cluster.random_gateway() else { return };
+        match self.cluster.roll(3) {
+            0 => {
+                join_all(parts.iter().map(|part| self.remove(&gateway, &part.key))).await;
+            }
+            1 => {
+                self.put_content(&gateway, &parts[0].key, parts[0].content.clone()).await;
+            }
+            _ => {}
+        }
+    }
+
+    /// Removes the parts that unfinished uploads have left.
+    pub async fn abort_all_uploads(&self, gateway: &Gateway) -> Result<(), Failure> {
+        let prefix = Key::hidden("parts", &[]).bytes().to_vec();
+        for part in gateway.store.list(prefix, Vec::new()).try_concat().await? {
+            if let Err(error) = gateway.store.remove(part.key).await {
+                return Err(format!("a part cannot be removed: {error}").into());
+            }
+        }
+        Ok(())
+    }
+}
+
+struct Part {
+    key: Key,
+    content: Vec<u8>,
+}

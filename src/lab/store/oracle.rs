@@ -1,0 +1,517 @@
+//! Decides whether what the clients of the store saw is what `docs/store.md` promises.
+//!
+//! Each key is judged alone. Every read must return, byte for byte, what some write of that key
+//! sent. The operations must also be linearizable: there must be one order of them in which each
+//! read returns the last write before it, and which respects these rules.
+//!
+//! | operation | where it may be in the order |
+//! | --- | --- |
+//! | a read, or an acknowledged write | somewhere between its start and its end |
+//! | a write that failed, and did not say that it may yet take effect | nowhere |
+//! | a write that failed in doubt | nowhere, or once after its start |
+//!
+//! A write in doubt must also come before every acknowledged write that began after it had failed.
+//! The one exception is a wrong clock: see [`KeyHistory::supersedes`].
+//!
+//! The search is Wing and Gong's, with a cache of the states that led nowhere. This file uses
+//! nothing of the store, so it cannot share a mistake with it.
+
+use std::collections::{BTreeMap, HashSet};
+use std::time::Duration;
+
+use itertools::Itertools;
+
+/// A position in the sequence of all starts and ends of operations.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Moment(u64);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum WriteOutcome {
+    Acknowledged,
+    /// It failed, and said that it may yet take effect.
+    InDoubt,
+    /// It failed in any other way.
+    Refused,
+}
+
+/// A put or a removal that has ended.
+pub struct Write {
+    pub began: Moment,
+    /// `None` for a removal.
+    pub content: Option<Vec<u8>>,
+    /// How far ahead the clock of the writing node is.
+    pub clock_lead: Duration,
+    pub outcome: WriteOutcome,
+}
+
+/// What a read returned.
+pub enum Seen {
+    Absent,
+    Whole(Vec<u8>),
+    /// The read returned these bytes, and then failed.
+    Prefix(Vec<u8>),
+}
+
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum Violation {
+    #[error("a read of {key} returned {length} bytes that no write of that key had sent")]
+    WrongBytes { key: String, length: usize },
+    #[error("{read} of {key} returned what was not current; the operations were:\n{operations}")]
+    NotCurrent { key: String, read: String, operations: String },
+}
+
+/// All operations of one run.
+#[derive(Default)]
+pub struct History {
+    last_moment: Moment,
+    keys: BTreeMap<String, KeyHistory>,
+}
+
+impl History {
+    /// Returns a moment that is later than all before it. Take one as an operation begins.
+    pub fn now(&mut self) -> Moment {
+        self.last_moment.0 += 1;
+        self.last_moment
+    }
+
+    /// Records a write that has just ended.
+    pub fn record_write(&mut self, key: &str, write: Write) {
+        let ended = self.now();
+        self.keys.entry(key.into()).or_default().writes.push(EndedWrite { write, ended });
+    }
+
+    /// Records a read that has just ended.
+    pub fn record_read(&mut self, key: &str, began: Moment, seen: Seen) {
+        let ended = self.now();
+        self.keys.entry(key.into()).or_default().reads.push(Read { began, ended, seen });
+    }
+
+    /// Call this only when no write is under way, since a read may have seen that write.
+    pub fn check(&self) -> Result<(), Violation> {
+        for (key, history) in &self.keys {
+            history.check_bytes(key)?;
+        }
+        for (key, history) in &self.keys {
+            history.check_order(key)?;
+        }
+        Ok(())
+    }
+}
+
+struct EndedWrite {
+    write: Write,
+    ended: Moment,
+}
+
+struct Read {
+    began: Moment,
+    ended: Moment,
+    seen: Seen,
+}
+
+impl Seen {
+    fn agrees_with(&self, content: Option<&[u8]>) -> bool {
+        match self {
+            Self::Absent => content.is_none(),
+            Self::Whole(bytes) => content == Some(bytes),
+            Self::Prefix(bytes) => content.is_some_and(|content| content.starts_with(bytes)),
+        }
+    }
+}
+
+/// Both lists are in the order in which the operations ended.
+#[derive(Default)]
+struct KeyHistory {
+    writes: Vec<EndedWrite>,
+    reads: Vec<Read>,
+}
+
+impl KeyHistory {
+    /// Returns the positions of the writes that would explain the read, whatever their times.
+    fn sources(&self, read: &Read) -> Vec<usize> {
+        let agrees = |ended: &EndedWrite| read.seen.agrees_with(ended.write.content.as_deref());
+        self.writes.iter().positions(agrees).collect()
+    }
+
+    fn check_bytes(&self, key: &str) -> Result<(), Violation> {
+        for read in &self.reads {
+            if let Seen::Whole(bytes) | Seen::Prefix(bytes) = &read.seen
+                && self.sources(read).is_empty()
+            {
+                return Err(Violation::WrongBytes { key: key.into(), length: bytes.len() });
+            }
+        }
+        Ok(())
+    }
+
+    fn check_order(&self, key: &str) -> Result<(), Violation> {
+        if Search::succeeds(self, &self.reads) {
+            return Ok(());
+        }
+        let is_impossible = |last: &usize| !Search::succeeds(self, &self.reads[..=*last]);
+        let culprit = (0..self.reads.len()).find(is_impossible).expect("all reads together are");
+        Err(Violation::NotCurrent {
+            key: key.into(),
+            read: format!("read {culprit}"),
+            operations: self.describe(),
+        })
+    }
+
+    /// Whether a write in doubt can no longer take effect once the `later` one has.
+    ///
+    /// A write's version is its node's clock or, if that is higher, one more than the version that it
+    /// replaces. So the write in doubt can still win if its own clock, or that of an earlier write
+    /// of the key, is ahead of the later writer's.
+    fn supersedes(&self, later: &EndedWrite, doubtful: &EndedWrite) -> bool {
+        let has_faster_clock = |earlier: &EndedWrite| {
+            earlier.write.began < doubtful.ended
+                && earlier.write.clock_lead > later.write.clock_lead
+        };
+        later.write.outcome == WriteOutcome::Acknowledged
+            && doubtful.ended < later.write.began
+            && !self.writes.iter().any(has_faster_clock)
+    }
+
+    /// Returns one line for each operation, in the order in which they began.
+    fn describe(&self) -> String {
+        let mut lines = Vec::new();
+        for (number, EndedWrite { write, ended }) in self.writes.iter().enumerate() {
+            let Write { began, content, clock_lead, outcome } = write;
+            let kind = if content.is_some() { "put" } else { "removal" };
+            let what = format!("write {number}, a {kind}: {outcome:?}, clock +{clock_lead:?}");
+            lines.push((began.0, format!("{}..{} {what}", began.0, ended.0)));
+        }
+        for (number, read) in self.reads.iter().enumerate() {
+            let what = match read.seen {
+                Seen::Absent => format!("read {number}: absent"),
+                _ => format!("read {number}: the content of write {:?}", self.sources(read)),
+            };
+            lines.push((read.began.0, format!("{}..{} {what}", read.began.0, read.ended.0)));
+        }
+        lines.into_iter().sorted().map(|(_, line)| line).join("\n")
+    }
+}
+
+/// The start of an order of one key's operations.
+#[derive(Clone, PartialEq, Eq, Hash)]
+struct PartialOrder {
+    is_write_placed: Vec<bool>,
+    is_read_placed: Vec<bool>,
+    /// `None` before the first write, when the key is absent.
+    last_write: Option<usize>,
+}
+
+/// A depth-first search for an order that explains some of a key's reads.
+struct Search<'a> {
+    history: &'a KeyHistory,
+    reads: &'a [Read],
+    /// For each read, the writes that would explain it.
+    sources: Vec<Vec<usize>>,
+    visited: HashSet<PartialOrder>,
+}
+
+impl<'a> Search<'a> {
+    fn succeeds(history: &'a KeyHistory, reads: &'a [Read]) -> bool {
+        let sources = reads.iter().map(|read| history.sources(read)).collect();
+        let empty = PartialOrder {
+            is_write_placed: vec![false; history.writes.len()],
+            is_read_placed: vec![false; reads.len()],
+            last_write: None,
+        };
+        Self { history, reads, sources, visited: HashSet::new() }.can_complete(empty)
+    }
+
+    fn can_complete(&mut self, mut order: PartialOrder) -> bool {
+        // A read changes nothing, so it is never wrong to place one as soon as it fits.
+        while let Some(read) = self.ready_read(&order, order.last_write) {
+            order.is_read_placed[read] = true;
+        }
+        if !order.is_read_placed.contains(&false) {
+            return true;
+        }
+        if !self.visited.insert(order.clone()) {
+            return false;
+        }
+        for write in 0..self.history.writes.len() {
+            if self.may_place_write(&order, write) {
+                let mut longer = order.clone();
+                longer.is_write_placed[write] = true;
+                longer.last_write = Some(write);
+                if self.can_complete(longer) {
+                    return true;
+                }
+            }
+        }
+        false
+    }
+
+    /// Whether every read and acknowledged write that ended before the moment has its place.
+    fn is_placed_up_to(&self, order: &PartialOrder, moment: Moment) -> bool {
+        let mut reads = self.reads.iter().zip(&order.is_read_placed);
+        let mut writes = self.history.writes.iter().zip(&order.is_write_placed);
+        reads.all(|(read, &is_placed)| is_placed || moment < read.ended)
+            && writes.all(|(EndedWrite { write, ended }, &is_placed)| {
+                is_placed || moment < *ended || write.outcome != WriteOutcome::Acknowledged
+            })
+    }
+
+    /// Finds a read that could come next if `last_write` were the last write.
+    fn ready_read(&self, order: &PartialOrder, last_write: Option<usize>) -> Option<usize> {
+        (0..self.reads.len()).find(|&read| {
+            let agrees = match last_write {
+                Some(write) => self.sources[read].contains(&write),
+                None => self.reads[read].seen.agrees_with(None),
+            };
+            agrees
+                && !order.is_read_placed[read]
+                && self.is_placed_up_to(order, self.reads[read].began)
+        })
+    }
+
+    fn may_place_write(&self, order: &PartialOrder, position: usize) -> bool {
+        let candidate = &self.history.writes[position];
+        if order.is_write_placed[position] || !self.is_placed_up_to(order, candidate.write.began) {
+            return false;
+        }
+        match candidate.write.outcome {
+            WriteOutcome::Acknowledged => true,
+            WriteOutcome::Refused => false,
+            WriteOutcome::InDoubt => {
+                let mut writes = self.history.writes.iter().zip(&order.is_write_placed);
+                let is_superseded = writes.any(|(later, &is_placed)| {
+                    is_placed && self.history.supersedes(later, candidate)
+                });
+                // It need not take effect at all, so it is tried only where it explains a read.
+                !is_superseded && self.ready_read(order, Some(position)).is_some()
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::WriteOutcome::{Acknowledged, InDoubt, Refused};
+    use super::*;
+
+    const KEY: &str = "bucket/key";
+    const HOUR: Duration = Duration::from_secs(3600);
+
+    /// Each of these records an operation that overlaps no other. `None` is a removal, or absence.
+    impl History {
+        fn write_with_clock(&mut self, text: Option<&str>, outcome: WriteOutcome, lead: Duration) {
+            let began = self.now();
+            let content = text.map(Vec::from);
+            self.record_write(KEY, Write { began, content, clock_lead: lead, outcome });
+        }
+
+        fn write(&mut self, text: Option<&str>, outcome: WriteOutcome) {
+            self.write_with_clock(text, outcome, Duration::ZERO);
+        }
+
+        fn read(&mut self, text: Option<&str>) {
+            let began = self.now();
+            self.record_read(KEY, began, text.map_or(Seen::Absent, whole));
+        }
+    }
+
+    fn whole(text: &str) -> Seen {
+        Seen::Whole(text.into())
+    }
+
+    fn acknowledged_put(began: Moment, text: &str) -> Write {
+        let content = Some(text.into());
+        Write { began, content, clock_lead: Duration::ZERO, outcome: Acknowledged }
+    }
+
+    /// Asserts that the history is sound, and that this one more read makes it unsound.
+    #[track_caller]
+    fn assert_forbids(mut history: History, text: Option<&str>) {
+        assert_eq!(history.check(), Ok(()));
+        let expected = format!("read {}", history.keys[KEY].reads.len());
+        history.read(text);
+        match history.check() {
+            Err(Violation::NotCurrent { read, .. }) => assert_eq!(read, expected),
+            other => panic!("the verdict is {other:?}"),
+        }
+    }
+
+    #[test]
+    fn a_read_must_give_the_last_acknowledged_write() {
+        for stale in [Some("old"), None] {
+            let mut history = History::default();
+            history.read(None);
+            history.write(Some("old"), Acknowledged);
+            history.write(Some("new"), Acknowledged);
+            history.read(Some("new"));
+            assert_forbids(history, stale);
+        }
+    }
+
+    #[test]
+    fn a_removed_object_must_not_come_back() {
+        let mut history = History::default();
+        history.write(Some("old"), Acknowledged);
+        history.write(None, Acknowledged);
+        assert_forbids(history, Some("old"));
+    }
+
+    #[test]
+    fn wrong_bytes_fail_even_where_the_key_may_be_absent() {
+        for wrong in ["abd", "ab", "abcc", ""] {
+            let mut history = History::default();
+            history.write(Some("abc"), Acknowledged);
+            history.write(None, InDoubt);
+            history.read(Some(wrong));
+            let expected = Violation::WrongBytes { key: KEY.into(), length: wrong.len() };
+            assert_eq!(history.check(), Err(expected));
+        }
+    }
+
+    #[test]
+    fn the_content_of_another_key_is_wrong_bytes() {
+        let mut history = History::default();
+        let began = history.now();
+        history.record_write("bucket/other", acknowledged_put(began, "abc"));
+        history.read(Some("abc"));
+        assert!(matches!(history.check(), Err(Violation::WrongBytes { .. })));
+    }
+
+    #[test]
+    fn a_read_that_breaks_off_must_be_right_as_far_as_it_got() {
+        let verdict = |prefix: &str| {
+            let mut history = History::default();
+            history.write(Some("old"), Acknowledged);
+            history.write(Some("new"), Acknowledged);
+            let began = history.now();
+            history.record_read(KEY, began, Seen::Prefix(prefix.into()));
+            history.check()
+        };
+        assert_eq!(verdict("ne"), Ok(()));
+        assert!(matches!(verdict("nx"), Err(Violation::WrongBytes { .. })));
+        assert!(matches!(verdict("ol"), Err(Violation::NotCurrent { .. })));
+    }
+
+    #[test]
+    fn a_refused_write_must_never_take_effect() {
+        for refused in [Some("new"), None] {
+            let mut history = History::default();
+            history.write(Some("old"), Acknowledged);
+            history.write(refused, Refused);
+            assert_forbids(history, refused);
+        }
+    }
+
+    #[test]
+    fn a_write_in_doubt_may_take_effect_late_but_cannot_be_undone() {
+        for doubtful in [Some("new"), None] {
+            let mut history = History::default();
+            history.write(Some("old"), Acknowledged);
+            history.write(doubtful, InDoubt);
+            history.read(Some("old"));
+            history.read(doubtful);
+            assert_forbids(history, Some("old"));
+        }
+    }
+
+    #[test]
+    fn with_right_clocks_a_write_in_doubt_never_follows_a_later_write() {
+        for doubtful in [Some("doubtful"), None] {
+            let mut history = History::default();
+            history.write(doubtful, InDoubt);
+            history.write(Some("later"), Acknowledged);
+            assert_forbids(history, doubtful);
+        }
+    }
+
+    #[test]
+    fn a_clock_that_is_ahead_lets_a_write_in_doubt_follow_a_later_write_once() {
+        for doubtful in [Some("doubtful"), None] {
+            let mut history = History::default();
+            history.write_with_clock(doubtful, InDoubt, HOUR);
+            history.write(Some("later"), Acknowledged);
+            history.read(Some("later"));
+            history.read(doubtful);
+            history.write(Some("last"), Acknowledged);
+            assert_forbids(history, doubtful);
+        }
+    }
+
+    #[test]
+    fn a_clock_that_is_no_further_ahead_than_the_later_writers_excuses_nothing() {
+        let mut history = History::default();
+        history.write_with_clock(Some("doubtful"), InDoubt, HOUR);
+        history.write_with_clock(Some("later"), Acknowledged, HOUR);
+        assert_forbids(history, Some("doubtful"));
+    }
+
+    #[test]
+    fn a_write_in_doubt_inherits_a_fast_clock_from_earlier_writes_only() {
+        let mut history = History::default();
+        history.write_with_clock(Some("fast"), Acknowledged, HOUR);
+        history.write(Some("doubtful"), InDoubt);
+        history.write(Some("later"), Acknowledged);
+        history.read(Some("doubtful"));
+        assert_eq!(history.check(), Ok(()));
+
+        let mut history = History::default();
+        history.write(Some("doubtful"), InDoubt);
+        history.write_with_clock(Some("fast"), InDoubt, HOUR);
+        history.write(Some("later"), Acknowledged);
+        assert_forbids(history, Some("doubtful"));
+    }
+
+    #[test]
+    fn a_clock_never_excuses_the_return_of_an_acknowledged_write() {
+        let mut history = History::default();
+        history.write_with_clock(Some("fast"), Acknowledged, HOUR);
+        history.write(Some("later"), Acknowledged);
+        assert_forbids(history, Some("fast"));
+    }
+
+    #[test]
+    fn overlapping_writes_may_land_in_either_order_but_in_only_one() {
+        for (winner, loser) in [("a", "b"), ("b", "a")] {
+            let mut history = History::default();
+            let began = history.now();
+            history.write(Some("a"), Acknowledged);
+            history.record_write(KEY, acknowledged_put(began, "b"));
+            history.read(Some(winner));
+            assert_forbids(history, Some(loser));
+        }
+    }
+
+    #[test]
+    fn reads_during_a_write_may_go_from_old_to_new_but_not_back() {
+        let verdict = |reads: [&str; 2]| {
+            let mut history = History::default();
+            history.write(Some("old"), Acknowledged);
+            let began = history.now();
+            for text in reads {
+                history.read(Some(text));
+            }
+            history.record_write(KEY, acknowledged_put(began, "new"));
+            history.check()
+        };
+        assert_eq!(verdict(["old", "new"]), Ok(()));
+        assert!(matches!(verdict(["new", "old"]), Err(Violation::NotCurrent { .. })));
+    }
+
+    #[test]
+    fn a_slow_read_may_give_what_was_current_when_it_began() {
+        let mut history = History::default();
+        history.write(Some("old"), Acknowledged);
+        let began = history.now();
+        history.write(Some("new"), Acknowledged);
+        history.read(Some("new"));
+        history.record_read(KEY, began, whole("old"));
+        assert_eq!(history.check(), Ok(()));
+    }
+
+    #[test]
+    fn a_read_cannot_give_a_write_that_began_after_it() {
+        let mut history = History::default();
+        history.read(Some("future"));
+        history.write(Some("future"), InDoubt);
+        assert!(matches!(history.check(), Err(Violation::NotCurrent { .. })));
+    }
+}
