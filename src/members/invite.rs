@@ -26,6 +26,10 @@ pub struct Token {
     pub issuer: NodeId,
     pub addresses: Vec<String>,
     pub secret: Secret,
+    /// By the issuer's clock. It tells a joiner how long to keep trying, and admits nobody. It is
+    /// encoded after the other fields, where earlier releases neither write nor read anything.
+    #[serde(skip)]
+    pub expires: Option<SystemTime>,
 }
 
 fn checksum(content: &[u8]) -> [u8; 4] {
@@ -36,8 +40,20 @@ fn checksum(content: &[u8]) -> [u8; 4] {
 impl Token {
     pub fn reveal(&self) -> String {
         let mut bytes = postcard::to_stdvec(self).unwrap_or_default();
+        if let Some(expires) = self.expires {
+            let seconds = expires.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+            bytes.extend(seconds.as_secs().to_be_bytes());
+        }
         bytes.extend(checksum(&bytes));
         format!("{PREFIX}{}", BASE32_NOPAD.encode(&bytes).to_lowercase())
+    }
+
+    fn decode(content: &[u8]) -> Option<Self> {
+        let (token, rest) = postcard::take_from_bytes(content).ok()?;
+        let seconds = rest.first_chunk().copied().map(u64::from_be_bytes);
+        let expires = seconds
+            .and_then(|seconds| SystemTime::UNIX_EPOCH.checked_add(Duration::from_secs(seconds)));
+        Some(Self { expires, ..token })
     }
 }
 
@@ -58,9 +74,7 @@ impl FromStr for Token {
             .ok_or("that is not an invite; run `glance invite` on a member to get one")?;
         let decoded = BASE32_NOPAD.decode(body.as_bytes()).ok().and_then(|bytes| {
             let (content, sum) = bytes.split_last_chunk()?;
-            postcard::from_bytes(content)
-                .ok()
-                .filter(|_| envelope::checks_out(checksum(content) == *sum))
+            Token::decode(content).filter(|_| envelope::checks_out(checksum(content) == *sum))
         });
         decoded.ok_or("the invite is cut short or mistyped; copy all that `glance invite` printed")
     }
@@ -148,6 +162,7 @@ mod tests {
             issuer: NodeId([2; 32]),
             addresses,
             secret: Secret([3; 16]),
+            expires: Some(SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000)),
         }
         .reveal()
     }
@@ -158,6 +173,22 @@ mod tests {
         let pasted = format!("  \"{}\r\n  {} \"\n", &token[..40], token[40..].to_uppercase());
         assert_eq!(pasted.parse::<Token>().unwrap().reveal(), token);
         assert!((0..token.len()).all(|cut| token[..cut].parse::<Token>().is_err()));
+    }
+
+    #[test]
+    fn tokens_pass_both_ways_between_this_release_and_those_with_no_expiry() {
+        type Released = (ClusterId, NodeId, Vec<String>, Secret);
+        let bytes = BASE32_NOPAD.decode(token()[PREFIX.len()..].to_uppercase().as_bytes()).unwrap();
+        let released: Released = postcard::from_bytes(&bytes[..bytes.len() - 4]).unwrap();
+        assert_eq!(released.3.0, [3; 16]);
+
+        let old_token = Token::decode(&postcard::to_stdvec(&released).unwrap()).unwrap();
+        assert_eq!((old_token.secret.0, old_token.expires), ([3; 16], None));
+        let expires = token().parse::<Token>().unwrap().expires.unwrap();
+        assert_eq!(
+            expires.duration_since(SystemTime::UNIX_EPOCH).unwrap().as_secs(),
+            1_800_000_000
+        );
     }
 
     #[test]

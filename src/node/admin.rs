@@ -41,11 +41,14 @@ impl Node {
     pub(super) fn invite(&self, uses: u32, valid: Duration) -> Result<String> {
         self.check_standing()?;
         ensure!(uses > 0, "an invite must have at least one use");
+        let now = SystemTime::now();
         let secret = self.change_invites(|invites| {
-            invites.issue(uses, valid, SystemTime::now()).map_err(|reason| anyhow!(reason))
+            invites.issue(uses, valid, now).map_err(|reason| anyhow!(reason))
         })?;
         let cluster = self.membership.view().roster.cluster;
-        Ok(Token { cluster, issuer: self.id, addresses: self.addresses(), secret }.reveal())
+        let expires = now.checked_add(valid);
+        Ok(Token { cluster, issuer: self.id, addresses: self.addresses(), secret, expires }
+            .reveal())
     }
 
     pub(super) async fn is_another_up(&self) -> bool {

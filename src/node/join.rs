@@ -1,5 +1,7 @@
 //! Both ends of joining: showing an invite, and redeeming one.
 
+mod retry;
+
 use std::time::{Duration, SystemTime};
 
 use anyhow::{Result, anyhow, bail, ensure};
@@ -10,31 +12,63 @@ use super::Node;
 use crate::envelope;
 use crate::members::{Change, Invites, Log, NodeId, Roster, Secret, Token, check_name};
 use crate::net::{Channel, Greeting, NetError, Network, Protocol, Refusal, RefusalKind};
+use retry::{Backoff, Decision, Failure};
 
-/// How long a joiner goes on trying an issuer that it cannot reach.
-const PERSISTENCE: Duration = Duration::from_secs(5);
+/// An invite from an earlier release does not say when it expires. It is given the default.
+const ASSUMED_VALIDITY: Duration = Duration::from_secs(3600);
+/// How often a joiner says that it is still waiting.
+const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
 /// The issuer writes to its disk twice before it answers.
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Returns the cluster's records, which now admit `me`.
 pub async fn join(network: &Network, token: &Token, me: NodeId, name: &str) -> Result<Log> {
-    let give_up = Instant::now() + PERSISTENCE;
-    let records = loop {
-        match ask(network, token, name).await {
-            Ok(Greeting::Records(records)) => break records,
-            Ok(Greeting::Refusal(refusal)) => bail!("cannot join: {refusal}"),
-            Ok(_) => bail!("cannot join: the answer was not understood; upgrade glanced"),
-            Err(error) if Instant::now() >= give_up => bail!(
-                "cannot join: the node that issued the invite cannot be reached ({error}); \
-                 start it, or run `glance invite` on another member"
-            ),
-            Err(_) => tokio::time::sleep(Duration::from_millis(250)).await,
-        }
+    let records = match ask_until_answered(network, token, name).await? {
+        Greeting::Records(records) => records,
+        Greeting::Refusal(refusal) => bail!("cannot join: {refusal}"),
+        _ => bail!("cannot join: the answer was not understood; upgrade glanced"),
     };
     let mut log = Log::empty(token.cluster);
     log.merge(records);
     ensure!(Roster::of(&log).get(me).is_some(), "cannot join: the issuer sent no admission");
     Ok(log)
+}
+
+/// Asking again is safe: the issuer spends no use of the invite on a node that it has admitted.
+async fn ask_until_answered(network: &Network, token: &Token, name: &str) -> Result<Greeting> {
+    let validity = match token.expires {
+        Some(expires) => expires.duration_since(SystemTime::now()).unwrap_or_default(),
+        None => ASSUMED_VALIDITY,
+    };
+    let began = Instant::now();
+    let mut backoff = Backoff::new(validity);
+    let mut next_reminder = began;
+    loop {
+        let error = match ask(network, token, name).await {
+            Ok(answer) => return Ok(answer),
+            Err(error) => error,
+        };
+        let pause = match backoff.after(Failure::of(&error), began.elapsed()) {
+            Decision::RetryAfter(pause) => pause,
+            Decision::IssuerGone => bail!(
+                "cannot join: the node that issued the invite cannot be reached ({error}); \
+                 start it, or run `glance invite` on another member"
+            ),
+            Decision::InviteExpired => bail!(
+                "cannot join: the node that issued the invite cannot be reached ({error}), and \
+                 the invite has expired; run `glance invite` on a member for a new one"
+            ),
+        };
+        if Instant::now() >= next_reminder {
+            let seconds = validity.saturating_sub(began.elapsed()).as_secs();
+            warn!(
+                "waiting for the node that issued the invite, which has not answered ({error}); \
+                 trying again while the invite lasts, at most {seconds} s more"
+            );
+            next_reminder = Instant::now() + REMINDER_INTERVAL;
+        }
+        tokio::time::sleep(pause).await;
+    }
 }
 
 async fn ask(network: &Network, token: &Token, name: &str) -> Result<Greeting, NetError> {

@@ -1,5 +1,6 @@
 //! Who may join, and what becomes of members.
 
+mod joining;
 mod removal;
 
 use std::os::unix::fs::PermissionsExt;

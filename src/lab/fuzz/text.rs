@@ -151,8 +151,13 @@ fn secrets() -> Secrets {
 pub fn token_seeds() -> Vec<Vec<u8>> {
     let issuer = Identity([1; 32]).id();
     let addresses = vec!["/ip4/127.0.0.1/tcp/1".into()];
-    let invite =
-        Token { cluster: ClusterId::new(issuer, 0), issuer, addresses, secret: Secret([2; 16]) };
+    let invite = Token {
+        cluster: ClusterId::new(issuer, 0),
+        issuer,
+        addresses,
+        secret: Secret([2; 16]),
+        expires: None,
+    };
     let user = postcard::from_bytes::<User>(&[9, 2, 4, 9]).expect("it is a user in two groups");
     owned(&[
         &invite.reveal(),
