@@ -44,7 +44,7 @@ pub enum Column {
 const COLUMNS: usize = Column::Marks as usize + 1;
 
 /// What is known of a block without reading it.
-#[derive(Serialize, Deserialize)]
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Summary {
     pub first: OwnedKey,
     pub last: OwnedKey,

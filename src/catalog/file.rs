@@ -4,6 +4,8 @@
 //! there whole or not at all. Nothing is synced for that: after a power failure a checksum fails and
 //! the catalog is rebuilt. Once the log is half garbage, a new file is synced and renamed over it.
 
+mod upgrade;
+
 use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions};
 use std::io;
@@ -91,10 +93,14 @@ impl Log {
             return Err(Unusable::Outdated);
         }
         let snapshot = replay(&file, end).ok_or(Unusable::Damaged)?;
+        let upgraded = upgrade::with_current_filters(&snapshot).map_err(|_| Unusable::Damaged)?;
         self.file = Some((file, end));
         let [current, scanned] =
             [current, scanned].map(|nanos| UNIX_EPOCH + Duration::from_nanos(nanos));
-        Ok((snapshot, Dates { current, scanned }))
+        let dates = Dates { current, scanned };
+        let Some(upgraded) = upgraded else { return Ok((snapshot, dates)) };
+        // If there is no room to save the new filters, they are made again at the next start.
+        Ok((self.rewrite(&upgraded, dates).unwrap_or(upgraded), dates))
     }
 
     /// Starts a new file. The old one stays in place until the next commit.

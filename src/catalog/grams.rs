@@ -3,9 +3,15 @@
 use serde::{Deserialize, Serialize};
 use unicode_normalization::UnicodeNormalization;
 
-const BITS: u32 = 15;
+use crate::query::fold_case;
 
-#[derive(Serialize, Deserialize)]
+const BITS: u32 = 15;
+const BYTES: usize = 1 << (BITS - 3);
+/// It follows the bits, where the first release does not look. That release wrote no version, and
+/// left out the folded spellings of names.
+const VERSION: u8 = 2;
+
+#[derive(Clone, Serialize, Deserialize)]
 pub struct Grams(#[serde(with = "serde_bytes")] Vec<u8>);
 
 /// The bits for each run of three and of four bytes.
@@ -24,10 +30,10 @@ fn for_each_bit(text: &[u8], mut visit: impl FnMut(usize)) {
 }
 
 impl Grams {
-    /// A name goes in as it is and also decomposed in lower case, so that any ASCII in any spelling
-    /// that a pattern may compare is there.
+    /// A name goes in as it is, decomposed in lower case, and with its case folded, so that any
+    /// ASCII in any spelling that a pattern may compare is there.
     pub fn of<'a>(names: impl Iterator<Item = &'a [u8]>) -> Self {
-        let (mut bytes, mut last) = (vec![0; 1 << (BITS - 3)], &b""[..]);
+        let (mut bytes, mut last) = (vec![0; BYTES + 1], &b""[..]);
         let mut add = |text: &[u8]| for_each_bit(text, |bit| bytes[bit / 8] |= 1 << (bit % 8));
         for name in names {
             let shared = name.iter().zip(last).take_while(|(a, b)| a == b).count();
@@ -35,10 +41,16 @@ impl Grams {
             if !name.is_ascii() {
                 let text = String::from_utf8_lossy(name);
                 add(text.nfd().flat_map(char::to_lowercase).collect::<String>().as_bytes());
+                add(&fold_case(name).unwrap_or_default());
             }
             last = name;
         }
+        bytes[BYTES] = VERSION;
         Self(bytes)
+    }
+
+    pub fn is_current(&self) -> bool {
+        self.0.get(BYTES) == Some(&VERSION)
     }
 
     /// The bits that a name with all these ASCII words in it has.

@@ -19,7 +19,8 @@ use crate::net::{Reply, Request};
 use crate::node::{Scope, config};
 use crate::output::{self, Footer, Format, Heading, Preview, Printer};
 use crate::overlay::Share;
-use crate::query::{Partial, Plan, Rows, Table, Type, is_tight, shorthand};
+use crate::query::hints::Hint;
+use crate::query::{Partial, Pattern, Plan, Rows, Table, Type, accounts, is_tight, shorthand};
 use crate::question::{Question, similar};
 use crate::tree::Control;
 
@@ -34,11 +35,14 @@ pub fn run(question: &Question, shared: &Shared, may_interrupt: bool) -> Result<
     let began = Instant::now();
     let now = now();
     let node = client::find_node(shared).filter(|_| !shared.local);
-    let mut plan = question.plan(&now)?;
+    let (mut plan, hints) = question.plan_with_hints(&now)?;
     if node.is_none() && plan.paths.is_empty() {
         plan.paths.push(crate::tree::absolute(Path::new("."))?);
     }
     check_reach(question, &plan, shared, node.is_none())?;
+    // These come first, since a pipe that closes early ends the process.
+    show_hints(hints.iter().filter(|hint| !hint.is_for_empty_answer));
+    let exclusions = local_exclusions(question, &plan)?;
     plan.budget.is_watched = live::is_possible(&plan);
     let (mut headings, zone) = (Heading::of(&plan), now.time_zone());
     let (format, mut compared) = (format(question, shared, node.is_none())?, None);
@@ -60,11 +64,15 @@ pub fn run(question: &Question, shared: &Shared, may_interrupt: bool) -> Result<
     };
 
     printer.to_skip = plan.offset as usize;
-    let mut print = |rows: Rows| printer.stream(&rows);
+    let mut has_streamed = false;
+    let mut print = |rows: Rows| {
+        has_streamed |= !rows.is_empty();
+        printer.stream(&rows)
+    };
     let partial = match &node {
         Some(dir) => ask_node(dir, &plan, shared, &mut watcher, &mut print)?,
         None => {
-            let scope = Scope::local(config::exclusions(&question.reach().exclude)?);
+            let scope = Scope::local(exclusions);
             read_here(&scope, &plan, began, &mut watcher, &mut print)?
         }
     };
@@ -79,7 +87,26 @@ pub fn run(question: &Question, shared: &Shared, may_interrupt: bool) -> Result<
         ..Footer::of(&answer, &plan, began, &now)
     };
     printer.finish(&answer.rows, Some(&summary))?;
+    if !has_streamed && answer.rows.is_empty() {
+        show_hints(hints.iter().filter(|hint| hint.is_for_empty_answer));
+    }
     Ok(if answer.is_complete() { Outcome::Complete } else { Outcome::SomethingMissing })
+}
+
+fn show_hints<'a>(hints: impl Iterator<Item = &'a Hint>) {
+    for hint in hints {
+        output::say(format!("glance: hint: {}", hint.text));
+    }
+}
+
+/// Compiles `--exclude`, and prints any warnings about it.
+fn local_exclusions(question: &Question, plan: &Plan) -> Result<Vec<Pattern>> {
+    let typed: Vec<_> = question.reach().exclude.iter().cloned().map(Into::into).collect();
+    let exclusions = config::exclusions(&typed, &plan.paths)?;
+    for warning in exclusions.warnings {
+        output::say(format!("glance: warning: {warning}"));
+    }
+    Ok(exclusions.patterns)
 }
 
 /// Refuses what has no meaning without a node, or with one.
@@ -170,7 +197,8 @@ fn read_here(
             }
         },
     };
-    let partial = scope.run(plan, &Share::ALL, &mut control)?;
+    let partial =
+        accounts::checked(plan, &scope.node, || scope.run(plan, &Share::ALL, &mut control))?;
     printed?;
     output::check_reader()?;
     Ok(partial)

@@ -3,7 +3,8 @@
 use std::borrow::Cow;
 use std::ops::BitOr;
 
-use super::{Type, Value, accounts};
+use super::accounts::{self, Database};
+use super::{Type, Value};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Kind {
@@ -125,9 +126,9 @@ impl<'a> Entry<'a> {
             Column::Ctime => Value::Int(attributes.ctime),
             Column::Atime => Value::Int(attributes.atime),
             Column::Uid => attributes.uid.into(),
-            Column::Owner => Value::text(accounts::user_name(attributes.uid)),
+            Column::Owner => Value::text(accounts::column_value(Database::Users, attributes.uid)),
             Column::Gid => attributes.gid.into(),
-            Column::Group => Value::text(accounts::group_name(attributes.gid)),
+            Column::Group => Value::text(accounts::column_value(Database::Groups, attributes.gid)),
             Column::Mode => attributes.mode.into(),
             Column::Links => attributes.links.into(),
             Column::Inode => attributes.inode.into(),

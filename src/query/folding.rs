@@ -17,9 +17,7 @@ pub enum Folding {
 /// as one character and equals only itself.
 pub fn canonical(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
     if text.is_ascii() {
-        let lower =
-            folding == Folding::AccentFormAndCase && text.iter().any(u8::is_ascii_uppercase);
-        return if lower { Cow::Owned(text.to_ascii_lowercase()) } else { Cow::Borrowed(text) };
+        return canonical_ascii(text, folding);
     }
     let characters = text.utf8_chunks().flat_map(|chunk| {
         let stray =
@@ -37,8 +35,17 @@ pub fn canonical(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
     Cow::Owned(spelt.into_bytes())
 }
 
+/// The same for text that is known to be ASCII.
+#[inline]
+pub fn canonical_ascii(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
+    let lower = folding == Folding::AccentFormAndCase && text.iter().any(u8::is_ascii_uppercase);
+    if lower { Cow::Owned(text.to_ascii_lowercase()) } else { Cow::Borrowed(text) }
+}
+
 /// `text` in lower case and without accents. Texts that are equal under any folding have one
 /// skeleton, and the skeleton of a part is a part of the skeleton.
+///
+/// Nodes of every release must agree on it, so it cannot change. See [`super::case_folding`].
 pub fn skeleton(text: &[u8]) -> Cow<'_, [u8]> {
     let folded = canonical(text, Folding::AccentFormAndCase);
     if folded.is_ascii() {

@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use regex::bytes::Regex;
 
-use super::folding::{Folding, canonical};
+use super::case_folding::{any_spelling, fold_case};
+use super::folding::Folding;
 use super::outline::GAP;
 use super::pattern::{MAX_LENGTH, PatternError, characters, literal, whole};
 
@@ -76,15 +77,24 @@ impl Like {
         })
     }
 
+    /// Returns this `ILIKE` with its case folded, if that makes a difference. One that would grow
+    /// past the limits has no such form, and nor has one whose escape is a letter.
+    pub fn case_folded(&self) -> Option<Self> {
+        if self.case == Case::Mind || self.escape.is_some_and(char::is_alphabetic) {
+            return None;
+        }
+        Self::new(&fold_case(&self.source)?, self.escape, self.case).ok()
+    }
+
     pub fn matches(&self, text: &[u8]) -> bool {
-        self.regex.is_match(&canonical(text, self.case.folding()))
+        any_spelling(text, self.case.folding(), |text| self.regex.is_match(text))
     }
 
     /// Whether some text that begins with `start`, which ends at a slash, could match.
     pub fn may_match_from(&self, start: &[u8]) -> bool {
-        let start = canonical(start, self.case.folding());
         let prefix = self.outline.split(|&byte| byte == GAP).next().unwrap_or_default();
-        start.starts_with(prefix) || prefix.starts_with(&start)
+        let agrees = |start: &[u8]| start.starts_with(prefix) || prefix.starts_with(start);
+        any_spelling(start, self.case.folding(), agrees)
     }
 
     pub fn outline(&self) -> &[u8] {

@@ -202,7 +202,7 @@ fn place(name: &Reading, size: u64, mtime: i128, owner: &[u8]) -> Point {
 }
 
 pub fn point_of(name: &[u8], file: &Attributes) -> Point {
-    place(&Reading::of(name), file.size, file.mtime, &accounts::user_name(file.uid))
+    place(&Reading::of(name), file.size, file.mtime, &accounts::stable_user_name(file.uid))
 }
 
 /// The file that was asked about, which is left out of its own results.

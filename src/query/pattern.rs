@@ -6,6 +6,7 @@ use std::sync::Arc;
 use memchr::memmem;
 use regex::bytes::{Regex, RegexBuilder};
 
+use super::case_folding::{any_spelling, fold_case};
 use super::folding::{Folding, canonical};
 use super::outline::GAP;
 use super::{Outline, Step, path};
@@ -64,6 +65,9 @@ pub(super) fn whole(parts: &[String]) -> Result<Regex, PatternError> {
 pub struct Pattern {
     source: Vec<u8>,
     folding: Folding,
+    /// Whether it is also tried on names with their case folded. One with a letter that folding
+    /// changes is not, or else `[!ß]` would match the `s` that `ß` becomes.
+    tries_folded: bool,
     form: Arc<Form>,
 }
 
@@ -99,7 +103,22 @@ impl Pattern {
             return Self::components(source, folding);
         }
         let finder = memmem::Finder::new(&canonical(source, folding)).into_owned();
-        Ok(Self { source: source.to_vec(), folding, form: Arc::new(Form::Word(Box::new(finder))) })
+        Ok(Self::new(source, folding, Form::Word(Box::new(finder))))
+    }
+
+    fn new(source: &[u8], folding: Folding, form: Form) -> Self {
+        let tries_folded = folding == Folding::AccentFormAndCase && fold_case(source).is_none();
+        Self { source: source.to_vec(), folding, tries_folded, form: Arc::new(form) }
+    }
+
+    /// Returns this `find` pattern with its case folded, if it ignores case and that makes a
+    /// difference. One that would grow past the limits has no such form.
+    pub fn case_folded(&self) -> Option<Self> {
+        if self.folding != Folding::AccentFormAndCase {
+            return None;
+        }
+        let folded = fold_outside_classes(&self.source);
+        if folded == self.source { None } else { Self::search(&folded).ok() }
     }
 
     /// A pattern as `--exclude` takes it: always whole components, and minding case.
@@ -135,11 +154,19 @@ impl Pattern {
             _ => glob(&characters(part, folding)),
         };
         let components = parts.into_iter().map(compile).collect::<Result<_, _>>()?;
-        Ok(Self { source: source.to_vec(), folding, form: Arc::new(Form::Components(components)) })
+        Ok(Self::new(source, folding, Form::Components(components)))
     }
 
     pub fn source(&self) -> &[u8] {
         &self.source
+    }
+
+    /// Whether two globs differ only in spare slashes and `.` components.
+    pub fn is_same_glob(&self, other: &Self) -> bool {
+        let is_step = |part: &&[u8]| *part != b".";
+        let steps = path::components(&self.source).filter(is_step);
+        self.is_anchored() == other.is_anchored()
+            && steps.eq(path::components(&other.source).filter(is_step))
     }
 
     pub fn outline(&self) -> Outline {
@@ -163,14 +190,23 @@ impl Pattern {
     }
 
     pub fn matches(&self, path: &[u8], name: &[u8]) -> bool {
-        let name = canonical(name, self.folding);
+        let is_named = |last: &Regex| self.accepts_name(name, |name| last.is_match(name));
         match &*self.form {
-            Form::Word(finder) => finder.find(&name).is_some(),
+            Form::Word(finder) => self.accepts_name(name, |name| finder.find(name).is_some()),
             Form::Components(components) => match components.as_slice() {
-                [Component::AnyLevels, Component::Name(last, _)] => last.is_match(&name),
-                [.., Component::Name(last, _)] if !last.is_match(&name) => false,
+                [Component::AnyLevels, Component::Name(last, _)] => is_named(last),
+                [.., Component::Name(last, _)] if !is_named(last) => false,
                 _ => self.positions(components, path) >> components.len() != 0,
             },
+        }
+    }
+
+    #[inline]
+    fn accepts_name(&self, name: &[u8], test: impl Fn(&[u8]) -> bool) -> bool {
+        if self.tries_folded {
+            any_spelling(name, self.folding, test)
+        } else {
+            test(&canonical(name, self.folding))
         }
     }
 
@@ -189,7 +225,15 @@ impl Pattern {
     }
 
     /// Bit `i` is set if the first `i` components can account for all of `path`.
+    ///
+    /// The path is folded as a whole or not at all, because summaries hold no mixture of the two.
     fn positions(&self, components: &[Component], path: &[u8]) -> u64 {
+        let folded = if self.tries_folded { fold_case(path) } else { None };
+        let when_folded = folded.map_or(0, |path| self.positions_as_spelt(components, &path));
+        self.positions_as_spelt(components, path) | when_folded
+    }
+
+    fn positions_as_spelt(&self, components: &[Component], path: &[u8]) -> u64 {
         let any_levels = components.iter().enumerate().fold(0, |bits, (at, component)| {
             bits | u64::from(matches!(component, Component::AnyLevels)) << at
         });
@@ -208,6 +252,29 @@ impl Pattern {
 fn smart_case(source: &[u8]) -> Folding {
     let has_upper = source.utf8_chunks().any(|chunk| chunk.valid().chars().any(char::is_uppercase));
     if has_upper { Folding::AccentForm } else { Folding::AccentFormAndCase }
+}
+
+/// A class such as `[ßx]` is left as it is, since `[ssx]` would match other names.
+fn fold_outside_classes(source: &[u8]) -> Vec<u8> {
+    let fold = |text: &[u8]| fold_case(text).unwrap_or_else(|| text.to_vec());
+    let (mut folded, mut done, mut at) = (Vec::new(), 0, 0);
+    while at < source.len() {
+        let class_end = || (at + 2..source.len()).find(|&end| source[end] == b']');
+        if source[at] == b'\\' {
+            at += 2;
+        } else if source[at] == b'['
+            && let Some(end) = class_end()
+        {
+            folded.extend(fold(&source[done..at]));
+            folded.extend(&source[at..=end]);
+            done = end + 1;
+            at = done;
+        } else {
+            at += 1;
+        }
+    }
+    folded.extend(fold(&source[done..]));
+    folded
 }
 
 /// One component, with `*`, `?`, `[a-z]`, `[!a-z]` and `\` as in the shell.

@@ -103,7 +103,13 @@ pub fn usage(by: UsageBy, measure: Measure, now: &ZonedDateTime) -> Plan {
 /// The `count` files with the greatest `score`.
 pub fn top(score: Column, count: u64) -> Plan {
     Plan {
-        outputs: columns([Column::Node, Column::Path, Column::Size, Column::Mtime]),
+        outputs: columns([
+            Column::Node,
+            Column::Path,
+            Column::Size,
+            Column::Mtime,
+            Column::Allocated,
+        ]),
         order: vec![descending(Expr::Column(score))],
         limit: Some(count),
         ..Plan::over(Table::Files)
@@ -113,8 +119,12 @@ pub fn top(score: Column, count: u64) -> Plan {
 /// Every entry that matches. A pattern that ends in `/` matches only directories.
 pub fn find(pattern: Pattern, limit: Option<u64>) -> Plan {
     let table = if pattern.source().ends_with(b"/") { Table::Dirs } else { Table::Entries };
+    let filter = match pattern.case_folded() {
+        Some(folded) => Expr::call(Op::Or, [Expr::Matches(pattern), Expr::Matches(folded)]),
+        None => Expr::Matches(pattern),
+    };
     Plan {
-        filter: Some(Expr::Matches(pattern)),
+        filter: Some(filter),
         outputs: columns([Column::Node, Column::Path]),
         limit,
         ..Plan::over(table)

@@ -2,8 +2,9 @@
 
 use std::time::Duration;
 
-use jiff::civil::DateTime;
 use jiff::{Span, Timestamp, ZonedDateTime};
+
+pub use super::times::parse_time;
 
 /// Splits `1.5 GiB` into its number and its unit.
 fn split_number(text: &str) -> (&str, &str) {
@@ -74,18 +75,6 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     }
 }
 
-/// Nanoseconds since 1970. A time with no offset is in the zone of `now`.
-pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<i128, String> {
-    let typed = text.trim();
-    let local = || typed.parse::<DateTime>().ok()?.to_zoned_datetime(now.time_zone().clone()).ok();
-    let named_zone = || typed.parse::<ZonedDateTime>().ok();
-    let instant =
-        typed.parse::<Timestamp>().ok().or_else(|| Some(named_zone().or_else(local)?.timestamp()));
-    instant.map(Timestamp::as_nanosecond).ok_or_else(|| {
-        format!("'{text}' is not a time; write it like '2026-03-01', '2026-03-01 14:30' or '2026-03-01T14:30:00Z'")
-    })
-}
-
 /// `5%` or `0.05`, above zero and at most the whole.
 pub fn parse_share(text: &str) -> Result<f64, String> {
     let share = match split_number(text) {
@@ -126,14 +115,6 @@ mod tests {
         for text in ["", "M", "-1", "10 MX", "1,5G", "1.2.3", "99999 EiB", "1e9"] {
             assert!(parse_size(text).is_err(), "{text}");
         }
-    }
-
-    #[test]
-    fn a_date_with_no_zone_is_in_the_caller_s() {
-        let at = |text| parse_time(text, &in_tokyo()).unwrap();
-        assert_eq!(at("2026-03-01"), at("2026-02-28T15:00:00Z"));
-        assert_eq!(at("2026-03-01 09:30"), at("2026-03-01T01:30:00+01:00"));
-        assert!(parse_time("01/03/2026", &in_tokyo()).is_err());
     }
 
     #[test]

@@ -35,7 +35,7 @@ pub enum Question {
     },
     /// What grew and what shrank, down to the directories that explain it
     Growth {
-        /// A length of time such as 7d, or a time such as 2026-03-01
+        /// A length of time such as 7d, or a time such as yesterday or 2026-03-01
         #[arg(long, default_value = "1d", value_name = "WHEN", allow_hyphen_values = true)]
         since: String,
         /// List every directory that changed, down to this depth
@@ -55,7 +55,7 @@ pub enum Question {
         /// How many
         #[arg(short = 'n', long = "limit", default_value_t = 20, value_name = "N")]
         count: u64,
-        /// What to rank by
+        /// What to rank by: the length, the time of the last change, or the bytes used on disk
         #[arg(long, default_value = "size")]
         by: Score,
         #[command(flatten)]
@@ -231,4 +231,5 @@ pub enum UsageKey {
 pub enum Score {
     Size,
     Mtime,
+    Allocated,
 }

@@ -5,11 +5,12 @@ use std::os::unix::ffi::OsStrExt;
 
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use jiff::ZonedDateTime;
 
 use super::{Effort, MethodName, Question, Reach, Score, UsageKey, similar};
 use crate::output::ncdu;
+use crate::query::hints::{self, Hint};
 use crate::query::shorthand::{self, Measure, UsageBy};
 use crate::query::units::{parse_span, parse_time};
 use crate::query::{Budget, Column, Likeness, Method, Pattern, Plan, Sampling, sql};
@@ -26,8 +27,13 @@ impl Question {
         reach
     }
 
-    /// Times are fixed here, so that they mean the same instant on every node.
     pub fn plan(&self, now: &ZonedDateTime) -> Result<Plan> {
+        self.plan_with_hints(now).map(|(plan, _)| plan)
+    }
+
+    /// Times are fixed here, so that they mean the same instant on every node.
+    pub fn plan_with_hints(&self, now: &ZonedDateTime) -> Result<(Plan, Vec<Hint>)> {
+        let mut hints = Vec::new();
         let mut plan = match self {
             Self::Du { ncdu: true, .. } => shorthand::everything(ncdu::COLUMNS),
             Self::Du { depth, apparent_size, by, .. } => {
@@ -44,6 +50,9 @@ impl Question {
             }
             Self::Top { count, by: Score::Size, .. } => shorthand::top(Column::Size, *count),
             Self::Top { count, by: Score::Mtime, .. } => shorthand::top(Column::Mtime, *count),
+            Self::Top { count, by: Score::Allocated, .. } => {
+                shorthand::top(Column::Allocated, *count)
+            }
             Self::Find { pattern, xml, first, limit, conditions, .. } => {
                 let (pattern, limit) = (pattern.as_bytes(), first.then_some(1).or(*limit));
                 anyhow::ensure!(!xml || !pattern.is_empty(), "give an element's name or path");
@@ -51,8 +60,9 @@ impl Question {
                     true => shorthand::find_documents(Pattern::elements(pattern)?, limit),
                     false => shorthand::find(Pattern::search(pattern)?, limit),
                 };
+                hints.extend(hints::for_pattern(pattern, *xml));
                 for condition in conditions {
-                    sql::restrict(&mut plan, condition, now).context("--where")?;
+                    hints.extend(sql::restrict(&mut plan, condition, now).context("--where")?);
                 }
                 plan
             }
@@ -61,12 +71,16 @@ impl Question {
                 let plan = shorthand::similar(Likeness::of(&traits), *count);
                 let mut plan = Plan { is_approximate: !exact, original, ..plan };
                 for condition in conditions {
-                    sql::restrict(&mut plan, condition, now).context("--where")?;
+                    hints.extend(sql::restrict(&mut plan, condition, now).context("--where")?);
                 }
                 plan
             }
-            Self::Query { sql, .. } if sql == "-" => sql::compile(&read_query()?, now)?,
-            Self::Query { sql, .. } => sql::compile(sql, now)?,
+            Self::Query { sql, .. } => {
+                let text = if sql == "-" { read_query()? } else { sql.clone() };
+                let (plan, on_sql) = sql::compile_with_hints(&text, now)?;
+                hints.extend(on_sql);
+                plan
+            }
         };
         let first = match self {
             Self::Similar { file, like: Some(_), .. } => file.as_ref(),
@@ -80,7 +94,7 @@ impl Question {
         }
         plan.budget = self.reach().effort.budget();
         plan.check().map_err(|reason| anyhow!(reason))?;
-        Ok(plan)
+        Ok((plan, hints))
     }
 }
 
@@ -97,14 +111,14 @@ fn usage(by: Option<UsageKey>, depth: u32, apparent_size: bool, now: &ZonedDateT
 }
 
 fn period(since: &str, now: &ZonedDateTime) -> Result<Duration> {
-    let from_time = |_| parse_time(since, now).map(|then| now.timestamp().as_nanosecond() - then);
-    let nanos = parse_span(since, now)
-        .or_else(from_time)
-        .ok()
-        .and_then(|nanos| u64::try_from(nanos.min(u64::MAX.into())).ok());
-    nanos.filter(|&nanos| nanos > 0).map(Duration::from_nanos).with_context(|| {
-        format!("--since {since:?} is not in the past; write it like 7d, '12 hours' or 2026-03-01")
-    })
+    const EXAMPLES: &str = "write it like 7d, '12 hours', yesterday or 2026-03-01";
+    let nanos = match (parse_time(since, now), parse_span(since, now)) {
+        (Ok(then), _) => now.timestamp().as_nanosecond().saturating_sub(then),
+        (_, Ok(span)) => span,
+        _ => bail!("--since {since:?} is not a time in the past; {EXAMPLES}"),
+    };
+    ensure!(nanos > 0, "--since {since:?} is not in the past; {EXAMPLES}");
+    Ok(Duration::from_nanos(nanos.try_into().unwrap_or(u64::MAX)))
 }
 
 fn read_query() -> Result<String> {

@@ -40,7 +40,7 @@ fn of_file(file: &Path) -> Result<(Traits, Original)> {
         ext: Some(Reading::of(name).ext),
         size: Some(about.len()),
         mtime: Some(time(about.mtime(), about.mtime_nsec())),
-        owner: Some(accounts::user_name(about.uid()).to_vec()),
+        owner: Some(accounts::stable_user_name(about.uid())),
     };
     let (machine, ctime) =
         (crate::tree::THIS_MACHINE.clone(), time(about.ctime(), about.ctime_nsec()));
@@ -84,7 +84,7 @@ fn of_description(text: &str, now: &ZonedDateTime) -> Result<Traits> {
             "mtime" => traits.mtime.replace(parse_time(&value, now).map_err(mistake)?).is_none(),
             "owner" => traits
                 .owner
-                .replace(value.parse().map_or(value.into(), accounts::user_name))
+                .replace(value.parse().map_or(value.into(), accounts::stable_user_name))
                 .is_none(),
             _ => bail!(
                 "--like: there is no attribute {attribute:?}; did you mean {}? There are {}",

@@ -4,11 +4,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
 use foldhash::HashMap;
+use tracing::debug;
 
 use super::Desk;
 use super::draft::Draft;
 use crate::catalog::{Follower, Sighting};
-use crate::query::accounts;
+use crate::query::accounts::{self, Database};
 use crate::summary::{Delta, Key, Sign, Summary, Tag, Trust};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
@@ -117,11 +118,20 @@ impl Owners {
     fn keys(&mut self) -> Vec<Key> {
         self.named = Some((Instant::now(), account_dates()));
         accounts::forget_names();
-        let keys = self.counts.keys().flat_map(|&(uid, gid)| {
-            let (owner, group) = (accounts::user_name(uid), accounts::group_name(gid));
-            [Tag::Uid(uid), Tag::Gid(gid), Tag::Owner(&owner), Tag::Group(&group)].map(Key::tag)
-        });
-        keys.collect()
+        let mut keys = Vec::new();
+        for &(uid, gid) in self.counts.keys() {
+            keys.extend([Tag::Uid(uid), Tag::Gid(gid)].map(Key::tag));
+            match (accounts::name(Database::Users, uid), accounts::name(Database::Groups, gid)) {
+                (Ok(owner), Ok(group)) => {
+                    keys.extend([Tag::Owner(&owner), Tag::Group(&group)].map(Key::tag));
+                }
+                (Err(error), _) | (_, Err(error)) => {
+                    debug!("{error}, so the summary rules out no owner or group for now");
+                    return vec![Key::tag(Tag::NoAttributes)];
+                }
+            }
+        }
+        keys
     }
 }
 

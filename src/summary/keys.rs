@@ -3,7 +3,7 @@
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use crate::query::{Kind, path, skeleton};
+use crate::query::{Kind, fold_case, path, skeleton};
 
 pub const FILTERS: usize = 2 * PER_BANK as usize + 2;
 /// Levels that are this far apart share a filter.
@@ -52,7 +52,7 @@ pub enum Tag<'a> {
     Group(&'a [u8]),
     Uid(u32),
     Gid(u32),
-    /// Some entries are known by their names alone.
+    /// Some entries are known by their names alone, or their owners could not be looked up.
     NoAttributes,
     /// A path through this level and skeleton may lead anywhere.
     Detour(usize, &'a [u8]),
@@ -128,6 +128,31 @@ impl Key {
 
 /// The Breadth and Depth keys of the last name in a path.
 pub fn keys_of_path(bank: Bank, path: &[u8], each: &mut impl FnMut(Key)) {
+    path_keys(bank, path, each);
+    keys_when_folded(path, |path, keys| path_keys(bank, path, &mut |key| keys.push(key)), each);
+}
+
+/// All the keys that an entry's path and kind give. Each directory above it must give its own.
+pub fn keys_of_entry(path: &[u8], kind: Kind, each: &mut impl FnMut(Key)) {
+    entry_keys(path, kind, each);
+    keys_when_folded(path, |path, keys| entry_keys(path, kind, &mut |key| keys.push(key)), each);
+}
+
+/// Gives the keys that a path has only with its case folded, since patterns are tried on that
+/// spelling too. Nodes of the first release look these up like any other.
+fn keys_when_folded(
+    path: &[u8],
+    collect: impl Fn(&[u8], &mut Vec<Key>),
+    each: &mut impl FnMut(Key),
+) {
+    let Some(folded) = fold_case(path) else { return };
+    let (mut plain_keys, mut folded_keys) = (Vec::new(), Vec::new());
+    collect(path, &mut plain_keys);
+    collect(&folded, &mut folded_keys);
+    folded_keys.into_iter().filter(|key| !plain_keys.contains(key)).for_each(each);
+}
+
+fn path_keys(bank: Bank, path: &[u8], each: &mut impl FnMut(Key)) {
     let (mut names, mut from) = ([Name(0); 3], 3);
     let mut upwards = path::components(path).rev().map(|name| Name::new(&skeleton(name)));
     while from > 0
@@ -144,10 +169,9 @@ pub fn keys_of_path(bank: Bank, path: &[u8], each: &mut impl FnMut(Key)) {
     }
 }
 
-/// All the keys that an entry's path and kind give. Each directory above it must give its own.
-pub fn keys_of_entry(path: &[u8], kind: Kind, each: &mut impl FnMut(Key)) {
+fn entry_keys(path: &[u8], kind: Kind, each: &mut impl FnMut(Key)) {
     let Some(name) = path::components(path).next_back().map(skeleton) else { return };
-    keys_of_path(Bank::Files, path, each);
+    path_keys(Bank::Files, path, each);
     [b"/", &*name, b"/"].concat().windows(GRAM).for_each(|gram| each(Key::gram(gram)));
     if let Some(dot) = memchr::memrchr(b'.', &name) {
         each(Key::tag(Tag::Suffix(&name[dot + 1..])));

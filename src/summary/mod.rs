@@ -12,6 +12,8 @@ mod counters;
 mod delta;
 mod filter;
 mod keys;
+#[cfg(test)]
+mod mixed_versions;
 mod need;
 mod rice;
 mod shape;

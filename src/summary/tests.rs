@@ -49,11 +49,12 @@ fn name(chance: &mut SmallRng) -> Vec<u8> {
 /// As someone might type it: in another case or accent form, and with wildcards.
 fn retyped(name: &[u8], [any, one]: [char; 2], chance: &mut SmallRng) -> String {
     let text = String::from_utf8_lossy(name).replace('\u{fffd}', &any.to_string());
-    let text = match chance.random_range(0..6) {
+    let text = match chance.random_range(0..7) {
         0 => text.to_lowercase(),
         1 => text.to_uppercase(),
         2 => text.nfd().collect(),
         3 => text.to_lowercase().nfc().collect(),
+        4 => caseless::default_case_fold_str(&text).replace("i\u{307}", "i"),
         _ => text,
     };
     let blur = |c| match chance.random_range(0..16) {

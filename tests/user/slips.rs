@@ -1,1 +1,203 @@
 //! What a user types works, or draws a message.
+
+use std::os::unix::fs::MetadataExt;
+use std::time::{Duration, SystemTime};
+
+use crate::support::*;
+
+const NAMES: &str = "SELECT name FROM files ORDER BY name";
+
+/// The last names of the paths that `find` gave, in order.
+fn names_found(rows: Value) -> Vec<String> {
+    let paths = rows.as_array().unwrap().iter().map(|row| row[1].as_str().unwrap());
+    let mut names: Vec<String> =
+        paths.map(|path| path.rsplit('/').next().unwrap().into()).collect();
+    names.sort();
+    names
+}
+
+#[test]
+fn case_is_folded_alike_in_the_walk_the_catalog_and_the_summaries() {
+    let far = Files::new(&[("İstanbul.txt", 1), ("Große/Straße.txt", 1), ("MASSSTAB", 1)]);
+    let near = Files::new(&[("other", 1)]);
+    let [alpha, _beta] = Node::cluster([near.top(), far.top()]);
+
+    for (pattern, expected) in [
+        ("istanbul", "İstanbul.txt"),
+        ("strasse", "Straße.txt"),
+        ("grosse/straße.txt", "Straße.txt"),
+        ("maßstab", "MASSSTAB"),
+    ] {
+        assert_eq!(names_found(far.rows(&["find", pattern])), [expected]);
+        assert_eq!(names_found(alpha.rows(&["find", pattern])), [expected]);
+        assert_eq!(names_found(alpha.rows(&["find", pattern, "--live"])), [expected]);
+    }
+    let query = "SELECT name FROM files WHERE name ILIKE 'STRASSE.%'";
+    assert_eq!(alpha.rows(&["query", query]), json!([["Straße.txt"]]));
+    let absent = alpha.ask(&["find", "großvater"]).exiting(0).json();
+    assert_eq!(absent["nodes"][1]["status"], "skipped");
+}
+
+/// A home directory with a cache, and a link to it.
+fn home_with_cache() -> Files {
+    let tree = Files::new(&[("home [1]/cache/junk", 1), ("home [1]/work/kept", 1)]);
+    tree.symlink("home [1]", "link");
+    tree
+}
+
+#[test]
+fn a_local_exclusion_works_however_it_and_the_path_are_spelt() {
+    let tree = home_with_cache();
+    let (through_link, with_step_up) = (tree.at("link/cache"), tree.at("link/work/../cache/"));
+    let (real, with_wildcard) = (tree.at(r"home \[1]/cache"), tree.at("h*/cache"));
+    let relative = ["link/cache", "link/work/../cache", "~/cache", "~/c*e"];
+    let absolute = [&through_link, &with_step_up, &real, &with_wildcard].map(String::as_str);
+
+    for exclusion in relative.into_iter().chain(absolute) {
+        for path in [".", "link", "home [1]"] {
+            let mut command = glance(&["query", NAMES, path, "--local", "--json"]);
+            command.args(["--exclude", exclusion]).env("HOME", tree.at("home [1]"));
+            let run = Run::of(command.current_dir(tree.top()));
+            assert_eq!(run.stderr, "", "{exclusion} in {path}");
+            assert_eq!(run.rows(), json!([["kept"]]), "{exclusion} in {path}");
+        }
+    }
+}
+
+#[test]
+fn a_node_s_exclusions_are_resolved_from_the_flag_the_variable_and_the_file() {
+    let tree = home_with_cache();
+    let (home, link) = (tree.at("home [1]"), tree.at("link"));
+    std::fs::write(tree.prepare("etc/tilde.toml"), "exclude = [\"~/cache\"]").unwrap();
+    std::fs::write(tree.prepare("etc/relative.toml"), "exclude = \"../link/cache\"").unwrap();
+
+    for (root, variable, value) in [
+        (&link, "GLANCE_CONFIG", tree.at("etc/tilde.toml")),
+        (&home, "GLANCE_CONFIG", tree.at("etc/relative.toml")),
+        (&home, "GLANCE_EXCLUDE", format!("*.tmp:{link}/work/../cache")),
+    ] {
+        let setup = Setup::new("alpha", &[root]);
+        let mut command = setup.command();
+        command.env(variable, &value).env("HOME", &home);
+        let node = setup.launch(command);
+        node.await_up(1);
+
+        assert_eq!(node.rows(&["query", NAMES]), json!([["kept"]]), "{value}");
+        assert_eq!(node.rows(&["query", NAMES, "--live"]), json!([["kept"]]), "{value}");
+        assert!(!node.log().contains("--exclude"), "{}", node.log());
+    }
+
+    let flags = ["--exclude", &tree.at("link/cache"), "--exclude", "/nowhere/cache"];
+    let node = Setup::new("alpha", &[&home]).with(&flags).start();
+    assert_eq!(node.rows(&["query", NAMES]), json!([["kept"]]));
+    assert_says(&node.log(), &["WARN", "--exclude \"/nowhere/cache\" can match nothing"]);
+}
+
+#[test]
+fn an_exclusion_that_cannot_do_what_was_meant_draws_a_warning() {
+    let tree = home_with_cache();
+    tree.symlink("loop", "loop");
+    for (exclusion, warning) in [
+        ("/cache", "lies in no root or PATH"),
+        ("../elsewhere", "lies in no root or PATH"),
+        (tree.top(), "is or holds a root or PATH"),
+        (&tree.at("link/cahce"), "No such file"),
+        (&tree.at("loop/cache"), "loop"),
+        (&tree.at("link"), "end it with a slash"),
+        ("$HOME/cache", "variables are not expanded"),
+        ("{junk,kept}", "one exclusion for each"),
+        ("cache\u{a0}", "no-break space"),
+    ] {
+        let run = tree.run(&["query", NAMES, "--json", "--exclude", exclusion]);
+        assert_says(&run.stderr, &["warning: --exclude", warning]);
+        assert_eq!(run.rows(), json!([["junk"], ["kept"]]), "{exclusion}");
+    }
+}
+
+#[test]
+fn distant_dates_and_words_for_days_are_understood() {
+    let tree = Files::new(&[("new", 1), ("old", 1)]);
+    tree.touch("old", SystemTime::now() - Duration::from_secs(5 * 86_400));
+    let node = Setup::new("alpha", &[tree.top()]).start();
+    node.await_up(1);
+
+    for (condition, expected) in [
+        ("mtime < '9999-12-31'", json!([["new"], ["old"]])),
+        ("mtime BETWEEN '0001-01-01' AND '9999-12-31 23:59:59'", json!([["new"], ["old"]])),
+        ("mtime >= 'yesterday'", json!([["new"]])),
+        ("mtime < '2 days ago'", json!([["old"]])),
+        ("mtime < current_date - interval '2 days'", json!([["old"]])),
+    ] {
+        let query = format!("SELECT name FROM files WHERE {condition} ORDER BY name");
+        assert_eq!(node.rows(&["query", &query]), expected, "{condition}");
+    }
+
+    tree.write("grown", 5000);
+    node.await_up(1);
+    for since in ["yesterday", "2 days ago", "last week", "0001-01-01"] {
+        let rows = node.rows(&["growth", "--since", since, "--apparent-size", "--by=node"]);
+        assert_eq!(rows, json!([["alpha", 5000, 1]]), "{since}");
+    }
+    assert_says(&node.run(&["growth", "--since", "tomorrow"]).refusal(), &["not in the past"]);
+}
+
+#[test]
+fn a_likely_slip_keeps_its_meaning_and_draws_a_hint_in_every_format() {
+    let tree = Files::new(&[("x.jar", 1), ("y.c", 1)]);
+    let query = |condition| format!("SELECT name FROM files WHERE {condition}");
+    for (args, advice) in [
+        (&["find", "jar|y.c"][..], "name ILIKE '%jar%' OR name ILIKE '%y.c%'"),
+        (&["find", "*.{jar,c}"], "name ILIKE '%.jar' OR name ILIKE '%.c'"),
+        (&["find", r"\.jar$"], "try '*.jar'"),
+        (&["find", "*", "--where", "ext = '.jar'"], "write 'jar'"),
+        (&["query", &query("ext IN ('JAR')")], "write 'jar'"),
+        (&["query", &query("mode = 666")], "write 0666"),
+    ] {
+        assert_eq!(tree.rows(args), json!([]), "{args:?}");
+        for format in [&[][..], &["--json"], &["--csv"]] {
+            let run = tree.run(&[args, format].concat()).exiting(0);
+            assert_says(&run.stderr, &["hint: ", advice]);
+            assert!(!run.text().contains("hint"), "{}", run.text());
+        }
+    }
+    assert_says(&tree.run(&["query", &query("name GLOB '*.c'")]).refusal(), &["LIKE '%.c'"]);
+}
+
+#[test]
+fn what_a_hint_says_to_type_finds_what_was_meant() {
+    let tree = Files::new(&[("x.jar", 1), ("y.c", 1), ("z.h", 1), ("jar|c", 1), ("^z", 1)]);
+
+    let hint = tree.run(&["find", "*.{jar,c}"]).stderr;
+    let condition = hint.split('"').nth(1).unwrap();
+
+    assert_eq!(names_found(tree.rows(&["find", "*", "--where", condition])), ["x.jar", "y.c"]);
+    assert_eq!(names_found(tree.rows(&["find", "jar|c"])), ["jar|c"]);
+    assert_eq!(tree.run(&["find", "^z", "--json"]).stderr, "");
+}
+
+#[test]
+fn a_no_break_space_in_the_config_file_is_named() {
+    let tree = Files::new(&[]);
+    std::fs::write(tree.at("glanced.toml"), "# pasted\nweight\u{a0}= 2\n").unwrap();
+
+    let setup = Setup::new("alpha", &[tree.top()]).with(&["--config", &tree.at("glanced.toml")]);
+
+    assert_says(&setup.refusal(), &["line 2", "no-break space (U+00A0)"]);
+}
+
+#[test]
+fn top_shows_what_a_sparse_file_takes_and_can_rank_by_it() {
+    let tree = Files::new(&[("dense", 100_000)]);
+    tree.sparse("sparse", 1 << 40);
+    let allocated = |name| std::fs::metadata(tree.at(name)).unwrap().blocks() * 512;
+
+    let by_size = tree.run(&["top", "--json"]).exiting(0).json();
+    let by_allocated = tree.rows(&["top", "--by", "allocated"]);
+
+    assert_eq!(by_size["columns"], json!(["node", "path", "size", "mtime", "allocated"]));
+    assert_eq!(by_size["rows"][0][2], 1_u64 << 40);
+    assert_eq!(by_size["rows"][0][4], allocated("sparse"));
+    assert_eq!(by_allocated[0][1], tree.at("dense"));
+    assert_eq!(by_allocated[0][4], allocated("dense"));
+    assert_says(&tree.run(&["top"]).text().to_lowercase(), &["allocated", "1.0 tib"]);
+}

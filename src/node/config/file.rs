@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use toml::{Spanned, Value};
 
 use super::values::*;
-use super::{DiskSpec, Flags, RootConfig};
+use super::{DiskSpec, Exclusion, Flags, RootConfig, characters};
 use crate::query::spelling;
 use crate::query::units::parse_duration;
 use crate::tree::Volume;
@@ -70,7 +70,7 @@ fn decode(bytes: Vec<u8>) -> Result<String, String> {
         }
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ => String::from_utf8(bytes).ok(),
+        _ => Some(str::from_utf8(&bytes).map_err(|_| characters::blame_encoding(&bytes))?.into()),
     };
     let text = text.filter(|text| !text.contains('\0'));
     let text = text.ok_or("it is not UTF-8 text; save it as UTF-8")?;
@@ -83,8 +83,10 @@ fn parse(text: &str, dir: &Path) -> Result<Flags, String> {
         let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
         format!("line {line}: {mistake}")
     };
-    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(text)
-        .map_err(|error| at(error.span().map_or(0, |span| span.start), error.message()))?;
+    let table: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
+        let offset = error.span().map_or(0, |span| span.start);
+        at(offset, characters::blame_syntax(text, offset).as_deref().unwrap_or(error.message()))
+    })?;
     let (mut flags, mut seen) = (Flags::default(), Vec::new());
     for (typed, value) in &table {
         let start = typed.span().start;
@@ -93,10 +95,16 @@ fn parse(text: &str, dir: &Path) -> Result<Flags, String> {
             return Err(at(start, &format!("{key} is set twice")));
         }
         seen.push(key);
+        let lookalike = characters::lookalike_in(value);
         set(&mut flags, key, value, dir).map_err(|Mistake { text: mistake, near }| {
             let within = near.and_then(|word| text.get(start..)?.find(&word));
-            at(start + within.unwrap_or(0), &format!("{key}: {mistake}"))
+            let cause = lookalike.map(|found| format!(". It holds {found}")).unwrap_or_default();
+            at(start + within.unwrap_or(0), &format!("{key}: {mistake}{cause}"))
         })?;
+        // A path may really hold such a character, so this is no error.
+        if let Some(found) = lookalike.filter(|_| matches!(key, "root" | "state-dir" | "disk")) {
+            tracing::warn!("in the config file, {}", at(start, &format!("{key} holds {found}")));
+        }
     }
     Ok(flags)
 }
@@ -137,7 +145,7 @@ fn set(flags: &mut Flags, key: &str, value: &Value, dir: &Path) -> Result<(), Mi
         }
         "exclude" => {
             for item in items(value) {
-                flags.exclude.push(text(item)?.into());
+                flags.exclude.push(Exclusion { glob: text(item)?.into(), base: dir.join(".") });
             }
         }
         "no-catalog" => flags.no_catalog = Some(truth(value)?),
@@ -291,6 +299,36 @@ mod tests {
             mistake("[[root]]\npath = '/a'\n[[root]]\npaht = '/b'\n"),
             "line 4: root: there is no key \"paht\"; did you mean path?"
         );
+    }
+
+    #[test]
+    fn a_character_that_is_invisible_or_passes_for_ascii_is_named() {
+        for (line, expected) in [
+            ("name\u{a0}= 'a'", "column 5 holds a no-break space (U+00A0)"),
+            ("name =\u{a0}'a'", "column 7 holds a no-break space (U+00A0)"),
+            ("xml = true\u{a0}", "column 11 holds a no-break space (U+00A0)"),
+            ("\u{a0}# a comment", "column 1 holds a no-break space (U+00A0)"),
+            ("root = ['é\u{a0}',\u{202f}'b']", "column 14 holds a narrow no-break space (U+202F)"),
+            ("\u{200b}name = 'a'", "a zero-width space (U+200B); delete it"),
+            ("\u{feff}name = 'a'", "a byte order mark (U+FEFF)"),
+            ("name = “a”", "a curly quote (U+201C); replace it with \""),
+            ("name = \"a”", "column 10 holds a curly quote (U+201D)"),
+            ("state–dir = 'a'", "an en dash (U+2013); replace it with -"),
+            ("name ＝ 'a'", "(U+FF1D); replace it with ="),
+            ("n\u{430}me = 'a'", "(U+0430), which is not ASCII"),
+            ("name = 'a\u{1b}'", "a control character (U+001B)"),
+            ("watcher = 'auto\u{a0}'", "a no-break space (U+00A0)"),
+        ] {
+            let mistake = mistake(&format!("weight = 1\n{line}\n"));
+            assert!(mistake.starts_with("line 2: ") && mistake.contains(expected), "{mistake}");
+        }
+        assert!(decode(b"\nname\xa0= 'a'".into()).unwrap_err().contains("a no-break space"));
+    }
+
+    #[test]
+    fn such_a_character_is_not_blamed_where_it_is_allowed() {
+        assert!(parse("# a\u{a0}“note”\nroot = 'a\u{a0}b'\n", Path::new("/etc")).is_ok());
+        assert!(!mistake("name = = 'a\u{a0}b' # \u{a0}\n").contains("U+"));
     }
 
     #[test]

@@ -10,7 +10,7 @@ use clap::Parser;
 use clap::builder::BoolishValueParser;
 
 use super::values::*;
-use super::{Config, RootConfig, exclusions, file};
+use super::{Config, Exclusion, RootConfig, exclusions, file};
 use crate::catalog::Watching;
 use crate::members::Weight;
 use crate::nest::Hashing;
@@ -82,8 +82,9 @@ pub struct Flags {
 
     /// Never entered nor counted: a name such as `.git`, or a path such as `/home/*/.cache`;
     /// repeatable [env: GLANCE_EXCLUDE, with colons between]
-    #[arg(long, value_name = "GLOB")]
-    pub(super) exclude: Vec<OsString>,
+    #[arg(long, value_name = "GLOB", value_parser = clap::builder::TypedValueParser::map(
+          clap::builder::OsStringValueParser::new(), Exclusion::from))]
+    pub(super) exclude: Vec<Exclusion>,
 
     /// Keep no catalog, and answer from the file system. Searches from other nodes go by a summary
     /// as old as its last walk, unless they are --live
@@ -190,7 +191,7 @@ impl Flags {
         self = self.or(Self {
             disk,
             root: listed("GLANCE_ROOT").map(RootConfig::at).collect(),
-            exclude: listed("GLANCE_EXCLUDE").map(PathBuf::into_os_string).collect(),
+            exclude: listed("GLANCE_EXCLUDE").map(|glob| glob.into_os_string().into()).collect(),
             ..Self::default()
         });
         let default_file = Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists());
@@ -267,6 +268,11 @@ impl Flags {
         {
             bail!("peers cannot dial {address}; --advertise needs a real host and port");
         }
+        let tops: Vec<Vec<u8>> = roots.iter().map(RootConfig::bytes).collect();
+        let excluded = exclusions(&self.exclude, &tops)?;
+        for warning in &excluded.warnings {
+            tracing::warn!("{warning}");
+        }
         let (usual, storing) = (overlay::Settings::default(), store::Settings::default());
         let whole = |disk: DiskSpec| {
             Ok(DiskSpec { path: OsString::from_vec(absolute(&disk.path)?).into(), ..disk })
@@ -282,7 +288,7 @@ impl Flags {
             http: self.http,
             s3: self.s3,
             roots,
-            excludes: exclusions(&self.exclude)?,
+            excludes: excluded.patterns,
             join: self.join.filter(|token| !token.trim().is_empty()),
             weight: self.weight,
             watching: self.watcher.unwrap_or_default(),

@@ -1,16 +1,16 @@
 //! A node's settings. A flag wins over a `GLANCE_*` variable, and that over the file.
 
+mod characters;
+mod exclusions;
 mod file;
 mod flags;
 mod values;
 
-use std::ffi::OsString;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, bail};
-
+pub use exclusions::{Exclusion, exclusions, exclusions_for_starts};
 #[cfg(any(test, feature = "lab"))]
 pub use file::read as read_file;
 pub use flags::Flags;
@@ -21,7 +21,7 @@ use crate::members::Weight;
 use crate::nest::Hashing;
 use crate::net::Address;
 use crate::overlay;
-use crate::query::{Pattern, path};
+use crate::query::Pattern;
 use crate::store::{self, DiskSpec};
 use crate::tree::Volume;
 use values::parse_name;
@@ -95,16 +95,6 @@ impl Config {
             store: store::Settings::default(),
         }
     }
-}
-
-pub fn exclusions(globs: &[OsString]) -> Result<Vec<Pattern>> {
-    let compile = |glob: &OsString| {
-        if path::components(glob.as_bytes()).all(|part| part == b".") {
-            bail!("--exclude {glob:?} names nothing; give a name or a path");
-        }
-        Pattern::glob(glob.as_bytes()).with_context(|| format!("--exclude {glob:?}"))
-    };
-    globs.iter().map(compile).collect()
 }
 
 /// This machine's name, made fit to be a node's.

@@ -5,6 +5,7 @@ use std::time::Duration;
 use crate::members::check_name;
 use crate::overlay;
 use crate::placement::MAX_COPIES;
+use crate::query::accounts::{self, Database};
 use crate::query::units::{parse_duration, parse_size};
 
 pub fn parse_name(name: &str) -> Result<String, String> {
@@ -39,10 +40,12 @@ pub fn parse_memory(text: &str) -> Result<usize, String> {
 }
 
 pub fn parse_group(group: &str) -> Result<u32, String> {
-    let named = uzers::get_group_by_name(group).map(|group| group.gid());
-    named
-        .or(group.parse().ok())
-        .ok_or(format!("there is no group {group:?}; give its name or number"))
+    match (accounts::named(Database::Groups, group.as_bytes()), group.parse()) {
+        (Ok(Some(account)), _) => Ok(account.id),
+        (_, Ok(number)) => Ok(number),
+        (Ok(None), _) => Err(format!("there is no group {group:?}; give its name or number")),
+        (Err(error), _) => Err(format!("{error}; try again, or give the group's number")),
+    }
 }
 
 pub fn parse_replicas(text: &str) -> Result<u8, String> {

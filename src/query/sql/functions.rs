@@ -7,8 +7,9 @@ use sqlparser::ast::{self, BinaryOperator, Spanned};
 use super::clauses::{Clauses, is_plain_wildcard, plain_name, refuse};
 use super::error::{Mistake, Result};
 use super::scalar::{Aliases, Compiler, chain};
+use super::slips;
 use super::typing::{self, Typed};
-use crate::query::{Aggregate, Expr, Function, Op, Probe, Table, Type, Value, spelling};
+use crate::query::{Aggregate, Expr, Function, Op, Probe, Table, Type, Value, spelling, units};
 
 const AGGREGATES: [(&str, Function); 5] = [
     ("count", Function::Count),
@@ -43,7 +44,11 @@ impl Compiler<'_> {
             .value
             .to_lowercase();
         let known = || SCALARS.into_iter().chain(AGGREGATES.map(|(known, _)| known));
-        if name != "current_timestamp" && known().all(|known| known != name) {
+        if let Some(message) = slips::pattern_function(&name) {
+            return Err(Mistake::anywhere(message));
+        }
+        let is_clock = matches!(&*name, "current_timestamp" | "current_date");
+        if !is_clock && known().all(|known| known != name) {
             let nearest = spelling::nearest(&name, known()).unwrap_or_default();
             return Err(Mistake::anywhere(format!(
                 "there is no function {name}; did you mean {nearest}?"
@@ -109,6 +114,10 @@ impl Compiler<'_> {
                     Type::Time,
                 ));
             }
+            ("current_date", []) => {
+                let today = units::parse_time("today", self.now).map_err(Mistake::anywhere)?;
+                return Ok(Typed::literal(Value::Int(today), Type::Time));
+            }
             ("lower", [Type::Text | Type::Null]) => (Op::Lower, Type::Text),
             ("upper", [Type::Text | Type::Null]) => (Op::Upper, Type::Text),
             ("length", [Type::Text | Type::Null]) => (Op::Length, Type::Number),
@@ -172,6 +181,7 @@ impl Compiler<'_> {
             replace(&mut self.aliases, Aliases::Unknown),
         );
         self.allows_subqueries = false;
+        let outer_table = replace(&mut self.table, inner.table);
         for item in inner.projection {
             match item {
                 ast::SelectItem::UnnamedExpr(expr)
@@ -182,6 +192,7 @@ impl Compiler<'_> {
         }
         let conditions = conditions.map(|part| self.condition(part)).collect::<Result<Vec<_>>>()?;
         self.allows_subqueries = true;
+        self.table = outer_table;
         (self.allows_aggregates, self.aliases) = around;
         self.qualifier = self.outer.take();
 

@@ -8,6 +8,7 @@ mod error;
 mod functions;
 mod scalar;
 mod select;
+mod slips;
 #[cfg(test)]
 mod tests;
 mod typing;
@@ -22,6 +23,7 @@ pub use error::SqlError;
 use error::{Mistake, Result};
 use scalar::Compiler;
 
+use super::hints::Hint;
 use super::{Expr, Op, Plan, units};
 
 /// The longest query, in bytes.
@@ -34,8 +36,16 @@ const STACK: usize = 256 << 20;
 /// Up to this many tokens, any thread's stack will do.
 const FEW_TOKENS: usize = 48;
 
-/// Compiles a `SELECT`. Times without a zone, and `now()`, are read as of `now`.
+#[cfg(any(test, feature = "lab"))]
 pub fn compile(sql: &str, now: &ZonedDateTime) -> std::result::Result<Plan, SqlError> {
+    compile_with_hints(sql, now).map(|(plan, _)| plan)
+}
+
+/// Compiles a `SELECT`. Times without a zone, and `now()`, are read as of `now`.
+pub fn compile_with_hints(
+    sql: &str,
+    now: &ZonedDateTime,
+) -> std::result::Result<(Plan, Vec<Hint>), SqlError> {
     with_parser(sql, |parser| {
         if !parser.peek_keyword(Keyword::SELECT) && !parser.peek_keyword(Keyword::WITH) {
             return Err(Mistake::at(parser.peek_token().span, "a query starts with SELECT"));
@@ -45,19 +55,20 @@ pub fn compile(sql: &str, now: &ZonedDateTime) -> std::result::Result<Plan, SqlE
     })
 }
 
-/// Adds a condition, written as it would be after `WHERE`, to a plan.
+/// Adds a condition, written as it would be after `WHERE`, to a plan. Returns any hints on it.
 pub fn restrict(
     plan: &mut Plan,
     condition: &str,
     now: &ZonedDateTime,
-) -> std::result::Result<(), SqlError> {
-    let added = with_parser(condition, |parser| {
+) -> std::result::Result<Vec<Hint>, SqlError> {
+    let (added, hints) = with_parser(condition, |parser| {
         let condition = parse_all(parser, Parser::parse_expr)?;
-        Compiler::new(plan.table, None, now).without_subqueries().condition(&condition)
+        let mut compiler = Compiler::new(plan.table, None, now).without_subqueries();
+        Ok((compiler.condition(&condition)?, compiler.hints))
     })?;
     plan.filter =
         Some(Expr::Call(Op::And, plan.filter.take().into_iter().chain([added]).collect()));
-    Ok(())
+    Ok(hints)
 }
 
 fn parse_all<'a, T>(
@@ -84,7 +95,9 @@ fn with_parser<T: Send>(
         let run = || {
             let mut parser =
                 Parser::new(&GenericDialect).with_tokens_with_locations(tokens.clone());
-            compile(&mut parser).map_err(|mistake| mistake.at_its_keyword(&tokens))
+            compile(&mut parser).map_err(|mistake| {
+                slips::explain_failure(&tokens).unwrap_or_else(|| mistake.at_its_keyword(&tokens))
+            })
         };
         if is_short && !cfg!(debug_assertions) {
             return run();

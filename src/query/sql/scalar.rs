@@ -5,7 +5,9 @@ use sqlparser::ast::{self, BinaryOperator, Spanned, UnaryOperator};
 use sqlparser::tokenizer::Span;
 
 use super::error::{Mistake, Result};
+use super::slips;
 use super::typing::{self, Typed};
+use crate::query::hints::Hint;
 use crate::query::{
     Aggregate, Case, Column, Expr, Like, Op, Output, Probe, Table, Type, Value, spelling, units,
 };
@@ -14,6 +16,8 @@ use crate::query::{
 const MAX_TERMS: usize = 20_000;
 /// The most `LIKE` patterns in a plan, since each is an automaton.
 const MAX_LIKES: usize = 256;
+/// The most hints on one query.
+const MAX_HINTS: usize = 8;
 
 /// Whether a name may be that of an output, and if so, whether that or a column wins.
 #[derive(Clone, Copy, PartialEq)]
@@ -35,6 +39,7 @@ pub struct Compiler<'a> {
     pub outputs: Vec<Output>,
     pub aggregates: Vec<Aggregate>,
     pub probes: Vec<Probe>,
+    pub hints: Vec<Hint>,
     depth: usize,
     terms: usize,
     likes: usize,
@@ -53,6 +58,7 @@ impl<'a> Compiler<'a> {
             outputs: Vec::new(),
             aggregates: Vec::new(),
             probes: Vec::new(),
+            hints: Vec::new(),
             depth: 0,
             terms: 0,
             likes: 0,
@@ -103,6 +109,14 @@ impl<'a> Compiler<'a> {
             return Err(Mistake::anywhere(message));
         }
         Ok(())
+    }
+
+    fn advise(&mut self, texts: impl IntoIterator<Item = String>) {
+        for hint in texts.into_iter().map(Hint::always) {
+            if self.hints.len() < MAX_HINTS && !self.hints.contains(&hint) {
+                self.hints.push(hint);
+            }
+        }
     }
 
     pub fn each<'e>(
@@ -159,7 +173,9 @@ impl<'a> Compiler<'a> {
             }
             Sql::BinaryOp { left, op, right } => self.binary(left, op, right),
             Sql::IsNull(operand) | Sql::IsNotNull(operand) => {
-                let is_null = Typed::call(Op::IsNull, [self.expr(operand)?], Type::Bool);
+                let operand = self.expr(operand)?;
+                self.advise(slips::in_null_test(&operand.expr));
+                let is_null = Typed::call(Op::IsNull, [operand], Type::Bool);
                 Ok(is_null.negated_if(matches!(written, Sql::IsNotNull(_))))
             }
             Sql::In { expr, target: ast::InTarget::List(list), negated, global: false } => {
@@ -265,7 +281,12 @@ impl<'a> Compiler<'a> {
         if op.accepts(std::cmp::Ordering::Equal).is_some() {
             return self.comparison(op, [left, right]);
         }
-        typing::arithmetic(op, self.expr(left)?, self.expr(right)?, self.now)
+        let operands = [self.expr(left)?, self.expr(right)?];
+        if matches!(op, Op::BitAnd | Op::BitOr) {
+            self.advise(slips::in_operation(op, &operands, self.table));
+        }
+        let [first, second] = operands;
+        typing::arithmetic(op, first, second, self.now)
             .map_err(|why| Mistake::at(right.span(), why))
     }
 
@@ -281,6 +302,7 @@ impl<'a> Compiler<'a> {
         if matches!(op, Op::Eq | Op::Ne | Op::In) {
             typing::check_spelling(&values).map_err(mistake)?;
         }
+        self.advise(slips::in_operation(op, &values, self.table));
         typing::unify(&mut values, self.now).map_err(mistake)?;
         Ok(Typed::call(op, values, Type::Bool))
     }
@@ -316,7 +338,15 @@ impl<'a> Compiler<'a> {
         self.spend(0)?;
         let like = Like::new(&source, escape, case)
             .map_err(|error| Mistake::at(pattern.span(), error.to_string()))?;
-        Ok(Expr::Like(Box::new(subject.expr), like))
+        let typed = String::from_utf8_lossy(&source);
+        self.advise(slips::in_like(&subject.expr, &typed, case, self.table));
+        let Some(folded) = like.case_folded() else {
+            return Ok(Expr::Like(Box::new(subject.expr), like));
+        };
+        self.likes += 1;
+        self.spend(count_terms(&subject.expr))?;
+        let either = [like, folded].map(|like| Expr::Like(Box::new(subject.expr.clone()), like));
+        Ok(Expr::call(Op::Or, either))
     }
 
     fn case(

@@ -7,9 +7,10 @@ use super::clauses::{Clauses, is_plain_wildcard};
 use super::error::{Mistake, Result};
 use super::scalar::{Aliases, Compiler};
 use super::typing::Typed;
+use crate::query::hints::Hint;
 use crate::query::{Column, Expr, Grouping, Keys, Output, Plan, SortKey, Value, shorthand};
 
-pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<Plan> {
+pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<Hint>)> {
     let clauses = Clauses::of(query)?;
     let mut compiler = Compiler::new(clauses.table, Some(clauses.qualifier), now);
     let mut plan = Plan::over(clauses.table);
@@ -64,7 +65,7 @@ pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<Plan> {
     }
     plan.probes = compiler.probes;
     plan.check().map_err(Mistake::anywhere)?;
-    Ok(plan)
+    Ok((plan, compiler.hints))
 }
 
 fn outputs(

@@ -1,0 +1,106 @@
+//! The C library's lookups of users and groups.
+//!
+//! They tell "there is no such account" from "the service failed". The `uzers` crate returns `None`
+//! for both, and `nix` garbles names that are not UTF-8.
+
+use std::ffi::{CStr, CString, c_char, c_int};
+use std::io;
+use std::mem::MaybeUninit;
+use std::path::Path;
+
+/// A group's record lists all its members, so it can be large.
+const MAX_RECORD: usize = 64 << 20;
+
+/// A user or a group.
+pub struct Account {
+    pub name: Vec<u8>,
+    pub id: u32,
+    /// A user's home directory. Empty for a group.
+    pub home: Vec<u8>,
+}
+
+pub fn user_by_id(uid: u32) -> io::Result<Option<Account>> {
+    // SAFETY: `look_up` passes pointers that are valid for the call.
+    let call = |record, buffer, length, found| unsafe {
+        libc::getpwuid_r(uid, record, buffer, length, found)
+    };
+    look_up(call, user)
+}
+
+pub fn user_by_name(name: &[u8]) -> io::Result<Option<Account>> {
+    let Ok(name) = CString::new(name) else { return Ok(None) };
+    // SAFETY: the name is a C string, and `look_up` passes pointers that are valid for the call.
+    let call = |record, buffer, length, found| unsafe {
+        libc::getpwnam_r(name.as_ptr(), record, buffer, length, found)
+    };
+    look_up(call, user)
+}
+
+pub fn group_by_id(gid: u32) -> io::Result<Option<Account>> {
+    // SAFETY: `look_up` passes pointers that are valid for the call.
+    let call = |record, buffer, length, found| unsafe {
+        libc::getgrgid_r(gid, record, buffer, length, found)
+    };
+    look_up(call, group)
+}
+
+pub fn group_by_name(name: &[u8]) -> io::Result<Option<Account>> {
+    let Ok(name) = CString::new(name) else { return Ok(None) };
+    // SAFETY: the name is a C string, and `look_up` passes pointers that are valid for the call.
+    let call = |record, buffer, length, found| unsafe {
+        libc::getgrnam_r(name.as_ptr(), record, buffer, length, found)
+    };
+    look_up(call, group)
+}
+
+/// # Safety
+/// The record's strings must still be alive.
+unsafe fn user(record: &libc::passwd) -> Account {
+    // SAFETY: the caller promises it.
+    unsafe { Account { name: text(record.pw_name), id: record.pw_uid, home: text(record.pw_dir) } }
+}
+
+/// # Safety
+/// The record's strings must still be alive.
+unsafe fn group(record: &libc::group) -> Account {
+    // SAFETY: the caller promises it.
+    unsafe { Account { name: text(record.gr_name), id: record.gr_gid, home: Vec::new() } }
+}
+
+/// # Safety
+/// The pointer must be null, or point to a C string.
+unsafe fn text(pointer: *const c_char) -> Vec<u8> {
+    if pointer.is_null() {
+        return Vec::new();
+    }
+    // SAFETY: the caller promises it.
+    unsafe { CStr::from_ptr(pointer) }.to_bytes().to_vec()
+}
+
+fn look_up<Record>(
+    call: impl Fn(*mut Record, *mut c_char, usize, *mut *mut Record) -> c_int,
+    read: unsafe fn(&Record) -> Account,
+) -> io::Result<Option<Account>> {
+    let mut buffer: Vec<c_char> = vec![0; 4096];
+    loop {
+        let mut record = MaybeUninit::<Record>::uninit();
+        let mut found = std::ptr::null_mut();
+        match call(record.as_mut_ptr(), buffer.as_mut_ptr(), buffer.len(), &mut found) {
+            // SAFETY: `found` is null, or points to `record`, whose strings are in `buffer`.
+            0 => return Ok(unsafe { found.as_ref().map(|record| read(record)) }),
+            libc::EINTR => {}
+            libc::ERANGE if buffer.len() < MAX_RECORD => buffer.resize(buffer.len() * 4, 0),
+            libc::ENOENT if has_no_accounts() => return Ok(None),
+            // This is how the modules for LDAP and SSSD say that their daemon is not running.
+            libc::ENOENT => return Err(io::Error::other("the service is unavailable")),
+            code => return Err(io::Error::from_raw_os_error(code)),
+        }
+    }
+}
+
+/// Whether this is a minimal container, in which there is nothing to ask.
+fn has_no_accounts() -> bool {
+    let exists = |file: &str| Path::new(file).exists();
+    let has_local_files = exists("/etc/passwd") && exists("/etc/group");
+    !has_local_files && !exists("/etc/nsswitch.conf")
+}

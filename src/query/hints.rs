@@ -1,0 +1,169 @@
+//! Advice on `find` patterns that are valid, but that probably do not mean what their author did.
+
+use itertools::Itertools;
+
+use super::Lookalike;
+
+/// A pattern with more alternatives than this is not expanded further.
+const MAX_ALTERNATIVES: usize = 128;
+
+/// Something to tell the user beside the answer. It never changes what the query means.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Hint {
+    pub text: String,
+    /// Set where the query is often meant as it stands, so that only an empty answer needs the hint.
+    pub is_for_empty_answer: bool,
+}
+
+impl Hint {
+    pub fn always(text: String) -> Self {
+        Self { text, is_for_empty_answer: false }
+    }
+
+    fn if_empty(text: String) -> Self {
+        Self { text, is_for_empty_answer: true }
+    }
+}
+
+pub fn for_pattern(pattern: &[u8], is_xml: bool) -> Option<Hint> {
+    let text = &*String::from_utf8_lossy(pattern);
+    if let Some(alternatives) = alternatives(text) {
+        let syntax = if text.contains('|') { "| is" } else { "braces are" };
+        let condition = alternatives.iter().map(|glob| as_condition(glob));
+        let advice = match condition.collect::<Option<Vec<_>>>().filter(|_| !is_xml) {
+            Some(parts) => format!("type find '*' --where \"{}\"", parts.join(" OR ")),
+            None => format!("search once for each of '{}'", alternatives.join("', '")),
+        };
+        return Some(Hint::always(format!(
+            "{syntax} not special in a pattern, so '{text}' is matched as it stands; to find any \
+             of them, {advice}"
+        )));
+    }
+    let advice = if let Some(glob) = regex_as_glob(text) {
+        format!("a pattern is a glob, not a regular expression; try '{glob}'")
+    } else if text.starts_with('%') || text.ends_with('%') {
+        format!("the wildcard in a pattern is *, not %; try '{}'", text.replace('%', "*"))
+    } else if text.starts_with("~/") {
+        "~ is not expanded in a pattern; write the home directory out, or give it as a PATH".into()
+    } else if text.split('/').any(|part| part == "..") {
+        "no path has .. in it; give the directory as a PATH, after the pattern".into()
+    } else if text == "." || text == "./" {
+        "the pattern comes first and the PATH after it, as in find '*.c' .".into()
+    } else {
+        format!("the pattern holds {}", Lookalike::first_in(text)?)
+    };
+    Some(Hint::if_empty(advice))
+}
+
+/// Returns what `a|b`, `*.(a|b)` or `*.{a,b}` would stand for in a shell or a regular expression.
+pub fn alternatives(pattern: &str) -> Option<Vec<String>> {
+    let mut pending = vec![pattern.replace("\\|", "|")];
+    let mut expanded = Vec::new();
+    while let Some(text) = pending.pop() {
+        let room = MAX_ALTERNATIVES - pending.len() - expanded.len();
+        match split_once(&text).filter(|parts| parts.len() <= room) {
+            Some(parts) => pending.extend(parts.into_iter().rev()),
+            None => expanded.push(text),
+        }
+    }
+    (expanded.len() > 1).then_some(expanded)
+}
+
+/// Expands the first group of alternatives.
+fn split_once(text: &str) -> Option<Vec<String>> {
+    let marks = marks_outside_classes(text);
+    for (open, separator, close) in [('{', ',', '}'), ('(', '|', ')')] {
+        let brackets = marks.iter().filter(|&&(_, mark)| mark == open || mark == close);
+        for (&(start, first), &(end, second)) in brackets.tuple_windows() {
+            let inner = &text[start + 1..end];
+            if (first, second) == (open, close) && inner.contains(separator) {
+                let (before, after) = (&text[..start], &text[end + 1..]);
+                let parts = inner.split(separator).map(|part| format!("{before}{part}{after}"));
+                return Some(parts.collect());
+            }
+        }
+    }
+    let &(bar, _) = marks.iter().find(|&&(_, mark)| mark == '|')?;
+    let sides = [&text[..bar], &text[bar + 1..]].map(|side| side.trim().to_owned());
+    sides.iter().all(|side| !side.is_empty()).then(|| sides.into())
+}
+
+/// Returns each character with its offset, but for those that are escaped or in a class like `[|]`.
+fn marks_outside_classes(text: &str) -> Vec<(usize, char)> {
+    let (mut marks, mut characters) = (Vec::new(), text.char_indices());
+    while let Some((offset, character)) = characters.next() {
+        match character {
+            '\\' => _ = characters.next(),
+            '[' if text[offset..].contains(']') => _ = characters.find(|&(_, next)| next == ']'),
+            _ => marks.push((offset, character)),
+        }
+    }
+    marks
+}
+
+/// Returns SQL that matches the same names as a simple pattern.
+fn as_condition(pattern: &str) -> Option<String> {
+    let glob = regex_as_glob(pattern).unwrap_or_else(|| pattern.into());
+    if glob.contains(['/', '[', '\\', '%', '\'', '"', '$', '`']) {
+        return None;
+    }
+    let operator = if glob.chars().any(char::is_uppercase) { "LIKE" } else { "ILIKE" };
+    let whole = if glob.contains(['*', '?']) { glob } else { format!("*{glob}*") };
+    Some(format!("name {operator} '{}'", glob_as_like(&whole)))
+}
+
+pub fn glob_as_like(glob: &str) -> String {
+    glob.replace("**", "*").replace('*', "%").replace('?', "_")
+}
+
+/// Returns a glob for a pattern that has the marks of a regular expression.
+fn regex_as_glob(pattern: &str) -> Option<String> {
+    let has_marks =
+        [".*", ".+", "\\.", "\\d", "\\w", "]+"].iter().any(|mark| pattern.contains(mark));
+    if !has_marks && !pattern.starts_with('^') && !pattern.ends_with('$') {
+        return None;
+    }
+    let start = pattern.strip_prefix('^').map_or_else(|| format!("*{pattern}"), String::from);
+    let mut glob = start.strip_suffix('$').map_or_else(|| format!("{start}*"), String::from);
+    for (regex, replacement) in
+        [("\\d", "[0-9]"), ("\\w", "?"), ("]+", "]*"), (".*", "*"), (".+", "?*"), ("\\.", ".")]
+    {
+        glob = glob.replace(regex, replacement);
+    }
+    Some(glob.chars().dedup_by(|&left, &right| (left, right) == ('*', '*')).collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn alternatives_are_those_that_a_shell_would_give() {
+        for (pattern, expected) in [
+            ("a|b", &["a", "b"][..]),
+            (r"a\|b", &["a", "b"]),
+            ("*.{c,h}", &["*.c", "*.h"]),
+            ("{a,b}{1,2}", &["a1", "a2", "b1", "b2"]),
+            ("x.(é|png)", &["x.é", "x.png"]),
+        ] {
+            assert_eq!(alternatives(pattern).unwrap(), expected, "{pattern}");
+        }
+        assert!(alternatives(&"{a,b}".repeat(800)).unwrap().len() <= MAX_ALTERNATIVES);
+    }
+
+    #[test]
+    fn ordinary_patterns_draw_no_hint() {
+        for pattern in ["socket", "*.[ch]", "a[|]b", "{guid}", "a,b", "|", r"\{a,b}", "copy (1)"] {
+            assert_eq!(for_pattern(pattern.as_bytes(), false), None, "{pattern}");
+        }
+    }
+
+    #[test]
+    fn a_regular_expression_is_shown_as_a_glob() {
+        for (pattern, glob) in [(r"\.c$", "'*.c'"), ("^lib", "'lib*'"), (r"^a.*\.log$", "'a*.log'")]
+        {
+            let hint = for_pattern(pattern.as_bytes(), false).unwrap();
+            assert!(hint.text.ends_with(glob), "{pattern}: {hint:?}");
+        }
+    }
+}

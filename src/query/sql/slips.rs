@@ -1,0 +1,301 @@
+//! Advice on SQL that probably does not mean what its author did.
+//!
+//! A condition that is valid keeps its meaning, and draws a hint. Syntax from another database is
+//! refused, with what to write here.
+
+use sqlparser::tokenizer::{Token, TokenWithSpan};
+
+use super::error::Mistake;
+use super::typing::Typed;
+use crate::query::hints::glob_as_like;
+use crate::query::{Case, Column, Expr, Kind, Lookalike, Op, Table, Type, Value};
+
+/// Modes and masks that people who write decimal on purpose do write, as 420 for 0644.
+const COMMON_MODES: [i128; 15] = [
+    0o111, 0o222, 0o444, 0o555, 0o600, 0o640, 0o644, 0o660, 0o664, 0o666, 0o700, 0o750, 0o755,
+    0o775, 0o777,
+];
+const PERMISSION_BITS: i128 = 0o7777;
+const PATTERN_OPERATORS: [&str; 7] =
+    ["GLOB", "REGEXP", "REGEX", "RLIKE", "MATCH", "MATCHES", "CONTAINS"];
+const PATTERN_FUNCTIONS: [&str; 13] = [
+    "glob",
+    "regexp",
+    "regexp_like",
+    "regexp_matches",
+    "match",
+    "contains",
+    "instr",
+    "strpos",
+    "starts_with",
+    "startswith",
+    "ends_with",
+    "endswith",
+    "fnmatch",
+];
+const HOW_TO_LIKE: &str = "use LIKE, or ILIKE to ignore case, with % for any text and _ for one \
+                           character";
+
+/// Returns hints on a comparison or a bitwise operation, whose operands have not yet been brought to
+/// one type. They may stand in any order.
+pub fn in_operation(op: Op, operands: &[Typed], table: Table) -> Vec<String> {
+    let is_equality = matches!(op, Op::Eq | Op::Ne | Op::In);
+    let mut hints = Vec::new();
+    let Some((first, others)) = operands.split_first() else { return hints };
+    for operand in others {
+        for (subject, other) in [(first, operand), (operand, first)] {
+            let hint = match (&other.expr, other.quoted()) {
+                (Expr::Literal(Value::Null), _) => Some(
+                    "a comparison with NULL never holds; write IS NULL or IS NOT NULL".to_owned(),
+                ),
+                (&Expr::Literal(Value::Int(number)), _)
+                    if subject.value_type == Type::Mode && other.value_type == Type::Number =>
+                {
+                    decimal_mode(number)
+                }
+                (_, Some(text)) if is_equality => equal_to_text(subject, text, table),
+                _ => None,
+            };
+            hints.extend(hint);
+        }
+    }
+    hints
+}
+
+fn decimal_mode(number: i128) -> Option<String> {
+    let as_octal = i128::from_str_radix(&number.to_string(), 8).ok()?;
+    let is_meant = number < 8 || number.count_ones() == 1 || COMMON_MODES.contains(&number);
+    (!is_meant).then(|| {
+        format!(
+            "{number} is read as a decimal number, which is the mode 0{number:o}; for the octal \
+             mode, write 0{:03o}",
+            as_octal & PERMISSION_BITS
+        )
+    })
+}
+
+fn equal_to_text(subject: &Typed, text: &str, table: Table) -> Option<String> {
+    let Expr::Column(column) = subject.expr else {
+        return wrong_case(&subject.expr, text);
+    };
+    let name = column.name();
+    match column {
+        Column::Ext => extension(text),
+        Column::Name | Column::Path | Column::Dir | Column::Node
+            if text.contains('*') || text.starts_with('%') || text.ends_with('%') =>
+        {
+            Some(format!("= knows no wildcards; write {name} LIKE '{}'", glob_as_like(text)))
+        }
+        Column::Path | Column::Dir if text.len() > 1 && text.ends_with('/') => {
+            Some(format!("{name} never ends with a slash; write '{}'", text.trim_end_matches('/')))
+                .filter(|_| table != Table::Objects)
+        }
+        Column::Name | Column::Path | Column::Dir => misplaced_slash(column, text, table),
+        Column::Kind => {
+            let kind = Kind::ALL.into_iter().find(|kind| kind.name() == text)?;
+            (!table.holds(kind))
+                .then(|| format!("this table has no rows of the kind '{text}'; use FROM entries"))
+        }
+        Column::Owner | Column::Group if text.parse::<u32>().is_ok() => {
+            let id = if column == Column::Owner { Column::Uid } else { Column::Gid }.name();
+            Some(format!("{name} is a number only if it has no name; write {id} = {text}"))
+        }
+        Column::Mtime | Column::Ctime | Column::Atime if !text.contains([':', '@']) => {
+            Some(format!(
+                "'{text}' is one instant, not a whole day; write {name} >= '{text}' AND \
+                 {name} < '{text}' + interval '1 day'"
+            ))
+        }
+        _ => None,
+    }
+}
+
+fn extension(text: &str) -> Option<String> {
+    let bare = text.trim_start_matches(['*', '%', '.']).to_lowercase();
+    if bare.contains('.') {
+        return Some(format!("ext is only what follows the last dot; write name ILIKE '%.{bare}'"));
+    }
+    (bare != text).then(|| {
+        format!("ext is in lower case and has no dot, so it is never '{text}'; write '{bare}'")
+    })
+}
+
+/// For text that is compared with the result of `lower` or `upper`.
+fn wrong_case(subject: &Expr, text: &str) -> Option<String> {
+    let (function, meant) = match subject {
+        Expr::Call(Op::Lower, _) => ("lower", text.to_lowercase()),
+        Expr::Call(Op::Upper, _) => ("upper", text.to_uppercase()),
+        _ => return None,
+    };
+    if *subject.arguments() == [Expr::Column(Column::Ext)] && text.starts_with('.') {
+        return Some(format!("ext has no dot; write '{}'", meant.trim_start_matches('.')));
+    }
+    (meant != text).then(|| format!("{function}() never gives '{text}'; write '{meant}'"))
+}
+
+fn misplaced_slash(column: Column, text: &str, table: Table) -> Option<String> {
+    let name = column.name();
+    match column {
+        Column::Name if text.len() > 1 && text.contains('/') => {
+            Some("name is only the last part of a path; compare path or dir instead".into())
+        }
+        Column::Path | Column::Dir
+            if table != Table::Objects
+                && !text.is_empty()
+                && !text.starts_with(['/', '%', '_']) =>
+        {
+            let rest = text.trim_start_matches("~/").trim_start_matches("./");
+            Some(format!("{name} is absolute; start it with /, or write {name} LIKE '%/{rest}'"))
+        }
+        _ => None,
+    }
+}
+
+/// Returns a hint on `subject LIKE 'pattern'`.
+pub fn in_like(subject: &Expr, pattern: &str, case: Case, table: Table) -> Option<String> {
+    let has_wildcard = pattern.contains('%');
+    if pattern.contains('*') || pattern.contains('?') && !has_wildcard {
+        let like = glob_as_like(pattern);
+        return Some(format!("the wildcards of LIKE are % and _, not * and ?; write '{like}'"));
+    }
+    match (subject, case) {
+        (Expr::Column(Column::Ext), _) if pattern.contains('.') => extension(pattern),
+        (Expr::Column(Column::Ext), Case::Mind) if pattern != pattern.to_lowercase() => {
+            Some(format!("ext is in lower case; write '{}'", pattern.to_lowercase()))
+        }
+        (&Expr::Column(column), _) => misplaced_slash(column, pattern, table),
+        (_, Case::Mind) => wrong_case(subject, pattern),
+        (_, Case::Ignore) => None,
+    }
+}
+
+/// Returns a hint on `subject IS NULL`.
+pub fn in_null_test(subject: &Expr) -> Option<String> {
+    let is_extension = *subject == Expr::Column(Column::Ext);
+    is_extension.then(|| "ext is never NULL; for names with no extension, write ext = ''".into())
+}
+
+/// Returns the message for a function with which other databases match text.
+pub fn pattern_function(name: &str) -> Option<String> {
+    PATTERN_FUNCTIONS
+        .contains(&name)
+        .then(|| format!("there is no function {name}; {HOW_TO_LIKE}, as in name LIKE '%.c'"))
+}
+
+/// Finds a better explanation for a query that did not compile than the parser's own.
+pub fn explain_failure(tokens: &[TokenWithSpan]) -> Option<Mistake> {
+    tokens.iter().enumerate().find_map(|(at, TokenWithSpan { token, span })| {
+        let next = tokens.get(at + 1).map(|next| &next.token);
+        let message = pasted_character(token).or_else(|| pattern_operator(token, next?))?;
+        Some(Mistake::at(*span, message))
+    })
+}
+
+fn pasted_character(token: &Token) -> Option<String> {
+    let Token::Char(character) = token else { return None };
+    Some(format!("this is {}", Lookalike::of(*character)?))
+}
+
+fn pattern_operator(token: &Token, next: &Token) -> Option<String> {
+    let operator = token.to_string().to_uppercase();
+    if operator == "SIMILAR" && next.to_string().eq_ignore_ascii_case("TO") {
+        return Some(format!("SIMILAR TO is not supported; {HOW_TO_LIKE}, as in LIKE '%.c'"));
+    }
+    let is_tilde = operator.contains('~') && operator.chars().all(|sign| "!~*".contains(sign));
+    if !is_tilde && !PATTERN_OPERATORS.contains(&operator.as_str()) {
+        return None;
+    }
+    let pattern = match next {
+        Token::SingleQuotedString(pattern) => pattern,
+        Token::Word(word) if word.quote_style == Some('"') => &word.value,
+        _ => return None,
+    };
+    let is_simple_glob = operator == "GLOB" && !pattern.contains(['[', '\'']);
+    let example = if is_simple_glob { glob_as_like(pattern) } else { "%.c".into() };
+    Some(format!("{operator} is not supported; {HOW_TO_LIKE}, as in LIKE '{example}'"))
+}
+
+#[cfg(test)]
+mod tests {
+    use crate::query::sql::compile_with_hints;
+
+    fn hints(condition: &str) -> Result<String, String> {
+        let query = format!("SELECT path FROM files WHERE {condition}");
+        match compile_with_hints(&query, &jiff::ZonedDateTime::now()) {
+            Ok((_, hints)) => Ok(hints.into_iter().map(|hint| hint.text + "\n").collect()),
+            Err(error) => Err(error.to_string()),
+        }
+    }
+
+    #[test]
+    fn a_likely_slip_draws_a_hint_that_says_what_to_type() {
+        for (condition, advice) in [
+            ("ext = '.jar'", "write 'jar'"),
+            ("'JAR' <> ext", "write 'jar'"),
+            ("ext NOT IN ('c', '*.h')", "write 'h'"),
+            ("CASE ext WHEN '.c' THEN 1 END = 1", "write 'c'"),
+            ("lower(ext) = '.jar'", "write 'jar'"),
+            ("ext LIKE '%.jar'", "write 'jar'"),
+            ("ext = 'tar.gz'", "name ILIKE '%.tar.gz'"),
+            ("ext IS NULL", "ext = ''"),
+            ("mode = 666", "write 0666"),
+            ("644 <> mode", "write 0644"),
+            ("mode IN (0644, 755)", "write 0755"),
+            ("mode BETWEEN 500 AND 0777", "write 0500"),
+            ("mode & 4000", "write 04000"),
+            ("(22 & mode) > 0", "write 0022"),
+            ("mode & 0777 = 600", "write 0600"),
+            ("mode = 100644", "write 0644"),
+            ("name = '*.c'", "name LIKE '%.c'"),
+            ("name LIKE '*.c'", "write '%.c'"),
+            ("name = 'src/main.c'", "compare path"),
+            ("dir = '/usr/'", "write '/usr'"),
+            ("path LIKE 'usr/%'", "path LIKE '%/usr/%'"),
+            ("lower(name) = 'README'", "write 'readme'"),
+            ("kind = 'dir'", "FROM entries"),
+            ("owner = '0'", "uid = 0"),
+            ("owner = NULL", "IS NULL"),
+            ("mtime = '2026-03-01'", "mtime >= '2026-03-01'"),
+        ] {
+            let said = hints(condition).unwrap();
+            assert!(said.contains(advice), "{condition}: {said}");
+        }
+    }
+
+    #[test]
+    fn what_is_right_draws_none() {
+        for condition in [
+            "ext IN ('jar', '', 'c++')",
+            "ext ILIKE 'JP%G'",
+            "mode = 0644 OR mode = '755' OR mode = 420 OR mode = 493",
+            "mode & 04000 <> 0 AND mode & 2 = 2 AND mode & 512 = 0",
+            "size = 666 AND size & 4000 = 0",
+            "path LIKE '%/src/%' AND dir = '/' AND name = '100%.txt'",
+            "mtime >= '2026-03-01' AND mtime < '2026-03-01' + interval '1 day'",
+        ] {
+            assert_eq!(hints(condition).unwrap(), "", "{condition}");
+        }
+    }
+
+    #[test]
+    fn the_patterns_of_other_databases_are_refused_in_favour_of_like() {
+        assert!(hints("name GLOB '*.h'").unwrap_err().contains("LIKE '%.h'"));
+        for condition in [
+            "name NOT glob \"*.c\"",
+            "name REGEXP 'a'",
+            "name RLIKE 'a'",
+            "name SIMILAR TO 'a'",
+            "name MATCH 'a'",
+            "name ~ 'a'",
+            "name !~* 'a'",
+            "glob('*.c', name)",
+        ] {
+            assert!(hints(condition).unwrap_err().contains("use LIKE"), "{condition}");
+        }
+    }
+
+    #[test]
+    fn a_pasted_quote_is_named() {
+        assert!(hints("ext = ‘jar’").unwrap_err().contains("a curly quote (U+2018)"));
+    }
+}
