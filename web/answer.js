@@ -11,8 +11,9 @@ const MOST_ROWS = 1000;
  * @param {Answer} answer
  * @returns {string[]} a line for each thing that is missing
  */
-function gaps({ nodes }) {
+function gaps({ nodes, route }) {
   return nodes.flatMap(({ name, status, reason, unreadable, problems }) => {
+    if (status === "timed-out" && !route?.length) return [`${name} is not counted: ${reason}`];
     if (status === "unreachable") return [`${name} is unreachable: ${reason}`];
     if (status === "timed-out") return [`${name} timed out: ${reason}`];
     const first = problems?.[0] ? `, such as ${problems[0].path} (${problems[0].reason})` : "";
@@ -61,7 +62,7 @@ export function trust(answer, inexact = "Not everything was read") {
         ? ["good", "Exact"]
         : ["unsure", hasEstimates ? "Estimate, with 95% confidence" : inexact];
   const facts = [
-    answer.route && `${answered.length} of ${format.count(answer.nodes.length, "node")} answered`,
+    `${answered.length} of ${format.count(answer.nodes.length, "node")} answered`,
     skipped.length && `${skipped.length} not needed`,
     ages.length && `from catalogs at most ${format.duration(Math.max(...ages))} old`,
     answer.cost.dirs_read && `${format.number(answer.cost.dirs_read)} directories read live`,
@@ -74,7 +75,7 @@ export function trust(answer, inexact = "Not everything was read") {
   }
   return make(
     "div",
-    { class: `trust ${kind}`, role: answer.complete ? "status" : "alert" },
+    { class: `trust ${kind}`, role: kind === "bad" ? "alert" : "status" },
     make("span", { class: `pill ${kind}` }, verdict),
     make("span", {}, facts.filter(Boolean).join(" · ")),
     make("a", { href: href("fleet") }, "Route"),

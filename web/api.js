@@ -8,7 +8,8 @@ import { parameters } from "./dom.js";
  * @typedef {{path: string, reason: string}} Problem
  * @typedef {{name: string, status: string, reason?: string, source?: string, age_seconds?: number,
  *   unreadable?: number, problems?: Problem[], since?: string, not_entered?: Problem[],
- *   not_entered_unnamed?: number, warnings?: string[]}} Report
+ *   not_entered_unnamed?: number, warnings?: string[], roots_since?: {path: string, since: string}[],
+ *   nested_roots?: {path: string, bytes: number, files: number}[]}} Report
  * @typedef {{from: string, to: string, status: string, nodes: number, reason: string | null}} Hop
  * @typedef {Table & {intervals: ([Cell, Cell] | null)[][] | null, exact: boolean, complete: boolean,
  *   nodes: Report[], cost: {dirs_read: number, millis: number}, route?: Hop[]}} Answer

@@ -45,7 +45,7 @@ function card(member, disks, hops) {
   const pairs = Object.entries(facts).flatMap(([name, it]) =>
     it ? [make("div", {}, make("dt", {}, name), make("dd", {}, format.text(it)))] : [],
   );
-  const own = disks.filter((it) => it.node === node);
+  const own = disks.filter((row) => row.node === node && row.state !== "down");
   return make(
     "div",
     { class: `card member ${hop?.status ?? ""}` },

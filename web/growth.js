@@ -9,6 +9,25 @@ import * as format from "./format.js";
 const PERIODS = { "1h": 3600, "1d": 86400, "7d": 604800, "30d": 2592000, "365d": 31536000 };
 /** History is kept to an eighth of its age, so more would show nothing more. */
 const STEPS = 8;
+const MOST_STARTS = 8;
+
+/**
+ * @param {import("./api.js").Answer} answer
+ * @param {number} asked the time from which growth was asked for
+ * @returns {string[]} words for each node or root that counts from a later time
+ */
+function lateStarts({ nodes }, asked) {
+  const starts = nodes.flatMap(({ name, since, roots_since }) =>
+    roots_since
+      ? roots_since.map((root) => ({ place: `${name}:${root.path}`, since: root.since }))
+      : since
+        ? [{ place: name, since }]
+        : [],
+  );
+  return starts
+    .filter(({ since }) => Date.parse(since) > asked)
+    .map(({ place, since }) => `${format.text(place)} counts from ${format.time(since)}`);
+}
 
 /**
  * @param {{from: number, bytes: number, isKnown: boolean}[]} steps
@@ -75,10 +94,10 @@ export async function growth({ settings, main, signal }) {
   const hasChanged = sums.some(({ rows }) => rows.some((row) => row[1] || row[2])) || answer.rows.some((row) => row[1]);
   main.append(trust([answer, ...sums].find((it) => !it.complete) ?? answer));
   if (hasChanged) main.append(chart(steps));
-  if (Math.max(...starts) > now - 990 * PERIODS[since]) {
-    main.append(
-      note(`Not all nodes' history is that long. The shortest begins at ${format.time(Math.max(...starts))}.`),
-    );
+  const late = lateStarts(answer, now - 990 * PERIODS[since]);
+  if (late.length > 0) {
+    const more = late.length > MOST_STARTS ? ` ${late.length - MOST_STARTS} more begin late too.` : "";
+    main.append(note(`Some history is shorter than that: ${late.slice(0, MOST_STARTS).join("; ")}.${more}`));
   }
   const open = (/** @type {import("./api.js").Cell[]} */ [it]) =>
     make("a", { href: href("usage", { path: String(it) }) }, "Usage");

@@ -39,31 +39,49 @@ function trimmed(tiles) {
 }
 
 /**
- * @param {import("./api.js").Cell[][]} rows of du
- * @param {Settings} settings
- * @returns {Tile[]} the content of the one top directory, or else the top ones
+ * @param {string} path
+ * @returns {string[]} the directories above it, the nearest first
  */
-function directories(rows, settings) {
-  const parent = (/** @type {string} */ path) => (path === "/" ? "" : path.slice(0, path.lastIndexOf("/")) || "/");
-  const known = new Set(rows.map(([path]) => path));
-  const children = Map.groupBy(rows, ([path]) => (known.has(parent(String(path))) ? parent(String(path)) : ""));
-  /** @type {(row: import("./api.js").Cell[], isTop?: boolean) => Tile} */
-  const tile = ([cell, bytes, files], isTop) => {
-    const path = String(cell);
-    const below = (children.get(path) ?? []).map((row) => tile(row));
+function ancestors(path) {
+  if (path === "/") return [];
+  const parent = path.slice(0, path.lastIndexOf("/")) || "/";
+  return [parent, ...ancestors(parent)];
+}
+
+/**
+ * @param {import("./api.js").Answer} answer of du
+ * @param {Settings} settings
+ * @returns {Tile[]} the outermost directories, each with all that lies within it
+ */
+function directories({ rows, nodes }, settings) {
+  const totals = new Map(rows.map(([path, bytes, files]) => [String(path), [Number(bytes), Number(files)]]));
+  // A row leaves out the roots within it, but a tile holds everything that is drawn inside it.
+  for (const root of nodes.flatMap((node) => node.nested_roots ?? [])) {
+    for (const above of ancestors(root.path)) {
+      const total = totals.get(above);
+      if (total) totals.set(above, [total[0] + root.bytes, total[1] + root.files]);
+    }
+  }
+  const children = Map.groupBy(totals.keys(), (path) => ancestors(path).find((above) => totals.has(above)) ?? "");
+  /** @type {(path: string, parent: string) => Tile} */
+  const tile = (path, parent) => {
+    const below = (children.get(path) ?? []).map((child) => tile(child, path));
+    // Estimates need not add up, and a node of an earlier version does not name its nested roots.
+    const [ownBytes, ownFiles] = totals.get(path) ?? [0, 0];
+    const bytes = Math.max(ownBytes, sum(below, "bytes"));
+    const files = Math.max(ownFiles, sum(below, "files"));
     const own = {
       name: "files here",
-      bytes: Number(bytes) - sum(below, "bytes"),
-      files: Number(files) - sum(below, "files"),
+      bytes: bytes - sum(below, "bytes"),
+      files: files - sum(below, "files"),
       link: href("usage", { ...settings, path, by: "file", here: "true" }),
       isRest: true,
     };
     const within = below.length ? trimmed(own.files > 0 ? [...below, own] : below) : undefined;
-    const name = isTop ? path : path.slice(path.lastIndexOf("/") + 1);
-    return { name, bytes: Number(bytes), files: Number(files), link: href("usage", { ...settings, path }), within };
+    const name = parent ? path.slice(parent.length).replace(/^\//, "") : path;
+    return { name, bytes, files, link: href("usage", { ...settings, path }), within };
   };
-  const tops = (children.get("") ?? []).map((row) => tile(row, true));
-  return tops.length === 1 ? (tops[0].within ?? []) : trimmed(tops);
+  return (children.get("") ?? []).map((path) => tile(path, ""));
 }
 
 /**
@@ -157,14 +175,11 @@ export async function usage({ settings, main, signal }) {
   if (by === "file") return largest(settings);
 
   const show = (/** @type {import("./api.js").Answer} */ answer) => {
-    const tiles = by === "directory" ? directories(answer.rows, settings) : groups(answer.rows, settings, by);
-    const top = by === "directory" && answer.rows.find(([it]) => it === path);
-    const [bytes, files] = top ? [Number(top[1]), Number(top[2])] : [sum(tiles, "bytes"), sum(tiles, "files")];
-    fill(
-      total,
-      make("b", {}, `${answer.exact ? "" : "≈ "}${format.bytes(bytes)}`),
-      ` in ${format.count(files, "file")}`,
-    );
+    const tops = by === "directory" ? directories(answer, settings) : groups(answer.rows, settings, by);
+    const tiles = by !== "directory" ? tops : tops.length === 1 ? (tops[0].within ?? []) : trimmed(tops);
+    const [bytes, files] = [sum(tops, "bytes"), sum(tops, "files")];
+    const qualifier = (answer.complete ? "" : "at least ") + (answer.exact ? "" : "≈ ");
+    fill(total, make("b", {}, `${qualifier}${format.bytes(bytes)}`), ` in ${format.count(files, "file")}`);
     fill(
       body,
       trust(answer),

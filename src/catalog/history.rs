@@ -2,6 +2,12 @@
 //!
 //! Beside the epochs, the totals at one moment are kept in a file of their own. Whenever the catalog
 //! is loaded or rebuilt it is compared with those, so no change is lost to a crash or to damage.
+//!
+//! When the wall clock is set, every date in the history moves with it, so each change keeps its age.
+
+mod clock;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
@@ -17,6 +23,7 @@ use super::snapshot::Snapshot;
 use crate::envelope::{self, Stored, StoredError};
 use crate::query::{Kind, extension};
 use crate::tree::Guard;
+use clock::{Clock, Reading, Step};
 
 /// Past this many cells in all, the oldest epochs are forgotten.
 const MAX_CELLS: usize = 200_000;
@@ -128,6 +135,31 @@ pub struct Journal {
     ends: Option<SystemTime>,
 }
 
+impl Journal {
+    fn shift(&mut self, step: Step) {
+        let of_epochs = self.epochs.iter_mut().flat_map(|epoch| [&mut epoch.from, &mut epoch.to]);
+        for time in of_epochs.chain(&mut self.begins).chain(&mut self.ends) {
+            *time = step.apply(*time);
+        }
+    }
+
+    /// Dates in the future mean that the clock was set back while nobody was looking. This moves them,
+    /// and all before them, back by the least that puts them in order and in the past.
+    fn pull_back(&mut self, now: SystemTime) {
+        let of_epochs = self.epochs.iter_mut().flat_map(|epoch| [&mut epoch.from, &mut epoch.to]);
+        let oldest_first = self.begins.iter_mut().chain(of_epochs).chain(&mut self.ends);
+        let mut setback = Duration::ZERO;
+        let mut next = now;
+        for time in oldest_first.rev() {
+            if Step::Back(setback).apply(*time) > now {
+                setback = time.duration_since(next).unwrap_or_default();
+            }
+            *time = Step::Back(setback).apply(*time);
+            next = *time;
+        }
+    }
+}
+
 impl Stored for Journal {
     const FILE: &str = "history";
     const MAGIC: [u8; 8] = *b"GLNC-HIS";
@@ -151,6 +183,7 @@ pub struct History {
     /// The root's real path.
     root: Vec<u8>,
     pub journal: Journal,
+    clock: Clock,
     /// When to save, if anything is unsaved.
     save_at: Option<Instant>,
     pub trouble: Option<String>,
@@ -159,20 +192,50 @@ pub struct History {
 impl History {
     /// `None` if it is from a newer version.
     pub fn open(dir: &Path, root: &[u8]) -> Option<Self> {
+        Self::open_with_clock(dir, root, Clock::new(Reading::now))
+    }
+
+    fn open_with_clock(dir: &Path, root: &[u8], clock: Clock) -> Option<Self> {
         if let Err(StoredError::Newer { .. }) = envelope::load::<Totals>(dir) {
             return None;
         }
-        let journal = match envelope::load(dir) {
+        let mut journal: Journal = match envelope::load(dir) {
             Err(StoredError::Newer { .. }) => return None,
             other => {
                 other.inspect_err(|error| warn!("{error}")).unwrap_or_default().unwrap_or_default()
             }
         };
-        Some(Self { dir: dir.into(), root: root.into(), journal, save_at: None, trouble: None })
+        let stored = (journal.begins, journal.ends);
+        journal.pull_back(clock.now());
+        let save_at = (stored != (journal.begins, journal.ends)).then(Instant::now);
+        Some(Self { dir: dir.into(), root: root.into(), journal, clock, save_at, trouble: None })
+    }
+
+    /// Returns the time, by the same clock as the journal's dates.
+    pub fn now(&mut self) -> SystemTime {
+        if let Some(step) = self.clock.advance() {
+            self.journal.shift(step);
+            self.save_at = Some(Instant::now());
+        }
+        self.clock.now()
+    }
+
+    /// How far back the history goes.
+    pub fn length(&mut self) -> Duration {
+        let now = self.now();
+        now.duration_since(self.journal.begins.unwrap_or(now)).unwrap_or_default()
+    }
+
+    /// Returns a time that the caller read earlier, by the same clock as the journal's dates.
+    fn correct(&mut self, time: SystemTime) -> SystemTime {
+        self.now();
+        self.clock.correct(time)
     }
 
     pub fn add(&mut self, changes: Changes, from: SystemTime, to: SystemTime) {
         if !changes.0.is_empty() {
+            let to = self.correct(to);
+            let from = self.correct(from);
             self.journal.since_totals.merge(&changes, 1);
             self.note(changes, from, to);
         }
@@ -180,6 +243,8 @@ impl History {
 
     fn note(&mut self, changes: Changes, from: SystemTime, to: SystemTime) {
         let Journal { begins, epochs, ends, .. } = &mut self.journal;
+        // Merging relies on the epochs being in order, and a clock may be set back by a little.
+        let to = epochs.last().map_or(to, |last| to.max(last.to));
         epochs.push(Epoch {
             from: from.min(to),
             to,
@@ -210,6 +275,7 @@ impl History {
 
     /// Notes whatever the snapshot, which is as of `now`, has that the history does not know of.
     pub fn catch_up(&mut self, snapshot: &Snapshot, now: SystemTime) -> Result<(), Damaged> {
+        let now = self.correct(now);
         let known = envelope::load::<Totals>(&self.dir).inspect_err(|error| warn!("{error}"));
         let known = known.unwrap_or_default().filter(|totals| totals.0 == self.journal.totals);
         let (totals, mut unknown) = (totals_of(snapshot)?, Changes::default());
@@ -249,6 +315,7 @@ impl History {
 
     /// Does the writing that is due.
     pub fn tend(&mut self, snapshot: &Snapshot, now: SystemTime) -> Result<(), Damaged> {
+        let now = self.correct(now);
         if self.save_at.is_some_and(|time| time <= Instant::now()) {
             if self.journal.since_totals.len() > MAX_CELLS / 4 || self.trouble.is_some() {
                 self.rebase(&totals_of(snapshot)?, now);
@@ -259,6 +326,8 @@ impl History {
     }
 
     pub fn save(&mut self) {
+        // The file must agree with the clock that the next start will find.
+        self.now();
         if self.save_at.take().is_some() {
             self.trouble =
                 envelope::save(&self.dir, &self.journal).err().map(|error| error.to_string());

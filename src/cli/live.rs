@@ -9,7 +9,7 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use rustix::fs::{FileType, fstat};
 use signal_hook::consts::SIGINT;
 
-use crate::output::Preview;
+use crate::output::{self, Preview};
 use crate::query::{Answer, Partial, Plan};
 
 /// A query that ends within this shows nothing on the way.
@@ -51,7 +51,7 @@ impl Live {
             return;
         }
         // A fault in an estimate will be in the answer too, which is the place to report it.
-        let Ok(Answer { rows, cost, .. }) = Answer::new(estimate, plan) else { return };
+        let Ok(Answer { rows, cost, nodes, .. }) = Answer::running(estimate, plan) else { return };
         let bar = self.bar.get_or_insert_with(|| {
             let layout =
                 "{msg}{bar:24} {percent:>2}%  {prefix}  {elapsed}  Ctrl-C settles for this";
@@ -62,6 +62,9 @@ impl Live {
         let mut table = self.preview.table(&rows[..rows.len().min(MAX_ROWS)]);
         if rows.len() > MAX_ROWS {
             table += &format!("and {} more\n", rows.len() - MAX_ROWS);
+        }
+        if let Some(missing) = output::missing_nodes(&nodes) {
+            table += &format!("Not counted so far: {missing}\n");
         }
         bar.set_message(table);
         let part = cost.work_done as f64 / cost.work_expected.max(1) as f64;

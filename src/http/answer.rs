@@ -124,12 +124,11 @@ async fn answer(
                 outlet.send(&mut printer).await;
             }
             Reply::Estimate(estimate) if plan.budget.is_watched => {
-                let Ok(answer) = block_in_place(|| Answer::new(*estimate, &plan)) else { continue };
+                let Ok(answer) = block_in_place(|| Answer::running(*estimate, &plan)) else {
+                    continue;
+                };
                 let mut printer = Printer::json(Heading::of(&plan));
-                printer.end(
-                    &answer.rows,
-                    Some(&Footer { exact: false, ..Footer::of(&answer, &plan, began, &now) }),
-                )?;
+                printer.end(&answer.rows, Some(&Footer::of(&answer, &plan, began, &now)))?;
                 outlet.send(&mut printer).await;
             }
             Reply::Partial(partial) => break *partial,

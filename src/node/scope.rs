@@ -1,5 +1,8 @@
 //! The files that one machine answers for, and running a plan over them.
 
+mod deleted;
+mod parts;
+
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -15,6 +18,7 @@ use crate::tree::{
     self, Control, Guarded, Located, Request, Root, Start, Survey, THIS_MACHINE, Viewer,
 };
 use crate::{documents, estimate};
+use parts::Parts;
 
 /// Under a time limit, finding the starting points gets a quarter of it, or this if that is more.
 const LEAST_TO_LOCATE: Duration = Duration::from_millis(40);
@@ -87,6 +91,8 @@ impl Scope {
             tree::locate(&self.requests(plan, share, &viewer), &self.excludes, deadline)?;
         let views =
             if suits_a_catalog(plan) { self.catalogs.views(&located.starts) } else { Vec::new() };
+        let mut parts = Parts::new(plan, &self.node, &located);
+        parts.extend(self.growth_of_deleted(plan, share, &viewer, &located, deadline)?);
         let remembered = self.consult(plan, &views, viewer.as_deref(), &mut located, control)?;
 
         let is_guided = viewer.is_none()
@@ -106,11 +112,17 @@ impl Scope {
             self.excludes.clone(),
         );
         let survey = Arc::new(survey);
+        parts.extend(remembered);
+        let review = &mut |mut estimate: Partial| {
+            estimate.report(survey.report_so_far());
+            // An estimate that is too large is not shown, and the answer will fail in the same way.
+            parts.estimate(estimate).map_or(true, &mut *control.review)
+        };
+        let control = &mut Control { review, emit: &mut *control.emit, ..*control };
         let guided =
             guides.map(|views| catalog::sample_changes(&views, &survey, control)).transpose()?;
-        let mut partial = guided.flatten().map_or_else(|| estimate::run(&survey, control), Ok)?;
-        remembered.map_or(Ok(()), |remembered| partial.merge(remembered, plan))?;
-        Ok(partial)
+        let live = guided.flatten().map_or_else(|| estimate::run(&survey, control), Ok)?;
+        parts.finish(live)
     }
 
     /// Answers for the starts that catalogs can, and takes those out of `located`.

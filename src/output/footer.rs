@@ -7,7 +7,9 @@ use jiff::{Timestamp, ZonedDateTime};
 
 use super::cell::duration;
 use super::{branches, shown};
-use crate::query::{Answer, AnswerRow, Cost, Hop, HopKind, Method, NodeReport, Plan, Status};
+use crate::query::{
+    Answer, AnswerRow, Cost, Hop, HopKind, Method, NodeReport, Plan, Status, Value, path,
+};
 
 /// The most nodes that the last line names in one breath.
 const MAX_NAMES: usize = 8;
@@ -16,7 +18,10 @@ const MAX_CAVEATS: usize = 3;
 
 pub struct Footer<'a> {
     pub exact: bool,
+    pub complete: bool,
     pub nodes: &'a [NodeReport],
+    /// For `du` and `growth`: the roots that the rows above them leave out.
+    pub nested_roots: BTreeSet<&'a [u8]>,
     pub cost: Cost,
     /// If it was asked for. Empty for one who may not see it.
     pub route: Option<&'a [Hop]>,
@@ -41,7 +46,9 @@ impl<'a> Footer<'a> {
         Self {
             is_by_index: plan.is_approximate && !plan.budget.is_limited(),
             exact: answer.exact,
+            complete: answer.is_complete(),
             nodes: &answer.nodes,
+            nested_roots: answer.nested_roots(),
             cost: answer.cost,
             route: None,
             elapsed: began.elapsed(),
@@ -98,23 +105,54 @@ impl<'a> Footer<'a> {
         [first.from.clone()].into_iter().chain(route.iter().zip(&prefixes[1..]).map(line)).collect()
     }
 
-    /// From when a node's growth counts.
-    pub fn counts_from(&self, report: &NodeReport) -> Option<Timestamp> {
-        self.now.timestamp().checked_sub(report.period?).ok()
+    /// The time that lies `period` before the query.
+    pub fn ago(&self, period: Duration) -> Option<Timestamp> {
+        self.now.timestamp().checked_sub(period).ok()
     }
 
-    /// The nodes whose history made them count from another time than was asked.
-    pub fn other_starts(&self) -> Vec<(&NodeReport, Timestamp)> {
-        let differs = |report: &&NodeReport| {
-            self.period
-                .zip(report.period)
-                .is_some_and(|(asked, given)| asked.abs_diff(given) > asked / 100)
+    /// A sentence for each node or root whose growth counts from another time than was asked.
+    pub fn other_starts(&self) -> Vec<String> {
+        let Some(asked) = self.period else { return Vec::new() };
+        // This is `None` for a period that is about as long as was asked.
+        let other_start = |period: Duration| {
+            let from = self.ago(period).filter(|_| asked.abs_diff(period) > asked / 100)?;
+            Some(self.now.time_zone().to_datetime(from).strftime("%Y-%m-%d %H:%M:%S").to_string())
         };
-        self.nodes
-            .iter()
-            .filter(differs)
-            .filter_map(|report| Some((report, self.counts_from(report)?)))
-            .collect()
+        let mut sentences = Vec::new();
+        for report in self.nodes {
+            let of_node = report.period.and_then(other_start);
+            if report.root_periods.iter().all(|root| other_start(root.period) == of_node) {
+                sentences
+                    .extend(of_node.map(|from| format!("{} counts from {from}.", report.name)));
+                continue;
+            }
+            for root in &report.root_periods {
+                if let Some(from) = other_start(root.period) {
+                    sentences
+                        .push(format!("{} counts from {from}.", self.place(report, &root.path)));
+                }
+            }
+        }
+        sentences
+    }
+
+    /// Returns a row of `du` or `growth` with a note of the roots that it leaves out, if it does.
+    pub fn annotate(&self, row: &AnswerRow) -> AnswerRow {
+        let mut row = row.clone();
+        let Some(dir) = row.cells.first().and_then(Value::as_text) else { return row };
+        let is_within = |root: &&&[u8]| **root != dir && path::is_within(root, dir);
+        let within: Vec<&[u8]> = self.nested_roots.iter().filter(is_within).copied().collect();
+        let mut note = match within.len() {
+            0 => return row,
+            1 => b"  (leaves out the root within it: ".to_vec(),
+            _ => b"  (leaves out the roots within it: ".to_vec(),
+        };
+        note.extend(within[..within.len().min(MAX_CAVEATS)].join(&b", "[..]));
+        if within.len() > MAX_CAVEATS {
+            note.extend(format!(" and {} more", within.len() - MAX_CAVEATS).bytes());
+        }
+        row.cells[0] = Value::text([dir, &note, b")"].concat());
+        row
     }
 
     pub fn last_line(&self) -> String {
@@ -130,7 +168,8 @@ impl<'a> Footer<'a> {
             (_, all) => format!("{} of {all} nodes ({})", answered.len(), names(&answered)),
         };
         let trust = match (self.exact, self.has_intervals) {
-            (true, _) => "exact".into(),
+            (true, _) if self.complete => "exact".into(),
+            (true, _) => "partial, though nothing was sampled".into(),
             _ if self.is_by_index => "by index, which may miss a few that --exact finds".into(),
             (_, true) => match self.confidence {
                 Some(level) => {
@@ -159,9 +198,16 @@ impl<'a> Footer<'a> {
             let (count, age) = (ages.count(), duration(oldest.as_secs_f64()));
             line += &format!(" Summaries at most {age} old rule out {count}.");
         }
-        for (report, from) in self.other_starts().into_iter().take(MAX_NAMES) {
-            let from = self.now.time_zone().to_datetime(from).strftime("%Y-%m-%d %H:%M:%S");
-            line += &format!(" {} counts from {from}.", report.name);
+        let other_starts = self.other_starts();
+        for sentence in other_starts.iter().take(MAX_NAMES) {
+            line += &format!(" {sentence}");
+        }
+        if other_starts.len() > MAX_NAMES {
+            line += &format!(" --json has {} more starts.", other_starts.len() - MAX_NAMES);
+        }
+        if !self.nested_roots.is_empty() {
+            line +=
+                " A root's row leaves out the roots within it; give it as PATH to include them.";
         }
         let sharers: Vec<_> =
             self.nodes.iter().filter(|report| !report.deferred.is_empty()).collect();
@@ -170,7 +216,7 @@ impl<'a> Footer<'a> {
         }
         let unreadable: u64 =
             self.nodes.iter().fold(0, |sum, report| report.unreadable.saturating_add(sum));
-        let mut gaps = Vec::from_iter((!missing.is_empty()).then(|| names(&missing)));
+        let mut gaps = Vec::from_iter(missing_nodes(self.nodes));
         let unread = if self.reads_documents {
             format!("{unreadable} files or directories")
         } else {
@@ -237,6 +283,12 @@ impl<'a> Footer<'a> {
     }
 }
 
+/// Names the nodes that an answer lacks, if it lacks any.
+pub fn missing_nodes(reports: &[NodeReport]) -> Option<String> {
+    let missing: Vec<&NodeReport> = reports.iter().filter(|report| report.is_missing()).collect();
+    (!missing.is_empty()).then(|| names(&missing))
+}
+
 fn directories(count: u64) -> String {
     format!("{count} {}", if count == 1 { "directory" } else { "directories" })
 }
@@ -246,5 +298,35 @@ fn names(reports: &[&NodeReport]) -> String {
     match reports.len() - named.len() {
         0 => named.join(", "),
         more => format!("{} and {more} more", named.join(", ")),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::query::{Partial, Problem, shorthand};
+
+    #[test]
+    fn the_last_line_counts_what_was_not_entered_and_says_how_to_include_it() {
+        let plan = shorthand::everything([]);
+        let mut partial = Partial::new(&plan);
+        for paths in [["/e", "/b\n", "/a"], ["/a", "/d", "/c"]] {
+            let mut report = NodeReport::answered("alpha");
+            for path in paths {
+                report.add_not_entered(Problem { path: path.into(), reason: "a mount".into() });
+            }
+            report.add_warning("It may count twice.".into());
+            partial.report(report);
+        }
+        let answer = Answer::new(partial, &plan).unwrap();
+        let now = ZonedDateTime::now();
+
+        let footer = Footer::of(&answer, &plan, Instant::now(), &now);
+
+        assert!(footer.exact && footer.complete);
+        let ending = "Not entered: 5 mounts or snapshots (alpha:/a, alpha:/b\\x0a, alpha:/c, 2 more \
+            that --json lists); to include one, give it as PATH, add it as a root, or start its \
+            node with --cross-mounts. Warning: It may count twice.";
+        assert!(footer.last_line().ends_with(ending), "{}", footer.last_line());
     }
 }

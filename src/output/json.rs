@@ -8,7 +8,7 @@ use serde_json::json;
 use super::cell::{Datum, datum};
 use super::escape::{Medium, escape, is_unsafe};
 use super::{Footer, Heading, Layout, Row};
-use crate::query::{Hop, NodeReport, Problem, Recency, Status, Type, Value};
+use crate::query::{Hop, NodeReport, Problem, Recency, RootPeriod, Status, Type, Value};
 
 pub struct Json {
     headings: Vec<Heading>,
@@ -108,10 +108,9 @@ impl Layout for Json {
             self.open(out)?;
         }
         out.write_all(closer(self.rows))?;
-        if let Some(summary @ Footer { exact, nodes, cost, .. }) = summary {
+        if let Some(summary @ Footer { exact, complete, nodes, cost, .. }) = summary {
             out.write_all(b",\n  \"intervals\": ")?;
             if *exact { out.write_all(b"null") } else { self.write_intervals(out) }?;
-            let complete = nodes.iter().all(NodeReport::is_complete);
             write!(out, ",\n  \"exact\": {exact},\n  \"complete\": {complete},\n  \"nodes\": [")?;
             for (at, report) in nodes.iter().enumerate() {
                 out.write_all(separator(at))?;
@@ -161,8 +160,24 @@ fn node(report: &NodeReport, summary: &Footer<'_>) -> serde_json::Value {
         (node["source"], node["age_seconds"]) = ("catalog".into(), seconds(age));
         node["scan_age_seconds"] = seconds(since_scan);
     }
-    if let Some(from) = summary.counts_from(report) {
+    if let Some(from) = report.period.and_then(|period| summary.ago(period)) {
         node["since"] = from.to_string().into();
+    }
+    if report.root_periods.len() > 1 {
+        let start = |root: &RootPeriod| {
+            let since = summary.ago(root.period).map(|from| from.to_string());
+            json!({"path": text(&root.path), "since": since})
+        };
+        node["roots_since"] = report.root_periods.iter().map(start).collect();
+    }
+    let nested: Vec<_> = report
+        .root_totals
+        .iter()
+        .filter(|root| summary.nested_roots.contains(&root.path[..]))
+        .map(|root| json!({"path": text(&root.path), "bytes": root.bytes, "files": root.files}))
+        .collect();
+    if !nested.is_empty() {
+        node["nested_roots"] = nested.into();
     }
     if summary.reads_documents {
         node["malformed"] = report.malformed.into();

@@ -23,7 +23,7 @@ pub use branches::branches;
 use cell::{Sizes, Style};
 use escape::Medium;
 pub use escape::{shown, unescape};
-pub use footer::Footer;
+pub use footer::{Footer, missing_nodes};
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot write the output: {}", crate::tree::describe(.0))]
@@ -240,7 +240,13 @@ impl Printer {
 
     /// Prints the remaining rows and then, for a query, how far to trust them.
     pub fn finish(mut self, rows: &[AnswerRow], summary: Option<&Footer<'_>>) -> Result<()> {
-        self.end(rows, summary)?;
+        match (summary, self.format) {
+            (Some(footer), Format::Table { .. }) if !footer.nested_roots.is_empty() => {
+                let annotated: Vec<_> = rows.iter().map(|row| footer.annotate(row)).collect();
+                self.end(&annotated, summary)?;
+            }
+            _ => self.end(rows, summary)?,
+        }
         if let Some(summary) = summary {
             if self.format != Format::Json {
                 summary.explanation().iter().for_each(say);

@@ -1,5 +1,7 @@
 //! Finishes the last partial: aggregates become values and intervals, then come `HAVING`,
-//! `ORDER BY` and `LIMIT`.
+//! `ORDER BY` and `LIMIT`. Whatever shows an answer takes `exact` and `complete` from here.
+
+use std::collections::BTreeSet;
 
 use super::expr::{Subject, binary};
 use super::groups::Group;
@@ -7,7 +9,7 @@ use super::ranking::compare_rows;
 use super::rows::Unpack;
 use super::{
     Aggregate, Cost, Expr, Function, Grouping, Groups, Guess, NodeReport, Op, Partial, Plan,
-    QueryError, Tally, Type, Unseen, Value,
+    QueryError, RootTotal, Tally, Type, Unseen, Value, path,
 };
 
 #[derive(Clone, Debug)]
@@ -63,6 +65,7 @@ impl Interval {
 
 impl Answer {
     pub fn new(mut partial: Partial, plan: &Plan) -> Result<Self, QueryError> {
+        partial.allow_for_missing(plan);
         let mut rows = match &plan.grouping {
             Some(grouping) => {
                 let rows = group_rows(&mut partial.groups, grouping, plan)?;
@@ -82,9 +85,28 @@ impl Answer {
         Ok(Self { rows, exact: partial.exact, nodes: partial.nodes, cost: partial.cost })
     }
 
+    /// The answer as it stands while the query is still running, which is never exact.
+    pub fn running(estimate: Partial, plan: &Plan) -> Result<Self, QueryError> {
+        Self::new(Partial { exact: false, ..estimate }, plan)
+    }
+
     /// Whether every node answered, and read every directory.
     pub fn is_complete(&self) -> bool {
         self.nodes.iter().all(NodeReport::is_complete)
+    }
+
+    /// The roots that lie within another root, of any node. The rows above them leave them out.
+    pub fn nested_roots(&self) -> BTreeSet<&[u8]> {
+        let roots: BTreeSet<&[u8]> = self.root_totals().map(|total| &total.path[..]).collect();
+        let is_nested = |root: &&[u8]| {
+            let levels = path::components(root).count() as u32;
+            (1..=levels).any(|level| roots.contains(path::ancestor(root, level)))
+        };
+        roots.iter().copied().filter(is_nested).collect()
+    }
+
+    pub(super) fn root_totals(&self) -> impl Iterator<Item = &RootTotal> {
+        self.nodes.iter().flat_map(|report| &report.root_totals)
     }
 }
 
@@ -99,7 +121,7 @@ pub(super) fn group_rows(
     }
     let mut rows = Vec::new();
     for (position, group) in groups.iter().enumerate() {
-        let (slots, slot_intervals) = slots(&group, grouping)?;
+        let (slots, slot_intervals) = slots(&group, grouping, plan)?;
         let subject = Subject::Group(&slots);
         if grouping.having.as_ref().is_some_and(|having| !having.holds(subject)) {
             continue;
@@ -116,7 +138,7 @@ pub(super) fn group_rows(
 
 type Slots<'a> = (Vec<Value<'a>>, Vec<Option<Interval>>);
 
-fn slots<'a>(group: &Group<'a>, grouping: &Grouping) -> Result<Slots<'a>, QueryError> {
+fn slots<'a>(group: &Group<'a>, grouping: &Grouping, plan: &Plan) -> Result<Slots<'a>, QueryError> {
     let mut values: Vec<Value> = Unpack(group.key).collect();
     let mut intervals = vec![None; values.len()];
     for (index, (aggregate, tally)) in grouping.aggregates.iter().zip(group.tallies).enumerate() {
@@ -124,7 +146,9 @@ fn slots<'a>(group: &Group<'a>, grouping: &Grouping) -> Result<Slots<'a>, QueryE
             return Err(QueryError::Overflow);
         }
         let (value, interval) = match group.unseen.get(index) {
-            Some(unseen) if *unseen != Unseen::default() => estimate(aggregate, tally, unseen),
+            Some(unseen) if *unseen != Unseen::default() => {
+                estimate(aggregate, tally, unseen, plan)
+            }
             _ => (exactly(aggregate.function, tally), None),
         };
         values.push(value);
@@ -152,6 +176,7 @@ fn estimate(
     aggregate: &Aggregate,
     tally: &Tally,
     unseen: &Unseen,
+    plan: &Plan,
 ) -> (Value<'static>, Option<Interval>) {
     let total = match tally {
         Tally::Least(value) => {
@@ -162,7 +187,9 @@ fn estimate(
         }
         Tally::Total(total) => total,
     };
-    let floor = if is_never_negative(&aggregate.argument) { 0.0 } else { f64::NEG_INFINITY };
+    // Growth adds up changes in size, and what was not seen may have shrunk.
+    let can_only_grow = plan.growth.is_none() && is_never_negative(&aggregate.argument);
+    let floor = if can_only_grow { 0.0 } else { f64::NEG_INFINITY };
     let (seen_sum, seen_count) = (total.sum_f64(), total.count as f64);
     match aggregate.function {
         Function::Count => extrapolate(seen_count, &unseen.count, 0.0, true),

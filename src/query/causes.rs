@@ -2,7 +2,7 @@
 
 use foldhash::HashMap;
 
-use super::{AnswerRow, Value, path};
+use super::{Answer, AnswerRow, Value, path};
 
 /// A directory is named if it accounts for this part of all the change, beyond those named within it.
 const PART: f64 = 0.05;
@@ -17,7 +17,15 @@ pub fn drop_unchanged(rows: &mut Vec<AnswerRow>) {
 
 /// For rows of a path, bytes and files, each of all beneath it. It puts those at the top first and keeps, with
 /// `deepest`, the hierarchical heavy hitters, or else all that changed.
-pub fn keep_causes(rows: &mut Vec<AnswerRow>, deepest: bool) {
+/// A root within another is a top of its own, since the rows above it do not include it.
+pub fn keep_causes(answer: &mut Answer, deepest: bool) {
+    let mut roots: HashMap<Vec<u8>, [f64; 2]> = HashMap::default();
+    for total in answer.root_totals() {
+        let [bytes, files] = roots.entry(total.path.clone()).or_default();
+        *bytes += total.bytes as f64;
+        *files += total.files as f64;
+    }
+    let rows = &mut answer.rows;
     let path_of = |at: usize| rows[at].cells[0].as_text().unwrap_or_default();
     let positions: HashMap<&[u8], usize> = (0..rows.len()).map(|at| (path_of(at), at)).collect();
     let parent = |at: usize| {
@@ -26,9 +34,11 @@ pub fn keep_causes(rows: &mut Vec<AnswerRow>, deepest: bool) {
     let mut left: Vec<[f64; 2]> = rows.iter().map(amounts).collect();
     for (at, row) in rows.iter().enumerate() {
         if let Some(parent) = parent(at) {
-            left[parent] = [0, 1].map(|part| left[parent][part] - amounts(row)[part]);
+            let apart = roots.get(path_of(at)).copied().unwrap_or_default();
+            left[parent] = [0, 1].map(|part| left[parent][part] - amounts(row)[part] + apart[part]);
         }
     }
+    let parent = |at: usize| parent(at).filter(|_| !roots.contains_key(path_of(at)));
     let least = [0, 1].map(|part| PART * left.iter().map(|own| own[part].abs()).sum::<f64>());
     let mut deepest_first: Vec<usize> = (0..rows.len()).collect();
     deepest_first.sort_by_key(|&at| std::cmp::Reverse(path_of(at).len()));

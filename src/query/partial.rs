@@ -3,7 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::ranking::Ranking;
-use super::{Cost, Groups, Hop, NodeReport, Plan, Unseen};
+use super::rows::pack;
+use super::{
+    Cost, Function, Groups, Guess, Hop, NodeReport, Plan, RootTotal, Status, Unseen, Value,
+};
 
 #[derive(Clone, Debug, thiserror::Error, PartialEq)]
 pub enum QueryError {
@@ -60,6 +63,72 @@ impl Partial {
     pub fn cut_short(&mut self) {
         self.exact = false;
         self.groups.guess_all(std::iter::repeat(Unseen::OPEN));
+    }
+
+    /// Makes `exact` and the intervals agree with what the nodes reported. This is the one place
+    /// where that is decided, and doing it twice changes nothing.
+    ///
+    /// A node or a file system that the time limit cut off makes the answer inexact. An answer that
+    /// is inexact and lacks a node has no upper ends, since that node may hold any amount.
+    pub fn allow_for_missing(&mut self, plan: &Plan) {
+        let has_time_limit = plan.budget.timeout.is_some();
+        let has_late_node =
+            has_time_limit && self.nodes.iter().any(|report| report.status == Status::TimedOut);
+        let has_late_file_system =
+            has_time_limit && self.nodes.iter().any(NodeReport::has_hung_file_system);
+        if has_late_node || has_late_file_system {
+            self.exact = false;
+        }
+        // Where each row is of one node, a missing node adds nothing to the rows of the others.
+        let rows_lack_a_node =
+            self.nodes.iter().any(NodeReport::is_missing) && !plan.groups_by_node();
+        if !self.exact && (rows_lack_a_node || has_late_file_system) {
+            let mut unknown = Groups::new(plan.aggregates());
+            unknown.guess_all(std::iter::repeat(Unseen::OPEN));
+            self.groups.merge(&unknown);
+        }
+    }
+
+    /// Whether reading stopped before a directory, an entry or a catalog had been looked at.
+    pub fn has_read_nothing(&self) -> bool {
+        let has_read_a_catalog = self.nodes.iter().any(|report| report.recency.is_some());
+        let has_read_the_disk = self.cost.dirs_read > 0 || self.cost.files_statted > 0;
+        !self.exact && !has_read_a_catalog && !has_read_the_disk
+    }
+
+    /// Whether the figures are only what was read, with no estimate of the rest.
+    pub fn is_only_a_lower_bound(&self) -> bool {
+        let unmet = || self.groups.unmet().iter().map(|unseen| unseen.count);
+        let met = || self.groups.iter().flat_map(|group| group.unseen).map(|unseen| unseen.count);
+        let is_estimate = |reach: f64, guess: Guess| reach.is_finite() && !guess.is_certain();
+        let has_estimate = met().any(|guess| is_estimate(guess.below, guess))
+            || unmet().any(|guess| is_estimate(guess.above, guess));
+        !has_estimate && met().chain(unmet()).any(|guess| guess.above.is_infinite())
+    }
+
+    /// Notes, in the partial of one node, what each of its outermost rows of `du` or `growth` holds.
+    pub fn note_root_totals(&mut self, node: &str, roots: &BTreeSet<Vec<u8>>, plan: &Plan) {
+        let [_, files_aggregate] = plan.aggregates() else { return };
+        let mut report = NodeReport::answered(node);
+        for path in roots {
+            let mut key = Vec::new();
+            pack(&Value::borrowed(path), &mut key);
+            let Some(position) = self.groups.find(&key) else { continue };
+            let unseen = self.groups.unseen(&key).to_vec();
+            let unseen = |aggregate: usize| unseen.get(aggregate).copied().unwrap_or_default();
+            let [bytes, files] = self.groups.tallies_mut(position) else { continue };
+            let bytes = bytes.total().sum_f64() + unseen(0).sum.mean.max(0.0);
+            let files = match files_aggregate.function {
+                Function::Count => files.total().count as f64 + unseen(1).count.mean.max(0.0),
+                _ => files.total().sum_f64(),
+            };
+            report.root_totals.push(RootTotal {
+                path: path.clone(),
+                bytes: bytes.round() as i64,
+                files: files.round() as i64,
+            });
+        }
+        self.report(report);
     }
 
     pub fn report(&mut self, report: NodeReport) {

@@ -7,7 +7,8 @@ pub enum Status {
     Answered,
     /// The answer is whole without it.
     Skipped,
-    /// It fell silent, or ran out of time before it had anything to say.
+    /// It fell silent, or ran out of time before it had anything to say. In a running estimate,
+    /// it has yet to report.
     TimedOut,
     Unreachable,
 }
@@ -28,6 +29,25 @@ impl Status {
 pub struct Problem {
     pub path: Vec<u8>,
     pub reason: String,
+}
+
+impl Problem {
+    pub const NOT_RESPONDING: &str = "the file system is not responding";
+}
+
+/// What one node counted under an outermost row of `du` or `growth`. No row above it includes this.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RootTotal {
+    pub path: Vec<u8>,
+    pub bytes: i64,
+    pub files: i64,
+}
+
+/// How far back the growth of one root or `PATH` counts.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RootPeriod {
+    pub path: Vec<u8>,
+    pub period: Duration,
 }
 
 /// How old the catalogs behind an answer are.
@@ -56,8 +76,11 @@ pub struct NodeReport {
     pub deferred: Vec<Vec<u8>>,
     /// `None` if all was read live. For a node that was skipped, that of its summary.
     pub recency: Option<Recency>,
-    /// For growth: how far back it counts.
+    /// For growth: how far back it counts, which is the longest of `root_periods`.
     pub period: Option<Duration>,
+    pub root_periods: Vec<RootPeriod>,
+    /// For `du` and `growth` by directory.
+    pub root_totals: Vec<RootTotal>,
     /// The mounts and snapshots that the query reaches but no root covers, in order of their
     /// paths. They do not make an answer incomplete.
     pub not_entered: Vec<Problem>,
@@ -70,6 +93,8 @@ pub struct NodeReport {
 impl NodeReport {
     pub const MAX_PROBLEMS: usize = 20;
     pub const MAX_NOT_ENTERED: usize = 10_000;
+    /// The reason for a node that took the query, but whose time was up before it began.
+    pub const READ_NOTHING: &str = "the time was up before it had read anything";
 
     pub fn answered(name: &str) -> Self {
         Self {
@@ -83,6 +108,8 @@ impl NodeReport {
             deferred: Vec::new(),
             recency: None,
             period: None,
+            root_periods: Vec::new(),
+            root_totals: Vec::new(),
             not_entered: Vec::new(),
             not_entered_unnamed: 0,
             warnings: Vec::new(),
@@ -93,8 +120,24 @@ impl NodeReport {
         Self { status, reason: Some(reason.into()), ..Self::answered(name) }
     }
 
+    /// Whether the answer needed this node, and lacks it.
+    pub fn is_missing(&self) -> bool {
+        self.status > Status::Skipped
+    }
+
     pub fn is_complete(&self) -> bool {
-        self.status <= Status::Skipped && self.unreadable == 0
+        !self.is_missing() && self.unreadable == 0
+    }
+
+    /// Whether the node gave up waiting for one of its file systems.
+    pub(super) fn has_hung_file_system(&self) -> bool {
+        self.problems.iter().any(|problem| problem.reason == Problem::NOT_RESPONDING)
+    }
+
+    /// Notes that the growth under `path` counts from `period` ago.
+    pub fn add_period(&mut self, path: Vec<u8>, period: Duration) {
+        self.period = self.period.max(Some(period));
+        self.root_periods.push(RootPeriod { path, period });
     }
 
     pub fn add_problem(&mut self, problem: Problem) {
@@ -157,7 +200,9 @@ impl NodeReport {
         other.problems.into_iter().for_each(|problem| self.name_problem(problem));
         self.deferred.extend(other.deferred);
         other.recency.into_iter().for_each(|recency| self.add_recency(recency));
-        self.period = self.period.into_iter().chain(other.period).min();
+        self.period = self.period.max(other.period);
+        self.root_periods.extend(other.root_periods);
+        self.root_totals.extend(other.root_totals);
         self.not_entered_unnamed =
             self.not_entered_unnamed.saturating_add(other.not_entered_unnamed);
         for place in other.not_entered {

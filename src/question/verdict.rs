@@ -4,7 +4,7 @@ use anyhow::{Result, bail};
 
 use super::Question;
 use crate::output::shown;
-use crate::query::{Answer, Hop, NodeReport, Partial, Plan, Status, drop_unchanged, keep_causes};
+use crate::query::{Answer, Hop, NodeReport, Partial, Plan, drop_unchanged, keep_causes};
 
 impl Question {
     /// With the route, if that was asked for.
@@ -19,7 +19,7 @@ impl Question {
         let route = self.reach().explain.then(|| std::mem::take(&mut partial.route));
         let mut answer = Answer::new(partial, plan)?;
         match self {
-            Self::Growth { by: None, depth, .. } => keep_causes(&mut answer.rows, depth.is_none()),
+            Self::Growth { by: None, depth, .. } => keep_causes(&mut answer, depth.is_none()),
             Self::Growth { .. } => drop_unchanged(&mut answer.rows),
             _ => {}
         }
@@ -29,7 +29,11 @@ impl Question {
 
 /// An answer that no node is in is none, and a zero would hide that.
 fn check_nodes(partial: &Partial) -> Result<()> {
-    if partial.nodes.iter().any(|report| report.status <= Status::Skipped) {
+    // One that read nothing in time did answer, and "at least 0" hides nothing.
+    let has_answered = |report: &NodeReport| {
+        !report.is_missing() || report.reason.as_deref() == Some(NodeReport::READ_NOTHING)
+    };
+    if partial.nodes.iter().any(has_answered) {
         return Ok(());
     }
     let reasons = partial.nodes.iter().map(|NodeReport { name, reason, .. }| {
@@ -45,7 +49,11 @@ fn check_paths(plan: &Plan, partial: &Partial, is_local: bool) -> Result<()> {
         None => Ok(()),
         Some((_, path)) if is_local => bail!("{}: no such file or directory", shown(path)),
         Some((_, path)) if plan.growth.is_some() => {
-            bail!("no node has {} now; if it was deleted, ask about its parent", shown(path))
+            bail!(
+                "no node has {} now, or remembers it in that period; try a longer --since, or ask \
+                 about its parent",
+                shown(path)
+            )
         }
         Some((_, path)) => bail!(
             "no node has {} within its roots, which `glance status` shows operators; a root does not \

@@ -113,6 +113,11 @@ impl<T: Tree> Survey<T> {
         }
     }
 
+    /// What the survey has to report of the reading so far.
+    pub fn report_so_far(&self) -> NodeReport {
+        self.report.lock().clone()
+    }
+
     /// Seeking makes a spinning disk slower with every reader added.
     pub fn most_in_flight(&self) -> usize {
         if self.starts.iter().all(|start| disk::is_spinning(start.device)) {

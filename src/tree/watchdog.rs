@@ -13,7 +13,7 @@ use crate::query::Problem;
 
 /// How long one call may sleep before its file system counts as hung.
 pub const PATIENCE: Duration = Duration::from_secs(4);
-pub const NOT_RESPONDING: &str = "the file system is not responding";
+pub const NOT_RESPONDING: &str = Problem::NOT_RESPONDING;
 
 /// Threads that were asleep in a call when their query ended.
 static LEFT_BEHIND: Mutex<Vec<Observation>> = Mutex::new(Vec::new());

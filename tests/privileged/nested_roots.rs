@@ -1,1 +1,98 @@
 //! Totals and growth where one root lies within another.
+
+use std::process::Command;
+
+use rustix::process::Signal;
+
+use crate::mounts::{Mount, private};
+use crate::support::*;
+
+const MIB: u64 = 1 << 20;
+
+/// A node with 50 MiB in the root `a`, and 60 MiB in the root `a/b` on another file system.
+fn nested(tree: &Files) -> (Mount, Node) {
+    tree.sparse("a/file", 50 * MIB);
+    let mount = Mount::tmpfs(&tree.mkdir("a/b"));
+    tree.sparse("a/b/file", 60 * MIB);
+    let node = Setup::new("alpha", &[&tree.at("a"), &tree.at("a/b")]).start();
+    node.await_up(1);
+    (mount, node)
+}
+
+#[test]
+fn the_row_of_a_root_says_that_it_leaves_out_the_roots_within() {
+    let tree = private(&[]);
+    let (_mount, node) = nested(&tree);
+    let (outer, inner) = (tree.at("a"), tree.at("a/b"));
+
+    for source in [&[][..], &["--live"]] {
+        let du = [&["du", "--apparent-size"], source].concat();
+        let answer = node.ask(&du).exiting(0).json();
+        assert_eq!(answer["rows"], json!([[inner, 60 * MIB, 1], [outer, 50 * MIB, 1]]));
+        assert_eq!(
+            answer["nodes"][0]["nested_roots"],
+            json!([{"path": inner, "bytes": 60 * MIB, "files": 1}])
+        );
+        let table = node.run(&du).exiting(0).text();
+        assert_says(&table, &[&format!("{outer}  (leaves out the root within it: {inner})")]);
+        assert_eq!(table.matches("leaves out").count(), 1);
+
+        let of_path = [&du[..], &[&outer]].concat();
+        assert_eq!(node.rows(&of_path)[0], json!([outer, 110 * MIB, 2]));
+        assert!(!node.run(&of_path).text().contains("leaves out"));
+    }
+}
+
+#[test]
+fn the_growth_of_a_root_within_another_has_its_own_row() {
+    let tree = private(&[]);
+    let (_mount, node) = nested(&tree);
+    tree.write("a/new", 10_000);
+    tree.write("a/b/new", 1);
+    node.await_up(1);
+
+    assert_eq!(
+        node.rows(&["growth", "--apparent-size"]),
+        json!([[tree.at("a"), 10_000, 1], [tree.at("a/b"), 1, 1]])
+    );
+    std::fs::remove_file(tree.at("a/b/new")).unwrap();
+    node.await_up(1);
+    assert_eq!(node.rows(&["growth", "--apparent-size"])[1], json!([tree.at("a/b"), 0, 0]));
+}
+
+#[test]
+fn a_root_that_hangs_past_the_deadline_leaves_the_total_open_above() {
+    let tree = private(&[("a/file", 1), ("source/file", 10)]);
+    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("a/b"), &[]);
+    let node = Setup::new("alpha", &[&tree.at("a"), &tree.at("a/b")]).start();
+    node.await_up(1);
+    mount.signal(Signal::STOP);
+
+    let sum = ["query", "SELECT SUM(size) FROM files", "--live", "--timeout=2s"];
+    let answer = node.ask(&sum).exiting(1).json();
+
+    mount.signal(Signal::CONT);
+    assert_eq!((&answer["exact"], &answer["intervals"]), (&json!(false), &json!([[[1, null]]])));
+}
+
+#[test]
+fn a_deleted_path_has_shrunk_although_another_node_still_has_it() {
+    let tree = private(&[("root/data/file", 5000)]);
+    let (root, data) = (tree.at("root"), tree.at("root/data"));
+    let alpha = Setup::new("alpha", &[&root]).start();
+    // Beta has a mount table of its own, in which the same path holds other files.
+    let start_beta = || {
+        let _own_table = private(&[]);
+        Run::of(Command::new("mount").args(["-t", "tmpfs", "tmpfs", &root])).exiting(0);
+        tree.write("root/data/file", 1);
+        Setup::new("beta", &[&root]).join(&alpha)
+    };
+    let _beta = std::thread::scope(|scope| scope.spawn(start_beta).join().unwrap());
+    alpha.await_up(2);
+
+    std::fs::remove_dir_all(&data).unwrap();
+    alpha.await_up(2);
+
+    assert_eq!(alpha.rows(&["du", "--apparent-size", &data]), json!([[data, 1, 1]]));
+    assert_eq!(alpha.rows(&["growth", "--apparent-size", &data]), json!([[data, -5000, -1]]));
+}

@@ -125,6 +125,29 @@ fn a_private_directory_stays_private_in_the_history_once_it_has_gone() {
 }
 
 #[test]
+fn asking_for_the_growth_of_a_deleted_path_reveals_no_private_name() {
+    let names = ["open/gone/file", "open/gone/closed/file", "private/gone/file", "was/sub/file"];
+    let tree = Files::new(&names.map(|name| (name, 100)));
+    chmod(tree.top(), 0o755);
+    for (dir, mode) in [("open/gone/closed", 0o700), ("private", 0o711), ("was", 0o700)] {
+        chmod(tree.at(dir), mode);
+    }
+    let [node] = Node::cluster([tree.top()]);
+    for dir in ["open/gone", "private/gone", "was"] {
+        std::fs::remove_dir_all(tree.at(dir)).unwrap();
+    }
+    node.await_up(1);
+    let growth = |dir| ask(&node, (NOBODY, NOBODY), &["growth", "--apparent-size", &tree.at(dir)]);
+
+    assert_eq!(growth("open/gone").rows(), json!([[tree.at("open/gone"), -100, -1]]));
+    let told = |dir| growth(dir).refusal().replace(&tree.at(dir), "PATH");
+    for dir in ["private/gone", "was/sub", "open/gone/closed"] {
+        assert_eq!(told(dir), told("private/never"));
+        assert_eq!(node.rows(&["growth", "--apparent-size", &tree.at(dir)])[0][1], -100);
+    }
+}
+
+#[test]
 fn so_does_what_changed_while_the_way_to_the_root_was_closed() {
     let tree = Files::new(&[("root/secret/file", 5000)]);
     chmod(tree.top(), 0o700);

@@ -58,8 +58,12 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
     // While one node keeps the answer waiting, what is known so far is shown.
     pool.nodes[&2].signal(Signal::STOP);
     browser.go(&format!("{}/#/sql?sql=SELECT+COUNT(*)+FROM+files&live=true", web.base));
-    browser.await_element(".trust.working");
-    assert_says(&browser.view(), &["Partial answer", "n2"]);
+    let settle = "document.querySelector('.trust.working') && !document.querySelector('button.quiet').click()";
+    eventually("an estimate is shown", || (browser.value(settle) == true).then_some(()));
+    let settled = browser.view();
+    assert_says(&settled, &["Partial answer", "of 3 nodes answered", "at least"]);
+    assert_says(&settled, &["n2 is not counted: it has not reported yet"]);
+    assert_says(&open("sql?sql=SELECT+COUNT(*)+FROM+dirs&live=true"), &["Partial answer", "n2"]);
     pool.kill(2);
     assert_says(
         &open(&format!("usage?path={root}")),
@@ -70,4 +74,40 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
 
     assert_says(&open("sql?sql=SELECT+<b>"), &["SELECT <b>"]);
     assert_says(&browser.console().to_string(), &["400"]);
+}
+
+#[test]
+fn the_total_includes_roots_within_roots_and_no_size_is_negative() {
+    let tree = Files::new(&[("a/file", 5 << 20), ("a/b/file", 6 << 20), ("a/c/d/e/file", 8 << 20)]);
+    // Excluding the inner roots from the outer sets them apart, as another file system would.
+    let (near, far) = (tree.at("a/b"), tree.at("a/c/d/e"));
+    let alpha = Setup::new("alpha", &[&tree.at("a"), &near]).with(&FRONTS);
+    let alpha = alpha.with(&["--exclude", &near, "--exclude", &far]).start();
+    let _beta = Setup::new("beta", &[&far]).join(&alpha);
+    alpha.await_up(2);
+    let (browser, web) = (Browser::start(), Web::of(&alpha));
+
+    let page = browser.open(&format!("{}/#token={}", web.base, web.token));
+
+    assert_says(&page, &["19.0 MiB in 3 files", "Exact"]);
+    let sizes = "[...document.querySelectorAll('.ranking a')].map(row => [...row.children].slice(0, 2).map(cell => cell.textContent))";
+    assert_eq!(
+        browser.value(sizes),
+        json!([["c", "8.0 MiB"], ["b", "6.0 MiB"], ["files here", "5.0 MiB"]])
+    );
+
+    // Only root can mount, so this answer is made up.
+    let mount = json!({"path": format!("/{TAG}"), "reason": "it is a mount"});
+    let node =
+        json!({"name": "alpha", "status": "answered", "not_entered": [mount], "warnings": [TAG]});
+    let answer = json!({"exact": true, "complete": true, "route": [], "nodes": [node], "cost": {"millis": 1}});
+    let shown = browser.value(&format!(
+        "import('./answer.js').then(module => module.trust({answer}).textContent)"
+    ));
+    let parts = [
+        "Not entered: 1 mount",
+        &format!("alpha:/{TAG}: it is a mount"),
+        &format!("Warning: {TAG}"),
+    ];
+    assert_says(shown.as_str().unwrap(), &parts);
 }

@@ -87,3 +87,75 @@ fn growth_without_a_history_says_so() {
     assert_says(&tree.run(&GROWTH).refusal(), &["needs a node"]);
     assert_says(&node.run(&["growth", "--since", "-3d"]).refusal(), &["not in the past"]);
 }
+
+#[test]
+fn a_deleted_directory_has_shrunk_by_its_size() {
+    let one = Files::new(&[("kept/file", 1)]);
+    let two = Files::new(&[("old/gone/file", 5000), ("old/gone/deep/file", 300), ("other", 1)]);
+    let (gone, deep) = (two.at("old/gone"), two.at("old/gone/deep"));
+    let on_disk = du(&[&gone]) as i64;
+    let [alpha, _beta] = Node::cluster([one.top(), two.top()]);
+    std::fs::remove_dir_all(two.at("old")).unwrap();
+    alpha.await_up(2);
+    let growth = |more: &[&str]| alpha.rows(&[&GROWTH[..], more].concat());
+
+    assert_eq!(growth(&[&gone]), json!([[gone, -5300, -2], [deep, -300, -1]]));
+    assert_eq!(alpha.rows(&["growth", &gone])[0][1], -on_disk);
+    assert!(growth(&["--depth=2"]).as_array().unwrap().contains(&json!([gone, -5300, -2])));
+    for overlapping in [&deep[..], two.top()] {
+        assert_eq!(growth(&["--by=node", overlapping, &gone]), json!([["beta", -5300, -2]]));
+    }
+    assert_says(&alpha.run(&["growth", &two.at("old/never")]).refusal(), &["no node has"]);
+}
+
+fn since(holder: &Value) -> jiff::Timestamp {
+    holder["since"].as_str().unwrap().parse().unwrap()
+}
+
+#[test]
+fn when_a_root_is_added_each_counts_from_its_own_start() {
+    let tree = Files::new(&[("first/file", 1), ("second/file", 50_000)]);
+    let (first, second) = (tree.at("first"), tree.at("second"));
+    let [node] = Node::cluster([&first]);
+    tree.write("first/early", 100);
+    node.await_up(1);
+    // The last line gives whole seconds, and names roots apart only if it can tell them apart.
+    let later = jiff::Timestamp::now() + jiff::SignedDuration::from_secs(2);
+    eventually("two seconds have passed", || (jiff::Timestamp::now() > later).then_some(()));
+
+    let node = node.stop().with(&["--root", &second]).start();
+    node.await_up(1);
+    tree.write("second/late", 20);
+    node.await_up(1);
+
+    let answer = node.ask(&GROWTH).exiting(0).json();
+    assert_eq!(answer["rows"], json!([[first, 100, 1], [second, 20, 1]]));
+    let report = &answer["nodes"][0];
+    let roots = report["roots_since"].as_array().unwrap();
+    let since_of = |path: &str| since(roots.iter().find(|root| root["path"] == path).unwrap());
+    assert_eq!(since(report), since_of(&first));
+    assert!(since_of(&second).duration_since(since_of(&first)).as_secs() >= 2, "{report}");
+    let [first, second] = [first, second].map(|root| format!("alpha:{root} counts from"));
+    assert_says(&node.run(&GROWTH).stderr, &[&first, &second]);
+}
+
+#[test]
+fn adding_a_root_above_or_within_another_loses_no_history_and_counts_none_twice() {
+    let tree = Files::new(&[("middle/inner/file", 1), ("outside", 70_000)]);
+    let [node] = Node::cluster([&tree.at("middle")]);
+    tree.write("middle/inner/early", 100);
+    node.await_up(1);
+
+    let added = ["--root", tree.top(), "--root", &tree.at("middle/inner")];
+    let node = node.stop().with(&added).start();
+    node.await_up(1);
+    tree.write("middle/inner/late", 20);
+    tree.write("late", 3);
+    node.await_up(1);
+
+    let total = |path: &[&str]| node.rows(&[&GROWTH[..], path].concat())[0].clone();
+    assert_eq!(total(&[]), json!([tree.top(), 123, 3]));
+    for path in [tree.at("middle"), tree.at("middle/inner")] {
+        assert_eq!(total(&[&path]), json!([path, 120, 2]));
+    }
+}

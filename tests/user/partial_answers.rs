@@ -1,1 +1,171 @@
 //! An answer says what it leaves out.
+
+use std::io::Read;
+use std::process::Stdio;
+
+use rustix::process::Signal;
+
+use crate::support::*;
+
+const SUM: &str = "SELECT SUM(size) FROM files";
+
+fn trees() -> [Files; 3] {
+    [1, 10, 100].map(|length| Files::new(&[("file", length)]))
+}
+
+fn with_status<'a>(answer: &'a Value, status: &str) -> Vec<&'a str> {
+    let nodes = answer["nodes"].as_array().unwrap().iter().filter(|node| node["status"] == status);
+    nodes.map(|node| node["name"].as_str().unwrap()).collect()
+}
+
+/// The running estimates of a query through the API, and then its answer.
+fn stream(node: &Node, query: &[(&str, &str)]) -> (Vec<Value>, Value) {
+    let accept = ("accept", "application/x-ndjson");
+    let reply = Web::of(node).get_with("/v1/query", query, accept).having(200);
+    let mut lines: Vec<Value> =
+        reply.text.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let answer = lines.pop().unwrap();
+    (lines, answer)
+}
+
+#[test]
+fn a_node_that_misses_the_deadline_is_named_and_the_interval_is_open_above() {
+    let trees = trees();
+    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
+    gamma.signal(Signal::STOP);
+
+    // They run together, before gamma has been silent for long enough to count as down.
+    let [run, growth, by_node] = [&["query", SUM][..], &["growth"], &["du", "--by=node"]]
+        .map(|question| {
+            let mut command = alpha.command(question);
+            command.args(["--json", "--timeout=2s"]).stdout(Stdio::piped()).stderr(Stdio::piped());
+            command.spawn().unwrap()
+        })
+        .map(|query| Run::from(query.wait_with_output().unwrap()).exiting(1));
+
+    let answer = run.json();
+    assert_eq!(with_status(&answer, "timed-out"), ["gamma"]);
+    assert_eq!((&answer["exact"], &answer["complete"]), (&json!(false), &json!(false)));
+    assert_eq!(answer["intervals"], json!([[[11, null]]]));
+    assert_says(&run.stderr, &["2 of 3 nodes", "partial", "Missing: gamma"]);
+
+    // What the missing node added may have been negative, and does not touch the others' own rows.
+    assert_eq!(growth.json()["intervals"][0][1], json!([null, null]));
+    assert_eq!(by_node.json()["intervals"][0], json!([null, null, null]));
+}
+
+#[test]
+fn an_estimate_that_lacks_a_node_has_no_upper_end_and_no_partial_answer_is_called_exact() {
+    let trees = trees();
+    (0..600).for_each(|number| trees[0].write(format!("{}/{number}", number % 200), 5));
+    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
+    let sampled = ["query", SUM, "--live", "--max-stats=300", "--seed=1"];
+    assert!(alpha.ask(&sampled).json()["intervals"][0][0][1].is_number());
+
+    gamma.kill();
+
+    let estimate = alpha.ask(&sampled).exiting(1).json();
+    assert!(estimate["intervals"][0][0][0].as_u64().unwrap() <= 3011, "{estimate}");
+    assert_eq!(estimate["intervals"][0][0][1], Value::Null);
+    let unsampled = alpha.ask(&["query", SUM]).exiting(1);
+    assert_eq!(unsampled.json()["exact"], true);
+    assert!(!unsampled.stderr.contains("exact"), "{}", unsampled.stderr);
+}
+
+#[test]
+fn a_node_that_read_nothing_in_time_has_not_answered() {
+    let tree = Files::new(&[]);
+    (0..300).for_each(|number| tree.write(format!("{number}/file"), 1));
+    let node = Setup::new("alpha", &[tree.top()]).with(&["--no-catalog"]).start();
+
+    for micros in (100..4000).step_by(100) {
+        let run = node.ask(&["query", SUM, &format!("--timeout={micros}us")]);
+        if run.status == Some(2) {
+            assert_says(&run.stderr, &["no node answered"]);
+            continue;
+        }
+        let answer = run.json();
+        let cost = &answer["cost"];
+        if cost["dirs_read"] == 0 && cost["files_statted"] == 0 {
+            assert_eq!((run.status, &answer["complete"]), (Some(1), &json!(false)), "{answer}");
+            assert_eq!(answer["intervals"], json!([[[0, null]]]));
+        }
+        assert!(answer["exact"] == false || answer["rows"] == json!([[300]]), "{answer}");
+    }
+}
+
+#[test]
+fn a_node_that_stops_before_it_has_an_estimate_is_named() {
+    let tree = Files::new(&[("a/file", 1), ("b/file", 1)]);
+    let node = Setup::new("alpha", &[tree.top()]).with(&["--no-catalog"]).start();
+
+    let run = node.ask(&["query", SUM, "--method=descent", "--max-dirs=1"]).exiting(0);
+
+    assert_eq!(run.json()["intervals"], json!([[[0, null]]]));
+    assert_says(&run.json()["nodes"][0]["warnings"].to_string(), &["before it had an estimate"]);
+    assert_says(&run.stderr, &["Warning: alpha stopped"]);
+}
+
+#[test]
+fn a_running_estimate_names_every_node_that_has_not_reported_even_behind_a_frozen_relay() {
+    let tree = Files::new(&[]);
+    (0..5).for_each(|host| tree.write(format!("{host}/file"), 1));
+    let roots = (0..5).map(|host| tree.at(&host.to_string()));
+    let nodes = Node::fleet(roots, &["--out-degree=2", "--http", "127.0.0.1:0"]);
+    nodes[0].signal(Signal::STOP);
+
+    let (estimates, answer) = stream(&nodes[4], &[("sql", SUM), ("live", "true")]);
+
+    assert!(!estimates.is_empty());
+    for estimate in &estimates {
+        assert_eq!(estimate["nodes"].as_array().unwrap().len(), 5, "{estimate}");
+        assert!(with_status(estimate, "timed-out").contains(&"n00"), "{estimate}");
+        assert_eq!((&estimate["exact"], &estimate["complete"]), (&json!(false), &json!(false)));
+        assert_eq!(estimate["intervals"][0][0][1], Value::Null);
+    }
+    assert_eq!(with_status(&answer, "answered"), ["n01", "n02", "n03", "n04"]);
+}
+
+#[test]
+fn a_running_estimate_includes_the_roots_that_a_catalog_answered() {
+    let tree = Files::new(&[]);
+    tree.sparse("catalogued/file", 1 << 40);
+    (0..600).for_each(|number| tree.write(format!("live/{number}/file"), 1));
+    let config = format!(
+        "[[root]]\npath = {:?}\n[[root]]\npath = {:?}\nno-catalog = true\n",
+        tree.at("catalogued"),
+        tree.at("live")
+    );
+    std::fs::write(tree.at("config"), config).unwrap();
+    let setup = Setup::new("alpha", &[]).with(&["--http", "127.0.0.1:0"]);
+    let mut command = setup.command();
+    command.env("GLANCE_CONFIG", tree.at("config"));
+    let node = setup.launch(command);
+    node.await_up(1);
+
+    let (estimates, answer) = stream(&node, &[("sql", SUM), ("error", "0.0000000001%")]);
+
+    assert!(!estimates.is_empty());
+    for estimate in estimates.iter().chain([&answer]) {
+        assert!(estimate["rows"][0][0].as_u64().unwrap() >= 1 << 40, "{estimate}");
+        assert_eq!(with_status(estimate, "answered"), ["alpha"]);
+    }
+}
+
+#[test]
+fn the_running_display_names_the_nodes_that_it_does_not_count() {
+    let trees = trees();
+    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
+    gamma.signal(Signal::STOP);
+    let mut command = alpha.command(&["query", SUM]);
+    let mut screen = on_terminal(&mut command);
+    let mut query = command.stdout(Stdio::null()).spawn().unwrap();
+    drop(command);
+
+    let mut shown = Vec::new();
+    // Reading a terminal fails once its other end has closed.
+    screen.read_to_end(&mut shown).unwrap_err();
+
+    assert_eq!(query.wait().unwrap().code(), Some(1));
+    assert_says(&String::from_utf8_lossy(&shown), &["at least 11 B", "Not counted so far: gamma"]);
+}

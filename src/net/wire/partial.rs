@@ -7,8 +7,8 @@ use prost::Message;
 use super::{Names, array, decode_value, encode_value, malformed, proto};
 use crate::net::NetError;
 use crate::query::{
-    Cost, Guess, Hop, HopKind, Keys, NodeReport, Partial, Plan, Problem, Recency, Rows, Status,
-    Tally, Total, Unseen, Value,
+    Cost, Guess, Hop, HopKind, Keys, NodeReport, Partial, Plan, Problem, Recency, RootPeriod,
+    RootTotal, Rows, Status, Tally, Total, Unseen, Value,
 };
 
 /// A piece is closed once it holds this many bytes.
@@ -192,6 +192,8 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
         not_entered,
         not_entered_unnamed,
         warnings,
+        root_periods,
+        root_totals,
     } = report;
     let micros = |length: Duration| length.as_micros() as u64;
     proto::NodeReport {
@@ -209,6 +211,17 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
             since_scan_micros: micros(it.since_scan),
         }),
         period_micros: period.map(micros),
+        root_periods: root_periods
+            .into_iter()
+            .map(|RootPeriod { path, period }| proto::RootPeriod {
+                path,
+                period_micros: micros(period),
+            })
+            .collect(),
+        root_totals: root_totals
+            .into_iter()
+            .map(|RootTotal { path, bytes, files }| proto::RootTotal { path, bytes, files })
+            .collect(),
         not_entered: not_entered.into_iter().map(encode_problem).collect(),
         not_entered_unnamed,
         warnings,
@@ -238,6 +251,8 @@ fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
         not_entered,
         not_entered_unnamed,
         warnings,
+        root_periods,
+        root_totals,
     } = report;
     let length = Duration::from_micros;
     Ok(NodeReport {
@@ -255,6 +270,14 @@ fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
             since_scan: length(it.since_scan_micros),
         }),
         period: period_micros.map(length),
+        root_periods: root_periods
+            .into_iter()
+            .map(|root| RootPeriod { path: root.path, period: length(root.period_micros) })
+            .collect(),
+        root_totals: root_totals
+            .into_iter()
+            .map(|proto::RootTotal { path, bytes, files }| RootTotal { path, bytes, files })
+            .collect(),
         not_entered: not_entered.into_iter().map(decode_problem).collect(),
         not_entered_unnamed,
         warnings,

@@ -1,11 +1,12 @@
 //! Estimates on their way up a query, and the word to go on that comes back down.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::query::{Partial, Plan, QueryError, widest};
+use crate::query::{NodeReport, Partial, Plan, QueryError, widest};
 
 /// The latest estimate of each errand that is still running.
 #[derive(Default)]
@@ -16,6 +17,8 @@ pub struct Board {
 
 struct Post {
     estimate: Option<Partial>,
+    /// What to say of each of the errand's nodes until its estimate has word of that node.
+    unheard: Vec<NodeReport>,
     state: State,
     proceed: Arc<Semaphore>,
 }
@@ -32,9 +35,14 @@ enum State {
 
 impl Board {
     /// Makes room for an errand. Each permit that the semaphore gets lets it do another round.
-    pub fn open(&self) -> (usize, Arc<Semaphore>) {
+    pub fn open(&self, unheard: Vec<NodeReport>) -> (usize, Arc<Semaphore>) {
         let (mut posts, proceed) = (self.posts.lock(), Arc::new(Semaphore::new(0)));
-        posts.push(Post { estimate: None, state: State::Working, proceed: proceed.clone() });
+        posts.push(Post {
+            estimate: None,
+            unheard,
+            state: State::Working,
+            proceed: proceed.clone(),
+        });
         (posts.len() - 1, proceed)
     }
 
@@ -54,7 +62,7 @@ impl Board {
         self.posts.lock().iter().any(|post| post.estimate.is_some())
     }
 
-    /// The answer as it stands, given what has `ended`.
+    /// The answer as it stands, given what has `ended`. It names those who have yet to report.
     pub fn merged(&self, ended: &Partial, plan: &Plan) -> Result<Partial, QueryError> {
         let posts = self.posts.lock();
         let mut merged = ended.clone();
@@ -65,6 +73,11 @@ impl Board {
                 unknown
             };
             merged.merge(post.estimate.clone().unwrap_or_else(unknown), plan)?;
+            let reports = post.estimate.iter().flat_map(|estimate| &estimate.nodes);
+            let heard: HashSet<_> = reports.map(|report| report.key).collect();
+            for report in post.unheard.iter().filter(|report| !heard.contains(&report.key)) {
+                merged.report(report.clone());
+            }
         }
         Ok(merged)
     }

@@ -14,13 +14,17 @@ use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Gathering, Shares};
+use crate::members::NodeId;
 use crate::net::{Channel, NetError, Reply, Request, SILENCE};
 use crate::node::call::{Call, out_of_turn};
 use crate::node::outlet::Outlet;
 use crate::overlay::{Errand, Share};
-use crate::query::{Partial, Plan, Rows, Status};
+use crate::query::{NodeReport, Partial, Plan, Rows, Status};
 
 pub const FULL: &str = "the answer was full without it";
+/// In a running estimate. It goes with [`Status::TimedOut`], which is what the node would be if
+/// the query ended now, and which nodes of every version understand.
+const NOT_HEARD_YET: &str = "it has not reported yet";
 /// Once the answer is full, nodes get this long to say what they read.
 const LAST_CALL: Duration = Duration::from_millis(250);
 /// If a branch fails after more rows than this, its nodes are missing and are not asked again.
@@ -69,7 +73,10 @@ impl Gathering<'_> {
         shares: Shares,
         repeats: Repeats,
     ) -> impl Future<Output = Ended> {
-        let (post, proceed) = self.board.open();
+        // Only someone who watches is shown who has yet to report.
+        let watched = errand.charge.iter().filter(|_| self.plan.budget.is_watched);
+        let unheard = watched.map(|&node| self.missing(node, Status::TimedOut, NOT_HEARD_YET));
+        let (post, proceed) = self.board.open(unheard.collect());
         async move {
             let line = Line { errand: &errand, post, proceed, repeats, sent: Mutex::default() };
             let work = async {
@@ -77,7 +84,11 @@ impl Gathering<'_> {
                     true => self.ask_self(shares, &line).await?,
                     false => self.ask_peer(shares, &line).await?,
                 };
-                check(partial, &errand)
+                let mut partial = check(partial, &errand)?;
+                if errand.is_direct() {
+                    self.note_early_stop(errand.to, &mut partial);
+                }
+                Ok(partial)
             };
             let outcome = tokio::select! {
                 biased;
@@ -94,6 +105,46 @@ impl Gathering<'_> {
                 (outcome.is_ok() || count == hashes.len()).then(|| Arc::new(repeats.into()));
             Ended { errand, outcome, repeats, has_sent_rows: count > 0 }
         }
+    }
+
+    /// Names a node that was stopped too early for its figures to stand for all its files. Its
+    /// caller judges this, so that it also holds for nodes of an earlier version.
+    fn note_early_stop(&self, node: NodeId, partial: &mut Partial) {
+        let is_past_deadline = self.limits.is_some_and(|(stop, _)| Instant::now() >= stop);
+        let has_read_nothing = partial.has_read_nothing();
+        let has_no_estimate = partial.is_only_a_lower_bound();
+        let Some(report) = partial.nodes.first_mut() else { return };
+        if self.is_full() {
+            return;
+        }
+        if has_read_nothing && is_past_deadline {
+            report.status = Status::TimedOut;
+            report.reason = Some(NodeReport::READ_NOTHING.into());
+        } else if has_read_nothing || has_no_estimate {
+            report.add_warning(format!(
+                "{} stopped before it had an estimate, so only what it had read is counted.",
+                self.name(node)
+            ));
+        }
+    }
+
+    /// Makes the reports in a running estimate speak of the errand's nodes, by our names for them.
+    fn attribute(&self, mut estimate: Partial, errand: &Errand) -> Partial {
+        let has_read_nothing = estimate.has_read_nothing();
+        let mut reports = std::mem::take(&mut estimate.nodes);
+        if errand.is_direct() {
+            if has_read_nothing {
+                return estimate;
+            }
+            // A node of an earlier version sends its estimates without a report.
+            let report = reports.pop().unwrap_or_else(|| NodeReport::answered(""));
+            reports = vec![NodeReport { key: errand.to.0, ..report }];
+        }
+        let asked: HashSet<_> = errand.charge.iter().map(|node| node.0).collect();
+        for report in reports.into_iter().filter(|report| asked.contains(&report.key)) {
+            estimate.report(NodeReport { name: self.name(NodeId(report.key)), ..report });
+        }
+        estimate
     }
 
     /// Returns when an errand is no longer worth waiting for.
@@ -183,7 +234,9 @@ impl Gathering<'_> {
     async fn take(&self, news: Reply, line: &Line<'_>) {
         match news {
             Reply::Rows(rows) => self.pass_on(rows, line).await,
-            Reply::Estimate(estimate) => self.board.post(line.post, *estimate),
+            Reply::Estimate(estimate) => {
+                self.board.post(line.post, self.attribute(*estimate, line.errand))
+            }
             _ => {}
         }
     }

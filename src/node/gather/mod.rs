@@ -178,17 +178,20 @@ impl<'a> Gathering<'a> {
                     None => {
                         let reason =
                             format!("the way to it through {} failed", self.name(errand.to));
-                        merged.report(self.missing(
-                            left.to,
-                            missed.0.max(Status::TimedOut),
-                            &reason,
-                        ));
+                        // With time left it would have been asked again, and may well be up.
+                        let status =
+                            if may_ask { missed.0.max(Status::TimedOut) } else { Status::TimedOut };
+                        merged.report(self.missing(left.to, status, &reason));
                     }
                 }
             }
         }
         // Nodes that were stopped because the answer was full have left nothing out.
         merged.exact |= self.room.load(Relaxed) == 0;
+        if self.hops == 0 {
+            // A client of an earlier version would not do this for itself.
+            merged.allow_for_missing(plan);
+        }
         Ok(merged)
     }
 
