@@ -1,10 +1,12 @@
 //! Keeps a NEST index of each catalog, on a thread of its own, and answers `similar` from them.
 
+use std::collections::HashMap;
 use std::io;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, RwLock};
@@ -29,7 +31,11 @@ const MOST_REFUSED: usize = 200;
 
 /// Dropping it stops the threads.
 #[derive(Default)]
-pub struct Shards(Vec<Arc<Shard>>);
+pub struct Shards {
+    running: RwLock<Vec<Arc<Shard>>>,
+    /// The last thread for each root. The next one waits for it, since they use the same files.
+    threads: Mutex<HashMap<Vec<u8>, JoinHandle<()>>>,
+}
 
 struct Shard {
     root: Root,
@@ -46,41 +52,58 @@ struct Shard {
 }
 
 impl Shards {
-    pub fn start(
-        roots: &[Root],
+    /// Starts an index of the root, if that has a catalog. `dir` holds the indexes of all roots.
+    pub fn add(
+        &self,
+        root: &Root,
         catalogs: &Arc<Catalogs>,
         dir: &Path,
         hashing: Hashing,
-    ) -> io::Result<Self> {
-        let mut shards = Self::default();
-        for root in roots.iter().filter(|root| catalogs.follow(root).is_some()) {
-            let (index, progress, has_advanced, is_damaged, is_stopping) = Default::default();
-            let (root, dir, catalogs) = (
-                root.clone(),
-                dir.join(&blake3::hash(&root.path).to_hex()[..16]),
-                catalogs.clone(),
-            );
-            let shard = Arc::new(Shard {
-                root,
-                dir,
-                hashing,
-                catalogs,
-                index,
-                progress,
-                has_advanced,
-                is_damaged,
-                is_stopping,
-            });
-            shards.0.push(shard.clone());
-            std::thread::Builder::new().name("nest".into()).spawn(move || shard.run())?;
+    ) -> io::Result<()> {
+        if catalogs.follow(root).is_none() {
+            return Ok(());
         }
-        Ok(shards)
+        let shard = Arc::new(Shard {
+            root: root.clone(),
+            dir: dir.join(&blake3::hash(&root.path).to_hex()[..16]),
+            hashing,
+            catalogs: catalogs.clone(),
+            index: RwLock::default(),
+            progress: Mutex::default(),
+            has_advanced: Condvar::new(),
+            is_damaged: false.into(),
+            is_stopping: false.into(),
+        });
+        let mut threads = self.threads.lock();
+        threads.retain(|_, thread| !thread.is_finished());
+        let previous = threads.remove(&root.path);
+        let worker = shard.clone();
+        let thread = std::thread::Builder::new().name("nest".into()).spawn(move || {
+            if previous.is_some_and(|previous| previous.join().is_err()) {
+                warn!("the last thread of a similarity index ended with a panic");
+            }
+            worker.run();
+        })?;
+        threads.insert(root.path.clone(), thread);
+        self.running.write().push(shard);
+        Ok(())
+    }
+
+    pub fn remove(&self, root: &[u8]) {
+        for shard in self.running.write().extract_if(.., |shard| shard.root.path == root) {
+            shard.is_stopping.store(true, Relaxed);
+        }
+    }
+
+    fn of(&self, root: &[u8]) -> Option<Arc<Shard>> {
+        self.running.read().iter().find(|shard| shard.root.path == root).cloned()
     }
 
     /// Says whether all have come to have what the catalogs have now.
     pub fn settle(&self, patience: Duration) -> bool {
         let deadline = Instant::now() + patience;
-        self.0.iter().all(|shard| shard.catch_up(deadline))
+        let running = self.running.read().clone();
+        running.iter().all(|shard| shard.catch_up(deadline))
     }
 
     /// `None` if the plan is no search for the nearest, or a scan must answer it.
@@ -95,7 +118,7 @@ impl Shards {
         let (mut collector, mut report, mut is_exact) =
             (Collector::new(plan.clone(), None), NodeReport::answered(node), true);
         for view in views {
-            let shard = self.0.iter().find(|shard| shard.root.path == view.root().path)?;
+            let shard = self.of(&view.root().path)?;
             let is_current = shard.catch_up(Instant::now() + CATCH_UP)
                 || shard.progress.lock().1.is_some_and(|it| it.elapsed() < STALE);
             let index = shard
@@ -140,7 +163,9 @@ impl Shards {
 
 impl Drop for Shards {
     fn drop(&mut self) {
-        self.0.iter().for_each(|shard| shard.is_stopping.store(true, Relaxed));
+        for shard in self.running.get_mut() {
+            shard.is_stopping.store(true, Relaxed);
+        }
     }
 }
 

@@ -53,6 +53,7 @@ pub struct Summary {
     /// What `du` counts, without and with `--apparent-size`, if no file has other names.
     pub usage: Option<[i128; 2]>,
     pub has_guards: bool,
+    /// Whether any row stands for something that could not be read, or is not entered.
     pub has_failures: bool,
     pub inodes: (u64, u64),
     pub grams: Grams,
@@ -156,7 +157,7 @@ fn summarize(rows: &[Row], columns: [(u32, u32); COLUMNS]) -> Summary {
         usage: (!rows.iter().any(Row::has_other_names))
             .then(|| [total(|row| row.attributes.allocated), total(apparent)]),
         has_guards: rows.iter().any(|row| matches!(row.mark.as_deref(), Some(Mark::Guarded(_)))),
-        has_failures: rows.iter().any(Row::has_failed),
+        has_failures: rows.iter().any(Row::is_gap),
         inodes: inodes
             .fold((u64::MAX, 0), |(least, most), inode| (inode.min(least), inode.max(most))),
         grams: Grams::of(rows.iter().map(|row| &*row.name)),

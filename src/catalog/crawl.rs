@@ -157,7 +157,7 @@ impl Shared {
         let (ground, mut listing) = (&self.ground, Listing::default());
         let read = ground.open(key).and_then(|dir| {
             ground.watch(&dir, ctime);
-            while ground.disk.read(&dir.handle, &ground.start, &mut listing)? == Progress::More {}
+            while ground.disk.read(&dir.handle, &dir.start, &mut listing)? == Progress::More {}
             Ok(dir)
         });
         let dir = match read {

@@ -22,6 +22,9 @@ impl View {
     pub fn finder(&self, viewer: Option<&Viewer>, report: &mut NodeReport) -> Option<Finder<'_>> {
         let extent = self.extent(viewer).ok()?;
         extent.problems.into_iter().for_each(|(problem, _)| report.add_problem(problem));
+        for (place, _) in extent.not_entered {
+            report.add_not_entered(place);
+        }
         report.add_recency(self.recency);
         Some(Finder { view: self, spans: extent.spans, page: Page::default() })
     }

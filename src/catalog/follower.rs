@@ -12,7 +12,7 @@ use super::row::{self, Row};
 use super::snapshot::Snapshot;
 use super::{Catalog, Phase};
 use crate::query::{Attributes, Kind};
-use crate::tree::Start;
+use crate::tree::{Boundary, Start};
 
 pub struct Follower {
     catalog: Arc<Catalog>,
@@ -21,13 +21,15 @@ pub struct Follower {
     pub edition: u64,
 }
 
-/// An entry or, if it `has_failed`, a path that could not be read.
+/// An entry or, if it `has_failed`, a path that was not read.
 #[derive(Clone, Copy)]
 pub struct Sighting<'a> {
     pub path: &'a [u8],
     pub kind: Kind,
     pub attributes: &'a Attributes,
     pub has_failed: bool,
+    /// Set if it was not read because it is not to be entered.
+    pub boundary: Option<Boundary>,
 }
 
 /// What a follower has come to.
@@ -108,6 +110,7 @@ fn sighting<'a>(path: &'a [u8], row: Option<&'a Row>) -> Option<Sighting<'a>> {
         path,
         kind: row.kind,
         attributes: &row.attributes,
-        has_failed: row.has_failed(),
+        has_failed: row.is_gap(),
+        boundary: row.boundary(),
     })
 }

@@ -24,6 +24,9 @@ pub fn growth(views: &[View], period: Duration, terms: Terms<'_>) -> Result<Part
     let mut count = Count::new(period, terms);
     for view in views {
         let extent = view.extent(count.viewer).inspect_err(|Damaged| view.report_damage())?;
+        for (place, _) in extent.not_entered {
+            count.report.add_not_entered(place);
+        }
         for (problem, _) in extent.problems {
             count.report.add_problem(problem);
         }

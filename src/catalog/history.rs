@@ -60,11 +60,11 @@ impl Changes {
         let own = is_dir.then(|| row::inside(row.key()));
         let dir = own.as_deref().unwrap_or(&row.dir);
         match row.mark.as_deref() {
-            Some(Mark::Failed(_)) => return,
+            Some(Mark::Failed(_) | Mark::NotEntered(_)) => return,
             Some(Mark::Guarded(guard)) => {
                 self.add(dir, What::Guard(guard.clone().into()), [0, 0, sign])
             }
-            None => {}
+            Some(Mark::OnDevice(_)) | None => {}
         }
         let part =
             |bytes: u64| (bytes / if is_dir { 1 } else { u64::from(it.links.max(1)) }) as i64;

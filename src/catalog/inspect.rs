@@ -8,7 +8,7 @@ use super::file::Log;
 use super::history::{Changes, History};
 use super::page::Page;
 use super::{Catalog, Settings, View};
-use crate::query::{Charge, Kind, Plan};
+use crate::query::{Charge, Plan};
 use crate::tree::{Control, Root, Start};
 
 /// The names in the catalog in `dir`, and how many cells its history has. The settings are not compared,
@@ -27,11 +27,17 @@ pub fn inspect(dir: &Path, plans: &[Plan]) -> Option<(Vec<Box<[u8]>>, usize)> {
     let mut changes = Changes::default();
     rows.iter().take(5).for_each(|row| changes.follow(super::edit::Change::Went(row)));
     history.add(changes, SystemTime::UNIX_EPOCH, dates.current + Duration::from_secs(60));
-    let root = Root { path: b"/a".into(), real: b"/a".into(), volume: None };
-    let (own_dir, excludes, watching, rescan) = Default::default();
-    let settings = Arc::new(Settings { dir: dir.into(), own_dir, excludes, watching, rescan });
+    let root = Root::at(b"/a");
+    let settings = Arc::new(Settings {
+        dir: dir.into(),
+        own_dir: Vec::new(),
+        excludes: Vec::new(),
+        watching: Default::default(),
+        rescan: None,
+        on_root_moved: Box::new(|| {}),
+    });
     let catalog = Catalog::new(root, &settings, Some((snapshot, dates)), history).ok()?;
-    let views = [View::new(&catalog, &start(&catalog.root.path)).ok()??];
+    let views = [View::new(&catalog, &Arc::new(Start::plain(&catalog.root.path))).ok()??];
     for plan in plans {
         let (emit, review) = (&mut drop, &mut |_| true);
         let mut control = Control { deadline: None, is_stopped: &|| false, emit, review };
@@ -39,20 +45,4 @@ pub fn inspect(dir: &Path, plans: &[Plan]) -> Option<(Vec<Box<[u8]>>, usize)> {
         let _may_meet_damage = super::scan(&views, asked, Charge::Once, &mut control);
     }
     Some((rows.into_iter().map(|row| row.name).collect(), cells))
-}
-
-fn start(at: &[u8]) -> Arc<Start> {
-    Arc::new(Start {
-        path: at.into(),
-        real: at.into(),
-        area: at.into(),
-        kind: Kind::Dir,
-        depth: 0,
-        device: 0,
-        has_plain_boundaries: true,
-        is_ext4: false,
-        is_remote: false,
-        has_bind_mounts: false,
-        fences: Default::default(),
-    })
 }

@@ -1,6 +1,5 @@
 //! The thread that makes one root's catalog, and keeps it current.
 
-use std::fs::File;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
@@ -15,6 +14,7 @@ use super::edit::{Change, Editor};
 use super::file::{Dates, Log};
 use super::ground::Ground;
 use super::history::Changes;
+use super::rechecks::Rechecks;
 use super::refresh::{Doubts, Findings};
 use super::rescans::Rescans;
 use super::row::{self, Span};
@@ -22,7 +22,7 @@ use super::snapshot::Snapshot;
 use super::watch::{News, Watcher};
 use super::{Catalog, Phase};
 use crate::query::{Kind, path};
-use crate::tree::{self, Disk, Request, Start};
+use crate::tree::{self, Disk, MountWatch, Request, Start};
 
 /// Events are gathered for this long, or for longer while applying them takes long.
 const GATHER: Duration = Duration::from_millis(200);
@@ -47,25 +47,39 @@ struct Keeper<'a> {
     catalog: &'a Arc<Catalog>,
     log: &'a mut Log,
     ground: Arc<Ground>,
-    root_inode: Option<u64>,
+    /// The device and inode numbers of the root, as of when this keeper began.
+    root_identity: Option<(u64, u64)>,
+    mounts: Option<&'a MountWatch>,
     snapshot: Snapshot,
     dates: Dates,
     doubts: Doubts,
     rescans: Rescans,
+    rechecks: Rechecks,
     /// Whether this pass began before every directory was watched.
     has_unwatched: bool,
 }
 
+/// Why a keeper has woken.
+#[derive(Clone, Copy, Default)]
+struct Wake {
+    is_asked: bool,
+    is_tick: bool,
+    have_mounts_changed: bool,
+}
+
 pub fn run(catalog: &Arc<Catalog>, mut log: Log) {
+    // It is opened before the table is first read, so that no change falls between the two.
+    let mounts = MountWatch::new().ok();
     while !catalog.is_stopping.load(Relaxed) {
+        let asked = catalog.asked();
         let Some(start) = find_root(catalog) else {
             catalog.publish(|state| state.phase = Phase::Rootless);
-            let asked = catalog.asked();
             catalog.answer(asked, true);
             wait(catalog, &[], Duration::from_secs(1));
             continue;
         };
-        if let Err(End::Damaged) = Keeper::start(catalog, &mut log, start).and_then(Keeper::keep) {
+        let keeper = Keeper::start(catalog, &mut log, start, mounts.as_ref());
+        if let Err(End::Damaged) = keeper.and_then(Keeper::keep) {
             catalog.is_damaged.store(true, Relaxed);
             catalog.publish(|state| state.served = None);
         }
@@ -73,11 +87,16 @@ pub fn run(catalog: &Arc<Catalog>, mut log: Log) {
     catalog.history.lock().save();
 }
 
+/// `None` unless the root is a directory, and the one that the catalog is of.
 fn find_root(catalog: &Catalog) -> Option<Arc<Start>> {
-    let request =
-        Request { root: None, path: catalog.root.path.clone(), position: None, viewer: None };
-    let start = tree::locate(&[request], &catalog.settings.excludes, None).ok()?.starts.pop()?;
-    (start.kind == Kind::Dir && start.real == catalog.root.real).then_some(start)
+    let request = Request::for_whole(&catalog.root);
+    let start =
+        tree::locate(&[request], &[], &catalog.settings.excludes, None).ok()?.starts.pop()?;
+    if start.real != catalog.root.real {
+        (catalog.settings.on_root_moved)();
+        return None;
+    }
+    (start.kind == Kind::Dir).then_some(start)
 }
 
 /// Until the catalog's bell rings, one of `others` is ready, or the time is up. Says which of
@@ -90,11 +109,17 @@ fn wait(catalog: &Catalog, others: &[PollFd<'_>], time: Duration) -> Vec<bool> {
 }
 
 impl<'a> Keeper<'a> {
-    fn start(catalog: &'a Arc<Catalog>, log: &'a mut Log, start: Arc<Start>) -> Result<Self, End> {
+    fn start(
+        catalog: &'a Arc<Catalog>,
+        log: &'a mut Log,
+        start: Arc<Start>,
+        mounts: Option<&'a MountWatch>,
+    ) -> Result<Self, End> {
         let (settings, now) = (&catalog.settings, SystemTime::now());
         let watcher = Watcher::new(settings.watching, &start);
+        let began = Instant::now();
         let ground = Arc::new(Ground {
-            start,
+            start: start.clone().into(),
             excludes: settings.excludes.clone(),
             watcher,
             late: Default::default(),
@@ -110,7 +135,9 @@ impl<'a> Keeper<'a> {
         let (snapshot, dates) =
             kept.clone().unwrap_or((Snapshot::default(), Dates { current: now, scanned: now }));
         let mut keeper = Self {
-            root_inode: ground.root_row().map(|row| row.attributes.inode),
+            root_identity: ground.root_identity(),
+            mounts,
+            rechecks: Rechecks::new(&start, &snapshot, began)?,
             doubts: Doubts::default(),
             rescans: Rescans::after(None),
             has_unwatched: false,
@@ -157,6 +184,7 @@ impl<'a> Keeper<'a> {
         }
         self.snapshot = built.ok_or(End::Moved)??.0;
         self.rescans = Rescans::after(Some(began.elapsed()));
+        self.rechecks = Rechecks::new(&ground.start(), &self.snapshot, began)?;
         self.publish();
         self.log.commit(&[], dates);
         info!("{:?} is catalogued: {} files", catalog.shown(), self.snapshot.files());
@@ -164,9 +192,8 @@ impl<'a> Keeper<'a> {
     }
 
     fn keep(mut self) -> Result<(), End> {
-        let (ground, mounts) = (self.ground.clone(), File::open("/proc/self/mountinfo").ok());
-        let mut watched =
-            Vec::from_iter(mounts.as_ref().map(|file| PollFd::new(file, PollFlags::PRI)));
+        let ground = self.ground.clone();
+        let mut watched = Vec::from_iter(self.mounts.map(MountWatch::poll_fd));
         let quiet = watched.len();
         watched.extend(
             ground
@@ -174,15 +201,20 @@ impl<'a> Keeper<'a> {
                 .descriptor()
                 .map(|events| PollFd::from_borrowed_fd(events, PollFlags::IN)),
         );
-        let (mut next_tick, mut may_have_moved) = (Instant::now() + TICK, false);
+        let mut next_tick = Instant::now() + TICK;
+        let mut answered = None;
+        let mut have_mounts_changed = false;
         while !self.catalog.is_stopping.load(Relaxed) {
             let (asked, began) = (self.catalog.asked(), Instant::now());
-            if began >= next_tick {
+            let is_tick = began >= next_tick;
+            if is_tick {
                 next_tick = began + TICK;
                 self.tick()?;
             }
-            self.catch_up(may_have_moved)?;
+            let is_asked = answered.replace(asked) != Some(asked);
+            self.catch_up(Wake { is_asked, is_tick, have_mounts_changed })?;
             if self.rescans.until_due(self.catalog, &ground).is_zero() {
+                self.catalog.are_mounts_in_doubt.store(true, Relaxed);
                 self.rescans.begin(self.catalog, &ground, &self.snapshot);
             }
             self.publish();
@@ -193,31 +225,28 @@ impl<'a> Keeper<'a> {
             let until_due = self.rescans.until_due(self.catalog, &ground).min(TICK);
             let idle = if self.doubts.is_empty() { until_due } else { Duration::ZERO };
             let ready = wait(self.catalog, &watched, idle);
-            may_have_moved = ready[..quiet].contains(&true);
+            have_mounts_changed = ready[..quiet].contains(&true);
             if ready[quiet..].contains(&true) && self.catalog.asked() == asked {
                 wait(self.catalog, &[], gather);
             }
         }
-        self.catch_up(false)?;
+        self.catch_up(Wake { have_mounts_changed, ..Wake::default() })?;
         self.log.commit(&[], self.dates);
         Ok(())
     }
 
     /// Applies all that has happened until now.
-    fn catch_up(&mut self, may_have_moved: bool) -> Result<(), End> {
-        let (now, own_dir) = (
-            SystemTime::now(),
-            row::key_of(&self.catalog.settings.own_dir, &self.ground.start.real),
-        );
-        let (doubts, own_dir) = (&mut self.doubts, own_dir.as_deref());
-        let mut news = News { doubts, own_dir, is_uprooted: false, is_cut_off: false };
-        self.ground.watcher.drain(&mut news);
-        // No event tells inotify that a directory above the root has been replaced.
-        let inode = self.ground.root_row().map(|row| row.attributes.inode);
-        if inode != self.root_inode
-            || news.is_cut_off
-            || (news.is_uprooted || may_have_moved) && self.has_moved()
-        {
+    fn catch_up(&mut self, wake: Wake) -> Result<(), End> {
+        let now = SystemTime::now();
+        // This comes first, so that nothing is looked at through a mount that has changed.
+        let has_table_changed = self.mounts.is_some_and(MountWatch::has_changed);
+        let is_table_in_doubt = self.catalog.are_mounts_in_doubt.swap(false, Relaxed);
+        if wake.have_mounts_changed || has_table_changed || is_table_in_doubt {
+            self.follow_mounts()?;
+        }
+        self.take_events()?;
+        self.doubt_silent_changes(wake);
+        if self.has_root_been_replaced(wake) {
             return Err(End::Moved);
         } else if self.catalog.is_damaged.load(Relaxed) {
             return Err(End::Damaged);
@@ -236,7 +265,7 @@ impl<'a> Keeper<'a> {
                 return Err(End::Moved);
             }
             self.doubts.merge(found);
-            dates = Dates { current: dates.current.max(began), scanned: began };
+            dates = Dates { current: dates.current.max(began).min(now), scanned: began };
         }
         self.take_late();
         if !self.rescans.is_behind && self.ground.gap().is_none() {
@@ -251,6 +280,97 @@ impl<'a> Keeper<'a> {
             self.log.commit(&went.into_iter().flatten().flatten().collect::<Vec<_>>(), dates);
         }
         Ok(())
+    }
+
+    fn take_events(&mut self) -> Result<(), End> {
+        let start = self.ground.start();
+        let own_dir = row::key_of(&self.catalog.settings.own_dir, &start.real);
+        let mut news = News {
+            doubts: &mut self.doubts,
+            own_dir: own_dir.as_deref(),
+            is_uprooted: false,
+            is_cut_off: false,
+        };
+        self.ground.watcher.drain(&mut news);
+        if news.is_cut_off {
+            return Err(End::Moved);
+        }
+        if news.is_uprooted {
+            self.follow_mounts()?;
+        }
+        // An overlay copies the directories above a changed file up with it, and has no event
+        // for those.
+        if start.is_overlay() {
+            self.doubts.add_ancestors();
+        }
+        Ok(())
+    }
+
+    /// Doubts the entries that are known to change with no event here.
+    fn doubt_silent_changes(&mut self, wake: Wake) {
+        let is_wanted_now = self.catalog.is_recheck_wanted.swap(false, Relaxed);
+        self.rechecks.add_those_due(&mut self.doubts, is_wanted_now, Instant::now());
+        if !wake.is_asked && !wake.is_tick {
+            return;
+        }
+        // The events of a file that is bind-mounted go to the directory that it came from.
+        let start = self.ground.start();
+        for bind in &start.bind_mounts {
+            if let Some(key) = row::key_of(&bind.path, &start.path) {
+                self.doubts.add(row::own_row(&key), false);
+            }
+        }
+    }
+
+    /// No event tells that a directory above the root has been replaced, or a link repointed.
+    fn has_root_been_replaced(&self, wake: Wake) -> bool {
+        let root = &self.catalog.root;
+        let leads_elsewhere = |real: std::path::PathBuf| real != path::as_std(&root.real);
+        if root.path != root.real
+            && path::as_std(&root.path).canonicalize().is_ok_and(leads_elsewhere)
+        {
+            return true;
+        }
+        // The mount table tells of a root that is a mount point. An idle node leaves such a disk
+        // alone, since even a short look can make `umount` fail, or keep an automount alive.
+        let is_idle = !wake.is_asked && self.doubts.is_empty();
+        if is_idle && self.ground.start().is_mount_point {
+            return false;
+        }
+        self.ground.root_identity() != self.root_identity
+    }
+
+    /// Reads the mount table again, and doubts each place where a mount has come or gone.
+    fn follow_mounts(&mut self) -> Result<(), End> {
+        let old = self.ground.start();
+        let new = find_root(self.catalog).ok_or(End::Moved)?;
+        let is_same_tree = (new.device, &new.inner, &new.bind_mounts)
+            == (old.device, &old.inner, &old.bind_mounts);
+        if !is_same_tree || self.ground.watcher.has_lost_mark() {
+            return Err(End::Moved);
+        }
+        if new == old {
+            return Ok(());
+        }
+        let came = new.fenced_paths().filter(|point| !old.is_fenced(point));
+        let went = old.fenced_paths().filter(|point| !new.is_fenced(point));
+        for key in came.chain(went).filter_map(|point| row::key_of(&point, &new.path)) {
+            self.doubts.add(row::own_row(&key), false);
+        }
+        *self.ground.start.write() = new;
+        Ok(())
+    }
+
+    /// Whether a directory with a mount point beneath it has been renamed.
+    fn has_moved_a_mount(&self, findings: &Findings) -> bool {
+        if !findings.has_new_directories() {
+            return false;
+        }
+        let start = self.ground.start();
+        let binds = start.bind_mounts.iter().map(|bind| bind.path.clone());
+        let points = start.fenced_paths().chain(binds);
+        let mut keys = points.filter_map(|point| row::key_of(&point, &start.path));
+        keys.any(|key| findings.replaces(&key))
     }
 
     fn take_late(&mut self) {
@@ -271,13 +391,16 @@ impl<'a> Keeper<'a> {
         let doubts = std::mem::take(&mut self.doubts);
         let (asked, mut findings) =
             (doubts.inodes.clone(), Findings::new(doubts, &self.snapshot, &self.ground)?);
+        if self.has_moved_a_mount(&findings) {
+            self.follow_mounts()?;
+        }
         // Until a directory is watched, links can come and go in it unseen too.
         let is_open_to_doubt =
             findings.missed_something || self.has_unwatched || findings.has_new_directories();
         if is_open_to_doubt && !self.ground.watcher.follows_links() {
             self.rescans.is_doubtful = true;
             self.catalog
-                .siblings_on(self.ground.start.device)
+                .siblings_on(self.ground.start().file_system)
                 .for_each(|sibling| sibling.doubt_links());
         }
         self.follow_links(std::mem::take(&mut findings.linked));
@@ -289,6 +412,7 @@ impl<'a> Keeper<'a> {
             let (Change::Came(row) | Change::Went(row)) = change;
             linked.extend((follows_links && row.has_other_names()).then_some(row.attributes.inode));
             changes.follow(change);
+            self.rechecks.follow(change);
         };
         let mut editor = Editor::new(&self.snapshot, self.log, follow);
         findings.apply(&mut editor, &self.ground, self.ground.helpers())?;
@@ -302,21 +426,12 @@ impl<'a> Keeper<'a> {
 
     /// Doubts every name of these files, under this root and the others.
     fn follow_links(&mut self, inodes: HashSet<u64>) {
-        let siblings = self.catalog.siblings_on(self.ground.start.device);
+        let siblings = self.catalog.siblings_on(self.ground.start().file_system);
         for sibling in siblings.filter(|_| !inodes.is_empty()) {
             sibling.linked.lock().extend(&inodes);
             sibling.ring();
         }
         self.doubts.inodes.extend(inodes);
-    }
-
-    fn has_moved(&self) -> bool {
-        let old = &self.ground.start;
-        let is_same = |new: Arc<Start>| {
-            (new.device, &new.fences, new.has_bind_mounts)
-                == (old.device, &old.fences, old.has_bind_mounts)
-        };
-        !find_root(self.catalog).is_some_and(is_same) || self.ground.watcher.has_lost_mark()
     }
 
     fn tick(&mut self) -> Result<(), End> {
@@ -350,7 +465,12 @@ impl<'a> Keeper<'a> {
                 warn!("{trouble}");
             }
             state.served = Some((self.snapshot.clone(), self.dates));
-            (state.start, state.phase) = (Some(self.ground.start.clone()), phase);
+            state.phase = phase;
+            state.silent_changes = self.rechecks.freshness();
+            // Until a scan has caught up with other mounts, queries must not take this for theirs.
+            if !self.rescans.is_behind || state.start.is_none() {
+                state.start = Some(self.ground.start());
+            }
             state.troubles = troubles.into_iter().flatten().collect();
         });
     }

@@ -18,10 +18,12 @@ mod history;
 mod inspect;
 mod keeper;
 mod page;
+mod rechecks;
 mod refresh;
 mod rescans;
 mod row;
 mod scan;
+mod set;
 mod snapshot;
 mod view;
 mod watch;
@@ -45,14 +47,15 @@ pub use growth::growth;
 #[cfg(any(test, feature = "lab"))]
 pub use inspect::inspect;
 pub use scan::{sample_changes, scan};
+pub use set::{Catalogs, Health};
 pub use view::View;
 pub use watch::Watching;
 
 use crate::query::{Pattern, path};
 use crate::tree::{Root, Start};
-use block::Damaged;
 use file::{Dates, Log, Unusable};
 use history::History;
+use rechecks::Freshness;
 use snapshot::Snapshot;
 
 /// A query waits this long for the changes that came just before it.
@@ -69,11 +72,9 @@ pub struct Settings {
     pub watching: Watching,
     /// The time between whole scans, if it is not to follow from how long one takes.
     pub rescan: Option<Duration>,
+    /// Called when a root's path leads to another directory than the one that its catalog is of.
+    pub on_root_moved: Box<dyn Fn() + Send + Sync>,
 }
-
-/// The catalogs of one node. Dropping it stops their threads.
-#[derive(Default)]
-pub struct Catalogs(Vec<Arc<Catalog>>);
 
 pub struct Catalog {
     root: Root,
@@ -87,9 +88,15 @@ pub struct Catalog {
     progress: AtomicU64,
     /// Files that have changed under another root, and may have names here.
     linked: Mutex<HashSet<u64>>,
-    siblings: OnceLock<Vec<Weak<Catalog>>>,
+    /// All the catalogs of the node, this one included.
+    siblings: OnceLock<Weak<set::Members>>,
     /// Whether a file may have been changed through a link under another root, which has gone again.
     has_doubtful_links: AtomicBool,
+    /// Whether the mount table is to be read again. Renaming a directory above a mount point
+    /// changes the table, and the kernel does not report that.
+    are_mounts_in_doubt: AtomicBool,
+    /// Whether a query wants the entries that change with no event to be looked at now.
+    is_recheck_wanted: AtomicBool,
     is_damaged: AtomicBool,
     is_stopping: AtomicBool,
 }
@@ -97,7 +104,9 @@ pub struct Catalog {
 #[derive(Default)]
 struct State {
     served: Option<(Snapshot, Dates)>,
+    /// The mounts under which the snapshot was last known to be whole.
     start: Option<Arc<Start>>,
+    silent_changes: Freshness,
     /// How often this has changed.
     edition: u64,
     phase: Phase,
@@ -111,8 +120,8 @@ struct State {
 }
 
 impl State {
-    fn may_be_on(&self, device: u64) -> bool {
-        self.start.as_ref().is_none_or(|start| start.device == device)
+    fn may_be_on(&self, file_system: u64) -> bool {
+        self.start.as_ref().is_none_or(|start| start.file_system == file_system)
     }
 }
 
@@ -126,126 +135,6 @@ enum Phase {
     Following(&'static str),
     Rootless,
     Stopped,
-}
-
-/// How a node's catalogs are doing.
-#[derive(Clone, Debug, Default, PartialEq)]
-pub struct Health {
-    /// Unknown without a catalog.
-    pub files: Option<u64>,
-    pub state: String,
-    pub troubles: Vec<String>,
-    pub is_settled: bool,
-}
-
-impl Catalogs {
-    /// Each answers at once from what it had stored, and then sets about being current.
-    pub fn open(roots: Vec<Root>, settings: Settings) -> io::Result<Self> {
-        // If this fails, so will each write, which says so.
-        let _ = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&settings.dir);
-        let settings = Arc::new(settings);
-        let opened =
-            roots.into_iter().filter_map(|root| Catalog::open(root, &settings).transpose());
-        let (catalogs, logs): (Vec<_>, Vec<_>) = opened.collect::<io::Result<_>>()?;
-        let all = Self(catalogs);
-        for (catalog, log) in all.0.iter().cloned().zip(logs) {
-            let others = all.0.iter().filter(|other| !Arc::ptr_eq(other, &catalog));
-            catalog.siblings.get_or_init(|| others.map(Arc::downgrade).collect());
-            std::thread::Builder::new().name("catalog".into()).spawn(move || {
-                keeper::run(&catalog, log);
-                catalog.publish(|state| state.phase = Phase::Stopped);
-            })?;
-        }
-        Ok(all)
-    }
-
-    /// What a catalog has of each start, with the changes until now unless those are many.
-    pub fn views(&self, starts: &[Arc<Start>]) -> Vec<Option<View>> {
-        let holds =
-            |catalog: &Catalog, start: &Start| path::is_within(&start.real, &catalog.root.real);
-        let deadline = Instant::now() + LAST_CHANGES;
-        for catalog in
-            self.0.iter().filter(|catalog| starts.iter().any(|start| holds(catalog, start)))
-        {
-            let phase = catalog.state.lock().phase;
-            if matches!(phase, Phase::Following(_)) {
-                catalog.catch_up(deadline, false);
-            }
-        }
-        let view = |start: &Arc<Start>| {
-            let mut holding = self.0.iter().filter(|catalog| holds(catalog, start));
-            holding.find_map(|catalog| {
-                View::new(catalog, start).inspect_err(|Damaged| catalog.report_damage()).ok()?
-            })
-        };
-        starts.iter().map(view).collect()
-    }
-
-    /// `None` if the root has no catalog.
-    pub fn follow(&self, root: &Root) -> Option<Follower> {
-        self.0.iter().find(|catalog| catalog.root.path == root.path).cloned().map(Follower::new)
-    }
-
-    /// A follower of the root's catalog that has come to this edition has seen all until now.
-    pub fn edition(&self, root: &[u8]) -> Option<u64> {
-        Some(self.0.iter().find(|catalog| catalog.root.path == root)?.state.lock().edition)
-    }
-
-    pub fn are_all_served(&self) -> bool {
-        !self.0.is_empty() && self.0.iter().all(|catalog| catalog.state.lock().served.is_some())
-    }
-
-    /// With `patience`, it first waits that long at most for them to be current.
-    pub fn health(&self, patience: Option<Duration>) -> Health {
-        let deadline = patience.map(|patience| Instant::now() + patience);
-        // Twice, since one may pass changed hard links on to another.
-        let mut twice = self.0.iter().chain(&self.0);
-        let is_settled =
-            deadline.is_some_and(|deadline| twice.all(|catalog| catalog.catch_up(deadline, true)));
-        let (mut health, mut states) = (Health { is_settled, ..Health::default() }, Vec::new());
-        for catalog in &self.0 {
-            let state = catalog.state.lock();
-            let files = state.served.as_ref().map(|(snapshot, _)| snapshot.files());
-            health.files = health.files.into_iter().chain(files).reduce(|a, b| a + b);
-            health.troubles.extend_from_slice(&state.troubles);
-            states.push(match state.phase {
-                Phase::Crawling => format!(
-                    "crawling {:?}: {} entries",
-                    catalog.shown(),
-                    catalog.progress.load(Relaxed)
-                ),
-                Phase::Checking => format!("checking {:?}", catalog.shown()),
-                Phase::Following(watcher) => format!("current by {watcher}"),
-                Phase::Rootless | Phase::Stopped => {
-                    format!("no directory at {:?}", catalog.shown())
-                }
-            });
-        }
-        states.sort();
-        states.dedup();
-        Health { state: states.join("; "), ..health }
-    }
-
-    /// Lets each store its last changes, unless it is stuck.
-    pub fn stop(&self) {
-        let deadline = Instant::now() + Duration::from_secs(1);
-        for catalog in self
-            .0
-            .iter()
-            .filter(|catalog| !catalog.is_stopping.swap(true, Relaxed))
-            .collect::<Vec<_>>()
-        {
-            catalog.ring();
-            let is_running = |state: &mut State| state.phase != Phase::Stopped;
-            catalog.has_answered.wait_while_until(&mut catalog.state.lock(), is_running, deadline);
-        }
-    }
-}
-
-impl Drop for Catalogs {
-    fn drop(&mut self) {
-        self.stop();
-    }
 }
 
 impl Catalog {
@@ -287,6 +176,8 @@ impl Catalog {
             linked: Mutex::default(),
             siblings: OnceLock::new(),
             has_doubtful_links: false.into(),
+            are_mounts_in_doubt: false.into(),
+            is_recheck_wanted: false.into(),
             is_damaged: false.into(),
             is_stopping: false.into(),
             root,
@@ -342,9 +233,19 @@ impl Catalog {
     }
 
     /// The other catalogs whose files may have hard links here.
-    fn siblings_on(&self, device: u64) -> impl Iterator<Item = Arc<Self>> {
-        let siblings = self.siblings.get().into_iter().flatten().filter_map(Weak::upgrade);
-        siblings.filter(move |sibling| sibling.state.lock().may_be_on(device))
+    fn siblings_on(&self, file_system: u64) -> impl Iterator<Item = Arc<Self>> {
+        let members = self.siblings.get().and_then(Weak::upgrade);
+        let mut siblings = members.map(|members| members.read().clone()).unwrap_or_default();
+        siblings.retain(|sibling| !std::ptr::eq(&**sibling, self));
+        siblings.into_iter().filter(move |sibling| sibling.state.lock().may_be_on(file_system))
+    }
+
+    /// The keeper does it when it is next asked to catch up.
+    fn recheck_if_older_than(&self, age: Duration) {
+        let silent_changes = self.state.lock().silent_changes;
+        if matches!(silent_changes, Freshness::CheckedAt(then) if then.elapsed() >= age) {
+            self.is_recheck_wanted.store(true, Relaxed);
+        }
     }
 
     fn doubt_links(&self) {

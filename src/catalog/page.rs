@@ -6,6 +6,7 @@ use std::sync::Arc;
 use super::block::{Block, Column, Damaged, Numbers, usual_allocation};
 use super::row::{Key, Mark, Row};
 use crate::query::{Attributes, Fields, Kind};
+use crate::tree::Start;
 
 #[derive(Default)]
 pub struct Page {
@@ -52,6 +53,22 @@ impl Page {
             .into_iter()
             .filter(|(_, is_wanted)| *is_wanted)
             .try_for_each(|(column, _)| self.load(column))
+    }
+
+    /// Gives each row the device that its inode number is unique on.
+    pub fn load_devices(&mut self, start: &Start) -> Result<(), Damaged> {
+        for row in &mut self.attributes {
+            row.device = start.device;
+        }
+        if start.has_subvolumes() || start.is_overlay() {
+            self.load(Column::Marks)?;
+            for (position, mark) in &self.marks {
+                if let Mark::OnDevice(device) = mark {
+                    self.attributes[*position as usize].device = *device;
+                }
+            }
+        }
+        Ok(())
     }
 
     /// All the names, without finding where each begins.

@@ -43,6 +43,15 @@ impl Doubts {
         }
     }
 
+    /// Doubts the row of each directory above those entries that are in doubt already.
+    pub fn add_ancestors(&mut self) {
+        let dirs = self.entries.keys().flat_map(|(dir, _)| row::ancestors(dir));
+        let dirs: HashSet<Vec<u8>> = dirs.map(<[u8]>::to_vec).collect();
+        for dir in dirs {
+            self.add(row::own_row(&dir), false);
+        }
+    }
+
     pub fn merge(&mut self, other: Self) {
         other.entries.iter().for_each(|(key, may_be_new)| self.add(borrowed(key), *may_be_new));
         self.inodes.extend(other.inodes);
@@ -132,6 +141,11 @@ impl Findings {
     fn replace_subtree(&mut self, dir: Vec<u8>, is_there: bool) {
         self.edits.insert((dir.clone(), Vec::new()), Edit::Subtree { is_there });
         self.subtrees.insert(dir);
+    }
+
+    /// Whether this directory, or one above it, has gone or is to be read afresh.
+    pub fn replaces(&self, dir: &[u8]) -> bool {
+        row::ancestors(dir).any(|dir| self.subtrees.contains(dir))
     }
 
     pub fn has_new_directories(&self) -> bool {

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 
 use crate::query::{Attributes, Kind, path};
-use crate::tree::Guard;
+use crate::tree::{Boundary, Guard};
 
 /// The root has no parent to hold its row, so it holds it itself, under a name that nothing has.
 const ROOT_NAME: &[u8] = b".";
@@ -32,17 +32,26 @@ pub enum Mark {
     Guarded(Guard),
     /// This is no entry, but the error that reading one gave or, with no name, that listing did.
     Failed(i32),
+    /// This is no entry, but a directory that is not entered.
+    NotEntered(Boundary),
+    /// A file with several names, on another device than the root. Its inode number is unique
+    /// only on that device, which is a btrfs subvolume or a layer of an overlay.
+    OnDevice(u64),
 }
 
 impl Row {
     pub fn failed(dir: &Arc<[u8]>, name: &[u8], error: &std::io::Error) -> Self {
-        let mark = Some(Box::new(Mark::Failed(error.raw_os_error().unwrap_or(libc::EIO))));
+        Self::gap(dir, name, Mark::Failed(error.raw_os_error().unwrap_or(libc::EIO)))
+    }
+
+    /// A row that stands for something that was not read.
+    pub fn gap(dir: &Arc<[u8]>, name: &[u8], mark: Mark) -> Self {
         Self {
             dir: dir.clone(),
             name: name.into(),
             kind: Kind::Fifo,
             attributes: Attributes::default(),
-            mark,
+            mark: Some(Box::new(mark)),
         }
     }
 
@@ -50,8 +59,16 @@ impl Row {
         (&self.dir, &self.name)
     }
 
-    pub fn has_failed(&self) -> bool {
-        matches!(self.mark.as_deref(), Some(Mark::Failed(_)))
+    /// Whether it is no entry, but stands for one that could not be read or is not entered.
+    pub fn is_gap(&self) -> bool {
+        matches!(self.mark.as_deref(), Some(Mark::Failed(_) | Mark::NotEntered(_)))
+    }
+
+    pub fn boundary(&self) -> Option<Boundary> {
+        match self.mark.as_deref() {
+            Some(Mark::NotEntered(boundary)) => Some(*boundary),
+            _ => None,
+        }
     }
 
     pub fn has_other_names(&self) -> bool {

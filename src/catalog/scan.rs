@@ -85,6 +85,11 @@ impl Scan<'_, '_> {
                 selector.probes() != 0 || selector.may_select_below(&it.path, *depth)
             });
             problems.for_each(|(problem, _)| report.add_problem(problem.clone()));
+            for (place, depth) in &extent.not_entered {
+                if selector.reaches(&place.path, *depth) {
+                    report.add_not_entered(place.clone());
+                }
+            }
             report.add_recency(view.recency);
             for span in &extent.spans {
                 tasks.extend(

@@ -3,13 +3,14 @@
 use std::io;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::SystemTime;
+use std::time::{Duration, SystemTime};
 
 use foldhash::HashSet;
 
 use super::Catalog;
 use super::block::{Column, Damaged};
 use super::page::Page;
+use super::rechecks::Freshness;
 use super::row::{self, Mark, Row, Span};
 use super::snapshot::{Snapshot, rows_in};
 use crate::query::{Kind, Problem, Recency};
@@ -19,6 +20,8 @@ use crate::tree::{Start, Viewer, describe};
 pub struct View {
     pub start: Arc<Start>,
     pub recency: Recency,
+    /// The time since the entries that are known to change with no event were looked at.
+    since_recheck: Duration,
     pub(super) catalog: Arc<Catalog>,
     pub(super) snapshot: Snapshot,
     /// The start's key as a directory, and its own row.
@@ -34,16 +37,31 @@ pub struct Extent {
     pub closed: HashSet<Vec<u8>>,
     /// Each with the depth of its directory.
     pub problems: Vec<(Problem, u32)>,
+    pub not_entered: Vec<(Problem, u32)>,
+}
+
+impl Extent {
+    /// Whether the directory lies within one that is closed to the caller, or `fenced` off.
+    fn hides(&self, dir: &[u8], fenced: &HashSet<Vec<u8>>) -> bool {
+        row::ancestors(dir).any(|dir| self.closed.contains(dir) || fenced.contains(dir))
+    }
 }
 
 impl View {
     /// `None` unless the catalog has the start, as the kind of thing that it is now.
     pub(super) fn new(catalog: &Arc<Catalog>, start: &Arc<Start>) -> Result<Option<Self>, Damaged> {
         let state = catalog.state.lock();
-        let is_usable = !catalog.is_damaged.load(Relaxed)
-            && (start.kind != Kind::Dir || state.may_be_on(start.device));
-        let served = state.served.clone().filter(|_| is_usable);
+        let (served, covered) = (state.served.clone(), state.start.clone());
+        let silent_changes = state.silent_changes;
         drop(state);
+        if let Some(covered) = covered.filter(|covered| !covered.includes(start)) {
+            // A start on another file system is simply not this catalog's.
+            if covered.file_system == start.file_system {
+                catalog.are_mounts_in_doubt.store(true, Relaxed);
+            }
+            return Ok(None);
+        }
+        let served = served.filter(|_| !catalog.is_damaged.load(Relaxed));
         let (Some((snapshot, dates)), Some(top)) =
             (served, row::key_of(&start.real, &catalog.root.real))
         else {
@@ -53,15 +71,25 @@ impl View {
         // A clock that was set back makes the age unknown, and that must not pass for new.
         let age = |date: SystemTime| date.elapsed().unwrap_or_else(|ahead| ahead.duration());
         let recency = Recency { age: age(dates.current), since_scan: age(dates.scanned) };
+        let since_recheck = match silent_changes {
+            Freshness::Current => Duration::ZERO,
+            Freshness::CheckedAt(then) => then.elapsed().min(recency.since_scan),
+            Freshness::LeftToScans => recency.since_scan,
+        };
         let view = |own| Self {
             start: start.clone(),
             recency,
+            since_recheck,
             catalog: catalog.clone(),
             snapshot,
             top,
             own,
         };
-        Ok(own.filter(|own| own.kind == start.kind && !own.has_failed()).map(view))
+        Ok(own.filter(|own| own.kind == start.kind && !own.is_gap()).map(view))
+    }
+
+    pub fn is_newer_than(&self, max_age: Duration) -> bool {
+        self.recency.age.max(self.since_recheck) < max_age
     }
 
     pub fn report_damage(&self) {
@@ -100,8 +128,19 @@ impl View {
                 }
                 Mark::Guarded(_) => (row::inside(key), libc::EACCES),
                 Mark::Failed(error) => (key.0.to_vec(), *error),
+                Mark::NotEntered(boundary) => {
+                    holes.push(Span::only(key));
+                    let dir = row::inside(key);
+                    if !extent.hides(&dir, &fenced) {
+                        let mut path = Vec::new();
+                        let depth = self.write_path(&dir, &mut path);
+                        extent.not_entered.push((boundary.at(&path), depth));
+                    }
+                    return;
+                }
+                Mark::OnDevice(_) => return,
             };
-            if row::ancestors(&dir).any(|dir| extent.closed.contains(dir) || fenced.contains(dir)) {
+            if extent.hides(&dir, &fenced) {
                 return;
             }
             let (mut path, reason) = (Vec::new(), describe(&io::Error::from_raw_os_error(error)));
@@ -109,12 +148,11 @@ impl View {
             if extent.problems.last().is_none_or(|(last, _)| last.path != path) {
                 extent.problems.push((Problem { path, reason }, depth));
             }
-            match mark {
-                Mark::Failed(_) => holes.push(Span::only(key)),
-                Mark::Guarded(_) => {
-                    holes.push(Span::beneath(&dir));
-                    extent.closed.insert(dir);
-                }
+            if let Mark::Guarded(_) = mark {
+                holes.push(Span::beneath(&dir));
+                extent.closed.insert(dir);
+            } else {
+                holes.push(Span::only(key));
             }
         };
         if let Some(mark) = &self.own.mark {

@@ -72,7 +72,8 @@ pub fn run(question: &Question, shared: &Shared, may_interrupt: bool) -> Result<
     let partial = match &node {
         Some(dir) => ask_node(dir, &plan, shared, &mut watcher, &mut print)?,
         None => {
-            let scope = Scope::local(exclusions);
+            let cross_mounts = question.reach().cross_mounts;
+            let scope = Scope { cross_mounts, ..Scope::local(exclusions) };
             read_here(&scope, &plan, began, &mut watcher, &mut print)?
         }
     };
@@ -115,6 +116,11 @@ fn check_reach(question: &Question, plan: &Plan, shared: &Shared, is_local: bool
         ensure!(
             question.reach().exclude.is_empty(),
             "--exclude goes with --local; a node has its own, and a query can say \"path NOT LIKE …\""
+        );
+        ensure!(
+            !question.reach().cross_mounts,
+            "--cross-mounts goes with --local; to have a node take in the disks below its roots, \
+             start glanced with --cross-mounts"
         );
         return Ok(());
     }

@@ -13,7 +13,7 @@ use crate::query::{path, spelling};
 use crate::question::Question;
 
 /// Flags that only make sense on a command line.
-const LEFT_OUT: [&str; 6] = ["help", "exclude", "print0", "bare", "ncdu", "file"];
+const LEFT_OUT: [&str; 7] = ["help", "exclude", "cross_mounts", "print0", "bare", "ncdu", "file"];
 
 pub struct Parameter {
     pub name: String,

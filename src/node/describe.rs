@@ -6,11 +6,11 @@ use std::time::Duration;
 use anyhow::Result;
 use tracing::warn;
 
-use super::{Node, Scope, scope};
+use super::Node;
 use crate::members::{Change, Description, PublishedRoot, Weight};
 use crate::net::Address;
 
-/// How often to look whether something else has been mounted on a root.
+/// How often to look whether the description is still true.
 const LOOK_EVERY: Duration = Duration::from_secs(60);
 const RETRY: Duration = Duration::from_secs(5);
 
@@ -66,7 +66,7 @@ impl Node {
         })
     }
 
-    /// Follows changes of address and of mounts. It does not react to records, so that a copy of
+    /// Follows changes of address. It does not react to records, so that a copy of
     /// this node cannot draw it into a rapid exchange of them.
     pub(super) async fn keep_described(self: Arc<Self>) {
         let mut listening = self.network.listening.clone();
@@ -81,14 +81,7 @@ impl Node {
                 // Connections from an address that has gone would only fall silent.
                 self.links.close_all();
             }
-            let refresh = async {
-                let roots = scope::identify(&self.config.roots).await?;
-                let roots = Some(roots.into_iter().map(|(root, _)| root).collect());
-                let scope = Scope { roots, ..Scope::clone(&self.scope.lock()) };
-                *self.scope.lock() = Arc::new(scope);
-                self.describe()
-            };
-            let outcome = refresh.await;
+            let outcome = self.describe();
             if let Some(error) = outcome.as_ref().err().filter(|_| pause != RETRY) {
                 warn!("cannot update this node's description: {error:#}");
             }

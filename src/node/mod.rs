@@ -20,6 +20,7 @@ mod outlet;
 mod passes;
 mod reshape;
 mod roll;
+mod roots;
 mod scope;
 mod serve;
 mod start;
@@ -66,6 +67,11 @@ struct Node {
     overlay: Arc<courier::Shared>,
     scribes: Arc<Scribes>,
     scope: Mutex<Arc<Scope>>,
+    /// Whoever changes the roots holds this lock, and may block while doing so.
+    root_indexes: Mutex<roots::RootIndexes>,
+    /// Notified to have the roots looked up again at once.
+    root_moved: Arc<tokio::sync::Notify>,
+    root_rounds: tokio::sync::watch::Sender<roots::Rounds>,
     turns: survey::Turns,
     /// For each user who is not an operator: their calls on the socket, and the queries among those.
     calls: callers::Quotas<u32>,

@@ -42,6 +42,7 @@ impl Node {
     }
 
     async fn presence(&self, settle: bool) -> Presence {
+        let are_roots_settled = !settle || self.settle_roots(SETTLE).await;
         let (scope, scribes) = (self.scope.lock().clone(), self.scribes.clone());
         let mut presence = Presence::bare(self.id, None);
         let look = tokio::task::spawn_blocking(move || {
@@ -55,7 +56,7 @@ impl Node {
         let Usage { blocks, bytes, activity, troubles, is_settled, .. } = self.store.usage();
         (presence.blocks, presence.stored_bytes, presence.moving) = (blocks, bytes, activity);
         presence.disks = self.store.disks.reports();
-        presence.health.is_settled &= is_settled;
+        presence.health.is_settled &= is_settled && are_roots_settled;
         presence.health.troubles.extend(troubles);
         Presence { records: self.membership.view().roster.digest, ..presence }
     }

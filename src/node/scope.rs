@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::callers::Operators;
-use super::config::{self, RootConfig};
+use super::config;
 use crate::catalog::{self, Catalogs, View};
 use crate::overlay::Share;
 use crate::query::{
@@ -15,7 +15,8 @@ use crate::query::{
 };
 use crate::shards::Shards;
 use crate::tree::{
-    self, Control, Guarded, Located, Request, Root, Start, Survey, THIS_MACHINE, Viewer,
+    self, Control, DiskRows, Guarded, Located, Mounts, Request, Root, Start, Survey, THIS_MACHINE,
+    Viewer,
 };
 use crate::{documents, estimate};
 use parts::Parts;
@@ -28,6 +29,8 @@ pub struct Scope {
     pub node: String,
     /// Without roots, any path that a plan names is in scope.
     pub roots: Option<Vec<Root>>,
+    /// Without roots, whether the local disks that are mounted below a path are read too.
+    pub cross_mounts: bool,
     /// The paths of those whose XML documents may be read.
     pub xml_roots: Vec<Vec<u8>>,
     pub excludes: Vec<Pattern>,
@@ -87,10 +90,12 @@ impl Scope {
         let patience = plan.budget.timeout.map(|timeout| (timeout / 4).max(LEAST_TO_LOCATE));
         let deadline = patience.map(|patience| Instant::now() + patience);
         let viewer = self.operators.viewer(plan.caller.as_ref()).map(Arc::new);
-        let mut located =
-            tree::locate(&self.requests(plan, share, &viewer), &self.excludes, deadline)?;
-        let views =
-            if suits_a_catalog(plan) { self.catalogs.views(&located.starts) } else { Vec::new() };
+        let mut located = self.locate(plan, share, &viewer, deadline)?;
+        let views = if suits_a_catalog(plan) {
+            self.catalogs.views(&located.starts, plan.budget.max_age)
+        } else {
+            Vec::new()
+        };
         let mut parts = Parts::new(plan, &self.node, &located);
         parts.extend(self.growth_of_deleted(plan, share, &viewer, &located, deadline)?);
         let remembered = self.consult(plan, &views, viewer.as_deref(), &mut located, control)?;
@@ -135,7 +140,7 @@ impl Scope {
         control: &mut Control<'_>,
     ) -> Result<Option<Partial>, QueryError> {
         let is_recent =
-            |view: &&View| plan.budget.max_age.is_none_or(|most| view.recency.age < most);
+            |view: &&View| plan.budget.max_age.is_none_or(|most| view.is_newer_than(most));
         let mut usable: Vec<View> = views.iter().flatten().filter(is_recent).cloned().collect();
         let is_among = |views: &[View], start: &Arc<Start>| {
             views.iter().any(|view| Arc::ptr_eq(&view.start, start))
@@ -162,8 +167,8 @@ impl Scope {
             .starts
             .iter()
             .filter(|start| plan.charged_once().is_some() && !is_among(&usable, start));
-        let live_devices: Vec<u64> = live.map(|start| start.device).collect();
-        usable.retain(|view| !live_devices.contains(&view.start.device));
+        let read_live: Vec<u64> = live.map(|start| start.file_system).collect();
+        usable.retain(|view| !read_live.contains(&view.start.file_system));
         if usable.is_empty() {
             return Ok(None);
         }
@@ -175,40 +180,59 @@ impl Scope {
         Ok(answer)
     }
 
+    fn locate(
+        &self,
+        plan: &Plan,
+        share: &Share,
+        viewer: &Option<Arc<Viewer>>,
+        deadline: Option<Instant>,
+    ) -> Result<Located, QueryError> {
+        let mut requests = self.requests(plan, share, viewer);
+        if self.cross_mounts {
+            requests.extend(self.requests_for_disks_below(&requests)?);
+        }
+        tree::locate(&requests, self.roots.as_deref().unwrap_or_default(), &self.excludes, deadline)
+    }
+
     fn requests(&self, plan: &Plan, share: &Share, viewer: &Option<Arc<Viewer>>) -> Vec<Request> {
         let paths = || (0..).map(Some).zip(&plan.paths);
+        let request = |position, path: &Vec<u8>| Request {
+            path: path.clone(),
+            position,
+            viewer: viewer.clone(),
+            ..Request::default()
+        };
         let Some(roots) = &self.roots else {
-            return paths()
-                .map(|(position, path)| Request {
-                    root: None,
-                    path: path.clone(),
-                    position,
-                    viewer: viewer.clone(),
-                })
-                .collect();
+            return paths().map(|(position, path)| request(position, path)).collect();
         };
         let mut requests = Vec::new();
         for root in roots {
-            let whole = plan.paths.is_empty().then_some((None, &root.path));
-            let wanted =
-                paths().chain(whole).filter(|(position, _)| share.includes(&root.path, *position));
-            requests.extend(wanted.map(|(position, path)| Request {
-                root: Some(root.clone()),
-                path: path.clone(),
-                position,
-                viewer: viewer.clone(),
-            }));
+            // A disk that a root has taken in counts as a directory of that root.
+            let top = root.disk.as_ref().and_then(|disk| disk.part_of.as_ref());
+            let whole = plan.paths.is_empty().then_some((None, top.unwrap_or(&root.path)));
+            for (position, path) in paths().chain(whole) {
+                let is_deferred = !share.includes(&root.path, position);
+                if is_deferred && matches!(share, Share::Only(_)) {
+                    continue;
+                }
+                let root = Some(root.clone());
+                requests.push(Request { root, is_deferred, ..request(position, path) });
+            }
         }
         requests
     }
-}
 
-/// Looks up what each root holds now. One that cannot be reached comes with the reason.
-pub async fn identify(configs: &[RootConfig]) -> anyhow::Result<Vec<(Root, Option<String>)>> {
-    let paths: Vec<Vec<u8>> = configs.iter().map(RootConfig::bytes).collect();
-    let mut roots = tokio::task::spawn_blocking(move || tree::identify(&paths)).await??;
-    for ((root, _), config) in roots.iter_mut().zip(configs) {
-        root.volume = config.shared_as.clone().or(root.volume.take());
+    /// For a query without a node, whose paths stand in for roots.
+    fn requests_for_disks_below(&self, requests: &[Request]) -> Result<Vec<Request>, QueryError> {
+        let tops =
+            tree::identify(requests.iter().map(|request| Root::at(&request.path)).collect())?;
+        let mounts = Mounts::read().unwrap_or_default();
+        let mut more = Vec::new();
+        for (top, request) in tops.iter().zip(requests) {
+            for disk in top.root.disks_below(&mounts, &self.excludes, DiskRows::WithinTheRoot) {
+                more.push(Request { root: Some(disk), ..request.clone() });
+            }
+        }
+        Ok(more)
     }
-    Ok(roots)
 }

@@ -11,19 +11,19 @@ use tracing::{info, warn};
 
 use super::callers::Quotas;
 use super::membership::Membership;
+use super::roots::{self, NodeRoot, RootIndexes};
 use super::state::StateDir;
 use super::world::Surroundings;
-use super::{Config, Door, Node, Scope, config, courier, join, scope, serve, survey};
-use crate::catalog::{Catalogs, Settings};
+use super::{Config, Door, Node, Scope, config, courier, join, serve, survey};
+use crate::catalog::Catalogs;
 use crate::envelope::{self, StoredError};
 use crate::members::{Change, Description, Identity, Log, NodeId, Roster, StoredLog, Token};
 use crate::net::{Address, Network, RefusalKind};
 use crate::overlay::Overlay;
 use crate::query::path;
 use crate::scribe::{self, News, Scribes};
-use crate::shards::Shards;
 use crate::store::{FileSystem, Store};
-use crate::tree::Root;
+use crate::tree::MountWatch;
 
 /// How long a start waits for a copy of itself to answer, and then for its peers.
 const BRIEFLY: Duration = Duration::from_secs(1);
@@ -83,6 +83,8 @@ pub async fn start(config: Config) -> Result<Running> {
     let kept_name = kept.as_ref().map(|_| before.name.clone());
     let name = config.name.clone().or(kept_name).unwrap_or_else(config::host_name);
     let token = token_to_show(&config, kept.as_ref())?;
+    // It is opened before the table is first read, so that no change falls between the two.
+    let mounts = MountWatch::new().ok();
     let roots = find_roots(&config, &before).await?;
     ensure!(!is_running_elsewhere(id, &before.addresses).await?, super::CLONED);
 
@@ -117,28 +119,31 @@ pub async fn start(config: Config) -> Result<Running> {
         join::check_name_is_free(&roster, id, &name)?;
     }
 
-    let catalogs = Arc::new(open_catalogs(&config, &roots)?);
-    let (excludes, operators) = (config.excludes.clone(), config.operators);
-    let shards = Shards::start(&roots, &catalogs, &dir.join("nest"), config.hashing);
-    let shards = shards.context("cannot start the similarity indexes")?.into();
-    let xml_roots = config.roots.iter().filter(|root| root.xml == Some(true));
-    let xml_roots = xml_roots.map(config::RootConfig::bytes).collect();
-    let scope = Scope {
-        node: name.clone(),
-        roots: Some(roots),
-        xml_roots,
-        excludes,
-        catalogs,
-        shards,
-        operators,
-    };
     let (instance, now) = (rand::random::<u64>(), std::time::Instant::now());
     let overlay = Overlay::new(id, instance as u32, config.overlay, roster, now);
     let overlay = Arc::new(courier::Shared::new(overlay));
+    let catalogs = Arc::new(Catalogs::default());
+    let scribes = Arc::new(new_scribes(&config, catalogs.clone(), overlay.clone()));
+    let root_moved = Arc::new(tokio::sync::Notify::new());
+    let mut root_indexes =
+        RootIndexes::new(&config, catalogs.clone(), scribes.clone(), root_moved.clone())?;
+    let scope = Scope {
+        node: name.clone(),
+        excludes: config.excludes.clone(),
+        catalogs,
+        shards: root_indexes.shards.clone(),
+        operators: config.operators,
+        ..Scope::default()
+    };
+    let scope = scope.with_roots(&roots);
+    root_indexes.update(roots, &config)?;
     let node = Arc::new(Node {
         id,
         instance,
-        scribes: start_scribes(&config, &scope, overlay.clone())?.into(),
+        scribes,
+        root_indexes: root_indexes.into(),
+        root_moved,
+        root_rounds: Default::default(),
         overlay,
         membership: Membership::new(identity, dir.clone(), network.clone(), log).into(),
         store,
@@ -159,6 +164,7 @@ pub async fn start(config: Config) -> Result<Running> {
     tasks.spawn(node.clone().serve_peers(events));
     tasks.spawn(node.clone().keep_links());
     tasks.spawn(node.clone().keep_described());
+    tasks.spawn(node.clone().follow_roots(mounts));
     tasks.spawn(node.clone().run_overlay());
 
     // Users are let in after the first dials, so that a node which answers is known to its peers.
@@ -199,36 +205,18 @@ async fn open_store(
     Ok(store)
 }
 
-fn open_catalogs(config: &Config, roots: &[Root]) -> Result<Catalogs> {
-    let kept =
-        roots.iter().zip(&config.roots).filter(|(_, config)| config.no_catalog != Some(true));
-    let settings = Settings {
-        dir: config.state_dir.join("catalog"),
-        own_dir: config.state_dir.canonicalize()?.into_os_string().into_encoded_bytes(),
-        excludes: config.excludes.clone(),
-        watching: config.watching,
-        rescan: config.rescan,
-    };
-    Catalogs::open(kept.map(|(root, _)| root.clone()).collect(), settings)
-        .context("cannot start the catalogs")
-}
-
-fn start_scribes(config: &Config, scope: &Scope, overlay: Arc<courier::Shared>) -> Result<Scribes> {
-    let roots = scope.roots.iter().flatten();
-    let settings = scribe::Settings {
-        roots: roots.map(|root| (root.clone(), scope.xml_roots.contains(&root.path))).collect(),
-        excludes: config.excludes.clone(),
-        rescan: config.rescan,
-    };
-    let tell = move |News { change, trust }| {
+fn new_scribes(config: &Config, catalogs: Arc<Catalogs>, overlay: Arc<courier::Shared>) -> Scribes {
+    let settings = scribe::Settings { excludes: config.excludes.clone(), rescan: config.rescan };
+    let tell = move |News { change, trust, not_entered }| {
         overlay.change(|overlay, now| {
             if let Some((part, summary, delta)) = change {
                 overlay.set_part(part, summary, delta, now);
             }
+            overlay.set_not_entered(not_entered);
             overlay.set_trust(trust, now);
         });
     };
-    Scribes::start(settings, scope.catalogs.clone(), tell).context("cannot start the summaries")
+    Scribes::new(settings, catalogs, tell)
 }
 
 /// The invite, if it is needed.
@@ -251,19 +239,18 @@ fn token_to_show(config: &Config, kept: Option<&Log>) -> Result<Option<Token>> {
 }
 
 /// A new root that is not there is taken for a slip. One that has gone is named in answers.
-async fn find_roots(config: &Config, before: &Description) -> Result<Vec<Root>> {
-    let mut roots = Vec::new();
-    for (root, trouble) in scope::identify(&config.roots).await? {
-        if let Some(reason) = trouble {
-            let shown = path::as_std(&root.path);
-            let is_known = before.roots.iter().any(|known| known.path == root.path);
-            ensure!(
-                is_known || reason == crate::tree::NOT_RESPONDING,
-                "cannot use {shown:?} as a root: {reason}; correct --root"
-            );
-            warn!("cannot reach the root {shown:?}: {reason}");
-        }
-        roots.push(root);
+async fn find_roots(config: &Config, before: &Description) -> Result<Vec<NodeRoot>> {
+    let config = config.clone();
+    let roots = tokio::task::spawn_blocking(move || roots::look_up(&config, &[])).await??;
+    for NodeRoot { root, failure, .. } in &roots {
+        let Some(reason) = failure else { continue };
+        let shown = path::as_std(&root.path);
+        let is_known = before.roots.iter().any(|known| known.path == root.path);
+        ensure!(
+            is_known || root.disk.is_some() || reason == crate::tree::NOT_RESPONDING,
+            "cannot use {shown:?} as a root: {reason}; correct --root"
+        );
+        warn!("cannot reach the root {shown:?}: {reason}");
     }
     Ok(roots)
 }

@@ -7,12 +7,13 @@
 
 use std::cell::LazyCell;
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::holdings::{Origin, Source};
 use super::{Kin, Overlay, Reach, Word};
 use crate::members::NodeId;
-use crate::query::Plan;
+use crate::query::{Plan, Problem};
 use crate::summary::{Absence, Sieve};
 
 /// What a node is asked to do.
@@ -51,8 +52,15 @@ pub struct Skip {
     /// Whose summary it was.
     pub branch: NodeId,
     pub absence: Absence,
-    /// Each with the age of what is known of it.
-    pub nodes: Vec<(NodeId, Duration)>,
+    pub nodes: Vec<SkippedNode>,
+}
+
+pub struct SkippedNode {
+    pub node: NodeId,
+    /// The age of what is known of it.
+    pub age: Duration,
+    /// The mounts and snapshots below its roots, of which its summary knows nothing.
+    pub not_entered: Arc<[Problem]>,
 }
 
 impl Errand {
@@ -79,7 +87,7 @@ impl Errand {
 enum Fate {
     Pass(NodeId, Leg),
     /// By the source at this position.
-    Skip(usize, Duration),
+    Skip(usize, SkippedNode),
     Direct,
 }
 
@@ -123,7 +131,10 @@ impl Overlay {
                 match age
                     .filter(|&age| self.may_skip(node, age, errand, quest) && absence.is_some())
                 {
-                    Some(age) => skip = skip.or(Some(Fate::Skip(at, age))),
+                    Some(age) => {
+                        let skipped = SkippedNode { node, age, not_entered: entry.not_entered };
+                        skip = skip.or(Some(Fate::Skip(at, skipped)));
+                    }
                     None => is_wanted = true,
                 }
             }
@@ -139,7 +150,7 @@ impl Overlay {
         for &node in &errand.charge {
             match fate(node) {
                 Fate::Pass(peer, leg) => passed.entry((leg, peer)).or_default().push(node),
-                Fate::Skip(at, age) => skipped.entry(at).or_default().push((node, age)),
+                Fate::Skip(at, node) => skipped.entry(at).or_default().push(node),
                 Fate::Direct => directions.errands.push(Errand::direct(node, hops)),
             }
         }

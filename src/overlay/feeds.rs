@@ -164,8 +164,11 @@ impl Feed {
         };
         let entry = |node| {
             let entry = sources.iter().filter_map(|source| source.entry(node)).reduce(warier)?;
-            let word = if reach == Reach::Census { Word::Open } else { entry.word };
-            Some(Entry { word, ..entry }.map(|then| now - then))
+            let entry = match reach {
+                Reach::Census => Entry { word: Word::Open, not_entered: Arc::default(), ..entry },
+                _ => entry,
+            };
+            Some(entry.map(|then| now - then))
         };
         let is_current = |source: &&&Source| {
             !source.is_lapsed && source.cover.values().any(|entry| entry.word == Word::Current)
@@ -214,7 +217,7 @@ impl Feed {
 /// A node that is moving may be in two branches at once.
 fn warier(one: Entry<Instant>, other: Entry<Instant>) -> Entry<Instant> {
     let word = match (one.word, other.word) {
-        _ if one.run != other.run => Word::Open,
+        _ if one.run != other.run || one.not_entered != other.not_entered => Word::Open,
         (Word::Open, _) | (_, Word::Open) => Word::Open,
         (Word::AsOf(one), Word::AsOf(other)) => Word::AsOf(one.min(other)),
         (Word::Current, word) | (word, Word::Current) => word,

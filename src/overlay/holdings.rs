@@ -10,6 +10,7 @@ use std::time::Instant;
 use super::message::stamp;
 use super::{Entry, Kin, Reach, Word};
 use crate::members::NodeId;
+use crate::query::Problem;
 use crate::summary::{Delta, Shape, Sizes, Summary, Trust};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -67,7 +68,7 @@ impl Source {
     }
 
     pub fn entry(&self, node: NodeId) -> Option<Entry<Instant>> {
-        let entry = *self.cover.get(&node)?;
+        let entry = self.cover.get(&node)?.clone();
         Some(if self.is_lapsed { Entry { word: Word::Open, ..entry } } else { entry })
     }
 
@@ -78,7 +79,8 @@ impl Source {
 
 impl Holdings {
     pub fn new(me: NodeId, run: u32, now: Instant) -> Self {
-        let cover = [(me, Entry { run, era: 0, word: Word::Open })].into();
+        let own = Entry { run, era: 0, word: Word::Open, not_entered: Arc::default() };
+        let cover = [(me, own)].into();
         Self {
             me,
             sources: [(Origin::Here, Source { cover, ..Source::new(Vec::new(), now) })].into(),
@@ -100,7 +102,7 @@ impl Holdings {
     }
 
     fn own(&self) -> Entry<Instant> {
-        self.sources[&Origin::Here].cover[&self.me]
+        self.sources[&Origin::Here].cover[&self.me].clone()
     }
 
     pub fn is_vouched_for(&self) -> bool {
@@ -132,13 +134,17 @@ impl Holdings {
         was_open && self.is_vouched_for()
     }
 
+    pub fn set_not_entered(&mut self, not_entered: Arc<[Problem]>) {
+        self.set_own(Entry { not_entered, ..self.own() });
+    }
+
     pub fn set_era(&mut self, era: u32) {
         self.set_own(Entry { era, ..self.own() });
     }
 
     fn set_own(&mut self, entry: Entry<Instant>) {
         let me = self.me;
-        if self.here().cover.insert(me, entry) != Some(entry) {
+        if self.here().cover.insert(me, entry.clone()) != Some(entry) {
             self.record(Origin::Here, Delta::default(), vec![me]);
         }
     }

@@ -1,8 +1,10 @@
 //! What the overlays of two nodes say to each other.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use crate::members::NodeId;
+use crate::query::Problem;
 use crate::summary::{Delta, Shape, Sketch};
 
 #[derive(Clone)]
@@ -129,11 +131,13 @@ pub struct Update {
 }
 
 /// What a summary says of one node. A time is an age on the wire, and an instant in memory.
-#[derive(Clone, Copy, PartialEq)]
+#[derive(Clone, PartialEq)]
 pub struct Entry<T> {
     pub run: u32,
     pub era: u32,
     pub word: Word<T>,
+    /// The mounts and snapshots below its roots that its summary does not cover.
+    pub not_entered: Arc<[Problem]>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -152,7 +156,7 @@ impl<T> Entry<T> {
             Word::Current => Word::Current,
             Word::AsOf(time) => Word::AsOf(convert(time)),
         };
-        Entry { run: self.run, era: self.era, word }
+        Entry { run: self.run, era: self.era, word, not_entered: self.not_entered }
     }
 }
 

@@ -28,13 +28,14 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 pub use claims::{Part, Share};
-pub use directions::{Directions, Errand, Leg, Quest, Skip};
+pub use directions::{Directions, Errand, Leg, Quest, Skip, SkippedNode};
 pub use feeds::Draft;
 pub use message::{Branch, Entry, Lead, Message, Offer, Outlook, Reach, Room, Update, Want, Word};
 pub use settings::{Attachment, Settings};
 pub use sharing::Sharing;
 
 use crate::members::{NodeId, Roster};
+use crate::query::Problem;
 use crate::summary::{Delta, Sketch, Summary, Trust};
 use feeds::Feeds;
 use hierarchy::Hierarchy;
@@ -115,6 +116,11 @@ impl Overlay {
         if self.holdings.set_part(part, summary, delta) {
             self.next_sketch.get_or_insert(now + BEAT);
         }
+    }
+
+    /// Takes the mounts and snapshots below this node's roots that none of the parts covers.
+    pub fn set_not_entered(&mut self, not_entered: Arc<[Problem]>) {
+        self.holdings.set_not_entered(not_entered);
     }
 
     /// Says how far all the parts together can be relied on.

@@ -108,6 +108,18 @@ impl Selector {
         asked.fold(0, |bits, (at, probe)| bits | u64::from(test(probe)) << at)
     }
 
+    /// Whether the entry at `path`, which may be a file or a directory, could be a row or hold one.
+    pub fn reaches(&self, path: &[u8], depth: u32) -> bool {
+        let attributes = &Attributes::default();
+        let name_offset = path::name_offset(path);
+        let is_row_as = |kind| {
+            let entry =
+                Entry { node: "", path, name_offset, depth, kind, attributes, witnessed: 0 };
+            self.may_select(&entry)
+        };
+        self.may_select_below(path, depth) || is_row_as(Kind::File) || is_row_as(Kind::Dir)
+    }
+
     /// Whether any row could lie beneath the directory `dir`, which is at `depth`.
     pub fn may_select_below(&self, dir: &[u8], depth: u32) -> bool {
         if matches!(self.descent, Rule::Unknown) {

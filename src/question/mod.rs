@@ -129,6 +129,11 @@ pub struct Reach {
     #[arg(long, value_name = "GLOB")]
     pub exclude: Vec<OsString>,
 
+    /// Also read the local disks that are mounted below each PATH; for --local, as a node has its
+    /// own setting
+    #[arg(long)]
+    pub cross_mounts: bool,
+
     /// Show the route that the query took, and why each branch was skipped
     #[arg(long)]
     pub explain: bool,

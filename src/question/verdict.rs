@@ -57,7 +57,7 @@ fn check_paths(plan: &Plan, partial: &Partial, is_local: bool) -> Result<()> {
         }
         Some((_, path)) => bail!(
             "no node has {} within its roots, which `glance status` shows operators; a root does not \
-             include what is excluded, or mounted beneath it",
+             include what is excluded, nor the kernel's own file systems such as /proc",
             shown(path)
         ),
     }

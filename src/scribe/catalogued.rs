@@ -6,8 +6,8 @@ use std::time::{Duration, Instant, SystemTime};
 use foldhash::HashMap;
 use tracing::debug;
 
-use super::Desk;
 use super::draft::Draft;
+use super::{Assignment, Desk};
 use crate::catalog::{Follower, Sighting};
 use crate::query::accounts::{self, Database};
 use crate::summary::{Delta, Key, Sign, Summary, Tag, Trust};
@@ -18,22 +18,24 @@ const FRESH: Duration = Duration::from_secs(3);
 /// How often the names of owners are looked up again, if no local account has changed.
 const RENAME_EVERY: Duration = Duration::from_secs(60);
 
-pub fn run(desk: &Desk, part: usize, mut follower: Follower) {
+/// Returns the last summary that it published.
+pub fn run(desk: &Desk, assignment: &Assignment, mut follower: Follower) -> Summary {
     let mut last = Summary::default();
-    while !desk.is_stopping() {
-        follow(desk, part, &mut follower, &mut last);
-        desk.publish(part, None, |part| {
+    while !desk.is_ending(assignment) {
+        follow(desk, assignment, &mut follower, &mut last);
+        desk.publish(assignment, None, Vec::new(), |part| {
             (part.trust, part.edition) = (Trust::Open, follower.edition)
         });
         follower.wait(LOOK_EVERY);
     }
+    last
 }
 
 /// Until the catalog is gone.
-fn follow(desk: &Desk, part: usize, follower: &mut Follower, last: &mut Summary) {
-    let (mut draft, mut owners) = (Draft::new(desk.settings.roots[part].1), Owners::default());
+fn follow(desk: &Desk, assignment: &Assignment, follower: &mut Follower, last: &mut Summary) {
+    let (mut draft, mut owners) = (Draft::new(assignment.reads_xml), Owners::default());
     let (mut start, mut dated, mut is_first) = (None, None, true);
-    while !desk.is_stopping() {
+    while !desk.is_ending(assignment) {
         let Some(stand) = follower.advance(|old, new| take(&mut draft, &mut owners, old, new))
         else {
             return;
@@ -52,7 +54,8 @@ fn follow(desk: &Desk, part: usize, follower: &mut Follower, last: &mut Summary)
 
         dated = dated.filter(|&(date, _)| Some(date) == stand.current);
         dated = dated.or_else(|| Some((stand.current?, instant(stand.current?)?)));
-        desk.publish(part, (!delta.0.is_empty()).then_some((summary, delta)), |part| {
+        let change = (!delta.0.is_empty()).then_some((summary, delta));
+        desk.publish(assignment, change, draft.not_entered(), |part| {
             part.trust = match dated {
                 Some((_, then)) if then.elapsed() < FRESH => Trust::Current(then),
                 Some((_, then)) => Trust::AsOf(then),
@@ -74,7 +77,8 @@ fn take(
     old: Option<Sighting<'_>>,
     new: Option<Sighting<'_>>,
 ) {
-    let nature = |seen: Option<Sighting<'_>>| seen.map(|seen| (seen.kind, seen.has_failed));
+    let nature =
+        |seen: Option<Sighting<'_>>| seen.map(|seen| (seen.kind, seen.has_failed, seen.boundary));
     for (seen, sign) in [(new, Sign::Add), (old, Sign::Remove)] {
         let Some(seen) = seen else { continue };
         owners.count(seen, sign);

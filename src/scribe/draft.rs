@@ -1,13 +1,13 @@
 //! The keys of one root, as its entries come and go.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
 use crate::catalog::Sighting;
 use crate::documents::{self, Unusable};
-use crate::query::{Kind, path};
+use crate::query::{Kind, Problem, path};
 use crate::summary::{
     Bank, Counters, Key, Sign, Tag, keys_of_entry, keys_of_path, keys_of_unknown,
 };
@@ -23,6 +23,9 @@ pub struct Draft {
     skipped: BTreeMap<Box<[u8]>, String>,
     /// The keys that belong to no entry.
     others: Vec<Key>,
+    /// What is not entered: the directories that were met, and the mounts in the table.
+    boundaries: BTreeSet<Problem>,
+    mounts: Vec<Problem>,
 }
 
 impl Draft {
@@ -31,11 +34,27 @@ impl Draft {
     }
 
     pub fn count(&mut self, seen: Sighting<'_>, sign: Sign) {
+        if let Some(boundary) = seen.boundary {
+            return self.count_not_entered(boundary.at(seen.path), sign);
+        }
         let count = &mut |key| self.counters.count(key, sign);
         match seen.has_failed {
             true => keys_of_unknown(seen.path, count),
             false => keys_of_entry(seen.path, seen.kind, count),
         }
+    }
+
+    /// It counts as a symbolic link does, since a query's path may lead through it to anything.
+    pub fn count_not_entered(&mut self, place: Problem, sign: Sign) {
+        keys_of_entry(&place.path, Kind::Symlink, &mut |key| self.counters.count(key, sign));
+        match sign {
+            Sign::Add => self.boundaries.insert(place),
+            Sign::Remove => self.boundaries.remove(&place),
+        };
+    }
+
+    pub fn not_entered(&self) -> Vec<Problem> {
+        self.boundaries.iter().chain(&self.mounts).cloned().collect()
     }
 
     /// Reads the entry, if it is a document, and forgets what was there before.
@@ -76,6 +95,7 @@ impl Draft {
 
     /// Replaces the keys that belong to no entry with `others`, and those of the root's place.
     pub fn set_others(&mut self, start: &Start, mut others: Vec<Key>) {
+        self.mounts.clone_from(&start.not_entered);
         let mut push = |key| others.push(key);
         for levels in 1..path::components(&start.path).count() as u32 {
             keys_of_entry(path::ancestor(&start.path, levels), Kind::Dir, &mut push);

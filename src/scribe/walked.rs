@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use itertools::Itertools;
 
 use super::draft::Draft;
-use super::{Desk, State};
+use super::{Assignment, Desk, State};
 use crate::catalog::Sighting;
 use crate::query::{Attributes, Column, Kind, Plan, Rows, Table, shorthand};
 use crate::summary::{Delta, Key, Sign, Summary, Tag, Trust, keys_of_unknown};
@@ -18,11 +18,16 @@ const REST: (u32, Duration) = (20, Duration::from_secs(2));
 /// A walk that takes no longer is repeated for whoever waits for the summaries to settle.
 const QUICK: Duration = Duration::from_millis(300);
 
-pub fn run(desk: &Desk, part: usize) {
+/// Returns the last summary that it published.
+pub fn run(desk: &Desk, assignment: &Assignment) -> Summary {
+    let position = assignment.position;
     let mut last = Summary::default();
     for edition in 1.. {
-        desk.state.lock().parts[part].begun = edition;
-        let (began, mut draft) = (Instant::now(), walk(desk, part));
+        if let Some(part) = desk.state.lock().parts.get_mut(&position) {
+            part.begun = edition;
+        }
+        let (began, mut draft) = (Instant::now(), walk(desk, assignment));
+        let not_entered = draft.as_ref().map(Draft::not_entered).unwrap_or_default();
         let (took, trouble) = (began.elapsed(), draft.as_ref().and_then(Draft::trouble));
         let change = draft.as_mut().map(|draft| {
             let (summary, _) = draft.counters.commit();
@@ -30,25 +35,27 @@ pub fn run(desk: &Desk, part: usize) {
             (summary, delta)
         });
         let trust = if draft.take().is_some() { Trust::AsOf(began) } else { Trust::Open };
-        desk.publish(part, change, |part| {
+        desk.publish(assignment, change, not_entered, |part| {
             (part.trust, part.edition, part.trouble) = (trust, edition, trouble);
             part.is_quick = took < QUICK;
         });
         let rest = desk.settings.rescan.unwrap_or((took * REST.0).max(REST.1));
-        let may_rest =
-            |state: &mut State| !state.is_stopping && state.parts[part].awaited <= edition;
+        let may_rest = |state: &mut State| {
+            !state.is_ending(position) && state.parts[&position].awaited <= edition
+        };
         desk.has_changed.wait_while_for(&mut desk.state.lock(), may_rest, rest);
-        if desk.is_stopping() {
-            return;
+        if desk.is_ending(assignment) {
+            break;
         }
     }
+    last
 }
 
 /// `None` if it cannot say what it has missed.
-fn walk(desk: &Desk, part: usize) -> Option<Draft> {
-    let ((root, reads_xml), excludes) = (&desk.settings.roots[part], &desk.settings.excludes);
-    let request = Request { root: None, path: root.path.clone(), position: None, viewer: None };
-    let located = tree::locate(&[request], excludes, None).ok()?;
+fn walk(desk: &Desk, assignment: &Assignment) -> Option<Draft> {
+    let Assignment { root, reads_xml, .. } = assignment;
+    let excludes = &desk.settings.excludes;
+    let located = tree::locate(&[Request::for_whole(root)], &[], excludes, None).ok()?;
     let start = located.starts.first().filter(|start| start.real == root.real)?.clone();
     let outputs = shorthand::columns([Column::Path, Column::Kind]);
     let plan = Arc::new(Plan { outputs, ..Plan::over(Table::Entries) });
@@ -66,6 +73,7 @@ fn walk(desk: &Desk, part: usize) -> Option<Draft> {
                 kind: kind.unwrap_or(Kind::Symlink),
                 attributes,
                 has_failed: false,
+                boundary: None,
             };
             draft.count(seen, Sign::Add);
             draft.read(path, kind);
@@ -74,12 +82,18 @@ fn walk(desk: &Desk, part: usize) -> Option<Draft> {
         let due = Duration::from_secs_f64(names as f64 / NAMES_PER_SECOND);
         std::thread::sleep(due.saturating_sub(began.elapsed()));
     };
-    let is_stopped = &|| desk.is_stopping();
+    let is_stopped = &|| desk.is_ending(assignment);
     let mut control =
         Control { deadline: None, is_stopped, emit: &mut emit, review: &mut |_| true };
     let mut partial = tree::walk(&survey, &mut control).ok().filter(|partial| partial.exact)?;
 
     let report = partial.nodes.pop().filter(|it| it.unreadable == it.problems.len() as u64)?;
+    if report.not_entered_unnamed > 0 {
+        return None;
+    }
+    for place in report.not_entered {
+        draft.count_not_entered(place, Sign::Add);
+    }
     let mut others = vec![Key::tag(Tag::NoAttributes)];
     report.problems.iter().for_each(|it| keys_of_unknown(&it.path, &mut |key| others.push(key)));
     draft.set_others(&start, others);

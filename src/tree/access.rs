@@ -204,4 +204,8 @@ impl Tree for Guarded {
     ) -> io::Result<(Kind, Attributes)> {
         self.disk.stat(base, name, fields)
     }
+
+    fn is_read_only_subvolume(&self, parent: &OwnedFd, name: &[u8]) -> bool {
+        self.disk.is_read_only_subvolume(parent, name)
+    }
 }

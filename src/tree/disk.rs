@@ -11,7 +11,7 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use super::{Listing, Progress, Start, Tree};
+use super::{Listing, Progress, Start, Tree, subvolume};
 use crate::query::{Attributes, Fields, Kind, path};
 
 /// The longest path to hand to the kernel in one call.
@@ -19,7 +19,7 @@ const LONGEST_PATH: usize = 4000;
 /// The position that ext4 gives the last entry of a hashed directory.
 const EXT4_END: u64 = i64::MAX as u64;
 /// Stands for the device of a directory where another file system would be mounted on entry.
-const AUTOMOUNT: u64 = u64::MAX;
+pub(super) const AUTOMOUNT: u64 = u64::MAX;
 
 pub struct Disk {
     /// Looking should not change `atime`, but only an owner or root may ask for that.
@@ -123,6 +123,11 @@ impl Tree for Disk {
             inode: found.stx_ino,
         };
         Ok((kind(FileType::from_raw_mode(found.stx_mode.into())).unwrap_or(Kind::File), attributes))
+    }
+
+    fn is_read_only_subvolume(&self, parent: &OwnedFd, name: &[u8]) -> bool {
+        // If it cannot be opened, reading it fails too, and that is reported.
+        self.open_name(parent.as_fd(), name).is_ok_and(|top| subvolume::is_read_only(&top))
     }
 }
 

@@ -69,19 +69,8 @@ impl Memory {
     }
 
     pub fn located(&self) -> Located {
-        let start = Start {
-            path: TOP.into(),
-            real: TOP.into(),
-            area: TOP.into(),
-            kind: self.0.kind,
-            depth: 0,
-            device: self.0.attributes.device,
-            has_plain_boundaries: true,
-            is_ext4: false,
-            is_remote: false,
-            has_bind_mounts: false,
-            fences: Default::default(),
-        };
+        let start =
+            Start { kind: self.0.kind, device: self.0.attributes.device, ..Start::plain(TOP) };
         Located { starts: vec![Arc::new(start)], ..Located::default() }
     }
 

@@ -3,21 +3,29 @@
 //! [`locate`] turns roots and paths into [`Start`]s that share no file. A [`Survey`] is a plan
 //! about to be run from them, and [`walk`] runs it exactly. All of it happens on the threads of a
 //! [`Crew`], so that a mount which never answers costs a thread and not the query.
+//! [`coverage`] says where reading stops, and what an answer says about the rest.
 
 mod absolute;
 mod access;
+mod automount;
 mod collectors;
+mod coverage;
 mod crew;
 mod disk;
 mod identity;
+mod left_out;
 mod listing;
 mod locate;
 #[cfg(any(test, feature = "lab"))]
 mod memory;
+mod mount_watch;
 mod mounts;
 mod overlap;
 mod place;
 mod reader;
+mod resolve;
+mod roots;
+mod subvolume;
 mod survey;
 #[cfg(test)]
 mod tests;
@@ -30,16 +38,19 @@ use std::io;
 pub use absolute::absolute;
 pub use access::{Guard, Guarded, Viewer};
 pub use collectors::Collectors;
+pub use coverage::{Boundary, SUBVOLUME_INODE, boundary_at};
 pub use crew::{CORES, Crew, Hand, Job};
 pub use disk::{Disk, is_spinning};
 pub use identity::{THIS_MACHINE, Volume};
 pub use listing::Listing;
-pub use locate::{Located, Request, Root, identify, is_excluded, locate};
+pub use locate::{Located, Request, is_excluded, locate};
 #[cfg(any(test, feature = "lab"))]
 pub use memory::Memory;
-pub use mounts::local_disks;
-pub use place::{Place, Start};
+pub use mount_watch::MountWatch;
+pub use mounts::Mounts;
+pub use place::{BindMount, Place, Start};
 pub use reader::{Handle, Reader, Visit, may_keep_open};
+pub use roots::{DiskRows, Lookup, Root, identify};
 pub use survey::{Control, Survey, describe, has_vanished};
 pub use walk::walk;
 pub use watchdog::NOT_RESPONDING;
@@ -53,7 +64,7 @@ pub enum Progress {
     Done,
 }
 
-/// The three calls that a walk makes. None follows a symbolic link.
+/// The calls that a walk makes. None follows a symbolic link.
 pub trait Tree: Send + Sync + 'static {
     type Dir: Send + Sync;
 
@@ -69,4 +80,9 @@ pub trait Tree: Send + Sync + 'static {
         name: &CStr,
         fields: Fields,
     ) -> io::Result<(Kind, Attributes)>;
+
+    /// Whether the btrfs subvolume of this name is read-only.
+    fn is_read_only_subvolume(&self, _parent: &Self::Dir, _name: &[u8]) -> bool {
+        false
+    }
 }

@@ -8,7 +8,7 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use super::crew::DESCRIPTORS;
 use super::listing::Item;
 use super::watchdog::Watch;
-use super::{Listing, Place, Progress, Survey, Tree};
+use super::{Boundary, Listing, Place, Progress, Start, Survey, Tree, boundary_at};
 use crate::query::{Attributes, Entry, Fields, Kind, path};
 
 /// How many names are read before they are dealt with, and the rest offered to other threads.
@@ -162,7 +162,8 @@ impl Reader {
                 .map_err(fail)
                 .ok()?;
             attributes = found.1;
-            if found.0 != kind || (kind == Kind::Dir && attributes.device != start.device) {
+            let row = Entry { attributes: &attributes, ..row };
+            if found.0 != kind || is_boundary(survey, watch, start, base, &row) {
                 return None;
             }
         }
@@ -212,8 +213,11 @@ impl Reader {
         let found = watch.call(|| survey.tree.stat(Some(&visit.handle.0), name, fields));
         let (found, attributes) =
             found.inspect_err(|error| survey.fail_once(&visit.place, error)).ok()?;
-        let is_foreign = kind == Kind::Dir && attributes.device != visit.place.start.device;
-        (found == kind && !is_foreign).then_some(attributes)
+        self.child.path.pop();
+        let row = self.child.entry(&survey.node, kind, &attributes);
+        let is_left_out = found != kind
+            || is_boundary(survey, watch, &visit.place.start, Some(&visit.handle.0), &row);
+        (!is_left_out).then_some(attributes)
     }
 
     /// An entry of the directory at hand.
@@ -310,6 +314,10 @@ impl Reader {
                 }
             };
             if kind == Kind::Dir {
+                if let Some(boundary) = visit.place.start.boundary_by_name(&self.child.path) {
+                    survey.leave_out(boundary.at(&self.child.path), self.child.depth);
+                    continue;
+                }
                 self.subdirs.push(visit.place.child(name));
             }
             let entry = self.child.entry(&survey.node, kind, &unknown);
@@ -394,6 +402,32 @@ impl Reader {
             sink(&row);
         }
     }
+}
+
+/// Whether the entry is a directory that must not be entered. The answer then names it.
+fn is_boundary<T: Tree>(
+    survey: &Survey<T>,
+    watch: &Watch,
+    start: &Start,
+    parent: Option<&T::Dir>,
+    entry: &Entry<'_>,
+) -> bool {
+    if entry.kind != Kind::Dir || entry.attributes.device == start.device {
+        return false;
+    }
+    let boundary = match parent {
+        Some(parent) => {
+            watch.call(|| boundary_at(&survey.tree, start, parent, entry.path, entry.attributes))
+        }
+        // Something has been mounted on the start itself since it was located.
+        None => Ok(Some(Boundary::OtherFileSystem)),
+    };
+    match boundary {
+        Ok(None) => return false,
+        Ok(Some(boundary)) => survey.leave_out(boundary.at(entry.path), entry.depth),
+        Err(error) => _ = survey.fail(entry.path, &error),
+    }
+    true
 }
 
 /// Each entry of one directory in turn, spelt out after the directory's path.

@@ -53,10 +53,16 @@ impl<T: Tree> Survey<T> {
     ) -> Self {
         let mut report = NodeReport::answered(node);
         located.problems.into_iter().for_each(|problem| report.add_problem(problem));
+        let selector = Selector::new(&plan, node);
+        for named in located.not_entered {
+            if selector.reaches(&named.place.path, named.depth) {
+                report.add_not_entered(named.place);
+            }
+        }
         Self {
             tree,
             node: node.into(),
-            selector: Selector::new(&plan, node),
+            selector,
             allowance: plan.budget.max_stats.map(AtomicU64::new),
             is_starved: AtomicBool::new(false),
             plan,
@@ -80,7 +86,14 @@ impl<T: Tree> Survey<T> {
         !vanished
     }
 
-    /// The same for a directory that may well be come back to.
+    /// Names a directory that is not entered, unless the plan could have no row in it.
+    pub(super) fn leave_out(&self, place: Problem, depth: u32) {
+        if self.selector.reaches(&place.path, depth) {
+            self.report.lock().add_not_entered(place);
+        }
+    }
+
+    /// Like [`Self::fail`], for a directory that may well be come back to.
     pub fn fail_once(&self, place: &Place, error: &io::Error) {
         let mut path = Vec::new();
         place.write_path(&mut path);

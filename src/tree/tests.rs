@@ -73,18 +73,13 @@ fn plan(query: &str) -> Plan {
 }
 
 fn ask(tree: impl Tree, top: &TempDir, plan: Plan) -> Answer {
-    let request = Request {
-        root: None,
-        path: top.path().as_os_str().as_bytes().to_vec(),
-        position: None,
-        viewer: None,
-    };
+    let request = Request::for_whole(&Root::at(top.path().as_os_str().as_bytes()));
     let deadline = plan.budget.timeout.map(|timeout| Instant::now() + timeout);
     let survey = Arc::new(Survey::new(
         tree,
         Arc::new(plan),
         "alpha",
-        locate(&[request], &[], None).unwrap(),
+        locate(&[request], &[], &[], None).unwrap(),
         Vec::new(),
     ));
     let partial = walk(

@@ -1,1 +1,337 @@
 //! Every file is counted, excluded, or under a path that the answer names.
+
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+
+use rustix::process::Signal;
+
+use crate::disks::{agreed_answer, btrfs, image, mount_image, not_entered, run};
+use crate::mounts::{Mount, private};
+use crate::support::*;
+
+const SUM: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
+const ATTRIBUTES: [&str; 2] = ["query", "SELECT path, size, allocated, links, ctime FROM entries"];
+
+fn with<'a>(command: &[&'a str], more: &[&'a str]) -> Vec<&'a str> {
+    [command, more].concat()
+}
+
+fn append(path: &str, length: usize) {
+    let mut file = std::fs::File::options().append(true).create(true).open(path).unwrap();
+    file.write_all(&vec![b'x'; length]).unwrap();
+}
+
+/// Waits until the catalog alone, with no `status --wait` to prompt it, gives these rows.
+#[track_caller]
+fn await_catalog(node: &Node, args: &[&str], rows: &Value) -> Value {
+    eventually(&format!("the catalog gives {rows}"), || {
+        let answer = node.ask(args).json();
+        let is_from_catalog = answer["nodes"][0]["source"] == "catalog";
+        (is_from_catalog && sorted(answer["rows"].clone()) == *rows).then_some(answer)
+    })
+}
+
+#[test]
+fn subvolumes_are_counted_and_watched_and_read_only_snapshots_are_named() {
+    for watcher in ["auto", "inotify"] {
+        let tree = private(&[]);
+        let root = tree.mkdir("root");
+        let _disk = mount_image(&image(&tree, "image", "btrfs"), &root);
+        btrfs(&["create", &tree.at("root/early")]);
+        tree.write("root/plain", 1);
+        tree.write("root/early/dir/file", 10);
+        let node = Setup::new("alpha", &[&root]).with(&["--watcher", watcher]).start();
+        node.await_up(1);
+        assert_eq!(agreed_answer(&node, &SUM)["rows"], json!([[11]]));
+
+        btrfs(&["create", &tree.at("root/early/late")]);
+        await_catalog(&node, &["query", "SELECT COUNT(*) FROM dirs"], &json!([[4]]));
+        tree.write("root/early/late/file", 100);
+        btrfs(&["snapshot", "-r", &tree.at("root/early"), &tree.at("root/monday")]);
+        tree.write("root/plain", 2);
+
+        await_catalog(&node, &SUM, &json!([[112]]));
+        for args in [&SUM[..], &["find", "file"], &with(&SUM, &["--max-dirs", "100"])] {
+            let answer = agreed_answer(&node, args);
+            assert_eq!(not_entered(&answer), [tree.at("root/monday")]);
+            assert_eq!(answer["complete"], true);
+        }
+        let growth = node.ask(&["growth", "--since", "1h", "--apparent-size"]).json();
+        assert_eq!(not_entered(&growth), [tree.at("root/monday")]);
+        assert_eq!(growth["rows"][0][1], 101);
+        let both = agreed_answer(&node, &with(&SUM, &[&root, &tree.at("root/monday")]));
+        assert_eq!((&both["rows"], not_entered(&both)), (&json!([[122]]), vec![]));
+    }
+}
+
+#[test]
+fn a_subvolume_that_is_made_read_only_becomes_a_named_snapshot() {
+    let tree = private(&[]);
+    let root = tree.mkdir("root");
+    let _disk = mount_image(&image(&tree, "image", "btrfs"), &root);
+    btrfs(&["create", &tree.at("root/received")]);
+    tree.write("root/received/file", 10);
+    tree.write("root/plain", 1);
+    let [node] = Node::cluster([&root]);
+
+    run("btrfs", &["property", "set", "-ts", &tree.at("root/received"), "ro", "true"]);
+
+    let answer = await_catalog(&node, &with(&SUM, &["--max-age", "500ms"]), &json!([[1]]));
+    assert_eq!(not_entered(&answer), [tree.at("root/received")]);
+}
+
+#[test]
+fn hard_links_in_two_subvolumes_may_have_one_inode_number() {
+    let tree = private(&[]);
+    let root = tree.mkdir("root");
+    let _disk = mount_image(&image(&tree, "image", "btrfs"), &root);
+    tree.write("outside", 0);
+    btrfs(&["create", &tree.at("root/a")]);
+    tree.write("root/a/file", 1000);
+    for name in ["second", "third"] {
+        tree.link("root/a/file", &format!("root/a/{name}"));
+    }
+    btrfs(&["snapshot", &tree.at("root/a"), &tree.at("root/b")]);
+    tree.write("root/b/file", 30);
+    let node = Setup::new("alpha", &[&root]).with(&["--exclude", "third"]).start();
+    node.await_up(1);
+
+    let answer = agreed_answer(&node, &["du", "--depth", "0", "--apparent-size"]);
+
+    assert_eq!(answer["nodes"][0]["source"], "catalog");
+    assert_eq!(answer["rows"], json!([[root, 1030, 4]]));
+}
+
+#[test]
+fn a_mounted_subvolume_is_counted_once_and_under_its_mount_point() {
+    let tree = private(&[]);
+    let disk = image(&tree, "image", "btrfs");
+    let _pool = mount_image(&disk, &tree.mkdir("pool"));
+    btrfs(&["create", &tree.at("pool/@home")]);
+    tree.write("pool/@home/file", 10);
+    let _home = Mount::new(&["--bind", &tree.at("pool/@home")], &tree.mkdir("home"));
+    let node = Setup::new("alpha", &[&tree.at("pool"), &tree.at("home")]).start();
+    node.await_up(1);
+
+    let answer = agreed_answer(&node, &["query", "SELECT path FROM files"]);
+
+    assert_eq!(answer["rows"], json!([[tree.at("home/file")]]));
+}
+
+#[test]
+fn a_mount_below_a_root_is_named_and_works_as_a_path() {
+    let tree = private(&[("root/file", 1)]);
+    let [node] = Node::cluster([&tree.at("root")]);
+    let _mounts = [
+        Mount::tmpfs(&tree.mkdir("root/scratch")),
+        Mount::tmpfs(&tree.mkdir("root/scratch/inner")),
+        Mount::new(&["-t", "proc", "proc"], &tree.mkdir("root/proc")),
+    ];
+    tree.write("root/scratch/dir/file", 10);
+    let expected = [tree.at("root/scratch"), tree.at("root/scratch/inner")];
+
+    let answer = agreed_answer(&node, &SUM);
+    assert_eq!((&answer["rows"], &answer["complete"]), (&json!([[1]]), &json!(true)));
+    assert_eq!(not_entered(&answer), expected);
+    assert_says(&node.run(&["du"]).exiting(0).stderr, &[&expected[0], "--cross-mounts"]);
+    assert_eq!(not_entered(&tree.run(&["du", "--json", "root"]).json()), expected);
+
+    for path in ["root/scratch", "root/scratch/dir"] {
+        assert_eq!(node.rows(&with(&SUM, &[&tree.at(path)])), json!([[10]]));
+    }
+    let both = node.ask(&with(&SUM, &[&tree.at("root"), &expected[0]])).json();
+    assert_eq!((&both["rows"], not_entered(&both)), (&json!([[11]]), vec![expected[1].clone()]));
+    let elsewhere = format!("SELECT path FROM files WHERE path LIKE '{}/%'", tree.at("root/other"));
+    assert_eq!(not_entered(&node.ask(&["query", &elsewhere]).json()), [""; 0]);
+    assert_says(&node.run(&["du", &tree.at("root/proc")]).refusal(), &["no node has"]);
+}
+
+#[test]
+fn a_node_that_is_ruled_out_still_has_its_mounts_named() {
+    for flags in [&[][..], &["--no-catalog"]] {
+        let tree = private(&[("a/file", 1), ("b/file", 1)]);
+        let alpha = Setup::new("alpha", &[&tree.at("a")]).start();
+        let _beta = Setup::new("beta", &[&tree.at("b")]).with(flags).join(&alpha);
+        let _mount = Mount::tmpfs(&tree.mkdir("b/scratch"));
+        tree.write("b/scratch/needle", 1);
+        alpha.await_up(2);
+
+        let answer = eventually("beta is ruled out", || {
+            let answer = alpha.ask(&["find", "needle"]).json();
+            (answer["nodes"][1]["status"] == "skipped").then_some(answer)
+        });
+
+        assert_eq!(not_entered(&answer), [tree.at("b/scratch")]);
+        let found = alpha.rows(&["find", "needle", &tree.at("b/scratch")]);
+        assert_eq!(found.as_array().unwrap().len(), 1);
+    }
+}
+
+#[test]
+fn a_hung_mount_that_is_given_as_a_path_does_not_take_its_root_with_it() {
+    let tree = private(&[("root/file", 1), ("source/file", 10)]);
+    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("root/hung"), &[]);
+    let [node] = Node::cluster([&tree.at("root")]);
+    mount.signal(Signal::STOP);
+
+    let hung = node.ask(&with(&SUM, &[&tree.at("root/hung")])).exiting(1);
+
+    assert_says(&hung.stderr, &["not responding"]);
+    assert_eq!(node.rows(&with(&SUM, &["--live"])), json!([[1]]));
+}
+
+/// The kernel mounts tracefs at `tracing` in a debugfs when that directory is first entered.
+#[test]
+fn a_node_sets_off_no_automount_even_for_a_path() {
+    let tree = private(&[("root/file", 1)]);
+    let _debug = Mount::new(&["-t", "debugfs", "debugfs"], &tree.mkdir("root/debug"));
+    let point = tree.at("root/debug/tracing");
+    let is_mounted =
+        || std::fs::read_to_string("/proc/thread-self/mountinfo").unwrap().contains(&point);
+    let [node] = Node::cluster([&tree.at("root")]);
+
+    node.ask(&with(&SUM, &["--live"])).exiting(0);
+    let asked = node.ask(&with(&SUM, &[&format!("{point}/events")]));
+
+    assert!(!is_mounted());
+    // A kernel that is built without this automount has nothing at that path.
+    if std::fs::read_dir(&point).is_ok() && is_mounted() {
+        assert_eq!(not_entered(&asked.json()), [point]);
+    }
+}
+
+#[test]
+fn with_default_roots_a_disk_is_a_root_while_it_is_mounted() {
+    let tree = private(&[]);
+    let disk = image(&tree, "image", "ext4");
+    let _top = Mount::tmpfs("/mnt");
+    std::fs::create_dir("/mnt/disk").unwrap();
+    let mut setup = Setup::new("alpha", &[]).with(&["--system"]);
+    for entry in std::fs::read_dir("/").unwrap() {
+        let path = entry.unwrap().path().display().to_string();
+        if path != "/mnt" {
+            setup = setup.with(&["--exclude", &path]);
+        }
+    }
+    let node = setup.start();
+    node.await_up(1);
+    let roots = || node.ask(&["du", "--depth", "0", "--apparent-size"]).json()["rows"].take();
+
+    for round in 1..=3 {
+        run("mount", &["-o", "loop", &disk, "/mnt/disk"]);
+        append("/mnt/disk/file", 10);
+        let expected = json!([["/", 0, 0], ["/mnt/disk", 10 * round, 1]]);
+        eventually("the disk is a root", || (sorted(roots()) == expected).then_some(()));
+        node.await_up(1);
+        assert_eq!(node.ask(&SUM).json()["nodes"][0]["source"], "catalog");
+        assert_says(&node.status("roots")[0].to_string(), &["/mnt/disk"]);
+
+        run("umount", &["/mnt/disk"]);
+
+        assert_eq!(roots(), json!([["/", 0, 0]]));
+        node.await_up(1);
+        assert!(!node.status("roots")[0].to_string().contains("/mnt/disk"));
+    }
+    let growth = node.ask(&["growth", "--since", "1h"]).exiting(0).json();
+    assert_eq!(not_entered(&growth), ["/mnt"]);
+}
+
+#[test]
+fn cross_mounts_takes_in_the_disks_below_a_root_now_and_later() {
+    let tree = private(&[("root/file", 1), ("other/file", 0)]);
+    let root = tree.at("root");
+    let _early = mount_image(&image(&tree, "early", "ext4"), &tree.mkdir("root/early"));
+    tree.write("root/early/file", 10);
+    let config = format!("[[root]]\npath = {root:?}\ncross-mounts = true\n");
+    std::fs::write(tree.at("config.toml"), config).unwrap();
+    let asked = Setup::new("asked", &[&tree.at("other")]).start();
+    let by_file = Setup::new("file", &[]).with(&["--config", &tree.at("config.toml")]).join(&asked);
+    let by_flag = Setup::new("flag", &[&root]).with(&["--cross-mounts"]).start();
+
+    let _late = mount_image(&image(&tree, "late", "ext4"), &tree.mkdir("root/early/late"));
+    let _memory = Mount::tmpfs(&tree.mkdir("root/memory"));
+    tree.write("root/early/late/needle", 100);
+
+    asked.await_up(2);
+    by_flag.await_up(1);
+    let expected = json!([[root, 111, 3]]);
+    for answer in [
+        agreed_answer(&by_flag, &["du", "--depth", "0", "--apparent-size"]),
+        agreed_answer(&by_file, &["du", "--depth", "0", "--apparent-size", &root]),
+        tree.run(&["du", "--depth", "0", "--apparent-size", "--cross-mounts", "--json", "root"])
+            .json(),
+    ] {
+        assert_eq!(answer["rows"], expected);
+        assert_eq!(not_entered(&answer), [tree.at("root/memory")]);
+    }
+    assert_eq!(asked.rows(&["find", "needle"]).as_array().unwrap().len(), 1);
+    assert_says(
+        &by_flag.run(&["du", "--cross-mounts"]).refusal(),
+        &["glanced with --cross-mounts"],
+    );
+}
+
+#[test]
+fn space_that_xfs_set_aside_and_freed_is_seen_within_max_age() {
+    let tree = private(&[]);
+    let root = tree.mkdir("root");
+    let _disk = mount_image(&image(&tree, "image", "xfs"), &root);
+    let [node] = Node::cluster([&root]);
+    let allocated = || std::fs::metadata(tree.at("root/log")).unwrap().blocks() * 512;
+    for _ in 0..4 {
+        append(&tree.at("root/log"), 2_000_000);
+    }
+    let query = ["query", "SELECT allocated FROM files"];
+    let set_aside = allocated();
+    await_catalog(&node, &query, &json!([[set_aside]]));
+
+    run("xfs_spaceman", &["-c", "prealloc -s", &root]);
+
+    assert!(allocated() < set_aside);
+    await_catalog(&node, &with(&query, &["--max-age", "500ms"]), &json!([[allocated()]]));
+}
+
+#[test]
+fn a_file_that_is_bind_mounted_into_a_root_is_seen_to_grow() {
+    let tree = private(&[("root/log", 0), ("elsewhere/log", 1)]);
+    let _bind = Mount::new(&["--bind", &tree.at("elsewhere/log")], &tree.at("root/log"));
+    let [node] = Node::cluster([&tree.at("root")]);
+
+    append(&tree.at("elsewhere/log"), 10);
+    append(&tree.at("root/log"), 100);
+
+    await_catalog(&node, &SUM, &json!([[111]]));
+}
+
+#[test]
+fn the_directories_that_an_overlay_copies_up_are_looked_at_again() {
+    let tree = private(&[("lower/a/b/c/file", 1)]);
+    let layers = [tree.at("lower"), tree.mkdir("upper"), tree.mkdir("work")];
+    let options = format!("lowerdir={},upperdir={},workdir={}", layers[0], layers[1], layers[2]);
+    let _overlay = Mount::new(&["-t", "overlay", "-o", &options, "overlay"], &tree.mkdir("root"));
+    let [node] = Node::cluster([&tree.at("root")]);
+    let before = sorted(node.rows(&ATTRIBUTES));
+
+    append(&tree.at("root/a/b/c/file"), 10);
+
+    let live = sorted(node.rows(&with(&ATTRIBUTES, &["--live"])));
+    assert_ne!(live[1], before[1], "the directory two levels above the file has changed");
+    await_catalog(&node, &ATTRIBUTES, &live);
+}
+
+#[test]
+fn a_mount_that_comes_and_goes_costs_no_whole_scan() {
+    let tree = private(&[("root/point/hidden", 10), ("root/file", 1)]);
+    let [node] = Node::cluster([&tree.at("root")]);
+    let began = std::time::Instant::now();
+
+    let mount = Mount::tmpfs(&tree.at("root/point"));
+    node.await_up(1);
+    drop(mount);
+
+    let since = began.elapsed().as_secs_f64();
+    let answer = await_catalog(&node, &SUM, &json!([[11]]));
+    let is_watched_by_inotify = node.status("catalog")[0] == "current by inotify";
+    let scan_age = answer["nodes"][0]["scan_age_seconds"].as_f64().unwrap();
+    assert!(scan_age >= since || is_watched_by_inotify, "{answer}");
+}

@@ -42,7 +42,7 @@ pub fn of(directory: &Directory<'_>, period: Duration) -> Result<Vec<Source>, Da
     let view = directory.view;
     let mut whole = Source::new(view.catalog.clone(), Vec::new(), directory.key.clone(), period);
     let mut inner = Vec::new();
-    for sibling in view.catalog.siblings_on(view.start.device) {
+    for sibling in view.catalog.siblings_on(view.start.file_system) {
         if let Some(top) = row::key_of(&directory.real, &sibling.root.real) {
             let has_start = View::new(&sibling, &view.start)
                 .inspect_err(|Damaged| sibling.report_damage())

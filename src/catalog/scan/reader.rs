@@ -239,10 +239,7 @@ impl<'a> Reader<'a> {
     fn load(&mut self, view: usize, fields: crate::query::Fields) -> Result<(), Damaged> {
         self.page.load(Stored::Types).and_then(|()| self.page.load_fields(fields))?;
         if self.terms.plan.charged_once().is_some() {
-            self.page
-                .attributes
-                .iter_mut()
-                .for_each(|row| row.device = self.views[view].start.device);
+            self.page.load_devices(&self.views[view].start)?;
         }
         let (terms, none) = (self.terms, Attributes::default());
         self.types.clear();

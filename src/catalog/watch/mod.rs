@@ -70,7 +70,7 @@ impl Watcher {
         // A handle resolves to a file's own place, which is not where a bind mount shows it.
         if watching == Watching::Auto
             && !start.is_remote
-            && !start.has_bind_mounts
+            && start.bind_mounts.is_empty()
             && let Ok(fanotify) = Fanotify::new(&start.real)
         {
             return Self::Fanotify(fanotify);

@@ -32,9 +32,8 @@ pub struct Figure {
 
 impl Lab {
     pub fn load(dir: &Path) -> Result<Self> {
-        let request =
-            Request { root: None, path: tree::absolute(dir)?, position: None, viewer: None };
-        let located = tree::locate(&[request], &[], None)?;
+        let request = Request { path: tree::absolute(dir)?, ..Request::default() };
+        let located = tree::locate(&[request], &[], &[], None)?;
         Ok(Self(Memory::load(located.starts.first().context("no such directory")?)?))
     }
 

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use super::{Event, Fleet};
 use crate::members::NodeId;
 use crate::net::SILENCE;
-use crate::overlay::{Directions, Errand, Quest};
+use crate::overlay::{Directions, Errand, Quest, SkippedNode};
 use crate::query::{Pattern, Plan, shorthand};
 use crate::summary::Sieve;
 
@@ -165,7 +165,7 @@ impl Fleet {
             errand.charge.retain(|&node| host.records.roster.get(node).is_some());
             let quest = wanted.sieve.as_ref().map(|sieve| Quest { plan: &wanted.plan, sieve });
             let Directions { errands, skips } = overlay.direct(&errand, quest, now);
-            for (node, age) in skips.into_iter().flat_map(|skip| skip.nodes) {
+            for SkippedNode { node, age, .. } in skips.into_iter().flat_map(|skip| skip.nodes) {
                 self.check_skip(self.positions[&node], &wanted.path, now - age);
                 self.queries.visits[visit].fates.push((self.positions[&node], Fate::Skipped));
             }

@@ -9,6 +9,7 @@ use crate::net::NetError;
 use crate::overlay::{
     Branch, Entry, Lead, Message, Offer, Outlook, Reach, Room, Settings, Update, Want, Word,
 };
+use crate::query::Problem;
 use crate::summary::{Delta, Edit, FILTERS, Filter, Run, Shape, Sketch};
 
 const ROOMS: Names<Room> =
@@ -137,11 +138,16 @@ fn encode_update(update: Update) -> proto::Update {
         came: Some(encode_filter(came)),
         went: went.as_ref().map(encode_filter),
     };
-    let covered = |&(node, entry): &(NodeId, Option<Entry<Duration>>)| {
-        let Entry { run, era, word } = entry?;
+    let covered = |(node, entry): &(NodeId, Option<Entry<Duration>>)| {
+        let Entry { run, era, word, not_entered } = entry.clone()?;
+        let encode = |place: &Problem| proto::NotEntered {
+            path: place.path.clone(),
+            reason: place.reason.clone(),
+        };
+        let not_entered = not_entered.iter().map(encode).collect();
         let age_millis = if let Word::AsOf(age) = word { Some(millis(age)) } else { None };
         let (node, is_summarized) = (node.0.to_vec(), word != Word::Open);
-        Some(proto::Covered { node, run, era, is_summarized, age_millis })
+        Some(proto::Covered { node, run, era, is_summarized, age_millis, not_entered })
     };
     let left = cover.iter().filter(|(_, entry)| entry.is_none());
     proto::Update {
@@ -163,13 +169,15 @@ fn decode_update(update: proto::Update) -> Result<Update, NetError> {
         let came = decode_filter(came.unwrap_or_default())?;
         Ok(Edit { filter: filter as usize, came, went: went.map(decode_filter).transpose()? })
     };
-    let covered = |proto::Covered { node, run, era, is_summarized, age_millis }| {
+    let covered = |proto::Covered { node, run, era, is_summarized, age_millis, not_entered }| {
         let word = match age_millis {
             _ if !is_summarized => Word::Open,
             Some(age) => Word::AsOf(Duration::from_millis(age)),
             None => Word::Current,
         };
-        Ok((NodeId(array(&node)?), Some(Entry { run, era, word })))
+        let decode = |proto::NotEntered { path, reason }| Problem { path, reason };
+        let not_entered = not_entered.into_iter().map(decode).collect();
+        Ok((NodeId(array(&node)?), Some(Entry { run, era, word, not_entered })))
     };
     let edits: Vec<Edit> = update.edits.into_iter().map(edit).collect::<Result<_, NetError>>()?;
     if !edits.is_sorted_by(|one, next| one.filter < next.filter)

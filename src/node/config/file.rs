@@ -13,7 +13,7 @@ use crate::query::spelling;
 use crate::query::units::parse_duration;
 use crate::tree::Volume;
 
-const KEYS: [&str; 28] = [
+const KEYS: [&str; 29] = [
     "system",
     "state-dir",
     "name",
@@ -22,6 +22,7 @@ const KEYS: [&str; 28] = [
     "http",
     "s3",
     "root",
+    "cross-mounts",
     "exclude",
     "no-catalog",
     "watcher",
@@ -43,7 +44,7 @@ const KEYS: [&str; 28] = [
     "bandwidth-share",
     "clustering",
 ];
-const ROOT_KEYS: [&str; 4] = ["path", "shared-as", "no-catalog", "xml"];
+const ROOT_KEYS: [&str; 5] = ["path", "shared-as", "no-catalog", "xml", "cross-mounts"];
 const MAX_LENGTH: u64 = 1 << 20;
 
 pub fn read(file: &Path) -> Result<Flags> {
@@ -148,6 +149,7 @@ fn set(flags: &mut Flags, key: &str, value: &Value, dir: &Path) -> Result<(), Mi
                 flags.exclude.push(Exclusion { glob: text(item)?.into(), base: dir.join(".") });
             }
         }
+        "cross-mounts" => flags.cross_mounts = Some(truth(value)?),
         "no-catalog" => flags.no_catalog = Some(truth(value)?),
         "watcher" => {
             let watching = clap::ValueEnum::from_str(text(value)?, true);
@@ -195,6 +197,7 @@ fn set(flags: &mut Flags, key: &str, value: &Value, dir: &Path) -> Result<(), Mi
 fn root(value: &Value, dir: &Path) -> Result<RootConfig, Mistake> {
     let Value::Table(table) = value else { return Ok(RootConfig::at(place(value, dir)?)) };
     let (mut path, mut shared_as, mut no_catalog, mut xml) = (None, None, None, None);
+    let mut cross_mounts = None;
     for (typed, value) in table {
         let near = |text: String| Mistake { text, near: Some(typed.clone()) };
         let key = known(typed, &ROOT_KEYS).map_err(|mistake| match known(typed, &KEYS) {
@@ -209,11 +212,18 @@ fn root(value: &Value, dir: &Path) -> Result<RootConfig, Mistake> {
                 let export = Volume::remote(text(value)?);
                 shared_as = Some(export.ok_or("write shared-as like \"server:/export\"")?);
             }
+            "cross-mounts" => cross_mounts = Some(truth(value)?),
             "xml" => xml = Some(truth(value)?),
             _ => no_catalog = Some(truth(value)?),
         }
     }
-    Ok(RootConfig { path: path.ok_or("a root needs a path")?, shared_as, no_catalog, xml })
+    Ok(RootConfig {
+        path: path.ok_or("a root needs a path")?,
+        shared_as,
+        no_catalog,
+        xml,
+        cross_mounts,
+    })
 }
 
 /// A list, or one item in place of it.

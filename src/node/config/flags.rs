@@ -19,10 +19,9 @@ use crate::node::callers::Operators;
 use crate::node::state;
 use crate::overlay::{self, Attachment};
 use crate::placement::Clustering;
-use crate::query::path;
 use crate::query::units::parse_duration;
 use crate::store::{self, DiskSpec};
-use crate::tree::{self, absolute};
+use crate::tree::absolute;
 
 const DEFAULT_FILE: &str = "/etc/glance/glanced.toml";
 const ROUTING: &str = "Routing";
@@ -79,6 +78,12 @@ pub struct Flags {
     #[arg(long, value_name = "PATH", value_parser = clap::builder::TypedValueParser::map(
           clap::builder::PathBufValueParser::new(), RootConfig::at))]
     pub(super) root: Vec<RootConfig>,
+
+    /// Take in the local disks that are mounted below the roots, now and later
+    #[arg(long, env = "GLANCE_CROSS_MOUNTS", value_name = "BOOL", num_args = 0..=1,
+          require_equals = true, default_missing_value = "true",
+          value_parser = BoolishValueParser::new())]
+    pub(super) cross_mounts: Option<bool>,
 
     /// Never entered nor counted: a name such as `.git`, or a path such as `/home/*/.cache`;
     /// repeatable [env: GLANCE_EXCLUDE, with colons between]
@@ -214,6 +219,7 @@ impl Flags {
             s3: self.s3.or(other.s3),
             root: if self.root.is_empty() { other.root } else { self.root },
             exclude: if self.exclude.is_empty() { other.exclude } else { self.exclude },
+            cross_mounts: self.cross_mounts.or(other.cross_mounts),
             no_catalog: self.no_catalog.or(other.no_catalog),
             watcher: self.watcher.or(other.watcher),
             rescan: self.rescan.or(other.rescan),
@@ -244,9 +250,9 @@ impl Flags {
             None => state::user_dir().context("there is no home directory; give --state-dir")?,
         };
         let mut given = self.root;
-        if given.is_empty() && is_system {
-            let disks = tree::local_disks().context("cannot list the local disks; give --root")?;
-            given.extend(disks.iter().map(|disk| RootConfig::at(path::as_std(disk).into())));
+        let has_all_local_disks = given.is_empty() && is_system;
+        if has_all_local_disks {
+            given.push(RootConfig::at("/".into()));
         } else if given.is_empty() {
             let home = std::env::home_dir().context("there is no home directory; give --root")?;
             given.push(RootConfig::at(home));
@@ -259,6 +265,7 @@ impl Flags {
                     path,
                     no_catalog: root.no_catalog.or(self.no_catalog),
                     xml: root.xml.or(self.xml),
+                    cross_mounts: root.cross_mounts.or(self.cross_mounts),
                     ..root
                 });
             }
@@ -288,6 +295,7 @@ impl Flags {
             http: self.http,
             s3: self.s3,
             roots,
+            has_all_local_disks,
             excludes: excluded.patterns,
             join: self.join.filter(|token| !token.trim().is_empty()),
             weight: self.weight,

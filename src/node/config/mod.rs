@@ -34,11 +34,13 @@ pub struct RootConfig {
     /// Unless these are set, as for the node.
     pub no_catalog: Option<bool>,
     pub xml: Option<bool>,
+    /// Whether it takes in the local disks that are mounted below it.
+    pub cross_mounts: Option<bool>,
 }
 
 impl RootConfig {
     pub fn at(path: PathBuf) -> Self {
-        Self { path, shared_as: None, no_catalog: None, xml: None }
+        Self { path, shared_as: None, no_catalog: None, xml: None, cross_mounts: None }
     }
 
     pub fn bytes(&self) -> Vec<u8> {
@@ -57,6 +59,8 @@ pub struct Config {
     pub s3: Option<Address>,
     /// Absolute, and each once.
     pub roots: Vec<RootConfig>,
+    /// Whether each local disk below the roots is a root too, for as long as it is mounted.
+    pub has_all_local_disks: bool,
     pub excludes: Vec<Pattern>,
     pub join: Option<String>,
     pub weight: Option<Weight>,
@@ -82,6 +86,7 @@ impl Config {
             http: None,
             s3: None,
             roots: Vec::new(),
+            has_all_local_disks: false,
             excludes: Vec::new(),
             join: None,
             weight: None,

@@ -18,7 +18,7 @@ use super::Node;
 use super::outlet::Outlet;
 use crate::members::{NodeId, Roster};
 use crate::net::Reply;
-use crate::overlay::{Directions, Errand, Quest, Share, Skip};
+use crate::overlay::{Directions, Errand, Quest, Share, Skip, SkippedNode};
 use crate::query::{Hop, HopKind, NodeReport, Partial, Plan, Recency, Status, is_tight};
 use crate::summary::Sieve;
 use board::Board;
@@ -205,17 +205,27 @@ impl<'a> Gathering<'a> {
             let reason = format!("its summary has {}", absence.reason);
             merged.route.push(self.hop(branch, HopKind::Skipped, nodes.len(), &reason));
             merged.paths_found.extend(absence.paths);
-            for (node, age) in nodes {
+            for SkippedNode { node, age, not_entered } in nodes {
                 if self.node.links.is_down(node) {
                     errands.push(Errand::direct(node, errand.hops + 1));
                     continue;
                 }
                 let recency = Some(Recency { age, since_scan: age });
-                merged
-                    .report(NodeReport { recency, ..self.missing(node, Status::Skipped, &reason) });
+                let mut report =
+                    NodeReport { recency, ..self.missing(node, Status::Skipped, &reason) };
+                for place in not_entered.iter().filter(|place| self.reaches(&place.path)) {
+                    report.add_not_entered(place.clone());
+                }
+                merged.report(report);
             }
         }
         errands
+    }
+
+    /// Whether the plan's paths take in this one.
+    fn reaches(&self, path: &[u8]) -> bool {
+        let paths = &self.plan.paths;
+        paths.is_empty() || paths.iter().any(|given| crate::query::path::is_within(path, given))
     }
 
     /// Says which nodes the partial accounts for.

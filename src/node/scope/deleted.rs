@@ -40,23 +40,23 @@ impl Scope {
         // A path within another is counted with that one, so the outer ones come first.
         deleted.sort_by_key(|dir| dir.real.len());
         let mut counted: Vec<(u64, &[u8])> =
-            located.starts.iter().map(|start| (start.device, &start.real[..])).collect();
+            located.starts.iter().map(|start| (start.file_system, &start.real[..])).collect();
         let mut partials = Vec::new();
         for Deleted { position, relative, real, start } in &deleted {
-            let views = self.catalogs.views(std::slice::from_ref(start));
+            let views = self.catalogs.views(std::slice::from_ref(start), None);
             let Some(Some(view)) = views.first() else { continue };
             let terms = (plan, self.node.as_str(), viewer.as_deref());
             let growth = view.growth_of_deleted(relative, period, terms).map_err(|_damaged| {
                 QueryError::Failed("the catalog is damaged, and is being rebuilt; ask again".into())
             })?;
             let Some(mut partial) = growth else { continue };
-            let covers = |&(device, outer): &(u64, &[u8])| {
-                device == start.device && path::is_within(real, outer)
+            let covers = |&(file_system, outer): &(u64, &[u8])| {
+                file_system == start.file_system && path::is_within(real, outer)
             };
             if counted.iter().any(covers) {
                 partial = Partial::new(plan);
             }
-            counted.push((start.device, real));
+            counted.push((start.file_system, real));
             partial.paths_found.insert(*position);
             partials.push(partial);
         }
@@ -70,6 +70,7 @@ impl Scope {
         mut requests: Vec<Request>,
         deadline: Option<Instant>,
     ) -> Result<Option<Arc<Start>>, QueryError> {
+        let roots = self.roots.as_deref().unwrap_or_default();
         for level in 1..=path::components(given).count().min(MAX_LEVELS) {
             let above = path::ancestor(given, level as u32);
             // A root beneath this directory does not hold it, and is left alone in case it hangs.
@@ -80,7 +81,7 @@ impl Scope {
             for request in &mut requests {
                 request.path = above.to_vec();
             }
-            let starts = tree::locate(&requests, &self.excludes, deadline)?.starts;
+            let starts = tree::locate(&requests, roots, &self.excludes, deadline)?.starts;
             let is_above = |start: &Arc<Start>| start.path == above && start.kind == Kind::Dir;
             if let Some(start) = starts.into_iter().find(is_above) {
                 return Ok(Some(start));
