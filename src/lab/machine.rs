@@ -8,14 +8,34 @@ use std::sync::Arc;
 use parking_lot::{Mutex, MutexGuard};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
-use redb::{BackendError, StorageBackend};
 
-use crate::store::Medium;
+use crate::store::{Medium, OpenFile};
 
 /// Bytes, and their offset.
 type Patch = (usize, Vec<u8>);
 /// A directory has no content.
 type Names = BTreeMap<PathBuf, Option<Arc<Vec<u8>>>>;
+
+/// A file that has been opened to be written in place.
+struct Inode {
+    /// What it held when it was first opened. Its names point to this, and so identify it.
+    original: Arc<Vec<u8>>,
+    current: Vec<u8>,
+    synced: Vec<u8>,
+    unsynced_writes: Vec<Patch>,
+}
+
+impl Inode {
+    fn sync(&mut self) {
+        let length = self.current.len();
+        self.synced.resize(length, 0);
+        for (at, bytes) in self.unsynced_writes.drain(..) {
+            if at + bytes.len() <= length {
+                self.synced[at..at + bytes.len()].copy_from_slice(&bytes);
+            }
+        }
+    }
+}
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Fault {
@@ -34,15 +54,14 @@ pub struct Machine {
     pub free: u64,
     names: Names,
     synced_names: Names,
-    /// The index as it is read, as it was last synced, and the writes since.
-    index: (Vec<u8>, Vec<u8>, Vec<Patch>),
+    inodes: Vec<Inode>,
     chance: SmallRng,
 }
 
 impl Machine {
     pub fn new(seed: u64, dirs: &[&str]) -> Self {
         let names: Names = dirs.iter().map(|dir| (dir.into(), None)).collect();
-        let (run, fuse, faults, index) = Default::default();
+        let (run, fuse, faults, inodes) = Default::default();
         Self {
             run,
             fuse,
@@ -50,7 +69,7 @@ impl Machine {
             free: 1 << 39,
             synced_names: names.clone(),
             names,
-            index,
+            inodes,
             chance: SmallRng::seed_from_u64(seed),
         }
     }
@@ -71,17 +90,43 @@ impl Machine {
             }
         }
         self.synced_names = self.names.clone();
-        self.index.2.retain(|_| self.chance.random());
-        self.sync_index();
-        self.index.0 = self.index.1.clone();
+        for inode in &mut self.inodes {
+            inode.unsynced_writes.retain(|_| self.chance.random());
+            inode.sync();
+            inode.current = inode.synced.clone();
+        }
     }
 
-    fn sync_index(&mut self) {
-        let (current, synced, writes) = &mut self.index;
-        synced.resize(current.len(), 0);
-        for (at, bytes) in writes.drain(..).filter(|(at, bytes)| at + bytes.len() <= current.len())
-        {
-            synced[at..at + bytes.len()].copy_from_slice(&bytes);
+    fn inode(&mut self, original: &Arc<Vec<u8>>) -> &mut Inode {
+        self.inodes.retain(|inode| Arc::strong_count(&inode.original) > 1);
+        let known = self.inodes.iter().position(|inode| Arc::ptr_eq(&inode.original, original));
+        let at = known.unwrap_or_else(|| {
+            self.inodes.push(Inode {
+                original: original.clone(),
+                current: original.to_vec(),
+                synced: original.to_vec(),
+                unsynced_writes: Vec::new(),
+            });
+            self.inodes.len() - 1
+        });
+        &mut self.inodes[at]
+    }
+
+    /// Returns the bytes of a file, as a read would give them.
+    pub fn content(&self, file: &Path) -> Option<&[u8]> {
+        let original = self.names.get(file)?.as_ref()?;
+        let inode = self.inodes.iter().find(|inode| Arc::ptr_eq(&inode.original, original));
+        Some(inode.map_or(original, |inode| &inode.current))
+    }
+
+    /// Flips one bit of a file, on the disk and in the cache. The file must have that bit.
+    pub fn flip_bit(&mut self, file: &Path, bit: usize) {
+        let original = self.names[file].clone().expect("it is a file");
+        let inode = self.inode(&original);
+        let mask = 1 << (bit % 8);
+        inode.current[bit / 8] ^= mask;
+        if let Some(byte) = inode.synced.get_mut(bit / 8) {
+            *byte ^= mask;
         }
     }
 
@@ -156,13 +201,8 @@ fn within<'a>(
 
 impl Medium for Run {
     fn read(&self, file: &Path, last: Option<usize>) -> io::Result<Vec<u8>> {
-        let bytes = self
-            .enter(file, false)?
-            .names
-            .get(file)
-            .cloned()
-            .flatten()
-            .ok_or(ErrorKind::NotFound)?;
+        let machine = self.enter(file, false)?;
+        let bytes = machine.content(file).ok_or(ErrorKind::NotFound)?;
         Ok(bytes[last.map_or(0, |last| bytes.len().saturating_sub(last))..].to_vec())
     }
 
@@ -206,49 +246,57 @@ impl Medium for Run {
         self.enter(dir, false).map(|machine| (1 << 40, machine.free))
     }
 
-    fn database(
-        &self,
-        file: &Path,
-        builder: &redb::Builder,
-    ) -> Result<redb::Database, redb::Error> {
-        if Medium::read(self, file, None).is_err() {
-            self.enter(file, false)?.index = Default::default();
-        }
-        let database = builder.create_with_backend(self.clone())?;
-        self.create(file, Some(vec![1]))?;
-        Ok(database)
+    fn open(&self, file: &Path) -> io::Result<Arc<dyn OpenFile>> {
+        let original = self.enter(file, false)?.names.get(file).cloned().flatten();
+        Ok(Arc::new(Handle { run: self.clone(), original: original.ok_or(ErrorKind::NotFound)? }))
     }
 }
 
-impl StorageBackend for Run {
-    fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.enter(Path::new(""), false)?.index.0.len() as u64)
+struct Handle {
+    run: Run,
+    original: Arc<Vec<u8>>,
+}
+
+impl Handle {
+    fn with_inode<T>(&self, is_change: bool, work: impl FnOnce(&mut Inode) -> T) -> io::Result<T> {
+        Ok(work(self.run.enter(Path::new(""), is_change)?.inode(&self.original)))
+    }
+}
+
+impl OpenFile for Handle {
+    fn length(&self) -> io::Result<u64> {
+        self.with_inode(false, |inode| inode.current.len() as u64)
     }
 
-    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
-        let machine = self.enter(Path::new(""), false)?;
-        let bytes = machine.index.0.get(offset as usize..offset as usize + out.len());
-        out.copy_from_slice(bytes.ok_or(io::Error::from(ErrorKind::UnexpectedEof))?);
-        Ok(())
+    fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.with_inode(false, |inode| {
+            let bytes = inode.current.get(offset as usize..offset as usize + out.len());
+            out.copy_from_slice(bytes.ok_or(ErrorKind::UnexpectedEof)?);
+            Ok(())
+        })?
     }
 
-    fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        let mut machine = self.enter(Path::new(""), true)?;
-        let missing = (length as usize).saturating_sub(machine.index.0.len());
-        machine.index.0.truncate(length as usize);
-        machine.index.0.extend_from_slice(&vec![0; missing]);
-        Ok(())
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.with_inode(true, |inode| {
+            inode.current[offset as usize..][..bytes.len()].copy_from_slice(bytes);
+            inode.unsynced_writes.push((offset as usize, bytes.into()));
+        })
     }
 
-    fn sync_data(&self) -> Result<(), BackendError> {
-        self.enter(Path::new(""), true)?.sync_index();
-        Ok(())
+    fn set_len(&self, length: u64) -> io::Result<()> {
+        self.with_inode(true, |inode| {
+            let missing = (length as usize).saturating_sub(inode.current.len());
+            inode.current.truncate(length as usize);
+            inode.current.extend_from_slice(&vec![0; missing]);
+        })
     }
 
-    fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), BackendError> {
-        let mut machine = self.enter(Path::new(""), true)?;
-        machine.index.0[offset as usize..][..bytes.len()].copy_from_slice(bytes);
-        machine.index.2.push((offset as usize, bytes.into()));
-        Ok(())
+    fn sync(&self) -> io::Result<()> {
+        self.with_inode(true, Inode::sync)
+    }
+
+    fn is_at(&self, path: &Path) -> io::Result<bool> {
+        let named = self.run.enter(path, false)?.names.get(path).cloned().flatten();
+        Ok(named.is_some_and(|named| Arc::ptr_eq(&named, &self.original)))
     }
 }

@@ -40,7 +40,7 @@ impl Stored for Identity {
     const FILE: &str = "identity.key";
     const MAGIC: [u8; 8] = *b"GLNC-KEY";
     const VERSION: u32 = 1;
-    const REMEDY: &str = "restore it from a backup, or run `glance node remove` on another node, empty this state directory and join again";
+    const REMEDY: &str = "restore it from a backup, or join again with another --state-dir and --name. Keep this state directory and its disks, which may hold the only copies of stored objects";
 }
 
 impl Identity {

@@ -156,8 +156,7 @@ impl Stored for StoredLog {
     const FILE: &str = "members";
     const MAGIC: [u8; 8] = *b"GLNC-MEM";
     const VERSION: u32 = 1;
-    const REMEDY: &str =
-        "delete it, then start with the same --name and with --join and any invite of the cluster";
+    const REMEDY: &str = "move that one file aside, then start with the same --name and with --join and any invite of the cluster";
 }
 
 impl StoredLog {

@@ -61,6 +61,15 @@ pub enum Change {
     Drain {
         node: NodeId,
     },
+    /// The node's index of objects was damaged or lost, so no node may delete a block for lack of a record.
+    IndexLost {
+        node: NodeId,
+        incident: u64,
+    },
+    /// An operator's decision that the blocks which were kept after these incidents may be deleted.
+    Reclaim {
+        incidents: Vec<u64>,
+    },
     Layout(Arc<LayoutChange>),
     /// All that the node held under these layouts is on a majority of a later one. Signed by another
     /// node, it is an operator's decision to do without.
@@ -140,6 +149,8 @@ impl Record {
             Change::Remove { node } => (5, postcard::to_stdvec(node)),
             Change::Replicas(count) => (6, postcard::to_stdvec(count)),
             Change::Drain { node } => (7, postcard::to_stdvec(node)),
+            Change::IndexLost { node, incident } => (20, postcard::to_stdvec(&(node, incident))),
+            Change::Reclaim { incidents } => (21, postcard::to_stdvec(incidents)),
             Change::Layout(change) => (8, postcard::to_stdvec(&**change)),
             Change::HandOver { node, from } => (9, postcard::to_stdvec(&(node, from))),
             Change::Unknown => (u32::MAX, Ok(Vec::new())),
@@ -176,6 +187,9 @@ impl Record {
             5 => postcard::from_bytes(&change).map(|node| Change::Remove { node }),
             6 => postcard::from_bytes(&change).map(Change::Replicas),
             7 => postcard::from_bytes(&change).map(|node| Change::Drain { node }),
+            20 => postcard::from_bytes(&change)
+                .map(|(node, incident)| Change::IndexLost { node, incident }),
+            21 => postcard::from_bytes(&change).map(|incidents| Change::Reclaim { incidents }),
             8 => postcard::from_bytes(&change).map(|change| Change::Layout(Arc::new(change))),
             9 => postcard::from_bytes(&change).map(|(node, from)| Change::HandOver { node, from }),
             _ => Ok(Change::Unknown),

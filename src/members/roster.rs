@@ -91,6 +91,8 @@ impl Roster {
                     }
                 }
                 Change::Remove { .. }
+                | Change::IndexLost { .. }
+                | Change::Reclaim { .. }
                 | Change::Layout(_)
                 | Change::HandOver { .. }
                 | Change::Unknown => {}

@@ -22,6 +22,6 @@ pub use channel::{
     Channel, MAX_REQUEST, MAX_STRANGER_MESSAGE, NetError, Receiver, SILENCE, Sender,
 };
 pub use greetings::{Greeting, Hello, Refusal, RefusalKind, Welcome};
-pub use orders::{Caution, Order, Outcome, Reshape};
+pub use orders::{Caution, Extended, Extension, Order, Outcome, Reshape};
 pub use streams::{Connection, Protocol};
 pub use swarm::{Event, Network};

@@ -1,7 +1,8 @@
 //! What an operator asks of the store and the cluster's shape, and how the store's messages travel.
 //!
 //! Each is a postcard in a `Freight`, with the bytes of any block straight after it, so that those
-//! are never copied into a message. New variants go at the end.
+//! are never copied into a message. New variants go at the end. A second postcard may follow the
+//! first, as an [`Extension`], and a version that does not know of it reads only the first.
 
 use std::path::PathBuf;
 
@@ -40,6 +41,29 @@ pub enum Order {
     CreateKey(String),
     ListKeys,
     RevokeKey(String),
+    /// Go on with what was salvaged from damaged indexes.
+    TrustIndexes,
+    /// The same, and let sweeps delete the blocks that have no record.
+    Reclaim,
+}
+
+/// What follows an order or an outcome. A client that sends one also takes [`Outcome::Warning`].
+#[derive(Default, Serialize, Deserialize)]
+pub struct Extension {
+    /// The mode and dates of a file. They go with `Put`, and come back with `Size`.
+    pub file_attributes: Option<Vec<u8>>,
+}
+
+impl Extension {
+    /// This is room for a file that lies as deep as the longest key allows.
+    const MAX_FILE_ATTRIBUTES: usize = 16 << 10;
+}
+
+pub struct Extended<T> {
+    pub head: T,
+    /// It is `None` if the other end is of a version that has no extensions.
+    pub extension: Option<Extension>,
+    pub body: Vec<u8>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -78,6 +102,8 @@ pub enum Outcome {
     Wanting(Key, bool),
     /// With where this node serves S3, if it does.
     Keys(Vec<AccessKey>, Option<String>),
+    /// Why a listing is incomplete, or what a check has to say of the whole store. More follows.
+    Warning(String),
 }
 
 impl Sender {
@@ -93,11 +119,24 @@ impl Sender {
 
 impl Receiver {
     pub async fn freight<T: DeserializeOwned>(&mut self) -> Result<(T, Vec<u8>), NetError> {
+        let Extended { head, body, .. } = self.extended_freight().await?;
+        Ok((head, body))
+    }
+
+    pub async fn extended_freight<T: DeserializeOwned>(&mut self) -> Result<Extended<T>, NetError> {
         let proto::Freight { head, body_length } = self.receive().await?;
         if body_length as usize > BLOCK {
             return Err(NetError::TooLong { length: body_length as usize, limit: BLOCK });
         }
         let body = self.receive_bytes(body_length as usize).await?;
-        Ok((postcard::from_bytes(&head).map_err(malformed)?, body))
+        let (head, rest) = postcard::take_from_bytes(&head).map_err(malformed)?;
+        let extension = (!rest.is_empty()).then(|| postcard::from_bytes::<Extension>(rest));
+        let extension = extension.transpose().map_err(malformed)?;
+        let attributes =
+            extension.as_ref().and_then(|extension| extension.file_attributes.as_ref());
+        if attributes.is_some_and(|attributes| attributes.len() > Extension::MAX_FILE_ATTRIBUTES) {
+            return Err(malformed("a file's attributes are too long"));
+        }
+        Ok(Extended { head, extension, body })
     }
 }

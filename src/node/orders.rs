@@ -6,8 +6,8 @@ use futures::{StreamExt, TryStreamExt, stream};
 
 use super::Node;
 use super::door::url;
-use crate::net::{Channel, NetError, Order, Outcome, Receiver, Sender};
-use crate::store::{BLOCK, Key, StoreError};
+use crate::net::{Channel, Extended, Extension, NetError, Order, Outcome, Receiver, Sender};
+use crate::store::{About, BLOCK, Key, StoreError};
 
 /// How often a client hears that its order is still being worked on.
 const HEARTBEAT: Duration = Duration::from_secs(2);
@@ -62,13 +62,13 @@ impl Node {
         let Channel { mut sender, mut receiver } = channel;
         receiver.patience = receiver.patience.filter(|_| !is_operator);
         loop {
-            let (order, body) = match receiver.freight().await {
+            let order: Extended<Order> = match receiver.extended_freight().await {
                 Err(error @ NetError::Malformed(_)) => {
                     return sender.freight(&Outcome::Failed(error.to_string().into()), &[]).await;
                 }
                 other => other?,
             };
-            let (is_put, standing) = (matches!(order, Order::Put(_)), self.check_standing());
+            let (is_put, standing) = (matches!(order.head, Order::Put(_)), self.check_standing());
             let outcome = match standing {
                 _ if !is_operator => Err(format!(
                     "{} may use the store or change the cluster; use sudo",
@@ -76,10 +76,11 @@ impl Node {
                 )
                 .into()),
                 Err(error) => Err(error.to_string().into()),
-                Ok(()) => self.carry_out(order, body, &mut sender, &mut receiver).await,
+                Ok(()) => self.carry_out(order, &mut sender, &mut receiver).await,
             };
             match outcome {
-                Ok(outcome) => sender.freight(&outcome, &[]).await?,
+                // The extension tells a client that this node has understood the one it sent.
+                Ok(outcome) => sender.freight(&(outcome, Extension::default()), &[]).await?,
                 Err(Failure::Net(error)) => return Err(error),
                 Err(Failure::Order(error)) => {
                     sender.freight(&Outcome::Failed(error), &[]).await?;
@@ -94,29 +95,44 @@ impl Node {
 
     async fn carry_out(
         &self,
-        order: Order,
-        body: Vec<u8>,
+        Extended { head: order, extension, body }: Extended<Order>,
         sender: &mut Sender,
         receiver: &mut Receiver,
     ) -> Result<Outcome, Failure> {
         let store = &self.store;
+        let takes_warnings = extension.is_some();
         match order {
             Order::Put(key) => {
                 let rest = stream::try_unfold((receiver, body.len() == BLOCK), next_piece);
-                working(sender, store.put(key, stream::iter([Ok(body)]).chain(rest))).await??;
+                let attributes = extension.and_then(|extension| extension.file_attributes);
+                let put = async {
+                    let mut upload = store.begin(key);
+                    upload.fill(stream::iter([Ok(body)]).chain(rest)).await?;
+                    upload.commit(attributes.map(About::of_file).unwrap_or_default()).await
+                };
+                working(sender, put).await??;
             }
             Order::More => return Err("there is no put to go on with".to_string().into()),
             Order::Get { key, start, end } => {
                 let mut download = working(sender, store.get(&key, start..end)).await??;
-                tell(sender, Outcome::Size(download.size), &[]).await?;
+                let file_attributes = download.about.file_attributes().map(<[u8]>::to_vec);
+                let size = (Outcome::Size(download.size), Extension { file_attributes });
+                sender.freight(&size, &[]).await.map_err(Failure::Net)?;
                 while let Some(piece) = working(sender, download.pieces.try_next()).await?? {
                     tell(sender, Outcome::Piece, &piece).await?;
                 }
             }
             Order::List { prefix, after } => {
-                let mut pages = store.list(prefix, after);
+                let mut pages = store.list_despite_damage(prefix, after);
                 while let Some(page) = working(sender, pages.try_next()).await?? {
-                    for part in page.chunks(1000) {
+                    match page.incomplete_because {
+                        Some(reason) if takes_warnings => {
+                            tell(sender, Outcome::Warning(reason), &[]).await?;
+                        }
+                        Some(reason) => return Err(reason.into()),
+                        None => {}
+                    }
+                    for part in page.objects.chunks(1000) {
                         tell(sender, Outcome::Page(part.to_vec()), &[]).await?;
                     }
                 }
@@ -135,7 +151,9 @@ impl Node {
                 return Ok(Outcome::Keys(working(sender, store.access_keys()).await??, None));
             }
             Order::RevokeKey(id) => working(sender, store.revoke_access_key(&id)).await??,
-            Order::Check => self.check_store(sender).await?,
+            Order::Check => self.check_store(sender, takes_warnings).await?,
+            Order::TrustIndexes => drop(working(sender, store.trust_indexes()).await??),
+            Order::Reclaim => working(sender, store.reclaim()).await??,
             Order::Disks => return Ok(Outcome::Disks(store.disks.reports())),
             Order::AddDisk(spec, caution) => {
                 return Ok(Outcome::Said(working(sender, self.add_disk(spec, caution)).await??));
@@ -152,11 +170,18 @@ impl Node {
     }
 
     /// After the nodes have mended what they can, asks after every block of every object.
-    async fn check_store(&self, sender: &mut Sender) -> Result<(), Failure> {
+    async fn check_store(&self, sender: &mut Sender, takes_warnings: bool) -> Result<(), Failure> {
         for (node, tally) in working(sender, self.store.check()).await? {
             tell(sender, Outcome::Checked(self.store.name(node), tally), &[]).await?;
         }
-        let mut pages = self.store.list(Vec::new(), Vec::new());
+        if let Some(hold) = self.store.describe_hold().filter(|_| takes_warnings) {
+            let warning = format!(
+                "{hold}, so blocks with no record are kept until `glance store check --reclaim`"
+            );
+            tell(sender, Outcome::Warning(warning), &[]).await?;
+        }
+        // A node whose index has gaps has said so in its tally.
+        let mut pages = self.store.list_despite_damage(Vec::new(), Vec::new());
         while let Some(page) = working(sender, pages.try_next()).await?? {
             let audit = |key: Key| async move {
                 let copies = match self.store.locate(&key).await {
@@ -172,8 +197,9 @@ impl Node {
                     .any(|copy| copy.disk.is_none())
                     .then_some(Outcome::Wanting(key, is_lost))
             };
-            let audits =
-                stream::iter(page.into_iter().map(|listed| listed.key)).map(audit).buffered(16);
+            let audits = stream::iter(page.objects.into_iter().map(|listed| listed.key))
+                .map(audit)
+                .buffered(16);
             for wanting in working(sender, audits.collect::<Vec<_>>()).await?.into_iter().flatten()
             {
                 tell(sender, wanting, &[]).await?;

@@ -172,8 +172,12 @@ impl Node {
              others back. --force gives up whatever only they hold: those objects are lost, or go \
              back to an older version"
         );
-        let written_off = (!from.is_empty()).then_some(Change::HandOver { node, from });
-        Ok(([Change::Remove { node }].into_iter().chain(written_off).collect(), String::new()))
+        let mut changes = vec![Change::Remove { node }];
+        if !from.is_empty() {
+            changes.push(self.store.index_written_off(node));
+            changes.push(Change::HandOver { node, from });
+        }
+        Ok((changes, String::new()))
     }
 
     fn grounds_to_refuse(
@@ -225,10 +229,12 @@ impl Node {
             force || dry_run,
             "a move is waiting for {names}. Bring them back or mend them, or give --force to go on without them: {risk}"
         );
-        let write_off =
-            |&node| Change::HandOver { node, from: old.iter().map(|stage| stage.id).collect() };
+        let write_off = |&node| {
+            let from = old.iter().map(|stage| stage.id).collect();
+            [self.store.index_written_off(node), Change::HandOver { node, from }]
+        };
         if !dry_run {
-            self.membership.sign(|_| Ok(down.into_iter().map(write_off).collect()))?;
+            self.membership.sign(|_| Ok(down.into_iter().flat_map(write_off).collect()))?;
         }
         Ok(format!(
             "the move {} on without {names}; {risk}",
@@ -257,9 +263,8 @@ impl Node {
             _ => {}
         }
         if caution.dry_run {
-            let space = rustix::fs::statvfs(&spec.path)
-                .map_err(|error| format!("cannot use {shown} as a disk: {error}"))?;
-            let new = spec.capacity.unwrap_or(space.f_blocks * space.f_frsize) as f64;
+            let size = self.store.file_system_size(spec.path).await?;
+            let new = spec.capacity.unwrap_or(size) as f64;
             let share = new / (new + self.store.usage().capacity.unwrap_or(0) as f64);
             return Ok(format!(
                 "by capacity, about {} would move to {shown} from this node's other disks",

@@ -51,6 +51,11 @@ impl Store {
             }
             Call::List { prefix, after } => {
                 let (page, has_more) =
+                    self.on_disk(move |store| store.index.complete_page(&prefix, &after)).await?;
+                Answer::Page(page, has_more)
+            }
+            Call::ListIntact { prefix, after } => {
+                let (page, has_more) =
                     self.on_disk(move |store| store.index.page(&prefix, &after)).await?;
                 Answer::Page(page, has_more)
             }
@@ -75,15 +80,11 @@ impl Store {
             Call::IsOpen(upload) => {
                 let is_running = self.open.lock().contains_key(&upload);
                 let intents = self.on_disk(|store| store.index.intents()).await?;
-                Answer::IsOpen(
+                self.unless_intents_are_lost(
                     is_running || intents.iter().any(|record| record.version.upload == upload),
-                )
+                )?
             }
-            Call::IsWriting(key) => {
-                let is_running = self.open.lock().values().any(|open| *open == key);
-                let intents = self.on_disk(|store| store.index.intents()).await?;
-                Answer::IsOpen(is_running || intents.iter().any(|record| record.key == key))
-            }
+            Call::IsWriting(key) => self.unless_intents_are_lost(self.is_writing(&key).await?)?,
             Call::Note(Note::Behind) => {
                 self.ask_for_repair();
                 Answer::Done
@@ -93,9 +94,21 @@ impl Store {
                 Answer::Done
             }
             Call::Scrub => Answer::Tally(self.scrub(0..=u8::MAX, false).await),
-            Call::Mend => Answer::Tally(self.pass(true).await),
+            Call::Mend => Answer::Tally(self.mend().await),
+            Call::TrustIndex => {
+                self.trust_own_index().await?;
+                Answer::Done
+            }
             Call::Usage => Answer::Usage(self.usage()),
         })
+    }
+
+    /// A rebuilt index has none of the earlier intents, so it cannot say that a write has ended.
+    fn unless_intents_are_lost(&self, is_open: bool) -> Result<Answer, String> {
+        if !is_open && self.own_incident().is_some() {
+            return Err("its index was damaged, so it may have forgotten a write".into());
+        }
+        Ok(Answer::IsOpen(is_open))
     }
 
     fn find(&self, items: &[(Item, bool)]) -> Result<Vec<Option<String>>, String> {

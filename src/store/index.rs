@@ -1,25 +1,52 @@
 //! The records that a node holds, and the writes that it has begun, in one redb file.
+//!
+//! Nothing is answered from a damaged file. The index is rebuilt from the records that are intact,
+//! and the keys that it may then have wrong are its *gaps*, about which it refuses to answer.
+//!
+//! | part | its one job |
+//! | --- | --- |
+//! | [`tables`] | apply edits |
+//! | [`checked_file`] | detect damage while the file is open |
+//! | [`recovery`], [`salvage`] | verify the file when it is opened, and rebuild a damaged one |
+//! | [`manifest`], [`digest`] | know what the file should hold, and so where the gaps are |
+
+mod checked_file;
+mod digest;
+mod manifest;
+mod recovery;
+mod salvage;
+mod tables;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Bound;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
-use redb::{Database, ReadableDatabase, ReadableTable, ReadableTableMetadata, TableDefinition};
+use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata};
+use tracing::{debug, warn};
+
+pub use digest::Gaps;
+pub use manifest::Damage;
 
 use super::batches::Batches;
 use super::object::{Content, UploadId, Version};
 use super::{Key, Listed, Medium, Record};
-use crate::envelope::{self, Stored, StoredError};
+use crate::envelope::Stored;
+use manifest::{Manifest, ManifestWriter};
+use recovery::{DamagedIndex, IndexDir, IndexError, OpenIndex, ReadOnlyTable};
+use tables::{Contents, INTENTS, RECORDS, Table, Writer, corrupted, decode, decode_record};
 
-type Table = TableDefinition<'static, &'static [u8], &'static [u8]>;
-
-const RECORDS: Table = Table::new("records");
-const INTENTS: Table = Table::new("intents");
-const TOTALS: Table = Table::new("totals");
-/// For the top of the tree. The kernel caches the rest, and can give that memory back.
-const CACHE: usize = 256 << 10;
+/// Why a node does not answer about the keys in its gaps.
+pub const HAS_GAPS: &str =
+    "its index was damaged and may lack records, as `glance store check` explains";
+/// This byte follows the record in a stored intent, so that a salvage can tell the two apart.
+const INTENT_MARKER: u8 = 1;
+/// After a rebuild has failed, calls fail for this long without another attempt.
+const REBUILD_PAUSE: Duration = Duration::from_secs(5);
 const PAGE: usize = 1000;
 /// A file that is given up when the disk is full, so that objects can still be removed.
 const BALLAST: (&str, usize) = ("ballast", 1 << 20);
@@ -31,6 +58,14 @@ pub enum Edit {
     Release(Key, Version),
     Intend(Record),
     Fulfil(UploadId),
+    /// Records a loss that was found outside the index.
+    NoteDamage(Damage),
+    /// Does nothing if there has been another incident since.
+    CloseGaps {
+        incident: u64,
+        /// Whether the salvaged records in the gaps are put to use, rather than dropped.
+        trusts_salvage: bool,
+    },
 }
 
 #[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
@@ -44,7 +79,7 @@ impl Stored for Totals {
     const FILE: &str = Record::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-IDX";
     const VERSION: u32 = 1;
-    const REMEDY: &str = "run `glance node remove` for this node on another, and let it join anew";
+    const REMEDY: &str = "the node rebuilds it, and keeps the damaged file";
 }
 
 // An older version would take newer records for damage, so it must refuse their whole file.
@@ -63,172 +98,250 @@ impl Totals {
     }
 }
 
+enum State {
+    /// Before the first use, and after an I/O error, since redb then refuses all else.
+    Closed,
+    Open(OpenIndex),
+    Damaged(DamagedIndex),
+}
+
+/// What only commits and the opening of the file change.
+#[derive(Default)]
+struct Committed {
+    /// `None` until the index has been opened, unless the manifest's file could be read.
+    contents: Option<Contents>,
+    manifest_writer: ManifestWriter,
+}
+
 pub struct Index {
-    medium: Arc<dyn Medium>,
-    dir: PathBuf,
-    /// `None` before its first use, and after an error.
-    database: RwLock<Option<Database>>,
+    dir: IndexDir,
+    new_incident: Box<dyn Fn() -> u64 + Send + Sync>,
+    state: RwLock<State>,
     exists: AtomicBool,
+    /// It is held throughout a commit, and taken after `state`.
+    committed: Mutex<Committed>,
+    /// These two are copies from `committed`, for callers that must not wait for the disk.
     totals: Mutex<Totals>,
+    damage: Mutex<Option<Arc<Damage>>>,
+    failed_rebuild: Mutex<Option<(Instant, String)>>,
     /// Each is made, or refused with a reason.
     pub edits: Batches<Vec<Edit>, Result<(), String>>,
     pub reads: Batches<Key, Option<Record>>,
-    has_met_damage: AtomicBool,
-}
-
-/// Looks before the file is opened for writing, which changes it.
-fn refuse_if_newer(medium: &dyn Medium, file: &Path) -> Result<(), String> {
-    let totals = || {
-        let database = medium.closed_database(file)?;
-        let table = database.begin_read().ok()?.open_table(TOTALS).ok()?;
-        Some(envelope::unseal::<Totals>(table.get(&[][..]).ok()??.value(), file))
-    };
-    match std::panic::catch_unwind(std::panic::AssertUnwindSafe(totals)) {
-        Ok(Some(Err(newer @ StoredError::Newer { .. }))) => Err(newer.to_string()),
-        _ => Ok(()),
-    }
 }
 
 impl Index {
-    /// A node that has lost its records must not vote as if there had been none.
-    pub fn open(medium: Arc<dyn Medium>, dir: PathBuf, must_exist: bool) -> Result<Self, String> {
-        let file = dir.join(Record::FILE);
-        let exists = medium
-            .read(&file, Some(1))
-            .map_or_else(|it| it.kind() != std::io::ErrorKind::NotFound, |it| !it.is_empty());
-        if must_exist && !exists {
-            return Err(format!("{} is missing; {}", file.display(), Totals::REMEDY));
-        }
-        refuse_if_newer(&*medium, &file)?;
-        let (database, totals, edits, reads, has_met_damage) = Default::default();
+    /// With `must_exist`, a missing file counts as lost: a node must not vote as if it had never
+    /// had records. `new_incident` gives random numbers.
+    pub fn open(
+        medium: Arc<dyn Medium>,
+        path: PathBuf,
+        must_exist: bool,
+        new_incident: Box<dyn Fn() -> u64 + Send + Sync>,
+    ) -> Result<Self, String> {
+        let manifest = Manifest::load(&*medium, &path)?;
+        let contents = manifest.map(|manifest| Contents { manifest, totals: Totals::default() });
+        let dir = IndexDir { medium, path };
+        let exists = must_exist || dir.has_had_index()?;
         let index = Self {
-            medium,
             dir,
-            database,
+            new_incident,
+            state: RwLock::new(State::Closed),
             exists: exists.into(),
-            totals,
-            edits,
-            reads,
-            has_met_damage,
+            committed: Mutex::new(Committed { contents, ..Committed::default() }),
+            totals: Mutex::default(),
+            damage: Mutex::default(),
+            failed_rebuild: Mutex::default(),
+            edits: Batches::default(),
+            reads: Batches::default(),
         };
-        let totals =
-            index.reading(TOTALS, |table| Ok(table.get(&[][..])?.map(|it| it.value().to_vec())));
-        if let Some(bytes) =
-            totals.map_err(|reason| format!("{reason}; if that lasts, {}", Totals::REMEDY))?
-        {
-            *index.totals.lock() =
-                envelope::unseal(&bytes, &file).map_err(|error| error.to_string())?;
+        if exists {
+            index.using(|_| Ok(()))?;
         }
         Ok(index)
     }
 
     pub fn create(&self) -> Result<(), String> {
-        if self.exists.load(Relaxed) { Ok(()) } else { self.commit(&[]) }
+        if self.exists.load(Relaxed) { Ok(()) } else { self.using(|_| Ok(())) }
     }
 
-    /// After an error the file is opened again, since redb then refuses all else.
-    fn using<T>(
-        &self,
-        work: impl FnOnce(&Database) -> Result<T, redb::Error>,
-    ) -> Result<T, String> {
-        let file = self.dir.join(Record::FILE);
-        let attempt = || {
-            loop {
-                if let Some(database) = &*self.database.read() {
-                    return work(database);
-                }
-                let mut slot = self.database.write();
-                if slot.is_none() {
-                    *slot = Some(
-                        self.medium.database(&file, Database::builder().set_cache_size(CACHE))?,
-                    );
-                    self.medium.sync_dir(&self.dir)?;
-                }
+    /// If the work meets damage, it is run once more on the rebuilt index.
+    fn using<T>(&self, work: impl Fn(&OpenIndex) -> Result<T, redb::Error>) -> Result<T, String> {
+        let mut has_met_damage = false;
+        loop {
+            let state = self.state.read();
+            let State::Open(open) = &*state else {
+                drop(state);
+                self.reopen(&mut self.state.write())?;
+                continue;
+            };
+            let error = match self.dir.attempt(&open.file, || work(open)) {
+                Ok(value) => return Ok(value),
+                Err(error) => error,
+            };
+            let failed_file = open.file.clone();
+            drop(state);
+            let mut state = self.state.write();
+            // Another thread may have met the same error, and have opened the index again.
+            if matches!(&*state, State::Open(open) if Arc::ptr_eq(&open.file, &failed_file)) {
+                *state = match &error {
+                    IndexError::Damaged(damaged) => State::Damaged(damaged.clone()),
+                    IndexError::Unavailable(_) => State::Closed,
+                };
             }
+            match error {
+                IndexError::Damaged(_) if !has_met_damage => has_met_damage = true,
+                error => return Err(self.explain(error)),
+            }
+        }
+    }
+
+    fn explain(&self, error: IndexError) -> String {
+        match error {
+            IndexError::Unavailable(reason) => reason,
+            IndexError::Damaged(DamagedIndex { reason, .. }) => format!(
+                "{} is damaged again ({reason}); see whether its disk is failing",
+                self.dir.file().display()
+            ),
+        }
+    }
+
+    /// Leaves the index open, or fails. It creates or rebuilds the file if need be.
+    fn reopen(&self, state: &mut State) -> Result<(), String> {
+        if matches!(state, State::Open(_)) {
+            return Ok(());
+        }
+        let mut committed = self.committed.lock();
+        if !self.exists.load(Relaxed) {
+            self.dir.create()?;
+            self.exists.store(true, Relaxed);
+        }
+        let manifest = committed.contents.as_ref().map(|contents| &contents.manifest);
+        let mut opened = match state {
+            State::Damaged(damaged) => Err(IndexError::Damaged(damaged.clone())),
+            _ => self.dir.open(manifest),
         };
-        // On some damage, redb panics.
-        let outcome = std::panic::catch_unwind(std::panic::AssertUnwindSafe(attempt));
-        let outcome =
-            outcome.map_or(Err("it is damaged".into()), |it| it.map_err(|error| error.to_string()));
-        outcome.map_err(|reason| {
-            self.database.write().take();
-            format!("cannot use {}: {reason}", file.display())
+        if let Err(IndexError::Damaged(damaged)) = &opened {
+            *state = State::Damaged(damaged.clone());
+            self.rebuild(damaged, manifest)?;
+            *state = State::Closed;
+            opened = self.dir.open(manifest);
+        }
+        let (open, contents) = opened.map_err(|error| self.explain(error))?;
+        self.publish(&mut committed, contents);
+        *state = State::Open(open);
+        Ok(())
+    }
+
+    fn rebuild(&self, damaged: &DamagedIndex, manifest: Option<&Manifest>) -> Result<(), String> {
+        match self.failed_rebuild.lock().clone() {
+            Some((failed_at, reason)) if failed_at.elapsed() < REBUILD_PAUSE => return Err(reason),
+            Some(_) => {}
+            None => {
+                let file = self.dir.file();
+                warn!("{} is damaged ({}); rebuilding it", file.display(), damaged.reason);
+            }
+        }
+        let outcome = self.dir.rebuild(damaged, manifest, (self.new_incident)());
+        *self.failed_rebuild.lock() = outcome.clone().err().map(|reason| (Instant::now(), reason));
+        outcome
+    }
+
+    /// Makes known what the file now durably holds.
+    fn publish(&self, committed: &mut Committed, contents: Contents) {
+        *self.totals.lock() = contents.totals;
+        *self.damage.lock() = contents.manifest.stamp.damage.clone().map(Arc::new);
+        committed.manifest_writer.write(&*self.dir.medium, &self.dir.path, &contents.manifest);
+        committed.contents = Some(contents);
+    }
+
+    /// The latest damage, however long ago it was mended.
+    pub fn damage(&self) -> Option<Arc<Damage>> {
+        self.damage.lock().clone()
+    }
+
+    /// The latest damage, if it has left gaps that are still open.
+    pub fn unmended_damage(&self) -> Option<Arc<Damage>> {
+        self.damage().filter(|damage| !damage.gaps.is_empty())
+    }
+
+    /// Why the index cannot be used, if it is damaged and could not be rebuilt.
+    pub fn rebuild_error(&self) -> Option<String> {
+        self.failed_rebuild.lock().clone().map(|(_, reason)| reason)
+    }
+
+    /// To be called every second. It syncs the manifest, and rebuilds an index that has been
+    /// deleted or replaced, which would otherwise go unnoticed until the next start.
+    pub fn maintain(&self) -> Result<(), String> {
+        let unsynced = self.committed.lock().manifest_writer.take_unsynced();
+        if let Some(Err(error)) = unsynced.map(|manifest| manifest.sync()) {
+            debug!(%error, "cannot sync the index's manifest; it is tried after the next commit");
+        }
+        if !self.exists.load(Relaxed) || matches!(*self.state.read(), State::Closed) {
+            return Ok(());
+        }
+        self.using(|open| match open.file.call(|file| file.is_at(&self.dir.file()))? {
+            true => Ok(()),
+            false => Err(corrupted("it was deleted or replaced while in use")),
         })
     }
 
+    /// Reads the whole file from the disk, and rebuilds it if it is damaged.
+    pub fn scrub(&self) -> Result<(), String> {
+        self.maintain()?;
+        if self.exists.load(Relaxed) { self.using(|open| Ok(open.file.verify()?)) } else { Ok(()) }
+    }
+
+    /// Gives `read` the table, and the gaps that it has at that moment.
     fn reading<T: Default>(
         &self,
         table: Table,
-        read: impl FnOnce(&redb::ReadOnlyTable<&[u8], &[u8]>) -> Result<T, redb::Error>,
+        read: impl Fn(&ReadOnlyTable, &Gaps) -> Result<T, redb::Error>,
     ) -> Result<T, String> {
         if !self.exists.load(Relaxed) {
             return Ok(T::default());
         }
-        self.using(|database| match database.begin_read()?.open_table(table) {
-            Err(redb::TableError::TableDoesNotExist(_)) => Ok(T::default()),
-            table => read(&table?),
-        })
-    }
-
-    fn decode(&self, bytes: &[u8]) -> Result<Record, String> {
-        envelope::unseal(bytes, &self.dir.join(Record::FILE)).map_err(|error| {
-            self.has_met_damage.store(true, Relaxed);
-            error.to_string()
-        })
-    }
-
-    /// Since it was last asked.
-    pub fn has_met_damage(&self) -> bool {
-        self.has_met_damage.swap(false, Relaxed)
-    }
-
-    pub fn get(&self, key: &Key) -> Result<Option<Record>, String> {
-        self.get_all([key])?.pop().flatten().transpose()
-    }
-
-    /// In one transaction. It gives nothing if there are no records yet.
-    fn get_all<'a>(
-        &self,
-        keys: impl IntoIterator<Item = &'a Key>,
-    ) -> Result<Vec<Option<Result<Record, String>>>, String> {
-        self.reading(RECORDS, |table| {
-            let get = |key: &Key| Ok(table.get(key.bytes())?.map(|it| self.decode(it.value())));
-            keys.into_iter().map(get).collect()
-        })
-    }
-
-    /// With whether there is more.
-    pub fn page(&self, prefix: &[u8], after: &[u8]) -> Result<(Vec<Listed>, bool), String> {
-        let from = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
-        self.reading(RECORDS, |table| {
-            let mut page = Vec::new();
-            for entry in table.range((from, Bound::Unbounded))? {
-                let (key, value) = entry?;
-                if page.len() == PAGE || !key.value().starts_with(prefix) {
-                    return Ok((page, key.value().starts_with(prefix)));
-                }
-                let listed = |it: Record| Listed {
-                    size: it.size(),
-                    etag: it.etag(),
-                    key: it.key,
-                    version: it.version,
-                    modified: it.modified,
-                };
-                page.extend(self.decode(value.value()).map(listed));
+        self.using(|open| {
+            // The gaps are taken first, since they close only after their records are committed.
+            let damage = self.damage();
+            let no_gaps = Gaps::default();
+            let gaps = damage.as_ref().map_or(&no_gaps, |damage| &damage.gaps);
+            match recovery::open_table(&open.database.begin_read()?, table)? {
+                Some(table) => read(&table, gaps),
+                None => Ok(T::default()),
             }
-            Ok((page, false))
         })
+    }
+
+    /// Returns the record that is here. In a gap, a later one may have been lost.
+    pub fn get(&self, key: &Key) -> Result<Option<Record>, String> {
+        self.reading(RECORDS, |table, _| find(table, key))
+    }
+
+    /// Returns the next records that are here, and whether there are more. Gaps are passed over.
+    pub fn page(&self, prefix: &[u8], after: &[u8]) -> Result<(Vec<Listed>, bool), String> {
+        self.reading(RECORDS, |table, _| read_page(table, prefix, after))
+    }
+
+    /// Like [`Self::page`], but it fails if any record may be missing.
+    pub fn complete_page(
+        &self,
+        prefix: &[u8],
+        after: &[u8],
+    ) -> Result<(Vec<Listed>, bool), String> {
+        let (page, has_gaps) = self.reading(RECORDS, |table, gaps| {
+            Ok((read_page(table, prefix, after)?, !gaps.is_empty()))
+        })?;
+        if has_gaps { Err(HAS_GAPS.into()) } else { Ok(page) }
     }
 
     pub fn intents(&self) -> Result<Vec<Record>, String> {
-        let each = self.reading(INTENTS, |table| {
-            table.iter()?.map(|it| Ok(self.decode(it?.1.value()))).collect()
-        });
-        each.and_then(|each: Vec<_>| each.into_iter().collect())
+        self.reading(INTENTS, |table, _| {
+            table.iter()?.map(|entry| decode(entry?.1.value())).collect()
+        })
     }
 
     pub fn is_empty(&self) -> Result<bool, String> {
-        Ok(self.reading(RECORDS, |table| Ok(table.len()?))? == 0 && self.intents()?.is_empty())
+        Ok(self.reading(RECORDS, |table, _| Ok(table.len()?))? == 0 && self.intents()?.is_empty())
     }
 
     /// The records, and the count and bytes of the objects that are kept in theirs.
@@ -237,34 +350,42 @@ impl Index {
         (records, small)
     }
 
+    /// Answers each batch from one transaction. A key in a gap gets an error.
     pub fn serve_reads(&self) {
         while let Some(batch) = self.reads.next() {
-            let mut found = self.get_all(batch.iter().map(|(key, _)| key)).map(Vec::into_iter);
-            for (key, waiter) in batch {
-                // Each is tried alone after an error, so that a damaged page fails only its own keys.
-                let record = match &mut found {
-                    Ok(found) => found.next().flatten().transpose(),
-                    Err(_) => self.get(&key),
+            let answers = self.reading(RECORDS, |table, gaps| {
+                let answer = |key: &Key| match gaps.cover(key.bytes()) {
+                    true => Ok(Err(HAS_GAPS.to_string())),
+                    false => find(table, key).map(Ok),
                 };
-                drop(waiter.send(record));
+                batch.iter().map(|(key, _)| answer(key)).collect::<Result<Vec<_>, _>>()
+            });
+            let mut answers = answers.map(Vec::into_iter);
+            for (_, waiter) in batch {
+                let answer = match &mut answers {
+                    // There are no answers at all if there is no index yet.
+                    Ok(answers) => answers.next().unwrap_or(Ok(None)),
+                    Err(reason) => Err(reason.clone()),
+                };
+                drop(waiter.send(answer));
             }
         }
     }
 
     pub fn serve_edits(&self) {
+        let IndexDir { medium, path: dir } = &self.dir;
         while let Some(batch) = self.edits.next() {
-            let is_cramped =
-                self.medium.space(&self.dir).is_ok_and(|(_, free)| free < 2 * BALLAST.1 as u64);
+            let is_cramped = medium.space(dir).is_ok_and(|(_, free)| free < 2 * BALLAST.1 as u64);
             let grows = |edit: &Edit| matches!(edit, Edit::Keep(it) | Edit::Intend(it) if it.size().is_some());
             let (refused, batch): (Vec<_>, Vec<_>) =
                 batch.into_iter().partition(|(edits, _)| is_cramped && edits.iter().any(grows));
             for (_, waiter) in refused {
-                let _ = waiter.send(Ok(Err(format!("the disk of {} is full", self.dir.display()))));
+                let _ = waiter.send(Ok(Err(format!("the disk of {} is full", dir.display()))));
             }
-            let ballast = self.dir.join(BALLAST.0);
-            let _there_if_possible = match self.medium.read(&ballast, Some(0)) {
-                Ok(_) if is_cramped && !batch.is_empty() => self.medium.remove(&ballast),
-                Err(_) if !is_cramped => self.medium.write(&ballast, &[&vec![1; BALLAST.1]]),
+            let ballast = dir.join(BALLAST.0);
+            let _there_if_possible = match medium.read(&ballast, Some(0)) {
+                Ok(_) if is_cramped && !batch.is_empty() => medium.remove(&ballast),
+                Err(_) if !is_cramped => medium.write(&ballast, &[&vec![1; BALLAST.1]]),
                 _ => Ok(()),
             };
             let edits: Vec<&Edit> = batch.iter().flat_map(|(edits, _)| edits).collect();
@@ -273,50 +394,47 @@ impl Index {
         }
     }
 
-    fn commit(&self, edits: &[&Edit]) -> Result<(), String> {
-        self.using(|database| {
-            let writing = database.begin_write()?;
-            let [mut records, mut intents, mut kept] = [
-                writing.open_table(RECORDS)?,
-                writing.open_table(INTENTS)?,
-                writing.open_table(TOTALS)?,
-            ];
-            let totals =
-                kept.get(&[][..])?.and_then(|it| envelope::unseal(it.value(), &self.dir).ok());
-            let mut totals: Totals = totals.unwrap_or_default();
+    pub fn commit(&self, edits: &[&Edit]) -> Result<(), String> {
+        self.using(|open| {
+            let mut committed = self.committed.lock();
+            let transaction = open.database.begin_write()?;
+            let mut writer =
+                Writer::new(&transaction, committed.contents.clone().unwrap_or_default())?;
             for edit in edits {
-                let (key, version) = match edit {
-                    Edit::Keep(Record { key, version, .. }) | Edit::Release(key, version) => {
-                        (key.bytes(), version)
-                    }
-                    Edit::Intend(record) => {
-                        intents.insert(&record.version.upload.0[..], &*envelope::seal(record))?;
-                        continue;
-                    }
-                    Edit::Fulfil(upload) => {
-                        intents.remove(&upload.0[..])?;
-                        continue;
-                    }
-                };
-                let old: Option<Record> =
-                    records.get(key)?.and_then(|it| envelope::unseal(it.value(), &self.dir).ok());
-                if old.as_ref().is_some_and(|old| old.version > *version) {
-                    continue;
-                }
-                old.inspect(|old| totals.count(old, -1));
-                if let Edit::Keep(record) = edit {
-                    totals.count(record, 1);
-                    records.insert(key, &*envelope::seal(record))?;
-                } else {
-                    records.remove(key)?;
-                }
+                writer.apply(edit)?;
             }
-            kept.insert(&[][..], &*envelope::seal(&totals))?;
-            drop((records, intents, kept));
-            writing.commit()?;
-            *self.totals.lock() = totals;
-            self.exists.store(true, Relaxed);
+            let contents = writer.finish()?;
+            transaction.commit()?;
+            self.publish(&mut committed, contents);
             Ok(())
         })
     }
+}
+
+fn find(records: &ReadOnlyTable, key: &Key) -> Result<Option<Record>, redb::Error> {
+    records.get(key.bytes())?.map(|sealed| decode_record(key.bytes(), sealed.value())).transpose()
+}
+
+fn read_page(
+    records: &ReadOnlyTable,
+    prefix: &[u8],
+    after: &[u8],
+) -> Result<(Vec<Listed>, bool), redb::Error> {
+    let from = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
+    let mut page = Vec::new();
+    for entry in records.range((from, Bound::Unbounded))? {
+        let (key, sealed) = entry?;
+        if page.len() == PAGE || !key.value().starts_with(prefix) {
+            return Ok((page, key.value().starts_with(prefix)));
+        }
+        let record = decode_record(key.value(), sealed.value())?;
+        page.push(Listed {
+            size: record.size(),
+            etag: record.etag(),
+            key: record.key,
+            version: record.version,
+            modified: record.modified,
+        });
+    }
+    Ok((page, false))
 }

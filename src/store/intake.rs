@@ -41,11 +41,11 @@ impl Intakes {
         let intake = match call {
             Call::Note(_) | Call::Usage => return Ok(None),
             Call::Read(_) | Call::Write(_) => records,
-            Call::List { .. } => listings,
+            Call::List { .. } | Call::ListIntact { .. } => listings,
             Call::PutBlock(_) | Call::Offer(_) | Call::Discard(_) => changes,
             Call::GetBlock(_) => fetches,
             Call::IsOpen(_) | Call::IsWriting(_) => inquiries,
-            Call::Scrub | Call::Mend => checks,
+            Call::Scrub | Call::Mend | Call::TrustIndex => checks,
         };
         intake.enter().await.map(Some).map_err(|Stuck { is_news }| {
             is_news.then(|| warn!("{HUNG}"));

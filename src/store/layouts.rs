@@ -18,6 +18,11 @@ pub struct Layouts {
     pub view: u64,
     /// Those that are not retired. The last is the target.
     pub live: Vec<Stage>,
+    /// Each time that an index was damaged or lost, and whose it was.
+    pub(super) incidents: BTreeMap<u64, NodeId>,
+    /// The incidents after which an operator has reclaimed.
+    pub(super) reclaimed: BTreeSet<u64>,
+    pub(super) removed_members: BTreeSet<NodeId>,
 }
 
 #[derive(Clone)]
@@ -63,6 +68,7 @@ impl Layouts {
     pub fn following(&self, log: &Log) -> Option<Self> {
         let records = Some(log.digest()).filter(|digest| *digest != self.records)?;
         let (mut known, mut handed) = (BTreeMap::new(), BTreeSet::new());
+        let mut layouts = Self { records, ..Self::default() };
         let all = Vec::from_iter(log.records());
         for record in &all {
             match &record.change {
@@ -73,6 +79,13 @@ impl Layouts {
                 }
                 Change::HandOver { node, from } => {
                     handed.extend(from.iter().map(|id| (*id, *node)))
+                }
+                Change::IndexLost { node, incident } => {
+                    layouts.incidents.insert(*incident, *node);
+                }
+                Change::Reclaim { incidents } => layouts.reclaimed.extend(incidents),
+                Change::Remove { node } => {
+                    layouts.removed_members.insert(*node);
                 }
                 _ => {}
             }
@@ -102,7 +115,13 @@ impl Layouts {
                 live.push(Stage { id, replicas: change.replicas, layout, awaited });
             }
         }
-        Some(Self { records, view: view.digest(), live })
+        Some(Self { view: view.digest(), live, ..layouts })
+    }
+
+    /// The incidents after which no operator has reclaimed yet, each with its node.
+    pub(super) fn open_incidents(&self) -> impl Iterator<Item = (u64, NodeId)> {
+        let open = self.incidents.iter().filter(|(incident, _)| !self.reclaimed.contains(incident));
+        open.map(|(incident, node)| (*incident, *node))
     }
 
     pub fn target(&self) -> Option<&Stage> {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use futures::{Stream, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
+use super::index::HAS_GAPS;
 use super::message::Call;
 use super::object::Version;
 use super::quorum::{OUT_OF_TURN, Quorum};
@@ -22,15 +23,16 @@ pub struct Listed {
     pub etag: String,
 }
 
+pub struct Page {
+    pub objects: Vec<Listed>,
+    /// Why objects may have been left out, if they may.
+    pub incomplete_because: Option<String>,
+}
+
 impl Store {
-    /// Some of the objects that have the prefix and come `after` a key and, if there may be more,
-    /// the key to go on after.
-    async fn page(
-        self: &Arc<Self>,
-        prefix: Vec<u8>,
-        after: Vec<u8>,
-    ) -> Result<(Vec<Listed>, Option<Key>), String> {
-        let (answers, _) = self.poll(Quorum::Everywhere, Call::List { prefix, after }).await?;
+    /// Some of the objects that the call lists and, if there may be more, the key to go on after.
+    async fn page(self: &Arc<Self>, call: Call) -> Result<(Vec<Listed>, Option<Key>), String> {
+        let (answers, _) = self.poll(Quorum::Everywhere, call).await?;
         let (mut newest, mut end) = (BTreeMap::<Key, Listed>::new(), None::<Key>);
         for answer in answers.into_values() {
             let Answer::Page(page, has_more) = answer else { return Err(OUT_OF_TURN.into()) };
@@ -54,7 +56,7 @@ impl Store {
     pub fn each_own(&self, mut each: impl FnMut(&Listed)) -> Result<(), String> {
         let (layouts, mut after) = (self.layouts(), Some(Key::END_OF_HIDDEN.to_vec()));
         while let Some((from, target)) = after.zip(layouts.target()) {
-            let (page, has_more) = self.index.page(&[], &from)?;
+            let (page, has_more) = self.index.complete_page(&[], &from)?;
             let is_own = |it: &&Listed| {
                 it.size.is_some() && target.holders(it.key.signature()).first() == Some(&self.me)
             };
@@ -70,13 +72,40 @@ impl Store {
         prefix: Vec<u8>,
         after: Vec<u8>,
     ) -> impl Stream<Item = Result<Vec<Listed>, String>> + Unpin + use<> {
+        self.pages(prefix, after, false).map_ok(|page| page.objects)
+    }
+
+    /// Like [`Self::list`], but a damaged index makes a page incomplete rather than an error.
+    pub fn list_despite_damage(
+        self: &Arc<Self>,
+        prefix: Vec<u8>,
+        after: Vec<u8>,
+    ) -> impl Stream<Item = Result<Page, String>> + Unpin + use<> {
+        self.pages(prefix, after, true)
+    }
+
+    fn pages(
+        self: &Arc<Self>,
+        prefix: Vec<u8>,
+        after: Vec<u8>,
+        allows_gaps: bool,
+    ) -> impl Stream<Item = Result<Page, String>> + Unpin + use<> {
         let store = self.clone();
         let after = if prefix.is_empty() { after.max(Key::END_OF_HIDDEN.into()) } else { after };
         let pages = stream::try_unfold(Some(after), move |after| {
             let (store, prefix) = (store.clone(), prefix.clone());
             async move {
                 let Some(after) = after else { return Ok(None) };
-                let (page, end) = store.page(prefix, after).await?;
+                let list = Call::List { prefix: prefix.clone(), after: after.clone() };
+                let mut incomplete_because = None;
+                let (objects, end) = match store.page(list).await {
+                    Err(reason) if allows_gaps && reason.contains(HAS_GAPS) => {
+                        incomplete_because = Some(reason.clone());
+                        store.page(Call::ListIntact { prefix, after }).await.map_err(|_| reason)?
+                    }
+                    page => page?,
+                };
+                let page = Page { objects, incomplete_because };
                 Ok(Some((page, end.map(|end| end.bytes().to_vec()))))
             }
         });

@@ -37,6 +37,13 @@ pub enum Call {
     Usage,
     /// May you still write a record under this key?
     IsWriting(Key),
+    /// Like `List`, but a damaged index answers with the records that it is sure of.
+    ListIntact {
+        prefix: Vec<u8>,
+        after: Vec<u8>,
+    },
+    /// Go on with what was salvaged from your damaged index.
+    TrustIndex,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

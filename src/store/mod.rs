@@ -6,22 +6,25 @@
 //! | part | its one job |
 //! | --- | --- |
 //! | [`upload`], [`objects`], [`listing`] | put, get, remove and list, from any node |
-//! | [`parts`], [`keyring`] | for S3: objects that are joined from parts, and keys and buckets |
+//! | [`parts`], [`join_marks`], [`keyring`] | for S3: objects that are joined from parts, and keys and buckets |
 //! | [`quorum`], [`laggards`] | ask the holders, know when enough have answered, and do without the slow |
 //! | [`layouts`] | which layouts there are, and which are retired |
 //! | [`holder`], [`intake`], [`message`] | answer other nodes |
 //! | [`mover`], [`garbage`], [`worker`] | hand over, repair, release and reclaim |
+//! | [`damage`] | mend a damaged index, and keep the blocks whose records may be lost |
 //! | [`index`], [`batches`], [`disks`] | keep records and blocks, durably |
 //!
 //! The network, the clock and the file system are behind [`World`] and [`Medium`], so that a
 //! simulator can run all of this.
 
 mod batches;
+mod damage;
 mod disks;
 mod garbage;
 mod holder;
 mod index;
 mod intake;
+mod join_marks;
 mod keyring;
 mod laggards;
 mod layouts;
@@ -43,7 +46,7 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, oneshot};
 
-pub use disks::{DiskReport, DiskSpec, Disks, FileSystem, Medium, NewDisk};
+pub use disks::{DiskReport, DiskSpec, Disks, FileSystem, Medium, NewDisk, OpenFile};
 pub use keyring::AccessKey;
 pub use layouts::{Layouts, Stage};
 pub use listing::Listed;
@@ -138,7 +141,9 @@ impl Store {
         settings: Settings,
     ) -> Result<Arc<Self>, String> {
         let disks = Disks::open(me, medium.clone(), dir.clone(), settings)?;
-        let index = Index::open(medium, dir, disks.has_had_any())?;
+        let random = world.clone();
+        let new_incident = Box::new(move || random.random() as u64);
+        let index = Index::open(medium, dir, disks.has_had_any(), new_incident)?;
         let (layouts, barrier, open, intakes, laggards, chores) = Default::default();
         Ok(Arc::new(Self {
             me,
@@ -182,7 +187,7 @@ impl Store {
         let seed = self.world.random() as u64;
         self.on_disk(move |store| {
             store.index.create()?;
-            store.disks.add(new, seed)
+            store.disks.add(new, seed, |disk| store.note_unknown_blocks(disk))
         })
         .await?;
         self.chores.want_pass();
@@ -197,8 +202,16 @@ impl Store {
         dry_run: bool,
     ) -> Result<u64, String> {
         let bytes = self.on_disk(move |store| store.disks.drain(&path, force, dry_run)).await?;
-        self.chores.want_pass();
+        if !dry_run {
+            self.chores.want_pass();
+        }
         Ok(bytes)
+    }
+
+    /// Returns the size of the file system that holds a directory. That may hang, so it is not
+    /// asked on the runtime's threads.
+    pub async fn file_system_size(self: &Arc<Self>, dir: PathBuf) -> Result<u64, String> {
+        self.on_disk(move |store| store.disks.file_system_size(&dir)).await
     }
 
     /// Goes on to its end even if nobody waits any more.

@@ -12,6 +12,7 @@ use std::time::Duration;
 use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
+use super::garbage::Sweep;
 use super::index::Edit;
 use super::message::Call;
 use super::object::{BlockId, Item};
@@ -35,6 +36,9 @@ pub struct Tally {
     pub trouble: Option<String>,
     /// Whether that is more than a node being down.
     pub is_stalled: bool,
+    /// If the only trouble is that some nodes did not answer, those nodes.
+    #[serde(skip)]
+    pub awaited: BTreeSet<NodeId>,
 }
 
 struct Pass<'a> {
@@ -47,6 +51,8 @@ struct Pass<'a> {
     missing: u64,
     /// Those that did not answer are not waited for again.
     silent: BTreeSet<NodeId>,
+    /// Whether something failed here, rather than in a call to another node.
+    has_local_trouble: bool,
 }
 
 /// An item that all its holders have confirmed, having read it, and that this node need not hold.
@@ -60,23 +66,32 @@ impl Store {
         // From here on, whatever is stored here is also written under these layouts.
         drop(self.barrier.write().await);
         let (tally, silent) = Default::default();
-        let mut pass =
-            Pass { store: self, layouts, tally, is_handed_over: true, missing: 0, silent };
+        let mut pass = Pass {
+            store: self,
+            layouts,
+            tally,
+            is_handed_over: true,
+            missing: 0,
+            silent,
+            has_local_trouble: false,
+        };
         self.chores.begin_pass();
         if let Err(reason) = pass.run(sweep).await {
             pass.tally.trouble = Some(reason);
+        } else if !pass.has_local_trouble && !pass.tally.is_stalled {
+            pass.tally.awaited = pass.silent;
         }
         self.chores.end_pass(pass.missing);
         pass.tally
     }
 
-    /// Reads the blocks of some shards. A rotten one counts as missing from then on.
+    /// Reads the index, and the blocks of some shards. A rotten block counts as missing from then on.
     pub(super) async fn scrub(
         self: &Arc<Self>,
         shards: RangeInclusive<u8>,
         is_paced: bool,
     ) -> Tally {
-        let mut tally = Tally::default();
+        let mut tally = Tally { trouble: self.scrub_index().await.err(), ..Tally::default() };
         for shard in shards {
             for id in self.shard(shard).await {
                 let is_sound = self.on_disk(move |store| Ok(store.disks.read(id).is_some())).await;
@@ -106,25 +121,31 @@ impl Pass<'_> {
     async fn run(&mut self, sweep: bool) -> Result<(), String> {
         let store = self.store;
         if let Err(reason) = store.finish_intents().await {
-            self.tally.trouble.get_or_insert(reason);
+            self.fail_locally(reason);
         }
+        let had_gaps = store.index.unmended_damage().is_some();
+        let incident = || store.index.damage().map(|damage| damage.incident);
+        let first_incident = incident();
         let outages = store.on_disk(|store| Ok(store.disks.outages())).await?;
         // Nodes start at different shards, so that two seldom send the same block.
         let first = store.world.random() as u8;
         let shards = store.on_disk(|store| Ok(store.disks.shards())).await?;
         let (later, earlier): (Vec<u8>, Vec<u8>) =
             shards.into_iter().partition(|&shard| shard >= first);
-        let (mut joined, mut waiting) = (BTreeSet::new(), Vec::new());
+        let (mut swept, mut waiting) = (Sweep::default(), Vec::new());
         for shard in later.into_iter().chain(earlier) {
             let mut blocks = store.shard(shard).await;
             if sweep {
-                self.tally.reclaimed += store.sweep(&mut blocks, &mut joined).await;
+                self.tally.reclaimed += store.sweep(&mut blocks, &mut swept).await;
             }
             waiting.append(&mut blocks);
             let bytes: u64 = waiting.iter().map(|id| u64::from(id.length)).sum();
             if waiting.len() >= BATCH || bytes >= WORTH_AN_OFFER {
                 self.place(std::mem::take(&mut waiting)).await?;
             }
+        }
+        if sweep {
+            store.chores.note_kept(swept.kept);
         }
         self.place(waiting).await?;
         let mut after = Some(Vec::new());
@@ -148,6 +169,9 @@ impl Pass<'_> {
                     "it cannot hand over what is on a disk that is absent or failing".into()
                 );
             }
+            if had_gaps || incident() != first_incident {
+                return Err("it cannot hand over while its index may lack records".into());
+            }
             store.world.sign(vec![Change::HandOver { node: store.me, from }])?;
         }
         Ok(())
@@ -162,7 +186,7 @@ impl Pass<'_> {
         for id in blocks.into_iter().filter(|_| store.disks.has_several()) {
             match store.on_disk(move |store| store.disks.settle(id)).await {
                 Ok(has_moved) => store.pace(if has_moved { id.length } else { 0 }).await,
-                Err(reason) => _ = self.tally.trouble.get_or_insert(reason),
+                Err(reason) => self.fail_locally(reason),
             }
         }
         Ok(())
@@ -235,6 +259,11 @@ impl Pass<'_> {
             }
         }
         confirmed
+    }
+
+    fn fail_locally(&mut self, reason: String) {
+        self.has_local_trouble = true;
+        self.tally.trouble.get_or_insert(reason);
     }
 
     fn fail(&mut self, node: NodeId, reason: String) {

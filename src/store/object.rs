@@ -114,7 +114,38 @@ impl Stored for Record {
     const REMEDY: &str = "`glance store check` mends it from the other holders";
 }
 
+/// The header of a tombstone that names the upload which it removed. A name that starts with a colon
+/// is no HTTP header, so S3 clients can neither set nor see it.
+const REMOVED_UPLOAD: &str = ":removed";
+/// The header that holds the mode and dates of a stored file, which only the client interprets.
+const FILE_ATTRIBUTES: &str = ":file";
+
+impl About {
+    pub fn of_file(attributes: Vec<u8>) -> Self {
+        Self { etag: None, headers: vec![(FILE_ATTRIBUTES.into(), attributes)] }
+    }
+
+    pub fn file_attributes(&self) -> Option<&[u8]> {
+        self.header(FILE_ATTRIBUTES)
+    }
+
+    /// For the tombstone that replaces `removed`.
+    pub(super) fn of_removal(removed: &Record) -> Self {
+        let has_own_blocks = matches!(removed.content, Content::Blocks { .. });
+        let header = || (REMOVED_UPLOAD.into(), removed.version.upload.0.into());
+        Self { etag: None, headers: Vec::from_iter(has_own_blocks.then(header)) }
+    }
+
+    fn header(&self, name: &str) -> Option<&[u8]> {
+        self.headers.iter().find(|(held, _)| held == name).map(|(_, value)| &value[..])
+    }
+}
+
 impl Record {
+    pub(super) fn is_removal_of(&self, upload: UploadId) -> bool {
+        self.size().is_none() && self.about.header(REMOVED_UPLOAD) == Some(&upload.0)
+    }
+
     /// `None` if it is deleted.
     pub fn size(&self) -> Option<u64> {
         match &self.content {

@@ -26,6 +26,7 @@ pub type Pieces = BoxStream<'static, Result<Arc<Vec<u8>>, StoreError>>;
 pub struct Download {
     /// Of the whole object.
     pub size: u64,
+    pub about: About,
     pub pieces: Pieces,
 }
 
@@ -48,7 +49,8 @@ impl Store {
     /// Removes the record, and leaves the blocks.
     pub async fn bury(self: &Arc<Self>, old: &Record) -> Result<(), String> {
         let id = UploadId(self.world.random().to_le_bytes());
-        self.write_record(self.successor(Some(old), old.key.clone(), id, Content::Deleted))
+        let tombstone = self.successor(Some(old), old.key.clone(), id, Content::Deleted);
+        self.write_record(Record { about: About::of_removal(old), ..tombstone })
             .await
             .map_err(|reason| format!("{reason}; the removal may yet take effect"))
     }
@@ -133,7 +135,7 @@ impl Store {
         if range.start >= size.max(1) {
             return Err(format!("the range starts beyond the {size} bytes of {key}").into());
         }
-        Ok(Download { size, pieces: self.content(record, range) })
+        Ok(Download { size, about: record.about.clone(), pieces: self.content(record, range) })
     }
 
     pub fn content(self: &Arc<Self>, record: Record, range: Range<u64>) -> Pieces {

@@ -4,7 +4,8 @@
 //! records need those, and an abort may run beside a join. A part's blocks therefore go only after
 //! three findings, in this order: its own record is gone, no member is writing the object, and the
 //! object does not have it. A join opens its upload before it reads the parts. So if it saw the part,
-//! it is still open at the second step or has written its record by the third.
+//! it is still open at the second step or has written its record by the third. For a member that
+//! is down, the second finding comes from its [mark](super::join_marks).
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,11 +14,10 @@ use futures::future::try_join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
-use super::message::Call;
 use super::object::{BlockId, Content, Label, MAX_BLOCKS, UploadId};
 use super::quorum::Quorum;
 use super::upload::Upload;
-use super::{Answer, Key, Record, Store, StoreError};
+use super::{Key, Record, Store, StoreError};
 
 const KIND: &str = "parts";
 
@@ -73,6 +73,8 @@ impl Part {
 impl Upload {
     /// Takes these parts as the content, and returns their records.
     pub async fn join(&mut self, parts: Vec<Key>) -> Result<Vec<Record>, StoreError> {
+        self.has_join_mark = true;
+        self.store.set_join_mark(&self.key).await?;
         let read = |key: Key| {
             let store = self.store.clone();
             async move { store.existing(&key).await }
@@ -104,13 +106,21 @@ impl Store {
     /// The second and third findings: of the parts whose records are gone, only these can be needed.
     async fn final_parts(self: &Arc<Self>, whole: &Key) -> Result<BTreeSet<UploadId>, String> {
         let members: Vec<_> = self.world.members().1.members().map(|member| member.id).collect();
-        let asked =
-            members.into_iter().map(|node| self.ask(node, None, Call::IsWriting(whole.clone())));
-        if !try_join_all(asked).await?.iter().all(|it| matches!(it, Answer::IsOpen(false))) {
+        let asked = members.into_iter().map(|member| self.may_be_joining(member, whole));
+        if try_join_all(asked).await?.contains(&true) {
             return Err(format!("{whole} is being written"));
         }
-        // A node that has been removed may have left its record on one holder.
-        self.parts_in(whole, Quorum::All(whole.signature())).await
+        // A member that was removed during a join may have left its record on one holder.
+        let reason = match self.parts_in(whole, Quorum::All(whole.signature())).await {
+            Ok(parts) => return Ok(parts),
+            Err(reason) => reason,
+        };
+        for member in self.layouts().removed_members.clone() {
+            if self.has_join_mark(member, whole).await? {
+                return Err(reason);
+            }
+        }
+        self.parts_in(whole, Quorum::Majority(whole.signature())).await
     }
 
     /// For a block that the record under its own key does not need.
@@ -136,8 +146,11 @@ impl Store {
         let mut gone = Vec::new();
         for part in parts {
             let key = whole.part(part.name);
-            let now = self.read(Quorum::Majority(key.signature()), &key).await?;
-            gone.extend(now.is_some_and(|it| it.version.upload != part.upload).then_some(part));
+            match self.read(Quorum::Majority(key.signature()), &key).await {
+                Ok(Some(now)) if now.version.upload != part.upload => gone.push(part),
+                Ok(_) => {}
+                Err(error) => tracing::debug!(%error, "leaving a part of {whole} to a sweep"),
+            }
         }
         let needed = self.final_parts(&whole).await?;
         gone.retain(|part| !needed.contains(&part.upload));

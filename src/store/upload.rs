@@ -22,16 +22,21 @@ const MISCUT: &str = "the content did not come in whole blocks";
 pub struct Upload {
     pub(super) store: Arc<Store>,
     id: UploadId,
-    key: Key,
+    pub(super) key: Key,
     pub(super) content: Content,
     /// Those to discard if it ends here.
     uncommitted: Vec<BlockId>,
+    /// Whether it may have stored a join mark that is still to be removed.
+    pub(super) has_join_mark: bool,
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
         self.store.open.lock().remove(&self.id);
         self.store.chores.discard(std::mem::take(&mut self.uncommitted), Duration::from_secs(2));
+        if self.has_join_mark {
+            self.store.chores.note_ended_join(self.key.clone());
+        }
     }
 }
 
@@ -46,6 +51,7 @@ impl Store {
             key,
             content: Content::Inline(Vec::new()),
             uncommitted: Vec::new(),
+            has_join_mark: false,
         }
     }
 
@@ -97,7 +103,15 @@ impl Upload {
         }
         store.write_record(record.clone()).await.map_err(in_doubt)?;
         old.into_iter().for_each(|old| store.discard(old, GRACE));
-        if has_blocks {
+        if self.has_join_mark {
+            // The mark goes before the caller hears, since this node may be stopped right after.
+            if let Err(error) = store.edit(vec![Edit::Fulfil(id)]).await {
+                tracing::debug!(%error, "cannot remove an intent; the next pass does");
+            }
+            self.has_join_mark = false;
+            drop(self);
+            store.clear_join_mark(record.key.clone()).await;
+        } else if has_blocks {
             tokio::spawn(async move { store.edit(vec![Edit::Fulfil(id)]).await });
         }
         Ok(record)

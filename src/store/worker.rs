@@ -14,16 +14,19 @@ use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
 use super::Key;
+use super::damage::Kept;
 use super::message::{Call, Note};
 use super::object::BlockId;
 use super::parts::Part;
 use super::{Answer, Store, Tally};
 use crate::members::{Change, NodeId};
 
-const TICK: Duration = Duration::from_secs(1);
+pub const TICK: Duration = Duration::from_secs(1);
 /// Changes that come this close together share a pass.
 const BREATH: Duration = Duration::from_millis(30);
-const SLOWEST_RETRY: Duration = Duration::from_secs(30);
+pub const SLOWEST_RETRY: Duration = Duration::from_secs(30);
+/// A long pass that keeps failing is repeated after at most this many times its own length.
+const SLOWEST_RETRY_IN_PASSES: u32 = 20;
 /// Each hour has a sweep, and a scrub of one of the 256 shards.
 const HOUR: Duration = Duration::from_secs(3600);
 const FIRST_SWEEP: Duration = Duration::from_secs(60);
@@ -35,6 +38,7 @@ pub struct Chores {
     state: Mutex<State>,
     has_work: Notify,
     has_errands: Notify,
+    has_discards: Notify,
     pub passing: tokio::sync::Mutex<()>,
 }
 
@@ -52,11 +56,35 @@ struct State {
     discards: Vec<(Instant, Vec<BlockId>)>,
     /// Parts that the object under this key may no longer need.
     doubts: Vec<(Instant, Key, Vec<Part>)>,
+    /// The objects for which this node may have left a join mark.
+    ended_joins: BTreeSet<Key>,
+    /// By the last sweep.
+    kept: Kept,
     /// The copies that the last pass found missing, and the writes that each node has missed since.
     missing: u64,
     missed: BTreeMap<NodeId, u64>,
     /// When the bytes that have been moved would have been, at the allowed rate.
     paid_until: Option<Instant>,
+}
+
+/// When to follow up a pass that could not do everything.
+struct Retry {
+    at: Instant,
+    pause: Duration,
+    /// If there are any, another pass is of no use until one of these nodes answers.
+    awaited: BTreeSet<NodeId>,
+}
+
+impl Retry {
+    /// The pause doubles with each failure in a row.
+    fn after(last: Option<Self>, pass_took: Duration, awaited: BTreeSet<NodeId>) -> Self {
+        let pause = last.map_or(TICK, |last| 2 * last.pause);
+        let pause = match awaited.is_empty() {
+            true => pause.clamp(pass_took, SLOWEST_RETRY.max(SLOWEST_RETRY_IN_PASSES * pass_took)),
+            false => pause.min(SLOWEST_RETRY),
+        };
+        Self { at: Instant::now() + pause, pause, awaited }
+    }
 }
 
 #[derive(Clone, Copy, Default)]
@@ -102,8 +130,20 @@ impl Chores {
     pub fn discard(&self, blocks: Vec<BlockId>, after: Duration) {
         if !blocks.is_empty() {
             self.state.lock().discards.push((Instant::now() + after, blocks));
-            self.has_errands.notify_one();
+            self.has_discards.notify_one();
         }
+    }
+
+    pub fn note_ended_join(&self, whole: Key) {
+        self.state.lock().ended_joins.insert(whole);
+    }
+
+    pub fn note_kept(&self, kept: Kept) {
+        self.state.lock().kept = kept;
+    }
+
+    pub fn kept(&self) -> Kept {
+        self.state.lock().kept
     }
 
     pub fn doubt(&self, whole: Key, parts: Vec<Part>, after: Duration) {
@@ -163,17 +203,29 @@ impl Store {
         futures::join!(
             self.make_passes(),
             self.run_errands(),
+            self.run_discards(),
             self.watch_disks(),
+            self.watch_index(),
+            self.mend_damage(),
             self.scrub_hourly()
         );
     }
 
     async fn make_passes(self: &Arc<Self>) {
-        let (mut retry, mut next_sweep) =
-            (None::<(Instant, Duration)>, Instant::now() + FIRST_SWEEP);
+        let mut retry = None::<Retry>;
+        let mut next_sweep = Instant::now() + FIRST_SWEEP;
         loop {
+            let due = retry.as_ref().filter(|retry| retry.at <= Instant::now());
+            if let Some(awaited) = due.map(|retry| retry.awaited.clone())
+                && !awaited.is_empty()
+            {
+                if self.any_takes_offers(&awaited).await {
+                    self.chores.want_pass();
+                }
+                retry = Some(Retry::after(retry, Duration::ZERO, awaited));
+            }
             let (view, now) = (self.layouts().view, Instant::now());
-            let next = next_sweep.min(retry.map_or(next_sweep, |(then, _)| then));
+            let next = retry.as_ref().map_or(next_sweep, |retry| retry.at.min(next_sweep));
             let is_due = {
                 let mut state = self.chores.state.lock();
                 let is_due = std::mem::take(&mut state.is_pass_wanted)
@@ -191,7 +243,8 @@ impl Store {
             }
             let sweep = next_sweep <= now;
             next_sweep = if sweep { now + HOUR } else { next_sweep };
-            let Tally { copied, reclaimed, mut trouble, is_stalled, .. } = self.pass(sweep).await;
+            let Tally { copied, reclaimed, mut trouble, is_stalled, awaited, .. } =
+                self.pass(sweep).await;
             if copied + reclaimed > 0 {
                 info!("made {copied} copies on other nodes, and released {reclaimed} here");
             }
@@ -201,15 +254,35 @@ impl Store {
                     trouble.or(self.on_disk(|store| store.disks.retire_drained()).await.err());
             }
             trouble.take_if(|_| self.layouts().view != view);
-            let pause =
-                retry.map_or(TICK, |(_, pause)| (2 * pause).min(SLOWEST_RETRY)).max(now.elapsed());
-            retry = trouble.is_some().then(|| (Instant::now() + pause, pause));
+            retry = trouble.is_some().then(|| Retry::after(retry, now.elapsed(), awaited));
             let mut state = self.chores.state.lock();
             if let Some(trouble) = trouble.as_ref().filter(|_| state.trouble.is_none()) {
                 warn!("{trouble:?}");
             }
             state.is_stalled = is_stalled && trouble.is_some();
             (state.passed, state.trouble) = (Some((view, true)), trouble);
+        }
+    }
+
+    /// An empty offer costs nothing, and fails for the same reasons as those of a pass.
+    async fn any_takes_offers(self: &Arc<Self>, nodes: &BTreeSet<NodeId>) -> bool {
+        let view = Some(self.layouts().view);
+        let offers = nodes.iter().map(|&node| self.ask(node, view, Call::Offer(Vec::new())));
+        futures::future::select_ok(offers).await.is_ok()
+    }
+
+    /// Apart from the errands, since a discard can wait minutes for a slow disk.
+    async fn run_discards(self: &Arc<Self>) {
+        loop {
+            let is_due = |(due, _): &mut (Instant, _)| *due <= Instant::now();
+            let discards = self.chores.state.lock().discards.extract_if(.., is_due).collect_vec();
+            let discard = async |(_, blocks): (_, Vec<_>)| self.tell_to_discard(&blocks).await;
+            stream::iter(discards).for_each_concurrent(DISCARDS_AT_ONCE, discard).await;
+            tokio::select! {
+                biased;
+                () = self.chores.has_discards.notified() => {}
+                () = sleep(TICK) => {}
+            }
         }
     }
 
@@ -224,22 +297,20 @@ impl Store {
             if layouts.nodes().contains(&self.me) && !self.disks.has_had_any() {
                 let _told_to_writers_if_failed = self.add_disk(super::NewDisk::StateDir).await;
             }
-            let (notes, discards) = {
-                let State { notes, discards, .. } = &mut *self.chores.state.lock();
+            let notes = {
+                let notes = &mut self.chores.state.lock().notes;
                 notes.retain(|(node, _), _| !roster.is_removed(*node));
-                let now = Instant::now();
-                (
-                    notes.keys().copied().collect_vec(),
-                    discards.extract_if(.., |(due, _)| *due <= now).collect_vec(),
-                )
+                notes.keys().copied().collect_vec()
             };
             let tell = async |(node, note)| {
                 let send = self.ask(node, None, Call::Note(note)).map(|answer| answer.is_ok());
                 self.chores.deliver((node, note), send).await;
             };
             join_all(notes.into_iter().map(tell)).await;
-            let discard = async |(_, blocks): (_, Vec<_>)| self.tell_to_discard(&blocks).await;
-            stream::iter(discards).for_each_concurrent(DISCARDS_AT_ONCE, discard).await;
+            let ended_joins = std::mem::take(&mut self.chores.state.lock().ended_joins);
+            for whole in ended_joins {
+                tokio::spawn(self.clone().clear_join_mark(whole));
+            }
             let is_due = |(due, ..): &mut (Instant, _, _)| *due <= Instant::now();
             let doubts = self.chores.state.lock().doubts.extract_if(.., is_due).collect_vec();
             let mut by_object = BTreeMap::<Key, Vec<Part>>::new();
@@ -260,7 +331,7 @@ impl Store {
                 && let Ok((has_lost, has_changed)) =
                     self.on_disk(|store| Ok(store.disks.look())).await
             {
-                if has_lost || self.index.has_met_damage() {
+                if has_lost {
                     self.ask_for_repair();
                 }
                 has_changed.then(|| self.chores.want_pass());
@@ -287,6 +358,7 @@ impl Store {
             self.is_leaving()
                 && !self.layouts().nodes().contains(&self.me)
                 && self.open.lock().is_empty()
+                && self.unannounced_damage().is_none()
         };
         let is_empty = |store: &Self| Ok(store.index.is_empty()? && store.disks.are_surely_empty());
         if is_drained() && self.on_disk(is_empty).await == Ok(true) && is_drained() {
@@ -298,6 +370,7 @@ impl Store {
         let (layouts, disks, (records, small)) =
             (self.layouts(), self.disks.reports(), self.index.totals());
         let (_, roster) = self.world.members();
+        let damage_troubles = self.damage_troubles().collect_vec();
         let state = self.chores.state.lock();
         let on_disks: u64 = disks.iter().map(|disk| disk.blocks).sum();
         let is_busy = state.is_pass_wanted || state.passed != Some((layouts.view, true));
@@ -325,6 +398,7 @@ impl Store {
                 .iter()
                 .filter_map(|disk| disk.trouble.clone())
                 .chain(self.intakes.trouble())
+                .chain(damage_troubles)
                 .chain(state.trouble.clone())
                 .collect(),
             is_settled: activity.is_empty()
@@ -395,6 +469,10 @@ impl Store {
                     }
                     other => sum.trouble = other.err(),
                 }
+            }
+            if round == 0 {
+                // The scrubs may have found damage, which all must know of before they sweep.
+                self.share_member_records().await;
             }
         }
         tallies

@@ -1,6 +1,6 @@
 //! The store on disks that fill up and fail.
 
-use std::process::Command;
+use std::process::{Command, Stdio};
 
 use crate::mounts::{Mount, private};
 use crate::support::*;
@@ -58,4 +58,34 @@ fn a_disk_that_returns_errors_is_done_without_and_its_copies_are_rebuilt() {
         &["--force"],
     );
     pool.nodes[&0].run(&["disk", "remove", &tree.at("flaky"), "--force"]).exiting(0);
+}
+
+#[test]
+fn dry_runs_of_adding_a_hung_disk_leave_the_node_answering() {
+    let tree = private(&[]);
+    let mount = Mount::fuse(&tree.mkdir("source"), &tree.mkdir("hung"), &[]);
+    let pool = Pool::new(&[1], &[]);
+    mount.signal(rustix::process::Signal::STOP);
+    // The runtime has at most one thread for each core.
+    let calls = std::thread::available_parallelism().unwrap().get().min(32) + 1;
+    let dry_run = |_| {
+        let mut command = pool.any().command(&["disk", "add", "--dry-run", &tree.at("hung")]);
+        command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
+    };
+    let is_in_statfs = |task: &std::fs::DirEntry| {
+        let call = std::fs::read_to_string(task.path().join("syscall")).unwrap_or_default();
+        call.starts_with(&format!("{} ", libc::SYS_statfs))
+    };
+
+    let clients = Vec::from_iter((0..calls).map(dry_run));
+
+    eventually("each call waits for the disk", || {
+        let tasks = std::fs::read_dir(format!("/proc/{}/task", pool.any().pid())).unwrap();
+        (tasks.flatten().filter(is_in_statfs).count() >= calls).then_some(())
+    });
+    pool.put(0, "b/key", b"content").exiting(0);
+    mount.signal(rustix::process::Signal::CONT);
+    for mut client in clients {
+        assert!(client.wait().unwrap().success());
+    }
 }

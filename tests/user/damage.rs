@@ -1,1 +1,260 @@
-//! What the store does when its index or its state directory is damaged or lost.
+//! What the store does when its index or its state directory is damaged or lost, and what it keeps
+//! of a file beside its content.
+
+use std::fs::{File, Permissions};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::path::{Path, PathBuf};
+use std::time::{Duration, SystemTime};
+
+use crate::support::*;
+
+/// Where a key is in the index: as the key of the tree, or within its record.
+#[derive(Clone, Copy, PartialEq)]
+enum Place {
+    Key,
+    Record,
+}
+
+fn index_of(setup: &Setup) -> PathBuf {
+    setup.state_dir().join("objects")
+}
+
+/// Flips a bit in place, in each copy of the key that is in such a place.
+fn flip(index: &Path, key: &str, place: Place) {
+    let bytes = std::fs::read(index).unwrap();
+    let file = File::options().write(true).open(index).unwrap();
+    let mut flipped = 0;
+    for at in memchr::memmem::find_iter(&bytes, key) {
+        // A record starts with eight bytes of magic, four of version, and the length of its key.
+        let is_in_record = bytes[at - 13..].starts_with(b"GLNC-OBJ");
+        if is_in_record == (place == Place::Record) {
+            file.write_all_at(&[bytes[at] ^ 0x10], at as u64).unwrap();
+            flipped += 1;
+        }
+    }
+    assert!(flipped > 0);
+}
+
+fn restart(pool: &mut Pool, at: usize, meanwhile: impl FnOnce(&Setup)) {
+    let setup = pool.kill(at);
+    meanwhile(&setup);
+    pool.nodes.insert(at, setup.start());
+}
+
+fn trouble(pool: &Pool, at: usize) -> String {
+    pool.any().status("trouble")[at].to_string()
+}
+
+fn files_in(dir: &str) -> usize {
+    find(&[dir]).iter().filter(|found| found.kind == 'f').count()
+}
+
+#[test]
+fn a_flipped_bit_in_a_key_is_reported_and_costs_no_object() {
+    let mut pool = Pool::new(&[1], &[]);
+    pool.fill(60);
+    let setup = pool.nodes.remove(&0).unwrap().stop();
+    flip(&index_of(&setup), "many/37", Place::Key);
+
+    pool.nodes.insert(0, setup.start());
+
+    pool.assert_is_intact();
+    assert_says(&pool.any().log(), &["objects is damaged"]);
+    assert_says(&trouble(&pool, 0), &["was damaged", "objects.damaged.1"]);
+    assert_says(
+        &pool.any().run(&["store", "check"]).exiting(0).stderr,
+        &["index of n0 was damaged"],
+    );
+    assert_eq!(pool.blocks("disks").len(), 60);
+    assert!(pool.any().setup.state_dir().join("objects.damaged.1").exists());
+}
+
+#[test]
+fn a_lost_record_with_one_copy_is_never_passed_over_and_its_block_stays_until_reclaimed() {
+    let mut pool = Pool::new(&[1], &[]);
+    pool.fill(60);
+    restart(&mut pool, 0, |setup| flip(&index_of(setup), "many/37", Place::Record));
+    let out = pool.files.at("out");
+
+    let get_all = pool.any().run(&["store", "get", "-r", "many", &out]).exiting(1);
+    assert_says(&get_all.stderr, &["may have been left out", "damaged"]);
+    assert_eq!(files_in(&out), 59);
+    let listing = pool.any().ask(&["store", "ls"]).exiting(1).json();
+    assert_eq!(listing["rows"].as_array().unwrap().len(), 59);
+    assert_says(&pool.any().run(&["store", "get", "many/37", "-"]).refusal(), &["damaged"]);
+    assert_says(
+        &pool.any().run(&["query", "SELECT COUNT(*) FROM objects"]).refusal(),
+        &["damaged"],
+    );
+    let check = pool.any().ask(&["store", "check"]).exiting(1);
+    assert_says(&check.text(), &["--trust-index", "blocks with no record are kept", ": 1, of"]);
+
+    pool.any().run(&["store", "check", "--trust-index"]).exiting(1);
+    restart(&mut pool, 0, |_| {});
+    assert_says(&pool.any().ask(&["store", "check"]).exiting(1).text(), &["--reclaim"]);
+    assert_says(&trouble(&pool, 0), &["blocks with no record are kept"]);
+    assert_eq!(pool.blocks("disks").len(), 60);
+
+    pool.any().run(&["store", "check", "--reclaim"]).exiting(0);
+    assert_eq!(pool.blocks("disks").len(), 59);
+    assert_eq!(pool.any().rows(&["store", "ls"]).as_array().unwrap().len(), 59);
+    assert!(!trouble(&pool, 0).contains("damaged"));
+}
+
+#[test]
+fn damage_under_a_running_node_is_found_by_a_check_and_mended_from_replicas() {
+    let mut pool = Pool::new(&[1, 1, 1], &[]);
+    pool.fill(40);
+    pool.any().run(&["store", "check"]).exiting(0);
+    flip(&index_of(&pool.nodes[&0].setup), "many/37", Place::Record);
+
+    let check = pool.any().run(&["store", "check"]).exiting(0);
+
+    assert_says(&check.stderr, &["index of n0 was damaged"]);
+    pool.kill(1);
+    pool.assert_is_intact();
+}
+
+#[test]
+fn a_missing_index_is_mended_from_a_replica_with_no_command() {
+    let mut pool = Pool::new(&[1, 1], &[]);
+    pool.fill(20);
+
+    restart(&mut pool, 0, |setup| {
+        std::fs::remove_file(index_of(setup)).unwrap();
+        std::fs::remove_file(setup.state_dir().join("objects-manifest")).unwrap();
+    });
+
+    eventually("it is mended", || trouble(&pool, 0).contains("in use again").then_some(()));
+    pool.assert_is_intact();
+    assert_eq!(pool.blocks("disks").len(), 40);
+}
+
+#[test]
+fn blocks_on_other_nodes_stay_when_their_records_are_lost_even_after_that_node_has_left() {
+    let mut pool = Pool::new(&[1, 1], &["--replicas=1"]);
+    pool.fill(40);
+    restart(&mut pool, 0, |setup| std::fs::write(index_of(setup), b"").unwrap());
+    pool.any().await_up(2);
+
+    pool.any().run(&["store", "check"]).exiting(1);
+    pool.any().run(&["store", "check", "--trust-index"]).exiting(1);
+    pool.any().run(&["node", "remove", "n0"]).exiting(0);
+    eventually("n0 has left", || (pool.any().status("node") == ["n1"]).then_some(()));
+    pool.kill(0);
+    pool.any().run(&["store", "check"]).exiting(1);
+    assert_eq!(pool.blocks("disks/1").len(), 40);
+
+    pool.any().run(&["store", "check", "--reclaim"]).exiting(0);
+    let survivors = pool.any().rows(&["store", "ls"]).as_array().unwrap().len();
+    assert!((1..40).contains(&survivors));
+    assert_eq!(pool.blocks("disks/1").len(), survivors);
+}
+
+#[test]
+fn blocks_stay_when_the_node_with_their_records_is_given_up() {
+    let mut pool = Pool::new(&[1, 1], &["--replicas=1"]);
+    pool.fill(60);
+    let blocks = pool.blocks("disks/1").len();
+    pool.kill(0);
+    assert_says(&pool.any().run(&["store", "check", "--reclaim"]).refusal(), &["down", "n0"]);
+
+    pool.any().run(&["node", "remove", "n0", "--force"]).exiting(0);
+    pool.settle();
+
+    assert_says(&pool.any().ask(&["store", "check"]).exiting(1).text(), &["no record are kept"]);
+    assert_eq!(pool.blocks("disks/1").len(), blocks);
+}
+
+#[test]
+fn a_disk_that_outlives_its_state_keeps_its_blocks_and_nothing_advises_deleting_them() {
+    let mut pool = Pool::new(&[1], &[]);
+    pool.fill(5);
+    restart(&mut pool, 0, |setup| {
+        for name in ["objects", "objects-manifest", "disks"] {
+            std::fs::remove_file(setup.state_dir().join(name)).unwrap();
+        }
+    });
+    pool.any().run(&["store", "check"]).exiting(1);
+    assert_says(&pool.any().run(&["store", "get", "many/1", "-"]).refusal(), &["damaged"]);
+
+    let setup = pool.kill(0);
+    std::fs::remove_dir_all(setup.state_dir()).unwrap();
+    let foreign_disk = setup.clone().refusal();
+    std::fs::write(pool.files.at("disks/0/glance-store/disk"), b"rot").unwrap();
+    let damaged_mark = setup.clone().refusal();
+
+    assert_says(&foreign_disk, &["state directory was lost", "keep them"]);
+    assert_says(&damaged_mark, &["move that one file aside"]);
+    for word in ["delete", "remove", "empty", "wipe"] {
+        assert!(!foreign_disk.contains(word) && !damaged_mark.contains(word), "{word}");
+    }
+    std::fs::rename(pool.files.at("disks/0/glance-store/disk"), pool.files.at("aside")).unwrap();
+    setup.start().run(&["store", "check"]).exiting(1);
+    assert_eq!(pool.blocks("disks").len(), 5);
+}
+
+fn mode_and_date(path: &str) -> (String, SystemTime) {
+    let metadata = std::fs::metadata(path).unwrap();
+    (format!("{:o}", metadata.mode() & 0o7777), metadata.modified().unwrap())
+}
+
+fn set_mode(path: &str, mode: u32) {
+    std::fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
+}
+
+#[test]
+fn modes_and_dates_of_files_and_directories_come_back_without_setuid() {
+    let pool = Pool::new(&[1], &[]);
+    let files = &pool.files;
+    let entries = [
+        ("/secret", 0o600, "600"),
+        ("/shared", 0o666, "666"),
+        ("/program", 0o6755, "755"),
+        ("/private/deep/notes", 0o444, "444"),
+        ("/private/deep", 0o775, "775"),
+        ("/private", 0o700, "700"),
+        ("", 0o750, "750"),
+    ];
+    for (number, (name, ..)) in entries[..4].iter().enumerate() {
+        files.write(format!("in{name}"), 3000 * number);
+    }
+    let date = |number: usize| match number {
+        0 => SystemTime::UNIX_EPOCH - Duration::new(86_400, 5),
+        _ => SystemTime::UNIX_EPOCH + Duration::new(1_000_000_000 + number as u64, 123_456_789),
+    };
+    for (number, (name, mode, _)) in entries.iter().enumerate() {
+        files.touch(&format!("in{name}"), date(number));
+        set_mode(&files.at(&format!("in{name}")), *mode);
+    }
+
+    pool.any().run(&["store", "put", "-r", &files.at("in"), "b/tree"]).exiting(0);
+    pool.any().run(&["store", "get", "-r", "b/tree", &files.at("out")]).exiting(0);
+
+    for (number, (name, _, mode)) in entries.iter().enumerate() {
+        let restored = mode_and_date(&files.at(&format!("out{name}")));
+        assert_eq!(restored, (mode.to_string(), date(number)), "{name}");
+    }
+    assert_eq!(pool.any().rows(&["store", "ls"]).as_array().unwrap().len(), 4);
+}
+
+#[test]
+fn a_single_file_keeps_its_mode_and_date_and_never_opens_up_the_file_that_it_replaces() {
+    let pool = Pool::new(&[1], &[]);
+    let [source, new, private, part] =
+        ["source", "new", "private", "part"].map(|name| pool.files.at(name));
+    pool.files.write("source", 9000);
+    pool.files.write("private", 1);
+    pool.files.touch("source", SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000));
+    set_mode(&source, 0o640);
+    set_mode(&private, 0o600);
+
+    pool.any().run(&["store", "put", &source, "b/file"]).exiting(0);
+    pool.any().run(&["store", "get", "b/file", &new]).exiting(0);
+    pool.any().run(&["store", "get", "b/file", &private]).exiting(0);
+    pool.any().run(&["store", "get", "b/file", &part, "--range=0-9"]).exiting(0);
+
+    assert_eq!(mode_and_date(&new), mode_and_date(&source));
+    assert_eq!(mode_and_date(&private).0, "600");
+    assert_eq!(std::fs::metadata(&part).unwrap().mode() & 0o7137, 0);
+}

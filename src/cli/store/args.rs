@@ -12,7 +12,7 @@ use crate::store::DiskSpec;
 
 #[derive(Subcommand)]
 pub enum StoreCommand {
-    /// Store a file. It returns once a majority of the copies are on disk
+    /// Store a file, with its mode and date. It returns once a majority of the copies are on disk
     Put {
         /// - is standard input
         file: PathBuf,
@@ -60,7 +60,14 @@ pub enum StoreCommand {
         key: OsString,
     },
     /// Read every copy, mend those that are missing or rotten, and reclaim space
-    Check,
+    Check {
+        /// Where a damaged index cannot be mended, go on with its salvaged records; keep all blocks
+        #[arg(long)]
+        trust_index: bool,
+        /// As --trust-index, and delete for good the blocks that were kept for lack of a record
+        #[arg(long)]
+        reclaim: bool,
+    },
     /// Set the number of copies of each object
     Replicas {
         /// From 1 to 7

@@ -1,6 +1,7 @@
 //! `put -r`, `get -r` and `rm -r`: many objects at once.
 
 use std::cell::{Cell, RefCell};
+use std::collections::HashMap;
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
@@ -8,8 +9,10 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail, ensure};
 use futures::future::try_join_all;
 
+use super::attributes::{Attributes, ModeAndDate};
+use super::directories::Directories;
 use super::session::Session;
-use super::{key, transfer};
+use super::{key, listing_outcome, transfer};
 use crate::cli::Outcome;
 use crate::net::{self, Order};
 use crate::output::say;
@@ -69,8 +72,10 @@ pub async fn put(node: &Path, dir: &Path, prefix: &OsStr) -> Result<Outcome> {
     let (mut files, mut dirs, prefix) = (Vec::new(), vec![dir.to_path_buf()], as_prefix(prefix));
     key([&prefix[..], b"name"].concat())?;
     let mut worst = Outcome::Complete;
+    let mut dir_attributes = HashMap::new();
     while let Some(next) = dirs.pop() {
         let mut read = || {
+            dir_attributes.insert(next.clone(), ModeAndDate::of(&std::fs::metadata(&next)?));
             for entry in std::fs::read_dir(&next)? {
                 let (about, path) =
                     entry.and_then(|entry| Ok((entry.metadata()?, entry.path())))?;
@@ -94,80 +99,62 @@ pub async fn put(node: &Path, dir: &Path, prefix: &OsStr) -> Result<Outcome> {
     bar.set_length(files.iter().map(|(_, size)| size).sum());
     let put = async |session: &mut Session, file: PathBuf| {
         let key = key([&prefix, file.strip_prefix(dir)?.as_os_str().as_bytes()].concat());
-        let stored = async { transfer::put(session, &file, key?, &bar).await };
+        let parents = file.ancestors().skip(1).map_while(|parent| dir_attributes.get(parent));
+        let parents = parents.copied().collect();
+        let stored = async { transfer::put(session, &file, key?, parents, &bar).await };
         stored.await.with_context(|| format!("{file:?}"))
     };
     Ok(each(node, files, put).await?.max(worst))
 }
 
-async fn under(node: &Path, prefix: &[u8]) -> Result<Vec<(Key, u64)>> {
+/// Returns the keys and sizes of the objects under a prefix, and whether those are surely all.
+async fn under(node: &Path, prefix: &[u8]) -> Result<(Vec<(Key, u64)>, Outcome)> {
     let (mut objects, list) =
         (Vec::new(), Order::List { prefix: prefix.into(), after: Vec::new() });
+    let mut warning = None;
     let note = |outcome| {
-        if let net::Outcome::Page(page) = outcome {
-            objects
-                .extend(page.into_iter().map(|Listed { key, size, .. }| (key, size.unwrap_or(0))));
+        match outcome {
+            net::Outcome::Page(page) => objects
+                .extend(page.into_iter().map(|Listed { key, size, .. }| (key, size.unwrap_or(0)))),
+            net::Outcome::Warning(reason) => warning = Some(reason),
+            _ => {}
         }
         Ok(true)
     };
     Session::open(node).await?.follow(&list, note).await?;
-    ensure!(
-        !objects.is_empty(),
-        "no key starts with {:?}; `glance store ls` lists them",
-        OsStr::from_bytes(prefix)
-    );
-    Ok(objects)
+    if objects.is_empty() {
+        let prefix = OsStr::from_bytes(prefix);
+        match warning {
+            Some(reason) => bail!("cannot tell which keys start with {prefix:?}: {reason}"),
+            None => bail!("no key starts with {prefix:?}; `glance store ls` lists them"),
+        }
+    }
+    Ok((objects, listing_outcome(warning)))
 }
 
 pub async fn get(node: &Path, prefix: &OsStr, dir: &Path) -> Result<Outcome> {
     let (prefix, bar) = (as_prefix(prefix), transfer::progress());
     ensure!(dir.as_os_str() != "-", "-r needs a directory to write in");
-    let mut objects = under(node, &prefix).await?;
-    std::fs::create_dir_all(dir).with_context(|| format!("cannot make {dir:?}"))?;
+    let (mut objects, listing) = under(node, &prefix).await?;
+    let directories = Directories::under(dir)?;
     // S3 clients mark a directory with an empty object whose key ends in a slash.
     objects.retain(|(key, size)| {
         let marker = Some(&key.bytes()[prefix.len()..])
             .filter(|_| *size == 0 && key.bytes().ends_with(b"/"));
-        marker.is_none_or(|name| place(dir, &[name, b"x"].concat()).is_err())
+        marker.is_none_or(|name| directories.place(&[name, b"x"].concat(), &[]).is_err())
     });
     bar.set_length(objects.iter().map(|(_, size)| size).sum());
     let get = async |session: &mut Session, key: Key| {
-        let fetched = async {
-            transfer::get(
-                session,
-                &key,
-                0..u64::MAX,
-                &place(dir, &key.bytes()[prefix.len()..])?,
-                &bar,
-            )
-            .await
+        let place = |attributes: Option<&Attributes>| {
+            let parents = attributes.map_or(&[][..], |attributes| &attributes.parents);
+            directories.place(&key.bytes()[prefix.len()..], parents)
         };
-        fetched.await.with_context(|| key.to_string())
+        let fetched = transfer::get(session, &key, transfer::WHOLE, place, &bar).await;
+        fetched.with_context(|| key.to_string())
     };
-    each(node, objects, get).await
-}
-
-/// Makes the directories for a name, which can lead nowhere but beneath `dir`.
-fn place(dir: &Path, name: &[u8]) -> Result<PathBuf> {
-    let (mut place, mut parts) = (dir.to_path_buf(), name.split(|&byte| byte == b'/').peekable());
-    ensure!(
-        parts.clone().all(is_file_name),
-        "that key cannot be a path; get it alone, with a FILE"
-    );
-    while let Some(part) = parts.next() {
-        place.push(OsStr::from_bytes(part));
-        match (std::fs::symlink_metadata(&place), parts.peek().is_some()) {
-            (Err(_), true) => {
-                std::fs::create_dir(&place).with_context(|| format!("cannot make {place:?}"))?
-            }
-            (Err(_), false) => {}
-            (Ok(found), is_dir) => ensure!(
-                if is_dir { found.is_dir() } else { found.is_file() },
-                "{place:?} is in the way; get it alone, with a FILE"
-            ),
-        }
-    }
-    Ok(place)
+    let fetched = each(node, objects, get).await;
+    directories.restore();
+    Ok(fetched?.max(listing))
 }
 
 pub fn is_file_name(part: &[u8]) -> bool {
@@ -175,9 +162,9 @@ pub fn is_file_name(part: &[u8]) -> bool {
 }
 
 pub async fn remove(node: &Path, prefix: &OsStr) -> Result<Outcome> {
-    let objects = under(node, &as_prefix(prefix)).await?.into_iter().map(|(key, _)| (key, 0));
-    each(node, objects.collect(), async |session, key| {
-        session.order(&Order::Remove(key)).await.map(drop)
-    })
-    .await
+    let (objects, listing) = under(node, &as_prefix(prefix)).await?;
+    let jobs = objects.into_iter().map(|(key, _)| (key, 0)).collect();
+    let remove =
+        async |session: &mut Session, key| session.order(&Order::Remove(key)).await.map(drop);
+    Ok(each(node, jobs, remove).await?.max(listing))
 }

@@ -1,6 +1,8 @@
 //! `store` and `disk`, and the changes of `node` that may move objects.
 
 mod args;
+mod attributes;
+mod directories;
 mod keys;
 mod many;
 mod session;
@@ -10,7 +12,7 @@ use std::ffi::{OsStr, OsString};
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::{Path, PathBuf};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Context, Result, anyhow, ensure};
 use jiff::tz::TimeZone;
 
 pub use args::{DiskCommand, StoreCommand};
@@ -76,7 +78,7 @@ pub fn run(command: StoreCommand, shared: &Shared) -> Result<Outcome> {
                     .filter(|name| given.as_bytes().ends_with(b"/") && *name != "-");
                 let key = key([given.as_bytes(), name.unwrap_or_default().as_bytes()].concat())?;
                 bar.set_length(std::fs::metadata(&file).map_or(0, |about| about.len()));
-                transfer::put(session, &file, key, &bar).await?;
+                transfer::put(session, &file, key, Vec::new(), &bar).await?;
             }
             StoreCommand::Get { key, file, recursive: true, .. } => {
                 return many::get(
@@ -95,7 +97,8 @@ pub fn run(command: StoreCommand, shared: &Shared) -> Result<Outcome> {
                     Some(dir) if dir.is_dir() => dir.join(last_part(key.bytes())?),
                     given => given.map_or_else(|| last_part(key.bytes()), Ok)?,
                 };
-                transfer::get(session, &key, range.unwrap_or(0..u64::MAX), &target, &bar).await?;
+                let range = range.unwrap_or(transfer::WHOLE);
+                transfer::get(session, &key, range, |_| Ok(target.clone()), &bar).await?;
             }
             StoreCommand::Ls { prefix, after, limit } => {
                 return list(session, [prefix, after], limit, shared).await;
@@ -107,7 +110,14 @@ pub fn run(command: StoreCommand, shared: &Shared) -> Result<Outcome> {
             StoreCommand::Where { key: given } => {
                 return locate(session, key(given.into_vec())?, shared).await;
             }
-            StoreCommand::Check => return check(session, shared).await,
+            StoreCommand::Check { trust_index, reclaim } => {
+                if reclaim {
+                    session.order(&Order::Reclaim).await.context("cannot --reclaim")?;
+                } else if trust_index {
+                    session.order(&Order::TrustIndexes).await.context("cannot --trust-index")?;
+                }
+                return check(session, shared).await;
+            }
             StoreCommand::Replicas { count, caution } => {
                 say(said(session, Order::Reshape(Reshape::Replicas(count), caution)).await?)
             }
@@ -148,8 +158,16 @@ async fn list(
     let [prefix, after] = bounds.map(|given| given.unwrap_or_default().into_vec());
     let mut table = Table::new(shared, &[("key", Type::Text), ("size", Type::Bytes)])?;
     let mut left = limit.unwrap_or(usize::MAX);
+    let mut warning = None;
     let show = |outcome| {
-        let net::Outcome::Page(page) = outcome else { return Err(unexpected()) };
+        let page = match outcome {
+            net::Outcome::Page(page) => page,
+            net::Outcome::Warning(reason) => {
+                warning = Some(reason);
+                return Ok(true);
+            }
+            _ => return Err(unexpected()),
+        };
         table.add(
             page.iter()
                 .take(left)
@@ -159,7 +177,14 @@ async fn list(
         Ok(left > 0)
     };
     session.follow(&Order::List { prefix, after }, show).await?;
-    table.end(Outcome::Complete)
+    table.end(listing_outcome(warning))
+}
+
+/// Shows the node's warning about a listing, if it gave one.
+fn listing_outcome(warning: Option<String>) -> Outcome {
+    let Some(reason) = warning else { return Outcome::Complete };
+    say(format!("glance: objects may have been left out: {reason}"));
+    Outcome::SomethingMissing
 }
 
 async fn locate(session: &mut Session, key: Key, shared: &Shared) -> Result<Outcome> {
@@ -216,6 +241,7 @@ async fn check(session: &mut Session, shared: &Shared) -> Result<Outcome> {
                     ))
                 });
             }
+            net::Outcome::Warning(warning) => say(format!("glance: {warning}")),
             _ => return Err(unexpected()),
         }
         Ok(true)

@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 use anyhow::{Result, bail};
 
 use crate::cli::client::{self, lost};
-use crate::net::{Channel, NetError, Order, Outcome, Request};
+use crate::net::{Channel, Extended, Extension, NetError, Order, Outcome, Request};
 
 pub struct Session {
     channel: Channel,
@@ -17,12 +17,22 @@ impl Session {
         Ok(Self { channel: client::open(dir, Request::Orders).await?, dir: dir.into() })
     }
 
-    /// A node that has stopped listening has said why.
     pub async fn send(&mut self, order: &Order, body: &[u8]) -> Result<()> {
+        self.send_extended(order, &Extension::default(), body).await
+    }
+
+    /// A node that has stopped listening has said why.
+    pub async fn send_extended(
+        &mut self,
+        order: &Order,
+        extension: &Extension,
+        body: &[u8],
+    ) -> Result<()> {
+        let head = (order, extension);
         let Channel { sender, receiver } = &mut self.channel;
         // Its heartbeats are read meanwhile, so that a long put does not fill the socket with them.
         let outcome = {
-            let mut sending = std::pin::pin!(sender.freight(order, body));
+            let mut sending = std::pin::pin!(sender.freight(&head, body));
             loop {
                 tokio::select! {
                     biased;
@@ -42,19 +52,21 @@ impl Session {
     }
 
     /// It is never a failure.
-    pub async fn next(&mut self) -> Result<(Outcome, Vec<u8>)> {
+    pub async fn next(&mut self) -> Result<Extended<Outcome>> {
         loop {
-            match self.channel.receiver.freight().await.map_err(|error| lost(&self.dir, error))? {
-                (Outcome::Working, _) => {}
-                (Outcome::Failed(error), _) => bail!(error),
-                other => return Ok(other),
+            let next = self.channel.receiver.extended_freight().await;
+            let next = next.map_err(|error| lost(&self.dir, error))?;
+            match next.head {
+                Outcome::Working => {}
+                Outcome::Failed(error) => bail!(error),
+                _ => return Ok(next),
             }
         }
     }
 
     pub async fn order(&mut self, order: &Order) -> Result<Outcome> {
         self.send(order, &[]).await?;
-        Ok(self.next().await?.0)
+        Ok(self.next().await?.head)
     }
 
     /// Shows each outcome but the last, until `each` says that it has had enough.
@@ -65,7 +77,7 @@ impl Session {
     ) -> Result<()> {
         let mut outcome = self.order(order).await?;
         while !matches!(outcome, Outcome::Done) && each(outcome)? {
-            outcome = self.next().await?.0;
+            outcome = self.next().await?.head;
         }
         Ok(())
     }

@@ -9,12 +9,14 @@
 //! | [`tests`] | run the clients through crashes, partitions and changes of layout |
 //! | [`planted`] | break the store on purpose, to show that such a run then fails |
 //! | [`bad_disks`], [`clocks`] | stories of disks that hang or are full, and of wrong clocks |
+//! | [`recovery`] | stories of background work while a node is down |
 
 mod bad_disks;
 mod clients;
 mod clocks;
 mod oracle;
 mod planted;
+mod recovery;
 mod tests;
 
 use std::sync::Arc;

@@ -29,7 +29,8 @@ impl Stored for Mark {
     const FILE: &str = "disk";
     const MAGIC: [u8; 8] = *b"GLNC-DSK";
     const VERSION: u32 = 1;
-    const REMEDY: &str = "delete it, and add the disk again";
+    const REMEDY: &str =
+        "leave the blocks beside it alone: move that one file aside, and add the disk again";
 }
 
 // An older version would take newer labels for rot, so it must refuse their whole disk.
@@ -100,6 +101,19 @@ impl Disk {
     pub fn found_mark(&self) -> io::Result<Mark> {
         let file = self.dir.join(Mark::FILE);
         envelope::unseal(&self.medium.read(&file, None)?, &file).map_err(io::Error::other)
+    }
+
+    pub fn has_blocks(&self) -> io::Result<bool> {
+        let shards = match self.shards_present() {
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
+            shards => shards?,
+        };
+        for shard in shards {
+            if self.medium.list(&self.shard(shard))?.iter().any(|name| parse(name).is_some()) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     pub fn format(&self) -> io::Result<()> {

@@ -2,8 +2,9 @@
 
 use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
-use std::os::unix::fs::{DirBuilderExt, OpenOptionsExt};
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
+use std::sync::Arc;
 
 /// No name that comes, goes or changes is durable until its directory has been synced.
 pub trait Medium: Send + Sync {
@@ -19,13 +20,8 @@ pub trait Medium: Send + Sync {
     fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
     /// The bytes of the file system, and those that are free.
     fn space(&self, dir: &Path) -> io::Result<(u64, u64)>;
-    fn database(&self, file: &Path, builder: &redb::Builder)
-    -> Result<redb::Database, redb::Error>;
-
-    /// Opens it for reading only, which takes that it was closed properly.
-    fn closed_database(&self, _file: &Path) -> Option<redb::ReadOnlyDatabase> {
-        None
-    }
+    /// Opens a file that exists, to read and write it in place.
+    fn open(&self, file: &Path) -> io::Result<Arc<dyn OpenFile>>;
 
     /// A crash leaves the old file or the new one, whole.
     fn replace(&self, dir: &Path, name: &str, content: &[u8]) -> io::Result<()> {
@@ -34,6 +30,20 @@ pub trait Medium: Send + Sync {
         self.rename(&draft, &dir.join(name))?;
         self.sync_dir(dir)
     }
+}
+
+/// A file that is read and written in place. No write is durable until it has been synced.
+pub trait OpenFile: Send + Sync {
+    fn length(&self) -> io::Result<u64>;
+    /// Fills `out`, or fails with `UnexpectedEof`.
+    fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()>;
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn set_len(&self, length: u64) -> io::Result<()>;
+    fn sync(&self) -> io::Result<()>;
+    /// Whether `path` still names this file.
+    fn is_at(&self, path: &Path) -> io::Result<bool>;
+    /// Asks that later reads come from the disk.
+    fn drop_cache(&self) {}
 }
 
 pub struct FileSystem;
@@ -90,36 +100,46 @@ impl Medium for FileSystem {
         Ok((about.f_blocks * about.f_frsize, about.f_bavail * about.f_frsize))
     }
 
-    fn database(
-        &self,
-        file: &Path,
-        builder: &redb::Builder,
-    ) -> Result<redb::Database, redb::Error> {
-        // redb refuses for ever a file whose making was cut short.
-        if !file.try_exists()? {
-            let draft = file.with_extension("new");
-            self.write(&draft, &[])?;
-            drop(builder.create(&draft)?);
-            self.rename(&draft, file)?;
-        }
-        // After a failed sync the cache holds pages that the disk lacks, and redb would believe them.
-        let opened = File::open(file)?;
-        opened.sync_all()?;
-        let _only_advice = rustix::fs::fadvise(&opened, 0, None, rustix::fs::Advice::DontNeed);
-        Ok(builder.open(file)?)
-    }
-
-    fn closed_database(&self, file: &Path) -> Option<redb::ReadOnlyDatabase> {
-        redb::Builder::new().open_read_only(file).ok()
+    fn open(&self, file: &Path) -> io::Result<Arc<dyn OpenFile>> {
+        Ok(Arc::new(RealFile(OpenOptions::new().read(true).write(true).open(file)?)))
     }
 }
 
-#[test]
-fn an_index_whose_making_was_cut_short_is_made_again() {
-    let dir = tempfile::tempdir().unwrap();
-    std::fs::write(dir.path().join("objects.new"), [0; 8192]).unwrap();
+struct RealFile(File);
 
-    FileSystem.database(&dir.path().join("objects"), &redb::Builder::new()).unwrap();
+impl OpenFile for RealFile {
+    fn length(&self) -> io::Result<u64> {
+        Ok(self.0.metadata()?.len())
+    }
 
-    assert_eq!(FileSystem.list(dir.path()).unwrap(), ["objects"]);
+    fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.0.read_exact_at(out, offset)
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        self.0.write_all_at(bytes, offset)
+    }
+
+    fn set_len(&self, length: u64) -> io::Result<()> {
+        self.0.set_len(length)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.0.sync_data()
+    }
+
+    fn is_at(&self, path: &Path) -> io::Result<bool> {
+        let named = match std::fs::metadata(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(false),
+            named => named?,
+        };
+        let own = self.0.metadata()?;
+        Ok(named.dev() == own.dev() && named.ino() == own.ino())
+    }
+
+    fn drop_cache(&self) {
+        if let Err(error) = rustix::fs::fadvise(&self.0, 0, None, rustix::fs::Advice::DontNeed) {
+            tracing::debug!(%error, "cannot drop a file's cache, so reads may come from memory");
+        }
+    }
 }

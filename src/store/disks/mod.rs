@@ -16,7 +16,7 @@ use tracing::warn;
 
 #[cfg(any(test, feature = "lab"))]
 pub use disk::inspect;
-pub use medium::{FileSystem, Medium};
+pub use medium::{FileSystem, Medium, OpenFile};
 pub use rack::DiskReport;
 pub use spec::{DiskSpec, NewDisk};
 

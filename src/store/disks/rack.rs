@@ -56,7 +56,7 @@ impl Stored for List {
     const FILE: &str = "disks";
     const MAGIC: [u8; 8] = *b"GLNC-DKS";
     const VERSION: u32 = 1;
-    const REMEDY: &str = "delete it, and start with a --disk for each disk";
+    const REMEDY: &str = "move that one file aside, and start with a --disk for each disk";
 
     fn is_sound(&self) -> bool {
         let fits = |share| {
@@ -220,6 +220,14 @@ impl Rack {
     }
 }
 
+fn belongs_to_another_node(path: &Path) -> String {
+    format!(
+        "{path:?} holds the blocks of another node, or of this one before its state directory was \
+         lost. They may be the only copies, so keep them. Start with the --state-dir that belongs \
+         to them, or give another directory as the disk"
+    )
+}
+
 impl Disks {
     pub fn open(
         me: NodeId,
@@ -264,8 +272,20 @@ impl Disks {
         self.rack().list.entries.iter().any(|entry| entry.path == path && entry.duty != Duty::InUse)
     }
 
-    /// One that is known only takes the new figures.
-    pub fn add(&self, new: NewDisk, seed: u64) -> Result<(), String> {
+    pub fn file_system_size(&self, path: &Path) -> Result<u64, String> {
+        let space = self.medium.space(path);
+        let (size, _) = space.map_err(|error| format!("cannot use {path:?} as a disk: {error}"))?;
+        Ok(size)
+    }
+
+    /// One that is known only takes the new figures. If one that is not known has blocks on it,
+    /// `protect_blocks` is called before any sweep can see them.
+    pub fn add(
+        &self,
+        new: NewDisk,
+        seed: u64,
+        protect_blocks: impl FnOnce(&Path) -> Result<(), String>,
+    ) -> Result<(), String> {
         let (is_implied, is_flag) =
             (matches!(new, NewDisk::StateDir), matches!(new, NewDisk::Flagged(_)));
         let DiskSpec { path, capacity, bandwidth } = match new {
@@ -279,6 +299,7 @@ impl Disks {
             if is_implied && !list.entries.is_empty() {
                 return Ok(());
             }
+            let known_seeds = list.entries.iter().map(|entry| entry.seed).collect_vec();
             list.entries.retain(|entry| entry.path != path || entry.duty != Duty::Removed);
             if let Some(known) = list.entries.iter_mut().find(|entry| entry.path == path) {
                 if is_flag && std::mem::replace(&mut known.flagged, figures) == figures {
@@ -292,7 +313,7 @@ impl Disks {
             let mut disk = Disk::new(self.medium.clone(), &path, Mark { node: self.me, seed });
             match disk.found_mark() {
                 Ok(mark) if mark.node != self.me => {
-                    return Err(format!("{path:?} holds the blocks of another node; give another directory, or delete its glance-store"));
+                    return Err(belongs_to_another_node(&path));
                 }
                 Ok(mark) => disk.mark = mark,
                 Err(error) if error.kind() == ErrorKind::NotFound => disk.format().map_err(cannot)?,
@@ -302,6 +323,9 @@ impl Disks {
             if let Some(moved) = list.entries.iter_mut().find(|it| it.seed == disk.mark.seed && it.duty != Duty::Removed) {
                 moved.path = path;
                 return Ok(());
+            }
+            if !known_seeds.contains(&disk.mark.seed) && disk.has_blocks().map_err(cannot)? {
+                protect_blocks(&path)?;
             }
             let (total, _) = disk.space();
             let capacity = capacity.unwrap_or(if is_implied { total - total / 5 } else { total }).max(1);
@@ -331,7 +355,7 @@ impl Disks {
             let is_spent = force && bay.is_draining() && bay.disk.blocks.load(Relaxed) <= rotten as u64;
             let duty = if bay.trouble().is_some() || is_spent { Duty::Removed } else { Duty::Draining };
             list.entries.iter_mut().filter(|it| it.path == path && !dry_run).for_each(|it| it.duty = duty);
-            self.has_lost.fetch_or(duty == Duty::Removed, Relaxed);
+            self.has_lost.fetch_or(duty == Duty::Removed && !dry_run, Relaxed);
             Ok(())
         })?;
         Ok(bytes)

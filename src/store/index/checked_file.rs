@@ -1,0 +1,174 @@
+//! Detects damage to the index while it is open.
+//!
+//! redb verifies its own checksums when it opens a file, but not on ordinary reads. This layer
+//! beneath it remembers a checksum of each page that was read or written, and fails any later read
+//! that gives other bytes. So redb never acts on a damaged page, nor copies one into a new commit.
+
+use std::io::{self, ErrorKind};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::Mutex;
+use redb::{BackendError, StorageBackend};
+
+use crate::store::OpenFile;
+
+/// The size of redb's pages. It reads and writes whole ones, except for the file's header.
+const PAGE_SIZE: usize = 4096;
+
+pub struct CheckedFile {
+    pub file: Arc<dyn OpenFile>,
+    /// The CRC-32 of each page, by its number, if it is known.
+    checksums: Mutex<Vec<Option<u32>>>,
+    /// The header as it was last written. The lock is held during every write, so that
+    /// [`Self::verify`] never sees half of one.
+    header: Mutex<Vec<u8>>,
+    damage: OnceLock<String>,
+    has_io_error: AtomicBool,
+}
+
+/// Whether a read failed because those bytes are gone, and not because the disk is unavailable.
+pub fn is_unreadable(error: &io::Error) -> bool {
+    error.kind() == ErrorKind::UnexpectedEof || error.raw_os_error() == Some(libc::EIO)
+}
+
+impl CheckedFile {
+    pub fn new(file: Arc<dyn OpenFile>) -> Arc<Self> {
+        Arc::new(Self {
+            file,
+            checksums: Mutex::default(),
+            header: Mutex::default(),
+            damage: OnceLock::new(),
+            has_io_error: AtomicBool::new(false),
+        })
+    }
+
+    pub fn backend(self: &Arc<Self>) -> impl StorageBackend + use<> {
+        Backend(self.clone())
+    }
+
+    /// Decides whether a failure of redb means damage, and if so returns the first reason given.
+    /// The file then takes no more writes, since they could overwrite what can still be salvaged.
+    pub fn blame(&self, reason: &str) -> Option<String> {
+        if !self.has_io_error.load(Relaxed) {
+            self.damage.get_or_init(|| reason.into());
+        }
+        self.damage.get().cloned()
+    }
+
+    /// Reads every known page from the disk, and fails if one has changed.
+    pub fn verify(&self) -> io::Result<()> {
+        self.file.drop_cache();
+        let mut bytes = [0; PAGE_SIZE];
+        let page_count = self.checksums.lock().len();
+        for page in 0..page_count {
+            let _no_writes = self.header.lock();
+            let is_known = self.checksums.lock().get(page).is_some_and(Option::is_some);
+            if is_known {
+                self.read((page * PAGE_SIZE) as u64, &mut bytes)?;
+            }
+        }
+        let header = self.header.lock();
+        let mut found = vec![0; header.len()];
+        self.read(0, &mut found)?;
+        if found != *header {
+            return Err(self.report_damage("its header has changed".into()));
+        }
+        Ok(())
+    }
+
+    fn report_damage(&self, reason: String) -> io::Error {
+        io::Error::other(self.damage.get_or_init(|| reason).clone())
+    }
+
+    /// Runs a call on the file, unless that is damaged, and remembers whether it failed.
+    pub fn call<T>(&self, call: impl FnOnce(&dyn OpenFile) -> io::Result<T>) -> io::Result<T> {
+        if let Some(reason) = self.damage.get() {
+            return Err(io::Error::other(reason.clone()));
+        }
+        call(&*self.file).inspect_err(|_| self.has_io_error.store(true, Relaxed))
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        match self.call(|file| file.read_at(offset, out)) {
+            Err(error) if is_unreadable(&error) => {
+                return Err(self.report_damage(format!("byte {offset} cannot be read: {error}")));
+            }
+            outcome => outcome?,
+        }
+        for (page, checksum) in whole_pages(offset, out) {
+            let expected = *entry(&mut self.checksums.lock(), page).get_or_insert(checksum);
+            if checksum != expected {
+                return Err(self.report_damage(format!("page {page} fails its checksum")));
+            }
+        }
+        Ok(())
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        let mut header = self.header.lock();
+        let first_page = offset as usize / PAGE_SIZE;
+        let end_page = (offset as usize + bytes.len()).div_ceil(PAGE_SIZE);
+        for page in first_page..end_page {
+            *entry(&mut self.checksums.lock(), page) = None;
+        }
+        self.call(|file| file.write_at(offset, bytes))?;
+        for (page, checksum) in whole_pages(offset, bytes) {
+            *entry(&mut self.checksums.lock(), page) = Some(checksum);
+        }
+        if offset == 0 {
+            *header = bytes.to_vec();
+        }
+        Ok(())
+    }
+
+    fn set_len(&self, length: u64) -> io::Result<()> {
+        let _no_writes = self.header.lock();
+        self.checksums.lock().truncate(length as usize / PAGE_SIZE);
+        self.call(|file| file.set_len(length))
+    }
+}
+
+fn entry(checksums: &mut Vec<Option<u32>>, page: usize) -> &mut Option<u32> {
+    if checksums.len() <= page {
+        checksums.resize(page + 1, None);
+    }
+    &mut checksums[page]
+}
+
+/// Returns the number and the checksum of each whole page in bytes that lie at `offset`.
+fn whole_pages(offset: u64, bytes: &[u8]) -> impl Iterator<Item = (usize, u32)> {
+    let first_page = (offset as usize).div_ceil(PAGE_SIZE);
+    let aligned = bytes.get(first_page * PAGE_SIZE - offset as usize..).unwrap_or_default();
+    (first_page..).zip(aligned.chunks_exact(PAGE_SIZE).map(crc32fast::hash))
+}
+
+struct Backend(Arc<CheckedFile>);
+
+impl std::fmt::Debug for Backend {
+    fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        formatter.write_str("the index")
+    }
+}
+
+impl StorageBackend for Backend {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.0.call(|file| file.length())?)
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        Ok(self.0.read(offset, out)?)
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        Ok(self.0.set_len(length)?)
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(self.0.call(|file| file.sync())?)
+    }
+
+    fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), BackendError> {
+        Ok(self.0.write(offset, bytes)?)
+    }
+}

@@ -1,0 +1,149 @@
+//! A small digest of a set of records, which tells which keys a salvaged set may have wrong.
+//!
+//! It is an invertible Bloom lookup table with one hash function. Each key falls in one of 256
+//! buckets, and a bucket holds the XOR of its records' fingerprints. Where two digests differ by a
+//! single record, the difference is that record's fingerprint, which gives the hash of its key.
+
+use std::collections::BTreeMap;
+use std::ops::BitXor;
+
+use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
+
+const BUCKETS: usize = 256;
+
+/// The fingerprint of one record, or the XOR of several.
+#[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
+pub struct Fingerprint {
+    #[serde(with = "postcard::fixint::le")]
+    key: u64,
+    #[serde(with = "postcard::fixint::le")]
+    value: u64,
+    /// A hash of the other two fields, which an XOR of several fingerprints does not match.
+    #[serde(with = "postcard::fixint::le")]
+    check: u64,
+}
+
+impl Fingerprint {
+    pub fn of(key: &[u8], value: &[u8]) -> Self {
+        Self::from_hashes(xxh3_64(key), xxh3_64(value))
+    }
+
+    fn from_hashes(key: u64, value: u64) -> Self {
+        Self { key, value, check: xxh3_64_with_seed(&key.to_le_bytes(), value) }
+    }
+
+    /// Returns the hash of the key, if this is the fingerprint of exactly one record.
+    fn single_key(self) -> Option<u64> {
+        (self == Self::from_hashes(self.key, self.value)).then_some(self.key)
+    }
+}
+
+impl BitXor for Fingerprint {
+    type Output = Self;
+
+    fn bitxor(self, other: Self) -> Self {
+        Self {
+            key: self.key ^ other.key,
+            value: self.value ^ other.value,
+            check: self.check ^ other.check,
+        }
+    }
+}
+
+fn bucket_of(key_hash: u64) -> u8 {
+    key_hash as u8
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Digest(Vec<Fingerprint>);
+
+impl Default for Digest {
+    fn default() -> Self {
+        Self(vec![Fingerprint::default(); BUCKETS])
+    }
+}
+
+impl Digest {
+    pub fn has_all_buckets(&self) -> bool {
+        self.0.len() == BUCKETS
+    }
+
+    /// Adds a record, or takes it out if it was added before.
+    pub fn toggle(&mut self, record: Fingerprint) {
+        let sum = &mut self.0[usize::from(bucket_of(record.key))];
+        *sum = *sum ^ record;
+    }
+
+    fn sum(&self, bucket: u8) -> Fingerprint {
+        self.0[usize::from(bucket)]
+    }
+}
+
+/// The keys whose latest records the index may lack, by bucket.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Gaps(BTreeMap<u8, Gap>);
+
+#[derive(Clone, Copy, Default, Serialize, Deserialize)]
+struct Gap {
+    /// The hash of the only key that is affected. `None` means any key in the bucket.
+    key: Option<u64>,
+    /// The bucket's sum before the damage, if that is known.
+    expected: Option<Fingerprint>,
+    /// The bucket's sum in the rebuilt index, which tells whether it has been written to since.
+    rebuilt: Fingerprint,
+}
+
+impl Gaps {
+    pub fn everywhere() -> Self {
+        Self((0..=u8::MAX).map(|bucket| (bucket, Gap::default())).collect())
+    }
+
+    /// Compares what was salvaged with what the index held, which had `earlier` gaps itself.
+    pub fn between(held: &Digest, earlier: &Self, salvaged: &Digest) -> Self {
+        let mut gaps = BTreeMap::new();
+        for bucket in 0..=u8::MAX {
+            let expected = match earlier.0.get(&bucket) {
+                None => Some(held.sum(bucket)),
+                Some(gap) => gap.expected.filter(|_| gap.rebuilt == held.sum(bucket)),
+            };
+            let found = salvaged.sum(bucket);
+            if expected != Some(found) {
+                let key = expected.and_then(|expected| (expected ^ found).single_key());
+                gaps.insert(bucket, Gap { key, expected, ..Gap::default() });
+            }
+        }
+        Self(gaps)
+    }
+
+    /// Narrows a gap to one key, if `record` was salvaged in place of another version of itself.
+    pub fn narrow(&mut self, salvaged: &Digest, record: Fingerprint) {
+        let bucket = bucket_of(record.key);
+        if let Some(gap) = self.0.get_mut(&bucket)
+            && let Some(expected) = gap.expected
+            && (expected ^ salvaged.sum(bucket) ^ record).single_key() == Some(record.key)
+        {
+            gap.key = Some(record.key);
+        }
+    }
+
+    pub fn note_rebuilt(&mut self, rebuilt: &Digest) {
+        for (bucket, gap) in &mut self.0 {
+            gap.rebuilt = rebuilt.sum(*bucket);
+        }
+    }
+
+    /// Closes the gaps whose buckets hold again exactly what they held before the damage.
+    pub fn close_filled(&mut self, current: &Digest) {
+        self.0.retain(|bucket, gap| gap.expected != Some(current.sum(*bucket)));
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    pub fn cover(&self, key: &[u8]) -> bool {
+        let hash = xxh3_64(key);
+        self.0.get(&bucket_of(hash)).is_some_and(|gap| gap.key.is_none_or(|lost| lost == hash))
+    }
+}
