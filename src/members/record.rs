@@ -10,7 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Identity, LayoutChange, LayoutId, NodeId, Weight};
 use crate::placement::MAX_COPIES;
-use crate::tree::Volume;
+use crate::tree::{Provenance, Volume};
 
 /// Signed along with each record, so that no other signature of a node's can pass for one.
 const CONTEXT: &[u8] = b"glance member record 1\0";
@@ -77,6 +77,8 @@ pub enum Change {
         node: NodeId,
         from: Vec<LayoutId>,
     },
+    /// What the signer's roots are mounted from and export. It replaces the signer's last such record.
+    Provenance(Arc<Vec<Provenance>>),
     /// From a later version.
     Unknown,
 }
@@ -153,6 +155,7 @@ impl Record {
             Change::Reclaim { incidents } => (21, postcard::to_stdvec(incidents)),
             Change::Layout(change) => (8, postcard::to_stdvec(&**change)),
             Change::HandOver { node, from } => (9, postcard::to_stdvec(&(node, from))),
+            Change::Provenance(roots) => (10, postcard::to_stdvec(&**roots)),
             Change::Unknown => (u32::MAX, Ok(Vec::new())),
         };
         let envelope = change.and_then(|change| {
@@ -192,6 +195,7 @@ impl Record {
             21 => postcard::from_bytes(&change).map(|incidents| Change::Reclaim { incidents }),
             8 => postcard::from_bytes(&change).map(|change| Change::Layout(Arc::new(change))),
             9 => postcard::from_bytes(&change).map(|(node, from)| Change::HandOver { node, from }),
+            10 => postcard::from_bytes(&change).map(|roots| Change::Provenance(Arc::new(roots))),
             _ => Ok(Change::Unknown),
         };
         let is_count = |copies: u8| (1..=MAX_COPIES).contains(&copies.into());

@@ -6,8 +6,9 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::{Change, ClusterId, Description, Log, NodeId, Record, Weight, standing};
+use super::{Change, ClusterId, Description, Log, NodeId, PublishedRoot, Record, Weight, standing};
 use crate::query::{path, spelling};
+use crate::tree::Provenance;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Member {
@@ -21,6 +22,8 @@ pub struct Member {
     /// Whether it is being drained, to be removed.
     pub is_leaving: bool,
     pub description: Arc<Description>,
+    /// For those of its roots that other nodes may reach too. Older versions publish none.
+    pub provenance: Arc<Vec<Provenance>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -35,6 +38,13 @@ pub struct Roster {
 }
 
 impl Member {
+    /// What it has said about one of its roots, unless the root has changed since.
+    pub fn provenance_of(&self, root: &PublishedRoot) -> Option<&Provenance> {
+        self.provenance.iter().find(|provenance| {
+            provenance.root == root.path && Some(&provenance.volume) == root.volume.as_ref()
+        })
+    }
+
     /// Whether `given` is spelt within one of its roots, or above one.
     pub fn touches(&self, given: &[u8]) -> bool {
         let mut roots = self.description.roots.iter();
@@ -59,6 +69,7 @@ impl Roster {
                 weight: Weight::default(),
                 is_leaving: false,
                 description,
+                provenance: Arc::default(),
             }
         };
         for (at, Record { signer, change, .. }) in records.into_iter().enumerate() {
@@ -78,6 +89,9 @@ impl Roster {
                     members
                         .entry(*node)
                         .and_modify(|it| (it.weight, it.is_leaving) = (Weight(0), true));
+                }
+                Change::Provenance(roots) => {
+                    members.entry(*signer).and_modify(|member| member.provenance = roots.clone());
                 }
                 Change::Replicas(count) => replicas = *count,
                 Change::Describe(description) => {

@@ -13,6 +13,7 @@ use crate::members::{NodeId, Weight};
 use crate::overlay::{Errand, Leg, Part, Share};
 use crate::query::{Partial, Plan, Rows};
 use crate::store::DiskReport;
+use crate::tree::Fingerprint;
 
 /// Far more than any route has.
 const MOST_HOPS: u32 = 64;
@@ -49,6 +50,15 @@ pub enum Request {
     },
     /// The rest of the call is orders and their outcomes.
     Orders,
+    Fingerprints(Vec<RootDirectory>),
+}
+
+/// A directory in one of a node's roots.
+#[derive(Clone)]
+pub struct RootDirectory {
+    pub root: Vec<u8>,
+    /// The way down from the root, which may be empty.
+    pub relative: Vec<u8>,
 }
 
 pub enum Reply {
@@ -64,6 +74,8 @@ pub enum Reply {
     Members(Members),
     Token(String),
     Roll(Vec<Presence>),
+    /// In the order of the request, with `None` for a directory that could not be read.
+    Fingerprints(Vec<Option<Fingerprint>>),
 }
 
 pub struct Members {
@@ -154,7 +166,10 @@ fn decode_share(
 
 impl Sender {
     pub async fn request(&mut self, request: Request) -> Result<(), NetError> {
-        let is_for_a_peer = matches!(request, Request::Ask { .. } | Request::RollCall { .. });
+        let is_for_a_peer = matches!(
+            request,
+            Request::Ask { .. } | Request::RollCall { .. } | Request::Fingerprints(_)
+        );
         let kind = match request {
             Request::Query { plan, nodes } => {
                 request::Kind::Query(proto::Query { plan: Some(wire::plan::encode(&plan)), nodes })
@@ -179,6 +194,9 @@ impl Sender {
                 revoke,
             }),
             Request::Orders => request::Kind::Orders(proto::Empty {}),
+            Request::Fingerprints(directories) => {
+                request::Kind::TakeFingerprints(wire::fingerprints::encode_request(directories))
+            }
         };
         self.send(
             proto::Request { kind: Some(kind) },
@@ -206,6 +224,9 @@ impl Sender {
                 nodes: nodes.into_iter().map(wire::status::encode_presence).collect(),
             }),
             Reply::Token(token) => reply::Kind::Token(token),
+            Reply::Fingerprints(fingerprints) => {
+                reply::Kind::Fingerprints(wire::fingerprints::encode_reply(fingerprints))
+            }
         };
         self.send(proto::Reply { kind: Some(kind) }, MAX_MESSAGE).await
     }
@@ -253,6 +274,9 @@ impl Receiver {
                     Request::Pass { valid: valid_millis.map(Duration::from_millis), revoke }
                 }
                 request::Kind::Orders(_) => Request::Orders,
+                request::Kind::TakeFingerprints(request) => {
+                    Request::Fingerprints(wire::fingerprints::decode_request(request)?)
+                }
             },
         )
     }
@@ -300,6 +324,9 @@ impl Receiver {
                         Reply::Roll(nodes.collect::<Result<_, _>>()?)
                     }
                     reply::Kind::Token(token) => Reply::Token(token),
+                    reply::Kind::Fingerprints(reply) => {
+                        Reply::Fingerprints(wire::fingerprints::decode_reply(reply))
+                    }
                 },
             );
         }

@@ -17,7 +17,7 @@ mod wire;
 
 pub use address::Address;
 pub use batches::Batch;
-pub use calls::{MemberStatus, Members, Presence, Reply, Request};
+pub use calls::{MemberStatus, Members, Presence, Reply, Request, RootDirectory};
 pub use channel::{
     Channel, MAX_REQUEST, MAX_STRANGER_MESSAGE, NetError, Receiver, SILENCE, Sender,
 };

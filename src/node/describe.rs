@@ -59,6 +59,7 @@ impl Node {
                 let weigh = |weight| Change::Weigh { node: self.id, weight };
                 changes.extend(description.configured_weight.map(weigh));
             }
+            changes.extend(self.change_of_provenance(&scope, me));
             if description != *me.description {
                 changes.push(Change::Describe(Arc::new(description)));
             }

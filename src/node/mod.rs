@@ -8,6 +8,7 @@ pub mod config;
 mod courier;
 mod describe;
 mod door;
+mod fingerprints;
 mod gather;
 mod join;
 mod links;
@@ -23,6 +24,7 @@ mod roll;
 mod roots;
 mod scope;
 mod serve;
+mod shared_roots;
 mod start;
 pub mod state;
 mod survey;
@@ -72,6 +74,7 @@ struct Node {
     /// Notified to have the roots looked up again at once.
     root_moved: Arc<tokio::sync::Notify>,
     root_rounds: tokio::sync::watch::Sender<roots::Rounds>,
+    comparisons: fingerprints::Comparisons,
     turns: survey::Turns,
     /// For each user who is not an operator: their calls on the socket, and the queries among those.
     calls: callers::Quotas<u32>,

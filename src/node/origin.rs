@@ -2,6 +2,7 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use anyhow::{Result, anyhow, ensure};
 
@@ -14,8 +15,8 @@ use crate::query::{HopKind, NodeReport, Partial, Pattern, Plan, Status, Table, p
 
 impl Node {
     pub(super) async fn query(
-        &self,
-        plan: Arc<Plan>,
+        self: &Arc<Self>,
+        mut plan: Arc<Plan>,
         globs: &[String],
         outlet: Outlet,
     ) -> Result<Partial> {
@@ -28,6 +29,13 @@ impl Node {
         let readers = plan.elements.as_ref().map(|_| xml_readers(&members, &plan)).transpose()?;
         if let Some(readers) = &readers {
             members = readers.iter().collect();
+        }
+        let began = Instant::now();
+        let shared_roots = self.compare_roots(&members, &plan).await;
+        let members = shared_roots.rename(&members);
+        if let Some(limit) = plan.budget.timeout {
+            let left = limit.saturating_sub(began.elapsed()).max(Duration::from_millis(1));
+            Arc::make_mut(&mut plan).budget.timeout = Some(left);
         }
         let (mut sharing, shares) = Sharing::start(members.clone(), &plan.paths);
         let shares: HashMap<_, _> =
@@ -62,6 +70,7 @@ impl Node {
                 }
             }
         }
+        shared_roots.warn(&mut merged.nodes);
         let asked = || merged.route.iter().filter(|hop| hop.kind == HopKind::Asked);
         merged.cost.nodes_asked = asked().map(|hop| &hop.to).collect::<HashSet<_>>().len() as u32;
         let onward = asked().filter(|hop| hop.from != hop.to);

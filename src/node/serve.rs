@@ -96,7 +96,10 @@ impl Node {
             Request::Proceed | Request::Stop => {
                 anyhow::bail!("there is no query to stop or go on with")
             }
-            Request::Orders | Request::Ask { .. } | Request::RollCall { .. } => {
+            Request::Orders
+            | Request::Ask { .. }
+            | Request::RollCall { .. }
+            | Request::Fingerprints(_) => {
                 anyhow::bail!("that request is for peers")
             }
         })
@@ -162,6 +165,11 @@ impl Node {
             }
             Ok(Request::RollCall { errand, settle }) if errand.to == self.id => {
                 let work = async |_| Ok(Reply::Roll(self.call_roll(errand, settle).await));
+                return respond(channel, HEARTBEAT, work).await;
+            }
+            Ok(Request::Fingerprints(directories)) => {
+                let work =
+                    async |_| Ok(Reply::Fingerprints(self.take_fingerprints(directories).await));
                 return respond(channel, HEARTBEAT, work).await;
             }
             Ok(_) => "that request is not for a peer to make of this node".into(),

@@ -153,6 +153,7 @@ pub async fn start(config: Config) -> Result<Running> {
         meters: super::meters::Meters::new()?,
         links: Default::default(),
         scope: Arc::new(scope).into(),
+        comparisons: Default::default(),
         turns: survey::Turns::default(),
         calls: Quotas::new(serve::CALLS_PER_USER),
         queries: Quotas::new(serve::QUERIES_PER_USER),

@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use crate::members::{Member, NodeId, PublishedRoot};
 use crate::query::{Pattern, path};
-use crate::tree::{Volume, is_excluded};
+use crate::tree::{Basis, Volume, is_excluded};
 
 /// One of a plan's paths within one root. A plan with no paths has no position.
 #[derive(Clone, Debug, PartialEq)]
@@ -48,6 +48,12 @@ pub struct Claim<'a> {
 impl Claim<'_> {
     pub fn part(&self) -> Part {
         Part { root: self.root.path.clone(), position: self.position }
+    }
+
+    /// Whether the node reads these files from its own disk, and not over the network.
+    fn is_the_servers(&self) -> bool {
+        let provenance = self.member.provenance_of(self.root);
+        provenance.is_some_and(|provenance| provenance.source.basis == Basis::DeclaredByServer)
     }
 
     pub fn covers(&self, other: &Self) -> bool {
@@ -108,7 +114,13 @@ pub fn contested<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<Claim<
     }
     claims.sort_by_key(|claim| {
         let excludes = claim.member.description.excludes.len();
-        (!claim.is_certain, claim.volume.inner.len(), excludes, &claim.member.name)
+        (
+            !claim.is_certain,
+            claim.volume.inner.len(),
+            !claim.is_the_servers(),
+            excludes,
+            &claim.member.name,
+        )
     });
     claims
 }

@@ -91,6 +91,7 @@ mod tests {
             is_leaving: false,
             weight: Weight::default(),
             description,
+            provenance: Arc::default(),
         }
     }
 

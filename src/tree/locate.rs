@@ -9,7 +9,7 @@ use super::left_out::LeftOut;
 use super::mounts::{Mount, Mounts};
 use super::overlap::{self, Candidate};
 use super::resolve::{Found, Resolution, resolve_all};
-use super::{Root, Start, Viewer};
+use super::{Root, Start, Viewer, aliases};
 use crate::query::{Pattern, Problem, QueryError, path};
 
 const WITHOUT_SUBVOLUMES: [&str; 10] =
@@ -63,6 +63,8 @@ pub struct Located {
     pub not_entered: Vec<NotEntered>,
     /// The positions of the paths that exist, or that may.
     pub found: BTreeSet<u32>,
+    /// Doubts about which of the starts show the same files.
+    pub warnings: Vec<String>,
 }
 
 pub struct NotEntered {
@@ -89,7 +91,8 @@ pub fn locate(
     let mut mounts = Arc::new(Mounts::read().unwrap_or_default());
     let roots: Vec<&Root> = roots.iter().filter(|root| root.is_in(&mounts)).collect();
     let outcomes = resolve_all(requests, &roots, &mut mounts, deadline)?;
-    let mut located = Located::default();
+    let warnings = aliases::resolve(&mut mounts, requests, &outcomes, deadline);
+    let mut located = Located { warnings, ..Located::default() };
     let mut candidates = Vec::new();
     for (request, outcome) in requests.iter().zip(outcomes) {
         match outcome {

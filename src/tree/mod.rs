@@ -7,11 +7,16 @@
 
 mod absolute;
 mod access;
+mod aliases;
 mod automount;
 mod collectors;
+mod comparison;
 mod coverage;
 mod crew;
 mod disk;
+mod evidence;
+mod exports;
+mod fingerprint;
 mod identity;
 mod left_out;
 mod listing;
@@ -22,6 +27,7 @@ mod mount_watch;
 mod mounts;
 mod overlap;
 mod place;
+mod provenance;
 mod reader;
 mod resolve;
 mod roots;
@@ -38,10 +44,17 @@ use std::io;
 pub use absolute::absolute;
 pub use access::{Guard, Guarded, Viewer};
 pub use collectors::Collectors;
+pub use comparison::{Comparison, DoubtKind, Grouping, Probe, Round, Subject};
 pub use coverage::{Boundary, SUBVOLUME_INODE, boundary_at};
 pub use crew::{CORES, Crew, Hand, Job};
 pub use disk::{Disk, is_spinning};
-pub use identity::{THIS_MACHINE, Volume};
+#[cfg(any(test, feature = "lab"))]
+pub use exports::parse as parse_exports;
+pub use fingerprint::{
+    FINGERPRINT_TIMEOUT, Fingerprint, FingerprintTarget, ListedDirectory, ListedEntry,
+    take_fingerprints,
+};
+pub use identity::{Basis, Source, THIS_MACHINE, Volume};
 pub use listing::Listing;
 pub use locate::{Located, Request, is_excluded, locate};
 #[cfg(any(test, feature = "lab"))]
@@ -49,6 +62,7 @@ pub use memory::Memory;
 pub use mount_watch::MountWatch;
 pub use mounts::Mounts;
 pub use place::{BindMount, Place, Start};
+pub use provenance::{Provenance, provenance};
 pub use reader::{Handle, Reader, Visit, may_keep_open};
 pub use roots::{DiskRows, Lookup, Root, identify};
 pub use survey::{Control, Survey, describe, has_vanished};

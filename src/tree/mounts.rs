@@ -48,7 +48,7 @@ const PSEUDO: [&str; 28] = [
     "fuse.lxcfs",
 ];
 
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Mount {
     pub id: u64,
     pub parent: u64,
@@ -63,9 +63,11 @@ pub struct Mount {
     pub source: String,
     /// The options of the file system, which all of its mounts share.
     pub super_options: String,
+    /// A name for its files that comes from comparing it with other mounts, if that was needed.
+    pub alias: Option<String>,
 }
 
-#[derive(Default)]
+#[derive(Clone, Default)]
 pub struct Mounts {
     all: Vec<Mount>,
     /// For each mount point that can be reached, the position of the mount that shows there.
@@ -137,6 +139,13 @@ impl Mounts {
         points.find_map(|point| self.by_point.get(point)).map(|&position| &self.all[position])
     }
 
+    /// Gives this alias to every mount of `device`.
+    pub fn set_alias(&mut self, device: &str, alias: &str) {
+        for mount in self.all.iter_mut().filter(|mount| mount.device == device) {
+            mount.alias = Some(alias.into());
+        }
+    }
+
     /// What shows at each point where something is mounted on `parent`.
     pub fn upon<'a>(&'a self, parent: &'a Mount) -> impl Iterator<Item = &'a Mount> {
         self.upon.get(&parent.id).into_iter().flatten().map(|&position| &self.all[position])
@@ -162,6 +171,7 @@ impl Mount {
             file_system: text(fields.next()?),
             source: text(fields.next()?),
             super_options: fields.next().map(text).unwrap_or_default(),
+            alias: None,
         })
     }
 
@@ -219,7 +229,7 @@ impl Mount {
 }
 
 /// The table writes spaces, tabs, newlines and backslashes as `\040` and so on.
-fn unescape(mut field: &[u8]) -> Vec<u8> {
+pub(super) fn unescape(mut field: &[u8]) -> Vec<u8> {
     let mut plain = Vec::with_capacity(field.len());
     loop {
         field = match field {

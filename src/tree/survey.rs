@@ -59,6 +59,7 @@ impl<T: Tree> Survey<T> {
                 report.add_not_entered(named.place);
             }
         }
+        located.warnings.into_iter().for_each(|warning| report.add_warning(warning));
         Self {
             tree,
             node: node.into(),

@@ -1,5 +1,6 @@
 //! Between prost's generated types and our own. Decoding checks all that later code relies on.
 
+pub mod fingerprints;
 pub mod overlay;
 pub mod partial;
 pub mod plan;
