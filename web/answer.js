@@ -73,6 +73,7 @@ export function trust(answer, inexact = "Not everything was read") {
   for (const warning of new Set(answer.nodes.flatMap((node) => node.warnings ?? []))) {
     lines.push(make("li", {}, format.text(`Warning: ${warning}`)));
   }
+  for (const hint of answer.hints ?? []) lines.push(make("li", {}, format.text(`Hint: ${hint}`)));
   return make(
     "div",
     { class: `trust ${kind}`, role: kind === "bad" ? "alert" : "status" },

@@ -12,7 +12,7 @@ import { parameters } from "./dom.js";
  *   nested_roots?: {path: string, bytes: number, files: number}[]}} Report
  * @typedef {{from: string, to: string, status: string, nodes: number, reason: string | null}} Hop
  * @typedef {Table & {intervals: ([Cell, Cell] | null)[][] | null, exact: boolean, complete: boolean,
- *   nodes: Report[], cost: {dirs_read: number, millis: number}, route?: Hop[]}} Answer
+ *   nodes: Report[], cost: {dirs_read: number, millis: number}, route?: Hop[], hints?: string[]}} Answer
  * @typedef {import("./dom.js").Settings} Settings
  * @typedef {{settings: Record<string, string | undefined>, main: HTMLElement, signal: AbortSignal}} Visit
  */

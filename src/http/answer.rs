@@ -109,7 +109,8 @@ async fn answer(
     Asked { question, nodes, now, file }: Asked,
     outlet: Outlet<'_>,
 ) -> Result<()> {
-    let (began, mut plan) = (Instant::now(), block_in_place(|| question.plan(&now))?);
+    let began = Instant::now();
+    let (mut plan, mut hints) = block_in_place(|| question.plan_with_hints(&now))?;
     if let Some((at, node)) = file {
         resemble(&mut plan, look_up(door, user.clone(), &at, node).await?, at);
     }
@@ -120,6 +121,7 @@ async fn answer(
     let partial = loop {
         match channel.receiver.reply(Some(&plan)).await? {
             Reply::Rows(rows) => {
+                hints.retain(|hint| !hint.is_for_empty_answer);
                 printer.stream(&rows)?;
                 outlet.send(&mut printer).await;
             }
@@ -138,10 +140,15 @@ async fn answer(
     };
     block_in_place(|| {
         let (answer, route) = question.conclude(partial, &plan, false)?;
-        printer.end(
-            &answer.rows,
-            Some(&Footer { route: route.as_deref(), ..Footer::of(&answer, &plan, began, &now) }),
-        )
+        if !answer.rows.is_empty() {
+            hints.retain(|hint| !hint.is_for_empty_answer);
+        }
+        let footer = Footer {
+            route: route.as_deref(),
+            hints: hints.into_iter().map(|hint| hint.text).collect(),
+            ..Footer::of(&answer, &plan, began, &now)
+        };
+        printer.end(&answer.rows, Some(&footer))
     })?;
     outlet.send(&mut printer).await;
     Ok(())

@@ -91,6 +91,8 @@ impl Scope {
         let deadline = patience.map(|patience| Instant::now() + patience);
         let viewer = self.operators.viewer(plan.caller.as_ref()).map(Arc::new);
         let mut located = self.locate(plan, share, &viewer, deadline)?;
+        let roots = self.roots.as_deref().unwrap_or_default();
+        let excludes = config::exclusions_for_starts(&self.excludes, roots, &mut located.starts);
         let views = if suits_a_catalog(plan) {
             self.catalogs.views(&located.starts, plan.budget.max_age)
         } else {
@@ -109,13 +111,7 @@ impl Scope {
             .into_iter()
             .collect::<Option<Vec<View>>>()
             .filter(|views| is_guided && !views.is_empty());
-        let survey = Survey::new(
-            Guarded::new(viewer),
-            plan.clone(),
-            &self.node,
-            located,
-            self.excludes.clone(),
-        );
+        let survey = Survey::new(Guarded::new(viewer), plan.clone(), &self.node, located, excludes);
         let survey = Arc::new(survey);
         parts.extend(remembered);
         let review = &mut |mut estimate: Partial| {

@@ -18,7 +18,7 @@ use super::scope::{Scope, suits_a_catalog};
 use super::{Node, objects};
 use crate::net::Reply;
 use crate::overlay::Share;
-use crate::query::{Partial, Plan, QueryError};
+use crate::query::{Partial, Plan, QueryError, accounts};
 use crate::tree::Control;
 
 /// More walks than this would only starve the threads that send heartbeats. The rest wait.
@@ -117,7 +117,8 @@ impl Node {
             let is_stopped = &|| stop.is_cancelled();
             let mut control =
                 Control { deadline, is_stopped, emit: &mut emit, review: &mut review };
-            let mut partial = scope.run(&plan, &share, &mut control)?;
+            let mut partial =
+                accounts::checked(&plan, &scope.node, || scope.run(&plan, &share, &mut control))?;
             if has_objects {
                 partial.merge(objects::own(&store, &plan, &scope.node)?, &plan)?;
             }

@@ -37,6 +37,8 @@ pub struct Footer<'a> {
     /// For growth: how far back it was asked to count.
     pub period: Option<Duration>,
     pub now: &'a ZonedDateTime,
+    /// Advice on likely slips in the question, for JSON. A terminal gets it on standard error instead.
+    pub hints: Vec<String>,
 }
 
 impl<'a> Footer<'a> {
@@ -58,6 +60,7 @@ impl<'a> Footer<'a> {
             reads_documents: plan.elements.is_some(),
             period: plan.growth,
             now,
+            hints: Vec::new(),
         }
     }
 

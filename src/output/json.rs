@@ -126,6 +126,10 @@ impl Layout for Json {
                 "millis": summary.elapsed.as_millis() as u64,
             });
             write_json(out, &cost)?;
+            if !summary.hints.is_empty() {
+                out.write_all(b",\n  \"hints\": ")?;
+                write_json(out, &summary.hints)?;
+            }
             if let Some(route) = summary.route {
                 out.write_all(b",\n  \"route\": [")?;
                 for (at, Hop { from, to, kind, nodes, reason, .. }) in route.iter().enumerate() {

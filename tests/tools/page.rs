@@ -44,6 +44,7 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
     browser.press("/");
     assert_says(&browser.press(&format!("alert{ENTER}")), &[TAG, shown_script]);
     assert_eq!(browser.value("document.querySelectorAll('main img, main script').length"), 0);
+    assert_says(&open("search?pattern=report%7Cpapers"), &["Hint: "]);
     open("search?pattern=report.pdf");
     assert_says(&browser.click("td a[href*=similar]"), &["Similar files", "report (1).pdf"]);
     assert_says(&browser.press("4"), &["+3,003 files", TAG]);
