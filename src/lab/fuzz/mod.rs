@@ -4,6 +4,7 @@
 //! `--cfg fuzzing`, which `cargo fuzz` sets: see `crate::integrity`.
 
 mod fronts;
+mod salvage;
 mod stored;
 #[cfg(test)]
 mod tests;

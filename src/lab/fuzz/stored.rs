@@ -125,6 +125,7 @@ pub fn file(input: &[u8]) -> bool {
         }
         b"GLNC-IDX" => open::<Totals>(input).is_some(),
         _ => {
+            super::salvage::open_damaged_index(input);
             let record = open::<Record>(input)
                 .map(|it| (it.size(), it.blocks(), it.etag(), it.key.as_part().is_some()));
             record.is_some() || open::<AccessKey>(input).is_some()

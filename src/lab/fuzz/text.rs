@@ -1,12 +1,14 @@
 //! What people type or paste.
 
+use std::ffi::OsString;
+use std::os::unix::ffi::OsStringExt;
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, SystemTime};
 
 use jiff::ZonedDateTime;
 
 use crate::members::{ClusterId, Identity, Secret, Token, Weight, redact};
-use crate::node::{Secrets, User};
+use crate::node::{Secrets, User, config};
 use crate::query::{
     Answer, Attributes, Case, Charge, Collector, Entry, Like, Partial, Pattern, Plan, Reading,
     Selector, path, sql, units,
@@ -37,6 +39,8 @@ pub fn pattern_seeds() -> Vec<Vec<u8>> {
         "/usr/[a-c!]?/\\*.h\0/usr/ab/*.h",
         "café\0/Copy of CAFE\u{301} (1).pdf",
         "a%b_\0/a/bc",
+        "*.{a,b}|c\0/x.{a,b}|c",
+        "straße\0/STRASSE",
         "a\0<\0?\0x\0m\0l\0?\0>\0<\0a\0/\0>\0",
         "a/b\0<?xml version='1.0' encoding='latin1'?><a x='1'><![CDATA[>]]><n:b/></a>",
     ])
@@ -52,6 +56,9 @@ pub fn patterns(input: &[u8]) -> bool {
     let at = path::normalize(&[b"/", &subject[..]].concat());
     let name = &at[path::name_offset(&at)..];
     Reading::of(name);
+    query::hints::for_pattern(source, false);
+    // The name may be refused as an exclusion, but must not cause a panic.
+    drop(config::exclusions(&[OsString::from_vec(name.to_vec()).into()], &[]));
     for case in [Case::Mind, Case::Ignore] {
         let _ = Like::new(source, Some('\\'), case)
             .map(|it| (it.matches(&at), it.matches_all_from(&at)));
@@ -83,6 +90,9 @@ pub fn unit_seeds() -> Vec<Vec<u8>> {
         "12 hours",
         "3 months",
         "2026-03-01 12:00",
+        "yesterday 9:30",
+        "2 days ago",
+        "9999-12-31",
         "95%",
         "0.25",
         "[::1]:80",
