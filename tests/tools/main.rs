@@ -6,5 +6,6 @@ pub mod support;
 mod browser;
 mod builds;
 mod clients;
+mod clock;
 mod deployment;
 mod page;
