@@ -131,15 +131,13 @@ impl Machine {
     }
 
     /// Looks in every directory, even on disks that are failing or unmounted.
-    pub fn has_file_named(&self, name: &str) -> bool {
-        self.names.keys().any(|path| path.ends_with(name))
+    pub fn block_names(&self) -> Vec<String> {
+        let names = self.names.keys().filter_map(|path| path.file_name()?.to_str());
+        names.filter(|name| name.len() > 32).map(String::from).collect()
     }
 
     pub fn blocks(&self) -> usize {
-        self.names
-            .iter()
-            .filter(|(name, _)| name.file_name().is_some_and(|it| it.len() > 32))
-            .count()
+        self.block_names().len()
     }
 }
 

@@ -41,8 +41,9 @@ impl Cluster {
         self.member(at).map(|store| Gateway { store, clock_lead })
     }
 
+    /// Tries up to three nodes.
     pub(super) fn random_gateway(&self) -> Option<Gateway> {
-        self.gateway(self.roll(self.hosts.len()))
+        (0..3).find_map(|_| self.gateway(self.roll(self.hosts.len())))
     }
 }
 
@@ -163,9 +164,10 @@ impl Clients {
     /// at the disks themselves, between two reads that show the object to be current.
     pub async fn check_blocks_exist(&self, gateway: &Gateway, key: &Key) -> Result<(), Failure> {
         let Ok(record) = gateway.store.existing(key).await else { return Ok(()) };
+        let held = self.cluster.block_names();
         let is_lost = record.blocks().iter().any(|(id, _)| {
             let name = format!("{}-{}-{}", HEXLOWER.encode(&id.upload.0), id.index, id.length);
-            !self.cluster.hosts.iter().any(|host| host.machine.lock().has_file_named(&name))
+            !held.contains(&name)
         });
         let is_same = |again: Record| again.version == record.version;
         if is_lost && gateway.store.existing(key).await.is_ok_and(is_same) {
@@ -190,15 +192,18 @@ impl Clients {
         futures::join!(self.complete(key, &parts), self.interfere(&parts));
     }
 
-    /// Now and then the part replaces an earlier one with its number, which must not show.
+    /// Now and then the part replaces an earlier one with its number, which must not show. A put
+    /// that fails is tried once more.
     async fn upload_part(&self, part: &Part) -> bool {
-        let Some(gateway) = (0..4).find_map(|_| self.cluster.random_gateway()) else {
-            return false;
-        };
+        let Some(gateway) = self.cluster.random_gateway() else { return false };
         if self.cluster.roll(6) == 0 && !self.put(&gateway, &part.key, Shape::OneBlock).await {
             return false;
         }
-        self.put_content(&gateway, &part.key, part.content.clone()).await
+        if self.put_content(&gateway, &part.key, part.content.clone()).await {
+            return true;
+        }
+        let Some(other) = self.cluster.random_gateway() else { return false };
+        self.put_content(&other, &part.key, part.content.clone()).await
     }
 
     async fn complete(&self, key: &Key, parts: &[Part]) {
@@ -231,7 +236,7 @@ impl Clients {
 
     /// Beside a completion, a client may abort the upload, or send a part again after a timeout.
     async fn interfere(&self, parts: &[Part]) {
-        sleep(Duration::from_millis(self.cluster.roll(500) as u64)).await;
+        sleep(Duration::from_millis(self.cluster.roll(1200) as u64)).await;
         let Some(gateway) = self.cluster.random_gateway() else { return };
         match self.cluster.roll(3) {
             0 => {

@@ -7,11 +7,13 @@
 //! | [`clients`] | put, get and remove, and record what happened |
 //! | [`oracle`] | judge that record |
 //! | [`tests`] | run the clients through crashes, partitions and changes of layout |
+//! | [`bit_flips`] | damage a node's index |
 //! | [`planted`] | break the store on purpose, to show that such a run then fails |
 //! | [`bad_disks`], [`clocks`] | stories of disks that hang or are full, and of wrong clocks |
 //! | [`recovery`] | stories of background work while a node is down |
 
 mod bad_disks;
+mod bit_flips;
 mod clients;
 mod clocks;
 mod oracle;
@@ -19,6 +21,7 @@ mod planted;
 mod recovery;
 mod tests;
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -66,6 +69,8 @@ struct Cluster {
     began: Instant,
     releases_early: bool,
     planted: Mutex<Option<Planted>>,
+    /// Whether a bit of an index was flipped, and no operator has reclaimed since.
+    may_report_damage: Mutex<bool>,
 }
 
 struct Host {
@@ -126,6 +131,7 @@ impl Cluster {
             began: Instant::now(),
             releases_early,
             planted: None.into(),
+            may_report_damage: false.into(),
         })
     }
 
@@ -205,6 +211,11 @@ impl Cluster {
                 [(); 2].map(|()| self.chance.lock().random_range(..self.hosts.len()));
             self.compare(one, other);
         }
+    }
+
+    /// The names of the block files on all nodes, whether or not they can be read now.
+    fn block_names(&self) -> BTreeSet<String> {
+        self.hosts.iter().flat_map(|host| host.machine.lock().block_names()).collect()
     }
 
     fn position(&self, node: NodeId) -> usize {

@@ -16,6 +16,17 @@ const NODES: usize = 6;
 const KEYS: usize = 8;
 pub const SECOND: Duration = Duration::from_secs(1);
 
+/// What a run destroys for good. It is never more than the copies of an object can make up for.
+#[derive(Clone, Copy, PartialEq)]
+enum Loss {
+    /// The number of copies may fall to one.
+    Nothing,
+    /// The last node dies at some point, and the number of copies stays at three.
+    Node,
+    /// Bits flip in one node's index, and there are always at least two copies.
+    Index,
+}
+
 pub fn key(number: usize) -> Key {
     Key::try_from(format!("bucket/{number}").into_bytes()).unwrap()
 }
@@ -48,7 +59,7 @@ impl Cluster {
         self.store(at).filter(|_| !self.hosts[at].records.lock().1.is_removed(self.hosts[at].id))
     }
 
-    fn change(&self, at: usize, change: Change) {
+    pub(super) fn change(&self, at: usize, change: Change) {
         if let Some(store) = self.member(at) {
             self.sign(at, &[change]);
             let _ = store.propose();
@@ -56,13 +67,17 @@ impl Cluster {
     }
 
     pub(super) async fn settle(&self) -> Result<(), String> {
+        // An index that has been mended is still reported, until an operator reclaims.
+        let is_expected = |trouble: &String| {
+            *self.may_report_damage.lock() && trouble.ends_with("`glance store check --reclaim`")
+        };
         for _ in 0..300 {
             sleep(SECOND).await;
             let stores: Vec<_> = (0..NODES).filter_map(|at| self.member(at)).collect();
             let is_calm = |store: &Arc<Store>| {
                 let usage = store.usage();
                 usage.is_settled
-                    && usage.troubles.is_empty()
+                    && usage.troubles.iter().all(is_expected)
                     && store.layouts().view == stores[0].layouts().view
             };
             if stores.iter().all(is_calm) {
@@ -110,9 +125,10 @@ impl Cluster {
         }
     }
 
-    /// The first three nodes always keep a weight. With `may_lose`, the last dies for good at some
-    /// point, and the number of copies stays at three.
-    async fn make_trouble(self: &Arc<Self>, may_lose: bool) {
+    /// The first three nodes always keep a weight.
+    async fn make_trouble(self: &Arc<Self>, loss: Loss) {
+        let may_lose = loss == Loss::Node;
+        let fewest_copies = if loss == Loss::Index { 2 } else { 1 };
         let mut is_lost = false;
         for _ in 0..40 {
             sleep(Duration::from_millis(self.roll(700) as u64)).await;
@@ -132,7 +148,10 @@ impl Cluster {
                         .insert(disk, [Fault::Full, Fault::Failing, Fault::Unmounted][self.roll(3)])
                 }
                 12 => machine.lock().faults.clear(),
-                13 if !may_lose => self.change(at, Change::Replicas(1 + self.roll(4) as u8)),
+                13 if !may_lose => {
+                    let copies = (1 + self.roll(4) as u8).max(fewest_copies);
+                    self.change(at, Change::Replicas(copies));
+                }
                 13 | 14 if may_lose && at < 3 && self.member(at).is_some() => {
                     self.hosts[NODES - 1].machine.lock().crash();
                     self.change(at, Change::Remove { node: self.hosts[NODES - 1].id });
@@ -160,8 +179,8 @@ async fn operate(cluster: &Cluster, clients: &Clients, shape: Shape) -> Result<(
     let Some(gateway) = cluster.random_gateway() else { return Ok(()) };
     let key = key(cluster.roll(KEYS));
     match cluster.roll(16) {
-        0..4 => _ = clients.put(&gateway, &key, shape).await,
-        4..6 => {
+        0..3 => _ = clients.put(&gateway, &key, shape).await,
+        3..6 => {
             let shapes = [shape, Shape::OneBlock, Shape::OneBlock];
             clients.upload_in_parts(&key, &shapes[..2 + cluster.roll(2)]).await;
         }
@@ -185,6 +204,12 @@ async fn check_what_is_left(cluster: &Arc<Cluster>, clients: &Clients) -> Result
     }
     cluster.settle().await?;
     let gateway = cluster.gateway(0).unwrap();
+    if *cluster.may_report_damage.lock() {
+        // The cluster has settled, so the index was mended with no operator. Only garbage waits.
+        gateway.store.reclaim().await?;
+        *cluster.may_report_damage.lock() = false;
+        cluster.settle().await?;
+    }
     clients.abort_all_uploads(&gateway).await?;
     gateway.store.check().await;
 
@@ -238,17 +263,32 @@ async fn run_through_faults(
         operate(cluster, clients, if is_large { Shape::TwoBlocks } else { Shape::OneBlock })
     });
     let operations = operations.buffer_unordered(5).collect::<Vec<_>>();
-    let (outcomes, ()) = futures::join!(operations, cluster.make_trouble(seed.is_multiple_of(2)));
+    let loss = match seed % 8 {
+        0 | 4 | 6 => Loss::Node,
+        2 | 3 | 5 => Loss::Index,
+        _ => Loss::Nothing,
+    };
+    let damage = async {
+        if loss == Loss::Index {
+            cluster.damage_one_index().await;
+        }
+    };
+    let (outcomes, (), ()) = futures::join!(operations, cluster.make_trouble(loss), damage);
     sweeps.abort();
     outcomes.into_iter().collect::<Result<(), _>>()?;
     cluster.settle().await?;
     check_what_is_left(cluster, clients).await
 }
 
-pub(super) fn simulate(seed: u64, planted: Option<Planted>) -> Result<(), Failure> {
+/// Runs the future on a simulated clock, and then drops every task that it has spawned.
+pub(super) fn block_on<T>(future: impl Future<Output = T>) -> T {
     let runtime =
         tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build();
-    runtime.unwrap().block_on(async {
+    runtime.unwrap().block_on(future)
+}
+
+pub(super) fn simulate(seed: u64, planted: Option<Planted>) -> Result<(), Failure> {
+    block_on(async {
         let cluster = Cluster::with_weights(seed, planted == Some(Planted::EarlyRelease)).await?;
         *cluster.planted.lock() = planted;
         let clients = Clients::new(cluster.clone());
