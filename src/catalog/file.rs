@@ -23,7 +23,9 @@ use crate::envelope::checks_out;
 use crate::tree::describe;
 
 const MAGIC: [u8; 8] = *b"GLNC-CAT";
-const VERSION: u32 = 1;
+/// Version 2 added marks for what is not entered, so a file of version 1 is read as it is.
+const VERSION: u32 = 2;
+const OLDEST_VERSION: u32 = 1;
 /// The magic, the version, four `u64`s and a checksum.
 const HEADER: usize = 48;
 /// So much garbage is not worth a rewrite.
@@ -82,10 +84,11 @@ impl Log {
         {
             return Err(Unusable::Damaged);
         }
-        match u32::from_le_bytes(content[8..].as_chunks().0[0]).cmp(&VERSION) {
-            std::cmp::Ordering::Greater => return Err(Unusable::Newer),
-            std::cmp::Ordering::Less => return Err(Unusable::Outdated),
-            std::cmp::Ordering::Equal => {}
+        let version = u32::from_le_bytes(content[8..].as_chunks().0[0]);
+        if version > VERSION {
+            return Err(Unusable::Newer);
+        } else if version < OLDEST_VERSION {
+            return Err(Unusable::Outdated);
         }
         let numbers = content[12..].as_chunks().0;
         let [stamp, end, current, scanned] = [0, 1, 2, 3].map(|at| u64::from_le_bytes(numbers[at]));

@@ -85,7 +85,6 @@ fn hard_links_in_two_subvolumes_may_have_one_inode_number() {
     let tree = private(&[]);
     let root = tree.mkdir("root");
     let _disk = mount_image(&image(&tree, "image", "btrfs"), &root);
-    tree.write("outside", 0);
     btrfs(&["create", &tree.at("root/a")]);
     tree.write("root/a/file", 1000);
     for name in ["second", "third"] {
@@ -122,11 +121,9 @@ fn a_mounted_subvolume_is_counted_once_and_under_its_mount_point() {
 fn a_mount_below_a_root_is_named_and_works_as_a_path() {
     let tree = private(&[("root/file", 1)]);
     let [node] = Node::cluster([&tree.at("root")]);
-    let _mounts = [
-        Mount::tmpfs(&tree.mkdir("root/scratch")),
-        Mount::tmpfs(&tree.mkdir("root/scratch/inner")),
-        Mount::new(&["-t", "proc", "proc"], &tree.mkdir("root/proc")),
-    ];
+    let _scratch = Mount::tmpfs(&tree.mkdir("root/scratch"));
+    let _inner = Mount::tmpfs(&tree.mkdir("root/scratch/inner"));
+    let _proc = Mount::new(&["-t", "proc", "proc"], &tree.mkdir("root/proc"));
     tree.write("root/scratch/dir/file", 10);
     let expected = [tree.at("root/scratch"), tree.at("root/scratch/inner")];
 
@@ -331,7 +328,6 @@ fn a_mount_that_comes_and_goes_costs_no_whole_scan() {
 
     let since = began.elapsed().as_secs_f64();
     let answer = await_catalog(&node, &SUM, &json!([[11]]));
-    let is_watched_by_inotify = node.status("catalog")[0] == "current by inotify";
     let scan_age = answer["nodes"][0]["scan_age_seconds"].as_f64().unwrap();
-    assert!(scan_age >= since || is_watched_by_inotify, "{answer}");
+    assert!(scan_age >= since, "{answer}");
 }

@@ -1,4 +1,4 @@
-//! What needs root, `/dev/fuse` and `bindfs`: `cargo test --test privileged`.
+//! What needs root, `/dev/fuse`, loop devices and the programs that `.ci/run` installs: `cargo test --test privileged`.
 
 #[path = "../support/mod.rs"]
 pub mod support;
