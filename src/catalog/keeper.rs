@@ -1,5 +1,7 @@
 //! The thread that makes one root's catalog, and keeps it current.
 
+mod root;
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant, SystemTime};
@@ -21,8 +23,9 @@ use super::row::{self, Span};
 use super::snapshot::Snapshot;
 use super::watch::{News, Watcher};
 use super::{Catalog, Phase};
-use crate::query::{Kind, path};
-use crate::tree::{self, Disk, MountWatch, Request, Start};
+use crate::query::path;
+use crate::tree::{Disk, MountWatch, Start};
+use root::find_root;
 
 /// Events are gathered for this long, or for longer while applying them takes long.
 const GATHER: Duration = Duration::from_millis(200);
@@ -85,18 +88,6 @@ pub fn run(catalog: &Arc<Catalog>, mut log: Log) {
         }
     }
     catalog.history.lock().save();
-}
-
-/// `None` unless the root is a directory, and the one that the catalog is of.
-fn find_root(catalog: &Catalog) -> Option<Arc<Start>> {
-    let request = Request::for_whole(&catalog.root);
-    let start =
-        tree::locate(&[request], &[], &catalog.settings.excludes, None).ok()?.starts.pop()?;
-    if start.real != catalog.root.real {
-        (catalog.settings.on_root_moved)();
-        return None;
-    }
-    (start.kind == Kind::Dir).then_some(start)
 }
 
 /// Until the catalog's bell rings, one of `others` is ready, or the time is up. Says which of
@@ -320,57 +311,6 @@ impl<'a> Keeper<'a> {
                 self.doubts.add(row::own_row(&key), false);
             }
         }
-    }
-
-    /// No event tells that a directory above the root has been replaced, or a link repointed.
-    fn has_root_been_replaced(&self, wake: Wake) -> bool {
-        let root = &self.catalog.root;
-        let leads_elsewhere = |real: std::path::PathBuf| real != path::as_std(&root.real);
-        if root.path != root.real
-            && path::as_std(&root.path).canonicalize().is_ok_and(leads_elsewhere)
-        {
-            return true;
-        }
-        // The mount table tells of a root that is a mount point. An idle node leaves such a disk
-        // alone, since even a short look can make `umount` fail, or keep an automount alive.
-        let is_idle = !wake.is_asked && self.doubts.is_empty();
-        if is_idle && self.ground.start().is_mount_point {
-            return false;
-        }
-        self.ground.root_identity() != self.root_identity
-    }
-
-    /// Reads the mount table again, and doubts each place where a mount has come or gone.
-    fn follow_mounts(&mut self) -> Result<(), End> {
-        let old = self.ground.start();
-        let new = find_root(self.catalog).ok_or(End::Moved)?;
-        let is_same_tree = (new.device, &new.inner, &new.bind_mounts)
-            == (old.device, &old.inner, &old.bind_mounts);
-        if !is_same_tree || self.ground.watcher.has_lost_mark() {
-            return Err(End::Moved);
-        }
-        if new == old {
-            return Ok(());
-        }
-        let came = new.fenced_paths().filter(|point| !old.is_fenced(point));
-        let went = old.fenced_paths().filter(|point| !new.is_fenced(point));
-        for key in came.chain(went).filter_map(|point| row::key_of(&point, &new.path)) {
-            self.doubts.add(row::own_row(&key), false);
-        }
-        *self.ground.start.write() = new;
-        Ok(())
-    }
-
-    /// Whether a directory with a mount point beneath it has been renamed.
-    fn has_moved_a_mount(&self, findings: &Findings) -> bool {
-        if !findings.has_new_directories() {
-            return false;
-        }
-        let start = self.ground.start();
-        let binds = start.bind_mounts.iter().map(|bind| bind.path.clone());
-        let points = start.fenced_paths().chain(binds);
-        let mut keys = points.filter_map(|point| row::key_of(&point, &start.path));
-        keys.any(|key| findings.replaces(&key))
     }
 
     fn take_late(&mut self) {

@@ -170,15 +170,20 @@ impl Node {
         }
     }
 
-    /// Takes fingerprints in this node's own roots. Anything else that is asked for gets `None`.
+    /// Takes fingerprints in this node's own roots, and in mounts below them. Anything else that is
+    /// asked for gets `None`.
     pub(super) async fn take_fingerprints(
         &self,
         directories: Vec<RootDirectory>,
     ) -> Vec<Option<Fingerprint>> {
         let scope = self.scope.lock().clone();
         let target = |RootDirectory { root, relative }| {
-            let root = scope.roots.iter().flatten().find(|known| known.path == root)?;
-            Some(FingerprintTarget { area: root.path.clone(), real: root.real.clone(), relative })
+            let above =
+                scope.roots.iter().flatten().filter(|known| path::is_within(&root, &known.path));
+            let known =
+                above.max_by_key(|known| known.path.len()).filter(|_| path::is_normal(&root))?;
+            let real = path::join(&known.real, path::below(&root, &known.path)?);
+            Some(FingerprintTarget { area: root, real, relative })
         };
         let targets: Vec<Option<FingerprintTarget>> = directories.into_iter().map(target).collect();
         let take = move || {

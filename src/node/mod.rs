@@ -15,12 +15,14 @@ mod links;
 mod membership;
 mod meters;
 mod objects;
+mod offers;
 mod orders;
 mod origin;
 mod outlet;
 mod passes;
 mod reshape;
 mod roll;
+mod root_indexes;
 mod roots;
 mod scope;
 mod serve;
@@ -70,7 +72,7 @@ struct Node {
     scribes: Arc<Scribes>,
     scope: Mutex<Arc<Scope>>,
     /// Whoever changes the roots holds this lock, and may block while doing so.
-    root_indexes: Mutex<roots::RootIndexes>,
+    root_indexes: Mutex<root_indexes::RootIndexes>,
     /// Notified to have the roots looked up again at once.
     root_moved: Arc<tokio::sync::Notify>,
     root_rounds: tokio::sync::watch::Sender<roots::Rounds>,

@@ -32,7 +32,8 @@ impl Node {
         }
         let began = Instant::now();
         let shared_roots = self.compare_roots(&members, &plan).await;
-        let members = shared_roots.rename(&members);
+        let published = members;
+        let members = shared_roots.rename(&published);
         if let Some(limit) = plan.budget.timeout {
             let left = limit.saturating_sub(began.elapsed()).max(Duration::from_millis(1));
             Arc::make_mut(&mut plan).budget.timeout = Some(left);
@@ -48,7 +49,15 @@ impl Node {
         let direct = direct.into_iter().map(|node| Errand::direct(node, 1)).collect();
         let gathering = Gathering::new(self, &view.roster, plan.clone(), outlet, 0);
         let stand_in = |failed| sharing.fall_back(vec![failed]);
-        let mut merged = gathering.gather(&errand, direct, &shares, stand_in).await?;
+        let nothing = Partial::new(&plan);
+        let mut merged = gathering.gather(nothing, &errand, direct, &shares, stand_in).await?;
+
+        let awarded = self.award_offers(&mut merged, &published, &plan).await;
+        if !awarded.is_empty() {
+            let nobody = Errand::first(self.id, Vec::new());
+            let readers = awarded.keys().map(|&node| Errand::direct(node, 1)).collect();
+            merged = gathering.gather(merged, &nobody, readers, &awarded, |_| Vec::new()).await?;
+        }
 
         for member in members {
             let at = merged.nodes.binary_search_by(|report| report.name.cmp(&member.name));
@@ -56,8 +65,10 @@ impl Node {
             match report {
                 // Roots may have private names, so ordinary users learn nothing of them.
                 Some(report) if report.status == Status::Answered => {
-                    report.deferred =
-                        if plan.caller.is_none() { sharing.deferred(member) } else { Vec::new() };
+                    report.deferred.extend(sharing.deferred(member));
+                    if plan.caller.is_some() {
+                        report.deferred.clear();
+                    }
                 }
                 Some(NodeReport { status: Status::Skipped, recency: Some(_), .. }) => {}
                 _ => {

@@ -6,15 +6,11 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::sync::Notify;
 use tracing::{info, warn};
 
 use super::config::{Config, RootConfig};
 use super::{Node, Scope};
-use crate::catalog::{self, Catalogs};
 use crate::query::{Kind, path};
-use crate::scribe::Scribes;
-use crate::shards::Shards;
 use crate::tree::{self, DiskRows, Lookup, MountWatch, Mounts, Root};
 
 /// How often the roots are looked up again if nothing has said that they changed.
@@ -30,7 +26,7 @@ const MAX_DISKS: usize = 1000;
 #[derive(Clone)]
 pub struct NodeRoot {
     pub root: Root,
-    has_catalog: bool,
+    pub has_catalog: bool,
     pub reads_xml: bool,
     /// The reason why it cannot be reached, if it cannot.
     pub failure: Option<String>,
@@ -47,7 +43,7 @@ impl NodeRoot {
     }
 
     /// Whether the catalog, summary and similarity index of `other` can go on serving this.
-    fn is_same_tree(&self, other: &Self) -> bool {
+    pub fn is_same_tree(&self, other: &Self) -> bool {
         self.root.path == other.root.path
             && self.root.real == other.root.real
             && self.root.disk == other.root.disk
@@ -122,76 +118,6 @@ fn disks_below<'a>(
         }
     }
     Ok(disks)
-}
-
-/// The catalog, the summary and the similarity index of each root.
-pub struct RootIndexes {
-    catalogs: Arc<Catalogs>,
-    pub shards: Arc<Shards>,
-    scribes: Arc<Scribes>,
-    catalog_settings: Arc<catalog::Settings>,
-    /// The roots that are being indexed.
-    running: Vec<NodeRoot>,
-}
-
-impl RootIndexes {
-    /// `root_moved` is notified when a catalog finds that its root leads elsewhere.
-    pub fn new(
-        config: &Config,
-        catalogs: Arc<Catalogs>,
-        scribes: Arc<Scribes>,
-        root_moved: Arc<Notify>,
-    ) -> Result<Self> {
-        let catalog_settings = Arc::new(catalog::Settings {
-            dir: config.state_dir.join("catalog"),
-            own_dir: config.state_dir.canonicalize()?.into_os_string().into_encoded_bytes(),
-            excludes: config.excludes.clone(),
-            watching: config.watching,
-            rescan: config.rescan,
-            on_root_moved: Box::new(move || root_moved.notify_one()),
-        });
-        let shards = Arc::default();
-        Ok(Self { catalogs, shards, scribes, catalog_settings, running: Vec::new() })
-    }
-
-    /// Stops indexing the roots that have gone or changed, and starts on the new ones. It blocks.
-    pub fn update(&mut self, mut roots: Vec<NodeRoot>, config: &Config) -> Result<()> {
-        let is_gone = |old: &mut NodeRoot| !roots.iter().any(|new| new.is_same_tree(old));
-        let gone: Vec<NodeRoot> = self.running.extract_if(.., is_gone).collect();
-        // While a root is replaced it has no summary, and the node must not be ruled out for that.
-        let _pause = (!gone.is_empty()).then(|| self.scribes.pause_trust());
-        for gone in gone {
-            self.scribes.remove(&gone.root.path);
-            self.shards.remove(&gone.root.path);
-            self.catalogs.remove(&gone.root.path);
-        }
-        for new in &mut roots {
-            if self.running.iter().any(|old| old.is_same_tree(new)) {
-                continue;
-            }
-            // It is read live until a later update, when the files of its last catalog are free.
-            new.has_catalog &= !self.catalogs.is_stopping(&new.root.path);
-            self.running.push(new.clone());
-            self.start(new, config)?;
-        }
-        self.running = roots;
-        Ok(())
-    }
-
-    fn start(&self, new: &NodeRoot, config: &Config) -> Result<()> {
-        let NodeRoot { root, has_catalog, reads_xml, .. } = new;
-        let mut catalog = Ok(());
-        if *has_catalog {
-            catalog = self.catalogs.add(root.clone(), &self.catalog_settings);
-        }
-        // Even without its catalog the root needs a summary, or its files would be ruled out.
-        self.scribes.add(root, *reads_xml).context("cannot start a summary")?;
-        catalog.context("cannot start a catalog")?;
-        let dir = config.state_dir.join("nest");
-        self.shards
-            .add(root, &self.catalogs, &dir, config.hashing)
-            .context("cannot start a similarity index")
-    }
 }
 
 impl Scope {

@@ -15,8 +15,8 @@ use crate::query::{
 };
 use crate::shards::Shards;
 use crate::tree::{
-    self, Control, DiskRows, Guarded, Located, Mounts, Request, Root, Start, Survey, THIS_MACHINE,
-    Viewer,
+    self, Control, DiskRows, Guarded, Located, Mounts, MountsBelow, Request, Root, Start, Survey,
+    THIS_MACHINE, Viewer,
 };
 use crate::{documents, estimate};
 use parts::Parts;
@@ -31,6 +31,8 @@ pub struct Scope {
     pub roots: Option<Vec<Root>>,
     /// Without roots, whether the local disks that are mounted below a path are read too.
     pub cross_mounts: bool,
+    /// Whether a path on a mount below a root counts as outside that root.
+    pub refuses_mounts_below: bool,
     /// The paths of those whose XML documents may be read.
     pub xml_roots: Vec<Vec<u8>>,
     pub excludes: Vec<Pattern>,
@@ -59,7 +61,8 @@ impl Scope {
         control: &mut Control<'_>,
     ) -> Result<Partial, QueryError> {
         if plan.elements.is_some() {
-            let mut scope = self.clone();
+            // Only a root can opt in to having its documents read.
+            let mut scope = Self { refuses_mounts_below: true, ..self.clone() };
             scope
                 .roots
                 .iter_mut()
@@ -192,7 +195,13 @@ impl Scope {
 
     fn requests(&self, plan: &Plan, share: &Share, viewer: &Option<Arc<Viewer>>) -> Vec<Request> {
         let paths = || (0..).map(Some).zip(&plan.paths);
+        let mounts_below = match share {
+            _ if self.refuses_mounts_below => MountsBelow::Refuse,
+            Share::AllBut(_) => MountsBelow::OfferShared,
+            Share::Only(_) => MountsBelow::Read,
+        };
         let request = |position, path: &Vec<u8>| Request {
+            mounts_below,
             path: path.clone(),
             position,
             viewer: viewer.clone(),

@@ -11,7 +11,8 @@ use tracing::{info, warn};
 
 use super::callers::Quotas;
 use super::membership::Membership;
-use super::roots::{self, NodeRoot, RootIndexes};
+use super::root_indexes::RootIndexes;
+use super::roots::{self, NodeRoot};
 use super::state::StateDir;
 use super::world::Surroundings;
 use super::{Config, Door, Node, Scope, config, courier, join, serve, survey};

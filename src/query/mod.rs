@@ -59,7 +59,9 @@ pub use plan::{
     Aggregate, Caller, Foresight, Function, Grouping, Keys, Output, Plan, Probe, SortKey, Table,
 };
 pub use prune::Selector;
-pub use report::{Cost, Hop, HopKind, NodeReport, Problem, Recency, RootPeriod, RootTotal, Status};
+pub use report::{
+    Cost, Hop, HopKind, NodeReport, Offer, Problem, Recency, RootPeriod, RootTotal, Status,
+};
 pub use rows::Rows;
 pub use tightness::{is_tight, loose_groups, widest};
 pub use timed_calls::TimedCalls;

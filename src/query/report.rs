@@ -50,6 +50,30 @@ pub struct RootPeriod {
     pub period: Duration,
 }
 
+/// A query's path that a node has left unread, because it is on a network file system below a root
+/// and other nodes may have it too. The node that was asked chooses who reads it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Offer {
+    /// The path as the query spells it, and its position in the plan.
+    pub path: Vec<u8>,
+    pub position: u32,
+    /// The root that the file system is mounted below.
+    pub root: Vec<u8>,
+    /// The mount, encoded as the provenance of a root is in a member record.
+    pub mount: Vec<u8>,
+    /// The way down from the mount point to the path.
+    pub relative: Vec<u8>,
+}
+
+impl Offer {
+    /// What the answer says if nobody takes the offer up, as a node of an earlier version does not.
+    pub fn problem(&self) -> Problem {
+        let reason = "it is on a network file system that other nodes may count too; make it a \
+                      root, or ask one node with --node";
+        Problem { path: self.path.clone(), reason: reason.into() }
+    }
+}
+
 /// How old the catalogs behind an answer are.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Recency {
@@ -88,6 +112,8 @@ pub struct NodeReport {
     pub not_entered_unnamed: u64,
     /// Whole sentences about why this node's part may mislead, each given once.
     pub warnings: Vec<String>,
+    /// Each also counts as a problem, until the node that was asked has dealt with it.
+    pub offers: Vec<Offer>,
 }
 
 impl NodeReport {
@@ -113,6 +139,7 @@ impl NodeReport {
             not_entered: Vec::new(),
             not_entered_unnamed: 0,
             warnings: Vec::new(),
+            offers: Vec::new(),
         }
     }
 
@@ -199,6 +226,7 @@ impl NodeReport {
         self.malformed = self.malformed.saturating_add(other.malformed);
         other.problems.into_iter().for_each(|problem| self.name_problem(problem));
         self.deferred.extend(other.deferred);
+        self.offers.extend(other.offers);
         other.recency.into_iter().for_each(|recency| self.add_recency(recency));
         self.period = self.period.max(other.period);
         self.root_periods.extend(other.root_periods);

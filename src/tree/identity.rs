@@ -46,17 +46,22 @@ pub struct Volume {
 
 impl Volume {
     pub(super) fn of(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
-        let inner = mount.map_or_else(|| real.to_vec(), |mount| mount.inner(real));
-        let mut volume = match mount.and_then(Mount::origin) {
-            Some(Origin { name, top, .. }) => {
-                Self { file_system: name, inner: path::normalize(&path::join(&top, &inner)) }
-            }
-            None => Self { file_system: format!("{} {device:x}", *THIS_MACHINE), inner },
-        };
+        let mut volume = Self::as_published(mount, real, device);
         if let Some(alias) = mount.and_then(|mount| mount.alias.as_ref()) {
             volume.file_system.clone_from(alias);
         }
         volume
+    }
+
+    /// Leaves out the mount's alias, which means something only within one query on this node.
+    pub(super) fn as_published(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
+        let inner = mount.map_or_else(|| real.to_vec(), |mount| mount.inner(real));
+        match mount.and_then(Mount::origin) {
+            Some(Origin { name, top, .. }) => {
+                Self { file_system: name, inner: path::normalize(&path::join(&top, &inner)) }
+            }
+            None => Self { file_system: format!("{} {device:x}", *THIS_MACHINE), inner },
+        }
     }
 
     /// Reads `server:/export` or `//server/share`.

@@ -9,8 +9,8 @@ use super::left_out::LeftOut;
 use super::mounts::{Mount, Mounts};
 use super::overlap::{self, Candidate};
 use super::resolve::{Found, Resolution, resolve_all};
-use super::{Root, Start, Viewer, aliases};
-use crate::query::{Pattern, Problem, QueryError, path};
+use super::{Provenance, Root, Start, Viewer, Volume, aliases};
+use crate::query::{Offer, Pattern, Problem, QueryError, path};
 
 const WITHOUT_SUBVOLUMES: [&str; 10] =
     ["ext2", "ext3", "ext4", "xfs", "tmpfs", "overlay", "f2fs", "squashfs", "vfat", "exfat"];
@@ -26,6 +26,18 @@ pub struct Request {
     pub viewer: Option<Arc<Viewer>>,
     /// Whether another node reads these files. What is mounted among them here is still named.
     pub is_deferred: bool,
+    pub mounts_below: MountsBelow,
+}
+
+/// What becomes of a path that is on a mount below its root.
+#[derive(Clone, Copy, Default, PartialEq)]
+pub enum MountsBelow {
+    #[default]
+    Read,
+    /// It is read if it is this machine's own, and otherwise offered to the node that was asked.
+    OfferShared,
+    /// It counts as outside the root.
+    Refuse,
 }
 
 impl Request {
@@ -61,6 +73,7 @@ pub struct Located {
     pub problems: BTreeSet<Problem>,
     /// The mounts that the requests reach, and that are in no root.
     pub not_entered: Vec<NotEntered>,
+    pub offers: Vec<Offer>,
     /// The positions of the paths that exist, or that may.
     pub found: BTreeSet<u32>,
     /// Doubts about which of the starts show the same files.
@@ -94,6 +107,7 @@ pub fn locate(
     let warnings = aliases::resolve(&mut mounts, requests, &outcomes, deadline);
     let mut located = Located { warnings, ..Located::default() };
     let mut candidates = Vec::new();
+    let mut counted: foldhash::HashSet<_> = roots.iter().map(|root| root.real.clone()).collect();
     for (request, outcome) in requests.iter().zip(outcomes) {
         match outcome {
             Ok(Resolution::Nothing) if request.is_deferred => {
@@ -113,14 +127,18 @@ pub fn locate(
             Ok(Resolution::Found(found)) if is_excluded(excludes, &found.path, request.top()) => {
                 continue;
             }
-            Ok(Resolution::Found(found)) => candidates.push(candidate(found, request, &mounts)),
+            Ok(Resolution::Found(found)) => {
+                counted.insert(found.real.clone());
+                match offer(&found, request, &mounts) {
+                    Some(offer) => located.offers.push(offer),
+                    None => candidates.push(candidate(found, request, &mounts)),
+                }
+            }
             Err(reason) => _ = located.problems.insert(unreachable(request, reason)),
         }
         located.found.extend(request.position);
     }
     let views = overlap::arrange(&mut candidates, &mounts, excludes);
-    let real_starts = candidates.iter().map(|candidate| candidate.start.real.clone());
-    let counted = roots.iter().map(|root| root.real.clone()).chain(real_starts).collect();
     let left_out = LeftOut { mounts: &mounts, views: &views, counted, excludes };
     for (owner, candidate) in candidates.into_iter().enumerate() {
         let not_entered = left_out.beneath(&candidate, owner);
@@ -134,6 +152,31 @@ pub fn locate(
         }
     }
     Ok(located)
+}
+
+/// Returns an offer if the path is on a shared file system below its root, and is not to be read yet.
+fn offer(found: &Found, request: &Request, mounts: &Mounts) -> Option<Offer> {
+    let root =
+        request.root.as_ref().filter(|_| request.mounts_below == MountsBelow::OfferShared)?;
+    let mount = found.mount(mounts)?;
+    let own = mounts.showing(&root.real)?;
+    let source = mount.describe_source();
+    if source.is_local_disk() || mount.is_bind_mount_within(own) {
+        return None;
+    }
+    let provenance = Provenance {
+        root: path::join(&root.path, path::below(&mount.point, &root.real)?),
+        volume: Volume::as_published(Some(mount), &mount.point, mount.device_number()),
+        source,
+        exports: Vec::new(),
+    };
+    Some(Offer {
+        path: found.path.clone(),
+        position: request.position?,
+        root: root.path.clone(),
+        mount: postcard::to_stdvec(&provenance).ok()?,
+        relative: path::below(&found.real, &mount.point)?.to_vec(),
+    })
 }
 
 fn levels_below(path: &[u8], ancestor: &[u8]) -> u32 {

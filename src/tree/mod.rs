@@ -56,7 +56,7 @@ pub use fingerprint::{
 };
 pub use identity::{Basis, Source, THIS_MACHINE, Volume};
 pub use listing::Listing;
-pub use locate::{Located, Request, is_excluded, locate};
+pub use locate::{Located, MountsBelow, Request, is_excluded, locate};
 #[cfg(any(test, feature = "lab"))]
 pub use memory::Memory;
 pub use mount_watch::MountWatch;

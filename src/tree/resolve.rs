@@ -13,8 +13,8 @@ use super::coverage::unentered_mounts;
 use super::mounts::{Mount, Mounts};
 use super::survey::describe;
 use super::{
-    Crew, Disk, Guard, Hand, Job, Request, Root, Tree, Viewer, Volume, automount, subvolume,
-    watchdog,
+    Crew, Disk, Guard, Hand, Job, MountsBelow, Request, Root, Tree, Viewer, Volume, automount,
+    subvolume, watchdog,
 };
 use crate::query::{Fields, Kind, QueryError, path};
 
@@ -168,16 +168,13 @@ impl Resolver {
         if request.position.is_none() || root.path == request.target() {
             return find(request.target(), viewer).map(Resolution::Found);
         }
-        self.resolve_part_of(root, &request.path, viewer)
+        self.resolve_part_of(root, request)
     }
 
     /// Resolves a path that is not spelt as the root or as a directory above it.
-    fn resolve_part_of(
-        &self,
-        root: &Root,
-        given: &[u8],
-        viewer: Option<&Viewer>,
-    ) -> io::Result<Resolution> {
+    fn resolve_part_of(&self, root: &Root, request: &Request) -> io::Result<Resolution> {
+        let given = &request.path;
+        let viewer = request.viewer.as_deref();
         let automount = automount::first_on_the_way(given, &self.mounts);
         if let Some(point) = automount.filter(|point| !path::is_within(&root.real, point)) {
             let may_see_it = viewer.is_none_or(|viewer| viewer.reach(&point).is_ok());
@@ -205,13 +202,14 @@ impl Resolver {
         if let Some(relative) = path::below(&top.real, &found.real) {
             return Ok(Resolution::Found(Found { path: path::join(&found.path, relative), ..top }));
         }
-        let is_covered = path::is_within(&found.real, &top.real) && self.answers_for(&top, &found);
+        let is_covered = path::is_within(&found.real, &top.real)
+            && self.answers_for(&top, &found, request.mounts_below);
         Ok(if is_covered { Resolution::Found(found) } else { Resolution::Nothing })
     }
 
     /// Whether the root at `top` is the one to answer for a path beneath it. A path on another
     /// mount goes to the deepest root above it.
-    fn answers_for(&self, top: &Found, found: &Found) -> bool {
+    fn answers_for(&self, top: &Found, found: &Found, mounts_below: MountsBelow) -> bool {
         let (Some(own), Some(other)) = (top.mount(&self.mounts), found.mount(&self.mounts)) else {
             return found.device == top.device;
         };
@@ -220,7 +218,9 @@ impl Resolver {
         }
         let is_deeper_root =
             |real: &Vec<u8>| real.len() > top.real.len() && path::is_within(&found.real, real);
-        other.can_hold_files() && !self.real_roots.iter().any(is_deeper_root)
+        mounts_below != MountsBelow::Refuse
+            && other.can_hold_files()
+            && !self.real_roots.iter().any(is_deeper_root)
     }
 
     /// Adds what takes further calls to the file system.

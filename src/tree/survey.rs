@@ -53,6 +53,10 @@ impl<T: Tree> Survey<T> {
     ) -> Self {
         let mut report = NodeReport::answered(node);
         located.problems.into_iter().for_each(|problem| report.add_problem(problem));
+        for offer in located.offers {
+            report.add_problem(offer.problem());
+            report.offers.push(offer);
+        }
         let selector = Selector::new(&plan, node);
         for named in located.not_entered {
             if selector.reaches(&named.place.path, named.depth) {

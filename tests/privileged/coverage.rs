@@ -6,8 +6,10 @@ use std::os::unix::fs::MetadataExt;
 use rustix::process::Signal;
 
 use crate::disks::{agreed_answer, btrfs, image, mount_image, not_entered, run};
+use crate::identity::Rclone;
 use crate::mounts::{Mount, private};
 use crate::support::*;
+use crate::users::{NOBODY, ask, chmod};
 
 const SUM: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
 const ATTRIBUTES: [&str; 2] = ["query", "SELECT path, size, allocated, links, ctime FROM entries"];
@@ -141,6 +143,50 @@ fn a_mount_below_a_root_is_named_and_works_as_a_path() {
     let elsewhere = format!("SELECT path FROM files WHERE path LIKE '{}/%'", tree.at("root/other"));
     assert_eq!(not_entered(&node.ask(&["query", &elsewhere]).json()), [""; 0]);
     assert_says(&node.run(&["du", &tree.at("root/proc")]).refusal(), &["no node has"]);
+}
+
+#[test]
+fn a_path_on_an_export_that_is_mounted_below_several_nodes_roots_is_counted_once() {
+    let tree = private(&[("export/dir/file", 100), ("other/else", 20), ("a/own", 1), ("b/own", 2)]);
+    let mount = |from, point| Rclone::uncached(&tree, from, point, "filer.example:/export");
+    let _mounts = [mount("export", "a/nas"), mount("export", "b/nas"), mount("export", "c")];
+    let _lookalike = mount("other", "b/other");
+    let [alpha, _beta] = Node::cluster([&tree.at("a"), &tree.at("b")]);
+    let sum = |paths: &[&str]| {
+        let paths: Vec<String> = paths.iter().map(|path| tree.at(path)).collect();
+        let answer = alpha.ask(&with(&SUM, &Vec::from_iter(paths.iter().map(String::as_str))));
+        assert_eq!(not_entered(&answer.json()), [""; 0]);
+        answer.rows()[0][0].clone()
+    };
+
+    assert_eq!(sum(&["a/nas", "b/nas"]), 100);
+    assert_eq!(sum(&["a/nas/dir", "b/nas"]), 100);
+    assert_eq!(sum(&["a", "a/nas"]), 101);
+    assert_eq!(sum(&["a/nas", "b/other"]), 120);
+
+    let _gamma = Setup::new("gamma", &[&tree.at("c")]).join(&alpha);
+    alpha.await_up(3);
+    assert_eq!(sum(&["a/nas", "c"]), 100);
+    let overlapping = alpha.ask(&with(&SUM, &[&tree.at("a/nas"), &tree.at("c/dir")])).exiting(1);
+    assert_eq!(overlapping.json()["rows"], json!([[100]]));
+    assert_says(&overlapping.stderr, &[&tree.at("a/nas"), "make it a root"]);
+}
+
+#[test]
+fn an_ordinary_user_is_not_told_of_a_mount_in_a_private_directory() {
+    let tree = private(&[("root/private/file", 1)]);
+    let _hidden = Mount::tmpfs(&tree.mkdir("root/private/secret"));
+    let _open = Mount::tmpfs(&tree.mkdir("root/open"));
+    chmod(tree.top(), 0o755);
+    chmod(tree.at("root/private"), 0o711);
+    let [node] = Node::cluster([&tree.at("root")]);
+
+    for args in [&SUM[..], &with(&SUM, &["--live"])] {
+        let answer = ask(&node, (NOBODY, NOBODY), args);
+
+        assert_eq!(not_entered(&answer.json()), [tree.at("root/open")]);
+        assert!(!answer.text().contains("secret") && !answer.stderr.contains("secret"));
+    }
 }
 
 #[test]

@@ -5,6 +5,7 @@ use std::time::{Duration, Instant};
 
 use rustix::process::Signal;
 
+use crate::identity::Rclone;
 use crate::mounts::{Mount, private, quick_and_slow};
 use crate::support::*;
 
@@ -80,8 +81,8 @@ fn a_file_system_that_reports_no_entry_types_gives_the_same_answer() {
 fn an_export_that_every_node_mounts_is_counted_once() {
     let tree = private(&[("export/file", 100)]);
     let points = ["a", "b", "c"].map(|name| tree.mkdir(name));
-    let as_export = ["-o", "fsname=filer.example:/export"];
-    let _mounts = points.each_ref().map(|point| Mount::fuse(&tree.at("export"), point, &as_export));
+    let mount = |point| Rclone::uncached(&tree, "export", point, "filer.example:/export");
+    let _mounts = ["a", "b", "c"].map(mount);
     let nodes = Node::cluster(points.each_ref().map(String::as_str));
 
     for (node, point) in nodes.iter().zip(&points) {

@@ -16,7 +16,7 @@ const TUNNEL: &str = "127.0.0.1:/";
 const EXPORT: &str = "filer.example:/export";
 
 /// An rclone mount of a local directory, with any source in the mount table. It unmounts on drop.
-struct Rclone {
+pub struct Rclone {
     server: Child,
     point: String,
 }
@@ -27,7 +27,7 @@ impl Rclone {
         Self::mount(tree, from, point, &["--devname", source])
     }
 
-    fn uncached(tree: &Files, from: &str, point: &str, source: &str) -> Self {
+    pub fn uncached(tree: &Files, from: &str, point: &str, source: &str) -> Self {
         let flags = ["--devname", source, "--dir-cache-time", "0", "--attr-timeout", "0"];
         Self::mount(tree, from, point, &flags)
     }

@@ -7,9 +7,9 @@ use std::process::Command;
 
 use crate::support::*;
 
-const NOBODY: u32 = 65_534;
+pub const NOBODY: u32 = 65_534;
 
-fn chmod(path: impl AsRef<std::path::Path>, mode: u32) {
+pub fn chmod(path: impl AsRef<std::path::Path>, mode: u32) {
     std::fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
 }
 
@@ -40,7 +40,7 @@ fn a_directory_that_cannot_be_read_is_named_and_the_rest_is_answered() {
     assert_says(&run.stderr, &[&tree.at("closed"), &tree.at("listed"), "Permission denied"]);
 }
 
-fn ask(node: &Node, (uid, gid): (u32, u32), args: &[&str]) -> Run {
+pub fn ask(node: &Node, (uid, gid): (u32, u32), args: &[&str]) -> Run {
     let state = node.setup.state_dir();
     chmod(state.parent().unwrap(), 0o711);
     as_user(uid, gid, &[args, &["--json", "--state-dir", state.to_str().unwrap()]].concat())

@@ -70,7 +70,7 @@ fn from_the_future(file: &Path) -> Vec<u8> {
 
 fn raised(mut bytes: Vec<u8>, file: &Path) -> Vec<u8> {
     let start = memchr::memmem::rfind(&bytes, b"GLNC-").unwrap();
-    bytes[start + 8] += 1;
+    bytes[start + 8] += 100;
     if file.ends_with("entries") {
         let sum = crc32fast::hash(&bytes[..44]);
         bytes[44..48].copy_from_slice(&sum.to_le_bytes());

@@ -7,8 +7,8 @@ use prost::Message;
 use super::{Names, array, decode_value, encode_value, malformed, proto};
 use crate::net::NetError;
 use crate::query::{
-    Cost, Guess, Hop, HopKind, Keys, NodeReport, Partial, Plan, Problem, Recency, RootPeriod,
-    RootTotal, Rows, Status, Tally, Total, Unseen, Value,
+    Cost, Guess, Hop, HopKind, Keys, NodeReport, Offer, Partial, Plan, Problem, Recency,
+    RootPeriod, RootTotal, Rows, Status, Tally, Total, Unseen, Value,
 };
 
 /// A piece is closed once it holds this many bytes.
@@ -194,6 +194,7 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
         warnings,
         root_periods,
         root_totals,
+        offers,
     } = report;
     let micros = |length: Duration| length.as_micros() as u64;
     proto::NodeReport {
@@ -222,10 +223,20 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
             .into_iter()
             .map(|RootTotal { path, bytes, files }| proto::RootTotal { path, bytes, files })
             .collect(),
+        offers: offers.into_iter().map(encode_offer).collect(),
         not_entered: not_entered.into_iter().map(encode_problem).collect(),
         not_entered_unnamed,
         warnings,
     }
+}
+
+fn encode_offer(Offer { path, position, root, mount, relative }: Offer) -> proto::OfferedPath {
+    proto::OfferedPath { path, position, root, mount, relative }
+}
+
+fn decode_offer(offer: proto::OfferedPath) -> Offer {
+    let proto::OfferedPath { path, position, root, mount, relative } = offer;
+    Offer { path, position, root, mount, relative }
 }
 
 fn encode_problem(Problem { path, reason }: Problem) -> proto::Problem {
@@ -253,6 +264,7 @@ fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
         warnings,
         root_periods,
         root_totals,
+        offers,
     } = report;
     let length = Duration::from_micros;
     Ok(NodeReport {
@@ -278,6 +290,7 @@ fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
             .into_iter()
             .map(|proto::RootTotal { path, bytes, files }| RootTotal { path, bytes, files })
             .collect(),
+        offers: offers.into_iter().map(decode_offer).collect(),
         not_entered: not_entered.into_iter().map(decode_problem).collect(),
         not_entered_unnamed,
         warnings,

@@ -62,7 +62,8 @@ impl Node {
         let errand = self.within_reach(errand);
         let view = self.membership.view();
         let gathering = Gathering::new(self, &view.roster, plan, outlet, errand.hops);
-        gathering.gather(&errand, Vec::new(), &shares, |_| Vec::new()).await
+        let nothing = Partial::new(&gathering.plan);
+        gathering.gather(nothing, &errand, Vec::new(), &shares, |_| Vec::new()).await
     }
 
     /// Leaves those that this node has no address for to the caller, who has heard more.
@@ -94,15 +95,16 @@ impl<'a> Gathering<'a> {
     }
 
     /// Answers for the charge of `errand`, and for the nodes of the `direct` ones. If one of those
-    /// fails, `stand_in` says who else to ask about what.
+    /// fails, `stand_in` says who else to ask about what. It adds to what is `merged` already.
     pub async fn gather(
         &self,
+        mut merged: Partial,
         errand: &Errand,
         direct: Vec<Errand>,
         shares: &Shares,
         mut stand_in: impl FnMut(NodeId) -> Vec<(NodeId, Share)>,
     ) -> Result<Partial> {
-        let (plan, mut merged) = (&self.plan, Partial::new(&self.plan));
+        let plan = &self.plan;
         let start = |errand: Errand, repeats| {
             let shares =
                 errand.charge.iter().filter_map(|node| Some((*node, shares.get(node)?.clone())));
