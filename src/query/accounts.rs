@@ -178,7 +178,7 @@ pub fn checked(
     run: impl FnOnce() -> Result<Partial, QueryError>,
 ) -> Result<Partial, QueryError> {
     let this_query = QUERIES.fetch_add(1, Relaxed) + 1;
-    let problem = plan.caller.as_ref().and_then(problem_with_caller);
+    let on_caller = plan.caller.as_ref().and_then(|caller| report_on_caller(caller, node));
     let mut partial = run()?;
     for (&database, failure) in FAILURES.lock().iter() {
         if failure.queries >= this_query && depends_on(plan, database.column()) {
@@ -188,9 +188,7 @@ pub fn checked(
             )));
         }
     }
-    if let Some(problem) = problem {
-        let mut report = NodeReport::answered(node);
-        report.add_problem(problem);
+    if let Some(report) = on_caller {
         partial.report(report);
     }
     Ok(partial)
@@ -205,10 +203,22 @@ fn depends_on(plan: &Plan, column: Column) -> bool {
     }
 }
 
-/// A caller from another machine is known here by name. If that cannot be looked up, they see only
-/// what everyone may see, so the answer has to say that it may lack their own files.
-fn problem_with_caller(caller: &Caller) -> Option<Problem> {
-    let name = caller.name.as_ref().filter(|_| caller.here.is_none())?;
-    let error = named(Database::Users, name).err()?;
-    Some(Problem { path: b"what is not open to everyone".into(), reason: error.to_string() })
+/// Other nodes know an ordinary user by name. Where a lookup fails, that user sees only what everyone
+/// may see, so the answer has to say that it may lack their own files.
+fn report_on_caller(caller: &Caller, node: &str) -> Option<NodeReport> {
+    let mut report = NodeReport::answered(node);
+    match (&caller.name, &caller.here) {
+        (Some(caller_name), None) => {
+            let reason = named(Database::Users, caller_name).err()?.to_string();
+            report.add_problem(Problem { path: b"what is not open to everyone".into(), reason });
+        }
+        (None, Some((uid, _))) => {
+            let error = name(Database::Users, *uid).err()?;
+            report.add_warning(format!(
+                "Other nodes show you only what is open to everyone, because {error}."
+            ));
+        }
+        _ => return None,
+    }
+    Some(report)
 }

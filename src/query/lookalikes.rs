@@ -70,6 +70,11 @@ impl Lookalike {
         text.chars().find_map(Self::of)
     }
 
+    /// Whether it shows as nothing, or as a space.
+    pub fn is_blank(self) -> bool {
+        matches!(self.meant, None | Some(' '))
+    }
+
     pub fn is_quote(self) -> bool {
         matches!(self.meant, Some('"' | '\''))
     }

@@ -27,6 +27,7 @@ impl Question {
         reach
     }
 
+    #[cfg(any(test, feature = "lab"))]
     pub fn plan(&self, now: &ZonedDateTime) -> Result<Plan> {
         self.plan_with_hints(now).map(|(plan, _)| plan)
     }

@@ -1,6 +1,10 @@
 //! Owners and groups when the directory service does not answer.
 
+use std::fs::Permissions;
+use std::os::unix::fs::PermissionsExt;
 use std::os::unix::net::UnixListener;
+use std::os::unix::process::CommandExt;
+use std::process::Command;
 
 use rustix::fs::{CWD, FileType, Mode, mknodat};
 
@@ -81,4 +85,52 @@ fn a_lookup_that_hangs_is_given_up() {
     let run = directory.tree.run(&["query", &names_where("group = 'staff'"), "far"]);
 
     assert_says(&run.refusal(), &["lookup of group", "no answer within 10 s"]);
+}
+
+#[test]
+fn a_node_is_not_ruled_out_on_a_failed_lookup_and_does_not_remember_it() {
+    let directory = Directory::new();
+    let outage = directory.failing("/etc/passwd");
+    let alpha = Setup::new("alpha", &[&directory.tree.at("near")]).start();
+    let _beta = Setup::new("beta", &[&directory.tree.at("far")]).join(&alpha);
+    alpha.await_up(2);
+    let query = ["query", &names_where("owner = 'alice'"), "--node=beta"];
+
+    for source in ["--max-age=1h", "--live"] {
+        let refusal = alpha.run(&[&query[..], &[source]].concat()).refusal();
+        assert_says(&refusal, &["on beta", "lookup of user 424"]);
+    }
+
+    drop(outage);
+    assert_eq!(alpha.rows(&query), json!([["hers"]]));
+}
+
+#[test]
+fn an_ordinary_user_is_told_where_their_own_name_could_not_be_looked_up() {
+    let directory = Directory::new();
+    let tree = &directory.tree;
+    let alpha = Setup::new("alpha", &[&tree.at("near")]).start();
+    let start_beta_in_an_outage = || {
+        let _own_mount_table = private(&[]);
+        // The mount goes with that table, when beta stops.
+        std::mem::forget(directory.failing("/etc/passwd"));
+        Setup::new("beta", &[&tree.at("far")]).join(&alpha)
+    };
+    let _beta = std::thread::scope(|scope| scope.spawn(start_beta_in_an_outage).join().unwrap());
+    alpha.await_up(2);
+    // The build directory may be closed to other users.
+    Run::of(Command::new("cp").args([env!("CARGO_BIN_EXE_glance"), tree.top()])).exiting(0);
+    let state = alpha.setup.state_dir();
+    for dir in [state.parent().unwrap(), tree.top().as_ref()] {
+        std::fs::set_permissions(dir, Permissions::from_mode(0o755)).unwrap();
+    }
+    let as_alice = || {
+        let mut command = Command::new(tree.at("glance"));
+        Run::of(command.env_clear().env("GLANCE_STATE_DIR", &state).uid(ID).gid(ID).arg("du"))
+    };
+
+    assert_says(&as_alice().exiting(1).stderr, &["beta", "lookup of user \"alice\""]);
+
+    let _outage = directory.failing("/etc/passwd");
+    assert_says(&as_alice().stderr, &["open to everyone", "lookup of user 4242"]);
 }

@@ -201,3 +201,17 @@ fn top_shows_what_a_sparse_file_takes_and_can_rank_by_it() {
     assert_eq!(by_allocated[0][4], allocated("dense"));
     assert_says(&tree.run(&["top"]).text().to_lowercase(), &["allocated", "1.0 tib"]);
 }
+
+#[test]
+fn a_node_s_exclusions_hold_for_a_path_that_leads_into_its_root_through_a_link() {
+    let tree = home_with_cache();
+    let flags = ["--exclude", &tree.at(r"home \[1]/cache")];
+    let node = Setup::new("alpha", &[&tree.at("home [1]")]).with(&flags).start();
+    node.await_up(1);
+
+    for source in ["--max-age=1h", "--live"] {
+        assert_eq!(node.rows(&["query", NAMES, &tree.at("link"), source]), json!([["kept"]]));
+        let within = node.ask(&["query", NAMES, &tree.at("link/cache"), source]);
+        assert!(!within.text().contains("junk"), "{}", within.text());
+    }
+}

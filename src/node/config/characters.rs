@@ -9,6 +9,9 @@ pub fn blame_syntax(text: &str, offset: usize) -> Option<String> {
     let (before, after) = text.split_at_checked(offset)?;
     let line_start = before.rfind('\n').map_or(0, |newline| newline + 1);
     let line = text[line_start..].lines().next()?;
+    if line.starts_with("```") {
+        return Some("this is the fence of a Markdown code block; delete the line".into());
+    }
     // TOML allows control characters nowhere, not even in a string or a comment.
     let control =
         line.chars().zip(1..).find(|&(found, _)| found.is_ascii_control() && found != '\t');

@@ -174,7 +174,11 @@ fn misspelling(glob: &[u8]) -> Option<String> {
     } else if text.trim() != text && text.is_ascii() {
         "remove the space at its start or end".into()
     } else {
-        format!("it holds {}", Lookalike::first_in(&text)?)
+        // Real names often have a dash or an apostrophe within them.
+        let leading_quote =
+            text.chars().next().and_then(Lookalike::of).filter(|found| found.is_quote());
+        let blank = text.chars().filter_map(Lookalike::of).find(|found| found.is_blank());
+        format!("it holds {}", blank.or(leading_quote)?)
     };
     Some(format!("is taken literally, and may match nothing; {advice}"))
 }

@@ -324,6 +324,7 @@ mod tests {
             ("name = “a”", "a curly quote (U+201C); replace it with \""),
             ("name = \"a”", "column 10 holds a curly quote (U+201D)"),
             ("state–dir = 'a'", "an en dash (U+2013); replace it with -"),
+            ("```toml", "the fence of a Markdown code block"),
             ("name ＝ 'a'", "(U+FF1D); replace it with ="),
             ("n\u{430}me = 'a'", "(U+0430), which is not ASCII"),
             ("name = 'a\u{1b}'", "a control character (U+001B)"),
