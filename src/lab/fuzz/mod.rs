@@ -21,11 +21,12 @@ pub struct Target {
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub static TARGETS: [Target; 8] = [
+pub static TARGETS: [Target; 9] = [
     Target { name: "patterns", take: text::patterns, seeds: text::pattern_seeds },
     Target { name: "units", take: text::units, seeds: text::unit_seeds },
     Target { name: "sql", take: text::sql, seeds: text::sql_seeds },
     Target { name: "tokens", take: text::tokens, seeds: text::token_seeds },
+    Target { name: "exports", take: text::exports, seeds: text::export_seeds },
     Target { name: "fronts", take: fronts::input, seeds: fronts::seeds },
     Target { name: "wire", take: wire::messages, seeds: wire::message_seeds },
     Target { name: "summaries", take: wire::summaries, seeds: wire::summary_seeds },

@@ -48,15 +48,26 @@ impl World for Alone {
     }
 }
 
+/// Returns the manifest of an empty index.
+pub fn manifest_seed() -> Vec<u8> {
+    let medium = open_damaged_index(b"");
+    medium.read(Path::new("/state/objects-manifest"), None).expect("it has been written")
+}
+
 /// The store must start on an index that holds these bytes, and keep the damaged file.
-pub fn open_damaged_index(content: &[u8]) {
+pub fn open_damaged_index(content: &[u8]) -> Arc<Run> {
     let machine = Arc::new(Mutex::new(Machine::new(0, &["/state"])));
     let medium = Arc::new(Run(machine, 0));
     // redb refuses a file that begins with a zero, so its own pages are not fuzzed.
     medium.write(Path::new("/state/objects"), &[&[0], content]).expect("it is in memory");
+    // An input that is a manifest of this version is also what the salvage is compared with.
+    if content.starts_with(b"GLNC-MAN\x01\0\0\0") {
+        medium.write(Path::new("/state/objects-manifest"), &[content]).expect("it is in memory");
+    }
     let settings = Settings::default();
     Store::open(IDENTITY.id(), Arc::new(Alone), medium.clone(), "/state".into(), settings)
         .expect("a damaged index is rebuilt");
     let kept = medium.read(Path::new("/state/objects.damaged.1"), None).expect("it is kept");
     assert_eq!(&kept[1..], content);
+    medium
 }

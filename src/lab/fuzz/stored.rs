@@ -41,7 +41,7 @@ fn magic(bytes: &[u8]) -> Option<&[u8]> {
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
-    let mut seeds = Vec::new();
+    let mut seeds = vec![super::salvage::manifest_seed()];
     for (path, bytes) in FIXTURE.iter() {
         let starts = memchr::memmem::find_iter(bytes, b"GLNC-");
         if path.ends_with("objects") {
@@ -122,6 +122,10 @@ pub fn file(input: &[u8]) -> bool {
         }
         b"GLNC-BLK" | b"GLNC-DSK" => {
             crate::store::inspect(laid_out("disk", input).path()) > Some(0)
+        }
+        b"GLNC-MAN" => {
+            super::salvage::open_damaged_index(input);
+            true
         }
         b"GLNC-IDX" => open::<Totals>(input).is_some(),
         _ => {

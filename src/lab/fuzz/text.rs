@@ -115,6 +115,15 @@ pub fn units(input: &[u8]) -> bool {
     .contains(&true)
 }
 
+pub fn export_seeds() -> Vec<Vec<u8>> {
+    owned(&["/srv *(ro,fsid=0)\n\"/srv/my home\" a(rw) \\\n b(ro) # c\n/x\\040y *\n", "/a b"])
+}
+
+/// The text of `/etc/exports`.
+pub fn exports(input: &[u8]) -> bool {
+    !crate::tree::parse_exports(input).is_empty()
+}
+
 pub fn sql_seeds() -> Vec<Vec<u8>> {
     owned(&QUERIES)
 }
