@@ -8,6 +8,7 @@ use std::time::Duration;
 use data_encoding::HEXLOWER;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
+use tokio::sync::oneshot;
 use tokio::time::sleep;
 
 use super::oracle::{History, Moment, Seen, Write, WriteOutcome};
@@ -189,7 +190,17 @@ impl Clients {
         if join_all(uploads).await.contains(&false) {
             return;
         }
-        futures::join!(self.complete(key, &parts), self.interfere(&parts));
+        let (parts_read, on_parts_read) = oneshot::channel();
+        let interference = async {
+            // Most of it comes at the worst moment, which is just after the join has read the parts.
+            if self.cluster.roll(3) == 0 {
+                sleep(Duration::from_millis(self.cluster.roll(500) as u64)).await;
+            } else if on_parts_read.await.is_err() {
+                return;
+            }
+            self.interfere(&parts).await;
+        };
+        futures::join!(self.complete(key, &parts, parts_read), interference);
     }
 
     /// Now and then the part replaces an earlier one with its number, which must not show. A put
@@ -206,15 +217,17 @@ impl Clients {
         self.put_content(&other, &part.key, part.content.clone()).await
     }
 
-    async fn complete(&self, key: &Key, parts: &[Part]) {
+    async fn complete(&self, key: &Key, parts: &[Part], parts_read: oneshot::Sender<()>) {
         let Some(gateway) = self.cluster.random_gateway() else { return };
         let content = parts.iter().map(|part| &part.content[..]).collect::<Vec<_>>().concat();
         let mut joined = Vec::new();
         let join = async {
             let mut upload = gateway.store.begin(key.clone());
             joined = upload.join(parts.iter().map(|part| part.key.clone()).collect()).await?;
+            // Nobody listens if the interference has come already.
+            parts_read.send(()).ok();
             // In this pause no record of the object names the parts, and their own records may go.
-            sleep(Duration::from_millis(self.cluster.roll(3000) as u64)).await;
+            sleep(Duration::from_millis(self.cluster.roll(4000) as u64)).await;
             upload.commit(About::default()).await
         };
         if !self.write(&gateway, key, Some(content), join).await {
@@ -236,7 +249,6 @@ impl Clients {
 
     /// Beside a completion, a client may abort the upload, or send a part again after a timeout.
     async fn interfere(&self, parts: &[Part]) {
-        sleep(Duration::from_millis(self.cluster.roll(1200) as u64)).await;
         let Some(gateway) = self.cluster.random_gateway() else { return };
         match self.cluster.roll(3) {
             0 => {
