@@ -76,6 +76,17 @@ const HARMLESS_VALUES: &[(&str, &[&str])] = &[
     ("x-amz-tagging-directive", &["COPY", "REPLACE"]),
 ];
 
+/// Some clients send the headers with these prefixes empty when the feature is off.
+const MAY_BE_EMPTY: &[&str] = &[
+    "x-amz-acl",
+    "x-amz-expected-bucket-owner",
+    "x-amz-grant-",
+    "x-amz-object-lock-",
+    "x-amz-server-side-encryption",
+    "x-amz-tagging",
+    "x-amz-website-redirect-location",
+];
+
 const READ: &[&str] = &[
     "if-match",
     "if-modified-since",
@@ -283,7 +294,7 @@ fn changes_meaning(name: &HeaderName) -> bool {
 
 fn is_harmless(name: &HeaderName, value: &HeaderValue) -> bool {
     let name = name.as_str();
-    let is_unset = name.starts_with("x-amz-") && value.is_empty();
+    let is_unset = value.is_empty() && MAY_BE_EMPTY.iter().any(|prefix| name.starts_with(prefix));
     let has_harmless_value = HARMLESS_VALUES
         .iter()
         .any(|(listed, values)| *listed == name && values.iter().any(|harmless| value == harmless));

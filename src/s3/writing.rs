@@ -257,6 +257,8 @@ impl Objects {
                 ));
             }
         };
+        // Otherwise the copy of a private file would come back readable by everyone.
+        let about = about.with_file_attributes_of(&source.about);
         let span = reading::span(&source, None)?;
         let mut algorithms = Algorithm::all_in(&headers)?;
         if algorithms.is_empty() {

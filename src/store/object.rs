@@ -125,6 +125,13 @@ impl About {
         Self { etag: None, headers: vec![(FILE_ATTRIBUTES.into(), attributes)] }
     }
 
+    /// Adds the modes and dates that `original` was stored with, if it has any.
+    pub fn with_file_attributes_of(mut self, original: &Self) -> Self {
+        let attributes = original.headers.iter().filter(|(name, _)| name == FILE_ATTRIBUTES);
+        self.headers.extend(attributes.cloned());
+        self
+    }
+
     pub fn file_attributes(&self) -> Option<&[u8]> {
         self.header(FILE_ATTRIBUTES)
     }

@@ -2,6 +2,8 @@
 
 mod client;
 
+use std::os::unix::fs::PermissionsExt;
+
 use data_encoding::BASE64;
 use s3s::crypto::{Checksum, Md5, Sha256};
 
@@ -167,6 +169,8 @@ fn a_change_with_a_parameter_or_header_that_it_would_ignore_is_refused() {
         ("x-amz-if-match-size", "1"),
         ("x-amz-object-lock-event-hold", "ON"),
         ("x-amz-rename-source", "bucket/other"),
+        ("x-amz-rename-source", ""),
+        ("x-amz-invented", ""),
         ("x-amz-write-offset-bytes", "8"),
         ("content-range", "bytes 0-8/100"),
         ("if-match", "\"other\""),
@@ -187,6 +191,21 @@ fn a_change_with_a_parameter_or_header_that_it_would_ignore_is_refused() {
     request("DELETE", &fixture.part).send().refusal();
 
     assert_eq!(fixture.state(), before);
+}
+
+#[test]
+fn the_copy_of_a_private_file_comes_back_private() {
+    let server = Server::start();
+    let files = Files::new(&[("original", 10)]);
+    std::fs::set_permissions(files.at("original"), PermissionsExt::from_mode(0o600)).unwrap();
+    let node = server.pool.any();
+    node.run(&["store", "put", &files.at("original"), "bucket/original"]).exiting(0);
+
+    let copy = server.request("PUT", "/bucket/copy").header("x-amz-copy-source", "bucket/original");
+    copy.send().success();
+
+    node.run(&["store", "get", "bucket/copy", &files.at("copy")]).exiting(0);
+    assert_eq!(find(&[&files.at("copy")])[0].mode, 0o600);
 }
 
 #[test]
