@@ -40,7 +40,7 @@ function notEntered({ nodes }) {
     { open: count <= 3 },
     make("summary", {}, `Not entered: ${what}`),
     make("ul", {}, ...lines),
-    "To include one, follow its link, add it as a root, or start its node with --cross-mounts.",
+    "To include one, follow its link, add it as a root, or for a local disk start its node with --cross-mounts.",
   );
 }
 

@@ -58,6 +58,8 @@ pub enum Unusable {
 }
 
 pub struct Log {
+    /// Whether it was loaded from version 1, which has nothing of btrfs subvolumes.
+    pub lacks_subvolumes: bool,
     path: PathBuf,
     /// Stands for the settings that the catalog was made under.
     stamp: u64,
@@ -70,7 +72,7 @@ pub struct Log {
 
 impl Log {
     pub fn new(path: PathBuf, stamp: u64) -> Self {
-        Self { path, stamp, file: None, is_draft: false, trouble: None }
+        Self { lacks_subvolumes: false, path, stamp, file: None, is_draft: false, trouble: None }
     }
 
     pub fn load(&mut self) -> Result<(Snapshot, Dates), Unusable> {
@@ -90,6 +92,7 @@ impl Log {
         } else if version < OLDEST_VERSION {
             return Err(Unusable::Outdated);
         }
+        self.lacks_subvolumes = version == OLDEST_VERSION;
         let numbers = content[12..].as_chunks().0;
         let [stamp, end, current, scanned] = [0, 1, 2, 3].map(|at| u64::from_le_bytes(numbers[at]));
         if !checks_out(stamp == self.stamp) {

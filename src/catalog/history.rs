@@ -241,6 +241,14 @@ impl History {
         }
     }
 
+    /// Takes entries that the catalog has only now come to cover. They are no growth.
+    pub fn add_as_old(&mut self, found: &Changes) {
+        if !found.0.is_empty() {
+            self.journal.since_totals.merge(found, 1);
+            self.save_at = Some(Instant::now());
+        }
+    }
+
     fn note(&mut self, changes: Changes, from: SystemTime, to: SystemTime) {
         let Journal { begins, epochs, ends, .. } = &mut self.journal;
         // Merging relies on the epochs being in order, and a clock may be set back by a little.

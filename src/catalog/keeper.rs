@@ -1,6 +1,7 @@
 //! The thread that makes one root's catalog, and keeps it current.
 
 mod root;
+mod upgrade;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,7 +26,8 @@ use super::watch::{News, Watcher};
 use super::{Catalog, Phase};
 use crate::query::path;
 use crate::tree::{Disk, MountWatch, Start};
-use root::find_root;
+use root::{find_root, mount_stamp};
+use upgrade::SubvolumeUpgrade;
 
 /// Events are gathered for this long, or for longer while applying them takes long.
 const GATHER: Duration = Duration::from_millis(200);
@@ -53,6 +55,10 @@ struct Keeper<'a> {
     /// The device and inode numbers of the root, as of when this keeper began.
     root_identity: Option<(u64, u64)>,
     mounts: Option<&'a MountWatch>,
+    /// The [`mount_stamp`] from before the root was last looked up.
+    mount_stamp: Option<u64>,
+    /// Set until a catalog of the first release, which has no subvolumes, has been scanned.
+    upgrade: Option<SubvolumeUpgrade>,
     snapshot: Snapshot,
     dates: Dates,
     doubts: Doubts,
@@ -75,6 +81,7 @@ pub fn run(catalog: &Arc<Catalog>, mut log: Log) {
     let mounts = MountWatch::new().ok();
     while !catalog.is_stopping.load(Relaxed) {
         let asked = catalog.asked();
+        let mount_stamp = mount_stamp(catalog);
         let Some(start) = find_root(catalog) else {
             catalog.publish(|state| state.phase = Phase::Rootless);
             catalog.answer(asked, true);
@@ -82,6 +89,7 @@ pub fn run(catalog: &Arc<Catalog>, mut log: Log) {
             continue;
         };
         let keeper = Keeper::start(catalog, &mut log, start, mounts.as_ref());
+        let keeper = keeper.map(|keeper| Keeper { mount_stamp, ..keeper });
         if let Err(End::Damaged) = keeper.and_then(Keeper::keep) {
             catalog.is_damaged.store(true, Relaxed);
             catalog.publish(|state| state.served = None);
@@ -125,9 +133,12 @@ impl<'a> Keeper<'a> {
         drop(state);
         let (snapshot, dates) =
             kept.clone().unwrap_or((Snapshot::default(), Dates { current: now, scanned: now }));
+        let is_upgrade = log.lacks_subvolumes && start.has_subvolumes() && kept.is_some();
         let mut keeper = Self {
             root_identity: ground.root_identity(),
             mounts,
+            mount_stamp: None,
+            upgrade: is_upgrade.then(SubvolumeUpgrade::default),
             rechecks: Rechecks::new(&start, &snapshot, began)?,
             doubts: Doubts::default(),
             rescans: Rescans::after(None),
@@ -217,7 +228,7 @@ impl<'a> Keeper<'a> {
             let idle = if self.doubts.is_empty() { until_due } else { Duration::ZERO };
             let ready = wait(self.catalog, &watched, idle);
             have_mounts_changed = ready[..quiet].contains(&true);
-            if ready[quiet..].contains(&true) && self.catalog.asked() == asked {
+            if ready.contains(&true) && self.catalog.asked() == asked {
                 wait(self.catalog, &[], gather);
             }
         }
@@ -266,6 +277,10 @@ impl<'a> Keeper<'a> {
         // A second pass takes in the other names of the hard-linked files that the first one changed.
         let went = [self.refresh(now, true)?, self.refresh(now, false)?];
         self.dates = dates;
+        if has_scanned {
+            self.upgrade = None;
+            self.log.lacks_subvolumes = false;
+        }
         self.take_late();
         if went.iter().any(Option::is_some) || has_scanned {
             self.log.commit(&went.into_iter().flatten().flatten().collect::<Vec<_>>(), dates);
@@ -351,14 +366,21 @@ impl<'a> Keeper<'a> {
         let follow = &mut |change: Change<'_>| {
             let (Change::Came(row) | Change::Went(row)) = change;
             linked.extend((follows_links && row.has_other_names()).then_some(row.attributes.inode));
-            changes.follow(change);
+            if !self.upgrade.as_mut().is_some_and(|upgrade| upgrade.takes(change)) {
+                changes.follow(change);
+            }
             self.rechecks.follow(change);
         };
         let mut editor = Editor::new(&self.snapshot, self.log, follow);
         findings.apply(&mut editor, &self.ground, self.ground.helpers())?;
         let (snapshot, went) = editor.finish()?;
         self.snapshot = snapshot;
-        self.catalog.history.lock().add(changes, self.dates.current, now);
+        let mut history = self.catalog.history.lock();
+        history.add(changes, self.dates.current, now);
+        if let Some(upgrade) = &mut self.upgrade {
+            history.add_as_old(&upgrade.take_found());
+        }
+        drop(history);
         linked.retain(|inode| !asked.contains(inode));
         self.follow_links(linked);
         Ok(Some(went))

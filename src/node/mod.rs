@@ -29,6 +29,7 @@ mod serve;
 mod shared_roots;
 mod start;
 pub mod state;
+mod subvolumes;
 mod survey;
 #[cfg(test)]
 mod tests;

@@ -32,7 +32,7 @@ impl Node {
         plan: &Plan,
     ) -> Shares {
         let mut bids = take_bids(merged);
-        if bids.is_empty() {
+        if bids.iter().all(|bid| bid.offer.is_read) {
             return Shares::new();
         }
         let bidders: Vec<Member> =
@@ -44,13 +44,18 @@ impl Node {
 
         let mut read = volumes_read(members, &renamed, plan);
         let mut parts: HashMap<NodeId, Vec<Part>> = HashMap::new();
-        bids.sort_by_key(|bid| bid.mount.volume.inner.len() + bid.offer.relative.len());
+        // What has been read comes first, and then the outermost.
+        bids.sort_by_key(|Bid { offer, mount, .. }| {
+            (!offer.is_read, mount.volume.inner.len() + offer.relative.len())
+        });
         for Bid { node, offer, mount } in bids {
             let Some(volume) = volume_of(node, &mount, &offer, &renamed) else { continue };
             let Some(report) = merged.nodes.iter_mut().find(|report| report.key == node.0) else {
                 continue;
             };
-            if read.iter().any(|other| volume.below(other).is_some()) {
+            if offer.is_read {
+                read.push(volume);
+            } else if read.iter().any(|other| volume.below(other).is_some()) {
                 withdraw_problem(report, &offer);
                 report.deferred.push(offer.path);
             } else if read.iter().all(|other| other.below(&volume).is_none()) {

@@ -30,6 +30,10 @@ impl Node {
         if let Some(readers) = &readers {
             members = readers.iter().collect();
         }
+        let unified = super::subvolumes::unify(&members);
+        if let Some(unified) = &unified {
+            members = unified.iter().collect();
+        }
         let began = Instant::now();
         let shared_roots = self.compare_roots(&members, &plan).await;
         let published = members;

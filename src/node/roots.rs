@@ -30,16 +30,24 @@ pub struct NodeRoot {
     pub reads_xml: bool,
     /// The reason why it cannot be reached, if it cannot.
     pub failure: Option<String>,
+    /// If it is a mount point, what was mounted on and in it when it was looked up.
+    mount_stamp: Option<u64>,
 }
 
 impl NodeRoot {
-    fn new(Lookup { root, kind }: Lookup, config: &RootConfig) -> Self {
+    fn new(Lookup { root, kind }: Lookup, config: &RootConfig, mounts: &Mounts) -> Self {
         Self {
+            mount_stamp: mounts.stamp_of(&root.path),
             root,
             has_catalog: config.no_catalog != Some(true),
             reads_xml: config.xml == Some(true),
             failure: kind.err(),
         }
+    }
+
+    /// A root may have had to go without its catalog for a while.
+    fn with_settings(&self, config: &RootConfig) -> Self {
+        Self { has_catalog: config.no_catalog != Some(true), ..self.clone() }
     }
 
     /// Whether the catalog, summary and similarity index of `other` can go on serving this.
@@ -61,30 +69,46 @@ pub struct Rounds {
 /// Looks up the configured roots, and finds the disks below those that take them in. It blocks.
 pub fn look_up(config: &Config, known: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
     let known_at = |path: &[u8]| known.iter().find(|known| known.root.path == path);
+    let mounts = match Mounts::read() {
+        Err(error) if config.has_all_local_disks => {
+            return Err(error).context("cannot list the local disks; give each with --root");
+        }
+        mounts => mounts.unwrap_or_default(),
+    };
+    // A mount that is known is not touched again, so that it can be unmounted at any time.
+    let unchanged = |given: &RootConfig| {
+        let known = known_at(&given.bytes()).filter(|known| known.failure.is_none())?;
+        let stamp = mounts.stamp_of(&known.root.path)?;
+        (known.mount_stamp == Some(stamp)).then(|| known.with_settings(given))
+    };
     // A root that cannot be reached keeps its last real path, and so its catalog.
     let as_last_seen = |given: &RootConfig| {
         let path = given.bytes();
         known_at(&path).map_or_else(|| Root::at(&path), |known| known.root.clone())
     };
-    let lookups = tree::identify(config.roots.iter().map(as_last_seen).collect())?;
+    let changed = config.roots.iter().filter(|given| unchanged(given).is_none());
+    let mut lookups = tree::identify(changed.map(as_last_seen).collect())?.into_iter();
     let mut roots = Vec::new();
-    for (mut lookup, given) in lookups.into_iter().zip(&config.roots) {
-        lookup.root.volume = given.shared_as.clone().or(lookup.root.volume);
-        roots.push(NodeRoot::new(lookup, given));
+    for given in &config.roots {
+        let looked_up = || {
+            let mut lookup = lookups.next()?;
+            lookup.root.volume = given.shared_as.clone().or(lookup.root.volume);
+            Some(NodeRoot::new(lookup, given, &mounts))
+        };
+        roots.extend(unchanged(given).or_else(looked_up));
     }
 
-    for (disk, given) in disks_below(config, &roots)? {
-        // A disk that is known is not touched again, so that it can be unmounted at any time.
+    for (disk, given) in disks_below(config, &roots, &mounts) {
         let is_unchanged =
             |known: &&NodeRoot| known.root.disk == disk.disk && known.failure.is_none();
         if let Some(known) = known_at(&disk.path).filter(is_unchanged) {
-            roots.push(known.clone());
+            roots.push(known.with_settings(given));
             continue;
         }
         // A single file can be bind-mounted from a disk too.
         let is_a_tree = |lookup: &Lookup| !matches!(lookup.kind, Ok(kind) if kind != Kind::Dir);
         let lookup = tree::identify(vec![disk])?.into_iter().find(is_a_tree);
-        roots.extend(lookup.map(|lookup| NodeRoot::new(lookup, given)));
+        roots.extend(lookup.map(|lookup| NodeRoot::new(lookup, given, &mounts)));
     }
     Ok(roots)
 }
@@ -93,7 +117,8 @@ pub fn look_up(config: &Config, known: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
 fn disks_below<'a>(
     config: &'a Config,
     configured: &[NodeRoot],
-) -> Result<Vec<(Root, &'a RootConfig)>> {
+    mounts: &Mounts,
+) -> Vec<(Root, &'a RootConfig)> {
     let mut takers = Vec::new();
     for (NodeRoot { root, .. }, given) in configured.iter().zip(&config.roots) {
         if given.cross_mounts == Some(true) {
@@ -102,22 +127,18 @@ fn disks_below<'a>(
             takers.push((root, given, DiskRows::Separate));
         }
     }
-    if takers.is_empty() {
-        return Ok(Vec::new());
-    }
-    let mounts = Mounts::read().context("cannot list the local disks; give each with --root")?;
     takers.sort_by_key(|(root, ..)| std::cmp::Reverse(root.real.len()));
     let mut taken: foldhash::HashSet<Vec<u8>> =
         configured.iter().map(|known| known.root.real.clone()).collect();
     let mut disks = Vec::new();
     for (root, given, rows) in takers {
-        for disk in root.disks_below(&mounts, &config.excludes, rows) {
+        for disk in root.disks_below(mounts, &config.excludes, rows) {
             if disks.len() < MAX_DISKS && taken.insert(disk.real.clone()) {
                 disks.push((disk, given));
             }
         }
     }
-    Ok(disks)
+    disks
 }
 
 impl Scope {

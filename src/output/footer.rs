@@ -209,8 +209,12 @@ impl<'a> Footer<'a> {
             line += &format!(" --json has {} more starts.", other_starts.len() - MAX_NAMES);
         }
         if !self.nested_roots.is_empty() {
-            line +=
-                " A root's row leaves out the roots within it; give it as PATH to include them.";
+            line += match self.is_local {
+                true => " A row leaves out each PATH within it that is on another file system.",
+                false => {
+                    " A root's row leaves out the roots within it; give it alone as PATH to include them."
+                }
+            };
         }
         let sharers: Vec<_> =
             self.nodes.iter().filter(|report| !report.deferred.is_empty()).collect();
@@ -271,8 +275,10 @@ impl<'a> Footer<'a> {
             named.push(format!("{more} more that --json lists"));
         }
         let remedy = match self.is_local {
-            true => "give it as PATH, or pass --cross-mounts",
-            false => "give it as PATH, add it as a root, or start its node with --cross-mounts",
+            true => "give it as PATH, or for a local disk pass --cross-mounts",
+            false => {
+                "give it as PATH, add it as a root, or for a local disk start its node with --cross-mounts"
+            }
         };
         Some(format!("Not entered: {what} ({}); to include one, {remedy}.", named.join(", ")))
     }
@@ -328,8 +334,8 @@ mod tests {
 
         assert!(footer.exact && footer.complete);
         let ending = "Not entered: 5 mounts or snapshots (alpha:/a, alpha:/b\\x0a, alpha:/c, 2 more \
-            that --json lists); to include one, give it as PATH, add it as a root, or start its \
-            node with --cross-mounts. Warning: It may count twice.";
+            that --json lists); to include one, give it as PATH, add it as a root, or for a local \
+            disk start its node with --cross-mounts. Warning: It may count twice.";
         assert!(footer.last_line().ends_with(ending), "{}", footer.last_line());
     }
 }

@@ -8,10 +8,11 @@ use std::io::{self, BufWriter, Write};
 use std::ops::Range;
 use std::os::unix::fs::FileExt;
 
-use xxhash_rust::xxh3::xxh3_64;
+use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
 use super::{Footer, Layout, Row};
 use crate::query::{Column, Kind, Value, path};
+use crate::tree::SUBVOLUME_INODE;
 
 pub const COLUMNS: [Column; 9] = [
     Column::Node,
@@ -32,6 +33,7 @@ struct Directory {
     fields: Vec<u8>,
     /// Where the entries that are no directories lie in the temporary file.
     stretches: Vec<Range<u64>>,
+    is_subvolume: bool,
 }
 
 pub struct Export {
@@ -52,6 +54,21 @@ fn write_name(name: &[u8], out: &mut dyn Write) -> io::Result<()> {
         }
     }
     out.write_all(b"\"")
+}
+
+/// Copies entries, with `salt` mixed into the numbers of their hard links. A writable snapshot has
+/// the same inode numbers and dates as its original, and ncdu would take its files for the same.
+fn write_salted(mut entries: &[u8], salt: u64, out: &mut dyn Write) -> io::Result<()> {
+    // In a name each quote has a backslash before it, so this is found nowhere else.
+    const KEY: &[u8] = br#","ino":"#;
+    while let Some(at) = memchr::memmem::find(entries, KEY).filter(|_| salt != 0) {
+        let (before, rest) = entries.split_at(at + KEY.len());
+        let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
+        out.write_all(before)?;
+        write!(out, "{}", xxh3_64_with_seed(&rest[..digits], salt) >> 1)?;
+        entries = &rest[digits..];
+    }
+    out.write_all(entries)
 }
 
 impl Export {
@@ -85,7 +102,10 @@ impl Layout for Export {
         let mut fields = Vec::new();
         write!(fields, r#","dsize":{allocated},"mtime":{}"#, (mtime / 1_000_000_000).max(0))?;
         if kind == Kind::Dir.name().as_bytes() {
-            self.directory(node, at).fields = fields;
+            let directory = self.directory(node, at);
+            directory.fields = fields;
+            // On btrfs, and on few other file systems, a directory has one link.
+            directory.is_subvolume = inode == SUBVOLUME_INODE.into() && links == 1;
             return Ok(());
         }
         write!(fields, r#","asize":{size}"#)?;
@@ -125,8 +145,14 @@ impl Layout for Export {
         let (version, now) = (env!("CARGO_PKG_VERSION"), jiff::Timestamp::now().as_second());
         write!(out, r#"[1,2,{{"progname":"glance","progver":"{version}","timestamp":{now}}}"#)?;
         let (mut open, mut bytes) = (0, Vec::new());
-        for (key, Directory { fields, stretches }) in &self.directories {
+        // For each directory that is open, a number for its subvolume, or 0 outside any.
+        let mut salts: Vec<u64> = Vec::new();
+        for (key, Directory { fields, stretches, is_subvolume }) in &self.directories {
             let depth = memchr::memchr_iter(0, key).count();
+            salts.truncate(depth);
+            let salt =
+                if *is_subvolume { xxh3_64(key) } else { salts.last().copied().unwrap_or(0) };
+            salts.push(salt);
             out.write_all(&b"]".repeat(std::mem::replace(&mut open, depth + 1) - depth))?;
             out.write_all(b",\n[")?;
             write_name(memchr::memrchr(0, key).map_or(b"/", |at| &key[at + 1..]), out)?;
@@ -135,7 +161,7 @@ impl Layout for Export {
             for Range { start, end } in stretches {
                 bytes.resize((end - start) as usize, 0);
                 self.waiting.get_ref().read_exact_at(&mut bytes, *start)?;
-                out.write_all(&bytes)?;
+                write_salted(&bytes, salt, out)?;
             }
         }
         writeln!(out, "{}", "]".repeat(open + 1))

@@ -50,13 +50,15 @@ pub struct RootPeriod {
     pub period: Duration,
 }
 
-/// A query's path that a node has left unread, because it is on a network file system below a root
-/// and other nodes may have it too. The node that was asked chooses who reads it.
+/// A query's path on a file system below a root, which other nodes may have too. Unless it has been
+/// read, the node that was asked chooses who reads it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Offer {
     /// The path as the query spells it, and its position in the plan.
     pub path: Vec<u8>,
     pub position: u32,
+    /// Whether this node has read it already, as it does with a disk of its own.
+    pub is_read: bool,
     /// The root that the file system is mounted below.
     pub root: Vec<u8>,
     /// The mount, encoded as the provenance of a root is in a member record.
@@ -68,7 +70,7 @@ pub struct Offer {
 impl Offer {
     /// What the answer says if nobody takes the offer up, as a node of an earlier version does not.
     pub fn problem(&self) -> Problem {
-        let reason = "it is on a network file system that other nodes may count too; make it a \
+        let reason = "it is on a file system that other nodes may count too; make it a \
                       root, or ask one node with --node";
         Problem { path: self.path.clone(), reason: reason.into() }
     }
@@ -112,7 +114,7 @@ pub struct NodeReport {
     pub not_entered_unnamed: u64,
     /// Whole sentences about why this node's part may mislead, each given once.
     pub warnings: Vec<String>,
-    /// Each also counts as a problem, until the node that was asked has dealt with it.
+    /// Each that is unread also counts as a problem, until the node that was asked has dealt with it.
     pub offers: Vec<Offer>,
 }
 

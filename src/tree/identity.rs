@@ -109,7 +109,8 @@ pub struct Source {
     pub family: String,
     /// Whether mounts of this family can show one file system under different names.
     pub is_clustered: bool,
-    /// What the cluster calls the file system, if the mount table says so.
+    /// What the cluster calls the file system, if the mount table says so. For a btrfs subvolume,
+    /// the name of the whole file system.
     pub cluster_name: Option<String>,
 }
 

@@ -27,6 +27,8 @@ pub struct Request {
     /// Whether another node reads these files. What is mounted among them here is still named.
     pub is_deferred: bool,
     pub mounts_below: MountsBelow,
+    /// Whether nobody is waiting for it. It then does not even set off the automount of its root.
+    pub is_background: bool,
 }
 
 /// What becomes of a path that is on a mount below its root.
@@ -41,9 +43,14 @@ pub enum MountsBelow {
 }
 
 impl Request {
-    /// Asks for all of a root, with the node's own rights.
+    /// Asks for all of a root, in the background and with the node's own rights.
     pub fn for_whole(root: &Root) -> Self {
-        Self { root: Some(root.clone()), path: root.path.clone(), ..Self::default() }
+        Self {
+            root: Some(root.clone()),
+            path: root.path.clone(),
+            is_background: true,
+            ..Self::default()
+        }
     }
 
     /// The deeper of the path and the root, going by their spelling.
@@ -58,6 +65,15 @@ impl Request {
     fn top(&self) -> &[u8] {
         let root = self.root.as_ref().filter(|root| path::is_within(self.target(), &root.path));
         root.map_or(&self.path, |root| &root.path)
+    }
+
+    /// Whether the path is spelt as one on another file system below the root.
+    pub(super) fn is_on_a_mount_below(&self, mounts: &Mounts) -> bool {
+        let Some(root) = &self.root else { return false };
+        let Some(relative) = path::below(&self.path, &root.path) else { return false };
+        let own = mounts.showing(&root.real);
+        let other = mounts.showing(&path::join(&root.real, relative));
+        own.zip(other).is_some_and(|(own, other)| !other.is_bind_mount_within(own))
     }
 
     /// What is given up on if a call hangs. A mount below a root must not take the root with it.
@@ -110,8 +126,9 @@ pub fn locate(
     let mut counted: foldhash::HashSet<_> = roots.iter().map(|root| root.real.clone()).collect();
     for (request, outcome) in requests.iter().zip(outcomes) {
         match outcome {
-            Ok(Resolution::Nothing) if request.is_deferred => {
-                let mut named = name_mounts_of_deferred(request, &mounts, excludes);
+            Ok(Resolution::Deferred { private_mounts }) => {
+                let mut named =
+                    name_mounts_of_deferred(request, &mounts, &private_mounts, excludes);
                 named.retain(|named| roots.iter().all(|root| root.path != named.place.path));
                 located.not_entered.extend(named);
                 continue;
@@ -129,10 +146,11 @@ pub fn locate(
             }
             Ok(Resolution::Found(found)) => {
                 counted.insert(found.real.clone());
-                match offer(&found, request, &mounts) {
-                    Some(offer) => located.offers.push(offer),
-                    None => candidates.push(candidate(found, request, &mounts)),
+                let offer = offer(&found, request, &mounts);
+                if offer.as_ref().is_none_or(|offer| offer.is_read) {
+                    candidates.push(candidate(found, request, &mounts));
                 }
+                located.offers.extend(offer);
             }
             Err(reason) => _ = located.problems.insert(unreachable(request, reason)),
         }
@@ -154,16 +172,18 @@ pub fn locate(
     Ok(located)
 }
 
-/// Returns an offer if the path is on a shared file system below its root, and is not to be read yet.
+/// Returns an offer if the path is on another file system below its root.
 fn offer(found: &Found, request: &Request, mounts: &Mounts) -> Option<Offer> {
     let root =
         request.root.as_ref().filter(|_| request.mounts_below == MountsBelow::OfferShared)?;
     let mount = found.mount(mounts)?;
     let own = mounts.showing(&root.real)?;
     let source = mount.describe_source();
-    if source.is_local_disk() || mount.is_bind_mount_within(own) {
+    if mount.is_bind_mount_within(own) {
         return None;
     }
+    // The node that reads a deferred root may be on this machine, and have the same disk below it.
+    let is_read = source.is_local_disk() && !request.is_deferred;
     let provenance = Provenance {
         root: path::join(&root.path, path::below(&mount.point, &root.real)?),
         volume: Volume::as_published(Some(mount), &mount.point, mount.device_number()),
@@ -173,6 +193,7 @@ fn offer(found: &Found, request: &Request, mounts: &Mounts) -> Option<Offer> {
     Some(Offer {
         path: found.path.clone(),
         position: request.position?,
+        is_read,
         root: root.path.clone(),
         mount: postcard::to_stdvec(&provenance).ok()?,
         relative: path::below(&found.real, &mount.point)?.to_vec(),
@@ -222,19 +243,19 @@ fn candidate<'a>(found: Found, request: &Request, mounts: &'a Mounts) -> Candida
 fn name_mounts_of_deferred(
     request: &Request,
     mounts: &Mounts,
+    private_mounts: &[Vec<u8>],
     excludes: &[Pattern],
 ) -> Vec<NotEntered> {
-    let Some(root) = request.root.as_ref().filter(|_| request.viewer.is_none()) else {
-        return Vec::new();
-    };
+    let Some(root) = &request.root else { return Vec::new() };
     let Some(holder) = mounts.showing(&root.real) else { return Vec::new() };
     let mut named = Vec::new();
     for mount in unentered_mounts(mounts, holder, &root.real) {
         let relative = path::below(&mount.point, &root.real).unwrap_or_default();
         let shown = path::join(&root.path, relative);
-        let is_reached =
-            path::is_within(&shown, &request.path) || path::is_within(&request.path, &shown);
-        if is_reached && !is_excluded(excludes, &shown, &root.path) {
+        let may_be_named = path::is_within(&shown, &request.path)
+            && !private_mounts.contains(&mount.point)
+            && !is_excluded(excludes, &shown, &root.path);
+        if may_be_named {
             let depth = levels_below(&shown, &request.path);
             named.push(NotEntered { place: name_mount(mount, &shown), depth });
         }

@@ -1,5 +1,6 @@
 //! The mount table, and what it says about whose files a mount shows.
 
+use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
 
 use foldhash::{HashMap, HashSet};
@@ -144,6 +145,18 @@ impl Mounts {
         for mount in self.all.iter_mut().filter(|mount| mount.device == device) {
             mount.alias = Some(alias.into());
         }
+    }
+
+    /// If `real` is a mount point, a number that changes with what is mounted on it or beneath it.
+    pub fn stamp_of(&self, real: &[u8]) -> Option<u64> {
+        let top = self.showing(real).filter(|mount| mount.point == real)?;
+        let mut hasher = DefaultHasher::new();
+        let mut waiting = vec![top];
+        while let Some(mount) = waiting.pop() {
+            (mount.id, &mount.device, &mount.root, &mount.point, &mount.source).hash(&mut hasher);
+            waiting.extend(self.upon(mount));
+        }
+        Some(hasher.finish())
     }
 
     /// What shows at each point where something is mounted on `parent`.

@@ -56,7 +56,12 @@ pub fn provenance(roots: &[Root], declared: &[Vec<u8>], before: &[Provenance]) -
         } else {
             provenance.exports = exported_parts(&root.real, mount, &mounts, &exports);
         }
-        let is_private = provenance.source.is_local_disk() && provenance.exports.is_empty();
+        if provenance.source.is_local_disk() {
+            provenance.source.cluster_name.clone_from(&root.whole_file_system);
+        }
+        let is_private = provenance.source.is_local_disk()
+            && provenance.source.cluster_name.is_none()
+            && provenance.exports.is_empty();
         (!is_private).then_some(provenance)
     };
     roots.iter().filter_map(describe).collect()

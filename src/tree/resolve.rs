@@ -27,6 +27,10 @@ pub enum Resolution {
     Found(Found),
     /// The path leads through this automount point, where nothing is mounted yet.
     Automount(Vec<u8>),
+    /// Another node reads it. The viewer could not see these mount points beneath the root.
+    Deferred {
+        private_mounts: Vec<Vec<u8>>,
+    },
 }
 
 pub struct Found {
@@ -158,7 +162,14 @@ impl Resolver {
                 found => found.map(Resolution::Found),
             };
         };
-        if request.is_deferred || !root.is_in(&self.mounts) {
+        if !root.is_in(&self.mounts) {
+            return Ok(Resolution::Nothing);
+        }
+        if request.is_deferred && !request.is_on_a_mount_below(&self.mounts) {
+            return Ok(self.defer(root, viewer));
+        }
+        if request.is_background && automount::first_on_the_way(&root.path, &self.mounts).is_some()
+        {
             return Ok(Resolution::Nothing);
         }
         // A root that the viewer cannot get to is none for them: even its name may be private.
@@ -229,18 +240,41 @@ impl Resolver {
         if holder.is_btrfs() && found.kind == Kind::Dir {
             found.is_in_snapshot = subvolume::lies_in_read_only_one(&found.real, found.device);
         }
-        let Some(viewer) = viewer else { return };
-        let unentered = unentered_mounts(&self.mounts, holder, &found.real);
+        if let Some(viewer) = viewer {
+            found.private_mounts = self.private_mounts(holder, &found.real, viewer);
+        }
+    }
+
+    /// It touches the root only if something is mounted in it that the viewer may be told of.
+    fn defer(&self, root: &Root, viewer: Option<&Viewer>) -> Resolution {
+        let Some(holder) = self.mounts.showing(&root.real) else { return Resolution::Nothing };
+        if unentered_mounts(&self.mounts, holder, &root.real).is_empty() {
+            return Resolution::Nothing;
+        }
+        match viewer {
+            None => Resolution::Deferred { private_mounts: Vec::new() },
+            Some(viewer) if viewer.reach(&root.path).is_err() => Resolution::Nothing,
+            Some(viewer) => Resolution::Deferred {
+                private_mounts: self.private_mounts(holder, &root.real, viewer),
+            },
+        }
+    }
+
+    /// The mount points beneath `real` that the viewer could not see for themselves.
+    fn private_mounts(&self, holder: &Mount, real: &[u8], viewer: &Viewer) -> Vec<Vec<u8>> {
+        let unentered = unentered_mounts(&self.mounts, holder, real);
+        let mut private = Vec::new();
         for mount in &unentered {
             // The directories of a mount that is not entered are not looked at, so what is
             // mounted on those cannot be shown to be visible.
             let is_nested = unentered
                 .iter()
                 .any(|outer| outer.id != mount.id && path::is_within(&mount.point, &outer.point));
-            if is_nested || !may_list_down_to(&mount.point, &found.real, viewer) {
-                found.private_mounts.push(mount.point.clone());
+            if is_nested || !may_list_down_to(&mount.point, real, viewer) {
+                private.push(mount.point.clone());
             }
         }
+        private
     }
 }
 

@@ -17,6 +17,8 @@ pub struct Root {
     pub real: Vec<u8>,
     /// Unknown if the root could not be reached then.
     pub volume: Option<Volume>,
+    /// On btrfs the volume names a subvolume, and this names the whole file system.
+    pub whole_file_system: Option<String>,
     /// Set if it was found in the mount table. It is then a root only while that disk is mounted.
     pub disk: Option<MountedDisk>,
 }
@@ -48,7 +50,13 @@ pub enum DiskRows {
 impl Root {
     /// A root that has not been looked up.
     pub fn at(path: &[u8]) -> Self {
-        Self { path: path.to_vec(), real: path.to_vec(), volume: None, disk: None }
+        Self {
+            path: path.to_vec(),
+            real: path.to_vec(),
+            volume: None,
+            whole_file_system: None,
+            disk: None,
+        }
     }
 
     /// False for a disk that has been unmounted. It reads the table alone, and touches no disk.
@@ -83,27 +91,32 @@ impl Root {
                 inner: mount.root.clone(),
                 part_of: (rows == DiskRows::WithinTheRoot).then(|| self.path.clone()),
             };
-            let real = mount.point.clone();
-            disks.push(Self { path: shown, real, volume: None, disk: Some(disk) });
+            disks.push(Self { real: mount.point.clone(), disk: Some(disk), ..Self::at(&shown) });
         }
         disks
     }
 }
 
-/// Looks up where each of these roots leads now, and what it holds.
+/// Looks up where each of these roots leads now, and what it holds. A root that has been looked up
+/// before stays as it was if its automount has expired.
 pub fn identify(roots: Vec<Root>) -> Result<Vec<Lookup>, QueryError> {
-    let requests: Vec<Request> = roots.iter().map(Request::for_whole).collect();
+    let request =
+        |root: &Root| Request { is_background: root.volume.is_some(), ..Request::for_whole(root) };
+    let requests: Vec<Request> = roots.iter().map(request).collect();
     let mut mounts = Arc::new(Mounts::read().unwrap_or_default());
     let outcomes = resolve_all(&requests, &[], &mut mounts, None)?;
     let mut lookups = Vec::new();
     for (mut root, outcome) in roots.into_iter().zip(outcomes) {
         let kind = match outcome {
             Ok(Resolution::Found(found)) => {
-                root.volume = Some(found.volume(&mounts));
+                let volume = Volume::of(found.mount(&mounts), &found.real, found.device);
+                let whole = found.volume(&mounts).file_system;
+                root.whole_file_system = (whole != volume.file_system).then_some(whole);
+                root.volume = Some(volume);
                 root.real = found.real;
                 Ok(found.kind)
             }
-            Ok(_) => Err("it is no longer mounted".into()),
+            Ok(_) => Err("it is not mounted now".into()),
             Err(reason) => {
                 // A mount that hangs is still in the table, and may well be shared.
                 let mount = mounts.showing(&root.path).filter(|mount| mount.origin().is_some());

@@ -54,7 +54,9 @@ impl<T: Tree> Survey<T> {
         let mut report = NodeReport::answered(node);
         located.problems.into_iter().for_each(|problem| report.add_problem(problem));
         for offer in located.offers {
-            report.add_problem(offer.problem());
+            if !offer.is_read {
+                report.add_problem(offer.problem());
+            }
             report.offers.push(offer);
         }
         let selector = Selector::new(&plan, node);

@@ -1,5 +1,6 @@
 //! Every file is counted, excluded, or under a path that the answer names.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::os::unix::fs::MetadataExt;
 
@@ -101,6 +102,11 @@ fn hard_links_in_two_subvolumes_may_have_one_inode_number() {
 
     assert_eq!(answer["nodes"][0]["source"], "catalog");
     assert_eq!(answer["rows"], json!([[root, 1030, 4]]));
+
+    btrfs(&["snapshot", &tree.at("root/a"), &tree.at("root/c")]);
+    let export = node.run(&["du", "--ncdu", "--live"]).exiting(0).text();
+    let numbers = export.split(r#""ino":"#).skip(1).map(|rest| rest.split(',').next());
+    assert_eq!(numbers.collect::<HashSet<_>>().len(), 3, "{export}");
 }
 
 #[test]
@@ -117,6 +123,99 @@ fn a_mounted_subvolume_is_counted_once_and_under_its_mount_point() {
     let answer = agreed_answer(&node, &["query", "SELECT path FROM files"]);
 
     assert_eq!(answer["rows"], json!([[tree.at("home/file")]]));
+}
+
+#[test]
+fn two_nodes_of_one_machine_count_a_subvolume_once() {
+    let tree = private(&[]);
+    let _disk = mount_image(&image(&tree, "image", "btrfs"), &tree.mkdir("pool"));
+    btrfs(&["create", &tree.at("pool/inner")]);
+    tree.write("pool/inner/file", 10);
+    let [alpha, _beta] = Node::cluster([&tree.at("pool"), &tree.at("pool/inner")]);
+
+    assert_eq!(agreed_answer(&alpha, &SUM)["rows"], json!([[10]]));
+}
+
+/// The subvolume is moved in while the node is stopped, so that the catalog lacks it as one of the
+/// first release would. The file is then given that release's version number.
+#[test]
+fn subvolumes_that_an_upgrade_finds_are_no_growth() {
+    let tree = private(&[]);
+    let _disk = mount_image(&image(&tree, "image", "btrfs"), &tree.mkdir("pool"));
+    btrfs(&["create", &tree.at("pool/subvolume")]);
+    tree.write("pool/subvolume/dir/file", 1000);
+    let [node] = Node::cluster([&tree.mkdir("pool/root")]);
+    let setup = node.stop();
+    std::fs::rename(tree.at("pool/subvolume"), tree.at("pool/root/subvolume")).unwrap();
+    tree.write("pool/root/new", 1);
+    let stored = find(&[setup.state_dir().to_str().unwrap()]);
+    let catalog = &stored.iter().find(|file| file.name() == "entries").unwrap().path;
+    let mut bytes = std::fs::read(catalog).unwrap();
+    bytes[8] = 1;
+    let checksum = crc32fast::hash(&bytes[..44]);
+    bytes[44..48].copy_from_slice(&checksum.to_le_bytes());
+    std::fs::write(catalog, bytes).unwrap();
+
+    let mut setup = setup;
+    for _ in 0..2 {
+        let node = setup.start();
+        node.await_up(1);
+        assert_eq!(node.rows(&SUM), json!([[1001]]));
+        assert_eq!(node.rows(&["growth", "--since", "1h", "--apparent-size"])[0][1], 1);
+        setup = node.stop();
+    }
+}
+
+#[test]
+fn a_mount_below_a_shared_root_that_another_node_reads_is_named_and_works_as_a_path() {
+    let tree = private(&[("export/scratch/hidden", 1)]);
+    chmod(tree.top(), 0o755);
+    let _roots = ["a", "b"].map(|point| Mount::fuse(&tree.at("export"), &tree.mkdir(point), &[]));
+    let _scratch = Mount::tmpfs(&tree.at("b/scratch"));
+    tree.write("b/scratch/file", 10);
+    let [alpha, _beta] = Node::cluster([&tree.at("a"), &tree.at("b")]);
+
+    for answer in [alpha.ask(&SUM).json(), ask(&alpha, (NOBODY, NOBODY), &SUM).json()] {
+        assert_eq!(answer["rows"], json!([[1]]));
+        assert_eq!(not_entered(&answer), [tree.at("b/scratch")]);
+    }
+    let both = alpha.rows(&with(&SUM, &[&tree.at("a/scratch"), &tree.at("b/scratch")]));
+    assert_eq!(both, json!([[11]]));
+}
+
+#[test]
+fn a_disk_below_a_root_that_two_nodes_of_one_machine_have_is_counted_once() {
+    let tree = private(&[]);
+    let _scratch = Mount::tmpfs(&tree.mkdir("root/scratch"));
+    tree.write("root/scratch/file", 10);
+    let [alpha, _beta] = Node::cluster([&tree.at("root"), &tree.at("root")]);
+
+    assert_eq!(alpha.rows(&with(&SUM, &[&tree.at("root/scratch")])), json!([[10]]));
+}
+
+/// A stopped FUSE server shows a touch, since the thread that makes it never comes back.
+#[test]
+fn an_idle_node_does_not_touch_a_mounted_root_when_other_mounts_change() {
+    let tree = private(&[("source/file", 1), ("outer/file", 1)]);
+    let disk = image(&tree, "image", "ext4");
+    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("root"), &[]);
+    let setup = Setup::new("alpha", &[&tree.at("root"), &tree.at("outer")]);
+    let node = setup.with(&["--cross-mounts", "--rescan", "1h"]).start();
+    node.await_up(1);
+    mount.signal(Signal::STOP);
+
+    let _other = mount_image(&disk, &tree.mkdir("outer/disk"));
+    eventually("the disk is catalogued", || {
+        node.log().contains("disk\" is catalogued").then_some(())
+    });
+
+    let threads = std::fs::read_dir(format!("/proc/{}/task", node.pid())).unwrap();
+    for thread in threads {
+        let waits_in = std::fs::read_to_string(thread.unwrap().path().join("wchan"));
+        let waits_in = waits_in.unwrap_or_default();
+        assert!(!waits_in.contains("request_wait_answer") && !waits_in.contains("fuse"));
+    }
+    mount.signal(Signal::CONT);
 }
 
 #[test]

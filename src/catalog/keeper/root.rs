@@ -6,7 +6,7 @@ use super::{End, Keeper, Wake};
 use crate::catalog::refresh::Findings;
 use crate::catalog::{Catalog, row};
 use crate::query::{Kind, path};
-use crate::tree::{self, Request, Start};
+use crate::tree::{self, Mounts, Request, Start};
 
 /// `None` unless the root is a directory, and the one that the catalog is of.
 pub fn find_root(catalog: &Catalog) -> Option<Arc<Start>> {
@@ -18,6 +18,11 @@ pub fn find_root(catalog: &Catalog) -> Option<Arc<Start>> {
         return None;
     }
     (start.kind == Kind::Dir).then_some(start)
+}
+
+/// Stands for the mounts on and in a root that is itself a mount point. It touches no disk.
+pub fn mount_stamp(catalog: &Catalog) -> Option<u64> {
+    Mounts::read().ok()?.stamp_of(&catalog.root.path)
 }
 
 impl Keeper<'_> {
@@ -42,6 +47,13 @@ impl Keeper<'_> {
     /// Reads the mount table again, and doubts each place where a mount has come or gone.
     pub(super) fn follow_mounts(&mut self) -> Result<(), End> {
         let old = self.ground.start();
+        // A disk is left alone when others are mounted or unmounted, since it may be the next to go.
+        let stamp = mount_stamp(self.catalog);
+        let is_unchanged =
+            stamp.is_some() && stamp == std::mem::replace(&mut self.mount_stamp, stamp);
+        if is_unchanged && !self.ground.watcher.has_lost_mark() {
+            return Ok(());
+        }
         let new = find_root(self.catalog).ok_or(End::Moved)?;
         let is_same_tree = (new.device, &new.inner, &new.bind_mounts)
             == (old.device, &old.inner, &old.bind_mounts);

@@ -230,13 +230,14 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
     }
 }
 
-fn encode_offer(Offer { path, position, root, mount, relative }: Offer) -> proto::OfferedPath {
-    proto::OfferedPath { path, position, root, mount, relative }
+fn encode_offer(offer: Offer) -> proto::OfferedPath {
+    let Offer { path, position, is_read, root, mount, relative } = offer;
+    proto::OfferedPath { path, position, is_read, root, mount, relative }
 }
 
 fn decode_offer(offer: proto::OfferedPath) -> Offer {
-    let proto::OfferedPath { path, position, root, mount, relative } = offer;
-    Offer { path, position, root, mount, relative }
+    let proto::OfferedPath { path, position, is_read, root, mount, relative } = offer;
+    Offer { path, position, is_read, root, mount, relative }
 }
 
 fn encode_problem(Problem { path, reason }: Problem) -> proto::Problem {
