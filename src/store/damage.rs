@@ -4,6 +4,7 @@
 //! for lack of a record, until an operator reclaims. If the rebuilt index has gaps, the node fills
 //! them from the other replicas. Without replicas they stay until an operator trusts the index.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -215,6 +216,12 @@ impl Store {
     /// Has each node whose index cannot be mended go on with what was salvaged. It deletes nothing
     /// that a check would keep, and returns the incidents that it has dealt with.
     pub async fn trust_indexes(self: &Arc<Self>) -> Result<Vec<u64>, String> {
+        let nodes = self.storing_nodes_if_all_are_up().await?;
+        self.check_all_keep_blocks(&nodes).await?;
+        self.trust_indexes_of(&nodes).await
+    }
+
+    async fn storing_nodes_if_all_are_up(self: &Arc<Self>) -> Result<BTreeSet<NodeId>, String> {
         let (_, roster) = self.world.members();
         let mut nodes = self.layouts().nodes();
         nodes.retain(|node| !roster.is_removed(*node));
@@ -227,6 +234,38 @@ impl Store {
                  records: {down}; start them, and run it again"
             ));
         }
+        Ok(nodes)
+    }
+
+    /// A node that is too old to know of incidents would delete the blocks of the lost records as
+    /// soon as the gaps are closed. Such a node cannot decode `ListIntact` either.
+    async fn check_all_keep_blocks(
+        self: &Arc<Self>,
+        nodes: &BTreeSet<NodeId>,
+    ) -> Result<(), String> {
+        let probe = async |node: NodeId| {
+            let call = Call::ListIntact { prefix: Key::END_OF_HIDDEN.into(), after: Vec::new() };
+            let reason = self.ask(node, None, call).await.err()?;
+            Some((self.name(node), reason))
+        };
+        let answers = join_all(nodes.iter().copied().map(probe)).await;
+        let failures: BTreeMap<String, String> = answers.into_iter().flatten().collect();
+        if failures.is_empty() {
+            return Ok(());
+        }
+        let names = failures.keys().join(", ");
+        let reasons = failures.iter().map(|(name, reason)| format!("{name}: {reason}")).join("; ");
+        Err(format!(
+            "nothing was changed, since an older Glance would delete the blocks that have no \
+             record; upgrade {names} first, and run it again (a call of this version failed on \
+             {reasons})"
+        ))
+    }
+
+    async fn trust_indexes_of(
+        self: &Arc<Self>,
+        nodes: &BTreeSet<NodeId>,
+    ) -> Result<Vec<u64>, String> {
         let ask_all = async |call: Call| {
             let answers = join_all(nodes.iter().map(|&node| self.ask(node, None, call.clone())));
             for error in answers.await.into_iter().filter_map(Result::err) {
@@ -243,7 +282,8 @@ impl Store {
 
     /// Trusts the indexes, and lets later sweeps delete the blocks that have no record.
     pub async fn reclaim(self: &Arc<Self>) -> Result<(), String> {
-        let incidents = self.trust_indexes().await?;
+        let nodes = self.storing_nodes_if_all_are_up().await?;
+        let incidents = self.trust_indexes_of(&nodes).await?;
         if !incidents.is_empty() {
             self.world.sign(vec![Change::Reclaim { incidents }])?;
             self.share_member_records().await;

@@ -50,9 +50,12 @@ impl Store {
             let upload = ids[0].upload;
             let count = ids.len() as u64;
             let bytes: u64 = ids.iter().map(|id| u64::from(id.length)).sum();
-            let label = self
-                .on_disk(move |store| Ok(ids.iter().find_map(|&id| store.disks.label(id))))
-                .await;
+            let read_label = move |store: &Self| {
+                // The blocks may be on a disk that has only just come back.
+                store.compare_watermarks()?;
+                Ok(ids.iter().find_map(|&id| store.disks.label(id)))
+            };
+            let label = self.on_disk(read_label).await;
             let Ok(Some(label)) = label else { continue };
             let finding = self.examine(&label, &mut sweep.joined).await;
             let is_garbage = match finding {

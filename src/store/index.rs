@@ -8,10 +8,12 @@
 //! | [`tables`] | apply edits |
 //! | [`checked_file`] | detect damage while the file is open |
 //! | [`recovery`], [`salvage`] | verify the file when it is opened, and rebuild a damaged one |
+//! | [`last_commit`] | keep redb from dropping a damaged commit in silence |
 //! | [`manifest`], [`digest`] | know what the file should hold, and so where the gaps are |
 
 mod checked_file;
 mod digest;
+mod last_commit;
 mod manifest;
 mod recovery;
 mod salvage;
@@ -20,13 +22,14 @@ mod tables;
 mod tests;
 
 use std::ops::Bound;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Mutex, RwLock};
 use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata};
+use tokio::sync::Notify;
 use tracing::{debug, warn};
 
 pub use digest::Gaps;
@@ -60,6 +63,10 @@ pub enum Edit {
     Fulfil(UploadId),
     /// Records a loss that was found outside the index.
     NoteDamage(Damage),
+    /// Raises the count of commits far beyond a disk's watermark.
+    SkipCommits {
+        beyond: u64,
+    },
     /// Does nothing if there has been another incident since.
     CloseGaps {
         incident: u64,
@@ -111,6 +118,11 @@ struct Committed {
     /// `None` until the index has been opened, unless the manifest's file could be read.
     contents: Option<Contents>,
     manifest_writer: ManifestWriter,
+    /// The highest watermark that an earlier run of the node can have written without any loss.
+    /// It is the count of commits when the index was first opened, or when the count last skipped.
+    highest_watermark: Option<u64>,
+    /// Whether this run has rebuilt the index without a manifest, and so reported all keys as lost.
+    has_lost_count: bool,
 }
 
 pub struct Index {
@@ -120,10 +132,12 @@ pub struct Index {
     exists: AtomicBool,
     /// It is held throughout a commit, and taken after `state`.
     committed: Mutex<Committed>,
-    /// These two are copies from `committed`, for callers that must not wait for the disk.
+    /// These three are copies from `committed`, for callers that must not wait for the disk.
+    commits: AtomicU64,
     totals: Mutex<Totals>,
     damage: Mutex<Option<Arc<Damage>>>,
     failed_rebuild: Mutex<Option<(Instant, String)>>,
+    pub has_committed: Notify,
     /// Each is made, or refused with a reason.
     pub edits: Batches<Vec<Edit>, Result<(), String>>,
     pub reads: Batches<Key, Option<Record>>,
@@ -148,6 +162,8 @@ impl Index {
             state: RwLock::new(State::Closed),
             exists: exists.into(),
             committed: Mutex::new(Committed { contents, ..Committed::default() }),
+            commits: AtomicU64::default(),
+            has_committed: Notify::new(),
             totals: Mutex::default(),
             damage: Mutex::default(),
             failed_rebuild: Mutex::default(),
@@ -220,6 +236,7 @@ impl Index {
             State::Damaged(damaged) => Err(IndexError::Damaged(damaged.clone())),
             _ => self.dir.open(manifest),
         };
+        let has_lost_count = manifest.is_none() && matches!(opened, Err(IndexError::Damaged(_)));
         if let Err(IndexError::Damaged(damaged)) = &opened {
             *state = State::Damaged(damaged.clone());
             self.rebuild(damaged, manifest)?;
@@ -227,6 +244,8 @@ impl Index {
             opened = self.dir.open(manifest);
         }
         let (open, contents) = opened.map_err(|error| self.explain(error))?;
+        committed.has_lost_count |= has_lost_count;
+        committed.highest_watermark.get_or_insert(contents.manifest.stamp.commits);
         self.publish(&mut committed, contents);
         *state = State::Open(open);
         Ok(())
@@ -248,10 +267,41 @@ impl Index {
 
     /// Makes known what the file now durably holds.
     fn publish(&self, committed: &mut Committed, contents: Contents) {
+        self.commits.store(contents.manifest.stamp.commits, Relaxed);
         *self.totals.lock() = contents.totals;
         *self.damage.lock() = contents.manifest.stamp.damage.clone().map(Arc::new);
         committed.manifest_writer.write(&*self.dir.medium, &self.dir.path, &contents.manifest);
         committed.contents = Some(contents);
+    }
+
+    /// Returns a number of commits that no crash can undo.
+    pub fn durable_commits(&self) -> u64 {
+        self.commits.load(Relaxed)
+    }
+
+    /// Records a loss if a watermark that an earlier run left on `disk` is ahead of the index.
+    pub fn compare_with_watermark(&self, watermark: u64, disk: &Path) -> Result<(), String> {
+        let committed = self.committed.lock();
+        if committed.highest_watermark.is_some_and(|highest| watermark <= highest) {
+            return Ok(());
+        }
+        let is_reported = committed.has_lost_count;
+        drop(committed);
+        let mut edits = vec![Edit::SkipCommits { beyond: watermark }];
+        if !is_reported {
+            edits.push(Edit::NoteDamage(Damage {
+                incident: (self.new_incident)(),
+                description: format!(
+                    "the index {} is older than the disk {disk:?}, as if it had been restored \
+                     from a backup",
+                    self.dir.file().display()
+                ),
+                gaps: Gaps::everywhere(),
+            }));
+        }
+        self.commit(&Vec::from_iter(&edits))?;
+        self.committed.lock().highest_watermark = Some(self.durable_commits());
+        Ok(())
     }
 
     /// The latest damage, however long ago it was mended.
@@ -406,6 +456,7 @@ impl Index {
             let contents = writer.finish()?;
             transaction.commit()?;
             self.publish(&mut committed, contents);
+            self.has_committed.notify_one();
             Ok(())
         })
     }

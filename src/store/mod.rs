@@ -12,6 +12,7 @@
 //! | [`holder`], [`intake`], [`message`] | answer other nodes |
 //! | [`mover`], [`garbage`], [`worker`] | hand over, repair, release and reclaim |
 //! | [`damage`] | mend a damaged index, and keep the blocks whose records may be lost |
+//! | [`watermarks`] | notice an index that was restored from a backup |
 //! | [`index`], [`batches`], [`disks`] | keep records and blocks, durably |
 //!
 //! The network, the clock and the file system are behind [`World`] and [`Medium`], so that a
@@ -36,6 +37,7 @@ mod objects;
 mod parts;
 mod quorum;
 mod upload;
+mod watermarks;
 mod worker;
 
 use std::collections::BTreeMap;
@@ -127,6 +129,7 @@ pub struct Store {
     intakes: intake::Intakes,
     laggards: laggards::Laggards,
     chores: worker::Chores,
+    watermarks: watermarks::Watermarks,
     /// For showing that the simulator notices.
     #[cfg(test)]
     pub releases_early: std::sync::atomic::AtomicBool,
@@ -145,7 +148,7 @@ impl Store {
         let new_incident = Box::new(move || random.random() as u64);
         let index = Index::open(medium, dir, disks.has_had_any(), new_incident)?;
         let (layouts, barrier, open, intakes, laggards, chores) = Default::default();
-        Ok(Arc::new(Self {
+        let store = Self {
             me,
             world,
             settings,
@@ -157,9 +160,12 @@ impl Store {
             intakes,
             laggards,
             chores,
+            watermarks: watermarks::Watermarks::default(),
             #[cfg(test)]
             releases_early: false.into(),
-        }))
+        };
+        store.compare_watermarks()?;
+        Ok(Arc::new(store))
     }
 
     /// Calls that name their layouts wait until the guard is dropped.
@@ -187,7 +193,8 @@ impl Store {
         let seed = self.world.random() as u64;
         self.on_disk(move |store| {
             store.index.create()?;
-            store.disks.add(new, seed, |disk| store.note_unknown_blocks(disk))
+            store.disks.add(new, seed, |disk| store.note_unknown_blocks(disk))?;
+            store.compare_watermarks()
         })
         .await?;
         self.chores.want_pass();

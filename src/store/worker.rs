@@ -326,17 +326,22 @@ impl Store {
 
     /// Apart from the errands, since a look at a hung disk never ends.
     async fn watch_disks(self: &Arc<Self>) {
+        let look = |store: &Self| {
+            let changes = store.disks.look();
+            store.update_watermarks();
+            Ok(changes)
+        };
+        let mut is_committing = false;
         loop {
             if self.disks.has_had_any()
-                && let Ok((has_lost, has_changed)) =
-                    self.on_disk(|store| Ok(store.disks.look())).await
+                && let Ok((has_lost, has_changed)) = self.on_disk(look).await
             {
                 if has_lost {
                     self.ask_for_repair();
                 }
                 has_changed.then(|| self.chores.want_pass());
             }
-            sleep(TICK).await;
+            is_committing = self.wait_for_watermark_update(is_committing).await;
         }
     }
 

@@ -6,6 +6,8 @@ use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
+use rustix::process::Signal;
+
 use crate::support::*;
 
 /// Where a key is in the index: as the key of the tree, or within its record.
@@ -192,6 +194,73 @@ fn a_disk_that_outlives_its_state_keeps_its_blocks_and_nothing_advises_deleting_
     std::fs::rename(pool.files.at("disks/0/glance-store/disk"), pool.files.at("aside")).unwrap();
     setup.start().run(&["store", "check"]).exiting(1);
     assert_eq!(pool.blocks("disks").len(), 5);
+}
+
+/// Copies the state directory of node 0 while that is stopped.
+fn back_up(pool: &mut Pool) -> Setup {
+    let setup = pool.nodes.remove(&0).unwrap().stop();
+    let backup = setup.cloned_on_disk();
+    pool.nodes.insert(0, setup.start());
+    backup
+}
+
+fn restore(pool: &mut Pool, backup: &Setup) {
+    let setup = pool.nodes.remove(&0).unwrap().stop();
+    std::fs::remove_dir_all(setup.state_dir()).unwrap();
+    std::fs::rename(backup.state_dir(), setup.state_dir()).unwrap();
+    pool.nodes.insert(0, setup.start());
+}
+
+#[test]
+fn a_state_directory_from_a_backup_is_reported_and_later_blocks_stay_until_reclaimed() {
+    let mut pool = Pool::new(&[1], &[]);
+    pool.fill(5);
+    let backup = back_up(&mut pool);
+    for number in 0..7 {
+        pool.put(0, &format!("many/later-{number}"), &noise(number, 5000)).exiting(0);
+    }
+
+    restore(&mut pool, &backup);
+
+    assert_says(&trouble(&pool, 0), &["older than the disk", "backup", "--trust-index"]);
+    let get_all = pool.any().run(&["store", "get", "-r", "many", &pool.files.at("out")]);
+    assert_says(&get_all.stderr, &["damaged"]);
+    pool.any().run(&["store", "check"]).exiting(1);
+    pool.any().run(&["store", "check", "--trust-index"]).exiting(1);
+    restart(&mut pool, 0, |_| {});
+    pool.assert_is_intact();
+    assert_eq!(pool.blocks("disks").len(), 12);
+
+    pool.any().run(&["store", "check", "--reclaim"]).exiting(0);
+    assert_eq!(pool.blocks("disks").len(), 5);
+}
+
+#[test]
+fn a_state_directory_from_a_backup_is_mended_from_a_replica() {
+    let mut pool = Pool::new(&[1, 1], &[]);
+    let backup = back_up(&mut pool);
+    pool.any().await_up(2);
+    pool.fill(10);
+
+    restore(&mut pool, &backup);
+
+    eventually("it is mended", || trouble(&pool, 0).contains("in use again").then_some(()));
+    assert_says(&trouble(&pool, 0), &["older than the disk"]);
+    pool.assert_is_intact();
+}
+
+#[test]
+fn a_backup_that_is_taken_while_the_node_runs_is_behind_the_watermark_of_its_stop() {
+    let mut pool = Pool::new(&[1], &[]);
+    pool.fill(1);
+    pool.any().signal(Signal::STOP);
+    let backup = pool.any().setup.cloned_on_disk();
+    pool.any().signal(Signal::CONT);
+    pool.put(0, "many/later", b"small").exiting(0);
+
+    restore(&mut pool, &backup);
+
+    assert_says(&trouble(&pool, 0), &["older than the disk"]);
 }
 
 fn mode_and_date(path: &str) -> (String, SystemTime) {

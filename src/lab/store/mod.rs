@@ -11,6 +11,7 @@
 //! | [`planted`] | break the store on purpose, to show that such a run then fails |
 //! | [`bad_disks`], [`clocks`] | stories of disks that hang or are full, and of wrong clocks |
 //! | [`recovery`] | stories of background work while a node is down |
+//! | [`restores`] | stories of an index that is restored from a backup, or trusted |
 
 mod bad_disks;
 mod bit_flips;
@@ -19,6 +20,7 @@ mod clocks;
 mod oracle;
 mod planted;
 mod recovery;
+mod restores;
 mod tests;
 
 use std::collections::BTreeSet;
@@ -36,7 +38,7 @@ use tokio::time::{Instant, sleep};
 
 use super::machine::{Machine, Run};
 use crate::members::{Change, Identity, Log, NodeId, Roster};
-use crate::store::{Answer, Ask, DiskSpec, Settings, Store, World};
+use crate::store::{Answer, Ask, Call, DiskSpec, Settings, Store, World};
 use planted::Planted;
 
 const DISKS: [&str; 2] = ["/a", "/b"];
@@ -80,6 +82,8 @@ struct Host {
     records: Mutex<(Arc<Log>, Arc<Roster>)>,
     running: Mutex<Option<Process>>,
     side: Mutex<bool>,
+    /// Whether it fails the calls that the first release cannot decode.
+    is_first_release: Mutex<bool>,
     /// While its disks hang, the work that waits for them.
     hung: Mutex<Option<Vec<Work>>>,
     /// Each block that it is sending holds a clone.
@@ -119,6 +123,7 @@ impl Cluster {
             records: records.clone().into(),
             running: None.into(),
             side: false.into(),
+            is_first_release: false.into(),
             hung: None.into(),
             blocks_on_the_way: Arc::default(),
             skew: Mutex::new(chance.random_range(0..3) * hour),
@@ -235,6 +240,10 @@ impl World for Seat {
                 .store(to)
                 .filter(|_| has_left && cluster.are_linked(self.at, to))
                 .ok_or("it is down")?;
+            let is_new_call = matches!(ask.call, Call::ListIntact { .. } | Call::TrustIndex);
+            if is_new_call && *cluster.hosts[to].is_first_release.lock() {
+                return Ok(Answer::Failed("a message was malformed".into()));
+            }
             let sent = postcard::from_bytes(&postcard::to_stdvec(&ask).unwrap()).unwrap();
             let received = Ask::with_body((sent, ask.body().into()));
             let planted = *cluster.planted.lock();

@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
 use super::Medium;
-use crate::envelope::{self, Stored};
+use crate::envelope::{self, Stored, StoredError};
 use crate::members::NodeId;
 use crate::store::object::{Block, BlockId, Label, UploadId};
 
@@ -35,6 +35,21 @@ impl Stored for Mark {
 
 // An older version would take newer labels for rot, so it must refuse their whole disk.
 const _: () = assert!(Mark::VERSION >= Label::VERSION);
+
+/// A number of commits that the node's index has durably made. See [`crate::store::watermarks`].
+#[derive(Serialize, Deserialize)]
+struct Watermark {
+    /// The seed in the disk's mark. A disk that is given a new mark starts without a watermark.
+    seed: u64,
+    commits: u64,
+}
+
+impl Stored for Watermark {
+    const FILE: &str = "watermark";
+    const MAGIC: [u8; 8] = *b"GLNC-WMK";
+    const VERSION: u32 = 1;
+    const REMEDY: &str = "it is written again from the index";
+}
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Health {
@@ -101,6 +116,34 @@ impl Disk {
     pub fn found_mark(&self) -> io::Result<Mark> {
         let file = self.dir.join(Mark::FILE);
         envelope::unseal(&self.medium.read(&file, None)?, &file).map_err(io::Error::other)
+    }
+
+    fn check_is_mounted(&self) -> io::Result<()> {
+        if self.found_mark()? != self.mark {
+            return Err(io::Error::other("another disk is mounted in its place"));
+        }
+        Ok(())
+    }
+
+    /// Returns 0 if the disk has no watermark, or a damaged one.
+    pub fn read_watermark(&self) -> io::Result<u64> {
+        let file = self.dir.join(Watermark::FILE);
+        let bytes = match self.medium.read(&file, None) {
+            Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
+            bytes => bytes?,
+        };
+        self.check_is_mounted()?;
+        match envelope::unseal::<Watermark>(&bytes, &file) {
+            Ok(watermark) if watermark.seed == self.mark.seed => Ok(watermark.commits),
+            Err(newer @ StoredError::Newer { .. }) => Err(io::Error::other(newer)),
+            _ => Ok(0),
+        }
+    }
+
+    pub fn write_watermark(&self, commits: u64) -> io::Result<()> {
+        self.check_is_mounted()?;
+        let watermark = Watermark { seed: self.mark.seed, commits };
+        self.medium.replace(&self.dir, Watermark::FILE, &envelope::seal(&watermark))
     }
 
     pub fn has_blocks(&self) -> io::Result<bool> {

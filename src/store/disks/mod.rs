@@ -48,6 +48,11 @@ impl Disks {
         self.rack.read().clone()
     }
 
+    /// Returns the disks that are not absent, each with its path.
+    pub(super) fn present(&self) -> Vec<(std::path::PathBuf, Arc<disk::Disk>)> {
+        self.rack().present().map(|bay| (bay.entry.path.clone(), bay.disk.clone())).collect()
+    }
+
     /// The disks on which a block may be, the likeliest first. A failing one is still worth a read.
     fn places(&self, id: BlockId) -> Vec<Bay> {
         let rack = self.rack();

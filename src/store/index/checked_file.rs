@@ -89,7 +89,7 @@ impl CheckedFile {
         call(&*self.file).inspect_err(|_| self.has_io_error.store(true, Relaxed))
     }
 
-    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+    pub fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         match self.call(|file| file.read_at(offset, out)) {
             Err(error) if is_unreadable(&error) => {
                 return Err(self.report_damage(format!("byte {offset} cannot be read: {error}")));

@@ -36,6 +36,12 @@ pub struct Stamp {
     pub damage: Option<Damage>,
 }
 
+impl Stamp {
+    /// When the true number of commits has been lost, the count skips this far ahead. That puts it
+    /// beyond the watermarks of disks that are absent at the time, too.
+    pub const SKIP: u64 = 1 << 40;
+}
+
 impl Stored for Stamp {
     const FILE: &str = Record::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-STP";
@@ -64,6 +70,11 @@ impl Stored for Manifest {
 const _: () = assert!(Manifest::VERSION >= Totals::VERSION);
 
 impl Manifest {
+    /// Whether the file at least begins as a manifest does, as one that a power cut has torn will.
+    pub fn is_present(medium: &dyn Medium, dir: &Path) -> bool {
+        medium.read(&dir.join(Self::FILE), None).is_ok_and(|bytes| bytes.starts_with(&Self::MAGIC))
+    }
+
     /// Returns `None` if the file is missing or damaged.
     pub fn load(medium: &dyn Medium, dir: &Path) -> Result<Option<Self>, String> {
         let file = dir.join(Self::FILE);

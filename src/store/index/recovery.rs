@@ -9,10 +9,10 @@ use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable};
 
 use super::checked_file::CheckedFile;
 use super::digest::Gaps;
-use super::manifest::{Damage, Manifest};
+use super::manifest::{Damage, Manifest, Stamp};
 use super::tables::{Contents, INTENTS, RECORDS, STAMP_KEY, TOTALS, TOTALS_KEY, Table, Writer};
 use super::tables::{corrupted, decode, decode_record};
-use super::{Medium, Record, Totals, salvage};
+use super::{Medium, Record, Totals, last_commit, salvage};
 use crate::envelope::{self, Stored, StoredError};
 use crate::store::OpenFile;
 
@@ -134,8 +134,18 @@ impl IndexDir {
         if let Ok(closed) = closed {
             contents = Some(self.survey(&closed, &file, manifest)?);
         }
+        // A power cut can tear the manifest and the last commit together, which is no damage.
+        let may_roll_back = manifest.is_some() || Manifest::is_present(&*self.medium, &self.path);
         let database = self.attempt(&file, || {
-            Ok(builder(contents.is_none()).create_with_backend(file.backend())?)
+            let mut builder = builder(contents.is_none());
+            if !may_roll_back {
+                last_commit::verify_slot(&file)?;
+                last_commit::forbid_rollback(&mut builder);
+            }
+            match builder.create_with_backend(file.backend()) {
+                Err(redb::DatabaseError::RepairAborted) => Err(corrupted(last_commit::IS_DAMAGED)),
+                database => Ok(database?),
+            }
         })?;
         let contents = match contents {
             Some(contents) => contents,
@@ -230,6 +240,7 @@ impl IndexDir {
                 salvage::scan(&**source, |record, sealed| writer.keep(&record, sealed))?;
             }
             let mut gaps = Gaps::everywhere();
+            writer.contents.manifest.stamp.commits = Stamp::SKIP;
             if let Some(Manifest { stamp, digest }) = manifest {
                 let earlier = stamp.damage.clone().map(|damage| damage.gaps).unwrap_or_default();
                 gaps = Gaps::between(digest, &earlier, &writer.contents.manifest.digest);

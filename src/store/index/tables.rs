@@ -6,7 +6,7 @@ use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize};
 
 use super::digest::{Fingerprint, Gaps};
-use super::manifest::{Damage, Manifest};
+use super::manifest::{Damage, Manifest, Stamp};
 use super::{Edit, INTENT_MARKER, Record, Totals};
 use crate::envelope::{self, Stored};
 
@@ -104,6 +104,10 @@ impl<'a> Writer<'a> {
                     damage.gaps = Gaps::everywhere();
                 }
                 self.contents.manifest.stamp.damage = Some(damage);
+            }
+            Edit::SkipCommits { beyond } => {
+                let commits = &mut self.contents.manifest.stamp.commits;
+                *commits = (*commits).max(*beyond).saturating_add(Stamp::SKIP);
             }
             Edit::CloseGaps { incident, trusts_salvage } => {
                 self.close_gaps(*incident, *trusts_salvage)?;

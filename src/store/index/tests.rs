@@ -133,6 +133,43 @@ fn a_bit_that_flips_while_the_node_is_stopped_costs_at_most_one_key_and_no_wrong
 }
 
 #[test]
+fn without_a_manifest_a_damaged_last_commit_is_not_dropped_in_silence() {
+    let (disk, _index, truth) = filled();
+    let after_a_kill = content(&disk, INDEX);
+    let healthy = open(&disk_with(&[(INDEX, &after_a_kill)]));
+    assert!(healthy.damage().is_none());
+    assert_eq!(refusals(&healthy, &truth, "with no damage"), 0);
+
+    let in_last_commit = memchr::memmem::find_iter(&after_a_kill, b"of version 2");
+    let header_bits = (9 * 8..10 * 8).chain((64 * 8..320 * 8).step_by(61));
+    let bits = in_last_commit.map(|at| 8 * at).chain(header_bits);
+    for bit in bits.chain(random_bits(&after_a_kill, 40)) {
+        let disk = disk_with(&[(INDEX, &after_a_kill)]);
+        disk.0.lock().flip_bit(Path::new(INDEX), bit);
+
+        let index = open(&disk);
+
+        let refusals = refusals(&index, &truth, &format!("bit {bit}"));
+        assert_eq!(refusals > 0, index.damage().is_some(), "bit {bit}");
+    }
+}
+
+#[test]
+fn a_power_cut_that_tears_both_the_manifest_and_a_commit_is_no_damage() {
+    let (disk, index, truth) = filled();
+    let mut manifest = content(&disk, MANIFEST);
+    index.commit(&[&Edit::Keep(record(900, 3))]).unwrap();
+    manifest[..4096].copy_from_slice(&content(&disk, MANIFEST)[..4096]);
+    let mut file = content(&disk, INDEX);
+    flip_everywhere(&mut file, b"content 0900");
+
+    let index = open(&disk_with(&[(INDEX, &file), (MANIFEST, &manifest)]));
+
+    assert!(index.damage().is_none());
+    assert_eq!(refusals(&index, &truth, "after the power cut"), 0);
+}
+
+#[test]
 fn every_bit_that_flips_while_the_node_runs_is_found_and_gives_no_wrong_answer() {
     let (disk, _index, _) = filled();
     for bit in random_bits(&content(&disk, INDEX), 60).into_iter().chain([3, 9 * 8, 100 * 8]) {

@@ -1,0 +1,43 @@
+//! Notices when redb would go back to the commit before the last one.
+//!
+//! After a crash, redb silently drops a last commit that fails its checksums. Only the manifest can
+//! tell whether that commit had been acknowledged, so without a manifest it must not be dropped.
+
+use redb::{Builder, RepairSession};
+use xxhash_rust::xxh3::xxh3_128;
+
+use super::checked_file::CheckedFile;
+
+pub const IS_DAMAGED: &str = "its last commit fails its checksum";
+
+/// The layout of redb's header, from its design document. One bit of the flags says which of two
+/// slots describes the last commit, and each slot ends with a checksum of itself.
+const FLAGS_OFFSET: usize = 9;
+const SLOTS_OFFSET: usize = 64;
+const SLOT_LENGTH: usize = 128;
+const CHECKSUM_LENGTH: usize = 16;
+
+/// A repair reports this progress only when it is about to drop the last commit.
+const PROGRESS_BEFORE_ROLLBACK: f64 = 0.3;
+
+/// Makes opening fail with `RepairAborted` if a page of the last commit is damaged.
+pub fn forbid_rollback(builder: &mut Builder) {
+    builder.set_repair_callback(|repair: &mut RepairSession| {
+        if repair.progress() == PROGRESS_BEFORE_ROLLBACK {
+            repair.abort();
+        }
+    });
+}
+
+/// Fails if the header's slot for the last commit is damaged, which redb does not report at all.
+pub fn verify_slot(file: &CheckedFile) -> Result<(), redb::Error> {
+    let mut header = [0; SLOTS_OFFSET + 2 * SLOT_LENGTH];
+    file.read(0, &mut header)?;
+    let slot_number = usize::from(header[FLAGS_OFFSET] & 1);
+    let slot = &header[SLOTS_OFFSET + slot_number * SLOT_LENGTH..][..SLOT_LENGTH];
+    let (content, checksum) = slot.split_at(SLOT_LENGTH - CHECKSUM_LENGTH);
+    if xxh3_128(content).to_le_bytes() != checksum {
+        return Err(super::tables::corrupted(IS_DAMAGED));
+    }
+    Ok(())
+}
