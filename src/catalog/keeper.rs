@@ -184,6 +184,10 @@ impl<'a> Keeper<'a> {
         if catalog.is_stopping.load(Relaxed) {
             return Err(End::Stopped);
         }
+        // A crawl that an unmount has cut short must not pass for a whole one.
+        if ground.root_identity() != self.root_identity {
+            return Err(End::Moved);
+        }
         self.snapshot = built.ok_or(End::Moved)??.0;
         self.rescans = Rescans::after(Some(began.elapsed()));
         self.rechecks = Rechecks::new(&ground.start(), &self.snapshot, began)?;
