@@ -17,7 +17,8 @@ use tracing::{debug, info, warn};
 use super::index::{Damage, Edit, Gaps};
 use super::message::Call;
 use super::quorum::OUT_OF_TURN;
-use super::worker::{SLOWEST_RETRY, TICK};
+use super::ticks::TICK;
+use super::worker::SLOWEST_RETRY;
 use super::{Answer, Key, Layouts, Listed, Store, Tally};
 use crate::members::{Change, NodeId};
 use crate::query::units::show_size;
@@ -81,10 +82,13 @@ impl Store {
     /// Runs for as long as the node does.
     pub(super) async fn watch_index(self: &Arc<Self>) {
         loop {
-            if let Err(error) = self.on_disk(|store| store.index.maintain()).await {
+            // A node that stores nothing has no index, and needs no thread to look after one.
+            if self.index.exists()
+                && let Err(error) = self.on_disk(|store| store.index.maintain()).await
+            {
                 debug!(%error, "cannot look after the index; trying again");
             }
-            sleep(TICK).await;
+            self.chores.ticks.next().await;
         }
     }
 
@@ -103,7 +107,7 @@ impl Store {
                     }
                 }
             }
-            sleep(TICK).await;
+            self.chores.ticks.next().await;
         }
     }
 

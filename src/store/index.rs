@@ -335,6 +335,11 @@ impl Index {
         })
     }
 
+    /// Whether the file has been made. That happens with the first commit.
+    pub fn exists(&self) -> bool {
+        self.exists.load(Relaxed)
+    }
+
     /// Reads the whole file from the disk, and rebuilds it if it is damaged.
     pub fn scrub(&self) -> Result<(), String> {
         self.maintain()?;

@@ -36,6 +36,7 @@ mod object;
 mod objects;
 mod parts;
 mod quorum;
+mod ticks;
 mod upload;
 mod watermarks;
 mod worker;

@@ -8,11 +8,11 @@ use std::collections::BTreeMap;
 
 use futures::FutureExt;
 use parking_lot::Mutex;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 use tracing::debug;
 
 use super::Store;
-use super::worker::TICK;
+use super::ticks::TICK;
 
 /// The watermark of each disk, by its seed. A disk is here only once it has been compared with the
 /// index, and its watermark is not overwritten before that.
@@ -77,7 +77,11 @@ impl Store {
             sleep(TICK).await;
             return self.index.has_committed.notified().now_or_never().is_some();
         }
-        timeout(TICK, self.index.has_committed.notified()).await.is_ok()
+        tokio::select! {
+            biased;
+            () = self.index.has_committed.notified() => true,
+            () = self.chores.ticks.next() => false,
+        }
     }
 }
 

@@ -18,10 +18,10 @@ use super::damage::Kept;
 use super::message::{Call, Note};
 use super::object::BlockId;
 use super::parts::Part;
+use super::ticks::{TICK, Ticks};
 use super::{Answer, Store, Tally};
 use crate::members::{Change, NodeId};
 
-pub const TICK: Duration = Duration::from_secs(1);
 /// Changes that come this close together share a pass.
 const BREATH: Duration = Duration::from_millis(30);
 pub const SLOWEST_RETRY: Duration = Duration::from_secs(30);
@@ -39,6 +39,7 @@ pub struct Chores {
     has_work: Notify,
     has_errands: Notify,
     has_discards: Notify,
+    pub ticks: Ticks,
     pub passing: tokio::sync::Mutex<()>,
 }
 
@@ -281,7 +282,7 @@ impl Store {
             tokio::select! {
                 biased;
                 () = self.chores.has_discards.notified() => {}
-                () = sleep(TICK) => {}
+                () = self.chores.ticks.next() => {}
             }
         }
     }
@@ -320,7 +321,11 @@ impl Store {
             for (whole, parts) in by_object {
                 tokio::spawn(self.clone().reclaim_parts(whole, parts));
             }
-            let _ = timeout(TICK, self.chores.has_errands.notified()).await;
+            tokio::select! {
+                biased;
+                () = self.chores.has_errands.notified() => {}
+                () = self.chores.ticks.next() => {}
+            }
         }
     }
 
