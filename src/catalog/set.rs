@@ -120,10 +120,10 @@ impl Catalogs {
         !all.is_empty() && all.iter().all(|catalog| catalog.state.lock().served.is_some())
     }
 
-    /// With `patience`, it first waits that long at most for them to be current.
-    pub fn health(&self, patience: Option<Duration>) -> Health {
+    /// With a `timeout`, it first waits at most that long for the catalogs to be current.
+    pub fn health(&self, timeout: Option<Duration>) -> Health {
         let all = self.all();
-        let is_settled = patience.is_some_and(|patience| settle(&all, Instant::now() + patience));
+        let is_settled = timeout.is_some_and(|timeout| settle(&all, Instant::now() + timeout));
         let mut health = Health { is_settled, ..Health::default() };
         let mut states = Vec::new();
         for catalog in &all {

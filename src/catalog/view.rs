@@ -51,7 +51,8 @@ impl View {
     /// `None` unless the catalog has the start, as the kind of thing that it is now.
     pub(super) fn new(catalog: &Arc<Catalog>, start: &Arc<Start>) -> Result<Option<Self>, Damaged> {
         let state = catalog.state.lock();
-        let (served, covered) = (state.served.clone(), state.start.clone());
+        let served = state.served.clone();
+        let covered = state.start.clone();
         let silent_changes = state.silent_changes;
         drop(state);
         if let Some(covered) = covered.filter(|covered| !covered.includes(start)) {

@@ -3,6 +3,9 @@
 //! Only roots are published, so the node that was asked cannot know beforehand who else has such a
 //! path. Each node therefore offers it instead of reading it. The offers are then compared as roots
 //! are, and in a second round one node reads each.
+//!
+//! A path on a local disk is usually read at once. It is offered all the same, marked as read, so
+//! that no other node on that machine reads it too.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -45,7 +45,7 @@ impl NodeRoot {
         }
     }
 
-    /// A root may have had to go without its catalog for a while.
+    /// Returns a copy that has a catalog if `config` asks for one, even if it has none at present.
     fn with_settings(&self, config: &RootConfig) -> Self {
         Self { has_catalog: config.no_catalog != Some(true), ..self.clone() }
     }

@@ -59,7 +59,7 @@ struct State {
     doubts: Vec<(Instant, Key, Vec<Part>)>,
     /// The objects for which this node may have left a join mark.
     ended_joins: BTreeSet<Key>,
-    /// By the last sweep.
+    /// The blocks that the last sweep kept because an index was damaged.
     kept: Kept,
     /// The copies that the last pass found missing, and the writes that each node has missed since.
     missing: u64,

@@ -316,6 +316,7 @@ impl Grouper<'_> {
         Some(verdict)
     }
 
+    /// Returns the fingerprints of one directory from both rounds.
     fn looks(&self, subject: usize, relative: &[u8]) -> Option<Looks<'_>> {
         let probe = Probe { subject, relative: relative.to_vec() };
         Some([self.rounds[0].get(&probe)?, self.rounds[1].get(&probe)?])

@@ -49,7 +49,8 @@ impl Resolver {
     }
 
     pub fn resolve(&mut self, given: &[u8], follows_last_name: bool) -> RealPath {
-        let (owned, tops) = (given.to_vec(), self.tops.clone());
+        let owned = given.to_vec();
+        let tops = self.tops.clone();
         let resolved = self.calls.run(TIMEOUT, move || resolve(&owned, follows_last_name, &tops));
         resolved.unwrap_or_else(|error| RealPath {
             path: path::normalize(given),
