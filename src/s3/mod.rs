@@ -27,7 +27,7 @@ use std::time::{Duration, SystemTime};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use http_body_util::StreamBody;
-use hyper::body::{Body as _, Frame, Incoming};
+use hyper::body::{Body as _, Frame};
 use hyper::service::service_fn;
 use hyper::{Method, Request, header};
 use s3s::config::{S3Config, StaticConfigProvider};
@@ -41,7 +41,7 @@ use tower_http::timeout::TimeoutBody;
 #[cfg(any(test, feature = "lab"))]
 pub use {chunks::Chunks, request_xml::Schema};
 
-use crate::listener;
+use crate::listener::{self, RequestBody};
 use crate::node::Door;
 use crate::store::{Key, Store, StoreError};
 use request_xml::BodyCopy;
@@ -67,7 +67,7 @@ pub async fn serve(listener: TcpListener, door: Door) {
     builder.set_auth(gate.clone());
     builder.set_access(gate);
     let service = builder.build();
-    let answer = move |mut request: Request<Incoming>| {
+    let answer = move |mut request: Request<RequestBody>| {
         let service = service.clone();
         async move {
             // s3s would read a whole form into memory before it asks whose it is.
@@ -93,7 +93,7 @@ pub async fn serve(listener: TcpListener, door: Door) {
     listener::serve(listener, service_fn(answer)).await;
 }
 
-fn within_limits(body: Incoming, is_chunked: bool, copy: BodyCopy) -> Body {
+fn within_limits(body: RequestBody, is_chunked: bool, copy: BodyCopy) -> Body {
     // The wrappers hide a body's length, which s3s needs when no header gives one.
     if body.is_end_stream() {
         return Body::empty();

@@ -432,3 +432,28 @@ fn a_character_that_xml_cannot_carry_is_never_sent_raw() {
     assert_says(&get("/bucket?max-keys=\u{1}"), &["InvalidArgument", r"\u{1}"]);
     assert_eq!(server.get("a\u{1}\u{ffff}"), "<a>\r\u{1}</a>");
 }
+
+/// Without this header, a client would send its next request into a connection that is closing.
+#[test]
+fn a_reply_that_leaves_the_body_unread_announces_the_end_of_the_connection() {
+    let pool = Pool::new(&[1], &FRONTS);
+    for flag in ["--s3", "--http"] {
+        let address = pool.any().served_at(flag);
+        for method in ["PUT", "GET"] {
+            // The body is never sent.
+            let request = format!(
+                "{method} /health HTTP/1.1\r\nhost: {address}\r\nexpect: 100-continue\r\n\
+                 content-length: 3\r\n\r\n"
+            );
+
+            let reply = exchange(&address, &request);
+
+            assert_says(&reply, &["connection: close\r\n"]);
+        }
+
+        // A request without a body leaves the connection open for the next one.
+        let head = format!("GET /health HTTP/1.1\r\nhost: {address}\r\n");
+        let replies = exchange(&address, &format!("{head}\r\n{head}connection: close\r\n\r\n"));
+        assert_eq!(replies.matches("HTTP/1.1 ").count(), 2, "{replies}");
+    }
+}
