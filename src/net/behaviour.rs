@@ -6,7 +6,7 @@
 use std::collections::{HashMap, HashSet};
 use std::task::{Context, Poll};
 
-use either::Either;
+use itertools::Either;
 use libp2p::core::Endpoint;
 use libp2p::core::transport::PortUse;
 use libp2p::identity::{PublicKey, ed25519};
