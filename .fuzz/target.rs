@@ -1,8 +1,8 @@
-//! Every target is this file, and runs the one of `src/lab/fuzz` that has its name.
+//! Every target is this file, and runs the one of `src/testing/fuzz` that has its name.
 
 #![no_main]
 
-use glance::lab::fuzz::Target;
+use glance::testing::fuzz::Target;
 
 const NAME: &str = env!("CARGO_BIN_NAME");
 

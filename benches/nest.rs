@@ -9,7 +9,7 @@ use std::collections::HashMap;
 use std::process::Command;
 use std::time::Instant;
 
-use glance::lab::nest::{Cuckoo, Nest, PlainLsh, Point, gap, point, scan};
+use glance::testing::nest::{Cuckoo, Nest, PlainLsh, Point, gap, point, scan};
 use hnsw_rs::prelude::{Distance, Hnsw};
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};

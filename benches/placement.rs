@@ -1,6 +1,6 @@
 //! BroadScale beside the paper and rendezvous hashing: `cargo bench --features lab --bench placement`.
 
-use glance::lab::placement::{Cluster, scaling};
+use glance::testing::placement::{Cluster, scaling};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 

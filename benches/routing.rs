@@ -5,8 +5,8 @@ pub mod measure;
 
 use std::process::Command;
 
-use glance::lab::workload::Workload;
-use glance::lab::{families, filters};
+use glance::testing::workload::Workload;
+use glance::testing::{families, filters};
 
 /// How many paths of the tree each family of hosts draws on.
 const POOL: usize = 3000;

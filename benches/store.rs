@@ -94,7 +94,7 @@ fn main() {
                 small(&nodes[0], &at);
             } else {
                 // The transport carries two of the copies.
-                let link = glance::lab::link::throughput(MIB << 20) / 2.0;
+                let link = glance::testing::link::throughput(MIB << 20) / 2.0;
                 println!(
                     "  libp2p alone: {link:.0} for two copies; put is {:.0}% of the lesser",
                     100.0 * put / disk.min(link)

@@ -33,33 +33,19 @@
 
 #![cfg_attr(fuzzing, allow(dead_code, unused_imports, reason = "a fuzzing build has no programs"))]
 
-mod catalog;
-mod cli;
-mod documents;
-mod envelope;
-mod estimate;
-mod http;
-mod integrity;
+mod base;
+mod cluster;
+mod coordinator;
+mod daemon;
+mod engine;
+mod frontend;
+mod query;
+mod rpc;
+mod store;
 #[cfg(any(test, feature = "lab"))]
 #[doc(hidden)]
-pub mod lab;
-mod listener;
-mod members;
-mod nest;
-mod net;
-mod node;
-mod output;
-mod overlay;
-mod placement;
-mod query;
-mod question;
-mod s3;
-mod scribe;
-mod shards;
-mod store;
-mod summary;
-mod tree;
+pub mod testing;
 
 // These are the only ways to start a node, and a build that can skip checksums must have none.
 #[cfg(not(fuzzing))]
-pub use cli::{client_main, daemon_main};
+pub use frontend::cli::{client_main, daemon_main};

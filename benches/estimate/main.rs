@@ -6,7 +6,7 @@ pub mod measure;
 mod plot;
 mod trials;
 
-use glance::lab::Lab;
+use glance::testing::Lab;
 use trials::{Bench, Score};
 
 const TOP: &str = "SELECT path, size FROM files ORDER BY size DESC LIMIT 100";

@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use glance::lab::{Figure, Lab, Trial};
+use glance::testing::{Figure, Lab, Trial};
 
 use crate::measure::median;
 

@@ -9,8 +9,9 @@ use super::ranking::compare_rows;
 use super::rows::Unpack;
 use super::{
     Aggregate, Cost, Expr, Function, Grouping, Groups, Guess, NodeReport, Op, Partial, Plan,
-    QueryError, RootTotal, Tally, Type, Unseen, Value, path,
+    QueryError, RootTotal, Tally, Type, Unseen, Value,
 };
+use crate::base::path;
 
 #[derive(Clone, Debug)]
 pub struct Answer {

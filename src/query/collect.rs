@@ -9,8 +9,9 @@ use super::expr::{Subject, binary};
 use super::rows::pack;
 use super::{
     Entry, Function, Grouping, Groups, HardLinks, Keys, Kind, Op, Partial, Plan, Rows, Tally,
-    Total, Value, path,
+    Total, Value,
 };
+use crate::base::path;
 
 /// How a file with several names is charged, in a sum that counts each file once.
 #[derive(Clone, Copy, PartialEq)]

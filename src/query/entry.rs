@@ -240,8 +240,8 @@ impl Entry<'_> {
         Entry {
             node: "alpha",
             path,
-            name_offset: super::path::name_offset(path),
-            depth: super::path::components(path).count() as u32,
+            name_offset: crate::base::path::name_offset(path),
+            depth: crate::base::path::components(path).count() as u32,
             kind: Kind::File,
             attributes: &NONE,
             witnessed: 0,

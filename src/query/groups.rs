@@ -5,7 +5,8 @@ use std::cmp::Ordering;
 use indexmap::IndexSet;
 
 use super::rows::{Unpack, pack};
-use super::{Aggregate, Function, Unseen, Value, path};
+use super::{Aggregate, Function, Unseen, Value};
+use crate::base::path;
 
 /// An exact sum and count. Fixed point makes the sum the same in whatever order it is added up.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]

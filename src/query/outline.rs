@@ -1,6 +1,7 @@
 //! What a pattern fixes of the paths that it matches, in skeletons.
 
-use super::{path, skeleton};
+use super::skeleton;
+use crate::base::path;
 
 /// Stands for a wildcard. No name has this byte.
 pub const GAP: u8 = 0;

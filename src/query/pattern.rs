@@ -9,7 +9,8 @@ use regex::bytes::{Regex, RegexBuilder};
 use super::case_folding::{any_spelling, fold_case};
 use super::folding::{Folding, canonical};
 use super::outline::GAP;
-use super::{Outline, Step, path};
+use super::{Outline, Step};
+use crate::base::path;
 
 /// The longest pattern, in bytes.
 pub(super) const MAX_LENGTH: usize = 4096;

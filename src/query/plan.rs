@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use super::{
-    Budget, Column, Expr, Fields, Kind, Likeness, Op, Original, Pattern, Type, Value, path,
-    shorthand,
+    Budget, Column, Expr, Fields, Kind, Likeness, Op, Original, Pattern, Type, Value, shorthand,
 };
+use crate::base::path;
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {

@@ -3,9 +3,8 @@
 use std::cmp::Ordering;
 
 use super::expr::Subject;
-use super::{
-    Attributes, Column, Entry, Expr, Fields, Kind, Like, Op, Pattern, Plan, Table, Value, path,
-};
+use super::{Attributes, Column, Entry, Expr, Fields, Kind, Like, Op, Pattern, Plan, Table, Value};
+use crate::base::path;
 
 /// A plan's conditions, arranged by how early each can be decided.
 pub struct Selector {

@@ -5,41 +5,24 @@
 //!
 //! | part | its one job |
 //! | --- | --- |
-//! | [`upload`], [`objects`], [`listing`] | put, get, remove and list, from any node |
-//! | [`parts`], [`join_marks`], [`keyring`] | for S3: objects that are joined from parts, and keys and buckets |
-//! | [`quorum`], [`laggards`] | ask the holders, know when enough have answered, and do without the slow |
-//! | [`layouts`] | which layouts there are, and which are retired |
-//! | [`holder`], [`intake`], [`message`] | answer other nodes |
-//! | [`mover`], [`garbage`], [`worker`] | hand over, repair, release and reclaim |
-//! | [`damage`] | mend a damaged index, and keep the blocks whose records may be lost |
-//! | [`watermarks`] | notice an index that was restored from a backup |
-//! | [`index`], [`batches`], [`disks`] | keep records and blocks, durably |
+//! | `client::upload`, `client::objects`, `client::listing` | put, get, remove and list, from any node |
+//! | `client::parts`, `maintenance::join_marks`, `client::access_keys` | for S3: objects that are joined from parts, and keys and buckets |
+//! | `client::quorum`, `client::slow_replicas` | ask the holders, know when enough have answered, and do without the slow |
+//! | `model::layouts` | which layouts there are, and which are retired |
+//! | `replica::handler`, `replica::limiter`, `model::message` | answer other nodes |
+//! | `maintenance::resync`, `maintenance::garbage_collection`, `maintenance::workers` | hand over, repair, release and reclaim |
+//! | `maintenance::index_damage` | mend a damaged index, and keep the blocks whose records may be lost |
+//! | `replica::watermarks` | notice an index that was restored from a backup |
+//! | `replica::index`, `replica::group_commit`, `replica::disks` | keep records and blocks, durably |
 //!
 //! The network, the clock and the file system are behind [`World`] and [`Medium`], so that a
 //! simulator can run all of this.
 
-mod batches;
-mod damage;
-mod disks;
-mod garbage;
-mod holder;
-mod index;
-mod intake;
-mod join_marks;
-mod keyring;
-mod laggards;
-mod layouts;
-mod listing;
-mod message;
-mod mover;
-mod object;
-mod objects;
-mod parts;
-mod quorum;
-mod ticks;
-mod upload;
-mod watermarks;
-mod worker;
+mod client;
+mod maintenance;
+mod model;
+pub mod placement;
+mod replica;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -49,23 +32,27 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use tokio::sync::{RwLock, oneshot};
 
-pub use disks::{DiskReport, DiskSpec, Disks, FileSystem, Medium, NewDisk, OpenFile};
-pub use keyring::AccessKey;
-pub use layouts::{Layouts, Stage};
-pub use listing::Listed;
-pub use message::{Answer, Ask};
-pub use mover::Tally;
-pub use object::{About, BLOCK, Key, MAX_SIZE, Record};
-pub use objects::Copy;
-pub use parts::PartName;
-pub use worker::Usage;
+pub use client::access_keys::AccessKey;
+pub use client::listing::Listed;
+pub use client::objects::Copy;
+pub use client::parts::PartName;
+pub use maintenance::resync::Tally;
+pub use maintenance::workers::Usage;
+pub use model::layouts::{Layouts, Stage};
 #[cfg(any(test, feature = "lab"))]
-pub use {disks::inspect, index::Totals, message::Call};
+pub use model::message::Call;
+pub use model::message::{Answer, Ask};
+pub use model::object::{About, BLOCK, Key, MAX_SIZE, Record};
+#[cfg(any(test, feature = "lab"))]
+pub use replica::disks::inspect;
+pub use replica::disks::{DiskReport, DiskSpec, Disks, FileSystem, Medium, NewDisk, OpenFile};
+#[cfg(any(test, feature = "lab"))]
+pub use replica::index::Totals;
 
-use crate::members::{Change, Log, NodeId, Roster};
-use crate::placement::Clustering;
-use index::Index;
-use object::UploadId;
+use crate::cluster::membership::{Change, Log, NodeId, Roster};
+use model::object::UploadId;
+use placement::Clustering;
+use replica::index::Index;
 
 pub const STOPPING: &str = "the node is stopping";
 
@@ -127,10 +114,10 @@ pub struct Store {
     barrier: RwLock<()>,
     /// The uploads that this node is running.
     open: Mutex<BTreeMap<UploadId, Key>>,
-    intakes: intake::Intakes,
-    laggards: laggards::Laggards,
-    chores: worker::Chores,
-    watermarks: watermarks::Watermarks,
+    intakes: replica::limiter::Intakes,
+    laggards: client::slow_replicas::Laggards,
+    chores: maintenance::workers::Chores,
+    watermarks: replica::watermarks::Watermarks,
     /// For showing that the simulator notices.
     #[cfg(test)]
     pub releases_early: std::sync::atomic::AtomicBool,
@@ -161,7 +148,7 @@ impl Store {
             intakes,
             laggards,
             chores,
-            watermarks: watermarks::Watermarks::default(),
+            watermarks: replica::watermarks::Watermarks::default(),
             #[cfg(test)]
             releases_early: false.into(),
         };

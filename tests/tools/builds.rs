@@ -32,8 +32,11 @@ fn all_features() -> Vec<String> {
 fn only_a_fuzzing_build_has_a_way_to_skip_checksums() {
     let scratch = tempfile::tempdir().unwrap();
     let program = scratch.path().join("skip.rs");
-    std::fs::copy(Path::new(TOP).join("src/integrity.rs"), scratch.path().join("integrity.rs"))
-        .unwrap();
+    std::fs::copy(
+        Path::new(TOP).join("src/base/integrity.rs"),
+        scratch.path().join("integrity.rs"),
+    )
+    .unwrap();
     let text = "mod integrity; fn main() { integrity::skipping::SkipChecks::on_this_thread(); }";
     std::fs::write(&program, text).unwrap();
 

@@ -6,10 +6,11 @@ use sqlparser::ast::{self, BinaryOperator, Spanned};
 
 use super::clauses::{Clauses, is_plain_wildcard, plain_name, refuse};
 use super::error::{Mistake, Result};
+use super::hints;
 use super::scalar::{Aliases, Compiler, chain};
-use super::slips;
 use super::typing::{self, Typed};
-use crate::query::{Aggregate, Expr, Function, Op, Probe, Table, Type, Value, spelling, units};
+use crate::base::units;
+use crate::query::{Aggregate, Expr, Function, Op, Probe, Table, Type, Value, spelling};
 
 const AGGREGATES: [(&str, Function); 5] = [
     ("count", Function::Count),
@@ -44,7 +45,7 @@ impl Compiler<'_> {
             .value
             .to_lowercase();
         let known = || SCALARS.into_iter().chain(AGGREGATES.map(|(known, _)| known));
-        if let Some(message) = slips::pattern_function(&name) {
+        if let Some(message) = hints::pattern_function(&name) {
             return Err(Mistake::anywhere(message));
         }
         let is_clock = matches!(&*name, "current_timestamp" | "current_date");

@@ -6,9 +6,9 @@
 mod clauses;
 mod error;
 mod functions;
+mod hints;
 mod scalar;
 mod select;
-mod slips;
 #[cfg(test)]
 mod tests;
 mod typing;
@@ -24,7 +24,8 @@ use error::{Mistake, Result};
 use scalar::Compiler;
 
 use super::hints::Hint;
-use super::{Expr, Op, Plan, units};
+use super::{Expr, Op, Plan};
+use crate::base::units;
 
 /// The longest query, in bytes.
 pub const MAX_LENGTH: usize = 64 << 10;
@@ -96,7 +97,7 @@ fn with_parser<T: Send>(
             let mut parser =
                 Parser::new(&GenericDialect).with_tokens_with_locations(tokens.clone());
             compile(&mut parser).map_err(|mistake| {
-                slips::explain_failure(&tokens).unwrap_or_else(|| mistake.at_its_keyword(&tokens))
+                hints::explain_failure(&tokens).unwrap_or_else(|| mistake.at_its_keyword(&tokens))
             })
         };
         if is_short && !cfg!(debug_assertions) {

@@ -5,11 +5,12 @@ use sqlparser::ast::{self, BinaryOperator, Spanned, UnaryOperator};
 use sqlparser::tokenizer::Span;
 
 use super::error::{Mistake, Result};
-use super::slips;
+use super::hints;
 use super::typing::{self, Typed};
+use crate::base::units;
 use crate::query::hints::Hint;
 use crate::query::{
-    Aggregate, Case, Column, Expr, Like, Op, Output, Probe, Table, Type, Value, spelling, units,
+    Aggregate, Case, Column, Expr, Like, Op, Output, Probe, Table, Type, Value, spelling,
 };
 
 /// The most terms in a plan. `BETWEEN` and aliases repeat terms, so tokens alone do not bound it.
@@ -174,7 +175,7 @@ impl<'a> Compiler<'a> {
             Sql::BinaryOp { left, op, right } => self.binary(left, op, right),
             Sql::IsNull(operand) | Sql::IsNotNull(operand) => {
                 let operand = self.expr(operand)?;
-                self.advise(slips::in_null_test(&operand.expr));
+                self.advise(hints::in_null_test(&operand.expr));
                 let is_null = Typed::call(Op::IsNull, [operand], Type::Bool);
                 Ok(is_null.negated_if(matches!(written, Sql::IsNotNull(_))))
             }
@@ -283,7 +284,7 @@ impl<'a> Compiler<'a> {
         }
         let operands = [self.expr(left)?, self.expr(right)?];
         if matches!(op, Op::BitAnd | Op::BitOr) {
-            self.advise(slips::in_operation(op, &operands, self.table));
+            self.advise(hints::in_operation(op, &operands, self.table));
         }
         let [first, second] = operands;
         typing::arithmetic(op, first, second, self.now)
@@ -302,7 +303,7 @@ impl<'a> Compiler<'a> {
         if matches!(op, Op::Eq | Op::Ne | Op::In) {
             typing::check_spelling(&values).map_err(mistake)?;
         }
-        self.advise(slips::in_operation(op, &values, self.table));
+        self.advise(hints::in_operation(op, &values, self.table));
         typing::unify(&mut values, self.now).map_err(mistake)?;
         Ok(Typed::call(op, values, Type::Bool))
     }
@@ -339,7 +340,7 @@ impl<'a> Compiler<'a> {
         let like = Like::new(&source, escape, case)
             .map_err(|error| Mistake::at(pattern.span(), error.to_string()))?;
         let typed = String::from_utf8_lossy(&source);
-        self.advise(slips::in_like(&subject.expr, &typed, case, self.table));
+        self.advise(hints::in_like(&subject.expr, &typed, case, self.table));
         let Some(folded) = like.case_folded() else {
             return Ok(Expr::Like(Box::new(subject.expr), like));
         };

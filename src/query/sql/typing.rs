@@ -2,8 +2,9 @@
 
 use jiff::ZonedDateTime;
 
+use crate::base::units;
 use crate::query::expr::Subject;
-use crate::query::{Column, Expr, Kind, Op, Type, Value, spelling, units};
+use crate::query::{Column, Expr, Kind, Op, Type, Value, spelling};
 
 #[derive(Clone)]
 pub struct Typed {

@@ -1,0 +1,8 @@
+//! Building blocks that know nothing of queries, nodes or the network.
+
+pub mod envelope;
+pub mod integrity;
+pub mod path;
+pub mod timed_calls;
+mod times;
+pub mod units;

@@ -1,0 +1,141 @@
+//! Gives each file that several nodes can see to one of them.
+//!
+//! A parent cannot take a double count out of a sum, so this is settled before anyone reads,
+//! from the volumes that the members have published for their roots.
+
+use std::collections::{HashMap, HashSet};
+
+use crate::base::path;
+use crate::cluster::membership::{Member, NodeId, PublishedRoot};
+use crate::engine::walk::{Basis, Volume, is_excluded};
+use crate::query::Pattern;
+
+/// One of a plan's paths within one root. A plan with no paths has no position.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Part {
+    pub root: Vec<u8>,
+    pub position: Option<u32>,
+}
+
+/// Which parts a node is to answer for.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Share {
+    AllBut(Vec<Part>),
+    Only(Vec<Part>),
+}
+
+impl Share {
+    pub const ALL: Self = Self::AllBut(Vec::new());
+
+    pub fn includes(&self, root: &[u8], position: Option<u32>) -> bool {
+        let (Self::AllBut(parts) | Self::Only(parts)) = self;
+        parts.iter().any(|part| part.position == position && part.root == root)
+            == matches!(self, Self::Only(_))
+    }
+}
+
+/// What one node would read for one part.
+pub struct Claim<'a> {
+    pub member: &'a Member,
+    root: &'a PublishedRoot,
+    position: Option<u32>,
+    /// Where the reading would start, as the node spells it.
+    pub path: &'a [u8],
+    /// False if the path leads into the root only through a symbolic link, if at all.
+    pub is_certain: bool,
+    volume: Volume,
+}
+
+impl Claim<'_> {
+    pub fn part(&self) -> Part {
+        Part { root: self.root.path.clone(), position: self.position }
+    }
+
+    /// Whether the node reads these files from its own disk, and not over the network.
+    fn is_the_servers(&self) -> bool {
+        let provenance = self.member.provenance_of(self.root);
+        provenance.is_some_and(|provenance| provenance.source.basis == Basis::DeclaredByServer)
+    }
+
+    pub fn covers(&self, other: &Self) -> bool {
+        if !self.is_certain {
+            // Nodes that mount the same thing in the same place are taken to have the same links.
+            return !other.is_certain
+                && (&self.root.real, &self.volume) == (&other.root.real, &other.volume)
+                && self.position == other.position;
+        }
+        // Wherever a link leads the other node, within its root, it leads this one too.
+        let (path, volume) = match &self.root.volume {
+            _ if other.is_certain => (self.path, &self.volume),
+            Some(volume) if self.position == other.position => (&self.root.path[..], volume),
+            _ => return false,
+        };
+        other.volume.below(volume).is_some_and(|relative| {
+            let sources = &self.member.description.excludes;
+            let excludes: Vec<Pattern> =
+                sources.iter().filter_map(|source| Pattern::glob(source).ok()).collect();
+            !is_excluded(&excludes, &path::join(path, relative), &self.root.path)
+        })
+    }
+}
+
+/// The claims on file systems that more than one node has, outermost first.
+pub fn contested<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<Claim<'a>> {
+    let roots = || {
+        let roots = members
+            .iter()
+            .flat_map(|&member| member.description.roots.iter().map(move |root| (member, root)));
+        roots.filter_map(|(member, root)| Some((member, root, root.volume.as_ref()?)))
+    };
+    let mut holders: HashMap<&str, HashSet<NodeId>> = HashMap::new();
+    for (member, _, volume) in roots() {
+        holders.entry(&volume.file_system).or_default().insert(member.id);
+    }
+    let mut claims = Vec::new();
+    for (member, root, volume) in
+        roots().filter(|(_, _, volume)| holders[volume.file_system.as_str()].len() > 1)
+    {
+        let whole = paths.is_empty().then_some((None, &root.path));
+        for (position, given) in (0..).map(Some).zip(paths).chain(whole) {
+            let spellings = [&root.path, &root.real];
+            let inside = spellings.iter().find_map(|top| path::below(given, top));
+            claims.push(Claim {
+                member,
+                root,
+                position,
+                path: if inside.is_some() { given } else { &root.path },
+                is_certain: inside.is_some()
+                    || spellings.iter().any(|top| path::is_within(top, given)),
+                volume: Volume {
+                    inner: path::join(&volume.inner, inside.unwrap_or_default()),
+                    ..volume.clone()
+                },
+            });
+        }
+    }
+    claims.sort_by_key(|claim| {
+        let excludes = claim.member.description.excludes.len();
+        (
+            !claim.is_certain,
+            claim.volume.inner.len(),
+            !claim.is_the_servers(),
+            excludes,
+            &claim.member.name,
+        )
+    });
+    claims
+}
+
+/// Which claims are to be read: those of living nodes that no other node's awarded claim covers.
+/// A node sorts out overlaps among its own.
+pub fn award(claims: &[Claim<'_>], failed: &HashSet<NodeId>) -> Vec<bool> {
+    let mut awarded: Vec<&Claim> = Vec::new();
+    let mut decide = |claim| {
+        let Claim { member, .. } = claim as &Claim;
+        let wins = !failed.contains(&member.id)
+            && !awarded.iter().any(|other| other.member.id != member.id && other.covers(claim));
+        awarded.extend(wins.then_some(claim));
+        wins
+    };
+    claims.iter().map(&mut decide).collect()
+}

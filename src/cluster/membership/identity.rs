@@ -1,0 +1,58 @@
+//! A node's key, and the public half that names it.
+
+use std::fmt;
+
+use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
+use serde::{Deserialize, Serialize};
+
+use crate::base::envelope::Stored;
+
+/// An Ed25519 public key.
+#[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct NodeId(pub [u8; 32]);
+
+impl NodeId {
+    pub fn has_signed(&self, message: &[u8], signature: &[u8; 64]) -> bool {
+        VerifyingKey::from_bytes(&self.0)
+            .and_then(|key| key.verify_strict(message, &Signature::from_bytes(signature)))
+            .is_ok()
+    }
+}
+
+/// Enough of it to tell nodes apart.
+impl fmt::Display for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&data_encoding::HEXLOWER.encode(&self.0[..4]))
+    }
+}
+
+impl fmt::Debug for NodeId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
+/// The secret key. It has no `Debug`, so that it cannot reach a log.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Identity(pub [u8; 32]);
+
+impl Stored for Identity {
+    const FILE: &str = "identity.key";
+    const MAGIC: [u8; 8] = *b"GLNC-KEY";
+    const VERSION: u32 = 1;
+    const REMEDY: &str = "restore it from a backup, or join again with another --state-dir and --name. Keep this state directory and its disks, which may hold the only copies of stored objects";
+}
+
+impl Identity {
+    pub fn generate() -> Self {
+        Self(rand::random())
+    }
+
+    pub fn id(&self) -> NodeId {
+        NodeId(SigningKey::from_bytes(&self.0).verifying_key().to_bytes())
+    }
+
+    pub fn sign(&self, message: &[u8]) -> [u8; 64] {
+        SigningKey::from_bytes(&self.0).sign(message).to_bytes()
+    }
+}

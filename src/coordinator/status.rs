@@ -1,0 +1,103 @@
+//! Asks each node how it is doing, through the hierarchy.
+
+use std::collections::HashSet;
+use std::time::{Duration, Instant};
+
+use futures::future::join_all;
+
+use crate::cluster::hierarchy::Errand;
+use crate::daemon::Node;
+use crate::rpc::client::{Call, out_of_turn};
+use crate::rpc::{NetError, Presence, Reply, Request, SILENCE};
+use crate::store::Usage;
+
+/// How long one call waits for each of a node's catalogs, summaries and links to settle.
+const SETTLE: Duration = Duration::from_secs(1);
+
+impl Node {
+    /// With `settle`, changes are followed upwards: a node waits for its children, then for its
+    /// parent to hold all that it has, and only then calls the rest.
+    pub async fn call_roll(&self, errand: Errand, settle: bool) -> Vec<Presence> {
+        let is_called = errand.charge.contains(&self.id);
+        let errand = self.within_reach(errand);
+        let (below, beyond): (Vec<_>, Vec<_>) = {
+            let overlay = self.overlay.read();
+            let errands = overlay.direct(&errand, None, Instant::now()).errands.into_iter();
+            errands
+                .filter(|it| it.to != self.id)
+                .partition(|it| !settle || overlay.has_child(it.to))
+        };
+        let (mut own, mut roll) =
+            tokio::join!(self.presence(settle), self.call_each(below, settle));
+        if settle && own.health.is_settled {
+            self.overlay.change(|overlay, now| overlay.hurry(now));
+            own.health.is_settled = self.overlay.wait_for(SETTLE, |it| it.is_settled()).await;
+        }
+        roll.extend(self.call_each(beyond, settle).await);
+        let overlay = self.overlay.read();
+        let (own_bytes, held_bytes) = overlay.summary_bytes();
+        (own.parent, own.summary_bytes) = (overlay.parent(), (own_bytes + held_bytes) as u64);
+        roll.extend(is_called.then_some(own));
+        roll
+    }
+
+    async fn presence(&self, settle: bool) -> Presence {
+        let are_roots_settled = !settle || self.settle_roots(SETTLE).await;
+        let (scope, scribes) = (self.scope.lock().clone(), self.scribes.clone());
+        let mut presence = Presence::bare(self.id, None);
+        let look = tokio::task::spawn_blocking(move || {
+            let mut health = scope.catalogs.health(settle.then_some(SETTLE));
+            let progress = scribes.progress((settle && health.is_settled).then_some(SETTLE));
+            health.is_settled &= progress.is_settled && scope.shards.settle(SETTLE);
+            health.troubles.extend(progress.troubles);
+            (health, progress.state.into())
+        });
+        (presence.health, presence.summary) = look.await.unwrap_or_default();
+        let Usage { blocks, bytes, activity, troubles, is_settled, .. } = self.store.usage();
+        (presence.blocks, presence.stored_bytes, presence.moving) = (blocks, bytes, activity);
+        presence.disks = self.store.disks.reports();
+        presence.health.is_settled &= is_settled && are_roots_settled;
+        presence.health.troubles.extend(troubles);
+        Presence { records: self.membership.view().roster.digest, ..presence }
+    }
+
+    async fn call_each(&self, errands: Vec<Errand>, settle: bool) -> Vec<Presence> {
+        let call = async |errand: Errand| {
+            let mut roll = self.call_branch(&errand, settle).await;
+            let heard: HashSet<_> = roll.iter().map(|presence| presence.id).collect();
+            let left = errand.remainder(|node| heard.contains(&node));
+            roll.extend(
+                join_all(left.iter().map(|it| self.call_branch(it, settle))).await.concat(),
+            );
+            roll
+        };
+        join_all(errands.into_iter().map(call)).await.concat()
+    }
+
+    async fn call_branch(&self, errand: &Errand, settle: bool) -> Vec<Presence> {
+        let request = || Request::RollCall { errand: errand.clone(), settle };
+        let ask = async {
+            let Call { mut channel, first: mut reply, _link } =
+                self.call(errand.to, request, None, SILENCE).await?;
+            loop {
+                match reply {
+                    Reply::Heartbeat => reply = channel.receiver.reply(None).await?,
+                    Reply::Roll(roll) => return Ok(roll),
+                    Reply::Declined(reason) => return Err(NetError::Failed(reason)),
+                    _ => return Err(out_of_turn()),
+                }
+            }
+        };
+        match ask.await {
+            Ok(mut roll) => {
+                let mut awaited: HashSet<_> = errand.charge.iter().collect();
+                roll.retain(|presence| awaited.remove(&presence.id));
+                roll
+            }
+            Err(error) if errand.is_direct() => {
+                vec![Presence::bare(errand.to, Some(error.to_string()))]
+            }
+            Err(_) => Vec::new(),
+        }
+    }
+}

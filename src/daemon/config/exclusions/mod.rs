@@ -1,0 +1,306 @@
+//! From exclusions as users type them to patterns that match what they meant.
+//!
+//! A pattern is tried on paths as answers show them: a root's own spelling, and then names with no
+//! link among them. A user may write the same place with `~`, with `..`, or through a symbolic
+//! link. So each exclusion is resolved to its real path, and then spelt again under each root.
+
+mod real_path;
+
+use std::ffi::OsString;
+use std::os::unix::ffi::{OsStrExt, OsStringExt};
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, bail, ensure};
+
+use crate::base::path;
+use crate::engine::walk::{Root, Start, is_excluded};
+use crate::query::accounts::{self, Database};
+use crate::query::{Lookalike, Pattern, hints};
+use real_path::{RealPath, Resolver};
+
+/// One exclusion, as it was typed.
+#[derive(Clone)]
+pub struct Exclusion {
+    pub glob: OsString,
+    /// The directory from which a relative path is taken.
+    pub base: PathBuf,
+}
+
+impl From<OsString> for Exclusion {
+    fn from(glob: OsString) -> Self {
+        Self { glob, base: ".".into() }
+    }
+}
+
+#[derive(Default)]
+pub struct Exclusions {
+    pub patterns: Vec<Pattern>,
+    /// One for each exclusion that probably does not do what was meant.
+    pub warnings: Vec<String>,
+}
+
+/// A directory in which a walk starts.
+struct Top<'a> {
+    path: &'a [u8],
+    real: Vec<u8>,
+}
+
+/// Compiles exclusions for walks that start at `tops`, which are absolute.
+pub fn exclusions(typed: &[Exclusion], tops: &[Vec<u8>]) -> Result<Exclusions> {
+    let mut compiler = Compiler::default();
+    // Plain names are the usual case, and need no look at the disk.
+    if typed.iter().any(|exclusion| is_path(exclusion.glob.as_bytes())) {
+        let tops = tops.iter().map(|path| Top { path, real: compiler.resolver.top(path) });
+        compiler.tops = tops.collect();
+    }
+    for exclusion in typed {
+        let name = format!("--exclude {:?}", exclusion.glob);
+        let warning = compiler.add(exclusion).context(name.clone())?;
+        compiler.compiled.warnings.extend(warning.map(|warning| format!("{name} {warning}")));
+    }
+    Ok(compiler.compiled)
+}
+
+#[derive(Default)]
+struct Compiler<'a> {
+    tops: Vec<Top<'a>>,
+    resolver: Resolver,
+    compiled: Exclusions,
+}
+
+impl Compiler<'_> {
+    /// Returns a warning, if the exclusion deserves one.
+    fn add(&mut self, exclusion: &Exclusion) -> Result<Option<String>> {
+        let glob = exclusion.glob.as_bytes();
+        if path::components(glob).all(|part| part == b".") {
+            bail!("it names nothing; give a name or a path");
+        }
+        // What matches as it is typed stays excluded, whatever else the exclusion resolves to.
+        self.compiled.patterns.push(Pattern::glob(glob)?);
+        let warning = if is_path(glob) { self.add_path(exclusion)? } else { None };
+        Ok(misspelling(glob).or(warning))
+    }
+
+    fn add_path(&mut self, Exclusion { glob, base }: &Exclusion) -> Result<Option<String>> {
+        let glob = glob.as_bytes();
+        let from_home = in_home(glob)?;
+        let has_step_up = path::components(glob).any(|part| part == b"..");
+        // A relative path such as `target/debug` matches at any depth, and need not exist here.
+        let is_one_place = glob.starts_with(b"/") || from_home.is_some() || has_step_up;
+        let spelt = match from_home {
+            Some(spelt) => spelt,
+            None if glob.starts_with(b"/") => glob.to_vec(),
+            None => {
+                let base = std::path::absolute(base).context("there is no current directory")?;
+                path::join(&escape(base.as_os_str().as_bytes()), glob)
+            }
+        };
+        let (fixed, wild) = split_at_wildcard(&spelt);
+        let is_last_name = wild.is_empty() && !glob.ends_with(b"/");
+        let mut place = self.resolver.resolve(&fixed, !is_last_name);
+        // A link that no walk comes across can only stand for its target.
+        if place.is_link && !self.is_walked(&place.path) {
+            place = self.resolver.resolve(&fixed, true);
+        }
+        if !is_one_place && place.links == 0 {
+            return Ok(None);
+        }
+        let real = path::normalize(&path::join(&escape(&place.path), &wild));
+        let mut spellings = Vec::new();
+        for top in &self.tops {
+            let under_top = respell(&real, &top.real, top.path);
+            // A needless pattern would slow the walk, and make the catalog look outdated.
+            let is_spelt_right = top.real == top.path && !under_top.is_empty();
+            spellings.extend(if is_spelt_right { vec![real.clone()] } else { under_top });
+        }
+        let as_typed = path::normalize(&spelt);
+        let matches_as_typed = glob.starts_with(b"/")
+            && !has_step_up
+            && self.tops.iter().any(|top| !respell(&as_typed, top.path, top.path).is_empty());
+        let warning = if spellings.is_empty() && !matches_as_typed {
+            // A disk that is mounted there later may become a root.
+            spellings.push(real.clone());
+            Some(self.why_nothing_matches(&real))
+        } else {
+            doubt_about(&place)
+        };
+        let typed = Pattern::glob(glob)?;
+        for spelling in spellings {
+            let pattern = Pattern::glob(&spelling)?;
+            if !pattern.is_same_glob(&typed) && !self.compiled.patterns.contains(&pattern) {
+                self.compiled.patterns.push(pattern);
+            }
+        }
+        Ok(warning.filter(|_| is_one_place))
+    }
+
+    fn is_walked(&self, real: &[u8]) -> bool {
+        self.tops.iter().any(|top| path::is_within(real, &top.real))
+    }
+
+    fn why_nothing_matches(&self, real: &[u8]) -> String {
+        let shown = path::as_std(real);
+        if self.tops.iter().any(|top| path::is_within(&escape(&top.real), real)) {
+            format!(
+                "can match nothing, because {shown:?} is or holds a root or PATH, and only what \
+                 lies beneath one can be excluded; leave that root or PATH out instead"
+            )
+        } else {
+            format!(
+                "can match nothing, because {shown:?} lies in no root or PATH; give a path \
+                 within one, or a name with no leading slash to exclude it at any depth"
+            )
+        }
+    }
+}
+
+fn doubt_about(place: &RealPath) -> Option<String> {
+    let shown = path::as_std(&place.path);
+    if place.is_link {
+        Some("excludes only a symbolic link; end it with a slash to exclude its target".into())
+    } else {
+        let reason = place.failure.as_ref()?;
+        Some(format!("may match nothing, because {shown:?} cannot be found now: {reason}"))
+    }
+}
+
+/// Looks for signs that the pattern was written for a shell or as a regular expression.
+fn misspelling(glob: &[u8]) -> Option<String> {
+    let text = String::from_utf8_lossy(glob);
+    let advice = if let Some(alternatives) = hints::alternatives(&text) {
+        format!("give one exclusion for each of {alternatives:?}")
+    } else if text.starts_with("$HOME") || text.starts_with('$') && text.contains('/') {
+        "variables are not expanded, so write the path out, or start it with ~/".into()
+    } else if text.trim() != text && text.is_ascii() {
+        "remove the space at its start or end".into()
+    } else {
+        // Real names often have a dash or an apostrophe within them.
+        let leading_quote =
+            text.chars().next().and_then(Lookalike::of).filter(|found| found.is_quote());
+        let blank = text.chars().filter_map(Lookalike::of).find(|found| found.is_blank());
+        format!("it holds {}", blank.or(leading_quote)?)
+    };
+    Some(format!("is taken literally, and may match nothing; {advice}"))
+}
+
+fn is_path(glob: &[u8]) -> bool {
+    glob.contains(&b'/') || glob == b"~" || glob == b".."
+}
+
+/// Expands a leading `~` or `~user`. A name such as `~$report.docx` is left alone.
+fn in_home(glob: &[u8]) -> Result<Option<Vec<u8>>> {
+    let Some(after_tilde) = glob.strip_prefix(b"~") else { return Ok(None) };
+    let slash = after_tilde.iter().position(|&byte| byte == b'/').unwrap_or(after_tilde.len());
+    let (user, rest) = after_tilde.split_at(slash);
+    let home = if user.is_empty() {
+        let home = std::env::home_dir().unwrap_or_default();
+        ensure!(home.is_absolute(), "there is no home directory for ~; write the path out");
+        home.into_os_string().into_vec()
+    } else if user.iter().any(|byte| WILDCARDS.contains(byte)) {
+        return Ok(None);
+    } else {
+        let Some(account) = accounts::named(Database::Users, user)? else { return Ok(None) };
+        account.home
+    };
+    Ok(Some([&escape(&home), rest].concat()))
+}
+
+const WILDCARDS: &[u8] = b"*?[";
+
+/// Returns the pattern that matches just this path.
+fn escape(literal: &[u8]) -> Vec<u8> {
+    let mut escaped = Vec::new();
+    for &byte in literal {
+        if WILDCARDS.contains(&byte) || byte == b'\\' {
+            escaped.push(b'\\');
+        }
+        escaped.push(byte);
+    }
+    escaped
+}
+
+/// Returns the name that one component of a pattern stands for, unless it has a wildcard.
+fn unescape(part: &[u8]) -> Option<Vec<u8>> {
+    let (mut name, mut bytes) = (Vec::new(), part.iter());
+    while let Some(byte) = bytes.next() {
+        match byte {
+            b'\\' => name.push(*bytes.next().unwrap_or(byte)),
+            _ if WILDCARDS.contains(byte) => return None,
+            _ => name.push(*byte),
+        }
+    }
+    Some(name)
+}
+
+/// Splits an absolute pattern into a plain path, and the rest from its first wildcard on.
+fn split_at_wildcard(glob: &[u8]) -> (Vec<u8>, Vec<u8>) {
+    let parts: Vec<&[u8]> = path::components(glob).collect();
+    let names: Vec<Vec<u8>> = parts.iter().map_while(|part| unescape(part)).collect();
+    (path::join(b"/", &names.join(&b'/')), parts[names.len()..].join(&b'/'))
+}
+
+/// Returns patterns that match beneath the directory `to` just what the absolute pattern `glob`
+/// matches beneath the directory `from`.
+fn respell(glob: &[u8], from: &[u8], to: &[u8]) -> Vec<Vec<u8>> {
+    let parts: Vec<&[u8]> = path::components(glob).collect();
+    let lead_to_from = |count: usize| {
+        let head = Pattern::glob(&path::join(b"/", &parts[..count].join(&b'/')));
+        head.is_ok_and(|head| head.matches(from, &from[path::name_offset(from)..]))
+    };
+    // A `**` can take the last levels of `from`, and further ones beneath it too.
+    let splits = (0..parts.len())
+        .filter(|&at| at == 0 || parts[at - 1] != b"**")
+        .filter(|&at| lead_to_from(at) || parts[at] == b"**" && lead_to_from(at + 1));
+    splits.map(|at| path::join(&escape(to), &parts[at..].join(&b'/'))).collect()
+}
+
+/// Returns a node's exclusions as they apply to one query, whose paths may lead into a root through
+/// a symbolic link. It drops the starts that are excluded themselves.
+pub fn exclusions_for_starts(
+    excludes: &[Pattern],
+    roots: &[Root],
+    starts: &mut Vec<Arc<Start>>,
+) -> Vec<Pattern> {
+    let mut patterns = excludes.to_vec();
+    starts.retain(|start| {
+        let holders = roots.iter().filter(|root| path::is_within(&start.real, &root.real));
+        let Some(root) = holders.max_by_key(|root| root.real.len()) else { return true };
+        let relative = path::below(&start.real, &root.real).unwrap_or_default();
+        let in_root = path::join(&root.path, relative);
+        if in_root == start.path {
+            return true;
+        }
+        for pattern in excludes.iter().filter(|pattern| pattern.source().contains(&b'/')) {
+            let any_levels: &[u8] = if pattern.is_anchored() { b"" } else { b"/**/" };
+            let spellings =
+                respell(&[any_levels, pattern.source()].concat(), &in_root, &start.path);
+            patterns.extend(spellings.iter().flat_map(|spelling| Pattern::glob(spelling)));
+        }
+        !is_excluded(excludes, &in_root, &root.path)
+    });
+    patterns
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_pattern_is_spelt_again_under_another_name_of_a_directory() {
+        for (glob, from, expected) in [
+            ("/data/a/cache", "/data/a", &["/link/cache"][..]),
+            ("/data/*/cache", "/data/a", &["/link/cache"]),
+            ("/data/**/cache", "/data/a/b", &["/link/**/cache"]),
+            ("/data/**", "/data", &["/link/**"]),
+            ("/**/a/cache", "/data/a", &["/link/**/a/cache", "/link/cache"]),
+            ("/cache", "/", &["/link/cache"]),
+            ("/data/b/cache", "/data/a", &[]),
+            ("/data/a", "/data/a", &[]),
+        ] {
+            let spellings = respell(glob.as_bytes(), from.as_bytes(), b"/link");
+            let expected: Vec<&[u8]> = expected.iter().map(|text| text.as_bytes()).collect();
+            assert_eq!(spellings, expected, "{glob} from {from}");
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Hash functions that are learned from the data: a point's buckets are its nearest k-means cells.
+//!
+//! Cells lie within regions, so that finding them takes the square root of their number.
+
+use itertools::Itertools;
+use serde::{Deserialize, Serialize};
+
+use super::distance::{Best, each_gap, nearest};
+use crate::query::{DIMENSIONS, Likeness, Point};
+
+const ROUNDS: usize = 8;
+
+#[derive(Serialize, Deserialize)]
+pub struct Cells {
+    regions: Vec<i8>,
+    /// Region by region, and in each so that neighbours are near.
+    centres: Vec<i8>,
+    /// Where each region's cells begin, and the last's end.
+    starts: Vec<u32>,
+}
+
+fn points(flat: &[i8]) -> &[Point] {
+    flat.as_chunks().0
+}
+
+fn closest(point: &Point, centres: &[Point]) -> usize {
+    let mut best = 0;
+    each_gap(&Likeness::whole(*point), centres, u32::MAX, |at, gap| (best = at, gap).1);
+    best
+}
+
+/// Lloyd's algorithm, from points of a sample that is in random order.
+fn cluster(sample: &[Point], count: usize) -> Vec<Point> {
+    let mut centres = sample[..count.min(sample.len())].to_vec();
+    for _ in 0..ROUNDS {
+        let mut sums = vec![([0_i32; DIMENSIONS], 0); centres.len()];
+        for point in sample {
+            let (sum, count) = &mut sums[closest(point, &centres)];
+            sum.iter_mut().zip(point).for_each(|(sum, &part)| *sum += i32::from(part));
+            *count += 1;
+        }
+        let mean = |(sum, count): ([i32; DIMENSIONS], i32)| {
+            sum.map(|sum| (sum as f32 / count as f32).round() as i8)
+        };
+        centres = sums.into_iter().filter(|(_, count)| *count > 0).map(mean).collect();
+    }
+    centres
+}
+
+impl Cells {
+    pub fn learn(sample: &[Point], cells: usize) -> Self {
+        let sample = if sample.is_empty() { &[[0; DIMENSIONS]] } else { sample };
+        let count = cells.isqrt().max(1);
+        let regions = cluster(&sample[..sample.len().min(256 * count)], count);
+        let mut members = vec![Vec::new(); regions.len()];
+        sample
+            .iter()
+            .enumerate()
+            .for_each(|(at, point)| members[closest(point, &regions)].push(at as u32));
+        let (mut centres, mut starts) = (Vec::<Point>::new(), vec![0]);
+        for (members, region) in members.into_iter().zip(&regions) {
+            let own = members.iter().map(|&at| sample[at as usize]).collect_vec();
+            let mut left = if own.is_empty() {
+                vec![*region]
+            } else {
+                cluster(&own, (cells * own.len()).div_ceil(sample.len()))
+            };
+            while !left.is_empty() {
+                centres.push(left.swap_remove(closest(centres.last().unwrap_or(region), &left)));
+            }
+            starts.push(centres.len() as u32);
+        }
+        Self { regions: regions.into_flattened(), centres: centres.into_flattened(), starts }
+    }
+
+    pub fn is_sound(&self) -> bool {
+        self.starts.len() == points(&self.regions).len() + 1
+            && self.starts.is_sorted_by(|a, b| a < b)
+            && (self.starts.first(), self.starts.last()) == (Some(&0), Some(&self.len()))
+    }
+
+    pub fn len(&self) -> u32 {
+        points(&self.centres).len() as u32
+    }
+
+    /// The nearest cells within the nearest regions, each with its gap.
+    pub fn near(&self, from: &Likeness, regions: usize, cells: usize) -> Vec<(u32, u32)> {
+        let mut best = Best::new(cells);
+        for (_, region) in nearest(from, points(&self.regions), regions) {
+            let (start, end) = (self.starts[region], self.starts[region + 1]);
+            let centres = &points(&self.centres)[start as usize..end as usize];
+            each_gap(from, centres, best.bound, |at, gap| best.offer(gap, start + at as u32));
+        }
+        best.into_sorted()
+    }
+}

@@ -1,0 +1,18 @@
+//! Paths as users give them.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+
+use crate::base::path;
+
+/// A path as plans and roots spell it. Symbolic links stay, unless a `..` follows them.
+pub fn absolute(given: &Path) -> Result<Vec<u8>> {
+    let whole = std::path::absolute(given)
+        .with_context(|| format!("cannot tell where {:?} is", given.display().to_string()))?;
+    let last_step_up = whole.ancestors().find(|ancestor| ancestor.ends_with(".."));
+    let followed = last_step_up
+        .and_then(|head| Some(head.canonicalize().ok()?.join(whole.strip_prefix(head).ok()?)));
+    Ok(path::normalize(followed.as_ref().unwrap_or(&whole).as_os_str().as_bytes()))
+}

@@ -1,0 +1,209 @@
+//! What a root or a query's path covers, and where reading stops.
+//!
+//! Every entry beneath a root is counted, excluded by the user, or under a path that the answer
+//! names as not entered. Two rules decide which, and the walk, the estimates, the catalog and the
+//! summaries all use them:
+//!
+//! 1. The mount table gives the mount points. They are never touched, since that could hang or set
+//!    off an automount. [`unentered_mounts`] names those that can hold files. A bind mount of the
+//!    same file system is entered, unless its files are reached by another path.
+//! 2. Some boundaries are not in the table. [`Start::boundary_by_name`] and [`boundary_at`] find
+//!    those when their parent directory is read. A btrfs subvolume is no boundary, unless it is
+//!    read-only.
+
+use std::io;
+
+use serde::{Deserialize, Serialize};
+
+use super::disk::AUTOMOUNT;
+use super::mounts::{Mount, Mounts};
+use super::{Start, Tree};
+use crate::base::path;
+use crate::query::{Attributes, Fields, Problem};
+
+/// The inode number of the top directory of every btrfs subvolume.
+pub const SUBVOLUME_INODE: u64 = 256;
+/// That of the empty directory which stands for a nested subvolume in a snapshot.
+const PLACEHOLDER_INODE: u64 = 2;
+
+/// Why a directory that is not in the mount table is not entered. Catalogs store this, so new
+/// variants go last.
+#[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
+pub enum Boundary {
+    ReadOnlySnapshot,
+    /// A directory in which the file system shows its snapshots, as ZFS does in `.zfs`.
+    SnapshotDirectory,
+    Automount,
+    OtherFileSystem,
+}
+
+impl Boundary {
+    pub fn at(self, path: &[u8]) -> Problem {
+        let reason = match self {
+            Self::ReadOnlySnapshot => "it is a read-only snapshot",
+            Self::SnapshotDirectory => "it holds the file system's snapshots",
+            Self::Automount => "it is an automount point, and nothing is mounted there now",
+            Self::OtherFileSystem => "it is on another file system",
+        };
+        Problem { path: path.to_vec(), reason: reason.into() }
+    }
+}
+
+impl Start {
+    /// Recognises the directories of snapshots by their path. ZFS mounts each snapshot that is
+    /// looked at, so these must be left out before any call is made on them.
+    pub fn boundary_by_name(&self, shown: &[u8]) -> Option<Boundary> {
+        let name = &shown[path::name_offset(shown)..];
+        let holds_snapshots = match name {
+            b".zfs" if self.file_system_type == "zfs" => self.is_at_top_of_file_system(shown),
+            // A client cannot tell where the server's datasets or volumes begin.
+            b".zfs" | b".snapshot" => ["nfs", "nfs4"].contains(&self.file_system_type.as_str()),
+            b".snapshots" => self.file_system_type == "gpfs",
+            _ => false,
+        };
+        holds_snapshots.then_some(Boundary::SnapshotDirectory)
+    }
+
+    fn is_at_top_of_file_system(&self, shown: &[u8]) -> bool {
+        self.inner_path(path::ancestor(shown, 1)).is_some_and(|inner| inner == b"/")
+    }
+}
+
+/// Decides whether to enter the directory at `shown`, given its open parent and its attributes.
+pub fn boundary_at<T: Tree>(
+    tree: &T,
+    start: &Start,
+    parent: &T::Dir,
+    shown: &[u8],
+    attributes: &Attributes,
+) -> io::Result<Option<Boundary>> {
+    if attributes.device == start.device {
+        return Ok(None);
+    }
+    if attributes.device == AUTOMOUNT {
+        return Ok(Some(Boundary::Automount));
+    }
+    if !start.has_subvolumes() {
+        return Ok(Some(Boundary::OtherFileSystem));
+    }
+    // Each subvolume has a device number of its own.
+    if attributes.inode == SUBVOLUME_INODE {
+        let name = &shown[path::name_offset(shown)..];
+        let is_read_only = tree.is_read_only_subvolume(parent, name);
+        return Ok(is_read_only.then_some(Boundary::ReadOnlySnapshot));
+    }
+    // A snapshot has an empty directory in place of each subvolume that was nested in the
+    // original.
+    let is_placeholder = attributes.inode == PLACEHOLDER_INODE && attributes.size == 0;
+    let is_bind_mount = start.bind_mounts.iter().any(|bind| bind.path == shown);
+    if is_placeholder || is_bind_mount {
+        return Ok(None);
+    }
+    let (_, above) = tree.stat(Some(parent), c".", Fields::NONE)?;
+    Ok((above.device != attributes.device).then_some(Boundary::OtherFileSystem))
+}
+
+/// The mounts beneath the directory `real` that can hold files and that a walk from there does not
+/// enter. `holder` is the mount that `real` is on.
+pub fn unentered_mounts<'a>(mounts: &'a Mounts, holder: &'a Mount, real: &[u8]) -> Vec<&'a Mount> {
+    let mut unentered = Vec::new();
+    let mut waiting = vec![(holder, true)];
+    while let Some((parent, is_parent_entered)) = waiting.pop() {
+        for mount in mounts.upon(parent).filter(|mount| path::is_within(&mount.point, real)) {
+            let is_entered = is_parent_entered && mount.is_bind_mount_within(parent);
+            // systemd keeps an automount point in `/proc`, which leads to no files.
+            let is_kernel_automount = mount.is_automount_point() && !parent.can_hold_files();
+            if !is_entered && mount.can_hold_files() && !is_kernel_automount {
+                unentered.push(mount);
+            }
+            waiting.push((mount, is_entered));
+        }
+    }
+    unentered
+}
+
+/// Names a mount that is not entered, under the path by which the answer knows it.
+pub fn name_mount(mount: &Mount, shown: &[u8]) -> Problem {
+    if mount.is_automount_point() {
+        return Boundary::Automount.at(shown);
+    }
+    let reason = format!("another file system ({}) is mounted there", mount.file_system);
+    Problem { path: shown.to_vec(), reason }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// A server under systemd, with the lines as proc_pid_mountinfo(5) describes them.
+    const TABLE: &str = "\
+        20 1 8:1 / / rw - ext4 /dev/sda1 rw\n\
+        21 20 0:5 / /dev rw - devtmpfs udev rw\n\
+        22 21 0:22 / /dev/shm rw - tmpfs tmpfs rw\n\
+        23 20 0:20 / /proc rw - proc proc rw\n\
+        24 23 0:30 / /proc/sys/fs/binfmt_misc rw - autofs systemd-1 rw,fd=29,direct\n\
+        25 20 0:31 / /net rw - autofs -hosts rw,fd=7,indirect\n\
+        26 20 0:32 / /boot rw - autofs systemd-1 rw,fd=40,direct\n\
+        27 26 8:2 / /boot rw - vfat /dev/sda2 rw\n\
+        28 20 8:1 /srv/www /var/www rw - ext4 /dev/sda1 rw\n\
+        29 28 0:33 / /var/www/cache rw - tmpfs tmpfs rw\n\
+        30 20 8:3 / /mnt/old/disk rw - xfs /dev/sda3 rw\n\
+        31 20 0:34 / /mnt/old rw - tmpfs tmpfs rw\n";
+
+    fn named_beneath(real: &str) -> Vec<String> {
+        let mounts = Mounts::parse(TABLE.as_bytes());
+        let holder = mounts.showing(real.as_bytes()).unwrap();
+        let mut named: Vec<String> = unentered_mounts(&mounts, holder, real.as_bytes())
+            .into_iter()
+            .map(|mount| format!("{} {}", path::as_std(&mount.point).display(), mount.file_system))
+            .collect();
+        named.sort();
+        named
+    }
+
+    #[test]
+    fn the_mounts_that_show_and_can_hold_files_are_named() {
+        let expected = [
+            "/boot vfat",
+            "/dev/shm tmpfs",
+            "/mnt/old tmpfs",
+            "/net autofs",
+            "/var/www/cache tmpfs",
+        ];
+        assert_eq!(named_beneath("/"), expected);
+        assert_eq!(named_beneath("/var"), ["/var/www/cache tmpfs"]);
+        assert_eq!(named_beneath("/srv"), [""; 0]);
+    }
+
+    fn start_on(line: &str, real: &str) -> Start {
+        let mounts = Mounts::parse(line.as_bytes());
+        let mount = mounts.showing(real.as_bytes()).unwrap();
+        Start {
+            file_system_type: mount.file_system.clone(),
+            inner: mount.inner(real.as_bytes()),
+            ..Start::plain(real.as_bytes())
+        }
+    }
+
+    #[test]
+    fn the_snapshots_of_zfs_are_not_entered_but_a_directory_that_is_named_alike_is() {
+        let line = "40 1 0:50 / /tank/home rw,relatime shared:60 - zfs tank/home rw,xattr,noacl";
+        let start = start_on(line, "/tank/home");
+
+        assert_eq!(start.boundary_by_name(b"/tank/home/.zfs"), Some(Boundary::SnapshotDirectory));
+        assert_eq!(start.boundary_by_name(b"/tank/home/copy/.zfs"), None);
+        let deeper = start_on(line, "/tank/home/copy");
+        assert_eq!(deeper.boundary_by_name(b"/tank/home/copy/.zfs"), None);
+    }
+
+    #[test]
+    fn a_file_server_s_snapshots_are_not_entered_and_the_same_names_on_a_disk_are() {
+        let client = start_on("41 1 0:51 / /data rw - nfs4 filer:/vol rw,vers=4.1", "/data");
+        let disk = start_on("42 1 8:1 / /data rw - ext4 /dev/sda1 rw", "/data");
+
+        for shown in [&b"/data/project/.zfs"[..], b"/data/.snapshot"] {
+            assert_eq!(client.boundary_by_name(shown), Some(Boundary::SnapshotDirectory));
+            assert_eq!(disk.boundary_by_name(shown), None);
+        }
+    }
+}

@@ -1,0 +1,332 @@
+//! Judges from their fingerprints whether two mounts show the same files.
+//!
+//! Files change while we look, so each mount is looked at twice, and both first looks come before
+//! both second ones. A difference counts only if it is there both times. Even then it may come from
+//! a client's cache, so recent changes beside files that agree do not tell two mounts apart.
+
+use std::collections::BTreeSet;
+
+use super::{Fingerprint, ListedEntry};
+
+const SECOND: i64 = 1_000_000_000;
+/// How far behind we allow that a client's cache may be.
+const CACHE_AGE: i64 = 3600 * SECOND;
+/// Sizes must differ by more than one part in this many, since those of ZFS and btrfs drift.
+const SIZE_TOLERANCE: u64 = 64;
+
+/// The first and the second look through one mount.
+pub type Looks<'a> = [&'a Fingerprint; 2];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Verdict {
+    Same,
+    ProbablySame,
+    ProbablyDifferent,
+    Different,
+}
+
+impl Verdict {
+    pub fn is_same(self) -> bool {
+        matches!(self, Self::Same | Self::ProbablySame)
+    }
+
+    /// The verdict where the evidence does not decide.
+    pub fn presumed(is_presumed_same: bool) -> Self {
+        if is_presumed_same { Self::ProbablySame } else { Self::ProbablyDifferent }
+    }
+}
+
+/// `is_presumed_same` says whether the sources name one server. `now` is in nanoseconds since 1970.
+pub fn judge(one: Looks<'_>, other: Looks<'_>, is_presumed_same: bool, now: i64) -> Verdict {
+    if one[0].device == other[0].device {
+        return Verdict::Same;
+    }
+    let ids_differ = |id: fn(&Fingerprint) -> u64| {
+        always(one, other, |a, b| id(a) != 0 && id(b) != 0 && id(a) != id(b))
+    };
+    if ids_differ(|look| look.fsid) || ids_differ(|look| look.inode) {
+        return Verdict::Different;
+    }
+    let has_one_fsid = one[0].fsid != 0 && one[0].fsid == other[0].fsid;
+    let tally = Tally::of(one, other);
+    let verdict = tally.verdict(is_presumed_same || has_one_fsid, now.saturating_sub(CACHE_AGE));
+    if !always(one, other, sizes_differ) {
+        return verdict;
+    }
+    // A server may tell each user their own quota as the size.
+    if tally.agreed.is_empty() { Verdict::Different } else { Verdict::ProbablyDifferent }
+}
+
+/// Whether `differ` holds between every look through one mount and every look through the other.
+fn always(
+    one: Looks<'_>,
+    other: Looks<'_>,
+    differ: impl Fn(&Fingerprint, &Fingerprint) -> bool,
+) -> bool {
+    one.iter().all(|a| other.iter().all(|b| differ(a, b)))
+}
+
+fn sizes_differ(a: &Fingerprint, b: &Fingerprint) -> bool {
+    let are_comparable = a.file_system == b.file_system && a.top == b.top;
+    let smaller = a.size.min(b.size);
+    are_comparable && smaller != 0 && a.size.abs_diff(b.size) > smaller / SIZE_TOLERANCE
+}
+
+/// What one look says about one entry.
+#[derive(Clone, Copy, PartialEq)]
+enum Sighting {
+    Present(ListedEntry),
+    Absent,
+    Unknown,
+}
+
+impl Sighting {
+    fn of(look: &Fingerprint, directory: u64, entry: u64) -> Self {
+        let Some(listed) = look.directories.get(&directory) else { return Self::Unknown };
+        match listed.entries.get(&entry) {
+            Some(found) => Self::Present(*found),
+            None if entry < listed.complete_below => Self::Absent,
+            None => Self::Unknown,
+        }
+    }
+
+    fn file(self) -> Option<ListedEntry> {
+        match self {
+            Self::Present(entry) if entry.is_file => Some(entry),
+            _ => None,
+        }
+    }
+}
+
+/// How the listings of two mounts compare. Each pair has one element for each mount.
+#[derive(Default)]
+struct Tally {
+    /// Files that both showed with the same size and times.
+    agreed: Vec<ListedEntry>,
+    /// Entries that this mount always showed, and the other never.
+    only_in: [Vec<ListedEntry>; 2],
+    /// Files that stayed as they were in both mounts, but are not alike, and are newer in this one.
+    newer_in: [Vec<ListedEntry>; 2],
+    /// Whether anything changed between the looks.
+    is_changing: bool,
+    /// Whether only one mount showed some file, which was changing, and so may have come and gone.
+    has_elusive_file: bool,
+    is_empty: [bool; 2],
+}
+
+impl Tally {
+    fn of(one: Looks<'_>, other: Looks<'_>) -> Self {
+        let mut paths = BTreeSet::new();
+        for (&directory, listed) in one.iter().chain(&other).flat_map(|look| &look.directories) {
+            paths.extend(listed.entries.keys().map(|&entry| (directory, entry)));
+        }
+        let is_empty =
+            |look: &Fingerprint| look.directories.values().all(|dir| dir.entries.is_empty());
+        let mut tally =
+            Self { is_empty: [is_empty(one[1]), is_empty(other[1])], ..Self::default() };
+        let is_one_type = one[0].file_system == other[0].file_system;
+        for (directory, entry) in paths {
+            let sightings = |looks: Looks| looks.map(|look| Sighting::of(look, directory, entry));
+            tally.add(sightings(one), sightings(other), is_one_type);
+        }
+        tally
+    }
+
+    fn add(&mut self, one: [Sighting; 2], other: [Sighting; 2], is_one_type: bool) {
+        use Sighting::{Absent, Present};
+
+        let files = |sightings: [Sighting; 2]| sightings.into_iter().filter_map(Sighting::file);
+        let agreed = files(one).find(|a| files(other).any(|b| is_alike(a, &b, is_one_type)));
+        if let Some(file) = agreed {
+            self.agreed.push(file);
+            return;
+        }
+        let is_steady = one[0] == one[1] && other[0] == other[1];
+        self.is_changing |= !is_steady;
+        match (one, other) {
+            ([Present(_), Present(entry)], [Absent, Absent])
+            | ([Absent, Absent], [Present(_), Present(entry)])
+                if entry.is_file && !is_steady =>
+            {
+                self.has_elusive_file = true;
+            }
+            ([Present(_), Present(entry)], [Absent, Absent]) => self.only_in[0].push(entry),
+            ([Absent, Absent], [Present(_), Present(entry)]) => self.only_in[1].push(entry),
+            ([_, Present(a)], [_, Present(b)]) if is_steady && a.is_file && b.is_file => {
+                if changed_at(&a) > changed_at(&b) {
+                    self.newer_in[0].push(a);
+                } else {
+                    self.newer_in[1].push(b);
+                }
+            }
+            _ => {}
+        }
+    }
+
+    /// Changes after `recent` may not have reached every client's cache yet.
+    fn verdict(&self, is_presumed_same: bool, recent: i64) -> Verdict {
+        let names_differ = self.only_in.iter().any(|entries| !entries.is_empty());
+        let mut differences = self.only_in.iter().chain(&self.newer_in).flatten().peekable();
+        let has_differences = differences.peek().is_some();
+        let has_recent_difference = differences.any(|entry| changed_at(entry) > recent);
+
+        if let Some(oldest_agreed) = self.agreed.iter().map(changed_at).min() {
+            return match has_differences {
+                false => Verdict::Same,
+                true if self.could_be_a_cache(recent.max(oldest_agreed)) => Verdict::ProbablySame,
+                true => Verdict::ProbablyDifferent,
+            };
+        }
+        // From here on, no file was seen to be the same in both.
+        if self.is_empty.contains(&true) && !self.is_changing {
+            // An empty directory adds nothing to an answer, so counting both is always right.
+            let is_same = is_presumed_same && !has_differences;
+            return if is_same { Verdict::Same } else { Verdict::Different };
+        }
+        match (has_differences, has_recent_difference) {
+            (false, _) if self.has_elusive_file => Verdict::presumed(is_presumed_same),
+            (false, _) if is_presumed_same => Verdict::Same,
+            (false, _) => Verdict::presumed(self.is_changing),
+            (true, true) if !names_differ => Verdict::presumed(is_presumed_same),
+            (true, true) if is_presumed_same => Verdict::ProbablyDifferent,
+            (true, _) => Verdict::Different,
+        }
+    }
+
+    /// Whether one mount could be showing an earlier state of the other. The later state may have
+    /// lost any entry, but all that it has gained must have been renamed, or changed after `since`.
+    fn could_be_a_cache(&self, since: i64) -> bool {
+        let is_new = |entry: &ListedEntry| changed_at(entry) > since;
+        let has_only_gained_new_entries = |later: usize| {
+            let is_renamed = |entry: &ListedEntry| {
+                let mut lost = self.only_in[1 - later].iter();
+                lost.any(|old| (old.size, old.mtime) == (entry.size, entry.mtime))
+            };
+            self.only_in[later].iter().all(|entry| is_new(entry) || is_renamed(entry))
+        };
+        self.newer_in.iter().flatten().all(is_new) && (0..2).any(has_only_gained_new_entries)
+    }
+}
+
+fn changed_at(entry: &ListedEntry) -> i64 {
+    entry.mtime.max(entry.ctime)
+}
+
+/// `ctime` tells a file from a faithful copy of it. Clients of different types may not agree on it,
+/// nor on the fractions of a second.
+fn is_alike(a: &ListedEntry, b: &ListedEntry, is_one_type: bool) -> bool {
+    if is_one_type {
+        return a == b;
+    }
+    let lacks_fractions = a.mtime % SECOND == 0 || b.mtime % SECOND == 0;
+    let unit = if lacks_fractions { SECOND } else { 1 };
+    a.size == b.size && a.mtime / unit == b.mtime / unit
+}
+
+#[cfg(test)]
+pub(super) mod tests {
+    use rand::rngs::StdRng;
+    use rand::{RngExt, SeedableRng};
+
+    use super::Verdict::*;
+    use super::*;
+    use crate::engine::walk::ListedDirectory;
+
+    const NOW: i64 = 1_000_000 * SECOND;
+    const OLD: i64 = 100_000;
+
+    /// A look at files that are given by their names and their ages in seconds.
+    pub fn look(device: &str, files: &[(char, i64)]) -> Fingerprint {
+        let entry = |&(name, age): &(char, i64)| {
+            let time = NOW - age * SECOND;
+            (u64::from(name), ListedEntry { is_file: true, size: 1, mtime: time, ctime: time })
+        };
+        let entries = files.iter().map(entry).collect();
+        let directories = [(0, ListedDirectory { complete_below: u64::MAX, entries })].into();
+        Fingerprint { device: device.into(), directories, ..Fingerprint::default() }
+    }
+
+    /// The verdicts if the sources name no server, and if they do.
+    fn verdicts(one: &Fingerprint, other: &Fingerprint) -> [Verdict; 2] {
+        [false, true].map(|is_presumed_same| {
+            let verdict = judge([one, one], [other, other], is_presumed_same, NOW);
+            assert_eq!(judge([other, other], [one, one], is_presumed_same, NOW), verdict);
+            verdict
+        })
+    }
+
+    fn of_listings(one: &[(char, i64)], other: &[(char, i64)]) -> [Verdict; 2] {
+        verdicts(&look("one", one), &look("other", other))
+    }
+
+    #[test]
+    fn listings_with_nothing_in_common_differ_whatever_the_source() {
+        assert_eq!(of_listings(&[('a', OLD)], &[('b', OLD)]), [Different, Different]);
+        assert_eq!(of_listings(&[('a', OLD)], &[('a', OLD + 1)]), [Different, Different]);
+        assert_eq!(of_listings(&[('a', 1)], &[('b', 1)]), [Different, ProbablyDifferent]);
+        assert_eq!(of_listings(&[], &[('b', 1)]), [Different, Different]);
+    }
+
+    #[test]
+    fn a_cache_that_is_behind_does_not_split_a_file_system() {
+        let before = [('a', OLD), ('b', OLD + 1)];
+        assert_eq!(of_listings(&before, &before), [Same, Same]);
+        for after in [
+            &[('a', OLD)][..],
+            &[('a', OLD), ('b', 5)],
+            &[('a', OLD), ('c', 5)],
+            &[('a', OLD), ('c', OLD + 1)],
+        ] {
+            assert_eq!(of_listings(&before, after), [ProbablySame; 2], "{after:?}");
+        }
+    }
+
+    #[test]
+    fn one_file_in_common_does_not_outweigh_old_differences() {
+        let verdicts = of_listings(&[('a', OLD), ('b', OLD - 1)], &[('a', OLD), ('c', OLD - 2)]);
+        assert_eq!(verdicts, [ProbablyDifferent; 2]);
+    }
+
+    #[test]
+    fn where_the_listings_do_not_decide_only_a_named_server_makes_two_mounts_one() {
+        assert_eq!(of_listings(&[('a', 9)], &[('a', 5)]), [ProbablyDifferent, ProbablySame]);
+    }
+
+    #[test]
+    fn sizes_and_ids_tell_equal_listings_apart() {
+        let with = |device, size, fsid, inode| Fingerprint {
+            size,
+            fsid,
+            inode,
+            ..look(device, &[('a', OLD)])
+        };
+        let one = with("one", 1000, 7, 2);
+
+        assert_eq!(verdicts(&one, &with("other", 2000, 7, 2)), [ProbablyDifferent; 2]);
+        assert_eq!(verdicts(&one, &with("other", 1000, 8, 2)), [Different; 2]);
+        assert_eq!(verdicts(&one, &with("other", 1000, 7, 3)), [Different; 2]);
+        assert_eq!(verdicts(&one, &with("other", 1001, 7, 2)), [Same; 2]);
+        assert_eq!(verdicts(&one, &with("other", 0, 0, 0)), [Same; 2]);
+    }
+
+    #[test]
+    fn no_changes_between_the_looks_split_a_file_system() {
+        let mut rng = StdRng::seed_from_u64(1);
+        for _ in 0..2000 {
+            let mut files = vec![('a', OLD)];
+            let mut age = 1000;
+            let mut change_and_look = |device| {
+                for _ in 0..rng.random_range(0..4) {
+                    let name = rng.random_range('a'..='c');
+                    age -= 1;
+                    files.retain(|file| file.0 != name);
+                    files.extend(rng.random_bool(0.7).then_some((name, age)));
+                }
+                Fingerprint { size: 1000, ..look(device, &files) }
+            };
+            let [a, b, c, d] = ["one", "other", "one", "other"].map(&mut change_and_look);
+
+            assert!(judge([&a, &c], [&b, &d], true, NOW).is_same(), "{a:?}\n{b:?}\n{c:?}\n{d:?}");
+        }
+    }
+}

@@ -1,0 +1,303 @@
+//! A quick look at a directory and its file system, to compare with a look through another mount.
+//!
+//! Names appear only as hashes. Of a large directory the lowest hashes are kept, so two mounts
+//! choose the same entries in whatever order they list them.
+
+use std::collections::BTreeMap;
+use std::ffi::{CStr, CString};
+use std::io;
+use std::os::fd::{AsFd, OwnedFd};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rustix::fs::{
+    self, AtFlags, Dir, FileType, Statx, StatxAttributes, StatxFlags, StatxTimestamp,
+};
+use rustix::io::Errno;
+use tracing::debug;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
+
+use super::mounts::{Mount, Mounts};
+use super::watchdog::{self, Watch};
+use super::{Crew, Disk, Hand, Job, THIS_MACHINE, Tree, Volume};
+use crate::base::path;
+
+/// How long to wait for mounts that do not answer.
+pub const FINGERPRINT_TIMEOUT: Duration = Duration::from_secs(3);
+/// On a slow mount, a fingerprint makes do with what it has read in this time.
+const TIME_TO_READ: Duration = Duration::from_secs(1);
+const MAX_NAMES_READ: usize = 4096;
+const MAX_ENTRIES_KEPT: usize = 64;
+/// Subdirectories are read until so many files have been seen, or so many directories read.
+const ENOUGH_FILES: usize = 16;
+const MAX_DIRECTORIES: usize = 16;
+/// Not every client sees these, and entering one may mount a snapshot.
+const SNAPSHOT_DIRECTORIES: [&[u8]; 4] = [b".zfs", b".snap", b".snapshot", b".snapshots"];
+/// Types whose inode numbers are the same on every machine. Most FUSE programs make theirs up.
+const WITH_SHARED_INODES: [&str; 7] = ["nfs", "nfs4", "ceph", "lustre", "gpfs", "gfs2", "ocfs2"];
+/// Types whose `f_fsid` comes from a UUID on the disk. For others it can differ between clients.
+const WITH_SHARED_FSID: [&str; 2] = ["gfs2", "ocfs2"];
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Fingerprint {
+    /// The running kernel and the device.
+    pub device: String,
+    /// The type, as in the mount table.
+    pub file_system: String,
+    /// The directory of the export that is mounted. A quota on it can stand in for the size.
+    pub top: Vec<u8>,
+    /// The size of the file system in bytes. Like the two ids, it is 0 if it is not known.
+    pub size: u64,
+    pub fsid: u64,
+    pub inode: u64,
+    /// By the hash of the path, which is 0 for the directory itself.
+    pub directories: BTreeMap<u64, ListedDirectory>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ListedDirectory {
+    /// An entry whose hash is below this, and that is not listed, does not exist.
+    pub complete_below: u64,
+    /// By the hash of the path.
+    pub entries: BTreeMap<u64, ListedEntry>,
+}
+
+/// Times are in nanoseconds since 1970. All is 0 for an entry that could not be looked at.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ListedEntry {
+    pub is_file: bool,
+    pub size: u64,
+    pub mtime: i64,
+    pub ctime: i64,
+}
+
+/// A directory to take a fingerprint of.
+#[derive(Clone)]
+pub struct FingerprintTarget {
+    /// The root or path that is given up on if a call hangs.
+    pub area: Vec<u8>,
+    /// A directory, with its symbolic links resolved.
+    pub real: Vec<u8>,
+    /// The way down from there. What a walk would not enter counts as an empty directory.
+    pub relative: Vec<u8>,
+}
+
+/// Returns by the deadline, with `None` for each target that could not be read by then.
+pub fn take_fingerprints(
+    targets: Vec<FingerprintTarget>,
+    deadline: Instant,
+) -> Vec<Option<Fingerprint>> {
+    let taken = Mutex::new(vec![None; targets.len()]);
+    let mounts = Mounts::read().unwrap_or_default();
+    let job = Arc::new(Fingerprinting { targets, mounts, taken });
+    let mut crew = Crew::new(job.clone());
+    let tasks = (0..job.targets.len()).filter(|&task| !watchdog::is_hung(job.area(&task)));
+    match crew.push(tasks) {
+        Ok(()) => while !crew.wait(Some(deadline)) && Instant::now() < deadline {},
+        Err(error) => debug!(%error, "cannot take fingerprints"),
+    }
+    std::mem::take(&mut *job.taken.lock())
+}
+
+struct Fingerprinting {
+    targets: Vec<FingerprintTarget>,
+    mounts: Mounts,
+    taken: Mutex<Vec<Option<Fingerprint>>>,
+}
+
+impl Job for Fingerprinting {
+    type Task = usize;
+    type Scratch = ();
+
+    fn scratch(&self) {}
+
+    fn area<'a>(&'a self, task: &'a usize) -> &'a [u8] {
+        &self.targets[*task].area
+    }
+
+    fn work(&self, task: usize, (): &mut (), hand: &Hand<Self>) {
+        let target = &self.targets[task];
+        let Some(mount) = self.mounts.holding(&target.real, None) else { return };
+        if mount.is_automount_point() {
+            return;
+        }
+        hand.watch.go_to(&target.area.as_slice().into(), &target.real);
+        let reader = FingerprintReader {
+            mounts: &self.mounts,
+            mount,
+            watch: &hand.watch,
+            stop_at: Instant::now() + TIME_TO_READ,
+            files_seen: 0,
+            directories: BTreeMap::new(),
+        };
+        match reader.read(target) {
+            Ok(fingerprint) => {
+                if let Some(slot) = self.taken.lock().get_mut(task) {
+                    *slot = Some(fingerprint);
+                }
+            }
+            Err(error) => debug!(%error, "no fingerprint of {:?}", path::as_std(&target.real)),
+        }
+    }
+}
+
+struct FingerprintReader<'a> {
+    mounts: &'a Mounts,
+    mount: &'a Mount,
+    watch: &'a Watch,
+    stop_at: Instant,
+    files_seen: usize,
+    directories: BTreeMap<u64, ListedDirectory>,
+}
+
+impl FingerprintReader<'_> {
+    fn read(mut self, target: &FingerprintTarget) -> io::Result<Fingerprint> {
+        let file_system = self.mount.file_system.as_str();
+        let mut fingerprint = Fingerprint {
+            device: format!("{} {}", *THIS_MACHINE, self.mount.device),
+            file_system: file_system.into(),
+            top: Volume::of(Some(self.mount), &self.mount.point, 0).inner,
+            ..Fingerprint::default()
+        };
+        let Some(dir) = self.open(target)? else {
+            let empty = ListedDirectory { complete_below: u64::MAX, entries: BTreeMap::new() };
+            fingerprint.directories.insert(0, empty);
+            return Ok(fingerprint);
+        };
+        // Some FUSE programs do not know their size.
+        if let Ok(usage) = self.watch.call(|| fs::fstatvfs(&dir)) {
+            fingerprint.size = usage.f_blocks.saturating_mul(usage.f_frsize);
+            fingerprint.fsid =
+                if WITH_SHARED_FSID.contains(&file_system) { usage.f_fsid } else { 0 };
+        }
+        // This also makes an NFS client drop a listing that it has cached, if that is out of date.
+        let inode = self.stat(&dir, c"")?.stx_ino;
+        fingerprint.inode = if WITH_SHARED_INODES.contains(&file_system) { inode } else { 0 };
+        self.list(&dir, &path::join(&target.real, &target.relative), 0)?;
+        Ok(Fingerprint { directories: self.directories, ..fingerprint })
+    }
+
+    /// Opens the target, or returns `None` if a walk from `target.real` would not come to it.
+    fn open(&self, target: &FingerprintTarget) -> io::Result<Option<OwnedFd>> {
+        let mut dir = self.watch.call(|| Disk::new().open(None, &target.real))?;
+        let mut real = target.real.clone();
+        for name in path::components(&target.relative) {
+            path::push(&mut real, name);
+            if self.is_mount_point(&real) || SNAPSHOT_DIRECTORIES.contains(&name) {
+                return Ok(None);
+            }
+            match self.stat(&dir, &CString::new(name)?) {
+                Ok(found) if is_plain_directory(&found) => {}
+                Ok(_) | Err(Errno::NOENT) => return Ok(None),
+                Err(error) => return Err(error.into()),
+            }
+            dir = self.watch.call(|| Disk::new().open(Some(&dir), name))?;
+        }
+        Ok(Some(dir))
+    }
+
+    /// Lists the directory whose path has this hash, and then its subdirectories if need be.
+    fn list(&mut self, dir: &OwnedFd, real: &[u8], hash: u64) -> io::Result<()> {
+        let (names, complete_below) = self.read_names(dir, hash)?;
+        let mut listed = ListedDirectory { complete_below, entries: BTreeMap::new() };
+        let mut subdirectories = Vec::new();
+        for (hash, name) in names {
+            let real = path::join(real, name.to_bytes());
+            let is_late = self.is_late() && !listed.entries.is_empty();
+            if is_late || self.is_mount_point(&real) {
+                listed.entries.insert(hash, ListedEntry::default());
+                continue;
+            }
+            let entry = match self.stat(dir, &name) {
+                Ok(found) => {
+                    if is_plain_directory(&found) {
+                        subdirectories.push((hash, name));
+                    }
+                    ListedEntry::of(&found)
+                }
+                Err(Errno::NOENT) => continue,
+                Err(_) => ListedEntry::default(),
+            };
+            self.files_seen += usize::from(entry.is_file);
+            listed.entries.insert(hash, entry);
+        }
+        self.directories.insert(hash, listed);
+
+        for (hash, name) in subdirectories {
+            let has_enough =
+                self.files_seen >= ENOUGH_FILES || self.directories.len() >= MAX_DIRECTORIES;
+            if has_enough || self.is_late() {
+                break;
+            }
+            let real = path::join(real, name.to_bytes());
+            let opened = self.watch.call(|| Disk::new().open(Some(dir), name.to_bytes()));
+            if let Err(error) = opened.and_then(|child| self.list(&child, &real, hash)) {
+                debug!(%error, "a fingerprint leaves out {:?}", path::as_std(&real));
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns the names with the lowest hashes, and the hash below which none is missing.
+    fn read_names(&self, dir: &OwnedFd, seed: u64) -> io::Result<(BTreeMap<u64, CString>, u64)> {
+        let mut entries = Dir::new(dir.try_clone()?)?;
+        let mut names = BTreeMap::new();
+        let mut complete_below = u64::MAX;
+        for _ in 0..MAX_NAMES_READ {
+            let Some(entry) = self.watch.call(|| entries.next()).transpose()? else {
+                return Ok((names, complete_below));
+            };
+            let name = entry.file_name().to_bytes();
+            if name != b"." && name != b".." && !SNAPSHOT_DIRECTORIES.contains(&name) {
+                names.insert(xxh3_64_with_seed(name, seed), entry.file_name().to_owned());
+            }
+            if names.len() > MAX_ENTRIES_KEPT
+                && let Some((dropped, _)) = names.pop_last()
+            {
+                complete_below = complete_below.min(dropped);
+            }
+            if names.len() == MAX_ENTRIES_KEPT && self.is_late() {
+                break;
+            }
+        }
+        Ok((names, 0))
+    }
+
+    /// Asks the server and not the kernel's cache, which may be a minute old.
+    fn stat(&self, dir: &OwnedFd, name: &CStr) -> rustix::io::Result<Statx> {
+        let flags = AtFlags::SYMLINK_NOFOLLOW
+            | AtFlags::NO_AUTOMOUNT
+            | AtFlags::EMPTY_PATH
+            | AtFlags::STATX_FORCE_SYNC;
+        self.watch.call(|| fs::statx(dir.as_fd(), name, flags, StatxFlags::BASIC_STATS))
+    }
+
+    fn is_mount_point(&self, real: &[u8]) -> bool {
+        self.mounts.holding(real, None).is_none_or(|holder| holder.id != self.mount.id)
+    }
+
+    fn is_late(&self) -> bool {
+        Instant::now() >= self.stop_at
+    }
+}
+
+/// Whether this is a directory that can be entered without mounting anything.
+fn is_plain_directory(found: &Statx) -> bool {
+    FileType::from_raw_mode(found.stx_mode.into()) == FileType::Directory
+        && !found.stx_attributes.contains(StatxAttributes::AUTOMOUNT)
+}
+
+impl ListedEntry {
+    fn of(found: &Statx) -> Self {
+        let nanoseconds = |time: StatxTimestamp| {
+            time.tv_sec.saturating_mul(1_000_000_000).saturating_add(time.tv_nsec.into())
+        };
+        Self {
+            is_file: FileType::from_raw_mode(found.stx_mode.into()) == FileType::RegularFile,
+            size: found.stx_size,
+            mtime: nanoseconds(found.stx_mtime),
+            ctime: nanoseconds(found.stx_ctime),
+        }
+    }
+}

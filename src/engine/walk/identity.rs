@@ -1,0 +1,304 @@
+//! Names for file systems, from the mount table, and how much each name proves.
+//!
+//! A name only suggests which mounts may show the same files. [`super::comparison`] settles that
+//! from what the mounts hold. Nodes of different versions compare the names that they publish, so
+//! the name of an export must never change.
+
+use std::sync::LazyLock;
+
+use serde::{Deserialize, Serialize};
+
+use super::mounts::{Mount, NETWORK};
+use crate::base::path;
+
+/// Types that one file system can be mounted as under several sources: a disk has another name on
+/// each machine, or a client may name any of several servers.
+const CLUSTERED: [&str; 11] = [
+    "gpfs",
+    "beegfs",
+    "gfs2",
+    "ocfs2",
+    "ceph",
+    "ceph-fuse",
+    "lustre",
+    "glusterfs",
+    "wekafs",
+    "panfs",
+    "pvfs2",
+];
+/// FUSE programs whose source is a list of branches with colons between them.
+const UNIONS: [&str; 2] = ["mergerfs", "unionfs"];
+
+/// Tells this kernel from every other. Unlike a disk's UUID or `/etc/machine-id`, it is not
+/// copied with a machine image, and containers that share the kernel's devices share it too.
+pub static THIS_MACHINE: LazyLock<String> = LazyLock::new(|| {
+    let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
+    boot.map_or_else(|_| format!("{:032x}", rand::random::<u128>()), |id| id.trim().into())
+});
+
+/// Which files a path holds, in terms that mean the same on every machine.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Volume {
+    pub file_system: String,
+    /// The path within that file system.
+    pub inner: Vec<u8>,
+}
+
+impl Volume {
+    pub(super) fn of(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
+        let mut volume = Self::as_published(mount, real, device);
+        if let Some(alias) = mount.and_then(|mount| mount.alias.as_ref()) {
+            volume.file_system.clone_from(alias);
+        }
+        volume
+    }
+
+    /// Leaves out the mount's alias, which means something only within one query on this node.
+    pub(super) fn as_published(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
+        let inner = mount.map_or_else(|| real.to_vec(), |mount| mount.inner(real));
+        match mount.and_then(Mount::origin) {
+            Some(Origin { name, top, .. }) => {
+                Self { file_system: name, inner: path::normalize(&path::join(&top, &inner)) }
+            }
+            None => Self { file_system: format!("{} {device:x}", *THIS_MACHINE), inner },
+        }
+    }
+
+    /// Reads `server:/export` or `//server/share`.
+    pub fn remote(source: &str) -> Option<Self> {
+        remote_origin(source).map(|origin| Self { file_system: origin.name, inner: origin.top })
+    }
+
+    /// The way down from `outer` to this, if it lies within.
+    pub fn below(&self, outer: &Self) -> Option<&[u8]> {
+        path::below(&self.inner, &outer.inner).filter(|_| self.file_system == outer.file_system)
+    }
+
+    /// Whether the name is that of a machine and one of its devices.
+    pub fn is_named_by_device(&self) -> bool {
+        let device = self.file_system.split_once(' ').map(|(_machine, device)| device);
+        device.is_some_and(|device| u64::from_str_radix(device, 16).is_ok())
+    }
+}
+
+/// What the name of a [`Volume`] was made from. Member records hold this in postcard, so it cannot
+/// gain a variant.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Basis {
+    /// The running kernel and a device. Equal names prove that the file system is the same.
+    Device,
+    /// A server and one of its exports.
+    Server,
+    /// An export at a loopback address, which may be a tunnel to any server.
+    Loopback,
+    /// A directory or file of this machine, which a FUSE program shows again.
+    LocalPath,
+    /// A source that says nothing about whose files it shows, such as `mountpoint-s3`.
+    Label,
+    /// `shared-as`, on a mount of an export.
+    DeclaredByClient,
+    /// `shared-as`, on any other root, which the node is taken to serve.
+    DeclaredByServer,
+}
+
+/// What the mount table says about a file system, besides its name.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Source {
+    pub basis: Basis,
+    /// The type of file system, without `fuse.`. Empty for a local disk, and if it is not known.
+    pub family: String,
+    /// Whether mounts of this family can show one file system under different names.
+    pub is_clustered: bool,
+    /// What the cluster calls the file system, if the mount table says so. For a btrfs subvolume,
+    /// the name of the whole file system.
+    pub cluster_name: Option<String>,
+}
+
+impl Source {
+    /// A source of which nothing is known but the basis of its name.
+    pub fn plain(basis: Basis) -> Self {
+        Self { basis, family: String::new(), is_clustered: false, cluster_name: None }
+    }
+
+    /// Whether this is a disk of one machine, which its device identifies beyond doubt.
+    pub fn is_local_disk(&self) -> bool {
+        self.basis == Basis::Device && self.family.is_empty()
+    }
+}
+
+/// A name for the files that a mount shows.
+#[derive(Debug, PartialEq)]
+pub struct Origin {
+    name: String,
+    /// The directory among those files that the mount's file system starts from.
+    top: Vec<u8>,
+    basis: Basis,
+}
+
+impl Mount {
+    /// The name that the source gives to the files, or `None` if only the device tells.
+    pub fn origin(&self) -> Option<Origin> {
+        let subtype = self.file_system.strip_prefix("fuse").filter(|rest| *rest != "blk");
+        if subtype.is_none() && !NETWORK.contains(&self.file_system.as_str()) {
+            return None;
+        }
+        if self.family() == "ceph"
+            && let Some(origin) = ceph_origin(&self.source)
+        {
+            return Some(origin);
+        }
+        if !self.lists_branches()
+            && let Some(origin) = remote_origin(&self.source)
+        {
+            return Some(origin);
+        }
+        // Any other source, such as a directory, means something on this machine alone, and
+        // many FUSE programs give only their own name.
+        let program = subtype?.trim_start_matches('.');
+        if ["", "none", "fuse", "/dev/fuse", program].contains(&self.source.as_str()) {
+            return None;
+        }
+        Some(Origin {
+            name: format!("{} {} {}", *THIS_MACHINE, self.file_system, self.source),
+            top: b"/".to_vec(),
+            basis: if self.source.starts_with('/') { Basis::LocalPath } else { Basis::Label },
+        })
+    }
+
+    pub(super) fn describe_source(&self) -> Source {
+        let basis = self.origin().map_or(Basis::Device, |origin| origin.basis);
+        let is_clustered = self.is_clustered();
+        let is_network_or_fuse = self.file_system.starts_with("fuse") && self.is_remote()
+            || NETWORK.contains(&self.file_system.as_str());
+        if !is_clustered && !is_network_or_fuse {
+            return Source::plain(basis);
+        }
+        let family = self.family().to_owned();
+        Source { basis, family, is_clustered, cluster_name: self.cluster_name() }
+    }
+
+    /// The type of file system, whichever client mounts it.
+    fn family(&self) -> &str {
+        match self.file_system.strip_prefix("fuse.").unwrap_or(&self.file_system) {
+            "nfs4" => "nfs",
+            "smb3" => "cifs",
+            "ceph-fuse" => "ceph",
+            other => other,
+        }
+    }
+
+    fn is_clustered(&self) -> bool {
+        // GFS2 and OCFS2 can also be made for one machine, and then they use no lock manager.
+        let has_no_lock_manager = self.option("lockproto") == Some("lock_nolock")
+            || self.option("heartbeat") == Some("none") && self.option("cluster_stack").is_none();
+        CLUSTERED.contains(&self.family()) && !has_no_lock_manager
+    }
+
+    fn cluster_name(&self) -> Option<String> {
+        let name = match self.family() {
+            "gpfs" => Some(self.source.trim_start_matches("/dev/")),
+            "beegfs" => self.option("sysMgmtdHost"),
+            "gfs2" => self.option("locktable"),
+            _ => None,
+        };
+        name.map(str::to_owned)
+    }
+
+    /// Whether the source is like mergerfs's `1:2`, which only looks like `server:export`.
+    fn lists_branches(&self) -> bool {
+        let first = self.source.split(':').next().unwrap_or_default();
+        let is_number = !first.is_empty() && first.bytes().all(|byte| byte.is_ascii_digit());
+        UNIONS.contains(&self.family()) || is_number && self.file_system.starts_with("fuse")
+    }
+
+    /// The value of the option `name=value`.
+    fn option(&self, name: &str) -> Option<&str> {
+        let mut options = self.options.split(',').chain(self.super_options.split(','));
+        options.find_map(|option| option.strip_prefix(name)?.strip_prefix('='))
+    }
+}
+
+/// Splits `server:/export` or `//server/share`.
+fn remote_origin(source: &str) -> Option<Origin> {
+    let (server, export) = match source.strip_prefix("//") {
+        Some(rest) => rest.split_once('/')?,
+        None if source.starts_with('/') => return None,
+        None => source.split_once(":/").or_else(|| source.rsplit_once(':'))?,
+    };
+    let server = server.to_lowercase();
+    let top = path::normalize(export.as_bytes());
+    let host = server.rsplit('@').next().unwrap_or_default();
+    if ["localhost", "[::1]", ""].contains(&host) || host.starts_with("127.") {
+        let name = format!("{} {server}", *THIS_MACHINE);
+        return Some(Origin { name, top, basis: Basis::Loopback });
+    }
+    Some(Origin { name: server, top, basis: Basis::Server })
+}
+
+/// Splits CephFS's `user@fsid.name=/directory`. Every user sees the same files.
+fn ceph_origin(source: &str) -> Option<Origin> {
+    let (device, directory) =
+        source.split_once("=/").filter(|(device, _)| !device.contains('/'))?;
+    let (_user, file_system) = device.rsplit_once('@')?;
+    let (fsid, name) = file_system.split_once('.')?;
+    // The kernel's stand-in for an id that it was not given is all zeros.
+    let has_fsid = fsid.contains(|digit| !matches!(digit, '0' | '-'));
+    has_fsid.then(|| Origin {
+        name: format!("ceph {}.{name}", fsid.to_lowercase()),
+        top: path::normalize(directory.as_bytes()),
+        basis: Basis::Server,
+    })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn mount(file_system: &str, source: &str) -> Mount {
+        let line = format!("2 1 0:9 / /mnt rw shared:1 - {file_system} {source} rw");
+        Mount::parse(line.as_bytes()).unwrap()
+    }
+
+    fn origin(file_system: &str, source: &str) -> Option<Origin> {
+        mount(file_system, source).origin()
+    }
+
+    #[test]
+    fn an_export_has_one_origin_however_it_is_mounted() {
+        let top = b"/vol/my home".to_vec();
+        let expected = Some(Origin { name: "filer".into(), top, basis: Basis::Server });
+        assert_eq!(origin("nfs4", r"Filer:/vol/my\040home/"), expected);
+        assert_eq!(origin("fuse", r"filer:/vol/my\040home"), expected);
+        assert_eq!(origin("cifs", r"//filer/vol/my\040home"), expected);
+    }
+
+    #[test]
+    fn a_source_that_means_something_else_on_each_machine_is_not_shared_between_them() {
+        assert_eq!(origin("ext4", "/dev/sda1"), None);
+        assert_eq!(origin("fuse.encfs", "encfs"), None);
+        for (file_system, source) in [
+            ("nfs", "localhost:/srv"),
+            ("nfs4", "127.0.0.1:/"),
+            ("fuse", "/srv"),
+            ("fuse", "mountpoint-s3"),
+            ("fuse.mergerfs", "/a:/b"),
+            ("fuse.mergerfs", "disk1:disk2"),
+            ("fuse.rclone", "1:2:3"),
+        ] {
+            let name = origin(file_system, source).unwrap().name;
+            assert!(name.starts_with(&*THIS_MACHINE), "{source}");
+        }
+    }
+
+    #[test]
+    fn cephfs_is_named_without_its_user() {
+        let fsid = "4c5d1f0a-7b3e-4e29-9a61-0d2f8c6b7e15";
+        let volume = |source: String| Volume::of(Some(&mount("ceph", &source)), b"/mnt", 9);
+        let whole = volume(format!("admin@{fsid}.tank=/"));
+
+        assert_eq!(volume(format!("web.01@{fsid}.tank=/a:/b")).below(&whole), Some(&b"a:/b"[..]));
+        assert_eq!(volume(format!("admin@{fsid}.scratch=/")).below(&whole), None);
+        assert!(!whole.is_named_by_device());
+        assert!(volume("admin@.tank=/".into()).is_named_by_device());
+    }
+}

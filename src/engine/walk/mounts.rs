@@ -1,0 +1,260 @@
+//! The mount table, and what it says about whose files a mount shows.
+
+use std::hash::{DefaultHasher, Hash, Hasher};
+use std::io;
+
+use foldhash::{HashMap, HashSet};
+
+use crate::base::path;
+
+pub(super) const MOUNT_TABLE: &str = "/proc/self/mountinfo";
+
+/// Types whose source names the same files on every machine.
+pub(super) const NETWORK: [&str; 8] =
+    ["nfs", "nfs4", "cifs", "smb3", "ceph", "lustre", "glusterfs", "afs"];
+/// Types that keep a machine's own files on its own disks.
+const DISKS: [&str; 15] = [
+    "ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "bcachefs", "jfs", "reiserfs", "nilfs2",
+    "vfat", "exfat", "ntfs3", "fuseblk",
+];
+/// Types through which the kernel shows its own state. Nobody keeps files in them.
+const PSEUDO: [&str; 28] = [
+    "proc",
+    "sysfs",
+    "devtmpfs",
+    "devpts",
+    "cgroup",
+    "cgroup2",
+    "cpuset",
+    "securityfs",
+    "selinuxfs",
+    "smackfs",
+    "debugfs",
+    "tracefs",
+    "configfs",
+    "pstore",
+    "efivarfs",
+    "bpf",
+    "mqueue",
+    "fusectl",
+    "binfmt_misc",
+    "nsfs",
+    "rpc_pipefs",
+    "nfsd",
+    "resctrl",
+    "xenfs",
+    "binder",
+    "functionfs",
+    "pidfs",
+    "fuse.lxcfs",
+];
+
+#[derive(Clone, Debug)]
+pub struct Mount {
+    pub id: u64,
+    pub parent: u64,
+    /// As `major:minor`.
+    pub device: String,
+    /// The directory of the file system that shows at `point`.
+    pub root: Vec<u8>,
+    pub point: Vec<u8>,
+    /// The options of this mount alone, such as `rw,noatime`.
+    pub options: String,
+    pub file_system: String,
+    pub source: String,
+    /// The options of the file system, which all of its mounts share.
+    pub super_options: String,
+    /// A name for its files that comes from comparing it with other mounts, if that was needed.
+    pub alias: Option<String>,
+}
+
+#[derive(Clone, Default)]
+pub struct Mounts {
+    all: Vec<Mount>,
+    /// For each mount point that can be reached, the position of the mount that shows there.
+    by_point: HashMap<Vec<u8>, usize>,
+    /// For the id of each mount that shows, the positions of those that show upon it.
+    upon: HashMap<u64, Vec<usize>>,
+}
+
+impl Mounts {
+    pub fn read() -> io::Result<Self> {
+        Ok(Self::parse(&std::fs::read(MOUNT_TABLE)?))
+    }
+
+    pub fn parse(table: &[u8]) -> Self {
+        let all = table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect();
+        let mut mounts = Self { all, ..Self::default() };
+        mounts.index_those_that_show();
+        mounts
+    }
+
+    /// The table also lists the mounts that a later one hides, on their own point or above it.
+    fn index_those_that_show(&mut self) {
+        let all = &self.all;
+        let ids: HashSet<u64> = all.iter().map(|mount| mount.id).collect();
+        let mut children: HashMap<u64, Vec<usize>> = HashMap::default();
+        let mut by_place: HashMap<(u64, &[u8]), usize> = HashMap::default();
+        let mut waiting = Vec::new();
+        for (position, mount) in all.iter().enumerate() {
+            if mount.parent == mount.id || !ids.contains(&mount.parent) {
+                waiting.push(position);
+            } else {
+                children.entry(mount.parent).or_default().push(position);
+                by_place.insert((mount.parent, &mount.point), position);
+            }
+        }
+        let stacked_on =
+            |&under: &usize| by_place.get(&(all[under].id, &all[under].point)).copied();
+        while let Some(position) = waiting.pop() {
+            let parent = &all[position];
+            self.by_point.insert(parent.point.clone(), position);
+            for child in children.remove(&parent.id).unwrap_or_default() {
+                let point = &all[child].point;
+                let is_under_a_sibling = (1..)
+                    .map(|levels| path::ancestor(point, levels))
+                    .take_while(|above| above.len() > parent.point.len().max(1))
+                    .any(|above| by_place.contains_key(&(parent.id, above)));
+                if *point == parent.point || is_under_a_sibling {
+                    continue;
+                }
+                let stack = std::iter::successors(Some(child), stacked_on).take(all.len());
+                let top = stack.last().unwrap_or(child);
+                self.upon.entry(parent.id).or_default().push(top);
+                waiting.push(top);
+            }
+        }
+    }
+
+    /// The mount that holds `real`. Kernels before 5.8 do not give its `id`.
+    pub fn holding(&self, real: &[u8], id: Option<u64>) -> Option<&Mount> {
+        let is_named = |mount: &&Mount| id.is_none_or(|id| mount.id == id);
+        let mut above = self.all.iter().filter(|mount| path::is_within(real, &mount.point));
+        self.showing(real).filter(is_named).or_else(|| above.rfind(is_named))
+    }
+
+    /// The mount that a path without symbolic links leads to, going by the table alone.
+    pub fn showing(&self, real: &[u8]) -> Option<&Mount> {
+        let levels = path::components(real).count() as u32;
+        let mut points = (0..=levels).map(|levels| path::ancestor(real, levels));
+        points.find_map(|point| self.by_point.get(point)).map(|&position| &self.all[position])
+    }
+
+    /// Gives this alias to every mount of `device`.
+    pub fn set_alias(&mut self, device: &str, alias: &str) {
+        for mount in self.all.iter_mut().filter(|mount| mount.device == device) {
+            mount.alias = Some(alias.into());
+        }
+    }
+
+    /// If `real` is a mount point, a number that changes with what is mounted on it or beneath it.
+    pub fn stamp_of(&self, real: &[u8]) -> Option<u64> {
+        let top = self.showing(real).filter(|mount| mount.point == real)?;
+        let mut hasher = DefaultHasher::new();
+        let mut waiting = vec![top];
+        while let Some(mount) = waiting.pop() {
+            (mount.id, &mount.device, &mount.root, &mount.point, &mount.source).hash(&mut hasher);
+            waiting.extend(self.upon(mount));
+        }
+        Some(hasher.finish())
+    }
+
+    /// What shows at each point where something is mounted on `parent`.
+    pub fn upon<'a>(&'a self, parent: &'a Mount) -> impl Iterator<Item = &'a Mount> {
+        self.upon.get(&parent.id).into_iter().flatten().map(|&position| &self.all[position])
+    }
+}
+
+impl Mount {
+    pub(super) fn parse(line: &[u8]) -> Option<Self> {
+        let text = |field: &[u8]| String::from_utf8_lossy(&unescape(field)).into_owned();
+        let mut fields = line.split(|&byte| byte == b' ');
+        let (id, parent) = (text(fields.next()?).parse().ok()?, text(fields.next()?).parse().ok()?);
+        let (device, root, point) =
+            (text(fields.next()?), unescape(fields.next()?), unescape(fields.next()?));
+        let options = text(fields.next()?);
+        fields.find(|field| field == b"-")?;
+        Some(Self {
+            id,
+            parent,
+            device,
+            root,
+            point,
+            options,
+            file_system: text(fields.next()?),
+            source: text(fields.next()?),
+            super_options: fields.next().map(text).unwrap_or_default(),
+            alias: None,
+        })
+    }
+
+    /// Where `real`, which this mount holds, is within the file system.
+    pub fn inner(&self, real: &[u8]) -> Vec<u8> {
+        path::join(&self.root, path::below(real, &self.point).unwrap_or_default())
+    }
+
+    /// The device number of the file system, in the form that `stat` gives.
+    pub fn device_number(&self) -> u64 {
+        let (major, minor) = self.device.split_once(':').unwrap_or_default();
+        rustix::fs::makedev(major.parse().unwrap_or(0), minor.parse().unwrap_or(0))
+    }
+
+    pub fn can_hold_files(&self) -> bool {
+        !PSEUDO.contains(&self.file_system.as_str())
+    }
+
+    pub fn is_local_disk(&self) -> bool {
+        // ZFS mounts a snapshot, `dataset@name`, whenever someone looks into it.
+        let is_zfs_snapshot = self.file_system == "zfs" && self.source.contains('@');
+        DISKS.contains(&self.file_system.as_str()) && !is_zfs_snapshot
+    }
+
+    pub fn is_automount_point(&self) -> bool {
+        self.file_system == "autofs"
+    }
+
+    pub fn is_btrfs(&self) -> bool {
+        self.file_system == "btrfs"
+    }
+
+    /// On btrfs, the path of the subvolume that is mounted.
+    pub fn subvolume(&self) -> Option<&str> {
+        self.super_option("subvol=")
+    }
+
+    fn super_option(&self, prefix: &str) -> Option<&str> {
+        self.super_options.split(',').find_map(|option| option.strip_prefix(prefix))
+    }
+
+    /// Whether this shows a directory or file of the same file system and subvolume as `holder`.
+    pub fn is_bind_mount_within(&self, holder: &Self) -> bool {
+        self.device == holder.device
+            && self.super_option("subvolid=") == holder.super_option("subvolid=")
+    }
+
+    pub fn is_remote(&self) -> bool {
+        let file_system = self.file_system.as_str();
+        NETWORK.contains(&file_system)
+            || ["9p", "virtiofs", "gpfs", "gfs2", "ocfs2", "beegfs", "proc", "sysfs"]
+                .contains(&file_system)
+            || file_system.starts_with("fuse") && file_system != "fuseblk"
+    }
+}
+
+/// The table writes spaces, tabs, newlines and backslashes as `\040` and so on.
+pub(super) fn unescape(mut field: &[u8]) -> Vec<u8> {
+    let mut plain = Vec::with_capacity(field.len());
+    loop {
+        field = match field {
+            [b'\\', a @ b'0'..=b'3', b @ b'0'..=b'7', c @ b'0'..=b'7', rest @ ..] => {
+                plain.push((a - b'0') << 6 | (b - b'0') << 3 | (c - b'0'));
+                rest
+            }
+            [byte, rest @ ..] => {
+                plain.push(*byte);
+                rest
+            }
+            [] => return plain,
+        };
+    }
+}

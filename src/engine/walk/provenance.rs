@@ -1,0 +1,122 @@
+//! What a node publishes about a root that other nodes may reach too.
+//!
+//! Member records are kept for ever, so this holds only what follows from the configuration, the
+//! mount table and the exports. What the files look like is asked for when a query needs it.
+
+use serde::{Deserialize, Serialize};
+
+use super::exports::{self, Export};
+use super::mounts::{Mount, Mounts};
+use super::{Basis, Root, Source, Volume};
+use crate::base::path;
+
+/// The most exported directories that are published for one root.
+const MAX_EXPORTS: usize = 64;
+
+/// Member records hold this in postcard, so it cannot gain a field.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Provenance {
+    pub root: Vec<u8>,
+    /// The rest holds only while the root is published with this volume.
+    pub volume: Volume,
+    pub source: Source,
+    pub exports: Vec<ExportedPart>,
+}
+
+/// A part of a root that NFS clients can mount.
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct ExportedPart {
+    /// The way down to it from the root.
+    pub relative: Vec<u8>,
+    /// The path that clients give after the server's name.
+    pub client_path: Vec<u8>,
+}
+
+/// Describes the roots that are anything but a local disk which nobody else mounts. `declared`
+/// lists the roots that have `shared-as`. This touches none of the roots.
+pub fn provenance(roots: &[Root], declared: &[Vec<u8>], before: &[Provenance]) -> Vec<Provenance> {
+    let Ok(mounts) = Mounts::read() else { return before.to_vec() };
+    let exports = exports::read();
+    let describe = |root: &Root| {
+        let mount = mounts.holding(&root.real, None)?;
+        if mount.is_automount_point() {
+            // An automount that has expired will come back as it was.
+            return before.iter().find(|known| known.root == root.path).cloned();
+        }
+        let mut provenance = Provenance {
+            root: root.path.clone(),
+            volume: root.volume.clone()?,
+            source: mount.describe_source(),
+            exports: Vec::new(),
+        };
+        if declared.contains(&root.path) {
+            let is_client = matches!(provenance.source.basis, Basis::Server | Basis::Loopback);
+            let basis = if is_client { Basis::DeclaredByClient } else { Basis::DeclaredByServer };
+            provenance.source = Source::plain(basis);
+        } else {
+            provenance.exports = exported_parts(&root.real, mount, &mounts, &exports);
+        }
+        if provenance.source.is_local_disk() {
+            provenance.source.cluster_name.clone_from(&root.whole_file_system);
+        }
+        let is_private = provenance.source.is_local_disk()
+            && provenance.source.cluster_name.is_none()
+            && provenance.exports.is_empty();
+        (!is_private).then_some(provenance)
+    };
+    roots.iter().filter_map(describe).collect()
+}
+
+/// The parts of the root at `real`, which `mount` holds, that are exported.
+fn exported_parts(
+    real: &[u8],
+    mount: &Mount,
+    mounts: &Mounts,
+    exports: &[Export],
+) -> Vec<ExportedPart> {
+    let mut parts = Vec::new();
+    for export in exports {
+        let relative = match path::below(&export.directory, real) {
+            Some(relative) => relative,
+            None if path::is_within(real, &export.directory) => b"",
+            None => continue,
+        };
+        let directory = path::join(real, relative);
+        if mounts.holding(&directory, None).is_none_or(|holder| holder.device != mount.device) {
+            continue;
+        }
+        let nfs4_roots = exports.iter().filter(|export| export.is_nfs4_root);
+        let nfs4_paths = nfs4_roots.filter_map(|top| path::below(&directory, &top.directory));
+        let client_paths = nfs4_paths.map(|below| path::join(b"/", below));
+        for client_path in client_paths.chain([directory.clone()]) {
+            parts.push(ExportedPart { relative: relative.to_vec(), client_path });
+        }
+    }
+    parts.sort();
+    parts.dedup();
+    parts.truncate(MAX_EXPORTS);
+    parts
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_root_has_the_exports_around_and_within_it_on_its_own_file_system() {
+        let mounts = Mounts::parse(
+            b"1 0 8:1 / / rw - ext4 /dev/sda1 rw\n2 1 8:2 / /srv/home/big rw - xfs /dev/sda2 rw",
+        );
+        let exports = exports::parse(b"/srv *(fsid=0)\n/srv/home/a *\n/srv/home/big *\n/opt *");
+        let mount = mounts.holding(b"/srv/home", None).unwrap();
+
+        let parts = exported_parts(b"/srv/home", mount, &mounts, &exports);
+
+        let expected = [("", "/home"), ("", "/srv/home"), ("a", "/home/a"), ("a", "/srv/home/a")];
+        let expected = expected.map(|(relative, client_path)| ExportedPart {
+            relative: relative.into(),
+            client_path: client_path.into(),
+        });
+        assert_eq!(parts, expected);
+    }
+}

@@ -1,0 +1,140 @@
+//! Goes through the elements of a document, and checks that they make one tree.
+//!
+//! No entity is fetched or expanded, so an element that only an entity would bring in is not seen.
+
+use quick_xml::Reader;
+use quick_xml::events::{BytesStart, Event};
+
+use super::Unusable;
+use crate::base::path;
+
+const MAX_DEPTH: usize = 256;
+const MAX_PATH: usize = 16 << 10;
+
+pub fn each_path(text: &str, mut each: impl FnMut(&[u8])) -> Result<(), Unusable> {
+    let mut reader = Reader::from_str(text);
+    reader.config_mut().expand_empty_elements = true;
+    reader.config_mut().check_comments = true;
+    if text.bytes().any(|byte| byte < b' ' && !b"\t\n\r".contains(&byte)) {
+        return Err(Unusable::Malformed("it is not well-formed XML: a control character".into()));
+    }
+    let (mut at, mut depth, mut has_root) = (b"/".to_vec(), 0, false);
+    // The parser's own messages quote the document, which the caller may not be entitled to.
+    let fault = loop {
+        match reader.read_event() {
+            Ok(Event::Start(_)) if has_root && depth == 0 => break "a second outermost element",
+            Ok(Event::Start(tag)) if !is_sound(&tag) => break "a broken tag",
+            Ok(Event::Start(tag)) => {
+                path::push(&mut at, tag.local_name().as_ref().as_ref());
+                (depth, has_root) = (depth + 1, true);
+                if depth > MAX_DEPTH || at.len() > MAX_PATH {
+                    return Err(Unusable::Unreadable(format!(
+                        "its elements nest more than {MAX_DEPTH} deep, or their path is over {MAX_PATH} bytes long"
+                    )));
+                }
+                each(&at);
+            }
+            Ok(Event::End(_)) => {
+                at.truncate(path::ancestor(&at, 1).len());
+                depth = depth.saturating_sub(1);
+            }
+            Ok(Event::Text(text)) if AsRef::<[u8]>::as_ref(&*text).trim_ascii().is_empty() => {}
+            Ok(Event::Text(_) | Event::CData(_) | Event::GeneralRef(_)) if depth == 0 => {
+                break "text outside the outermost element";
+            }
+            Ok(Event::GeneralRef(it)) if it.resolve_char_ref().is_err() => {
+                break "a broken reference";
+            }
+            Ok(Event::Eof) if depth > 0 => break "an element that is never closed",
+            Ok(Event::Eof) if !has_root => break "no element",
+            Ok(Event::Eof) => return Ok(()),
+            Ok(_) => {}
+            Err(quick_xml::Error::IllFormed(_)) => break "a tag or a reference that does not fit",
+            Err(_) => break "broken markup",
+        }
+    };
+    let read = text.bytes().take(reader.buffer_position() as usize);
+    let line = 1 + read.filter(|&byte| byte == b'\n').count();
+    Err(Unusable::Malformed(format!("it is not well-formed XML: {fault}, by line {line}")))
+}
+
+fn is_sound(tag: &BytesStart<'_>) -> bool {
+    let name = tag.local_name();
+    let name: &[u8] = name.as_ref().as_ref();
+    let may_start = |byte: &u8| byte.is_ascii_alphabetic() || *byte == b'_' || !byte.is_ascii();
+    let may_follow = |byte: &u8| may_start(byte) || byte.is_ascii_digit() || b"-.:".contains(byte);
+    // The search for repeated attributes would take quadratic time.
+    name.first().is_some_and(may_start)
+        && name.iter().all(may_follow)
+        && tag.attributes().with_checks(false).all(|attribute| attribute.is_ok())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::engine::xml::encoding::decode;
+
+    fn paths(bytes: impl AsRef<[u8]>) -> Result<String, Unusable> {
+        let mut paths = Vec::new();
+        each_path(&decode(bytes.as_ref())?, |path| {
+            paths.push(String::from_utf8_lossy(path).into_owned())
+        })?;
+        Ok(paths.join(" "))
+    }
+
+    #[test]
+    fn every_encoding_gives_the_same_paths() {
+        let text = |label| format!("<?xml version='1.0' encoding = '{label}'?>\r\n<a><яд/></a>");
+        let marked = |label| format!("\u{feff}{}", text(label));
+        let wide =
+            |text: String, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
+        let wider = |text: String, unit: fn(u32) -> [u8; 4]| {
+            text.chars().flat_map(|c| unit(c.into())).collect()
+        };
+        let narrow = |label: &'static str, encoding: &'static encoding_rs::Encoding| {
+            encoding.encode(&text(label)).0.into_owned()
+        };
+        let documents: [Vec<u8>; 11] = [
+            text("UTF-8").into(),
+            text("utf-16").into(),
+            marked("ISO-8859-1").into(),
+            wide(marked("UTF-16"), u16::to_le_bytes),
+            wide(marked("UTF-16"), u16::to_be_bytes),
+            wide(text("UTF-16BE"), u16::to_be_bytes),
+            wider(marked("UTF-32"), u32::to_le_bytes),
+            wider(text("UTF-32BE"), u32::to_be_bytes),
+            narrow("KOI8-R", encoding_rs::KOI8_R),
+            narrow("cp932", encoding_rs::SHIFT_JIS),
+            narrow("ISO-2022-JP", encoding_rs::ISO_2022_JP),
+        ];
+        for document in documents {
+            assert_eq!(paths(&document).as_deref(), Ok("/a /a/яд"), "{document:?}");
+        }
+    }
+
+    #[test]
+    fn prefixes_are_dropped_and_what_is_no_element_is_passed_over() {
+        let document = "<!DOCTYPE p:a [<!ENTITY e '<no/>'><!ENTITY x SYSTEM 'file:///dev/zero'>]>\
+                        <p:a xmlns:p='urn:p'><!-- <no/> --><![CDATA[<no/>]]>&e;&x;<b c='>'/></p:a>";
+        assert_eq!(paths(document).as_deref(), Ok("/a /a/b"));
+    }
+
+    #[test]
+    fn what_is_not_one_tree_is_malformed() {
+        let broken: [&[u8]; 9] = [
+            b"",
+            b"text",
+            b"<a>",
+            b"<a></b>",
+            b"<a/><b/>",
+            b"<a b></a>",
+            b"<a/b></a/b>",
+            b"</a>",
+            b"<a>\xff</a>",
+        ];
+        for document in broken {
+            assert!(matches!(paths(document), Err(Unusable::Malformed(_))), "{document:?}");
+        }
+        assert!(matches!(paths("<a>".repeat(100_000)), Err(Unusable::Unreadable(_))));
+    }
+}

@@ -1,0 +1,124 @@
+//! Takes HTTP connections, and cuts off those that send too much or stall.
+
+use std::error::Error;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::task::{self, Poll, ready};
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+use hyper::body::{Body, Bytes, Frame, Incoming, SizeHint};
+use hyper::header::{CONNECTION, HeaderValue};
+use hyper::server::conn::http1;
+use hyper::service::{Service, service_fn};
+use hyper::{Request, Response};
+use hyper_util::rt::{TokioIo, TokioTimer};
+use tokio::net::TcpListener;
+use tokio::sync::Semaphore;
+use tokio::task::JoinSet;
+use tracing::{info, warn};
+
+use crate::rpc::Address;
+
+/// On each port. The rest wait in the kernel's queue.
+const CONNECTIONS: usize = 1024;
+/// For a request's line and headers together.
+const HEAD_BYTES: usize = 64 << 10;
+/// For all of a request's head, and for each next part of its body.
+pub const PATIENCE: Duration = Duration::from_secs(20);
+/// For a client that reads nothing.
+const WRITE_PATIENCE: Duration = Duration::from_secs(60);
+
+/// Leaves the port that it got in `address`.
+pub async fn bind(address: Option<&mut Address>, flag: &str) -> Result<Option<TcpListener>> {
+    let Some(address) = address else { return Ok(None) };
+    let bound = async { TcpListener::bind(&*address.resolve().await?).await }.await;
+    let listener =
+        bound.with_context(|| format!("cannot listen on {address}; give another {flag}"))?;
+    address.port = listener.local_addr()?.port();
+    info!("{flag} is served on {address}");
+    if !address.is_loopback() && !listener.local_addr()?.ip().is_loopback() {
+        warn!("{flag} is not encrypted; put TLS in front of it unless the network is trusted");
+    }
+    Ok(Some(listener))
+}
+
+pub async fn serve<S, B>(listener: TcpListener, service: S)
+where
+    S: Service<Request<RequestBody>, Response = Response<B>, Future: Send> + Clone + Send + 'static,
+    S::Error: Into<Box<dyn Error + Send + Sync>>,
+    B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
+{
+    let (room, mut connections, mut http) =
+        (Arc::new(Semaphore::new(CONNECTIONS)), JoinSet::new(), http1::Builder::new());
+    http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_header_size(HEAD_BYTES);
+    while let Ok(place) = room.clone().acquire_owned().await {
+        let Ok((stream, _)) = listener
+            .accept()
+            .await
+            .inspect_err(|error| warn!("cannot accept a connection: {error}"))
+        else {
+            tokio::time::sleep(Duration::from_millis(100)).await;
+            continue;
+        };
+        let _closed_already_if_failed = (
+            stream.set_nodelay(true),
+            rustix::net::sockopt::set_tcp_user_timeout(&stream, WRITE_PATIENCE.as_millis() as u32),
+        );
+        let service = service.clone();
+        let service = service_fn(move |request| respond(service.clone(), request));
+        let connection = http.serve_connection(TokioIo::new(stream), service);
+        connections.spawn(async move { drop((connection.await, place)) });
+        while connections.try_join_next().is_some() {}
+    }
+}
+
+/// Answers one request, and tells the client if the connection cannot carry another.
+///
+/// hyper closes a connection whose request body was left unread, but it may find that out only
+/// after it has sent the response. A client that was not told would send its next request into the
+/// closing connection, and that request would fail.
+async fn respond<S, B>(service: S, request: Request<Incoming>) -> Result<Response<B>, S::Error>
+where
+    S: Service<Request<RequestBody>, Response = Response<B>>,
+{
+    let is_fully_read = Arc::new(AtomicBool::new(request.body().is_end_stream()));
+    let request = request.map(|body| RequestBody { body, is_fully_read: is_fully_read.clone() });
+    let pending_response = service.call(request);
+    let mut response = pending_response.await?;
+    if !is_fully_read.load(Ordering::Relaxed) {
+        response.headers_mut().insert(CONNECTION, HeaderValue::from_static("close"));
+    }
+    Ok(response)
+}
+
+/// The body of an HTTP request, which records whether it has been read to its end.
+pub struct RequestBody {
+    body: Incoming,
+    is_fully_read: Arc<AtomicBool>,
+}
+
+impl Body for RequestBody {
+    type Data = Bytes;
+    type Error = hyper::Error;
+
+    fn poll_frame(
+        mut self: Pin<&mut Self>,
+        context: &mut task::Context<'_>,
+    ) -> Poll<Option<Result<Frame<Bytes>, hyper::Error>>> {
+        let frame = ready!(Pin::new(&mut self.body).poll_frame(context));
+        if frame.is_none() || self.body.is_end_stream() {
+            self.is_fully_read.store(true, Ordering::Relaxed);
+        }
+        Poll::Ready(frame)
+    }
+
+    fn is_end_stream(&self) -> bool {
+        self.body.is_end_stream()
+    }
+
+    fn size_hint(&self) -> SizeHint {
+        self.body.size_hint()
+    }
+}

@@ -1,0 +1,240 @@
+//! What users can ask, by the command line or by HTTP, and the way from that to a plan and an answer.
+
+mod finalize;
+mod plan;
+pub mod similar;
+
+use std::ffi::OsString;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use clap::{Args, Subcommand, ValueEnum};
+
+use crate::base::units::{parse_duration, parse_share};
+use crate::query::Sampling;
+
+#[derive(Subcommand)]
+#[command(defer = true)]
+pub enum Question {
+    /// What fills the disks, counted as by `du -x`, largest first
+    Du {
+        /// List directories down to this depth; 0 gives the totals alone [default: 1]
+        #[arg(short, long, alias = "max-depth", value_name = "N", conflicts_with = "by")]
+        depth: Option<u32>,
+        /// Add up the lengths of files, not the blocks that they use
+        #[arg(long)]
+        apparent_size: bool,
+        /// A row for each of these, not for each directory
+        #[arg(long)]
+        by: Option<UsageKey>,
+        /// Write every entry in ncdu's export format, for `ncdu -f`
+        #[arg(long, conflicts_with_all = ["depth", "by", "apparent_size", "error", "max_dirs", "max_stats", "method"])]
+        ncdu: bool,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// What grew and what shrank, down to the directories that explain it
+    Growth {
+        /// A length of time such as 7d, or a time such as yesterday or 2026-03-01
+        #[arg(long, default_value = "1d", value_name = "WHEN", allow_hyphen_values = true)]
+        since: String,
+        /// List every directory that changed, down to this depth
+        #[arg(short, long, value_name = "N", conflicts_with = "by")]
+        depth: Option<u32>,
+        /// Add up the lengths of files, not the blocks that they use
+        #[arg(long)]
+        apparent_size: bool,
+        /// A row for each of these, not for each directory; age is that of the change
+        #[arg(long)]
+        by: Option<UsageKey>,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// The largest files, or the newest
+    Top {
+        /// How many
+        #[arg(short = 'n', long = "limit", default_value_t = 20, value_name = "N")]
+        count: u64,
+        /// What to rank by: the length, the time of the last change, or the bytes used on disk
+        #[arg(long, default_value = "size")]
+        by: Score,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// Where entries with a name live
+    #[command(after_long_help = include_str!("help/find.txt"))]
+    Find {
+        /// A word in the name, or a glob such as '*.h' or 'net/socket.c'
+        pattern: OsString,
+        /// Find the XML documents with an element at such a path, as in 'device/**/camera'
+        #[arg(long)]
+        xml: bool,
+        /// Stop at the first match
+        #[arg(long, conflicts_with = "limit")]
+        first: bool,
+        /// Stop at this many matches
+        #[arg(short = 'n', long, value_name = "N")]
+        limit: Option<u64>,
+        /// A further condition, such as "size > '10 MiB'"
+        #[arg(long = "where", value_name = "SQL")]
+        conditions: Vec<String>,
+        /// End each match with a NUL byte, and leave its name as it is
+        #[arg(short = '0', long)]
+        print0: bool,
+        /// Print paths without their nodes. They may not be this machine's
+        #[arg(long)]
+        bare: bool,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// The files most like one, by name, type, size, time and owner
+    Similar {
+        /// A file on this machine. With --like, the first PATH
+        #[arg(required_unless_present = "like")]
+        file: Option<PathBuf>,
+        /// Describe the file instead: name=…,ext=…,size=…,mtime=…,owner=…, of which any may be left out
+        #[arg(long, value_name = "ATTRIBUTES")]
+        like: Option<String>,
+        /// How many
+        #[arg(short = 'n', long = "limit", default_value = "10", value_name = "N", value_parser = parse_count, allow_hyphen_values = true)]
+        count: u64,
+        /// Compare with every file, so that none of the nearest is missed
+        #[arg(long)]
+        exact: bool,
+        /// A condition, such as "size > '10 MiB'"
+        #[arg(long = "where", value_name = "SQL")]
+        conditions: Vec<String>,
+        #[command(flatten)]
+        reach: Reach,
+    },
+    /// SQL over the tables files, dirs, entries and objects
+    #[command(after_help = include_str!("help/query.txt"))]
+    Query {
+        /// A SELECT statement, or - to read one from standard input
+        sql: String,
+        #[command(flatten)]
+        reach: Reach,
+    },
+}
+
+// Where a query looks, and how hard. This is not a doc comment, because clap would make that the
+// title of every command that includes these flags.
+#[derive(Args)]
+pub struct Reach {
+    /// Look only here, on every node [default: all roots, or . without a node]
+    #[arg(value_name = "PATH")]
+    pub paths: Vec<PathBuf>,
+
+    /// Leave out a name such as .git, or a path; for --local, as a node has its own
+    #[arg(long, value_name = "GLOB")]
+    pub exclude: Vec<OsString>,
+
+    /// Also read the local disks that are mounted below each PATH; for --local, as a node has its
+    /// own setting
+    #[arg(long)]
+    pub cross_mounts: bool,
+
+    /// Show the route that the query took, and why each branch was skipped
+    #[arg(long)]
+    pub explain: bool,
+
+    #[command(flatten)]
+    pub effort: Effort,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "How exact")]
+pub struct Effort {
+    /// Read the file system now, on every node, and trust no catalog or summary
+    #[arg(long)]
+    pub live: bool,
+
+    /// Read the file system wherever the catalog or summary is older than this
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
+    pub max_age: Option<Duration>,
+
+    /// Answer by then, with an estimate if need be
+    #[arg(long, value_name = "DURATION", value_parser = parse_duration, allow_hyphen_values = true)]
+    pub timeout: Option<Duration>,
+
+    /// Stop once every figure is within this share of its interval's ends, such as 5%
+    #[arg(long, value_name = "SHARE", value_parser = parse_share, allow_hyphen_values = true)]
+    pub error: Option<f64>,
+
+    /// Read at most this many directories on each node
+    #[arg(long, value_name = "N", value_parser = parse_count, allow_hyphen_values = true)]
+    pub max_dirs: Option<u64>,
+
+    /// Fetch the attributes of at most this many entries on each node
+    #[arg(long, value_name = "N", value_parser = parse_count, allow_hyphen_values = true)]
+    pub max_stats: Option<u64>,
+
+    /// How often an interval should hold the truth
+    #[arg(long, default_value = "95%", value_name = "SHARE", value_parser = parse_share,
+          allow_hyphen_values = true)]
+    pub confidence: f64,
+
+    /// Makes a sample repeatable [default: a random one]
+    #[arg(long, value_name = "N")]
+    pub seed: Option<u64>,
+
+    /// How to choose what is read
+    #[arg(long, default_value = "adaptive")]
+    pub method: MethodName,
+
+    /// For breadth-first: the levels that are read whole
+    #[arg(long, hide_short_help = true, value_name = "N",
+          default_value_t = Sampling::default().crawled_levels)]
+    pub crawled_levels: u32,
+
+    /// For breadth-first: the share of subdirectories that are read below those levels
+    #[arg(long, hide_short_help = true, value_name = "SHARE", value_parser = parse_share,
+          default_value_t = Sampling::default().selection)]
+    pub selection: f64,
+
+    /// For breadth-first: the fewest subdirectories that are read in one directory
+    #[arg(long, hide_short_help = true, value_name = "N",
+          default_value_t = Sampling::default().min_selected)]
+    pub min_selected: u32,
+
+    /// For descent: how many to make
+    #[arg(long, hide_short_help = true, value_name = "N",
+          default_value_t = Sampling::default().descents)]
+    pub descents: u32,
+
+    /// For a top list by breadth-first or descent: a subtree is read on if this many times its best
+    /// sampled row could make the list
+    #[arg(long, hide_short_help = true, value_name = "RATIO",
+          default_value_t = Sampling::default().pruning_ratio)]
+    pub pruning_ratio: f64,
+}
+
+fn parse_count(text: &str) -> Result<u64, &'static str> {
+    text.trim().parse().ok().filter(|&count| count > 0).ok_or("give a whole number, 1 or more")
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum MethodName {
+    /// Everything or, within a limit, whatever makes the estimate best
+    Adaptive,
+    /// The top levels, then a share of each directory's subdirectories (FS_Agg)
+    BreadthFirst,
+    /// Random paths from the top to a leaf (FS_Agg_Basic)
+    Descent,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum UsageKey {
+    Owner,
+    Group,
+    Ext,
+    Node,
+    Age,
+}
+
+#[derive(Clone, Copy, ValueEnum)]
+pub enum Score {
+    Size,
+    Mtime,
+    Allocated,
+}

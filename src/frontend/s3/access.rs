@@ -1,0 +1,144 @@
+//! A key may do anything in its bucket, and nothing elsewhere. It is read from the store for every
+//! request, so a revocation holds everywhere at once.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+
+use hyper::header::{HeaderName, HeaderValue};
+use hyper::{HeaderMap, Uri, header};
+use parking_lot::Mutex;
+use percent_encoding::percent_decode_str;
+use s3s::access::{S3Access, S3AccessContext};
+use s3s::auth::{S3Auth, SecretKey};
+use s3s::{S3Request, S3Result, s3_error};
+
+use super::allow_list::{BodyKind, Operation};
+use super::failed;
+use super::request_xml::BodyCopy;
+use crate::daemon::Door;
+
+/// That of the key which signed the request.
+#[derive(Clone)]
+pub struct OwnBucket(pub String);
+
+#[derive(Clone)]
+pub struct Gate {
+    door: Door,
+    /// Of the keys that have been used. A key's bucket never changes.
+    buckets: Arc<Mutex<HashMap<String, String>>>,
+}
+
+impl Gate {
+    pub fn new(door: Door) -> Self {
+        Self { door, buckets: Arc::default() }
+    }
+}
+
+#[async_trait::async_trait]
+impl S3Auth for Gate {
+    async fn get_secret_key(&self, id: &str) -> S3Result<SecretKey> {
+        // The caller is not known yet, so the reason, which names nodes, goes only to the log.
+        let unavailable = |reason: String| {
+            tracing::debug!("cannot look up an S3 key: {reason:?}");
+            s3_error!(ServiceUnavailable, "this node cannot reach the store; see `glance status`")
+        };
+        self.door.check_standing().map_err(|error| unavailable(error.to_string()))?;
+        let key = self
+            .door
+            .store()
+            .access_key(id)
+            .await
+            .map_err(|error| unavailable(error.to_string()))?;
+        let key =
+            key.ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such access key"))?;
+        self.buckets.lock().insert(key.id, key.bucket);
+        Ok(key.secret.into())
+    }
+}
+
+#[async_trait::async_trait]
+impl S3Access for Gate {
+    async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
+        let own =
+            request.credentials().and_then(|it| self.buckets.lock().get(&it.access_key).cloned());
+        let own = own.ok_or_else(|| {
+            s3_error!(AccessDenied, "sign the request; `glance key create` makes a key")
+        })?;
+        check_signed(request.headers(), request.uri())?;
+        if let Some(bucket) = request.s3_path().get_bucket_name() {
+            if bucket != own {
+                return Err(s3_error!(AccessDenied, "this key is for the bucket {own}"));
+            }
+            if request.s3_op().name() != "CreateBucket"
+                && self.door.store().bucket(bucket).await.map_err(failed)?.is_none()
+            {
+                return Err(s3_error!(NoSuchBucket, "the bucket has been deleted"));
+            }
+        }
+        let operation = Operation::find(request.s3_op().name())?;
+        operation.check(request.uri(), request.headers())?;
+        if operation.body == BodyKind::Xml
+            && let Some(copy) = request.extensions_mut().get::<BodyCopy>()
+        {
+            copy.enable();
+        }
+        request.extensions_mut().insert(OwnBucket(own));
+        Ok(())
+    }
+}
+
+pub fn parameters(uri: &Uri) -> impl Iterator<Item = (String, String)> {
+    let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
+    let pairs = uri.query().unwrap_or_default().split('&');
+    pairs
+        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+        .map(move |(name, value)| (decode(name), decode(value)))
+}
+
+pub fn parameter(uri: &Uri, name: &str) -> Option<String> {
+    parameters(uri).find(|(given, _)| given == name).map(|(_, value)| value)
+}
+
+pub fn header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
+    Some((name.parse().ok()?, value.parse().ok()?))
+}
+
+/// Some signers of URLs move `x-amz-…` headers into the query. These are those with this prefix.
+fn moved_headers(uri: &Uri, prefix: &str) -> HeaderMap {
+    let headers = parameters(uri).filter_map(|(name, value)| header(&name, &value));
+    headers.filter(|(name, _)| name.as_str().starts_with(prefix)).collect()
+}
+
+/// The headers, with the user metadata of the query if that is signed.
+pub fn with_metadata<T>(request: &S3Request<T>) -> HeaderMap {
+    let mut headers = request.headers.clone();
+    if parameter(&request.uri, "X-Amz-Signature").is_some() {
+        headers.extend(moved_headers(&request.uri, "x-amz-meta-"));
+    }
+    headers
+}
+
+/// Otherwise whoever has a presigned PUT could add a header that makes it a copy of any object.
+fn check_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
+    if headers.get(header::AUTHORIZATION).is_some_and(|it| it.as_bytes().starts_with(b"AWS ")) {
+        // s3s would accept it at any later time too.
+        return Err(s3_error!(InvalidRequest, "sign with AWS4-HMAC-SHA256, and not version 2"));
+    }
+    let in_header = || {
+        let given = headers.get(header::AUTHORIZATION)?.to_str().ok()?;
+        Some(given.split_once("SignedHeaders=")?.1.split(',').next()?.to_owned())
+    };
+    let signed = match parameter(uri, "X-Amz-Signature") {
+        Some(_) => parameter(uri, "X-Amz-SignedHeaders"),
+        None => in_header(),
+    };
+    // A URL of version 2 has no such list, and signs them all.
+    let Some(signed) = signed else { return Ok(()) };
+    let is_loose = |name: &&str| {
+        name.starts_with("x-amz-")
+            && *name != "x-amz-content-sha256"
+            && !signed.split(';').any(|it| it.trim() == *name)
+    };
+    let loose = headers.keys().map(|name| name.as_str()).find(is_loose);
+    loose.map_or(Ok(()), |name| Err(s3_error!(AccessDenied, "the header {name} is not signed")))
+}

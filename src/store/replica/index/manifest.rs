@@ -1,0 +1,134 @@
+//! A small file beside the index that says what the index should hold.
+//!
+//! If the last commit fails its checksums after a crash, redb silently goes back to the one before.
+//! That is right for a commit that was cut short, and loses acknowledged writes if it was damaged.
+//! The manifest is written after each commit, so an index that is behind it has lost something.
+//!
+//! It is synced once a second and not with each commit, which would slow small puts. So after a
+//! power cut it may be behind the index or unreadable, but it is never ahead.
+
+use std::io::{self, ErrorKind};
+use std::path::Path;
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+use tracing::debug;
+
+use super::digest::{Digest, Gaps};
+use super::{Medium, Record, Totals};
+use crate::base::envelope::{self, Stored, StoredError};
+use crate::store::OpenFile;
+
+/// The latest damage to an index.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Damage {
+    /// A random number, by which the member records refer to it.
+    pub incident: u64,
+    /// What happened, as a sentence for the operator.
+    pub description: String,
+    pub gaps: Gaps,
+}
+
+/// What both the index and its manifest store, so that it survives the loss of either.
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Stamp {
+    pub commits: u64,
+    pub damage: Option<Damage>,
+}
+
+impl Stamp {
+    /// When the true number of commits has been lost, the count skips this far ahead. That puts it
+    /// beyond the watermarks of disks that are absent at the time, too.
+    pub const SKIP: u64 = 1 << 40;
+}
+
+impl Stored for Stamp {
+    const FILE: &str = Record::FILE;
+    const MAGIC: [u8; 8] = *b"GLNC-STP";
+    const VERSION: u32 = 1;
+    const REMEDY: &str = Totals::REMEDY;
+}
+
+#[derive(Clone, Default, Serialize, Deserialize)]
+pub struct Manifest {
+    pub stamp: Stamp,
+    pub digest: Digest,
+}
+
+impl Stored for Manifest {
+    const FILE: &str = "objects-manifest";
+    const MAGIC: [u8; 8] = *b"GLNC-MAN";
+    const VERSION: u32 = 1;
+    const REMEDY: &str = "it is written again from the index";
+
+    fn is_sound(&self) -> bool {
+        self.digest.has_all_buckets()
+    }
+}
+
+// A damaged index cannot tell its version, so the manifest must keep an older Glance from salvaging it.
+const _: () = assert!(Manifest::VERSION >= Totals::VERSION);
+
+impl Manifest {
+    /// Whether the file at least begins as a manifest does, as one that a power cut has torn will.
+    pub fn is_present(medium: &dyn Medium, dir: &Path) -> bool {
+        medium.read(&dir.join(Self::FILE), None).is_ok_and(|bytes| bytes.starts_with(&Self::MAGIC))
+    }
+
+    /// Returns `None` if the file is missing or damaged.
+    pub fn load(medium: &dyn Medium, dir: &Path) -> Result<Option<Self>, String> {
+        let file = dir.join(Self::FILE);
+        let bytes = match medium.read(&file, None) {
+            Ok(bytes) => bytes,
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(error) if super::checked_file::is_unreadable(&error) => Vec::new(),
+            Err(error) => return Err(format!("cannot read {}: {error}", file.display())),
+        };
+        match envelope::unseal(&bytes, &file) {
+            Ok(manifest) => Ok(Some(manifest)),
+            Err(newer @ StoredError::Newer { .. }) => Err(newer.to_string()),
+            Err(error) => {
+                debug!(%error, "the manifest is unreadable, as it may be after a power cut");
+                Ok(None)
+            }
+        }
+    }
+}
+
+/// Keeps the manifest's file up to date. A failure only leaves the file behind the index.
+#[derive(Default)]
+pub struct ManifestWriter {
+    /// The file, once it has been created, and its length.
+    open: Option<(Arc<dyn OpenFile>, usize)>,
+    is_unsynced: bool,
+}
+
+impl ManifestWriter {
+    pub fn write(&mut self, medium: &dyn Medium, dir: &Path, manifest: &Manifest) {
+        if let Err(error) = self.try_write(medium, dir, &envelope::seal(manifest)) {
+            debug!(%error, "cannot write the index's manifest; the next commit tries again");
+        }
+    }
+
+    fn try_write(&mut self, medium: &dyn Medium, dir: &Path, bytes: &[u8]) -> io::Result<()> {
+        let file = match self.open.take() {
+            Some((file, length)) if length == bytes.len() => {
+                file.write_at(0, bytes)?;
+                self.is_unsynced = true;
+                file
+            }
+            _ => {
+                medium.replace(dir, Manifest::FILE, bytes)?;
+                medium.open(&dir.join(Manifest::FILE))?
+            }
+        };
+        self.open = Some((file, bytes.len()));
+        Ok(())
+    }
+
+    /// Returns the file if it has been written since the last call, for the caller to sync.
+    pub fn take_unsynced(&mut self) -> Option<Arc<dyn OpenFile>> {
+        let (file, _) = self.open.as_ref()?;
+        std::mem::take(&mut self.is_unsynced).then(|| file.clone())
+    }
+}

@@ -1,0 +1,53 @@
+//! What comes in by HTTP, S3 or the config file. The first byte says which.
+
+use std::sync::LazyLock;
+
+use super::stored::scratch;
+use super::text::{finish, partial};
+use crate::daemon::config;
+use crate::frontend::http::{Route, routes};
+use crate::frontend::s3::{Chunks, Schema};
+
+static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| routes().collect());
+
+pub fn seeds() -> Vec<Vec<u8>> {
+    let seeds = [
+        "/du?path=/a&by=owner&node=a*&tz=UTC",
+        "/top?path=/a\\xff&error=5%&timeout=2s",
+        "/find?pattern=a/*&where=size > 1&first",
+        "/similar?like=name=a.pdf,size=2MiB,mtime=2026-03-01,owner=root",
+        "/growth?since=7d",
+        "C5\r\nabcde\r\n3;s=1\r\nabc\r\n0\r\nsum:1\r\n\r\n",
+        "X<Delete><Quiet>true</Quiet><Object><Key>a&#13;&amp;</Key><Size/></Object></Delete>",
+        "Tname = 'a'\nweight = 2\ndisk = ['d,capacity=1GB']\n[[root]]\npath = '~/a'\nshared-as = 'b:/c'\n",
+    ];
+    seeds.map(Vec::from).into()
+}
+
+pub fn input(input: &[u8]) -> bool {
+    match input.split_first() {
+        Some((b'/', url)) => question(&String::from_utf8_lossy(url)).is_some(),
+        Some((b'C', body)) => {
+            let mut chunks = Chunks::new();
+            body.chunks(7).all(|piece| chunks.recut(piece.to_vec().into()).is_ok())
+        }
+        Some((b'X', document)) => Schema::DELETE_OBJECTS.check(document).is_ok(),
+        Some((b'T', text)) => {
+            let dir = scratch();
+            std::fs::write(dir.path().join("config"), text).expect("there is room");
+            config::read_file(&dir.path().join("config")).is_ok()
+        }
+        _ => false,
+    }
+}
+
+fn question(url: &str) -> Option<()> {
+    let (name, query) = url.split_once('?')?;
+    let pairs = query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
+    let route = ROUTES.iter().find(|route| route.name == name)?;
+    let asked =
+        route.parse(pairs.map(|(name, value)| (name.into(), value.into())).collect()).ok()?;
+    let plan = asked.question.plan(&asked.now).ok()?;
+    finish(partial(&plan), &plan);
+    Some(())
+}

@@ -1,0 +1,122 @@
+//! Stories of an index that is restored from a backup, or trusted while a node is too old for that.
+
+use std::path::Path;
+
+use futures::stream;
+
+use super::tests::{SECOND, key};
+use super::*;
+use crate::store::Medium;
+use crate::testing::machine::Fault;
+
+const INDEX_FILES: [&str; 2] = ["/state/objects", "/state/objects-manifest"];
+/// Objects are put through this node, which stores nothing.
+const GATEWAY: usize = 3;
+
+async fn with_one_copy() -> Arc<Cluster> {
+    let cluster = Cluster::with_weights(0, false).await.unwrap();
+    cluster.change(0, Change::Replicas(1));
+    cluster.settle().await.unwrap();
+    cluster
+}
+
+async fn put(cluster: &Cluster, numbers: std::ops::Range<usize>) {
+    let store = cluster.store(GATEWAY).unwrap();
+    for number in numbers {
+        store.put(key(number), stream::iter([Ok(vec![7; 5000])])).await.unwrap();
+    }
+    sleep(3 * SECOND).await;
+}
+
+fn back_up(cluster: &Cluster) -> [Vec<u8>; 2] {
+    let machine = cluster.hosts[0].machine.lock();
+    INDEX_FILES.map(|file| machine.content(Path::new(file)).unwrap().to_vec())
+}
+
+/// Cuts the power of node 0, and starts it with these contents in its index and manifest.
+async fn restart_with(cluster: &Arc<Cluster>, contents: &[Vec<u8>; 2]) {
+    let machine = &cluster.hosts[0].machine;
+    machine.lock().crash();
+    let medium = Run(machine.clone(), machine.lock().run);
+    for (file, content) in INDEX_FILES.iter().zip(contents) {
+        medium.write(Path::new(file), &[content]).unwrap();
+    }
+    medium.sync_dir(Path::new("/state")).unwrap();
+    cluster.start(0).await;
+}
+
+fn unmount(cluster: &Cluster, disks: &[&str]) {
+    let faults = disks.iter().map(|disk| (disk.into(), Fault::Unmounted));
+    cluster.hosts[0].machine.lock().faults = faults.collect();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_restored_index_is_noticed_when_its_disks_return_after_it_has_made_more_commits() {
+    let cluster = with_one_copy().await;
+    let backup = back_up(&cluster);
+    put(&cluster, 0..20).await;
+    let blocks = cluster.block_names();
+
+    unmount(&cluster, &DISKS);
+    restart_with(&cluster, &backup).await;
+    let store = cluster.store(0).unwrap();
+    for number in 100..140 {
+        store.put(key(number), stream::iter([Ok(vec![1])])).await.unwrap();
+    }
+    assert_eq!(store.describe_hold(), None);
+    unmount(&cluster, &[]);
+    sleep(100 * SECOND).await;
+
+    assert!(store.usage().troubles.concat().contains("older than the disk"));
+    assert!(cluster.block_names() == blocks);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_rebuilt_index_is_not_taken_for_a_restored_one_by_a_disk_that_was_away() {
+    let cluster = with_one_copy().await;
+    for round in 0..2 {
+        put(&cluster, 20 * round..20 * (round + 1)).await;
+        unmount(&cluster, &DISKS[..1]);
+        restart_with(&cluster, &Default::default()).await;
+        let store = cluster.store(0).unwrap();
+        assert!(store.usage().troubles.concat().contains("it is empty"));
+        store.reclaim().await.unwrap();
+
+        unmount(&cluster, &[]);
+        cluster.hosts[0].machine.lock().crash();
+        cluster.start(0).await;
+
+        assert_eq!(cluster.store(0).unwrap().describe_hold(), None, "round {round}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_power_cut_at_any_step_of_a_put_raises_no_alarm() {
+    let cluster = Cluster::with_weights(0, false).await.unwrap();
+    for steps in 0..60 {
+        cluster.hosts[0].machine.lock().fuse = Some(steps);
+        put(&cluster, 0..1).await;
+        cluster.hosts[0].machine.lock().crash();
+
+        cluster.start(0).await;
+
+        assert_eq!(cluster.store(0).unwrap().describe_hold(), None, "step {steps}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn no_index_is_trusted_while_a_node_is_too_old_to_keep_blocks() {
+    let cluster = with_one_copy().await;
+    put(&cluster, 0..20).await;
+    restart_with(&cluster, &Default::default()).await;
+    let store = cluster.store(0).unwrap();
+    *cluster.hosts[1].is_first_release.lock() = true;
+
+    let refusal = store.trust_indexes().await.unwrap_err();
+
+    assert!(refusal.contains("upgrade n1 first"), "{refusal}");
+    assert!(store.usage().troubles.concat().contains("Records may be missing"));
+    *cluster.hosts[1].is_first_release.lock() = false;
+    store.trust_indexes().await.unwrap();
+    assert!(store.usage().troubles.concat().contains("in use again"));
+}
