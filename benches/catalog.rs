@@ -8,7 +8,10 @@ pub mod support;
 
 use std::time::{Duration, Instant};
 
-use measure::{Cache, median, memory, peer, quiet, race, time};
+use measure::{
+    Cache, installed_command, median, median_times, process_memory_mib, time_command,
+    without_stderr,
+};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use support::{FRONTS, Files, Node, Setup, find};
@@ -17,7 +20,7 @@ const GROUPED: &str = "SELECT ext, SUM(size) FROM files WHERE size > '4 KiB' GRO
 const IDLE: Duration = Duration::from_secs(20);
 
 fn main() {
-    let (flags, dirs) = measure::arguments();
+    let (flags, dirs) = measure::flags_and_dirs();
     let word = flags.iter().find_map(|flag| flag.strip_prefix("--word=")).unwrap_or("zswap");
     for dir in &dirs {
         println!("{dir}");
@@ -29,12 +32,13 @@ fn speeds(dir: &str, word: &str) {
     let scratch = Files::new(&[]);
     let database = scratch.at("plocate.db");
     // The first run fills the cache. Where runs are short there is time for more.
-    let rounds = if time(&mut peer(&["du"], &["-xs", dir])) < 8.0 { 3 } else { 1 };
-    let warm = |mut command| median((0..rounds).map(|_| time(&mut command)).collect());
-    let du = warm(peer(&["du"], &["-xs", dir]));
+    let rounds =
+        if time_command(&mut installed_command(&["du"], &["-xs", dir])) < 8.0 { 3 } else { 1 };
+    let warm = |mut command| median((0..rounds).map(|_| time_command(&mut command)).collect());
+    let du = warm(installed_command(&["du"], &["-xs", dir]));
     let flags =
         ["-l", "0", "--prunepaths=", "--prunefs=", "--prunenames=", "-o", &database, "-U", dir];
-    let updatedb = time(&mut peer(&["updatedb.plocate", "updatedb"], &flags));
+    let updatedb = time_command(&mut installed_command(&["updatedb.plocate", "updatedb"], &flags));
 
     let began = Instant::now();
     let disk = format!("{},bandwidth=100MB", scratch.mkdir("disk"));
@@ -50,12 +54,12 @@ fn speeds(dir: &str, word: &str) {
         began.elapsed().as_secs_f64()
     );
 
-    let live = warm(quiet(node.command(&["query", GROUPED, "--live"])));
-    let plocate = peer(&["plocate"], &["-b", "-d", &database, word]);
+    let live = warm(without_stderr(node.command(&["query", GROUPED, "--live"])));
+    let plocate = installed_command(&["plocate"], &["-b", "-d", &database, word]);
     let ours = [&["du"][..], &["query", GROUPED], &["find", word]].map(|args| node.command(args));
     let [usage, grouped, found] = ours;
     let [usage, grouped, found, plocate] =
-        race([usage, grouped, found, plocate].map(quiet), Cache::Warm, 31);
+        median_times([usage, grouped, found, plocate].map(without_stderr), Cache::Warm, 31);
     for (task, ours, name, theirs) in [
         ("du", usage, "GNU du", du),
         ("GROUP BY ext", grouped, "--live", live),
@@ -80,9 +84,9 @@ fn speeds(dir: &str, word: &str) {
         bytes(&database)
     );
     let similar = ["similar", "--like", "name=socket.c,size=9KiB"];
-    let commands =
-        [&[][..], &["--exact"]].map(|more| quiet(node.command(&[&similar, more].concat())));
-    let [indexed, scanned] = race(commands, Cache::Warm, rounds);
+    let commands = [&[][..], &["--exact"]]
+        .map(|more| without_stderr(node.command(&[&similar, more].concat())));
+    let [indexed, scanned] = median_times(commands, Cache::Warm, rounds);
     println!(
         "  similar: {:.1} ms, {:.0} times as fast as --exact",
         indexed * 1e3,
@@ -96,8 +100,8 @@ fn speeds(dir: &str, word: &str) {
         "  {}: {:.3}% of a core when idle, {:.0} MiB private, {:.0} MiB resident at the peak",
         node.status("catalog")[0],
         100.0 * (cpu_seconds(&node) - before) / IDLE.as_secs_f64(),
-        memory(node.pid(), "RssAnon"),
-        memory(node.pid(), "VmHWM"),
+        process_memory_mib(node.pid(), "RssAnon"),
+        process_memory_mib(node.pid(), "VmHWM"),
     );
 }
 

@@ -6,13 +6,13 @@ pub mod support;
 
 use std::time::Instant;
 
-use measure::{Cache, median, peer, quiet, race, time};
+use measure::{Cache, installed_command, median, median_times, time_command, without_stderr};
 use support::{Run, glance, on_terminal};
 
 const SUM: &str = "SELECT SUM(size) FROM files";
 
 fn main() {
-    let (flags, dirs) = measure::arguments();
+    let (flags, dirs) = measure::flags_and_dirs();
     let has = |flag: &str| flags.iter().any(|given| given == flag);
     for dir in &dirs {
         println!("{dir}");
@@ -31,7 +31,7 @@ fn within_a_twentieth(dir: &str, cache: Cache, seeds: u64) {
     };
     let truth = ask(&[])["rows"][0][0].as_f64().unwrap();
     cache.prepare();
-    let du = time(&mut peer(&["du"], &["-xs", dir]));
+    let du = time_command(&mut installed_command(&["du"], &["-xs", dir]));
     let (limit, mut errors, mut held, mut longest) = (du / 20.0, Vec::new(), 0, 0.0_f64);
     for seed in 0..seeds {
         cache.prepare();
@@ -57,7 +57,7 @@ fn live_display(dir: &str, rounds: usize) {
             [(); 2].map(|()| glance(&[question, &["--local", dir]].concat()));
         let mut screen = on_terminal(&mut watched);
         std::thread::spawn(move || std::io::copy(&mut screen, &mut std::io::sink()));
-        let [plain, watched] = race([quiet(plain), watched], Cache::Warm, rounds);
+        let [plain, watched] = median_times([without_stderr(plain), watched], Cache::Warm, rounds);
         println!(
             "  {}: {plain:.3} s, and {:.2} times that on a terminal",
             question.join(" "),

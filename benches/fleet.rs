@@ -8,7 +8,7 @@ pub mod support;
 use std::process::Command;
 use std::time::{Duration, Instant};
 
-use measure::{Cache, median, memory, quiet, race};
+use measure::{Cache, median, median_times, process_memory_mib, without_stderr};
 use rustix::process::Signal;
 use support::{Files, Node, Run, Setup, eventually, json};
 
@@ -16,7 +16,7 @@ const NODES: usize = 30;
 const IDLE: Duration = Duration::from_secs(20);
 
 fn main() {
-    for dir in &measure::arguments().1 {
+    for dir in &measure::flags_and_dirs().1 {
         let scratch = Files::new(&[]);
         let (parts, began) = (parts(dir), Instant::now());
         let mut nodes: Vec<Node> = Vec::new();
@@ -31,8 +31,11 @@ fn main() {
         let files: u64 = nodes[0].status("files").iter().flat_map(|it| it.as_u64()).sum();
         println!("{dir}: {files} files on {NODES} nodes, settled in {:.1?}", began.elapsed());
         let commands = [&["find", "absentee"][..], &["du", "--depth=0"]];
-        let [pruned, all] =
-            race(commands.map(|args| quiet(nodes[NODES - 1].command(args))), Cache::Warm, 21);
+        let [pruned, all] = median_times(
+            commands.map(|args| without_stderr(nodes[NODES - 1].command(args))),
+            Cache::Warm,
+            21,
+        );
         println!(
             "  an absent word: {:.1} ms; du, which asks all: {:.1} ms",
             1e3 * pruned,
@@ -92,7 +95,7 @@ fn idle(nodes: &[Node]) {
     for ((kind, node), before) in watched.into_iter().zip(before) {
         let after = sent(node);
         let rate = (after.iter().sum::<u64>() as f64 - before as f64) / IDLE.as_secs_f64();
-        let memory = memory(node.pid(), "RssAnon");
+        let memory = process_memory_mib(node.pid(), "RssAnon");
         println!(
             "  idle, {kind} sends {rate:.0} B/s on {} connections, in {memory:.0} MiB",
             after.len()

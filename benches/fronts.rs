@@ -11,13 +11,13 @@ pub mod support;
 use std::process::Command;
 use std::time::Instant;
 
-use measure::{median, time};
+use measure::{median, time_command};
 use support::{FRONTS, Files, Node, Setup, Web, eventually, noise, tool};
 
 const MIB: usize = 512;
 
 fn main() {
-    let (_, dirs) = measure::arguments();
+    let (_, dirs) = measure::flags_and_dirs();
     dirs.iter().for_each(|dir| first_view(dir));
     if dirs.is_empty() {
         [1, 3].into_iter().for_each(transfers);
@@ -49,9 +49,9 @@ fn transfers(count: usize) {
         [curl(&["-T", source]), curl(&[])],
     ];
     let mut trip = |way: usize| {
-        time(&mut Command::new("sync"));
-        let times = ways[way].each_mut().map(time);
-        time(&mut store(&["rm", "bucket/large"]));
+        time_command(&mut Command::new("sync"));
+        let times = ways[way].each_mut().map(time_command);
+        time_command(&mut store(&["rm", "bucket/large"]));
         let is_gone = |it: &support::Value| it.as_u64() < Some(1 << 20);
         eventually("it has gone", || node.status("stored_bytes").iter().all(is_gone).then_some(()));
         times

@@ -1,6 +1,6 @@
 //! BroadScale beside the paper and rendezvous hashing: `cargo bench --features lab --bench placement`.
 
-use glance::testing::placement::{Cluster, scaling};
+use glance::testing::placement::{PlacementCluster, run_scaling_experiment};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
@@ -23,9 +23,9 @@ fn main() {
         let cluster = weights
             .iter()
             .enumerate()
-            .fold(Cluster::default(), |it, (at, weight)| it.with(at, *weight));
+            .fold(PlacementCluster::default(), |it, (at, weight)| it.with_weight(at, *weight));
         let some = || weights.iter().enumerate().step_by(weights.len().div_ceil(10));
-        let worst = |change: &dyn Fn(usize, f64) -> Cluster| {
+        let worst = |change: &dyn Fn(usize, f64) -> PlacementCluster| {
             some()
                 .map(|(at, weight)| cluster.movement(&change(at, *weight), blocks))
                 .fold(0.0, f64::max)
@@ -35,15 +35,15 @@ fn main() {
             "| {name} | {:.2}% | {:.2}% | {:.3} | {:.3} | {:.3} | {ours:.0} | {theirs:.0} |",
             100.0 * off,
             100.0 * beyond,
-            worst(&|_, weight| cluster.with(weights.len(), weight)),
-            worst(&|at, _| cluster.with(at, 0.0)),
-            worst(&|at, weight| cluster.with(at, 2.0 * weight)),
+            worst(&|_, weight| cluster.with_weight(weights.len(), weight)),
+            worst(&|at, _| cluster.with_weight(at, 0.0)),
+            worst(&|at, weight| cluster.with_weight(at, 2.0 * weight)),
         );
     }
     if is_quick {
         return;
     }
-    for method in scaling(750_000) {
+    for method in run_scaling_experiment(750_000) {
         println!("{}, at 10 to 100 disks", method.method);
         for (at, (what, scale)) in
             [("load off, %", 100.0), ("wasted weight", 1.0), ("redundant moves, %", 100.0)]

@@ -5,17 +5,17 @@ pub mod measure;
 
 use std::process::Command;
 
-use glance::testing::workload::Workload;
+use glance::testing::workload::BloomPaperWorkload;
 use glance::testing::{families, filters};
 
 /// How many paths of the tree each family of hosts draws on.
-const POOL: usize = 3000;
+const PATHS_PER_FAMILY: usize = 3000;
 
 fn main() {
-    let (flags, dirs) = measure::arguments();
+    let (flags, dirs) = measure::flags_and_dirs();
     let has = |flag: &str| flags.iter().any(|given| given == flag);
     if flags.is_empty() || has("--paper") {
-        paper();
+        report_paper_workloads();
     }
     for dir in &dirs {
         let listing = Command::new("find")
@@ -27,43 +27,47 @@ fn main() {
         paths.sort();
         println!("{dir}: {} entries", paths.len());
         if flags.is_empty() || has("--filters") {
-            pruning(&paths);
+            report_pruning(&paths);
         }
         if flags.is_empty() || has("--fleet") {
-            fleets(&paths, &[20, 50, 100, 150, 200]);
+            report_fleet_routing(&paths, &[20, 50, 100, 150, 200]);
         }
         if has("--large") {
-            fleets(&paths, &[500, 1000]);
+            report_fleet_routing(&paths, &[500, 1000]);
         }
     }
 }
 
-fn paper() {
-    let usual = Workload::default();
-    let show = |what: &str, value: usize, workload: Workload| {
-        let [plain, breadth, depth] = workload.false_positives(0).map(|share| 100.0 * share);
+fn report_paper_workloads() {
+    let usual = BloomPaperWorkload::default();
+    let show = |what: &str, value: usize, workload: BloomPaperWorkload| {
+        let [plain, breadth, depth] = workload.false_positive_rates(0).map(|share| 100.0 * share);
         println!("| {what} {value} | {plain:.1}% | {breadth:.1}% | {depth:.1}% |");
     };
     println!("| false positives | plain | Breadth | Depth |");
     for bits in [30_000, 50_000, 78_000, 96_000, 150_000] {
-        show("bits", bits, Workload { bits, ..usual });
+        show("bits", bits, BloomPaperWorkload { bits, ..usual });
     }
     for elements in [10, 25, 50, 100, 150] {
-        show("elements", elements, Workload { elements, ..usual });
+        show("elements", elements, BloomPaperWorkload { elements, ..usual });
     }
-    (2..=6).for_each(|levels| show("levels", levels, Workload { levels, ..usual }));
+    (2..=6).for_each(|levels| show("levels", levels, BloomPaperWorkload { levels, ..usual }));
     (2..=6).for_each(|query_length| {
-        show("query length", query_length, Workload { query_length, ..usual })
+        show("query length", query_length, BloomPaperWorkload { query_length, ..usual })
     });
     for percent in [0, 10, 20, 50, 75, 100] {
-        show("% misleading", percent, Workload { misleading: percent as f64 / 100.0, ..usual });
+        show(
+            "% misleading",
+            percent,
+            BloomPaperWorkload { misleading_fraction: percent as f64 / 100.0, ..usual },
+        );
     }
 }
 
-fn pruning(paths: &[Vec<u8>]) {
+fn report_pruning(paths: &[Vec<u8>]) {
     println!("| summary of | names | near misses | words | bytes per entry |");
     let kinds = ["a leaf", "a leaf, under a root of 30", "a root of 30"];
-    for (kind, pruning) in kinds.into_iter().zip(filters::measure(paths, 30_000)) {
+    for (kind, pruning) in kinds.into_iter().zip(filters::measure_pruning(paths, 30_000)) {
         let [names, near, words] = pruning.false_positives.map(|share| 100.0 * share);
         println!(
             "| {kind} | {names:.2}% | {near:.2}% | {words:.1}% | {:.2} |",
@@ -72,7 +76,7 @@ fn pruning(paths: &[Vec<u8>]) {
     }
 }
 
-fn fleets(paths: &[Vec<u8>], sizes: &[usize]) {
+fn report_fleet_routing(paths: &[Vec<u8>], sizes: &[usize]) {
     println!(
         "| nodes | by | roots | depth | own family | asked for one | holders | hops to first | hops to all \
          | change | idle leaf | held per entry | mended in |"
@@ -86,13 +90,14 @@ fn fleets(paths: &[Vec<u8>], sizes: &[usize]) {
         for (by, by_proximity, horizon) in
             ways.into_iter().filter(|way| way.2.is_none() || hosts == 50)
         {
-            let it = families::trial(paths, POOL, hosts, by_proximity, horizon, 0);
+            let it =
+                families::measure_routing(paths, PATHS_PER_FAMILY, hosts, by_proximity, horizon, 0);
             println!(
                 "| {hosts} | {by} | {} | {} | {:.0}% | {:.1}, at most {} | {:.1} | {:.1} | {:.1} | {} B, {:?} \
                  | {:.0} B/s, {} peer | {:.2} B | {:?} |",
                 it.roots,
                 it.depth,
-                100.0 * it.kinship,
+                100.0 * it.same_family_share,
                 it.asked.0,
                 it.asked.1,
                 it.holders,
@@ -103,7 +108,7 @@ fn fleets(paths: &[Vec<u8>], sizes: &[usize]) {
                 it.idle.0,
                 it.idle.1,
                 it.held_per_entry,
-                it.mending,
+                it.recovery_time,
             );
         }
     }

@@ -10,7 +10,9 @@ use std::io::Write;
 use std::process::Command;
 use std::time::Instant;
 
-use measure::{median, memory, peak_memory, peer, quiet, time};
+use measure::{
+    installed_command, median, peak_memory_mib, process_memory_mib, time_command, without_stderr,
+};
 use support::{Files, Node, Setup};
 use tempfile::TempDir;
 
@@ -32,22 +34,22 @@ fn cluster(dir: &TempDir, root: &Files, count: usize) -> Vec<Node> {
 }
 
 fn main() {
-    let (flags, dirs) = measure::arguments();
+    let (flags, dirs) = measure::flags_and_dirs();
     for dir in &dirs {
         let (dir, root) = (TempDir::new_in(dir).unwrap(), Files::new(&[]));
         let at = |name: &str| dir.path().join(name).to_str().unwrap().to_string();
         if flags.iter().any(|flag| flag == "--huge") {
             File::create(at("huge")).unwrap().set_len(10 << 30).unwrap();
             let nodes = cluster(&dir, &root, 3);
-            let put = peak_memory(&nodes[0].command(&["store", "put", &at("huge"), "b/huge"]));
-            let get = peak_memory(&nodes[0].command(&["store", "get", "b/huge", "/dev/null"]));
+            let put = peak_memory_mib(&nodes[0].command(&["store", "put", &at("huge"), "b/huge"]));
+            let get = peak_memory_mib(&nodes[0].command(&["store", "get", "b/huge", "/dev/null"]));
             let peaks: Vec<_> =
-                nodes.iter().map(|node| memory(node.pid(), "VmHWM").round()).collect();
+                nodes.iter().map(|node| process_memory_mib(node.pid(), "VmHWM").round()).collect();
             println!("peak MiB: put {put:.0}, get {get:.0}, nodes {peaks:?}");
             continue;
         }
         let dd = |from: &str, to: &str| {
-            quiet(peer(
+            without_stderr(installed_command(
                 &["dd"],
                 &[
                     &format!("if={from}"),
@@ -58,7 +60,7 @@ fn main() {
                 ],
             ))
         };
-        time(&mut dd("/dev/urandom", "source"));
+        time_command(&mut dd("/dev/urandom", "source"));
         let copy = |copies: usize| {
             let began = Instant::now();
             let running: Vec<_> = (0..copies)
@@ -72,11 +74,12 @@ fn main() {
         for count in [1, 3] {
             let nodes = cluster(&dir, &root, count);
             let round = |_| {
-                time(&mut Command::new("sync"));
+                time_command(&mut Command::new("sync"));
                 let (disk, began) = (copy(count), Instant::now());
-                time(&mut nodes[0].command(&["store", "put", &at("source"), "b/large"]));
+                time_command(&mut nodes[0].command(&["store", "put", &at("source"), "b/large"]));
                 let put = began.elapsed().as_secs_f64();
-                let get = time(&mut nodes[0].command(&["store", "get", "b/large", "/dev/null"]));
+                let get =
+                    time_command(&mut nodes[0].command(&["store", "get", "b/large", "/dev/null"]));
                 nodes[0].run(&["store", "rm", "b/large"]).exiting(0);
                 support::eventually("it has gone", || {
                     nodes[0].status("blocks").iter().all(|it| it == 0).then_some(())
@@ -94,7 +97,7 @@ fn main() {
                 small(&nodes[0], &at);
             } else {
                 // The transport carries two of the copies.
-                let link = glance::testing::link::throughput(MIB << 20) / 2.0;
+                let link = glance::testing::link::loopback_throughput(MIB << 20) / 2.0;
                 println!(
                     "  libp2p alone: {link:.0} for two copies; put is {:.0}% of the lesser",
                     100.0 * put / disk.min(link)
@@ -114,7 +117,7 @@ fn small(node: &Node, at: &dyn Fn(&str) -> String) {
         }
         [
             began.elapsed().as_secs_f64(),
-            time(&mut node.command(&["store", "put", "-r", &dir, &format!("b/{round}")])),
+            time_command(&mut node.command(&["store", "put", "-r", &dir, &format!("b/{round}")])),
         ]
     };
     let rounds: Vec<_> = (0..ROUNDS).map(round).collect();

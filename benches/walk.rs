@@ -4,11 +4,13 @@ pub mod measure;
 #[path = "../tests/support/mod.rs"]
 pub mod support;
 
-use measure::{Cache, memory, peak_memory, peer, quiet, race};
+use measure::{
+    Cache, installed_command, median_times, peak_memory_mib, process_memory_mib, without_stderr,
+};
 use support::{Files, Node, Setup, glance};
 
 fn main() {
-    let (flags, dirs) = measure::arguments();
+    let (flags, dirs) = measure::flags_and_dirs();
     let has = |flag: &str| flags.iter().any(|given| given == flag);
     for dir in &dirs {
         println!("{dir}");
@@ -32,21 +34,29 @@ fn speeds(dir: &str, cache: Cache, rounds: usize) {
             println!("    {:.2} times as fast as {name} ({theirs:.3} s)", theirs / ours);
         }
     };
-    let commands =
-        [glance(&["du", "--local", dir]), peer(&["diskus"], &[dir]), peer(&["du"], &["-xs", dir])];
-    let [ours, diskus, du] = race(commands.map(quiet), cache, rounds);
+    let commands = [
+        glance(&["du", "--local", dir]),
+        installed_command(&["diskus"], &[dir]),
+        installed_command(&["du"], &["-xs", dir]),
+    ];
+    let [ours, diskus, du] = median_times(commands.map(without_stderr), cache, rounds);
     show("du", ours, &[("diskus", diskus), ("du", du)]);
     for (task, word, regex) in [("find a word", "socket", "socket"), ("find everything", "*", "")] {
-        let commands =
-            [glance(&["find", "--local", word, dir]), peer(&["fd", "fdfind"], &["-u", regex, dir])];
-        let [ours, fd] = race(commands.map(quiet), cache, rounds);
+        let commands = [
+            glance(&["find", "--local", word, dir]),
+            installed_command(&["fd", "fdfind"], &["-u", regex, dir]),
+        ];
+        let [ours, fd] = median_times(commands.map(without_stderr), cache, rounds);
         show(task, ours, &[("fd -u", fd)]);
     }
 }
 
 fn peaks(dir: &str) {
-    println!("  diskus: {:.1} MiB", peak_memory(&peer(&["diskus"], &[dir])));
-    println!("  fd -u: {:.1} MiB", peak_memory(&peer(&["fd", "fdfind"], &["-u", "", dir])));
+    println!("  diskus: {:.1} MiB", peak_memory_mib(&installed_command(&["diskus"], &[dir])));
+    println!(
+        "  fd -u: {:.1} MiB",
+        peak_memory_mib(&installed_command(&["fd", "fdfind"], &["-u", "", dir]))
+    );
     let sum = "SELECT COUNT(*), SUM(size) FROM files";
     for args in [&["query", sum][..], &["du"], &["find", "*"], &["find", "*", "--json"]] {
         let empty = Files::new(&[]);
@@ -55,10 +65,10 @@ fn peaks(dir: &str) {
         println!(
             "  {}: {:.1} MiB with --local; in a cluster, client {:.1}, node asked {:.1}, holder {:.1}",
             args.join(" "),
-            peak_memory(glance(args).args(["--local", dir])),
-            peak_memory(&asked.command(args)),
-            memory(asked.pid(), "VmHWM"),
-            memory(holder.pid(), "VmHWM"),
+            peak_memory_mib(glance(args).args(["--local", dir])),
+            peak_memory_mib(&asked.command(args)),
+            process_memory_mib(asked.pid(), "VmHWM"),
+            process_memory_mib(holder.pid(), "VmHWM"),
         );
     }
 }
@@ -71,7 +81,11 @@ fn latency() {
     }
     nodes.iter().for_each(|node| node.await_up(10));
     let query = nodes[0].command(&["query", "SELECT COUNT(*), SUM(size) FROM files", "--live"]);
-    let [ours, floor] = race([quiet(query), peer(&["du"], &[trees[0].top()])], Cache::Warm, 301);
+    let [ours, floor] = median_times(
+        [without_stderr(query), installed_command(&["du"], &[trees[0].top()])],
+        Cache::Warm,
+        301,
+    );
     println!(
         "ten nodes with one file each: {:.1} ms; du on one of those roots: {:.1} ms",
         ours * 1e3,

@@ -6,7 +6,7 @@ pub mod measure;
 mod plot;
 mod trials;
 
-use glance::testing::Lab;
+use glance::testing::SamplingHarness;
 use trials::{Bench, Score};
 
 const TOP: &str = "SELECT path, size FROM files ORDER BY size DESC LIMIT 100";
@@ -28,12 +28,12 @@ pub struct Line {
 }
 
 fn main() {
-    let (flags, dirs) = measure::arguments();
+    let (flags, dirs) = measure::flags_and_dirs();
     let value = |name: &str| flags.iter().find_map(|flag| flag.strip_prefix(name));
     let seeds = value("--seeds=").map_or(1000, |seeds| seeds.parse().expect("--seeds=N"));
     let only: Vec<&str> = value("--only=").map_or(Vec::new(), |words| words.split(',').collect());
     for dir in dirs {
-        let bench = Bench::new(Lab::load(dir.as_ref()).unwrap(), seeds);
+        let bench = Bench::new(SamplingHarness::load(dir.as_ref()).unwrap(), seeds);
         println!("\n{dir}: {} files, {} directories, {seeds} seeds\n", bench.files, bench.dirs);
         println!("| method | query | limit | {} |", Score::HEADINGS.join(" | "));
         println!("|{}", " --- |".repeat(3 + Score::HEADINGS.len()));

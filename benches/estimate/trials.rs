@@ -2,12 +2,12 @@
 
 use std::fmt;
 
-use glance::testing::{Figure, Lab, Trial};
+use glance::testing::{EstimatedValue, SamplingHarness, SamplingTrial};
 
 use crate::measure::median;
 
 pub struct Bench {
-    lab: Lab,
+    lab: SamplingHarness,
     seeds: u64,
     pub files: u64,
     pub dirs: u64,
@@ -57,19 +57,19 @@ fn quantile(values: impl Iterator<Item = f64>, share: f64) -> f64 {
 }
 
 impl Bench {
-    pub fn new(lab: Lab, seeds: u64) -> Self {
+    pub fn new(lab: SamplingHarness, seeds: u64) -> Self {
         let count = |table: &str| {
             let sql = format!("SELECT COUNT(*) FROM {table}");
-            lab.ask(&["query", &sql]).unwrap().rows[0][0].value as u64
+            lab.run_query(&["query", &sql]).unwrap().rows[0][0].value as u64
         };
         Self { files: count("files"), dirs: count("dirs"), lab, seeds }
     }
 
-    pub fn trials(&self, sql: &str, flags: &[String]) -> Vec<Trial> {
+    pub fn trials(&self, sql: &str, flags: &[String]) -> Vec<SamplingTrial> {
         let trial = |seed: u64| {
             let seed = format!("--seed={seed}");
             let args = ["query", sql, &seed].into_iter().chain(flags.iter().map(String::as_str));
-            self.lab.ask(&args.collect::<Vec<_>>()).unwrap()
+            self.lab.run_query(&args.collect::<Vec<_>>()).unwrap()
         };
         // An exact answer within a count of attributes is the same for every seed.
         let first = trial(0);
@@ -85,8 +85,8 @@ impl Bench {
         })
     }
 
-    fn score_errors(&self, trials: &[Trial], errors: Vec<f64>) -> Score {
-        let cost = |part: fn(&Trial) -> u64| {
+    fn score_errors(&self, trials: &[SamplingTrial], errors: Vec<f64>) -> Score {
+        let cost = |part: fn(&SamplingTrial) -> u64| {
             median(trials.iter().map(|trial| part(trial) as f64).collect())
         };
         Score {
@@ -100,10 +100,10 @@ impl Bench {
         }
     }
 
-    pub fn score(&self, sql: &str, column: usize, trials: &[Trial]) -> Score {
-        let truth = self.lab.ask(&["query", sql]).unwrap().rows[0][column].value;
+    pub fn score(&self, sql: &str, column: usize, trials: &[SamplingTrial]) -> Score {
+        let truth = self.lab.run_query(&["query", sql]).unwrap().rows[0][column].value;
         let figures = || trials.iter().map(|trial| &trial.rows[0][column]);
-        let share = |test: &dyn Fn(&&Figure) -> bool| {
+        let share = |test: &dyn Fn(&&EstimatedValue) -> bool| {
             figures().filter(test).count() as f64 / trials.len() as f64
         };
         let [least, most] =
@@ -121,10 +121,11 @@ impl Bench {
     }
 
     /// For rows of a path and a size. Any file as large as the last of the true list is a hit.
-    pub fn recall(&self, sql: &str, trials: &[Trial]) -> Score {
-        let truth = self.lab.ask(&["query", sql]).unwrap().rows;
+    pub fn recall(&self, sql: &str, trials: &[SamplingTrial]) -> Score {
+        let truth = self.lab.run_query(&["query", sql]).unwrap().rows;
         let cutoff = truth.last().map_or(0.0, |row| row[1].value);
-        let hits = |trial: &Trial| trial.rows.iter().filter(|row| row[1].value >= cutoff).count();
+        let hits =
+            |trial: &SamplingTrial| trial.rows.iter().filter(|row| row[1].value >= cutoff).count();
         let missed = trials.iter().map(|trial| 1.0 - hits(trial) as f64 / truth.len() as f64);
         self.score_errors(trials, missed.collect())
     }

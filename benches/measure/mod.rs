@@ -4,7 +4,7 @@ use std::process::{Command, Stdio};
 use std::time::Instant;
 
 /// The arguments that are not Cargo's own: flags, and directories made absolute.
-pub fn arguments() -> (Vec<String>, Vec<String>) {
+pub fn flags_and_dirs() -> (Vec<String>, Vec<String>) {
     let given = std::env::args().skip(1).filter(|argument| argument != "--bench");
     let (flags, dirs): (Vec<_>, Vec<_>) = given.partition(|argument| argument.starts_with("--"));
     let absolute = |dir: &String| {
@@ -15,7 +15,7 @@ pub fn arguments() -> (Vec<String>, Vec<String>) {
 }
 
 /// The first of these programs that is installed, with its arguments.
-pub fn peer(names: &[&str], args: &[&str]) -> Command {
+pub fn installed_command(names: &[&str], args: &[&str]) -> Command {
     let is_installed = |name: &&&str| Command::new(name).arg("--version").output().is_ok();
     let name = names.iter().find(is_installed).unwrap_or_else(|| panic!("install {}", names[0]));
     let mut command = Command::new(name);
@@ -40,13 +40,13 @@ impl Cache {
 }
 
 /// The command, with its messages thrown away.
-pub fn quiet(mut command: Command) -> Command {
+pub fn without_stderr(mut command: Command) -> Command {
     command.stderr(Stdio::null());
     command
 }
 
 /// The seconds that a command takes, with its output thrown away.
-pub fn time(command: &mut Command) -> f64 {
+pub fn time_command(command: &mut Command) -> f64 {
     let began = Instant::now();
     let status = command.stdout(Stdio::null()).status().unwrap();
     assert!(status.success(), "{command:?}: {status}");
@@ -54,12 +54,16 @@ pub fn time(command: &mut Command) -> f64 {
 }
 
 /// The median seconds of each command, over `rounds` and after one more that is not counted.
-pub fn race<const N: usize>(mut commands: [Command; N], cache: Cache, rounds: usize) -> [f64; N] {
+pub fn median_times<const N: usize>(
+    mut commands: [Command; N],
+    cache: Cache,
+    rounds: usize,
+) -> [f64; N] {
     let mut times = [(); N].map(|()| Vec::new());
     for _ in 0..=rounds {
         for (command, times) in commands.iter_mut().zip(&mut times) {
             cache.prepare();
-            times.push(time(command));
+            times.push(time_command(command));
         }
     }
     times.map(|times| median(times[1..].to_vec()))
@@ -71,8 +75,8 @@ pub fn median(mut values: Vec<f64>) -> f64 {
 }
 
 /// The most memory that a command held, in MiB, as GNU `time` reports it.
-pub fn peak_memory(command: &Command) -> f64 {
-    let mut timed = peer(&["time"], &["--format=%M"]);
+pub fn peak_memory_mib(command: &Command) -> f64 {
+    let mut timed = installed_command(&["time"], &["--format=%M"]);
     timed.arg(command.get_program()).args(command.get_args());
     timed.envs(command.get_envs().filter_map(|(name, value)| Some((name, value?))));
     let output = timed.stdout(Stdio::null()).output().unwrap();
@@ -82,7 +86,7 @@ pub fn peak_memory(command: &Command) -> f64 {
 }
 
 /// One of a running process's sizes in `/proc`, such as `VmHWM`, in MiB.
-pub fn memory(pid: u32, key: &str) -> f64 {
+pub fn process_memory_mib(pid: u32, key: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
     let line = status.lines().find_map(|line| line.strip_prefix(key)).unwrap();
     line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0

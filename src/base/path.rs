@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 /// What follows `ancestor` in `path`, without a leading slash. Empty if they are equal.
-pub fn below<'a>(path: &'a [u8], ancestor: &[u8]) -> Option<&'a [u8]> {
+pub fn strip_ancestor<'a>(path: &'a [u8], ancestor: &[u8]) -> Option<&'a [u8]> {
     match path.strip_prefix(ancestor)? {
         [b'/', rest @ ..] => Some(rest),
         rest if rest.is_empty() || ancestor == b"/" => Some(rest),
@@ -15,7 +15,7 @@ pub fn below<'a>(path: &'a [u8], ancestor: &[u8]) -> Option<&'a [u8]> {
 
 /// Whether `path` is `ancestor` or lies beneath it.
 pub fn is_within(path: &[u8], ancestor: &[u8]) -> bool {
-    below(path, ancestor).is_some()
+    strip_ancestor(path, ancestor).is_some()
 }
 
 /// Appends a relative path, and returns where it begins.
@@ -80,7 +80,7 @@ pub fn normalize(absolute: &[u8]) -> Vec<u8> {
     normal
 }
 
-pub fn as_std(path: &[u8]) -> &Path {
+pub fn as_std_path(path: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(path))
 }
 
@@ -90,10 +90,10 @@ mod tests {
 
     #[test]
     fn a_sibling_with_a_longer_name_is_not_within() {
-        assert_eq!(below(b"/usr/lib64", b"/usr/lib"), None);
-        assert_eq!(below(b"/usr/lib/x", b"/usr"), Some(&b"lib/x"[..]));
-        assert_eq!(below(b"/usr", b"/"), Some(&b"usr"[..]));
-        assert_eq!(below(b"/", b"/"), Some(&b""[..]));
+        assert_eq!(strip_ancestor(b"/usr/lib64", b"/usr/lib"), None);
+        assert_eq!(strip_ancestor(b"/usr/lib/x", b"/usr"), Some(&b"lib/x"[..]));
+        assert_eq!(strip_ancestor(b"/usr", b"/"), Some(&b"usr"[..]));
+        assert_eq!(strip_ancestor(b"/", b"/"), Some(&b""[..]));
     }
 
     #[test]

@@ -6,10 +6,10 @@ use std::sync::mpsc::{Sender, channel};
 use std::time::Duration;
 
 /// While this many calls are still blocked past their time, no more are made.
-const MAX_OVERDUE: isize = 256;
+const MAX_OVERDUE_CALLS: isize = 256;
 
 /// Signed, because a late call may return just before it is counted.
-static OVERDUE: AtomicIsize = AtomicIsize::new(0);
+static OVERDUE_CALLS: AtomicIsize = AtomicIsize::new(0);
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -26,7 +26,7 @@ impl TimedCalls {
         timeout: Duration,
         call: impl FnOnce() -> T + Send + 'static,
     ) -> io::Result<T> {
-        if OVERDUE.load(Relaxed) >= MAX_OVERDUE {
+        if OVERDUE_CALLS.load(Relaxed) >= MAX_OVERDUE_CALLS {
             return Err(io::Error::new(io::ErrorKind::TimedOut, "earlier calls have not returned"));
         }
         let worker = self.worker.take().map_or_else(start_worker, Ok)?;
@@ -34,8 +34,8 @@ impl TimedCalls {
         // The reply cannot be sent if the caller has given up, and then nobody wants it.
         submit(&worker, move || drop(reply.send(call())))?;
         let Ok(result) = replies.recv_timeout(timeout) else {
-            submit(&worker, || _ = OVERDUE.fetch_sub(1, Relaxed))?;
-            OVERDUE.fetch_add(1, Relaxed);
+            submit(&worker, || _ = OVERDUE_CALLS.fetch_sub(1, Relaxed))?;
+            OVERDUE_CALLS.fetch_add(1, Relaxed);
             let reason = format!("no answer within {} s", timeout.as_secs());
             return Err(io::Error::new(io::ErrorKind::TimedOut, reason));
         };

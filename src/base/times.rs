@@ -7,7 +7,7 @@ use super::units::parse_span;
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 /// The calendar repeats exactly after 400 years, which are 146,097 days.
-const FOUR_CENTURIES: i128 = 146_097 * 86_400 * NANOS_PER_SECOND;
+const FOUR_CENTURIES_NANOS: i128 = 146_097 * 86_400 * NANOS_PER_SECOND;
 const WEEKDAYS: [(&str, Weekday); 7] = [
     ("monday", Weekday::Monday),
     ("tuesday", Weekday::Tuesday),
@@ -23,10 +23,10 @@ const WEEKDAYS: [(&str, Weekday); 7] = [
 pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<i128, String> {
     let typed = text.split_whitespace().collect::<Vec<_>>().join(" ");
     let words = typed.to_lowercase();
-    let time = calendar_time(&typed, now)
-        .or_else(|| named_day(&words, now))
-        .or_else(|| time_ago(&words, now))
-        .or_else(|| unix_time(&words));
+    let time = parse_calendar_time(&typed, now)
+        .or_else(|| parse_named_day(&words, now))
+        .or_else(|| parse_time_ago(&words, now))
+        .or_else(|| parse_unix_time(&words));
     time.ok_or_else(|| {
         format!(
             "'{text}' is not a time; write it like '2026-03-01', '2026-03-01 14:30', \
@@ -35,17 +35,17 @@ pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<i128, String> {
     })
 }
 
-fn calendar_time(typed: &str, now: &ZonedDateTime) -> Option<i128> {
-    let text = in_iso_form(typed);
+fn parse_calendar_time(typed: &str, now: &ZonedDateTime) -> Option<i128> {
+    let text = to_iso_form(typed);
     // The timestamps of `jiff` end before the year 9999 does.
     match text.strip_prefix("9999") {
-        Some(rest) => Some(iso_time(&format!("9599{rest}"), now)? + FOUR_CENTURIES),
-        None => iso_time(&text, now),
+        Some(rest) => Some(parse_iso_time(&format!("9599{rest}"), now)? + FOUR_CENTURIES_NANOS),
+        None => parse_iso_time(&text, now),
     }
 }
 
 /// Rewrites forms that can mean only one thing: `2026`, `2026-03`, `2026/3/1` and `… UTC`.
-fn in_iso_form(typed: &str) -> String {
+fn to_iso_form(typed: &str) -> String {
     let without_zone = [" UTC", " utc", " GMT"].iter().find_map(|zone| typed.strip_suffix(zone));
     let rest = without_zone.unwrap_or(typed);
     let (date, time) = rest.split_once(' ').unwrap_or((rest, "00:00"));
@@ -70,33 +70,33 @@ fn with_two_digit_hour(time: &str) -> String {
     if time.find(':') == Some(1) { format!("0{time}") } else { time.into() }
 }
 
-fn iso_time(text: &str, now: &ZonedDateTime) -> Option<i128> {
+fn parse_iso_time(text: &str, now: &ZonedDateTime) -> Option<i128> {
     if let Ok(timestamp) = text.parse::<Timestamp>() {
         return Some(timestamp.as_nanosecond());
     }
     if let Ok(zoned) = text.parse::<ZonedDateTime>() {
         return Some(zoned.timestamp().as_nanosecond());
     }
-    local_time(text.parse().ok()?, now)
+    local_time_to_nanos(text.parse().ok()?, now)
 }
 
-fn local_time(time: DateTime, now: &ZonedDateTime) -> Option<i128> {
+fn local_time_to_nanos(time: DateTime, now: &ZonedDateTime) -> Option<i128> {
     let zoned = time.to_zoned_datetime(now.time_zone().clone()).ok()?;
     Some(zoned.timestamp().as_nanosecond())
 }
 
 /// Reads `yesterday`, `last monday` and the like, which a time of day may follow.
-fn named_day(words: &str, now: &ZonedDateTime) -> Option<i128> {
+fn parse_named_day(words: &str, now: &ZonedDateTime) -> Option<i128> {
     let (day, time) = match words.rsplit_once(' ') {
         Some((day, "noon")) => (day, Time::new(12, 0, 0, 0).ok()?),
         Some((day, time)) if time.contains(':') => (day, with_two_digit_hour(time).parse().ok()?),
         _ => (words, Time::midnight()),
     };
-    let date = date_named(day.trim_end_matches(" at"), now.date())?;
-    local_time(date.to_datetime(time), now)
+    let date = date_from_name(day.trim_end_matches(" at"), now.date())?;
+    local_time_to_nanos(date.to_datetime(time), now)
 }
 
-fn date_named(name: &str, today: Date) -> Option<Date> {
+fn date_from_name(name: &str, today: Date) -> Option<Date> {
     let days = match name {
         "today" | "midnight" => 0,
         "yesterday" => -1,
@@ -115,7 +115,7 @@ fn date_named(name: &str, today: Date) -> Option<Date> {
 }
 
 /// Reads `now`, `2 days ago`, `an hour ago` and `last week`.
-fn time_ago(words: &str, now: &ZonedDateTime) -> Option<i128> {
+fn parse_time_ago(words: &str, now: &ZonedDateTime) -> Option<i128> {
     let length = match words.split_once(' ') {
         None if words == "now" => "0s".into(),
         Some(("last", unit)) => format!("1 {unit}"),
@@ -127,7 +127,7 @@ fn time_ago(words: &str, now: &ZonedDateTime) -> Option<i128> {
 }
 
 /// Reads `@1700000000`, as GNU `date` does.
-fn unix_time(words: &str) -> Option<i128> {
+fn parse_unix_time(words: &str) -> Option<i128> {
     let seconds: i64 = words.strip_prefix('@')?.parse().ok()?;
     Some(i128::from(seconds) * NANOS_PER_SECOND)
 }
@@ -147,7 +147,7 @@ mod tests {
     }
 
     #[test]
-    fn a_date_with_no_zone_is_in_the_caller_s() {
+    fn a_date_with_no_zone_is_in_the_zone_of_the_caller() {
         assert_eq!(seconds("2026-03-01"), seconds("2026-02-28T15:00:00Z"));
         assert_eq!(seconds("2026-03-01 09:30"), seconds("2026-03-01T01:30:00+01:00"));
     }

@@ -76,7 +76,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
 }
 
 /// `5%` or `0.05`, above zero and at most the whole.
-pub fn parse_share(text: &str) -> Result<f64, String> {
+pub fn parse_fraction(text: &str) -> Result<f64, String> {
     let share = match split_number(text) {
         (number, "%") => number.parse::<f64>().ok().map(|percent| percent / 100.0),
         (number, "") => number.parse().ok(),
@@ -88,7 +88,7 @@ pub fn parse_share(text: &str) -> Result<f64, String> {
 }
 
 /// For messages.
-pub fn show_size(bytes: f64) -> String {
+pub fn format_size(bytes: f64) -> String {
     indicatif::HumanBytes(bytes as u64).to_string()
 }
 
@@ -132,9 +132,9 @@ mod tests {
         for text in ["0s", "-1s", "soon", "2", ""] {
             assert!(parse_duration(text).is_err(), "{text}");
         }
-        assert_eq!([parse_share("5%"), parse_share("0.05")], [Ok(0.05), Ok(0.05)]);
+        assert_eq!([parse_fraction("5%"), parse_fraction("0.05")], [Ok(0.05), Ok(0.05)]);
         for text in ["0%", "-5%", "5", "NaN"] {
-            assert!(parse_share(text).is_err(), "{text}");
+            assert!(parse_fraction(text).is_err(), "{text}");
         }
     }
 }

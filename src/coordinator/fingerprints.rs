@@ -13,10 +13,11 @@ use crate::base::path;
 use crate::cluster::membership::NodeId;
 use crate::daemon::Node;
 use crate::engine::walk::{
-    self, Comparison, FINGERPRINT_TIMEOUT, Fingerprint, FingerprintTarget, Grouping, Probe, Round,
+    self, DirFingerprint, FINGERPRINT_TIMEOUT, FileSystemGroups, FingerprintProbe,
+    FingerprintRound, FingerprintTarget, MountComparison,
 };
 use crate::rpc::client::{Call, out_of_turn, within};
-use crate::rpc::{NetError, Reply, Request, RootDirectory, SILENCE};
+use crate::rpc::{DirectoryInRoot, RpcError, RpcReply, RpcRequest, SILENCE_TIMEOUT};
 
 /// How long one node has for its fingerprints, with the way there and back.
 const CALL_TIMEOUT: Duration = FINGERPRINT_TIMEOUT.saturating_add(Duration::from_secs(1));
@@ -31,7 +32,7 @@ const MAX_REMEMBERED: usize = 16;
 /// A comparison, and where each of its subjects is.
 #[derive(PartialEq)]
 pub struct Inquiry {
-    pub comparison: Comparison,
+    pub comparison: MountComparison,
     pub locations: Vec<Location>,
 }
 
@@ -44,7 +45,7 @@ pub struct Location {
 
 #[derive(Clone)]
 struct Finding {
-    grouping: Arc<Grouping>,
+    grouping: Arc<FileSystemGroups>,
     reuse_until: Instant,
 }
 
@@ -54,7 +55,7 @@ struct Attempt {
     inquiry: Arc<Inquiry>,
     finding: Shared<BoxFuture<'static, Finding>>,
     /// What the one before it found, for queries that cannot wait.
-    earlier: Option<Arc<Grouping>>,
+    earlier: Option<Arc<FileSystemGroups>>,
 }
 
 /// The latest comparisons, oldest first.
@@ -68,12 +69,16 @@ impl Node {
         self: &Arc<Self>,
         inquiry: Inquiry,
         timeout: Option<Duration>,
-    ) -> Arc<Grouping> {
+    ) -> Arc<FileSystemGroups> {
         let Attempt { inquiry, finding, earlier } = self.join_or_start(inquiry);
         match tokio::time::timeout(timeout.unwrap_or(Duration::MAX), finding).await {
             Ok(finding) => finding.grouping,
-            Err(_) => earlier
-                .unwrap_or_else(|| inquiry.comparison.group(&Round::new(), &Round::new()).into()),
+            Err(_) => earlier.unwrap_or_else(|| {
+                inquiry
+                    .comparison
+                    .group_by_file_system(&FingerprintRound::new(), &FingerprintRound::new())
+                    .into()
+            }),
         }
     }
 
@@ -105,18 +110,18 @@ impl Node {
 
         let began = Instant::now();
         let comparison = &inquiry.comparison;
-        let probes = block_in_place(|| comparison.probes());
+        let probes = block_in_place(|| comparison.required_probes());
         let wanted = probes.len();
         let calls = by_node(&inquiry, probes);
         let has_many_nodes = calls.len() > FEW_NODES;
 
         let first = self.take_round(&inquiry, calls).await;
         let mut answered = first.len();
-        let mut grouping = block_in_place(|| comparison.group(&first, &first));
+        let mut grouping = block_in_place(|| comparison.group_by_file_system(&first, &first));
         if grouping.has_differences {
             let second = self.take_round(&inquiry, by_node(&inquiry, first.keys().cloned())).await;
             answered = second.len();
-            grouping = block_in_place(|| comparison.group(&first, &second));
+            grouping = block_in_place(|| comparison.group_by_file_system(&first, &second));
         }
         // A mount that did not answer makes a comparison slow too, but it should be tried again.
         let is_costly = has_many_nodes || answered == wanted && began.elapsed() > QUICK;
@@ -124,18 +129,27 @@ impl Node {
         Finding { grouping: grouping.into(), reuse_until: Instant::now() + reuse_for }
     }
 
-    async fn take_round(&self, inquiry: &Inquiry, calls: HashMap<NodeId, Vec<Probe>>) -> Round {
+    async fn take_round(
+        &self,
+        inquiry: &Inquiry,
+        calls: HashMap<NodeId, Vec<FingerprintProbe>>,
+    ) -> FingerprintRound {
         let calls = futures::stream::iter(calls);
         let calls = calls.map(|(node, probes)| self.take_from(node, inquiry, probes));
         calls.buffer_unordered(CALLS_AT_ONCE).concat().await
     }
 
-    async fn take_from(&self, node: NodeId, inquiry: &Inquiry, probes: Vec<Probe>) -> Round {
-        let directory = |probe: &Probe| {
-            let Location { root, relative, .. } = &inquiry.locations[probe.subject];
-            RootDirectory { root: root.clone(), relative: path::join(relative, &probe.relative) }
+    async fn take_from(
+        &self,
+        node: NodeId,
+        inquiry: &Inquiry,
+        probes: Vec<FingerprintProbe>,
+    ) -> FingerprintRound {
+        let directory = |probe: &FingerprintProbe| {
+            let Location { root, relative, .. } = &inquiry.locations[probe.dir_index];
+            DirectoryInRoot { root: root.clone(), relative: path::join(relative, &probe.relative) }
         };
-        let directories: Vec<RootDirectory> = probes.iter().map(directory).collect();
+        let directories: Vec<DirectoryInRoot> = probes.iter().map(directory).collect();
         let taken = if node == self.id {
             self.take_fingerprints(directories).await
         } else if self.links.is_down(node) {
@@ -154,17 +168,17 @@ impl Node {
     async fn ask_for_fingerprints(
         &self,
         node: NodeId,
-        directories: Vec<RootDirectory>,
-    ) -> Result<Vec<Option<Fingerprint>>, NetError> {
-        let request = || Request::Fingerprints(directories.clone());
+        directories: Vec<DirectoryInRoot>,
+    ) -> Result<Vec<Option<DirFingerprint>>, RpcError> {
+        let request = || RpcRequest::Fingerprints(directories.clone());
         let Call { mut channel, first: mut reply, _link } =
-            self.call(node, request, None, SILENCE).await?;
+            self.call(node, request, None, SILENCE_TIMEOUT).await?;
         loop {
             match reply {
-                Reply::Heartbeat => reply = channel.receiver.reply(None).await?,
-                Reply::Fingerprints(fingerprints) => return Ok(fingerprints),
+                RpcReply::Heartbeat => reply = channel.receiver.receive_reply(None).await?,
+                RpcReply::Fingerprints(fingerprints) => return Ok(fingerprints),
                 // A node of an older version declines.
-                Reply::Declined(reason) => return Err(NetError::Failed(reason)),
+                RpcReply::Declined(reason) => return Err(RpcError::Failed(reason)),
                 _ => return Err(out_of_turn()),
             }
         }
@@ -174,16 +188,16 @@ impl Node {
     /// asked for gets `None`.
     pub async fn take_fingerprints(
         &self,
-        directories: Vec<RootDirectory>,
-    ) -> Vec<Option<Fingerprint>> {
+        directories: Vec<DirectoryInRoot>,
+    ) -> Vec<Option<DirFingerprint>> {
         let scope = self.scope.lock().clone();
-        let target = |RootDirectory { root, relative }| {
+        let target = |DirectoryInRoot { root, relative }| {
             let above =
                 scope.roots.iter().flatten().filter(|known| path::is_within(&root, &known.path));
             let known =
                 above.max_by_key(|known| known.path.len()).filter(|_| path::is_normal(&root))?;
-            let real = path::join(&known.real, path::below(&root, &known.path)?);
-            Some(FingerprintTarget { area: root, real, relative })
+            let real = path::join(&known.real_path, path::strip_ancestor(&root, &known.path)?);
+            Some(FingerprintTarget { failure_domain: root, real_path: real, relative })
         };
         let targets: Vec<Option<FingerprintTarget>> = directories.into_iter().map(target).collect();
         let take = move || {
@@ -198,11 +212,11 @@ impl Node {
 
 fn by_node(
     inquiry: &Inquiry,
-    probes: impl IntoIterator<Item = Probe>,
-) -> HashMap<NodeId, Vec<Probe>> {
-    let mut calls: HashMap<NodeId, Vec<Probe>> = HashMap::new();
+    probes: impl IntoIterator<Item = FingerprintProbe>,
+) -> HashMap<NodeId, Vec<FingerprintProbe>> {
+    let mut calls: HashMap<NodeId, Vec<FingerprintProbe>> = HashMap::new();
     for probe in probes {
-        calls.entry(inquiry.locations[probe.subject].node).or_default().push(probe);
+        calls.entry(inquiry.locations[probe.dir_index].node).or_default().push(probe);
     }
     calls
 }

@@ -13,14 +13,14 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio_util::sync::CancellationToken;
 
 use super::objects;
-use super::reply_sink::Outlet;
+use super::reply_sink::ReplySink;
 use crate::cluster::hierarchy::Share;
 use crate::daemon::Node;
-use crate::daemon::callers::Quotas;
+use crate::daemon::callers::PerUserLimit;
 use crate::engine::executor::{Scope, suits_a_catalog};
-use crate::engine::walk::Control;
+use crate::engine::walk::WalkControl;
 use crate::query::{Partial, Plan, QueryError, accounts};
-use crate::rpc::Reply;
+use crate::rpc::RpcReply;
 
 /// More walks than this would only starve the threads that send heartbeats. The rest wait.
 const MAX_WALKS: usize = 16;
@@ -34,7 +34,7 @@ pub struct Turns([Queue; 2]);
 struct Queue {
     all: Arc<Semaphore>,
     users: Arc<Semaphore>,
-    each: Quotas<Option<Vec<u8>>>,
+    each: PerUserLimit<Option<Vec<u8>>>,
 }
 
 impl Default for Turns {
@@ -44,7 +44,7 @@ impl Default for Turns {
         Self([(); 2].map(|()| Queue {
             all: all(),
             users: users(),
-            each: Quotas::new(WALKS_PER_USER),
+            each: PerUserLimit::new(WALKS_PER_USER),
         }))
     }
 }
@@ -56,14 +56,21 @@ impl Turns {
             && plan.budget.max_age.is_none()
             && scope.catalogs.are_all_served();
         let Queue { all, users, each } = &self.0[usize::from(is_quick)];
-        let own =
-            plan.caller.iter().flat_map(|caller| [each.of(caller.name.clone()), users.clone()]);
+        let own = plan
+            .caller
+            .iter()
+            .flat_map(|caller| [each.semaphore_for(caller.name.clone()), users.clone()]);
         own.chain([all.clone()]).collect()
     }
 }
 
 impl Node {
-    pub async fn survey(&self, plan: Arc<Plan>, share: Share, outlet: Outlet) -> Result<Partial> {
+    pub async fn survey(
+        &self,
+        plan: Arc<Plan>,
+        share: Share,
+        outlet: ReplySink,
+    ) -> Result<Partial> {
         let scope = self.scope.lock().clone();
         let walks = self.turns.gates(&plan, &scope);
         let began = Instant::now();
@@ -77,7 +84,7 @@ impl Node {
             }
             _ => turn.await,
         };
-        let has_objects = plan.nearest().is_some()
+        let has_objects = plan.nearest_neighbor_search().is_some()
             && plan.caller.is_none()
             && plan.paths.is_empty()
             && matches!(share, Share::AllBut(_));
@@ -97,24 +104,30 @@ impl Node {
             };
             // A send fails only if the caller has gone, which also stops the walk.
             let mut emit = |rows| {
-                if let Err(TrySendError::Full(rows)) = outlet.news.try_send(Reply::Rows(rows)) {
-                    step_aside(outlet.news.send(rows).map(drop).boxed_local());
+                if let Err(TrySendError::Full(rows)) = outlet.updates.try_send(RpcReply::Rows(rows))
+                {
+                    step_aside(outlet.updates.send(rows).map(drop).boxed_local());
                 }
             };
             let mut review = |estimate| {
-                let estimate = Reply::Estimate(Box::new(estimate));
-                if plan.is_judged() {
+                let estimate = RpcReply::Estimate(Box::new(estimate));
+                if plan.has_error_target() {
                     step_aside(wait_for_verdict(estimate, &outlet, &stop, deadline).boxed_local());
                 } else {
-                    let _skipped_if_full = outlet.news.try_send(estimate);
+                    let _skipped_if_full = outlet.updates.try_send(estimate);
                 }
                 !stop.is_cancelled()
             };
             let is_stopped = &|| stop.is_cancelled();
-            let mut control =
-                Control { deadline, is_stopped, emit: &mut emit, review: &mut review };
-            let mut partial =
-                accounts::checked(&plan, &scope.node, || scope.run(&plan, &share, &mut control))?;
+            let mut control = WalkControl {
+                deadline,
+                is_stopped,
+                emit_rows: &mut emit,
+                review_estimate: &mut review,
+            };
+            let mut partial = accounts::run_checking_lookups(&plan, &scope.node, || {
+                scope.run(&plan, &share, &mut control)
+            })?;
             if has_objects {
                 partial.merge(objects::own(&store, &plan, &scope.node)?, &plan)?;
             }
@@ -137,13 +150,13 @@ async fn wait_for_turn(
 
 /// Returns when the caller wants another round or the answer, or the time is up.
 async fn wait_for_verdict(
-    estimate: Reply,
-    outlet: &Outlet,
+    estimate: RpcReply,
+    outlet: &ReplySink,
     stop: &CancellationToken,
     deadline: Option<Instant>,
 ) {
     let verdict = stop.run_until_cancelled(async {
-        let _ = outlet.news.send(estimate).await;
+        let _ = outlet.updates.send(estimate).await;
         outlet.proceed.acquire().await.map(|permit| permit.forget())
     });
     match deadline {

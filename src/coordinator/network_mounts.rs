@@ -12,18 +12,18 @@ use std::sync::Arc;
 
 use super::fan_out::Shares;
 use crate::base::path;
-use crate::cluster::hierarchy::{Part, Share};
+use crate::cluster::hierarchy::{Share, SharePart};
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
 use crate::daemon::Node;
-use crate::engine::walk::{Provenance, Volume};
-use crate::query::{NodeReport, Offer, Partial, Plan};
+use crate::engine::walk::{RootProvenance, Volume};
+use crate::query::{MountOffer, NodeReport, Partial, Plan};
 
 /// An offer, with the node that made it.
 struct Bid {
     node: NodeId,
-    offer: Offer,
+    offer: MountOffer,
     /// The mount that the path is on.
-    mount: Provenance,
+    mount: RootProvenance,
 }
 
 impl Node {
@@ -47,10 +47,10 @@ impl Node {
         let renamed = comparison.rename(&bidders);
 
         let mut read = volumes_read(members, &renamed, plan);
-        let mut parts: HashMap<NodeId, Vec<Part>> = HashMap::new();
+        let mut parts: HashMap<NodeId, Vec<SharePart>> = HashMap::new();
         // What has been read comes first, and then the outermost.
         bids.sort_by_key(|Bid { offer, mount, .. }| {
-            (!offer.is_read, mount.volume.inner.len() + offer.relative.len())
+            (!offer.is_read, mount.volume.inner_path.len() + offer.relative.len())
         });
         for Bid { node, offer, mount } in bids {
             let Some(volume) = volume_of(node, &mount, &offer, &renamed) else { continue };
@@ -59,13 +59,13 @@ impl Node {
             };
             if offer.is_read {
                 read.push(volume);
-            } else if read.iter().any(|other| volume.below(other).is_some()) {
+            } else if read.iter().any(|other| volume.relative_to(other).is_some()) {
                 withdraw_problem(report, &offer);
                 report.deferred.push(offer.path);
-            } else if read.iter().all(|other| other.below(&volume).is_none()) {
+            } else if read.iter().all(|other| other.relative_to(&volume).is_none()) {
                 withdraw_problem(report, &offer);
                 read.push(volume);
-                let part = Part { root: offer.root, position: Some(offer.position) };
+                let part = SharePart { root: offer.root, position: Some(offer.position) };
                 parts.entry(node).or_default().push(part);
             }
         }
@@ -95,7 +95,7 @@ fn with_mounts(member: &Member, bids: &[Bid]) -> Member {
         }
         Arc::make_mut(&mut member.description).roots.push(PublishedRoot {
             path: mount.root.clone(),
-            real: mount.root.clone(),
+            canonical_path: mount.root.clone(),
             volume: Some(mount.volume.clone()),
             reads_xml: false,
         });
@@ -114,11 +114,11 @@ fn volumes_read(members: &[&Member], renamed: &[&Member], plan: &Plan) -> Vec<Vo
             for given in &plan.paths {
                 if path::is_within(&root.path, given) {
                     read.push(volume.clone());
-                } else if let Some(relative) = path::below(given, &root.path)
+                } else if let Some(relative) = path::strip_ancestor(given, &root.path)
                     && mounts.iter().all(|mount| !path::is_within(given, &mount.path))
                 {
-                    let inner = path::join(&volume.inner, relative);
-                    read.push(Volume { inner, ..volume.clone() });
+                    let inner = path::join(&volume.inner_path, relative);
+                    read.push(Volume { inner_path: inner, ..volume.clone() });
                 }
             }
         }
@@ -128,18 +128,18 @@ fn volumes_read(members: &[&Member], renamed: &[&Member], plan: &Plan) -> Vec<Vo
 
 fn volume_of(
     node: NodeId,
-    mount: &Provenance,
-    offer: &Offer,
+    mount: &RootProvenance,
+    offer: &MountOffer,
     renamed: &[&Member],
 ) -> Option<Volume> {
     let member = renamed.iter().find(|member| member.id == node)?;
     let root = member.description.roots.iter().find(|root| root.path == mount.root)?;
     let volume = root.volume.as_ref()?;
-    Some(Volume { inner: path::join(&volume.inner, &offer.relative), ..volume.clone() })
+    Some(Volume { inner_path: path::join(&volume.inner_path, &offer.relative), ..volume.clone() })
 }
 
-fn withdraw_problem(report: &mut NodeReport, offer: &Offer) {
-    let problem = offer.problem();
+fn withdraw_problem(report: &mut NodeReport, offer: &MountOffer) {
+    let problem = offer.to_problem();
     report.problems.retain(|named| *named != problem);
     report.unreadable = report.unreadable.saturating_sub(1);
 }

@@ -7,19 +7,19 @@ use std::time::{Duration, Instant};
 use anyhow::{Result, anyhow, ensure};
 
 use super::fan_out::Gathering;
-use super::reply_sink::Outlet;
+use super::reply_sink::ReplySink;
 use crate::base::path;
-use crate::cluster::hierarchy::{Errand, Share, Sharing};
-use crate::cluster::membership::{Description, Member, Roster};
+use crate::cluster::hierarchy::{Share, SharedReadAssignment, SubQuery};
+use crate::cluster::membership::{Member, NodeDescription, Roster};
 use crate::daemon::Node;
-use crate::query::{HopKind, NodeReport, Partial, Pattern, Plan, Status, Table};
+use crate::query::{AnswerStatus, HopKind, NodeReport, Partial, Pattern, Plan, Table};
 
 impl Node {
     pub async fn query(
         self: &Arc<Self>,
         mut plan: Arc<Plan>,
         globs: &[String],
-        outlet: Outlet,
+        outlet: ReplySink,
     ) -> Result<Partial> {
         self.check_standing()?;
         let view = self.membership.view();
@@ -43,24 +43,24 @@ impl Node {
             let left = limit.saturating_sub(began.elapsed()).max(Duration::from_millis(1));
             Arc::make_mut(&mut plan).budget.timeout = Some(left);
         }
-        let (mut sharing, shares) = Sharing::start(members.clone(), &plan.paths);
+        let (mut sharing, shares) = SharedReadAssignment::assign(members.clone(), &plan.paths);
         let shares: HashMap<_, _> =
             shares.into_iter().filter(|(_, it)| *it != Share::ALL).collect();
 
         // Whoever reads a shared file system is asked directly, so that another can stand in at once.
-        let direct = sharing.readers();
+        let direct = sharing.readers_of_shared_paths();
         let charge = members.iter().map(|member| member.id).filter(|id| !direct.contains(id));
-        let errand = Errand::first(self.id, charge.collect());
-        let direct = direct.into_iter().map(|node| Errand::direct(node, 1)).collect();
+        let errand = SubQuery::initial(self.id, charge.collect());
+        let direct = direct.into_iter().map(|node| SubQuery::direct(node, 1)).collect();
         let gathering = Gathering::new(self, &view.roster, plan.clone(), outlet, 0);
-        let stand_in = |failed| sharing.fall_back(vec![failed]);
+        let stand_in = |failed| sharing.reassign_from_failed(vec![failed]);
         let nothing = Partial::new(&plan);
         let mut merged = gathering.gather(nothing, &errand, direct, &shares, stand_in).await?;
 
         let awarded = self.award_offers(&mut merged, &published, &plan).await;
         if !awarded.is_empty() {
-            let nobody = Errand::first(self.id, Vec::new());
-            let readers = awarded.keys().map(|&node| Errand::direct(node, 1)).collect();
+            let nobody = SubQuery::initial(self.id, Vec::new());
+            let readers = awarded.keys().map(|&node| SubQuery::direct(node, 1)).collect();
             merged = gathering.gather(merged, &nobody, readers, &awarded, |_| Vec::new()).await?;
         }
 
@@ -69,16 +69,18 @@ impl Node {
             let report = at.ok().map(|at| &mut merged.nodes[at]);
             match report {
                 // Roots may have private names, so ordinary users learn nothing of them.
-                Some(report) if report.status == Status::Answered => {
-                    report.deferred.extend(sharing.deferred(member));
+                Some(report) if report.status == AnswerStatus::Answered => {
+                    report.deferred.extend(sharing.deferred_paths(member));
                     if plan.caller.is_some() {
                         report.deferred.clear();
                     }
                 }
-                Some(NodeReport { status: Status::Skipped, recency: Some(_), .. }) => {}
+                Some(NodeReport {
+                    status: AnswerStatus::Skipped, catalog_age: Some(_), ..
+                }) => {}
                 _ => {
                     let may_have = |(_, given): &(u32, &Vec<u8>)| {
-                        plan.caller.is_some() || member.touches(given)
+                        plan.caller.is_some() || member.has_root_overlapping(given)
                     };
                     merged
                         .paths_found
@@ -101,7 +103,7 @@ impl Node {
 /// The members as they are to a search of documents: with only the roots that have opted in.
 fn xml_readers(members: &[&Member], plan: &Plan) -> Result<Vec<Member>> {
     let narrow = |member: &&Member| {
-        let mut description = Description::clone(&member.description);
+        let mut description = NodeDescription::clone(&member.description);
         description.roots.retain(|root| root.reads_xml);
         Member { description: description.into(), ..Member::clone(member) }
     };
@@ -112,10 +114,10 @@ fn xml_readers(members: &[&Member], plan: &Plan) -> Result<Vec<Member>> {
     );
     for given in plan.paths.iter().filter(|_| plan.caller.is_none()) {
         ensure!(
-            readers.iter().any(|it| it.touches(given))
-                || !members.iter().any(|it| it.touches(given)),
+            readers.iter().any(|it| it.has_root_overlapping(given))
+                || !members.iter().any(|it| it.has_root_overlapping(given)),
             "no root at {:?} has its XML documents read; set xml = true for it, or use --local",
-            path::as_std(given)
+            path::as_std_path(given)
         );
     }
     Ok(readers)
@@ -134,7 +136,7 @@ fn select<'a>(roster: &'a Roster, globs: &[String]) -> Result<Vec<&'a Member>> {
                 !glob.contains(['*', '?', '[']),
                 "no node matches {glob:?}; `glance status` lists them"
             );
-            roster.named(glob).map_err(|reason| anyhow!(reason))?;
+            roster.member_named(glob).map_err(|reason| anyhow!(reason))?;
         }
         patterns.push(pattern);
     }

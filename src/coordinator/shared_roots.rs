@@ -9,13 +9,14 @@ use std::sync::Arc;
 
 use super::fingerprints::{Inquiry, Location};
 use crate::base::path;
-use crate::cluster::membership::{Change, Description, Member, NodeId, PublishedRoot};
+use crate::cluster::membership::{Member, MemberChange, NodeDescription, NodeId, PublishedRoot};
 use crate::daemon::config::RootConfig;
 use crate::daemon::{Node, Scope};
 use crate::engine::walk::{
-    self, Basis, Comparison, DoubtKind, Grouping, Provenance, Source, Subject, Volume,
+    self, AmbiguityKind, ComparedDir, FileSystemGroups, MountComparison, MountSource,
+    RootProvenance, Volume, VolumeNameBasis,
 };
-use crate::query::{NodeReport, Plan, Status};
+use crate::query::{AnswerStatus, NodeReport, Plan};
 
 /// What the comparison of the members' roots found.
 #[derive(Default)]
@@ -40,7 +41,7 @@ impl SharedRoots {
     /// Adds the warnings, except about nodes that the answer already names as missing.
     pub fn warn(&self, reports: &mut [NodeReport]) {
         let present =
-            reports.iter().enumerate().filter(|(_, report)| report.status <= Status::Skipped);
+            reports.iter().enumerate().filter(|(_, report)| report.status <= AnswerStatus::Skipped);
         let present: HashMap<NodeId, usize> =
             present.map(|(at, report)| (NodeId(report.key), at)).collect();
         for Warning { nodes, text } in &self.warnings {
@@ -57,7 +58,7 @@ struct Candidate<'a> {
     root: &'a PublishedRoot,
     /// The way down from the root to the exported part.
     relative: &'a [u8],
-    subject: Subject,
+    subject: ComparedDir,
 }
 
 impl Candidate<'_> {
@@ -67,7 +68,7 @@ impl Candidate<'_> {
 
     /// Whether the plan asks about any of it, going by the spelling of its paths.
     fn is_asked_about(&self, plan: &Plan) -> bool {
-        let spellings = [self.path(), path::join(&self.root.real, self.relative)];
+        let spellings = [self.path(), path::join(&self.root.canonical_path, self.relative)];
         let overlaps = |given: &Vec<u8>| {
             spellings.iter().any(|own| path::is_within(given, own) || path::is_within(own, given))
         };
@@ -77,12 +78,12 @@ impl Candidate<'_> {
 
 impl Node {
     /// The record to sign, if what this node last said about its roots is no longer true.
-    pub fn change_of_provenance(&self, scope: &Scope, me: &Member) -> Option<Change> {
+    pub fn change_of_provenance(&self, scope: &Scope, me: &Member) -> Option<MemberChange> {
         let declared = self.config.roots.iter().filter(|root| root.shared_as.is_some());
-        let declared: Vec<Vec<u8>> = declared.map(RootConfig::bytes).collect();
+        let declared: Vec<Vec<u8>> = declared.map(RootConfig::path_bytes).collect();
         let roots = scope.roots.as_deref().unwrap_or_default();
-        let provenance = walk::provenance(roots, &declared, &me.provenance);
-        (provenance != *me.provenance).then(|| Change::Provenance(provenance.into()))
+        let provenance = walk::describe_shared_roots(roots, &declared, &me.provenance);
+        (provenance != *me.provenance).then(|| MemberChange::Provenance(provenance.into()))
     }
 
     /// Under a time limit, this takes a quarter of it at most.
@@ -103,7 +104,7 @@ impl Node {
         };
         let subjects = candidates.iter().map(|candidate| candidate.subject.clone()).collect();
         let inquiry = Inquiry {
-            comparison: Comparison { subjects },
+            comparison: MountComparison { dirs: subjects },
             locations: candidates.iter().map(location).collect(),
         };
         let grouping = self.group(inquiry, plan.budget.timeout.map(|limit| limit / 4)).await;
@@ -125,24 +126,27 @@ fn candidates<'a>(members: &[&'a Member]) -> Vec<Candidate<'a>> {
     for (node, &member) in members.iter().enumerate() {
         for root in &member.description.roots {
             let Some(volume) = &root.volume else { continue };
-            let provenance = member.provenance_of(root);
+            let provenance = member.provenance_of_root(root);
             let source = match provenance {
-                Some(Provenance { source, .. }) => source.clone(),
-                None if volume.is_named_by_device() => Source::plain(Basis::Device),
-                None => Source::plain(Basis::Server),
+                Some(RootProvenance { source, .. }) => source.clone(),
+                None if volume.is_named_by_device() => {
+                    MountSource::from_basis(VolumeNameBasis::Device)
+                }
+                None => MountSource::from_basis(VolumeNameBasis::Server),
             };
             if !source.is_local_disk() || described.contains(volume.file_system.as_str()) {
-                let subject = Subject { node, volume: volume.clone(), source, is_export: false };
+                let subject =
+                    ComparedDir { node, volume: volume.clone(), source, is_export: false };
                 candidates.push(Candidate { member, root, relative: b"", subject });
             }
             for export in provenance.iter().flat_map(|provenance| &provenance.exports) {
-                let subject = Subject {
+                let subject = ComparedDir {
                     node,
                     volume: Volume {
                         file_system: String::new(),
-                        inner: export.client_path.clone(),
+                        inner_path: export.client_path.clone(),
                     },
-                    source: Source::plain(Basis::Device),
+                    source: MountSource::from_basis(VolumeNameBasis::Device),
                     is_export: true,
                 };
                 candidates.push(Candidate { member, root, relative: &export.relative, subject });
@@ -160,13 +164,17 @@ fn narrow<'a>(
     plan: &Plan,
 ) -> Vec<Candidate<'a>> {
     // A path that is spelt within no root may lead into any, through a symbolic link.
-    if plan.paths.iter().any(|given| !members.iter().any(|member| member.touches(given))) {
+    if plan
+        .paths
+        .iter()
+        .any(|given| !members.iter().any(|member| member.has_root_overlapping(given)))
+    {
         return candidates;
     }
     let mut names = HashSet::new();
     let mut cluster_families = HashSet::new();
     for candidate in candidates.iter().filter(|candidate| candidate.is_asked_about(plan)) {
-        let Subject { volume, source, .. } = &candidate.subject;
+        let ComparedDir { volume, source, .. } = &candidate.subject;
         names.insert(volume.file_system.clone());
         cluster_families.extend(source.is_clustered.then(|| source.family.clone()));
     }
@@ -178,15 +186,15 @@ fn narrow<'a>(
 }
 
 /// Names each volume after the leader of its group.
-fn rename(candidates: &[Candidate<'_>], grouping: &Grouping) -> HashMap<NodeId, Member> {
+fn rename(candidates: &[Candidate<'_>], grouping: &FileSystemGroups) -> HashMap<NodeId, Member> {
     let mut renamed: HashMap<NodeId, Member> = HashMap::new();
-    for (candidate, leader) in candidates.iter().zip(&grouping.leaders) {
+    for (candidate, leader) in candidates.iter().zip(&grouping.representatives) {
         if candidate.subject.is_export {
             continue;
         }
         let member = renamed.entry(candidate.member.id).or_insert_with(|| candidate.member.clone());
         let name = format!("group {leader}");
-        let description: &mut Description = Arc::make_mut(&mut member.description);
+        let description: &mut NodeDescription = Arc::make_mut(&mut member.description);
         let roots = description.roots.iter_mut().filter(|root| root.path == candidate.root.path);
         let provenance = Arc::make_mut(&mut member.provenance).iter_mut();
         let provenance = provenance.filter(|provenance| {
@@ -200,22 +208,26 @@ fn rename(candidates: &[Candidate<'_>], grouping: &Grouping) -> HashMap<NodeId, 
     renamed
 }
 
-fn warnings(candidates: &[Candidate<'_>], grouping: &Grouping, plan: &Plan) -> Vec<Warning> {
+fn warnings(
+    candidates: &[Candidate<'_>],
+    grouping: &FileSystemGroups,
+    plan: &Plan,
+) -> Vec<Warning> {
     // Roots may have private names, so ordinary users learn nothing of them.
     let show = |candidate: &Candidate| match plan.caller {
         Some(_) => format!("a root of {}", candidate.member.name),
-        None => format!("{:?} on {}", path::as_std(&candidate.path()), candidate.member.name),
+        None => format!("{:?} on {}", path::as_std_path(&candidate.path()), candidate.member.name),
     };
     let mut warnings = Vec::new();
     // One client is enough to name, of all that mount an export.
     let mut warned_of = HashSet::new();
-    for doubt in &grouping.doubts {
-        let subject = &candidates[doubt.subject];
-        let other = &candidates[doubt.other];
+    for doubt in &grouping.ambiguities {
+        let subject = &candidates[doubt.dir_index];
+        let other = &candidates[doubt.other_index];
         let is_own_affair =
-            subject.member.id == other.member.id && doubt.kind != DoubtKind::Exported;
+            subject.member.id == other.member.id && doubt.kind != AmbiguityKind::Exported;
         let is_asked_about = subject.is_asked_about(plan) && other.is_asked_about(plan);
-        if is_asked_about && !is_own_affair && warned_of.insert(doubt.subject) {
+        if is_asked_about && !is_own_affair && warned_of.insert(doubt.dir_index) {
             warnings.push(Warning {
                 nodes: [subject.member.id, other.member.id],
                 text: doubt.kind.warning(&show(subject), &show(other)),

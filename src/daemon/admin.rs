@@ -5,14 +5,14 @@ use std::time::{Duration, SystemTime};
 use anyhow::{Result, anyhow, ensure};
 
 use super::Node;
-use crate::cluster::hierarchy::Errand;
-use crate::cluster::membership::{Member, Roster, Token};
-use crate::rpc::{MemberStatus, Members, Presence};
+use crate::cluster::hierarchy::SubQuery;
+use crate::cluster::membership::{InviteToken, Member, Roster};
+use crate::rpc::{ClusterStatus, MemberStatus, NodeStatus};
 
 impl Node {
     /// One who is no operator gets no path, count, progress or similarity, which could tell of
     /// private directories.
-    pub(super) async fn status(&self, settle: bool, is_operator: bool) -> Result<Members> {
+    pub(super) async fn status(&self, settle: bool, is_operator: bool) -> Result<ClusterStatus> {
         if settle {
             self.spread().await;
         }
@@ -21,19 +21,20 @@ impl Node {
         let mut list = self.list(&roster, settle).await;
         // Changes travel one link further in each round, and a move unsettles those already called.
         for _ in 0..self.config.overlay.horizon.unwrap_or(1) {
-            if list.settled && list.members.len() > 1 {
+            if list.is_settled && list.members.len() > 1 {
                 let before = std::mem::replace(&mut list, self.list(&roster, settle).await);
-                let parent = |member: &MemberStatus| member.presence.parent.map(|(node, _)| node);
-                list.settled &=
+                let parent = |member: &MemberStatus| member.status.parent.map(|(node, _)| node);
+                list.is_settled &=
                     list.members.iter().map(parent).eq(before.members.iter().map(parent));
             }
         }
         self.check_standing()?;
-        for MemberStatus { roots, presence, .. } in list.members.iter_mut().filter(|_| !is_operator)
+        for MemberStatus { roots, status: presence, .. } in
+            list.members.iter_mut().filter(|_| !is_operator)
         {
             let parent = presence.parent.map(|(node, _)| (node, f32::NAN));
-            let bare = Presence::bare(presence.id, presence.trouble.take());
-            (*roots, *presence) = (Vec::new(), Presence { parent, ..bare });
+            let bare = NodeStatus::without_details(presence.id, presence.down_reason.take());
+            (*roots, *presence) = (Vec::new(), NodeStatus { parent, ..bare });
         }
         Ok(list)
     }
@@ -47,28 +48,34 @@ impl Node {
         })?;
         let cluster = self.membership.view().roster.cluster;
         let expires = now.checked_add(valid);
-        Ok(Token { cluster, issuer: self.id, addresses: self.addresses(), secret, expires }
-            .reveal())
+        Ok(InviteToken { cluster, issuer: self.id, addresses: self.addresses(), secret, expires }
+            .to_secret_string())
     }
 
     pub(super) async fn is_another_up(&self) -> bool {
         let list = self.list(&self.membership.view().roster, false).await;
-        list.members.iter().any(|it| it.presence.id != self.id && it.presence.trouble.is_none())
+        list.members.iter().any(|it| it.status.id != self.id && it.status.down_reason.is_none())
     }
 
-    async fn list(&self, roster: &Roster, settle: bool) -> Members {
-        let errand = Errand::first(self.id, roster.members().map(|member| member.id).collect());
+    async fn list(&self, roster: &Roster, settle: bool) -> ClusterStatus {
+        let errand = SubQuery::initial(self.id, roster.members().map(|member| member.id).collect());
         let roll = self.call_roll(errand, settle).await;
-        let mut up = roll.iter().filter(|presence| presence.trouble.is_none());
-        let settled = up.all(|it| it.health.is_settled && it.records == roster.digest);
-        let status = |presence: Presence| {
+        let mut up = roll.iter().filter(|presence| presence.down_reason.is_none());
+        let settled = up.all(|it| it.health.is_settled && it.member_log_digest == roster.digest);
+        let status = |presence: NodeStatus| {
             let Member { name, weight, description, .. } = roster.get(presence.id)?;
             let roots = description.roots.iter().map(|root| root.path.clone()).collect();
             let addresses = description.addresses.clone();
-            Some(MemberStatus { name: name.clone(), weight: *weight, addresses, roots, presence })
+            Some(MemberStatus {
+                name: name.clone(),
+                weight: *weight,
+                addresses,
+                roots,
+                status: presence,
+            })
         };
         let mut members: Vec<_> = roll.into_iter().filter_map(status).collect();
         members.sort_by(|a, b| a.name.cmp(&b.name));
-        Members { members, settled }
+        ClusterStatus { members, is_settled: settled }
     }
 }

@@ -11,10 +11,14 @@ use tokio::task::{JoinSet, block_in_place, spawn_blocking};
 use tokio::time::{sleep, sleep_until, timeout};
 
 use super::Node;
-use crate::cluster::hierarchy::{Action, Draft, Message, Overlay, Reach};
+use crate::cluster::hierarchy::{
+    Hierarchy, HierarchyAction, HierarchyMessage, PendingUpdate, SummaryScope,
+};
 use crate::cluster::membership::{NodeId, Roster};
 use crate::rpc::client::within;
-use crate::rpc::{Batch, Channel, Connection, NetError, Protocol, SILENCE};
+use crate::rpc::{
+    Connection, HierarchyBatch, RpcChannel, RpcError, SILENCE_TIMEOUT, StreamProtocol,
+};
 
 /// The most messages that wait for one peer. The overlay makes up for any that are lost.
 const QUEUE: usize = 256;
@@ -29,27 +33,31 @@ const RETELL_EVERY: Duration = Duration::from_secs(1);
 
 /// The overlay, for all threads.
 pub struct Shared {
-    overlay: Mutex<Overlay>,
+    overlay: Mutex<Hierarchy>,
     has_input: Notify,
     was_polled: Notify,
 }
 
 impl Shared {
-    pub fn new(overlay: Overlay) -> Self {
+    pub fn new(overlay: Hierarchy) -> Self {
         Self { overlay: overlay.into(), has_input: Notify::new(), was_polled: Notify::new() }
     }
 
-    pub fn read(&self) -> MutexGuard<'_, Overlay> {
+    pub fn read(&self) -> MutexGuard<'_, Hierarchy> {
         self.overlay.lock()
     }
 
-    pub fn change(&self, change: impl FnOnce(&mut Overlay, Instant)) {
+    pub fn change(&self, change: impl FnOnce(&mut Hierarchy, Instant)) {
         change(&mut self.overlay.lock(), Instant::now());
         self.has_input.notify_one();
     }
 
     /// Says whether the condition came to hold in time.
-    pub async fn wait_for(&self, patience: Duration, holds: impl Fn(&mut Overlay) -> bool) -> bool {
+    pub async fn wait_for(
+        &self,
+        patience: Duration,
+        holds: impl Fn(&mut Hierarchy) -> bool,
+    ) -> bool {
         let wait = async {
             let mut polled = self.was_polled.notified();
             self.has_input.notify_one();
@@ -66,12 +74,12 @@ impl Shared {
 }
 
 enum Post {
-    Message(Message),
-    Draft(Box<Draft>),
+    Message(HierarchyMessage),
+    Draft(Box<PendingUpdate>),
 }
 
 /// Each feed has a stream of its own, so that no beat waits behind a whole summary.
-type Lane = (NodeId, Option<Reach>);
+type Lane = (NodeId, Option<SummaryScope>);
 
 fn digest(roster: &Roster) -> u32 {
     u32::from_le_bytes(std::array::from_fn(|at| roster.digest[at]))
@@ -86,27 +94,27 @@ impl Node {
         loop {
             if retold.elapsed() >= RETELL_EVERY {
                 retold = Instant::now();
-                self.scribes.retell();
+                self.scribes.republish_trust();
                 lanes.retain(|_, lane| !lane.is_closed());
                 while tasks.try_join_next().is_some() {}
             }
             let (actions, next) = {
                 let mut overlay = self.overlay.read();
                 if !overlay.is_root() && std::mem::take(&mut has_announced) {
-                    self.network.leave_the_roots();
+                    self.network.stop_announcing_as_root();
                 }
                 overlay.poll(Instant::now())
             };
             self.overlay.was_polled.notify_waiters();
             for action in actions {
                 let (lane, mut post) = match action {
-                    Action::Send(to, message) => ((to, None), Post::Message(message)),
-                    Action::Publish(to, draft) => {
-                        ((to, Some(draft.reach())), Post::Draft(draft.into()))
+                    HierarchyAction::Send(to, message) => ((to, None), Post::Message(message)),
+                    HierarchyAction::Publish(to, draft) => {
+                        ((to, Some(draft.scope())), Post::Draft(draft.into()))
                     }
-                    Action::Announce => {
+                    HierarchyAction::AnnounceAsRoot => {
                         has_announced = true;
-                        self.network.announce(self.id, self.instance as u32);
+                        self.network.announce_as_root(self.id, self.instance as u32);
                         continue;
                     }
                 };
@@ -151,13 +159,16 @@ impl Node {
                 }
             }
             let (run, records) = (self.instance as u32, digest(&self.membership.view().roster));
-            let encode = move |messages| Batch { run, records, messages }.encode();
+            let encode = move |messages| {
+                HierarchyBatch { incarnation: run, member_log_digest_prefix: records, messages }
+                    .encode()
+            };
             let Some(draft) = draft else {
                 self.deliver(peer, &encode(messages), &mut stream).await;
                 continue;
             };
             let (base, began) = (draft.base(), Instant::now());
-            let Ok(bytes) = spawn_blocking(move || encode(vec![draft.finish()])).await else {
+            let Ok(bytes) = spawn_blocking(move || encode(vec![draft.into_message()])).await else {
                 return;
             };
             self.deliver(peer, &bytes, &mut stream).await;
@@ -178,20 +189,20 @@ impl Node {
         &self,
         peer: NodeId,
         bytes: &[u8],
-        stream: &mut Option<(Connection, Channel)>,
+        stream: &mut Option<(Connection, RpcChannel)>,
     ) {
         let link = self.links.to(peer);
         let (_held, patience) =
-            (link.hold(), SILENCE + Duration::from_secs_f64(bytes.len() as f64 / RATES.1));
+            (link.hold(), SILENCE_TIMEOUT + Duration::from_secs_f64(bytes.len() as f64 / RATES.1));
         for _ in 0..2 {
             let Ok(connection) = link.connection().await else { break };
             let open = stream.take().filter(|(old, _)| *old == connection);
             let send = async {
                 let mut channel = match open {
                     Some((_, channel)) => channel,
-                    None => connection.open(Protocol::Overlay).await?,
+                    None => connection.open(StreamProtocol::Hierarchy).await?,
                 };
-                channel.sender.batch(bytes).await.map(|()| channel)
+                channel.sender.send_hierarchy_batch(bytes).await.map(|()| channel)
             };
             if let Ok(channel) = within(patience, send).await {
                 return *stream = Some((connection, channel));
@@ -202,18 +213,22 @@ impl Node {
     pub(super) async fn take_batches(
         &self,
         from: NodeId,
-        mut channel: Channel,
-    ) -> Result<(), NetError> {
+        mut channel: RpcChannel,
+    ) -> Result<(), RpcError> {
         let link = self.links.to(from);
-        channel.receiver.patience = Some(IDLE + 4 * SILENCE);
+        channel.receiver.read_timeout = Some(IDLE + 4 * SILENCE_TIMEOUT);
         loop {
-            let bytes = match channel.receiver.batch(MAX_BATCH).await {
-                Err(NetError::Closed) => return Ok(()),
+            let bytes = match channel.receiver.receive_hierarchy_batch(MAX_BATCH).await {
+                Err(RpcError::Closed) => return Ok(()),
                 other => other?,
             };
             link.touch();
             let take = || {
-                let Batch { run, records, messages } = Batch::decode(&bytes)?;
+                let HierarchyBatch {
+                    incarnation: run,
+                    member_log_digest_prefix: records,
+                    messages,
+                } = HierarchyBatch::decode(&bytes)?;
                 if records != digest(&self.membership.view().roster) {
                     link.hurry.notify_one();
                 }
@@ -223,7 +238,7 @@ impl Node {
                         .into_iter()
                         .for_each(|message| overlay.receive(from, run, message, now));
                 });
-                Ok::<_, NetError>(())
+                Ok::<_, RpcError>(())
             };
             if bytes.len() > LONG { block_in_place(take) } else { take() }?;
         }

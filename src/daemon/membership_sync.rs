@@ -6,8 +6,8 @@ use std::time::Duration;
 use super::Node;
 use crate::cluster::membership::RecordId;
 use crate::rpc::{
-    Channel, Connection, Greeting, Hello, NetError, Protocol, Refusal, RefusalKind, SILENCE,
-    Welcome,
+    Connection, MembershipMessage, MembershipRefusal, RefusalKind, RpcChannel, RpcError,
+    SILENCE_TIMEOUT, StreamProtocol, SyncHello, SyncWelcome,
 };
 
 /// How long an earlier run of a peer has to show that it is still alive.
@@ -16,19 +16,19 @@ const CLONE_PROBE: Duration = Duration::from_secs(1);
 #[derive(Debug, thiserror::Error)]
 pub enum Trouble {
     #[error(transparent)]
-    Net(#[from] NetError),
+    Net(#[from] RpcError),
     #[error("it refuses this node: {0}")]
-    Refused(Refusal),
+    Refused(MembershipRefusal),
 }
 
-fn out_of_turn() -> NetError {
-    NetError::Malformed("a greeting out of turn".into())
+fn out_of_turn() -> RpcError {
+    RpcError::Malformed("a greeting out of turn".into())
 }
 
-async fn expect_welcome(channel: &mut Channel) -> Result<Welcome, Trouble> {
-    match channel.receiver.greeting().await? {
-        Greeting::Welcome(welcome) => Ok(welcome),
-        Greeting::Refusal(refusal) => Err(Trouble::Refused(refusal)),
+async fn expect_welcome(channel: &mut RpcChannel) -> Result<SyncWelcome, Trouble> {
+    match channel.receiver.receive_membership_message().await? {
+        MembershipMessage::Welcome(welcome) => Ok(welcome),
+        MembershipMessage::Refusal(refusal) => Err(Trouble::Refused(refusal)),
         _ => Err(out_of_turn().into()),
     }
 }
@@ -40,16 +40,17 @@ impl Node {
         &self,
         connection: &Connection,
         introduce: bool,
-    ) -> Result<Welcome, Trouble> {
+    ) -> Result<SyncWelcome, Trouble> {
         let view = self.membership.view();
-        let credentials = if introduce { view.log.credentials(self.id) } else { Vec::new() };
-        let hello = Hello { instance: self.instance, digest: view.roster.digest, credentials };
-        let opening = tokio::time::timeout(SILENCE, connection.open(Protocol::Members));
-        let mut channel = opening.await.map_err(|_| NetError::Silent(SILENCE))??;
-        channel.sender.greeting(Greeting::Hello(hello)).await?;
+        let credentials = if introduce { view.log.admission_chain(self.id) } else { Vec::new() };
+        let hello = SyncHello { instance: self.instance, digest: view.roster.digest, credentials };
+        let opening =
+            tokio::time::timeout(SILENCE_TIMEOUT, connection.open(StreamProtocol::Membership));
+        let mut channel = opening.await.map_err(|_| RpcError::Silent(SILENCE_TIMEOUT))??;
+        channel.sender.send_membership_message(MembershipMessage::Hello(hello)).await?;
         let mut welcome = expect_welcome(&mut channel).await?;
         if welcome.digest != view.roster.digest {
-            channel.sender.greeting(self.holdings()).await?;
+            channel.sender.send_membership_message(self.holdings()).await?;
             self.take_records(connection, &mut channel).await?;
             self.give_records(&mut channel).await?;
             welcome = expect_welcome(&mut channel).await?;
@@ -61,24 +62,25 @@ impl Node {
     pub async fn answer_hello(
         &self,
         connection: &Connection,
-        mut channel: Channel,
-    ) -> Result<(), NetError> {
-        let Greeting::Hello(hello) = channel.receiver.opening().await? else {
+        mut channel: RpcChannel,
+    ) -> Result<(), RpcError> {
+        let MembershipMessage::Hello(hello) = channel.receiver.receive_join_or_hello().await?
+        else {
             return Err(out_of_turn());
         };
         if let Some(refusal) = self.objection(connection, &hello).await {
-            channel.sender.greeting(Greeting::Refusal(refusal)).await?;
+            channel.sender.send_membership_message(MembershipMessage::Refusal(refusal)).await?;
         } else {
-            let welcome = || Welcome {
+            let welcome = || SyncWelcome {
                 instance: self.instance,
                 digest: self.membership.view().roster.digest,
-                redial: !connection.is_trusted,
+                must_redial: !connection.is_trusted,
             };
             let mut last = welcome();
             if last.digest != hello.digest {
-                channel.sender.greeting(Greeting::Welcome(last)).await?;
+                channel.sender.send_membership_message(MembershipMessage::Welcome(last)).await?;
                 self.give_records(&mut channel).await?;
-                channel.sender.greeting(self.holdings()).await?;
+                channel.sender.send_membership_message(self.holdings()).await?;
                 self.take_records(connection, &mut channel).await?;
                 last = welcome();
             }
@@ -86,24 +88,28 @@ impl Node {
             if connection.is_trusted {
                 self.links.to(connection.peer).offer(connection, hello.instance);
             }
-            channel.sender.greeting(Greeting::Welcome(last)).await?;
+            channel.sender.send_membership_message(MembershipMessage::Welcome(last)).await?;
         }
         channel.sender.finish().await;
         Ok(())
     }
 
-    async fn objection(&self, connection: &Connection, hello: &Hello) -> Option<Refusal> {
+    async fn objection(
+        &self,
+        connection: &Connection,
+        hello: &SyncHello,
+    ) -> Option<MembershipRefusal> {
         let roster = &self.membership.view().roster;
         let (kind, reason) = if roster.is_removed(connection.peer) {
             (RefusalKind::Removed, super::REMOVED)
-        } else if !roster.vouches_for(connection.peer, &hello.credentials) {
+        } else if !roster.is_member_or_admitted(connection.peer, &hello.credentials) {
             (RefusalKind::Other, "it is not known as a member")
         } else if connection.peer == self.id || self.has_twin(connection, hello.instance).await {
             (RefusalKind::Cloned, super::CLONED)
         } else {
             return None;
         };
-        Some(Refusal { kind, reason: reason.into() })
+        Some(MembershipRefusal { kind, reason: reason.into() })
     }
 
     /// Whether another run of this peer still answers. If not, it has merely restarted.
@@ -112,21 +118,29 @@ impl Node {
         matches!(tokio::time::timeout(CLONE_PROBE, self.compare(&other, false)).await, Ok(Ok(_)))
     }
 
-    fn holdings(&self) -> Greeting {
-        Greeting::Holdings(self.membership.view().log.ids().collect())
+    fn holdings(&self) -> MembershipMessage {
+        MembershipMessage::RecordIds(self.membership.view().log.record_ids().collect())
     }
 
-    async fn give_records(&self, channel: &mut Channel) -> Result<(), NetError> {
-        let Greeting::Holdings(held) = channel.receiver.greeting().await? else {
+    async fn give_records(&self, channel: &mut RpcChannel) -> Result<(), RpcError> {
+        let MembershipMessage::RecordIds(held) =
+            channel.receiver.receive_membership_message().await?
+        else {
             return Err(out_of_turn());
         };
         let held: HashSet<RecordId> = held.into_iter().collect();
-        let lacking = self.membership.view().log.records_but(|id| held.contains(id)).collect();
-        channel.sender.greeting(Greeting::Records(lacking)).await
+        let lacking = self.membership.view().log.records_except(|id| held.contains(id)).collect();
+        channel.sender.send_membership_message(MembershipMessage::Records(lacking)).await
     }
 
-    async fn take_records(&self, from: &Connection, channel: &mut Channel) -> Result<(), NetError> {
-        let Greeting::Records(records) = channel.receiver.greeting().await? else {
+    async fn take_records(
+        &self,
+        from: &Connection,
+        channel: &mut RpcChannel,
+    ) -> Result<(), RpcError> {
+        let MembershipMessage::Records(records) =
+            channel.receiver.receive_membership_message().await?
+        else {
             return Err(out_of_turn());
         };
         self.membership.learn(from.peer, records);

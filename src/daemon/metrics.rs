@@ -8,11 +8,11 @@ use prometheus::{GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts, Regist
 use tokio::sync::{Semaphore, mpsc};
 
 use super::Node;
-use crate::cluster::hierarchy::{Part, Share};
-use crate::coordinator::reply_sink::Outlet;
-use crate::engine::summary::Sieve;
-use crate::query::shorthand::{self, Measure, UsageBy};
-use crate::query::{Answer, Column, Partial, Plan, Status};
+use crate::cluster::hierarchy::{Share, SharePart};
+use crate::coordinator::reply_sink::ReplySink;
+use crate::engine::summary::PlanFilter;
+use crate::query::shorthand::{self, SizeMeasure, UsageBy};
+use crate::query::{Answer, AnswerStatus, Column, Partial, Plan};
 
 /// Of each root. The smaller are added up.
 const MOST_OWNERS: usize = 100;
@@ -48,13 +48,13 @@ impl Meters {
 
     pub fn note(&self, plan: &Plan, partial: &Partial, took: Duration) {
         self.latency.observe(took.as_secs_f64());
-        let is_sifted = Sieve::of(plan).is_some();
+        let is_sifted = PlanFilter::for_plan(plan).is_some();
         for report in partial.nodes.iter().filter(|_| is_sifted) {
             match report.status {
-                Status::Skipped if report.recency.is_some() => {
+                AnswerStatus::Skipped if report.catalog_age.is_some() => {
                     self.checks.with_label_values(&["ruled_out"]).inc()
                 }
-                Status::Answered => self.checks.with_label_values(&["asked"]).inc(),
+                AnswerStatus::Answered => self.checks.with_label_values(&["asked"]).inc(),
                 _ => {}
             }
         }
@@ -97,15 +97,15 @@ impl Node {
             "Whether a disk for objects has no trouble",
             &["disk"],
         )?;
-        for presence in members.members.iter().map(|member| &member.presence) {
+        for presence in members.members.iter().map(|member| &member.status) {
             if presence.id != self.id {
-                if presence.trouble.is_none() { &up } else { &down }.inc();
+                if presence.down_reason.is_none() { &up } else { &down }.inc();
                 continue;
             }
             gauges.one(
                 "warnings",
                 "The troubles that `glance status` shows for this node",
-                presence.health.troubles.len() as f64,
+                presence.health.warnings.len() as f64,
             )?;
             gauges.one(
                 "store_bytes",
@@ -120,11 +120,11 @@ impl Node {
             )?;
             for disk in &presence.disks {
                 let name = label(disk.path.as_os_str().as_encoded_bytes());
-                disks.with_label_values(&[name]).set(disk.trouble.is_none().into());
+                disks.with_label_values(&[name]).set(disk.warning.is_none().into());
             }
         }
         let help = "Copies, of what this node holds or wrote, that it knows other nodes to lack";
-        gauges.one("store_copies_missing", help, self.store.copies_missing() as f64)?;
+        gauges.one("store_copies_missing", help, self.store.missing_copy_count() as f64)?;
         gauges.one(
             "store_move_pending_bytes",
             "An estimate of what this node has yet to hand over",
@@ -148,22 +148,26 @@ impl Node {
             &["root"],
         )?;
         let by = UsageBy::Column(Column::Owner);
-        let mut plan = shorthand::usage(by, Measure::Allocated, &jiff::ZonedDateTime::now());
+        let mut plan = shorthand::usage(by, SizeMeasure::Allocated, &jiff::ZonedDateTime::now());
         plan.budget.timeout = Some(USAGE_TIME);
         let (plan, scope) = (Arc::new(plan), self.scope.lock().clone());
         let survey = |root: &Vec<u8>| {
-            let share = Share::Only(vec![Part { root: root.clone(), position: None }]);
+            let share = Share::Only(vec![SharePart { root: root.clone(), position: None }]);
             let ((news, mut estimates), proceed) =
                 (mpsc::channel(1), Arc::new(Semaphore::new(1 << 20)));
             tokio::spawn(async move { while estimates.recv().await.is_some() {} });
-            self.survey(plan.clone(), share, Outlet { news, proceed, stop: Default::default() })
+            self.survey(
+                plan.clone(),
+                share,
+                ReplySink { updates: news, proceed, stop: Default::default() },
+            )
         };
         let roots = Vec::from_iter(scope.roots.iter().flatten().map(|root| root.path.clone()));
         let partials = futures::future::join_all(Vec::from_iter(roots.iter().map(survey))).await;
         for (root, partial) in roots.iter().map(|root| label(root)).zip(partials) {
             let answer = Answer::new(partial?, &plan)?;
             exact.with_label_values(&[&root]).set((answer.exact && answer.is_complete()).into());
-            for recency in answer.nodes.iter().filter_map(|report| report.recency) {
+            for recency in answer.nodes.iter().filter_map(|report| report.catalog_age) {
                 age.with_label_values(&[&root]).set(recency.age.as_secs_f64());
             }
             for (rank, row) in answer.rows.iter().enumerate() {

@@ -28,14 +28,14 @@ use parking_lot::Mutex;
 
 pub use crate::engine::executor::Scope;
 #[cfg(any(test, feature = "lab"))]
-pub use auth_tokens::Secrets;
-pub use callers::User;
-pub use config::Config;
-pub use node_handle::Door;
-pub use start::{Running, start};
+pub use auth_tokens::TokenSecrets;
+pub use callers::LocalUser;
+pub use config::NodeConfig;
+pub use node_handle::NodeHandle;
+pub use start::{RunningNode, start};
 
-use crate::cluster::membership::{Invites, NodeId};
-use crate::engine::summary::builder::Scribes;
+use crate::cluster::membership::{IssuedInvites, NodeId};
+use crate::engine::summary::builder::SummaryBuilders;
 use crate::rpc::{Network, RefusalKind};
 
 pub const REMOVED: &str = "this node has been removed from the cluster; to join again, empty its state \
@@ -48,16 +48,16 @@ pub struct Node {
     pub id: NodeId,
     /// Tells this run from any other with the same identity.
     pub instance: u64,
-    pub config: Config,
+    pub config: NodeConfig,
     pub network: Network,
     pub membership: Arc<membership::Membership>,
     pub store: Arc<crate::store::Store>,
-    pub invites: Mutex<Invites>,
-    pub passes: Mutex<Option<auth_tokens::Secrets>>,
+    pub invites: Mutex<IssuedInvites>,
+    pub passes: Mutex<Option<auth_tokens::TokenSecrets>>,
     pub meters: metrics::Meters,
     pub links: crate::rpc::connections::Links,
     pub overlay: Arc<hierarchy_driver::Shared>,
-    pub scribes: Arc<Scribes>,
+    pub scribes: Arc<SummaryBuilders>,
     pub scope: Mutex<Arc<Scope>>,
     /// Whoever changes the roots holds this lock, and may block while doing so.
     pub root_indexes: Mutex<root_indexes::RootIndexes>,
@@ -67,8 +67,8 @@ pub struct Node {
     pub comparisons: crate::coordinator::fingerprints::Comparisons,
     pub turns: crate::coordinator::local_query::Turns,
     /// For each user who is not an operator: their calls on the socket, and the queries among those.
-    pub calls: callers::Quotas<u32>,
-    pub queries: callers::Quotas<u32>,
+    pub calls: callers::PerUserLimit<u32>,
+    pub queries: callers::PerUserLimit<u32>,
 }
 
 impl Node {

@@ -7,7 +7,7 @@ use anyhow::Result;
 use tracing::warn;
 
 use super::Node;
-use crate::cluster::membership::{Change, Description, PublishedRoot, Weight};
+use crate::cluster::membership::{MemberChange, NodeDescription, PublishedRoot, Weight};
 use crate::rpc::Address;
 
 /// How often to look whether the description is still true.
@@ -19,7 +19,7 @@ impl Node {
     pub(super) fn addresses(&self) -> Vec<String> {
         let mut addresses = match &self.config.advertise {
             Some(address) => vec![address.clone()],
-            None => self.network.listening.borrow().clone(),
+            None => self.network.listen_addresses.borrow().clone(),
         };
         // A peer on another machine that dialled our loopback address would reach itself.
         if !addresses.iter().all(Address::is_loopback) {
@@ -37,14 +37,15 @@ impl Node {
             let Some(me) = roster.get(self.id) else { return Ok(Vec::new()) };
             let roots = scope.roots.iter().flatten();
             let old = me.description.configured_weight;
-            let by_capacity = self.store.disks.given_capacity().map(Weight::of_capacity);
-            let description = Description {
+            let by_capacity =
+                self.store.disks.configured_capacity().map(Weight::from_capacity_bytes);
+            let description = NodeDescription {
                 name: scope.node.clone(),
                 addresses: self.addresses(),
                 roots: roots
                     .map(|root| PublishedRoot {
                         path: root.path.clone(),
-                        real: root.real.clone(),
+                        canonical_path: root.real_path.clone(),
                         volume: root.volume.clone(),
                         reads_xml: scope.xml_roots.contains(&root.path),
                     })
@@ -56,12 +57,12 @@ impl Node {
             // A change of disks does not undo `node weight`, though a new --weight does.
             let is_ours = self.config.weight.is_some() || me.weight == old.unwrap_or_default();
             if description.configured_weight != old && is_ours && !me.is_leaving {
-                let weigh = |weight| Change::Weigh { node: self.id, weight };
+                let weigh = |weight| MemberChange::SetWeight { node: self.id, weight };
                 changes.extend(description.configured_weight.map(weigh));
             }
             changes.extend(self.change_of_provenance(&scope, me));
             if description != *me.description {
-                changes.push(Change::Describe(Arc::new(description)));
+                changes.push(MemberChange::Describe(Arc::new(description)));
             }
             Ok(changes)
         })
@@ -70,7 +71,7 @@ impl Node {
     /// Follows changes of address. It does not react to records, so that a copy of
     /// this node cannot draw it into a rapid exchange of them.
     pub(super) async fn keep_described(self: Arc<Self>) {
-        let mut listening = self.network.listening.clone();
+        let mut listening = self.network.listen_addresses.clone();
         let (mut known, mut pause) = (listening.borrow().clone(), LOOK_EVERY);
         loop {
             let changed = tokio::time::timeout(pause, listening.changed()).await;

@@ -5,51 +5,51 @@ use std::time::{Duration, SystemTime};
 
 use anyhow::Result;
 
-use super::{Node, User, config};
-use crate::rpc::{Address, Channel, Request};
+use super::{LocalUser, Node, config};
+use crate::rpc::{Address, RpcChannel, RpcRequest};
 use crate::store::Store;
 
 #[derive(Clone)]
-pub struct Door(pub(super) Arc<Node>);
+pub struct NodeHandle(pub(super) Arc<Node>);
 
 /// Where a server that listens there can be reached.
-pub fn url(address: &Address) -> String {
+pub fn server_url(address: &Address) -> String {
     match address.is_unspecified() {
-        true => format!("http://{}:{}", config::host_name(), address.port),
+        true => format!("http://{}:{}", config::default_node_name(), address.port),
         false => format!("http://{address}"),
     }
 }
 
-impl Door {
+impl NodeHandle {
     /// The same call as on the socket, with the same rights and limits.
-    pub async fn call(&self, user: User, request: Request) -> Result<Channel> {
+    pub async fn send_request(&self, user: LocalUser, request: RpcRequest) -> Result<RpcChannel> {
         let (ours, theirs) = tokio::io::duplex(64 << 10);
-        tokio::spawn(self.0.clone().answer_user(Channel::new(theirs), user));
-        let mut channel = Channel::new(ours);
-        channel.receiver.patience = None;
-        channel.sender.request(request).await?;
+        tokio::spawn(self.0.clone().answer_user(RpcChannel::new(theirs), user));
+        let mut channel = RpcChannel::new(ours);
+        channel.receiver.read_timeout = None;
+        channel.sender.send_request(request).await?;
         Ok(channel)
     }
 
     /// For the user that the node runs as.
-    pub fn own_link(&self) -> Result<String> {
-        let user = User { uid: rustix::process::geteuid().as_raw(), groups: Vec::new() };
+    pub fn web_link_for_daemon_user(&self) -> Result<String> {
+        let user = LocalUser { uid: rustix::process::geteuid().as_raw(), groups: Vec::new() };
         self.0.pass(user, Some(Duration::from_secs(86_400)), false)
     }
 
-    pub fn bearer(&self, token: &str) -> Option<User> {
-        self.0.passes.lock().as_ref()?.bearer(token, SystemTime::now())
+    pub fn authenticate_token(&self, token: &str) -> Option<LocalUser> {
+        self.0.passes.lock().as_ref()?.verify_web_token(token, SystemTime::now())
     }
 
-    pub fn opens_metrics(&self, token: &str) -> bool {
-        self.0.passes.lock().is_some_and(|secrets| secrets.opens_metrics(token))
+    pub fn is_metrics_token(&self, token: &str) -> bool {
+        self.0.passes.lock().is_some_and(|secrets| secrets.is_metrics_token(token))
     }
 
-    pub async fn metrics(&self) -> Result<String> {
+    pub async fn render_metrics(&self) -> Result<String> {
         self.0.metrics().await
     }
 
-    pub fn check_standing(&self) -> Result<()> {
+    pub fn ensure_not_removed(&self) -> Result<()> {
         self.0.check_standing()
     }
 

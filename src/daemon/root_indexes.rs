@@ -5,17 +5,17 @@ use std::sync::Arc;
 use anyhow::{Context, Result};
 use tokio::sync::Notify;
 
-use super::config::Config;
+use super::config::NodeConfig;
 use super::roots::NodeRoot;
-use crate::engine::catalog::{self, Catalogs};
-use crate::engine::similarity::indexer::Shards;
-use crate::engine::summary::builder::Scribes;
+use crate::engine::catalog::{self, CatalogSet};
+use crate::engine::similarity::indexer::SimilarityIndexers;
+use crate::engine::summary::builder::SummaryBuilders;
 
 pub struct RootIndexes {
-    catalogs: Arc<Catalogs>,
-    pub shards: Arc<Shards>,
-    scribes: Arc<Scribes>,
-    catalog_settings: Arc<catalog::Settings>,
+    catalogs: Arc<CatalogSet>,
+    pub shards: Arc<SimilarityIndexers>,
+    scribes: Arc<SummaryBuilders>,
+    catalog_settings: Arc<catalog::CatalogSettings>,
     /// The roots that are being indexed.
     pub running: Vec<NodeRoot>,
 }
@@ -23,17 +23,17 @@ pub struct RootIndexes {
 impl RootIndexes {
     /// `root_moved` is notified when a catalog finds that its root leads elsewhere.
     pub fn new(
-        config: &Config,
-        catalogs: Arc<Catalogs>,
-        scribes: Arc<Scribes>,
+        config: &NodeConfig,
+        catalogs: Arc<CatalogSet>,
+        scribes: Arc<SummaryBuilders>,
         root_moved: Arc<Notify>,
     ) -> Result<Self> {
-        let catalog_settings = Arc::new(catalog::Settings {
+        let catalog_settings = Arc::new(catalog::CatalogSettings {
             dir: config.state_dir.join("catalog"),
-            own_dir: config.state_dir.canonicalize()?.into_os_string().into_encoded_bytes(),
+            state_dir: config.state_dir.canonicalize()?.into_os_string().into_encoded_bytes(),
             excludes: config.excludes.clone(),
-            watching: config.watching,
-            rescan: config.rescan,
+            watch_mode: config.watching,
+            rescan_interval: config.rescan,
             on_root_moved: Box::new(move || root_moved.notify_one()),
         });
         let shards = Arc::default();
@@ -41,7 +41,7 @@ impl RootIndexes {
     }
 
     /// Stops indexing the roots that have gone or changed, and starts on the new ones. It blocks.
-    pub fn update(&mut self, mut roots: Vec<NodeRoot>, config: &Config) -> Result<()> {
+    pub fn update(&mut self, mut roots: Vec<NodeRoot>, config: &NodeConfig) -> Result<()> {
         let is_gone = |old: &mut NodeRoot| !roots.iter().any(|new| new.is_same_tree(old));
         let gone: Vec<NodeRoot> = self.running.extract_if(.., is_gone).collect();
         // While a root is replaced it has no summary, and the node must not be ruled out for that.
@@ -64,7 +64,7 @@ impl RootIndexes {
         Ok(())
     }
 
-    fn start(&self, new: &NodeRoot, config: &Config) -> Result<()> {
+    fn start(&self, new: &NodeRoot, config: &NodeConfig) -> Result<()> {
         let NodeRoot { root, has_catalog, reads_xml, .. } = new;
         let mut catalog = Ok(());
         if *has_catalog {

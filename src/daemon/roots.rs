@@ -8,11 +8,11 @@ use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tracing::{info, warn};
 
-use super::config::{Config, RootConfig};
+use super::config::{NodeConfig, RootConfig};
 use super::{Node, Scope};
 use crate::base::path;
-use crate::engine::walk::{self, DiskRows, Lookup, MountWatch, Mounts, Root};
-use crate::query::Kind;
+use crate::engine::walk::{self, DiskRowMode, MountTable, MountTableWatcher, Root, RootLookup};
+use crate::query::EntryKind;
 
 /// How often the roots are looked up again if nothing has said that they changed.
 const LOOK_EVERY: Duration = Duration::from_secs(60);
@@ -36,9 +36,13 @@ pub struct NodeRoot {
 }
 
 impl NodeRoot {
-    fn new(Lookup { root, kind }: Lookup, config: &RootConfig, mounts: &Mounts) -> Self {
+    fn new(
+        RootLookup { root, kind }: RootLookup,
+        config: &RootConfig,
+        mounts: &MountTable,
+    ) -> Self {
         Self {
-            mount_stamp: mounts.stamp_of(&root.path),
+            mount_stamp: mounts.hash_of_mounts_under(&root.path),
             root,
             has_catalog: config.no_catalog != Some(true),
             reads_xml: config.xml == Some(true),
@@ -54,7 +58,7 @@ impl NodeRoot {
     /// Whether the catalog, summary and similarity index of `other` can go on serving this.
     pub fn is_same_tree(&self, other: &Self) -> bool {
         self.root.path == other.root.path
-            && self.root.real == other.root.real
+            && self.root.real_path == other.root.real_path
             && self.root.disk == other.root.disk
             && self.has_catalog == other.has_catalog
     }
@@ -68,9 +72,9 @@ pub struct Rounds {
 }
 
 /// Looks up the configured roots, and finds the disks below those that take them in. It blocks.
-pub fn look_up(config: &Config, known: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
+pub fn look_up(config: &NodeConfig, known: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
     let known_at = |path: &[u8]| known.iter().find(|known| known.root.path == path);
-    let mounts = match Mounts::read() {
+    let mounts = match MountTable::read() {
         Err(error) if config.has_all_local_disks => {
             return Err(error).context("cannot list the local disks; give each with --root");
         }
@@ -78,17 +82,17 @@ pub fn look_up(config: &Config, known: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
     };
     // A mount that is known is not touched again, so that it can be unmounted at any time.
     let unchanged = |given: &RootConfig| {
-        let known = known_at(&given.bytes()).filter(|known| known.failure.is_none())?;
-        let stamp = mounts.stamp_of(&known.root.path)?;
+        let known = known_at(&given.path_bytes()).filter(|known| known.failure.is_none())?;
+        let stamp = mounts.hash_of_mounts_under(&known.root.path)?;
         (known.mount_stamp == Some(stamp)).then(|| known.with_settings(given))
     };
     // A root that cannot be reached keeps its last real path, and so its catalog.
     let as_last_seen = |given: &RootConfig| {
-        let path = given.bytes();
-        known_at(&path).map_or_else(|| Root::at(&path), |known| known.root.clone())
+        let path = given.path_bytes();
+        known_at(&path).map_or_else(|| Root::unresolved(&path), |known| known.root.clone())
     };
     let changed = config.roots.iter().filter(|given| unchanged(given).is_none());
-    let mut lookups = walk::identify(changed.map(as_last_seen).collect())?.into_iter();
+    let mut lookups = walk::look_up_roots(changed.map(as_last_seen).collect())?.into_iter();
     let mut roots = Vec::new();
     for given in &config.roots {
         let looked_up = || {
@@ -107,8 +111,9 @@ pub fn look_up(config: &Config, known: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
             continue;
         }
         // A single file can be bind-mounted from a disk too.
-        let is_a_tree = |lookup: &Lookup| !matches!(lookup.kind, Ok(kind) if kind != Kind::Dir);
-        let lookup = walk::identify(vec![disk])?.into_iter().find(is_a_tree);
+        let is_a_tree =
+            |lookup: &RootLookup| !matches!(lookup.kind, Ok(kind) if kind != EntryKind::Dir);
+        let lookup = walk::look_up_roots(vec![disk])?.into_iter().find(is_a_tree);
         roots.extend(lookup.map(|lookup| NodeRoot::new(lookup, given, &mounts)));
     }
     Ok(roots)
@@ -116,25 +121,25 @@ pub fn look_up(config: &Config, known: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
 
 /// The disks that are to be roots, each with the settings of the deepest root above it.
 fn disks_below<'a>(
-    config: &'a Config,
+    config: &'a NodeConfig,
     configured: &[NodeRoot],
-    mounts: &Mounts,
+    mounts: &MountTable,
 ) -> Vec<(Root, &'a RootConfig)> {
     let mut takers = Vec::new();
     for (NodeRoot { root, .. }, given) in configured.iter().zip(&config.roots) {
         if given.cross_mounts == Some(true) {
-            takers.push((root, given, DiskRows::WithinTheRoot));
+            takers.push((root, given, DiskRowMode::WithinTheRoot));
         } else if config.has_all_local_disks {
-            takers.push((root, given, DiskRows::Separate));
+            takers.push((root, given, DiskRowMode::Separate));
         }
     }
-    takers.sort_by_key(|(root, ..)| std::cmp::Reverse(root.real.len()));
+    takers.sort_by_key(|(root, ..)| std::cmp::Reverse(root.real_path.len()));
     let mut taken: foldhash::HashSet<Vec<u8>> =
-        configured.iter().map(|known| known.root.real.clone()).collect();
+        configured.iter().map(|known| known.root.real_path.clone()).collect();
     let mut disks = Vec::new();
     for (root, given, rows) in takers {
         for disk in root.disks_below(mounts, &config.excludes, rows) {
-            if disks.len() < MAX_DISKS && taken.insert(disk.real.clone()) {
+            if disks.len() < MAX_DISKS && taken.insert(disk.real_path.clone()) {
                 disks.push((disk, given));
             }
         }
@@ -178,7 +183,7 @@ impl Node {
         tokio::time::timeout(timeout, has_ended).await.is_ok()
     }
 
-    pub async fn follow_roots(self: Arc<Self>, mounts: Option<MountWatch>) {
+    pub async fn follow_roots(self: Arc<Self>, mounts: Option<MountTableWatcher>) {
         // SAFETY: a `MountWatch` owns its descriptor, and never closes or replaces it.
         let register =
             |watch| unsafe { AsyncFd::register_with_interest(watch, Interest::PRIORITY) }.ok();
@@ -202,7 +207,7 @@ impl Node {
 }
 
 /// Never returns if the mount table cannot be watched.
-async fn next_change(mounts: Option<&AsyncFd<MountWatch>>) {
+async fn next_change(mounts: Option<&AsyncFd<MountTableWatcher>>) {
     if let Some(mounts) = mounts
         && let Ok(mut readiness) = mounts.ready(Interest::PRIORITY).await
     {
@@ -213,18 +218,18 @@ async fn next_change(mounts: Option<&AsyncFd<MountWatch>>) {
 
 fn log_changes(old: &[NodeRoot], new: &[NodeRoot]) {
     for NodeRoot { root, .. } in new {
-        let shown = path::as_std(&root.path);
+        let shown = path::as_std_path(&root.path);
         match old.iter().find(|old| old.root.path == root.path) {
             None => info!("the disk that was mounted at {shown:?} is now a root"),
-            Some(old) if old.root.real != root.real => {
-                info!("the root {shown:?} now leads to {:?}", path::as_std(&root.real));
+            Some(old) if old.root.real_path != root.real_path => {
+                info!("the root {shown:?} now leads to {:?}", path::as_std_path(&root.real_path));
             }
             Some(_) => {}
         }
     }
     for NodeRoot { root, .. } in old {
         if new.iter().all(|new| new.root.path != root.path) {
-            info!("{:?} was unmounted, and is no longer a root", path::as_std(&root.path));
+            info!("{:?} was unmounted, and is no longer a root", path::as_std_path(&root.path));
         }
     }
 }

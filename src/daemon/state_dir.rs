@@ -10,32 +10,32 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, bail};
 
 use crate::base::envelope::Stored;
-use crate::cluster::membership::Identity;
+use crate::cluster::membership::NodeIdentity;
 
-pub const SYSTEM_DIR: &str = "/var/lib/glance";
-const SOCKET: &str = "glanced.sock";
+pub const SYSTEM_STATE_DIR: &str = "/var/lib/glance";
+const SOCKET_FILE_NAME: &str = "glanced.sock";
 
-pub fn user_dir() -> Option<PathBuf> {
+pub fn user_state_dir() -> Option<PathBuf> {
     let given = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from);
     let base = given.filter(|dir| dir.is_absolute());
     Some(base.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("glance"))
 }
 
 /// Whether a node has been set up in `dir`, or may have been, for all that this user can see.
-pub fn is_set_up(dir: &Path) -> bool {
-    dir.is_dir() && dir.join(Identity::FILE).try_exists().unwrap_or(true)
+pub fn is_initialized(dir: &Path) -> bool {
+    dir.is_dir() && dir.join(NodeIdentity::FILE).try_exists().unwrap_or(true)
 }
 
-pub fn connect(dir: &Path) -> io::Result<UnixStream> {
-    at_socket(dir, |path| UnixStream::connect(path))
+pub fn connect_to_socket(dir: &Path) -> io::Result<UnixStream> {
+    with_socket_path(dir, |path| UnixStream::connect(path))
 }
 
 /// A socket's path may have only about a hundred bytes, so a longer one goes through `/proc`.
-fn at_socket<T>(dir: &Path, action: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
-    match action(&dir.join(SOCKET)) {
+fn with_socket_path<T>(dir: &Path, action: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
+    match action(&dir.join(SOCKET_FILE_NAME)) {
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
             let opened = File::open(dir)?;
-            action(Path::new(&format!("/proc/self/fd/{}/{SOCKET}", opened.as_raw_fd())))
+            action(Path::new(&format!("/proc/self/fd/{}/{SOCKET_FILE_NAME}", opened.as_raw_fd())))
         }
         other => other,
     }
@@ -72,12 +72,12 @@ impl StateDir {
         }
     }
 
-    pub fn listen(&self) -> Result<tokio::net::UnixListener> {
-        let socket = self.path.join(SOCKET);
+    pub fn bind_socket(&self) -> Result<tokio::net::UnixListener> {
+        let socket = self.path.join(SOCKET_FILE_NAME);
         let bind = || {
             // We hold the lock, so a socket that is here was left by a node that was killed.
             let _ = std::fs::remove_file(&socket);
-            let listener = at_socket(&self.path, |path| UnixListener::bind(path))?;
+            let listener = with_socket_path(&self.path, |path| UnixListener::bind(path))?;
             std::fs::set_permissions(&socket, Permissions::from_mode(0o666))?;
             // Any user may get to the socket. The files beside it are closed one by one.
             let mode = std::fs::metadata(&self.path)?.permissions().mode();
@@ -91,6 +91,6 @@ impl StateDir {
 
 impl Drop for StateDir {
     fn drop(&mut self) {
-        let _ = std::fs::remove_file(self.path.join(SOCKET));
+        let _ = std::fs::remove_file(self.path.join(SOCKET_FILE_NAME));
     }
 }

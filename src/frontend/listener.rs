@@ -22,13 +22,13 @@ use tracing::{info, warn};
 use crate::rpc::Address;
 
 /// On each port. The rest wait in the kernel's queue.
-const CONNECTIONS: usize = 1024;
+const MAX_CONNECTIONS: usize = 1024;
 /// For a request's line and headers together.
-const HEAD_BYTES: usize = 64 << 10;
+const MAX_HEADER_BYTES: usize = 64 << 10;
 /// For all of a request's head, and for each next part of its body.
-pub const PATIENCE: Duration = Duration::from_secs(20);
+pub const READ_TIMEOUT: Duration = Duration::from_secs(20);
 /// For a client that reads nothing.
-const WRITE_PATIENCE: Duration = Duration::from_secs(60);
+const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Leaves the port that it got in `address`.
 pub async fn bind(address: Option<&mut Address>, flag: &str) -> Result<Option<TcpListener>> {
@@ -51,8 +51,10 @@ where
     B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
 {
     let (room, mut connections, mut http) =
-        (Arc::new(Semaphore::new(CONNECTIONS)), JoinSet::new(), http1::Builder::new());
-    http.timer(TokioTimer::new()).header_read_timeout(PATIENCE).max_header_size(HEAD_BYTES);
+        (Arc::new(Semaphore::new(MAX_CONNECTIONS)), JoinSet::new(), http1::Builder::new());
+    http.timer(TokioTimer::new())
+        .header_read_timeout(READ_TIMEOUT)
+        .max_header_size(MAX_HEADER_BYTES);
     while let Ok(place) = room.clone().acquire_owned().await {
         let Ok((stream, _)) = listener
             .accept()
@@ -64,7 +66,7 @@ where
         };
         let _closed_already_if_failed = (
             stream.set_nodelay(true),
-            rustix::net::sockopt::set_tcp_user_timeout(&stream, WRITE_PATIENCE.as_millis() as u32),
+            rustix::net::sockopt::set_tcp_user_timeout(&stream, WRITE_TIMEOUT.as_millis() as u32),
         );
         let service = service.clone();
         let service = service_fn(move |request| respond(service.clone(), request));

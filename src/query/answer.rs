@@ -3,13 +3,14 @@
 
 use std::collections::BTreeSet;
 
-use super::expr::{Subject, binary};
-use super::groups::Group;
+use super::expr::{EvalInput, eval_binary};
+use super::groups::GroupRef;
 use super::ranking::compare_rows;
-use super::rows::Unpack;
+use super::rows::PackedValues;
 use super::{
-    Aggregate, Cost, Expr, Function, Grouping, Groups, Guess, NodeReport, Op, Partial, Plan,
-    QueryError, RootTotal, Tally, Type, Unseen, Value,
+    Aggregate, AggregateFunction, AggregateState, Expr, Grouping, Groups, IntervalEstimate,
+    NodeReport, Op, Partial, Plan, QueryCost, QueryError, RootTotal, UnreadEstimate, Value,
+    ValueType,
 };
 use crate::base::path;
 
@@ -19,7 +20,7 @@ pub struct Answer {
     pub rows: Vec<AnswerRow>,
     pub exact: bool,
     pub nodes: Vec<NodeReport>,
-    pub cost: Cost,
+    pub cost: QueryCost,
 }
 
 #[derive(Clone, Debug)]
@@ -50,13 +51,13 @@ pub struct Interval {
 }
 
 impl Interval {
-    const OPEN: Self = Self { low: Value::Null, high: Value::Null };
+    const UNBOUNDED: Self = Self { low: Value::Null, high: Value::Null };
 
     fn new((low, high): (f64, f64)) -> Self {
-        Self { low: Value::real(low), high: Value::real(high) }
+        Self { low: Value::from_f64(low), high: Value::from_f64(high) }
     }
 
-    pub fn ends(&self) -> (f64, f64) {
+    pub fn bounds(&self) -> (f64, f64) {
         (
             self.low.as_f64().unwrap_or(f64::NEG_INFINITY),
             self.high.as_f64().unwrap_or(f64::INFINITY),
@@ -66,14 +67,14 @@ impl Interval {
 
 impl Answer {
     pub fn new(mut partial: Partial, plan: &Plan) -> Result<Self, QueryError> {
-        partial.allow_for_missing(plan);
+        partial.account_for_missing_nodes(plan);
         let mut rows = match &plan.grouping {
             Some(grouping) => {
                 let rows = group_rows(&mut partial.groups, grouping, plan)?;
                 rows.into_iter().map(|(row, _)| row).collect::<Vec<_>>()
             }
             None => {
-                partial.ranking.trim(plan);
+                partial.ranking.sort_and_truncate(plan);
                 let rows = partial.ranking.into_rows().into_iter();
                 rows.map(|cells| AnswerRow { cells, intervals: Vec::new() }).collect()
             }
@@ -87,7 +88,7 @@ impl Answer {
     }
 
     /// The answer as it stands while the query is still running, which is never exact.
-    pub fn running(estimate: Partial, plan: &Plan) -> Result<Self, QueryError> {
+    pub fn running_estimate(estimate: Partial, plan: &Plan) -> Result<Self, QueryError> {
         Self::new(Partial { exact: false, ..estimate }, plan)
     }
 
@@ -118,39 +119,46 @@ pub(super) fn group_rows(
     plan: &Plan,
 ) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
     if grouping.keys.width() == 0 {
-        groups.position(&[]);
+        groups.find_or_insert(&[]);
     }
     let mut rows = Vec::new();
     for (position, group) in groups.iter().enumerate() {
-        let (slots, slot_intervals) = slots(&group, grouping, plan)?;
-        let subject = Subject::Group(&slots);
-        if grouping.having.as_ref().is_some_and(|having| !having.holds(subject)) {
+        let (slots, slot_intervals) = group_slots(&group, grouping, plan)?;
+        let subject = EvalInput::Group(&slots);
+        if grouping.having.as_ref().is_some_and(|having| !having.is_true_for(subject)) {
             continue;
         }
-        let cells = plan.ranked_cells().map(|expr| expr.eval(subject).into_owned()).collect();
-        let outputs = plan.outputs.iter().filter(|_| !group.unseen.is_empty());
-        let intervals =
-            outputs.map(|output| interval(&output.expr, &slots, &slot_intervals)).collect();
+        let cells =
+            plan.sort_and_output_exprs().map(|expr| expr.eval(subject).into_owned()).collect();
+        let outputs = plan.outputs.iter().filter(|_| !group.unread.is_empty());
+        let intervals = outputs
+            .map(|output| propagate_interval(&output.expr, &slots, &slot_intervals))
+            .collect();
         rows.push((AnswerRow { cells, intervals }, position));
     }
     rows.sort_unstable_by(|(a, _), (b, _)| compare_rows(&a.cells, &b.cells, &plan.order));
     Ok(rows)
 }
 
-type Slots<'a> = (Vec<Value<'a>>, Vec<Option<Interval>>);
+type GroupSlots<'a> = (Vec<Value<'a>>, Vec<Option<Interval>>);
 
-fn slots<'a>(group: &Group<'a>, grouping: &Grouping, plan: &Plan) -> Result<Slots<'a>, QueryError> {
-    let mut values: Vec<Value> = Unpack(group.key).collect();
+fn group_slots<'a>(
+    group: &GroupRef<'a>,
+    grouping: &Grouping,
+    plan: &Plan,
+) -> Result<GroupSlots<'a>, QueryError> {
+    let mut values: Vec<Value> = PackedValues(group.key).collect();
     let mut intervals = vec![None; values.len()];
-    for (index, (aggregate, tally)) in grouping.aggregates.iter().zip(group.tallies).enumerate() {
-        if aggregate.function != Function::Count && tally.total().overflowed() {
+    for (index, (aggregate, tally)) in grouping.aggregates.iter().zip(group.states).enumerate() {
+        if aggregate.function != AggregateFunction::Count && tally.sum_and_count().has_overflowed()
+        {
             return Err(QueryError::Overflow);
         }
-        let (value, interval) = match group.unseen.get(index) {
-            Some(unseen) if *unseen != Unseen::default() => {
-                estimate(aggregate, tally, unseen, plan)
+        let (value, interval) = match group.unread.get(index) {
+            Some(unseen) if *unseen != UnreadEstimate::default() => {
+                estimated_value(aggregate, tally, unseen, plan)
             }
-            _ => (exactly(aggregate.function, tally), None),
+            _ => (exact_value(aggregate.function, tally), None),
         };
         values.push(value);
         intervals.push(interval);
@@ -158,53 +166,53 @@ fn slots<'a>(group: &Group<'a>, grouping: &Grouping, plan: &Plan) -> Result<Slot
     Ok((values, intervals))
 }
 
-fn exactly(function: Function, tally: &Tally) -> Value<'static> {
+fn exact_value(function: AggregateFunction, tally: &AggregateState) -> Value<'static> {
     match (function, tally) {
-        (_, Tally::Least(value) | Tally::Greatest(value)) => value.clone(),
-        (Function::Count, Tally::Total(total)) => total.count.into(),
-        (Function::Avg, Tally::Total(total)) => {
-            binary(Op::Divide, &total.sum(), &total.count.into())
+        (_, AggregateState::Min(value) | AggregateState::Max(value)) => value.clone(),
+        (AggregateFunction::Count, AggregateState::Total(total)) => total.count.into(),
+        (AggregateFunction::Avg, AggregateState::Total(total)) => {
+            eval_binary(Op::Divide, &total.sum(), &total.count.into())
         }
-        (Function::Sum, Tally::Total(total)) if total.count == 0 => Value::Null,
-        (Function::SumOnce, Tally::Total(total)) if total.fraction != 0 => {
-            Value::real(total.sum_f64().round())
+        (AggregateFunction::Sum, AggregateState::Total(total)) if total.count == 0 => Value::Null,
+        (AggregateFunction::SumOnce, AggregateState::Total(total)) if total.fraction != 0 => {
+            Value::from_f64(total.sum_f64().round())
         }
-        (_, Tally::Total(total)) => total.sum(),
+        (_, AggregateState::Total(total)) => total.sum(),
     }
 }
 
-fn estimate(
+fn estimated_value(
     aggregate: &Aggregate,
-    tally: &Tally,
-    unseen: &Unseen,
+    tally: &AggregateState,
+    unseen: &UnreadEstimate,
     plan: &Plan,
 ) -> (Value<'static>, Option<Interval>) {
     let total = match tally {
-        Tally::Least(value) => {
-            return (value.clone(), Some(Interval { high: value.clone(), ..Interval::OPEN }));
+        AggregateState::Min(value) => {
+            return (value.clone(), Some(Interval { high: value.clone(), ..Interval::UNBOUNDED }));
         }
-        Tally::Greatest(value) => {
-            return (value.clone(), Some(Interval { low: value.clone(), ..Interval::OPEN }));
+        AggregateState::Max(value) => {
+            return (value.clone(), Some(Interval { low: value.clone(), ..Interval::UNBOUNDED }));
         }
-        Tally::Total(total) => total,
+        AggregateState::Total(total) => total,
     };
     // Growth adds up changes in size, and what was not seen may have shrunk.
     let can_only_grow = plan.growth.is_none() && is_never_negative(&aggregate.argument);
     let floor = if can_only_grow { 0.0 } else { f64::NEG_INFINITY };
     let (seen_sum, seen_count) = (total.sum_f64(), total.count as f64);
     match aggregate.function {
-        Function::Count => extrapolate(seen_count, &unseen.count, 0.0, true),
-        Function::Avg => {
+        AggregateFunction::Count => extrapolate(seen_count, &unseen.count, 0.0, true),
+        AggregateFunction::Avg => {
             let (sum, count) = (seen_sum + unseen.sum.mean, seen_count + unseen.count.mean);
             let (low, high) =
                 if count > 0.0 { unseen.ratio_bounds(sum, count) } else { (floor, f64::INFINITY) };
-            (Value::real(sum / count), Some(Interval::new((low.max(floor), high))))
+            (Value::from_f64(sum / count), Some(Interval::new((low.max(floor), high))))
         }
         function => extrapolate(
             seen_sum,
             &unseen.sum,
             floor,
-            total.fraction == 0 || function == Function::SumOnce,
+            total.fraction == 0 || function == AggregateFunction::SumOnce,
         ),
     }
 }
@@ -212,23 +220,23 @@ fn estimate(
 /// What was seen plus the guess at the rest, which cannot be less than `floor`.
 fn extrapolate(
     seen: f64,
-    rest: &Guess,
+    rest: &IntervalEstimate,
     floor: f64,
     whole: bool,
 ) -> (Value<'static>, Option<Interval>) {
     let value = seen + rest.mean.max(floor);
-    let low = seen + (rest.mean - rest.below).max(floor);
-    let high = value + rest.above;
+    let low = seen + (rest.mean - rest.lower_margin).max(floor);
+    let high = value + rest.upper_margin;
     let (value, ends) =
         if whole { (value.round(), (low.floor(), high.ceil())) } else { (value, (low, high)) };
-    (Value::real(value), (!rest.is_certain()).then(|| Interval::new(ends)))
+    (Value::from_f64(value), (!rest.is_certain()).then(|| Interval::new(ends)))
 }
 
 /// Whether more entries can only add to a sum of `expr`.
 pub fn is_never_negative(expr: &Expr) -> bool {
     match expr {
         Expr::Literal(value) => value.as_f64().is_none_or(|number| number >= 0.0),
-        Expr::Column(column) => column.value_type() != Type::Time,
+        Expr::Column(column) => column.value_type() != ValueType::Time,
         Expr::Call(Op::Subtract, _) => false,
         Expr::Call(Op::Case, parts) => {
             parts.chunks(2).filter_map(<[Expr]>::last).all(is_never_negative)
@@ -249,14 +257,19 @@ pub fn is_never_negative(expr: &Expr) -> bool {
 }
 
 /// Carries the intervals of aggregates through arithmetic on them. `None` means no estimate.
-fn interval(expr: &Expr, slots: &[Value<'_>], known: &[Option<Interval>]) -> Option<Interval> {
+fn propagate_interval(
+    expr: &Expr,
+    slots: &[Value<'_>],
+    known: &[Option<Interval>],
+) -> Option<Interval> {
     let parts: Vec<Option<Interval>> =
-        expr.arguments().iter().map(|part| interval(part, slots, known)).collect();
+        expr.arguments().iter().map(|part| propagate_interval(part, slots, known)).collect();
     let ends = |at: usize| match &parts[at] {
-        Some(interval) => Some(interval.ends()),
-        None => {
-            expr.arguments()[at].eval(Subject::Group(slots)).as_f64().map(|number| (number, number))
-        }
+        Some(interval) => Some(interval.bounds()),
+        None => expr.arguments()[at]
+            .eval(EvalInput::Group(slots))
+            .as_f64()
+            .map(|number| (number, number)),
     };
     let op = match expr {
         Expr::Slot(slot) => return known.get(*slot).cloned().flatten(),
@@ -265,24 +278,25 @@ fn interval(expr: &Expr, slots: &[Value<'_>], known: &[Option<Interval>]) -> Opt
             return parts[0].clone();
         }
         Expr::Call(op, arguments) if arguments.len() == 2 => *op,
-        _ => return Some(Interval::OPEN),
+        _ => return Some(Interval::UNBOUNDED),
     };
     let combined = ends(0).zip(ends(1)).and_then(|((a, b), (c, d))| match op {
         Op::Add => Some((a + c, b + d)),
         Op::Subtract => Some((a - d, b - c)),
-        Op::Multiply => Some(span([a * c, a * d, b * c, b * d])),
-        Op::Divide if c > 0.0 || d < 0.0 => Some(span([a / c, a / d, b / c, b / d])),
+        Op::Multiply => Some(min_and_max([a * c, a * d, b * c, b * d])),
+        Op::Divide if c > 0.0 || d < 0.0 => Some(min_and_max([a / c, a / d, b / c, b / d])),
         Op::Round if c == d => {
-            let round =
-                |end: f64| binary(op, &Value::real(end), &Value::real(c)).as_f64().unwrap_or(end);
+            let round = |end: f64| {
+                eval_binary(op, &Value::from_f64(end), &Value::from_f64(c)).as_f64().unwrap_or(end)
+            };
             Some((round(a), round(b)))
         }
         _ => None,
     });
-    Some(combined.map_or(Interval::OPEN, Interval::new))
+    Some(combined.map_or(Interval::UNBOUNDED, Interval::new))
 }
 
-fn span(corners: [f64; 4]) -> (f64, f64) {
+fn min_and_max(corners: [f64; 4]) -> (f64, f64) {
     corners
         .into_iter()
         .fold((f64::NAN, f64::NAN), |(low, high), corner| (low.min(corner), high.max(corner)))

@@ -14,13 +14,13 @@ pub struct Budget {
     /// A catalog that is older than this is not answered from.
     pub max_age: Option<Duration>,
     /// Whether someone wants to see estimates on the way.
-    pub is_watched: bool,
-    pub sampling: Sampling,
+    pub wants_progress: bool,
+    pub sampling: SamplingOptions,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Sampling {
-    pub method: Method,
+pub struct SamplingOptions {
+    pub method: SamplingMethod,
     pub seed: u64,
     /// How often an interval should hold the truth, between 0 and 1.
     pub confidence: f64,
@@ -37,7 +37,7 @@ pub struct Sampling {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Method {
+pub enum SamplingMethod {
     /// Reads everything, unless a limit stops it.
     Adaptive,
     /// The paper's FS_Agg.
@@ -46,10 +46,10 @@ pub enum Method {
     Descent,
 }
 
-impl Default for Sampling {
+impl Default for SamplingOptions {
     fn default() -> Self {
         Self {
-            method: Method::Adaptive,
+            method: SamplingMethod::Adaptive,
             seed: 0,
             confidence: 0.95,
             crawled_levels: 4,
@@ -66,25 +66,25 @@ impl Budget {
     pub const MAX_DESCENTS: u32 = 1_000_000;
 
     /// Whether a count is to be kept. The answer then depends on the seed alone, if time allows.
-    pub fn is_counted(&self) -> bool {
+    pub fn has_count_limit(&self) -> bool {
         self.max_dirs.is_some() || self.max_stats.is_some()
     }
 
-    pub fn is_only_counted(&self) -> bool {
-        self.is_counted() && self.timeout.is_none() && self.error.is_none()
+    pub fn has_only_count_limits(&self) -> bool {
+        self.has_count_limit() && self.timeout.is_none() && self.error.is_none()
     }
 
     pub fn is_limited(&self) -> bool {
-        self.is_counted() || self.timeout.is_some() || self.error.is_some()
+        self.has_count_limit() || self.timeout.is_some() || self.error.is_some()
     }
 
-    pub fn check(&self) -> Result<(), String> {
-        let Sampling { confidence, selection, min_selected, descents, .. } = self.sampling;
+    pub fn validate(&self) -> Result<(), String> {
+        let SamplingOptions { confidence, selection, min_selected, descents, .. } = self.sampling;
         if self.timeout.is_some_and(|timeout| timeout > Self::MAX_TIMEOUT) {
             Err("the timeout must be at most a year".into())
         } else if self.error.is_some_and(|error| !(error > 0.0 && error <= 1.0)) {
             Err("the error must be above 0% and at most 100%".into())
-        } else if self.error.is_some() && self.sampling.method == Method::BreadthFirst {
+        } else if self.error.is_some() && self.sampling.method == SamplingMethod::BreadthFirst {
             Err("breadth-first cannot stop at an error, since it has no estimate until it ends; \
                  use another --method"
                 .into())

@@ -14,7 +14,7 @@ use caseless::Caseless;
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::canonical_combining_class;
 
-use super::folding::{Folding, canonical, canonical_ascii};
+use super::folding::{Folding, canonical_ascii_spelling, canonical_spelling};
 
 /// What `İ` leaves after the `i`, in lower case and when folded.
 const DOT_ABOVE: char = '\u{307}';
@@ -24,16 +24,16 @@ pub fn fold_case(text: &[u8]) -> Option<Vec<u8>> {
     if text.is_ascii() {
         return None;
     }
-    fold_lower_case(&canonical(text, Folding::AccentFormAndCase))
+    fold_lower_case(&canonical_spelling(text, Folding::AccentFormAndCase))
 }
 
 /// Whether `test` holds of the canonical spelling of `text` or, if case is ignored, of the folded one.
 #[inline]
-pub fn any_spelling(text: &[u8], folding: Folding, test: impl Fn(&[u8]) -> bool) -> bool {
+pub fn matches_any_spelling(text: &[u8], folding: Folding, test: impl Fn(&[u8]) -> bool) -> bool {
     if text.is_ascii() {
-        return test(&canonical_ascii(text, folding));
+        return test(&canonical_ascii_spelling(text, folding));
     }
-    let spelling = canonical(text, folding);
+    let spelling = canonical_spelling(text, folding);
     if test(&spelling) {
         return true;
     }
@@ -43,7 +43,7 @@ pub fn any_spelling(text: &[u8], folding: Folding, test: impl Fn(&[u8]) -> bool)
 
 fn fold_lower_case(lower: &[u8]) -> Option<Vec<u8>> {
     let lower = String::from_utf8_lossy(lower);
-    if !lower.chars().any(may_change) {
+    if !lower.chars().any(may_change_when_folded) {
         return None;
     }
     // Cherokee folds to capitals, which would make a folded pattern mind case.
@@ -60,7 +60,7 @@ fn fold_lower_case(lower: &[u8]) -> Option<Vec<u8>> {
 }
 
 /// A quick test of one character of a text that is already in lower case.
-fn may_change(character: char) -> bool {
+fn may_change_when_folded(character: char) -> bool {
     if character.is_ascii() || !character.is_lowercase() {
         return character == DOT_ABOVE;
     }
@@ -69,17 +69,17 @@ fn may_change(character: char) -> bool {
 
 #[cfg(test)]
 mod tests {
-    use crate::query::{Entry, Pattern, Subject, shorthand, sql};
+    use crate::query::{Entry, EvalInput, Pattern, shorthand, sql};
 
     fn finds(pattern: &str, path: &str) -> bool {
-        let plan = shorthand::find(Pattern::search(pattern.as_bytes()).unwrap(), None);
-        plan.filter.unwrap().holds(Subject::Entry(&Entry::at(path.as_bytes())))
+        let plan = shorthand::find(Pattern::for_find(pattern.as_bytes()).unwrap(), None);
+        plan.filter.unwrap().is_true_for(EvalInput::Entry(&Entry::file_at(path.as_bytes())))
     }
 
     fn selects(condition: &str, path: &str) -> bool {
         let query = format!("SELECT path FROM files WHERE {condition}");
         let plan = sql::compile(&query, &jiff::ZonedDateTime::now()).unwrap();
-        plan.filter.unwrap().holds(Subject::Entry(&Entry::at(path.as_bytes())))
+        plan.filter.unwrap().is_true_for(EvalInput::Entry(&Entry::file_at(path.as_bytes())))
     }
 
     #[test]

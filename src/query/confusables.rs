@@ -6,7 +6,7 @@ use std::fmt;
 use unicode_normalization::UnicodeNormalization;
 
 /// Each with its name, and the ASCII character that was meant, if any.
-const NAMED: [(char, &str, Option<char>); 31] = [
+const NAMED_CONFUSABLES: [(char, &str, Option<char>); 31] = [
     ('\u{a0}', "a no-break space", Some(' ')),
     ('\u{ab}', "an angle quote", Some('"')),
     ('\u{ad}', "a soft hyphen", None),
@@ -42,16 +42,17 @@ const NAMED: [(char, &str, Option<char>); 31] = [
 
 /// It is displayed as its name, its code and what to do about it.
 #[derive(Clone, Copy)]
-pub struct Lookalike {
+pub struct ConfusableChar {
     character: char,
     name: &'static str,
-    meant: Option<char>,
+    intended: Option<char>,
 }
 
-impl Lookalike {
-    pub fn of(character: char) -> Option<Self> {
-        if let Some(&(_, name, meant)) = NAMED.iter().find(|known| known.0 == character) {
-            return Some(Self { character, name, meant });
+impl ConfusableChar {
+    pub fn from_char(character: char) -> Option<Self> {
+        if let Some(&(_, name, meant)) = NAMED_CONFUSABLES.iter().find(|known| known.0 == character)
+        {
+            return Some(Self { character, name, intended: meant });
         }
         let (name, meant) = match character {
             '\t' | '\n' | '\r' | ' '..='~' => return None,
@@ -63,27 +64,27 @@ impl Lookalike {
             '\u{ff01}'..='\u{ff5e}' => ("a full-width character", character.nfkc().next()),
             _ => return None,
         };
-        Some(Self { character, name, meant })
+        Some(Self { character, name, intended: meant })
     }
 
     pub fn first_in(text: &str) -> Option<Self> {
-        text.chars().find_map(Self::of)
+        text.chars().find_map(Self::from_char)
     }
 
     /// Whether it shows as nothing, or as a space.
     pub fn is_blank(self) -> bool {
-        matches!(self.meant, None | Some(' '))
+        matches!(self.intended, None | Some(' '))
     }
 
     pub fn is_quote(self) -> bool {
-        matches!(self.meant, Some('"' | '\''))
+        matches!(self.intended, Some('"' | '\''))
     }
 }
 
-impl fmt::Display for Lookalike {
+impl fmt::Display for ConfusableChar {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{} (U+{:04X}); ", self.name, u32::from(self.character))?;
-        match self.meant {
+        match self.intended {
             None => write!(f, "delete it"),
             Some(' ') => write!(f, "replace it with an ordinary space"),
             Some(meant) => write!(f, "replace it with {meant}"),

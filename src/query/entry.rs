@@ -3,11 +3,11 @@
 use std::borrow::Cow;
 use std::ops::BitOr;
 
-use super::accounts::{self, Database};
-use super::{Type, Value};
+use super::accounts::{self, AccountDatabase};
+use super::{Value, ValueType};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Kind {
+pub enum EntryKind {
     File,
     Dir,
     Symlink,
@@ -17,7 +17,7 @@ pub enum Kind {
     Char,
 }
 
-impl Kind {
+impl EntryKind {
     pub const ALL: [Self; 7] =
         [Self::File, Self::Dir, Self::Symlink, Self::Fifo, Self::Socket, Self::Block, Self::Char];
     pub const NAMES: [&str; 7] = ["file", "dir", "symlink", "fifo", "socket", "block", "char"];
@@ -29,9 +29,9 @@ impl Kind {
 
 /// Which attributes a plan reads. With none, listing a directory is enough.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Fields(u16);
+pub struct AttributeMask(u16);
 
-impl Fields {
+impl AttributeMask {
     pub const NONE: Self = Self(0);
     pub const SIZE: Self = Self(1);
     pub const ALLOCATED: Self = Self(1 << 1);
@@ -54,7 +54,7 @@ impl Fields {
     }
 }
 
-impl BitOr for Fields {
+impl BitOr for AttributeMask {
     type Output = Self;
 
     fn bitor(self, other: Self) -> Self {
@@ -62,9 +62,9 @@ impl BitOr for Fields {
     }
 }
 
-/// What an inode holds. Only the [`Fields`] that were asked for are meaningful.
+/// What an inode holds. Only the [`AttributeMask`] that were asked for are meaningful.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Attributes {
+pub struct InodeAttributes {
     pub size: u64,
     pub allocated: u64,
     /// Nanoseconds since 1970, as are the other two.
@@ -88,10 +88,10 @@ pub struct Entry<'a> {
     pub name_offset: usize,
     /// Levels below the path, or the root, at which the query started.
     pub depth: u32,
-    pub kind: Kind,
-    pub attributes: &'a Attributes,
+    pub kind: EntryKind,
+    pub attributes: &'a InodeAttributes,
     /// Bit `i` is set if this directory holds a match for the plan's `i`th `EXISTS`.
-    pub witnessed: u64,
+    pub exists_matches: u64,
 }
 
 impl<'a> Entry<'a> {
@@ -111,24 +111,28 @@ impl<'a> Entry<'a> {
         extension(self.name(), self.kind)
     }
 
-    pub fn get(&self, column: Column) -> Value<'a> {
+    pub fn column_value(&self, column: Column) -> Value<'a> {
         let attributes = self.attributes;
         match column {
-            Column::Node => Value::borrowed(self.node.as_bytes()),
-            Column::Path => Value::borrowed(self.path),
-            Column::Dir => Value::borrowed(self.dir()),
-            Column::Name => Value::borrowed(self.name()),
+            Column::Node => Value::borrowed_text(self.node.as_bytes()),
+            Column::Path => Value::borrowed_text(self.path),
+            Column::Dir => Value::borrowed_text(self.dir()),
+            Column::Name => Value::borrowed_text(self.name()),
             Column::Ext => Value::Text(self.ext()),
-            Column::Kind => Value::borrowed(self.kind.name().as_bytes()),
+            Column::Kind => Value::borrowed_text(self.kind.name().as_bytes()),
             Column::Size => attributes.size.into(),
             Column::Allocated => attributes.allocated.into(),
             Column::Mtime => Value::Int(attributes.mtime),
             Column::Ctime => Value::Int(attributes.ctime),
             Column::Atime => Value::Int(attributes.atime),
             Column::Uid => attributes.uid.into(),
-            Column::Owner => Value::text(accounts::column_value(Database::Users, attributes.uid)),
+            Column::Owner => {
+                Value::text(accounts::column_value(AccountDatabase::Users, attributes.uid))
+            }
             Column::Gid => attributes.gid.into(),
-            Column::Group => Value::text(accounts::column_value(Database::Groups, attributes.gid)),
+            Column::Group => {
+                Value::text(accounts::column_value(AccountDatabase::Groups, attributes.gid))
+            }
             Column::Mode => attributes.mode.into(),
             Column::Links => attributes.links.into(),
             Column::Inode => attributes.inode.into(),
@@ -138,9 +142,9 @@ impl<'a> Entry<'a> {
 }
 
 /// Lower-case, without the dot. Directories have none, and nor has `.bashrc`.
-pub fn extension(name: &[u8], kind: Kind) -> Cow<'_, [u8]> {
+pub fn extension(name: &[u8], kind: EntryKind) -> Cow<'_, [u8]> {
     match name.iter().rposition(|&byte| byte == b'.') {
-        Some(dot) if dot > 0 && kind != Kind::Dir => lower_case(&name[dot + 1..]),
+        Some(dot) if dot > 0 && kind != EntryKind::Dir => lower_case(&name[dot + 1..]),
         _ => Cow::Borrowed(b""),
     }
 }
@@ -149,12 +153,12 @@ pub fn lower_case(text: &[u8]) -> Cow<'_, [u8]> {
     if text.iter().all(|byte| byte.is_ascii() && !byte.is_ascii_uppercase()) {
         Cow::Borrowed(text)
     } else {
-        Cow::Owned(map_text(text, str::to_lowercase))
+        Cow::Owned(map_valid_utf8(text, str::to_lowercase))
     }
 }
 
 /// Applies `map` to the UTF-8 stretches of `text`, and keeps the other bytes.
-pub fn map_text(text: &[u8], map: fn(&str) -> String) -> Vec<u8> {
+pub fn map_valid_utf8(text: &[u8], map: fn(&str) -> String) -> Vec<u8> {
     let mut mapped = Vec::with_capacity(text.len());
     for chunk in text.utf8_chunks() {
         mapped.extend_from_slice(map(chunk.valid()).as_bytes());
@@ -187,26 +191,26 @@ pub enum Column {
 }
 
 /// In the order of the variants, which is also that of `SELECT *`.
-const COLUMNS: [(Column, &str, Type, Fields); 19] = [
-    (Column::Node, "node", Type::Text, Fields::NONE),
-    (Column::Path, "path", Type::Text, Fields::NONE),
-    (Column::Dir, "dir", Type::Text, Fields::NONE),
-    (Column::Name, "name", Type::Text, Fields::NONE),
-    (Column::Ext, "ext", Type::Text, Fields::NONE),
-    (Column::Kind, "kind", Type::Text, Fields::NONE),
-    (Column::Size, "size", Type::Bytes, Fields::SIZE),
-    (Column::Allocated, "allocated", Type::Bytes, Fields::ALLOCATED),
-    (Column::Mtime, "mtime", Type::Time, Fields::MTIME),
-    (Column::Ctime, "ctime", Type::Time, Fields::CTIME),
-    (Column::Atime, "atime", Type::Time, Fields::ATIME),
-    (Column::Uid, "uid", Type::Number, Fields::UID),
-    (Column::Owner, "owner", Type::Text, Fields::UID),
-    (Column::Gid, "gid", Type::Number, Fields::GID),
-    (Column::Group, "group", Type::Text, Fields::GID),
-    (Column::Mode, "mode", Type::Mode, Fields::MODE),
-    (Column::Links, "links", Type::Number, Fields::LINKS),
-    (Column::Inode, "inode", Type::Number, Fields::INODE),
-    (Column::Depth, "depth", Type::Number, Fields::NONE),
+const COLUMNS: [(Column, &str, ValueType, AttributeMask); 19] = [
+    (Column::Node, "node", ValueType::Text, AttributeMask::NONE),
+    (Column::Path, "path", ValueType::Text, AttributeMask::NONE),
+    (Column::Dir, "dir", ValueType::Text, AttributeMask::NONE),
+    (Column::Name, "name", ValueType::Text, AttributeMask::NONE),
+    (Column::Ext, "ext", ValueType::Text, AttributeMask::NONE),
+    (Column::Kind, "kind", ValueType::Text, AttributeMask::NONE),
+    (Column::Size, "size", ValueType::Bytes, AttributeMask::SIZE),
+    (Column::Allocated, "allocated", ValueType::Bytes, AttributeMask::ALLOCATED),
+    (Column::Mtime, "mtime", ValueType::Time, AttributeMask::MTIME),
+    (Column::Ctime, "ctime", ValueType::Time, AttributeMask::CTIME),
+    (Column::Atime, "atime", ValueType::Time, AttributeMask::ATIME),
+    (Column::Uid, "uid", ValueType::Number, AttributeMask::UID),
+    (Column::Owner, "owner", ValueType::Text, AttributeMask::UID),
+    (Column::Gid, "gid", ValueType::Number, AttributeMask::GID),
+    (Column::Group, "group", ValueType::Text, AttributeMask::GID),
+    (Column::Mode, "mode", ValueType::Mode, AttributeMask::MODE),
+    (Column::Links, "links", ValueType::Number, AttributeMask::LINKS),
+    (Column::Inode, "inode", ValueType::Number, AttributeMask::INODE),
+    (Column::Depth, "depth", ValueType::Number, AttributeMask::NONE),
 ];
 
 impl Column {
@@ -214,7 +218,7 @@ impl Column {
         COLUMNS.iter().map(|row| row.0)
     }
 
-    pub fn named(name: &str) -> Option<Self> {
+    pub fn from_name(name: &str) -> Option<Self> {
         Self::all().find(|column| column.name().eq_ignore_ascii_case(name))
     }
 
@@ -222,11 +226,11 @@ impl Column {
         COLUMNS[self as usize].1
     }
 
-    pub fn value_type(self) -> Type {
+    pub fn value_type(self) -> ValueType {
         COLUMNS[self as usize].2
     }
 
-    pub fn fields(self) -> Fields {
+    pub fn required_attributes(self) -> AttributeMask {
         COLUMNS[self as usize].3
     }
 }
@@ -234,17 +238,17 @@ impl Column {
 #[cfg(any(test, feature = "lab"))]
 impl Entry<'_> {
     /// A file with no attributes, as deep as its path is long.
-    pub fn at(path: &[u8]) -> Entry<'_> {
-        static NONE: std::sync::LazyLock<Attributes> =
-            std::sync::LazyLock::new(Attributes::default);
+    pub fn file_at(path: &[u8]) -> Entry<'_> {
+        static NONE: std::sync::LazyLock<InodeAttributes> =
+            std::sync::LazyLock::new(InodeAttributes::default);
         Entry {
             node: "alpha",
             path,
             name_offset: crate::base::path::name_offset(path),
             depth: crate::base::path::components(path).count() as u32,
-            kind: Kind::File,
+            kind: EntryKind::File,
             attributes: &NONE,
-            witnessed: 0,
+            exists_matches: 0,
         }
     }
 }
@@ -263,7 +267,7 @@ mod tests {
             ("/a.ÉX", "éx"),
         ];
         for (path, ext) in cases {
-            assert_eq!(Entry::at(path.as_bytes()).ext(), ext.as_bytes(), "{path}");
+            assert_eq!(Entry::file_at(path.as_bytes()).ext(), ext.as_bytes(), "{path}");
         }
     }
 

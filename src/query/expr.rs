@@ -4,8 +4,8 @@
 
 use std::cmp::Ordering;
 
-use super::entry::{lower_case, map_text};
-use super::{Column, Entry, Fields, Like, Likeness, Pattern, Value};
+use super::entry::{lower_case, map_valid_utf8};
+use super::{AttributeMask, Column, Entry, LikePattern, MaskedFeatures, Pattern, Value};
 
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {
@@ -17,9 +17,9 @@ pub enum Expr {
     Exists(usize),
     /// Whether the entry's path matches a `find` pattern.
     Matches(Pattern),
-    Like(Box<Expr>, Like),
+    Like(Box<Expr>, LikePattern),
     /// How unlike this the entry is.
-    Distance(Box<Likeness>),
+    Distance(Box<MaskedFeatures>),
     Call(Op, Vec<Expr>),
 }
 
@@ -56,7 +56,7 @@ pub enum Op {
 }
 
 impl Op {
-    pub fn takes(self, arguments: usize) -> bool {
+    pub fn accepts_argument_count(self, arguments: usize) -> bool {
         match self {
             Self::And | Self::Or | Self::In | Self::Coalesce => arguments >= 1,
             Self::Case => arguments % 2 == 1,
@@ -68,7 +68,7 @@ impl Op {
     }
 
     /// For a comparison, whether it holds of two values in this order.
-    pub fn accepts(self, order: Ordering) -> Option<bool> {
+    pub fn holds_for_ordering(self, order: Ordering) -> Option<bool> {
         Some(match self {
             Self::Eq => order.is_eq(),
             Self::Ne => order.is_ne(),
@@ -83,7 +83,7 @@ impl Op {
 
 /// What an expression is evaluated against.
 #[derive(Clone, Copy)]
-pub enum Subject<'a> {
+pub enum EvalInput<'a> {
     Entry(&'a Entry<'a>),
     Group(&'a [Value<'a>]),
 }
@@ -113,19 +113,22 @@ impl Expr {
     }
 
     /// Whether `test` holds of this expression or of any part of it.
-    pub fn any(&self, test: &impl Fn(&Self) -> bool) -> bool {
-        test(self) || self.arguments().iter().any(|part| part.any(test))
+    pub fn any_subexpr(&self, test: &impl Fn(&Self) -> bool) -> bool {
+        test(self) || self.arguments().iter().any(|part| part.any_subexpr(test))
     }
 
     pub fn depth(&self) -> usize {
         1 + self.arguments().iter().map(Self::depth).max().unwrap_or(0)
     }
 
-    pub fn fields(&self) -> Fields {
+    pub fn required_attributes(&self) -> AttributeMask {
         match self {
-            Self::Column(column) => column.fields(),
-            Self::Distance(_) => Fields::SIZE | Fields::MTIME | Fields::UID,
-            _ => self.arguments().iter().fold(Fields::NONE, |fields, part| fields | part.fields()),
+            Self::Column(column) => column.required_attributes(),
+            Self::Distance(_) => AttributeMask::SIZE | AttributeMask::MTIME | AttributeMask::UID,
+            _ => self
+                .arguments()
+                .iter()
+                .fold(AttributeMask::NONE, |fields, part| fields | part.required_attributes()),
         }
     }
 
@@ -150,67 +153,73 @@ impl Expr {
         }
     }
 
-    pub fn holds(&self, subject: Subject<'_>) -> bool {
+    pub fn is_true_for(&self, subject: EvalInput<'_>) -> bool {
         // `du` asks this twice of every entry.
-        if let (Self::Call(Op::Eq, sides), Subject::Entry(entry)) = (self, subject)
+        if let (Self::Call(Op::Eq, sides), EvalInput::Entry(entry)) = (self, subject)
             && let [Self::Column(Column::Kind), Self::Literal(Value::Text(kind))] = &sides[..]
         {
             return **kind == *entry.kind.name().as_bytes();
         }
-        self.eval(subject).truth() == Some(true)
+        self.eval(subject).as_bool() == Some(true)
     }
 
     #[inline(always)]
-    pub fn eval<'a>(&'a self, subject: Subject<'a>) -> Value<'a> {
+    pub fn eval<'a>(&'a self, subject: EvalInput<'a>) -> Value<'a> {
         match (self, subject) {
-            (Self::Literal(value), _) => value.view(),
-            (Self::Column(column), Subject::Entry(entry)) => entry.get(*column),
+            (Self::Literal(value), _) => value.as_borrowed(),
+            (Self::Column(column), EvalInput::Entry(entry)) => entry.column_value(*column),
             _ => self.eval_compound(subject),
         }
     }
 
-    fn eval_compound<'a>(&'a self, subject: Subject<'a>) -> Value<'a> {
+    fn eval_compound<'a>(&'a self, subject: EvalInput<'a>) -> Value<'a> {
         match (self, subject) {
-            (Self::Exists(probe), Subject::Entry(entry)) => (entry.witnessed >> probe & 1).into(),
-            (Self::Matches(pattern), Subject::Entry(entry)) => {
+            (Self::Exists(probe), EvalInput::Entry(entry)) => {
+                (entry.exists_matches >> probe & 1).into()
+            }
+            (Self::Matches(pattern), EvalInput::Entry(entry)) => {
                 pattern.matches(entry.path, entry.name()).into()
             }
-            (Self::Distance(from), Subject::Entry(entry)) => Value::real(from.distance(entry)),
-            (Self::Slot(slot), Subject::Group(slots)) => {
-                slots.get(*slot).map_or(Value::Null, Value::view)
+            (Self::Distance(from), EvalInput::Entry(entry)) => {
+                Value::from_f64(from.distance(entry))
+            }
+            (Self::Slot(slot), EvalInput::Group(slots)) => {
+                slots.get(*slot).map_or(Value::Null, Value::as_borrowed)
             }
             (Self::Like(text, like), _) => {
                 text.eval(subject).as_text().map(|text| like.matches(text)).into()
             }
-            (Self::Call(op, arguments), _) => call(*op, arguments, subject),
+            (Self::Call(op, arguments), _) => eval_call(*op, arguments, subject),
             _ => Value::Null,
         }
     }
 }
 
-fn call<'a>(op: Op, arguments: &'a [Expr], subject: Subject<'a>) -> Value<'a> {
+fn eval_call<'a>(op: Op, arguments: &'a [Expr], subject: EvalInput<'a>) -> Value<'a> {
     let mut values = arguments.iter().map(|argument| argument.eval(subject));
     match (op, arguments) {
-        (Op::And, _) => any_is(false, values.map(|value| value.truth())).map(|any| !any).into(),
-        (Op::Or, _) => any_is(true, values.map(|value| value.truth())).into(),
+        (Op::And, _) => {
+            three_valued_any(false, values.map(|value| value.as_bool())).map(|any| !any).into()
+        }
+        (Op::Or, _) => three_valued_any(true, values.map(|value| value.as_bool())).into(),
         (Op::In, [sought, ..]) => {
             let sought = sought.eval(subject);
             let listed = arguments[1..].iter().map(|item| item.eval(subject));
-            any_is(true, listed.map(|item| compare(Op::Eq, &sought, &item))).into()
+            three_valued_any(true, listed.map(|item| compare(Op::Eq, &sought, &item))).into()
         }
         (Op::Coalesce, _) => values.find(|value| !value.is_null()).unwrap_or(Value::Null),
         (Op::Case, [branches @ .., otherwise]) => {
-            let taken = branches.chunks_exact(2).find(|branch| branch[0].holds(subject));
+            let taken = branches.chunks_exact(2).find(|branch| branch[0].is_true_for(subject));
             taken.map_or(otherwise, |branch| &branch[1]).eval(subject)
         }
-        (_, [only]) => unary(op, &only.eval(subject)),
-        (_, [left, right]) => binary(op, &left.eval(subject), &right.eval(subject)),
+        (_, [only]) => eval_unary(op, &only.eval(subject)),
+        (_, [left, right]) => eval_binary(op, &left.eval(subject), &right.eval(subject)),
         _ => Value::Null,
     }
 }
 
 /// Whether any of `truths` is `sought`; unknown if none is, but one is unknown.
-fn any_is(sought: bool, truths: impl Iterator<Item = Option<bool>>) -> Option<bool> {
+fn three_valued_any(sought: bool, truths: impl Iterator<Item = Option<bool>>) -> Option<bool> {
     let mut result = Some(false);
     for truth in truths {
         match truth {
@@ -226,17 +235,17 @@ fn compare(op: Op, left: &Value<'_>, right: &Value<'_>) -> Option<bool> {
     if left.is_null() || right.is_null() {
         return None;
     }
-    op.accepts(left.order(right))
+    op.holds_for_ordering(left.total_cmp(right))
 }
 
-fn unary(op: Op, value: &Value<'_>) -> Value<'static> {
+fn eval_unary(op: Op, value: &Value<'_>) -> Value<'static> {
     match (op, value) {
-        (Op::Not, _) => value.truth().map(|truth| !truth).into(),
+        (Op::Not, _) => value.as_bool().map(|truth| !truth).into(),
         (Op::IsNull, _) => value.is_null().into(),
         (Op::Abs, Value::Int(number)) => Value::Int(number.saturating_abs()),
         (Op::Abs, Value::Float(number)) => Value::Float(number.abs()),
         (Op::Lower, Value::Text(text)) => Value::text(lower_case(text)),
-        (Op::Upper, Value::Text(text)) => Value::text(map_text(text, str::to_uppercase)),
+        (Op::Upper, Value::Text(text)) => Value::text(map_valid_utf8(text, str::to_uppercase)),
         (Op::Length, Value::Text(text)) => {
             let lengths = text
                 .utf8_chunks()
@@ -247,7 +256,7 @@ fn unary(op: Op, value: &Value<'_>) -> Value<'static> {
     }
 }
 
-pub fn binary(op: Op, left: &Value<'_>, right: &Value<'_>) -> Value<'static> {
+pub fn eval_binary(op: Op, left: &Value<'_>, right: &Value<'_>) -> Value<'static> {
     if let Some(truth) = compare(op, left, right) {
         return truth.into();
     }
@@ -272,14 +281,14 @@ pub fn binary(op: Op, left: &Value<'_>, right: &Value<'_>) -> Value<'static> {
         return Value::Null;
     };
     match op {
-        Op::Add => Value::real(a + b),
-        Op::Subtract => Value::real(a - b),
-        Op::Multiply => Value::real(a * b),
-        Op::Divide => Value::real(a / b),
-        Op::Remainder => Value::real(a % b),
+        Op::Add => Value::from_f64(a + b),
+        Op::Subtract => Value::from_f64(a - b),
+        Op::Multiply => Value::from_f64(a * b),
+        Op::Divide => Value::from_f64(a / b),
+        Op::Remainder => Value::from_f64(a % b),
         Op::Round => {
             let scale = 10_f64.powi(b.abs().min(30.0) as i32);
-            Value::real(if b < 0.0 {
+            Value::from_f64(if b < 0.0 {
                 (a / scale).round() * scale
             } else {
                 (a * scale).round() / scale

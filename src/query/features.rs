@@ -8,25 +8,25 @@ use std::ops::Range;
 
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Attributes, Column, Entry, Expr, Op, Value, accounts, skeleton};
+use super::{Column, Entry, Expr, InodeAttributes, Op, Value, accounts, strip_case_and_accents};
 use crate::base::path;
 
-pub const DIMENSIONS: usize = 48;
-pub type Point = [i8; DIMENSIONS];
+pub const FEATURE_DIMENSIONS: usize = 48;
+pub type FeatureVector = [i8; FEATURE_DIMENSIONS];
 
-const NAME: Range<usize> = 0..36;
-const EXTENSION: Range<usize> = 36..40;
-const SIZE: Range<usize> = 40..42;
-const TIME: Range<usize> = 42..46;
-const OWNER: Range<usize> = 46..48;
+const NAME_DIMENSIONS: Range<usize> = 0..36;
+const EXTENSION_DIMENSIONS: Range<usize> = 36..40;
+const SIZE_DIMENSIONS: Range<usize> = 40..42;
+const TIME_DIMENSIONS: Range<usize> = 42..46;
+const OWNER_DIMENSIONS: Range<usize> = 46..48;
 /// The length of the name's part of a point, which is the unit of distances.
-const UNIT: f32 = 100.0;
-const MARKS: [&[u8]; 9] =
+const NAME_VECTOR_LENGTH: f32 = 100.0;
+const VERSION_MARKERS: [&[u8]; 9] =
     [b"copy", b"final", b"draft", b"old", b"new", b"backup", b"bak", b"orig", b"edited"];
 
 /// What is known of a file. What is left out does not count.
 #[derive(Clone, Default)]
-pub struct Traits {
+pub struct KnownMetadata {
     pub name: Option<Vec<u8>>,
     pub ext: Option<Vec<u8>>,
     pub size: Option<u64>,
@@ -37,23 +37,23 @@ pub struct Traits {
 
 /// A point, and which of its dimensions count: all bits are set for those.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Likeness {
-    pub point: Point,
-    pub mask: Point,
+pub struct MaskedFeatures {
+    pub point: FeatureVector,
+    pub mask: FeatureVector,
 }
 
 /// A name as it is compared.
 #[derive(PartialEq)]
-pub struct Reading {
+pub struct ParsedFileName {
     /// Its words, with a space before and after each, but for those that mark a copy or a version.
-    pub core: Vec<u8>,
-    pub marks: Vec<u8>,
+    pub base_words: Vec<u8>,
+    pub version_markers: Vec<u8>,
     pub ext: Vec<u8>,
 }
 
-impl Reading {
-    pub fn of(name: &[u8]) -> Self {
-        let name = skeleton(name);
+impl ParsedFileName {
+    pub fn parse(name: &[u8]) -> Self {
+        let name = strip_case_and_accents(name);
         let endings: [&[u8]; 4] = [b"~", b".bak", b".old", b".orig"];
         let cut =
             endings.iter().find_map(|it| name.strip_suffix(*it)).filter(|rest| !rest.is_empty());
@@ -63,18 +63,18 @@ impl Reading {
             marks.extend(b"copy");
             whole = rest;
         }
-        if let Some(length) = before_late_marks(whole) {
-            marks.extend(words_of(&whole[length..]).concat());
+        if let Some(length) = length_without_trailing_markers(whole) {
+            marks.extend(split_words(&whole[length..]).concat());
             whole = &whole[..length];
         }
         let dot = memchr::memrchr(b'.', whole).filter(|&dot| dot > 0);
         let dot =
             dot.map(|dot| if dot > 4 && whole[..dot].ends_with(b".tar") { dot - 4 } else { dot });
         let (stem, ext) = dot.map_or((whole, &[][..]), |dot| (&whole[..dot], &whole[dot + 1..]));
-        let mut words = words_of(stem);
+        let mut words = split_words(stem);
         loop {
-            let (at, count) = (words.len(), marks_at_the_end(&words));
-            let range = if count > 0 { at - count..at } else { 0..date_at(&words) };
+            let (at, count) = (words.len(), trailing_marker_word_count(&words));
+            let range = if count > 0 { at - count..at } else { 0..leading_date_word_count(&words) };
             if range.is_empty() || range.len() == words.len() {
                 break;
             }
@@ -83,28 +83,28 @@ impl Reading {
         let mut core = Vec::with_capacity(stem.len() + 2);
         words.iter().for_each(|word| core.extend([&b" "[..], word].into_iter().flatten()));
         core.extend(if words.is_empty() { b"   ".as_slice() } else { b" " });
-        Self { core, marks, ext: ext.into() }
+        Self { base_words: core, version_markers: marks, ext: ext.into() }
     }
 }
 
-fn is_between(byte: &u8) -> bool {
+fn is_word_separator(byte: &u8) -> bool {
     byte.is_ascii() && !byte.is_ascii_alphanumeric() && !b"()+#".contains(byte)
 }
 
 /// A bracket starts a word too.
-fn words_of(text: &[u8]) -> Vec<&[u8]> {
-    text.split(is_between).flat_map(|word| word.chunk_by(|_, &next| next != b'(')).collect()
+fn split_words(text: &[u8]) -> Vec<&[u8]> {
+    text.split(is_word_separator).flat_map(|word| word.chunk_by(|_, &next| next != b'(')).collect()
 }
 
 /// The length of a name without the marks after its extension, as in `notes.txt_v2`, if it has any.
-fn before_late_marks(name: &[u8]) -> Option<usize> {
+fn length_without_trailing_markers(name: &[u8]) -> Option<usize> {
     // Most names end in an extension that is plainly no mark.
-    let last = name.rsplit(is_between).next()?;
-    if last.iter().all(u8::is_ascii_alphabetic) && !MARKS.contains(&last) {
+    let last = name.rsplit(is_word_separator).next()?;
+    if last.iter().all(u8::is_ascii_alphabetic) && !VERSION_MARKERS.contains(&last) {
         return None;
     }
-    let words = words_of(name);
-    let count = Some(marks_at_the_end(&words)).filter(|&count| count > 0)?;
+    let words = split_words(name);
+    let count = Some(trailing_marker_word_count(&words)).filter(|&count| count > 0)?;
     let [_, .., ext] = words[..words.len() - count] else { return None };
     let start = ext.as_ptr().addr() - name.as_ptr().addr();
     (name[start - 1] == b'.' && !is_number(ext)).then_some(start + ext.len())
@@ -115,7 +115,7 @@ fn is_number(word: &[u8]) -> bool {
 }
 
 /// How many of the first words are a date.
-fn date_at(words: &[&[u8]]) -> usize {
+fn leading_date_word_count(words: &[&[u8]]) -> usize {
     let is_year =
         |word: &[u8]| is_number(word) && (word.starts_with(b"19") || word.starts_with(b"20"));
     let is_pair = |word: &[u8]| word.len() == 2 && is_number(word);
@@ -135,21 +135,28 @@ fn date_at(words: &[&[u8]]) -> usize {
     }
 }
 
-fn marks_at_the_end(words: &[&[u8]]) -> usize {
+fn trailing_marker_word_count(words: &[&[u8]]) -> usize {
     match words {
-        [.., [b'(', inside @ .., b')']] if is_number(inside) || MARKS.contains(&inside) => 1,
+        [.., [b'(', inside @ .., b')']]
+            if is_number(inside) || VERSION_MARKERS.contains(&inside) =>
+        {
+            1
+        }
         [.., [b'v', number @ ..]] if is_number(number) => 1,
-        [.., last] if MARKS.contains(last) => 1,
+        [.., last] if VERSION_MARKERS.contains(last) => 1,
         [.., b"copy", number] if is_number(number) => 2,
         _ => [3, 1]
             .into_iter()
-            .find(|&count| words.len() >= count && date_at(&words[words.len() - count..]) == count)
+            .find(|&count| {
+                words.len() >= count
+                    && leading_date_word_count(&words[words.len() - count..]) == count
+            })
             .unwrap_or(0),
     }
 }
 
 /// For each byte, its bits as 1 or −1.
-static SIGNS: [[i16; 8]; 256] = {
+static BIT_SIGNS: [[i16; 8]; 256] = {
     let (mut signs, mut at) = ([[0; 8]; 256], 0);
     while at < 256 * 8 {
         signs[at / 8][at % 8] = ((at / 8) >> (at % 8) & 1) as i16 * 2 - 1;
@@ -159,11 +166,11 @@ static SIGNS: [[i16; 8]; 256] = {
 };
 
 /// Adds a vector of this length, whose direction is the sum of random ones for each of the parts.
-fn scatter<'a>(parts: impl Iterator<Item = &'a [u8]>, length: f32, into: &mut [f32]) {
+fn add_random_projection<'a>(parts: impl Iterator<Item = &'a [u8]>, length: f32, into: &mut [f32]) {
     let mut sums = [[0_i16; 8]; 5];
     for part in parts.take(4096) {
         for (sums, byte) in sums.iter_mut().zip(xxh3_64(part).to_le_bytes()) {
-            sums.iter_mut().zip(SIGNS[usize::from(byte)]).for_each(|(sum, sign)| *sum += sign);
+            sums.iter_mut().zip(BIT_SIGNS[usize::from(byte)]).for_each(|(sum, sign)| *sum += sign);
         }
     }
     let sums = sums.as_flattened()[..into.len()].iter().map(|&sum| f32::from(sum));
@@ -172,49 +179,59 @@ fn scatter<'a>(parts: impl Iterator<Item = &'a [u8]>, length: f32, into: &mut [f
 }
 
 /// A random vector of this length.
-fn direction(text: &[u8], length: f32, into: &mut [f32]) {
+fn write_hashed_direction(text: &[u8], length: f32, into: &mut [f32]) {
     let parts = xxh3_64(text).to_le_bytes().map(|byte| f32::from(byte) - 127.5);
     let scale = length / parts[..into.len()].iter().map(|part| part * part).sum::<f32>().sqrt();
     into.iter_mut().zip(parts).for_each(|(into, part)| *into = part * scale);
 }
 
-fn place(name: &Reading, size: u64, mtime: i128, owner: &[u8]) -> Point {
-    let mut point = [0.0; DIMENSIONS];
+fn compute_features(name: &ParsedFileName, size: u64, mtime: i128, owner: &[u8]) -> FeatureVector {
+    let mut point = [0.0; FEATURE_DIMENSIONS];
     // Versions of a file differ at the end of their names, so the start counts thrice, then twice.
-    let first = |count| name.core.windows(3).take(count);
-    scatter(first(usize::MAX).chain(first(6)).chain(first(3)), UNIT, &mut point[NAME]);
-    scatter(
-        [&name.marks[..]].into_iter().filter(|marks| !marks.is_empty()),
-        12.0,
-        &mut point[NAME],
+    let first = |count| name.base_words.windows(3).take(count);
+    add_random_projection(
+        first(usize::MAX).chain(first(6)).chain(first(3)),
+        NAME_VECTOR_LENGTH,
+        &mut point[NAME_DIMENSIONS],
     );
-    direction(&name.ext, 50.0, &mut point[EXTENSION]);
+    add_random_projection(
+        [&name.version_markers[..]].into_iter().filter(|marks| !marks.is_empty()),
+        12.0,
+        &mut point[NAME_DIMENSIONS],
+    );
+    write_hashed_direction(&name.ext, 50.0, &mut point[EXTENSION_DIMENSIONS]);
     // Twice the size is 0.08 away. Two dimensions, half a step apart, halve the rounding.
     let size = 5.7 * (size as f32 + 1.0).log2() - 127.0;
-    point[SIZE].copy_from_slice(&[size, size + 0.5]);
+    point[SIZE_DIMENSIONS].copy_from_slice(&[size, size + 0.5]);
     // On two dials, so that no two dates are more than 0.2 apart.
-    for (dial, (days, radius)) in point[TIME].chunks_mut(2).zip([(40.0 * 365.0, 9.0), (97.0, 3.0)])
+    for (dial, (days, radius)) in
+        point[TIME_DIMENSIONS].chunks_mut(2).zip([(40.0 * 365.0, 9.0), (97.0, 3.0)])
     {
         let (sin, cos) = ((mtime / 1_000_000_000) as f64 / 86_400.0 / days * TAU).sin_cos();
         dial.copy_from_slice(&[(radius * sin) as f32, (radius * cos) as f32]);
     }
-    direction(owner, 7.0, &mut point[OWNER]);
+    write_hashed_direction(owner, 7.0, &mut point[OWNER_DIMENSIONS]);
     point.map(|it| (it + 0.5_f32.copysign(it)) as i8)
 }
 
-pub fn point_of(name: &[u8], file: &Attributes) -> Point {
-    place(&Reading::of(name), file.size, file.mtime, &accounts::stable_user_name(file.uid))
+pub fn file_features(name: &[u8], file: &InodeAttributes) -> FeatureVector {
+    compute_features(
+        &ParsedFileName::parse(name),
+        file.size,
+        file.mtime,
+        &accounts::stable_user_name(file.uid),
+    )
 }
 
 /// The file that was asked about, which is left out of its own results.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Original {
+pub struct ReferenceFile {
     /// The kernel that it was seen under. A copy of a machine has the same paths and inodes.
     pub machine: String,
     pub condition: Expr,
 }
 
-impl Original {
+impl ReferenceFile {
     /// A node may spell its path otherwise, or not have seen its last change. A file with other
     /// names is given no `ctime`, since that is theirs too.
     pub fn new(machine: String, at: &[u8], inode: u64, ctime: Option<i128>) -> Self {
@@ -235,49 +252,59 @@ impl Original {
     }
 }
 
-impl Likeness {
-    pub fn of(Traits { name, ext, size, mtime, owner }: &Traits) -> Self {
-        let mut reading = Reading::of(name.as_deref().unwrap_or_default());
+impl MaskedFeatures {
+    pub fn from_metadata(KnownMetadata { name, ext, size, mtime, owner }: &KnownMetadata) -> Self {
+        let mut reading = ParsedFileName::parse(name.as_deref().unwrap_or_default());
         let has_ext = ext.is_some() || !reading.ext.is_empty();
         if let Some(ext) = ext.as_ref().filter(|_| reading.ext.is_empty()) {
-            reading.ext = skeleton(ext).into();
+            reading.ext = strip_case_and_accents(ext).into();
         }
-        let point = place(
+        let point = compute_features(
             &reading,
             size.unwrap_or(0),
             mtime.unwrap_or(0),
             owner.as_deref().unwrap_or_default(),
         );
         let (mut mask, known) = (
-            [0; DIMENSIONS],
+            [0; FEATURE_DIMENSIONS],
             [name.is_some(), has_ext, size.is_some(), mtime.is_some(), owner.is_some()],
         );
-        for (part, is_known) in [NAME, EXTENSION, SIZE, TIME, OWNER].into_iter().zip(known) {
+        for (part, is_known) in [
+            NAME_DIMENSIONS,
+            EXTENSION_DIMENSIONS,
+            SIZE_DIMENSIONS,
+            TIME_DIMENSIONS,
+            OWNER_DIMENSIONS,
+        ]
+        .into_iter()
+        .zip(known)
+        {
             mask[part].fill(-i8::from(is_known));
         }
         Self { point, mask }
     }
 
-    pub fn whole(point: Point) -> Self {
-        Self { point, mask: [-1; DIMENSIONS] }
+    pub fn unmasked(point: FeatureVector) -> Self {
+        Self { point, mask: [-1; FEATURE_DIMENSIONS] }
     }
 
     pub fn has_name(&self) -> bool {
-        self.mask[NAME.start] != 0
+        self.mask[NAME_DIMENSIONS.start] != 0
     }
 
     /// The square of the distance.
-    pub fn gap(&self, other: &Point) -> u32 {
+    pub fn squared_distance(&self, other: &FeatureVector) -> u32 {
         let each = |at: usize| {
             i32::from((i16::from(self.point[at]) - i16::from(other[at])) & i16::from(self.mask[at]))
                 .pow(2)
         };
-        (0..DIMENSIONS).map(each).sum::<i32>() as u32
+        (0..FEATURE_DIMENSIONS).map(each).sum::<i32>() as u32
     }
 
     /// 0 for the same metadata, and about 1.4 for names that have nothing in common.
     pub fn distance(&self, entry: &Entry<'_>) -> f64 {
-        (f64::from(self.gap(&point_of(entry.name(), entry.attributes))).sqrt() / f64::from(UNIT)
+        (f64::from(self.squared_distance(&file_features(entry.name(), entry.attributes))).sqrt()
+            / f64::from(NAME_VECTOR_LENGTH)
             * 1e4)
             .round()
             / 1e4
@@ -289,8 +316,8 @@ mod tests {
     use super::*;
 
     #[test]
-    fn what_people_add_to_a_copy_is_set_aside() {
-        let original = Reading::of("Café report.pdf".as_bytes());
+    fn copy_and_version_markers_are_separated_from_the_name() {
+        let original = ParsedFileName::parse("Café report.pdf".as_bytes());
         for copy in [
             "café report (1).pdf",
             "Copy of Café report.pdf",
@@ -304,16 +331,21 @@ mod tests {
             "Café report.pdf.2026-03-01",
             "Café report(1).pdf",
         ] {
-            let reading = Reading::of(copy.as_bytes());
-            assert_eq!((&reading.core, &reading.ext), (&original.core, &original.ext), "{copy}");
+            let reading = ParsedFileName::parse(copy.as_bytes());
+            assert_eq!(
+                (&reading.base_words, &reading.ext),
+                (&original.base_words, &original.ext),
+                "{copy}"
+            );
         }
         for (copy, original) in [("data (1).tar.gz", "data.tar.gz"), ("Copy of .bashrc", ".bashrc")]
         {
-            let [copy, original] = [copy, original].map(|name| Reading::of(name.as_bytes()));
-            assert_eq!((copy.core, copy.ext), (original.core, original.ext));
+            let [copy, original] =
+                [copy, original].map(|name| ParsedFileName::parse(name.as_bytes()));
+            assert_eq!((copy.base_words, copy.ext), (original.base_words, original.ext));
         }
         for kept in ["final", "v2", "2026-03-01", "chapter 2"] {
-            assert_eq!(Reading::of(kept.as_bytes()).marks, b"", "{kept}");
+            assert_eq!(ParsedFileName::parse(kept.as_bytes()).version_markers, b"", "{kept}");
         }
     }
 }

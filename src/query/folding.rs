@@ -15,9 +15,9 @@ pub enum Folding {
 
 /// `text` as valid UTF-8. A stray byte becomes a private character of its own, so that it counts
 /// as one character and equals only itself.
-pub fn canonical(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
+pub fn canonical_spelling(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
     if text.is_ascii() {
-        return canonical_ascii(text, folding);
+        return canonical_ascii_spelling(text, folding);
     }
     let characters = text.utf8_chunks().flat_map(|chunk| {
         let stray =
@@ -37,7 +37,7 @@ pub fn canonical(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
 
 /// The same for text that is known to be ASCII.
 #[inline]
-pub fn canonical_ascii(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
+pub fn canonical_ascii_spelling(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
     let lower = folding == Folding::AccentFormAndCase && text.iter().any(u8::is_ascii_uppercase);
     if lower { Cow::Owned(text.to_ascii_lowercase()) } else { Cow::Borrowed(text) }
 }
@@ -46,8 +46,8 @@ pub fn canonical_ascii(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
 /// skeleton, and the skeleton of a part is a part of the skeleton.
 ///
 /// Nodes of every release must agree on it, so it cannot change. See [`super::case_folding`].
-pub fn skeleton(text: &[u8]) -> Cow<'_, [u8]> {
-    let folded = canonical(text, Folding::AccentFormAndCase);
+pub fn strip_case_and_accents(text: &[u8]) -> Cow<'_, [u8]> {
+    let folded = canonical_spelling(text, Folding::AccentFormAndCase);
     if folded.is_ascii() {
         return folded;
     }
@@ -62,7 +62,7 @@ mod tests {
     use crate::query::entry::lower_case;
 
     #[test]
-    fn no_folding_and_no_neighbour_changes_the_skeleton_of_any_character() {
+    fn the_stripped_form_of_a_character_ignores_folding_and_neighbours() {
         let has_other_spellings = |&c: &char| !c.to_lowercase().eq([c]) || !c.nfd().eq([c]);
         let is_mark = |&c: &char| canonical_combining_class(c) != 0;
         let is_plain_hangul = |&c: &char| ('\u{ac40}'..'\u{d7a4}').contains(&c);
@@ -70,13 +70,21 @@ mod tests {
         for character in all.filter(|c| has_other_spellings(c) || is_mark(c)) {
             let alone = character.to_string().into_bytes();
             let within = format!("A{character}\u{323}").into_bytes();
-            let bare = skeleton(&alone);
+            let bare = strip_case_and_accents(&alone);
 
             assert!(!bare.contains(&b'.') && !bare.contains(&b'/'), "{character:?}");
-            assert_eq!(*skeleton(&within), [b"a", &*bare].concat(), "{character:?}");
-            assert_eq!(skeleton(&lower_case(&within)), skeleton(&within), "{character:?}");
+            assert_eq!(*strip_case_and_accents(&within), [b"a", &*bare].concat(), "{character:?}");
+            assert_eq!(
+                strip_case_and_accents(&lower_case(&within)),
+                strip_case_and_accents(&within),
+                "{character:?}"
+            );
             for folding in [Folding::AccentForm, Folding::AccentFormAndCase] {
-                assert_eq!(skeleton(&canonical(&alone, folding)), bare, "{character:?}");
+                assert_eq!(
+                    strip_case_and_accents(&canonical_spelling(&alone, folding)),
+                    bare,
+                    "{character:?}"
+                );
             }
         }
     }

@@ -2,44 +2,44 @@
 
 use itertools::Itertools;
 
-use super::Lookalike;
+use super::ConfusableChar;
 
 /// A pattern with more alternatives than this is not expanded further.
 const MAX_ALTERNATIVES: usize = 128;
 
 /// Something to tell the user beside the answer. It never changes what the query means.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Hint {
+pub struct QueryHint {
     pub text: String,
     /// Set where the query is often meant as it stands, so that only an empty answer needs the hint.
     pub is_for_empty_answer: bool,
 }
 
-impl Hint {
+impl QueryHint {
     pub fn always(text: String) -> Self {
         Self { text, is_for_empty_answer: false }
     }
 
-    fn if_empty(text: String) -> Self {
+    fn for_empty_answer(text: String) -> Self {
         Self { text, is_for_empty_answer: true }
     }
 }
 
-pub fn for_pattern(pattern: &[u8], is_xml: bool) -> Option<Hint> {
+pub fn for_pattern(pattern: &[u8], is_xml: bool) -> Option<QueryHint> {
     let text = &*String::from_utf8_lossy(pattern);
-    if let Some(alternatives) = alternatives(text) {
+    if let Some(alternatives) = expand_alternatives(text) {
         let syntax = if text.contains('|') { "| is" } else { "braces are" };
-        let condition = alternatives.iter().map(|glob| as_condition(glob));
+        let condition = alternatives.iter().map(|glob| to_sql_condition(glob));
         let advice = match condition.collect::<Option<Vec<_>>>().filter(|_| !is_xml) {
             Some(parts) => format!("type find '*' --where \"{}\"", parts.join(" OR ")),
             None => format!("search once for each of '{}'", alternatives.join("', '")),
         };
-        return Some(Hint::always(format!(
+        return Some(QueryHint::always(format!(
             "{syntax} not special in a pattern, so '{text}' is matched as it stands; to find any \
              of them, {advice}"
         )));
     }
-    let advice = if let Some(glob) = regex_as_glob(text) {
+    let advice = if let Some(glob) = regex_to_glob(text) {
         format!("a pattern is a glob, not a regular expression; try '{glob}'")
     } else if text.starts_with('%') || text.ends_with('%') {
         format!("the wildcard in a pattern is *, not %; try '{}'", text.replace('%', "*"))
@@ -50,18 +50,18 @@ pub fn for_pattern(pattern: &[u8], is_xml: bool) -> Option<Hint> {
     } else if text == "." || text == "./" {
         "the pattern comes first and the PATH after it, as in find '*.c' .".into()
     } else {
-        format!("the pattern holds {}", Lookalike::first_in(text)?)
+        format!("the pattern holds {}", ConfusableChar::first_in(text)?)
     };
-    Some(Hint::if_empty(advice))
+    Some(QueryHint::for_empty_answer(advice))
 }
 
 /// Returns what `a|b`, `*.(a|b)` or `*.{a,b}` would stand for in a shell or a regular expression.
-pub fn alternatives(pattern: &str) -> Option<Vec<String>> {
+pub fn expand_alternatives(pattern: &str) -> Option<Vec<String>> {
     let mut pending = vec![pattern.replace("\\|", "|")];
     let mut expanded = Vec::new();
     while let Some(text) = pending.pop() {
         let room = MAX_ALTERNATIVES - pending.len() - expanded.len();
-        match split_once(&text).filter(|parts| parts.len() <= room) {
+        match expand_first_group(&text).filter(|parts| parts.len() <= room) {
             Some(parts) => pending.extend(parts.into_iter().rev()),
             None => expanded.push(text),
         }
@@ -70,8 +70,8 @@ pub fn alternatives(pattern: &str) -> Option<Vec<String>> {
 }
 
 /// Expands the first group of alternatives.
-fn split_once(text: &str) -> Option<Vec<String>> {
-    let marks = marks_outside_classes(text);
+fn expand_first_group(text: &str) -> Option<Vec<String>> {
+    let marks = characters_outside_classes(text);
     for (open, separator, close) in [('{', ',', '}'), ('(', '|', ')')] {
         let brackets = marks.iter().filter(|&&(_, mark)| mark == open || mark == close);
         for (&(start, first), &(end, second)) in brackets.tuple_windows() {
@@ -89,7 +89,7 @@ fn split_once(text: &str) -> Option<Vec<String>> {
 }
 
 /// Returns each character with its offset, but for those that are escaped or in a class like `[|]`.
-fn marks_outside_classes(text: &str) -> Vec<(usize, char)> {
+fn characters_outside_classes(text: &str) -> Vec<(usize, char)> {
     let (mut marks, mut characters) = (Vec::new(), text.char_indices());
     while let Some((offset, character)) = characters.next() {
         match character {
@@ -102,22 +102,22 @@ fn marks_outside_classes(text: &str) -> Vec<(usize, char)> {
 }
 
 /// Returns SQL that matches the same names as a simple pattern.
-fn as_condition(pattern: &str) -> Option<String> {
-    let glob = regex_as_glob(pattern).unwrap_or_else(|| pattern.into());
+fn to_sql_condition(pattern: &str) -> Option<String> {
+    let glob = regex_to_glob(pattern).unwrap_or_else(|| pattern.into());
     if glob.contains(['/', '[', '\\', '%', '\'', '"', '$', '`']) {
         return None;
     }
     let operator = if glob.chars().any(char::is_uppercase) { "LIKE" } else { "ILIKE" };
     let whole = if glob.contains(['*', '?']) { glob } else { format!("*{glob}*") };
-    Some(format!("name {operator} '{}'", glob_as_like(&whole)))
+    Some(format!("name {operator} '{}'", glob_to_like(&whole)))
 }
 
-pub fn glob_as_like(glob: &str) -> String {
+pub fn glob_to_like(glob: &str) -> String {
     glob.replace("**", "*").replace('*', "%").replace('?', "_")
 }
 
 /// Returns a glob for a pattern that has the marks of a regular expression.
-fn regex_as_glob(pattern: &str) -> Option<String> {
+fn regex_to_glob(pattern: &str) -> Option<String> {
     let has_marks =
         [".*", ".+", "\\.", "\\d", "\\w", "]+"].iter().any(|mark| pattern.contains(mark));
     if !has_marks && !pattern.starts_with('^') && !pattern.ends_with('$') {
@@ -146,13 +146,13 @@ mod tests {
             ("{a,b}{1,2}", &["a1", "a2", "b1", "b2"]),
             ("x.(é|png)", &["x.é", "x.png"]),
         ] {
-            assert_eq!(alternatives(pattern).unwrap(), expected, "{pattern}");
+            assert_eq!(expand_alternatives(pattern).unwrap(), expected, "{pattern}");
         }
-        assert!(alternatives(&"{a,b}".repeat(800)).unwrap().len() <= MAX_ALTERNATIVES);
+        assert!(expand_alternatives(&"{a,b}".repeat(800)).unwrap().len() <= MAX_ALTERNATIVES);
     }
 
     #[test]
-    fn ordinary_patterns_draw_no_hint() {
+    fn ordinary_patterns_get_no_hint() {
         for pattern in ["socket", "*.[ch]", "a[|]b", "{guid}", "a,b", "|", r"\{a,b}", "copy (1)"] {
             assert_eq!(for_pattern(pattern.as_bytes(), false), None, "{pattern}");
         }

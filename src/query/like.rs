@@ -4,52 +4,59 @@ use std::sync::Arc;
 
 use regex::bytes::Regex;
 
-use super::case_folding::{any_spelling, fold_case};
+use super::case_folding::{fold_case, matches_any_spelling};
 use super::folding::Folding;
-use super::outline::GAP;
-use super::pattern::{MAX_LENGTH, PatternError, characters, literal, whole};
+use super::outline::WILDCARD_BYTE;
+use super::pattern::{
+    MAX_PATTERN_BYTES, PatternError, canonical_chars, compile_anchored_regex, escape_for_regex,
+};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Case {
-    Mind,
-    Ignore,
+pub enum CaseSensitivity {
+    Sensitive,
+    Insensitive,
 }
 
 /// The right-hand side of `LIKE` or `ILIKE`.
 #[derive(Clone, Debug)]
-pub struct Like {
+pub struct LikePattern {
     pub source: Vec<u8>,
     pub escape: Option<char>,
-    pub case: Case,
+    pub case: CaseSensitivity,
     regex: Arc<Regex>,
-    /// With a [`GAP`] for each wildcard.
+    /// With a [`WILDCARD_BYTE`] for each wildcard.
     outline: Vec<u8>,
-    ends_open: bool,
+    ends_with_percent: bool,
 }
 
-impl PartialEq for Like {
+impl PartialEq for LikePattern {
     fn eq(&self, other: &Self) -> bool {
         (&self.source, self.escape, self.case) == (&other.source, other.escape, other.case)
     }
 }
 
-impl Case {
+impl CaseSensitivity {
     fn folding(self) -> Folding {
         match self {
-            Self::Mind => Folding::Nothing,
-            Self::Ignore => Folding::AccentFormAndCase,
+            Self::Sensitive => Folding::Nothing,
+            Self::Insensitive => Folding::AccentFormAndCase,
         }
     }
 }
 
-impl Like {
-    pub fn new(source: &[u8], escape: Option<char>, case: Case) -> Result<Self, PatternError> {
-        if source.len() > MAX_LENGTH {
+impl LikePattern {
+    pub fn new(
+        source: &[u8],
+        escape: Option<char>,
+        case: CaseSensitivity,
+    ) -> Result<Self, PatternError> {
+        if source.len() > MAX_PATTERN_BYTES {
             return Err(PatternError::TooLong);
         }
-        let folded_escape = escape
-            .and_then(|escape| characters(escape.to_string().as_bytes(), case.folding()).pop());
-        let mut rest = characters(source, case.folding()).into_iter();
+        let folded_escape = escape.and_then(|escape| {
+            canonical_chars(escape.to_string().as_bytes(), case.folding()).pop()
+        });
+        let mut rest = canonical_chars(source, case.folding()).into_iter();
         let (mut parts, mut outline) = (Vec::new(), String::new());
         while let Some(character) = rest.next() {
             let fixed = match character {
@@ -58,12 +65,12 @@ impl Like {
                 }
                 '%' | '_' => {
                     parts.push(if character == '%' { ".*" } else { "." }.into());
-                    outline.push(GAP.into());
+                    outline.push(WILDCARD_BYTE.into());
                     continue;
                 }
                 other => other,
             };
-            parts.push(literal(fixed));
+            parts.push(escape_for_regex(fixed));
             outline.push(fixed);
         }
         let ends_open = parts.last().is_some_and(|part| part == ".*");
@@ -71,30 +78,30 @@ impl Like {
             source: source.to_vec(),
             escape,
             case,
-            regex: Arc::new(whole(&parts)?),
+            regex: Arc::new(compile_anchored_regex(&parts)?),
             outline: outline.into(),
-            ends_open,
+            ends_with_percent: ends_open,
         })
     }
 
     /// Returns this `ILIKE` with its case folded, if that makes a difference. One that would grow
     /// past the limits has no such form, and nor has one whose escape is a letter.
     pub fn case_folded(&self) -> Option<Self> {
-        if self.case == Case::Mind || self.escape.is_some_and(char::is_alphabetic) {
+        if self.case == CaseSensitivity::Sensitive || self.escape.is_some_and(char::is_alphabetic) {
             return None;
         }
         Self::new(&fold_case(&self.source)?, self.escape, self.case).ok()
     }
 
     pub fn matches(&self, text: &[u8]) -> bool {
-        any_spelling(text, self.case.folding(), |text| self.regex.is_match(text))
+        matches_any_spelling(text, self.case.folding(), |text| self.regex.is_match(text))
     }
 
     /// Whether some text that begins with `start`, which ends at a slash, could match.
-    pub fn may_match_from(&self, start: &[u8]) -> bool {
-        let prefix = self.outline.split(|&byte| byte == GAP).next().unwrap_or_default();
+    pub fn may_match_with_prefix(&self, start: &[u8]) -> bool {
+        let prefix = self.outline.split(|&byte| byte == WILDCARD_BYTE).next().unwrap_or_default();
         let agrees = |start: &[u8]| start.starts_with(prefix) || prefix.starts_with(start);
-        any_spelling(start, self.case.folding(), agrees)
+        matches_any_spelling(start, self.case.folding(), agrees)
     }
 
     pub fn outline(&self) -> &[u8] {
@@ -102,7 +109,7 @@ impl Like {
     }
 
     /// Whether every text that begins with `start`, which ends at or before a slash, matches.
-    pub fn matches_all_from(&self, start: &[u8]) -> bool {
-        self.ends_open && self.matches(start)
+    pub fn matches_all_with_prefix(&self, start: &[u8]) -> bool {
+        self.ends_with_percent && self.matches(start)
     }
 }

@@ -36,29 +36,34 @@ mod value;
 
 pub use crate::base::timed_calls::TimedCalls;
 pub use answer::{Answer, AnswerRow, Interval, is_never_negative};
-pub use budget::{Budget, Method, Sampling};
+pub use budget::{Budget, SamplingMethod, SamplingOptions};
 pub use case_folding::fold_case;
-pub use collect::{Charge, Collector, Commons, directory_key};
-pub use confusables::Lookalike;
-pub use entry::{Attributes, Column, Entry, Fields, Kind, extension};
-pub use expr::{Expr, Op, Subject};
-pub use features::{DIMENSIONS, Likeness, Original, Point, Reading, Traits, point_of};
-pub use folding::skeleton;
-pub use groups::{Groups, Tally, Total};
-pub use growth_causes::{drop_unchanged, keep_causes};
-use hard_links::HardLinks;
-pub use like::{Case, Like};
-pub use outline::{GAP, Outline, Step};
+pub use collect::{Collector, HardLinkCharging, SharedCollectorState, pack_directory_key};
+pub use confusables::ConfusableChar;
+pub use entry::{AttributeMask, Column, Entry, EntryKind, InodeAttributes, extension};
+pub use expr::{EvalInput, Expr, Op};
+pub use features::{
+    FEATURE_DIMENSIONS, FeatureVector, KnownMetadata, MaskedFeatures, ParsedFileName,
+    ReferenceFile, file_features,
+};
+pub use folding::strip_case_and_accents;
+pub use groups::{AggregateState, Groups, SumAndCount};
+pub use growth_causes::{drop_unchanged_rows, keep_growth_causes};
+use hard_links::HardLinkTracker;
+pub use like::{CaseSensitivity, LikePattern};
+pub use outline::{OutlineStep, PathOutline, WILDCARD_BYTE};
 pub use partial::{Partial, QueryError};
 pub use pattern::Pattern;
 pub use plan::{
-    Aggregate, Caller, Foresight, Function, Grouping, Keys, Output, Plan, Probe, SortKey, Table,
+    Aggregate, AggregateFunction, Caller, ExistsSubquery, GroupKeys, Grouping, KnownFromName,
+    OutputColumn, Plan, SortKey, Table,
 };
-pub use precision::{is_tight, loose_groups, widest};
-pub use prune::Selector;
+pub use precision::{imprecise_groups, meets_error_target, parts_to_keep_sampling};
+pub use prune::EntrySelector;
 pub use report::{
-    Cost, Hop, HopKind, NodeReport, Offer, Problem, Recency, RootPeriod, RootTotal, Status,
+    AnswerStatus, CatalogAge, HopKind, MountOffer, NodeReport, PathProblem, QueryCost, RootPeriod,
+    RootTotal, RouteHop,
 };
-pub use rows::Rows;
-pub use uncertainty::{Guess, Unseen, normal_quantile};
-pub use value::{Type, Value};
+pub use rows::PackedRows;
+pub use uncertainty::{IntervalEstimate, UnreadEstimate, normal_quantile};
+pub use value::{Value, ValueType};

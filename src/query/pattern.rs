@@ -6,21 +6,21 @@ use std::sync::Arc;
 use memchr::memmem;
 use regex::bytes::{Regex, RegexBuilder};
 
-use super::case_folding::{any_spelling, fold_case};
-use super::folding::{Folding, canonical};
-use super::outline::GAP;
-use super::{Outline, Step};
+use super::case_folding::{fold_case, matches_any_spelling};
+use super::folding::{Folding, canonical_spelling};
+use super::outline::WILDCARD_BYTE;
+use super::{OutlineStep, PathOutline};
 use crate::base::path;
 
 /// The longest pattern, in bytes.
-pub(super) const MAX_LENGTH: usize = 4096;
+pub(super) const MAX_PATTERN_BYTES: usize = 4096;
 /// One bit of a `u64` tracks each component, and one more the end.
 const MAX_COMPONENTS: usize = 60;
 
 #[derive(Debug, thiserror::Error, PartialEq)]
 pub enum PatternError {
     #[error(
-        "the pattern is longer than {MAX_LENGTH} bytes or {MAX_COMPONENTS} components; shorten it"
+        "the pattern is longer than {MAX_PATTERN_BYTES} bytes or {MAX_COMPONENTS} components; shorten it"
     )]
     TooLong,
     #[error("the pattern has a range that runs backwards, such as [z-a]; swap its ends")]
@@ -30,26 +30,26 @@ pub enum PatternError {
     #[error("the pattern ends with its escape character; double it to match it")]
     TrailingEscape,
     #[error("the pattern is too intricate; use fewer wildcards")]
-    TooIntricate,
+    TooComplex,
 }
 
-pub(super) fn characters(text: &[u8], folding: Folding) -> Vec<char> {
-    String::from_utf8_lossy(&canonical(text, folding)).chars().collect()
+pub(super) fn canonical_chars(text: &[u8], folding: Folding) -> Vec<char> {
+    String::from_utf8_lossy(&canonical_spelling(text, folding)).chars().collect()
 }
 
-pub(super) fn literal(character: char) -> String {
+pub(super) fn escape_for_regex(character: char) -> String {
     regex::escape(character.encode_utf8(&mut [0; 4]))
 }
 
 /// Compiles an expression that must match all of a text. Outer `.*`s are traded for the anchors,
 /// so that the search can start from whichever end is fixed.
-pub(super) fn whole(parts: &[String]) -> Result<Regex, PatternError> {
+pub(super) fn compile_anchored_regex(parts: &[String]) -> Result<Regex, PatternError> {
     let is_fixed = |part: &String| part != ".*";
     let (Some(first), Some(last)) =
         (parts.iter().position(is_fixed), parts.iter().rposition(is_fixed))
     else {
         return Regex::new(if parts.is_empty() { "^$" } else { "" })
-            .map_err(|_| PatternError::TooIntricate);
+            .map_err(|_| PatternError::TooComplex);
     };
     let start = if first == 0 { "^" } else { "" };
     let end = if last + 1 == parts.len() { "$" } else { "" };
@@ -58,7 +58,7 @@ pub(super) fn whole(parts: &[String]) -> Result<Regex, PatternError> {
         .size_limit(1 << 19)
         .dfa_size_limit(1 << 18)
         .build()
-        .map_err(|_| PatternError::TooIntricate)
+        .map_err(|_| PatternError::TooComplex)
 }
 
 /// A pattern over the components of a path.
@@ -69,11 +69,11 @@ pub struct Pattern {
     /// Whether it is also tried on names with their case folded. One with a letter that folding
     /// changes is not, or else `[!ß]` would match the `s` that `ß` becomes.
     tries_folded: bool,
-    form: Arc<Form>,
+    matcher: Arc<Matcher>,
 }
 
 #[derive(Debug)]
-enum Form {
+enum Matcher {
     /// A bare word, anywhere in the name.
     Word(Box<memmem::Finder<'static>>),
     /// Matched from the top. A pattern that may start at any depth begins with `AnyLevels`.
@@ -95,21 +95,23 @@ impl PartialEq for Pattern {
 
 impl Pattern {
     /// A pattern as `find` takes it: a bare word matches within a name, and lower case ignores case.
-    pub fn search(source: &[u8]) -> Result<Self, PatternError> {
+    pub fn for_find(source: &[u8]) -> Result<Self, PatternError> {
         let folding = smart_case(source);
         let has_class = (0..source.len())
             .any(|at| source[at] == b'[' && source[at..].iter().skip(2).any(|&b| b == b']'));
-        if has_class || source.len() > MAX_LENGTH || source.iter().any(|byte| b"/*?".contains(byte))
+        if has_class
+            || source.len() > MAX_PATTERN_BYTES
+            || source.iter().any(|byte| b"/*?".contains(byte))
         {
-            return Self::components(source, folding);
+            return Self::from_components(source, folding);
         }
-        let finder = memmem::Finder::new(&canonical(source, folding)).into_owned();
-        Ok(Self::new(source, folding, Form::Word(Box::new(finder))))
+        let finder = memmem::Finder::new(&canonical_spelling(source, folding)).into_owned();
+        Ok(Self::new(source, folding, Matcher::Word(Box::new(finder))))
     }
 
-    fn new(source: &[u8], folding: Folding, form: Form) -> Self {
+    fn new(source: &[u8], folding: Folding, form: Matcher) -> Self {
         let tries_folded = folding == Folding::AccentFormAndCase && fold_case(source).is_none();
-        Self { source: source.to_vec(), folding, tries_folded, form: Arc::new(form) }
+        Self { source: source.to_vec(), folding, tries_folded, matcher: Arc::new(form) }
     }
 
     /// Returns this `find` pattern with its case folded, if it ignores case and that makes a
@@ -119,28 +121,28 @@ impl Pattern {
             return None;
         }
         let folded = fold_outside_classes(&self.source);
-        if folded == self.source { None } else { Self::search(&folded).ok() }
+        if folded == self.source { None } else { Self::for_find(&folded).ok() }
     }
 
     /// A pattern as `--exclude` takes it: always whole components, and minding case.
     pub fn glob(source: &[u8]) -> Result<Self, PatternError> {
-        Self::components(source, Folding::AccentForm)
+        Self::from_components(source, Folding::AccentForm)
     }
 
     /// A pattern over the paths of XML elements: always whole names, and without their prefixes.
-    pub fn elements(source: &[u8]) -> Result<Self, PatternError> {
+    pub fn for_xml_elements(source: &[u8]) -> Result<Self, PatternError> {
         let steps: Vec<&[u8]> = source.split(|&byte| byte == b'/').collect();
         let local = steps.iter().enumerate().map(|(at, step)| match step {
             [] if at > 0 && at + 1 < steps.len() => b"**",
             _ => step.rsplit(|&byte| byte == b':').next().unwrap_or(step),
         });
         let source = local.collect::<Vec<_>>().join(&b'/');
-        Self::components(&source, smart_case(&source))
+        Self::from_components(&source, smart_case(&source))
     }
 
-    fn components(source: &[u8], folding: Folding) -> Result<Self, PatternError> {
+    fn from_components(source: &[u8], folding: Folding) -> Result<Self, PatternError> {
         let mut parts: Vec<&[u8]> = path::components(source).filter(|part| part != b".").collect();
-        if source.len() > MAX_LENGTH || parts.len() > MAX_COMPONENTS {
+        if source.len() > MAX_PATTERN_BYTES || parts.len() > MAX_COMPONENTS {
             return Err(PatternError::TooLong);
         }
         if parts.last().is_some_and(|last| last == b"**") {
@@ -152,10 +154,10 @@ impl Pattern {
         parts.dedup_by(|a, b| a == b"**" && b == b"**");
         let compile = |part: &[u8]| match part {
             b"**" => Ok(Component::AnyLevels),
-            _ => glob(&characters(part, folding)),
+            _ => compile_component(&canonical_chars(part, folding)),
         };
         let components = parts.into_iter().map(compile).collect::<Result<_, _>>()?;
-        Ok(Self::new(source, folding, Form::Components(components)))
+        Ok(Self::new(source, folding, Matcher::Components(components)))
     }
 
     pub fn source(&self) -> &[u8] {
@@ -170,20 +172,22 @@ impl Pattern {
             && steps.eq(path::components(&other.source).filter(is_step))
     }
 
-    pub fn outline(&self) -> Outline {
+    pub fn outline(&self) -> PathOutline {
         let step = |component: &Component| match component {
-            Component::AnyLevels => Step::AnyLevels,
-            Component::Name(_, outline) => Step::name(outline.as_bytes()),
+            Component::AnyLevels => OutlineStep::AnyLevels,
+            Component::Name(_, outline) => OutlineStep::name(outline.as_bytes()),
         };
-        match &*self.form {
-            Form::Word(_) => Outline::of_name(&[&[GAP], &*self.source, &[GAP]].concat()),
-            Form::Components(components) => Outline(components.iter().map(step).collect()),
+        match &*self.matcher {
+            Matcher::Word(_) => PathOutline::from_name(
+                &[&[WILDCARD_BYTE], &*self.source, &[WILDCARD_BYTE]].concat(),
+            ),
+            Matcher::Components(components) => PathOutline(components.iter().map(step).collect()),
         }
     }
 
     /// The last component, up to any `[`.
     pub fn plain_part_of_name(&self) -> &[u8] {
-        if matches!(*self.form, Form::Word(_)) {
+        if matches!(*self.matcher, Matcher::Word(_)) {
             return &self.source;
         }
         let last = path::components(&self.source).rfind(|part| part != b".").unwrap_or_default();
@@ -192,12 +196,12 @@ impl Pattern {
 
     pub fn matches(&self, path: &[u8], name: &[u8]) -> bool {
         let is_named = |last: &Regex| self.accepts_name(name, |name| last.is_match(name));
-        match &*self.form {
-            Form::Word(finder) => self.accepts_name(name, |name| finder.find(name).is_some()),
-            Form::Components(components) => match components.as_slice() {
+        match &*self.matcher {
+            Matcher::Word(finder) => self.accepts_name(name, |name| finder.find(name).is_some()),
+            Matcher::Components(components) => match components.as_slice() {
                 [Component::AnyLevels, Component::Name(last, _)] => is_named(last),
                 [.., Component::Name(last, _)] if !is_named(last) => false,
-                _ => self.positions(components, path) >> components.len() != 0,
+                _ => self.match_states(components, path) >> components.len() != 0,
             },
         }
     }
@@ -205,17 +209,17 @@ impl Pattern {
     #[inline]
     fn accepts_name(&self, name: &[u8], test: impl Fn(&[u8]) -> bool) -> bool {
         if self.tries_folded {
-            any_spelling(name, self.folding, test)
+            matches_any_spelling(name, self.folding, test)
         } else {
-            test(&canonical(name, self.folding))
+            test(&canonical_spelling(name, self.folding))
         }
     }
 
     /// Whether anything beneath `dir` could match.
     pub fn may_match_below(&self, dir: &[u8]) -> bool {
-        match &*self.form {
-            Form::Components(components) if self.is_anchored() => {
-                self.positions(components, dir) & !(1 << components.len()) != 0
+        match &*self.matcher {
+            Matcher::Components(components) if self.is_anchored() => {
+                self.match_states(components, dir) & !(1 << components.len()) != 0
             }
             _ => true,
         }
@@ -228,19 +232,20 @@ impl Pattern {
     /// Bit `i` is set if the first `i` components can account for all of `path`.
     ///
     /// The path is folded as a whole or not at all, because summaries hold no mixture of the two.
-    fn positions(&self, components: &[Component], path: &[u8]) -> u64 {
+    fn match_states(&self, components: &[Component], path: &[u8]) -> u64 {
         let folded = if self.tries_folded { fold_case(path) } else { None };
-        let when_folded = folded.map_or(0, |path| self.positions_as_spelt(components, &path));
-        self.positions_as_spelt(components, path) | when_folded
+        let when_folded =
+            folded.map_or(0, |path| self.match_states_without_folding(components, &path));
+        self.match_states_without_folding(components, path) | when_folded
     }
 
-    fn positions_as_spelt(&self, components: &[Component], path: &[u8]) -> u64 {
+    fn match_states_without_folding(&self, components: &[Component], path: &[u8]) -> u64 {
         let any_levels = components.iter().enumerate().fold(0, |bits, (at, component)| {
             bits | u64::from(matches!(component, Component::AnyLevels)) << at
         });
         let with_empty_levels = |positions: u64| positions | (positions & any_levels) << 1;
         path::components(path).fold(with_empty_levels(1), |positions, name| {
-            let name = canonical(name, self.folding);
+            let name = canonical_spelling(name, self.folding);
             let live = components.iter().enumerate().filter(|(at, _)| positions >> at & 1 == 1);
             with_empty_levels(live.fold(0, |next, (at, component)| match component {
                 Component::AnyLevels => next | 1 << at,
@@ -279,25 +284,26 @@ fn fold_outside_classes(source: &[u8]) -> Vec<u8> {
 }
 
 /// One component, with `*`, `?`, `[a-z]`, `[!a-z]` and `\` as in the shell.
-fn glob(mut rest: &[char]) -> Result<Component, PatternError> {
+fn compile_component(mut rest: &[char]) -> Result<Component, PatternError> {
     let (mut parts, mut outline) = (Vec::new(), String::new());
     while let Some(&character) = rest.split_off_first() {
-        let (fixed, wild) = (|fixed| (literal(fixed), fixed), |part| (part, char::from(GAP)));
+        let (fixed, wild) =
+            (|fixed| (escape_for_regex(fixed), fixed), |part| (part, char::from(WILDCARD_BYTE)));
         let (part, shown) = match character {
             '*' => wild(".*".into()),
             '?' => wild(".".into()),
             '\\' => fixed(rest.split_off_first().copied().unwrap_or('\\')),
-            '[' => class(&mut rest)?.map_or_else(|| fixed('['), wild),
+            '[' => parse_character_class(&mut rest)?.map_or_else(|| fixed('['), wild),
             other => fixed(other),
         };
         parts.push(part);
         outline.push(shown);
     }
-    Ok(Component::Name(whole(&parts)?, outline))
+    Ok(Component::Name(compile_anchored_regex(&parts)?, outline))
 }
 
 /// Takes what follows a `[`, if a `]` closes it.
-fn class(rest: &mut &[char]) -> Result<Option<String>, PatternError> {
+fn parse_character_class(rest: &mut &[char]) -> Result<Option<String>, PatternError> {
     let negated = matches!(rest.first(), Some('!' | '^'));
     let body = &rest[usize::from(negated)..];
     if body.starts_with(&['[', ':']) && body.windows(2).skip(2).any(|pair| pair == [':', ']']) {
@@ -313,11 +319,11 @@ fn class(rest: &mut &[char]) -> Result<Option<String>, PatternError> {
         members = match *members {
             [low, '-', high, ..] if low > high => return Err(PatternError::BackwardRange),
             [low, '-', high, ref others @ ..] => {
-                class += &format!("{}-{}", literal(low), literal(high));
+                class += &format!("{}-{}", escape_for_regex(low), escape_for_regex(high));
                 others
             }
             [member, ref others @ ..] => {
-                class += &literal(member);
+                class += &escape_for_regex(member);
                 others
             }
             [] => return Ok(Some(class + "]")),
@@ -328,11 +334,11 @@ fn class(rest: &mut &[char]) -> Result<Option<String>, PatternError> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::query::{Case, Like};
+    use crate::query::{CaseSensitivity, LikePattern};
 
     fn finds(pattern: impl AsRef<[u8]>, path: impl AsRef<[u8]>) -> bool {
         let path = path.as_ref();
-        Pattern::search(pattern.as_ref()).unwrap().matches(path, &path[path::name_offset(path)..])
+        Pattern::for_find(pattern.as_ref()).unwrap().matches(path, &path[path::name_offset(path)..])
     }
 
     #[test]
@@ -385,8 +391,11 @@ mod tests {
 
     #[test]
     fn bad_patterns_are_refused() {
-        assert_eq!(Pattern::search(b"[z-a]"), Err(PatternError::BackwardRange));
-        assert_eq!(Pattern::search(&[b'a'; 5000]), Err(PatternError::TooLong));
-        assert_eq!(Like::new(b"a!", Some('!'), Case::Mind), Err(PatternError::TrailingEscape));
+        assert_eq!(Pattern::for_find(b"[z-a]"), Err(PatternError::BackwardRange));
+        assert_eq!(Pattern::for_find(&[b'a'; 5000]), Err(PatternError::TooLong));
+        assert_eq!(
+            LikePattern::new(b"a!", Some('!'), CaseSensitivity::Sensitive),
+            Err(PatternError::TrailingEscape)
+        );
     }
 }

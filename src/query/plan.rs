@@ -3,7 +3,8 @@
 use std::time::Duration;
 
 use super::{
-    Budget, Column, Expr, Fields, Kind, Likeness, Op, Original, Pattern, Type, Value, shorthand,
+    AttributeMask, Budget, Column, EntryKind, Expr, MaskedFeatures, Op, Pattern, ReferenceFile,
+    Value, ValueType, shorthand,
 };
 use crate::base::path;
 
@@ -14,10 +15,10 @@ pub struct Plan {
     pub table: Table,
     pub filter: Option<Expr>,
     /// The `EXISTS` subqueries that [`Expr::Exists`] refers to.
-    pub probes: Vec<Probe>,
+    pub subqueries: Vec<ExistsSubquery>,
     /// With grouping, `outputs` and `order` read slots. Without, they read entries.
     pub grouping: Option<Grouping>,
-    pub outputs: Vec<Output>,
+    pub outputs: Vec<OutputColumn>,
     pub order: Vec<SortKey>,
     pub offset: u64,
     pub limit: Option<u64>,
@@ -28,7 +29,7 @@ pub struct Plan {
     pub elements: Option<Pattern>,
     /// For `similar`: whether an index may miss some of the nearest, and the file to leave out.
     pub is_approximate: bool,
-    pub original: Option<Original>,
+    pub reference_file: Option<ReferenceFile>,
     /// Set by the node that is asked, unless the caller sees everything.
     pub caller: Option<Caller>,
 }
@@ -39,7 +40,7 @@ pub struct Caller {
     /// What other nodes know them by, if they have a name.
     pub name: Option<Vec<u8>>,
     /// Their uid and groups, on their own machine alone.
-    pub here: Option<(u32, Vec<u32>)>,
+    pub local_ids: Option<(u32, Vec<u32>)>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -52,10 +53,10 @@ pub enum Table {
 }
 
 impl Table {
-    pub fn holds(self, kind: Kind) -> bool {
+    pub fn includes(self, kind: EntryKind) -> bool {
         match self {
-            Self::Files | Self::Objects => kind == Kind::File,
-            Self::Dirs => kind == Kind::Dir,
+            Self::Files | Self::Objects => kind == EntryKind::File,
+            Self::Dirs => kind == EntryKind::Dir,
             Self::Entries => true,
         }
     }
@@ -63,27 +64,27 @@ impl Table {
 
 /// A search among a directory's own entries.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Probe {
+pub struct ExistsSubquery {
     pub table: Table,
     pub filter: Option<Expr>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Grouping {
-    pub keys: Keys,
+    pub keys: GroupKeys,
     pub aggregates: Vec<Aggregate>,
     pub having: Option<Expr>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub enum Keys {
+pub enum GroupKeys {
     /// With no expressions there is one group, even of no rows.
     Values(Vec<Expr>),
     /// A group for each directory down to this depth, of everything at or beneath it.
     Directories { depth: u32 },
 }
 
-impl Keys {
+impl GroupKeys {
     pub fn width(&self) -> usize {
         match self {
             Self::Values(keys) => keys.len(),
@@ -94,12 +95,12 @@ impl Keys {
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Aggregate {
-    pub function: Function,
+    pub function: AggregateFunction,
     pub argument: Expr,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Function {
+pub enum AggregateFunction {
     Count,
     Sum,
     Avg,
@@ -111,7 +112,7 @@ pub enum Function {
 
 /// What the name of a row tells of its part in an aggregate.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Foresight {
+pub enum KnownFromName {
     Nothing,
     /// That it has a value, but not which.
     Count,
@@ -119,9 +120,9 @@ pub enum Foresight {
 }
 
 #[derive(Clone, Debug, PartialEq)]
-pub struct Output {
+pub struct OutputColumn {
     pub name: String,
-    pub value_type: Type,
+    pub value_type: ValueType,
     pub expr: Expr,
 }
 
@@ -134,7 +135,7 @@ pub struct SortKey {
 
 impl Plan {
     pub const MAX_PATHS: usize = 1024;
-    pub const MAX_PROBES: usize = 16;
+    pub const MAX_SUBQUERIES: usize = 16;
     pub const MAX_OUTPUTS: usize = 256;
 
     /// Every entry of `table`, with nothing selected yet.
@@ -143,7 +144,7 @@ impl Plan {
             paths: Vec::new(),
             table,
             filter: None,
-            probes: Vec::new(),
+            subqueries: Vec::new(),
             grouping: None,
             outputs: Vec::new(),
             order: Vec::new(),
@@ -153,13 +154,13 @@ impl Plan {
             growth: None,
             elements: None,
             is_approximate: false,
-            original: None,
+            reference_file: None,
             caller: None,
         }
     }
 
     /// Whether rows can be passed on as they are found, since nothing groups or sorts them.
-    pub fn streams(&self) -> bool {
+    pub fn is_streaming(&self) -> bool {
         self.grouping.is_none() && self.order.is_empty()
     }
 
@@ -169,18 +170,18 @@ impl Plan {
     }
 
     /// After this many streamed rows the answer is full. A plan that does not stream never is.
-    pub fn most_rows_streamed(&self) -> u64 {
-        self.rows_wanted().filter(|_| self.streams()).unwrap_or(u64::MAX)
+    pub fn max_streamed_rows(&self) -> u64 {
+        self.rows_wanted().filter(|_| self.is_streaming()).unwrap_or(u64::MAX)
     }
 
     /// If it wants the files that are nearest to something: that, and how many.
-    pub fn nearest(&self) -> Option<(&Likeness, usize)> {
+    pub fn nearest_neighbor_search(&self) -> Option<(&MaskedFeatures, usize)> {
         let [SortKey { expr: Expr::Distance(from), descending: false, .. }] = &self.order[..]
         else {
             return None;
         };
         let is_plain =
-            self.table == Table::Files && self.grouping.is_none() && self.probes.is_empty();
+            self.table == Table::Files && self.grouping.is_none() && self.subqueries.is_empty();
         Some((from, self.rows_wanted().filter(|&wanted| is_plain && wanted > 0)? as usize))
     }
 
@@ -189,43 +190,47 @@ impl Plan {
     }
 
     /// What a row holds while it waits to be sorted: the sort keys, then the outputs.
-    pub fn ranked_cells(&self) -> impl Iterator<Item = &Expr> {
+    pub fn sort_and_output_exprs(&self) -> impl Iterator<Item = &Expr> {
         let keys = self.order.iter().map(|key| &key.expr);
         keys.chain(self.outputs.iter().map(|output| &output.expr))
     }
 
-    fn keys(&self) -> &[Expr] {
+    fn group_key_exprs(&self) -> &[Expr] {
         match &self.grouping {
-            Some(Grouping { keys: Keys::Values(keys), .. }) => keys,
+            Some(Grouping { keys: GroupKeys::Values(keys), .. }) => keys,
             _ => &[],
         }
     }
 
     pub fn groups_by_node(&self) -> bool {
-        self.keys().contains(&Expr::Column(Column::Node))
+        self.group_key_exprs().contains(&Expr::Column(Column::Node))
     }
 
     /// The depth of the deepest rows, if there is one for each directory.
     pub fn directory_depth(&self) -> Option<u32> {
         match self.grouping.as_ref()?.keys {
-            Keys::Directories { depth } => Some(depth),
-            Keys::Values(_) => None,
+            GroupKeys::Directories { depth } => Some(depth),
+            GroupKeys::Values(_) => None,
         }
     }
 
     /// All that is evaluated on an entry of the plan's table.
-    fn own_exprs(&self) -> impl Iterator<Item = &Expr> {
+    fn outer_exprs(&self) -> impl Iterator<Item = &Expr> {
         let arguments = self.aggregates().iter().map(|aggregate| &aggregate.argument);
-        self.filter.iter().chain(self.ranked_cells()).chain(self.keys()).chain(arguments)
+        self.filter
+            .iter()
+            .chain(self.sort_and_output_exprs())
+            .chain(self.group_key_exprs())
+            .chain(arguments)
     }
 
     /// Those, and the conditions of its `EXISTS`.
     pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
-        self.own_exprs().chain(self.probes.iter().flat_map(|probe| &probe.filter))
+        self.outer_exprs().chain(self.subqueries.iter().flat_map(|probe| &probe.filter))
     }
 
     /// Stretches of ASCII that the name of every row has, in some letter case.
-    pub fn words_in_name(&self) -> Vec<Vec<u8>> {
+    pub fn required_name_substrings(&self) -> Vec<Vec<u8>> {
         const NAME: Expr = Expr::Column(Column::Name);
         let words = |condition: &Expr| -> Vec<Vec<u8>> {
             let (text, specials): (&[u8], &[u8]) = match (condition, condition.arguments()) {
@@ -248,42 +253,49 @@ impl Plan {
     }
 
     /// The attributes that are read from an entry of the plan's table.
-    pub fn fields(&self) -> Fields {
-        let identity = match self.charged_once() {
-            Some(_) => Fields::LINKS | Fields::INODE,
-            None => Fields::NONE,
+    pub fn required_attributes(&self) -> AttributeMask {
+        let identity = match self.sum_once_index() {
+            Some(_) => AttributeMask::LINKS | AttributeMask::INODE,
+            None => AttributeMask::NONE,
         };
-        self.own_exprs().fold(identity, |fields, expr| fields | expr.fields())
+        self.outer_exprs().fold(identity, |fields, expr| fields | expr.required_attributes())
     }
 
     /// For each aggregate, if names alone tell which entries are rows, and of which group.
-    pub fn foresight(&self) -> Option<Vec<Foresight>> {
-        let grouping = self.grouping.as_ref().filter(|_| self.probes.is_empty())?;
+    pub fn known_from_names(&self) -> Option<Vec<KnownFromName>> {
+        let grouping = self.grouping.as_ref().filter(|_| self.subqueries.is_empty())?;
         let known = |Aggregate { function, argument }: &Aggregate| match function {
-            Function::Min | Function::Max => Foresight::Nothing,
-            _ if argument.fields().is_empty() => Foresight::Value,
-            _ if argument.is_never_null() => Foresight::Count,
-            _ => Foresight::Nothing,
+            AggregateFunction::Min | AggregateFunction::Max => KnownFromName::Nothing,
+            _ if argument.required_attributes().is_empty() => KnownFromName::Value,
+            _ if argument.is_never_null() => KnownFromName::Count,
+            _ => KnownFromName::Nothing,
         };
-        let goes_by_name =
-            self.filter.iter().chain(self.keys()).all(|expr| expr.fields().is_empty());
+        let goes_by_name = self
+            .filter
+            .iter()
+            .chain(self.group_key_exprs())
+            .all(|expr| expr.required_attributes().is_empty());
         goes_by_name.then(|| grouping.aggregates.iter().map(known).collect())
     }
 
     /// Whether each estimate on the way waits for the caller's word on whether it is tight enough.
-    pub fn is_judged(&self) -> bool {
+    pub fn has_error_target(&self) -> bool {
         self.budget.error.is_some() && self.grouping.is_some()
     }
 
     /// The position of the aggregate that charges each file once, if there is one.
-    pub fn charged_once(&self) -> Option<usize> {
-        self.aggregates().iter().position(|aggregate| aggregate.function == Function::SumOnce)
+    pub fn sum_once_index(&self) -> Option<usize> {
+        self.aggregates()
+            .iter()
+            .position(|aggregate| aggregate.function == AggregateFunction::SumOnce)
     }
 
     /// Checks what the rest of the program takes for granted, in a plan from any source.
-    pub fn check(&self) -> Result<(), String> {
-        let once =
-            self.aggregates().iter().filter(|aggregate| aggregate.function == Function::SumOnce);
+    pub fn validate(&self) -> Result<(), String> {
+        let once = self
+            .aggregates()
+            .iter()
+            .filter(|aggregate| aggregate.function == AggregateFunction::SumOnce);
         let widths = [self.outputs.len(), self.order.len(), self.aggregates().len()];
         if self.paths.len() > Self::MAX_PATHS {
             Err(format!(
@@ -297,8 +309,8 @@ impl Plan {
                 "a query has from 1 to {} columns, sort keys and aggregates",
                 Self::MAX_OUTPUTS
             ))
-        } else if self.probes.len() > Self::MAX_PROBES {
-            Err(format!("a query has at most {} EXISTS subqueries", Self::MAX_PROBES))
+        } else if self.subqueries.len() > Self::MAX_SUBQUERIES {
+            Err(format!("a query has at most {} EXISTS subqueries", Self::MAX_SUBQUERIES))
         } else if self.growth.is_some() && shorthand::measure_of(self).is_none() {
             Err("growth is known only for what du counts".into())
         } else if self.elements.is_some() && !shorthand::is_find(self) {
@@ -306,14 +318,14 @@ impl Plan {
         } else if once.count() > 1 {
             Err("only one sum can charge hard links once".into())
         } else {
-            self.budget.check()
+            self.budget.validate()
         }
     }
 
     /// Whether there is something to show while the answer is on its way.
     pub fn has_running_estimate(&self) -> bool {
-        !self.streams()
+        !self.is_streaming()
             && (self.grouping.is_some() || self.limit.is_some())
-            && self.nearest().is_none()
+            && self.nearest_neighbor_search().is_none()
     }
 }

@@ -1,13 +1,13 @@
 //! Whether an estimate is as tight as `--error` asks, and whose sample keeps it from being so.
 
 use super::answer::group_rows;
-use super::{AnswerRow, Function, Groups, Partial, Plan, QueryError, Unseen};
+use super::{AggregateFunction, AnswerRow, Groups, Partial, Plan, QueryError, UnreadEstimate};
 
 /// Whether the truth, wherever it is in each interval, is within `error` of the estimate.
-fn row_is_tight(row: &AnswerRow, plan: &Plan, error: f64) -> bool {
+fn row_meets_error_target(row: &AnswerRow, plan: &Plan, error: f64) -> bool {
     let cells = &row.cells[plan.order.len()..];
     cells.iter().zip(&row.intervals).all(|(cell, interval)| {
-        let Some((low, high)) = interval.as_ref().map(|interval| interval.ends()) else {
+        let Some((low, high)) = interval.as_ref().map(|interval| interval.bounds()) else {
             return true;
         };
         let is_near =
@@ -17,7 +17,7 @@ fn row_is_tight(row: &AnswerRow, plan: &Plan, error: f64) -> bool {
 }
 
 /// The rows that the answer would show, with the positions of their groups.
-fn shown(groups: &mut Groups, plan: &Plan) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
+fn visible_rows(groups: &mut Groups, plan: &Plan) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
     let Some(grouping) = &plan.grouping else { return Ok(Vec::new()) };
     let mut rows = group_rows(groups, grouping, plan)?;
     rows.truncate(plan.rows_wanted().map_or(usize::MAX, |wanted| wanted as usize));
@@ -25,34 +25,38 @@ fn shown(groups: &mut Groups, plan: &Plan) -> Result<Vec<(AnswerRow, usize)>, Qu
 }
 
 /// The keys of the groups that are shown and not yet tight.
-pub fn loose_groups(partial: &Partial, plan: &Plan) -> Result<Vec<Vec<u8>>, QueryError> {
+pub fn imprecise_groups(partial: &Partial, plan: &Plan) -> Result<Vec<Vec<u8>>, QueryError> {
     let (mut groups, error) = (partial.groups.clone(), plan.budget.error.unwrap_or(0.0));
-    let loose =
-        shown(&mut groups, plan)?.into_iter().filter(|(row, _)| !row_is_tight(row, plan, error));
+    let loose = visible_rows(&mut groups, plan)?
+        .into_iter()
+        .filter(|(row, _)| !row_meets_error_target(row, plan, error));
     Ok(loose.map(|(_, position)| groups.key(position).to_vec()).collect())
 }
 
 /// An answer with no rows yet is not tight: it has merely met nothing.
-pub fn is_tight(partial: &Partial, plan: &Plan) -> bool {
+pub fn meets_error_target(partial: &Partial, plan: &Plan) -> bool {
     let Some(error) = plan.budget.error else { return false };
-    shown(&mut partial.groups.clone(), plan).is_ok_and(|rows| {
-        !rows.is_empty() && rows.iter().all(|(row, _)| row_is_tight(row, plan, error))
+    visible_rows(&mut partial.groups.clone(), plan).is_ok_and(|rows| {
+        !rows.is_empty() && rows.iter().all(|(row, _)| row_meets_error_target(row, plan, error))
     })
 }
 
 /// Which of `parts`, all of them in `merged`, should sample on: those that add most to the width of
 /// some loose group. A node with a small share is thus left alone.
-pub fn widest(merged: &Partial, parts: &[&Partial], plan: &Plan) -> Vec<bool> {
+pub fn parts_to_keep_sampling(merged: &Partial, parts: &[&Partial], plan: &Plan) -> Vec<bool> {
     let mut chosen = vec![false; parts.len()];
-    for key in loose_groups(merged, plan).unwrap_or_default() {
+    for key in imprecise_groups(merged, plan).unwrap_or_default() {
         for (at, aggregate) in plan.aggregates().iter().enumerate() {
-            let sides: &[fn(&Unseen) -> f64] = match aggregate.function {
-                Function::Count => &[|unseen| unseen.count.above],
-                Function::Avg => &[|unseen| unseen.count.above, |unseen| unseen.sum.above],
-                _ => &[|unseen| unseen.sum.above],
+            let sides: &[fn(&UnreadEstimate) -> f64] = match aggregate.function {
+                AggregateFunction::Count => &[|unseen| unseen.count.upper_margin],
+                AggregateFunction::Avg => {
+                    &[|unseen| unseen.count.upper_margin, |unseen| unseen.sum.upper_margin]
+                }
+                _ => &[|unseen| unseen.sum.upper_margin],
             };
             for side in sides {
-                let reach = |part: &&Partial| part.groups.unseen(&key).get(at).map_or(0.0, side);
+                let reach =
+                    |part: &&Partial| part.groups.unread_estimates(&key).get(at).map_or(0.0, side);
                 let most = parts.iter().map(reach).fold(0.0, f64::max);
                 for (chosen, part) in chosen.iter_mut().zip(parts) {
                     *chosen |= most > 0.0 && reach(part) >= 0.5 * most;

@@ -2,74 +2,81 @@
 
 use std::cmp::Ordering;
 
-use super::expr::Subject;
-use super::{Attributes, Column, Entry, Expr, Fields, Kind, Like, Op, Pattern, Plan, Table, Value};
+use super::expr::EvalInput;
+use super::{
+    AttributeMask, Column, Entry, EntryKind, Expr, InodeAttributes, LikePattern, Op, Pattern, Plan,
+    Table, Value,
+};
 use crate::base::path;
 
 /// A plan's conditions, arranged by how early each can be decided.
-pub struct Selector {
-    rows: Stages,
-    probes: Vec<Stages>,
-    descent: Rule,
-    fields: Fields,
-    probe_fields: Fields,
+pub struct EntrySelector {
+    rows: StagedFilter,
+    subqueries: Vec<StagedFilter>,
+    prune_rule: PruneRule,
+    row_attributes: AttributeMask,
+    subquery_attributes: AttributeMask,
 }
 
 /// One `WHERE`, split into what a name decides and what needs more.
-struct Stages {
+struct StagedFilter {
     table: Table,
     by_name: Vec<Expr>,
-    later: Vec<Expr>,
+    by_attributes: Vec<Expr>,
 }
 
-impl Stages {
+impl StagedFilter {
     fn new(table: Table, filter: Option<&Expr>) -> Self {
         let conjuncts = filter.into_iter().flat_map(Expr::conjuncts).cloned();
         let (by_name, later) = conjuncts.partition(|part| {
-            part.fields().is_empty() && !part.any(&|expr| matches!(expr, Expr::Exists(_)))
+            part.required_attributes().is_empty()
+                && !part.any_subexpr(&|expr| matches!(expr, Expr::Exists(_)))
         });
-        Self { table, by_name, later }
+        Self { table, by_name, by_attributes: later }
     }
 
     fn name_passes(&self, entry: &Entry<'_>) -> bool {
-        self.table.holds(entry.kind)
-            && self.by_name.iter().all(|part| part.holds(Subject::Entry(entry)))
+        self.table.includes(entry.kind)
+            && self.by_name.iter().all(|part| part.is_true_for(EvalInput::Entry(entry)))
     }
 
-    fn rest_passes(&self, entry: &Entry<'_>) -> bool {
-        self.later.iter().all(|part| part.holds(Subject::Entry(entry)))
+    fn attributes_pass(&self, entry: &Entry<'_>) -> bool {
+        self.by_attributes.iter().all(|part| part.is_true_for(EvalInput::Entry(entry)))
     }
 }
 
-impl Selector {
+impl EntrySelector {
     pub fn new(plan: &Plan, node: &str) -> Self {
-        let probe_filters = plan.probes.iter().flat_map(|probe| &probe.filter);
+        let probe_filters = plan.subqueries.iter().flat_map(|probe| &probe.filter);
         Self {
-            rows: Stages::new(plan.table, plan.filter.as_ref()),
-            probes: plan
-                .probes
+            rows: StagedFilter::new(plan.table, plan.filter.as_ref()),
+            subqueries: plan
+                .subqueries
                 .iter()
-                .map(|probe| Stages::new(probe.table, probe.filter.as_ref()))
+                .map(|probe| StagedFilter::new(probe.table, probe.filter.as_ref()))
                 .collect(),
-            descent: plan.filter.as_ref().map_or(Rule::Unknown, |filter| Rule::new(filter, node)),
-            fields: plan.fields(),
-            probe_fields: probe_filters
-                .fold(Fields::NONE, |fields, filter| fields | filter.fields()),
+            prune_rule: plan
+                .filter
+                .as_ref()
+                .map_or(PruneRule::Unknown, |filter| PruneRule::new(filter, node)),
+            row_attributes: plan.required_attributes(),
+            subquery_attributes: probe_filters
+                .fold(AttributeMask::NONE, |fields, filter| fields | filter.required_attributes()),
         }
     }
 
     /// The attributes to fetch for an entry that [`Self::may_select`].
-    pub fn fields(&self) -> Fields {
-        self.fields
+    pub fn required_attributes(&self) -> AttributeMask {
+        self.row_attributes
     }
 
     /// The attributes to fetch for an entry that [`Self::may_witness`].
-    pub fn probe_fields(&self) -> Fields {
-        self.probe_fields
+    pub fn subquery_attributes(&self) -> AttributeMask {
+        self.subquery_attributes
     }
 
     pub fn reads_only_names(&self) -> bool {
-        (self.fields | self.probe_fields).is_empty()
+        (self.row_attributes | self.subquery_attributes).is_empty()
     }
 
     /// Whether the entry's name and kind leave it in the running.
@@ -79,67 +86,69 @@ impl Selector {
 
     /// Whether an entry that [`Self::may_select`] is a row, now that its attributes are known.
     pub fn selects(&self, entry: &Entry<'_>) -> bool {
-        self.rows.rest_passes(entry)
+        self.rows.attributes_pass(entry)
     }
 
     /// What [`Self::selects`] tries.
     pub fn conditions_on_attributes(&self) -> &[Expr] {
-        &self.rows.later
+        &self.rows.by_attributes
     }
 
     /// A bit for each `EXISTS`.
-    pub fn probes(&self) -> u64 {
-        (1 << self.probes.len()) - 1
+    pub fn all_subqueries_mask(&self) -> u64 {
+        (1 << self.subqueries.len()) - 1
     }
 
     /// Which of the probes in `among` the entry could satisfy, going by its name.
-    pub fn may_witness(&self, entry: &Entry<'_>, among: u64) -> u64 {
-        self.probes_where(among, |probe| probe.name_passes(entry))
+    pub fn subqueries_matching_name(&self, entry: &Entry<'_>, among: u64) -> u64 {
+        self.subqueries_where(among, |probe| probe.name_passes(entry))
     }
 
     /// Which of the probes that it [`Self::may_witness`] the entry does satisfy.
-    pub fn witnesses(&self, entry: &Entry<'_>, among: u64) -> u64 {
-        self.probes_where(among, |probe| probe.rest_passes(entry))
+    pub fn subqueries_matching_attributes(&self, entry: &Entry<'_>, among: u64) -> u64 {
+        self.subqueries_where(among, |probe| probe.attributes_pass(entry))
     }
 
-    fn probes_where(&self, among: u64, test: impl Fn(&Stages) -> bool) -> u64 {
-        let asked = self.probes.iter().enumerate().filter(|(at, _)| among >> at & 1 == 1);
+    fn subqueries_where(&self, among: u64, test: impl Fn(&StagedFilter) -> bool) -> u64 {
+        let asked = self.subqueries.iter().enumerate().filter(|(at, _)| among >> at & 1 == 1);
         asked.fold(0, |bits, (at, probe)| bits | u64::from(test(probe)) << at)
     }
 
     /// Whether the entry at `path`, which may be a file or a directory, could be a row or hold one.
-    pub fn reaches(&self, path: &[u8], depth: u32) -> bool {
-        let attributes = &Attributes::default();
+    pub fn may_select_at_or_below(&self, path: &[u8], depth: u32) -> bool {
+        let attributes = &InodeAttributes::default();
         let name_offset = path::name_offset(path);
         let is_row_as = |kind| {
             let entry =
-                Entry { node: "", path, name_offset, depth, kind, attributes, witnessed: 0 };
+                Entry { node: "", path, name_offset, depth, kind, attributes, exists_matches: 0 };
             self.may_select(&entry)
         };
-        self.may_select_below(path, depth) || is_row_as(Kind::File) || is_row_as(Kind::Dir)
+        self.may_select_below(path, depth)
+            || is_row_as(EntryKind::File)
+            || is_row_as(EntryKind::Dir)
     }
 
     /// Whether any row could lie beneath the directory `dir`, which is at `depth`.
     pub fn may_select_below(&self, dir: &[u8], depth: u32) -> bool {
-        if matches!(self.descent, Rule::Unknown) {
+        if matches!(self.prune_rule, PruneRule::Unknown) {
             return true;
         }
         let mut start = dir.to_vec();
         start.extend((dir != b"/").then_some(b'/'));
-        self.descent.outlook(&Beneath { dir, start: &start, depth }).may_hold
+        self.prune_rule.possible_outcomes(&Subtree { dir, path_prefix: &start, depth }).may_be_true
     }
 }
 
 /// A condition, reduced to what it says about where an entry is.
-enum Rule {
+enum PruneRule {
     Unknown,
     Constant(Option<bool>),
-    Not(Box<Rule>),
-    All(Vec<Rule>),
-    Any(Vec<Rule>),
+    Not(Box<PruneRule>),
+    All(Vec<PruneRule>),
+    Any(Vec<PruneRule>),
     /// The column is `path` or `dir`, here and in the next.
-    Is(Column, Vec<u8>),
-    Like(Column, Like),
+    Equals(Column, Vec<u8>),
+    Like(Column, LikePattern),
     Matches(Pattern),
     Depth(Op, f64),
     /// The same with its sides swapped, as in `3 > depth`.
@@ -147,38 +156,38 @@ enum Rule {
 }
 
 /// All the entries beneath one directory. Their paths begin with `start`.
-struct Beneath<'a> {
+struct Subtree<'a> {
     dir: &'a [u8],
-    start: &'a [u8],
+    path_prefix: &'a [u8],
     depth: u32,
 }
 
 /// What a condition may come to, over a set of entries. NULL is neither.
 #[derive(Clone, Copy)]
-struct Outlook {
-    may_hold: bool,
-    may_fail: bool,
+struct PossibleOutcomes {
+    may_be_true: bool,
+    may_be_false: bool,
 }
 
-impl Rule {
+impl PruneRule {
     fn new(expr: &Expr, node: &str) -> Self {
         use Column::{Depth, Dir, Path};
         let varies = |part: &Expr| match part {
             Expr::Column(column) => *column != Column::Node,
             other => matches!(other, Expr::Exists(_) | Expr::Matches(_) | Expr::Distance(_)),
         };
-        if !expr.any(&varies) {
-            let attributes = &Attributes::default();
+        if !expr.any_subexpr(&varies) {
+            let attributes = &InodeAttributes::default();
             let any = Entry {
                 node,
                 path: b"/",
                 name_offset: 0,
                 depth: 0,
-                kind: Kind::Dir,
+                kind: EntryKind::Dir,
                 attributes,
-                witnessed: 0,
+                exists_matches: 0,
             };
-            return Self::Constant(expr.eval(Subject::Entry(&any)).truth());
+            return Self::Constant(expr.eval(EvalInput::Entry(&any)).as_bool());
         }
         let each = |parts: &[Expr]| parts.iter().map(|part| Self::new(part, node)).collect();
         let rule = match (expr, expr.arguments()) {
@@ -199,7 +208,7 @@ impl Rule {
                 Expr::Call(Op::Eq, _),
                 [Expr::Column(column @ (Path | Dir)), Expr::Literal(Value::Text(text))]
                 | [Expr::Literal(Value::Text(text)), Expr::Column(column @ (Path | Dir))],
-            ) => Self::Is(*column, text.to_vec()),
+            ) => Self::Equals(*column, text.to_vec()),
             (Expr::Call(op, _), [Expr::Column(Depth), Expr::Literal(bound)]) => {
                 bound.as_f64().map_or(Self::Unknown, |bound| Self::Depth(*op, bound))
             }
@@ -219,31 +228,35 @@ impl Rule {
         }
     }
 
-    fn outlook(&self, beneath: &Beneath<'_>) -> Outlook {
+    fn possible_outcomes(&self, beneath: &Subtree<'_>) -> PossibleOutcomes {
         let (may_hold, may_fail) = match self {
             Self::Unknown => (true, true),
             Self::Constant(truth) => (*truth == Some(true), *truth == Some(false)),
             Self::Not(part) => {
-                let Outlook { may_hold, may_fail } = part.outlook(beneath);
+                let PossibleOutcomes { may_be_true: may_hold, may_be_false: may_fail } =
+                    part.possible_outcomes(beneath);
                 (may_fail, may_hold)
             }
             Self::All(parts) => parts
                 .iter()
-                .map(|part| part.outlook(beneath))
+                .map(|part| part.possible_outcomes(beneath))
                 .fold((true, false), |(hold, fail), part| {
-                    (hold && part.may_hold, fail || part.may_fail)
+                    (hold && part.may_be_true, fail || part.may_be_false)
                 }),
             Self::Any(parts) => parts
                 .iter()
-                .map(|part| part.outlook(beneath))
+                .map(|part| part.possible_outcomes(beneath))
                 .fold((false, true), |(hold, fail), part| {
-                    (hold || part.may_hold, fail && part.may_fail)
+                    (hold || part.may_be_true, fail && part.may_be_false)
                 }),
-            Self::Is(Column::Dir, text) => (path::is_within(text, beneath.dir), true),
-            Self::Is(_, text) => (text.starts_with(beneath.start), true),
+            Self::Equals(Column::Dir, text) => (path::is_within(text, beneath.dir), true),
+            Self::Equals(_, text) => (text.starts_with(beneath.path_prefix), true),
             Self::Like(column, like) => {
-                let common = if *column == Column::Dir { beneath.dir } else { beneath.start };
-                (like.may_match_from(beneath.start), !like.matches_all_from(common))
+                let common = if *column == Column::Dir { beneath.dir } else { beneath.path_prefix };
+                (
+                    like.may_match_with_prefix(beneath.path_prefix),
+                    !like.matches_all_with_prefix(common),
+                )
             }
             Self::Matches(pattern) => (pattern.may_match_below(beneath.dir), true),
             Self::Depth(op, bound) => compare_depths(*op, *bound, beneath.depth, |order| order),
@@ -251,7 +264,7 @@ impl Rule {
                 compare_depths(*op, *bound, beneath.depth, Ordering::reverse)
             }
         };
-        Outlook { may_hold, may_fail }
+        PossibleOutcomes { may_be_true: may_hold, may_be_false: may_fail }
     }
 }
 
@@ -264,7 +277,9 @@ fn compare_depths(op: Op, bound: f64, depth: u32, turn: fn(Ordering) -> Ordering
         (Ordering::Greater, true),
     ];
     let may_be = |truth: bool| {
-        orders.iter().any(|&(order, occurs)| occurs && op.accepts(turn(order)) != Some(!truth))
+        orders
+            .iter()
+            .any(|&(order, occurs)| occurs && op.holds_for_ordering(turn(order)) != Some(!truth))
     };
     (may_be(true), may_be(false))
 }
@@ -280,12 +295,12 @@ mod tests {
             &jiff::ZonedDateTime::now(),
         )
         .unwrap();
-        Selector::new(&plan, "alpha")
+        EntrySelector::new(&plan, "alpha")
             .may_select_below(dir.as_bytes(), path::components(dir.as_bytes()).count() as u32)
     }
 
     #[test]
-    fn conditions_on_the_place_prune_what_cannot_match_and_nothing_else() {
+    fn path_conditions_prune_only_directories_that_cannot_match() {
         for (condition, entered, pruned) in [
             ("path LIKE '/usr/lib/%'", "/usr", "/usr/lib64"),
             ("path ILIKE '/USR/%' AND size > 1", "/Usr/x", "/opt"),

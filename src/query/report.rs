@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Status {
+pub enum AnswerStatus {
     Answered,
     /// The answer is whole without it.
     Skipped,
@@ -13,7 +13,7 @@ pub enum Status {
     Unreachable,
 }
 
-impl Status {
+impl AnswerStatus {
     pub fn name(self) -> &'static str {
         match self {
             Self::Answered => "answered",
@@ -26,12 +26,12 @@ impl Status {
 
 /// A path that could not be read, or was not entered, and why.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Problem {
+pub struct PathProblem {
     pub path: Vec<u8>,
     pub reason: String,
 }
 
-impl Problem {
+impl PathProblem {
     pub const NOT_RESPONDING: &str = "the file system is not responding";
 }
 
@@ -53,7 +53,7 @@ pub struct RootPeriod {
 /// A query's path on a file system below a root, which other nodes may have too. Unless it has been
 /// read, the node that was asked chooses who reads it.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Offer {
+pub struct MountOffer {
     /// The path as the query spells it, and its position in the plan.
     pub path: Vec<u8>,
     pub position: u32,
@@ -67,18 +67,18 @@ pub struct Offer {
     pub relative: Vec<u8>,
 }
 
-impl Offer {
+impl MountOffer {
     /// What the answer says if nobody takes the offer up, as a node of an earlier version does not.
-    pub fn problem(&self) -> Problem {
+    pub fn to_problem(&self) -> PathProblem {
         let reason = "it is on a file system that other nodes may count too; make it a \
                       root, or ask one node with --node";
-        Problem { path: self.path.clone(), reason: reason.into() }
+        PathProblem { path: self.path.clone(), reason: reason.into() }
     }
 }
 
 /// How old the catalogs behind an answer are.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Recency {
+pub struct CatalogAge {
     pub age: Duration,
     /// For changes that raise no event.
     pub since_scan: Duration,
@@ -89,7 +89,7 @@ pub struct NodeReport {
     pub name: String,
     /// The node's key. Nodes may differ for a moment on a name, but not on this.
     pub key: [u8; 32],
-    pub status: Status,
+    pub status: AnswerStatus,
     /// Why it did not answer.
     pub reason: Option<String>,
     /// How many directories could not be read.
@@ -97,11 +97,11 @@ pub struct NodeReport {
     /// How many XML documents were malformed. The answer is whole without them.
     pub malformed: u64,
     /// The first [`Self::MAX_PROBLEMS`] of both, in order of their paths.
-    pub problems: Vec<Problem>,
+    pub problems: Vec<PathProblem>,
     /// Paths on a shared file system that were left to another node.
     pub deferred: Vec<Vec<u8>>,
     /// `None` if all was read live. For a node that was skipped, that of its summary.
-    pub recency: Option<Recency>,
+    pub catalog_age: Option<CatalogAge>,
     /// For growth: how far back it counts, which is the longest of `root_periods`.
     pub period: Option<Duration>,
     pub root_periods: Vec<RootPeriod>,
@@ -109,13 +109,13 @@ pub struct NodeReport {
     pub root_totals: Vec<RootTotal>,
     /// The mounts and snapshots that the query reaches but no root covers, in order of their
     /// paths. They do not make an answer incomplete.
-    pub not_entered: Vec<Problem>,
+    pub not_entered: Vec<PathProblem>,
     /// How many more there are, which `not_entered` had no room for.
     pub not_entered_unnamed: u64,
     /// Whole sentences about why this node's part may mislead, each given once.
     pub warnings: Vec<String>,
     /// Each that is unread also counts as a problem, until the node that was asked has dealt with it.
-    pub offers: Vec<Offer>,
+    pub offers: Vec<MountOffer>,
 }
 
 impl NodeReport {
@@ -128,13 +128,13 @@ impl NodeReport {
         Self {
             name: name.into(),
             key: [0; 32],
-            status: Status::Answered,
+            status: AnswerStatus::Answered,
             reason: None,
             unreadable: 0,
             malformed: 0,
             problems: Vec::new(),
             deferred: Vec::new(),
-            recency: None,
+            catalog_age: None,
             period: None,
             root_periods: Vec::new(),
             root_totals: Vec::new(),
@@ -145,13 +145,13 @@ impl NodeReport {
         }
     }
 
-    pub fn missing(name: &str, status: Status, reason: impl Into<String>) -> Self {
+    pub fn missing(name: &str, status: AnswerStatus, reason: impl Into<String>) -> Self {
         Self { status, reason: Some(reason.into()), ..Self::answered(name) }
     }
 
     /// Whether the answer needed this node, and lacks it.
     pub fn is_missing(&self) -> bool {
-        self.status > Status::Skipped
+        self.status > AnswerStatus::Skipped
     }
 
     pub fn is_complete(&self) -> bool {
@@ -160,7 +160,7 @@ impl NodeReport {
 
     /// Whether the node gave up waiting for one of its file systems.
     pub(super) fn has_hung_file_system(&self) -> bool {
-        self.problems.iter().any(|problem| problem.reason == Problem::NOT_RESPONDING)
+        self.problems.iter().any(|problem| problem.reason == PathProblem::NOT_RESPONDING)
     }
 
     /// Notes that the growth under `path` counts from `period` ago.
@@ -169,24 +169,24 @@ impl NodeReport {
         self.root_periods.push(RootPeriod { path, period });
     }
 
-    pub fn add_problem(&mut self, problem: Problem) {
+    pub fn add_problem(&mut self, problem: PathProblem) {
         self.unreadable += 1;
-        self.name_problem(problem);
+        self.list_problem(problem);
     }
 
-    pub fn add_malformed(&mut self, problem: Problem) {
+    pub fn add_malformed(&mut self, problem: PathProblem) {
         self.malformed += 1;
-        self.name_problem(problem);
+        self.list_problem(problem);
     }
 
-    fn name_problem(&mut self, problem: Problem) {
+    fn list_problem(&mut self, problem: PathProblem) {
         self.problems.insert(self.problems.partition_point(|held| *held < problem), problem);
         self.problems.truncate(Self::MAX_PROBLEMS);
     }
 
     /// Names a mount or snapshot that was left out. A path keeps the first of its reasons in
     /// alphabetical order, so that the order of merging does not matter.
-    pub fn add_not_entered(&mut self, place: Problem) {
+    pub fn add_not_entered(&mut self, place: PathProblem) {
         match self.not_entered.binary_search_by(|held| held.path.cmp(&place.path)) {
             Ok(position) if place < self.not_entered[position] => {
                 self.not_entered[position] = place
@@ -211,25 +211,27 @@ impl NodeReport {
     }
 
     /// Notes that a catalog of this age has a part in the answer.
-    pub fn add_recency(&mut self, other: Recency) {
-        let Recency { age, since_scan } = self.recency.unwrap_or(other);
-        self.recency =
-            Some(Recency { age: age.max(other.age), since_scan: since_scan.max(other.since_scan) });
+    pub fn add_catalog_age(&mut self, other: CatalogAge) {
+        let CatalogAge { age, since_scan } = self.catalog_age.unwrap_or(other);
+        self.catalog_age = Some(CatalogAge {
+            age: age.max(other.age),
+            since_scan: since_scan.max(other.since_scan),
+        });
     }
 
     /// Adds another part of the same node's work.
     pub fn merge(&mut self, other: Self) {
         // One that answered for some part was not skipped.
-        let gravity = |status| (status != Status::Skipped, status);
+        let gravity = |status| (status != AnswerStatus::Skipped, status);
         if gravity(other.status) > gravity(self.status) {
             (self.status, self.reason) = (other.status, other.reason);
         }
         self.unreadable = self.unreadable.saturating_add(other.unreadable);
         self.malformed = self.malformed.saturating_add(other.malformed);
-        other.problems.into_iter().for_each(|problem| self.name_problem(problem));
+        other.problems.into_iter().for_each(|problem| self.list_problem(problem));
         self.deferred.extend(other.deferred);
         self.offers.extend(other.offers);
-        other.recency.into_iter().for_each(|recency| self.add_recency(recency));
+        other.catalog_age.into_iter().for_each(|recency| self.add_catalog_age(recency));
         self.period = self.period.max(other.period);
         self.root_periods.extend(other.root_periods);
         self.root_totals.extend(other.root_totals);
@@ -246,7 +248,7 @@ impl NodeReport {
 
 /// What one node did about one branch.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Hop {
+pub struct RouteHop {
     pub from: String,
     pub to: String,
     pub kind: HopKind,
@@ -276,7 +278,7 @@ impl HopKind {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Cost {
+pub struct QueryCost {
     pub dirs_read: u64,
     /// Entries of any kind whose attributes were fetched.
     pub files_statted: u64,
@@ -288,7 +290,7 @@ pub struct Cost {
     pub work_expected: u64,
 }
 
-impl Cost {
+impl QueryCost {
     pub fn merge(&mut self, other: Self) {
         self.dirs_read = self.dirs_read.saturating_add(other.dirs_read);
         self.files_statted = self.files_statted.saturating_add(other.files_statted);

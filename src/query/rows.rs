@@ -6,54 +6,54 @@
 
 use super::Value;
 
-const NULL: u8 = 0;
-const INT: u8 = 1;
-const WIDE_INT: u8 = 2;
-const FLOAT: u8 = 3;
-const TEXT: u8 = 4;
+const NULL_TAG: u8 = 0;
+const INT_TAG: u8 = 1;
+const WIDE_INT_TAG: u8 = 2;
+const FLOAT_TAG: u8 = 3;
+const TEXT_TAG: u8 = 4;
 
-pub fn pack(value: &Value<'_>, into: &mut Vec<u8>) {
+pub fn pack_value(value: &Value<'_>, into: &mut Vec<u8>) {
     let mut put = |tag, payload: &[u8]| {
         into.push(tag);
         into.extend_from_slice(payload);
     };
     match value {
-        Value::Null => put(NULL, &[]),
+        Value::Null => put(NULL_TAG, &[]),
         Value::Int(number) => match i64::try_from(*number) {
-            Ok(narrow) => put(INT, &narrow.to_le_bytes()),
-            Err(_) => put(WIDE_INT, &number.to_le_bytes()),
+            Ok(narrow) => put(INT_TAG, &narrow.to_le_bytes()),
+            Err(_) => put(WIDE_INT_TAG, &number.to_le_bytes()),
         },
-        Value::Float(number) => put(FLOAT, &number.to_le_bytes()),
+        Value::Float(number) => put(FLOAT_TAG, &number.to_le_bytes()),
         Value::Text(text) => {
-            put(TEXT, &(text.len() as u32).to_le_bytes());
+            put(TEXT_TAG, &(text.len() as u32).to_le_bytes());
             into.extend_from_slice(text);
         }
     }
 }
 
 /// Yields packed values until the bytes end or stop making sense.
-pub struct Unpack<'a>(pub &'a [u8]);
+pub struct PackedValues<'a>(pub &'a [u8]);
 
-impl Unpack<'_> {
-    fn array<const N: usize>(&mut self) -> Option<[u8; N]> {
+impl PackedValues<'_> {
+    fn take_array<const N: usize>(&mut self) -> Option<[u8; N]> {
         let (head, rest) = self.0.split_first_chunk()?;
         self.0 = rest;
         Some(*head)
     }
 }
 
-impl<'a> Iterator for Unpack<'a> {
+impl<'a> Iterator for PackedValues<'a> {
     type Item = Value<'a>;
 
     fn next(&mut self) -> Option<Value<'a>> {
-        Some(match self.array()? {
-            [NULL] => Value::Null,
-            [INT] => Value::Int(i64::from_le_bytes(self.array()?).into()),
-            [WIDE_INT] => Value::Int(i128::from_le_bytes(self.array()?)),
-            [FLOAT] => Value::real(f64::from_le_bytes(self.array()?)),
-            [TEXT] => {
-                let length = u32::from_le_bytes(self.array()?) as usize;
-                Value::borrowed(self.0.split_off(..length)?)
+        Some(match self.take_array()? {
+            [NULL_TAG] => Value::Null,
+            [INT_TAG] => Value::Int(i64::from_le_bytes(self.take_array()?).into()),
+            [WIDE_INT_TAG] => Value::Int(i128::from_le_bytes(self.take_array()?)),
+            [FLOAT_TAG] => Value::from_f64(f64::from_le_bytes(self.take_array()?)),
+            [TEXT_TAG] => {
+                let length = u32::from_le_bytes(self.take_array()?) as usize;
+                Value::borrowed_text(self.0.split_off(..length)?)
             }
             _ => return None,
         })
@@ -62,15 +62,15 @@ impl<'a> Iterator for Unpack<'a> {
 
 /// A batch of rows of one width.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Rows {
+pub struct PackedRows {
     packed: Vec<u8>,
     len: usize,
 }
 
-impl Rows {
+impl PackedRows {
     /// Checks bytes from elsewhere: they must hold whole rows of `width` values.
     pub fn from_packed(packed: Vec<u8>, width: usize) -> Option<Self> {
-        let (mut rest, mut values) = (Unpack(&packed), 0_usize);
+        let (mut rest, mut values) = (PackedValues(&packed), 0_usize);
         while !rest.0.is_empty() {
             rest.next()?;
             values += 1;
@@ -84,12 +84,12 @@ impl Rows {
     }
 
     /// Whole rows, in pieces that end with the first to reach `length` bytes.
-    pub fn into_pieces(self, length: usize) -> Vec<Vec<u8>> {
+    pub fn into_chunks(self, length: usize) -> Vec<Vec<u8>> {
         if self.packed.len() <= length {
             return vec![self.packed];
         }
         let (width, mut rest, mut pieces) =
-            (self.values().count() / self.len, Unpack(&self.packed), Vec::new());
+            (self.values().count() / self.len, PackedValues(&self.packed), Vec::new());
         while let start @ [_, ..] = rest.0 {
             while start.len() - rest.0.len() < length && rest.nth(width - 1).is_some() {}
             pieces.push(start[..start.len() - rest.0.len()].into());
@@ -98,7 +98,7 @@ impl Rows {
     }
 
     pub fn push<'a>(&mut self, row: impl IntoIterator<Item = Value<'a>>) {
-        row.into_iter().for_each(|value| pack(&value, &mut self.packed));
+        row.into_iter().for_each(|value| pack_value(&value, &mut self.packed));
         self.len += 1;
     }
 
@@ -111,7 +111,7 @@ impl Rows {
     /// Keeps the first `len` rows.
     pub fn truncate(&mut self, len: usize, width: usize) {
         if len < self.len {
-            let mut rest = Unpack(&self.packed);
+            let mut rest = PackedValues(&self.packed);
             rest.by_ref().take(len * width).for_each(drop);
             self.packed.truncate(self.packed.len() - rest.0.len());
             self.len = len;
@@ -119,8 +119,8 @@ impl Rows {
     }
 
     /// Each row's packed bytes.
-    pub fn each(&self, width: usize) -> impl Iterator<Item = &[u8]> {
-        let mut rest = Unpack(&self.packed);
+    pub fn iter_packed(&self, width: usize) -> impl Iterator<Item = &[u8]> {
+        let mut rest = PackedValues(&self.packed);
         (0..self.len).map(move |_| {
             let row = rest.0;
             rest.by_ref().take(width).for_each(drop);
@@ -129,7 +129,7 @@ impl Rows {
     }
 
     pub fn retain(&mut self, width: usize, mut is_kept: impl FnMut(&[u8]) -> bool) {
-        let kept: Vec<&[u8]> = self.each(width).filter(|row| is_kept(row)).collect();
+        let kept: Vec<&[u8]> = self.iter_packed(width).filter(|row| is_kept(row)).collect();
         *self = Self { packed: kept.concat(), len: kept.len() };
     }
 
@@ -147,7 +147,7 @@ impl Rows {
 
     /// Every value of every row, in order.
     pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
-        Unpack(&self.packed)
+        PackedValues(&self.packed)
     }
 }
 
@@ -156,7 +156,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn rows_come_back_whole_and_cut_ones_are_refused() {
+    fn rows_round_trip_and_truncated_rows_are_refused() {
         let row = [
             Value::Int(i128::MIN),
             Value::Null,
@@ -164,15 +164,15 @@ mod tests {
             Value::Int(-1),
             Value::text(*b"\xff\0"),
         ];
-        let mut rows = Rows::default();
+        let mut rows = PackedRows::default();
         rows.push(row.clone());
         let packed = rows.into_packed();
 
-        let back = Rows::from_packed(packed.clone(), row.len()).unwrap();
+        let back = PackedRows::from_packed(packed.clone(), row.len()).unwrap();
 
         assert!(back.values().eq(row.clone()));
         for cut in 1..packed.len() {
-            assert_eq!(Rows::from_packed(packed[..cut].to_vec(), row.len()), None);
+            assert_eq!(PackedRows::from_packed(packed[..cut].to_vec(), row.len()), None);
         }
     }
 }

@@ -1,7 +1,10 @@
 //! Suggests the name that a user probably meant.
 
 /// The candidate that ends with `typed` or, failing that, that the fewest edits turn it into.
-pub fn nearest<'a>(typed: &str, candidates: impl IntoIterator<Item = &'a str>) -> Option<&'a str> {
+pub fn closest_match<'a>(
+    typed: &str,
+    candidates: impl IntoIterator<Item = &'a str>,
+) -> Option<&'a str> {
     let typed: String = typed.to_lowercase().chars().take(64).collect();
     candidates.into_iter().min_by_key(|candidate| {
         let edits = strsim::damerau_levenshtein(&typed, candidate);

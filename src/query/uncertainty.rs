@@ -13,44 +13,46 @@ pub fn normal_quantile(confidence: f64) -> f64 {
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Guess {
+pub struct IntervalEstimate {
     pub mean: f64,
     /// How far the interval reaches below the mean, at the plan's confidence. Infinite if open.
-    pub below: f64,
-    pub above: f64,
+    pub lower_margin: f64,
+    pub upper_margin: f64,
 }
 
-impl Guess {
+impl IntervalEstimate {
     /// Nothing is known.
-    pub const OPEN: Self = Self { mean: 0.0, below: f64::INFINITY, above: f64::INFINITY };
+    pub const UNKNOWN: Self =
+        Self { mean: 0.0, lower_margin: f64::INFINITY, upper_margin: f64::INFINITY };
 
     pub fn is_certain(&self) -> bool {
-        self.below == 0.0 && self.above == 0.0
+        self.lower_margin == 0.0 && self.upper_margin == 0.0
     }
 
     pub fn merge(&mut self, other: &Self) {
         self.mean += other.mean;
-        self.below = self.below.hypot(other.below);
-        self.above = self.above.hypot(other.above);
+        self.lower_margin = self.lower_margin.hypot(other.lower_margin);
+        self.upper_margin = self.upper_margin.hypot(other.upper_margin);
     }
 
     /// The reach on a typical side.
-    pub fn reach(&self) -> f64 {
-        self.below.midpoint(self.above)
+    pub fn mean_margin(&self) -> f64 {
+        self.lower_margin.midpoint(self.upper_margin)
     }
 }
 
 /// The guess for one aggregate of one group.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub struct Unseen {
-    pub sum: Guess,
-    pub count: Guess,
+pub struct UnreadEstimate {
+    pub sum: IntervalEstimate,
+    pub count: IntervalEstimate,
     /// The covariance of the two, scaled as the square of a reach is. `AVG` needs it.
     pub covariance: f64,
 }
 
-impl Unseen {
-    pub const OPEN: Self = Self { sum: Guess::OPEN, count: Guess::OPEN, covariance: 0.0 };
+impl UnreadEstimate {
+    pub const UNKNOWN: Self =
+        Self { sum: IntervalEstimate::UNKNOWN, count: IntervalEstimate::UNKNOWN, covariance: 0.0 };
 
     pub fn merge(&mut self, other: &Self) {
         self.sum.merge(&other.sum);
@@ -61,7 +63,7 @@ impl Unseen {
     /// The interval of `sum / count`, given the estimates of both: every ratio `r` for which the
     /// interval of `sum - r × count` holds zero, as in Fieller's theorem.
     pub fn ratio_bounds(&self, sum: f64, count: f64) -> (f64, f64) {
-        let correlation = self.covariance / (self.sum.reach() * self.count.reach());
+        let correlation = self.covariance / (self.sum.mean_margin() * self.count.mean_margin());
         let correlation = if correlation.is_finite() { correlation.clamp(-1.0, 1.0) } else { 0.0 };
         let root = |sum_reach: f64, count_reach: f64, side: f64| {
             let a = count * count - count_reach * count_reach;
@@ -78,8 +80,8 @@ impl Unseen {
         };
         let ratio = sum / count;
         let (low, high) = (
-            root(self.sum.below, self.count.above, -1.0),
-            root(self.sum.above, self.count.below, 1.0),
+            root(self.sum.lower_margin, self.count.upper_margin, -1.0),
+            root(self.sum.upper_margin, self.count.lower_margin, 1.0),
         );
         (low.min(ratio), high.max(ratio))
     }
@@ -90,26 +92,36 @@ mod tests {
     use super::*;
 
     #[test]
-    fn lopsided_guesses_merge_side_by_side() {
-        let mut guess = Guess { mean: 10.0, below: 3.0, above: 5.0 };
-        guess.merge(&Guess { mean: 1.0, below: 4.0, above: 12.0 });
-        assert_eq!(guess, Guess { mean: 11.0, below: 5.0, above: 13.0 });
+    fn asymmetric_estimates_merge_each_margin_separately() {
+        let mut guess = IntervalEstimate { mean: 10.0, lower_margin: 3.0, upper_margin: 5.0 };
+        guess.merge(&IntervalEstimate { mean: 1.0, lower_margin: 4.0, upper_margin: 12.0 });
+        assert_eq!(guess, IntervalEstimate { mean: 11.0, lower_margin: 5.0, upper_margin: 13.0 });
 
-        guess.merge(&Guess { mean: 0.0, below: 0.0, above: f64::INFINITY });
-        assert_eq!(guess, Guess { mean: 11.0, below: 5.0, above: f64::INFINITY });
+        guess.merge(&IntervalEstimate {
+            mean: 0.0,
+            lower_margin: 0.0,
+            upper_margin: f64::INFINITY,
+        });
+        assert_eq!(
+            guess,
+            IntervalEstimate { mean: 11.0, lower_margin: 5.0, upper_margin: f64::INFINITY }
+        );
     }
 
     #[test]
     fn a_ratio_over_a_certain_count_has_the_interval_of_its_sum() {
-        let unseen =
-            Unseen { sum: Guess { mean: 0.0, below: 100.0, above: 300.0 }, ..Unseen::default() };
+        let unseen = UnreadEstimate {
+            sum: IntervalEstimate { mean: 0.0, lower_margin: 100.0, upper_margin: 300.0 },
+            ..UnreadEstimate::default()
+        };
         assert_eq!(unseen.ratio_bounds(1000.0, 10.0), (90.0, 130.0));
     }
 
     #[test]
     fn a_sum_that_moves_with_its_count_leaves_the_ratio_certain() {
-        let guess = |reach| Guess { mean: 0.0, below: reach, above: reach };
-        let unseen = Unseen { sum: guess(200.0), count: guess(2.0), covariance: 400.0 };
+        let guess =
+            |reach| IntervalEstimate { mean: 0.0, lower_margin: reach, upper_margin: reach };
+        let unseen = UnreadEstimate { sum: guess(200.0), count: guess(2.0), covariance: 400.0 };
         assert_eq!(unseen.ratio_bounds(1000.0, 10.0), (100.0, 100.0));
     }
 }

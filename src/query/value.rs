@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 use std::cmp::Ordering;
 
-/// One cell. Times and durations are nanoseconds, and truth is 0 or 1; the [`Type`] says which.
+/// One cell. Times and durations are nanoseconds, and truth is 0 or 1; the [`ValueType`] says which.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value<'a> {
     Null,
@@ -16,7 +16,7 @@ pub enum Value<'a> {
 
 /// What a column means, which decides what it may be compared with and how it is shown.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Type {
+pub enum ValueType {
     Null,
     Bool,
     Number,
@@ -27,7 +27,7 @@ pub enum Type {
     Text,
 }
 
-impl Type {
+impl ValueType {
     pub fn is_numeric(self) -> bool {
         matches!(self, Self::Number | Self::Bytes | Self::Mode | Self::Bool | Self::Null)
     }
@@ -48,7 +48,7 @@ impl Type {
 
 impl<'a> Value<'a> {
     /// A number in its one spelling, so that `1` and `1.0` fall in the same group.
-    pub fn real(number: f64) -> Self {
+    pub fn from_f64(number: f64) -> Self {
         if !number.is_finite() {
             Self::Null
         } else if number.fract() == 0.0 && number.abs() < 1e38 {
@@ -62,7 +62,7 @@ impl<'a> Value<'a> {
         Self::Text(Cow::Owned(text.into()))
     }
 
-    pub fn borrowed(text: &'a [u8]) -> Self {
+    pub fn borrowed_text(text: &'a [u8]) -> Self {
         Self::Text(Cow::Borrowed(text))
     }
 
@@ -76,9 +76,9 @@ impl<'a> Value<'a> {
     }
 
     /// The same value, without copying its text.
-    pub fn view(&self) -> Value<'_> {
+    pub fn as_borrowed(&self) -> Value<'_> {
         match self {
-            Self::Text(text) => Value::borrowed(text),
+            Self::Text(text) => Value::borrowed_text(text),
             other => other.clone(),
         }
     }
@@ -90,9 +90,10 @@ impl<'a> Value<'a> {
     pub fn as_f64(&self) -> Option<f64> {
         match *self {
             // The narrow conversion is one instruction, and the wide one a call.
-            Self::Int(number) => {
-                Some(i64::try_from(number).map_or_else(|_| wide(number), |narrow| narrow as f64))
-            }
+            Self::Int(number) => Some(
+                i64::try_from(number)
+                    .map_or_else(|_| wide_int_to_f64(number), |narrow| narrow as f64),
+            ),
             Self::Float(number) => Some(number),
             _ => None,
         }
@@ -106,7 +107,7 @@ impl<'a> Value<'a> {
     }
 
     /// SQL's three-valued truth.
-    pub fn truth(&self) -> Option<bool> {
+    pub fn as_bool(&self) -> Option<bool> {
         match *self {
             Self::Int(number) => Some(number != 0),
             Self::Float(_) => Some(true),
@@ -115,7 +116,7 @@ impl<'a> Value<'a> {
     }
 
     /// A total order: NULL, then numbers, then text byte by byte.
-    pub fn order(&self, other: &Value<'_>) -> Ordering {
+    pub fn total_cmp(&self, other: &Value<'_>) -> Ordering {
         match (self, other) {
             (Self::Int(a), Value::Int(b)) => a.cmp(b),
             (Self::Text(a), Value::Text(b)) => a.cmp(b),
@@ -129,14 +130,14 @@ impl<'a> Value<'a> {
     }
 
     /// The memory that this value holds, roughly.
-    pub fn footprint(&self) -> usize {
+    pub fn memory_bytes(&self) -> usize {
         size_of::<Self>() + self.as_text().map_or(0, <[u8]>::len)
     }
 }
 
 #[cold]
 #[inline(never)]
-fn wide(number: i128) -> f64 {
+fn wide_int_to_f64(number: i128) -> f64 {
     number as f64
 }
 

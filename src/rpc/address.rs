@@ -22,7 +22,7 @@ impl Address {
     /// The form that member records and tokens hold.
     pub fn to_multiaddress(&self) -> String {
         match self.host.parse::<IpAddr>() {
-            Ok(ip) => multiaddr(SocketAddr::new(ip, self.port)).to_string(),
+            Ok(ip) => to_multiaddr(SocketAddr::new(ip, self.port)).to_string(),
             Err(_) => format!("/dns/{}/tcp/{}", self.host, self.port),
         }
     }
@@ -55,7 +55,7 @@ impl Address {
     }
 }
 
-pub(super) fn multiaddr(address: SocketAddr) -> Multiaddr {
+pub(super) fn to_multiaddr(address: SocketAddr) -> Multiaddr {
     Multiaddr::from(address.ip()).with(Protocol::Tcp(address.port()))
 }
 

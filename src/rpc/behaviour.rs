@@ -18,46 +18,47 @@ use libp2p::swarm::{
 use libp2p::{Multiaddr, PeerId, gossipsub};
 use tokio::sync::mpsc;
 
-use super::streams::Handler;
-use super::swarm::Command;
-use super::{Connection, Event};
+use super::streams::StreamHandler;
+use super::swarm::SwarmCommand;
+use super::{Connection, NetworkEvent};
 use crate::cluster::membership::NodeId;
 
 /// The most connections that strangers may hold at once.
-const MAX_STRANGERS: usize = 256;
+const MAX_UNAUTHENTICATED_CONNECTIONS: usize = 256;
 
-pub fn peer_id(node: NodeId) -> Option<PeerId> {
+pub fn to_peer_id(node: NodeId) -> Option<PeerId> {
     Some(PublicKey::from(ed25519::PublicKey::try_from_bytes(&node.0).ok()?).to_peer_id())
 }
 
 /// An Ed25519 peer id holds the key itself.
-pub fn node_id(peer: PeerId) -> Option<NodeId> {
+pub fn to_node_id(peer: PeerId) -> Option<NodeId> {
     let key = PublicKey::try_decode_protobuf(peer.as_ref().digest()).ok()?;
     Some(NodeId(key.try_into_ed25519().ok()?.to_bytes()))
 }
 
-pub struct Behaviour {
+pub struct MemberGateBehaviour {
     pub gossip: gossipsub::Behaviour,
     pub members: HashSet<NodeId>,
     pub connections: HashMap<ConnectionId, Connection>,
-    pub(super) commands: mpsc::WeakUnboundedSender<Command>,
-    pub events: mpsc::UnboundedSender<Event>,
+    pub(super) commands: mpsc::WeakUnboundedSender<SwarmCommand>,
+    pub events: mpsc::UnboundedSender<NetworkEvent>,
 }
 
-type Gossip = THandler<gossipsub::Behaviour>;
+type GossipHandler = THandler<gossipsub::Behaviour>;
 
-impl Behaviour {
-    fn connect(
+impl MemberGateBehaviour {
+    fn new_connection_handler(
         &mut self,
         id: ConnectionId,
         peer: PeerId,
-        gossip: impl FnOnce(&mut gossipsub::Behaviour) -> Result<Gossip, ConnectionDenied>,
+        gossip: impl FnOnce(&mut gossipsub::Behaviour) -> Result<GossipHandler, ConnectionDenied>,
     ) -> Result<THandler<Self>, ConnectionDenied> {
-        let node = node_id(peer).ok_or_else(|| ConnectionDenied::new("not an Ed25519 identity"))?;
+        let node =
+            to_node_id(peer).ok_or_else(|| ConnectionDenied::new("not an Ed25519 identity"))?;
         let is_trusted = self.members.contains(&node);
         if !is_trusted
             && self.connections.values().filter(|connection| !connection.is_trusted).count()
-                >= MAX_STRANGERS
+                >= MAX_UNAUTHENTICATED_CONNECTIONS
         {
             return Err(ConnectionDenied::new("too many strangers"));
         }
@@ -67,7 +68,7 @@ impl Behaviour {
             Either::Right(dummy::ConnectionHandler)
         };
         let (streams, connection) =
-            Handler::new(id, node, is_trusted, self.commands.clone(), self.events.clone());
+            StreamHandler::new(id, node, is_trusted, self.commands.clone(), self.events.clone());
         self.connections.insert(id, connection);
         Ok(streams.select(gossip))
     }
@@ -77,8 +78,8 @@ impl Behaviour {
     }
 
     /// The other connections to this peer that gossipsub knows of.
-    fn trusted_others(&self, id: ConnectionId, peer: PeerId) -> usize {
-        let node = node_id(peer);
+    fn other_trusted_connection_count(&self, id: ConnectionId, peer: PeerId) -> usize {
+        let node = to_node_id(peer);
         self.connections
             .iter()
             .filter(|(other, connection)| {
@@ -88,9 +89,9 @@ impl Behaviour {
     }
 }
 
-impl NetworkBehaviour for Behaviour {
+impl NetworkBehaviour for MemberGateBehaviour {
     type ConnectionHandler =
-        ConnectionHandlerSelect<Handler, Either<Gossip, dummy::ConnectionHandler>>;
+        ConnectionHandlerSelect<StreamHandler, Either<GossipHandler, dummy::ConnectionHandler>>;
     type ToSwarm = gossipsub::Event;
 
     fn handle_established_inbound_connection(
@@ -100,7 +101,7 @@ impl NetworkBehaviour for Behaviour {
         local: &Multiaddr,
         remote: &Multiaddr,
     ) -> Result<THandler<Self>, ConnectionDenied> {
-        self.connect(id, peer, |gossip| {
+        self.new_connection_handler(id, peer, |gossip| {
             gossip.handle_established_inbound_connection(id, peer, local, remote)
         })
     }
@@ -113,7 +114,7 @@ impl NetworkBehaviour for Behaviour {
         role: Endpoint,
         port_use: PortUse,
     ) -> Result<THandler<Self>, ConnectionDenied> {
-        self.connect(id, peer, |gossip| {
+        self.new_connection_handler(id, peer, |gossip| {
             gossip.handle_established_outbound_connection(id, peer, address, role, port_use)
         })
     }
@@ -121,7 +122,8 @@ impl NetworkBehaviour for Behaviour {
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
         match event {
             FromSwarm::ConnectionEstablished(event) if self.is_trusted(event.connection_id) => {
-                let other_established = self.trusted_others(event.connection_id, event.peer_id);
+                let other_established =
+                    self.other_trusted_connection_count(event.connection_id, event.peer_id);
                 self.gossip.on_swarm_event(FromSwarm::ConnectionEstablished(
                     ConnectionEstablished { other_established, ..event },
                 ));
@@ -130,7 +132,7 @@ impl NetworkBehaviour for Behaviour {
                 let closed = self.connections.remove(&event.connection_id);
                 if closed.is_some_and(|connection| connection.is_trusted) {
                     let remaining_established =
-                        self.trusted_others(event.connection_id, event.peer_id);
+                        self.other_trusted_connection_count(event.connection_id, event.peer_id);
                     self.gossip.on_swarm_event(FromSwarm::ConnectionClosed(ConnectionClosed {
                         remaining_established,
                         ..event

@@ -4,29 +4,29 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::channel::{MAX_MESSAGE, MAX_REQUEST};
+use super::channel::{MAX_MESSAGE_BYTES, MAX_REQUEST_BYTES};
 use super::wire::proto::{self, reply, request};
 use super::wire::{self, malformed};
-use super::{NetError, Receiver, Sender};
-use crate::cluster::hierarchy::{Errand, Leg, Part, Share};
+use super::{MessageReceiver, MessageSender, RpcError};
+use crate::cluster::hierarchy::{RouteDirection, Share, SharePart, SubQuery};
 use crate::cluster::membership::{NodeId, Weight};
-use crate::engine::catalog::Health;
-use crate::engine::walk::Fingerprint;
-use crate::query::{Partial, Plan, Rows};
+use crate::engine::catalog::CatalogHealth;
+use crate::engine::walk::DirFingerprint;
+use crate::query::{PackedRows, Partial, Plan};
 use crate::store::DiskReport;
 
 /// Far more than any route has.
-const MOST_HOPS: u32 = 64;
+const MAX_HOPS: u32 = 64;
 
-pub enum Request {
+pub enum RpcRequest {
     /// Over the nodes whose names match one of these globs or, with none, over all.
     Query {
         plan: Arc<Plan>,
         nodes: Vec<String>,
     },
-    Ask {
+    SubQuery {
         plan: Arc<Plan>,
-        errand: Errand,
+        sub_query: SubQuery,
         /// For the nodes that are not to count all that they have.
         shares: HashMap<NodeId, Share>,
     },
@@ -35,8 +35,8 @@ pub enum Request {
     Status {
         settle: bool,
     },
-    RollCall {
-        errand: Errand,
+    NodeStatus {
+        sub_query: SubQuery,
         settle: bool,
     },
     Invite {
@@ -44,26 +44,26 @@ pub enum Request {
         valid: Duration,
     },
     /// For the web page or, with no end, for the metrics.
-    Pass {
+    AuthToken {
         valid: Option<Duration>,
         revoke: bool,
     },
     /// The rest of the call is orders and their outcomes.
-    Orders,
-    Fingerprints(Vec<RootDirectory>),
+    StoreCommands,
+    Fingerprints(Vec<DirectoryInRoot>),
 }
 
 /// A directory in one of a node's roots.
 #[derive(Clone)]
-pub struct RootDirectory {
+pub struct DirectoryInRoot {
     pub root: Vec<u8>,
     /// The way down from the root, which may be empty.
     pub relative: Vec<u8>,
 }
 
-pub enum Reply {
+pub enum RpcReply {
     Heartbeat,
-    Rows(Rows),
+    Rows(PackedRows),
     /// A later one, or the partial, supersedes it.
     Estimate(Box<Partial>),
     Partial(Box<Partial>),
@@ -71,16 +71,16 @@ pub enum Reply {
     Declined(String),
     /// The request itself is at fault.
     Failed(String),
-    Members(Members),
+    ClusterStatus(ClusterStatus),
     Token(String),
-    Roll(Vec<Presence>),
+    NodeStatuses(Vec<NodeStatus>),
     /// In the order of the request, with `None` for a directory that could not be read.
-    Fingerprints(Vec<Option<Fingerprint>>),
+    Fingerprints(Vec<Option<DirFingerprint>>),
 }
 
-pub struct Members {
+pub struct ClusterStatus {
     pub members: Vec<MemberStatus>,
-    pub settled: bool,
+    pub is_settled: bool,
 }
 
 pub struct MemberStatus {
@@ -88,160 +88,181 @@ pub struct MemberStatus {
     pub weight: Weight,
     pub addresses: Vec<String>,
     pub roots: Vec<Vec<u8>>,
-    pub presence: Presence,
+    pub status: NodeStatus,
 }
 
 /// How one node is doing.
 #[derive(Clone)]
-pub struct Presence {
+pub struct NodeStatus {
     pub id: NodeId,
     /// Why it is down, if it is.
-    pub trouble: Option<String>,
-    pub health: Health,
+    pub down_reason: Option<String>,
+    pub health: CatalogHealth,
     /// The digest of its member records.
-    pub records: [u8; 32],
+    pub member_log_digest: [u8; 32],
     /// With the similarity of the link.
     pub parent: Option<(NodeId, f32)>,
     /// The state of its own summary, and the memory of all that it holds.
-    pub summary: String,
+    pub summary_state: String,
     pub summary_bytes: u64,
     /// What it holds for the store, and what it is moving.
     pub blocks: u64,
     pub stored_bytes: u64,
-    pub moving: String,
+    pub resync_state: String,
     pub disks: Vec<DiskReport>,
 }
 
-impl Presence {
-    pub fn bare(id: NodeId, trouble: Option<String>) -> Self {
+impl NodeStatus {
+    pub fn without_details(id: NodeId, trouble: Option<String>) -> Self {
         let (health, records, parent, summary, summary_bytes) = Default::default();
         let (blocks, stored_bytes, moving, disks) = Default::default();
         Self {
             id,
-            trouble,
+            down_reason: trouble,
             health,
-            records,
+            member_log_digest: records,
             parent,
-            summary,
+            summary_state: summary,
             summary_bytes,
             blocks,
             stored_bytes,
-            moving,
+            resync_state: moving,
             disks,
         }
     }
 }
 
-fn encode_errand(Errand { to, charge, leg, hops }: Errand) -> Option<proto::Errand> {
+fn encode_sub_query(
+    SubQuery { to, nodes: charge, direction: leg, hops }: SubQuery,
+) -> Option<proto::Errand> {
     let charge = charge.iter().map(|node| node.0.to_vec()).collect();
-    Some(proto::Errand { to: to.0.to_vec(), charge, is_rising: leg == Leg::Up, hops })
+    Some(proto::Errand { to: to.0.to_vec(), charge, is_rising: leg == RouteDirection::Up, hops })
 }
 
-fn decode_errand(errand: Option<proto::Errand>) -> Result<Errand, NetError> {
+fn decode_sub_query(errand: Option<proto::Errand>) -> Result<SubQuery, RpcError> {
     let proto::Errand { to, charge, is_rising, hops } = errand.unwrap_or_default();
-    let mut charge = wire::node_ids(&charge)?;
+    let mut charge = wire::decode_node_ids(&charge)?;
     charge.sort_unstable();
     charge.dedup();
-    if hops > MOST_HOPS {
+    if hops > MAX_HOPS {
         return Err(malformed("a call that has been passed on too often"));
     }
-    let leg = if is_rising { Leg::Up } else { Leg::Down };
-    Ok(Errand { to: NodeId(wire::array(&to)?), charge, leg, hops })
+    let leg = if is_rising { RouteDirection::Up } else { RouteDirection::Down };
+    Ok(SubQuery { to: NodeId(wire::decode_array(&to)?), nodes: charge, direction: leg, hops })
 }
 
 fn encode_share((node, share): (NodeId, Share)) -> proto::Share {
     let only = matches!(share, Share::Only(_));
     let (Share::AllBut(parts) | Share::Only(parts)) = share;
-    let parts = parts.into_iter().map(|Part { root, position }| proto::Part { root, position });
+    let parts =
+        parts.into_iter().map(|SharePart { root, position }| proto::Part { root, position });
     proto::Share { node: node.0.to_vec(), parts: parts.collect(), only }
 }
 
 fn decode_share(
     proto::Share { node, parts, only }: proto::Share,
-) -> Result<(NodeId, Share), NetError> {
-    let parts = parts.into_iter().map(|proto::Part { root, position }| Part { root, position });
+) -> Result<(NodeId, Share), RpcError> {
+    let parts =
+        parts.into_iter().map(|proto::Part { root, position }| SharePart { root, position });
     let share = if only { Share::Only(parts.collect()) } else { Share::AllBut(parts.collect()) };
-    Ok((NodeId(wire::array(&node)?), share))
+    Ok((NodeId(wire::decode_array(&node)?), share))
 }
 
-impl Sender {
-    pub async fn request(&mut self, request: Request) -> Result<(), NetError> {
+impl MessageSender {
+    pub async fn send_request(&mut self, request: RpcRequest) -> Result<(), RpcError> {
         let is_for_a_peer = matches!(
             request,
-            Request::Ask { .. } | Request::RollCall { .. } | Request::Fingerprints(_)
+            RpcRequest::SubQuery { .. }
+                | RpcRequest::NodeStatus { .. }
+                | RpcRequest::Fingerprints(_)
         );
         let kind = match request {
-            Request::Query { plan, nodes } => {
+            RpcRequest::Query { plan, nodes } => {
                 request::Kind::Query(proto::Query { plan: Some(wire::plan::encode(&plan)), nodes })
             }
-            Request::Ask { plan, errand, shares } => request::Kind::Ask(proto::Ask {
-                plan: Some(wire::plan::encode(&plan)),
-                errand: encode_errand(errand),
-                shares: shares.into_iter().map(encode_share).collect(),
-            }),
-            Request::Proceed => request::Kind::Proceed(proto::Empty {}),
-            Request::Stop => request::Kind::Stop(proto::Empty {}),
-            Request::Status { settle } => request::Kind::Status(proto::Status { settle }),
-            Request::RollCall { errand, settle } => {
-                request::Kind::RollCall(proto::RollCall { errand: encode_errand(errand), settle })
+            RpcRequest::SubQuery { plan, sub_query: errand, shares } => {
+                request::Kind::Ask(proto::Ask {
+                    plan: Some(wire::plan::encode(&plan)),
+                    errand: encode_sub_query(errand),
+                    shares: shares.into_iter().map(encode_share).collect(),
+                })
             }
-            Request::Invite { uses, valid } => request::Kind::Invite(proto::Invite {
+            RpcRequest::Proceed => request::Kind::Proceed(proto::Empty {}),
+            RpcRequest::Stop => request::Kind::Stop(proto::Empty {}),
+            RpcRequest::Status { settle } => request::Kind::Status(proto::Status { settle }),
+            RpcRequest::NodeStatus { sub_query: errand, settle } => {
+                request::Kind::RollCall(proto::RollCall {
+                    errand: encode_sub_query(errand),
+                    settle,
+                })
+            }
+            RpcRequest::Invite { uses, valid } => request::Kind::Invite(proto::Invite {
                 uses,
                 valid_millis: valid.as_millis() as u64,
             }),
-            Request::Pass { valid, revoke } => request::Kind::Pass(proto::Pass {
+            RpcRequest::AuthToken { valid, revoke } => request::Kind::Pass(proto::Pass {
                 valid_millis: valid.map(|it| it.as_millis() as u64),
                 revoke,
             }),
-            Request::Orders => request::Kind::Orders(proto::Empty {}),
-            Request::Fingerprints(directories) => {
+            RpcRequest::StoreCommands => request::Kind::Orders(proto::Empty {}),
+            RpcRequest::Fingerprints(directories) => {
                 request::Kind::TakeFingerprints(wire::fingerprints::encode_request(directories))
             }
         };
         self.send(
             proto::Request { kind: Some(kind) },
-            if is_for_a_peer { MAX_MESSAGE } else { MAX_REQUEST },
+            if is_for_a_peer { MAX_MESSAGE_BYTES } else { MAX_REQUEST_BYTES },
         )
         .await
     }
 
-    pub async fn reply(&mut self, reply: Reply) -> Result<(), NetError> {
+    pub async fn send_reply(&mut self, reply: RpcReply) -> Result<(), RpcError> {
         let kind = match reply {
-            Reply::Heartbeat => reply::Kind::Heartbeat(proto::Empty {}),
-            Reply::Rows(rows) => {
-                for piece in rows.into_pieces(MAX_MESSAGE / 8) {
-                    self.send(proto::Reply { kind: Some(reply::Kind::Rows(piece)) }, MAX_MESSAGE)
-                        .await?;
+            RpcReply::Heartbeat => reply::Kind::Heartbeat(proto::Empty {}),
+            RpcReply::Rows(rows) => {
+                for piece in rows.into_chunks(MAX_MESSAGE_BYTES / 8) {
+                    self.send(
+                        proto::Reply { kind: Some(reply::Kind::Rows(piece)) },
+                        MAX_MESSAGE_BYTES,
+                    )
+                    .await?;
                 }
                 return Ok(());
             }
-            Reply::Estimate(partial) => reply::Kind::Estimate(self.pieces(*partial).await?),
-            Reply::Partial(partial) => reply::Kind::Summary(self.pieces(*partial).await?),
-            Reply::Declined(reason) => reply::Kind::Declined(reason),
-            Reply::Failed(reason) => reply::Kind::Failed(reason),
-            Reply::Members(members) => reply::Kind::Members(wire::status::encode_members(members)),
-            Reply::Roll(nodes) => reply::Kind::Roll(proto::Roll {
-                nodes: nodes.into_iter().map(wire::status::encode_presence).collect(),
+            RpcReply::Estimate(partial) => {
+                reply::Kind::Estimate(self.send_partial_pieces(*partial).await?)
+            }
+            RpcReply::Partial(partial) => {
+                reply::Kind::Summary(self.send_partial_pieces(*partial).await?)
+            }
+            RpcReply::Declined(reason) => reply::Kind::Declined(reason),
+            RpcReply::Failed(reason) => reply::Kind::Failed(reason),
+            RpcReply::ClusterStatus(members) => {
+                reply::Kind::Members(wire::status::encode_cluster_status(members))
+            }
+            RpcReply::NodeStatuses(nodes) => reply::Kind::Roll(proto::Roll {
+                nodes: nodes.into_iter().map(wire::status::encode_node_status).collect(),
             }),
-            Reply::Token(token) => reply::Kind::Token(token),
-            Reply::Fingerprints(fingerprints) => {
+            RpcReply::Token(token) => reply::Kind::Token(token),
+            RpcReply::Fingerprints(fingerprints) => {
                 reply::Kind::Fingerprints(wire::fingerprints::encode_reply(fingerprints))
             }
         };
-        self.send(proto::Reply { kind: Some(kind) }, MAX_MESSAGE).await
+        self.send(proto::Reply { kind: Some(kind) }, MAX_MESSAGE_BYTES).await
     }
 
     /// Sends all of a partial but its summary, which it returns.
-    async fn pieces(&mut self, partial: Partial) -> Result<proto::Summary, NetError> {
-        for piece in wire::partial::pieces(&partial) {
-            self.send(proto::Reply { kind: Some(reply::Kind::Piece(piece)) }, MAX_MESSAGE).await?;
+    async fn send_partial_pieces(&mut self, partial: Partial) -> Result<proto::Summary, RpcError> {
+        for piece in wire::partial::encode_pieces(&partial) {
+            self.send(proto::Reply { kind: Some(reply::Kind::Piece(piece)) }, MAX_MESSAGE_BYTES)
+                .await?;
         }
-        Ok(wire::partial::summary(partial))
+        Ok(wire::partial::encode_trailer(partial))
     }
 }
 
-impl Receiver {
-    pub async fn request(&mut self) -> Result<Request, NetError> {
+impl MessageReceiver {
+    pub async fn receive_request(&mut self) -> Result<RpcRequest, RpcError> {
         let plan = |plan: Option<proto::Plan>| {
             wire::plan::decode(plan.ok_or_else(|| malformed("no plan"))?).map(Arc::new)
         };
@@ -253,29 +274,29 @@ impl Receiver {
                 .ok_or_else(|| malformed("an unknown request"))?
             {
                 request::Kind::Query(query) => {
-                    Request::Query { plan: plan(query.plan)?, nodes: query.nodes }
+                    RpcRequest::Query { plan: plan(query.plan)?, nodes: query.nodes }
                 }
-                request::Kind::Ask(ask) => Request::Ask {
+                request::Kind::Ask(ask) => RpcRequest::SubQuery {
                     plan: plan(ask.plan)?,
-                    errand: decode_errand(ask.errand)?,
+                    sub_query: decode_sub_query(ask.errand)?,
                     shares: ask.shares.into_iter().map(decode_share).collect::<Result<_, _>>()?,
                 },
-                request::Kind::Proceed(_) => Request::Proceed,
-                request::Kind::Stop(_) => Request::Stop,
-                request::Kind::Status(proto::Status { settle }) => Request::Status { settle },
+                request::Kind::Proceed(_) => RpcRequest::Proceed,
+                request::Kind::Stop(_) => RpcRequest::Stop,
+                request::Kind::Status(proto::Status { settle }) => RpcRequest::Status { settle },
                 request::Kind::RollCall(proto::RollCall { errand, settle }) => {
-                    Request::RollCall { errand: decode_errand(errand)?, settle }
+                    RpcRequest::NodeStatus { sub_query: decode_sub_query(errand)?, settle }
                 }
-                request::Kind::Invite(invite) => Request::Invite {
+                request::Kind::Invite(invite) => RpcRequest::Invite {
                     uses: invite.uses,
                     valid: Duration::from_millis(invite.valid_millis),
                 },
                 request::Kind::Pass(proto::Pass { valid_millis, revoke }) => {
-                    Request::Pass { valid: valid_millis.map(Duration::from_millis), revoke }
+                    RpcRequest::AuthToken { valid: valid_millis.map(Duration::from_millis), revoke }
                 }
-                request::Kind::Orders(_) => Request::Orders,
+                request::Kind::Orders(_) => RpcRequest::StoreCommands,
                 request::Kind::TakeFingerprints(request) => {
-                    Request::Fingerprints(wire::fingerprints::decode_request(request)?)
+                    RpcRequest::Fingerprints(wire::fingerprints::decode_request(request)?)
                 }
             },
         )
@@ -283,11 +304,11 @@ impl Receiver {
 
     /// The next reply to a query for `plan` or, without one, to any other request. A partial
     /// comes whole or not at all.
-    pub async fn reply(&mut self, plan: Option<&Plan>) -> Result<Reply, NetError> {
+    pub async fn receive_reply(&mut self, plan: Option<&Plan>) -> Result<RpcReply, RpcError> {
         let plan = || plan.ok_or_else(|| malformed("an answer to no query"));
         let complete = |pieces: Option<Partial>, summary| {
             let pieces = pieces.map_or_else(|| plan().map(Partial::new), Ok)?;
-            wire::partial::complete(pieces, summary).map(Box::new)
+            wire::partial::finish_with_trailer(pieces, summary).map(Box::new)
         };
         let mut partial = None;
         loop {
@@ -298,34 +319,36 @@ impl Receiver {
                     .kind
                     .ok_or_else(|| malformed("an unknown reply"))?
                 {
-                    reply::Kind::Heartbeat(_) => Reply::Heartbeat,
-                    reply::Kind::Rows(packed) => Reply::Rows(
-                        Rows::from_packed(packed, plan()?.outputs.len())
+                    reply::Kind::Heartbeat(_) => RpcReply::Heartbeat,
+                    reply::Kind::Rows(packed) => RpcReply::Rows(
+                        PackedRows::from_packed(packed, plan()?.outputs.len())
                             .ok_or_else(|| malformed("rows"))?,
                     ),
                     reply::Kind::Piece(piece) => {
                         let plan = plan()?;
-                        wire::partial::add_piece(
+                        wire::partial::decode_piece_into(
                             partial.get_or_insert_with(|| Partial::new(plan)),
                             piece,
                             plan,
                         )?;
                         continue;
                     }
-                    reply::Kind::Estimate(summary) => Reply::Estimate(complete(partial, summary)?),
-                    reply::Kind::Summary(summary) => Reply::Partial(complete(partial, summary)?),
-                    reply::Kind::Declined(reason) => Reply::Declined(reason),
-                    reply::Kind::Failed(reason) => Reply::Failed(reason),
+                    reply::Kind::Estimate(summary) => {
+                        RpcReply::Estimate(complete(partial, summary)?)
+                    }
+                    reply::Kind::Summary(summary) => RpcReply::Partial(complete(partial, summary)?),
+                    reply::Kind::Declined(reason) => RpcReply::Declined(reason),
+                    reply::Kind::Failed(reason) => RpcReply::Failed(reason),
                     reply::Kind::Members(members) => {
-                        Reply::Members(wire::status::decode_members(members)?)
+                        RpcReply::ClusterStatus(wire::status::decode_cluster_status(members)?)
                     }
                     reply::Kind::Roll(proto::Roll { nodes }) => {
-                        let nodes = nodes.into_iter().map(wire::status::decode_presence);
-                        Reply::Roll(nodes.collect::<Result<_, _>>()?)
+                        let nodes = nodes.into_iter().map(wire::status::decode_node_status);
+                        RpcReply::NodeStatuses(nodes.collect::<Result<_, _>>()?)
                     }
-                    reply::Kind::Token(token) => Reply::Token(token),
+                    reply::Kind::Token(token) => RpcReply::Token(token),
                     reply::Kind::Fingerprints(reply) => {
-                        Reply::Fingerprints(wire::fingerprints::decode_reply(reply))
+                        RpcReply::Fingerprints(wire::fingerprints::decode_reply(reply))
                     }
                 },
             );

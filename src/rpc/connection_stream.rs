@@ -11,58 +11,62 @@ use futures::{AsyncRead, AsyncWrite};
 use libp2p::swarm::Stream;
 use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
-type End = Pin<Box<WaitForCancellationFutureOwned>>;
+type ConnectionClosedSignal = Pin<Box<WaitForCancellationFutureOwned>>;
 
-pub struct Tied {
+pub struct ConnectionStream {
     stream: Stream,
     /// One for each direction, since two tasks may be waiting.
-    read_end: End,
-    write_end: End,
+    closed_for_reader: ConnectionClosedSignal,
+    closed_for_writer: ConnectionClosedSignal,
 }
 
-impl Tied {
+impl ConnectionStream {
     pub fn new(stream: Stream, has_closed: &CancellationToken) -> Self {
         let end = || Box::pin(has_closed.clone().cancelled_owned());
-        Self { stream, read_end: end(), write_end: end() }
+        Self { stream, closed_for_reader: end(), closed_for_writer: end() }
     }
 }
 
 /// Only waiting is cut short: whatever the stream can still do, it does.
-fn until<T>(end: &mut End, cx: &mut Context<'_>, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+fn fail_if_pending_after_close<T>(
+    end: &mut ConnectionClosedSignal,
+    cx: &mut Context<'_>,
+    poll: Poll<io::Result<T>>,
+) -> Poll<io::Result<T>> {
     match poll {
         Poll::Pending => end.as_mut().poll(cx).map(|()| Err(io::ErrorKind::ConnectionReset.into())),
         ready => ready,
     }
 }
 
-impl AsyncRead for Tied {
+impl AsyncRead for ConnectionStream {
     fn poll_read(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &mut [u8],
     ) -> Poll<io::Result<usize>> {
         let poll = Pin::new(&mut self.stream).poll_read(cx, bytes);
-        until(&mut self.read_end, cx, poll)
+        fail_if_pending_after_close(&mut self.closed_for_reader, cx, poll)
     }
 }
 
-impl AsyncWrite for Tied {
+impl AsyncWrite for ConnectionStream {
     fn poll_write(
         mut self: Pin<&mut Self>,
         cx: &mut Context<'_>,
         bytes: &[u8],
     ) -> Poll<io::Result<usize>> {
         let poll = Pin::new(&mut self.stream).poll_write(cx, bytes);
-        until(&mut self.write_end, cx, poll)
+        fail_if_pending_after_close(&mut self.closed_for_writer, cx, poll)
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut self.stream).poll_flush(cx);
-        until(&mut self.write_end, cx, poll)
+        fail_if_pending_after_close(&mut self.closed_for_writer, cx, poll)
     }
 
     fn poll_close(mut self: Pin<&mut Self>, cx: &mut Context<'_>) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut self.stream).poll_close(cx);
-        until(&mut self.write_end, cx, poll)
+        fail_if_pending_after_close(&mut self.closed_for_writer, cx, poll)
     }
 }

@@ -12,7 +12,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep, timeout};
 use tracing::{info, warn};
 
-use super::{Connection, NetError, RefusalKind, SILENCE, Welcome};
+use super::{Connection, RefusalKind, RpcError, SILENCE_TIMEOUT, SyncWelcome};
 use crate::cluster::membership::NodeId;
 use crate::daemon::Node;
 use crate::daemon::membership_sync::Trouble;
@@ -107,8 +107,8 @@ impl Link {
                 _ => {}
             }
             // The keeper ends every dial, unless the peer has been removed meanwhile.
-            if timeout(2 * SILENCE, state.changed()).await.is_err() {
-                return Err(NetError::Silent(SILENCE).to_string());
+            if timeout(2 * SILENCE_TIMEOUT, state.changed()).await.is_err() {
+                return Err(RpcError::Silent(SILENCE_TIMEOUT).to_string());
             }
         }
     }
@@ -170,7 +170,7 @@ impl Link {
 
     /// Counts the peer as down until it answers a hello.
     pub fn note_silence(&self, on: &Connection) {
-        self.fail(Some(on), &NetError::Silent(SILENCE).into(), true);
+        self.fail(Some(on), &RpcError::Silent(SILENCE_TIMEOUT).into(), true);
         self.hurry.notify_one();
     }
 
@@ -308,7 +308,7 @@ impl Node {
                     (last_heard, next_hello) = (Instant::now(), Instant::now() + HELLO_EVERY);
                     link.offer(connection, welcome.instance);
                 }
-                Some(Err(Trouble::Net(NetError::Silent(_))))
+                Some(Err(Trouble::Net(RpcError::Silent(_))))
                     if last_heard.elapsed() < CLOSE_AFTER =>
                 {
                     link.note_silence(connection);
@@ -332,16 +332,16 @@ impl Node {
         let mut dial = std::pin::pin!(self.dial(peer));
         let fail = |trouble: &Trouble| {
             if link.fail(None, trouble, began.elapsed() > SLOW) {
-                self.overlay.change(|overlay, now| overlay.lose(peer, now));
+                self.overlay.change(|overlay, now| overlay.mark_unreachable(peer, now));
             }
             if matches!(trouble, Trouble::Refused(_)) {
                 self.links.was_refused.notify_one();
             }
         };
-        let outcome = match timeout(SILENCE, &mut dial).await {
+        let outcome = match timeout(SILENCE_TIMEOUT, &mut dial).await {
             Ok(outcome) => outcome,
             Err(_) => {
-                fail(&NetError::Silent(SILENCE).into());
+                fail(&RpcError::Silent(SILENCE_TIMEOUT).into());
                 dial.await
             }
         };
@@ -351,14 +351,14 @@ impl Node {
         }
     }
 
-    async fn dial(&self, peer: NodeId) -> Result<(Connection, Welcome), Trouble> {
+    async fn dial(&self, peer: NodeId) -> Result<(Connection, SyncWelcome), Trouble> {
         // The first connection may be a stranger's, until the peer has seen our admission on it.
         for _ in 0..2 {
             let member = self.membership.view().roster.get(peer).cloned();
             let addresses = member.map(|member| member.description.addresses.clone());
             let connection = self.network.connect(peer, &addresses.unwrap_or_default()).await?;
             match self.compare(&connection, true).await {
-                Ok(welcome) if !welcome.redial => return Ok((connection, welcome)),
+                Ok(welcome) if !welcome.must_redial => return Ok((connection, welcome)),
                 outcome => {
                     connection.close();
                     outcome?;
@@ -366,7 +366,7 @@ impl Node {
                 }
             }
         }
-        Err(NetError::Failed("it does not take this node for a member".into()).into())
+        Err(RpcError::Failed("it does not take this node for a member".into()).into())
     }
 
     fn log_change(&self, peer: NodeId, state: &State, was_down: &mut bool) {

@@ -1,39 +1,39 @@
 //! The messages of joining and of comparing records, as in `proto/members.proto`.
 
-use super::channel::MAX_MESSAGE;
+use super::channel::MAX_MESSAGE_BYTES;
 use super::wire::proto::{self, membership::Kind};
-use super::wire::{Names, array, malformed};
-use super::{NetError, Receiver, Sender};
-use crate::cluster::membership::{Record, RecordId, Secret};
+use super::wire::{WireNames, decode_array, malformed};
+use super::{MessageReceiver, MessageSender, RpcError};
+use crate::cluster::membership::{InviteSecret, MemberRecord, RecordId};
 
 /// The most records in one message: with each at its largest, they still fit.
-const BATCH: usize = MAX_MESSAGE / Record::MAX_SIZE - 1;
+const MAX_RECORDS_PER_MESSAGE: usize = MAX_MESSAGE_BYTES / MemberRecord::MAX_BYTES - 1;
 
-pub enum Greeting {
-    Join { secret: Secret, name: String },
-    Hello(Hello),
-    Welcome(Welcome),
-    Refusal(Refusal),
-    Holdings(Vec<RecordId>),
-    Records(Vec<Record>),
+pub enum MembershipMessage {
+    Join { secret: InviteSecret, name: String },
+    Hello(SyncHello),
+    Welcome(SyncWelcome),
+    Refusal(MembershipRefusal),
+    RecordIds(Vec<RecordId>),
+    Records(Vec<MemberRecord>),
 }
 
-pub struct Hello {
+pub struct SyncHello {
     pub instance: u64,
     pub digest: [u8; 32],
-    pub credentials: Vec<Record>,
+    pub credentials: Vec<MemberRecord>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Welcome {
+pub struct SyncWelcome {
     pub instance: u64,
     pub digest: [u8; 32],
-    pub redial: bool,
+    pub must_redial: bool,
 }
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{reason}")]
-pub struct Refusal {
+pub struct MembershipRefusal {
     pub kind: RefusalKind,
     pub reason: String,
 }
@@ -46,7 +46,7 @@ pub enum RefusalKind {
     Other,
 }
 
-const REFUSALS: Names<RefusalKind> = Names(
+const REFUSAL_NAMES: WireNames<RefusalKind> = WireNames(
     "refusal",
     &[
         (RefusalKind::Removed, "removed"),
@@ -55,100 +55,116 @@ const REFUSALS: Names<RefusalKind> = Names(
     ],
 );
 
-fn encode_records(records: &[Record]) -> Vec<Vec<u8>> {
+fn encode_records(records: &[MemberRecord]) -> Vec<Vec<u8>> {
     records.iter().map(|record| record.bytes().to_vec()).collect()
 }
 
-fn decode_records(records: &[Vec<u8>]) -> Result<Vec<Record>, NetError> {
-    records.iter().map(|bytes| Record::verify(bytes).map_err(malformed)).collect()
+fn decode_records(records: &[Vec<u8>]) -> Result<Vec<MemberRecord>, RpcError> {
+    records.iter().map(|bytes| MemberRecord::verify(bytes).map_err(malformed)).collect()
 }
 
-impl Sender {
-    pub async fn greeting(&mut self, greeting: Greeting) -> Result<(), NetError> {
+impl MessageSender {
+    pub async fn send_membership_message(
+        &mut self,
+        greeting: MembershipMessage,
+    ) -> Result<(), RpcError> {
         let kind = match greeting {
-            Greeting::Join { secret, name } => {
+            MembershipMessage::Join { secret, name } => {
                 Kind::Join(proto::Join { secret: secret.0.to_vec(), name })
             }
-            Greeting::Hello(Hello { instance, digest, credentials }) => Kind::Hello(proto::Hello {
-                instance,
-                digest: digest.to_vec(),
-                credentials: encode_records(&credentials),
-            }),
-            Greeting::Welcome(Welcome { instance, digest, redial }) => {
+            MembershipMessage::Hello(SyncHello { instance, digest, credentials }) => {
+                Kind::Hello(proto::Hello {
+                    instance,
+                    digest: digest.to_vec(),
+                    credentials: encode_records(&credentials),
+                })
+            }
+            MembershipMessage::Welcome(SyncWelcome { instance, digest, must_redial: redial }) => {
                 Kind::Welcome(proto::Welcome { instance, digest: digest.to_vec(), redial })
             }
-            Greeting::Refusal(Refusal { kind, reason }) => {
-                Kind::Refusal(proto::Refusal { kind: REFUSALS.name(kind), reason })
+            MembershipMessage::Refusal(MembershipRefusal { kind, reason }) => {
+                Kind::Refusal(proto::Refusal { kind: REFUSAL_NAMES.encode(kind), reason })
             }
-            Greeting::Holdings(ids) => {
+            MembershipMessage::RecordIds(ids) => {
                 Kind::Holdings(proto::Holdings { ids: ids.iter().flat_map(|id| id.0).collect() })
             }
-            Greeting::Records(records) => {
-                for batch in records.chunks(BATCH) {
+            MembershipMessage::Records(records) => {
+                for batch in records.chunks(MAX_RECORDS_PER_MESSAGE) {
                     let kind = Kind::Records(proto::Records { records: encode_records(batch) });
-                    self.send(proto::Membership { kind: Some(kind) }, MAX_MESSAGE).await?;
+                    self.send(proto::Membership { kind: Some(kind) }, MAX_MESSAGE_BYTES).await?;
                 }
                 Kind::Records(proto::Records::default())
             }
         };
-        self.send(proto::Membership { kind: Some(kind) }, MAX_MESSAGE).await
+        self.send(proto::Membership { kind: Some(kind) }, MAX_MESSAGE_BYTES).await
     }
 }
 
-impl Receiver {
+impl MessageReceiver {
     /// The first message of a peer that may be a stranger. After a good one, anything may follow.
-    pub async fn opening(&mut self) -> Result<Greeting, NetError> {
-        self.limit = super::MAX_STRANGER_MESSAGE;
-        let kind = self.kind().await?;
-        self.limit = MAX_MESSAGE;
+    pub async fn receive_join_or_hello(&mut self) -> Result<MembershipMessage, RpcError> {
+        self.max_message_bytes = super::MAX_UNAUTHENTICATED_MESSAGE_BYTES;
+        let kind = self.receive_membership_frame().await?;
+        self.max_message_bytes = MAX_MESSAGE_BYTES;
         match kind {
-            Kind::Join(_) | Kind::Hello(_) => self.decode(kind).await,
+            Kind::Join(_) | Kind::Hello(_) => self.decode_membership_message(kind).await,
             _ => Err(malformed("neither a join nor a hello")),
         }
     }
 
-    pub async fn greeting(&mut self) -> Result<Greeting, NetError> {
-        let kind = self.kind().await?;
-        self.decode(kind).await
+    pub async fn receive_membership_message(&mut self) -> Result<MembershipMessage, RpcError> {
+        let kind = self.receive_membership_frame().await?;
+        self.decode_membership_message(kind).await
     }
 
-    async fn kind(&mut self) -> Result<Kind, NetError> {
+    async fn receive_membership_frame(&mut self) -> Result<Kind, RpcError> {
         self.receive::<proto::Membership>()
             .await?
             .kind
             .ok_or_else(|| malformed("an unknown greeting"))
     }
 
-    async fn decode(&mut self, kind: Kind) -> Result<Greeting, NetError> {
+    async fn decode_membership_message(
+        &mut self,
+        kind: Kind,
+    ) -> Result<MembershipMessage, RpcError> {
         Ok(match kind {
             Kind::Join(proto::Join { secret, name }) => {
-                Greeting::Join { secret: Secret(array(&secret)?), name }
+                MembershipMessage::Join { secret: InviteSecret(decode_array(&secret)?), name }
             }
-            Kind::Hello(proto::Hello { instance, digest, credentials }) => Greeting::Hello(Hello {
-                instance,
-                digest: array(&digest)?,
-                credentials: decode_records(&credentials)?,
-            }),
+            Kind::Hello(proto::Hello { instance, digest, credentials }) => {
+                MembershipMessage::Hello(SyncHello {
+                    instance,
+                    digest: decode_array(&digest)?,
+                    credentials: decode_records(&credentials)?,
+                })
+            }
             Kind::Welcome(proto::Welcome { instance, digest, redial }) => {
-                Greeting::Welcome(Welcome { instance, digest: array(&digest)?, redial })
+                MembershipMessage::Welcome(SyncWelcome {
+                    instance,
+                    digest: decode_array(&digest)?,
+                    must_redial: redial,
+                })
             }
-            Kind::Refusal(proto::Refusal { kind, reason }) => Greeting::Refusal(Refusal {
-                kind: REFUSALS.value(&kind).unwrap_or(RefusalKind::Other),
-                reason,
-            }),
-            Kind::Holdings(proto::Holdings { ids }) => {
-                Greeting::Holdings(ids.as_chunks().0.iter().copied().map(RecordId).collect())
+            Kind::Refusal(proto::Refusal { kind, reason }) => {
+                MembershipMessage::Refusal(MembershipRefusal {
+                    kind: REFUSAL_NAMES.decode(&kind).unwrap_or(RefusalKind::Other),
+                    reason,
+                })
             }
+            Kind::Holdings(proto::Holdings { ids }) => MembershipMessage::RecordIds(
+                ids.as_chunks().0.iter().copied().map(RecordId).collect(),
+            ),
             Kind::Records(mut batch) => {
                 let mut records = Vec::new();
                 while !batch.records.is_empty() {
                     records.extend(decode_records(&batch.records)?);
-                    let Kind::Records(next) = self.kind().await? else {
+                    let Kind::Records(next) = self.receive_membership_frame().await? else {
                         return Err(malformed("records with no end"));
                     };
                     batch = next;
                 }
-                Greeting::Records(records)
+                MembershipMessage::Records(records)
             }
         })
     }

@@ -1,6 +1,6 @@
 //! libp2p and the wire format, which no other module sees.
 //!
-//! A [`Network`] makes [`Connection`]s, a connection opens [`Channel`]s, and a channel carries the
+//! A [`Network`] makes [`Connection`]s, a connection opens [`RpcChannel`]s, and a channel carries the
 //! messages of one call. The Unix socket carries the same calls on the same kind of channel.
 
 mod address;
@@ -18,12 +18,16 @@ mod swarm;
 mod wire;
 
 pub use address::Address;
-pub use calls::{MemberStatus, Members, Presence, Reply, Request, RootDirectory};
+pub use calls::{ClusterStatus, DirectoryInRoot, MemberStatus, NodeStatus, RpcReply, RpcRequest};
 pub use channel::{
-    Channel, MAX_REQUEST, MAX_STRANGER_MESSAGE, NetError, Receiver, SILENCE, Sender,
+    MAX_REQUEST_BYTES, MAX_UNAUTHENTICATED_MESSAGE_BYTES, MessageReceiver, MessageSender,
+    RpcChannel, RpcError, SILENCE_TIMEOUT,
 };
-pub use hierarchy_batches::Batch;
-pub use membership::{Greeting, Hello, Refusal, RefusalKind, Welcome};
-pub use store_commands::{Caution, Extended, Extension, Order, Outcome, Reshape};
-pub use streams::{Connection, Protocol};
-pub use swarm::{Event, Network};
+pub use hierarchy_batches::HierarchyBatch;
+pub use membership::{MembershipMessage, MembershipRefusal, RefusalKind, SyncHello, SyncWelcome};
+pub use store_commands::{
+    ChangeOptions, CommandExtension, ExtendedMessage, LayoutCommand, StoreCommand,
+    StoreCommandReply,
+};
+pub use streams::{Connection, StreamProtocol};
+pub use swarm::{Network, NetworkEvent};

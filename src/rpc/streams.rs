@@ -22,33 +22,33 @@ use tokio::time::Instant;
 use tokio_util::compat::FuturesAsyncReadCompatExt;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
-use super::connection_stream::Tied;
-use super::swarm::Command;
-use super::{Channel, Event, NetError};
+use super::connection_stream::ConnectionStream;
+use super::swarm::SwarmCommand;
+use super::{NetworkEvent, RpcChannel, RpcError};
 use crate::cluster::membership::NodeId;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Protocol {
+pub enum StreamProtocol {
     Join,
-    Members,
+    Membership,
     Query,
-    Overlay,
+    Hierarchy,
     Store,
 }
 
-impl AsRef<str> for Protocol {
+impl AsRef<str> for StreamProtocol {
     fn as_ref(&self) -> &str {
         match self {
             Self::Join => "/glance/join/1",
-            Self::Members => "/glance/members/1",
+            Self::Membership => "/glance/members/1",
             Self::Query => "/glance/query/1",
-            Self::Overlay => "/glance/overlay/1",
+            Self::Hierarchy => "/glance/overlay/1",
             Self::Store => "/glance/store/1",
         }
     }
 }
 
-type Opened = oneshot::Sender<Result<Channel, NetError>>;
+type OpenResultSender = oneshot::Sender<Result<RpcChannel, RpcError>>;
 
 #[derive(Clone)]
 pub struct Connection {
@@ -56,8 +56,8 @@ pub struct Connection {
     /// Whether the peer was a member when it connected. If not, it has no gossip and no queries.
     pub is_trusted: bool,
     id: ConnectionId,
-    opener: mpsc::UnboundedSender<(Protocol, Opened)>,
-    commands: mpsc::WeakUnboundedSender<Command>,
+    open_requests: mpsc::UnboundedSender<(StreamProtocol, OpenResultSender)>,
+    commands: mpsc::WeakUnboundedSender<SwarmCommand>,
     /// When either end last opened a stream.
     last_call: Arc<Mutex<Instant>>,
 }
@@ -69,16 +69,16 @@ impl PartialEq for Connection {
 }
 
 impl Connection {
-    pub async fn open(&self, protocol: Protocol) -> Result<Channel, NetError> {
+    pub async fn open(&self, protocol: StreamProtocol) -> Result<RpcChannel, RpcError> {
         let (opened, opening) = oneshot::channel();
-        self.opener.send((protocol, opened)).map_err(|_| NetError::Closed)?;
-        opening.await.map_err(|_| NetError::Closed)?
+        self.open_requests.send((protocol, opened)).map_err(|_| RpcError::Closed)?;
+        opening.await.map_err(|_| RpcError::Closed)?
     }
 
     pub fn close(&self) {
         if let Some(commands) = self.commands.upgrade() {
             // A network that has stopped has closed it already.
-            let _ = commands.send(Command::Close(self.id));
+            let _ = commands.send(SwarmCommand::Close(self.id));
         }
     }
 
@@ -87,67 +87,72 @@ impl Connection {
     }
 
     pub fn is_closed(&self) -> bool {
-        self.opener.is_closed()
+        self.open_requests.is_closed()
     }
 
     pub async fn closed(&self) {
-        self.opener.closed().await;
+        self.open_requests.closed().await;
     }
 }
 
 /// Runs in the connection's own task.
-pub struct Handler {
+pub struct StreamHandler {
     connection: Connection,
-    requests: mpsc::UnboundedReceiver<(Protocol, Opened)>,
-    events: mpsc::UnboundedSender<Event>,
+    requests: mpsc::UnboundedReceiver<(StreamProtocol, OpenResultSender)>,
+    events: mpsc::UnboundedSender<NetworkEvent>,
     /// libp2p drops the handler as the connection closes.
     closing: DropGuard,
 }
 
-impl Handler {
+impl StreamHandler {
     pub(super) fn new(
         id: ConnectionId,
         peer: NodeId,
         is_trusted: bool,
-        commands: mpsc::WeakUnboundedSender<Command>,
-        events: mpsc::UnboundedSender<Event>,
+        commands: mpsc::WeakUnboundedSender<SwarmCommand>,
+        events: mpsc::UnboundedSender<NetworkEvent>,
     ) -> (Self, Connection) {
         let (opener, requests) = mpsc::unbounded_channel();
         let last_call = Arc::new(Mutex::new(Instant::now()));
-        let connection = Connection { peer, is_trusted, id, opener, commands, last_call };
+        let connection =
+            Connection { peer, is_trusted, id, open_requests: opener, commands, last_call };
         let closing = CancellationToken::new().drop_guard();
         (Self { connection: connection.clone(), requests, events, closing }, connection)
     }
 
-    fn begin_call(&self, stream: Stream) -> Channel {
+    fn begin_call(&self, stream: Stream) -> RpcChannel {
         *self.connection.last_call.lock() = Instant::now();
-        Channel::new(Tied::new(stream, self.closing.token()).compat())
+        RpcChannel::new(ConnectionStream::new(stream, self.closing.token()).compat())
     }
 }
 
-impl ConnectionHandler for Handler {
+impl ConnectionHandler for StreamHandler {
     type FromBehaviour = Infallible;
     type ToBehaviour = Infallible;
-    type InboundProtocol = Offer;
-    type OutboundProtocol = Offer;
+    type InboundProtocol = ProtocolList;
+    type OutboundProtocol = ProtocolList;
     type InboundOpenInfo = ();
-    type OutboundOpenInfo = Opened;
+    type OutboundOpenInfo = OpenResultSender;
 
-    fn listen_protocol(&self) -> SubstreamProtocol<Offer> {
-        let mut protocols = vec![Protocol::Join, Protocol::Members];
+    fn listen_protocol(&self) -> SubstreamProtocol<ProtocolList> {
+        let mut protocols = vec![StreamProtocol::Join, StreamProtocol::Membership];
         if self.connection.is_trusted {
-            protocols.extend([Protocol::Query, Protocol::Overlay, Protocol::Store]);
+            protocols.extend([
+                StreamProtocol::Query,
+                StreamProtocol::Hierarchy,
+                StreamProtocol::Store,
+            ]);
         }
-        SubstreamProtocol::new(Offer(protocols), ())
+        SubstreamProtocol::new(ProtocolList(protocols), ())
     }
 
     fn poll(
         &mut self,
         cx: &mut Context<'_>,
-    ) -> Poll<ConnectionHandlerEvent<Offer, Opened, Infallible>> {
+    ) -> Poll<ConnectionHandlerEvent<ProtocolList, OpenResultSender, Infallible>> {
         match self.requests.poll_recv(cx) {
             Poll::Ready(Some((protocol, opened))) => {
-                let protocol = SubstreamProtocol::new(Offer(vec![protocol]), opened);
+                let protocol = SubstreamProtocol::new(ProtocolList(vec![protocol]), opened);
                 Poll::Ready(ConnectionHandlerEvent::OutboundSubstreamRequest { protocol })
             }
             _ => Poll::Pending,
@@ -159,14 +164,21 @@ impl ConnectionHandler for Handler {
     }
 
     // A send fails only if whoever wanted the stream has gone, and then dropping it is right.
-    fn on_connection_event(&mut self, event: ConnectionEvent<'_, Offer, Offer, (), Opened>) {
+    fn on_connection_event(
+        &mut self,
+        event: ConnectionEvent<'_, ProtocolList, ProtocolList, (), OpenResultSender>,
+    ) {
         match event {
             ConnectionEvent::FullyNegotiatedInbound(FullyNegotiatedInbound {
                 protocol: (protocol, stream),
                 ..
             }) => {
                 let channel = self.begin_call(stream);
-                let _ = self.events.send(Event::Call(self.connection.clone(), protocol, channel));
+                let _ = self.events.send(NetworkEvent::IncomingCall(
+                    self.connection.clone(),
+                    protocol,
+                    channel,
+                ));
             }
             ConnectionEvent::FullyNegotiatedOutbound(FullyNegotiatedOutbound {
                 protocol: stream,
@@ -175,7 +187,7 @@ impl ConnectionHandler for Handler {
                 let _ = info.send(Ok(self.begin_call(stream)));
             }
             ConnectionEvent::DialUpgradeError(DialUpgradeError { info, error }) => {
-                let _ = info.send(Err(NetError::Failed(error.to_string())));
+                let _ = info.send(Err(RpcError::Failed(error.to_string())));
             }
             _ => {}
         }
@@ -183,33 +195,33 @@ impl ConnectionHandler for Handler {
 }
 
 /// Protocols to agree on, with nothing more to do once agreed.
-pub struct Offer(Vec<Protocol>);
+pub struct ProtocolList(Vec<StreamProtocol>);
 
-impl UpgradeInfo for Offer {
-    type Info = Protocol;
-    type InfoIter = Vec<Protocol>;
+impl UpgradeInfo for ProtocolList {
+    type Info = StreamProtocol;
+    type InfoIter = Vec<StreamProtocol>;
 
-    fn protocol_info(&self) -> Vec<Protocol> {
+    fn protocol_info(&self) -> Vec<StreamProtocol> {
         self.0.clone()
     }
 }
 
-impl InboundUpgrade<Stream> for Offer {
-    type Output = (Protocol, Stream);
+impl InboundUpgrade<Stream> for ProtocolList {
+    type Output = (StreamProtocol, Stream);
     type Error = Infallible;
     type Future = Ready<Result<Self::Output, Infallible>>;
 
-    fn upgrade_inbound(self, stream: Stream, protocol: Protocol) -> Self::Future {
+    fn upgrade_inbound(self, stream: Stream, protocol: StreamProtocol) -> Self::Future {
         ready(Ok((protocol, stream)))
     }
 }
 
-impl OutboundUpgrade<Stream> for Offer {
+impl OutboundUpgrade<Stream> for ProtocolList {
     type Output = Stream;
     type Error = Infallible;
     type Future = Ready<Result<Stream, Infallible>>;
 
-    fn upgrade_outbound(self, stream: Stream, _: Protocol) -> Self::Future {
+    fn upgrade_outbound(self, stream: Stream, _: StreamProtocol) -> Self::Future {
         ready(Ok(stream))
     }
 }

@@ -1,6 +1,6 @@
 //! The object store: weighted nodes, unequal disks, and no consensus.
 //!
-//! An object is a [`Record`] and, unless it is small, some blocks. Each has its own holders. A
+//! An object is a [`ObjectRecord`] and, unless it is small, some blocks. Each has its own holders. A
 //! write needs a majority of them in every layout that is not retired, and a read consults as many.
 //!
 //! | part | its one job |
@@ -15,7 +15,7 @@
 //! | `replica::watermarks` | notice an index that was restored from a backup |
 //! | `replica::index`, `replica::group_commit`, `replica::disks` | keep records and blocks, durably |
 //!
-//! The network, the clock and the file system are behind [`World`] and [`Medium`], so that a
+//! The network, the clock and the file system are behind [`StoreEnvironment`] and [`StoreFileSystem`], so that a
 //! simulator can run all of this.
 
 mod client;
@@ -33,65 +33,72 @@ use parking_lot::Mutex;
 use tokio::sync::{RwLock, oneshot};
 
 pub use client::access_keys::AccessKey;
-pub use client::listing::Listed;
-pub use client::objects::Copy;
-pub use client::parts::PartName;
-pub use maintenance::resync::Tally;
-pub use maintenance::workers::Usage;
-pub use model::layouts::{Layouts, Stage};
+pub use client::listing::ListedObject;
+pub use client::objects::BlockLocation;
+pub use client::parts::PartId;
+pub use maintenance::resync::MaintenanceReport;
+pub use maintenance::workers::StoreUsage;
+pub use model::layouts::{LayoutHistory, LayoutVersion};
 #[cfg(any(test, feature = "lab"))]
-pub use model::message::Call;
-pub use model::message::{Answer, Ask};
-pub use model::object::{About, BLOCK, Key, MAX_SIZE, Record};
+pub use model::message::StoreOperation;
+pub use model::message::{StoreRequest, StoreResponse};
+pub use model::object::{BLOCK_BYTES, MAX_OBJECT_BYTES, ObjectKey, ObjectMetadata, ObjectRecord};
 #[cfg(any(test, feature = "lab"))]
-pub use replica::disks::inspect;
-pub use replica::disks::{DiskReport, DiskSpec, Disks, FileSystem, Medium, NewDisk, OpenFile};
+pub use replica::disks::count_intact_blocks;
+pub use replica::disks::{
+    BlockStore, DiskReport, DiskSpec, NewDisk, OpenFile, OsFileSystem, StoreFileSystem,
+};
 #[cfg(any(test, feature = "lab"))]
-pub use replica::index::Totals;
+pub use replica::index::IndexTotals;
 
-use crate::cluster::membership::{Change, Log, NodeId, Roster};
+use crate::cluster::membership::{MemberChange, MemberLog, NodeId, Roster};
 use model::object::UploadId;
 use placement::Clustering;
-use replica::index::Index;
+use replica::index::RecordIndex;
 
-pub const STOPPING: &str = "the node is stopping";
+pub const NODE_STOPPING_MESSAGE: &str = "the node is stopping";
 
 /// What the store needs of the node around it.
-pub trait World: Send + Sync {
-    fn call(&self, peer: NodeId, ask: Ask) -> BoxFuture<'_, Result<Answer, String>>;
+pub trait StoreEnvironment: Send + Sync {
+    fn call(&self, peer: NodeId, ask: StoreRequest)
+    -> BoxFuture<'_, Result<StoreResponse, String>>;
     /// Leaves this node and the peer with the member records that either had.
-    fn compare(&self, peer: NodeId) -> BoxFuture<'_, ()>;
-    fn members(&self) -> (Arc<Log>, Arc<Roster>);
+    fn sync_membership(&self, peer: NodeId) -> BoxFuture<'_, ()>;
+    fn membership(&self) -> (Arc<MemberLog>, Arc<Roster>);
     /// They are on disk before anyone hears of them.
-    fn sign(&self, changes: Vec<Change>) -> Result<(), String>;
+    fn sign(&self, changes: Vec<MemberChange>) -> Result<(), String>;
     /// Runs work that waits for a disk.
-    fn run(&self, work: Box<dyn FnOnce() + Send>);
+    fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>);
     /// Microseconds since 1970. Nothing is lost if it is wrong.
-    fn clock(&self) -> u64;
+    fn now_micros(&self) -> u64;
     fn random(&self) -> u128;
 }
 
 #[derive(Clone, Copy, Debug)]
-pub struct Settings {
+pub struct StoreSettings {
     pub clustering: Clustering,
     /// How much of a disk's weight comes from its bandwidth, the rest being from its capacity: β.
     pub bandwidth_share: f64,
     /// For moves, repairs and scrubs, in bytes per second.
-    pub move_rate: u64,
+    pub background_bytes_per_second: u64,
 }
 
-impl Default for Settings {
+impl Default for StoreSettings {
     fn default() -> Self {
-        Self { clustering: Clustering::default(), bandwidth_share: 0.25, move_rate: 100 << 20 }
+        Self {
+            clustering: Clustering::default(),
+            bandwidth_share: 0.25,
+            background_bytes_per_second: 100 << 20,
+        }
     }
 }
 
 #[derive(Clone, Debug, thiserror::Error, serde::Serialize, serde::Deserialize)]
 pub enum StoreError {
     #[error("there is no object {0}; `glance store ls` lists them")]
-    NotFound(Key),
+    NotFound(ObjectKey),
     #[error("{0} was replaced or removed while it was being read; ask again")]
-    Changed(Key),
+    Changed(ObjectKey),
     #[error("{0}")]
     Failed(String),
 }
@@ -104,16 +111,16 @@ impl From<String> for StoreError {
 
 pub struct Store {
     me: NodeId,
-    world: Arc<dyn World>,
-    settings: Settings,
-    index: Index,
-    pub disks: Disks,
-    layouts: Mutex<Arc<Layouts>>,
+    world: Arc<dyn StoreEnvironment>,
+    settings: StoreSettings,
+    index: RecordIndex,
+    pub disks: BlockStore,
+    layouts: Mutex<Arc<LayoutHistory>>,
     /// Held from checking a caller's layouts to having done what it asked. Whoever takes it for
     /// writing knows that nothing is still being stored under older ones.
     barrier: RwLock<()>,
     /// The uploads that this node is running.
-    open: Mutex<BTreeMap<UploadId, Key>>,
+    open: Mutex<BTreeMap<UploadId, ObjectKey>>,
     intakes: replica::limiter::Intakes,
     laggards: client::slow_replicas::Laggards,
     chores: maintenance::workers::Chores,
@@ -126,15 +133,15 @@ pub struct Store {
 impl Store {
     pub fn open(
         me: NodeId,
-        world: Arc<dyn World>,
-        medium: Arc<dyn Medium>,
+        world: Arc<dyn StoreEnvironment>,
+        medium: Arc<dyn StoreFileSystem>,
         dir: PathBuf,
-        settings: Settings,
+        settings: StoreSettings,
     ) -> Result<Arc<Self>, String> {
-        let disks = Disks::open(me, medium.clone(), dir.clone(), settings)?;
+        let disks = BlockStore::open(me, medium.clone(), dir.clone(), settings)?;
         let random = world.clone();
         let new_incident = Box::new(move || random.random() as u64);
-        let index = Index::open(medium, dir, disks.has_had_any(), new_incident)?;
+        let index = RecordIndex::open(medium, dir, disks.has_ever_had_disk(), new_incident)?;
         let (layouts, barrier, open, intakes, laggards, chores) = Default::default();
         let store = Self {
             me,
@@ -158,23 +165,23 @@ impl Store {
 
     /// Calls that name their layouts wait until the guard is dropped.
     #[cfg(test)]
-    pub async fn hang(&self) -> tokio::sync::RwLockWriteGuard<'_, ()> {
+    pub async fn block_requests(&self) -> tokio::sync::RwLockWriteGuard<'_, ()> {
         self.barrier.write().await
     }
 
     /// As the member records now have them.
-    pub fn layouts(&self) -> Arc<Layouts> {
+    pub fn layouts(&self) -> Arc<LayoutHistory> {
         let mut known = self.layouts.lock();
-        if let Some(newer) = known.following(&self.world.members().0) {
+        if let Some(newer) = known.updated_from(&self.world.membership().0) {
             *known = newer.into();
         }
         known.clone()
     }
 
     /// Signs a layout, if the members' weights and the number of copies call for a new one.
-    pub fn propose(&self) -> Result<(), String> {
-        let change = self.layouts().proposal(&self.world.members().1);
-        change.map_or(Ok(()), |change| self.world.sign(vec![Change::Layout(change.into())]))
+    pub fn propose_layout(&self) -> Result<(), String> {
+        let change = self.layouts().proposed_change(&self.world.membership().1);
+        change.map_or(Ok(()), |change| self.world.sign(vec![MemberChange::Layout(change.into())]))
     }
 
     pub async fn add_disk(self: &Arc<Self>, new: NewDisk) -> Result<(), String> {
@@ -215,13 +222,13 @@ impl Store {
         work: impl FnOnce(&Self) -> Result<T, String> + Send + 'static,
     ) -> Result<T, String> {
         let (store, (done, result)) = (self.clone(), oneshot::channel());
-        self.world.run(Box::new(move || drop(done.send(work(&store)))));
-        result.await.map_err(|_| STOPPING)?
+        self.world.spawn_blocking(Box::new(move || drop(done.send(work(&store)))));
+        result.await.map_err(|_| NODE_STOPPING_MESSAGE)?
     }
 
     async fn delete_blocks(
         self: &Arc<Self>,
-        delete: impl FnOnce(&Disks) + Send + 'static,
+        delete: impl FnOnce(&BlockStore) + Send + 'static,
     ) -> Result<(), String> {
         let work = |store: &Self| {
             delete(&store.disks);
@@ -230,8 +237,8 @@ impl Store {
         self.on_disk(work).await
     }
 
-    pub fn name(&self, node: NodeId) -> String {
-        let (_, roster) = self.world.members();
+    pub fn node_name(&self, node: NodeId) -> String {
+        let (_, roster) = self.world.membership();
         roster
             .get(node)
             .map_or_else(|| format!("the removed node {node}"), |member| member.name.clone())

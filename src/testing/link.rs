@@ -2,31 +2,33 @@
 
 use std::time::Instant;
 
-use crate::cluster::membership::Identity;
-use crate::rpc::{Event, Network, Protocol};
-use crate::store::BLOCK;
+use crate::cluster::membership::NodeIdentity;
+use crate::rpc::{Network, NetworkEvent, StreamProtocol};
+use crate::store::BLOCK_BYTES;
 
 /// In MiB per second, from one node to two others at once, with so many bytes to each.
-pub fn throughput(bytes: usize) -> f64 {
+pub fn loopback_throughput(bytes: usize) -> f64 {
     let link = async || {
-        let (sender, receiver) = (Identity::generate(), Identity::generate());
+        let (sender, receiver) = (NodeIdentity::generate(), NodeIdentity::generate());
         let ((from, _events), (to, mut events)) =
             (Network::start(&sender)?, Network::start(&receiver)?);
         from.set_members([receiver.id()].into());
         to.set_members([sender.id()].into());
         to.listen(&crate::rpc::Address::any_loopback_port()).await?;
-        let address = to.listening.borrow()[0].to_multiaddress();
+        let address = to.listen_addresses.borrow()[0].to_multiaddress();
         let mut channel =
-            from.connect(receiver.id(), &[address]).await?.open(Protocol::Store).await?;
+            from.connect(receiver.id(), &[address]).await?.open(StreamProtocol::Store).await?;
         let drain = tokio::spawn(async move {
-            let Some(Event::Call(_, _, mut channel)) = events.recv().await else { return };
-            for _ in 0..bytes / BLOCK {
-                channel.receiver.freight::<()>().await.expect("it is on loopback");
+            let Some(NetworkEvent::IncomingCall(_, _, mut channel)) = events.recv().await else {
+                return;
+            };
+            for _ in 0..bytes / BLOCK_BYTES {
+                channel.receiver.receive_postcard::<()>().await.expect("it is on loopback");
             }
         });
-        let block = vec![1; BLOCK];
-        for _ in 0..bytes / BLOCK {
-            channel.sender.freight(&(), &block).await?;
+        let block = vec![1; BLOCK_BYTES];
+        for _ in 0..bytes / BLOCK_BYTES {
+            channel.sender.send_postcard(&(), &block).await?;
         }
         anyhow::Ok(drain.await?)
     };

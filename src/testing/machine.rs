@@ -9,12 +9,12 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::store::{Medium, OpenFile};
+use crate::store::{OpenFile, StoreFileSystem};
 
 /// Bytes, and their offset.
-type Patch = (usize, Vec<u8>);
+type UnsyncedWrite = (usize, Vec<u8>);
 /// A directory has no content.
-type Names = BTreeMap<PathBuf, Option<Arc<Vec<u8>>>>;
+type Namespace = BTreeMap<PathBuf, Option<Arc<Vec<u8>>>>;
 
 /// A file that has been opened to be written in place.
 struct Inode {
@@ -22,7 +22,7 @@ struct Inode {
     original: Arc<Vec<u8>>,
     current: Vec<u8>,
     synced: Vec<u8>,
-    unsynced_writes: Vec<Patch>,
+    unsynced_writes: Vec<UnsyncedWrite>,
 }
 
 impl Inode {
@@ -38,48 +38,48 @@ impl Inode {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Fault {
+pub enum DiskFault {
     Full,
     Failing,
     Unmounted,
 }
 
-pub struct Machine {
+pub struct SimulatedMachine {
     /// It changes at each crash.
-    pub run: u32,
+    pub boot_count: u32,
     /// How many more calls succeed before the power fails.
-    pub fuse: Option<u32>,
-    pub faults: BTreeMap<PathBuf, Fault>,
+    pub writes_until_power_cut: Option<u32>,
+    pub faults: BTreeMap<PathBuf, DiskFault>,
     /// The bytes that each file system says are free.
-    pub free: u64,
-    names: Names,
-    synced_names: Names,
+    pub free_bytes: u64,
+    names: Namespace,
+    synced_names: Namespace,
     inodes: Vec<Inode>,
-    chance: SmallRng,
+    rng: SmallRng,
 }
 
-impl Machine {
+impl SimulatedMachine {
     pub fn new(seed: u64, dirs: &[&str]) -> Self {
-        let names: Names = dirs.iter().map(|dir| (dir.into(), None)).collect();
+        let names: Namespace = dirs.iter().map(|dir| (dir.into(), None)).collect();
         let (run, fuse, faults, inodes) = Default::default();
         Self {
-            run,
-            fuse,
+            boot_count: run,
+            writes_until_power_cut: fuse,
             faults,
-            free: 1 << 39,
+            free_bytes: 1 << 39,
             synced_names: names.clone(),
             names,
             inodes,
-            chance: SmallRng::seed_from_u64(seed),
+            rng: SmallRng::seed_from_u64(seed),
         }
     }
 
     /// Any part of what was not synced may have reached the disk.
     pub fn crash(&mut self) {
-        (self.run, self.fuse) = (self.run + 1, None);
-        self.synced_names.retain(|name, _| self.names.contains_key(name) || self.chance.random());
+        (self.boot_count, self.writes_until_power_cut) = (self.boot_count + 1, None);
+        self.synced_names.retain(|name, _| self.names.contains_key(name) || self.rng.random());
         self.synced_names
-            .extend(self.names.clone().into_iter().filter(|_| self.chance.random_bool(0.3)));
+            .extend(self.names.clone().into_iter().filter(|_| self.rng.random_bool(0.3)));
         self.names.clear();
         for (name, content) in &self.synced_names {
             if name
@@ -91,7 +91,7 @@ impl Machine {
         }
         self.synced_names = self.names.clone();
         for inode in &mut self.inodes {
-            inode.unsynced_writes.retain(|_| self.chance.random());
+            inode.unsynced_writes.retain(|_| self.rng.random());
             inode.sync();
             inode.current = inode.synced.clone();
         }
@@ -136,32 +136,36 @@ impl Machine {
         names.filter(|name| name.len() > 32).map(String::from).collect()
     }
 
-    pub fn blocks(&self) -> usize {
+    pub fn block_count(&self) -> usize {
         self.block_names().len()
     }
 }
 
 /// The disks as one run of the node has them. After a crash, all its calls fail.
 #[derive(Clone)]
-pub struct Run(pub Arc<Mutex<Machine>>, pub u32);
+pub struct SimulatedFileSystem(pub Arc<Mutex<SimulatedMachine>>, pub u32);
 
-impl std::fmt::Debug for Run {
+impl std::fmt::Debug for SimulatedFileSystem {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         self.1.fmt(f)
     }
 }
 
-impl Run {
+impl SimulatedFileSystem {
     pub fn is_alive(&self) -> bool {
-        self.0.lock().run == self.1
+        self.0.lock().boot_count == self.1
     }
 
-    fn enter(&self, path: &Path, is_change: bool) -> io::Result<MutexGuard<'_, Machine>> {
+    fn begin_operation(
+        &self,
+        path: &Path,
+        is_change: bool,
+    ) -> io::Result<MutexGuard<'_, SimulatedMachine>> {
         let mut machine = self.0.lock();
-        if machine.run == self.1 && is_change {
-            match machine.fuse {
+        if machine.boot_count == self.1 && is_change {
+            match machine.writes_until_power_cut {
                 Some(0) => machine.crash(),
-                fuse => machine.fuse = fuse.map(|left| left - 1),
+                fuse => machine.writes_until_power_cut = fuse.map(|left| left - 1),
             }
         }
         match machine
@@ -170,15 +174,15 @@ impl Run {
             .find(|(disk, _)| path.starts_with(disk))
             .map(|(_, fault)| *fault)
         {
-            _ if machine.run != self.1 => Err(io::Error::other("the power has failed")),
-            Some(Fault::Failing) => Err(io::Error::other("an input/output error")),
-            Some(Fault::Unmounted) => Err(ErrorKind::NotFound.into()),
+            _ if machine.boot_count != self.1 => Err(io::Error::other("the power has failed")),
+            Some(DiskFault::Failing) => Err(io::Error::other("an input/output error")),
+            Some(DiskFault::Unmounted) => Err(ErrorKind::NotFound.into()),
             _ => Ok(machine),
         }
     }
 
     fn create(&self, path: &Path, content: Option<Vec<u8>>) -> io::Result<()> {
-        let mut machine = self.enter(path, true)?;
+        let mut machine = self.begin_operation(path, true)?;
         path.parent().and_then(|dir| machine.names.get(dir)).ok_or(ErrorKind::NotFound)?;
         if content.is_some() && machine.faults.keys().any(|disk| path.starts_with(disk)) {
             return Err(ErrorKind::StorageFull.into());
@@ -188,8 +192,8 @@ impl Run {
     }
 }
 
-fn within<'a>(
-    names: &'a Names,
+fn children_of<'a>(
+    names: &'a Namespace,
     dir: &'a Path,
 ) -> impl Iterator<Item = (&'a PathBuf, &'a Option<Arc<Vec<u8>>>)> {
     let beneath =
@@ -197,9 +201,9 @@ fn within<'a>(
     beneath.filter(move |(name, _)| name.parent() == Some(dir))
 }
 
-impl Medium for Run {
+impl StoreFileSystem for SimulatedFileSystem {
     fn read(&self, file: &Path, last: Option<usize>) -> io::Result<Vec<u8>> {
-        let machine = self.enter(file, false)?;
+        let machine = self.begin_operation(file, false)?;
         let bytes = machine.content(file).ok_or(ErrorKind::NotFound)?;
         Ok(bytes[last.map_or(0, |last| bytes.len().saturating_sub(last))..].to_vec())
     }
@@ -209,7 +213,7 @@ impl Medium for Run {
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        let mut machine = self.enter(from, true)?;
+        let mut machine = self.begin_operation(from, true)?;
         to.parent().and_then(|dir| machine.names.get(dir)).ok_or(ErrorKind::NotFound)?;
         let content = machine.names.remove(from).ok_or(ErrorKind::NotFound)?;
         machine.names.insert(to.into(), content);
@@ -217,7 +221,12 @@ impl Medium for Run {
     }
 
     fn remove(&self, file: &Path) -> io::Result<()> {
-        Ok(self.enter(file, true)?.names.remove(file).map(drop).ok_or(ErrorKind::NotFound)?)
+        Ok(self
+            .begin_operation(file, true)?
+            .names
+            .remove(file)
+            .map(drop)
+            .ok_or(ErrorKind::NotFound)?)
     }
 
     fn make_dir(&self, dir: &Path) -> io::Result<()> {
@@ -225,43 +234,46 @@ impl Medium for Run {
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        let Machine { names, synced_names, .. } = &mut *self.enter(dir, true)?;
-        let old: Vec<_> = within(synced_names, dir).map(|(name, _)| name.clone()).collect();
+        let SimulatedMachine { names, synced_names, .. } = &mut *self.begin_operation(dir, true)?;
+        let old: Vec<_> = children_of(synced_names, dir).map(|(name, _)| name.clone()).collect();
         old.iter().for_each(|name| drop(synced_names.remove(name)));
         synced_names
-            .extend(within(names, dir).map(|(name, content)| (name.clone(), content.clone())));
+            .extend(children_of(names, dir).map(|(name, content)| (name.clone(), content.clone())));
         Ok(())
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
-        let machine = self.enter(dir, false)?;
-        Ok(within(&machine.names, dir)
+        let machine = self.begin_operation(dir, false)?;
+        Ok(children_of(&machine.names, dir)
             .filter_map(|(name, _)| Some(name.file_name()?.to_str()?.into()))
             .collect())
     }
 
     fn space(&self, dir: &Path) -> io::Result<(u64, u64)> {
-        self.enter(dir, false).map(|machine| (1 << 40, machine.free))
+        self.begin_operation(dir, false).map(|machine| (1 << 40, machine.free_bytes))
     }
 
     fn open(&self, file: &Path) -> io::Result<Arc<dyn OpenFile>> {
-        let original = self.enter(file, false)?.names.get(file).cloned().flatten();
-        Ok(Arc::new(Handle { run: self.clone(), original: original.ok_or(ErrorKind::NotFound)? }))
+        let original = self.begin_operation(file, false)?.names.get(file).cloned().flatten();
+        Ok(Arc::new(SimulatedFile {
+            run: self.clone(),
+            original: original.ok_or(ErrorKind::NotFound)?,
+        }))
     }
 }
 
-struct Handle {
-    run: Run,
+struct SimulatedFile {
+    run: SimulatedFileSystem,
     original: Arc<Vec<u8>>,
 }
 
-impl Handle {
+impl SimulatedFile {
     fn with_inode<T>(&self, is_change: bool, work: impl FnOnce(&mut Inode) -> T) -> io::Result<T> {
-        Ok(work(self.run.enter(Path::new(""), is_change)?.inode(&self.original)))
+        Ok(work(self.run.begin_operation(Path::new(""), is_change)?.inode(&self.original)))
     }
 }
 
-impl OpenFile for Handle {
+impl OpenFile for SimulatedFile {
     fn length(&self) -> io::Result<u64> {
         self.with_inode(false, |inode| inode.current.len() as u64)
     }
@@ -294,7 +306,7 @@ impl OpenFile for Handle {
     }
 
     fn is_at(&self, path: &Path) -> io::Result<bool> {
-        let named = self.run.enter(path, false)?.names.get(path).cloned().flatten();
+        let named = self.run.begin_operation(path, false)?.names.get(path).cloned().flatten();
         Ok(named.is_some_and(|named| Arc::ptr_eq(&named, &self.original)))
     }
 }

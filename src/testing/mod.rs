@@ -14,7 +14,7 @@ mod sampling;
 mod store;
 pub mod workload;
 
-pub use sampling::{Figure, Lab, Trial};
+pub use sampling::{EstimatedValue, SamplingHarness, SamplingTrial};
 
 /// The seeds that a simulation is tested with: so many, unless `GLANCE_SEEDS` gives a range.
 #[cfg(test)]

@@ -9,21 +9,22 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use crate::store::placement::{
-    Clustering, Labels, Layout, Shelf, Signature, Table, common_factor, fair_shares,
+    Clustering, DiskPlacement, PlacementHash, ReplicaLayout, SlotAssignments, SlotTable,
+    common_factor, fair_shares,
 };
 
 const PRIME: u32 = 1511;
 const COPIES: usize = 3;
 
-fn signatures(blocks: u32) -> impl Iterator<Item = Signature> {
-    (0..blocks).map(|block| Signature::of(&block.to_le_bytes()))
+fn signatures(blocks: u32) -> impl Iterator<Item = PlacementHash> {
+    (0..blocks).map(|block| PlacementHash::of(&block.to_le_bytes()))
 }
 
 /// The positions of those with the best scores, by weighted rendezvous hashing.
-fn rendezvous<const N: usize>(weights: &[f64], block: Signature) -> [usize; N] {
+fn rendezvous<const N: usize>(weights: &[f64], block: PlacementHash) -> [usize; N] {
     let mut best = [(f64::INFINITY, 0); N];
     for (at, weight) in weights.iter().enumerate() {
-        let time = -block.draw(at as u64).ln() / weight;
+        let time = -block.uniform_fraction(at as u64).ln() / weight;
         if time < best[N - 1].0 {
             best[N - 1] = (time, at);
             best.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
@@ -32,18 +33,18 @@ fn rendezvous<const N: usize>(weights: &[f64], block: Signature) -> [usize; N] {
     best.map(|(_, at)| at)
 }
 
-type Place = Box<dyn Fn(Signature) -> usize>;
+type Place = Box<dyn Fn(PlacementHash) -> usize>;
 
 /// One slot for each disk, and a draw at each that the block meets: the paper's section 2.1.
 fn filter_method(weights: Vec<f64>) -> Place {
-    let (mut labels, total) = (Labels::new(PRIME), weights.iter().sum::<f64>());
+    let (mut labels, total) = (SlotAssignments::new(PRIME), weights.iter().sum::<f64>());
     (0..weights.len() as u64).for_each(|disk| labels.resize(disk, 1.0));
-    let table = Table::new(&labels, (0..weights.len() as u32).map(|disk| (disk, disk.into())));
+    let table = SlotTable::new(&labels, (0..weights.len() as u32).map(|disk| (disk, disk.into())));
     Box::new(move |block| {
         let (mut left, mut last) = (total, 0);
         table.probe(block, |disk| {
             last = disk as usize;
-            let stops = block.draw(disk.into()) * left <= weights[last];
+            let stops = block.uniform_fraction(disk.into()) * left <= weights[last];
             left -= weights[last];
             stops
         });
@@ -51,7 +52,7 @@ fn filter_method(weights: Vec<f64>) -> Place {
     })
 }
 
-pub struct Scaling {
+pub struct ScalingResult {
     pub method: &'static str,
     /// At each number of disks: the furthest that a load is from its weight's share, the weight that
     /// has no slots, and the share of moves that are from an old disk to another.
@@ -59,7 +60,7 @@ pub struct Scaling {
 }
 
 /// Ten disks at a time, each ten 1.122 times as fast as the last and varying by half among them.
-pub fn scaling(blocks: u32) -> Vec<Scaling> {
+pub fn run_scaling_experiment(blocks: u32) -> Vec<ScalingResult> {
     let mut chance = SmallRng::seed_from_u64(0);
     let speeds = (0..100)
         .map(|disk| 1.122_f64.powi(disk / 10) * chance.random_range(0.5..1.5))
@@ -81,9 +82,10 @@ pub fn scaling(blocks: u32) -> Vec<Scaling> {
             let (own, mut waste) = (weights[..disks].to_vec(), 0.0);
             let place: Place = match clustering {
                 Some(clustering) => {
-                    let shelf = Shelf::new(&(0..).zip(own).collect_vec(), clustering, PRIME);
-                    waste = shelf.waste;
-                    Box::new(move |block| shelf.disk(block).unwrap_or(0))
+                    let shelf =
+                        DiskPlacement::new(&(0..).zip(own).collect_vec(), clustering, PRIME);
+                    waste = shelf.wasted_weight;
+                    Box::new(move |block| shelf.disk_for(block).unwrap_or(0))
                 }
                 None if method == "filter" => filter_method(own),
                 None => Box::new(move |block| rendezvous::<1>(&own, block)[0]),
@@ -101,21 +103,21 @@ pub fn scaling(blocks: u32) -> Vec<Scaling> {
             before = after.clone();
             [(0..disks).map(off).fold(0.0, f64::max), waste, redundant]
         };
-        Scaling { method, steps: (10..=100).step_by(10).map(step).collect() }
+        ScalingResult { method, steps: (10..=100).step_by(10).map(step).collect() }
     };
     methods.into_iter().map(run).collect()
 }
 
 /// Nodes that have joined one by one.
 #[derive(Clone, Default)]
-pub struct Cluster {
+pub struct PlacementCluster {
     weights: Vec<u64>,
-    layout: Layout,
+    layout: ReplicaLayout,
 }
 
-impl Cluster {
+impl PlacementCluster {
     /// A weight of 0 removes the node.
-    pub fn with(&self, node: usize, weight: f64) -> Self {
+    pub fn with_weight(&self, node: usize, weight: f64) -> Self {
         let mut weights = self.weights.clone();
         weights.resize(weights.len().max(node + 1), 0);
         weights[node] = (weight * 1e6) as u64;
@@ -124,12 +126,12 @@ impl Cluster {
         };
         let keyed: BTreeMap<_, _> =
             weights.iter().enumerate().map(|(at, weight)| (key(at), *weight)).collect();
-        Self { layout: self.layout.after([(keyed, COPIES)].into_iter()), weights }
+        Self { layout: self.layout.after_changes([(keyed, COPIES)].into_iter()), weights }
     }
 
-    fn holders(&self, block: Signature) -> impl Iterator<Item = usize> {
+    fn holders(&self, block: PlacementHash) -> impl Iterator<Item = usize> {
         let position = |key: [u8; 32]| usize::from_be_bytes(std::array::from_fn(|at| key[at]));
-        self.layout.holders(block).map(move |at| position(self.layout.nodes()[at].0))
+        self.layout.replicas(block).map(move |at| position(self.layout.nodes()[at].0))
     }
 
     fn loads(&self, blocks: u32, nodes: usize) -> Vec<f64> {
@@ -168,13 +170,13 @@ impl Cluster {
     /// The nanoseconds to place three copies, and the same by rendezvous hashing.
     pub fn speed(&self, blocks: u32) -> [f64; 2] {
         let weights = self.weights.iter().map(|&weight| weight as f64).collect_vec();
-        let time = |place: &dyn Fn(Signature) -> usize| {
+        let time = |place: &dyn Fn(PlacementHash) -> usize| {
             let began = Instant::now();
             black_box(signatures(blocks).map(place).sum::<usize>());
             began.elapsed().as_nanos() as f64 / f64::from(blocks)
         };
         [
-            time(&|block| self.layout.holders(block).sum()),
+            time(&|block| self.layout.replicas(block).sum()),
             time(&|block| rendezvous::<COPIES>(&weights, block).iter().sum()),
         ]
     }

@@ -8,68 +8,69 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use crate::engine::summary::{Bank, Key, Need, Role, keys_of_path};
+use crate::engine::summary::{FilterRole, RequiredKeys, SummaryKey, TreeKind, for_each_path_key};
 use crate::query::Pattern;
 
-const HASHES: u64 = 4;
-const DOCUMENTS: usize = 200;
+const HASHES_PER_KEY: u64 = 4;
+const DOCUMENT_COUNT: usize = 200;
 /// The share of a query's elements that are in some document.
-const KNOWN: f64 = 0.9;
+const KNOWN_ELEMENT_FRACTION: f64 = 0.9;
 
 #[derive(Clone, Copy)]
-pub struct Workload {
+pub struct BloomPaperWorkload {
     pub bits: usize,
     pub elements: usize,
     pub levels: usize,
     pub query_length: usize,
     /// The share of queries whose elements lie on consecutive levels of one document, but on no path.
-    pub misleading: f64,
+    pub misleading_fraction: f64,
     pub queries: usize,
 }
 
-impl Default for Workload {
+impl Default for BloomPaperWorkload {
     fn default() -> Self {
         Self {
             bits: 78_000,
             elements: 50,
             levels: 4,
             query_length: 3,
-            misleading: 0.0,
+            misleading_fraction: 0.0,
             queries: 2000,
         }
     }
 }
 
 /// Filters that share a number of bits equally.
-struct Dense(BTreeMap<u8, Vec<bool>>);
+struct DenseFilters(BTreeMap<u8, Vec<bool>>);
 
-impl Dense {
-    fn new(keys: &[Key], roles: &[Role], bits: usize) -> Self {
-        let keys = keys.iter().filter(|key| roles.contains(&Role::of(key.filter.into())));
+impl DenseFilters {
+    fn new(keys: &[SummaryKey], roles: &[FilterRole], bits: usize) -> Self {
+        let keys =
+            keys.iter().filter(|key| roles.contains(&FilterRole::of_filter(key.filter.into())));
         let keys = keys.into_group_map_by(|key| key.filter);
-        let fill = |(&filter, own): (&u8, &Vec<&Key>)| {
+        let fill = |(&filter, own): (&u8, &Vec<&SummaryKey>)| {
             let mut set = vec![false; bits / keys.len()];
             own.iter()
-                .flat_map(|key| positions(**key, bits / keys.len()))
+                .flat_map(|key| bit_positions(**key, bits / keys.len()))
                 .for_each(|at| set[at] = true);
             (filter, set)
         };
         Self(keys.iter().map(fill).collect())
     }
 
-    fn holds(&self, key: Key) -> bool {
-        self.0.get(&key.filter).is_some_and(|set| positions(key, set.len()).all(|at| set[at]))
+    fn may_contain(&self, key: SummaryKey) -> bool {
+        self.0.get(&key.filter).is_some_and(|set| bit_positions(key, set.len()).all(|at| set[at]))
     }
 }
 
-fn positions(key: Key, bits: usize) -> impl Iterator<Item = usize> {
+fn bit_positions(key: SummaryKey, bits: usize) -> impl Iterator<Item = usize> {
     let hash = move |seed| xxhash_rust::xxh3::xxh3_64_with_seed(&key.hash.to_le_bytes(), seed);
-    (0..HASHES).map(move |seed| hash(seed) as usize % bits)
+    (0..HASHES_PER_KEY).map(move |seed| hash(seed) as usize % bits)
 }
 
-impl Workload {
+impl BloomPaperWorkload {
     /// For each level, the paths of its elements. No name comes twice, and levels grow evenly.
-    fn document(
+    fn random_document(
         &self,
         names: &mut impl Iterator<Item = usize>,
         chance: &mut SmallRng,
@@ -91,13 +92,14 @@ impl Workload {
 
     /// The share of the queries without a match that pass a plain filter, the Breadth filters and
     /// the Depth filters, each with all the bits.
-    pub fn false_positives(&self, seed: u64) -> [f64; 3] {
+    pub fn false_positive_rates(&self, seed: u64) -> [f64; 3] {
         let (mut chance, mut names) = (SmallRng::seed_from_u64(seed), 0..);
-        let documents =
-            (0..DOCUMENTS).map(|_| self.document(&mut names, &mut chance)).collect_vec();
+        let documents = (0..DOCUMENT_COUNT)
+            .map(|_| self.random_document(&mut names, &mut chance))
+            .collect_vec();
         let (paths, mut keys) = (documents.iter().flatten().flatten().collect_vec(), Vec::new());
         paths.iter().for_each(|path| {
-            keys_of_path(Bank::Elements, path.as_bytes(), &mut |key| keys.push(key))
+            for_each_path_key(TreeKind::Elements, path.as_bytes(), &mut |key| keys.push(key))
         });
         let last = |path: &str, count| {
             path.rsplit('/').take(count).collect_vec().into_iter().rev().join("/")
@@ -107,39 +109,42 @@ impl Workload {
 
         let query = |_| {
             let (document, is_misleading) =
-                (documents.choose(&mut chance)?, chance.random_bool(self.misleading));
+                (documents.choose(&mut chance)?, chance.random_bool(self.misleading_fraction));
             let top = self.levels.saturating_sub(self.query_length);
             let name = |level: usize| match document.get(top + level).filter(|_| is_misleading) {
                 Some(level) => level.choose(&mut chance).map(|path| last(path, 1)),
-                None if chance.random_bool(KNOWN) => {
+                None if chance.random_bool(KNOWN_ELEMENT_FRACTION) => {
                     paths.choose(&mut chance).map(|path| last(path, 1))
                 }
                 None => names.next().map(|name| format!("e{name}")),
             };
             let query = (0..self.query_length).filter_map(name).join("/");
-            let pattern =
-                Pattern::elements(query.as_bytes()).ok().filter(|_| !matches.contains(&query))?;
-            Some(Need::of_outline(Bank::Elements, &pattern.outline()))
+            let pattern = Pattern::for_xml_elements(query.as_bytes())
+                .ok()
+                .filter(|_| !matches.contains(&query))?;
+            Some(RequiredKeys::of_outline(TreeKind::Elements, &pattern.outline()))
         };
         let needs = (0..self.queries).filter_map(query).collect_vec();
-        let kinds: [&[Role]; 3] = [
-            &[Role::Names],
-            &[Role::Names, Role::Level],
-            &[Role::Names, Role::Pairs, Role::Triples],
+        let kinds: [&[FilterRole]; 3] = [
+            &[FilterRole::Names],
+            &[FilterRole::Names, FilterRole::Level],
+            &[FilterRole::Names, FilterRole::Pairs, FilterRole::Triples],
         ];
         kinds.map(|roles| {
-            let dense = Dense::new(&keys, roles, self.bits);
-            let holds =
-                |key: Key| !roles.contains(&Role::of(key.filter.into())) || dense.holds(key);
-            needs.iter().filter(|need| need.lack(&holds).is_none()).count() as f64
+            let dense = DenseFilters::new(&keys, roles, self.bits);
+            let holds = |key: SummaryKey| {
+                !roles.contains(&FilterRole::of_filter(key.filter.into())) || dense.may_contain(key)
+            };
+            needs.iter().filter(|need| need.missing_reason(&holds).is_none()).count() as f64
                 / needs.len() as f64
         })
     }
 }
 
 #[test]
-fn the_better_kind_passes_under_three_in_a_hundred_and_a_plain_filter_most() {
+fn multi_level_filters_have_far_fewer_false_positives_than_a_plain_filter() {
     let [plain, breadth, depth] =
-        Workload { queries: 1000, ..Workload::default() }.false_positives(1);
+        BloomPaperWorkload { queries: 1000, ..BloomPaperWorkload::default() }
+            .false_positive_rates(1);
     assert!(plain > 0.5 && breadth.min(depth) < 0.03, "{plain} {breadth} {depth}");
 }

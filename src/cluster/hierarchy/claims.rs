@@ -7,12 +7,12 @@ use std::collections::{HashMap, HashSet};
 
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
-use crate::engine::walk::{Basis, Volume, is_excluded};
+use crate::engine::walk::{Volume, VolumeNameBasis, is_excluded};
 use crate::query::Pattern;
 
 /// One of a plan's paths within one root. A plan with no paths has no position.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Part {
+pub struct SharePart {
     pub root: Vec<u8>,
     pub position: Option<u32>,
 }
@@ -20,8 +20,8 @@ pub struct Part {
 /// Which parts a node is to answer for.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Share {
-    AllBut(Vec<Part>),
-    Only(Vec<Part>),
+    AllBut(Vec<SharePart>),
+    Only(Vec<SharePart>),
 }
 
 impl Share {
@@ -35,7 +35,7 @@ impl Share {
 }
 
 /// What one node would read for one part.
-pub struct Claim<'a> {
+pub struct ReadClaim<'a> {
     pub member: &'a Member,
     root: &'a PublishedRoot,
     position: Option<u32>,
@@ -46,22 +46,24 @@ pub struct Claim<'a> {
     volume: Volume,
 }
 
-impl Claim<'_> {
-    pub fn part(&self) -> Part {
-        Part { root: self.root.path.clone(), position: self.position }
+impl ReadClaim<'_> {
+    pub fn part(&self) -> SharePart {
+        SharePart { root: self.root.path.clone(), position: self.position }
     }
 
     /// Whether the node reads these files from its own disk, and not over the network.
-    fn is_the_servers(&self) -> bool {
-        let provenance = self.member.provenance_of(self.root);
-        provenance.is_some_and(|provenance| provenance.source.basis == Basis::DeclaredByServer)
+    fn is_on_local_disk(&self) -> bool {
+        let provenance = self.member.provenance_of_root(self.root);
+        provenance
+            .is_some_and(|provenance| provenance.source.basis == VolumeNameBasis::DeclaredByServer)
     }
 
     pub fn covers(&self, other: &Self) -> bool {
         if !self.is_certain {
             // Nodes that mount the same thing in the same place are taken to have the same links.
             return !other.is_certain
-                && (&self.root.real, &self.volume) == (&other.root.real, &other.volume)
+                && (&self.root.canonical_path, &self.volume)
+                    == (&other.root.canonical_path, &other.volume)
                 && self.position == other.position;
         }
         // Wherever a link leads the other node, within its root, it leads this one too.
@@ -70,7 +72,7 @@ impl Claim<'_> {
             Some(volume) if self.position == other.position => (&self.root.path[..], volume),
             _ => return false,
         };
-        other.volume.below(volume).is_some_and(|relative| {
+        other.volume.relative_to(volume).is_some_and(|relative| {
             let sources = &self.member.description.excludes;
             let excludes: Vec<Pattern> =
                 sources.iter().filter_map(|source| Pattern::glob(source).ok()).collect();
@@ -80,7 +82,7 @@ impl Claim<'_> {
 }
 
 /// The claims on file systems that more than one node has, outermost first.
-pub fn contested<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<Claim<'a>> {
+pub fn contested_claims<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<ReadClaim<'a>> {
     let roots = || {
         let roots = members
             .iter()
@@ -97,9 +99,9 @@ pub fn contested<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<Claim<
     {
         let whole = paths.is_empty().then_some((None, &root.path));
         for (position, given) in (0..).map(Some).zip(paths).chain(whole) {
-            let spellings = [&root.path, &root.real];
-            let inside = spellings.iter().find_map(|top| path::below(given, top));
-            claims.push(Claim {
+            let spellings = [&root.path, &root.canonical_path];
+            let inside = spellings.iter().find_map(|top| path::strip_ancestor(given, top));
+            claims.push(ReadClaim {
                 member,
                 root,
                 position,
@@ -107,7 +109,7 @@ pub fn contested<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<Claim<
                 is_certain: inside.is_some()
                     || spellings.iter().any(|top| path::is_within(top, given)),
                 volume: Volume {
-                    inner: path::join(&volume.inner, inside.unwrap_or_default()),
+                    inner_path: path::join(&volume.inner_path, inside.unwrap_or_default()),
                     ..volume.clone()
                 },
             });
@@ -117,8 +119,8 @@ pub fn contested<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<Claim<
         let excludes = claim.member.description.excludes.len();
         (
             !claim.is_certain,
-            claim.volume.inner.len(),
-            !claim.is_the_servers(),
+            claim.volume.inner_path.len(),
+            !claim.is_on_local_disk(),
             excludes,
             &claim.member.name,
         )
@@ -128,10 +130,10 @@ pub fn contested<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<Claim<
 
 /// Which claims are to be read: those of living nodes that no other node's awarded claim covers.
 /// A node sorts out overlaps among its own.
-pub fn award(claims: &[Claim<'_>], failed: &HashSet<NodeId>) -> Vec<bool> {
-    let mut awarded: Vec<&Claim> = Vec::new();
+pub fn award_claims(claims: &[ReadClaim<'_>], failed: &HashSet<NodeId>) -> Vec<bool> {
+    let mut awarded: Vec<&ReadClaim> = Vec::new();
     let mut decide = |claim| {
-        let Claim { member, .. } = claim as &Claim;
+        let ReadClaim { member, .. } = claim as &ReadClaim;
         let wins = !failed.contains(&member.id)
             && !awarded.iter().any(|other| other.member.id != member.id && other.covers(claim));
         awarded.extend(wins.then_some(claim));

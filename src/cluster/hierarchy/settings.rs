@@ -3,21 +3,21 @@
 use std::time::Duration;
 
 #[derive(Clone, Copy, Debug)]
-pub struct Settings {
+pub struct HierarchySettings {
     /// The most children of one node.
     pub out_degree: usize,
     pub max_roots: usize,
-    pub attachment: Attachment,
+    pub attachment: AttachmentPolicy,
     /// If set, a node holds what lies up to so many links away through each neighbour, in place of
     /// all that lies beneath each child and each other root.
     pub horizon: Option<u8>,
     pub lease: Duration,
     /// For the summaries of other nodes, in bytes.
-    pub memory: usize,
+    pub max_memory_bytes: usize,
 }
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
-pub enum Attachment {
+pub enum AttachmentPolicy {
     /// To the peer whose files are most alike
     #[default]
     Content,
@@ -25,20 +25,20 @@ pub enum Attachment {
     Proximity,
 }
 
-impl Default for Settings {
+impl Default for HierarchySettings {
     fn default() -> Self {
         Self {
             out_degree: 5,
             max_roots: 16,
-            attachment: Attachment::Content,
+            attachment: AttachmentPolicy::Content,
             horizon: None,
             lease: Duration::from_secs(10),
-            memory: 256 << 20,
+            max_memory_bytes: 256 << 20,
         }
     }
 }
 
-impl Settings {
+impl HierarchySettings {
     pub const MAX_HORIZON: u8 = 8;
 
     /// The most links between a node and its root: those of a full tree that holds the whole fleet.

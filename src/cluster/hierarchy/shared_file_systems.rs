@@ -3,61 +3,66 @@
 use std::collections::HashSet;
 
 use super::Share;
-use super::claims::{self, Claim, Part};
+use super::claims::{self, ReadClaim, SharePart};
 use crate::cluster::membership::{Member, NodeId};
 
-pub struct Sharing<'a> {
+pub struct SharedReadAssignment<'a> {
     members: Vec<&'a Member>,
-    claims: Vec<Claim<'a>>,
+    claims: Vec<ReadClaim<'a>>,
     /// For each claim, whether its node has been asked about it.
-    is_given: Vec<bool>,
+    is_assigned: Vec<bool>,
     failed: HashSet<NodeId>,
 }
 
-impl<'a> Sharing<'a> {
+impl<'a> SharedReadAssignment<'a> {
     /// Plans a query of `paths` over `members`, and says which of its files each is to answer for.
-    pub fn start(members: Vec<&'a Member>, paths: &'a [Vec<u8>]) -> (Self, Vec<(NodeId, Share)>) {
-        let (claims, failed) = (claims::contested(&members, paths), HashSet::new());
-        let is_given = claims::award(&claims, &failed);
-        let sharing = Self { members, claims, is_given, failed };
+    pub fn assign(members: Vec<&'a Member>, paths: &'a [Vec<u8>]) -> (Self, Vec<(NodeId, Share)>) {
+        let (claims, failed) = (claims::contested_claims(&members, paths), HashSet::new());
+        let is_given = claims::award_claims(&claims, &failed);
+        let sharing = Self { members, claims, is_assigned: is_given, failed };
         let share = |member: &&Member| {
-            (member.id, Share::AllBut(sharing.parts(member, |at| !sharing.is_given[at])))
+            (member.id, Share::AllBut(sharing.parts_of(member, |at| !sharing.is_assigned[at])))
         };
         let shares = sharing.members.iter().map(share).collect();
         (sharing, shares)
     }
 
     /// Those that are to read something that another could.
-    pub fn readers(&self) -> HashSet<NodeId> {
-        let claims =
-            |is_given| self.claims.iter().zip(&self.is_given).filter(move |it| *it.1 == is_given);
-        let reader = |(left, _): (&Claim, _)| claims(true).find(|(given, _)| given.covers(left));
+    pub fn readers_of_shared_paths(&self) -> HashSet<NodeId> {
+        let claims = |is_given| {
+            self.claims.iter().zip(&self.is_assigned).filter(move |it| *it.1 == is_given)
+        };
+        let reader =
+            |(left, _): (&ReadClaim, _)| claims(true).find(|(given, _)| given.covers(left));
         claims(false).filter_map(reader).map(|(given, _)| given.member.id).collect()
     }
 
     /// Takes note that nothing of these nodes' is in the answer, and says who can stand in.
-    pub fn fall_back(&mut self, nodes: Vec<NodeId>) -> Vec<(NodeId, Share)> {
+    pub fn reassign_from_failed(&mut self, nodes: Vec<NodeId>) -> Vec<(NodeId, Share)> {
         self.failed.extend(nodes);
-        let awarded = claims::award(&self.claims, &self.failed);
+        let awarded = claims::award_claims(&self.claims, &self.failed);
         let stand_ins = self.members.iter().filter_map(|&member| {
-            let parts = self.parts(member, |at| awarded[at] && !self.is_given[at]);
+            let parts = self.parts_of(member, |at| awarded[at] && !self.is_assigned[at]);
             (!parts.is_empty()).then_some((member.id, Share::Only(parts)))
         });
         let stand_ins = stand_ins.collect();
-        self.is_given.iter_mut().zip(awarded).for_each(|(is_given, awarded)| *is_given |= awarded);
+        self.is_assigned
+            .iter_mut()
+            .zip(awarded)
+            .for_each(|(is_given, awarded)| *is_given |= awarded);
         stand_ins
     }
 
     /// The paths of `member`'s that it was not asked about, because another node counts them.
-    pub fn deferred(&self, member: &Member) -> Vec<Vec<u8>> {
-        let claims = self.claims.iter().zip(&self.is_given);
+    pub fn deferred_paths(&self, member: &Member) -> Vec<Vec<u8>> {
+        let claims = self.claims.iter().zip(&self.is_assigned);
         let left = claims.filter(|(claim, is_given)| {
             claim.member.id == member.id && claim.is_certain && !**is_given
         });
         left.map(|(claim, _)| claim.path.to_vec()).collect()
     }
 
-    fn parts(&self, member: &Member, is_wanted: impl Fn(usize) -> bool) -> Vec<Part> {
+    fn parts_of(&self, member: &Member, is_wanted: impl Fn(usize) -> bool) -> Vec<SharePart> {
         let claims = self
             .claims
             .iter()
@@ -72,18 +77,19 @@ mod tests {
     use std::sync::Arc;
 
     use super::*;
-    use crate::cluster::membership::{Description, PublishedRoot, Weight};
+    use crate::cluster::membership::{NodeDescription, PublishedRoot, Weight};
     use crate::engine::walk::Volume;
 
     fn member(name: &str, root: &str, source: &str, excludes: &[&str]) -> Member {
         let roots = vec![PublishedRoot {
             path: root.into(),
-            real: root.into(),
-            volume: Volume::remote(source),
+            canonical_path: root.into(),
+            volume: Volume::parse_remote(source),
             reads_xml: false,
         }];
         let excludes = excludes.iter().map(|exclude| exclude.as_bytes().to_vec()).collect();
-        let description = Arc::new(Description { roots, excludes, ..Description::default() });
+        let description =
+            Arc::new(NodeDescription { roots, excludes, ..NodeDescription::default() });
         Member {
             id: NodeId([name.as_bytes()[0]; 32]),
             name: name.into(),
@@ -115,20 +121,26 @@ mod tests {
             member("b", "/y", "nas:/vol", &[]),
             member("c", "/x", "nas:/vol/sub", &[]),
         ];
-        let (mut sharing, shares) = Sharing::start(members.iter().collect(), &[]);
+        let (mut sharing, shares) = SharedReadAssignment::assign(members.iter().collect(), &[]);
 
         assert_eq!(readers(&members, &shares, None), ["a"]);
-        assert_eq!(sharing.deferred(&members[1]), [b"/y"]);
-        assert_eq!(readers(&members, &sharing.fall_back(vec![members[0].id]), None), ["b"]);
-        assert_eq!(readers(&members, &sharing.fall_back(vec![members[1].id]), None), ["c"]);
-        assert_eq!(sharing.fall_back(vec![members[2].id]), []);
+        assert_eq!(sharing.deferred_paths(&members[1]), [b"/y"]);
+        assert_eq!(
+            readers(&members, &sharing.reassign_from_failed(vec![members[0].id]), None),
+            ["b"]
+        );
+        assert_eq!(
+            readers(&members, &sharing.reassign_from_failed(vec![members[1].id]), None),
+            ["c"]
+        );
+        assert_eq!(sharing.reassign_from_failed(vec![members[2].id]), []);
     }
 
     #[test]
     fn a_path_that_only_one_mount_point_spells_goes_to_that_node() {
         let members = [member("a", "/x", "nas:/vol", &[]), member("b", "/y", "nas:/vol", &[])];
         let paths = [b"/y/sub".to_vec()];
-        let (_, shares) = Sharing::start(members.iter().collect(), &paths);
+        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &paths);
         assert_eq!(readers(&members, &shares, Some(0)), ["b"]);
     }
 
@@ -138,14 +150,14 @@ mod tests {
             member("a", "/x", "nas:/vol", &["/x/big"]),
             member("b", "/y", "nas:/vol/big/part", &[]),
         ];
-        let (_, shares) = Sharing::start(members.iter().collect(), &[]);
+        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &[]);
         assert_eq!(readers(&members, &shares, None), ["a", "b"]);
     }
 
     #[test]
     fn the_same_path_on_different_file_systems_is_read_by_each() {
         let members = [member("a", "/x", "one:/vol", &[]), member("b", "/x", "two:/vol", &[])];
-        let (_, shares) = Sharing::start(members.iter().collect(), &[]);
+        let (_, shares) = SharedReadAssignment::assign(members.iter().collect(), &[]);
         assert_eq!(readers(&members, &shares, None), ["a", "b"]);
     }
 }

@@ -34,16 +34,16 @@ impl fmt::Debug for NodeId {
 
 /// The secret key. It has no `Debug`, so that it cannot reach a log.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Identity(pub [u8; 32]);
+pub struct NodeIdentity(pub [u8; 32]);
 
-impl Stored for Identity {
+impl Stored for NodeIdentity {
     const FILE: &str = "identity.key";
     const MAGIC: [u8; 8] = *b"GLNC-KEY";
     const VERSION: u32 = 1;
     const REMEDY: &str = "restore it from a backup, or join again with another --state-dir and --name. Keep this state directory and its disks, which may hold the only copies of stored objects";
 }
 
-impl Identity {
+impl NodeIdentity {
     pub fn generate() -> Self {
         Self(rand::random())
     }

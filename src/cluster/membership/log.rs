@@ -7,44 +7,48 @@ use indexmap::IndexMap;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::{Change, ClusterId, Identity, NodeId, Record, RecordError, RecordId};
+use super::{ClusterId, MemberChange, MemberRecord, NodeId, NodeIdentity, RecordError, RecordId};
 use crate::base::envelope::Stored;
 
 /// The most admissions that a node shows to a member that has not heard of it.
-const MAX_CREDENTIALS: usize = 32;
+const MAX_ADMISSION_CHAIN_LENGTH: usize = 32;
 
 /// Records of one cluster. It holds a record only with all that the record had seen.
 ///
 /// They are kept for ever and seldom read, so they lie encoded in one buffer. Decoded, each would be
 /// several small allocations, strewn over pages that could then never be given back.
 #[derive(Clone)]
-pub struct Log {
+pub struct MemberLog {
     cluster: ClusterId,
     /// Each comes after those that it had seen.
-    records: IndexMap<RecordId, Held>,
+    records: IndexMap<RecordId, LogEntry>,
     encoded: Vec<u8>,
     /// The records that no other has seen.
     heads: BTreeSet<RecordId>,
 }
 
 #[derive(Clone)]
-struct Held {
+struct LogEntry {
     /// Where it is in the buffer.
-    place: Range<usize>,
+    byte_range: Range<usize>,
     /// The length of the longest chain of records before it.
     height: u32,
     is_admission: bool,
 }
 
-impl Log {
+impl MemberLog {
     pub fn empty(cluster: ClusterId) -> Self {
         Self { cluster, records: IndexMap::new(), encoded: Vec::new(), heads: BTreeSet::new() }
     }
 
     /// A new cluster of one.
-    pub fn found(founder: &Identity, name: &str, nonce: u64) -> Result<Self, RecordError> {
+    pub fn found_cluster(
+        founder: &NodeIdentity,
+        name: &str,
+        nonce: u64,
+    ) -> Result<Self, RecordError> {
         let mut log = Self::empty(ClusterId::new(founder.id(), nonce));
-        log.sign(founder, &Change::Found { name: name.into(), nonce })?;
+        log.sign_and_append(founder, &MemberChange::FoundCluster { name: name.into(), nonce })?;
         Ok(log)
     }
 
@@ -61,53 +65,62 @@ impl Log {
             .into()
     }
 
-    pub fn holds(&self, id: &RecordId) -> bool {
+    pub fn contains(&self, id: &RecordId) -> bool {
         self.records.contains_key(id)
     }
 
     #[cfg(any(test, feature = "lab"))]
-    pub fn includes(&self, other: &Self) -> bool {
-        other.heads.iter().all(|head| self.holds(head))
+    pub fn is_superset_of(&self, other: &Self) -> bool {
+        other.heads.iter().all(|head| self.contains(head))
     }
 
-    pub fn ids(&self) -> impl Iterator<Item = RecordId> {
+    pub fn record_ids(&self) -> impl Iterator<Item = RecordId> {
         self.records.keys().copied()
     }
 
-    fn decode(&self, (id, held): (&RecordId, &Held)) -> Record {
-        Record::decode(*id, &self.encoded[held.place.clone()]).expect("it was decoded before")
+    fn decode(&self, (id, held): (&RecordId, &LogEntry)) -> MemberRecord {
+        MemberRecord::decode_unverified(*id, &self.encoded[held.byte_range.clone()])
+            .expect("it was decoded before")
     }
 
-    pub fn records(&self) -> impl Iterator<Item = Record> {
-        self.records_but(|_| false)
+    pub fn records(&self) -> impl Iterator<Item = MemberRecord> {
+        self.records_except(|_| false)
     }
 
-    pub fn records_but(
+    pub fn records_except(
         &self,
         is_known: impl Fn(&RecordId) -> bool,
-    ) -> impl Iterator<Item = Record> {
+    ) -> impl Iterator<Item = MemberRecord> {
         self.records.iter().filter(move |(id, _)| !is_known(id)).map(|it| self.decode(it))
     }
 
     /// The records in an order that every holder of them agrees on, and in which each comes
     /// after those that it had seen.
-    pub fn in_agreed_order(&self) -> Vec<Record> {
+    pub fn records_in_canonical_order(&self) -> Vec<MemberRecord> {
         let order = self.records.iter().sorted_unstable_by_key(|(id, held)| (held.height, **id));
         order.map(|it| self.decode(it)).collect()
     }
 
-    pub fn sign(&mut self, identity: &Identity, change: &Change) -> Result<Record, RecordError> {
-        let record =
-            Record::sign(identity, self.cluster, self.heads.iter().copied().collect(), change)?;
+    pub fn sign_and_append(
+        &mut self,
+        identity: &NodeIdentity,
+        change: &MemberChange,
+    ) -> Result<MemberRecord, RecordError> {
+        let record = MemberRecord::sign(
+            identity,
+            self.cluster,
+            self.heads.iter().copied().collect(),
+            change,
+        )?;
         self.insert(&record);
         Ok(record)
     }
 
     /// Adds records that come in any order, and returns the new ones. One that had seen a record
     /// which is neither here nor among them is left out.
-    pub fn merge(&mut self, mut records: Vec<Record>) -> Vec<Record> {
+    pub fn merge(&mut self, mut records: Vec<MemberRecord>) -> Vec<MemberRecord> {
         let mut added = Vec::new();
-        records.retain(|record| record.cluster == self.cluster && !self.holds(&record.id));
+        records.retain(|record| record.cluster == self.cluster && !self.contains(&record.id));
         loop {
             let before = added.len();
             added.extend(records.extract_if(.., |record| self.insert(record)));
@@ -117,64 +130,67 @@ impl Log {
         }
     }
 
-    fn insert(&mut self, record: &Record) -> bool {
+    fn insert(&mut self, record: &MemberRecord) -> bool {
         let height = record
-            .seen
+            .parents
             .iter()
             .try_fold(0, |height, id| Some((self.records.get(id)?.height + 1).max(height)));
-        let Some(height) = height.filter(|_| !self.holds(&record.id)) else { return false };
-        self.heads.retain(|head| !record.seen.contains(head));
+        let Some(height) = height.filter(|_| !self.contains(&record.id)) else { return false };
+        self.heads.retain(|head| !record.parents.contains(head));
         self.heads.insert(record.id);
         let place = self.encoded.len()..self.encoded.len() + record.bytes().len();
-        let is_admission = matches!(record.change, Change::Admit { .. });
+        let is_admission = matches!(record.change, MemberChange::Admit { .. });
         self.encoded.extend(record.bytes());
-        self.records.insert(record.id, Held { place, height, is_admission });
+        self.records.insert(record.id, LogEntry { byte_range: place, height, is_admission });
         true
     }
 
     /// The admission of `node`, that of its issuer, and so on towards the founder.
-    pub fn credentials(&self, node: NodeId) -> Vec<Record> {
+    pub fn admission_chain(&self, node: NodeId) -> Vec<MemberRecord> {
         let admissions = self.records.iter().filter(|(_, held)| held.is_admission);
         let admissions = admissions.map(|it| self.decode(it)).collect_vec();
         let admission = |node| {
-            admissions.iter().find(|record| matches!(record.change, Change::Admit { node: admitted, .. } if admitted == node))
+            admissions.iter().find(|record| matches!(record.change, MemberChange::Admit { node: admitted, .. } if admitted == node))
         };
         std::iter::successors(admission(node), |record| admission(record.signer))
-            .take(MAX_CREDENTIALS)
+            .take(MAX_ADMISSION_CHAIN_LENGTH)
             .cloned()
             .collect()
     }
 }
 
 #[derive(Serialize, Deserialize)]
-pub struct StoredLog {
+pub struct StoredMemberLog {
     cluster: ClusterId,
     records: Vec<Vec<u8>>,
 }
 
-impl Stored for StoredLog {
+impl Stored for StoredMemberLog {
     const FILE: &str = "members";
     const MAGIC: [u8; 8] = *b"GLNC-MEM";
     const VERSION: u32 = 1;
     const REMEDY: &str = "move that one file aside, then start with the same --name and with --join and any invite of the cluster";
 }
 
-impl StoredLog {
-    pub fn new(log: &Log) -> Self {
+impl StoredMemberLog {
+    pub fn new(log: &MemberLog) -> Self {
         Self {
             cluster: log.cluster,
             records: log
                 .records
                 .values()
-                .map(|held| log.encoded[held.place.clone()].to_vec())
+                .map(|held| log.encoded[held.byte_range.clone()].to_vec())
                 .collect(),
         }
     }
 
-    pub fn open(self) -> Result<Log, RecordError> {
-        let mut log = Log::empty(self.cluster);
+    pub fn into_verified_log(self) -> Result<MemberLog, RecordError> {
+        let mut log = MemberLog::empty(self.cluster);
         log.merge(
-            self.records.iter().map(|bytes| Record::verify(bytes)).collect::<Result<_, _>>()?,
+            self.records
+                .iter()
+                .map(|bytes| MemberRecord::verify(bytes))
+                .collect::<Result<_, _>>()?,
         );
         Ok(log)
     }

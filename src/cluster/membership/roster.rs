@@ -6,9 +6,12 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::{Change, ClusterId, Description, Log, NodeId, PublishedRoot, Record, Weight, validity};
+use super::{
+    ClusterId, MemberChange, MemberLog, MemberRecord, NodeDescription, NodeId, PublishedRoot,
+    Weight, validity,
+};
 use crate::base::path;
-use crate::engine::walk::Provenance;
+use crate::engine::walk::RootProvenance;
 use crate::query::spelling;
 
 #[derive(Clone, Debug, PartialEq)]
@@ -22,9 +25,9 @@ pub struct Member {
     pub weight: Weight,
     /// Whether it is being drained, to be removed.
     pub is_leaving: bool,
-    pub description: Arc<Description>,
+    pub description: Arc<NodeDescription>,
     /// For those of its roots that other nodes may reach too. Older versions publish none.
-    pub provenance: Arc<Vec<Provenance>>,
+    pub provenance: Arc<Vec<RootProvenance>>,
 }
 
 #[derive(Clone, Debug, PartialEq)]
@@ -40,29 +43,29 @@ pub struct Roster {
 
 impl Member {
     /// What it has said about one of its roots, unless the root has changed since.
-    pub fn provenance_of(&self, root: &PublishedRoot) -> Option<&Provenance> {
+    pub fn provenance_of_root(&self, root: &PublishedRoot) -> Option<&RootProvenance> {
         self.provenance.iter().find(|provenance| {
             provenance.root == root.path && Some(&provenance.volume) == root.volume.as_ref()
         })
     }
 
     /// Whether `given` is spelt within one of its roots, or above one.
-    pub fn touches(&self, given: &[u8]) -> bool {
+    pub fn has_root_overlapping(&self, given: &[u8]) -> bool {
         let mut roots = self.description.roots.iter();
         roots.any(|root| path::is_within(given, &root.path) || path::is_within(&root.path, given))
     }
 }
 
 impl Roster {
-    pub fn of(log: &Log) -> Self {
-        let records = log.in_agreed_order();
-        let (records, removed) = validity::judge(&records);
+    pub fn from_log(log: &MemberLog) -> Self {
+        let records = log.records_in_canonical_order();
+        let (records, removed) = validity::valid_records_and_removed_nodes(&records);
         // In the order in which they took their names.
         let mut members: IndexMap<NodeId, Member> = IndexMap::new();
         let mut replicas = 3;
         let newcomer = |id, name: &String, seniority| {
             let description =
-                Arc::new(Description { name: name.clone(), ..Description::default() });
+                Arc::new(NodeDescription { name: name.clone(), ..NodeDescription::default() });
             Member {
                 id,
                 name: name.clone(),
@@ -73,29 +76,29 @@ impl Roster {
                 provenance: Arc::default(),
             }
         };
-        for (at, Record { signer, change, .. }) in records.into_iter().enumerate() {
+        for (at, MemberRecord { signer, change, .. }) in records.into_iter().enumerate() {
             match change {
-                Change::Found { name, .. } => {
+                MemberChange::FoundCluster { name, .. } => {
                     members.entry(*signer).or_insert_with(|| newcomer(*signer, name, at));
                 }
-                Change::Admit { node, name } => {
+                MemberChange::Admit { node, name } => {
                     members.entry(*node).or_insert_with(|| newcomer(*node, name, at));
                 }
-                Change::Weigh { node, weight } => {
+                MemberChange::SetWeight { node, weight } => {
                     members
                         .entry(*node)
                         .and_modify(|it| (it.weight, it.is_leaving) = (*weight, false));
                 }
-                Change::Drain { node } => {
+                MemberChange::Drain { node } => {
                     members
                         .entry(*node)
                         .and_modify(|it| (it.weight, it.is_leaving) = (Weight(0), true));
                 }
-                Change::Provenance(roots) => {
+                MemberChange::Provenance(roots) => {
                     members.entry(*signer).and_modify(|member| member.provenance = roots.clone());
                 }
-                Change::Replicas(count) => replicas = *count,
-                Change::Describe(description) => {
+                MemberChange::SetReplicas(count) => replicas = *count,
+                MemberChange::Describe(description) => {
                     let Some((position, _, member)) = members.get_full_mut(signer) else {
                         continue;
                     };
@@ -105,12 +108,12 @@ impl Roster {
                         members.move_index(position, members.len() - 1);
                     }
                 }
-                Change::Remove { .. }
-                | Change::IndexLost { .. }
-                | Change::Reclaim { .. }
-                | Change::Layout(_)
-                | Change::HandOver { .. }
-                | Change::Unknown => {}
+                MemberChange::Remove { .. }
+                | MemberChange::IndexLost { .. }
+                | MemberChange::Reclaim { .. }
+                | MemberChange::Layout(_)
+                | MemberChange::HandOver { .. }
+                | MemberChange::Unknown => {}
             }
         }
         members.retain(|id, _| !removed.contains(id));
@@ -145,10 +148,10 @@ impl Roster {
         self.removed.contains(&node)
     }
 
-    pub fn named(&self, name: &str) -> Result<&Member, String> {
+    pub fn member_named(&self, name: &str) -> Result<&Member, String> {
         self.members().find(|member| member.name == name).ok_or_else(|| {
             let nearest =
-                spelling::nearest(name, self.members().map(|member| member.name.as_str()))
+                spelling::closest_match(name, self.members().map(|member| member.name.as_str()))
                     .unwrap_or_default();
             format!(
                 "no node is called {name:?}; did you mean {nearest}? `glance status` lists them"
@@ -157,11 +160,11 @@ impl Roster {
     }
 
     /// Whether `node` is a member, or shows a chain of admissions that leads to one.
-    pub fn vouches_for(&self, mut node: NodeId, credentials: &[Record]) -> bool {
+    pub fn is_member_or_admitted(&self, mut node: NodeId, credentials: &[MemberRecord]) -> bool {
         for record in credentials {
             match record.change {
                 _ if self.get(node).is_some() || self.is_removed(node) => break,
-                Change::Admit { node: admitted, .. }
+                MemberChange::Admit { node: admitted, .. }
                     if admitted == node && record.cluster == self.cluster =>
                 {
                     node = record.signer

@@ -6,39 +6,41 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::{Change, NodeId, Record, RecordId};
+use super::{MemberChange, MemberRecord, NodeId, RecordId};
 
 struct Removal<'a> {
-    record: &'a Record,
+    record: &'a MemberRecord,
     target: NodeId,
     /// The target's records that it had seen. Its whole past would take memory for each removal.
-    seen: HashSet<RecordId>,
+    seen_target_records: HashSet<RecordId>,
 }
 
 impl<'a> Removal<'a> {
-    fn new(records: &[Record], record: &'a Record, target: NodeId) -> Self {
+    fn new(records: &[MemberRecord], record: &'a MemberRecord, target: NodeId) -> Self {
         // Each comes after those that it had seen, so one way back meets the whole past.
         let (mut awaited, mut seen) = (BTreeSet::from([record.id]), HashSet::new());
         for earlier in records.iter().rev() {
             if awaited.remove(&earlier.id) {
-                awaited.extend(&earlier.seen);
+                awaited.extend(&earlier.parents);
                 seen.extend((earlier.signer == target).then_some(earlier.id));
             }
         }
-        Self { record, target, seen }
+        Self { record, target, seen_target_records: seen }
     }
 
-    fn voids(&self, record: &Record) -> bool {
-        self.target == record.signer && !self.seen.contains(&record.id)
+    fn invalidates(&self, record: &MemberRecord) -> bool {
+        self.target == record.signer && !self.seen_target_records.contains(&record.id)
     }
 }
 
 /// Of records in the agreed order, those that count, and the nodes that are removed.
-pub fn judge(records: &[Record]) -> (Vec<&Record>, HashSet<NodeId>) {
+pub fn valid_records_and_removed_nodes(
+    records: &[MemberRecord],
+) -> (Vec<&MemberRecord>, HashSet<NodeId>) {
     let removals: Vec<Removal> = records
         .iter()
         .filter_map(|record| match record.change {
-            Change::Remove { node } => Some(Removal::new(records, record, node)),
+            MemberChange::Remove { node } => Some(Removal::new(records, record, node)),
             _ => None,
         })
         .collect();
@@ -46,8 +48,8 @@ pub fn judge(records: &[Record]) -> (Vec<&Record>, HashSet<NodeId>) {
         (Vec::new(), removals.iter().collect());
     while !open.is_empty() {
         // What counts even if every open removal stands, and what counts if none does.
-        let surely = Counted::under(records, standing.iter().chain(&open).copied());
-        let possibly = Counted::under(records, standing.iter().copied());
+        let surely = ValidRecords::given_removals(records, standing.iter().chain(&open).copied());
+        let possibly = ValidRecords::given_removals(records, standing.iter().copied());
         let before = open.len();
         open.retain(|removal| possibly.ids.contains(&removal.record.id));
         standing.extend(open.extract_if(.., |removal| surely.ids.contains(&removal.record.id)));
@@ -59,7 +61,7 @@ pub fn judge(records: &[Record]) -> (Vec<&Record>, HashSet<NodeId>) {
         if open.len() == before {
             let circled: Vec<RecordId> = open
                 .iter()
-                .filter(|removal| is_in_circle(removal, &open))
+                .filter(|removal| is_in_removal_cycle(removal, &open))
                 .map(|removal| removal.record.id)
                 .collect();
             standing.extend(open.extract_if(.., |removal| {
@@ -67,33 +69,36 @@ pub fn judge(records: &[Record]) -> (Vec<&Record>, HashSet<NodeId>) {
             }));
         }
     }
-    let counted = Counted::under(records, standing.iter().copied());
+    let counted = ValidRecords::given_removals(records, standing.iter().copied());
     let removed = standing.iter().map(|removal| removal.target).collect();
     (records.iter().filter(|record| counted.ids.contains(&record.id)).collect(), removed)
 }
 
-struct Counted {
+struct ValidRecords {
     ids: HashSet<RecordId>,
     admitted: HashSet<NodeId>,
 }
 
-impl Counted {
-    fn under<'a>(records: &[Record], removals: impl Iterator<Item = &'a Removal<'a>>) -> Self {
+impl ValidRecords {
+    fn given_removals<'a>(
+        records: &[MemberRecord],
+        removals: impl Iterator<Item = &'a Removal<'a>>,
+    ) -> Self {
         let mut by_target: HashMap<NodeId, Vec<&Removal>> = HashMap::new();
         removals.for_each(|removal| by_target.entry(removal.target).or_default().push(removal));
         let (mut ids, mut admitted) = (HashSet::new(), HashSet::new());
         for record in records {
-            if matches!(record.change, Change::Found { .. }) {
+            if matches!(record.change, MemberChange::FoundCluster { .. }) {
                 admitted.insert(record.signer);
             }
             let is_void = by_target
                 .get(&record.signer)
                 .into_iter()
                 .flatten()
-                .any(|removal| removal.voids(record));
+                .any(|removal| removal.invalidates(record));
             if admitted.contains(&record.signer) && !is_void {
                 ids.insert(record.id);
-                if let Change::Admit { node, .. } = record.change {
+                if let MemberChange::Admit { node, .. } = record.change {
                     admitted.insert(node);
                 }
             }
@@ -103,13 +108,13 @@ impl Counted {
 }
 
 /// Whether `removal` voids one that voids another, and so on back to itself.
-fn is_in_circle(removal: &Removal<'_>, among: &[&Removal<'_>]) -> bool {
+fn is_in_removal_cycle(removal: &Removal<'_>, among: &[&Removal<'_>]) -> bool {
     let (mut reached, mut pending) = (HashSet::new(), vec![removal]);
     while let Some(next) = pending.pop() {
         pending.extend(
             among
                 .iter()
-                .filter(|other| next.voids(other.record) && reached.insert(other.record.id)),
+                .filter(|other| next.invalidates(other.record) && reached.insert(other.record.id)),
         );
     }
     reached.contains(&removal.record.id)

@@ -9,18 +9,18 @@ use serde::{Deserialize, Serialize};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Weight(pub u64);
 
-const ONE: f64 = 1e6;
-const MAX: f64 = 1e9;
+const MILLIONTHS_PER_UNIT: f64 = 1e6;
+const MAX_WEIGHT: f64 = 1e9;
 
 impl Weight {
-    pub const ONE: Self = Self(ONE as u64);
+    pub const ONE: Self = Self(MILLIONTHS_PER_UNIT as u64);
 
-    pub fn of_capacity(bytes: u64) -> Self {
+    pub fn from_capacity_bytes(bytes: u64) -> Self {
         Self(bytes.div_ceil(1_000_000))
     }
 
     pub fn as_f64(self) -> f64 {
-        self.0 as f64 / ONE
+        self.0 as f64 / MILLIONTHS_PER_UNIT
     }
 }
 
@@ -29,11 +29,13 @@ impl FromStr for Weight {
 
     fn from_str(text: &str) -> Result<Self, String> {
         match text.trim().parse::<f64>() {
-            Ok(weight) if weight == 0.0 || (1.0 / ONE..=MAX).contains(&weight) => {
-                Ok(Self((weight * ONE).round() as u64))
+            Ok(weight)
+                if weight == 0.0 || (1.0 / MILLIONTHS_PER_UNIT..=MAX_WEIGHT).contains(&weight) =>
+            {
+                Ok(Self((weight * MILLIONTHS_PER_UNIT).round() as u64))
             }
             _ => Err(format!(
-                "'{text}' is not a weight; give 0, or a decimal from 0.000001 to {MAX}, such as 2.5"
+                "'{text}' is not a weight; give 0, or a decimal from 0.000001 to {MAX_WEIGHT}, such as 2.5"
             )),
         }
     }

@@ -14,14 +14,18 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::Instant;
 
-use super::reply_sink::Outlet;
-use crate::cluster::hierarchy::{Directions, Errand, Quest, Share, Skip, SkippedNode};
+use super::reply_sink::ReplySink;
+use crate::cluster::hierarchy::{
+    PruningQuery, RoutingDecision, Share, SkippedNode, SkippedSubtree, SubQuery,
+};
 use crate::cluster::membership::{NodeId, Roster};
 use crate::daemon::Node;
-use crate::engine::summary::Sieve;
-use crate::query::{Hop, HopKind, NodeReport, Partial, Plan, Recency, Status, is_tight};
-use crate::rpc::Reply;
-use progress::Board;
+use crate::engine::summary::PlanFilter;
+use crate::query::{
+    AnswerStatus, CatalogAge, HopKind, NodeReport, Partial, Plan, RouteHop, meets_error_target,
+};
+use crate::rpc::RpcReply;
+use progress::ProgressTracker;
 pub use sub_query::patience;
 use sub_query::{Ended, Failure, Repeats};
 
@@ -38,23 +42,23 @@ pub struct Gathering<'a> {
     node: &'a Node,
     roster: &'a Roster,
     plan: Arc<Plan>,
-    outlet: Outlet,
+    outlet: ReplySink,
     /// How many nodes have passed the plan on before this one.
     hops: u32,
     /// Under a time limit: when others are to stop, and until when their answers are waited for.
     limits: Option<(Instant, Instant)>,
     /// How many more streamed rows the answer can take.
     room: AtomicU64,
-    board: Board,
+    board: ProgressTracker,
 }
 
 impl Node {
     pub async fn relay(
         &self,
         plan: Arc<Plan>,
-        errand: Errand,
+        errand: SubQuery,
         mut shares: Shares,
-        outlet: Outlet,
+        outlet: ReplySink,
     ) -> Result<Partial> {
         if errand.is_direct() {
             return self.survey(plan, shares.remove(&self.id).unwrap_or(Share::ALL), outlet).await;
@@ -67,11 +71,11 @@ impl Node {
     }
 
     /// Leaves those that this node has no address for to the caller, who has heard more.
-    pub fn within_reach(&self, mut errand: Errand) -> Errand {
+    pub fn within_reach(&self, mut errand: SubQuery) -> SubQuery {
         let view = self.membership.view();
         let is_known =
             |node| view.roster.get(node).is_some_and(|it| !it.description.addresses.is_empty());
-        errand.charge.retain(|&node| errand.hops == 0 || node == self.id || is_known(node));
+        errand.nodes.retain(|&node| errand.hops == 0 || node == self.id || is_known(node));
         errand
     }
 }
@@ -81,7 +85,7 @@ impl<'a> Gathering<'a> {
         node: &'a Node,
         roster: &'a Roster,
         plan: Arc<Plan>,
-        outlet: Outlet,
+        outlet: ReplySink,
         hops: u32,
     ) -> Self {
         // A node that passes a plan on must itself answer within the limit.
@@ -89,8 +93,8 @@ impl<'a> Gathering<'a> {
             let stop = Instant::now() + if hops == 0 { limit } else { limit - limit / 20 };
             (stop, stop + limit / 20 + GRACE / (hops + 1))
         });
-        let (room, board) = (plan.most_rows_streamed().into(), Board::default());
-        let outlet = Outlet { stop: outlet.stop.child_token(), ..outlet };
+        let (room, board) = (plan.max_streamed_rows().into(), ProgressTracker::default());
+        let outlet = ReplySink { stop: outlet.stop.child_token(), ..outlet };
         Self { node, roster, plan, outlet, hops, limits, room, board }
     }
 
@@ -99,15 +103,15 @@ impl<'a> Gathering<'a> {
     pub async fn gather(
         &self,
         mut merged: Partial,
-        errand: &Errand,
-        direct: Vec<Errand>,
+        errand: &SubQuery,
+        direct: Vec<SubQuery>,
         shares: &Shares,
         mut stand_in: impl FnMut(NodeId) -> Vec<(NodeId, Share)>,
     ) -> Result<Partial> {
         let plan = &self.plan;
-        let start = |errand: Errand, repeats| {
+        let start = |errand: SubQuery, repeats| {
             let shares =
-                errand.charge.iter().filter_map(|node| Some((*node, shares.get(node)?.clone())));
+                errand.nodes.iter().filter_map(|node| Some((*node, shares.get(node)?.clone())));
             self.run(errand.clone(), shares.collect(), repeats)
         };
         let errands = self.divide(errand, &mut merged).into_iter().chain(direct);
@@ -129,7 +133,7 @@ impl<'a> Gathering<'a> {
                     self.board.has_news.notify_one();
                     continue;
                 }
-                () = tokio::time::sleep(lag), if plan.is_judged() && self.board.is_held_up() => {
+                () = tokio::time::sleep(lag), if plan.has_error_target() && self.board.is_held_up() => {
                     self.board.stop_waiting();
                     self.board.has_news.notify_one();
                     continue;
@@ -141,29 +145,32 @@ impl<'a> Gathering<'a> {
                     continue;
                 }
             };
-            has_unshown = plan.budget.is_watched && self.hops == 0;
+            has_unshown = plan.budget.wants_progress && self.hops == 0;
             let Some(Ended { errand, outcome, repeats, has_sent_rows }) = ended else { break };
             let may_ask =
                 !self.is_full() && self.limits.is_none_or(|(stop, _)| Instant::now() < stop);
             let (mut heard, mut missed) =
-                (HashSet::new(), (Status::Skipped, sub_query::FULL.to_string()));
+                (HashSet::new(), (AnswerStatus::Skipped, sub_query::FULL.to_string()));
             match outcome {
                 Ok(partial) => heard = self.absorb(&errand, partial, &mut merged)?,
                 Err(Failure::Fatal(error)) => return Err(error.context(self.name(errand.to))),
                 Err(Failure::Missing(status, reason)) => {
-                    let kind =
-                        if status == Status::Skipped { HopKind::Skipped } else { HopKind::Failed };
-                    merged.route.push(self.hop(errand.to, kind, errand.charge.len(), &reason));
+                    let kind = if status == AnswerStatus::Skipped {
+                        HopKind::Skipped
+                    } else {
+                        HopKind::Failed
+                    };
+                    merged.route.push(self.hop(errand.to, kind, errand.nodes.len(), &reason));
                     missed = (status, reason);
                 }
             }
             if errand.is_direct() && heard.is_empty() {
-                merged.report(self.missing(errand.to, missed.0, &missed.1));
+                merged.add_report(self.missing(errand.to, missed.0, &missed.1));
                 // Rows that have gone cannot be taken back, and a stand-in would repeat them.
                 if may_ask && !has_sent_rows {
                     let ask = |(node, share)| {
                         self.run(
-                            Errand::direct(node, errand.hops),
+                            SubQuery::direct(node, errand.hops),
                             [(node, share)].into(),
                             Repeats::default(),
                         )
@@ -171,19 +178,24 @@ impl<'a> Gathering<'a> {
                     running.extend(stand_in(errand.to).into_iter().map(ask));
                 }
             }
-            for left in errand.remainder(|node| heard.contains(&node)) {
+            for left in errand.direct_retries(|node| heard.contains(&node)) {
                 match repeats.as_ref().filter(|_| may_ask) {
                     Some(repeats) => running.push(start(left, repeats.clone())),
-                    None if self.is_full() => {
-                        merged.report(self.missing(left.to, Status::Skipped, sub_query::FULL))
-                    }
+                    None if self.is_full() => merged.add_report(self.missing(
+                        left.to,
+                        AnswerStatus::Skipped,
+                        sub_query::FULL,
+                    )),
                     None => {
                         let reason =
                             format!("the way to it through {} failed", self.name(errand.to));
                         // With time left it would have been asked again, and may well be up.
-                        let status =
-                            if may_ask { missed.0.max(Status::TimedOut) } else { Status::TimedOut };
-                        merged.report(self.missing(left.to, status, &reason));
+                        let status = if may_ask {
+                            missed.0.max(AnswerStatus::TimedOut)
+                        } else {
+                            AnswerStatus::TimedOut
+                        };
+                        merged.add_report(self.missing(left.to, status, &reason));
                     }
                 }
             }
@@ -192,33 +204,36 @@ impl<'a> Gathering<'a> {
         merged.exact |= self.room.load(Relaxed) == 0;
         if self.hops == 0 {
             // A client of an earlier version would not do this for itself.
-            merged.allow_for_missing(plan);
+            merged.account_for_missing_nodes(plan);
         }
         Ok(merged)
     }
 
     /// Notes who is ruled out, and says who is to be asked about the others.
-    fn divide(&self, errand: &Errand, merged: &mut Partial) -> Vec<Errand> {
-        let sieve = (errand.charge != [self.node.id]).then(|| Sieve::of(&self.plan)).flatten();
-        let quest = sieve.as_ref().map(|sieve| Quest { plan: &self.plan, sieve });
-        let Directions { mut errands, skips } =
-            self.node.overlay.read().direct(errand, quest, Instant::now().into());
-        for Skip { branch, absence, nodes } in skips {
+    fn divide(&self, errand: &SubQuery, merged: &mut Partial) -> Vec<SubQuery> {
+        let sieve =
+            (errand.nodes != [self.node.id]).then(|| PlanFilter::for_plan(&self.plan)).flatten();
+        let quest = sieve.as_ref().map(|sieve| PruningQuery { plan: &self.plan, filter: sieve });
+        let RoutingDecision { sub_queries: mut errands, skipped: skips } =
+            self.node.overlay.read().route(errand, quest, Instant::now().into());
+        for SkippedSubtree { summary_from: branch, absence, nodes } in skips {
             let reason = format!("its summary has {}", absence.reason);
             merged.route.push(self.hop(branch, HopKind::Skipped, nodes.len(), &reason));
-            merged.paths_found.extend(absence.paths);
+            merged.paths_found.extend(absence.possible_paths);
             for SkippedNode { node, age, not_entered } in nodes {
                 if self.node.links.is_down(node) {
-                    errands.push(Errand::direct(node, errand.hops + 1));
+                    errands.push(SubQuery::direct(node, errand.hops + 1));
                     continue;
                 }
-                let recency = Some(Recency { age, since_scan: age });
-                let mut report =
-                    NodeReport { recency, ..self.missing(node, Status::Skipped, &reason) };
+                let recency = Some(CatalogAge { age, since_scan: age });
+                let mut report = NodeReport {
+                    catalog_age: recency,
+                    ..self.missing(node, AnswerStatus::Skipped, &reason)
+                };
                 for place in not_entered.iter().filter(|place| self.reaches(&place.path)) {
                     report.add_not_entered(place.clone());
                 }
-                merged.report(report);
+                merged.add_report(report);
             }
         }
         errands
@@ -233,7 +248,7 @@ impl<'a> Gathering<'a> {
     /// Says which nodes the partial accounts for.
     fn absorb(
         &self,
-        errand: &Errand,
+        errand: &SubQuery,
         mut partial: Partial,
         merged: &mut Partial,
     ) -> Result<HashSet<NodeId>> {
@@ -242,7 +257,7 @@ impl<'a> Gathering<'a> {
             report.name = self.name(NodeId(report.key));
         }
         partial.route.iter_mut().for_each(|hop| hop.level = hop.level.saturating_add(1));
-        merged.route.push(self.hop(errand.to, HopKind::Asked, errand.charge.len(), ""));
+        merged.route.push(self.hop(errand.to, HopKind::Asked, errand.nodes.len(), ""));
         let heard = partial.nodes.iter().map(|report| NodeId(report.key)).collect();
         merged.merge(partial, &self.plan)?;
         Ok(heard)
@@ -257,22 +272,22 @@ impl<'a> Gathering<'a> {
         submitted: &mut Option<Partial>,
     ) -> Result<()> {
         let (plan, is_relay) = (&self.plan, self.hops > 0);
-        let is_judged = plan.is_judged()
+        let is_judged = plan.has_error_target()
             && self.board.awaits_verdict()
             && submitted.is_none()
             && !self.outlet.stop.is_cancelled();
-        let is_shown = plan.budget.is_watched
+        let is_shown = plan.budget.wants_progress
             && Instant::now() >= *next_news
-            && !(is_relay && plan.is_judged());
+            && !(is_relay && plan.has_error_target());
         if !(is_judged || is_shown) || !self.board.has_estimates() {
             return Ok(());
         }
         let merged = self.board.merged(ended, plan)?;
         if is_judged && is_relay {
             let _gone_if_failed =
-                self.outlet.news.send(Reply::Estimate(merged.clone().into())).await;
+                self.outlet.updates.send(RpcReply::Estimate(merged.clone().into())).await;
             *submitted = Some(merged);
-        } else if is_judged && is_tight(&merged, plan) {
+        } else if is_judged && meets_error_target(&merged, plan) {
             self.outlet.stop.cancel();
         } else {
             if is_judged {
@@ -288,12 +303,12 @@ impl<'a> Gathering<'a> {
 
     fn show(&self, estimate: Partial) {
         let estimate = Partial { route: Vec::new(), ..estimate };
-        let _skipped_if_full = self.outlet.news.try_send(Reply::Estimate(estimate.into()));
+        let _skipped_if_full = self.outlet.updates.try_send(RpcReply::Estimate(estimate.into()));
     }
 
     /// Between peers, rows are only ever stopped because there are enough.
     fn is_full(&self) -> bool {
-        let is_told_so = self.hops > 0 && self.plan.streams();
+        let is_told_so = self.hops > 0 && self.plan.is_streaming();
         self.outlet.stop.is_cancelled() && (is_told_so || self.room.load(Relaxed) == 0)
     }
 
@@ -301,12 +316,12 @@ impl<'a> Gathering<'a> {
         self.roster.get(node).map_or_else(|| node.to_string(), |member| member.name.clone())
     }
 
-    fn missing(&self, node: NodeId, status: Status, reason: &str) -> NodeReport {
+    fn missing(&self, node: NodeId, status: AnswerStatus, reason: &str) -> NodeReport {
         NodeReport { key: node.0, ..NodeReport::missing(&self.name(node), status, reason) }
     }
 
-    fn hop(&self, to: NodeId, kind: HopKind, nodes: usize, reason: &str) -> Hop {
+    fn hop(&self, to: NodeId, kind: HopKind, nodes: usize, reason: &str) -> RouteHop {
         let (from, to) = (self.name(self.node.id), self.name(to));
-        Hop { from, to, kind, nodes: nodes as u32, reason: reason.into(), level: 0 }
+        RouteHop { from, to, kind, nodes: nodes as u32, reason: reason.into(), level: 0 }
     }
 }

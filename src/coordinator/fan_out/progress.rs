@@ -6,11 +6,11 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::query::{NodeReport, Partial, Plan, QueryError, widest};
+use crate::query::{NodeReport, Partial, Plan, QueryError, parts_to_keep_sampling};
 
 /// The latest estimate of each errand that is still running.
 #[derive(Default)]
-pub struct Board {
+pub struct ProgressTracker {
     posts: Mutex<Vec<Post>>,
     pub has_news: Notify,
 }
@@ -33,7 +33,7 @@ enum State {
     Ended,
 }
 
-impl Board {
+impl ProgressTracker {
     /// Makes room for an errand. Each permit that the semaphore gets lets it do another round.
     pub fn open(&self, unheard: Vec<NodeReport>) -> (usize, Arc<Semaphore>) {
         let (mut posts, proceed) = (self.posts.lock(), Arc::new(Semaphore::new(0)));
@@ -69,14 +69,14 @@ impl Board {
         for post in posts.iter().filter(|post| post.state != State::Ended) {
             let unknown = || {
                 let mut unknown = Partial::new(plan);
-                unknown.cut_short();
+                unknown.mark_stopped_early();
                 unknown
             };
             merged.merge(post.estimate.clone().unwrap_or_else(unknown), plan)?;
             let reports = post.estimate.iter().flat_map(|estimate| &estimate.nodes);
             let heard: HashSet<_> = reports.map(|report| report.key).collect();
             for report in post.unheard.iter().filter(|report| !heard.contains(&report.key)) {
-                merged.report(report.clone());
+                merged.add_report(report.clone());
             }
         }
         Ok(merged)
@@ -102,7 +102,7 @@ impl Board {
     pub fn release(&self, merged: &Partial, plan: &Plan) {
         let mut posts = self.posts.lock();
         let estimates: Vec<&Partial> = posts.iter().flat_map(|post| &post.estimate).collect();
-        let chosen = widest(merged, &estimates, plan);
+        let chosen = parts_to_keep_sampling(merged, &estimates, plan);
         let waiting = posts.iter_mut().filter(|post| post.estimate.is_some());
         for (post, _) in waiting
             .zip(chosen)

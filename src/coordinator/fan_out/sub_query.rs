@@ -14,15 +14,15 @@ use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Gathering, Shares};
-use crate::cluster::hierarchy::{Errand, Share};
+use crate::cluster::hierarchy::{Share, SubQuery};
 use crate::cluster::membership::NodeId;
-use crate::coordinator::reply_sink::Outlet;
-use crate::query::{NodeReport, Partial, Plan, Rows, Status};
+use crate::coordinator::reply_sink::ReplySink;
+use crate::query::{AnswerStatus, NodeReport, PackedRows, Partial, Plan};
 use crate::rpc::client::{Call, out_of_turn};
-use crate::rpc::{Channel, NetError, Reply, Request, SILENCE};
+use crate::rpc::{RpcChannel, RpcError, RpcReply, RpcRequest, SILENCE_TIMEOUT};
 
 pub const FULL: &str = "the answer was full without it";
-/// In a running estimate. It goes with [`Status::TimedOut`], which is what the node would be if
+/// In a running estimate. It goes with [`AnswerStatus::TimedOut`], which is what the node would be if
 /// the query ended now, and which nodes of every version understand.
 const NOT_HEARD_YET: &str = "it has not reported yet";
 /// Once the answer is full, nodes get this long to say what they read.
@@ -32,15 +32,15 @@ const MOST_REMEMBERED: usize = 4 << 20;
 
 pub enum Failure {
     /// The answer can do without this node, and says so.
-    Missing(Status, String),
+    Missing(AnswerStatus, String),
     /// There can be no answer.
     Fatal(anyhow::Error),
 }
 
-impl From<NetError> for Failure {
-    fn from(error: NetError) -> Self {
-        let is_silent = matches!(error, NetError::Silent(_));
-        let status = if is_silent { Status::TimedOut } else { Status::Unreachable };
+impl From<RpcError> for Failure {
+    fn from(error: RpcError) -> Self {
+        let is_silent = matches!(error, RpcError::Silent(_));
+        let status = if is_silent { AnswerStatus::TimedOut } else { AnswerStatus::Unreachable };
         Self::Missing(status, error.to_string())
     }
 }
@@ -50,7 +50,7 @@ impl From<NetError> for Failure {
 pub type Repeats = Arc<Mutex<HashMap<u64, u32>>>;
 
 pub struct Ended {
-    pub errand: Errand,
+    pub errand: SubQuery,
     pub outcome: Result<Partial, Failure>,
     /// `None` if there were too many.
     pub repeats: Option<Repeats>,
@@ -58,7 +58,7 @@ pub struct Ended {
 }
 
 struct Line<'a> {
-    errand: &'a Errand,
+    errand: &'a SubQuery,
     post: usize,
     proceed: Arc<Semaphore>,
     repeats: Repeats,
@@ -69,13 +69,14 @@ struct Line<'a> {
 impl Gathering<'_> {
     pub(super) fn run(
         &self,
-        errand: Errand,
+        errand: SubQuery,
         shares: Shares,
         repeats: Repeats,
     ) -> impl Future<Output = Ended> {
         // Only someone who watches is shown who has yet to report.
-        let watched = errand.charge.iter().filter(|_| self.plan.budget.is_watched);
-        let unheard = watched.map(|&node| self.missing(node, Status::TimedOut, NOT_HEARD_YET));
+        let watched = errand.nodes.iter().filter(|_| self.plan.budget.wants_progress);
+        let unheard =
+            watched.map(|&node| self.missing(node, AnswerStatus::TimedOut, NOT_HEARD_YET));
         let (post, proceed) = self.board.open(unheard.collect());
         async move {
             let line = Line { errand: &errand, post, proceed, repeats, sent: Mutex::default() };
@@ -118,7 +119,7 @@ impl Gathering<'_> {
             return;
         }
         if has_read_nothing && is_past_deadline {
-            report.status = Status::TimedOut;
+            report.status = AnswerStatus::TimedOut;
             report.reason = Some(NodeReport::READ_NOTHING.into());
         } else if has_read_nothing || has_no_estimate {
             report.add_warning(format!(
@@ -129,7 +130,7 @@ impl Gathering<'_> {
     }
 
     /// Makes the reports in a running estimate speak of the errand's nodes, by our names for them.
-    fn attribute(&self, mut estimate: Partial, errand: &Errand) -> Partial {
+    fn attribute(&self, mut estimate: Partial, errand: &SubQuery) -> Partial {
         let has_read_nothing = estimate.has_read_nothing();
         let mut reports = std::mem::take(&mut estimate.nodes);
         if errand.is_direct() {
@@ -140,9 +141,9 @@ impl Gathering<'_> {
             let report = reports.pop().unwrap_or_else(|| NodeReport::answered(""));
             reports = vec![NodeReport { key: errand.to.0, ..report }];
         }
-        let asked: HashSet<_> = errand.charge.iter().map(|node| node.0).collect();
+        let asked: HashSet<_> = errand.nodes.iter().map(|node| node.0).collect();
         for report in reports.into_iter().filter(|report| asked.contains(&report.key)) {
-            estimate.report(NodeReport { name: self.name(NodeId(report.key)), ..report });
+            estimate.add_report(NodeReport { name: self.name(NodeId(report.key)), ..report });
         }
         estimate
     }
@@ -161,8 +162,8 @@ impl Gathering<'_> {
             None => is_full.map(|()| true).await,
         };
         match is_in_time {
-            true => Failure::Missing(Status::Skipped, FULL.into()),
-            false => Failure::Missing(Status::TimedOut, "it did not answer in time".into()),
+            true => Failure::Missing(AnswerStatus::Skipped, FULL.into()),
+            false => Failure::Missing(AnswerStatus::TimedOut, "it did not answer in time".into()),
         }
     }
 
@@ -178,7 +179,11 @@ impl Gathering<'_> {
 
     async fn ask_self(&self, mut shares: Shares, line: &Line<'_>) -> Result<Partial, Failure> {
         let (news, mut found) = mpsc::channel(1);
-        let outlet = Outlet { news, proceed: line.proceed.clone(), stop: self.outlet.stop.clone() };
+        let outlet = ReplySink {
+            updates: news,
+            proceed: line.proceed.clone(),
+            stop: self.outlet.stop.clone(),
+        };
         let relay = async {
             while let Some(news) = found.recv().await {
                 self.take(news, line).await;
@@ -191,13 +196,13 @@ impl Gathering<'_> {
 
     async fn ask_peer(&self, shares: Shares, line: &Line<'_>) -> Result<Partial, Failure> {
         let errand = line.errand;
-        let request = || Request::Ask {
+        let request = || RpcRequest::SubQuery {
             plan: self.plan_now(),
-            errand: errand.clone(),
+            sub_query: errand.clone(),
             shares: shares.clone(),
         };
         let patience = patience(&self.plan, errand);
-        let Call { channel: Channel { mut sender, mut receiver }, first: mut reply, _link } =
+        let Call { channel: RpcChannel { mut sender, mut receiver }, first: mut reply, _link } =
             self.node.call(errand.to, request, Some(&self.plan), patience).await?;
         let stop = async {
             // If a request fails, so will the reading, which knows more.
@@ -205,24 +210,26 @@ impl Gathering<'_> {
                 self.outlet.stop.run_until_cancelled(line.proceed.acquire()).await
             {
                 permit.forget();
-                let _ = sender.request(Request::Proceed).await;
+                let _ = sender.send_request(RpcRequest::Proceed).await;
             }
-            let _ = sender.request(Request::Stop).await;
+            let _ = sender.send_request(RpcRequest::Stop).await;
             std::future::pending().await
         };
         let read = async {
             loop {
                 match reply {
-                    Reply::Heartbeat => {}
-                    news @ (Reply::Rows(_) | Reply::Estimate(_)) => self.take(news, line).await,
-                    Reply::Partial(partial) => return Ok(*partial),
-                    Reply::Failed(reason) => return Err(Failure::Fatal(anyhow!(reason))),
-                    Reply::Declined(reason) => {
-                        return Err(Failure::Missing(Status::Unreachable, reason));
+                    RpcReply::Heartbeat => {}
+                    news @ (RpcReply::Rows(_) | RpcReply::Estimate(_)) => {
+                        self.take(news, line).await
+                    }
+                    RpcReply::Partial(partial) => return Ok(*partial),
+                    RpcReply::Failed(reason) => return Err(Failure::Fatal(anyhow!(reason))),
+                    RpcReply::Declined(reason) => {
+                        return Err(Failure::Missing(AnswerStatus::Unreachable, reason));
                     }
                     _ => return Err(out_of_turn().into()),
                 }
-                reply = receiver.reply(Some(&self.plan)).await?;
+                reply = receiver.receive_reply(Some(&self.plan)).await?;
             }
         };
         tokio::select! {
@@ -231,17 +238,17 @@ impl Gathering<'_> {
         }
     }
 
-    async fn take(&self, news: Reply, line: &Line<'_>) {
+    async fn take(&self, news: RpcReply, line: &Line<'_>) {
         match news {
-            Reply::Rows(rows) => self.pass_on(rows, line).await,
-            Reply::Estimate(estimate) => {
+            RpcReply::Rows(rows) => self.pass_on(rows, line).await,
+            RpcReply::Estimate(estimate) => {
                 self.board.post(line.post, self.attribute(*estimate, line.errand))
             }
             _ => {}
         }
     }
 
-    async fn pass_on(&self, mut rows: Rows, line: &Line<'_>) {
+    async fn pass_on(&self, mut rows: PackedRows, line: &Line<'_>) {
         let width = self.plan.outputs.len();
         if let Some(mut repeats) = Some(line.repeats.lock()).filter(|repeats| !repeats.is_empty()) {
             rows.retain(width, |row| {
@@ -258,7 +265,7 @@ impl Gathering<'_> {
             line.note(&rows, width);
             // It fails only if the caller has gone, and then this is about to be dropped. Senders
             // are served in order, so once the last rows have gone no errand holds any.
-            let _ = self.outlet.news.send(Reply::Rows(rows)).await;
+            let _ = self.outlet.updates.send(RpcReply::Rows(rows)).await;
         } else if self.plan.rows_wanted() != Some(0) {
             return;
         }
@@ -269,31 +276,33 @@ impl Gathering<'_> {
 }
 
 impl Line<'_> {
-    fn note(&self, rows: &Rows, width: usize) {
+    fn note(&self, rows: &PackedRows, width: usize) {
         let (count, hashes) = &mut *self.sent.lock();
         *count += rows.len();
         if !self.errand.is_direct() && *count <= MOST_REMEMBERED {
-            hashes.extend(rows.each(width).map(xxh3_64));
+            hashes.extend(rows.iter_packed(width).map(xxh3_64));
         }
     }
 }
 
 /// How long the node on an errand may be silent. Under a time limit, one that passes the plan on is
 /// given up early enough for its branch to be asked directly.
-pub fn patience(plan: &Plan, errand: &Errand) -> Duration {
+pub fn patience(plan: &Plan, errand: &SubQuery) -> Duration {
     let limit = plan.budget.timeout.filter(|_| !errand.is_direct());
-    limit.map_or(SILENCE, |limit| (limit / 4).clamp(Duration::from_millis(20), SILENCE))
+    limit.map_or(SILENCE_TIMEOUT, |limit| {
+        (limit / 4).clamp(Duration::from_millis(20), SILENCE_TIMEOUT)
+    })
 }
 
 /// A partial must speak only of the nodes that it was asked about, or some would count twice.
-fn check(mut partial: Partial, errand: &Errand) -> Result<Partial, Failure> {
+fn check(mut partial: Partial, errand: &SubQuery) -> Result<Partial, Failure> {
     if errand.is_direct() {
         partial.nodes.iter_mut().for_each(|report| report.key = errand.to.0);
     }
-    let mut awaited: HashSet<_> = errand.charge.iter().map(|node| node.0).collect();
+    let mut awaited: HashSet<_> = errand.nodes.iter().map(|node| node.0).collect();
     let is_sound = partial.nodes.iter().all(|report| awaited.remove(&report.key));
     match is_sound && (awaited.is_empty() || !errand.is_direct()) {
         true => Ok(partial),
-        false => Err(NetError::Malformed("an answer for other nodes".into()).into()),
+        false => Err(RpcError::Malformed("an answer for other nodes".into()).into()),
     }
 }

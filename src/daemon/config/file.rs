@@ -8,7 +8,7 @@ use anyhow::{Context, Result, anyhow};
 use toml::{Spanned, Value};
 
 use super::values::*;
-use super::{DiskSpec, Exclusion, Flags, RootConfig, characters};
+use super::{DaemonFlags, DiskSpec, Exclusion, RootConfig, characters};
 use crate::base::units::parse_duration;
 use crate::engine::walk::Volume;
 use crate::query::spelling;
@@ -47,7 +47,7 @@ const KEYS: [&str; 29] = [
 const ROOT_KEYS: [&str; 5] = ["path", "shared-as", "no-catalog", "xml", "cross-mounts"];
 const MAX_LENGTH: u64 = 1 << 20;
 
-pub fn read(file: &Path) -> Result<Flags> {
+pub fn read(file: &Path) -> Result<DaemonFlags> {
     let mut bytes = Vec::new();
     std::fs::File::open(file)
         .and_then(|opened| opened.take(MAX_LENGTH + 1).read_to_end(&mut bytes))
@@ -71,7 +71,9 @@ fn decode(bytes: Vec<u8>) -> Result<String, String> {
         }
         [0xff, 0xfe, rest @ ..] => utf16(rest, u16::from_le_bytes),
         [0xfe, 0xff, rest @ ..] => utf16(rest, u16::from_be_bytes),
-        _ => Some(str::from_utf8(&bytes).map_err(|_| characters::blame_encoding(&bytes))?.into()),
+        _ => Some(
+            str::from_utf8(&bytes).map_err(|_| characters::explain_encoding_error(&bytes))?.into(),
+        ),
     };
     let text = text.filter(|text| !text.contains('\0'));
     let text = text.ok_or("it is not UTF-8 text; save it as UTF-8")?;
@@ -79,16 +81,19 @@ fn decode(bytes: Vec<u8>) -> Result<String, String> {
 }
 
 /// Relative paths are taken from `dir`.
-fn parse(text: &str, dir: &Path) -> Result<Flags, String> {
+fn parse(text: &str, dir: &Path) -> Result<DaemonFlags, String> {
     let at = |offset: usize, mistake: &str| {
         let line = 1 + text.bytes().take(offset).filter(|&byte| byte == b'\n').count();
         format!("line {line}: {mistake}")
     };
     let table: BTreeMap<Spanned<String>, Value> = toml::from_str(text).map_err(|error| {
         let offset = error.span().map_or(0, |span| span.start);
-        at(offset, characters::blame_syntax(text, offset).as_deref().unwrap_or(error.message()))
+        at(
+            offset,
+            characters::explain_syntax_error(text, offset).as_deref().unwrap_or(error.message()),
+        )
     })?;
-    let (mut flags, mut seen) = (Flags::default(), Vec::new());
+    let (mut flags, mut seen) = (DaemonFlags::default(), Vec::new());
     for (typed, value) in &table {
         let start = typed.span().start;
         let key = known(typed.get_ref(), &KEYS).map_err(|mistake| at(start, &mistake))?;
@@ -125,12 +130,12 @@ impl<T: Into<String>> From<T> for Mistake {
 fn known(typed: &str, keys: &[&'static str]) -> Result<&'static str, String> {
     let key = typed.replace('_', "-");
     keys.iter().copied().find(|known| *known == key).ok_or_else(|| {
-        let nearest = spelling::nearest(&key, keys.iter().copied()).unwrap_or_default();
+        let nearest = spelling::closest_match(&key, keys.iter().copied()).unwrap_or_default();
         format!("there is no key {typed:?}; did you mean {nearest}?")
     })
 }
 
-fn set(flags: &mut Flags, key: &str, value: &Value, dir: &Path) -> Result<(), Mistake> {
+fn set(flags: &mut DaemonFlags, key: &str, value: &Value, dir: &Path) -> Result<(), Mistake> {
     match key {
         "system" => flags.system = Some(truth(value)?),
         "state-dir" => flags.state_dir = Some(place(value, dir)?),
@@ -209,7 +214,7 @@ fn root(value: &Value, dir: &Path) -> Result<RootConfig, Mistake> {
         match key {
             "path" => path = Some(place(value, dir)?),
             "shared-as" => {
-                let export = Volume::remote(text(value)?);
+                let export = Volume::parse_remote(text(value)?);
                 shared_as = Some(export.ok_or("write shared-as like \"server:/export\"")?);
             }
             "cross-mounts" => cross_mounts = Some(truth(value)?),
@@ -269,7 +274,7 @@ mod tests {
 
     #[test]
     fn every_flag_has_a_key() {
-        let command = Flags::command();
+        let command = DaemonFlags::command();
         let flags = command.get_arguments().filter_map(|flag| flag.get_long());
         assert_eq!(flags.filter(|flag| *flag != "config").collect::<Vec<_>>(), KEYS);
     }

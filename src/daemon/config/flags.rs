@@ -10,20 +10,20 @@ use clap::Parser;
 use clap::builder::BoolishValueParser;
 
 use super::values::*;
-use super::{Config, Exclusion, RootConfig, exclusions, file};
+use super::{Exclusion, NodeConfig, RootConfig, compile_exclusions, file};
 use crate::base::units::parse_duration;
-use crate::cluster::hierarchy::{self, Attachment};
+use crate::cluster::hierarchy::{self, AttachmentPolicy};
 use crate::cluster::membership::Weight;
 use crate::daemon::callers::Operators;
 use crate::daemon::state_dir;
-use crate::engine::catalog::Watching;
-use crate::engine::similarity::nest::Hashing;
-use crate::engine::walk::absolute;
+use crate::engine::catalog::WatchMode;
+use crate::engine::similarity::nest::HashingMethod;
+use crate::engine::walk::to_absolute_path;
 use crate::rpc::Address;
 use crate::store::placement::Clustering;
 use crate::store::{self, DiskSpec};
 
-const DEFAULT_FILE: &str = "/etc/glance/glanced.toml";
+const DEFAULT_CONFIG_FILE: &str = "/etc/glance/glanced.toml";
 const ROUTING: &str = "Routing";
 const STORING: &str = "Storing";
 const DEFAULT_LISTEN: &str = "0.0.0.0:7464";
@@ -38,7 +38,7 @@ const DEFAULT_LISTEN: &str = "0.0.0.0:7464";
 /// GLANCE_LOG=debug for more.
 #[derive(Default, Parser)]
 #[command(name = "glanced", version, args_override_self = true)]
-pub struct Flags {
+pub struct DaemonFlags {
     /// A TOML file of settings [default: /etc/glance/glanced.toml, if present]
     #[arg(long, env = "GLANCE_CONFIG", value_name = "FILE")]
     pub(super) config: Option<PathBuf>,
@@ -100,7 +100,7 @@ pub struct Flags {
 
     /// How to learn of changes [default: auto]
     #[arg(long, env = "GLANCE_WATCHER")]
-    pub(super) watcher: Option<Watching>,
+    pub(super) watcher: Option<WatchMode>,
 
     /// The time between whole scans of each root [default: follows from how long one takes]
     #[arg(long, env = "GLANCE_RESCAN", value_name = "DURATION", value_parser = parse_duration)]
@@ -127,11 +127,11 @@ pub struct Flags {
 
     /// The hash functions of the index behind `glance similar` [default: learned]
     #[arg(long, env = "GLANCE_HASHING")]
-    pub(super) hashing: Option<Hashing>,
+    pub(super) hashing: Option<HashingMethod>,
 
     /// Which peer to take as parent [default: content]
     #[arg(long, env = "GLANCE_ATTACH", value_name = "BY", help_heading = ROUTING)]
-    pub(super) attach: Option<Attachment>,
+    pub(super) attach: Option<AttachmentPolicy>,
 
     /// The most children of this node [default: 5]
     #[arg(long, env = "GLANCE_OUT_DEGREE", value_name = "N", help_heading = ROUTING,
@@ -181,9 +181,9 @@ pub struct Flags {
     pub(super) clustering: Option<Clustering>,
 }
 
-impl Flags {
+impl DaemonFlags {
     /// Fills in what the flags left open, from the environment, the file and the defaults.
-    pub fn resolve(mut self) -> Result<Config> {
+    pub fn resolve(mut self) -> Result<NodeConfig> {
         let listed = |variable| {
             let list = std::env::var_os(variable).unwrap_or_default();
             let items = std::env::split_paths(&list).filter(|item| !item.as_os_str().is_empty());
@@ -199,7 +199,7 @@ impl Flags {
             exclude: listed("GLANCE_EXCLUDE").map(|glob| glob.into_os_string().into()).collect(),
             ..Self::default()
         });
-        let default_file = Some(Path::new(DEFAULT_FILE)).filter(|file| file.exists());
+        let default_file = Some(Path::new(DEFAULT_CONFIG_FILE)).filter(|file| file.exists());
         if let Some(file) = self.config.as_deref().or(default_file) {
             let from_file = file::read(file)?;
             self = self.or(from_file);
@@ -242,14 +242,13 @@ impl Flags {
         }
     }
 
-    pub(super) fn with_defaults(self) -> Result<Config> {
+    pub(super) fn with_defaults(self) -> Result<NodeConfig> {
         let is_system = self.system.unwrap_or_else(|| rustix::process::geteuid().is_root());
         let state_dir = match self.state_dir {
             Some(dir) => std::path::absolute(dir)?,
-            None if is_system => state_dir::SYSTEM_DIR.into(),
-            None => {
-                state_dir::user_dir().context("there is no home directory; give --state-dir")?
-            }
+            None if is_system => state_dir::SYSTEM_STATE_DIR.into(),
+            None => state_dir::user_state_dir()
+                .context("there is no home directory; give --state-dir")?,
         };
         let mut given = self.root;
         let has_all_local_disks = given.is_empty() && is_system;
@@ -261,7 +260,7 @@ impl Flags {
         }
         let mut roots: Vec<RootConfig> = Vec::new();
         for root in given {
-            let path = PathBuf::from(OsString::from_vec(absolute(&root.path)?));
+            let path = PathBuf::from(OsString::from_vec(to_absolute_path(&root.path)?));
             if roots.iter().all(|known| known.path != path) {
                 roots.push(RootConfig {
                     path,
@@ -277,16 +276,17 @@ impl Flags {
         {
             bail!("peers cannot dial {address}; --advertise needs a real host and port");
         }
-        let tops: Vec<Vec<u8>> = roots.iter().map(RootConfig::bytes).collect();
-        let excluded = exclusions(&self.exclude, &tops)?;
+        let tops: Vec<Vec<u8>> = roots.iter().map(RootConfig::path_bytes).collect();
+        let excluded = compile_exclusions(&self.exclude, &tops)?;
         for warning in &excluded.warnings {
             tracing::warn!("{warning}");
         }
-        let (usual, storing) = (hierarchy::Settings::default(), store::Settings::default());
+        let (usual, storing) =
+            (hierarchy::HierarchySettings::default(), store::StoreSettings::default());
         let whole = |disk: DiskSpec| {
-            Ok(DiskSpec { path: OsString::from_vec(absolute(&disk.path)?).into(), ..disk })
+            Ok(DiskSpec { path: OsString::from_vec(to_absolute_path(&disk.path)?).into(), ..disk })
         };
-        Ok(Config {
+        Ok(NodeConfig {
             state_dir,
             name: self.name,
             listen: self
@@ -307,18 +307,20 @@ impl Flags {
             disks: self.disk.into_iter().map(whole).collect::<Result<_>>()?,
             replicas: self.replicas,
             hashing: self.hashing.unwrap_or_default(),
-            store: store::Settings {
+            store: store::StoreSettings {
                 clustering: self.clustering.unwrap_or(storing.clustering),
                 bandwidth_share: self.bandwidth_share.unwrap_or(storing.bandwidth_share),
-                move_rate: self.move_rate.unwrap_or(storing.move_rate),
+                background_bytes_per_second: self
+                    .move_rate
+                    .unwrap_or(storing.background_bytes_per_second),
             },
-            overlay: hierarchy::Settings {
+            overlay: hierarchy::HierarchySettings {
                 out_degree: self.out_degree.unwrap_or(usual.out_degree),
                 max_roots: self.max_roots.unwrap_or(usual.max_roots),
                 attachment: self.attach.unwrap_or(usual.attachment),
                 horizon: self.horizon,
                 lease: self.lease.unwrap_or(usual.lease),
-                memory: self.summary_memory.unwrap_or(usual.memory),
+                max_memory_bytes: self.summary_memory.unwrap_or(usual.max_memory_bytes),
             },
         })
     }

@@ -10,16 +10,16 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use exclusions::{Exclusion, exclusions, exclusions_for_starts};
+pub use exclusions::{Exclusion, compile_exclusions, exclusions_for_start_dirs};
 #[cfg(any(test, feature = "lab"))]
 pub use file::read as read_file;
-pub use flags::Flags;
+pub use flags::DaemonFlags;
 
 use super::callers::Operators;
 use crate::cluster::hierarchy;
 use crate::cluster::membership::Weight;
-use crate::engine::catalog::Watching;
-use crate::engine::similarity::nest::Hashing;
+use crate::engine::catalog::WatchMode;
+use crate::engine::similarity::nest::HashingMethod;
 use crate::engine::walk::Volume;
 use crate::query::Pattern;
 use crate::rpc::Address;
@@ -43,14 +43,14 @@ impl RootConfig {
         Self { path, shared_as: None, no_catalog: None, xml: None, cross_mounts: None }
     }
 
-    pub fn bytes(&self) -> Vec<u8> {
+    pub fn path_bytes(&self) -> Vec<u8> {
         self.path.as_os_str().as_bytes().to_vec()
     }
 }
 
 /// It has no `Debug`, since it may hold a token.
 #[derive(Clone)]
-pub struct Config {
+pub struct NodeConfig {
     pub state_dir: PathBuf,
     pub name: Option<String>,
     pub listen: Address,
@@ -64,18 +64,18 @@ pub struct Config {
     pub excludes: Vec<Pattern>,
     pub join: Option<String>,
     pub weight: Option<Weight>,
-    pub watching: Watching,
+    pub watching: WatchMode,
     pub rescan: Option<Duration>,
     pub operators: Operators,
-    pub overlay: hierarchy::Settings,
+    pub overlay: hierarchy::HierarchySettings,
     /// With absolute paths.
     pub disks: Vec<DiskSpec>,
     pub replicas: Option<u8>,
-    pub hashing: Hashing,
-    pub store: store::Settings,
+    pub hashing: HashingMethod,
+    pub store: store::StoreSettings,
 }
 
-impl Config {
+impl NodeConfig {
     /// A node with no roots yet, which only this machine can reach.
     pub fn on_loopback(state_dir: PathBuf) -> Self {
         Self {
@@ -90,20 +90,20 @@ impl Config {
             excludes: Vec::new(),
             join: None,
             weight: None,
-            watching: Watching::Auto,
+            watching: WatchMode::Auto,
             rescan: None,
             operators: Operators::default(),
-            overlay: hierarchy::Settings::default(),
+            overlay: hierarchy::HierarchySettings::default(),
             disks: Vec::new(),
             replicas: None,
-            hashing: Hashing::default(),
-            store: store::Settings::default(),
+            hashing: HashingMethod::default(),
+            store: store::StoreSettings::default(),
         }
     }
 }
 
 /// This machine's name, made fit to be a node's.
-pub fn host_name() -> String {
+pub fn default_node_name() -> String {
     let name = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let plain = name.replace(|c: char| !c.is_alphanumeric() && !"._-".contains(c), "-");
     parse_name(plain.trim_matches(['.', '_', '-'])).unwrap_or_else(|_| "localhost".into())

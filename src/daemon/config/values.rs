@@ -4,29 +4,30 @@ use std::time::Duration;
 
 use crate::base::units::{parse_duration, parse_size};
 use crate::cluster::hierarchy;
-use crate::cluster::membership::check_name;
-use crate::query::accounts::{self, Database};
-use crate::store::placement::MAX_COPIES;
+use crate::cluster::membership::check_node_name;
+use crate::query::accounts::{self, AccountDatabase};
+use crate::store::placement::MAX_REPLICAS;
 
 pub fn parse_name(name: &str) -> Result<String, String> {
-    check_name(name).map(|()| name.into())
+    check_node_name(name).map(|()| name.into())
 }
 
-fn parse_within(text: &str, least: usize, most: usize) -> Result<usize, String> {
+fn parse_in_range(text: &str, least: usize, most: usize) -> Result<usize, String> {
     let number = text.trim().parse().ok().filter(|number| (least..=most).contains(number));
     number.ok_or(format!("give a whole number from {least} to {most}"))
 }
 
 pub fn parse_out_degree(text: &str) -> Result<usize, String> {
-    parse_within(text, 2, 100)
+    parse_in_range(text, 2, 100)
 }
 
 pub fn parse_max_roots(text: &str) -> Result<usize, String> {
-    parse_within(text, 1, 100)
+    parse_in_range(text, 1, 100)
 }
 
 pub fn parse_horizon(text: &str) -> Result<u8, String> {
-    parse_within(text, 1, hierarchy::Settings::MAX_HORIZON.into()).map(|links| links as u8)
+    parse_in_range(text, 1, hierarchy::HierarchySettings::MAX_HORIZON.into())
+        .map(|links| links as u8)
 }
 
 pub fn parse_lease(text: &str) -> Result<Duration, String> {
@@ -40,7 +41,7 @@ pub fn parse_memory(text: &str) -> Result<usize, String> {
 }
 
 pub fn parse_group(group: &str) -> Result<u32, String> {
-    match (accounts::named(Database::Groups, group.as_bytes()), group.parse()) {
+    match (accounts::find_by_name(AccountDatabase::Groups, group.as_bytes()), group.parse()) {
         (Ok(Some(account)), _) => Ok(account.id),
         (_, Ok(number)) => Ok(number),
         (Ok(None), _) => Err(format!("there is no group {group:?}; give its name or number")),
@@ -49,7 +50,7 @@ pub fn parse_group(group: &str) -> Result<u32, String> {
 }
 
 pub fn parse_replicas(text: &str) -> Result<u8, String> {
-    parse_within(text, 1, MAX_COPIES).map(|copies| copies as u8)
+    parse_in_range(text, 1, MAX_REPLICAS).map(|copies| copies as u8)
 }
 
 pub fn parse_rate(text: &str) -> Result<u64, String> {

@@ -10,9 +10,15 @@ use tracing::{info, warn};
 
 use super::Node;
 use crate::base::envelope;
-use crate::cluster::membership::{Change, Invites, Log, NodeId, Roster, Secret, Token, check_name};
-use crate::rpc::{Channel, Greeting, NetError, Network, Protocol, Refusal, RefusalKind};
-use retry::{Backoff, Decision, Failure};
+use crate::cluster::membership::{
+    InviteSecret, InviteToken, IssuedInvites, MemberChange, MemberLog, NodeId, Roster,
+    check_node_name,
+};
+use crate::rpc::{
+    MembershipMessage, MembershipRefusal, Network, RefusalKind, RpcChannel, RpcError,
+    StreamProtocol,
+};
+use retry::{AttemptFailure, JoinBackoff, RetryDecision};
 
 /// An invite from an earlier release does not say when it expires. It is given the default.
 const ASSUMED_VALIDITY: Duration = Duration::from_secs(3600);
@@ -22,39 +28,48 @@ const REMINDER_INTERVAL: Duration = Duration::from_secs(30);
 const PATIENCE: Duration = Duration::from_secs(10);
 
 /// Returns the cluster's records, which now admit `me`.
-pub async fn join(network: &Network, token: &Token, me: NodeId, name: &str) -> Result<Log> {
+pub async fn join(
+    network: &Network,
+    token: &InviteToken,
+    me: NodeId,
+    name: &str,
+) -> Result<MemberLog> {
     let records = match ask_until_answered(network, token, name).await? {
-        Greeting::Records(records) => records,
-        Greeting::Refusal(refusal) => bail!("cannot join: {refusal}"),
+        MembershipMessage::Records(records) => records,
+        MembershipMessage::Refusal(refusal) => bail!("cannot join: {refusal}"),
         _ => bail!("cannot join: the answer was not understood; upgrade glanced"),
     };
-    let mut log = Log::empty(token.cluster);
+    let mut log = MemberLog::empty(token.cluster);
     log.merge(records);
-    ensure!(Roster::of(&log).get(me).is_some(), "cannot join: the issuer sent no admission");
+    ensure!(Roster::from_log(&log).get(me).is_some(), "cannot join: the issuer sent no admission");
     Ok(log)
 }
 
 /// Asking again is safe: the issuer spends no use of the invite on a node that it has admitted.
-async fn ask_until_answered(network: &Network, token: &Token, name: &str) -> Result<Greeting> {
+async fn ask_until_answered(
+    network: &Network,
+    token: &InviteToken,
+    name: &str,
+) -> Result<MembershipMessage> {
     let validity = match token.expires {
         Some(expires) => expires.duration_since(SystemTime::now()).unwrap_or_default(),
         None => ASSUMED_VALIDITY,
     };
     let began = Instant::now();
-    let mut backoff = Backoff::new(validity);
+    let mut backoff = JoinBackoff::new(validity);
     let mut next_reminder = began;
     loop {
         let error = match ask(network, token, name).await {
             Ok(answer) => return Ok(answer),
             Err(error) => error,
         };
-        let pause = match backoff.after(Failure::of(&error), began.elapsed()) {
-            Decision::RetryAfter(pause) => pause,
-            Decision::IssuerGone => bail!(
+        let pause = match backoff.decide_after(AttemptFailure::classify(&error), began.elapsed()) {
+            RetryDecision::RetryAfter(pause) => pause,
+            RetryDecision::IssuerGone => bail!(
                 "cannot join: the node that issued the invite cannot be reached ({error}); \
                  start it, or run `glance invite` on another member"
             ),
-            Decision::InviteExpired => bail!(
+            RetryDecision::InviteExpired => bail!(
                 "cannot join: the node that issued the invite cannot be reached ({error}), and \
                  the invite has expired; run `glance invite` on a member for a new one"
             ),
@@ -71,13 +86,22 @@ async fn ask_until_answered(network: &Network, token: &Token, name: &str) -> Res
     }
 }
 
-async fn ask(network: &Network, token: &Token, name: &str) -> Result<Greeting, NetError> {
+async fn ask(
+    network: &Network,
+    token: &InviteToken,
+    name: &str,
+) -> Result<MembershipMessage, RpcError> {
     let connection = network.connect(token.issuer, &token.addresses).await?;
     let answer = async {
-        let Channel { mut sender, mut receiver } = connection.open(Protocol::Join).await?;
-        sender.greeting(Greeting::Join { secret: token.secret, name: name.into() }).await?;
-        receiver.patience = Some(PATIENCE);
-        receiver.greeting().await
+        let RpcChannel { mut sender, mut receiver } = connection.open(StreamProtocol::Join).await?;
+        sender
+            .send_membership_message(MembershipMessage::Join {
+                secret: token.secret,
+                name: name.into(),
+            })
+            .await?;
+        receiver.read_timeout = Some(PATIENCE);
+        receiver.receive_membership_message().await
     };
     let answer = answer.await;
     // It was made between strangers, so it could never carry gossip or queries.
@@ -89,20 +113,25 @@ impl Node {
     pub(super) async fn answer_join(
         &self,
         joiner: NodeId,
-        mut channel: Channel,
-    ) -> Result<(), NetError> {
-        let Greeting::Join { secret, name } = channel.receiver.opening().await? else {
-            return Err(NetError::Malformed("not a join".into()));
+        mut channel: RpcChannel,
+    ) -> Result<(), RpcError> {
+        let MembershipMessage::Join { secret, name } =
+            channel.receiver.receive_join_or_hello().await?
+        else {
+            return Err(RpcError::Malformed("not a join".into()));
         };
         let answer = match self.membership.sign(|roster| self.admit(roster, joiner, &secret, &name))
         {
-            Ok(()) => Greeting::Records(self.membership.view().log.records().collect()),
+            Ok(()) => MembershipMessage::Records(self.membership.view().log.records().collect()),
             Err(error) => {
                 warn!("refused to admit {joiner}: {error}");
-                Greeting::Refusal(Refusal { kind: RefusalKind::Other, reason: error.to_string() })
+                MembershipMessage::Refusal(MembershipRefusal {
+                    kind: RefusalKind::Other,
+                    reason: error.to_string(),
+                })
             }
         };
-        channel.sender.greeting(answer).await?;
+        channel.sender.send_membership_message(answer).await?;
         channel.sender.finish().await;
         Ok(())
     }
@@ -111,9 +140,9 @@ impl Node {
         &self,
         roster: &Roster,
         joiner: NodeId,
-        secret: &Secret,
+        secret: &InviteSecret,
         name: &str,
-    ) -> Result<Vec<Change>> {
+    ) -> Result<Vec<MemberChange>> {
         if roster.is_removed(joiner) {
             bail!(super::REMOVED);
         } else if roster.get(joiner).is_some() {
@@ -124,18 +153,18 @@ impl Node {
         self.change_invites(|invites| {
             invites.redeem(secret, SystemTime::now()).map_err(|reason| anyhow!(reason))?;
             ensure!(self.check_standing().is_ok(), "the issuer has been removed from the cluster");
-            check_name(name).map_err(|reason| anyhow!(reason))?;
+            check_node_name(name).map_err(|reason| anyhow!(reason))?;
             check_name_is_free(roster, joiner, name)
         })?;
         info!("admitting {name}");
-        Ok(vec![Change::Admit { node: joiner, name: name.into() }])
+        Ok(vec![MemberChange::Admit { node: joiner, name: name.into() }])
     }
 
     /// The book changes only if `change` succeeds, and is on disk before this returns. A crash
     /// may thus waste a use, but never repeats one.
     pub(super) fn change_invites<T>(
         &self,
-        change: impl FnOnce(&mut Invites) -> Result<T>,
+        change: impl FnOnce(&mut IssuedInvites) -> Result<T>,
     ) -> Result<T> {
         tokio::task::block_in_place(|| {
             let mut held = self.invites.lock();

@@ -2,18 +2,18 @@
 
 use std::time::Duration;
 
-use crate::rpc::NetError;
+use crate::rpc::RpcError;
 
-const FIRST_PAUSE: Duration = Duration::from_millis(250);
-const LONGEST_PAUSE: Duration = Duration::from_secs(5);
+const INITIAL_RETRY_DELAY: Duration = Duration::from_millis(250);
+const MAX_RETRY_DELAY: Duration = Duration::from_secs(5);
 /// A joiner always tries for this long, since its clock may be ahead of the issuer's.
-const SHORTEST_WAIT: Duration = Duration::from_secs(5);
+const MIN_RETRY_PERIOD: Duration = Duration::from_secs(5);
 /// Long enough for a service manager to restart the issuer.
-const RESTART_WAIT: Duration = Duration::from_secs(30);
+const ISSUER_RESTART_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// Why an attempt had no answer.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Failure {
+pub enum AttemptFailure {
     /// The issuer is busy, or the network is at fault. Either may pass.
     NoAnswer,
     /// The machine is there, and nothing listens on the issuer's port.
@@ -22,54 +22,58 @@ pub enum Failure {
     WrongPeer,
 }
 
-impl Failure {
+impl AttemptFailure {
     /// libp2p hides the type of a failed dial, so only its text is left to go by.
-    pub fn of(error: &NetError) -> Self {
+    pub fn classify(error: &RpcError) -> Self {
         let refused = std::io::Error::from_raw_os_error(libc::ECONNREFUSED).to_string();
         match error {
-            NetError::Failed(text) if text.ends_with(&refused) => Self::NotListening,
-            NetError::Failed(text) if text.contains("a different node") => Self::WrongPeer,
-            NetError::Malformed(_) | NetError::TooLong { .. } => Self::WrongPeer,
+            RpcError::Failed(text) if text.ends_with(&refused) => Self::NotListening,
+            RpcError::Failed(text) if text.contains("a different node") => Self::WrongPeer,
+            RpcError::Malformed(_) | RpcError::TooLong { .. } => Self::WrongPeer,
             _ => Self::NoAnswer,
         }
     }
 }
 
 #[derive(Debug, PartialEq)]
-pub enum Decision {
+pub enum RetryDecision {
     RetryAfter(Duration),
     InviteExpired,
     IssuerGone,
 }
 
 /// Exponential backoff. All times are measured from the first attempt.
-pub struct Backoff {
+pub struct JoinBackoff {
     invite_expires: Duration,
-    pause: Duration,
+    next_delay: Duration,
     /// When an attempt last failed in a way that a busy issuer would explain.
     last_seemed_busy: Duration,
 }
 
-impl Backoff {
+impl JoinBackoff {
     pub fn new(invite_expires: Duration) -> Self {
-        Self { invite_expires, pause: FIRST_PAUSE, last_seemed_busy: Duration::ZERO }
+        Self { invite_expires, next_delay: INITIAL_RETRY_DELAY, last_seemed_busy: Duration::ZERO }
     }
 
-    pub fn after(&mut self, failure: Failure, now: Duration) -> Decision {
+    pub fn decide_after(&mut self, failure: AttemptFailure, now: Duration) -> RetryDecision {
         let absent_for = now.saturating_sub(self.last_seemed_busy);
         match failure {
-            Failure::NoAnswer => self.last_seemed_busy = now,
-            Failure::NotListening if absent_for >= RESTART_WAIT => return Decision::IssuerGone,
-            Failure::WrongPeer if absent_for >= SHORTEST_WAIT => return Decision::IssuerGone,
-            Failure::NotListening | Failure::WrongPeer => {}
+            AttemptFailure::NoAnswer => self.last_seemed_busy = now,
+            AttemptFailure::NotListening if absent_for >= ISSUER_RESTART_TIMEOUT => {
+                return RetryDecision::IssuerGone;
+            }
+            AttemptFailure::WrongPeer if absent_for >= MIN_RETRY_PERIOD => {
+                return RetryDecision::IssuerGone;
+            }
+            AttemptFailure::NotListening | AttemptFailure::WrongPeer => {}
         }
-        if now >= self.invite_expires.max(SHORTEST_WAIT) {
-            return Decision::InviteExpired;
+        if now >= self.invite_expires.max(MIN_RETRY_PERIOD) {
+            return RetryDecision::InviteExpired;
         }
         // The jitter keeps joiners that started together from coming back together.
-        let pause = self.pause.mul_f64(rand::random_range(0.5..=1.0));
-        self.pause = (self.pause * 2).min(LONGEST_PAUSE);
-        Decision::RetryAfter(pause)
+        let pause = self.next_delay.mul_f64(rand::random_range(0.5..=1.0));
+        self.next_delay = (self.next_delay * 2).min(MAX_RETRY_DELAY);
+        RetryDecision::RetryAfter(pause)
     }
 }
 
@@ -78,11 +82,16 @@ mod tests {
     use super::*;
 
     /// Returns the second at which a joiner gives up, and why.
-    fn give_up(invite_seconds: u64, failure_at: impl Fn(u64) -> Failure) -> (u64, Decision) {
-        let mut backoff = Backoff::new(Duration::from_secs(invite_seconds));
+    fn give_up(
+        invite_seconds: u64,
+        failure_at: impl Fn(u64) -> AttemptFailure,
+    ) -> (u64, RetryDecision) {
+        let mut backoff = JoinBackoff::new(Duration::from_secs(invite_seconds));
         for second in 0.. {
-            match backoff.after(failure_at(second), Duration::from_secs(second)) {
-                Decision::RetryAfter(pause) => assert!((125..=5000).contains(&pause.as_millis())),
+            match backoff.decide_after(failure_at(second), Duration::from_secs(second)) {
+                RetryDecision::RetryAfter(pause) => {
+                    assert!((125..=5000).contains(&pause.as_millis()))
+                }
                 decision => return (second, decision),
             }
         }
@@ -91,19 +100,27 @@ mod tests {
 
     #[test]
     fn a_slow_issuer_is_tried_for_as_long_as_the_invite_lasts() {
-        assert_eq!(give_up(3600, |_| Failure::NoAnswer), (3600, Decision::InviteExpired));
-        assert_eq!(give_up(0, |_| Failure::NoAnswer), (5, Decision::InviteExpired));
+        assert_eq!(
+            give_up(3600, |_| AttemptFailure::NoAnswer),
+            (3600, RetryDecision::InviteExpired)
+        );
+        assert_eq!(give_up(0, |_| AttemptFailure::NoAnswer), (5, RetryDecision::InviteExpired));
     }
 
     #[test]
     fn an_issuer_that_is_not_there_is_given_up_soon() {
-        assert_eq!(give_up(3600, |_| Failure::NotListening), (30, Decision::IssuerGone));
-        assert_eq!(give_up(3600, |_| Failure::WrongPeer), (5, Decision::IssuerGone));
+        assert_eq!(
+            give_up(3600, |_| AttemptFailure::NotListening),
+            (30, RetryDecision::IssuerGone)
+        );
+        assert_eq!(give_up(3600, |_| AttemptFailure::WrongPeer), (5, RetryDecision::IssuerGone));
     }
 
     #[test]
     fn a_slow_issuer_that_stops_has_time_to_restart() {
-        let stops = |second| if second <= 100 { Failure::NoAnswer } else { Failure::NotListening };
-        assert_eq!(give_up(3600, stops), (130, Decision::IssuerGone));
+        let stops = |second| {
+            if second <= 100 { AttemptFailure::NoAnswer } else { AttemptFailure::NotListening }
+        };
+        assert_eq!(give_up(3600, stops), (130, RetryDecision::IssuerGone));
     }
 }

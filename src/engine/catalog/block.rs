@@ -11,13 +11,13 @@ use serde::{Deserialize, Serialize};
 
 use super::ngram_filter::Grams;
 use super::row::{Key, Mark, OwnedKey, Row, borrowed, owned};
-use crate::query::{Attributes, Kind, extension};
+use crate::query::{EntryKind, InodeAttributes, extension};
 
 pub const NANOS: i128 = 1_000_000_000;
 
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("the catalog is damaged")]
-pub struct Damaged;
+pub struct CatalogDamaged;
 
 #[derive(Clone, Copy)]
 pub enum Column {
@@ -147,13 +147,13 @@ pub fn encode(rows: &[Row]) -> (Summary, Vec<u8>) {
 
 fn summarize(rows: &[Row], columns: [(u32, u32); COLUMNS]) -> Summary {
     let total = |part: fn(&Row) -> u64| rows.iter().map(|row| i128::from(part(row))).sum();
-    let apparent = |row: &Row| if row.kind == Kind::Dir { 0 } else { row.attributes.size };
+    let apparent = |row: &Row| if row.kind == EntryKind::Dir { 0 } else { row.attributes.size };
     let inodes = rows.iter().map(|row| row.attributes.inode);
     Summary {
         first: rows.first().map(|row| owned(row.key())).unwrap_or_default(),
         last: rows.last().map(|row| owned(row.key())).unwrap_or_default(),
         rows: rows.len() as u32,
-        files: rows.iter().filter(|row| row.kind == Kind::File).count() as u32,
+        files: rows.iter().filter(|row| row.kind == EntryKind::File).count() as u32,
         usage: (!rows.iter().any(Row::has_other_names))
             .then(|| [total(|row| row.attributes.allocated), total(apparent)]),
         has_guards: rows.iter().any(|row| matches!(row.mark.as_deref(), Some(Mark::Guarded(_)))),
@@ -166,16 +166,16 @@ fn summarize(rows: &[Row], columns: [(u32, u32); COLUMNS]) -> Summary {
 }
 
 /// Replaces `into` with what `lz4_flex::compress_prepend_size` was given.
-pub fn unpack(packed: &[u8], into: &mut Vec<u8>) -> Result<(), Damaged> {
-    let (length, packed) = packed.split_first_chunk().ok_or(Damaged)?;
+pub fn unpack(packed: &[u8], into: &mut Vec<u8>) -> Result<(), CatalogDamaged> {
+    let (length, packed) = packed.split_first_chunk().ok_or(CatalogDamaged)?;
     // LZ4 shrinks nothing more than 255-fold.
     let length = Some(u32::from_le_bytes(*length) as usize).filter(|it| it / 256 <= packed.len());
-    into.resize(length.ok_or(Damaged)?, 0);
+    into.resize(length.ok_or(CatalogDamaged)?, 0);
     lz4_flex::decompress_into(packed, into)
         .ok()
         .filter(|&it| it == into.len())
         .map(drop)
-        .ok_or(Damaged)
+        .ok_or(CatalogDamaged)
 }
 
 impl Summary {
@@ -201,14 +201,18 @@ impl Block {
     }
 
     /// Replaces `into` with these bytes of the body, unchecked.
-    pub fn read(&self, range: std::ops::Range<usize>, into: &mut Vec<u8>) -> Result<(), Damaged> {
+    pub fn read(
+        &self,
+        range: std::ops::Range<usize>,
+        into: &mut Vec<u8>,
+    ) -> Result<(), CatalogDamaged> {
         into.resize(range.len(), 0);
         match &self.body {
             Body::Stored(file, at) => {
-                file.read_exact_at(into, at + range.start as u64).map_err(|_| Damaged)
+                file.read_exact_at(into, at + range.start as u64).map_err(|_| CatalogDamaged)
             }
             Body::Unsaved(bytes) => {
-                bytes.get(range).map(|bytes| into.copy_from_slice(bytes)).ok_or(Damaged)
+                bytes.get(range).map(|bytes| into.copy_from_slice(bytes)).ok_or(CatalogDamaged)
             }
         }
     }
@@ -219,12 +223,12 @@ impl Block {
         column: Column,
         packed: &mut Vec<u8>,
         into: &mut Vec<u8>,
-    ) -> Result<(), Damaged> {
+    ) -> Result<(), CatalogDamaged> {
         let (columns, at) = (&self.summary.columns, column as usize);
         let start = at.checked_sub(1).map_or(0, |before| columns[before].0);
         self.read(start as usize..columns[at].0 as usize, packed)?;
         let is_whole = crate::base::envelope::checks_out(crc32fast::hash(packed) == columns[at].1);
-        if is_whole { unpack(packed, into) } else { Err(Damaged) }
+        if is_whole { unpack(packed, into) } else { Err(CatalogDamaged) }
     }
 }
 
@@ -269,7 +273,11 @@ impl<'a> Numbers<'a> {
         self.0.split_off(..length).unwrap_or_default()
     }
 
-    pub fn take_times(&mut self, rows: &mut [Attributes], field: fn(&mut Attributes) -> &mut i128) {
+    pub fn take_times(
+        &mut self,
+        rows: &mut [InodeAttributes],
+        field: fn(&mut InodeAttributes) -> &mut i128,
+    ) {
         let (mut seconds, mut nanos) = (0, 0);
         for row in rows {
             let whole = i128::from(self.take_step(&mut seconds) as i64);

@@ -9,8 +9,8 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 
 use super::root_dir::{Dir, Ground};
 use super::row::{self, Row};
-use crate::engine::walk::{Listing, Progress, Tree, has_vanished};
-use crate::query::Kind;
+use crate::engine::walk::{DirListing, FileTree, ReadDirStatus, has_vanished};
+use crate::query::EntryKind;
 
 /// A large directory's attributes are fetched in parts of this many.
 const PART: usize = 2048;
@@ -24,7 +24,7 @@ type Turn = (Arc<[u8]>, usize);
 enum Job {
     /// With the `ctime` in its own row.
     List(Option<i128>),
-    Fetch(Arc<(Dir, Listing)>),
+    Fetch(Arc<(Dir, DirListing)>),
 }
 
 #[derive(Default)]
@@ -51,7 +51,7 @@ pub struct Crawl {
 }
 
 /// Lets everything else on the machine go first, for the rest of this thread's life.
-pub fn lower_priority() {
+pub fn lower_thread_priority() {
     const WHO_THREAD: libc::c_long = 1;
     const LEAST_OF_BEST_EFFORT: libc::c_long = 2 << 13 | 7;
     let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
@@ -118,7 +118,7 @@ impl Drop for Crawl {
 
 impl Shared {
     fn help(&self) {
-        lower_priority();
+        lower_thread_priority();
         let mut queue = self.queue.lock();
         while !queue.is_over {
             if queue.ahead >= MOST_AHEAD || !self.work(&mut queue) {
@@ -137,7 +137,8 @@ impl Shared {
                 Job::List(ctime) => self.list(&turn.0, ctime, &mut more),
                 Job::Fetch(listed) => self.fetch(&listed, turn.1),
             };
-            let subdirs = rows.iter().filter(|row| row.kind == Kind::Dir && *row.name != *b".");
+            let subdirs =
+                rows.iter().filter(|row| row.kind == EntryKind::Dir && *row.name != *b".");
             more.extend(subdirs.map(|row| {
                 ((row::inside(row.key()).into(), 0), Job::List(Some(row.attributes.ctime)))
             }));
@@ -154,10 +155,10 @@ impl Shared {
     }
 
     fn list(&self, key: &Arc<[u8]>, ctime: Option<i128>, more: &mut Vec<(Turn, Job)>) -> Vec<Row> {
-        let (ground, mut listing) = (&self.ground, Listing::default());
+        let (ground, mut listing) = (&self.ground, DirListing::default());
         let read = ground.open(key).and_then(|dir| {
             ground.watch(&dir, ctime);
-            while ground.disk.read(&dir.handle, &dir.start, &mut listing)? == Progress::More {}
+            while ground.disk.read(&dir.handle, &dir.start, &mut listing)? == ReadDirStatus::More {}
             Ok(dir)
         });
         let dir = match read {
@@ -169,7 +170,7 @@ impl Shared {
             }
         };
         if key.is_empty() {
-            listing.push(row::own_row(key).1, 0, Some(Kind::Dir));
+            listing.push(row::own_row(key).1, 0, Some(EntryKind::Dir));
         }
         listing.sort_by_name();
         let listed = Arc::new((dir, listing));
@@ -178,7 +179,7 @@ impl Shared {
         self.fetch(&listed, 0)
     }
 
-    fn fetch(&self, (dir, listing): &(Dir, Listing), part: usize) -> Vec<Row> {
+    fn fetch(&self, (dir, listing): &(Dir, DirListing), part: usize) -> Vec<Row> {
         let items = listing.items().chunks(PART).nth(part).unwrap_or_default();
         let mut order: Vec<usize> = (0..items.len()).collect();
         order.sort_unstable_by_key(|&at| items[at].inode);

@@ -3,10 +3,10 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::block::{Block, Column, Damaged, Numbers, usual_allocation};
+use super::block::{Block, CatalogDamaged, Column, Numbers, usual_allocation};
 use super::row::{Key, Mark, Row};
-use crate::engine::walk::Start;
-use crate::query::{Attributes, Fields, Kind};
+use crate::engine::walk::StartDir;
+use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 
 #[derive(Default)]
 pub struct Page {
@@ -23,10 +23,10 @@ pub struct Page {
     has_text: bool,
     name_ends: Vec<usize>,
     exts: Vec<u8>,
-    types: Vec<(Kind, Range<usize>)>,
+    types: Vec<(EntryKind, Range<usize>)>,
     /// For each row, the position of its kind and extension.
     pub row_types: Vec<u16>,
-    pub attributes: Vec<Attributes>,
+    pub attributes: Vec<InodeAttributes>,
     pub marks: Vec<(u32, Mark)>,
 }
 
@@ -34,20 +34,25 @@ impl Page {
     pub fn turn_to(&mut self, block: &Arc<Block>) {
         if !self.block.as_ref().is_some_and(|held| Arc::ptr_eq(held, block)) {
             (self.block, self.loaded, self.has_text) = (Some(block.clone()), 0, false);
-            self.attributes.resize(block.summary.rows as usize, Attributes::default());
+            self.attributes.resize(block.summary.rows as usize, InodeAttributes::default());
         }
     }
 
-    pub fn load_fields(&mut self, fields: Fields) -> Result<(), Damaged> {
+    pub fn load_fields(&mut self, fields: AttributeMask) -> Result<(), CatalogDamaged> {
         let wanted = |field| fields.contains(field);
         let columns = [
-            (Column::Size, wanted(Fields::SIZE) || wanted(Fields::ALLOCATED)),
-            (Column::Allocated, wanted(Fields::ALLOCATED)),
-            (Column::Mtime, wanted(Fields::MTIME)),
-            (Column::Ctime, wanted(Fields::CTIME)),
-            (Column::Owner, wanted(Fields::UID) || wanted(Fields::GID) || wanted(Fields::MODE)),
-            (Column::Links, wanted(Fields::LINKS)),
-            (Column::Inode, wanted(Fields::INODE)),
+            (Column::Size, wanted(AttributeMask::SIZE) || wanted(AttributeMask::ALLOCATED)),
+            (Column::Allocated, wanted(AttributeMask::ALLOCATED)),
+            (Column::Mtime, wanted(AttributeMask::MTIME)),
+            (Column::Ctime, wanted(AttributeMask::CTIME)),
+            (
+                Column::Owner,
+                wanted(AttributeMask::UID)
+                    || wanted(AttributeMask::GID)
+                    || wanted(AttributeMask::MODE),
+            ),
+            (Column::Links, wanted(AttributeMask::LINKS)),
+            (Column::Inode, wanted(AttributeMask::INODE)),
         ];
         columns
             .into_iter()
@@ -56,7 +61,7 @@ impl Page {
     }
 
     /// Gives each row the device that its inode number is unique on.
-    pub fn load_devices(&mut self, start: &Start) -> Result<(), Damaged> {
+    pub fn load_devices(&mut self, start: &StartDir) -> Result<(), CatalogDamaged> {
         for row in &mut self.attributes {
             row.device = start.device;
         }
@@ -72,9 +77,9 @@ impl Page {
     }
 
     /// All the names, without finding where each begins.
-    pub fn load_text(&mut self) -> Result<&[u8], Damaged> {
+    pub fn load_text(&mut self) -> Result<&[u8], CatalogDamaged> {
         if !self.has_text {
-            self.block.as_ref().ok_or(Damaged)?.column(
+            self.block.as_ref().ok_or(CatalogDamaged)?.column(
                 Column::Names,
                 &mut self.packed,
                 &mut self.names,
@@ -84,13 +89,13 @@ impl Page {
         Ok(&self.names)
     }
 
-    pub fn load(&mut self, column: Column) -> Result<(), Damaged> {
+    pub fn load(&mut self, column: Column) -> Result<(), CatalogDamaged> {
         if self.loaded >> column as u16 & 1 == 1 {
             return Ok(());
         }
         match column {
             Column::Names => _ = self.load_text()?,
-            _ => self.block.as_ref().ok_or(Damaged)?.column(
+            _ => self.block.as_ref().ok_or(CatalogDamaged)?.column(
                 column,
                 &mut self.packed,
                 &mut self.plain,
@@ -103,7 +108,7 @@ impl Page {
             Column::Names => {
                 self.name_ends.clear();
                 self.name_ends.extend(memchr::memchr_iter(0, &self.names));
-                (self.name_ends.len() == rows.len()).then_some(()).ok_or(Damaged)?;
+                (self.name_ends.len() == rows.len()).then_some(()).ok_or(CatalogDamaged)?;
             }
             Column::Size => rows.iter_mut().for_each(|row| row.size = numbers.take()),
             Column::Allocated => rows.iter_mut().for_each(|row| {
@@ -122,7 +127,7 @@ impl Page {
                 rows.iter_mut().for_each(|row| row.inode = numbers.take_step(&mut last));
             }
             Column::Marks => {
-                self.marks = postcard::from_bytes(&self.plain).map_err(|_| Damaged)?;
+                self.marks = postcard::from_bytes(&self.plain).map_err(|_| CatalogDamaged)?;
                 self.marks.retain(|(at, _)| (*at as usize) < rows.len());
             }
         }
@@ -130,7 +135,7 @@ impl Page {
         Ok(())
     }
 
-    fn load_runs(&mut self) -> Result<(), Damaged> {
+    fn load_runs(&mut self) -> Result<(), CatalogDamaged> {
         let (mut numbers, mut last, mut row) = (Numbers(&self.plain), 0..0, 0_usize);
         self.dirs.clear();
         self.runs.clear();
@@ -139,25 +144,27 @@ impl Page {
             self.dirs.extend_from_within(last.start..last.start + shared);
             self.dirs.extend_from_slice(numbers.take_bytes());
             let end = row.saturating_add(numbers.take() as usize);
-            (row < end && end <= self.attributes.len()).then_some(()).ok_or(Damaged)?;
+            (row < end && end <= self.attributes.len()).then_some(()).ok_or(CatalogDamaged)?;
             last = start..self.dirs.len();
             self.runs.push((last.clone(), std::mem::replace(&mut row, end)..end));
         }
-        (row == self.attributes.len()).then_some(()).ok_or(Damaged)
+        (row == self.attributes.len()).then_some(()).ok_or(CatalogDamaged)
     }
 
-    fn load_types(&mut self) -> Result<(), Damaged> {
+    fn load_types(&mut self) -> Result<(), CatalogDamaged> {
         let mut numbers = Numbers(&self.plain);
         self.exts.clear();
         self.types.clear();
         self.row_types.clear();
         for _ in 0..numbers.take() as u16 {
-            let (kind, start) =
-                (Kind::ALL.get(numbers.take() as usize).ok_or(Damaged)?, self.exts.len());
+            let (kind, start) = (
+                EntryKind::ALL.get(numbers.take() as usize).ok_or(CatalogDamaged)?,
+                self.exts.len(),
+            );
             self.exts.extend_from_slice(numbers.take_bytes());
             self.types.push((*kind, start..self.exts.len()));
         }
-        let last = self.types.len().checked_sub(1).ok_or(Damaged)? as u64;
+        let last = self.types.len().checked_sub(1).ok_or(CatalogDamaged)? as u64;
         if numbers.0.len() == self.attributes.len() {
             self.row_types.extend(numbers.0.iter().map(|&byte| u16::from(byte).min(last as u16)));
         } else {
@@ -172,11 +179,11 @@ impl Page {
     }
 
     /// Each kind and extension.
-    pub fn types(&self) -> impl Iterator<Item = (Kind, &[u8])> {
+    pub fn types(&self) -> impl Iterator<Item = (EntryKind, &[u8])> {
         self.types.iter().map(|(kind, ext)| (*kind, &self.exts[ext.clone()]))
     }
 
-    pub fn kind(&self, row: usize) -> Kind {
+    pub fn kind(&self, row: usize) -> EntryKind {
         self.types[usize::from(self.row_types[row])].0
     }
 
@@ -195,12 +202,12 @@ impl Page {
         (&self.dirs[dir.clone()], self.name(row))
     }
 
-    pub fn load_keys(&mut self) -> Result<(), Damaged> {
+    pub fn load_keys(&mut self) -> Result<(), CatalogDamaged> {
         self.load(Column::Runs).and_then(|()| self.load(Column::Names))
     }
 
     /// How many rows come before this key.
-    pub fn position(&mut self, (dir, name): Key<'_>) -> Result<usize, Damaged> {
+    pub fn position(&mut self, (dir, name): Key<'_>) -> Result<usize, CatalogDamaged> {
         self.load(Column::Runs)?;
         let run = self.runs.partition_point(|(key, _)| &self.dirs[key.clone()] < dir);
         let Some((key, Range { mut start, mut end })) = self.runs.get(run).cloned() else {
@@ -218,10 +225,10 @@ impl Page {
     }
 
     /// Those rows, whole.
-    pub fn rows(&mut self, wanted: Range<usize>) -> Result<Vec<Row>, Damaged> {
+    pub fn rows(&mut self, wanted: Range<usize>) -> Result<Vec<Row>, CatalogDamaged> {
         self.load_keys()?;
         self.load(Column::Types).and_then(|()| self.load(Column::Marks))?;
-        self.load_fields(Fields::ALL)?;
+        self.load_fields(AttributeMask::ALL)?;
         let mut rows = Vec::with_capacity(wanted.len());
         for (dir, run) in
             self.runs().filter(|(_, run)| run.start < wanted.end && wanted.start < run.end)
@@ -231,7 +238,7 @@ impl Page {
                 dir: dir.clone(),
                 name: self.name(at).into(),
                 kind: self.kind(at),
-                attributes: Attributes { device: 0, ..self.attributes[at] },
+                attributes: InodeAttributes { device: 0, ..self.attributes[at] },
                 mark: None,
             }));
         }

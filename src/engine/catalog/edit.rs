@@ -3,7 +3,7 @@
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::block::{Block, Damaged};
+use super::block::{Block, CatalogDamaged};
 use super::decoded_block::Page;
 use super::file::Log;
 use super::row::{Key, Row, Span, borrowed};
@@ -45,7 +45,7 @@ impl<'a> Editor<'a> {
         &mut self,
         Span(from, to): &Span,
         rows: impl Iterator<Item = Row>,
-    ) -> Result<(), Damaged> {
+    ) -> Result<(), CatalogDamaged> {
         self.pass(Some(borrowed(from)))?;
         loop {
             while let Some(row) = self.open.pop_front_if(|row| row.key() < borrowed(to)) {
@@ -66,14 +66,14 @@ impl<'a> Editor<'a> {
     }
 
     /// The new snapshot, and the blocks that are not in it.
-    pub fn finish(mut self) -> Result<(Snapshot, Vec<Arc<Block>>), Damaged> {
+    pub fn finish(mut self) -> Result<(Snapshot, Vec<Arc<Block>>), CatalogDamaged> {
         self.pass(None)?;
         self.close();
         Ok((Snapshot(self.behind.into()), self.went))
     }
 
     /// Moves on to the key, with the block that it belongs in open, or to the end.
-    fn pass(&mut self, key: Option<Key<'_>>) -> Result<(), Damaged> {
+    fn pass(&mut self, key: Option<Key<'_>>) -> Result<(), CatalogDamaged> {
         let is_before = |other: Key<'_>| key.is_none_or(|key| other < key);
         loop {
             while let Some(row) = self.open.pop_front_if(|row| is_before(row.key())) {
@@ -94,7 +94,7 @@ impl<'a> Editor<'a> {
         }
     }
 
-    fn open_next(&mut self) -> Result<(), Damaged> {
+    fn open_next(&mut self) -> Result<(), CatalogDamaged> {
         if let Some(block) = self.ahead.split_off_first() {
             self.page.turn_to(block);
             self.open = self.page.rows(0..block.summary.rows as usize)?.into();

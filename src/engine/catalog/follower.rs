@@ -7,47 +7,47 @@ use std::time::{Duration, SystemTime};
 
 use itertools::{EitherOrBoth, Itertools};
 
-use super::block::Damaged;
+use super::block::CatalogDamaged;
 use super::row::{self, Row};
 use super::snapshot::Snapshot;
 use super::{Catalog, Phase};
-use crate::engine::walk::{Boundary, Start};
-use crate::query::{Attributes, Kind};
+use crate::engine::walk::{StartDir, WalkBoundary};
+use crate::query::{EntryKind, InodeAttributes};
 
-pub struct Follower {
+pub struct CatalogFollower {
     catalog: Arc<Catalog>,
     seen: Snapshot,
     /// Of the catalog's state, when it was last looked at.
-    pub edition: u64,
+    pub revision: u64,
 }
 
 /// An entry or, if it `has_failed`, a path that was not read.
 #[derive(Clone, Copy)]
-pub struct Sighting<'a> {
+pub struct CatalogEntry<'a> {
     pub path: &'a [u8],
-    pub kind: Kind,
-    pub attributes: &'a Attributes,
-    pub has_failed: bool,
+    pub kind: EntryKind,
+    pub attributes: &'a InodeAttributes,
+    pub is_unread: bool,
     /// Set if it was not read because it is not to be entered.
-    pub boundary: Option<Boundary>,
+    pub boundary: Option<WalkBoundary>,
 }
 
 /// What a follower has come to.
-pub struct Stand {
-    pub start: Option<Arc<Start>>,
+pub struct FollowerPosition {
+    pub start: Option<Arc<StartDir>>,
     /// It has all changes until then, unless some are known to have been missed.
-    pub current: Option<SystemTime>,
+    pub current_as_of: Option<SystemTime>,
 }
 
-impl Follower {
+impl CatalogFollower {
     pub(super) fn new(catalog: Arc<Catalog>) -> Self {
-        Self { catalog, seen: Snapshot::default(), edition: 0 }
+        Self { catalog, seen: Snapshot::default(), revision: 0 }
     }
 
     /// Until the catalog has news. After `patience` it is asked for some, and has as long again.
-    pub fn wait(&self, patience: Duration) {
+    pub fn wait_for_change(&self, patience: Duration) {
         let mut state = self.catalog.state.lock();
-        let is_quiet = |state: &mut super::State| state.edition == self.edition;
+        let is_quiet = |state: &mut super::State| state.edition == self.revision;
         if self.catalog.has_answered.wait_while_for(&mut state, is_quiet, patience).timed_out() {
             self.catalog.ring();
             self.catalog.has_answered.wait_while_for(&mut state, is_quiet, patience);
@@ -58,12 +58,12 @@ impl Follower {
     /// catalog for now: all that was shown is to be forgotten.
     pub fn advance(
         &mut self,
-        mut show: impl FnMut(Option<Sighting<'_>>, Option<Sighting<'_>>),
-    ) -> Option<Stand> {
+        mut show: impl FnMut(Option<CatalogEntry<'_>>, Option<CatalogEntry<'_>>),
+    ) -> Option<FollowerPosition> {
         let state = self.catalog.state.lock();
         let is_following = matches!(state.phase, Phase::Following(_));
         let (served, start) = (state.served.clone(), state.start.clone());
-        self.edition = state.edition;
+        self.revision = state.edition;
         drop(state);
         let old = std::mem::take(&mut self.seen);
         let (new, dates) = served.filter(|_| !self.catalog.is_damaged.load(Relaxed))?;
@@ -72,15 +72,15 @@ impl Follower {
             return None;
         }
         self.seen = new;
-        Some(Stand { start, current: is_following.then_some(dates.current) })
+        Some(FollowerPosition { start, current_as_of: is_following.then_some(dates.current) })
     }
 
     fn compare(
         &self,
         old: &Snapshot,
         new: &Snapshot,
-        show: &mut impl FnMut(Option<Sighting<'_>>, Option<Sighting<'_>>),
-    ) -> Result<(), Damaged> {
+        show: &mut impl FnMut(Option<CatalogEntry<'_>>, Option<CatalogEntry<'_>>),
+    ) -> Result<(), CatalogDamaged> {
         let (went, came, mut path) = (old.without(new), new.without(old), Vec::new());
         let order = |old: &Result<Row, _>, new: &Result<Row, _>| match (old, new) {
             (Ok(old), Ok(new)) => old.key().cmp(&new.key()),
@@ -105,12 +105,12 @@ impl Follower {
     }
 }
 
-fn sighting<'a>(path: &'a [u8], row: Option<&'a Row>) -> Option<Sighting<'a>> {
-    row.map(|row| Sighting {
+fn sighting<'a>(path: &'a [u8], row: Option<&'a Row>) -> Option<CatalogEntry<'a>> {
+    row.map(|row| CatalogEntry {
         path,
         kind: row.kind,
         attributes: &row.attributes,
-        has_failed: row.is_gap(),
+        is_unread: row.is_gap(),
         boundary: row.boundary(),
     })
 }

@@ -2,7 +2,7 @@
 //!
 //! A [`updater`] thread owns the file. Queries [`scan`] a [`Snapshot`], which never changes, so they
 //! never wait for a write. Each change also goes down one stream, which [`history`] follows, and a
-//! [`Follower`] reads the same from the snapshots at its own pace.
+//! [`CatalogFollower`] reads the same from the snapshots at its own pace.
 
 mod block;
 mod crawl;
@@ -41,17 +41,17 @@ use parking_lot::{Condvar, Mutex};
 use rustix::event::{EventfdFlags, eventfd};
 use tracing::warn;
 
-pub use crawl::lower_priority;
-pub use follower::{Follower, Sighting};
-pub use growth::growth;
+pub use crawl::lower_thread_priority;
+pub use follower::{CatalogEntry, CatalogFollower};
+pub use growth::query_growth;
 #[cfg(any(test, feature = "lab"))]
-pub use inspect::inspect;
-pub use scan::{sample_changes, scan};
-pub use set::{Catalogs, Health};
-pub use view::View;
-pub use watch::Watching;
+pub use inspect::inspect_catalog_files;
+pub use scan::{sample_with_baseline, scan_catalogs};
+pub use set::{CatalogHealth, CatalogSet};
+pub use view::CatalogView;
+pub use watch::WatchMode;
 
-use super::walk::{Root, Start};
+use super::walk::{Root, StartDir};
 use crate::base::path;
 use crate::query::Pattern;
 use file::{Dates, Log, Unusable};
@@ -64,22 +64,22 @@ const LAST_CHANGES: Duration = Duration::from_millis(25);
 
 const FEW_BLOCKS: usize = 200;
 
-pub struct Settings {
+pub struct CatalogSettings {
     /// Where the files are kept.
     pub dir: PathBuf,
     /// The real path of the node's state directory.
-    pub own_dir: Vec<u8>,
+    pub state_dir: Vec<u8>,
     pub excludes: Vec<Pattern>,
-    pub watching: Watching,
+    pub watch_mode: WatchMode,
     /// The time between whole scans, if it is not to follow from how long one takes.
-    pub rescan: Option<Duration>,
+    pub rescan_interval: Option<Duration>,
     /// Called when a root's path leads to another directory than the one that its catalog is of.
     pub on_root_moved: Box<dyn Fn() + Send + Sync>,
 }
 
 pub struct Catalog {
     root: Root,
-    settings: Arc<Settings>,
+    settings: Arc<CatalogSettings>,
     state: Mutex<State>,
     has_answered: Condvar,
     history: Mutex<History>,
@@ -106,7 +106,7 @@ pub struct Catalog {
 struct State {
     served: Option<(Snapshot, Dates)>,
     /// The mounts under which the snapshot was last known to be whole.
-    start: Option<Arc<Start>>,
+    start: Option<Arc<StartDir>>,
     silent_changes: Freshness,
     /// How often this has changed.
     edition: u64,
@@ -122,7 +122,7 @@ struct State {
 
 impl State {
     fn may_be_on(&self, file_system: u64) -> bool {
-        self.start.as_ref().is_none_or(|start| start.file_system == file_system)
+        self.start.as_ref().is_none_or(|start| start.file_system_id == file_system)
     }
 }
 
@@ -139,16 +139,17 @@ enum Phase {
 }
 
 impl Catalog {
-    fn open(root: Root, settings: &Arc<Settings>) -> io::Result<Option<(Arc<Self>, Log)>> {
+    fn open(root: Root, settings: &Arc<CatalogSettings>) -> io::Result<Option<(Arc<Self>, Log)>> {
         let dir = settings.dir.join(&blake3::hash(&root.path).to_hex()[..16]);
         let _ = std::fs::DirBuilder::new().mode(0o700).create(&dir);
         let mut stamp = blake3::Hasher::new();
-        for part in settings.excludes.iter().map(Pattern::source).chain([&root.real[..]]) {
+        for part in settings.excludes.iter().map(Pattern::source).chain([&root.real_path[..]]) {
             stamp.update(part).update(b"\0");
         }
         let stamp = u64::from_le_bytes(stamp.finalize().as_bytes().as_chunks().0[0]);
-        let (mut log, shown) = (Log::new(dir.join("entries"), stamp), path::as_std(&root.path));
-        let (loaded, history) = (log.load(), History::open(&dir, &root.real));
+        let (mut log, shown) =
+            (Log::new(dir.join("entries"), stamp), path::as_std_path(&root.path));
+        let (loaded, history) = (log.load(), History::open(&dir, &root.real_path));
         let Some(history) = history.filter(|_| !matches!(loaded, Err(Unusable::Newer))) else {
             warn!(
                 "{dir:?} is from a newer Glance and is left as it is, so {shown:?} is read live; upgrade glanced"
@@ -163,7 +164,7 @@ impl Catalog {
 
     fn new(
         root: Root,
-        settings: &Arc<Settings>,
+        settings: &Arc<CatalogSettings>,
         served: Option<(Snapshot, Dates)>,
         history: History,
     ) -> io::Result<Arc<Self>> {
@@ -186,7 +187,7 @@ impl Catalog {
     }
 
     fn shown(&self) -> &Path {
-        path::as_std(&self.root.path)
+        path::as_std_path(&self.root.path)
     }
 
     fn ring(&self) {

@@ -7,13 +7,13 @@
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::block::{Damaged, usual_allocation};
+use super::block::{CatalogDamaged, usual_allocation};
 use super::edit::Change;
 use super::refresh::Doubts;
 use super::row::{self, Mark, OwnedKey, Row, borrowed};
 use super::snapshot::Snapshot;
-use crate::engine::walk::{Boundary, SUBVOLUME_INODE, Start};
-use crate::query::Kind;
+use crate::engine::walk::{SUBVOLUME_ROOT_INODE, StartDir, WalkBoundary};
+use crate::query::EntryKind;
 
 const INTERVAL: Duration = Duration::from_secs(60);
 /// With many entries, the interval grows by this much for each, which bounds the cost.
@@ -49,7 +49,11 @@ pub enum Freshness {
 
 impl Rechecks {
     /// `checked` is when the rows of the snapshot were read.
-    pub fn new(start: &Start, snapshot: &Snapshot, checked: Instant) -> Result<Self, Damaged> {
+    pub fn new(
+        start: &StartDir,
+        snapshot: &Snapshot,
+        checked: Instant,
+    ) -> Result<Self, CatalogDamaged> {
         let mut rechecks = Self {
             has_speculative_allocation: start.file_system_type == "xfs",
             has_subvolumes: start.has_subvolumes(),
@@ -71,12 +75,12 @@ impl Rechecks {
     fn is_unstable(&self, row: &Row) -> bool {
         let attributes = &row.attributes;
         match row.kind {
-            Kind::File => {
+            EntryKind::File => {
                 self.has_speculative_allocation
                     && attributes.allocated > usual_allocation(attributes.size)
             }
-            Kind::Dir => self.has_subvolumes && attributes.inode == SUBVOLUME_INODE,
-            _ => row.mark.as_deref() == Some(&Mark::NotEntered(Boundary::ReadOnlySnapshot)),
+            EntryKind::Dir => self.has_subvolumes && attributes.inode == SUBVOLUME_ROOT_INODE,
+            _ => row.mark.as_deref() == Some(&Mark::NotEntered(WalkBoundary::ReadOnlySnapshot)),
         }
     }
 
@@ -95,7 +99,7 @@ impl Rechecks {
         match change {
             Change::Came(row) => {
                 self.note_if_unstable(row);
-                if row.kind == Kind::File && self.written.len() < MAX_WRITTEN {
+                if row.kind == EntryKind::File && self.written.len() < MAX_WRITTEN {
                     self.written.insert(row::owned(row.key()));
                 }
             }
@@ -140,14 +144,14 @@ impl Rechecks {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::query::Attributes;
+    use crate::query::InodeAttributes;
 
     fn file(size: u64, allocated: u64) -> Row {
-        let attributes = Attributes { size, allocated, ..Attributes::default() };
+        let attributes = InodeAttributes { size, allocated, ..InodeAttributes::default() };
         Row {
             dir: b""[..].into(),
             name: b"log"[..].into(),
-            kind: Kind::File,
+            kind: EntryKind::File,
             attributes,
             mark: None,
         }
@@ -155,7 +159,10 @@ mod tests {
 
     /// For each of the next four minutes and a bit, whether the file is looked at again.
     fn looks_at(row: &Row, file_system_type: &str) -> [bool; 4] {
-        let start = Start { file_system_type: file_system_type.into(), ..Start::plain(b"/data") };
+        let start = StartDir {
+            file_system_type: file_system_type.into(),
+            ..StartDir::without_mounts(b"/data")
+        };
         let mut rechecks = Rechecks::new(&start, &Snapshot::default(), Instant::now()).unwrap();
         rechecks.follow(Change::Came(row));
         let began = Instant::now();

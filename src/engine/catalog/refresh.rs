@@ -7,14 +7,14 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::block::Damaged;
+use super::block::CatalogDamaged;
 use super::crawl::Crawl;
 use super::decoded_block::Page;
 use super::edit::Editor;
 use super::root_dir::{Dir, Ground};
 use super::row::{self, Key, OwnedKey, Row, Span, borrowed};
 use super::snapshot::Snapshot;
-use crate::query::Kind;
+use crate::query::EntryKind;
 
 /// Past this many entries, a whole scan is the cheaper way, and takes less memory.
 const MAX_DOUBTS: usize = 300_000;
@@ -84,7 +84,11 @@ pub struct Findings {
 }
 
 impl Findings {
-    pub fn new(doubts: Doubts, snapshot: &Snapshot, ground: &Ground) -> Result<Self, Damaged> {
+    pub fn new(
+        doubts: Doubts,
+        snapshot: &Snapshot,
+        ground: &Ground,
+    ) -> Result<Self, CatalogDamaged> {
         let Doubts { mut entries, inodes, has_come_twice, .. } = doubts;
         let mut by_inode =
             if inodes.is_empty() { Vec::new() } else { snapshot.names_of(&inodes)? };
@@ -98,7 +102,7 @@ impl Findings {
                 // Where the directory is unknown or gone, its own entry is in doubt, which covers this.
                 let is_covered = row::ancestors(&key.0).any(|dir| found.subtrees.contains(dir));
                 let own = snapshot.find(row::own_row(&key.0), &mut page)?;
-                let is_known = own.is_some_and(|own| own.kind == Kind::Dir);
+                let is_known = own.is_some_and(|own| own.kind == EntryKind::Dir);
                 let dir = (is_known && !is_covered).then(|| ground.open(&key.0).ok());
                 found.missed_something |= may_be_new && dir.as_ref().is_none_or(Option::is_none);
                 last = Some((&key.0, dir.flatten()));
@@ -121,10 +125,10 @@ impl Findings {
         if key.1.is_empty() {
             return self.replace_subtree(key.0.into(), true);
         }
-        self.missed_something |=
-            may_be_new && new.as_ref().is_none_or(|new| old.is_some() && new.kind != Kind::Dir);
+        self.missed_something |= may_be_new
+            && new.as_ref().is_none_or(|new| old.is_some() && new.kind != EntryKind::Dir);
         let identity = |row: &Option<Row>| {
-            let dir = row.as_ref().filter(|row| row.kind == Kind::Dir)?;
+            let dir = row.as_ref().filter(|row| row.kind == EntryKind::Dir)?;
             // What a node that is not root can read depends on the directory's guard.
             let is_root = rustix::process::geteuid().is_root();
             Some((dir.attributes.inode, dir.mark.clone().filter(|_| !is_root)))
@@ -161,7 +165,7 @@ impl Findings {
         editor: &mut Editor<'_>,
         ground: &Arc<Ground>,
         helpers: usize,
-    ) -> Result<(), Damaged> {
+    ) -> Result<(), CatalogDamaged> {
         ground.watcher.forget(&self.subtrees);
         let mut done_to = OwnedKey::default();
         for (key, edit) in self.edits {
@@ -187,14 +191,14 @@ impl Findings {
 pub fn rescan(
     mut fresh: impl Iterator<Item = Row>,
     snapshot: &Snapshot,
-) -> Result<Doubts, Damaged> {
+) -> Result<Doubts, CatalogDamaged> {
     let (mut doubts, mut held) = (Doubts::default(), snapshot.rows());
     // Directories that only one side has, for which their own entry is enough.
     let mut lone: HashSet<Vec<u8>> = HashSet::default();
     let mut doubt = |row: &Row, is_lone: bool| {
         if !row::ancestors(&row.dir).any(|dir| lone.contains(dir)) {
             doubts.add(row.key(), false);
-            lone.extend((is_lone && row.kind == Kind::Dir).then(|| row::inside(row.key())));
+            lone.extend((is_lone && row.kind == EntryKind::Dir).then(|| row::inside(row.key())));
         }
     };
     let (mut old, mut new) = (held.next().transpose()?, fresh.next());

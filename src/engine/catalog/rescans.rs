@@ -6,8 +6,8 @@ use std::sync::mpsc::{Receiver, TryRecvError, channel};
 use std::time::{Duration, Instant, SystemTime};
 
 use super::Catalog;
-use super::block::Damaged;
-use super::crawl::{Crawl, lower_priority};
+use super::block::CatalogDamaged;
+use super::crawl::{Crawl, lower_thread_priority};
 use super::refresh::{Doubts, rescan};
 use super::root_dir::Ground;
 use super::snapshot::Snapshot;
@@ -31,7 +31,7 @@ pub struct Rescans {
 }
 
 struct Running {
-    outcome: Receiver<Result<Doubts, Damaged>>,
+    outcome: Receiver<Result<Doubts, CatalogDamaged>>,
     began: (Instant, SystemTime),
     is_wanted: Arc<AtomicBool>,
 }
@@ -67,7 +67,7 @@ impl Rescans {
 
     pub fn interval(&self, catalog: &Catalog, ground: &Ground) -> Duration {
         let (times, least) = if ground.gap().is_some() { UNWATCHED } else { WATCHED };
-        catalog.settings.rescan.unwrap_or((self.last.1 * times).clamp(least, LONGEST))
+        catalog.settings.rescan_interval.unwrap_or((self.last.1 * times).clamp(least, LONGEST))
     }
 
     /// How long until the next should begin.
@@ -90,7 +90,7 @@ impl Rescans {
         let (goes_on, helpers) =
             (is_wanted.clone(), if self.is_behind { ground.helpers() } else { 0 });
         let scan = move || {
-            lower_priority();
+            lower_thread_priority();
             let rows = Crawl::new(&ground, b"", helpers).take_while(|_| goes_on.load(Relaxed));
             let _unless_unwanted = report.send(rescan(rows, &snapshot));
             catalog.ring();
@@ -103,7 +103,7 @@ impl Rescans {
     }
 
     /// What a scan has found and when it began, if one has just ended.
-    pub fn collect(&mut self) -> Result<Option<(Doubts, SystemTime)>, Damaged> {
+    pub fn collect(&mut self) -> Result<Option<(Doubts, SystemTime)>, CatalogDamaged> {
         let Some(Running { outcome, began, .. }) = &self.running else { return Ok(None) };
         let (outcome, began) = (outcome.try_recv(), *began);
         if !matches!(outcome, Err(TryRecvError::Empty)) {

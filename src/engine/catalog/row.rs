@@ -6,8 +6,8 @@
 use std::sync::Arc;
 
 use crate::base::path;
-use crate::engine::walk::{Boundary, Guard};
-use crate::query::{Attributes, Kind};
+use crate::engine::walk::{PosixPermissions, WalkBoundary};
+use crate::query::{EntryKind, InodeAttributes};
 
 /// The root has no parent to hold its row, so it holds it itself, under a name that nothing has.
 const ROOT_NAME: &[u8] = b".";
@@ -20,9 +20,9 @@ pub type OwnedKey = (Vec<u8>, Vec<u8>);
 pub struct Row {
     pub dir: Arc<[u8]>,
     pub name: Box<[u8]>,
-    pub kind: Kind,
+    pub kind: EntryKind,
     /// Without `atime` or the device.
-    pub attributes: Attributes,
+    pub attributes: InodeAttributes,
     pub mark: Option<Box<Mark>>,
 }
 
@@ -30,11 +30,11 @@ pub struct Row {
 #[derive(Clone, Debug, PartialEq, serde::Serialize, serde::Deserialize)]
 pub enum Mark {
     /// A directory that not everyone may list.
-    Guarded(Guard),
+    Guarded(PosixPermissions),
     /// This is no entry, but the error that reading one gave or, with no name, that listing did.
     Failed(i32),
     /// This is no entry, but a directory that is not entered.
-    NotEntered(Boundary),
+    NotEntered(WalkBoundary),
     /// A file with several names, on another device than the root. Its inode number is unique
     /// only on that device, which is a btrfs subvolume or a layer of an overlay.
     OnDevice(u64),
@@ -50,8 +50,8 @@ impl Row {
         Self {
             dir: dir.clone(),
             name: name.into(),
-            kind: Kind::Fifo,
-            attributes: Attributes::default(),
+            kind: EntryKind::Fifo,
+            attributes: InodeAttributes::default(),
             mark: Some(Box::new(mark)),
         }
     }
@@ -65,7 +65,7 @@ impl Row {
         matches!(self.mark.as_deref(), Some(Mark::Failed(_) | Mark::NotEntered(_)))
     }
 
-    pub fn boundary(&self) -> Option<Boundary> {
+    pub fn boundary(&self) -> Option<WalkBoundary> {
         match self.mark.as_deref() {
             Some(Mark::NotEntered(boundary)) => Some(*boundary),
             _ => None,
@@ -73,7 +73,7 @@ impl Row {
     }
 
     pub fn has_other_names(&self) -> bool {
-        self.kind != Kind::Dir && self.attributes.links > 1
+        self.kind != EntryKind::Dir && self.attributes.links > 1
     }
 }
 
@@ -111,7 +111,7 @@ pub fn levels(dir: &[u8]) -> u32 {
 /// The key of `at`, if it lies at or beneath `top`.
 pub fn key_of(at: &[u8], top: &[u8]) -> Option<Vec<u8>> {
     Some(
-        path::components(path::below(at, top)?)
+        path::components(path::strip_ancestor(at, top)?)
             .flat_map(|name| [b"\0", name])
             .flatten()
             .copied()

@@ -9,10 +9,12 @@ use std::time::{Duration, Instant};
 use parking_lot::{Mutex, RwLock};
 use tracing::debug;
 
-use super::block::Damaged;
-use super::{Catalog, Follower, LAST_CHANGES, Phase, Settings, State, View, updater};
+use super::block::CatalogDamaged;
+use super::{
+    Catalog, CatalogFollower, CatalogSettings, CatalogView, LAST_CHANGES, Phase, State, updater,
+};
 use crate::base::path;
-use crate::engine::walk::{Root, Start};
+use crate::engine::walk::{Root, StartDir};
 
 /// How long a keeper gets to store its last changes.
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
@@ -21,7 +23,7 @@ pub(super) type Members = RwLock<Vec<Arc<Catalog>>>;
 
 /// Dropping it stops their threads.
 #[derive(Default)]
-pub struct Catalogs {
+pub struct CatalogSet {
     members: Arc<Members>,
     /// Those that were removed, and whose threads may still write to their files.
     stopping: Mutex<Vec<Arc<Catalog>>>,
@@ -29,15 +31,15 @@ pub struct Catalogs {
 
 /// How a node's catalogs are doing.
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Health {
+pub struct CatalogHealth {
     /// Unknown without a catalog.
-    pub files: Option<u64>,
+    pub file_count: Option<u64>,
     pub state: String,
-    pub troubles: Vec<String>,
+    pub warnings: Vec<String>,
     pub is_settled: bool,
 }
 
-impl Catalogs {
+impl CatalogSet {
     fn all(&self) -> Vec<Arc<Catalog>> {
         self.members.read().clone()
     }
@@ -55,7 +57,7 @@ impl Catalogs {
     }
 
     /// The root's catalog answers at once from what it had stored, and then becomes current.
-    pub fn add(&self, root: Root, settings: &Arc<Settings>) -> io::Result<()> {
+    pub fn add(&self, root: Root, settings: &Arc<CatalogSettings>) -> io::Result<()> {
         let made = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&settings.dir);
         if let Err(error) = made {
             debug!(%error, "cannot make the catalogs' directory; each write will report that");
@@ -81,9 +83,14 @@ impl Catalogs {
 
     /// What a catalog has of each start, with the changes until now unless those are many.
     /// With `max_age`, entries that change with no event are first looked at again if need be.
-    pub fn views(&self, starts: &[Arc<Start>], max_age: Option<Duration>) -> Vec<Option<View>> {
-        let holds =
-            |catalog: &Catalog, start: &Start| path::is_within(&start.real, &catalog.root.real);
+    pub fn views(
+        &self,
+        starts: &[Arc<StartDir>],
+        max_age: Option<Duration>,
+    ) -> Vec<Option<CatalogView>> {
+        let holds = |catalog: &Catalog, start: &StartDir| {
+            path::is_within(&start.real_path, &catalog.root.real_path)
+        };
         let all = self.all();
         let deadline = Instant::now() + LAST_CHANGES;
         for catalog in all.iter().filter(|catalog| starts.iter().any(|start| holds(catalog, start)))
@@ -96,22 +103,24 @@ impl Catalogs {
                 catalog.catch_up(deadline, false);
             }
         }
-        let view = |start: &Arc<Start>| {
+        let view = |start: &Arc<StartDir>| {
             let mut holding = all.iter().filter(|catalog| holds(catalog, start));
             holding.find_map(|catalog| {
-                View::new(catalog, start).inspect_err(|Damaged| catalog.report_damage()).ok()?
+                CatalogView::new(catalog, start)
+                    .inspect_err(|CatalogDamaged| catalog.report_damage())
+                    .ok()?
             })
         };
         starts.iter().map(view).collect()
     }
 
     /// `None` if the root has no catalog.
-    pub fn follow(&self, root: &Root) -> Option<Follower> {
-        self.of(&root.path).map(Follower::new)
+    pub fn follow(&self, root: &Root) -> Option<CatalogFollower> {
+        self.of(&root.path).map(CatalogFollower::new)
     }
 
     /// A follower of the root's catalog that has come to this edition has seen all until now.
-    pub fn edition(&self, root: &[u8]) -> Option<u64> {
+    pub fn revision(&self, root: &[u8]) -> Option<u64> {
         self.of(root).map(|catalog| catalog.state.lock().edition)
     }
 
@@ -121,16 +130,16 @@ impl Catalogs {
     }
 
     /// With a `timeout`, it first waits at most that long for the catalogs to be current.
-    pub fn health(&self, timeout: Option<Duration>) -> Health {
+    pub fn health(&self, timeout: Option<Duration>) -> CatalogHealth {
         let all = self.all();
         let is_settled = timeout.is_some_and(|timeout| settle(&all, Instant::now() + timeout));
-        let mut health = Health { is_settled, ..Health::default() };
+        let mut health = CatalogHealth { is_settled, ..CatalogHealth::default() };
         let mut states = Vec::new();
         for catalog in &all {
             let state = catalog.state.lock();
             let files = state.served.as_ref().map(|(snapshot, _)| snapshot.files());
-            health.files = health.files.into_iter().chain(files).reduce(|a, b| a + b);
-            health.troubles.extend_from_slice(&state.troubles);
+            health.file_count = health.file_count.into_iter().chain(files).reduce(|a, b| a + b);
+            health.warnings.extend_from_slice(&state.troubles);
             states.push(match state.phase {
                 Phase::Crawling => format!(
                     "crawling {:?}: {} entries",
@@ -146,7 +155,7 @@ impl Catalogs {
         }
         states.sort();
         states.dedup();
-        Health { state: states.join("; "), ..health }
+        CatalogHealth { state: states.join("; "), ..health }
     }
 
     /// Lets each store its last changes, unless it is stuck.
@@ -155,7 +164,7 @@ impl Catalogs {
     }
 }
 
-impl Drop for Catalogs {
+impl Drop for CatalogSet {
     fn drop(&mut self) {
         self.stop();
     }

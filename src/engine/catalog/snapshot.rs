@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::block::{Block, Column, Damaged};
+use super::block::{Block, CatalogDamaged, Column};
 use super::decoded_block::Page;
 use super::row::{Key, OwnedKey, Row, Span, borrowed, owned};
 
@@ -24,7 +24,7 @@ impl Snapshot {
         &onward[..onward.partition_point(|block| block.first() < borrowed(to))]
     }
 
-    pub fn find(&self, key: Key<'_>, page: &mut Page) -> Result<Option<Row>, Damaged> {
+    pub fn find(&self, key: Key<'_>, page: &mut Page) -> Result<Option<Row>, CatalogDamaged> {
         let Some(block) = self.0.get(self.0.partition_point(|block| block.last() < key)) else {
             return Ok(None);
         };
@@ -33,7 +33,7 @@ impl Snapshot {
         Ok(page.rows(at..at + 1)?.pop().filter(|row| row.key() == key))
     }
 
-    pub fn rows(&self) -> impl Iterator<Item = Result<Row, Damaged>> {
+    pub fn rows(&self) -> impl Iterator<Item = Result<Row, CatalogDamaged>> {
         let mut page = Page::default();
         self.0.iter().flat_map(move |block| {
             page.turn_to(block);
@@ -50,7 +50,7 @@ impl Snapshot {
     }
 
     /// Every name of these files.
-    pub fn names_of(&self, inodes: &HashSet<u64>) -> Result<Vec<OwnedKey>, Damaged> {
+    pub fn names_of(&self, inodes: &HashSet<u64>) -> Result<Vec<OwnedKey>, CatalogDamaged> {
         let mut sorted: Vec<u64> = inodes.iter().copied().collect();
         sorted.sort_unstable();
         let (mut page, mut names) = (Page::default(), Vec::new());
@@ -80,7 +80,7 @@ pub fn rows_in(
     block: &Arc<Block>,
     Span(from, to): &Span,
     page: &mut Page,
-) -> Result<Range<usize>, Damaged> {
+) -> Result<Range<usize>, CatalogDamaged> {
     page.turn_to(block);
     let start = if borrowed(from) <= block.first() { 0 } else { page.position(borrowed(from))? };
     let is_to_the_end = block.last() < borrowed(to);

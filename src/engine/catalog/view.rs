@@ -8,18 +8,18 @@ use std::time::{Duration, SystemTime};
 use foldhash::HashSet;
 
 use super::Catalog;
-use super::block::{Column, Damaged};
+use super::block::{CatalogDamaged, Column};
 use super::decoded_block::Page;
 use super::rechecks::Freshness;
 use super::row::{self, Mark, Row, Span};
 use super::snapshot::{Snapshot, rows_in};
-use crate::engine::walk::{Start, Viewer, describe};
-use crate::query::{Kind, Problem, Recency};
+use crate::engine::walk::{StartDir, Viewer, describe_io_error};
+use crate::query::{CatalogAge, EntryKind, PathProblem};
 
 #[derive(Clone)]
-pub struct View {
-    pub start: Arc<Start>,
-    pub recency: Recency,
+pub struct CatalogView {
+    pub start: Arc<StartDir>,
+    pub recency: CatalogAge,
     /// The time since the entries that are known to change with no event were looked at.
     since_recheck: Duration,
     pub(super) catalog: Arc<Catalog>,
@@ -36,8 +36,8 @@ pub struct Extent {
     /// The keys of the directories that are closed to the caller.
     pub closed: HashSet<Vec<u8>>,
     /// Each with the depth of its directory.
-    pub problems: Vec<(Problem, u32)>,
-    pub not_entered: Vec<(Problem, u32)>,
+    pub problems: Vec<(PathProblem, u32)>,
+    pub not_entered: Vec<(PathProblem, u32)>,
 }
 
 impl Extent {
@@ -47,31 +47,34 @@ impl Extent {
     }
 }
 
-impl View {
+impl CatalogView {
     /// `None` unless the catalog has the start, as the kind of thing that it is now.
-    pub(super) fn new(catalog: &Arc<Catalog>, start: &Arc<Start>) -> Result<Option<Self>, Damaged> {
+    pub(super) fn new(
+        catalog: &Arc<Catalog>,
+        start: &Arc<StartDir>,
+    ) -> Result<Option<Self>, CatalogDamaged> {
         let state = catalog.state.lock();
         let served = state.served.clone();
         let covered = state.start.clone();
         let silent_changes = state.silent_changes;
         drop(state);
-        if let Some(covered) = covered.filter(|covered| !covered.includes(start)) {
+        if let Some(covered) = covered.filter(|covered| !covered.covers(start)) {
             // A start on another file system is simply not this catalog's.
-            if covered.file_system == start.file_system {
+            if covered.file_system_id == start.file_system_id {
                 catalog.are_mounts_in_doubt.store(true, Relaxed);
             }
             return Ok(None);
         }
         let served = served.filter(|_| !catalog.is_damaged.load(Relaxed));
         let (Some((snapshot, dates)), Some(top)) =
-            (served, row::key_of(&start.real, &catalog.root.real))
+            (served, row::key_of(&start.real_path, &catalog.root.real_path))
         else {
             return Ok(None);
         };
         let own = snapshot.find(row::own_row(&top), &mut Page::default())?;
         // A clock that was set back makes the age unknown, and that must not pass for new.
         let age = |date: SystemTime| date.elapsed().unwrap_or_else(|ahead| ahead.duration());
-        let recency = Recency { age: age(dates.current), since_scan: age(dates.scanned) };
+        let recency = CatalogAge { age: age(dates.current), since_scan: age(dates.scanned) };
         let since_recheck = match silent_changes {
             Freshness::Current => Duration::ZERO,
             Freshness::CheckedAt(then) => then.elapsed().min(recency.since_scan),
@@ -106,16 +109,16 @@ impl View {
 
     /// The keys, as directories, of the entries that the walk would pass over.
     pub(super) fn fenced(&self) -> impl Iterator<Item = Vec<u8>> {
-        self.start.fences.iter().flat_map(|(dir, names)| {
+        self.start.skipped_names.iter().flat_map(|(dir, names)| {
             let dir =
                 [&self.top[..], &row::key_of(dir, &self.start.path).unwrap_or_default()].concat();
             names.iter().map(move |name| row::inside((&dir, name)))
         })
     }
 
-    pub(super) fn extent(&self, viewer: Option<&Viewer>) -> Result<Extent, Damaged> {
+    pub(super) fn extent(&self, viewer: Option<&Viewer>) -> Result<Extent, CatalogDamaged> {
         let (mut extent, all) = (Extent::default(), Span::beneath(&self.top));
-        if self.own.kind != Kind::Dir {
+        if self.own.kind != EntryKind::Dir {
             return Ok(extent);
         }
         let fenced: HashSet<Vec<u8>> = self.fenced().collect();
@@ -135,7 +138,7 @@ impl View {
                     if !extent.hides(&dir, &fenced) {
                         let mut path = Vec::new();
                         let depth = self.write_path(&dir, &mut path);
-                        extent.not_entered.push((boundary.at(&path), depth));
+                        extent.not_entered.push((boundary.to_problem(&path), depth));
                     }
                     return;
                 }
@@ -144,10 +147,11 @@ impl View {
             if extent.hides(&dir, &fenced) {
                 return;
             }
-            let (mut path, reason) = (Vec::new(), describe(&io::Error::from_raw_os_error(error)));
+            let (mut path, reason) =
+                (Vec::new(), describe_io_error(&io::Error::from_raw_os_error(error)));
             let depth = self.write_path(&dir, &mut path);
             if extent.problems.last().is_none_or(|(last, _)| last.path != path) {
-                extent.problems.push((Problem { path, reason }, depth));
+                extent.problems.push((PathProblem { path, reason }, depth));
             }
             if let Mark::Guarded(_) = mark {
                 holes.push(Span::beneath(&dir));

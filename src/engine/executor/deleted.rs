@@ -7,8 +7,8 @@ use std::time::Instant;
 use super::Scope;
 use crate::base::path;
 use crate::cluster::hierarchy::Share;
-use crate::engine::walk::{self, Located, Request, Start, Viewer};
-use crate::query::{Kind, Partial, Plan, QueryError};
+use crate::engine::walk::{self, LocatedPaths, PathRequest, StartDir, Viewer};
+use crate::query::{EntryKind, Partial, Plan, QueryError};
 
 /// How many levels above a deleted directory one that still exists is looked for.
 const MAX_LEVELS: usize = 64;
@@ -20,28 +20,31 @@ impl Scope {
         plan: &Arc<Plan>,
         share: &Share,
         viewer: &Option<Arc<Viewer>>,
-        located: &Located,
+        located: &LocatedPaths,
         deadline: Option<Instant>,
     ) -> Result<Vec<Partial>, QueryError> {
         let Some(period) = plan.growth else { return Ok(Vec::new()) };
         let requests = self.requests(plan, share, viewer);
         let mut deleted = Vec::new();
         for (position, given) in (0..).zip(&plan.paths) {
-            if located.found.contains(&position) {
+            if located.found_positions.contains(&position) {
                 continue;
             }
             let own = requests.iter().filter(|request| request.position == Some(position));
             if let Some(start) = self.nearest_above(given, own.cloned().collect(), deadline)? {
-                let relative = path::below(given, &start.path).unwrap_or_default();
-                let real = path::join(&start.real, relative);
+                let relative = path::strip_ancestor(given, &start.path).unwrap_or_default();
+                let real = path::join(&start.real_path, relative);
                 deleted.push(Deleted { position, relative, real, start });
             }
         }
 
         // A path within another is counted with that one, so the outer ones come first.
         deleted.sort_by_key(|dir| dir.real.len());
-        let mut counted: Vec<(u64, &[u8])> =
-            located.starts.iter().map(|start| (start.file_system, &start.real[..])).collect();
+        let mut counted: Vec<(u64, &[u8])> = located
+            .starts
+            .iter()
+            .map(|start| (start.file_system_id, &start.real_path[..]))
+            .collect();
         let mut partials = Vec::new();
         for Deleted { position, relative, real, start } in &deleted {
             let views = self.catalogs.views(std::slice::from_ref(start), None);
@@ -52,12 +55,12 @@ impl Scope {
             })?;
             let Some(mut partial) = growth else { continue };
             let covers = |&(file_system, outer): &(u64, &[u8])| {
-                file_system == start.file_system && path::is_within(real, outer)
+                file_system == start.file_system_id && path::is_within(real, outer)
             };
             if counted.iter().any(covers) {
                 partial = Partial::new(plan);
             }
-            counted.push((start.file_system, real));
+            counted.push((start.file_system_id, real));
             partial.paths_found.insert(*position);
             partials.push(partial);
         }
@@ -68,9 +71,9 @@ impl Scope {
     fn nearest_above(
         &self,
         given: &[u8],
-        mut requests: Vec<Request>,
+        mut requests: Vec<PathRequest>,
         deadline: Option<Instant>,
-    ) -> Result<Option<Arc<Start>>, QueryError> {
+    ) -> Result<Option<Arc<StartDir>>, QueryError> {
         let roots = self.roots.as_deref().unwrap_or_default();
         for level in 1..=path::components(given).count().min(MAX_LEVELS) {
             let above = path::ancestor(given, level as u32);
@@ -82,8 +85,10 @@ impl Scope {
             for request in &mut requests {
                 request.path = above.to_vec();
             }
-            let starts = walk::locate(&requests, roots, &self.excludes, deadline)?.starts;
-            let is_above = |start: &Arc<Start>| start.path == above && start.kind == Kind::Dir;
+            let starts =
+                walk::locate_start_dirs(&requests, roots, &self.excludes, deadline)?.starts;
+            let is_above =
+                |start: &Arc<StartDir>| start.path == above && start.kind == EntryKind::Dir;
             if let Some(start) = starts.into_iter().find(is_above) {
                 return Ok(Some(start));
             }
@@ -96,7 +101,7 @@ struct Deleted<'a> {
     /// The position of the path in the plan.
     position: u32,
     /// The nearest directory above it that exists, and the way down from there.
-    start: Arc<Start>,
+    start: Arc<StartDir>,
     relative: &'a [u8],
     real: Vec<u8>,
 }

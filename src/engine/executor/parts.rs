@@ -4,7 +4,7 @@
 use std::collections::BTreeSet;
 
 use crate::base::path;
-use crate::engine::walk::Located;
+use crate::engine::walk::LocatedPaths;
 use crate::query::{Partial, Plan, QueryError};
 
 pub struct Parts<'a> {
@@ -16,7 +16,7 @@ pub struct Parts<'a> {
 }
 
 impl<'a> Parts<'a> {
-    pub fn new(plan: &'a Plan, node: &'a str, located: &Located) -> Self {
+    pub fn new(plan: &'a Plan, node: &'a str, located: &LocatedPaths) -> Self {
         let mut roots = BTreeSet::new();
         if plan.directory_depth().is_some() {
             for start in &located.starts {
@@ -45,7 +45,7 @@ impl<'a> Parts<'a> {
         for other in others {
             whole.merge(other, self.plan)?;
         }
-        whole.note_root_totals(self.node, &self.roots, self.plan);
+        whole.record_root_totals(self.node, &self.roots, self.plan);
         Ok(whole)
     }
 }

@@ -8,10 +8,10 @@ use rand::seq::SliceRandom;
 
 use super::exact_totals::Census;
 use super::moments::{Draws, Estimate};
-use crate::engine::walk::Tree;
+use crate::engine::walk::FileTree;
 use crate::query::{Partial, QueryError};
 
-pub fn run<T: Tree>(mut census: Census<'_, '_, T>) -> Result<Partial, QueryError> {
+pub fn run<T: FileTree>(mut census: Census<'_, '_, T>) -> Result<Partial, QueryError> {
     let (plan, mut rng) = (census.plan(), census.rng());
     let sampling = &plan.budget.sampling;
     let mut next: Vec<_> = census.starts().into_iter().map(|start| (start, 1.0)).collect();

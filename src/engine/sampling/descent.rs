@@ -13,24 +13,24 @@ use rand::rngs::Xoshiro256PlusPlus;
 
 use super::exact_totals::{Census, Reading};
 use super::moments::{Amounts, Draws, Estimate};
-use crate::engine::walk::{Place, Tree};
+use crate::engine::walk::{DirLocation, FileTree};
 use crate::query::{Budget, Partial, QueryError};
 
 /// With fewer descents than this, their variance says too little to stop on.
 const FEWEST_TO_JUDGE: u32 = 100;
 
-struct Descents<'a, 'c, T: Tree> {
+struct Descents<'a, 'c, T: FileTree> {
     census: Census<'a, 'c, T>,
     rng: Xoshiro256PlusPlus,
-    starts: Vec<Arc<Place>>,
+    starts: Vec<Arc<DirLocation>>,
     /// By the address of the place.
     read: HashMap<usize, Reading>,
 }
 
-pub fn run<T: Tree>(census: Census<'_, '_, T>) -> Result<Partial, QueryError> {
+pub fn run<T: FileTree>(census: Census<'_, '_, T>) -> Result<Partial, QueryError> {
     let (wanted, rng, starts) =
         (census.plan().budget.sampling.descents, census.rng(), census.starts());
-    let wanted = if census.plan().is_judged() { Budget::MAX_DESCENTS } else { wanted };
+    let wanted = if census.plan().has_error_target() { Budget::MAX_DESCENTS } else { wanted };
     let mut descents = Descents { census, rng, starts, read: HashMap::default() };
     let (mut draws, mut made, mut estimate) = (Draws::default(), 0, None);
     while made < wanted {
@@ -50,22 +50,23 @@ pub fn run<T: Tree>(census: Census<'_, '_, T>) -> Result<Partial, QueryError> {
     descents.census.finish(estimate.as_ref())
 }
 
-impl<T: Tree> Descents<'_, '_, T> {
+impl<T: FileTree> Descents<'_, '_, T> {
     /// The total of each of `count` descents, which all go down from every start.
     fn make(&mut self, count: usize) -> Result<Option<Vec<Amounts>>, QueryError> {
-        let address = |place: &Arc<Place>| Arc::as_ptr(place).addr();
+        let address = |place: &Arc<DirLocation>| Arc::as_ptr(place).addr();
         let mut totals = vec![Amounts::default(); count];
         let from_the_top =
             |descent| self.starts.iter().map(move |start| (descent, start.clone(), 1.0));
-        let mut level: Vec<(usize, Arc<Place>, f64)> = (0..count).flat_map(from_the_top).collect();
+        let mut level: Vec<(usize, Arc<DirLocation>, f64)> =
+            (0..count).flat_map(from_the_top).collect();
         while !level.is_empty() {
             let places = level.iter().map(|(_, place, _)| place);
-            let is_new = |place: &&Arc<Place>| {
+            let is_new = |place: &&Arc<DirLocation>| {
                 let is_new = !self.read.contains_key(&address(place));
                 self.read.entry(address(place)).or_default();
                 is_new
             };
-            let new: Vec<Arc<Place>> = places.filter(is_new).cloned().collect();
+            let new: Vec<Arc<DirLocation>> = places.filter(is_new).cloned().collect();
             let Some(readings) = self.census.read(new.clone())? else { return Ok(None) };
             self.read.extend(new.iter().map(address).zip(readings));
             for (descent, place, weight) in std::mem::take(&mut level) {

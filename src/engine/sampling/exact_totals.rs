@@ -9,24 +9,27 @@ use super::interest::Interest;
 use super::moments::{Amounts, Estimate};
 use super::top_k::Scores;
 use crate::engine::walk::{
-    Collectors, Control, Crew, Hand, Job, Place, Progress, Reader, Survey, Tree,
+    DirLocation, DirReader, FileTree, PoolJob, PoolThread, ReadDirStatus, ThreadCollectors,
+    ThreadPool, WalkContext, WalkControl,
 };
-use crate::query::{Charge, Collector, Entry, Groups, Kind, Partial, Plan, QueryError, Rows};
+use crate::query::{
+    Collector, Entry, EntryKind, Groups, HardLinkCharging, PackedRows, Partial, Plan, QueryError,
+};
 
 /// What one directory holds, not counting its subdirectories' contents.
 #[derive(Default)]
 pub struct Reading {
     pub amounts: Amounts,
     /// In order of their names, so that a seed picks the same ones on every run.
-    pub subdirs: Vec<Arc<Place>>,
+    pub subdirs: Vec<Arc<DirLocation>>,
     /// For a top list: the best scores of its rows.
     pub scores: Vec<f64>,
 }
 
-pub struct Census<'a, 'c, T: Tree> {
+pub struct Census<'a, 'c, T: FileTree> {
     job: Arc<ReadWhole<T>>,
-    crew: Crew<ReadWhole<T>>,
-    control: &'a mut Control<'c>,
+    crew: ThreadPool<ReadWhole<T>>,
+    control: &'a mut WalkControl<'c>,
     seen: Partial,
     scores: Scores,
     /// How many more rows a plan that streams can take.
@@ -34,24 +37,24 @@ pub struct Census<'a, 'c, T: Tree> {
     is_cut_off: bool,
 }
 
-impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
-    pub fn new(survey: &Arc<Survey<T>>, control: &'a mut Control<'c>) -> Self {
+impl<'a, 'c, T: FileTree> Census<'a, 'c, T> {
+    pub fn new(survey: &Arc<WalkContext<T>>, control: &'a mut WalkControl<'c>) -> Self {
         let plan = &survey.plan;
-        let ranks = plan.grouping.is_none() && !plan.streams() && plan.limit.is_some();
+        let ranks = plan.grouping.is_none() && !plan.is_streaming() && plan.limit.is_some();
         let interest = ranks.then(|| Interest::of(plan));
         let job = Arc::new(ReadWhole {
             survey: survey.clone(),
             interest,
-            exactly: Collectors::new(plan),
+            exactly: ThreadCollectors::new(plan),
             done: Mutex::default(),
         });
         Self {
-            crew: Crew::new(job.clone()),
+            crew: ThreadPool::new(job.clone()),
             job,
             control,
             seen: Partial::new(plan),
             scores: Scores::default(),
-            rows_left: plan.most_rows_streamed(),
+            rows_left: plan.max_streamed_rows(),
             is_cut_off: false,
         }
     }
@@ -74,8 +77,8 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
         self.job.survey.plan.clone()
     }
 
-    pub fn starts(&self) -> Vec<Arc<Place>> {
-        self.job.survey.starts.iter().map(Place::of).collect()
+    pub fn starts(&self) -> Vec<Arc<DirLocation>> {
+        self.job.survey.starts.iter().map(DirLocation::at_start).collect()
     }
 
     pub fn rng(&self) -> Xoshiro256PlusPlus {
@@ -88,14 +91,17 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
     }
 
     /// Reads each of `places`. `None` if a limit or a stop came first.
-    pub fn read(&mut self, places: Vec<Arc<Place>>) -> Result<Option<Vec<Reading>>, QueryError> {
+    pub fn read(
+        &mut self,
+        places: Vec<Arc<DirLocation>>,
+    ) -> Result<Option<Vec<Reading>>, QueryError> {
         let mut readings: Vec<Reading> = places.iter().map(|_| Reading::default()).collect();
-        let files = places.iter().filter(|place| place.start.kind != Kind::Dir).count();
+        let files = places.iter().filter(|place| place.start.kind != EntryKind::Dir).count();
         let room = (self.dirs_left() as usize).saturating_add(files);
         // One at a time, the same directory meets a limit on attributes on every run.
         let at_once = if self.plan().budget.max_stats.is_some() { 1 } else { 1024 };
         let mut tasks: Vec<_> = places.iter().cloned().enumerate().collect();
-        tasks.sort_by_key(|(_, place)| place.start.kind == Kind::Dir);
+        tasks.sort_by_key(|(_, place)| place.start.kind == EntryKind::Dir);
         tasks.truncate(room);
         for tasks in tasks.chunks(at_once) {
             self.crew.push(tasks.iter().rev().cloned())?;
@@ -112,10 +118,13 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
                 rows.truncate(self.rows_left as usize, self.plan().outputs.len());
                 self.rows_left -= rows.len() as u64;
                 if !rows.is_empty() {
-                    (self.control.emit)(rows);
+                    (self.control.emit_rows)(rows);
                 }
             }
-            if self.control.must_stop() || self.job.survey.is_starved() || self.rows_left == 0 {
+            if self.control.must_stop()
+                || self.job.survey.has_hit_stat_limit()
+                || self.rows_left == 0
+            {
                 self.is_cut_off = true;
                 return Ok(None);
             }
@@ -127,13 +136,13 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
     /// Shows an estimate, if the plan asks for that, and says whether to go on.
     pub fn review(&mut self, estimate: &Estimate) -> bool {
         let survey = &self.job.survey;
-        if !survey.plan.is_judged() && !survey.plan.budget.is_watched {
+        if !survey.plan.has_error_target() && !survey.plan.budget.wants_progress {
             return true;
         }
         let mut partial = self.seen.clone();
         partial.cost = survey.cost();
         estimate.apply(&mut partial, &survey.plan);
-        (self.control.review)(partial)
+        (self.control.review_estimate)(partial)
     }
 
     /// All that was read, and what `estimate` says of the rest. A top list is first crawled for.
@@ -145,66 +154,66 @@ impl<'a, 'c, T: Tree> Census<'a, 'c, T> {
         match estimate {
             _ if is_all => {}
             Some(estimate) => estimate.apply(&mut seen, &plan),
-            None => seen.cut_short(),
+            None => seen.mark_stopped_early(),
         }
         Ok(seen)
     }
 
     /// For when everything was read.
     pub fn finish_exact(mut self) -> Result<Partial, QueryError> {
-        if self.plan().charged_once().is_some() {
-            self.seen = self.job.exactly.take(Charge::Once)?;
+        if self.plan().sum_once_index().is_some() {
+            self.seen = self.job.exactly.take_partial(HardLinkCharging::Once)?;
         }
         self.conclude()
     }
 
     fn conclude(self) -> Result<Partial, QueryError> {
         let mut seen = self.seen;
-        seen.merge(self.job.survey.conclude(self.crew)?, &self.job.survey.plan)?;
+        seen.merge(self.job.survey.finish(self.crew)?, &self.job.survey.plan)?;
         Ok(seen)
     }
 }
 
 struct ReadWhole<T> {
-    survey: Arc<Survey<T>>,
+    survey: Arc<WalkContext<T>>,
     interest: Option<Interest>,
     /// Hard links are charged once here, in case everything comes to be read.
-    exactly: Collectors,
+    exactly: ThreadCollectors,
     done: Mutex<Vec<Done>>,
 }
 
 struct Done {
     position: usize,
     partial: Partial,
-    rows: Rows,
-    subdirs: Vec<Arc<Place>>,
+    rows: PackedRows,
+    subdirs: Vec<Arc<DirLocation>>,
     scores: Vec<f64>,
 }
 
-impl<T: Tree> Job for ReadWhole<T> {
-    type Task = (usize, Arc<Place>);
-    type Scratch = (Reader, Collector, Option<Arc<Mutex<Collector>>>);
+impl<T: FileTree> PoolJob for ReadWhole<T> {
+    type Task = (usize, Arc<DirLocation>);
+    type ThreadState = (DirReader, Collector, Option<Arc<Mutex<Collector>>>);
 
-    fn scratch(&self) -> Self::Scratch {
+    fn new_thread_state(&self) -> Self::ThreadState {
         let plan = &self.survey.plan;
         (
-            Reader::default(),
+            DirReader::default(),
             Collector::new(plan.clone(), None),
-            plan.charged_once().map(|_| self.exactly.add()),
+            plan.sum_once_index().map(|_| self.exactly.add_collector()),
         )
     }
 
-    fn area<'a>(&'a self, (_, place): &'a Self::Task) -> &'a [u8] {
-        &place.start.area
+    fn failure_domain<'a>(&'a self, (_, place): &'a Self::Task) -> &'a [u8] {
+        &place.start.failure_domain
     }
 
-    fn work(
+    fn run_task(
         &self,
         (position, place): Self::Task,
-        (reader, collector, exactly): &mut Self::Scratch,
-        hand: &Hand<Self>,
+        (reader, collector, exactly): &mut Self::ThreadState,
+        hand: &PoolThread<Self>,
     ) {
-        let (survey, watch) = (&*self.survey, &*hand.watch);
+        let (survey, watch) = (&*self.survey, &*hand.heartbeat);
         let mut scores = Vec::new();
         let sink = &mut |row: &Entry<'_>| {
             scores.extend(self.interest.as_ref().map(|interest| interest.score(row)));
@@ -212,12 +221,12 @@ impl<T: Tree> Job for ReadWhole<T> {
             exactly.iter().for_each(|exactly| exactly.lock().add(row));
         };
         if let Some(mut visit) = reader.enter(survey, watch, place, None, Some(sink)) {
-            let mut progress = Progress::More;
-            while progress == Progress::More && !hand.is_stopped() {
-                progress = reader.read(survey, watch, &visit);
-                reader.sift(survey, watch, &visit);
-                reader.fetch(survey, watch, &mut visit);
-                reader.deliver(survey, sink);
+            let mut progress = ReadDirStatus::More;
+            while progress == ReadDirStatus::More && !hand.is_stopped() {
+                progress = reader.read_batch(survey, watch, &visit);
+                reader.classify_batch(survey, watch, &visit);
+                reader.fetch_attributes(survey, watch, &mut visit);
+                reader.emit_rows(survey, sink);
             }
             reader.leave(survey, &visit, sink);
         }
@@ -227,14 +236,14 @@ impl<T: Tree> Job for ReadWhole<T> {
         subdirs.sort_unstable_by(|a, b| a.name().cmp(b.name()));
         self.done.lock().push(Done {
             position,
-            partial: collector.take(Charge::InParts),
+            partial: collector.take_partial(HardLinkCharging::SplitEvenly),
             rows: std::mem::take(&mut collector.rows),
             subdirs,
             scores,
         });
     }
 
-    fn most_in_flight(&self) -> usize {
-        self.survey.most_in_flight()
+    fn max_io_threads(&self) -> usize {
+        self.survey.max_io_threads()
     }
 }

@@ -1,6 +1,6 @@
 //! How much one row matters to a query, so that effort goes where such rows are.
 
-use crate::query::{Entry, Expr, Fields, Function, Plan, Subject};
+use crate::query::{AggregateFunction, AttributeMask, Entry, EvalInput, Expr, Plan};
 
 const DAY: f64 = 86_400e9;
 
@@ -26,22 +26,24 @@ enum Measure {
 impl Interest {
     pub fn of(plan: &Plan) -> Self {
         let is_time = |expr: &Expr| {
-            [Fields::MTIME, Fields::CTIME, Fields::ATIME]
+            [AttributeMask::MTIME, AttributeMask::CTIME, AttributeMask::ATIME]
                 .iter()
-                .any(|&time| expr.fields().contains(time))
+                .any(|&time| expr.required_attributes().contains(time))
         };
         let mut aggregates = plan.aggregates().iter();
         let summed = aggregates.clone().find(|aggregate| {
-            matches!(aggregate.function, Function::Sum | Function::SumOnce | Function::Avg)
-                && !aggregate.argument.fields().is_empty()
+            matches!(
+                aggregate.function,
+                AggregateFunction::Sum | AggregateFunction::SumOnce | AggregateFunction::Avg
+            ) && !aggregate.argument.required_attributes().is_empty()
                 && !is_time(&aggregate.argument)
         });
         let ranked = match (&plan.grouping, plan.order.first()) {
             (None, Some(key)) => Some((&key.expr, key.descending)),
             _ if aggregates.len() > 1 => None,
             _ => aggregates.find_map(|aggregate| match aggregate.function {
-                Function::Max => Some((&aggregate.argument, true)),
-                Function::Min => Some((&aggregate.argument, false)),
+                AggregateFunction::Max => Some((&aggregate.argument, true)),
+                AggregateFunction::Min => Some((&aggregate.argument, false)),
                 _ => None,
             }),
         };
@@ -53,10 +55,11 @@ impl Interest {
             (_, Some((expr, false))) => near(expr, 0.0, if is_time(expr) { DAY } else { 1.0 }),
             _ => Measure::Rows,
         };
-        let is_bytes =
-            |fields: Fields| fields.contains(Fields::SIZE) || fields.contains(Fields::ALLOCATED);
+        let is_bytes = |fields: AttributeMask| {
+            fields.contains(AttributeMask::SIZE) || fields.contains(AttributeMask::ALLOCATED)
+        };
         let grain = match &measure {
-            Measure::Magnitude(expr) if is_bytes(expr.fields()) => 1024.0,
+            Measure::Magnitude(expr) if is_bytes(expr.required_attributes()) => 1024.0,
             Measure::Nearness { .. } => 1e-5,
             _ => 0.1,
         };
@@ -65,7 +68,7 @@ impl Interest {
 
     /// Never negative.
     pub fn score(&self, row: &Entry<'_>) -> f64 {
-        let number = |expr: &Expr| expr.eval(Subject::Entry(row)).as_f64();
+        let number = |expr: &Expr| expr.eval(EvalInput::Entry(row)).as_f64();
         match &self.measure {
             Measure::Rows => 1.0,
             Measure::Magnitude(expr) => number(expr).map_or(1.0, |number| number.abs().min(1e30)),

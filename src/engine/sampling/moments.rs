@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use crate::query::{Groups, Guess, Partial, Plan, Unseen, normal_quantile};
+use crate::query::{Groups, IntervalEstimate, Partial, Plan, UnreadEstimate, normal_quantile};
 
 /// A group's position, and an aggregate's.
 type Cell = (usize, usize);
@@ -16,8 +16,10 @@ impl Amounts {
     pub fn of(groups: &Groups, all: &mut Groups) -> Self {
         let mut amounts = BTreeMap::new();
         for group in groups.iter() {
-            let position = all.position(group.key);
-            for (aggregate, total) in group.tallies.iter().map(|tally| tally.total()).enumerate() {
+            let position = all.find_or_insert(group.key);
+            for (aggregate, total) in
+                group.states.iter().map(|tally| tally.sum_and_count()).enumerate()
+            {
                 amounts.insert((position, aggregate), [total.sum_f64(), total.count as f64]);
             }
         }
@@ -127,26 +129,30 @@ impl Estimate {
     /// Gives each group its guess at what was not seen, with a normal interval.
     /// The paper's variance says nothing of a cell that the sample never met, so that is left open.
     pub fn apply(&self, seen: &mut Partial, plan: &Plan) {
-        seen.cut_short();
+        seen.mark_stopped_early();
         let (groups, deviations) =
             (&mut seen.groups, normal_quantile(plan.budget.sampling.confidence));
         // Rows for directories and for nodes are this node's own, and it has met the ones that count.
         if plan.directory_depth().is_some() || plan.groups_by_node() {
-            groups.rule_out_unmet();
+            groups.rule_out_unsampled_groups();
         }
         for (&(position, aggregate), Powers { first, second, product }) in &self.0 {
-            let seen = groups.tallies_mut(position)[aggregate].total();
+            let seen = groups.states_mut(position)[aggregate].sum_and_count();
             let guess = |side: usize, seen: f64| {
                 let reach = deviations * second[side].sqrt();
                 if reach > 0.0 {
-                    Guess { mean: first[side] - seen, below: reach, above: reach }
+                    IntervalEstimate {
+                        mean: first[side] - seen,
+                        lower_margin: reach,
+                        upper_margin: reach,
+                    }
                 } else {
-                    Guess { mean: first[side] - seen, ..Guess::OPEN }
+                    IntervalEstimate { mean: first[side] - seen, ..IntervalEstimate::UNKNOWN }
                 }
             };
             let (sum, count) = (guess(0, seen.sum_f64()), guess(1, seen.count as f64));
-            groups.unseen_mut(position)[aggregate] =
-                Unseen { sum, count, covariance: deviations * deviations * product };
+            groups.unread_estimates_mut(position)[aggregate] =
+                UnreadEstimate { sum, count, covariance: deviations * deviations * product };
         }
     }
 }

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use foldhash::HashMap;
 
 use super::exact_totals::{Census, Reading};
-use crate::engine::walk::{Place, Tree};
+use crate::engine::walk::{DirLocation, FileTree};
 use crate::query::QueryError;
 
 /// What a sample has shown of the scores in each directory that it read.
@@ -14,19 +14,19 @@ use crate::query::QueryError;
 pub struct Scores(HashMap<usize, Sampled>);
 
 struct Sampled {
-    place: Arc<Place>,
+    place: Arc<DirLocation>,
     scores: Vec<f64>,
-    subdirs: Vec<Arc<Place>>,
+    subdirs: Vec<Arc<DirLocation>>,
     /// The best score in what was read at and beneath it.
     best: f64,
 }
 
-fn address(place: &Arc<Place>) -> usize {
+fn address(place: &Arc<DirLocation>) -> usize {
     Arc::as_ptr(place).addr()
 }
 
 impl Scores {
-    pub fn note(&mut self, place: &Arc<Place>, reading: &Reading) {
+    pub fn note(&mut self, place: &Arc<DirLocation>, reading: &Reading) {
         let best = reading.scores.iter().copied().fold(0.0, f64::max);
         let (scores, subdirs) = (reading.scores.clone(), reading.subdirs.clone());
         self.0.insert(address(place), Sampled { place: place.clone(), scores, subdirs, best });
@@ -50,7 +50,7 @@ impl Scores {
     }
 
     /// The unread subdirectories of the directories whose best is at least this, in a fixed order.
-    fn unread(&self, least_best: f64) -> Vec<Arc<Place>> {
+    fn unread(&self, least_best: f64) -> Vec<Arc<DirLocation>> {
         let mut kept: Vec<&Sampled> =
             self.0.values().filter(|dir| dir.best >= least_best).collect();
         kept.sort_by_cached_key(|dir| {
@@ -61,7 +61,7 @@ impl Scores {
     }
 
     /// Reads all that is not pruned. Says whether that was everything.
-    pub fn crawl<T: Tree>(&self, census: &mut Census<'_, '_, T>) -> Result<bool, QueryError> {
+    pub fn crawl<T: FileTree>(&self, census: &mut Census<'_, '_, T>) -> Result<bool, QueryError> {
         let plan = census.plan();
         let Some(wanted) = plan.rows_wanted().filter(|_| census.ranks()) else { return Ok(false) };
         let least_best = self.lower_bound(wanted) / plan.budget.sampling.pruning_ratio;

@@ -12,11 +12,16 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, RwLock};
 use tracing::{info, warn};
 
-use super::nest::{Damaged, Effort, Hashing, Index, Model, Sample};
+use super::nest::{HashModel, HashingMethod, NestError, NestIndex, PointReservoir, SearchEffort};
 use crate::base::path;
-use crate::engine::catalog::{Catalogs, Follower, Sighting, View, lower_priority};
+use crate::engine::catalog::{
+    CatalogEntry, CatalogFollower, CatalogSet, CatalogView, lower_thread_priority,
+};
 use crate::engine::walk::{Root, Viewer};
-use crate::query::{Charge, Collector, Kind, NodeReport, Partial, Plan, Point, Subject, point_of};
+use crate::query::{
+    Collector, EntryKind, EvalInput, FeatureVector, HardLinkCharging, NodeReport, Partial, Plan,
+    file_features,
+};
 
 const LOOK_EVERY: Duration = Duration::from_secs(5);
 /// After a failure to write, as on a full disk.
@@ -30,7 +35,7 @@ const MOST_REFUSED: usize = 200;
 
 /// Dropping it stops the threads.
 #[derive(Default)]
-pub struct Shards {
+pub struct SimilarityIndexers {
     running: RwLock<Vec<Arc<Shard>>>,
     /// The last thread for each root. The next one waits for it, since they use the same files.
     threads: Mutex<HashMap<Vec<u8>, JoinHandle<()>>>,
@@ -39,10 +44,10 @@ pub struct Shards {
 struct Shard {
     root: Root,
     dir: PathBuf,
-    hashing: Hashing,
-    catalogs: Arc<Catalogs>,
+    hashing: HashingMethod,
+    catalogs: Arc<CatalogSet>,
     /// `None` while it is not ready.
-    index: RwLock<Option<Index>>,
+    index: RwLock<Option<NestIndex>>,
     /// The edition of the catalog that it has come to, and since when it is working on a later one.
     progress: Mutex<(u64, Option<Instant>)>,
     has_advanced: Condvar,
@@ -50,14 +55,14 @@ struct Shard {
     is_stopping: AtomicBool,
 }
 
-impl Shards {
+impl SimilarityIndexers {
     /// Starts an index of the root, if that has a catalog. `dir` holds the indexes of all roots.
     pub fn add(
         &self,
         root: &Root,
-        catalogs: &Arc<Catalogs>,
+        catalogs: &Arc<CatalogSet>,
         dir: &Path,
-        hashing: Hashing,
+        hashing: HashingMethod,
     ) -> io::Result<()> {
         if catalogs.follow(root).is_none() {
             return Ok(());
@@ -99,7 +104,7 @@ impl Shards {
     }
 
     /// Says whether all have come to have what the catalogs have now.
-    pub fn settle(&self, patience: Duration) -> bool {
+    pub fn wait_until_current(&self, patience: Duration) -> bool {
         let deadline = Instant::now() + patience;
         let running = self.running.read().clone();
         running.iter().all(|shard| shard.catch_up(deadline))
@@ -108,12 +113,12 @@ impl Shards {
     /// `None` if the plan is no search for the nearest, or a scan must answer it.
     pub fn search(
         &self,
-        views: &[View],
+        views: &[CatalogView],
         plan: &Arc<Plan>,
         node: &str,
         viewer: Option<&Viewer>,
     ) -> Option<Partial> {
-        let (query, wanted) = plan.nearest()?;
+        let (query, wanted) = plan.nearest_neighbor_search()?;
         let (mut collector, mut report, mut is_exact) =
             (Collector::new(plan.clone(), None), NodeReport::answered(node), true);
         for view in views {
@@ -124,18 +129,18 @@ impl Shards {
                 .index
                 .try_read_for(CATCH_UP)
                 .filter(|_| is_current && !shard.is_damaged.load(Relaxed))?;
-            let (index, mut finder) = (index.as_ref()?, view.finder(viewer, &mut report)?);
+            let (index, mut finder) = (index.as_ref()?, view.entry_lookup(viewer, &mut report)?);
             let effort = if plan.is_approximate && query.has_name() {
-                index.usual_effort()
+                index.default_effort()
             } else {
-                Effort::Everything
+                SearchEffort::AllBuckets
             };
             let (mut taken, mut refused) = (foldhash::HashSet::<Vec<u8>>::default(), 0);
             let mut take = |_, at: &[u8]| {
                 let is_taken = !taken.contains(at)
-                    && finder.show(at, node, |entry| {
-                        let is_wanted = entry.kind == Kind::File
-                            && plan.filter.iter().all(|it| it.holds(Subject::Entry(entry)));
+                    && finder.visit_entry(at, node, |entry| {
+                        let is_wanted = entry.kind == EntryKind::File
+                            && plan.filter.iter().all(|it| it.is_true_for(EvalInput::Entry(entry)));
                         is_wanted.then(|| collector.add(entry)).is_some()
                     });
                 taken.extend(is_taken.then(|| at.to_vec()));
@@ -153,14 +158,14 @@ impl Shards {
                 return None;
             }
         }
-        let mut partial = collector.take(Charge::Once);
+        let mut partial = collector.take_partial(HardLinkCharging::Once);
         partial.exact = is_exact;
-        partial.report(report);
+        partial.add_report(report);
         Some(partial)
     }
 }
 
-impl Drop for Shards {
+impl Drop for SimilarityIndexers {
     fn drop(&mut self) {
         for shard in self.running.get_mut() {
             shard.is_stopping.store(true, Relaxed);
@@ -168,19 +173,19 @@ impl Drop for Shards {
     }
 }
 
-fn file_at(seen: Option<Sighting<'_>>) -> Option<Sighting<'_>> {
-    seen.filter(|seen| seen.kind == Kind::File && !seen.has_failed)
+fn file_at(seen: Option<CatalogEntry<'_>>) -> Option<CatalogEntry<'_>> {
+    seen.filter(|seen| seen.kind == EntryKind::File && !seen.is_unread)
 }
 
-fn point(seen: Sighting<'_>) -> Point {
-    point_of(&seen.path[path::name_offset(seen.path)..], seen.attributes)
+fn point(seen: CatalogEntry<'_>) -> FeatureVector {
+    file_features(&seen.path[path::name_offset(seen.path)..], seen.attributes)
 }
 
 /// Shows every file to a new follower. `None` if there is no catalog.
 fn each_file(
-    follower: &mut Follower,
-    mut each: impl FnMut(Sighting<'_>) -> Result<(), Damaged>,
-) -> Result<Option<()>, Damaged> {
+    follower: &mut CatalogFollower,
+    mut each: impl FnMut(CatalogEntry<'_>) -> Result<(), NestError>,
+) -> Result<Option<()>, NestError> {
     let mut outcome = Ok(());
     let stand = follower.advance(|_, new| {
         if let Some(file) = file_at(new).filter(|_| outcome.is_ok()) {
@@ -192,7 +197,7 @@ fn each_file(
 
 impl Shard {
     fn catch_up(&self, deadline: Instant) -> bool {
-        let wanted = self.catalogs.edition(&self.root.path).unwrap_or(0);
+        let wanted = self.catalogs.revision(&self.root.path).unwrap_or(0);
         let is_behind = |progress: &mut (u64, _)| progress.0 < wanted;
         !self
             .has_advanced
@@ -206,8 +211,8 @@ impl Shard {
     }
 
     fn run(&self) {
-        lower_priority();
-        let (shown, mut must_learn) = (path::as_std(&self.root.path), false);
+        lower_thread_priority();
+        let (shown, mut must_learn) = (path::as_std_path(&self.root.path), false);
         while !self.is_stopping.load(Relaxed) {
             let Some(mut follower) = self.catalogs.follow(&self.root) else { return };
             let loaded = self.load(&mut follower, std::mem::take(&mut must_learn));
@@ -218,8 +223,8 @@ impl Shard {
             match outcome {
                 Ok(Some(has_drifted)) => must_learn = has_drifted,
                 Ok(None) => {
-                    self.reach(follower.edition);
-                    follower.wait(LOOK_EVERY);
+                    self.reach(follower.revision);
+                    follower.wait_for_change(LOOK_EVERY);
                 }
                 Err(reason) if has_loaded => {
                     warn!("the similarity index of {shown:?} is being rebuilt: {reason}")
@@ -237,37 +242,42 @@ impl Shard {
     }
 
     /// `None` if there is no catalog.
-    fn load(&self, follower: &mut Follower, must_learn: bool) -> Result<Option<Index>, Damaged> {
-        let stored = Index::open(&self.dir).map_err(io::Error::other)?;
+    fn load(
+        &self,
+        follower: &mut CatalogFollower,
+        must_learn: bool,
+    ) -> Result<Option<NestIndex>, NestError> {
+        let stored = NestIndex::open(&self.dir).map_err(io::Error::other)?;
         if let Some(mut stored) = stored.filter(|it| it.hashing() == self.hashing && !must_learn) {
-            let shown = each_file(follower, |file| stored.keep(point(file), file.path))?;
+            let shown = each_file(follower, |file| stored.keep_file(point(file), file.path))?;
             return shown.map(|()| stored.finish()).transpose();
         }
-        let (mut sample, Some(mut scout)) = (Sample::default(), self.catalogs.follow(&self.root))
+        let (mut sample, Some(mut scout)) =
+            (PointReservoir::default(), self.catalogs.follow(&self.root))
         else {
             return Ok(None);
         };
         if each_file(&mut scout, |file| (sample.offer(|| point(file)), Ok(())).1)?.is_none() {
-            follower.edition = scout.edition;
+            follower.revision = scout.revision;
             return Ok(None);
         }
-        let mut index = Index::create(&self.dir, Model::learn(sample, self.hashing))?;
+        let mut index = NestIndex::create(&self.dir, HashModel::learn(sample, self.hashing))?;
         let shown = each_file(follower, |file| index.insert(point(file), file.path))?;
-        info!("{:?} has a similarity index", path::as_std(&self.root.path));
+        info!("{:?} has a similarity index", path::as_std_path(&self.root.path));
         shown.map(|()| index.finish_loading().map(|()| index)).transpose()
     }
 
     /// Until the catalog is gone or, if it returns true, the data has drifted.
-    fn follow(&self, follower: &mut Follower, index: Index) -> Result<bool, Damaged> {
+    fn follow(&self, follower: &mut CatalogFollower, index: NestIndex) -> Result<bool, NestError> {
         *self.index.write() = Some(index);
         while !self.is_stopping.load(Relaxed) {
             if self.is_damaged.swap(false, Relaxed) {
                 return Err(io::Error::other("a segment is damaged").into());
-            } else if self.index.read().as_ref().is_some_and(Index::has_drifted) {
+            } else if self.index.read().as_ref().is_some_and(NestIndex::has_drifted) {
                 return Ok(true);
             }
-            self.reach(follower.edition);
-            follower.wait(LOOK_EVERY);
+            self.reach(follower.revision);
+            follower.wait_for_change(LOOK_EVERY);
             self.progress.lock().1 = Some(Instant::now());
             let (mut slot, mut outcome) = (self.index.write(), Ok(()));
             let Some(index) = slot.as_mut() else { break };

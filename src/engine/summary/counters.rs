@@ -2,45 +2,48 @@
 
 use foldhash::HashMap;
 
-use super::{Delta, Edit, FILTERS, Filter, Key, Summary};
+use super::{FILTER_COUNT, FilterDelta, SparseBloomFilter, Summary, SummaryDelta, SummaryKey};
 
 /// Keys that repeat are added up in a table of this size before they are sorted.
 const TABLE: usize = 100_000;
 
 #[derive(Clone, Copy)]
-pub enum Sign {
+pub enum CountChange {
     Add = 1,
     Remove = -1,
 }
 
-pub struct Counters {
+pub struct CountingSummary {
     summary: Summary,
     /// As of the last commit.
     committed: Summary,
-    table: HashMap<Key, i32>,
-    waiting: [Vec<(u32, i32)>; FILTERS],
+    table: HashMap<SummaryKey, i32>,
+    waiting: [Vec<(u32, i32)>; FILTER_COUNT],
     /// The filters that have been written since the last commit, to make room.
-    is_rewritten: [bool; FILTERS],
+    is_rewritten: [bool; FILTER_COUNT],
 }
 
-impl Default for Counters {
+impl Default for CountingSummary {
     fn default() -> Self {
-        let summary = Summary { filters: [(); FILTERS].map(|()| Filter::empty(Filter::MOST_BITS)) };
+        let summary = Summary {
+            filters: [(); FILTER_COUNT]
+                .map(|()| SparseBloomFilter::empty(SparseBloomFilter::MAX_RANGE_BITS)),
+        };
         let (table, waiting, is_rewritten) = Default::default();
         Self { committed: summary.clone(), summary, table, waiting, is_rewritten }
     }
 }
 
-impl Counters {
+impl CountingSummary {
     /// Only a key that was added may be removed.
-    pub fn count(&mut self, key: Key, sign: Sign) {
+    pub fn update_count(&mut self, key: SummaryKey, sign: CountChange) {
         *self.table.entry(key).or_default() += sign as i32;
         if self.table.len() < TABLE {
             return;
         }
         self.empty_table();
-        for at in 0..FILTERS {
-            if self.waiting[at].len() > TABLE.max(self.summary.filters[at].len() / 6) {
+        for at in 0..FILTER_COUNT {
+            if self.waiting[at].len() > TABLE.max(self.summary.filters[at].set_bit_count() / 6) {
                 self.write(at, |_, _| {});
                 self.is_rewritten[at] = true;
             }
@@ -48,25 +51,30 @@ impl Counters {
     }
 
     /// The summary as it is now, and the bits that may differ from the last time.
-    pub fn commit(&mut self) -> (Summary, Delta) {
+    pub fn commit(&mut self) -> (Summary, SummaryDelta) {
         self.empty_table();
         self.table = HashMap::default();
         let mut edits = Vec::new();
-        for at in 0..FILTERS {
+        for at in 0..FILTER_COUNT {
             let mut flipped = [Vec::new(), Vec::new()];
             if !self.waiting[at].is_empty() {
                 self.write(at, |position, is_set| flipped[usize::from(is_set)].push(position));
             }
             let [went, came] = match std::mem::take(&mut self.is_rewritten[at]) {
                 true => [&self.committed, &self.summary].map(|it| it.filters[at].clone()),
-                false => flipped.map(|it| Filter::of(Filter::MOST_BITS, it.into_iter())),
+                false => flipped.map(|it| {
+                    SparseBloomFilter::from_positions(
+                        SparseBloomFilter::MAX_RANGE_BITS,
+                        it.into_iter(),
+                    )
+                }),
             };
-            if came.len() + went.len() > 0 {
-                edits.push(Edit { filter: at, came, went: Some(went) });
+            if came.set_bit_count() + went.set_bit_count() > 0 {
+                edits.push(FilterDelta { filter: at, set_bits: came, cleared_bits: Some(went) });
             }
         }
         self.committed = self.summary.clone();
-        (self.summary.clone(), Delta(edits))
+        (self.summary.clone(), SummaryDelta(edits))
     }
 
     fn empty_table(&mut self) {
@@ -82,7 +90,7 @@ impl Counters {
             kept.1 += if next.0 == kept.0 { next.1 } else { 0 };
             next.0 == kept.0
         });
-        self.summary.filters[at].edit(&changes, |position, old, change| {
+        self.summary.filters[at].update_counts(&changes, |position, old, change| {
             let new = old.saturating_add_signed(change);
             if (old == 0) != (new == 0) {
                 flip(position, new > 0);

@@ -4,37 +4,40 @@
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::base::path;
-use crate::query::{Kind, fold_case, skeleton};
+use crate::query::{EntryKind, fold_case, strip_case_and_accents};
 
-pub const FILTERS: usize = 2 * PER_BANK as usize + 2;
+pub const FILTER_COUNT: usize = 2 * FILTERS_PER_TREE_KIND as usize + 2;
 /// Levels that are this far apart share a filter.
-pub const LEVELS: usize = 12;
+pub const LEVEL_FILTER_COUNT: usize = 12;
 /// The length of a part of a name, in bytes. A slash marks each end of the name.
-pub const GRAM: usize = 4;
-const PER_BANK: u8 = 3 + LEVELS as u8;
+pub const NGRAM_BYTES: usize = 4;
+const FILTERS_PER_TREE_KIND: u8 = 3 + LEVEL_FILTER_COUNT as u8;
 
 /// Each kind of tree has filters of its own.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Bank {
+pub enum TreeKind {
     Files,
     Elements,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Role {
+pub enum FilterRole {
     /// The paper's first Breadth filter, which is also its first Depth filter.
     Names,
     Pairs,
     Triples,
     Level,
-    Grams,
+    Ngrams,
     Tags,
 }
 
-impl Role {
-    pub fn of(filter: usize) -> Self {
-        match (filter / usize::from(PER_BANK), filter % usize::from(PER_BANK)) {
-            (2, 0) => Self::Grams,
+impl FilterRole {
+    pub fn of_filter(filter: usize) -> Self {
+        match (
+            filter / usize::from(FILTERS_PER_TREE_KIND),
+            filter % usize::from(FILTERS_PER_TREE_KIND),
+        ) {
+            (2, 0) => Self::Ngrams,
             (2, _) => Self::Tags,
             (_, 0) => Self::Names,
             (_, 1) => Self::Pairs,
@@ -46,7 +49,7 @@ impl Role {
 
 /// Facts other than names. There are few of each, so they share a filter.
 #[derive(Clone, Copy)]
-pub enum Tag<'a> {
+pub enum SummaryTag<'a> {
     /// The skeleton of what follows a name's last dot.
     Suffix(&'a [u8]),
     Owner(&'a [u8]),
@@ -56,44 +59,48 @@ pub enum Tag<'a> {
     /// Some entries are known by their names alone, or their owners could not be looked up.
     NoAttributes,
     /// A path through this level and skeleton may lead anywhere.
-    Detour(usize, &'a [u8]),
+    Symlink(usize, &'a [u8]),
     /// Something at or beneath this level and skeleton could not be read.
-    Unknown(usize, &'a [u8]),
+    Unreadable(usize, &'a [u8]),
     /// Some XML document could not be read.
-    UnknownElements,
+    UnreadableXml,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub struct Key {
+pub struct SummaryKey {
     pub filter: u8,
     pub hash: u32,
 }
 
 /// The hash of a skeleton.
 #[derive(Clone, Copy)]
-pub struct Name(u64);
+pub struct NameHash(u64);
 
-impl Name {
+impl NameHash {
     pub fn new(skeleton: &[u8]) -> Self {
         Self(xxh3_64_with_seed(skeleton, 0))
     }
 }
 
-impl Key {
+impl SummaryKey {
     fn new(filter: u8, bytes: &[u8], seed: u64) -> Self {
         Self { filter, hash: (xxh3_64_with_seed(bytes, seed) >> 32) as u32 }
     }
 
     /// For one to three names, each within the one before.
-    pub fn sub_path(bank: Bank, names: &[Name]) -> Self {
+    pub fn sub_path(bank: TreeKind, names: &[NameHash]) -> Self {
         let mut bytes = [[0; 8]; 3];
         bytes.iter_mut().zip(names).for_each(|(into, name)| *into = name.0.to_le_bytes());
-        Self::new(bank as u8 * PER_BANK + names.len() as u8 - 1, bytes.as_flattened(), 1)
+        Self::new(
+            bank as u8 * FILTERS_PER_TREE_KIND + names.len() as u8 - 1,
+            bytes.as_flattened(),
+            1,
+        )
     }
 
     /// The key of three names of files lies in the quarter of its filter that the name above them
     /// chooses. Trees often repeat whole branches, and this tells the copies apart at no cost.
-    pub fn below(self, above: Name) -> Self {
+    pub fn under_parent(self, above: NameHash) -> Self {
         self.in_quarter((xxh3_64_with_seed(&self.hash.to_le_bytes(), above.0) >> 62) as u32)
     }
 
@@ -102,49 +109,59 @@ impl Key {
     }
 
     /// A name directly in `/`, like a document's outermost element, is at level 1.
-    pub fn level(bank: Bank, level: usize, name: Name) -> Self {
-        let filter = bank as u8 * PER_BANK + 3 + ((level + LEVELS - 1) % LEVELS) as u8;
+    pub fn level(bank: TreeKind, level: usize, name: NameHash) -> Self {
+        let filter = bank as u8 * FILTERS_PER_TREE_KIND
+            + 3
+            + ((level + LEVEL_FILTER_COUNT - 1) % LEVEL_FILTER_COUNT) as u8;
         Self::new(filter, &name.0.to_le_bytes(), filter.into())
     }
 
-    pub fn gram(gram: &[u8]) -> Self {
-        Self::new(2 * PER_BANK, gram, 0)
+    pub fn ngram(gram: &[u8]) -> Self {
+        Self::new(2 * FILTERS_PER_TREE_KIND, gram, 0)
     }
 
-    pub fn tag(tag: Tag<'_>) -> Self {
+    pub fn tag(tag: SummaryTag<'_>) -> Self {
         let (kind, number, bytes): (u64, u64, &[u8]) = match tag {
-            Tag::Suffix(suffix) => (0, 0, suffix),
-            Tag::Owner(name) => (1, 0, name),
-            Tag::Group(name) => (2, 0, name),
-            Tag::Uid(uid) => (3, uid.into(), b""),
-            Tag::Gid(gid) => (4, gid.into(), b""),
-            Tag::NoAttributes => (5, 0, b""),
-            Tag::Detour(level, name) => (6, level as u64, name),
-            Tag::Unknown(level, name) => (7, level as u64, name),
-            Tag::UnknownElements => (8, 0, b""),
+            SummaryTag::Suffix(suffix) => (0, 0, suffix),
+            SummaryTag::Owner(name) => (1, 0, name),
+            SummaryTag::Group(name) => (2, 0, name),
+            SummaryTag::Uid(uid) => (3, uid.into(), b""),
+            SummaryTag::Gid(gid) => (4, gid.into(), b""),
+            SummaryTag::NoAttributes => (5, 0, b""),
+            SummaryTag::Symlink(level, name) => (6, level as u64, name),
+            SummaryTag::Unreadable(level, name) => (7, level as u64, name),
+            SummaryTag::UnreadableXml => (8, 0, b""),
         };
-        Self::new(2 * PER_BANK + 1, bytes, number << 8 | kind)
+        Self::new(2 * FILTERS_PER_TREE_KIND + 1, bytes, number << 8 | kind)
     }
 }
 
 /// The Breadth and Depth keys of the last name in a path.
-pub fn keys_of_path(bank: Bank, path: &[u8], each: &mut impl FnMut(Key)) {
-    path_keys(bank, path, each);
-    keys_when_folded(path, |path, keys| path_keys(bank, path, &mut |key| keys.push(key)), each);
+pub fn for_each_path_key(bank: TreeKind, path: &[u8], each: &mut impl FnMut(SummaryKey)) {
+    for_each_literal_path_key(bank, path, each);
+    for_each_case_folded_key(
+        path,
+        |path, keys| for_each_literal_path_key(bank, path, &mut |key| keys.push(key)),
+        each,
+    );
 }
 
 /// All the keys that an entry's path and kind give. Each directory above it must give its own.
-pub fn keys_of_entry(path: &[u8], kind: Kind, each: &mut impl FnMut(Key)) {
-    entry_keys(path, kind, each);
-    keys_when_folded(path, |path, keys| entry_keys(path, kind, &mut |key| keys.push(key)), each);
+pub fn for_each_entry_key(path: &[u8], kind: EntryKind, each: &mut impl FnMut(SummaryKey)) {
+    for_each_literal_entry_key(path, kind, each);
+    for_each_case_folded_key(
+        path,
+        |path, keys| for_each_literal_entry_key(path, kind, &mut |key| keys.push(key)),
+        each,
+    );
 }
 
 /// Gives the keys that a path has only with its case folded, since patterns are tried on that
 /// spelling too. Nodes of the first release look these up like any other.
-fn keys_when_folded(
+fn for_each_case_folded_key(
     path: &[u8],
-    collect: impl Fn(&[u8], &mut Vec<Key>),
-    each: &mut impl FnMut(Key),
+    collect: impl Fn(&[u8], &mut Vec<SummaryKey>),
+    each: &mut impl FnMut(SummaryKey),
 ) {
     let Some(folded) = fold_case(path) else { return };
     let (mut plain_keys, mut folded_keys) = (Vec::new(), Vec::new());
@@ -153,40 +170,48 @@ fn keys_when_folded(
     folded_keys.into_iter().filter(|key| !plain_keys.contains(key)).for_each(each);
 }
 
-fn path_keys(bank: Bank, path: &[u8], each: &mut impl FnMut(Key)) {
-    let (mut names, mut from) = ([Name(0); 3], 3);
-    let mut upwards = path::components(path).rev().map(|name| Name::new(&skeleton(name)));
+fn for_each_literal_path_key(bank: TreeKind, path: &[u8], each: &mut impl FnMut(SummaryKey)) {
+    let (mut names, mut from) = ([NameHash(0); 3], 3);
+    let mut upwards =
+        path::components(path).rev().map(|name| NameHash::new(&strip_case_and_accents(name)));
     while from > 0
         && let Some(name) = upwards.next()
     {
         from -= 1;
         names[from] = name;
-        let key = Key::sub_path(bank, &names[from..]);
-        let is_quartered = from == 0 && bank == Bank::Files;
-        each(if is_quartered { key.below(upwards.next().unwrap_or(Name(0))) } else { key });
+        let key = SummaryKey::sub_path(bank, &names[from..]);
+        let is_quartered = from == 0 && bank == TreeKind::Files;
+        each(if is_quartered {
+            key.under_parent(upwards.next().unwrap_or(NameHash(0)))
+        } else {
+            key
+        });
     }
     if from < 3 {
-        each(Key::level(bank, memchr::memchr_iter(b'/', path).count(), names[2]));
+        each(SummaryKey::level(bank, memchr::memchr_iter(b'/', path).count(), names[2]));
     }
 }
 
-fn entry_keys(path: &[u8], kind: Kind, each: &mut impl FnMut(Key)) {
-    let Some(name) = path::components(path).next_back().map(skeleton) else { return };
-    path_keys(Bank::Files, path, each);
-    [b"/", &*name, b"/"].concat().windows(GRAM).for_each(|gram| each(Key::gram(gram)));
+fn for_each_literal_entry_key(path: &[u8], kind: EntryKind, each: &mut impl FnMut(SummaryKey)) {
+    let Some(name) = path::components(path).next_back().map(strip_case_and_accents) else { return };
+    for_each_literal_path_key(TreeKind::Files, path, each);
+    [b"/", &*name, b"/"]
+        .concat()
+        .windows(NGRAM_BYTES)
+        .for_each(|gram| each(SummaryKey::ngram(gram)));
     if let Some(dot) = memchr::memrchr(b'.', &name) {
-        each(Key::tag(Tag::Suffix(&name[dot + 1..])));
+        each(SummaryKey::tag(SummaryTag::Suffix(&name[dot + 1..])));
     }
-    if kind == Kind::Symlink {
-        each(Key::tag(Tag::Detour(path::components(path).count(), &name)));
+    if kind == EntryKind::Symlink {
+        each(SummaryKey::tag(SummaryTag::Symlink(path::components(path).count(), &name)));
     }
 }
 
 /// The keys of a directory that could not be read, and so may hold anything.
-pub fn keys_of_unknown(dir: &[u8], each: &mut impl FnMut(Key)) {
-    keys_of_entry(dir, Kind::Symlink, each);
-    each(Key::tag(Tag::Unknown(0, b"")));
+pub fn for_each_unreadable_dir_key(dir: &[u8], each: &mut impl FnMut(SummaryKey)) {
+    for_each_entry_key(dir, EntryKind::Symlink, each);
+    each(SummaryKey::tag(SummaryTag::Unreadable(0, b"")));
     for (level, name) in (1..).zip(path::components(dir)) {
-        each(Key::tag(Tag::Unknown(level, &skeleton(name))));
+        each(SummaryKey::tag(SummaryTag::Unreadable(level, &strip_case_and_accents(name))));
     }
 }

@@ -6,15 +6,15 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 
-use super::keys::Name;
+use super::keys::NameHash;
 use super::*;
-use crate::query::{Entry, Expr, Kind, Pattern, Subject, shorthand, skeleton};
+use crate::query::{Entry, EntryKind, EvalInput, Expr, Pattern, shorthand, strip_case_and_accents};
 
 mod released {
     use unicode_normalization::UnicodeNormalization;
     use unicode_normalization::char::canonical_combining_class;
 
-    use super::{Bank, Key, Name};
+    use super::{NameHash, SummaryKey, TreeKind};
 
     pub fn lower_case(text: &str) -> String {
         let lower = text.nfd().flat_map(char::to_lowercase);
@@ -27,14 +27,14 @@ mod released {
 
     /// The keys that the file `/dir/name` and its directory put into a summary, if neither name has
     /// a dot. They are also those that a search for exactly that path looks up.
-    pub fn keys(dir: &str, name: &str) -> Vec<Key> {
+    pub fn keys(dir: &str, name: &str) -> Vec<SummaryKey> {
         let skeletons = [skeleton(dir), skeleton(name)];
-        let names = skeletons.each_ref().map(|bare| Name::new(bare.as_bytes()));
-        let mut keys = vec![Key::sub_path(Bank::Files, &names)];
+        let names = skeletons.each_ref().map(|bare| NameHash::new(bare.as_bytes()));
+        let mut keys = vec![SummaryKey::sub_path(TreeKind::Files, &names)];
         for (at, bare) in skeletons.iter().enumerate() {
-            keys.push(Key::sub_path(Bank::Files, &[names[at]]));
-            keys.push(Key::level(Bank::Files, at + 1, names[at]));
-            keys.extend(format!("/{bare}/").as_bytes().windows(4).map(Key::gram));
+            keys.push(SummaryKey::sub_path(TreeKind::Files, &[names[at]]));
+            keys.push(SummaryKey::level(TreeKind::Files, at + 1, names[at]));
+            keys.extend(format!("/{bare}/").as_bytes().windows(4).map(SummaryKey::ngram));
         }
         keys
     }
@@ -53,7 +53,7 @@ const SPELLINGS: [&[&str]; 8] = [
 ];
 
 /// Returns one random word twice: as it was saved, and as someone types it in lower case.
-fn saved_and_typed(rng: &mut SmallRng) -> (String, String) {
+fn random_word_in_two_spellings(rng: &mut SmallRng) -> (String, String) {
     let (mut saved, mut typed) = (String::from("word"), String::from("word"));
     for _ in 0..rng.random_range(1..4) {
         let spellings = SPELLINGS.choose(rng).unwrap();
@@ -63,32 +63,36 @@ fn saved_and_typed(rng: &mut SmallRng) -> (String, String) {
     (saved, typed)
 }
 
-fn summary_of(keys: impl IntoIterator<Item = Key>) -> Summary {
-    let mut counters = Counters::default();
-    keys.into_iter().for_each(|key| counters.count(key, Sign::Add));
+fn summary_of(keys: impl IntoIterator<Item = SummaryKey>) -> Summary {
+    let mut counters = CountingSummary::default();
+    keys.into_iter().for_each(|key| counters.update_count(key, CountChange::Add));
     counters.commit().0
 }
 
 /// What a parent of either release passes on. Merging never looks at a name.
-fn merged(sources: &[Summary]) -> Summary {
-    let shape = Sizes::of_union(&sources.iter().collect::<Vec<_>>()).shape();
+fn merge_summaries(sources: &[Summary]) -> Summary {
+    let shape = FilterKeyCounts::of_union(&sources.iter().collect::<Vec<_>>()).ideal_shape();
     let mut union = Summary::default();
-    union.apply(Delta::catch_up(sources, shape.within(sources.iter()), None)).unwrap();
+    union.apply(SummaryDelta::for_union(sources, shape.limited_by(sources.iter()), None)).unwrap();
     union
 }
 
 /// Whether a released node would pass on a search for this pattern, which is `/dir/name`.
-fn released_node_asks(summary: &Summary, pattern: &Pattern) -> bool {
+fn released_node_forwards_search(summary: &Summary, pattern: &Pattern) -> bool {
     let source = str::from_utf8(pattern.source()).unwrap();
     let (dir, name) = source[1..].split_once('/').unwrap();
-    released::keys(dir, name).into_iter().all(|key| summary.holds(key))
+    released::keys(dir, name).into_iter().all(|key| summary.may_contain(key))
 }
 
 #[test]
 fn keys_are_made_from_the_same_skeletons_as_in_the_first_release() {
     for character in '\u{1}'..'\u{20000}' {
         let text = character.to_string();
-        assert_eq!(*skeleton(text.as_bytes()), *released::skeleton(&text).as_bytes(), "{text:?}");
+        assert_eq!(
+            *strip_case_and_accents(text.as_bytes()),
+            *released::skeleton(&text).as_bytes(),
+            "{text:?}"
+        );
     }
 }
 
@@ -98,27 +102,27 @@ fn no_release_rules_out_what_a_node_of_the_other_would_find() {
     let stranger = summary_of(released::keys("some", "other"));
     let (mut found_by_old, mut found_by_new_alone) = (0, 0);
     for _ in 0..400 {
-        let (dir, typed_dir) = saved_and_typed(rng);
-        let (name, typed_name) = saved_and_typed(rng);
+        let (dir, typed_dir) = random_word_in_two_spellings(rng);
+        let (name, typed_name) = random_word_in_two_spellings(rng);
         let path = format!("/{dir}/{name}");
-        let entry = Entry::at(path.as_bytes());
+        let entry = Entry::file_at(path.as_bytes());
         let old_node = summary_of(released::keys(&dir, &name));
         let mut keys = Vec::new();
-        keys_of_entry(entry.dir(), Kind::Dir, &mut |key| keys.push(key));
-        keys_of_entry(entry.path, Kind::File, &mut |key| keys.push(key));
+        for_each_entry_key(entry.dir(), EntryKind::Dir, &mut |key| keys.push(key));
+        for_each_entry_key(entry.path, EntryKind::File, &mut |key| keys.push(key));
         let new_node = summary_of(keys);
 
-        let typed = Pattern::search(format!("/{typed_dir}/{typed_name}").as_bytes()).unwrap();
+        let typed = Pattern::for_find(format!("/{typed_dir}/{typed_name}").as_bytes()).unwrap();
         let of_new_client = shorthand::find(typed.clone(), None);
         let mut of_old_client = of_new_client.clone();
         of_old_client.filter = Some(Expr::Matches(typed));
-        let new_node_finds = |filter: &Expr| filter.holds(Subject::Entry(&entry));
+        let new_node_finds = |filter: &Expr| filter.is_true_for(EvalInput::Entry(&entry));
         assert!(of_new_client.filter.iter().all(new_node_finds), "{path}");
 
         for plan in [of_old_client, of_new_client] {
             let filter = plan.filter.as_ref().unwrap();
             let any_pattern = |test: &dyn Fn(&Pattern) -> bool| {
-                filter.any(&|part| matches!(part, Expr::Matches(pattern) if test(pattern)))
+                filter.any_subexpr(&|part| matches!(part, Expr::Matches(pattern) if test(pattern)))
             };
             let old_node_finds = any_pattern(&|pattern| {
                 let source = str::from_utf8(pattern.source()).unwrap();
@@ -128,13 +132,16 @@ fn no_release_rules_out_what_a_node_of_the_other_would_find() {
             found_by_old += usize::from(old_node_finds);
             found_by_new_alone += usize::from(new_node_finds(filter) && !old_node_finds);
 
-            let sieve = Sieve::of(&plan).unwrap();
+            let sieve = PlanFilter::for_plan(&plan).unwrap();
             assert!(sieve.rules_out(&stranger).is_some(), "summaries still prune");
             for (own, finds) in [(&old_node, old_node_finds), (&new_node, new_node_finds(filter))] {
-                let relayed = merged(&[own.clone(), stranger.clone()]);
+                let relayed = merge_summaries(&[own.clone(), stranger.clone()]);
                 for summary in [own, &relayed].into_iter().filter(|_| finds) {
                     assert_eq!(sieve.rules_out(summary), None, "{path}");
-                    assert!(any_pattern(&|pattern| released_node_asks(summary, pattern)), "{path}");
+                    assert!(
+                        any_pattern(&|pattern| released_node_forwards_search(summary, pattern)),
+                        "{path}"
+                    );
                 }
             }
         }

@@ -2,7 +2,7 @@
 //!
 //! A [`Summary`] has Breadth filters (all names, and those of each level), Depth filters (the
 //! sub-paths of two and three names), and filters for parts of names and for attributes. A
-//! [`Sieve`] is what a plan needs of one.
+//! [`PlanFilter`] is what a plan needs of one.
 //!
 //! The paper sizes each filter for its own node and sets four bits for a key. The OR of a few such
 //! filters passes everything. Here a key sets one bit in a large range, the filter is kept
@@ -25,25 +25,28 @@ mod tests;
 
 use std::time::Instant;
 
-pub use counters::{Counters, Sign};
-pub use delta::{Delta, Edit};
-pub use filter::Filter;
+pub use counters::{CountChange, CountingSummary};
+pub use delta::{FilterDelta, SummaryDelta};
+pub use filter::SparseBloomFilter;
 #[cfg(any(test, feature = "lab"))]
-pub use keys::Role;
-pub use keys::{Bank, FILTERS, Key, Tag, keys_of_entry, keys_of_path, keys_of_unknown};
-pub use plan_filter::{Absence, Sieve};
+pub use keys::FilterRole;
+pub use keys::{
+    FILTER_COUNT, SummaryKey, SummaryTag, TreeKind, for_each_entry_key, for_each_path_key,
+    for_each_unreadable_dir_key,
+};
+pub use plan_filter::{PlanFilter, PruneReason};
 #[cfg(any(test, feature = "lab"))]
-pub use required_keys::Need;
-pub use rice::Run;
-pub use shape::{Shape, Sizes};
-pub use sketch::Sketch;
+pub use required_keys::RequiredKeys;
+pub use rice::RiceRun;
+pub use shape::{FilterKeyCounts, SummaryShape};
+pub use sketch::SummarySketch;
 
 /// How far a summary can be relied on.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Trust {
+pub enum SummaryTrust {
     /// It may lack anything.
     #[default]
-    Open,
+    Incomplete,
     /// It has all changes until then, and later ones follow at once.
     Current(Instant),
     AsOf(Instant),
@@ -52,31 +55,32 @@ pub enum Trust {
 /// Clones share their bytes.
 #[derive(Clone, Default)]
 pub struct Summary {
-    filters: [Filter; FILTERS],
+    filters: [SparseBloomFilter; FILTER_COUNT],
 }
 
 impl Summary {
-    pub fn holds(&self, key: Key) -> bool {
-        self.filters[usize::from(key.filter)].holds(key.hash)
+    pub fn may_contain(&self, key: SummaryKey) -> bool {
+        self.filters[usize::from(key.filter)].may_contain(key.hash)
     }
 
-    pub fn shape(&self) -> Shape {
-        Shape(self.filters.each_ref().map(Filter::bits))
+    pub fn shape(&self) -> SummaryShape {
+        SummaryShape(self.filters.each_ref().map(SparseBloomFilter::range_bits))
     }
 
     /// How many bits are set.
-    pub fn len(&self) -> usize {
-        self.filters.iter().map(Filter::len).sum()
+    pub fn set_bit_count(&self) -> usize {
+        self.filters.iter().map(SparseBloomFilter::set_bit_count).sum()
     }
 
     /// In memory.
-    pub fn bytes(&self) -> usize {
-        self.filters.iter().map(Filter::bytes).sum()
+    pub fn memory_bytes(&self) -> usize {
+        self.filters.iter().map(SparseBloomFilter::memory_bytes).sum()
     }
 
     /// Halves the range of every filter. Says whether any could be.
     pub fn fold(&mut self) -> bool {
-        let foldable = self.filters.iter_mut().filter(|it| it.bits() > 0 && it.len() > 0);
-        foldable.map(|it| *it = Filter::union(&[it], it.bits() - 1)).count() > 0
+        let foldable =
+            self.filters.iter_mut().filter(|it| it.range_bits() > 0 && it.set_bit_count() > 0);
+        foldable.map(|it| *it = SparseBloomFilter::union(&[it], it.range_bits() - 1)).count() > 0
     }
 }

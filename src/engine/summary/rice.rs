@@ -3,13 +3,13 @@
 use std::sync::Arc;
 
 /// A lookup decodes half of a run, on average.
-pub const LONGEST: usize = 512;
+pub const MAX_RUN_POSITIONS: usize = 512;
 
 /// The position of a set bit, and how many keys set it.
-pub type Tally = (u32, u32);
+pub type CountedPosition = (u32, u32);
 
 #[derive(Clone)]
-pub struct Run {
+pub struct RiceRun {
     pub first: u32,
     pub len: u16,
     /// How many low bits of each gap are written out. The rest is in unary.
@@ -19,9 +19,9 @@ pub struct Run {
     pub codes: Arc<[u8]>,
 }
 
-impl Run {
-    /// Takes from 1 to [`LONGEST`] tallies, in order.
-    pub fn new(tallies: &[Tally]) -> Self {
+impl RiceRun {
+    /// Takes from 1 to [`MAX_RUN_POSITIONS`] tallies, in order.
+    pub fn new(tallies: &[CountedPosition]) -> Self {
         let (first, last) = (tallies[0].0, tallies[tallies.len() - 1].0);
         let width = ((last - first) / tallies.len() as u32).saturating_sub(1).max(1).ilog2();
         let is_counted = tallies.iter().any(|&(_, count)| count > 1);
@@ -39,19 +39,27 @@ impl Run {
     }
 
     /// Checks a run from elsewhere, which has no counts. Also returns its last position.
-    pub fn received(first: u32, len: u32, width: u32, codes: Vec<u8>) -> Option<(Self, u32)> {
-        if !(1..=LONGEST as u32).contains(&len) || width > 31 || codes.len() > 8 * LONGEST {
+    pub fn from_untrusted_parts(
+        first: u32,
+        len: u32,
+        width: u32,
+        codes: Vec<u8>,
+    ) -> Option<(Self, u32)> {
+        if !(1..=MAX_RUN_POSITIONS as u32).contains(&len)
+            || width > 31
+            || codes.len() > 8 * MAX_RUN_POSITIONS
+        {
             return None;
         }
         let (len, width) = (len as u16, width as u8);
         let run = Self { first, len, width, is_counted: false, codes: codes.into() };
-        let (last, _) = run.tallies().nth(usize::from(len) - 1)?;
-        let begins_there = run.tallies().next() == Some((first, 1));
+        let (last, _) = run.counted_positions().nth(usize::from(len) - 1)?;
+        let begins_there = run.counted_positions().next() == Some((first, 1));
         begins_there.then_some((run, last))
     }
 
     /// It ends early if the codes are broken.
-    pub fn tallies(&self) -> impl Iterator<Item = Tally> {
+    pub fn counted_positions(&self) -> impl Iterator<Item = CountedPosition> {
         let (mut reader, mut next) = (Reader { bytes: &self.codes, at: 0 }, u64::from(self.first));
         (0..self.len).map_while(move |_| {
             let position = u32::try_from(next + reader.code(self.width.into())?).ok()?;
@@ -65,7 +73,7 @@ impl Run {
     }
 
     /// In memory, with the allocator's share.
-    pub fn bytes(&self) -> usize {
+    pub fn memory_bytes(&self) -> usize {
         size_of::<Self>() + 32 + self.codes.len()
     }
 }

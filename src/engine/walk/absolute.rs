@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use crate::base::path;
 
 /// A path as plans and roots spell it. Symbolic links stay, unless a `..` follows them.
-pub fn absolute(given: &Path) -> Result<Vec<u8>> {
+pub fn to_absolute_path(given: &Path) -> Result<Vec<u8>> {
     let whole = std::path::absolute(given)
         .with_context(|| format!("cannot tell where {:?} is", given.display().to_string()))?;
     let last_step_up = whole.ancestors().find(|ancestor| ancestor.ends_with(".."));

@@ -3,23 +3,23 @@
 use std::ffi::CString;
 use std::os::unix::ffi::OsStringExt;
 
-use super::disk::AUTOMOUNT;
-use super::mounts::Mounts;
-use super::{Disk, Tree};
+use super::disk::AUTOMOUNT_DEVICE;
+use super::mounts::MountTable;
+use super::{DiskTree, FileTree};
 use crate::base::path;
-use crate::query::{Fields, Kind};
+use crate::query::{AttributeMask, EntryKind};
 
 /// The kernel gives up on a path after this many symbolic links.
 const MAX_LINKS: usize = 40;
 
 /// The real path of the first automount point on the way to `given` where nothing is mounted yet.
-pub fn first_on_the_way(given: &[u8], mounts: &Mounts) -> Option<Vec<u8>> {
+pub fn first_unmounted_automount(given: &[u8], mounts: &MountTable) -> Option<Vec<u8>> {
     let mut real = b"/".to_vec();
     let mut ahead = reversed_names(given);
     let mut links = 0;
     while let Some(name) = ahead.pop() {
         let next = path::normalize(&path::join(&real, &name));
-        if mounts.showing(&next).is_some_and(|mount| mount.is_automount_point()) {
+        if mounts.visible_mount_at(&next).is_some_and(|mount| mount.is_automount_point()) {
             if !leads_to_a_mount(&next, &ahead, mounts) {
                 return Some(next);
             }
@@ -27,12 +27,12 @@ pub fn first_on_the_way(given: &[u8], mounts: &Mounts) -> Option<Vec<u8>> {
             continue;
         }
         let (kind, attributes) =
-            Disk::new().stat(None, &CString::new(&next[..]).ok()?, Fields::NONE).ok()?;
+            DiskTree::new().stat(None, &CString::new(&next[..]).ok()?, AttributeMask::NONE).ok()?;
         // NFS referrals and DFS links are automount points that the table does not show.
-        if attributes.device == AUTOMOUNT {
+        if attributes.device == AUTOMOUNT_DEVICE {
             return Some(next);
         }
-        if kind != Kind::Symlink {
+        if kind != EntryKind::Symlink {
             real = next;
             continue;
         }
@@ -40,7 +40,7 @@ pub fn first_on_the_way(given: &[u8], mounts: &Mounts) -> Option<Vec<u8>> {
         if links > MAX_LINKS {
             return None;
         }
-        let target = std::fs::read_link(path::as_std(&next)).ok()?.into_os_string().into_vec();
+        let target = std::fs::read_link(path::as_std_path(&next)).ok()?.into_os_string().into_vec();
         if target.starts_with(b"/") {
             real = b"/".to_vec();
         }
@@ -54,11 +54,11 @@ fn reversed_names(path: &[u8]) -> Vec<Vec<u8>> {
 }
 
 /// Whether the names that are left lead from an automounter's directory to what it has mounted.
-fn leads_to_a_mount(dir: &[u8], ahead: &[Vec<u8>], mounts: &Mounts) -> bool {
+fn leads_to_a_mount(dir: &[u8], ahead: &[Vec<u8>], mounts: &MountTable) -> bool {
     let mut deeper = dir.to_vec();
     ahead.iter().rev().any(|name| {
         path::push(&mut deeper, name);
-        mounts.showing(&deeper).is_some_and(|mount| !mount.is_automount_point())
+        mounts.visible_mount_at(&deeper).is_some_and(|mount| !mount.is_automount_point())
     })
 }
 
@@ -77,8 +77,9 @@ mod tests {
              21 20 0:40 / {top}/home rw - autofs auto.home rw,fd=7,timeout=300,indirect\n\
              22 21 0:41 / {top}/home/ann rw - nfs4 filer:/home/ann rw\n"
         );
-        let mounts = Mounts::parse(table.as_bytes());
-        let stop = |given: &str| first_on_the_way(format!("{top}/{given}").as_bytes(), &mounts);
+        let mounts = MountTable::parse(table.as_bytes());
+        let stop =
+            |given: &str| first_unmounted_automount(format!("{top}/{given}").as_bytes(), &mounts);
 
         let automounter = Some(format!("{top}/home").into_bytes());
         assert_eq!(stop("home/ann/work"), None);

@@ -4,53 +4,53 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::query::{Charge, Collector, Commons, Partial, Plan, QueryError};
+use crate::query::{Collector, HardLinkCharging, Partial, Plan, QueryError, SharedCollectorState};
 
 /// A thread locks its own only between calls to the file system, so what it has found is within
 /// reach even if it hangs.
-pub struct Collectors {
+pub struct ThreadCollectors {
     plan: Arc<Plan>,
-    commons: Arc<Commons>,
-    all: Mutex<Vec<Arc<Mutex<Collector>>>>,
+    shared: Arc<SharedCollectorState>,
+    collectors: Mutex<Vec<Arc<Mutex<Collector>>>>,
 }
 
-impl Collectors {
+impl ThreadCollectors {
     pub fn new(plan: &Arc<Plan>) -> Self {
-        Self { plan: plan.clone(), commons: Arc::default(), all: Mutex::default() }
+        Self { plan: plan.clone(), shared: Arc::default(), collectors: Mutex::default() }
     }
 
-    pub fn add(&self) -> Arc<Mutex<Collector>> {
-        let collector = Collector::new(self.plan.clone(), Some(self.commons.clone()));
+    pub fn add_collector(&self) -> Arc<Mutex<Collector>> {
+        let collector = Collector::new(self.plan.clone(), Some(self.shared.clone()));
         let collector = Arc::new(Mutex::new(collector));
-        self.all.lock().push(collector.clone());
+        self.collectors.lock().push(collector.clone());
         collector
     }
 
-    pub fn footprint(&self) -> usize {
-        self.all.lock().iter().map(|collector| collector.lock().footprint()).sum()
+    pub fn memory_bytes(&self) -> usize {
+        self.collectors.lock().iter().map(|collector| collector.lock().memory_bytes()).sum()
     }
 
     /// Fails once they have come to hold too much.
-    pub fn check(&self) -> Result<(), QueryError> {
-        if self.commons.is_overfull() { Err(QueryError::TooLarge) } else { Ok(()) }
+    pub fn check_memory_limit(&self) -> Result<(), QueryError> {
+        if self.shared.is_over_memory_limit() { Err(QueryError::TooLarge) } else { Ok(()) }
     }
 
-    pub fn take(&self, charge: Charge) -> Result<Partial, QueryError> {
-        self.merge(|collector| collector.take(charge))
+    pub fn take_partial(&self, charge: HardLinkCharging) -> Result<Partial, QueryError> {
+        self.merge(|collector| collector.take_partial(charge))
     }
 
     /// A copy, as part of a sample.
-    pub fn so_far(&self) -> Result<Partial, QueryError> {
-        self.merge(|collector| collector.so_far())
+    pub fn snapshot(&self) -> Result<Partial, QueryError> {
+        self.merge(|collector| collector.snapshot())
     }
 
     fn merge(&self, part: impl Fn(&mut Collector) -> Partial) -> Result<Partial, QueryError> {
-        self.check()?;
-        let (mut merged, all) = (Partial::new(&self.plan), self.all.lock().clone());
+        self.check_memory_limit()?;
+        let (mut merged, all) = (Partial::new(&self.plan), self.collectors.lock().clone());
         for collector in all {
             let part = part(&mut collector.lock());
             merged.merge(part, &self.plan)?;
         }
-        self.check().map(|()| merged)
+        self.check_memory_limit().map(|()| merged)
     }
 }

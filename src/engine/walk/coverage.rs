@@ -7,7 +7,7 @@
 //! 1. The mount table gives the mount points. They are never touched, since that could hang or set
 //!    off an automount. [`unentered_mounts`] names those that can hold files. A bind mount of the
 //!    same file system is entered, unless its files are reached by another path.
-//! 2. Some boundaries are not in the table. [`Start::boundary_by_name`] and [`boundary_at`] find
+//! 2. Some boundaries are not in the table. [`StartDir::boundary_by_name`] and [`boundary_at`] find
 //!    those when their parent directory is read. A btrfs subvolume is no boundary, unless it is
 //!    read-only.
 
@@ -15,21 +15,21 @@ use std::io;
 
 use serde::{Deserialize, Serialize};
 
-use super::disk::AUTOMOUNT;
-use super::mounts::{Mount, Mounts};
-use super::{Start, Tree};
+use super::disk::AUTOMOUNT_DEVICE;
+use super::mounts::{Mount, MountTable};
+use super::{FileTree, StartDir};
 use crate::base::path;
-use crate::query::{Attributes, Fields, Problem};
+use crate::query::{AttributeMask, InodeAttributes, PathProblem};
 
 /// The inode number of the top directory of every btrfs subvolume.
-pub const SUBVOLUME_INODE: u64 = 256;
+pub const SUBVOLUME_ROOT_INODE: u64 = 256;
 /// That of the empty directory which stands for a nested subvolume in a snapshot.
 const PLACEHOLDER_INODE: u64 = 2;
 
 /// Why a directory that is not in the mount table is not entered. Catalogs store this, so new
 /// variants go last.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
-pub enum Boundary {
+pub enum WalkBoundary {
     ReadOnlySnapshot,
     /// A directory in which the file system shows its snapshots, as ZFS does in `.zfs`.
     SnapshotDirectory,
@@ -37,22 +37,22 @@ pub enum Boundary {
     OtherFileSystem,
 }
 
-impl Boundary {
-    pub fn at(self, path: &[u8]) -> Problem {
+impl WalkBoundary {
+    pub fn to_problem(self, path: &[u8]) -> PathProblem {
         let reason = match self {
             Self::ReadOnlySnapshot => "it is a read-only snapshot",
             Self::SnapshotDirectory => "it holds the file system's snapshots",
             Self::Automount => "it is an automount point, and nothing is mounted there now",
             Self::OtherFileSystem => "it is on another file system",
         };
-        Problem { path: path.to_vec(), reason: reason.into() }
+        PathProblem { path: path.to_vec(), reason: reason.into() }
     }
 }
 
-impl Start {
+impl StartDir {
     /// Recognises the directories of snapshots by their path. ZFS mounts each snapshot that is
     /// looked at, so these must be left out before any call is made on them.
-    pub fn boundary_by_name(&self, shown: &[u8]) -> Option<Boundary> {
+    pub fn boundary_by_name(&self, shown: &[u8]) -> Option<WalkBoundary> {
         let name = &shown[path::name_offset(shown)..];
         let holds_snapshots = match name {
             b".zfs" if self.file_system_type == "zfs" => self.is_at_top_of_file_system(shown),
@@ -61,36 +61,36 @@ impl Start {
             b".snapshots" => self.file_system_type == "gpfs",
             _ => false,
         };
-        holds_snapshots.then_some(Boundary::SnapshotDirectory)
+        holds_snapshots.then_some(WalkBoundary::SnapshotDirectory)
     }
 
     fn is_at_top_of_file_system(&self, shown: &[u8]) -> bool {
-        self.inner_path(path::ancestor(shown, 1)).is_some_and(|inner| inner == b"/")
+        self.to_inner_path(path::ancestor(shown, 1)).is_some_and(|inner| inner == b"/")
     }
 }
 
 /// Decides whether to enter the directory at `shown`, given its open parent and its attributes.
-pub fn boundary_at<T: Tree>(
+pub fn boundary_at<T: FileTree>(
     tree: &T,
-    start: &Start,
+    start: &StartDir,
     parent: &T::Dir,
     shown: &[u8],
-    attributes: &Attributes,
-) -> io::Result<Option<Boundary>> {
+    attributes: &InodeAttributes,
+) -> io::Result<Option<WalkBoundary>> {
     if attributes.device == start.device {
         return Ok(None);
     }
-    if attributes.device == AUTOMOUNT {
-        return Ok(Some(Boundary::Automount));
+    if attributes.device == AUTOMOUNT_DEVICE {
+        return Ok(Some(WalkBoundary::Automount));
     }
     if !start.has_subvolumes() {
-        return Ok(Some(Boundary::OtherFileSystem));
+        return Ok(Some(WalkBoundary::OtherFileSystem));
     }
     // Each subvolume has a device number of its own.
-    if attributes.inode == SUBVOLUME_INODE {
+    if attributes.inode == SUBVOLUME_ROOT_INODE {
         let name = &shown[path::name_offset(shown)..];
         let is_read_only = tree.is_read_only_subvolume(parent, name);
-        return Ok(is_read_only.then_some(Boundary::ReadOnlySnapshot));
+        return Ok(is_read_only.then_some(WalkBoundary::ReadOnlySnapshot));
     }
     // A snapshot has an empty directory in place of each subvolume that was nested in the
     // original.
@@ -99,17 +99,22 @@ pub fn boundary_at<T: Tree>(
     if is_placeholder || is_bind_mount {
         return Ok(None);
     }
-    let (_, above) = tree.stat(Some(parent), c".", Fields::NONE)?;
-    Ok((above.device != attributes.device).then_some(Boundary::OtherFileSystem))
+    let (_, above) = tree.stat(Some(parent), c".", AttributeMask::NONE)?;
+    Ok((above.device != attributes.device).then_some(WalkBoundary::OtherFileSystem))
 }
 
 /// The mounts beneath the directory `real` that can hold files and that a walk from there does not
 /// enter. `holder` is the mount that `real` is on.
-pub fn unentered_mounts<'a>(mounts: &'a Mounts, holder: &'a Mount, real: &[u8]) -> Vec<&'a Mount> {
+pub fn unentered_mounts<'a>(
+    mounts: &'a MountTable,
+    holder: &'a Mount,
+    real: &[u8],
+) -> Vec<&'a Mount> {
     let mut unentered = Vec::new();
     let mut waiting = vec![(holder, true)];
     while let Some((parent, is_parent_entered)) = waiting.pop() {
-        for mount in mounts.upon(parent).filter(|mount| path::is_within(&mount.point, real)) {
+        for mount in mounts.child_mounts(parent).filter(|mount| path::is_within(&mount.point, real))
+        {
             let is_entered = is_parent_entered && mount.is_bind_mount_within(parent);
             // systemd keeps an automount point in `/proc`, which leads to no files.
             let is_kernel_automount = mount.is_automount_point() && !parent.can_hold_files();
@@ -123,12 +128,12 @@ pub fn unentered_mounts<'a>(mounts: &'a Mounts, holder: &'a Mount, real: &[u8]) 
 }
 
 /// Names a mount that is not entered, under the path by which the answer knows it.
-pub fn name_mount(mount: &Mount, shown: &[u8]) -> Problem {
+pub fn unentered_mount_problem(mount: &Mount, shown: &[u8]) -> PathProblem {
     if mount.is_automount_point() {
-        return Boundary::Automount.at(shown);
+        return WalkBoundary::Automount.to_problem(shown);
     }
-    let reason = format!("another file system ({}) is mounted there", mount.file_system);
-    Problem { path: shown.to_vec(), reason }
+    let reason = format!("another file system ({}) is mounted there", mount.file_system_type);
+    PathProblem { path: shown.to_vec(), reason }
 }
 
 #[cfg(test)]
@@ -150,12 +155,14 @@ mod tests {
         30 20 8:3 / /mnt/old/disk rw - xfs /dev/sda3 rw\n\
         31 20 0:34 / /mnt/old rw - tmpfs tmpfs rw\n";
 
-    fn named_beneath(real: &str) -> Vec<String> {
-        let mounts = Mounts::parse(TABLE.as_bytes());
-        let holder = mounts.showing(real.as_bytes()).unwrap();
+    fn unentered_mounts_beneath(real: &str) -> Vec<String> {
+        let mounts = MountTable::parse(TABLE.as_bytes());
+        let holder = mounts.visible_mount_at(real.as_bytes()).unwrap();
         let mut named: Vec<String> = unentered_mounts(&mounts, holder, real.as_bytes())
             .into_iter()
-            .map(|mount| format!("{} {}", path::as_std(&mount.point).display(), mount.file_system))
+            .map(|mount| {
+                format!("{} {}", path::as_std_path(&mount.point).display(), mount.file_system_type)
+            })
             .collect();
         named.sort();
         named
@@ -170,18 +177,18 @@ mod tests {
             "/net autofs",
             "/var/www/cache tmpfs",
         ];
-        assert_eq!(named_beneath("/"), expected);
-        assert_eq!(named_beneath("/var"), ["/var/www/cache tmpfs"]);
-        assert_eq!(named_beneath("/srv"), [""; 0]);
+        assert_eq!(unentered_mounts_beneath("/"), expected);
+        assert_eq!(unentered_mounts_beneath("/var"), ["/var/www/cache tmpfs"]);
+        assert_eq!(unentered_mounts_beneath("/srv"), [""; 0]);
     }
 
-    fn start_on(line: &str, real: &str) -> Start {
-        let mounts = Mounts::parse(line.as_bytes());
-        let mount = mounts.showing(real.as_bytes()).unwrap();
-        Start {
-            file_system_type: mount.file_system.clone(),
-            inner: mount.inner(real.as_bytes()),
-            ..Start::plain(real.as_bytes())
+    fn start_on(line: &str, real: &str) -> StartDir {
+        let mounts = MountTable::parse(line.as_bytes());
+        let mount = mounts.visible_mount_at(real.as_bytes()).unwrap();
+        StartDir {
+            file_system_type: mount.file_system_type.clone(),
+            inner_path: mount.to_inner_path(real.as_bytes()),
+            ..StartDir::without_mounts(real.as_bytes())
         }
     }
 
@@ -190,7 +197,10 @@ mod tests {
         let line = "40 1 0:50 / /tank/home rw,relatime shared:60 - zfs tank/home rw,xattr,noacl";
         let start = start_on(line, "/tank/home");
 
-        assert_eq!(start.boundary_by_name(b"/tank/home/.zfs"), Some(Boundary::SnapshotDirectory));
+        assert_eq!(
+            start.boundary_by_name(b"/tank/home/.zfs"),
+            Some(WalkBoundary::SnapshotDirectory)
+        );
         assert_eq!(start.boundary_by_name(b"/tank/home/copy/.zfs"), None);
         let deeper = start_on(line, "/tank/home/copy");
         assert_eq!(deeper.boundary_by_name(b"/tank/home/copy/.zfs"), None);
@@ -202,7 +212,7 @@ mod tests {
         let disk = start_on("42 1 8:1 / /data rw - ext4 /dev/sda1 rw", "/data");
 
         for shown in [&b"/data/project/.zfs"[..], b"/data/.snapshot"] {
-            assert_eq!(client.boundary_by_name(shown), Some(Boundary::SnapshotDirectory));
+            assert_eq!(client.boundary_by_name(shown), Some(WalkBoundary::SnapshotDirectory));
             assert_eq!(disk.boundary_by_name(shown), None);
         }
     }

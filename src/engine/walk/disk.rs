@@ -11,28 +11,28 @@ use rustix::fs::{
 };
 use rustix::io::Errno;
 
-use super::{Listing, Progress, Start, Tree, subvolume};
+use super::{DirListing, FileTree, ReadDirStatus, StartDir, subvolume};
 use crate::base::path;
-use crate::query::{Attributes, Fields, Kind};
+use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 
 /// The longest path to hand to the kernel in one call.
-const LONGEST_PATH: usize = 4000;
+const MAX_PATH_BYTES_PER_CALL: usize = 4000;
 /// The position that ext4 gives the last entry of a hashed directory.
-const EXT4_END: u64 = i64::MAX as u64;
+const EXT4_END_OF_DIR_COOKIE: u64 = i64::MAX as u64;
 /// Stands for the device of a directory where another file system would be mounted on entry.
-pub(super) const AUTOMOUNT: u64 = u64::MAX;
+pub(super) const AUTOMOUNT_DEVICE: u64 = u64::MAX;
 
-pub struct Disk {
+pub struct DiskTree {
     /// Looking should not change `atime`, but only an owner or root may ask for that.
     keeps_atime: bool,
 }
 
-impl Disk {
+impl DiskTree {
     pub fn new() -> Self {
         Self { keeps_atime: rustix::process::geteuid().is_root() }
     }
 
-    fn open_name(&self, base: BorrowedFd<'_>, name: &[u8]) -> rustix::io::Result<OwnedFd> {
+    fn open_child_dir(&self, base: BorrowedFd<'_>, name: &[u8]) -> rustix::io::Result<OwnedFd> {
         let flags = OFlags::RDONLY | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
         if self.keeps_atime {
             match fs::openat(base, name, flags | OFlags::NOATIME, Mode::empty()) {
@@ -46,7 +46,7 @@ impl Disk {
 
 /// Goes down `path` without opening anything for reading, and without following a link that has
 /// taken a directory's place meanwhile.
-fn descend(base: BorrowedFd<'_>, path: &[u8]) -> rustix::io::Result<OwnedFd> {
+fn open_without_symlinks(base: BorrowedFd<'_>, path: &[u8]) -> rustix::io::Result<OwnedFd> {
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     match fs::openat2(base, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
         // Kernels before 5.6 lack the call, and some sandboxes forbid it.
@@ -64,87 +64,100 @@ fn descend(base: BorrowedFd<'_>, path: &[u8]) -> rustix::io::Result<OwnedFd> {
     }
 }
 
-impl Tree for Disk {
+impl FileTree for DiskTree {
     type Dir = OwnedFd;
 
     fn open(&self, base: Option<&OwnedFd>, mut path: &[u8]) -> io::Result<OwnedFd> {
         let base = base.map_or(CWD, AsFd::as_fd);
         let mut reached: Option<OwnedFd> = None;
-        while let Some(slash) = memchr::memrchr(b'/', &path[..path.len().min(LONGEST_PATH)]) {
-            reached =
-                Some(descend(reached.as_ref().map_or(base, AsFd::as_fd), &path[..slash.max(1)])?);
+        while let Some(slash) =
+            memchr::memrchr(b'/', &path[..path.len().min(MAX_PATH_BYTES_PER_CALL)])
+        {
+            reached = Some(open_without_symlinks(
+                reached.as_ref().map_or(base, AsFd::as_fd),
+                &path[..slash.max(1)],
+            )?);
             path = &path[slash + 1..];
         }
         let name = if path.is_empty() { b"." } else { path };
-        Ok(self.open_name(reached.as_ref().map_or(base, AsFd::as_fd), name)?)
+        Ok(self.open_child_dir(reached.as_ref().map_or(base, AsFd::as_fd), name)?)
     }
 
-    fn read(&self, dir: &OwnedFd, start: &Start, listing: &mut Listing) -> io::Result<Progress> {
+    fn read(
+        &self,
+        dir: &OwnedFd,
+        start: &StartDir,
+        listing: &mut DirListing,
+    ) -> io::Result<ReadDirStatus> {
         let mut buffer = [MaybeUninit::uninit(); 32 << 10];
         let mut entries = RawDir::new(dir, &mut buffer);
         while let Some(entry) = entries.next().transpose()? {
             let (name, position) = (entry.file_name().to_bytes(), entry.next_entry_cookie());
             if name != b"." && name != b".." {
-                listing.push(name, entry.ino(), kind(entry.file_type()));
+                listing.push(name, entry.ino(), to_entry_kind(entry.file_type()));
             }
             if entries.is_buffer_empty() {
                 // Knowing the end spares most directories a second call.
-                return Ok(if start.is_ext4 && position == EXT4_END {
-                    Progress::Done
+                return Ok(if start.is_ext4 && position == EXT4_END_OF_DIR_COOKIE {
+                    ReadDirStatus::Done
                 } else {
-                    Progress::More
+                    ReadDirStatus::More
                 });
             }
         }
-        Ok(Progress::Done)
+        Ok(ReadDirStatus::Done)
     }
 
     fn stat(
         &self,
         base: Option<&OwnedFd>,
         name: &CStr,
-        fields: Fields,
-    ) -> io::Result<(Kind, Attributes)> {
+        fields: AttributeMask,
+    ) -> io::Result<(EntryKind, InodeAttributes)> {
         let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::NO_AUTOMOUNT;
-        let found = fs::statx(base.map_or(CWD, AsFd::as_fd), name, flags, mask(fields))?;
-        let attributes = Attributes {
+        let found = fs::statx(base.map_or(CWD, AsFd::as_fd), name, flags, statx_mask(fields))?;
+        let attributes = InodeAttributes {
             size: found.stx_size,
             allocated: found.stx_blocks.saturating_mul(512),
-            mtime: nanoseconds(found.stx_mtime),
-            ctime: nanoseconds(found.stx_ctime),
-            atime: nanoseconds(found.stx_atime),
+            mtime: to_nanoseconds(found.stx_mtime),
+            ctime: to_nanoseconds(found.stx_ctime),
+            atime: to_nanoseconds(found.stx_atime),
             uid: found.stx_uid,
             gid: found.stx_gid,
             mode: u32::from(found.stx_mode) & 0o7777,
             links: found.stx_nlink,
             device: match found.stx_attributes.contains(StatxAttributes::AUTOMOUNT) {
-                true => AUTOMOUNT,
+                true => AUTOMOUNT_DEVICE,
                 false => fs::makedev(found.stx_dev_major, found.stx_dev_minor),
             },
             inode: found.stx_ino,
         };
-        Ok((kind(FileType::from_raw_mode(found.stx_mode.into())).unwrap_or(Kind::File), attributes))
+        Ok((
+            to_entry_kind(FileType::from_raw_mode(found.stx_mode.into()))
+                .unwrap_or(EntryKind::File),
+            attributes,
+        ))
     }
 
     fn is_read_only_subvolume(&self, parent: &OwnedFd, name: &[u8]) -> bool {
         // If it cannot be opened, reading it fails too, and that is reported.
-        self.open_name(parent.as_fd(), name).is_ok_and(|top| subvolume::is_read_only(&top))
+        self.open_child_dir(parent.as_fd(), name).is_ok_and(|top| subvolume::is_read_only(&top))
     }
 }
 
 /// Network file systems skip a round trip for what is not asked.
-fn mask(fields: Fields) -> StatxFlags {
-    const MASKS: [(Fields, StatxFlags); 10] = [
-        (Fields::SIZE, StatxFlags::SIZE),
-        (Fields::ALLOCATED, StatxFlags::BLOCKS),
-        (Fields::MTIME, StatxFlags::MTIME),
-        (Fields::CTIME, StatxFlags::CTIME),
-        (Fields::ATIME, StatxFlags::ATIME),
-        (Fields::UID, StatxFlags::UID),
-        (Fields::GID, StatxFlags::GID),
-        (Fields::MODE, StatxFlags::MODE),
-        (Fields::LINKS, StatxFlags::NLINK),
-        (Fields::INODE, StatxFlags::INO),
+fn statx_mask(fields: AttributeMask) -> StatxFlags {
+    const MASKS: [(AttributeMask, StatxFlags); 10] = [
+        (AttributeMask::SIZE, StatxFlags::SIZE),
+        (AttributeMask::ALLOCATED, StatxFlags::BLOCKS),
+        (AttributeMask::MTIME, StatxFlags::MTIME),
+        (AttributeMask::CTIME, StatxFlags::CTIME),
+        (AttributeMask::ATIME, StatxFlags::ATIME),
+        (AttributeMask::UID, StatxFlags::UID),
+        (AttributeMask::GID, StatxFlags::GID),
+        (AttributeMask::MODE, StatxFlags::MODE),
+        (AttributeMask::LINKS, StatxFlags::NLINK),
+        (AttributeMask::INODE, StatxFlags::INO),
     ];
     MASKS
         .iter()
@@ -152,25 +165,25 @@ fn mask(fields: Fields) -> StatxFlags {
         .fold(StatxFlags::TYPE, |mask, (_, flag)| mask | *flag)
 }
 
-fn nanoseconds(time: StatxTimestamp) -> i128 {
+fn to_nanoseconds(time: StatxTimestamp) -> i128 {
     i128::from(time.tv_sec) * 1_000_000_000 + i128::from(time.tv_nsec)
 }
 
-fn kind(file_type: FileType) -> Option<Kind> {
+fn to_entry_kind(file_type: FileType) -> Option<EntryKind> {
     Some(match file_type {
-        FileType::RegularFile => Kind::File,
-        FileType::Directory => Kind::Dir,
-        FileType::Symlink => Kind::Symlink,
-        FileType::Fifo => Kind::Fifo,
-        FileType::Socket => Kind::Socket,
-        FileType::BlockDevice => Kind::Block,
-        FileType::CharacterDevice => Kind::Char,
+        FileType::RegularFile => EntryKind::File,
+        FileType::Directory => EntryKind::Dir,
+        FileType::Symlink => EntryKind::Symlink,
+        FileType::Fifo => EntryKind::Fifo,
+        FileType::Socket => EntryKind::Socket,
+        FileType::BlockDevice => EntryKind::Block,
+        FileType::CharacterDevice => EntryKind::Char,
         FileType::Unknown => return None,
     })
 }
 
 /// Whether the device is a disk with a head to move. Virtual disks claim to be, and seldom are.
-pub fn is_spinning(device: u64) -> bool {
+pub fn is_rotational_disk(device: u64) -> bool {
     let Ok(block) = std::fs::canonicalize(format!(
         "/sys/dev/block/{}:{}",
         fs::major(device),

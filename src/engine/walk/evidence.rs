@@ -6,26 +6,26 @@
 
 use std::collections::BTreeSet;
 
-use super::{Fingerprint, ListedEntry};
+use super::{DirFingerprint, ListedEntry};
 
-const SECOND: i64 = 1_000_000_000;
+const NANOS_PER_SECOND: i64 = 1_000_000_000;
 /// How far behind we allow that a client's cache may be.
-const CACHE_AGE: i64 = 3600 * SECOND;
+const MAX_CLIENT_CACHE_AGE_NANOS: i64 = 3600 * NANOS_PER_SECOND;
 /// Sizes must differ by more than one part in this many, since those of ZFS and btrfs drift.
-const SIZE_TOLERANCE: u64 = 64;
+const SIZE_TOLERANCE_DIVISOR: u64 = 64;
 
 /// The first and the second look through one mount.
-pub type Looks<'a> = [&'a Fingerprint; 2];
+pub type FingerprintPair<'a> = [&'a DirFingerprint; 2];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Verdict {
+pub enum FingerprintMatch {
     Same,
     ProbablySame,
     ProbablyDifferent,
     Different,
 }
 
-impl Verdict {
+impl FingerprintMatch {
     pub fn is_same(self) -> bool {
         matches!(self, Self::Same | Self::ProbablySame)
     }
@@ -37,51 +37,61 @@ impl Verdict {
 }
 
 /// `is_presumed_same` says whether the sources name one server. `now` is in nanoseconds since 1970.
-pub fn judge(one: Looks<'_>, other: Looks<'_>, is_presumed_same: bool, now: i64) -> Verdict {
+pub fn compare_fingerprints(
+    one: FingerprintPair<'_>,
+    other: FingerprintPair<'_>,
+    is_presumed_same: bool,
+    now: i64,
+) -> FingerprintMatch {
     if one[0].device == other[0].device {
-        return Verdict::Same;
+        return FingerprintMatch::Same;
     }
-    let ids_differ = |id: fn(&Fingerprint) -> u64| {
-        always(one, other, |a, b| id(a) != 0 && id(b) != 0 && id(a) != id(b))
+    let ids_differ = |id: fn(&DirFingerprint) -> u64| {
+        differs_in_every_pair(one, other, |a, b| id(a) != 0 && id(b) != 0 && id(a) != id(b))
     };
     if ids_differ(|look| look.fsid) || ids_differ(|look| look.inode) {
-        return Verdict::Different;
+        return FingerprintMatch::Different;
     }
     let has_one_fsid = one[0].fsid != 0 && one[0].fsid == other[0].fsid;
-    let tally = Tally::of(one, other);
-    let verdict = tally.verdict(is_presumed_same || has_one_fsid, now.saturating_sub(CACHE_AGE));
-    if !always(one, other, sizes_differ) {
+    let tally = ListingDiff::of(one, other);
+    let verdict = tally
+        .to_match(is_presumed_same || has_one_fsid, now.saturating_sub(MAX_CLIENT_CACHE_AGE_NANOS));
+    if !differs_in_every_pair(one, other, sizes_differ) {
         return verdict;
     }
     // A server may tell each user their own quota as the size.
-    if tally.agreed.is_empty() { Verdict::Different } else { Verdict::ProbablyDifferent }
+    if tally.matching_files.is_empty() {
+        FingerprintMatch::Different
+    } else {
+        FingerprintMatch::ProbablyDifferent
+    }
 }
 
 /// Whether `differ` holds between every look through one mount and every look through the other.
-fn always(
-    one: Looks<'_>,
-    other: Looks<'_>,
-    differ: impl Fn(&Fingerprint, &Fingerprint) -> bool,
+fn differs_in_every_pair(
+    one: FingerprintPair<'_>,
+    other: FingerprintPair<'_>,
+    differ: impl Fn(&DirFingerprint, &DirFingerprint) -> bool,
 ) -> bool {
     one.iter().all(|a| other.iter().all(|b| differ(a, b)))
 }
 
-fn sizes_differ(a: &Fingerprint, b: &Fingerprint) -> bool {
-    let are_comparable = a.file_system == b.file_system && a.top == b.top;
+fn sizes_differ(a: &DirFingerprint, b: &DirFingerprint) -> bool {
+    let are_comparable = a.file_system_type == b.file_system_type && a.export_dir == b.export_dir;
     let smaller = a.size.min(b.size);
-    are_comparable && smaller != 0 && a.size.abs_diff(b.size) > smaller / SIZE_TOLERANCE
+    are_comparable && smaller != 0 && a.size.abs_diff(b.size) > smaller / SIZE_TOLERANCE_DIVISOR
 }
 
 /// What one look says about one entry.
 #[derive(Clone, Copy, PartialEq)]
-enum Sighting {
+enum EntryPresence {
     Present(ListedEntry),
     Absent,
     Unknown,
 }
 
-impl Sighting {
-    fn of(look: &Fingerprint, directory: u64, entry: u64) -> Self {
+impl EntryPresence {
+    fn of(look: &DirFingerprint, directory: u64, entry: u64) -> Self {
         let Some(listed) = look.directories.get(&directory) else { return Self::Unknown };
         match listed.entries.get(&entry) {
             Some(found) => Self::Present(*found),
@@ -100,9 +110,9 @@ impl Sighting {
 
 /// How the listings of two mounts compare. Each pair has one element for each mount.
 #[derive(Default)]
-struct Tally {
+struct ListingDiff {
     /// Files that both showed with the same size and times.
-    agreed: Vec<ListedEntry>,
+    matching_files: Vec<ListedEntry>,
     /// Entries that this mount always showed, and the other never.
     only_in: [Vec<ListedEntry>; 2],
     /// Files that stayed as they were in both mounts, but are not alike, and are newer in this one.
@@ -110,35 +120,38 @@ struct Tally {
     /// Whether anything changed between the looks.
     is_changing: bool,
     /// Whether only one mount showed some file, which was changing, and so may have come and gone.
-    has_elusive_file: bool,
+    has_transient_file: bool,
     is_empty: [bool; 2],
 }
 
-impl Tally {
-    fn of(one: Looks<'_>, other: Looks<'_>) -> Self {
+impl ListingDiff {
+    fn of(one: FingerprintPair<'_>, other: FingerprintPair<'_>) -> Self {
         let mut paths = BTreeSet::new();
         for (&directory, listed) in one.iter().chain(&other).flat_map(|look| &look.directories) {
             paths.extend(listed.entries.keys().map(|&entry| (directory, entry)));
         }
         let is_empty =
-            |look: &Fingerprint| look.directories.values().all(|dir| dir.entries.is_empty());
+            |look: &DirFingerprint| look.directories.values().all(|dir| dir.entries.is_empty());
         let mut tally =
             Self { is_empty: [is_empty(one[1]), is_empty(other[1])], ..Self::default() };
-        let is_one_type = one[0].file_system == other[0].file_system;
+        let is_one_type = one[0].file_system_type == other[0].file_system_type;
         for (directory, entry) in paths {
-            let sightings = |looks: Looks| looks.map(|look| Sighting::of(look, directory, entry));
+            let sightings = |looks: FingerprintPair| {
+                looks.map(|look| EntryPresence::of(look, directory, entry))
+            };
             tally.add(sightings(one), sightings(other), is_one_type);
         }
         tally
     }
 
-    fn add(&mut self, one: [Sighting; 2], other: [Sighting; 2], is_one_type: bool) {
-        use Sighting::{Absent, Present};
+    fn add(&mut self, one: [EntryPresence; 2], other: [EntryPresence; 2], is_one_type: bool) {
+        use EntryPresence::{Absent, Present};
 
-        let files = |sightings: [Sighting; 2]| sightings.into_iter().filter_map(Sighting::file);
+        let files =
+            |sightings: [EntryPresence; 2]| sightings.into_iter().filter_map(EntryPresence::file);
         let agreed = files(one).find(|a| files(other).any(|b| is_alike(a, &b, is_one_type)));
         if let Some(file) = agreed {
-            self.agreed.push(file);
+            self.matching_files.push(file);
             return;
         }
         let is_steady = one[0] == one[1] && other[0] == other[1];
@@ -148,7 +161,7 @@ impl Tally {
             | ([Absent, Absent], [Present(_), Present(entry)])
                 if entry.is_file && !is_steady =>
             {
-                self.has_elusive_file = true;
+                self.has_transient_file = true;
             }
             ([Present(_), Present(entry)], [Absent, Absent]) => self.only_in[0].push(entry),
             ([Absent, Absent], [Present(_), Present(entry)]) => self.only_in[1].push(entry),
@@ -164,38 +177,40 @@ impl Tally {
     }
 
     /// Changes after `recent` may not have reached every client's cache yet.
-    fn verdict(&self, is_presumed_same: bool, recent: i64) -> Verdict {
+    fn to_match(&self, is_presumed_same: bool, recent: i64) -> FingerprintMatch {
         let names_differ = self.only_in.iter().any(|entries| !entries.is_empty());
         let mut differences = self.only_in.iter().chain(&self.newer_in).flatten().peekable();
         let has_differences = differences.peek().is_some();
         let has_recent_difference = differences.any(|entry| changed_at(entry) > recent);
 
-        if let Some(oldest_agreed) = self.agreed.iter().map(changed_at).min() {
+        if let Some(oldest_agreed) = self.matching_files.iter().map(changed_at).min() {
             return match has_differences {
-                false => Verdict::Same,
-                true if self.could_be_a_cache(recent.max(oldest_agreed)) => Verdict::ProbablySame,
-                true => Verdict::ProbablyDifferent,
+                false => FingerprintMatch::Same,
+                true if self.could_be_stale_cache(recent.max(oldest_agreed)) => {
+                    FingerprintMatch::ProbablySame
+                }
+                true => FingerprintMatch::ProbablyDifferent,
             };
         }
         // From here on, no file was seen to be the same in both.
         if self.is_empty.contains(&true) && !self.is_changing {
             // An empty directory adds nothing to an answer, so counting both is always right.
             let is_same = is_presumed_same && !has_differences;
-            return if is_same { Verdict::Same } else { Verdict::Different };
+            return if is_same { FingerprintMatch::Same } else { FingerprintMatch::Different };
         }
         match (has_differences, has_recent_difference) {
-            (false, _) if self.has_elusive_file => Verdict::presumed(is_presumed_same),
-            (false, _) if is_presumed_same => Verdict::Same,
-            (false, _) => Verdict::presumed(self.is_changing),
-            (true, true) if !names_differ => Verdict::presumed(is_presumed_same),
-            (true, true) if is_presumed_same => Verdict::ProbablyDifferent,
-            (true, _) => Verdict::Different,
+            (false, _) if self.has_transient_file => FingerprintMatch::presumed(is_presumed_same),
+            (false, _) if is_presumed_same => FingerprintMatch::Same,
+            (false, _) => FingerprintMatch::presumed(self.is_changing),
+            (true, true) if !names_differ => FingerprintMatch::presumed(is_presumed_same),
+            (true, true) if is_presumed_same => FingerprintMatch::ProbablyDifferent,
+            (true, _) => FingerprintMatch::Different,
         }
     }
 
     /// Whether one mount could be showing an earlier state of the other. The later state may have
     /// lost any entry, but all that it has gained must have been renamed, or changed after `since`.
-    fn could_be_a_cache(&self, since: i64) -> bool {
+    fn could_be_stale_cache(&self, since: i64) -> bool {
         let is_new = |entry: &ListedEntry| changed_at(entry) > since;
         let has_only_gained_new_entries = |later: usize| {
             let is_renamed = |entry: &ListedEntry| {
@@ -218,8 +233,8 @@ fn is_alike(a: &ListedEntry, b: &ListedEntry, is_one_type: bool) -> bool {
     if is_one_type {
         return a == b;
     }
-    let lacks_fractions = a.mtime % SECOND == 0 || b.mtime % SECOND == 0;
-    let unit = if lacks_fractions { SECOND } else { 1 };
+    let lacks_fractions = a.mtime % NANOS_PER_SECOND == 0 || b.mtime % NANOS_PER_SECOND == 0;
+    let unit = if lacks_fractions { NANOS_PER_SECOND } else { 1 };
     a.size == b.size && a.mtime / unit == b.mtime / unit
 }
 
@@ -228,89 +243,93 @@ pub(super) mod tests {
     use rand::rngs::StdRng;
     use rand::{RngExt, SeedableRng};
 
-    use super::Verdict::*;
+    use super::FingerprintMatch::*;
     use super::*;
     use crate::engine::walk::ListedDirectory;
 
-    const NOW: i64 = 1_000_000 * SECOND;
+    const NOW: i64 = 1_000_000 * NANOS_PER_SECOND;
     const OLD: i64 = 100_000;
 
     /// A look at files that are given by their names and their ages in seconds.
-    pub fn look(device: &str, files: &[(char, i64)]) -> Fingerprint {
+    pub fn fingerprint_of_files(device: &str, files: &[(char, i64)]) -> DirFingerprint {
         let entry = |&(name, age): &(char, i64)| {
-            let time = NOW - age * SECOND;
+            let time = NOW - age * NANOS_PER_SECOND;
             (u64::from(name), ListedEntry { is_file: true, size: 1, mtime: time, ctime: time })
         };
         let entries = files.iter().map(entry).collect();
         let directories = [(0, ListedDirectory { complete_below: u64::MAX, entries })].into();
-        Fingerprint { device: device.into(), directories, ..Fingerprint::default() }
+        DirFingerprint { device: device.into(), directories, ..DirFingerprint::default() }
     }
 
     /// The verdicts if the sources name no server, and if they do.
-    fn verdicts(one: &Fingerprint, other: &Fingerprint) -> [Verdict; 2] {
+    fn compare_both_ways(one: &DirFingerprint, other: &DirFingerprint) -> [FingerprintMatch; 2] {
         [false, true].map(|is_presumed_same| {
-            let verdict = judge([one, one], [other, other], is_presumed_same, NOW);
-            assert_eq!(judge([other, other], [one, one], is_presumed_same, NOW), verdict);
+            let verdict = compare_fingerprints([one, one], [other, other], is_presumed_same, NOW);
+            assert_eq!(
+                compare_fingerprints([other, other], [one, one], is_presumed_same, NOW),
+                verdict
+            );
             verdict
         })
     }
 
-    fn of_listings(one: &[(char, i64)], other: &[(char, i64)]) -> [Verdict; 2] {
-        verdicts(&look("one", one), &look("other", other))
+    fn compare_listings(one: &[(char, i64)], other: &[(char, i64)]) -> [FingerprintMatch; 2] {
+        compare_both_ways(&fingerprint_of_files("one", one), &fingerprint_of_files("other", other))
     }
 
     #[test]
     fn listings_with_nothing_in_common_differ_whatever_the_source() {
-        assert_eq!(of_listings(&[('a', OLD)], &[('b', OLD)]), [Different, Different]);
-        assert_eq!(of_listings(&[('a', OLD)], &[('a', OLD + 1)]), [Different, Different]);
-        assert_eq!(of_listings(&[('a', 1)], &[('b', 1)]), [Different, ProbablyDifferent]);
-        assert_eq!(of_listings(&[], &[('b', 1)]), [Different, Different]);
+        assert_eq!(compare_listings(&[('a', OLD)], &[('b', OLD)]), [Different, Different]);
+        assert_eq!(compare_listings(&[('a', OLD)], &[('a', OLD + 1)]), [Different, Different]);
+        assert_eq!(compare_listings(&[('a', 1)], &[('b', 1)]), [Different, ProbablyDifferent]);
+        assert_eq!(compare_listings(&[], &[('b', 1)]), [Different, Different]);
     }
 
     #[test]
     fn a_cache_that_is_behind_does_not_split_a_file_system() {
         let before = [('a', OLD), ('b', OLD + 1)];
-        assert_eq!(of_listings(&before, &before), [Same, Same]);
+        assert_eq!(compare_listings(&before, &before), [Same, Same]);
         for after in [
             &[('a', OLD)][..],
             &[('a', OLD), ('b', 5)],
             &[('a', OLD), ('c', 5)],
             &[('a', OLD), ('c', OLD + 1)],
         ] {
-            assert_eq!(of_listings(&before, after), [ProbablySame; 2], "{after:?}");
+            assert_eq!(compare_listings(&before, after), [ProbablySame; 2], "{after:?}");
         }
     }
 
     #[test]
     fn one_file_in_common_does_not_outweigh_old_differences() {
-        let verdicts = of_listings(&[('a', OLD), ('b', OLD - 1)], &[('a', OLD), ('c', OLD - 2)]);
+        let verdicts =
+            compare_listings(&[('a', OLD), ('b', OLD - 1)], &[('a', OLD), ('c', OLD - 2)]);
         assert_eq!(verdicts, [ProbablyDifferent; 2]);
     }
 
     #[test]
     fn where_the_listings_do_not_decide_only_a_named_server_makes_two_mounts_one() {
-        assert_eq!(of_listings(&[('a', 9)], &[('a', 5)]), [ProbablyDifferent, ProbablySame]);
+        assert_eq!(compare_listings(&[('a', 9)], &[('a', 5)]), [ProbablyDifferent, ProbablySame]);
     }
 
     #[test]
     fn sizes_and_ids_tell_equal_listings_apart() {
-        let with = |device, size, fsid, inode| Fingerprint {
+        let with = |device, size, fsid, inode| DirFingerprint {
             size,
             fsid,
             inode,
-            ..look(device, &[('a', OLD)])
+            ..fingerprint_of_files(device, &[('a', OLD)])
         };
         let one = with("one", 1000, 7, 2);
 
-        assert_eq!(verdicts(&one, &with("other", 2000, 7, 2)), [ProbablyDifferent; 2]);
-        assert_eq!(verdicts(&one, &with("other", 1000, 8, 2)), [Different; 2]);
-        assert_eq!(verdicts(&one, &with("other", 1000, 7, 3)), [Different; 2]);
-        assert_eq!(verdicts(&one, &with("other", 1001, 7, 2)), [Same; 2]);
-        assert_eq!(verdicts(&one, &with("other", 0, 0, 0)), [Same; 2]);
+        assert_eq!(compare_both_ways(&one, &with("other", 2000, 7, 2)), [ProbablyDifferent; 2]);
+        assert_eq!(compare_both_ways(&one, &with("other", 1000, 8, 2)), [Different; 2]);
+        assert_eq!(compare_both_ways(&one, &with("other", 1000, 7, 3)), [Different; 2]);
+        assert_eq!(compare_both_ways(&one, &with("other", 1001, 7, 2)), [Same; 2]);
+        assert_eq!(compare_both_ways(&one, &with("other", 0, 0, 0)), [Same; 2]);
     }
 
     #[test]
-    fn no_changes_between_the_looks_split_a_file_system() {
+    fn changes_between_fingerprints_never_split_a_file_system() {
         let mut rng = StdRng::seed_from_u64(1);
         for _ in 0..2000 {
             let mut files = vec![('a', OLD)];
@@ -322,11 +341,14 @@ pub(super) mod tests {
                     files.retain(|file| file.0 != name);
                     files.extend(rng.random_bool(0.7).then_some((name, age)));
                 }
-                Fingerprint { size: 1000, ..look(device, &files) }
+                DirFingerprint { size: 1000, ..fingerprint_of_files(device, &files) }
             };
             let [a, b, c, d] = ["one", "other", "one", "other"].map(&mut change_and_look);
 
-            assert!(judge([&a, &c], [&b, &d], true, NOW).is_same(), "{a:?}\n{b:?}\n{c:?}\n{d:?}");
+            assert!(
+                compare_fingerprints([&a, &c], [&b, &d], true, NOW).is_same(),
+                "{a:?}\n{b:?}\n{c:?}\n{d:?}"
+            );
         }
     }
 }

@@ -9,14 +9,14 @@ use super::mounts::unescape;
 use crate::base::path;
 
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Export {
+pub struct NfsExport {
     pub directory: Vec<u8>,
     /// Whether it has `fsid=0`, so that NFSv4 clients give all paths relative to it.
     pub is_nfs4_root: bool,
 }
 
 /// Reads the configured exports, and those in force, which `exportfs` may have added to.
-pub fn read() -> Vec<Export> {
+pub fn read() -> Vec<NfsExport> {
     let mut files = vec![PathBuf::from("/etc/exports"), PathBuf::from("/var/lib/nfs/etab")];
     let extra = std::fs::read_dir("/etc/exports.d").into_iter().flatten().flatten();
     let extra = extra.map(|entry| entry.path());
@@ -36,14 +36,14 @@ pub fn read() -> Vec<Export> {
 }
 
 /// Lines that do not begin with an absolute path are passed over.
-pub fn parse(text: &[u8]) -> Vec<Export> {
+pub fn parse(text: &[u8]) -> Vec<NfsExport> {
     split_lines(text).iter().filter_map(|words| parse_line(words)).collect()
 }
 
-fn parse_line(words: &[Vec<u8>]) -> Option<Export> {
+fn parse_line(words: &[Vec<u8>]) -> Option<NfsExport> {
     let (directory, clients) = words.split_first()?;
     let mut options = clients.iter().flat_map(|word| word.split(|byte| b"(),-".contains(byte)));
-    directory.starts_with(b"/").then(|| Export {
+    directory.starts_with(b"/").then(|| NfsExport {
         directory: path::normalize(&unescape(directory)),
         is_nfs4_root: options.any(|option| option == b"fsid=0" || option == b"fsid=root"),
     })

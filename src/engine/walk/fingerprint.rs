@@ -18,35 +18,36 @@ use rustix::io::Errno;
 use tracing::debug;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::mounts::{Mount, Mounts};
-use super::watchdog::{self, Watch};
-use super::{Crew, Disk, Hand, Job, THIS_MACHINE, Tree, Volume};
+use super::mounts::{Mount, MountTable};
+use super::watchdog::{self, ThreadHeartbeat};
+use super::{DiskTree, FileTree, KERNEL_BOOT_ID, PoolJob, PoolThread, ThreadPool, Volume};
 use crate::base::path;
 
 /// How long to wait for mounts that do not answer.
 pub const FINGERPRINT_TIMEOUT: Duration = Duration::from_secs(3);
 /// On a slow mount, a fingerprint makes do with what it has read in this time.
-const TIME_TO_READ: Duration = Duration::from_secs(1);
+const READ_TIME_LIMIT: Duration = Duration::from_secs(1);
 const MAX_NAMES_READ: usize = 4096;
 const MAX_ENTRIES_KEPT: usize = 64;
 /// Subdirectories are read until so many files have been seen, or so many directories read.
-const ENOUGH_FILES: usize = 16;
+const TARGET_FILE_COUNT: usize = 16;
 const MAX_DIRECTORIES: usize = 16;
 /// Not every client sees these, and entering one may mount a snapshot.
 const SNAPSHOT_DIRECTORIES: [&[u8]; 4] = [b".zfs", b".snap", b".snapshot", b".snapshots"];
 /// Types whose inode numbers are the same on every machine. Most FUSE programs make theirs up.
-const WITH_SHARED_INODES: [&str; 7] = ["nfs", "nfs4", "ceph", "lustre", "gpfs", "gfs2", "ocfs2"];
+const TYPES_WITH_SHARED_INODES: [&str; 7] =
+    ["nfs", "nfs4", "ceph", "lustre", "gpfs", "gfs2", "ocfs2"];
 /// Types whose `f_fsid` comes from a UUID on the disk. For others it can differ between clients.
-const WITH_SHARED_FSID: [&str; 2] = ["gfs2", "ocfs2"];
+const TYPES_WITH_SHARED_FSID: [&str; 2] = ["gfs2", "ocfs2"];
 
 #[derive(Clone, Debug, Default, PartialEq)]
-pub struct Fingerprint {
+pub struct DirFingerprint {
     /// The running kernel and the device.
     pub device: String,
     /// The type, as in the mount table.
-    pub file_system: String,
+    pub file_system_type: String,
     /// The directory of the export that is mounted. A quota on it can stand in for the size.
-    pub top: Vec<u8>,
+    pub export_dir: Vec<u8>,
     /// The size of the file system in bytes. Like the two ids, it is 0 if it is not known.
     pub size: u64,
     pub fsid: u64,
@@ -76,9 +77,9 @@ pub struct ListedEntry {
 #[derive(Clone)]
 pub struct FingerprintTarget {
     /// The root or path that is given up on if a call hangs.
-    pub area: Vec<u8>,
+    pub failure_domain: Vec<u8>,
     /// A directory, with its symbolic links resolved.
-    pub real: Vec<u8>,
+    pub real_path: Vec<u8>,
     /// The way down from there. What a walk would not enter counts as an empty directory.
     pub relative: Vec<u8>,
 }
@@ -87,78 +88,81 @@ pub struct FingerprintTarget {
 pub fn take_fingerprints(
     targets: Vec<FingerprintTarget>,
     deadline: Instant,
-) -> Vec<Option<Fingerprint>> {
+) -> Vec<Option<DirFingerprint>> {
     let taken = Mutex::new(vec![None; targets.len()]);
-    let mounts = Mounts::read().unwrap_or_default();
-    let job = Arc::new(Fingerprinting { targets, mounts, taken });
-    let mut crew = Crew::new(job.clone());
-    let tasks = (0..job.targets.len()).filter(|&task| !watchdog::is_hung(job.area(&task)));
+    let mounts = MountTable::read().unwrap_or_default();
+    let job = Arc::new(FingerprintJob { targets, mounts, fingerprints: taken });
+    let mut crew = ThreadPool::new(job.clone());
+    let tasks =
+        (0..job.targets.len()).filter(|&task| !watchdog::is_domain_hung(job.failure_domain(&task)));
     match crew.push(tasks) {
         Ok(()) => while !crew.wait(Some(deadline)) && Instant::now() < deadline {},
         Err(error) => debug!(%error, "cannot take fingerprints"),
     }
-    std::mem::take(&mut *job.taken.lock())
+    std::mem::take(&mut *job.fingerprints.lock())
 }
 
-struct Fingerprinting {
+struct FingerprintJob {
     targets: Vec<FingerprintTarget>,
-    mounts: Mounts,
-    taken: Mutex<Vec<Option<Fingerprint>>>,
+    mounts: MountTable,
+    fingerprints: Mutex<Vec<Option<DirFingerprint>>>,
 }
 
-impl Job for Fingerprinting {
+impl PoolJob for FingerprintJob {
     type Task = usize;
-    type Scratch = ();
+    type ThreadState = ();
 
-    fn scratch(&self) {}
+    fn new_thread_state(&self) {}
 
-    fn area<'a>(&'a self, task: &'a usize) -> &'a [u8] {
-        &self.targets[*task].area
+    fn failure_domain<'a>(&'a self, task: &'a usize) -> &'a [u8] {
+        &self.targets[*task].failure_domain
     }
 
-    fn work(&self, task: usize, (): &mut (), hand: &Hand<Self>) {
+    fn run_task(&self, task: usize, (): &mut (), hand: &PoolThread<Self>) {
         let target = &self.targets[task];
-        let Some(mount) = self.mounts.holding(&target.real, None) else { return };
+        let Some(mount) = self.mounts.mount_containing(&target.real_path, None) else { return };
         if mount.is_automount_point() {
             return;
         }
-        hand.watch.go_to(&target.area.as_slice().into(), &target.real);
+        hand.heartbeat.set_location(&target.failure_domain.as_slice().into(), &target.real_path);
         let reader = FingerprintReader {
             mounts: &self.mounts,
             mount,
-            watch: &hand.watch,
-            stop_at: Instant::now() + TIME_TO_READ,
+            heartbeat: &hand.heartbeat,
+            deadline: Instant::now() + READ_TIME_LIMIT,
             files_seen: 0,
             directories: BTreeMap::new(),
         };
         match reader.read(target) {
             Ok(fingerprint) => {
-                if let Some(slot) = self.taken.lock().get_mut(task) {
+                if let Some(slot) = self.fingerprints.lock().get_mut(task) {
                     *slot = Some(fingerprint);
                 }
             }
-            Err(error) => debug!(%error, "no fingerprint of {:?}", path::as_std(&target.real)),
+            Err(error) => {
+                debug!(%error, "no fingerprint of {:?}", path::as_std_path(&target.real_path))
+            }
         }
     }
 }
 
 struct FingerprintReader<'a> {
-    mounts: &'a Mounts,
+    mounts: &'a MountTable,
     mount: &'a Mount,
-    watch: &'a Watch,
-    stop_at: Instant,
+    heartbeat: &'a ThreadHeartbeat,
+    deadline: Instant,
     files_seen: usize,
     directories: BTreeMap<u64, ListedDirectory>,
 }
 
 impl FingerprintReader<'_> {
-    fn read(mut self, target: &FingerprintTarget) -> io::Result<Fingerprint> {
-        let file_system = self.mount.file_system.as_str();
-        let mut fingerprint = Fingerprint {
-            device: format!("{} {}", *THIS_MACHINE, self.mount.device),
-            file_system: file_system.into(),
-            top: Volume::of(Some(self.mount), &self.mount.point, 0).inner,
-            ..Fingerprint::default()
+    fn read(mut self, target: &FingerprintTarget) -> io::Result<DirFingerprint> {
+        let file_system = self.mount.file_system_type.as_str();
+        let mut fingerprint = DirFingerprint {
+            device: format!("{} {}", *KERNEL_BOOT_ID, self.mount.device),
+            file_system_type: file_system.into(),
+            export_dir: Volume::from_mount(Some(self.mount), &self.mount.point, 0).inner_path,
+            ..DirFingerprint::default()
         };
         let Some(dir) = self.open(target)? else {
             let empty = ListedDirectory { complete_below: u64::MAX, entries: BTreeMap::new() };
@@ -166,22 +170,23 @@ impl FingerprintReader<'_> {
             return Ok(fingerprint);
         };
         // Some FUSE programs do not know their size.
-        if let Ok(usage) = self.watch.call(|| fs::fstatvfs(&dir)) {
+        if let Ok(usage) = self.heartbeat.monitor_call(|| fs::fstatvfs(&dir)) {
             fingerprint.size = usage.f_blocks.saturating_mul(usage.f_frsize);
             fingerprint.fsid =
-                if WITH_SHARED_FSID.contains(&file_system) { usage.f_fsid } else { 0 };
+                if TYPES_WITH_SHARED_FSID.contains(&file_system) { usage.f_fsid } else { 0 };
         }
         // This also makes an NFS client drop a listing that it has cached, if that is out of date.
         let inode = self.stat(&dir, c"")?.stx_ino;
-        fingerprint.inode = if WITH_SHARED_INODES.contains(&file_system) { inode } else { 0 };
-        self.list(&dir, &path::join(&target.real, &target.relative), 0)?;
-        Ok(Fingerprint { directories: self.directories, ..fingerprint })
+        fingerprint.inode = if TYPES_WITH_SHARED_INODES.contains(&file_system) { inode } else { 0 };
+        self.list(&dir, &path::join(&target.real_path, &target.relative), 0)?;
+        Ok(DirFingerprint { directories: self.directories, ..fingerprint })
     }
 
     /// Opens the target, or returns `None` if a walk from `target.real` would not come to it.
     fn open(&self, target: &FingerprintTarget) -> io::Result<Option<OwnedFd>> {
-        let mut dir = self.watch.call(|| Disk::new().open(None, &target.real))?;
-        let mut real = target.real.clone();
+        let mut dir =
+            self.heartbeat.monitor_call(|| DiskTree::new().open(None, &target.real_path))?;
+        let mut real = target.real_path.clone();
         for name in path::components(&target.relative) {
             path::push(&mut real, name);
             if self.is_mount_point(&real) || SNAPSHOT_DIRECTORIES.contains(&name) {
@@ -192,7 +197,7 @@ impl FingerprintReader<'_> {
                 Ok(_) | Err(Errno::NOENT) => return Ok(None),
                 Err(error) => return Err(error.into()),
             }
-            dir = self.watch.call(|| Disk::new().open(Some(&dir), name))?;
+            dir = self.heartbeat.monitor_call(|| DiskTree::new().open(Some(&dir), name))?;
         }
         Ok(Some(dir))
     }
@@ -204,7 +209,7 @@ impl FingerprintReader<'_> {
         let mut subdirectories = Vec::new();
         for (hash, name) in names {
             let real = path::join(real, name.to_bytes());
-            let is_late = self.is_late() && !listed.entries.is_empty();
+            let is_late = self.is_past_deadline() && !listed.entries.is_empty();
             if is_late || self.is_mount_point(&real) {
                 listed.entries.insert(hash, ListedEntry::default());
                 continue;
@@ -214,7 +219,7 @@ impl FingerprintReader<'_> {
                     if is_plain_directory(&found) {
                         subdirectories.push((hash, name));
                     }
-                    ListedEntry::of(&found)
+                    ListedEntry::from_statx(&found)
                 }
                 Err(Errno::NOENT) => continue,
                 Err(_) => ListedEntry::default(),
@@ -226,14 +231,15 @@ impl FingerprintReader<'_> {
 
         for (hash, name) in subdirectories {
             let has_enough =
-                self.files_seen >= ENOUGH_FILES || self.directories.len() >= MAX_DIRECTORIES;
-            if has_enough || self.is_late() {
+                self.files_seen >= TARGET_FILE_COUNT || self.directories.len() >= MAX_DIRECTORIES;
+            if has_enough || self.is_past_deadline() {
                 break;
             }
             let real = path::join(real, name.to_bytes());
-            let opened = self.watch.call(|| Disk::new().open(Some(dir), name.to_bytes()));
+            let opened =
+                self.heartbeat.monitor_call(|| DiskTree::new().open(Some(dir), name.to_bytes()));
             if let Err(error) = opened.and_then(|child| self.list(&child, &real, hash)) {
-                debug!(%error, "a fingerprint leaves out {:?}", path::as_std(&real));
+                debug!(%error, "a fingerprint leaves out {:?}", path::as_std_path(&real));
             }
         }
         Ok(())
@@ -245,7 +251,7 @@ impl FingerprintReader<'_> {
         let mut names = BTreeMap::new();
         let mut complete_below = u64::MAX;
         for _ in 0..MAX_NAMES_READ {
-            let Some(entry) = self.watch.call(|| entries.next()).transpose()? else {
+            let Some(entry) = self.heartbeat.monitor_call(|| entries.next()).transpose()? else {
                 return Ok((names, complete_below));
             };
             let name = entry.file_name().to_bytes();
@@ -257,7 +263,7 @@ impl FingerprintReader<'_> {
             {
                 complete_below = complete_below.min(dropped);
             }
-            if names.len() == MAX_ENTRIES_KEPT && self.is_late() {
+            if names.len() == MAX_ENTRIES_KEPT && self.is_past_deadline() {
                 break;
             }
         }
@@ -270,15 +276,15 @@ impl FingerprintReader<'_> {
             | AtFlags::NO_AUTOMOUNT
             | AtFlags::EMPTY_PATH
             | AtFlags::STATX_FORCE_SYNC;
-        self.watch.call(|| fs::statx(dir.as_fd(), name, flags, StatxFlags::BASIC_STATS))
+        self.heartbeat.monitor_call(|| fs::statx(dir.as_fd(), name, flags, StatxFlags::BASIC_STATS))
     }
 
     fn is_mount_point(&self, real: &[u8]) -> bool {
-        self.mounts.holding(real, None).is_none_or(|holder| holder.id != self.mount.id)
+        self.mounts.mount_containing(real, None).is_none_or(|holder| holder.id != self.mount.id)
     }
 
-    fn is_late(&self) -> bool {
-        Instant::now() >= self.stop_at
+    fn is_past_deadline(&self) -> bool {
+        Instant::now() >= self.deadline
     }
 }
 
@@ -289,7 +295,7 @@ fn is_plain_directory(found: &Statx) -> bool {
 }
 
 impl ListedEntry {
-    fn of(found: &Statx) -> Self {
+    fn from_statx(found: &Statx) -> Self {
         let nanoseconds = |time: StatxTimestamp| {
             time.tv_sec.saturating_mul(1_000_000_000).saturating_add(time.tv_nsec.into())
         };

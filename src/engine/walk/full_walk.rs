@@ -5,29 +5,34 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::reader::{Handle, Visit, may_keep_open};
-use super::{Collectors, Control, Crew, Hand, Job, Place, Progress, Reader, Survey, Tree};
-use crate::query::{Charge, Collector, Entry, Partial, QueryError, Rows};
+use super::reader::{DirHandle, DirVisit, may_keep_dir_open};
+use super::{
+    DirLocation, DirReader, FileTree, PoolJob, PoolThread, ReadDirStatus, ThreadCollectors,
+    ThreadPool, WalkContext, WalkControl,
+};
+use crate::query::{Collector, Entry, HardLinkCharging, PackedRows, Partial, QueryError};
 
 /// Streamed rows are handed on once they take this many bytes, and every few milliseconds.
-const BATCH: usize = 64 << 10;
+const ROW_BATCH_BYTES: usize = 64 << 10;
 /// Past this, the threads wait for the reader of the answer.
-const BACKLOG: usize = 4 * BATCH;
+const MAX_OUTBOX_BYTES: usize = 4 * ROW_BATCH_BYTES;
 
-pub fn walk<T: Tree>(
-    survey: &Arc<Survey<T>>,
-    control: &mut Control<'_>,
+pub fn run_full_walk<T: FileTree>(
+    survey: &Arc<WalkContext<T>>,
+    control: &mut WalkControl<'_>,
 ) -> Result<Partial, QueryError> {
     let plan = &survey.plan;
-    let walk = Arc::new(Walk {
-        survey: survey.clone(),
-        collectors: Collectors::new(plan),
+    let walk = Arc::new(WalkJob {
+        context: survey.clone(),
+        collectors: ThreadCollectors::new(plan),
         outbox: Mutex::default(),
         has_room: Condvar::new(),
     });
-    let mut crew = Crew::new(walk.clone());
-    crew.push(survey.starts.iter().rev().map(|start| Task::Enter(Place::of(start), None)))?;
-    let mut rows_left = plan.most_rows_streamed();
+    let mut crew = ThreadPool::new(walk.clone());
+    crew.push(
+        survey.starts.iter().rev().map(|start| WalkTask::Enter(DirLocation::at_start(start), None)),
+    )?;
+    let mut rows_left = plan.max_streamed_rows();
     let is_whole = loop {
         let is_finished = crew.wait(control.deadline);
         let mut rows = std::mem::take(&mut *walk.outbox.lock());
@@ -35,139 +40,142 @@ pub fn walk<T: Tree>(
         rows.truncate(rows_left as usize, plan.outputs.len());
         rows_left -= rows.len() as u64;
         if !rows.is_empty() {
-            (control.emit)(rows);
+            (control.emit_rows)(rows);
         }
-        walk.collectors.check()?;
+        walk.collectors.check_memory_limit()?;
         if is_finished || rows_left == 0 {
             break true;
         } else if control.must_stop() {
             break false;
         }
     };
-    let mut partial = survey.conclude(crew)?;
-    partial.merge(walk.collectors.take(Charge::Once)?, plan)?;
+    let mut partial = survey.finish(crew)?;
+    partial.merge(walk.collectors.take_partial(HardLinkCharging::Once)?, plan)?;
     if !is_whole {
-        partial.cut_short();
+        partial.mark_stopped_early();
     }
     Ok(partial)
 }
 
-struct Walk<T> {
-    survey: Arc<Survey<T>>,
-    collectors: Collectors,
-    outbox: Mutex<Rows>,
+struct WalkJob<T> {
+    context: Arc<WalkContext<T>>,
+    collectors: ThreadCollectors,
+    outbox: Mutex<PackedRows>,
     has_room: Condvar,
 }
 
-enum Task<T: Tree> {
+enum WalkTask<T: FileTree> {
     /// With the parent, if it was kept open.
-    Enter(Arc<Place>, Option<Arc<Handle<T>>>),
-    ReadOn(Visit<T>),
+    Enter(Arc<DirLocation>, Option<Arc<DirHandle<T>>>),
+    Continue(DirVisit<T>),
 }
 
-struct Scratch {
-    reader: Reader,
+struct WalkThreadState {
+    reader: DirReader,
     collector: Arc<Mutex<Collector>>,
 }
 
-impl<T: Tree> Job for Walk<T> {
-    type Task = Task<T>;
-    type Scratch = Scratch;
+impl<T: FileTree> PoolJob for WalkJob<T> {
+    type Task = WalkTask<T>;
+    type ThreadState = WalkThreadState;
 
-    fn scratch(&self) -> Scratch {
-        Scratch { reader: Reader::default(), collector: self.collectors.add() }
+    fn new_thread_state(&self) -> WalkThreadState {
+        WalkThreadState { reader: DirReader::default(), collector: self.collectors.add_collector() }
     }
 
-    fn area<'a>(&'a self, task: &'a Task<T>) -> &'a [u8] {
-        let (Task::Enter(place, _) | Task::ReadOn(Visit { place, .. })) = task;
-        &place.start.area
+    fn failure_domain<'a>(&'a self, task: &'a WalkTask<T>) -> &'a [u8] {
+        let (WalkTask::Enter(place, _) | WalkTask::Continue(DirVisit { location: place, .. })) =
+            task;
+        &place.start.failure_domain
     }
 
-    fn work(&self, task: Task<T>, scratch: &mut Scratch, hand: &Hand<Self>) {
-        let Scratch { reader, collector } = scratch;
+    fn run_task(&self, task: WalkTask<T>, scratch: &mut WalkThreadState, hand: &PoolThread<Self>) {
+        let WalkThreadState { reader, collector } = scratch;
         let visit = match task {
-            Task::Enter(place, parent) => {
+            WalkTask::Enter(place, parent) => {
                 let sink = &mut |row: &Entry<'_>| collector.lock().add(row);
-                reader.enter(&self.survey, &hand.watch, place, parent, Some(sink))
+                reader.enter(&self.context, &hand.heartbeat, place, parent, Some(sink))
             }
-            Task::ReadOn(visit) => {
-                reader.go_to(&visit.place, &hand.watch);
+            WalkTask::Continue(visit) => {
+                reader.set_current_dir(&visit.location, &hand.heartbeat);
                 Some(visit)
             }
         };
         if let Some(visit) = visit {
             self.read(visit, reader, collector, hand);
         }
-        self.post(&mut collector.lock().rows, hand);
+        self.send_rows(&mut collector.lock().rows, hand);
     }
 
-    fn most_in_flight(&self) -> usize {
-        self.survey.most_in_flight()
+    fn max_io_threads(&self) -> usize {
+        self.context.max_io_threads()
     }
 }
 
-impl<T: Tree> Walk<T> {
+impl<T: FileTree> WalkJob<T> {
     fn read(
         &self,
-        mut visit: Visit<T>,
-        reader: &mut Reader,
+        mut visit: DirVisit<T>,
+        reader: &mut DirReader,
         collector: &Mutex<Collector>,
-        hand: &Hand<Self>,
+        hand: &PoolThread<Self>,
     ) {
-        let (survey, watch) = (&*self.survey, &*hand.watch);
+        let (survey, watch) = (&*self.context, &*hand.heartbeat);
         while !hand.is_stopped() {
-            let progress = reader.read(survey, watch, &visit);
+            let progress = reader.read_batch(survey, watch, &visit);
             // The rest of a large directory goes on the stack beneath this stretch's
             // subdirectories. Other threads can read on, and the stack stays short.
-            let yields = progress == Progress::More && may_keep_open();
+            let yields = progress == ReadDirStatus::More && may_keep_dir_open();
             let fork = visit.fork().filter(|_| yields);
             let is_forked = fork.is_some();
             if let Some(fork) = fork {
-                hand.push([Task::ReadOn(fork)]);
+                hand.push([WalkTask::Continue(fork)]);
             }
-            reader.sift(survey, watch, &visit);
+            reader.classify_batch(survey, watch, &visit);
             let parent =
-                (!reader.subdirs.is_empty() && may_keep_open()).then(|| visit.handle.clone());
-            let enter = |place| Task::Enter(place, parent.clone());
+                (!reader.subdirs.is_empty() && may_keep_dir_open()).then(|| visit.handle.clone());
+            let enter = |place| WalkTask::Enter(place, parent.clone());
             if !reader.subdirs.is_empty() && (is_forked || !yields) {
                 hand.push(reader.subdirs.drain(..).rev().map(enter));
             }
-            reader.fetch(survey, watch, &mut visit);
+            reader.fetch_attributes(survey, watch, &mut visit);
             let mut collector = collector.lock();
             let mut sink = |row: &Entry<'_>| {
                 collector.add(row);
-                if collector.rows.byte_len() >= BATCH {
-                    self.post(&mut collector.rows, hand);
+                if collector.rows.byte_len() >= ROW_BATCH_BYTES {
+                    self.send_rows(&mut collector.rows, hand);
                 }
             };
-            reader.deliver(survey, &mut sink);
-            if progress == Progress::Done {
+            reader.emit_rows(survey, &mut sink);
+            if progress == ReadDirStatus::Done {
                 return reader.leave(survey, &visit, &mut sink);
             } else if is_forked {
                 return;
             } else if yields {
                 return hand.push(
-                    [Task::ReadOn(visit)].into_iter().chain(reader.subdirs.drain(..).map(enter)),
+                    [WalkTask::Continue(visit)]
+                        .into_iter()
+                        .chain(reader.subdirs.drain(..).map(enter)),
                 );
             }
         }
     }
 
-    fn post(&self, rows: &mut Rows, hand: &Hand<Self>) {
+    fn send_rows(&self, rows: &mut PackedRows, hand: &PoolThread<Self>) {
         if rows.is_empty() {
             return;
         }
         let mut outbox = self.outbox.lock();
-        while outbox.byte_len() >= BACKLOG {
+        while outbox.byte_len() >= MAX_OUTBOX_BYTES {
             if hand.is_stopped() {
-                *rows = Rows::default();
+                *rows = PackedRows::default();
                 return;
             }
             self.has_room.wait_for(&mut outbox, Duration::from_millis(100));
         }
-        let was_short = outbox.byte_len() < BATCH;
+        let was_short = outbox.byte_len() < ROW_BATCH_BYTES;
         outbox.append(rows);
-        if was_short && outbox.byte_len() >= BATCH {
+        if was_short && outbox.byte_len() >= ROW_BATCH_BYTES {
             hand.wake_supervisor();
         }
     }

@@ -8,12 +8,12 @@ use std::sync::LazyLock;
 
 use serde::{Deserialize, Serialize};
 
-use super::mounts::{Mount, NETWORK};
+use super::mounts::{Mount, NETWORK_TYPES};
 use crate::base::path;
 
 /// Types that one file system can be mounted as under several sources: a disk has another name on
 /// each machine, or a client may name any of several servers.
-const CLUSTERED: [&str; 11] = [
+const CLUSTERED_TYPES: [&str; 11] = [
     "gpfs",
     "beegfs",
     "gfs2",
@@ -27,11 +27,11 @@ const CLUSTERED: [&str; 11] = [
     "pvfs2",
 ];
 /// FUSE programs whose source is a list of branches with colons between them.
-const UNIONS: [&str; 2] = ["mergerfs", "unionfs"];
+const UNION_TYPES: [&str; 2] = ["mergerfs", "unionfs"];
 
 /// Tells this kernel from every other. Unlike a disk's UUID or `/etc/machine-id`, it is not
 /// copied with a machine image, and containers that share the kernel's devices share it too.
-pub static THIS_MACHINE: LazyLock<String> = LazyLock::new(|| {
+pub static KERNEL_BOOT_ID: LazyLock<String> = LazyLock::new(|| {
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
     boot.map_or_else(|_| format!("{:032x}", rand::random::<u128>()), |id| id.trim().into())
 });
@@ -41,11 +41,11 @@ pub static THIS_MACHINE: LazyLock<String> = LazyLock::new(|| {
 pub struct Volume {
     pub file_system: String,
     /// The path within that file system.
-    pub inner: Vec<u8>,
+    pub inner_path: Vec<u8>,
 }
 
 impl Volume {
-    pub(super) fn of(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
+    pub(super) fn from_mount(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
         let mut volume = Self::as_published(mount, real, device);
         if let Some(alias) = mount.and_then(|mount| mount.alias.as_ref()) {
             volume.file_system.clone_from(alias);
@@ -55,23 +55,27 @@ impl Volume {
 
     /// Leaves out the mount's alias, which means something only within one query on this node.
     pub(super) fn as_published(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
-        let inner = mount.map_or_else(|| real.to_vec(), |mount| mount.inner(real));
+        let inner = mount.map_or_else(|| real.to_vec(), |mount| mount.to_inner_path(real));
         match mount.and_then(Mount::origin) {
-            Some(Origin { name, top, .. }) => {
-                Self { file_system: name, inner: path::normalize(&path::join(&top, &inner)) }
+            Some(MountOrigin { name, export_dir: top, .. }) => {
+                Self { file_system: name, inner_path: path::normalize(&path::join(&top, &inner)) }
             }
-            None => Self { file_system: format!("{} {device:x}", *THIS_MACHINE), inner },
+            None => {
+                Self { file_system: format!("{} {device:x}", *KERNEL_BOOT_ID), inner_path: inner }
+            }
         }
     }
 
     /// Reads `server:/export` or `//server/share`.
-    pub fn remote(source: &str) -> Option<Self> {
-        remote_origin(source).map(|origin| Self { file_system: origin.name, inner: origin.top })
+    pub fn parse_remote(source: &str) -> Option<Self> {
+        parse_remote_origin(source)
+            .map(|origin| Self { file_system: origin.name, inner_path: origin.export_dir })
     }
 
     /// The way down from `outer` to this, if it lies within.
-    pub fn below(&self, outer: &Self) -> Option<&[u8]> {
-        path::below(&self.inner, &outer.inner).filter(|_| self.file_system == outer.file_system)
+    pub fn relative_to(&self, outer: &Self) -> Option<&[u8]> {
+        path::strip_ancestor(&self.inner_path, &outer.inner_path)
+            .filter(|_| self.file_system == outer.file_system)
     }
 
     /// Whether the name is that of a machine and one of its devices.
@@ -84,7 +88,7 @@ impl Volume {
 /// What the name of a [`Volume`] was made from. Member records hold this in postcard, so it cannot
 /// gain a variant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Basis {
+pub enum VolumeNameBasis {
     /// The running kernel and a device. Equal names prove that the file system is the same.
     Device,
     /// A server and one of its exports.
@@ -103,8 +107,8 @@ pub enum Basis {
 
 /// What the mount table says about a file system, besides its name.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Source {
-    pub basis: Basis,
+pub struct MountSource {
+    pub basis: VolumeNameBasis,
     /// The type of file system, without `fuse.`. Empty for a local disk, and if it is not known.
     pub family: String,
     /// Whether mounts of this family can show one file system under different names.
@@ -114,41 +118,41 @@ pub struct Source {
     pub cluster_name: Option<String>,
 }
 
-impl Source {
+impl MountSource {
     /// A source of which nothing is known but the basis of its name.
-    pub fn plain(basis: Basis) -> Self {
+    pub fn from_basis(basis: VolumeNameBasis) -> Self {
         Self { basis, family: String::new(), is_clustered: false, cluster_name: None }
     }
 
     /// Whether this is a disk of one machine, which its device identifies beyond doubt.
     pub fn is_local_disk(&self) -> bool {
-        self.basis == Basis::Device && self.family.is_empty()
+        self.basis == VolumeNameBasis::Device && self.family.is_empty()
     }
 }
 
 /// A name for the files that a mount shows.
 #[derive(Debug, PartialEq)]
-pub struct Origin {
+pub struct MountOrigin {
     name: String,
     /// The directory among those files that the mount's file system starts from.
-    top: Vec<u8>,
-    basis: Basis,
+    export_dir: Vec<u8>,
+    basis: VolumeNameBasis,
 }
 
 impl Mount {
     /// The name that the source gives to the files, or `None` if only the device tells.
-    pub fn origin(&self) -> Option<Origin> {
-        let subtype = self.file_system.strip_prefix("fuse").filter(|rest| *rest != "blk");
-        if subtype.is_none() && !NETWORK.contains(&self.file_system.as_str()) {
+    pub fn origin(&self) -> Option<MountOrigin> {
+        let subtype = self.file_system_type.strip_prefix("fuse").filter(|rest| *rest != "blk");
+        if subtype.is_none() && !NETWORK_TYPES.contains(&self.file_system_type.as_str()) {
             return None;
         }
         if self.family() == "ceph"
-            && let Some(origin) = ceph_origin(&self.source)
+            && let Some(origin) = parse_ceph_origin(&self.source)
         {
             return Some(origin);
         }
-        if !self.lists_branches()
-            && let Some(origin) = remote_origin(&self.source)
+        if !self.is_union_branch_list()
+            && let Some(origin) = parse_remote_origin(&self.source)
         {
             return Some(origin);
         }
@@ -158,28 +162,32 @@ impl Mount {
         if ["", "none", "fuse", "/dev/fuse", program].contains(&self.source.as_str()) {
             return None;
         }
-        Some(Origin {
-            name: format!("{} {} {}", *THIS_MACHINE, self.file_system, self.source),
-            top: b"/".to_vec(),
-            basis: if self.source.starts_with('/') { Basis::LocalPath } else { Basis::Label },
+        Some(MountOrigin {
+            name: format!("{} {} {}", *KERNEL_BOOT_ID, self.file_system_type, self.source),
+            export_dir: b"/".to_vec(),
+            basis: if self.source.starts_with('/') {
+                VolumeNameBasis::LocalPath
+            } else {
+                VolumeNameBasis::Label
+            },
         })
     }
 
-    pub(super) fn describe_source(&self) -> Source {
-        let basis = self.origin().map_or(Basis::Device, |origin| origin.basis);
+    pub(super) fn describe_source(&self) -> MountSource {
+        let basis = self.origin().map_or(VolumeNameBasis::Device, |origin| origin.basis);
         let is_clustered = self.is_clustered();
-        let is_network_or_fuse = self.file_system.starts_with("fuse") && self.is_remote()
-            || NETWORK.contains(&self.file_system.as_str());
+        let is_network_or_fuse = self.file_system_type.starts_with("fuse") && self.is_remote()
+            || NETWORK_TYPES.contains(&self.file_system_type.as_str());
         if !is_clustered && !is_network_or_fuse {
-            return Source::plain(basis);
+            return MountSource::from_basis(basis);
         }
         let family = self.family().to_owned();
-        Source { basis, family, is_clustered, cluster_name: self.cluster_name() }
+        MountSource { basis, family, is_clustered, cluster_name: self.cluster_name() }
     }
 
     /// The type of file system, whichever client mounts it.
     fn family(&self) -> &str {
-        match self.file_system.strip_prefix("fuse.").unwrap_or(&self.file_system) {
+        match self.file_system_type.strip_prefix("fuse.").unwrap_or(&self.file_system_type) {
             "nfs4" => "nfs",
             "smb3" => "cifs",
             "ceph-fuse" => "ceph",
@@ -191,7 +199,7 @@ impl Mount {
         // GFS2 and OCFS2 can also be made for one machine, and then they use no lock manager.
         let has_no_lock_manager = self.option("lockproto") == Some("lock_nolock")
             || self.option("heartbeat") == Some("none") && self.option("cluster_stack").is_none();
-        CLUSTERED.contains(&self.family()) && !has_no_lock_manager
+        CLUSTERED_TYPES.contains(&self.family()) && !has_no_lock_manager
     }
 
     fn cluster_name(&self) -> Option<String> {
@@ -205,10 +213,11 @@ impl Mount {
     }
 
     /// Whether the source is like mergerfs's `1:2`, which only looks like `server:export`.
-    fn lists_branches(&self) -> bool {
+    fn is_union_branch_list(&self) -> bool {
         let first = self.source.split(':').next().unwrap_or_default();
         let is_number = !first.is_empty() && first.bytes().all(|byte| byte.is_ascii_digit());
-        UNIONS.contains(&self.family()) || is_number && self.file_system.starts_with("fuse")
+        UNION_TYPES.contains(&self.family())
+            || is_number && self.file_system_type.starts_with("fuse")
     }
 
     /// The value of the option `name=value`.
@@ -219,7 +228,7 @@ impl Mount {
 }
 
 /// Splits `server:/export` or `//server/share`.
-fn remote_origin(source: &str) -> Option<Origin> {
+fn parse_remote_origin(source: &str) -> Option<MountOrigin> {
     let (server, export) = match source.strip_prefix("//") {
         Some(rest) => rest.split_once('/')?,
         None if source.starts_with('/') => return None,
@@ -229,24 +238,24 @@ fn remote_origin(source: &str) -> Option<Origin> {
     let top = path::normalize(export.as_bytes());
     let host = server.rsplit('@').next().unwrap_or_default();
     if ["localhost", "[::1]", ""].contains(&host) || host.starts_with("127.") {
-        let name = format!("{} {server}", *THIS_MACHINE);
-        return Some(Origin { name, top, basis: Basis::Loopback });
+        let name = format!("{} {server}", *KERNEL_BOOT_ID);
+        return Some(MountOrigin { name, export_dir: top, basis: VolumeNameBasis::Loopback });
     }
-    Some(Origin { name: server, top, basis: Basis::Server })
+    Some(MountOrigin { name: server, export_dir: top, basis: VolumeNameBasis::Server })
 }
 
 /// Splits CephFS's `user@fsid.name=/directory`. Every user sees the same files.
-fn ceph_origin(source: &str) -> Option<Origin> {
+fn parse_ceph_origin(source: &str) -> Option<MountOrigin> {
     let (device, directory) =
         source.split_once("=/").filter(|(device, _)| !device.contains('/'))?;
     let (_user, file_system) = device.rsplit_once('@')?;
     let (fsid, name) = file_system.split_once('.')?;
     // The kernel's stand-in for an id that it was not given is all zeros.
     let has_fsid = fsid.contains(|digit| !matches!(digit, '0' | '-'));
-    has_fsid.then(|| Origin {
+    has_fsid.then(|| MountOrigin {
         name: format!("ceph {}.{name}", fsid.to_lowercase()),
-        top: path::normalize(directory.as_bytes()),
-        basis: Basis::Server,
+        export_dir: path::normalize(directory.as_bytes()),
+        basis: VolumeNameBasis::Server,
     })
 }
 
@@ -259,14 +268,18 @@ mod tests {
         Mount::parse(line.as_bytes()).unwrap()
     }
 
-    fn origin(file_system: &str, source: &str) -> Option<Origin> {
+    fn origin(file_system: &str, source: &str) -> Option<MountOrigin> {
         mount(file_system, source).origin()
     }
 
     #[test]
     fn an_export_has_one_origin_however_it_is_mounted() {
         let top = b"/vol/my home".to_vec();
-        let expected = Some(Origin { name: "filer".into(), top, basis: Basis::Server });
+        let expected = Some(MountOrigin {
+            name: "filer".into(),
+            export_dir: top,
+            basis: VolumeNameBasis::Server,
+        });
         assert_eq!(origin("nfs4", r"Filer:/vol/my\040home/"), expected);
         assert_eq!(origin("fuse", r"filer:/vol/my\040home"), expected);
         assert_eq!(origin("cifs", r"//filer/vol/my\040home"), expected);
@@ -286,18 +299,21 @@ mod tests {
             ("fuse.rclone", "1:2:3"),
         ] {
             let name = origin(file_system, source).unwrap().name;
-            assert!(name.starts_with(&*THIS_MACHINE), "{source}");
+            assert!(name.starts_with(&*KERNEL_BOOT_ID), "{source}");
         }
     }
 
     #[test]
     fn cephfs_is_named_without_its_user() {
         let fsid = "4c5d1f0a-7b3e-4e29-9a61-0d2f8c6b7e15";
-        let volume = |source: String| Volume::of(Some(&mount("ceph", &source)), b"/mnt", 9);
+        let volume = |source: String| Volume::from_mount(Some(&mount("ceph", &source)), b"/mnt", 9);
         let whole = volume(format!("admin@{fsid}.tank=/"));
 
-        assert_eq!(volume(format!("web.01@{fsid}.tank=/a:/b")).below(&whole), Some(&b"a:/b"[..]));
-        assert_eq!(volume(format!("admin@{fsid}.scratch=/")).below(&whole), None);
+        assert_eq!(
+            volume(format!("web.01@{fsid}.tank=/a:/b")).relative_to(&whole),
+            Some(&b"a:/b"[..])
+        );
+        assert_eq!(volume(format!("admin@{fsid}.scratch=/")).relative_to(&whole), None);
         assert!(!whole.is_named_by_device());
         assert!(volume("admin@.tank=/".into()).is_named_by_device());
     }

@@ -2,27 +2,32 @@
 
 use std::ffi::CStr;
 
-use crate::query::Kind;
+use crate::query::EntryKind;
 
 #[derive(Default)]
-pub struct Listing {
+pub struct DirListing {
     /// Each name with its closing NUL.
     names: Vec<u8>,
-    items: Vec<Item>,
+    items: Vec<DirListingItem>,
 }
 
 #[derive(Clone, Copy)]
-pub struct Item {
+pub struct DirListingItem {
     pub inode: u64,
     /// Some file systems do not say.
-    pub kind: Option<Kind>,
+    pub kind: Option<EntryKind>,
     offset: usize,
     length: u16,
 }
 
-impl Listing {
-    pub fn push(&mut self, name: &[u8], inode: u64, kind: Option<Kind>) {
-        self.items.push(Item { inode, kind, offset: self.names.len(), length: name.len() as u16 });
+impl DirListing {
+    pub fn push(&mut self, name: &[u8], inode: u64, kind: Option<EntryKind>) {
+        self.items.push(DirListingItem {
+            inode,
+            kind,
+            offset: self.names.len(),
+            length: name.len() as u16,
+        });
         self.names.extend_from_slice(name);
         self.names.push(0);
     }
@@ -32,7 +37,7 @@ impl Listing {
         self.items.clear();
     }
 
-    pub fn items(&self) -> &[Item] {
+    pub fn items(&self) -> &[DirListingItem] {
         &self.items
     }
 
@@ -43,16 +48,16 @@ impl Listing {
 
     /// A name that a busy directory gave twice is kept once.
     pub fn sort_by_name(&mut self) {
-        let name = |item: &Item| &self.names[item.offset..][..item.length.into()];
+        let name = |item: &DirListingItem| &self.names[item.offset..][..item.length.into()];
         self.items.sort_unstable_by(|a, b| name(a).cmp(name(b)));
         self.items.dedup_by(|a, b| name(a) == name(b));
     }
 
-    pub fn name(&self, item: &Item) -> &[u8] {
+    pub fn name(&self, item: &DirListingItem) -> &[u8] {
         &self.names[item.offset..][..item.length.into()]
     }
 
-    pub fn c_name(&self, item: &Item) -> &CStr {
+    pub fn c_name(&self, item: &DirListingItem) -> &CStr {
         CStr::from_bytes_until_nul(&self.names[item.offset..]).unwrap_or_default()
     }
 }

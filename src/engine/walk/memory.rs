@@ -8,28 +8,28 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use indexmap::IndexMap;
 use itertools::Itertools;
 
-use super::{Disk, Listing, Located, Progress, Start, Tree};
+use super::{DirListing, DiskTree, FileTree, LocatedPaths, ReadDirStatus, StartDir};
 use crate::base::path;
-use crate::query::{Attributes, Fields, Kind};
+use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 
 /// What the tree's top is called.
-const TOP: &[u8] = b"/top";
+const ROOT_PATH: &[u8] = b"/top";
 /// About as many names as the kernel gives in one call.
-const BATCH: usize = 1000;
+const NAMES_PER_READ: usize = 1000;
 
 type Children = IndexMap<Box<[u8]>, Inode, foldhash::fast::RandomState>;
 
 struct Inode {
-    kind: Kind,
-    attributes: Attributes,
+    kind: EntryKind,
+    attributes: InodeAttributes,
     children: Option<Box<Children>>,
 }
 
 /// The top, which holds all else.
 #[derive(Clone)]
-pub struct Memory(&'static Inode);
+pub struct InMemoryTree(&'static Inode);
 
-pub struct Cursor {
+pub struct InMemoryDirCursor {
     dir: &'static Inode,
     position: AtomicUsize,
 }
@@ -40,19 +40,19 @@ impl Inode {
     }
 
     fn load(
-        disk: &Disk,
-        base: Option<&<Disk as Tree>::Dir>,
+        disk: &DiskTree,
+        base: Option<&<DiskTree as FileTree>::Dir>,
         name: &[u8],
-        start: &Start,
+        start: &StartDir,
     ) -> io::Result<Self> {
-        let (kind, attributes) = disk.stat(base, &CString::new(name)?, Fields::ALL)?;
+        let (kind, attributes) = disk.stat(base, &CString::new(name)?, AttributeMask::ALL)?;
         let mut inode = Self { kind, attributes, children: None };
-        if kind == Kind::Dir {
+        if kind == EntryKind::Dir {
             if attributes.device != start.device {
                 return Err(io::ErrorKind::CrossesDevices.into());
             }
-            let (dir, mut listing) = (disk.open(base, name)?, Listing::default());
-            while disk.read(&dir, start, &mut listing)? == Progress::More {}
+            let (dir, mut listing) = (disk.open(base, name)?, DirListing::default());
+            while disk.read(&dir, start, &mut listing)? == ReadDirStatus::More {}
             // Not in the disk's order, which changes with whatever else was being written to it.
             let names = listing.items().iter().map(|item| listing.name(item)).sorted();
             let child =
@@ -63,19 +63,22 @@ impl Inode {
     }
 }
 
-impl Memory {
+impl InMemoryTree {
     /// Copies what can be read beneath `start`. It stays in memory until the process ends.
-    pub fn load(start: &Start) -> io::Result<Self> {
-        Ok(Self(Box::leak(Box::new(Inode::load(&Disk::new(), None, &start.real, start)?))))
+    pub fn load(start: &StartDir) -> io::Result<Self> {
+        Ok(Self(Box::leak(Box::new(Inode::load(&DiskTree::new(), None, &start.real_path, start)?))))
     }
 
-    pub fn located(&self) -> Located {
-        let start =
-            Start { kind: self.0.kind, device: self.0.attributes.device, ..Start::plain(TOP) };
-        Located { starts: vec![Arc::new(start)], ..Located::default() }
+    pub fn to_located_paths(&self) -> LocatedPaths {
+        let start = StartDir {
+            kind: self.0.kind,
+            device: self.0.attributes.device,
+            ..StartDir::without_mounts(ROOT_PATH)
+        };
+        LocatedPaths { starts: vec![Arc::new(start)], ..LocatedPaths::default() }
     }
 
-    fn find(&self, base: Option<&Cursor>, name: &[u8]) -> io::Result<&'static Inode> {
+    fn find(&self, base: Option<&InMemoryDirCursor>, name: &[u8]) -> io::Result<&'static Inode> {
         match base {
             Some(base) => base.dir.child(name),
             None => path::components(name).skip(1).try_fold(self.0, Inode::child),
@@ -83,28 +86,38 @@ impl Memory {
     }
 }
 
-impl Tree for Memory {
-    type Dir = Cursor;
+impl FileTree for InMemoryTree {
+    type Dir = InMemoryDirCursor;
 
-    fn open(&self, base: Option<&Cursor>, path: &[u8]) -> io::Result<Cursor> {
-        Ok(Cursor { dir: self.find(base, path)?, position: AtomicUsize::new(0) })
+    fn open(&self, base: Option<&InMemoryDirCursor>, path: &[u8]) -> io::Result<InMemoryDirCursor> {
+        Ok(InMemoryDirCursor { dir: self.find(base, path)?, position: AtomicUsize::new(0) })
     }
 
-    fn read(&self, dir: &Cursor, _: &Start, listing: &mut Listing) -> io::Result<Progress> {
+    fn read(
+        &self,
+        dir: &InMemoryDirCursor,
+        _: &StartDir,
+        listing: &mut DirListing,
+    ) -> io::Result<ReadDirStatus> {
         let children = dir.dir.children.as_ref().ok_or(io::ErrorKind::NotADirectory)?;
-        let from = dir.position.fetch_add(BATCH, Relaxed).min(children.len());
-        for (position, (name, inode)) in (from as u64..).zip(&children[from..]).take(BATCH) {
+        let from = dir.position.fetch_add(NAMES_PER_READ, Relaxed).min(children.len());
+        for (position, (name, inode)) in (from as u64..).zip(&children[from..]).take(NAMES_PER_READ)
+        {
             listing.push(name, position, Some(inode.kind));
         }
-        Ok(if from + BATCH < children.len() { Progress::More } else { Progress::Done })
+        Ok(if from + NAMES_PER_READ < children.len() {
+            ReadDirStatus::More
+        } else {
+            ReadDirStatus::Done
+        })
     }
 
     fn stat(
         &self,
-        base: Option<&Cursor>,
+        base: Option<&InMemoryDirCursor>,
         name: &CStr,
-        _: Fields,
-    ) -> io::Result<(Kind, Attributes)> {
+        _: AttributeMask,
+    ) -> io::Result<(EntryKind, InodeAttributes)> {
         self.find(base, name.to_bytes()).map(|inode| (inode.kind, inode.attributes))
     }
 }

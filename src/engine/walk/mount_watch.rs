@@ -6,14 +6,14 @@ use std::os::fd::{AsRawFd, RawFd};
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
-use super::mounts::MOUNT_TABLE;
+use super::mounts::MOUNT_TABLE_PATH;
 
 /// The kernel reports each change of the table once, to the first `poll` of this that follows it.
-pub struct MountWatch(File);
+pub struct MountTableWatcher(File);
 
-impl MountWatch {
+impl MountTableWatcher {
     pub fn new() -> io::Result<Self> {
-        File::open(MOUNT_TABLE).map(Self)
+        File::open(MOUNT_TABLE_PATH).map(Self)
     }
 
     /// For a caller that waits on other descriptors too.
@@ -27,7 +27,7 @@ impl MountWatch {
     }
 }
 
-impl AsRawFd for MountWatch {
+impl AsRawFd for MountTableWatcher {
     fn as_raw_fd(&self) -> RawFd {
         self.0.as_raw_fd()
     }

@@ -7,18 +7,18 @@ use foldhash::{HashMap, HashSet};
 
 use crate::base::path;
 
-pub(super) const MOUNT_TABLE: &str = "/proc/self/mountinfo";
+pub(super) const MOUNT_TABLE_PATH: &str = "/proc/self/mountinfo";
 
 /// Types whose source names the same files on every machine.
-pub(super) const NETWORK: [&str; 8] =
+pub(super) const NETWORK_TYPES: [&str; 8] =
     ["nfs", "nfs4", "cifs", "smb3", "ceph", "lustre", "glusterfs", "afs"];
 /// Types that keep a machine's own files on its own disks.
-const DISKS: [&str; 15] = [
+const LOCAL_DISK_TYPES: [&str; 15] = [
     "ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "bcachefs", "jfs", "reiserfs", "nilfs2",
     "vfat", "exfat", "ntfs3", "fuseblk",
 ];
 /// Types through which the kernel shows its own state. Nobody keeps files in them.
-const PSEUDO: [&str; 28] = [
+const PSEUDO_TYPES: [&str; 28] = [
     "proc",
     "sysfs",
     "devtmpfs",
@@ -60,7 +60,7 @@ pub struct Mount {
     pub point: Vec<u8>,
     /// The options of this mount alone, such as `rw,noatime`.
     pub options: String,
-    pub file_system: String,
+    pub file_system_type: String,
     pub source: String,
     /// The options of the file system, which all of its mounts share.
     pub super_options: String,
@@ -69,28 +69,28 @@ pub struct Mount {
 }
 
 #[derive(Clone, Default)]
-pub struct Mounts {
+pub struct MountTable {
     all: Vec<Mount>,
     /// For each mount point that can be reached, the position of the mount that shows there.
     by_point: HashMap<Vec<u8>, usize>,
     /// For the id of each mount that shows, the positions of those that show upon it.
-    upon: HashMap<u64, Vec<usize>>,
+    children: HashMap<u64, Vec<usize>>,
 }
 
-impl Mounts {
+impl MountTable {
     pub fn read() -> io::Result<Self> {
-        Ok(Self::parse(&std::fs::read(MOUNT_TABLE)?))
+        Ok(Self::parse(&std::fs::read(MOUNT_TABLE_PATH)?))
     }
 
     pub fn parse(table: &[u8]) -> Self {
         let all = table.split(|&byte| byte == b'\n').filter_map(Mount::parse).collect();
         let mut mounts = Self { all, ..Self::default() };
-        mounts.index_those_that_show();
+        mounts.index_visible_mounts();
         mounts
     }
 
     /// The table also lists the mounts that a later one hides, on their own point or above it.
-    fn index_those_that_show(&mut self) {
+    fn index_visible_mounts(&mut self) {
         let all = &self.all;
         let ids: HashSet<u64> = all.iter().map(|mount| mount.id).collect();
         let mut children: HashMap<u64, Vec<usize>> = HashMap::default();
@@ -120,21 +120,21 @@ impl Mounts {
                 }
                 let stack = std::iter::successors(Some(child), stacked_on).take(all.len());
                 let top = stack.last().unwrap_or(child);
-                self.upon.entry(parent.id).or_default().push(top);
+                self.children.entry(parent.id).or_default().push(top);
                 waiting.push(top);
             }
         }
     }
 
     /// The mount that holds `real`. Kernels before 5.8 do not give its `id`.
-    pub fn holding(&self, real: &[u8], id: Option<u64>) -> Option<&Mount> {
+    pub fn mount_containing(&self, real: &[u8], id: Option<u64>) -> Option<&Mount> {
         let is_named = |mount: &&Mount| id.is_none_or(|id| mount.id == id);
         let mut above = self.all.iter().filter(|mount| path::is_within(real, &mount.point));
-        self.showing(real).filter(is_named).or_else(|| above.rfind(is_named))
+        self.visible_mount_at(real).filter(is_named).or_else(|| above.rfind(is_named))
     }
 
     /// The mount that a path without symbolic links leads to, going by the table alone.
-    pub fn showing(&self, real: &[u8]) -> Option<&Mount> {
+    pub fn visible_mount_at(&self, real: &[u8]) -> Option<&Mount> {
         let levels = path::components(real).count() as u32;
         let mut points = (0..=levels).map(|levels| path::ancestor(real, levels));
         points.find_map(|point| self.by_point.get(point)).map(|&position| &self.all[position])
@@ -148,20 +148,20 @@ impl Mounts {
     }
 
     /// If `real` is a mount point, a number that changes with what is mounted on it or beneath it.
-    pub fn stamp_of(&self, real: &[u8]) -> Option<u64> {
-        let top = self.showing(real).filter(|mount| mount.point == real)?;
+    pub fn hash_of_mounts_under(&self, real: &[u8]) -> Option<u64> {
+        let top = self.visible_mount_at(real).filter(|mount| mount.point == real)?;
         let mut hasher = DefaultHasher::new();
         let mut waiting = vec![top];
         while let Some(mount) = waiting.pop() {
             (mount.id, &mount.device, &mount.root, &mount.point, &mount.source).hash(&mut hasher);
-            waiting.extend(self.upon(mount));
+            waiting.extend(self.child_mounts(mount));
         }
         Some(hasher.finish())
     }
 
     /// What shows at each point where something is mounted on `parent`.
-    pub fn upon<'a>(&'a self, parent: &'a Mount) -> impl Iterator<Item = &'a Mount> {
-        self.upon.get(&parent.id).into_iter().flatten().map(|&position| &self.all[position])
+    pub fn child_mounts<'a>(&'a self, parent: &'a Mount) -> impl Iterator<Item = &'a Mount> {
+        self.children.get(&parent.id).into_iter().flatten().map(|&position| &self.all[position])
     }
 }
 
@@ -181,7 +181,7 @@ impl Mount {
             root,
             point,
             options,
-            file_system: text(fields.next()?),
+            file_system_type: text(fields.next()?),
             source: text(fields.next()?),
             super_options: fields.next().map(text).unwrap_or_default(),
             alias: None,
@@ -189,8 +189,8 @@ impl Mount {
     }
 
     /// Where `real`, which this mount holds, is within the file system.
-    pub fn inner(&self, real: &[u8]) -> Vec<u8> {
-        path::join(&self.root, path::below(real, &self.point).unwrap_or_default())
+    pub fn to_inner_path(&self, real: &[u8]) -> Vec<u8> {
+        path::join(&self.root, path::strip_ancestor(real, &self.point).unwrap_or_default())
     }
 
     /// The device number of the file system, in the form that `stat` gives.
@@ -200,21 +200,21 @@ impl Mount {
     }
 
     pub fn can_hold_files(&self) -> bool {
-        !PSEUDO.contains(&self.file_system.as_str())
+        !PSEUDO_TYPES.contains(&self.file_system_type.as_str())
     }
 
     pub fn is_local_disk(&self) -> bool {
         // ZFS mounts a snapshot, `dataset@name`, whenever someone looks into it.
-        let is_zfs_snapshot = self.file_system == "zfs" && self.source.contains('@');
-        DISKS.contains(&self.file_system.as_str()) && !is_zfs_snapshot
+        let is_zfs_snapshot = self.file_system_type == "zfs" && self.source.contains('@');
+        LOCAL_DISK_TYPES.contains(&self.file_system_type.as_str()) && !is_zfs_snapshot
     }
 
     pub fn is_automount_point(&self) -> bool {
-        self.file_system == "autofs"
+        self.file_system_type == "autofs"
     }
 
     pub fn is_btrfs(&self) -> bool {
-        self.file_system == "btrfs"
+        self.file_system_type == "btrfs"
     }
 
     /// On btrfs, the path of the subvolume that is mounted.
@@ -233,8 +233,8 @@ impl Mount {
     }
 
     pub fn is_remote(&self) -> bool {
-        let file_system = self.file_system.as_str();
-        NETWORK.contains(&file_system)
+        let file_system = self.file_system_type.as_str();
+        NETWORK_TYPES.contains(&file_system)
             || ["9p", "virtiofs", "gpfs", "gfs2", "ocfs2", "beegfs", "proc", "sysfs"]
                 .contains(&file_system)
             || file_system.starts_with("fuse") && file_system != "fuseblk"

@@ -5,21 +5,21 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::exports::{self, Export};
-use super::mounts::{Mount, Mounts};
-use super::{Basis, Root, Source, Volume};
+use super::exports::{self, NfsExport};
+use super::mounts::{Mount, MountTable};
+use super::{MountSource, Root, Volume, VolumeNameBasis};
 use crate::base::path;
 
 /// The most exported directories that are published for one root.
-const MAX_EXPORTS: usize = 64;
+const MAX_EXPORTS_PER_ROOT: usize = 64;
 
 /// Member records hold this in postcard, so it cannot gain a field.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-pub struct Provenance {
+pub struct RootProvenance {
     pub root: Vec<u8>,
     /// The rest holds only while the root is published with this volume.
     pub volume: Volume,
-    pub source: Source,
+    pub source: MountSource,
     pub exports: Vec<ExportedPart>,
 }
 
@@ -34,27 +34,38 @@ pub struct ExportedPart {
 
 /// Describes the roots that are anything but a local disk which nobody else mounts. `declared`
 /// lists the roots that have `shared-as`. This touches none of the roots.
-pub fn provenance(roots: &[Root], declared: &[Vec<u8>], before: &[Provenance]) -> Vec<Provenance> {
-    let Ok(mounts) = Mounts::read() else { return before.to_vec() };
+pub fn describe_shared_roots(
+    roots: &[Root],
+    declared: &[Vec<u8>],
+    before: &[RootProvenance],
+) -> Vec<RootProvenance> {
+    let Ok(mounts) = MountTable::read() else { return before.to_vec() };
     let exports = exports::read();
     let describe = |root: &Root| {
-        let mount = mounts.holding(&root.real, None)?;
+        let mount = mounts.mount_containing(&root.real_path, None)?;
         if mount.is_automount_point() {
             // An automount that has expired will come back as it was.
             return before.iter().find(|known| known.root == root.path).cloned();
         }
-        let mut provenance = Provenance {
+        let mut provenance = RootProvenance {
             root: root.path.clone(),
             volume: root.volume.clone()?,
             source: mount.describe_source(),
             exports: Vec::new(),
         };
         if declared.contains(&root.path) {
-            let is_client = matches!(provenance.source.basis, Basis::Server | Basis::Loopback);
-            let basis = if is_client { Basis::DeclaredByClient } else { Basis::DeclaredByServer };
-            provenance.source = Source::plain(basis);
+            let is_client = matches!(
+                provenance.source.basis,
+                VolumeNameBasis::Server | VolumeNameBasis::Loopback
+            );
+            let basis = if is_client {
+                VolumeNameBasis::DeclaredByClient
+            } else {
+                VolumeNameBasis::DeclaredByServer
+            };
+            provenance.source = MountSource::from_basis(basis);
         } else {
-            provenance.exports = exported_parts(&root.real, mount, &mounts, &exports);
+            provenance.exports = exported_parts(&root.real_path, mount, &mounts, &exports);
         }
         if provenance.source.is_local_disk() {
             provenance.source.cluster_name.clone_from(&root.whole_file_system);
@@ -71,22 +82,26 @@ pub fn provenance(roots: &[Root], declared: &[Vec<u8>], before: &[Provenance]) -
 fn exported_parts(
     real: &[u8],
     mount: &Mount,
-    mounts: &Mounts,
-    exports: &[Export],
+    mounts: &MountTable,
+    exports: &[NfsExport],
 ) -> Vec<ExportedPart> {
     let mut parts = Vec::new();
     for export in exports {
-        let relative = match path::below(&export.directory, real) {
+        let relative = match path::strip_ancestor(&export.directory, real) {
             Some(relative) => relative,
             None if path::is_within(real, &export.directory) => b"",
             None => continue,
         };
         let directory = path::join(real, relative);
-        if mounts.holding(&directory, None).is_none_or(|holder| holder.device != mount.device) {
+        if mounts
+            .mount_containing(&directory, None)
+            .is_none_or(|holder| holder.device != mount.device)
+        {
             continue;
         }
         let nfs4_roots = exports.iter().filter(|export| export.is_nfs4_root);
-        let nfs4_paths = nfs4_roots.filter_map(|top| path::below(&directory, &top.directory));
+        let nfs4_paths =
+            nfs4_roots.filter_map(|top| path::strip_ancestor(&directory, &top.directory));
         let client_paths = nfs4_paths.map(|below| path::join(b"/", below));
         for client_path in client_paths.chain([directory.clone()]) {
             parts.push(ExportedPart { relative: relative.to_vec(), client_path });
@@ -94,7 +109,7 @@ fn exported_parts(
     }
     parts.sort();
     parts.dedup();
-    parts.truncate(MAX_EXPORTS);
+    parts.truncate(MAX_EXPORTS_PER_ROOT);
     parts
 }
 
@@ -104,11 +119,11 @@ mod tests {
 
     #[test]
     fn a_root_has_the_exports_around_and_within_it_on_its_own_file_system() {
-        let mounts = Mounts::parse(
+        let mounts = MountTable::parse(
             b"1 0 8:1 / / rw - ext4 /dev/sda1 rw\n2 1 8:2 / /srv/home/big rw - xfs /dev/sda2 rw",
         );
         let exports = exports::parse(b"/srv *(fsid=0)\n/srv/home/a *\n/srv/home/big *\n/opt *");
-        let mount = mounts.holding(b"/srv/home", None).unwrap();
+        let mount = mounts.mount_containing(b"/srv/home", None).unwrap();
 
         let parts = exported_parts(b"/srv/home", mount, &mounts, &exports);
 

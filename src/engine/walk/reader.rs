@@ -5,123 +5,127 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use super::listing::Item;
-use super::thread_pool::DESCRIPTORS;
-use super::watchdog::Watch;
-use super::{Boundary, Listing, Place, Progress, Start, Survey, Tree, boundary_at};
+use super::listing::DirListingItem;
+use super::thread_pool::OPEN_FILE_LIMIT;
+use super::watchdog::ThreadHeartbeat;
+use super::{
+    DirListing, DirLocation, FileTree, ReadDirStatus, StartDir, WalkBoundary, WalkContext,
+    boundary_at,
+};
 use crate::base::path;
-use crate::query::{Attributes, Entry, Fields, Kind};
+use crate::query::{AttributeMask, Entry, EntryKind, InodeAttributes};
 
 /// How many names are read before they are dealt with, and the rest offered to other threads.
-const STRETCH: usize = 4096;
+const NAMES_PER_BATCH: usize = 4096;
 
 /// The directories that all walks in the process hold open.
-static OPEN: AtomicUsize = AtomicUsize::new(0);
+static OPEN_DIR_COUNT: AtomicUsize = AtomicUsize::new(0);
 
 /// Whether another directory may be kept open for later. If not, it is found again by its path.
-pub fn may_keep_open() -> bool {
-    OPEN.load(Relaxed) < (*DESCRIPTORS / 4).min(256)
+pub fn may_keep_dir_open() -> bool {
+    OPEN_DIR_COUNT.load(Relaxed) < (*OPEN_FILE_LIMIT / 4).min(256)
 }
 
-pub struct Handle<T: Tree>(T::Dir);
+pub struct DirHandle<T: FileTree>(T::Dir);
 
-impl<T: Tree> Handle<T> {
+impl<T: FileTree> DirHandle<T> {
     fn new(dir: T::Dir) -> Self {
-        OPEN.fetch_add(1, Relaxed);
+        OPEN_DIR_COUNT.fetch_add(1, Relaxed);
         Self(dir)
     }
 }
 
-impl<T: Tree> Drop for Handle<T> {
+impl<T: FileTree> Drop for DirHandle<T> {
     fn drop(&mut self) {
-        OPEN.fetch_sub(1, Relaxed);
+        OPEN_DIR_COUNT.fetch_sub(1, Relaxed);
     }
 }
 
 /// A directory that is being read.
-pub struct Visit<T: Tree> {
-    pub place: Arc<Place>,
-    pub handle: Arc<Handle<T>>,
+pub struct DirVisit<T: FileTree> {
+    pub location: Arc<DirLocation>,
+    pub handle: Arc<DirHandle<T>>,
     /// The directory's own row, while it waits to learn what `EXISTS` finds in it.
-    held_row: Option<Box<Attributes>>,
+    pending_row: Option<Box<InodeAttributes>>,
     witnessed: u64,
     /// A directory is named once, however many of its entries fail.
     has_failed: Arc<AtomicBool>,
 }
 
-impl<T: Tree> Visit<T> {
+impl<T: FileTree> DirVisit<T> {
     /// A second visit to read on from here, unless this one must see every entry itself.
     pub fn fork(&self) -> Option<Self> {
         let (place, handle, has_failed) =
-            (self.place.clone(), self.handle.clone(), self.has_failed.clone());
-        self.held_row.is_none().then_some(Self {
-            place,
+            (self.location.clone(), self.handle.clone(), self.has_failed.clone());
+        self.pending_row.is_none().then_some(Self {
+            location: place,
             handle,
-            held_row: None,
+            pending_row: None,
             witnessed: 0,
             has_failed,
         })
     }
 
     /// The attributes that are needed of this directory's entries.
-    fn fields(&self, survey: &Survey<T>) -> Fields {
-        if self.held_row.is_some() {
-            survey.selector.probe_fields()
+    fn required_fields(&self, survey: &WalkContext<T>) -> AttributeMask {
+        if self.pending_row.is_some() {
+            survey.selector.subquery_attributes()
         } else {
-            survey.selector.fields()
+            survey.selector.required_attributes()
         }
     }
 
     fn stat(
         &self,
-        survey: &Survey<T>,
-        watch: &Watch,
+        survey: &WalkContext<T>,
+        watch: &ThreadHeartbeat,
         name: &CStr,
         dir: &[u8],
-    ) -> Option<(Kind, Attributes)> {
-        let found =
-            watch.call(|| survey.tree.stat(Some(&self.handle.0), name, self.fields(survey)));
-        found.inspect_err(|error| self.fail(survey, dir, error)).ok()
+    ) -> Option<(EntryKind, InodeAttributes)> {
+        let found = watch.monitor_call(|| {
+            survey.tree.stat(Some(&self.handle.0), name, self.required_fields(survey))
+        });
+        found.inspect_err(|error| self.report_error(survey, dir, error)).ok()
     }
 
-    fn fail(&self, survey: &Survey<T>, dir: &[u8], error: &io::Error) {
+    fn report_error(&self, survey: &WalkContext<T>, dir: &[u8], error: &io::Error) {
         if error.kind() != io::ErrorKind::NotFound && !self.has_failed.swap(true, Relaxed) {
-            survey.fail(dir, error);
+            survey.report_error(dir, error);
         }
     }
 }
 
 /// Takes each row that a reader finds.
-pub type Sink<'a> = &'a mut dyn FnMut(&Entry<'_>);
+pub type RowSink<'a> = &'a mut dyn FnMut(&Entry<'_>);
 
 /// One thread's buffers.
 #[derive(Default)]
-pub struct Reader {
+pub struct DirReader {
     path: Vec<u8>,
-    child: Child,
-    listing: Listing,
+    child: ChildPath,
+    listing: DirListing,
     /// Entries that await their attributes.
-    wanted: Vec<Item>,
-    fetched: Vec<(Item, Kind, Attributes)>,
+    to_stat: Vec<DirListingItem>,
+    fetched: Vec<(DirListingItem, EntryKind, InodeAttributes)>,
     /// The subdirectories found by [`Self::sift`], for the caller to take.
-    pub subdirs: Vec<Arc<Place>>,
+    pub subdirs: Vec<Arc<DirLocation>>,
 }
 
-impl Reader {
+impl DirReader {
     /// Deals with the place itself, and opens it if there may be rows beneath it. Without a `sink`,
     /// its row and its file system are taken to have been dealt with.
-    pub fn enter<T: Tree>(
+    pub fn enter<T: FileTree>(
         &mut self,
-        survey: &Survey<T>,
-        watch: &Watch,
-        place: Arc<Place>,
-        parent: Option<Arc<Handle<T>>>,
-        sink: Option<Sink<'_>>,
-    ) -> Option<Visit<T>> {
-        self.go_to(&place, watch);
+        survey: &WalkContext<T>,
+        watch: &ThreadHeartbeat,
+        place: Arc<DirLocation>,
+        parent: Option<Arc<DirHandle<T>>>,
+        sink: Option<RowSink<'_>>,
+    ) -> Option<DirVisit<T>> {
+        self.set_current_dir(&place, watch);
         let (start, selector) = (&place.start, &survey.selector);
-        let kind = if place.parent().is_some() { Kind::Dir } else { start.kind };
-        let unknown = Attributes::default();
+        let kind = if place.parent().is_some() { EntryKind::Dir } else { start.kind };
+        let unknown = InodeAttributes::default();
         let name_offset = path::name_offset(&self.path);
         let row = Entry {
             node: &survey.node,
@@ -130,36 +134,38 @@ impl Reader {
             depth: place.depth,
             kind,
             attributes: &unknown,
-            witnessed: 0,
+            exists_matches: 0,
         };
         let is_row = sink.is_some() && selector.may_select(&row);
-        let holds_row = is_row && selector.probes() != 0;
-        let is_entered =
-            kind == Kind::Dir && (holds_row || selector.may_select_below(&self.path, place.depth));
+        let holds_row = is_row && selector.all_subqueries_mask() != 0;
+        let is_entered = kind == EntryKind::Dir
+            && (holds_row || selector.may_select_below(&self.path, place.depth));
         if !is_row && !is_entered {
             return None;
         }
 
-        let fail = |error: io::Error| survey.fail(&self.path, &error);
+        let fail = |error: io::Error| survey.report_error(&self.path, &error);
         let (parent, name) = match (parent, place.parent()) {
             (Some(parent), _) => (Some(parent), place.name()),
             (None, Some(above)) => {
-                let reopened =
-                    watch.call(|| survey.tree.open(None, &above.real_path())).map_err(fail).ok()?;
-                (Some(Arc::new(Handle::new(reopened))), place.name())
+                let reopened = watch
+                    .monitor_call(|| survey.tree.open(None, &above.real_path()))
+                    .map_err(fail)
+                    .ok()?;
+                (Some(Arc::new(DirHandle::new(reopened))), place.name())
             }
-            (None, None) => (None, &start.real[..]),
+            (None, None) => (None, &start.real_path[..]),
         };
         let base = parent.as_ref().map(|parent| &parent.0);
-        let fields = if is_row { selector.fields() } else { Fields::NONE };
+        let fields = if is_row { selector.required_attributes() } else { AttributeMask::NONE };
         let mut attributes = unknown;
-        if !fields.is_empty() || sink.is_some() && !start.has_plain_boundaries {
-            if !survey.may_stat() {
+        if !fields.is_empty() || sink.is_some() && !start.are_all_boundaries_mounts {
+            if !survey.try_reserve_stat() {
                 return None;
             }
             survey.entries_statted.fetch_add(1, Relaxed);
             let found = watch
-                .call(|| survey.tree.stat(base, &CString::new(name)?, fields))
+                .monitor_call(|| survey.tree.stat(base, &CString::new(name)?, fields))
                 .map_err(fail)
                 .ok()?;
             attributes = found.1;
@@ -168,133 +174,151 @@ impl Reader {
                 return None;
             }
         }
-        let dir =
-            match is_entered.then(|| watch.call(|| survey.tree.open(base, name)).map_err(fail)) {
-                Some(Err(false)) => return None,
-                other => other.and_then(Result::ok),
-            };
+        let dir = match is_entered
+            .then(|| watch.monitor_call(|| survey.tree.open(base, name)).map_err(fail))
+        {
+            Some(Err(false)) => return None,
+            other => other.and_then(Result::ok),
+        };
         let row = Entry { attributes: &attributes, ..row };
         if let Some(sink) = sink.filter(|_| is_row && !(holds_row && dir.is_some()))
             && selector.selects(&row)
         {
             sink(&row);
         }
-        let handle = Arc::new(Handle::new(dir?));
+        let handle = Arc::new(DirHandle::new(dir?));
         survey.dirs_read.fetch_add(1, Relaxed);
         let held_row = holds_row.then(|| Box::new(attributes));
-        Some(Visit { place, handle, held_row, witnessed: 0, has_failed: Arc::default() })
+        Some(DirVisit {
+            location: place,
+            handle,
+            pending_row: held_row,
+            witnessed: 0,
+            has_failed: Arc::default(),
+        })
     }
 
     /// Opens a directory again, to look at its entries. Its names are not read again.
-    pub fn revisit<T: Tree>(
+    pub fn reopen<T: FileTree>(
         &mut self,
-        survey: &Survey<T>,
-        watch: &Watch,
-        place: Arc<Place>,
-    ) -> io::Result<Visit<T>> {
-        self.go_to(&place, watch);
-        let dir = watch.call(|| survey.tree.open(None, &place.real_path()))?;
-        let handle = Arc::new(Handle::new(dir));
-        Ok(Visit { place, handle, held_row: None, witnessed: 0, has_failed: Arc::default() })
+        survey: &WalkContext<T>,
+        watch: &ThreadHeartbeat,
+        place: Arc<DirLocation>,
+    ) -> io::Result<DirVisit<T>> {
+        self.set_current_dir(&place, watch);
+        let dir = watch.monitor_call(|| survey.tree.open(None, &place.real_path()))?;
+        let handle = Arc::new(DirHandle::new(dir));
+        Ok(DirVisit {
+            location: place,
+            handle,
+            pending_row: None,
+            witnessed: 0,
+            has_failed: Arc::default(),
+        })
     }
 
     /// The attributes of one entry, unless it has gone, changed its kind, or is another file system.
-    pub fn look_at<T: Tree>(
+    pub fn stat_entry<T: FileTree>(
         &mut self,
-        survey: &Survey<T>,
-        watch: &Watch,
-        visit: &Visit<T>,
-        (name, kind): (&[u8], Kind),
-        fields: Fields,
-    ) -> Option<Attributes> {
-        self.child.rename(name);
+        survey: &WalkContext<T>,
+        watch: &ThreadHeartbeat,
+        visit: &DirVisit<T>,
+        (name, kind): (&[u8], EntryKind),
+        fields: AttributeMask,
+    ) -> Option<InodeAttributes> {
+        self.child.set_name(name);
         self.child.path.push(0);
         let name = CStr::from_bytes_with_nul(&self.child.path[self.child.name_offset..]).ok()?;
-        survey.may_stat().then(|| survey.entries_statted.fetch_add(1, Relaxed))?;
-        let found = watch.call(|| survey.tree.stat(Some(&visit.handle.0), name, fields));
+        survey.try_reserve_stat().then(|| survey.entries_statted.fetch_add(1, Relaxed))?;
+        let found = watch.monitor_call(|| survey.tree.stat(Some(&visit.handle.0), name, fields));
         let (found, attributes) =
-            found.inspect_err(|error| survey.fail_once(&visit.place, error)).ok()?;
+            found.inspect_err(|error| survey.report_error_once(&visit.location, error)).ok()?;
         self.child.path.pop();
         let row = self.child.entry(&survey.node, kind, &attributes);
         let is_left_out = found != kind
-            || is_boundary(survey, watch, &visit.place.start, Some(&visit.handle.0), &row);
+            || is_boundary(survey, watch, &visit.location.start, Some(&visit.handle.0), &row);
         (!is_left_out).then_some(attributes)
     }
 
     /// An entry of the directory at hand.
-    pub fn entry<'a, T: Tree>(
+    pub fn entry<'a, T: FileTree>(
         &'a mut self,
-        survey: &'a Survey<T>,
-        (name, kind): (&[u8], Kind),
-        attributes: &'a Attributes,
+        survey: &'a WalkContext<T>,
+        (name, kind): (&[u8], EntryKind),
+        attributes: &'a InodeAttributes,
     ) -> Entry<'a> {
-        self.child.rename(name);
+        self.child.set_name(name);
         self.child.entry(&survey.node, kind, attributes)
     }
 
     /// How many names the last stretch had.
-    pub fn listed(&self) -> usize {
+    pub fn listed_count(&self) -> usize {
         self.listing.items().len()
     }
 
     /// How many of them await their attributes.
-    pub fn unfetched(&self) -> usize {
-        self.wanted.len()
+    pub fn unfetched_count(&self) -> usize {
+        self.to_stat.len()
     }
 
     /// Passes those on without their attributes, instead of fetching them.
-    pub fn postpone<T: Tree>(&mut self, survey: &Survey<T>, sink: Sink<'_>) {
-        let unknown = Attributes::default();
-        for item in self.wanted.drain(..) {
-            self.child.rename(self.listing.name(&item));
-            sink(&self.child.entry(&survey.node, item.kind.unwrap_or(Kind::File), &unknown));
+    pub fn emit_unfetched<T: FileTree>(&mut self, survey: &WalkContext<T>, sink: RowSink<'_>) {
+        let unknown = InodeAttributes::default();
+        for item in self.to_stat.drain(..) {
+            self.child.set_name(self.listing.name(&item));
+            sink(&self.child.entry(&survey.node, item.kind.unwrap_or(EntryKind::File), &unknown));
         }
     }
 
     /// Turns to a directory that another thread may have opened.
-    pub fn go_to(&mut self, place: &Place, watch: &Watch) {
+    pub fn set_current_dir(&mut self, place: &DirLocation, watch: &ThreadHeartbeat) {
         place.write_path(&mut self.path);
-        self.child.move_into(&self.path, place.depth);
-        watch.go_to(&place.start.area, &self.path);
+        self.child.set_parent(&self.path, place.depth);
+        watch.set_location(&place.start.failure_domain, &self.path);
     }
 
     /// Reads the next stretch of names.
-    pub fn read<T: Tree>(
+    pub fn read_batch<T: FileTree>(
         &mut self,
-        survey: &Survey<T>,
-        watch: &Watch,
-        visit: &Visit<T>,
-    ) -> Progress {
+        survey: &WalkContext<T>,
+        watch: &ThreadHeartbeat,
+        visit: &DirVisit<T>,
+    ) -> ReadDirStatus {
         self.listing.clear();
-        while self.listing.items().len() < STRETCH {
-            match watch
-                .call(|| survey.tree.read(&visit.handle.0, &visit.place.start, &mut self.listing))
-            {
-                Ok(Progress::More) => {}
-                Ok(Progress::Done) => return Progress::Done,
+        while self.listing.items().len() < NAMES_PER_BATCH {
+            match watch.monitor_call(|| {
+                survey.tree.read(&visit.handle.0, &visit.location.start, &mut self.listing)
+            }) {
+                Ok(ReadDirStatus::More) => {}
+                Ok(ReadDirStatus::Done) => return ReadDirStatus::Done,
                 Err(error) => {
-                    visit.fail(survey, &self.path, &error);
-                    return Progress::Done;
+                    visit.report_error(survey, &self.path, &error);
+                    return ReadDirStatus::Done;
                 }
             }
         }
-        Progress::More
+        ReadDirStatus::More
     }
 
     /// Sorts the names just read into subdirectories, entries that may be rows, and the rest.
-    pub fn sift<T: Tree>(&mut self, survey: &Survey<T>, watch: &Watch, visit: &Visit<T>) {
+    pub fn classify_batch<T: FileTree>(
+        &mut self,
+        survey: &WalkContext<T>,
+        watch: &ThreadHeartbeat,
+        visit: &DirVisit<T>,
+    ) {
         let selector = &survey.selector;
-        let needs_attributes = !visit.fields(survey).is_empty();
+        let needs_attributes = !visit.required_fields(survey).is_empty();
         if needs_attributes {
             self.listing.sort_by_inode();
         }
-        let fences = visit.place.start.fences.get(&self.path);
-        let unknown = Attributes::default();
-        self.wanted.clear();
+        let fences = visit.location.start.skipped_names.get(&self.path);
+        let unknown = InodeAttributes::default();
+        self.to_stat.clear();
         self.fetched.clear();
         for item in self.listing.items() {
             let name = self.listing.name(item);
-            self.child.rename(name);
+            self.child.set_name(name);
             let is_fenced = fences.is_some_and(|fences| fences.iter().any(|fence| fence == name));
             if is_fenced
                 || survey.excludes.iter().any(|pattern| pattern.matches(&self.child.path, name))
@@ -303,7 +327,7 @@ impl Reader {
             }
             let (kind, attributes) = match item.kind {
                 Some(kind) => (kind, (!needs_attributes).then_some(unknown)),
-                None if !survey.may_stat() => continue,
+                None if !survey.try_reserve_stat() => continue,
                 None => {
                     survey.entries_statted.fetch_add(1, Relaxed);
                     let Some(found) =
@@ -314,34 +338,42 @@ impl Reader {
                     (found.0, Some(found.1))
                 }
             };
-            if kind == Kind::Dir {
-                if let Some(boundary) = visit.place.start.boundary_by_name(&self.child.path) {
-                    survey.leave_out(boundary.at(&self.child.path), self.child.depth);
+            if kind == EntryKind::Dir {
+                if let Some(boundary) = visit.location.start.boundary_by_name(&self.child.path) {
+                    survey.report_not_entered(
+                        boundary.to_problem(&self.child.path),
+                        self.child.depth,
+                    );
                     continue;
                 }
-                self.subdirs.push(visit.place.child(name));
+                self.subdirs.push(visit.location.child(name));
             }
             let entry = self.child.entry(&survey.node, kind, &unknown);
-            let is_wanted = match visit.held_row {
-                Some(_) => selector.may_witness(&entry, !visit.witnessed) != 0,
-                None => kind != Kind::Dir && selector.may_select(&entry),
+            let is_wanted = match visit.pending_row {
+                Some(_) => selector.subqueries_matching_name(&entry, !visit.witnessed) != 0,
+                None => kind != EntryKind::Dir && selector.may_select(&entry),
             };
             match attributes {
                 Some(attributes) if is_wanted => self.fetched.push((*item, kind, attributes)),
-                None if is_wanted => self.wanted.push(*item),
+                None if is_wanted => self.to_stat.push(*item),
                 _ => {}
             }
         }
     }
 
     /// Fetches the attributes of the entries that may be rows, or that may satisfy an `EXISTS`.
-    pub fn fetch<T: Tree>(&mut self, survey: &Survey<T>, watch: &Watch, visit: &mut Visit<T>) {
+    pub fn fetch_attributes<T: FileTree>(
+        &mut self,
+        survey: &WalkContext<T>,
+        watch: &ThreadHeartbeat,
+        visit: &mut DirVisit<T>,
+    ) {
         let mut statted = 0;
-        while statted < self.wanted.len()
-            && !self.settles_probes(survey, visit)
-            && survey.may_stat()
+        while statted < self.to_stat.len()
+            && !self.evaluate_exists_probes(survey, visit)
+            && survey.try_reserve_stat()
         {
-            let item = self.wanted[statted];
+            let item = self.to_stat[statted];
             statted += 1;
             match visit.stat(survey, watch, self.listing.c_name(&item), &self.path) {
                 // What has been replaced by another kind of thing is no longer what was listed.
@@ -351,30 +383,35 @@ impl Reader {
                 _ => {}
             }
         }
-        self.settles_probes(survey, visit);
+        self.evaluate_exists_probes(survey, visit);
         survey.entries_statted.fetch_add(statted as u64, Relaxed);
     }
 
     /// For a directory whose own row waits on `EXISTS`: tries the entries fetched so far, and
     /// says whether every probe has now found a match.
-    fn settles_probes<T: Tree>(&mut self, survey: &Survey<T>, visit: &mut Visit<T>) -> bool {
-        if visit.held_row.is_none() {
+    fn evaluate_exists_probes<T: FileTree>(
+        &mut self,
+        survey: &WalkContext<T>,
+        visit: &mut DirVisit<T>,
+    ) -> bool {
+        if visit.pending_row.is_none() {
             return false;
         }
         for (item, kind, attributes) in self.fetched.drain(..) {
-            self.child.rename(self.listing.name(&item));
+            self.child.set_name(self.listing.name(&item));
             let entry = self.child.entry(&survey.node, kind, &attributes);
-            visit.witnessed |= survey
-                .selector
-                .witnesses(&entry, survey.selector.may_witness(&entry, !visit.witnessed));
+            visit.witnessed |= survey.selector.subqueries_matching_attributes(
+                &entry,
+                survey.selector.subqueries_matching_name(&entry, !visit.witnessed),
+            );
         }
-        visit.witnessed == survey.selector.probes()
+        visit.witnessed == survey.selector.all_subqueries_mask()
     }
 
     /// Passes on the fetched entries that are rows. It makes no call that could hang.
-    pub fn deliver<T: Tree>(&mut self, survey: &Survey<T>, sink: Sink<'_>) {
+    pub fn emit_rows<T: FileTree>(&mut self, survey: &WalkContext<T>, sink: RowSink<'_>) {
         for (item, kind, attributes) in &self.fetched {
-            self.child.rename(self.listing.name(item));
+            self.child.set_name(self.listing.name(item));
             let entry = self.child.entry(&survey.node, *kind, attributes);
             if survey.selector.selects(&entry) {
                 sink(&entry);
@@ -383,21 +420,27 @@ impl Reader {
     }
 
     /// Ends a visit that has read the whole directory.
-    pub fn leave<T: Tree>(&mut self, survey: &Survey<T>, visit: &Visit<T>, sink: Sink<'_>) {
+    pub fn leave<T: FileTree>(
+        &mut self,
+        survey: &WalkContext<T>,
+        visit: &DirVisit<T>,
+        sink: RowSink<'_>,
+    ) {
         // An `EXISTS` that was not tried on every entry has no answer.
-        let Some(attributes) = visit.held_row.as_ref().filter(|_| !survey.is_starved()) else {
+        let Some(attributes) = visit.pending_row.as_ref().filter(|_| !survey.has_hit_stat_limit())
+        else {
             return;
         };
         let (path, name_offset) = (&self.path, path::name_offset(&self.path));
-        let (depth, witnessed) = (visit.place.depth, visit.witnessed);
+        let (depth, witnessed) = (visit.location.depth, visit.witnessed);
         let row = Entry {
             node: &survey.node,
             path,
             name_offset,
             depth,
-            kind: Kind::Dir,
+            kind: EntryKind::Dir,
             attributes,
-            witnessed,
+            exists_matches: witnessed,
         };
         if survey.selector.selects(&row) {
             sink(&row);
@@ -406,53 +449,60 @@ impl Reader {
 }
 
 /// Whether the entry is a directory that must not be entered. The answer then names it.
-fn is_boundary<T: Tree>(
-    survey: &Survey<T>,
-    watch: &Watch,
-    start: &Start,
+fn is_boundary<T: FileTree>(
+    survey: &WalkContext<T>,
+    watch: &ThreadHeartbeat,
+    start: &StartDir,
     parent: Option<&T::Dir>,
     entry: &Entry<'_>,
 ) -> bool {
-    if entry.kind != Kind::Dir || entry.attributes.device == start.device {
+    if entry.kind != EntryKind::Dir || entry.attributes.device == start.device {
         return false;
     }
     let boundary = match parent {
-        Some(parent) => {
-            watch.call(|| boundary_at(&survey.tree, start, parent, entry.path, entry.attributes))
-        }
+        Some(parent) => watch.monitor_call(|| {
+            boundary_at(&survey.tree, start, parent, entry.path, entry.attributes)
+        }),
         // Something has been mounted on the start itself since it was located.
-        None => Ok(Some(Boundary::OtherFileSystem)),
+        None => Ok(Some(WalkBoundary::OtherFileSystem)),
     };
     match boundary {
         Ok(None) => return false,
-        Ok(Some(boundary)) => survey.leave_out(boundary.at(entry.path), entry.depth),
-        Err(error) => _ = survey.fail(entry.path, &error),
+        Ok(Some(boundary)) => {
+            survey.report_not_entered(boundary.to_problem(entry.path), entry.depth)
+        }
+        Err(error) => _ = survey.report_error(entry.path, &error),
     }
     true
 }
 
 /// Each entry of one directory in turn, spelt out after the directory's path.
 #[derive(Default)]
-struct Child {
+struct ChildPath {
     path: Vec<u8>,
     name_offset: usize,
     depth: u32,
 }
 
-impl Child {
-    fn move_into(&mut self, dir: &[u8], dir_depth: u32) {
+impl ChildPath {
+    fn set_parent(&mut self, dir: &[u8], dir_depth: u32) {
         dir.clone_into(&mut self.path);
         self.name_offset = path::push(&mut self.path, b".");
         self.depth = dir_depth + 1;
     }
 
-    fn rename(&mut self, name: &[u8]) {
+    fn set_name(&mut self, name: &[u8]) {
         self.path.truncate(self.name_offset);
         self.path.extend_from_slice(name);
     }
 
-    fn entry<'a>(&'a self, node: &'a str, kind: Kind, attributes: &'a Attributes) -> Entry<'a> {
+    fn entry<'a>(
+        &'a self,
+        node: &'a str,
+        kind: EntryKind,
+        attributes: &'a InodeAttributes,
+    ) -> Entry<'a> {
         let Self { name_offset, depth, .. } = *self;
-        Entry { node, path: &self.path, name_offset, depth, kind, attributes, witnessed: 0 }
+        Entry { node, path: &self.path, name_offset, depth, kind, attributes, exists_matches: 0 }
     }
 }

@@ -5,33 +5,35 @@ use std::os::fd::OwnedFd;
 
 use rustix::ioctl::{Getter, Opcode, ioctl, opcode};
 
-use super::coverage::SUBVOLUME_INODE;
-use super::{Disk, Tree};
+use super::coverage::SUBVOLUME_ROOT_INODE;
+use super::{DiskTree, FileTree};
 use crate::base::path;
-use crate::query::Fields;
+use crate::query::AttributeMask;
 
 /// These are `BTRFS_IOC_SUBVOL_GETFLAGS` and `BTRFS_SUBVOL_RDONLY` in `linux/btrfs.h`.
-const GET_FLAGS: Opcode = opcode::read::<u64>(0x94, 25);
-const READ_ONLY: u64 = 1 << 1;
+const SUBVOL_GETFLAGS_IOCTL: Opcode = opcode::read::<u64>(0x94, 25);
+const SUBVOL_READ_ONLY_FLAG: u64 = 1 << 1;
 
 /// Takes the top directory of a subvolume. Any user who can open it may ask.
 pub fn is_read_only(top: &OwnedFd) -> bool {
     // SAFETY: the request writes one `u64`, and that is the room that the getter provides.
-    let flags = unsafe { ioctl(top, Getter::<GET_FLAGS, u64>::new()) };
-    flags.is_ok_and(|flags| flags & READ_ONLY != 0)
+    let flags = unsafe { ioctl(top, Getter::<SUBVOL_GETFLAGS_IOCTL, u64>::new()) };
+    flags.is_ok_and(|flags| flags & SUBVOL_READ_ONLY_FLAG != 0)
 }
 
 /// Whether the directory at `real`, which has this device number, is in a read-only subvolume.
-pub fn lies_in_read_only_one(real: &[u8], device: u64) -> bool {
-    let disk = Disk::new();
+pub fn is_in_read_only_subvolume(real: &[u8], device: u64) -> bool {
+    let disk = DiskTree::new();
     for levels in 0..=path::components(real).count() as u32 {
         let dir = path::ancestor(real, levels);
         let Ok(c_path) = CString::new(dir) else { return false };
-        let Ok((_, attributes)) = disk.stat(None, &c_path, Fields::INODE) else { return false };
+        let Ok((_, attributes)) = disk.stat(None, &c_path, AttributeMask::INODE) else {
+            return false;
+        };
         if attributes.device != device {
             return false;
         }
-        if attributes.inode == SUBVOLUME_INODE {
+        if attributes.inode == SUBVOLUME_ROOT_INODE {
             return disk.open(None, dir).is_ok_and(|top| is_read_only(&top));
         }
     }

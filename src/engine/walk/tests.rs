@@ -15,28 +15,33 @@ use crate::query::{Answer, Plan, Value, sql};
 type Hook = Box<dyn Fn(&[u8]) -> io::Result<()> + Send + Sync>;
 
 /// The disk, with a hook that runs before each `open` and `stat`.
-struct Odd {
+struct FaultyTree {
     hides_kinds: bool,
-    before: Hook,
+    before_call: Hook,
 }
 
-impl Odd {
-    fn with(before: impl Fn(&[u8]) -> io::Result<()> + Send + Sync + 'static) -> Self {
-        Self { hides_kinds: false, before: Box::new(before) }
+impl FaultyTree {
+    fn with_hook(before: impl Fn(&[u8]) -> io::Result<()> + Send + Sync + 'static) -> Self {
+        Self { hides_kinds: false, before_call: Box::new(before) }
     }
 }
 
-impl Tree for Odd {
+impl FileTree for FaultyTree {
     type Dir = OwnedFd;
 
     fn open(&self, base: Option<&OwnedFd>, path: &[u8]) -> io::Result<OwnedFd> {
-        (self.before)(path)?;
-        Disk::new().open(base, path)
+        (self.before_call)(path)?;
+        DiskTree::new().open(base, path)
     }
 
-    fn read(&self, dir: &OwnedFd, start: &Start, listing: &mut Listing) -> io::Result<Progress> {
-        let mut real = Listing::default();
-        let progress = Disk::new().read(dir, start, &mut real)?;
+    fn read(
+        &self,
+        dir: &OwnedFd,
+        start: &StartDir,
+        listing: &mut DirListing,
+    ) -> io::Result<ReadDirStatus> {
+        let mut real = DirListing::default();
+        let progress = DiskTree::new().read(dir, start, &mut real)?;
         for item in real.items() {
             listing.push(real.name(item), item.inode, item.kind.filter(|_| !self.hides_kinds));
         }
@@ -47,19 +52,22 @@ impl Tree for Odd {
         &self,
         base: Option<&OwnedFd>,
         name: &CStr,
-        fields: Fields,
-    ) -> io::Result<(Kind, Attributes)> {
-        (self.before)(name.to_bytes())?;
-        let (kind, attributes) = Disk::new().stat(base, name, fields)?;
+        fields: AttributeMask,
+    ) -> io::Result<(EntryKind, InodeAttributes)> {
+        (self.before_call)(name.to_bytes())?;
+        let (kind, attributes) = DiskTree::new().stat(base, name, fields)?;
         Ok((
             kind,
-            Attributes { links: if self.hides_kinds { 1 } else { attributes.links }, ..attributes },
+            InodeAttributes {
+                links: if self.hides_kinds { 1 } else { attributes.links },
+                ..attributes
+            },
         ))
     }
 }
 
 /// A tree in which each file is ten bytes long.
-fn tree(files: &[&str]) -> TempDir {
+fn create_files(files: &[&str]) -> TempDir {
     let top = TempDir::new().unwrap();
     for file in files.iter().map(|file| top.path().join(file)) {
         std::fs::create_dir_all(file.parent().unwrap()).unwrap();
@@ -72,19 +80,24 @@ fn plan(query: &str) -> Plan {
     sql::compile(query, &jiff::ZonedDateTime::now()).unwrap()
 }
 
-fn ask(tree: impl Tree, top: &TempDir, plan: Plan) -> Answer {
-    let request = Request::for_whole(&Root::at(top.path().as_os_str().as_bytes()));
+fn run_walk(tree: impl FileTree, top: &TempDir, plan: Plan) -> Answer {
+    let request = PathRequest::for_whole_root(&Root::unresolved(top.path().as_os_str().as_bytes()));
     let deadline = plan.budget.timeout.map(|timeout| Instant::now() + timeout);
-    let survey = Arc::new(Survey::new(
+    let survey = Arc::new(WalkContext::new(
         tree,
         Arc::new(plan),
         "alpha",
-        locate(&[request], &[], &[], None).unwrap(),
+        locate_start_dirs(&[request], &[], &[], None).unwrap(),
         Vec::new(),
     ));
-    let partial = walk(
+    let partial = run_full_walk(
         &survey,
-        &mut Control { deadline, is_stopped: &|| false, emit: &mut drop, review: &mut |_| true },
+        &mut WalkControl {
+            deadline,
+            is_stopped: &|| false,
+            emit_rows: &mut drop,
+            review_estimate: &mut |_| true,
+        },
     )
     .unwrap();
     Answer::new(partial, &survey.plan).unwrap()
@@ -94,18 +107,22 @@ const TOTALS: &str = "SELECT COUNT(*), SUM(size) FROM files";
 
 #[test]
 fn a_file_system_with_no_kinds_or_link_counts_gives_the_same_answer() {
-    let top = tree(&["a", "b/c", "b/d/e"]);
+    let top = create_files(&["a", "b/c", "b/d/e"]);
 
-    let answer = ask(Odd { hides_kinds: true, ..Odd::with(|_| Ok(())) }, &top, plan(TOTALS));
+    let answer = run_walk(
+        FaultyTree { hides_kinds: true, ..FaultyTree::with_hook(|_| Ok(())) },
+        &top,
+        plan(TOTALS),
+    );
 
     assert_eq!(answer.rows[0].cells, [Value::Int(3), Value::Int(30)]);
 }
 
 #[test]
 fn what_vanishes_after_it_was_listed_is_left_out_with_no_error() {
-    let top = tree(&["stays", "file", "dir/inside", "swapped/inside"]);
+    let top = create_files(&["stays", "file", "dir/inside", "swapped/inside"]);
     let path = top.path().to_owned();
-    let vanishing = Odd::with(move |name| match name {
+    let vanishing = FaultyTree::with_hook(move |name| match name {
         b"file" => std::fs::remove_file(path.join("file")),
         b"dir" => std::fs::remove_dir_all(path.join("dir")),
         b"swapped" => {
@@ -115,7 +132,7 @@ fn what_vanishes_after_it_was_listed_is_left_out_with_no_error() {
         _ => Ok(()),
     });
 
-    let answer = ask(vanishing, &top, plan(TOTALS));
+    let answer = run_walk(vanishing, &top, plan(TOTALS));
 
     assert_eq!(answer.rows[0].cells, [Value::Int(1), Value::Int(10)]);
     assert!(answer.is_complete());
@@ -123,12 +140,12 @@ fn what_vanishes_after_it_was_listed_is_left_out_with_no_error() {
 
 #[test]
 fn a_directory_whose_entries_fail_is_named_once() {
-    let top = tree(&["good", "dir/bad1", "dir/bad2"]);
-    let failing = Odd::with(|name| {
+    let top = create_files(&["good", "dir/bad1", "dir/bad2"]);
+    let failing = FaultyTree::with_hook(|name| {
         if name.starts_with(b"bad") { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
     });
 
-    let answer = ask(failing, &top, plan(TOTALS));
+    let answer = run_walk(failing, &top, plan(TOTALS));
 
     assert_eq!(answer.rows[0].cells[0], Value::Int(1));
     assert_eq!(answer.nodes[0].unreadable, 1);
@@ -136,7 +153,7 @@ fn a_directory_whose_entries_fail_is_named_once() {
 }
 
 /// A tree that hangs on the name `dead` until the sender is dropped.
-fn hanging() -> (Odd, mpsc::Sender<()>) {
+fn hanging_tree() -> (FaultyTree, mpsc::Sender<()>) {
     let (release, released) = mpsc::channel();
     let released = Mutex::new(released);
     let hang = move |name: &[u8]| {
@@ -145,44 +162,44 @@ fn hanging() -> (Odd, mpsc::Sender<()>) {
         }
         Ok(())
     };
-    (Odd::with(hang), release)
+    (FaultyTree::with_hook(hang), release)
 }
 
 #[test]
 fn a_call_that_hangs_is_named_and_what_was_read_is_kept() {
-    let top = tree(&["a", "dead/b"]);
-    let (odd, _release) = hanging();
+    let top = create_files(&["a", "dead/b"]);
+    let (odd, _release) = hanging_tree();
 
-    let answer = ask(odd, &top, plan(TOTALS));
+    let answer = run_walk(odd, &top, plan(TOTALS));
 
     assert_eq!(answer.rows[0].cells[0], Value::Int(1));
     assert_eq!(answer.nodes[0].problems[0].path, top.path().join("dead").as_os_str().as_bytes());
     // The stuck thread is remembered, so the next query does not lose another.
     assert_eq!(
-        ask(Disk::new(), &top, plan(TOTALS)).nodes[0].problems[0].reason,
+        run_walk(DiskTree::new(), &top, plan(TOTALS)).nodes[0].problems[0].reason,
         watchdog::NOT_RESPONDING
     );
 }
 
 #[test]
 fn a_time_limit_ends_a_walk_that_hangs() {
-    let top = tree(&["a", "dead/b"]);
-    let (odd, _release) = hanging();
+    let top = create_files(&["a", "dead/b"]);
+    let (odd, _release) = hanging_tree();
     let mut plan = plan(TOTALS);
     plan.budget.timeout = Some(Duration::from_millis(300));
 
-    assert!(!ask(odd, &top, plan).exact);
+    assert!(!run_walk(odd, &top, plan).exact);
 }
 
 #[test]
 fn threads_share_one_large_directory() {
-    let top = tree(&["first"]);
+    let top = create_files(&["first"]);
     for number in 0..20_000 {
         std::fs::hard_link(top.path().join("first"), top.path().join(number.to_string())).unwrap();
     }
     // Each thread waits, in its first call, until a second has come to the same directory.
     let arrived: (Mutex<Vec<ThreadId>>, parking_lot::Condvar) = Default::default();
-    let meeting = Odd::with(move |name| {
+    let meeting = FaultyTree::with_hook(move |name| {
         let (mut threads, me) = (arrived.0.lock(), std::thread::current().id());
         if name[0].is_ascii_digit() && !threads.contains(&me) {
             threads.push(me);
@@ -192,7 +209,7 @@ fn threads_share_one_large_directory() {
         Ok(())
     });
 
-    let answer = ask(meeting, &top, plan(TOTALS));
+    let answer = run_walk(meeting, &top, plan(TOTALS));
 
     assert_eq!(answer.rows[0].cells[0], Value::Int(20_001));
     assert!(answer.is_complete());
@@ -200,9 +217,10 @@ fn threads_share_one_large_directory() {
 
 #[test]
 fn only_the_attributes_and_directories_that_the_plan_needs_are_read() {
-    let top = tree(&["a/x.txt", "a/y.c", "b/z.txt", "b/deep/w.txt"]);
-    let names_only = ask(Disk::new(), &top, plan("SELECT COUNT(*) FROM files")).cost;
-    let by_ext = ask(Disk::new(), &top, plan("SELECT SUM(size) FROM files WHERE ext = 'c'")).cost;
+    let top = create_files(&["a/x.txt", "a/y.c", "b/z.txt", "b/deep/w.txt"]);
+    let names_only = run_walk(DiskTree::new(), &top, plan("SELECT COUNT(*) FROM files")).cost;
+    let by_ext =
+        run_walk(DiskTree::new(), &top, plan("SELECT SUM(size) FROM files WHERE ext = 'c'")).cost;
     let pruned =
         format!("SELECT COUNT(*) FROM files WHERE path LIKE '{}/a/%'", top.path().display());
 
@@ -210,5 +228,5 @@ fn only_the_attributes_and_directories_that_the_plan_needs_are_read() {
     assert!([0, 4].contains(&names_only.files_statted));
     assert_eq!(by_ext.files_statted, names_only.files_statted + 1);
     assert_eq!(names_only.dirs_read, 4);
-    assert_eq!(ask(Disk::new(), &top, plan(&pruned)).cost.dirs_read, 2);
+    assert_eq!(run_walk(DiskTree::new(), &top, plan(&pruned)).cost.dirs_read, 2);
 }

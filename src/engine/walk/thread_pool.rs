@@ -11,78 +11,76 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::watchdog::{Observation, Watch};
-use crate::query::{Problem, QueryError};
+use super::watchdog::{ThreadHeartbeat, ThreadMonitor};
+use crate::query::{PathProblem, QueryError};
 
 /// The supervisor looks often at first, to size the crew, and then less so.
-const FIRST_LOOK: Duration = Duration::from_millis(2);
-const SLOWEST_LOOK: Duration = Duration::from_millis(20);
+const FIRST_POLL_INTERVAL: Duration = Duration::from_millis(2);
+const MAX_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// The threads of all crews in the process.
-static THREADS: AtomicUsize = AtomicUsize::new(0);
+static TOTAL_THREAD_COUNT: AtomicUsize = AtomicUsize::new(0);
 
 /// Finding this out reads several files, so it is done once.
-pub static CORES: LazyLock<usize> =
+pub static CORE_COUNT: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(16));
 
-pub static DESCRIPTORS: LazyLock<usize> = LazyLock::new(|| {
+pub static OPEN_FILE_LIMIT: LazyLock<usize> = LazyLock::new(|| {
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
     limit.map_or(usize::MAX, |limit| limit as usize)
 });
 
-pub trait Job: Send + Sync + Sized + 'static {
+pub trait PoolJob: Send + Sync + Sized + 'static {
     type Task: Send;
     /// What one thread keeps from task to task.
-    type Scratch;
+    type ThreadState;
 
-    fn scratch(&self) -> Self::Scratch;
+    fn new_thread_state(&self) -> Self::ThreadState;
 
     /// Once a call hangs, all tasks in its area are dropped.
-    fn area<'a>(&'a self, task: &'a Self::Task) -> &'a [u8];
+    fn failure_domain<'a>(&'a self, task: &'a Self::Task) -> &'a [u8];
 
-    fn work(&self, task: Self::Task, scratch: &mut Self::Scratch, hand: &Hand<Self>);
+    fn run_task(&self, task: Self::Task, scratch: &mut Self::ThreadState, hand: &PoolThread<Self>);
 
     /// The most threads that are of any use while they wait for the disk.
-    fn most_in_flight(&self) -> usize {
+    fn max_io_threads(&self) -> usize {
         16
     }
 }
 
-struct Shared<J: Job> {
+struct PoolState<J: PoolJob> {
     job: Arc<J>,
-    stack: Mutex<Stack<J::Task>>,
-    has_work: Condvar,
-    has_news: Condvar,
+    stack: Mutex<TaskStack<J::Task>>,
+    task_available: Condvar,
+    supervisor_wakeup: Condvar,
     stopped: AtomicBool,
 }
 
-struct Stack<T> {
+struct TaskStack<T> {
     tasks: Vec<T>,
     /// How many tasks are in hand, not counting those of abandoned threads.
-    in_hand: usize,
-    hung_areas: Vec<Arc<[u8]>>,
-    has_news: bool,
+    running_count: usize,
+    hung_domains: Vec<Arc<[u8]>>,
+    is_wakeup_requested: bool,
     has_panicked: bool,
 }
 
-impl<T> Stack<T> {
+impl<T> TaskStack<T> {
     fn is_finished(&self) -> bool {
-        self.tasks.is_empty() && self.in_hand == 0
+        self.tasks.is_empty() && self.running_count == 0
     }
 }
 
-impl<J: Job> Shared<J> {
+impl<J: PoolJob> PoolState<J> {
     /// Returns how many tasks now wait.
     fn push(&self, tasks: impl IntoIterator<Item = J::Task>) -> usize {
-        let Stack { tasks: waiting, hung_areas, .. } = &mut *self.stack.lock();
+        let TaskStack { tasks: waiting, hung_domains: hung_areas, .. } = &mut *self.stack.lock();
         let before = waiting.len();
-        waiting.extend(
-            tasks
-                .into_iter()
-                .filter(|task| !hung_areas.iter().any(|area| **area == *self.job.area(task))),
-        );
+        waiting.extend(tasks.into_iter().filter(|task| {
+            !hung_areas.iter().any(|area| **area == *self.job.failure_domain(task))
+        }));
         for _ in before..waiting.len() {
-            if !self.has_work.notify_one() {
+            if !self.task_available.notify_one() {
                 break;
             }
         }
@@ -91,102 +89,102 @@ impl<J: Job> Shared<J> {
 }
 
 /// A thread's link to its crew.
-pub struct Hand<J: Job> {
-    shared: Arc<Shared<J>>,
-    pub watch: Arc<Watch>,
+pub struct PoolThread<J: PoolJob> {
+    shared: Arc<PoolState<J>>,
+    pub heartbeat: Arc<ThreadHeartbeat>,
 }
 
-impl<J: Job> Hand<J> {
+impl<J: PoolJob> PoolThread<J> {
     pub fn push(&self, tasks: impl IntoIterator<Item = J::Task>) {
         self.shared.push(tasks);
     }
 
     pub fn is_stopped(&self) -> bool {
-        self.shared.stopped.load(Relaxed) || self.watch.abandoned.load(Relaxed)
+        self.shared.stopped.load(Relaxed) || self.heartbeat.abandoned.load(Relaxed)
     }
 
     /// Ends the supervisor's wait early.
     pub fn wake_supervisor(&self) {
-        self.shared.stack.lock().has_news = true;
-        self.shared.has_news.notify_one();
+        self.shared.stack.lock().is_wakeup_requested = true;
+        self.shared.supervisor_wakeup.notify_one();
     }
 
     fn run(self) {
-        self.watch.attach_to_this_thread();
+        self.heartbeat.attach_to_this_thread();
         let shared = &*self.shared;
-        let mut scratch = shared.job.scratch();
+        let mut scratch = shared.job.new_thread_state();
         let mut stack = shared.stack.lock();
         while !self.is_stopped() {
             let Some(task) = stack.tasks.pop() else {
-                shared.has_work.wait(&mut stack);
+                shared.task_available.wait(&mut stack);
                 continue;
             };
-            stack.in_hand += 1;
-            let work = AssertUnwindSafe(|| shared.job.work(task, &mut scratch, &self));
+            stack.running_count += 1;
+            let work = AssertUnwindSafe(|| shared.job.run_task(task, &mut scratch, &self));
             stack.has_panicked |=
                 parking_lot::MutexGuard::unlocked(&mut stack, || catch_unwind(work)).is_err();
-            stack.in_hand -= usize::from(!self.watch.abandoned.load(Relaxed));
+            stack.running_count -= usize::from(!self.heartbeat.abandoned.load(Relaxed));
             if stack.is_finished() {
-                shared.has_news.notify_one();
+                shared.supervisor_wakeup.notify_one();
             }
         }
-        THREADS.fetch_sub(1, Relaxed);
+        TOTAL_THREAD_COUNT.fetch_sub(1, Relaxed);
     }
 }
 
 /// The supervisor's end. Dropping it stops the threads, without waiting for them.
-pub struct Crew<J: Job> {
-    shared: Arc<Shared<J>>,
-    threads: Vec<Observation>,
-    hung: Vec<Problem>,
-    most_in_flight: Option<usize>,
+pub struct ThreadPool<J: PoolJob> {
+    shared: Arc<PoolState<J>>,
+    threads: Vec<ThreadMonitor>,
+    hung_paths: Vec<PathProblem>,
+    max_io_threads: Option<usize>,
     /// Whether any call has returned since the crew last grew.
-    has_moved: bool,
-    look_every: Duration,
-    next_look: Instant,
+    has_progressed: bool,
+    poll_interval: Duration,
+    next_poll: Instant,
 }
 
-impl<J: Job> Crew<J> {
+impl<J: PoolJob> ThreadPool<J> {
     pub fn new(job: Arc<J>) -> Self {
-        let stack = Stack {
+        let stack = TaskStack {
             tasks: Vec::new(),
-            in_hand: 0,
-            hung_areas: Vec::new(),
-            has_news: false,
+            running_count: 0,
+            hung_domains: Vec::new(),
+            is_wakeup_requested: false,
             has_panicked: false,
         };
-        let shared = Shared {
+        let shared = PoolState {
             job,
             stack: Mutex::new(stack),
-            has_work: Condvar::new(),
-            has_news: Condvar::new(),
+            task_available: Condvar::new(),
+            supervisor_wakeup: Condvar::new(),
             stopped: AtomicBool::new(false),
         };
         Self {
             shared: Arc::new(shared),
             threads: Vec::new(),
-            hung: Vec::new(),
-            most_in_flight: None,
-            has_moved: false,
-            look_every: FIRST_LOOK,
-            next_look: Instant::now() + FIRST_LOOK,
+            hung_paths: Vec::new(),
+            max_io_threads: None,
+            has_progressed: false,
+            poll_interval: FIRST_POLL_INTERVAL,
+            next_poll: Instant::now() + FIRST_POLL_INTERVAL,
         }
     }
 
     pub fn push(&mut self, tasks: impl IntoIterator<Item = J::Task>) -> Result<(), QueryError> {
         // One thread is enough for a small tree. The first look adds the others.
         if self.shared.push(tasks) > 0 && self.threads.is_empty() {
-            self.hire()
+            self.spawn_thread()
                 .map_err(|error| QueryError::Failed(format!("cannot start a thread: {error}")))?;
         }
         Ok(())
     }
 
-    fn hire(&mut self) -> std::io::Result<()> {
-        let hand = Hand { shared: self.shared.clone(), watch: Arc::default() };
-        let observation = Observation::new(hand.watch.clone());
+    fn spawn_thread(&mut self) -> std::io::Result<()> {
+        let hand = PoolThread { shared: self.shared.clone(), heartbeat: Arc::default() };
+        let observation = ThreadMonitor::new(hand.heartbeat.clone());
         std::thread::Builder::new().name("walk".into()).spawn(|| hand.run())?;
-        THREADS.fetch_add(1, Relaxed);
+        TOTAL_THREAD_COUNT.fetch_add(1, Relaxed);
         self.threads.push(observation);
         Ok(())
     }
@@ -194,83 +192,86 @@ impl<J: Job> Crew<J> {
     /// Waits a few milliseconds at most, and says whether every task is done.
     pub fn wait(&mut self, deadline: Option<Instant>) -> bool {
         let mut stack = self.shared.stack.lock();
-        if !stack.is_finished() && !stack.has_news {
-            self.shared.has_news.wait_until(
+        if !stack.is_finished() && !stack.is_wakeup_requested {
+            self.shared.supervisor_wakeup.wait_until(
                 &mut stack,
-                deadline.map_or(self.next_look, |deadline| deadline.min(self.next_look)),
+                deadline.map_or(self.next_poll, |deadline| deadline.min(self.next_poll)),
             );
         }
-        stack.has_news = false;
+        stack.is_wakeup_requested = false;
         let (is_finished, has_backlog) = (stack.is_finished(), !stack.tasks.is_empty());
         drop(stack);
-        if !is_finished && Instant::now() >= self.next_look {
-            self.look(has_backlog);
+        if !is_finished && Instant::now() >= self.next_poll {
+            self.poll_threads(has_backlog);
         }
         is_finished
     }
 
-    fn look(&mut self, has_backlog: bool) {
+    fn poll_threads(&mut self, has_backlog: bool) {
         let now = Instant::now();
-        self.look_every = (self.look_every + self.look_every / 8).min(SLOWEST_LOOK);
-        self.next_look = now + self.look_every;
+        self.poll_interval = (self.poll_interval + self.poll_interval / 8).min(MAX_POLL_INTERVAL);
+        self.next_poll = now + self.poll_interval;
         for thread in &mut self.threads {
-            self.has_moved |= thread.update(now);
+            self.has_progressed |= thread.update(now);
         }
-        if let Some(position) = self.threads.iter().position(Observation::is_hung) {
-            self.abandon(position);
+        if let Some(position) = self.threads.iter().position(ThreadMonitor::is_hung) {
+            self.abandon_hung_thread(position);
         }
         let asleep = self.threads.iter().filter(|thread| thread.is_asleep()).count();
         let size = self.threads.len();
-        let wanted = if size < *CORES {
-            *CORES
+        let wanted = if size < *CORE_COUNT {
+            *CORE_COUNT
         } else if has_backlog
-            && size - asleep < *CORES
-            && THREADS.load(Relaxed) < (*DESCRIPTORS / 8).min(256)
+            && size - asleep < *CORE_COUNT
+            && TOTAL_THREAD_COUNT.load(Relaxed) < (*OPEN_FILE_LIMIT / 8).min(256)
         {
             // Threads that are sent after one that is stuck get stuck too, so only a few are.
-            let most = *self.most_in_flight.get_or_insert_with(|| self.shared.job.most_in_flight());
-            (size + asleep).min(if self.has_moved {
-                most.min(*DESCRIPTORS / 8)
+            let most = *self.max_io_threads.get_or_insert_with(|| self.shared.job.max_io_threads());
+            (size + asleep).min(if self.has_progressed {
+                most.min(*OPEN_FILE_LIMIT / 8)
             } else {
-                *CORES + 2
+                *CORE_COUNT + 2
             })
         } else {
             size
         };
-        while self.threads.len() < wanted && self.hire().is_ok() {
-            self.has_moved = false;
+        while self.threads.len() < wanted && self.spawn_thread().is_ok() {
+            self.has_progressed = false;
         }
     }
 
     /// Gives up on a hung thread, on its area, and on the other threads that are asleep there.
-    fn abandon(&mut self, position: usize) {
-        let area = self.threads[position].area();
+    fn abandon_hung_thread(&mut self, position: usize) {
+        let area = self.threads[position].failure_domain();
         let mut stack = self.shared.stack.lock();
-        let is_lost =
-            |thread: &mut Observation| thread.asleep_for().is_some() && thread.area() == area;
+        let is_lost = |thread: &mut ThreadMonitor| {
+            thread.asleep_for().is_some() && thread.failure_domain() == area
+        };
         // A thread that is in a call has a task in hand, and needs the lock to put it down.
         for thread in self.threads.extract_if(.., is_lost) {
-            thread.watch.abandoned.store(true, Relaxed);
-            stack.in_hand -= 1;
-            self.hung.push(thread.problem());
-            thread.leave_behind();
+            thread.heartbeat.abandoned.store(true, Relaxed);
+            stack.running_count -= 1;
+            self.hung_paths.push(thread.to_problem());
+            thread.remember_if_stuck();
         }
-        let dropped: Vec<J::Task> =
-            stack.tasks.extract_if(.., |task| *self.shared.job.area(task) == *area).collect();
-        stack.hung_areas.push(area);
+        let dropped: Vec<J::Task> = stack
+            .tasks
+            .extract_if(.., |task| *self.shared.job.failure_domain(task) == *area)
+            .collect();
+        stack.hung_domains.push(area);
         drop(stack);
-        self.dispose_of(dropped);
+        self.drop_in_background(dropped);
     }
 
     /// Tasks hold open directories, and even closing one can hang.
-    fn dispose_of(&self, tasks: Vec<J::Task>) {
+    fn drop_in_background(&self, tasks: Vec<J::Task>) {
         if !tasks.is_empty() {
             let _detached = std::thread::Builder::new().spawn(move || drop(tasks));
         }
     }
 
     /// Stops the threads, and names the places where one hung or has slept for `suspicious`.
-    pub fn disband(mut self, suspicious: Duration) -> Result<Vec<Problem>, QueryError> {
+    pub fn shut_down(mut self, suspicious: Duration) -> Result<Vec<PathProblem>, QueryError> {
         if self.shared.stack.lock().has_panicked {
             return Err(QueryError::Failed(
                 "a thread of the walk failed, which is a bug in Glance".into(),
@@ -280,21 +281,21 @@ impl<J: Job> Crew<J> {
             .threads
             .iter()
             .filter(|thread| thread.asleep_for().is_some_and(|asleep| asleep >= suspicious));
-        self.hung.extend(slow.map(Observation::problem));
-        self.hung.sort();
-        self.hung.dedup();
-        Ok(std::mem::take(&mut self.hung))
+        self.hung_paths.extend(slow.map(ThreadMonitor::to_problem));
+        self.hung_paths.sort();
+        self.hung_paths.dedup();
+        Ok(std::mem::take(&mut self.hung_paths))
     }
 }
 
-impl<J: Job> Drop for Crew<J> {
+impl<J: PoolJob> Drop for ThreadPool<J> {
     fn drop(&mut self) {
         let mut stack = self.shared.stack.lock();
         self.shared.stopped.store(true, Relaxed);
         let tasks = std::mem::take(&mut stack.tasks);
         drop(stack);
-        self.shared.has_work.notify_all();
-        self.dispose_of(tasks);
-        self.threads.drain(..).for_each(Observation::leave_behind);
+        self.shared.task_available.notify_all();
+        self.drop_in_background(tasks);
+        self.threads.drain(..).for_each(ThreadMonitor::remember_if_stuck);
     }
 }

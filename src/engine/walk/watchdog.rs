@@ -9,34 +9,34 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use crate::query::Problem;
+use crate::query::PathProblem;
 
 /// How long one call may sleep before its file system counts as hung.
-pub const PATIENCE: Duration = Duration::from_secs(4);
-pub const NOT_RESPONDING: &str = Problem::NOT_RESPONDING;
+pub const HANG_TIMEOUT: Duration = Duration::from_secs(4);
+pub const NOT_RESPONDING: &str = PathProblem::NOT_RESPONDING;
 
 /// Threads that were asleep in a call when their query ended.
-static LEFT_BEHIND: Mutex<Vec<Observation>> = Mutex::new(Vec::new());
+static STUCK_THREADS: Mutex<Vec<ThreadMonitor>> = Mutex::new(Vec::new());
 
 /// What one thread is doing. Aligned so that threads do not share the cache line of `beat`.
 #[derive(Default)]
 #[repr(align(128))]
-pub struct Watch {
+pub struct ThreadHeartbeat {
     /// Odd during a call.
-    beat: AtomicU64,
-    thread: AtomicI32,
+    call_counter: AtomicU64,
+    thread_id: AtomicI32,
     /// The area, and the path in it.
-    whereabouts: Mutex<(Arc<[u8]>, Vec<u8>)>,
+    location: Mutex<(Arc<[u8]>, Vec<u8>)>,
     pub abandoned: AtomicBool,
 }
 
-impl Watch {
+impl ThreadHeartbeat {
     pub fn attach_to_this_thread(&self) {
-        self.thread.store(rustix::thread::gettid().as_raw_pid(), Relaxed);
+        self.thread_id.store(rustix::thread::gettid().as_raw_pid(), Relaxed);
     }
 
-    pub fn go_to(&self, area: &Arc<[u8]>, path: &[u8]) {
-        let (held_area, held_path) = &mut *self.whereabouts.lock();
+    pub fn set_location(&self, area: &Arc<[u8]>, path: &[u8]) {
+        let (held_area, held_path) = &mut *self.location.lock();
         if !Arc::ptr_eq(held_area, area) {
             *held_area = area.clone();
         }
@@ -44,17 +44,18 @@ impl Watch {
     }
 
     /// Makes a call that might never return.
-    pub fn call<R>(&self, call: impl FnOnce() -> R) -> R {
-        let beat = self.beat.load(Relaxed);
-        self.beat.store(beat + 1, Relaxed);
+    pub fn monitor_call<R>(&self, call: impl FnOnce() -> R) -> R {
+        let beat = self.call_counter.load(Relaxed);
+        self.call_counter.store(beat + 1, Relaxed);
         let result = call();
-        self.beat.store(beat + 2, Relaxed);
+        self.call_counter.store(beat + 2, Relaxed);
         result
     }
 
     /// Whether the kernel has the thread asleep, rather than running or waiting for a core.
     fn is_asleep(&self) -> bool {
-        let Ok(stat) = std::fs::read(format!("/proc/self/task/{}/stat", self.thread.load(Relaxed)))
+        let Ok(stat) =
+            std::fs::read(format!("/proc/self/task/{}/stat", self.thread_id.load(Relaxed)))
         else {
             return true;
         };
@@ -63,23 +64,23 @@ impl Watch {
 }
 
 /// A supervisor's record of one thread.
-pub struct Observation {
-    pub watch: Arc<Watch>,
-    beat: u64,
+pub struct ThreadMonitor {
+    pub heartbeat: Arc<ThreadHeartbeat>,
+    last_call_counter: u64,
     /// Since when it has been seen asleep in one and the same call.
     asleep_since: Option<Instant>,
 }
 
-impl Observation {
-    pub fn new(watch: Arc<Watch>) -> Self {
-        Self { watch, beat: 0, asleep_since: None }
+impl ThreadMonitor {
+    pub fn new(watch: Arc<ThreadHeartbeat>) -> Self {
+        Self { heartbeat: watch, last_call_counter: 0, asleep_since: None }
     }
 
     /// Looks at the thread again, and says whether it has moved on since the last look.
     pub fn update(&mut self, now: Instant) -> bool {
-        let beat = self.watch.beat.load(Relaxed);
-        let moved = beat != std::mem::replace(&mut self.beat, beat);
-        let is_asleep = beat % 2 == 1 && self.watch.is_asleep();
+        let beat = self.heartbeat.call_counter.load(Relaxed);
+        let moved = beat != std::mem::replace(&mut self.last_call_counter, beat);
+        let is_asleep = beat % 2 == 1 && self.heartbeat.is_asleep();
         self.asleep_since = is_asleep.then(|| self.asleep_since.filter(|_| !moved).unwrap_or(now));
         moved
     }
@@ -92,33 +93,36 @@ impl Observation {
     /// How long it has slept in the call that it is in now.
     pub fn asleep_for(&self) -> Option<Duration> {
         self.asleep_since
-            .filter(|_| self.watch.beat.load(Relaxed) == self.beat)
+            .filter(|_| self.heartbeat.call_counter.load(Relaxed) == self.last_call_counter)
             .map(|since| since.elapsed())
     }
 
     pub fn is_hung(&self) -> bool {
-        self.asleep_for().is_some_and(|asleep| asleep >= PATIENCE)
+        self.asleep_for().is_some_and(|asleep| asleep >= HANG_TIMEOUT)
     }
 
-    pub fn area(&self) -> Arc<[u8]> {
-        self.watch.whereabouts.lock().0.clone()
+    pub fn failure_domain(&self) -> Arc<[u8]> {
+        self.heartbeat.location.lock().0.clone()
     }
 
-    pub fn problem(&self) -> Problem {
-        Problem { path: self.watch.whereabouts.lock().1.clone(), reason: NOT_RESPONDING.into() }
+    pub fn to_problem(&self) -> PathProblem {
+        PathProblem {
+            path: self.heartbeat.location.lock().1.clone(),
+            reason: NOT_RESPONDING.into(),
+        }
     }
 
     /// Remembers the thread for as long as it stays in this call, if it is in one.
-    pub fn leave_behind(self) {
+    pub fn remember_if_stuck(self) {
         if self.asleep_for().is_some() {
-            LEFT_BEHIND.lock().push(self);
+            STUCK_THREADS.lock().push(self);
         }
     }
 }
 
 /// Whether a thread of an earlier query is still stuck in this area.
-pub fn is_hung(area: &[u8]) -> bool {
-    let mut threads = LEFT_BEHIND.lock();
+pub fn is_domain_hung(area: &[u8]) -> bool {
+    let mut threads = STUCK_THREADS.lock();
     threads.retain(|thread| thread.asleep_for().is_some());
-    threads.iter().any(|thread| thread.is_hung() && *thread.area() == *area)
+    threads.iter().any(|thread| thread.is_hung() && *thread.failure_domain() == *area)
 }

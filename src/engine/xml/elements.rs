@@ -5,31 +5,33 @@
 use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
 
-use super::Unusable;
+use super::XmlReadError;
 use crate::base::path;
 
-const MAX_DEPTH: usize = 256;
-const MAX_PATH: usize = 16 << 10;
+const MAX_ELEMENT_DEPTH: usize = 256;
+const MAX_ELEMENT_PATH_BYTES: usize = 16 << 10;
 
-pub fn each_path(text: &str, mut each: impl FnMut(&[u8])) -> Result<(), Unusable> {
+pub fn for_each_element_path(text: &str, mut each: impl FnMut(&[u8])) -> Result<(), XmlReadError> {
     let mut reader = Reader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
     reader.config_mut().check_comments = true;
     if text.bytes().any(|byte| byte < b' ' && !b"\t\n\r".contains(&byte)) {
-        return Err(Unusable::Malformed("it is not well-formed XML: a control character".into()));
+        return Err(XmlReadError::Malformed(
+            "it is not well-formed XML: a control character".into(),
+        ));
     }
     let (mut at, mut depth, mut has_root) = (b"/".to_vec(), 0, false);
     // The parser's own messages quote the document, which the caller may not be entitled to.
     let fault = loop {
         match reader.read_event() {
             Ok(Event::Start(_)) if has_root && depth == 0 => break "a second outermost element",
-            Ok(Event::Start(tag)) if !is_sound(&tag) => break "a broken tag",
+            Ok(Event::Start(tag)) if !is_well_formed_tag(&tag) => break "a broken tag",
             Ok(Event::Start(tag)) => {
                 path::push(&mut at, tag.local_name().as_ref().as_ref());
                 (depth, has_root) = (depth + 1, true);
-                if depth > MAX_DEPTH || at.len() > MAX_PATH {
-                    return Err(Unusable::Unreadable(format!(
-                        "its elements nest more than {MAX_DEPTH} deep, or their path is over {MAX_PATH} bytes long"
+                if depth > MAX_ELEMENT_DEPTH || at.len() > MAX_ELEMENT_PATH_BYTES {
+                    return Err(XmlReadError::Unreadable(format!(
+                        "its elements nest more than {MAX_ELEMENT_DEPTH} deep, or their path is over {MAX_ELEMENT_PATH_BYTES} bytes long"
                     )));
                 }
                 each(&at);
@@ -55,10 +57,10 @@ pub fn each_path(text: &str, mut each: impl FnMut(&[u8])) -> Result<(), Unusable
     };
     let read = text.bytes().take(reader.buffer_position() as usize);
     let line = 1 + read.filter(|&byte| byte == b'\n').count();
-    Err(Unusable::Malformed(format!("it is not well-formed XML: {fault}, by line {line}")))
+    Err(XmlReadError::Malformed(format!("it is not well-formed XML: {fault}, by line {line}")))
 }
 
-fn is_sound(tag: &BytesStart<'_>) -> bool {
+fn is_well_formed_tag(tag: &BytesStart<'_>) -> bool {
     let name = tag.local_name();
     let name: &[u8] = name.as_ref().as_ref();
     let may_start = |byte: &u8| byte.is_ascii_alphabetic() || *byte == b'_' || !byte.is_ascii();
@@ -72,11 +74,11 @@ fn is_sound(tag: &BytesStart<'_>) -> bool {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::engine::xml::encoding::decode;
+    use crate::engine::xml::encoding::decode_document;
 
-    fn paths(bytes: impl AsRef<[u8]>) -> Result<String, Unusable> {
+    fn element_paths(bytes: impl AsRef<[u8]>) -> Result<String, XmlReadError> {
         let mut paths = Vec::new();
-        each_path(&decode(bytes.as_ref())?, |path| {
+        for_each_element_path(&decode_document(bytes.as_ref())?, |path| {
             paths.push(String::from_utf8_lossy(path).into_owned())
         })?;
         Ok(paths.join(" "))
@@ -108,19 +110,19 @@ mod tests {
             narrow("ISO-2022-JP", encoding_rs::ISO_2022_JP),
         ];
         for document in documents {
-            assert_eq!(paths(&document).as_deref(), Ok("/a /a/яд"), "{document:?}");
+            assert_eq!(element_paths(&document).as_deref(), Ok("/a /a/яд"), "{document:?}");
         }
     }
 
     #[test]
-    fn prefixes_are_dropped_and_what_is_no_element_is_passed_over() {
+    fn namespace_prefixes_are_dropped_and_only_elements_give_paths() {
         let document = "<!DOCTYPE p:a [<!ENTITY e '<no/>'><!ENTITY x SYSTEM 'file:///dev/zero'>]>\
                         <p:a xmlns:p='urn:p'><!-- <no/> --><![CDATA[<no/>]]>&e;&x;<b c='>'/></p:a>";
-        assert_eq!(paths(document).as_deref(), Ok("/a /a/b"));
+        assert_eq!(element_paths(document).as_deref(), Ok("/a /a/b"));
     }
 
     #[test]
-    fn what_is_not_one_tree_is_malformed() {
+    fn a_document_that_is_not_a_single_tree_is_malformed() {
         let broken: [&[u8]; 9] = [
             b"",
             b"text",
@@ -133,8 +135,11 @@ mod tests {
             b"<a>\xff</a>",
         ];
         for document in broken {
-            assert!(matches!(paths(document), Err(Unusable::Malformed(_))), "{document:?}");
+            assert!(
+                matches!(element_paths(document), Err(XmlReadError::Malformed(_))),
+                "{document:?}"
+            );
         }
-        assert!(matches!(paths("<a>".repeat(100_000)), Err(Unusable::Unreadable(_))));
+        assert!(matches!(element_paths("<a>".repeat(100_000)), Err(XmlReadError::Unreadable(_))));
     }
 }

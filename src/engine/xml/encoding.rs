@@ -4,45 +4,49 @@ use std::borrow::Cow;
 
 use encoding_rs::{Encoding, REPLACEMENT, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::Unusable;
+use super::XmlReadError;
 
 /// A byte-order mark wins over the declaration. With neither, it is UTF-8.
-pub fn decode(bytes: &[u8]) -> Result<Cow<'_, str>, Unusable> {
+pub fn decode_document(bytes: &[u8]) -> Result<Cow<'_, str>, XmlReadError> {
     let (encoding, rest) = match bytes {
-        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, b'<', ..] => return utf32(bytes, u32::from_be_bytes),
-        [0xff, 0xfe, 0, 0, ..] | [b'<', 0, 0, 0, ..] => return utf32(bytes, u32::from_le_bytes),
+        [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, b'<', ..] => {
+            return decode_utf32(bytes, u32::from_be_bytes);
+        }
+        [0xff, 0xfe, 0, 0, ..] | [b'<', 0, 0, 0, ..] => {
+            return decode_utf32(bytes, u32::from_le_bytes);
+        }
         [0xef, 0xbb, 0xbf, rest @ ..] => (UTF_8, rest),
         [0xfe, 0xff, rest @ ..] => (UTF_16BE, rest),
         [0xff, 0xfe, rest @ ..] => (UTF_16LE, rest),
         [0, b'<', ..] => (UTF_16BE, bytes),
         [b'<', 0, ..] => (UTF_16LE, bytes),
-        [0x4c, 0x6f, 0xa7, 0x94, ..] => return Err(unknown("EBCDIC")),
-        _ => match label(bytes) {
-            Some(label) => match named(label) {
+        [0x4c, 0x6f, 0xa7, 0x94, ..] => return Err(unsupported_encoding_error("EBCDIC")),
+        _ => match declared_encoding_label(bytes) {
+            Some(label) => match encoding_for_label(label) {
                 // The declaration was read a byte at a time, so the file has been converted since.
                 Some(encoding) => (encoding.output_encoding(), bytes),
                 // The declaration is in ASCII, so names that are too can be read.
-                None if !is_stateful(label) => return Ok(String::from_utf8_lossy(bytes)),
-                None => return Err(unknown(label)),
+                None if !is_stateful_encoding(label) => return Ok(String::from_utf8_lossy(bytes)),
+                None => return Err(unsupported_encoding_error(label)),
             },
             None => (UTF_8, bytes),
         },
     };
     let text = encoding.decode_without_bom_handling_and_without_replacement(rest);
-    text.ok_or_else(|| Unusable::Malformed(format!("it is not valid {}", encoding.name())))
+    text.ok_or_else(|| XmlReadError::Malformed(format!("it is not valid {}", encoding.name())))
 }
 
-fn unknown(label: &str) -> Unusable {
-    Unusable::Unreadable(format!("its encoding, {label:.40?}, is not supported"))
+fn unsupported_encoding_error(label: &str) -> XmlReadError {
+    XmlReadError::Unreadable(format!("its encoding, {label:.40?}, is not supported"))
 }
 
 /// Whether the encoding spells other characters with those of ASCII.
-fn is_stateful(label: &str) -> bool {
+fn is_stateful_encoding(label: &str) -> bool {
     ["utf-7", "2022", "hz"].iter().any(|part| label.to_ascii_lowercase().contains(part))
 }
 
 /// By the names of the Encoding Standard, and as programs vary them.
-fn named(label: &str) -> Option<&'static Encoding> {
+fn encoding_for_label(label: &str) -> Option<&'static Encoding> {
     let label = label.to_ascii_lowercase();
     let spellings = [
         label.clone(),
@@ -56,16 +60,16 @@ fn named(label: &str) -> Option<&'static Encoding> {
     found.filter(|&encoding| encoding != REPLACEMENT)
 }
 
-fn label(bytes: &[u8]) -> Option<&str> {
+fn declared_encoding_label(bytes: &[u8]) -> Option<&str> {
     let rest = bytes.strip_prefix(b"<?xml")?;
     let declaration = str::from_utf8(&rest[..memchr::memmem::find(rest, b"?>")?]).ok()?;
     let value = declaration.split_once("encoding")?.1.trim_start().strip_prefix('=')?;
     value.split(['"', '\'']).nth(1)
 }
 
-fn utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<Cow<'_, str>, Unusable> {
+fn decode_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<Cow<'_, str>, XmlReadError> {
     let (units, odd) = bytes.as_chunks();
     let text: Option<String> = units.iter().map(|&bytes| char::from_u32(unit(bytes))).collect();
     let text = text.filter(|_| odd.is_empty()).map(Cow::Owned);
-    text.ok_or_else(|| Unusable::Malformed("it is not valid UTF-32".into()))
+    text.ok_or_else(|| XmlReadError::Malformed("it is not valid UTF-32".into()))
 }

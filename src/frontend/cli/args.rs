@@ -6,12 +6,12 @@ use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, value_parser};
 
-use super::store::{DiskCommand, KeyCommand, StoreCommand};
+use super::store::{DiskSubcommand, KeySubcommand, StoreSubcommand};
 use crate::base::units::parse_duration;
 use crate::cluster::membership::Weight;
-use crate::frontend::output::Looks;
-use crate::frontend::request::Question;
-use crate::rpc::Caution;
+use crate::frontend::output::OutputOptions;
+use crate::frontend::request::QueryCommand;
+use crate::rpc::ChangeOptions;
 
 /// du, find and locate for a whole fleet.
 ///
@@ -24,16 +24,16 @@ use crate::rpc::Caution;
     args_override_self = true,
     after_help = "Exit status: 0 for a complete answer, 1 for one with something missing, 2 for none."
 )]
-pub struct Arguments {
+pub struct ClientArgs {
     #[command(subcommand)]
-    pub command: Command,
+    pub command: ClientCommand,
     #[command(flatten)]
-    pub shared: Shared,
+    pub global: GlobalArgs,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "Whom to ask")]
-pub struct Shared {
+pub struct GlobalArgs {
     /// The state directory of the node to ask [default: your own node's, else the system's]
     #[arg(long, global = true, env = "GLANCE_STATE_DIR", value_name = "DIR")]
     pub state_dir: Option<OsString>,
@@ -47,25 +47,25 @@ pub struct Shared {
     pub node: Vec<String>,
 
     #[command(flatten)]
-    pub looks: Looks,
+    pub output: OutputOptions,
 }
 
 #[derive(Subcommand)]
 #[command(defer = true)]
-pub enum Command {
+pub enum ClientCommand {
     #[command(flatten)]
-    Question(Box<Question>),
+    Question(Box<QueryCommand>),
     #[command(flatten)]
-    Cluster(ClusterCommand),
+    Cluster(ClusterSubcommand),
     /// Keep objects on the pooled disks of the nodes
     #[command(subcommand)]
-    Store(StoreCommand),
+    Store(StoreSubcommand),
     /// This node's disks for objects
     #[command(subcommand)]
-    Disk(DiskCommand),
+    Disk(DiskSubcommand),
     /// Keys for the S3 API, each to one bucket and valid on every node
     #[command(subcommand)]
-    Key(KeyCommand),
+    Key(KeySubcommand),
     /// Print a shell's completions
     Completions {
         /// The shell to complete for
@@ -80,12 +80,12 @@ pub enum Command {
         dir: PathBuf,
     },
     /// Start a throw-away cluster on loopback, with a node for each directory, and query it
-    Demo(Demo),
+    Demo(DemoArgs),
 }
 
 #[derive(Subcommand)]
 #[command(defer = true)]
-pub enum ClusterCommand {
+pub enum ClusterSubcommand {
     /// The members, their hierarchy, and whether they are up
     Status {
         /// Wait until the node has started, and all that are up agree on the members and have current
@@ -120,11 +120,11 @@ pub enum ClusterCommand {
     },
     /// Change a member
     #[command(subcommand)]
-    Node(NodeChange),
+    Node(NodeSubcommand),
 }
 
 #[derive(Subcommand)]
-pub enum NodeChange {
+pub enum NodeSubcommand {
     /// Set a node's share of stored objects, where 1 stands for 1 TB
     Weight {
         /// As `glance status` shows it
@@ -133,7 +133,7 @@ pub enum NodeChange {
         #[arg(allow_negative_numbers = true)]
         weight: Weight,
         #[command(flatten)]
-        caution: Caution,
+        caution: ChangeOptions,
     },
     /// Remove a node for good, once its objects have moved. To come back it needs a new state directory and a new invite
     Remove {
@@ -143,12 +143,12 @@ pub enum NodeChange {
         #[arg(short, long)]
         yes: bool,
         #[command(flatten)]
-        caution: Caution,
+        caution: ChangeOptions,
     },
 }
 
 #[derive(Args)]
-pub struct Demo {
+pub struct DemoArgs {
     /// A node's root [default: /usr/bin, /usr/lib and /usr/share]
     #[arg(value_name = "DIR")]
     pub dirs: Vec<PathBuf>,

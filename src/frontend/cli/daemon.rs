@@ -9,37 +9,37 @@ use tokio::task::JoinSet;
 use tracing::{info, warn};
 use tracing_subscriber::EnvFilter;
 
-use super::Outcome;
-use crate::daemon::config::Flags;
-use crate::daemon::{self, Config, Running};
+use super::Completeness;
+use crate::daemon::config::DaemonFlags;
+use crate::daemon::{self, NodeConfig, RunningNode};
 use crate::frontend::{http, listener, s3};
 
 /// Tokio gives blocking work to its threads in turn. If they waited long for it, a trickle would keep
 /// all that the worst burst has made.
-const SPARE_THREAD: Duration = Duration::from_millis(100);
+const BLOCKING_THREAD_KEEP_ALIVE: Duration = Duration::from_millis(100);
 
-pub fn run(flags: Flags) -> Result<Outcome> {
+pub fn run(flags: DaemonFlags) -> Result<Completeness> {
     start_logging("glance=info")?;
     let mut config = flags.resolve()?;
-    until_signalled(async {
+    run_until_signal(async {
         let objects = listener::bind(config.s3.as_mut(), "--s3").await?;
         let (node, mut fronts) = start(config).await?;
-        objects.map(|listener| fronts.spawn(s3::serve(listener, node.door())));
+        objects.map(|listener| fronts.spawn(s3::serve(listener, node.handle())));
         if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
             warn!("cannot tell the service manager that the node is ready: {error}");
         }
-        Err(node.failure().await)
+        Err(node.wait_for_fatal_error().await)
     })?;
     info!("stopped");
-    Ok(Outcome::Complete)
+    Ok(Completeness::Complete)
 }
 
 /// Ports are taken first, so that one which is in use costs no use of an invite. S3 is left to the
 /// caller, which keeps its code out of `glance`.
-pub async fn start(mut config: Config) -> Result<(Running, JoinSet<()>)> {
+pub async fn start(mut config: NodeConfig) -> Result<(RunningNode, JoinSet<()>)> {
     let web = listener::bind(config.http.as_mut(), "--http").await?;
     let (node, mut fronts) = (daemon::start(config).await?, JoinSet::new());
-    web.map(|listener| fronts.spawn(http::serve(listener, node.door())));
+    web.map(|listener| fronts.spawn(http::serve(listener, node.handle())));
     Ok((node, fronts))
 }
 
@@ -59,12 +59,12 @@ pub fn start_logging(default: &str) -> Result<()> {
 }
 
 /// Runs `work` to its end, or drops it on SIGTERM, SIGINT or, on a terminal, SIGHUP.
-pub fn until_signalled(work: impl Future<Output = Result<()>>) -> Result<()> {
+pub fn run_until_signal(work: impl Future<Output = Result<()>>) -> Result<()> {
     // Walks have threads of their own. These only move messages.
-    let threads = crate::engine::walk::CORES.clamp(2, 4);
+    let threads = crate::engine::walk::CORE_COUNT.clamp(2, 4);
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(threads)
-        .thread_keep_alive(SPARE_THREAD)
+        .thread_keep_alive(BLOCKING_THREAD_KEEP_ALIVE)
         .enable_all()
         .build()?;
     let outcome = runtime.block_on(async {

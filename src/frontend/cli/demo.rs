@@ -8,21 +8,22 @@ use anyhow::{Context, Result, ensure};
 use clap::Parser;
 use tokio::task::JoinSet;
 
-use super::args::{Arguments, Demo};
-use super::{Outcome, daemon};
+use super::args::{ClientArgs, DemoArgs};
+use super::{Completeness, daemon};
 use crate::base::path;
 use crate::cluster::membership::Weight;
 use crate::daemon::config::RootConfig;
-use crate::daemon::{Config, Running};
-use crate::engine::walk::absolute;
-use crate::frontend::output::{print_line, shown};
+use crate::daemon::{NodeConfig, RunningNode};
+use crate::engine::walk::to_absolute_path;
+use crate::frontend::output::{escape_for_terminal, print_line};
 use crate::rpc::Address;
 
-const USUAL_DIRS: [&str; 3] = ["/usr/bin", "/usr/lib", "/usr/share"];
-const NAMES: [&str; 8] = ["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta"];
+const DEFAULT_DIRS: [&str; 3] = ["/usr/bin", "/usr/lib", "/usr/share"];
+const NODE_NAMES: [&str; 8] =
+    ["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta"];
 const MAX_NODES: usize = 64;
 
-const EXAMPLES: [&[&str]; 6] = [
+const EXAMPLE_COMMANDS: [&[&str]; 6] = [
     &["status", "--wait"],
     &["du", "--by", "node"],
     &["top", "-n", "5"],
@@ -40,8 +41,8 @@ const EXAMPLES: [&[&str]; 6] = [
     ],
 ];
 
-pub fn run(demo: &Demo) -> Result<Outcome> {
-    let usual = USUAL_DIRS.iter().map(PathBuf::from).filter(|dir| dir.is_dir());
+pub fn run(demo: &DemoArgs) -> Result<Completeness> {
+    let usual = DEFAULT_DIRS.iter().map(PathBuf::from).filter(|dir| dir.is_dir());
     let dirs: Vec<PathBuf> = if demo.dirs.is_empty() { usual.collect() } else { demo.dirs.clone() };
     ensure!((1..=MAX_NODES).contains(&dirs.len()), "give the demo 1 to {MAX_NODES} directories");
     if let Some(wrong) = dirs.iter().find(|dir| !dir.is_dir()) {
@@ -50,8 +51,8 @@ pub fn run(demo: &Demo) -> Result<Outcome> {
     daemon::start_logging("off")?;
     let scratch = tempfile::Builder::new().prefix("glance-demo-").tempdir();
     let scratch = scratch.context("cannot make a temporary directory; set TMPDIR")?;
-    let first = scratch.path().join(NAMES[0]);
-    daemon::until_signalled(async {
+    let first = scratch.path().join(NODE_NAMES[0]);
+    daemon::run_until_signal(async {
         let nodes = start_nodes(&dirs, scratch.path()).await?;
         let state_dir = first.clone();
         tokio::task::spawn_blocking(move || show_examples(&state_dir)).await??;
@@ -60,35 +61,35 @@ pub fn run(demo: &Demo) -> Result<Outcome> {
             print_line(&format!(
                 "\nThe cluster is up until you press Ctrl-C. Its web page is at\n\n  {}\n\nIn another terminal, try:\n\n  \
                  export GLANCE_STATE_DIR={}\n  {} du --by ext",
-                nodes[0].0.door().own_link()?,
-                quoted(&first.to_string_lossy()),
-                quoted(&program.to_string_lossy()),
+                nodes[0].0.handle().web_link_for_daemon_user()?,
+                shell_quote(&first.to_string_lossy()),
+                shell_quote(&program.to_string_lossy()),
             ))?;
             std::future::pending::<()>().await;
         }
         Ok(())
     })?;
-    Ok(Outcome::Complete)
+    Ok(Completeness::Complete)
 }
 
-async fn start_nodes(dirs: &[PathBuf], scratch: &Path) -> Result<Vec<(Running, JoinSet<()>)>> {
-    let mut nodes: Vec<(Running, _)> = Vec::new();
+async fn start_nodes(dirs: &[PathBuf], scratch: &Path) -> Result<Vec<(RunningNode, JoinSet<()>)>> {
+    let mut nodes: Vec<(RunningNode, _)> = Vec::new();
     for (position, dir) in dirs.iter().enumerate() {
-        let name = NAMES
+        let name = NODE_NAMES
             .get(position)
             .map_or_else(|| format!("node{}", position + 1), |name| (*name).into());
-        let root = absolute(dir)?;
-        print_line(&format!("Starting {name} over {}", shown(&root)))?;
-        let config = Config {
+        let root = to_absolute_path(dir)?;
+        print_line(&format!("Starting {name} over {}", escape_for_terminal(&root)))?;
+        let config = NodeConfig {
             name: Some(name.clone()),
-            roots: vec![RootConfig::at(path::as_std(&root).into())],
+            roots: vec![RootConfig::at(path::as_std_path(&root).into())],
             join: nodes
                 .first()
-                .map(|(first, _)| first.invite(1, Duration::from_secs(60)))
+                .map(|(first, _)| first.create_invite(1, Duration::from_secs(60)))
                 .transpose()?,
             http: (position == 0).then(Address::any_loopback_port),
             weight: Some(Weight::ONE),
-            ..Config::on_loopback(scratch.join(name))
+            ..NodeConfig::on_loopback(scratch.join(name))
         };
         nodes.push(daemon::start(config).await?);
     }
@@ -96,20 +97,20 @@ async fn start_nodes(dirs: &[PathBuf], scratch: &Path) -> Result<Vec<(Running, J
 }
 
 fn show_examples(state_dir: &Path) -> Result<()> {
-    for example in EXAMPLES {
-        let words: Vec<String> = example.iter().map(|word| quoted(word)).collect();
+    for example in EXAMPLE_COMMANDS {
+        let words: Vec<String> = example.iter().map(|word| shell_quote(word)).collect();
         print_line(&format!("\n$ glance {}", words.join(" ")))?;
         let start: [OsString; 3] = ["glance".into(), "--state-dir".into(), state_dir.into()];
         let words = start.into_iter().chain(example.iter().map(Into::into));
-        super::run(Arguments::try_parse_from(words)?, false)?;
+        super::run(ClientArgs::try_parse_from(words)?, false)?;
     }
     Ok(())
 }
 
 /// As a shell would need it typed.
-fn quoted(word: &str) -> String {
+fn shell_quote(word: &str) -> String {
     if word.chars().all(|c| c.is_alphanumeric() || "-_./".contains(c)) {
         return word.into();
     }
-    format!("'{}'", shown(word.as_bytes()).replace('\'', r"'\''"))
+    format!("'{}'", escape_for_terminal(word.as_bytes()).replace('\'', r"'\''"))
 }

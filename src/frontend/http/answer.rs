@@ -14,56 +14,63 @@ use serde_json::json;
 use tokio::sync::mpsc;
 use tokio::task::block_in_place;
 
-use super::Refusal;
-use super::parameters::Asked;
+use super::ApiError;
+use super::parameters::ApiQuery;
 use crate::base::path;
-use crate::daemon::{Door, User};
-use crate::frontend::output::members::{self, Reader, Sheet};
-use crate::frontend::output::{Footer, Heading, Printer};
+use crate::daemon::{LocalUser, NodeHandle};
+use crate::frontend::output::members::{self, Audience, StatusTable};
+use crate::frontend::output::{ColumnHeading, Footer, Printer};
 use crate::query::{
-    Answer, Column, Expr, Kind, Likeness, Op, Plan, Rows, Table, Traits, Value, shorthand,
+    Answer, Column, EntryKind, Expr, KnownMetadata, MaskedFeatures, Op, PackedRows, Plan, Table,
+    Value, shorthand,
 };
-use crate::rpc::{Members, Reply, Request};
+use crate::rpc::{ClusterStatus, RpcReply, RpcRequest};
 
 const JSON: &str = "application/json";
 /// With this, each line is a whole answer, and all but the last are estimates on the way.
-pub const LINES: &str = "application/x-ndjson";
+pub const JSON_LINES: &str = "application/x-ndjson";
 
 pub async fn status(
-    State(door): State<Door>,
-    Extension(user): Extension<User>,
-) -> Result<Response, Refusal> {
-    sheet(&door, user, |it| members::status(it, Reader::Program)).await.map_err(Refusal::of_node)
+    State(door): State<NodeHandle>,
+    Extension(user): Extension<LocalUser>,
+) -> Result<Response, ApiError> {
+    sheet(&door, user, |it| members::member_table(it, Audience::Program))
+        .await
+        .map_err(ApiError::of_node)
 }
 
 pub async fn disks(
-    State(door): State<Door>,
-    Extension(user): Extension<User>,
-) -> Result<Response, Refusal> {
-    sheet(&door, user, members::all_disks).await.map_err(Refusal::of_node)
+    State(door): State<NodeHandle>,
+    Extension(user): Extension<LocalUser>,
+) -> Result<Response, ApiError> {
+    sheet(&door, user, members::cluster_disk_table).await.map_err(ApiError::of_node)
 }
 
-async fn sheet(door: &Door, user: User, make: fn(&Members) -> Sheet) -> Result<Response> {
-    let mut channel = door.call(user, Request::Status { settle: false }).await?;
+async fn sheet(
+    door: &NodeHandle,
+    user: LocalUser,
+    make: fn(&ClusterStatus) -> StatusTable,
+) -> Result<Response> {
+    let mut channel = door.send_request(user, RpcRequest::Status { settle: false }).await?;
     let (headings, rows) = loop {
-        match channel.receiver.reply(None).await? {
-            Reply::Members(members) => break make(&members),
-            Reply::Failed(reason) => bail!(reason),
+        match channel.receiver.receive_reply(None).await? {
+            RpcReply::ClusterStatus(members) => break make(&members),
+            RpcReply::Failed(reason) => bail!(reason),
             _ => {}
         }
     };
     let mut printer = Printer::json(headings);
-    printer.end(&rows, None)?;
+    printer.write_last_rows(&rows, None)?;
     Ok(([(header::CONTENT_TYPE, JSON)], printer.out).into_response())
 }
 
 /// An error before the first byte gets its status. A later one cuts the JSON short, or is the last line.
 pub async fn respond(
-    door: Door,
-    user: User,
-    asked: Asked,
+    door: NodeHandle,
+    user: LocalUser,
+    asked: ApiQuery,
     in_lines: bool,
-) -> Result<Response, Refusal> {
+) -> Result<Response, ApiError> {
     let (out, mut pieces) = mpsc::channel(2);
     tokio::spawn(async move {
         tokio::select! {
@@ -75,7 +82,7 @@ pub async fn respond(
             () = out.closed() => {}
         }
     });
-    let first = pieces.recv().await.transpose().map_err(Refusal::of_request)?;
+    let first = pieces.recv().await.transpose().map_err(ApiError::of_request)?;
     let rest =
         stream::poll_fn(move |context| pieces.poll_recv(context)).map(move |piece| match piece {
             Err(error) if in_lines => {
@@ -84,7 +91,7 @@ pub async fn respond(
             other => other,
         });
     let body = Body::from_stream(stream::iter(first.map(Ok)).chain(rest));
-    Ok(([(header::CONTENT_TYPE, if in_lines { LINES } else { JSON })], body).into_response())
+    Ok(([(header::CONTENT_TYPE, if in_lines { JSON_LINES } else { JSON })], body).into_response())
 }
 
 struct Outlet<'a> {
@@ -105,9 +112,9 @@ impl Outlet<'_> {
 }
 
 async fn answer(
-    door: &Door,
-    user: User,
-    Asked { question, nodes, now, file }: Asked,
+    door: &NodeHandle,
+    user: LocalUser,
+    ApiQuery { question, nodes, now, file }: ApiQuery,
     outlet: Outlet<'_>,
 ) -> Result<()> {
     let began = Instant::now();
@@ -115,32 +122,37 @@ async fn answer(
     if let Some((at, node)) = file {
         resemble(&mut plan, look_up(door, user.clone(), &at, node).await?, at);
     }
-    plan.budget.is_watched = outlet.in_lines && plan.has_running_estimate();
-    let (plan, mut printer) = (Arc::new(plan.clone()), Printer::json(Heading::of(&plan)));
-    printer.to_skip = plan.offset as usize;
-    let mut channel = door.call(user, Request::Query { plan: plan.clone(), nodes }).await?;
+    plan.budget.wants_progress = outlet.in_lines && plan.has_running_estimate();
+    let (plan, mut printer) = (Arc::new(plan.clone()), Printer::json(ColumnHeading::of(&plan)));
+    printer.rows_to_skip = plan.offset as usize;
+    let mut channel =
+        door.send_request(user, RpcRequest::Query { plan: plan.clone(), nodes }).await?;
     let partial = loop {
-        match channel.receiver.reply(Some(&plan)).await? {
-            Reply::Rows(rows) => {
+        match channel.receiver.receive_reply(Some(&plan)).await? {
+            RpcReply::Rows(rows) => {
                 hints.retain(|hint| !hint.is_for_empty_answer);
-                printer.stream(&rows)?;
+                printer.print_batch(&rows)?;
                 outlet.send(&mut printer).await;
             }
-            Reply::Estimate(estimate) if plan.budget.is_watched => {
-                let Ok(answer) = block_in_place(|| Answer::running(*estimate, &plan)) else {
+            RpcReply::Estimate(estimate) if plan.budget.wants_progress => {
+                let Ok(answer) = block_in_place(|| Answer::running_estimate(*estimate, &plan))
+                else {
                     continue;
                 };
-                let mut printer = Printer::json(Heading::of(&plan));
-                printer.end(&answer.rows, Some(&Footer::of(&answer, &plan, began, &now)))?;
+                let mut printer = Printer::json(ColumnHeading::of(&plan));
+                printer.write_last_rows(
+                    &answer.rows,
+                    Some(&Footer::of(&answer, &plan, began, &now)),
+                )?;
                 outlet.send(&mut printer).await;
             }
-            Reply::Partial(partial) => break *partial,
-            Reply::Failed(reason) | Reply::Declined(reason) => bail!(reason),
+            RpcReply::Partial(partial) => break *partial,
+            RpcReply::Failed(reason) | RpcReply::Declined(reason) => bail!(reason),
             _ => {}
         }
     };
     block_in_place(|| {
-        let (answer, route) = question.conclude(partial, &plan, false)?;
+        let (answer, route) = question.finalize(partial, &plan, false)?;
         if !answer.rows.is_empty() {
             hints.retain(|hint| !hint.is_for_empty_answer);
         }
@@ -149,7 +161,7 @@ async fn answer(
             hints: hints.into_iter().map(|hint| hint.text).collect(),
             ..Footer::of(&answer, &plan, began, &now)
         };
-        printer.end(&answer.rows, Some(&footer))
+        printer.write_last_rows(&answer.rows, Some(&footer))
     })?;
     outlet.send(&mut printer).await;
     Ok(())
@@ -161,23 +173,25 @@ fn is(column: Column, text: impl Into<Vec<u8>>) -> Expr {
 
 /// The node that has the file, and what it is like. It is a query, so the user's rights hold.
 async fn look_up(
-    door: &Door,
-    user: User,
+    door: &NodeHandle,
+    user: LocalUser,
     at: &[u8],
     node: Option<String>,
-) -> Result<(Vec<u8>, Traits)> {
+) -> Result<(Vec<u8>, KnownMetadata)> {
     let columns = [Column::Node, Column::Size, Column::Mtime, Column::Owner];
-    let filter = Expr::call(Op::And, [is(Column::Path, at), is(Column::Kind, Kind::File.name())]);
+    let filter =
+        Expr::call(Op::And, [is(Column::Path, at), is(Column::Kind, EntryKind::File.name())]);
     let plan = Plan {
         paths: vec![at.into()],
         filter: Some(filter),
         table: Table::Files,
         limit: Some(1),
-        ..shorthand::everything(columns)
+        ..shorthand::all_entries(columns)
     };
     let (plan, nodes) = (Arc::new(plan), Vec::from_iter(node));
-    let mut channel = door.call(user, Request::Query { plan: plan.clone(), nodes }).await?;
-    let describe = |rows: Rows| {
+    let mut channel =
+        door.send_request(user, RpcRequest::Query { plan: plan.clone(), nodes }).await?;
+    let describe = |rows: PackedRows| {
         let [node, Value::Int(size), Value::Int(mtime), owner] =
             &Vec::from_iter(rows.values().take(4))[..]
         else {
@@ -187,7 +201,7 @@ async fn look_up(
             (Some(at[path::name_offset(at)..].into()), owner.as_text().map(Into::into));
         Some((
             node.as_text()?.into(),
-            Traits {
+            KnownMetadata {
                 name,
                 ext: Some(Vec::new()),
                 size: Some(*size as u64),
@@ -197,11 +211,11 @@ async fn look_up(
         ))
     };
     loop {
-        match channel.receiver.reply(Some(&plan)).await? {
-            Reply::Rows(rows) if let Some(found) = describe(rows.clone()) => return Ok(found),
-            Reply::Failed(reason) | Reply::Declined(reason) => bail!(reason),
-            Reply::Partial(_) => {
-                bail!("no node that answered has a regular file at {:?}", path::as_std(at))
+        match channel.receiver.receive_reply(Some(&plan)).await? {
+            RpcReply::Rows(rows) if let Some(found) = describe(rows.clone()) => return Ok(found),
+            RpcReply::Failed(reason) | RpcReply::Declined(reason) => bail!(reason),
+            RpcReply::Partial(_) => {
+                bail!("no node that answered has a regular file at {:?}", path::as_std_path(at))
             }
             _ => {}
         }
@@ -209,8 +223,8 @@ async fn look_up(
 }
 
 /// Aims a plan of `similar` at that file, and leaves the file itself out.
-fn resemble(plan: &mut Plan, (node, traits): (Vec<u8>, Traits), at: Vec<u8>) {
-    let aimed = shorthand::similar(Likeness::of(&traits), 0);
+fn resemble(plan: &mut Plan, (node, traits): (Vec<u8>, KnownMetadata), at: Vec<u8>) {
+    let aimed = shorthand::similar(MaskedFeatures::from_metadata(&traits), 0);
     (plan.outputs, plan.order) = (aimed.outputs, aimed.order);
     let other =
         Expr::call(Op::Not, [Expr::call(Op::And, [is(Column::Node, node), is(Column::Path, at)])]);

@@ -19,24 +19,24 @@ use serde_json::json;
 use tokio::net::TcpListener;
 
 #[cfg(any(test, feature = "lab"))]
-pub use parameters::{Route, routes};
+pub use parameters::{QueryRoute, query_routes};
 
 use super::listener;
-use crate::daemon::{Door, User};
+use crate::daemon::{LocalUser, NodeHandle};
 
-const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
+const CONTENT_SECURITY_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; \
                       base-uri 'none'; form-action 'none'; frame-ancestors 'none'; require-trusted-types-for 'script'";
-const GUARDS: [(&str, &str); 5] = [
-    ("content-security-policy", POLICY),
+const SECURITY_HEADERS: [(&str, &str); 5] = [
+    ("content-security-policy", CONTENT_SECURITY_POLICY),
     ("cross-origin-resource-policy", "same-origin"),
     ("x-content-type-options", "nosniff"),
     ("referrer-policy", "no-referrer"),
     ("cache-control", "no-store"),
 ];
 
-struct Refusal(StatusCode, String);
+struct ApiError(StatusCode, String);
 
-impl Refusal {
+impl ApiError {
     fn of_request(error: anyhow::Error) -> Self {
         Self(StatusCode::BAD_REQUEST, format!("{error:#}"))
     }
@@ -50,7 +50,7 @@ impl Refusal {
     }
 }
 
-impl IntoResponse for Refusal {
+impl IntoResponse for ApiError {
     fn into_response(self) -> Response {
         let challenge =
             (self.0 == StatusCode::UNAUTHORIZED).then_some([(header::WWW_AUTHENTICATE, "Bearer")]);
@@ -58,80 +58,82 @@ impl IntoResponse for Refusal {
     }
 }
 
-pub async fn serve(listener: TcpListener, door: Door) {
+pub async fn serve(listener: TcpListener, door: NodeHandle) {
     let api = Router::new()
         .route("/v1/openapi.json", get(async || Json(openapi::description())))
         .route("/v1/status", get(answer::status))
         .route("/v1/disks", get(answer::disks))
-        .route("/v1/{question}", get(ask))
-        .fallback(async || Refusal::no_route())
-        .layer(middleware::from_fn_with_state(door.clone(), admit));
+        .route("/v1/{question}", get(run_query))
+        .fallback(async || ApiError::no_route())
+        .layer(middleware::from_fn_with_state(door.clone(), authenticate));
     let open = page::routes().route("/health", get(health)).route("/metrics", get(metrics));
-    let all = open.merge(api).layer(middleware::map_response(guard)).with_state(door);
+    let all =
+        open.merge(api).layer(middleware::map_response(add_security_headers)).with_state(door);
     listener::serve(listener, TowerToHyperService::new(all)).await;
 }
 
-async fn guard(mut response: Response) -> Response {
-    let headers = GUARDS
+async fn add_security_headers(mut response: Response) -> Response {
+    let headers = SECURITY_HEADERS
         .map(|(name, value)| (HeaderName::from_static(name), HeaderValue::from_static(value)));
     response.headers_mut().extend(headers);
     response
 }
 
-fn token(headers: &HeaderMap) -> Option<&str> {
+fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     let (scheme, token) = headers.get(header::AUTHORIZATION)?.to_str().ok()?.split_once(' ')?;
     scheme.eq_ignore_ascii_case("bearer").then(|| token.trim())
 }
 
-fn no_token(command: &str) -> Refusal {
+fn no_token(command: &str) -> ApiError {
     let reason =
         format!("the token is missing, wrong or too old; `{command}` on this node prints one");
-    Refusal(StatusCode::UNAUTHORIZED, reason)
+    ApiError(StatusCode::UNAUTHORIZED, reason)
 }
 
-async fn admit(
-    State(door): State<Door>,
+async fn authenticate(
+    State(door): State<NodeHandle>,
     mut request: Request,
     next: Next,
-) -> Result<Response, Refusal> {
+) -> Result<Response, ApiError> {
     if request
         .headers()
         .get("sec-fetch-site")
         .is_some_and(|site| site != "same-origin" && site != "none")
     {
-        return Err(Refusal(StatusCode::FORBIDDEN, "other sites may not use this API".into()));
+        return Err(ApiError(StatusCode::FORBIDDEN, "other sites may not use this API".into()));
     }
-    let user = token(request.headers()).and_then(|token| door.bearer(token));
+    let user = bearer_token(request.headers()).and_then(|token| door.authenticate_token(token));
     request.extensions_mut().insert(user.ok_or_else(|| no_token("glance web"))?);
-    door.check_standing().map_err(Refusal::of_node)?;
+    door.ensure_not_removed().map_err(ApiError::of_node)?;
     Ok(next.run(request).await)
 }
 
-async fn health(State(door): State<Door>) -> impl IntoResponse {
-    match door.check_standing() {
+async fn health(State(door): State<NodeHandle>) -> impl IntoResponse {
+    match door.ensure_not_removed() {
         Ok(()) => (StatusCode::OK, Json(json!({"status": "up"}))),
         Err(_) => (StatusCode::SERVICE_UNAVAILABLE, Json(json!({"status": "removed"}))),
     }
 }
 
-async fn metrics(State(door): State<Door>, headers: HeaderMap) -> Result<Response, Refusal> {
-    token(&headers)
-        .filter(|token| door.opens_metrics(token))
+async fn metrics(State(door): State<NodeHandle>, headers: HeaderMap) -> Result<Response, ApiError> {
+    bearer_token(&headers)
+        .filter(|token| door.is_metrics_token(token))
         .ok_or_else(|| no_token("glance web --metrics"))?;
-    let text = door.metrics().await.map_err(Refusal::of_node)?;
+    let text = door.render_metrics().await.map_err(ApiError::of_node)?;
     Ok(([(header::CONTENT_TYPE, "text/plain; version=0.0.4; charset=utf-8")], text).into_response())
 }
 
-async fn ask(
-    State(door): State<Door>,
-    Extension(user): Extension<User>,
+async fn run_query(
+    State(door): State<NodeHandle>,
+    Extension(user): Extension<LocalUser>,
     Path(name): Path<String>,
     Query(given): Query<Vec<(String, String)>>,
     headers: HeaderMap,
-) -> Result<Response, Refusal> {
-    let route =
-        parameters::routes().find(|route| route.name == name).ok_or_else(Refusal::no_route)?;
-    let asked = route.parse(given).map_err(Refusal::of_request)?;
+) -> Result<Response, ApiError> {
+    let route = parameters::query_routes()
+        .find(|route| route.name == name)
+        .ok_or_else(ApiError::no_route)?;
+    let asked = route.parse(given).map_err(ApiError::of_request)?;
     let accepted = headers.get(header::ACCEPT).and_then(|it| it.to_str().ok()).unwrap_or_default();
-    answer::respond(door, user, asked, accepted.contains(answer::LINES)).await
+    answer::respond(door, user, asked, accepted.contains(answer::JSON_LINES)).await
 }

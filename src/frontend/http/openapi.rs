@@ -2,10 +2,10 @@
 
 use serde_json::{Map, Value, json};
 
-use super::answer::LINES;
-use super::parameters::{Parameter, routes};
+use super::answer::JSON_LINES;
+use super::parameters::{ApiParameter, query_routes};
 
-fn parameter(it: &Parameter) -> Value {
+fn parameter(it: &ApiParameter) -> Value {
     let mut schema = json!({"type": if it.is_switch { "boolean" } else { "string" }});
     if !it.choices.is_empty() {
         schema["enum"] = json!(it.choices);
@@ -27,10 +27,10 @@ fn operation(id: &str, summary: &str, success: Value) -> Value {
 
 pub fn description() -> Value {
     let mut operations = Vec::new();
-    for route in routes() {
+    for route in query_routes() {
         let mut success =
             reply("What `--json` prints. In lines, estimates on the way come first.", "Answer");
-        success["content"][LINES] = success["content"]["application/json"].clone();
+        success["content"][JSON_LINES] = success["content"]["application/json"].clone();
         let mut operation = operation(&route.name, &route.about, success);
         operation["parameters"] = route.parameters.iter().map(parameter).collect();
         operations.push((format!("/v1/{}", route.name), operation));

@@ -4,7 +4,7 @@ use axum::Router;
 use axum::http::header::CONTENT_TYPE;
 use axum::routing::get;
 
-use crate::daemon::Door;
+use crate::daemon::NodeHandle;
 
 macro_rules! files {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../../web/", $name)))),*] };
@@ -29,7 +29,7 @@ const FILES: [(&str, &str); 16] = files![
     "fleet.js"
 ];
 
-pub fn routes() -> Router<Door> {
+pub fn routes() -> Router<NodeHandle> {
     FILES.into_iter().fold(Router::new(), |routes, (name, content)| {
         let (path, kind) = match name.rsplit('.').next() {
             Some("html") => ("", "text/html; charset=utf-8"),

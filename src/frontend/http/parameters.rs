@@ -10,13 +10,13 @@ use jiff::{Timestamp, ZonedDateTime};
 
 use crate::base::path;
 use crate::frontend::output::unescape;
-use crate::frontend::request::Question;
+use crate::frontend::request::QueryCommand;
 use crate::query::spelling;
 
 /// Flags that only make sense on a command line.
 const LEFT_OUT: [&str; 7] = ["help", "exclude", "cross_mounts", "print0", "bare", "ncdu", "file"];
 
-pub struct Parameter {
+pub struct ApiParameter {
     pub name: String,
     pub help: String,
     pub is_switch: bool,
@@ -34,14 +34,14 @@ enum Spelling {
     Apart,
 }
 
-pub struct Route {
+pub struct QueryRoute {
     pub name: String,
     pub about: String,
-    pub parameters: Vec<Parameter>,
+    pub parameters: Vec<ApiParameter>,
 }
 
-pub struct Asked {
-    pub question: Question,
+pub struct ApiQuery {
+    pub question: QueryCommand,
     pub nodes: Vec<String>,
     pub now: ZonedDateTime,
     /// For `similar`: the path of a file in the cluster, and the node that has it.
@@ -49,10 +49,10 @@ pub struct Asked {
 }
 
 fn commands() -> Command {
-    Question::augment_subcommands(Command::new("glance").args_override_self(true))
+    QueryCommand::augment_subcommands(Command::new("glance").args_override_self(true))
 }
 
-impl Parameter {
+impl ApiParameter {
     fn of(place: usize, arg: &Arg) -> Self {
         let is_switch = matches!(arg.get_action(), ArgAction::SetTrue);
         let (name, help) = match arg.get_long().unwrap_or(arg.get_id().as_str()) {
@@ -86,26 +86,27 @@ impl Parameter {
     }
 }
 
-pub fn routes() -> impl Iterator<Item = Route> {
+pub fn query_routes() -> impl Iterator<Item = QueryRoute> {
     let route = |command: &Command| {
         let own = command.get_arguments().filter(|arg| !LEFT_OUT.contains(&arg.get_id().as_str()));
         let mut parameters =
-            Vec::from_iter(own.enumerate().map(|(place, arg)| Parameter::of(place, arg)));
+            Vec::from_iter(own.enumerate().map(|(place, arg)| ApiParameter::of(place, arg)));
         parameters
-            .push(Parameter::apart("node", "Cover only the nodes whose names match this glob"));
-        parameters.push(Parameter::apart(
+            .push(ApiParameter::apart("node", "Cover only the nodes whose names match this glob"));
+        parameters.push(ApiParameter::apart(
             "tz",
             "The time zone of dates, such as Europe/Oslo [default: the node's]",
         ));
         if command.get_name() == "similar" {
-            parameters.push(Parameter::apart(
+            parameters.push(ApiParameter::apart(
                 "file",
                 "The absolute path of a file in the cluster, in place of `like`",
             ));
-            parameters.push(Parameter::apart("on", "The node that has that file [default: any]"));
+            parameters
+                .push(ApiParameter::apart("on", "The node that has that file [default: any]"));
         }
         let about = command.get_about().map(ToString::to_string).unwrap_or_default();
-        Route { name: command.get_name().into(), about, parameters }
+        QueryRoute { name: command.get_name().into(), about, parameters }
     };
     // A command has no flags until it is built.
     let mut commands = commands().disable_help_subcommand(true);
@@ -120,13 +121,13 @@ fn absolute(given: Vec<u8>) -> Result<Vec<u8>> {
     ensure!(
         is_plain && !given.contains(&0),
         "{:?} will not do; give an absolute path without ..",
-        path::as_std(&given)
+        path::as_std_path(&given)
     );
     Ok(path::normalize(&given))
 }
 
-impl Route {
-    pub fn parse(&self, given: Vec<(String, String)>) -> Result<Asked> {
+impl QueryRoute {
+    pub fn parse(&self, given: Vec<(String, String)>) -> Result<ApiQuery> {
         let (mut flags, mut words) =
             (vec![b"glance".to_vec(), self.name.clone().into()], Vec::new());
         let (mut nodes, mut zone, mut file, mut on) = (Vec::new(), None, None, None);
@@ -137,7 +138,8 @@ impl Route {
         ensure!(self.name != "similar" || has("file") != has("like"), "give either file or like");
         for (at, (name, value)) in given.iter().enumerate() {
             let Some(parameter) = self.parameters.iter().find(|it| it.name == *name) else {
-                let nearest = spelling::nearest(name, self.parameters.iter().map(|it| &*it.name));
+                let nearest =
+                    spelling::closest_match(name, self.parameters.iter().map(|it| &*it.name));
                 bail!(
                     "there is no parameter {name:?}; did you mean {}?",
                     nearest.unwrap_or_default()
@@ -177,7 +179,7 @@ impl Route {
             .chain(words.into_iter().map(|(_, word)| word));
         let matches = commands().try_get_matches_from(line.map(OsString::from_vec));
         let question =
-            matches.and_then(|it| Question::from_arg_matches(&it)).map_err(|mistake| {
+            matches.and_then(|it| QueryCommand::from_arg_matches(&it)).map_err(|mistake| {
                 anyhow!(
                     "{}",
                     mistake
@@ -189,6 +191,6 @@ impl Route {
                 )
             })?;
         let now = Timestamp::now().to_zoned_datetime(zone.unwrap_or_else(TimeZone::system));
-        Ok(Asked { question, nodes, now, file: file.map(|file| (file, on)) })
+        Ok(ApiQuery { question, nodes, now, file: file.map(|file| (file, on)) })
     }
 }

@@ -3,31 +3,31 @@
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 
-use super::shown;
-use crate::query::{Interval, Type, Value};
+use super::escape_for_terminal;
+use crate::query::{Interval, Value, ValueType};
 
 #[derive(Clone, Copy)]
-pub enum Sizes {
+pub enum SizeUnits {
     Binary,
     Decimal,
     Bytes,
 }
 
 #[derive(Clone)]
-pub struct Style {
-    pub sizes: Sizes,
+pub struct CellStyle {
+    pub sizes: SizeUnits,
     pub zone: TimeZone,
 }
 
 /// A value for a program, in JSON's terms.
-pub enum Datum<'a> {
+pub enum MachineValue<'a> {
     Null,
     /// A number, `true` or `false`.
     Bare(String),
     Text(std::borrow::Cow<'a, [u8]>),
 }
 
-fn instant(value: &Value<'_>) -> Option<Timestamp> {
+fn to_timestamp(value: &Value<'_>) -> Option<Timestamp> {
     let nanos = match *value {
         Value::Int(nanos) => nanos,
         ref other => other.as_f64()? as i128,
@@ -37,49 +37,54 @@ fn instant(value: &Value<'_>) -> Option<Timestamp> {
 }
 
 /// Durations are seconds. So is a time beyond the year 9999, which RFC 3339 cannot write.
-pub fn datum<'a>(value: &'a Value<'_>, value_type: Type) -> Datum<'a> {
-    let seconds = || Datum::Bare((value.as_f64().unwrap_or_default() / 1e9).to_string());
+pub fn to_machine_value<'a>(value: &'a Value<'_>, value_type: ValueType) -> MachineValue<'a> {
+    let seconds = || MachineValue::Bare((value.as_f64().unwrap_or_default() / 1e9).to_string());
     match (value, value_type) {
-        (Value::Null, _) => Datum::Null,
-        (Value::Text(text), _) => Datum::Text((**text).into()),
-        (_, Type::Bool) => Datum::Bare((value.truth() == Some(true)).to_string()),
-        (_, Type::Time) => instant(value)
-            .map_or_else(seconds, |time| Datum::Text(time.to_string().into_bytes().into())),
-        (_, Type::Duration) => seconds(),
-        (Value::Int(number), _) => Datum::Bare(number.to_string()),
-        (Value::Float(number), _) => Datum::Bare(number.to_string()),
+        (Value::Null, _) => MachineValue::Null,
+        (Value::Text(text), _) => MachineValue::Text((**text).into()),
+        (_, ValueType::Bool) => MachineValue::Bare((value.as_bool() == Some(true)).to_string()),
+        (_, ValueType::Time) => to_timestamp(value)
+            .map_or_else(seconds, |time| MachineValue::Text(time.to_string().into_bytes().into())),
+        (_, ValueType::Duration) => seconds(),
+        (Value::Int(number), _) => MachineValue::Bare(number.to_string()),
+        (Value::Float(number), _) => MachineValue::Bare(number.to_string()),
     }
 }
 
-impl Style {
-    pub fn value(&self, value: &Value<'_>, value_type: Type) -> String {
+impl CellStyle {
+    pub fn format_value(&self, value: &Value<'_>, value_type: ValueType) -> String {
         let number = value.as_f64().unwrap_or_default();
         match (value, value_type, self.sizes) {
             (Value::Null, ..) => "-".into(),
-            (Value::Text(text), ..) => shown(text),
-            (_, Type::Bool, _) => (number != 0.0).to_string(),
-            (_, Type::Bytes, Sizes::Binary) => {
-                size(number, 1024.0, ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"])
+            (Value::Text(text), ..) => escape_for_terminal(text),
+            (_, ValueType::Bool, _) => (number != 0.0).to_string(),
+            (_, ValueType::Bytes, SizeUnits::Binary) => {
+                format_size(number, 1024.0, ["KiB", "MiB", "GiB", "TiB", "PiB", "EiB"])
             }
-            (_, Type::Bytes, Sizes::Decimal) => {
-                size(number, 1000.0, ["kB", "MB", "GB", "TB", "PB", "EB"])
+            (_, ValueType::Bytes, SizeUnits::Decimal) => {
+                format_size(number, 1000.0, ["kB", "MB", "GB", "TB", "PB", "EB"])
             }
-            (Value::Int(mode), Type::Mode, _) if *mode >= 0 => format!("{mode:04o}"),
-            (_, Type::Time, _) => match instant(value) {
+            (Value::Int(mode), ValueType::Mode, _) if *mode >= 0 => format!("{mode:04o}"),
+            (_, ValueType::Time, _) => match to_timestamp(value) {
                 Some(time) => self.zone.to_datetime(time).strftime("%Y-%m-%d %H:%M:%S").to_string(),
                 None => format!("@{:.0}", number / 1e9),
             },
-            (_, Type::Duration, _) => duration(number / 1e9),
+            (_, ValueType::Duration, _) => format_duration(number / 1e9),
             (Value::Int(whole), ..) => whole.to_string(),
-            (Value::Float(_), ..) => decimal(number),
+            (Value::Float(_), ..) => format_decimal(number),
         }
     }
 
     /// An estimate, with how far off it may be.
-    pub fn estimate(&self, value: &Value<'_>, interval: &Interval, value_type: Type) -> String {
-        let show = |value: &Value<'_>| self.value(value, value_type);
+    pub fn format_estimate(
+        &self,
+        value: &Value<'_>,
+        interval: &Interval,
+        value_type: ValueType,
+    ) -> String {
+        let show = |value: &Value<'_>| self.format_value(value, value_type);
         let (guess, low, high) = (show(value), show(&interval.low), show(&interval.high));
-        let (Some(middle), (least, most)) = (value.as_f64(), interval.ends()) else {
+        let (Some(middle), (least, most)) = (value.as_f64(), interval.bounds()) else {
             return match (interval.low.is_null(), interval.high.is_null()) {
                 (false, _) => format!("at least {low}"),
                 (_, false) => format!("at most {high}"),
@@ -96,8 +101,8 @@ impl Style {
             (false, true) => format!("≈ {guess} (at most {high})"),
             (true, true) => {
                 let margin_type =
-                    if value_type == Type::Time { Type::Duration } else { value_type };
-                let margin = self.value(&Value::real(below.max(above)), margin_type);
+                    if value_type == ValueType::Time { ValueType::Duration } else { value_type };
+                let margin = self.format_value(&Value::from_f64(below.max(above)), margin_type);
                 if below == 0.0 {
                     format!("≈ {guess} (up to {high})")
                 } else if below.min(above) >= 0.75 * below.max(above) {
@@ -110,7 +115,7 @@ impl Style {
     }
 }
 
-fn size(bytes: f64, step: f64, units: [&str; 6]) -> String {
+fn format_size(bytes: f64, step: f64, units: [&str; 6]) -> String {
     let (mut amount, mut unit) = (bytes, None);
     for larger in units {
         if amount.abs() < step - 0.05 {
@@ -122,12 +127,12 @@ fn size(bytes: f64, step: f64, units: [&str; 6]) -> String {
 }
 
 /// Two decimals, or as many as six digits need in a small number.
-fn decimal(number: f64) -> String {
+fn format_decimal(number: f64) -> String {
     let places = (5.0 - number.abs().log10().floor()).clamp(2.0, 20.0) as usize;
     format!("{number:.places$}").trim_end_matches('0').trim_end_matches('.').into()
 }
 
-pub fn duration(seconds: f64) -> String {
+pub fn format_duration(seconds: f64) -> String {
     match seconds.abs() {
         ..1.0 => format!("{:.0} ms", seconds * 1e3),
         ..60.0 => format!("{seconds:.1} s"),
@@ -140,12 +145,12 @@ pub fn duration(seconds: f64) -> String {
 mod tests {
     use super::*;
 
-    const STYLE: Style = Style { sizes: Sizes::Binary, zone: TimeZone::UTC };
+    const STYLE: CellStyle = CellStyle { sizes: SizeUnits::Binary, zone: TimeZone::UTC };
 
     #[test]
     fn a_size_never_rounds_up_to_a_whole_step() {
-        let shown =
-            [1023, 1024, (1 << 20) - 1].map(|bytes| STYLE.value(&Value::Int(bytes), Type::Bytes));
+        let shown = [1023, 1024, (1 << 20) - 1]
+            .map(|bytes| STYLE.format_value(&Value::Int(bytes), ValueType::Bytes));
         assert_eq!(shown, ["1023 B", "1.0 KiB", "1.0 MiB"]);
     }
 
@@ -154,7 +159,7 @@ mod tests {
         let show = |value, low, high: Option<i128>| {
             let interval =
                 Interval { low: Value::Int(low), high: high.map_or(Value::Null, Value::Int) };
-            STYLE.estimate(&Value::Int(value), &interval, Type::Number)
+            STYLE.format_estimate(&Value::Int(value), &interval, ValueType::Number)
         };
         assert_eq!(show(100, 90, Some(111)), "≈ 100 ± 11");
         assert_eq!(show(100, 95, Some(150)), "≈ 100 ± 50 (95 to 150)");

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::io::Write;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Medium {
+pub enum EscapeTarget {
     /// Controls are left for JSON's own escapes.
     Json,
     /// Nor may a cell start as a formula does.
@@ -18,12 +18,12 @@ pub enum Medium {
 }
 
 /// Whether a terminal would act on it, or let it reorder or break what follows.
-pub fn is_unsafe(c: char) -> bool {
+pub fn is_unsafe_on_terminal(c: char) -> bool {
     c.is_control() || matches!(c, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }
 
-pub fn escape(text: &[u8], medium: Medium) -> Cow<'_, [u8]> {
-    let formula_at = (medium == Medium::Csv)
+pub fn escape(text: &[u8], medium: EscapeTarget) -> Cow<'_, [u8]> {
+    let formula_at = (medium == EscapeTarget::Csv)
         .then(|| text.iter().position(|&byte| byte != b' '))
         .flatten()
         .filter(|&at| b"=+-@".contains(&text[at]));
@@ -45,18 +45,18 @@ pub fn escape(text: &[u8], medium: Medium) -> Cow<'_, [u8]> {
         for c in chunk.valid().chars() {
             let (bytes, rest) = text[at..].split_at(c.len_utf8());
             let must_escape = match (c, medium) {
-                ('\\', Medium::Pipe) => false,
+                ('\\', EscapeTarget::Pipe) => false,
                 ('\\', _) => {
                     matches!(rest, [b'x', a, b, ..] if a.is_ascii_hexdigit() && b.is_ascii_hexdigit())
                 }
-                (_, Medium::Json) => false,
-                (_, Medium::Pipe) => c.is_control(),
-                _ => is_unsafe(c) || formula_at == Some(at),
+                (_, EscapeTarget::Json) => false,
+                (_, EscapeTarget::Pipe) => c.is_control(),
+                _ => is_unsafe_on_terminal(c) || formula_at == Some(at),
             };
             put(bytes, must_escape);
             at += bytes.len();
         }
-        put(chunk.invalid(), medium != Medium::Pipe);
+        put(chunk.invalid(), medium != EscapeTarget::Pipe);
         at += chunk.invalid().len();
     }
     escaped.into()
@@ -74,8 +74,8 @@ pub fn unescape(mut text: &[u8]) -> Vec<u8> {
 }
 
 /// Text that is safe on a terminal.
-pub fn shown(text: &[u8]) -> String {
-    String::from_utf8_lossy(&escape(text, Medium::Terminal)).into_owned()
+pub fn escape_for_terminal(text: &[u8]) -> String {
+    String::from_utf8_lossy(&escape(text, EscapeTarget::Terminal)).into_owned()
 }
 
 #[cfg(test)]
@@ -92,10 +92,13 @@ mod tests {
             let length = rng.random_range(0..8);
             let name: Vec<u8> =
                 (0..length).map(|_| alphabet[rng.random_range(0..alphabet.len())]).collect();
-            for medium in [Medium::Json, Medium::Csv, Medium::Terminal] {
+            for medium in [EscapeTarget::Json, EscapeTarget::Csv, EscapeTarget::Terminal] {
                 let escaped = escape(&name, medium);
                 let text = str::from_utf8(&escaped).unwrap();
-                assert!(medium == Medium::Json || !text.contains(is_unsafe), "{text:?}");
+                assert!(
+                    medium == EscapeTarget::Json || !text.contains(is_unsafe_on_terminal),
+                    "{text:?}"
+                );
                 assert_eq!(unescape(&escaped), name, "{text:?}");
             }
         }
@@ -104,7 +107,7 @@ mod tests {
     #[test]
     fn an_ordinary_name_is_unchanged() {
         for name in ["café", "a b-c=d", r"C:\xyz\file", "日本語"] {
-            assert_eq!(escape(name.as_bytes(), Medium::Csv), name.as_bytes());
+            assert_eq!(escape(name.as_bytes(), EscapeTarget::Csv), name.as_bytes());
         }
     }
 }

@@ -5,15 +5,16 @@ use std::time::{Duration, Instant};
 
 use jiff::{Timestamp, ZonedDateTime};
 
-use super::cell::duration;
-use super::{shown, branches};
+use super::cell::format_duration;
+use super::{escape_for_terminal, tree_prefixes};
 use crate::base::path;
 use crate::query::{
-    Answer, AnswerRow, Cost, Hop, HopKind, Method, NodeReport, Plan, Status, Value,
+    Answer, AnswerRow, AnswerStatus, HopKind, NodeReport, Plan, QueryCost, RouteHop,
+    SamplingMethod, Value,
 };
 
 /// The most nodes that the last line names in one breath.
-const MAX_NAMES: usize = 8;
+const MAX_NAMED_NODES: usize = 8;
 /// The most paths, and the most warnings, that the last line spells out.
 const MAX_CAVEATS: usize = 3;
 
@@ -23,9 +24,9 @@ pub struct Footer<'a> {
     pub nodes: &'a [NodeReport],
     /// For `du` and `growth`: the roots that the rows above them leave out.
     pub nested_roots: BTreeSet<&'a [u8]>,
-    pub cost: Cost,
+    pub cost: QueryCost,
     /// If it was asked for. Empty for one who may not see it.
-    pub route: Option<&'a [Hop]>,
+    pub route: Option<&'a [RouteHop]>,
     pub elapsed: Duration,
     /// `None` for the paper's methods, whose intervals fall far short of theirs.
     pub confidence: Option<f64>,
@@ -55,7 +56,8 @@ impl<'a> Footer<'a> {
             cost: answer.cost,
             route: None,
             elapsed: began.elapsed(),
-            confidence: (sampling.method == Method::Adaptive).then_some(sampling.confidence),
+            confidence: (sampling.method == SamplingMethod::Adaptive)
+                .then_some(sampling.confidence),
             has_intervals: answer.rows.iter().any(AnswerRow::has_estimate),
             is_local: false,
             reads_documents: plan.elements.is_some(),
@@ -66,16 +68,20 @@ impl<'a> Footer<'a> {
     }
 
     /// A line for each thing that is missing.
-    pub fn gaps(&self) -> Vec<String> {
+    pub fn missing_data_lines(&self) -> Vec<String> {
         let mut lines = Vec::new();
         for NodeReport { name, status, reason, unreadable, malformed, problems, .. } in self.nodes {
-            if let Some(reason) = reason.as_ref().filter(|_| *status != Status::Skipped) {
-                let what = if *status == Status::TimedOut { "timed out" } else { "is unreachable" };
-                lines.push(format!("{name} {what}: {}", shown(reason.as_bytes())));
+            if let Some(reason) = reason.as_ref().filter(|_| *status != AnswerStatus::Skipped) {
+                let what =
+                    if *status == AnswerStatus::TimedOut { "timed out" } else { "is unreachable" };
+                lines.push(format!("{name} {what}: {}", escape_for_terminal(reason.as_bytes())));
             }
             let place = if self.is_local { String::new() } else { format!("{name}:") };
             for problem in problems {
-                let (path, reason) = (shown(&problem.path), shown(problem.reason.as_bytes()));
+                let (path, reason) = (
+                    escape_for_terminal(&problem.path),
+                    escape_for_terminal(problem.reason.as_bytes()),
+                );
                 lines.push(format!("cannot read {place}{path}: {reason}"));
             }
             let more = unreadable.saturating_add(*malformed).saturating_sub(problems.len() as u64);
@@ -85,41 +91,47 @@ impl<'a> Footer<'a> {
     }
 
     /// Whether a node was ruled out that may have gained a match some time ago.
-    pub fn rests_on_old_summaries(&self) -> bool {
-        let skipped = self.nodes.iter().filter(|report| report.status == Status::Skipped);
-        skipped.filter_map(|report| report.recency).any(|it| it.age > Duration::from_secs(3))
+    pub fn relies_on_old_summaries(&self) -> bool {
+        let skipped = self.nodes.iter().filter(|report| report.status == AnswerStatus::Skipped);
+        skipped.filter_map(|report| report.catalog_age).any(|it| it.age > Duration::from_secs(3))
     }
 
     /// The route as a tree, under the node that was asked.
-    pub fn explanation(&self) -> Vec<String> {
+    pub fn route_lines(&self) -> Vec<String> {
         let Some(route) = self.route else { return Vec::new() };
         let Some(first) = route.first() else {
             return vec!["glance: only operators see routes; use sudo".into()];
         };
         let levels = route.iter().map(|hop| hop.level.min(64) as usize + 1);
-        let prefixes = branches(&[0].into_iter().chain(levels).collect::<Vec<_>>());
-        let line = |(Hop { from, to, kind, nodes, reason, .. }, prefix): (&Hop, &String)| {
-            let count = if *nodes == 1 { String::new() } else { format!(" ({nodes} nodes)") };
-            let what = if from == to { "its own files" } else { to };
-            match kind {
-                HopKind::Asked => format!("{prefix}{what}{count}"),
-                _ => format!("{prefix}{what}{count} {}: {}", kind.name(), shown(reason.as_bytes())),
-            }
-        };
+        let prefixes = tree_prefixes(&[0].into_iter().chain(levels).collect::<Vec<_>>());
+        let line =
+            |(RouteHop { from, to, kind, nodes, reason, .. }, prefix): (&RouteHop, &String)| {
+                let count = if *nodes == 1 { String::new() } else { format!(" ({nodes} nodes)") };
+                let what = if from == to { "its own files" } else { to };
+                match kind {
+                    HopKind::Asked => format!("{prefix}{what}{count}"),
+                    _ => format!(
+                        "{prefix}{what}{count} {}: {}",
+                        kind.name(),
+                        escape_for_terminal(reason.as_bytes())
+                    ),
+                }
+            };
         [first.from.clone()].into_iter().chain(route.iter().zip(&prefixes[1..]).map(line)).collect()
     }
 
     /// The time that lies `period` before the query.
-    pub fn ago(&self, period: Duration) -> Option<Timestamp> {
+    pub fn time_before_query(&self, period: Duration) -> Option<Timestamp> {
         self.now.timestamp().checked_sub(period).ok()
     }
 
     /// A sentence for each node or root whose growth counts from another time than was asked.
-    pub fn other_starts(&self) -> Vec<String> {
+    pub fn growth_start_notes(&self) -> Vec<String> {
         let Some(asked) = self.period else { return Vec::new() };
         // This is `None` for a period that is about as long as was asked.
         let other_start = |period: Duration| {
-            let from = self.ago(period).filter(|_| asked.abs_diff(period) > asked / 100)?;
+            let from =
+                self.time_before_query(period).filter(|_| asked.abs_diff(period) > asked / 100)?;
             Some(self.now.time_zone().to_datetime(from).strftime("%Y-%m-%d %H:%M:%S").to_string())
         };
         let mut sentences = Vec::new();
@@ -132,8 +144,10 @@ impl<'a> Footer<'a> {
             }
             for root in &report.root_periods {
                 if let Some(from) = other_start(root.period) {
-                    sentences
-                        .push(format!("{} counts from {from}.", self.place(report, &root.path)));
+                    sentences.push(format!(
+                        "{} counts from {from}.",
+                        self.qualified_path(report, &root.path)
+                    ));
                 }
             }
         }
@@ -159,17 +173,19 @@ impl<'a> Footer<'a> {
         row
     }
 
-    pub fn last_line(&self) -> String {
-        let with = |test: fn(&Status) -> bool| -> Vec<&NodeReport> {
+    pub fn summary_line(&self) -> String {
+        let with = |test: fn(&AnswerStatus) -> bool| -> Vec<&NodeReport> {
             self.nodes.iter().filter(|report| test(&report.status)).collect()
         };
         let (answered, missing) =
-            (with(|&it| it == Status::Answered), with(|&it| it > Status::Skipped));
+            (with(|&it| it == AnswerStatus::Answered), with(|&it| it > AnswerStatus::Skipped));
         let who = match (self.is_local, self.nodes.len()) {
             (true, _) => "This machine alone".into(),
-            (_, 1) if missing.is_empty() => format!("1 of 1 node ({})", names(&answered)),
+            (_, 1) if missing.is_empty() => format!("1 of 1 node ({})", list_node_names(&answered)),
             (_, all) if answered.is_empty() => format!("0 of {all} nodes"),
-            (_, all) => format!("{} of {all} nodes ({})", answered.len(), names(&answered)),
+            (_, all) => {
+                format!("{} of {all} nodes ({})", answered.len(), list_node_names(&answered))
+            }
         };
         let trust = match (self.exact, self.has_intervals) {
             (true, _) if self.complete => "exact".into(),
@@ -183,10 +199,12 @@ impl<'a> Footer<'a> {
             },
             (_, false) => "partial, since not everything was read".into(),
         };
-        let took = duration(self.elapsed.as_secs_f64());
-        let oldest = answered.iter().filter_map(|report| Some(report.recency?.age)).max();
-        let (read, age) =
-            (directories(self.cost.dirs_read), oldest.map(|age| duration(age.as_secs_f64())));
+        let took = format_duration(self.elapsed.as_secs_f64());
+        let oldest = answered.iter().filter_map(|report| Some(report.catalog_age?.age)).max();
+        let (read, age) = (
+            format_directory_count(self.cost.dirs_read),
+            oldest.map(|age| format_duration(age.as_secs_f64())),
+        );
         let mut line = match age {
             None => format!("{who}, read live just now: {trust}, from {read} in {took}."),
             Some(age) if self.cost.dirs_read == 0 => {
@@ -196,18 +214,18 @@ impl<'a> Footer<'a> {
                 "{who}, from catalogs at most {age} old and {read} read live: {trust}, in {took}."
             ),
         };
-        let skipped = with(|&it| it == Status::Skipped);
-        let ages = skipped.iter().filter_map(|report| Some(report.recency?.age));
+        let skipped = with(|&it| it == AnswerStatus::Skipped);
+        let ages = skipped.iter().filter_map(|report| Some(report.catalog_age?.age));
         if let Some(oldest) = ages.clone().max() {
-            let (count, age) = (ages.count(), duration(oldest.as_secs_f64()));
+            let (count, age) = (ages.count(), format_duration(oldest.as_secs_f64()));
             line += &format!(" Summaries at most {age} old rule out {count}.");
         }
-        let other_starts = self.other_starts();
-        for sentence in other_starts.iter().take(MAX_NAMES) {
+        let other_starts = self.growth_start_notes();
+        for sentence in other_starts.iter().take(MAX_NAMED_NODES) {
             line += &format!(" {sentence}");
         }
-        if other_starts.len() > MAX_NAMES {
-            line += &format!(" --json has {} more starts.", other_starts.len() - MAX_NAMES);
+        if other_starts.len() > MAX_NAMED_NODES {
+            line += &format!(" --json has {} more starts.", other_starts.len() - MAX_NAMED_NODES);
         }
         if !self.nested_roots.is_empty() {
             line += match self.is_local {
@@ -220,7 +238,8 @@ impl<'a> Footer<'a> {
         let sharers: Vec<_> =
             self.nodes.iter().filter(|report| !report.deferred.is_empty()).collect();
         if !sharers.is_empty() {
-            line += &format!(" What {} shares with others is counted once.", names(&sharers));
+            line +=
+                &format!(" What {} shares with others is counted once.", list_node_names(&sharers));
         }
         let unreadable: u64 =
             self.nodes.iter().fold(0, |sum, report| report.unreadable.saturating_add(sum));
@@ -228,7 +247,7 @@ impl<'a> Footer<'a> {
         let unread = if self.reads_documents {
             format!("{unreadable} files or directories")
         } else {
-            directories(unreadable)
+            format_directory_count(unreadable)
         };
         gaps.extend((unreadable > 0).then(|| format!("{unread} that could not be read")));
         if !gaps.is_empty() {
@@ -242,12 +261,14 @@ impl<'a> Footer<'a> {
 
     /// Sentences that qualify the answer although it may be complete. Every format prints them.
     pub fn caveats(&self) -> Vec<String> {
-        let mut sentences = Vec::from_iter(self.not_entered());
+        let mut sentences = Vec::from_iter(self.not_entered_sentence());
         let warnings: BTreeSet<&String> =
             self.nodes.iter().flat_map(|report| &report.warnings).collect();
         for warning in warnings.iter().take(MAX_CAVEATS) {
-            sentences
-                .push(format!("Warning: {}.", shown(warning.trim_end_matches('.').as_bytes())));
+            sentences.push(format!(
+                "Warning: {}.",
+                escape_for_terminal(warning.trim_end_matches('.').as_bytes())
+            ));
         }
         if warnings.len() > MAX_CAVEATS {
             sentences.push(format!("--json has all {} warnings.", warnings.len()));
@@ -256,14 +277,14 @@ impl<'a> Footer<'a> {
     }
 
     /// Counts the mounts and snapshots that were left out, and says how to include them.
-    fn not_entered(&self) -> Option<String> {
+    fn not_entered_sentence(&self) -> Option<String> {
         let mut count: u64 = 0;
         let mut named = Vec::new();
         for report in self.nodes {
             count = count.saturating_add(report.not_entered.len() as u64);
             count = count.saturating_add(report.not_entered_unnamed);
             for place in report.not_entered.iter().take(MAX_CAVEATS - named.len()) {
-                named.push(self.place(report, &place.path));
+                named.push(self.qualified_path(report, &place.path));
             }
         }
         let what = match count {
@@ -285,10 +306,10 @@ impl<'a> Footer<'a> {
     }
 
     /// A path as the user would write it: with its node, unless the query is local.
-    fn place(&self, report: &NodeReport, path: &[u8]) -> String {
+    fn qualified_path(&self, report: &NodeReport, path: &[u8]) -> String {
         match self.is_local {
-            true => shown(path),
-            false => format!("{}:{}", report.name, shown(path)),
+            true => escape_for_terminal(path),
+            false => format!("{}:{}", report.name, escape_for_terminal(path)),
         }
     }
 }
@@ -296,15 +317,16 @@ impl<'a> Footer<'a> {
 /// Names the nodes that an answer lacks, if it lacks any.
 pub fn missing_nodes(reports: &[NodeReport]) -> Option<String> {
     let missing: Vec<&NodeReport> = reports.iter().filter(|report| report.is_missing()).collect();
-    (!missing.is_empty()).then(|| names(&missing))
+    (!missing.is_empty()).then(|| list_node_names(&missing))
 }
 
-fn directories(count: u64) -> String {
+fn format_directory_count(count: u64) -> String {
     format!("{count} {}", if count == 1 { "directory" } else { "directories" })
 }
 
-fn names(reports: &[&NodeReport]) -> String {
-    let named: Vec<&str> = reports.iter().take(MAX_NAMES).map(|report| &*report.name).collect();
+fn list_node_names(reports: &[&NodeReport]) -> String {
+    let named: Vec<&str> =
+        reports.iter().take(MAX_NAMED_NODES).map(|report| &*report.name).collect();
     match reports.len() - named.len() {
         0 => named.join(", "),
         more => format!("{} and {more} more", named.join(", ")),
@@ -314,19 +336,19 @@ fn names(reports: &[&NodeReport]) -> String {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::query::{Partial, Problem, shorthand};
+    use crate::query::{Partial, PathProblem, shorthand};
 
     #[test]
     fn the_last_line_counts_what_was_not_entered_and_says_how_to_include_it() {
-        let plan = shorthand::everything([]);
+        let plan = shorthand::all_entries([]);
         let mut partial = Partial::new(&plan);
         for paths in [["/e", "/b\n", "/a"], ["/a", "/d", "/c"]] {
             let mut report = NodeReport::answered("alpha");
             for path in paths {
-                report.add_not_entered(Problem { path: path.into(), reason: "a mount".into() });
+                report.add_not_entered(PathProblem { path: path.into(), reason: "a mount".into() });
             }
             report.add_warning("It may count twice.".into());
-            partial.report(report);
+            partial.add_report(report);
         }
         let answer = Answer::new(partial, &plan).unwrap();
         let now = ZonedDateTime::now();
@@ -337,6 +359,6 @@ mod tests {
         let ending = "Not entered: 5 mounts or snapshots (alpha:/a, alpha:/b\\x0a, alpha:/c, 2 more \
             that --json lists); to include one, give it as PATH, add it as a root, or for a local \
             disk start its node with --cross-mounts. Warning: It may count twice.";
-        assert!(footer.last_line().ends_with(ending), "{}", footer.last_line());
+        assert!(footer.summary_line().ends_with(ending), "{}", footer.summary_line());
     }
 }

@@ -10,10 +10,10 @@ use std::os::unix::fs::FileExt;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Footer, Layout, Row};
+use super::{Footer, OutputRow, RowWriter};
 use crate::base::path;
-use crate::engine::walk::SUBVOLUME_INODE;
-use crate::query::{Column, Kind, Value};
+use crate::engine::walk::SUBVOLUME_ROOT_INODE;
+use crate::query::{Column, EntryKind, Value};
 
 pub const COLUMNS: [Column; 9] = [
     Column::Node,
@@ -26,23 +26,23 @@ pub const COLUMNS: [Column; 9] = [
     Column::Inode,
     Column::Ctime,
 ];
-const STRETCH: u64 = 1 << 20;
+const MAX_EXTENT_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
-struct Directory {
+struct ExportedDirectory {
     /// Its fields after the name.
     fields: Vec<u8>,
     /// Where the entries that are no directories lie in the temporary file.
-    stretches: Vec<Range<u64>>,
+    extents: Vec<Range<u64>>,
     is_subvolume: bool,
 }
 
-pub struct Export {
+pub struct NcduWriter {
     with_node: bool,
     /// By their components with a NUL before each, so that a directory comes right before its content.
-    directories: BTreeMap<Vec<u8>, Directory>,
-    waiting: BufWriter<File>,
-    length: u64,
+    directories: BTreeMap<Vec<u8>, ExportedDirectory>,
+    spool: BufWriter<File>,
+    spool_length: u64,
 }
 
 fn write_name(name: &[u8], out: &mut dyn Write) -> io::Result<()> {
@@ -72,15 +72,15 @@ fn write_salted(mut entries: &[u8], salt: u64, out: &mut dyn Write) -> io::Resul
     out.write_all(entries)
 }
 
-impl Export {
+impl NcduWriter {
     pub fn new(with_node: bool) -> io::Result<Self> {
         let waiting = BufWriter::with_capacity(64 << 10, tempfile::tempfile()?);
-        let directories = [(Vec::new(), Directory::default())].into();
-        Ok(Self { with_node, directories, waiting, length: 0 })
+        let directories = [(Vec::new(), ExportedDirectory::default())].into();
+        Ok(Self { with_node, directories, spool: waiting, spool_length: 0 })
     }
 
     /// Makes it, and those above it, if need be.
-    fn directory(&mut self, node: &[u8], at: &[u8]) -> &mut Directory {
+    fn directory_mut(&mut self, node: &[u8], at: &[u8]) -> &mut ExportedDirectory {
         let mut key = Vec::with_capacity(node.len() + at.len() + 1);
         for name in self.with_node.then_some(node).into_iter().chain(path::components(at)) {
             key.push(0);
@@ -95,18 +95,18 @@ impl Export {
     }
 }
 
-impl Layout for Export {
-    fn row(&mut self, row: Row<'_>, _: &mut dyn Write) -> io::Result<()> {
+impl RowWriter for NcduWriter {
+    fn write_row(&mut self, row: OutputRow<'_>, _: &mut dyn Write) -> io::Result<()> {
         let [node, at, kind] = [0, 1, 2].map(|at| row.cells[at].as_text().unwrap_or_default());
         let [size, allocated, mtime, links, inode, ctime] =
             [3, 4, 5, 6, 7, 8].map(|at| if let Value::Int(it) = row.cells[at] { it } else { 0 });
         let mut fields = Vec::new();
         write!(fields, r#","dsize":{allocated},"mtime":{}"#, (mtime / 1_000_000_000).max(0))?;
-        if kind == Kind::Dir.name().as_bytes() {
-            let directory = self.directory(node, at);
+        if kind == EntryKind::Dir.name().as_bytes() {
+            let directory = self.directory_mut(node, at);
             directory.fields = fields;
             // On btrfs, and on few other file systems, a directory has one link.
-            directory.is_subvolume = inode == SUBVOLUME_INODE.into() && links == 1;
+            directory.is_subvolume = inode == SUBVOLUME_ROOT_INODE.into() && links == 1;
             return Ok(());
         }
         write!(fields, r#","asize":{size}"#)?;
@@ -115,18 +115,18 @@ impl Layout for Export {
             let number = xxh3_64(&[node, &inode.to_le_bytes(), &ctime.to_le_bytes()].concat()) >> 1;
             write!(fields, r#","ino":{number},"hlnkc":true,"nlink":{links}"#)?;
         }
-        if kind != Kind::File.name().as_bytes() {
+        if kind != EntryKind::File.name().as_bytes() {
             fields.extend(br#","notreg":true"#);
         }
         let ((parent, name), mut entry) = (at.split_at(path::name_offset(at)), b",\n".to_vec());
         write_name(name, &mut entry)?;
         entry.extend(fields.iter().chain(b"}"));
-        self.waiting.write_all(&entry)?;
-        let new = self.length..self.length + entry.len() as u64;
-        self.length = new.end;
-        let stretches = &mut self.directory(node, parent).stretches;
+        self.spool.write_all(&entry)?;
+        let new = self.spool_length..self.spool_length + entry.len() as u64;
+        self.spool_length = new.end;
+        let stretches = &mut self.directory_mut(node, parent).extents;
         match stretches.last_mut() {
-            Some(last) if last.end == new.start && new.end - last.start < STRETCH => {
+            Some(last) if last.end == new.start && new.end - last.start < MAX_EXTENT_BYTES => {
                 last.end = new.end
             }
             _ => stretches.push(new),
@@ -134,21 +134,23 @@ impl Layout for Export {
         Ok(())
     }
 
-    fn end(&mut self, summary: Option<&Footer<'_>>, out: &mut dyn Write) -> io::Result<()> {
+    fn write_end(&mut self, summary: Option<&Footer<'_>>, out: &mut dyn Write) -> io::Result<()> {
         const UNREAD: &[u8] = br#","read_error":true"#;
         for report in summary.iter().flat_map(|it| it.nodes).filter(|it| !it.is_complete()) {
             let places = report.problems.iter().map(|problem| &problem.path[..]);
             for at in places.chain(report.problems.is_empty().then_some(&b"/"[..])) {
-                self.directory(report.name.as_bytes(), at).fields.extend(UNREAD);
+                self.directory_mut(report.name.as_bytes(), at).fields.extend(UNREAD);
             }
         }
-        self.waiting.flush()?;
+        self.spool.flush()?;
         let (version, now) = (env!("CARGO_PKG_VERSION"), jiff::Timestamp::now().as_second());
         write!(out, r#"[1,2,{{"progname":"glance","progver":"{version}","timestamp":{now}}}"#)?;
         let (mut open, mut bytes) = (0, Vec::new());
         // For each directory that is open, a number for its subvolume, or 0 outside any.
         let mut salts: Vec<u64> = Vec::new();
-        for (key, Directory { fields, stretches, is_subvolume }) in &self.directories {
+        for (key, ExportedDirectory { fields, extents: stretches, is_subvolume }) in
+            &self.directories
+        {
             let depth = memchr::memchr_iter(0, key).count();
             salts.truncate(depth);
             let salt =
@@ -161,7 +163,7 @@ impl Layout for Export {
             out.write_all(b"}")?;
             for Range { start, end } in stretches {
                 bytes.resize((end - start) as usize, 0);
-                self.waiting.get_ref().read_exact_at(&mut bytes, *start)?;
+                self.spool.get_ref().read_exact_at(&mut bytes, *start)?;
                 write_salted(&bytes, salt, out)?;
             }
         }

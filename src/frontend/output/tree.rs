@@ -1,7 +1,7 @@
 //! Draws a tree in lines of text.
 
 /// What to put before each item of a forest, given their levels with each parent before its children.
-pub fn branches(levels: &[usize]) -> Vec<String> {
+pub fn tree_prefixes(levels: &[usize]) -> Vec<String> {
     // For each level, whether a later item at it has the same parent.
     let mut goes_on: Vec<bool> = Vec::new();
     let draw = |&level: &usize| {
@@ -23,5 +23,8 @@ pub fn branches(levels: &[usize]) -> Vec<String> {
 
 #[test]
 fn a_line_runs_down_to_the_last_child() {
-    assert_eq!(branches(&[0, 1, 2, 1, 2, 0, 1]), ["", "├─ ", "│  └─ ", "└─ ", "   └─ ", "", "└─ "]);
+    assert_eq!(
+        tree_prefixes(&[0, 1, 2, 1, 2, 0, 1]),
+        ["", "├─ ", "│  └─ ", "└─ ", "   └─ ", "", "└─ "]
+    );
 }

@@ -2,25 +2,29 @@
 
 use anyhow::{Result, bail};
 
-use super::Question;
-use crate::frontend::output::shown;
-use crate::query::{Answer, Hop, NodeReport, Partial, Plan, drop_unchanged, keep_causes};
+use super::QueryCommand;
+use crate::frontend::output::escape_for_terminal;
+use crate::query::{
+    Answer, NodeReport, Partial, Plan, RouteHop, drop_unchanged_rows, keep_growth_causes,
+};
 
-impl Question {
+impl QueryCommand {
     /// With the route, if that was asked for.
-    pub fn conclude(
+    pub fn finalize(
         &self,
         mut partial: Partial,
         plan: &Plan,
         is_local: bool,
-    ) -> Result<(Answer, Option<Vec<Hop>>)> {
-        check_nodes(&partial)?;
-        check_paths(plan, &partial, is_local)?;
-        let route = self.reach().explain.then(|| std::mem::take(&mut partial.route));
+    ) -> Result<(Answer, Option<Vec<RouteHop>>)> {
+        check_any_node_answered(&partial)?;
+        check_paths_were_found(plan, &partial, is_local)?;
+        let route = self.scope_args().explain.then(|| std::mem::take(&mut partial.route));
         let mut answer = Answer::new(partial, plan)?;
         match self {
-            Self::Growth { by: None, depth, .. } => keep_causes(&mut answer, depth.is_none()),
-            Self::Growth { .. } => drop_unchanged(&mut answer.rows),
+            Self::Growth { by: None, depth, .. } => {
+                keep_growth_causes(&mut answer, depth.is_none())
+            }
+            Self::Growth { .. } => drop_unchanged_rows(&mut answer.rows),
             _ => {}
         }
         Ok((answer, route))
@@ -28,7 +32,7 @@ impl Question {
 }
 
 /// An answer that no node is in is none, and a zero would hide that.
-fn check_nodes(partial: &Partial) -> Result<()> {
+fn check_any_node_answered(partial: &Partial) -> Result<()> {
     // One that read nothing in time did answer, and "at least 0" hides nothing.
     let has_answered = |report: &NodeReport| {
         !report.is_missing() || report.reason.as_deref() == Some(NodeReport::READ_NOTHING)
@@ -37,28 +41,30 @@ fn check_nodes(partial: &Partial) -> Result<()> {
         return Ok(());
     }
     let reasons = partial.nodes.iter().map(|NodeReport { name, reason, .. }| {
-        format!("{name}: {}", shown(reason.as_deref().unwrap_or_default().as_bytes()))
+        format!("{name}: {}", escape_for_terminal(reason.as_deref().unwrap_or_default().as_bytes()))
     });
     bail!("no node answered; {}", reasons.collect::<Vec<_>>().join("; "))
 }
 
 /// A path that nobody has is a slip, and a zero would hide it.
-fn check_paths(plan: &Plan, partial: &Partial, is_local: bool) -> Result<()> {
+fn check_paths_were_found(plan: &Plan, partial: &Partial, is_local: bool) -> Result<()> {
     let mut paths = (0..).zip(&plan.paths);
     match paths.find(|(position, _)| !partial.paths_found.contains(position)) {
         None => Ok(()),
-        Some((_, path)) if is_local => bail!("{}: no such file or directory", shown(path)),
+        Some((_, path)) if is_local => {
+            bail!("{}: no such file or directory", escape_for_terminal(path))
+        }
         Some((_, path)) if plan.growth.is_some() => {
             bail!(
                 "no node has {} now, or remembers it in that period; try a longer --since, or ask \
                  about its parent",
-                shown(path)
+                escape_for_terminal(path)
             )
         }
         Some((_, path)) => bail!(
             "no node has {} within its roots, which `glance status` shows operators; a root does not \
              include what is excluded, nor the kernel's own file systems such as /proc",
-            shown(path)
+            escape_for_terminal(path)
         ),
     }
 }

@@ -10,12 +10,12 @@ use std::time::Duration;
 
 use clap::{Args, Subcommand, ValueEnum};
 
-use crate::base::units::{parse_duration, parse_share};
-use crate::query::Sampling;
+use crate::base::units::{parse_duration, parse_fraction};
+use crate::query::SamplingOptions;
 
 #[derive(Subcommand)]
 #[command(defer = true)]
-pub enum Question {
+pub enum QueryCommand {
     /// What fills the disks, counted as by `du -x`, largest first
     Du {
         /// List directories down to this depth; 0 gives the totals alone [default: 1]
@@ -26,12 +26,12 @@ pub enum Question {
         apparent_size: bool,
         /// A row for each of these, not for each directory
         #[arg(long)]
-        by: Option<UsageKey>,
+        by: Option<UsageGrouping>,
         /// Write every entry in ncdu's export format, for `ncdu -f`
         #[arg(long, conflicts_with_all = ["depth", "by", "apparent_size", "error", "max_dirs", "max_stats", "method"])]
         ncdu: bool,
         #[command(flatten)]
-        reach: Reach,
+        reach: QueryScopeArgs,
     },
     /// What grew and what shrank, down to the directories that explain it
     Growth {
@@ -46,9 +46,9 @@ pub enum Question {
         apparent_size: bool,
         /// A row for each of these, not for each directory; age is that of the change
         #[arg(long)]
-        by: Option<UsageKey>,
+        by: Option<UsageGrouping>,
         #[command(flatten)]
-        reach: Reach,
+        reach: QueryScopeArgs,
     },
     /// The largest files, or the newest
     Top {
@@ -57,9 +57,9 @@ pub enum Question {
         count: u64,
         /// What to rank by: the length, the time of the last change, or the bytes used on disk
         #[arg(long, default_value = "size")]
-        by: Score,
+        by: TopRanking,
         #[command(flatten)]
-        reach: Reach,
+        reach: QueryScopeArgs,
     },
     /// Where entries with a name live
     #[command(after_long_help = include_str!("help/find.txt"))]
@@ -85,7 +85,7 @@ pub enum Question {
         #[arg(long)]
         bare: bool,
         #[command(flatten)]
-        reach: Reach,
+        reach: QueryScopeArgs,
     },
     /// The files most like one, by name, type, size, time and owner
     Similar {
@@ -105,7 +105,7 @@ pub enum Question {
         #[arg(long = "where", value_name = "SQL")]
         conditions: Vec<String>,
         #[command(flatten)]
-        reach: Reach,
+        reach: QueryScopeArgs,
     },
     /// SQL over the tables files, dirs, entries and objects
     #[command(after_help = include_str!("help/query.txt"))]
@@ -113,14 +113,14 @@ pub enum Question {
         /// A SELECT statement, or - to read one from standard input
         sql: String,
         #[command(flatten)]
-        reach: Reach,
+        reach: QueryScopeArgs,
     },
 }
 
 // Where a query looks, and how hard. This is not a doc comment, because clap would make that the
 // title of every command that includes these flags.
 #[derive(Args)]
-pub struct Reach {
+pub struct QueryScopeArgs {
     /// Look only here, on every node [default: all roots, or . without a node]
     #[arg(value_name = "PATH")]
     pub paths: Vec<PathBuf>,
@@ -139,12 +139,12 @@ pub struct Reach {
     pub explain: bool,
 
     #[command(flatten)]
-    pub effort: Effort,
+    pub effort: AccuracyArgs,
 }
 
 #[derive(Args)]
 #[command(next_help_heading = "How exact")]
-pub struct Effort {
+pub struct AccuracyArgs {
     /// Read the file system now, on every node, and trust no catalog or summary
     #[arg(long)]
     pub live: bool,
@@ -158,7 +158,7 @@ pub struct Effort {
     pub timeout: Option<Duration>,
 
     /// Stop once every figure is within this share of its interval's ends, such as 5%
-    #[arg(long, value_name = "SHARE", value_parser = parse_share, allow_hyphen_values = true)]
+    #[arg(long, value_name = "SHARE", value_parser = parse_fraction, allow_hyphen_values = true)]
     pub error: Option<f64>,
 
     /// Read at most this many directories on each node
@@ -170,7 +170,7 @@ pub struct Effort {
     pub max_stats: Option<u64>,
 
     /// How often an interval should hold the truth
-    #[arg(long, default_value = "95%", value_name = "SHARE", value_parser = parse_share,
+    #[arg(long, default_value = "95%", value_name = "SHARE", value_parser = parse_fraction,
           allow_hyphen_values = true)]
     pub confidence: f64,
 
@@ -180,32 +180,32 @@ pub struct Effort {
 
     /// How to choose what is read
     #[arg(long, default_value = "adaptive")]
-    pub method: MethodName,
+    pub method: SamplingMethodArg,
 
     /// For breadth-first: the levels that are read whole
     #[arg(long, hide_short_help = true, value_name = "N",
-          default_value_t = Sampling::default().crawled_levels)]
+          default_value_t = SamplingOptions::default().crawled_levels)]
     pub crawled_levels: u32,
 
     /// For breadth-first: the share of subdirectories that are read below those levels
-    #[arg(long, hide_short_help = true, value_name = "SHARE", value_parser = parse_share,
-          default_value_t = Sampling::default().selection)]
+    #[arg(long, hide_short_help = true, value_name = "SHARE", value_parser = parse_fraction,
+          default_value_t = SamplingOptions::default().selection)]
     pub selection: f64,
 
     /// For breadth-first: the fewest subdirectories that are read in one directory
     #[arg(long, hide_short_help = true, value_name = "N",
-          default_value_t = Sampling::default().min_selected)]
+          default_value_t = SamplingOptions::default().min_selected)]
     pub min_selected: u32,
 
     /// For descent: how many to make
     #[arg(long, hide_short_help = true, value_name = "N",
-          default_value_t = Sampling::default().descents)]
+          default_value_t = SamplingOptions::default().descents)]
     pub descents: u32,
 
     /// For a top list by breadth-first or descent: a subtree is read on if this many times its best
     /// sampled row could make the list
     #[arg(long, hide_short_help = true, value_name = "RATIO",
-          default_value_t = Sampling::default().pruning_ratio)]
+          default_value_t = SamplingOptions::default().pruning_ratio)]
     pub pruning_ratio: f64,
 }
 
@@ -214,7 +214,7 @@ fn parse_count(text: &str) -> Result<u64, &'static str> {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-pub enum MethodName {
+pub enum SamplingMethodArg {
     /// Everything or, within a limit, whatever makes the estimate best
     Adaptive,
     /// The top levels, then a share of each directory's subdirectories (FS_Agg)
@@ -224,7 +224,7 @@ pub enum MethodName {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-pub enum UsageKey {
+pub enum UsageGrouping {
     Owner,
     Group,
     Ext,
@@ -233,7 +233,7 @@ pub enum UsageKey {
 }
 
 #[derive(Clone, Copy, ValueEnum)]
-pub enum Score {
+pub enum TopRanking {
     Size,
     Mtime,
     Allocated,

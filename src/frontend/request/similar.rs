@@ -10,44 +10,46 @@ use jiff::ZonedDateTime;
 use crate::base::path;
 use crate::base::units::{parse_size, parse_time};
 use crate::query::{
-    AnswerRow, Column, Original, Reading, Traits, Value, accounts, skeleton, spelling,
+    AnswerRow, Column, KnownMetadata, ParsedFileName, ReferenceFile, Value, accounts, spelling,
+    strip_case_and_accents,
 };
 
 const ATTRIBUTES: [&str; 5] = ["name", "ext", "size", "mtime", "owner"];
-const NANOS: i128 = 1_000_000_000;
-const DAY: i128 = 86_400 * NANOS;
+const NANOS_PER_SECOND: i128 = 1_000_000_000;
+const NANOS_PER_DAY: i128 = 86_400 * NANOS_PER_SECOND;
 
 /// What is asked about and, for a file, what tells it from its copies.
-pub fn subject(
+pub fn reference_file(
     file: Option<&Path>,
     like: Option<&str>,
     now: &ZonedDateTime,
-) -> Result<(Traits, Option<Original>)> {
+) -> Result<(KnownMetadata, Option<ReferenceFile>)> {
     match like {
-        Some(text) => Ok((of_description(text, now)?, None)),
-        None => of_file(file.unwrap_or(Path::new(""))).map(|(traits, it)| (traits, Some(it))),
+        Some(text) => Ok((parse_description(text, now)?, None)),
+        None => describe_file(file.unwrap_or(Path::new(""))).map(|(traits, it)| (traits, Some(it))),
     }
 }
 
-fn of_file(file: &Path) -> Result<(Traits, Original)> {
+fn describe_file(file: &Path) -> Result<(KnownMetadata, ReferenceFile)> {
     let cannot = || format!("cannot look at {file:?}; give a file on this machine, or use --like");
     let real = file.canonicalize().with_context(cannot)?;
     let about = real.metadata().with_context(cannot)?;
     ensure!(about.is_file(), "{file:?} is not a regular file; give one, or use --like");
     let name = real.file_name().unwrap_or_default().as_bytes();
-    let time = |seconds: i64, nanos: i64| i128::from(seconds) * NANOS + i128::from(nanos);
-    let traits = Traits {
+    let time =
+        |seconds: i64, nanos: i64| i128::from(seconds) * NANOS_PER_SECOND + i128::from(nanos);
+    let traits = KnownMetadata {
         name: Some(name.into()),
-        ext: Some(Reading::of(name).ext),
+        ext: Some(ParsedFileName::parse(name).ext),
         size: Some(about.len()),
         mtime: Some(time(about.mtime(), about.mtime_nsec())),
         owner: Some(accounts::stable_user_name(about.uid())),
     };
     let (machine, ctime) =
-        (crate::engine::walk::THIS_MACHINE.clone(), time(about.ctime(), about.ctime_nsec()));
+        (crate::engine::walk::KERNEL_BOOT_ID.clone(), time(about.ctime(), about.ctime_nsec()));
     Ok((
         traits,
-        Original::new(
+        ReferenceFile::new(
             machine,
             real.as_os_str().as_bytes(),
             about.ino(),
@@ -57,8 +59,8 @@ fn of_file(file: &Path) -> Result<(Traits, Original)> {
 }
 
 /// A comma that no `attribute=` follows is part of the value.
-fn of_description(text: &str, now: &ZonedDateTime) -> Result<Traits> {
-    let (mut pairs, mut traits) = (Vec::<(&str, String)>::new(), Traits::default());
+fn parse_description(text: &str, now: &ZonedDateTime) -> Result<KnownMetadata> {
+    let (mut pairs, mut traits) = (Vec::<(&str, String)>::new(), KnownMetadata::default());
     for part in text.split(',') {
         match (part.split_once('='), pairs.last_mut()) {
             (Some((attribute, value)), _) => pairs.push((attribute.trim(), value.into())),
@@ -79,7 +81,7 @@ fn of_description(text: &str, now: &ZonedDateTime) -> Result<Traits> {
                 .is_none(),
             "ext" => traits
                 .ext
-                .replace(skeleton(value.trim_start_matches('.').as_bytes()).into())
+                .replace(strip_case_and_accents(value.trim_start_matches('.').as_bytes()).into())
                 .is_none(),
             "size" => traits.size.replace(parse_size(&value).map_err(mistake)?).is_none(),
             "mtime" => traits.mtime.replace(parse_time(&value, now).map_err(mistake)?).is_none(),
@@ -89,7 +91,7 @@ fn of_description(text: &str, now: &ZonedDateTime) -> Result<Traits> {
                 .is_none(),
             _ => bail!(
                 "--like: there is no attribute {attribute:?}; did you mean {}? There are {}",
-                spelling::nearest(attribute, ATTRIBUTES).unwrap_or_default(),
+                spelling::closest_match(attribute, ATTRIBUTES).unwrap_or_default(),
                 ATTRIBUTES.join(", ")
             ),
         };
@@ -97,31 +99,36 @@ fn of_description(text: &str, now: &ZonedDateTime) -> Result<Traits> {
     }
     // An `ext` that the name does not end in is meant to follow it.
     if let Some((name, ext)) = traits.name.as_mut().zip(traits.ext.as_ref())
-        && Reading::of(name).ext != *ext
+        && ParsedFileName::parse(name).ext != *ext
     {
         name.extend([b".", &ext[..]].concat());
     }
     Ok(traits)
 }
 
-pub const EVIDENCE: [Column; 3] = [Column::Size, Column::Mtime, Column::Owner];
+pub const EXPLANATION_COLUMNS: [Column; 3] = [Column::Size, Column::Mtime, Column::Owner];
 
-/// Replaces the [`EVIDENCE`] at the end of a row with what it has in common with `wanted`.
-pub fn explain(row: &mut AnswerRow, wanted: &Traits) {
+/// Replaces the [`EXPLANATION_COLUMNS`] at the end of a row with what it has in common with `wanted`.
+pub fn explain_match(row: &mut AnswerRow, wanted: &KnownMetadata) {
     let [_, at, _, Value::Int(size), Value::Int(mtime), owner] = &row.cells[..] else { return };
     let (at, mut reasons) = (at.as_text().unwrap_or_default(), Vec::<String>::new());
     let (name, given) = (&at[path::name_offset(at)..], wanted.name.as_deref().unwrap_or_default());
-    let [ours, theirs] = [given, name].map(Reading::of);
-    let shared =
-        ours.core.windows(3).filter(|part| theirs.core.windows(3).any(|it| it == *part)).count();
-    let alike = 2.0 * shared as f64 / (ours.core.len() + theirs.core.len() - 4) as f64;
+    let [ours, theirs] = [given, name].map(ParsedFileName::parse);
+    let shared = ours
+        .base_words
+        .windows(3)
+        .filter(|part| theirs.base_words.windows(3).any(|it| it == *part))
+        .count();
+    let alike = 2.0 * shared as f64 / (ours.base_words.len() + theirs.base_words.len() - 4) as f64;
     let ext = Some(&ours.ext).filter(|ext| !ext.is_empty()).or(wanted.ext.as_ref());
     let by_name = match () {
         () if name == given => Some("same name"),
-        () if ours.core == theirs.core && ours.marks != theirs.marks => {
+        () if ours.base_words == theirs.base_words
+            && ours.version_markers != theirs.version_markers =>
+        {
             Some("named like a copy or version")
         }
-        () if ours.core == theirs.core => Some("nearly the same name"),
+        () if ours.base_words == theirs.base_words => Some("nearly the same name"),
         () => (alike >= 0.4).then_some("similar name"),
     };
     reasons.extend(by_name.map(String::from));
@@ -132,9 +139,12 @@ pub fn explain(row: &mut AnswerRow, wanted: &Traits) {
             percent => (percent <= 50.0).then(|| format!("size within {}%", percent.ceil())),
         }
     }));
-    reasons.extend(wanted.mtime.and_then(|wanted| match (mtime - wanted).abs() {
-        0..NANOS => Some("same time".into()),
-        apart => (apart < 30 * DAY).then(|| format!("changed within {} d", apart / DAY + 1)),
+    reasons.extend(wanted.mtime.and_then(|wanted| {
+        match (mtime - wanted).abs() {
+            0..NANOS_PER_SECOND => Some("same time".into()),
+            apart => (apart < 30 * NANOS_PER_DAY)
+                .then(|| format!("changed within {} d", apart / NANOS_PER_DAY + 1)),
+        }
     }));
     reasons.extend(
         (owner.as_text() == wanted.owner.as_deref() && reasons.len() < 2)

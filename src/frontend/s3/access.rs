@@ -12,82 +12,83 @@ use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::allow_list::{BodyKind, Operation};
-use super::failed;
+use super::allow_list::{AllowedOperation, BodyKind};
 use super::request_xml::BodyCopy;
-use crate::daemon::Door;
+use super::to_s3_error;
+use crate::daemon::NodeHandle;
 
 /// That of the key which signed the request.
 #[derive(Clone)]
-pub struct OwnBucket(pub String);
+pub struct AuthorizedBucket(pub String);
 
 #[derive(Clone)]
-pub struct Gate {
-    door: Door,
+pub struct AccessControl {
+    node: NodeHandle,
     /// Of the keys that have been used. A key's bucket never changes.
-    buckets: Arc<Mutex<HashMap<String, String>>>,
+    bucket_by_key_id: Arc<Mutex<HashMap<String, String>>>,
 }
 
-impl Gate {
-    pub fn new(door: Door) -> Self {
-        Self { door, buckets: Arc::default() }
+impl AccessControl {
+    pub fn new(door: NodeHandle) -> Self {
+        Self { node: door, bucket_by_key_id: Arc::default() }
     }
 }
 
 #[async_trait::async_trait]
-impl S3Auth for Gate {
+impl S3Auth for AccessControl {
     async fn get_secret_key(&self, id: &str) -> S3Result<SecretKey> {
         // The caller is not known yet, so the reason, which names nodes, goes only to the log.
         let unavailable = |reason: String| {
             tracing::debug!("cannot look up an S3 key: {reason:?}");
             s3_error!(ServiceUnavailable, "this node cannot reach the store; see `glance status`")
         };
-        self.door.check_standing().map_err(|error| unavailable(error.to_string()))?;
+        self.node.ensure_not_removed().map_err(|error| unavailable(error.to_string()))?;
         let key = self
-            .door
+            .node
             .store()
-            .access_key(id)
+            .find_access_key(id)
             .await
             .map_err(|error| unavailable(error.to_string()))?;
         let key =
             key.ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such access key"))?;
-        self.buckets.lock().insert(key.id, key.bucket);
+        self.bucket_by_key_id.lock().insert(key.id, key.bucket);
         Ok(key.secret.into())
     }
 }
 
 #[async_trait::async_trait]
-impl S3Access for Gate {
+impl S3Access for AccessControl {
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
-        let own =
-            request.credentials().and_then(|it| self.buckets.lock().get(&it.access_key).cloned());
+        let own = request
+            .credentials()
+            .and_then(|it| self.bucket_by_key_id.lock().get(&it.access_key).cloned());
         let own = own.ok_or_else(|| {
             s3_error!(AccessDenied, "sign the request; `glance key create` makes a key")
         })?;
-        check_signed(request.headers(), request.uri())?;
+        check_headers_are_signed(request.headers(), request.uri())?;
         if let Some(bucket) = request.s3_path().get_bucket_name() {
             if bucket != own {
                 return Err(s3_error!(AccessDenied, "this key is for the bucket {own}"));
             }
             if request.s3_op().name() != "CreateBucket"
-                && self.door.store().bucket(bucket).await.map_err(failed)?.is_none()
+                && self.node.store().find_bucket(bucket).await.map_err(to_s3_error)?.is_none()
             {
                 return Err(s3_error!(NoSuchBucket, "the bucket has been deleted"));
             }
         }
-        let operation = Operation::find(request.s3_op().name())?;
+        let operation = AllowedOperation::find(request.s3_op().name())?;
         operation.check(request.uri(), request.headers())?;
         if operation.body == BodyKind::Xml
             && let Some(copy) = request.extensions_mut().get::<BodyCopy>()
         {
             copy.enable();
         }
-        request.extensions_mut().insert(OwnBucket(own));
+        request.extensions_mut().insert(AuthorizedBucket(own));
         Ok(())
     }
 }
 
-pub fn parameters(uri: &Uri) -> impl Iterator<Item = (String, String)> {
+pub fn query_parameters(uri: &Uri) -> impl Iterator<Item = (String, String)> {
     let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
     let pairs = uri.query().unwrap_or_default().split('&');
     pairs
@@ -95,31 +96,31 @@ pub fn parameters(uri: &Uri) -> impl Iterator<Item = (String, String)> {
         .map(move |(name, value)| (decode(name), decode(value)))
 }
 
-pub fn parameter(uri: &Uri, name: &str) -> Option<String> {
-    parameters(uri).find(|(given, _)| given == name).map(|(_, value)| value)
+pub fn query_parameter(uri: &Uri, name: &str) -> Option<String> {
+    query_parameters(uri).find(|(given, _)| given == name).map(|(_, value)| value)
 }
 
-pub fn header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
+pub fn parse_header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
     Some((name.parse().ok()?, value.parse().ok()?))
 }
 
 /// Some signers of URLs move `x-amz-…` headers into the query. These are those with this prefix.
-fn moved_headers(uri: &Uri, prefix: &str) -> HeaderMap {
-    let headers = parameters(uri).filter_map(|(name, value)| header(&name, &value));
+fn headers_in_query(uri: &Uri, prefix: &str) -> HeaderMap {
+    let headers = query_parameters(uri).filter_map(|(name, value)| parse_header(&name, &value));
     headers.filter(|(name, _)| name.as_str().starts_with(prefix)).collect()
 }
 
 /// The headers, with the user metadata of the query if that is signed.
-pub fn with_metadata<T>(request: &S3Request<T>) -> HeaderMap {
+pub fn headers_with_query_metadata<T>(request: &S3Request<T>) -> HeaderMap {
     let mut headers = request.headers.clone();
-    if parameter(&request.uri, "X-Amz-Signature").is_some() {
-        headers.extend(moved_headers(&request.uri, "x-amz-meta-"));
+    if query_parameter(&request.uri, "X-Amz-Signature").is_some() {
+        headers.extend(headers_in_query(&request.uri, "x-amz-meta-"));
     }
     headers
 }
 
 /// Otherwise whoever has a presigned PUT could add a header that makes it a copy of any object.
-fn check_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
+fn check_headers_are_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
     if headers.get(header::AUTHORIZATION).is_some_and(|it| it.as_bytes().starts_with(b"AWS ")) {
         // s3s would accept it at any later time too.
         return Err(s3_error!(InvalidRequest, "sign with AWS4-HMAC-SHA256, and not version 2"));
@@ -128,8 +129,8 @@ fn check_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
         let given = headers.get(header::AUTHORIZATION)?.to_str().ok()?;
         Some(given.split_once("SignedHeaders=")?.1.split(',').next()?.to_owned())
     };
-    let signed = match parameter(uri, "X-Amz-Signature") {
-        Some(_) => parameter(uri, "X-Amz-SignedHeaders"),
+    let signed = match query_parameter(uri, "X-Amz-Signature") {
+        Some(_) => query_parameter(uri, "X-Amz-SignedHeaders"),
         None => in_header(),
     };
     // A URL of version 2 has no such list, and signs them all.

@@ -7,7 +7,7 @@ use hyper::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, HeaderName, Hea
 use hyper::{HeaderMap, Uri};
 use s3s::{S3Error, S3Result, s3_error};
 
-use super::access::{header, parameters};
+use super::access::{parse_header, query_parameters};
 use super::checksums::CONTENT_MD5;
 
 /// What an operation takes in the body of its request.
@@ -18,7 +18,7 @@ pub enum BodyKind {
     Object,
 }
 
-pub struct Operation {
+pub struct AllowedOperation {
     /// As in the S3 API reference.
     name: &'static str,
     parameters: &'static [&'static str],
@@ -52,7 +52,7 @@ const SIGNATURE_PARAMETERS: &[&str] = &[
 
 /// Any operation may have these. They describe the request, or choose among things that are all
 /// the same here.
-const GENERAL: &[&str] = &[
+const GENERAL_HEADERS: &[&str] = &[
     "x-amz-api-version",
     "x-amz-content-sha256",
     "x-amz-date",
@@ -77,7 +77,7 @@ const HARMLESS_VALUES: &[(&str, &[&str])] = &[
 ];
 
 /// Some clients send the headers with these prefixes empty when the feature is off.
-const MAY_BE_EMPTY: &[&str] = &[
+const HARMLESS_IF_EMPTY_PREFIXES: &[&str] = &[
     "x-amz-acl",
     "x-amz-expected-bucket-owner",
     "x-amz-grant-",
@@ -87,7 +87,7 @@ const MAY_BE_EMPTY: &[&str] = &[
     "x-amz-website-redirect-location",
 ];
 
-const READ: &[&str] = &[
+const READ_HEADERS: &[&str] = &[
     "if-match",
     "if-modified-since",
     "if-none-match",
@@ -97,18 +97,18 @@ const READ: &[&str] = &[
     "x-amz-checksum-mode",
 ];
 /// Some clients repeat these on every step of a multipart upload. As in S3, only the first counts.
-const METADATA: &[&str] = &["x-amz-meta-", "x-amz-metadata-directive"];
-const CHECKSUM_CHOICE: &[&str] =
+const METADATA_HEADERS: &[&str] = &["x-amz-meta-", "x-amz-metadata-directive"];
+const CHECKSUM_CHOICE_HEADERS: &[&str] =
     &["x-amz-checksum-algorithm", "x-amz-checksum-type", "x-amz-sdk-checksum-algorithm"];
-const CHECKSUM_VALUES: &[&str] = &[
+const CHECKSUM_VALUE_HEADERS: &[&str] = &[
     "x-amz-checksum-crc32",
     "x-amz-checksum-crc32c",
     "x-amz-checksum-crc64nvme",
     "x-amz-checksum-sha1",
     "x-amz-checksum-sha256",
 ];
-const TRAILER: &[&str] = &["x-amz-trailer"];
-const COPY_SOURCE: &[&str] = &[
+const TRAILER_HEADERS: &[&str] = &["x-amz-trailer"];
+const COPY_SOURCE_HEADERS: &[&str] = &[
     "x-amz-copy-source",
     "x-amz-copy-source-if-match",
     "x-amz-copy-source-if-modified-since",
@@ -116,37 +116,48 @@ const COPY_SOURCE: &[&str] = &[
     "x-amz-copy-source-if-unmodified-since",
 ];
 /// No object is ever locked, so there is nothing to bypass.
-const BYPASS_LOCK: &[&str] = &["x-amz-bypass-governance-retention"];
+const BYPASS_LOCK_HEADERS: &[&str] = &["x-amz-bypass-governance-retention"];
 
-const OPERATIONS: &[Operation] = &[
-    Operation::named("ListBuckets").parameters(&["bucket-region", "max-buckets", "prefix"]),
-    Operation::named("CreateBucket")
-        .headers(&[CHECKSUM_CHOICE, CHECKSUM_VALUES])
+const OPERATIONS: &[AllowedOperation] = &[
+    AllowedOperation::named("ListBuckets").parameters(&["bucket-region", "max-buckets", "prefix"]),
+    AllowedOperation::named("CreateBucket")
+        .headers(&[CHECKSUM_CHOICE_HEADERS, CHECKSUM_VALUE_HEADERS])
         .body(BodyKind::Xml),
-    Operation::named("DeleteBucket"),
-    Operation::named("HeadBucket"),
-    Operation::named("GetBucketLocation").parameters(&["location"]),
-    Operation::named("GetBucketVersioning").parameters(&["versioning"]),
-    Operation::named("GetObjectTagging").parameters(&["tagging", "versionId"]),
-    Operation::named("GetObject").parameters(READ_PARAMETERS).headers(&[READ]),
-    Operation::named("HeadObject").parameters(READ_PARAMETERS).headers(&[READ]),
-    Operation::named("PutObject")
-        .headers(&[METADATA, CHECKSUM_CHOICE, CHECKSUM_VALUES, TRAILER])
+    AllowedOperation::named("DeleteBucket"),
+    AllowedOperation::named("HeadBucket"),
+    AllowedOperation::named("GetBucketLocation").parameters(&["location"]),
+    AllowedOperation::named("GetBucketVersioning").parameters(&["versioning"]),
+    AllowedOperation::named("GetObjectTagging").parameters(&["tagging", "versionId"]),
+    AllowedOperation::named("GetObject").parameters(READ_PARAMETERS).headers(&[READ_HEADERS]),
+    AllowedOperation::named("HeadObject").parameters(READ_PARAMETERS).headers(&[READ_HEADERS]),
+    AllowedOperation::named("PutObject")
+        .headers(&[
+            METADATA_HEADERS,
+            CHECKSUM_CHOICE_HEADERS,
+            CHECKSUM_VALUE_HEADERS,
+            TRAILER_HEADERS,
+        ])
         .body(BodyKind::Object),
-    Operation::named("CopyObject").headers(&[COPY_SOURCE, METADATA, CHECKSUM_CHOICE]),
-    Operation::named("DeleteObject").parameters(&["versionId"]).headers(&[BYPASS_LOCK]),
-    Operation::named("DeleteObjects")
+    AllowedOperation::named("CopyObject").headers(&[
+        COPY_SOURCE_HEADERS,
+        METADATA_HEADERS,
+        CHECKSUM_CHOICE_HEADERS,
+    ]),
+    AllowedOperation::named("DeleteObject")
+        .parameters(&["versionId"])
+        .headers(&[BYPASS_LOCK_HEADERS]),
+    AllowedOperation::named("DeleteObjects")
         .parameters(&["delete"])
-        .headers(&[BYPASS_LOCK, CHECKSUM_CHOICE, CHECKSUM_VALUES])
+        .headers(&[BYPASS_LOCK_HEADERS, CHECKSUM_CHOICE_HEADERS, CHECKSUM_VALUE_HEADERS])
         .body(BodyKind::Xml),
-    Operation::named("ListObjects").parameters(&[
+    AllowedOperation::named("ListObjects").parameters(&[
         "delimiter",
         "encoding-type",
         "marker",
         "max-keys",
         "prefix",
     ]),
-    Operation::named("ListObjectsV2").parameters(&[
+    AllowedOperation::named("ListObjectsV2").parameters(&[
         "continuation-token",
         "delimiter",
         "encoding-type",
@@ -156,26 +167,40 @@ const OPERATIONS: &[Operation] = &[
         "prefix",
         "start-after",
     ]),
-    Operation::named("CreateMultipartUpload")
+    AllowedOperation::named("CreateMultipartUpload")
         .parameters(&["uploads"])
-        .headers(&[METADATA, CHECKSUM_CHOICE]),
-    Operation::named("UploadPart")
+        .headers(&[METADATA_HEADERS, CHECKSUM_CHOICE_HEADERS]),
+    AllowedOperation::named("UploadPart")
         .parameters(&["partNumber", "uploadId"])
-        .headers(&[METADATA, CHECKSUM_CHOICE, CHECKSUM_VALUES, TRAILER])
+        .headers(&[
+            METADATA_HEADERS,
+            CHECKSUM_CHOICE_HEADERS,
+            CHECKSUM_VALUE_HEADERS,
+            TRAILER_HEADERS,
+        ])
         .body(BodyKind::Object),
-    Operation::named("UploadPartCopy").parameters(&["partNumber", "uploadId"]).headers(&[
-        COPY_SOURCE,
+    AllowedOperation::named("UploadPartCopy").parameters(&["partNumber", "uploadId"]).headers(&[
+        COPY_SOURCE_HEADERS,
         &["x-amz-copy-source-range"],
-        METADATA,
-        CHECKSUM_CHOICE,
+        METADATA_HEADERS,
+        CHECKSUM_CHOICE_HEADERS,
     ]),
-    Operation::named("CompleteMultipartUpload")
+    AllowedOperation::named("CompleteMultipartUpload")
         .parameters(&["uploadId"])
-        .headers(&[METADATA, CHECKSUM_CHOICE, CHECKSUM_VALUES, &["x-amz-mp-object-size"]])
+        .headers(&[
+            METADATA_HEADERS,
+            CHECKSUM_CHOICE_HEADERS,
+            CHECKSUM_VALUE_HEADERS,
+            &["x-amz-mp-object-size"],
+        ])
         .body(BodyKind::Xml),
-    Operation::named("AbortMultipartUpload").parameters(&["uploadId"]),
-    Operation::named("ListParts").parameters(&["max-parts", "part-number-marker", "uploadId"]),
-    Operation::named("ListMultipartUploads").parameters(&[
+    AllowedOperation::named("AbortMultipartUpload").parameters(&["uploadId"]),
+    AllowedOperation::named("ListParts").parameters(&[
+        "max-parts",
+        "part-number-marker",
+        "uploadId",
+    ]),
+    AllowedOperation::named("ListMultipartUploads").parameters(&[
         "delimiter",
         "encoding-type",
         "key-marker",
@@ -186,7 +211,7 @@ const OPERATIONS: &[Operation] = &[
     ]),
 ];
 
-impl Operation {
+impl AllowedOperation {
     const fn named(name: &'static str) -> Self {
         Self { name, parameters: &[], headers: &[], body: BodyKind::Empty }
     }
@@ -212,17 +237,17 @@ impl Operation {
     /// Refuses a request that has anything which this operation would ignore.
     pub fn check(&self, uri: &Uri, headers: &HeaderMap) -> S3Result<()> {
         let is_presigned =
-            parameters(uri).any(|(name, _)| name == "X-Amz-Signature" || name == "Signature");
-        for (name, value) in parameters(uri) {
+            query_parameters(uri).any(|(name, _)| name == "X-Amz-Signature" || name == "Signature");
+        for (name, value) in query_parameters(uri) {
             let is_understood = self.understands_parameter(&name, &value)
                 || is_presigned && self.understands_presigned_parameter(&name, &value, headers);
             if !is_understood {
-                return Err(self.refusal(&format!("the query parameter {name:?}")));
+                return Err(self.unsupported_error(&format!("the query parameter {name:?}")));
             }
         }
         for (name, value) in headers {
-            if changes_meaning(name) && !self.understands_header(name, value) {
-                return Err(self.refusal(&format!("the header {name}")));
+            if can_change_meaning(name) && !self.understands_header(name, value) {
+                return Err(self.unsupported_error(&format!("the header {name}")));
             }
         }
         let has_body = headers.get(CONTENT_LENGTH).is_some_and(|length| length != "0");
@@ -232,7 +257,7 @@ impl Operation {
         Ok(())
     }
 
-    fn refusal(&self, what: &str) -> S3Error {
+    fn unsupported_error(&self, what: &str) -> S3Error {
         s3_error!(
             NotImplemented,
             "{} does not support {what} as it was given, so nothing was done",
@@ -259,12 +284,12 @@ impl Operation {
         if SIGNATURE_PARAMETERS.contains(&name) {
             return true;
         }
-        let Some((name, value)) = header(name, value) else { return false };
+        let Some((name, value)) = parse_header(name, value) else { return false };
         if [CACHE_CONTROL.as_str(), CONTENT_TYPE.as_str(), CONTENT_MD5].contains(&name.as_str()) {
             // Some signers repeat these headers in the query, where they have no effect.
             return true;
         }
-        if changes_meaning(&name) && sent.get(&name) == Some(&value) {
+        if can_change_meaning(&name) && sent.get(&name) == Some(&value) {
             // It is also a header, and is checked as one.
             return true;
         }
@@ -285,7 +310,7 @@ impl Operation {
 }
 
 /// Whether a header can change what a request means. Clients and proxies add many that cannot.
-fn changes_meaning(name: &HeaderName) -> bool {
+fn can_change_meaning(name: &HeaderName) -> bool {
     let name = name.as_str();
     name.starts_with("x-amz-")
         || name.starts_with("if-")
@@ -294,9 +319,10 @@ fn changes_meaning(name: &HeaderName) -> bool {
 
 fn is_harmless(name: &HeaderName, value: &HeaderValue) -> bool {
     let name = name.as_str();
-    let is_unset = value.is_empty() && MAY_BE_EMPTY.iter().any(|prefix| name.starts_with(prefix));
+    let is_unset = value.is_empty()
+        && HARMLESS_IF_EMPTY_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
     let has_harmless_value = HARMLESS_VALUES
         .iter()
         .any(|(listed, values)| *listed == name && values.iter().any(|harmless| value == harmless));
-    GENERAL.contains(&name) || is_unset || has_harmless_value
+    GENERAL_HEADERS.contains(&name) || is_unset || has_harmless_value
 }

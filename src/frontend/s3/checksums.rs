@@ -9,54 +9,54 @@ use s3s::checksum::ChecksumHasher;
 use s3s::crypto::{Checksum, Md5};
 use s3s::{S3Result, s3_error};
 
-use crate::store::{About, Record};
+use crate::store::{ObjectMetadata, ObjectRecord};
 
-pub const PREFIX: &str = "x-amz-checksum-";
-pub const TYPE: &str = "x-amz-checksum-type";
-pub const ALGORITHM: &str = "x-amz-checksum-algorithm";
+pub const HEADER_PREFIX: &str = "x-amz-checksum-";
+pub const TYPE_HEADER: &str = "x-amz-checksum-type";
+pub const ALGORITHM_HEADER: &str = "x-amz-checksum-algorithm";
 pub const CONTENT_MD5: &str = "content-md5";
-const TRAILER: &str = "x-amz-trailer";
-const NAMES: [&str; 5] = ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"];
+const TRAILER_HEADER: &str = "x-amz-trailer";
+const ALGORITHM_NAMES: [&str; 5] = ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"];
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
-pub struct Algorithm(&'static str);
+pub struct ChecksumAlgorithm(&'static str);
 
-impl Algorithm {
-    pub fn named(name: &[u8]) -> S3Result<Self> {
-        let known = NAMES.into_iter().find(|it| it.as_bytes().eq_ignore_ascii_case(name));
-        known
-            .map(Self)
-            .ok_or_else(|| s3_error!(NotImplemented, "the checksums are {}", NAMES.join(", ")))
+impl ChecksumAlgorithm {
+    pub fn from_name(name: &[u8]) -> S3Result<Self> {
+        let known = ALGORITHM_NAMES.into_iter().find(|it| it.as_bytes().eq_ignore_ascii_case(name));
+        known.map(Self).ok_or_else(|| {
+            s3_error!(NotImplemented, "the checksums are {}", ALGORITHM_NAMES.join(", "))
+        })
     }
 
     /// Returns the algorithm whose checksum a header or a trailer with this name holds.
-    fn of_header(name: &str) -> S3Result<Self> {
+    fn from_header_name(name: &str) -> S3Result<Self> {
         let name = name.to_ascii_lowercase();
-        let algorithm = name.strip_prefix(PREFIX).ok_or_else(|| {
+        let algorithm = name.strip_prefix(HEADER_PREFIX).ok_or_else(|| {
             s3_error!(NotImplemented, "a trailer must be a checksum, and {name:?} is not one")
         })?;
-        Self::named(algorithm.as_bytes())
+        Self::from_name(algorithm.as_bytes())
     }
 
     /// Returns each algorithm that these headers give a checksum of, or announce.
     pub fn all_in(headers: &HeaderMap) -> S3Result<Vec<Self>> {
         let mut all = Vec::new();
-        for name in headers.keys().filter(|name| holds_checksum(name.as_str())) {
-            all.push(Self::of_header(name.as_str())?);
+        for name in headers.keys().filter(|name| is_checksum_header(name.as_str())) {
+            all.push(Self::from_header_name(name.as_str())?);
         }
         for name in announced_trailers(headers) {
-            all.push(Self::of_header(&name)?);
+            all.push(Self::from_header_name(&name)?);
         }
-        for header in [ALGORITHM, "x-amz-sdk-checksum-algorithm"] {
+        for header in [ALGORITHM_HEADER, "x-amz-sdk-checksum-algorithm"] {
             for name in headers.get_all(header) {
-                all.push(Self::named(name.as_bytes())?);
+                all.push(Self::from_name(name.as_bytes())?);
             }
         }
         Ok(all.into_iter().unique().collect())
     }
 
-    pub fn header(self) -> String {
-        format!("{PREFIX}{}", self.0)
+    pub fn header_name(self) -> String {
+        format!("{HEADER_PREFIX}{}", self.0)
     }
 
     fn crc(self) -> Option<(CrcAlgorithm, usize)> {
@@ -69,17 +69,18 @@ impl Algorithm {
     }
 
     /// The sum of an object from those of its parts, with its type. `None` if a part has none.
-    pub fn of_parts(
+    pub fn combine_parts(
         self,
-        parts: &[Record],
+        parts: &[ObjectRecord],
         is_whole_wanted: bool,
     ) -> Option<(String, &'static str)> {
-        let sums =
-            parts.iter().map(|part| BASE64.decode(header(&part.about, &self.header())?).ok());
+        let sums = parts
+            .iter()
+            .map(|part| BASE64.decode(stored_header(&part.metadata, &self.header_name())?).ok());
         let sums: Vec<Vec<u8>> = sums.collect::<Option<_>>()?;
         let Some((crc, width)) = self.crc().filter(|(_, width)| is_whole_wanted || *width == 8)
         else {
-            let mut hasher = Sums::new(&[self]);
+            let mut hasher = ContentHasher::new(&[self]);
             hasher.update(&sums.concat());
             let (_, sum) = hasher.finish().others.pop()?;
             return Some((format!("{sum}-{}", parts.len()), "COMPOSITE"));
@@ -92,22 +93,24 @@ impl Algorithm {
     }
 }
 
-pub fn header<'a>(about: &'a About, name: &str) -> Option<&'a [u8]> {
+pub fn stored_header<'a>(about: &'a ObjectMetadata, name: &str) -> Option<&'a [u8]> {
     about.headers.iter().find(|(held, _)| held == name).map(|(_, value)| &value[..])
 }
 
-pub fn etag_of_parts(etags: &[String]) -> String {
+pub fn multipart_etag(etags: &[String]) -> String {
     let sums = etags.iter().flat_map(|etag| HEXLOWER.decode(etag.as_bytes()).unwrap_or_default());
     format!("{}-{}", HEXLOWER.encode(&Md5::checksum(&Vec::from_iter(sums))), etags.len())
 }
 
-fn holds_checksum(header: &str) -> bool {
-    header.strip_prefix(PREFIX).is_some_and(|rest| !["type", "mode", "algorithm"].contains(&rest))
+fn is_checksum_header(header: &str) -> bool {
+    header
+        .strip_prefix(HEADER_PREFIX)
+        .is_some_and(|rest| !["type", "mode", "algorithm"].contains(&rest))
 }
 
 fn announced_trailers(headers: &HeaderMap) -> Vec<String> {
     let mut names = Vec::new();
-    for list in headers.get_all(TRAILER) {
+    for list in headers.get_all(TRAILER_HEADER) {
         let list = String::from_utf8_lossy(list.as_bytes()).to_ascii_lowercase();
         let listed = list.split(',').map(str::trim).filter(|name| !name.is_empty());
         names.extend(listed.map(String::from));
@@ -124,7 +127,10 @@ pub fn with_trailers(headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<Head
     let mut all = headers.clone();
     for (name, value) in trailers {
         if !announced.iter().any(|expected| expected == name.as_str()) {
-            return Err(s3_error!(InvalidRequest, "announce the trailer {name} in {TRAILER}"));
+            return Err(s3_error!(
+                InvalidRequest,
+                "announce the trailer {name} in {TRAILER_HEADER}"
+            ));
         }
         all.append(name, value.clone());
     }
@@ -132,10 +138,10 @@ pub fn with_trailers(headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<Head
 }
 
 /// Compares each checksum that the completion of an upload gives with that of the whole object.
-pub fn verify_completed(object: &About, given: &HeaderMap) -> S3Result<()> {
-    for (name, claim) in given.iter().filter(|(name, _)| holds_checksum(name.as_str())) {
+pub fn verify_completed(object: &ObjectMetadata, given: &HeaderMap) -> S3Result<()> {
+    for (name, claim) in given.iter().filter(|(name, _)| is_checksum_header(name.as_str())) {
         // A composite checksum ends in a hyphen and the number of parts, which clients may omit.
-        let matches = header(object, name.as_str()).is_some_and(|sum| {
+        let matches = stored_header(object, name.as_str()).is_some_and(|sum| {
             let without_count = sum.split(|&byte| byte == b'-').next();
             claim.as_bytes() == sum || Some(claim.as_bytes()) == without_count
         });
@@ -147,21 +153,21 @@ pub fn verify_completed(object: &About, given: &HeaderMap) -> S3Result<()> {
 }
 
 /// Computes the MD5 of some content, and any number of other checksums.
-pub struct Sums {
+pub struct ContentHasher {
     md5: Md5,
     others: ChecksumHasher,
 }
 
 /// The checksums of some content.
-pub struct Digests {
+pub struct ContentDigests {
     md5: [u8; 16],
     /// Each in base 64.
-    others: Vec<(Algorithm, String)>,
+    others: Vec<(ChecksumAlgorithm, String)>,
 }
 
-impl Sums {
-    pub fn new(algorithms: &[Algorithm]) -> Self {
-        let wants = |name| algorithms.contains(&Algorithm(name));
+impl ContentHasher {
+    pub fn new(algorithms: &[ChecksumAlgorithm]) -> Self {
+        let wants = |name| algorithms.contains(&ChecksumAlgorithm(name));
         let others = ChecksumHasher {
             crc32: wants("crc32").then(Checksum::new),
             crc32c: wants("crc32c").then(Checksum::new),
@@ -177,7 +183,7 @@ impl Sums {
         self.others.update(bytes);
     }
 
-    fn finish(self) -> Digests {
+    fn finish(self) -> ContentDigests {
         let sums = self.others.finalize();
         let named = [
             ("crc32", sums.checksum_crc32),
@@ -186,18 +192,19 @@ impl Sums {
             ("sha1", sums.checksum_sha1),
             ("sha256", sums.checksum_sha256),
         ];
-        let others = named.into_iter().filter_map(|(name, sum)| Some((Algorithm(name), sum?)));
-        Digests { md5: self.md5.finalize(), others: others.collect() }
+        let others =
+            named.into_iter().filter_map(|(name, sum)| Some((ChecksumAlgorithm(name), sum?)));
+        ContentDigests { md5: self.md5.finalize(), others: others.collect() }
     }
 
     /// Compares the checksums with every one that the client gave.
-    pub fn verify(self, given: &HeaderMap) -> S3Result<Digests> {
+    pub fn verify(self, given: &HeaderMap) -> S3Result<ContentDigests> {
         let digests = self.finish();
         for claim in given.get_all(CONTENT_MD5) {
             digests.verify_md5(claim)?;
         }
-        for (name, claim) in given.iter().filter(|(name, _)| holds_checksum(name.as_str())) {
-            let algorithm = Algorithm::of_header(name.as_str())?;
+        for (name, claim) in given.iter().filter(|(name, _)| is_checksum_header(name.as_str())) {
+            let algorithm = ChecksumAlgorithm::from_header_name(name.as_str())?;
             if !digests.others.iter().any(|(used, sum)| *used == algorithm && claim == sum) {
                 return Err(s3_error!(BadDigest, "the content does not match its {name}"));
             }
@@ -206,7 +213,7 @@ impl Sums {
     }
 }
 
-impl Digests {
+impl ContentDigests {
     fn verify_md5(&self, claim: &HeaderValue) -> S3Result<()> {
         match BASE64.decode(claim.as_bytes()) {
             Ok(claim) if claim == self.md5 => Ok(()),
@@ -218,14 +225,14 @@ impl Digests {
     }
 
     /// Records the checksums with an object. The MD5 becomes its ETag.
-    pub fn add_to(self, about: &mut About) {
+    pub fn add_to(self, about: &mut ObjectMetadata) {
         about.etag = Some(HEXLOWER.encode(&self.md5));
         let has_others = !self.others.is_empty();
         for (algorithm, sum) in self.others {
-            about.headers.push((algorithm.header(), sum.into()));
+            about.headers.push((algorithm.header_name(), sum.into()));
         }
         if has_others {
-            about.headers.push((TYPE.into(), "FULL_OBJECT".into()));
+            about.headers.push((TYPE_HEADER.into(), "FULL_OBJECT".into()));
         }
     }
 }

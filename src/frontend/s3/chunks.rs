@@ -5,12 +5,12 @@
 
 use bytes::{Buf, Bytes};
 
-const MAX_SIGNED: u64 = 16 << 20;
-const MAX_HEAD: usize = 256;
+const MAX_SIGNED_CHUNK_BYTES: u64 = 16 << 20;
+const MAX_CHUNK_HEADER_BYTES: usize = 256;
 
-pub enum Chunks {
+pub enum ChunkSplitter {
     /// The line that gives a chunk's length, as far as it has come.
-    Head(Vec<u8>),
+    Header(Vec<u8>),
     /// Each has the bytes that are left.
     Signed(u64),
     Unsigned(u64),
@@ -18,13 +18,13 @@ pub enum Chunks {
     Trailers,
 }
 
-impl Chunks {
+impl ChunkSplitter {
     pub fn new() -> Self {
-        Self::Head(Vec::new())
+        Self::Header(Vec::new())
     }
 
     /// What to pass on in place of the next bytes of the body.
-    pub fn recut(&mut self, mut input: Bytes) -> Result<Vec<Bytes>, &'static str> {
+    pub fn split(&mut self, mut input: Bytes) -> Result<Vec<Bytes>, &'static str> {
         let mut output = Vec::new();
         while !input.is_empty() {
             let mut take = |left: &mut u64| {
@@ -42,12 +42,12 @@ impl Chunks {
                     output.extend([format!("{:x}\r\n", data.len()).into(), data, "\r\n".into()]);
                 }
                 Self::Trailers => output.push(std::mem::take(&mut input)),
-                Self::Head(line) if line.len() > MAX_HEAD => return Err(MALFORMED),
-                Self::Head(line) => {
+                Self::Header(line) if line.len() > MAX_CHUNK_HEADER_BYTES => return Err(MALFORMED),
+                Self::Header(line) => {
                     line.push(input.get_u8());
                     if line.ends_with(b"\n") {
                         let line = std::mem::take(line);
-                        *self = Self::after(&line)?;
+                        *self = Self::after_header(&line)?;
                         output.extend((!matches!(self, Self::Unsigned(_))).then(|| line.into()));
                     }
                 }
@@ -56,13 +56,13 @@ impl Chunks {
         Ok(output)
     }
 
-    fn after(head: &[u8]) -> Result<Self, &'static str> {
+    fn after_header(head: &[u8]) -> Result<Self, &'static str> {
         let head = str::from_utf8(head).map_err(|_| MALFORMED)?.trim_end();
         let (length, signature) = head.split_once(';').unwrap_or((head, ""));
         match u64::from_str_radix(length, 16).map_err(|_| MALFORMED)? {
             0 => Ok(Self::Trailers),
             length if signature.is_empty() => Ok(Self::Unsigned(length)),
-            length @ ..=MAX_SIGNED => Ok(Self::Signed(length + 2)),
+            length @ ..=MAX_SIGNED_CHUNK_BYTES => Ok(Self::Signed(length + 2)),
             _ => Err("a signed chunk may have at most 16 MiB"),
         }
     }
@@ -75,9 +75,9 @@ mod tests {
     use super::*;
 
     fn recut(pieces: &[&'static str]) -> Result<String, &'static str> {
-        let (mut chunks, mut all) = (Chunks::new(), Vec::new());
+        let (mut chunks, mut all) = (ChunkSplitter::new(), Vec::new());
         for &piece in pieces {
-            all.extend(chunks.recut(piece.into())?);
+            all.extend(chunks.split(piece.into())?);
         }
         Ok(String::from_utf8(all.concat()).unwrap())
     }

@@ -6,57 +6,58 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
-use super::multipart::{place, split};
-use super::operations::Outcome;
-use super::{Objects, failed, time};
-use crate::store::Listed;
+use super::multipart::{split_name_and_upload_id, upload_record_key};
+use super::operations::OperationResult;
+use super::{S3Backend, to_s3_error, to_timestamp};
+use crate::store::ListedObject;
 
-const PAGE: i32 = 1000;
-const ENCODED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
+const MAX_PAGE_ENTRIES: i32 = 1000;
+const URL_ENCODED_BYTES: &AsciiSet =
+    &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
-pub fn most(asked: Option<i32>) -> S3Result<usize> {
-    usize::try_from(asked.unwrap_or(PAGE).min(PAGE))
+pub fn page_size(asked: Option<i32>) -> S3Result<usize> {
+    usize::try_from(asked.unwrap_or(MAX_PAGE_ENTRIES).min(MAX_PAGE_ENTRIES))
         .map_err(|_| s3_error!(InvalidArgument, "a page cannot have fewer than no entries"))
 }
 
-struct Search<'a> {
+struct ListingRequest<'a> {
     /// What comes before the names in the store's keys.
-    base: Vec<u8>,
+    key_prefix: Vec<u8>,
     prefix: &'a Option<String>,
     delimiter: &'a Option<String>,
     encoding: &'a Option<EncodingType>,
-    most: usize,
+    page_size: usize,
 }
 
 #[derive(Default)]
-struct Page {
-    entries: Vec<(String, Listed)>,
+struct ListingPage {
+    entries: Vec<(String, ListedObject)>,
     prefixes: Vec<CommonPrefix>,
     /// The last name or prefix, if there are more.
-    next: Option<String>,
+    next_marker: Option<String>,
 }
 
-impl Search<'_> {
+impl ListingRequest<'_> {
     fn encode(&self, text: &str) -> String {
         if self.encoding.is_some() {
-            utf8_percent_encode(text, ENCODED).to_string()
+            utf8_percent_encode(text, URL_ENCODED_BYTES).to_string()
         } else {
             text.into()
         }
     }
 
-    fn echo(&self, text: &Option<String>) -> Option<String> {
+    fn encode_optional(&self, text: &Option<String>) -> Option<String> {
         text.as_deref().map(|text| self.encode(text))
     }
 
     /// The common prefix that stands for a name, if one does.
-    fn rolled<'n>(&self, name: &'n str) -> Option<&'n str> {
+    fn common_prefix<'n>(&self, name: &'n str) -> Option<&'n str> {
         let (prefix, delimiter) = (
             self.prefix.as_deref().unwrap_or_default(),
             self.delimiter.as_deref().filter(|it| !it.is_empty())?,
         );
         // A series has its id after a NUL.
-        let own = if self.base.starts_with(&[0]) {
+        let own = if self.key_prefix.starts_with(&[0]) {
             name.rsplit_once('\0').map_or(name, |it| it.0)
         } else {
             name
@@ -65,19 +66,19 @@ impl Search<'_> {
     }
 
     /// The key after which all is new to one who has had this name. UTF-8 has no byte 0xff.
-    fn beyond(&self, name: &str) -> Vec<u8> {
-        match self.rolled(name) {
-            Some(prefix) => [&self.base, prefix.as_bytes(), b"\xff"].concat(),
-            None => [&self.base, name.as_bytes()].concat(),
+    fn resume_key(&self, name: &str) -> Vec<u8> {
+        match self.common_prefix(name) {
+            Some(prefix) => [&self.key_prefix, prefix.as_bytes(), b"\xff"].concat(),
+            None => [&self.key_prefix, name.as_bytes()].concat(),
         }
     }
 
-    fn objects(&self, page: &mut Page) -> Option<Vec<Object>> {
-        let object = |(name, listed): (String, Listed)| Object {
+    fn take_objects(&self, page: &mut ListingPage) -> Option<Vec<Object>> {
+        let object = |(name, listed): (String, ListedObject)| Object {
             key: Some(self.encode(&name)),
             size: listed.size.map(|size| size as i64),
             e_tag: Some(ETag::Strong(listed.etag)),
-            last_modified: Some(time(listed.modified)),
+            last_modified: Some(to_timestamp(listed.modified)),
             storage_class: Some(ObjectStorageClass::from_static(ObjectStorageClass::STANDARD)),
             ..Default::default()
         };
@@ -85,30 +86,35 @@ impl Search<'_> {
     }
 }
 
-impl Objects {
-    async fn page(&self, search: &Search<'_>, marker: Option<&str>) -> S3Result<Page> {
+impl S3Backend {
+    async fn read_page(
+        &self,
+        search: &ListingRequest<'_>,
+        marker: Option<&str>,
+    ) -> S3Result<ListingPage> {
         let prefix =
-            [&search.base, search.prefix.as_deref().unwrap_or_default().as_bytes()].concat();
-        let (mut page, mut last) = (Page::default(), None);
-        let mut after = marker.map(|marker| search.beyond(marker)).unwrap_or_default();
+            [&search.key_prefix, search.prefix.as_deref().unwrap_or_default().as_bytes()].concat();
+        let (mut page, mut last) = (ListingPage::default(), None);
+        let mut after = marker.map(|marker| search.resume_key(marker)).unwrap_or_default();
         let mut batches = self.store.list(prefix.clone(), after.clone());
-        while search.most > 0
-            && let Some(batch) = batches.try_next().await.map_err(failed)?
+        while search.page_size > 0
+            && let Some(batch) = batches.try_next().await.map_err(to_s3_error)?
         {
             let mut is_in_a_prefix = false;
             for listed in batch {
                 // S3 has no way to spell a name that is not UTF-8.
-                let Ok(name) = str::from_utf8(&listed.key.bytes()[search.base.len()..]) else {
+                let Ok(name) = str::from_utf8(&listed.key.as_bytes()[search.key_prefix.len()..])
+                else {
                     continue;
                 };
-                if listed.key.bytes() <= &after[..] {
+                if listed.key.as_bytes() <= &after[..] {
                     continue;
-                } else if page.entries.len() + page.prefixes.len() == search.most {
-                    return Ok(Page { next: last, ..page });
+                } else if page.entries.len() + page.prefixes.len() == search.page_size {
+                    return Ok(ListingPage { next_marker: last, ..page });
                 }
-                let rolled = search.rolled(name);
+                let rolled = search.common_prefix(name);
                 let shown = rolled.unwrap_or(name).to_owned();
-                (after, is_in_a_prefix) = (search.beyond(&shown), rolled.is_some());
+                (after, is_in_a_prefix) = (search.resume_key(&shown), rolled.is_some());
                 match is_in_a_prefix {
                     true => {
                         page.prefixes.push(CommonPrefix { prefix: Some(search.encode(&shown)) })
@@ -127,27 +133,27 @@ impl Objects {
     pub async fn list_by_marker(
         &self,
         S3Request { input, .. }: S3Request<ListObjectsInput>,
-    ) -> Outcome<ListObjectsOutput> {
+    ) -> OperationResult<ListObjectsOutput> {
         let ListObjectsInput { bucket, prefix, delimiter, encoding_type: encoding, marker, .. } =
             &input;
-        let search = Search {
-            base: format!("{bucket}/").into(),
+        let search = ListingRequest {
+            key_prefix: format!("{bucket}/").into(),
             prefix,
             delimiter,
             encoding,
-            most: most(input.max_keys)?,
+            page_size: page_size(input.max_keys)?,
         };
-        let mut page = self.page(&search, marker.as_deref()).await?;
+        let mut page = self.read_page(&search, marker.as_deref()).await?;
         Ok(S3Response::new(ListObjectsOutput {
             name: Some(bucket.clone()),
-            prefix: search.echo(prefix).or(Some(String::new())),
-            marker: search.echo(marker).or(Some(String::new())),
-            delimiter: search.echo(delimiter),
+            prefix: search.encode_optional(prefix).or(Some(String::new())),
+            marker: search.encode_optional(marker).or(Some(String::new())),
+            delimiter: search.encode_optional(delimiter),
             encoding_type: encoding.clone(),
-            max_keys: Some(search.most as i32),
-            is_truncated: Some(page.next.is_some()),
-            next_marker: search.echo(&page.next),
-            contents: search.objects(&mut page),
+            max_keys: Some(search.page_size as i32),
+            is_truncated: Some(page.next_marker.is_some()),
+            next_marker: search.encode_optional(&page.next_marker),
+            contents: search.take_objects(&mut page),
             common_prefixes: Some(page.prefixes),
             request_charged: None,
         }))
@@ -156,7 +162,7 @@ impl Objects {
     pub async fn list_by_token(
         &self,
         S3Request { input, .. }: S3Request<ListObjectsV2Input>,
-    ) -> Outcome<ListObjectsV2Output> {
+    ) -> OperationResult<ListObjectsV2Output> {
         let ListObjectsV2Input {
             bucket,
             prefix,
@@ -166,12 +172,12 @@ impl Objects {
             start_after,
             ..
         } = &input;
-        let search = Search {
-            base: format!("{bucket}/").into(),
+        let search = ListingRequest {
+            key_prefix: format!("{bucket}/").into(),
             prefix,
             delimiter,
             encoding,
-            most: most(input.max_keys)?,
+            page_size: page_size(input.max_keys)?,
         };
         let decode = |token: &String| {
             let name = BASE64URL_NOPAD
@@ -188,31 +194,31 @@ impl Objects {
             .map(decode)
             .transpose()?
             .or(start_after.clone());
-        let mut page = self.page(&search, marker.as_deref()).await?;
+        let mut page = self.read_page(&search, marker.as_deref()).await?;
         Ok(S3Response::new(ListObjectsV2Output {
             name: Some(bucket.clone()),
-            prefix: search.echo(prefix).or(Some(String::new())),
-            start_after: search.echo(start_after),
-            delimiter: search.echo(delimiter),
+            prefix: search.encode_optional(prefix).or(Some(String::new())),
+            start_after: search.encode_optional(start_after),
+            delimiter: search.encode_optional(delimiter),
             encoding_type: encoding.clone(),
-            max_keys: Some(search.most as i32),
+            max_keys: Some(search.page_size as i32),
             key_count: Some((page.entries.len() + page.prefixes.len()) as i32),
-            is_truncated: Some(page.next.is_some()),
+            is_truncated: Some(page.next_marker.is_some()),
             continuation_token: continuation_token.clone(),
             next_continuation_token: page
-                .next
+                .next_marker
                 .as_ref()
                 .map(|name| BASE64URL_NOPAD.encode(name.as_bytes())),
-            contents: search.objects(&mut page),
+            contents: search.take_objects(&mut page),
             common_prefixes: Some(page.prefixes),
             request_charged: None,
         }))
     }
 
-    pub async fn list_series(
+    pub async fn list_uploads(
         &self,
         S3Request { input, .. }: S3Request<ListMultipartUploadsInput>,
-    ) -> Outcome<ListMultipartUploadsOutput> {
+    ) -> OperationResult<ListMultipartUploadsOutput> {
         let ListMultipartUploadsInput {
             bucket,
             prefix,
@@ -222,37 +228,45 @@ impl Objects {
             upload_id_marker,
             ..
         } = &input;
-        let base = place(format!("{bucket}/").as_bytes(), "").bytes().to_vec();
-        let search = Search { base, prefix, delimiter, encoding, most: most(input.max_uploads)? };
-        let marker =
-            key_marker.as_ref().filter(|it| !it.is_empty()).map(|name| match search.rolled(name) {
+        let base = upload_record_key(format!("{bucket}/").as_bytes(), "").as_bytes().to_vec();
+        let search = ListingRequest {
+            key_prefix: base,
+            prefix,
+            delimiter,
+            encoding,
+            page_size: page_size(input.max_uploads)?,
+        };
+        let marker = key_marker.as_ref().filter(|it| !it.is_empty()).map(|name| {
+            match search.common_prefix(name) {
                 Some(rolled) if rolled == name => name.clone(),
                 _ => format!(
                     "{name}\0{}",
                     upload_id_marker.as_deref().filter(|it| !it.is_empty()).unwrap_or("~")
                 ),
-            });
-        let page = self.page(&search, marker.as_deref()).await?;
-        let upload = |(name, listed): (String, Listed)| {
-            let (name, id) = split(&name);
+            }
+        });
+        let page = self.read_page(&search, marker.as_deref()).await?;
+        let upload = |(name, listed): (String, ListedObject)| {
+            let (name, id) = split_name_and_upload_id(&name);
             MultipartUpload {
                 key: Some(search.encode(&name)),
                 upload_id: Some(id),
-                initiated: Some(time(listed.modified)),
+                initiated: Some(to_timestamp(listed.modified)),
                 ..Default::default()
             }
         };
-        let (next_name, next_id) = page.next.as_deref().map(split).unzip();
+        let (next_name, next_id) =
+            page.next_marker.as_deref().map(split_name_and_upload_id).unzip();
         Ok(S3Response::new(ListMultipartUploadsOutput {
             bucket: Some(bucket.clone()),
-            prefix: search.echo(prefix),
-            delimiter: search.echo(delimiter),
+            prefix: search.encode_optional(prefix),
+            delimiter: search.encode_optional(delimiter),
             encoding_type: encoding.clone(),
-            key_marker: search.echo(key_marker),
+            key_marker: search.encode_optional(key_marker),
             upload_id_marker: upload_id_marker.clone(),
-            max_uploads: Some(search.most as i32),
-            is_truncated: Some(page.next.is_some()),
-            next_key_marker: search.echo(&next_name),
+            max_uploads: Some(search.page_size as i32),
+            is_truncated: Some(page.next_marker.is_some()),
+            next_key_marker: search.encode_optional(&next_name),
             next_upload_id_marker: next_id,
             uploads: Some(page.entries.into_iter().map(upload).collect()),
             common_prefixes: Some(page.prefixes),

@@ -39,30 +39,34 @@ use tokio::sync::Semaphore;
 use tower_http::timeout::TimeoutBody;
 
 #[cfg(any(test, feature = "lab"))]
-pub use {chunks::Chunks, request_xml::Schema};
+pub use {chunks::ChunkSplitter, request_xml::XmlSchema};
 
 use super::listener::{self, RequestBody};
-use crate::daemon::Door;
-use crate::store::{Key, Store, StoreError};
+use crate::daemon::NodeHandle;
+use crate::store::{ObjectKey, Store, StoreError};
 use request_xml::BodyCopy;
 
 /// In each direction. Each holds some 50 MiB, and the rest wait.
-const LARGE_TRANSFERS: usize = 16;
-const LARGE: u64 = 1 << 20;
-const MAX_XML: usize = 4 << 20;
+const MAX_LARGE_TRANSFERS: usize = 16;
+const LARGE_TRANSFER_BYTES: u64 = 1 << 20;
+const MAX_XML_BYTES: usize = 4 << 20;
 
-struct Objects {
+struct S3Backend {
     store: Arc<Store>,
-    uploads: Semaphore,
-    downloads: Arc<Semaphore>,
+    upload_permits: Semaphore,
+    download_permits: Arc<Semaphore>,
 }
 
-pub async fn serve(listener: TcpListener, door: Door) {
+pub async fn serve(listener: TcpListener, door: NodeHandle) {
     let (uploads, downloads) =
-        (Semaphore::new(LARGE_TRANSFERS), Semaphore::new(LARGE_TRANSFERS).into());
-    let mut builder = S3ServiceBuilder::new(Objects { store: door.store(), uploads, downloads });
-    let (mut config, gate) = (S3Config::default(), access::Gate::new(door));
-    config.xml_max_body_size = MAX_XML;
+        (Semaphore::new(MAX_LARGE_TRANSFERS), Semaphore::new(MAX_LARGE_TRANSFERS).into());
+    let mut builder = S3ServiceBuilder::new(S3Backend {
+        store: door.store(),
+        upload_permits: uploads,
+        download_permits: downloads,
+    });
+    let (mut config, gate) = (S3Config::default(), access::AccessControl::new(door));
+    config.xml_max_body_size = MAX_XML_BYTES;
     builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
     builder.set_auth(gate.clone());
     builder.set_access(gate);
@@ -87,7 +91,7 @@ pub async fn serve(listener: TcpListener, door: Door) {
             let copy = BodyCopy::default();
             request.extensions_mut().insert(copy.clone());
             let request = request.map(|body| within_limits(body, is_chunked, copy));
-            service.call(request).await.map(reply_xml::escape)
+            service.call(request).await.map(reply_xml::escape_response)
         }
     };
     listener::serve(listener, service_fn(answer)).await;
@@ -104,31 +108,31 @@ fn within_limits(body: RequestBody, is_chunked: bool, copy: BodyCopy) -> Body {
         }
         frame
     });
-    let body = Body::http_body_unsync(TimeoutBody::new(listener::PATIENCE, body));
+    let body = Body::http_body_unsync(TimeoutBody::new(listener::READ_TIMEOUT, body));
     if !is_chunked {
         return body;
     }
-    let mut chunks = chunks::Chunks::new();
+    let mut chunks = chunks::ChunkSplitter::new();
     let recut = body.map(move |bytes| {
-        let frames = chunks.recut(bytes?)?.into_iter().map(|it| Ok::<_, StdError>(Frame::data(it)));
+        let frames = chunks.split(bytes?)?.into_iter().map(|it| Ok::<_, StdError>(Frame::data(it)));
         Ok::<_, StdError>(stream::iter(frames))
     });
     Body::http_body_unsync(StreamBody::new(recut.try_flatten()))
 }
 
-fn failed(error: impl Into<StoreError>) -> S3Error {
+fn to_s3_error(error: impl Into<StoreError>) -> S3Error {
     match error.into() {
         StoreError::NotFound(_) => s3_error!(NoSuchKey, "the key does not exist"),
         other => s3_error!(ServiceUnavailable, "{other}"),
     }
 }
 
-fn key(bucket: &str, name: &str) -> S3Result<Key> {
-    Key::try_from(format!("{bucket}/{name}").into_bytes())
+fn object_key(bucket: &str, name: &str) -> S3Result<ObjectKey> {
+    ObjectKey::try_from(format!("{bucket}/{name}").into_bytes())
         .map_err(|reason| s3_error!(InvalidArgument, "{reason}"))
 }
 
 /// In whole seconds, as HTTP's dates are, so that they compare equal when they come back.
-fn time(micros: u64) -> Timestamp {
+fn to_timestamp(micros: u64) -> Timestamp {
     (SystemTime::UNIX_EPOCH + Duration::from_secs((micros / 1_000_000).min(1 << 37))).into()
 }

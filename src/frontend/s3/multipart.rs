@@ -5,44 +5,50 @@ use futures::{StreamExt, TryStreamExt, stream};
 use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
-use super::checksums::{self, ALGORITHM, Algorithm, TYPE};
-use super::operations::Outcome;
-use super::{Objects, failed, key, reading, reply_xml, request_xml, time, writing};
-use crate::store::{About, Key, Listed, PartName, Record, StoreError};
+use super::checksums::{self, ALGORITHM_HEADER, ChecksumAlgorithm, TYPE_HEADER};
+use super::operations::OperationResult;
+use super::{
+    S3Backend, object_key, reading, reply_xml, request_xml, to_s3_error, to_timestamp, writing,
+};
+use crate::store::{ListedObject, ObjectKey, ObjectMetadata, ObjectRecord, PartId, StoreError};
 
-const MOST_PARTS: u16 = 10_000;
-const MIN_PART: u64 = 5 << 20;
+const MAX_PARTS: u16 = 10_000;
+const MIN_PART_BYTES: u64 = 5 << 20;
 /// A key ends in a NUL and the id, so that the series sort by their objects' keys.
-pub const ID_LENGTH: usize = 32;
+pub const UPLOAD_ID_LENGTH: usize = 32;
 
-pub fn place(whole: &[u8], id: &str) -> Key {
-    Key::hidden("uploads", &[whole, if id.is_empty() { b"" } else { b"\0" }, id.as_bytes()])
+pub fn upload_record_key(whole: &[u8], id: &str) -> ObjectKey {
+    ObjectKey::hidden("uploads", &[whole, if id.is_empty() { b"" } else { b"\0" }, id.as_bytes()])
 }
 
-struct Series {
-    whole: Key,
+struct PendingUpload {
+    object_key: ObjectKey,
     id: u128,
-    record: Record,
+    record: ObjectRecord,
 }
 
-impl Series {
-    fn part(&self, number: i32) -> S3Result<Key> {
-        let number = u16::try_from(number).ok().filter(|number| (1..=MOST_PARTS).contains(number));
+impl PendingUpload {
+    fn part_key(&self, number: i32) -> S3Result<ObjectKey> {
+        let number = u16::try_from(number).ok().filter(|number| (1..=MAX_PARTS).contains(number));
         let number = number.ok_or_else(|| {
-            s3_error!(InvalidArgument, "a part's number is from 1 to {MOST_PARTS}")
+            s3_error!(InvalidArgument, "a part's number is from 1 to {MAX_PARTS}")
         })?;
-        Ok(self.whole.part(PartName { series: self.id, number }))
+        Ok(self.object_key.part_key(PartId { multipart_upload_id: self.id, number }))
     }
 
-    fn algorithm(&self) -> Option<Algorithm> {
-        Algorithm::named(checksums::header(&self.record.about, ALGORITHM)?).ok()
+    fn algorithm(&self) -> Option<ChecksumAlgorithm> {
+        ChecksumAlgorithm::from_name(checksums::stored_header(
+            &self.record.metadata,
+            ALGORITHM_HEADER,
+        )?)
+        .ok()
     }
 }
 
 /// The checksums of a part or an object, in the fields that several types of `s3s` have for them.
 macro_rules! with_sums {
     ($about:expr, $kind:ident { $($fields:tt)* }) => {{
-        let sum = |name| Some(String::from_utf8_lossy(checksums::header($about, name)?).into_owned());
+        let sum = |name| Some(String::from_utf8_lossy(checksums::stored_header($about, name)?).into_owned());
         $kind {
             checksum_crc32: sum("x-amz-checksum-crc32"),
             checksum_crc32c: sum("x-amz-checksum-crc32c"),
@@ -54,47 +60,53 @@ macro_rules! with_sums {
     }};
 }
 
-impl Objects {
-    async fn series(&self, bucket: &str, name: &str, id: &str) -> S3Result<Series> {
+impl S3Backend {
+    async fn find_upload(&self, bucket: &str, name: &str, id: &str) -> S3Result<PendingUpload> {
         let (whole, unknown) =
-            (key(bucket, name)?, || s3_error!(NoSuchUpload, "it has ended, or never began"));
+            (object_key(bucket, name)?, || s3_error!(NoSuchUpload, "it has ended, or never began"));
         let number = u128::from_str_radix(id, 16)
             .ok()
-            .filter(|_| id.len() == ID_LENGTH)
+            .filter(|_| id.len() == UPLOAD_ID_LENGTH)
             .ok_or_else(unknown)?;
-        let record = self.store.lookup(&place(whole.bytes(), id)).await.map_err(failed)?;
-        Ok(Series { whole, id: number, record: record.ok_or_else(unknown)? })
+        let record = self
+            .store
+            .find_record(&upload_record_key(whole.as_bytes(), id))
+            .await
+            .map_err(to_s3_error)?;
+        Ok(PendingUpload { object_key: whole, id: number, record: record.ok_or_else(unknown)? })
     }
 
-    async fn parts_of(&self, series: &Series) -> S3Result<Vec<Listed>> {
-        let first = series.part(1)?;
-        let prefix = first.bytes()[..first.bytes().len() - 2].to_vec();
-        let mut all = self.store.list(prefix, Vec::new()).try_concat().await.map_err(failed)?;
-        all.retain(|it| it.key.as_part().is_some_and(|(whole, _)| whole == series.whole));
+    async fn uploaded_parts(&self, series: &PendingUpload) -> S3Result<Vec<ListedObject>> {
+        let first = series.part_key(1)?;
+        let prefix = first.as_bytes()[..first.as_bytes().len() - 2].to_vec();
+        let mut all =
+            self.store.list(prefix, Vec::new()).try_concat().await.map_err(to_s3_error)?;
+        all.retain(|it| it.key.as_part().is_some_and(|(whole, _)| whole == series.object_key));
         Ok(all)
     }
 
-    pub async fn begin_series(
+    pub async fn begin_upload(
         &self,
         request: S3Request<CreateMultipartUploadInput>,
-    ) -> Outcome<CreateMultipartUploadOutput> {
-        let (headers, input) = (super::access::with_metadata(&request), request.input);
+    ) -> OperationResult<CreateMultipartUploadOutput> {
+        let (headers, input) =
+            (super::access::headers_with_query_metadata(&request), request.input);
         let (id, mut about) =
-            (format!("{:032x}", rand::random::<u128>()), writing::about(&headers)?);
-        Algorithm::all_in(&headers)?;
+            (format!("{:032x}", rand::random::<u128>()), writing::metadata_from_headers(&headers)?);
+        ChecksumAlgorithm::all_in(&headers)?;
         about.headers.extend(
-            [ALGORITHM, TYPE]
+            [ALGORITHM_HEADER, TYPE_HEADER]
                 .into_iter()
                 .filter_map(|name| Some((name.into(), headers.get(name)?.as_bytes().into()))),
         );
         self.store
-            .begin(place(key(&input.bucket, &input.key)?.bytes(), &id))
+            .begin_upload(upload_record_key(object_key(&input.bucket, &input.key)?.as_bytes(), &id))
             .commit(about)
             .await
-            .map_err(failed)?;
+            .map_err(to_s3_error)?;
         Ok(S3Response::new(CreateMultipartUploadOutput {
             bucket: Some(input.bucket),
-            key: reply_xml::echo(input.key),
+            key: reply_xml::key_if_representable(input.key),
             upload_id: Some(id),
             checksum_algorithm: input.checksum_algorithm,
             checksum_type: input.checksum_type,
@@ -103,9 +115,9 @@ impl Objects {
     }
 
     /// A part that lands after its series has ended would stay for ever.
-    async fn confirm(&self, series: &Series, part: &Record) -> S3Result<ETag> {
-        if self.store.lookup(&series.record.key).await.map_err(failed)?.is_none() {
-            self.remove(part.key.clone()).await?;
+    async fn confirm_part(&self, series: &PendingUpload, part: &ObjectRecord) -> S3Result<ETag> {
+        if self.store.find_record(&series.record.key).await.map_err(to_s3_error)?.is_none() {
+            self.remove_if_present(part.key.clone()).await?;
             return Err(s3_error!(NoSuchUpload, "it has ended"));
         }
         Ok(ETag::Strong(part.etag()))
@@ -114,21 +126,21 @@ impl Objects {
     pub async fn put_part(
         &self,
         mut request: S3Request<UploadPartInput>,
-    ) -> Outcome<UploadPartOutput> {
+    ) -> OperationResult<UploadPartOutput> {
         let (body, input) = (request.input.body.take(), &request.input);
-        let series = self.series(&input.bucket, &input.key, &input.upload_id).await?;
+        let series = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
         let part = self
-            .receive(
+            .store_request_body(
                 &request,
                 body,
-                series.part(input.part_number)?,
-                About::default(),
+                series.part_key(input.part_number)?,
+                ObjectMetadata::default(),
                 series.algorithm(),
             )
             .await?;
-        let e_tag = Some(self.confirm(&series, &part).await?);
+        let e_tag = Some(self.confirm_part(&series, &part).await?);
         Ok(S3Response::new(with_sums!(
-            &part.about,
+            &part.metadata,
             UploadPartOutput { e_tag, ..Default::default() }
         )))
     }
@@ -136,130 +148,153 @@ impl Objects {
     pub async fn copy_part(
         &self,
         S3Request { input, headers, .. }: S3Request<UploadPartCopyInput>,
-    ) -> Outcome<UploadPartCopyOutput> {
-        let series = self.series(&input.bucket, &input.key, &input.upload_id).await?;
-        let source = self.source(&input.copy_source, &input.bucket, &headers).await?;
-        let span = span_to_copy(&source, input.copy_source_range.as_deref())?;
-        let part_key = series.part(input.part_number)?;
-        let mut algorithms = Algorithm::all_in(&headers)?;
+    ) -> OperationResult<UploadPartCopyOutput> {
+        let series = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
+        let source = self.find_copy_source(&input.copy_source, &input.bucket, &headers).await?;
+        let span = range_to_copy(&source, input.copy_source_range.as_deref())?;
+        let part_key = series.part_key(input.part_number)?;
+        let mut algorithms = ChecksumAlgorithm::all_in(&headers)?;
         algorithms.extend(series.algorithm());
-        let part = self.duplicate(source, span, part_key, About::default(), algorithms).await?;
+        let part =
+            self.store_copy(source, span, part_key, ObjectMetadata::default(), algorithms).await?;
         let (e_tag, last_modified) =
-            (Some(self.confirm(&series, &part).await?), Some(time(part.modified)));
-        let result = with_sums!(&part.about, CopyPartResult { e_tag, last_modified });
+            (Some(self.confirm_part(&series, &part).await?), Some(to_timestamp(part.modified)));
+        let result = with_sums!(&part.metadata, CopyPartResult { e_tag, last_modified });
         Ok(S3Response::new(UploadPartCopyOutput {
             copy_part_result: Some(result),
             ..Default::default()
         }))
     }
 
-    pub async fn complete(
+    pub async fn complete_upload(
         &self,
         request: S3Request<CompleteMultipartUploadInput>,
-    ) -> Outcome<CompleteMultipartUploadOutput> {
-        request_xml::check_completion(&request)?;
+    ) -> OperationResult<CompleteMultipartUploadOutput> {
+        request_xml::check_completion_body(&request)?;
         let S3Request { input, headers, .. } = request;
         let named =
             input.multipart_upload.and_then(|it| it.parts).filter(|parts| !parts.is_empty());
         let named = named.ok_or_else(|| s3_error!(MalformedXML, "name at least one part"))?;
-        let record = match self.series(&input.bucket, &input.key, &input.upload_id).await {
-            Ok(series) => self.join(&series, &named, input.mpu_object_size, &headers).await?,
+        let record = match self.find_upload(&input.bucket, &input.key, &input.upload_id).await {
+            Ok(series) => self.join_parts(&series, &named, input.mpu_object_size, &headers).await?,
             // A client that missed the reply asks again.
             Err(unknown) => {
                 let etags = named.iter().flat_map(|it| &it.e_tag).map(|it| it.value().to_owned());
-                let etag = checksums::etag_of_parts(&Vec::from_iter(etags));
-                let made =
-                    self.store.lookup(&key(&input.bucket, &input.key)?).await.map_err(failed)?;
+                let etag = checksums::multipart_etag(&Vec::from_iter(etags));
+                let made = self
+                    .store
+                    .find_record(&object_key(&input.bucket, &input.key)?)
+                    .await
+                    .map_err(to_s3_error)?;
                 let made = made.filter(|record| record.etag() == etag).ok_or(unknown)?;
-                checksums::verify_completed(&made.about, &headers)?;
+                checksums::verify_completed(&made.metadata, &headers)?;
                 made
             }
         };
-        let (bucket, key, e_tag) =
-            (Some(input.bucket), reply_xml::echo(input.key), Some(ETag::Strong(record.etag())));
+        let (bucket, key, e_tag) = (
+            Some(input.bucket),
+            reply_xml::key_if_representable(input.key),
+            Some(ETag::Strong(record.etag())),
+        );
         Ok(S3Response::new(with_sums!(
-            &record.about,
+            &record.metadata,
             CompleteMultipartUploadOutput { bucket, key, e_tag, ..Default::default() }
         )))
     }
 
-    async fn join(
+    async fn join_parts(
         &self,
-        series: &Series,
+        series: &PendingUpload,
         named: &[CompletedPart],
         size: Option<i64>,
         headers: &hyper::HeaderMap,
-    ) -> S3Result<Record> {
+    ) -> S3Result<ObjectRecord> {
         if !named.is_sorted_by(|a, b| a.part_number < b.part_number) {
             return Err(s3_error!(InvalidPartOrder, "name the parts in rising order"));
         }
         let keys = named
             .iter()
-            .map(|part| series.part(part.part_number.unwrap_or(0)))
+            .map(|part| series.part_key(part.part_number.unwrap_or(0)))
             .collect::<S3Result<_>>()?;
-        let mut upload = self.store.begin(series.whole.clone());
-        let parts = upload.join(keys).await.map_err(|error| match error {
+        let mut upload = self.store.begin_upload(series.object_key.clone());
+        let parts = upload.assemble_parts(keys).await.map_err(|error| match error {
             StoreError::NotFound(_) => s3_error!(InvalidPart, "a part has not been uploaded"),
-            other => failed(other),
+            other => to_s3_error(other),
         })?;
         check_parts(named, &parts, size)?;
-        let record = upload.commit(describe(series, &parts, headers)?).await.map_err(failed)?;
+        let record = upload
+            .commit(completed_metadata(series, &parts, headers)?)
+            .await
+            .map_err(to_s3_error)?;
         // The object is there. What a failure leaves of the series, an abort removes.
-        if let Err(error) = self.end(series, parts).await {
-            tracing::warn!("cannot clear up after the upload of {}: {error}", series.whole);
+        if let Err(error) = self.remove_upload(series, parts).await {
+            tracing::warn!("cannot clear up after the upload of {}: {error}", series.object_key);
         }
         Ok(record)
     }
 
     /// The series goes last, so that whatever is left can still be found.
-    async fn end(&self, series: &Series, joined: Vec<Record>) -> S3Result<()> {
-        let bury = |part: Record| async move { self.store.bury(&part).await.map_err(failed) };
+    async fn remove_upload(
+        &self,
+        series: &PendingUpload,
+        joined: Vec<ObjectRecord>,
+    ) -> S3Result<()> {
+        let bury = |part: ObjectRecord| async move {
+            self.store.write_tombstone(&part).await.map_err(to_s3_error)
+        };
         stream::iter(joined).map(Ok).try_for_each_concurrent(32, bury).await?;
-        stream::iter(self.parts_of(series).await?)
+        stream::iter(self.uploaded_parts(series).await?)
             .map(Ok)
-            .try_for_each_concurrent(32, |part| self.remove(part.key))
+            .try_for_each_concurrent(32, |part| self.remove_if_present(part.key))
             .await?;
-        self.store.bury(&series.record).await.map_err(failed)
+        self.store.write_tombstone(&series.record).await.map_err(to_s3_error)
     }
 
-    pub async fn abort(
+    pub async fn abort_upload(
         &self,
         S3Request { input, .. }: S3Request<AbortMultipartUploadInput>,
-    ) -> Outcome<AbortMultipartUploadOutput> {
-        self.end(&self.series(&input.bucket, &input.key, &input.upload_id).await?, Vec::new())
-            .await?;
+    ) -> OperationResult<AbortMultipartUploadOutput> {
+        self.remove_upload(
+            &self.find_upload(&input.bucket, &input.key, &input.upload_id).await?,
+            Vec::new(),
+        )
+        .await?;
         Ok(S3Response::new(AbortMultipartUploadOutput::default()))
     }
 
-    pub async fn abort_all(&self, bucket: &str) -> S3Result<()> {
-        let prefix = place(format!("{bucket}/").as_bytes(), "").bytes().to_vec();
+    pub async fn abort_all_uploads(&self, bucket: &str) -> S3Result<()> {
+        let prefix = upload_record_key(format!("{bucket}/").as_bytes(), "").as_bytes().to_vec();
         for listed in
-            self.store.list(prefix.clone(), Vec::new()).try_concat().await.map_err(failed)?
+            self.store.list(prefix.clone(), Vec::new()).try_concat().await.map_err(to_s3_error)?
         {
-            let (name, id) = split(&String::from_utf8_lossy(&listed.key.bytes()[prefix.len()..]));
-            self.end(&self.series(bucket, &name, &id).await?, Vec::new()).await?;
+            let (name, id) = split_name_and_upload_id(&String::from_utf8_lossy(
+                &listed.key.as_bytes()[prefix.len()..],
+            ));
+            self.remove_upload(&self.find_upload(bucket, &name, &id).await?, Vec::new()).await?;
         }
         Ok(())
     }
 
-    pub async fn parts(
+    pub async fn list_upload_parts(
         &self,
         S3Request { input, .. }: S3Request<ListPartsInput>,
-    ) -> Outcome<ListPartsOutput> {
+    ) -> OperationResult<ListPartsOutput> {
         let (series, most) = (
-            self.series(&input.bucket, &input.key, &input.upload_id).await?,
-            super::listing::most(input.max_parts)?,
+            self.find_upload(&input.bucket, &input.key, &input.upload_id).await?,
+            super::listing::page_size(input.max_parts)?,
         );
-        let number = |key: &Key| key.as_part().map(|(_, name)| i32::from(name.number));
-        let mut listed = self.parts_of(&series).await?;
+        let number = |key: &ObjectKey| key.as_part().map(|(_, name)| i32::from(name.number));
+        let mut listed = self.uploaded_parts(&series).await?;
         listed.retain(|part| number(&part.key) > input.part_number_marker);
         let (is_truncated, mut parts) = (Some(listed.len() > most), Vec::new());
-        for Listed { key, .. } in listed.into_iter().take(most) {
-            let Some(part) = self.store.lookup(&key).await.map_err(failed)? else { continue };
+        for ListedObject { key, .. } in listed.into_iter().take(most) {
+            let Some(part) = self.store.find_record(&key).await.map_err(to_s3_error)? else {
+                continue;
+            };
             let (e_tag, last_modified) =
-                (Some(ETag::Strong(part.etag())), Some(time(part.modified)));
+                (Some(ETag::Strong(part.etag())), Some(to_timestamp(part.modified)));
             parts.push(with_sums!(
-                &part.about,
+                &part.metadata,
                 Part {
                     e_tag,
                     last_modified,
@@ -270,7 +305,7 @@ impl Objects {
         }
         Ok(S3Response::new(ListPartsOutput {
             bucket: Some(input.bucket),
-            key: reply_xml::echo(input.key),
+            key: reply_xml::key_if_representable(input.key),
             upload_id: Some(input.upload_id),
             max_parts: Some(most as i32),
             part_number_marker: input.part_number_marker,
@@ -283,14 +318,14 @@ impl Objects {
 }
 
 /// An object's name, and the id of its series.
-pub fn split(listed: &str) -> (String, String) {
+pub fn split_name_and_upload_id(listed: &str) -> (String, String) {
     let (name, id) = listed.rsplit_once('\0').unwrap_or((listed, ""));
     (name.into(), id.into())
 }
 
 /// A read is cut off at the end of the object, but a copy is refused: the part would be shorter
 /// than the client believes.
-fn span_to_copy(source: &Record, range: Option<&str>) -> S3Result<std::ops::Range<u64>> {
+fn range_to_copy(source: &ObjectRecord, range: Option<&str>) -> S3Result<std::ops::Range<u64>> {
     let range = range.map(Range::parse).transpose();
     let range =
         range.map_err(|_| s3_error!(InvalidArgument, "write the range like bytes=0-1023"))?;
@@ -303,12 +338,12 @@ fn span_to_copy(source: &Record, range: Option<&str>) -> S3Result<std::ops::Rang
     if is_past_the_end {
         return Err(s3_error!(InvalidRange, "the source has only {size} bytes"));
     }
-    reading::span(source, range)
+    reading::resolve_range(source, range)
 }
 
-fn check_parts(named: &[CompletedPart], parts: &[Record], size: Option<i64>) -> S3Result<()> {
+fn check_parts(named: &[CompletedPart], parts: &[ObjectRecord], size: Option<i64>) -> S3Result<()> {
     for (at, (named, part)) in named.iter().zip(parts).enumerate() {
-        let held = with_sums!(&part.about, CompletedPart { ..Default::default() });
+        let held = with_sums!(&part.metadata, CompletedPart { ..Default::default() });
         let sums = |it: &CompletedPart| {
             [
                 &it.checksum_crc32,
@@ -326,34 +361,39 @@ fn check_parts(named: &[CompletedPart], parts: &[Record], size: Option<i64>) -> 
         let number = named.part_number.unwrap_or(0);
         if !agrees || named.e_tag.as_ref().is_none_or(|etag| etag.value() != part.etag()) {
             return Err(s3_error!(InvalidPart, "part {number} has another ETag or checksum"));
-        } else if at + 1 < parts.len() && part.size() < Some(MIN_PART) {
+        } else if at + 1 < parts.len() && part.size() < Some(MIN_PART_BYTES) {
             return Err(s3_error!(
                 EntityTooSmall,
                 "part {number} is not the last, so it needs 5 MiB"
             ));
         }
     }
-    let total = parts.iter().filter_map(Record::size).sum::<u64>() as i64;
+    let total = parts.iter().filter_map(ObjectRecord::size).sum::<u64>() as i64;
     size.filter(|size| *size != total)
         .map_or(Ok(()), |_| Err(s3_error!(InvalidRequest, "the parts have {total} bytes")))
 }
 
 /// The headers from the start of the series, with the sums of the whole.
-fn describe(series: &Series, parts: &[Record], given: &hyper::HeaderMap) -> S3Result<About> {
-    let etag = checksums::etag_of_parts(&Vec::from_iter(parts.iter().map(Record::etag)));
-    let mut about = About { etag: Some(etag), ..series.record.about.clone() };
-    let kind = checksums::header(&about, TYPE).or(given.get(TYPE).map(|it| it.as_bytes()));
+fn completed_metadata(
+    series: &PendingUpload,
+    parts: &[ObjectRecord],
+    given: &hyper::HeaderMap,
+) -> S3Result<ObjectMetadata> {
+    let etag = checksums::multipart_etag(&Vec::from_iter(parts.iter().map(ObjectRecord::etag)));
+    let mut about = ObjectMetadata { etag: Some(etag), ..series.record.metadata.clone() };
+    let kind = checksums::stored_header(&about, TYPE_HEADER)
+        .or(given.get(TYPE_HEADER).map(|it| it.as_bytes()));
     let is_whole_wanted = kind == Some(b"FULL_OBJECT");
-    about.headers.retain(|(name, _)| !name.starts_with(checksums::PREFIX));
-    let mut algorithms = Algorithm::all_in(given)?;
+    about.headers.retain(|(name, _)| !name.starts_with(checksums::HEADER_PREFIX));
+    let mut algorithms = ChecksumAlgorithm::all_in(given)?;
     if algorithms.is_empty() {
         algorithms.extend(series.algorithm());
     }
     for algorithm in algorithms {
-        let Some((sum, kind)) = algorithm.of_parts(parts, is_whole_wanted) else { continue };
-        about.headers.push((algorithm.header(), sum.into()));
-        if checksums::header(&about, TYPE).is_none() {
-            about.headers.push((TYPE.into(), kind.into()));
+        let Some((sum, kind)) = algorithm.combine_parts(parts, is_whole_wanted) else { continue };
+        about.headers.push((algorithm.header_name(), sum.into()));
+        if checksums::stored_header(&about, TYPE_HEADER).is_none() {
+            about.headers.push((TYPE_HEADER.into(), kind.into()));
         }
     }
     checksums::verify_completed(&about, given)?;

@@ -4,26 +4,30 @@ use futures::TryStreamExt;
 use s3s::dto::*;
 use s3s::{S3, S3Request as Request, S3Response as Response, S3Result, s3_error};
 
-use super::access::OwnBucket;
-use super::request_xml::{self, Schema};
-use super::{Objects, failed, time};
+use super::access::AuthorizedBucket;
+use super::request_xml::{self, XmlSchema};
+use super::{S3Backend, to_s3_error, to_timestamp};
 
-pub type Outcome<T> = S3Result<Response<T>>;
+pub type OperationResult<T> = S3Result<Response<T>>;
 
-fn done<T: Default>() -> Outcome<T> {
+fn empty_response<T: Default>() -> OperationResult<T> {
     Ok(Response::new(T::default()))
 }
 
 #[async_trait::async_trait]
-impl S3 for Objects {
-    async fn list_buckets(&self, request: Request<ListBucketsInput>) -> Outcome<ListBucketsOutput> {
-        let name = request.extensions.get().map(|OwnBucket(name)| name.clone()).unwrap_or_default();
-        let record = self.store.bucket(&name).await.map_err(failed)?;
+impl S3 for S3Backend {
+    async fn list_buckets(
+        &self,
+        request: Request<ListBucketsInput>,
+    ) -> OperationResult<ListBucketsOutput> {
+        let name =
+            request.extensions.get().map(|AuthorizedBucket(name)| name.clone()).unwrap_or_default();
+        let record = self.store.find_bucket(&name).await.map_err(to_s3_error)?;
         let prefix = request.input.prefix.as_deref().unwrap_or_default();
         let record = record.filter(|_| name.starts_with(prefix));
         let bucket = record.map(|it| Bucket {
             name: Some(name),
-            creation_date: Some(time(it.modified)),
+            creation_date: Some(to_timestamp(it.modified)),
             bucket_region: None,
         });
         Ok(Response::new(ListBucketsOutput {
@@ -35,141 +39,162 @@ impl S3 for Objects {
     async fn create_bucket(
         &self,
         request: Request<CreateBucketInput>,
-    ) -> Outcome<CreateBucketOutput> {
-        request_xml::check(&request, Schema::CREATE_BUCKET)?;
-        self.store.create_bucket(&request.input.bucket).await.map_err(failed)?;
-        done()
+    ) -> OperationResult<CreateBucketOutput> {
+        request_xml::check_body(&request, XmlSchema::CREATE_BUCKET)?;
+        self.store.create_bucket(&request.input.bucket).await.map_err(to_s3_error)?;
+        empty_response()
     }
 
     async fn delete_bucket(
         &self,
         request: Request<DeleteBucketInput>,
-    ) -> Outcome<DeleteBucketOutput> {
+    ) -> OperationResult<DeleteBucketOutput> {
         let name = request.input.bucket;
         let mut pages = self.store.list(format!("{name}/").into(), Vec::new());
-        while let Some(page) = pages.try_next().await.map_err(failed)? {
+        while let Some(page) = pages.try_next().await.map_err(to_s3_error)? {
             if !page.is_empty() {
                 return Err(s3_error!(BucketNotEmpty, "delete its objects first"));
             }
         }
-        self.abort_all(&name).await?;
-        if let Some(record) = self.store.bucket(&name).await.map_err(failed)? {
-            self.store.bury(&record).await.map_err(failed)?;
+        self.abort_all_uploads(&name).await?;
+        if let Some(record) = self.store.find_bucket(&name).await.map_err(to_s3_error)? {
+            self.store.write_tombstone(&record).await.map_err(to_s3_error)?;
         }
-        done()
+        empty_response()
     }
 
-    async fn head_bucket(&self, _: Request<HeadBucketInput>) -> Outcome<HeadBucketOutput> {
-        done()
+    async fn head_bucket(&self, _: Request<HeadBucketInput>) -> OperationResult<HeadBucketOutput> {
+        empty_response()
     }
 
     async fn get_bucket_location(
         &self,
         _: Request<GetBucketLocationInput>,
-    ) -> Outcome<GetBucketLocationOutput> {
-        done()
+    ) -> OperationResult<GetBucketLocationOutput> {
+        empty_response()
     }
 
     async fn get_bucket_versioning(
         &self,
         _: Request<GetBucketVersioningInput>,
-    ) -> Outcome<GetBucketVersioningOutput> {
-        done()
+    ) -> OperationResult<GetBucketVersioningOutput> {
+        empty_response()
     }
 
     /// The AWS CLI asks before it copies a large object.
     async fn get_object_tagging(
         &self,
         request: Request<GetObjectTaggingInput>,
-    ) -> Outcome<GetObjectTaggingOutput> {
+    ) -> OperationResult<GetObjectTaggingOutput> {
         self.store
-            .existing(&super::key(&request.input.bucket, &request.input.key)?)
+            .get_record(&super::object_key(&request.input.bucket, &request.input.key)?)
             .await
-            .map_err(failed)?;
-        done()
+            .map_err(to_s3_error)?;
+        empty_response()
     }
 
-    async fn get_object(&self, request: Request<GetObjectInput>) -> Outcome<GetObjectOutput> {
+    async fn get_object(
+        &self,
+        request: Request<GetObjectInput>,
+    ) -> OperationResult<GetObjectOutput> {
         self.get(request).await
     }
 
-    async fn head_object(&self, request: Request<HeadObjectInput>) -> Outcome<HeadObjectOutput> {
+    async fn head_object(
+        &self,
+        request: Request<HeadObjectInput>,
+    ) -> OperationResult<HeadObjectOutput> {
         self.head(request).await
     }
 
-    async fn put_object(&self, request: Request<PutObjectInput>) -> Outcome<PutObjectOutput> {
+    async fn put_object(
+        &self,
+        request: Request<PutObjectInput>,
+    ) -> OperationResult<PutObjectOutput> {
         self.put(request).await
     }
 
-    async fn copy_object(&self, request: Request<CopyObjectInput>) -> Outcome<CopyObjectOutput> {
+    async fn copy_object(
+        &self,
+        request: Request<CopyObjectInput>,
+    ) -> OperationResult<CopyObjectOutput> {
         self.copy(request).await
     }
 
     async fn delete_object(
         &self,
         request: Request<DeleteObjectInput>,
-    ) -> Outcome<DeleteObjectOutput> {
+    ) -> OperationResult<DeleteObjectOutput> {
         self.delete(request).await
     }
 
     async fn delete_objects(
         &self,
         request: Request<DeleteObjectsInput>,
-    ) -> Outcome<DeleteObjectsOutput> {
+    ) -> OperationResult<DeleteObjectsOutput> {
         self.delete_many(request).await
     }
 
-    async fn list_objects(&self, request: Request<ListObjectsInput>) -> Outcome<ListObjectsOutput> {
+    async fn list_objects(
+        &self,
+        request: Request<ListObjectsInput>,
+    ) -> OperationResult<ListObjectsOutput> {
         self.list_by_marker(request).await
     }
 
     async fn list_objects_v2(
         &self,
         request: Request<ListObjectsV2Input>,
-    ) -> Outcome<ListObjectsV2Output> {
+    ) -> OperationResult<ListObjectsV2Output> {
         self.list_by_token(request).await
     }
 
     async fn create_multipart_upload(
         &self,
         request: Request<CreateMultipartUploadInput>,
-    ) -> Outcome<CreateMultipartUploadOutput> {
-        self.begin_series(request).await
+    ) -> OperationResult<CreateMultipartUploadOutput> {
+        self.begin_upload(request).await
     }
 
-    async fn upload_part(&self, request: Request<UploadPartInput>) -> Outcome<UploadPartOutput> {
+    async fn upload_part(
+        &self,
+        request: Request<UploadPartInput>,
+    ) -> OperationResult<UploadPartOutput> {
         self.put_part(request).await
     }
 
     async fn upload_part_copy(
         &self,
         request: Request<UploadPartCopyInput>,
-    ) -> Outcome<UploadPartCopyOutput> {
+    ) -> OperationResult<UploadPartCopyOutput> {
         self.copy_part(request).await
     }
 
     async fn complete_multipart_upload(
         &self,
         request: Request<CompleteMultipartUploadInput>,
-    ) -> Outcome<CompleteMultipartUploadOutput> {
-        self.complete(request).await
+    ) -> OperationResult<CompleteMultipartUploadOutput> {
+        self.complete_upload(request).await
     }
 
     async fn abort_multipart_upload(
         &self,
         request: Request<AbortMultipartUploadInput>,
-    ) -> Outcome<AbortMultipartUploadOutput> {
-        self.abort(request).await
+    ) -> OperationResult<AbortMultipartUploadOutput> {
+        self.abort_upload(request).await
     }
 
-    async fn list_parts(&self, request: Request<ListPartsInput>) -> Outcome<ListPartsOutput> {
-        self.parts(request).await
+    async fn list_parts(
+        &self,
+        request: Request<ListPartsInput>,
+    ) -> OperationResult<ListPartsOutput> {
+        self.list_upload_parts(request).await
     }
 
     async fn list_multipart_uploads(
         &self,
         request: Request<ListMultipartUploadsInput>,
-    ) -> Outcome<ListMultipartUploadsOutput> {
-        self.list_series(request).await
+    ) -> OperationResult<ListMultipartUploadsOutput> {
+        self.list_uploads(request).await
     }
 }

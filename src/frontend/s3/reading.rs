@@ -13,11 +13,13 @@ use s3s::dto::{
 };
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
 
-use super::operations::Outcome;
-use super::{LARGE, Objects, access, checksums, failed, key, time};
-use crate::store::{About, Record};
+use super::operations::OperationResult;
+use super::{
+    LARGE_TRANSFER_BYTES, S3Backend, access, checksums, object_key, to_s3_error, to_timestamp,
+};
+use crate::store::{ObjectMetadata, ObjectRecord};
 
-const OVERRIDABLE: [&str; 6] = [
+const OVERRIDABLE_HEADERS: [&str; 6] = [
     "cache-control",
     "content-disposition",
     "content-encoding",
@@ -26,16 +28,16 @@ const OVERRIDABLE: [&str; 6] = [
     "expires",
 ];
 
-struct Shared(Arc<Vec<u8>>);
+struct SharedBlock(Arc<Vec<u8>>);
 
-impl AsRef<[u8]> for Shared {
+impl AsRef<[u8]> for SharedBlock {
     fn as_ref(&self) -> &[u8] {
         &self.0
     }
 }
 
 /// Those of its headers whose names pass.
-pub fn headers(about: &About, is_wanted: impl Fn(&str) -> bool) -> HeaderMap {
+pub fn select_headers(about: &ObjectMetadata, is_wanted: impl Fn(&str) -> bool) -> HeaderMap {
     let parse = |(name, value): &(String, Vec<u8>)| {
         Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(value).ok()?))
     };
@@ -44,12 +46,12 @@ pub fn headers(about: &About, is_wanted: impl Fn(&str) -> bool) -> HeaderMap {
 
 /// Checks `If-Match` and its like, under a prefix. `unchanged` is the error for the negative ones.
 pub fn check_conditions(
-    record: &Record,
+    record: &ObjectRecord,
     given: &HeaderMap,
     prefix: &str,
     unchanged: S3ErrorCode,
 ) -> S3Result<()> {
-    let (etag, modified) = (record.etag(), time(record.modified));
+    let (etag, modified) = (record.etag(), to_timestamp(record.modified));
     let text = |name: &str| given.get(format!("{prefix}{name}"))?.to_str().ok();
     let matches = |name| {
         let mut each =
@@ -71,33 +73,33 @@ pub fn check_conditions(
 }
 
 /// By `If-Range`, a client that has part of another version gets the whole of this one.
-fn may_resume(record: &Record, given: &HeaderMap) -> bool {
+fn may_resume(record: &ObjectRecord, given: &HeaderMap) -> bool {
     given.get(header::IF_RANGE).is_none_or(|held| {
         let held = held.to_str().unwrap_or_default();
         held == format!("\"{}\"", record.etag())
             || Timestamp::parse(TimestampFormat::HttpDate, held)
-                .is_ok_and(|it| it == time(record.modified))
+                .is_ok_and(|it| it == to_timestamp(record.modified))
     })
 }
 
-pub fn span(record: &Record, range: Option<dto::Range>) -> S3Result<Range<u64>> {
+pub fn resolve_range(record: &ObjectRecord, range: Option<dto::Range>) -> S3Result<Range<u64>> {
     let size = record.size().unwrap_or(0);
     let span = range.map(|range| range.check(size).ok().filter(|span| !span.is_empty()));
     span.unwrap_or(Some(0..size))
         .ok_or_else(|| s3_error!(InvalidRange, "the object has {size} bytes"))
 }
 
-fn content_range(record: &Record, Range { start, end }: &Range<u64>) -> String {
+fn content_range(record: &ObjectRecord, Range { start, end }: &Range<u64>) -> String {
     format!("bytes {start}-{}/{}", end - 1, record.size().unwrap_or(0))
 }
 
-fn stored_headers<T>(record: &Record, request: &S3Request<T>) -> HeaderMap {
+fn response_headers<T>(record: &ObjectRecord, request: &S3Request<T>) -> HeaderMap {
     let wants_sums = request.headers.contains_key("x-amz-checksum-mode")
         && !request.headers.contains_key(header::RANGE);
     let is_overridden =
-        |name: &str| access::parameter(&request.uri, &format!("response-{name}")).is_some();
-    let mut all = headers(&record.about, |name| {
-        !is_overridden(name) && (wants_sums || !name.starts_with(checksums::PREFIX))
+        |name: &str| access::query_parameter(&request.uri, &format!("response-{name}")).is_some();
+    let mut all = select_headers(&record.metadata, |name| {
+        !is_overridden(name) && (wants_sums || !name.starts_with(checksums::HEADER_PREFIX))
     });
     if !is_overridden("content-type") {
         all.entry(header::CONTENT_TYPE)
@@ -107,34 +109,41 @@ fn stored_headers<T>(record: &Record, request: &S3Request<T>) -> HeaderMap {
     all
 }
 
-impl Objects {
-    pub fn bytes(
+impl S3Backend {
+    pub fn read_content(
         &self,
-        record: Record,
+        record: ObjectRecord,
         span: Range<u64>,
     ) -> impl Stream<Item = S3Result<Bytes>> + Unpin + use<> {
         self.store
-            .content(record, span)
-            .map_ok(|piece| Bytes::from_owner(Shared(piece)))
-            .map_err(failed)
+            .stream_content(record, span)
+            .map_ok(|piece| Bytes::from_owner(SharedBlock(piece)))
+            .map_err(to_s3_error)
     }
 
-    pub async fn get(&self, request: S3Request<GetObjectInput>) -> Outcome<GetObjectOutput> {
+    pub async fn get(
+        &self,
+        request: S3Request<GetObjectInput>,
+    ) -> OperationResult<GetObjectOutput> {
         let GetObjectInput { bucket, key: name, range, .. } = &request.input;
-        let record = self.store.existing(&key(bucket, name)?).await.map_err(failed)?;
+        let record =
+            self.store.get_record(&object_key(bucket, name)?).await.map_err(to_s3_error)?;
         check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
         let range = range.filter(|_| may_resume(&record, &request.headers));
-        let (span, headers) = (span(&record, range)?, stored_headers(&record, &request));
+        let (span, headers) = (resolve_range(&record, range)?, response_headers(&record, &request));
         let output = GetObjectOutput {
             content_length: Some((span.end - span.start) as i64),
             content_range: range.map(|_| content_range(&record, &span)),
             e_tag: Some(ETag::Strong(record.etag())),
-            last_modified: Some(time(record.modified)),
+            last_modified: Some(to_timestamp(record.modified)),
             ..Default::default()
         };
-        let turn =
-            self.downloads.clone().acquire_many_owned((span.end - span.start > LARGE).into()).await;
-        let mut pieces = self.bytes(record, span);
+        let turn = self
+            .download_permits
+            .clone()
+            .acquire_many_owned((span.end - span.start > LARGE_TRANSFER_BYTES).into())
+            .await;
+        let mut pieces = self.read_content(record, span);
         // So that an object which cannot be read gets an error, and not a body that is cut short.
         let first = pieces.try_next().await?;
         // The lock is there only to make it `Sync`.
@@ -144,24 +153,29 @@ impl Objects {
         Ok(S3Response::with_headers(GetObjectOutput { body, ..output }, headers))
     }
 
-    pub async fn head(&self, request: S3Request<HeadObjectInput>) -> Outcome<HeadObjectOutput> {
+    pub async fn head(
+        &self,
+        request: S3Request<HeadObjectInput>,
+    ) -> OperationResult<HeadObjectOutput> {
         let HeadObjectInput { bucket, key: name, range, .. } = &request.input;
-        let record = self.store.existing(&key(bucket, name)?).await.map_err(failed)?;
+        let record =
+            self.store.get_record(&object_key(bucket, name)?).await.map_err(to_s3_error)?;
         check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
         let range = range.filter(|_| may_resume(&record, &request.headers));
-        let span = span(&record, range)?;
+        let span = resolve_range(&record, range)?;
         let output = HeadObjectOutput {
             content_length: Some((span.end - span.start) as i64),
             content_range: range.map(|_| content_range(&record, &span)),
             e_tag: Some(ETag::Strong(record.etag())),
-            last_modified: Some(time(record.modified)),
+            last_modified: Some(to_timestamp(record.modified)),
             ..Default::default()
         };
         // s3s applies the `response-…` parameters only to a GET.
-        let mut headers = stored_headers(&record, &request);
-        for (name, value) in access::parameters(&request.uri) {
-            let name = name.strip_prefix("response-").filter(|name| OVERRIDABLE.contains(name));
-            headers.extend(name.and_then(|name| access::header(name, &value)));
+        let mut headers = response_headers(&record, &request);
+        for (name, value) in access::query_parameters(&request.uri) {
+            let name =
+                name.strip_prefix("response-").filter(|name| OVERRIDABLE_HEADERS.contains(name));
+            headers.extend(name.and_then(|name| access::parse_header(name, &value)));
         }
         Ok(S3Response::with_headers(output, headers))
     }

@@ -6,7 +6,7 @@
 use s3s::{Body, HttpResponse};
 
 /// Escapes the XML that `s3s` has written. The content of an object is a stream, and is left alone.
-pub fn escape(mut response: HttpResponse) -> HttpResponse {
+pub fn escape_response(mut response: HttpResponse) -> HttpResponse {
     let Some(bytes) = response.body().bytes() else { return response };
     let Ok(document) = str::from_utf8(&bytes) else { return response };
     if !document.contains(needs_escape) {
@@ -15,7 +15,7 @@ pub fn escape(mut response: HttpResponse) -> HttpResponse {
     let is_error = !response.status().is_success();
     let mut escaped = String::with_capacity(document.len());
     for character in document.chars() {
-        if is_error && !is_allowed(character) {
+        if is_error && !is_allowed_in_xml(character) {
             // An error's message is for people, and must not keep the client from parsing its code.
             escaped.extend(character.escape_unicode());
         } else if needs_escape(character) {
@@ -32,16 +32,16 @@ pub fn escape(mut response: HttpResponse) -> HttpResponse {
 
 /// The key for a reply that only repeats what the client sent. A key that XML cannot carry is left
 /// out, so that the client can still parse the rest.
-pub fn echo(key: String) -> Option<String> {
-    key.chars().all(is_allowed).then_some(key)
+pub fn key_if_representable(key: String) -> Option<String> {
+    key.chars().all(is_allowed_in_xml).then_some(key)
 }
 
 /// Whether XML 1.0 can carry this character at all.
-fn is_allowed(character: char) -> bool {
+fn is_allowed_in_xml(character: char) -> bool {
     matches!(character, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
 }
 
 /// Parsers of XML 1.1 also take U+0085 and U+2028 for the end of a line.
 fn needs_escape(character: char) -> bool {
-    matches!(character, '\r' | '\u{85}' | '\u{2028}') || !is_allowed(character)
+    matches!(character, '\r' | '\u{85}' | '\u{2028}') || !is_allowed_in_xml(character)
 }

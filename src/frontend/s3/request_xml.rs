@@ -12,13 +12,13 @@ use quick_xml::Reader;
 use quick_xml::events::Event;
 use s3s::{S3Request, S3Result, s3_error};
 
-use super::checksums::{self, Sums};
+use super::checksums::{self, ContentHasher};
 
 /// The elements that a kind of body may have, as paths below its outermost element.
 #[derive(Clone, Copy)]
-pub struct Schema(&'static [&'static str]);
+pub struct XmlSchema(&'static [&'static str]);
 
-impl Schema {
+impl XmlSchema {
     pub const CREATE_BUCKET: Self = Self(&["LocationConstraint"]);
     /// An object that has a version or a condition is refused on its own, in the reply.
     pub const DELETE_OBJECTS: Self = Self(&[
@@ -97,20 +97,24 @@ impl BodyCopy {
 }
 
 /// Verifies the body against every checksum in the request's headers, and against `schema`.
-pub fn check<T>(request: &S3Request<T>, schema: Schema) -> S3Result<()> {
-    check_with(request, schema, &request.headers)
+pub fn check_body<T>(request: &S3Request<T>, schema: XmlSchema) -> S3Result<()> {
+    check_body_against(request, schema, &request.headers)
 }
 
 /// The same for the completion of an upload, whose `x-amz-checksum-…` headers describe the object.
-pub fn check_completion<T>(request: &S3Request<T>) -> S3Result<()> {
+pub fn check_completion_body<T>(request: &S3Request<T>) -> S3Result<()> {
     let mut of_body = HeaderMap::new();
     for md5 in request.headers.get_all(checksums::CONTENT_MD5) {
         of_body.append(checksums::CONTENT_MD5, md5.clone());
     }
-    check_with(request, Schema::COMPLETE_UPLOAD, &of_body)
+    check_body_against(request, XmlSchema::COMPLETE_UPLOAD, &of_body)
 }
 
-fn check_with<T>(request: &S3Request<T>, schema: Schema, claims: &HeaderMap) -> S3Result<()> {
+fn check_body_against<T>(
+    request: &S3Request<T>,
+    schema: XmlSchema,
+    claims: &HeaderMap,
+) -> S3Result<()> {
     let copy = request.extensions.get::<BodyCopy>().and_then(|copy| copy.0.lock().take());
     let body = copy.unwrap_or_default();
     let length = request.headers.get(CONTENT_LENGTH);
@@ -118,7 +122,7 @@ fn check_with<T>(request: &S3Request<T>, schema: Schema, claims: &HeaderMap) -> 
     if length.unwrap_or(0) != body.len() {
         return Err(s3_error!(IncompleteBody, "send the XML whole, with a Content-Length"));
     }
-    let mut sums = Sums::new(&checksums::Algorithm::all_in(claims)?);
+    let mut sums = ContentHasher::new(&checksums::ChecksumAlgorithm::all_in(claims)?);
     sums.update(&body);
     sums.verify(claims)?;
     schema.check(&body)

@@ -10,13 +10,17 @@ use itertools::Itertools;
 use s3s::dto::*;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, StdError, s3_error};
 
-use super::checksums::{self, Algorithm, Sums};
-use super::operations::Outcome;
-use super::request_xml::{self, Schema};
-use super::{LARGE, Objects, failed, key, reading, reply_xml, time};
-use crate::store::{About, BLOCK, Key, MAX_SIZE, Record, StoreError};
+use super::checksums::{self, ChecksumAlgorithm, ContentHasher};
+use super::operations::OperationResult;
+use super::request_xml::{self, XmlSchema};
+use super::{
+    LARGE_TRANSFER_BYTES, S3Backend, object_key, reading, reply_xml, to_s3_error, to_timestamp,
+};
+use crate::store::{
+    BLOCK_BYTES, MAX_OBJECT_BYTES, ObjectKey, ObjectMetadata, ObjectRecord, StoreError,
+};
 
-const KEPT: [&str; 6] = [
+const STORED_HEADERS: [&str; 6] = [
     "content-type",
     "content-encoding",
     "content-disposition",
@@ -24,19 +28,19 @@ const KEPT: [&str; 6] = [
     "cache-control",
     "expires",
 ];
-const USERS: &str = "x-amz-meta-";
+const USER_METADATA_PREFIX: &str = "x-amz-meta-";
 /// For the users' metadata, as in S3, and for all that is kept.
 const MAX_METADATA: [usize; 2] = [2 << 10, 8 << 10];
 /// The blocks that may wait to be hashed and to be stored. MD5 and the disk are about as fast, and
 /// with no slack each would wait for the other.
 const QUEUED: [usize; 2] = [1, 3];
-const MOST_DELETED: usize = 1000;
+const MAX_KEYS_PER_DELETE: usize = 1000;
 
 /// The headers of a request that are kept with its object.
-pub fn about(given: &HeaderMap) -> S3Result<About> {
-    let kept = given
-        .iter()
-        .filter(|(name, _)| KEPT.contains(&name.as_str()) || name.as_str().starts_with(USERS));
+pub fn metadata_from_headers(given: &HeaderMap) -> S3Result<ObjectMetadata> {
+    let kept = given.iter().filter(|(name, _)| {
+        STORED_HEADERS.contains(&name.as_str()) || name.as_str().starts_with(USER_METADATA_PREFIX)
+    });
     let mut headers =
         Vec::from_iter(kept.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())));
     headers.retain_mut(|(name, value)| {
@@ -49,7 +53,7 @@ pub fn about(given: &HeaderMap) -> S3Result<About> {
                 .trim()
                 .into();
         }
-        name.starts_with(USERS) || !value.is_empty()
+        name.starts_with(USER_METADATA_PREFIX) || !value.is_empty()
     });
     let size = |prefix| {
         headers
@@ -57,17 +61,17 @@ pub fn about(given: &HeaderMap) -> S3Result<About> {
             .filter_map(|(name, value)| Some(name.strip_prefix(prefix)?.len() + value.len()))
             .sum::<usize>()
     };
-    if size(USERS) > MAX_METADATA[0] || size("") > MAX_METADATA[1] {
+    if size(USER_METADATA_PREFIX) > MAX_METADATA[0] || size("") > MAX_METADATA[1] {
         return Err(s3_error!(
             MetadataTooLarge,
             "an object may have 2 KiB of user metadata, and 8 KiB of headers"
         ));
     }
-    Ok(About { etag: None, headers })
+    Ok(ObjectMetadata { etag: None, headers })
 }
 
 /// s3s keeps the types of these errors to itself.
-fn broken(error: StdError) -> S3Error {
+fn body_error(error: StdError) -> S3Error {
     match format!("{error:?}") {
         text if text.contains("Sha256Mismatch") => {
             s3_error!(BadDigest, "the content does not match its x-amz-content-sha256")
@@ -81,20 +85,21 @@ fn broken(error: StdError) -> S3Error {
 }
 
 /// Cuts what comes into blocks. One is hashed while the next is read and the last is stored.
-async fn cut(
+async fn split_into_blocks(
     mut content: impl Stream<Item = S3Result<Bytes>> + Unpin,
     length: u64,
     mut blocks: mpsc::Sender<Vec<u8>>,
 ) -> S3Result<()> {
-    let (mut block, mut left) = (Vec::with_capacity(length.min(BLOCK as u64) as usize), length);
+    let (mut block, mut left) =
+        (Vec::with_capacity(length.min(BLOCK_BYTES as u64) as usize), length);
     let differs = || s3_error!(IncompleteBody, "the content is not as long as was said");
     while let Some(mut bytes) = content.try_next().await? {
         while !bytes.is_empty() {
-            let taken = bytes.split_to(bytes.len().min(BLOCK - block.len()));
+            let taken = bytes.split_to(bytes.len().min(BLOCK_BYTES - block.len()));
             left = left.checked_sub(taken.len() as u64).ok_or_else(differs)?;
             block.extend_from_slice(&taken);
-            if block.len() == BLOCK {
-                let next = Vec::with_capacity(left.min(BLOCK as u64) as usize);
+            if block.len() == BLOCK_BYTES {
+                let next = Vec::with_capacity(left.min(BLOCK_BYTES as u64) as usize);
                 let _the_store_says_why = blocks.feed(std::mem::replace(&mut block, next)).await;
             }
         }
@@ -105,11 +110,11 @@ async fn cut(
 
 /// MD5 is the slowest step and cannot be split, so it keeps one thread from block to block. That
 /// is taken only once a block is there, so a client that stalls without a turn holds none.
-async fn hash(
-    mut sums: Sums,
+async fn hash_blocks(
+    mut sums: ContentHasher,
     mut blocks: mpsc::Receiver<Vec<u8>>,
     mut hashed: mpsc::Sender<Vec<u8>>,
-) -> S3Result<Sums> {
+) -> S3Result<ContentHasher> {
     let first = blocks.next().await;
     let work = tokio::task::spawn_blocking(move || {
         for block in first.into_iter().chain(block_on_stream(blocks)) {
@@ -122,69 +127,70 @@ async fn hash(
 }
 
 /// What is to be stored.
-pub struct Intake<S> {
-    pub key: Key,
-    pub about: About,
-    pub algorithms: Vec<Algorithm>,
+pub struct NewObject<S> {
+    pub key: ObjectKey,
+    pub about: ObjectMetadata,
+    pub algorithms: Vec<ChecksumAlgorithm>,
     pub length: u64,
     pub content: S,
 }
 
-impl Objects {
+impl S3Backend {
     /// `claims` gives the client's sums, some of which come only after the content.
-    async fn take<S: Stream<Item = S3Result<Bytes>> + Unpin>(
+    async fn store_object<S: Stream<Item = S3Result<Bytes>> + Unpin>(
         &self,
-        Intake { key, mut about, algorithms, length, content }: Intake<S>,
+        NewObject { key, mut about, algorithms, length, content }: NewObject<S>,
         claims: impl FnOnce() -> S3Result<HeaderMap>,
-    ) -> S3Result<Record> {
-        if length > MAX_SIZE {
+    ) -> S3Result<ObjectRecord> {
+        if length > MAX_OBJECT_BYTES {
             return Err(s3_error!(
                 EntityTooLarge,
                 "an object may have at most {} GiB",
-                MAX_SIZE >> 30
+                MAX_OBJECT_BYTES >> 30
             ));
         }
-        let _turn = self.uploads.acquire_many((length > LARGE).into()).await;
+        let _turn = self.upload_permits.acquire_many((length > LARGE_TRANSFER_BYTES).into()).await;
         let (mut upload, [(to_hash, unhashed), (to_store, hashed)]) =
-            (self.store.begin(key), QUEUED.map(mpsc::channel));
-        let storing = async { upload.fill(hashed.map(Ok)).await.map_err(failed) };
+            (self.store.begin_upload(key), QUEUED.map(mpsc::channel));
+        let storing = async { upload.write_content(hashed.map(Ok)).await.map_err(to_s3_error) };
         // Its thread ends once the others have, since that closes its queues.
-        let hashing = hash(Sums::new(&algorithms), unhashed, to_store);
-        let ((), sums, ()) = futures::try_join!(cut(content, length, to_hash), hashing, storing)?;
+        let hashing = hash_blocks(ContentHasher::new(&algorithms), unhashed, to_store);
+        let ((), sums, ()) =
+            futures::try_join!(split_into_blocks(content, length, to_hash), hashing, storing)?;
         sums.verify(&claims()?)?.add_to(&mut about);
-        upload.commit(about).await.map_err(failed)
+        upload.commit(about).await.map_err(to_s3_error)
     }
 
     /// Stores the body of a request.
-    pub async fn receive<T: Sync>(
+    pub async fn store_request_body<T: Sync>(
         &self,
         request: &S3Request<T>,
         body: Option<StreamingBlob>,
-        key: Key,
-        about: About,
-        usual: Option<Algorithm>,
-    ) -> S3Result<Record> {
+        key: ObjectKey,
+        about: ObjectMetadata,
+        usual: Option<ChecksumAlgorithm>,
+    ) -> S3Result<ObjectRecord> {
         let length = ["x-amz-decoded-content-length", "content-length"]
             .iter()
             .find_map(|name| request.headers.get(*name)?.to_str().ok()?.parse().ok());
         let length =
             length.ok_or_else(|| s3_error!(MissingContentLength, "say how long the content is"))?;
-        let content = stream::iter(body).flatten().map_err(broken);
-        let mut algorithms = Algorithm::all_in(&request.headers)?;
+        let content = stream::iter(body).flatten().map_err(body_error);
+        let mut algorithms = ChecksumAlgorithm::all_in(&request.headers)?;
         algorithms.extend(usual);
         let claims = || {
             let trailers = request.trailing_headers.as_ref().and_then(|trailers| trailers.take());
             checksums::with_trailers(&request.headers, &trailers.unwrap_or_default())
         };
-        self.take(Intake { key, about, algorithms, length, content }, claims).await
+        self.store_object(NewObject { key, about, algorithms, length, content }, claims).await
     }
 
-    pub async fn source(
+    pub async fn find_copy_source(
         &self,
         source: &CopySource,
         bucket: &str,
         given: &HeaderMap,
-    ) -> S3Result<Record> {
+    ) -> S3Result<ObjectRecord> {
         let name = match source {
             CopySource::Bucket { bucket: from, .. } if **from != *bucket => {
                 return Err(s3_error!(AccessDenied, "this key is for the bucket {bucket}"));
@@ -201,7 +207,8 @@ impl Objects {
                 ));
             }
         };
-        let record = self.store.existing(&key(bucket, name)?).await.map_err(failed)?;
+        let record =
+            self.store.get_record(&object_key(bucket, name)?).await.map_err(to_s3_error)?;
         reading::check_conditions(
             &record,
             given,
@@ -211,45 +218,56 @@ impl Objects {
         Ok(record)
     }
 
-    pub async fn duplicate(
+    pub async fn store_copy(
         &self,
-        source: Record,
+        source: ObjectRecord,
         span: Range<u64>,
-        key: Key,
-        about: About,
-        algorithms: Vec<Algorithm>,
-    ) -> S3Result<Record> {
-        let (length, content) = (span.end - span.start, self.bytes(source, span));
+        key: ObjectKey,
+        about: ObjectMetadata,
+        algorithms: Vec<ChecksumAlgorithm>,
+    ) -> S3Result<ObjectRecord> {
+        let (length, content) = (span.end - span.start, self.read_content(source, span));
         let no_claims = || Ok(HeaderMap::new());
-        self.take(Intake { key, about, algorithms, length, content }, no_claims).await
+        self.store_object(NewObject { key, about, algorithms, length, content }, no_claims).await
     }
 
-    pub async fn put(&self, mut request: S3Request<PutObjectInput>) -> Outcome<PutObjectOutput> {
+    pub async fn put(
+        &self,
+        mut request: S3Request<PutObjectInput>,
+    ) -> OperationResult<PutObjectOutput> {
         let (body, key) =
-            (request.input.body.take(), key(&request.input.bucket, &request.input.key)?);
+            (request.input.body.take(), object_key(&request.input.bucket, &request.input.key)?);
         let record = self
-            .receive(&request, body, key, about(&super::access::with_metadata(&request))?, None)
+            .store_request_body(
+                &request,
+                body,
+                key,
+                metadata_from_headers(&super::access::headers_with_query_metadata(&request))?,
+                None,
+            )
             .await?;
         let output =
             PutObjectOutput { e_tag: Some(ETag::Strong(record.etag())), ..Default::default() };
         Ok(S3Response::with_headers(
             output,
-            reading::headers(&record.about, |name| name.starts_with(checksums::PREFIX)),
+            reading::select_headers(&record.metadata, |name| {
+                name.starts_with(checksums::HEADER_PREFIX)
+            }),
         ))
     }
 
     pub async fn copy(
         &self,
         S3Request { input, headers, .. }: S3Request<CopyObjectInput>,
-    ) -> Outcome<CopyObjectOutput> {
+    ) -> OperationResult<CopyObjectOutput> {
         let (source, key) = (
-            self.source(&input.copy_source, &input.bucket, &headers).await?,
-            key(&input.bucket, &input.key)?,
+            self.find_copy_source(&input.copy_source, &input.bucket, &headers).await?,
+            object_key(&input.bucket, &input.key)?,
         );
-        let held = reading::headers(&source.about, |_| true);
+        let held = reading::select_headers(&source.metadata, |_| true);
         let about = match input.metadata_directive.as_ref().map(MetadataDirective::as_str) {
-            Some(MetadataDirective::REPLACE) => about(&headers)?,
-            None | Some(MetadataDirective::COPY) => about(&held)?,
+            Some(MetadataDirective::REPLACE) => metadata_from_headers(&headers)?,
+            None | Some(MetadataDirective::COPY) => metadata_from_headers(&held)?,
             _ => {
                 return Err(s3_error!(
                     InvalidArgument,
@@ -258,15 +276,15 @@ impl Objects {
             }
         };
         // Otherwise the copy of a private file would come back readable by everyone.
-        let about = about.with_file_attributes_of(&source.about);
-        let span = reading::span(&source, None)?;
-        let mut algorithms = Algorithm::all_in(&headers)?;
+        let about = about.with_file_attributes_of(&source.metadata);
+        let span = reading::resolve_range(&source, None)?;
+        let mut algorithms = ChecksumAlgorithm::all_in(&headers)?;
         if algorithms.is_empty() {
-            algorithms = Algorithm::all_in(&held)?;
+            algorithms = ChecksumAlgorithm::all_in(&held)?;
         }
-        let record = self.duplicate(source, span, key, about, algorithms).await?;
+        let record = self.store_copy(source, span, key, about, algorithms).await?;
         let (e_tag, last_modified) =
-            (Some(ETag::Strong(record.etag())), Some(time(record.modified)));
+            (Some(ETag::Strong(record.etag())), Some(to_timestamp(record.modified)));
         let result = CopyObjectResult { e_tag, last_modified, ..Default::default() };
         Ok(S3Response::new(CopyObjectOutput {
             copy_object_result: Some(result),
@@ -275,29 +293,32 @@ impl Objects {
     }
 
     /// It is no fault if there is none.
-    pub async fn remove(&self, key: Key) -> S3Result<()> {
+    pub async fn remove_if_present(&self, key: ObjectKey) -> S3Result<()> {
         match self.store.remove(key).await {
             Err(StoreError::NotFound(_)) => Ok(()),
-            other => other.map_err(failed),
+            other => other.map_err(to_s3_error),
         }
     }
 
     pub async fn delete(
         &self,
         request: S3Request<DeleteObjectInput>,
-    ) -> Outcome<DeleteObjectOutput> {
-        self.remove(key(&request.input.bucket, &request.input.key)?).await?;
+    ) -> OperationResult<DeleteObjectOutput> {
+        self.remove_if_present(object_key(&request.input.bucket, &request.input.key)?).await?;
         Ok(S3Response::new(DeleteObjectOutput::default()))
     }
 
     pub async fn delete_many(
         &self,
         request: S3Request<DeleteObjectsInput>,
-    ) -> Outcome<DeleteObjectsOutput> {
-        request_xml::check(&request, Schema::DELETE_OBJECTS)?;
+    ) -> OperationResult<DeleteObjectsOutput> {
+        request_xml::check_body(&request, XmlSchema::DELETE_OBJECTS)?;
         let DeleteObjectsInput { bucket, delete: Delete { objects, quiet }, .. } = request.input;
-        if objects.len() > MOST_DELETED {
-            return Err(s3_error!(MalformedXML, "delete at most {MOST_DELETED} objects at once"));
+        if objects.len() > MAX_KEYS_PER_DELETE {
+            return Err(s3_error!(
+                MalformedXML,
+                "delete at most {MAX_KEYS_PER_DELETE} objects at once"
+            ));
         }
         let bucket = &bucket;
         let remove = |object: ObjectIdentifier| async move {
@@ -305,16 +326,16 @@ impl Objects {
                 && object.e_tag.is_none()
                 && object.size.is_none()
                 && object.last_modified_time.is_none();
-            let outcome = match key(bucket, &object.key) {
+            let outcome = match object_key(bucket, &object.key) {
                 Ok(_) if !is_plain => Err(s3_error!(
                     NotImplemented,
                     "versions and conditions are not supported, so {:?} was not deleted",
                     object.key
                 )),
-                Ok(key) => self.remove(key).await,
+                Ok(key) => self.remove_if_present(key).await,
                 Err(error) => Err(error),
             };
-            let key = reply_xml::echo(object.key);
+            let key = reply_xml::key_if_representable(object.key);
             match outcome {
                 Ok(()) => Ok(DeletedObject { key, ..Default::default() }),
                 Err(error) => Err(Error {

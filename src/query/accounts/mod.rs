@@ -17,51 +17,51 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::{Caller, Column, Expr, NodeReport, Partial, Plan, Problem, QueryError, TimedCalls};
+use super::{Caller, Column, Expr, NodeReport, Partial, PathProblem, Plan, QueryError, TimedCalls};
 pub use nss::Account;
 
 /// A directory service that takes longer than this over one lookup counts as not answering.
-const TIMEOUT: Duration = Duration::from_secs(10);
+const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
-pub enum Database {
+pub enum AccountDatabase {
     Users,
     Groups,
 }
 
 /// The directory service failed, so it is not known whether the account exists.
 #[derive(Clone, Debug, thiserror::Error)]
-#[error("the directory service did not answer the lookup of {sought} ({reason})")]
-pub struct LookupError {
-    sought: String,
+#[error("the directory service did not answer the lookup of {account} ({reason})")]
+pub struct AccountLookupError {
+    account: String,
     reason: String,
 }
 
 /// How many queries have begun. A failure is remembered only until the next one does.
-static QUERIES: AtomicU64 = AtomicU64::new(0);
+static QUERIES_STARTED: AtomicU64 = AtomicU64::new(0);
 /// The last failure that an expression met in each database.
-static FAILURES: Mutex<BTreeMap<Database, Failure>> = Mutex::new(BTreeMap::new());
+static LAST_FAILURES: Mutex<BTreeMap<AccountDatabase, LookupFailure>> = Mutex::new(BTreeMap::new());
 
 #[derive(Clone)]
-struct Failure {
-    error: LookupError,
-    /// The value of [`QUERIES`] just after the lookup.
-    queries: u64,
+struct LookupFailure {
+    error: AccountLookupError,
+    /// The value of [`QUERIES_STARTED`] just after the lookup.
+    queries_started: u64,
 }
 
 #[derive(Default)]
-struct Cache {
-    names: HashMap<(Database, u32), Result<Vec<u8>, Failure>>,
+struct NameCache {
+    names: HashMap<(AccountDatabase, u32), Result<Vec<u8>, LookupFailure>>,
     calls: TimedCalls,
     /// After one lookup has timed out, the others of that query do not wait again.
-    timeout: Option<Failure>,
+    last_timeout: Option<LookupFailure>,
 }
 
 thread_local! {
-    static CACHE: RefCell<Cache> = RefCell::default();
+    static NAME_CACHE: RefCell<NameCache> = RefCell::default();
 }
 
-impl Database {
+impl AccountDatabase {
     fn noun(self) -> &'static str {
         match self {
             Self::Users => "user",
@@ -77,41 +77,43 @@ impl Database {
     }
 }
 
-impl Failure {
-    fn is_current(&self) -> bool {
-        self.queries == QUERIES.load(Relaxed)
+impl LookupFailure {
+    fn is_from_latest_query(&self) -> bool {
+        self.queries_started == QUERIES_STARTED.load(Relaxed)
     }
 }
 
-impl Cache {
-    fn look_up(&mut self, database: Database, id: u32) -> Result<Vec<u8>, Failure> {
-        if let Some(timeout) = self.timeout.as_ref().filter(|failure| failure.is_current()) {
+impl NameCache {
+    fn look_up(&mut self, database: AccountDatabase, id: u32) -> Result<Vec<u8>, LookupFailure> {
+        if let Some(timeout) =
+            self.last_timeout.as_ref().filter(|failure| failure.is_from_latest_query())
+        {
             return Err(timeout.clone());
         }
-        let found = self.calls.run(TIMEOUT, move || match database {
-            Database::Users => nss::user_by_id(id),
-            Database::Groups => nss::group_by_id(id),
+        let found = self.calls.run(LOOKUP_TIMEOUT, move || match database {
+            AccountDatabase::Users => nss::user_by_id(id),
+            AccountDatabase::Groups => nss::group_by_id(id),
         });
         match found.flatten() {
-            Ok(account) => Ok(account.map_or_else(|| number(id), |account| account.name)),
+            Ok(account) => Ok(account.map_or_else(|| id_as_text(id), |account| account.name)),
             Err(error) => {
                 let sought = format!("{} {id}", database.noun());
-                let failure = Failure {
-                    error: LookupError { sought, reason: error.to_string() },
-                    queries: QUERIES.load(Relaxed),
+                let failure = LookupFailure {
+                    error: AccountLookupError { account: sought, reason: error.to_string() },
+                    queries_started: QUERIES_STARTED.load(Relaxed),
                 };
                 if error.kind() == io::ErrorKind::TimedOut {
-                    self.timeout = Some(failure.clone());
+                    self.last_timeout = Some(failure.clone());
                 }
                 Err(failure)
             }
         }
     }
 
-    fn name(&mut self, database: Database, id: u32) -> Result<Vec<u8>, Failure> {
+    fn name(&mut self, database: AccountDatabase, id: u32) -> Result<Vec<u8>, LookupFailure> {
         match self.names.get(&(database, id)) {
             Some(Ok(name)) => return Ok(name.clone()),
-            Some(Err(failure)) if failure.is_current() => return Err(failure.clone()),
+            Some(Err(failure)) if failure.is_from_latest_query() => return Err(failure.clone()),
             _ => {}
         }
         let outcome = self.look_up(database, id);
@@ -120,50 +122,56 @@ impl Cache {
     }
 }
 
-fn number(id: u32) -> Vec<u8> {
+fn id_as_text(id: u32) -> Vec<u8> {
     id.to_string().into_bytes()
 }
 
 /// Returns the account's name, or the number if it has none, as `ls -l` shows it.
-pub fn name(database: Database, id: u32) -> Result<Vec<u8>, LookupError> {
-    CACHE.with_borrow_mut(|cache| cache.name(database, id)).map_err(|failure| failure.error)
+pub fn name_by_id(database: AccountDatabase, id: u32) -> Result<Vec<u8>, AccountLookupError> {
+    NAME_CACHE.with_borrow_mut(|cache| cache.name(database, id)).map_err(|failure| failure.error)
 }
 
 /// Returns the value of `owner` or `group`, and notes a failure for [`checked`].
-pub fn column_value(database: Database, id: u32) -> Vec<u8> {
-    CACHE.with_borrow_mut(|cache| cache.name(database, id)).unwrap_or_else(|failure| {
-        let mut failures = FAILURES.lock();
-        if failures.get(&database).is_none_or(|last| last.queries <= failure.queries) {
+pub fn column_value(database: AccountDatabase, id: u32) -> Vec<u8> {
+    NAME_CACHE.with_borrow_mut(|cache| cache.name(database, id)).unwrap_or_else(|failure| {
+        let mut failures = LAST_FAILURES.lock();
+        if failures
+            .get(&database)
+            .is_none_or(|last| last.queries_started <= failure.queries_started)
+        {
             failures.insert(database, failure);
         }
-        number(id)
+        id_as_text(id)
     })
 }
 
 /// Returns the name by which owners are compared for similarity, or the number if the lookup fails.
 /// One thread always gives the same, because the index must remove the very point that it inserted.
 pub fn stable_user_name(uid: u32) -> Vec<u8> {
-    CACHE.with_borrow_mut(|cache| match cache.names.get(&(Database::Users, uid)) {
+    NAME_CACHE.with_borrow_mut(|cache| match cache.names.get(&(AccountDatabase::Users, uid)) {
         Some(Ok(name)) => name.clone(),
-        Some(Err(_)) => number(uid),
-        None => cache.name(Database::Users, uid).unwrap_or_else(|_| number(uid)),
+        Some(Err(_)) => id_as_text(uid),
+        None => cache.name(AccountDatabase::Users, uid).unwrap_or_else(|_| id_as_text(uid)),
     })
 }
 
 /// For a thread that outlives a query.
-pub fn forget_names() {
-    CACHE.take();
+pub fn clear_name_cache() {
+    NAME_CACHE.take();
 }
 
 /// Returns the account of that name, or `None` if there is none.
-pub fn named(database: Database, name: &[u8]) -> Result<Option<Account>, LookupError> {
+pub fn find_by_name(
+    database: AccountDatabase,
+    name: &[u8],
+) -> Result<Option<Account>, AccountLookupError> {
     let owned = name.to_vec();
-    let found = TimedCalls::default().run(TIMEOUT, move || match database {
-        Database::Users => nss::user_by_name(&owned),
-        Database::Groups => nss::group_by_name(&owned),
+    let found = TimedCalls::default().run(LOOKUP_TIMEOUT, move || match database {
+        AccountDatabase::Users => nss::user_by_name(&owned),
+        AccountDatabase::Groups => nss::group_by_name(&owned),
     });
-    found.flatten().map_err(|error| LookupError {
-        sought: format!("{} {:?}", database.noun(), String::from_utf8_lossy(name)),
+    found.flatten().map_err(|error| AccountLookupError {
+        account: format!("{} {:?}", database.noun(), String::from_utf8_lossy(name)),
         reason: error.to_string(),
     })
 }
@@ -172,16 +180,17 @@ pub fn named(database: Database, name: &[u8]) -> Result<Option<Account>, LookupE
 ///
 /// Failures are noted for the whole process. A query may therefore fail on a lookup that another
 /// query made at the same time, but it can never miss one of its own.
-pub fn checked(
+pub fn run_checking_lookups(
     plan: &Plan,
     node: &str,
     run: impl FnOnce() -> Result<Partial, QueryError>,
 ) -> Result<Partial, QueryError> {
-    let this_query = QUERIES.fetch_add(1, Relaxed) + 1;
-    let on_caller = plan.caller.as_ref().and_then(|caller| report_on_caller(caller, node));
+    let this_query = QUERIES_STARTED.fetch_add(1, Relaxed) + 1;
+    let on_caller =
+        plan.caller.as_ref().and_then(|caller| report_caller_lookup_failure(caller, node));
     let mut partial = run()?;
-    for (&database, failure) in FAILURES.lock().iter() {
-        if failure.queries >= this_query && depends_on(plan, database.column()) {
+    for (&database, failure) in LAST_FAILURES.lock().iter() {
+        if failure.queries_started >= this_query && plan_reads_column(plan, database.column()) {
             return Err(QueryError::Failed(format!(
                 "on {node}, {}; ask again when it is back, or use the columns uid and gid",
                 failure.error
@@ -189,15 +198,15 @@ pub fn checked(
         }
     }
     if let Some(report) = on_caller {
-        partial.report(report);
+        partial.add_report(report);
     }
     Ok(partial)
 }
 
 /// `similar` shows owners only to explain its results, and a number will do for that.
-fn depends_on(plan: &Plan, column: Column) -> bool {
-    let reads = |expr: &Expr| expr.any(&|part| *part == Expr::Column(column));
-    match plan.nearest() {
+fn plan_reads_column(plan: &Plan, column: Column) -> bool {
+    let reads = |expr: &Expr| expr.any_subexpr(&|part| *part == Expr::Column(column));
+    match plan.nearest_neighbor_search() {
         Some(_) => plan.filter.iter().any(reads),
         None => plan.exprs().any(reads),
     }
@@ -205,15 +214,16 @@ fn depends_on(plan: &Plan, column: Column) -> bool {
 
 /// Other nodes know an ordinary user by name. Where a lookup fails, that user sees only what everyone
 /// may see, so the answer has to say that it may lack their own files.
-fn report_on_caller(caller: &Caller, node: &str) -> Option<NodeReport> {
+fn report_caller_lookup_failure(caller: &Caller, node: &str) -> Option<NodeReport> {
     let mut report = NodeReport::answered(node);
-    match (&caller.name, &caller.here) {
+    match (&caller.name, &caller.local_ids) {
         (Some(caller_name), None) => {
-            let reason = named(Database::Users, caller_name).err()?.to_string();
-            report.add_problem(Problem { path: b"what is not open to everyone".into(), reason });
+            let reason = find_by_name(AccountDatabase::Users, caller_name).err()?.to_string();
+            report
+                .add_problem(PathProblem { path: b"what is not open to everyone".into(), reason });
         }
         (None, Some((uid, _))) => {
-            let error = name(Database::Users, *uid).err()?;
+            let error = name_by_id(AccountDatabase::Users, *uid).err()?;
             report.add_warning(format!(
                 "Other nodes show you only what is open to everyone, because {error}."
             ));

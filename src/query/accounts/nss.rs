@@ -9,7 +9,7 @@ use std::mem::MaybeUninit;
 use std::path::Path;
 
 /// A group's record lists all its members, so it can be large.
-const MAX_RECORD: usize = 64 << 20;
+const MAX_RECORD_BYTES: usize = 64 << 20;
 
 /// A user or a group.
 pub struct Account {
@@ -24,7 +24,7 @@ pub fn user_by_id(uid: u32) -> io::Result<Option<Account>> {
     let call = |record, buffer, length, found| unsafe {
         libc::getpwuid_r(uid, record, buffer, length, found)
     };
-    look_up(call, user)
+    look_up(call, read_user)
 }
 
 pub fn user_by_name(name: &[u8]) -> io::Result<Option<Account>> {
@@ -33,7 +33,7 @@ pub fn user_by_name(name: &[u8]) -> io::Result<Option<Account>> {
     let call = |record, buffer, length, found| unsafe {
         libc::getpwnam_r(name.as_ptr(), record, buffer, length, found)
     };
-    look_up(call, user)
+    look_up(call, read_user)
 }
 
 pub fn group_by_id(gid: u32) -> io::Result<Option<Account>> {
@@ -41,7 +41,7 @@ pub fn group_by_id(gid: u32) -> io::Result<Option<Account>> {
     let call = |record, buffer, length, found| unsafe {
         libc::getgrgid_r(gid, record, buffer, length, found)
     };
-    look_up(call, group)
+    look_up(call, read_group)
 }
 
 pub fn group_by_name(name: &[u8]) -> io::Result<Option<Account>> {
@@ -50,26 +50,32 @@ pub fn group_by_name(name: &[u8]) -> io::Result<Option<Account>> {
     let call = |record, buffer, length, found| unsafe {
         libc::getgrnam_r(name.as_ptr(), record, buffer, length, found)
     };
-    look_up(call, group)
+    look_up(call, read_group)
 }
 
 /// # Safety
 /// The record's strings must still be alive.
-unsafe fn user(record: &libc::passwd) -> Account {
+unsafe fn read_user(record: &libc::passwd) -> Account {
     // SAFETY: the caller promises it.
-    unsafe { Account { name: text(record.pw_name), id: record.pw_uid, home: text(record.pw_dir) } }
+    unsafe {
+        Account {
+            name: copy_c_string(record.pw_name),
+            id: record.pw_uid,
+            home: copy_c_string(record.pw_dir),
+        }
+    }
 }
 
 /// # Safety
 /// The record's strings must still be alive.
-unsafe fn group(record: &libc::group) -> Account {
+unsafe fn read_group(record: &libc::group) -> Account {
     // SAFETY: the caller promises it.
-    unsafe { Account { name: text(record.gr_name), id: record.gr_gid, home: Vec::new() } }
+    unsafe { Account { name: copy_c_string(record.gr_name), id: record.gr_gid, home: Vec::new() } }
 }
 
 /// # Safety
 /// The pointer must be null, or point to a C string.
-unsafe fn text(pointer: *const c_char) -> Vec<u8> {
+unsafe fn copy_c_string(pointer: *const c_char) -> Vec<u8> {
     if pointer.is_null() {
         return Vec::new();
     }
@@ -89,8 +95,8 @@ fn look_up<Record>(
             // SAFETY: `found` is null, or points to `record`, whose strings are in `buffer`.
             0 => return Ok(unsafe { found.as_ref().map(|record| read(record)) }),
             libc::EINTR => {}
-            libc::ERANGE if buffer.len() < MAX_RECORD => buffer.resize(buffer.len() * 4, 0),
-            libc::ENOENT if has_no_accounts() => return Ok(None),
+            libc::ERANGE if buffer.len() < MAX_RECORD_BYTES => buffer.resize(buffer.len() * 4, 0),
+            libc::ENOENT if has_no_account_database() => return Ok(None),
             // This is how the modules for LDAP and SSSD say that their daemon is not running.
             libc::ENOENT => return Err(io::Error::other("the service is unavailable")),
             code => return Err(io::Error::from_raw_os_error(code)),
@@ -99,7 +105,7 @@ fn look_up<Record>(
 }
 
 /// Whether this is a minimal container, in which there is nothing to ask.
-fn has_no_accounts() -> bool {
+fn has_no_account_database() -> bool {
     let exists = |file: &str| Path::new(file).exists();
     let has_local_files = exists("/etc/passwd") && exists("/etc/group");
     !has_local_files && !exists("/etc/nsswitch.conf")

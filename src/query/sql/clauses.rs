@@ -3,7 +3,7 @@
 use sqlparser::ast::{self, Spanned};
 use sqlparser::tokenizer::Span;
 
-use super::error::{Mistake, Result};
+use super::error::{CompileError, Result};
 use crate::query::{Table, spelling};
 
 const TABLES: [(&str, Table); 4] = [
@@ -13,7 +13,7 @@ const TABLES: [(&str, Table); 4] = [
     ("objects", Table::Objects),
 ];
 
-pub struct Clauses<'a> {
+pub struct SelectClauses<'a> {
     /// The word `SELECT`.
     pub span: Span,
     pub distinct: bool,
@@ -30,15 +30,15 @@ pub struct Clauses<'a> {
 }
 
 /// Refuses the first of these that is present.
-pub fn refuse(span: Span, features: &[(bool, &str)]) -> Result<()> {
+pub fn refuse_unsupported(span: Span, features: &[(bool, &str)]) -> Result<()> {
     match features.iter().find(|(present, _)| *present) {
-        Some((_, name)) => Err(Mistake::unsupported(span, name)),
+        Some((_, name)) => Err(CompileError::unsupported(span, name)),
         None => Ok(()),
     }
 }
 
-impl<'a> Clauses<'a> {
-    pub fn of(query: &'a ast::Query) -> Result<Self> {
+impl<'a> SelectClauses<'a> {
+    pub fn from_query(query: &'a ast::Query) -> Result<Self> {
         let ast::Query {
             with,
             body,
@@ -52,16 +52,16 @@ impl<'a> Clauses<'a> {
             pipe_operators,
         } = query;
         if let Some(with) = with {
-            return Err(Mistake::unsupported(with.span(), "WITH"));
+            return Err(CompileError::unsupported(with.span(), "WITH"));
         }
         let mut clauses = match &**body {
-            ast::SetExpr::Select(select) => Self::of_select(select)?,
+            ast::SetExpr::Select(select) => Self::from_select(select)?,
             ast::SetExpr::SetOperation { op, right, .. } => {
-                return Err(Mistake::unsupported(right.span(), op));
+                return Err(CompileError::unsupported(right.span(), op));
             }
-            other => return Err(Mistake::unsupported(other.span(), other)),
+            other => return Err(CompileError::unsupported(other.span(), other)),
         };
-        refuse(
+        refuse_unsupported(
             clauses.span,
             &[
                 (fetch.is_some(), "FETCH"),
@@ -77,7 +77,7 @@ impl<'a> Clauses<'a> {
                 keys
             }
             Some(other) => {
-                return Err(Mistake::unsupported(other.span(), other).or_at(clauses.span));
+                return Err(CompileError::unsupported(other.span(), other).or_at(clauses.span));
             }
         };
         (clauses.limit, clauses.offset) = match limit_clause {
@@ -86,14 +86,14 @@ impl<'a> Clauses<'a> {
                 (Some(limit), Some(offset))
             }
             Some(ast::LimitClause::LimitOffset { limit, offset, limit_by }) => {
-                refuse(clauses.span, &[(!limit_by.is_empty(), "LIMIT BY")])?;
+                refuse_unsupported(clauses.span, &[(!limit_by.is_empty(), "LIMIT BY")])?;
                 (limit.as_ref(), offset.as_ref().map(|offset| &offset.value))
             }
         };
         Ok(clauses)
     }
 
-    fn of_select(select: &'a ast::Select) -> Result<Self> {
+    fn from_select(select: &'a ast::Select) -> Result<Self> {
         let ast::Select {
             select_token,
             optimizer_hints,
@@ -121,7 +121,7 @@ impl<'a> Clauses<'a> {
             flavor,
         } = select;
         let span = select_token.0.span;
-        refuse(
+        refuse_unsupported(
             span,
             &[
                 (!optimizer_hints.is_empty(), "an optimizer hint"),
@@ -145,20 +145,22 @@ impl<'a> Clauses<'a> {
         )?;
         let group_by = match group_by {
             ast::GroupByExpr::Expressions(keys, modifiers) if modifiers.is_empty() => keys,
-            other => return Err(Mistake::unsupported(other.span(), other).or_at(span)),
+            other => return Err(CompileError::unsupported(other.span(), other).or_at(span)),
         };
         let (table, qualifier) = match from.as_slice() {
             [] => {
-                return Err(Mistake::at(
+                return Err(CompileError::at(
                     span,
                     "the query has no FROM; add FROM files, dirs or entries",
                 ));
             }
             [ast::TableWithJoins { relation, joins }] => match joins.first() {
-                Some(join) => return Err(Mistake::unsupported(join.span(), "JOIN")),
-                None => table(relation).map_err(|mistake| mistake.or_at(span))?,
+                Some(join) => return Err(CompileError::unsupported(join.span(), "JOIN")),
+                None => resolve_table(relation).map_err(|mistake| mistake.or_at(span))?,
             },
-            [_, second, ..] => return Err(Mistake::unsupported(second.span(), "a second table")),
+            [_, second, ..] => {
+                return Err(CompileError::unsupported(second.span(), "a second table"));
+            }
         };
         Ok(Self {
             span,
@@ -176,8 +178,8 @@ impl<'a> Clauses<'a> {
     }
 }
 
-fn table(relation: &ast::TableFactor) -> Result<(Table, &str)> {
-    let unsupported = || Mistake::unsupported(relation.span(), format!("FROM {relation}"));
+fn resolve_table(relation: &ast::TableFactor) -> Result<(Table, &str)> {
+    let unsupported = || CompileError::unsupported(relation.span(), format!("FROM {relation}"));
     let ast::TableFactor::Table {
         name,
         alias,
@@ -194,19 +196,19 @@ fn table(relation: &ast::TableFactor) -> Result<(Table, &str)> {
     else {
         return Err(unsupported());
     };
-    let name = plain_name(name).ok_or_else(unsupported)?;
+    let name = unqualified_name(name).ok_or_else(unsupported)?;
     if !(with_hints.is_empty() && partitions.is_empty() && index_directives.is_empty()) {
         return Err(unsupported());
     }
     let Some(&(_, table)) =
         TABLES.iter().find(|(known, _)| known.eq_ignore_ascii_case(&name.value))
     else {
-        let nearest =
-            spelling::nearest(&name.value, TABLES.map(|(known, _)| known)).unwrap_or_default();
+        let nearest = spelling::closest_match(&name.value, TABLES.map(|(known, _)| known))
+            .unwrap_or_default();
         let message = format!(
             "there is no table {name}; did you mean {nearest}? The tables are files, dirs and entries"
         );
-        return Err(Mistake::at(name.span, message));
+        return Err(CompileError::at(name.span, message));
     };
     match alias {
         None => Ok((table, &name.value)),
@@ -218,7 +220,7 @@ fn table(relation: &ast::TableFactor) -> Result<(Table, &str)> {
 }
 
 /// The name, if it has only one part.
-pub fn plain_name(name: &ast::ObjectName) -> Option<&ast::Ident> {
+pub fn unqualified_name(name: &ast::ObjectName) -> Option<&ast::Ident> {
     match name.0.as_slice() {
         [ast::ObjectNamePart::Identifier(name)] => Some(name),
         _ => None,
@@ -232,7 +234,9 @@ pub fn is_plain_wildcard(item: &ast::SelectItem, qualifier: &str) -> bool {
         ast::SelectItem::QualifiedWildcard(
             ast::SelectItemQualifiedWildcardKind::ObjectName(name),
             options,
-        ) if plain_name(name).is_some_and(|name| name.value.eq_ignore_ascii_case(qualifier)) => {
+        ) if unqualified_name(name)
+            .is_some_and(|name| name.value.eq_ignore_ascii_case(qualifier)) =>
+        {
             options
         }
         _ => return false,

@@ -6,56 +6,56 @@ use sqlparser::parser::ParserError;
 use sqlparser::tokenizer::{Location, Span, Token, TokenWithSpan, TokenizerError};
 use unicode_width::UnicodeWidthStr;
 
-pub type Result<T> = std::result::Result<T, Mistake>;
+pub type Result<T> = std::result::Result<T, CompileError>;
 
 /// How many characters of the query to show on each side of a mistake.
-const CONTEXT: usize = 60;
+const CONTEXT_CHARS: usize = 60;
 
 #[derive(Debug)]
-pub struct Mistake {
+pub struct CompileError {
     message: String,
-    place: Place,
+    position: ErrorPosition,
 }
 
 #[derive(Debug)]
-enum Place {
-    Nowhere,
+enum ErrorPosition {
+    Unknown,
     At(Location),
     End,
 }
 
-impl Mistake {
-    pub fn anywhere(message: impl Into<String>) -> Self {
-        Self { message: message.into(), place: Place::Nowhere }
+impl CompileError {
+    pub fn without_position(message: impl Into<String>) -> Self {
+        Self { message: message.into(), position: ErrorPosition::Unknown }
     }
 
     pub fn at(span: Span, message: impl Into<String>) -> Self {
-        Self::anywhere(message).or_at(span)
+        Self::without_position(message).or_at(span)
     }
 
     pub fn unsupported(span: Span, what: impl fmt::Display) -> Self {
         let mut what = what.to_string();
-        if let Some((cut, _)) = what.char_indices().nth(CONTEXT) {
+        if let Some((cut, _)) = what.char_indices().nth(CONTEXT_CHARS) {
             what.replace_range(cut.., "…");
         }
         Self::at(span, format!("{what} is not supported; `glance query --help` lists what is"))
     }
 
-    pub fn has_place(&self) -> bool {
-        !matches!(self.place, Place::Nowhere)
+    pub fn has_position(&self) -> bool {
+        !matches!(self.position, ErrorPosition::Unknown)
     }
 
     /// Gives a place to a mistake that has none. The parser leaves some nodes without a span.
     pub fn or_at(mut self, span: Span) -> Self {
-        if !self.has_place() && span.start.line > 0 {
-            self.place = Place::At(span.start);
+        if !self.has_position() && span.start.line > 0 {
+            self.position = ErrorPosition::At(span.start);
         }
         self
     }
 
     /// A clause that has no place of its own is blamed on the `SELECT`. This finds its first word.
     pub fn at_its_keyword(mut self, tokens: &[TokenWithSpan]) -> Self {
-        let Place::At(blamed) = self.place else { return self };
+        let ErrorPosition::At(blamed) = self.position else { return self };
         let first_word = self.message.split(' ').next().unwrap_or_default();
         let is = |token: &TokenWithSpan, sought: &str| matches!(&token.token, Token::Word(word) if word.value.eq_ignore_ascii_case(sought));
         let mut onward = tokens.iter().skip_while(|token| token.span.start != blamed);
@@ -63,13 +63,13 @@ impl Mistake {
             && first_word.bytes().all(|letter| letter.is_ascii_uppercase())
             && let Some(keyword) = onward.find(|token| is(token, first_word))
         {
-            self.place = Place::At(keyword.span.start);
+            self.position = ErrorPosition::At(keyword.span.start);
         }
         self
     }
 
     pub fn from_tokenizer(error: TokenizerError) -> Self {
-        Self { message: error.message, place: Place::At(error.location) }
+        Self { message: error.message, position: ErrorPosition::At(error.location) }
     }
 
     /// The parser gives the place only as part of its message.
@@ -79,24 +79,29 @@ impl Mistake {
         };
         let located = text.rsplit_once(" at Line: ").and_then(|(message, place)| {
             let (line, column) = place.split_once(", Column: ")?;
-            Some((message, Place::At(Location::new(line.parse().ok()?, column.parse().ok()?))))
+            Some((
+                message,
+                ErrorPosition::At(Location::new(line.parse().ok()?, column.parse().ok()?)),
+            ))
         });
-        let (message, place) = located.unwrap_or((text, Place::End));
+        let (message, place) = located.unwrap_or((text, ErrorPosition::End));
         let message = message
             .replace("Expected: ", "expected ")
             .replace("found: EOF", "found the end of the query");
-        Self { message: message.replace("found: ", "found "), place }
+        Self { message: message.replace("found: ", "found "), position: place }
     }
 
     pub fn too_deep() -> Self {
-        Self::anywhere("the query nests too deeply; use fewer parentheses and operators in a row")
+        Self::without_position(
+            "the query nests too deeply; use fewer parentheses and operators in a row",
+        )
     }
 
-    pub fn within(self, sql: &str) -> SqlError {
-        let location = match self.place {
-            Place::Nowhere => None,
-            Place::At(location) => Some((location.line as usize, location.column as usize)),
-            Place::End => sql
+    pub fn into_sql_error(self, sql: &str) -> SqlError {
+        let location = match self.position {
+            ErrorPosition::Unknown => None,
+            ErrorPosition::At(location) => Some((location.line as usize, location.column as usize)),
+            ErrorPosition::End => sql
                 .trim_end()
                 .split('\n')
                 .enumerate()
@@ -108,8 +113,8 @@ impl Mistake {
             let plain: Vec<char> =
                 text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect();
             let (before, after) = plain.split_at(column.saturating_sub(1).min(plain.len()));
-            let before = before[before.len().saturating_sub(CONTEXT)..].iter().collect();
-            Excerpt { line, column, before, after: after.iter().take(CONTEXT).collect() }
+            let before = before[before.len().saturating_sub(CONTEXT_CHARS)..].iter().collect();
+            Excerpt { line, column, before, after: after.iter().take(CONTEXT_CHARS).collect() }
         });
         SqlError { message: self.message, excerpt }
     }

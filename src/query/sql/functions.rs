@@ -4,28 +4,30 @@ use std::mem::replace;
 
 use sqlparser::ast::{self, BinaryOperator, Spanned};
 
-use super::clauses::{Clauses, is_plain_wildcard, plain_name, refuse};
-use super::error::{Mistake, Result};
+use super::clauses::{SelectClauses, is_plain_wildcard, refuse_unsupported, unqualified_name};
+use super::error::{CompileError, Result};
 use super::hints;
-use super::scalar::{Aliases, Compiler, chain};
-use super::typing::{self, Typed};
+use super::scalar::{AliasLookup, ExprCompiler, flatten_operands};
+use super::typing::{self, TypedExpr};
 use crate::base::units;
-use crate::query::{Aggregate, Expr, Function, Op, Probe, Table, Type, Value, spelling};
+use crate::query::{
+    Aggregate, AggregateFunction, ExistsSubquery, Expr, Op, Table, Value, ValueType, spelling,
+};
 
-const AGGREGATES: [(&str, Function); 5] = [
-    ("count", Function::Count),
-    ("sum", Function::Sum),
-    ("avg", Function::Avg),
-    ("min", Function::Min),
-    ("max", Function::Max),
+const AGGREGATE_FUNCTIONS: [(&str, AggregateFunction); 5] = [
+    ("count", AggregateFunction::Count),
+    ("sum", AggregateFunction::Sum),
+    ("avg", AggregateFunction::Avg),
+    ("min", AggregateFunction::Min),
+    ("max", AggregateFunction::Max),
 ];
-const SCALARS: [&str; 7] = ["now", "lower", "upper", "length", "abs", "round", "coalesce"];
+const SCALAR_FUNCTIONS: [&str; 7] = ["now", "lower", "upper", "length", "abs", "round", "coalesce"];
 const EXISTS_FORM: &str =
     "FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path AND …)";
 
-impl Compiler<'_> {
-    pub fn function(&mut self, call: &ast::Function) -> Result<Typed> {
-        let unsupported = || Mistake::unsupported(call.span(), call);
+impl ExprCompiler<'_> {
+    pub fn compile_function(&mut self, call: &ast::Function) -> Result<TypedExpr> {
+        let unsupported = || CompileError::unsupported(call.span(), call);
         let ast::Function {
             name,
             uses_odbc_syntax: false,
@@ -39,19 +41,20 @@ impl Compiler<'_> {
         else {
             return Err(unsupported());
         };
-        let name = plain_name(name)
+        let name = unqualified_name(name)
             .filter(|_| within_group.is_empty())
             .ok_or_else(unsupported)?
             .value
             .to_lowercase();
-        let known = || SCALARS.into_iter().chain(AGGREGATES.map(|(known, _)| known));
-        if let Some(message) = hints::pattern_function(&name) {
-            return Err(Mistake::anywhere(message));
+        let known =
+            || SCALAR_FUNCTIONS.into_iter().chain(AGGREGATE_FUNCTIONS.map(|(known, _)| known));
+        if let Some(message) = hints::explain_pattern_function(&name) {
+            return Err(CompileError::without_position(message));
         }
         let is_clock = matches!(&*name, "current_timestamp" | "current_date");
         if !is_clock && known().all(|known| known != name) {
-            let nearest = spelling::nearest(&name, known()).unwrap_or_default();
-            return Err(Mistake::anywhere(format!(
+            let nearest = spelling::closest_match(&name, known()).unwrap_or_default();
+            return Err(CompileError::without_position(format!(
                 "there is no function {name}; did you mean {nearest}?"
             )));
         }
@@ -73,65 +76,73 @@ impl Compiler<'_> {
             _ => Err(unsupported()),
         });
         let arguments = arguments.collect::<Result<Vec<_>>>()?;
-        match (AGGREGATES.iter().find(|(known, _)| *known == name), arguments.as_slice()) {
-            (Some(&(_, function)), [argument]) => self.aggregate(function, argument),
-            (Some(_), _) => Err(Mistake::anywhere(format!("{name} takes one argument"))),
-            (None, _) => self.scalar(&name, &arguments),
+        match (AGGREGATE_FUNCTIONS.iter().find(|(known, _)| *known == name), arguments.as_slice()) {
+            (Some(&(_, function)), [argument]) => self.compile_aggregate(function, argument),
+            (Some(_), _) => {
+                Err(CompileError::without_position(format!("{name} takes one argument")))
+            }
+            (None, _) => self.compile_scalar_function(&name, &arguments),
         }
     }
 
-    fn aggregate(&mut self, function: Function, argument: &ast::Expr) -> Result<Typed> {
+    fn compile_aggregate(
+        &mut self,
+        function: AggregateFunction,
+        argument: &ast::Expr,
+    ) -> Result<TypedExpr> {
         if !replace(&mut self.allows_aggregates, false) {
-            return Err(Mistake::anywhere(
+            return Err(CompileError::without_position(
                 "an aggregate cannot be used here; use HAVING to filter on one",
             ));
         }
-        let Typed { expr, value_type } = self.expr(argument)?;
+        let TypedExpr { expr, value_type } = self.compile_expr(argument)?;
         self.allows_aggregates = true;
         let value_type = match (function, value_type) {
-            (Function::Count, _) => Type::Number,
-            (Function::Min | Function::Max, _)
-            | (Function::Avg, Type::Time)
-            | (_, Type::Bytes | Type::Duration) => value_type,
-            (_, other) if other.is_numeric() => Type::Number,
+            (AggregateFunction::Count, _) => ValueType::Number,
+            (AggregateFunction::Min | AggregateFunction::Max, _)
+            | (AggregateFunction::Avg, ValueType::Time)
+            | (_, ValueType::Bytes | ValueType::Duration) => value_type,
+            (_, other) if other.is_numeric() => ValueType::Number,
             (_, other) => {
-                return Err(Mistake::at(
+                return Err(CompileError::at(
                     argument.span(),
                     format!("{} cannot be added up", other.noun()),
                 ));
             }
         };
         let slot = position_or_push(&mut self.aggregates, Aggregate { function, argument: expr });
-        Ok(Typed { expr: Expr::Slot(slot), value_type })
+        Ok(TypedExpr { expr: Expr::Slot(slot), value_type })
     }
 
-    fn scalar(&mut self, name: &str, written: &[&ast::Expr]) -> Result<Typed> {
-        let mut arguments = self.each(written.iter().copied())?;
-        let types: Vec<Type> = arguments.iter().map(|argument| argument.value_type).collect();
+    fn compile_scalar_function(&mut self, name: &str, written: &[&ast::Expr]) -> Result<TypedExpr> {
+        let mut arguments = self.compile_all(written.iter().copied())?;
+        let types: Vec<ValueType> = arguments.iter().map(|argument| argument.value_type).collect();
         let (op, value_type) = match (name, types.as_slice()) {
             ("now" | "current_timestamp", []) => {
-                return Ok(Typed::literal(
+                return Ok(TypedExpr::literal(
                     Value::Int(self.now.timestamp().as_nanosecond()),
-                    Type::Time,
+                    ValueType::Time,
                 ));
             }
             ("current_date", []) => {
-                let today = units::parse_time("today", self.now).map_err(Mistake::anywhere)?;
-                return Ok(Typed::literal(Value::Int(today), Type::Time));
+                let today =
+                    units::parse_time("today", self.now).map_err(CompileError::without_position)?;
+                return Ok(TypedExpr::literal(Value::Int(today), ValueType::Time));
             }
-            ("lower", [Type::Text | Type::Null]) => (Op::Lower, Type::Text),
-            ("upper", [Type::Text | Type::Null]) => (Op::Upper, Type::Text),
-            ("length", [Type::Text | Type::Null]) => (Op::Length, Type::Number),
-            ("abs", &[number]) if number.is_numeric() || number == Type::Duration => {
+            ("lower", [ValueType::Text | ValueType::Null]) => (Op::Lower, ValueType::Text),
+            ("upper", [ValueType::Text | ValueType::Null]) => (Op::Upper, ValueType::Text),
+            ("length", [ValueType::Text | ValueType::Null]) => (Op::Length, ValueType::Number),
+            ("abs", &[number]) if number.is_numeric() || number == ValueType::Duration => {
                 (Op::Abs, number)
             }
-            ("round", &[number] | &[number, Type::Number]) if number.is_numeric() => {
-                arguments.resize(2, Typed::literal(Value::Int(0), Type::Number));
+            ("round", &[number] | &[number, ValueType::Number]) if number.is_numeric() => {
+                arguments.resize(2, TypedExpr::literal(Value::Int(0), ValueType::Number));
                 (Op::Round, number)
             }
-            ("coalesce", [_, ..]) => {
-                (Op::Coalesce, typing::unify(&mut arguments, self.now).map_err(Mistake::anywhere)?)
-            }
+            ("coalesce", [_, ..]) => (
+                Op::Coalesce,
+                typing::unify(&mut arguments, self.now).map_err(CompileError::without_position)?,
+            ),
             _ => {
                 let takes = match name {
                     "lower" | "upper" | "length" => "one text",
@@ -140,23 +151,26 @@ impl Compiler<'_> {
                     "coalesce" => "one or more values",
                     _ => "no arguments",
                 };
-                return Err(Mistake::anywhere(format!("{name} takes {takes}")));
+                return Err(CompileError::without_position(format!("{name} takes {takes}")));
             }
         };
-        Ok(Typed::call(op, arguments, value_type))
+        Ok(TypedExpr::call(op, arguments, value_type))
     }
 
-    pub fn exists(&mut self, subquery: &ast::Query) -> Result<Expr> {
-        let inner = Clauses::of(subquery)?;
+    pub fn compile_exists(&mut self, subquery: &ast::Query) -> Result<Expr> {
+        let inner = SelectClauses::from_query(subquery)?;
         let wrong_form = || {
-            Mistake::at(inner.span, format!("EXISTS is supported only in the form {EXISTS_FORM}"))
+            CompileError::at(
+                inner.span,
+                format!("EXISTS is supported only in the form {EXISTS_FORM}"),
+            )
         };
         let outer =
             self.qualifier.clone().filter(|outer| !outer.eq_ignore_ascii_case(inner.qualifier));
         let outer = outer
             .filter(|_| self.allows_subqueries && self.table == Table::Dirs)
             .ok_or_else(wrong_form)?;
-        refuse(
+        refuse_unsupported(
             inner.span,
             &[
                 (!inner.group_by.is_empty() || inner.having.is_some(), "grouping within EXISTS"),
@@ -164,9 +178,10 @@ impl Compiler<'_> {
                 (inner.limit.is_some() || inner.offset.is_some(), "LIMIT within EXISTS"),
             ],
         )?;
-        let conjuncts = chain(inner.selection.ok_or_else(wrong_form)?, &BinaryOperator::And);
+        let conjuncts =
+            flatten_operands(inner.selection.ok_or_else(wrong_form)?, &BinaryOperator::And);
         let equates = |part: &&ast::Expr, own, theirs| {
-            equates(part, (inner.qualifier, own), (&outer, theirs))
+            is_column_equality(part, (inner.qualifier, own), (&outer, theirs))
         };
         if !conjuncts.iter().any(|part| equates(part, "dir", "path")) {
             return Err(wrong_form());
@@ -176,34 +191,40 @@ impl Compiler<'_> {
             .into_iter()
             .filter(|part| !equates(part, "dir", "path") && !equates(part, "node", "node"));
 
-        self.outer = self.qualifier.replace(inner.qualifier.into());
+        self.outer_qualifier = self.qualifier.replace(inner.qualifier.into());
         let around = (
             replace(&mut self.allows_aggregates, false),
-            replace(&mut self.aliases, Aliases::Unknown),
+            replace(&mut self.aliases, AliasLookup::Disabled),
         );
         self.allows_subqueries = false;
         let outer_table = replace(&mut self.table, inner.table);
         for item in inner.projection {
             match item {
                 ast::SelectItem::UnnamedExpr(expr)
-                | ast::SelectItem::ExprWithAlias { expr, alias: _ } => drop(self.expr(expr)?),
+                | ast::SelectItem::ExprWithAlias { expr, alias: _ } => {
+                    drop(self.compile_expr(expr)?)
+                }
                 _ if is_plain_wildcard(item, inner.qualifier) => {}
-                other => return Err(Mistake::unsupported(other.span(), other)),
+                other => return Err(CompileError::unsupported(other.span(), other)),
             }
         }
-        let conditions = conditions.map(|part| self.condition(part)).collect::<Result<Vec<_>>>()?;
+        let conditions =
+            conditions.map(|part| self.compile_condition(part)).collect::<Result<Vec<_>>>()?;
         self.allows_subqueries = true;
         self.table = outer_table;
         (self.allows_aggregates, self.aliases) = around;
-        self.qualifier = self.outer.take();
+        self.qualifier = self.outer_qualifier.take();
 
         let filter = (!conditions.is_empty()).then_some(Expr::Call(Op::And, conditions));
-        Ok(Expr::Exists(position_or_push(&mut self.probes, Probe { table: inner.table, filter })))
+        Ok(Expr::Exists(position_or_push(
+            &mut self.subqueries,
+            ExistsSubquery { table: inner.table, filter },
+        )))
     }
 }
 
 /// Whether `written` is `inner = outer`, either way round. The inner column needs no qualifier.
-fn equates(written: &ast::Expr, inner: (&str, &str), outer: (&str, &str)) -> bool {
+fn is_column_equality(written: &ast::Expr, inner: (&str, &str), outer: (&str, &str)) -> bool {
     let ast::Expr::BinaryOp { left, op: BinaryOperator::Eq, right } = written else {
         return false;
     };

@@ -5,10 +5,12 @@
 
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
-use super::error::Mistake;
-use super::typing::Typed;
-use crate::query::hints::glob_as_like;
-use crate::query::{Case, Column, Expr, Kind, Lookalike, Op, Table, Type, Value};
+use super::error::CompileError;
+use super::typing::TypedExpr;
+use crate::query::hints::glob_to_like;
+use crate::query::{
+    CaseSensitivity, Column, ConfusableChar, EntryKind, Expr, Op, Table, Value, ValueType,
+};
 
 /// Modes and masks that people who write decimal on purpose do write, as 420 for 0644.
 const COMMON_MODES: [i128; 15] = [
@@ -33,27 +35,28 @@ const PATTERN_FUNCTIONS: [&str; 13] = [
     "endswith",
     "fnmatch",
 ];
-const HOW_TO_LIKE: &str = "use LIKE, or ILIKE to ignore case, with % for any text and _ for one \
+const USE_LIKE_ADVICE: &str = "use LIKE, or ILIKE to ignore case, with % for any text and _ for one \
                            character";
 
 /// Returns hints on a comparison or a bitwise operation, whose operands have not yet been brought to
 /// one type. They may stand in any order.
-pub fn in_operation(op: Op, operands: &[Typed], table: Table) -> Vec<String> {
+pub fn for_operation(op: Op, operands: &[TypedExpr], table: Table) -> Vec<String> {
     let is_equality = matches!(op, Op::Eq | Op::Ne | Op::In);
     let mut hints = Vec::new();
     let Some((first, others)) = operands.split_first() else { return hints };
     for operand in others {
         for (subject, other) in [(first, operand), (operand, first)] {
-            let hint = match (&other.expr, other.quoted()) {
+            let hint = match (&other.expr, other.as_string_literal()) {
                 (Expr::Literal(Value::Null), _) => Some(
                     "a comparison with NULL never holds; write IS NULL or IS NOT NULL".to_owned(),
                 ),
                 (&Expr::Literal(Value::Int(number)), _)
-                    if subject.value_type == Type::Mode && other.value_type == Type::Number =>
+                    if subject.value_type == ValueType::Mode
+                        && other.value_type == ValueType::Number =>
                 {
-                    decimal_mode(number)
+                    decimal_mode_hint(number)
                 }
-                (_, Some(text)) if is_equality => equal_to_text(subject, text, table),
+                (_, Some(text)) if is_equality => text_equality_hint(subject, text, table),
                 _ => None,
             };
             hints.extend(hint);
@@ -62,7 +65,7 @@ pub fn in_operation(op: Op, operands: &[Typed], table: Table) -> Vec<String> {
     hints
 }
 
-fn decimal_mode(number: i128) -> Option<String> {
+fn decimal_mode_hint(number: i128) -> Option<String> {
     let as_octal = i128::from_str_radix(&number.to_string(), 8).ok()?;
     let is_meant = number < 8 || number.count_ones() == 1 || COMMON_MODES.contains(&number);
     (!is_meant).then(|| {
@@ -74,26 +77,26 @@ fn decimal_mode(number: i128) -> Option<String> {
     })
 }
 
-fn equal_to_text(subject: &Typed, text: &str, table: Table) -> Option<String> {
+fn text_equality_hint(subject: &TypedExpr, text: &str, table: Table) -> Option<String> {
     let Expr::Column(column) = subject.expr else {
-        return wrong_case(&subject.expr, text);
+        return wrong_case_hint(&subject.expr, text);
     };
     let name = column.name();
     match column {
-        Column::Ext => extension(text),
+        Column::Ext => extension_hint(text),
         Column::Name | Column::Path | Column::Dir | Column::Node
             if text.contains('*') || text.starts_with('%') || text.ends_with('%') =>
         {
-            Some(format!("= knows no wildcards; write {name} LIKE '{}'", glob_as_like(text)))
+            Some(format!("= knows no wildcards; write {name} LIKE '{}'", glob_to_like(text)))
         }
         Column::Path | Column::Dir if text.len() > 1 && text.ends_with('/') => {
             Some(format!("{name} never ends with a slash; write '{}'", text.trim_end_matches('/')))
                 .filter(|_| table != Table::Objects)
         }
-        Column::Name | Column::Path | Column::Dir => misplaced_slash(column, text, table),
+        Column::Name | Column::Path | Column::Dir => misplaced_slash_hint(column, text, table),
         Column::Kind => {
-            let kind = Kind::ALL.into_iter().find(|kind| kind.name() == text)?;
-            (!table.holds(kind))
+            let kind = EntryKind::ALL.into_iter().find(|kind| kind.name() == text)?;
+            (!table.includes(kind))
                 .then(|| format!("this table has no rows of the kind '{text}'; use FROM entries"))
         }
         Column::Owner | Column::Group if text.parse::<u32>().is_ok() => {
@@ -110,7 +113,7 @@ fn equal_to_text(subject: &Typed, text: &str, table: Table) -> Option<String> {
     }
 }
 
-fn extension(text: &str) -> Option<String> {
+fn extension_hint(text: &str) -> Option<String> {
     let bare = text.trim_start_matches(['*', '%', '.']).to_lowercase();
     if bare.contains('.') {
         return Some(format!("ext is only what follows the last dot; write name ILIKE '%.{bare}'"));
@@ -121,7 +124,7 @@ fn extension(text: &str) -> Option<String> {
 }
 
 /// For text that is compared with the result of `lower` or `upper`.
-fn wrong_case(subject: &Expr, text: &str) -> Option<String> {
+fn wrong_case_hint(subject: &Expr, text: &str) -> Option<String> {
     let (function, meant) = match subject {
         Expr::Call(Op::Lower, _) => ("lower", text.to_lowercase()),
         Expr::Call(Op::Upper, _) => ("upper", text.to_uppercase()),
@@ -133,7 +136,7 @@ fn wrong_case(subject: &Expr, text: &str) -> Option<String> {
     (meant != text).then(|| format!("{function}() never gives '{text}'; write '{meant}'"))
 }
 
-fn misplaced_slash(column: Column, text: &str, table: Table) -> Option<String> {
+fn misplaced_slash_hint(column: Column, text: &str, table: Table) -> Option<String> {
     let name = column.name();
     match column {
         Column::Name if text.len() > 1 && text.contains('/') => {
@@ -152,54 +155,62 @@ fn misplaced_slash(column: Column, text: &str, table: Table) -> Option<String> {
 }
 
 /// Returns a hint on `subject LIKE 'pattern'`.
-pub fn in_like(subject: &Expr, pattern: &str, case: Case, table: Table) -> Option<String> {
+pub fn for_like(
+    subject: &Expr,
+    pattern: &str,
+    case: CaseSensitivity,
+    table: Table,
+) -> Option<String> {
     let has_wildcard = pattern.contains('%');
     if pattern.contains('*') || pattern.contains('?') && !has_wildcard {
-        let like = glob_as_like(pattern);
+        let like = glob_to_like(pattern);
         return Some(format!("the wildcards of LIKE are % and _, not * and ?; write '{like}'"));
     }
     match (subject, case) {
-        (Expr::Column(Column::Ext), _) if pattern.contains('.') => extension(pattern),
-        (Expr::Column(Column::Ext), Case::Mind) if pattern != pattern.to_lowercase() => {
+        (Expr::Column(Column::Ext), _) if pattern.contains('.') => extension_hint(pattern),
+        (Expr::Column(Column::Ext), CaseSensitivity::Sensitive)
+            if pattern != pattern.to_lowercase() =>
+        {
             Some(format!("ext is in lower case; write '{}'", pattern.to_lowercase()))
         }
-        (&Expr::Column(column), _) => misplaced_slash(column, pattern, table),
-        (_, Case::Mind) => wrong_case(subject, pattern),
-        (_, Case::Ignore) => None,
+        (&Expr::Column(column), _) => misplaced_slash_hint(column, pattern, table),
+        (_, CaseSensitivity::Sensitive) => wrong_case_hint(subject, pattern),
+        (_, CaseSensitivity::Insensitive) => None,
     }
 }
 
 /// Returns a hint on `subject IS NULL`.
-pub fn in_null_test(subject: &Expr) -> Option<String> {
+pub fn for_null_test(subject: &Expr) -> Option<String> {
     let is_extension = *subject == Expr::Column(Column::Ext);
     is_extension.then(|| "ext is never NULL; for names with no extension, write ext = ''".into())
 }
 
 /// Returns the message for a function with which other databases match text.
-pub fn pattern_function(name: &str) -> Option<String> {
+pub fn explain_pattern_function(name: &str) -> Option<String> {
     PATTERN_FUNCTIONS
         .contains(&name)
-        .then(|| format!("there is no function {name}; {HOW_TO_LIKE}, as in name LIKE '%.c'"))
+        .then(|| format!("there is no function {name}; {USE_LIKE_ADVICE}, as in name LIKE '%.c'"))
 }
 
 /// Finds a better explanation for a query that did not compile than the parser's own.
-pub fn explain_failure(tokens: &[TokenWithSpan]) -> Option<Mistake> {
+pub fn explain_failure(tokens: &[TokenWithSpan]) -> Option<CompileError> {
     tokens.iter().enumerate().find_map(|(at, TokenWithSpan { token, span })| {
         let next = tokens.get(at + 1).map(|next| &next.token);
-        let message = pasted_character(token).or_else(|| pattern_operator(token, next?))?;
-        Some(Mistake::at(*span, message))
+        let message = explain_confusable_character(token)
+            .or_else(|| explain_pattern_operator(token, next?))?;
+        Some(CompileError::at(*span, message))
     })
 }
 
-fn pasted_character(token: &Token) -> Option<String> {
+fn explain_confusable_character(token: &Token) -> Option<String> {
     let Token::Char(character) = token else { return None };
-    Some(format!("this is {}", Lookalike::of(*character)?))
+    Some(format!("this is {}", ConfusableChar::from_char(*character)?))
 }
 
-fn pattern_operator(token: &Token, next: &Token) -> Option<String> {
+fn explain_pattern_operator(token: &Token, next: &Token) -> Option<String> {
     let operator = token.to_string().to_uppercase();
     if operator == "SIMILAR" && next.to_string().eq_ignore_ascii_case("TO") {
-        return Some(format!("SIMILAR TO is not supported; {HOW_TO_LIKE}, as in LIKE '%.c'"));
+        return Some(format!("SIMILAR TO is not supported; {USE_LIKE_ADVICE}, as in LIKE '%.c'"));
     }
     let is_tilde = operator.contains('~') && operator.chars().all(|sign| "!~*".contains(sign));
     if !is_tilde && !PATTERN_OPERATORS.contains(&operator.as_str()) {
@@ -211,8 +222,8 @@ fn pattern_operator(token: &Token, next: &Token) -> Option<String> {
         _ => return None,
     };
     let is_simple_glob = operator == "GLOB" && !pattern.contains(['[', '\'']);
-    let example = if is_simple_glob { glob_as_like(pattern) } else { "%.c".into() };
-    Some(format!("{operator} is not supported; {HOW_TO_LIKE}, as in LIKE '{example}'"))
+    let example = if is_simple_glob { glob_to_like(pattern) } else { "%.c".into() };
+    Some(format!("{operator} is not supported; {USE_LIKE_ADVICE}, as in LIKE '{example}'"))
 }
 
 #[cfg(test)]
@@ -228,7 +239,7 @@ mod tests {
     }
 
     #[test]
-    fn a_likely_slip_draws_a_hint_that_says_what_to_type() {
+    fn a_likely_mistake_gets_a_hint_that_says_what_to_type() {
         for (condition, advice) in [
             ("ext = '.jar'", "write 'jar'"),
             ("'JAR' <> ext", "write 'jar'"),
@@ -263,7 +274,7 @@ mod tests {
     }
 
     #[test]
-    fn what_is_right_draws_none() {
+    fn correct_conditions_get_no_hint() {
         for condition in [
             "ext IN ('jar', '', 'c++')",
             "ext ILIKE 'JP%G'",

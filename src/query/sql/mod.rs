@@ -20,22 +20,22 @@ use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Token, TokenWithSpan, Tokenizer};
 
 pub use error::SqlError;
-use error::{Mistake, Result};
-use scalar::Compiler;
+use error::{CompileError, Result};
+use scalar::ExprCompiler;
 
-use super::hints::Hint;
+use super::hints::QueryHint;
 use super::{Expr, Op, Plan};
 use crate::base::units;
 
 /// The longest query, in bytes.
-pub const MAX_LENGTH: usize = 64 << 10;
+pub const MAX_QUERY_BYTES: usize = 64 << 10;
 /// The most words and symbols in a query. The parser nests a chain of operators as deep as it is
 /// long, so this bounds its stack.
 const MAX_TOKENS: usize = 8192;
 /// Enough for the deepest tree that those tokens can make, in a build without optimisation.
-const STACK: usize = 256 << 20;
+const PARSER_STACK_BYTES: usize = 256 << 20;
 /// Up to this many tokens, any thread's stack will do.
-const FEW_TOKENS: usize = 48;
+const MAX_TOKENS_ON_CALLER_STACK: usize = 48;
 
 #[cfg(any(test, feature = "lab"))]
 pub fn compile(sql: &str, now: &ZonedDateTime) -> std::result::Result<Plan, SqlError> {
@@ -46,42 +46,42 @@ pub fn compile(sql: &str, now: &ZonedDateTime) -> std::result::Result<Plan, SqlE
 pub fn compile_with_hints(
     sql: &str,
     now: &ZonedDateTime,
-) -> std::result::Result<(Plan, Vec<Hint>), SqlError> {
+) -> std::result::Result<(Plan, Vec<QueryHint>), SqlError> {
     with_parser(sql, |parser| {
         if !parser.peek_keyword(Keyword::SELECT) && !parser.peek_keyword(Keyword::WITH) {
-            return Err(Mistake::at(parser.peek_token().span, "a query starts with SELECT"));
+            return Err(CompileError::at(parser.peek_token().span, "a query starts with SELECT"));
         }
-        let query = parse_all(parser, Parser::parse_query)?;
+        let query = parse_to_end(parser, Parser::parse_query)?;
         select::compile(&query, now)
     })
 }
 
 /// Adds a condition, written as it would be after `WHERE`, to a plan. Returns any hints on it.
-pub fn restrict(
+pub fn add_condition(
     plan: &mut Plan,
     condition: &str,
     now: &ZonedDateTime,
-) -> std::result::Result<Vec<Hint>, SqlError> {
+) -> std::result::Result<Vec<QueryHint>, SqlError> {
     let (added, hints) = with_parser(condition, |parser| {
-        let condition = parse_all(parser, Parser::parse_expr)?;
-        let mut compiler = Compiler::new(plan.table, None, now).without_subqueries();
-        Ok((compiler.condition(&condition)?, compiler.hints))
+        let condition = parse_to_end(parser, Parser::parse_expr)?;
+        let mut compiler = ExprCompiler::new(plan.table, None, now).without_subqueries();
+        Ok((compiler.compile_condition(&condition)?, compiler.hints))
     })?;
     plan.filter =
         Some(Expr::Call(Op::And, plan.filter.take().into_iter().chain([added]).collect()));
     Ok(hints)
 }
 
-fn parse_all<'a, T>(
+fn parse_to_end<'a, T>(
     parser: &mut Parser<'a>,
     parse: impl FnOnce(&mut Parser<'a>) -> std::result::Result<T, ParserError>,
 ) -> Result<T> {
-    let parsed = parse(parser).map_err(|error| Mistake::from_parser(&error))?;
+    let parsed = parse(parser).map_err(|error| CompileError::from_parser(&error))?;
     while parser.consume_token(&Token::SemiColon) {}
     match parser.peek_token() {
         TokenWithSpan { token: Token::EOF, .. } => Ok(parsed),
         TokenWithSpan { token, span } => {
-            Err(Mistake::at(span, format!("expected the query to end, but found {token}")))
+            Err(CompileError::at(span, format!("expected the query to end, but found {token}")))
         }
     }
 }
@@ -92,7 +92,7 @@ fn with_parser<T: Send>(
 ) -> std::result::Result<T, SqlError> {
     let sql = sql.trim_start_matches('\u{feff}');
     let compiled = tokenize(sql).and_then(|tokens| {
-        let is_short = tokens.len() <= FEW_TOKENS;
+        let is_short = tokens.len() <= MAX_TOKENS_ON_CALLER_STACK;
         let run = || {
             let mut parser =
                 Parser::new(&GenericDialect).with_tokens_with_locations(tokens.clone());
@@ -104,32 +104,34 @@ fn with_parser<T: Send>(
             return run();
         }
         std::thread::scope(|scope| {
-            let thread = std::thread::Builder::new().stack_size(STACK).spawn_scoped(scope, run);
-            let thread = thread
-                .map_err(|error| Mistake::anywhere(format!("cannot start the parser: {error}")))?;
-            thread
-                .join()
-                .unwrap_or_else(|_| Err(Mistake::anywhere("the parser failed on this query")))
+            let thread =
+                std::thread::Builder::new().stack_size(PARSER_STACK_BYTES).spawn_scoped(scope, run);
+            let thread = thread.map_err(|error| {
+                CompileError::without_position(format!("cannot start the parser: {error}"))
+            })?;
+            thread.join().unwrap_or_else(|_| {
+                Err(CompileError::without_position("the parser failed on this query"))
+            })
         })
     });
-    compiled.map_err(|mistake| mistake.within(sql))
+    compiled.map_err(|mistake| mistake.into_sql_error(sql))
 }
 
 fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
-    if sql.len() > MAX_LENGTH {
+    if sql.len() > MAX_QUERY_BYTES {
         let message = format!(
-            "the query is {} bytes long, and the limit is {MAX_LENGTH}; shorten it",
+            "the query is {} bytes long, and the limit is {MAX_QUERY_BYTES}; shorten it",
             sql.len()
         );
-        return Err(Mistake::anywhere(message));
+        return Err(CompileError::without_position(message));
     }
     let mut tokens = Tokenizer::new(&GenericDialect, sql)
         .tokenize_with_location()
-        .map_err(Mistake::from_tokenizer)?;
+        .map_err(CompileError::from_tokenizer)?;
     tokens.retain(|token| !matches!(token.token, Token::Whitespace(_)));
     if let Some(excess) = tokens.get(MAX_TOKENS) {
         let message = format!("the query has more than {MAX_TOKENS} words and symbols; shorten it");
-        return Err(Mistake::at(excess.span, message));
+        return Err(CompileError::at(excess.span, message));
     }
     let mut tokens = quote_sizes_and_modes(tokens)?;
     // `group` is a column as well as the start of GROUP BY.
@@ -158,7 +160,7 @@ fn quote_sizes_and_modes(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan
             if let Some(unit) = tokens.next_if(is_unit) {
                 let text = format!("{digits}{}", unit.token);
                 span = span.union(&unit.span);
-                units::parse_size(&text).map_err(|reason| Mistake::at(span, reason))?;
+                units::parse_size(&text).map_err(|reason| CompileError::at(span, reason))?;
                 token = Token::SingleQuotedString(text);
             } else if digits.len() > 2
                 && digits.starts_with('0')

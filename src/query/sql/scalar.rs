@@ -4,13 +4,14 @@ use jiff::ZonedDateTime;
 use sqlparser::ast::{self, BinaryOperator, Spanned, UnaryOperator};
 use sqlparser::tokenizer::Span;
 
-use super::error::{Mistake, Result};
+use super::error::{CompileError, Result};
 use super::hints;
-use super::typing::{self, Typed};
+use super::typing::{self, TypedExpr};
 use crate::base::units;
-use crate::query::hints::Hint;
+use crate::query::hints::QueryHint;
 use crate::query::{
-    Aggregate, Case, Column, Expr, Like, Op, Output, Probe, Table, Type, Value, spelling,
+    Aggregate, CaseSensitivity, Column, ExistsSubquery, Expr, LikePattern, Op, OutputColumn, Table,
+    Value, ValueType, spelling,
 };
 
 /// The most terms in a plan. `BETWEEN` and aliases repeat terms, so tokens alone do not bound it.
@@ -22,47 +23,47 @@ const MAX_HINTS: usize = 8;
 
 /// Whether a name may be that of an output, and if so, whether that or a column wins.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Aliases {
-    Unknown,
+pub enum AliasLookup {
+    Disabled,
     AfterColumns,
     BeforeColumns,
 }
 
-pub struct Compiler<'a> {
+pub struct ExprCompiler<'a> {
     pub now: &'a ZonedDateTime,
     pub table: Table,
     pub qualifier: Option<String>,
     /// Within `EXISTS`, the qualifier of the query around it.
-    pub outer: Option<String>,
+    pub outer_qualifier: Option<String>,
     pub allows_subqueries: bool,
     pub allows_aggregates: bool,
-    pub aliases: Aliases,
-    pub outputs: Vec<Output>,
+    pub aliases: AliasLookup,
+    pub outputs: Vec<OutputColumn>,
     pub aggregates: Vec<Aggregate>,
-    pub probes: Vec<Probe>,
-    pub hints: Vec<Hint>,
+    pub subqueries: Vec<ExistsSubquery>,
+    pub hints: Vec<QueryHint>,
     depth: usize,
-    terms: usize,
-    likes: usize,
+    term_count: usize,
+    like_count: usize,
 }
 
-impl<'a> Compiler<'a> {
+impl<'a> ExprCompiler<'a> {
     pub fn new(table: Table, qualifier: Option<&str>, now: &'a ZonedDateTime) -> Self {
         Self {
             now,
             table,
             qualifier: qualifier.map(String::from),
-            outer: None,
+            outer_qualifier: None,
             allows_subqueries: true,
             allows_aggregates: false,
-            aliases: Aliases::Unknown,
+            aliases: AliasLookup::Disabled,
             outputs: Vec::new(),
             aggregates: Vec::new(),
-            probes: Vec::new(),
+            subqueries: Vec::new(),
             hints: Vec::new(),
             depth: 0,
-            terms: 0,
-            likes: 0,
+            term_count: 0,
+            like_count: 0,
         }
     }
 
@@ -70,12 +71,12 @@ impl<'a> Compiler<'a> {
         Self { allows_subqueries: false, ..self }
     }
 
-    pub fn condition(&mut self, written: &ast::Expr) -> Result<Expr> {
-        let Typed { expr, value_type } = self.expr(written)?;
+    pub fn compile_condition(&mut self, written: &ast::Expr) -> Result<Expr> {
+        let TypedExpr { expr, value_type } = self.compile_expr(written)?;
         if value_type.is_numeric() {
             return Ok(expr);
         }
-        Err(Mistake::at(
+        Err(CompileError::at(
             written.span(),
             format!(
                 "expected a condition, but this is {}; compare it with something",
@@ -84,59 +85,59 @@ impl<'a> Compiler<'a> {
         ))
     }
 
-    pub fn expr(&mut self, written: &ast::Expr) -> Result<Typed> {
+    pub fn compile_expr(&mut self, written: &ast::Expr) -> Result<TypedExpr> {
         self.depth += 1;
-        let compiled = self.spend(1).and_then(|()| match self.depth {
-            ..=Expr::MAX_DEPTH => self.unchecked(written),
-            _ => Err(Mistake::too_deep()),
+        let compiled = self.count_against_limits(1).and_then(|()| match self.depth {
+            ..=Expr::MAX_DEPTH => self.compile_without_limits(written),
+            _ => Err(CompileError::too_deep()),
         });
         self.depth -= 1;
         let checked = compiled.and_then(|typed| match self.depth {
             // Room is left for the conjunction that joins this to another condition.
-            0 if typed.expr.depth() + 2 > Expr::MAX_DEPTH => Err(Mistake::too_deep()),
+            0 if typed.expr.depth() + 2 > Expr::MAX_DEPTH => Err(CompileError::too_deep()),
             _ => Ok(typed),
         });
-        checked.map_err(
-            |mistake| if mistake.has_place() { mistake } else { mistake.or_at(written.span()) },
-        )
+        checked.map_err(|mistake| {
+            if mistake.has_position() { mistake } else { mistake.or_at(written.span()) }
+        })
     }
 
-    fn spend(&mut self, terms: usize) -> Result<()> {
-        self.terms += terms;
-        if self.terms > MAX_TERMS || self.likes > MAX_LIKES {
+    fn count_against_limits(&mut self, terms: usize) -> Result<()> {
+        self.term_count += terms;
+        if self.term_count > MAX_TERMS || self.like_count > MAX_LIKES {
             let message = format!(
                 "the query has more than {MAX_TERMS} terms or {MAX_LIKES} LIKE patterns; shorten it"
             );
-            return Err(Mistake::anywhere(message));
+            return Err(CompileError::without_position(message));
         }
         Ok(())
     }
 
-    fn advise(&mut self, texts: impl IntoIterator<Item = String>) {
-        for hint in texts.into_iter().map(Hint::always) {
+    fn add_hints(&mut self, texts: impl IntoIterator<Item = String>) {
+        for hint in texts.into_iter().map(QueryHint::always) {
             if self.hints.len() < MAX_HINTS && !self.hints.contains(&hint) {
                 self.hints.push(hint);
             }
         }
     }
 
-    pub fn each<'e>(
+    pub fn compile_all<'e>(
         &mut self,
         written: impl IntoIterator<Item = &'e ast::Expr>,
-    ) -> Result<Vec<Typed>> {
-        written.into_iter().map(|expr| self.expr(expr)).collect()
+    ) -> Result<Vec<TypedExpr>> {
+        written.into_iter().map(|expr| self.compile_expr(expr)).collect()
     }
 
-    fn unchecked(&mut self, written: &ast::Expr) -> Result<Typed> {
+    fn compile_without_limits(&mut self, written: &ast::Expr) -> Result<TypedExpr> {
         use ast::Expr as Sql;
-        let truth = |expr| Typed { expr, value_type: Type::Bool };
+        let truth = |expr| TypedExpr { expr, value_type: ValueType::Bool };
         match written {
-            Sql::Nested(inner) => self.expr(inner),
-            Sql::Identifier(name) => self.name(name),
+            Sql::Nested(inner) => self.compile_expr(inner),
+            Sql::Identifier(name) => self.resolve_name(name),
             Sql::CompoundIdentifier(parts) if parts.len() == 2 => {
-                self.qualified(&parts[0], &parts[1])
+                self.resolve_qualified_name(&parts[0], &parts[1])
             }
-            Sql::Value(value) => literal(&value.value),
+            Sql::Value(value) => compile_literal(&value.value),
             Sql::TypedString(ast::TypedString {
                 data_type:
                     ast::DataType::Date
@@ -145,122 +146,141 @@ impl<'a> Compiler<'a> {
                 value,
                 uses_odbc_syntax: false,
             }) => {
-                let mut time = literal(&value.value)?;
-                time.read_as(Type::Time, self.now).map_err(Mistake::anywhere)?;
+                let mut time = compile_literal(&value.value)?;
+                time.coerce_literal(ValueType::Time, self.now)
+                    .map_err(CompileError::without_position)?;
                 Ok(time)
             }
-            Sql::Interval(interval) => self.interval(interval),
+            Sql::Interval(interval) => self.compile_interval(interval),
             Sql::UnaryOp { op: UnaryOperator::Not, expr } => {
-                Ok(truth(self.condition(expr)?).negated_if(true))
+                Ok(truth(self.compile_condition(expr)?).negated_if(true))
             }
             Sql::UnaryOp { op: sign @ (UnaryOperator::Minus | UnaryOperator::Plus), expr } => {
-                let operand = self.expr(expr)?;
-                let zero = Typed::literal(
+                let operand = self.compile_expr(expr)?;
+                let zero = TypedExpr::literal(
                     Value::Int(0),
-                    if operand.value_type == Type::Duration {
-                        Type::Duration
+                    if operand.value_type == ValueType::Duration {
+                        ValueType::Duration
                     } else {
-                        Type::Number
+                        ValueType::Number
                     },
                 );
                 let op = if *sign == UnaryOperator::Minus { Op::Subtract } else { Op::Add };
-                typing::arithmetic(op, zero, operand, self.now).map_err(Mistake::anywhere)
+                typing::arithmetic(op, zero, operand, self.now)
+                    .map_err(CompileError::without_position)
             }
             Sql::BinaryOp { op: joiner @ (BinaryOperator::And | BinaryOperator::Or), .. } => {
-                let parts =
-                    chain(written, joiner).into_iter().map(|part| self.condition(part).map(truth));
+                let parts = flatten_operands(written, joiner)
+                    .into_iter()
+                    .map(|part| self.compile_condition(part).map(truth));
                 let op = if *joiner == BinaryOperator::And { Op::And } else { Op::Or };
-                Ok(Typed::call(op, parts.collect::<Result<Vec<_>>>()?, Type::Bool))
+                Ok(TypedExpr::call(op, parts.collect::<Result<Vec<_>>>()?, ValueType::Bool))
             }
-            Sql::BinaryOp { left, op, right } => self.binary(left, op, right),
+            Sql::BinaryOp { left, op, right } => self.compile_binary(left, op, right),
             Sql::IsNull(operand) | Sql::IsNotNull(operand) => {
-                let operand = self.expr(operand)?;
-                self.advise(hints::in_null_test(&operand.expr));
-                let is_null = Typed::call(Op::IsNull, [operand], Type::Bool);
+                let operand = self.compile_expr(operand)?;
+                self.add_hints(hints::for_null_test(&operand.expr));
+                let is_null = TypedExpr::call(Op::IsNull, [operand], ValueType::Bool);
                 Ok(is_null.negated_if(matches!(written, Sql::IsNotNull(_))))
             }
-            Sql::In { expr, target: ast::InTarget::List(list), negated, global: false } => {
-                Ok(self.comparison(Op::In, [&**expr].into_iter().chain(list))?.negated_if(*negated))
-            }
+            Sql::In { expr, target: ast::InTarget::List(list), negated, global: false } => Ok(self
+                .compile_comparison(Op::In, [&**expr].into_iter().chain(list))?
+                .negated_if(*negated)),
             Sql::Between { expr, negated, low, high } => {
                 let bounds = [
-                    self.comparison(Op::Ge, [&**expr, low])?,
-                    self.comparison(Op::Le, [&**expr, high])?,
+                    self.compile_comparison(Op::Ge, [&**expr, low])?,
+                    self.compile_comparison(Op::Le, [&**expr, high])?,
                 ];
-                Ok(Typed::call(Op::And, bounds, Type::Bool).negated_if(*negated))
+                Ok(TypedExpr::call(Op::And, bounds, ValueType::Bool).negated_if(*negated))
             }
             Sql::Like { negated, any: false, expr, pattern, escape_char } => {
-                Ok(truth(self.like(expr, pattern, escape_char.as_deref(), Case::Mind)?)
-                    .negated_if(*negated))
+                Ok(truth(self.compile_like(
+                    expr,
+                    pattern,
+                    escape_char.as_deref(),
+                    CaseSensitivity::Sensitive,
+                )?)
+                .negated_if(*negated))
             }
             Sql::ILike { negated, any: false, expr, pattern, escape_char } => {
-                Ok(truth(self.like(expr, pattern, escape_char.as_deref(), Case::Ignore)?)
-                    .negated_if(*negated))
+                Ok(truth(self.compile_like(
+                    expr,
+                    pattern,
+                    escape_char.as_deref(),
+                    CaseSensitivity::Insensitive,
+                )?)
+                .negated_if(*negated))
             }
             Sql::Case { case_token: _, end_token: _, operand, conditions, else_result } => {
-                self.case(operand.as_deref(), conditions, else_result.as_deref())
+                self.compile_case(operand.as_deref(), conditions, else_result.as_deref())
             }
-            Sql::Function(function) => self.function(function),
+            Sql::Function(function) => self.compile_function(function),
             Sql::Exists { subquery, negated } => {
-                Ok(truth(self.exists(subquery)?).negated_if(*negated))
+                Ok(truth(self.compile_exists(subquery)?).negated_if(*negated))
             }
-            other => Err(Mistake::unsupported(other.span(), other)),
+            other => Err(CompileError::unsupported(other.span(), other)),
         }
     }
 
-    fn name(&mut self, name: &ast::Ident) -> Result<Typed> {
+    fn resolve_name(&mut self, name: &ast::Ident) -> Result<TypedExpr> {
         let output =
             self.outputs.iter().position(|output| output.name.eq_ignore_ascii_case(&name.value));
-        let is_column = Column::named(&name.value).is_some();
+        let is_column = Column::from_name(&name.value).is_some();
         match (output, self.aliases) {
-            (Some(position), Aliases::BeforeColumns) => self.output(position, name.span),
-            (Some(position), Aliases::AfterColumns) if !is_column => {
-                self.output(position, name.span)
+            (Some(position), AliasLookup::BeforeColumns) => {
+                self.resolve_output(position, name.span)
             }
-            _ => column(name),
+            (Some(position), AliasLookup::AfterColumns) if !is_column => {
+                self.resolve_output(position, name.span)
+            }
+            _ => resolve_column(name),
         }
     }
 
     /// The output at `position`, named again in a later clause.
-    pub fn output(&mut self, position: usize, span: Span) -> Result<Typed> {
-        let Output { name, value_type, expr } = self.outputs[position].clone();
-        if !self.allows_aggregates && expr.any(&|part| matches!(part, Expr::Slot(_))) {
-            return Err(Mistake::at(
+    pub fn resolve_output(&mut self, position: usize, span: Span) -> Result<TypedExpr> {
+        let OutputColumn { name, value_type, expr } = self.outputs[position].clone();
+        if !self.allows_aggregates && expr.any_subexpr(&|part| matches!(part, Expr::Slot(_))) {
+            return Err(CompileError::at(
                 span,
                 format!(
                     "{name} is an aggregate, which cannot be used here; use HAVING to filter on it"
                 ),
             ));
         }
-        self.spend(count_terms(&expr))?;
-        Ok(Typed { expr, value_type })
+        self.count_against_limits(count_terms(&expr))?;
+        Ok(TypedExpr { expr, value_type })
     }
 
-    fn qualified(&self, qualifier: &ast::Ident, name: &ast::Ident) -> Result<Typed> {
+    fn resolve_qualified_name(
+        &self,
+        qualifier: &ast::Ident,
+        name: &ast::Ident,
+    ) -> Result<TypedExpr> {
         let is = |known: &Option<String>| {
             known.as_ref().is_some_and(|known| known.eq_ignore_ascii_case(&qualifier.value))
         };
         if is(&self.qualifier) {
-            column(name)
-        } else if is(&self.outer) {
-            Err(Mistake::at(
+            resolve_column(name)
+        } else if is(&self.outer_qualifier) {
+            Err(CompileError::at(
                 qualifier.span,
                 format!("within EXISTS, {qualifier} can be used only to equate its path with dir"),
             ))
         } else {
-            Err(Mistake::at(
+            Err(CompileError::at(
                 qualifier.span,
                 format!("no table here is called {qualifier}; write {name} alone"),
             ))
         }
     }
 
-    fn binary(
+    fn compile_binary(
         &mut self,
         left: &ast::Expr,
         written: &BinaryOperator,
         right: &ast::Expr,
-    ) -> Result<Typed> {
+    ) -> Result<TypedExpr> {
         let op = match written {
             BinaryOperator::Eq => Op::Eq,
             BinaryOperator::NotEq => Op::Ne,
@@ -276,105 +296,114 @@ impl<'a> Compiler<'a> {
             BinaryOperator::BitwiseAnd => Op::BitAnd,
             BinaryOperator::BitwiseOr => Op::BitOr,
             other => {
-                return Err(Mistake::unsupported(right.span(), format!("the operator {other}")));
+                return Err(CompileError::unsupported(
+                    right.span(),
+                    format!("the operator {other}"),
+                ));
             }
         };
-        if op.accepts(std::cmp::Ordering::Equal).is_some() {
-            return self.comparison(op, [left, right]);
+        if op.holds_for_ordering(std::cmp::Ordering::Equal).is_some() {
+            return self.compile_comparison(op, [left, right]);
         }
-        let operands = [self.expr(left)?, self.expr(right)?];
+        let operands = [self.compile_expr(left)?, self.compile_expr(right)?];
         if matches!(op, Op::BitAnd | Op::BitOr) {
-            self.advise(hints::in_operation(op, &operands, self.table));
+            self.add_hints(hints::for_operation(op, &operands, self.table));
         }
         let [first, second] = operands;
         typing::arithmetic(op, first, second, self.now)
-            .map_err(|why| Mistake::at(right.span(), why))
+            .map_err(|why| CompileError::at(right.span(), why))
     }
 
-    fn comparison<'e>(
+    fn compile_comparison<'e>(
         &mut self,
         op: Op,
         written: impl IntoIterator<Item = &'e ast::Expr>,
-    ) -> Result<Typed> {
+    ) -> Result<TypedExpr> {
         let written: Vec<&ast::Expr> = written.into_iter().collect();
-        let mut values = self.each(written.iter().copied())?;
-        let mistake =
-            |why| Mistake::at(written.get(1).map_or(Span::empty(), |second| second.span()), why);
+        let mut values = self.compile_all(written.iter().copied())?;
+        let mistake = |why| {
+            CompileError::at(written.get(1).map_or(Span::empty(), |second| second.span()), why)
+        };
         if matches!(op, Op::Eq | Op::Ne | Op::In) {
-            typing::check_spelling(&values).map_err(mistake)?;
+            typing::check_kind_names(&values).map_err(mistake)?;
         }
-        self.advise(hints::in_operation(op, &values, self.table));
+        self.add_hints(hints::for_operation(op, &values, self.table));
         typing::unify(&mut values, self.now).map_err(mistake)?;
-        Ok(Typed::call(op, values, Type::Bool))
+        Ok(TypedExpr::call(op, values, ValueType::Bool))
     }
 
-    fn like(
+    fn compile_like(
         &mut self,
         text: &ast::Expr,
         pattern: &ast::Expr,
         escape: Option<&ast::Expr>,
-        case: Case,
+        case: CaseSensitivity,
     ) -> Result<Expr> {
-        let subject = self.expr(text)?;
-        if !matches!(subject.value_type, Type::Text | Type::Null) {
-            return Err(Mistake::at(
+        let subject = self.compile_expr(text)?;
+        if !matches!(subject.value_type, ValueType::Text | ValueType::Null) {
+            return Err(CompileError::at(
                 text.span(),
                 format!("LIKE applies to text, but this is {}", subject.value_type.noun()),
             ));
         }
         let escape = escape.map(|escape| {
-            let character = self.expr(escape)?.quoted().and_then(|text| text.parse().ok());
+            let character =
+                self.compile_expr(escape)?.as_string_literal().and_then(|text| text.parse().ok());
             character.ok_or_else(|| {
-                Mistake::at(escape.span(), "ESCAPE takes one character in single quotes")
+                CompileError::at(escape.span(), "ESCAPE takes one character in single quotes")
             })
         });
         let escape = escape.transpose()?;
-        let Expr::Literal(Value::Text(source)) = self.expr(pattern)?.expr else {
-            return Err(Mistake::at(
+        let Expr::Literal(Value::Text(source)) = self.compile_expr(pattern)?.expr else {
+            return Err(CompileError::at(
                 pattern.span(),
                 "LIKE takes a pattern in single quotes, such as '%.log'",
             ));
         };
-        self.likes += 1;
-        self.spend(0)?;
-        let like = Like::new(&source, escape, case)
-            .map_err(|error| Mistake::at(pattern.span(), error.to_string()))?;
+        self.like_count += 1;
+        self.count_against_limits(0)?;
+        let like = LikePattern::new(&source, escape, case)
+            .map_err(|error| CompileError::at(pattern.span(), error.to_string()))?;
         let typed = String::from_utf8_lossy(&source);
-        self.advise(hints::in_like(&subject.expr, &typed, case, self.table));
+        self.add_hints(hints::for_like(&subject.expr, &typed, case, self.table));
         let Some(folded) = like.case_folded() else {
             return Ok(Expr::Like(Box::new(subject.expr), like));
         };
-        self.likes += 1;
-        self.spend(count_terms(&subject.expr))?;
+        self.like_count += 1;
+        self.count_against_limits(count_terms(&subject.expr))?;
         let either = [like, folded].map(|like| Expr::Like(Box::new(subject.expr.clone()), like));
         Ok(Expr::call(Op::Or, either))
     }
 
-    fn case(
+    fn compile_case(
         &mut self,
         operand: Option<&ast::Expr>,
         branches: &[ast::CaseWhen],
         otherwise: Option<&ast::Expr>,
-    ) -> Result<Typed> {
+    ) -> Result<TypedExpr> {
         let mut results =
-            self.each(branches.iter().map(|branch| &branch.result).chain(otherwise))?;
-        results.resize(branches.len() + 1, Typed::literal(Value::Null, Type::Null));
-        let value_type = typing::unify(&mut results, self.now).map_err(Mistake::anywhere)?;
+            self.compile_all(branches.iter().map(|branch| &branch.result).chain(otherwise))?;
+        results.resize(branches.len() + 1, TypedExpr::literal(Value::Null, ValueType::Null));
+        let value_type =
+            typing::unify(&mut results, self.now).map_err(CompileError::without_position)?;
         let mut arguments = Vec::new();
         for (at, result) in results.into_iter().enumerate() {
             if let Some(ast::CaseWhen { condition, result: _ }) = branches.get(at) {
                 arguments.push(match operand {
-                    Some(operand) => self.comparison(Op::Eq, [operand, condition])?,
-                    None => Typed { expr: self.condition(condition)?, value_type: Type::Bool },
+                    Some(operand) => self.compile_comparison(Op::Eq, [operand, condition])?,
+                    None => TypedExpr {
+                        expr: self.compile_condition(condition)?,
+                        value_type: ValueType::Bool,
+                    },
                 });
             }
             arguments.push(result);
         }
-        Ok(Typed::call(Op::Case, arguments, value_type))
+        Ok(TypedExpr::call(Op::Case, arguments, value_type))
     }
 
-    fn interval(&mut self, interval: &ast::Interval) -> Result<Typed> {
-        let unsupported = || Mistake::unsupported(interval.value.span(), interval);
+    fn compile_interval(&mut self, interval: &ast::Interval) -> Result<TypedExpr> {
+        let unsupported = || CompileError::unsupported(interval.value.span(), interval);
         let ast::Interval {
             value,
             leading_field,
@@ -394,13 +423,13 @@ impl<'a> Compiler<'a> {
         };
         let text =
             leading_field.as_ref().map_or_else(|| text.clone(), |unit| format!("{text} {unit}"));
-        let nanos = units::parse_span(&text, self.now).map_err(Mistake::anywhere)?;
-        Ok(Typed::literal(Value::Int(nanos), Type::Duration))
+        let nanos = units::parse_span(&text, self.now).map_err(CompileError::without_position)?;
+        Ok(TypedExpr::literal(Value::Int(nanos), ValueType::Duration))
     }
 }
 
 /// The operands of `a AND b AND …`, however it is bracketed, without recursion.
-pub fn chain<'e>(written: &'e ast::Expr, joiner: &BinaryOperator) -> Vec<&'e ast::Expr> {
+pub fn flatten_operands<'e>(written: &'e ast::Expr, joiner: &BinaryOperator) -> Vec<&'e ast::Expr> {
     let (mut operands, mut pending) = (Vec::new(), vec![written]);
     while let Some(next) = pending.pop() {
         match next {
@@ -418,33 +447,37 @@ fn count_terms(expr: &Expr) -> usize {
     1 + expr.arguments().iter().map(count_terms).sum::<usize>()
 }
 
-fn column(name: &ast::Ident) -> Result<Typed> {
-    if let Some(column) = Column::named(&name.value) {
-        return Ok(Typed { expr: Expr::Column(column), value_type: column.value_type() });
+fn resolve_column(name: &ast::Ident) -> Result<TypedExpr> {
+    if let Some(column) = Column::from_name(&name.value) {
+        return Ok(TypedExpr { expr: Expr::Column(column), value_type: column.value_type() });
     }
     let nearest =
-        spelling::nearest(&name.value, Column::all().map(Column::name)).unwrap_or_default();
+        spelling::closest_match(&name.value, Column::all().map(Column::name)).unwrap_or_default();
     let hint = if name.quote_style == Some('"') { " Text goes in single quotes" } else { "" };
-    Err(Mistake::at(name.span, format!("there is no column {name}; did you mean {nearest}?{hint}")))
+    Err(CompileError::at(
+        name.span,
+        format!("there is no column {name}; did you mean {nearest}?{hint}"),
+    ))
 }
 
-fn literal(written: &ast::Value) -> Result<Typed> {
+fn compile_literal(written: &ast::Value) -> Result<TypedExpr> {
     Ok(match written {
-        ast::Value::Null => Typed::literal(Value::Null, Type::Null),
-        ast::Value::Boolean(truth) => Typed::literal((*truth).into(), Type::Bool),
+        ast::Value::Null => TypedExpr::literal(Value::Null, ValueType::Null),
+        ast::Value::Boolean(truth) => TypedExpr::literal((*truth).into(), ValueType::Bool),
         ast::Value::SingleQuotedString(text) => {
-            Typed::literal(Value::text(text.as_str()), Type::Text)
+            TypedExpr::literal(Value::text(text.as_str()), ValueType::Text)
         }
         ast::Value::Number(digits, false) => {
             let number =
-                digits.parse().map(Value::Int).or_else(|_| digits.parse().map(Value::real));
+                digits.parse().map(Value::Int).or_else(|_| digits.parse().map(Value::from_f64));
             let number = number.ok().filter(|number| !number.is_null());
-            Typed::literal(
-                number
-                    .ok_or_else(|| Mistake::anywhere(format!("{digits} is not a usable number")))?,
-                Type::Number,
+            TypedExpr::literal(
+                number.ok_or_else(|| {
+                    CompileError::without_position(format!("{digits} is not a usable number"))
+                })?,
+                ValueType::Number,
             )
         }
-        other => return Err(Mistake::unsupported(Span::empty(), other)),
+        other => return Err(CompileError::unsupported(Span::empty(), other)),
     })
 }

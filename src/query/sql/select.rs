@@ -3,46 +3,52 @@
 use jiff::ZonedDateTime;
 use sqlparser::ast::{self, Spanned};
 
-use super::clauses::{Clauses, is_plain_wildcard};
-use super::error::{Mistake, Result};
-use super::scalar::{Aliases, Compiler};
-use super::typing::Typed;
-use crate::query::hints::Hint;
-use crate::query::{Column, Expr, Grouping, Keys, Output, Plan, SortKey, Value, shorthand};
+use super::clauses::{SelectClauses, is_plain_wildcard};
+use super::error::{CompileError, Result};
+use super::scalar::{AliasLookup, ExprCompiler};
+use super::typing::TypedExpr;
+use crate::query::hints::QueryHint;
+use crate::query::{
+    Column, Expr, GroupKeys, Grouping, OutputColumn, Plan, SortKey, Value, shorthand,
+};
 
-pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<Hint>)> {
-    let clauses = Clauses::of(query)?;
-    let mut compiler = Compiler::new(clauses.table, Some(clauses.qualifier), now);
+pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<QueryHint>)> {
+    let clauses = SelectClauses::from_query(query)?;
+    let mut compiler = ExprCompiler::new(clauses.table, Some(clauses.qualifier), now);
     let mut plan = Plan::over(clauses.table);
-    plan.offset =
-        clauses.offset.map(|offset| count(&mut compiler, offset)).transpose()?.unwrap_or(0);
-    plan.limit = clauses.limit.map(|limit| count(&mut compiler, limit)).transpose()?;
+    plan.offset = clauses
+        .offset
+        .map(|offset| compile_row_count(&mut compiler, offset))
+        .transpose()?
+        .unwrap_or(0);
+    plan.limit = clauses.limit.map(|limit| compile_row_count(&mut compiler, limit)).transpose()?;
 
     compiler.allows_aggregates = true;
     let mut spans = Vec::new();
     for item in clauses.projection {
-        plan.outputs.extend(outputs(&mut compiler, item, clauses.qualifier)?);
+        plan.outputs.extend(compile_select_item(&mut compiler, item, clauses.qualifier)?);
         spans.resize(plan.outputs.len(), item.span());
     }
     compiler.outputs.clone_from(&plan.outputs);
 
-    compiler.aliases = Aliases::AfterColumns;
-    let having = clauses.having.map(|having| compiler.condition(having)).transpose()?;
+    compiler.aliases = AliasLookup::AfterColumns;
+    let having = clauses.having.map(|having| compiler.compile_condition(having)).transpose()?;
     for key in clauses.order_by {
-        plan.order.push(sort_key(&mut compiler, key)?);
+        plan.order.push(compile_sort_key(&mut compiler, key)?);
     }
 
     compiler.allows_aggregates = false;
-    plan.filter = clauses.selection.map(|selection| compiler.condition(selection)).transpose()?;
+    plan.filter =
+        clauses.selection.map(|selection| compiler.compile_condition(selection)).transpose()?;
     let mut keys = Vec::new();
     for key in clauses.group_by {
-        keys.push(by_position(&mut compiler, key)?.expr);
+        keys.push(compile_expr_or_position(&mut compiler, key)?.expr);
     }
 
     let aggregates = std::mem::take(&mut compiler.aggregates);
     let is_grouped = !keys.is_empty() || !aggregates.is_empty() || having.is_some();
     if clauses.distinct && is_grouped {
-        return Err(Mistake::unsupported(
+        return Err(CompileError::unsupported(
             clauses.span,
             "DISTINCT together with GROUP BY or an aggregate",
         ));
@@ -51,43 +57,49 @@ pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<Hin
     }
     if is_grouped || clauses.distinct {
         for (output, span) in plan.outputs.iter_mut().zip(spans) {
-            output.expr = over_slots(&output.expr, &keys).map_err(|mistake| mistake.or_at(span))?;
+            output.expr =
+                rewrite_for_groups(&output.expr, &keys).map_err(|mistake| mistake.or_at(span))?;
         }
         for (key, written) in plan.order.iter_mut().zip(clauses.order_by) {
-            key.expr =
-                over_slots(&key.expr, &keys).map_err(|mistake| mistake.or_at(written.span()))?;
+            key.expr = rewrite_for_groups(&key.expr, &keys)
+                .map_err(|mistake| mistake.or_at(written.span()))?;
         }
         let having = having.zip(clauses.having).map(|(having, written)| {
-            over_slots(&having, &keys).map_err(|mistake| mistake.or_at(written.span()))
+            rewrite_for_groups(&having, &keys).map_err(|mistake| mistake.or_at(written.span()))
         });
-        plan.grouping =
-            Some(Grouping { having: having.transpose()?, keys: Keys::Values(keys), aggregates });
+        plan.grouping = Some(Grouping {
+            having: having.transpose()?,
+            keys: GroupKeys::Values(keys),
+            aggregates,
+        });
     }
-    plan.probes = compiler.probes;
-    plan.check().map_err(Mistake::anywhere)?;
+    plan.subqueries = compiler.subqueries;
+    plan.validate().map_err(CompileError::without_position)?;
     Ok((plan, compiler.hints))
 }
 
-fn outputs(
-    compiler: &mut Compiler<'_>,
+fn compile_select_item(
+    compiler: &mut ExprCompiler<'_>,
     item: &ast::SelectItem,
     qualifier: &str,
-) -> Result<Vec<Output>> {
+) -> Result<Vec<OutputColumn>> {
     let (written, alias) = match item {
         ast::SelectItem::UnnamedExpr(expr) => (expr, None),
         ast::SelectItem::ExprWithAlias { expr, alias } => (expr, Some(alias.value.clone())),
-        _ if is_plain_wildcard(item, qualifier) => return Ok(shorthand::columns(Column::all())),
-        other => return Err(Mistake::unsupported(other.span(), other)),
+        _ if is_plain_wildcard(item, qualifier) => {
+            return Ok(shorthand::output_columns(Column::all()));
+        }
+        other => return Err(CompileError::unsupported(other.span(), other)),
     };
-    let Typed { expr, value_type } = compiler.expr(written)?;
+    let TypedExpr { expr, value_type } = compiler.compile_expr(written)?;
     let name = alias.unwrap_or_else(|| match &expr {
         Expr::Column(column) => column.name().into(),
         _ => written.to_string(),
     });
-    Ok(vec![Output { name, value_type, expr }])
+    Ok(vec![OutputColumn { name, value_type, expr }])
 }
 
-fn sort_key(compiler: &mut Compiler<'_>, key: &ast::OrderByExpr) -> Result<SortKey> {
+fn compile_sort_key(compiler: &mut ExprCompiler<'_>, key: &ast::OrderByExpr) -> Result<SortKey> {
     use ast::OrderBySort::{Asc, Desc};
     let ast::OrderByExpr {
         expr,
@@ -95,51 +107,54 @@ fn sort_key(compiler: &mut Compiler<'_>, key: &ast::OrderByExpr) -> Result<SortK
         with_fill: None,
     } = key
     else {
-        return Err(Mistake::unsupported(key.span(), key));
+        return Err(CompileError::unsupported(key.span(), key));
     };
     // As in standard SQL, a bare name here is first of all the name of an output.
     if matches!(expr, ast::Expr::Identifier(_)) {
-        compiler.aliases = Aliases::BeforeColumns;
+        compiler.aliases = AliasLookup::BeforeColumns;
     }
-    let expr = by_position(compiler, expr)?.expr;
-    compiler.aliases = Aliases::AfterColumns;
+    let expr = compile_expr_or_position(compiler, expr)?.expr;
+    compiler.aliases = AliasLookup::AfterColumns;
     let descending = *sort == Some(Desc);
     Ok(SortKey { expr, descending, nulls_first: nulls_first.unwrap_or(!descending) })
 }
 
 /// An expression in which a bare number means the output at that position.
-fn by_position(compiler: &mut Compiler<'_>, written: &ast::Expr) -> Result<Typed> {
+fn compile_expr_or_position(
+    compiler: &mut ExprCompiler<'_>,
+    written: &ast::Expr,
+) -> Result<TypedExpr> {
     let ast::Expr::Value(ast::ValueWithSpan { value: ast::Value::Number(digits, _), span }) =
         written
     else {
-        return compiler.expr(written);
+        return compiler.compile_expr(written);
     };
     match digits.parse::<usize>() {
         Ok(position) if (1..=compiler.outputs.len()).contains(&position) => {
-            compiler.output(position - 1, *span)
+            compiler.resolve_output(position - 1, *span)
         }
-        _ => Err(Mistake::at(
+        _ => Err(CompileError::at(
             *span,
             format!("there is no column {digits}; the query has {}", compiler.outputs.len()),
         )),
     }
 }
 
-fn count(compiler: &mut Compiler<'_>, written: &ast::Expr) -> Result<u64> {
-    match compiler.expr(written)?.expr {
+fn compile_row_count(compiler: &mut ExprCompiler<'_>, written: &ast::Expr) -> Result<u64> {
+    match compiler.compile_expr(written)?.expr {
         Expr::Literal(Value::Int(count)) if count >= 0 => Ok(count.try_into().unwrap_or(u64::MAX)),
-        _ => Err(Mistake::at(written.span(), "LIMIT and OFFSET take a whole number from 0")),
+        _ => Err(CompileError::at(written.span(), "LIMIT and OFFSET take a whole number from 0")),
     }
 }
 
 /// Rewrites an expression to read a group's slots. Until now, a slot has been an aggregate's
 /// position among the aggregates alone.
-fn over_slots(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
+fn rewrite_for_groups(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
     if let Some(position) = keys.iter().position(|key| key == expr) {
         return Ok(Expr::Slot(position));
     }
     let ungrouped = |what: &str| {
-        Mistake::anywhere(format!(
+        CompileError::without_position(format!(
             "{what} differs within a group; add it to GROUP BY, or put it in an aggregate such as MAX"
         ))
     };
@@ -148,10 +163,12 @@ fn over_slots(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
         Expr::Slot(aggregate) => Ok(Expr::Slot(keys.len() + aggregate)),
         Expr::Column(column) => Err(ungrouped(column.name())),
         Expr::Exists(_) | Expr::Matches(_) | Expr::Distance(_) => Err(ungrouped("this condition")),
-        Expr::Like(text, like) => Ok(Expr::Like(Box::new(over_slots(text, keys)?), like.clone())),
+        Expr::Like(text, like) => {
+            Ok(Expr::Like(Box::new(rewrite_for_groups(text, keys)?), like.clone()))
+        }
         Expr::Call(op, parts) => Ok(Expr::Call(
             *op,
-            parts.iter().map(|part| over_slots(part, keys)).collect::<Result<_>>()?,
+            parts.iter().map(|part| rewrite_for_groups(part, keys)).collect::<Result<_>>()?,
         )),
     }
 }

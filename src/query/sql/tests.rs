@@ -1,19 +1,19 @@
 use super::*;
-use crate::query::{Fields, Value};
+use crate::query::{AttributeMask, Value};
 
 fn now() -> ZonedDateTime {
     "2026-03-31T12:00:00+09:00[+09:00]".parse().unwrap()
 }
 
 #[track_caller]
-fn refusal(sql: &str) -> String {
+fn error_message(sql: &str) -> String {
     compile(sql, &now()).map(drop).expect_err(sql).to_string()
 }
 
 #[test]
 fn a_misspelt_column_is_shown_with_the_nearest_real_one() {
     assert_eq!(
-        refusal("SELECT path\nFROM files WHERE sise > 1"),
+        error_message("SELECT path\nFROM files WHERE sise > 1"),
         "line 2, column 18: there is no column sise; did you mean size?\n  FROM files WHERE sise > 1\n                   ^"
     );
 }
@@ -46,7 +46,7 @@ fn every_kind_of_mistake_has_a_position() {
         ("SELECT path FROM files LIMIT -1", "LIMIT and OFFSET take a whole number"),
         ("SELECT 1 FROM files; SELECT 2 FROM files", "column 22: expected the query to end"),
     ] {
-        let message = refusal(sql);
+        let message = error_message(sql);
         assert!(message.starts_with("line 1, ") && message.contains(expected), "{sql}\n{message}");
     }
 }
@@ -82,34 +82,36 @@ fn unsupported_sql_is_refused_and_never_ignored() {
         "SELECT 1 FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path LIMIT 0)",
         "SELECT 1 FROM files d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path)",
     ] {
-        assert!(refusal(sql).contains("supported"), "{sql}\n{}", refusal(sql));
+        assert!(error_message(sql).contains("supported"), "{sql}\n{}", error_message(sql));
     }
-    assert!(refusal("DELETE FROM files").contains("starts with SELECT"));
-    assert!(refusal("SELECT 1 FROM dirs d WHERE EXISTS (SELECT 1 FROM files WHERE dir = d.path AND size > d.size)").contains("within EXISTS"));
+    assert!(error_message("DELETE FROM files").contains("starts with SELECT"));
+    assert!(error_message("SELECT 1 FROM dirs d WHERE EXISTS (SELECT 1 FROM files WHERE dir = d.path AND size > d.size)").contains("within EXISTS"));
 }
 
 #[test]
 fn oversized_queries_are_refused_without_exhausting_the_stack() {
     let condition = |text: String| format!("SELECT 1 FROM files WHERE {text}");
     assert!(
-        refusal(&condition("size = 1 OR ".repeat(40_000) + "true")).contains("the limit is 65536")
+        error_message(&condition("size = 1 OR ".repeat(40_000) + "true"))
+            .contains("the limit is 65536")
     );
-    assert!(refusal(&condition("1 OR ".repeat(9000) + "true")).contains("more than 8192"));
-    assert!(refusal(&condition("size+".repeat(4000) + "1")).contains("nests too deeply"));
+    assert!(error_message(&condition("1 OR ".repeat(9000) + "true")).contains("more than 8192"));
+    assert!(error_message(&condition("size+".repeat(4000) + "1")).contains("nests too deeply"));
     assert!(
-        refusal(&condition("(".repeat(4000) + "1" + &")".repeat(4000)))
+        error_message(&condition("(".repeat(4000) + "1" + &")".repeat(4000)))
             .contains("nests too deeply")
     );
     assert!(
-        refusal(&condition("size".to_owned() + &"::int".repeat(4000))).contains("not supported")
+        error_message(&condition("size".to_owned() + &"::int".repeat(4000)))
+            .contains("not supported")
     );
     let doubling = "(".repeat(20) + "size" + &" BETWEEN 0 AND 1)".repeat(20);
-    assert!(refusal(&condition(doubling)).contains("more than 20000 terms"));
+    assert!(error_message(&condition(doubling)).contains("more than 20000 terms"));
     assert!(compile(&condition("size = 1 OR ".repeat(2000) + "true"), &now()).is_ok());
 }
 
 #[test]
-fn literals_take_the_type_of_what_they_meet() {
+fn quoted_literals_take_the_type_of_the_other_operand() {
     let bound = |condition: &str| {
         let filter = compile(&format!("SELECT 1 FROM files WHERE {condition}"), &now())
             .unwrap()
@@ -137,5 +139,5 @@ fn group_is_a_column_too() {
     )
     .unwrap();
     assert_eq!(plan.outputs[1].name, "group");
-    assert_eq!(plan.fields(), Fields::UID | Fields::GID);
+    assert_eq!(plan.required_attributes(), AttributeMask::UID | AttributeMask::GID);
 }

@@ -3,34 +3,34 @@
 use jiff::ZonedDateTime;
 
 use crate::base::units;
-use crate::query::expr::Subject;
-use crate::query::{Column, Expr, Kind, Op, Type, Value, spelling};
+use crate::query::expr::EvalInput;
+use crate::query::{Column, EntryKind, Expr, Op, Value, ValueType, spelling};
 
 #[derive(Clone)]
-pub struct Typed {
+pub struct TypedExpr {
     pub expr: Expr,
-    pub value_type: Type,
+    pub value_type: ValueType,
 }
 
-impl Typed {
-    pub fn literal(value: Value<'static>, value_type: Type) -> Self {
+impl TypedExpr {
+    pub fn literal(value: Value<'static>, value_type: ValueType) -> Self {
         Self { expr: Expr::Literal(value), value_type }
     }
 
     /// A call, worked out now if its arguments are known.
-    pub fn call(op: Op, arguments: impl IntoIterator<Item = Self>, value_type: Type) -> Self {
+    pub fn call(op: Op, arguments: impl IntoIterator<Item = Self>, value_type: ValueType) -> Self {
         let expr = Expr::Call(op, arguments.into_iter().map(|argument| argument.expr).collect());
         if expr.arguments().iter().all(|argument| matches!(argument, Expr::Literal(_))) {
-            return Self::literal(expr.eval(Subject::Group(&[])).into_owned(), value_type);
+            return Self::literal(expr.eval(EvalInput::Group(&[])).into_owned(), value_type);
         }
         Self { expr, value_type }
     }
 
     pub fn negated_if(self, negated: bool) -> Self {
-        if negated { Self::call(Op::Not, [self], Type::Bool) } else { self }
+        if negated { Self::call(Op::Not, [self], ValueType::Bool) } else { self }
     }
 
-    pub fn quoted(&self) -> Option<&str> {
+    pub fn as_string_literal(&self) -> Option<&str> {
         match &self.expr {
             Expr::Literal(Value::Text(text)) => std::str::from_utf8(text).ok(),
             _ => None,
@@ -38,13 +38,15 @@ impl Typed {
     }
 
     /// Reads a quoted literal as a value of the type that it meets.
-    pub fn read_as(&mut self, wanted: Type, now: &ZonedDateTime) -> Result<(), String> {
-        let Some(text) = self.quoted() else { return Ok(()) };
+    pub fn coerce_literal(&mut self, wanted: ValueType, now: &ZonedDateTime) -> Result<(), String> {
+        let Some(text) = self.as_string_literal() else { return Ok(()) };
         let (number, value_type) = match wanted {
-            Type::Bytes | Type::Number => (units::parse_size(text)?.into(), Type::Bytes),
-            Type::Time => (units::parse_time(text, now)?, wanted),
-            Type::Duration => (units::parse_span(text, now)?, wanted),
-            Type::Mode => {
+            ValueType::Bytes | ValueType::Number => {
+                (units::parse_size(text)?.into(), ValueType::Bytes)
+            }
+            ValueType::Time => (units::parse_time(text, now)?, wanted),
+            ValueType::Duration => (units::parse_span(text, now)?, wanted),
+            ValueType::Mode => {
                 let mode = u16::from_str_radix(text.trim(), 8);
                 (
                     mode.map_err(|_| {
@@ -54,7 +56,7 @@ impl Typed {
                     wanted,
                 )
             }
-            Type::Null | Type::Bool | Type::Text => return Ok(()),
+            ValueType::Null | ValueType::Bool | ValueType::Text => return Ok(()),
         };
         *self = Self::literal(Value::Int(number), value_type);
         Ok(())
@@ -62,49 +64,58 @@ impl Typed {
 }
 
 /// Brings values that are compared, or are each other's alternatives, to one type.
-pub fn unify(values: &mut [Typed], now: &ZonedDateTime) -> Result<Type, String> {
-    let fixed =
-        values.iter().filter(|value| value.quoted().is_none()).map(|value| value.value_type);
-    let rank = |value_type: &Type| match value_type {
-        Type::Null => 0,
-        Type::Bool => 1,
-        Type::Number => 2,
+pub fn unify(values: &mut [TypedExpr], now: &ZonedDateTime) -> Result<ValueType, String> {
+    let fixed = values
+        .iter()
+        .filter(|value| value.as_string_literal().is_none())
+        .map(|value| value.value_type);
+    let rank = |value_type: &ValueType| match value_type {
+        ValueType::Null => 0,
+        ValueType::Bool => 1,
+        ValueType::Number => 2,
         _ => 3,
     };
-    let mut common = fixed.max_by_key(rank).unwrap_or(Type::Null);
+    let mut common = fixed.max_by_key(rank).unwrap_or(ValueType::Null);
     for value in values {
-        value.read_as(common, now)?;
+        value.coerce_literal(common, now)?;
         match (common, value.value_type) {
-            (Type::Null, found) => common = found,
-            (_, Type::Null) => {}
+            (ValueType::Null, found) => common = found,
+            (_, ValueType::Null) => {}
             (a, b) if a == b || (a.is_numeric() && b.is_numeric()) => {}
             (a, b) => {
-                return Err(format!("{} does not go with {}{}", b.noun(), a.noun(), hint(a, b)));
+                return Err(format!(
+                    "{} does not go with {}{}",
+                    b.noun(),
+                    a.noun(),
+                    type_mismatch_advice(a, b)
+                ));
             }
         }
     }
     Ok(common)
 }
 
-fn hint(a: Type, b: Type) -> &'static str {
+fn type_mismatch_advice(a: ValueType, b: ValueType) -> &'static str {
     match (a, b) {
-        (Type::Time, _) | (_, Type::Time) => {
+        (ValueType::Time, _) | (_, ValueType::Time) => {
             "; write a time like '2026-03-01' or now() - interval '12 hours'"
         }
-        (Type::Duration, _) | (_, Type::Duration) => "; write an interval like interval '12 hours'",
+        (ValueType::Duration, _) | (_, ValueType::Duration) => {
+            "; write an interval like interval '12 hours'"
+        }
         _ => "; put text in single quotes",
     }
 }
 
 /// Refuses a comparison that could never hold, where the user surely meant one that can.
-pub fn check_spelling(values: &[Typed]) -> Result<(), String> {
+pub fn check_kind_names(values: &[TypedExpr]) -> Result<(), String> {
     let compares = |column| values.iter().any(|value| value.expr == Expr::Column(column));
-    for text in values.iter().filter_map(Typed::quoted) {
-        if compares(Column::Kind) && !Kind::NAMES.contains(&text) {
-            let nearest = spelling::nearest(text, Kind::NAMES).unwrap_or_default();
+    for text in values.iter().filter_map(TypedExpr::as_string_literal) {
+        if compares(Column::Kind) && !EntryKind::NAMES.contains(&text) {
+            let nearest = spelling::closest_match(text, EntryKind::NAMES).unwrap_or_default();
             return Err(format!(
                 "there is no kind '{text}'; did you mean '{nearest}'? The kinds are {}",
-                Kind::NAMES.join(", ")
+                EntryKind::NAMES.join(", ")
             ));
         }
     }
@@ -113,19 +124,19 @@ pub fn check_spelling(values: &[Typed]) -> Result<(), String> {
 
 pub fn arithmetic(
     op: Op,
-    mut left: Typed,
-    mut right: Typed,
+    mut left: TypedExpr,
+    mut right: TypedExpr,
     now: &ZonedDateTime,
-) -> Result<Typed, String> {
-    use Type::{Bytes, Duration, Mode, Null, Number, Time};
+) -> Result<TypedExpr, String> {
+    use ValueType::{Bytes, Duration, Mode, Null, Number, Time};
     // Beside a time, a quoted literal is an interval to add, or else a time to subtract.
     match (op, left.value_type) {
         (Op::Add | Op::Subtract, Time) => {
-            right.read_as(Duration, now).or_else(|_| right.read_as(Time, now))?
+            right.coerce_literal(Duration, now).or_else(|_| right.coerce_literal(Time, now))?
         }
-        (_, beside) => right.read_as(beside, now)?,
+        (_, beside) => right.coerce_literal(beside, now)?,
     }
-    left.read_as(
+    left.coerce_literal(
         if right.value_type == Duration && op != Op::Multiply { Time } else { right.value_type },
         now,
     )?;
@@ -143,7 +154,7 @@ pub fn arithmetic(
                 "this arithmetic does not apply to {} and {}{}",
                 a.noun(),
                 b.noun(),
-                hint(a, b)
+                type_mismatch_advice(a, b)
             ));
         }
         (Op::BitAnd | Op::BitOr, Mode, _) | (Op::BitAnd | Op::BitOr, _, Mode) => Mode,
@@ -154,5 +165,5 @@ pub fn arithmetic(
         (Op::Divide, Bytes, Number) if !matches!(right.expr, Expr::Literal(_)) => Bytes,
         _ => Number,
     };
-    Ok(Typed::call(op, [left, right], value_type))
+    Ok(TypedExpr::call(op, [left, right], value_type))
 }

@@ -2,25 +2,25 @@
 
 use super::{malformed, proto};
 use crate::base::path;
-use crate::engine::walk::{Fingerprint, ListedDirectory, ListedEntry};
-use crate::rpc::{NetError, RootDirectory};
+use crate::engine::walk::{DirFingerprint, ListedDirectory, ListedEntry};
+use crate::rpc::{DirectoryInRoot, RpcError};
 
-pub fn encode_request(directories: Vec<RootDirectory>) -> proto::TakeFingerprints {
-    let encode = |RootDirectory { root, relative }| proto::RootDirectory { root, relative };
+pub fn encode_request(directories: Vec<DirectoryInRoot>) -> proto::TakeFingerprints {
+    let encode = |DirectoryInRoot { root, relative }| proto::RootDirectory { root, relative };
     proto::TakeFingerprints { directories: directories.into_iter().map(encode).collect() }
 }
 
-pub fn decode_request(request: proto::TakeFingerprints) -> Result<Vec<RootDirectory>, NetError> {
+pub fn decode_request(request: proto::TakeFingerprints) -> Result<Vec<DirectoryInRoot>, RpcError> {
     let decode = |proto::RootDirectory { root, relative }| {
         if !path::is_normal(&[b"/", &relative[..]].concat()) {
             return Err(malformed("a path that does not lead down from a root"));
         }
-        Ok(RootDirectory { root, relative })
+        Ok(DirectoryInRoot { root, relative })
     };
     request.directories.into_iter().map(decode).collect()
 }
 
-pub fn encode_reply(fingerprints: Vec<Option<Fingerprint>>) -> proto::Fingerprints {
+pub fn encode_reply(fingerprints: Vec<Option<DirFingerprint>>) -> proto::Fingerprints {
     let entry = |(hash, ListedEntry { is_file, size, mtime, ctime })| proto::ListedEntry {
         hash,
         is_file,
@@ -33,16 +33,23 @@ pub fn encode_reply(fingerprints: Vec<Option<Fingerprint>>) -> proto::Fingerprin
         complete_below,
         entries: entries.into_iter().map(entry).collect(),
     };
-    let encode = |fingerprint: Option<Fingerprint>| {
-        let Fingerprint { device, file_system, top, size, fsid, inode, directories } =
-            fingerprint.unwrap_or_default();
+    let encode = |fingerprint: Option<DirFingerprint>| {
+        let DirFingerprint {
+            device,
+            file_system_type: file_system,
+            export_dir: top,
+            size,
+            fsid,
+            inode,
+            directories,
+        } = fingerprint.unwrap_or_default();
         let directories = directories.into_iter().map(directory).collect();
         proto::Fingerprint { device, file_system, top, size, fsid, inode, directories }
     };
     proto::Fingerprints { fingerprints: fingerprints.into_iter().map(encode).collect() }
 }
 
-pub fn decode_reply(reply: proto::Fingerprints) -> Vec<Option<Fingerprint>> {
+pub fn decode_reply(reply: proto::Fingerprints) -> Vec<Option<DirFingerprint>> {
     let entry = |proto::ListedEntry { hash, is_file, size, mtime, ctime }| {
         (hash, ListedEntry { is_file, size, mtime, ctime })
     };
@@ -57,7 +64,15 @@ pub fn decode_reply(reply: proto::Fingerprints) -> Vec<Option<Fingerprint>> {
             fingerprint;
         let directories = directories.into_iter().map(directory).collect();
         let is_taken = !device.is_empty();
-        is_taken.then_some(Fingerprint { device, file_system, top, size, fsid, inode, directories })
+        is_taken.then_some(DirFingerprint {
+            device,
+            file_system_type: file_system,
+            export_dir: top,
+            size,
+            fsid,
+            inode,
+            directories,
+        })
     };
     reply.fingerprints.into_iter().map(decode).collect()
 }
@@ -69,7 +84,7 @@ mod tests {
     #[test]
     fn a_request_cannot_lead_out_of_a_root() {
         let is_accepted = |relative: &str| {
-            let directory = RootDirectory { root: "/srv".into(), relative: relative.into() };
+            let directory = DirectoryInRoot { root: "/srv".into(), relative: relative.into() };
             decode_request(encode_request(vec![directory])).is_ok()
         };
         assert_eq!(["", "a/b"].map(is_accepted), [true; 2]);

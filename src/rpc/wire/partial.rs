@@ -4,48 +4,48 @@ use std::time::Duration;
 
 use prost::Message;
 
-use super::{Names, array, decode_value, encode_value, malformed, proto};
+use super::{WireNames, decode_array, decode_value, encode_value, malformed, proto};
 use crate::query::{
-    Cost, Guess, Hop, HopKind, Keys, NodeReport, Offer, Partial, Plan, Problem, Recency,
-    RootPeriod, RootTotal, Rows, Status, Tally, Total, Unseen, Value,
+    AggregateState, AnswerStatus, CatalogAge, GroupKeys, HopKind, IntervalEstimate, MountOffer,
+    NodeReport, PackedRows, Partial, PathProblem, Plan, QueryCost, RootPeriod, RootTotal, RouteHop,
+    SumAndCount, UnreadEstimate, Value,
 };
-use crate::rpc::NetError;
+use crate::rpc::RpcError;
 
 /// A piece is closed once it holds this many bytes.
-const PIECE: usize = 128 << 10;
+const PIECE_TARGET_BYTES: usize = 128 << 10;
 /// The most bytes that a summary spends on naming what was not entered. It is one message, and
 /// a fleet of container hosts has enough mounts to overfill it.
-const NOT_ENTERED_BYTES: usize = 4 << 20;
+const MAX_NOT_ENTERED_BYTES: usize = 4 << 20;
 
-const STATUSES: Names<Status> = Names(
+const NODE_STATUS_NAMES: WireNames<AnswerStatus> = WireNames(
     "status",
     &[
-        (Status::Answered, "answered"),
-        (Status::Skipped, "skipped"),
-        (Status::TimedOut, "timed-out"),
-        (Status::Unreachable, "unreachable"),
+        (AnswerStatus::Answered, "answered"),
+        (AnswerStatus::Skipped, "skipped"),
+        (AnswerStatus::TimedOut, "timed-out"),
+        (AnswerStatus::Unreachable, "unreachable"),
     ],
 );
 
-const HOPS: Names<HopKind> = Names(
+const HOP_KIND_NAMES: WireNames<HopKind> = WireNames(
     "hop",
     &[(HopKind::Asked, "asked"), (HopKind::Skipped, "skipped"), (HopKind::Failed, "failed")],
 );
 
-pub fn pieces(partial: &Partial) -> impl Iterator<Item = proto::Piece> {
+pub fn encode_pieces(partial: &Partial) -> impl Iterator<Item = proto::Piece> {
     let (mut groups, mut rows) = (partial.groups.iter(), partial.ranking.rows().iter());
     // The first piece alone has these, so that they are there before any group is.
-    let mut unmet: Vec<proto::Unseen> = partial.groups.unmet().iter().map(encode_unseen).collect();
+    let mut unmet: Vec<proto::Unseen> =
+        partial.groups.unsampled_group_estimates().iter().map(encode_unseen).collect();
     std::iter::from_fn(move || {
         let mut piece =
             proto::Piece { unmet: std::mem::take(&mut unmet), ..proto::Piece::default() };
-        let (mut ranked, mut size) = (Rows::default(), 0);
-        while size + ranked.byte_len() < PIECE {
+        let (mut ranked, mut size) = (PackedRows::default(), 0);
+        while size + ranked.byte_len() < PIECE_TARGET_BYTES {
             if let Some(group) = groups.next() {
-                let (tallies, unseen) = (
-                    group.tallies.iter().map(encode_tally),
-                    group.unseen.iter().map(encode_unseen),
-                );
+                let (tallies, unseen) =
+                    (group.states.iter().map(encode_tally), group.unread.iter().map(encode_unseen));
                 let group = proto::Group {
                     key: group.key.to_vec(),
                     tallies: tallies.collect(),
@@ -54,7 +54,7 @@ pub fn pieces(partial: &Partial) -> impl Iterator<Item = proto::Piece> {
                 size += group.encoded_len();
                 piece.groups.push(group);
             } else if let Some(row) = rows.next() {
-                ranked.push(row.iter().map(Value::view));
+                ranked.push(row.iter().map(Value::as_borrowed));
             } else {
                 break;
             }
@@ -64,49 +64,53 @@ pub fn pieces(partial: &Partial) -> impl Iterator<Item = proto::Piece> {
     })
 }
 
-pub fn add_piece(partial: &mut Partial, piece: proto::Piece, plan: &Plan) -> Result<(), NetError> {
+pub fn decode_piece_into(
+    partial: &mut Partial,
+    piece: proto::Piece,
+    plan: &Plan,
+) -> Result<(), RpcError> {
     if !piece.unmet.is_empty() {
-        partial.groups.guess_all(piece.unmet.into_iter().map(decode_unseen));
+        partial.groups.set_all_unread_estimates(piece.unmet.into_iter().map(decode_unseen));
     }
-    let key_width = plan.grouping.as_ref().map(|grouping| Keys::width(&grouping.keys));
+    let key_width = plan.grouping.as_ref().map(|grouping| GroupKeys::width(&grouping.keys));
     for proto::Group { key, tallies, unseen } in piece.groups {
         let key = key_width.and_then(|width| {
-            Rows::from_packed(key, width).filter(|key| key.len() == width.min(1))
+            PackedRows::from_packed(key, width).filter(|key| key.len() == width.min(1))
         });
         let fits = tallies.len() == plan.aggregates().len()
-            && unseen.len() == partial.groups.unmet().len();
+            && unseen.len() == partial.groups.unsampled_group_estimates().len();
         let key =
             key.filter(|_| fits).ok_or_else(|| malformed("a group that does not fit the plan"))?;
         let tallies = tallies
             .into_iter()
             .zip(plan.aggregates())
-            .map(|(tally, aggregate)| decode_tally(tally, Tally::new(aggregate.function)));
+            .map(|(tally, aggregate)| decode_tally(tally, AggregateState::new(aggregate.function)));
         let position =
             partial.groups.add(&key.into_packed(), &tallies.collect::<Result<Vec<_>, _>>()?);
         partial
             .groups
-            .unseen_mut(position)
+            .unread_estimates_mut(position)
             .iter_mut()
             .zip(unseen)
             .for_each(|(held, unseen)| *held = decode_unseen(unseen));
     }
-    let width = plan.ranked_cells().count();
-    let ranked = Rows::from_packed(piece.ranked, width)
+    let width = plan.sort_and_output_exprs().count();
+    let ranked = PackedRows::from_packed(piece.ranked, width)
         .ok_or_else(|| malformed("rows that do not fit the plan"))?;
     let mut values = ranked.values().map(Value::into_owned);
     for _ in 0..ranked.len() {
         partial.ranking.push(values.by_ref().take(width).collect(), plan);
     }
-    partial.check_size().map_err(|error| NetError::Failed(error.to_string()))
+    partial.check_size().map_err(|error| RpcError::Failed(error.to_string()))
 }
 
 /// Shortens the longest lists of what was not entered, until all of them fit in a summary.
-fn fit_not_entered(reports: &mut [NodeReport]) {
-    const FRAMING: usize = 12;
-    let size = |place: &Problem| place.path.len() + place.reason.len() + FRAMING;
+fn truncate_not_entered_to_fit(reports: &mut [NodeReport]) {
+    const FRAMING_BYTES: usize = 12;
+    let size = |place: &PathProblem| place.path.len() + place.reason.len() + FRAMING_BYTES;
     let mut shortest_first: Vec<&mut NodeReport> = reports.iter_mut().collect();
     shortest_first.sort_by_cached_key(|report| report.not_entered.iter().map(size).sum::<usize>());
-    let mut room = NOT_ENTERED_BYTES;
+    let mut room = MAX_NOT_ENTERED_BYTES;
     let count = shortest_first.len();
     for (position, report) in shortest_first.into_iter().enumerate() {
         let share = room / (count - position);
@@ -124,18 +128,18 @@ fn fit_not_entered(reports: &mut [NodeReport]) {
     }
 }
 
-pub fn summary(mut partial: Partial) -> proto::Summary {
-    fit_not_entered(&mut partial.nodes);
-    let Cost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected } =
+pub fn encode_trailer(mut partial: Partial) -> proto::Summary {
+    truncate_not_entered_to_fit(&mut partial.nodes);
+    let QueryCost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected } =
         partial.cost;
     let (nodes, paths_found) = (
         partial.nodes.into_iter().map(encode_report).collect(),
         partial.paths_found.into_iter().collect(),
     );
-    let hop = |Hop { from, to, kind, nodes, reason, level }| proto::Hop {
+    let hop = |RouteHop { from, to, kind, nodes, reason, level }| proto::Hop {
         from,
         to,
-        kind: HOPS.name(kind),
+        kind: HOP_KIND_NAMES.encode(kind),
         nodes,
         reason,
         level,
@@ -154,7 +158,10 @@ pub fn summary(mut partial: Partial) -> proto::Summary {
     }
 }
 
-pub fn complete(mut partial: Partial, summary: proto::Summary) -> Result<Partial, NetError> {
+pub fn finish_with_trailer(
+    mut partial: Partial,
+    summary: proto::Summary,
+) -> Result<Partial, RpcError> {
     let proto::Summary {
         exact,
         nodes,
@@ -168,12 +175,19 @@ pub fn complete(mut partial: Partial, summary: proto::Summary) -> Result<Partial
         route,
     } = summary;
     for proto::Hop { from, to, kind, nodes, reason, level } in route {
-        partial.route.push(Hop { from, to, kind: HOPS.value(&kind)?, nodes, reason, level });
+        partial.route.push(RouteHop {
+            from,
+            to,
+            kind: HOP_KIND_NAMES.decode(&kind)?,
+            nodes,
+            reason,
+            level,
+        });
     }
     for report in nodes {
-        partial.report(decode_report(report)?);
+        partial.add_report(decode_report(report)?);
     }
-    let cost = Cost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected };
+    let cost = QueryCost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected };
     Ok(Partial { exact, paths_found: paths_found.into_iter().collect(), cost, ..partial })
 }
 
@@ -187,7 +201,7 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
         malformed,
         problems,
         deferred,
-        recency,
+        catalog_age: recency,
         period,
         not_entered,
         not_entered_unnamed,
@@ -202,7 +216,7 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
         key: key.to_vec(),
         malformed,
 
-        status: STATUSES.name(status),
+        status: NODE_STATUS_NAMES.encode(status),
         reason,
         unreadable,
         problems: problems.into_iter().map(encode_problem).collect(),
@@ -230,25 +244,25 @@ fn encode_report(report: NodeReport) -> proto::NodeReport {
     }
 }
 
-fn encode_offer(offer: Offer) -> proto::OfferedPath {
-    let Offer { path, position, is_read, root, mount, relative } = offer;
+fn encode_offer(offer: MountOffer) -> proto::OfferedPath {
+    let MountOffer { path, position, is_read, root, mount, relative } = offer;
     proto::OfferedPath { path, position, is_read, root, mount, relative }
 }
 
-fn decode_offer(offer: proto::OfferedPath) -> Offer {
+fn decode_offer(offer: proto::OfferedPath) -> MountOffer {
     let proto::OfferedPath { path, position, is_read, root, mount, relative } = offer;
-    Offer { path, position, is_read, root, mount, relative }
+    MountOffer { path, position, is_read, root, mount, relative }
 }
 
-fn encode_problem(Problem { path, reason }: Problem) -> proto::Problem {
+fn encode_problem(PathProblem { path, reason }: PathProblem) -> proto::Problem {
     proto::Problem { path, reason }
 }
 
-fn decode_problem(proto::Problem { path, reason }: proto::Problem) -> Problem {
-    Problem { path, reason }
+fn decode_problem(proto::Problem { path, reason }: proto::Problem) -> PathProblem {
+    PathProblem { path, reason }
 }
 
-fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
+fn decode_report(report: proto::NodeReport) -> Result<NodeReport, RpcError> {
     let proto::NodeReport {
         name,
         status,
@@ -270,15 +284,15 @@ fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
     let length = Duration::from_micros;
     Ok(NodeReport {
         name,
-        key: array(&key)?,
+        key: decode_array(&key)?,
         malformed,
 
-        status: STATUSES.value(&status)?,
+        status: NODE_STATUS_NAMES.decode(&status)?,
         reason,
         unreadable,
         problems: problems.into_iter().map(decode_problem).collect(),
         deferred,
-        recency: recency.map(|it| Recency {
+        catalog_age: recency.map(|it| CatalogAge {
             age: length(it.age_micros),
             since_scan: length(it.since_scan_micros),
         }),
@@ -298,12 +312,12 @@ fn decode_report(report: proto::NodeReport) -> Result<NodeReport, NetError> {
     })
 }
 
-fn encode_tally(tally: &Tally) -> proto::Tally {
+fn encode_tally(tally: &AggregateState) -> proto::Tally {
     match tally {
-        &Tally::Total(Total { whole, fraction, count }) => {
+        &AggregateState::Total(SumAndCount { whole, fraction, count }) => {
             proto::Tally { value: encode_value(&Value::Int(whole)), fraction, count }
         }
-        Tally::Least(value) | Tally::Greatest(value) => {
+        AggregateState::Min(value) | AggregateState::Max(value) => {
             proto::Tally { value: encode_value(value), ..proto::Tally::default() }
         }
     }
@@ -311,31 +325,35 @@ fn encode_tally(tally: &Tally) -> proto::Tally {
 
 fn decode_tally(
     proto::Tally { value, fraction, count }: proto::Tally,
-    blank: Tally,
-) -> Result<Tally, NetError> {
+    blank: AggregateState,
+) -> Result<AggregateState, RpcError> {
     match (blank, decode_value(value)?) {
-        (Tally::Total(_), Value::Int(whole)) => Ok(Tally::Total(Total { whole, fraction, count })),
-        (Tally::Total(_), _) => Err(malformed("a sum that is not a number")),
-        (Tally::Least(_), value) => Ok(Tally::Least(value)),
-        (Tally::Greatest(_), value) => Ok(Tally::Greatest(value)),
+        (AggregateState::Total(_), Value::Int(whole)) => {
+            Ok(AggregateState::Total(SumAndCount { whole, fraction, count }))
+        }
+        (AggregateState::Total(_), _) => Err(malformed("a sum that is not a number")),
+        (AggregateState::Min(_), value) => Ok(AggregateState::Min(value)),
+        (AggregateState::Max(_), value) => Ok(AggregateState::Max(value)),
     }
 }
 
-fn encode_unseen(&Unseen { sum, count, covariance }: &Unseen) -> proto::Unseen {
-    let guess = |Guess { mean, below, above }| Some(proto::Guess { mean, below, above });
+fn encode_unseen(&UnreadEstimate { sum, count, covariance }: &UnreadEstimate) -> proto::Unseen {
+    let guess = |IntervalEstimate { mean, lower_margin: below, upper_margin: above }| {
+        Some(proto::Guess { mean, below, above })
+    };
     proto::Unseen { sum: guess(sum), count: guess(count), covariance }
 }
 
-fn decode_unseen(proto::Unseen { sum, count, covariance }: proto::Unseen) -> Unseen {
+fn decode_unseen(proto::Unseen { sum, count, covariance }: proto::Unseen) -> UnreadEstimate {
     let guess = |guess: Option<proto::Guess>| match guess {
         Some(proto::Guess { mean, below, above })
             if mean.is_finite() && below >= 0.0 && above >= 0.0 =>
         {
-            Guess { mean, below, above }
+            IntervalEstimate { mean, lower_margin: below, upper_margin: above }
         }
-        _ => Guess::OPEN,
+        _ => IntervalEstimate::UNKNOWN,
     };
-    Unseen { sum: guess(sum), count: guess(count), covariance }
+    UnreadEstimate { sum: guess(sum), count: guess(count), covariance }
 }
 
 #[cfg(test)]
@@ -347,17 +365,17 @@ mod tests {
         let mut report = NodeReport::answered(name);
         for number in 0..count {
             let path = format!("/mnt/{number:0200}").into_bytes();
-            report.add_not_entered(Problem { path, reason: "it is a mount of tmpfs".into() });
+            report.add_not_entered(PathProblem { path, reason: "it is a mount of tmpfs".into() });
         }
         report
     }
 
     /// Returns the reports as they arrive, and the length of the message that carried them.
-    fn send(reports: Vec<NodeReport>) -> (Vec<NodeReport>, usize) {
-        let empty = Partial::new(&shorthand::everything([]));
-        let message = summary(Partial { nodes: reports, ..empty.clone() });
+    fn round_trip(reports: Vec<NodeReport>) -> (Vec<NodeReport>, usize) {
+        let empty = Partial::new(&shorthand::all_entries([]));
+        let message = encode_trailer(Partial { nodes: reports, ..empty.clone() });
         let length = message.encoded_len();
-        (complete(empty, message).unwrap().nodes, length)
+        (finish_with_trailer(empty, message).unwrap().nodes, length)
     }
 
     #[test]
@@ -365,7 +383,7 @@ mod tests {
         let mut report = report_with_mounts("alpha", 3);
         report.add_warning("This may be counted twice.".into());
 
-        assert_eq!(send(vec![report.clone()]).0, [report]);
+        assert_eq!(round_trip(vec![report.clone()]).0, [report]);
     }
 
     #[test]
@@ -373,7 +391,7 @@ mod tests {
         let mut reports = vec![report_with_mounts("few", 5)];
         reports.extend((0..5).map(|number| report_with_mounts(&format!("many{number}"), 10_007)));
 
-        let (received, length) = send(reports);
+        let (received, length) = round_trip(reports);
 
         assert!(length < 5 << 20, "{length}");
         assert_eq!(received[0].not_entered.len(), 5);

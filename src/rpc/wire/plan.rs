@@ -3,19 +3,20 @@
 use std::time::Duration;
 
 use super::proto::{self, expr::Kind};
-use super::{Names, decode_value, encode_value, malformed};
+use super::{WireNames, decode_value, encode_value, malformed};
 use crate::query::{
-    Aggregate, Budget, Caller, Case, Column, DIMENSIONS, Expr, Function, Grouping, Keys, Like,
-    Likeness, Method, Op, Original, Output, Pattern, Plan, Point, Probe, Sampling, SortKey, Table,
-    Type,
+    Aggregate, AggregateFunction, Budget, Caller, CaseSensitivity, Column, ExistsSubquery, Expr,
+    FEATURE_DIMENSIONS, FeatureVector, GroupKeys, Grouping, LikePattern, MaskedFeatures, Op,
+    OutputColumn, Pattern, Plan, ReferenceFile, SamplingMethod, SamplingOptions, SortKey, Table,
+    ValueType,
 };
-use crate::rpc::NetError;
+use crate::rpc::RpcError;
 
-const REVISION: u32 = 1;
+const PLAN_REVISION: u32 = 1;
 /// Each pattern is compiled to an automaton, so a plan may not bring any number of them.
 const MAX_PATTERNS: usize = 1024;
 
-const TABLES: Names<Table> = Names(
+const TABLE_NAMES: WireNames<Table> = WireNames(
     "table",
     &[
         (Table::Files, "files"),
@@ -24,39 +25,39 @@ const TABLES: Names<Table> = Names(
         (Table::Objects, "objects"),
     ],
 );
-const METHODS: Names<Method> = Names(
+const SAMPLING_METHOD_NAMES: WireNames<SamplingMethod> = WireNames(
     "method",
     &[
-        (Method::Adaptive, "adaptive"),
-        (Method::BreadthFirst, "breadth-first"),
-        (Method::Descent, "descent"),
+        (SamplingMethod::Adaptive, "adaptive"),
+        (SamplingMethod::BreadthFirst, "breadth-first"),
+        (SamplingMethod::Descent, "descent"),
     ],
 );
-const FUNCTIONS: Names<Function> = Names(
+const AGGREGATE_FUNCTION_NAMES: WireNames<AggregateFunction> = WireNames(
     "aggregate",
     &[
-        (Function::Count, "count"),
-        (Function::Sum, "sum"),
-        (Function::Avg, "avg"),
-        (Function::Min, "min"),
-        (Function::Max, "max"),
-        (Function::SumOnce, "sum-once"),
+        (AggregateFunction::Count, "count"),
+        (AggregateFunction::Sum, "sum"),
+        (AggregateFunction::Avg, "avg"),
+        (AggregateFunction::Min, "min"),
+        (AggregateFunction::Max, "max"),
+        (AggregateFunction::SumOnce, "sum-once"),
     ],
 );
-const TYPES: Names<Type> = Names(
+const TYPE_NAMES: WireNames<ValueType> = WireNames(
     "type",
     &[
-        (Type::Null, "null"),
-        (Type::Bool, "bool"),
-        (Type::Number, "number"),
-        (Type::Bytes, "bytes"),
-        (Type::Mode, "mode"),
-        (Type::Time, "time"),
-        (Type::Duration, "duration"),
-        (Type::Text, "text"),
+        (ValueType::Null, "null"),
+        (ValueType::Bool, "bool"),
+        (ValueType::Number, "number"),
+        (ValueType::Bytes, "bytes"),
+        (ValueType::Mode, "mode"),
+        (ValueType::Time, "time"),
+        (ValueType::Duration, "duration"),
+        (ValueType::Text, "text"),
     ],
 );
-const OPS: Names<Op> = Names(
+const OPERATOR_NAMES: WireNames<Op> = WireNames(
     "operator",
     &[
         (Op::And, "and"),
@@ -92,7 +93,7 @@ pub fn encode(plan: &Plan) -> proto::Plan {
         paths,
         table,
         filter,
-        probes,
+        subqueries: probes,
         grouping,
         outputs,
         order,
@@ -102,16 +103,16 @@ pub fn encode(plan: &Plan) -> proto::Plan {
         growth,
         elements,
         is_approximate,
-        original,
+        reference_file: original,
         caller,
     } = plan;
-    let probe = |Probe { table, filter }: &Probe| proto::Probe {
-        table: TABLES.name(*table),
+    let probe = |ExistsSubquery { table, filter }: &ExistsSubquery| proto::Probe {
+        table: TABLE_NAMES.encode(*table),
         filter: filter.as_ref().map(encode_expr),
     };
-    let output = |Output { name, value_type, expr }: &Output| proto::Output {
+    let output = |OutputColumn { name, value_type, expr }: &OutputColumn| proto::Output {
         name: name.clone(),
-        r#type: TYPES.name(*value_type),
+        r#type: TYPE_NAMES.encode(*value_type),
         expr: Some(encode_expr(expr)),
     };
     let sort_key = |&SortKey { ref expr, descending, nulls_first }| proto::SortKey {
@@ -120,9 +121,9 @@ pub fn encode(plan: &Plan) -> proto::Plan {
         nulls_first,
     };
     proto::Plan {
-        revision: REVISION,
+        revision: PLAN_REVISION,
         paths: paths.clone(),
-        table: TABLES.name(*table),
+        table: TABLE_NAMES.encode(*table),
         filter: filter.as_ref().map(encode_expr),
         probes: probes.iter().map(probe).collect(),
         grouping: grouping.as_ref().map(encode_grouping),
@@ -144,11 +145,11 @@ pub fn encode(plan: &Plan) -> proto::Plan {
 
 fn encode_grouping(Grouping { keys, aggregates, having }: &Grouping) -> proto::Grouping {
     let (keys, directory_depth) = match keys {
-        Keys::Values(keys) => (keys.iter().map(encode_expr).collect(), None),
-        Keys::Directories { depth } => (Vec::new(), Some(*depth)),
+        GroupKeys::Values(keys) => (keys.iter().map(encode_expr).collect(), None),
+        GroupKeys::Directories { depth } => (Vec::new(), Some(*depth)),
     };
     let aggregate = |Aggregate { function, argument }: &Aggregate| proto::Aggregate {
-        function: FUNCTIONS.name(*function),
+        function: AGGREGATE_FUNCTION_NAMES.encode(*function),
         argument: Some(encode_expr(argument)),
     };
     proto::Grouping {
@@ -169,18 +170,26 @@ fn encode_expr(expr: &Expr) -> proto::Expr {
         Expr::Like(_, like) => Kind::Like(proto::Like {
             pattern: like.source.clone(),
             escape: like.escape.map(u32::from),
-            ignores_case: like.case == Case::Ignore,
+            ignores_case: like.case == CaseSensitivity::Insensitive,
         }),
         Expr::Distance(from) => Kind::Distance(
             [from.point, from.mask].as_flattened().iter().map(|&it| it as u8).collect(),
         ),
-        Expr::Call(op, _) => Kind::Call(OPS.name(*op)),
+        Expr::Call(op, _) => Kind::Call(OPERATOR_NAMES.encode(*op)),
     };
     proto::Expr { kind: Some(kind), arguments: expr.arguments().iter().map(encode_expr).collect() }
 }
 
 fn encode_budget(budget: &Budget) -> proto::Budget {
-    let Budget { timeout, error, max_dirs, max_stats, max_age, is_watched, ref sampling } = *budget;
+    let Budget {
+        timeout,
+        error,
+        max_dirs,
+        max_stats,
+        max_age,
+        wants_progress: is_watched,
+        ref sampling,
+    } = *budget;
     proto::Budget {
         timeout_micros: timeout.map(|timeout| timeout.as_micros() as u64),
         error,
@@ -188,7 +197,7 @@ fn encode_budget(budget: &Budget) -> proto::Budget {
         max_stats,
         is_watched,
         max_age_micros: max_age.map(|age| age.as_micros() as u64),
-        method: METHODS.name(sampling.method),
+        method: SAMPLING_METHOD_NAMES.encode(sampling.method),
         seed: sampling.seed,
         confidence: sampling.confidence,
         crawled_levels: sampling.crawled_levels,
@@ -199,9 +208,9 @@ fn encode_budget(budget: &Budget) -> proto::Budget {
     }
 }
 
-fn decode_budget(budget: proto::Budget) -> Result<Budget, NetError> {
-    let sampling = Sampling {
-        method: METHODS.value(&budget.method)?,
+fn decode_budget(budget: proto::Budget) -> Result<Budget, RpcError> {
+    let sampling = SamplingOptions {
+        method: SAMPLING_METHOD_NAMES.decode(&budget.method)?,
         seed: budget.seed,
         confidence: budget.confidence,
         crawled_levels: budget.crawled_levels,
@@ -213,10 +222,18 @@ fn decode_budget(budget: proto::Budget) -> Result<Budget, NetError> {
     let proto::Budget { timeout_micros, error, max_dirs, max_stats, is_watched, .. } = budget;
     let timeout = timeout_micros.map(Duration::from_micros);
     let max_age = budget.max_age_micros.map(Duration::from_micros);
-    Ok(Budget { timeout, error, max_dirs, max_stats, max_age, is_watched, sampling })
+    Ok(Budget {
+        timeout,
+        error,
+        max_dirs,
+        max_stats,
+        max_age,
+        wants_progress: is_watched,
+        sampling,
+    })
 }
 
-pub fn decode(plan: proto::Plan) -> Result<Plan, NetError> {
+pub fn decode(plan: proto::Plan) -> Result<Plan, RpcError> {
     let proto::Plan {
         revision,
         paths,
@@ -235,132 +252,148 @@ pub fn decode(plan: proto::Plan) -> Result<Plan, NetError> {
         original,
         caller,
     } = plan;
-    if revision > REVISION {
+    if revision > PLAN_REVISION {
         return Err(malformed(format!(
-            "a plan of revision {revision}, where this node knows {REVISION}"
+            "a plan of revision {revision}, where this node knows {PLAN_REVISION}"
         )));
     }
-    let decoder = Decoder { probes: probes.len(), patterns: 0.into() };
+    let decoder = ExprDecoder { probe_count: probes.len(), pattern_count: 0.into() };
     let probe = |probe: proto::Probe| {
-        Ok(Probe { table: TABLES.value(&probe.table)?, filter: decoder.optional(probe.filter)? })
+        Ok(ExistsSubquery {
+            table: TABLE_NAMES.decode(&probe.table)?,
+            filter: decoder.decode_optional(probe.filter)?,
+        })
     };
     let output = |proto::Output { name, r#type, expr }| {
-        Ok(Output { name, value_type: TYPES.value(&r#type)?, expr: decoder.required(expr)? })
+        Ok(OutputColumn {
+            name,
+            value_type: TYPE_NAMES.decode(&r#type)?,
+            expr: decoder.decode_required(expr)?,
+        })
     };
     let sort_key = |proto::SortKey { expr, descending, nulls_first }| {
-        Ok(SortKey { expr: decoder.required(expr)?, descending, nulls_first })
+        Ok(SortKey { expr: decoder.decode_required(expr)?, descending, nulls_first })
     };
     let plan = Plan {
         paths,
-        table: TABLES.value(&table)?,
-        filter: decoder.optional(filter)?,
-        probes: each(probes, probe)?,
-        grouping: grouping.map(|grouping| decoder.grouping(grouping)).transpose()?,
-        outputs: each(outputs, output)?,
-        order: each(order, sort_key)?,
+        table: TABLE_NAMES.decode(&table)?,
+        filter: decoder.decode_optional(filter)?,
+        subqueries: decode_all(probes, probe)?,
+        grouping: grouping.map(|grouping| decoder.decode_grouping(grouping)).transpose()?,
+        outputs: decode_all(outputs, output)?,
+        order: decode_all(order, sort_key)?,
         offset,
         limit,
         budget: decode_budget(budget.ok_or_else(|| malformed("no budget"))?)?,
         growth: growth_millis.map(Duration::from_millis),
         elements: elements
-            .map(|source| Pattern::elements(&source))
+            .map(|source| Pattern::for_xml_elements(&source))
             .transpose()
             .map_err(malformed)?,
         is_approximate,
-        original: original
+        reference_file: original
             .map(|it| {
                 decoder
-                    .required(it.condition)
-                    .map(|condition| Original { machine: it.machine, condition })
+                    .decode_required(it.condition)
+                    .map(|condition| ReferenceFile { machine: it.machine, condition })
             })
             .transpose()?,
-        caller: caller.map(|proto::Caller { name }| Caller { name, here: None }),
+        caller: caller.map(|proto::Caller { name }| Caller { name, local_ids: None }),
     };
-    plan.check().map_err(malformed)?;
+    plan.validate().map_err(malformed)?;
     Ok(plan)
 }
 
-fn each<A, B>(
+fn decode_all<A, B>(
     items: Vec<A>,
-    decode: impl FnMut(A) -> Result<B, NetError>,
-) -> Result<Vec<B>, NetError> {
+    decode: impl FnMut(A) -> Result<B, RpcError>,
+) -> Result<Vec<B>, RpcError> {
     items.into_iter().map(decode).collect()
 }
 
-struct Decoder {
-    probes: usize,
-    patterns: std::cell::Cell<usize>,
+struct ExprDecoder {
+    probe_count: usize,
+    pattern_count: std::cell::Cell<usize>,
 }
 
-impl Decoder {
-    fn grouping(&self, grouping: proto::Grouping) -> Result<Grouping, NetError> {
+impl ExprDecoder {
+    fn decode_grouping(&self, grouping: proto::Grouping) -> Result<Grouping, RpcError> {
         let proto::Grouping { keys, directory_depth, aggregates, having } = grouping;
         let keys = match directory_depth {
-            Some(depth) => Keys::Directories { depth },
-            None => Keys::Values(each(keys, |key| self.expr(key, 1))?),
+            Some(depth) => GroupKeys::Directories { depth },
+            None => GroupKeys::Values(decode_all(keys, |key| self.decode_expr(key, 1))?),
         };
         let aggregate = |proto::Aggregate { function, argument }| {
             Ok(Aggregate {
-                function: FUNCTIONS.value(&function)?,
-                argument: self.required(argument)?,
+                function: AGGREGATE_FUNCTION_NAMES.decode(&function)?,
+                argument: self.decode_required(argument)?,
             })
         };
         Ok(Grouping {
             keys,
-            aggregates: each(aggregates, aggregate)?,
-            having: self.optional(having)?,
+            aggregates: decode_all(aggregates, aggregate)?,
+            having: self.decode_optional(having)?,
         })
     }
 
-    fn optional(&self, expr: Option<proto::Expr>) -> Result<Option<Expr>, NetError> {
-        expr.map(|expr| self.expr(expr, 1)).transpose()
+    fn decode_optional(&self, expr: Option<proto::Expr>) -> Result<Option<Expr>, RpcError> {
+        expr.map(|expr| self.decode_expr(expr, 1)).transpose()
     }
 
-    fn required(&self, expr: Option<proto::Expr>) -> Result<Expr, NetError> {
-        self.optional(expr)?.ok_or_else(|| malformed("a missing expression"))
+    fn decode_required(&self, expr: Option<proto::Expr>) -> Result<Expr, RpcError> {
+        self.decode_optional(expr)?.ok_or_else(|| malformed("a missing expression"))
     }
 
-    fn expr(
+    fn decode_expr(
         &self,
         proto::Expr { kind, arguments }: proto::Expr,
         depth: usize,
-    ) -> Result<Expr, NetError> {
-        self.patterns.set(
-            self.patterns.get()
+    ) -> Result<Expr, RpcError> {
+        self.pattern_count.set(
+            self.pattern_count.get()
                 + usize::from(matches!(kind, Some(Kind::Like(_) | Kind::Matches(_)))),
         );
-        if depth > Expr::MAX_DEPTH || self.patterns.get() > MAX_PATTERNS {
+        if depth > Expr::MAX_DEPTH || self.pattern_count.get() > MAX_PATTERNS {
             return Err(malformed("a plan that nests too deeply or has too many patterns"));
         }
-        let mut arguments = each(arguments, |argument| self.expr(argument, depth + 1))?;
+        let mut arguments =
+            decode_all(arguments, |argument| self.decode_expr(argument, depth + 1))?;
         Ok(match (kind.ok_or_else(|| malformed("an unknown expression"))?, arguments.len()) {
             (Kind::Literal(packed), 0) => Expr::Literal(decode_value(packed)?),
             (Kind::Column(name), 0) => Expr::Column(
-                Column::named(&name)
+                Column::from_name(&name)
                     .ok_or_else(|| malformed(format!("the unknown column {name:?}")))?,
             ),
             (Kind::Slot(slot), 0) => Expr::Slot(slot as usize),
-            (Kind::Exists(probe), 0) if (probe as usize) < self.probes => {
+            (Kind::Exists(probe), 0) if (probe as usize) < self.probe_count => {
                 Expr::Exists(probe as usize)
             }
             (Kind::Distance(bytes), 0) => {
-                let [point, mask]: [Point; 2] =
-                    bytemuck::cast(super::array::<{ 2 * DIMENSIONS }>(&bytes)?);
-                Expr::Distance(Likeness { point, mask: mask.map(|it| -i8::from(it != 0)) }.into())
+                let [point, mask]: [FeatureVector; 2] =
+                    bytemuck::cast(super::decode_array::<{ 2 * FEATURE_DIMENSIONS }>(&bytes)?);
+                Expr::Distance(
+                    MaskedFeatures { point, mask: mask.map(|it| -i8::from(it != 0)) }.into(),
+                )
             }
             (Kind::Matches(source), 0) => {
-                Expr::Matches(Pattern::search(&source).map_err(malformed)?)
+                Expr::Matches(Pattern::for_find(&source).map_err(malformed)?)
             }
             (Kind::Like(proto::Like { pattern, escape, ignores_case }), 1) => {
-                let like = Like::new(
+                let like = LikePattern::new(
                     &pattern,
                     escape.and_then(char::from_u32),
-                    if ignores_case { Case::Ignore } else { Case::Mind },
+                    if ignores_case {
+                        CaseSensitivity::Insensitive
+                    } else {
+                        CaseSensitivity::Sensitive
+                    },
                 );
                 Expr::Like(Box::new(arguments.remove(0)), like.map_err(malformed)?)
             }
-            (Kind::Call(name), count) if OPS.value(&name)?.takes(count) => {
-                Expr::Call(OPS.value(&name)?, arguments)
+            (Kind::Call(name), count)
+                if OPERATOR_NAMES.decode(&name)?.accepts_argument_count(count) =>
+            {
+                Expr::Call(OPERATOR_NAMES.decode(&name)?, arguments)
             }
             _ => return Err(malformed("an expression with the wrong arguments")),
         })

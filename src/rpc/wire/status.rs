@@ -1,50 +1,59 @@
 //! How members are doing, on the wire.
 
-use super::{array, proto};
+use super::{decode_array, proto};
 use crate::cluster::membership::{NodeId, Weight};
-use crate::engine::catalog::Health;
-use crate::rpc::{MemberStatus, Members, NetError, Presence};
+use crate::engine::catalog::CatalogHealth;
+use crate::rpc::{ClusterStatus, MemberStatus, NodeStatus, RpcError};
 use crate::store::DiskReport;
 
-pub fn encode_members(Members { members, settled }: Members) -> proto::Members {
-    let member = |MemberStatus { name, weight, addresses, roots, presence }| proto::Member {
-        name,
-        weight_millionths: weight.0,
-        addresses,
-        roots,
-        presence: Some(encode_presence(presence)),
-    };
+pub fn encode_cluster_status(
+    ClusterStatus { members, is_settled: settled }: ClusterStatus,
+) -> proto::Members {
+    let member =
+        |MemberStatus { name, weight, addresses, roots, status: presence }| proto::Member {
+            name,
+            weight_millionths: weight.0,
+            addresses,
+            roots,
+            presence: Some(encode_node_status(presence)),
+        };
     proto::Members { members: members.into_iter().map(member).collect(), settled }
 }
 
-pub fn decode_members(
+pub fn decode_cluster_status(
     proto::Members { members, settled }: proto::Members,
-) -> Result<Members, NetError> {
+) -> Result<ClusterStatus, RpcError> {
     let member = |proto::Member { name, weight_millionths, addresses, roots, presence }| {
-        let presence = decode_presence(presence.unwrap_or_default())?;
-        Ok(MemberStatus { name, weight: Weight(weight_millionths), addresses, roots, presence })
+        let presence = decode_node_status(presence.unwrap_or_default())?;
+        Ok(MemberStatus {
+            name,
+            weight: Weight(weight_millionths),
+            addresses,
+            roots,
+            status: presence,
+        })
     };
-    Ok(Members {
-        members: members.into_iter().map(member).collect::<Result<_, NetError>>()?,
-        settled,
+    Ok(ClusterStatus {
+        members: members.into_iter().map(member).collect::<Result<_, RpcError>>()?,
+        is_settled: settled,
     })
 }
 
-pub fn encode_presence(presence: Presence) -> proto::Presence {
-    let Presence {
+pub fn encode_node_status(presence: NodeStatus) -> proto::Presence {
+    let NodeStatus {
         id,
-        trouble,
+        down_reason: trouble,
         health,
-        records,
+        member_log_digest: records,
         parent,
-        summary,
+        summary_state: summary,
         summary_bytes,
         blocks,
         stored_bytes,
-        moving,
+        resync_state: moving,
         disks,
     } = presence;
-    let Health { files, state, troubles, is_settled } = health;
+    let CatalogHealth { file_count: files, state, warnings: troubles, is_settled } = health;
     proto::Presence {
         id: id.0.to_vec(),
         trouble,
@@ -65,7 +74,7 @@ pub fn encode_presence(presence: Presence) -> proto::Presence {
 }
 
 fn encode_disk(
-    DiskReport { path, weight, state, blocks, bytes, capacity, bandwidth, trouble }: DiskReport,
+    DiskReport { path, weight, state, blocks, bytes, capacity, bandwidth, warning: trouble }: DiskReport,
 ) -> proto::Disk {
     let path = path.into_os_string().into_encoded_bytes();
     proto::Disk { path, weight, state, blocks, bytes, capacity, bandwidth, trouble }
@@ -74,28 +83,28 @@ fn encode_disk(
 fn decode_disk(
     proto::Disk { path, weight, state, blocks, bytes, capacity, bandwidth, trouble }: proto::Disk,
 ) -> DiskReport {
-    let path = crate::base::path::as_std(&path).into();
-    DiskReport { path, weight, state, blocks, bytes, capacity, bandwidth, trouble }
+    let path = crate::base::path::as_std_path(&path).into();
+    DiskReport { path, weight, state, blocks, bytes, capacity, bandwidth, warning: trouble }
 }
 
-pub fn decode_presence(it: proto::Presence) -> Result<Presence, NetError> {
-    let parent = it.parent.map(|node| array(&node)).transpose()?;
-    Ok(Presence {
-        id: NodeId(array(&it.id)?),
-        trouble: it.trouble,
-        health: Health {
-            files: it.files,
+pub fn decode_node_status(it: proto::Presence) -> Result<NodeStatus, RpcError> {
+    let parent = it.parent.map(|node| decode_array(&node)).transpose()?;
+    Ok(NodeStatus {
+        id: NodeId(decode_array(&it.id)?),
+        down_reason: it.trouble,
+        health: CatalogHealth {
+            file_count: it.files,
             state: it.catalog,
-            troubles: it.troubles,
+            warnings: it.troubles,
             is_settled: it.settled,
         },
-        records: array(&it.records)?,
+        member_log_digest: decode_array(&it.records)?,
         parent: parent.map(|node| (NodeId(node), it.similarity)),
-        summary: it.summary,
+        summary_state: it.summary,
         summary_bytes: it.summary_bytes,
         blocks: it.blocks,
         stored_bytes: it.stored_bytes,
-        moving: it.moving,
+        resync_state: it.moving,
         disks: it.disks.into_iter().map(decode_disk).collect(),
     })
 }

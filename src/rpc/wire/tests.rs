@@ -5,9 +5,9 @@ use rand::rngs::StdRng;
 use rand::{RngExt, SeedableRng};
 
 use super::{partial, plan, proto};
-use crate::query::{Answer, Collector, Entry, Partial, Plan, Selector, sql};
+use crate::query::{Answer, Collector, Entry, EntrySelector, Partial, Plan, sql};
 
-fn every_feature() -> Plan {
+fn plan_with_every_feature() -> Plan {
     let query = "SELECT upper(lower(name)), round(AVG(size / 2 * 3 % 5 - 1 + 1)), MIN(mtime), MAX(abs(mode & 7 | 1)), COUNT(*) > 1
         FROM dirs d
         WHERE (name NOT LIKE 'a!%' ESCAPE '!' OR path ILIKE '/A%' OR depth IN (1, 2.5) OR ext IS NULL OR uid <> 0)
@@ -19,19 +19,23 @@ fn every_feature() -> Plan {
 
 #[test]
 fn a_plan_arrives_as_it_was_sent() {
-    assert_eq!(plan::decode(plan::encode(&every_feature())).unwrap(), every_feature());
+    assert_eq!(
+        plan::decode(plan::encode(&plan_with_every_feature())).unwrap(),
+        plan_with_every_feature()
+    );
 }
 
 #[test]
 fn a_plan_from_a_later_revision_is_refused() {
-    let later = proto::Plan { revision: 2, ..plan::encode(&every_feature()) };
+    let later = proto::Plan { revision: 2, ..plan::encode(&plan_with_every_feature()) };
     assert!(plan::decode(later).unwrap_err().to_string().contains("revision 2"));
 }
 
-fn collect(plan: &Arc<Plan>, count: usize) -> Partial {
+fn partial_of_entries(plan: &Arc<Plan>, count: usize) -> Partial {
     let mut collector = Collector::new(plan.clone(), None);
-    (0..count).for_each(|number| collector.add(&Entry::at(format!("/dir/{number}").as_bytes())));
-    collector.take(crate::query::Charge::Once)
+    (0..count)
+        .for_each(|number| collector.add(&Entry::file_at(format!("/dir/{number}").as_bytes())));
+    collector.take_partial(crate::query::HardLinkCharging::Once)
 }
 
 #[test]
@@ -41,14 +45,15 @@ fn a_large_partial_goes_in_pieces_and_arrives_whole() {
         "SELECT path FROM files ORDER BY name DESC",
     ] {
         let plan = Arc::new(sql::compile(query, &jiff::ZonedDateTime::now()).unwrap());
-        let mut sent = collect(&plan, 9000);
-        sent.cut_short();
+        let mut sent = partial_of_entries(&plan, 9000);
+        sent.mark_stopped_early();
 
         let mut received = Partial::new(&plan);
-        let pieces = partial::pieces(&sent)
-            .map(|piece| partial::add_piece(&mut received, piece, &plan).unwrap())
+        let pieces = partial::encode_pieces(&sent)
+            .map(|piece| partial::decode_piece_into(&mut received, piece, &plan).unwrap())
             .count();
-        let received = partial::complete(received, partial::summary(sent.clone())).unwrap();
+        let received =
+            partial::finish_with_trailer(received, partial::encode_trailer(sent.clone())).unwrap();
 
         assert!(pieces > 1);
         assert_eq!(
@@ -61,7 +66,7 @@ fn a_large_partial_goes_in_pieces_and_arrives_whole() {
 #[test]
 fn a_damaged_plan_is_refused_or_runs_without_a_panic() {
     let (whole, mut rng) =
-        (plan::encode(&every_feature()).encode_to_vec(), StdRng::seed_from_u64(1));
+        (plan::encode(&plan_with_every_feature()).encode_to_vec(), StdRng::seed_from_u64(1));
     let mut accepted = 0;
     for _ in 0..3000 {
         let mut bytes = whole.clone();
@@ -69,14 +74,14 @@ fn a_damaged_plan_is_refused_or_runs_without_a_panic() {
         if let Some(plan) =
             proto::Plan::decode(&bytes[..]).ok().and_then(|plan| plan::decode(plan).ok())
         {
-            let (plan, entry) = (Arc::new(plan), Entry::at(b"/a/b"));
-            let selector = Selector::new(&plan, "alpha");
+            let (plan, entry) = (Arc::new(plan), Entry::file_at(b"/a/b"));
+            let selector = EntrySelector::new(&plan, "alpha");
             let _ = (
                 selector.may_select_below(b"/a", 1),
                 selector.may_select(&entry),
                 selector.selects(&entry),
             );
-            accepted += usize::from(Answer::new(collect(&plan, 3), &plan).is_ok());
+            accepted += usize::from(Answer::new(partial_of_entries(&plan, 3), &plan).is_ok());
         }
     }
     assert!((100..2900).contains(&accepted), "{accepted}");

@@ -7,8 +7,8 @@ use futures::{TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use crate::base::envelope::{self, Stored};
-use crate::store::model::object::Content;
-use crate::store::{Key, Record, Store, StoreError};
+use crate::store::model::object::ObjectContent;
+use crate::store::{ObjectKey, ObjectRecord, Store, StoreError};
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AccessKey {
@@ -20,7 +20,7 @@ pub struct AccessKey {
 }
 
 impl Stored for AccessKey {
-    const FILE: &str = Record::FILE;
+    const FILE: &str = ObjectRecord::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-S3K";
     const VERSION: u32 = 1;
     const REMEDY: &str = "revoke the key, and create another";
@@ -28,17 +28,20 @@ impl Stored for AccessKey {
 
 const ID_LENGTH: usize = 20;
 
-fn place_of_key(id: &str) -> Option<Key> {
-    (id.len() == ID_LENGTH).then(|| Key::hidden("keys", &[id.as_bytes()]))
+fn place_of_key(id: &str) -> Option<ObjectKey> {
+    (id.len() == ID_LENGTH).then(|| ObjectKey::hidden("keys", &[id.as_bytes()]))
 }
 
-fn place_of_bucket(name: &str) -> Key {
-    Key::hidden("buckets", &[name.as_bytes()])
+fn place_of_bucket(name: &str) -> ObjectKey {
+    ObjectKey::hidden("buckets", &[name.as_bytes()])
 }
 
 impl Store {
-    pub async fn lookup(self: &Arc<Self>, key: &Key) -> Result<Option<Record>, StoreError> {
-        match self.existing(key).await {
+    pub async fn find_record(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+    ) -> Result<Option<ObjectRecord>, StoreError> {
+        match self.get_record(key).await {
             Err(StoreError::NotFound(_)) => Ok(None),
             other => other.map(Some),
         }
@@ -59,14 +62,18 @@ impl Store {
         let id =
             format!("GL{}", &BASE32_NOPAD.encode(&rand::random::<[u8; 12]>())[..ID_LENGTH - 2]);
         let secret = HEXLOWER.encode(&rand::random::<[u8; 20]>());
-        let key = AccessKey { id, secret, bucket, created: self.world.clock() };
-        let place = Key::hidden("keys", &[key.id.as_bytes()]);
+        let key = AccessKey { id, secret, bucket, created: self.world.now_micros() };
+        let place = ObjectKey::hidden("keys", &[key.id.as_bytes()]);
         self.put(place, stream::iter([Ok(envelope::seal(&key))])).await.map(|()| key)
     }
 
-    pub async fn access_key(self: &Arc<Self>, id: &str) -> Result<Option<AccessKey>, StoreError> {
+    pub async fn find_access_key(
+        self: &Arc<Self>,
+        id: &str,
+    ) -> Result<Option<AccessKey>, StoreError> {
         let Some(place) = place_of_key(id) else { return Ok(None) };
-        let Some(Record { content: Content::Inline(bytes), .. }) = self.lookup(&place).await?
+        let Some(ObjectRecord { content: ObjectContent::Inline(bytes), .. }) =
+            self.find_record(&place).await?
         else {
             return Ok(None);
         };
@@ -74,11 +81,11 @@ impl Store {
     }
 
     /// Without their secrets.
-    pub async fn access_keys(self: &Arc<Self>) -> Result<Vec<AccessKey>, StoreError> {
-        let (prefix, mut keys) = (Key::hidden("keys", &[]).bytes().to_vec(), Vec::new());
+    pub async fn list_access_keys(self: &Arc<Self>) -> Result<Vec<AccessKey>, StoreError> {
+        let (prefix, mut keys) = (ObjectKey::hidden("keys", &[]).as_bytes().to_vec(), Vec::new());
         for listed in self.list(prefix.clone(), Vec::new()).try_concat().await? {
             let key = self
-                .access_key(&String::from_utf8_lossy(&listed.key.bytes()[prefix.len()..]))
+                .find_access_key(&String::from_utf8_lossy(&listed.key.as_bytes()[prefix.len()..]))
                 .await?;
             keys.extend(key.map(|key| AccessKey { secret: String::new(), ..key }));
         }
@@ -88,17 +95,20 @@ impl Store {
 
     pub async fn revoke_access_key(self: &Arc<Self>, id: &str) -> Result<(), StoreError> {
         let unknown = || "there is no such access key; `glance key list` shows them".to_string();
-        let record = self.lookup(&place_of_key(id).ok_or_else(unknown)?).await?;
-        Ok(self.bury(&record.ok_or_else(unknown)?).await?)
+        let record = self.find_record(&place_of_key(id).ok_or_else(unknown)?).await?;
+        Ok(self.write_tombstone(&record.ok_or_else(unknown)?).await?)
     }
 
     /// Its record, which says when it was made.
-    pub async fn bucket(self: &Arc<Self>, name: &str) -> Result<Option<Record>, StoreError> {
-        self.lookup(&place_of_bucket(name)).await
+    pub async fn find_bucket(
+        self: &Arc<Self>,
+        name: &str,
+    ) -> Result<Option<ObjectRecord>, StoreError> {
+        self.find_record(&place_of_bucket(name)).await
     }
 
     pub async fn create_bucket(self: &Arc<Self>, name: &str) -> Result<(), StoreError> {
-        match self.bucket(name).await? {
+        match self.find_bucket(name).await? {
             Some(_) => Ok(()),
             None => self.put(place_of_bucket(name), stream::empty()).await,
         }

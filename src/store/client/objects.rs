@@ -10,28 +10,30 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 use tokio::time::timeout;
 
-use super::parts::Part;
+use super::parts::ObjectPart;
 use super::quorum::Quorum;
 use super::slow_replicas::PATIENCE;
 use crate::cluster::membership::NodeId;
-use crate::store::model::message::Call;
-use crate::store::model::object::{BlockId, Content, Item, UploadId, Version};
-use crate::store::{About, Answer, Key, Record, Store, StoreError};
+use crate::store::model::message::StoreOperation;
+use crate::store::model::object::{
+    BlockId, ObjectContent, ObjectVersion, ReplicatedItem, UploadId,
+};
+use crate::store::{ObjectKey, ObjectMetadata, ObjectRecord, Store, StoreError, StoreResponse};
 
 /// How many blocks of one put or get are on their way at once.
 pub const WINDOW: usize = 6;
 
-pub type Pieces = BoxStream<'static, Result<Arc<Vec<u8>>, StoreError>>;
+pub type ContentStream = BoxStream<'static, Result<Arc<Vec<u8>>, StoreError>>;
 
 pub struct Download {
     /// Of the whole object.
     pub size: u64,
-    pub about: About,
-    pub pieces: Pieces,
+    pub metadata: ObjectMetadata,
+    pub chunks: ContentStream,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Copy {
+pub struct BlockLocation {
     pub block: u32,
     pub node: String,
     /// `None` if the node should hold it and does not, or does not answer.
@@ -39,68 +41,75 @@ pub struct Copy {
 }
 
 impl Store {
-    pub async fn remove(self: &Arc<Self>, key: Key) -> Result<(), StoreError> {
-        let old = self.existing(&key).await?;
-        self.bury(&old).await?;
+    pub async fn remove(self: &Arc<Self>, key: ObjectKey) -> Result<(), StoreError> {
+        let old = self.get_record(&key).await?;
+        self.write_tombstone(&old).await?;
         self.discard(old, Duration::ZERO);
         Ok(())
     }
 
     /// Removes the record, and leaves the blocks.
-    pub async fn bury(self: &Arc<Self>, old: &Record) -> Result<(), String> {
+    pub async fn write_tombstone(self: &Arc<Self>, old: &ObjectRecord) -> Result<(), String> {
         let id = UploadId(self.world.random().to_le_bytes());
-        let tombstone = self.successor(Some(old), old.key.clone(), id, Content::Deleted);
-        self.write_record(Record { about: About::of_removal(old), ..tombstone })
+        let tombstone = self.successor(Some(old), old.key.clone(), id, ObjectContent::Deleted);
+        self.write_record(ObjectRecord { metadata: ObjectMetadata::of_removal(old), ..tombstone })
             .await
             .map_err(|reason| format!("{reason}; the removal may yet take effect"))
     }
 
     pub fn successor(
         &self,
-        old: Option<&Record>,
-        key: Key,
+        old: Option<&ObjectRecord>,
+        key: ObjectKey,
         upload: UploadId,
-        content: Content,
-    ) -> Record {
-        let modified = self.world.clock();
+        content: ObjectContent,
+    ) -> ObjectRecord {
+        let modified = self.world.now_micros();
         let counter = old.map_or(0, |old| old.version.counter.saturating_add(1)).max(modified);
-        Record {
+        ObjectRecord {
             key,
-            version: Version { counter, upload },
+            version: ObjectVersion { counter, upload },
             modified,
             content,
-            about: About::default(),
+            metadata: ObjectMetadata::default(),
         }
     }
 
     /// The blocks of parts may be another record's too, so those are only put in doubt.
-    pub fn discard(&self, old: Record, after: Duration) {
+    pub fn discard(&self, old: ObjectRecord, after: Duration) {
         match (old.key.whole(), &old.content) {
-            (Some(whole), _) => self.chores.doubt(whole, Vec::from_iter(Part::of(&old)), after),
-            (_, Content::Joined(parts)) => self.chores.doubt(old.key, parts.clone(), after),
+            (Some(whole), _) => {
+                self.chores.doubt(whole, Vec::from_iter(ObjectPart::of(&old)), after)
+            }
+            (_, ObjectContent::Multipart(parts)) => {
+                self.chores.doubt(old.key, parts.clone(), after)
+            }
             _ => self.chores.discard(old.blocks().into_iter().map(|(id, _)| id).collect(), after),
         }
     }
 
-    pub async fn write_record(self: &Arc<Self>, record: Record) -> Result<(), String> {
-        self.poll(Quorum::Majority(record.key.signature()), Call::Write(vec![record]))
-            .await
-            .map(drop)
+    pub async fn write_record(self: &Arc<Self>, record: ObjectRecord) -> Result<(), String> {
+        self.poll(
+            Quorum::Majority(record.key.placement_hash()),
+            StoreOperation::WriteRecords(vec![record]),
+        )
+        .await
+        .map(drop)
     }
 
     /// With whether enough hold it.
     pub async fn newest(
         self: &Arc<Self>,
         quorum: Quorum,
-        key: &Key,
-    ) -> Result<(Option<Record>, bool), String> {
-        let (answers, voters) = self.poll(quorum, Call::Read(key.clone())).await?;
+        key: &ObjectKey,
+    ) -> Result<(Option<ObjectRecord>, bool), String> {
+        let (answers, voters) = self.poll(quorum, StoreOperation::ReadRecord(key.clone())).await?;
         let held = |node: &NodeId| match answers.get(node) {
-            Some(Answer::Record(record)) => record.as_ref(),
+            Some(StoreResponse::Record(record)) => record.as_ref(),
             _ => None,
         };
         let newest = answers.keys().filter_map(held).max_by_key(|record| record.version);
-        let version = |record: Option<&Record>| record.map(|record| record.version);
+        let version = |record: Option<&ObjectRecord>| record.map(|record| record.version);
         Ok((newest.cloned(), voters.are_enough(|node| version(held(node)) == version(newest))))
     }
 
@@ -108,8 +117,8 @@ impl Store {
     pub async fn read(
         self: &Arc<Self>,
         quorum: Quorum,
-        key: &Key,
-    ) -> Result<Option<Record>, String> {
+        key: &ObjectKey,
+    ) -> Result<Option<ObjectRecord>, String> {
         let (newest, is_safe) = self.newest(quorum, key).await?;
         if let Some(record) = newest.clone().filter(|_| !is_safe) {
             self.write_record(record).await?;
@@ -117,8 +126,8 @@ impl Store {
         Ok(newest)
     }
 
-    pub async fn existing(self: &Arc<Self>, key: &Key) -> Result<Record, StoreError> {
-        let record = self.read(Quorum::Majority(key.signature()), key).await?;
+    pub async fn get_record(self: &Arc<Self>, key: &ObjectKey) -> Result<ObjectRecord, StoreError> {
+        let record = self.read(Quorum::Majority(key.placement_hash()), key).await?;
         record
             .filter(|record| record.size().is_some())
             .ok_or_else(|| StoreError::NotFound(key.clone()))
@@ -127,18 +136,26 @@ impl Store {
     /// Gives as much of the range as there is.
     pub async fn get(
         self: &Arc<Self>,
-        key: &Key,
+        key: &ObjectKey,
         range: Range<u64>,
     ) -> Result<Download, StoreError> {
-        let record = self.existing(key).await?;
+        let record = self.get_record(key).await?;
         let size = record.size().unwrap_or(0);
         if range.start >= size.max(1) {
             return Err(format!("the range starts beyond the {size} bytes of {key}").into());
         }
-        Ok(Download { size, about: record.about.clone(), pieces: self.content(record, range) })
+        Ok(Download {
+            size,
+            metadata: record.metadata.clone(),
+            chunks: self.stream_content(record, range),
+        })
     }
 
-    pub fn content(self: &Arc<Self>, record: Record, range: Range<u64>) -> Pieces {
+    pub fn stream_content(
+        self: &Arc<Self>,
+        record: ObjectRecord,
+        range: Range<u64>,
+    ) -> ContentStream {
         let (record, store) = (Arc::new(record), self.clone());
         let Range { start, end } = range;
         let cut = move |bytes: Arc<Vec<u8>>, offset: u64| {
@@ -146,7 +163,7 @@ impl Store {
                 .map(|at| at.saturating_sub(offset).min(bytes.len() as u64) as usize);
             if to - from == bytes.len() { bytes } else { bytes[from..to].to_vec().into() }
         };
-        if let Content::Inline(bytes) = &record.content {
+        if let ObjectContent::Inline(bytes) = &record.content {
             return stream::iter([Ok(cut(bytes.clone().into(), 0))]).boxed();
         }
         let blocks = record.blocks().into_iter().scan(0, |next, (id, hash)| {
@@ -165,24 +182,24 @@ impl Store {
     /// Tries the block's holders, and then all nodes twice, since a copy may be on its way.
     async fn fetch(
         self: &Arc<Self>,
-        record: &Record,
+        record: &ObjectRecord,
         id: BlockId,
         hash: [u8; 32],
     ) -> Result<Arc<Vec<u8>>, StoreError> {
-        let mut holders = self.holders(&Item::Block(id));
+        let mut holders = self.holders(&ReplicatedItem::Block(id));
         holders.sort_by_key(|&node| (self.laggards.is_shunned(node), node != self.me));
-        let members: Vec<_> = self.world.members().1.members().map(|member| member.id).collect();
+        let members: Vec<_> = self.world.membership().1.members().map(|member| member.id).collect();
         for nodes in [&holders, &members, &members] {
             if let Some(bytes) = self.first_copy(nodes, id, hash).await? {
                 return Ok(bytes);
             }
-            let now = self.read(Quorum::Majority(record.key.signature()), &record.key).await?;
+            let now = self.read(Quorum::Majority(record.key.placement_hash()), &record.key).await?;
             if now.is_some_and(|now| now.version != record.version) {
                 return Err(StoreError::Changed(record.key.clone()));
             }
         }
         let (index, key, names) =
-            (id.index, &record.key, holders.iter().map(|it| self.name(*it)).join(", "));
+            (id.index, &record.key, holders.iter().map(|it| self.node_name(*it)).join(", "));
         Err(format!(
             "no sound copy of block {index} of {key} can be reached; it belongs on {names}"
         )
@@ -199,10 +216,10 @@ impl Store {
         let (mut unasked, mut asked) = (nodes.iter().copied(), FuturesUnordered::new());
         loop {
             let latest = unasked.next();
-            asked.extend(latest.map(|node| self.ask(node, None, Call::GetBlock(id))));
+            asked.extend(latest.map(|node| self.ask(node, None, StoreOperation::GetBlock(id))));
             match timeout(PATIENCE, asked.next()).await {
-                Ok(Some(Ok(Answer::Block(Some(block))))) if block.label.hash == hash => {
-                    if let Some(block) = self.on_disk(|_| Ok(block.checked())).await? {
+                Ok(Some(Ok(StoreResponse::Block(Some(block))))) if block.label.hash == hash => {
+                    if let Some(block) = self.on_disk(|_| Ok(block.into_verified())).await? {
                         return Ok(Some(block.bytes().clone()));
                     }
                 }
@@ -214,23 +231,27 @@ impl Store {
     }
 
     /// In any live layout, those of the target first.
-    pub fn holders(&self, item: &Item) -> Vec<NodeId> {
+    pub fn holders(&self, item: &ReplicatedItem) -> Vec<NodeId> {
         let layouts = self.layouts();
         layouts
             .live
             .iter()
             .rev()
-            .flat_map(|stage| stage.holders(item.signature()))
+            .flat_map(|stage| stage.replicas(item.placement_hash()))
             .unique()
             .collect()
     }
 
     /// Asks the holders. A small object has one block, which is in its record.
-    pub async fn locate(self: &Arc<Self>, key: &Key) -> Result<Vec<Copy>, StoreError> {
-        let record = self.existing(key).await?;
-        let mut items = record.blocks().into_iter().map(|(id, _)| Item::Block(id)).collect_vec();
+    pub async fn locate(
+        self: &Arc<Self>,
+        key: &ObjectKey,
+    ) -> Result<Vec<BlockLocation>, StoreError> {
+        let record = self.get_record(key).await?;
+        let mut items =
+            record.blocks().into_iter().map(|(id, _)| ReplicatedItem::Block(id)).collect_vec();
         if items.is_empty() {
-            items.push(Item::Record(record.key, record.version));
+            items.push(ReplicatedItem::Record(record.key, record.version));
         }
         let places = (0..).zip(&items).flat_map(|(at, item)| {
             self.holders(item).into_iter().map(move |node| (node, (at, item)))
@@ -238,17 +259,19 @@ impl Store {
         let mut copies = Vec::new();
         for (node, due) in places.into_group_map() {
             for due in due.chunks(1024) {
-                let offer =
-                    Call::Offer(due.iter().map(|(_, item)| (Item::clone(item), false)).collect());
-                let held = if let Ok(Answer::Held(held)) = self.ask(node, None, offer).await {
-                    held
-                } else {
-                    Vec::new()
-                };
+                let offer = StoreOperation::Offer(
+                    due.iter().map(|(_, item)| (ReplicatedItem::clone(item), false)).collect(),
+                );
+                let held =
+                    if let Ok(StoreResponse::Stored(held)) = self.ask(node, None, offer).await {
+                        held
+                    } else {
+                        Vec::new()
+                    };
                 let disks = held.into_iter().chain(std::iter::repeat(None));
-                copies.extend(due.iter().zip(disks).map(|(&(block, _), disk)| Copy {
+                copies.extend(due.iter().zip(disks).map(|(&(block, _), disk)| BlockLocation {
                     block,
-                    node: self.name(node),
+                    node: self.node_name(node),
                     disk,
                 }));
             }

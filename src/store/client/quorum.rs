@@ -11,44 +11,44 @@ use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
 use crate::cluster::membership::NodeId;
-use crate::store::model::message::Call;
-use crate::store::placement::Signature;
+use crate::store::model::message::StoreOperation;
+use crate::store::placement::PlacementHash;
 use crate::store::replica::limiter::Stuck;
-use crate::store::{Answer, Ask, Layouts, Stage, Store};
+use crate::store::{LayoutHistory, LayoutVersion, Store, StoreRequest, StoreResponse};
 
 /// How often a call starts again because the layouts have changed under it.
 const RESTARTS: usize = 50;
 pub const OUT_OF_TURN: &str = "a reply was not understood; are all nodes the same version?";
 
-type Vote = (NodeId, Result<Answer, String>);
+type Vote = (NodeId, Result<StoreResponse, String>);
 
 /// Whom to ask, and how many must answer.
 #[derive(Clone, Copy)]
 pub enum Quorum {
-    Majority(Signature),
-    All(Signature),
+    Majority(PlacementHash),
+    All(PlacementHash),
     /// A majority of the holders of every key.
     Everywhere,
 }
 
 impl Quorum {
-    fn nodes(self, stage: &Stage) -> Vec<NodeId> {
+    fn nodes(self, stage: &LayoutVersion) -> Vec<NodeId> {
         match self {
-            Self::Majority(item) | Self::All(item) => stage.holders(item),
+            Self::Majority(item) | Self::All(item) => stage.replicas(item),
             Self::Everywhere => stage.nodes().collect(),
         }
     }
 }
 
 /// The nodes that count, in each live layout.
-pub struct Voters(Vec<(Stage, Vec<NodeId>)>, Quorum);
+pub struct Voters(Vec<(LayoutVersion, Vec<NodeId>)>, Quorum);
 
 impl Voters {
     pub fn are_enough(&self, counts: impl Fn(&NodeId) -> bool) -> bool {
         self.0.iter().all(|(stage, nodes)| {
             match nodes.iter().filter(|node| !counts(node)).count() {
                 missing if matches!(self.1, Quorum::All(_)) => missing == 0,
-                missing => stage.can_spare(missing),
+                missing => stage.has_majority_without(missing),
             }
         })
     }
@@ -60,25 +60,27 @@ impl Store {
         self: &Arc<Self>,
         node: NodeId,
         view: Option<u64>,
-        call: Call,
-    ) -> BoxFuture<'_, Result<Answer, String>> {
+        call: StoreOperation,
+    ) -> BoxFuture<'_, Result<StoreResponse, String>> {
         async move {
             for _ in 0..3 {
-                let ask = Ask { view, call: call.clone() };
+                let ask = StoreRequest { layout_digest: view, operation: call.clone() };
                 let answer = match node == self.me {
-                    true => self.answer(ask).await,
-                    false if self.world.members().1.is_removed(node) => {
+                    true => self.handle_request(ask).await,
+                    false if self.world.membership().1.is_removed(node) => {
                         return Err("it has gone".into());
                     }
                     false => self.world.call(node, ask).await?,
                 };
                 match answer {
-                    Answer::Failed(reason) => return Err(reason),
-                    Answer::Stale if node != self.me => self.world.compare(node).await,
-                    Answer::Stale => {}
+                    StoreResponse::Failed(reason) => return Err(reason),
+                    StoreResponse::LayoutMismatch if node != self.me => {
+                        self.world.sync_membership(node).await
+                    }
+                    StoreResponse::LayoutMismatch => {}
                     answer => return Ok(answer),
                 }
-                if view != Some(self.layouts().view) {
+                if view != Some(self.layouts().digest) {
                     break;
                 }
             }
@@ -91,12 +93,12 @@ impl Store {
     pub async fn poll(
         self: &Arc<Self>,
         quorum: Quorum,
-        call: Call,
-    ) -> Result<(BTreeMap<NodeId, Answer>, Voters), String> {
+        call: StoreOperation,
+    ) -> Result<(BTreeMap<NodeId, StoreResponse>, Voters), String> {
         for _ in 0..RESTARTS {
             let layouts = self.layouts();
             match self.poll_under(&layouts, quorum, &call).await {
-                Err(_) if self.layouts().view != layouts.view => {}
+                Err(_) if self.layouts().digest != layouts.digest => {}
                 outcome => return outcome,
             }
         }
@@ -105,11 +107,13 @@ impl Store {
 
     async fn poll_under(
         self: &Arc<Self>,
-        layouts: &Layouts,
+        layouts: &LayoutHistory,
         quorum: Quorum,
-        call: &Call,
-    ) -> Result<(BTreeMap<NodeId, Answer>, Voters), String> {
-        if call.is_write() && layouts.target().is_none_or(|target| target.layout.copies() == 0) {
+        call: &StoreOperation,
+    ) -> Result<(BTreeMap<NodeId, StoreResponse>, Voters), String> {
+        if call.is_write()
+            && layouts.target().is_none_or(|target| target.layout.replica_count() == 0)
+        {
             return Err(
                 "no node stores objects; start one with --disk, or run `glance disk add`".into()
             );
@@ -122,7 +126,7 @@ impl Store {
         let decide = is_decided.clone().drop_guard();
         for node in nodes {
             let (call, tell, is_decided) = (call.clone(), tell.clone(), is_decided.clone());
-            tokio::spawn(self.clone().canvass(node, layouts.view, call, tell, is_decided));
+            tokio::spawn(self.clone().canvass(node, layouts.digest, call, tell, is_decided));
         }
         drop(tell);
         let answers = self.count(&voters, &mut told).await;
@@ -136,7 +140,7 @@ impl Store {
         self: Arc<Self>,
         node: NodeId,
         view: u64,
-        call: Call,
+        call: StoreOperation,
         tell: mpsc::UnboundedSender<Vote>,
         is_decided: CancellationToken,
     ) {
@@ -154,7 +158,7 @@ impl Store {
             biased;
             outcome = self.ask(node, Some(view), call.clone()) => outcome,
             Stuck { is_news } = give_up => {
-                is_news.then(|| warn!("{} is far behind, so writes go on without it", self.name(node)));
+                is_news.then(|| warn!("{} is far behind, so writes go on without it", self.node_name(node)));
                 Err("it is far behind".into())
             }
         };
@@ -172,16 +176,17 @@ impl Store {
         &self,
         voters: &Voters,
         told: &mut mpsc::UnboundedReceiver<Vote>,
-    ) -> Result<BTreeMap<NodeId, Answer>, String> {
+    ) -> Result<BTreeMap<NodeId, StoreResponse>, String> {
         let (mut answers, mut failures) = (BTreeMap::new(), BTreeMap::new());
         while !voters.are_enough(|node| answers.contains_key(node)) {
-            match told.recv().await.ok_or(crate::store::STOPPING)? {
+            match told.recv().await.ok_or(crate::store::NODE_STOPPING_MESSAGE)? {
                 (node, Ok(answer)) => drop(answers.insert(node, answer)),
                 (node, Err(reason)) => drop(failures.insert(node, reason)),
             }
             if !voters.are_enough(|node| !failures.contains_key(node)) {
-                let mut reasons =
-                    failures.iter().map(|(node, reason)| format!("{}: {reason}", self.name(*node)));
+                let mut reasons = failures
+                    .iter()
+                    .map(|(node, reason)| format!("{}: {reason}", self.node_name(*node)));
                 let reasons = reasons.join("; ");
                 return Err(format!(
                     "no majority of the holders can take part ({reasons}); see `glance status`"

@@ -9,7 +9,7 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 use crate::cluster::membership::NodeId;
-use crate::store::model::message::Call;
+use crate::store::model::message::StoreOperation;
 use crate::store::replica::limiter::{Intake, Stuck};
 
 /// How long a holder is waited for, if others can do without it.
@@ -35,8 +35,8 @@ struct Lane {
 }
 
 impl Lane {
-    fn of(node: NodeId, call: &Call) -> Self {
-        Self { node, is_of_blocks: matches!(call, Call::PutBlock(_)) }
+    fn of(node: NodeId, call: &StoreOperation) -> Self {
+        Self { node, is_of_blocks: matches!(call, StoreOperation::PutBlock(_)) }
     }
 }
 
@@ -48,13 +48,13 @@ pub struct Place {
 
 impl Laggards {
     /// Waits for room, so that writers slow to the pace of a holder that works, but not of one that hangs.
-    pub async fn fall_behind(&self, node: NodeId, call: &Call) -> Result<Place, Stuck> {
+    pub async fn fall_behind(&self, node: NodeId, call: &StoreOperation) -> Result<Place, Stuck> {
         let backlog = self.backlog(Lane::of(node, call));
         Ok(Place { _turn: backlog.enter().await?, _backlog: backlog })
     }
 
     /// Any answer shows that the holder works, though those in its backlog may come later.
-    pub fn note_answer(&self, node: NodeId, call: &Call) {
+    pub fn note_answer(&self, node: NodeId, call: &StoreOperation) {
         let backlog = self.backlogs.lock().get(&Lane::of(node, call)).and_then(Weak::upgrade);
         backlog.inspect(|backlog| backlog.note_progress());
     }
@@ -83,7 +83,8 @@ impl Laggards {
 
 #[tokio::test(start_paused = true)]
 async fn a_holder_with_a_full_backlog_is_waited_for_as_long_as_it_answers() {
-    let (laggards, node, call) = (Laggards::default(), NodeId([1; 32]), Call::Write(Vec::new()));
+    let (laggards, node, call) =
+        (Laggards::default(), NodeId([1; 32]), StoreOperation::WriteRecords(Vec::new()));
     let fill = (0..OTHERS_BEHIND).map(|_| laggards.fall_behind(node, &call));
     let (_places, began) = (futures::future::try_join_all(fill).await.unwrap(), Instant::now());
     let answer = async {

@@ -9,10 +9,12 @@ use tokio::sync::Semaphore;
 
 use super::objects::WINDOW;
 use super::quorum::Quorum;
-use crate::store::model::message::Call;
-use crate::store::model::object::{Block, BlockId, Content, INLINE, MAX_BLOCKS, UploadId};
-use crate::store::replica::index::Edit;
-use crate::store::{About, BLOCK, Key, Record, Store, StoreError};
+use crate::store::model::message::StoreOperation;
+use crate::store::model::object::{
+    BlockId, MAX_INLINE_BYTES, MAX_OBJECT_BLOCKS, ObjectBlock, ObjectContent, UploadId,
+};
+use crate::store::replica::index::IndexEdit;
+use crate::store::{BLOCK_BYTES, ObjectKey, ObjectMetadata, ObjectRecord, Store, StoreError};
 
 /// How long the blocks of an object that was replaced stay for those who are reading it.
 const GRACE: Duration = Duration::from_secs(30);
@@ -22,8 +24,8 @@ const MISCUT: &str = "the content did not come in whole blocks";
 pub struct Upload {
     pub store: Arc<Store>,
     id: UploadId,
-    pub key: Key,
-    pub content: Content,
+    pub key: ObjectKey,
+    pub content: ObjectContent,
     /// Those to discard if it ends here.
     uncommitted: Vec<BlockId>,
     /// Whether it may have stored a join mark that is still to be removed.
@@ -42,14 +44,14 @@ impl Drop for Upload {
 
 impl Store {
     /// It is empty so far.
-    pub fn begin(self: &Arc<Self>, key: Key) -> Upload {
+    pub fn begin_upload(self: &Arc<Self>, key: ObjectKey) -> Upload {
         let id = UploadId(self.world.random().to_le_bytes());
         self.open.lock().insert(id, key.clone());
         Upload {
             store: self.clone(),
             id,
             key,
-            content: Content::Inline(Vec::new()),
+            content: ObjectContent::Inline(Vec::new()),
             uncommitted: Vec::new(),
             has_join_mark: false,
         }
@@ -57,18 +59,18 @@ impl Store {
 
     pub async fn put(
         self: &Arc<Self>,
-        key: Key,
+        key: ObjectKey,
         pieces: impl Stream<Item = Result<Vec<u8>, String>>,
     ) -> Result<(), StoreError> {
-        let mut upload = self.begin(key);
-        upload.fill(pieces).await?;
-        upload.commit(About::default()).await.map(drop)
+        let mut upload = self.begin_upload(key);
+        upload.write_content(pieces).await?;
+        upload.commit(ObjectMetadata::default()).await.map(drop)
     }
 }
 
 impl Upload {
-    /// Takes the content in pieces of [`BLOCK`] bytes, and a shorter last one.
-    pub async fn fill(
+    /// Takes the content in pieces of [`BLOCK_BYTES`] bytes, and a shorter last one.
+    pub async fn write_content(
         &mut self,
         pieces: impl Stream<Item = Result<Vec<u8>, String>>,
     ) -> Result<(), String> {
@@ -77,16 +79,19 @@ impl Upload {
     }
 
     /// A task of its own, so that the upload stays open until its intent is stored, whoever waits.
-    pub async fn commit(self, about: About) -> Result<Record, StoreError> {
-        tokio::spawn(self.publish(about)).await.map_err(|_| crate::store::STOPPING.to_string())?
+    pub async fn commit(self, about: ObjectMetadata) -> Result<ObjectRecord, StoreError> {
+        tokio::spawn(self.publish(about))
+            .await
+            .map_err(|_| crate::store::NODE_STOPPING_MESSAGE.to_string())?
     }
 
-    async fn publish(mut self, about: About) -> Result<Record, StoreError> {
+    async fn publish(mut self, about: ObjectMetadata) -> Result<ObjectRecord, StoreError> {
         let (store, key, id) = (self.store.clone(), self.key.clone(), self.id);
-        let (old, _) = store.newest(Quorum::Majority(key.signature()), &key).await?;
-        let content = std::mem::replace(&mut self.content, Content::Deleted);
-        let has_blocks = !matches!(content, Content::Inline(_));
-        let record = Record { about, ..store.successor(old.as_ref(), key, id, content) };
+        let (old, _) = store.newest(Quorum::Majority(key.placement_hash()), &key).await?;
+        let content = std::mem::replace(&mut self.content, ObjectContent::Deleted);
+        let has_blocks = !matches!(content, ObjectContent::Inline(_));
+        let record =
+            ObjectRecord { metadata: about, ..store.successor(old.as_ref(), key, id, content) };
 
         let in_doubt = |reason| {
             store.chores.want_pass();
@@ -96,23 +101,23 @@ impl Upload {
         // fails now, the intent keeps them until it has finished the write.
         if has_blocks {
             // No time limit: an intent that came after its upload had closed might lack its blocks.
-            let _turn = store.intakes.enter(&Call::Write(Vec::new())).await?;
+            let _turn = store.intakes.enter(&StoreOperation::WriteRecords(Vec::new())).await?;
             let blocks = std::mem::take(&mut self.uncommitted);
-            let intend = store.try_edit(vec![Edit::Intend(record.clone())]);
+            let intend = store.try_edit(vec![IndexEdit::AddIntent(record.clone())]);
             intend.await.map_err(in_doubt)?.inspect_err(|_refusal| self.uncommitted = blocks)?;
         }
         store.write_record(record.clone()).await.map_err(in_doubt)?;
         old.into_iter().for_each(|old| store.discard(old, GRACE));
         if self.has_join_mark {
             // The mark goes before the caller hears, since this node may be stopped right after.
-            if let Err(error) = store.edit(vec![Edit::Fulfil(id)]).await {
+            if let Err(error) = store.edit(vec![IndexEdit::RemoveIntent(id)]).await {
                 tracing::debug!(%error, "cannot remove an intent; the next pass does");
             }
             self.has_join_mark = false;
             drop(self);
             store.clear_join_mark(record.key.clone()).await;
         } else if has_blocks {
-            tokio::spawn(async move { store.edit(vec![Edit::Fulfil(id)]).await });
+            tokio::spawn(async move { store.edit(vec![IndexEdit::RemoveIntent(id)]).await });
         }
         Ok(record)
     }
@@ -121,29 +126,29 @@ impl Upload {
     async fn send(
         &mut self,
         pieces: impl Stream<Item = Result<Vec<u8>, String>>,
-    ) -> Result<Content, String> {
+    ) -> Result<ObjectContent, String> {
         let (window, mut pieces) = (Arc::new(Semaphore::new(WINDOW)), std::pin::pin!(pieces));
         let (mut sending, mut hashes, mut size) = (FuturesUnordered::new(), Vec::new(), 0);
         let mut note = |outcome: Result<Result<(usize, [u8; 32]), String>, _>| {
-            let (index, hash) = outcome.map_err(|_| crate::store::STOPPING)??;
+            let (index, hash) = outcome.map_err(|_| crate::store::NODE_STOPPING_MESSAGE)??;
             hashes.resize(hashes.len().max(index + 1), [0; 32]);
             hashes[index] = hash;
             Ok::<_, String>(())
         };
         while let Some(bytes) = pieces.try_next().await? {
             let (index, length) = (self.uncommitted.len(), bytes.len());
-            if index == MAX_BLOCKS {
+            if index == MAX_OBJECT_BLOCKS {
                 return Err(format!(
                     "an object may have at most {} GiB; split it",
-                    (MAX_BLOCKS * BLOCK) >> 30
+                    (MAX_OBJECT_BLOCKS * BLOCK_BYTES) >> 30
                 ));
-            } else if length > BLOCK || size != index * BLOCK {
+            } else if length > BLOCK_BYTES || size != index * BLOCK_BYTES {
                 return Err(MISCUT.into());
-            } else if index == 0 && length <= INLINE && self.key.whole().is_none() {
+            } else if index == 0 && length <= MAX_INLINE_BYTES && self.key.whole().is_none() {
                 return pieces
                     .try_next()
                     .await?
-                    .map_or(Ok(Content::Inline(bytes)), |_| Err(MISCUT.into()));
+                    .map_or(Ok(ObjectContent::Inline(bytes)), |_| Err(MISCUT.into()));
             } else if length == 0 {
                 continue;
             }
@@ -161,11 +166,13 @@ impl Upload {
             );
             sending.push(tokio::spawn(async move {
                 let block = store
-                    .on_disk(move |store| Ok(Block::new(key, store.me, id, index as u32, bytes)))
+                    .on_disk(move |store| {
+                        Ok(ObjectBlock::new(key, store.me, id, index as u32, bytes))
+                    })
                     .await?;
                 let (hash, quorum) =
-                    (block.label.hash, Quorum::Majority(block.label.id.signature()));
-                let outcome = store.poll(quorum, Call::PutBlock(block)).await;
+                    (block.label.hash, Quorum::Majority(block.label.id.placement_hash()));
+                let outcome = store.poll(quorum, StoreOperation::PutBlock(block)).await;
                 drop(room);
                 outcome.map(|_| (index, hash))
             }));
@@ -177,9 +184,9 @@ impl Upload {
             note(outcome)?;
         }
         Ok(if size == 0 {
-            Content::Inline(Vec::new())
+            ObjectContent::Inline(Vec::new())
         } else {
-            Content::Blocks { size: size as u64, hashes }
+            ObjectContent::Blocks { size: size as u64, hashes }
         })
     }
 }

@@ -7,10 +7,10 @@ use itertools::Itertools;
 
 use super::index_damage::Kept;
 use crate::store::client::quorum::Quorum;
-use crate::store::model::message::Call;
-use crate::store::model::object::{BlockId, Content, Item, Label, UploadId};
-use crate::store::replica::index::Edit;
-use crate::store::{Answer, Store};
+use crate::store::model::message::StoreOperation;
+use crate::store::model::object::{BlockId, BlockLabel, ObjectContent, ReplicatedItem, UploadId};
+use crate::store::replica::index::IndexEdit;
+use crate::store::{Store, StoreResponse};
 
 /// What a sweep has found so far.
 #[derive(Default)]
@@ -32,10 +32,11 @@ impl Store {
     /// Tells the holders of one upload's blocks. Any that miss it find out in a sweep.
     pub async fn tell_to_discard(self: &Arc<Self>, blocks: &[BlockId]) {
         let holders: BTreeSet<_> =
-            blocks.iter().flat_map(|&id| self.holders(&Item::Block(id))).collect();
+            blocks.iter().flat_map(|&id| self.holders(&ReplicatedItem::Block(id))).collect();
         let Some(first) = blocks.first() else { return };
-        let calls =
-            holders.into_iter().map(|node| self.ask(node, None, Call::Discard(first.upload)));
+        let calls = holders
+            .into_iter()
+            .map(|node| self.ask(node, None, StoreOperation::DiscardUpload(first.upload)));
         futures::future::join_all(calls).await;
     }
 
@@ -74,7 +75,7 @@ impl Store {
 
     async fn examine(
         self: &Arc<Self>,
-        label: &Label,
+        label: &BlockLabel,
         joined: &mut BTreeSet<UploadId>,
     ) -> Result<Finding, String> {
         if joined.contains(&label.id.upload) {
@@ -93,7 +94,7 @@ impl Store {
     /// majority. If a read after that gives another, it can never win.
     async fn examine_own_key(
         self: &Arc<Self>,
-        Label { id, key, writer, .. }: &Label,
+        BlockLabel { id, key, writer, .. }: &BlockLabel,
     ) -> Result<Finding, String> {
         let look = async |quorum| {
             Ok::<_, String>(match self.read(quorum, key).await? {
@@ -102,17 +103,17 @@ impl Store {
                 _ => Finding::NoRecord,
             })
         };
-        let majority = Quorum::Majority(key.signature());
+        let majority = Quorum::Majority(key.placement_hash());
         let finding = look(majority).await?;
         if finding != Finding::NoRecord {
             return Ok(finding);
         }
-        if self.world.members().1.is_removed(*writer) {
+        if self.world.membership().1.is_removed(*writer) {
             // It may have left the record on one holder.
-            return look(Quorum::All(key.signature())).await;
+            return look(Quorum::All(key.placement_hash())).await;
         }
-        match self.ask(*writer, None, Call::IsOpen(id.upload)).await? {
-            Answer::IsOpen(false) => look(majority).await,
+        match self.ask(*writer, None, StoreOperation::IsUploadOpen(id.upload)).await? {
+            StoreResponse::IsOpen(false) => look(majority).await,
             _ => Ok(Finding::Needed),
         }
     }
@@ -123,8 +124,8 @@ impl Store {
             let upload = record.version.upload;
             if !self.open.lock().contains_key(&upload) {
                 self.write_record(record.clone()).await?;
-                self.edit(vec![Edit::Fulfil(upload)]).await?;
-                if matches!(record.content, Content::Joined(_)) {
+                self.edit(vec![IndexEdit::RemoveIntent(upload)]).await?;
+                if matches!(record.content, ObjectContent::Multipart(_)) {
                     self.chores.note_ended_join(record.key);
                 }
             }

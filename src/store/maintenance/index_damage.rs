@@ -16,12 +16,14 @@ use tracing::{debug, info, warn};
 
 use super::ticker::TICK;
 use super::workers::SLOWEST_RETRY;
-use crate::base::units::show_size;
-use crate::cluster::membership::{Change, NodeId};
+use crate::base::units::format_size;
+use crate::cluster::membership::{MemberChange, NodeId};
 use crate::store::client::quorum::OUT_OF_TURN;
-use crate::store::model::message::Call;
-use crate::store::replica::index::{Damage, Edit, Gaps};
-use crate::store::{Answer, Key, Layouts, Listed, Store, Tally};
+use crate::store::model::message::StoreOperation;
+use crate::store::replica::index::{IndexDamage, IndexEdit, IndexGaps};
+use crate::store::{
+    LayoutHistory, ListedObject, MaintenanceReport, ObjectKey, Store, StoreResponse,
+};
 
 /// A write that the damaged index acknowledged gets this long to reach its other replicas.
 const WRITES_IN_FLIGHT: Duration = Duration::from_secs(1);
@@ -37,7 +39,7 @@ pub struct Kept {
 
 impl Store {
     /// This node's latest damage, unless an operator has reclaimed since.
-    pub fn own_incident(&self) -> Option<Arc<Damage>> {
+    pub fn own_incident(&self) -> Option<Arc<IndexDamage>> {
         self.index.damage().filter(|damage| !self.layouts().reclaimed.contains(&damage.incident))
     }
 
@@ -47,33 +49,34 @@ impl Store {
     }
 
     /// This node's latest damage, if the member records do not have it yet.
-    pub fn unannounced_damage(&self) -> Option<Arc<Damage>> {
+    pub fn unannounced_damage(&self) -> Option<Arc<IndexDamage>> {
         self.index
             .damage()
             .filter(|damage| !self.layouts().incidents.contains_key(&damage.incident))
     }
 
     /// Returns the member record that puts sweeps on hold, for a node whose records are given up.
-    pub fn index_written_off(&self, node: NodeId) -> Change {
-        Change::IndexLost { node, incident: self.world.random() as u64 }
+    pub fn index_lost_change(&self, node: NodeId) -> MemberChange {
+        MemberChange::IndexLost { node, incident: self.world.random() as u64 }
     }
 
     /// A disk that is new to this node has blocks already, so their records may have been lost.
     pub fn note_unknown_blocks(&self, disk: &std::path::Path) -> Result<(), String> {
         let (records, _) = self.index.totals();
-        let damage = Damage {
+        let damage = IndexDamage {
             incident: self.world.random() as u64,
             description: format!(
                 "the disk {disk:?} was added with blocks on it, whose index may have been lost"
             ),
-            gaps: if records == 0 { Gaps::everywhere() } else { Gaps::default() },
+            gaps: if records == 0 { IndexGaps::everywhere() } else { IndexGaps::default() },
         };
-        self.index.commit(&[&Edit::NoteDamage(damage)])
+        self.index.commit(&[&IndexEdit::RecordDamage(damage)])
     }
 
     fn announce_damage(&self) -> Result<(), String> {
         let Some(damage) = self.unannounced_damage() else { return Ok(()) };
-        self.world.sign(vec![Change::IndexLost { node: self.me, incident: damage.incident }])?;
+        self.world
+            .sign(vec![MemberChange::IndexLost { node: self.me, incident: damage.incident }])?;
         warn!("{}", describe(&damage));
         self.ask_for_repair();
         Ok(())
@@ -127,55 +130,60 @@ impl Store {
         // A listing is long, so none begins until all can give theirs.
         try_join_all(peers.iter().map(|&peer| self.check_has_no_gaps(peer))).await?;
         for peer in peers {
-            let copied = self.fill_gaps_from(peer, layouts.view, &damage.gaps).await;
-            copied.map_err(|reason| format!("{}: {reason}", self.name(peer)))?;
+            let copied = self.fill_gaps_from(peer, layouts.digest, &damage.gaps).await;
+            copied.map_err(|reason| format!("{}: {reason}", self.node_name(peer)))?;
         }
-        if self.layouts().view != layouts.view {
+        if self.layouts().digest != layouts.digest {
             return Err("the layout has changed".into());
         }
         let incident = damage.incident;
-        self.edit(vec![Edit::CloseGaps { incident, trusts_salvage: false }]).await?;
+        self.edit(vec![IndexEdit::CloseGaps { incident, trusts_salvage: false }]).await?;
         info!("the damaged index has been mended from its replicas");
         self.chores.want_pass();
         Ok(())
     }
 
     /// With two copies or more, each acknowledged record that was here is also on one of these.
-    fn peers_with_our_records(&self, layouts: &Layouts) -> Result<Vec<NodeId>, String> {
+    fn peers_with_our_records(&self, layouts: &LayoutHistory) -> Result<Vec<NodeId>, String> {
         let ours = layouts.live.iter().filter(|stage| stage.nodes().contains(&self.me));
-        if ours.clone().any(|stage| stage.layout.copies() < 2) {
+        if ours.clone().any(|stage| stage.layout.replica_count() < 2) {
             return Err("there is one copy of each record".into());
         }
         Ok(ours.flat_map(|stage| stage.nodes()).filter(|&node| node != self.me).unique().collect())
     }
 
     async fn check_has_no_gaps(self: &Arc<Self>, node: NodeId) -> Result<(), String> {
-        let empty_listing = Call::List { prefix: Key::END_OF_HIDDEN.into(), after: Vec::new() };
+        let empty_listing =
+            StoreOperation::List { prefix: ObjectKey::HIDDEN_KEYS_END.into(), after: Vec::new() };
         let answer = self.ask(node, None, empty_listing).await;
-        answer.map(drop).map_err(|reason| format!("{}: {reason}", self.name(node)))
+        answer.map(drop).map_err(|reason| format!("{}: {reason}", self.node_name(node)))
     }
 
     async fn fill_gaps_from(
         self: &Arc<Self>,
         peer: NodeId,
         view: u64,
-        gaps: &Gaps,
+        gaps: &IndexGaps,
     ) -> Result<(), String> {
-        let read = async |key| match self.ask(peer, Some(view), Call::Read(key)).await? {
-            Answer::Record(Some(record)) => Ok(Edit::Keep(record)),
-            _ => Err("a record there has gone".to_string()),
-        };
+        let read =
+            async |key| match self.ask(peer, Some(view), StoreOperation::ReadRecord(key)).await? {
+                StoreResponse::Record(Some(record)) => Ok(IndexEdit::StoreRecord(record)),
+                _ => Err("a record there has gone".to_string()),
+            };
         let mut next = Some(Vec::new());
         while let Some(after) = next {
-            let list = Call::List { prefix: Vec::new(), after };
-            let Answer::Page(mut page, has_more) = self.ask(peer, Some(view), list).await? else {
+            let list = StoreOperation::List { prefix: Vec::new(), after };
+            let StoreResponse::Page(mut page, has_more) = self.ask(peer, Some(view), list).await?
+            else {
                 return Err(OUT_OF_TURN.into());
             };
-            next = page.last().filter(|_| has_more).map(|last| last.key.bytes().to_vec());
+            next = page.last().filter(|_| has_more).map(|last| last.key.as_bytes().to_vec());
             page.retain(|listed| {
-                let item =
-                    crate::store::model::object::Item::Record(listed.key.clone(), listed.version);
-                gaps.cover(listed.key.bytes()) && self.holders(&item).contains(&self.me)
+                let item = crate::store::model::object::ReplicatedItem::Record(
+                    listed.key.clone(),
+                    listed.version,
+                );
+                gaps.contains(listed.key.as_bytes()) && self.holders(&item).contains(&self.me)
             });
             let lacking = self.on_disk(|store| store.keys_lacking(page)).await?;
             for keys in lacking.chunks(RECORDS_IN_A_COMMIT) {
@@ -186,7 +194,7 @@ impl Store {
         Ok(())
     }
 
-    fn keys_lacking(&self, page: Vec<Listed>) -> Result<Vec<Key>, String> {
+    fn keys_lacking(&self, page: Vec<ListedObject>) -> Result<Vec<ObjectKey>, String> {
         let mut keys = Vec::new();
         for listed in page {
             if self.index.get(&listed.key)?.is_none_or(|held| held.version < listed.version) {
@@ -197,14 +205,14 @@ impl Store {
     }
 
     /// This node's part of a check: it mends the index, makes a pass, and reports what is left.
-    pub async fn mend(self: &Arc<Self>) -> Tally {
+    pub async fn mend(self: &Arc<Self>) -> MaintenanceReport {
         let mend_error = self.mend_index().await.err();
         let mut tally = self.pass(true).await;
         let gaps = self.index.unmended_damage().map(|damage| describe(&damage));
         let why_not = mend_error.map(|reason| format!("it cannot be mended now: {reason}"));
-        let troubles = [gaps, why_not, self.describe_kept(), tally.trouble];
+        let troubles = [gaps, why_not, self.describe_kept(), tally.error];
         let troubles = troubles.into_iter().flatten().join("; ");
-        tally.trouble = (!troubles.is_empty()).then_some(troubles);
+        tally.error = (!troubles.is_empty()).then_some(troubles);
         tally
     }
 
@@ -212,7 +220,7 @@ impl Store {
         self.announce_damage()?;
         let Some(damage) = self.index.unmended_damage() else { return Ok(()) };
         let incident = damage.incident;
-        self.edit(vec![Edit::CloseGaps { incident, trusts_salvage: true }]).await?;
+        self.edit(vec![IndexEdit::CloseGaps { incident, trusts_salvage: true }]).await?;
         info!("going on with the records that were salvaged from the damaged index");
         self.chores.want_pass();
         Ok(())
@@ -227,12 +235,12 @@ impl Store {
     }
 
     async fn storing_nodes_if_all_are_up(self: &Arc<Self>) -> Result<BTreeSet<NodeId>, String> {
-        let (_, roster) = self.world.members();
+        let (_, roster) = self.world.membership();
         let mut nodes = self.layouts().nodes();
         nodes.retain(|node| !roster.is_removed(*node));
-        let usages = self.usages(nodes.clone()).await;
+        let usages = self.fetch_usages(nodes.clone()).await;
         let down = nodes.iter().filter(|node| !usages.contains_key(node));
-        let down = down.map(|node| self.name(*node)).join(", ");
+        let down = down.map(|node| self.node_name(*node)).join(", ");
         if !down.is_empty() {
             return Err(format!(
                 "nothing was changed, since these nodes are down and may hold the missing \
@@ -249,9 +257,12 @@ impl Store {
         nodes: &BTreeSet<NodeId>,
     ) -> Result<(), String> {
         let probe = async |node: NodeId| {
-            let call = Call::ListIntact { prefix: Key::END_OF_HIDDEN.into(), after: Vec::new() };
+            let call = StoreOperation::ListIntact {
+                prefix: ObjectKey::HIDDEN_KEYS_END.into(),
+                after: Vec::new(),
+            };
             let reason = self.ask(node, None, call).await.err()?;
-            Some((self.name(node), reason))
+            Some((self.node_name(node), reason))
         };
         let answers = join_all(nodes.iter().copied().map(probe)).await;
         let failures: BTreeMap<String, String> = answers.into_iter().flatten().collect();
@@ -271,16 +282,16 @@ impl Store {
         self: &Arc<Self>,
         nodes: &BTreeSet<NodeId>,
     ) -> Result<Vec<u64>, String> {
-        let ask_all = async |call: Call| {
+        let ask_all = async |call: StoreOperation| {
             let answers = join_all(nodes.iter().map(|&node| self.ask(node, None, call.clone())));
             for error in answers.await.into_iter().filter_map(Result::err) {
                 debug!(%error, "a node did not take part; whether it has gaps is asked next");
             }
         };
-        ask_all(Call::Mend).await;
+        ask_all(StoreOperation::Repair).await;
         self.share_member_records().await;
         let incidents = self.layouts().open_incidents().map(|(incident, _)| incident).collect();
-        ask_all(Call::TrustIndex).await;
+        ask_all(StoreOperation::TrustIndex).await;
         try_join_all(nodes.iter().map(|&node| self.check_has_no_gaps(node))).await?;
         Ok(incidents)
     }
@@ -290,7 +301,7 @@ impl Store {
         let nodes = self.storing_nodes_if_all_are_up().await?;
         let incidents = self.trust_indexes_of(&nodes).await?;
         if !incidents.is_empty() {
-            self.world.sign(vec![Change::Reclaim { incidents }])?;
+            self.world.sign(vec![MemberChange::Reclaim { incidents }])?;
             self.share_member_records().await;
         }
         Ok(())
@@ -300,7 +311,7 @@ impl Store {
     pub async fn share_member_records(&self) {
         let compare_all = async || {
             let others = self.layouts().nodes().into_iter().filter(|&node| node != self.me);
-            join_all(others.map(|node| self.world.compare(node))).await;
+            join_all(others.map(|node| self.world.sync_membership(node))).await;
         };
         let before = self.layouts().incidents.len();
         compare_all().await;
@@ -310,21 +321,21 @@ impl Store {
     }
 
     /// Says why sweeps are on hold, if they are.
-    pub fn describe_hold(&self) -> Option<String> {
+    pub fn garbage_collection_pause_reason(&self) -> Option<String> {
         let layouts = self.layouts();
         let own = self.own_incident().map(|_| self.me);
         let nodes = layouts.open_incidents().map(|(_, node)| node).chain(own).unique();
-        let names = nodes.map(|node| self.name(node)).join(", ");
+        let names = nodes.map(|node| self.node_name(node)).join(", ");
         (!names.is_empty()).then(|| format!("the index of {names} was damaged or lost"))
     }
 
     fn describe_kept(&self) -> Option<String> {
         let Kept { blocks, bytes } = self.chores.kept();
-        let hold = self.describe_hold().filter(|_| blocks > 0)?;
+        let hold = self.garbage_collection_pause_reason().filter(|_| blocks > 0)?;
         Some(format!(
             "blocks with no record are kept, since {hold}: {blocks}, of {}. They may be the only \
              copies of lost objects, and stay until `glance store check --reclaim`",
-            show_size(bytes as f64)
+            format_size(bytes as f64)
         ))
     }
 
@@ -336,7 +347,7 @@ impl Store {
     }
 }
 
-fn describe(damage: &Damage) -> String {
+fn describe(damage: &IndexDamage) -> String {
     let consequence = match damage.gaps.is_empty() {
         true => {
             "The index is in use again, and blocks with no record are kept until \

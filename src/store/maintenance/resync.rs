@@ -13,11 +13,11 @@ use futures::{StreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use super::garbage_collection::Sweep;
-use crate::cluster::membership::{Change, NodeId};
-use crate::store::model::message::Call;
-use crate::store::model::object::{BlockId, Item};
-use crate::store::replica::index::Edit;
-use crate::store::{Answer, Layouts, Store};
+use crate::cluster::membership::{MemberChange, NodeId};
+use crate::store::model::message::StoreOperation;
+use crate::store::model::object::{BlockId, ReplicatedItem};
+use crate::store::replica::index::IndexEdit;
+use crate::store::{LayoutHistory, Store, StoreResponse};
 
 /// How many items are offered at once, and how many blocks are on their way at once.
 const BATCH: usize = 64;
@@ -26,25 +26,25 @@ const AT_ONCE: usize = 4;
 const WORTH_AN_OFFER: u64 = 1 << 20;
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Tally {
+pub struct MaintenanceReport {
     pub checked: u64,
-    pub rotten: u64,
+    pub corrupt: u64,
     pub copied: u64,
     /// Copies that no object needs, or that other nodes now hold.
     pub reclaimed: u64,
     /// The first thing that could not be done.
-    pub trouble: Option<String>,
+    pub error: Option<String>,
     /// Whether that is more than a node being down.
     pub is_stalled: bool,
     /// If the only trouble is that some nodes did not answer, those nodes.
     #[serde(skip)]
-    pub awaited: BTreeSet<NodeId>,
+    pub unreachable_nodes: BTreeSet<NodeId>,
 }
 
 struct Pass<'a> {
     store: &'a Arc<Store>,
-    layouts: Arc<Layouts>,
-    tally: Tally,
+    layouts: Arc<LayoutHistory>,
+    tally: MaintenanceReport,
     /// Whether a majority of the target's holders has confirmed each item so far.
     is_handed_over: bool,
     /// The copies that could be neither confirmed nor made.
@@ -56,11 +56,11 @@ struct Pass<'a> {
 }
 
 /// An item that all its holders have confirmed, having read it, and that this node need not hold.
-struct Receipt(Item);
+struct Receipt(ReplicatedItem);
 
 impl Store {
     /// With `sweep` it also looks for blocks that no object needs.
-    pub async fn pass(self: &Arc<Self>, sweep: bool) -> Tally {
+    pub async fn pass(self: &Arc<Self>, sweep: bool) -> MaintenanceReport {
         let _alone = self.chores.passing.lock().await;
         let layouts = self.layouts();
         // From here on, whatever is stored here is also written under these layouts.
@@ -77,22 +77,29 @@ impl Store {
         };
         self.chores.begin_pass();
         if let Err(reason) = pass.run(sweep).await {
-            pass.tally.trouble = Some(reason);
+            pass.tally.error = Some(reason);
         } else if !pass.has_local_trouble && !pass.tally.is_stalled {
-            pass.tally.awaited = pass.silent;
+            pass.tally.unreachable_nodes = pass.silent;
         }
         self.chores.end_pass(pass.missing);
         pass.tally
     }
 
     /// Reads the index, and the blocks of some shards. A rotten block counts as missing from then on.
-    pub async fn scrub(self: &Arc<Self>, shards: RangeInclusive<u8>, is_paced: bool) -> Tally {
-        let mut tally = Tally { trouble: self.scrub_index().await.err(), ..Tally::default() };
+    pub async fn scrub(
+        self: &Arc<Self>,
+        shards: RangeInclusive<u8>,
+        is_paced: bool,
+    ) -> MaintenanceReport {
+        let mut tally = MaintenanceReport {
+            error: self.scrub_index().await.err(),
+            ..MaintenanceReport::default()
+        };
         for shard in shards {
             for id in self.shard(shard).await {
                 let is_sound = self.on_disk(move |store| Ok(store.disks.read(id).is_some())).await;
                 tally.checked += 1;
-                tally.rotten += u64::from(is_sound == Ok(false) && self.disks.is_rotten(id));
+                tally.corrupt += u64::from(is_sound == Ok(false) && self.disks.is_rotten(id));
                 self.pace(if is_paced { id.length } else { 0 }).await;
             }
         }
@@ -104,9 +111,9 @@ impl Store {
     }
 
     async fn pace(&self, bytes: u32) {
-        let due = self
-            .chores
-            .spend(Duration::from_secs_f64(f64::from(bytes) / self.settings.move_rate as f64));
+        let due = self.chores.spend(Duration::from_secs_f64(
+            f64::from(bytes) / self.settings.background_bytes_per_second as f64,
+        ));
         if due > tokio::time::Instant::now() {
             tokio::time::sleep_until(due).await;
         }
@@ -146,16 +153,24 @@ impl Pass<'_> {
         self.place(waiting).await?;
         let mut after = Some(Vec::new());
         while let Some(from) = after {
-            let (page, has_more) = store.on_disk(move |store| store.index.page(&[], &from)).await?;
-            after = page.last().filter(|_| has_more).map(|last| last.key.bytes().to_vec());
+            let (page, has_more) =
+                store.on_disk(move |store| store.index.list_page(&[], &from)).await?;
+            after = page.last().filter(|_| has_more).map(|last| last.key.as_bytes().to_vec());
             for batch in page.chunks(BATCH) {
                 self.spread(
-                    batch.iter().map(|it| Item::Record(it.key.clone(), it.version)).collect(),
+                    batch
+                        .iter()
+                        .map(|it| ReplicatedItem::Record(it.key.clone(), it.version))
+                        .collect(),
                 )
                 .await?;
             }
         }
-        let owed = self.layouts.old().iter().filter(|stage| stage.awaited.contains(&store.me));
+        let owed = self
+            .layouts
+            .previous_versions()
+            .iter()
+            .filter(|stage| stage.pending_handover.contains(&store.me));
         let from: Vec<_> = owed.map(|stage| stage.id).collect();
         if self.is_handed_over && !from.is_empty() {
             if outages.is_none()
@@ -168,7 +183,7 @@ impl Pass<'_> {
             if had_gaps || incident() != first_incident {
                 return Err("it cannot hand over while its index may lack records".into());
             }
-            store.world.sign(vec![Change::HandOver { node: store.me, from }])?;
+            store.world.sign(vec![MemberChange::HandOver { node: store.me, from }])?;
         }
         Ok(())
     }
@@ -177,7 +192,7 @@ impl Pass<'_> {
     async fn place(&mut self, blocks: Vec<BlockId>) -> Result<(), String> {
         let store = self.store;
         for batch in blocks.chunks(BATCH) {
-            self.spread(batch.iter().copied().map(Item::Block).collect()).await?;
+            self.spread(batch.iter().copied().map(ReplicatedItem::Block).collect()).await?;
         }
         for id in blocks.into_iter().filter(|_| store.disks.has_several()) {
             match store.on_disk(move |store| store.disks.settle(id)).await {
@@ -188,19 +203,19 @@ impl Pass<'_> {
         Ok(())
     }
 
-    async fn spread(&mut self, items: Vec<Item>) -> Result<(), String> {
+    async fn spread(&mut self, items: Vec<ReplicatedItem>) -> Result<(), String> {
         let (store, layouts) = (self.store, self.layouts.clone());
-        if store.layouts().view != layouts.view {
+        if store.layouts().digest != layouts.digest {
             return Err("the layout has changed".into());
         }
-        let target = layouts.target().filter(|target| target.layout.copies() > 0);
+        let target = layouts.target().filter(|target| target.layout.replica_count() > 0);
         let target = target.ok_or("no node has a weight, so there is nowhere to move to")?;
         let is_leaving: Vec<bool> =
             items.iter().map(|item| !store.holders(item).contains(&store.me)).collect();
         let (mut due, mut missing) = (BTreeMap::<NodeId, Vec<usize>>::new(), vec![0; items.len()]);
         for (at, item) in items.iter().enumerate() {
             let others =
-                target.holders(item.signature()).into_iter().filter(|&node| node != store.me);
+                target.replicas(item.placement_hash()).into_iter().filter(|&node| node != store.me);
             others.for_each(|node| due.entry(node).or_default().push(at));
         }
         for (node, positions) in due {
@@ -215,7 +230,7 @@ impl Pass<'_> {
         if store.releases_early.load(std::sync::atomic::Ordering::Relaxed) {
             missing.fill(0);
         }
-        self.is_handed_over &= missing.iter().all(|&missing| target.can_spare(missing));
+        self.is_handed_over &= missing.iter().all(|&missing| target.has_majority_without(missing));
         self.missing += missing.iter().sum::<usize>() as u64;
         store.chores.advance(items.len());
         let released =
@@ -224,14 +239,14 @@ impl Pass<'_> {
     }
 
     /// Says which of the items the node holds afterwards, or no longer needs.
-    async fn supply(&mut self, node: NodeId, offer: Vec<(Item, bool)>) -> Vec<bool> {
-        let (store, view) = (self.store, Some(self.layouts.view));
+    async fn supply(&mut self, node: NodeId, offer: Vec<(ReplicatedItem, bool)>) -> Vec<bool> {
+        let (store, view) = (self.store, Some(self.layouts.digest));
         let answer = match self.silent.contains(&node) {
             true => Err(String::new()),
-            false => store.ask(node, view, Call::Offer(offer.clone())).await,
+            false => store.ask(node, view, StoreOperation::Offer(offer.clone())).await,
         };
         let held = match answer {
-            Ok(Answer::Held(held)) if held.len() == offer.len() => held,
+            Ok(StoreResponse::Stored(held)) if held.len() == offer.len() => held,
             other => {
                 self.fail(node, other.err().unwrap_or_default());
                 self.silent.insert(node);
@@ -239,7 +254,7 @@ impl Pass<'_> {
             }
         };
         let lacking = offer.into_iter().enumerate().filter(|(at, _)| held[*at].is_none());
-        let send = |(at, (item, _)): (usize, (Item, bool))| async move {
+        let send = |(at, (item, _)): (usize, (ReplicatedItem, bool))| async move {
             (at, store.send(node, view, item).await)
         };
         let outcomes: Vec<_> =
@@ -259,13 +274,13 @@ impl Pass<'_> {
 
     fn fail_locally(&mut self, reason: String) {
         self.has_local_trouble = true;
-        self.tally.trouble.get_or_insert(reason);
+        self.tally.error.get_or_insert(reason);
     }
 
     fn fail(&mut self, node: NodeId, reason: String) {
-        self.tally
-            .trouble
-            .get_or_insert_with(|| format!("cannot copy to {}: {reason}", self.store.name(node)));
+        self.tally.error.get_or_insert_with(|| {
+            format!("cannot copy to {}: {reason}", self.store.node_name(node))
+        });
     }
 
     /// The new holders confirm first. A crash after that leaves a copy too many, which the next pass
@@ -276,15 +291,17 @@ impl Pass<'_> {
             return Ok(());
         }
         let _nobody_asks = store.barrier.write().await;
-        if store.layouts().view != self.layouts.view {
+        if store.layouts().digest != self.layouts.digest {
             return Err("the layout has changed".into());
         }
         self.tally.reclaimed += receipts.len() as u64;
         let (mut records, mut blocks) = (Vec::new(), Vec::new());
         for Receipt(item) in receipts {
             match item {
-                Item::Record(key, version) => records.push(Edit::Release(key, version)),
-                Item::Block(id) => blocks.push(id),
+                ReplicatedItem::Record(key, version) => {
+                    records.push(IndexEdit::RemoveRecord(key, version))
+                }
+                ReplicatedItem::Block(id) => blocks.push(id),
             }
         }
         store
@@ -300,15 +317,15 @@ impl Store {
         self: &Arc<Self>,
         node: NodeId,
         view: Option<u64>,
-        item: Item,
+        item: ReplicatedItem,
     ) -> Result<bool, String> {
         let load = move |store: &Self| match item {
-            Item::Record(key, _) => {
+            ReplicatedItem::Record(key, _) => {
                 let record = store.index.get(&key)?.ok_or("a record here has gone")?;
-                Ok(Some((Call::Write(vec![record]), 4096)))
+                Ok(Some((StoreOperation::WriteRecords(vec![record]), 4096)))
             }
-            Item::Block(id) => match store.disks.read(id) {
-                Some(block) => Ok(Some((Call::PutBlock(block), id.length))),
+            ReplicatedItem::Block(id) => match store.disks.read(id) {
+                Some(block) => Ok(Some((StoreOperation::PutBlock(block), id.length))),
                 None if store.disks.has_lately_discarded(id.upload) => Ok(None),
                 None if store.disks.is_rotten(id) => {
                     Err("a copy here is rotten, or cannot be read".into())

@@ -15,12 +15,12 @@ use tracing::{info, warn};
 
 use super::index_damage::Kept;
 use super::ticker::{TICK, Ticks};
-use crate::cluster::membership::{Change, NodeId};
-use crate::store::Key;
-use crate::store::client::parts::Part;
-use crate::store::model::message::{Call, Note};
+use crate::cluster::membership::{MemberChange, NodeId};
+use crate::store::ObjectKey;
+use crate::store::client::parts::ObjectPart;
+use crate::store::model::message::{RepairHint, StoreOperation};
 use crate::store::model::object::BlockId;
-use crate::store::{Answer, Store, Tally};
+use crate::store::{MaintenanceReport, Store, StoreResponse};
 
 /// Changes that come this close together share a pass.
 const BREATH: Duration = Duration::from_millis(30);
@@ -53,12 +53,12 @@ struct State {
     copied: usize,
     is_stalled: bool,
     trouble: Option<String>,
-    notes: BTreeMap<(NodeId, Note), Delivery>,
+    notes: BTreeMap<(NodeId, RepairHint), Delivery>,
     discards: Vec<(Instant, Vec<BlockId>)>,
     /// Parts that the object under this key may no longer need.
-    doubts: Vec<(Instant, Key, Vec<Part>)>,
+    doubts: Vec<(Instant, ObjectKey, Vec<ObjectPart>)>,
     /// The objects for which this node may have left a join mark.
-    ended_joins: BTreeSet<Key>,
+    ended_joins: BTreeSet<ObjectKey>,
     /// The blocks that the last sweep kept because an index was damaged.
     kept: Kept,
     /// The copies that the last pass found missing, and the writes that each node has missed since.
@@ -96,7 +96,7 @@ struct Delivery {
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Usage {
+pub struct StoreUsage {
     /// Small objects count as one block each.
     pub blocks: u64,
     pub bytes: u64,
@@ -104,7 +104,7 @@ pub struct Usage {
     pub capacity: Option<u64>,
     /// Empty when there is nothing to move.
     pub activity: String,
-    pub troubles: Vec<String>,
+    pub warnings: Vec<String>,
     pub is_settled: bool,
 }
 
@@ -114,12 +114,12 @@ impl Chores {
         self.has_work.notify_one();
     }
 
-    pub fn tell(&self, node: NodeId, note: Note) {
+    pub fn tell(&self, node: NodeId, note: RepairHint) {
         self.state.lock().notes.entry((node, note)).or_default().is_renewed = true;
     }
 
     /// The repair that a note starts may pass by a write that was missed while it was on its way.
-    async fn deliver(&self, key: (NodeId, Note), send: impl Future<Output = bool>) {
+    async fn deliver(&self, key: (NodeId, RepairHint), send: impl Future<Output = bool>) {
         self.state.lock().notes.insert(key, Delivery { is_tried: true, is_renewed: false });
         if send.await {
             let notes = &mut self.state.lock().notes;
@@ -135,7 +135,7 @@ impl Chores {
         }
     }
 
-    pub fn note_ended_join(&self, whole: Key) {
+    pub fn note_ended_join(&self, whole: ObjectKey) {
         self.state.lock().ended_joins.insert(whole);
     }
 
@@ -147,14 +147,14 @@ impl Chores {
         self.state.lock().kept
     }
 
-    pub fn doubt(&self, whole: Key, parts: Vec<Part>, after: Duration) {
+    pub fn doubt(&self, whole: ObjectKey, parts: Vec<ObjectPart>, after: Duration) {
         if !parts.is_empty() {
             self.state.lock().doubts.push((Instant::now() + after, whole, parts));
         }
     }
 
     pub fn note_missed_write(&self, node: NodeId) {
-        self.tell(node, Note::Behind);
+        self.tell(node, RepairHint::YouMissedWrite);
         *self.state.lock().missed.entry(node).or_default() += 1;
     }
 
@@ -187,13 +187,13 @@ impl Chores {
 
 impl Store {
     /// To be called when the member records have changed.
-    pub fn wake(&self) {
+    pub fn notify_membership_changed(&self) {
         self.chores.has_work.notify_one();
     }
 
     pub fn ask_for_repair(&self) {
         let others = self.layouts().nodes().into_iter().filter(|&node| node != self.me);
-        others.for_each(|node| self.chores.tell(node, Note::Lacking));
+        others.for_each(|node| self.chores.tell(node, RepairHint::SendMissingCopies));
         self.chores.has_errands.notify_one();
     }
 
@@ -225,7 +225,7 @@ impl Store {
                 }
                 retry = Some(Retry::after(retry, Duration::ZERO, awaited));
             }
-            let (view, now) = (self.layouts().view, Instant::now());
+            let (view, now) = (self.layouts().digest, Instant::now());
             let next = retry.as_ref().map_or(next_sweep, |retry| retry.at.min(next_sweep));
             let is_due = {
                 let mut state = self.chores.state.lock();
@@ -244,17 +244,23 @@ impl Store {
             }
             let sweep = next_sweep <= now;
             next_sweep = if sweep { now + HOUR } else { next_sweep };
-            let Tally { copied, reclaimed, mut trouble, is_stalled, awaited, .. } =
-                self.pass(sweep).await;
+            let MaintenanceReport {
+                copied,
+                reclaimed,
+                error: mut trouble,
+                is_stalled,
+                unreachable_nodes: awaited,
+                ..
+            } = self.pass(sweep).await;
             if copied + reclaimed > 0 {
                 info!("made {copied} copies on other nodes, and released {reclaimed} here");
             }
-            if self.disks.has_had_any() {
+            if self.disks.has_ever_had_disk() {
                 let _nobody_writes = self.barrier.write().await;
                 trouble =
                     trouble.or(self.on_disk(|store| store.disks.retire_drained()).await.err());
             }
-            trouble.take_if(|_| self.layouts().view != view);
+            trouble.take_if(|_| self.layouts().digest != view);
             retry = trouble.is_some().then(|| Retry::after(retry, now.elapsed(), awaited));
             let mut state = self.chores.state.lock();
             if let Some(trouble) = trouble.as_ref().filter(|_| state.trouble.is_none()) {
@@ -267,8 +273,9 @@ impl Store {
 
     /// An empty offer costs nothing, and fails for the same reasons as those of a pass.
     async fn any_takes_offers(self: &Arc<Self>, nodes: &BTreeSet<NodeId>) -> bool {
-        let view = Some(self.layouts().view);
-        let offers = nodes.iter().map(|&node| self.ask(node, view, Call::Offer(Vec::new())));
+        let view = Some(self.layouts().digest);
+        let offers =
+            nodes.iter().map(|&node| self.ask(node, view, StoreOperation::Offer(Vec::new())));
         futures::future::select_ok(offers).await.is_ok()
     }
 
@@ -289,13 +296,15 @@ impl Store {
 
     async fn run_errands(self: &Arc<Self>) {
         loop {
-            let (layouts, (_, roster)) = (self.layouts(), self.world.members());
+            let (layouts, (_, roster)) = (self.layouts(), self.world.membership());
             // Changes on two sides of a partition leave a roster that nobody has made a layout for.
             let stagger = roster.members().len() as u128 / 4 + 1;
-            if layouts.proposal(&roster).is_some() && self.world.random().is_multiple_of(stagger) {
-                let _tried_again_if_failed = self.propose();
+            if layouts.proposed_change(&roster).is_some()
+                && self.world.random().is_multiple_of(stagger)
+            {
+                let _tried_again_if_failed = self.propose_layout();
             }
-            if layouts.nodes().contains(&self.me) && !self.disks.has_had_any() {
+            if layouts.nodes().contains(&self.me) && !self.disks.has_ever_had_disk() {
                 let _told_to_writers_if_failed =
                     self.add_disk(crate::store::NewDisk::StateDir).await;
             }
@@ -305,7 +314,8 @@ impl Store {
                 notes.keys().copied().collect_vec()
             };
             let tell = async |(node, note)| {
-                let send = self.ask(node, None, Call::Note(note)).map(|answer| answer.is_ok());
+                let send =
+                    self.ask(node, None, StoreOperation::Hint(note)).map(|answer| answer.is_ok());
                 self.chores.deliver((node, note), send).await;
             };
             join_all(notes.into_iter().map(tell)).await;
@@ -315,7 +325,7 @@ impl Store {
             }
             let is_due = |(due, ..): &mut (Instant, _, _)| *due <= Instant::now();
             let doubts = self.chores.state.lock().doubts.extract_if(.., is_due).collect_vec();
-            let mut by_object = BTreeMap::<Key, Vec<Part>>::new();
+            let mut by_object = BTreeMap::<ObjectKey, Vec<ObjectPart>>::new();
             doubts
                 .into_iter()
                 .for_each(|(_, whole, parts)| by_object.entry(whole).or_default().extend(parts));
@@ -339,7 +349,7 @@ impl Store {
         };
         let mut is_committing = false;
         loop {
-            if self.disks.has_had_any()
+            if self.disks.has_ever_had_disk()
                 && let Ok((has_lost, has_changed)) = self.on_disk(look).await
             {
                 if has_lost {
@@ -355,13 +365,13 @@ impl Store {
     async fn scrub_hourly(self: &Arc<Self>) {
         loop {
             sleep(HOUR).await;
-            let shard = (u128::from(self.world.clock()) / HOUR.as_micros()) as u8;
+            let shard = (u128::from(self.world.now_micros()) / HOUR.as_micros()) as u8;
             self.scrub(shard..=shard, true).await;
         }
     }
 
     fn is_leaving(&self) -> bool {
-        self.world.members().1.get(self.me).is_some_and(|me| me.is_leaving)
+        self.world.membership().1.get(self.me).is_some_and(|me| me.is_leaving)
     }
 
     async fn leave_if_drained(self: &Arc<Self>) {
@@ -373,20 +383,25 @@ impl Store {
         };
         let is_empty = |store: &Self| Ok(store.index.is_empty()? && store.disks.are_surely_empty());
         if is_drained() && self.on_disk(is_empty).await == Ok(true) && is_drained() {
-            let _tried_again_if_failed = self.world.sign(vec![Change::Remove { node: self.me }]);
+            let _tried_again_if_failed =
+                self.world.sign(vec![MemberChange::Remove { node: self.me }]);
         }
     }
 
-    pub fn usage(&self) -> Usage {
+    pub fn usage(&self) -> StoreUsage {
         let (layouts, disks, (records, small)) =
             (self.layouts(), self.disks.reports(), self.index.totals());
-        let (_, roster) = self.world.members();
+        let (_, roster) = self.world.membership();
         let damage_troubles = self.damage_troubles().collect_vec();
         let state = self.chores.state.lock();
         let on_disks: u64 = disks.iter().map(|disk| disk.blocks).sum();
-        let is_busy = state.is_pass_wanted || state.passed != Some((layouts.view, true));
-        let awaited =
-            layouts.old().iter().flat_map(|stage| &stage.awaited).unique().map(|it| self.name(*it));
+        let is_busy = state.is_pass_wanted || state.passed != Some((layouts.digest, true));
+        let awaited = layouts
+            .previous_versions()
+            .iter()
+            .flat_map(|stage| &stage.pending_handover)
+            .unique()
+            .map(|it| self.node_name(*it));
         let (awaited, total) =
             (awaited.sorted().join(", "), (on_disks + records).max(state.done as u64));
         let activity = match roster.get(self.me) {
@@ -401,13 +416,13 @@ impl Store {
             _ if disks.iter().any(|disk| disk.state == "draining") => "emptying a disk".into(),
             _ => String::new(),
         };
-        Usage {
+        StoreUsage {
             blocks: on_disks + small.0,
             bytes: disks.iter().map(|disk| disk.bytes).sum::<u64>() + small.1,
-            capacity: self.disks.has_had_any().then(|| self.disks.capacity()),
-            troubles: disks
+            capacity: self.disks.has_ever_had_disk().then(|| self.disks.capacity()),
+            warnings: disks
                 .iter()
-                .filter_map(|disk| disk.trouble.clone())
+                .filter_map(|disk| disk.warning.clone())
                 .chain(self.intakes.trouble())
                 .chain(damage_troubles)
                 .chain(state.trouble.clone())
@@ -415,31 +430,36 @@ impl Store {
             is_settled: activity.is_empty()
                 && !is_busy
                 && awaited.is_empty()
-                && layouts.proposal(&roster).is_none()
+                && layouts.proposed_change(&roster).is_none()
                 && state.notes.values().all(|it| it.is_tried),
             activity,
         }
     }
 
     /// Of what this node holds or has written, as far as it knows.
-    pub fn copies_missing(&self) -> u64 {
+    pub fn missing_copy_count(&self) -> u64 {
         let State { missing, missed, notes, .. } = &*self.chores.state.lock();
-        let untold = missed.iter().filter(|(node, _)| notes.contains_key(&(**node, Note::Behind)));
+        let untold = missed
+            .iter()
+            .filter(|(node, _)| notes.contains_key(&(**node, RepairHint::YouMissedWrite)));
         missing + untold.map(|(_, count)| count).sum::<u64>()
     }
 
     /// An estimate of this node's part, from a sample of places and the progress of its pass.
     pub fn bytes_to_move(&self) -> f64 {
-        let (layouts, Usage { blocks, bytes, .. }) = (self.layouts(), self.usage());
-        let owed = layouts.old().iter().find(|stage| stage.awaited.contains(&self.me));
+        let (layouts, StoreUsage { blocks, bytes, .. }) = (self.layouts(), self.usage());
+        let owed = layouts
+            .previous_versions()
+            .iter()
+            .find(|stage| stage.pending_handover.contains(&self.me));
         let Some((old, new)) = owed.zip(layouts.target()) else { return 0.0 };
         let (mut held, mut moving) = (0.0_f64, 0.0);
         for place in
-            (0..20_000_u32).map(|at| crate::store::placement::Signature::of(&at.to_le_bytes()))
+            (0..20_000_u32).map(|at| crate::store::placement::PlacementHash::of(&at.to_le_bytes()))
         {
-            let before = old.holders(place);
+            let before = old.replicas(place);
             if before.contains(&self.me) {
-                let gained = new.holders(place).iter().filter(|it| !before.contains(it)).count();
+                let gained = new.replicas(place).iter().filter(|it| !before.contains(it)).count();
                 (held, moving) = (held + 1.0, moving + gained as f64 / before.len() as f64);
             }
         }
@@ -450,20 +470,27 @@ impl Store {
     }
 
     /// Of those that answer.
-    pub async fn usages(self: &Arc<Self>, nodes: BTreeSet<NodeId>) -> BTreeMap<NodeId, Usage> {
-        let usage = async |node| match self.ask(node, None, Call::Usage).await {
-            Ok(Answer::Usage(usage)) => Some((node, usage)),
+    pub async fn fetch_usages(
+        self: &Arc<Self>,
+        nodes: BTreeSet<NodeId>,
+    ) -> BTreeMap<NodeId, StoreUsage> {
+        let usage = async |node| match self.ask(node, None, StoreOperation::Usage).await {
+            Ok(StoreResponse::Usage(usage)) => Some((node, usage)),
             _ => None,
         };
         join_all(nodes.into_iter().map(usage)).await.into_iter().flatten().collect()
     }
 
     /// Has every node read its blocks, and then mend what others lack.
-    pub async fn check(self: &Arc<Self>) -> BTreeMap<NodeId, Tally> {
-        let (nodes, mut tallies) = (self.layouts().nodes(), BTreeMap::<NodeId, Tally>::new());
-        for (round, call) in [Call::Scrub, Call::Mend, Call::Mend].into_iter().enumerate() {
+    pub async fn check(self: &Arc<Self>) -> BTreeMap<NodeId, MaintenanceReport> {
+        let (nodes, mut tallies) =
+            (self.layouts().nodes(), BTreeMap::<NodeId, MaintenanceReport>::new());
+        for (round, call) in [StoreOperation::Scrub, StoreOperation::Repair, StoreOperation::Repair]
+            .into_iter()
+            .enumerate()
+        {
             // A holder whose own copy was rotten could not pass it on, until another had mended it.
-            if round == 2 && tallies.values().all(|it| it.trouble.is_none()) {
+            if round == 2 && tallies.values().all(|it| it.error.is_none()) {
                 break;
             }
             let answers =
@@ -471,16 +498,16 @@ impl Store {
             for (node, answer) in nodes.iter().zip(answers) {
                 let sum = tallies.entry(*node).or_default();
                 match answer {
-                    Ok(Answer::Tally(it)) => {
-                        *sum = Tally {
+                    Ok(StoreResponse::Report(it)) => {
+                        *sum = MaintenanceReport {
                             checked: sum.checked + it.checked,
-                            rotten: sum.rotten + it.rotten,
+                            corrupt: sum.corrupt + it.corrupt,
                             copied: sum.copied + it.copied,
                             reclaimed: sum.reclaimed + it.reclaimed,
                             ..it
                         };
                     }
-                    other => sum.trouble = other.err(),
+                    other => sum.error = other.err(),
                 }
             }
             if round == 0 {
@@ -501,9 +528,9 @@ async fn a_write_that_is_missed_while_the_note_travels_gets_another_note() {
     };
     chores.note_missed_write(node);
 
-    chores.deliver((node, Note::Behind), miss_another).await;
+    chores.deliver((node, RepairHint::YouMissedWrite), miss_another).await;
     let left = chores.state.lock().notes.len();
-    chores.deliver((node, Note::Behind), async { true }).await;
+    chores.deliver((node, RepairHint::YouMissedWrite), async { true }).await;
 
     assert_eq!([left, chores.state.lock().notes.len()], [1, 0]);
 }

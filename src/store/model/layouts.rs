@@ -7,17 +7,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use crate::cluster::membership::{Change, LayoutChange, LayoutId, Log, NodeId, Roster};
-use crate::store::placement::{Layout, Signature};
+use crate::cluster::membership::{LayoutChange, LayoutId, MemberChange, MemberLog, NodeId, Roster};
+use crate::store::placement::{PlacementHash, ReplicaLayout};
 
 #[derive(Default)]
-pub struct Layouts {
+pub struct LayoutHistory {
     /// The digest of the records that these are from.
     records: [u8; 32],
     /// Equal for two nodes only if they know the same layouts, and the same as retired.
-    pub view: u64,
+    pub digest: u64,
     /// Those that are not retired. The last is the target.
-    pub live: Vec<Stage>,
+    pub live: Vec<LayoutVersion>,
     /// Each time that an index was damaged or lost, and whose it was.
     pub incidents: BTreeMap<u64, NodeId>,
     /// The incidents after which an operator has reclaimed.
@@ -26,12 +26,12 @@ pub struct Layouts {
 }
 
 #[derive(Clone)]
-pub struct Stage {
+pub struct LayoutVersion {
     pub id: LayoutId,
     replicas: u8,
-    pub layout: Arc<Layout>,
+    pub layout: Arc<ReplicaLayout>,
     /// Its nodes that have not handed over.
-    pub awaited: BTreeSet<NodeId>,
+    pub pending_handover: BTreeSet<NodeId>,
 }
 
 /// How many holders of one key may be missing.
@@ -39,17 +39,17 @@ fn spare(copies: usize) -> usize {
     copies.saturating_sub(1) / 2
 }
 
-impl Stage {
+impl LayoutVersion {
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
         self.layout.nodes().iter().map(|(node, _)| NodeId(*node))
     }
 
-    pub fn holders(&self, item: Signature) -> Vec<NodeId> {
-        self.layout.holders(item).map(|at| NodeId(self.layout.nodes()[at].0)).collect()
+    pub fn replicas(&self, item: PlacementHash) -> Vec<NodeId> {
+        self.layout.replicas(item).map(|at| NodeId(self.layout.nodes()[at].0)).collect()
     }
 
-    pub fn can_spare(&self, missing: usize) -> bool {
-        missing <= spare(self.layout.copies())
+    pub fn has_majority_without(&self, missing: usize) -> bool {
+        missing <= spare(self.layout.replica_count())
     }
 
     fn weights(&self) -> BTreeMap<[u8; 32], u64> {
@@ -62,29 +62,29 @@ fn apply(weights: &mut BTreeMap<[u8; 32], u64>, change: &LayoutChange) {
     weights.retain(|_, weight| *weight > 0);
 }
 
-impl Layouts {
+impl LayoutHistory {
     /// `None` if these are of that log. The records of removed nodes count here, since something
     /// may have been written under them.
-    pub fn following(&self, log: &Log) -> Option<Self> {
+    pub fn updated_from(&self, log: &MemberLog) -> Option<Self> {
         let records = Some(log.digest()).filter(|digest| *digest != self.records)?;
         let (mut known, mut handed) = (BTreeMap::new(), BTreeSet::new());
         let mut layouts = Self { records, ..Self::default() };
         let all = Vec::from_iter(log.records());
         for record in &all {
             match &record.change {
-                Change::Layout(change) => {
+                MemberChange::Layout(change) => {
                     let before =
                         change.parent.map_or(Some(0), |id| known.get(&id).map(|(age, _)| *age));
                     known.extend(before.map(|age: u64| (change.id(), (age + 1, &**change))));
                 }
-                Change::HandOver { node, from } => {
+                MemberChange::HandOver { node, from } => {
                     handed.extend(from.iter().map(|id| (*id, *node)))
                 }
-                Change::IndexLost { node, incident } => {
+                MemberChange::IndexLost { node, incident } => {
                     layouts.incidents.insert(*incident, *node);
                 }
-                Change::Reclaim { incidents } => layouts.reclaimed.extend(incidents),
-                Change::Remove { node } => {
+                MemberChange::Reclaim { incidents } => layouts.reclaimed.extend(incidents),
+                MemberChange::Remove { node } => {
                     layouts.removed_members.insert(*node);
                 }
                 _ => {}
@@ -93,7 +93,7 @@ impl Layouts {
         let mut order: Vec<_> =
             known.iter().map(|(&id, &(age, change))| (age, id, change)).collect();
         order.sort_by_key(|&(age, id, _)| (age, id));
-        let (mut live, mut view) = (Vec::<Stage>::new(), xxhash_rust::xxh3::Xxh3::new());
+        let (mut live, mut view) = (Vec::<LayoutVersion>::new(), xxhash_rust::xxh3::Xxh3::new());
         let (mut weights, mut last) = (BTreeMap::new(), None);
         for (at, &(_, id, change)) in order.iter().enumerate() {
             let ancestry =
@@ -112,10 +112,15 @@ impl Layouts {
             if is_live {
                 let layout =
                     build(ancestry(), |id| self.live.iter().chain(&live).find(|it| it.id == id));
-                live.push(Stage { id, replicas: change.replicas, layout, awaited });
+                live.push(LayoutVersion {
+                    id,
+                    replicas: change.replicas,
+                    layout,
+                    pending_handover: awaited,
+                });
             }
         }
-        Some(Self { view: view.digest(), live, ..layouts })
+        Some(Self { digest: view.digest(), live, ..layouts })
     }
 
     /// The incidents after which no operator has reclaimed yet, each with its node.
@@ -124,21 +129,21 @@ impl Layouts {
         open.map(|(incident, node)| (*incident, *node))
     }
 
-    pub fn target(&self) -> Option<&Stage> {
+    pub fn target(&self) -> Option<&LayoutVersion> {
         self.live.last()
     }
 
-    pub fn old(&self) -> &[Stage] {
+    pub fn previous_versions(&self) -> &[LayoutVersion] {
         self.live.split_last().map_or(&[], |(_, old)| old)
     }
 
     pub fn nodes(&self) -> BTreeSet<NodeId> {
-        self.live.iter().flat_map(Stage::nodes).collect()
+        self.live.iter().flat_map(LayoutVersion::nodes).collect()
     }
 
     /// What would make the target agree with the roster, unless it does.
-    pub fn proposal(&self, roster: &Roster) -> Option<LayoutChange> {
-        let mut old = self.target().map(Stage::weights).unwrap_or_default();
+    pub fn proposed_change(&self, roster: &Roster) -> Option<LayoutChange> {
+        let mut old = self.target().map(LayoutVersion::weights).unwrap_or_default();
         let changed =
             roster.members().filter(|it| old.remove(&it.id.0).unwrap_or(0) != it.weight.0);
         let mut weights: Vec<_> = changed.map(|member| (member.id, member.weight)).collect();
@@ -153,29 +158,33 @@ impl Layouts {
     }
 
     /// The target as it would be under that roster.
-    pub fn preview(&self, roster: &Roster) -> Layout {
+    pub fn preview(&self, roster: &Roster) -> ReplicaLayout {
         let weights = roster.members().map(|member| (member.id.0, member.weight.0)).collect();
         let base = self.target().map(|it| it.layout.clone()).unwrap_or_default();
-        base.after([(weights, roster.replicas.into())].into_iter())
+        base.after_changes([(weights, roster.replicas.into())].into_iter())
     }
 }
 
 /// Takes a layout's change, its parent's, and so on, and goes on from the first that is at hand.
 fn build<'a>(
     ancestry: impl Iterator<Item = &'a LayoutChange>,
-    at_hand: impl Fn(LayoutId) -> Option<&'a Stage>,
-) -> Arc<Layout> {
+    at_hand: impl Fn(LayoutId) -> Option<&'a LayoutVersion>,
+) -> Arc<ReplicaLayout> {
     let mut base = None;
     let is_needed = |change: &&LayoutChange| {
         base = at_hand(change.id());
         base.is_none()
     };
     let changes: Vec<_> = ancestry.take_while(is_needed).collect();
-    let mut weights = base.map(Stage::weights).unwrap_or_default();
+    let mut weights = base.map(LayoutVersion::weights).unwrap_or_default();
     let base = base.map(|stage| stage.layout.clone()).unwrap_or_default();
     let step = |change: &&LayoutChange| {
         apply(&mut weights, change);
         (weights.clone(), change.replicas.into())
     };
-    if changes.is_empty() { base } else { base.after(changes.iter().rev().map(step)).into() }
+    if changes.is_empty() {
+        base
+    } else {
+        base.after_changes(changes.iter().rev().map(step)).into()
+    }
 }

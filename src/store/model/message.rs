@@ -4,39 +4,39 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use super::object::{Block, BlockId, Item, UploadId};
-use crate::store::{Key, Listed, Record, Tally, Usage};
+use super::object::{BlockId, ObjectBlock, ReplicatedItem, UploadId};
+use crate::store::{ListedObject, MaintenanceReport, ObjectKey, ObjectRecord, StoreUsage};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Ask {
+pub struct StoreRequest {
     /// The caller's layouts. If they are given, a holder that knows others does nothing.
-    pub view: Option<u64>,
-    pub call: Call,
+    pub layout_digest: Option<u64>,
+    pub operation: StoreOperation,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Call {
-    Read(Key),
-    Write(Vec<Record>),
+pub enum StoreOperation {
+    ReadRecord(ObjectKey),
+    WriteRecords(Vec<ObjectRecord>),
     List {
         prefix: Vec<u8>,
         after: Vec<u8>,
     },
-    PutBlock(Block),
+    PutBlock(ObjectBlock),
     GetBlock(BlockId),
     /// On which disk do you hold each, durably? For those marked, read it and check its hash.
-    Offer(Vec<(Item, bool)>),
+    Offer(Vec<(ReplicatedItem, bool)>),
     /// The blocks of an upload that no record can come to need.
-    Discard(UploadId),
+    DiscardUpload(UploadId),
     /// May you still write a record for this upload?
-    IsOpen(UploadId),
-    Note(Note),
+    IsUploadOpen(UploadId),
+    Hint(RepairHint),
     /// Read every block, or see that all that you hold has its copies.
     Scrub,
-    Mend,
+    Repair,
     Usage,
     /// May you still write a record under this key?
-    IsWriting(Key),
+    IsWritingKey(ObjectKey),
     /// Like `List`, but a damaged index answers with the records that it is sure of.
     ListIntact {
         prefix: Vec<u8>,
@@ -47,65 +47,69 @@ pub enum Call {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum Note {
+pub enum RepairHint {
     /// You have missed a write.
-    Behind,
+    YouMissedWrite,
     /// I may lack something, so offer what you hold.
-    Lacking,
+    SendMissingCopies,
 }
 
 #[derive(Serialize, Deserialize)]
-pub enum Answer {
+pub enum StoreResponse {
     /// The two know different layouts.
-    Stale,
+    LayoutMismatch,
     Failed(String),
     Done,
-    Record(Option<Record>),
+    Record(Option<ObjectRecord>),
     /// With whether there is more.
-    Page(Vec<Listed>, bool),
-    Block(Option<Block>),
-    Held(Vec<Option<String>>),
+    Page(Vec<ListedObject>, bool),
+    Block(Option<ObjectBlock>),
+    Stored(Vec<Option<String>>),
     IsOpen(bool),
-    Tally(Tally),
-    Usage(Usage),
+    Report(MaintenanceReport),
+    Usage(StoreUsage),
 }
 
-fn body(block: Option<&Block>) -> &[u8] {
+fn body(block: Option<&ObjectBlock>) -> &[u8] {
     block.map_or(&[], |block| block.bytes())
 }
 
-fn attach(block: &mut Block, body: Vec<u8>) {
-    *block = Block::unchecked(block.label.clone(), body);
+fn attach(block: &mut ObjectBlock, body: Vec<u8>) {
+    *block = ObjectBlock::unverified(block.label.clone(), body);
 }
 
-impl Call {
+impl StoreOperation {
     pub fn is_write(&self) -> bool {
-        matches!(self, Self::Write(_) | Self::PutBlock(_))
+        matches!(self, Self::WriteRecords(_) | Self::PutBlock(_))
     }
 }
 
-impl Ask {
-    pub const LONGEST: Duration = Duration::from_secs(120);
+impl StoreRequest {
+    pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
 
     /// How long its answer is waited for. A check takes as long as reading the disks does.
-    pub fn patience(&self) -> Duration {
-        if matches!(self.call, Call::Scrub | Call::Mend) { Duration::MAX } else { Self::LONGEST }
+    pub fn timeout(&self) -> Duration {
+        if matches!(self.operation, StoreOperation::Scrub | StoreOperation::Repair) {
+            Duration::MAX
+        } else {
+            Self::DEFAULT_TIMEOUT
+        }
     }
 
     /// What travels beside it.
     pub fn body(&self) -> &[u8] {
-        body(if let Call::PutBlock(block) = &self.call { Some(block) } else { None })
+        body(if let StoreOperation::PutBlock(block) = &self.operation { Some(block) } else { None })
     }
 
     pub fn with_body((mut ask, body): (Self, Vec<u8>)) -> Self {
-        if let Call::PutBlock(block) = &mut ask.call {
+        if let StoreOperation::PutBlock(block) = &mut ask.operation {
             attach(block, body);
         }
         ask
     }
 }
 
-impl Answer {
+impl StoreResponse {
     pub fn body(&self) -> &[u8] {
         body(if let Self::Block(block) = self { block.as_ref() } else { None })
     }

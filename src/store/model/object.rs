@@ -7,34 +7,34 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::envelope::Stored;
 use crate::cluster::membership::NodeId;
-use crate::store::client::parts::Part;
-use crate::store::placement::Signature;
+use crate::store::client::parts::ObjectPart;
+use crate::store::placement::PlacementHash;
 
-pub const BLOCK: usize = 4 << 20;
+pub const BLOCK_BYTES: usize = 4 << 20;
 /// An object of at most this size is kept in its record, and costs no file.
-pub const INLINE: usize = 4 << 10;
+pub const MAX_INLINE_BYTES: usize = 4 << 10;
 /// So that a record fits in a message.
-pub const MAX_BLOCKS: usize = 200_000;
-pub const MAX_SIZE: u64 = (MAX_BLOCKS * BLOCK) as u64;
+pub const MAX_OBJECT_BLOCKS: usize = 200_000;
+pub const MAX_OBJECT_BYTES: u64 = (MAX_OBJECT_BLOCKS * BLOCK_BYTES) as u64;
 
 /// `bucket/name`, in any bytes. It never becomes part of a path.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 #[serde(try_from = "Vec<u8>")]
-pub struct Key(Vec<u8>);
+pub struct ObjectKey(Vec<u8>);
 
-impl Key {
+impl ObjectKey {
     const MAX: usize = 1088;
     /// A hidden key may hold a whole one.
     const MAX_HIDDEN: usize = Self::MAX + 64;
     /// All hidden keys come before this, and no other does.
-    pub const END_OF_HIDDEN: &[u8] = b"\0\xff";
+    pub const HIDDEN_KEYS_END: &[u8] = b"\0\xff";
 
-    pub fn bytes(&self) -> &[u8] {
+    pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 
-    pub fn signature(&self) -> Signature {
-        Signature::of(&self.0)
+    pub fn placement_hash(&self) -> PlacementHash {
+        PlacementHash::of(&self.0)
     }
 
     /// One that no listing of users' objects shows, and no command line can spell.
@@ -43,7 +43,7 @@ impl Key {
     }
 }
 
-impl TryFrom<Vec<u8>> for Key {
+impl TryFrom<Vec<u8>> for ObjectKey {
     type Error = String;
 
     fn try_from(bytes: Vec<u8>) -> Result<Self, String> {
@@ -59,9 +59,9 @@ impl TryFrom<Vec<u8>> for Key {
     }
 }
 
-impl fmt::Display for Key {
+impl fmt::Display for ObjectKey {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}", crate::base::path::as_std(&self.0))
+        write!(f, "{:?}", crate::base::path::as_std_path(&self.0))
     }
 }
 
@@ -71,31 +71,31 @@ pub struct UploadId(pub [u8; 16]);
 
 /// The greater wins. A writer takes one above any that a majority holds, whatever its clock says.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Version {
+pub struct ObjectVersion {
     pub counter: u64,
     pub upload: UploadId,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Record {
-    pub key: Key,
-    pub version: Version,
+pub struct ObjectRecord {
+    pub key: ObjectKey,
+    pub version: ObjectVersion,
     /// By the writer's clock.
     pub modified: u64,
-    pub content: Content,
-    pub about: About,
+    pub content: ObjectContent,
+    pub metadata: ObjectMetadata,
 }
 
 /// What S3 keeps beside the content.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
-pub struct About {
+pub struct ObjectMetadata {
     pub etag: Option<String>,
     /// By their names in lower case.
     pub headers: Vec<(String, Vec<u8>)>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Content {
+pub enum ObjectContent {
     /// Kept for ever, since a holder may come back after any time with what was deleted.
     Deleted,
     Inline(#[serde(with = "serde_bytes")] Vec<u8>),
@@ -104,10 +104,10 @@ pub enum Content {
         hashes: Vec<[u8; 32]>,
     },
     /// The blocks of other uploads, one after another.
-    Joined(Vec<Part>),
+    Multipart(Vec<ObjectPart>),
 }
 
-impl Stored for Record {
+impl Stored for ObjectRecord {
     const FILE: &str = "objects";
     const MAGIC: [u8; 8] = *b"GLNC-OBJ";
     const VERSION: u32 = 1;
@@ -120,8 +120,8 @@ const REMOVED_UPLOAD: &str = ":removed";
 /// The header that holds the mode and dates of a stored file, which only the client interprets.
 const FILE_ATTRIBUTES: &str = ":file";
 
-impl About {
-    pub fn of_file(attributes: Vec<u8>) -> Self {
+impl ObjectMetadata {
+    pub fn from_file_attributes(attributes: Vec<u8>) -> Self {
         Self { etag: None, headers: vec![(FILE_ATTRIBUTES.into(), attributes)] }
     }
 
@@ -137,8 +137,8 @@ impl About {
     }
 
     /// For the tombstone that replaces `removed`.
-    pub fn of_removal(removed: &Record) -> Self {
-        let has_own_blocks = matches!(removed.content, Content::Blocks { .. });
+    pub fn of_removal(removed: &ObjectRecord) -> Self {
+        let has_own_blocks = matches!(removed.content, ObjectContent::Blocks { .. });
         let header = || (REMOVED_UPLOAD.into(), removed.version.upload.0.into());
         Self { etag: None, headers: Vec::from_iter(has_own_blocks.then(header)) }
     }
@@ -148,18 +148,18 @@ impl About {
     }
 }
 
-impl Record {
+impl ObjectRecord {
     pub fn is_removal_of(&self, upload: UploadId) -> bool {
-        self.size().is_none() && self.about.header(REMOVED_UPLOAD) == Some(&upload.0)
+        self.size().is_none() && self.metadata.header(REMOVED_UPLOAD) == Some(&upload.0)
     }
 
     /// `None` if it is deleted.
     pub fn size(&self) -> Option<u64> {
         match &self.content {
-            Content::Deleted => None,
-            Content::Inline(bytes) => Some(bytes.len() as u64),
-            Content::Blocks { size, .. } => Some(*size),
-            Content::Joined(parts) => {
+            ObjectContent::Deleted => None,
+            ObjectContent::Inline(bytes) => Some(bytes.len() as u64),
+            ObjectContent::Blocks { size, .. } => Some(*size),
+            ObjectContent::Multipart(parts) => {
                 Some(parts.iter().fold(0, |sum, it| it.size.saturating_add(sum)))
             }
         }
@@ -168,16 +168,18 @@ impl Record {
     /// In order, each with its hash.
     pub fn blocks(&self) -> Vec<(BlockId, [u8; 32])> {
         match &self.content {
-            Content::Deleted | Content::Inline(_) => Vec::new(),
-            Content::Blocks { size, hashes } => self.version.upload.blocks(*size, hashes).collect(),
-            Content::Joined(parts) => parts.iter().flat_map(Part::blocks).collect(),
+            ObjectContent::Deleted | ObjectContent::Inline(_) => Vec::new(),
+            ObjectContent::Blocks { size, hashes } => {
+                self.version.upload.blocks(*size, hashes).collect()
+            }
+            ObjectContent::Multipart(parts) => parts.iter().flat_map(ObjectPart::blocks).collect(),
         }
     }
 
     /// If S3 gave it none, one with a dash, which tells clients that it is no MD5 of the content.
     pub fn etag(&self) -> String {
         let of_upload = || data_encoding::HEXLOWER.encode(&self.version.upload.0) + "-1";
-        self.about.etag.clone().unwrap_or_else(of_upload)
+        self.metadata.etag.clone().unwrap_or_else(of_upload)
     }
 }
 
@@ -188,8 +190,9 @@ impl UploadId {
         hashes: &[[u8; 32]],
     ) -> impl Iterator<Item = (BlockId, [u8; 32])> {
         (0..).zip(hashes).map(move |(index, hash)| {
-            let length =
-                size.saturating_sub(u64::from(index) * BLOCK as u64).min(BLOCK as u64) as u32;
+            let length = size
+                .saturating_sub(u64::from(index) * BLOCK_BYTES as u64)
+                .min(BLOCK_BYTES as u64) as u32;
             (BlockId { upload: self, index, length }, *hash)
         })
     }
@@ -203,50 +206,56 @@ pub struct BlockId {
 }
 
 impl BlockId {
-    pub fn signature(self) -> Signature {
-        Signature::of(&[&self.upload.0[..], &self.index.to_le_bytes()].concat())
+    pub fn placement_hash(self) -> PlacementHash {
+        PlacementHash::of(&[&self.upload.0[..], &self.index.to_le_bytes()].concat())
     }
 }
 
 /// What is kept with each copy, so that a holder can check it, and find out whether it is needed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Label {
+pub struct BlockLabel {
     pub id: BlockId,
     pub hash: [u8; 32],
-    pub key: Key,
+    pub key: ObjectKey,
     pub writer: NodeId,
 }
 
-impl Stored for Label {
+impl Stored for BlockLabel {
     const FILE: &str = "block";
     const MAGIC: [u8; 8] = *b"GLNC-BLK";
     const VERSION: u32 = 1;
-    const REMEDY: &str = Record::REMEDY;
+    const REMEDY: &str = ObjectRecord::REMEDY;
 }
 
 /// Its bytes travel beside the message that it is in.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Block {
-    pub label: Label,
+pub struct ObjectBlock {
+    pub label: BlockLabel,
     #[serde(skip)]
     bytes: Arc<Vec<u8>>,
     #[serde(skip)]
     is_checked: bool,
 }
 
-impl Block {
-    pub fn new(key: Key, writer: NodeId, upload: UploadId, index: u32, bytes: Vec<u8>) -> Self {
+impl ObjectBlock {
+    pub fn new(
+        key: ObjectKey,
+        writer: NodeId,
+        upload: UploadId,
+        index: u32,
+        bytes: Vec<u8>,
+    ) -> Self {
         let id = BlockId { upload, index, length: bytes.len() as u32 };
-        let label = Label { id, hash: blake3::hash(&bytes).into(), key, writer };
+        let label = BlockLabel { id, hash: blake3::hash(&bytes).into(), key, writer };
         Self { label, bytes: bytes.into(), is_checked: true }
     }
 
     /// From a disk or a peer.
-    pub fn unchecked(label: Label, bytes: Vec<u8>) -> Self {
+    pub fn unverified(label: BlockLabel, bytes: Vec<u8>) -> Self {
         Self { label, bytes: bytes.into(), is_checked: false }
     }
 
-    pub fn checked(self) -> Option<Self> {
+    pub fn into_verified(self) -> Option<Self> {
         let is_whole = || {
             self.bytes.len() == self.label.id.length as usize
                 && blake3::hash(&self.bytes) == self.label.hash
@@ -261,17 +270,17 @@ impl Block {
 
 /// Something of which there are copies.
 #[derive(Clone, Serialize, Deserialize)]
-pub enum Item {
+pub enum ReplicatedItem {
     /// A later version does as well.
-    Record(Key, Version),
+    Record(ObjectKey, ObjectVersion),
     Block(BlockId),
 }
 
-impl Item {
-    pub fn signature(&self) -> Signature {
+impl ReplicatedItem {
+    pub fn placement_hash(&self) -> PlacementHash {
         match self {
-            Self::Record(key, _) => key.signature(),
-            Self::Block(id) => id.signature(),
+            Self::Record(key, _) => key.placement_hash(),
+            Self::Block(id) => id.placement_hash(),
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Which of a node's disks a block goes to, and what becomes of the fractions of their weights.
 
-use super::slot_table::{Labels, Signature, Table};
+use super::slot_table::{PlacementHash, SlotAssignments, SlotTable};
 
 /// A cluster whose fraction is smaller than this takes no more disks: the paper's 1 − ε.
 const FULL: f64 = 0.05;
@@ -20,14 +20,14 @@ pub enum Clustering {
     None,
 }
 
-pub struct Shelf {
+pub struct DiskPlacement {
     /// The owners of the slots. Each has parts of disks, by their positions, the newest last.
     clusters: Vec<Vec<(usize, f64)>>,
     seeds: Vec<u64>,
-    table: Table,
+    table: SlotTable,
     /// The weight that got no slots.
     #[cfg(any(test, feature = "lab"))]
-    pub waste: f64,
+    pub wasted_weight: f64,
 }
 
 fn weight(cluster: &[(usize, f64)]) -> f64 {
@@ -47,11 +47,11 @@ pub fn common_factor(weights: &[f64], used: f64) -> f64 {
     units.filter(wastes_little).reduce(f64::max).unwrap_or(total / 1000.0)
 }
 
-impl Shelf {
+impl DiskPlacement {
     /// Takes disks in the order in which they came, each with a seed and its weight in slots.
     pub fn new(disks: &[(u64, f64)], clustering: Clustering, prime: u32) -> Self {
         let (mut labels, mut clusters) =
-            (Labels::new(prime), Vec::<(u64, Vec<(usize, f64)>)>::new());
+            (SlotAssignments::new(prime), Vec::<(u64, Vec<(usize, f64)>)>::new());
         let mut pending = Vec::new();
         for (disk, &(seed, own)) in disks.iter().enumerate() {
             let left = |at: usize| (weight(&clusters[at].1) + own).fract();
@@ -84,16 +84,16 @@ impl Shelf {
         }
         Self {
             #[cfg(any(test, feature = "lab"))]
-            waste: disks.iter().map(|(_, weight)| weight).sum::<f64>()
-                - clusters.iter().map(|(seed, _)| labels.due(*seed)).sum::<f64>(),
+            wasted_weight: disks.iter().map(|(_, weight)| weight).sum::<f64>()
+                - clusters.iter().map(|(seed, _)| labels.slot_count(*seed)).sum::<f64>(),
             seeds: disks.iter().map(|(seed, _)| *seed).collect(),
-            table: Table::new(&labels, (0..).zip(clusters.iter().map(|(seed, _)| *seed))),
+            table: SlotTable::new(&labels, (0..).zip(clusters.iter().map(|(seed, _)| *seed))),
             clusters: clusters.into_iter().map(|(_, disks)| disks).collect(),
         }
     }
 
     /// `None` if it met no slot.
-    pub fn disk(&self, block: Signature) -> Option<usize> {
+    pub fn disk_for(&self, block: PlacementHash) -> Option<usize> {
         let mut cluster = None;
         self.table.probe(block, |owner| {
             cluster = self.clusters.get(owner as usize);
@@ -103,7 +103,7 @@ impl Shelf {
         let cluster = cluster?;
         let stops = |&at: &usize| {
             let (disk, own) = cluster[at];
-            at == 0 || block.draw(self.seeds[disk]) < own / weight(&cluster[..=at])
+            at == 0 || block.uniform_fraction(self.seeds[disk]) < own / weight(&cluster[..=at])
         };
         (0..cluster.len()).rev().find(stops).map(|at| cluster[at].0)
     }

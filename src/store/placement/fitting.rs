@@ -4,7 +4,7 @@
 //! with slots in proportion to weights the small ones would be overfilled. Only the four basic
 //! operations are used here, whose results IEEE 754 fixes.
 
-use super::MAX_COPIES;
+use super::MAX_REPLICAS;
 
 /// If no node holds more than this share of the blocks, a formula is as good as fitting.
 const SMALL: f64 = 0.05;
@@ -28,7 +28,7 @@ pub fn fair_shares(weights: &[u64], copies: usize) -> Vec<f64> {
 }
 
 /// The relative numbers of slots that give these shares, which are under 1 and add up to `copies`.
-pub fn fit(shares: &[f64], copies: usize) -> Vec<f64> {
+pub fn fit_slot_rates(shares: &[f64], copies: usize) -> Vec<f64> {
     let lean = (copies as f64 - 1.0) / (2.0 * copies as f64);
     let mut rates: Vec<f64> = shares.iter().map(|share| share * (1.0 + lean * share)).collect();
     for _ in (0..ROUNDS).take_while(|_| copies > 1 && shares.iter().any(|&share| share > SMALL)) {
@@ -47,7 +47,7 @@ pub fn fit(shares: &[f64], copies: usize) -> Vec<f64> {
 }
 
 /// The chances that 0, 1 and so on of some nodes have been met.
-type Met = [f64; MAX_COPIES];
+type Met = [f64; MAX_REPLICAS];
 
 /// For each node, the chance that it is among the first few that are met, at these rates.
 fn reach(rates: &[f64], copies: usize) -> Vec<f64> {

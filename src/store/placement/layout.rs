@@ -5,10 +5,10 @@
 
 use std::collections::BTreeMap;
 
-use super::fitting::{fair_shares, fit};
-use super::slot_table::{Labels, Signature, Table};
+use super::fitting::{fair_shares, fit_slot_rates};
+use super::slot_table::{PlacementHash, SlotAssignments, SlotTable};
 
-pub const MAX_COPIES: usize = 7;
+pub const MAX_REPLICAS: usize = 7;
 const PRIME: u32 = 1_048_573;
 /// The labels of a new table, which leave room to grow 230-fold.
 const FIRST_LABELS: f64 = 4096.0;
@@ -18,35 +18,35 @@ const LABELS: std::ops::Range<f64> = 32.0..0.9 * PRIME as f64;
 type Node = [u8; 32];
 
 #[derive(Clone)]
-pub struct Layout {
+pub struct ReplicaLayout {
     /// In order, each with its weight.
     nodes: Vec<(Node, u64)>,
     copies: usize,
     /// The positions of those that hold everything, and so need no slots.
     full: Vec<u32>,
-    labels: Labels,
-    table: Table,
+    labels: SlotAssignments,
+    table: SlotTable,
 }
 
 fn owner(node: &Node) -> u64 {
     xxhash_rust::xxh3::xxh3_64(node)
 }
 
-impl Default for Layout {
+impl Default for ReplicaLayout {
     fn default() -> Self {
-        let labels = Labels::new(PRIME);
-        let table = Table::new(&labels, std::iter::empty());
+        let labels = SlotAssignments::new(PRIME);
+        let table = SlotTable::new(&labels, std::iter::empty());
         Self { nodes: Vec::new(), copies: 0, full: Vec::new(), labels, table }
     }
 }
 
-impl Layout {
+impl ReplicaLayout {
     /// The layout after several changes, each to these weights and at most so many copies.
-    pub fn after(&self, steps: impl Iterator<Item = (BTreeMap<Node, u64>, usize)>) -> Self {
+    pub fn after_changes(&self, steps: impl Iterator<Item = (BTreeMap<Node, u64>, usize)>) -> Self {
         let mut next = self.clone();
         steps.for_each(|(weights, copies)| next.change(&weights, copies));
         let probed = (0..).zip(&next.nodes).filter(|(at, _)| !next.full.contains(at));
-        next.table = Table::new(&next.labels, probed.map(|(at, (node, _))| (at, owner(node))));
+        next.table = SlotTable::new(&next.labels, probed.map(|(at, (node, _))| (at, owner(node))));
         next
     }
 
@@ -59,9 +59,9 @@ impl Layout {
         let mut freed = Vec::new();
         for (node, _) in old.iter().filter(|(node, _)| weights.get(node).is_none_or(|it| *it == 0))
         {
-            self.labels.trade(owner(node), 0.0, &mut freed);
+            self.labels.resize_reusing(owner(node), 0.0, &mut freed);
         }
-        self.copies = copies.clamp(1, MAX_COPIES).min(self.nodes.len());
+        self.copies = copies.clamp(1, MAX_REPLICAS).min(self.nodes.len());
         let shares = fair_shares(
             &self.nodes.iter().map(|(_, weight)| *weight).collect::<Vec<_>>(),
             self.copies,
@@ -71,10 +71,10 @@ impl Layout {
         let was_full: Vec<Node> = self.full.iter().map(|&at| old[at as usize].0).collect();
         self.full = full.iter().map(|(at, _)| *at).collect();
         if probed.is_empty() {
-            return self.labels = Labels::new(PRIME);
+            return self.labels = SlotAssignments::new(PRIME);
         }
         let shares: Vec<f64> = probed.iter().map(|(_, share)| *share).collect();
-        let rates = fit(&shares, self.copies - full.len());
+        let rates = fit_slot_rates(&shares, self.copies - full.len());
         let probed: Vec<_> = probed.iter().map(|(at, _)| &self.nodes[*at as usize]).collect();
 
         // Only the ratios of the rates are given. Their scale is chosen so that most of the
@@ -83,7 +83,8 @@ impl Layout {
         let kept = (0..probed.len()).filter(|&at| {
             old.binary_search(probed[at]).is_ok() && !was_full.contains(&probed[at].0)
         });
-        let scales = kept.map(|at| (self.labels.due(owner(&probed[at].0)) / rates[at], shares[at]));
+        let scales =
+            kept.map(|at| (self.labels.slot_count(owner(&probed[at].0)) / rates[at], shares[at]));
         let total: f64 = rates.iter().sum();
         let sum = |nodes: &[(Node, u64)]| {
             nodes.iter().map(|(_, weight)| u128::from(*weight)).sum::<u128>()
@@ -93,33 +94,34 @@ impl Layout {
         let idle = self
             .full
             .iter()
-            .map(|&at| self.labels.due(owner(&self.nodes[at as usize].0)))
+            .map(|&at| self.labels.slot_count(owner(&self.nodes[at as usize].0)))
             .sum::<f64>();
         let scale = scale
             .filter(|scale| LABELS.contains(&(scale * total)) && scale * total + idle < LABELS.end);
         if scale.is_none() {
-            self.labels = Labels::new(PRIME);
+            self.labels = SlotAssignments::new(PRIME);
         }
         let scale = scale.unwrap_or(FIRST_LABELS / total);
         let dues = probed.iter().zip(rates).map(|((node, _), rate)| (owner(node), rate * scale));
         let mut dues: Vec<_> =
-            dues.map(|(owner, due)| (due - self.labels.due(owner), owner, due)).collect();
+            dues.map(|(owner, due)| (due - self.labels.slot_count(owner), owner, due)).collect();
         // Those that shrink first, and then those that grow most.
         dues.sort_by(|a, b| (a.0 > 0.0).cmp(&(b.0 > 0.0)).then(b.0.total_cmp(&a.0)));
-        dues.into_iter().for_each(|(_, owner, due)| self.labels.trade(owner, due, &mut freed));
+        dues.into_iter()
+            .for_each(|(_, owner, due)| self.labels.resize_reusing(owner, due, &mut freed));
     }
 
     pub fn nodes(&self) -> &[(Node, u64)] {
         &self.nodes
     }
 
-    pub fn copies(&self) -> usize {
+    pub fn replica_count(&self) -> usize {
         self.copies
     }
 
     /// The positions in [`Self::nodes`] of the block's holders.
-    pub fn holders(&self, block: Signature) -> impl Iterator<Item = usize> + use<> {
-        let (mut holders, mut count) = ([u32::MAX; MAX_COPIES], 0);
+    pub fn replicas(&self, block: PlacementHash) -> impl Iterator<Item = usize> + use<> {
+        let (mut holders, mut count) = ([u32::MAX; MAX_REPLICAS], 0);
         let mut is_enough = |node: u32| {
             if !holders[..count].contains(&node) {
                 (holders[count], count) = (node, count + 1);

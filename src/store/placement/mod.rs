@@ -13,9 +13,9 @@ mod slot_table;
 #[cfg(test)]
 mod tests;
 
-pub use disk_placement::{Clustering, Shelf, common_factor};
+pub use disk_placement::{Clustering, DiskPlacement, common_factor};
 pub use fitting::fair_shares;
-pub use layout::{Layout, MAX_COPIES};
-pub use slot_table::Signature;
+pub use layout::{MAX_REPLICAS, ReplicaLayout};
+pub use slot_table::PlacementHash;
 #[cfg(any(test, feature = "lab"))]
-pub use slot_table::{Labels, Table};
+pub use slot_table::{SlotAssignments, SlotTable};

@@ -9,22 +9,22 @@ use xxhash_rust::xxh3::{xxh3_64_with_seed, xxh3_128};
 
 /// All that placement knows of a block: the paper's X.
 #[derive(Clone, Copy)]
-pub struct Signature(u128);
+pub struct PlacementHash(u128);
 
-impl Signature {
+impl PlacementHash {
     pub fn of(name: &[u8]) -> Self {
         Self(xxh3_128(name))
     }
 
     /// From 0 up to 1, and independent for each `salt`.
-    pub fn draw(self, salt: u64) -> f64 {
+    pub fn uniform_fraction(self, salt: u64) -> f64 {
         (xxh3_64_with_seed(&self.0.to_le_bytes(), salt) >> 11) as f64 / (1_u64 << 53) as f64
     }
 }
 
 /// Which slots each owner has.
 #[derive(Clone)]
-pub struct Labels {
+pub struct SlotAssignments {
     prime: u32,
     taken: Vec<u64>,
     /// With how many it is due. The last of its slots may count only in part.
@@ -35,28 +35,29 @@ fn is_set(bits: &[u64], slot: u32) -> bool {
     bits[slot as usize / 64] >> (slot % 64) & 1 == 1
 }
 
-impl Labels {
+impl SlotAssignments {
     pub fn new(prime: u32) -> Self {
         Self { prime, taken: vec![0; prime.div_ceil(64) as usize], owned: BTreeMap::new() }
     }
 
-    pub fn due(&self, owner: u64) -> f64 {
+    pub fn slot_count(&self, owner: u64) -> f64 {
         self.owned.get(&owner).map_or(0.0, |(due, _)| *due)
     }
 
-    pub fn total(&self) -> f64 {
+    pub fn taken_slot_count(&self) -> f64 {
         self.owned.values().map(|(due, _)| due.ceil()).sum()
     }
 
     /// Takes random empty slots, or gives up those taken last. It gets no more than are empty.
     pub fn resize(&mut self, owner: u64, due: f64) {
-        self.trade(owner, due, &mut Vec::new());
+        self.resize_reusing(owner, due, &mut Vec::new());
     }
 
     /// The same, but it takes slots that others have just `freed` first, and adds its own to those.
-    pub fn trade(&mut self, owner: u64, due: f64, freed: &mut Vec<u32>) {
+    pub fn resize_reusing(&mut self, owner: u64, due: f64, freed: &mut Vec<u32>) {
         let (old, mut slots) = self.owned.remove(&owner).unwrap_or_default();
-        let due = if due > old { due.min(f64::from(self.prime) - self.total()) } else { due };
+        let due =
+            if due > old { due.min(f64::from(self.prime) - self.taken_slot_count()) } else { due };
         for slot in slots.drain((due.ceil() as usize).min(slots.len())..) {
             self.taken[slot as usize / 64] ^= 1 << (slot % 64);
             freed.push(slot);
@@ -77,7 +78,7 @@ impl Labels {
 
 /// The labels, laid out for lookups.
 #[derive(Clone)]
-pub struct Table {
+pub struct SlotTable {
     prime: u32,
     taken: Vec<u64>,
     /// For each word of `taken`, how many labels come before it.
@@ -86,9 +87,9 @@ pub struct Table {
     labels: Vec<(u32, f32)>,
 }
 
-impl Table {
+impl SlotTable {
     /// It has the labels of these owners alone.
-    pub fn new(all: &Labels, owners: impl Iterator<Item = (u32, u64)>) -> Self {
+    pub fn new(all: &SlotAssignments, owners: impl Iterator<Item = (u32, u64)>) -> Self {
         let (mut labels, mut taken) = (Vec::new(), vec![0_u64; all.taken.len()]);
         for (position, owner) in owners {
             let Some((due, slots)) = all.owned.get(&owner) else { continue };
@@ -105,7 +106,7 @@ impl Table {
     }
 
     /// Shows the owners that a block meets, until `is_enough`. Says how many slots it looked at.
-    pub fn probe(&self, block: Signature, mut is_enough: impl FnMut(u32) -> bool) -> u32 {
+    pub fn probe(&self, block: PlacementHash, mut is_enough: impl FnMut(u32) -> bool) -> u32 {
         let scale =
             |random: u64, range: u32| ((u128::from(random) * u128::from(range)) >> 64) as u32;
         let mut slot = scale(block.0 as u64, self.prime);
@@ -115,7 +116,8 @@ impl Table {
                 let before = self.taken[slot as usize / 64] & ((1 << (slot % 64)) - 1);
                 let (owner, share) =
                     self.labels[(self.ranks[slot as usize / 64] + before.count_ones()) as usize];
-                if (share == 1.0 || block.draw(slot.into()) < f64::from(share)) && is_enough(owner)
+                if (share == 1.0 || block.uniform_fraction(slot.into()) < f64::from(share))
+                    && is_enough(owner)
                 {
                     return probes;
                 }

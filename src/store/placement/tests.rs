@@ -2,20 +2,20 @@ use std::collections::BTreeMap;
 
 use super::*;
 
-const BLOCKS: u32 = 20_000;
+const BLOCK_COUNT: u32 = 20_000;
 
-fn blocks() -> impl Iterator<Item = Signature> {
-    (0..BLOCKS).map(|block| Signature::of(&block.to_le_bytes()))
+fn blocks() -> impl Iterator<Item = PlacementHash> {
+    (0..BLOCK_COUNT).map(|block| PlacementHash::of(&block.to_le_bytes()))
 }
 
-fn then(layout: &Layout, weights: &[u64]) -> Layout {
+fn with_weights(layout: &ReplicaLayout, weights: &[u64]) -> ReplicaLayout {
     let weights: BTreeMap<_, _> =
         (0..).zip(weights).map(|(at, weight)| ([at; 32], *weight)).collect();
-    layout.after([(weights, 3)].into_iter())
+    layout.after_changes([(weights, 3)].into_iter())
 }
 
-fn holders(layout: &Layout, block: Signature) -> Vec<u8> {
-    layout.holders(block).map(|at| layout.nodes()[at].0[0]).collect()
+fn replicas(layout: &ReplicaLayout, block: PlacementHash) -> Vec<u8> {
+    layout.replicas(block).map(|at| layout.nodes()[at].0[0]).collect()
 }
 
 #[test]
@@ -32,14 +32,15 @@ fn copies_are_on_distinct_nodes_and_loads_are_fair() {
         &[100, 100, 100, 1],
         &[1, 2, 3, 4, 5, 6],
     ] {
-        let (layout, mut loads) = (then(&Layout::default(), weights), vec![0.0; weights.len()]);
+        let (layout, mut loads) =
+            (with_weights(&ReplicaLayout::default(), weights), vec![0.0; weights.len()]);
         for block in blocks() {
-            let holders: std::collections::BTreeSet<_> = layout.holders(block).collect();
+            let holders: std::collections::BTreeSet<_> = layout.replicas(block).collect();
             assert_eq!(holders.len(), 3);
             holders.into_iter().for_each(|at| loads[at] += 1.0);
         }
         for (load, share) in loads.into_iter().zip(fair_shares(weights, 3)) {
-            let fair = share * f64::from(BLOCKS);
+            let fair = share * f64::from(BLOCK_COUNT);
             assert!(
                 (load - fair).abs() <= 0.01 * fair + 4.0 * (fair * (1.0 - share)).sqrt(),
                 "{weights:?}"
@@ -50,22 +51,25 @@ fn copies_are_on_distinct_nodes_and_loads_are_fair() {
 
 #[test]
 fn among_equals_only_a_newcomer_gains_and_it_gives_back_the_same() {
-    let before = then(&Layout::default(), &[5; 6]);
-    let grown = then(&before, &[5; 7]);
-    let after = then(&grown, &[5; 6]);
+    let before = with_weights(&ReplicaLayout::default(), &[5; 6]);
+    let grown = with_weights(&before, &[5; 7]);
+    let after = with_weights(&grown, &[5; 6]);
 
     for block in blocks().take(3000) {
-        let old = holders(&before, block);
-        assert!(holders(&grown, block).iter().all(|node| *node == 6 || old.contains(node)));
-        assert_eq!(holders(&after, block), old);
+        let old = replicas(&before, block);
+        assert!(replicas(&grown, block).iter().all(|node| *node == 6 || old.contains(node)));
+        assert_eq!(replicas(&after, block), old);
     }
 }
 
 /// Nodes of every version must agree on this, or they would look for blocks in the wrong places.
 #[test]
 fn the_layout_is_the_same_everywhere() {
-    let layout = then(&then(&Layout::default(), &[3, 1, 4, 1, 5]), &[3, 1, 4, 0, 5, 9, 2, 6]);
-    let all: Vec<u8> = blocks().take(3000).flat_map(|block| holders(&layout, block)).collect();
+    let layout = with_weights(
+        &with_weights(&ReplicaLayout::default(), &[3, 1, 4, 1, 5]),
+        &[3, 1, 4, 0, 5, 9, 2, 6],
+    );
+    let all: Vec<u8> = blocks().take(3000).flat_map(|block| replicas(&layout, block)).collect();
     assert_eq!(xxhash_rust::xxh3::xxh3_64(&all), 5_823_105_296_029_864_291);
 }
 
@@ -79,9 +83,11 @@ fn each_clustering_wastes_what_the_paper_says_and_loads_the_rest_by_weight() {
         (Clustering::Partial, [3.5, 2.875, 3.75, 1.25]),
     ] {
         let (shelf, mut loads, total) =
-            (Shelf::new(&disks, clustering, 8191), [0.0; 4], slots.iter().sum::<f64>());
-        blocks().for_each(|block| loads[shelf.disk(block).unwrap()] += total / f64::from(BLOCKS));
-        assert!((shelf.waste + total - 11.375).abs() < 0.01, "{clustering:?}");
+            (DiskPlacement::new(&disks, clustering, 8191), [0.0; 4], slots.iter().sum::<f64>());
+        blocks().for_each(|block| {
+            loads[shelf.disk_for(block).unwrap()] += total / f64::from(BLOCK_COUNT)
+        });
+        assert!((shelf.wasted_weight + total - 11.375).abs() < 0.01, "{clustering:?}");
         assert!(
             loads.iter().zip(slots).all(|(load, slots)| (load - slots).abs() < 0.2),
             "{clustering:?} {loads:?}"

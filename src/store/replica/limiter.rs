@@ -10,7 +10,7 @@ use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout, timeout_at};
 use tracing::warn;
 
-use crate::store::model::message::Call;
+use crate::store::model::message::StoreOperation;
 
 /// Each has a thread, and may hold a block.
 const DISK_CALLS: usize = 64;
@@ -36,16 +36,21 @@ impl Default for Intakes {
 }
 
 impl Intakes {
-    pub async fn enter(&self, call: &Call) -> Result<Option<OwnedSemaphorePermit>, String> {
+    pub async fn enter(
+        &self,
+        call: &StoreOperation,
+    ) -> Result<Option<OwnedSemaphorePermit>, String> {
         let [records, listings, changes, fetches, inquiries, checks] = &self.kinds;
         let intake = match call {
-            Call::Note(_) | Call::Usage => return Ok(None),
-            Call::Read(_) | Call::Write(_) => records,
-            Call::List { .. } | Call::ListIntact { .. } => listings,
-            Call::PutBlock(_) | Call::Offer(_) | Call::Discard(_) => changes,
-            Call::GetBlock(_) => fetches,
-            Call::IsOpen(_) | Call::IsWriting(_) => inquiries,
-            Call::Scrub | Call::Mend | Call::TrustIndex => checks,
+            StoreOperation::Hint(_) | StoreOperation::Usage => return Ok(None),
+            StoreOperation::ReadRecord(_) | StoreOperation::WriteRecords(_) => records,
+            StoreOperation::List { .. } | StoreOperation::ListIntact { .. } => listings,
+            StoreOperation::PutBlock(_)
+            | StoreOperation::Offer(_)
+            | StoreOperation::DiscardUpload(_) => changes,
+            StoreOperation::GetBlock(_) => fetches,
+            StoreOperation::IsUploadOpen(_) | StoreOperation::IsWritingKey(_) => inquiries,
+            StoreOperation::Scrub | StoreOperation::Repair | StoreOperation::TrustIndex => checks,
         };
         intake.enter().await.map(Some).map_err(|Stuck { is_news }| {
             is_news.then(|| warn!("{HUNG}"));
@@ -147,8 +152,9 @@ async fn a_queue_that_moves_is_waited_for_however_long_it_is() {
 
 #[tokio::test(start_paused = true)]
 async fn calls_that_hang_get_only_their_own_kind_refused() {
-    let (intakes, key) = (Intakes::default(), crate::store::Key::hidden("a", &[b"b"]));
-    let (read, offer) = (Call::Read(key.clone()), Call::Offer(Vec::new()));
+    let (intakes, key) = (Intakes::default(), crate::store::ObjectKey::hidden("a", &[b"b"]));
+    let (read, offer) =
+        (StoreOperation::ReadRecord(key.clone()), StoreOperation::Offer(Vec::new()));
     let mut hung = Vec::new();
     for (call, turns) in [(&read, RECORD_CALLS), (&offer, DISK_CALLS)] {
         for _ in 0..turns {
@@ -157,7 +163,7 @@ async fn calls_that_hang_get_only_their_own_kind_refused() {
         assert_eq!(intakes.enter(call).await.unwrap_err(), HUNG);
     }
 
-    assert!(intakes.enter(&Call::IsWriting(key)).await.is_ok());
+    assert!(intakes.enter(&StoreOperation::IsWritingKey(key)).await.is_ok());
     assert_eq!(intakes.trouble().as_deref(), Some(HUNG));
     drop(hung);
     assert_eq!(intakes.trouble(), None);
@@ -166,7 +172,7 @@ async fn calls_that_hang_get_only_their_own_kind_refused() {
 
 #[tokio::test(start_paused = true)]
 async fn long_calls_that_make_progress_are_waited_for() {
-    let (intakes, offer) = (Intakes::default(), Call::Offer(Vec::new()));
+    let (intakes, offer) = (Intakes::default(), StoreOperation::Offer(Vec::new()));
     let call = async |_| {
         let _turn = intakes.enter(&offer).await?;
         for _ in 0..6 {

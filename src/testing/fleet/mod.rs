@@ -13,39 +13,39 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::event_queue::Agenda;
-use crate::cluster::hierarchy::{Action, Message, Overlay, Settings};
-use crate::cluster::membership::{Change, Identity, Log, NodeId};
-use crate::rpc::Batch;
-pub use host::{Files, Host};
-use host::{Records, Views};
-pub use query::{Fate, Outcome};
-use query::{Queries, Step};
+use super::event_queue::EventQueue;
+use crate::cluster::hierarchy::{Hierarchy, HierarchyAction, HierarchyMessage, HierarchySettings};
+use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeIdentity};
+use crate::rpc::HierarchyBatch;
+pub use host::{FilePaths, SimulatedHost};
+use host::{MembershipView, SharedMemberLogs};
+pub use query::{HostResult, SimulatedQueryOutcome};
+use query::{QueryStep, SimulatedQueries};
 
-pub struct Fleet {
-    pub hosts: Vec<Host>,
-    pub chance: SmallRng,
-    pub weather: Weather,
-    settings: Settings,
-    agenda: Agenda<Event>,
-    positions: HashMap<NodeId, usize>,
-    views: Views,
-    queries: Queries,
+pub struct SimulatedFleet {
+    pub hosts: Vec<SimulatedHost>,
+    pub rng: SmallRng,
+    pub faults: NetworkFaults,
+    settings: HierarchySettings,
+    events: EventQueue<FleetEvent>,
+    host_indexes: HashMap<NodeId, usize>,
+    shared_logs: SharedMemberLogs,
+    queries: SimulatedQueries,
     /// The bytes that went each way of each link, since it was last cleared.
     pub traffic: HashMap<(usize, usize), usize>,
     /// If it is there, it gets each batch that is sent, with its sender and receiver.
-    pub tap: Option<Vec<(usize, usize, Vec<u8>)>>,
+    pub captured_batches: Option<Vec<(usize, usize, Vec<u8>)>>,
 }
 
 #[derive(Clone, Copy, Default)]
-pub struct Weather {
+pub struct NetworkFaults {
     /// The share of messages that are lost.
-    pub loss: f64,
+    pub loss_rate: f64,
     /// The most that one is held up, beyond the time for the distance.
-    pub jitter: Duration,
+    pub max_jitter: Duration,
 }
 
-enum Event {
+enum FleetEvent {
     Wake(usize),
     /// A run of a host has read its files.
     Summarised(usize, u32),
@@ -59,84 +59,86 @@ enum Event {
         host: usize,
         peer: usize,
     },
-    Query(Step),
+    Query(QueryStep),
 }
 
-impl Fleet {
-    pub fn new(seed: u64, settings: Settings) -> Self {
+impl SimulatedFleet {
+    pub fn new(seed: u64, settings: HierarchySettings) -> Self {
         let (hosts, weather, agenda, positions, views, queries, traffic) = Default::default();
         let chance = SmallRng::seed_from_u64(seed);
         Self {
             hosts,
-            chance,
-            weather,
+            rng: chance,
+            faults: weather,
             settings,
-            agenda,
-            positions,
-            views,
+            events: agenda,
+            host_indexes: positions,
+            shared_logs: views,
             queries,
             traffic,
-            tap: None,
+            captured_batches: None,
         }
     }
 
-    pub fn up(&self) -> Vec<usize> {
-        (0..self.hosts.len()).filter(|&at| self.hosts[at].overlay.is_some()).collect()
+    pub fn running_hosts(&self) -> Vec<usize> {
+        (0..self.hosts.len()).filter(|&at| self.hosts[at].hierarchy.is_some()).collect()
     }
 
-    pub fn pick(&mut self, from: &[usize]) -> usize {
-        from[self.chance.random_range(..from.len())]
+    pub fn pick_random(&mut self, from: &[usize]) -> usize {
+        from[self.rng.random_range(..from.len())]
     }
 
     /// Adds a host, on an invite from one that is up. The first founds the cluster.
-    pub fn join(&mut self, files: Files) -> usize {
-        let (identity, at, up) = (Identity(self.chance.random()), self.hosts.len(), self.up());
+    pub fn join(&mut self, files: FilePaths) -> usize {
+        let (identity, at, up) =
+            (NodeIdentity(self.rng.random()), self.hosts.len(), self.running_hosts());
         let (node, name) = (identity.id(), format!("n{at}"));
-        let issuer = (at > 0).then(|| self.pick(&up));
+        let issuer = (at > 0).then(|| self.pick_random(&up));
         let mut log = match issuer {
-            None => Log::found(&identity, &name, 0).expect("it is short"),
-            Some(issuer) => self.hosts[issuer].sign(&Change::Admit { node, name: name.clone() }),
+            None => MemberLog::found_cluster(&identity, &name, 0).expect("it is short"),
+            Some(issuer) => self.hosts[issuer]
+                .log_with_change(&MemberChange::Admit { node, name: name.clone() }),
         };
-        log.sign(&identity, &Host::description(name)).expect("it is short");
-        let records = self.views.of(log);
-        self.hosts.push(Host::new(
+        log.sign_and_append(&identity, &SimulatedHost::description(name)).expect("it is short");
+        let records = self.shared_logs.intern(log);
+        self.hosts.push(SimulatedHost::new(
             identity,
             records.clone(),
             files,
-            self.chance.random(),
-            self.agenda.now,
+            self.rng.random(),
+            self.events.now,
         ));
-        self.positions.insert(node, at);
+        self.host_indexes.insert(node, at);
         if let Some(issuer) = issuer {
-            self.hosts[at].side = self.hosts[issuer].side;
-            self.adopt(issuer, records);
+            self.hosts[at].partition = self.hosts[issuer].partition;
+            self.set_member_log(issuer, records);
         }
         self.start(at);
         at
     }
 
     pub fn start(&mut self, at: usize) {
-        let (host, run) = (&mut self.hosts[at], self.chance.random());
-        let roster = host.records.roster.clone();
-        host.overlay = Some(Overlay::new(host.id, run, self.settings, roster, self.agenda.now));
-        (host.run, host.is_summarised, host.wake) = (run, false, None);
-        let reading = Duration::from_millis(self.chance.random_range(0..300));
-        self.agenda.plan(reading, Event::Summarised(at, run));
+        let (host, run) = (&mut self.hosts[at], self.rng.random());
+        let roster = host.membership.roster.clone();
+        host.hierarchy = Some(Hierarchy::new(host.id, run, self.settings, roster, self.events.now));
+        (host.incarnation, host.is_summarised, host.next_wake) = (run, false, None);
+        let reading = Duration::from_millis(self.rng.random_range(0..300));
+        self.events.schedule(reading, FleetEvent::Summarised(at, run));
         self.poll(at);
     }
 
     /// A host that loses its power `is_silent`. One whose process dies refuses connections.
     pub fn crash(&mut self, at: usize, is_silent: bool) {
-        (self.hosts[at].overlay, self.hosts[at].is_silent) = (None, is_silent);
+        (self.hosts[at].hierarchy, self.hosts[at].is_silent) = (None, is_silent);
     }
 
-    pub fn change(&mut self, at: usize, path: &[u8], exists: bool) {
-        self.hosts[at].change(path, exists, self.agenda.now);
+    pub fn set_file_exists(&mut self, at: usize, path: &[u8], exists: bool) {
+        self.hosts[at].set_file_exists(path, exists, self.events.now);
         self.poll(at);
     }
 
     pub fn parent(&self, at: usize) -> Option<usize> {
-        Some(self.positions[&self.hosts[at].overlay.as_ref()?.parent()?.0])
+        Some(self.host_indexes[&self.hosts[at].hierarchy.as_ref()?.parent()?.0])
     }
 
     /// From its parent up. It panics on a cycle.
@@ -153,70 +155,71 @@ impl Fleet {
         links.map(|(from, to)| from + to - at).collect()
     }
 
-    pub fn pass(&mut self, time: Duration) {
-        let end = self.agenda.now + time;
-        while let Some(event) = self.agenda.next_until(end) {
+    pub fn run_for(&mut self, time: Duration) {
+        let end = self.events.now + time;
+        while let Some(event) = self.events.pop_until(end) {
             match event {
-                Event::Wake(at) if self.hosts[at].wake == Some(self.agenda.now) => {
-                    self.hosts[at].wake = None;
+                FleetEvent::Wake(at) if self.hosts[at].next_wake == Some(self.events.now) => {
+                    self.hosts[at].next_wake = None;
                     self.poll(at);
                 }
-                Event::Summarised(at, run) if self.hosts[at].run == run => {
-                    self.hosts[at].summarise(self.agenda.now);
+                FleetEvent::Summarised(at, run) if self.hosts[at].incarnation == run => {
+                    self.hosts[at].publish_first_summary(self.events.now);
                     self.poll(at);
                 }
-                Event::Wake(_) | Event::Summarised(..) => {}
-                Event::Arrival { from, to, bytes } => self.deliver(from, to, &bytes),
-                Event::Refused { host, peer } => {
+                FleetEvent::Wake(_) | FleetEvent::Summarised(..) => {}
+                FleetEvent::Arrival { from, to, bytes } => self.deliver(from, to, &bytes),
+                FleetEvent::Refused { host, peer } => {
                     let peer = self.hosts[peer].id;
                     self.hosts[host]
-                        .overlay
+                        .hierarchy
                         .iter_mut()
-                        .for_each(|it| it.lose(peer, self.agenda.now));
+                        .for_each(|it| it.mark_unreachable(peer, self.events.now));
                     self.poll(host);
                 }
-                Event::Query(step) => self.take_step(step),
+                FleetEvent::Query(step) => self.handle_query_step(step),
             }
         }
     }
 
     /// Says how long it took for the condition to hold, if it did within `patience`.
-    pub fn pass_until(
+    pub fn run_until(
         &mut self,
         patience: Duration,
         holds: impl Fn(&Self) -> bool,
     ) -> Option<Duration> {
-        let began = self.agenda.now;
+        let began = self.events.now;
         while !holds(self) {
-            if self.agenda.now - began >= patience {
+            if self.events.now - began >= patience {
                 return None;
             }
-            self.pass(Duration::from_millis(50));
+            self.run_for(Duration::from_millis(50));
         }
-        Some(self.agenda.now - began)
+        Some(self.events.now - began)
     }
 
     pub fn is_settled(&self) -> bool {
         self.hosts.iter().all(|host| {
-            host.overlay.as_ref().is_none_or(|it| host.is_summarised && it.is_settled())
+            host.hierarchy.as_ref().is_none_or(|it| host.is_summarised && it.is_settled())
         })
     }
 
     fn poll(&mut self, at: usize) {
-        let (host, now) = (&mut self.hosts[at], self.agenda.now);
+        let (host, now) = (&mut self.hosts[at], self.events.now);
         let Some((actions, next)) = host.poll(now) else { return };
-        if host.wake.is_none_or(|planned| next < planned) {
-            host.wake = Some(next.max(now));
-            self.agenda.plan(next.saturating_duration_since(now), Event::Wake(at));
+        if host.next_wake.is_none_or(|planned| next < planned) {
+            host.next_wake = Some(next.max(now));
+            self.events.schedule(next.saturating_duration_since(now), FleetEvent::Wake(at));
         }
         for action in actions {
             match action {
-                Action::Send(to, message) => self.send(at, to, message),
-                Action::Publish(to, draft) => self.send(at, to, draft.finish()),
-                Action::Announce => {
-                    for root in self.hosts[at].overlay.as_ref().map_or(Vec::new(), Overlay::fellows)
+                HierarchyAction::Send(to, message) => self.send(at, to, message),
+                HierarchyAction::Publish(to, draft) => self.send(at, to, draft.into_message()),
+                HierarchyAction::AnnounceAsRoot => {
+                    for root in
+                        self.hosts[at].hierarchy.as_ref().map_or(Vec::new(), Hierarchy::peer_roots)
                     {
-                        self.send(at, root, Message::Announce { wants_reply: false });
+                        self.send(at, root, HierarchyMessage::AnnounceRoot { wants_reply: false });
                     }
                 }
             }
@@ -224,24 +227,32 @@ impl Fleet {
     }
 
     /// `None` if it is lost.
-    fn delay(&mut self, from: usize, to: usize) -> Option<Duration> {
+    fn sample_delay(&mut self, from: usize, to: usize) -> Option<Duration> {
         let (one, other) = (&self.hosts[from], &self.hosts[to]);
-        let delay =
-            one.distance(other) + self.weather.jitter.mul_f64(self.chance.random::<f64>().powi(4));
-        (one.side == other.side && !self.chance.random_bool(self.weather.loss)).then_some(delay)
+        let delay = one.latency_to(other)
+            + self.faults.max_jitter.mul_f64(self.rng.random::<f64>().powi(4));
+        (one.partition == other.partition && !self.rng.random_bool(self.faults.loss_rate))
+            .then_some(delay)
     }
 
-    fn send(&mut self, from: usize, to: NodeId, message: Message) {
-        let (Some(&to), run) = (self.positions.get(&to), self.hosts[from].run) else { return };
-        let bytes = Batch { run, records: u32::MAX, messages: vec![message] }.encode();
+    fn send(&mut self, from: usize, to: NodeId, message: HierarchyMessage) {
+        let (Some(&to), run) = (self.host_indexes.get(&to), self.hosts[from].incarnation) else {
+            return;
+        };
+        let bytes = HierarchyBatch {
+            incarnation: run,
+            member_log_digest_prefix: u32::MAX,
+            messages: vec![message],
+        }
+        .encode();
         *self.traffic.entry((from, to)).or_default() += bytes.len();
-        self.tap.iter_mut().for_each(|tap| tap.push((from, to, bytes.clone())));
-        match (self.delay(from, to), &self.hosts[to]) {
-            (Some(delay), Host { overlay: Some(_), .. }) => {
-                self.agenda.plan(delay, Event::Arrival { from, to, bytes })
+        self.captured_batches.iter_mut().for_each(|tap| tap.push((from, to, bytes.clone())));
+        match (self.sample_delay(from, to), &self.hosts[to]) {
+            (Some(delay), SimulatedHost { hierarchy: Some(_), .. }) => {
+                self.events.schedule(delay, FleetEvent::Arrival { from, to, bytes })
             }
-            (Some(delay), Host { is_silent: false, .. }) => {
-                self.agenda.plan(2 * delay, Event::Refused { host: from, peer: to });
+            (Some(delay), SimulatedHost { is_silent: false, .. }) => {
+                self.events.schedule(2 * delay, FleetEvent::Refused { host: from, peer: to });
             }
             _ => {}
         }
@@ -249,32 +260,32 @@ impl Fleet {
 
     /// The bytes must be a batch.
     pub fn deliver(&mut self, from: usize, to: usize, bytes: &[u8]) {
-        self.compare(from, to);
-        let (Batch { run, messages, .. }, from) =
-            (Batch::decode(bytes).expect("we wrote it"), self.hosts[from].id);
-        if let Some(overlay) = &mut self.hosts[to].overlay {
+        self.sync_member_logs(from, to);
+        let (HierarchyBatch { incarnation: run, messages, .. }, from) =
+            (HierarchyBatch::decode(bytes).expect("we wrote it"), self.hosts[from].id);
+        if let Some(overlay) = &mut self.hosts[to].hierarchy {
             messages
                 .into_iter()
-                .for_each(|message| overlay.receive(from, run, message, self.agenda.now));
+                .for_each(|message| overlay.receive(from, run, message, self.events.now));
         }
         self.poll(to);
     }
 
     /// As two nodes do when they connect, and whenever their records differ.
-    fn compare(&mut self, one: usize, other: usize) {
+    fn sync_member_logs(&mut self, one: usize, other: usize) {
         let hosts = [one, other].map(|at| &self.hosts[at]);
-        if hosts.iter().all(|host| host.overlay.is_some()) {
-            let records = self.views.union(&hosts[0].records, &hosts[1].records);
-            self.adopt(one, records.clone());
-            self.adopt(other, records);
+        if hosts.iter().all(|host| host.hierarchy.is_some()) {
+            let records = self.shared_logs.union(&hosts[0].membership, &hosts[1].membership);
+            self.set_member_log(one, records.clone());
+            self.set_member_log(other, records);
         }
     }
 
-    fn adopt(&mut self, at: usize, records: Arc<Records>) {
+    fn set_member_log(&mut self, at: usize, records: Arc<MembershipView>) {
         let host = &mut self.hosts[at];
-        host.overlay
+        host.hierarchy
             .iter_mut()
-            .for_each(|it| it.set_roster(records.roster.clone(), self.agenda.now));
-        host.records = records;
+            .for_each(|it| it.set_roster(records.roster.clone(), self.events.now));
+        host.membership = records;
     }
 }

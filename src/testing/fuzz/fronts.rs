@@ -2,13 +2,13 @@
 
 use std::sync::LazyLock;
 
-use super::stored::scratch;
-use super::text::{finish, partial};
+use super::stored::temporary_dir;
+use super::text::{merge_and_finalize, run_on_sample_entries};
 use crate::daemon::config;
-use crate::frontend::http::{Route, routes};
-use crate::frontend::s3::{Chunks, Schema};
+use crate::frontend::http::{QueryRoute, query_routes};
+use crate::frontend::s3::{ChunkSplitter, XmlSchema};
 
-static ROUTES: LazyLock<Vec<Route>> = LazyLock::new(|| routes().collect());
+static ROUTES: LazyLock<Vec<QueryRoute>> = LazyLock::new(|| query_routes().collect());
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let seeds = [
@@ -24,16 +24,16 @@ pub fn seeds() -> Vec<Vec<u8>> {
     seeds.map(Vec::from).into()
 }
 
-pub fn input(input: &[u8]) -> bool {
+pub fn parse_input(input: &[u8]) -> bool {
     match input.split_first() {
-        Some((b'/', url)) => question(&String::from_utf8_lossy(url)).is_some(),
+        Some((b'/', url)) => run_http_query(&String::from_utf8_lossy(url)).is_some(),
         Some((b'C', body)) => {
-            let mut chunks = Chunks::new();
-            body.chunks(7).all(|piece| chunks.recut(piece.to_vec().into()).is_ok())
+            let mut chunks = ChunkSplitter::new();
+            body.chunks(7).all(|piece| chunks.split(piece.to_vec().into()).is_ok())
         }
-        Some((b'X', document)) => Schema::DELETE_OBJECTS.check(document).is_ok(),
+        Some((b'X', document)) => XmlSchema::DELETE_OBJECTS.check(document).is_ok(),
         Some((b'T', text)) => {
-            let dir = scratch();
+            let dir = temporary_dir();
             std::fs::write(dir.path().join("config"), text).expect("there is room");
             config::read_file(&dir.path().join("config")).is_ok()
         }
@@ -41,13 +41,13 @@ pub fn input(input: &[u8]) -> bool {
     }
 }
 
-fn question(url: &str) -> Option<()> {
+fn run_http_query(url: &str) -> Option<()> {
     let (name, query) = url.split_once('?')?;
     let pairs = query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
     let route = ROUTES.iter().find(|route| route.name == name)?;
     let asked =
         route.parse(pairs.map(|(name, value)| (name.into(), value.into())).collect()).ok()?;
     let plan = asked.question.plan(&asked.now).ok()?;
-    finish(partial(&plan), &plan);
+    merge_and_finalize(run_on_sample_entries(&plan), &plan);
     Some(())
 }

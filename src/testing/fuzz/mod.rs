@@ -13,27 +13,27 @@ mod wire;
 
 use std::path::Path;
 
-pub struct Target {
+pub struct FuzzTarget {
     name: &'static str,
     /// Says whether the input was accepted.
-    take: fn(&[u8]) -> bool,
+    accepts: fn(&[u8]) -> bool,
     /// Inputs that are accepted.
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
-pub static TARGETS: [Target; 9] = [
-    Target { name: "patterns", take: text::patterns, seeds: text::pattern_seeds },
-    Target { name: "units", take: text::units, seeds: text::unit_seeds },
-    Target { name: "sql", take: text::sql, seeds: text::sql_seeds },
-    Target { name: "tokens", take: text::tokens, seeds: text::token_seeds },
-    Target { name: "exports", take: text::exports, seeds: text::export_seeds },
-    Target { name: "fronts", take: fronts::input, seeds: fronts::seeds },
-    Target { name: "wire", take: wire::messages, seeds: wire::message_seeds },
-    Target { name: "summaries", take: wire::summaries, seeds: wire::summary_seeds },
-    Target { name: "stored", take: stored::file, seeds: stored::seeds },
+pub static TARGETS: [FuzzTarget; 9] = [
+    FuzzTarget { name: "patterns", accepts: text::patterns, seeds: text::pattern_seeds },
+    FuzzTarget { name: "units", accepts: text::units, seeds: text::unit_seeds },
+    FuzzTarget { name: "sql", accepts: text::sql, seeds: text::sql_seeds },
+    FuzzTarget { name: "tokens", accepts: text::tokens, seeds: text::token_seeds },
+    FuzzTarget { name: "exports", accepts: text::exports, seeds: text::export_seeds },
+    FuzzTarget { name: "fronts", accepts: fronts::parse_input, seeds: fronts::seeds },
+    FuzzTarget { name: "wire", accepts: wire::messages, seeds: wire::message_seeds },
+    FuzzTarget { name: "summaries", accepts: wire::summaries, seeds: wire::summary_seeds },
+    FuzzTarget { name: "stored", accepts: stored::open_file, seeds: stored::seeds },
 ];
 
-impl Target {
+impl FuzzTarget {
     pub fn named(name: &str) -> &'static Self {
         TARGETS.iter().find(|it| it.name == name).expect("there is such a target")
     }
@@ -41,7 +41,7 @@ impl Target {
     pub fn run(&self, input: &[u8]) -> bool {
         #[cfg(any(test, fuzzing))]
         let _guard = crate::base::integrity::skipping::SkipChecks::on_this_thread();
-        (self.take)(input)
+        (self.accepts)(input)
     }
 
     /// Writes its seeds into its corpus.

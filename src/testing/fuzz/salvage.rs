@@ -7,39 +7,41 @@ use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
 use parking_lot::Mutex;
 
-use crate::cluster::membership::{Change, Identity, Log, NodeId, Roster};
-use crate::store::{Answer, Ask, Medium, Settings, Store, World};
-use crate::testing::machine::{Machine, Run};
+use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeIdentity, Roster};
+use crate::store::{
+    Store, StoreEnvironment, StoreFileSystem, StoreRequest, StoreResponse, StoreSettings,
+};
+use crate::testing::machine::{SimulatedFileSystem, SimulatedMachine};
 
-const IDENTITY: Identity = Identity([1; 32]);
+const IDENTITY: NodeIdentity = NodeIdentity([1; 32]);
 
 /// A cluster of one node.
-struct Alone;
+struct SingleNodeEnvironment;
 
-impl World for Alone {
-    fn call(&self, _: NodeId, _: Ask) -> BoxFuture<'_, Result<Answer, String>> {
+impl StoreEnvironment for SingleNodeEnvironment {
+    fn call(&self, _: NodeId, _: StoreRequest) -> BoxFuture<'_, Result<StoreResponse, String>> {
         ready(Err("there is no other node".into())).boxed()
     }
 
-    fn compare(&self, _: NodeId) -> BoxFuture<'_, ()> {
+    fn sync_membership(&self, _: NodeId) -> BoxFuture<'_, ()> {
         ready(()).boxed()
     }
 
-    fn members(&self) -> (Arc<Log>, Arc<Roster>) {
-        let log = Log::found(&IDENTITY, "alpha", 0).expect("the name is short");
-        let roster = Roster::of(&log);
+    fn membership(&self) -> (Arc<MemberLog>, Arc<Roster>) {
+        let log = MemberLog::found_cluster(&IDENTITY, "alpha", 0).expect("the name is short");
+        let roster = Roster::from_log(&log);
         (log.into(), roster.into())
     }
 
-    fn sign(&self, _: Vec<Change>) -> Result<(), String> {
+    fn sign(&self, _: Vec<MemberChange>) -> Result<(), String> {
         Ok(())
     }
 
-    fn run(&self, work: Box<dyn FnOnce() + Send>) {
+    fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>) {
         work();
     }
 
-    fn clock(&self) -> u64 {
+    fn now_micros(&self) -> u64 {
         0
     }
 
@@ -55,18 +57,24 @@ pub fn manifest_seed() -> Vec<u8> {
 }
 
 /// The store must start on an index that holds these bytes, and keep the damaged file.
-pub fn open_damaged_index(content: &[u8]) -> Arc<Run> {
-    let machine = Arc::new(Mutex::new(Machine::new(0, &["/state"])));
-    let medium = Arc::new(Run(machine, 0));
+pub fn open_damaged_index(content: &[u8]) -> Arc<SimulatedFileSystem> {
+    let machine = Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"])));
+    let medium = Arc::new(SimulatedFileSystem(machine, 0));
     // redb refuses a file that begins with a zero, so its own pages are not fuzzed.
     medium.write(Path::new("/state/objects"), &[&[0], content]).expect("it is in memory");
     // An input that is a manifest of this version is also what the salvage is compared with.
     if content.starts_with(b"GLNC-MAN\x01\0\0\0") {
         medium.write(Path::new("/state/objects-manifest"), &[content]).expect("it is in memory");
     }
-    let settings = Settings::default();
-    Store::open(IDENTITY.id(), Arc::new(Alone), medium.clone(), "/state".into(), settings)
-        .expect("a damaged index is rebuilt");
+    let settings = StoreSettings::default();
+    Store::open(
+        IDENTITY.id(),
+        Arc::new(SingleNodeEnvironment),
+        medium.clone(),
+        "/state".into(),
+        settings,
+    )
+    .expect("a damaged index is rebuilt");
     let kept = medium.read(Path::new("/state/objects.damaged.1"), None).expect("it is kept");
     assert_eq!(&kept[1..], content);
     medium

@@ -3,7 +3,7 @@ use std::path::Path;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use super::{TARGETS, Target, stored};
+use super::{FuzzTarget, TARGETS, stored};
 
 #[test]
 fn each_target_accepts_its_seeds_and_survives_damage_to_them() {
@@ -11,7 +11,7 @@ fn each_target_accepts_its_seeds_and_survives_damage_to_them() {
     for target in &TARGETS {
         let seeds = (target.seeds)();
         for seed in &seeds {
-            assert!((target.take)(seed), "{}: {}", target.name, seed.escape_ascii());
+            assert!((target.accepts)(seed), "{}: {}", target.name, seed.escape_ascii());
         }
         let is_refused = |_: &usize| {
             let mut input = seeds[dice.random_range(..seeds.len())].clone();
@@ -25,22 +25,26 @@ fn each_target_accepts_its_seeds_and_survives_damage_to_them() {
 
 /// Each is named for its target, a dash, and what it showed.
 #[test]
-fn what_fuzzing_has_found_does_no_harm() {
+fn inputs_that_once_crashed_a_target_do_not_panic() {
     let found = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/fuzzed");
     for entry in std::fs::read_dir(found).unwrap().map(Result::unwrap) {
         let name = entry.file_name().into_string().unwrap();
         println!("{name}");
-        Target::named(name.split('-').next().unwrap()).run(&std::fs::read(entry.path()).unwrap());
+        FuzzTarget::named(name.split('-').next().unwrap())
+            .run(&std::fs::read(entry.path()).unwrap());
     }
 }
 
 /// A node would rebuild these without a word, since the fixture's root is elsewhere by now.
 #[test]
 fn the_fixtures_catalog_history_and_similarity_index_open_whole() {
-    let (names, cells) =
-        crate::engine::catalog::inspect(stored::laid_out("state/catalog", b"").path(), &[])
-            .unwrap();
-    let mut paths = stored::indexed(stored::laid_out("state/nest", b"").path()).unwrap();
+    let (names, cells) = crate::engine::catalog::inspect_catalog_files(
+        stored::fixture_dir_with("state/catalog", b"").path(),
+        &[],
+    )
+    .unwrap();
+    let mut paths =
+        stored::indexed_paths(stored::fixture_dir_with("state/nest", b"").path()).unwrap();
     paths.sort();
 
     assert_eq!(names.join(&b' '), b". notes.txt papers report.pdf");
@@ -52,12 +56,12 @@ fn the_fixtures_catalog_history_and_similarity_index_open_whole() {
 }
 
 #[test]
-fn a_target_gets_past_a_wrong_checksum_and_nothing_else_does() {
-    let target = Target::named("stored");
+fn checksums_are_skipped_only_while_a_target_runs() {
+    let target = FuzzTarget::named("stored");
     let mut seeds = (target.seeds)().into_iter();
     let mut damaged = seeds.find(|seed| seed.starts_with(b"GLNC-KEY")).unwrap();
     *damaged.last_mut().unwrap() ^= 1;
 
     assert!(target.run(&damaged));
-    assert!(!(target.take)(&damaged));
+    assert!(!(target.accepts)(&damaged));
 }

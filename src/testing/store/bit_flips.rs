@@ -9,16 +9,16 @@ use futures::TryStreamExt;
 use memchr::memmem;
 use tokio::time::sleep;
 
-use super::clients::{Clients, Shape};
+use super::clients::{ObjectShape, SimulatedClients};
 use super::tests::{SECOND, block_on, key};
-use super::{Cluster, Failure};
-use crate::cluster::membership::Change;
+use super::{SimulationFailure, StoreCluster};
+use crate::cluster::membership::MemberChange;
 use crate::testing::seeds;
 
 const INDEX: &str = "/state/objects";
 const PAGE_SIZE: usize = 4096;
 
-impl Cluster {
+impl StoreCluster {
     /// Does nothing if the node has no index yet.
     ///
     /// Most of the file is free space, so the flip is aimed at a key, a record, the file's header,
@@ -26,7 +26,7 @@ impl Cluster {
     pub(super) fn flip_index_bit(&self, at: usize) {
         let mut machine = self.hosts[at].machine.lock();
         let Some(index) = machine.content(Path::new(INDEX)) else { return };
-        let (starts, reach): (Vec<usize>, usize) = match self.roll(8) {
+        let (starts, reach): (Vec<usize>, usize) = match self.random_below(8) {
             0..3 => (memmem::find_iter(index, b"bucket/").collect(), 8),
             3..5 => (memmem::find_iter(index, b"GLNC-").collect(), 100),
             5 => (vec![0], 320),
@@ -38,19 +38,19 @@ impl Cluster {
         if starts.is_empty() {
             return;
         }
-        let byte = starts[self.roll(starts.len())] + self.roll(reach);
+        let byte = starts[self.random_below(starts.len())] + self.random_below(reach);
         if byte < index.len() {
-            machine.flip_bit(Path::new(INDEX), 8 * byte + self.roll(8));
+            machine.flip_bit(Path::new(INDEX), 8 * byte + self.random_below(8));
             *self.may_report_damage.lock() = true;
         }
     }
 
     /// Damages one node's index again and again, while it runs or as its power fails.
     pub(super) async fn damage_one_index(self: &Arc<Self>) {
-        let victim = [0, 1, 2, 5][self.roll(4)];
+        let victim = [0, 1, 2, 5][self.random_below(4)];
         for _ in 0..4 {
-            sleep(Duration::from_millis(self.roll(6000) as u64)).await;
-            if self.roll(2) == 0 {
+            sleep(Duration::from_millis(self.random_below(6000) as u64)).await;
+            if self.random_below(2) == 0 {
                 self.hosts[victim].machine.lock().crash();
             }
             self.flip_index_bit(victim);
@@ -59,21 +59,22 @@ impl Cluster {
     }
 }
 
-const KEYS: usize = 24;
+const KEY_COUNT: usize = 24;
 
 /// Returns whether the store noticed damage. A flip in a free page does none.
-async fn damage_the_only_copy(seed: u64) -> Result<bool, Failure> {
-    let cluster = Cluster::with_weights(seed, false).await?;
-    cluster.change(0, Change::Replicas(1));
-    cluster.settle().await?;
-    let clients = Clients::new(cluster.clone());
+async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
+    let cluster = StoreCluster::with_weights(seed, false).await?;
+    cluster.apply_member_change(0, MemberChange::SetReplicas(1));
+    cluster.wait_until_settled().await?;
+    let clients = SimulatedClients::new(cluster.clone());
     let gateway = cluster.gateway(3).unwrap();
     // Free pages keep the replaced versions, and those must not come back.
-    for number in (0..KEYS).chain(0..KEYS / 2) {
-        let shape = if cluster.roll(4) == 0 { Shape::Inline } else { Shape::OneBlock };
+    for number in (0..KEY_COUNT).chain(0..KEY_COUNT / 2) {
+        let shape =
+            if cluster.random_below(4) == 0 { ObjectShape::Inline } else { ObjectShape::OneBlock };
         assert!(clients.put(&gateway, &key(number), shape).await);
     }
-    for number in (0..KEYS).step_by(6) {
+    for number in (0..KEY_COUNT).step_by(6) {
         assert!(clients.remove(&gateway, &key(number)).await);
     }
     sleep(2 * SECOND).await;
@@ -82,7 +83,7 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, Failure> {
     let list = async || gateway.store.list(Vec::new(), Vec::new()).try_concat().await;
     let objects = list().await?.len();
 
-    let victim = cluster.roll(3);
+    let victim = cluster.random_below(3);
     if seed.is_multiple_of(2) {
         cluster.hosts[victim].machine.lock().crash();
     }
@@ -95,7 +96,7 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, Failure> {
     let mut is_any_refused = false;
     let mut is_reported = false;
     for _ in 0..2 {
-        for number in 0..KEYS {
+        for number in 0..KEY_COUNT {
             is_any_refused |= clients.get(&gateway, &key(number)).await.is_err();
         }
         clients.check()?;
@@ -104,7 +105,7 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, Failure> {
         {
             return Err(format!("a listing gives {} objects of {objects}", listed.len()).into());
         }
-        is_reported |= gateway.store.check().await.values().any(|tally| tally.trouble.is_some());
+        is_reported |= gateway.store.check().await.values().any(|tally| tally.error.is_some());
     }
     if is_any_refused && !is_reported {
         return Err("objects cannot be read, and a check reports nothing".to_string().into());
@@ -115,7 +116,7 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, Failure> {
     if let Some(name) = needed_blocks.difference(&cluster.block_names()).next() {
         return Err(format!("the block {name} was deleted").into());
     }
-    Ok(gateway.store.describe_hold().is_some())
+    Ok(gateway.store.garbage_collection_pause_reason().is_some())
 }
 
 #[test]

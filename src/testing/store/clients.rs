@@ -11,18 +11,20 @@ use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::oneshot;
 use tokio::time::sleep;
 
-use super::oracle::{History, Moment, Seen, Write, WriteOutcome};
-use super::{Cluster, Failure};
-use crate::store::{About, BLOCK, Key, PartName, Record, Store, StoreError};
+use super::oracle::{LogicalTime, ObservedWrite, OperationHistory, ReadOutcome, WriteOutcome};
+use super::{SimulationFailure, StoreCluster};
+use crate::store::{
+    BLOCK_BYTES, ObjectKey, ObjectMetadata, ObjectRecord, PartId, Store, StoreError,
+};
 
 /// Every piece of content begins with this, so that a planted fault can find one in a message.
-pub const MARKER: &[u8] = b"content:";
+pub const CONTENT_MARKER: &[u8] = b"content:";
 /// From `docs/store.md`: an object of up to this size is kept in its record.
-const LARGEST_INLINE: usize = 4096;
-const SMALL_BLOCK: usize = 4400;
+const MAX_INLINE_BYTES: usize = 4096;
+const SMALL_BLOCK_BYTES: usize = 4400;
 
 #[derive(Clone, Copy)]
-pub enum Shape {
+pub enum ObjectShape {
     Inline,
     OneBlock,
     /// A full block and a short one. Hashing and copying 4 MiB is slow, so use it sparingly.
@@ -30,74 +32,78 @@ pub enum Shape {
 }
 
 /// A node that was up when a client chose it. It may have lost power since.
-pub struct Gateway {
+pub struct GatewayNode {
     pub store: Arc<Store>,
     clock_lead: Duration,
 }
 
-impl Cluster {
+impl StoreCluster {
     /// Returns `None` if the node is down, or has been removed.
-    pub(super) fn gateway(&self, at: usize) -> Option<Gateway> {
-        let clock_lead = Duration::from_micros(*self.hosts[at].skew.lock());
-        self.member(at).map(|store| Gateway { store, clock_lead })
+    pub(super) fn gateway(&self, at: usize) -> Option<GatewayNode> {
+        let clock_lead = Duration::from_micros(*self.hosts[at].clock_skew_micros.lock());
+        self.member_store(at).map(|store| GatewayNode { store, clock_lead })
     }
 
     /// Tries up to three nodes.
-    pub(super) fn random_gateway(&self) -> Option<Gateway> {
-        (0..3).find_map(|_| self.gateway(self.roll(self.hosts.len())))
+    pub(super) fn random_gateway(&self) -> Option<GatewayNode> {
+        (0..3).find_map(|_| self.gateway(self.random_below(self.hosts.len())))
     }
 }
 
-pub struct Clients {
-    cluster: Arc<Cluster>,
-    history: RefCell<History>,
+pub struct SimulatedClients {
+    cluster: Arc<StoreCluster>,
+    history: RefCell<OperationHistory>,
     pieces_made: Cell<u64>,
 }
 
 /// How many blocks the store should make of an object of this size from these clients.
 pub fn block_count(size: usize) -> usize {
-    if size <= LARGEST_INLINE { 0 } else { size / BLOCK + size % BLOCK / SMALL_BLOCK }
+    if size <= MAX_INLINE_BYTES {
+        0
+    } else {
+        size / BLOCK_BYTES + size % BLOCK_BYTES / SMALL_BLOCK_BYTES
+    }
 }
 
-impl Clients {
-    pub fn new(cluster: Arc<Cluster>) -> Self {
+impl SimulatedClients {
+    pub fn new(cluster: Arc<StoreCluster>) -> Self {
         Self { cluster, history: RefCell::default(), pieces_made: Cell::new(0) }
     }
 
     /// Asks the oracle. No operation may be under way.
-    pub fn check(&self) -> Result<(), Failure> {
+    pub fn check(&self) -> Result<(), SimulationFailure> {
         Ok(self.history.borrow().check()?)
     }
 
     /// No two pieces are alike, so a block in the wrong place shows as wrong bytes.
-    fn new_content(&self, shape: Shape) -> Vec<u8> {
+    fn new_content(&self, shape: ObjectShape) -> Vec<u8> {
         let lengths: &[usize] = match shape {
-            Shape::Inline => &[32],
-            Shape::OneBlock => &[SMALL_BLOCK],
-            Shape::TwoBlocks => &[BLOCK, SMALL_BLOCK],
+            ObjectShape::Inline => &[32],
+            ObjectShape::OneBlock => &[SMALL_BLOCK_BYTES],
+            ObjectShape::TwoBlocks => &[BLOCK_BYTES, SMALL_BLOCK_BYTES],
         };
         let mut content = Vec::new();
         for length in lengths {
             self.pieces_made.update(|count| count + 1);
-            let pattern = [MARKER, &self.pieces_made.get().to_le_bytes()].concat();
+            let pattern = [CONTENT_MARKER, &self.pieces_made.get().to_le_bytes()].concat();
             content.append(&mut pattern.repeat(length / pattern.len()));
         }
         content
     }
 
-    fn now(&self) -> Moment {
+    fn now(&self) -> LogicalTime {
         self.history.borrow_mut().now()
     }
 
-    fn record_read(&self, key: &Key, began: Moment, seen: Seen) {
+    fn record_read(&self, key: &ObjectKey, began: LogicalTime, seen: ReadOutcome) {
         self.history.borrow_mut().record_read(&key.to_string(), began, seen);
     }
 
     /// Runs a put, or a removal if there is no `content`. Returns whether it was acknowledged.
     async fn write<T>(
         &self,
-        gateway: &Gateway,
-        key: &Key,
+        gateway: &GatewayNode,
+        key: &ObjectKey,
         content: Option<Vec<u8>>,
         operation: impl Future<Output = Result<T, StoreError>>,
     ) -> bool {
@@ -106,7 +112,7 @@ impl Clients {
             Ok(_) => WriteOutcome::Acknowledged,
             // A removal has found no object, or a join no part. That is an answer like a read's.
             Err(StoreError::NotFound(missing)) => {
-                self.record_read(&missing, began, Seen::Absent);
+                self.record_read(&missing, began, ReadOutcome::Absent);
                 WriteOutcome::Refused
             }
             Err(error) if error.to_string().contains("may yet take effect") => {
@@ -114,32 +120,36 @@ impl Clients {
             }
             Err(_) => WriteOutcome::Refused,
         };
-        let write = Write { began, content, clock_lead: gateway.clock_lead, outcome };
+        let write = ObservedWrite { began, content, clock_lead: gateway.clock_lead, outcome };
         self.history.borrow_mut().record_write(&key.to_string(), write);
         outcome == WriteOutcome::Acknowledged
     }
 
-    pub async fn put(&self, gateway: &Gateway, key: &Key, shape: Shape) -> bool {
+    pub async fn put(&self, gateway: &GatewayNode, key: &ObjectKey, shape: ObjectShape) -> bool {
         self.put_content(gateway, key, self.new_content(shape)).await
     }
 
-    async fn put_content(&self, gateway: &Gateway, key: &Key, content: Vec<u8>) -> bool {
-        let pieces: Vec<_> = content.chunks(BLOCK).map(|piece| Ok(piece.to_vec())).collect();
+    async fn put_content(&self, gateway: &GatewayNode, key: &ObjectKey, content: Vec<u8>) -> bool {
+        let pieces: Vec<_> = content.chunks(BLOCK_BYTES).map(|piece| Ok(piece.to_vec())).collect();
         let put = gateway.store.put(key.clone(), stream::iter(pieces));
         self.write(gateway, key, Some(content), put).await
     }
 
-    pub async fn remove(&self, gateway: &Gateway, key: &Key) -> bool {
+    pub async fn remove(&self, gateway: &GatewayNode, key: &ObjectKey) -> bool {
         self.write(gateway, key, None, gateway.store.remove(key.clone())).await
     }
 
     /// Returns the size of the object, or `None` if it is absent. The oracle judges the bytes.
-    pub async fn get(&self, gateway: &Gateway, key: &Key) -> Result<Option<usize>, StoreError> {
+    pub async fn get(
+        &self,
+        gateway: &GatewayNode,
+        key: &ObjectKey,
+    ) -> Result<Option<usize>, StoreError> {
         let began = self.now();
         let mut pieces = match gateway.store.get(key, 0..u64::MAX).await {
-            Ok(download) => download.pieces,
+            Ok(download) => download.chunks,
             Err(StoreError::NotFound(_)) => {
-                self.record_read(key, began, Seen::Absent);
+                self.record_read(key, began, ReadOutcome::Absent);
                 return Ok(None);
             }
             Err(error) => return Err(error),
@@ -149,13 +159,13 @@ impl Clients {
             match piece {
                 Ok(piece) => bytes.extend_from_slice(&piece),
                 Err(error) => {
-                    self.record_read(key, began, Seen::Prefix(bytes));
+                    self.record_read(key, began, ReadOutcome::Prefix(bytes));
                     return Err(error);
                 }
             }
         }
         let size = bytes.len();
-        self.record_read(key, began, Seen::Whole(bytes));
+        self.record_read(key, began, ReadOutcome::Whole(bytes));
         Ok(Some(size))
     }
 
@@ -163,28 +173,32 @@ impl Clients {
     ///
     /// A get may fail for many harmless reasons, and the next put would hide the loss. So this looks
     /// at the disks themselves, between two reads that show the object to be current.
-    pub async fn check_blocks_exist(&self, gateway: &Gateway, key: &Key) -> Result<(), Failure> {
-        let Ok(record) = gateway.store.existing(key).await else { return Ok(()) };
+    pub async fn check_blocks_exist(
+        &self,
+        gateway: &GatewayNode,
+        key: &ObjectKey,
+    ) -> Result<(), SimulationFailure> {
+        let Ok(record) = gateway.store.get_record(key).await else { return Ok(()) };
         let held = self.cluster.block_names();
         let is_lost = record.blocks().iter().any(|(id, _)| {
             let name = format!("{}-{}-{}", HEXLOWER.encode(&id.upload.0), id.index, id.length);
             !held.contains(&name)
         });
-        let is_same = |again: Record| again.version == record.version;
-        if is_lost && gateway.store.existing(key).await.is_ok_and(is_same) {
-            return Err(Failure::LostBlock { key: key.to_string() });
+        let is_same = |again: ObjectRecord| again.version == record.version;
+        if is_lost && gateway.store.get_record(key).await.is_ok_and(is_same) {
+            return Err(SimulationFailure::LostBlock { key: key.to_string() });
         }
         Ok(())
     }
 
     /// Takes the steps that the S3 front takes for a multipart upload, each through any node. If a
     /// step fails, the upload is abandoned with its parts in place.
-    pub async fn upload_in_parts(&self, key: &Key, shapes: &[Shape]) {
-        let series = self.cluster.roll(usize::MAX) as u128;
+    pub async fn upload_in_parts(&self, key: &ObjectKey, shapes: &[ObjectShape]) {
+        let series = self.cluster.random_below(usize::MAX) as u128;
         let mut parts = Vec::new();
         for (number, &shape) in (1..).zip(shapes) {
-            let key = key.part(PartName { series, number });
-            parts.push(Part { key, content: self.new_content(shape) });
+            let key = key.part_key(PartId { multipart_upload_id: series, number });
+            parts.push(UploadedPart { key, content: self.new_content(shape) });
         }
         let uploads = parts.iter().map(|part| self.upload_part(part));
         if join_all(uploads).await.contains(&false) {
@@ -193,21 +207,23 @@ impl Clients {
         let (parts_read, on_parts_read) = oneshot::channel();
         let interference = async {
             // Most of it comes at the worst moment, which is just after the join has read the parts.
-            if self.cluster.roll(3) == 0 {
-                sleep(Duration::from_millis(self.cluster.roll(500) as u64)).await;
+            if self.cluster.random_below(3) == 0 {
+                sleep(Duration::from_millis(self.cluster.random_below(500) as u64)).await;
             } else if on_parts_read.await.is_err() {
                 return;
             }
             self.interfere(&parts).await;
         };
-        futures::join!(self.complete(key, &parts, parts_read), interference);
+        futures::join!(self.complete_multipart_upload(key, &parts, parts_read), interference);
     }
 
     /// Now and then the part replaces an earlier one with its number, which must not show. A put
     /// that fails is tried once more.
-    async fn upload_part(&self, part: &Part) -> bool {
+    async fn upload_part(&self, part: &UploadedPart) -> bool {
         let Some(gateway) = self.cluster.random_gateway() else { return false };
-        if self.cluster.roll(6) == 0 && !self.put(&gateway, &part.key, Shape::OneBlock).await {
+        if self.cluster.random_below(6) == 0
+            && !self.put(&gateway, &part.key, ObjectShape::OneBlock).await
+        {
             return false;
         }
         if self.put_content(&gateway, &part.key, part.content.clone()).await {
@@ -217,18 +233,24 @@ impl Clients {
         self.put_content(&other, &part.key, part.content.clone()).await
     }
 
-    async fn complete(&self, key: &Key, parts: &[Part], parts_read: oneshot::Sender<()>) {
+    async fn complete_multipart_upload(
+        &self,
+        key: &ObjectKey,
+        parts: &[UploadedPart],
+        parts_read: oneshot::Sender<()>,
+    ) {
         let Some(gateway) = self.cluster.random_gateway() else { return };
         let content = parts.iter().map(|part| &part.content[..]).collect::<Vec<_>>().concat();
         let mut joined = Vec::new();
         let join = async {
-            let mut upload = gateway.store.begin(key.clone());
-            joined = upload.join(parts.iter().map(|part| part.key.clone()).collect()).await?;
+            let mut upload = gateway.store.begin_upload(key.clone());
+            joined =
+                upload.assemble_parts(parts.iter().map(|part| part.key.clone()).collect()).await?;
             // Nobody listens if the interference has come already.
             parts_read.send(()).ok();
             // In this pause no record of the object names the parts, and their own records may go.
-            sleep(Duration::from_millis(self.cluster.roll(4000) as u64)).await;
-            upload.commit(About::default()).await
+            sleep(Duration::from_millis(self.cluster.random_below(4000) as u64)).await;
+            upload.commit(ObjectMetadata::default()).await
         };
         if !self.write(&gateway, key, Some(content), join).await {
             return;
@@ -237,9 +259,10 @@ impl Clients {
             // The tombstone outranks only the version that was joined, and may lose to a part that
             // was sent again. So for the oracle even one that is acknowledged is in doubt.
             let began = self.now();
-            let is_stored = gateway.store.bury(part).await.is_ok();
+            let is_stored = gateway.store.write_tombstone(part).await.is_ok();
             let outcome = WriteOutcome::InDoubt;
-            let write = Write { began, content: None, clock_lead: gateway.clock_lead, outcome };
+            let write =
+                ObservedWrite { began, content: None, clock_lead: gateway.clock_lead, outcome };
             self.history.borrow_mut().record_write(&part.key.to_string(), write);
             if !is_stored {
                 return;
@@ -248,9 +271,9 @@ impl Clients {
     }
 
     /// Beside a completion, a client may abort the upload, or send a part again after a timeout.
-    async fn interfere(&self, parts: &[Part]) {
+    async fn interfere(&self, parts: &[UploadedPart]) {
         let Some(gateway) = self.cluster.random_gateway() else { return };
-        match self.cluster.roll(3) {
+        match self.cluster.random_below(3) {
             0 => {
                 join_all(parts.iter().map(|part| self.remove(&gateway, &part.key))).await;
             }
@@ -262,8 +285,8 @@ impl Clients {
     }
 
     /// Removes the parts that unfinished uploads have left.
-    pub async fn abort_all_uploads(&self, gateway: &Gateway) -> Result<(), Failure> {
-        let prefix = Key::hidden("parts", &[]).bytes().to_vec();
+    pub async fn abort_all_uploads(&self, gateway: &GatewayNode) -> Result<(), SimulationFailure> {
+        let prefix = ObjectKey::hidden("parts", &[]).as_bytes().to_vec();
         for part in gateway.store.list(prefix, Vec::new()).try_concat().await? {
             if let Err(error) = gateway.store.remove(part.key).await {
                 return Err(format!("a part cannot be removed: {error}").into());
@@ -273,7 +296,7 @@ impl Clients {
     }
 }
 
-struct Part {
-    key: Key,
+struct UploadedPart {
+    key: ObjectKey,
     content: Vec<u8>,
 }

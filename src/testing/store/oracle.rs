@@ -23,7 +23,7 @@ use itertools::Itertools;
 
 /// A position in the sequence of all starts and ends of operations.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Moment(u64);
+pub struct LogicalTime(u64);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum WriteOutcome {
@@ -35,8 +35,8 @@ pub enum WriteOutcome {
 }
 
 /// A put or a removal that has ended.
-pub struct Write {
-    pub began: Moment,
+pub struct ObservedWrite {
+    pub began: LogicalTime,
     /// `None` for a removal.
     pub content: Option<Vec<u8>>,
     /// How far ahead the clock of the writing node is.
@@ -45,7 +45,7 @@ pub struct Write {
 }
 
 /// What a read returned.
-pub enum Seen {
+pub enum ReadOutcome {
     Absent,
     Whole(Vec<u8>),
     /// The read returned these bytes, and then failed.
@@ -53,7 +53,7 @@ pub enum Seen {
 }
 
 #[derive(Debug, PartialEq, thiserror::Error)]
-pub enum Violation {
+pub enum ConsistencyViolation {
     #[error("a read of {key} returned {length} bytes that no write of that key had sent")]
     WrongBytes { key: String, length: usize },
     #[error("{read} of {key} returned what was not current; the operations were:\n{operations}")]
@@ -62,32 +62,32 @@ pub enum Violation {
 
 /// All operations of one run.
 #[derive(Default)]
-pub struct History {
-    last_moment: Moment,
+pub struct OperationHistory {
+    last_moment: LogicalTime,
     keys: BTreeMap<String, KeyHistory>,
 }
 
-impl History {
+impl OperationHistory {
     /// Returns a moment that is later than all before it. Take one as an operation begins.
-    pub fn now(&mut self) -> Moment {
+    pub fn now(&mut self) -> LogicalTime {
         self.last_moment.0 += 1;
         self.last_moment
     }
 
     /// Records a write that has just ended.
-    pub fn record_write(&mut self, key: &str, write: Write) {
+    pub fn record_write(&mut self, key: &str, write: ObservedWrite) {
         let ended = self.now();
         self.keys.entry(key.into()).or_default().writes.push(EndedWrite { write, ended });
     }
 
     /// Records a read that has just ended.
-    pub fn record_read(&mut self, key: &str, began: Moment, seen: Seen) {
+    pub fn record_read(&mut self, key: &str, began: LogicalTime, seen: ReadOutcome) {
         let ended = self.now();
-        self.keys.entry(key.into()).or_default().reads.push(Read { began, ended, seen });
+        self.keys.entry(key.into()).or_default().reads.push(ObservedRead { began, ended, seen });
     }
 
     /// Call this only when no write is under way, since a read may have seen that write.
-    pub fn check(&self) -> Result<(), Violation> {
+    pub fn check(&self) -> Result<(), ConsistencyViolation> {
         for (key, history) in &self.keys {
             history.check_bytes(key)?;
         }
@@ -99,17 +99,17 @@ impl History {
 }
 
 struct EndedWrite {
-    write: Write,
-    ended: Moment,
+    write: ObservedWrite,
+    ended: LogicalTime,
 }
 
-struct Read {
-    began: Moment,
-    ended: Moment,
-    seen: Seen,
+struct ObservedRead {
+    began: LogicalTime,
+    ended: LogicalTime,
+    seen: ReadOutcome,
 }
 
-impl Seen {
+impl ReadOutcome {
     fn agrees_with(&self, content: Option<&[u8]>) -> bool {
         match self {
             Self::Absent => content.is_none(),
@@ -123,34 +123,38 @@ impl Seen {
 #[derive(Default)]
 struct KeyHistory {
     writes: Vec<EndedWrite>,
-    reads: Vec<Read>,
+    reads: Vec<ObservedRead>,
 }
 
 impl KeyHistory {
     /// Returns the positions of the writes that would explain the read, whatever their times.
-    fn sources(&self, read: &Read) -> Vec<usize> {
+    fn sources(&self, read: &ObservedRead) -> Vec<usize> {
         let agrees = |ended: &EndedWrite| read.seen.agrees_with(ended.write.content.as_deref());
         self.writes.iter().positions(agrees).collect()
     }
 
-    fn check_bytes(&self, key: &str) -> Result<(), Violation> {
+    fn check_bytes(&self, key: &str) -> Result<(), ConsistencyViolation> {
         for read in &self.reads {
-            if let Seen::Whole(bytes) | Seen::Prefix(bytes) = &read.seen
+            if let ReadOutcome::Whole(bytes) | ReadOutcome::Prefix(bytes) = &read.seen
                 && self.sources(read).is_empty()
             {
-                return Err(Violation::WrongBytes { key: key.into(), length: bytes.len() });
+                return Err(ConsistencyViolation::WrongBytes {
+                    key: key.into(),
+                    length: bytes.len(),
+                });
             }
         }
         Ok(())
     }
 
-    fn check_order(&self, key: &str) -> Result<(), Violation> {
-        if Search::succeeds(self, &self.reads) {
+    fn check_order(&self, key: &str) -> Result<(), ConsistencyViolation> {
+        if LinearizationSearch::succeeds(self, &self.reads) {
             return Ok(());
         }
-        let is_impossible = |last: &usize| !Search::succeeds(self, &self.reads[..=*last]);
+        let is_impossible =
+            |last: &usize| !LinearizationSearch::succeeds(self, &self.reads[..=*last]);
         let culprit = (0..self.reads.len()).find(is_impossible).expect("all reads together are");
-        Err(Violation::NotCurrent {
+        Err(ConsistencyViolation::NotCurrent {
             key: key.into(),
             read: format!("read {culprit}"),
             operations: self.describe(),
@@ -176,14 +180,14 @@ impl KeyHistory {
     fn describe(&self) -> String {
         let mut lines = Vec::new();
         for (number, EndedWrite { write, ended }) in self.writes.iter().enumerate() {
-            let Write { began, content, clock_lead, outcome } = write;
+            let ObservedWrite { began, content, clock_lead, outcome } = write;
             let kind = if content.is_some() { "put" } else { "removal" };
             let what = format!("write {number}, a {kind}: {outcome:?}, clock +{clock_lead:?}");
             lines.push((began.0, format!("{}..{} {what}", began.0, ended.0)));
         }
         for (number, read) in self.reads.iter().enumerate() {
             let what = match read.seen {
-                Seen::Absent => format!("read {number}: absent"),
+                ReadOutcome::Absent => format!("read {number}: absent"),
                 _ => format!("read {number}: the content of write {:?}", self.sources(read)),
             };
             lines.push((read.began.0, format!("{}..{} {what}", read.began.0, read.ended.0)));
@@ -202,16 +206,16 @@ struct PartialOrder {
 }
 
 /// A depth-first search for an order that explains some of a key's reads.
-struct Search<'a> {
+struct LinearizationSearch<'a> {
     history: &'a KeyHistory,
-    reads: &'a [Read],
+    reads: &'a [ObservedRead],
     /// For each read, the writes that would explain it.
     sources: Vec<Vec<usize>>,
     visited: HashSet<PartialOrder>,
 }
 
-impl<'a> Search<'a> {
-    fn succeeds(history: &'a KeyHistory, reads: &'a [Read]) -> bool {
+impl<'a> LinearizationSearch<'a> {
+    fn succeeds(history: &'a KeyHistory, reads: &'a [ObservedRead]) -> bool {
         let sources = reads.iter().map(|read| history.sources(read)).collect();
         let empty = PartialOrder {
             is_write_placed: vec![false; history.writes.len()],
@@ -246,7 +250,7 @@ impl<'a> Search<'a> {
     }
 
     /// Whether every read and acknowledged write that ended before the moment has its place.
-    fn is_placed_up_to(&self, order: &PartialOrder, moment: Moment) -> bool {
+    fn is_placed_up_to(&self, order: &PartialOrder, moment: LogicalTime) -> bool {
         let mut reads = self.reads.iter().zip(&order.is_read_placed);
         let mut writes = self.history.writes.iter().zip(&order.is_write_placed);
         reads.all(|(read, &is_placed)| is_placed || moment < read.ended)
@@ -297,11 +301,11 @@ mod tests {
     const HOUR: Duration = Duration::from_secs(3600);
 
     /// Each of these records an operation that overlaps no other. `None` is a removal, or absence.
-    impl History {
+    impl OperationHistory {
         fn write_with_clock(&mut self, text: Option<&str>, outcome: WriteOutcome, lead: Duration) {
             let began = self.now();
             let content = text.map(Vec::from);
-            self.record_write(KEY, Write { began, content, clock_lead: lead, outcome });
+            self.record_write(KEY, ObservedWrite { began, content, clock_lead: lead, outcome });
         }
 
         fn write(&mut self, text: Option<&str>, outcome: WriteOutcome) {
@@ -310,27 +314,27 @@ mod tests {
 
         fn read(&mut self, text: Option<&str>) {
             let began = self.now();
-            self.record_read(KEY, began, text.map_or(Seen::Absent, whole));
+            self.record_read(KEY, began, text.map_or(ReadOutcome::Absent, whole));
         }
     }
 
-    fn whole(text: &str) -> Seen {
-        Seen::Whole(text.into())
+    fn whole(text: &str) -> ReadOutcome {
+        ReadOutcome::Whole(text.into())
     }
 
-    fn acknowledged_put(began: Moment, text: &str) -> Write {
+    fn acknowledged_put(began: LogicalTime, text: &str) -> ObservedWrite {
         let content = Some(text.into());
-        Write { began, content, clock_lead: Duration::ZERO, outcome: Acknowledged }
+        ObservedWrite { began, content, clock_lead: Duration::ZERO, outcome: Acknowledged }
     }
 
     /// Asserts that the history is sound, and that this one more read makes it unsound.
     #[track_caller]
-    fn assert_forbids(mut history: History, text: Option<&str>) {
+    fn assert_forbids(mut history: OperationHistory, text: Option<&str>) {
         assert_eq!(history.check(), Ok(()));
         let expected = format!("read {}", history.keys[KEY].reads.len());
         history.read(text);
         match history.check() {
-            Err(Violation::NotCurrent { read, .. }) => assert_eq!(read, expected),
+            Err(ConsistencyViolation::NotCurrent { read, .. }) => assert_eq!(read, expected),
             other => panic!("the verdict is {other:?}"),
         }
     }
@@ -338,7 +342,7 @@ mod tests {
     #[test]
     fn a_read_must_give_the_last_acknowledged_write() {
         for stale in [Some("old"), None] {
-            let mut history = History::default();
+            let mut history = OperationHistory::default();
             history.read(None);
             history.write(Some("old"), Acknowledged);
             history.write(Some("new"), Acknowledged);
@@ -349,7 +353,7 @@ mod tests {
 
     #[test]
     fn a_removed_object_must_not_come_back() {
-        let mut history = History::default();
+        let mut history = OperationHistory::default();
         history.write(Some("old"), Acknowledged);
         history.write(None, Acknowledged);
         assert_forbids(history, Some("old"));
@@ -358,43 +362,44 @@ mod tests {
     #[test]
     fn wrong_bytes_fail_even_where_the_key_may_be_absent() {
         for wrong in ["abd", "ab", "abcc", ""] {
-            let mut history = History::default();
+            let mut history = OperationHistory::default();
             history.write(Some("abc"), Acknowledged);
             history.write(None, InDoubt);
             history.read(Some(wrong));
-            let expected = Violation::WrongBytes { key: KEY.into(), length: wrong.len() };
+            let expected =
+                ConsistencyViolation::WrongBytes { key: KEY.into(), length: wrong.len() };
             assert_eq!(history.check(), Err(expected));
         }
     }
 
     #[test]
     fn the_content_of_another_key_is_wrong_bytes() {
-        let mut history = History::default();
+        let mut history = OperationHistory::default();
         let began = history.now();
         history.record_write("bucket/other", acknowledged_put(began, "abc"));
         history.read(Some("abc"));
-        assert!(matches!(history.check(), Err(Violation::WrongBytes { .. })));
+        assert!(matches!(history.check(), Err(ConsistencyViolation::WrongBytes { .. })));
     }
 
     #[test]
     fn a_read_that_breaks_off_must_be_right_as_far_as_it_got() {
         let verdict = |prefix: &str| {
-            let mut history = History::default();
+            let mut history = OperationHistory::default();
             history.write(Some("old"), Acknowledged);
             history.write(Some("new"), Acknowledged);
             let began = history.now();
-            history.record_read(KEY, began, Seen::Prefix(prefix.into()));
+            history.record_read(KEY, began, ReadOutcome::Prefix(prefix.into()));
             history.check()
         };
         assert_eq!(verdict("ne"), Ok(()));
-        assert!(matches!(verdict("nx"), Err(Violation::WrongBytes { .. })));
-        assert!(matches!(verdict("ol"), Err(Violation::NotCurrent { .. })));
+        assert!(matches!(verdict("nx"), Err(ConsistencyViolation::WrongBytes { .. })));
+        assert!(matches!(verdict("ol"), Err(ConsistencyViolation::NotCurrent { .. })));
     }
 
     #[test]
     fn a_refused_write_must_never_take_effect() {
         for refused in [Some("new"), None] {
-            let mut history = History::default();
+            let mut history = OperationHistory::default();
             history.write(Some("old"), Acknowledged);
             history.write(refused, Refused);
             assert_forbids(history, refused);
@@ -404,7 +409,7 @@ mod tests {
     #[test]
     fn a_write_in_doubt_may_take_effect_late_but_cannot_be_undone() {
         for doubtful in [Some("new"), None] {
-            let mut history = History::default();
+            let mut history = OperationHistory::default();
             history.write(Some("old"), Acknowledged);
             history.write(doubtful, InDoubt);
             history.read(Some("old"));
@@ -416,7 +421,7 @@ mod tests {
     #[test]
     fn with_right_clocks_a_write_in_doubt_never_follows_a_later_write() {
         for doubtful in [Some("doubtful"), None] {
-            let mut history = History::default();
+            let mut history = OperationHistory::default();
             history.write(doubtful, InDoubt);
             history.write(Some("later"), Acknowledged);
             assert_forbids(history, doubtful);
@@ -426,7 +431,7 @@ mod tests {
     #[test]
     fn a_clock_that_is_ahead_lets_a_write_in_doubt_follow_a_later_write_once() {
         for doubtful in [Some("doubtful"), None] {
-            let mut history = History::default();
+            let mut history = OperationHistory::default();
             history.write_with_clock(doubtful, InDoubt, HOUR);
             history.write(Some("later"), Acknowledged);
             history.read(Some("later"));
@@ -438,7 +443,7 @@ mod tests {
 
     #[test]
     fn a_clock_that_is_no_further_ahead_than_the_later_writers_excuses_nothing() {
-        let mut history = History::default();
+        let mut history = OperationHistory::default();
         history.write_with_clock(Some("doubtful"), InDoubt, HOUR);
         history.write_with_clock(Some("later"), Acknowledged, HOUR);
         assert_forbids(history, Some("doubtful"));
@@ -446,14 +451,14 @@ mod tests {
 
     #[test]
     fn a_write_in_doubt_inherits_a_fast_clock_from_earlier_writes_only() {
-        let mut history = History::default();
+        let mut history = OperationHistory::default();
         history.write_with_clock(Some("fast"), Acknowledged, HOUR);
         history.write(Some("doubtful"), InDoubt);
         history.write(Some("later"), Acknowledged);
         history.read(Some("doubtful"));
         assert_eq!(history.check(), Ok(()));
 
-        let mut history = History::default();
+        let mut history = OperationHistory::default();
         history.write(Some("doubtful"), InDoubt);
         history.write_with_clock(Some("fast"), InDoubt, HOUR);
         history.write(Some("later"), Acknowledged);
@@ -462,7 +467,7 @@ mod tests {
 
     #[test]
     fn a_clock_never_excuses_the_return_of_an_acknowledged_write() {
-        let mut history = History::default();
+        let mut history = OperationHistory::default();
         history.write_with_clock(Some("fast"), Acknowledged, HOUR);
         history.write(Some("later"), Acknowledged);
         assert_forbids(history, Some("fast"));
@@ -471,7 +476,7 @@ mod tests {
     #[test]
     fn overlapping_writes_may_land_in_either_order_but_in_only_one() {
         for (winner, loser) in [("a", "b"), ("b", "a")] {
-            let mut history = History::default();
+            let mut history = OperationHistory::default();
             let began = history.now();
             history.write(Some("a"), Acknowledged);
             history.record_write(KEY, acknowledged_put(began, "b"));
@@ -483,7 +488,7 @@ mod tests {
     #[test]
     fn reads_during_a_write_may_go_from_old_to_new_but_not_back() {
         let verdict = |reads: [&str; 2]| {
-            let mut history = History::default();
+            let mut history = OperationHistory::default();
             history.write(Some("old"), Acknowledged);
             let began = history.now();
             for text in reads {
@@ -493,12 +498,12 @@ mod tests {
             history.check()
         };
         assert_eq!(verdict(["old", "new"]), Ok(()));
-        assert!(matches!(verdict(["new", "old"]), Err(Violation::NotCurrent { .. })));
+        assert!(matches!(verdict(["new", "old"]), Err(ConsistencyViolation::NotCurrent { .. })));
     }
 
     #[test]
     fn a_slow_read_may_give_what_was_current_when_it_began() {
-        let mut history = History::default();
+        let mut history = OperationHistory::default();
         history.write(Some("old"), Acknowledged);
         let began = history.now();
         history.write(Some("new"), Acknowledged);
@@ -509,9 +514,9 @@ mod tests {
 
     #[test]
     fn a_read_cannot_give_a_write_that_began_after_it() {
-        let mut history = History::default();
+        let mut history = OperationHistory::default();
         history.read(Some("future"));
         history.write(Some("future"), InDoubt);
-        assert!(matches!(history.check(), Err(Violation::NotCurrent { .. })));
+        assert!(matches!(history.check(), Err(ConsistencyViolation::NotCurrent { .. })));
     }
 }

@@ -4,17 +4,19 @@ use futures::{TryStreamExt, stream};
 
 use super::tests::{SECOND, key};
 use super::*;
-use crate::store::{About, Key, PartName};
+use crate::store::{ObjectKey, ObjectMetadata, PartId};
 
 /// It is too long to be kept in its record.
 const CONTENT: [u8; 5000] = [7; 5000];
 
-async fn put(store: &Arc<Store>, key: Key) {
+async fn put(store: &Arc<Store>, key: ObjectKey) {
     store.put(key, stream::iter([Ok(CONTENT.to_vec())])).await.unwrap();
 }
 
-async fn put_parts(store: &Arc<Store>) -> Vec<Key> {
-    let parts = Vec::from_iter((1..=3).map(|number| key(0).part(PartName { series: 1, number })));
+async fn put_parts(store: &Arc<Store>) -> Vec<ObjectKey> {
+    let parts = Vec::from_iter(
+        (1..=3).map(|number| key(0).part_key(PartId { multipart_upload_id: 1, number })),
+    );
     for part in &parts {
         put(store, part.clone()).await;
     }
@@ -24,24 +26,24 @@ async fn put_parts(store: &Arc<Store>) -> Vec<Key> {
 /// Does what S3 does for a multipart upload of `key(0)`.
 async fn put_in_parts(store: &Arc<Store>) {
     let parts = put_parts(store).await;
-    let mut upload = store.begin(key(0));
-    let records = upload.join(parts).await.unwrap();
-    upload.commit(About::default()).await.unwrap();
+    let mut upload = store.begin_upload(key(0));
+    let records = upload.assemble_parts(parts).await.unwrap();
+    upload.commit(ObjectMetadata::default()).await.unwrap();
     for record in &records {
-        store.bury(record).await.unwrap();
+        store.write_tombstone(record).await.unwrap();
     }
 }
 
-fn blocks_except_on(cluster: &Cluster, down: usize) -> usize {
+fn blocks_except_on(cluster: &StoreCluster, down: usize) -> usize {
     let up = cluster.hosts.iter().enumerate().filter(|(at, _)| *at != down);
-    up.map(|(_, host)| host.machine.lock().blocks()).sum()
+    up.map(|(_, host)| host.machine.lock().block_count()).sum()
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_multipart_object_is_freed_whichever_member_is_down() {
     // Node 1 stores, node 3 made the upload and stores nothing, and node 4 had no part in it.
     for down in [1, 3, 4] {
-        let cluster = Cluster::with_weights(0, false).await.unwrap();
+        let cluster = StoreCluster::with_weights(0, false).await.unwrap();
         put_in_parts(&cluster.store(3).unwrap()).await;
         cluster.hosts[down].machine.lock().crash();
         sleep(SECOND).await;
@@ -55,14 +57,14 @@ async fn a_multipart_object_is_freed_whichever_member_is_down() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_sweep_frees_a_removed_object_while_its_writer_is_down() {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
+async fn garbage_collection_frees_a_removed_object_while_its_writer_is_down() {
+    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     let writer = cluster.store(3).unwrap();
     put_in_parts(&writer).await;
     put(&writer, key(1)).await;
     let store = cluster.store(0).unwrap();
     for number in [0, 1] {
-        store.bury(&store.existing(&key(number)).await.unwrap()).await.unwrap();
+        store.write_tombstone(&store.get_record(&key(number)).await.unwrap()).await.unwrap();
     }
     cluster.hosts[3].machine.lock().crash();
     sleep(SECOND).await;
@@ -74,82 +76,82 @@ async fn a_sweep_frees_a_removed_object_while_its_writer_is_down() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn parts_stay_while_a_member_that_is_cut_off_is_joining_them() {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
+async fn parts_stay_while_a_partitioned_member_is_completing_their_upload() {
+    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     let store = cluster.store(0).unwrap();
     let parts = put_parts(&store).await;
-    let mut upload = cluster.store(3).unwrap().begin(key(0));
-    upload.join(parts.clone()).await.unwrap();
-    *cluster.hosts[3].side.lock() = true;
+    let mut upload = cluster.store(3).unwrap().begin_upload(key(0));
+    upload.assemble_parts(parts.clone()).await.unwrap();
+    *cluster.hosts[3].partition_side.lock() = true;
 
     for part in parts {
         store.remove(part).await.unwrap();
     }
     sleep(10 * SECOND).await;
     store.check().await;
-    *cluster.hosts[3].side.lock() = false;
-    upload.commit(About::default()).await.unwrap();
+    *cluster.hosts[3].partition_side.lock() = false;
+    upload.commit(ObjectMetadata::default()).await.unwrap();
 
     let download = store.get(&key(0), 0..u64::MAX).await.unwrap();
-    let pieces: Vec<_> = download.pieces.try_collect().await.unwrap();
+    let pieces: Vec<_> = download.chunks.try_collect().await.unwrap();
     assert_eq!(pieces, vec![Arc::new(CONTENT.to_vec()); 3]);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_discard_that_waits_for_a_hung_disk_does_not_hold_up_repair_notes() {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
+async fn a_discard_that_waits_for_a_hung_disk_does_not_delay_repair_hints() {
+    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     let writer = cluster.store(3).unwrap();
     for number in 0..8 {
         put(&writer, key(number)).await;
     }
     sleep(SECOND).await;
-    *cluster.hosts[1].hung.lock() = Some(Vec::new());
+    *cluster.hosts[1].hung_disk_work.lock() = Some(Vec::new());
     for number in 0..8 {
         writer.remove(key(number)).await.unwrap();
     }
     sleep(2 * SECOND).await;
-    let waiting_discards = cluster.hosts[1].hung.lock().replace(Vec::new());
+    let waiting_discards = cluster.hosts[1].hung_disk_work.lock().replace(Vec::new());
 
     // Node 2 misses writes while it is cut off, and is owed a note that says so.
-    *cluster.hosts[2].side.lock() = true;
+    *cluster.hosts[2].partition_side.lock() = true;
     for number in 10..18 {
         let writer = writer.clone();
         tokio::spawn(async move { writer.put(key(number), stream::iter([Ok(vec![1])])).await });
     }
     sleep(3 * SECOND).await;
-    assert!(writer.copies_missing() > 0);
-    *cluster.hosts[2].side.lock() = false;
+    assert!(writer.missing_copy_count() > 0);
+    *cluster.hosts[2].partition_side.lock() = false;
     sleep(5 * SECOND).await;
 
-    assert_eq!(writer.copies_missing(), 0);
+    assert_eq!(writer.missing_copy_count(), 0);
     drop(waiting_discards);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_pass_is_not_repeated_until_the_replica_that_is_down_returns() {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
+async fn a_resync_is_not_repeated_until_the_replica_that_is_down_returns() {
+    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     let store = cluster.store(0).unwrap();
     for number in 0..40 {
         put(&store, key(number)).await;
     }
-    *cluster.hosts[1].side.lock() = true;
+    *cluster.hosts[1].partition_side.lock() = true;
     // By then the first sweep has found that node 1 does not answer.
     sleep(100 * SECOND).await;
-    assert!(store.usage().troubles[0].contains("cannot copy to n1"));
+    assert!(store.usage().warnings[0].contains("cannot copy to n1"));
 
     for _ in 0..12_000 {
         sleep(SECOND / 100).await;
         assert_eq!(store.usage().activity, "");
     }
 
-    *cluster.hosts[1].side.lock() = false;
+    *cluster.hosts[1].partition_side.lock() = false;
     sleep(40 * SECOND).await;
-    assert_eq!(store.usage().troubles, [""; 0]);
+    assert_eq!(store.usage().warnings, [""; 0]);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_dry_run_of_removing_a_disk_starts_no_pass() {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
+async fn a_dry_run_of_removing_a_disk_starts_no_resync() {
+    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     let store = cluster.store(0).unwrap();
     assert!(store.usage().is_settled);
 

@@ -6,21 +6,21 @@ use futures::stream;
 
 use super::tests::{SECOND, key};
 use super::*;
-use crate::store::Medium;
-use crate::testing::machine::Fault;
+use crate::store::StoreFileSystem;
+use crate::testing::machine::DiskFault;
 
 const INDEX_FILES: [&str; 2] = ["/state/objects", "/state/objects-manifest"];
 /// Objects are put through this node, which stores nothing.
 const GATEWAY: usize = 3;
 
-async fn with_one_copy() -> Arc<Cluster> {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
-    cluster.change(0, Change::Replicas(1));
-    cluster.settle().await.unwrap();
+async fn with_one_copy() -> Arc<StoreCluster> {
+    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
+    cluster.apply_member_change(0, MemberChange::SetReplicas(1));
+    cluster.wait_until_settled().await.unwrap();
     cluster
 }
 
-async fn put(cluster: &Cluster, numbers: std::ops::Range<usize>) {
+async fn put(cluster: &StoreCluster, numbers: std::ops::Range<usize>) {
     let store = cluster.store(GATEWAY).unwrap();
     for number in numbers {
         store.put(key(number), stream::iter([Ok(vec![7; 5000])])).await.unwrap();
@@ -28,16 +28,16 @@ async fn put(cluster: &Cluster, numbers: std::ops::Range<usize>) {
     sleep(3 * SECOND).await;
 }
 
-fn back_up(cluster: &Cluster) -> [Vec<u8>; 2] {
+fn back_up(cluster: &StoreCluster) -> [Vec<u8>; 2] {
     let machine = cluster.hosts[0].machine.lock();
     INDEX_FILES.map(|file| machine.content(Path::new(file)).unwrap().to_vec())
 }
 
 /// Cuts the power of node 0, and starts it with these contents in its index and manifest.
-async fn restart_with(cluster: &Arc<Cluster>, contents: &[Vec<u8>; 2]) {
+async fn restart_with(cluster: &Arc<StoreCluster>, contents: &[Vec<u8>; 2]) {
     let machine = &cluster.hosts[0].machine;
     machine.lock().crash();
-    let medium = Run(machine.clone(), machine.lock().run);
+    let medium = SimulatedFileSystem(machine.clone(), machine.lock().boot_count);
     for (file, content) in INDEX_FILES.iter().zip(contents) {
         medium.write(Path::new(file), &[content]).unwrap();
     }
@@ -45,8 +45,8 @@ async fn restart_with(cluster: &Arc<Cluster>, contents: &[Vec<u8>; 2]) {
     cluster.start(0).await;
 }
 
-fn unmount(cluster: &Cluster, disks: &[&str]) {
-    let faults = disks.iter().map(|disk| (disk.into(), Fault::Unmounted));
+fn unmount(cluster: &StoreCluster, disks: &[&str]) {
+    let faults = disks.iter().map(|disk| (disk.into(), DiskFault::Unmounted));
     cluster.hosts[0].machine.lock().faults = faults.collect();
 }
 
@@ -63,11 +63,11 @@ async fn a_restored_index_is_noticed_when_its_disks_return_after_it_has_made_mor
     for number in 100..140 {
         store.put(key(number), stream::iter([Ok(vec![1])])).await.unwrap();
     }
-    assert_eq!(store.describe_hold(), None);
+    assert_eq!(store.garbage_collection_pause_reason(), None);
     unmount(&cluster, &[]);
     sleep(100 * SECOND).await;
 
-    assert!(store.usage().troubles.concat().contains("older than the disk"));
+    assert!(store.usage().warnings.concat().contains("older than the disk"));
     assert!(cluster.block_names() == blocks);
 }
 
@@ -79,28 +79,36 @@ async fn a_rebuilt_index_is_not_taken_for_a_restored_one_by_a_disk_that_was_away
         unmount(&cluster, &DISKS[..1]);
         restart_with(&cluster, &Default::default()).await;
         let store = cluster.store(0).unwrap();
-        assert!(store.usage().troubles.concat().contains("it is empty"));
+        assert!(store.usage().warnings.concat().contains("it is empty"));
         store.reclaim().await.unwrap();
 
         unmount(&cluster, &[]);
         cluster.hosts[0].machine.lock().crash();
         cluster.start(0).await;
 
-        assert_eq!(cluster.store(0).unwrap().describe_hold(), None, "round {round}");
+        assert_eq!(
+            cluster.store(0).unwrap().garbage_collection_pause_reason(),
+            None,
+            "round {round}"
+        );
     }
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_power_cut_at_any_step_of_a_put_raises_no_alarm() {
-    let cluster = Cluster::with_weights(0, false).await.unwrap();
+    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     for steps in 0..60 {
-        cluster.hosts[0].machine.lock().fuse = Some(steps);
+        cluster.hosts[0].machine.lock().writes_until_power_cut = Some(steps);
         put(&cluster, 0..1).await;
         cluster.hosts[0].machine.lock().crash();
 
         cluster.start(0).await;
 
-        assert_eq!(cluster.store(0).unwrap().describe_hold(), None, "step {steps}");
+        assert_eq!(
+            cluster.store(0).unwrap().garbage_collection_pause_reason(),
+            None,
+            "step {steps}"
+        );
     }
 }
 
@@ -115,8 +123,8 @@ async fn no_index_is_trusted_while_a_node_is_too_old_to_keep_blocks() {
     let refusal = store.trust_indexes().await.unwrap_err();
 
     assert!(refusal.contains("upgrade n1 first"), "{refusal}");
-    assert!(store.usage().troubles.concat().contains("Records may be missing"));
+    assert!(store.usage().warnings.concat().contains("Records may be missing"));
     *cluster.hosts[1].is_first_release.lock() = false;
     store.trust_indexes().await.unwrap();
-    assert!(store.usage().troubles.concat().contains("in use again"));
+    assert!(store.usage().warnings.concat().contains("in use again"));
 }

@@ -14,10 +14,10 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::base::path;
-use crate::engine::walk::{Root, Start, is_excluded};
-use crate::query::accounts::{self, Database};
-use crate::query::{Lookalike, Pattern, hints};
-use real_path::{RealPath, Resolver};
+use crate::engine::walk::{Root, StartDir, is_excluded};
+use crate::query::accounts::{self, AccountDatabase};
+use crate::query::{ConfusableChar, Pattern, hints};
+use real_path::{RealPath, SymlinkResolver};
 
 /// One exclusion, as it was typed.
 #[derive(Clone)]
@@ -34,25 +34,27 @@ impl From<OsString> for Exclusion {
 }
 
 #[derive(Default)]
-pub struct Exclusions {
+pub struct CompiledExclusions {
     pub patterns: Vec<Pattern>,
     /// One for each exclusion that probably does not do what was meant.
     pub warnings: Vec<String>,
 }
 
 /// A directory in which a walk starts.
-struct Top<'a> {
+struct StartPath<'a> {
     path: &'a [u8],
     real: Vec<u8>,
 }
 
 /// Compiles exclusions for walks that start at `tops`, which are absolute.
-pub fn exclusions(typed: &[Exclusion], tops: &[Vec<u8>]) -> Result<Exclusions> {
-    let mut compiler = Compiler::default();
+pub fn compile_exclusions(typed: &[Exclusion], tops: &[Vec<u8>]) -> Result<CompiledExclusions> {
+    let mut compiler = ExclusionCompiler::default();
     // Plain names are the usual case, and need no look at the disk.
     if typed.iter().any(|exclusion| is_path(exclusion.glob.as_bytes())) {
-        let tops = tops.iter().map(|path| Top { path, real: compiler.resolver.top(path) });
-        compiler.tops = tops.collect();
+        let tops = tops
+            .iter()
+            .map(|path| StartPath { path, real: compiler.resolver.add_start_path(path) });
+        compiler.start_paths = tops.collect();
     }
     for exclusion in typed {
         let name = format!("--exclude {:?}", exclusion.glob);
@@ -63,13 +65,13 @@ pub fn exclusions(typed: &[Exclusion], tops: &[Vec<u8>]) -> Result<Exclusions> {
 }
 
 #[derive(Default)]
-struct Compiler<'a> {
-    tops: Vec<Top<'a>>,
-    resolver: Resolver,
-    compiled: Exclusions,
+struct ExclusionCompiler<'a> {
+    start_paths: Vec<StartPath<'a>>,
+    resolver: SymlinkResolver,
+    compiled: CompiledExclusions,
 }
 
-impl Compiler<'_> {
+impl ExclusionCompiler<'_> {
     /// Returns a warning, if the exclusion deserves one.
     fn add(&mut self, exclusion: &Exclusion) -> Result<Option<String>> {
         let glob = exclusion.glob.as_bytes();
@@ -79,12 +81,12 @@ impl Compiler<'_> {
         // What matches as it is typed stays excluded, whatever else the exclusion resolves to.
         self.compiled.patterns.push(Pattern::glob(glob)?);
         let warning = if is_path(glob) { self.add_path(exclusion)? } else { None };
-        Ok(misspelling(glob).or(warning))
+        Ok(literal_syntax_warning(glob).or(warning))
     }
 
     fn add_path(&mut self, Exclusion { glob, base }: &Exclusion) -> Result<Option<String>> {
         let glob = glob.as_bytes();
-        let from_home = in_home(glob)?;
+        let from_home = expand_tilde(glob)?;
         let has_step_up = path::components(glob).any(|part| part == b"..");
         // A relative path such as `target/debug` matches at any depth, and need not exist here.
         let is_one_place = glob.starts_with(b"/") || from_home.is_some() || has_step_up;
@@ -93,7 +95,7 @@ impl Compiler<'_> {
             None if glob.starts_with(b"/") => glob.to_vec(),
             None => {
                 let base = std::path::absolute(base).context("there is no current directory")?;
-                path::join(&escape(base.as_os_str().as_bytes()), glob)
+                path::join(&escape_glob(base.as_os_str().as_bytes()), glob)
             }
         };
         let (fixed, wild) = split_at_wildcard(&spelt);
@@ -103,13 +105,13 @@ impl Compiler<'_> {
         if place.is_link && !self.is_walked(&place.path) {
             place = self.resolver.resolve(&fixed, true);
         }
-        if !is_one_place && place.links == 0 {
+        if !is_one_place && place.followed_link_count == 0 {
             return Ok(None);
         }
-        let real = path::normalize(&path::join(&escape(&place.path), &wild));
+        let real = path::normalize(&path::join(&escape_glob(&place.path), &wild));
         let mut spellings = Vec::new();
-        for top in &self.tops {
-            let under_top = respell(&real, &top.real, top.path);
+        for top in &self.start_paths {
+            let under_top = rebase_glob(&real, &top.real, top.path);
             // A needless pattern would slow the walk, and make the catalog look outdated.
             let is_spelt_right = top.real == top.path && !under_top.is_empty();
             spellings.extend(if is_spelt_right { vec![real.clone()] } else { under_top });
@@ -117,13 +119,16 @@ impl Compiler<'_> {
         let as_typed = path::normalize(&spelt);
         let matches_as_typed = glob.starts_with(b"/")
             && !has_step_up
-            && self.tops.iter().any(|top| !respell(&as_typed, top.path, top.path).is_empty());
+            && self
+                .start_paths
+                .iter()
+                .any(|top| !rebase_glob(&as_typed, top.path, top.path).is_empty());
         let warning = if spellings.is_empty() && !matches_as_typed {
             // A disk that is mounted there later may become a root.
             spellings.push(real.clone());
-            Some(self.why_nothing_matches(&real))
+            Some(self.no_match_warning(&real))
         } else {
-            doubt_about(&place)
+            unresolved_path_warning(&place)
         };
         let typed = Pattern::glob(glob)?;
         for spelling in spellings {
@@ -136,12 +141,12 @@ impl Compiler<'_> {
     }
 
     fn is_walked(&self, real: &[u8]) -> bool {
-        self.tops.iter().any(|top| path::is_within(real, &top.real))
+        self.start_paths.iter().any(|top| path::is_within(real, &top.real))
     }
 
-    fn why_nothing_matches(&self, real: &[u8]) -> String {
-        let shown = path::as_std(real);
-        if self.tops.iter().any(|top| path::is_within(&escape(&top.real), real)) {
+    fn no_match_warning(&self, real: &[u8]) -> String {
+        let shown = path::as_std_path(real);
+        if self.start_paths.iter().any(|top| path::is_within(&escape_glob(&top.real), real)) {
             format!(
                 "can match nothing, because {shown:?} is or holds a root or PATH, and only what \
                  lies beneath one can be excluded; leave that root or PATH out instead"
@@ -155,8 +160,8 @@ impl Compiler<'_> {
     }
 }
 
-fn doubt_about(place: &RealPath) -> Option<String> {
-    let shown = path::as_std(&place.path);
+fn unresolved_path_warning(place: &RealPath) -> Option<String> {
+    let shown = path::as_std_path(&place.path);
     if place.is_link {
         Some("excludes only a symbolic link; end it with a slash to exclude its target".into())
     } else {
@@ -166,9 +171,9 @@ fn doubt_about(place: &RealPath) -> Option<String> {
 }
 
 /// Looks for signs that the pattern was written for a shell or as a regular expression.
-fn misspelling(glob: &[u8]) -> Option<String> {
+fn literal_syntax_warning(glob: &[u8]) -> Option<String> {
     let text = String::from_utf8_lossy(glob);
-    let advice = if let Some(alternatives) = hints::alternatives(&text) {
+    let advice = if let Some(alternatives) = hints::expand_alternatives(&text) {
         format!("give one exclusion for each of {alternatives:?}")
     } else if text.starts_with("$HOME") || text.starts_with('$') && text.contains('/') {
         "variables are not expanded, so write the path out, or start it with ~/".into()
@@ -176,9 +181,13 @@ fn misspelling(glob: &[u8]) -> Option<String> {
         "remove the space at its start or end".into()
     } else {
         // Real names often have a dash or an apostrophe within them.
-        let leading_quote =
-            text.chars().next().and_then(Lookalike::of).filter(|found| found.is_quote());
-        let blank = text.chars().filter_map(Lookalike::of).find(|found| found.is_blank());
+        let leading_quote = text
+            .chars()
+            .next()
+            .and_then(ConfusableChar::from_char)
+            .filter(|found| found.is_quote());
+        let blank =
+            text.chars().filter_map(ConfusableChar::from_char).find(|found| found.is_blank());
         format!("it holds {}", blank.or(leading_quote)?)
     };
     Some(format!("is taken literally, and may match nothing; {advice}"))
@@ -189,7 +198,7 @@ fn is_path(glob: &[u8]) -> bool {
 }
 
 /// Expands a leading `~` or `~user`. A name such as `~$report.docx` is left alone.
-fn in_home(glob: &[u8]) -> Result<Option<Vec<u8>>> {
+fn expand_tilde(glob: &[u8]) -> Result<Option<Vec<u8>>> {
     let Some(after_tilde) = glob.strip_prefix(b"~") else { return Ok(None) };
     let slash = after_tilde.iter().position(|&byte| byte == b'/').unwrap_or(after_tilde.len());
     let (user, rest) = after_tilde.split_at(slash);
@@ -200,16 +209,18 @@ fn in_home(glob: &[u8]) -> Result<Option<Vec<u8>>> {
     } else if user.iter().any(|byte| WILDCARDS.contains(byte)) {
         return Ok(None);
     } else {
-        let Some(account) = accounts::named(Database::Users, user)? else { return Ok(None) };
+        let Some(account) = accounts::find_by_name(AccountDatabase::Users, user)? else {
+            return Ok(None);
+        };
         account.home
     };
-    Ok(Some([&escape(&home), rest].concat()))
+    Ok(Some([&escape_glob(&home), rest].concat()))
 }
 
 const WILDCARDS: &[u8] = b"*?[";
 
 /// Returns the pattern that matches just this path.
-fn escape(literal: &[u8]) -> Vec<u8> {
+fn escape_glob(literal: &[u8]) -> Vec<u8> {
     let mut escaped = Vec::new();
     for &byte in literal {
         if WILDCARDS.contains(&byte) || byte == b'\\' {
@@ -221,7 +232,7 @@ fn escape(literal: &[u8]) -> Vec<u8> {
 }
 
 /// Returns the name that one component of a pattern stands for, unless it has a wildcard.
-fn unescape(part: &[u8]) -> Option<Vec<u8>> {
+fn literal_name(part: &[u8]) -> Option<Vec<u8>> {
     let (mut name, mut bytes) = (Vec::new(), part.iter());
     while let Some(byte) = bytes.next() {
         match byte {
@@ -236,13 +247,13 @@ fn unescape(part: &[u8]) -> Option<Vec<u8>> {
 /// Splits an absolute pattern into a plain path, and the rest from its first wildcard on.
 fn split_at_wildcard(glob: &[u8]) -> (Vec<u8>, Vec<u8>) {
     let parts: Vec<&[u8]> = path::components(glob).collect();
-    let names: Vec<Vec<u8>> = parts.iter().map_while(|part| unescape(part)).collect();
+    let names: Vec<Vec<u8>> = parts.iter().map_while(|part| literal_name(part)).collect();
     (path::join(b"/", &names.join(&b'/')), parts[names.len()..].join(&b'/'))
 }
 
 /// Returns patterns that match beneath the directory `to` just what the absolute pattern `glob`
 /// matches beneath the directory `from`.
-fn respell(glob: &[u8], from: &[u8], to: &[u8]) -> Vec<Vec<u8>> {
+fn rebase_glob(glob: &[u8], from: &[u8], to: &[u8]) -> Vec<Vec<u8>> {
     let parts: Vec<&[u8]> = path::components(glob).collect();
     let lead_to_from = |count: usize| {
         let head = Pattern::glob(&path::join(b"/", &parts[..count].join(&b'/')));
@@ -252,21 +263,22 @@ fn respell(glob: &[u8], from: &[u8], to: &[u8]) -> Vec<Vec<u8>> {
     let splits = (0..parts.len())
         .filter(|&at| at == 0 || parts[at - 1] != b"**")
         .filter(|&at| lead_to_from(at) || parts[at] == b"**" && lead_to_from(at + 1));
-    splits.map(|at| path::join(&escape(to), &parts[at..].join(&b'/'))).collect()
+    splits.map(|at| path::join(&escape_glob(to), &parts[at..].join(&b'/'))).collect()
 }
 
 /// Returns a node's exclusions as they apply to one query, whose paths may lead into a root through
 /// a symbolic link. It drops the starts that are excluded themselves.
-pub fn exclusions_for_starts(
+pub fn exclusions_for_start_dirs(
     excludes: &[Pattern],
     roots: &[Root],
-    starts: &mut Vec<Arc<Start>>,
+    starts: &mut Vec<Arc<StartDir>>,
 ) -> Vec<Pattern> {
     let mut patterns = excludes.to_vec();
     starts.retain(|start| {
-        let holders = roots.iter().filter(|root| path::is_within(&start.real, &root.real));
-        let Some(root) = holders.max_by_key(|root| root.real.len()) else { return true };
-        let relative = path::below(&start.real, &root.real).unwrap_or_default();
+        let holders =
+            roots.iter().filter(|root| path::is_within(&start.real_path, &root.real_path));
+        let Some(root) = holders.max_by_key(|root| root.real_path.len()) else { return true };
+        let relative = path::strip_ancestor(&start.real_path, &root.real_path).unwrap_or_default();
         let in_root = path::join(&root.path, relative);
         if in_root == start.path {
             return true;
@@ -274,7 +286,7 @@ pub fn exclusions_for_starts(
         for pattern in excludes.iter().filter(|pattern| pattern.source().contains(&b'/')) {
             let any_levels: &[u8] = if pattern.is_anchored() { b"" } else { b"/**/" };
             let spellings =
-                respell(&[any_levels, pattern.source()].concat(), &in_root, &start.path);
+                rebase_glob(&[any_levels, pattern.source()].concat(), &in_root, &start.path);
             patterns.extend(spellings.iter().flat_map(|spelling| Pattern::glob(spelling)));
         }
         !is_excluded(excludes, &in_root, &root.path)
@@ -287,7 +299,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_pattern_is_spelt_again_under_another_name_of_a_directory() {
+    fn a_glob_is_rebased_onto_another_path_of_the_same_directory() {
         for (glob, from, expected) in [
             ("/data/a/cache", "/data/a", &["/link/cache"][..]),
             ("/data/*/cache", "/data/a", &["/link/cache"]),
@@ -298,7 +310,7 @@ mod tests {
             ("/data/b/cache", "/data/a", &[]),
             ("/data/a", "/data/a", &[]),
         ] {
-            let spellings = respell(glob.as_bytes(), from.as_bytes(), b"/link");
+            let spellings = rebase_glob(glob.as_bytes(), from.as_bytes(), b"/link");
             let expected: Vec<&[u8]> = expected.iter().map(|text| text.as_bytes()).collect();
             assert_eq!(spellings, expected, "{glob} from {from}");
         }

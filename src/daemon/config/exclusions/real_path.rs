@@ -10,19 +10,19 @@ use std::time::Duration;
 use rustix::fs::{self, Mode, OFlags};
 
 use crate::base::path;
-use crate::engine::walk::describe;
+use crate::engine::walk::describe_io_error;
 use crate::query::TimedCalls;
 
-const TIMEOUT: Duration = Duration::from_secs(2);
+const RESOLVE_TIMEOUT: Duration = Duration::from_secs(2);
 /// As in the kernel.
-const MAX_LINKS: usize = 40;
+const MAX_SYMLINKS: usize = 40;
 const AUTOFS_MAGIC: fs::FsWord = 0x0187;
 
 pub struct RealPath {
     /// Resolved as far as that was possible, and from there on as it was spelt.
     pub path: Vec<u8>,
     /// How many symbolic links were followed.
-    pub links: usize,
+    pub followed_link_count: usize,
     /// Whether the last name is a symbolic link that was not followed.
     pub is_link: bool,
     /// Why it could not be resolved to its end.
@@ -30,32 +30,34 @@ pub struct RealPath {
 }
 
 #[derive(Default)]
-pub struct Resolver {
+pub struct SymlinkResolver {
     calls: TimedCalls,
     /// The real paths of the directories in which walks start.
-    tops: Vec<Vec<u8>>,
+    start_paths: Vec<Vec<u8>>,
 }
 
-impl Resolver {
+impl SymlinkResolver {
     /// Returns the real path of a directory in which a walk starts. One that cannot be reached keeps
     /// its spelling, and the walk reports it.
-    pub fn top(&mut self, given: &[u8]) -> Vec<u8> {
-        let owned = path::as_std(given).to_owned();
-        let real = match self.calls.run(TIMEOUT, || std::fs::canonicalize(owned)).flatten() {
+    pub fn add_start_path(&mut self, given: &[u8]) -> Vec<u8> {
+        let owned = path::as_std_path(given).to_owned();
+        let real = match self.calls.run(RESOLVE_TIMEOUT, || std::fs::canonicalize(owned)).flatten()
+        {
             Ok(real) => real.into_os_string().into_vec(),
             Err(_) => given.to_vec(),
         };
-        self.tops.push(real.clone());
+        self.start_paths.push(real.clone());
         real
     }
 
     pub fn resolve(&mut self, given: &[u8], follows_last_name: bool) -> RealPath {
         let owned = given.to_vec();
-        let tops = self.tops.clone();
-        let resolved = self.calls.run(TIMEOUT, move || resolve(&owned, follows_last_name, &tops));
+        let tops = self.start_paths.clone();
+        let resolved =
+            self.calls.run(RESOLVE_TIMEOUT, move || resolve(&owned, follows_last_name, &tops));
         resolved.unwrap_or_else(|error| RealPath {
             path: path::normalize(given),
-            links: 0,
+            followed_link_count: 0,
             is_link: false,
             failure: Some(error.to_string()),
         })
@@ -64,7 +66,8 @@ impl Resolver {
 
 fn resolve(given: &[u8], follows_last_name: bool, tops: &[Vec<u8>]) -> RealPath {
     let backwards = |text: &[u8]| Vec::from_iter(path::components(text).rev().map(<[u8]>::to_vec));
-    let mut place = RealPath { path: b"/".to_vec(), links: 0, is_link: false, failure: None };
+    let mut place =
+        RealPath { path: b"/".to_vec(), followed_link_count: 0, is_link: false, failure: None };
     let (mut ahead, mut may_look) = (backwards(given), true);
     while let Some(name) = ahead.pop() {
         let dir = std::mem::take(&mut place.path);
@@ -82,15 +85,15 @@ fn resolve(given: &[u8], follows_last_name: bool, tops: &[Vec<u8>]) -> RealPath 
         match link_target(&place.path) {
             Ok(None) => {}
             Ok(Some(_)) if ahead.is_empty() && !follows_last_name => place.is_link = true,
-            Ok(Some(_)) if place.links == MAX_LINKS => {
+            Ok(Some(_)) if place.followed_link_count == MAX_SYMLINKS => {
                 (may_look, place.failure) = (false, Some("its links form a loop".into()));
             }
             Ok(Some(target)) => {
-                place.links += 1;
+                place.followed_link_count += 1;
                 place.path = if target.starts_with(b"/") { b"/".to_vec() } else { dir };
                 ahead.extend(backwards(&target));
             }
-            Err(error) => (may_look, place.failure) = (false, Some(describe(&error))),
+            Err(error) => (may_look, place.failure) = (false, Some(describe_io_error(&error))),
         }
     }
     place

@@ -20,7 +20,7 @@ use super::block::{self, Block, Body, Summary};
 use super::row::Row;
 use super::snapshot::Snapshot;
 use crate::base::envelope::checks_out;
-use crate::engine::walk::describe;
+use crate::engine::walk::describe_io_error;
 
 const MAGIC: [u8; 8] = *b"GLNC-CAT";
 /// Version 2 added marks for what is not entered, so a file of version 1 is read as it is.
@@ -179,7 +179,8 @@ impl Log {
         if self.is_draft {
             let _ = std::fs::remove_file(self.path.with_extension("new"));
         }
-        let (dir, reason) = (self.path.parent().unwrap_or(&self.path).display(), describe(error));
+        let (dir, reason) =
+            (self.path.parent().unwrap_or(&self.path).display(), describe_io_error(error));
         self.trouble = Some(format!(
             "cannot save the catalog in {dir} ({reason}), so it is kept in memory; free some space there"
         ));

@@ -5,12 +5,12 @@
 
 use std::sync::Arc;
 
-use crate::engine::catalog::block::{Block, Body, Column, Damaged};
+use crate::engine::catalog::block::{Block, Body, CatalogDamaged, Column};
 use crate::engine::catalog::ngram_filter::Grams;
 use crate::engine::catalog::snapshot::Snapshot;
 
 /// Returns the same rows with current filters, or `None` if every filter is current already.
-pub fn with_current_filters(snapshot: &Snapshot) -> Result<Option<Snapshot>, Damaged> {
+pub fn with_current_filters(snapshot: &Snapshot) -> Result<Option<Snapshot>, CatalogDamaged> {
     if snapshot.0.iter().all(|block| block.summary.grams.is_current()) {
         return Ok(None);
     }
@@ -18,7 +18,7 @@ pub fn with_current_filters(snapshot: &Snapshot) -> Result<Option<Snapshot>, Dam
     Ok(Some(Snapshot(blocks)))
 }
 
-fn with_current_filter(block: &Arc<Block>) -> Result<Arc<Block>, Damaged> {
+fn with_current_filter(block: &Arc<Block>) -> Result<Arc<Block>, CatalogDamaged> {
     if block.summary.grams.is_current() {
         return Ok(block.clone());
     }
@@ -43,7 +43,7 @@ mod tests {
     use crate::engine::catalog::block;
     use crate::engine::catalog::file::{Dates, Log};
     use crate::engine::catalog::row::Row;
-    use crate::query::{Attributes, Kind};
+    use crate::query::{EntryKind, InodeAttributes};
 
     /// The filter that the first release stored for a block with this one name.
     fn released_filter(name: &str) -> Grams {
@@ -67,8 +67,8 @@ mod tests {
             let row = Row {
                 dir: Default::default(),
                 name: name.as_bytes().into(),
-                kind: Kind::File,
-                attributes: Attributes::default(),
+                kind: EntryKind::File,
+                attributes: InodeAttributes::default(),
                 mark: None,
             };
             let (mut summary, body) = block::encode(&[row]);

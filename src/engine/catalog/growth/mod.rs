@@ -7,24 +7,31 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use foldhash::HashSet;
 
-use super::block::Damaged;
+use super::block::CatalogDamaged;
 use super::history::{Epoch, What};
 use super::row;
-use super::view::View;
+use super::view::CatalogView;
 use crate::base::path;
 use crate::engine::walk::Viewer;
-use crate::query::shorthand::{self, Measure};
-use crate::query::{Attributes, Charge, Collector, Entry, Kind, NodeReport, Partial, Plan};
+use crate::query::shorthand::{self, SizeMeasure};
+use crate::query::{
+    Collector, Entry, EntryKind, HardLinkCharging, InodeAttributes, NodeReport, Partial, Plan,
+};
 use sources::Source;
 
 /// The plan, the name of this node, and whom the answer is for.
 type Terms<'a> = (&'a Arc<Plan>, &'a str, Option<&'a Viewer>);
 
 /// What changed over the last `period`. An epoch that straddles its start counts whole.
-pub fn growth(views: &[View], period: Duration, terms: Terms<'_>) -> Result<Partial, Damaged> {
+pub fn query_growth(
+    views: &[CatalogView],
+    period: Duration,
+    terms: Terms<'_>,
+) -> Result<Partial, CatalogDamaged> {
     let mut count = Count::new(period, terms);
     for view in views {
-        let extent = view.extent(count.viewer).inspect_err(|Damaged| view.report_damage())?;
+        let extent =
+            view.extent(count.viewer).inspect_err(|CatalogDamaged| view.report_damage())?;
         for (place, _) in extent.not_entered {
             count.report.add_not_entered(place);
         }
@@ -35,7 +42,7 @@ pub fn growth(views: &[View], period: Duration, terms: Terms<'_>) -> Result<Part
             view,
             key: view.top.clone(),
             path: view.start.path.clone(),
-            real: view.start.real.clone(),
+            real: view.start.real_path.clone(),
             depth: view.start.depth,
             hidden: extent.closed.into_iter().chain(view.fenced()).collect(),
         })?;
@@ -43,7 +50,7 @@ pub fn growth(views: &[View], period: Duration, terms: Terms<'_>) -> Result<Part
     Ok(count.finish())
 }
 
-impl View {
+impl CatalogView {
     /// Returns the growth of a directory that used to lie at `relative` beneath this view, or `None`
     /// if the history of the period has no trace of it that the viewer may see.
     pub fn growth_of_deleted(
@@ -51,16 +58,17 @@ impl View {
         relative: &[u8],
         period: Duration,
         terms: Terms<'_>,
-    ) -> Result<Option<Partial>, Damaged> {
+    ) -> Result<Option<Partial>, CatalogDamaged> {
         let mut count = Count::new(period, terms);
-        let extent = self.extent(count.viewer).inspect_err(|Damaged| self.report_damage())?;
+        let extent =
+            self.extent(count.viewer).inspect_err(|CatalogDamaged| self.report_damage())?;
         let path = path::join(&self.start.path, relative);
         let below = row::key_of(&path, &self.start.path).unwrap_or_default();
         count.add_directory(&Directory {
             view: self,
             key: [&self.top[..], &below].concat(),
             path,
-            real: path::join(&self.start.real, relative),
+            real: path::join(&self.start.real_path, relative),
             depth: 0,
             hidden: extent.closed.into_iter().chain(self.fenced()).collect(),
         })?;
@@ -70,7 +78,7 @@ impl View {
 
 /// A directory whose growth is wanted. It is the start of its view, or a deleted one beneath that.
 struct Directory<'a> {
-    view: &'a View,
+    view: &'a CatalogView,
     /// Its key in the view's catalog.
     key: Vec<u8>,
     /// The path that answers show, and the same with its symbolic links resolved.
@@ -108,11 +116,11 @@ impl<'a> Count<'a> {
         Self { plan, node, viewer, period, collector, report, has_changes: false }
     }
 
-    fn add_directory(&mut self, directory: &Directory<'_>) -> Result<(), Damaged> {
-        self.report.add_recency(directory.view.recency);
+    fn add_directory(&mut self, directory: &Directory<'_>) -> Result<(), CatalogDamaged> {
+        self.report.add_catalog_age(directory.view.recency);
         if self.plan.directory_depth().is_some() {
             // The directory has a row even if nothing in it changed.
-            self.add_change(directory, b"", b"", &Attributes::default(), [0; 2]);
+            self.add_change(directory, b"", b"", &InodeAttributes::default(), [0; 2]);
         }
         let sources = sources::of(directory, self.period)?;
         for (position, source) in sources.iter().enumerate() {
@@ -131,7 +139,7 @@ impl<'a> Count<'a> {
         inner: &[Source],
     ) -> Duration {
         let viewer = self.viewer;
-        let measure = shorthand::measure_of(self.plan).unwrap_or(Measure::Allocated);
+        let measure = shorthand::measure_of(self.plan).unwrap_or(SizeMeasure::Allocated);
         let mut history = source.catalog.history.lock();
         let now = history.now();
         let since = now.checked_sub(self.period).unwrap_or(UNIX_EPOCH);
@@ -162,7 +170,7 @@ impl<'a> Count<'a> {
                 }
                 let mtime = nanoseconds(epoch.to);
                 let attributes =
-                    Attributes { uid: *uid, gid: *gid, mtime, ..Attributes::default() };
+                    InodeAttributes { uid: *uid, gid: *gid, mtime, ..InodeAttributes::default() };
                 let change = [amounts[measure as usize], amounts[2]];
                 self.add_change(directory, &below, ext, &attributes, change);
                 self.has_changes = true;
@@ -178,7 +186,7 @@ impl<'a> Count<'a> {
         directory: &Directory<'_>,
         below: &[u8],
         ext: &[u8],
-        attributes: &Attributes,
+        attributes: &InodeAttributes,
         [bytes, files]: [i64; 2],
     ) {
         let mut shown = row::path_of(&directory.path, below);
@@ -188,16 +196,16 @@ impl<'a> Count<'a> {
             path: &shown,
             name_offset,
             depth: directory.depth + row::levels(below) + 1,
-            kind: Kind::File,
+            kind: EntryKind::File,
             attributes,
-            witnessed: 0,
+            exists_matches: 0,
         };
         self.collector.add_totals(&entry, [(bytes.into(), 1), (files.into(), 1)]);
     }
 
     fn finish(mut self) -> Partial {
-        let mut partial = self.collector.take(Charge::InParts);
-        partial.report(self.report);
+        let mut partial = self.collector.take_partial(HardLinkCharging::SplitEvenly);
+        partial.add_report(self.report);
         partial
     }
 }

@@ -7,11 +7,11 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::Directory;
-use crate::engine::catalog::block::Damaged;
+use crate::engine::catalog::block::CatalogDamaged;
 use crate::engine::catalog::decoded_block::Page;
-use crate::engine::catalog::view::View;
+use crate::engine::catalog::view::CatalogView;
 use crate::engine::catalog::{Catalog, LAST_CHANGES, row};
-use crate::query::Kind;
+use crate::query::EntryKind;
 
 /// A history, and the part of a directory that it speaks for.
 pub struct Source {
@@ -38,20 +38,20 @@ impl Source {
 
 /// Returns a source for the whole directory, and then those that take over parts of it. Each comes
 /// after any that encloses it.
-pub fn of(directory: &Directory<'_>, period: Duration) -> Result<Vec<Source>, Damaged> {
+pub fn of(directory: &Directory<'_>, period: Duration) -> Result<Vec<Source>, CatalogDamaged> {
     let view = directory.view;
     let mut whole = Source::new(view.catalog.clone(), Vec::new(), directory.key.clone(), period);
     let mut inner = Vec::new();
-    for sibling in view.catalog.siblings_on(view.start.file_system) {
-        if let Some(top) = row::key_of(&directory.real, &sibling.root.real) {
-            let has_start = View::new(&sibling, &view.start)
-                .inspect_err(|Damaged| sibling.report_damage())
+    for sibling in view.catalog.siblings_on(view.start.file_system_id) {
+        if let Some(top) = row::key_of(&directory.real, &sibling.root.real_path) {
+            let has_start = CatalogView::new(&sibling, &view.start)
+                .inspect_err(|CatalogDamaged| sibling.report_damage())
                 .is_ok_and(|found| found.is_some());
             let source = Source::new(sibling, Vec::new(), top, period);
             if has_start && source.length > whole.length {
                 whole = source;
             }
-        } else if let Some(below) = row::key_of(&sibling.root.real, &directory.real)
+        } else if let Some(below) = row::key_of(&sibling.root.real_path, &directory.real)
             && includes(directory, &below)?
         {
             inner.push(Source::new(sibling, below, Vec::new(), period));
@@ -72,10 +72,10 @@ pub fn of(directory: &Directory<'_>, period: Duration) -> Result<Vec<Source>, Da
 
 /// Whether the directory's own count takes in the one at `below`. If that is excluded, or on another
 /// mount, it is a start of its own.
-fn includes(directory: &Directory<'_>, below: &[u8]) -> Result<bool, Damaged> {
+fn includes(directory: &Directory<'_>, below: &[u8]) -> Result<bool, CatalogDamaged> {
     let view = directory.view;
     let key = [&directory.key[..], below].concat();
     let found = view.snapshot.find(row::own_row(&key), &mut Page::default());
-    let found = found.inspect_err(|Damaged| view.report_damage())?;
-    Ok(found.is_some_and(|row| row.kind == Kind::Dir) && !directory.hides(below))
+    let found = found.inspect_err(|CatalogDamaged| view.report_damage())?;
+    Ok(found.is_some_and(|row| row.kind == EntryKind::Dir) && !directory.hides(below))
 }

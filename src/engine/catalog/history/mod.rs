@@ -16,13 +16,13 @@ use std::time::{Duration, Instant, SystemTime};
 use serde::{Deserialize, Serialize};
 use tracing::warn;
 
-use super::block::Damaged;
+use super::block::CatalogDamaged;
 use super::edit::Change;
 use super::row::{self, Mark};
 use super::snapshot::Snapshot;
 use crate::base::envelope::{self, Stored, StoredError};
-use crate::engine::walk::Guard;
-use crate::query::{Kind, extension};
+use crate::engine::walk::PosixPermissions;
+use crate::query::{EntryKind, extension};
 use clock::{Clock, Reading, Step};
 
 /// Past this many cells in all, the oldest epochs are forgotten.
@@ -40,7 +40,7 @@ pub enum What {
     },
     /// The directory had this guard. It is counted like a file, so that one which has since gone
     /// still hides what it hid.
-    Guard(Box<Guard>),
+    Guard(Box<PosixPermissions>),
 }
 
 /// Bytes on disk, apparent bytes, and files. A file with several names has a part under each.
@@ -56,7 +56,7 @@ impl Changes {
             Change::Came(row) => (row, 1),
             Change::Went(row) => (row, -1),
         };
-        let (it, is_dir) = (&row.attributes, row.kind == Kind::Dir);
+        let (it, is_dir) = (&row.attributes, row.kind == EntryKind::Dir);
         let own = is_dir.then(|| row::inside(row.key()));
         let dir = own.as_deref().unwrap_or(&row.dir);
         match row.mark.as_deref() {
@@ -71,7 +71,7 @@ impl Changes {
         let amounts = [
             part(it.allocated),
             if is_dir { 0 } else { part(it.size) },
-            (row.kind == Kind::File).into(),
+            (row.kind == EntryKind::File).into(),
         ];
         let what =
             What::Usage { uid: it.uid, gid: it.gid, ext: extension(&row.name, row.kind).into() };
@@ -121,7 +121,7 @@ pub struct Epoch {
     pub to: SystemTime,
     pub changes: Changes,
     /// What guarded the way to the root meanwhile.
-    pub passages: BTreeSet<Guard>,
+    pub passages: BTreeSet<PosixPermissions>,
 }
 
 #[derive(Default, Serialize, Deserialize)]
@@ -257,7 +257,7 @@ impl History {
             from: from.min(to),
             to,
             changes,
-            passages: Guard::above(&self.root).collect(),
+            passages: PosixPermissions::of_restricted_ancestors(&self.root).collect(),
         });
         *ends = Some(to);
         let since = |then: SystemTime| to.duration_since(then).unwrap_or_default();
@@ -282,7 +282,7 @@ impl History {
     }
 
     /// Notes whatever the snapshot, which is as of `now`, has that the history does not know of.
-    pub fn catch_up(&mut self, snapshot: &Snapshot, now: SystemTime) -> Result<(), Damaged> {
+    pub fn catch_up(&mut self, snapshot: &Snapshot, now: SystemTime) -> Result<(), CatalogDamaged> {
         let now = self.correct(now);
         let known = envelope::load::<Totals>(&self.dir).inspect_err(|error| warn!("{error}"));
         let known = known.unwrap_or_default().filter(|totals| totals.0 == self.journal.totals);
@@ -322,7 +322,7 @@ impl History {
     }
 
     /// Does the writing that is due.
-    pub fn tend(&mut self, snapshot: &Snapshot, now: SystemTime) -> Result<(), Damaged> {
+    pub fn tend(&mut self, snapshot: &Snapshot, now: SystemTime) -> Result<(), CatalogDamaged> {
         let now = self.correct(now);
         if self.save_at.is_some_and(|time| time <= Instant::now()) {
             if self.journal.since_totals.len() > MAX_CELLS / 4 || self.trouble.is_some() {
@@ -351,7 +351,7 @@ fn unpack(part: &[u8]) -> Changes {
 }
 
 /// Parts end at directories that are picked by a hash, so that a change alters only its own.
-fn totals_of(snapshot: &Snapshot) -> Result<Totals, Damaged> {
+fn totals_of(snapshot: &Snapshot) -> Result<Totals, CatalogDamaged> {
     let (mut parts, mut part) = (Vec::new(), Changes::default());
     let mut close = |part: Changes| {
         parts.push(lz4_flex::compress_prepend_size(&postcard::to_stdvec(&part).unwrap_or_default()))

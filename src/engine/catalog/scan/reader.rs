@@ -9,20 +9,22 @@ use parking_lot::Mutex;
 use super::sums::Sums;
 use super::{Task, Witnesses};
 use crate::base::path;
-use crate::engine::catalog::block::{Block, Column as Stored, Damaged};
+use crate::engine::catalog::block::{Block, CatalogDamaged, Column as Stored};
 use crate::engine::catalog::decoded_block::Page;
 use crate::engine::catalog::ngram_filter::Grams;
 use crate::engine::catalog::row::{self, borrowed};
 use crate::engine::catalog::snapshot::rows_in;
-use crate::engine::catalog::view::View;
-use crate::query::shorthand::{self, Measure};
-use crate::query::{Attributes, Collector, Column, Entry, Expr, Keys, Kind, Plan, Selector};
+use crate::engine::catalog::view::CatalogView;
+use crate::query::shorthand::{self, SizeMeasure};
+use crate::query::{
+    Collector, Column, Entry, EntryKind, EntrySelector, Expr, GroupKeys, InodeAttributes, Plan,
+};
 
 /// What a plan asks of a catalog.
 pub struct Terms<'a> {
     pub plan: &'a Arc<Plan>,
     pub node: &'a str,
-    pub selector: Selector,
+    pub selector: EntrySelector,
     /// The bits of the words that every name must have, and the longest of those words.
     grams: Vec<usize>,
     word: Option<Finder<'static>>,
@@ -32,14 +34,14 @@ pub struct Terms<'a> {
     groups_by_type: bool,
     sums: Option<Sums>,
     /// For a `du` by directory: the depth of its rows, and what it adds up.
-    usage: Option<(u32, Measure)>,
+    usage: Option<(u32, SizeMeasure)>,
 }
 
 impl<'a> Terms<'a> {
     pub fn new(plan: &'a Arc<Plan>, node: &'a str) -> Self {
         let reads = |columns: &[Column]| {
             plan.exprs().any(|expr| {
-                expr.any(&|part| match part {
+                expr.any_subexpr(&|part| match part {
                     Expr::Column(column) => columns.contains(column),
                     other => {
                         matches!(other, Expr::Matches(_) | Expr::Exists(_) | Expr::Distance(_))
@@ -51,10 +53,11 @@ impl<'a> Terms<'a> {
         let depth = plan.directory_depth();
         let needs_places =
             depth.is_some() || reads(&[Column::Name, Column::Path, Column::Dir, Column::Depth]);
-        let is_by_name = matches!(keys, Some(Keys::Values(keys)) if keys.iter().all(|key| key.fields().is_empty()));
-        let words = plan.words_in_name();
+        let is_by_name = matches!(keys, Some(GroupKeys::Values(keys)) if keys.iter().all(|key| key.required_attributes().is_empty()));
+        let words = plan.required_name_substrings();
         let longest = words.iter().max_by_key(|word| word.len());
-        let (selector, groups_by_type) = (Selector::new(plan, node), is_by_name && !needs_places);
+        let (selector, groups_by_type) =
+            (EntrySelector::new(plan, node), is_by_name && !needs_places);
         Self {
             sums: Sums::of(plan, &selector).filter(|_| groups_by_type),
             selector,
@@ -83,7 +86,7 @@ impl<'a> Terms<'a> {
 }
 
 pub struct Reader<'a> {
-    views: &'a [View],
+    views: &'a [CatalogView],
     terms: &'a Terms<'a>,
     page: Page,
     path: Vec<u8>,
@@ -93,7 +96,7 @@ pub struct Reader<'a> {
 }
 
 struct Type {
-    kind: Kind,
+    kind: EntryKind,
     /// A path with that extension, for plans that look at no more of it.
     path: Vec<u8>,
     /// Whether it may be a row, and its group's position, for plans where the type decides those.
@@ -102,7 +105,7 @@ struct Type {
 }
 
 impl<'a> Reader<'a> {
-    pub fn new(views: &'a [View], terms: &'a Terms<'a>) -> Self {
+    pub fn new(views: &'a [CatalogView], terms: &'a Terms<'a>) -> Self {
         let (page, path, lowered, types) = Default::default();
         Self { views, terms, page, path, lowered, types }
     }
@@ -110,9 +113,9 @@ impl<'a> Reader<'a> {
     pub fn read_start(&mut self, at: usize, witnesses: &Witnesses, collector: &mut Collector) {
         let view = &self.views[at];
         let witnessed = witnesses.get(&(at, view.top.clone())).copied().unwrap_or(0);
-        let attributes = &Attributes { device: view.start.device, ..view.own.attributes };
+        let attributes = &InodeAttributes { device: view.start.device, ..view.own.attributes };
         let entry = self.terms.entry(&view.start.path, view.start.depth, view.own.kind, attributes);
-        let entry = Entry { witnessed, ..entry };
+        let entry = Entry { exists_matches: witnessed, ..entry };
         if self.terms.selector.may_select(&entry) && self.terms.selector.selects(&entry) {
             collector.add(&entry);
         }
@@ -123,7 +126,7 @@ impl<'a> Reader<'a> {
         task: Task<'_>,
         witnesses: &Witnesses,
         collector: &mut Collector,
-    ) -> Result<(), Damaged> {
+    ) -> Result<(), CatalogDamaged> {
         if self.add_summary(task, collector) {
             return Ok(());
         }
@@ -132,7 +135,7 @@ impl<'a> Reader<'a> {
         if named.as_ref().is_some_and(Vec::is_empty) {
             return Ok(());
         }
-        self.load(task.view, self.terms.selector.fields())?;
+        self.load(task.view, self.terms.selector.required_attributes())?;
         if let Some(sums) = &self.terms.sums {
             self.add_sums(sums, rows, collector);
             return Ok(());
@@ -140,12 +143,13 @@ impl<'a> Reader<'a> {
             self.read_by_type(rows, collector);
             return Ok(());
         }
-        let (selector, is_nested) = (&self.terms.selector, self.terms.selector.probes() != 0);
+        let (selector, is_nested) =
+            (&self.terms.selector, self.terms.selector.all_subqueries_mask() != 0);
         self.for_each(task.view, rows, named.as_deref(), |key, entry| {
             if selector.may_select(&entry) {
                 let witnessed =
                     is_nested.then(|| witnesses.get(&(task.view, row::inside(key)))).flatten();
-                let entry = Entry { witnessed: witnessed.copied().unwrap_or(0), ..entry };
+                let entry = Entry { exists_matches: witnessed.copied().unwrap_or(0), ..entry };
                 if selector.selects(&entry) {
                     collector.add(&entry);
                 }
@@ -157,12 +161,12 @@ impl<'a> Reader<'a> {
     pub fn read_some(
         &mut self,
         task: Task<'_>,
-        is_wanted: impl Fn(Kind) -> bool,
+        is_wanted: impl Fn(EntryKind) -> bool,
         collector: &mut Collector,
-    ) -> Result<(), Damaged> {
+    ) -> Result<(), CatalogDamaged> {
         let (rows, selector) =
             (rows_in(task.block, task.span, &mut self.page)?, &self.terms.selector);
-        self.load(task.view, selector.fields())?;
+        self.load(task.view, selector.required_attributes())?;
         self.for_each(task.view, rows, None, |_, entry| {
             if is_wanted(entry.kind) && selector.may_select(&entry) && selector.selects(&entry) {
                 collector.add(&entry);
@@ -171,14 +175,21 @@ impl<'a> Reader<'a> {
     }
 
     /// Tries each entry against the plan's `EXISTS`, on behalf of its directory.
-    pub fn witness(&mut self, task: Task<'_>, witnesses: &Mutex<Witnesses>) -> Result<(), Damaged> {
+    pub fn witness(
+        &mut self,
+        task: Task<'_>,
+        witnesses: &Mutex<Witnesses>,
+    ) -> Result<(), CatalogDamaged> {
         let (rows, selector) =
             (rows_in(task.block, task.span, &mut self.page)?, &self.terms.selector);
-        self.load(task.view, selector.probe_fields())?;
+        self.load(task.view, selector.subquery_attributes())?;
         let mut found: Vec<(Vec<u8>, u64)> = Vec::new();
         self.for_each(task.view, rows, None, |(dir, _), entry| {
             let known = found.last().filter(|(last, _)| last == dir).map_or(0, |(_, bits)| *bits);
-            let new = selector.witnesses(&entry, selector.may_witness(&entry, !known));
+            let new = selector.subqueries_matching_attributes(
+                &entry,
+                selector.subqueries_matching_name(&entry, !known),
+            );
             found.extend((new != 0).then(|| (dir.to_vec(), known | new)));
         })?;
         let mut witnesses = witnesses.lock();
@@ -207,8 +218,8 @@ impl<'a> Reader<'a> {
         if !is_within || !holder.is_some_and(|holder| row::is_within(&summary.last.0, holder)) {
             return false;
         }
-        let (depth, none) = (view.write_path(first, &mut self.path), Attributes::default());
-        let entry = self.terms.entry(&self.path, depth, Kind::Dir, &none);
+        let (depth, none) = (view.write_path(first, &mut self.path), InodeAttributes::default());
+        let entry = self.terms.entry(&self.path, depth, EntryKind::Dir, &none);
         collector.add_totals(
             &entry,
             [
@@ -220,7 +231,7 @@ impl<'a> Reader<'a> {
     }
 
     /// The rows whose names have the plan's word, if it has one and one search can tell.
-    fn rows_with_the_word(&mut self) -> Result<Option<Vec<usize>>, Damaged> {
+    fn rows_with_the_word(&mut self) -> Result<Option<Vec<usize>>, CatalogDamaged> {
         let Some(word) = &self.terms.word else { return Ok(None) };
         let text = self.page.load_text()?;
         if !text.is_ascii() {
@@ -237,12 +248,16 @@ impl<'a> Reader<'a> {
         Ok(Some(rows))
     }
 
-    fn load(&mut self, view: usize, fields: crate::query::Fields) -> Result<(), Damaged> {
+    fn load(
+        &mut self,
+        view: usize,
+        fields: crate::query::AttributeMask,
+    ) -> Result<(), CatalogDamaged> {
         self.page.load(Stored::Types).and_then(|()| self.page.load_fields(fields))?;
-        if self.terms.plan.charged_once().is_some() {
+        if self.terms.plan.sum_once_index().is_some() {
             self.page.load_devices(&self.views[view].start)?;
         }
-        let (terms, none) = (self.terms, Attributes::default());
+        let (terms, none) = (self.terms, InodeAttributes::default());
         self.types.clear();
         self.types.extend(self.page.types().map(|(kind, ext)| {
             let path = [if ext.is_empty() { &b"/x"[..] } else { b"/x." }, ext].concat();
@@ -254,7 +269,7 @@ impl<'a> Reader<'a> {
     }
 
     fn add_sums(&self, sums: &Sums, rows: Range<usize>, collector: &mut Collector) {
-        let (mut totals, none) = (vec![[0; 3]; self.types.len()], Attributes::default());
+        let (mut totals, none) = (vec![[0; 3]; self.types.len()], InodeAttributes::default());
         sums.add_up(&self.page, rows, &mut totals);
         for (it, totals) in
             self.types.iter().zip(totals).filter(|(it, totals)| it.is_wanted && totals[0] > 0)
@@ -266,7 +281,7 @@ impl<'a> Reader<'a> {
 
     fn read_by_type(&mut self, rows: Range<usize>, collector: &mut Collector) {
         let (terms, page) = (self.terms, &self.page);
-        let is_charged_once = terms.plan.charged_once().is_some();
+        let is_charged_once = terms.plan.sum_once_index().is_some();
         for (attributes, &of_type) in
             page.attributes[rows.clone()].iter().zip(&page.row_types[rows])
         {
@@ -281,7 +296,7 @@ impl<'a> Reader<'a> {
                 depth: 1,
                 kind: *kind,
                 attributes,
-                witnessed: 0,
+                exists_matches: 0,
             };
             if !terms.selector.selects(&entry) {
                 continue;
@@ -292,7 +307,7 @@ impl<'a> Reader<'a> {
                 *group = collector.find_group(&entry);
             }
             match *group {
-                Some(position) => collector.add_to(position, &entry, |_, _| {}),
+                Some(position) => collector.add_to_group(position, &entry, |_, _| {}),
                 None => collector.add(&entry),
             }
         }
@@ -305,7 +320,7 @@ impl<'a> Reader<'a> {
         rows: Range<usize>,
         only: Option<&[usize]>,
         mut visit: impl FnMut(row::Key<'_>, Entry<'_>),
-    ) -> Result<(), Damaged> {
+    ) -> Result<(), CatalogDamaged> {
         let Self { views, terms, page, path, types, .. } = self;
         page.load(Stored::Runs)?;
         let has_own_rows = |depth: u32| {
@@ -341,7 +356,7 @@ impl<'a> Reader<'a> {
                         depth,
                         kind,
                         attributes,
-                        witnessed: 0,
+                        exists_matches: 0,
                     },
                 );
             }
@@ -355,8 +370,8 @@ impl Terms<'_> {
         &'a self,
         path: &'a [u8],
         depth: u32,
-        kind: Kind,
-        attributes: &'a Attributes,
+        kind: EntryKind,
+        attributes: &'a InodeAttributes,
     ) -> Entry<'a> {
         Entry {
             node: self.node,
@@ -365,7 +380,7 @@ impl Terms<'_> {
             depth,
             kind,
             attributes,
-            witnessed: 0,
+            exists_matches: 0,
         }
     }
 }

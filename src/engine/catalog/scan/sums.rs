@@ -4,7 +4,7 @@
 use std::ops::Range;
 
 use crate::engine::catalog::decoded_block::Page;
-use crate::query::{Column, Expr, Function, Op, Plan, Selector, Value};
+use crate::query::{AggregateFunction, Column, EntrySelector, Expr, Op, Plan, Value};
 
 pub struct Sums {
     /// The least and the greatest that count.
@@ -18,7 +18,7 @@ pub type Totals = [i128; 3];
 
 impl Sums {
     /// `None` unless the attributes matter only as these sums, and as bounds on the size.
-    pub fn of(plan: &Plan, selector: &Selector) -> Option<Self> {
+    pub fn of(plan: &Plan, selector: &EntrySelector) -> Option<Self> {
         let (mut least, mut most) = (0, i128::from(u64::MAX));
         for condition in selector.conditions_on_attributes() {
             let Expr::Call(op, sides) = condition else { return None };
@@ -35,7 +35,9 @@ impl Sums {
             };
         }
         let terms = plan.aggregates().iter().map(|it| match (it.function, &it.argument) {
-            (Function::Min | Function::Max | Function::SumOnce, _) => None,
+            (AggregateFunction::Min | AggregateFunction::Max | AggregateFunction::SumOnce, _) => {
+                None
+            }
             (_, Expr::Literal(Value::Int(1))) => Some(0),
             (_, Expr::Column(Column::Size)) => Some(1),
             (_, Expr::Column(Column::Allocated)) => Some(2),

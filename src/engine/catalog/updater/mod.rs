@@ -11,8 +11,8 @@ use foldhash::HashSet;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use tracing::{info, warn};
 
-use super::block::{Block, Damaged};
-use super::crawl::{Crawl, lower_priority};
+use super::block::{Block, CatalogDamaged};
+use super::crawl::{Crawl, lower_thread_priority};
 use super::edit::{Change, Editor};
 use super::file::{Dates, Log};
 use super::history::Changes;
@@ -25,7 +25,7 @@ use super::snapshot::Snapshot;
 use super::watch::{News, Watcher};
 use super::{Catalog, Phase};
 use crate::base::path;
-use crate::engine::walk::{Disk, MountWatch, Start};
+use crate::engine::walk::{DiskTree, MountTableWatcher, StartDir};
 use root::{find_root, mount_stamp};
 use upgrade::SubvolumeUpgrade;
 
@@ -42,8 +42,8 @@ enum End {
     Moved,
 }
 
-impl From<Damaged> for End {
-    fn from(_: Damaged) -> Self {
+impl From<CatalogDamaged> for End {
+    fn from(_: CatalogDamaged) -> Self {
         Self::Damaged
     }
 }
@@ -54,7 +54,7 @@ struct Keeper<'a> {
     ground: Arc<Ground>,
     /// The device and inode numbers of the root, as of when this keeper began.
     root_identity: Option<(u64, u64)>,
-    mounts: Option<&'a MountWatch>,
+    mounts: Option<&'a MountTableWatcher>,
     /// The [`mount_stamp`] from before the root was last looked up.
     mount_stamp: Option<u64>,
     /// Set until a catalog of the first release, which has no subvolumes, has been scanned.
@@ -78,7 +78,7 @@ struct Wake {
 
 pub fn run(catalog: &Arc<Catalog>, mut log: Log) {
     // It is opened before the table is first read, so that no change falls between the two.
-    let mounts = MountWatch::new().ok();
+    let mounts = MountTableWatcher::new().ok();
     while !catalog.is_stopping.load(Relaxed) {
         let asked = catalog.asked();
         let mount_stamp = mount_stamp(catalog);
@@ -111,18 +111,18 @@ impl<'a> Keeper<'a> {
     fn start(
         catalog: &'a Arc<Catalog>,
         log: &'a mut Log,
-        start: Arc<Start>,
-        mounts: Option<&'a MountWatch>,
+        start: Arc<StartDir>,
+        mounts: Option<&'a MountTableWatcher>,
     ) -> Result<Self, End> {
         let (settings, now) = (&catalog.settings, SystemTime::now());
-        let watcher = Watcher::new(settings.watching, &start);
+        let watcher = Watcher::new(settings.watch_mode, &start);
         let began = Instant::now();
         let ground = Arc::new(Ground {
             start: start.clone().into(),
             excludes: settings.excludes.clone(),
             watcher,
             late: Default::default(),
-            disk: Disk::new(),
+            disk: DiskTree::new(),
         });
         let mut state = catalog.state.lock();
         if catalog.is_damaged.swap(false, Relaxed) {
@@ -163,7 +163,7 @@ impl<'a> Keeper<'a> {
         catalog.progress.store(0, Relaxed);
         let (began, dates) = (Instant::now(), self.dates);
         let build = || {
-            lower_priority();
+            lower_thread_priority();
             log.begin();
             let rows = Crawl::new(ground, b"", ground.helpers())
                 .take_while(|_| !catalog.is_stopping.load(Relaxed));
@@ -199,7 +199,7 @@ impl<'a> Keeper<'a> {
 
     fn keep(mut self) -> Result<(), End> {
         let ground = self.ground.clone();
-        let mut watched = Vec::from_iter(self.mounts.map(MountWatch::poll_fd));
+        let mut watched = Vec::from_iter(self.mounts.map(MountTableWatcher::poll_fd));
         let quiet = watched.len();
         watched.extend(
             ground
@@ -245,7 +245,7 @@ impl<'a> Keeper<'a> {
     fn catch_up(&mut self, wake: Wake) -> Result<(), End> {
         let now = SystemTime::now();
         // This comes first, so that nothing is looked at through a mount that has changed.
-        let has_table_changed = self.mounts.is_some_and(MountWatch::has_changed);
+        let has_table_changed = self.mounts.is_some_and(MountTableWatcher::has_changed);
         let is_table_in_doubt = self.catalog.are_mounts_in_doubt.swap(false, Relaxed);
         if wake.have_mounts_changed || has_table_changed || is_table_in_doubt {
             self.follow_mounts()?;
@@ -294,7 +294,7 @@ impl<'a> Keeper<'a> {
 
     fn take_events(&mut self) -> Result<(), End> {
         let start = self.ground.start();
-        let own_dir = row::key_of(&self.catalog.settings.own_dir, &start.real);
+        let own_dir = row::key_of(&self.catalog.settings.state_dir, &start.real_path);
         let mut news = News {
             doubts: &mut self.doubts,
             own_dir: own_dir.as_deref(),
@@ -359,7 +359,7 @@ impl<'a> Keeper<'a> {
         if is_open_to_doubt && !self.ground.watcher.follows_links() {
             self.rescans.is_doubtful = true;
             self.catalog
-                .siblings_on(self.ground.start().file_system)
+                .siblings_on(self.ground.start().file_system_id)
                 .for_each(|sibling| sibling.doubt_links());
         }
         self.follow_links(std::mem::take(&mut findings.linked));
@@ -392,7 +392,7 @@ impl<'a> Keeper<'a> {
 
     /// Doubts every name of these files, under this root and the others.
     fn follow_links(&mut self, inodes: HashSet<u64>) {
-        let siblings = self.catalog.siblings_on(self.ground.start().file_system);
+        let siblings = self.catalog.siblings_on(self.ground.start().file_system_id);
         for sibling in siblings.filter(|_| !inodes.is_empty()) {
             sibling.linked.lock().extend(&inodes);
             sibling.ring();
@@ -412,7 +412,7 @@ impl<'a> Keeper<'a> {
     fn publish(&self) {
         let (every, root) = (
             self.rescans.interval(self.catalog, &self.ground).as_secs().max(1),
-            path::as_std(&self.catalog.root.path),
+            path::as_std_path(&self.catalog.root.path),
         );
         let gap = self
             .ground

@@ -6,33 +6,35 @@ use super::{End, Keeper, Wake};
 use crate::base::path;
 use crate::engine::catalog::refresh::Findings;
 use crate::engine::catalog::{Catalog, row};
-use crate::engine::walk::{self, Mounts, Request, Start};
-use crate::query::Kind;
+use crate::engine::walk::{self, MountTable, PathRequest, StartDir};
+use crate::query::EntryKind;
 
 /// `None` unless the root is a directory, and the one that the catalog is of.
-pub fn find_root(catalog: &Catalog) -> Option<Arc<Start>> {
-    let request = Request::for_whole(&catalog.root);
-    let start =
-        walk::locate(&[request], &[], &catalog.settings.excludes, None).ok()?.starts.pop()?;
-    if start.real != catalog.root.real {
+pub fn find_root(catalog: &Catalog) -> Option<Arc<StartDir>> {
+    let request = PathRequest::for_whole_root(&catalog.root);
+    let start = walk::locate_start_dirs(&[request], &[], &catalog.settings.excludes, None)
+        .ok()?
+        .starts
+        .pop()?;
+    if start.real_path != catalog.root.real_path {
         (catalog.settings.on_root_moved)();
         return None;
     }
-    (start.kind == Kind::Dir).then_some(start)
+    (start.kind == EntryKind::Dir).then_some(start)
 }
 
 /// Stands for the mounts on and in a root that is itself a mount point. It touches no disk.
 pub fn mount_stamp(catalog: &Catalog) -> Option<u64> {
-    Mounts::read().ok()?.stamp_of(&catalog.root.path)
+    MountTable::read().ok()?.hash_of_mounts_under(&catalog.root.path)
 }
 
 impl Keeper<'_> {
     /// No event tells that a directory above the root has been replaced, or a link repointed.
     pub(super) fn has_root_been_replaced(&self, wake: Wake) -> bool {
         let root = &self.catalog.root;
-        let leads_elsewhere = |real: std::path::PathBuf| real != path::as_std(&root.real);
-        if root.path != root.real
-            && path::as_std(&root.path).canonicalize().is_ok_and(leads_elsewhere)
+        let leads_elsewhere = |real: std::path::PathBuf| real != path::as_std_path(&root.real_path);
+        if root.path != root.real_path
+            && path::as_std_path(&root.path).canonicalize().is_ok_and(leads_elsewhere)
         {
             return true;
         }
@@ -56,16 +58,16 @@ impl Keeper<'_> {
             return Ok(());
         }
         let new = find_root(self.catalog).ok_or(End::Moved)?;
-        let is_same_tree = (new.device, &new.inner, &new.bind_mounts)
-            == (old.device, &old.inner, &old.bind_mounts);
+        let is_same_tree = (new.device, &new.inner_path, &new.bind_mounts)
+            == (old.device, &old.inner_path, &old.bind_mounts);
         if !is_same_tree || self.ground.watcher.has_lost_mark() {
             return Err(End::Moved);
         }
         if new == old {
             return Ok(());
         }
-        let came = new.fenced_paths().filter(|point| !old.is_fenced(point));
-        let went = old.fenced_paths().filter(|point| !new.is_fenced(point));
+        let came = new.skipped_paths().filter(|point| !old.is_skipped(point));
+        let went = old.skipped_paths().filter(|point| !new.is_skipped(point));
         for key in came.chain(went).filter_map(|point| row::key_of(&point, &new.path)) {
             self.doubts.add(row::own_row(&key), false);
         }
@@ -80,7 +82,7 @@ impl Keeper<'_> {
         }
         let start = self.ground.start();
         let binds = start.bind_mounts.iter().map(|bind| bind.path.clone());
-        let points = start.fenced_paths().chain(binds);
+        let points = start.skipped_paths().chain(binds);
         let mut keys = points.filter_map(|point| row::key_of(&point, &start.path));
         keys.any(|key| findings.replaces(&key))
     }

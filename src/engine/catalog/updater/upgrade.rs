@@ -6,8 +6,8 @@ use foldhash::HashSet;
 use crate::engine::catalog::edit::Change;
 use crate::engine::catalog::history::Changes;
 use crate::engine::catalog::row;
-use crate::engine::walk::SUBVOLUME_INODE;
-use crate::query::Kind;
+use crate::engine::walk::SUBVOLUME_ROOT_INODE;
+use crate::query::EntryKind;
 
 #[derive(Default)]
 pub struct SubvolumeUpgrade {
@@ -20,8 +20,8 @@ impl SubvolumeUpgrade {
     /// Keeps the change if it is of a subvolume or within one, and says whether it did.
     pub fn takes(&mut self, change: Change<'_>) -> bool {
         let (Change::Came(entry) | Change::Went(entry)) = change;
-        let is_subvolume = entry.kind == Kind::Dir
-            && entry.attributes.inode == SUBVOLUME_INODE
+        let is_subvolume = entry.kind == EntryKind::Dir
+            && entry.attributes.inode == SUBVOLUME_ROOT_INODE
             && entry.key() != row::own_row(b"");
         if is_subvolume {
             self.subvolumes.insert(row::inside(entry.key()));

@@ -10,13 +10,13 @@ use foldhash::HashSet;
 use super::refresh::Doubts;
 use super::root_dir::Dir;
 use super::row;
-use crate::engine::walk::{Start, describe};
+use crate::engine::walk::{StartDir, describe_io_error};
 use fanotify::Fanotify;
 use inotify::Inotify;
 
 /// The most that a node may use.
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
-pub enum Watching {
+pub enum WatchMode {
     /// fanotify where the node may, or else inotify
     #[default]
     Auto,
@@ -66,22 +66,22 @@ fn is_a_catalog(dir: &[u8]) -> bool {
 }
 
 impl Watcher {
-    pub fn new(watching: Watching, start: &Start) -> Self {
+    pub fn new(watching: WatchMode, start: &StartDir) -> Self {
         // A handle resolves to a file's own place, which is not where a bind mount shows it.
-        if watching == Watching::Auto
+        if watching == WatchMode::Auto
             && !start.is_remote
             && start.bind_mounts.is_empty()
-            && let Ok(fanotify) = Fanotify::new(&start.real)
+            && let Ok(fanotify) = Fanotify::new(&start.real_path)
         {
             return Self::Fanotify(fanotify);
         }
         match watching {
-            Watching::None => Self::Blind("watching is turned off".into()),
+            WatchMode::None => Self::Blind("watching is turned off".into()),
             _ => Inotify::new().map_or_else(
                 |error| {
                     Self::Blind(format!(
                         "inotify gave {:?}; raise the sysctl fs.inotify.max_user_instances",
-                        describe(&error)
+                        describe_io_error(&error)
                     ))
                 },
                 Self::Inotify,

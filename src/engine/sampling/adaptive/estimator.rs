@@ -9,7 +9,8 @@ use indexmap::IndexMap;
 use super::rng::{Luck, Unit};
 use super::task_totals::{Amount, Sheet};
 use crate::query::{
-    Foresight, Groups, Guess, Keys, Plan, Unseen, is_never_negative, normal_quantile,
+    GroupKeys, Groups, IntervalEstimate, KnownFromName, Plan, UnreadEstimate, is_never_negative,
+    normal_quantile,
 };
 
 /// How many times the mean draw one that has not been met may be, for each [`Unit`], in a sum and in
@@ -86,7 +87,7 @@ impl Ledger {
         Self {
             groups: Groups::default(),
             width: plan.aggregates().len(),
-            rolls_up: matches!(keys, Some(Keys::Directories { .. })),
+            rolls_up: matches!(keys, Some(GroupKeys::Directories { .. })),
             cells: Vec::new(),
             waiting: Vec::new(),
             draws: IndexMap::default(),
@@ -98,7 +99,7 @@ impl Ledger {
     }
 
     pub fn footprint(&self) -> usize {
-        self.groups.footprint() + size_of_val(&self.cells[..]) + self.draws.len() * 48
+        self.groups.memory_bytes() + size_of_val(&self.cells[..]) + self.draws.len() * 48
     }
 
     pub fn enter(&mut self, sheet: &Sheet) {
@@ -108,7 +109,7 @@ impl Ledger {
         for (line, key, amounts) in sheet.lines() {
             let rolls_up = self.rolls_up;
             let mut enter = |key: &[u8]| {
-                let group = self.groups.position(key);
+                let group = self.groups.find_or_insert(key);
                 self.cells.resize(self.groups.len() * self.width, Cell::default());
                 self.waiting.resize(self.groups.len(), 0);
                 self.waiting[group] += line.waiting;
@@ -126,7 +127,7 @@ impl Ledger {
                     *held = [held[0] + scale * amount[0], held[1] + scale * amount[1]];
                 }
             };
-            if rolls_up { Groups::for_each_enclosing(key, enter) } else { enter(key) }
+            if rolls_up { Groups::for_each_enclosing_dir_key(key, enter) } else { enter(key) }
         }
     }
 
@@ -169,14 +170,18 @@ impl Ledger {
         &self,
         groups: &mut Groups,
         plan: &Plan,
-        foresight: Option<&[Foresight]>,
+        foresight: Option<&[KnownFromName]>,
         outstanding: Outstanding<'_>,
     ) {
         let deviations = normal_quantile(plan.budget.sampling.confidence);
         let unmet = self.unmet(plan.budget.sampling.confidence, outstanding);
         let hides_groups = outstanding.hides_groups;
-        self.groups.iter().for_each(|group| _ = groups.position(group.key));
-        groups.guess_all(std::iter::repeat(if hides_groups { unmet } else { Unseen::default() }));
+        self.groups.iter().for_each(|group| _ = groups.find_or_insert(group.key));
+        groups.set_all_unread_estimates(std::iter::repeat(if hides_groups {
+            unmet
+        } else {
+            UnreadEstimate::default()
+        }));
         for position in 0..groups.len() {
             let key = groups.key(position);
             let (own, has_dirs) = (self.groups.find(key), (outstanding.has_dirs)(key));
@@ -187,16 +192,16 @@ impl Ledger {
             for aggregate in 0..self.width {
                 let cell = own.map(|own| self.cells[own * self.width + aggregate]);
                 let cell = cell.unwrap_or_default();
-                let known = foresight.map_or(Foresight::Nothing, |known| known[aggregate]);
-                let fetched = groups.tallies_mut(position)[aggregate].total();
-                let side = |side: usize, fetched: f64, is_known: bool, unmet: Guess| {
+                let known = foresight.map_or(KnownFromName::Nothing, |known| known[aggregate]);
+                let fetched = groups.states_mut(position)[aggregate].sum_and_count();
+                let side = |side: usize, fetched: f64, is_known: bool, unmet: IntervalEstimate| {
                     let listed = cell.seen[side] + cell.found[side];
                     let floor = if is_known { (listed - fetched).max(0.0) } else { 0.0 };
                     if !has_dirs && (is_known || !has_files) {
                         let mean = if has_files { listed - fetched } else { 0.0 };
-                        Guess { mean, below: 0.0, above: 0.0 }
+                        IntervalEstimate { mean, lower_margin: 0.0, upper_margin: 0.0 }
                     } else if self.weights == 0.0 {
-                        Guess { mean: floor, ..Guess::OPEN }
+                        IntervalEstimate { mean: floor, ..IntervalEstimate::UNKNOWN }
                     } else {
                         self.side(
                             &cell,
@@ -208,27 +213,29 @@ impl Ledger {
                         )
                     }
                 };
-                let mut sum = side(0, fetched.sum_f64(), known == Foresight::Value, unmet.sum);
-                let count = side(1, fetched.count as f64, known != Foresight::Nothing, unmet.count);
+                let mut sum = side(0, fetched.sum_f64(), known == KnownFromName::Value, unmet.sum);
+                let count =
+                    side(1, fetched.count as f64, known != KnownFromName::Nothing, unmet.count);
                 if !is_never_negative(&plan.aggregates()[aggregate].argument) {
-                    sum.below = sum.above;
+                    sum.lower_margin = sum.upper_margin;
                 }
                 let correlation = cell.covariance / (cell.variance[0] * cell.variance[1]).sqrt();
-                let covariance = correlation * sum.reach() * count.reach();
+                let covariance = correlation * sum.mean_margin() * count.mean_margin();
                 let covariance = if covariance.is_finite() { covariance } else { 0.0 };
-                groups.unseen_mut(position)[aggregate] = Unseen { sum, count, covariance };
+                groups.unread_estimates_mut(position)[aggregate] =
+                    UnreadEstimate { sum, count, covariance };
             }
         }
     }
 
     /// For rows that no draw met: the rule of three for their number, and nothing for their sum.
-    fn unmet(&self, confidence: f64, outstanding: Outstanding<'_>) -> Unseen {
+    fn unmet(&self, confidence: f64, outstanding: Outstanding<'_>) -> UnreadEstimate {
         let most = -((1.0 - confidence) / 2.0).ln() * self.longest_odds / self.weights;
         let most = if most > 0.0 { most.max(1.0) } else { f64::INFINITY };
         let above =
             if outstanding.has_dirs_at_all { most } else { most.min(outstanding.files as f64) };
-        let count = Guess { mean: 0.0, below: 0.0, above };
-        Unseen { sum: Guess::OPEN, count, covariance: 0.0 }
+        let count = IntervalEstimate { mean: 0.0, lower_margin: 0.0, upper_margin: above };
+        UnreadEstimate { sum: IntervalEstimate::UNKNOWN, count, covariance: 0.0 }
     }
 
     /// A sample that missed the heavy tail also underrates its own variance. So the upper end allows
@@ -241,14 +248,14 @@ impl Ledger {
         fetched: f64,
         deviations: f64,
         is_left: [bool; 2],
-        unmet: Guess,
-    ) -> Guess {
+        unmet: IntervalEstimate,
+    ) -> IntervalEstimate {
         let estimate = cell.estimates[side] / self.weights;
         let deviation = cell.variance[side].max(0.0).sqrt() / self.weights;
         let largest = cell.largest_draw[side] / self.weights;
         let below = deviations * deviation;
         if largest == 0.0 {
-            return Guess { mean: estimate - fetched, ..unmet };
+            return IntervalEstimate { mean: estimate - fetched, ..unmet };
         }
         let rest = (estimate - cell.seen[side]).abs().max(deviation);
         let units = || (0..2).filter(|&unit| is_left[unit]).map(|unit| (unit, cell.draws[unit]));
@@ -265,10 +272,10 @@ impl Ledger {
         let draws = cell.draws[0].0 + cell.draws[1].0;
         let is_thin =
             draws < 10.0 || deviation > 0.35 * estimate.abs() || above > 5.0 * estimate.abs();
-        Guess {
+        IntervalEstimate {
             mean: estimate - fetched,
-            below,
-            above: if is_thin { f64::INFINITY } else { above },
+            lower_margin: below,
+            upper_margin: if is_thin { f64::INFINITY } else { above },
         }
     }
 }

@@ -7,8 +7,8 @@ use foldhash::HashMap;
 use super::rng::{Comb, Dice, Luck, Unit};
 use super::rows::Focus;
 use super::schedule::Step;
-use crate::engine::walk::Place;
-use crate::query::Attributes;
+use crate::engine::walk::DirLocation;
+use crate::query::InodeAttributes;
 
 // These were fitted together, for the least error in counts and sums over seven trees of source code,
 // packages and system files. None of them can bias an estimate.
@@ -37,7 +37,7 @@ pub struct Hint {
 impl Hint {
     pub const NONE: Self = Self { own: PER_BLOCK, appeal: PER_BLOCK, subdirs: 1.0 };
 
-    pub fn of(dir: &Attributes, is_against_clock: bool) -> Self {
+    pub fn of(dir: &InodeAttributes, is_against_clock: bool) -> Self {
         // Some file systems give every directory a whole block, and some give it one link.
         let own = if dir.size == 4096 { PER_BLOCK } else { (dir.size as f32 / 32.0).max(2.0) };
         let subdirs = dir.links.checked_sub(2).map_or(Self::NONE.subdirs, |count| count as f32);
@@ -61,7 +61,7 @@ impl Hint {
 /// An unread directory.
 #[derive(Clone)]
 pub struct Lead {
-    pub place: Arc<Place>,
+    pub place: Arc<DirLocation>,
     /// Random, and the same on every run with one seed.
     pub id: u64,
     pub parent_id: u64,
@@ -90,7 +90,7 @@ impl Ticket {
     }
 
     /// For a subdirectory of one that is read whole.
-    pub fn passed_to(&self, place: Arc<Place>) -> Self {
+    pub fn passed_to(&self, place: Arc<DirLocation>) -> Self {
         Self { lead: Lead { place, is_vetted: false, ..self.lead }, ..*self }
     }
 

@@ -21,8 +21,10 @@ use std::time::{Duration, Instant};
 use rand::RngExt;
 
 use super::interest::Interest;
-use crate::engine::walk::{Collectors, Control, Crew, Place, Survey, Tree};
-use crate::query::{Charge, Partial, QueryError, Rows};
+use crate::engine::walk::{
+    DirLocation, FileTree, ThreadCollectors, ThreadPool, WalkContext, WalkControl,
+};
+use crate::query::{HardLinkCharging, PackedRows, Partial, QueryError};
 use estimator::Ledger;
 use frontier::{Areas, Frontier, Hint, Lead, Ticket};
 use pending_entries::Pool;
@@ -41,32 +43,35 @@ const WAVE: u64 = 1024;
 const STEERED: f64 = 0.04;
 const NEWS_EVERY: Duration = Duration::from_millis(150);
 
-pub fn run<T: Tree>(
-    survey: &Arc<Survey<T>>,
-    control: &mut Control<'_>,
+pub fn run<T: FileTree>(
+    survey: &Arc<WalkContext<T>>,
+    control: &mut WalkControl<'_>,
 ) -> Result<Partial, QueryError> {
     let mut sampler = Sampler::new(survey, control);
     let is_exact = sampler.run()?;
-    let mut partial =
-        if is_exact { sampler.scout.collectors.take(Charge::Once)? } else { sampler.snapshot()? };
+    let mut partial = if is_exact {
+        sampler.scout.collectors.take_partial(HardLinkCharging::Once)?
+    } else {
+        sampler.snapshot()?
+    };
     let Sampler { crew, frontier, pool, areas, .. } = sampler;
     // Freeing millions of names would take a good part of a time limit.
     if frontier.leads.len() + pool.footprint / 256 > 10_000 {
         let _detached = std::thread::Builder::new().spawn(move || drop((frontier, pool, areas)));
     }
-    partial.merge(survey.conclude(crew)?, &survey.plan)?;
+    partial.merge(survey.finish(crew)?, &survey.plan)?;
     Ok(partial)
 }
 
-struct Sampler<'a, 'c, T: Tree> {
+struct Sampler<'a, 'c, T: FileTree> {
     scout: Arc<Scout<T>>,
-    crew: Crew<Scout<T>>,
-    control: &'a mut Control<'c>,
+    crew: ThreadPool<Scout<T>>,
+    control: &'a mut WalkControl<'c>,
     dice: Dice,
     pace: Pace,
     frontier: Frontier,
     /// The leads that the round now running began with.
-    in_flight: Vec<Arc<Place>>,
+    in_flight: Vec<Arc<DirLocation>>,
     areas: Areas,
     pool: Pool,
     ledger: Ledger,
@@ -91,12 +96,13 @@ impl From<QueryError> for Halt {
     }
 }
 
-impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
-    fn new(survey: &Arc<Survey<T>>, control: &'a mut Control<'c>) -> Self {
+impl<'a, 'c, T: FileTree> Sampler<'a, 'c, T> {
+    fn new(survey: &Arc<WalkContext<T>>, control: &'a mut WalkControl<'c>) -> Self {
         let (plan, mut dice) = (&survey.plan, super::dice(survey));
-        let scout = Arc::new(Scout::new(survey.clone(), Interest::of(plan), Collectors::new(plan)));
+        let scout =
+            Arc::new(Scout::new(survey.clone(), Interest::of(plan), ThreadCollectors::new(plan)));
         let lead = |start| Lead {
-            place: Place::of(start),
+            place: DirLocation::at_start(start),
             id: dice.random(),
             parent_id: 0,
             hint: Hint::NONE,
@@ -105,11 +111,11 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
         };
         let frontier = Frontier { leads: survey.starts.iter().map(lead).collect() };
         Self {
-            crew: Crew::new(scout.clone()),
+            crew: ThreadPool::new(scout.clone()),
             pace: Pace::new(&plan.budget, control.deadline),
             pool: Pool::new(&scout.interest),
             ledger: Ledger::new(plan),
-            rows_left: plan.most_rows_streamed(),
+            rows_left: plan.max_streamed_rows(),
             next_news: Instant::now() + NEWS_EVERY,
             in_flight: Vec::new(),
             areas: Areas::default(),
@@ -136,14 +142,14 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
         let budget = &survey.plan.budget;
         self.take_stock();
         let selector = &survey.selector;
-        let are_names_free =
-            !self.checks_devices() && (selector.probes() == 0 || selector.reads_only_names());
-        if budget.is_only_counted() && budget.max_dirs.is_none() && are_names_free {
+        let are_names_free = !self.checks_devices()
+            && (selector.all_subqueries_mask() == 0 || selector.reads_only_names());
+        if budget.has_only_count_limits() && budget.max_dirs.is_none() && are_names_free {
             self.census()?;
         }
         while !self.frontier.leads.is_empty() || self.pool.len > 0 {
             let is_whole = self.round()?;
-            if survey.is_starved() || !is_whole && self.is_spent() {
+            if survey.has_hit_stat_limit() || !is_whole && self.is_spent() {
                 return Err(Halt::Stopped);
             }
             let is_left = !self.frontier.leads.is_empty() || self.pool.len > 0;
@@ -151,7 +157,7 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
                 return Err(Halt::Stopped);
             }
         }
-        if survey.is_starved() { Err(Halt::Stopped) } else { Ok(()) }
+        if survey.has_hit_stat_limit() { Err(Halt::Stopped) } else { Ok(()) }
     }
 
     /// Where only attributes are counted, names are free, and all of them make the best frame.
@@ -185,7 +191,7 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
                 self.emit(fetched.finds.rows)?;
             }
         }
-        is_whole &= !self.scout.survey.is_starved();
+        is_whole &= !self.scout.survey.has_hit_stat_limit();
         self.end_round(if is_whole { step.weight } else { 0.0 });
         Ok(is_whole)
     }
@@ -210,7 +216,7 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
 
     /// Where subvolumes can exist, each directory is looked at for its device.
     fn checks_devices(&self) -> bool {
-        self.scout.survey.starts.iter().any(|start| !start.has_plain_boundaries)
+        self.scout.survey.starts.iter().any(|start| !start.are_all_boundaries_mounts)
     }
 
     /// How many more directories may be read.
@@ -232,12 +238,12 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
         let is_past_steering = stock.listed > 10_000.0 && stock.listed > STEERED * stock.unlisted;
         let is_finishing = !budget.is_limited() && is_past_steering;
         let eager = match budget.max_stats {
-            _ if survey.selector.probes() != 0 => usize::MAX,
+            _ if survey.selector.all_subqueries_mask() != 0 => usize::MAX,
             Some(_) => 0,
             None if is_against_clock && self.pool.footprint < MAX_POOL => EAGER,
             None => usize::MAX,
         };
-        let (takes_hints, is_counted) = (budget.max_stats.is_none(), budget.is_counted());
+        let (takes_hints, is_counted) = (budget.max_stats.is_none(), budget.has_count_limit());
         Orders { eager, takes_hints, is_counted, is_finishing, ripeness, is_against_clock }
     }
 
@@ -249,7 +255,7 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
         // How many attributes an `EXISTS` takes is known only afterwards, so under a count of them
         // directories go one at a time, and the same one meets the limit on every run.
         let survey = &self.scout.survey;
-        let is_serial = !orders.takes_hints && survey.selector.probes() != 0;
+        let is_serial = !orders.takes_hints && survey.selector.all_subqueries_mask() != 0;
         let wave = if is_serial {
             1
         } else if orders.is_counted {
@@ -261,7 +267,7 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
         while !tickets.is_empty() {
             let room = self.room().min(wave) as usize;
             let is_full = is_census && self.pool.footprint > MAX_POOL;
-            if room == 0 || is_full || self.scout.survey.is_starved() {
+            if room == 0 || is_full || self.scout.survey.has_hit_stat_limit() {
                 self.frontier.leads.extend(tickets.into_iter().rev().map(|ticket| ticket.lead));
                 return Ok(false);
             }
@@ -287,11 +293,11 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
         self.emit(finds.rows).map(|()| onward)
     }
 
-    fn emit(&mut self, mut rows: Rows) -> Result<(), Halt> {
+    fn emit(&mut self, mut rows: PackedRows) -> Result<(), Halt> {
         rows.truncate(self.rows_left as usize, self.scout.survey.plan.outputs.len());
         self.rows_left -= rows.len() as u64;
         if !rows.is_empty() {
-            (self.control.emit)(rows);
+            (self.control.emit_rows)(rows);
         }
         if self.rows_left == 0 { Err(Halt::Full) } else { Ok(()) }
     }
@@ -304,7 +310,7 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
             let is_urgent =
                 |listed: &&mut Listed| !listed.finds.rows.is_empty() && plan.limit.is_none();
             let urgent = listed.iter_mut().filter(is_urgent);
-            let rows: Vec<Rows> =
+            let rows: Vec<PackedRows> =
                 urgent.map(|listed| std::mem::take(&mut listed.finds.rows)).collect();
             drop(listed);
             rows.into_iter().try_for_each(|rows| self.emit(rows))?;
@@ -330,7 +336,7 @@ impl<'a, 'c, T: Tree> Sampler<'a, 'c, T> {
     }
 
     fn check_size(&self) -> Result<(), QueryError> {
-        let footprint = self.scout.collectors.footprint().max(self.ledger.footprint() / 4);
-        if footprint > Partial::MAX_FOOTPRINT { Err(QueryError::TooLarge) } else { Ok(()) }
+        let footprint = self.scout.collectors.memory_bytes().max(self.ledger.footprint() / 4);
+        if footprint > Partial::MAX_MEMORY_BYTES { Err(QueryError::TooLarge) } else { Ok(()) }
     }
 }

@@ -11,8 +11,8 @@ use super::model::Model;
 use super::rng::{Comb, Dice, Luck, Unit};
 use super::rows::Focus;
 use crate::engine::sampling::interest::Interest;
-use crate::engine::walk::Place;
-use crate::query::Kind;
+use crate::engine::walk::DirLocation;
+use crate::query::EntryKind;
 
 /// Whatever the model thinks, every entry keeps this part of the mean chance.
 const FLOOR: f64 = 0.1;
@@ -40,11 +40,11 @@ impl Names {
 
 /// The entries of one stretch of a directory, by kind and type.
 #[derive(Default)]
-pub struct Sorted(IndexMap<Box<[u8]>, (Kind, Names), foldhash::fast::RandomState>);
+pub struct Sorted(IndexMap<Box<[u8]>, (EntryKind, Names), foldhash::fast::RandomState>);
 
 impl Sorted {
-    pub fn push(&mut self, name: &[u8], kind: Kind) {
-        let label = if kind == Kind::File { label(name) } else { &[b'/', kind as u8] };
+    pub fn push(&mut self, name: &[u8], kind: EntryKind) {
+        let label = if kind == EntryKind::File { label(name) } else { &[b'/', kind as u8] };
         let position = match self.0.last() {
             Some((last, _)) if **last == *label => self.0.len() - 1,
             _ => self
@@ -66,9 +66,9 @@ fn label(name: &[u8]) -> &[u8] {
 
 /// The waiting entries of one type in one directory.
 struct Stratum {
-    place: Arc<Place>,
+    place: Arc<DirLocation>,
     area: u32,
-    kind: Kind,
+    kind: EntryKind,
     names: Names,
     /// That of its directory in the round when it was listed, and afterwards certain.
     luck: Luck,
@@ -76,7 +76,7 @@ struct Stratum {
 
 /// Entries of one directory to fetch.
 pub struct Errand {
-    pub place: Arc<Place>,
+    pub place: Arc<DirLocation>,
     names: Names,
     picks: Vec<Pick>,
 }
@@ -84,7 +84,7 @@ pub struct Errand {
 #[derive(Clone, Copy)]
 pub struct Pick {
     pub stratum: usize,
-    pub kind: Kind,
+    pub kind: EntryKind,
     pub luck: Luck,
 }
 
@@ -112,7 +112,7 @@ impl Pool {
     pub fn add(
         &mut self,
         sorted: Sorted,
-        place: &Arc<Place>,
+        place: &Arc<DirLocation>,
         luck: Luck,
         area: u32,
         areas: &Areas,

@@ -5,33 +5,33 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use crate::base::path;
-use crate::engine::walk::Place;
-use crate::query::{Groups, Rows, Value, directory_key};
+use crate::engine::walk::DirLocation;
+use crate::query::{Groups, PackedRows, Value, pack_directory_key};
 
 /// The place itself or its nearest ancestor that has a row, as far as one lies within the walk.
-fn holder(place: &Place, depth: u32) -> &Place {
+fn holder(place: &DirLocation, depth: u32) -> &DirLocation {
     let mut above = std::iter::successors(Some(place), |place| place.parent().map(Arc::as_ref));
     above.find(|place| place.depth <= depth || place.parent().is_none()).unwrap_or(place)
 }
 
 /// The keys of the rows that hold the place, from the deepest up.
-fn keys(holder: &Place, depth: u32) -> Vec<Vec<u8>> {
+fn keys(holder: &DirLocation, depth: u32) -> Vec<Vec<u8>> {
     let (mut path, mut key, mut keys) = (Vec::new(), Vec::new(), Vec::new());
     holder.write_path(&mut path);
-    directory_key(&path, holder.depth, holder.depth.min(depth), &mut key);
-    Groups::for_each_enclosing(&key, |key| keys.push(key.to_vec()));
+    pack_directory_key(&path, holder.depth, holder.depth.min(depth), &mut key);
+    Groups::for_each_enclosing_dir_key(&key, |key| keys.push(key.to_vec()));
     keys
 }
 
 /// The keys of all the rows that hold any of `places`.
-pub fn holding<'a>(places: impl Iterator<Item = &'a Place>, depth: u32) -> HashSet<Vec<u8>> {
+pub fn holding<'a>(places: impl Iterator<Item = &'a DirLocation>, depth: u32) -> HashSet<Vec<u8>> {
     let mut met = HashSet::default();
     let holders = places.map(|place| holder(place, depth));
     let distinct = holders.filter(|&holder| met.insert(std::ptr::from_ref(holder)));
     distinct.flat_map(|holder| keys(holder, depth)).collect()
 }
 
-pub fn path_of(place: &Place) -> Vec<u8> {
+pub fn path_of(place: &DirLocation) -> Vec<u8> {
     let mut path = Vec::new();
     place.write_path(&mut path);
     path
@@ -39,7 +39,7 @@ pub fn path_of(place: &Place) -> Vec<u8> {
 
 /// Whether the row with this key is of one of `dirs`, or of a directory beneath one.
 pub fn lies_within(key: &[u8], dirs: &HashSet<Vec<u8>>) -> bool {
-    let key = Rows::from_packed(key.into(), 1).unwrap_or_default();
+    let key = PackedRows::from_packed(key.into(), 1).unwrap_or_default();
     let Some(Value::Text(own)) = key.values().next() else { return false };
     let mut above =
         std::iter::successors(Some(&*own), |at| (at.len() > 1).then(|| path::ancestor(at, 1)));
@@ -56,7 +56,10 @@ pub struct Focus {
 
 impl Focus {
     /// For units at these places and of these weights, what to multiply each weight by.
-    pub fn factors<'a>(&self, units: impl Iterator<Item = (&'a Place, f64)>) -> Option<Vec<f64>> {
+    pub fn factors<'a>(
+        &self,
+        units: impl Iterator<Item = (&'a DirLocation, f64)>,
+    ) -> Option<Vec<f64>> {
         if self.loose.is_empty() {
             return None;
         }

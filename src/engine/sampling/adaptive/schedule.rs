@@ -2,7 +2,7 @@
 
 use std::time::{Duration, Instant};
 
-use crate::query::{Budget, Cost};
+use crate::query::{Budget, QueryCost};
 
 /// Each round adds this part to all the work so far.
 const GROWTH: f64 = 0.3;
@@ -21,7 +21,7 @@ const LONG_ROUND: Duration = Duration::from_millis(500);
 /// What has been done, and what is left.
 #[derive(Clone, Copy, Default)]
 pub struct Stock {
-    pub cost: Cost,
+    pub cost: QueryCost,
     /// Names listed, and the names thought to lie in unread directories.
     pub listed: f64,
     pub unlisted: f64,
@@ -54,11 +54,11 @@ impl Pace {
         Self { budget, began, deadline, descents: 0.0, last: None }
     }
 
-    pub fn dirs_left(&self, cost: Cost) -> u64 {
+    pub fn dirs_left(&self, cost: QueryCost) -> u64 {
         self.budget.max_dirs.map_or(u64::MAX, |most| most.saturating_sub(cost.dirs_read))
     }
 
-    pub fn stats_left(&self, cost: Cost) -> u64 {
+    pub fn stats_left(&self, cost: QueryCost) -> u64 {
         self.budget.max_stats.map_or(u64::MAX, |most| most.saturating_sub(cost.files_statted))
     }
 
@@ -73,7 +73,7 @@ impl Pace {
         let has_dirs = now.unlisted > 0.0;
         let (done, least) = match self.budget.max_stats {
             _ if has_dirs => (self.descents, FIRST_DESCENTS),
-            Some(most) if self.budget.is_only_counted() => (effort, most as f64 / 32.0),
+            Some(most) if self.budget.has_only_count_limits() => (effort, most as f64 / 32.0),
             _ => (effort, FIRST_FILES),
         };
         let growth = if self.budget.is_limited() { GROWTH } else { UNLIMITED_GROWTH };
@@ -105,7 +105,7 @@ impl Pace {
             part(now.cost.dirs_read, max_dirs),
             part(now.cost.files_statted, max_stats),
             timeout
-                .filter(|_| !self.budget.is_counted())
+                .filter(|_| !self.budget.has_count_limit())
                 .map(|most| self.began.elapsed().div_duration_f64(most)),
             error.map(|_| 1.0),
         ];
@@ -130,7 +130,7 @@ impl Pace {
             let left = deadline.saturating_duration_since(Instant::now());
             room = room.min(MARGIN * left.as_secs_f64() / took);
         }
-        if !self.budget.is_counted() && self.budget.error.is_none() {
+        if !self.budget.has_count_limit() && self.budget.error.is_none() {
             room = room.min(LONG_ROUND.max(self.began.elapsed() / 20).as_secs_f64() / took);
         }
         room
@@ -138,7 +138,7 @@ impl Pace {
 
     fn fit_files(&self, size: f64, now: Stock) -> u64 {
         let left = self.stats_left(now.cost);
-        let covers_all = left >= now.waiting && self.budget.is_only_counted();
+        let covers_all = left >= now.waiting && self.budget.has_only_count_limits();
         if covers_all || size * 1.3 >= left as f64 {
             left
         } else {

@@ -7,17 +7,17 @@ use foldhash::HashSet;
 use super::estimator::Outstanding;
 use super::rows::{self, Focus};
 use super::{NEWS_EVERY, Sampler};
-use crate::engine::walk::Tree;
-use crate::query::{Partial, QueryError, loose_groups};
+use crate::engine::walk::FileTree;
+use crate::query::{Partial, QueryError, imprecise_groups};
 
 /// An answer with more than this in it is not worth showing while it grows.
 const MAX_NEWS: usize = 8 << 20;
 
-impl<T: Tree> Sampler<'_, '_, T> {
+impl<T: FileTree> Sampler<'_, '_, T> {
     /// All that was fetched, and a guess at the rest.
     pub(super) fn snapshot(&self) -> Result<Partial, QueryError> {
         let (plan, foresight) = (&self.scout.survey.plan, self.scout.foresight.as_deref());
-        let mut partial = self.scout.collectors.so_far()?;
+        let mut partial = self.scout.collectors.snapshot()?;
         partial.exact = false;
         let left = self.stock.unlisted + self.stock.waiting as f64 / 2.0;
         let done = self.ledger.entries().0 - self.pool.len as f64 / 2.0;
@@ -30,12 +30,12 @@ impl<T: Tree> Sampler<'_, '_, T> {
         let leads = self.frontier.leads.iter().map(|lead| &lead.place);
         let unread = || leads.clone().chain(&self.in_flight).map(|place| &**place);
         // A directory that met the limit on attributes was read in part.
-        let is_torn = self.scout.survey.is_starved();
+        let is_torn = self.scout.survey.has_hit_stat_limit();
         let has_dirs = is_torn || unread().next().is_some();
         let files = self.stock.waiting.max(self.pool.len);
         let depth = plan.directory_depth().filter(|_| !is_torn);
         let open_rows = depth.map(|depth| rows::holding(unread(), depth));
-        open_rows.iter().flatten().for_each(|key| _ = partial.groups.position(key));
+        open_rows.iter().flatten().for_each(|key| _ = partial.groups.find_or_insert(key));
         let hides_groups = match depth {
             Some(depth) => unread().any(|place| place.depth < depth),
             // Its own groups that it has not met will be in no answer.
@@ -69,7 +69,7 @@ impl<T: Tree> Sampler<'_, '_, T> {
         let partial = self.snapshot()?;
         if let Some(depth) = plan.directory_depth() {
             self.focus =
-                Focus { depth, loose: loose_groups(&partial, &plan)?.into_iter().collect() };
+                Focus { depth, loose: imprecise_groups(&partial, &plan)?.into_iter().collect() };
         }
         Ok(self.show(partial))
     }
@@ -77,8 +77,9 @@ impl<T: Tree> Sampler<'_, '_, T> {
     /// Shows the estimate now and then, if someone is watching.
     pub(super) fn send_news(&mut self) -> Result<bool, QueryError> {
         let (plan, began) = (&self.scout.survey.plan, Instant::now());
-        let is_due = plan.budget.is_watched && !plan.is_judged() && began >= self.next_news;
-        if !is_due || self.scout.collectors.footprint() > MAX_NEWS {
+        let is_due =
+            plan.budget.wants_progress && !plan.has_error_target() && began >= self.next_news;
+        if !is_due || self.scout.collectors.memory_bytes() > MAX_NEWS {
             return Ok(true);
         }
         let goes_on = self.show(self.snapshot()?);
@@ -88,6 +89,6 @@ impl<T: Tree> Sampler<'_, '_, T> {
 
     fn show(&mut self, mut partial: Partial) -> bool {
         partial.cost.merge(self.scout.survey.cost());
-        (self.control.review)(partial)
+        (self.control.review_estimate)(partial)
     }
 }

@@ -3,7 +3,7 @@
 use std::ops::Range;
 
 use super::rng::Luck;
-use crate::query::{Collector, Entry, Foresight, Value};
+use crate::query::{Collector, Entry, KnownFromName, Value};
 
 /// Entries of one directory fall in few groups, so a line for theirs is looked for this far back.
 const LOOK_BACK: usize = 8;
@@ -48,7 +48,7 @@ impl Sheet {
     pub fn add(
         &mut self,
         collector: &mut Collector,
-        foresight: Option<&[Foresight]>,
+        foresight: Option<&[KnownFromName]>,
         (row, stage): (&Entry<'_>, Stage),
         luck: Luck,
     ) {
@@ -56,8 +56,8 @@ impl Sheet {
             return;
         }
         let Some(position) = collector.find_group(row) else { return collector.add(row) };
-        let width = collector.width();
-        let line = self.line(position, collector.key(), luck, width);
+        let width = collector.aggregate_count();
+        let line = self.line(position, collector.group_key(), luck, width);
         let amounts = &mut self.amounts[line * width..];
         let mut note = |aggregate: usize, [sum, count]: Amount| {
             let [held_sum, held_count] = &mut amounts[aggregate];
@@ -71,23 +71,27 @@ impl Sheet {
                 self.lines[line].waiting += 1;
                 for (aggregate, known) in foresight.iter().enumerate() {
                     match known {
-                        Foresight::Value => {
-                            note(aggregate, amount(&collector.argument(aggregate, row)))
-                        }
-                        Foresight::Count => note(aggregate, [0.0, 1.0]),
-                        Foresight::Nothing => {}
+                        KnownFromName::Value => note(
+                            aggregate,
+                            amount(&collector.eval_aggregate_argument(aggregate, row)),
+                        ),
+                        KnownFromName::Count => note(aggregate, [0.0, 1.0]),
+                        KnownFromName::Nothing => {}
                     }
                 }
             }
             (Stage::Fetched, Some(foresight)) => {
                 self.lines[line].waiting -= 1;
-                collector.add_to(position, row, |aggregate, value| match foresight[aggregate] {
-                    Foresight::Value => {}
-                    Foresight::Count => note(aggregate, [amount(value)[0], 0.0]),
-                    Foresight::Nothing => note(aggregate, amount(value)),
+                collector.add_to_group(position, row, |aggregate, value| {
+                    match foresight[aggregate] {
+                        KnownFromName::Value => {}
+                        KnownFromName::Count => note(aggregate, [amount(value)[0], 0.0]),
+                        KnownFromName::Nothing => note(aggregate, amount(value)),
+                    }
                 });
             }
-            _ => collector.add_to(position, row, |aggregate, value| note(aggregate, amount(value))),
+            _ => collector
+                .add_to_group(position, row, |aggregate, value| note(aggregate, amount(value))),
         }
     }
 

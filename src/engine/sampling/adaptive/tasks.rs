@@ -12,9 +12,12 @@ use super::rng::{self, Comb};
 use super::task_totals::{Sheet, Stage};
 use crate::engine::sampling::interest::Interest;
 use crate::engine::walk::{
-    Collectors, Hand, Handle, Job, Place, Progress, Reader, Survey, Tree, Visit, may_keep_open,
+    DirHandle, DirLocation, DirReader, DirVisit, FileTree, PoolJob, PoolThread, ReadDirStatus,
+    ThreadCollectors, WalkContext, may_keep_dir_open,
 };
-use crate::query::{Attributes, Collector, Entry, Fields, Foresight, Kind, Rows};
+use crate::query::{
+    AttributeMask, Collector, Entry, EntryKind, InodeAttributes, KnownFromName, PackedRows,
+};
 
 /// After this many leads, whole subtrees are read, so that memory stays bounded.
 const MAX_LEADS: usize = 150_000;
@@ -34,10 +37,10 @@ pub struct Orders {
     pub ripeness: f64,
 }
 
-pub enum Task<T: Tree> {
-    List(Ticket, Orders, Option<Arc<Handle<T>>>),
+pub enum Task<T: FileTree> {
+    List(Ticket, Orders, Option<Arc<DirHandle<T>>>),
     /// With the number of the stretch.
-    ReadOn(Ticket, Orders, Visit<T>, u64),
+    ReadOn(Ticket, Orders, DirVisit<T>, u64),
     Fetch(usize, Errand),
 }
 
@@ -62,14 +65,14 @@ pub struct Fetched {
 pub struct Finds {
     pub sheet: Sheet,
     pub interest: f64,
-    pub rows: Rows,
+    pub rows: PackedRows,
 }
 
 pub struct Scout<T> {
-    pub survey: Arc<Survey<T>>,
+    pub survey: Arc<WalkContext<T>>,
     pub interest: Interest,
-    pub foresight: Option<Vec<Foresight>>,
-    pub collectors: Collectors,
+    pub foresight: Option<Vec<KnownFromName>>,
+    pub collectors: ThreadCollectors,
     pub listed: Mutex<Vec<Listed>>,
     pub fetched: Mutex<Vec<Fetched>>,
     /// One for each thread, for all that it finds while finishing.
@@ -77,44 +80,46 @@ pub struct Scout<T> {
     leads_made: AtomicUsize,
 }
 
-pub struct Scratch<T: Tree> {
-    reader: Reader,
+pub struct Scratch<T: FileTree> {
+    reader: DirReader,
     collector: Arc<Mutex<Collector>>,
     running_sheet: Arc<Mutex<Sheet>>,
     /// Leads come in runs of siblings, so their parent is kept open.
-    parent: Option<(Arc<Place>, Arc<Handle<T>>)>,
+    parent: Option<(Arc<DirLocation>, Arc<DirHandle<T>>)>,
 }
 
-impl<T: Tree> Job for Scout<T> {
+impl<T: FileTree> PoolJob for Scout<T> {
     type Task = Task<T>;
-    type Scratch = Scratch<T>;
+    type ThreadState = Scratch<T>;
 
-    fn scratch(&self) -> Scratch<T> {
+    fn new_thread_state(&self) -> Scratch<T> {
         let running_sheet = Arc::<Mutex<Sheet>>::default();
         self.running_sheets.lock().push(running_sheet.clone());
         Scratch {
-            reader: Reader::default(),
-            collector: self.collectors.add(),
+            reader: DirReader::default(),
+            collector: self.collectors.add_collector(),
             running_sheet,
             parent: None,
         }
     }
 
-    fn area<'a>(&'a self, task: &'a Task<T>) -> &'a [u8] {
+    fn failure_domain<'a>(&'a self, task: &'a Task<T>) -> &'a [u8] {
         match task {
-            Task::List(ticket, ..) | Task::ReadOn(ticket, ..) => &ticket.lead.place.start.area,
-            Task::Fetch(_, errand) => &errand.place.start.area,
+            Task::List(ticket, ..) | Task::ReadOn(ticket, ..) => {
+                &ticket.lead.place.start.failure_domain
+            }
+            Task::Fetch(_, errand) => &errand.place.start.failure_domain,
         }
     }
 
-    fn work(&self, task: Task<T>, scratch: &mut Scratch<T>, hand: &Hand<Self>) {
+    fn run_task(&self, task: Task<T>, scratch: &mut Scratch<T>, hand: &PoolThread<Self>) {
         match task {
             Task::List(ticket, orders, parent) => {
                 let (listed, orders) = self.begin(ticket, orders, 0, scratch);
                 self.enter(listed, orders, parent, scratch, hand);
             }
             Task::ReadOn(ticket, orders, visit, stretch) => {
-                scratch.reader.go_to(&visit.place, &hand.watch);
+                scratch.reader.set_current_dir(&visit.location, &hand.heartbeat);
                 let (listed, orders) = self.begin(ticket, orders, stretch, scratch);
                 self.read(listed, orders, visit, scratch, hand);
             }
@@ -122,8 +127,8 @@ impl<T: Tree> Job for Scout<T> {
         }
     }
 
-    fn most_in_flight(&self) -> usize {
-        self.survey.most_in_flight()
+    fn max_io_threads(&self) -> usize {
+        self.survey.max_io_threads()
     }
 }
 
@@ -139,7 +144,7 @@ impl Listed {
         (lead.place.depth, lead.parent_id, lead.id, self.stretch)
     }
 
-    fn add<T: Tree>(
+    fn add<T: FileTree>(
         &mut self,
         scout: &Scout<T>,
         orders: Orders,
@@ -155,10 +160,14 @@ impl Listed {
     }
 }
 
-impl<T: Tree> Scout<T> {
-    pub fn new(survey: Arc<Survey<T>>, interest: Interest, collectors: Collectors) -> Self {
+impl<T: FileTree> Scout<T> {
+    pub fn new(
+        survey: Arc<WalkContext<T>>,
+        interest: Interest,
+        collectors: ThreadCollectors,
+    ) -> Self {
         let (listed, fetched, running_sheets, leads_made) = Default::default();
-        let foresight = survey.plan.foresight();
+        let foresight = survey.plan.known_from_names();
         Self {
             survey,
             interest,
@@ -191,17 +200,17 @@ impl<T: Tree> Scout<T> {
         &self,
         mut listed: Listed,
         orders: Orders,
-        parent: Option<Arc<Handle<T>>>,
+        parent: Option<Arc<DirHandle<T>>>,
         scratch: &mut Scratch<T>,
-        hand: &Hand<Self>,
+        hand: &PoolThread<Self>,
     ) {
-        let (survey, watch) = (&*self.survey, &*hand.watch);
+        let (survey, watch) = (&*self.survey, &*hand.heartbeat);
         let (place, is_vetted) = (listed.ticket.lead.place.clone(), listed.ticket.lead.is_vetted);
         let parent = parent.or_else(|| {
             let above = place.parent()?;
             if !scratch.parent.as_ref().is_some_and(|(kept, _)| Arc::ptr_eq(kept, above)) {
-                let visit = scratch.reader.revisit(survey, watch, above.clone());
-                scratch.parent = visit.ok().map(|visit| (visit.place, visit.handle));
+                let visit = scratch.reader.reopen(survey, watch, above.clone());
+                scratch.parent = visit.ok().map(|visit| (visit.location, visit.handle));
             }
             scratch.parent.as_ref().map(|(_, handle)| handle.clone())
         });
@@ -220,22 +229,22 @@ impl<T: Tree> Scout<T> {
         &self,
         mut listed: Listed,
         orders: Orders,
-        mut visit: Visit<T>,
+        mut visit: DirVisit<T>,
         scratch: &mut Scratch<T>,
-        hand: &Hand<Self>,
+        hand: &PoolThread<Self>,
     ) {
-        let (survey, watch) = (&*self.survey, &*hand.watch);
+        let (survey, watch) = (&*self.survey, &*hand.heartbeat);
         let read_on = |listed: &Listed, visit| {
             hand.push([Task::ReadOn(listed.ticket.clone(), orders, visit, listed.stretch + 1)]);
         };
         let Scratch { reader, collector, .. } = scratch;
-        let progress = reader.read(survey, watch, &visit);
+        let progress = reader.read_batch(survey, watch, &visit);
         // With a cap on attributes, stretches that raced for the last of them would not repeat.
         let may_race = survey.plan.budget.max_stats.is_none();
-        let fork = visit.fork().filter(|_| progress == Progress::More && may_race);
+        let fork = visit.fork().filter(|_| progress == ReadDirStatus::More && may_race);
         let is_forked = fork.map(|fork| read_on(&listed, fork)).is_some();
-        listed.finds.sheet.count_entries(reader.listed(), listed.ticket.luck);
-        reader.sift(survey, watch, &visit);
+        listed.finds.sheet.count_entries(reader.listed_count(), listed.ticket.luck);
+        reader.classify_batch(survey, watch, &visit);
         if orders.is_finishing {
             let onward = reader.subdirs.drain(..).map(|place| listed.ticket.passed_to(place));
             listed.onward.extend(onward);
@@ -243,7 +252,7 @@ impl<T: Tree> Scout<T> {
             let leads = self.vet(&mut listed, orders, &visit, reader, collector, hand);
             let Listed { ticket, stretch, onward, leads: left, .. } = &mut listed;
             // A stretch of a large directory gets a part, as if it were one of eight.
-            let part = if progress == Progress::More || *stretch > 0 { 0.125 } else { 1.0 };
+            let part = if progress == ReadDirStatus::More || *stretch > 0 { 0.125 } else { 1.0 };
             let comb = Comb::new(&mut rng::dice(ticket.lead.id, 2 * *stretch + 1));
             for drawn in ticket.descend(leads, part, orders.ripeness, comb) {
                 match drawn {
@@ -254,22 +263,22 @@ impl<T: Tree> Scout<T> {
             self.leads_made.fetch_add(listed.leads.len(), Relaxed);
         }
         if !orders.is_counted && !listed.onward.is_empty() {
-            let parent = may_keep_open().then(|| visit.handle.clone());
+            let parent = may_keep_dir_open().then(|| visit.handle.clone());
             let onward = std::mem::take(&mut listed.onward).into_iter().rev();
             hand.push(onward.map(|ticket| Task::List(ticket, orders, parent.clone())));
         }
-        let is_eager = reader.unfetched() <= orders.eager;
+        let is_eager = reader.unfetched_count() <= orders.eager;
         if is_eager {
-            reader.fetch(survey, watch, &mut visit);
+            reader.fetch_attributes(survey, watch, &mut visit);
         }
         let mut collector = collector.lock();
         let mut sink =
             |row: &Entry<'_>, stage| listed.add(self, orders, &mut collector, (row, stage));
         if !is_eager {
-            reader.postpone(survey, &mut |row| sink(row, Stage::Listed));
+            reader.emit_unfetched(survey, &mut |row| sink(row, Stage::Listed));
         }
-        reader.deliver(survey, &mut |row| sink(row, Stage::Both));
-        if progress == Progress::Done {
+        reader.emit_rows(survey, &mut |row| sink(row, Stage::Both));
+        if progress == ReadDirStatus::Done {
             reader.leave(survey, &visit, &mut |row| sink(row, Stage::Both));
         } else if !is_forked {
             read_on(&listed, visit);
@@ -284,38 +293,46 @@ impl<T: Tree> Scout<T> {
         &self,
         listed: &mut Listed,
         orders: Orders,
-        visit: &Visit<T>,
-        reader: &mut Reader,
+        visit: &DirVisit<T>,
+        reader: &mut DirReader,
         collector: &Mutex<Collector>,
-        hand: &Hand<Self>,
+        hand: &PoolThread<Self>,
     ) -> Vec<Lead> {
-        let (survey, selector, start) = (&*self.survey, &self.survey.selector, &visit.place.start);
+        let (survey, selector, start) =
+            (&*self.survey, &self.survey.selector, &visit.location.start);
         let mut dice = rng::dice(listed.ticket.lead.id, 2 * listed.stretch);
-        let can_vet = selector.probes() == 0 && (start.has_plain_boundaries || orders.takes_hints);
-        let (unknown, mut leads) = (Attributes::default(), Vec::new());
+        let can_vet = selector.all_subqueries_mask() == 0
+            && (start.are_all_boundaries_mounts || orders.takes_hints);
+        let (unknown, mut leads) = (InodeAttributes::default(), Vec::new());
         for place in std::mem::take(&mut reader.subdirs) {
-            let row = reader.entry(survey, (place.name(), Kind::Dir), &unknown);
+            let row = reader.entry(survey, (place.name(), EntryKind::Dir), &unknown);
             let is_row = selector.may_select(&row);
             let is_lead = (is_row && !can_vet) || selector.may_select_below(row.path, row.depth);
-            let needs_attributes = is_row && !selector.fields().is_empty();
+            let needs_attributes = is_row && !selector.required_attributes().is_empty();
             let wants_hint = is_lead && listed.ticket.descents.is_finite();
             let is_looked_at = orders.takes_hints
                 && match can_vet {
-                    true => wants_hint || needs_attributes || !start.has_plain_boundaries,
+                    true => wants_hint || needs_attributes || !start.are_all_boundaries_mounts,
                     false => wants_hint,
                 };
             let mut attributes = None;
             if is_looked_at {
-                let fields = selector.fields() | Fields::SIZE | Fields::LINKS;
-                attributes =
-                    reader.look_at(survey, &hand.watch, visit, (place.name(), Kind::Dir), fields);
+                let fields =
+                    selector.required_attributes() | AttributeMask::SIZE | AttributeMask::LINKS;
+                attributes = reader.stat_entry(
+                    survey,
+                    &hand.heartbeat,
+                    visit,
+                    (place.name(), EntryKind::Dir),
+                    fields,
+                );
                 if attributes.is_none() {
                     continue;
                 }
             }
             if is_row && can_vet {
                 let known = attributes.as_ref().unwrap_or(&unknown);
-                let row = reader.entry(survey, (place.name(), Kind::Dir), known);
+                let row = reader.entry(survey, (place.name(), EntryKind::Dir), known);
                 if needs_attributes && attributes.is_none() {
                     listed.add(self, orders, &mut collector.lock(), (&row, Stage::Listed));
                 } else if selector.selects(&row) {
@@ -336,23 +353,31 @@ impl<T: Tree> Scout<T> {
         if orders.is_finishing {
             *scratch.running_sheet.lock() = listed.finds.sheet;
             return;
-        } else if self.survey.plan.streams() {
+        } else if self.survey.plan.is_streaming() {
             listed.finds.rows = std::mem::take(&mut scratch.collector.lock().rows);
         }
         self.listed.lock().push(listed);
     }
 
-    fn fetch(&self, number: usize, errand: &Errand, scratch: &mut Scratch<T>, hand: &Hand<Self>) {
-        let (survey, watch) = (&*self.survey, &*hand.watch);
+    fn fetch(
+        &self,
+        number: usize,
+        errand: &Errand,
+        scratch: &mut Scratch<T>,
+        hand: &PoolThread<Self>,
+    ) {
+        let (survey, watch) = (&*self.survey, &*hand.heartbeat);
         let Scratch { reader, collector, .. } = scratch;
-        let visit = reader.revisit(survey, watch, errand.place.clone());
-        let Ok(visit) = visit.inspect_err(|error| survey.fail_once(&errand.place, error)) else {
+        let visit = reader.reopen(survey, watch, errand.place.clone());
+        let Ok(visit) = visit.inspect_err(|error| survey.report_error_once(&errand.place, error))
+        else {
             return;
         };
         let mut fetched = Fetched { errand: number, finds: Finds::default(), lessons: Vec::new() };
         for (name, pick) in errand.picks().take_while(|_| !hand.is_stopped()) {
-            let (name, fields) = (name.to_bytes(), survey.selector.fields());
-            let Some(attributes) = reader.look_at(survey, watch, &visit, (name, pick.kind), fields)
+            let (name, fields) = (name.to_bytes(), survey.selector.required_attributes());
+            let Some(attributes) =
+                reader.stat_entry(survey, watch, &visit, (name, pick.kind), fields)
             else {
                 continue;
             };

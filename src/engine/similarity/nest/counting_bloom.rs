@@ -3,9 +3,9 @@
 const HASHES: u64 = 4;
 const FULL: u8 = 15;
 
-pub struct Counting(pub Vec<u8>);
+pub struct CountingBloomFilter(pub Vec<u8>);
 
-impl Counting {
+impl CountingBloomFilter {
     /// Six counters for each item let one in eighteen others pass.
     pub fn bytes_for(items: usize) -> usize {
         3 * items.max(1)
@@ -26,7 +26,7 @@ impl Counting {
     }
 
     /// Only an item that was added may be taken out, with a `change` of −1. A full counter stays so.
-    pub fn count(&mut self, item: u64, change: i8) {
+    pub fn update_count(&mut self, item: u64, change: i8) {
         for (at, shift) in self.counters(item) {
             if self.0[at] >> shift & FULL != FULL {
                 self.0[at] = self.0[at].wrapping_add_signed(change << shift);
@@ -34,7 +34,7 @@ impl Counting {
         }
     }
 
-    pub fn may_hold(&self, item: u64) -> bool {
+    pub fn may_contain(&self, item: u64) -> bool {
         self.counters(item).all(|(at, shift)| self.0[at] >> shift & FULL != 0)
     }
 }

@@ -1,11 +1,11 @@
 //! The squared distances from one point to many, with AVX2 where the CPU has it.
 
-use crate::query::{Likeness, Point};
+use crate::query::{FeatureVector, MaskedFeatures};
 
 /// Shows the position and the gap of each point that is nearer than a bound, which `each` may lower.
-pub fn each_gap(
-    from: &Likeness,
-    points: &[Point],
+pub fn for_each_within_bound(
+    from: &MaskedFeatures,
+    points: &[FeatureVector],
     mut bound: u32,
     mut each: impl FnMut(usize, u32) -> u32,
 ) {
@@ -18,7 +18,7 @@ pub fn each_gap(
         false => 0,
     };
     for (at, point) in points.iter().enumerate().skip(done) {
-        let gap = from.gap(point);
+        let gap = from.squared_distance(point);
         if gap < bound {
             bound = each(at, gap);
         }
@@ -26,20 +26,24 @@ pub fn each_gap(
 }
 
 /// The positions of the nearest few, the nearest first.
-pub fn nearest(from: &Likeness, points: &[Point], count: usize) -> Vec<(u32, usize)> {
-    let mut best = Best::new(count);
-    each_gap(from, points, u32::MAX, |at, gap| best.offer(gap, at));
+pub fn nearest_points(
+    from: &MaskedFeatures,
+    points: &[FeatureVector],
+    count: usize,
+) -> Vec<(u32, usize)> {
+    let mut best = TopK::new(count);
+    for_each_within_bound(from, points, u32::MAX, |at, gap| best.offer(gap, at));
     best.into_sorted()
 }
 
 /// The few with the smallest gaps so far.
-pub struct Best<T> {
+pub struct TopK<T> {
     count: usize,
     kept: Vec<(u32, T)>,
     pub bound: u32,
 }
 
-impl<T> Best<T> {
+impl<T> TopK<T> {
     pub fn new(count: usize) -> Self {
         Self { count: count.max(1), kept: Vec::with_capacity(2 * count.min(1024)), bound: u32::MAX }
     }
@@ -65,16 +69,16 @@ impl<T> Best<T> {
 mod avx2 {
     use std::arch::x86_64::*;
 
-    use super::{Likeness, Point};
+    use super::{FeatureVector, MaskedFeatures};
 
     #[target_feature(enable = "avx2")]
-    fn widen(point: &Point) -> [__m256i; 3] {
+    fn widen(point: &FeatureVector) -> [__m256i; 3] {
         let [a, b, c]: [__m128i; 3] = bytemuck::cast(*point);
         [_mm256_cvtepi8_epi16(a), _mm256_cvtepi8_epi16(b), _mm256_cvtepi8_epi16(c)]
     }
 
     #[target_feature(enable = "avx2")]
-    fn squares(point: &Point, from: &[__m256i; 3], mask: &[__m256i; 3]) -> __m256i {
+    fn squares(point: &FeatureVector, from: &[__m256i; 3], mask: &[__m256i; 3]) -> __m256i {
         let (point, mut sum) = (widen(point), _mm256_setzero_si256());
         for at in 0..3 {
             let difference = _mm256_and_si256(_mm256_sub_epi16(point[at], from[at]), mask[at]);
@@ -86,8 +90,8 @@ mod avx2 {
     /// Says how many points it has dealt with.
     #[target_feature(enable = "avx2")]
     pub fn by_eights(
-        from: &Likeness,
-        points: &[Point],
+        from: &MaskedFeatures,
+        points: &[FeatureVector],
         bound: &mut u32,
         each: &mut impl FnMut(usize, u32) -> u32,
     ) -> usize {

@@ -21,35 +21,35 @@ mod table;
 mod tests;
 
 #[cfg(any(test, feature = "lab"))]
-pub use distance::nearest;
+pub use distance::nearest_points;
 #[cfg(any(test, feature = "lab"))]
-pub use hashing::Functions;
-pub use hashing::{Hashing, Model, Sample};
-pub use index::Index;
+pub use hashing::HashFunctions;
+pub use hashing::{HashModel, HashingMethod, PointReservoir};
+pub use index::NestIndex;
 #[cfg(any(test, feature = "lab"))]
-pub use p_stable::Stable;
-pub use search::Effort;
+pub use p_stable::PStableHashes;
+pub use search::SearchEffort;
 #[cfg(any(test, feature = "lab"))]
-pub use table::Table;
+pub use table::CuckooTable;
 
-use crate::query::Point;
+use crate::query::FeatureVector;
 
 /// Something on disk cannot be read, or is not as it was written.
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
-pub struct Damaged(String);
+pub struct NestError(String);
 
-impl From<std::io::Error> for Damaged {
+impl From<std::io::Error> for NestError {
     fn from(error: std::io::Error) -> Self {
         Self(error.to_string())
     }
 }
 
-fn as_bytes(point: &Point) -> &[u8] {
+fn point_as_bytes(point: &FeatureVector) -> &[u8] {
     bytemuck::cast_slice(point)
 }
 
 /// Stands for a file at a point.
-fn fingerprint(point: &Point, path: &[u8]) -> u64 {
-    xxhash_rust::xxh3::xxh3_64_with_seed(path, xxhash_rust::xxh3::xxh3_64(as_bytes(point)))
+fn file_fingerprint(point: &FeatureVector, path: &[u8]) -> u64 {
+    xxhash_rust::xxh3::xxh3_64_with_seed(path, xxhash_rust::xxh3::xxh3_64(point_as_bytes(point)))
 }

@@ -2,65 +2,67 @@
 
 use std::ops::ControlFlow;
 
-use super::distance::{Best, each_gap};
+use super::distance::{TopK, for_each_within_bound};
 use super::segment::{List, Page};
-use super::{Damaged, Index};
-use crate::query::{Likeness, Point};
+use super::{NestError, NestIndex};
+use crate::query::{FeatureVector, MaskedFeatures};
 
 #[derive(Clone, Copy)]
-pub enum Effort {
+pub enum SearchEffort {
     /// The query's own buckets, and so many of the next best.
     Probes(usize),
-    Everything,
+    AllBuckets,
 }
 
 enum Slot {
     /// The bucket, and the position in it.
     Table(u32, usize),
     /// The position of the tier.
-    Segment(usize, Box<(Point, List)>),
+    Segment(usize, Box<(FeatureVector, List)>),
 }
 
-impl Index {
+impl NestIndex {
     /// What gives nineteen in twenty of the nearest. It stops growing where the cells start to.
-    pub fn usual_effort(&self) -> Effort {
-        Effort::Probes(32 + self.model.functions.buckets().min(1 << 13) as usize / 128)
+    pub fn default_effort(&self) -> SearchEffort {
+        SearchEffort::Probes(32 + self.model.functions.bucket_count().min(1 << 13) as usize / 128)
     }
 
     /// The nearest slots with their gaps, and whether it looked in every bucket.
     fn nearest(
         &self,
-        query: &Likeness,
-        effort: Effort,
+        query: &MaskedFeatures,
+        effort: SearchEffort,
         points: usize,
-    ) -> Result<(Vec<(u32, Slot)>, bool), Damaged> {
+    ) -> Result<(Vec<(u32, Slot)>, bool), NestError> {
         let (functions, mut best, mut page) =
-            (&self.model.functions, Best::new(points), Page::default());
+            (&self.model.functions, TopK::new(points), Page::default());
         let buckets = match effort {
-            Effort::Probes(further) => functions.probes(query, further),
-            Effort::Everything => (0..functions.buckets()).collect(),
+            SearchEffort::Probes(further) => functions.buckets_to_probe(query, further),
+            SearchEffort::AllBuckets => (0..functions.bucket_count()).collect(),
         };
         for &bucket in &buckets {
-            each_gap(query, self.table.bucket(bucket).0, best.bound, |at, gap| {
+            for_each_within_bound(query, self.table.bucket(bucket).0, best.bound, |at, gap| {
                 best.offer(gap, Slot::Table(bucket, at))
             });
-            for (tier, held) in self.tiers.iter().enumerate() {
+            for (tier, held) in self.segments.iter().enumerate() {
                 held.segment.turn_to(bucket, &mut page)?;
                 let slot =
                     |at: usize| Slot::Segment(tier, (page.points()[at], page.list(at)).into());
-                each_gap(query, page.points(), best.bound, |at, gap| best.offer(gap, slot(at)));
+                for_each_within_bound(query, page.points(), best.bound, |at, gap| {
+                    best.offer(gap, slot(at))
+                });
             }
         }
-        Ok((best.into_sorted(), buckets.len() == functions.buckets() as usize))
+        Ok((best.into_sorted(), buckets.len() == functions.bucket_count() as usize))
     }
 
     #[cfg(any(test, feature = "lab"))]
-    pub fn gaps(
+    pub fn distinct_point_distances(
         &self,
-        query: &Likeness,
-        effort: Effort,
+        query: &MaskedFeatures,
+        effort: SearchEffort,
         points: usize,
-    ) -> Result<Vec<u32>, Damaged> {
+    ) -> Result<Vec<u32>, NestError> {
         // One point may have a slot in each tier.
         let point = |(_, slot): &(u32, Slot)| match slot {
             Slot::Table(bucket, at) => self.table.bucket(*bucket).0[*at],
@@ -74,11 +76,11 @@ impl Index {
     /// `each` breaks. Says whether it looked in every bucket.
     pub fn search(
         &self,
-        query: &Likeness,
-        effort: Effort,
+        query: &MaskedFeatures,
+        effort: SearchEffort,
         points: usize,
         mut each: impl FnMut(u32, &[u8]) -> ControlFlow<()>,
-    ) -> Result<bool, Damaged> {
+    ) -> Result<bool, NestError> {
         let (slots, is_whole) = self.nearest(query, effort, points)?;
         for (gap, slot) in slots {
             let flow = match slot {
@@ -86,7 +88,7 @@ impl Index {
                     self.table.bucket(bucket).1[at].iter().try_for_each(|path| each(gap, path))
                 }
                 Slot::Segment(tier, slot) => {
-                    let (tier, (point, list)) = (&self.tiers[tier], *slot);
+                    let (tier, (point, list)) = (&self.segments[tier], *slot);
                     let show = |path: &[u8], print| {
                         if tier.gone.contains(&print) {
                             ControlFlow::Continue(())

@@ -8,9 +8,11 @@ use tracing::debug;
 
 use super::root_keys::Draft;
 use super::{Assignment, Desk};
-use crate::engine::catalog::{Follower, Sighting};
-use crate::engine::summary::{Delta, Key, Sign, Summary, Tag, Trust};
-use crate::query::accounts::{self, Database};
+use crate::engine::catalog::{CatalogEntry, CatalogFollower};
+use crate::engine::summary::{
+    CountChange, Summary, SummaryDelta, SummaryKey, SummaryTag, SummaryTrust,
+};
+use crate::query::accounts::{self, AccountDatabase};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// A catalog that is being watched is never older than this when it has news.
@@ -19,20 +21,25 @@ const FRESH: Duration = Duration::from_secs(3);
 const RENAME_EVERY: Duration = Duration::from_secs(60);
 
 /// Returns the last summary that it published.
-pub fn run(desk: &Desk, assignment: &Assignment, mut follower: Follower) -> Summary {
+pub fn run(desk: &Desk, assignment: &Assignment, mut follower: CatalogFollower) -> Summary {
     let mut last = Summary::default();
     while !desk.is_ending(assignment) {
         follow(desk, assignment, &mut follower, &mut last);
         desk.publish(assignment, None, Vec::new(), |part| {
-            (part.trust, part.edition) = (Trust::Open, follower.edition)
+            (part.trust, part.edition) = (SummaryTrust::Incomplete, follower.revision)
         });
-        follower.wait(LOOK_EVERY);
+        follower.wait_for_change(LOOK_EVERY);
     }
     last
 }
 
 /// Until the catalog is gone.
-fn follow(desk: &Desk, assignment: &Assignment, follower: &mut Follower, last: &mut Summary) {
+fn follow(
+    desk: &Desk,
+    assignment: &Assignment,
+    follower: &mut CatalogFollower,
+    last: &mut Summary,
+) {
     let (mut draft, mut owners) = (Draft::new(assignment.reads_xml), Owners::default());
     let (mut start, mut dated, mut is_first) = (None, None, true);
     while !desk.is_ending(assignment) {
@@ -48,22 +55,22 @@ fn follow(desk: &Desk, assignment: &Assignment, follower: &mut Follower, last: &
         start = stand.start;
         let (summary, mut delta) = draft.counters.commit();
         if std::mem::take(&mut is_first) {
-            delta = Delta::between(last, &summary);
+            delta = SummaryDelta::between(last, &summary);
         }
         *last = summary.clone();
 
-        dated = dated.filter(|&(date, _)| Some(date) == stand.current);
-        dated = dated.or_else(|| Some((stand.current?, instant(stand.current?)?)));
+        dated = dated.filter(|&(date, _)| Some(date) == stand.current_as_of);
+        dated = dated.or_else(|| Some((stand.current_as_of?, instant(stand.current_as_of?)?)));
         let change = (!delta.0.is_empty()).then_some((summary, delta));
         desk.publish(assignment, change, draft.not_entered(), |part| {
             part.trust = match dated {
-                Some((_, then)) if then.elapsed() < FRESH => Trust::Current(then),
-                Some((_, then)) => Trust::AsOf(then),
-                None => Trust::Open,
+                Some((_, then)) if then.elapsed() < FRESH => SummaryTrust::Current(then),
+                Some((_, then)) => SummaryTrust::AsOf(then),
+                None => SummaryTrust::Incomplete,
             };
-            (part.edition, part.trouble) = (follower.edition, draft.trouble());
+            (part.edition, part.trouble) = (follower.revision, draft.trouble());
         });
-        follower.wait(LOOK_EVERY);
+        follower.wait_for_change(LOOK_EVERY);
     }
 }
 
@@ -74,12 +81,13 @@ fn instant(date: SystemTime) -> Option<Instant> {
 fn take(
     draft: &mut Draft,
     owners: &mut Owners,
-    old: Option<Sighting<'_>>,
-    new: Option<Sighting<'_>>,
+    old: Option<CatalogEntry<'_>>,
+    new: Option<CatalogEntry<'_>>,
 ) {
-    let nature =
-        |seen: Option<Sighting<'_>>| seen.map(|seen| (seen.kind, seen.has_failed, seen.boundary));
-    for (seen, sign) in [(new, Sign::Add), (old, Sign::Remove)] {
+    let nature = |seen: Option<CatalogEntry<'_>>| {
+        seen.map(|seen| (seen.kind, seen.is_unread, seen.boundary))
+    };
+    for (seen, sign) in [(new, CountChange::Add), (old, CountChange::Remove)] {
         let Some(seen) = seen else { continue };
         owners.count(seen, sign);
         if nature(old) != nature(new) {
@@ -101,7 +109,7 @@ struct Owners {
 }
 
 impl Owners {
-    fn count(&mut self, seen: Sighting<'_>, sign: Sign) {
+    fn count(&mut self, seen: CatalogEntry<'_>, sign: CountChange) {
         let ids = (seen.attributes.uid, seen.attributes.gid);
         let count = self.counts.entry(ids).or_default();
         let was_none = *count == 0;
@@ -119,19 +127,24 @@ impl Owners {
             .is_none_or(|(then, dates)| then.elapsed() > RENAME_EVERY || dates != account_dates())
     }
 
-    fn keys(&mut self) -> Vec<Key> {
+    fn keys(&mut self) -> Vec<SummaryKey> {
         self.named = Some((Instant::now(), account_dates()));
-        accounts::forget_names();
+        accounts::clear_name_cache();
         let mut keys = Vec::new();
         for &(uid, gid) in self.counts.keys() {
-            keys.extend([Tag::Uid(uid), Tag::Gid(gid)].map(Key::tag));
-            match (accounts::name(Database::Users, uid), accounts::name(Database::Groups, gid)) {
+            keys.extend([SummaryTag::Uid(uid), SummaryTag::Gid(gid)].map(SummaryKey::tag));
+            match (
+                accounts::name_by_id(AccountDatabase::Users, uid),
+                accounts::name_by_id(AccountDatabase::Groups, gid),
+            ) {
                 (Ok(owner), Ok(group)) => {
-                    keys.extend([Tag::Owner(&owner), Tag::Group(&group)].map(Key::tag));
+                    keys.extend(
+                        [SummaryTag::Owner(&owner), SummaryTag::Group(&group)].map(SummaryKey::tag),
+                    );
                 }
                 (Err(error), _) | (_, Err(error)) => {
                     debug!("{error}, so the summary rules out no owner or group for now");
-                    return vec![Key::tag(Tag::NoAttributes)];
+                    return vec![SummaryKey::tag(SummaryTag::NoAttributes)];
                 }
             }
         }

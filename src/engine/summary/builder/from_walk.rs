@@ -7,10 +7,13 @@ use itertools::Itertools;
 
 use super::root_keys::Draft;
 use super::{Assignment, Desk, State};
-use crate::engine::catalog::Sighting;
-use crate::engine::summary::{Delta, Key, Sign, Summary, Tag, Trust, keys_of_unknown};
-use crate::engine::walk::{self, Control, Guarded, Request, Survey};
-use crate::query::{Attributes, Column, Kind, Plan, Rows, Table, shorthand};
+use crate::engine::catalog::CatalogEntry;
+use crate::engine::summary::{
+    CountChange, Summary, SummaryDelta, SummaryKey, SummaryTag, SummaryTrust,
+    for_each_unreadable_dir_key,
+};
+use crate::engine::walk::{self, PathRequest, PermissionCheckedTree, WalkContext, WalkControl};
+use crate::query::{Column, EntryKind, InodeAttributes, PackedRows, Plan, Table, shorthand};
 
 const NAMES_PER_SECOND: f64 = 100_000.0;
 /// Between walks, as a multiple of the time that one takes, and at the least.
@@ -31,15 +34,20 @@ pub fn run(desk: &Desk, assignment: &Assignment) -> Summary {
         let (took, trouble) = (began.elapsed(), draft.as_ref().and_then(Draft::trouble));
         let change = draft.as_mut().map(|draft| {
             let (summary, _) = draft.counters.commit();
-            let delta = Delta::between(&std::mem::replace(&mut last, summary.clone()), &summary);
+            let delta =
+                SummaryDelta::between(&std::mem::replace(&mut last, summary.clone()), &summary);
             (summary, delta)
         });
-        let trust = if draft.take().is_some() { Trust::AsOf(began) } else { Trust::Open };
+        let trust = if draft.take().is_some() {
+            SummaryTrust::AsOf(began)
+        } else {
+            SummaryTrust::Incomplete
+        };
         desk.publish(assignment, change, not_entered, |part| {
             (part.trust, part.edition, part.trouble) = (trust, edition, trouble);
             part.is_quick = took < QUICK;
         });
-        let rest = desk.settings.rescan.unwrap_or((took * REST.0).max(REST.1));
+        let rest = desk.settings.rescan_interval.unwrap_or((took * REST.0).max(REST.1));
         let may_rest = |state: &mut State| {
             !state.is_ending(position) && state.parts[&position].awaited <= edition
         };
@@ -55,27 +63,34 @@ pub fn run(desk: &Desk, assignment: &Assignment) -> Summary {
 fn walk(desk: &Desk, assignment: &Assignment) -> Option<Draft> {
     let Assignment { root, reads_xml, .. } = assignment;
     let excludes = &desk.settings.excludes;
-    let located = walk::locate(&[Request::for_whole(root)], &[], excludes, None).ok()?;
-    let start = located.starts.first().filter(|start| start.real == root.real)?.clone();
-    let outputs = shorthand::columns([Column::Path, Column::Kind]);
+    let located =
+        walk::locate_start_dirs(&[PathRequest::for_whole_root(root)], &[], excludes, None).ok()?;
+    let start = located.starts.first().filter(|start| start.real_path == root.real_path)?.clone();
+    let outputs = shorthand::output_columns([Column::Path, Column::Kind]);
     let plan = Arc::new(Plan { outputs, ..Plan::over(Table::Entries) });
-    let survey = Arc::new(Survey::new(Guarded::new(None), plan, "", located, excludes.clone()));
+    let survey = Arc::new(WalkContext::new(
+        PermissionCheckedTree::new(None),
+        plan,
+        "",
+        located,
+        excludes.clone(),
+    ));
 
     let (mut draft, began, mut names) = (Draft::new(*reads_xml), Instant::now(), 0);
-    let mut emit = |rows: Rows| {
+    let mut emit = |rows: PackedRows| {
         for (path, kind) in rows.values().tuples() {
-            let is_it = |it: &Kind| kind.as_text() == Some(it.name().as_bytes());
+            let is_it = |it: &EntryKind| kind.as_text() == Some(it.name().as_bytes());
             let (path, kind) =
-                (path.as_text().unwrap_or_default(), Kind::ALL.into_iter().find(is_it));
-            let attributes = &Attributes::default();
-            let seen = Sighting {
+                (path.as_text().unwrap_or_default(), EntryKind::ALL.into_iter().find(is_it));
+            let attributes = &InodeAttributes::default();
+            let seen = CatalogEntry {
                 path,
-                kind: kind.unwrap_or(Kind::Symlink),
+                kind: kind.unwrap_or(EntryKind::Symlink),
                 attributes,
-                has_failed: false,
+                is_unread: false,
                 boundary: None,
             };
-            draft.count(seen, Sign::Add);
+            draft.count(seen, CountChange::Add);
             draft.read(path, kind);
         }
         names += rows.len();
@@ -83,19 +98,27 @@ fn walk(desk: &Desk, assignment: &Assignment) -> Option<Draft> {
         std::thread::sleep(due.saturating_sub(began.elapsed()));
     };
     let is_stopped = &|| desk.is_ending(assignment);
-    let mut control =
-        Control { deadline: None, is_stopped, emit: &mut emit, review: &mut |_| true };
-    let mut partial = walk::walk(&survey, &mut control).ok().filter(|partial| partial.exact)?;
+    let mut control = WalkControl {
+        deadline: None,
+        is_stopped,
+        emit_rows: &mut emit,
+        review_estimate: &mut |_| true,
+    };
+    let mut partial =
+        walk::run_full_walk(&survey, &mut control).ok().filter(|partial| partial.exact)?;
 
     let report = partial.nodes.pop().filter(|it| it.unreadable == it.problems.len() as u64)?;
     if report.not_entered_unnamed > 0 {
         return None;
     }
     for place in report.not_entered {
-        draft.count_not_entered(place, Sign::Add);
+        draft.count_not_entered(place, CountChange::Add);
     }
-    let mut others = vec![Key::tag(Tag::NoAttributes)];
-    report.problems.iter().for_each(|it| keys_of_unknown(&it.path, &mut |key| others.push(key)));
+    let mut others = vec![SummaryKey::tag(SummaryTag::NoAttributes)];
+    report
+        .problems
+        .iter()
+        .for_each(|it| for_each_unreadable_dir_key(&it.path, &mut |key| others.push(key)));
     draft.set_others(&start, others);
     Some(draft)
 }

@@ -13,10 +13,10 @@ use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
 
-use super::{Delta, Summary, Trust};
-use crate::engine::catalog::{Catalogs, lower_priority};
+use super::{Summary, SummaryDelta, SummaryTrust};
+use crate::engine::catalog::{CatalogSet, lower_thread_priority};
 use crate::engine::walk::Root;
-use crate::query::{Pattern, Problem};
+use crate::query::{PathProblem, Pattern};
 
 /// A follower that has heard nothing from its catalog for this long no longer counts as current.
 const STALLED: Duration = Duration::from_secs(4);
@@ -24,31 +24,31 @@ const STALLED: Duration = Duration::from_secs(4);
 /// more is never ruled out, so that it can name them itself.
 const MAX_NOT_ENTERED_BYTES: usize = 4 << 10;
 
-pub struct Settings {
+pub struct SummarySettings {
     pub excludes: Vec<Pattern>,
     /// The time between walks, if it is not to follow from how long one takes.
-    pub rescan: Option<Duration>,
+    pub rescan_interval: Option<Duration>,
 }
 
-pub struct News {
+pub struct RootSummaryEvent {
     /// The position of a root, its summary, and the bits that may differ from its last.
-    pub change: Option<(usize, Summary, Delta)>,
+    pub change: Option<(usize, Summary, SummaryDelta)>,
     /// Of all the roots together.
-    pub trust: Trust,
+    pub trust: SummaryTrust,
     /// The mounts and snapshots below the roots that no summary covers. An answer names them for
     /// a node that was ruled out.
-    pub not_entered: Arc<[Problem]>,
+    pub not_entered: Arc<[PathProblem]>,
 }
 
 /// Dropping it stops the threads.
-pub struct Scribes(Arc<Desk>);
+pub struct SummaryBuilders(Arc<Desk>);
 
 struct Desk {
-    settings: Settings,
-    catalogs: Arc<Catalogs>,
+    settings: SummarySettings,
+    catalogs: Arc<CatalogSet>,
     state: Mutex<State>,
     has_changed: Condvar,
-    tell: Box<dyn Fn(News) + Send + Sync>,
+    tell: Box<dyn Fn(RootSummaryEvent) + Send + Sync>,
 }
 
 /// What one thread summarises.
@@ -63,7 +63,7 @@ struct Assignment {
 struct State {
     /// By position. A position is used again once its thread has ended.
     parts: BTreeMap<usize, Part>,
-    not_entered: Arc<[Problem]>,
+    not_entered: Arc<[PathProblem]>,
     has_too_many_not_entered: bool,
     is_trust_paused: bool,
     is_stopping: bool,
@@ -74,7 +74,7 @@ struct Part {
     root: Vec<u8>,
     /// Whether its root has gone, and its thread is to end.
     is_removed: bool,
-    trust: Trust,
+    trust: SummaryTrust,
     /// The edition of its catalog, or the number of its walks, that it has come to.
     edition: u64,
     /// For a root that is walked: whether that is quick, and the walk that someone waits for.
@@ -82,21 +82,21 @@ struct Part {
     begun: u64,
     awaited: u64,
     trouble: Option<String>,
-    not_entered: Vec<Problem>,
+    not_entered: Vec<PathProblem>,
 }
 
 /// How the summaries of a node are doing.
-pub struct Progress {
+pub struct SummaryHealth {
     pub state: &'static str,
-    pub troubles: Vec<String>,
+    pub warnings: Vec<String>,
     pub is_settled: bool,
 }
 
-impl Scribes {
+impl SummaryBuilders {
     pub fn new(
-        settings: Settings,
-        catalogs: Arc<Catalogs>,
-        tell: impl Fn(News) + Send + Sync + 'static,
+        settings: SummarySettings,
+        catalogs: Arc<CatalogSet>,
+        tell: impl Fn(RootSummaryEvent) + Send + Sync + 'static,
     ) -> Self {
         Self(Arc::new(Desk {
             settings,
@@ -120,7 +120,7 @@ impl Scribes {
         let follower = desk.catalogs.follow(root);
         let assignment = Assignment { position, root: root.clone(), reads_xml };
         std::thread::Builder::new().name("summary".into()).spawn(move || {
-            lower_priority();
+            lower_thread_priority();
             let last = match follower {
                 Some(follower) => from_catalog::run(&desk, &assignment, follower),
                 None => from_walk::run(&desk, &assignment),
@@ -141,13 +141,13 @@ impl Scribes {
     }
 
     /// Until the guard is dropped, any news says that the node's summary matches everything.
-    pub fn pause_trust(&self) -> TrustPause {
+    pub fn pause_trust(&self) -> TrustPauseGuard {
         self.0.state.lock().is_trust_paused = true;
-        TrustPause(self.0.clone())
+        TrustPauseGuard(self.0.clone())
     }
 
     /// Tells the trust as of now, since a thread that is stuck cannot.
-    pub fn retell(&self) {
+    pub fn republish_trust(&self) {
         if let Some(state) = self.0.state.try_lock() {
             (self.0.tell)(state.news(None));
         }
@@ -155,7 +155,7 @@ impl Scribes {
 
     /// With `patience`, it first waits that long at most for them to have all that the catalogs
     /// have now. A root without one is walked again, if that is quick.
-    pub fn progress(&self, patience: Option<Duration>) -> Progress {
+    pub fn health(&self, patience: Option<Duration>) -> SummaryHealth {
         let Desk { catalogs, has_changed, .. } = &*self.0;
         let mut state = self.0.state.lock();
         let mut is_settled = false;
@@ -163,7 +163,7 @@ impl Scribes {
             let mut wanted = BTreeMap::new();
             for (&position, part) in &mut state.parts {
                 part.awaited = if part.is_quick { part.begun + 1 } else { 1 };
-                wanted.insert(position, catalogs.edition(&part.root).unwrap_or(part.awaited));
+                wanted.insert(position, catalogs.revision(&part.root).unwrap_or(part.awaited));
             }
             has_changed.notify_all();
             let is_behind = |state: &mut State| {
@@ -175,17 +175,17 @@ impl Scribes {
         }
         let troubles = state.current_parts().flat_map(|part| part.trouble.clone()).collect();
         let state = match state.trust() {
-            Trust::Open => "matches everything",
-            Trust::Current(_) => "current",
-            Trust::AsOf(_) => "as of the last scan",
+            SummaryTrust::Incomplete => "matches everything",
+            SummaryTrust::Current(_) => "current",
+            SummaryTrust::AsOf(_) => "as of the last scan",
         };
-        Progress { state, troubles, is_settled }
+        SummaryHealth { state, warnings: troubles, is_settled }
     }
 }
 
-pub struct TrustPause(Arc<Desk>);
+pub struct TrustPauseGuard(Arc<Desk>);
 
-impl Drop for TrustPause {
+impl Drop for TrustPauseGuard {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
         state.is_trust_paused = false;
@@ -193,7 +193,7 @@ impl Drop for TrustPause {
     }
 }
 
-impl Drop for Scribes {
+impl Drop for SummaryBuilders {
     fn drop(&mut self) {
         self.0.state.lock().is_stopping = true;
         self.0.has_changed.notify_all();
@@ -209,21 +209,25 @@ impl State {
         self.is_stopping || self.parts.get(&position).is_none_or(|part| part.is_removed)
     }
 
-    fn trust(&self) -> Trust {
+    fn trust(&self) -> SummaryTrust {
         if self.has_too_many_not_entered || self.is_trust_paused {
-            return Trust::Open;
+            return SummaryTrust::Incomplete;
         }
         let each = self.current_parts().map(|part| match part.trust {
-            Trust::Current(then) if then.elapsed() > STALLED => Trust::AsOf(then),
+            SummaryTrust::Current(then) if then.elapsed() > STALLED => SummaryTrust::AsOf(then),
             trust => trust,
         });
         let both = |one, other| match (one, other) {
-            (Trust::Open, _) | (_, Trust::Open) => Trust::Open,
-            (Trust::Current(one), Trust::Current(other)) => Trust::Current(one.min(other)),
+            (SummaryTrust::Incomplete, _) | (_, SummaryTrust::Incomplete) => {
+                SummaryTrust::Incomplete
+            }
+            (SummaryTrust::Current(one), SummaryTrust::Current(other)) => {
+                SummaryTrust::Current(one.min(other))
+            }
             (
-                Trust::AsOf(one) | Trust::Current(one),
-                Trust::AsOf(other) | Trust::Current(other),
-            ) => Trust::AsOf(one.min(other)),
+                SummaryTrust::AsOf(one) | SummaryTrust::Current(one),
+                SummaryTrust::AsOf(other) | SummaryTrust::Current(other),
+            ) => SummaryTrust::AsOf(one.min(other)),
         };
         each.reduce(both).unwrap_or_default()
     }
@@ -232,7 +236,7 @@ impl State {
     fn list_not_entered(&mut self) {
         let roots: foldhash::HashSet<&[u8]> =
             self.current_parts().map(|part| &part.root[..]).collect();
-        let mut all: Vec<Problem> =
+        let mut all: Vec<PathProblem> =
             self.current_parts().flat_map(|part| part.not_entered.clone()).collect();
         all.retain(|place| !roots.contains(&place.path[..]));
         all.sort();
@@ -242,8 +246,8 @@ impl State {
         self.not_entered = if self.has_too_many_not_entered { Arc::default() } else { all.into() };
     }
 
-    fn news(&self, change: Option<(usize, Summary, Delta)>) -> News {
-        News { change, trust: self.trust(), not_entered: self.not_entered.clone() }
+    fn news(&self, change: Option<(usize, Summary, SummaryDelta)>) -> RootSummaryEvent {
+        RootSummaryEvent { change, trust: self.trust(), not_entered: self.not_entered.clone() }
     }
 }
 
@@ -256,8 +260,8 @@ impl Desk {
     fn publish(
         &self,
         assignment: &Assignment,
-        change: Option<(Summary, Delta)>,
-        not_entered: Vec<Problem>,
+        change: Option<(Summary, SummaryDelta)>,
+        not_entered: Vec<PathProblem>,
         update: impl FnOnce(&mut Part),
     ) {
         let mut state = self.state.lock();
@@ -275,7 +279,7 @@ impl Desk {
     /// Takes the `last` summary of a root that has gone out of the node's.
     fn withdraw(&self, position: usize, last: &Summary) {
         let empty = Summary::default();
-        let delta = Delta::between(last, &empty);
+        let delta = SummaryDelta::between(last, &empty);
         let mut state = self.state.lock();
         if !state.is_stopping {
             state.parts.remove(&position);

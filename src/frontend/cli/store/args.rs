@@ -7,11 +7,11 @@ use std::path::PathBuf;
 use clap::Subcommand;
 
 use crate::base::units::parse_size;
-use crate::rpc::Caution;
+use crate::rpc::ChangeOptions;
 use crate::store::DiskSpec;
 
 #[derive(Subcommand)]
-pub enum StoreCommand {
+pub enum StoreSubcommand {
     /// Store a file, with its mode and date. It returns once a majority of the copies are on disk
     Put {
         /// - is standard input
@@ -73,17 +73,17 @@ pub enum StoreCommand {
         /// From 1 to 7
         count: u8,
         #[command(flatten)]
-        caution: Caution,
+        caution: ChangeOptions,
     },
     /// Let a move end without the nodes that are down, or cannot hand over
     Retire {
         #[command(flatten)]
-        caution: Caution,
+        caution: ChangeOptions,
     },
 }
 
 #[derive(Subcommand)]
-pub enum DiskCommand {
+pub enum DiskSubcommand {
     /// This node's disks
     List,
     /// Add a directory as a disk, or change a disk's figures
@@ -92,14 +92,14 @@ pub enum DiskCommand {
         #[arg(value_name = "PATH[,capacity=SIZE][,bandwidth=RATE]")]
         disk: DiskSpec,
         #[command(flatten)]
-        caution: Caution,
+        caution: ChangeOptions,
     },
     /// Move a disk's blocks to the others, and stop using it
     Remove {
         /// As `glance disk list` shows it
         path: PathBuf,
         #[command(flatten)]
-        caution: Caution,
+        caution: ChangeOptions,
     },
 }
 

@@ -9,9 +9,9 @@ use anyhow::{Context, Result};
 use rustix::fs::{Timespec, Timestamps, UTIME_OMIT};
 use serde::{Deserialize, Serialize};
 
-use crate::frontend::output::say;
+use crate::frontend::output::print_message;
 
-const VERSION: u8 = 1;
+const FORMAT_VERSION: u8 = 1;
 /// Owners are not stored, so a setuid or setgid bit would pass to whoever fetched the file.
 const PERMISSION_BITS: u32 = 0o777;
 pub const OWNER_BITS: u32 = 0o700;
@@ -27,20 +27,20 @@ pub struct ModeAndDate {
 
 /// Directories are not objects, so each file carries those above it.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
-pub struct Attributes {
+pub struct FileAttributes {
     pub file: ModeAndDate,
     /// The nearest comes first, and the one that was given to `put -r` last.
     pub parents: Vec<ModeAndDate>,
 }
 
-impl Attributes {
+impl FileAttributes {
     pub fn encode(&self) -> Vec<u8> {
-        postcard::to_extend(self, vec![VERSION]).expect("it is plain data")
+        postcard::to_extend(self, vec![FORMAT_VERSION]).expect("it is plain data")
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
         let decoded =
-            bytes.strip_prefix(&[VERSION]).and_then(|rest| postcard::from_bytes(rest).ok());
+            bytes.strip_prefix(&[FORMAT_VERSION]).and_then(|rest| postcard::from_bytes(rest).ok());
         decoded.context("its mode and date were stored by a newer Glance; upgrade glance")
     }
 }
@@ -70,7 +70,7 @@ impl ModeAndDate {
     /// Some file systems have no modes or dates, so a failure is only a warning.
     pub fn restore(self, file: &File, path: &Path) {
         if let Err(error) = self.try_restore(file) {
-            say(format!("glance: cannot set the mode and date of {path:?}: {error}"));
+            print_message(format!("glance: cannot set the mode and date of {path:?}: {error}"));
         }
     }
 
@@ -108,13 +108,13 @@ mod tests {
         let file = tempfile::tempfile().unwrap();
         for _ in 0..2000 {
             let random = ModeAndDate { mode: rng.random(), modified: rng.random() };
-            let attributes = Attributes { file: random, parents: vec![random; 2] };
+            let attributes = FileAttributes { file: random, parents: vec![random; 2] };
             let mut bytes = attributes.encode();
-            assert_eq!(Attributes::decode(&bytes).unwrap(), attributes);
+            assert_eq!(FileAttributes::decode(&bytes).unwrap(), attributes);
             let at = rng.random_range(..bytes.len());
             bytes[at] = rng.random();
 
-            if let Ok(decoded) = Attributes::decode(&bytes) {
+            if let Ok(decoded) = FileAttributes::decode(&bytes) {
                 decoded.file.try_restore(&file).unwrap();
             }
 

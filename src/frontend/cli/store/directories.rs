@@ -13,16 +13,16 @@ use anyhow::{Context, Result, ensure};
 
 use super::attributes::{ModeAndDate, OWNER_BITS, set_mode};
 use super::recursive::is_file_name;
-use crate::frontend::output::say;
+use crate::frontend::output::print_message;
 
-pub struct Directories {
+pub struct DownloadTree {
     top: PathBuf,
     /// A top directory that was there already may be anything, such as `/tmp`, so it is left as it is.
     top_is_new: bool,
-    seen: RefCell<BTreeMap<PathBuf, Directory>>,
+    seen: RefCell<BTreeMap<PathBuf, DirectoryState>>,
 }
 
-struct Directory {
+struct DirectoryState {
     /// What it was like before, unless this command made it.
     existing: Option<Metadata>,
     /// What it is to get in the end.
@@ -34,8 +34,8 @@ fn open_dir(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)
 }
 
-impl Directories {
-    pub fn under(top: &Path) -> Result<Self> {
+impl DownloadTree {
+    pub fn create(top: &Path) -> Result<Self> {
         let top_is_new = !top.exists();
         std::fs::create_dir_all(top).with_context(|| format!("cannot make {top:?}"))?;
         Ok(Self { top: top.into(), top_is_new, seen: RefCell::default() })
@@ -43,7 +43,7 @@ impl Directories {
 
     /// Makes the directories for a name, which can lead nowhere but beneath the top. Those that are
     /// private in `parents`, which has the nearest first, are closed before anything is put in them.
-    pub fn place(&self, name: &[u8], parents: &[ModeAndDate]) -> Result<PathBuf> {
+    pub fn prepare_file_path(&self, name: &[u8], parents: &[ModeAndDate]) -> Result<PathBuf> {
         let parts: Vec<&[u8]> = name.split(|&byte| byte == b'/').collect();
         ensure!(
             parts.iter().all(|part| is_file_name(part)),
@@ -51,7 +51,7 @@ impl Directories {
         );
         let mut place = self.top.clone();
         if self.top_is_new {
-            self.note(&place, None, parents.get(parts.len() - 1).copied());
+            self.record_directory(&place, None, parents.get(parts.len() - 1).copied());
         }
         for (depth, part) in parts.iter().enumerate() {
             place.push(OsStr::from_bytes(part));
@@ -75,16 +75,16 @@ impl Directories {
                 let made = DirBuilder::new().mode(mode).create(&place);
                 made.with_context(|| format!("cannot make {place:?}"))?;
             }
-            self.note(&place, found, stored);
+            self.record_directory(&place, found, stored);
         }
         Ok(place)
     }
 
     /// Gives the directory its stored mode, except that its owner may write in it until the end.
-    fn note(&self, path: &Path, found: Option<Metadata>, stored: Option<ModeAndDate>) {
+    fn record_directory(&self, path: &Path, found: Option<Metadata>, stored: Option<ModeAndDate>) {
         let mut seen = self.seen.borrow_mut();
         let directory =
-            seen.entry(path.into()).or_insert(Directory { existing: found, stored: None });
+            seen.entry(path.into()).or_insert(DirectoryState { existing: found, stored: None });
         let Some(stored) = stored else { return };
         let stored = stored.no_wider_than(directory.existing.as_ref());
         let merged = directory.stored.map_or(stored, |earlier| earlier.merge(stored));
@@ -93,18 +93,20 @@ impl Directories {
         }
         let mode = merged.mode() | OWNER_BITS;
         if let Err(error) = open_dir(path).and_then(|dir| set_mode(&dir, mode)) {
-            say(format!("glance: cannot set the mode of {path:?}: {error}"));
+            print_message(format!("glance: cannot set the mode of {path:?}: {error}"));
         }
     }
 
     /// To be called once all files are written, since each of them changes its directory's date.
-    pub fn restore(self) {
+    pub fn restore_attributes(self) {
         // The deepest come first, since a stored mode may close a directory to its owner.
         for (path, directory) in self.seen.into_inner().into_iter().rev() {
             let Some(stored) = directory.stored else { continue };
             match open_dir(&path) {
                 Ok(dir) => stored.restore(&dir, &path),
-                Err(error) => say(format!("glance: cannot set the date of {path:?}: {error}")),
+                Err(error) => {
+                    print_message(format!("glance: cannot set the date of {path:?}: {error}"))
+                }
             }
         }
     }

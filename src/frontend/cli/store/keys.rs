@@ -3,13 +3,15 @@
 use anyhow::Result;
 use clap::Subcommand;
 
-use super::{Outcome, Session, Shared, Table, text_or_null, unexpected, with_node};
-use crate::frontend::output::say;
-use crate::query::{Type, Value};
-use crate::rpc::{self, Order};
+use super::{
+    Completeness, GlobalArgs, StoreSession, Table, text_or_null, unexpected_reply, with_node,
+};
+use crate::frontend::output::print_message;
+use crate::query::{Value, ValueType};
+use crate::rpc::{self, StoreCommand};
 
 #[derive(Subcommand)]
-pub enum KeyCommand {
+pub enum KeySubcommand {
     /// Make a key that may do anything in one bucket, and the bucket if need be
     Create {
         /// The bucket that it opens
@@ -24,29 +26,30 @@ pub enum KeyCommand {
     },
 }
 
-impl KeyCommand {
-    pub fn run(self, shared: &Shared) -> Result<Outcome> {
+impl KeySubcommand {
+    pub fn run(self, shared: &GlobalArgs) -> Result<Completeness> {
         with_node(shared, async |node| {
             let (order, is_new) = match self {
-                Self::Create { bucket } => (Order::CreateKey(bucket), true),
-                Self::List => (Order::ListKeys, false),
-                Self::Revoke { id } => (Order::RevokeKey(id), false),
+                Self::Create { bucket } => (StoreCommand::CreateKey(bucket), true),
+                Self::List => (StoreCommand::ListKeys, false),
+                Self::Revoke { id } => (StoreCommand::RevokeKey(id), false),
             };
             let columns = match is_new {
-                true => {
-                    &["access_key", "secret_key", "bucket", "endpoint"].map(|it| (it, Type::Text))[..]
-                }
-                false => {
-                    &[("access_key", Type::Text), ("bucket", Type::Text), ("created", Type::Time)]
-                }
+                true => &["access_key", "secret_key", "bucket", "endpoint"]
+                    .map(|it| (it, ValueType::Text))[..],
+                false => &[
+                    ("access_key", ValueType::Text),
+                    ("bucket", ValueType::Text),
+                    ("created", ValueType::Time),
+                ],
             };
             // A flag that is refused must not cost a key.
             let mut table = Table::new(shared, columns)?;
-            match Session::open(node).await?.order(&order).await? {
-                rpc::Outcome::Done => return Ok(Outcome::Complete),
-                rpc::Outcome::Keys(keys, endpoint) if is_new => {
+            match StoreSession::open(node).await?.execute(&order).await? {
+                rpc::StoreCommandReply::Done => return Ok(Completeness::Complete),
+                rpc::StoreCommandReply::Keys(keys, endpoint) if is_new => {
                     if endpoint.is_none() {
-                        say(
+                        print_message(
                             "glance: this node does not serve S3; use one that was started with --s3",
                         );
                     }
@@ -55,16 +58,16 @@ impl KeyCommand {
                             .map(text_or_null)
                     }))?
                 }
-                rpc::Outcome::Keys(keys, _) => table.add(keys.into_iter().map(|it| {
+                rpc::StoreCommandReply::Keys(keys, _) => table.add(keys.into_iter().map(|it| {
                     [
                         Value::text(it.id),
                         Value::text(it.bucket),
                         Value::Int(i128::from(it.created) * 1000),
                     ]
                 }))?,
-                _ => return Err(unexpected()),
+                _ => return Err(unexpected_reply()),
             }
-            table.end(Outcome::Complete)
+            table.end(Completeness::Complete)
         })
     }
 }

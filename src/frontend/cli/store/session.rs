@@ -4,41 +4,47 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use crate::frontend::cli::client::{self, lost};
-use crate::rpc::{Channel, Extended, Extension, NetError, Order, Outcome, Request};
+use crate::frontend::cli::client::{self, connection_error};
+use crate::rpc::{
+    CommandExtension, ExtendedMessage, RpcChannel, RpcError, RpcRequest, StoreCommand,
+    StoreCommandReply,
+};
 
-pub struct Session {
-    channel: Channel,
+pub struct StoreSession {
+    channel: RpcChannel,
     dir: PathBuf,
 }
 
-impl Session {
+impl StoreSession {
     pub async fn open(dir: &Path) -> Result<Self> {
-        Ok(Self { channel: client::open(dir, Request::Orders).await?, dir: dir.into() })
+        Ok(Self {
+            channel: client::connect_and_send(dir, RpcRequest::StoreCommands).await?,
+            dir: dir.into(),
+        })
     }
 
-    pub async fn send(&mut self, order: &Order, body: &[u8]) -> Result<()> {
-        self.send_extended(order, &Extension::default(), body).await
+    pub async fn send(&mut self, order: &StoreCommand, body: &[u8]) -> Result<()> {
+        self.send_extended(order, &CommandExtension::default(), body).await
     }
 
     /// A node that has stopped listening has said why.
     pub async fn send_extended(
         &mut self,
-        order: &Order,
-        extension: &Extension,
+        order: &StoreCommand,
+        extension: &CommandExtension,
         body: &[u8],
     ) -> Result<()> {
         let head = (order, extension);
-        let Channel { sender, receiver } = &mut self.channel;
+        let RpcChannel { sender, receiver } = &mut self.channel;
         // Its heartbeats are read meanwhile, so that a long put does not fill the socket with them.
         let outcome = {
-            let mut sending = std::pin::pin!(sender.freight(&head, body));
+            let mut sending = std::pin::pin!(sender.send_postcard(&head, body));
             loop {
                 tokio::select! {
                     biased;
                     outcome = &mut sending => break outcome,
-                    () = receiver.has_spoken() => match receiver.freight().await {
-                        Ok((Outcome::Failed(error), _)) => bail!(error),
+                    () = receiver.wait_until_readable() => match receiver.receive_postcard().await {
+                        Ok((StoreCommandReply::Failed(error), _)) => bail!(error),
                         Ok(_) => {}
                         Err(error) => break Err(error),
                     },
@@ -46,38 +52,38 @@ impl Session {
             }
         };
         match outcome {
-            Err(NetError::Closed) => self.next().await.map(drop),
-            other => other.map_err(|error| lost(&self.dir, error)),
+            Err(RpcError::Closed) => self.next_reply().await.map(drop),
+            other => other.map_err(|error| connection_error(&self.dir, error)),
         }
     }
 
     /// It is never a failure.
-    pub async fn next(&mut self) -> Result<Extended<Outcome>> {
+    pub async fn next_reply(&mut self) -> Result<ExtendedMessage<StoreCommandReply>> {
         loop {
-            let next = self.channel.receiver.extended_freight().await;
-            let next = next.map_err(|error| lost(&self.dir, error))?;
+            let next = self.channel.receiver.receive_extended_postcard().await;
+            let next = next.map_err(|error| connection_error(&self.dir, error))?;
             match next.head {
-                Outcome::Working => {}
-                Outcome::Failed(error) => bail!(error),
+                StoreCommandReply::Working => {}
+                StoreCommandReply::Failed(error) => bail!(error),
                 _ => return Ok(next),
             }
         }
     }
 
-    pub async fn order(&mut self, order: &Order) -> Result<Outcome> {
+    pub async fn execute(&mut self, order: &StoreCommand) -> Result<StoreCommandReply> {
         self.send(order, &[]).await?;
-        Ok(self.next().await?.head)
+        Ok(self.next_reply().await?.head)
     }
 
     /// Shows each outcome but the last, until `each` says that it has had enough.
-    pub async fn follow(
+    pub async fn for_each_reply(
         &mut self,
-        order: &Order,
-        mut each: impl FnMut(Outcome) -> Result<bool>,
+        order: &StoreCommand,
+        mut each: impl FnMut(StoreCommandReply) -> Result<bool>,
     ) -> Result<()> {
-        let mut outcome = self.order(order).await?;
-        while !matches!(outcome, Outcome::Done) && each(outcome)? {
-            outcome = self.next().await?.head;
+        let mut outcome = self.execute(order).await?;
+        while !matches!(outcome, StoreCommandReply::Done) && each(outcome)? {
+            outcome = self.next_reply().await?.head;
         }
         Ok(())
     }

@@ -9,10 +9,10 @@ use data_encoding::HEXLOWER;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
 
-use super::Medium;
+use super::StoreFileSystem;
 use crate::base::envelope::{self, Stored, StoredError};
 use crate::cluster::membership::NodeId;
-use crate::store::model::object::{Block, BlockId, Label, UploadId};
+use crate::store::model::object::{BlockId, BlockLabel, ObjectBlock, UploadId};
 
 const DIR: &str = "glance-store";
 const DRAFTS: &str = "drafts";
@@ -34,7 +34,7 @@ impl Stored for Mark {
 }
 
 // An older version would take newer labels for rot, so it must refuse their whole disk.
-const _: () = assert!(Mark::VERSION >= Label::VERSION);
+const _: () = assert!(Mark::VERSION >= BlockLabel::VERSION);
 
 /// A number of commits that the node's index has durably made. See [`crate::store::replica::watermarks`].
 #[derive(Serialize, Deserialize)]
@@ -59,7 +59,7 @@ pub enum Health {
 }
 
 pub struct Disk {
-    medium: Arc<dyn Medium>,
+    medium: Arc<dyn StoreFileSystem>,
     pub mark: Mark,
     dir: PathBuf,
     pub health: Mutex<Health>,
@@ -94,7 +94,7 @@ fn parse(name: &str) -> Option<BlockId> {
 
 impl Disk {
     /// It is absent until it has been looked at.
-    pub fn new(medium: Arc<dyn Medium>, path: &std::path::Path, mark: Mark) -> Self {
+    pub fn new(medium: Arc<dyn StoreFileSystem>, path: &std::path::Path, mark: Mark) -> Self {
         let (shards, (blocks, bytes, bytes_to_come, outages, drafts)) =
             (std::array::from_fn(|_| Mutex::default()), Default::default());
         Self {
@@ -143,7 +143,7 @@ impl Disk {
     pub fn write_watermark(&self, commits: u64) -> io::Result<()> {
         self.check_is_mounted()?;
         let watermark = Watermark { seed: self.mark.seed, commits };
-        self.medium.replace(&self.dir, Watermark::FILE, &envelope::seal(&watermark))
+        self.medium.replace_atomically(&self.dir, Watermark::FILE, &envelope::seal(&watermark))
     }
 
     pub fn has_blocks(&self) -> io::Result<bool> {
@@ -162,7 +162,7 @@ impl Disk {
     pub fn format(&self) -> io::Result<()> {
         self.medium.make_dir(&self.dir)?;
         self.medium.make_dir(&self.dir.join(DRAFTS))?;
-        self.medium.replace(&self.dir, Mark::FILE, &envelope::seal(&self.mark))?;
+        self.medium.replace_atomically(&self.dir, Mark::FILE, &envelope::seal(&self.mark))?;
         self.medium.sync_dir(self.dir.parent().unwrap_or(&self.dir))
     }
 
@@ -241,7 +241,7 @@ impl Disk {
         })
     }
 
-    pub fn write(&self, block: &Block) -> io::Result<()> {
+    pub fn write(&self, block: &ObjectBlock) -> io::Result<()> {
         let (id, label, draft) = (block.label.id, envelope::seal(&block.label), self.draft());
         let write = || {
             self.medium
@@ -273,20 +273,22 @@ impl Disk {
     }
 
     /// `None` if it is rotten. Without `is_whole` only the label is read.
-    pub fn read(&self, id: BlockId, is_whole: bool) -> io::Result<Option<Block>> {
+    pub fn read(&self, id: BlockId, is_whole: bool) -> io::Result<Option<ObjectBlock>> {
         let mut bytes = self.medium.read(&self.file(id), (!is_whole).then_some(LONGEST_LABEL))?;
         let split = bytes.split_last_chunk().and_then(|(rest, length)| {
             let (data, label) =
                 rest.split_at(rest.len().checked_sub(u32::from_le_bytes(*length) as usize)?);
             Some((
                 data.len(),
-                envelope::unseal::<Label>(label, &self.dir).ok().filter(|label| label.id == id)?,
+                envelope::unseal::<BlockLabel>(label, &self.dir)
+                    .ok()
+                    .filter(|label| label.id == id)?,
             ))
         });
         let Some((length, label)) = split else { return Ok(None) };
         bytes.truncate(length);
-        let block = Block::unchecked(label, bytes);
-        Ok(if is_whole { block.checked() } else { Some(block) })
+        let block = ObjectBlock::unverified(label, bytes);
+        Ok(if is_whole { block.into_verified() } else { Some(block) })
     }
 
     pub fn remove(&self, id: BlockId) {
@@ -346,10 +348,10 @@ impl Disk {
 
 /// How many sound blocks the disk at `path` holds, whichever node's it is.
 #[cfg(any(test, feature = "lab"))]
-pub fn inspect(path: &std::path::Path) -> Option<usize> {
+pub fn count_intact_blocks(path: &std::path::Path) -> Option<usize> {
     let file = path.join(DIR).join(Mark::FILE);
     let mark = envelope::unseal(&std::fs::read(&file).ok()?, &file).ok()?;
-    let disk = Disk::new(Arc::new(super::FileSystem), path, mark);
+    let disk = Disk::new(Arc::new(super::OsFileSystem), path, mark);
     let ids = disk.shards().into_iter().flat_map(|shard| disk.list(shard));
     let is_read = |id, is_whole| disk.read(id, is_whole).is_ok_and(|block| block.is_some());
     Some(ids.filter(|&id| is_read(id, false) & is_read(id, true)).count())

@@ -9,12 +9,12 @@ use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::disk::{Disk, Health, Mark};
-use super::{DiskSpec, Disks, Medium, NewDisk};
+use super::{BlockStore, DiskSpec, NewDisk, StoreFileSystem};
 use crate::base::envelope::{self, Stored};
 use crate::cluster::membership::NodeId;
-use crate::store::model::object::{Block, BlockId};
-use crate::store::placement::{Shelf, common_factor};
-use crate::store::{BLOCK, Settings};
+use crate::store::model::object::{BlockId, ObjectBlock};
+use crate::store::placement::{DiskPlacement, common_factor};
+use crate::store::{BLOCK_BYTES, StoreSettings};
 
 const PRIME: u32 = 8191;
 /// The share of the weights that whole slots are to make up, and the fewest slots in all.
@@ -105,7 +105,7 @@ pub struct DiskReport {
     pub bytes: u64,
     pub capacity: u64,
     pub bandwidth: u64,
-    pub trouble: Option<String>,
+    pub warning: Option<String>,
 }
 
 #[derive(Clone)]
@@ -152,7 +152,7 @@ impl Bay {
         }
     }
 
-    pub fn write(&self, block: &Block) -> Result<(), String> {
+    pub fn write(&self, block: &ObjectBlock) -> Result<(), String> {
         let path = &self.entry.path;
         let length = u64::from(block.label.id.length);
         let to_come = self.disk.bytes_to_come.fetch_add(length, Relaxed) + length;
@@ -170,7 +170,7 @@ pub struct Rack {
     list: List,
     /// All but the removed.
     bays: Vec<Bay>,
-    shelf: Shelf,
+    shelf: DiskPlacement,
 }
 
 impl Rack {
@@ -178,8 +178,8 @@ impl Rack {
         list: List,
         old: &[Bay],
         node: NodeId,
-        medium: &Arc<dyn Medium>,
-        settings: &Settings,
+        medium: &Arc<dyn StoreFileSystem>,
+        settings: &StoreSettings,
     ) -> Self {
         let bay = |entry: &Entry| match old
             .iter()
@@ -195,7 +195,8 @@ impl Rack {
         let slots = |entry: &Entry| {
             (entry.seed, list.weight(entry, settings.bandwidth_share) / list.scale.2 + 1e-9)
         };
-        let shelf = Shelf::new(&list.in_use().map(slots).collect_vec(), settings.clustering, PRIME);
+        let shelf =
+            DiskPlacement::new(&list.in_use().map(slots).collect_vec(), settings.clustering, PRIME);
         Self {
             bays: list.entries.iter().filter(|it| it.duty != Duty::Removed).map(bay).collect(),
             shelf,
@@ -216,7 +217,7 @@ impl Rack {
     }
 
     pub fn home(&self, id: BlockId) -> Option<&Bay> {
-        self.in_use().nth(self.shelf.disk(id.signature())?)
+        self.in_use().nth(self.shelf.disk_for(id.placement_hash())?)
     }
 }
 
@@ -228,12 +229,12 @@ fn belongs_to_another_node(path: &Path) -> String {
     )
 }
 
-impl Disks {
+impl BlockStore {
     pub fn open(
         me: NodeId,
-        medium: Arc<dyn Medium>,
+        medium: Arc<dyn StoreFileSystem>,
         dir: PathBuf,
-        settings: Settings,
+        settings: StoreSettings,
     ) -> Result<Self, String> {
         let file = dir.join(List::FILE);
         let mut list: List = match medium.read(&file, None) {
@@ -256,7 +257,8 @@ impl Disks {
         change(&mut list, &rack)?;
         if list != rack.list {
             list.rescale(self.settings.bandwidth_share);
-            let saved = self.medium.replace(&self.dir, List::FILE, &envelope::seal(&list));
+            let saved =
+                self.medium.replace_atomically(&self.dir, List::FILE, &envelope::seal(&list));
             saved.map_err(|error| format!("cannot save the list of disks: {error}"))?;
             *self.rack.write() =
                 Rack::new(list, &rack.bays, self.me, &self.medium, &self.settings).into();
@@ -264,7 +266,7 @@ impl Disks {
         Ok(())
     }
 
-    pub fn has_had_any(&self) -> bool {
+    pub fn has_ever_had_disk(&self) -> bool {
         !self.rack().list.entries.is_empty()
     }
 
@@ -287,12 +289,12 @@ impl Disks {
         protect_blocks: impl FnOnce(&Path) -> Result<(), String>,
     ) -> Result<(), String> {
         let (is_implied, is_flag) =
-            (matches!(new, NewDisk::StateDir), matches!(new, NewDisk::Flagged(_)));
+            (matches!(new, NewDisk::StateDir), matches!(new, NewDisk::FromConfig(_)));
         let DiskSpec { path, capacity, bandwidth } = match new {
             NewDisk::StateDir => {
                 DiskSpec { path: self.dir.clone(), capacity: None, bandwidth: None }
             }
-            NewDisk::Flagged(spec) | NewDisk::Ordered(spec) => spec,
+            NewDisk::FromConfig(spec) | NewDisk::FromCommand(spec) => spec,
         };
         let figures = (capacity, bandwidth);
         self.change(|list, _| {
@@ -329,7 +331,7 @@ impl Disks {
             }
             let (total, _) = disk.space();
             let capacity = capacity.unwrap_or(if is_implied { total - total / 5 } else { total }).max(1);
-            let sample = (2 * BLOCK).min(total as usize / 16).max(1);
+            let sample = (2 * BLOCK_BYTES).min(total as usize / 16).max(1);
             let measure = || disk.time_write(sample).map(|time| (sample as f64 / time.as_secs_f64()) as u64);
             let bandwidth = bandwidth.map_or_else(measure, Ok).map_err(cannot)?.max(1);
             list.entries.push(Entry { path, seed: disk.mark.seed, capacity, bandwidth, flagged: if is_flag { figures } else { (None, None) }, is_implied, duty: Duty::InUse });
@@ -379,7 +381,7 @@ impl Disks {
     }
 
     /// Of the disks that were given, if any ever was.
-    pub fn given_capacity(&self) -> Option<u64> {
+    pub fn configured_capacity(&self) -> Option<u64> {
         let rack = self.rack();
         let given = rack.in_use().filter(|bay| !bay.entry.is_implied).map(|bay| bay.entry.capacity);
         rack.list
@@ -403,7 +405,7 @@ impl Disks {
                 Health::Absent => "absent",
                 Health::Failing(_) => "failing",
                 _ if bay.is_draining() => "draining",
-                _ if bay.room_in(space) < (BLOCK as u64).min(entry.capacity / 20) => "full",
+                _ if bay.room_in(space) < (BLOCK_BYTES as u64).min(entry.capacity / 20) => "full",
                 _ => "ok",
             };
             DiskReport {
@@ -418,7 +420,7 @@ impl Disks {
                 bytes: disk.bytes.load(Relaxed),
                 capacity: entry.capacity,
                 bandwidth: entry.bandwidth,
-                trouble: bay
+                warning: bay
                     .trouble()
                     .or((state == "full").then(|| format!("the disk {:?} is full", entry.path))),
             }

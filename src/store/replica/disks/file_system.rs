@@ -7,7 +7,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 /// No name that comes, goes or changes is durable until its directory has been synced.
-pub trait Medium: Send + Sync {
+pub trait StoreFileSystem: Send + Sync {
     /// All of a file, or at most so many of its `last` bytes.
     fn read(&self, file: &Path, last: Option<usize>) -> io::Result<Vec<u8>>;
     /// Returns once the content is synced.
@@ -24,7 +24,7 @@ pub trait Medium: Send + Sync {
     fn open(&self, file: &Path) -> io::Result<Arc<dyn OpenFile>>;
 
     /// A crash leaves the old file or the new one, whole.
-    fn replace(&self, dir: &Path, name: &str, content: &[u8]) -> io::Result<()> {
+    fn replace_atomically(&self, dir: &Path, name: &str, content: &[u8]) -> io::Result<()> {
         let draft = dir.join(name).with_extension("new");
         self.write(&draft, &[content])?;
         self.rename(&draft, &dir.join(name))?;
@@ -46,16 +46,16 @@ pub trait OpenFile: Send + Sync {
     fn drop_cache(&self) {}
 }
 
-pub struct FileSystem;
+pub struct OsFileSystem;
 
 /// The most that is read of a file that should be a block.
-const LONGEST: u64 = 2 * crate::store::BLOCK as u64;
+const MAX_READ_BYTES: u64 = 2 * crate::store::BLOCK_BYTES as u64;
 
-impl Medium for FileSystem {
+impl StoreFileSystem for OsFileSystem {
     fn read(&self, file: &Path, last: Option<usize>) -> io::Result<Vec<u8>> {
         let mut file = File::open(file)?;
         let length = file.metadata()?.len();
-        let wanted = length.min(last.map_or(LONGEST, |last| last as u64));
+        let wanted = length.min(last.map_or(MAX_READ_BYTES, |last| last as u64));
         file.seek(SeekFrom::Start(length - wanted))?;
         let mut bytes = Vec::with_capacity(wanted as usize + 1);
         file.read_to_end(&mut bytes)?;
@@ -101,13 +101,13 @@ impl Medium for FileSystem {
     }
 
     fn open(&self, file: &Path) -> io::Result<Arc<dyn OpenFile>> {
-        Ok(Arc::new(RealFile(OpenOptions::new().read(true).write(true).open(file)?)))
+        Ok(Arc::new(OsFile(OpenOptions::new().read(true).write(true).open(file)?)))
     }
 }
 
-struct RealFile(File);
+struct OsFile(File);
 
-impl OpenFile for RealFile {
+impl OpenFile for OsFile {
     fn length(&self) -> io::Result<u64> {
         Ok(self.0.metadata()?.len())
     }

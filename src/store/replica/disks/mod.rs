@@ -15,24 +15,24 @@ use parking_lot::{Mutex, RwLock};
 use tracing::warn;
 
 #[cfg(any(test, feature = "lab"))]
-pub use disk::inspect;
+pub use disk::count_intact_blocks;
 pub use disk_set::DiskReport;
-pub use file_system::{FileSystem, Medium, OpenFile};
+pub use file_system::{OpenFile, OsFileSystem, StoreFileSystem};
 pub use spec::{DiskSpec, NewDisk};
 
 use crate::cluster::membership::NodeId;
-use crate::store::Settings;
-use crate::store::model::object::{Block, BlockId, Label, UploadId};
+use crate::store::StoreSettings;
+use crate::store::model::object::{BlockId, BlockLabel, ObjectBlock, UploadId};
 use disk_set::{Bay, Rack};
 
 const DISCARDS_REMEMBERED: usize = 1024;
 
-pub struct Disks {
+pub struct BlockStore {
     me: NodeId,
-    medium: Arc<dyn Medium>,
+    medium: Arc<dyn StoreFileSystem>,
     /// The state directory.
     dir: std::path::PathBuf,
-    settings: Settings,
+    settings: StoreSettings,
     rack: RwLock<Arc<Rack>>,
     /// Held while the list of disks changes.
     changing: Mutex<()>,
@@ -43,7 +43,7 @@ pub struct Disks {
     discarded: Mutex<VecDeque<UploadId>>,
 }
 
-impl Disks {
+impl BlockStore {
     fn rack(&self) -> Arc<Rack> {
         self.rack.read().clone()
     }
@@ -63,7 +63,7 @@ impl Disks {
     }
 
     /// To its own disk or, failing that, to the one with most room.
-    pub fn write(&self, block: &Block) -> Result<(), String> {
+    pub fn write(&self, block: &ObjectBlock) -> Result<(), String> {
         let (id, rack, mut reasons) = (block.label.id, self.rack(), Vec::new());
         let mut others = rack.in_use().collect_vec();
         others.sort_by_cached_key(|bay| std::cmp::Reverse(bay.room()));
@@ -89,7 +89,7 @@ impl Disks {
         }
     }
 
-    fn read_on(&self, bay: &Bay, id: BlockId) -> Option<Block> {
+    fn read_on(&self, bay: &Bay, id: BlockId) -> Option<ObjectBlock> {
         match bay.disk.read(id, true) {
             Err(error) if error.kind() == ErrorKind::NotFound => None,
             Ok(Some(block)) => {
@@ -110,7 +110,7 @@ impl Disks {
     }
 
     /// Only a copy that matches its hash.
-    pub fn read(&self, id: BlockId) -> Option<Block> {
+    pub fn read(&self, id: BlockId) -> Option<ObjectBlock> {
         self.places(id).iter().find_map(|bay| self.read_on(bay, id))
     }
 
@@ -122,7 +122,7 @@ impl Disks {
         self.rotten.lock().contains(&(id, bay.seed()))
     }
 
-    pub fn label(&self, id: BlockId) -> Option<Label> {
+    pub fn label(&self, id: BlockId) -> Option<BlockLabel> {
         self.places(id).iter().find_map(|bay| Some(bay.disk.read(id, false).ok()??.label))
     }
 

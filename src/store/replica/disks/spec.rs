@@ -52,6 +52,6 @@ pub enum NewDisk {
     /// Only if there is no other.
     StateDir,
     /// By `--disk`, which does not undo an order unless its figures have changed.
-    Flagged(DiskSpec),
-    Ordered(DiskSpec),
+    FromConfig(DiskSpec),
+    FromCommand(DiskSpec),
 }

@@ -44,12 +44,12 @@ impl CheckedFile {
     }
 
     pub fn backend(self: &Arc<Self>) -> impl StorageBackend + use<> {
-        Backend(self.clone())
+        RedbBackend(self.clone())
     }
 
     /// Decides whether a failure of redb means damage, and if so returns the first reason given.
     /// The file then takes no more writes, since they could overwrite what can still be salvaged.
-    pub fn blame(&self, reason: &str) -> Option<String> {
+    pub fn diagnose_damage(&self, reason: &str) -> Option<String> {
         if !self.has_io_error.load(Relaxed) {
             self.damage.get_or_init(|| reason.into());
         }
@@ -82,7 +82,7 @@ impl CheckedFile {
     }
 
     /// Runs a call on the file, unless that is damaged, and remembers whether it failed.
-    pub fn call<T>(&self, call: impl FnOnce(&dyn OpenFile) -> io::Result<T>) -> io::Result<T> {
+    pub fn with_file<T>(&self, call: impl FnOnce(&dyn OpenFile) -> io::Result<T>) -> io::Result<T> {
         if let Some(reason) = self.damage.get() {
             return Err(io::Error::other(reason.clone()));
         }
@@ -90,14 +90,14 @@ impl CheckedFile {
     }
 
     pub fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
-        match self.call(|file| file.read_at(offset, out)) {
+        match self.with_file(|file| file.read_at(offset, out)) {
             Err(error) if is_unreadable(&error) => {
                 return Err(self.report_damage(format!("byte {offset} cannot be read: {error}")));
             }
             outcome => outcome?,
         }
-        for (page, checksum) in whole_pages(offset, out) {
-            let expected = *entry(&mut self.checksums.lock(), page).get_or_insert(checksum);
+        for (page, checksum) in page_checksums(offset, out) {
+            let expected = *checksum_slot(&mut self.checksums.lock(), page).get_or_insert(checksum);
             if checksum != expected {
                 return Err(self.report_damage(format!("page {page} fails its checksum")));
             }
@@ -110,11 +110,11 @@ impl CheckedFile {
         let first_page = offset as usize / PAGE_SIZE;
         let end_page = (offset as usize + bytes.len()).div_ceil(PAGE_SIZE);
         for page in first_page..end_page {
-            *entry(&mut self.checksums.lock(), page) = None;
+            *checksum_slot(&mut self.checksums.lock(), page) = None;
         }
-        self.call(|file| file.write_at(offset, bytes))?;
-        for (page, checksum) in whole_pages(offset, bytes) {
-            *entry(&mut self.checksums.lock(), page) = Some(checksum);
+        self.with_file(|file| file.write_at(offset, bytes))?;
+        for (page, checksum) in page_checksums(offset, bytes) {
+            *checksum_slot(&mut self.checksums.lock(), page) = Some(checksum);
         }
         if offset == 0 {
             *header = bytes.to_vec();
@@ -125,11 +125,11 @@ impl CheckedFile {
     fn set_len(&self, length: u64) -> io::Result<()> {
         let _no_writes = self.header.lock();
         self.checksums.lock().truncate(length as usize / PAGE_SIZE);
-        self.call(|file| file.set_len(length))
+        self.with_file(|file| file.set_len(length))
     }
 }
 
-fn entry(checksums: &mut Vec<Option<u32>>, page: usize) -> &mut Option<u32> {
+fn checksum_slot(checksums: &mut Vec<Option<u32>>, page: usize) -> &mut Option<u32> {
     if checksums.len() <= page {
         checksums.resize(page + 1, None);
     }
@@ -137,23 +137,23 @@ fn entry(checksums: &mut Vec<Option<u32>>, page: usize) -> &mut Option<u32> {
 }
 
 /// Returns the number and the checksum of each whole page in bytes that lie at `offset`.
-fn whole_pages(offset: u64, bytes: &[u8]) -> impl Iterator<Item = (usize, u32)> {
+fn page_checksums(offset: u64, bytes: &[u8]) -> impl Iterator<Item = (usize, u32)> {
     let first_page = (offset as usize).div_ceil(PAGE_SIZE);
     let aligned = bytes.get(first_page * PAGE_SIZE - offset as usize..).unwrap_or_default();
     (first_page..).zip(aligned.chunks_exact(PAGE_SIZE).map(crc32fast::hash))
 }
 
-struct Backend(Arc<CheckedFile>);
+struct RedbBackend(Arc<CheckedFile>);
 
-impl std::fmt::Debug for Backend {
+impl std::fmt::Debug for RedbBackend {
     fn fmt(&self, formatter: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         formatter.write_str("the index")
     }
 }
 
-impl StorageBackend for Backend {
+impl StorageBackend for RedbBackend {
     fn len(&self) -> Result<u64, BackendError> {
-        Ok(self.0.call(|file| file.length())?)
+        Ok(self.0.with_file(|file| file.length())?)
     }
 
     fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
@@ -165,7 +165,7 @@ impl StorageBackend for Backend {
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.0.call(|file| file.sync())?)
+        Ok(self.0.with_file(|file| file.sync())?)
     }
 
     fn write(&self, offset: u64, bytes: &[u8]) -> Result<(), BackendError> {

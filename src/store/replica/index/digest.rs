@@ -10,11 +10,11 @@ use std::ops::BitXor;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-const BUCKETS: usize = 256;
+const BUCKET_COUNT: usize = 256;
 
 /// The fingerprint of one record, or the XOR of several.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct Fingerprint {
+pub struct RecordFingerprint {
     #[serde(with = "postcard::fixint::le")]
     key: u64,
     #[serde(with = "postcard::fixint::le")]
@@ -24,7 +24,7 @@ pub struct Fingerprint {
     check: u64,
 }
 
-impl Fingerprint {
+impl RecordFingerprint {
     pub fn of(key: &[u8], value: &[u8]) -> Self {
         Self::from_hashes(xxh3_64(key), xxh3_64(value))
     }
@@ -39,7 +39,7 @@ impl Fingerprint {
     }
 }
 
-impl BitXor for Fingerprint {
+impl BitXor for RecordFingerprint {
     type Output = Self;
 
     fn bitxor(self, other: Self) -> Self {
@@ -56,58 +56,58 @@ fn bucket_of(key_hash: u64) -> u8 {
 }
 
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Digest(Vec<Fingerprint>);
+pub struct RecordSetDigest(Vec<RecordFingerprint>);
 
-impl Default for Digest {
+impl Default for RecordSetDigest {
     fn default() -> Self {
-        Self(vec![Fingerprint::default(); BUCKETS])
+        Self(vec![RecordFingerprint::default(); BUCKET_COUNT])
     }
 }
 
-impl Digest {
+impl RecordSetDigest {
     pub fn has_all_buckets(&self) -> bool {
-        self.0.len() == BUCKETS
+        self.0.len() == BUCKET_COUNT
     }
 
     /// Adds a record, or takes it out if it was added before.
-    pub fn toggle(&mut self, record: Fingerprint) {
+    pub fn toggle(&mut self, record: RecordFingerprint) {
         let sum = &mut self.0[usize::from(bucket_of(record.key))];
         *sum = *sum ^ record;
     }
 
-    fn sum(&self, bucket: u8) -> Fingerprint {
+    fn bucket_xor(&self, bucket: u8) -> RecordFingerprint {
         self.0[usize::from(bucket)]
     }
 }
 
 /// The keys whose latest records the index may lack, by bucket.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Gaps(BTreeMap<u8, Gap>);
+pub struct IndexGaps(BTreeMap<u8, Gap>);
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 struct Gap {
     /// The hash of the only key that is affected. `None` means any key in the bucket.
     key: Option<u64>,
     /// The bucket's sum before the damage, if that is known.
-    expected: Option<Fingerprint>,
+    expected: Option<RecordFingerprint>,
     /// The bucket's sum in the rebuilt index, which tells whether it has been written to since.
-    rebuilt: Fingerprint,
+    rebuilt: RecordFingerprint,
 }
 
-impl Gaps {
+impl IndexGaps {
     pub fn everywhere() -> Self {
         Self((0..=u8::MAX).map(|bucket| (bucket, Gap::default())).collect())
     }
 
     /// Compares what was salvaged with what the index held, which had `earlier` gaps itself.
-    pub fn between(held: &Digest, earlier: &Self, salvaged: &Digest) -> Self {
+    pub fn between(held: &RecordSetDigest, earlier: &Self, salvaged: &RecordSetDigest) -> Self {
         let mut gaps = BTreeMap::new();
         for bucket in 0..=u8::MAX {
             let expected = match earlier.0.get(&bucket) {
-                None => Some(held.sum(bucket)),
-                Some(gap) => gap.expected.filter(|_| gap.rebuilt == held.sum(bucket)),
+                None => Some(held.bucket_xor(bucket)),
+                Some(gap) => gap.expected.filter(|_| gap.rebuilt == held.bucket_xor(bucket)),
             };
-            let found = salvaged.sum(bucket);
+            let found = salvaged.bucket_xor(bucket);
             if expected != Some(found) {
                 let key = expected.and_then(|expected| (expected ^ found).single_key());
                 gaps.insert(bucket, Gap { key, expected, ..Gap::default() });
@@ -117,32 +117,32 @@ impl Gaps {
     }
 
     /// Narrows a gap to one key, if `record` was salvaged in place of another version of itself.
-    pub fn narrow(&mut self, salvaged: &Digest, record: Fingerprint) {
+    pub fn narrow(&mut self, salvaged: &RecordSetDigest, record: RecordFingerprint) {
         let bucket = bucket_of(record.key);
         if let Some(gap) = self.0.get_mut(&bucket)
             && let Some(expected) = gap.expected
-            && (expected ^ salvaged.sum(bucket) ^ record).single_key() == Some(record.key)
+            && (expected ^ salvaged.bucket_xor(bucket) ^ record).single_key() == Some(record.key)
         {
             gap.key = Some(record.key);
         }
     }
 
-    pub fn note_rebuilt(&mut self, rebuilt: &Digest) {
+    pub fn record_rebuilt_digest(&mut self, rebuilt: &RecordSetDigest) {
         for (bucket, gap) in &mut self.0 {
-            gap.rebuilt = rebuilt.sum(*bucket);
+            gap.rebuilt = rebuilt.bucket_xor(*bucket);
         }
     }
 
     /// Closes the gaps whose buckets hold again exactly what they held before the damage.
-    pub fn close_filled(&mut self, current: &Digest) {
-        self.0.retain(|bucket, gap| gap.expected != Some(current.sum(*bucket)));
+    pub fn close_filled(&mut self, current: &RecordSetDigest) {
+        self.0.retain(|bucket, gap| gap.expected != Some(current.bucket_xor(*bucket)));
     }
 
     pub fn is_empty(&self) -> bool {
         self.0.is_empty()
     }
 
-    pub fn cover(&self, key: &[u8]) -> bool {
+    pub fn contains(&self, key: &[u8]) -> bool {
         let hash = xxh3_64(key);
         self.0.get(&bucket_of(hash)).is_some_and(|gap| gap.key.is_none_or(|lost| lost == hash))
     }

@@ -8,7 +8,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::checked_file::CheckedFile;
 
-pub const IS_DAMAGED: &str = "its last commit fails its checksum";
+pub const DAMAGED_COMMIT_MESSAGE: &str = "its last commit fails its checksum";
 
 /// The layout of redb's header, from its design document. One bit of the flags says which of two
 /// slots describes the last commit, and each slot ends with a checksum of itself.
@@ -37,7 +37,7 @@ pub fn verify_slot(file: &CheckedFile) -> Result<(), redb::Error> {
     let slot = &header[SLOTS_OFFSET + slot_number * SLOT_LENGTH..][..SLOT_LENGTH];
     let (content, checksum) = slot.split_at(SLOT_LENGTH - CHECKSUM_LENGTH);
     if xxh3_128(content).to_le_bytes() != checksum {
-        return Err(super::tables::corrupted(IS_DAMAGED));
+        return Err(super::tables::corrupted(DAMAGED_COMMIT_MESSAGE));
     }
     Ok(())
 }

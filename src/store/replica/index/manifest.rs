@@ -14,48 +14,48 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tracing::debug;
 
-use super::digest::{Digest, Gaps};
-use super::{Medium, Record, Totals};
+use super::digest::{IndexGaps, RecordSetDigest};
+use super::{IndexTotals, ObjectRecord, StoreFileSystem};
 use crate::base::envelope::{self, Stored, StoredError};
 use crate::store::OpenFile;
 
 /// The latest damage to an index.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Damage {
+pub struct IndexDamage {
     /// A random number, by which the member records refer to it.
     pub incident: u64,
     /// What happened, as a sentence for the operator.
     pub description: String,
-    pub gaps: Gaps,
+    pub gaps: IndexGaps,
 }
 
 /// What both the index and its manifest store, so that it survives the loss of either.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Stamp {
+pub struct CommitStamp {
     pub commits: u64,
-    pub damage: Option<Damage>,
+    pub damage: Option<IndexDamage>,
 }
 
-impl Stamp {
+impl CommitStamp {
     /// When the true number of commits has been lost, the count skips this far ahead. That puts it
     /// beyond the watermarks of disks that are absent at the time, too.
-    pub const SKIP: u64 = 1 << 40;
+    pub const SKIPPED_COMMITS: u64 = 1 << 40;
 }
 
-impl Stored for Stamp {
-    const FILE: &str = Record::FILE;
+impl Stored for CommitStamp {
+    const FILE: &str = ObjectRecord::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-STP";
     const VERSION: u32 = 1;
-    const REMEDY: &str = Totals::REMEDY;
+    const REMEDY: &str = IndexTotals::REMEDY;
 }
 
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct Manifest {
-    pub stamp: Stamp,
-    pub digest: Digest,
+pub struct IndexManifest {
+    pub stamp: CommitStamp,
+    pub digest: RecordSetDigest,
 }
 
-impl Stored for Manifest {
+impl Stored for IndexManifest {
     const FILE: &str = "objects-manifest";
     const MAGIC: [u8; 8] = *b"GLNC-MAN";
     const VERSION: u32 = 1;
@@ -67,16 +67,16 @@ impl Stored for Manifest {
 }
 
 // A damaged index cannot tell its version, so the manifest must keep an older Glance from salvaging it.
-const _: () = assert!(Manifest::VERSION >= Totals::VERSION);
+const _: () = assert!(IndexManifest::VERSION >= IndexTotals::VERSION);
 
-impl Manifest {
+impl IndexManifest {
     /// Whether the file at least begins as a manifest does, as one that a power cut has torn will.
-    pub fn is_present(medium: &dyn Medium, dir: &Path) -> bool {
+    pub fn is_present(medium: &dyn StoreFileSystem, dir: &Path) -> bool {
         medium.read(&dir.join(Self::FILE), None).is_ok_and(|bytes| bytes.starts_with(&Self::MAGIC))
     }
 
     /// Returns `None` if the file is missing or damaged.
-    pub fn load(medium: &dyn Medium, dir: &Path) -> Result<Option<Self>, String> {
+    pub fn load(medium: &dyn StoreFileSystem, dir: &Path) -> Result<Option<Self>, String> {
         let file = dir.join(Self::FILE);
         let bytes = match medium.read(&file, None) {
             Ok(bytes) => bytes,
@@ -104,13 +104,18 @@ pub struct ManifestWriter {
 }
 
 impl ManifestWriter {
-    pub fn write(&mut self, medium: &dyn Medium, dir: &Path, manifest: &Manifest) {
+    pub fn write(&mut self, medium: &dyn StoreFileSystem, dir: &Path, manifest: &IndexManifest) {
         if let Err(error) = self.try_write(medium, dir, &envelope::seal(manifest)) {
             debug!(%error, "cannot write the index's manifest; the next commit tries again");
         }
     }
 
-    fn try_write(&mut self, medium: &dyn Medium, dir: &Path, bytes: &[u8]) -> io::Result<()> {
+    fn try_write(
+        &mut self,
+        medium: &dyn StoreFileSystem,
+        dir: &Path,
+        bytes: &[u8],
+    ) -> io::Result<()> {
         let file = match self.open.take() {
             Some((file, length)) if length == bytes.len() => {
                 file.write_at(0, bytes)?;
@@ -118,8 +123,8 @@ impl ManifestWriter {
                 file
             }
             _ => {
-                medium.replace(dir, Manifest::FILE, bytes)?;
-                medium.open(&dir.join(Manifest::FILE))?
+                medium.replace_atomically(dir, IndexManifest::FILE, bytes)?;
+                medium.open(&dir.join(IndexManifest::FILE))?
             }
         };
         self.open = Some((file, bytes.len()));

@@ -32,19 +32,22 @@ use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata};
 use tokio::sync::Notify;
 use tracing::{debug, warn};
 
-pub use digest::Gaps;
-pub use manifest::Damage;
+pub use digest::IndexGaps;
+pub use manifest::IndexDamage;
 
 use super::group_commit::Batches;
 use crate::base::envelope::Stored;
-use crate::store::model::object::{Content, UploadId, Version};
-use crate::store::{Key, Listed, Medium, Record};
-use manifest::{Manifest, ManifestWriter};
-use recovery::{DamagedIndex, IndexDir, IndexError, OpenIndex, ReadOnlyTable};
-use tables::{Contents, INTENTS, RECORDS, Table, Writer, corrupted, decode, decode_record};
+use crate::store::model::object::{ObjectContent, ObjectVersion, UploadId};
+use crate::store::{ListedObject, ObjectKey, ObjectRecord, StoreFileSystem};
+use manifest::{IndexManifest, ManifestWriter};
+use recovery::{DamagedIndex, IndexDir, IndexFailure, OpenIndex, ReadOnlyTable};
+use tables::{
+    INTENTS_TABLE, IndexContents, IndexTable, IndexWriter, RECORDS_TABLE, corrupted, decode,
+    decode_record,
+};
 
 /// Why a node does not answer about the keys in its gaps.
-pub const HAS_GAPS: &str =
+pub const HAS_GAPS_MESSAGE: &str =
     "its index was damaged and may lack records, as `glance store check` explains";
 /// This byte follows the record in a stored intent, so that a salvage can tell the two apart.
 const INTENT_MARKER: u8 = 1;
@@ -54,15 +57,15 @@ const PAGE: usize = 1000;
 /// A file that is given up when the disk is full, so that objects can still be removed.
 const BALLAST: (&str, usize) = ("ballast", 1 << 20);
 
-pub enum Edit {
+pub enum IndexEdit {
     /// Unless a later version is here.
-    Keep(Record),
+    StoreRecord(ObjectRecord),
     /// The same.
-    Release(Key, Version),
-    Intend(Record),
-    Fulfil(UploadId),
+    RemoveRecord(ObjectKey, ObjectVersion),
+    AddIntent(ObjectRecord),
+    RemoveIntent(UploadId),
     /// Records a loss that was found outside the index.
-    NoteDamage(Damage),
+    RecordDamage(IndexDamage),
     /// Raises the count of commits far beyond a disk's watermark.
     SkipCommits {
         beyond: u64,
@@ -76,29 +79,29 @@ pub enum Edit {
 }
 
 #[derive(Clone, Copy, Default, serde::Serialize, serde::Deserialize)]
-pub struct Totals {
+pub struct IndexTotals {
     records: u64,
     /// The objects that are kept in their records, and their bytes.
     small: (u64, u64),
 }
 
-impl Stored for Totals {
-    const FILE: &str = Record::FILE;
+impl Stored for IndexTotals {
+    const FILE: &str = ObjectRecord::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-IDX";
     const VERSION: u32 = 1;
     const REMEDY: &str = "the node rebuilds it, and keeps the damaged file";
 }
 
 // An older version would take newer records for damage, so it must refuse their whole file.
-const _: () = assert!(Totals::VERSION >= Record::VERSION);
+const _: () = assert!(IndexTotals::VERSION >= ObjectRecord::VERSION);
 
-impl Totals {
-    fn count(&mut self, record: &Record, sign: i64) {
+impl IndexTotals {
+    fn count(&mut self, record: &ObjectRecord, sign: i64) {
         let add = |total: &mut u64, amount: usize| {
             *total = total.saturating_add_signed(sign * amount as i64)
         };
         add(&mut self.records, 1);
-        if let Content::Inline(bytes) = &record.content {
+        if let ObjectContent::Inline(bytes) = &record.content {
             add(&mut self.small.0, 1);
             add(&mut self.small.1, bytes.len());
         }
@@ -116,7 +119,7 @@ enum State {
 #[derive(Default)]
 struct Committed {
     /// `None` until the index has been opened, unless the manifest's file could be read.
-    contents: Option<Contents>,
+    contents: Option<IndexContents>,
     manifest_writer: ManifestWriter,
     /// The highest watermark that an earlier run of the node can have written without any loss.
     /// It is the count of commits when the index was first opened, or when the count last skipped.
@@ -125,7 +128,7 @@ struct Committed {
     has_lost_count: bool,
 }
 
-pub struct Index {
+pub struct RecordIndex {
     dir: IndexDir,
     new_incident: Box<dyn Fn() -> u64 + Send + Sync>,
     state: RwLock<State>,
@@ -134,27 +137,28 @@ pub struct Index {
     committed: Mutex<Committed>,
     /// These three are copies from `committed`, for callers that must not wait for the disk.
     commits: AtomicU64,
-    totals: Mutex<Totals>,
-    damage: Mutex<Option<Arc<Damage>>>,
+    totals: Mutex<IndexTotals>,
+    damage: Mutex<Option<Arc<IndexDamage>>>,
     failed_rebuild: Mutex<Option<(Instant, String)>>,
     pub has_committed: Notify,
     /// Each is made, or refused with a reason.
-    pub edits: Batches<Vec<Edit>, Result<(), String>>,
-    pub reads: Batches<Key, Option<Record>>,
+    pub edits: Batches<Vec<IndexEdit>, Result<(), String>>,
+    pub reads: Batches<ObjectKey, Option<ObjectRecord>>,
 }
 
-impl Index {
+impl RecordIndex {
     /// With `must_exist`, a missing file counts as lost: a node must not vote as if it had never
     /// had records. `new_incident` gives random numbers.
     pub fn open(
-        medium: Arc<dyn Medium>,
+        medium: Arc<dyn StoreFileSystem>,
         path: PathBuf,
         must_exist: bool,
         new_incident: Box<dyn Fn() -> u64 + Send + Sync>,
     ) -> Result<Self, String> {
-        let manifest = Manifest::load(&*medium, &path)?;
-        let contents = manifest.map(|manifest| Contents { manifest, totals: Totals::default() });
-        let dir = IndexDir { medium, path };
+        let manifest = IndexManifest::load(&*medium, &path)?;
+        let contents =
+            manifest.map(|manifest| IndexContents { manifest, totals: IndexTotals::default() });
+        let dir = IndexDir { file_system: medium, path };
         let exists = must_exist || dir.has_had_index()?;
         let index = Self {
             dir,
@@ -190,7 +194,7 @@ impl Index {
                 self.reopen(&mut self.state.write())?;
                 continue;
             };
-            let error = match self.dir.attempt(&open.file, || work(open)) {
+            let error = match self.dir.run_detecting_damage(&open.file, || work(open)) {
                 Ok(value) => return Ok(value),
                 Err(error) => error,
             };
@@ -200,21 +204,21 @@ impl Index {
             // Another thread may have met the same error, and have opened the index again.
             if matches!(&*state, State::Open(open) if Arc::ptr_eq(&open.file, &failed_file)) {
                 *state = match &error {
-                    IndexError::Damaged(damaged) => State::Damaged(damaged.clone()),
-                    IndexError::Unavailable(_) => State::Closed,
+                    IndexFailure::Damaged(damaged) => State::Damaged(damaged.clone()),
+                    IndexFailure::Unavailable(_) => State::Closed,
                 };
             }
             match error {
-                IndexError::Damaged(_) if !has_met_damage => has_met_damage = true,
+                IndexFailure::Damaged(_) if !has_met_damage => has_met_damage = true,
                 error => return Err(self.explain(error)),
             }
         }
     }
 
-    fn explain(&self, error: IndexError) -> String {
+    fn explain(&self, error: IndexFailure) -> String {
         match error {
-            IndexError::Unavailable(reason) => reason,
-            IndexError::Damaged(DamagedIndex { reason, .. }) => format!(
+            IndexFailure::Unavailable(reason) => reason,
+            IndexFailure::Damaged(DamagedIndex { reason, .. }) => format!(
                 "{} is damaged again ({reason}); see whether its disk is failing",
                 self.dir.file().display()
             ),
@@ -233,11 +237,11 @@ impl Index {
         }
         let manifest = committed.contents.as_ref().map(|contents| &contents.manifest);
         let mut opened = match state {
-            State::Damaged(damaged) => Err(IndexError::Damaged(damaged.clone())),
+            State::Damaged(damaged) => Err(IndexFailure::Damaged(damaged.clone())),
             _ => self.dir.open(manifest),
         };
-        let has_lost_count = manifest.is_none() && matches!(opened, Err(IndexError::Damaged(_)));
-        if let Err(IndexError::Damaged(damaged)) = &opened {
+        let has_lost_count = manifest.is_none() && matches!(opened, Err(IndexFailure::Damaged(_)));
+        if let Err(IndexFailure::Damaged(damaged)) = &opened {
             *state = State::Damaged(damaged.clone());
             self.rebuild(damaged, manifest)?;
             *state = State::Closed;
@@ -251,7 +255,11 @@ impl Index {
         Ok(())
     }
 
-    fn rebuild(&self, damaged: &DamagedIndex, manifest: Option<&Manifest>) -> Result<(), String> {
+    fn rebuild(
+        &self,
+        damaged: &DamagedIndex,
+        manifest: Option<&IndexManifest>,
+    ) -> Result<(), String> {
         match self.failed_rebuild.lock().clone() {
             Some((failed_at, reason)) if failed_at.elapsed() < REBUILD_PAUSE => return Err(reason),
             Some(_) => {}
@@ -266,11 +274,11 @@ impl Index {
     }
 
     /// Makes known what the file now durably holds.
-    fn publish(&self, committed: &mut Committed, contents: Contents) {
+    fn publish(&self, committed: &mut Committed, contents: IndexContents) {
         self.commits.store(contents.manifest.stamp.commits, Relaxed);
         *self.totals.lock() = contents.totals;
         *self.damage.lock() = contents.manifest.stamp.damage.clone().map(Arc::new);
-        committed.manifest_writer.write(&*self.dir.medium, &self.dir.path, &contents.manifest);
+        committed.manifest_writer.write(&*self.dir.file_system, &self.dir.path, &contents.manifest);
         committed.contents = Some(contents);
     }
 
@@ -287,16 +295,16 @@ impl Index {
         }
         let is_reported = committed.has_lost_count;
         drop(committed);
-        let mut edits = vec![Edit::SkipCommits { beyond: watermark }];
+        let mut edits = vec![IndexEdit::SkipCommits { beyond: watermark }];
         if !is_reported {
-            edits.push(Edit::NoteDamage(Damage {
+            edits.push(IndexEdit::RecordDamage(IndexDamage {
                 incident: (self.new_incident)(),
                 description: format!(
                     "the index {} is older than the disk {disk:?}, as if it had been restored \
                      from a backup",
                     self.dir.file().display()
                 ),
-                gaps: Gaps::everywhere(),
+                gaps: IndexGaps::everywhere(),
             }));
         }
         self.commit(&Vec::from_iter(&edits))?;
@@ -305,12 +313,12 @@ impl Index {
     }
 
     /// The latest damage, however long ago it was mended.
-    pub fn damage(&self) -> Option<Arc<Damage>> {
+    pub fn damage(&self) -> Option<Arc<IndexDamage>> {
         self.damage.lock().clone()
     }
 
     /// The latest damage, if it has left gaps that are still open.
-    pub fn unmended_damage(&self) -> Option<Arc<Damage>> {
+    pub fn unmended_damage(&self) -> Option<Arc<IndexDamage>> {
         self.damage().filter(|damage| !damage.gaps.is_empty())
     }
 
@@ -329,7 +337,7 @@ impl Index {
         if !self.exists.load(Relaxed) || matches!(*self.state.read(), State::Closed) {
             return Ok(());
         }
-        self.using(|open| match open.file.call(|file| file.is_at(&self.dir.file()))? {
+        self.using(|open| match open.file.with_file(|file| file.is_at(&self.dir.file()))? {
             true => Ok(()),
             false => Err(corrupted("it was deleted or replaced while in use")),
         })
@@ -349,8 +357,8 @@ impl Index {
     /// Gives `read` the table, and the gaps that it has at that moment.
     fn reading<T: Default>(
         &self,
-        table: Table,
-        read: impl Fn(&ReadOnlyTable, &Gaps) -> Result<T, redb::Error>,
+        table: IndexTable,
+        read: impl Fn(&ReadOnlyTable, &IndexGaps) -> Result<T, redb::Error>,
     ) -> Result<T, String> {
         if !self.exists.load(Relaxed) {
             return Ok(T::default());
@@ -358,7 +366,7 @@ impl Index {
         self.using(|open| {
             // The gaps are taken first, since they close only after their records are committed.
             let damage = self.damage();
-            let no_gaps = Gaps::default();
+            let no_gaps = IndexGaps::default();
             let gaps = damage.as_ref().map_or(&no_gaps, |damage| &damage.gaps);
             match recovery::open_table(&open.database.begin_read()?, table)? {
                 Some(table) => read(&table, gaps),
@@ -368,49 +376,54 @@ impl Index {
     }
 
     /// Returns the record that is here. In a gap, a later one may have been lost.
-    pub fn get(&self, key: &Key) -> Result<Option<Record>, String> {
-        self.reading(RECORDS, |table, _| find(table, key))
+    pub fn get(&self, key: &ObjectKey) -> Result<Option<ObjectRecord>, String> {
+        self.reading(RECORDS_TABLE, |table, _| find(table, key))
     }
 
     /// Returns the next records that are here, and whether there are more. Gaps are passed over.
-    pub fn page(&self, prefix: &[u8], after: &[u8]) -> Result<(Vec<Listed>, bool), String> {
-        self.reading(RECORDS, |table, _| read_page(table, prefix, after))
-    }
-
-    /// Like [`Self::page`], but it fails if any record may be missing.
-    pub fn complete_page(
+    pub fn list_page(
         &self,
         prefix: &[u8],
         after: &[u8],
-    ) -> Result<(Vec<Listed>, bool), String> {
-        let (page, has_gaps) = self.reading(RECORDS, |table, gaps| {
-            Ok((read_page(table, prefix, after)?, !gaps.is_empty()))
-        })?;
-        if has_gaps { Err(HAS_GAPS.into()) } else { Ok(page) }
+    ) -> Result<(Vec<ListedObject>, bool), String> {
+        self.reading(RECORDS_TABLE, |table, _| read_page(table, prefix, after))
     }
 
-    pub fn intents(&self) -> Result<Vec<Record>, String> {
-        self.reading(INTENTS, |table, _| {
+    /// Like [`Self::page`], but it fails if any record may be missing.
+    pub fn list_complete_page(
+        &self,
+        prefix: &[u8],
+        after: &[u8],
+    ) -> Result<(Vec<ListedObject>, bool), String> {
+        let (page, has_gaps) = self.reading(RECORDS_TABLE, |table, gaps| {
+            Ok((read_page(table, prefix, after)?, !gaps.is_empty()))
+        })?;
+        if has_gaps { Err(HAS_GAPS_MESSAGE.into()) } else { Ok(page) }
+    }
+
+    pub fn intents(&self) -> Result<Vec<ObjectRecord>, String> {
+        self.reading(INTENTS_TABLE, |table, _| {
             table.iter()?.map(|entry| decode(entry?.1.value())).collect()
         })
     }
 
     pub fn is_empty(&self) -> Result<bool, String> {
-        Ok(self.reading(RECORDS, |table, _| Ok(table.len()?))? == 0 && self.intents()?.is_empty())
+        Ok(self.reading(RECORDS_TABLE, |table, _| Ok(table.len()?))? == 0
+            && self.intents()?.is_empty())
     }
 
     /// The records, and the count and bytes of the objects that are kept in theirs.
     pub fn totals(&self) -> (u64, (u64, u64)) {
-        let Totals { records, small } = *self.totals.lock();
+        let IndexTotals { records, small } = *self.totals.lock();
         (records, small)
     }
 
     /// Answers each batch from one transaction. A key in a gap gets an error.
     pub fn serve_reads(&self) {
         while let Some(batch) = self.reads.next() {
-            let answers = self.reading(RECORDS, |table, gaps| {
-                let answer = |key: &Key| match gaps.cover(key.bytes()) {
-                    true => Ok(Err(HAS_GAPS.to_string())),
+            let answers = self.reading(RECORDS_TABLE, |table, gaps| {
+                let answer = |key: &ObjectKey| match gaps.contains(key.as_bytes()) {
+                    true => Ok(Err(HAS_GAPS_MESSAGE.to_string())),
                     false => find(table, key).map(Ok),
                 };
                 batch.iter().map(|(key, _)| answer(key)).collect::<Result<Vec<_>, _>>()
@@ -428,10 +441,10 @@ impl Index {
     }
 
     pub fn serve_edits(&self) {
-        let IndexDir { medium, path: dir } = &self.dir;
+        let IndexDir { file_system: medium, path: dir } = &self.dir;
         while let Some(batch) = self.edits.next() {
             let is_cramped = medium.space(dir).is_ok_and(|(_, free)| free < 2 * BALLAST.1 as u64);
-            let grows = |edit: &Edit| matches!(edit, Edit::Keep(it) | Edit::Intend(it) if it.size().is_some());
+            let grows = |edit: &IndexEdit| matches!(edit, IndexEdit::StoreRecord(it) | IndexEdit::AddIntent(it) if it.size().is_some());
             let (refused, batch): (Vec<_>, Vec<_>) =
                 batch.into_iter().partition(|(edits, _)| is_cramped && edits.iter().any(grows));
             for (_, waiter) in refused {
@@ -443,18 +456,18 @@ impl Index {
                 Err(_) if !is_cramped => medium.write(&ballast, &[&vec![1; BALLAST.1]]),
                 _ => Ok(()),
             };
-            let edits: Vec<&Edit> = batch.iter().flat_map(|(edits, _)| edits).collect();
+            let edits: Vec<&IndexEdit> = batch.iter().flat_map(|(edits, _)| edits).collect();
             let outcome = if edits.is_empty() { Ok(()) } else { self.commit(&edits) };
             batch.into_iter().for_each(|(_, waiter)| drop(waiter.send(outcome.clone().map(Ok))));
         }
     }
 
-    pub fn commit(&self, edits: &[&Edit]) -> Result<(), String> {
+    pub fn commit(&self, edits: &[&IndexEdit]) -> Result<(), String> {
         self.using(|open| {
             let mut committed = self.committed.lock();
             let transaction = open.database.begin_write()?;
             let mut writer =
-                Writer::new(&transaction, committed.contents.clone().unwrap_or_default())?;
+                IndexWriter::new(&transaction, committed.contents.clone().unwrap_or_default())?;
             for edit in edits {
                 writer.apply(edit)?;
             }
@@ -467,15 +480,18 @@ impl Index {
     }
 }
 
-fn find(records: &ReadOnlyTable, key: &Key) -> Result<Option<Record>, redb::Error> {
-    records.get(key.bytes())?.map(|sealed| decode_record(key.bytes(), sealed.value())).transpose()
+fn find(records: &ReadOnlyTable, key: &ObjectKey) -> Result<Option<ObjectRecord>, redb::Error> {
+    records
+        .get(key.as_bytes())?
+        .map(|sealed| decode_record(key.as_bytes(), sealed.value()))
+        .transpose()
 }
 
 fn read_page(
     records: &ReadOnlyTable,
     prefix: &[u8],
     after: &[u8],
-) -> Result<(Vec<Listed>, bool), redb::Error> {
+) -> Result<(Vec<ListedObject>, bool), redb::Error> {
     let from = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
     let mut page = Vec::new();
     for entry in records.range((from, Bound::Unbounded))? {
@@ -484,7 +500,7 @@ fn read_page(
             return Ok((page, key.value().starts_with(prefix)));
         }
         let record = decode_record(key.value(), sealed.value())?;
-        page.push(Listed {
+        page.push(ListedObject {
             size: record.size(),
             etag: record.etag(),
             key: record.key,

@@ -8,18 +8,21 @@ use std::sync::Arc;
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable};
 
 use super::checked_file::CheckedFile;
-use super::digest::Gaps;
-use super::manifest::{Damage, Manifest, Stamp};
-use super::tables::{Contents, INTENTS, RECORDS, STAMP_KEY, TOTALS, TOTALS_KEY, Table, Writer};
+use super::digest::IndexGaps;
+use super::manifest::{CommitStamp, IndexDamage, IndexManifest};
+use super::tables::{
+    INTENTS_TABLE, IndexContents, IndexTable, IndexWriter, RECORDS_TABLE, STAMP_KEY, TOTALS_KEY,
+    TOTALS_TABLE,
+};
 use super::tables::{corrupted, decode, decode_record};
-use super::{Medium, Record, Totals, last_commit, salvage};
+use super::{IndexTotals, ObjectRecord, StoreFileSystem, last_commit, salvage};
 use crate::base::envelope::{self, Stored, StoredError};
 use crate::store::OpenFile;
 
 /// For the top of the tree. The kernel caches the rest, and can give that memory back.
-const CACHE: usize = 256 << 10;
+const CACHE_BYTES: usize = 256 << 10;
 /// A damaged index is kept under this name, followed by a number.
-const KEPT_PREFIX: &str = "objects.damaged.";
+const DAMAGED_FILE_PREFIX: &str = "objects.damaged.";
 
 pub struct OpenIndex {
     pub database: Database,
@@ -33,7 +36,7 @@ pub struct DamagedIndex {
     pub reason: String,
 }
 
-pub enum IndexError {
+pub enum IndexFailure {
     Damaged(DamagedIndex),
     /// The file may be sound, but the disk failed or the file is from a newer version.
     Unavailable(String),
@@ -41,7 +44,7 @@ pub enum IndexError {
 
 /// The state directory, in which the index lies.
 pub struct IndexDir {
-    pub medium: Arc<dyn Medium>,
+    pub file_system: Arc<dyn StoreFileSystem>,
     pub path: PathBuf,
 }
 
@@ -50,7 +53,7 @@ pub type ReadOnlyTable = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 /// Returns `None` if nothing has been committed yet.
 pub fn open_table(
     transaction: &ReadTransaction,
-    table: Table,
+    table: IndexTable,
 ) -> Result<Option<ReadOnlyTable>, redb::Error> {
     match transaction.open_table(table) {
         Err(redb::TableError::TableDoesNotExist(_)) => Ok(None),
@@ -59,19 +62,19 @@ pub fn open_table(
 }
 
 /// Turns a panic into an error, since redb panics on some damage.
-fn without_panic<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
+fn catch_redb_panic<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(corrupted("it is malformed")))
 }
 
-fn builder(checks_integrity: bool) -> redb::Builder {
+fn database_builder(checks_integrity: bool) -> redb::Builder {
     let mut builder = Database::builder();
-    builder.set_cache_size(CACHE).set_check_integrity_on_open(checks_integrity);
+    builder.set_cache_size(CACHE_BYTES).set_check_integrity_on_open(checks_integrity);
     builder
 }
 
 impl IndexDir {
     pub fn file(&self) -> PathBuf {
-        self.path.join(Record::FILE)
+        self.path.join(ObjectRecord::FILE)
     }
 
     fn cannot_use(&self, error: impl std::fmt::Display) -> String {
@@ -79,40 +82,46 @@ impl IndexDir {
     }
 
     /// Runs work on the file, and tells damage from other failures.
-    pub fn attempt<T>(
+    pub fn run_detecting_damage<T>(
         &self,
         file: &CheckedFile,
         work: impl FnOnce() -> Result<T, redb::Error>,
-    ) -> Result<T, IndexError> {
-        without_panic(work).map_err(|error| {
+    ) -> Result<T, IndexFailure> {
+        catch_redb_panic(work).map_err(|error| {
             let reason = match error {
                 redb::Error::Corrupted(reason) => reason,
                 other => other.to_string(),
             };
-            match file.blame(&reason) {
+            match file.diagnose_damage(&reason) {
                 Some(reason) => {
-                    IndexError::Damaged(DamagedIndex { file: Some(file.file.clone()), reason })
+                    IndexFailure::Damaged(DamagedIndex { file: Some(file.file.clone()), reason })
                 }
-                None => IndexError::Unavailable(self.cannot_use(reason)),
+                None => IndexFailure::Unavailable(self.cannot_use(reason)),
             }
         })
     }
 
     /// Whether there is an index, or a sign that there has been one.
     pub fn has_had_index(&self) -> Result<bool, String> {
-        let names = self.medium.list(&self.path).map_err(|error| self.cannot_use(error))?;
+        let names = self.file_system.list(&self.path).map_err(|error| self.cannot_use(error))?;
         let is_sign = |name: &String| {
-            name == Record::FILE || name == Manifest::FILE || name.starts_with(KEPT_PREFIX)
+            name == ObjectRecord::FILE
+                || name == IndexManifest::FILE
+                || name.starts_with(DAMAGED_FILE_PREFIX)
         };
         Ok(names.iter().any(is_sign))
     }
 
     /// Reads the whole file. `manifest` says what it should hold, if that is known.
-    pub fn open(&self, manifest: Option<&Manifest>) -> Result<(OpenIndex, Contents), IndexError> {
-        let unavailable = |error: io::Error| IndexError::Unavailable(self.cannot_use(error));
-        let damaged =
-            |file, reason: &str| IndexError::Damaged(DamagedIndex { file, reason: reason.into() });
-        let handle = match self.medium.open(&self.file()) {
+    pub fn open(
+        &self,
+        manifest: Option<&IndexManifest>,
+    ) -> Result<(OpenIndex, IndexContents), IndexFailure> {
+        let unavailable = |error: io::Error| IndexFailure::Unavailable(self.cannot_use(error));
+        let damaged = |file, reason: &str| {
+            IndexFailure::Damaged(DamagedIndex { file, reason: reason.into() })
+        };
+        let handle = match self.file_system.open(&self.file()) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 return Err(damaged(None, "it is missing"));
             }
@@ -121,59 +130,65 @@ impl IndexDir {
         // After a failed sync the cache holds pages that the disk lacks, and redb would believe them.
         handle.sync().map_err(unavailable)?;
         handle.drop_cache();
-        self.medium.sync_dir(&self.path).map_err(unavailable)?;
+        self.file_system.sync_dir(&self.path).map_err(unavailable)?;
         if handle.length().map_err(unavailable)? == 0 {
             return Err(damaged(Some(handle), "it is empty"));
         }
 
         // Opening a file for writing changes it. One that was closed properly can be read first.
         let file = CheckedFile::new(handle);
-        let closed =
-            without_panic(|| Ok(builder(true).open_read_only_with_backend(file.backend())?));
+        let closed = catch_redb_panic(|| {
+            Ok(database_builder(true).open_read_only_with_backend(file.backend())?)
+        });
         let mut contents = None;
         if let Ok(closed) = closed {
-            contents = Some(self.survey(&closed, &file, manifest)?);
+            contents = Some(self.verify_contents(&closed, &file, manifest)?);
         }
         // A power cut can tear the manifest and the last commit together, which is no damage.
-        let may_roll_back = manifest.is_some() || Manifest::is_present(&*self.medium, &self.path);
-        let database = self.attempt(&file, || {
-            let mut builder = builder(contents.is_none());
+        let may_roll_back =
+            manifest.is_some() || IndexManifest::is_present(&*self.file_system, &self.path);
+        let database = self.run_detecting_damage(&file, || {
+            let mut builder = database_builder(contents.is_none());
             if !may_roll_back {
                 last_commit::verify_slot(&file)?;
                 last_commit::forbid_rollback(&mut builder);
             }
             match builder.create_with_backend(file.backend()) {
-                Err(redb::DatabaseError::RepairAborted) => Err(corrupted(last_commit::IS_DAMAGED)),
+                Err(redb::DatabaseError::RepairAborted) => {
+                    Err(corrupted(last_commit::DAMAGED_COMMIT_MESSAGE))
+                }
                 database => Ok(database?),
             }
         })?;
         let contents = match contents {
             Some(contents) => contents,
-            None => self.survey(&database, &file, manifest)?,
+            None => self.verify_contents(&database, &file, manifest)?,
         };
         Ok((OpenIndex { database, file }, contents))
     }
 
-    fn survey(
+    fn verify_contents(
         &self,
         database: &impl ReadableDatabase,
         file: &CheckedFile,
-        manifest: Option<&Manifest>,
-    ) -> Result<Contents, IndexError> {
+        manifest: Option<&IndexManifest>,
+    ) -> Result<IndexContents, IndexFailure> {
         let read_totals = || {
-            let Some(table) = open_table(&database.begin_read()?, TOTALS)? else { return Ok(None) };
+            let Some(table) = open_table(&database.begin_read()?, TOTALS_TABLE)? else {
+                return Ok(None);
+            };
             Ok(table.get(TOTALS_KEY)?.map(|sealed| sealed.value().to_vec()))
         };
-        let sealed_totals = self.attempt(file, read_totals)?;
+        let sealed_totals = self.run_detecting_damage(file, read_totals)?;
         if let Some(sealed) = &sealed_totals
             && let Err(newer @ StoredError::Newer { .. }) =
-                envelope::unseal::<Totals>(sealed, &self.file())
+                envelope::unseal::<IndexTotals>(sealed, &self.file())
         {
-            return Err(IndexError::Unavailable(newer.to_string()));
+            return Err(IndexFailure::Unavailable(newer.to_string()));
         }
-        self.attempt(file, || {
+        self.run_detecting_damage(file, || {
             let contents = read_contents(&database.begin_read()?, manifest.is_none())?;
-            let totals: Option<Totals> = sealed_totals.as_deref().map(decode).transpose()?;
+            let totals: Option<IndexTotals> = sealed_totals.as_deref().map(decode).transpose()?;
             if totals.unwrap_or_default().records > contents.totals.records {
                 return Err(corrupted("it has fewer records than it has counted"));
             }
@@ -188,20 +203,20 @@ impl IndexDir {
     /// Creates an empty index.
     pub fn create(&self) -> Result<(), String> {
         let create = || {
-            let draft = self.write_draft(|_| Ok(()))?;
+            let draft = self.write_temporary_index(|_| Ok(()))?;
             Ok(self.install(&draft)?)
         };
-        without_panic(create).map_err(|error| self.cannot_use(error))
+        catch_redb_panic(create).map_err(|error| self.cannot_use(error))
     }
 
     /// Builds an index from what can be salvaged, and keeps the damaged file under another name.
     pub fn rebuild(
         &self,
         damaged: &DamagedIndex,
-        manifest: Option<&Manifest>,
+        manifest: Option<&IndexManifest>,
         incident: u64,
     ) -> Result<(), String> {
-        without_panic(|| self.try_rebuild(damaged, manifest, incident)).map_err(|error| {
+        catch_redb_panic(|| self.try_rebuild(damaged, manifest, incident)).map_err(|error| {
             format!(
                 "{} is damaged ({}), and cannot be rebuilt: {error}; see that its disk works, \
                  and has room for a second copy of it",
@@ -214,19 +229,20 @@ impl IndexDir {
     fn try_rebuild(
         &self,
         damaged: &DamagedIndex,
-        manifest: Option<&Manifest>,
+        manifest: Option<&IndexManifest>,
         incident: u64,
     ) -> Result<(), redb::Error> {
-        let names = self.medium.list(&self.path)?;
-        let numbers = names.iter().filter_map(|name| name.strip_prefix(KEPT_PREFIX)?.parse().ok());
+        let names = self.file_system.list(&self.path)?;
+        let numbers =
+            names.iter().filter_map(|name| name.strip_prefix(DAMAGED_FILE_PREFIX)?.parse().ok());
         let last_kept: Option<u32> = numbers.max();
-        let kept_path = |number: u64| self.path.join(format!("{KEPT_PREFIX}{number}"));
-        let is_present = names.iter().any(|name| name == Record::FILE);
+        let kept_path = |number: u64| self.path.join(format!("{DAMAGED_FILE_PREFIX}{number}"));
+        let is_present = names.iter().any(|name| name == ObjectRecord::FILE);
         let keep_as = is_present.then(|| kept_path(u64::from(last_kept.unwrap_or(0)) + 1));
         let source = match (&damaged.file, last_kept) {
             (Some(file), _) => Some(file.clone()),
             // A crash may have come between setting a damaged file aside and replacing it.
-            (None, Some(number)) => Some(self.medium.open(&kept_path(number.into()))?),
+            (None, Some(number)) => Some(self.file_system.open(&kept_path(number.into()))?),
             (None, None) => None,
         };
         let mut description =
@@ -235,37 +251,39 @@ impl IndexDir {
             description += &format!(", and the old file is kept as {}", kept.display());
         }
 
-        let draft = self.write_draft(|writer| {
+        let draft = self.write_temporary_index(|writer| {
             if let Some(source) = &source {
-                salvage::scan(&**source, |record, sealed| writer.keep(&record, sealed))?;
+                salvage::scan_for_records(&**source, |record, sealed| {
+                    writer.store_record(&record, sealed)
+                })?;
             }
-            let mut gaps = Gaps::everywhere();
-            writer.contents.manifest.stamp.commits = Stamp::SKIP;
-            if let Some(Manifest { stamp, digest }) = manifest {
+            let mut gaps = IndexGaps::everywhere();
+            writer.contents.manifest.stamp.commits = CommitStamp::SKIPPED_COMMITS;
+            if let Some(IndexManifest { stamp, digest }) = manifest {
                 let earlier = stamp.damage.clone().map(|damage| damage.gaps).unwrap_or_default();
-                gaps = Gaps::between(digest, &earlier, &writer.contents.manifest.digest);
+                gaps = IndexGaps::between(digest, &earlier, &writer.contents.manifest.digest);
                 writer.contents.manifest.stamp.commits = stamp.commits;
             }
-            writer.set_aside_unconfirmed(Damage { incident, description, gaps })
+            writer.set_aside_unconfirmed(IndexDamage { incident, description, gaps })
         })?;
         if let Some(kept) = &keep_as {
-            self.medium.rename(&self.file(), kept)?;
-            self.medium.sync_dir(&self.path)?;
+            self.file_system.rename(&self.file(), kept)?;
+            self.file_system.sync_dir(&self.path)?;
         }
         Ok(self.install(&draft)?)
     }
 
     /// redb refuses a file whose making was cut short, so each is made under another name.
-    fn write_draft(
+    fn write_temporary_index(
         &self,
-        fill: impl FnOnce(&mut Writer) -> Result<(), redb::Error>,
+        fill: impl FnOnce(&mut IndexWriter) -> Result<(), redb::Error>,
     ) -> Result<PathBuf, redb::Error> {
         let draft = self.file().with_extension("new");
-        self.medium.write(&draft, &[])?;
-        let file = CheckedFile::new(self.medium.open(&draft)?);
-        let database = builder(false).create_with_backend(file.backend())?;
+        self.file_system.write(&draft, &[])?;
+        let file = CheckedFile::new(self.file_system.open(&draft)?);
+        let database = database_builder(false).create_with_backend(file.backend())?;
         let transaction = database.begin_write()?;
-        let mut writer = Writer::new(&transaction, Contents::default())?;
+        let mut writer = IndexWriter::new(&transaction, IndexContents::default())?;
         fill(&mut writer)?;
         writer.finish()?;
         transaction.commit()?;
@@ -274,8 +292,8 @@ impl IndexDir {
     }
 
     fn install(&self, draft: &Path) -> io::Result<()> {
-        self.medium.rename(draft, &self.file())?;
-        self.medium.sync_dir(&self.path)
+        self.file_system.rename(draft, &self.file())?;
+        self.file_system.sync_dir(&self.path)
     }
 }
 
@@ -284,9 +302,9 @@ impl IndexDir {
 fn read_contents(
     transaction: &ReadTransaction,
     looks_up_keys: bool,
-) -> Result<Contents, redb::Error> {
-    let mut contents = Contents::default();
-    if let Some(records) = open_table(transaction, RECORDS)? {
+) -> Result<IndexContents, redb::Error> {
+    let mut contents = IndexContents::default();
+    if let Some(records) = open_table(transaction, RECORDS_TABLE)? {
         for entry in records.iter()? {
             let (key, sealed) = entry?;
             contents.add(&decode_record(key.value(), sealed.value())?, sealed.value());
@@ -295,15 +313,15 @@ fn read_contents(
             }
         }
     }
-    if let Some(intents) = open_table(transaction, INTENTS)? {
+    if let Some(intents) = open_table(transaction, INTENTS_TABLE)? {
         for entry in intents.iter()? {
             let (upload, sealed) = entry?;
-            if decode::<Record>(sealed.value())?.version.upload.0 != upload.value() {
+            if decode::<ObjectRecord>(sealed.value())?.version.upload.0 != upload.value() {
                 return Err(corrupted("an unfinished write lies under the wrong key"));
             }
         }
     }
-    if let Some(totals) = open_table(transaction, TOTALS)?
+    if let Some(totals) = open_table(transaction, TOTALS_TABLE)?
         && let Some(sealed) = totals.get(STAMP_KEY)?
     {
         contents.manifest.stamp = decode(sealed.value())?;

@@ -5,35 +5,35 @@ use std::path::Path;
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize};
 
-use super::digest::{Fingerprint, Gaps};
-use super::manifest::{Damage, Manifest, Stamp};
-use super::{Edit, INTENT_MARKER, Record, Totals};
+use super::digest::{IndexGaps, RecordFingerprint};
+use super::manifest::{CommitStamp, IndexDamage, IndexManifest};
+use super::{INTENT_MARKER, IndexEdit, IndexTotals, ObjectRecord};
 use crate::base::envelope::{self, Stored};
 
-pub type Table = TableDefinition<'static, &'static [u8], &'static [u8]>;
+pub type IndexTable = TableDefinition<'static, &'static [u8], &'static [u8]>;
 type OpenTable<'a> = redb::Table<'a, &'static [u8], &'static [u8]>;
 
-pub const RECORDS: Table = Table::new("records");
-pub const INTENTS: Table = Table::new("intents");
+pub const RECORDS_TABLE: IndexTable = IndexTable::new("records");
+pub const INTENTS_TABLE: IndexTable = IndexTable::new("intents");
 /// Salvaged records that may be old versions. Nothing reads them until an operator trusts them.
-const UNCONFIRMED: Table = Table::new("unconfirmed");
+const UNCONFIRMED_TABLE: IndexTable = IndexTable::new("unconfirmed");
 /// It holds the totals and the stamp, under the keys below.
-pub const TOTALS: Table = Table::new("totals");
+pub const TOTALS_TABLE: IndexTable = IndexTable::new("totals");
 pub const TOTALS_KEY: &[u8] = b"";
 pub const STAMP_KEY: &[u8] = b"stamp";
 
 /// An intent as it is stored. It is read as a record, which ignores the marker.
 #[derive(Serialize, Deserialize)]
-struct Intent {
-    record: Record,
+struct WriteIntent {
+    record: ObjectRecord,
     marker: u8,
 }
 
-impl Stored for Intent {
-    const FILE: &str = Record::FILE;
-    const MAGIC: [u8; 8] = Record::MAGIC;
-    const VERSION: u32 = Record::VERSION;
-    const REMEDY: &str = Record::REMEDY;
+impl Stored for WriteIntent {
+    const FILE: &str = ObjectRecord::FILE;
+    const MAGIC: [u8; 8] = ObjectRecord::MAGIC;
+    const VERSION: u32 = ObjectRecord::VERSION;
+    const REMEDY: &str = ObjectRecord::REMEDY;
 }
 
 pub fn corrupted(reason: &str) -> redb::Error {
@@ -44,9 +44,9 @@ pub fn decode<T: Stored>(bytes: &[u8]) -> Result<T, redb::Error> {
     envelope::unseal(bytes, Path::new(T::FILE)).map_err(|_| corrupted("a value fails its checksum"))
 }
 
-pub fn decode_record(key: &[u8], bytes: &[u8]) -> Result<Record, redb::Error> {
-    let record: Record = decode(bytes)?;
-    if record.key.bytes() != key {
+pub fn decode_record(key: &[u8], bytes: &[u8]) -> Result<ObjectRecord, redb::Error> {
+    let record: ObjectRecord = decode(bytes)?;
+    if record.key.as_bytes() != key {
         return Err(corrupted("a record lies under the wrong key"));
     }
     Ok(record)
@@ -54,62 +54,65 @@ pub fn decode_record(key: &[u8], bytes: &[u8]) -> Result<Record, redb::Error> {
 
 /// What is derived from the whole index, and kept in memory.
 #[derive(Clone, Default)]
-pub struct Contents {
-    pub totals: Totals,
-    pub manifest: Manifest,
+pub struct IndexContents {
+    pub totals: IndexTotals,
+    pub manifest: IndexManifest,
 }
 
-impl Contents {
-    pub fn add(&mut self, record: &Record, sealed: &[u8]) {
+impl IndexContents {
+    pub fn add(&mut self, record: &ObjectRecord, sealed: &[u8]) {
         self.totals.count(record, 1);
-        self.manifest.digest.toggle(Fingerprint::of(record.key.bytes(), sealed));
+        self.manifest.digest.toggle(RecordFingerprint::of(record.key.as_bytes(), sealed));
     }
 
-    fn subtract(&mut self, record: &Record, sealed: &[u8]) {
+    fn subtract(&mut self, record: &ObjectRecord, sealed: &[u8]) {
         self.totals.count(record, -1);
-        self.manifest.digest.toggle(Fingerprint::of(record.key.bytes(), sealed));
+        self.manifest.digest.toggle(RecordFingerprint::of(record.key.as_bytes(), sealed));
     }
 }
 
-pub struct Writer<'a> {
+pub struct IndexWriter<'a> {
     transaction: &'a WriteTransaction,
     records: OpenTable<'a>,
     intents: OpenTable<'a>,
-    pub contents: Contents,
+    pub contents: IndexContents,
 }
 
-impl<'a> Writer<'a> {
-    pub fn new(transaction: &'a WriteTransaction, contents: Contents) -> Result<Self, redb::Error> {
-        let records = transaction.open_table(RECORDS)?;
-        let intents = transaction.open_table(INTENTS)?;
+impl<'a> IndexWriter<'a> {
+    pub fn new(
+        transaction: &'a WriteTransaction,
+        contents: IndexContents,
+    ) -> Result<Self, redb::Error> {
+        let records = transaction.open_table(RECORDS_TABLE)?;
+        let intents = transaction.open_table(INTENTS_TABLE)?;
         Ok(Self { transaction, records, intents, contents })
     }
 
-    pub fn apply(&mut self, edit: &Edit) -> Result<(), redb::Error> {
+    pub fn apply(&mut self, edit: &IndexEdit) -> Result<(), redb::Error> {
         match edit {
-            Edit::Keep(record) => self.keep(record, &envelope::seal(record))?,
-            Edit::Release(key, version) => {
-                if self.make_way(key.bytes(), *version)? {
-                    self.records.remove(key.bytes())?;
+            IndexEdit::StoreRecord(record) => self.store_record(record, &envelope::seal(record))?,
+            IndexEdit::RemoveRecord(key, version) => {
+                if self.uncount_unless_newer(key.as_bytes(), *version)? {
+                    self.records.remove(key.as_bytes())?;
                 }
             }
-            Edit::Intend(record) => {
-                let intent = Intent { record: record.clone(), marker: INTENT_MARKER };
+            IndexEdit::AddIntent(record) => {
+                let intent = WriteIntent { record: record.clone(), marker: INTENT_MARKER };
                 self.intents.insert(&record.version.upload.0[..], &*envelope::seal(&intent))?;
             }
-            Edit::Fulfil(upload) => drop(self.intents.remove(&upload.0[..])?),
-            Edit::NoteDamage(damage) => {
+            IndexEdit::RemoveIntent(upload) => drop(self.intents.remove(&upload.0[..])?),
+            IndexEdit::RecordDamage(damage) => {
                 let mut damage = damage.clone();
                 if self.gaps().is_some_and(|earlier| !earlier.is_empty()) {
-                    damage.gaps = Gaps::everywhere();
+                    damage.gaps = IndexGaps::everywhere();
                 }
                 self.contents.manifest.stamp.damage = Some(damage);
             }
-            Edit::SkipCommits { beyond } => {
+            IndexEdit::SkipCommits { beyond } => {
                 let commits = &mut self.contents.manifest.stamp.commits;
-                *commits = (*commits).max(*beyond).saturating_add(Stamp::SKIP);
+                *commits = (*commits).max(*beyond).saturating_add(CommitStamp::SKIPPED_COMMITS);
             }
-            Edit::CloseGaps { incident, trusts_salvage } => {
+            IndexEdit::CloseGaps { incident, trusts_salvage } => {
                 self.close_gaps(*incident, *trusts_salvage)?;
             }
         }
@@ -117,9 +120,13 @@ impl<'a> Writer<'a> {
     }
 
     /// Stores a record, unless a later version is there.
-    pub fn keep(&mut self, record: &Record, sealed: &[u8]) -> Result<(), redb::Error> {
-        if self.make_way(record.key.bytes(), record.version)? {
-            self.records.insert(record.key.bytes(), sealed)?;
+    pub fn store_record(
+        &mut self,
+        record: &ObjectRecord,
+        sealed: &[u8],
+    ) -> Result<(), redb::Error> {
+        if self.uncount_unless_newer(record.key.as_bytes(), record.version)? {
+            self.records.insert(record.key.as_bytes(), sealed)?;
             self.contents.add(record, sealed);
         }
         Ok(())
@@ -127,7 +134,11 @@ impl<'a> Writer<'a> {
 
     /// Returns false if the key has a later version. Otherwise it stops counting the key's record,
     /// which the caller must then replace or remove.
-    fn make_way(&mut self, key: &[u8], version: super::Version) -> Result<bool, redb::Error> {
+    fn uncount_unless_newer(
+        &mut self,
+        key: &[u8],
+        version: super::ObjectVersion,
+    ) -> Result<bool, redb::Error> {
         let Some(sealed) = self.records.get(key)? else { return Ok(true) };
         let old = decode_record(key, sealed.value())?;
         if old.version > version {
@@ -137,53 +148,53 @@ impl<'a> Writer<'a> {
         Ok(true)
     }
 
-    fn gaps(&mut self) -> Option<&mut Gaps> {
+    fn gaps(&mut self) -> Option<&mut IndexGaps> {
         self.contents.manifest.stamp.damage.as_mut().map(|damage| &mut damage.gaps)
     }
 
     fn close_gaps(&mut self, incident: u64, trusts_salvage: bool) -> Result<(), redb::Error> {
         match &mut self.contents.manifest.stamp.damage {
             Some(damage) if damage.incident == incident && !damage.gaps.is_empty() => {
-                damage.gaps = Gaps::default();
+                damage.gaps = IndexGaps::default();
             }
             _ => return Ok(()),
         }
         if trusts_salvage {
-            for entry in self.transaction.open_table(UNCONFIRMED)?.iter()? {
+            for entry in self.transaction.open_table(UNCONFIRMED_TABLE)?.iter()? {
                 let (key, sealed) = entry?;
-                self.keep(&decode_record(key.value(), sealed.value())?, sealed.value())?;
+                self.store_record(&decode_record(key.value(), sealed.value())?, sealed.value())?;
             }
         }
-        self.transaction.delete_table(UNCONFIRMED)?;
+        self.transaction.delete_table(UNCONFIRMED_TABLE)?;
         Ok(())
     }
 
     /// Ends a salvage. It narrows the gaps as far as it can, and sets aside the records in them.
-    pub fn set_aside_unconfirmed(&mut self, mut damage: Damage) -> Result<(), redb::Error> {
+    pub fn set_aside_unconfirmed(&mut self, mut damage: IndexDamage) -> Result<(), redb::Error> {
         for entry in self.records.iter()? {
             let (key, sealed) = entry?;
-            let record = Fingerprint::of(key.value(), sealed.value());
+            let record = RecordFingerprint::of(key.value(), sealed.value());
             damage.gaps.narrow(&self.contents.manifest.digest, record);
         }
-        let mut unconfirmed = self.transaction.open_table(UNCONFIRMED)?;
-        for entry in self.records.extract_if(.., |key, _| damage.gaps.cover(key))? {
+        let mut unconfirmed = self.transaction.open_table(UNCONFIRMED_TABLE)?;
+        for entry in self.records.extract_if(.., |key, _| damage.gaps.contains(key))? {
             let (key, sealed) = entry?;
             unconfirmed.insert(key.value(), sealed.value())?;
             self.contents.subtract(&decode(sealed.value())?, sealed.value());
         }
-        damage.gaps.note_rebuilt(&self.contents.manifest.digest);
+        damage.gaps.record_rebuilt_digest(&self.contents.manifest.digest);
         self.contents.manifest.stamp.damage = Some(damage);
         Ok(())
     }
 
     /// Returns the contents as they will be once the caller has committed the transaction.
-    pub fn finish(mut self) -> Result<Contents, redb::Error> {
-        let Manifest { stamp, digest } = &mut self.contents.manifest;
+    pub fn finish(mut self) -> Result<IndexContents, redb::Error> {
+        let IndexManifest { stamp, digest } = &mut self.contents.manifest;
         stamp.commits = stamp.commits.saturating_add(1);
         if let Some(damage) = &mut stamp.damage {
             damage.gaps.close_filled(digest);
         }
-        let mut table = self.transaction.open_table(TOTALS)?;
+        let mut table = self.transaction.open_table(TOTALS_TABLE)?;
         table.insert(STAMP_KEY, &*envelope::seal(stamp))?;
         table.insert(TOTALS_KEY, &*envelope::seal(&self.contents.totals))?;
         Ok(self.contents)

@@ -7,51 +7,54 @@ use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
-use crate::store::About;
-use crate::testing::machine::{Machine, Run};
+use crate::store::ObjectMetadata;
+use crate::testing::machine::{SimulatedFileSystem, SimulatedMachine};
 
 const INDEX: &str = "/state/objects";
 const MANIFEST: &str = "/state/objects-manifest";
-const KEYS: u64 = 200;
+const KEY_COUNT: u64 = 200;
 
 /// The counter of the latest version of each key.
-type Truth = BTreeMap<Key, u64>;
+type ExpectedVersions = BTreeMap<ObjectKey, u64>;
 
-fn record(number: u64, counter: u64) -> Record {
-    Record {
-        key: Key::try_from(format!("bucket/object-{number:04}").into_bytes()).unwrap(),
-        version: Version { counter, upload: UploadId([counter as u8; 16]) },
+fn record(number: u64, counter: u64) -> ObjectRecord {
+    ObjectRecord {
+        key: ObjectKey::try_from(format!("bucket/object-{number:04}").into_bytes()).unwrap(),
+        version: ObjectVersion { counter, upload: UploadId([counter as u8; 16]) },
         modified: counter,
-        content: Content::Inline(format!("content {number:04} of version {counter}").into_bytes()),
-        about: About::default(),
+        content: ObjectContent::Inline(
+            format!("content {number:04} of version {counter}").into_bytes(),
+        ),
+        metadata: ObjectMetadata::default(),
     }
 }
 
-fn disk_with(files: &[(&str, &[u8])]) -> Run {
-    let disk = Run(Arc::new(Mutex::new(Machine::new(0, &["/state"]))), 0);
+fn disk_with(files: &[(&str, &[u8])]) -> SimulatedFileSystem {
+    let disk = SimulatedFileSystem(Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"]))), 0);
     for (name, content) in files {
         disk.write(Path::new(name), &[content]).unwrap();
     }
     disk
 }
 
-fn content(disk: &Run, name: &str) -> Vec<u8> {
+fn content(disk: &SimulatedFileSystem, name: &str) -> Vec<u8> {
     disk.0.lock().content(Path::new(name)).unwrap().to_vec()
 }
 
-fn open(disk: &Run) -> Index {
-    Index::open(Arc::new(disk.clone()), "/state".into(), false, Box::new(rand::random)).unwrap()
+fn open(disk: &SimulatedFileSystem) -> RecordIndex {
+    RecordIndex::open(Arc::new(disk.clone()), "/state".into(), false, Box::new(rand::random))
+        .unwrap()
 }
 
 /// The last commit replaces some records, so that their old versions still lie in free pages.
-fn filled() -> (Run, Index, Truth) {
+fn filled_index() -> (SimulatedFileSystem, RecordIndex, ExpectedVersions) {
     let disk = disk_with(&[]);
     let index = open(&disk);
-    let mut truth = Truth::new();
+    let mut truth = ExpectedVersions::new();
     for (counter, step) in [(1, 1), (2, 50)] {
-        let records = (0..KEYS).step_by(step).map(|number| record(number, counter));
+        let records = (0..KEY_COUNT).step_by(step).map(|number| record(number, counter));
         truth.extend(records.clone().map(|record| (record.key, counter)));
-        let edits = Vec::from_iter(records.map(Edit::Keep));
+        let edits = Vec::from_iter(records.map(IndexEdit::StoreRecord));
         index.commit(&Vec::from_iter(&edits)).unwrap();
     }
     (disk, index, truth)
@@ -59,7 +62,7 @@ fn filled() -> (Run, Index, Truth) {
 
 /// Fails on any wrong answer, and returns the number of keys about which the index refuses to answer.
 #[track_caller]
-fn refusals(index: &Index, truth: &Truth, case: &str) -> usize {
+fn count_refusals(index: &RecordIndex, truth: &ExpectedVersions, case: &str) -> usize {
     let answers = Vec::from_iter(truth.keys().map(|key| index.reads.join(key.clone()).0));
     index.serve_reads();
     let mut refusals = 0;
@@ -73,17 +76,17 @@ fn refusals(index: &Index, truth: &Truth, case: &str) -> usize {
                 );
             }
             Err(reason) => {
-                assert_eq!(reason, HAS_GAPS, "{case}");
+                assert_eq!(reason, HAS_GAPS_MESSAGE, "{case}");
                 refusals += 1;
             }
         }
     }
-    match index.complete_page(&[], &[]) {
+    match index.list_complete_page(&[], &[]) {
         Ok((page, _)) => {
             let listed = page.into_iter().map(|listed| (listed.key, listed.version.counter));
-            assert!(Truth::from_iter(listed) == *truth, "{case}");
+            assert!(ExpectedVersions::from_iter(listed) == *truth, "{case}");
         }
-        Err(reason) => assert_eq!(reason, HAS_GAPS, "{case}"),
+        Err(reason) => assert_eq!(reason, HAS_GAPS_MESSAGE, "{case}"),
     }
     refusals
 }
@@ -107,7 +110,7 @@ fn flip_everywhere(file: &mut [u8], text: &[u8]) {
 
 #[test]
 fn a_bit_that_flips_while_the_node_is_stopped_costs_at_most_one_key_and_no_wrong_answer() {
-    let (disk, index, truth) = filled();
+    let (disk, index, truth) = filled_index();
     let after_a_kill = content(&disk, INDEX);
     drop(index);
     let after_a_stop = content(&disk, INDEX);
@@ -123,8 +126,8 @@ fn a_bit_that_flips_while_the_node_is_stopped_costs_at_most_one_key_and_no_wrong
 
             let index = open(&disk);
 
-            assert!(refusals(&index, &truth, &format!("bit {bit}")) <= 1, "bit {bit}");
-            index.commit(&[&Edit::Keep(record(KEYS, 1))]).unwrap();
+            assert!(count_refusals(&index, &truth, &format!("bit {bit}")) <= 1, "bit {bit}");
+            index.commit(&[&IndexEdit::StoreRecord(record(KEY_COUNT, 1))]).unwrap();
             detected += usize::from(index.damage().is_some());
         }
     }
@@ -134,11 +137,11 @@ fn a_bit_that_flips_while_the_node_is_stopped_costs_at_most_one_key_and_no_wrong
 
 #[test]
 fn without_a_manifest_a_damaged_last_commit_is_not_dropped_in_silence() {
-    let (disk, _index, truth) = filled();
+    let (disk, _index, truth) = filled_index();
     let after_a_kill = content(&disk, INDEX);
     let healthy = open(&disk_with(&[(INDEX, &after_a_kill)]));
     assert!(healthy.damage().is_none());
-    assert_eq!(refusals(&healthy, &truth, "with no damage"), 0);
+    assert_eq!(count_refusals(&healthy, &truth, "with no damage"), 0);
 
     let in_last_commit = memchr::memmem::find_iter(&after_a_kill, b"of version 2");
     let header_bits = (9 * 8..10 * 8).chain((64 * 8..320 * 8).step_by(61));
@@ -149,16 +152,16 @@ fn without_a_manifest_a_damaged_last_commit_is_not_dropped_in_silence() {
 
         let index = open(&disk);
 
-        let refusals = refusals(&index, &truth, &format!("bit {bit}"));
+        let refusals = count_refusals(&index, &truth, &format!("bit {bit}"));
         assert_eq!(refusals > 0, index.damage().is_some(), "bit {bit}");
     }
 }
 
 #[test]
 fn a_power_cut_that_tears_both_the_manifest_and_a_commit_is_no_damage() {
-    let (disk, index, truth) = filled();
+    let (disk, index, truth) = filled_index();
     let mut manifest = content(&disk, MANIFEST);
-    index.commit(&[&Edit::Keep(record(900, 3))]).unwrap();
+    index.commit(&[&IndexEdit::StoreRecord(record(900, 3))]).unwrap();
     manifest[..4096].copy_from_slice(&content(&disk, MANIFEST)[..4096]);
     let mut file = content(&disk, INDEX);
     flip_everywhere(&mut file, b"content 0900");
@@ -166,22 +169,22 @@ fn a_power_cut_that_tears_both_the_manifest_and_a_commit_is_no_damage() {
     let index = open(&disk_with(&[(INDEX, &file), (MANIFEST, &manifest)]));
 
     assert!(index.damage().is_none());
-    assert_eq!(refusals(&index, &truth, "after the power cut"), 0);
+    assert_eq!(count_refusals(&index, &truth, "after the power cut"), 0);
 }
 
 #[test]
 fn every_bit_that_flips_while_the_node_runs_is_found_and_gives_no_wrong_answer() {
-    let (disk, _index, _) = filled();
+    let (disk, _index, _) = filled_index();
     for bit in random_bits(&content(&disk, INDEX), 60).into_iter().chain([3, 9 * 8, 100 * 8]) {
-        let (disk, index, truth) = filled();
+        let (disk, index, truth) = filled_index();
         let case = format!("bit {bit}");
 
         disk.0.lock().flip_bit(Path::new(INDEX), bit);
         let damaged = content(&disk, INDEX);
 
-        assert!(refusals(&index, &truth, &case) <= 1, "{case}");
+        assert!(count_refusals(&index, &truth, &case) <= 1, "{case}");
         index.scrub().unwrap();
-        assert!(refusals(&index, &truth, &case) <= 1, "{case}");
+        assert!(count_refusals(&index, &truth, &case) <= 1, "{case}");
         assert!(index.damage().is_some(), "{case}");
         assert!(content(&disk, "/state/objects.damaged.1") == damaged, "{case}");
     }
@@ -189,25 +192,25 @@ fn every_bit_that_flips_while_the_node_runs_is_found_and_gives_no_wrong_answer()
 
 #[test]
 fn an_old_version_never_takes_the_place_of_a_damaged_record() {
-    let (disk, index, truth) = filled();
+    let (disk, index, truth) = filled_index();
     let mut file = content(&disk, INDEX);
     drop(index);
     assert!(memchr::memmem::find(&file, b"content 0050 of version 1").is_some());
     flip_everywhere(&mut file, b"content 0050 of version 2");
     let disk = disk_with(&[(INDEX, &file), (MANIFEST, &content(&disk, MANIFEST))]);
 
-    assert_eq!(refusals(&open(&disk), &truth, "at first"), 1);
+    assert_eq!(count_refusals(&open(&disk), &truth, "at first"), 1);
     let index = open(&disk);
-    assert_eq!(refusals(&index, &truth, "after a restart"), 1);
-    index.commit(&[&Edit::Keep(record(50, 1))]).unwrap();
-    assert_eq!(refusals(&index, &truth, "given the old version"), 1);
-    index.commit(&[&Edit::Keep(record(50, 2))]).unwrap();
-    assert_eq!(refusals(&index, &truth, "given the lost version"), 0);
+    assert_eq!(count_refusals(&index, &truth, "after a restart"), 1);
+    index.commit(&[&IndexEdit::StoreRecord(record(50, 1))]).unwrap();
+    assert_eq!(count_refusals(&index, &truth, "given the old version"), 1);
+    index.commit(&[&IndexEdit::StoreRecord(record(50, 2))]).unwrap();
+    assert_eq!(count_refusals(&index, &truth, "given the lost version"), 0);
 }
 
 #[test]
 fn a_truncated_or_missing_file_gives_no_wrong_answer_and_is_whole_once_it_is_put_back() {
-    let (disk, index, truth) = filled();
+    let (disk, index, truth) = filled_index();
     drop(index);
     let file = content(&disk, INDEX);
     let manifest = content(&disk, MANIFEST);
@@ -220,42 +223,44 @@ fn a_truncated_or_missing_file_gives_no_wrong_answer_and_is_whole_once_it_is_put
         }
         let case = format!("{length:?}");
 
-        assert!(refusals(&open(&disk), &truth, &case) > 0, "{case}");
+        assert!(count_refusals(&open(&disk), &truth, &case) > 0, "{case}");
         disk.write(Path::new(INDEX), &[&file]).unwrap();
-        assert_eq!(refusals(&open(&disk), &truth, &case), 0, "{case}");
+        assert_eq!(count_refusals(&open(&disk), &truth, &case), 0, "{case}");
     }
 }
 
 #[test]
 fn a_file_that_is_deleted_while_in_use_is_written_again_in_full() {
-    let (disk, index, truth) = filled();
+    let (disk, index, truth) = filled_index();
 
     disk.remove(Path::new(INDEX)).unwrap();
     index.maintain().unwrap();
     drop(index);
 
-    assert_eq!(refusals(&open(&disk), &truth, "after a restart"), 0);
+    assert_eq!(count_refusals(&open(&disk), &truth, "after a restart"), 0);
 }
 
 #[test]
 fn without_a_manifest_nothing_salvaged_is_used_until_it_is_trusted() {
-    let (disk, index, truth) = filled();
+    let (disk, index, truth) = filled_index();
     drop(index);
     let mut file = content(&disk, INDEX);
     file[0] ^= 1;
     let index = open(&disk_with(&[(INDEX, &file)]));
-    assert_eq!(refusals(&index, &truth, "at first"), truth.len());
+    assert_eq!(count_refusals(&index, &truth, "at first"), truth.len());
 
     let incident = index.damage().unwrap().incident;
-    index.commit(&[&Edit::CloseGaps { incident, trusts_salvage: true }]).unwrap();
+    index.commit(&[&IndexEdit::CloseGaps { incident, trusts_salvage: true }]).unwrap();
 
-    assert_eq!(refusals(&index, &truth, "once trusted"), 0);
+    assert_eq!(count_refusals(&index, &truth, "once trusted"), 0);
 }
 
 #[test]
 fn a_damaged_intent_is_removed_and_no_intent_becomes_a_record() {
-    let (disk, index, truth) = filled();
-    index.commit(&[&Edit::Intend(record(900, 7)), &Edit::Intend(record(901, 8))]).unwrap();
+    let (disk, index, truth) = filled_index();
+    index
+        .commit(&[&IndexEdit::AddIntent(record(900, 7)), &IndexEdit::AddIntent(record(901, 8))])
+        .unwrap();
     drop(index);
     let mut file = content(&disk, INDEX);
     flip_everywhere(&mut file, b"content 0900");
@@ -263,12 +268,12 @@ fn a_damaged_intent_is_removed_and_no_intent_becomes_a_record() {
     let index = open(&disk_with(&[(INDEX, &file), (MANIFEST, &content(&disk, MANIFEST))]));
 
     assert_eq!(index.intents().unwrap().len(), 0);
-    assert_eq!(refusals(&index, &truth, "after the rebuild"), 0);
+    assert_eq!(count_refusals(&index, &truth, "after the rebuild"), 0);
 }
 
 #[test]
 fn a_power_cut_at_any_step_of_a_rebuild_loses_nothing() {
-    let (disk, index, truth) = filled();
+    let (disk, index, truth) = filled_index();
     drop(index);
     let mut file = content(&disk, INDEX);
     file[0] ^= 1;
@@ -277,17 +282,18 @@ fn a_power_cut_at_any_step_of_a_rebuild_loses_nothing() {
     for steps in 0.. {
         let disk = disk_with(&[(INDEX, &file), (MANIFEST, &manifest)]);
         disk.sync_dir(Path::new("/state")).unwrap();
-        disk.0.lock().fuse = Some(steps);
-        let first = Index::open(Arc::new(disk.clone()), "/state".into(), true, Box::new(|| 1));
+        disk.0.lock().writes_until_power_cut = Some(steps);
+        let first =
+            RecordIndex::open(Arc::new(disk.clone()), "/state".into(), true, Box::new(|| 1));
         if first.is_ok() && disk.is_alive() {
             assert!(steps > 10);
             break;
         }
 
-        let index = open(&Run(disk.0.clone(), 1));
+        let index = open(&SimulatedFileSystem(disk.0.clone(), 1));
 
         let kept = disk.0.lock().content(Path::new("/state/objects.damaged.1")).is_some();
-        let refusals = refusals(&index, &truth, &format!("step {steps}"));
+        let refusals = count_refusals(&index, &truth, &format!("step {steps}"));
         // The simulated disk can lose both names of a file that is being renamed.
         assert!(refusals == 0 || !kept, "step {steps}");
         assert!(index.damage().is_some(), "step {steps}");

@@ -15,11 +15,11 @@ use serde::{Deserialize, Serialize};
 
 pub use writer::{Source, write};
 
-use super::counting_bloom::Counting;
-use super::{Damaged, fingerprint};
+use super::counting_bloom::CountingBloomFilter;
+use super::{NestError, file_fingerprint};
 use crate::base::envelope::{self, Stored, StoredError, checks_out};
 use crate::base::path;
-use crate::query::{DIMENSIONS, Point};
+use crate::query::{FEATURE_DIMENSIONS, FeatureVector};
 
 /// How much of a long list is read at once.
 const STRETCH: u64 = 16 << 10;
@@ -70,24 +70,24 @@ pub struct Page {
 pub type List = std::ops::Range<u64>;
 
 impl Page {
-    pub fn points(&self) -> &[Point] {
-        bytemuck::cast_slice(&self.bytes[..self.slots * DIMENSIONS])
+    pub fn points(&self) -> &[FeatureVector] {
+        bytemuck::cast_slice(&self.bytes[..self.slots * FEATURE_DIMENSIONS])
     }
 
     pub fn list(&self, slot: usize) -> List {
-        let ends = self.bytes[self.slots * DIMENSIONS..].as_chunks().0;
+        let ends = self.bytes[self.slots * FEATURE_DIMENSIONS..].as_chunks().0;
         let end = |slot: usize| self.lists + u64::from(u32::from_le_bytes(ends[slot]));
         slot.checked_sub(1).map_or(self.lists, end)..end(slot)
     }
 }
 
-fn damaged() -> Damaged {
-    Damaged("a segment is not as it was written".into())
+fn damaged() -> NestError {
+    NestError("a segment is not as it was written".into())
 }
 
 impl Footer {
     /// The bytes that end a file, and where they begin.
-    fn bytes(file: &File) -> Result<(Vec<u8>, u64), Damaged> {
+    fn bytes(file: &File) -> Result<(Vec<u8>, u64), NestError> {
         let (end, mut length) =
             (file.metadata()?.len().checked_sub(8).ok_or_else(damaged)?, [0; 8]);
         file.read_exact_at(&mut length, end)?;
@@ -100,8 +100,8 @@ impl Footer {
     /// Whether the pages, and then the directories, follow one another up to `end`.
     fn fits(&self, end: u64) -> bool {
         let marks = |it: &Place| {
-            let length =
-                it.slots as usize * (DIMENSIONS + 4) + Counting::bytes_for(it.files as usize);
+            let length = it.slots as usize * (FEATURE_DIMENSIONS + 4)
+                + CountingBloomFilter::bytes_for(it.files as usize);
             [it.lists, it.points, it.points.saturating_add(length as u64)]
         };
         self.places.is_sorted_by(|a, b| a.bucket < b.bucket)
@@ -125,7 +125,7 @@ impl Segment {
         }
     }
 
-    pub fn open(path: &Path, model: u64) -> Result<Self, Damaged> {
+    pub fn open(path: &Path, model: u64) -> Result<Self, NestError> {
         let file = File::open(path)?;
         let (bytes, start) = Footer::bytes(&file)?;
         let footer = envelope::unseal::<Footer>(&bytes, path).ok();
@@ -148,40 +148,40 @@ impl Segment {
         })
     }
 
-    fn read(&self, at: u64, into: &mut [u8], check: u32) -> Result<(), Damaged> {
+    fn read(&self, at: u64, into: &mut [u8], check: u32) -> Result<(), NestError> {
         self.file.read_exact_at(into, at)?;
         checks_out(crc32fast::hash(into) == check).then_some(()).ok_or_else(damaged)
     }
 
     /// It is empty if the segment has nothing in that bucket.
-    pub fn turn_to(&self, bucket: u32, page: &mut Page) -> Result<(), Damaged> {
+    pub fn turn_to(&self, bucket: u32, page: &mut Page) -> Result<(), NestError> {
         page.slots = 0;
         let Some(place) = self.place(bucket) else { return Ok(()) };
-        let length = place.slots as usize * (DIMENSIONS + 4);
+        let length = place.slots as usize * (FEATURE_DIMENSIONS + 4);
         page.bytes.resize(page.bytes.len().max(length), 0);
         self.read(place.points, &mut page.bytes[..length], place.checks[0])?;
         (page.slots, page.lists) = (place.slots as usize, place.lists);
         Ok(())
     }
 
-    pub fn filter(&self, bucket: u32) -> Result<Option<Counting>, Damaged> {
+    pub fn filter(&self, bucket: u32) -> Result<Option<CountingBloomFilter>, NestError> {
         let Some(place) = self.place(bucket) else { return Ok(None) };
-        let mut filter = Counting::for_items(place.files as usize);
+        let mut filter = CountingBloomFilter::for_items(place.files as usize);
         self.read(
-            place.points + u64::from(place.slots) * (DIMENSIONS + 4) as u64,
+            place.points + u64::from(place.slots) * (FEATURE_DIMENSIONS + 4) as u64,
             &mut filter.0,
             place.checks[1],
         )?;
         Ok(Some(filter))
     }
 
-    fn bytes(&self, range: List) -> Result<Vec<u8>, Damaged> {
+    fn bytes(&self, range: List) -> Result<Vec<u8>, NestError> {
         let mut bytes = vec![0; range.end.checked_sub(range.start).ok_or_else(damaged)? as usize];
         self.file.read_exact_at(&mut bytes, range.start)?;
         Ok(bytes)
     }
 
-    fn dir(&self, number: u32) -> Result<Vec<u8>, Damaged> {
+    fn dir(&self, number: u32) -> Result<Vec<u8>, NestError> {
         let ends =
             self.footer.dirs.get(number as usize..number as usize + 2).ok_or_else(damaged)?;
         self.bytes(ends[0]..ends[1])
@@ -190,10 +190,10 @@ impl Segment {
     /// Shows the path and the fingerprint of each file in a list, until `each` breaks.
     pub fn files_at(
         &self,
-        point: &Point,
+        point: &FeatureVector,
         mut list: List,
         mut each: impl FnMut(&[u8], u64) -> ControlFlow<()>,
-    ) -> Result<ControlFlow<()>, Damaged> {
+    ) -> Result<ControlFlow<()>, NestError> {
         while !list.is_empty() {
             let bytes = self.bytes(list.start..list.end.min(list.start + STRETCH))?;
             let mut rest = &bytes[..];
@@ -211,7 +211,7 @@ impl Segment {
     }
 
     /// For going through whole pages.
-    pub fn reader(&self) -> Result<Reader<'_>, Damaged> {
+    pub fn reader(&self) -> Result<Reader<'_>, NestError> {
         let all = self.footer.dirs.first().zip(self.footer.dirs.last()).ok_or_else(damaged)?;
         Ok(Reader { segment: self, dirs: self.bytes(*all.0..*all.1)?, page: Page::default() })
     }
@@ -234,8 +234,8 @@ impl Reader<'_> {
     pub fn each(
         &mut self,
         bucket: u32,
-        mut each: impl FnMut(&Point, &[u8], u64),
-    ) -> Result<(), Damaged> {
+        mut each: impl FnMut(&FeatureVector, &[u8], u64),
+    ) -> Result<(), NestError> {
         let Some(place) = self.segment.place(bucket) else { return Ok(()) };
         self.segment.turn_to(bucket, &mut self.page)?;
         let (lists, mut path) = (self.segment.bytes(place.lists..place.points)?, Vec::new());
@@ -272,9 +272,9 @@ impl<'a> Member<'a> {
     }
 
     /// Adds its name to the path of its directory, and returns its fingerprint.
-    fn complete(&self, point: &Point, dir: &mut Vec<u8>) -> Result<u64, Damaged> {
+    fn complete(&self, point: &FeatureVector, dir: &mut Vec<u8>) -> Result<u64, NestError> {
         dir.extend(self.name);
-        Some(fingerprint(point, dir))
+        Some(file_fingerprint(point, dir))
             .filter(|print| checks_out(print.to_le_bytes()[..2] == self.check))
             .ok_or_else(damaged)
     }

@@ -11,13 +11,13 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::{Footer, Member, Place, Reader, Segment, split};
 use crate::base::envelope;
-use crate::engine::similarity::nest::counting_bloom::Counting;
-use crate::engine::similarity::nest::table::Table;
-use crate::engine::similarity::nest::{Damaged, as_bytes, fingerprint};
-use crate::query::Point;
+use crate::engine::similarity::nest::counting_bloom::CountingBloomFilter;
+use crate::engine::similarity::nest::table::CuckooTable;
+use crate::engine::similarity::nest::{NestError, file_fingerprint, point_as_bytes};
+use crate::query::FeatureVector;
 
 pub enum Source<'a> {
-    Table(&'a Table),
+    Table(&'a CuckooTable),
     /// With the fingerprints of the files that have gone from it.
     Segment(Box<Reader<'a>>, &'a HashSet<u64>),
 }
@@ -26,13 +26,13 @@ impl Source<'_> {
     fn each(
         &mut self,
         bucket: u32,
-        mut each: impl FnMut(&Point, &[u8], u64),
-    ) -> Result<(), Damaged> {
+        mut each: impl FnMut(&FeatureVector, &[u8], u64),
+    ) -> Result<(), NestError> {
         match self {
             Self::Table(table) => {
                 let (points, paths) = table.bucket(bucket);
                 for (point, paths) in points.iter().zip(paths) {
-                    paths.iter().for_each(|path| each(point, path, fingerprint(point, path)));
+                    paths.iter().for_each(|path| each(point, path, file_fingerprint(point, path)));
                 }
                 Ok(())
             }
@@ -51,7 +51,7 @@ pub fn write(
     model: u64,
     buckets: u32,
     sources: &mut [Source<'_>],
-) -> Result<Segment, Damaged> {
+) -> Result<Segment, NestError> {
     let draft = path.with_extension("new");
     let file =
         OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
@@ -62,7 +62,7 @@ pub fn write(
     let (mut places, mut lists) = (Vec::new(), 0);
     for bucket in 0..buckets {
         let (mut slots, mut prints) = (
-            indexmap::IndexMap::<Point, Vec<u8>, foldhash::fast::RandomState>::default(),
+            indexmap::IndexMap::<FeatureVector, Vec<u8>, foldhash::fast::RandomState>::default(),
             Vec::new(),
         );
         for source in sources.iter_mut() {
@@ -84,13 +84,14 @@ pub fn write(
         if slots.is_empty() {
             continue;
         }
-        let (mut head, mut points) = (slots.keys().map(as_bytes).collect_vec().concat(), lists);
+        let (mut head, mut points) =
+            (slots.keys().map(point_as_bytes).collect_vec().concat(), lists);
         for list in slots.values() {
             points = put(list)?;
             head.extend(((points - lists) as u32).to_le_bytes());
         }
-        let mut filter = Counting::for_items(prints.len());
-        prints.iter().for_each(|&print| filter.count(print, 1));
+        let mut filter = CountingBloomFilter::for_items(prints.len());
+        prints.iter().for_each(|&print| filter.update_count(print, 1));
         let checks = [&head, &filter.0].map(|bytes| crc32fast::hash(bytes));
         places.push(Place {
             bucket,
