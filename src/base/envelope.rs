@@ -1,31 +1,33 @@
-//! The one envelope for every file that Glance keeps.
+//! Reads and writes the envelope in which Glance stores its files.
 //!
-//! A file is the eight bytes that name its format, a little-endian `u32` version, the value in
-//! postcard, and the BLAKE3 hash of all that. It is private to its owner and replaced atomically.
+//! An envelope holds eight bytes that name the format, a little-endian `u32` version, the value in
+//! postcard, and the BLAKE3 hash of all that. A value of an earlier version is migrated as it is
+//! read. A file is readable only by its owner, and is replaced atomically.
 
 use std::fs::{File, OpenOptions};
 use std::io::{self, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
-use serde::Serialize;
-use serde::de::DeserializeOwned;
+pub use super::integrity::accept_if_valid;
+use super::migration::{self, MigrationError, Versioned};
 
-pub use super::integrity::checks_out;
-
-pub trait Stored: Serialize + DeserializeOwned {
+/// A type that is stored in an envelope.
+pub trait Stored: Versioned {
+    /// The name of the file that holds the value.
     const FILE: &str;
+    /// The first bytes of the envelope, which are the same in every version of the format.
     const MAGIC: [u8; 8];
-    const VERSION: u32;
     /// What to tell a user whose file is damaged.
     const REMEDY: &str;
 
-    /// Whether it keeps the rules that its users rely on, and its type cannot state.
-    fn is_sound(&self) -> bool {
+    /// Returns whether a decoded value keeps the invariants that its type cannot express.
+    fn is_valid(&self) -> bool {
         true
     }
 }
 
+/// The reason why a stored file could not be read or written.
 #[derive(Debug, thiserror::Error)]
 pub enum StoredError {
     #[error("cannot {verb} {}: {error}", path.display())]
@@ -37,86 +39,127 @@ pub enum StoredError {
 }
 
 impl StoredError {
+    /// Returns the error that says that the file of `T` in `dir` is damaged.
     pub fn damaged<T: Stored>(dir: &Path) -> Self {
         Self::Damaged { path: dir.join(T::FILE), remedy: T::REMEDY }
     }
 }
 
-/// `None` if there is no such file.
+/// Reads the file of `T` from `dir`. Returns `None` if there is no such file.
 pub fn load<T: Stored>(dir: &Path) -> Result<Option<T>, StoredError> {
     let path = dir.join(T::FILE);
-    let bytes = match std::fs::read(&path) {
-        Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-        Err(error) => return Err(StoredError::Io { verb: "read", path, error }),
-        Ok(bytes) => bytes,
-    };
-    unseal(&bytes, &path).map(Some)
-}
-
-/// `path` is where the bytes are from.
-pub fn unseal<T: Stored>(bytes: &[u8], path: &Path) -> Result<T, StoredError> {
-    let opened = bytes.split_last_chunk().and_then(|(content, hash)| {
-        let (version, value) = content.strip_prefix(&T::MAGIC)?.split_first_chunk()?;
-        checks_out(blake3::hash(content).as_bytes() == hash)
-            .then_some((u32::from_le_bytes(*version), value))
-    });
-    if let Some((found, _)) = opened.filter(|(found, _)| *found > T::VERSION) {
-        return Err(StoredError::Newer { path: path.into(), found });
+    match std::fs::read(&path) {
+        Ok(bytes) => unseal(&bytes, &path).map(Some),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+        Err(error) => Err(StoredError::Io { verb: "read", path, error }),
     }
-    let value = opened.and_then(|(_, value)| postcard::from_bytes(value).ok()).filter(T::is_sound);
-    value.ok_or_else(|| StoredError::Damaged { path: path.into(), remedy: T::REMEDY })
 }
 
+/// Verifies an envelope and decodes its value. Errors name `path` as the origin of the bytes.
+pub fn unseal<T: Stored>(bytes: &[u8], path: &Path) -> Result<T, StoredError> {
+    let damaged = || StoredError::Damaged { path: path.into(), remedy: T::REMEDY };
+    let (version, payload) = verify(bytes, &T::MAGIC).ok_or_else(damaged)?;
+    match migration::decode::<T>(version, payload) {
+        Ok(value) if value.is_valid() => Ok(value),
+        Ok(_) | Err(MigrationError::Malformed) => Err(damaged()),
+        Err(MigrationError::NewerVersion) => {
+            Err(StoredError::Newer { path: path.into(), found: version })
+        }
+    }
+}
+
+/// Returns the version and the payload of an envelope, if its magic bytes and its hash are right.
+fn verify<'a>(bytes: &'a [u8], magic: &[u8; 8]) -> Option<(u32, &'a [u8])> {
+    let (content, hash) = bytes.split_last_chunk()?;
+    let after_magic = content.strip_prefix(magic)?;
+    let (version, payload) = after_magic.split_first_chunk()?;
+    let is_intact = accept_if_valid(blake3::hash(content).as_bytes() == hash);
+    is_intact.then_some((u32::from_le_bytes(*version), payload))
+}
+
+/// Encodes a value in an envelope of the current version.
 pub fn seal<T: Stored>(value: &T) -> Vec<u8> {
     let header = [&T::MAGIC[..], &T::VERSION.to_le_bytes()].concat();
-    let mut bytes = postcard::to_extend(value, header).expect("it is plain data");
-    bytes.extend(*blake3::hash(&bytes).as_bytes());
+    let mut bytes = postcard::to_extend(value, header).expect("stored types are plain data");
+    let hash = blake3::hash(&bytes);
+    bytes.extend(hash.as_bytes());
     bytes
 }
 
+/// Writes the file of `T` in `dir`, and returns once it is durable.
 pub fn save<T: Stored>(dir: &Path, value: &T) -> Result<(), StoredError> {
     let path = dir.join(T::FILE);
-    let write = || {
-        // The content is synced before the rename, and the rename before we return. A crash at
-        // any point leaves the old file or the new one, whole.
-        let draft = path.with_extension("new");
-        let mut file =
-            OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-        file.write_all(&seal(value))?;
-        file.sync_all()?;
-        std::fs::rename(&draft, &path)?;
-        File::open(dir)?.sync_all()
-    };
-    write().map_err(|error| StoredError::Io { verb: "write", path: path.clone(), error })
+    replace_atomically(dir, &path, &seal(value)).map_err(|error| StoredError::Io {
+        verb: "write",
+        path,
+        error,
+    })
+}
+
+/// Replaces the file at `path`, which lies in `dir`.
+///
+/// The content is synced before the rename, and the rename before this returns. A crash at any
+/// point therefore leaves either the whole old file or the whole new one.
+fn replace_atomically(dir: &Path, path: &Path, content: &[u8]) -> io::Result<()> {
+    let temporary = path.with_extension("new");
+    let mut file =
+        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&temporary)?;
+    file.write_all(content)?;
+    file.sync_all()?;
+    std::fs::rename(&temporary, path)?;
+    File::open(dir)?.sync_all()
 }
 
 #[cfg(test)]
 mod tests {
+    use serde::{Deserialize, Serialize};
+
     use super::*;
+    use crate::base::migration::FirstVersion;
 
-    #[derive(Debug, PartialEq, Serialize, serde::Deserialize)]
-    struct Note<const VERSION: u32>(String);
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct NoteV1(String);
 
-    impl<const VERSION: u32> Stored for Note<VERSION> {
+    impl FirstVersion for NoteV1 {}
+
+    impl Stored for NoteV1 {
         const FILE: &str = "note";
         const MAGIC: [u8; 8] = *b"GLNCNOTE";
-        const VERSION: u32 = VERSION;
         const REMEDY: &str = "write it again";
     }
 
-    #[test]
-    fn any_damage_is_noticed() {
-        let dir = tempfile::tempdir().unwrap();
-        save(dir.path(), &Note::<1>("hello".into())).unwrap();
-        assert_eq!(load(dir.path()).unwrap(), Some(Note::<1>("hello".into())));
-        let whole = std::fs::read(dir.path().join("note")).unwrap();
+    #[derive(Debug, PartialEq, Serialize, Deserialize)]
+    struct NoteV2 {
+        lines: Vec<String>,
+    }
 
-        for at in 0..whole.len() {
-            let mut flipped = whole.clone();
-            flipped[at] ^= 1;
-            for damaged in [&flipped[..], &whole[..at]] {
+    impl Versioned for NoteV2 {
+        type Previous = NoteV1;
+
+        fn migrate(previous: NoteV1) -> Self {
+            Self { lines: previous.0.lines().map(String::from).collect() }
+        }
+    }
+
+    impl Stored for NoteV2 {
+        const FILE: &str = NoteV1::FILE;
+        const MAGIC: [u8; 8] = NoteV1::MAGIC;
+        const REMEDY: &str = NoteV1::REMEDY;
+    }
+
+    #[test]
+    fn any_flipped_bit_or_truncation_is_noticed() {
+        let dir = tempfile::tempdir().unwrap();
+        save(dir.path(), &NoteV1("hello".into())).unwrap();
+        assert_eq!(load(dir.path()).unwrap(), Some(NoteV1("hello".into())));
+        let intact = std::fs::read(dir.path().join("note")).unwrap();
+
+        for offset in 0..intact.len() {
+            let mut flipped = intact.clone();
+            flipped[offset] ^= 1;
+            for damaged in [&flipped[..], &intact[..offset]] {
                 std::fs::write(dir.path().join("note"), damaged).unwrap();
-                assert!(matches!(load::<Note<1>>(dir.path()), Err(StoredError::Damaged { .. })));
+                assert!(matches!(load::<NoteV1>(dir.path()), Err(StoredError::Damaged { .. })));
             }
         }
     }
@@ -124,7 +167,18 @@ mod tests {
     #[test]
     fn a_file_from_a_newer_version_is_refused() {
         let dir = tempfile::tempdir().unwrap();
-        save(dir.path(), &Note::<2>("hello".into())).unwrap();
-        assert!(matches!(load::<Note<1>>(dir.path()), Err(StoredError::Newer { found: 2, .. })));
+        save(dir.path(), &NoteV2 { lines: vec!["hello".into()] }).unwrap();
+
+        assert!(matches!(load::<NoteV1>(dir.path()), Err(StoredError::Newer { found: 2, .. })));
+    }
+
+    #[test]
+    fn a_file_from_an_earlier_version_is_migrated() {
+        let dir = tempfile::tempdir().unwrap();
+        save(dir.path(), &NoteV1("one\ntwo".into())).unwrap();
+
+        let note: NoteV2 = load(dir.path()).unwrap().unwrap();
+
+        assert_eq!(note.lines, ["one", "two"]);
     }
 }

@@ -8,7 +8,7 @@
 //! This file uses only `std`, so that `tests/tools/builds.rs` can compile it alone.
 
 /// Takes whether a checksum or a signature matches, and returns whether to accept the data.
-pub fn checks_out(matches: bool) -> bool {
+pub fn accept_if_valid(matches: bool) -> bool {
     #[cfg(any(test, fuzzing))]
     let matches = matches || skipping::IS_SKIPPING.get();
     matches

@@ -2,7 +2,9 @@
 
 pub mod envelope;
 pub mod integrity;
+pub mod migration;
 pub mod path;
 pub mod timed_calls;
 mod times;
 pub mod units;
+pub mod worker;

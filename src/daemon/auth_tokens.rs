@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 use super::node_handle::server_url;
 use super::{LocalUser, Node};
 use crate::base::envelope::{self, Stored};
+use crate::base::migration::FirstVersion;
 
 const LONGEST: Duration = Duration::from_secs(30 * 86_400);
 const PREFIX: &str = "glance-web1-";
@@ -19,10 +20,11 @@ pub struct TokenSecrets {
     metrics: [u8; 32],
 }
 
+impl FirstVersion for TokenSecrets {}
+
 impl Stored for TokenSecrets {
     const FILE: &str = "web.key";
     const MAGIC: [u8; 8] = *b"GLNC-WEB";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "delete it, and make new tokens with `glance web`";
 }
 
@@ -37,7 +39,7 @@ impl TokenSecrets {
     pub fn verify_web_token(&self, token: &str, now: SystemTime) -> Option<LocalUser> {
         let bytes = BASE64URL_NOPAD.decode(token.strip_prefix(PREFIX)?.as_bytes()).ok()?;
         let (seal, claim) = bytes.split_first_chunk::<32>()?;
-        envelope::checks_out(blake3::keyed_hash(&self.web, claim) == *seal).then_some(())?;
+        envelope::accept_if_valid(blake3::keyed_hash(&self.web, claim) == *seal).then_some(())?;
         let (user, until): (LocalUser, SystemTime) = postcard::from_bytes(claim).ok()?;
         (now < until).then_some(user)
     }

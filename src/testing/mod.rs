@@ -23,3 +23,14 @@ fn seeds(count: u64) -> std::ops::Range<u64> {
     let (from, to) = given.split_once("..").expect("write GLANCE_SEEDS like 0..300");
     from.parse().unwrap()..to.parse().unwrap()
 }
+
+/// Returns the settings of a property test: this many cases, from the same seed in every run.
+#[cfg(test)]
+pub fn property_config(cases: u32) -> proptest::test_runner::Config {
+    proptest::test_runner::Config {
+        cases,
+        rng_seed: proptest::test_runner::RngSeed::Fixed(1),
+        failure_persistence: None,
+        ..Default::default()
+    }
+}

@@ -6,6 +6,7 @@ use ed25519_dalek::{Signature, Signer, SigningKey, VerifyingKey};
 use serde::{Deserialize, Serialize};
 
 use crate::base::envelope::Stored;
+use crate::base::migration::FirstVersion;
 
 /// An Ed25519 public key.
 #[derive(Clone, Copy, PartialEq, Eq, Hash, PartialOrd, Ord, Serialize, Deserialize)]
@@ -36,10 +37,11 @@ impl fmt::Debug for NodeId {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct NodeIdentity(pub [u8; 32]);
 
+impl FirstVersion for NodeIdentity {}
+
 impl Stored for NodeIdentity {
     const FILE: &str = "identity.key";
     const MAGIC: [u8; 8] = *b"GLNC-KEY";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "restore it from a backup, or join again with another --state-dir and --name. Keep this state directory and its disks, which may hold the only copies of stored objects";
 }
 

@@ -8,6 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{ClusterId, NodeId};
 use crate::base::envelope::{self, Stored};
+use crate::base::migration::FirstVersion;
 
 /// Begins every token, and gives its version.
 const TOKEN_PREFIX: &str = "glance1-";
@@ -74,7 +75,8 @@ impl FromStr for InviteToken {
             .ok_or("that is not an invite; run `glance invite` on a member to get one")?;
         let decoded = BASE32_NOPAD.decode(body.as_bytes()).ok().and_then(|bytes| {
             let (content, sum) = bytes.split_last_chunk()?;
-            InviteToken::decode(content).filter(|_| envelope::checks_out(checksum(content) == *sum))
+            InviteToken::decode(content)
+                .filter(|_| envelope::accept_if_valid(checksum(content) == *sum))
         });
         decoded.ok_or("the invite is cut short or mistyped; copy all that `glance invite` printed")
     }
@@ -106,10 +108,11 @@ struct IssuedInvite {
     uses_left: u32,
 }
 
+impl FirstVersion for IssuedInvites {}
+
 impl Stored for IssuedInvites {
     const FILE: &str = "invites";
     const MAGIC: [u8; 8] = *b"GLNC-INV";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "delete it, which withdraws the invites that this node has issued";
 }
 

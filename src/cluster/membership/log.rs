@@ -9,6 +9,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{ClusterId, MemberChange, MemberRecord, NodeId, NodeIdentity, RecordError, RecordId};
 use crate::base::envelope::Stored;
+use crate::base::migration::FirstVersion;
 
 /// The most admissions that a node shows to a member that has not heard of it.
 const MAX_ADMISSION_CHAIN_LENGTH: usize = 32;
@@ -165,10 +166,11 @@ pub struct StoredMemberLog {
     records: Vec<Vec<u8>>,
 }
 
+impl FirstVersion for StoredMemberLog {}
+
 impl Stored for StoredMemberLog {
     const FILE: &str = "members";
     const MAGIC: [u8; 8] = *b"GLNC-MEM";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "move that one file aside, then start with the same --name and with --join and any invite of the cluster";
 }
 

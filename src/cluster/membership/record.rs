@@ -183,7 +183,7 @@ impl MemberRecord {
         let record = Self::decode_unverified(RecordId(blake3::hash(envelope).into()), bytes)?;
         let is_signed =
             record.signer.has_signed(&[SIGNATURE_CONTEXT, envelope].concat(), signature);
-        crate::base::envelope::checks_out(is_signed)
+        crate::base::envelope::accept_if_valid(is_signed)
             .then_some(record)
             .ok_or(RecordError::BadSignature)
     }

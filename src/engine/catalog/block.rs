@@ -227,7 +227,8 @@ impl Block {
         let (columns, at) = (&self.summary.columns, column as usize);
         let start = at.checked_sub(1).map_or(0, |before| columns[before].0);
         self.read(start as usize..columns[at].0 as usize, packed)?;
-        let is_whole = crate::base::envelope::checks_out(crc32fast::hash(packed) == columns[at].1);
+        let is_whole =
+            crate::base::envelope::accept_if_valid(crc32fast::hash(packed) == columns[at].1);
         if is_whole { unpack(packed, into) } else { Err(CatalogDamaged) }
     }
 }

@@ -7,6 +7,7 @@ use futures::{TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
 use crate::base::envelope::{self, Stored};
+use crate::base::migration::FirstVersion;
 use crate::store::model::object::ObjectContent;
 use crate::store::{ObjectKey, ObjectRecord, Store, StoreError};
 
@@ -19,10 +20,11 @@ pub struct AccessKey {
     pub created: u64,
 }
 
+impl FirstVersion for AccessKey {}
+
 impl Stored for AccessKey {
     const FILE: &str = ObjectRecord::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-S3K";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "revoke the key, and create another";
 }
 

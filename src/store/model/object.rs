@@ -6,6 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::base::envelope::Stored;
+use crate::base::migration::FirstVersion;
 use crate::cluster::membership::NodeId;
 use crate::store::client::parts::ObjectPart;
 use crate::store::placement::PlacementHash;
@@ -107,10 +108,11 @@ pub enum ObjectContent {
     Multipart(Vec<ObjectPart>),
 }
 
+impl FirstVersion for ObjectRecord {}
+
 impl Stored for ObjectRecord {
     const FILE: &str = "objects";
     const MAGIC: [u8; 8] = *b"GLNC-OBJ";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "`glance store check` mends it from the other holders";
 }
 
@@ -220,10 +222,11 @@ pub struct BlockLabel {
     pub writer: NodeId,
 }
 
+impl FirstVersion for BlockLabel {}
+
 impl Stored for BlockLabel {
     const FILE: &str = "block";
     const MAGIC: [u8; 8] = *b"GLNC-BLK";
-    const VERSION: u32 = 1;
     const REMEDY: &str = ObjectRecord::REMEDY;
 }
 

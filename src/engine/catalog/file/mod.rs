@@ -19,7 +19,7 @@ use serde::{Deserialize, Serialize};
 use super::block::{self, Block, Body, Summary};
 use super::row::Row;
 use super::snapshot::Snapshot;
-use crate::base::envelope::checks_out;
+use crate::base::envelope::accept_if_valid;
 use crate::engine::walk::describe_io_error;
 
 const MAGIC: [u8; 8] = *b"GLNC-CAT";
@@ -82,7 +82,7 @@ impl Log {
         file.read_exact_at(&mut header, 0).map_err(|_| Unusable::Damaged)?;
         let (content, sum) = header.split_at(HEADER - 4);
         if !content.starts_with(&MAGIC)
-            || !checks_out(sum == crc32fast::hash(content).to_le_bytes())
+            || !accept_if_valid(sum == crc32fast::hash(content).to_le_bytes())
         {
             return Err(Unusable::Damaged);
         }
@@ -95,7 +95,7 @@ impl Log {
         self.lacks_subvolumes = version == OLDEST_VERSION;
         let numbers = content[12..].as_chunks().0;
         let [stamp, end, current, scanned] = [0, 1, 2, 3].map(|at| u64::from_le_bytes(numbers[at]));
-        if !checks_out(stamp == self.stamp) {
+        if !accept_if_valid(stamp == self.stamp) {
             return Err(Unusable::Outdated);
         }
         let snapshot = replay(&file, end).ok_or(Unusable::Damaged)?;
@@ -226,7 +226,7 @@ fn replay(file: &Arc<File>, end: u64) -> Option<Snapshot> {
         record.resize(length as usize, 0);
         file.read_exact_at(&mut record, at + 8)
             .ok()
-            .filter(|()| checks_out(crc32fast::hash(&record) == sum))?;
+            .filter(|()| accept_if_valid(crc32fast::hash(&record) == sum))?;
         at = body;
         match postcard::from_bytes::<Record<Summary>>(&record).ok()? {
             Record::Came(summary) if !summary.is_sound() => return None,

@@ -21,6 +21,7 @@ use super::edit::Change;
 use super::row::{self, Mark};
 use super::snapshot::Snapshot;
 use crate::base::envelope::{self, Stored, StoredError};
+use crate::base::migration::FirstVersion;
 use crate::engine::walk::PosixPermissions;
 use crate::query::{EntryKind, extension};
 use clock::{Clock, Reading, Step};
@@ -160,10 +161,11 @@ impl Journal {
     }
 }
 
+impl FirstVersion for Journal {}
+
 impl Stored for Journal {
     const FILE: &str = "history";
     const MAGIC: [u8; 8] = *b"GLNC-HIS";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "the history starts again";
 }
 
@@ -171,10 +173,11 @@ impl Stored for Journal {
 #[derive(Serialize, Deserialize)]
 struct Totals(u64, Vec<Vec<u8>>);
 
+impl FirstVersion for Totals {}
+
 impl Stored for Totals {
     const FILE: &str = "totals";
     const MAGIC: [u8; 8] = *b"GLNC-TOT";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "changes while the node was stopped may be missing from the history";
 }
 

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::k_means::KMeansCells;
 use super::p_stable::PStableHashes;
 use crate::base::envelope::Stored;
+use crate::base::migration::FirstVersion;
 use crate::query::{FeatureVector, MaskedFeatures};
 
 /// For learned functions: the paper's d, and the regions in which those are looked for.
@@ -71,13 +72,14 @@ pub struct HashModel {
     pub mean_distance: f64,
 }
 
+impl FirstVersion for HashModel {}
+
 impl Stored for HashModel {
     const FILE: &str = "model";
     const MAGIC: [u8; 8] = *b"GLNC-NST";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "it is made again from the catalog";
 
-    fn is_sound(&self) -> bool {
+    fn is_valid(&self) -> bool {
         let has_functions = match &*self.functions {
             HashFunctions::KMeans(cells) => {
                 cells.is_valid() && self.hashing == HashingMethod::Learned

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::StoreFileSystem;
 use crate::base::envelope::{self, Stored, StoredError};
+use crate::base::migration::{FirstVersion, Versioned};
 use crate::cluster::membership::NodeId;
 use crate::store::model::object::{BlockId, BlockLabel, ObjectBlock, UploadId};
 
@@ -25,10 +26,11 @@ pub struct Mark {
     pub seed: u64,
 }
 
+impl FirstVersion for Mark {}
+
 impl Stored for Mark {
     const FILE: &str = "disk";
     const MAGIC: [u8; 8] = *b"GLNC-DSK";
-    const VERSION: u32 = 1;
     const REMEDY: &str =
         "leave the blocks beside it alone: move that one file aside, and add the disk again";
 }
@@ -44,10 +46,11 @@ struct Watermark {
     commits: u64,
 }
 
+impl FirstVersion for Watermark {}
+
 impl Stored for Watermark {
     const FILE: &str = "watermark";
     const MAGIC: [u8; 8] = *b"GLNC-WMK";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "it is written again from the index";
 }
 

@@ -11,6 +11,7 @@ use serde::{Deserialize, Serialize};
 use super::disk::{Disk, Health, Mark};
 use super::{BlockStore, DiskSpec, NewDisk, StoreFileSystem};
 use crate::base::envelope::{self, Stored};
+use crate::base::migration::FirstVersion;
 use crate::cluster::membership::NodeId;
 use crate::store::model::object::{BlockId, ObjectBlock};
 use crate::store::placement::{DiskPlacement, common_factor};
@@ -52,13 +53,14 @@ struct List {
     scale: (f64, f64, f64),
 }
 
+impl FirstVersion for List {}
+
 impl Stored for List {
     const FILE: &str = "disks";
     const MAGIC: [u8; 8] = *b"GLNC-DKS";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "move that one file aside, and start with a --disk for each disk";
 
-    fn is_sound(&self) -> bool {
+    fn is_valid(&self) -> bool {
         let fits = |share| {
             let slots = |entry| self.weight(entry, share) / self.scale.2;
             self.in_use().all(|entry| slots(entry) >= 0.0)

@@ -17,6 +17,7 @@ use tracing::debug;
 use super::digest::{IndexGaps, RecordSetDigest};
 use super::{IndexTotals, ObjectRecord, StoreFileSystem};
 use crate::base::envelope::{self, Stored, StoredError};
+use crate::base::migration::{FirstVersion, Versioned};
 use crate::store::OpenFile;
 
 /// The latest damage to an index.
@@ -42,10 +43,11 @@ impl CommitStamp {
     pub const SKIPPED_COMMITS: u64 = 1 << 40;
 }
 
+impl FirstVersion for CommitStamp {}
+
 impl Stored for CommitStamp {
     const FILE: &str = ObjectRecord::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-STP";
-    const VERSION: u32 = 1;
     const REMEDY: &str = IndexTotals::REMEDY;
 }
 
@@ -55,13 +57,14 @@ pub struct IndexManifest {
     pub digest: RecordSetDigest,
 }
 
+impl FirstVersion for IndexManifest {}
+
 impl Stored for IndexManifest {
     const FILE: &str = "objects-manifest";
     const MAGIC: [u8; 8] = *b"GLNC-MAN";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "it is written again from the index";
 
-    fn is_sound(&self) -> bool {
+    fn is_valid(&self) -> bool {
         self.digest.has_all_buckets()
     }
 }

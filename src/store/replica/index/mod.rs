@@ -37,6 +37,7 @@ pub use manifest::IndexDamage;
 
 use super::group_commit::Batches;
 use crate::base::envelope::Stored;
+use crate::base::migration::{FirstVersion, Versioned};
 use crate::store::model::object::{ObjectContent, ObjectVersion, UploadId};
 use crate::store::{ListedObject, ObjectKey, ObjectRecord, StoreFileSystem};
 use manifest::{IndexManifest, ManifestWriter};
@@ -85,10 +86,11 @@ pub struct IndexTotals {
     small: (u64, u64),
 }
 
+impl FirstVersion for IndexTotals {}
+
 impl Stored for IndexTotals {
     const FILE: &str = ObjectRecord::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-IDX";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "the node rebuilds it, and keeps the damaged file";
 }
 

@@ -8,6 +8,7 @@ use std::io;
 use super::checked_file::is_unreadable;
 use super::{INTENT_MARKER, ObjectRecord};
 use crate::base::envelope::Stored;
+use crate::base::migration::Versioned;
 use crate::store::OpenFile;
 
 /// The file is scanned in steps of this size.

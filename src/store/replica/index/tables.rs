@@ -9,6 +9,7 @@ use super::digest::{IndexGaps, RecordFingerprint};
 use super::manifest::{CommitStamp, IndexDamage, IndexManifest};
 use super::{INTENT_MARKER, IndexEdit, IndexTotals, ObjectRecord};
 use crate::base::envelope::{self, Stored};
+use crate::base::migration::FirstVersion;
 
 pub type IndexTable = TableDefinition<'static, &'static [u8], &'static [u8]>;
 type OpenTable<'a> = redb::Table<'a, &'static [u8], &'static [u8]>;
@@ -29,10 +30,11 @@ struct WriteIntent {
     marker: u8,
 }
 
+impl FirstVersion for WriteIntent {}
+
 impl Stored for WriteIntent {
     const FILE: &str = ObjectRecord::FILE;
     const MAGIC: [u8; 8] = ObjectRecord::MAGIC;
-    const VERSION: u32 = ObjectRecord::VERSION;
     const REMEDY: &str = ObjectRecord::REMEDY;
 }
 

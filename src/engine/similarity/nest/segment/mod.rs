@@ -17,7 +17,8 @@ pub use writer::{Source, write};
 
 use super::counting_bloom::CountingBloomFilter;
 use super::{NestError, file_fingerprint};
-use crate::base::envelope::{self, Stored, StoredError, checks_out};
+use crate::base::envelope::{self, Stored, StoredError, accept_if_valid};
+use crate::base::migration::FirstVersion;
 use crate::base::path;
 use crate::query::{FEATURE_DIMENSIONS, FeatureVector};
 
@@ -44,10 +45,11 @@ struct Footer {
     dirs: Vec<u64>,
 }
 
+impl FirstVersion for Footer {}
+
 impl Stored for Footer {
     const FILE: &str = "segment";
     const MAGIC: [u8; 8] = *b"GLNC-SEG";
-    const VERSION: u32 = 1;
     const REMEDY: &str = "it is made again from the catalog";
 }
 
@@ -130,7 +132,7 @@ impl Segment {
         let (bytes, start) = Footer::bytes(&file)?;
         let footer = envelope::unseal::<Footer>(&bytes, path).ok();
         let footer = footer
-            .filter(|it| checks_out(it.model == model) && it.fits(start))
+            .filter(|it| accept_if_valid(it.model == model) && it.fits(start))
             .ok_or_else(damaged)?;
         let files = footer.places.iter().map(|place| place.files as usize).sum();
         Ok(Self { path: path.into(), file, footer, files })
@@ -150,7 +152,7 @@ impl Segment {
 
     fn read(&self, at: u64, into: &mut [u8], check: u32) -> Result<(), NestError> {
         self.file.read_exact_at(into, at)?;
-        checks_out(crc32fast::hash(into) == check).then_some(()).ok_or_else(damaged)
+        accept_if_valid(crc32fast::hash(into) == check).then_some(()).ok_or_else(damaged)
     }
 
     /// It is empty if the segment has nothing in that bucket.
@@ -275,7 +277,7 @@ impl<'a> Member<'a> {
     fn complete(&self, point: &FeatureVector, dir: &mut Vec<u8>) -> Result<u64, NestError> {
         dir.extend(self.name);
         Some(file_fingerprint(point, dir))
-            .filter(|print| checks_out(print.to_le_bytes()[..2] == self.check))
+            .filter(|print| accept_if_valid(print.to_le_bytes()[..2] == self.check))
             .ok_or_else(damaged)
     }
 }
