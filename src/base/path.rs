@@ -1,10 +1,12 @@
-//! Absolute paths as bytes, with no trailing slash except in `/` itself.
+//! Functions on absolute paths that are held as bytes. A path has no trailing slash, except for `/`
+//! itself.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
-/// What follows `ancestor` in `path`, without a leading slash. Empty if they are equal.
+/// Returns the part of `path` below `ancestor`, without a leading slash. It is empty if the two are
+/// equal, and `None` if `path` is outside `ancestor`.
 pub fn strip_ancestor<'a>(path: &'a [u8], ancestor: &[u8]) -> Option<&'a [u8]> {
     match path.strip_prefix(ancestor)? {
         [b'/', rest @ ..] => Some(rest),
@@ -13,12 +15,12 @@ pub fn strip_ancestor<'a>(path: &'a [u8], ancestor: &[u8]) -> Option<&'a [u8]> {
     }
 }
 
-/// Whether `path` is `ancestor` or lies beneath it.
+/// Returns whether `path` is `ancestor` or lies beneath it.
 pub fn is_within(path: &[u8], ancestor: &[u8]) -> bool {
     strip_ancestor(path, ancestor).is_some()
 }
 
-/// Appends a relative path, and returns where it begins.
+/// Appends a relative path to `path`, and returns the offset at which the appended part begins.
 pub fn push(path: &mut Vec<u8>, relative: &[u8]) -> usize {
     if !relative.is_empty() && !path.is_empty() && !path.ends_with(b"/") {
         path.push(b'/');
@@ -33,7 +35,8 @@ pub fn join(path: &[u8], relative: &[u8]) -> Vec<u8> {
     joined
 }
 
-/// Where the last component begins. The name of `/` is `/`.
+/// Returns the offset at which the last component of `path` begins. The last component of `/` is
+/// `/`.
 pub fn name_offset(path: &[u8]) -> usize {
     match memchr::memrchr(b'/', path) {
         Some(slash) if path.len() > 1 => slash + 1,
@@ -41,7 +44,7 @@ pub fn name_offset(path: &[u8]) -> usize {
     }
 }
 
-/// The directory `levels` above `path`, stopping at `/`.
+/// Returns the directory that is `levels` above `path`, stopping at `/`.
 pub fn ancestor(mut path: &[u8], levels: u32) -> &[u8] {
     for _ in 0..levels {
         match memchr::memrchr(b'/', path) {
@@ -57,7 +60,7 @@ pub fn components(path: &[u8]) -> impl DoubleEndedIterator<Item = &[u8]> {
     path.split(|&byte| byte == b'/').filter(|part| !part.is_empty())
 }
 
-/// Whether `path` is absolute, with no `.`, `..`, NUL, or doubled or trailing slash.
+/// Returns whether `path` is absolute, with no `.`, `..`, NUL, or doubled or trailing slash.
 pub fn is_normal(path: &[u8]) -> bool {
     let is_name = |part: &[u8]| !matches!(part, b"" | b"." | b"..") && !part.contains(&0);
     match path {
@@ -67,7 +70,8 @@ pub fn is_normal(path: &[u8]) -> bool {
     }
 }
 
-/// Drops `.` and spare slashes from an absolute path, and resolves `..` by its spelling.
+/// Removes `.` and extra slashes from an absolute path, and resolves `..` lexically, without
+/// following symbolic links.
 pub fn normalize(absolute: &[u8]) -> Vec<u8> {
     let mut normal = b"/".to_vec();
     for part in components(absolute) {

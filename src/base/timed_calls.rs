@@ -1,26 +1,29 @@
-//! Calls that may block for ever, such as those to a directory service or into a dead mount.
+//! Puts a timeout on blocking calls that may never return, such as a lookup in a directory service
+//! or a `stat` on a dead mount.
 
 use std::io;
 use std::sync::atomic::{AtomicIsize, Ordering::Relaxed};
 use std::sync::mpsc::{Sender, channel};
 use std::time::Duration;
 
-/// While this many calls are still blocked past their time, no more are made.
+/// The most timed-out calls that may still be blocked. Each holds a thread, so further calls fail
+/// at once.
 const MAX_OVERDUE_CALLS: isize = 256;
 
-/// Signed, because a late call may return just before it is counted.
+/// The number of timed-out calls that are still blocked. It is signed, because such a call may
+/// return just before it is counted.
 static OVERDUE_CALLS: AtomicIsize = AtomicIsize::new(0);
 
 type Job = Box<dyn FnOnce() + Send>;
 
-/// Makes calls on a thread of its own, and leaves that thread behind if one takes too long.
+/// Runs blocking calls on a separate thread, and abandons that thread if a call times out.
 #[derive(Default)]
 pub struct TimedCalls {
     worker: Option<Sender<Job>>,
 }
 
 impl TimedCalls {
-    /// Fails with `ErrorKind::TimedOut` if `call` has not returned within `timeout`.
+    /// Runs `call`, and fails with `ErrorKind::TimedOut` if it has not returned within `timeout`.
     pub fn run<T: Send + 'static>(
         &mut self,
         timeout: Duration,
@@ -31,7 +34,8 @@ impl TimedCalls {
         }
         let worker = self.worker.take().map_or_else(start_worker, Ok)?;
         let (reply, replies) = channel();
-        // The reply cannot be sent if the caller has given up, and then nobody wants it.
+        // Sending the reply fails only if the caller has timed out, and then the result is not
+        // needed.
         submit(&worker, move || drop(reply.send(call())))?;
         let Ok(result) = replies.recv_timeout(timeout) else {
             submit(&worker, || _ = OVERDUE_CALLS.fetch_sub(1, Relaxed))?;

@@ -1,4 +1,5 @@
-//! Points in time, as people type them.
+//! Parses points in time as people type them, such as `2026-03-01`, `yesterday 9:30` or `2 days
+//! ago`.
 
 use jiff::civil::{Date, DateTime, Time, Weekday};
 use jiff::{Span, Timestamp, ZonedDateTime};
@@ -18,8 +19,8 @@ const WEEKDAYS: [(&str, Weekday); 7] = [
     ("sunday", Weekday::Sunday),
 ];
 
-/// Returns nanoseconds since 1970. A time with no offset is in the zone of `now`, and a day, a month
-/// or a year stands for its start.
+/// Parses a time, and returns it in nanoseconds since 1970. A time with no offset is in the time
+/// zone of `now`. A day, a month or a year stands for its first instant.
 pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<i128, String> {
     let typed = text.split_whitespace().collect::<Vec<_>>().join(" ");
     let words = typed.to_lowercase();
@@ -37,14 +38,15 @@ pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<i128, String> {
 
 fn parse_calendar_time(typed: &str, now: &ZonedDateTime) -> Option<i128> {
     let text = to_iso_form(typed);
-    // The timestamps of `jiff` end before the year 9999 does.
+    // The timestamps of `jiff` stop short of the end of 9999, so that year is parsed as 9599 and
+    // shifted.
     match text.strip_prefix("9999") {
         Some(rest) => Some(parse_iso_time(&format!("9599{rest}"), now)? + FOUR_CENTURIES_NANOS),
         None => parse_iso_time(&text, now),
     }
 }
 
-/// Rewrites forms that can mean only one thing: `2026`, `2026-03`, `2026/3/1` and `… UTC`.
+/// Rewrites the unambiguous short forms `2026`, `2026-03`, `2026/3/1` and `… UTC` in ISO 8601.
 fn to_iso_form(typed: &str) -> String {
     let without_zone = [" UTC", " utc", " GMT"].iter().find_map(|zone| typed.strip_suffix(zone));
     let rest = without_zone.unwrap_or(typed);
@@ -85,7 +87,7 @@ fn local_time_to_nanos(time: DateTime, now: &ZonedDateTime) -> Option<i128> {
     Some(zoned.timestamp().as_nanosecond())
 }
 
-/// Reads `yesterday`, `last monday` and the like, which a time of day may follow.
+/// Parses a day such as `yesterday` or `last monday`, optionally followed by a time of day.
 fn parse_named_day(words: &str, now: &ZonedDateTime) -> Option<i128> {
     let (day, time) = match words.rsplit_once(' ') {
         Some((day, "noon")) => (day, Time::new(12, 0, 0, 0).ok()?),
@@ -114,7 +116,7 @@ fn date_from_name(name: &str, today: Date) -> Option<Date> {
     today.checked_add(Span::new().try_days(i64::from(days)).ok()?).ok()
 }
 
-/// Reads `now`, `2 days ago`, `an hour ago` and `last week`.
+/// Parses a relative time such as `now`, `2 days ago`, `an hour ago` or `last week`.
 fn parse_time_ago(words: &str, now: &ZonedDateTime) -> Option<i128> {
     let length = match words.split_once(' ') {
         None if words == "now" => "0s".into(),
@@ -126,7 +128,7 @@ fn parse_time_ago(words: &str, now: &ZonedDateTime) -> Option<i128> {
     now.timestamp().as_nanosecond().checked_sub(nanos)
 }
 
-/// Reads `@1700000000`, as GNU `date` does.
+/// Parses seconds since 1970 in the form `@1700000000`, as GNU `date` does.
 fn parse_unix_time(words: &str) -> Option<i128> {
     let seconds: i64 = words.strip_prefix('@')?.parse().ok()?;
     Some(i128::from(seconds) * NANOS_PER_SECOND)
@@ -136,7 +138,7 @@ fn parse_unix_time(words: &str) -> Option<i128> {
 mod tests {
     use super::*;
 
-    /// A Tuesday.
+    /// Returns the current time for these tests, which is noon on a Tuesday in Tokyo.
     fn in_tokyo() -> ZonedDateTime {
         "2026-03-31T12:00:00+09:00[+09:00]".parse().unwrap()
     }
@@ -152,7 +154,7 @@ mod tests {
         assert_eq!(seconds("2026-03-01 09:30"), seconds("2026-03-01T01:30:00+01:00"));
     }
 
-    /// The numbers are those of GNU `date +%s`.
+    /// The expected numbers come from GNU `date +%s`.
     #[test]
     fn the_first_and_last_days_of_the_calendar_are_understood() {
         assert_eq!(seconds("9999-12-31T23:59:59Z"), 253_402_300_799);

@@ -1,4 +1,5 @@
-//! Sizes, durations, times and shares, as people type them.
+//! Parses sizes, durations and fractions as people type them, such as `1.5 GiB`, `12 hours` or
+//! `5%`.
 
 use std::time::Duration;
 
@@ -14,7 +15,8 @@ fn split_number(text: &str) -> (&str, &str) {
     (number, unit.trim_start())
 }
 
-/// `MB` is 1000², `MiB` and a bare `M` are 1024², in any letter case.
+/// Parses a size in bytes. `MB` is 1000², while `MiB` and a bare `M` are 1024². Letter case is
+/// ignored.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let (number, unit) = split_number(text);
     let unit = unit.to_ascii_lowercase();
@@ -40,12 +42,12 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     })
 }
 
-/// The nanoseconds in a span such as `12 hours` or `1h30m`. Days are 24 hours. Months and years
-/// are those of the calendar, counted back from `now`.
+/// Parses a length of time such as `12 hours` or `1h30m`, and returns it in nanoseconds. A day is
+/// 24 hours. Months and years are calendar ones, counted back from `now`.
 pub fn parse_span(text: &str, now: &ZonedDateTime) -> Result<i128, String> {
     let typed = text.trim().to_lowercase();
     let (number, unit) = split_number(&typed);
-    // Fractions of the units that are longer than an hour are not spans to `jiff`.
+    // `jiff` rejects fractions of units longer than an hour, so days and weeks are handled here.
     let days = match unit {
         "d" | "day" | "days" => Some(1.0),
         "w" | "week" | "weeks" => Some(7.0),
@@ -62,7 +64,7 @@ pub fn parse_span(text: &str, now: &ZonedDateTime) -> Result<i128, String> {
     })
 }
 
-/// A length of time above zero.
+/// Parses a length of time that must be above zero.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     match u64::try_from(parse_span(
         text,
@@ -75,7 +77,7 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     }
 }
 
-/// `5%` or `0.05`, above zero and at most the whole.
+/// Parses a fraction written as `5%` or `0.05`. It must be above 0 and at most 1.
 pub fn parse_fraction(text: &str) -> Result<f64, String> {
     let share = match split_number(text) {
         (number, "%") => number.parse::<f64>().ok().map(|percent| percent / 100.0),
@@ -87,7 +89,7 @@ pub fn parse_fraction(text: &str) -> Result<f64, String> {
     })
 }
 
-/// For messages.
+/// Formats a number of bytes for a message, as in `1.50 GiB`.
 pub fn format_size(bytes: f64) -> String {
     indicatif::HumanBytes(bytes as u64).to_string()
 }

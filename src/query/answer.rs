@@ -1,5 +1,7 @@
-//! Finishes the last partial: aggregates become values and intervals, then come `HAVING`,
-//! `ORDER BY` and `LIMIT`. Whatever shows an answer takes `exact` and `complete` from here.
+//! Turns the fully merged partial result of a query into its final answer.
+//!
+//! Aggregates become values with confidence intervals, and then `HAVING`, `ORDER BY` and `LIMIT`
+//! are applied. Every output format reads from [`Answer`] whether the result is exact and complete.
 
 use std::collections::BTreeSet;
 
@@ -14,24 +16,30 @@ use super::{
 };
 use crate::base::path;
 
+/// The final result of a query: its rows, the nodes that contributed, and what it cost.
 #[derive(Clone, Debug)]
 pub struct Answer {
-    /// Empty for a plan that streams: its rows have gone ahead.
+    /// The result rows. This is empty for a streaming plan, whose rows were sent as they were
+    /// found.
     pub rows: Vec<AnswerRow>,
+    /// False if sampling or a limit left some entries unread.
     pub exact: bool,
     pub nodes: Vec<NodeReport>,
     pub cost: QueryCost,
 }
 
+/// One row of a query's result, with the confidence intervals of its estimated cells.
 #[derive(Clone, Debug)]
 pub struct AnswerRow {
     pub cells: Vec<Value<'static>>,
-    /// One for each cell that is an estimate. Empty if none is.
+    /// The confidence interval of each cell, or `None` for an exact cell. The list is empty if
+    /// every cell is exact.
     pub intervals: Vec<Option<Interval>>,
 }
 
 impl AnswerRow {
-    /// Whether any cell is more than what was seen.
+    /// Returns whether any cell is extrapolated from a sample. A cell that is only a bound from the
+    /// entries that were read does not count.
     pub fn has_estimate(&self) -> bool {
         let is_bare = |cell: &Value<'_>, Interval { low, high }: &Interval| {
             high.is_null() && low == cell || low.is_null() && high == cell
@@ -43,7 +51,7 @@ impl AnswerRow {
     }
 }
 
-/// Where the true value lies. An end that is NULL is open.
+/// A confidence interval for the true value of a cell. An end that is NULL is unbounded.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Interval {
     pub low: Value<'static>,
@@ -57,6 +65,7 @@ impl Interval {
         Self { low: Value::from_f64(low), high: Value::from_f64(high) }
     }
 
+    /// Returns the low and high ends as floats, with infinity for an unbounded end.
     pub fn bounds(&self) -> (f64, f64) {
         (
             self.low.as_f64().unwrap_or(f64::NEG_INFINITY),
@@ -66,6 +75,7 @@ impl Interval {
 }
 
 impl Answer {
+    /// Builds the final answer from the partial result into which all others have been merged.
     pub fn new(mut partial: Partial, plan: &Plan) -> Result<Self, QueryError> {
         partial.account_for_missing_nodes(plan);
         let mut rows = match &plan.grouping {
@@ -87,17 +97,18 @@ impl Answer {
         Ok(Self { rows, exact: partial.exact, nodes: partial.nodes, cost: partial.cost })
     }
 
-    /// The answer as it stands while the query is still running, which is never exact.
+    /// Builds the answer to show while the query is still running. It is never marked as exact.
     pub fn running_estimate(estimate: Partial, plan: &Plan) -> Result<Self, QueryError> {
         Self::new(Partial { exact: false, ..estimate }, plan)
     }
 
-    /// Whether every node answered, and read every directory.
+    /// Returns whether every node that was needed answered, and could read every directory.
     pub fn is_complete(&self) -> bool {
         self.nodes.iter().all(NodeReport::is_complete)
     }
 
-    /// The roots that lie within another root, of any node. The rows above them leave them out.
+    /// Returns the roots that lie inside another root, on any node. The totals of the enclosing
+    /// directories do not include these roots.
     pub fn nested_roots(&self) -> BTreeSet<&[u8]> {
         let roots: BTreeSet<&[u8]> = self.root_totals().map(|total| &total.path[..]).collect();
         let is_nested = |root: &&[u8]| {
@@ -112,7 +123,7 @@ impl Answer {
     }
 }
 
-/// In order, each with the position of its group.
+/// Returns the result rows of a grouped plan in sorted order, each with the index of its group.
 pub(super) fn group_rows(
     groups: &mut Groups,
     grouping: &Grouping,
@@ -140,6 +151,7 @@ pub(super) fn group_rows(
     Ok(rows)
 }
 
+/// The values of a group's keys and aggregates, and the confidence interval of each.
 type GroupSlots<'a> = (Vec<Value<'a>>, Vec<Option<Interval>>);
 
 fn group_slots<'a>(
@@ -166,6 +178,7 @@ fn group_slots<'a>(
     Ok((values, intervals))
 }
 
+/// Returns the value of an aggregate when no entry was left unread.
 fn exact_value(function: AggregateFunction, tally: &AggregateState) -> Value<'static> {
     match (function, tally) {
         (_, AggregateState::Min(value) | AggregateState::Max(value)) => value.clone(),
@@ -181,6 +194,8 @@ fn exact_value(function: AggregateFunction, tally: &AggregateState) -> Value<'st
     }
 }
 
+/// Returns the estimated value of an aggregate and its confidence interval, when some entries were
+/// left unread.
 fn estimated_value(
     aggregate: &Aggregate,
     tally: &AggregateState,
@@ -196,7 +211,7 @@ fn estimated_value(
         }
         AggregateState::Total(total) => total,
     };
-    // Growth adds up changes in size, and what was not seen may have shrunk.
+    // A growth query sums changes in size, and unread files may have shrunk.
     let can_only_grow = plan.growth.is_none() && is_never_negative(&aggregate.argument);
     let floor = if can_only_grow { 0.0 } else { f64::NEG_INFINITY };
     let (seen_sum, seen_count) = (total.sum_f64(), total.count as f64);
@@ -217,7 +232,8 @@ fn estimated_value(
     }
 }
 
-/// What was seen plus the guess at the rest, which cannot be less than `floor`.
+/// Adds the estimate for the unread entries to the amount that was read. The unread entries are
+/// taken to contribute at least `floor`.
 fn extrapolate(
     seen: f64,
     rest: &IntervalEstimate,
@@ -232,7 +248,8 @@ fn extrapolate(
     (Value::from_f64(value), (!rest.is_certain()).then(|| Interval::new(ends)))
 }
 
-/// Whether more entries can only add to a sum of `expr`.
+/// Returns whether `expr` is never negative, so that reading more entries can only increase its
+/// sum.
 pub fn is_never_negative(expr: &Expr) -> bool {
     match expr {
         Expr::Literal(value) => value.as_f64().is_none_or(|number| number >= 0.0),
@@ -256,7 +273,8 @@ pub fn is_never_negative(expr: &Expr) -> bool {
     }
 }
 
-/// Carries the intervals of aggregates through arithmetic on them. `None` means no estimate.
+/// Computes the confidence interval of an expression from those of the aggregates in it, by
+/// interval arithmetic. Returns `None` if the expression is exact.
 fn propagate_interval(
     expr: &Expr,
     slots: &[Value<'_>],

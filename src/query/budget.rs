@@ -1,48 +1,59 @@
-//! How much work a query may do, and how it samples when that is not enough.
+//! The limits on how much work a query may do, and the options for sampling when it cannot read
+//! everything.
 
 use std::time::Duration;
 
+/// The limits on a query's time, work and error. The default has no limits.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Budget {
-    /// Answer by then, with whatever has been read.
+    /// The time after which the query answers with whatever it has read.
     pub timeout: Option<Duration>,
-    /// Stop once every interval of the merged answer is within this share of its estimate.
+    /// The target relative error. Sampling stops once every confidence interval of the merged
+    /// answer is within this fraction of its estimate.
     pub error: Option<f64>,
-    /// On each node.
+    /// The most directories that each node may read.
     pub max_dirs: Option<u64>,
+    /// The most entries whose attributes each node may fetch.
     pub max_stats: Option<u64>,
-    /// A catalog that is older than this is not answered from.
+    /// The age above which a catalog is too stale to answer the query.
     pub max_age: Option<Duration>,
-    /// Whether someone wants to see estimates on the way.
+    /// Whether the client wants running estimates while the query is in progress.
     pub wants_progress: bool,
     pub sampling: SamplingOptions,
 }
 
+/// How a query samples a directory tree. The symbols in brackets are those of the Glance paper.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SamplingOptions {
     pub method: SamplingMethod,
     pub seed: u64,
-    /// How often an interval should hold the truth, between 0 and 1.
+    /// The confidence level: the probability, between 0 and 1, that an interval contains the true
+    /// value.
     pub confidence: f64,
-    /// The levels that breadth-first reads whole (the paper's h).
+    /// How many top levels of the tree breadth-first sampling reads in full (the paper's h).
     pub crawled_levels: u32,
-    /// The share of each directory's subdirectories that breadth-first reads below those (p_sel).
+    /// The fraction of each directory's subdirectories that breadth-first sampling reads below the
+    /// fully read levels (the paper's p_sel).
     pub selection: f64,
-    /// The fewest subdirectories that it reads in a directory that has that many (s_min).
+    /// The fewest subdirectories that breadth-first sampling reads in a directory that has that
+    /// many (the paper's s_min).
     pub min_selected: u32,
-    /// How many random descents to make.
+    /// How many random descents from the root the descent method makes.
     pub descents: u32,
-    /// By how much a subtree's best row may exceed the best that was sampled in it (γ).
+    /// In a top-k search, the factor by which a subtree's best row is assumed to exceed, at most,
+    /// the best row sampled in it (the paper's γ).
     pub pruning_ratio: f64,
 }
 
+/// The algorithm that chooses which directories a query samples.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum SamplingMethod {
-    /// Reads everything, unless a limit stops it.
+    /// Keeps sampling until it has read everything, or until a limit stops it.
     Adaptive,
-    /// The paper's FS_Agg.
+    /// Reads the top levels in full and a random subset of each deeper level (FS_Agg in the Glance
+    /// paper).
     BreadthFirst,
-    /// The paper's FS_Agg_Basic.
+    /// Makes repeated random descents from the root (FS_Agg_Basic in the Glance paper).
     Descent,
 }
 
@@ -65,7 +76,8 @@ impl Budget {
     pub const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 86_400);
     pub const MAX_DESCENTS: u32 = 1_000_000;
 
-    /// Whether a count is to be kept. The answer then depends on the seed alone, if time allows.
+    /// Returns whether the number of directories or attributes read is limited. Unless time runs
+    /// out first, the answer then depends only on the random seed.
     pub fn has_count_limit(&self) -> bool {
         self.max_dirs.is_some() || self.max_stats.is_some()
     }
@@ -78,6 +90,7 @@ impl Budget {
         self.has_count_limit() || self.timeout.is_some() || self.error.is_some()
     }
 
+    /// Checks that every limit and sampling option is within its allowed range.
     pub fn validate(&self) -> Result<(), String> {
         let SamplingOptions { confidence, selection, min_selected, descents, .. } = self.sampling;
         if self.timeout.is_some_and(|timeout| timeout > Self::MAX_TIMEOUT) {

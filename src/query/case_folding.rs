@@ -16,7 +16,7 @@ use unicode_normalization::char::canonical_combining_class;
 
 use super::folding::{Folding, canonical_ascii_spelling, canonical_spelling};
 
-/// What `İ` leaves after the `i`, in lower case and when folded.
+/// The combining dot that follows the `i` when `İ` is put in lower case or case-folded.
 const DOT_ABOVE: char = '\u{307}';
 
 /// Returns the folded spelling of `text`, or `None` if that is just `text` in lower case.
@@ -27,7 +27,8 @@ pub fn fold_case(text: &[u8]) -> Option<Vec<u8>> {
     fold_lower_case(&canonical_spelling(text, Folding::AccentFormAndCase))
 }
 
-/// Whether `test` holds of the canonical spelling of `text` or, if case is ignored, of the folded one.
+/// Returns whether `test` accepts the canonical spelling of `text` or, if case is ignored, its
+/// case-folded spelling.
 #[inline]
 pub fn matches_any_spelling(text: &[u8], folding: Folding, test: impl Fn(&[u8]) -> bool) -> bool {
     if text.is_ascii() {
@@ -41,12 +42,14 @@ pub fn matches_any_spelling(text: &[u8], folding: Folding, test: impl Fn(&[u8]) 
         && fold_lower_case(&spelling).is_some_and(|folded| test(&folded))
 }
 
+/// Case-folds text that is already in lower case. Returns `None` if that changes nothing.
 fn fold_lower_case(lower: &[u8]) -> Option<Vec<u8>> {
     let lower = String::from_utf8_lossy(lower);
     if !lower.chars().any(may_change_when_folded) {
         return None;
     }
-    // Cherokee folds to capitals, which would make a folded pattern mind case.
+    // Cherokee letters fold to capitals, and a capital would make the folded pattern
+    // case-sensitive.
     let letters = lower.nfd().default_case_fold().flat_map(char::to_lowercase);
     let mut base = ' ';
     let without_dots = letters.filter(|&character| {
@@ -59,7 +62,8 @@ fn fold_lower_case(lower: &[u8]) -> Option<Vec<u8>> {
     (folded != lower).then(|| folded.into_bytes())
 }
 
-/// A quick test of one character of a text that is already in lower case.
+/// Returns whether case folding may change this character of a lower-case text. It is a quick test
+/// that lets most names skip the folding.
 fn may_change_when_folded(character: char) -> bool {
     if character.is_ascii() || !character.is_lowercase() {
         return character == DOT_ABOVE;

@@ -1,4 +1,4 @@
-//! Turns the entries that one thread selects into its share of the answer.
+//! Accumulates the entries that one thread selects into that thread's partial result.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -13,46 +13,50 @@ use super::{
 };
 use crate::base::path;
 
-/// How a file with several names is charged, in a sum that counts each file once.
+/// How a hard-linked file is counted in a sum that must count each file only once.
 #[derive(Clone, Copy, PartialEq)]
 pub enum HardLinkCharging {
-    /// All to one name, which takes knowing them all.
+    /// The whole amount goes to one of the file's names. This requires seeing all of the names.
     Once,
-    /// An equal part to each name, since a sample cannot know which it will meet.
+    /// Each name gets an equal share, because a sample cannot know which of the names it will see.
     SplitEvenly,
 }
 
-/// The bytes by which a collector grows before it tells the others.
+/// How much a collector's memory may grow before it updates the total that all threads share.
 const MEMORY_REPORT_STEP_BYTES: usize = 64 << 10;
 
-/// Shared by all the threads of a query that may come to see everything.
+/// The state that all collectors of one query share when the query may read every entry: the hard
+/// links seen so far, and the memory in use.
 #[derive(Default)]
 pub struct SharedCollectorState {
     hard_links: Mutex<HardLinkTracker>,
-    /// The sum of the most that each collector has held.
+    /// The sum of the peak memory that each collector has reported.
     reported_bytes: AtomicUsize,
 }
 
 impl SharedCollectorState {
-    /// Once this holds, entries are dropped, and the query must fail.
+    /// Returns whether the collectors together exceed the memory limit. From then on they drop
+    /// entries, so the query must fail.
     pub fn is_over_memory_limit(&self) -> bool {
         self.reported_bytes.load(Relaxed) > Partial::MAX_MEMORY_BYTES
     }
 }
 
+/// Groups, sorts or buffers the entries that one thread selects, as the plan requires.
 pub struct Collector {
     plan: Arc<Plan>,
     shared: Option<Arc<SharedCollectorState>>,
-    /// Its share of their bytes.
+    /// The peak memory that this collector has added to the shared total.
     reported_bytes: usize,
     partial: Partial,
-    /// What files with several names come to, by each way of charging them.
+    /// The totals of hard-linked files, under each of the two ways of charging them.
     links_charged_once: Groups,
     links_split_evenly: Groups,
-    /// Rows of a plan that streams, until they are passed on.
+    /// The rows of a streaming plan that have not been sent yet.
     pub rows: PackedRows,
+    /// The packed group key of the most recent entry.
     key: Vec<u8>,
-    /// The directory and depth of the last entry and its group, if its siblings share that.
+    /// A cache that saves computing the same group key for every file of one directory.
     siblings: (Vec<u8>, Option<(u32, usize)>),
 }
 
@@ -71,6 +75,7 @@ impl Collector {
         }
     }
 
+    /// Adds an entry that passed the plan's filter.
     pub fn add(&mut self, entry: &Entry<'_>) {
         if let Some(commons) = &self.shared {
             let held = self.memory_bytes() + self.rows.byte_len();
@@ -100,7 +105,8 @@ impl Collector {
         }
     }
 
-    /// The position of the entry's group, if the plan has groups.
+    /// Returns the index of the entry's group, creating the group if needed. Returns `None` if the
+    /// plan does not group.
     pub fn find_group(&mut self, entry: &Entry<'_>) -> Option<usize> {
         let keys = &self.plan.grouping.as_ref()?.keys;
         let goes_by_directory =
@@ -123,7 +129,8 @@ impl Collector {
         Some(position)
     }
 
-    /// Adds the entry to the group that was just found for it, and shows each aggregate's value.
+    /// Adds the entry to the group that [`Self::find_group`] just returned for it, and passes the
+    /// index and value of each aggregate to a callback.
     pub fn add_to_group(
         &mut self,
         position: usize,
@@ -155,7 +162,7 @@ impl Collector {
         }
     }
 
-    /// Adds sums and counts that are known already, one for each aggregate, to the entry's group.
+    /// Adds precomputed totals to the entry's group: one `(sum, count)` for each aggregate.
     pub fn add_totals(&mut self, entry: &Entry<'_>, totals: impl IntoIterator<Item = (i128, u64)>) {
         let Some(position) = self.find_group(entry) else { return };
         for (tally, (whole, count)) in
@@ -165,17 +172,17 @@ impl Collector {
         }
     }
 
-    /// How many values each streamed row has.
+    /// Returns the number of values in each streamed row.
     pub fn output_count(&self) -> usize {
         self.plan.outputs.len()
     }
 
-    /// The key of the group that was just found.
+    /// Returns the packed key of the group that [`Self::find_group`] last returned.
     pub fn group_key(&self) -> &[u8] {
         &self.key
     }
 
-    /// How many aggregates each group has.
+    /// Returns the number of aggregates in each group.
     pub fn aggregate_count(&self) -> usize {
         self.plan.aggregates().len()
     }
@@ -188,7 +195,8 @@ impl Collector {
         self.plan.aggregates()[aggregate].argument.eval(EvalInput::Entry(entry))
     }
 
-    /// A copy of what has been collected, as part of a sample.
+    /// Returns a copy of the partial result so far, with hard-linked files split evenly among their
+    /// names as a sample requires.
     pub fn snapshot(&self) -> Partial {
         self.finish_partial(self.partial.clone(), &self.links_split_evenly)
     }
@@ -197,7 +205,8 @@ impl Collector {
         self.partial.memory_bytes()
     }
 
-    /// Hands over what has been collected, and starts afresh.
+    /// Returns the partial result and resets the collector. Streamed rows that have not been sent
+    /// stay in it.
     pub fn take_partial(&mut self, charge: HardLinkCharging) -> Partial {
         if let (Some(commons), Some(aggregate)) = (&self.shared, self.plan.sum_once_index()) {
             std::mem::take(&mut *commons.hard_links.lock())
@@ -216,6 +225,8 @@ impl Collector {
         )
     }
 
+    /// Adds the totals of hard-linked files, and rolls the totals of directories up into their
+    /// ancestors.
     fn finish_partial(&self, mut partial: Partial, linked: &Groups) -> Partial {
         partial.groups.merge(linked);
         if let Some(Grouping { keys: GroupKeys::Directories { .. }, .. }) = self.plan.grouping {
@@ -231,7 +242,8 @@ fn pack_group_key(keys: &GroupKeys, entry: &Entry<'_>, into: &mut Vec<u8>) {
             keys.iter().for_each(|key| pack_value(&key.eval(EvalInput::Entry(entry)), into))
         }
         GroupKeys::Directories { depth } => {
-            // A file has a row of its own only if it is where the query started.
+            // A file counts towards its parent directory, unless the query started at the file
+            // itself.
             let deepest = if entry.kind == EntryKind::Dir {
                 entry.depth
             } else {
@@ -242,7 +254,8 @@ fn pack_group_key(keys: &GroupKeys, entry: &Entry<'_>, into: &mut Vec<u8>) {
     }
 }
 
-/// The key of the directory at `depth` that is or holds the entry at `path`.
+/// Packs the group key of the directory at `depth` that contains, or is, the entry at `path`.
+/// `own_depth` is the depth of that entry.
 pub fn pack_directory_key(path: &[u8], own_depth: u32, depth: u32, into: &mut Vec<u8>) {
     pack_value(&Value::borrowed_text(path::ancestor(path, own_depth - depth)), into);
     pack_value(&depth.into(), into);

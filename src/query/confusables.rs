@@ -1,11 +1,12 @@
-//! Characters that cannot be seen, or that pass for ASCII. Word processors and web pages put them
-//! into text that people then paste.
+//! Detects characters that are invisible or that look like ASCII, such as curly quotes. Word
+//! processors and web pages put them into text that people then paste into a query.
 
 use std::fmt;
 
 use unicode_normalization::UnicodeNormalization;
 
-/// Each with its name, and the ASCII character that was meant, if any.
+/// Each confusable character with its name, and the ASCII character that was probably intended, if
+/// any.
 const NAMED_CONFUSABLES: [(char, &str, Option<char>); 31] = [
     ('\u{a0}', "a no-break space", Some(' ')),
     ('\u{ab}', "an angle quote", Some('"')),
@@ -40,7 +41,8 @@ const NAMED_CONFUSABLES: [(char, &str, Option<char>); 31] = [
     ('\u{feff}', "a byte order mark", None),
 ];
 
-/// It is displayed as its name, its code and what to do about it.
+/// A character that is invisible or looks like ASCII. It is displayed as its name, its code point
+/// and advice on what to type instead.
 #[derive(Clone, Copy)]
 pub struct ConfusableChar {
     character: char,
@@ -71,7 +73,7 @@ impl ConfusableChar {
         text.chars().find_map(Self::from_char)
     }
 
-    /// Whether it shows as nothing, or as a space.
+    /// Returns whether the character is invisible or looks like a space.
     pub fn is_blank(self) -> bool {
         matches!(self.intended, None | Some(' '))
     }

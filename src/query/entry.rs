@@ -1,4 +1,5 @@
-//! A name in a directory, and the columns that SQL sees in it.
+//! A directory entry (a file, a directory or any other name in a directory), and the SQL columns
+//! that describe it.
 
 use std::borrow::Cow;
 use std::ops::BitOr;
@@ -6,6 +7,7 @@ use std::ops::BitOr;
 use super::accounts::{self, AccountDatabase};
 use super::{Value, ValueType};
 
+/// The file type of a directory entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EntryKind {
     File,
@@ -27,7 +29,8 @@ impl EntryKind {
     }
 }
 
-/// Which attributes a plan reads. With none, listing a directory is enough.
+/// The set of inode attributes that a plan reads. If it is empty, listing a directory is enough and
+/// no `stat` call is needed.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct AttributeMask(u16);
 
@@ -62,35 +65,38 @@ impl BitOr for AttributeMask {
     }
 }
 
-/// What an inode holds. Only the [`AttributeMask`] that were asked for are meaningful.
+/// The attributes of an inode, as `stat` returns them. Only those in the requested
+/// [`AttributeMask`] are meaningful.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct InodeAttributes {
     pub size: u64,
     pub allocated: u64,
-    /// Nanoseconds since 1970, as are the other two.
+    /// The modification time. All three times are in nanoseconds since 1970.
     pub mtime: i128,
     pub ctime: i128,
     pub atime: i128,
     pub uid: u32,
     pub gid: u32,
-    /// The permission bits, without the kind.
+    /// The permission bits, without the file type bits.
     pub mode: u32,
     pub links: u32,
     pub device: u64,
     pub inode: u64,
 }
 
+/// A directory entry that a query is examining. It is one row of the tables `files`, `dirs` and
+/// `entries`.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a> {
     pub node: &'a str,
     pub path: &'a [u8],
-    /// Where the name begins in `path`.
+    /// The offset in `path` at which the last component begins.
     pub name_offset: usize,
-    /// Levels below the path, or the root, at which the query started.
+    /// How many levels the entry is below the path or root at which the query started.
     pub depth: u32,
     pub kind: EntryKind,
     pub attributes: &'a InodeAttributes,
-    /// Bit `i` is set if this directory holds a match for the plan's `i`th `EXISTS`.
+    /// Bit `i` is set if this directory contains a match for the plan's `i`th `EXISTS` subquery.
     pub exists_matches: u64,
 }
 
@@ -99,7 +105,7 @@ impl<'a> Entry<'a> {
         &self.path[self.name_offset..]
     }
 
-    /// The directory that holds the entry. Empty for `/`.
+    /// Returns the path of the directory that contains the entry. It is empty for `/`.
     pub fn dir(&self) -> &'a [u8] {
         match self.name_offset {
             0 | 1 => &self.path[..self.name_offset],
@@ -141,7 +147,8 @@ impl<'a> Entry<'a> {
     }
 }
 
-/// Lower-case, without the dot. Directories have none, and nor has `.bashrc`.
+/// Returns the extension of a file name, in lower case and without the dot. It is empty for
+/// directories and for names such as `.bashrc`.
 pub fn extension(name: &[u8], kind: EntryKind) -> Cow<'_, [u8]> {
     match name.iter().rposition(|&byte| byte == b'.') {
         Some(dot) if dot > 0 && kind != EntryKind::Dir => lower_case(&name[dot + 1..]),
@@ -167,6 +174,7 @@ pub fn map_valid_utf8(text: &[u8], map: fn(&str) -> String) -> Vec<u8> {
     mapped
 }
 
+/// A SQL column of the tables of directory entries.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Column {
     Node,
@@ -190,7 +198,8 @@ pub enum Column {
     Depth,
 }
 
-/// In the order of the variants, which is also that of `SELECT *`.
+/// The name, type and required attributes of each column. The order is that of the variants of
+/// [`Column`], and of `SELECT *`.
 const COLUMNS: [(Column, &str, ValueType, AttributeMask); 19] = [
     (Column::Node, "node", ValueType::Text, AttributeMask::NONE),
     (Column::Path, "path", ValueType::Text, AttributeMask::NONE),
@@ -237,7 +246,8 @@ impl Column {
 
 #[cfg(any(test, feature = "lab"))]
 impl Entry<'_> {
-    /// A file with no attributes, as deep as its path is long.
+    /// Returns a regular file at `path` whose attributes are all zero, for tests. Its depth is the
+    /// number of components in the path.
     pub fn file_at(path: &[u8]) -> Entry<'_> {
         static NONE: std::sync::LazyLock<InodeAttributes> =
             std::sync::LazyLock::new(InodeAttributes::default);

@@ -1,28 +1,30 @@
-//! Expressions, and their evaluation by SQL's rules.
+//! The expressions of a query plan, and their evaluation by SQL's rules.
 //!
-//! Evaluation cannot fail: what makes no sense, such as division by zero, is NULL.
+//! Evaluation cannot fail: an undefined result, such as that of a division by zero, is NULL.
 
 use std::cmp::Ordering;
 
 use super::entry::{lower_case, map_valid_utf8};
 use super::{AttributeMask, Column, Entry, LikePattern, MaskedFeatures, Pattern, Value};
 
+/// An expression in a query plan, such as a filter, an output column or a sort key.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Expr {
     Literal(Value<'static>),
     Column(Column),
-    /// After grouping: a group's keys, then its aggregates, by position.
+    /// A value of a group, by index. The group's keys come first, and then its aggregates.
     Slot(usize),
-    /// Whether a directory holds a match for the plan's probe of this index.
+    /// Whether the directory contains a match for the plan's `EXISTS` subquery with this index.
     Exists(usize),
     /// Whether the entry's path matches a `find` pattern.
     Matches(Pattern),
     Like(Box<Expr>, LikePattern),
-    /// How unlike this the entry is.
+    /// The distance between the entry's metadata and these features, for similarity search.
     Distance(Box<MaskedFeatures>),
     Call(Op, Vec<Expr>),
 }
 
+/// An operator or a scalar function in an expression.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Op {
     And,
@@ -34,10 +36,11 @@ pub enum Op {
     Le,
     Gt,
     Ge,
-    /// The first argument is among the others.
+    /// Tests whether the first argument equals any of the others.
     In,
     IsNull,
-    /// Conditions and results in turn, then the result for when none holds.
+    /// SQL's `CASE`. The arguments are pairs of a condition and its result, followed by the `ELSE`
+    /// result.
     Case,
     Coalesce,
     Add,
@@ -48,7 +51,7 @@ pub enum Op {
     BitAnd,
     BitOr,
     Abs,
-    /// A number, and how many decimals to keep.
+    /// Rounds the first argument to the number of decimals that the second gives.
     Round,
     Lower,
     Upper,
@@ -67,7 +70,8 @@ impl Op {
         }
     }
 
-    /// For a comparison, whether it holds of two values in this order.
+    /// Returns whether this comparison is true of two values that are ordered as given, or `None`
+    /// if the operator is not a comparison.
     pub fn holds_for_ordering(self, order: Ordering) -> Option<bool> {
         Some(match self {
             Self::Eq => order.is_eq(),
@@ -81,7 +85,8 @@ impl Op {
     }
 }
 
-/// What an expression is evaluated against.
+/// The row that an expression is evaluated against: a directory entry, or the keys and aggregates
+/// of a group.
 #[derive(Clone, Copy)]
 pub enum EvalInput<'a> {
     Entry(&'a Entry<'a>),
@@ -89,7 +94,8 @@ pub enum EvalInput<'a> {
 }
 
 impl Expr {
-    /// How deeply expressions may nest. It bounds every recursion over them.
+    /// The deepest that expressions may nest. The limit keeps recursion over an expression from
+    /// overflowing the stack.
     pub const MAX_DEPTH: usize = 64;
 
     pub fn int(number: i128) -> Self {
@@ -112,7 +118,7 @@ impl Expr {
         }
     }
 
-    /// Whether `test` holds of this expression or of any part of it.
+    /// Returns whether `test` accepts this expression or any expression nested in it.
     pub fn any_subexpr(&self, test: &impl Fn(&Self) -> bool) -> bool {
         test(self) || self.arguments().iter().any(|part| part.any_subexpr(test))
     }
@@ -132,7 +138,8 @@ impl Expr {
         }
     }
 
-    /// False where it is not plain to see.
+    /// Returns true if the expression can never be NULL. The check is conservative, and returns
+    /// false when in doubt.
     pub fn is_never_null(&self) -> bool {
         match self {
             Self::Literal(value) => !value.is_null(),
@@ -145,7 +152,7 @@ impl Expr {
         }
     }
 
-    /// The conditions that must all hold for this one to.
+    /// Splits nested `AND`s into the conditions that must all be true for this one to be true.
     pub fn conjuncts(&self) -> Vec<&Self> {
         match self {
             Self::Call(Op::And, parts) => parts.iter().flat_map(Self::conjuncts).collect(),
@@ -154,7 +161,7 @@ impl Expr {
     }
 
     pub fn is_true_for(&self, subject: EvalInput<'_>) -> bool {
-        // `du` asks this twice of every entry.
+        // This is a fast path for `kind = '…'`, which `du` evaluates twice for every entry.
         if let (Self::Call(Op::Eq, sides), EvalInput::Entry(entry)) = (self, subject)
             && let [Self::Column(Column::Kind), Self::Literal(Value::Text(kind))] = &sides[..]
         {
@@ -218,7 +225,8 @@ fn eval_call<'a>(op: Op, arguments: &'a [Expr], subject: EvalInput<'a>) -> Value
     }
 }
 
-/// Whether any of `truths` is `sought`; unknown if none is, but one is unknown.
+/// Returns whether any of `truths` equals `sought`, in SQL's three-valued logic: the result is
+/// unknown (`None`) if none does but one is unknown.
 fn three_valued_any(sought: bool, truths: impl Iterator<Item = Option<bool>>) -> Option<bool> {
     let mut result = Some(false);
     for truth in truths {
@@ -256,6 +264,8 @@ fn eval_unary(op: Op, value: &Value<'_>) -> Value<'static> {
     }
 }
 
+/// Applies a binary operator. Integer arithmetic falls back to floating point if it overflows or
+/// leaves a remainder.
 pub fn eval_binary(op: Op, left: &Value<'_>, right: &Value<'_>) -> Value<'static> {
     if let Some(truth) = compare(op, left, right) {
         return truth.into();

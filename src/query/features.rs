@@ -1,7 +1,8 @@
-//! How alike two files are, from their metadata: the distance between two points.
+//! Turns a file's metadata into a feature vector, so that similar files are a short distance apart.
 //!
-//! Every node places a file at the same point, so distances compare across the cluster. The name
-//! counts most, and without what people add to a copy. A new date can never outweigh it.
+//! Every node computes the same vector for a file, so distances are comparable across the cluster.
+//! The name has the most weight, after markers such as "copy" or "v2" are removed from it. A
+//! difference in date can never outweigh a difference in name.
 
 use std::f64::consts::TAU;
 use std::ops::Range;
@@ -12,6 +13,7 @@ use super::{Column, Entry, Expr, InodeAttributes, Op, Value, accounts, strip_cas
 use crate::base::path;
 
 pub const FEATURE_DIMENSIONS: usize = 48;
+/// The position of a file in the space that similarity search measures distances in.
 pub type FeatureVector = [i8; FEATURE_DIMENSIONS];
 
 const NAME_DIMENSIONS: Range<usize> = 0..36;
@@ -19,34 +21,41 @@ const EXTENSION_DIMENSIONS: Range<usize> = 36..40;
 const SIZE_DIMENSIONS: Range<usize> = 40..42;
 const TIME_DIMENSIONS: Range<usize> = 42..46;
 const OWNER_DIMENSIONS: Range<usize> = 46..48;
-/// The length of the name's part of a point, which is the unit of distances.
+/// The Euclidean length of the name's part of a feature vector. Distances are reported in this
+/// unit.
 const NAME_VECTOR_LENGTH: f32 = 100.0;
+/// Words that people add to a file name to mark a copy or a version.
 const VERSION_MARKERS: [&[u8]; 9] =
     [b"copy", b"final", b"draft", b"old", b"new", b"backup", b"bak", b"orig", b"edited"];
 
-/// What is known of a file. What is left out does not count.
+/// The metadata that a similarity search looks for. A field that is `None` does not affect the
+/// distance.
 #[derive(Clone, Default)]
 pub struct KnownMetadata {
     pub name: Option<Vec<u8>>,
     pub ext: Option<Vec<u8>>,
     pub size: Option<u64>,
-    /// In nanoseconds since 1970.
+    /// The modification time, in nanoseconds since 1970.
     pub mtime: Option<i128>,
     pub owner: Option<Vec<u8>>,
 }
 
-/// A point, and which of its dimensions count: all bits are set for those.
+/// The target of a similarity search: a feature vector, and a mask of the dimensions that count
+/// towards the distance.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MaskedFeatures {
     pub point: FeatureVector,
+    /// All bits are set in each dimension that counts, and none in the others.
     pub mask: FeatureVector,
 }
 
-/// A name as it is compared.
+/// A file name split into the parts that similarity search compares separately.
 #[derive(PartialEq)]
 pub struct ParsedFileName {
-    /// Its words, with a space before and after each, but for those that mark a copy or a version.
+    /// The words of the name, with a space before and after each. Words that mark a copy or a
+    /// version are left out.
     pub base_words: Vec<u8>,
+    /// The words that mark a copy or a version, such as "copy", "v2" or a date, joined together.
     pub version_markers: Vec<u8>,
     pub ext: Vec<u8>,
 }
@@ -91,14 +100,15 @@ fn is_word_separator(byte: &u8) -> bool {
     byte.is_ascii() && !byte.is_ascii_alphanumeric() && !b"()+#".contains(byte)
 }
 
-/// A bracket starts a word too.
+/// Splits a name into words at separators, and before each opening parenthesis.
 fn split_words(text: &[u8]) -> Vec<&[u8]> {
     text.split(is_word_separator).flat_map(|word| word.chunk_by(|_, &next| next != b'(')).collect()
 }
 
-/// The length of a name without the marks after its extension, as in `notes.txt_v2`, if it has any.
+/// Returns the length of a name without the version markers that follow its extension, as in
+/// `notes.txt_v2`. Returns `None` if there are none.
 fn length_without_trailing_markers(name: &[u8]) -> Option<usize> {
-    // Most names end in an extension that is plainly no mark.
+    // This is a fast path: most names end in an ordinary extension, which is not a version marker.
     let last = name.rsplit(is_word_separator).next()?;
     if last.iter().all(u8::is_ascii_alphabetic) && !VERSION_MARKERS.contains(&last) {
         return None;
@@ -114,7 +124,7 @@ fn is_number(word: &[u8]) -> bool {
     !word.is_empty() && word.iter().all(u8::is_ascii_digit)
 }
 
-/// How many of the first words are a date.
+/// Returns how many words at the start of `words` form a date: 3, 1 or 0.
 fn leading_date_word_count(words: &[&[u8]]) -> usize {
     let is_year =
         |word: &[u8]| is_number(word) && (word.starts_with(b"19") || word.starts_with(b"20"));
@@ -135,6 +145,8 @@ fn leading_date_word_count(words: &[&[u8]]) -> usize {
     }
 }
 
+/// Returns how many words at the end of `words` form one version marker, such as `(1)`, `v2` or a
+/// date.
 fn trailing_marker_word_count(words: &[&[u8]]) -> usize {
     match words {
         [.., [b'(', inside @ .., b')']]
@@ -155,7 +167,7 @@ fn trailing_marker_word_count(words: &[&[u8]]) -> usize {
     }
 }
 
-/// For each byte, its bits as 1 or −1.
+/// For each byte value, its eight bits, with 1 for a set bit and −1 for a clear one.
 static BIT_SIGNS: [[i16; 8]; 256] = {
     let (mut signs, mut at) = ([[0; 8]; 256], 0);
     while at < 256 * 8 {
@@ -165,7 +177,8 @@ static BIT_SIGNS: [[i16; 8]; 256] = {
     signs
 };
 
-/// Adds a vector of this length, whose direction is the sum of random ones for each of the parts.
+/// Hashes each part to a pseudo-random vector, scales the sum of those vectors to `length`, and
+/// adds it to `into`.
 fn add_random_projection<'a>(parts: impl Iterator<Item = &'a [u8]>, length: f32, into: &mut [f32]) {
     let mut sums = [[0_i16; 8]; 5];
     for part in parts.take(4096) {
@@ -178,7 +191,7 @@ fn add_random_projection<'a>(parts: impl Iterator<Item = &'a [u8]>, length: f32,
     into.iter_mut().zip(sums).for_each(|(into, sum)| *into += sum * scale);
 }
 
-/// A random vector of this length.
+/// Writes a vector of the given length whose direction is chosen by the hash of `text`.
 fn write_hashed_direction(text: &[u8], length: f32, into: &mut [f32]) {
     let parts = xxh3_64(text).to_le_bytes().map(|byte| f32::from(byte) - 127.5);
     let scale = length / parts[..into.len()].iter().map(|part| part * part).sum::<f32>().sqrt();
@@ -187,7 +200,8 @@ fn write_hashed_direction(text: &[u8], length: f32, into: &mut [f32]) {
 
 fn compute_features(name: &ParsedFileName, size: u64, mtime: i128, owner: &[u8]) -> FeatureVector {
     let mut point = [0.0; FEATURE_DIMENSIONS];
-    // Versions of a file differ at the end of their names, so the start counts thrice, then twice.
+    // Versions of a file differ at the end of their names, so the first three trigrams count three
+    // times and the next three count twice.
     let first = |count| name.base_words.windows(3).take(count);
     add_random_projection(
         first(usize::MAX).chain(first(6)).chain(first(3)),
@@ -200,10 +214,12 @@ fn compute_features(name: &ParsedFileName, size: u64, mtime: i128, owner: &[u8])
         &mut point[NAME_DIMENSIONS],
     );
     write_hashed_direction(&name.ext, 50.0, &mut point[EXTENSION_DIMENSIONS]);
-    // Twice the size is 0.08 away. Two dimensions, half a step apart, halve the rounding.
+    // Doubling the size adds a distance of 0.08. The size goes in two dimensions, half a step
+    // apart, which halves the rounding error.
     let size = 5.7 * (size as f32 + 1.0).log2() - 127.0;
     point[SIZE_DIMENSIONS].copy_from_slice(&[size, size + 0.5]);
-    // On two dials, so that no two dates are more than 0.2 apart.
+    // The time is encoded as angles on two circles, with periods of 40 years and 97 days, so that
+    // no two dates are more than 0.2 apart.
     for (dial, (days, radius)) in
         point[TIME_DIMENSIONS].chunks_mut(2).zip([(40.0 * 365.0, 9.0), (97.0, 3.0)])
     {
@@ -223,17 +239,23 @@ pub fn file_features(name: &[u8], file: &InodeAttributes) -> FeatureVector {
     )
 }
 
-/// The file that was asked about, which is left out of its own results.
+/// Identifies the file that a similarity search starts from, so that it can be left out of its own
+/// results.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ReferenceFile {
-    /// The kernel that it was seen under. A copy of a machine has the same paths and inodes.
+    /// Identifies the running kernel that saw the file. Paths and inodes are not enough, since a
+    /// cloned machine has the same ones.
     pub machine: String,
+    /// A condition that is true only of this file, on that machine.
     pub condition: Expr,
 }
 
 impl ReferenceFile {
-    /// A node may spell its path otherwise, or not have seen its last change. A file with other
-    /// names is given no `ctime`, since that is theirs too.
+    /// Identifies a file by its inode and name, together with either its path or its `ctime`.
+    ///
+    /// Either may match, because a node may spell the path differently, or may not have seen the
+    /// file's last change. Pass no `ctime` for a hard-linked file, since its other names share that
+    /// too.
     pub fn new(machine: String, at: &[u8], inode: u64, ctime: Option<i128>) -> Self {
         let is = |column, value| Expr::call(Op::Eq, [Expr::Column(column), Expr::Literal(value)]);
         let by_time = ctime.map(|ctime| is(Column::Ctime, Value::Int(ctime)));
@@ -292,7 +314,7 @@ impl MaskedFeatures {
         self.mask[NAME_DIMENSIONS.start] != 0
     }
 
-    /// The square of the distance.
+    /// Returns the squared Euclidean distance to `other`, over the dimensions that count.
     pub fn squared_distance(&self, other: &FeatureVector) -> u32 {
         let each = |at: usize| {
             i32::from((i16::from(self.point[at]) - i16::from(other[at])) & i16::from(self.mask[at]))
@@ -301,7 +323,8 @@ impl MaskedFeatures {
         (0..FEATURE_DIMENSIONS).map(each).sum::<i32>() as u32
     }
 
-    /// 0 for the same metadata, and about 1.4 for names that have nothing in common.
+    /// Returns the distance to an entry, to four decimals. It is 0 for the same metadata, and about
+    /// 1.4 for names that have nothing in common.
     pub fn distance(&self, entry: &Entry<'_>) -> f64 {
         (f64::from(self.squared_distance(&file_features(entry.name(), entry.attributes))).sqrt()
             / f64::from(NAME_VECTOR_LENGTH)

@@ -1,11 +1,13 @@
-//! Spellings of a name that leave out its accent form, its letter case, or more.
+//! Normalizes file names for matching, so that differences in Unicode accent form or letter case
+//! can be ignored.
 
 use std::borrow::Cow;
 
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::canonical_combining_class;
 
-/// What a spelling leaves out, so that texts which differ only in that are equal.
+/// Which differences between two texts are ignored when they are compared. The accent form is
+/// whether an accented letter is one code point or several (NFC or NFD).
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Folding {
     Nothing,
@@ -13,8 +15,8 @@ pub enum Folding {
     AccentFormAndCase,
 }
 
-/// `text` as valid UTF-8. A stray byte becomes a private character of its own, so that it counts
-/// as one character and equals only itself.
+/// Returns `text` as valid UTF-8, normalized as `folding` asks. Each invalid byte becomes its own
+/// private-use character, so that it counts as one character and equals only itself.
 pub fn canonical_spelling(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
     if text.is_ascii() {
         return canonical_ascii_spelling(text, folding);
@@ -35,17 +37,18 @@ pub fn canonical_spelling(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
     Cow::Owned(spelt.into_bytes())
 }
 
-/// The same for text that is known to be ASCII.
+/// Returns the same as [`canonical_spelling`], faster, for text that is known to be ASCII.
 #[inline]
 pub fn canonical_ascii_spelling(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
     let lower = folding == Folding::AccentFormAndCase && text.iter().any(u8::is_ascii_uppercase);
     if lower { Cow::Owned(text.to_ascii_lowercase()) } else { Cow::Borrowed(text) }
 }
 
-/// `text` in lower case and without accents. Texts that are equal under any folding have one
-/// skeleton, and the skeleton of a part is a part of the skeleton.
+/// Returns `text` in lower case and without accents. Texts that are equal under any [`Folding`]
+/// give the same result, and a substring gives a substring of the result.
 ///
-/// Nodes of every release must agree on it, so it cannot change. See [`super::case_folding`].
+/// Summaries are keyed by this form, and nodes of every release must agree on it, so it cannot
+/// change. See [`super::case_folding`].
 pub fn strip_case_and_accents(text: &[u8]) -> Cow<'_, [u8]> {
     let folded = canonical_spelling(text, Folding::AccentFormAndCase);
     if folded.is_ascii() {

@@ -1,4 +1,5 @@
-//! The running state of a query's aggregates, for each group.
+//! The running state of a query's aggregates (such as `SUM` and `MAX`) for each group of a `GROUP
+//! BY`.
 
 use std::cmp::Ordering;
 
@@ -8,12 +9,13 @@ use super::rows::{PackedValues, pack_value};
 use super::{Aggregate, AggregateFunction, UnreadEstimate, Value};
 use crate::base::path;
 
-/// An exact sum and count. Fixed point makes the sum the same in whatever order it is added up.
+/// An exact sum and count of values. The sum is in fixed point, so it does not depend on the order
+/// of addition.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct SumAndCount {
-    /// [`SumAndCount::OVERFLOW`] once the sum has left the range.
+    /// The integer part of the sum, or [`SumAndCount::OVERFLOW`] once the sum has overflowed.
     pub whole: i128,
-    /// In units of 2⁻⁶⁴.
+    /// The fractional part of the sum, in units of 2⁻⁶⁴.
     pub fraction: u64,
     pub count: u64,
 }
@@ -62,7 +64,7 @@ impl SumAndCount {
     }
 }
 
-/// What one aggregate has seen.
+/// The running state of one aggregate in one group, over the entries that have been read.
 #[derive(Clone, Debug, PartialEq)]
 pub enum AggregateState {
     Total(SumAndCount),
@@ -98,7 +100,7 @@ impl AggregateState {
         }
     }
 
-    /// The sum and the count, which are zero for `MIN` and `MAX`.
+    /// Returns the sum and the count. Both are zero for `MIN` and `MAX`.
     pub fn sum_and_count(&self) -> SumAndCount {
         match self {
             Self::Total(total) => *total,
@@ -107,23 +109,29 @@ impl AggregateState {
     }
 }
 
-/// One group: its packed key, and a tally and perhaps a guess for each aggregate.
+/// A borrowed view of one group: its packed key, and the state of each of its aggregates.
 pub struct GroupRef<'a> {
     pub key: &'a [u8],
     pub states: &'a [AggregateState],
-    /// Empty if nothing was left unread.
+    /// For each aggregate, an estimate of what the unread entries add. It is empty if every entry
+    /// was read.
     pub unread: &'a [UnreadEstimate],
 }
 
+/// A hash table from packed group keys to the states of the plan's aggregates.
 #[derive(Clone, Debug, Default)]
 pub struct Groups {
-    /// The tallies of a group with no rows.
+    /// The state of each aggregate in a group that has no rows yet.
     initial_states: Vec<AggregateState>,
     keys: IndexSet<Box<[u8]>, foldhash::fast::RandomState>,
-    /// One run of `blank.len()` for each key, as in `unseen`, unless that is empty.
+    /// The aggregate states of all groups in one flat list: `initial_states.len()` of them for each
+    /// key, in the order of the keys.
     states: Vec<AggregateState>,
+    /// The estimates for unread entries, laid out like `states`. It is empty if every entry was
+    /// read.
     unread: Vec<UnreadEstimate>,
-    /// The guess for any group that the sample never met. Empty if nothing was left unread.
+    /// The estimate of each aggregate for any group that did not appear in the sample. It is empty
+    /// if every entry was read.
     unsampled_group_estimates: Vec<UnreadEstimate>,
     key_bytes: usize,
 }
@@ -143,7 +151,7 @@ impl Groups {
         self.keys.len()
     }
 
-    /// The memory that the groups hold, roughly.
+    /// Returns roughly how much memory the groups use.
     pub fn memory_bytes(&self) -> usize {
         self.key_bytes
             + self.len() * 48
@@ -151,10 +159,11 @@ impl Groups {
             + size_of_val(&self.unread[..])
     }
 
-    /// The position of the group with this packed key, which is added if it is new.
+    /// Returns the index of the group with this packed key, and adds the group if it is new.
     pub fn find_or_insert(&mut self, key: &[u8]) -> usize {
-        // Entries of one directory come together, and mostly share a group.
-        // Comparing no bytes at a dangling address is slow on some processors, so that is spared.
+        // The last key is tried first, since the entries of a directory arrive together and mostly
+        // share a group. Empty keys skip the comparison, because comparing zero bytes at a dangling
+        // address is slow on some processors.
         if self
             .keys
             .last()
@@ -179,12 +188,14 @@ impl Groups {
         &self.keys[position]
     }
 
-    /// The guesses for the group with this key, met or not. Empty if nothing was left unread.
+    /// Returns the estimates for the unread entries of the group with this key, even if the group
+    /// did not appear in the sample. The result is empty if every entry was read.
     pub fn unread_estimates(&self, key: &[u8]) -> &[UnreadEstimate] {
         let own = |position| self.unread.get(self.aggregate_range(position)).unwrap_or_default();
         self.find(key).map_or(&self.unsampled_group_estimates, own)
     }
 
+    /// Returns the range of `states` and `unread` that belongs to the group at `position`.
     fn aggregate_range(&self, position: usize) -> std::ops::Range<usize> {
         position * self.initial_states.len()..(position + 1) * self.initial_states.len()
     }
@@ -194,7 +205,8 @@ impl Groups {
         &mut self.states[run]
     }
 
-    /// A group's guesses. There are none before [`Self::guess_all`].
+    /// Returns the estimates for a group's unread entries. The slice is empty until
+    /// [`Self::set_all_unread_estimates`] has been called.
     pub fn unread_estimates_mut(&mut self, position: usize) -> &mut [UnreadEstimate] {
         let run = self.aggregate_range(position);
         self.unread.get_mut(run).unwrap_or_default()
@@ -204,12 +216,14 @@ impl Groups {
         &self.unsampled_group_estimates
     }
 
-    /// Says that there are no groups but those that were met.
+    /// Records that every group has appeared in the sample, so that the unread entries cannot
+    /// belong to a new one.
     pub fn rule_out_unsampled_groups(&mut self) {
         self.unsampled_group_estimates.fill(UnreadEstimate::default());
     }
 
-    /// Gives every group, met or not, these guesses: one for each aggregate.
+    /// Sets the estimates for the unread entries of every group, including groups that have not
+    /// appeared yet. It takes one estimate for each aggregate.
     pub fn set_all_unread_estimates(&mut self, guesses: impl IntoIterator<Item = UnreadEstimate>) {
         self.unsampled_group_estimates = guesses
             .into_iter()
@@ -227,7 +241,7 @@ impl Groups {
         })
     }
 
-    /// Adds what was seen of one group, and returns its position.
+    /// Merges aggregate states into the group with this key, and returns the group's index.
     pub fn add(&mut self, key: &[u8], tallies: &[AggregateState]) -> usize {
         let position = self.find_or_insert(key);
         self.states_mut(position)
@@ -237,7 +251,8 @@ impl Groups {
         position
     }
 
-    /// Adds the groups of other entries, sampled independently if at all.
+    /// Merges in the groups of a disjoint set of entries. If both sets were sampled, the samples
+    /// must be independent.
     pub fn merge(&mut self, other: &Self) {
         if self.unsampled_group_estimates.is_empty() && !other.unsampled_group_estimates.is_empty()
         {
@@ -247,7 +262,8 @@ impl Groups {
             mine.iter_mut().zip(theirs).for_each(|(mine, theirs)| mine.merge(theirs));
         };
         if !other.unsampled_group_estimates.is_empty() {
-            // A group that their sample never met may still lie in what they left unread.
+            // A group that is absent from the other sample may still have entries among those that
+            // it left unread.
             for position in 0..self.len() {
                 if !other.keys.contains(&self.keys[position]) {
                     merge_all(
@@ -264,8 +280,11 @@ impl Groups {
         merge_all(&mut self.unsampled_group_estimates, &other.unsampled_group_estimates);
     }
 
-    /// Turns groups keyed by a directory and its depth, each of what no deeper group holds, into
-    /// groups keyed by a directory alone, each of everything beneath it.
+    /// Rolls the totals of directories up into their ancestors, as `du` does.
+    ///
+    /// Each input group is keyed by a directory and its depth, and counts only the entries that no
+    /// deeper group counts. Each output group is keyed by a directory alone, and counts everything
+    /// beneath it.
     pub fn rolled_up(&self) -> Self {
         let mut rolled = Self { initial_states: self.initial_states.clone(), ..Self::default() };
         for group in self.iter() {
@@ -274,7 +293,8 @@ impl Groups {
         rolled
     }
 
-    /// From the key of a directory and its depth, to the keys of it and of each one above it.
+    /// Takes a packed key of a directory and its depth, and visits the packed key of that directory
+    /// and of each ancestor up to depth 0.
     pub fn for_each_enclosing_dir_key(key: &[u8], mut visit: impl FnMut(&[u8])) {
         let mut parts = PackedValues(key);
         let (Some(Value::Text(dir)), Some(Value::Int(depth))) = (parts.next(), parts.next()) else {

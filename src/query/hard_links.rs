@@ -1,4 +1,5 @@
-//! Charges each hard-linked file once, to the same group whatever order its names are met in.
+//! Counts each hard-linked file only once in a sum, and in the same group regardless of the order
+//! in which its names are found.
 
 use std::cmp::Ordering;
 use std::collections::hash_map::Entry;
@@ -10,23 +11,27 @@ use super::rows::PackedValues;
 use super::{Groups, InodeAttributes, Value};
 use crate::base::path;
 
-/// The files of which some names have been met, but not yet all.
+/// Tracks the hard-linked files for which some names, but not yet all, have been seen.
 #[derive(Default)]
 pub struct HardLinkTracker {
-    /// By device, then by inode: an inode number means nothing without its device.
+    /// The files by device and then by inode, since an inode number is unique only within its
+    /// device.
     pending: HashMap<u64, HashMap<u64, PendingFile>>,
     keys: IndexSet<Box<[u8]>, foldhash::fast::RandomState>,
 }
 
+/// A hard-linked file whose size has not been added to any group yet.
 struct PendingFile {
     amount: u64,
-    /// The first in order of the groups that hold one of its names.
+    /// The group that will be charged: of the groups that contain one of the file's names, the one
+    /// whose key sorts first.
     key_index: u32,
     names_left: u32,
 }
 
 impl HardLinkTracker {
-    /// Notes one name of a file. Once that is the last, charges the file to `groups`.
+    /// Records one name of a hard-linked file. If it is the last name, this adds the file's amount
+    /// to `groups`.
     pub fn record_name(
         &mut self,
         file: &InodeAttributes,
@@ -60,7 +65,8 @@ impl HardLinkTracker {
         }
     }
 
-    /// Charges the files that have names outside what was read.
+    /// Adds to `groups` the files that are still pending, because some of their names lie outside
+    /// the paths that were read.
     pub fn charge_pending(&self, groups: &mut Groups, aggregate: usize) {
         for charge in self.pending.values().flat_map(HashMap::values) {
             self.charge(charge, groups, aggregate);
@@ -73,8 +79,8 @@ impl HardLinkTracker {
     }
 }
 
-/// Paths compare component by component, so that the winner at one `--depth` lies within the
-/// winner at any lesser one.
+/// Compares two packed group keys. Paths are compared component by component, so that the directory
+/// charged at one `--depth` lies inside the directory charged at any smaller depth.
 fn compare_keys(a: &[u8], b: &[u8]) -> Ordering {
     let orders = PackedValues(a).zip(PackedValues(b)).map(|pair| match pair {
         (Value::Text(a), Value::Text(b)) => path::components(&a).cmp(path::components(&b)),

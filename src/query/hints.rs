@@ -1,17 +1,19 @@
-//! Advice on `find` patterns that are valid, but that probably do not mean what their author did.
+//! Hints for `find` patterns that are valid but probably mistaken, such as a regular expression
+//! where a glob is expected.
 
 use itertools::Itertools;
 
 use super::ConfusableChar;
 
-/// A pattern with more alternatives than this is not expanded further.
+/// The most alternatives that a pattern such as `{a,b}{c,d}` is expanded into.
 const MAX_ALTERNATIVES: usize = 128;
 
-/// Something to tell the user beside the answer. It never changes what the query means.
+/// Advice that is shown to the user beside the answer. It never changes what the query means.
 #[derive(Clone, Debug, PartialEq)]
 pub struct QueryHint {
     pub text: String,
-    /// Set where the query is often meant as it stands, so that only an empty answer needs the hint.
+    /// Whether to show the hint only if the answer is empty. This is set when the query is often
+    /// intended as written.
     pub is_for_empty_answer: bool,
 }
 
@@ -25,6 +27,8 @@ impl QueryHint {
     }
 }
 
+/// Returns a hint if a `find` pattern looks mistaken. `is_xml` says that the pattern is for XML
+/// elements rather than paths.
 pub fn for_pattern(pattern: &[u8], is_xml: bool) -> Option<QueryHint> {
     let text = &*String::from_utf8_lossy(pattern);
     if let Some(alternatives) = expand_alternatives(text) {
@@ -88,7 +92,8 @@ fn expand_first_group(text: &str) -> Option<Vec<String>> {
     sides.iter().all(|side| !side.is_empty()).then(|| sides.into())
 }
 
-/// Returns each character with its offset, but for those that are escaped or in a class like `[|]`.
+/// Returns each character with its byte offset, except those that are escaped or inside a class
+/// such as `[|]`.
 fn characters_outside_classes(text: &str) -> Vec<(usize, char)> {
     let (mut marks, mut characters) = (Vec::new(), text.char_indices());
     while let Some((offset, character)) = characters.next() {
@@ -116,7 +121,7 @@ pub fn glob_to_like(glob: &str) -> String {
     glob.replace("**", "*").replace('*', "%").replace('?', "_")
 }
 
-/// Returns a glob for a pattern that has the marks of a regular expression.
+/// Returns the equivalent glob if the pattern looks like a regular expression.
 fn regex_to_glob(pattern: &str) -> Option<String> {
     let has_marks =
         [".*", ".+", "\\.", "\\d", "\\w", "]+"].iter().any(|mark| pattern.contains(mark));

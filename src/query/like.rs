@@ -1,4 +1,5 @@
-//! SQL's `LIKE`, as a regular expression over a canonical spelling of the text.
+//! SQL's `LIKE` and `ILIKE`. A pattern is compiled to a regular expression, which is matched
+//! against the normalized text.
 
 use std::sync::Arc;
 
@@ -11,20 +12,21 @@ use super::pattern::{
     MAX_PATTERN_BYTES, PatternError, canonical_chars, compile_anchored_regex, escape_for_regex,
 };
 
+/// Whether a pattern distinguishes upper from lower case, as `LIKE` does and `ILIKE` does not.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum CaseSensitivity {
     Sensitive,
     Insensitive,
 }
 
-/// The right-hand side of `LIKE` or `ILIKE`.
+/// The compiled pattern on the right-hand side of `LIKE` or `ILIKE`.
 #[derive(Clone, Debug)]
 pub struct LikePattern {
     pub source: Vec<u8>,
     pub escape: Option<char>,
     pub case: CaseSensitivity,
     regex: Arc<Regex>,
-    /// With a [`WILDCARD_BYTE`] for each wildcard.
+    /// The pattern with each wildcard replaced by [`WILDCARD_BYTE`].
     outline: Vec<u8>,
     ends_with_percent: bool,
 }
@@ -84,8 +86,8 @@ impl LikePattern {
         })
     }
 
-    /// Returns this `ILIKE` with its case folded, if that makes a difference. One that would grow
-    /// past the limits has no such form, and nor has one whose escape is a letter.
+    /// Returns the case-folded form of an `ILIKE` pattern. Returns `None` if folding changes
+    /// nothing, if the result would exceed the size limits, or if the escape character is a letter.
     pub fn case_folded(&self) -> Option<Self> {
         if self.case == CaseSensitivity::Sensitive || self.escape.is_some_and(char::is_alphabetic) {
             return None;
@@ -97,7 +99,8 @@ impl LikePattern {
         matches_any_spelling(text, self.case.folding(), |text| self.regex.is_match(text))
     }
 
-    /// Whether some text that begins with `start`, which ends at a slash, could match.
+    /// Returns whether any text that begins with `start` could match. `start` must end with a
+    /// slash.
     pub fn may_match_with_prefix(&self, start: &[u8]) -> bool {
         let prefix = self.outline.split(|&byte| byte == WILDCARD_BYTE).next().unwrap_or_default();
         let agrees = |start: &[u8]| start.starts_with(prefix) || prefix.starts_with(start);
@@ -108,7 +111,8 @@ impl LikePattern {
         &self.outline
     }
 
-    /// Whether every text that begins with `start`, which ends at or before a slash, matches.
+    /// Returns whether every text that begins with `start` matches. `start` must end at, or just
+    /// before, a slash.
     pub fn matches_all_with_prefix(&self, start: &[u8]) -> bool {
         self.ends_with_percent && self.matches(start)
     }

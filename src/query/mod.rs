@@ -1,8 +1,9 @@
-//! The vocabulary that every other module speaks: entries, plans and partials.
+//! Query plans and their results: the types that the engine, the coordinator and the front ends
+//! share.
 //!
-//! Every question is a [`Plan`]. A [`Collector`] turns the entries that one thread saw into a
-//! [`Partial`]. Partials merge, between threads and between nodes alike, and the last one
-//! standing is finished into an [`Answer`].
+//! Every request, whether SQL or a command such as `du`, becomes a [`Plan`]. A [`Collector`] turns
+//! the entries that one thread read into a [`Partial`] result. Partials are merged, between threads
+//! and between nodes alike, and the fully merged one becomes the [`Answer`].
 
 pub mod accounts;
 mod answer;

@@ -1,19 +1,23 @@
-//! What a pattern fixes of the paths that it matches, in skeletons.
+//! The literal text that a pattern requires of every path it matches, in lower case and without
+//! accents. It is looked up in a node's summary to rule the node out without asking it.
 
 use super::strip_case_and_accents;
 use crate::base::path;
 
-/// Stands for a wildcard. No name has this byte.
+/// The byte that stands for a wildcard in an outline. It is NUL, which no file name contains.
 pub const WILDCARD_BYTE: u8 = 0;
 
-/// The steps from the top of a path down to its last name.
+/// The literal text and wildcards of a pattern, as one step for each path component from the root
+/// down.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PathOutline(pub Vec<OutlineStep>);
 
+/// One path component of a [`PathOutline`].
 #[derive(Clone, Debug, PartialEq)]
 pub enum OutlineStep {
+    /// Any number of directory levels, like `**` in a glob.
     AnyLevels,
-    /// A skeleton, which may have gaps.
+    /// One name, in lower case and without accents. It may contain [`WILDCARD_BYTE`].
     Name(Vec<u8>),
 }
 
@@ -22,7 +26,7 @@ impl OutlineStep {
         Self::Name(strip_case_and_accents(text).into())
     }
 
-    /// The name, if it has no gap.
+    /// Returns the name if this step is a single name with no wildcard.
     pub fn literal_name(&self) -> Option<&[u8]> {
         match self {
             Self::Name(name) if !name.contains(&WILDCARD_BYTE) => Some(name),
@@ -32,13 +36,15 @@ impl OutlineStep {
 }
 
 impl PathOutline {
-    /// The name of `/` is the only one with a slash, and is no step.
+    /// Returns the outline of a path that ends in `name`, at any depth. The only name with a slash
+    /// is that of `/`, which adds no step.
     pub fn from_name(name: &[u8]) -> Self {
         let last = (!name.contains(&b'/')).then(|| OutlineStep::name(name));
         Self([OutlineStep::AnyLevels].into_iter().chain(last).collect())
     }
 
-    /// Here a gap may span slashes, as in `LIKE`.
+    /// Returns the outline of a whole path in which a wildcard may span slashes, as `%` does in
+    /// `LIKE`.
     pub fn from_path(text: &[u8]) -> Self {
         let steps = path::components(text).flat_map(|name| {
             [OutlineStep::name(name)]

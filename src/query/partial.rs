@@ -1,4 +1,5 @@
-//! Part of an answer. Partials merge to the same result in any order and any bracketing.
+//! The partial result of a query, from one thread, one node or several. Merging is associative and
+//! commutative, so partials can be combined in any order.
 
 use std::collections::BTreeSet;
 
@@ -9,6 +10,7 @@ use super::{
     RootTotal, RouteHop, UnreadEstimate, Value,
 };
 
+/// The reason that a valid query could not be answered.
 #[derive(Clone, Debug, thiserror::Error, PartialEq)]
 pub enum QueryError {
     #[error(
@@ -22,15 +24,17 @@ pub enum QueryError {
     Failed(String),
 }
 
+/// The result of a query over some of the entries, in a form that can be merged with the results
+/// over the others.
 #[derive(Clone, Debug)]
 pub struct Partial {
     pub groups: Groups,
     pub ranking: TopRows,
     /// False if a sample or a limit left something unread.
     pub exact: bool,
-    /// In order of their names.
+    /// A report from each node that this result covers, sorted by node name.
     pub nodes: Vec<NodeReport>,
-    /// The positions of the plan's paths that exist, or may, on some node.
+    /// The indexes of those of the plan's paths that exist, or may exist, on some node.
     pub paths_found: BTreeSet<u32>,
     pub route: Vec<RouteHop>,
     pub cost: QueryCost,
@@ -64,17 +68,18 @@ impl Partial {
         }
     }
 
-    /// Says that reading stopped early, and that nothing is known of the rest.
+    /// Records that reading stopped early, with no estimate for the unread entries.
     pub fn mark_stopped_early(&mut self) {
         self.exact = false;
         self.groups.set_all_unread_estimates(std::iter::repeat(UnreadEstimate::UNKNOWN));
     }
 
-    /// Makes `exact` and the intervals agree with what the nodes reported. This is the one place
-    /// where that is decided, and doing it twice changes nothing.
+    /// Updates `exact` and the confidence intervals to allow for the nodes that did not answer. No
+    /// other code decides this, and calling it twice changes nothing.
     ///
-    /// A node or a file system that the time limit cut off makes the answer inexact. An answer that
-    /// is inexact and lacks a node has no upper ends, since that node may hold any amount.
+    /// A node or a file system that the time limit cut off makes the answer inexact. If the answer
+    /// is inexact and lacks a node, its intervals have no upper ends, since that node may store any
+    /// amount.
     pub fn account_for_missing_nodes(&mut self, plan: &Plan) {
         let has_time_limit = plan.budget.timeout.is_some();
         let has_late_node = has_time_limit
@@ -84,7 +89,7 @@ impl Partial {
         if has_late_node || has_late_file_system {
             self.exact = false;
         }
-        // Where each row is of one node, a missing node adds nothing to the rows of the others.
+        // When the plan groups by node, a missing node cannot change the rows of the other nodes.
         let rows_lack_a_node =
             self.nodes.iter().any(NodeReport::is_missing) && !plan.groups_by_node();
         if !self.exact && (rows_lack_a_node || has_late_file_system) {
@@ -94,14 +99,15 @@ impl Partial {
         }
     }
 
-    /// Whether reading stopped before a directory, an entry or a catalog had been looked at.
+    /// Returns whether the query stopped before it had read any directory, entry or catalog.
     pub fn has_read_nothing(&self) -> bool {
         let has_read_a_catalog = self.nodes.iter().any(|report| report.catalog_age.is_some());
         let has_read_the_disk = self.cost.dirs_read > 0 || self.cost.files_statted > 0;
         !self.exact && !has_read_a_catalog && !has_read_the_disk
     }
 
-    /// Whether the figures are only what was read, with no estimate of the rest.
+    /// Returns whether the figures count only the entries that were read, with no estimate for the
+    /// rest.
     pub fn is_only_a_lower_bound(&self) -> bool {
         let unmet = || self.groups.unsampled_group_estimates().iter().map(|unseen| unseen.count);
         let met = || self.groups.iter().flat_map(|group| group.unread).map(|unseen| unseen.count);
@@ -112,7 +118,8 @@ impl Partial {
         !has_estimate && met().chain(unmet()).any(|guess| guess.upper_margin.is_infinite())
     }
 
-    /// Notes, in the partial of one node, what each of its outermost rows of `du` or `growth` holds.
+    /// Adds the total bytes and files under each of `roots` to a node's report, for `du` and
+    /// `growth`. The partial must cover only that node.
     pub fn record_root_totals(&mut self, node: &str, roots: &BTreeSet<Vec<u8>>, plan: &Plan) {
         let [_, files_aggregate] = plan.aggregates() else { return };
         let mut report = NodeReport::answered(node);
@@ -139,6 +146,7 @@ impl Partial {
         self.add_report(report);
     }
 
+    /// Adds a node's report, and merges it with any earlier report from the same node.
     pub fn add_report(&mut self, report: NodeReport) {
         match self.nodes.binary_search_by(|held| held.name.cmp(&report.name)) {
             Ok(position) => self.nodes[position].merge(report),
@@ -146,7 +154,7 @@ impl Partial {
         }
     }
 
-    /// Groups that are already here keep their positions.
+    /// Merges in the result for a disjoint set of entries. Existing groups keep their indexes.
     pub fn merge(&mut self, mut other: Self, plan: &Plan) -> Result<(), QueryError> {
         if self.groups.len() == 0 {
             std::mem::swap(&mut self.groups, &mut other.groups);

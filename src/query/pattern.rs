@@ -1,5 +1,5 @@
-//! `find` patterns. They become regular expressions, which match in linear time, over a canonical
-//! spelling of the text: see [`canonical`].
+//! The glob patterns of `find` and `--exclude`. They are compiled to regular expressions, which
+//! match in linear time, and are matched against normalized names: see [`canonical_spelling`].
 
 use std::sync::Arc;
 
@@ -14,9 +14,11 @@ use crate::base::path;
 
 /// The longest pattern, in bytes.
 pub(super) const MAX_PATTERN_BYTES: usize = 4096;
-/// One bit of a `u64` tracks each component, and one more the end.
+/// The most path components in a pattern. Matching tracks each component, and the end of the
+/// pattern, in one bit of a `u64`.
 const MAX_COMPONENTS: usize = 60;
 
+/// The reason that a glob or a `LIKE` pattern is invalid.
 #[derive(Debug, thiserror::Error, PartialEq)]
 pub enum PatternError {
     #[error(
@@ -41,8 +43,9 @@ pub(super) fn escape_for_regex(character: char) -> String {
     regex::escape(character.encode_utf8(&mut [0; 4]))
 }
 
-/// Compiles an expression that must match all of a text. Outer `.*`s are traded for the anchors,
-/// so that the search can start from whichever end is fixed.
+/// Compiles the concatenation of `parts` to a regular expression that must match a whole text. A
+/// leading or trailing `.*` is dropped together with its anchor, so that the search can start from
+/// whichever end is fixed.
 pub(super) fn compile_anchored_regex(parts: &[String]) -> Result<Regex, PatternError> {
     let is_fixed = |part: &String| part != ".*";
     let (Some(first), Some(last)) =
@@ -61,29 +64,31 @@ pub(super) fn compile_anchored_regex(parts: &[String]) -> Result<Regex, PatternE
         .map_err(|_| PatternError::TooComplex)
 }
 
-/// A pattern over the components of a path.
+/// A compiled glob, which is matched against the components of a path.
 #[derive(Clone, Debug)]
 pub struct Pattern {
     source: Vec<u8>,
     folding: Folding,
-    /// Whether it is also tried on names with their case folded. One with a letter that folding
-    /// changes is not, or else `[!ß]` would match the `s` that `ß` becomes.
+    /// Whether the pattern is also tried on case-folded names. It is not if the pattern has a
+    /// letter that folding changes, because `[!ß]` would then match the `s` that `ß` folds to.
     tries_folded: bool,
     matcher: Arc<Matcher>,
 }
 
 #[derive(Debug)]
 enum Matcher {
-    /// A bare word, anywhere in the name.
+    /// A word with no wildcards, which may appear anywhere in the file name.
     Word(Box<memmem::Finder<'static>>),
-    /// Matched from the top. A pattern that may start at any depth begins with `AnyLevels`.
+    /// Components that are matched from the root down. A pattern that may start at any depth begins
+    /// with `AnyLevels`.
     Components(Vec<Component>),
 }
 
 #[derive(Debug)]
 enum Component {
     AnyLevels,
-    /// With its outline.
+    /// A glob for one name: its regular expression, and its text with each wildcard replaced by
+    /// [`WILDCARD_BYTE`].
     Name(Regex, String),
 }
 
@@ -94,7 +99,8 @@ impl PartialEq for Pattern {
 }
 
 impl Pattern {
-    /// A pattern as `find` takes it: a bare word matches within a name, and lower case ignores case.
+    /// Compiles a pattern for `find`. A word with no wildcards matches anywhere in a name, and a
+    /// pattern with no capitals ignores case.
     pub fn for_find(source: &[u8]) -> Result<Self, PatternError> {
         let folding = smart_case(source);
         let has_class = (0..source.len())
@@ -114,8 +120,8 @@ impl Pattern {
         Self { source: source.to_vec(), folding, tries_folded, matcher: Arc::new(form) }
     }
 
-    /// Returns this `find` pattern with its case folded, if it ignores case and that makes a
-    /// difference. One that would grow past the limits has no such form.
+    /// Returns the case-folded form of a `find` pattern. Returns `None` if the pattern is
+    /// case-sensitive, if folding changes nothing, or if the result would exceed the size limits.
     pub fn case_folded(&self) -> Option<Self> {
         if self.folding != Folding::AccentFormAndCase {
             return None;
@@ -124,12 +130,14 @@ impl Pattern {
         if folded == self.source { None } else { Self::for_find(&folded).ok() }
     }
 
-    /// A pattern as `--exclude` takes it: always whole components, and minding case.
+    /// Compiles a pattern for `--exclude`, which is case-sensitive and always matches whole
+    /// components.
     pub fn glob(source: &[u8]) -> Result<Self, PatternError> {
         Self::from_components(source, Folding::AccentForm)
     }
 
-    /// A pattern over the paths of XML elements: always whole names, and without their prefixes.
+    /// Compiles a pattern for paths of XML elements. It always matches whole element names, and
+    /// ignores namespace prefixes.
     pub fn for_xml_elements(source: &[u8]) -> Result<Self, PatternError> {
         let steps: Vec<&[u8]> = source.split(|&byte| byte == b'/').collect();
         let local = steps.iter().enumerate().map(|(at, step)| match step {
@@ -164,7 +172,7 @@ impl Pattern {
         &self.source
     }
 
-    /// Whether two globs differ only in spare slashes and `.` components.
+    /// Returns whether two globs differ only in extra slashes and `.` components.
     pub fn is_same_glob(&self, other: &Self) -> bool {
         let is_step = |part: &&[u8]| *part != b".";
         let steps = path::components(&self.source).filter(is_step);
@@ -185,7 +193,7 @@ impl Pattern {
         }
     }
 
-    /// The last component, up to any `[`.
+    /// Returns the last component of the pattern, up to its first character class.
     pub fn plain_part_of_name(&self) -> &[u8] {
         if matches!(*self.matcher, Matcher::Word(_)) {
             return &self.source;
@@ -215,7 +223,7 @@ impl Pattern {
         }
     }
 
-    /// Whether anything beneath `dir` could match.
+    /// Returns whether any path beneath the directory `dir` could match.
     pub fn may_match_below(&self, dir: &[u8]) -> bool {
         match &*self.matcher {
             Matcher::Components(components) if self.is_anchored() => {
@@ -229,9 +237,11 @@ impl Pattern {
         self.source.starts_with(b"/")
     }
 
-    /// Bit `i` is set if the first `i` components can account for all of `path`.
+    /// Runs the pattern over `path` as an automaton, and returns its states: bit `i` is set if the
+    /// first `i` components of the pattern can match the whole path.
     ///
-    /// The path is folded as a whole or not at all, because summaries hold no mixture of the two.
+    /// The path is case-folded as a whole or not at all, because summaries contain no path that
+    /// mixes the two spellings.
     fn match_states(&self, components: &[Component], path: &[u8]) -> u64 {
         let folded = if self.tries_folded { fold_case(path) } else { None };
         let when_folded =
@@ -255,12 +265,14 @@ impl Pattern {
     }
 }
 
+/// Chooses to ignore case unless the pattern contains a capital letter.
 fn smart_case(source: &[u8]) -> Folding {
     let has_upper = source.utf8_chunks().any(|chunk| chunk.valid().chars().any(char::is_uppercase));
     if has_upper { Folding::AccentForm } else { Folding::AccentFormAndCase }
 }
 
-/// A class such as `[ßx]` is left as it is, since `[ssx]` would match other names.
+/// Case-folds a pattern except for its character classes. Folding `[ßx]` would give `[ssx]`, which
+/// matches different names.
 fn fold_outside_classes(source: &[u8]) -> Vec<u8> {
     let fold = |text: &[u8]| fold_case(text).unwrap_or_else(|| text.to_vec());
     let (mut folded, mut done, mut at) = (Vec::new(), 0, 0);
@@ -283,7 +295,8 @@ fn fold_outside_classes(source: &[u8]) -> Vec<u8> {
     folded
 }
 
-/// One component, with `*`, `?`, `[a-z]`, `[!a-z]` and `\` as in the shell.
+/// Compiles the glob for one path component, with `*`, `?`, `[a-z]`, `[!a-z]` and `\` as in the
+/// shell.
 fn compile_component(mut rest: &[char]) -> Result<Component, PatternError> {
     let (mut parts, mut outline) = (Vec::new(), String::new());
     while let Some(&character) = rest.split_off_first() {
@@ -302,7 +315,8 @@ fn compile_component(mut rest: &[char]) -> Result<Component, PatternError> {
     Ok(Component::Name(compile_anchored_regex(&parts)?, outline))
 }
 
-/// Takes what follows a `[`, if a `]` closes it.
+/// Consumes the character class that follows a `[`, and returns it as a regular expression. Returns
+/// `None` and consumes nothing if no `]` closes it.
 fn parse_character_class(rest: &mut &[char]) -> Result<Option<String>, PatternError> {
     let negated = matches!(rest.first(), Some('!' | '^'));
     let body = &rest[usize::from(negated)..];

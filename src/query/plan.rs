@@ -1,4 +1,4 @@
-//! A question, in the form that every node can run.
+//! The query plan: a query in the compiled form that is sent to nodes and that every node can run.
 
 use std::time::Duration;
 
@@ -8,47 +8,56 @@ use super::{
 };
 use crate::base::path;
 
+/// A compiled query: which entries to read, and how to filter, group, sort and limit them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Plan {
-    /// Absolute paths to look under. With none, all roots.
+    /// The absolute paths to search under. If there are none, the query covers all roots.
     pub paths: Vec<Vec<u8>>,
     pub table: Table,
     pub filter: Option<Expr>,
     /// The `EXISTS` subqueries that [`Expr::Exists`] refers to.
     pub subqueries: Vec<ExistsSubquery>,
-    /// With grouping, `outputs` and `order` read slots. Without, they read entries.
+    /// With a grouping, `outputs` and `order` are evaluated on each group. Without one, they are
+    /// evaluated on each entry.
     pub grouping: Option<Grouping>,
     pub outputs: Vec<OutputColumn>,
     pub order: Vec<SortKey>,
     pub offset: u64,
     pub limit: Option<u64>,
     pub budget: Budget,
-    /// If set, this is a `du` of the changes over that long.
+    /// If set, the plan reports how disk usage changed over this period, rather than the usage
+    /// itself.
     pub growth: Option<Duration>,
-    /// If set, this is a `find` of the XML documents that have an element at such a path.
+    /// If set, the plan finds the XML documents that contain an element whose path matches this
+    /// pattern.
     pub elements: Option<Pattern>,
-    /// For `similar`: whether an index may miss some of the nearest, and the file to leave out.
+    /// Whether a similarity search may use an index, which can miss some of the nearest files.
     pub is_approximate: bool,
+    /// The file that a similarity search starts from, which is left out of the results.
     pub reference_file: Option<ReferenceFile>,
-    /// Set by the node that is asked, unless the caller sees everything.
+    /// The user whose permissions limit the results. The node that receives the query sets this,
+    /// unless the user may see everything.
     pub caller: Option<Caller>,
 }
 
-/// A user who sees only what they could list themselves.
+/// The unprivileged user who sent a query. The results include only the entries that this user
+/// could list.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Caller {
-    /// What other nodes know them by, if they have a name.
+    /// The user name, by which other nodes identify the user. It is `None` if the uid has no name.
     pub name: Option<Vec<u8>>,
-    /// Their uid and groups, on their own machine alone.
+    /// The user's uid and group ids. They are set only on the user's own machine, since ids differ
+    /// between machines.
     pub local_ids: Option<(u32, Vec<u32>)>,
 }
 
+/// A table that a query can read.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Table {
     Files,
     Dirs,
     Entries,
-    /// Those of the store, each as a file whose path is its key.
+    /// The objects in the object store. Each appears as a file whose path is the object's key.
     Objects,
 }
 
@@ -62,13 +71,14 @@ impl Table {
     }
 }
 
-/// A search among a directory's own entries.
+/// An `EXISTS` subquery, which looks for a match among the direct children of a directory.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ExistsSubquery {
     pub table: Table,
     pub filter: Option<Expr>,
 }
 
+/// The `GROUP BY`, the aggregates and the `HAVING` of a plan.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Grouping {
     pub keys: GroupKeys,
@@ -76,11 +86,14 @@ pub struct Grouping {
     pub having: Option<Expr>,
 }
 
+/// What a plan groups its entries by.
 #[derive(Clone, Debug, PartialEq)]
 pub enum GroupKeys {
-    /// With no expressions there is one group, even of no rows.
+    /// One group for each distinct value of these expressions. With no expressions there is exactly
+    /// one group, even if there are no rows.
     Values(Vec<Expr>),
-    /// A group for each directory down to this depth, of everything at or beneath it.
+    /// One group for each directory down to this depth. It covers the directory and everything
+    /// beneath it.
     Directories { depth: u32 },
 }
 
@@ -106,15 +119,16 @@ pub enum AggregateFunction {
     Avg,
     Min,
     Max,
-    /// A sum in which a file with several names is charged to one of them, as `du` does.
+    /// A sum that counts a hard-linked file under only one of its names, as `du` does.
     SumOnce,
 }
 
-/// What the name of a row tells of its part in an aggregate.
+/// How much of an entry's contribution to an aggregate is known from its name and kind alone,
+/// without a `stat` call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KnownFromName {
     Nothing,
-    /// That it has a value, but not which.
+    /// The entry is known to count, but its value is not known.
     Count,
     Value,
 }
@@ -138,7 +152,7 @@ impl Plan {
     pub const MAX_SUBQUERIES: usize = 16;
     pub const MAX_OUTPUTS: usize = 256;
 
-    /// Every entry of `table`, with nothing selected yet.
+    /// Returns a plan that reads every entry of `table`, and has no output columns yet.
     pub fn over(table: Table) -> Self {
         Self {
             paths: Vec::new(),
@@ -159,22 +173,25 @@ impl Plan {
         }
     }
 
-    /// Whether rows can be passed on as they are found, since nothing groups or sorts them.
+    /// Returns whether rows can be sent as they are found, because the plan neither groups nor
+    /// sorts them.
     pub fn is_streaming(&self) -> bool {
         self.grouping.is_none() && self.order.is_empty()
     }
 
-    /// How many rows must be found to fill the answer.
+    /// Returns how many rows must be found to fill the answer: `LIMIT` plus `OFFSET`.
     pub fn rows_wanted(&self) -> Option<u64> {
         self.limit.map(|limit| limit.saturating_add(self.offset))
     }
 
-    /// After this many streamed rows the answer is full. A plan that does not stream never is.
+    /// Returns the number of streamed rows after which the query can stop. It is `u64::MAX` if the
+    /// plan has no limit or does not stream.
     pub fn max_streamed_rows(&self) -> u64 {
         self.rows_wanted().filter(|_| self.is_streaming()).unwrap_or(u64::MAX)
     }
 
-    /// If it wants the files that are nearest to something: that, and how many.
+    /// Returns the target features and the number of files wanted, if the plan is a
+    /// k-nearest-neighbor search.
     pub fn nearest_neighbor_search(&self) -> Option<(&MaskedFeatures, usize)> {
         let [SortKey { expr: Expr::Distance(from), descending: false, .. }] = &self.order[..]
         else {
@@ -189,7 +206,8 @@ impl Plan {
         self.grouping.as_ref().map_or(&[], |grouping| &grouping.aggregates)
     }
 
-    /// What a row holds while it waits to be sorted: the sort keys, then the outputs.
+    /// Returns the expressions for the cells of a row that is waiting to be sorted: the sort keys,
+    /// and then the outputs.
     pub fn sort_and_output_exprs(&self) -> impl Iterator<Item = &Expr> {
         let keys = self.order.iter().map(|key| &key.expr);
         keys.chain(self.outputs.iter().map(|output| &output.expr))
@@ -206,7 +224,7 @@ impl Plan {
         self.group_key_exprs().contains(&Expr::Column(Column::Node))
     }
 
-    /// The depth of the deepest rows, if there is one for each directory.
+    /// Returns the depth of the deepest rows, if the plan groups by directory.
     pub fn directory_depth(&self) -> Option<u32> {
         match self.grouping.as_ref()?.keys {
             GroupKeys::Directories { depth } => Some(depth),
@@ -214,7 +232,7 @@ impl Plan {
         }
     }
 
-    /// All that is evaluated on an entry of the plan's table.
+    /// Returns the expressions of the main query, without those of its `EXISTS` subqueries.
     fn outer_exprs(&self) -> impl Iterator<Item = &Expr> {
         let arguments = self.aggregates().iter().map(|aggregate| &aggregate.argument);
         self.filter
@@ -224,12 +242,12 @@ impl Plan {
             .chain(arguments)
     }
 
-    /// Those, and the conditions of its `EXISTS`.
+    /// Returns the expressions of the main query, and the conditions of its `EXISTS` subqueries.
     pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
         self.outer_exprs().chain(self.subqueries.iter().flat_map(|probe| &probe.filter))
     }
 
-    /// Stretches of ASCII that the name of every row has, in some letter case.
+    /// Returns ASCII strings that the name of every matching entry must contain, ignoring case.
     pub fn required_name_substrings(&self) -> Vec<Vec<u8>> {
         const NAME: Expr = Expr::Column(Column::Name);
         let words = |condition: &Expr| -> Vec<Vec<u8>> {
@@ -245,14 +263,15 @@ impl Plan {
                 }
                 _ => return Vec::new(),
             };
-            // Beside an accent, even a plain letter may be part of another character.
+            // Parts that are not ASCII are skipped, because even a plain letter may combine with an
+            // accent beside it.
             let parts = text.split(|byte| specials.contains(byte));
             parts.filter(|part| !part.is_empty() && part.is_ascii()).map(Vec::from).collect()
         };
         self.filter.iter().flat_map(Expr::conjuncts).flat_map(words).collect()
     }
 
-    /// The attributes that are read from an entry of the plan's table.
+    /// Returns the inode attributes that the main query reads from each entry.
     pub fn required_attributes(&self) -> AttributeMask {
         let identity = match self.sum_once_index() {
             Some(_) => AttributeMask::LINKS | AttributeMask::INODE,
@@ -261,7 +280,8 @@ impl Plan {
         self.outer_exprs().fold(identity, |fields, expr| fields | expr.required_attributes())
     }
 
-    /// For each aggregate, if names alone tell which entries are rows, and of which group.
+    /// Returns, for each aggregate, how much an entry's name reveals about its contribution.
+    /// Returns `None` unless names alone decide which entries match, and which group each is in.
     pub fn known_from_names(&self) -> Option<Vec<KnownFromName>> {
         let grouping = self.grouping.as_ref().filter(|_| self.subqueries.is_empty())?;
         let known = |Aggregate { function, argument }: &Aggregate| match function {
@@ -278,19 +298,21 @@ impl Plan {
         goes_by_name.then(|| grouping.aggregates.iter().map(known).collect())
     }
 
-    /// Whether each estimate on the way waits for the caller's word on whether it is tight enough.
+    /// Returns whether the plan samples until it meets an error target. After each running
+    /// estimate, a node then waits to be told whether to continue.
     pub fn has_error_target(&self) -> bool {
         self.budget.error.is_some() && self.grouping.is_some()
     }
 
-    /// The position of the aggregate that charges each file once, if there is one.
+    /// Returns the index of the aggregate that counts each hard-linked file once, if there is one.
     pub fn sum_once_index(&self) -> Option<usize> {
         self.aggregates()
             .iter()
             .position(|aggregate| aggregate.function == AggregateFunction::SumOnce)
     }
 
-    /// Checks what the rest of the program takes for granted, in a plan from any source.
+    /// Checks the limits and invariants that the rest of the program relies on. Every plan must
+    /// pass, whether it was compiled here or received from the network.
     pub fn validate(&self) -> Result<(), String> {
         let once = self
             .aggregates()
@@ -322,7 +344,7 @@ impl Plan {
         }
     }
 
-    /// Whether there is something to show while the answer is on its way.
+    /// Returns whether the plan has an intermediate result to show while it is still running.
     pub fn has_running_estimate(&self) -> bool {
         !self.is_streaming()
             && (self.grouping.is_some() || self.limit.is_some())

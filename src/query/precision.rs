@@ -1,9 +1,11 @@
-//! Whether an estimate is as tight as `--error` asks, and whose sample keeps it from being so.
+//! Decides whether an estimate is as precise as `--error` requires, and which nodes must keep
+//! sampling if it is not.
 
 use super::answer::group_rows;
 use super::{AggregateFunction, AnswerRow, Groups, Partial, Plan, QueryError, UnreadEstimate};
 
-/// Whether the truth, wherever it is in each interval, is within `error` of the estimate.
+/// Returns whether both ends of every confidence interval in the row are within the relative
+/// `error` of the estimate.
 fn row_meets_error_target(row: &AnswerRow, plan: &Plan, error: f64) -> bool {
     let cells = &row.cells[plan.order.len()..];
     cells.iter().zip(&row.intervals).all(|(cell, interval)| {
@@ -16,7 +18,7 @@ fn row_meets_error_target(row: &AnswerRow, plan: &Plan, error: f64) -> bool {
     })
 }
 
-/// The rows that the answer would show, with the positions of their groups.
+/// Returns the rows that the answer would show, each with the index of its group.
 fn visible_rows(groups: &mut Groups, plan: &Plan) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
     let Some(grouping) = &plan.grouping else { return Ok(Vec::new()) };
     let mut rows = group_rows(groups, grouping, plan)?;
@@ -24,7 +26,8 @@ fn visible_rows(groups: &mut Groups, plan: &Plan) -> Result<Vec<(AnswerRow, usiz
     Ok(rows)
 }
 
-/// The keys of the groups that are shown and not yet tight.
+/// Returns the keys of the groups that the answer would show, and that do not meet the error target
+/// yet.
 pub fn imprecise_groups(partial: &Partial, plan: &Plan) -> Result<Vec<Vec<u8>>, QueryError> {
     let (mut groups, error) = (partial.groups.clone(), plan.budget.error.unwrap_or(0.0));
     let loose = visible_rows(&mut groups, plan)?
@@ -33,7 +36,8 @@ pub fn imprecise_groups(partial: &Partial, plan: &Plan) -> Result<Vec<Vec<u8>>, 
     Ok(loose.map(|(_, position)| groups.key(position).to_vec()).collect())
 }
 
-/// An answer with no rows yet is not tight: it has merely met nothing.
+/// Returns whether every row of the answer meets the plan's error target. An answer with no rows
+/// does not, since the sample may just not have found any yet.
 pub fn meets_error_target(partial: &Partial, plan: &Plan) -> bool {
     let Some(error) = plan.budget.error else { return false };
     visible_rows(&mut partial.groups.clone(), plan).is_ok_and(|rows| {
@@ -41,8 +45,11 @@ pub fn meets_error_target(partial: &Partial, plan: &Plan) -> bool {
     })
 }
 
-/// Which of `parts`, all of them in `merged`, should sample on: those that add most to the width of
-/// some loose group. A node with a small share is thus left alone.
+/// Returns, for each of `parts`, whether it should keep sampling. `merged` is the result of merging
+/// all the parts.
+///
+/// The chosen parts are those that contribute most to the interval of some imprecise group, so a
+/// node with a small share of the data can stop.
 pub fn parts_to_keep_sampling(merged: &Partial, parts: &[&Partial], plan: &Plan) -> Vec<bool> {
     let mut chosen = vec![false; parts.len()];
     for key in imprecise_groups(merged, plan).unwrap_or_default() {

@@ -1,4 +1,5 @@
-//! What a plan lets a walk leave out: whole directories, and the attributes of single entries.
+//! Applies a plan's filter as early as possible, so that a walk can skip whole directories and
+//! avoid `stat` calls for entries whose names already rule them out.
 
 use std::cmp::Ordering;
 
@@ -9,7 +10,8 @@ use super::{
 };
 use crate::base::path;
 
-/// A plan's conditions, arranged by how early each can be decided.
+/// Decides which entries a plan selects, in stages: by directory, then by name, and last by
+/// attributes.
 pub struct EntrySelector {
     rows: StagedFilter,
     subqueries: Vec<StagedFilter>,
@@ -18,7 +20,8 @@ pub struct EntrySelector {
     subquery_attributes: AttributeMask,
 }
 
-/// One `WHERE`, split into what a name decides and what needs more.
+/// One `WHERE` clause, split into the conditions that an entry's name decides and those that need
+/// its attributes or a subquery.
 struct StagedFilter {
     table: Table,
     by_name: Vec<Expr>,
@@ -65,12 +68,12 @@ impl EntrySelector {
         }
     }
 
-    /// The attributes to fetch for an entry that [`Self::may_select`].
+    /// Returns the attributes to fetch for an entry that passes [`Self::may_select`].
     pub fn required_attributes(&self) -> AttributeMask {
         self.row_attributes
     }
 
-    /// The attributes to fetch for an entry that [`Self::may_witness`].
+    /// Returns the attributes to fetch for an entry that passes [`Self::subqueries_matching_name`].
     pub fn subquery_attributes(&self) -> AttributeMask {
         self.subquery_attributes
     }
@@ -79,32 +82,35 @@ impl EntrySelector {
         (self.row_attributes | self.subquery_attributes).is_empty()
     }
 
-    /// Whether the entry's name and kind leave it in the running.
+    /// Returns whether the entry passes the conditions that need only its name and kind.
     pub fn may_select(&self, entry: &Entry<'_>) -> bool {
         self.rows.name_passes(entry)
     }
 
-    /// Whether an entry that [`Self::may_select`] is a row, now that its attributes are known.
+    /// Returns whether an entry that passed [`Self::may_select`] also passes the conditions on its
+    /// attributes.
     pub fn selects(&self, entry: &Entry<'_>) -> bool {
         self.rows.attributes_pass(entry)
     }
 
-    /// What [`Self::selects`] tries.
+    /// Returns the conditions that [`Self::selects`] evaluates.
     pub fn conditions_on_attributes(&self) -> &[Expr] {
         &self.rows.by_attributes
     }
 
-    /// A bit for each `EXISTS`.
+    /// Returns a mask with one bit set for each `EXISTS` subquery of the plan.
     pub fn all_subqueries_mask(&self) -> u64 {
         (1 << self.subqueries.len()) - 1
     }
 
-    /// Which of the probes in `among` the entry could satisfy, going by its name.
+    /// Returns the mask of those subqueries in `among` whose conditions on name and kind the entry
+    /// passes.
     pub fn subqueries_matching_name(&self, entry: &Entry<'_>, among: u64) -> u64 {
         self.subqueries_where(among, |probe| probe.name_passes(entry))
     }
 
-    /// Which of the probes that it [`Self::may_witness`] the entry does satisfy.
+    /// Returns the mask of those subqueries in `among` whose conditions on attributes the entry
+    /// passes. `among` should come from [`Self::subqueries_matching_name`].
     pub fn subqueries_matching_attributes(&self, entry: &Entry<'_>, among: u64) -> u64 {
         self.subqueries_where(among, |probe| probe.attributes_pass(entry))
     }
@@ -114,7 +120,8 @@ impl EntrySelector {
         asked.fold(0, |bits, (at, probe)| bits | u64::from(test(probe)) << at)
     }
 
-    /// Whether the entry at `path`, which may be a file or a directory, could be a row or hold one.
+    /// Returns whether the entry at `path`, which may be a file or a directory, could be selected
+    /// or could contain a selected entry.
     pub fn may_select_at_or_below(&self, path: &[u8], depth: u32) -> bool {
         let attributes = &InodeAttributes::default();
         let name_offset = path::name_offset(path);
@@ -128,7 +135,8 @@ impl EntrySelector {
             || is_row_as(EntryKind::Dir)
     }
 
-    /// Whether any row could lie beneath the directory `dir`, which is at `depth`.
+    /// Returns whether any entry beneath the directory `dir`, which is at `depth`, could be
+    /// selected.
     pub fn may_select_below(&self, dir: &[u8], depth: u32) -> bool {
         if matches!(self.prune_rule, PruneRule::Unknown) {
             return true;
@@ -139,30 +147,35 @@ impl EntrySelector {
     }
 }
 
-/// A condition, reduced to what it says about where an entry is.
+/// The part of a filter that depends only on an entry's path and depth. It decides whether a whole
+/// directory can be skipped.
 enum PruneRule {
+    /// A condition that the path and depth do not decide.
     Unknown,
     Constant(Option<bool>),
     Not(Box<PruneRule>),
     All(Vec<PruneRule>),
     Any(Vec<PruneRule>),
-    /// The column is `path` or `dir`, here and in the next.
+    /// The column, which is `path` or `dir`, equals this text.
     Equals(Column, Vec<u8>),
+    /// The column, which is `path` or `dir`, matches this pattern.
     Like(Column, LikePattern),
     Matches(Pattern),
+    /// A comparison of the depth with a constant, as in `depth < 3`.
     Depth(Op, f64),
-    /// The same with its sides swapped, as in `3 > depth`.
+    /// A comparison of a constant with the depth, as in `3 > depth`.
     DepthOnRight(Op, f64),
 }
 
-/// All the entries beneath one directory. Their paths begin with `start`.
+/// The set of all entries beneath one directory. Their paths begin with `path_prefix`.
 struct Subtree<'a> {
     dir: &'a [u8],
     path_prefix: &'a [u8],
     depth: u32,
 }
 
-/// What a condition may come to, over a set of entries. NULL is neither.
+/// Whether a condition may be true, and whether it may be false, for some entry in a set. NULL
+/// counts as neither.
 #[derive(Clone, Copy)]
 struct PossibleOutcomes {
     may_be_true: bool,
@@ -268,7 +281,8 @@ impl PruneRule {
     }
 }
 
-/// Whether the comparison may hold, and may fail, for the depths greater than `depth`.
+/// Returns whether comparing the depth with `bound` may be true, and may be false, for entries
+/// deeper than `depth`.
 fn compare_depths(op: Op, bound: f64, depth: u32, turn: fn(Ordering) -> Ordering) -> (bool, bool) {
     let least = f64::from(depth) + 1.0;
     let orders = [

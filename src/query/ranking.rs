@@ -1,20 +1,22 @@
-//! The best rows so far, for `ORDER BY`.
+//! Keeps the best rows seen so far, for `ORDER BY` with an optional `LIMIT`.
 
 use std::cmp::Ordering;
 
 use super::{Plan, SortKey, Value};
 
-/// Rows laid out as [`Plan::ranked_cells`] says.
+/// The candidate rows of a sorted query. Each has the cells that [`Plan::sort_and_output_exprs`]
+/// lists.
 #[derive(Clone, Debug, Default)]
 pub struct TopRows {
     rows: Vec<Vec<Value<'static>>>,
-    /// The position of a row that enough others already precede or equal to fill the answer.
+    /// The index of the last row that fits in the answer, as of the last sort. A row that sorts
+    /// after it can be dropped.
     cutoff: Option<usize>,
     memory_bytes: usize,
 }
 
 impl TopRows {
-    /// Whether a row with this first sort key could still make the answer.
+    /// Returns whether a row with this first sort key could still be in the answer.
     pub fn has_room_for(&self, first_key: &Value<'_>, plan: &Plan) -> bool {
         let cutoff = self.cutoff.and_then(|position| self.rows[position].first());
         cutoff.is_none_or(|cutoff| compare_cells(first_key, cutoff, plan.order.first()).is_le())
@@ -31,7 +33,7 @@ impl TopRows {
         }
     }
 
-    /// Sorts the rows, and drops those that cannot make the answer.
+    /// Sorts the rows, and drops those beyond the plan's limit.
     pub fn sort_and_truncate(&mut self, plan: &Plan) {
         self.rows.sort_unstable_by(|a, b| compare_rows(a, b, &plan.order));
         if let Some(wanted) = plan.rows_wanted().filter(|&wanted| wanted <= self.rows.len() as u64)
@@ -59,7 +61,8 @@ fn row_memory_bytes(row: &[Value<'_>]) -> usize {
     size_of::<Vec<Value>>() + row.iter().map(Value::memory_bytes).sum::<usize>()
 }
 
-/// The cells after the sort keys break ties, so that every node gives the same order.
+/// Compares two rows by their sort keys. The remaining cells break ties, so that every node
+/// produces the same order.
 pub fn compare_rows(a: &[Value<'_>], b: &[Value<'_>], order: &[SortKey]) -> Ordering {
     let mut orders =
         a.iter().zip(b).enumerate().map(|(at, (a, b))| compare_cells(a, b, order.get(at)));

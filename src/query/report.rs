@@ -1,14 +1,16 @@
-//! Who is in an answer, who is not, and what it cost.
+//! The metadata of an answer: which nodes took part, what they could not read, which route the
+//! query took, and what it cost.
 
 use std::time::Duration;
 
+/// Whether a node contributed to the answer of a query, and if not, why.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum AnswerStatus {
     Answered,
-    /// The answer is whole without it.
+    /// The node was not asked, because the answer is complete without it.
     Skipped,
-    /// It fell silent, or ran out of time before it had anything to say. In a running estimate,
-    /// it has yet to report.
+    /// The node stopped responding, or ran out of time before it had any result. In a running
+    /// estimate, this means that the node has not reported yet.
     TimedOut,
     Unreachable,
 }
@@ -35,7 +37,8 @@ impl PathProblem {
     pub const NOT_RESPONDING: &str = "the file system is not responding";
 }
 
-/// What one node counted under an outermost row of `du` or `growth`. No row above it includes this.
+/// The bytes and files that one node counted under a top-level row of `du` or `growth`. The rows of
+/// enclosing directories do not include them.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RootTotal {
     pub path: Vec<u8>,
@@ -43,32 +46,39 @@ pub struct RootTotal {
     pub files: i64,
 }
 
-/// How far back the growth of one root or `PATH` counts.
+/// The period over which growth was measured, for one root or one path of the query.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RootPeriod {
     pub path: Vec<u8>,
     pub period: Duration,
 }
 
-/// A query's path on a file system below a root, which other nodes may have too. Unless it has been
-/// read, the node that was asked chooses who reads it.
+/// A node's offer to read a query path that is on a file system mounted below a root, which other
+/// nodes may also have mounted.
+///
+/// Unless the node has already read the path, the coordinator chooses one of the offering nodes to
+/// read it, so that it is counted once.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MountOffer {
-    /// The path as the query spells it, and its position in the plan.
+    /// The path as the query spells it.
     pub path: Vec<u8>,
+    /// The index of the path in the plan's list of paths.
     pub position: u32,
-    /// Whether this node has read it already, as it does with a disk of its own.
+    /// Whether the node has already read the path, as it does when the file system is on a local
+    /// disk.
     pub is_read: bool,
     /// The root that the file system is mounted below.
     pub root: Vec<u8>,
-    /// The mount, encoded as the provenance of a root is in a member record.
+    /// The identity of the mount, in the encoding that a member record uses for the provenance of a
+    /// root.
     pub mount: Vec<u8>,
-    /// The way down from the mount point to the path.
+    /// The path relative to the mount point.
     pub relative: Vec<u8>,
 }
 
 impl MountOffer {
-    /// What the answer says if nobody takes the offer up, as a node of an earlier version does not.
+    /// Returns the problem to report if no node is chosen to read the path, which happens when the
+    /// coordinator runs an earlier version.
     pub fn to_problem(&self) -> PathProblem {
         let reason = "it is on a file system that other nodes may count too; make it a \
                       root, or ask one node with --node";
@@ -76,52 +86,58 @@ impl MountOffer {
     }
 }
 
-/// How old the catalogs behind an answer are.
+/// How stale the catalogs that an answer was read from may be.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct CatalogAge {
     pub age: Duration,
-    /// For changes that raise no event.
+    /// The time since the last full scan. It bounds the staleness for changes that raise no file
+    /// system event.
     pub since_scan: Duration,
 }
 
+/// What one node contributed to an answer, and what it could not read.
 #[derive(Clone, Debug, PartialEq)]
 pub struct NodeReport {
     pub name: String,
-    /// The node's key. Nodes may differ for a moment on a name, but not on this.
+    /// The node's public key. Nodes may briefly disagree about a node's name, but never about its
+    /// key.
     pub key: [u8; 32],
     pub status: AnswerStatus,
-    /// Why it did not answer.
+    /// The reason that the node did not answer, if it did not.
     pub reason: Option<String>,
     /// How many directories could not be read.
     pub unreadable: u64,
-    /// How many XML documents were malformed. The answer is whole without them.
+    /// How many XML documents were malformed. They do not make the answer incomplete.
     pub malformed: u64,
-    /// The first [`Self::MAX_PROBLEMS`] of both, in order of their paths.
+    /// The first [`Self::MAX_PROBLEMS`] unreadable directories and malformed documents, sorted by
+    /// path.
     pub problems: Vec<PathProblem>,
-    /// Paths on a shared file system that were left to another node.
+    /// The paths on a shared file system that this node left for another node to read.
     pub deferred: Vec<Vec<u8>>,
-    /// `None` if all was read live. For a node that was skipped, that of its summary.
+    /// The age of the catalogs that were read, or `None` if everything was read from disk. For a
+    /// skipped node, it is the age of the node's summary.
     pub catalog_age: Option<CatalogAge>,
-    /// For growth: how far back it counts, which is the longest of `root_periods`.
+    /// In a growth query, the longest of the periods in `root_periods`.
     pub period: Option<Duration>,
     pub root_periods: Vec<RootPeriod>,
-    /// For `du` and `growth` by directory.
+    /// The totals under each root, for `du` and `growth` when they group by directory.
     pub root_totals: Vec<RootTotal>,
     /// The mounts and snapshots that the query reaches but no root covers, in order of their
     /// paths. They do not make an answer incomplete.
     pub not_entered: Vec<PathProblem>,
-    /// How many more there are, which `not_entered` had no room for.
+    /// How many more mounts and snapshots were not entered, beyond those listed in `not_entered`.
     pub not_entered_unnamed: u64,
-    /// Whole sentences about why this node's part may mislead, each given once.
+    /// Distinct sentences that tell the user why this node's part of the answer may be misleading.
     pub warnings: Vec<String>,
-    /// Each that is unread also counts as a problem, until the node that was asked has dealt with it.
+    /// The paths on shared mounts that this node offers to read. Each unread one also counts as a
+    /// problem until the coordinator has assigned it to a node.
     pub offers: Vec<MountOffer>,
 }
 
 impl NodeReport {
     pub const MAX_PROBLEMS: usize = 20;
     pub const MAX_NOT_ENTERED: usize = 10_000;
-    /// The reason for a node that took the query, but whose time was up before it began.
+    /// The reason given for a node that accepted the query, but timed out before it began reading.
     pub const READ_NOTHING: &str = "the time was up before it had read anything";
 
     pub fn answered(name: &str) -> Self {
@@ -149,7 +165,7 @@ impl NodeReport {
         Self { status, reason: Some(reason.into()), ..Self::answered(name) }
     }
 
-    /// Whether the answer needed this node, and lacks it.
+    /// Returns whether the answer needed this node, but the node did not answer.
     pub fn is_missing(&self) -> bool {
         self.status > AnswerStatus::Skipped
     }
@@ -158,12 +174,12 @@ impl NodeReport {
         !self.is_missing() && self.unreadable == 0
     }
 
-    /// Whether the node gave up waiting for one of its file systems.
+    /// Returns whether the node gave up waiting for one of its file systems.
     pub(super) fn has_hung_file_system(&self) -> bool {
         self.problems.iter().any(|problem| problem.reason == PathProblem::NOT_RESPONDING)
     }
 
-    /// Notes that the growth under `path` counts from `period` ago.
+    /// Records that the growth under `path` was measured over the last `period`.
     pub fn add_period(&mut self, path: Vec<u8>, period: Duration) {
         self.period = self.period.max(Some(period));
         self.root_periods.push(RootPeriod { path, period });
@@ -184,8 +200,8 @@ impl NodeReport {
         self.problems.truncate(Self::MAX_PROBLEMS);
     }
 
-    /// Names a mount or snapshot that was left out. A path keeps the first of its reasons in
-    /// alphabetical order, so that the order of merging does not matter.
+    /// Records a mount or snapshot that was not entered. If a path has several reasons, the first
+    /// in alphabetical order is kept, so that the order of merging does not matter.
     pub fn add_not_entered(&mut self, place: PathProblem) {
         match self.not_entered.binary_search_by(|held| held.path.cmp(&place.path)) {
             Ok(position) if place < self.not_entered[position] => {
@@ -210,7 +226,8 @@ impl NodeReport {
         }
     }
 
-    /// Notes that a catalog of this age has a part in the answer.
+    /// Records that a catalog of this age contributed to the answer. The report keeps the greatest
+    /// age.
     pub fn add_catalog_age(&mut self, other: CatalogAge) {
         let CatalogAge { age, since_scan } = self.catalog_age.unwrap_or(other);
         self.catalog_age = Some(CatalogAge {
@@ -219,9 +236,10 @@ impl NodeReport {
         });
     }
 
-    /// Adds another part of the same node's work.
+    /// Merges in a report on another part of the same node's work.
     pub fn merge(&mut self, other: Self) {
-        // One that answered for some part was not skipped.
+        // The worse status wins, except that a node which answered for any part does not count as
+        // skipped.
         let gravity = |status| (status != AnswerStatus::Skipped, status);
         if gravity(other.status) > gravity(self.status) {
             (self.status, self.reason) = (other.status, other.reason);
@@ -246,17 +264,19 @@ impl NodeReport {
     }
 }
 
-/// What one node did about one branch.
+/// One step of a query's route: a node asked, skipped or failed to reach one branch of the
+/// hierarchy.
 #[derive(Clone, Debug, PartialEq)]
 pub struct RouteHop {
     pub from: String,
     pub to: String,
     pub kind: HopKind,
-    /// How many nodes the branch had to answer for.
+    /// How many nodes the branch was responsible for.
     pub nodes: u32,
-    /// Why it was skipped, or how it failed.
+    /// The reason that the branch was skipped or failed.
     pub reason: String,
-    /// How many hops came before it. Each is followed by those that it led to.
+    /// The number of hops between the coordinator and this one. A route lists each hop directly
+    /// before the hops that it led to.
     pub level: u32,
 }
 
@@ -277,16 +297,18 @@ impl HopKind {
     }
 }
 
+/// How much work a query did.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct QueryCost {
     pub dirs_read: u64,
-    /// Entries of any kind whose attributes were fetched.
+    /// How many entries, of any kind, had their attributes fetched.
     pub files_statted: u64,
     pub nodes_asked: u32,
-    /// The longest chain of peers that the plan went through.
+    /// The length of the longest chain of nodes that forwarded the plan.
     pub hops: u32,
-    /// How far a sample has come, in entries, and how far it expects a whole scan to go.
+    /// The progress of sampling, as a number of entries.
     pub work_done: u64,
+    /// The value that `work_done` is expected to reach if everything is read.
     pub work_expected: u64,
 }
 

@@ -31,7 +31,8 @@ pub fn pack_value(value: &Value<'_>, into: &mut Vec<u8>) {
     }
 }
 
-/// Yields packed values until the bytes end or stop making sense.
+/// An iterator over packed values. It stops at the end of the bytes, or at the first malformed
+/// value.
 pub struct PackedValues<'a>(pub &'a [u8]);
 
 impl PackedValues<'_> {
@@ -60,7 +61,7 @@ impl<'a> Iterator for PackedValues<'a> {
     }
 }
 
-/// A batch of rows of one width.
+/// A batch of rows that all have the same number of values, packed into one buffer.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PackedRows {
     packed: Vec<u8>,
@@ -68,7 +69,8 @@ pub struct PackedRows {
 }
 
 impl PackedRows {
-    /// Checks bytes from elsewhere: they must hold whole rows of `width` values.
+    /// Validates packed bytes from the network. Returns `None` unless they contain only whole rows
+    /// of `width` values.
     pub fn from_packed(packed: Vec<u8>, width: usize) -> Option<Self> {
         let (mut rest, mut values) = (PackedValues(&packed), 0_usize);
         while !rest.0.is_empty() {
@@ -83,7 +85,8 @@ impl PackedRows {
         self.packed
     }
 
-    /// Whole rows, in pieces that end with the first to reach `length` bytes.
+    /// Splits the packed bytes into chunks of whole rows. Each chunk ends with the first row that
+    /// brings it to `length` bytes.
     pub fn into_chunks(self, length: usize) -> Vec<Vec<u8>> {
         if self.packed.len() <= length {
             return vec![self.packed];
@@ -118,7 +121,7 @@ impl PackedRows {
         }
     }
 
-    /// Each row's packed bytes.
+    /// Iterates over the packed bytes of each row.
     pub fn iter_packed(&self, width: usize) -> impl Iterator<Item = &[u8]> {
         let mut rest = PackedValues(&self.packed);
         (0..self.len).map(move |_| {
@@ -145,7 +148,7 @@ impl PackedRows {
         self.packed.len()
     }
 
-    /// Every value of every row, in order.
+    /// Iterates over every value of every row, in order.
     pub fn values(&self) -> impl Iterator<Item = Value<'_>> {
         PackedValues(&self.packed)
     }

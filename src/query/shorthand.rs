@@ -1,4 +1,5 @@
-//! `du`, `growth`, `top` and `find`, as short ways to write a plan.
+//! Builds the plans for the commands `du`, `growth`, `top`, `find` and `similar`, which are
+//! shorthands for common queries.
 
 use std::time::Duration;
 
@@ -9,7 +10,7 @@ use super::{
     OutputColumn, Pattern, Plan, SortKey, Table, Value, ValueType,
 };
 
-/// What the rows of `du` are.
+/// What `du` groups its rows by.
 #[derive(Clone, Copy, Debug)]
 pub enum UsageBy {
     Directory { depth: u32 },
@@ -17,15 +18,16 @@ pub enum UsageBy {
     Age,
 }
 
+/// Which size of a file `du` adds up.
 #[derive(Clone, Copy, Debug)]
 pub enum SizeMeasure {
-    /// Blocks on disk.
+    /// The space that is allocated on disk.
     Allocated,
-    /// Lengths, without those of directories.
+    /// The length of the file. Directories count as zero.
     Apparent,
 }
 
-/// The upper end of each age in days, and its label.
+/// The buckets of `du --by age`: the upper bound of each in days, and its label.
 const AGE_BUCKETS: [(i128, &str); 5] = [
     (1, "under 1 day"),
     (7, "1 to 7 days"),
@@ -51,7 +53,7 @@ fn file_count_expr() -> Expr {
     Expr::call(Op::Case, [is_kind(EntryKind::File), Expr::int(1), Expr::Literal(Value::Null)])
 }
 
-/// What the plan adds up, if it is one of `du` or `growth`.
+/// Returns which size the plan adds up, if it is a plan for `du` or `growth`.
 pub fn measure_of(plan: &Plan) -> Option<SizeMeasure> {
     let [Aggregate { function: AggregateFunction::SumOnce, argument }, files] = plan.aggregates()
     else {
@@ -66,7 +68,7 @@ pub fn measure_of(plan: &Plan) -> Option<SizeMeasure> {
         .find(|measure| is_plain && measure.size_expr() == *argument)
 }
 
-/// The same as differences, over the last `period`.
+/// Turns a `du` plan into one that reports the change in usage over the last `period`.
 pub fn growth(mut usage: Plan, period: Duration) -> Plan {
     if let Some(files) = usage.grouping.as_mut().and_then(|grouping| grouping.aggregates.last_mut())
     {
@@ -75,6 +77,7 @@ pub fn growth(mut usage: Plan, period: Duration) -> Plan {
     Plan { growth: Some(period), ..usage }
 }
 
+/// Returns the plan for `du`, which totals the bytes and files in each group.
 pub fn usage(by: UsageBy, measure: SizeMeasure, now: &ZonedDateTime) -> Plan {
     let (label, keys) = match by {
         UsageBy::Directory { depth } => ("path", GroupKeys::Directories { depth }),
@@ -102,7 +105,7 @@ pub fn usage(by: UsageBy, measure: SizeMeasure, now: &ZonedDateTime) -> Plan {
     }
 }
 
-/// The `count` files with the greatest `score`.
+/// Returns the plan for `top`: the `count` files with the greatest value in the column `score`.
 pub fn top(score: Column, count: u64) -> Plan {
     Plan {
         outputs: output_columns([
@@ -118,7 +121,8 @@ pub fn top(score: Column, count: u64) -> Plan {
     }
 }
 
-/// Every entry that matches. A pattern that ends in `/` matches only directories.
+/// Returns the plan for `find`, which lists every matching entry. A pattern that ends in `/`
+/// matches only directories.
 pub fn find(pattern: Pattern, limit: Option<u64>) -> Plan {
     let table = if pattern.source().ends_with(b"/") { Table::Dirs } else { Table::Entries };
     let filter = match pattern.case_folded() {
@@ -137,13 +141,13 @@ pub fn all_entries(wanted: impl IntoIterator<Item = Column>) -> Plan {
     Plan { outputs: output_columns(wanted), ..Plan::over(Table::Entries) }
 }
 
-/// Every XML document with an element at such a path.
+/// Returns a plan that lists every XML document with an element whose path matches `elements`.
 pub fn find_documents(elements: Pattern, limit: Option<u64>) -> Plan {
     let outputs = output_columns([Column::Node, Column::Path]);
     Plan { elements: Some(elements), outputs, limit, ..Plan::over(Table::Files) }
 }
 
-/// The `count` files that are most like something.
+/// Returns the plan for `similar`: the `count` files whose features are nearest to `to`.
 pub fn similar(to: MaskedFeatures, count: u64) -> Plan {
     let expr = Expr::Distance(to.into());
     let mut outputs = output_columns([Column::Node, Column::Path]);

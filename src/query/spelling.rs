@@ -1,6 +1,7 @@
-//! Suggests the name that a user probably meant.
+//! Suggests the name that a user probably meant, for "did you mean" messages.
 
-/// The candidate that ends with `typed` or, failing that, that the fewest edits turn it into.
+/// Returns the candidate that is closest to `typed`. One that ends with `typed` is preferred, and
+/// then the one at the smallest edit distance.
 pub fn closest_match<'a>(
     typed: &str,
     candidates: impl IntoIterator<Item = &'a str>,

@@ -1,27 +1,32 @@
-//! What a sample says about the entries that it did not read.
+//! Estimates, with confidence intervals, of what the entries that a sample did not read add to an
+//! aggregate.
 //!
-//! An aggregate is what was seen, which is exact, plus a guess at the rest. A guess has its own
-//! reach below and above, since file sizes make honest intervals lopsided. Independent guesses
-//! merge by adding the squares of their reaches on each side (the method of variance estimates
-//! recovery), which is associative.
+//! An aggregate is the exact amount that was read plus an estimate for the rest. The estimate has
+//! separate lower and upper margins, because file sizes are skewed and so the intervals are
+//! asymmetric. Independent estimates merge by adding the squares of their margins on each side (the
+//! method of variance estimates recovery), which is associative.
 
 use statrs::distribution::{ContinuousCDF, Normal};
 
-/// How many standard deviations a two-sided normal interval at `confidence` reaches.
+/// Returns the half-width, in standard deviations, of a two-sided normal interval at the given
+/// confidence level.
 pub fn normal_quantile(confidence: f64) -> f64 {
     Normal::standard().inverse_cdf(0.5 + confidence / 2.0)
 }
 
+/// An estimated amount with an asymmetric confidence interval.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct IntervalEstimate {
     pub mean: f64,
-    /// How far the interval reaches below the mean, at the plan's confidence. Infinite if open.
+    /// How far the confidence interval extends below the mean, at the plan's confidence level. It
+    /// is infinite if there is no bound.
     pub lower_margin: f64,
+    /// How far the confidence interval extends above the mean.
     pub upper_margin: f64,
 }
 
 impl IntervalEstimate {
-    /// Nothing is known.
+    /// The estimate of an amount about which nothing is known.
     pub const UNKNOWN: Self =
         Self { mean: 0.0, lower_margin: f64::INFINITY, upper_margin: f64::INFINITY };
 
@@ -35,18 +40,19 @@ impl IntervalEstimate {
         self.upper_margin = self.upper_margin.hypot(other.upper_margin);
     }
 
-    /// The reach on a typical side.
+    /// Returns the average of the lower and upper margins.
     pub fn mean_margin(&self) -> f64 {
         self.lower_margin.midpoint(self.upper_margin)
     }
 }
 
-/// The guess for one aggregate of one group.
+/// An estimate of what the unread entries add to one aggregate of one group.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct UnreadEstimate {
     pub sum: IntervalEstimate,
     pub count: IntervalEstimate,
-    /// The covariance of the two, scaled as the square of a reach is. `AVG` needs it.
+    /// The covariance of the sum and the count, on the scale of a squared margin. The interval of
+    /// `AVG` needs it.
     pub covariance: f64,
 }
 
@@ -60,8 +66,9 @@ impl UnreadEstimate {
         self.covariance += other.covariance;
     }
 
-    /// The interval of `sum / count`, given the estimates of both: every ratio `r` for which the
-    /// interval of `sum - r × count` holds zero, as in Fieller's theorem.
+    /// Returns the confidence interval of `sum / count`, given the estimated totals. By Fieller's
+    /// theorem, it is the set of ratios `r` for which the interval of `sum - r × count` contains
+    /// zero.
     pub fn ratio_bounds(&self, sum: f64, count: f64) -> (f64, f64) {
         let correlation = self.covariance / (self.sum.mean_margin() * self.count.mean_margin());
         let correlation = if correlation.is_finite() { correlation.clamp(-1.0, 1.0) } else { 0.0 };
@@ -69,7 +76,8 @@ impl UnreadEstimate {
             let a = count * count - count_reach * count_reach;
             let b = sum * count - correlation * sum_reach * count_reach;
             let c = sum * sum - sum_reach * sum_reach;
-            // This form also holds where `a` is zero or negative, which leaves only the far side open.
+            // The lower root is written in a form that is also valid when `a` is zero or negative,
+            // so that only the upper end is then unbounded.
             let discriminant = (b * b - a * c).max(0.0).sqrt();
             let bound = if side < 0.0 { c / (b + discriminant) } else { (b + discriminant) / a };
             if bound.is_finite() && (a > 0.0 || (side < 0.0 && c > 0.0)) {

@@ -1,20 +1,23 @@
-//! The values that expressions compute with, and the types that give them meaning.
+//! The values that query expressions compute with, and their SQL types.
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
 
-/// One cell. Times and durations are nanoseconds, and truth is 0 or 1; the [`ValueType`] says which.
+/// The value of one cell. Times and durations are integers in nanoseconds, and booleans are 0 or 1.
+/// The column's [`ValueType`] says how to read an integer.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Value<'a> {
     Null,
     Int(i128),
-    /// Always finite, and never a whole number that `Int` can hold: see [`Value::real`].
+    /// A finite number that is not an integer which `Int` could hold. Build it with
+    /// [`Value::from_f64`].
     Float(f64),
-    /// Bytes, since a file name need not be UTF-8.
+    /// Text, held as bytes because a file name need not be UTF-8.
     Text(Cow<'a, [u8]>),
 }
 
-/// What a column means, which decides what it may be compared with and how it is shown.
+/// The SQL type of an expression. It decides what the value may be compared with, and how it is
+/// displayed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum ValueType {
     Null,
@@ -32,6 +35,7 @@ impl ValueType {
         matches!(self, Self::Number | Self::Bytes | Self::Mode | Self::Bool | Self::Null)
     }
 
+    /// Returns the name of the type as it appears in error messages.
     pub fn noun(self) -> &'static str {
         match self {
             Self::Null => "NULL",
@@ -47,7 +51,8 @@ impl ValueType {
 }
 
 impl<'a> Value<'a> {
-    /// A number in its one spelling, so that `1` and `1.0` fall in the same group.
+    /// Converts a float to its canonical value, so that `1` and `1.0` fall in the same group.
+    /// Infinity and NaN become NULL.
     pub fn from_f64(number: f64) -> Self {
         if !number.is_finite() {
             Self::Null
@@ -75,7 +80,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// The same value, without copying its text.
+    /// Returns the same value, borrowing its text instead of copying it.
     pub fn as_borrowed(&self) -> Value<'_> {
         match self {
             Self::Text(text) => Value::borrowed_text(text),
@@ -89,7 +94,8 @@ impl<'a> Value<'a> {
 
     pub fn as_f64(&self) -> Option<f64> {
         match *self {
-            // The narrow conversion is one instruction, and the wide one a call.
+            // Converting an `i64` takes one instruction, while converting an `i128` calls a library
+            // function.
             Self::Int(number) => Some(
                 i64::try_from(number)
                     .map_or_else(|_| wide_int_to_f64(number), |narrow| narrow as f64),
@@ -106,7 +112,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// SQL's three-valued truth.
+    /// Returns the value as a boolean in SQL's three-valued logic, where `None` is unknown.
     pub fn as_bool(&self) -> Option<bool> {
         match *self {
             Self::Int(number) => Some(number != 0),
@@ -115,7 +121,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// A total order: NULL, then numbers, then text byte by byte.
+    /// Compares two values in a total order: NULL first, then numbers, then text byte by byte.
     pub fn total_cmp(&self, other: &Value<'_>) -> Ordering {
         match (self, other) {
             (Self::Int(a), Value::Int(b)) => a.cmp(b),
@@ -129,7 +135,7 @@ impl<'a> Value<'a> {
         }
     }
 
-    /// The memory that this value holds, roughly.
+    /// Returns roughly how much memory the value uses.
     pub fn memory_bytes(&self) -> usize {
         size_of::<Self>() + self.as_text().map_or(0, <[u8]>::len)
     }

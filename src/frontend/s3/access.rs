@@ -1,5 +1,7 @@
-//! A key may do anything in its bucket, and nothing elsewhere. It is read from the store for every
-//! request, so a revocation holds everywhere at once.
+//! Authenticates and authorizes S3 requests.
+//!
+//! An access key may do anything in its own bucket, and nothing in any other. The key is read from
+//! the store for every request, so revoking it takes effect on all nodes at once.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -17,14 +19,17 @@ use super::request_xml::BodyCopy;
 use super::to_s3_error;
 use crate::daemon::NodeHandle;
 
-/// That of the key which signed the request.
+/// The bucket of the access key that signed a request. It is passed to the operation in the
+/// request's extensions.
 #[derive(Clone)]
 pub struct AuthorizedBucket(pub String);
 
+/// Supplies `s3s` with the secret of each access key, and checks that each request is allowed.
 #[derive(Clone)]
 pub struct AccessControl {
     node: NodeHandle,
-    /// Of the keys that have been used. A key's bucket never changes.
+    /// The bucket of each access key that has been used. It is safe to cache, because a key's
+    /// bucket never changes.
     bucket_by_key_id: Arc<Mutex<HashMap<String, String>>>,
 }
 
@@ -37,7 +42,8 @@ impl AccessControl {
 #[async_trait::async_trait]
 impl S3Auth for AccessControl {
     async fn get_secret_key(&self, id: &str) -> S3Result<SecretKey> {
-        // The caller is not known yet, so the reason, which names nodes, goes only to the log.
+        // The reason names nodes and the client is not authenticated yet, so the reason goes only
+        // to the log.
         let unavailable = |reason: String| {
             tracing::debug!("cannot look up an S3 key: {reason:?}");
             s3_error!(ServiceUnavailable, "this node cannot reach the store; see `glance status`")
@@ -104,13 +110,14 @@ pub fn parse_header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)
     Some((name.parse().ok()?, value.parse().ok()?))
 }
 
-/// Some signers of URLs move `x-amz-…` headers into the query. These are those with this prefix.
+/// Returns the query parameters whose names start with `prefix`, as headers. Some libraries move
+/// `x-amz-…` headers into the query when they presign a URL.
 fn headers_in_query(uri: &Uri, prefix: &str) -> HeaderMap {
     let headers = query_parameters(uri).filter_map(|(name, value)| parse_header(&name, &value));
     headers.filter(|(name, _)| name.as_str().starts_with(prefix)).collect()
 }
 
-/// The headers, with the user metadata of the query if that is signed.
+/// Returns the request's headers, together with any user metadata in the query of a presigned URL.
 pub fn headers_with_query_metadata<T>(request: &S3Request<T>) -> HeaderMap {
     let mut headers = request.headers.clone();
     if query_parameter(&request.uri, "X-Amz-Signature").is_some() {
@@ -119,10 +126,12 @@ pub fn headers_with_query_metadata<T>(request: &S3Request<T>) -> HeaderMap {
     headers
 }
 
-/// Otherwise whoever has a presigned PUT could add a header that makes it a copy of any object.
+/// Rejects a request that has an `x-amz-…` header which its signature does not cover. Otherwise,
+/// anyone with a presigned PUT could add a header that turns it into a copy of any object.
 fn check_headers_are_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
     if headers.get(header::AUTHORIZATION).is_some_and(|it| it.as_bytes().starts_with(b"AWS ")) {
-        // s3s would accept it at any later time too.
+        // s3s does not check the date of a version 2 signature, so it could be replayed at any
+        // later time.
         return Err(s3_error!(InvalidRequest, "sign with AWS4-HMAC-SHA256, and not version 2"));
     }
     let in_header = || {
@@ -133,7 +142,8 @@ fn check_headers_are_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
         Some(_) => query_parameter(uri, "X-Amz-SignedHeaders"),
         None => in_header(),
     };
-    // A URL of version 2 has no such list, and signs them all.
+    // A presigned URL of version 2 has no list of signed headers, because it signs all the
+    // `x-amz-…` ones.
     let Some(signed) = signed else { return Ok(()) };
     let is_loose = |name: &&str| {
         name.starts_with("x-amz-")

@@ -1,7 +1,9 @@
-//! The query parameters and headers that each operation understands. Anything else is refused.
+//! Lists the query parameters and headers that each S3 operation understands, and rejects a request
+//! with any other.
 //!
-//! `s3s` chooses an operation by the subresources that it knows, and ignores the others. It takes
-//! `PUT /bucket/key?encryption` for a plain put, for example, which would overwrite the object.
+//! `s3s` chooses an operation by the subresources that it knows, and ignores the others. For
+//! example, it treats `PUT /bucket/key?encryption` as a plain put, which would overwrite the
+//! object.
 
 use hyper::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, HeaderName, HeaderValue};
 use hyper::{HeaderMap, Uri};
@@ -18,11 +20,12 @@ pub enum BodyKind {
     Object,
 }
 
+/// A supported S3 operation, with the parameters, headers and body that it accepts.
 pub struct AllowedOperation {
-    /// As in the S3 API reference.
+    /// The name of the operation in the S3 API reference.
     name: &'static str,
     parameters: &'static [&'static str],
-    /// Groups of names. A name that ends in a hyphen is a prefix.
+    /// Lists of the accepted header names. A name that ends in a hyphen is a prefix.
     headers: &'static [&'static [&'static str]],
     pub body: BodyKind,
 }
@@ -37,7 +40,7 @@ const READ_PARAMETERS: &[&str] = &[
     "response-expires",
 ];
 
-/// These carry the signature of a presigned URL.
+/// The query parameters that carry the signature of a presigned URL.
 const SIGNATURE_PARAMETERS: &[&str] = &[
     "X-Amz-Algorithm",
     "X-Amz-Credential",
@@ -50,8 +53,8 @@ const SIGNATURE_PARAMETERS: &[&str] = &[
     "Signature",
 ];
 
-/// Any operation may have these. They describe the request, or choose among things that are all
-/// the same here.
+/// The headers that any operation accepts. They only describe the request, or choose among options
+/// (such as storage classes) that do not differ in this store.
 const GENERAL_HEADERS: &[&str] = &[
     "x-amz-api-version",
     "x-amz-content-sha256",
@@ -64,7 +67,8 @@ const GENERAL_HEADERS: &[&str] = &[
     "x-amz-user-agent",
 ];
 
-/// With one of these values a header asks for nothing that is not already so.
+/// Headers of unsupported features, each with the values that ask only for what the store does
+/// anyway.
 const HARMLESS_VALUES: &[(&str, &[&str])] = &[
     ("x-amz-acl", &["private", "bucket-owner-full-control"]),
     ("x-amz-bucket-namespace", &["global"]),
@@ -76,7 +80,8 @@ const HARMLESS_VALUES: &[(&str, &[&str])] = &[
     ("x-amz-tagging-directive", &["COPY", "REPLACE"]),
 ];
 
-/// Some clients send the headers with these prefixes empty when the feature is off.
+/// The prefixes of headers that are accepted when empty. Some clients send them empty when the
+/// feature is off.
 const HARMLESS_IF_EMPTY_PREFIXES: &[&str] = &[
     "x-amz-acl",
     "x-amz-expected-bucket-owner",
@@ -96,7 +101,8 @@ const READ_HEADERS: &[&str] = &[
     "range",
     "x-amz-checksum-mode",
 ];
-/// Some clients repeat these on every step of a multipart upload. As in S3, only the first counts.
+/// The headers of user metadata. Some clients repeat them on every step of a multipart upload, but
+/// as in S3, only the first step's values count.
 const METADATA_HEADERS: &[&str] = &["x-amz-meta-", "x-amz-metadata-directive"];
 const CHECKSUM_CHOICE_HEADERS: &[&str] =
     &["x-amz-checksum-algorithm", "x-amz-checksum-type", "x-amz-sdk-checksum-algorithm"];
@@ -115,7 +121,8 @@ const COPY_SOURCE_HEADERS: &[&str] = &[
     "x-amz-copy-source-if-none-match",
     "x-amz-copy-source-if-unmodified-since",
 ];
-/// No object is ever locked, so there is nothing to bypass.
+/// The header that bypasses an object lock. It is accepted and has no effect, since no object is
+/// ever locked.
 const BYPASS_LOCK_HEADERS: &[&str] = &["x-amz-bypass-governance-retention"];
 
 const OPERATIONS: &[AllowedOperation] = &[
@@ -268,18 +275,19 @@ impl AllowedOperation {
     fn understands_parameter(&self, name: &str, value: &str) -> bool {
         let is_listed = self.parameters.contains(&name);
         match name {
-            // A query that is empty, or has a spare `&`.
+            // An empty name comes from an empty query string, or from an extra `&`.
             "" => value.is_empty(),
-            // The AWS SDKs name the operation that they mean.
+            // The AWS SDKs add this parameter to name the operation that they intend.
             "x-id" => value == self.name,
-            // Objects have no versions, and S3 calls the only one of such an object "null".
+            // Objects are not versioned, and S3 calls the only version of such an object "null".
             "versionId" => is_listed && value == "null",
             "encoding-type" => is_listed && value == "url",
             _ => is_listed,
         }
     }
 
-    /// Signers of URLs add the signature to the query, and copy or move headers into it.
+    /// Returns whether a query parameter is acceptable in a presigned URL. Libraries that presign
+    /// URLs add the signature to the query, and copy or move headers into it.
     fn understands_presigned_parameter(&self, name: &str, value: &str, sent: &HeaderMap) -> bool {
         if SIGNATURE_PARAMETERS.contains(&name) {
             return true;
@@ -290,7 +298,7 @@ impl AllowedOperation {
             return true;
         }
         if can_change_meaning(&name) && sent.get(&name) == Some(&value) {
-            // It is also a header, and is checked as one.
+            // The parameter was also sent as a header, and is checked with the other headers.
             return true;
         }
         // User metadata is taken from the query. The checksums there are ignored, because SDKs
@@ -309,7 +317,8 @@ impl AllowedOperation {
     }
 }
 
-/// Whether a header can change what a request means. Clients and proxies add many that cannot.
+/// Returns whether a header can change what a request means. Clients and proxies add many headers
+/// that cannot, and those are ignored.
 fn can_change_meaning(name: &HeaderName) -> bool {
     let name = name.as_str();
     name.starts_with("x-amz-")

@@ -1,4 +1,5 @@
-//! The MD5 that becomes an ETag, and the checksums that a client gives or asks for beside it.
+//! Computes and verifies the checksums of S3 uploads: the MD5 that becomes the ETag, and any others
+//! that the client sends or asks for.
 
 use crc_fast::CrcAlgorithm;
 use data_encoding::{BASE64, HEXLOWER};
@@ -18,6 +19,7 @@ pub const CONTENT_MD5: &str = "content-md5";
 const TRAILER_HEADER: &str = "x-amz-trailer";
 const ALGORITHM_NAMES: [&str; 5] = ["crc32", "crc32c", "crc64nvme", "sha1", "sha256"];
 
+/// One of the checksum algorithms of the S3 API, other than MD5.
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
 pub struct ChecksumAlgorithm(&'static str);
 
@@ -38,7 +40,8 @@ impl ChecksumAlgorithm {
         Self::from_name(algorithm.as_bytes())
     }
 
-    /// Returns each algorithm that these headers give a checksum of, or announce.
+    /// Returns each algorithm for which these headers give a checksum, announce a trailer or
+    /// request a checksum.
     pub fn all_in(headers: &HeaderMap) -> S3Result<Vec<Self>> {
         let mut all = Vec::new();
         for name in headers.keys().filter(|name| is_checksum_header(name.as_str())) {
@@ -59,6 +62,7 @@ impl ChecksumAlgorithm {
         format!("{HEADER_PREFIX}{}", self.0)
     }
 
+    /// Returns the CRC variant and its width in bytes, or `None` if the algorithm is not a CRC.
     fn crc(self) -> Option<(CrcAlgorithm, usize)> {
         match self.0 {
             "crc32" => Some((CrcAlgorithm::Crc32IsoHdlc, 4)),
@@ -68,7 +72,8 @@ impl ChecksumAlgorithm {
         }
     }
 
-    /// The sum of an object from those of its parts, with its type. `None` if a part has none.
+    /// Computes the checksum of a multipart object from those of its parts, and returns it with its
+    /// S3 checksum type. Returns `None` if a part lacks this checksum.
     pub fn combine_parts(
         self,
         parts: &[ObjectRecord],
@@ -93,10 +98,13 @@ impl ChecksumAlgorithm {
     }
 }
 
+/// Returns the value of a header that is stored with an object.
 pub fn stored_header<'a>(about: &'a ObjectMetadata, name: &str) -> Option<&'a [u8]> {
     about.headers.iter().find(|(held, _)| held == name).map(|(_, value)| &value[..])
 }
 
+/// Returns the ETag of a multipart object as S3 defines it: the MD5 of the parts' MD5s, a hyphen,
+/// and the number of parts.
 pub fn multipart_etag(etags: &[String]) -> String {
     let sums = etags.iter().flat_map(|etag| HEXLOWER.decode(etag.as_bytes()).unwrap_or_default());
     format!("{}-{}", HEXLOWER.encode(&Md5::checksum(&Vec::from_iter(sums))), etags.len())
@@ -137,7 +145,8 @@ pub fn with_trailers(headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<Head
     Ok(all)
 }
 
-/// Compares each checksum that the completion of an upload gives with that of the whole object.
+/// Checks each checksum in a `CompleteMultipartUpload` request against that of the assembled
+/// object.
 pub fn verify_completed(object: &ObjectMetadata, given: &HeaderMap) -> S3Result<()> {
     for (name, claim) in given.iter().filter(|(name, _)| is_checksum_header(name.as_str())) {
         // A composite checksum ends in a hyphen and the number of parts, which clients may omit.
@@ -161,7 +170,7 @@ pub struct ContentHasher {
 /// The checksums of some content.
 pub struct ContentDigests {
     md5: [u8; 16],
-    /// Each in base 64.
+    /// The checksums other than MD5, each encoded in base 64.
     others: Vec<(ChecksumAlgorithm, String)>,
 }
 
@@ -197,7 +206,7 @@ impl ContentHasher {
         ContentDigests { md5: self.md5.finalize(), others: others.collect() }
     }
 
-    /// Compares the checksums with every one that the client gave.
+    /// Finishes the checksums, and checks them against every one that the client sent.
     pub fn verify(self, given: &HeaderMap) -> S3Result<ContentDigests> {
         let digests = self.finish();
         for claim in given.get_all(CONTENT_MD5) {
@@ -224,7 +233,7 @@ impl ContentDigests {
         }
     }
 
-    /// Records the checksums with an object. The MD5 becomes its ETag.
+    /// Stores the checksums in an object's metadata. The MD5 becomes its ETag.
     pub fn add_to(self, about: &mut ObjectMetadata) {
         about.etag = Some(HEXLOWER.encode(&self.md5));
         let has_others = !self.others.is_empty();

@@ -1,4 +1,5 @@
-//! Listings, in pages, with the names that share a prefix up to a delimiter rolled into one.
+//! The S3 operations that list objects and multipart uploads. Results come in pages, and names that
+//! are equal up to a delimiter are rolled up into one common prefix.
 
 use data_encoding::BASE64URL_NOPAD;
 use futures::TryStreamExt;
@@ -15,13 +16,15 @@ const MAX_PAGE_ENTRIES: i32 = 1000;
 const URL_ENCODED_BYTES: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
+/// Returns the number of entries for a page: as many as the client asked for, up to the maximum.
 pub fn page_size(asked: Option<i32>) -> S3Result<usize> {
     usize::try_from(asked.unwrap_or(MAX_PAGE_ENTRIES).min(MAX_PAGE_ENTRIES))
         .map_err(|_| s3_error!(InvalidArgument, "a page cannot have fewer than no entries"))
 }
 
+/// The parameters that all the listing operations share.
 struct ListingRequest<'a> {
-    /// What comes before the names in the store's keys.
+    /// The bytes that precede an object's name in the store's keys, such as `bucket/`.
     key_prefix: Vec<u8>,
     prefix: &'a Option<String>,
     delimiter: &'a Option<String>,
@@ -33,7 +36,7 @@ struct ListingRequest<'a> {
 struct ListingPage {
     entries: Vec<(String, ListedObject)>,
     prefixes: Vec<CommonPrefix>,
-    /// The last name or prefix, if there are more.
+    /// The last name or common prefix on this page, if another page follows.
     next_marker: Option<String>,
 }
 
@@ -50,13 +53,15 @@ impl ListingRequest<'_> {
         text.as_deref().map(|text| self.encode(text))
     }
 
-    /// The common prefix that stands for a name, if one does.
+    /// Returns the common prefix that a name is rolled up into, or `None` if the name is listed by
+    /// itself.
     fn common_prefix<'n>(&self, name: &'n str) -> Option<&'n str> {
         let (prefix, delimiter) = (
             self.prefix.as_deref().unwrap_or_default(),
             self.delimiter.as_deref().filter(|it| !it.is_empty())?,
         );
-        // A series has its id after a NUL.
+        // The key of a multipart upload ends in a NUL and the upload id, which must not be searched
+        // for the delimiter.
         let own = if self.key_prefix.starts_with(&[0]) {
             name.rsplit_once('\0').map_or(name, |it| it.0)
         } else {
@@ -65,7 +70,8 @@ impl ListingRequest<'_> {
         Some(&name[..prefix.len() + own.strip_prefix(prefix)?.find(delimiter)? + delimiter.len()])
     }
 
-    /// The key after which all is new to one who has had this name. UTF-8 has no byte 0xff.
+    /// Returns the store key after which a listing resumes once it has returned `name`. To skip all
+    /// the names under a common prefix, this appends the byte 0xff, which UTF-8 never contains.
     fn resume_key(&self, name: &str) -> Vec<u8> {
         match self.common_prefix(name) {
             Some(prefix) => [&self.key_prefix, prefix.as_bytes(), b"\xff"].concat(),
@@ -102,7 +108,7 @@ impl S3Backend {
         {
             let mut is_in_a_prefix = false;
             for listed in batch {
-                // S3 has no way to spell a name that is not UTF-8.
+                // A name that is not UTF-8 is skipped, because the S3 API cannot represent it.
                 let Ok(name) = str::from_utf8(&listed.key.as_bytes()[search.key_prefix.len()..])
                 else {
                     continue;

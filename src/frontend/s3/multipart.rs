@@ -1,5 +1,7 @@
-//! Multipart uploads. One in progress, a series, is a hidden object that holds the headers, and so is
-//! each part. Any node can therefore take any step.
+//! The S3 operations for multipart uploads.
+//!
+//! An upload in progress is stored as a hidden object that holds its headers, and each part is
+//! another hidden object. Any node can therefore serve any step of the upload.
 
 use futures::{StreamExt, TryStreamExt, stream};
 use s3s::dto::*;
@@ -14,13 +16,17 @@ use crate::store::{ListedObject, ObjectKey, ObjectMetadata, ObjectRecord, PartId
 
 const MAX_PARTS: u16 = 10_000;
 const MIN_PART_BYTES: u64 = 5 << 20;
-/// A key ends in a NUL and the id, so that the series sort by their objects' keys.
+/// The number of hexadecimal digits in the id of a multipart upload.
 pub const UPLOAD_ID_LENGTH: usize = 32;
 
+/// Returns the hidden key that records a multipart upload. It is the object's key, a NUL and the
+/// upload id, so that uploads sort by their objects' keys. With an empty id, it is a prefix for
+/// listing uploads.
 pub fn upload_record_key(whole: &[u8], id: &str) -> ObjectKey {
     ObjectKey::hidden("uploads", &[whole, if id.is_empty() { b"" } else { b"\0" }, id.as_bytes()])
 }
 
+/// A multipart upload that has begun, and has not been completed or aborted.
 struct PendingUpload {
     object_key: ObjectKey,
     id: u128,
@@ -45,7 +51,8 @@ impl PendingUpload {
     }
 }
 
-/// The checksums of a part or an object, in the fields that several types of `s3s` have for them.
+/// Builds an `s3s` struct with its checksum fields filled in from the metadata of a part or an
+/// object. It is a macro because several unrelated structs have these same fields.
 macro_rules! with_sums {
     ($about:expr, $kind:ident { $($fields:tt)* }) => {{
         let sum = |name| Some(String::from_utf8_lossy(checksums::stored_header($about, name)?).into_owned());
@@ -114,7 +121,8 @@ impl S3Backend {
         }))
     }
 
-    /// A part that lands after its series has ended would stay for ever.
+    /// Checks that the upload still exists after a part was stored, and returns the part's ETag. If
+    /// the upload has ended, this removes the part, which would otherwise never be deleted.
     async fn confirm_part(&self, series: &PendingUpload, part: &ObjectRecord) -> S3Result<ETag> {
         if self.store.find_record(&series.record.key).await.map_err(to_s3_error)?.is_none() {
             self.remove_if_present(part.key.clone()).await?;
@@ -177,7 +185,8 @@ impl S3Backend {
         let named = named.ok_or_else(|| s3_error!(MalformedXML, "name at least one part"))?;
         let record = match self.find_upload(&input.bucket, &input.key, &input.upload_id).await {
             Ok(series) => self.join_parts(&series, &named, input.mpu_object_size, &headers).await?,
-            // A client that missed the reply asks again.
+            // A client that missed the reply retries after the upload has ended. The retry succeeds
+            // if the object has the ETag that these parts give.
             Err(unknown) => {
                 let etags = named.iter().flat_map(|it| &it.e_tag).map(|it| it.value().to_owned());
                 let etag = checksums::multipart_etag(&Vec::from_iter(etags));
@@ -226,14 +235,16 @@ impl S3Backend {
             .commit(completed_metadata(series, &parts, headers)?)
             .await
             .map_err(to_s3_error)?;
-        // The object is there. What a failure leaves of the series, an abort removes.
+        // The object is already committed, so a failure here is only logged. Aborting the upload
+        // removes whatever is left.
         if let Err(error) = self.remove_upload(series, parts).await {
             tracing::warn!("cannot clear up after the upload of {}: {error}", series.object_key);
         }
         Ok(record)
     }
 
-    /// The series goes last, so that whatever is left can still be found.
+    /// Removes the parts of an upload, and then its record. The record goes last so that, after a
+    /// failure, the remaining parts can still be found.
     async fn remove_upload(
         &self,
         series: &PendingUpload,
@@ -317,14 +328,15 @@ impl S3Backend {
     }
 }
 
-/// An object's name, and the id of its series.
+/// Splits a listed upload key into the object's name and the upload id.
 pub fn split_name_and_upload_id(listed: &str) -> (String, String) {
     let (name, id) = listed.rsplit_once('\0').unwrap_or((listed, ""));
     (name.into(), id.into())
 }
 
-/// A read is cut off at the end of the object, but a copy is refused: the part would be shorter
-/// than the client believes.
+/// Returns the byte range of the source that `UploadPartCopy` copies. A read would truncate a range
+/// that passes the end of the object, but a copy rejects it, because the part would be shorter than
+/// the client expects.
 fn range_to_copy(source: &ObjectRecord, range: Option<&str>) -> S3Result<std::ops::Range<u64>> {
     let range = range.map(Range::parse).transpose();
     let range =
@@ -341,6 +353,7 @@ fn range_to_copy(source: &ObjectRecord, range: Option<&str>) -> S3Result<std::op
     reading::resolve_range(source, range)
 }
 
+/// Checks the stored parts against the ETags, checksums and total size that the client listed.
 fn check_parts(named: &[CompletedPart], parts: &[ObjectRecord], size: Option<i64>) -> S3Result<()> {
     for (at, (named, part)) in named.iter().zip(parts).enumerate() {
         let held = with_sums!(&part.metadata, CompletedPart { ..Default::default() });
@@ -373,7 +386,8 @@ fn check_parts(named: &[CompletedPart], parts: &[ObjectRecord], size: Option<i64
         .map_or(Ok(()), |_| Err(s3_error!(InvalidRequest, "the parts have {total} bytes")))
 }
 
-/// The headers from the start of the series, with the sums of the whole.
+/// Returns the metadata of a completed upload: the headers given when it began, with the ETag and
+/// checksums of the whole object.
 fn completed_metadata(
     series: &PendingUpload,
     parts: &[ObjectRecord],

@@ -1,4 +1,5 @@
-//! The operations that are supported. Each also needs an entry in the allow-list.
+//! Implements the `s3s` trait of S3 operations. Bucket operations are handled here, and the rest
+//! are passed to their own modules. A new operation also needs an entry in the allow-list.
 
 use futures::TryStreamExt;
 use s3s::dto::*;
@@ -81,7 +82,8 @@ impl S3 for S3Backend {
         empty_response()
     }
 
-    /// The AWS CLI asks before it copies a large object.
+    /// Returns an empty set of tags. Tags are not supported, but the AWS CLI asks for them before
+    /// it copies a large object.
     async fn get_object_tagging(
         &self,
         request: Request<GetObjectTaggingInput>,

@@ -1,4 +1,4 @@
-//! Gets and heads, with their ranges and conditions.
+//! The S3 operations `GetObject` and `HeadObject`, with byte ranges and conditional headers.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -19,6 +19,7 @@ use super::{
 };
 use crate::store::{ObjectMetadata, ObjectRecord};
 
+/// The response headers that a `response-…` query parameter may override.
 const OVERRIDABLE_HEADERS: [&str; 6] = [
     "cache-control",
     "content-disposition",
@@ -28,6 +29,7 @@ const OVERRIDABLE_HEADERS: [&str; 6] = [
     "expires",
 ];
 
+/// Lets `Bytes` own a shared block of an object without copying it.
 struct SharedBlock(Arc<Vec<u8>>);
 
 impl AsRef<[u8]> for SharedBlock {
@@ -36,7 +38,7 @@ impl AsRef<[u8]> for SharedBlock {
     }
 }
 
-/// Those of its headers whose names pass.
+/// Returns those of an object's stored headers whose names `is_wanted` accepts.
 pub fn select_headers(about: &ObjectMetadata, is_wanted: impl Fn(&str) -> bool) -> HeaderMap {
     let parse = |(name, value): &(String, Vec<u8>)| {
         Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(value).ok()?))
@@ -44,7 +46,8 @@ pub fn select_headers(about: &ObjectMetadata, is_wanted: impl Fn(&str) -> bool) 
     about.headers.iter().filter(|(name, _)| is_wanted(name)).filter_map(parse).collect()
 }
 
-/// Checks `If-Match` and its like, under a prefix. `unchanged` is the error for the negative ones.
+/// Checks `If-Match` and the other conditional headers, whose names have `prefix` in front.
+/// `unchanged` is the error code for a failed `If-None-Match` or `If-Modified-Since`.
 pub fn check_conditions(
     record: &ObjectRecord,
     given: &HeaderMap,
@@ -72,7 +75,8 @@ pub fn check_conditions(
     Ok(())
 }
 
-/// By `If-Range`, a client that has part of another version gets the whole of this one.
+/// Returns whether `If-Range` allows a partial response. A client that has part of a different
+/// version must get the whole object instead.
 fn may_resume(record: &ObjectRecord, given: &HeaderMap) -> bool {
     given.get(header::IF_RANGE).is_none_or(|held| {
         let held = held.to_str().unwrap_or_default();
@@ -82,6 +86,8 @@ fn may_resume(record: &ObjectRecord, given: &HeaderMap) -> bool {
     })
 }
 
+/// Returns the bytes of the object that a `Range` header selects, or all of them if there is no
+/// range.
 pub fn resolve_range(record: &ObjectRecord, range: Option<dto::Range>) -> S3Result<Range<u64>> {
     let size = record.size().unwrap_or(0);
     let span = range.map(|range| range.check(size).ok().filter(|span| !span.is_empty()));
@@ -144,9 +150,10 @@ impl S3Backend {
             .acquire_many_owned((span.end - span.start > LARGE_TRANSFER_BYTES).into())
             .await;
         let mut pieces = self.read_content(record, span);
-        // So that an object which cannot be read gets an error, and not a body that is cut short.
+        // The first block is read before the response starts, so that an unreadable object gives an
+        // error status and not a truncated body.
         let first = pieces.try_next().await?;
-        // The lock is there only to make it `Sync`.
+        // The mutex is never locked. It only makes the stream `Sync`, as `s3s` requires.
         let mut held = parking_lot::Mutex::new((pieces, turn));
         let rest = stream::poll_fn(move |context| held.get_mut().0.poll_next_unpin(context));
         let body = Some(StreamingBlob::wrap(stream::iter(first.map(Ok)).chain(rest)));
@@ -170,7 +177,8 @@ impl S3Backend {
             last_modified: Some(to_timestamp(record.modified)),
             ..Default::default()
         };
-        // s3s applies the `response-…` parameters only to a GET.
+        // s3s applies the `response-…` parameters only to a GET, so they are applied here for a
+        // HEAD.
         let mut headers = response_headers(&record, &request);
         for (name, value) in access::query_parameters(&request.uri) {
             let name =

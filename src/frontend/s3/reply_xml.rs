@@ -1,4 +1,5 @@
-//! Makes keys survive the XML of replies.
+//! Escapes the control characters in S3 XML responses, so that clients read object keys back
+//! unchanged.
 //!
 //! `s3s` escapes only markup. An XML parser turns a raw carriage return into a line feed, so the
 //! client would read a different key. Most other control characters are not allowed in XML 1.0.
@@ -30,18 +31,19 @@ pub fn escape_response(mut response: HttpResponse) -> HttpResponse {
     response
 }
 
-/// The key for a reply that only repeats what the client sent. A key that XML cannot carry is left
-/// out, so that the client can still parse the rest.
+/// Returns the key for a response that only echoes it, or `None` if XML cannot represent it.
+/// Leaving such a key out lets the client parse the rest of the response.
 pub fn key_if_representable(key: String) -> Option<String> {
     key.chars().all(is_allowed_in_xml).then_some(key)
 }
 
-/// Whether XML 1.0 can carry this character at all.
+/// Returns whether XML 1.0 allows this character, even as a character reference.
 fn is_allowed_in_xml(character: char) -> bool {
     matches!(character, '\t' | '\n' | '\r' | ' '..='\u{fffd}' | '\u{10000}'..)
 }
 
-/// Parsers of XML 1.1 also take U+0085 and U+2028 for the end of a line.
+/// Returns whether the character must be written as a reference. That includes U+0085 and U+2028,
+/// which XML 1.1 parsers treat as line endings.
 fn needs_escape(character: char) -> bool {
     matches!(character, '\r' | '\u{85}' | '\u{2028}') || !is_allowed_in_xml(character)
 }

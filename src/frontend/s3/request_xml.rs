@@ -14,13 +14,14 @@ use s3s::{S3Request, S3Result, s3_error};
 
 use super::checksums::{self, ContentHasher};
 
-/// The elements that a kind of body may have, as paths below its outermost element.
+/// The elements that an XML request body may contain, as paths below its root element.
 #[derive(Clone, Copy)]
 pub struct XmlSchema(&'static [&'static str]);
 
 impl XmlSchema {
     pub const CREATE_BUCKET: Self = Self(&["LocationConstraint"]);
-    /// An object that has a version or a condition is refused on its own, in the reply.
+    /// The body of `DeleteObjects`. Versions and conditions pass this check, so that the response
+    /// can reject each such object individually.
     pub const DELETE_OBJECTS: Self = Self(&[
         "Quiet",
         "Object",
@@ -79,8 +80,8 @@ impl XmlSchema {
     }
 }
 
-/// A copy of a request's body, which travels in the request's extensions. It keeps nothing until it
-/// is enabled, and `s3s` stops reading an XML body at its limit.
+/// A copy of a request's body, which is carried in the request's extensions. It records nothing
+/// until it is enabled. Its size is bounded, because `s3s` stops reading an XML body at a limit.
 #[derive(Clone, Default)]
 pub struct BodyCopy(Arc<Mutex<Option<Vec<u8>>>>);
 
@@ -101,7 +102,8 @@ pub fn check_body<T>(request: &S3Request<T>, schema: XmlSchema) -> S3Result<()> 
     check_body_against(request, schema, &request.headers)
 }
 
-/// The same for the completion of an upload, whose `x-amz-checksum-…` headers describe the object.
+/// Verifies the body of `CompleteMultipartUpload`. Only `Content-MD5` applies to it, because the
+/// `x-amz-checksum-…` headers of that request describe the object.
 pub fn check_completion_body<T>(request: &S3Request<T>) -> S3Result<()> {
     let mut of_body = HeaderMap::new();
     for md5 in request.headers.get_all(checksums::CONTENT_MD5) {

@@ -1,4 +1,5 @@
-//! Puts, copies and deletions. Nothing becomes an object before all its checks have passed.
+//! The S3 operations that put, copy and delete objects. An upload is committed only after its
+//! length and checksums have been verified.
 
 use std::ops::Range;
 
@@ -20,6 +21,7 @@ use crate::store::{
     BLOCK_BYTES, MAX_OBJECT_BYTES, ObjectKey, ObjectMetadata, ObjectRecord, StoreError,
 };
 
+/// The standard HTTP headers that are stored with an object, and returned when it is read.
 const STORED_HEADERS: [&str; 6] = [
     "content-type",
     "content-encoding",
@@ -36,7 +38,7 @@ const MAX_METADATA: [usize; 2] = [2 << 10, 8 << 10];
 const QUEUED: [usize; 2] = [1, 3];
 const MAX_KEYS_PER_DELETE: usize = 1000;
 
-/// The headers of a request that are kept with its object.
+/// Returns the metadata to store with an object, taken from the headers of its request.
 pub fn metadata_from_headers(given: &HeaderMap) -> S3Result<ObjectMetadata> {
     let kept = given.iter().filter(|(name, _)| {
         STORED_HEADERS.contains(&name.as_str()) || name.as_str().starts_with(USER_METADATA_PREFIX)
@@ -45,7 +47,7 @@ pub fn metadata_from_headers(given: &HeaderMap) -> S3Result<ObjectMetadata> {
         Vec::from_iter(kept.map(|(name, value)| (name.to_string(), value.as_bytes().to_vec())));
     headers.retain_mut(|(name, value)| {
         if name == "content-encoding" {
-            // That one is of the way here, not of the object.
+            // `aws-chunked` describes how the request was sent, and not how the object is encoded.
             *value = String::from_utf8_lossy(value)
                 .split(',')
                 .filter(|it| it.trim() != "aws-chunked")
@@ -70,7 +72,8 @@ pub fn metadata_from_headers(given: &HeaderMap) -> S3Result<ObjectMetadata> {
     Ok(ObjectMetadata { etag: None, headers })
 }
 
-/// s3s keeps the types of these errors to itself.
+/// Converts an error from reading a request body. It has to match on the debug text, because s3s
+/// does not export the error types.
 fn body_error(error: StdError) -> S3Error {
     match format!("{error:?}") {
         text if text.contains("Sha256Mismatch") => {
@@ -84,7 +87,8 @@ fn body_error(error: StdError) -> S3Error {
     }
 }
 
-/// Cuts what comes into blocks. One is hashed while the next is read and the last is stored.
+/// Splits the content into blocks, and checks that it has `length` bytes. Blocks let reading,
+/// hashing and storing run as a pipeline.
 async fn split_into_blocks(
     mut content: impl Stream<Item = S3Result<Bytes>> + Unpin,
     length: u64,
@@ -108,8 +112,11 @@ async fn split_into_blocks(
     if left == 0 { Ok(()) } else { Err(differs()) }
 }
 
-/// MD5 is the slowest step and cannot be split, so it keeps one thread from block to block. That
-/// is taken only once a block is there, so a client that stalls without a turn holds none.
+/// Hashes each block, and passes it on to be stored.
+///
+/// MD5 is the slowest step and cannot be parallelized, so one thread hashes all the blocks. The
+/// thread is taken only once the first block arrives, so that a stalled client which holds no
+/// transfer permit holds no thread either.
 async fn hash_blocks(
     mut sums: ContentHasher,
     mut blocks: mpsc::Receiver<Vec<u8>>,
@@ -126,7 +133,7 @@ async fn hash_blocks(
     work.await.map_err(S3Error::internal_error)
 }
 
-/// What is to be stored.
+/// An object that is about to be stored, with a stream of its content.
 pub struct NewObject<S> {
     pub key: ObjectKey,
     pub about: ObjectMetadata,
@@ -136,7 +143,8 @@ pub struct NewObject<S> {
 }
 
 impl S3Backend {
-    /// `claims` gives the client's sums, some of which come only after the content.
+    /// Stores an object, and commits it if its checksums match the client's. `claims` returns the
+    /// client's checksums, and is called last because some arrive in trailers.
     async fn store_object<S: Stream<Item = S3Result<Bytes>> + Unpin>(
         &self,
         NewObject { key, mut about, algorithms, length, content }: NewObject<S>,
@@ -153,7 +161,7 @@ impl S3Backend {
         let (mut upload, [(to_hash, unhashed), (to_store, hashed)]) =
             (self.store.begin_upload(key), QUEUED.map(mpsc::channel));
         let storing = async { upload.write_content(hashed.map(Ok)).await.map_err(to_s3_error) };
-        // Its thread ends once the others have, since that closes its queues.
+        // The hashing thread ends when the other two stages do, because that closes its channels.
         let hashing = hash_blocks(ContentHasher::new(&algorithms), unhashed, to_store);
         let ((), sums, ()) =
             futures::try_join!(split_into_blocks(content, length, to_hash), hashing, storing)?;
@@ -275,7 +283,8 @@ impl S3Backend {
                 ));
             }
         };
-        // Otherwise the copy of a private file would come back readable by everyone.
+        // The source's file attributes are always kept, or else the copy of a private file would be
+        // restored as readable by everyone.
         let about = about.with_file_attributes_of(&source.metadata);
         let span = reading::resolve_range(&source, None)?;
         let mut algorithms = ChecksumAlgorithm::all_in(&headers)?;
@@ -292,7 +301,7 @@ impl S3Backend {
         }))
     }
 
-    /// It is no fault if there is none.
+    /// Removes an object. As in S3, it is not an error if the object does not exist.
     pub async fn remove_if_present(&self, key: ObjectKey) -> S3Result<()> {
         match self.store.remove(key).await {
             Err(StoreError::NotFound(_)) => Ok(()),

@@ -1,10 +1,11 @@
-//! Names of users and groups on this machine.
+//! Looks up the names of users and groups on this machine, with a cache and a timeout.
 //!
-//! The caches belong to a thread. A query's threads end with it, so a renamed account shows in
-//! the next query.
+//! Each thread has its own cache. A query's threads end with the query, so a renamed account shows
+//! in the next one.
 //!
-//! Evaluating an expression cannot fail, so [`column_value`] gives the number when the directory
-//! service fails, and notes the failure. [`checked`] then turns the whole answer into an error.
+//! Evaluating an expression cannot fail. When the directory service (such as LDAP) fails,
+//! [`column_value`] therefore returns the numeric id and records the failure, and
+//! [`run_checking_lookups`] turns the whole answer into an error.
 
 mod nss;
 
@@ -20,9 +21,10 @@ use parking_lot::Mutex;
 use super::{Caller, Column, Expr, NodeReport, Partial, PathProblem, Plan, QueryError, TimedCalls};
 pub use nss::Account;
 
-/// A directory service that takes longer than this over one lookup counts as not answering.
+/// How long to wait for the directory service to answer one lookup of a user or group.
 const LOOKUP_TIMEOUT: Duration = Duration::from_secs(10);
 
+/// Which of the system's account databases a lookup reads.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum AccountDatabase {
     Users,
@@ -37,11 +39,13 @@ pub struct AccountLookupError {
     reason: String,
 }
 
-/// How many queries have begun. A failure is remembered only until the next one does.
+/// The number of queries that this process has started. A failed lookup is cached only until the
+/// next query starts.
 static QUERIES_STARTED: AtomicU64 = AtomicU64::new(0);
-/// The last failure that an expression met in each database.
+/// The most recent lookup that failed while an expression was evaluated, for users and for groups.
 static LAST_FAILURES: Mutex<BTreeMap<AccountDatabase, LookupFailure>> = Mutex::new(BTreeMap::new());
 
+/// A failed lookup, with a record of which query was the latest when it happened.
 #[derive(Clone)]
 struct LookupFailure {
     error: AccountLookupError,
@@ -49,11 +53,13 @@ struct LookupFailure {
     queries_started: u64,
 }
 
+/// One thread's cache of account names by numeric id, including the lookups that failed.
 #[derive(Default)]
 struct NameCache {
     names: HashMap<(AccountDatabase, u32), Result<Vec<u8>, LookupFailure>>,
     calls: TimedCalls,
-    /// After one lookup has timed out, the others of that query do not wait again.
+    /// The last lookup that timed out. Later lookups in the same query fail at once with this
+    /// error, so that each does not wait again.
     last_timeout: Option<LookupFailure>,
 }
 
@@ -131,7 +137,8 @@ pub fn name_by_id(database: AccountDatabase, id: u32) -> Result<Vec<u8>, Account
     NAME_CACHE.with_borrow_mut(|cache| cache.name(database, id)).map_err(|failure| failure.error)
 }
 
-/// Returns the value of `owner` or `group`, and notes a failure for [`checked`].
+/// Returns the value of the SQL column `owner` or `group`. If the lookup fails, this returns the
+/// numeric id and records the failure for [`run_checking_lookups`].
 pub fn column_value(database: AccountDatabase, id: u32) -> Vec<u8> {
     NAME_CACHE.with_borrow_mut(|cache| cache.name(database, id)).unwrap_or_else(|failure| {
         let mut failures = LAST_FAILURES.lock();
@@ -145,8 +152,10 @@ pub fn column_value(database: AccountDatabase, id: u32) -> Vec<u8> {
     })
 }
 
-/// Returns the name by which owners are compared for similarity, or the number if the lookup fails.
-/// One thread always gives the same, because the index must remove the very point that it inserted.
+/// Returns the user name that similarity search compares, or the numeric id if the lookup fails.
+///
+/// On one thread the result for a uid never changes, because the similarity index can remove a file
+/// only by the same feature vector that it inserted.
 pub fn stable_user_name(uid: u32) -> Vec<u8> {
     NAME_CACHE.with_borrow_mut(|cache| match cache.names.get(&(AccountDatabase::Users, uid)) {
         Some(Ok(name)) => name.clone(),
@@ -155,7 +164,8 @@ pub fn stable_user_name(uid: u32) -> Vec<u8> {
     })
 }
 
-/// For a thread that outlives a query.
+/// Clears this thread's cache of account names. A thread that outlives a query calls this so that
+/// it sees renamed accounts.
 pub fn clear_name_cache() {
     NAME_CACHE.take();
 }
@@ -203,7 +213,9 @@ pub fn run_checking_lookups(
     Ok(partial)
 }
 
-/// `similar` shows owners only to explain its results, and a number will do for that.
+/// Returns whether the plan's result depends on `column`. In a similarity search only the filter
+/// counts: `similar` shows owners just to explain its results, and a numeric id is good enough for
+/// that.
 fn plan_reads_column(plan: &Plan, column: Column) -> bool {
     let reads = |expr: &Expr| expr.any_subexpr(&|part| *part == Expr::Column(column));
     match plan.nearest_neighbor_search() {
@@ -212,8 +224,11 @@ fn plan_reads_column(plan: &Plan, column: Column) -> bool {
     }
 }
 
-/// Other nodes know an ordinary user by name. Where a lookup fails, that user sees only what everyone
-/// may see, so the answer has to say that it may lack their own files.
+/// Returns a report for the answer if the account of the user who sent the query cannot be looked
+/// up.
+///
+/// Other nodes identify an ordinary user by name. Where the lookup fails, the user sees only the
+/// files that are open to everyone, so the answer must say that it may lack their own files.
 fn report_caller_lookup_failure(caller: &Caller, node: &str) -> Option<NodeReport> {
     let mut report = NodeReport::answered(node);
     match (&caller.name, &caller.local_ids) {

@@ -1,21 +1,22 @@
-//! The C library's lookups of users and groups.
+//! Looks up users and groups through the C library's Name Service Switch (NSS).
 //!
-//! They tell "there is no such account" from "the service failed". The `uzers` crate returns `None`
-//! for both, and `nix` garbles names that are not UTF-8.
+//! These wrappers distinguish "there is no such account" from "the service failed". The `uzers`
+//! crate returns `None` for both, and `nix` garbles names that are not UTF-8.
 
 use std::ffi::{CStr, CString, c_char, c_int};
 use std::io;
 use std::mem::MaybeUninit;
 use std::path::Path;
 
-/// A group's record lists all its members, so it can be large.
+/// The largest buffer to offer the C library for one account. A group's record lists all its
+/// members, so it can be large.
 const MAX_RECORD_BYTES: usize = 64 << 20;
 
 /// A user or a group.
 pub struct Account {
     pub name: Vec<u8>,
     pub id: u32,
-    /// A user's home directory. Empty for a group.
+    /// The home directory of a user. It is empty for a group.
     pub home: Vec<u8>,
 }
 
@@ -56,7 +57,7 @@ pub fn group_by_name(name: &[u8]) -> io::Result<Option<Account>> {
 /// # Safety
 /// The record's strings must still be alive.
 unsafe fn read_user(record: &libc::passwd) -> Account {
-    // SAFETY: the caller promises it.
+    // SAFETY: the caller guarantees that the record's strings are still alive.
     unsafe {
         Account {
             name: copy_c_string(record.pw_name),
@@ -69,7 +70,7 @@ unsafe fn read_user(record: &libc::passwd) -> Account {
 /// # Safety
 /// The record's strings must still be alive.
 unsafe fn read_group(record: &libc::group) -> Account {
-    // SAFETY: the caller promises it.
+    // SAFETY: the caller guarantees that the record's strings are still alive.
     unsafe { Account { name: copy_c_string(record.gr_name), id: record.gr_gid, home: Vec::new() } }
 }
 
@@ -79,10 +80,12 @@ unsafe fn copy_c_string(pointer: *const c_char) -> Vec<u8> {
     if pointer.is_null() {
         return Vec::new();
     }
-    // SAFETY: the caller promises it.
+    // SAFETY: the pointer is not null, so the caller guarantees that it points to a C string.
     unsafe { CStr::from_ptr(pointer) }.to_bytes().to_vec()
 }
 
+/// Calls one of the `getpw*_r` or `getgr*_r` functions, with a larger buffer each time until the
+/// record fits.
 fn look_up<Record>(
     call: impl Fn(*mut Record, *mut c_char, usize, *mut *mut Record) -> c_int,
     read: unsafe fn(&Record) -> Account,
@@ -97,14 +100,15 @@ fn look_up<Record>(
             libc::EINTR => {}
             libc::ERANGE if buffer.len() < MAX_RECORD_BYTES => buffer.resize(buffer.len() * 4, 0),
             libc::ENOENT if has_no_account_database() => return Ok(None),
-            // This is how the modules for LDAP and SSSD say that their daemon is not running.
+            // The NSS modules for LDAP and SSSD return ENOENT when their daemon is not running.
             libc::ENOENT => return Err(io::Error::other("the service is unavailable")),
             code => return Err(io::Error::from_raw_os_error(code)),
         }
     }
 }
 
-/// Whether this is a minimal container, in which there is nothing to ask.
+/// Returns whether the system has no account files and no NSS configuration, as in a minimal
+/// container.
 fn has_no_account_database() -> bool {
     let exists = |file: &str| Path::new(file).exists();
     let has_local_files = exists("/etc/passwd") && exists("/etc/group");

@@ -1,4 +1,5 @@
-//! Takes a parsed query apart into the clauses that are supported, and refuses any other.
+//! Extracts the supported clauses from a parsed SQL query, and returns an error for any other
+//! clause.
 
 use sqlparser::ast::{self, Spanned};
 use sqlparser::tokenizer::Span;
@@ -13,13 +14,15 @@ const TABLES: [(&str, Table); 4] = [
     ("objects", Table::Objects),
 ];
 
+/// The clauses of a `SELECT` statement that Glance supports.
 pub struct SelectClauses<'a> {
-    /// The word `SELECT`.
+    /// The position of the `SELECT` keyword.
     pub span: Span,
     pub distinct: bool,
     pub projection: &'a [ast::SelectItem],
     pub table: Table,
-    /// The table's alias, or else its name.
+    /// The name that qualifies columns, as `f` does in `f.size`: the table's alias, or else its
+    /// name.
     pub qualifier: &'a str,
     pub selection: Option<&'a ast::Expr>,
     pub group_by: &'a [ast::Expr],
@@ -29,7 +32,8 @@ pub struct SelectClauses<'a> {
     pub offset: Option<&'a ast::Expr>,
 }
 
-/// Refuses the first of these that is present.
+/// Returns an error for the first unsupported feature that the query uses. Each pair says whether a
+/// feature is used, and gives its name.
 pub fn refuse_unsupported(span: Span, features: &[(bool, &str)]) -> Result<()> {
     match features.iter().find(|(present, _)| *present) {
         Some((_, name)) => Err(CompileError::unsupported(span, name)),
@@ -219,7 +223,7 @@ fn resolve_table(relation: &ast::TableFactor) -> Result<(Table, &str)> {
     }
 }
 
-/// The name, if it has only one part.
+/// Returns the identifier if the name has only one part, unlike `schema.table`.
 pub fn unqualified_name(name: &ast::ObjectName) -> Option<&ast::Ident> {
     match name.0.as_slice() {
         [ast::ObjectNamePart::Identifier(name)] => Some(name),
@@ -227,7 +231,7 @@ pub fn unqualified_name(name: &ast::ObjectName) -> Option<&ast::Ident> {
     }
 }
 
-/// Whether the item is `*` or `qualifier.*`, with nothing added.
+/// Returns whether the item is `*` or `qualifier.*`, with no modifier such as `EXCEPT`.
 pub fn is_plain_wildcard(item: &ast::SelectItem, qualifier: &str) -> bool {
     let options = match item {
         ast::SelectItem::Wildcard(options) => options,

@@ -1,4 +1,4 @@
-//! Mistakes in SQL, shown where they were made.
+//! Errors in SQL text, and their display with a line, a column and an excerpt of the query.
 
 use std::fmt;
 
@@ -8,9 +8,11 @@ use unicode_width::UnicodeWidthStr;
 
 pub type Result<T> = std::result::Result<T, CompileError>;
 
-/// How many characters of the query to show on each side of a mistake.
+/// How many characters of the query to show on each side of an error.
 const CONTEXT_CHARS: usize = 60;
 
+/// An error found while compiling SQL. [`Self::into_sql_error`] adds the excerpt that is shown to
+/// the user.
 #[derive(Debug)]
 pub struct CompileError {
     message: String,
@@ -45,7 +47,8 @@ impl CompileError {
         !matches!(self.position, ErrorPosition::Unknown)
     }
 
-    /// Gives a place to a mistake that has none. The parser leaves some nodes without a span.
+    /// Sets the position of the error, unless it already has one. Empty spans are ignored, since
+    /// the parser gives some syntax nodes no position.
     pub fn or_at(mut self, span: Span) -> Self {
         if !self.has_position() && span.start.line > 0 {
             self.position = ErrorPosition::At(span.start);
@@ -53,7 +56,8 @@ impl CompileError {
         self
     }
 
-    /// A clause that has no place of its own is blamed on the `SELECT`. This finds its first word.
+    /// Moves an error that points at `SELECT` to the keyword that its message starts with. Some
+    /// clauses have no position in the syntax tree, so their errors first point at `SELECT`.
     pub fn at_its_keyword(mut self, tokens: &[TokenWithSpan]) -> Self {
         let ErrorPosition::At(blamed) = self.position else { return self };
         let first_word = self.message.split(' ').next().unwrap_or_default();
@@ -72,7 +76,8 @@ impl CompileError {
         Self { message: error.message, position: ErrorPosition::At(error.location) }
     }
 
-    /// The parser gives the place only as part of its message.
+    /// Converts an error of the parser, whose position has to be extracted from the text of its
+    /// message.
     pub fn from_parser(error: &ParserError) -> Self {
         let (ParserError::ParserError(text) | ParserError::TokenizerError(text)) = error else {
             return Self::too_deep();
@@ -120,12 +125,15 @@ impl CompileError {
     }
 }
 
+/// An error in a SQL query. It is displayed with an excerpt of the query, and a caret under the
+/// position.
 #[derive(Debug, thiserror::Error)]
 pub struct SqlError {
     message: String,
     excerpt: Option<Excerpt>,
 }
 
+/// The position of an error, and the text on each side of it in the same line.
 #[derive(Debug)]
 struct Excerpt {
     line: usize,

@@ -1,4 +1,4 @@
-//! Compiles function calls, aggregates and `EXISTS`.
+//! Compiles SQL function calls, aggregates and `EXISTS` subqueries.
 
 use std::mem::replace;
 
@@ -88,6 +88,7 @@ impl ExprCompiler<'_> {
     fn compile_aggregate(
         &mut self,
         function: AggregateFunction,
+        /// Adds an aggregate to the plan, and returns an expression that refers to its result.
         argument: &ast::Expr,
     ) -> Result<TypedExpr> {
         if !replace(&mut self.allows_aggregates, false) {
@@ -157,6 +158,8 @@ impl ExprCompiler<'_> {
         Ok(TypedExpr::call(op, arguments, value_type))
     }
 
+    /// Compiles an `EXISTS` subquery. The only supported form looks among the direct children of
+    /// the outer query's directory.
     pub fn compile_exists(&mut self, subquery: &ast::Query) -> Result<Expr> {
         let inner = SelectClauses::from_query(subquery)?;
         let wrong_form = || {
@@ -186,7 +189,8 @@ impl ExprCompiler<'_> {
         if !conjuncts.iter().any(|part| equates(part, "dir", "path")) {
             return Err(wrong_form());
         }
-        // `EXISTS` looks within one node, so equating the nodes adds nothing.
+        // A subquery always runs on the node of the outer row, so a condition that equates the
+        // nodes is dropped too.
         let conditions = conjuncts
             .into_iter()
             .filter(|part| !equates(part, "dir", "path") && !equates(part, "node", "node"));
@@ -223,7 +227,8 @@ impl ExprCompiler<'_> {
     }
 }
 
-/// Whether `written` is `inner = outer`, either way round. The inner column needs no qualifier.
+/// Returns whether `written` is `inner = outer` or `outer = inner`, where each is a `(qualifier,
+/// column)`. The inner column may omit its qualifier.
 fn is_column_equality(written: &ast::Expr, inner: (&str, &str), outer: (&str, &str)) -> bool {
     let ast::Expr::BinaryOp { left, op: BinaryOperator::Eq, right } = written else {
         return false;

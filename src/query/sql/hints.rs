@@ -1,7 +1,7 @@
-//! Advice on SQL that probably does not mean what its author did.
+//! Hints for SQL that is probably mistaken, such as `ext = '.jar'`.
 //!
-//! A condition that is valid keeps its meaning, and draws a hint. Syntax from another database is
-//! refused, with what to write here.
+//! A valid condition keeps its meaning, and only gets a hint. Syntax from another database is
+//! rejected, with advice on what to write instead.
 
 use sqlparser::tokenizer::{Token, TokenWithSpan};
 
@@ -12,7 +12,8 @@ use crate::query::{
     CaseSensitivity, Column, ConfusableChar, EntryKind, Expr, Op, Table, Value, ValueType,
 };
 
-/// Modes and masks that people who write decimal on purpose do write, as 420 for 0644.
+/// File modes and masks that people do write in decimal on purpose, such as 420 for 0644. They get
+/// no hint.
 const COMMON_MODES: [i128; 15] = [
     0o111, 0o222, 0o444, 0o555, 0o600, 0o640, 0o644, 0o660, 0o664, 0o666, 0o700, 0o750, 0o755,
     0o775, 0o777,
@@ -38,8 +39,8 @@ const PATTERN_FUNCTIONS: [&str; 13] = [
 const USE_LIKE_ADVICE: &str = "use LIKE, or ILIKE to ignore case, with % for any text and _ for one \
                            character";
 
-/// Returns hints on a comparison or a bitwise operation, whose operands have not yet been brought to
-/// one type. They may stand in any order.
+/// Returns hints on a comparison or a bitwise operation. The operands may be in any order, and must
+/// not have been coerced to one type yet.
 pub fn for_operation(op: Op, operands: &[TypedExpr], table: Table) -> Vec<String> {
     let is_equality = matches!(op, Op::Eq | Op::Ne | Op::In);
     let mut hints = Vec::new();
@@ -65,6 +66,7 @@ pub fn for_operation(op: Op, operands: &[TypedExpr], table: Table) -> Vec<String
     hints
 }
 
+/// Returns a hint if a number that is compared with a file mode was probably meant to be octal.
 fn decimal_mode_hint(number: i128) -> Option<String> {
     let as_octal = i128::from_str_radix(&number.to_string(), 8).ok()?;
     let is_meant = number < 8 || number.count_ones() == 1 || COMMON_MODES.contains(&number);
@@ -123,7 +125,8 @@ fn extension_hint(text: &str) -> Option<String> {
     })
 }
 
-/// For text that is compared with the result of `lower` or `upper`.
+/// Returns a hint if `text` can never equal the result of the `lower` or `upper` call that it is
+/// compared with.
 fn wrong_case_hint(subject: &Expr, text: &str) -> Option<String> {
     let (function, meant) = match subject {
         Expr::Call(Op::Lower, _) => ("lower", text.to_lowercase()),
@@ -185,14 +188,15 @@ pub fn for_null_test(subject: &Expr) -> Option<String> {
     is_extension.then(|| "ext is never NULL; for names with no extension, write ext = ''".into())
 }
 
-/// Returns the message for a function with which other databases match text.
+/// Returns an error message if `name` is a function that other databases use to match text.
 pub fn explain_pattern_function(name: &str) -> Option<String> {
     PATTERN_FUNCTIONS
         .contains(&name)
         .then(|| format!("there is no function {name}; {USE_LIKE_ADVICE}, as in name LIKE '%.c'"))
 }
 
-/// Finds a better explanation for a query that did not compile than the parser's own.
+/// Looks for a common cause of a failure to compile, such as a curly quote, and returns a clearer
+/// error than the parser's.
 pub fn explain_failure(tokens: &[TokenWithSpan]) -> Option<CompileError> {
     tokens.iter().enumerate().find_map(|(at, TokenWithSpan { token, span })| {
         let next = tokens.get(at + 1).map(|next| &next.token);

@@ -1,7 +1,7 @@
-//! SQL to plans.
+//! Compiles SQL text to query plans.
 //!
-//! Every struct of `sqlparser`'s tree is taken apart without `..`, so a clause that a later
-//! version adds stops the build instead of being ignored.
+//! Every struct in `sqlparser`'s syntax tree is destructured without `..`. A clause that a later
+//! version of that crate adds then fails the build, instead of being silently ignored.
 
 mod clauses;
 mod error;
@@ -29,12 +29,14 @@ use crate::base::units;
 
 /// The longest query, in bytes.
 pub const MAX_QUERY_BYTES: usize = 64 << 10;
-/// The most words and symbols in a query. The parser nests a chain of operators as deep as it is
-/// long, so this bounds its stack.
+/// The most tokens in a query. The parser nests a chain of operators as deep as the chain is long,
+/// so this limit bounds its use of the stack.
 const MAX_TOKENS: usize = 8192;
-/// Enough for the deepest tree that those tokens can make, in a build without optimisation.
+/// The stack size of the parser's thread. It is enough for the deepest tree that [`MAX_TOKENS`]
+/// allows, even in a debug build.
 const PARSER_STACK_BYTES: usize = 256 << 20;
-/// Up to this many tokens, any thread's stack will do.
+/// A query with at most this many tokens is parsed on the calling thread, since any stack is large
+/// enough for it.
 const MAX_TOKENS_ON_CALLER_STACK: usize = 48;
 
 #[cfg(any(test, feature = "lab"))]
@@ -42,7 +44,8 @@ pub fn compile(sql: &str, now: &ZonedDateTime) -> std::result::Result<Plan, SqlE
     compile_with_hints(sql, now).map(|(plan, _)| plan)
 }
 
-/// Compiles a `SELECT`. Times without a zone, and `now()`, are read as of `now`.
+/// Compiles a `SELECT`, and returns hints on likely mistakes in it. `now` gives the value of
+/// `now()`, and the time zone for times that name none.
 pub fn compile_with_hints(
     sql: &str,
     now: &ZonedDateTime,
@@ -56,7 +59,8 @@ pub fn compile_with_hints(
     })
 }
 
-/// Adds a condition, written as it would be after `WHERE`, to a plan. Returns any hints on it.
+/// Adds a condition, written as it would be after `WHERE`, to a plan's filter. Returns hints on
+/// likely mistakes in the condition.
 pub fn add_condition(
     plan: &mut Plan,
     condition: &str,
@@ -86,6 +90,7 @@ fn parse_to_end<'a, T>(
     }
 }
 
+/// Tokenizes `sql`, and runs `compile` on a thread whose stack is large enough for it.
 fn with_parser<T: Send>(
     sql: &str,
     compile: impl FnOnce(&mut Parser<'_>) -> Result<T> + Send,
@@ -134,7 +139,7 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
         return Err(CompileError::at(excess.span, message));
     }
     let mut tokens = quote_sizes_and_modes(tokens)?;
-    // `group` is a column as well as the start of GROUP BY.
+    // `group` is also the name of a column, so it is a keyword only when `BY` follows it.
     for at in 0..tokens.len() {
         let precedes_by = matches!(tokens.get(at + 1).map(|next| &next.token), Some(Token::Word(word)) if word.keyword == Keyword::BY);
         match &mut tokens[at].token {
@@ -147,8 +152,8 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
     Ok(tokens)
 }
 
-/// Reads `10M` and `0644` as if they were quoted. SQL would take the first for a number with an
-/// alias, and the second for a decimal.
+/// Turns sizes such as `10M` and modes such as `0644` into string literals. SQL would otherwise
+/// read the first as a number with an alias, and the second as a decimal number.
 fn quote_sizes_and_modes(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
     let (mut tokens, mut quoted) = (tokens.into_iter().peekable(), Vec::new());
     while let Some(TokenWithSpan { mut token, mut span }) = tokens.next() {

@@ -1,4 +1,5 @@
-//! Compiles expressions: names, literals and operators.
+//! Compiles SQL expressions (names, literals and operators) to the expressions of a plan, and
+//! checks their types.
 
 use jiff::ZonedDateTime;
 use sqlparser::ast::{self, BinaryOperator, Spanned, UnaryOperator};
@@ -14,14 +15,17 @@ use crate::query::{
     Value, ValueType, spelling,
 };
 
-/// The most terms in a plan. `BETWEEN` and aliases repeat terms, so tokens alone do not bound it.
+/// The most expression nodes in a plan. `BETWEEN` and aliases duplicate expressions, so the limit
+/// on tokens does not bound their number.
 const MAX_TERMS: usize = 20_000;
-/// The most `LIKE` patterns in a plan, since each is an automaton.
+/// The most `LIKE` patterns in a plan. They are limited because each compiles to a regular
+/// expression.
 const MAX_LIKES: usize = 256;
-/// The most hints on one query.
+/// The most hints that are shown for one query.
 const MAX_HINTS: usize = 8;
 
-/// Whether a name may be that of an output, and if so, whether that or a column wins.
+/// Whether a name may refer to the alias of an output column, and whether an alias or a table
+/// column wins when both match.
 #[derive(Clone, Copy, PartialEq)]
 pub enum AliasLookup {
     Disabled,
@@ -29,11 +33,13 @@ pub enum AliasLookup {
     BeforeColumns,
 }
 
+/// Compiles the expressions of one query, and collects the aggregates, subqueries and hints that it
+/// finds in them.
 pub struct ExprCompiler<'a> {
     pub now: &'a ZonedDateTime,
     pub table: Table,
     pub qualifier: Option<String>,
-    /// Within `EXISTS`, the qualifier of the query around it.
+    /// While an `EXISTS` subquery is being compiled, the table qualifier of the enclosing query.
     pub outer_qualifier: Option<String>,
     pub allows_subqueries: bool,
     pub allows_aggregates: bool,
@@ -93,7 +99,7 @@ impl<'a> ExprCompiler<'a> {
         });
         self.depth -= 1;
         let checked = compiled.and_then(|typed| match self.depth {
-            // Room is left for the conjunction that joins this to another condition.
+            // Two levels are reserved for the `AND` that may join this condition to another.
             0 if typed.expr.depth() + 2 > Expr::MAX_DEPTH => Err(CompileError::too_deep()),
             _ => Ok(typed),
         });
@@ -102,6 +108,8 @@ impl<'a> ExprCompiler<'a> {
         })
     }
 
+    /// Adds `terms` to the count of expression nodes, and fails if the query has too many nodes or
+    /// `LIKE` patterns.
     fn count_against_limits(&mut self, terms: usize) -> Result<()> {
         self.term_count += terms;
         if self.term_count > MAX_TERMS || self.like_count > MAX_LIKES {
@@ -237,7 +245,8 @@ impl<'a> ExprCompiler<'a> {
         }
     }
 
-    /// The output at `position`, named again in a later clause.
+    /// Returns the expression of the output column at `position`, for a later clause that refers to
+    /// it by alias or by number.
     pub fn resolve_output(&mut self, position: usize, span: Span) -> Result<TypedExpr> {
         let OutputColumn { name, value_type, expr } = self.outputs[position].clone();
         if !self.allows_aggregates && expr.any_subexpr(&|part| matches!(part, Expr::Slot(_))) {
@@ -428,7 +437,8 @@ impl<'a> ExprCompiler<'a> {
     }
 }
 
-/// The operands of `a AND b AND …`, however it is bracketed, without recursion.
+/// Returns the operands of a chain such as `a AND b AND …`, however it is parenthesized. It does
+/// not recurse, since a chain can be very long.
 pub fn flatten_operands<'e>(written: &'e ast::Expr, joiner: &BinaryOperator) -> Vec<&'e ast::Expr> {
     let (mut operands, mut pending) = (Vec::new(), vec![written]);
     while let Some(next) = pending.pop() {

@@ -109,7 +109,8 @@ fn compile_sort_key(compiler: &mut ExprCompiler<'_>, key: &ast::OrderByExpr) -> 
     else {
         return Err(CompileError::unsupported(key.span(), key));
     };
-    // As in standard SQL, a bare name here is first of all the name of an output.
+    // As in standard SQL, a bare name in ORDER BY refers to an output column in preference to a
+    // table column.
     if matches!(expr, ast::Expr::Identifier(_)) {
         compiler.aliases = AliasLookup::BeforeColumns;
     }
@@ -119,7 +120,8 @@ fn compile_sort_key(compiler: &mut ExprCompiler<'_>, key: &ast::OrderByExpr) -> 
     Ok(SortKey { expr, descending, nulls_first: nulls_first.unwrap_or(!descending) })
 }
 
-/// An expression in which a bare number means the output at that position.
+/// Compiles an expression of `GROUP BY` or `ORDER BY`, where a bare number refers to the output
+/// column at that position.
 fn compile_expr_or_position(
     compiler: &mut ExprCompiler<'_>,
     written: &ast::Expr,
@@ -140,6 +142,7 @@ fn compile_expr_or_position(
     }
 }
 
+/// Compiles the argument of `LIMIT` or `OFFSET`.
 fn compile_row_count(compiler: &mut ExprCompiler<'_>, written: &ast::Expr) -> Result<u64> {
     match compiler.compile_expr(written)?.expr {
         Expr::Literal(Value::Int(count)) if count >= 0 => Ok(count.try_into().unwrap_or(u64::MAX)),
@@ -147,8 +150,8 @@ fn compile_row_count(compiler: &mut ExprCompiler<'_>, written: &ast::Expr) -> Re
     }
 }
 
-/// Rewrites an expression to read a group's slots. Until now, a slot has been an aggregate's
-/// position among the aggregates alone.
+/// Rewrites an expression so that it can be evaluated on a group, whose slots hold the keys and
+/// then the aggregates. In the input, a slot is an index among the aggregates alone.
 fn rewrite_for_groups(expr: &Expr, keys: &[Expr]) -> Result<Expr> {
     if let Some(position) = keys.iter().position(|key| key == expr) {
         return Ok(Expr::Slot(position));

@@ -1,4 +1,5 @@
-//! Which types go together, and what a quoted literal means beside a size or a time.
+//! Type checking for SQL expressions, including the coercion of string literals such as `'10 MiB'`
+//! to sizes, times and modes.
 
 use jiff::ZonedDateTime;
 
@@ -6,6 +7,7 @@ use crate::base::units;
 use crate::query::expr::EvalInput;
 use crate::query::{Column, EntryKind, Expr, Op, Value, ValueType, spelling};
 
+/// A compiled expression together with the type of its value.
 #[derive(Clone)]
 pub struct TypedExpr {
     pub expr: Expr,
@@ -17,7 +19,7 @@ impl TypedExpr {
         Self { expr: Expr::Literal(value), value_type }
     }
 
-    /// A call, worked out now if its arguments are known.
+    /// Builds a call of `op`, and folds it to a constant if all its arguments are literals.
     pub fn call(op: Op, arguments: impl IntoIterator<Item = Self>, value_type: ValueType) -> Self {
         let expr = Expr::Call(op, arguments.into_iter().map(|argument| argument.expr).collect());
         if expr.arguments().iter().all(|argument| matches!(argument, Expr::Literal(_))) {
@@ -37,7 +39,8 @@ impl TypedExpr {
         }
     }
 
-    /// Reads a quoted literal as a value of the type that it meets.
+    /// Parses a string literal as a value of the type `wanted`. Any other expression is left
+    /// unchanged.
     pub fn coerce_literal(&mut self, wanted: ValueType, now: &ZonedDateTime) -> Result<(), String> {
         let Some(text) = self.as_string_literal() else { return Ok(()) };
         let (number, value_type) = match wanted {
@@ -63,7 +66,8 @@ impl TypedExpr {
     }
 }
 
-/// Brings values that are compared, or are each other's alternatives, to one type.
+/// Coerces values to one common type, and returns it. The values are the operands of a comparison,
+/// or the alternatives of `CASE` or `coalesce`.
 pub fn unify(values: &mut [TypedExpr], now: &ZonedDateTime) -> Result<ValueType, String> {
     let fixed = values
         .iter()
@@ -107,7 +111,8 @@ fn type_mismatch_advice(a: ValueType, b: ValueType) -> &'static str {
     }
 }
 
-/// Refuses a comparison that could never hold, where the user surely meant one that can.
+/// Rejects a comparison of the column `kind` with a string that is not a kind, since it is
+/// certainly a typing mistake.
 pub fn check_kind_names(values: &[TypedExpr]) -> Result<(), String> {
     let compares = |column| values.iter().any(|value| value.expr == Expr::Column(column));
     for text in values.iter().filter_map(TypedExpr::as_string_literal) {
@@ -122,6 +127,7 @@ pub fn check_kind_names(values: &[TypedExpr]) -> Result<(), String> {
     Ok(())
 }
 
+/// Checks the operand types of an arithmetic or bitwise operator, and builds the call.
 pub fn arithmetic(
     op: Op,
     mut left: TypedExpr,
@@ -129,7 +135,8 @@ pub fn arithmetic(
     now: &ZonedDateTime,
 ) -> Result<TypedExpr, String> {
     use ValueType::{Bytes, Duration, Mode, Null, Number, Time};
-    // Beside a time, a quoted literal is an interval to add, or else a time to subtract.
+    // A string that is added to or subtracted from a time is read as an interval if possible, and
+    // otherwise as a time.
     match (op, left.value_type) {
         (Op::Add | Op::Subtract, Time) => {
             right.coerce_literal(Duration, now).or_else(|_| right.coerce_literal(Time, now))?
@@ -161,7 +168,8 @@ pub fn arithmetic(
         (Op::Add | Op::Subtract, Bytes, _)
         | (Op::Add | Op::Subtract, _, Bytes)
         | (Op::Remainder, Bytes, _) => Bytes,
-        // `size / links` is still a size. `size / 1024` is in a unit of the user's own.
+        // `size / links` is still a size, but `size / 1024` is a plain number in a unit that the
+        // user chose.
         (Op::Divide, Bytes, Number) if !matches!(right.expr, Expr::Literal(_)) => Bytes,
         _ => Number,
     };
