@@ -85,10 +85,10 @@ impl ExprCompiler<'_> {
         }
     }
 
+    /// Adds an aggregate to the plan, and returns an expression that refers to its result.
     fn compile_aggregate(
         &mut self,
         function: AggregateFunction,
-        /// Adds an aggregate to the plan, and returns an expression that refers to its result.
         argument: &ast::Expr,
     ) -> Result<TypedExpr> {
         if !replace(&mut self.allows_aggregates, false) {
