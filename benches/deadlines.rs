@@ -1,4 +1,7 @@
-//! Estimates against the clock, on a real file system: `cargo bench --bench deadlines -- DIR [--cold]`.
+//! Measures how accurate estimates are under a time limit on a real file system, and how much the
+//! live display slows a query.
+//!
+//! Run it with `cargo bench --bench deadlines -- DIR [--cold]`.
 
 pub mod measure;
 #[path = "../tests/support/mod.rs"]

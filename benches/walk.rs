@@ -1,4 +1,7 @@
-//! The live walk beside its peers: `cargo bench --bench walk -- DIR [--cold] [--memory]`.
+//! Compares the speed and memory of the live walk with those of `du`, `diskus` and `fd`.
+//!
+//! Run it with `cargo bench --bench walk -- DIR [--cold] [--memory]`. Without a directory, it
+//! measures the latency of a query over ten nodes.
 
 pub mod measure;
 #[path = "../tests/support/mod.rs"]

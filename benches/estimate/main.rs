@@ -1,5 +1,6 @@
-//! The error, coverage and cost of each method, on a tree in memory:
-//! `cargo bench --features lab --bench estimate -- DIR... [--seeds=N] [--only=WORD,...] [--plot=FILE]`.
+//! Measures the error, interval coverage and cost of each sampling method, on an in-memory copy of
+//! a tree. Run it with: `cargo bench --features lab --bench estimate -- DIR... [--seeds=N]
+//! [--only=WORD,...] [--plot=FILE]`.
 
 #[path = "../measure/mod.rs"]
 pub mod measure;
@@ -10,7 +11,8 @@ use glance::testing::SamplingHarness;
 use trials::{Bench, Score};
 
 const TOP: &str = "SELECT path, size FROM files ORDER BY size DESC LIMIT 100";
-/// With a name for each figure. `SUM` and `AVG` take the same sample, together or apart.
+/// The queries to measure, with a name for each column. `SUM` and `AVG` share a query, since they
+/// would take the same sample separately.
 const QUERIES: [(&[&str], &str); 4] = [
     (&["count"], "SELECT COUNT(*) FROM files"),
     (&["sum", "avg"], "SELECT SUM(size), AVG(size) FROM files"),
@@ -19,7 +21,7 @@ const QUERIES: [(&[&str], &str); 4] = [
 ];
 const METHODS: [&str; 3] = ["adaptive", "breadth-first", "descent"];
 
-/// One line of the table.
+/// One line of the printed table: the score of one method on one query under one limit.
 pub struct Line {
     method: &'static str,
     query: &'static str,
@@ -44,7 +46,7 @@ fn main() {
     }
 }
 
-/// Each limit's name, and its flags.
+/// Returns the limits to measure a method under, each as a label and its command-line flags.
 fn limits(bench: &Bench, method: &str) -> Vec<(String, Vec<String>)> {
     let part = |unit: &str, flag: &str, whole: u64, percent: u64| {
         (
@@ -64,7 +66,8 @@ fn limits(bench: &Bench, method: &str) -> Vec<(String, Vec<String>)> {
     limits
 }
 
-/// Prints the lines that have each of the words in `only`, where `a/b` means either.
+/// Measures and prints the lines of the table that contain every word in `only`. A word `a/b`
+/// matches either `a` or `b`.
 fn table(bench: &Bench, only: &[&str]) -> Vec<Line> {
     let mut lines = Vec::new();
     for method in METHODS {

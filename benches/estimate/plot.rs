@@ -1,4 +1,5 @@
-//! The median error against the cost, as SVG.
+//! Draws an SVG chart of each sampling method's median error against the share of the tree that it
+//! read.
 
 use std::fmt::Write;
 
@@ -6,14 +7,16 @@ use crate::{Line, METHODS};
 
 const PANEL: (f64, f64) = (300.0, 260.0);
 const COLOURS: [&str; 3] = ["#0b6bcb", "#d9730d", "#8a8f98"];
-/// For each panel: its query, its title, and the paper's cost and error on ten million files.
+/// For each panel of the chart: its query, its title, and the cost and error that the Glance paper
+/// reports on ten million files.
 const PANELS: [(&str, &str, (f64, f64)); 3] = [
     ("count", "COUNT(*)", (0.30, 0.02)),
     ("sum", "SUM(size)", (0.30, 0.02)),
     ("top 100", "top 100, share missed", (0.04, 0.5)),
 ];
 
-/// Both axes are logarithmic: the cost from 1% to 100%, and the error from 0.3% to 100%.
+/// Converts a cost and an error to coordinates in a panel. Both axes are logarithmic: the cost runs
+/// from 1% to 100%, and the error from 0.3% to 100%.
 fn point(cost: f64, error: f64) -> (f64, f64) {
     let across = (cost.clamp(0.01, 1.0) / 0.01).log10() / 2.0;
     let down = error.clamp(0.003, 1.0).log10() / 0.003_f64.log10();

@@ -1,4 +1,4 @@
-//! Runs one query over many seeds, and scores the answers against the truth.
+//! Runs one query with many seeds, and scores the estimates against the exact answer.
 
 use std::fmt;
 
@@ -13,14 +13,16 @@ pub struct Bench {
     pub dirs: u64,
 }
 
-/// Shares, all but `width`. What does not apply is NaN.
+/// The accuracy and cost of one method over many seeds. Every field but `width` is a fraction, and
+/// a field that does not apply is NaN.
 pub struct Score {
-    /// The median error or, for a top list, the median share of it that was missed.
+    /// The median relative error or, for a top list, the median fraction of the list that was
+    /// missed.
     pub error: f64,
     pub worst: f64,
     pub coverage: f64,
     pub open: f64,
-    /// The median interval, against the spread of the middle 95% of the estimates.
+    /// The median width of the intervals, divided by the spread of the middle 95% of the estimates.
     pub width: f64,
     pub dirs: f64,
     pub stats: f64,
@@ -71,7 +73,7 @@ impl Bench {
             let args = ["query", sql, &seed].into_iter().chain(flags.iter().map(String::as_str));
             self.lab.run_query(&args.collect::<Vec<_>>()).unwrap()
         };
-        // An exact answer within a count of attributes is the same for every seed.
+        // If `--max-stats` covers the whole tree, the answer is exact and the same for every seed.
         let first = trial(0);
         if first.exact && flags[0].starts_with("--max-stats") {
             return vec![first];
@@ -120,7 +122,8 @@ impl Bench {
         }
     }
 
-    /// For rows of a path and a size. Any file as large as the last of the true list is a hit.
+    /// Scores a top list whose rows are a path and a size. Any file as large as the last one of the
+    /// true list counts as found.
     pub fn recall(&self, sql: &str, trials: &[SamplingTrial]) -> Score {
         let truth = self.lab.run_query(&["query", sql]).unwrap().rows;
         let cutoff = truth.last().map_or(0.0, |row| row[1].value);

@@ -1,4 +1,4 @@
-//! Paths as users give them.
+//! Converts a path that a user typed into the absolute, normalized form that plans and roots use.
 
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
@@ -7,7 +7,8 @@ use anyhow::{Context, Result};
 
 use crate::base::path;
 
-/// A path as plans and roots spell it. Symbolic links stay, unless a `..` follows them.
+/// Makes `given` absolute and normalizes it. Symbolic links are kept, except those before a `..`,
+/// which must be resolved to know which directory the `..` leads to.
 pub fn to_absolute_path(given: &Path) -> Result<Vec<u8>> {
     let whole = std::path::absolute(given)
         .with_context(|| format!("cannot tell where {:?} is", given.display().to_string()))?;

@@ -1,4 +1,8 @@
-//! Finds out which of one machine's network and FUSE mounts show the same files.
+//! Detects which network and FUSE mounts on this machine show the same files, so that a query does
+//! not count those files twice.
+//!
+//! Two mounts of one export can have different device numbers. This module compares their contents,
+//! and gives mounts with the same files the same alias in the mount table.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -13,19 +17,22 @@ use super::{
 use crate::base::path;
 use crate::query::EntryKind;
 
-/// A start on a mount whose device does not say whose files it shows.
+/// A start path on a network or FUSE mount, whose device number does not identify the files that it
+/// shows.
 struct StartOnRemoteMount<'a> {
     start: &'a ResolvedPath,
-    /// The root or path that is given up on if a call hangs.
+    /// The root or path that the query gives up on if a system call hangs.
     failure_domain: Vec<u8>,
-    /// The start itself, or the directory that holds it.
+    /// The start path itself if it is a directory, or else its parent directory.
     directory: &'a [u8],
     device: String,
 }
 
-/// Gives the mounts that hold what was found aliases that are equal only where the files are the same,
-/// and returns warnings about any doubts. It reads nothing unless starts on two such mounts could
-/// overlap.
+/// Sets an alias on each mount that holds a resolved path. Two aliases are equal only if the mounts
+/// show the same files. Returns a warning for each pair of mounts that could not be told apart with
+/// certainty.
+///
+/// Nothing is read from disk unless start paths on two network or FUSE mounts could overlap.
 pub fn assign_mount_aliases(
     mounts: &mut Arc<MountTable>,
     requests: &[PathRequest],
@@ -88,6 +95,8 @@ pub fn assign_mount_aliases(
 fn take_fingerprint_round(
     probes: &[FingerprintProbe],
     mounted: &[StartOnRemoteMount<'_>],
+    /// Takes the fingerprint that each probe asks for. Probes that fail or time out are missing
+    /// from the result.
     deadline: Option<Instant>,
 ) -> FingerprintRound {
     let target = |probe: &FingerprintProbe| FingerprintTarget {
@@ -102,7 +111,7 @@ fn take_fingerprint_round(
     taken.filter_map(|(probe, fingerprint)| Some((probe, fingerprint?))).collect()
 }
 
-/// Maps each device to one device that stands for all with the same files.
+/// Maps each device to one representative of all the devices that show the same files.
 fn representative_devices<'a>(
     mounted: &'a [StartOnRemoteMount<'_>],
     leaders: &[usize],

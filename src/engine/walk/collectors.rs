@@ -1,4 +1,4 @@
-//! The collectors of a crew's threads.
+//! Keeps one result collector for each thread of a walk, and merges them into one partial.
 
 use std::sync::Arc;
 
@@ -6,8 +6,10 @@ use parking_lot::Mutex;
 
 use crate::query::{Collector, HardLinkCharging, Partial, Plan, QueryError, SharedCollectorState};
 
-/// A thread locks its own only between calls to the file system, so what it has found is within
-/// reach even if it hangs.
+/// The result collectors of all the threads that run one plan.
+///
+/// A thread locks its own collector only between file system calls, so its results can still be
+/// read if the thread hangs in a call.
 pub struct ThreadCollectors {
     plan: Arc<Plan>,
     shared: Arc<SharedCollectorState>,
@@ -19,6 +21,7 @@ impl ThreadCollectors {
         Self { plan: plan.clone(), shared: Arc::default(), collectors: Mutex::default() }
     }
 
+    /// Creates and registers the collector for one more thread.
     pub fn add_collector(&self) -> Arc<Mutex<Collector>> {
         let collector = Collector::new(self.plan.clone(), Some(self.shared.clone()));
         let collector = Arc::new(Mutex::new(collector));
@@ -26,20 +29,24 @@ impl ThreadCollectors {
         collector
     }
 
+    /// Returns the approximate memory that all the collectors use together.
     pub fn memory_bytes(&self) -> usize {
         self.collectors.lock().iter().map(|collector| collector.lock().memory_bytes()).sum()
     }
 
-    /// Fails once they have come to hold too much.
+    /// Fails with [`QueryError::TooLarge`] once the collectors together exceed the memory limit of
+    /// a query.
     pub fn check_memory_limit(&self) -> Result<(), QueryError> {
         if self.shared.is_over_memory_limit() { Err(QueryError::TooLarge) } else { Ok(()) }
     }
 
+    /// Empties the collectors, and returns their merged results.
     pub fn take_partial(&self, charge: HardLinkCharging) -> Result<Partial, QueryError> {
         self.merge(|collector| collector.take_partial(charge))
     }
 
-    /// A copy, as part of a sample.
+    /// Returns a merged copy of the results so far, for use in an estimate. The collectors keep
+    /// their contents.
     pub fn snapshot(&self) -> Result<Partial, QueryError> {
         self.merge(|collector| collector.snapshot())
     }

@@ -1,8 +1,10 @@
-//! Sorts directories on network and FUSE mounts into the file systems that they really are on.
+//! Groups directories on network and FUSE mounts by the file system that they really are on, so
+//! that files which several mounts show are counted once.
 //!
-//! This does no I/O. A [`MountComparison`] says which fingerprints it needs, the caller takes them on
-//! one machine or on many, and a [`FileSystemGroups`] comes out. Only directories that would overlap if
-//! they were on one file system are compared, at the deeper of the two.
+//! This module does no I/O. A [`MountComparison`] lists the fingerprints that it needs, the caller
+//! takes them on one machine or on many, and the result is a [`FileSystemGroups`]. Two directories
+//! are compared only if they would overlap on one file system, and the comparison is made at the
+//! deeper of the two.
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::time::SystemTime;
@@ -11,40 +13,45 @@ use super::evidence::{self, FingerprintMatch, FingerprintPair};
 use super::{DirFingerprint, MountSource, Volume, VolumeNameBasis};
 use crate::base::path;
 
-/// The most directories to take fingerprints of beneath one subject.
+/// The maximum number of fingerprints to take beneath one compared directory.
 const MAX_PROBES_PER_DIR: usize = 64;
 
-/// A directory that may also be reached through another mount.
+/// A directory whose files may also be reachable through another mount.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ComparedDir {
-    /// The node that has it. Any number will do that tells the nodes apart.
+    /// Identifies the node that has the directory. Any number that differs between nodes will do.
     pub node: usize,
     pub volume: Volume,
     pub source: MountSource,
-    /// Whether this stands for an export in the server's own root. Then the volume has no name,
-    /// and its path is the one that clients mount.
+    /// Whether this is an NFS export within the server's own root, rather than a mount. If so, the
+    /// volume has no name, and its path is the one that clients mount.
     pub is_export: bool,
 }
 
-/// A fingerprint that is needed: of the directory at `relative` beneath a subject.
+/// A request for the fingerprint of the directory at `relative` beneath the compared directory with
+/// index `dir_index`.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct FingerprintProbe {
     pub dir_index: usize,
     pub relative: Vec<u8>,
 }
 
-/// The fingerprints that could be taken in one round.
+/// The fingerprints that were taken successfully in one pass over all the probes.
 pub type FingerprintRound = HashMap<FingerprintProbe, DirFingerprint>;
 
+/// The result of a [`MountComparison`]: which directories are on the same file system.
 pub struct FileSystemGroups {
-    /// For each subject, the first that is on the same file system, which may be itself.
+    /// For each compared directory, the index of the first directory on the same file system. That
+    /// may be its own index.
     pub representatives: Vec<usize>,
     pub ambiguities: Vec<Ambiguity>,
-    /// Whether some difference was seen, which a second round must confirm.
+    /// Whether any fingerprints differed. A second round must confirm such a difference, since
+    /// files may have changed in between.
     pub has_differences: bool,
 }
 
-/// A reason to warn that files of `subject` may be left out, or counted again with `other`.
+/// A pair of directories that could not be classified with certainty. The answer warns that files
+/// of the first may be missing, or counted again under the second.
 #[derive(Debug, PartialEq)]
 pub struct Ambiguity {
     pub dir_index: usize,
@@ -52,22 +59,25 @@ pub struct Ambiguity {
     pub kind: AmbiguityKind,
 }
 
+/// The reason why it is uncertain whether two directories are on the same file system.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AmbiguityKind {
-    /// There was no fingerprint of one of them, so their sources decided.
+    /// One directory had no fingerprint, so the mount sources alone decided whether to merge the
+    /// two.
     NotCompared { is_merged: bool },
-    /// They were taken for one, though their listings do not show it.
+    /// The two were treated as one file system, although their listings do not confirm it.
     MayDiffer,
-    /// Both were counted, though they may be one.
+    /// Both directories were counted, although they may be on one file system.
     MayBeSame,
-    /// Both were counted, since their sources differ, but they look the same.
+    /// Both directories were counted because their mount sources differ, but their contents look
+    /// the same.
     LookAlike,
-    /// The subject is an export, and the other seems to be a client's mount of it.
+    /// The first directory is an NFS export, and the second seems to be a client's mount of it.
     Exported,
 }
 
 impl AmbiguityKind {
-    /// The warning, given what to call the subject and the other directory.
+    /// Returns the text of the warning, given the display names of the two directories.
     pub fn warning(self, subject: &str, other: &str) -> String {
         const IF_ONE: &str = "if they are one, give both roots the same shared-as";
         const IF_TWO: &str = "if they are two, give each root its own shared-as";
@@ -102,23 +112,25 @@ impl AmbiguityKind {
     }
 }
 
-/// What the sources of two subjects say about them.
+/// What the mount sources of two directories say about whether they are on the same file system.
 #[derive(Clone, Copy, PartialEq)]
 enum SourceRelation {
-    /// They are on one device of one kernel.
+    /// Both directories are on the same device of the same kernel.
     Identical,
-    /// The operator says that they are one.
+    /// The configuration declares with `shared-as` that both are on one file system.
     Declared,
-    /// They are one if the evidence says so.
+    /// The directories are on one file system if their fingerprints match.
     Candidate { is_presumed_same: bool },
-    /// They are never taken for one, but the answer warns if they look the same.
+    /// The mounts have the same file system type. They are never merged, but the answer warns if
+    /// their contents look the same.
     SameFamily,
-    /// One is an export, which the other may be a mount of.
+    /// One directory is an NFS export, and the other may be a mount of it.
     Exported,
 }
 
 impl SourceRelation {
-    /// `None` unless `inner` could show files that `outer` shows too.
+    /// Classifies a pair of directories. Returns `None` if `inner` cannot show any file that
+    /// `outer` shows too.
     fn between(outer: &ComparedDir, inner: &ComparedDir) -> Option<Self> {
         if !path::is_within(&inner.volume.inner_path, &outer.volume.inner_path) {
             return None;
@@ -163,13 +175,15 @@ impl SourceRelation {
     }
 }
 
+/// A set of directories to be grouped by the file system that they are on.
 #[derive(PartialEq)]
 pub struct MountComparison {
     pub dirs: Vec<ComparedDir>,
 }
 
 impl MountComparison {
-    /// The fingerprints to take in each round. There are none if no two subjects could overlap.
+    /// Returns the fingerprints to take in each round. The list is empty if no two directories
+    /// could overlap.
     pub fn required_probes(&self) -> Vec<FingerprintProbe> {
         let mut wanted: BTreeMap<usize, BTreeSet<&[u8]>> = BTreeMap::new();
         for (outer_at, outer) in self.dirs.iter().enumerate() {
@@ -192,8 +206,9 @@ impl MountComparison {
         probes.collect()
     }
 
-    /// The second round must have begun after the first ended. Pass the first twice to learn
-    /// whether a second is needed.
+    /// Groups the directories, given two rounds of fingerprints. The second round must have begun
+    /// after the first ended. To learn whether a second round is needed, pass the first twice and
+    /// check `has_differences`.
     pub fn group_by_file_system(
         &self,
         first: &FingerprintRound,
@@ -210,7 +225,8 @@ impl MountComparison {
                 has_differences: false,
             },
         };
-        // Each subject is compared only with leaders, so those must be outermost, and readable.
+        // Each directory is compared only with the representatives of earlier groups, so the
+        // outermost and readable directories must come first.
         let readable: BTreeSet<usize> = second.keys().map(|probe| probe.dir_index).collect();
         let mut order: Vec<usize> = (0..self.dirs.len()).collect();
         order.sort_by_key(|at| {
@@ -233,21 +249,23 @@ impl MountComparison {
     }
 }
 
+/// Returns the path of `inner` relative to `outer`, assuming that both are on one file system.
 fn relative_path<'a>(outer: &ComparedDir, inner: &'a ComparedDir) -> &'a [u8] {
     path::strip_ancestor(&inner.volume.inner_path, &outer.volume.inner_path).unwrap_or_default()
 }
 
+/// The working state of [`MountComparison::group_by_file_system`].
 struct GroupBuilder<'a> {
     dirs: &'a [ComparedDir],
     rounds: [&'a FingerprintRound; 2],
     now: i64,
-    /// The subjects so far that are on no earlier one's file system.
+    /// The directories placed so far that are not on the file system of any earlier directory.
     representatives: Vec<usize>,
     groups: FileSystemGroups,
 }
 
 impl GroupBuilder<'_> {
-    /// Puts a subject with the leader that it most surely belongs to, or makes it a leader.
+    /// Adds a directory to the group that it most likely belongs to, or starts a new group with it.
     fn assign_to_group(&mut self, subject: usize) {
         let mut best_guess = None;
         let mut doubt = None;
@@ -282,7 +300,8 @@ impl GroupBuilder<'_> {
         self.groups.ambiguities.extend(best_guess.or(doubt));
     }
 
-    /// Returns whether the two are taken for one file system, and any doubt about that.
+    /// Returns whether the two directories are treated as one file system, and why that is
+    /// uncertain, if it is.
     fn decide(
         &mut self,
         relation: SourceRelation,
@@ -315,8 +334,8 @@ impl GroupBuilder<'_> {
         }
     }
 
-    /// Notes the mounts that may be of this export. The server does not know by what name its
-    /// clients call it, so the path and the listing must tell.
+    /// Records an ambiguity for each mount that may be a mount of this export. The server does not
+    /// know by what name its clients call it, so only the path and the listing can tell.
     fn warn_about_export_clients(&mut self, export: usize, mounts: &[usize]) {
         for &client in mounts {
             let leader = &self.dirs[self.groups.representatives[client]];
@@ -341,7 +360,7 @@ impl GroupBuilder<'_> {
         }
     }
 
-    /// `None` if a fingerprint is missing.
+    /// Compares the fingerprints of two directories. Returns `None` if a fingerprint is missing.
     fn compare(
         &mut self,
         outer: usize,
@@ -373,7 +392,8 @@ mod tests {
     use crate::engine::walk::evidence::tests::fingerprint_of_files;
     use crate::engine::walk::mounts::Mount;
 
-    /// The top of a mount on a machine of its own, from the part of its line after the dash.
+    /// Returns the mount point of a mount on a machine of its own. `line` is the part of a
+    /// mountinfo line after the dash.
     fn mount_on_node(node: usize, line: &str) -> ComparedDir {
         let line = format!("40 1 0:{node} / /mnt rw,relatime shared:9 - {line}");
         let mount = Mount::parse(line.as_bytes()).unwrap();
@@ -382,7 +402,8 @@ mod tests {
         ComparedDir { node, volume, source: mount.describe_source(), is_export: false }
     }
 
-    /// Groups ten nodes. `file` gives the name of the one file that a node sees, if it answers.
+    /// Groups the mounts of ten nodes. `file` returns the name of the only file that a node sees,
+    /// or `None` if the node does not answer.
     fn group(
         line: impl Fn(usize) -> String,
         file: impl Fn(usize) -> Option<char>,
@@ -400,7 +421,7 @@ mod tests {
 
     const FSID: &str = "4c5d1f0a-7b3e-4e29-9a61-0d2f8c6b7e15";
 
-    /// Lines of one shared file system as each node has it.
+    /// For each kind of shared file system, a function from a node's number to its mountinfo line.
     const SHARED: [fn(usize) -> String; 11] = [
         |_| "gpfs fs1 rw".into(),
         |node| format!("gpfs {} rw", ["/dev/fs1", "fs1", "remote_fs1"][node % 3]),

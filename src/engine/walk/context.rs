@@ -1,4 +1,5 @@
-//! A plan about to be run on one machine, and what its threads have to report.
+//! Holds what the threads of one walk share ([`WalkContext`]), and the callbacks through which the
+//! caller receives results and stops the walk ([`WalkControl`]).
 
 use std::io;
 use std::sync::Arc;
@@ -13,6 +14,8 @@ use crate::query::{
     QueryError,
 };
 
+/// Everything that is needed to run one plan over this machine's directories, with the counters and
+/// the problem report that its threads fill in.
 pub struct WalkContext<T> {
     pub tree: T,
     pub plan: Arc<Plan>,
@@ -22,21 +25,24 @@ pub struct WalkContext<T> {
     pub starts: Vec<Arc<StartDir>>,
     pub(super) dirs_read: AtomicU64,
     pub(super) entries_statted: AtomicU64,
-    /// Under a cap on attributes: how many more may be fetched, and whether any were refused.
+    /// How many more `stat` calls `--max-stats` allows, or `None` if there is no limit.
     stats_left: Option<AtomicU64>,
+    /// Whether the limit on `stat` calls has refused any.
     hit_stat_limit: AtomicBool,
     report: Mutex<NodeReport>,
     found_positions: Vec<u32>,
 }
 
-/// How the caller of a survey hears from it and stops it.
+/// The deadline and callbacks through which a caller stops a walk and receives its results on the
+/// way.
 pub struct WalkControl<'a> {
     pub deadline: Option<Instant>,
-    /// Once this holds, the survey returns what it has.
+    /// Once this returns true, the walk stops and returns what it has found.
     pub is_stopped: &'a dyn Fn() -> bool,
-    /// Takes the rows of a plan that streams. The walk waits while this does.
+    /// Receives each batch of rows, if the plan streams its rows. The walk slows down if this
+    /// blocks.
     pub emit_rows: &'a mut dyn FnMut(PackedRows),
-    /// Takes estimates on the way, if the plan asks for them, and says whether to go on.
+    /// Receives each running estimate, if the plan asks for them, and returns whether to continue.
     pub review_estimate: &'a mut dyn FnMut(Partial) -> bool,
 }
 
@@ -85,7 +91,8 @@ impl<T: FileTree> WalkContext<T> {
         }
     }
 
-    /// Notes that `path` could not be read, unless it has merely gone or been replaced.
+    /// Reports that `path` could not be read, unless it has merely been deleted or replaced.
+    /// Returns whether it was reported.
     pub(super) fn report_error(&self, path: &[u8], error: &io::Error) -> bool {
         let vanished = has_vanished(error);
         if !vanished {
@@ -96,14 +103,15 @@ impl<T: FileTree> WalkContext<T> {
         !vanished
     }
 
-    /// Names a directory that is not entered, unless the plan could have no row in it.
+    /// Reports a directory that is not entered, unless it could hold no row that the plan selects.
     pub(super) fn report_not_entered(&self, place: PathProblem, depth: u32) {
         if self.selector.may_select_at_or_below(&place.path, depth) {
             self.report.lock().add_not_entered(place);
         }
     }
 
-    /// Like [`Self::fail`], for a directory that may well be come back to.
+    /// Reports an error like [`Self::report_error`], unless the directory is already in the report.
+    /// Sampling can visit one directory many times.
     pub fn report_error_once(&self, place: &DirLocation, error: &io::Error) {
         let mut path = Vec::new();
         place.write_path(&mut path);
@@ -112,7 +120,7 @@ impl<T: FileTree> WalkContext<T> {
         }
     }
 
-    /// Whether the cap on attributes allows one more to be fetched.
+    /// Counts one `stat` call against the limit, and returns whether the limit allows it.
     pub(super) fn try_reserve_stat(&self) -> bool {
         let spend =
             |left: &AtomicU64| left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
@@ -123,7 +131,7 @@ impl<T: FileTree> WalkContext<T> {
         may
     }
 
-    /// Whether the cap has left some directory read only in part.
+    /// Returns whether the limit on `stat` calls has left some directory only partly read.
     pub fn has_hit_stat_limit(&self) -> bool {
         self.hit_stat_limit.load(Relaxed)
     }
@@ -136,12 +144,13 @@ impl<T: FileTree> WalkContext<T> {
         }
     }
 
-    /// What the survey has to report of the reading so far.
+    /// Returns a copy of the problems and warnings that have been reported so far.
     pub fn report_so_far(&self) -> NodeReport {
         self.report.lock().clone()
     }
 
-    /// Seeking makes a spinning disk slower with every reader added.
+    /// Returns the maximum number of threads that should read at once. It is low for spinning
+    /// disks, where each added reader causes more seeks.
     pub fn max_io_threads(&self) -> usize {
         if self.starts.iter().all(|start| disk::is_rotational_disk(start.device)) {
             2 * self.starts.len()
@@ -150,9 +159,10 @@ impl<T: FileTree> WalkContext<T> {
         }
     }
 
-    /// Stops the crew, and returns a partial that says how the reading went.
+    /// Shuts the thread pool down, and returns a partial with the walk's report and cost but no
+    /// rows.
     pub fn finish<J: PoolJob>(&self, crew: ThreadPool<J>) -> Result<Partial, QueryError> {
-        // A call that has taken most of a short time limit is named too.
+        // Besides hung calls, report any call that has used up most of a short time limit.
         let suspicious = self
             .plan
             .budget
@@ -169,12 +179,12 @@ impl<T: FileTree> WalkContext<T> {
     }
 }
 
-/// Whether an error means only that something has gone, or been replaced.
+/// Returns whether an error means only that an entry was deleted or replaced since it was listed.
 pub fn has_vanished(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP))
 }
 
-/// The system's words for an error, without its number.
+/// Returns the text of an I/O error without its "(os error N)" suffix.
 pub fn describe_io_error(error: &io::Error) -> String {
     let text = error.to_string();
     text.split(" (os error").next().unwrap_or_default().to_owned()

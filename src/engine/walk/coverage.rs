@@ -1,15 +1,15 @@
-//! What a root or a query's path covers, and where reading stops.
+//! Decides which directories beneath a root or a queried path are read, and where reading stops.
 //!
-//! Every entry beneath a root is counted, excluded by the user, or under a path that the answer
-//! names as not entered. Two rules decide which, and the walk, the estimates, the catalog and the
-//! summaries all use them:
+//! Every entry beneath a root is counted, or excluded by the user, or lies under a path that the
+//! answer lists as not entered. Two rules decide which. The walk, the sampling, the catalog and the
+//! summaries all follow them:
 //!
-//! 1. The mount table gives the mount points. They are never touched, since that could hang or set
-//!    off an automount. [`unentered_mounts`] names those that can hold files. A bind mount of the
-//!    same file system is entered, unless its files are reached by another path.
-//! 2. Some boundaries are not in the table. [`StartDir::boundary_by_name`] and [`boundary_at`] find
-//!    those when their parent directory is read. A btrfs subvolume is no boundary, unless it is
-//!    read-only.
+//! 1. Mount points come from the mount table. They are never touched, since that could hang or
+//!    trigger an automount. [`unentered_mounts`] lists those that can hold files. A bind mount of
+//!    the same file system is entered, unless its files are reached by another path.
+//! 2. Some boundaries are not in the mount table. [`StartDir::boundary_by_name`] and
+//!    [`boundary_at`] detect those when their parent directory is read. A btrfs subvolume is a
+//!    boundary only if it is read-only.
 
 use std::io;
 
@@ -23,11 +23,12 @@ use crate::query::{AttributeMask, InodeAttributes, PathProblem};
 
 /// The inode number of the top directory of every btrfs subvolume.
 pub const SUBVOLUME_ROOT_INODE: u64 = 256;
-/// That of the empty directory which stands for a nested subvolume in a snapshot.
+/// The inode number of the empty directory that a btrfs snapshot has in place of a nested
+/// subvolume.
 const PLACEHOLDER_INODE: u64 = 2;
 
-/// Why a directory that is not in the mount table is not entered. Catalogs store this, so new
-/// variants go last.
+/// The reason why a walk does not enter a directory that is not in the mount table. Catalogs store
+/// this enum by position, so new variants must go last.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub enum WalkBoundary {
     ReadOnlySnapshot,
@@ -38,6 +39,7 @@ pub enum WalkBoundary {
 }
 
 impl WalkBoundary {
+    /// Returns the entry of the answer's report that says why `path` was not entered.
     pub fn to_problem(self, path: &[u8]) -> PathProblem {
         let reason = match self {
             Self::ReadOnlySnapshot => "it is a read-only snapshot",
@@ -50,13 +52,15 @@ impl WalkBoundary {
 }
 
 impl StartDir {
-    /// Recognises the directories of snapshots by their path. ZFS mounts each snapshot that is
-    /// looked at, so these must be left out before any call is made on them.
+    /// Recognises a directory of snapshots, such as `.zfs`, by its path alone. ZFS mounts each
+    /// snapshot that is accessed, so these directories must be skipped before any system call is
+    /// made on them.
     pub fn boundary_by_name(&self, shown: &[u8]) -> Option<WalkBoundary> {
         let name = &shown[path::name_offset(shown)..];
         let holds_snapshots = match name {
             b".zfs" if self.file_system_type == "zfs" => self.is_at_top_of_file_system(shown),
-            // A client cannot tell where the server's datasets or volumes begin.
+            // An NFS client cannot tell where the server's datasets or volumes begin, so these
+            // names count at any depth.
             b".zfs" | b".snapshot" => ["nfs", "nfs4"].contains(&self.file_system_type.as_str()),
             b".snapshots" => self.file_system_type == "gpfs",
             _ => false,
@@ -69,7 +73,8 @@ impl StartDir {
     }
 }
 
-/// Decides whether to enter the directory at `shown`, given its open parent and its attributes.
+/// Returns the reason not to enter the directory at `shown`, or `None` if it may be entered.
+/// `parent` is its open parent directory.
 pub fn boundary_at<T: FileTree>(
     tree: &T,
     start: &StartDir,
@@ -86,7 +91,8 @@ pub fn boundary_at<T: FileTree>(
     if !start.has_subvolumes() {
         return Ok(Some(WalkBoundary::OtherFileSystem));
     }
-    // Each subvolume has a device number of its own.
+    // Each btrfs subvolume has its own device number, so a different device does not prove a
+    // different file system.
     if attributes.inode == SUBVOLUME_ROOT_INODE {
         let name = &shown[path::name_offset(shown)..];
         let is_read_only = tree.is_read_only_subvolume(parent, name);
@@ -103,8 +109,8 @@ pub fn boundary_at<T: FileTree>(
     Ok((above.device != attributes.device).then_some(WalkBoundary::OtherFileSystem))
 }
 
-/// The mounts beneath the directory `real` that can hold files and that a walk from there does not
-/// enter. `holder` is the mount that `real` is on.
+/// Returns the mounts beneath the directory `real` that can hold files and that a walk from there
+/// does not enter. `holder` is the mount that contains `real`.
 pub fn unentered_mounts<'a>(
     mounts: &'a MountTable,
     holder: &'a Mount,
@@ -127,7 +133,8 @@ pub fn unentered_mounts<'a>(
     unentered
 }
 
-/// Names a mount that is not entered, under the path by which the answer knows it.
+/// Returns the entry of the answer's report for a mount that is not entered. `shown` is the mount
+/// point as the answer spells it.
 pub fn unentered_mount_problem(mount: &Mount, shown: &[u8]) -> PathProblem {
     if mount.is_automount_point() {
         return WalkBoundary::Automount.to_problem(shown);
@@ -140,7 +147,7 @@ pub fn unentered_mount_problem(mount: &Mount, shown: &[u8]) -> PathProblem {
 mod tests {
     use super::*;
 
-    /// A server under systemd, with the lines as proc_pid_mountinfo(5) describes them.
+    /// The mount table of a server under systemd, in the format of proc_pid_mountinfo(5).
     const TABLE: &str = "\
         20 1 8:1 / / rw - ext4 /dev/sda1 rw\n\
         21 20 0:5 / /dev rw - devtmpfs udev rw\n\

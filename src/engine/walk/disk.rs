@@ -1,4 +1,4 @@
-//! The real file system, by `openat`, `getdents64` and `statx`.
+//! Implements [`FileTree`] for the real file system, with `openat`, `getdents64` and `statx`.
 
 use std::ffi::CStr;
 use std::io;
@@ -15,15 +15,18 @@ use super::{DirListing, FileTree, ReadDirStatus, StartDir, subvolume};
 use crate::base::path;
 use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 
-/// The longest path to hand to the kernel in one call.
+/// The longest path to pass to the kernel in one call. Longer paths are opened in several steps.
 const MAX_PATH_BYTES_PER_CALL: usize = 4000;
-/// The position that ext4 gives the last entry of a hashed directory.
+/// The directory offset that ext4 reports after the last entry of a hashed directory.
 const EXT4_END_OF_DIR_COOKIE: u64 = i64::MAX as u64;
-/// Stands for the device of a directory where another file system would be mounted on entry.
+/// A sentinel device number, given to a directory that would trigger an automount if it were
+/// entered.
 pub(super) const AUTOMOUNT_DEVICE: u64 = u64::MAX;
 
+/// The real file system, read with the permissions of this process.
 pub struct DiskTree {
-    /// Looking should not change `atime`, but only an owner or root may ask for that.
+    /// Whether to open directories with `O_NOATIME`. Reading should not change `atime`, but only a
+    /// file's owner or root may use that flag.
     keeps_atime: bool,
 }
 
@@ -44,12 +47,12 @@ impl DiskTree {
     }
 }
 
-/// Goes down `path` without opening anything for reading, and without following a link that has
-/// taken a directory's place meanwhile.
+/// Opens `path` with `O_PATH`, which reads nothing. It fails rather than follow a symbolic link
+/// that has replaced a directory since the path was listed.
 fn open_without_symlinks(base: BorrowedFd<'_>, path: &[u8]) -> rustix::io::Result<OwnedFd> {
     let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::NOFOLLOW | OFlags::CLOEXEC;
     match fs::openat2(base, path, flags, Mode::empty(), ResolveFlags::NO_SYMLINKS) {
-        // Kernels before 5.6 lack the call, and some sandboxes forbid it.
+        // Kernels before 5.6 lack `openat2`, and some sandboxes forbid it.
         Err(Errno::NOSYS | Errno::PERM) => {
             let top = fs::openat(
                 base,
@@ -97,7 +100,7 @@ impl FileTree for DiskTree {
                 listing.push(name, entry.ino(), to_entry_kind(entry.file_type()));
             }
             if entries.is_buffer_empty() {
-                // Knowing the end spares most directories a second call.
+                // Recognising ext4's end marker saves most directories a second `getdents64` call.
                 return Ok(if start.is_ext4 && position == EXT4_END_OF_DIR_COOKIE {
                     ReadDirStatus::Done
                 } else {
@@ -140,12 +143,13 @@ impl FileTree for DiskTree {
     }
 
     fn is_read_only_subvolume(&self, parent: &OwnedFd, name: &[u8]) -> bool {
-        // If it cannot be opened, reading it fails too, and that is reported.
+        // If the subvolume cannot be opened, reading it fails too, and that failure is reported.
         self.open_child_dir(parent.as_fd(), name).is_ok_and(|top| subvolume::is_read_only(&top))
     }
 }
 
-/// Network file systems skip a round trip for what is not asked.
+/// Converts `fields` to a `statx` mask. Network file systems can skip a round trip for attributes
+/// that are not requested.
 fn statx_mask(fields: AttributeMask) -> StatxFlags {
     const MASKS: [(AttributeMask, StatxFlags); 10] = [
         (AttributeMask::SIZE, StatxFlags::SIZE),
@@ -182,7 +186,8 @@ fn to_entry_kind(file_type: FileType) -> Option<EntryKind> {
     })
 }
 
-/// Whether the device is a disk with a head to move. Virtual disks claim to be, and seldom are.
+/// Returns whether the device is a spinning hard disk. Virtual disks often claim to be rotational
+/// and seldom are, so they count as not.
 pub fn is_rotational_disk(device: u64) -> bool {
     let Ok(block) = std::fs::canonicalize(format!(
         "/sys/dev/block/{}:{}",

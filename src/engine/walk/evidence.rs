@@ -1,22 +1,25 @@
-//! Judges from their fingerprints whether two mounts show the same files.
+//! Decides from their fingerprints whether two mounts show the same files.
 //!
-//! Files change while we look, so each mount is looked at twice, and both first looks come before
-//! both second ones. A difference counts only if it is there both times. Even then it may come from
-//! a client's cache, so recent changes beside files that agree do not tell two mounts apart.
+//! Files can change while they are being read, so each mount is fingerprinted twice, and both first
+//! fingerprints are taken before both second ones. A difference counts only if it appears both
+//! times. Even then it may come from a client's stale cache, so recent changes do not tell two
+//! mounts apart if other files match.
 
 use std::collections::BTreeSet;
 
 use super::{DirFingerprint, ListedEntry};
 
 const NANOS_PER_SECOND: i64 = 1_000_000_000;
-/// How far behind we allow that a client's cache may be.
+/// How far out of date a network file system client's cache is assumed to be at most.
 const MAX_CLIENT_CACHE_AGE_NANOS: i64 = 3600 * NANOS_PER_SECOND;
-/// Sizes must differ by more than one part in this many, since those of ZFS and btrfs drift.
+/// File system sizes count as different only if they differ by more than one part in this many,
+/// since the sizes of ZFS and btrfs drift.
 const SIZE_TOLERANCE_DIVISOR: u64 = 64;
 
-/// The first and the second look through one mount.
+/// The first and the second fingerprint of one directory, taken through one mount.
 pub type FingerprintPair<'a> = [&'a DirFingerprint; 2];
 
+/// Whether two mounts show the same files, and how certain that is.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FingerprintMatch {
     Same,
@@ -30,13 +33,14 @@ impl FingerprintMatch {
         matches!(self, Self::Same | Self::ProbablySame)
     }
 
-    /// The verdict where the evidence does not decide.
+    /// Returns the result to use when the fingerprints do not decide the question.
     pub fn presumed(is_presumed_same: bool) -> Self {
         if is_presumed_same { Self::ProbablySame } else { Self::ProbablyDifferent }
     }
 }
 
-/// `is_presumed_same` says whether the sources name one server. `now` is in nanoseconds since 1970.
+/// Decides whether two mounts show the same files. `is_presumed_same` says whether their sources
+/// name the same server. `now` is in nanoseconds since 1970.
 pub fn compare_fingerprints(
     one: FingerprintPair<'_>,
     other: FingerprintPair<'_>,
@@ -59,7 +63,8 @@ pub fn compare_fingerprints(
     if !differs_in_every_pair(one, other, sizes_differ) {
         return verdict;
     }
-    // A server may tell each user their own quota as the size.
+    // Different sizes are not proof if some files match, because a server may report each user's
+    // own quota as the size.
     if tally.matching_files.is_empty() {
         FingerprintMatch::Different
     } else {
@@ -67,7 +72,8 @@ pub fn compare_fingerprints(
     }
 }
 
-/// Whether `differ` holds between every look through one mount and every look through the other.
+/// Returns whether `differ` holds between each fingerprint of one mount and each fingerprint of the
+/// other.
 fn differs_in_every_pair(
     one: FingerprintPair<'_>,
     other: FingerprintPair<'_>,
@@ -82,7 +88,7 @@ fn sizes_differ(a: &DirFingerprint, b: &DirFingerprint) -> bool {
     are_comparable && smaller != 0 && a.size.abs_diff(b.size) > smaller / SIZE_TOLERANCE_DIVISOR
 }
 
-/// What one look says about one entry.
+/// Whether one fingerprint lists a directory entry, shows that it is absent, or does not cover it.
 #[derive(Clone, Copy, PartialEq)]
 enum EntryPresence {
     Present(ListedEntry),
@@ -108,18 +114,20 @@ impl EntryPresence {
     }
 }
 
-/// How the listings of two mounts compare. Each pair has one element for each mount.
+/// The differences between the listings of two mounts. Each array has one element for each mount.
 #[derive(Default)]
 struct ListingDiff {
-    /// Files that both showed with the same size and times.
+    /// The files that both mounts showed with the same size and times.
     matching_files: Vec<ListedEntry>,
-    /// Entries that this mount always showed, and the other never.
+    /// For each mount, the entries that it showed both times and the other mount never showed.
     only_in: [Vec<ListedEntry>; 2],
-    /// Files that stayed as they were in both mounts, but are not alike, and are newer in this one.
+    /// For each mount, the files that are newer in it than in the other mount, and that did not
+    /// change between the rounds.
     newer_in: [Vec<ListedEntry>; 2],
-    /// Whether anything changed between the looks.
+    /// Whether any entry changed between the first and the second round.
     is_changing: bool,
-    /// Whether only one mount showed some file, which was changing, and so may have come and gone.
+    /// Whether only one mount showed some file that was changing, so that it may have been created
+    /// and deleted in between.
     has_transient_file: bool,
     is_empty: [bool; 2],
 }
@@ -176,7 +184,8 @@ impl ListingDiff {
         }
     }
 
-    /// Changes after `recent` may not have reached every client's cache yet.
+    /// Draws the conclusion from the differences. Changes made after the time `recent` may not have
+    /// reached every client's cache yet.
     fn to_match(&self, is_presumed_same: bool, recent: i64) -> FingerprintMatch {
         let names_differ = self.only_in.iter().any(|entries| !entries.is_empty());
         let mut differences = self.only_in.iter().chain(&self.newer_in).flatten().peekable();
@@ -192,7 +201,7 @@ impl ListingDiff {
                 true => FingerprintMatch::ProbablyDifferent,
             };
         }
-        // From here on, no file was seen to be the same in both.
+        // In the remaining cases, no file was seen to be the same in both mounts.
         if self.is_empty.contains(&true) && !self.is_changing {
             // An empty directory adds nothing to an answer, so counting both is always right.
             let is_same = is_presumed_same && !has_differences;
@@ -208,8 +217,9 @@ impl ListingDiff {
         }
     }
 
-    /// Whether one mount could be showing an earlier state of the other. The later state may have
-    /// lost any entry, but all that it has gained must have been renamed, or changed after `since`.
+    /// Returns whether one mount could be showing an earlier state of the other. The later state
+    /// may have lost any entry, but each entry that it gained must have been renamed, or changed
+    /// after `since`.
     fn could_be_stale_cache(&self, since: i64) -> bool {
         let is_new = |entry: &ListedEntry| changed_at(entry) > since;
         let has_only_gained_new_entries = |later: usize| {
@@ -227,8 +237,8 @@ fn changed_at(entry: &ListedEntry) -> i64 {
     entry.mtime.max(entry.ctime)
 }
 
-/// `ctime` tells a file from a faithful copy of it. Clients of different types may not agree on it,
-/// nor on the fractions of a second.
+/// Returns whether two entries look like the same file. `ctime` tells a file from an exact copy of
+/// it, but clients of different types may not agree on `ctime`, nor on fractions of a second.
 fn is_alike(a: &ListedEntry, b: &ListedEntry, is_one_type: bool) -> bool {
     if is_one_type {
         return a == b;
@@ -250,7 +260,7 @@ pub(super) mod tests {
     const NOW: i64 = 1_000_000 * NANOS_PER_SECOND;
     const OLD: i64 = 100_000;
 
-    /// A look at files that are given by their names and their ages in seconds.
+    /// Returns the fingerprint of a directory whose files have these names and ages in seconds.
     pub fn fingerprint_of_files(device: &str, files: &[(char, i64)]) -> DirFingerprint {
         let entry = |&(name, age): &(char, i64)| {
             let time = NOW - age * NANOS_PER_SECOND;
@@ -261,7 +271,7 @@ pub(super) mod tests {
         DirFingerprint { device: device.into(), directories, ..DirFingerprint::default() }
     }
 
-    /// The verdicts if the sources name no server, and if they do.
+    /// Returns the results for sources that name no common server, and for sources that do.
     fn compare_both_ways(one: &DirFingerprint, other: &DirFingerprint) -> [FingerprintMatch; 2] {
         [false, true].map(|is_presumed_same| {
             let verdict = compare_fingerprints([one, one], [other, other], is_presumed_same, NOW);

@@ -1,4 +1,5 @@
-//! The directories that this machine's NFS server exports, in the format of exports(5).
+//! Reads the list of directories that this machine's NFS server exports, in the format of
+//! exports(5).
 
 use std::io;
 use std::path::PathBuf;
@@ -8,14 +9,16 @@ use tracing::debug;
 use super::mounts::unescape;
 use crate::base::path;
 
+/// A directory that this machine's NFS server exports.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct NfsExport {
     pub directory: Vec<u8>,
-    /// Whether it has `fsid=0`, so that NFSv4 clients give all paths relative to it.
+    /// Whether the export has `fsid=0`, which makes NFSv4 clients give all paths relative to it.
     pub is_nfs4_root: bool,
 }
 
-/// Reads the configured exports, and those in force, which `exportfs` may have added to.
+/// Reads both the configured exports and the active ones, since `exportfs` can add exports that no
+/// configuration file lists.
 pub fn read() -> Vec<NfsExport> {
     let mut files = vec![PathBuf::from("/etc/exports"), PathBuf::from("/var/lib/nfs/etab")];
     let extra = std::fs::read_dir("/etc/exports.d").into_iter().flatten().flatten();
@@ -35,7 +38,7 @@ pub fn read() -> Vec<NfsExport> {
     exports
 }
 
-/// Lines that do not begin with an absolute path are passed over.
+/// Parses the text of an exports file. Lines that do not begin with an absolute path are ignored.
 pub fn parse(text: &[u8]) -> Vec<NfsExport> {
     split_lines(text).iter().filter_map(|words| parse_line(words)).collect()
 }

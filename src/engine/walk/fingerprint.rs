@@ -1,7 +1,8 @@
-//! A quick look at a directory and its file system, to compare with a look through another mount.
+//! Takes fingerprints of directories. A fingerprint is a small sample of a directory's entries,
+//! with facts about its file system, which shows whether two mounts hold the same files.
 //!
-//! Names appear only as hashes. Of a large directory the lowest hashes are kept, so two mounts
-//! choose the same entries in whatever order they list them.
+//! A fingerprint holds only hashes of names. In a large directory it keeps the entries with the
+//! lowest hashes, so two mounts choose the same entries in whatever order they list them.
 
 use std::collections::BTreeMap;
 use std::ffi::{CStr, CString};
@@ -23,48 +24,59 @@ use super::watchdog::{self, ThreadHeartbeat};
 use super::{DiskTree, FileTree, KERNEL_BOOT_ID, PoolJob, PoolThread, ThreadPool, Volume};
 use crate::base::path;
 
-/// How long to wait for mounts that do not answer.
+/// How long to wait for the fingerprint of a mount that does not answer.
 pub const FINGERPRINT_TIMEOUT: Duration = Duration::from_secs(3);
-/// On a slow mount, a fingerprint makes do with what it has read in this time.
+/// On a slow mount, a fingerprint stops after this time and keeps what it has read.
 const READ_TIME_LIMIT: Duration = Duration::from_secs(1);
 const MAX_NAMES_READ: usize = 4096;
 const MAX_ENTRIES_KEPT: usize = 64;
-/// Subdirectories are read until so many files have been seen, or so many directories read.
+/// A fingerprint reads subdirectories until it has seen this many files, or has read
+/// [`MAX_DIRECTORIES`].
 const TARGET_FILE_COUNT: usize = 16;
 const MAX_DIRECTORIES: usize = 16;
-/// Not every client sees these, and entering one may mount a snapshot.
+/// Names that fingerprints ignore. Not every client sees these directories, and entering one may
+/// mount a snapshot.
 const SNAPSHOT_DIRECTORIES: [&[u8]; 4] = [b".zfs", b".snap", b".snapshot", b".snapshots"];
-/// Types whose inode numbers are the same on every machine. Most FUSE programs make theirs up.
+/// File system types whose inode numbers are the same on every machine. Most FUSE programs invent
+/// theirs.
 const TYPES_WITH_SHARED_INODES: [&str; 7] =
     ["nfs", "nfs4", "ceph", "lustre", "gpfs", "gfs2", "ocfs2"];
-/// Types whose `f_fsid` comes from a UUID on the disk. For others it can differ between clients.
+/// File system types whose `f_fsid` comes from a UUID on the disk. For other types it can differ
+/// between clients.
 const TYPES_WITH_SHARED_FSID: [&str; 2] = ["gfs2", "ocfs2"];
 
+/// A sample of one directory's contents as seen through one mount, with the ids and size of its
+/// file system.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct DirFingerprint {
-    /// The running kernel and the device.
+    /// The boot id of the running kernel, followed by the mount's device number.
     pub device: String,
-    /// The type, as in the mount table.
+    /// The file system type, as the mount table spells it.
     pub file_system_type: String,
-    /// The directory of the export that is mounted. A quota on it can stand in for the size.
+    /// The directory of the export that is mounted. A server may report a quota on that directory
+    /// as the file system's size.
     pub export_dir: Vec<u8>,
-    /// The size of the file system in bytes. Like the two ids, it is 0 if it is not known.
+    /// The size of the file system in bytes. Like `fsid` and `inode`, it is 0 if it is unknown.
     pub size: u64,
     pub fsid: u64,
     pub inode: u64,
-    /// By the hash of the path, which is 0 for the directory itself.
+    /// The directories that were listed, keyed by the hash of their path. The top directory has the
+    /// key 0.
     pub directories: BTreeMap<u64, ListedDirectory>,
 }
 
+/// The sampled entries of one directory in a fingerprint.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct ListedDirectory {
-    /// An entry whose hash is below this, and that is not listed, does not exist.
+    /// The sample includes every entry whose hash is below this value, so such an entry does not
+    /// exist if it is not listed.
     pub complete_below: u64,
-    /// By the hash of the path.
+    /// The sampled entries, keyed by the hash of their path.
     pub entries: BTreeMap<u64, ListedEntry>,
 }
 
-/// Times are in nanoseconds since 1970. All is 0 for an entry that could not be looked at.
+/// The attributes of one entry in a fingerprint. Times are in nanoseconds since 1970. Every field
+/// is zero if the entry could not be read.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct ListedEntry {
     pub is_file: bool,
@@ -76,15 +88,17 @@ pub struct ListedEntry {
 /// A directory to take a fingerprint of.
 #[derive(Clone)]
 pub struct FingerprintTarget {
-    /// The root or path that is given up on if a call hangs.
+    /// The root or path that the query gives up on if a system call hangs.
     pub failure_domain: Vec<u8>,
-    /// A directory, with its symbolic links resolved.
+    /// The directory to start from, with its symbolic links resolved.
     pub real_path: Vec<u8>,
-    /// The way down from there. What a walk would not enter counts as an empty directory.
+    /// The path of the target relative to `real_path`. A target that a walk would not enter counts
+    /// as an empty directory.
     pub relative: Vec<u8>,
 }
 
-/// Returns by the deadline, with `None` for each target that could not be read by then.
+/// Takes a fingerprint of each target. It returns by the deadline, with `None` for each target that
+/// could not be read by then.
 pub fn take_fingerprints(
     targets: Vec<FingerprintTarget>,
     deadline: Instant,
@@ -102,6 +116,7 @@ pub fn take_fingerprints(
     std::mem::take(&mut *job.fingerprints.lock())
 }
 
+/// The thread pool job that takes fingerprints. A task is an index into `targets`.
 struct FingerprintJob {
     targets: Vec<FingerprintTarget>,
     mounts: MountTable,
@@ -146,6 +161,7 @@ impl PoolJob for FingerprintJob {
     }
 }
 
+/// The state of taking one fingerprint.
 struct FingerprintReader<'a> {
     mounts: &'a MountTable,
     mount: &'a Mount,
@@ -175,14 +191,16 @@ impl FingerprintReader<'_> {
             fingerprint.fsid =
                 if TYPES_WITH_SHARED_FSID.contains(&file_system) { usage.f_fsid } else { 0 };
         }
-        // This also makes an NFS client drop a listing that it has cached, if that is out of date.
+        // This `stat` also makes an NFS client drop its cached listing of the directory, if that is
+        // out of date.
         let inode = self.stat(&dir, c"")?.stx_ino;
         fingerprint.inode = if TYPES_WITH_SHARED_INODES.contains(&file_system) { inode } else { 0 };
         self.list(&dir, &path::join(&target.real_path, &target.relative), 0)?;
         Ok(DirFingerprint { directories: self.directories, ..fingerprint })
     }
 
-    /// Opens the target, or returns `None` if a walk from `target.real` would not come to it.
+    /// Opens the target directory, or returns `None` if a walk from `target.real_path` would not
+    /// reach it.
     fn open(&self, target: &FingerprintTarget) -> io::Result<Option<OwnedFd>> {
         let mut dir =
             self.heartbeat.monitor_call(|| DiskTree::new().open(None, &target.real_path))?;
@@ -202,7 +220,8 @@ impl FingerprintReader<'_> {
         Ok(Some(dir))
     }
 
-    /// Lists the directory whose path has this hash, and then its subdirectories if need be.
+    /// Adds the directory whose path has this hash to the fingerprint, and then its subdirectories
+    /// if more files are needed.
     fn list(&mut self, dir: &OwnedFd, real: &[u8], hash: u64) -> io::Result<()> {
         let (names, complete_below) = self.read_names(dir, hash)?;
         let mut listed = ListedDirectory { complete_below, entries: BTreeMap::new() };
@@ -245,7 +264,7 @@ impl FingerprintReader<'_> {
         Ok(())
     }
 
-    /// Returns the names with the lowest hashes, and the hash below which none is missing.
+    /// Returns the names with the lowest hashes, and the hash below which no name is missing.
     fn read_names(&self, dir: &OwnedFd, seed: u64) -> io::Result<(BTreeMap<u64, CString>, u64)> {
         let mut entries = Dir::new(dir.try_clone()?)?;
         let mut names = BTreeMap::new();
@@ -270,7 +289,8 @@ impl FingerprintReader<'_> {
         Ok((names, 0))
     }
 
-    /// Asks the server and not the kernel's cache, which may be a minute old.
+    /// Reads an entry's attributes from the server, bypassing the kernel's cache, which may be a
+    /// minute old.
     fn stat(&self, dir: &OwnedFd, name: &CStr) -> rustix::io::Result<Statx> {
         let flags = AtFlags::SYMLINK_NOFOLLOW
             | AtFlags::NO_AUTOMOUNT
@@ -288,7 +308,7 @@ impl FingerprintReader<'_> {
     }
 }
 
-/// Whether this is a directory that can be entered without mounting anything.
+/// Returns whether the entry is a directory that can be entered without triggering a mount.
 fn is_plain_directory(found: &Statx) -> bool {
     FileType::from_raw_mode(found.stx_mode.into()) == FileType::Directory
         && !found.stx_attributes.contains(StatxAttributes::AUTOMOUNT)

@@ -1,4 +1,5 @@
-//! The exact answer: every directory that may hold a row, read once, by whichever thread is free.
+//! Computes the exact answer to a plan by reading, in parallel, every directory that may hold a
+//! matching row.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -12,11 +13,14 @@ use super::{
 };
 use crate::query::{Collector, Entry, HardLinkCharging, PackedRows, Partial, QueryError};
 
-/// Streamed rows are handed on once they take this many bytes, and every few milliseconds.
+/// Streamed rows are sent to the caller once they take this many bytes, and otherwise every few
+/// milliseconds.
 const ROW_BATCH_BYTES: usize = 64 << 10;
-/// Past this, the threads wait for the reader of the answer.
+/// Once this many bytes of rows are waiting, the threads pause until the caller has taken them.
 const MAX_OUTBOX_BYTES: usize = 4 * ROW_BATCH_BYTES;
 
+/// Walks all the start paths of `context`. If the caller or the deadline stops it early, the
+/// returned partial is marked as inexact.
 pub fn run_full_walk<T: FileTree>(
     survey: &Arc<WalkContext<T>>,
     control: &mut WalkControl<'_>,
@@ -57,16 +61,19 @@ pub fn run_full_walk<T: FileTree>(
     Ok(partial)
 }
 
+/// The thread pool job of a full walk.
 struct WalkJob<T> {
     context: Arc<WalkContext<T>>,
     collectors: ThreadCollectors,
+    /// The streamed rows that wait for the supervisor to pass them to the caller.
     outbox: Mutex<PackedRows>,
     has_room: Condvar,
 }
 
 enum WalkTask<T: FileTree> {
-    /// With the parent, if it was kept open.
+    /// Opens and reads a directory. The handle is that of its parent, if the parent was kept open.
     Enter(Arc<DirLocation>, Option<Arc<DirHandle<T>>>),
+    /// Reads the next batch of a large directory that is already open.
     Continue(DirVisit<T>),
 }
 
@@ -123,8 +130,8 @@ impl<T: FileTree> WalkJob<T> {
         let (survey, watch) = (&*self.context, &*hand.heartbeat);
         while !hand.is_stopped() {
             let progress = reader.read_batch(survey, watch, &visit);
-            // The rest of a large directory goes on the stack beneath this stretch's
-            // subdirectories. Other threads can read on, and the stack stays short.
+            // The rest of a large directory goes on the stack beneath this batch's subdirectories.
+            // That lets other threads continue it, and keeps the stack short.
             let yields = progress == ReadDirStatus::More && may_keep_dir_open();
             let fork = visit.fork().filter(|_| yields);
             let is_forked = fork.is_some();
@@ -161,6 +168,7 @@ impl<T: FileTree> WalkJob<T> {
         }
     }
 
+    /// Moves `rows` to the outbox, and waits first if the outbox is full.
     fn send_rows(&self, rows: &mut PackedRows, hand: &PoolThread<Self>) {
         if rows.is_empty() {
             return;

@@ -1,8 +1,9 @@
-//! Names for file systems, from the mount table, and how much each name proves.
+//! Derives from the mount table a name for each file system that other machines can compare, and
+//! records how much that name proves.
 //!
 //! A name only suggests which mounts may show the same files. [`super::comparison`] settles that
-//! from what the mounts hold. Nodes of different versions compare the names that they publish, so
-//! the name of an export must never change.
+//! from the contents of the mounts. Nodes of different versions compare the names that they
+//! publish, so the name of an export must never change.
 
 use std::sync::LazyLock;
 
@@ -11,8 +12,8 @@ use serde::{Deserialize, Serialize};
 use super::mounts::{Mount, NETWORK_TYPES};
 use crate::base::path;
 
-/// Types that one file system can be mounted as under several sources: a disk has another name on
-/// each machine, or a client may name any of several servers.
+/// File system types for which one file system can be mounted under several sources, because a disk
+/// has a different name on each machine, or a client may name any of several servers.
 const CLUSTERED_TYPES: [&str; 11] = [
     "gpfs",
     "beegfs",
@@ -26,25 +27,30 @@ const CLUSTERED_TYPES: [&str; 11] = [
     "panfs",
     "pvfs2",
 ];
-/// FUSE programs whose source is a list of branches with colons between them.
+/// FUSE union file systems, whose source is a list of branches separated by colons.
 const UNION_TYPES: [&str; 2] = ["mergerfs", "unionfs"];
 
-/// Tells this kernel from every other. Unlike a disk's UUID or `/etc/machine-id`, it is not
-/// copied with a machine image, and containers that share the kernel's devices share it too.
+/// An id that tells this running kernel from every other. Unlike a disk's UUID or
+/// `/etc/machine-id`, it is not copied with a machine image, and containers that share the kernel's
+/// devices share it too.
 pub static KERNEL_BOOT_ID: LazyLock<String> = LazyLock::new(|| {
     let boot = std::fs::read_to_string("/proc/sys/kernel/random/boot_id");
     boot.map_or_else(|_| format!("{:032x}", rand::random::<u128>()), |id| id.trim().into())
 });
 
-/// Which files a path holds, in terms that mean the same on every machine.
+/// A file system and a path within it. It identifies the files under a path in terms that mean the
+/// same on every machine, wherever they are mounted.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Volume {
+    /// The name of the file system: a server, or a kernel's boot id and a device.
     pub file_system: String,
-    /// The path within that file system.
+    /// The path within the file system, as opposed to the path at which it is mounted.
     pub inner_path: Vec<u8>,
 }
 
 impl Volume {
+    /// Returns the volume at the path `real`, which `mount` contains. If the mount has an alias,
+    /// that names the file system.
     pub(super) fn from_mount(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
         let mut volume = Self::as_published(mount, real, device);
         if let Some(alias) = mount.and_then(|mount| mount.alias.as_ref()) {
@@ -53,7 +59,8 @@ impl Volume {
         volume
     }
 
-    /// Leaves out the mount's alias, which means something only within one query on this node.
+    /// Returns the volume as other nodes should see it. This ignores the mount's alias, which is
+    /// valid only within one query on this node.
     pub(super) fn as_published(mount: Option<&Mount>, real: &[u8], device: u64) -> Self {
         let inner = mount.map_or_else(|| real.to_vec(), |mount| mount.to_inner_path(real));
         match mount.and_then(Mount::origin) {
@@ -66,42 +73,47 @@ impl Volume {
         }
     }
 
-    /// Reads `server:/export` or `//server/share`.
+    /// Parses a source of the form `server:/export` or `//server/share`.
     pub fn parse_remote(source: &str) -> Option<Self> {
         parse_remote_origin(source)
             .map(|origin| Self { file_system: origin.name, inner_path: origin.export_dir })
     }
 
-    /// The way down from `outer` to this, if it lies within.
+    /// Returns this volume's path relative to `outer`, if it lies within `outer` on the same file
+    /// system.
     pub fn relative_to(&self, outer: &Self) -> Option<&[u8]> {
         path::strip_ancestor(&self.inner_path, &outer.inner_path)
             .filter(|_| self.file_system == outer.file_system)
     }
 
-    /// Whether the name is that of a machine and one of its devices.
+    /// Returns whether the file system is named after a machine and one of its devices, rather than
+    /// after a server.
     pub fn is_named_by_device(&self) -> bool {
         let device = self.file_system.split_once(' ').map(|(_machine, device)| device);
         device.is_some_and(|device| u64::from_str_radix(device, 16).is_ok())
     }
 }
 
-/// What the name of a [`Volume`] was made from. Member records hold this in postcard, so it cannot
-/// gain a variant.
+/// What the name of a [`Volume`] was derived from, which decides how much equal names prove. Member
+/// records store this enum in postcard, so it cannot gain a variant.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum VolumeNameBasis {
-    /// The running kernel and a device. Equal names prove that the file system is the same.
+    /// The name is the running kernel and a device. Equal names prove that the file system is the
+    /// same.
     Device,
-    /// A server and one of its exports.
+    /// The name is a server and one of its exports.
     Server,
-    /// An export at a loopback address, which may be a tunnel to any server.
+    /// The name is an export at a loopback address, which may be a tunnel to any server.
     Loopback,
-    /// A directory or file of this machine, which a FUSE program shows again.
+    /// The name is a directory or file of this machine, which a FUSE program presents at a second
+    /// path.
     LocalPath,
-    /// A source that says nothing about whose files it shows, such as `mountpoint-s3`.
+    /// The name is a mount source that does not identify its files, such as `mountpoint-s3`.
     Label,
-    /// `shared-as`, on a mount of an export.
+    /// The name was configured with `shared-as`, on a root that is a mount of an export.
     DeclaredByClient,
-    /// `shared-as`, on any other root, which the node is taken to serve.
+    /// The name was configured with `shared-as` on any other root. The node is assumed to be that
+    /// root's server.
     DeclaredByServer,
 }
 
@@ -109,38 +121,42 @@ pub enum VolumeNameBasis {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct MountSource {
     pub basis: VolumeNameBasis,
-    /// The type of file system, without `fuse.`. Empty for a local disk, and if it is not known.
+    /// The file system type without any `fuse.` prefix. It is empty for a local disk, and if the
+    /// type is unknown.
     pub family: String,
     /// Whether mounts of this family can show one file system under different names.
     pub is_clustered: bool,
-    /// What the cluster calls the file system, if the mount table says so. For a btrfs subvolume,
-    /// the name of the whole file system.
+    /// The name that the storage cluster gives the file system, if the mount table shows it. For a
+    /// btrfs subvolume, this is the name of the whole file system.
     pub cluster_name: Option<String>,
 }
 
 impl MountSource {
-    /// A source of which nothing is known but the basis of its name.
+    /// Returns a source of which nothing is known except what its name was derived from.
     pub fn from_basis(basis: VolumeNameBasis) -> Self {
         Self { basis, family: String::new(), is_clustered: false, cluster_name: None }
     }
 
-    /// Whether this is a disk of one machine, which its device identifies beyond doubt.
+    /// Returns whether this is a disk of one machine, which its device number identifies with
+    /// certainty.
     pub fn is_local_disk(&self) -> bool {
         self.basis == VolumeNameBasis::Device && self.family.is_empty()
     }
 }
 
-/// A name for the files that a mount shows.
+/// The server or other source that a mount gets its files from, under a name that can be compared
+/// between mounts.
 #[derive(Debug, PartialEq)]
 pub struct MountOrigin {
     name: String,
-    /// The directory among those files that the mount's file system starts from.
+    /// The directory of that source that is mounted.
     export_dir: Vec<u8>,
     basis: VolumeNameBasis,
 }
 
 impl Mount {
-    /// The name that the source gives to the files, or `None` if only the device tells.
+    /// Returns where the mount's files come from, or `None` if only its device number identifies
+    /// them.
     pub fn origin(&self) -> Option<MountOrigin> {
         let subtype = self.file_system_type.strip_prefix("fuse").filter(|rest| *rest != "blk");
         if subtype.is_none() && !NETWORK_TYPES.contains(&self.file_system_type.as_str()) {
@@ -173,6 +189,7 @@ impl Mount {
         })
     }
 
+    /// Summarises the mount's source and type, for comparison with other mounts.
     pub(super) fn describe_source(&self) -> MountSource {
         let basis = self.origin().map_or(VolumeNameBasis::Device, |origin| origin.basis);
         let is_clustered = self.is_clustered();
@@ -185,7 +202,8 @@ impl Mount {
         MountSource { basis, family, is_clustered, cluster_name: self.cluster_name() }
     }
 
-    /// The type of file system, whichever client mounts it.
+    /// Returns the file system type under one name for all of its clients and protocol versions,
+    /// such as `nfs` for `nfs4`.
     fn family(&self) -> &str {
         match self.file_system_type.strip_prefix("fuse.").unwrap_or(&self.file_system_type) {
             "nfs4" => "nfs",
@@ -212,7 +230,8 @@ impl Mount {
         name.map(str::to_owned)
     }
 
-    /// Whether the source is like mergerfs's `1:2`, which only looks like `server:export`.
+    /// Returns whether the source is a list of branches such as mergerfs's `1:2`, which only looks
+    /// like `server:export`.
     fn is_union_branch_list(&self) -> bool {
         let first = self.source.split(':').next().unwrap_or_default();
         let is_number = !first.is_empty() && first.bytes().all(|byte| byte.is_ascii_digit());
@@ -220,14 +239,14 @@ impl Mount {
             || is_number && self.file_system_type.starts_with("fuse")
     }
 
-    /// The value of the option `name=value`.
+    /// Returns the value of the mount option `name=value`.
     fn option(&self, name: &str) -> Option<&str> {
         let mut options = self.options.split(',').chain(self.super_options.split(','));
         options.find_map(|option| option.strip_prefix(name)?.strip_prefix('='))
     }
 }
 
-/// Splits `server:/export` or `//server/share`.
+/// Parses a mount source of the form `server:/export` or `//server/share`.
 fn parse_remote_origin(source: &str) -> Option<MountOrigin> {
     let (server, export) = match source.strip_prefix("//") {
         Some(rest) => rest.split_once('/')?,
@@ -244,13 +263,14 @@ fn parse_remote_origin(source: &str) -> Option<MountOrigin> {
     Some(MountOrigin { name: server, export_dir: top, basis: VolumeNameBasis::Server })
 }
 
-/// Splits CephFS's `user@fsid.name=/directory`. Every user sees the same files.
+/// Parses a CephFS source of the form `user@fsid.name=/directory`. The user is dropped, since every
+/// user sees the same files.
 fn parse_ceph_origin(source: &str) -> Option<MountOrigin> {
     let (device, directory) =
         source.split_once("=/").filter(|(device, _)| !device.contains('/'))?;
     let (_user, file_system) = device.rsplit_once('@')?;
     let (fsid, name) = file_system.split_once('.')?;
-    // The kernel's stand-in for an id that it was not given is all zeros.
+    // The kernel shows an fsid of all zeros if the mount command gave none.
     let has_fsid = fsid.contains(|digit| !matches!(digit, '0' | '-'));
     has_fsid.then(|| MountOrigin {
         name: format!("ceph {}.{name}", fsid.to_lowercase()),

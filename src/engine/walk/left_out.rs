@@ -1,4 +1,5 @@
-//! Works out from the mount table which paths beneath a start hold files that no walk counts.
+//! Finds, from the mount table, the paths beneath a start path that hold files which no walk will
+//! count, so that the answer can list them.
 
 use super::Volume;
 use super::coverage::{unentered_mount_problem, unentered_mounts};
@@ -11,23 +12,27 @@ use crate::query::{PathProblem, Pattern};
 const HIDDEN_BIND_MOUNT_REASON: &str =
     "a bind mount shows files there that are hidden where the rest of that directory is counted";
 
+/// Finds the paths whose files are not counted, once the overlaps between a query's start paths
+/// have been removed.
 pub struct UncoveredPathFinder<'a> {
     pub mounts: &'a MountTable,
     pub views: &'a WalkSegments<'a>,
-    /// The real paths of the node's roots and of the query's starts.
+    /// The real paths of the node's roots and of the query's start paths. A mount at one of these
+    /// is counted in its own right.
     pub counted_real_paths: foldhash::HashSet<Vec<u8>>,
     pub excludes: &'a [Pattern],
 }
 
 impl UncoveredPathFinder<'_> {
-    /// Takes a candidate and its position.
+    /// Returns the uncounted paths beneath a candidate. `owner` is the candidate's index.
     pub fn find_beneath(&self, candidate: &StartCandidate<'_>, owner: usize) -> Vec<PathProblem> {
         let mut places = self.other_file_systems(candidate);
         let views = self.views.read.iter().chain(&self.views.skipped);
         for view in views.filter(|view| view.owner == owner) {
             for mut path in self.paths_visible_only_in(view) {
                 if candidate.private_mounts.is_some() {
-                    // The path may lie in a directory that is closed to the viewer.
+                    // Report only the start path, since the exact path may lie in a directory that
+                    // the viewer may not list.
                     path.clone_from(&candidate.start.path);
                 }
                 places.push(PathProblem { path, reason: HIDDEN_BIND_MOUNT_REASON.into() });
@@ -36,6 +41,8 @@ impl UncoveredPathFinder<'_> {
         places
     }
 
+    /// Returns the mounts beneath the candidate that no walk enters and that the viewer may be told
+    /// about.
     fn other_file_systems(&self, candidate: &StartCandidate<'_>) -> Vec<PathProblem> {
         let StartCandidate { start, mount, private_mounts, .. } = candidate;
         let Some(holder) = mount else { return Vec::new() };
@@ -54,9 +61,11 @@ impl UncoveredPathFinder<'_> {
         places
     }
 
-    /// Whether one view counts all the files of a mount under another path.
+    /// Returns whether some segment of the walk counts all the files of this mount under another
+    /// path.
     fn is_read_elsewhere(&self, mount: &Mount) -> bool {
-        // The table does not say whether a read-only snapshot lies on the way to a subvolume.
+        // The mount table does not say whether a read-only snapshot, which no walk enters, lies on
+        // the way to a subvolume.
         if mount.is_btrfs() {
             return false;
         }
@@ -75,8 +84,8 @@ impl UncoveredPathFinder<'_> {
         self.views.read.iter().any(|view| reads_all(view) == Some(true))
     }
 
-    /// The paths in a view whose files are left to another view, which does not reach them after
-    /// all, as when something is mounted over them there.
+    /// Returns the paths in a segment whose files were left to another segment, which does not
+    /// reach them after all, for example because something is mounted over them there.
     fn paths_visible_only_in(&self, view: &WalkSegment<'_>) -> Vec<Vec<u8>> {
         let mut doubtful = vec![view.path.clone()];
         for read in self.views.read.iter().filter(|read| !std::ptr::eq(*read, view)) {
@@ -93,7 +102,7 @@ impl UncoveredPathFinder<'_> {
         doubtful
     }
 
-    /// Whether the path is neither excluded nor on another mount than the view's own.
+    /// Returns whether the path is on the segment's own mount, and not excluded.
     fn is_visible_in(&self, view: &WalkSegment<'_>, at: &[u8]) -> bool {
         let real =
             path::join(&view.real_path, path::strip_ancestor(at, &view.path).unwrap_or_default());
@@ -106,6 +115,7 @@ impl UncoveredPathFinder<'_> {
     }
 }
 
+/// Returns the file system and inner path that `at` leads to within a segment.
 fn volume_at(view: &WalkSegment<'_>, at: &[u8]) -> Volume {
     let relative = path::strip_ancestor(at, &view.path).unwrap_or_default();
     Volume { inner_path: path::join(&view.volume.inner_path, relative), ..view.volume.clone() }

@@ -1,20 +1,23 @@
-//! A stretch of one directory's names, in two reusable buffers.
+//! A reusable buffer for one batch of a directory's entries, so that reading a directory does not
+//! allocate for each name.
 
 use std::ffi::CStr;
 
 use crate::query::EntryKind;
 
+/// A batch of the entries of one directory: their names, inode numbers and kinds.
 #[derive(Default)]
 pub struct DirListing {
-    /// Each name with its closing NUL.
+    /// All the names end to end, each followed by a NUL byte.
     names: Vec<u8>,
     items: Vec<DirListingItem>,
 }
 
+/// One entry of a [`DirListing`], which holds its name.
 #[derive(Clone, Copy)]
 pub struct DirListingItem {
     pub inode: u64,
-    /// Some file systems do not say.
+    /// The kind of entry, or `None` if the file system does not report kinds in listings.
     pub kind: Option<EntryKind>,
     offset: usize,
     length: u16,
@@ -41,12 +44,14 @@ impl DirListing {
         &self.items
     }
 
-    /// Inodes lie on disk in this order, and in memory too if they were read in it.
+    /// Sorts the entries by inode number, which makes `stat` faster. Inodes lie on disk in this
+    /// order, and in the kernel's memory too if they were loaded in it.
     pub fn sort_by_inode(&mut self) {
         self.items.sort_unstable_by_key(|item| item.inode);
     }
 
-    /// A name that a busy directory gave twice is kept once.
+    /// Sorts the entries by name, and removes duplicates. A directory that changes while it is read
+    /// can return a name twice.
     pub fn sort_by_name(&mut self) {
         let name = |item: &DirListingItem| &self.names[item.offset..][..item.length.into()];
         self.items.sort_unstable_by(|a, b| name(a).cmp(name(b)));

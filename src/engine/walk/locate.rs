@@ -1,4 +1,5 @@
-//! From a node's roots and a query's paths to the places where a walk starts.
+//! Turns a node's roots and a query's paths into the start paths of a walk, such that no file is
+//! reached twice.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -13,38 +14,46 @@ use super::{Root, RootProvenance, StartDir, Viewer, Volume, aliases};
 use crate::base::path;
 use crate::query::{MountOffer, PathProblem, Pattern, QueryError};
 
+/// File system types that have no subvolumes or referrals, so that the mount table shows all their
+/// boundaries.
 const TYPES_WITHOUT_SUBVOLUMES: [&str; 10] =
     ["ext2", "ext3", "ext4", "xfs", "tmpfs", "overlay", "f2fs", "squashfs", "vfat", "exfat"];
 
-/// One path of a query within one root. Without a root, any path will do.
+/// A request to read one path of a query within one root. If there is no root, the path may be
+/// anywhere on the machine.
 #[derive(Clone, Default)]
 pub struct PathRequest {
     pub root: Option<Root>,
     pub path: Vec<u8>,
-    /// The path's position in the plan. A plan with no paths asks for each root as one.
+    /// The index of the path in the plan. It is `None` if the plan has no paths, and so asks for
+    /// each root as a whole.
     pub position: Option<u32>,
-    /// Whom it is for, unless they see everything.
+    /// The user whose permissions apply, or `None` for a caller who may see everything.
     pub viewer: Option<Arc<Viewer>>,
-    /// Whether another node reads these files. What is mounted among them here is still named.
+    /// Whether another node reads this shared root instead. Mounts within the root on this machine
+    /// are still reported as not entered.
     pub is_deferred: bool,
     pub submount_policy: SubmountPolicy,
-    /// Whether nobody is waiting for it. It then does not even set off the automount of its root.
+    /// Whether this is background work that no user is waiting for. Such a request does not even
+    /// trigger the automount of its root.
     pub is_background: bool,
 }
 
-/// What becomes of a path that is on a mount below its root.
+/// What to do with a queried path that lies on another file system mounted below its root.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub enum SubmountPolicy {
+    /// The path is read.
     #[default]
     Read,
-    /// It is read if it is this machine's own, and otherwise offered to the node that was asked.
+    /// The path is read if it is on a local disk. Otherwise it is offered to the coordinating node,
+    /// which picks one node to read it.
     OfferShared,
-    /// It counts as outside the root.
+    /// The path is treated as lying outside the root.
     Refuse,
 }
 
 impl PathRequest {
-    /// Asks for all of a root, in the background and with the node's own rights.
+    /// Returns a background request for all of a root, with the node's own permissions.
     pub fn for_whole_root(root: &Root) -> Self {
         Self {
             root: Some(root.clone()),
@@ -54,7 +63,7 @@ impl PathRequest {
         }
     }
 
-    /// The deeper of the path and the root, going by their spelling.
+    /// Returns the deeper of the queried path and the root, without resolving symbolic links.
     pub(super) fn target_path(&self) -> &[u8] {
         match &self.root {
             Some(root) if path::is_within(&root.path, &self.path) => &root.path,
@@ -62,14 +71,15 @@ impl PathRequest {
         }
     }
 
-    /// The directory beneath which exclusions apply.
+    /// Returns the directory beneath which exclusion patterns apply.
     fn exclusion_base(&self) -> &[u8] {
         let root =
             self.root.as_ref().filter(|root| path::is_within(self.target_path(), &root.path));
         root.map_or(&self.path, |root| &root.path)
     }
 
-    /// Whether the path is spelt as one on another file system below the root.
+    /// Returns whether the path, without resolving symbolic links, lies on another file system
+    /// mounted below the root.
     pub(super) fn is_on_submount(&self, mounts: &MountTable) -> bool {
         let Some(root) = &self.root else { return false };
         let Some(relative) = path::strip_ancestor(&self.path, &root.path) else { return false };
@@ -78,7 +88,8 @@ impl PathRequest {
         own.zip(other).is_some_and(|(own, other)| !other.is_bind_mount_within(own))
     }
 
-    /// What is given up on if a call hangs. A mount below a root must not take the root with it.
+    /// Returns the path that the query gives up on if a system call hangs. For a mount below a root
+    /// this is the mount point, so that a dead mount does not take the whole root with it.
     pub(super) fn failure_domain<'a>(&'a self, mounts: &'a MountTable) -> &'a [u8] {
         let point = mounts.visible_mount_at(self.target_path()).map(|mount| &mount.point[..]);
         point
@@ -87,26 +98,30 @@ impl PathRequest {
     }
 }
 
+/// The start paths of a query on this node, and what the answer must report about the paths that
+/// will not be read.
 #[derive(Default)]
 pub struct LocatedPaths {
     pub starts: Vec<Arc<StartDir>>,
     pub problems: BTreeSet<PathProblem>,
-    /// The mounts that the requests reach, and that are in no root.
+    /// The mounts beneath the requested paths that belong to no root, and are therefore not read.
     pub not_entered: Vec<UnenteredMount>,
     pub offers: Vec<MountOffer>,
-    /// The positions of the paths that exist, or that may.
+    /// The indexes in the plan of the paths that exist here, or that may exist but could not be
+    /// checked.
     pub found_positions: BTreeSet<u32>,
-    /// Doubts about which of the starts show the same files.
+    /// Warnings that it is uncertain which start paths show the same files.
     pub warnings: Vec<String>,
 }
 
+/// A mount beneath a queried path that the walk does not enter.
 pub struct UnenteredMount {
     pub problem: PathProblem,
-    /// Levels below the path that the query named.
+    /// The number of levels by which the mount point lies below the queried path.
     pub depth: u32,
 }
 
-/// Whether `at`, or a directory between it and `top`, is excluded.
+/// Returns whether `at`, or a directory between it and `top`, matches an exclusion pattern.
 pub fn is_excluded(excludes: &[Pattern], at: &[u8], top: &[u8]) -> bool {
     let ancestors = std::iter::successors(Some(at), |at| Some(path::ancestor(at, 1)));
     let mut beneath_top = ancestors.take_while(|at| at.len() > top.len().max(1));
@@ -114,7 +129,8 @@ pub fn is_excluded(excludes: &[Pattern], at: &[u8], top: &[u8]) -> bool {
         .any(|at| excludes.iter().any(|pattern| pattern.matches(at, &at[path::name_offset(at)..])))
 }
 
-/// `roots` are all those of the node, whether or not a request is for them.
+/// Resolves the requests into start paths that do not overlap. `roots` must be all the roots of the
+/// node, including those that no request is for.
 pub fn locate_start_dirs(
     requests: &[PathRequest],
     roots: &[Root],
@@ -186,7 +202,8 @@ pub fn locate_start_dirs(
     Ok(located)
 }
 
-/// Returns an offer if the path is on another file system below its root.
+/// Returns an offer to the coordinating node, if the path is on another file system mounted below
+/// its root and the request asks for offers.
 fn submount_offer(
     found: &ResolvedPath,
     request: &PathRequest,
@@ -222,10 +239,13 @@ fn levels_below(path: &[u8], ancestor: &[u8]) -> u32 {
     path::components(path::strip_ancestor(path, ancestor).unwrap_or_default()).count() as u32
 }
 
+/// Returns the report of a path that could not be resolved, without revealing the name of a root to
+/// a restricted viewer.
 fn unreachable_path_problem(request: &PathRequest, reason: String) -> PathProblem {
     let is_typed = request.position.is_some() && request.target_path() == request.path;
     if request.viewer.is_some() && !is_typed {
-        // Whether the viewer may know the root's name cannot be told now.
+        // The root cannot be reached, so there is no way to check whether the viewer may know its
+        // name.
         return PathProblem { path: b"a root".into(), reason: "it cannot be reached".into() };
     }
     PathProblem { path: request.target_path().to_vec(), reason }
@@ -262,7 +282,8 @@ fn to_candidate<'a>(
     StartCandidate { start, mount, volume, private_mounts }
 }
 
-/// The node that reads a shared root in place of this one cannot see what is mounted in it here.
+/// Returns the mounts within a shared root that another node reads instead of this one. That node
+/// cannot see what is mounted in the root here.
 fn unentered_mounts_of_deferred_root(
     request: &PathRequest,
     mounts: &MountTable,

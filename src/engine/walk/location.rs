@@ -1,4 +1,5 @@
-//! Where a walk begins, and where in the tree a directory is.
+//! Describes the path at which a walk starts ([`StartDir`]), and the position of a directory
+//! beneath it ([`DirLocation`]).
 
 use std::sync::Arc;
 
@@ -7,50 +8,54 @@ use foldhash::HashMap;
 use crate::base::path;
 use crate::query::{EntryKind, PathProblem};
 
-/// A file or directory to answer for. No entry lies beneath two starts of one query.
+/// A directory, or a single file, at which a walk starts. No entry lies beneath two start paths of
+/// one query.
 #[derive(Debug, PartialEq)]
 pub struct StartDir {
-    /// The path that answers show.
+    /// The path as answers show it, which may include symbolic links.
     pub path: Vec<u8>,
-    /// The same with its symbolic links resolved.
+    /// The same path with its symbolic links resolved.
     pub real_path: Vec<u8>,
-    /// The root or path that is given up on, whole, if a call beneath it hangs.
+    /// The root or path that the query gives up on entirely if a system call beneath it hangs.
     pub failure_domain: Arc<[u8]>,
     pub kind: EntryKind,
-    /// Levels below the path that the query named.
+    /// The number of levels by which this lies below the queried path.
     pub depth: u32,
     pub device: u64,
-    /// Unlike the device number, this is the same for all the writable subvolumes of a btrfs.
+    /// Identifies the file system. Unlike the device number, this is the same for all the writable
+    /// subvolumes of one btrfs.
     pub file_system_id: u64,
-    /// As the mount table spells it.
+    /// The file system type, as the mount table spells it.
     pub file_system_type: String,
-    /// Its path within that file system.
+    /// The path of this directory within its file system, regardless of where that is mounted.
     pub inner_path: Vec<u8>,
     pub is_mount_point: bool,
-    /// Whether the mount table shows every boundary. Subvolumes and referrals do not appear in
-    /// it, so where those can exist each directory's device is checked.
+    /// Whether the mount table shows every file system boundary beneath this path. Btrfs subvolumes
+    /// and NFS referrals are not in the table, so where those can exist the walk checks each
+    /// directory's device.
     pub are_all_boundaries_mounts: bool,
     pub is_ext4: bool,
-    /// Whether it can change without this kernel's knowing, as on a network or FUSE mount.
+    /// Whether the files can change without this kernel's knowledge, as on a network or FUSE mount.
     pub is_remote: bool,
-    /// The other parts of its file system that are mounted beneath it, and entered.
+    /// The bind mounts of the same file system beneath this path, which the walk enters.
     pub bind_mounts: Vec<BindMount>,
-    /// For each directory that has them, the names in it to pass over unseen.
+    /// Maps the path of a directory to the names in it that the walk skips without any system call.
     pub skipped_names: HashMap<Vec<u8>, Vec<Vec<u8>>>,
-    /// The mounts beneath it that can hold files, and that nothing else counts.
+    /// The mounts beneath this path that can hold files, and that no other start path counts.
     pub not_entered: Vec<PathProblem>,
 }
 
+/// A bind mount beneath a start path that shows another part of the same file system.
 #[derive(Debug, PartialEq)]
 pub struct BindMount {
     /// The mount point, as answers show it.
     pub path: Vec<u8>,
-    /// The path within the file system of what shows there.
+    /// The path within the file system of the directory that is mounted.
     pub inner_path: Vec<u8>,
 }
 
 impl StartDir {
-    /// A directory with nothing mounted beneath it.
+    /// Returns a start directory with nothing mounted beneath it, for tests.
     #[cfg(any(test, feature = "lab"))]
     pub fn without_mounts(path: &[u8]) -> Self {
         Self {
@@ -73,12 +78,13 @@ impl StartDir {
         }
     }
 
+    /// Makes the walk skip the entry at the path `at`, and everything beneath it.
     pub fn skip_path(&mut self, at: &[u8]) {
         let name = at[path::name_offset(at)..].to_vec();
         self.skipped_names.entry(path::ancestor(at, 1).to_vec()).or_default().push(name);
     }
 
-    /// The paths that are fenced off, as answers would show them.
+    /// Returns the paths that the walk skips, as answers would show them.
     pub fn skipped_paths(&self) -> impl Iterator<Item = Vec<u8>> {
         self.skipped_names
             .iter()
@@ -100,7 +106,8 @@ impl StartDir {
         self.file_system_type == "overlay"
     }
 
-    /// Where in the file system a walk from here finds `shown`, unless it does not go there.
+    /// Converts a path as answers show it to its path within the file system. Returns `None` if a
+    /// walk from here does not reach it.
     pub fn to_inner_path(&self, shown: &[u8]) -> Option<Vec<u8>> {
         let relative = path::strip_ancestor(shown, &self.path)?;
         for levels in 0..path::components(relative).count() as u32 {
@@ -115,9 +122,9 @@ impl StartDir {
         Some(path::join(&self.inner_path, relative))
     }
 
-    /// Whether a walk from here sees, at and beneath `part`, all that a walk from `part` does.
-    /// If not, something was mounted or unmounted between the two, or this one skips a bind mount
-    /// whose files it reaches by another path.
+    /// Returns whether a walk from here sees everything that a walk from `part` sees. If not,
+    /// either the mounts changed between locating the two, or this walk skips a bind mount whose
+    /// files it reaches by another path.
     pub fn covers(&self, part: &Self) -> bool {
         let respell = |shown: &[u8], from: &Self, to: &Self| {
             let real = path::join(&from.real_path, path::strip_ancestor(shown, &from.path)?);
@@ -138,7 +145,8 @@ impl StartDir {
     }
 }
 
-/// A directory, as a name and a parent: whole paths would take memory quadratic in the depth.
+/// The position of a directory in a walk. It is stored as a name and a link to the parent, because
+/// whole paths would take memory quadratic in the depth.
 pub struct DirLocation {
     pub start: Arc<StartDir>,
     pub depth: u32,
@@ -173,12 +181,12 @@ impl DirLocation {
         &self.name
     }
 
-    /// Replaces `into` with the path that answers show.
+    /// Replaces the contents of `into` with the directory's path as answers show it.
     pub fn write_path(&self, into: &mut Vec<u8>) {
         self.write_path_under(&self.start.path, into);
     }
 
-    /// The path to open it by.
+    /// Returns the path without symbolic links, by which the directory can be opened.
     pub fn real_path(&self) -> Vec<u8> {
         let mut real = Vec::new();
         self.write_path_under(&self.start.real_path, &mut real);
@@ -201,7 +209,7 @@ impl DirLocation {
 }
 
 impl Drop for DirLocation {
-    // The derived drop would recurse as deep as the tree is.
+    // The default drop would recurse as deep as the tree is, and could overflow the stack.
     fn drop(&mut self) {
         let mut next = self.parent.take();
         while let Some(mut last_owned) = next.and_then(Arc::into_inner) {

@@ -1,4 +1,5 @@
-//! A tree in memory, which can be sampled thousands of times in the time of a few walks.
+//! An in-memory copy of a directory tree, for tests and benchmarks. It can be sampled thousands of
+//! times in the time of a few real walks.
 
 use std::ffi::{CStr, CString};
 use std::io;
@@ -12,9 +13,9 @@ use super::{DirListing, DiskTree, FileTree, LocatedPaths, ReadDirStatus, StartDi
 use crate::base::path;
 use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 
-/// What the tree's top is called.
+/// The path of the copy's top directory, whatever directory it was loaded from.
 const ROOT_PATH: &[u8] = b"/top";
-/// About as many names as the kernel gives in one call.
+/// The number of names that one read returns, which is about as many as one `getdents64` call does.
 const NAMES_PER_READ: usize = 1000;
 
 type Children = IndexMap<Box<[u8]>, Inode, foldhash::fast::RandomState>;
@@ -25,10 +26,12 @@ struct Inode {
     children: Option<Box<Children>>,
 }
 
-/// The top, which holds all else.
+/// A [`FileTree`] that is held in memory. It refers to the top directory, which owns all the other
+/// entries.
 #[derive(Clone)]
 pub struct InMemoryTree(&'static Inode);
 
+/// An open directory of an [`InMemoryTree`], with the position of the next entry to list.
 pub struct InMemoryDirCursor {
     dir: &'static Inode,
     position: AtomicUsize,
@@ -53,7 +56,8 @@ impl Inode {
             }
             let (dir, mut listing) = (disk.open(base, name)?, DirListing::default());
             while disk.read(&dir, start, &mut listing)? == ReadDirStatus::More {}
-            // Not in the disk's order, which changes with whatever else was being written to it.
+            // Sort the names, so that runs are repeatable. The disk's order depends on whatever
+            // else was being written to it.
             let names = listing.items().iter().map(|item| listing.name(item)).sorted();
             let child =
                 |name: &[u8]| Some((name.into(), Self::load(disk, Some(&dir), name, start).ok()?));
@@ -64,7 +68,8 @@ impl Inode {
 }
 
 impl InMemoryTree {
-    /// Copies what can be read beneath `start`. It stays in memory until the process ends.
+    /// Copies everything that can be read beneath `start`. The copy stays in memory until the
+    /// process ends.
     pub fn load(start: &StartDir) -> io::Result<Self> {
         Ok(Self(Box::leak(Box::new(Inode::load(&DiskTree::new(), None, &start.real_path, start)?))))
     }

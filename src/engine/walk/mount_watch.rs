@@ -1,4 +1,4 @@
-//! Learns from the kernel that something was mounted or unmounted.
+//! Detects that a file system was mounted or unmounted, by polling the kernel's mount table.
 
 use std::fs::File;
 use std::io;
@@ -8,7 +8,8 @@ use rustix::event::{PollFd, PollFlags, Timespec, poll};
 
 use super::mounts::MOUNT_TABLE_PATH;
 
-/// The kernel reports each change of the table once, to the first `poll` of this that follows it.
+/// An open handle on the mount table. The kernel reports each change once, to the first `poll` of
+/// the handle after the change.
 pub struct MountTableWatcher(File);
 
 impl MountTableWatcher {
@@ -16,12 +17,12 @@ impl MountTableWatcher {
         File::open(MOUNT_TABLE_PATH).map(Self)
     }
 
-    /// For a caller that waits on other descriptors too.
+    /// Returns the descriptor to poll, for a caller that waits on other descriptors too.
     pub fn poll_fd(&self) -> PollFd<'_> {
         PollFd::new(&self.0, PollFlags::PRI)
     }
 
-    /// Whether the table has changed since this was last polled. It does not wait.
+    /// Returns whether the mount table has changed since the last poll. It does not block.
     pub fn has_changed(&self) -> bool {
         poll(&mut [self.poll_fd()], Some(&Timespec::default())).is_ok_and(|ready| ready > 0)
     }

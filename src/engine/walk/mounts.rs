@@ -1,4 +1,5 @@
-//! The mount table, and what it says about whose files a mount shows.
+//! Parses the kernel's mount table, `/proc/self/mountinfo`, and finds the mount that a path is on
+//! without touching any file system.
 
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io;
@@ -9,15 +10,15 @@ use crate::base::path;
 
 pub(super) const MOUNT_TABLE_PATH: &str = "/proc/self/mountinfo";
 
-/// Types whose source names the same files on every machine.
+/// Network file system types, whose mount source names the same files on every machine.
 pub(super) const NETWORK_TYPES: [&str; 8] =
     ["nfs", "nfs4", "cifs", "smb3", "ceph", "lustre", "glusterfs", "afs"];
-/// Types that keep a machine's own files on its own disks.
+/// File system types that store a machine's own files on its own disks.
 const LOCAL_DISK_TYPES: [&str; 15] = [
     "ext2", "ext3", "ext4", "xfs", "btrfs", "zfs", "f2fs", "bcachefs", "jfs", "reiserfs", "nilfs2",
     "vfat", "exfat", "ntfs3", "fuseblk",
 ];
-/// Types through which the kernel shows its own state. Nobody keeps files in them.
+/// File system types through which the kernel shows its own state. Nobody keeps files in them.
 const PSEUDO_TYPES: [&str; 28] = [
     "proc",
     "sysfs",
@@ -49,13 +50,14 @@ const PSEUDO_TYPES: [&str; 28] = [
     "fuse.lxcfs",
 ];
 
+/// One line of the mount table, as proc_pid_mountinfo(5) describes it.
 #[derive(Clone, Debug)]
 pub struct Mount {
     pub id: u64,
     pub parent: u64,
-    /// As `major:minor`.
+    /// The device number, written as `major:minor`.
     pub device: String,
-    /// The directory of the file system that shows at `point`.
+    /// The directory of the file system that is visible at `point`. For a bind mount it is not `/`.
     pub root: Vec<u8>,
     pub point: Vec<u8>,
     /// The options of this mount alone, such as `rw,noatime`.
@@ -64,16 +66,19 @@ pub struct Mount {
     pub source: String,
     /// The options of the file system, which all of its mounts share.
     pub super_options: String,
-    /// A name for its files that comes from comparing it with other mounts, if that was needed.
+    /// A name shared by all mounts that were found to show the same files. It is set only if this
+    /// mount had to be compared with others.
     pub alias: Option<String>,
 }
 
+/// A snapshot of the mount table, indexed by mount point and by parent mount.
 #[derive(Clone, Default)]
 pub struct MountTable {
     all: Vec<Mount>,
-    /// For each mount point that can be reached, the position of the mount that shows there.
+    /// For each reachable mount point, the index in `all` of the mount that is visible there.
     by_point: HashMap<Vec<u8>, usize>,
-    /// For the id of each mount that shows, the positions of those that show upon it.
+    /// For the id of each visible mount, the indexes in `all` of the visible mounts directly
+    /// beneath it.
     children: HashMap<u64, Vec<usize>>,
 }
 
@@ -89,7 +94,8 @@ impl MountTable {
         mounts
     }
 
-    /// The table also lists the mounts that a later one hides, on their own point or above it.
+    /// Builds the indexes from the visible mounts alone. The table also lists mounts that are
+    /// hidden by a later mount on the same point or above it.
     fn index_visible_mounts(&mut self) {
         let all = &self.all;
         let ids: HashSet<u64> = all.iter().map(|mount| mount.id).collect();
@@ -126,14 +132,15 @@ impl MountTable {
         }
     }
 
-    /// The mount that holds `real`. Kernels before 5.8 do not give its `id`.
+    /// Returns the mount that contains the path `real`. `id` is the mount id from `statx`, which
+    /// kernels before 5.8 do not report.
     pub fn mount_containing(&self, real: &[u8], id: Option<u64>) -> Option<&Mount> {
         let is_named = |mount: &&Mount| id.is_none_or(|id| mount.id == id);
         let mut above = self.all.iter().filter(|mount| path::is_within(real, &mount.point));
         self.visible_mount_at(real).filter(is_named).or_else(|| above.rfind(is_named))
     }
 
-    /// The mount that a path without symbolic links leads to, going by the table alone.
+    /// Returns the mount that a path without symbolic links leads to, according to the table alone.
     pub fn visible_mount_at(&self, real: &[u8]) -> Option<&Mount> {
         let levels = path::components(real).count() as u32;
         let mut points = (0..=levels).map(|levels| path::ancestor(real, levels));
@@ -147,7 +154,8 @@ impl MountTable {
         }
     }
 
-    /// If `real` is a mount point, a number that changes with what is mounted on it or beneath it.
+    /// Returns a hash that changes whenever the mounts on or beneath `real` change, or `None` if
+    /// `real` is not a mount point.
     pub fn hash_of_mounts_under(&self, real: &[u8]) -> Option<u64> {
         let top = self.visible_mount_at(real).filter(|mount| mount.point == real)?;
         let mut hasher = DefaultHasher::new();
@@ -159,7 +167,7 @@ impl MountTable {
         Some(hasher.finish())
     }
 
-    /// What shows at each point where something is mounted on `parent`.
+    /// Returns the visible mount at each mount point within `parent`.
     pub fn child_mounts<'a>(&'a self, parent: &'a Mount) -> impl Iterator<Item = &'a Mount> {
         self.children.get(&parent.id).into_iter().flatten().map(|&position| &self.all[position])
     }
@@ -188,12 +196,12 @@ impl Mount {
         })
     }
 
-    /// Where `real`, which this mount holds, is within the file system.
+    /// Converts `real`, a path on this mount, to the path of the same entry within the file system.
     pub fn to_inner_path(&self, real: &[u8]) -> Vec<u8> {
         path::join(&self.root, path::strip_ancestor(real, &self.point).unwrap_or_default())
     }
 
-    /// The device number of the file system, in the form that `stat` gives.
+    /// Returns the device number of the file system, in the form that `stat` reports.
     pub fn device_number(&self) -> u64 {
         let (major, minor) = self.device.split_once(':').unwrap_or_default();
         rustix::fs::makedev(major.parse().unwrap_or(0), minor.parse().unwrap_or(0))
@@ -217,7 +225,7 @@ impl Mount {
         self.file_system_type == "btrfs"
     }
 
-    /// On btrfs, the path of the subvolume that is mounted.
+    /// Returns the path of the btrfs subvolume that is mounted, or `None` for other file systems.
     pub fn subvolume(&self) -> Option<&str> {
         self.super_option("subvol=")
     }
@@ -226,7 +234,7 @@ impl Mount {
         self.super_options.split(',').find_map(|option| option.strip_prefix(prefix))
     }
 
-    /// Whether this shows a directory or file of the same file system and subvolume as `holder`.
+    /// Returns whether this mount shows a part of the same file system and subvolume as `holder`.
     pub fn is_bind_mount_within(&self, holder: &Self) -> bool {
         self.device == holder.device
             && self.super_option("subvolid=") == holder.super_option("subvolid=")
@@ -241,7 +249,8 @@ impl Mount {
     }
 }
 
-/// The table writes spaces, tabs, newlines and backslashes as `\040` and so on.
+/// Decodes the octal escapes, such as `\040`, that the mount table uses for spaces, tabs, newlines
+/// and backslashes.
 pub(super) fn unescape(mut field: &[u8]) -> Vec<u8> {
     let mut plain = Vec::with_capacity(field.len());
     loop {

@@ -1,5 +1,6 @@
-//! Makes sure that no file is reached twice, through nested paths or through bind mounts, and
-//! that no other file system is touched at all.
+//! Removes the overlaps between the start paths of a query, so that no file is reached twice
+//! through nested paths or bind mounts. It also marks the mount points of other file systems as
+//! skipped, so that the walk never touches them.
 
 use std::cmp::Reverse;
 use std::collections::VecDeque;
@@ -10,29 +11,32 @@ use super::{BindMount, StartDir, Volume};
 use crate::base::path;
 use crate::query::Pattern;
 
-/// A start, before it has been compared with the others.
+/// A start path that has not yet been checked for overlap with the others.
 pub struct StartCandidate<'a> {
     pub start: StartDir,
     pub mount: Option<&'a Mount>,
     pub volume: Volume,
-    /// For a viewer who does not see everything, the mount points that must not be named to them.
+    /// The mount points that the viewer must not be told about, or `None` if the caller may see
+    /// everything.
     pub private_mounts: Option<Vec<Vec<u8>>>,
 }
 
-/// A stretch of a walk that lies within one mount.
+/// The part of a walk that lies within one mount: a start path, or a bind mount beneath one.
 pub struct WalkSegment<'a> {
-    /// The position of the candidate that it belongs to.
+    /// The index of the candidate that this segment belongs to.
     pub owner: usize,
     pub path: Vec<u8>,
     pub real_path: Vec<u8>,
     pub mount: Option<&'a Mount>,
     pub volume: Volume,
-    /// Paths beneath it that show something else, or that another view reads.
+    /// The paths beneath the segment that it does not read, because something else is mounted there
+    /// or another segment reads them.
     pub hidden: Vec<Vec<u8>>,
 }
 
 impl WalkSegment<'_> {
-    /// The path by which this view's walk comes to the top of `volume`, if it does.
+    /// Returns the path by which this segment's walk reaches the top of `volume`, or `None` if it
+    /// does not.
     pub fn path_to(&self, volume: &Volume, excludes: &[Pattern]) -> Option<Vec<u8>> {
         let at = path::join(&self.path, volume.relative_to(&self.volume)?);
         let is_hidden = self.hidden.iter().any(|hidden| path::is_within(&at, hidden));
@@ -40,24 +44,26 @@ impl WalkSegment<'_> {
     }
 }
 
+/// All the segments of a query, split by whether they are walked.
 #[derive(Default)]
 pub struct WalkSegments<'a> {
-    /// Those that are walked. They share no file.
+    /// The segments that are walked. No two of them share a file.
     pub read: Vec<WalkSegment<'a>>,
-    /// Those that are not, because another reaches their top or a directory above them.
+    /// The segments that are not walked, because another segment reaches their top directory or a
+    /// directory above it.
     pub skipped: Vec<WalkSegment<'a>>,
 }
 
-/// Sorts the candidates, and fences off in each what it must not enter. A candidate that owns no
-/// view that is read is covered by the others.
+/// Sorts the candidates, and marks in each the paths that it must skip. A candidate that owns none
+/// of the `read` segments is covered entirely by the others.
 pub fn remove_overlaps<'a>(
     candidates: &mut [StartCandidate<'a>],
     mounts: &'a MountTable,
     excludes: &[Pattern],
 ) -> WalkSegments<'a> {
-    // A subvolume that is mounted is known by its mount point, and not by its place in the file
-    // system, so it comes before those that contain it. Otherwise the outermost comes first, and
-    // of equals the one that keeps more levels of `du`.
+    // Users know a mounted subvolume by its mount point rather than by its place in the file
+    // system, so it comes before the subvolumes that contain it. Otherwise the outermost path comes
+    // first, and among equals the one that keeps more levels of `du`.
     candidates.sort_by_cached_key(|StartCandidate { start, mount, volume, .. }| {
         let subvolume = mount.and_then(Mount::subvolume).unwrap_or_default();
         let subvolume_depth = path::components(subvolume.as_bytes()).count();
@@ -114,8 +120,9 @@ pub fn remove_overlaps<'a>(
     views
 }
 
-/// Hides each mount point from the view. As for `du -x`, a bind mount of the same file system is
-/// part of the tree, so it gets a view of its own. Returns the points of the other mounts.
+/// Hides each mount point beneath the segment from it, and returns those of other file systems. As
+/// for `du -x`, a bind mount of the same file system is part of the tree, so it is queued as a
+/// segment of its own.
 fn enter_mounts<'a>(
     view: &mut WalkSegment<'a>,
     start: &StartDir,
@@ -145,7 +152,8 @@ fn enter_mounts<'a>(
     others
 }
 
-/// A snapshot that is a start is counted, so the start above it must not name it as left out.
+/// Makes each start path skip the snapshots beneath it that are start paths themselves. Those are
+/// counted, so they must not be reported as not entered.
 fn skip_snapshots_that_are_starts(candidates: &mut [StartCandidate<'_>]) {
     let mut snapshots = Vec::new();
     for StartCandidate { start, mount, .. } in candidates.iter() {

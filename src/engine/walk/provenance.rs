@@ -1,7 +1,9 @@
-//! What a node publishes about a root that other nodes may reach too.
+//! Builds the description that a node publishes of each root that other nodes may reach too, so
+//! that the cluster can count a shared file system once.
 //!
-//! Member records are kept for ever, so this holds only what follows from the configuration, the
-//! mount table and the exports. What the files look like is asked for when a query needs it.
+//! Member records are kept forever, so the description holds only what follows from the
+//! configuration, the mount table and the NFS exports. Fingerprints of the files are requested only
+//! when a query needs them.
 
 use serde::{Deserialize, Serialize};
 
@@ -10,14 +12,16 @@ use super::mounts::{Mount, MountTable};
 use super::{MountSource, Root, Volume, VolumeNameBasis};
 use crate::base::path;
 
-/// The most exported directories that are published for one root.
+/// The maximum number of exported directories that are published for one root.
 const MAX_EXPORTS_PER_ROOT: usize = 64;
 
-/// Member records hold this in postcard, so it cannot gain a field.
+/// Says where the files of one root come from, and which parts of it are exported. Member records
+/// store this struct in postcard, so it cannot gain a field.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct RootProvenance {
     pub root: Vec<u8>,
-    /// The rest holds only while the root is published with this volume.
+    /// The volume that was described. The other fields are valid only while the root is published
+    /// with this same volume.
     pub volume: Volume,
     pub source: MountSource,
     pub exports: Vec<ExportedPart>,
@@ -26,14 +30,15 @@ pub struct RootProvenance {
 /// A part of a root that NFS clients can mount.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ExportedPart {
-    /// The way down to it from the root.
+    /// The path of the exported part, relative to the root.
     pub relative: Vec<u8>,
     /// The path that clients give after the server's name.
     pub client_path: Vec<u8>,
 }
 
-/// Describes the roots that are anything but a local disk which nobody else mounts. `declared`
-/// lists the roots that have `shared-as`. This touches none of the roots.
+/// Describes each root that another node could reach, which is every root except an unexported
+/// local disk. `declared` lists the roots that have `shared-as`, and `before` is the previous
+/// result. No root is accessed, so a dead mount cannot block this.
 pub fn describe_shared_roots(
     roots: &[Root],
     declared: &[Vec<u8>],
@@ -44,7 +49,8 @@ pub fn describe_shared_roots(
     let describe = |root: &Root| {
         let mount = mounts.mount_containing(&root.real_path, None)?;
         if mount.is_automount_point() {
-            // An automount that has expired will come back as it was.
+            // An automount that has expired will come back as it was, so its previous description
+            // stays.
             return before.iter().find(|known| known.root == root.path).cloned();
         }
         let mut provenance = RootProvenance {
@@ -78,7 +84,7 @@ pub fn describe_shared_roots(
     roots.iter().filter_map(describe).collect()
 }
 
-/// The parts of the root at `real`, which `mount` holds, that are exported.
+/// Returns the exported parts of the root at `real`, which lies on `mount`.
 fn exported_parts(
     real: &[u8],
     mount: &Mount,

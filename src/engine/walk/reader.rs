@@ -1,4 +1,13 @@
-//! Reads one directory for a plan, fetching no more than the plan needs.
+//! Reads one directory for a plan, making no more system calls than the plan needs.
+//!
+//! A thread reads a directory with its [`DirReader`] in these steps:
+//!
+//! 1. [`DirReader::enter`] emits the directory's own row, and opens it.
+//! 2. [`DirReader::read_batch`] lists the next few thousand names.
+//! 3. [`DirReader::classify_batch`] picks out the subdirectories and the entries that may be rows.
+//! 4. [`DirReader::fetch_attributes`] calls `stat` on those entries.
+//! 5. [`DirReader::emit_rows`] passes on the entries that match. Steps 2 to 5 repeat.
+//! 6. [`DirReader::leave`] emits the directory's own row if it had to wait for an `EXISTS`.
 
 use std::ffi::{CStr, CString};
 use std::io;
@@ -15,17 +24,20 @@ use super::{
 use crate::base::path;
 use crate::query::{AttributeMask, Entry, EntryKind, InodeAttributes};
 
-/// How many names are read before they are dealt with, and the rest offered to other threads.
+/// How many names a thread lists before it processes them, and offers the rest of the directory to
+/// other threads.
 const NAMES_PER_BATCH: usize = 4096;
 
-/// The directories that all walks in the process hold open.
+/// The number of directories that all walks in this process hold open.
 static OPEN_DIR_COUNT: AtomicUsize = AtomicUsize::new(0);
 
-/// Whether another directory may be kept open for later. If not, it is found again by its path.
+/// Returns whether another directory may be kept open for later use. If not, it has to be reopened
+/// by its path.
 pub fn may_keep_dir_open() -> bool {
     OPEN_DIR_COUNT.load(Relaxed) < (*OPEN_FILE_LIMIT / 4).min(256)
 }
 
+/// An open directory, which counts against the process-wide limit of [`may_keep_dir_open`].
 pub struct DirHandle<T: FileTree>(T::Dir);
 
 impl<T: FileTree> DirHandle<T> {
@@ -41,19 +53,23 @@ impl<T: FileTree> Drop for DirHandle<T> {
     }
 }
 
-/// A directory that is being read.
+/// An open directory that is being read, with the state of its `EXISTS` conditions.
 pub struct DirVisit<T: FileTree> {
     pub location: Arc<DirLocation>,
     pub handle: Arc<DirHandle<T>>,
-    /// The directory's own row, while it waits to learn what `EXISTS` finds in it.
+    /// The directory's own attributes, while its row waits for the result of the plan's `EXISTS`
+    /// conditions.
     pending_row: Option<Box<InodeAttributes>>,
+    /// A bit for each `EXISTS` condition that some entry of the directory has satisfied.
     witnessed: u64,
-    /// A directory is named once, however many of its entries fail.
+    /// Whether an error has been reported. A directory is reported once, however many of its
+    /// entries fail.
     has_failed: Arc<AtomicBool>,
 }
 
 impl<T: FileTree> DirVisit<T> {
-    /// A second visit to read on from here, unless this one must see every entry itself.
+    /// Returns a second visit with which another thread can read the rest of the directory. Returns
+    /// `None` if this visit must see every entry itself, to evaluate `EXISTS`.
     pub fn fork(&self) -> Option<Self> {
         let (place, handle, has_failed) =
             (self.location.clone(), self.handle.clone(), self.has_failed.clone());
@@ -66,7 +82,7 @@ impl<T: FileTree> DirVisit<T> {
         })
     }
 
-    /// The attributes that are needed of this directory's entries.
+    /// Returns the attributes that must be fetched for this directory's entries.
     fn required_fields(&self, survey: &WalkContext<T>) -> AttributeMask {
         if self.pending_row.is_some() {
             survey.selector.subquery_attributes()
@@ -95,25 +111,25 @@ impl<T: FileTree> DirVisit<T> {
     }
 }
 
-/// Takes each row that a reader finds.
+/// A callback that receives each row that a [`DirReader`] finds.
 pub type RowSink<'a> = &'a mut dyn FnMut(&Entry<'_>);
 
-/// One thread's buffers.
+/// Reads directories one batch at a time. Each thread has one, and reuses its buffers.
 #[derive(Default)]
 pub struct DirReader {
     path: Vec<u8>,
     child: ChildPath,
     listing: DirListing,
-    /// Entries that await their attributes.
+    /// The entries of the current batch whose attributes have yet to be fetched.
     to_stat: Vec<DirListingItem>,
     fetched: Vec<(DirListingItem, EntryKind, InodeAttributes)>,
-    /// The subdirectories found by [`Self::sift`], for the caller to take.
+    /// The subdirectories that [`Self::classify_batch`] has found. The caller takes them from here.
     pub subdirs: Vec<Arc<DirLocation>>,
 }
 
 impl DirReader {
-    /// Deals with the place itself, and opens it if there may be rows beneath it. Without a `sink`,
-    /// its row and its file system are taken to have been dealt with.
+    /// Emits the row of the entry at `location` itself, and opens it if it is a directory that may
+    /// hold rows. Pass no `sink` if its row was already emitted and its file system checked.
     pub fn enter<T: FileTree>(
         &mut self,
         survey: &WalkContext<T>,
@@ -198,7 +214,7 @@ impl DirReader {
         })
     }
 
-    /// Opens a directory again, to look at its entries. Its names are not read again.
+    /// Opens a directory again, to fetch the attributes of entries that were listed earlier.
     pub fn reopen<T: FileTree>(
         &mut self,
         survey: &WalkContext<T>,
@@ -217,7 +233,8 @@ impl DirReader {
         })
     }
 
-    /// The attributes of one entry, unless it has gone, changed its kind, or is another file system.
+    /// Fetches the attributes of one entry. Returns `None` if it was deleted, has changed its kind,
+    /// or is the top of another file system.
     pub fn stat_entry<T: FileTree>(
         &mut self,
         survey: &WalkContext<T>,
@@ -240,7 +257,7 @@ impl DirReader {
         (!is_left_out).then_some(attributes)
     }
 
-    /// An entry of the directory at hand.
+    /// Builds the row for an entry of the current directory.
     pub fn entry<'a, T: FileTree>(
         &'a mut self,
         survey: &'a WalkContext<T>,
@@ -251,17 +268,18 @@ impl DirReader {
         self.child.entry(&survey.node, kind, attributes)
     }
 
-    /// How many names the last stretch had.
+    /// Returns the number of names in the last batch.
     pub fn listed_count(&self) -> usize {
         self.listing.items().len()
     }
 
-    /// How many of them await their attributes.
+    /// Returns the number of entries in the last batch whose attributes have yet to be fetched.
     pub fn unfetched_count(&self) -> usize {
         self.to_stat.len()
     }
 
-    /// Passes those on without their attributes, instead of fetching them.
+    /// Passes the unfetched entries to `sink` without their attributes, so that sampling can choose
+    /// later which to fetch.
     pub fn emit_unfetched<T: FileTree>(&mut self, survey: &WalkContext<T>, sink: RowSink<'_>) {
         let unknown = InodeAttributes::default();
         for item in self.to_stat.drain(..) {
@@ -270,14 +288,14 @@ impl DirReader {
         }
     }
 
-    /// Turns to a directory that another thread may have opened.
+    /// Points the reader at a directory, which another thread may have opened.
     pub fn set_current_dir(&mut self, place: &DirLocation, watch: &ThreadHeartbeat) {
         place.write_path(&mut self.path);
         self.child.set_parent(&self.path, place.depth);
         watch.set_location(&place.start.failure_domain, &self.path);
     }
 
-    /// Reads the next stretch of names.
+    /// Lists the next batch of names, and returns whether the directory has more.
     pub fn read_batch<T: FileTree>(
         &mut self,
         survey: &WalkContext<T>,
@@ -300,7 +318,8 @@ impl DirReader {
         ReadDirStatus::More
     }
 
-    /// Sorts the names just read into subdirectories, entries that may be rows, and the rest.
+    /// Sorts the names just listed into subdirectories, entries that may be rows, and entries to
+    /// ignore.
     pub fn classify_batch<T: FileTree>(
         &mut self,
         survey: &WalkContext<T>,
@@ -376,7 +395,8 @@ impl DirReader {
             let item = self.to_stat[statted];
             statted += 1;
             match visit.stat(survey, watch, self.listing.c_name(&item), &self.path) {
-                // What has been replaced by another kind of thing is no longer what was listed.
+                // An entry whose kind has changed is not the entry that was listed, so it is
+                // dropped.
                 Some((kind, attributes)) if Some(kind) == item.kind => {
                     self.fetched.push((item, kind, attributes))
                 }
@@ -387,8 +407,9 @@ impl DirReader {
         survey.entries_statted.fetch_add(statted as u64, Relaxed);
     }
 
-    /// For a directory whose own row waits on `EXISTS`: tries the entries fetched so far, and
-    /// says whether every probe has now found a match.
+    /// Tests the entries fetched so far against the plan's `EXISTS` conditions, and returns whether
+    /// every condition has found a match. Returns false if the directory's row is not waiting on
+    /// any.
     fn evaluate_exists_probes<T: FileTree>(
         &mut self,
         survey: &WalkContext<T>,
@@ -408,7 +429,8 @@ impl DirReader {
         visit.witnessed == survey.selector.all_subqueries_mask()
     }
 
-    /// Passes on the fetched entries that are rows. It makes no call that could hang.
+    /// Passes the fetched entries that match the plan to `sink`. It makes no system call, so it
+    /// cannot hang.
     pub fn emit_rows<T: FileTree>(&mut self, survey: &WalkContext<T>, sink: RowSink<'_>) {
         for (item, kind, attributes) in &self.fetched {
             self.child.set_name(self.listing.name(item));
@@ -419,14 +441,16 @@ impl DirReader {
         }
     }
 
-    /// Ends a visit that has read the whole directory.
+    /// Emits the directory's own row if it was waiting on `EXISTS`. Call this once the whole
+    /// directory has been read.
     pub fn leave<T: FileTree>(
         &mut self,
         survey: &WalkContext<T>,
         visit: &DirVisit<T>,
         sink: RowSink<'_>,
     ) {
-        // An `EXISTS` that was not tried on every entry has no answer.
+        // If the limit on `stat` calls kept an `EXISTS` from being tested on every entry, its
+        // result is unknown.
         let Some(attributes) = visit.pending_row.as_ref().filter(|_| !survey.has_hit_stat_limit())
         else {
             return;
@@ -448,7 +472,8 @@ impl DirReader {
     }
 }
 
-/// Whether the entry is a directory that must not be entered. The answer then names it.
+/// Returns whether the entry is a directory that must not be entered, and if so adds it to the
+/// report.
 fn is_boundary<T: FileTree>(
     survey: &WalkContext<T>,
     watch: &ThreadHeartbeat,
@@ -463,7 +488,7 @@ fn is_boundary<T: FileTree>(
         Some(parent) => watch.monitor_call(|| {
             boundary_at(&survey.tree, start, parent, entry.path, entry.attributes)
         }),
-        // Something has been mounted on the start itself since it was located.
+        // Something has been mounted on the start path itself since it was located.
         None => Ok(Some(WalkBoundary::OtherFileSystem)),
     };
     match boundary {
@@ -476,7 +501,8 @@ fn is_boundary<T: FileTree>(
     true
 }
 
-/// Each entry of one directory in turn, spelt out after the directory's path.
+/// A buffer with the full path of one entry of the current directory. Only the last name is
+/// rewritten from entry to entry.
 #[derive(Default)]
 struct ChildPath {
     path: Vec<u8>,

@@ -1,4 +1,6 @@
-//! Follows each request's path to what it names, on threads that may be left behind if they hang.
+//! Resolves each requested path to the file or directory that it names, within the viewer's
+//! permissions. The work runs on a thread pool, so that a path on a dead mount cannot block the
+//! query.
 
 use std::ffi::CString;
 use std::io;
@@ -19,21 +21,25 @@ use super::{
 use crate::base::path;
 use crate::query::{AttributeMask, EntryKind, QueryError};
 
-/// The error is the reason why the path cannot be reached.
+/// The result of resolving one requested path. The error is the reason why the path cannot be
+/// reached.
 pub type ResolveResult = Result<PathResolution, String>;
 
+/// What a requested path turned out to name on this node.
 pub enum PathResolution {
-    /// The request names nothing here.
+    /// The path does not exist here, lies outside the root, or is hidden from the viewer.
     Nothing,
     Found(ResolvedPath),
     /// The path leads through this automount point, where nothing is mounted yet.
     Automount(Vec<u8>),
-    /// Another node reads it. The viewer could not see these mount points beneath the root.
+    /// Another node reads this shared root. `private_mounts` lists the mount points beneath it that
+    /// the viewer may not see.
     Deferred {
         private_mounts: Vec<Vec<u8>>,
     },
 }
 
+/// A path that exists, with its symbolic links resolved and its mount identified.
 pub struct ResolvedPath {
     pub path: Vec<u8>,
     pub real_path: Vec<u8>,
@@ -41,15 +47,16 @@ pub struct ResolvedPath {
     pub device: u64,
     mount_id: Option<u64>,
     is_in_snapshot: bool,
-    /// The mount points beneath it that the viewer could not see for themselves.
+    /// The mount points beneath this path that the viewer could not see with their own permissions.
     pub private_mounts: Vec<Vec<u8>>,
 }
 
 impl ResolvedPath {
     fn resolve(given: &[u8]) -> io::Result<Self> {
         let real = std::fs::canonicalize(path::as_std_path(given))?.into_os_string().into_vec();
-        // A root, or a path on the local command line, is meant, so here an automount is set off.
-        // If this fails, the next call gives the reason.
+        // The user explicitly asked for a root or a path on the local command line, so opening it
+        // here is meant to trigger any automount. If the open fails, the next call reports the
+        // reason.
         let flags = OFlags::PATH | OFlags::DIRECTORY | OFlags::CLOEXEC;
         drop(fs::open(&real[..], flags, Mode::empty()));
         let (kind, attributes) =
@@ -71,10 +78,11 @@ impl ResolvedPath {
         mounts.mount_containing(&self.real_path, self.mount_id)
     }
 
-    /// A number that is equal for two paths if a walk can go from the one to the other.
+    /// Returns a number that is equal for two paths if a walk can go from one to the other.
     ///
-    /// The device number will not do. Each btrfs subvolume has its own, and an overlay gives a
-    /// file that of its layer. A read-only snapshot keeps its own, since no walk enters it.
+    /// The device number is not enough. Each btrfs subvolume has its own, and overlayfs gives a
+    /// file the device of its layer. A read-only snapshot keeps its own number, since no walk
+    /// enters it.
     pub fn file_system_id(&self, mounts: &MountTable) -> u64 {
         match self.mount(mounts) {
             Some(_) if self.is_in_snapshot => self.device,
@@ -88,7 +96,8 @@ impl ResolvedPath {
     }
 }
 
-/// Resolves the requests within `roots`. It replaces `mounts` if that has mounted something.
+/// Resolves each request within `roots`. If that triggered an automount, `mounts` is replaced with
+/// a fresh copy of the mount table.
 pub fn resolve_all(
     requests: &[PathRequest],
     roots: &[&Root],
@@ -126,9 +135,10 @@ pub fn resolve_all(
     Ok(outcomes)
 }
 
+/// The thread pool job that resolves paths. A task is an index into `requests`.
 struct ResolveJob {
     requests: Vec<PathRequest>,
-    /// For each request, what is given up on if it hangs.
+    /// For each request, the path that the query gives up on if a system call hangs.
     failure_domains: Vec<Arc<[u8]>>,
     real_roots: Vec<Vec<u8>>,
     mounts: Arc<MountTable>,
@@ -183,7 +193,8 @@ impl ResolveJob {
         {
             return Ok(PathResolution::Nothing);
         }
-        // A root that the viewer cannot get to is none for them: even its name may be private.
+        // A root that the viewer cannot reach does not exist for them, since even its name may be
+        // private.
         if path::is_within(request.target_path(), &root.path) && is_root_denied(root, viewer) {
             return Ok(PathResolution::Nothing);
         }
@@ -193,7 +204,8 @@ impl ResolveJob {
         self.resolve_within_root(root, request)
     }
 
-    /// Resolves a path that is not spelt as the root or as a directory above it.
+    /// Resolves a path that, before following symbolic links, is neither the root nor a directory
+    /// above it.
     fn resolve_within_root(
         &self,
         root: &Root,
@@ -218,8 +230,8 @@ impl ResolveJob {
             }
             other => other?,
         };
-        // Links may lead into a root, out of it, or to above it. A root that has nothing to do
-        // with the path is left alone, in case it hangs.
+        // Symbolic links may lead into a root, out of it, or above it. A root that is unrelated to
+        // the path is not accessed, in case it hangs.
         let is_related = is_spelt_within
             || path::is_within(&found.real_path, &root.real_path)
             || path::is_within(&root.real_path, &found.real_path);
@@ -238,8 +250,8 @@ impl ResolveJob {
         Ok(if is_covered { PathResolution::Found(found) } else { PathResolution::Nothing })
     }
 
-    /// Whether the root at `top` is the one to answer for a path beneath it. A path on another
-    /// mount goes to the deepest root above it.
+    /// Returns whether the root at `top` is responsible for a path beneath it. A path on another
+    /// mount belongs to the deepest root above it.
     fn root_covers(
         &self,
         top: &ResolvedPath,
@@ -260,7 +272,7 @@ impl ResolveJob {
             && !self.real_roots.iter().any(is_deeper_root)
     }
 
-    /// Adds what takes further calls to the file system.
+    /// Fills in the fields of `found` that need further system calls.
     fn add_snapshot_and_private_mounts(&self, found: &mut ResolvedPath, viewer: Option<&Viewer>) {
         let Some(holder) = found.mount(&self.mounts) else { return };
         if holder.is_btrfs() && found.kind == EntryKind::Dir {
@@ -272,7 +284,8 @@ impl ResolveJob {
         }
     }
 
-    /// It touches the root only if something is mounted in it that the viewer may be told of.
+    /// Resolves a root that another node reads. The root is accessed only if something is mounted
+    /// in it that the viewer might have to be told about.
     fn resolve_deferred(&self, root: &Root, viewer: Option<&Viewer>) -> PathResolution {
         let Some(holder) = self.mounts.visible_mount_at(&root.real_path) else {
             return PathResolution::Nothing;
@@ -291,13 +304,14 @@ impl ResolveJob {
         }
     }
 
-    /// The mount points beneath `real` that the viewer could not see for themselves.
+    /// Returns the mount points beneath `real` that the viewer could not see with their own
+    /// permissions.
     fn private_mounts(&self, holder: &Mount, real: &[u8], viewer: &Viewer) -> Vec<Vec<u8>> {
         let unentered = unentered_mounts(&self.mounts, holder, real);
         let mut private = Vec::new();
         for mount in &unentered {
-            // The directories of a mount that is not entered are not looked at, so what is
-            // mounted on those cannot be shown to be visible.
+            // The directories of an unentered mount are never accessed, so there is no way to check
+            // that the viewer may see a mount nested within it.
             let is_nested = unentered
                 .iter()
                 .any(|outer| outer.id != mount.id && path::is_within(&mount.point, &outer.point));
@@ -325,7 +339,7 @@ fn is_root_denied(root: &Root, viewer: Option<&Viewer>) -> bool {
     viewer.is_some_and(|viewer| viewer.check_path_access(&root.path).is_err_and(is_denied))
 }
 
-/// Whether the viewer may list `top` and each directory between it and the entry at `real`.
+/// Returns whether the viewer may list `top` and each directory between it and the entry at `real`.
 fn may_list_down_to(real: &[u8], top: &[u8], viewer: &Viewer) -> bool {
     let mut dir = top.to_vec();
     for name in path::components(path::strip_ancestor(real, top).unwrap_or_default()) {

@@ -1,4 +1,5 @@
-//! The trees that a node answers for: those that it was given, and the disks mounted below them.
+//! Describes and looks up a node's roots: the directory trees that it was configured to serve, and
+//! the local disks mounted below them.
 
 use std::sync::Arc;
 
@@ -10,17 +11,18 @@ use super::{PathRequest, Volume};
 use crate::base::path;
 use crate::query::{EntryKind, Pattern, QueryError};
 
-/// A tree that a node answers for.
+/// A directory tree that a node answers queries about.
 #[derive(Clone, Debug)]
 pub struct Root {
     pub path: Vec<u8>,
-    /// Where its symbolic links led when it was last looked up.
+    /// The path with its symbolic links resolved, as of the last lookup.
     pub real_path: Vec<u8>,
-    /// Unknown if the root could not be reached then.
+    /// The file system and inner path of the root, or `None` if the last lookup could not reach it.
     pub volume: Option<Volume>,
-    /// On btrfs the volume names a subvolume, and this names the whole file system.
+    /// The name of the whole btrfs file system, if `volume` names only one of its subvolumes.
     pub whole_file_system: Option<String>,
-    /// Set if it was found in the mount table. It is then a root only while that disk is mounted.
+    /// The disk, if this root was discovered in the mount table rather than configured. Such a root
+    /// exists only while that disk is mounted.
     pub disk: Option<MountedDisk>,
 }
 
@@ -28,20 +30,21 @@ pub struct Root {
 #[derive(Clone, Debug, PartialEq)]
 pub struct MountedDisk {
     device: u64,
-    /// The directory of the file system that shows at the mount point.
+    /// The directory of the file system that is visible at the mount point.
     inner_path: Vec<u8>,
-    /// The root whose totals include it. Without one it has a row of its own.
+    /// The root whose totals include this disk. If it is `None`, the disk has a row of its own.
     pub part_of: Option<Vec<u8>>,
 }
 
-/// What looking up a root has found.
+/// A root after a lookup, and whether the lookup succeeded.
 pub struct RootLookup {
     pub root: Root,
-    /// What kind of entry it is, or the reason why it cannot be reached.
+    /// The kind of entry that the root is, or the reason why it cannot be reached.
     pub kind: Result<EntryKind, String>,
 }
 
-/// How the disks below a root are shown.
+/// Whether the disks mounted below a root get their own rows in an answer, or count towards that
+/// root.
 #[derive(Clone, Copy, PartialEq)]
 pub enum DiskRowMode {
     Separate,
@@ -49,7 +52,7 @@ pub enum DiskRowMode {
 }
 
 impl Root {
-    /// A root that has not been looked up.
+    /// Returns a root for `path` that has not been looked up yet.
     pub fn unresolved(path: &[u8]) -> Self {
         Self {
             path: path.to_vec(),
@@ -60,7 +63,8 @@ impl Root {
         }
     }
 
-    /// False for a disk that has been unmounted. It reads the table alone, and touches no disk.
+    /// Returns false if this root is a discovered disk that has since been unmounted. It reads only
+    /// the mount table, and touches no disk.
     pub(super) fn is_mounted(&self, mounts: &MountTable) -> bool {
         let Some(disk) = &self.disk else { return true };
         let is_the_disk = |mount: &Mount| {
@@ -71,8 +75,8 @@ impl Root {
         mounts.visible_mount_at(&self.real_path).is_some_and(is_the_disk)
     }
 
-    /// The local disks that are mounted below this root now and not excluded, outermost first.
-    /// They have not been looked up.
+    /// Returns the local disks that are mounted below this root and not excluded, outermost first.
+    /// The returned roots have not been looked up.
     pub fn disks_below(
         &self,
         mounts: &MountTable,
@@ -107,8 +111,8 @@ impl Root {
     }
 }
 
-/// Looks up where each of these roots leads now, and what it holds. A root that has been looked up
-/// before stays as it was if its automount has expired.
+/// Resolves the path of each root, and identifies its file system. A root that was looked up before
+/// keeps its previous values if its automount has expired.
 pub fn look_up_roots(roots: Vec<Root>) -> Result<Vec<RootLookup>, QueryError> {
     let request = |root: &Root| PathRequest {
         is_background: root.volume.is_some(),
@@ -131,7 +135,8 @@ pub fn look_up_roots(roots: Vec<Root>) -> Result<Vec<RootLookup>, QueryError> {
             }
             Ok(_) => Err("it is not mounted now".into()),
             Err(reason) => {
-                // A mount that hangs is still in the table, and may well be shared.
+                // A mount that hangs is still in the mount table, and may well be shared with other
+                // nodes, so it still needs a volume.
                 let mount =
                     mounts.visible_mount_at(&root.path).filter(|mount| mount.origin().is_some());
                 root.volume = mount.map(|mount| Volume::from_mount(Some(mount), &root.path, 0));

@@ -1,4 +1,5 @@
-//! Asks btrfs whether a subvolume is read-only.
+//! Asks btrfs whether a subvolume is read-only. Walks treat such a subvolume as a snapshot, and do
+//! not enter it.
 
 use std::ffi::CString;
 use std::os::fd::OwnedFd;
@@ -14,14 +15,16 @@ use crate::query::AttributeMask;
 const SUBVOL_GETFLAGS_IOCTL: Opcode = opcode::read::<u64>(0x94, 25);
 const SUBVOL_READ_ONLY_FLAG: u64 = 1 << 1;
 
-/// Takes the top directory of a subvolume. Any user who can open it may ask.
+/// Returns whether the subvolume with the open top directory `top` is read-only. Any user who can
+/// open the directory may ask.
 pub fn is_read_only(top: &OwnedFd) -> bool {
-    // SAFETY: the request writes one `u64`, and that is the room that the getter provides.
+    // SAFETY: the ioctl writes one `u64`, and the getter provides room for exactly that.
     let flags = unsafe { ioctl(top, Getter::<SUBVOL_GETFLAGS_IOCTL, u64>::new()) };
     flags.is_ok_and(|flags| flags & SUBVOL_READ_ONLY_FLAG != 0)
 }
 
-/// Whether the directory at `real`, which has this device number, is in a read-only subvolume.
+/// Returns whether the directory at `real`, which has this device number, is in a read-only
+/// subvolume.
 pub fn is_in_read_only_subvolume(real: &[u8], device: u64) -> bool {
     let disk = DiskTree::new();
     for levels in 0..=path::components(real).count() as u32 {

@@ -1,4 +1,4 @@
-//! The walk over a file system that misbehaves in ways that a real one will not on demand.
+//! Tests the walk on a file system with injected faults, which a real one cannot produce on demand.
 
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
@@ -14,7 +14,8 @@ use crate::query::{Answer, Plan, Value, sql};
 
 type Hook = Box<dyn Fn(&[u8]) -> io::Result<()> + Send + Sync>;
 
-/// The disk, with a hook that runs before each `open` and `stat`.
+/// The real file system, with a hook that runs before each `open` and `stat` and can fail or block
+/// it.
 struct FaultyTree {
     hides_kinds: bool,
     before_call: Hook,
@@ -66,7 +67,7 @@ impl FileTree for FaultyTree {
     }
 }
 
-/// A tree in which each file is ten bytes long.
+/// Creates a temporary directory with these files, each ten bytes long.
 fn create_files(files: &[&str]) -> TempDir {
     let top = TempDir::new().unwrap();
     for file in files.iter().map(|file| top.path().join(file)) {
@@ -152,7 +153,7 @@ fn a_directory_whose_entries_fail_is_named_once() {
     assert_eq!(answer.nodes[0].problems[0].path, top.path().join("dir").as_os_str().as_bytes());
 }
 
-/// A tree that hangs on the name `dead` until the sender is dropped.
+/// Returns a tree that hangs on the name `dead` until the returned sender is dropped.
 fn hanging_tree() -> (FaultyTree, mpsc::Sender<()>) {
     let (release, released) = mpsc::channel();
     let released = Mutex::new(released);
@@ -224,7 +225,8 @@ fn only_the_attributes_and_directories_that_the_plan_needs_are_read() {
     let pruned =
         format!("SELECT COUNT(*) FROM files WHERE path LIKE '{}/a/%'", top.path().display());
 
-    // Where subvolumes can exist, each directory is looked at for its device.
+    // On file systems with subvolumes, the walk also calls `stat` on each of the four directories
+    // to check its device.
     assert!([0, 4].contains(&names_only.files_statted));
     assert_eq!(by_ext.files_statted, names_only.files_statted + 1);
     assert_eq!(names_only.dirs_read, 4);

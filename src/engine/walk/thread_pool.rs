@@ -1,8 +1,11 @@
-//! Threads that share a stack of tasks, under a supervisor that never touches the file system.
+//! A thread pool for file system work, which survives system calls that never return.
 //!
-//! A crew starts with a thread per core, which is best when everything is cached. While its
-//! threads are found asleep in calls it doubles, to keep more reads in flight. Tasks are taken
-//! newest first, so a walk goes depth first and the stack stays small.
+//! The threads share a stack of tasks. The caller acts as their supervisor and never touches the
+//! file system itself, so it can abandon a thread that hangs on a dead mount and still answer.
+//!
+//! A pool starts with one thread per core, which is best when everything is cached. While its
+//! threads are found asleep in system calls, it doubles, to keep more reads in flight. Tasks are
+//! taken newest first, so a walk goes depth first and the stack stays small.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
@@ -14,40 +17,45 @@ use parking_lot::{Condvar, Mutex};
 use super::watchdog::{ThreadHeartbeat, ThreadMonitor};
 use crate::query::{PathProblem, QueryError};
 
-/// The supervisor looks often at first, to size the crew, and then less so.
+/// The supervisor polls its threads often at first, to size the pool quickly, and then slows to
+/// [`MAX_POLL_INTERVAL`].
 const FIRST_POLL_INTERVAL: Duration = Duration::from_millis(2);
 const MAX_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
-/// The threads of all crews in the process.
+/// The number of threads in all the pools of this process.
 static TOTAL_THREAD_COUNT: AtomicUsize = AtomicUsize::new(0);
 
-/// Finding this out reads several files, so it is done once.
+/// The number of cores to use, at most 16. It is cached, since finding it out reads several files.
 pub static CORE_COUNT: LazyLock<usize> =
     LazyLock::new(|| std::thread::available_parallelism().map_or(1, usize::from).min(16));
 
+/// The soft limit on open file descriptors of this process (`RLIMIT_NOFILE`).
 pub static OPEN_FILE_LIMIT: LazyLock<usize> = LazyLock::new(|| {
     let limit = rustix::process::getrlimit(rustix::process::Resource::Nofile).current;
     limit.map_or(usize::MAX, |limit| limit as usize)
 });
 
+/// The work that a [`ThreadPool`] runs: the type of its tasks, and how to run one.
 pub trait PoolJob: Send + Sync + Sized + 'static {
     type Task: Send;
-    /// What one thread keeps from task to task.
+    /// The buffers and other state that one thread keeps from task to task.
     type ThreadState;
 
     fn new_thread_state(&self) -> Self::ThreadState;
 
-    /// Once a call hangs, all tasks in its area are dropped.
+    /// Returns the root or path that the task belongs to. Once a system call hangs there, all tasks
+    /// with the same failure domain are dropped.
     fn failure_domain<'a>(&'a self, task: &'a Self::Task) -> &'a [u8];
 
     fn run_task(&self, task: Self::Task, scratch: &mut Self::ThreadState, hand: &PoolThread<Self>);
 
-    /// The most threads that are of any use while they wait for the disk.
+    /// Returns the maximum number of threads that is useful while they wait for the disk.
     fn max_io_threads(&self) -> usize {
         16
     }
 }
 
+/// The state that the supervisor shares with the threads of its pool.
 struct PoolState<J: PoolJob> {
     job: Arc<J>,
     stack: Mutex<TaskStack<J::Task>>,
@@ -58,7 +66,7 @@ struct PoolState<J: PoolJob> {
 
 struct TaskStack<T> {
     tasks: Vec<T>,
-    /// How many tasks are in hand, not counting those of abandoned threads.
+    /// The number of tasks that threads are running, not counting abandoned threads.
     running_count: usize,
     hung_domains: Vec<Arc<[u8]>>,
     is_wakeup_requested: bool,
@@ -72,7 +80,8 @@ impl<T> TaskStack<T> {
 }
 
 impl<J: PoolJob> PoolState<J> {
-    /// Returns how many tasks now wait.
+    /// Adds the tasks that are not in a hung failure domain, and returns how many tasks are then
+    /// waiting.
     fn push(&self, tasks: impl IntoIterator<Item = J::Task>) -> usize {
         let TaskStack { tasks: waiting, hung_domains: hung_areas, .. } = &mut *self.stack.lock();
         let before = waiting.len();
@@ -88,7 +97,7 @@ impl<J: PoolJob> PoolState<J> {
     }
 }
 
-/// A thread's link to its crew.
+/// The handle through which a running task adds more tasks, and learns that it should stop.
 pub struct PoolThread<J: PoolJob> {
     shared: Arc<PoolState<J>>,
     pub heartbeat: Arc<ThreadHeartbeat>,
@@ -99,11 +108,12 @@ impl<J: PoolJob> PoolThread<J> {
         self.shared.push(tasks);
     }
 
+    /// Returns whether the pool has shut down or has abandoned this thread.
     pub fn is_stopped(&self) -> bool {
         self.shared.stopped.load(Relaxed) || self.heartbeat.abandoned.load(Relaxed)
     }
 
-    /// Ends the supervisor's wait early.
+    /// Makes [`ThreadPool::wait`] return early, so that the supervisor collects results.
     pub fn wake_supervisor(&self) {
         self.shared.stack.lock().is_wakeup_requested = true;
         self.shared.supervisor_wakeup.notify_one();
@@ -132,13 +142,14 @@ impl<J: PoolJob> PoolThread<J> {
     }
 }
 
-/// The supervisor's end. Dropping it stops the threads, without waiting for them.
+/// A pool of threads that run the tasks of one job, as its supervisor sees it. Dropping the pool
+/// tells the threads to stop, without waiting for them.
 pub struct ThreadPool<J: PoolJob> {
     shared: Arc<PoolState<J>>,
     threads: Vec<ThreadMonitor>,
     hung_paths: Vec<PathProblem>,
     max_io_threads: Option<usize>,
-    /// Whether any call has returned since the crew last grew.
+    /// Whether any system call has returned since the pool last grew.
     has_progressed: bool,
     poll_interval: Duration,
     next_poll: Instant,
@@ -171,8 +182,9 @@ impl<J: PoolJob> ThreadPool<J> {
         }
     }
 
+    /// Adds tasks, and starts the first thread if there is none yet.
     pub fn push(&mut self, tasks: impl IntoIterator<Item = J::Task>) -> Result<(), QueryError> {
-        // One thread is enough for a small tree. The first look adds the others.
+        // One thread is enough for a small tree. The first poll adds the others.
         if self.shared.push(tasks) > 0 && self.threads.is_empty() {
             self.spawn_thread()
                 .map_err(|error| QueryError::Failed(format!("cannot start a thread: {error}")))?;
@@ -189,7 +201,8 @@ impl<J: PoolJob> ThreadPool<J> {
         Ok(())
     }
 
-    /// Waits a few milliseconds at most, and says whether every task is done.
+    /// Waits for a few milliseconds at most, and returns whether every task is done. The caller
+    /// must call this in a loop, since it also resizes the pool and detects hung threads.
     pub fn wait(&mut self, deadline: Option<Instant>) -> bool {
         let mut stack = self.shared.stack.lock();
         if !stack.is_finished() && !stack.is_wakeup_requested {
@@ -207,6 +220,7 @@ impl<J: PoolJob> ThreadPool<J> {
         is_finished
     }
 
+    /// Checks each thread, abandons one that hangs, and adds threads if they would help.
     fn poll_threads(&mut self, has_backlog: bool) {
         let now = Instant::now();
         self.poll_interval = (self.poll_interval + self.poll_interval / 8).min(MAX_POLL_INTERVAL);
@@ -225,7 +239,8 @@ impl<J: PoolJob> ThreadPool<J> {
             && size - asleep < *CORE_COUNT
             && TOTAL_THREAD_COUNT.load(Relaxed) < (*OPEN_FILE_LIMIT / 8).min(256)
         {
-            // Threads that are sent after one that is stuck get stuck too, so only a few are.
+            // Threads that are added while one is stuck tend to get stuck too, so only two are
+            // added until a call returns.
             let most = *self.max_io_threads.get_or_insert_with(|| self.shared.job.max_io_threads());
             (size + asleep).min(if self.has_progressed {
                 most.min(*OPEN_FILE_LIMIT / 8)
@@ -240,14 +255,16 @@ impl<J: PoolJob> ThreadPool<J> {
         }
     }
 
-    /// Gives up on a hung thread, on its area, and on the other threads that are asleep there.
+    /// Abandons a hung thread, the other threads that are asleep in its failure domain, and all
+    /// waiting tasks of that domain.
     fn abandon_hung_thread(&mut self, position: usize) {
         let area = self.threads[position].failure_domain();
         let mut stack = self.shared.stack.lock();
         let is_lost = |thread: &mut ThreadMonitor| {
             thread.asleep_for().is_some() && thread.failure_domain() == area
         };
-        // A thread that is in a call has a task in hand, and needs the lock to put it down.
+        // A thread in a system call is running a task, and cannot finish it while we hold the lock,
+        // so the count stays right.
         for thread in self.threads.extract_if(.., is_lost) {
             thread.heartbeat.abandoned.store(true, Relaxed);
             stack.running_count -= 1;
@@ -263,14 +280,16 @@ impl<J: PoolJob> ThreadPool<J> {
         self.drop_in_background(dropped);
     }
 
-    /// Tasks hold open directories, and even closing one can hang.
+    /// Drops tasks on a thread of their own. Tasks hold open directories, and even closing one can
+    /// hang.
     fn drop_in_background(&self, tasks: Vec<J::Task>) {
         if !tasks.is_empty() {
             let _detached = std::thread::Builder::new().spawn(move || drop(tasks));
         }
     }
 
-    /// Stops the threads, and names the places where one hung or has slept for `suspicious`.
+    /// Stops the threads, and returns the paths at which one hung or has been asleep for at least
+    /// `suspicious`.
     pub fn shut_down(mut self, suspicious: Duration) -> Result<Vec<PathProblem>, QueryError> {
         if self.shared.stack.lock().has_panicked {
             return Err(QueryError::Failed(

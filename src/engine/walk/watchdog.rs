@@ -1,7 +1,8 @@
-//! Tells a thread that is stuck in the file system from one that is merely busy.
+//! Detects threads that are stuck in a file system call, and tells them from threads that are
+//! merely busy.
 //!
-//! A call into a dead mount cannot be interrupted. The thread is left behind, and remembered, so
-//! that later queries skip that area at once instead of losing a thread each.
+//! A call into a dead mount cannot be interrupted. The stuck thread is abandoned and remembered, so
+//! that later queries skip that root or path at once, instead of each losing another thread.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicI32, AtomicU64, Ordering::Relaxed};
@@ -11,21 +12,22 @@ use parking_lot::Mutex;
 
 use crate::query::PathProblem;
 
-/// How long one call may sleep before its file system counts as hung.
+/// How long one system call may sleep before its file system counts as hung.
 pub const HANG_TIMEOUT: Duration = Duration::from_secs(4);
 pub const NOT_RESPONDING: &str = PathProblem::NOT_RESPONDING;
 
-/// Threads that were asleep in a call when their query ended.
+/// The threads that were still asleep in a system call when their query ended.
 static STUCK_THREADS: Mutex<Vec<ThreadMonitor>> = Mutex::new(Vec::new());
 
-/// What one thread is doing. Aligned so that threads do not share the cache line of `beat`.
+/// Shows the supervisor which path one thread is working on, and whether its system calls return.
+/// It is aligned so that two threads' counters never share a cache line.
 #[derive(Default)]
 #[repr(align(128))]
 pub struct ThreadHeartbeat {
-    /// Odd during a call.
+    /// Increases before and after each system call, so it is odd during a call.
     call_counter: AtomicU64,
     thread_id: AtomicI32,
-    /// The area, and the path in it.
+    /// The failure domain that the thread is working in, and the path within it.
     location: Mutex<(Arc<[u8]>, Vec<u8>)>,
     pub abandoned: AtomicBool,
 }
@@ -35,6 +37,7 @@ impl ThreadHeartbeat {
         self.thread_id.store(rustix::thread::gettid().as_raw_pid(), Relaxed);
     }
 
+    /// Records the path that the thread is about to work on, to be reported if it hangs.
     pub fn set_location(&self, area: &Arc<[u8]>, path: &[u8]) {
         let (held_area, held_path) = &mut *self.location.lock();
         if !Arc::ptr_eq(held_area, area) {
@@ -43,7 +46,7 @@ impl ThreadHeartbeat {
         path.clone_into(held_path);
     }
 
-    /// Makes a call that might never return.
+    /// Runs a system call that might never return, so that the supervisor can tell if it hangs.
     pub fn monitor_call<R>(&self, call: impl FnOnce() -> R) -> R {
         let beat = self.call_counter.load(Relaxed);
         self.call_counter.store(beat + 1, Relaxed);
@@ -52,7 +55,8 @@ impl ThreadHeartbeat {
         result
     }
 
-    /// Whether the kernel has the thread asleep, rather than running or waiting for a core.
+    /// Returns whether the kernel shows the thread as asleep, rather than running or waiting for a
+    /// core.
     fn is_asleep(&self) -> bool {
         let Ok(stat) =
             std::fs::read(format!("/proc/self/task/{}/stat", self.thread_id.load(Relaxed)))
@@ -63,11 +67,11 @@ impl ThreadHeartbeat {
     }
 }
 
-/// A supervisor's record of one thread.
+/// The supervisor's record of what it last saw of one thread.
 pub struct ThreadMonitor {
     pub heartbeat: Arc<ThreadHeartbeat>,
     last_call_counter: u64,
-    /// Since when it has been seen asleep in one and the same call.
+    /// When the thread was first seen asleep in its current system call.
     asleep_since: Option<Instant>,
 }
 
@@ -76,7 +80,7 @@ impl ThreadMonitor {
         Self { heartbeat: watch, last_call_counter: 0, asleep_since: None }
     }
 
-    /// Looks at the thread again, and says whether it has moved on since the last look.
+    /// Checks the thread again, and returns whether it has made progress since the last check.
     pub fn update(&mut self, now: Instant) -> bool {
         let beat = self.heartbeat.call_counter.load(Relaxed);
         let moved = beat != std::mem::replace(&mut self.last_call_counter, beat);
@@ -85,12 +89,12 @@ impl ThreadMonitor {
         moved
     }
 
-    /// Whether it was asleep in a call at the last look.
+    /// Returns whether the thread was asleep in a system call at the last check.
     pub fn is_asleep(&self) -> bool {
         self.asleep_since.is_some()
     }
 
-    /// How long it has slept in the call that it is in now.
+    /// Returns how long the thread has been asleep in its current system call, if it is in one.
     pub fn asleep_for(&self) -> Option<Duration> {
         self.asleep_since
             .filter(|_| self.heartbeat.call_counter.load(Relaxed) == self.last_call_counter)
@@ -112,7 +116,8 @@ impl ThreadMonitor {
         }
     }
 
-    /// Remembers the thread for as long as it stays in this call, if it is in one.
+    /// Adds the thread to [`STUCK_THREADS`] if it is asleep in a system call. It stays there until
+    /// that call returns.
     pub fn remember_if_stuck(self) {
         if self.asleep_for().is_some() {
             STUCK_THREADS.lock().push(self);
@@ -120,7 +125,7 @@ impl ThreadMonitor {
     }
 }
 
-/// Whether a thread of an earlier query is still stuck in this area.
+/// Returns whether a thread of an earlier query is still stuck in this failure domain.
 pub fn is_domain_hung(area: &[u8]) -> bool {
     let mut threads = STUCK_THREADS.lock();
     threads.retain(|thread| thread.asleep_for().is_some());

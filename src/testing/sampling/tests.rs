@@ -1,4 +1,5 @@
-//! Every method, over many seeds, on made-up trees in memory.
+//! Tests the bias, interval coverage and repeatability of every sampling method, over many seeds,
+//! on generated trees in memory.
 
 use std::fs::File;
 use std::path::Path;
@@ -21,7 +22,8 @@ fn create_sparse_file(path: impl AsRef<Path>, length: u64) {
     File::create(path).unwrap().set_len(length).unwrap();
 }
 
-/// 600 directories and about 6,000 files, whose sizes go by their directory and their type.
+/// Generates 600 directories and about 6,000 files, whose sizes depend on their directory and
+/// extension. `adjust` can change the tree before it is loaded.
 fn generate_tree(adjust: impl FnOnce(&Path)) -> SamplingHarness {
     let (top, mut rng) = (TempDir::new().unwrap(), Xoshiro256PlusPlus::seed_from_u64(1));
     let mut dirs = vec![(top.path().to_owned(), 7.0)];
@@ -115,7 +117,7 @@ fn each_group_and_each_row_of_du_has_an_interval_that_holds() {
                 for row in trial.rows {
                     let right = exact.iter().find(|right| right[0].text == row[0].text).unwrap();
                     for (figure, right) in row.iter().zip(right).skip(1) {
-                        // What claims to be no estimate must be right.
+                        // A figure that is presented as exact must be right.
                         assert!(figure.low < figure.high || figure.value == right.value, "{row:?}");
                         (held, all) =
                             (held + usize::from(interval_contains(figure, right.value)), all + 1);
@@ -230,7 +232,7 @@ fn an_error_target_is_met_without_reading_everything() {
     assert!(count(&|figure| figure.low < figure.high) >= 15);
 }
 
-/// No sample can promise to find it. What was seen still bounds the total from below.
+/// No sample can promise to find such a file. What was read still bounds the total from below.
 #[test]
 fn one_file_with_nearly_all_the_bytes_is_found_if_it_stands_out_and_else_may_be_missed() {
     let found = |name: &str| {
