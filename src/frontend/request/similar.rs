@@ -83,8 +83,14 @@ fn parse_description(text: &str, now: &ZonedDateTime) -> Result<KnownMetadata> {
                 .ext
                 .replace(strip_case_and_accents(value.trim_start_matches('.').as_bytes()).into())
                 .is_none(),
-            "size" => traits.size.replace(parse_size(&value).map_err(mistake)?).is_none(),
-            "mtime" => traits.mtime.replace(parse_time(&value, now).map_err(mistake)?).is_none(),
+            "size" => traits
+                .size
+                .replace(parse_size(&value).map_err(|error| mistake(error.to_string()))?)
+                .is_none(),
+            "mtime" => traits
+                .mtime
+                .replace(parse_time(&value, now).map_err(|error| mistake(error.to_string()))?)
+                .is_none(),
             "owner" => traits
                 .owner
                 .replace(value.parse().map_or(value.into(), accounts::stable_user_name))
