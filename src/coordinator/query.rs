@@ -12,7 +12,7 @@ use crate::base::path;
 use crate::cluster::hierarchy::{Share, SharedReadAssignment, SubQuery};
 use crate::cluster::membership::{Member, NodeDescription, Roster};
 use crate::daemon::Node;
-use crate::query::{AnswerStatus, HopKind, NodeReport, Partial, Pattern, Plan, Table};
+use crate::query::{AnswerStatus, HopKind, NodeReport, Partial, Pattern, Plan, Source};
 
 impl Node {
     pub async fn query(
@@ -24,10 +24,11 @@ impl Node {
         self.check_standing()?;
         let view = self.membership.view();
         let mut members = select(&view.roster, globs)?;
-        if plan.table == Table::Objects {
+        if plan.source == Source::Objects {
             return self.query_objects(plan, &members, outlet).await;
         }
-        let readers = plan.elements.as_ref().map(|_| xml_readers(&members, &plan)).transpose()?;
+        let reads_xml = matches!(plan.source, Source::XmlElements(_));
+        let readers = reads_xml.then(|| xml_readers(&members, &plan)).transpose()?;
         if let Some(readers) = &readers {
             members = readers.iter().collect();
         }

@@ -11,7 +11,7 @@ use super::ranking::compare_rows;
 use super::rows::PackedValues;
 use super::{
     Aggregate, AggregateFunction, AggregateState, Expr, Grouping, Groups, IntervalEstimate,
-    NodeReport, Op, Partial, Plan, QueryCost, QueryError, RootTotal, UnreadEstimate, Value,
+    NodeReport, Op, Partial, Plan, QueryCost, QueryError, RootTotal, Source, UnreadEstimate, Value,
     ValueType,
 };
 use crate::base::path;
@@ -212,7 +212,8 @@ fn estimated_value(
         AggregateState::Total(total) => total,
     };
     // A growth query sums changes in size, and unread files may have shrunk.
-    let can_only_grow = plan.growth.is_none() && is_never_negative(&aggregate.argument);
+    let can_only_grow =
+        !matches!(plan.source, Source::Growth(_)) && is_never_negative(&aggregate.argument);
     let floor = if can_only_grow { 0.0 } else { f64::NEG_INFINITY };
     let (seen_sum, seen_count) = (total.sum_f64(), total.count as f64);
     match aggregate.function {

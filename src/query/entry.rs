@@ -4,9 +4,6 @@
 use std::borrow::Cow;
 use std::ops::BitOr;
 
-use super::accounts::{self, AccountDatabase};
-use super::{Value, ValueType};
-
 /// The file type of a directory entry.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum EntryKind {
@@ -116,35 +113,6 @@ impl<'a> Entry<'a> {
     pub fn ext(&self) -> Cow<'a, [u8]> {
         extension(self.name(), self.kind)
     }
-
-    pub fn column_value(&self, column: Column) -> Value<'a> {
-        let attributes = self.attributes;
-        match column {
-            Column::Node => Value::borrowed_text(self.node.as_bytes()),
-            Column::Path => Value::borrowed_text(self.path),
-            Column::Dir => Value::borrowed_text(self.dir()),
-            Column::Name => Value::borrowed_text(self.name()),
-            Column::Ext => Value::Text(self.ext()),
-            Column::Kind => Value::borrowed_text(self.kind.name().as_bytes()),
-            Column::Size => attributes.size.into(),
-            Column::Allocated => attributes.allocated.into(),
-            Column::Mtime => Value::Int(attributes.mtime),
-            Column::Ctime => Value::Int(attributes.ctime),
-            Column::Atime => Value::Int(attributes.atime),
-            Column::Uid => attributes.uid.into(),
-            Column::Owner => {
-                Value::text(accounts::column_value(AccountDatabase::Users, attributes.uid))
-            }
-            Column::Gid => attributes.gid.into(),
-            Column::Group => {
-                Value::text(accounts::column_value(AccountDatabase::Groups, attributes.gid))
-            }
-            Column::Mode => attributes.mode.into(),
-            Column::Links => attributes.links.into(),
-            Column::Inode => attributes.inode.into(),
-            Column::Depth => self.depth.into(),
-        }
-    }
 }
 
 /// Returns the extension of a file name, in lower case and without the dot. It is empty for
@@ -172,76 +140,6 @@ pub fn map_valid_utf8(text: &[u8], map: fn(&str) -> String) -> Vec<u8> {
         mapped.extend_from_slice(chunk.invalid());
     }
     mapped
-}
-
-/// A SQL column of the tables of directory entries.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Column {
-    Node,
-    Path,
-    Dir,
-    Name,
-    Ext,
-    Kind,
-    Size,
-    Allocated,
-    Mtime,
-    Ctime,
-    Atime,
-    Uid,
-    Owner,
-    Gid,
-    Group,
-    Mode,
-    Links,
-    Inode,
-    Depth,
-}
-
-/// The name, type and required attributes of each column. The order is that of the variants of
-/// [`Column`], and of `SELECT *`.
-const COLUMNS: [(Column, &str, ValueType, AttributeMask); 19] = [
-    (Column::Node, "node", ValueType::Text, AttributeMask::NONE),
-    (Column::Path, "path", ValueType::Text, AttributeMask::NONE),
-    (Column::Dir, "dir", ValueType::Text, AttributeMask::NONE),
-    (Column::Name, "name", ValueType::Text, AttributeMask::NONE),
-    (Column::Ext, "ext", ValueType::Text, AttributeMask::NONE),
-    (Column::Kind, "kind", ValueType::Text, AttributeMask::NONE),
-    (Column::Size, "size", ValueType::Bytes, AttributeMask::SIZE),
-    (Column::Allocated, "allocated", ValueType::Bytes, AttributeMask::ALLOCATED),
-    (Column::Mtime, "mtime", ValueType::Time, AttributeMask::MTIME),
-    (Column::Ctime, "ctime", ValueType::Time, AttributeMask::CTIME),
-    (Column::Atime, "atime", ValueType::Time, AttributeMask::ATIME),
-    (Column::Uid, "uid", ValueType::Number, AttributeMask::UID),
-    (Column::Owner, "owner", ValueType::Text, AttributeMask::UID),
-    (Column::Gid, "gid", ValueType::Number, AttributeMask::GID),
-    (Column::Group, "group", ValueType::Text, AttributeMask::GID),
-    (Column::Mode, "mode", ValueType::Mode, AttributeMask::MODE),
-    (Column::Links, "links", ValueType::Number, AttributeMask::LINKS),
-    (Column::Inode, "inode", ValueType::Number, AttributeMask::INODE),
-    (Column::Depth, "depth", ValueType::Number, AttributeMask::NONE),
-];
-
-impl Column {
-    pub fn all() -> impl Iterator<Item = Self> {
-        COLUMNS.iter().map(|row| row.0)
-    }
-
-    pub fn from_name(name: &str) -> Option<Self> {
-        Self::all().find(|column| column.name().eq_ignore_ascii_case(name))
-    }
-
-    pub fn name(self) -> &'static str {
-        COLUMNS[self as usize].1
-    }
-
-    pub fn value_type(self) -> ValueType {
-        COLUMNS[self as usize].2
-    }
-
-    pub fn required_attributes(self) -> AttributeMask {
-        COLUMNS[self as usize].3
-    }
 }
 
 #[cfg(any(test, feature = "lab"))]
@@ -279,10 +177,5 @@ mod tests {
         for (path, ext) in cases {
             assert_eq!(Entry::file_at(path.as_bytes()).ext(), ext.as_bytes(), "{path}");
         }
-    }
-
-    #[test]
-    fn the_table_of_columns_follows_the_enum() {
-        assert!(Column::all().enumerate().all(|(index, column)| column as usize == index));
     }
 }

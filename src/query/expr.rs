@@ -123,6 +123,11 @@ impl Expr {
         test(self) || self.arguments().iter().any(|part| part.any_subexpr(test))
     }
 
+    /// Returns whether every column that the expression reads is one of `columns`.
+    pub fn uses_only(&self, columns: &[Column]) -> bool {
+        !self.any_subexpr(&|expr| matches!(expr, Self::Column(column) if !columns.contains(column)))
+    }
+
     pub fn depth(&self) -> usize {
         1 + self.arguments().iter().map(Self::depth).max().unwrap_or(0)
     }

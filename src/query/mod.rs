@@ -30,6 +30,7 @@ mod ranking;
 mod report;
 mod rows;
 pub mod shorthand;
+mod source;
 pub mod spelling;
 pub mod sql;
 mod uncertainty;
@@ -41,7 +42,7 @@ pub use budget::{Budget, SamplingMethod, SamplingOptions};
 pub use case_folding::fold_case;
 pub use collect::{Collector, HardLinkCharging, SharedCollectorState, pack_directory_key};
 pub use confusables::ConfusableChar;
-pub use entry::{AttributeMask, Column, Entry, EntryKind, InodeAttributes, extension};
+pub use entry::{AttributeMask, Entry, EntryKind, InodeAttributes, extension};
 pub use expr::{EvalInput, Expr, Op};
 pub use features::{
     FEATURE_DIMENSIONS, FeatureVector, KnownMetadata, MaskedFeatures, ParsedFileName,
@@ -57,7 +58,7 @@ pub use partial::{Partial, QueryError};
 pub use pattern::Pattern;
 pub use plan::{
     Aggregate, AggregateFunction, Caller, ExistsSubquery, GroupKeys, Grouping, KnownFromName,
-    OutputColumn, Plan, SortKey, Table,
+    OutputColumn, Plan, SortKey,
 };
 pub use precision::{imprecise_groups, meets_error_target, parts_to_keep_sampling};
 pub use prune::EntrySelector;
@@ -66,5 +67,8 @@ pub use report::{
     RootTotal, RouteHop,
 };
 pub use rows::PackedRows;
+pub use source::{
+    Column, EntryKinds, GrowthSource, NearestFilesSource, Source, Table, XmlElementsSource,
+};
 pub use uncertainty::{IntervalEstimate, UnreadEstimate, normal_quantile};
 pub use value::{Value, ValueType};

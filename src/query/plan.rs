@@ -1,10 +1,8 @@
 //! The query plan: a query in the compiled form that is sent to nodes and that every node can run.
 
-use std::time::Duration;
-
 use super::{
-    AttributeMask, Budget, Column, EntryKind, Expr, MaskedFeatures, Op, Pattern, ReferenceFile,
-    Value, ValueType, shorthand,
+    AttributeMask, Budget, Column, Expr, MaskedFeatures, Op, Source, Table, Value, ValueType,
+    shorthand,
 };
 use crate::base::path;
 
@@ -13,7 +11,8 @@ use crate::base::path;
 pub struct Plan {
     /// The absolute paths to search under. If there are none, the query covers all roots.
     pub paths: Vec<Vec<u8>>,
-    pub table: Table,
+    /// Where the rows come from.
+    pub source: Source,
     pub filter: Option<Expr>,
     /// The `EXISTS` subqueries that [`Expr::Exists`] refers to.
     pub subqueries: Vec<ExistsSubquery>,
@@ -25,16 +24,6 @@ pub struct Plan {
     pub offset: u64,
     pub limit: Option<u64>,
     pub budget: Budget,
-    /// If set, the plan reports how disk usage changed over this period, rather than the usage
-    /// itself.
-    pub growth: Option<Duration>,
-    /// If set, the plan finds the XML documents that contain an element whose path matches this
-    /// pattern.
-    pub elements: Option<Pattern>,
-    /// Whether a similarity search may use an index, which can miss some of the nearest files.
-    pub is_approximate: bool,
-    /// The file that a similarity search starts from, which is left out of the results.
-    pub reference_file: Option<ReferenceFile>,
     /// The user whose permissions limit the results. The node that receives the query sets this,
     /// unless the user may see everything.
     pub caller: Option<Caller>,
@@ -49,26 +38,6 @@ pub struct Caller {
     /// The user's uid and group ids. They are set only on the user's own machine, since ids differ
     /// between machines.
     pub local_ids: Option<(u32, Vec<u32>)>,
-}
-
-/// A table that a query can read.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Table {
-    Files,
-    Dirs,
-    Entries,
-    /// The objects in the object store. Each appears as a file whose path is the object's key.
-    Objects,
-}
-
-impl Table {
-    pub fn includes(self, kind: EntryKind) -> bool {
-        match self {
-            Self::Files | Self::Objects => kind == EntryKind::File,
-            Self::Dirs => kind == EntryKind::Dir,
-            Self::Entries => true,
-        }
-    }
 }
 
 /// An `EXISTS` subquery, which looks for a match among the direct children of a directory.
@@ -156,7 +125,7 @@ impl Plan {
     pub fn over(table: Table) -> Self {
         Self {
             paths: Vec::new(),
-            table,
+            source: table.source(),
             filter: None,
             subqueries: Vec::new(),
             grouping: None,
@@ -165,10 +134,6 @@ impl Plan {
             offset: 0,
             limit: None,
             budget: Budget::default(),
-            growth: None,
-            elements: None,
-            is_approximate: false,
-            reference_file: None,
             caller: None,
         }
     }
@@ -197,8 +162,9 @@ impl Plan {
         else {
             return None;
         };
-        let is_plain =
-            self.table == Table::Files && self.grouping.is_none() && self.subqueries.is_empty();
+        let is_plain = matches!(self.source, Source::NearestFiles(_))
+            && self.grouping.is_none()
+            && self.subqueries.is_empty();
         Some((from, self.rows_wanted().filter(|&wanted| is_plain && wanted > 0)? as usize))
     }
 
@@ -333,10 +299,13 @@ impl Plan {
             ))
         } else if self.subqueries.len() > Self::MAX_SUBQUERIES {
             Err(format!("a query has at most {} EXISTS subqueries", Self::MAX_SUBQUERIES))
-        } else if self.growth.is_some() && shorthand::measure_of(self).is_none() {
+        } else if matches!(self.source, Source::Growth(_)) && shorthand::measure_of(self).is_none()
+        {
             Err("growth is known only for what du counts".into())
-        } else if self.elements.is_some() && !shorthand::is_find(self) {
+        } else if matches!(self.source, Source::XmlElements(_)) && !shorthand::is_find(self) {
             Err("only find looks into XML documents".into())
+        } else if !self.exprs().all(|expr| expr.uses_only(self.source.schema())) {
+            Err("a plan reads a column that its source does not have".into())
         } else if once.count() > 1 {
             Err("only one sum can charge hard links once".into())
         } else {

@@ -5,8 +5,8 @@ use std::cmp::Ordering;
 
 use super::expr::EvalInput;
 use super::{
-    AttributeMask, Column, Entry, EntryKind, Expr, InodeAttributes, LikePattern, Op, Pattern, Plan,
-    Table, Value,
+    AttributeMask, Column, Entry, EntryKind, EntryKinds, Expr, InodeAttributes, LikePattern, Op,
+    Pattern, Plan, Table, Value,
 };
 use crate::base::path;
 
@@ -23,7 +23,7 @@ pub struct EntrySelector {
 /// One `WHERE` clause, split into the conditions that an entry's name decides and those that need
 /// its attributes or a subquery.
 struct StagedFilter {
-    table: Table,
+    kinds: EntryKinds,
     by_name: Vec<Expr>,
     by_attributes: Vec<Expr>,
 }
@@ -35,11 +35,11 @@ impl StagedFilter {
             part.required_attributes().is_empty()
                 && !part.any_subexpr(&|expr| matches!(expr, Expr::Exists(_)))
         });
-        Self { table, by_name, by_attributes: later }
+        Self { kinds: table.entry_kinds(), by_name, by_attributes: later }
     }
 
     fn name_passes(&self, entry: &Entry<'_>) -> bool {
-        self.table.includes(entry.kind)
+        self.kinds.includes(entry.kind)
             && self.by_name.iter().all(|part| part.is_true_for(EvalInput::Entry(entry)))
     }
 
@@ -52,7 +52,7 @@ impl EntrySelector {
     pub fn new(plan: &Plan, node: &str) -> Self {
         let probe_filters = plan.subqueries.iter().flat_map(|probe| &probe.filter);
         Self {
-            rows: StagedFilter::new(plan.table, plan.filter.as_ref()),
+            rows: StagedFilter::new(plan.source.table(), plan.filter.as_ref()),
             subqueries: plan
                 .subqueries
                 .iter()

@@ -6,8 +6,9 @@ use std::time::Duration;
 use jiff::ZonedDateTime;
 
 use super::{
-    Aggregate, AggregateFunction, Column, EntryKind, Expr, GroupKeys, Grouping, MaskedFeatures, Op,
-    OutputColumn, Pattern, Plan, SortKey, Table, Value, ValueType,
+    Aggregate, AggregateFunction, Column, EntryKind, Expr, GroupKeys, Grouping, GrowthSource,
+    MaskedFeatures, NearestFilesSource, Op, OutputColumn, Pattern, Plan, SortKey, Source, Table,
+    Value, ValueType, XmlElementsSource,
 };
 
 /// What `du` groups its rows by.
@@ -59,7 +60,7 @@ pub fn measure_of(plan: &Plan) -> Option<SizeMeasure> {
     else {
         return None;
     };
-    let is_plain = plan.table == Table::Entries
+    let is_plain = plan.source.table() == Table::Entries
         && plan.filter.is_none()
         && files.argument == file_count_expr()
         && matches!(files.function, AggregateFunction::Count | AggregateFunction::Sum);
@@ -74,7 +75,7 @@ pub fn growth(mut usage: Plan, period: Duration) -> Plan {
     {
         files.function = AggregateFunction::Sum;
     }
-    Plan { growth: Some(period), ..usage }
+    Plan { source: Source::Growth(GrowthSource { period }), ..usage }
 }
 
 /// Returns the plan for `du`, which totals the bytes and files in each group.
@@ -144,7 +145,8 @@ pub fn all_entries(wanted: impl IntoIterator<Item = Column>) -> Plan {
 /// Returns a plan that lists every XML document with an element whose path matches `elements`.
 pub fn find_documents(elements: Pattern, limit: Option<u64>) -> Plan {
     let outputs = output_columns([Column::Node, Column::Path]);
-    Plan { elements: Some(elements), outputs, limit, ..Plan::over(Table::Files) }
+    let source = Source::XmlElements(XmlElementsSource { pattern: elements });
+    Plan { source, outputs, limit, ..Plan::over(Table::Files) }
 }
 
 /// Returns the plan for `similar`: the `count` files whose features are nearest to `to`.
@@ -157,7 +159,8 @@ pub fn similar(to: MaskedFeatures, count: u64) -> Plan {
         expr: expr.clone(),
     });
     let order = vec![SortKey { expr, descending: false, nulls_first: false }];
-    Plan { outputs, order, limit: Some(count), ..Plan::over(Table::Files) }
+    let source = Source::NearestFiles(NearestFilesSource::default());
+    Plan { source, outputs, order, limit: Some(count), ..Plan::over(Table::Files) }
 }
 
 pub fn is_find(plan: &Plan) -> bool {

@@ -7,32 +7,9 @@ use std::collections::{HashMap, HashSet};
 
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
+pub use crate::engine::executor::{Share, SharePart};
 use crate::engine::walk::{Volume, VolumeNameBasis, is_excluded};
 use crate::query::Pattern;
-
-/// One of a plan's paths within one root. A plan with no paths has no position.
-#[derive(Clone, Debug, PartialEq)]
-pub struct SharePart {
-    pub root: Vec<u8>,
-    pub position: Option<u32>,
-}
-
-/// Which parts a node is to answer for.
-#[derive(Clone, Debug, PartialEq)]
-pub enum Share {
-    AllBut(Vec<SharePart>),
-    Only(Vec<SharePart>),
-}
-
-impl Share {
-    pub const ALL: Self = Self::AllBut(Vec::new());
-
-    pub fn includes(&self, root: &[u8], position: Option<u32>) -> bool {
-        let (Self::AllBut(parts) | Self::Only(parts)) = self;
-        parts.iter().any(|part| part.position == position && part.root == root)
-            == matches!(self, Self::Only(_))
-    }
-}
 
 /// What one node would read for one part.
 pub struct ReadClaim<'a> {

@@ -10,7 +10,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-pub use exclusions::{Exclusion, compile_exclusions, exclusions_for_start_dirs};
+pub use exclusions::{Exclusion, compile_exclusions};
 #[cfg(any(test, feature = "lab"))]
 pub use file::read as read_file;
 pub use flags::DaemonFlags;

@@ -20,7 +20,7 @@ use crate::engine::catalog::{
 use crate::engine::walk::{Root, Viewer};
 use crate::query::{
     Collector, EntryKind, EvalInput, FeatureVector, HardLinkCharging, NodeReport, Partial, Plan,
-    file_features,
+    Source, file_features,
 };
 
 const LOOK_EVERY: Duration = Duration::from_secs(5);
@@ -118,6 +118,7 @@ impl SimilarityIndexers {
         node: &str,
         viewer: Option<&Viewer>,
     ) -> Option<Partial> {
+        let Source::NearestFiles(source) = &plan.source else { return None };
         let (query, wanted) = plan.nearest_neighbor_search()?;
         let (mut collector, mut report, mut is_exact) =
             (Collector::new(plan.clone(), None), NodeReport::answered(node), true);
@@ -130,7 +131,7 @@ impl SimilarityIndexers {
                 .try_read_for(CATCH_UP)
                 .filter(|_| is_current && !shard.is_damaged.load(Relaxed))?;
             let (index, mut finder) = (index.as_ref()?, view.entry_lookup(viewer, &mut report)?);
-            let effort = if plan.is_approximate && query.has_name() {
+            let effort = if source.is_approximate && query.has_name() {
                 index.default_effort()
             } else {
                 SearchEffort::AllBuckets

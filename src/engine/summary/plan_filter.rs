@@ -3,7 +3,7 @@
 use super::required_keys::RequiredKeys;
 use super::{Summary, SummaryTag, TreeKind};
 use crate::base::path;
-use crate::query::{Column, Expr, Op, PathOutline, Plan, Value, strip_case_and_accents};
+use crate::query::{Column, Expr, Op, PathOutline, Plan, Source, Value, strip_case_and_accents};
 
 /// A plan that needs more lookups than this is not worth sifting.
 const MAX_KEY_LOOKUPS: usize = 20_000;
@@ -33,14 +33,17 @@ impl PlanFilter {
     pub fn for_plan(plan: &Plan) -> Option<Self> {
         let is_live = plan.budget.max_age.is_some_and(|age| age.is_zero());
         if is_live
-            || plan.growth.is_some()
+            || matches!(plan.source, Source::Growth(_))
             || plan.nearest_neighbor_search().is_some() && plan.paths.is_empty()
             || plan.caller.is_some()
         {
             return None;
         }
-        let elements = plan
-            .elements
+        let element_pattern = match &plan.source {
+            Source::XmlElements(source) => Some(&source.pattern),
+            _ => None,
+        };
+        let elements = element_pattern
             .iter()
             .map(|it| RequiredKeys::of_outline(TreeKind::Elements, &it.outline()));
         let rows = RequiredKeys::All(
@@ -53,7 +56,7 @@ impl PlanFilter {
         let paths: Vec<RequiredKeys> = plan.paths.iter().map(exists).collect();
 
         let mut doubts = Vec::from_iter(
-            plan.elements.iter().map(|_| RequiredKeys::tag(SummaryTag::UnreadableXml)),
+            element_pattern.iter().map(|_| RequiredKeys::tag(SummaryTag::UnreadableXml)),
         );
         let top = plan.paths.is_empty().then_some(&b"/"[..]);
         for given in plan.paths.iter().map(Vec::as_slice).chain(top) {

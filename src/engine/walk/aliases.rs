@@ -92,11 +92,11 @@ pub fn assign_mount_aliases(
         .collect()
 }
 
+/// Takes the fingerprint that each probe asks for. Probes that fail or time out are missing from
+/// the result.
 fn take_fingerprint_round(
     probes: &[FingerprintProbe],
     mounted: &[StartOnRemoteMount<'_>],
-    /// Takes the fingerprint that each probe asks for. Probes that fail or time out are missing
-    /// from the result.
     deadline: Option<Instant>,
 ) -> FingerprintRound {
     let target = |probe: &FingerprintProbe| FingerprintTarget {

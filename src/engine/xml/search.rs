@@ -9,11 +9,14 @@ use itertools::Itertools;
 use super::{XmlReadError, read_element_paths, xml_extension_condition};
 use crate::base::path;
 use crate::engine::walk::{Viewer, WalkControl};
-use crate::query::{Expr, NodeReport, Op, PackedRows, Partial, PathProblem, Plan, QueryError};
+use crate::query::{
+    Expr, NodeReport, Op, PackedRows, Partial, PathProblem, Pattern, Plan, QueryError, Table,
+};
 
 /// Runs a plan that has `elements`. `find` runs one that has none.
 pub fn search_xml_files(
     plan: &Plan,
+    element_pattern: &Pattern,
     node: &str,
     viewer: Option<&Viewer>,
     control: &mut WalkControl<'_>,
@@ -24,7 +27,8 @@ pub fn search_xml_files(
         [xml_extension_condition()].into_iter().chain(plan.filter.clone()).collect(),
     );
     let filter = Some(if plan.filter.is_some() { filter } else { xml_extension_condition() });
-    let candidates = Plan { filter, elements: None, offset: 0, limit: None, ..plan.clone() };
+    let candidates =
+        Plan { filter, source: Table::Files.source(), offset: 0, limit: None, ..plan.clone() };
 
     let (mut report, mut is_cut_short) = (NodeReport::answered(node), false);
     let (room, deadline) = (Cell::new(plan.max_streamed_rows()), control.deadline);
@@ -39,7 +43,7 @@ pub fn search_xml_files(
             let (at, mut has_match) = (path.as_text().unwrap_or_default(), false);
             let outcome = read_element_paths(at, viewer, |element| {
                 let name = &element[path::name_offset(element)..];
-                has_match = has_match || plan.elements.iter().all(|it| it.matches(element, name));
+                has_match = has_match || element_pattern.matches(element, name);
             });
             let problem = |reason| PathProblem { path: at.into(), reason };
             match outcome {

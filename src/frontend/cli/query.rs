@@ -24,7 +24,7 @@ use crate::frontend::output::{
 use crate::frontend::request::{QueryCommand, similar};
 use crate::query::hints::QueryHint;
 use crate::query::{
-    PackedRows, Partial, Pattern, Plan, Table, ValueType, accounts, meets_error_target, shorthand,
+    PackedRows, Partial, Pattern, Plan, Source, ValueType, accounts, meets_error_target, shorthand,
 };
 use crate::rpc::{RpcReply, RpcRequest};
 
@@ -86,7 +86,10 @@ pub fn run(
         Some(dir) => query_node(dir, &plan, shared, &mut watcher, &mut print)?,
         None => {
             let cross_mounts = question.scope_args().cross_mounts;
-            let scope = Scope { cross_mounts, ..Scope::local(exclusions) };
+            let scope = Scope {
+                cross_mounts,
+                ..Scope::local(crate::daemon::config::default_node_name(), exclusions)
+            };
             query_locally(&scope, &plan, began, &mut watcher, &mut print)?
         }
     };
@@ -144,8 +147,11 @@ fn check_flags_apply(
     }
     ensure!(shared.node.is_empty(), "--node needs a cluster, and this query is local");
     ensure!(!question.scope_args().explain, "--explain needs a cluster, and this query is local");
-    ensure!(plan.growth.is_none(), "growth needs a node, which keeps the history; start glanced");
-    ensure!(plan.table != Table::Objects, "objects are in a cluster's store; start glanced");
+    ensure!(
+        !matches!(plan.source, Source::Growth(_)),
+        "growth needs a node, which keeps the history; start glanced"
+    );
+    ensure!(plan.source != Source::Objects, "objects are in a cluster's store; start glanced");
     Ok(())
 }
 

@@ -184,7 +184,7 @@ async fn look_up(
     let plan = Plan {
         paths: vec![at.into()],
         filter: Some(filter),
-        table: Table::Files,
+        source: Table::Files.source(),
         limit: Some(1),
         ..shorthand::all_entries(columns)
     };

@@ -10,7 +10,7 @@ use super::{escape_for_terminal, tree_prefixes};
 use crate::base::path;
 use crate::query::{
     Answer, AnswerRow, AnswerStatus, HopKind, NodeReport, Plan, QueryCost, RouteHop,
-    SamplingMethod, Value,
+    SamplingMethod, Source, Value,
 };
 
 /// The most nodes that the last line names in one breath.
@@ -48,7 +48,8 @@ impl<'a> Footer<'a> {
     pub fn of(answer: &'a Answer, plan: &Plan, began: Instant, now: &'a ZonedDateTime) -> Self {
         let sampling = &plan.budget.sampling;
         Self {
-            is_by_index: plan.is_approximate && !plan.budget.is_limited(),
+            is_by_index: matches!(&plan.source, Source::NearestFiles(source) if source.is_approximate)
+                && !plan.budget.is_limited(),
             exact: answer.exact,
             complete: answer.is_complete(),
             nodes: &answer.nodes,
@@ -60,8 +61,11 @@ impl<'a> Footer<'a> {
                 .then_some(sampling.confidence),
             has_intervals: answer.rows.iter().any(AnswerRow::has_estimate),
             is_local: false,
-            reads_documents: plan.elements.is_some(),
-            period: plan.growth,
+            reads_documents: matches!(plan.source, Source::XmlElements(_)),
+            period: match &plan.source {
+                Source::Growth(source) => Some(source.period),
+                _ => None,
+            },
             now,
             hints: Vec::new(),
         }

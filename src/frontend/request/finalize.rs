@@ -5,7 +5,7 @@ use anyhow::{Result, bail};
 use super::QueryCommand;
 use crate::frontend::output::escape_for_terminal;
 use crate::query::{
-    Answer, NodeReport, Partial, Plan, RouteHop, drop_unchanged_rows, keep_growth_causes,
+    Answer, NodeReport, Partial, Plan, RouteHop, Source, drop_unchanged_rows, keep_growth_causes,
 };
 
 impl QueryCommand {
@@ -54,7 +54,7 @@ fn check_paths_were_found(plan: &Plan, partial: &Partial, is_local: bool) -> Res
         Some((_, path)) if is_local => {
             bail!("{}: no such file or directory", escape_for_terminal(path))
         }
-        Some((_, path)) if plan.growth.is_some() => {
+        Some((_, path)) if matches!(plan.source, Source::Growth(_)) => {
             bail!(
                 "no node has {} now, or remembers it in that period; try a longer --since, or ask \
                  about its parent",

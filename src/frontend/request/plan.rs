@@ -18,7 +18,8 @@ use crate::frontend::output::ncdu;
 use crate::query::hints::{self, QueryHint};
 use crate::query::shorthand::{self, SizeMeasure, UsageBy};
 use crate::query::{
-    Budget, Column, MaskedFeatures, Pattern, Plan, SamplingMethod, SamplingOptions, sql,
+    Budget, Column, MaskedFeatures, NearestFilesSource, Pattern, Plan, SamplingMethod,
+    SamplingOptions, Source, sql,
 };
 
 impl QueryCommand {
@@ -76,7 +77,9 @@ impl QueryCommand {
                 let (traits, original) =
                     similar::reference_file(file.as_deref(), like.as_deref(), now)?;
                 let plan = shorthand::similar(MaskedFeatures::from_metadata(&traits), *count);
-                let mut plan = Plan { is_approximate: !exact, reference_file: original, ..plan };
+                let source =
+                    NearestFilesSource { is_approximate: !exact, reference_file: original };
+                let mut plan = Plan { source: Source::NearestFiles(source), ..plan };
                 for condition in conditions {
                     hints.extend(sql::add_condition(&mut plan, condition, now).context("--where")?);
                 }

@@ -7,13 +7,6 @@ use sqlparser::tokenizer::Span;
 use super::error::{CompileError, Result};
 use crate::query::{Table, spelling};
 
-const TABLES: [(&str, Table); 4] = [
-    ("files", Table::Files),
-    ("dirs", Table::Dirs),
-    ("entries", Table::Entries),
-    ("objects", Table::Objects),
-];
-
 /// The clauses of a `SELECT` statement that Glance supports.
 pub struct SelectClauses<'a> {
     /// The position of the `SELECT` keyword.
@@ -204,10 +197,10 @@ fn resolve_table(relation: &ast::TableFactor) -> Result<(Table, &str)> {
     if !(with_hints.is_empty() && partitions.is_empty() && index_directives.is_empty()) {
         return Err(unsupported());
     }
-    let Some(&(_, table)) =
-        TABLES.iter().find(|(known, _)| known.eq_ignore_ascii_case(&name.value))
+    let Some(&(table, _)) =
+        Table::NAMES.iter().find(|(_, known)| known.eq_ignore_ascii_case(&name.value))
     else {
-        let nearest = spelling::closest_match(&name.value, TABLES.map(|(known, _)| known))
+        let nearest = spelling::closest_match(&name.value, Table::NAMES.map(|(_, known)| known))
             .unwrap_or_default();
         let message = format!(
             "there is no table {name}; did you mean {nearest}? The tables are files, dirs and entries"

@@ -98,7 +98,7 @@ fn text_equality_hint(subject: &TypedExpr, text: &str, table: Table) -> Option<S
         Column::Name | Column::Path | Column::Dir => misplaced_slash_hint(column, text, table),
         Column::Kind => {
             let kind = EntryKind::ALL.into_iter().find(|kind| kind.name() == text)?;
-            (!table.includes(kind))
+            (!table.entry_kinds().includes(kind))
                 .then(|| format!("this table has no rows of the kind '{text}'; use FROM entries"))
         }
         Column::Owner | Column::Group if text.parse::<u32>().is_ok() => {

@@ -68,7 +68,7 @@ pub fn add_condition(
 ) -> std::result::Result<Vec<QueryHint>, SqlError> {
     let (added, hints) = with_parser(condition, |parser| {
         let condition = parse_to_end(parser, Parser::parse_expr)?;
-        let mut compiler = ExprCompiler::new(plan.table, None, now).without_subqueries();
+        let mut compiler = ExprCompiler::new(plan.source.table(), None, now).without_subqueries();
         Ok((compiler.compile_condition(&condition)?, compiler.hints))
     })?;
     plan.filter =

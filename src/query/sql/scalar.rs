@@ -241,7 +241,7 @@ impl<'a> ExprCompiler<'a> {
             (Some(position), AliasLookup::AfterColumns) if !is_column => {
                 self.resolve_output(position, name.span)
             }
-            _ => resolve_column(name),
+            _ => resolve_column(name, self.table),
         }
     }
 
@@ -270,7 +270,7 @@ impl<'a> ExprCompiler<'a> {
             known.as_ref().is_some_and(|known| known.eq_ignore_ascii_case(&qualifier.value))
         };
         if is(&self.qualifier) {
-            resolve_column(name)
+            resolve_column(name, self.table)
         } else if is(&self.outer_qualifier) {
             Err(CompileError::at(
                 qualifier.span,
@@ -457,12 +457,15 @@ fn count_terms(expr: &Expr) -> usize {
     1 + expr.arguments().iter().map(count_terms).sum::<usize>()
 }
 
-fn resolve_column(name: &ast::Ident) -> Result<TypedExpr> {
-    if let Some(column) = Column::from_name(&name.value) {
+fn resolve_column(name: &ast::Ident, table: Table) -> Result<TypedExpr> {
+    let schema = table.source().schema();
+    if let Some(column) = Column::from_name(&name.value)
+        && schema.contains(&column)
+    {
         return Ok(TypedExpr { expr: Expr::Column(column), value_type: column.value_type() });
     }
-    let nearest =
-        spelling::closest_match(&name.value, Column::all().map(Column::name)).unwrap_or_default();
+    let nearest = spelling::closest_match(&name.value, schema.iter().copied().map(Column::name))
+        .unwrap_or_default();
     let hint = if name.quote_style == Some('"') { " Text goes in single quotes" } else { "" };
     Err(CompileError::at(
         name.span,

@@ -8,9 +8,7 @@ use super::error::{CompileError, Result};
 use super::scalar::{AliasLookup, ExprCompiler};
 use super::typing::TypedExpr;
 use crate::query::hints::QueryHint;
-use crate::query::{
-    Column, Expr, GroupKeys, Grouping, OutputColumn, Plan, SortKey, Value, shorthand,
-};
+use crate::query::{Expr, GroupKeys, Grouping, OutputColumn, Plan, SortKey, Value, shorthand};
 
 pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<QueryHint>)> {
     let clauses = SelectClauses::from_query(query)?;
@@ -87,7 +85,8 @@ fn compile_select_item(
         ast::SelectItem::UnnamedExpr(expr) => (expr, None),
         ast::SelectItem::ExprWithAlias { expr, alias } => (expr, Some(alias.value.clone())),
         _ if is_plain_wildcard(item, qualifier) => {
-            return Ok(shorthand::output_columns(Column::all()));
+            let schema = compiler.table.source().schema();
+            return Ok(shorthand::output_columns(schema.iter().copied()));
         }
         other => return Err(CompileError::unsupported(other.span(), other)),
     };

@@ -6,9 +6,9 @@ use super::proto::{self, expr::Kind};
 use super::{WireNames, decode_value, encode_value, malformed};
 use crate::query::{
     Aggregate, AggregateFunction, Budget, Caller, CaseSensitivity, Column, ExistsSubquery, Expr,
-    FEATURE_DIMENSIONS, FeatureVector, GroupKeys, Grouping, LikePattern, MaskedFeatures, Op,
-    OutputColumn, Pattern, Plan, ReferenceFile, SamplingMethod, SamplingOptions, SortKey, Table,
-    ValueType,
+    FEATURE_DIMENSIONS, FeatureVector, GroupKeys, Grouping, GrowthSource, LikePattern,
+    MaskedFeatures, NearestFilesSource, Op, OutputColumn, Pattern, Plan, ReferenceFile,
+    SamplingMethod, SamplingOptions, SortKey, Source, Table, ValueType, XmlElementsSource,
 };
 use crate::rpc::RpcError;
 
@@ -16,15 +16,7 @@ const PLAN_REVISION: u32 = 1;
 /// Each pattern is compiled to an automaton, so a plan may not bring any number of them.
 const MAX_PATTERNS: usize = 1024;
 
-const TABLE_NAMES: WireNames<Table> = WireNames(
-    "table",
-    &[
-        (Table::Files, "files"),
-        (Table::Dirs, "dirs"),
-        (Table::Entries, "entries"),
-        (Table::Objects, "objects"),
-    ],
-);
+const TABLE_NAMES: WireNames<Table> = WireNames("table", &Table::NAMES);
 const SAMPLING_METHOD_NAMES: WireNames<SamplingMethod> = WireNames(
     "method",
     &[
@@ -91,7 +83,7 @@ const OPERATOR_NAMES: WireNames<Op> = WireNames(
 pub fn encode(plan: &Plan) -> proto::Plan {
     let Plan {
         paths,
-        table,
+        source,
         filter,
         subqueries: probes,
         grouping,
@@ -100,10 +92,6 @@ pub fn encode(plan: &Plan) -> proto::Plan {
         offset,
         limit,
         budget,
-        growth,
-        elements,
-        is_approximate,
-        reference_file: original,
         caller,
     } = plan;
     let probe = |ExistsSubquery { table, filter }: &ExistsSubquery| proto::Probe {
@@ -123,7 +111,6 @@ pub fn encode(plan: &Plan) -> proto::Plan {
     proto::Plan {
         revision: PLAN_REVISION,
         paths: paths.clone(),
-        table: TABLE_NAMES.encode(*table),
         filter: filter.as_ref().map(encode_expr),
         probes: probes.iter().map(probe).collect(),
         grouping: grouping.as_ref().map(encode_grouping),
@@ -132,15 +119,63 @@ pub fn encode(plan: &Plan) -> proto::Plan {
         offset: *offset,
         limit: *limit,
         budget: Some(encode_budget(budget)),
-        growth_millis: growth.map(|period| period.as_millis() as u64),
-        elements: elements.as_ref().map(|pattern| pattern.source().to_vec()),
-        is_approximate: *is_approximate,
-        original: original.as_ref().map(|it| proto::Original {
-            machine: it.machine.clone(),
-            condition: Some(encode_expr(&it.condition)),
-        }),
         caller: caller.as_ref().map(|caller| proto::Caller { name: caller.name.clone() }),
+        ..encode_source(source)
     }
+}
+
+/// Returns a message in which only the fields that describe the source are set.
+fn encode_source(source: &Source) -> proto::Plan {
+    let mut message =
+        proto::Plan { table: TABLE_NAMES.encode(source.table()), ..Default::default() };
+    match source {
+        Source::Entries(_) | Source::Objects => {}
+        Source::Growth(growth) => message.growth_millis = Some(growth.period.as_millis() as u64),
+        Source::XmlElements(xml) => message.elements = Some(xml.pattern.source().to_vec()),
+        Source::NearestFiles(nearest) => {
+            message.is_approximate = nearest.is_approximate;
+            message.original = nearest.reference_file.as_ref().map(|file| proto::Original {
+                machine: file.machine.clone(),
+                condition: Some(encode_expr(&file.condition)),
+            });
+        }
+    }
+    message
+}
+
+/// Returns the source of a plan. The message has no field for the source itself, since released
+/// nodes send a table and some optional fields, of which those of at most one source may be set.
+fn decode_source(plan: &proto::Plan, decoder: &ExprDecoder) -> Result<Source, RpcError> {
+    let table = TABLE_NAMES.decode(&plan.table)?;
+    let first_sort_key = plan.order.first().and_then(|key| key.expr.as_ref()?.kind.as_ref());
+    let sorts_by_distance = matches!(first_sort_key, Some(Kind::Distance(_)));
+    let is_nearest_files = plan.is_approximate || plan.original.is_some() || sorts_by_distance;
+    let source = match (plan.growth_millis, &plan.elements, is_nearest_files) {
+        (None, None, false) => table.source(),
+        (Some(millis), None, false) => {
+            Source::Growth(GrowthSource { period: Duration::from_millis(millis) })
+        }
+        (None, Some(pattern), false) => {
+            let pattern = Pattern::for_xml_elements(pattern).map_err(malformed)?;
+            Source::XmlElements(XmlElementsSource { pattern })
+        }
+        (None, None, true) => {
+            let reference_file = match plan.original.clone() {
+                Some(file) => {
+                    let condition = decoder.decode_required(file.condition)?;
+                    Some(ReferenceFile { machine: file.machine, condition })
+                }
+                None => None,
+            };
+            let is_approximate = plan.is_approximate;
+            Source::NearestFiles(NearestFilesSource { is_approximate, reference_file })
+        }
+        _ => return Err(malformed("a plan with more than one source")),
+    };
+    if source.table() != table {
+        return Err(malformed("a plan whose table does not go with its source"));
+    }
+    Ok(source)
 }
 
 fn encode_grouping(Grouping { keys, aggregates, having }: &Grouping) -> proto::Grouping {
@@ -234,10 +269,16 @@ fn decode_budget(budget: proto::Budget) -> Result<Budget, RpcError> {
 }
 
 pub fn decode(plan: proto::Plan) -> Result<Plan, RpcError> {
+    let revision = plan.revision;
+    if revision > PLAN_REVISION {
+        return Err(malformed(format!(
+            "a plan of revision {revision}, where this node knows {PLAN_REVISION}"
+        )));
+    }
+    let decoder = ExprDecoder { probe_count: plan.probes.len(), pattern_count: 0.into() };
+    let source = decode_source(&plan, &decoder)?;
     let proto::Plan {
-        revision,
         paths,
-        table,
         filter,
         probes,
         grouping,
@@ -246,18 +287,9 @@ pub fn decode(plan: proto::Plan) -> Result<Plan, RpcError> {
         offset,
         limit,
         budget,
-        growth_millis,
-        elements,
-        is_approximate,
-        original,
         caller,
+        ..
     } = plan;
-    if revision > PLAN_REVISION {
-        return Err(malformed(format!(
-            "a plan of revision {revision}, where this node knows {PLAN_REVISION}"
-        )));
-    }
-    let decoder = ExprDecoder { probe_count: probes.len(), pattern_count: 0.into() };
     let probe = |probe: proto::Probe| {
         Ok(ExistsSubquery {
             table: TABLE_NAMES.decode(&probe.table)?,
@@ -276,7 +308,7 @@ pub fn decode(plan: proto::Plan) -> Result<Plan, RpcError> {
     };
     let plan = Plan {
         paths,
-        table: TABLE_NAMES.decode(&table)?,
+        source,
         filter: decoder.decode_optional(filter)?,
         subqueries: decode_all(probes, probe)?,
         grouping: grouping.map(|grouping| decoder.decode_grouping(grouping)).transpose()?,
@@ -285,19 +317,6 @@ pub fn decode(plan: proto::Plan) -> Result<Plan, RpcError> {
         offset,
         limit,
         budget: decode_budget(budget.ok_or_else(|| malformed("no budget"))?)?,
-        growth: growth_millis.map(Duration::from_millis),
-        elements: elements
-            .map(|source| Pattern::for_xml_elements(&source))
-            .transpose()
-            .map_err(malformed)?,
-        is_approximate,
-        reference_file: original
-            .map(|it| {
-                decoder
-                    .decode_required(it.condition)
-                    .map(|condition| ReferenceFile { machine: it.machine, condition })
-            })
-            .transpose()?,
         caller: caller.map(|proto::Caller { name }| Caller { name, local_ids: None }),
     };
     plan.validate().map_err(malformed)?;

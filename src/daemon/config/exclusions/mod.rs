@@ -9,12 +9,11 @@ mod real_path;
 use std::ffi::OsString;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
-use std::sync::Arc;
 
 use anyhow::{Context, Result, bail, ensure};
 
 use crate::base::path;
-use crate::engine::walk::{Root, StartDir, is_excluded};
+use crate::engine::executor::{escape_glob, rebase_glob};
 use crate::query::accounts::{self, AccountDatabase};
 use crate::query::{ConfusableChar, Pattern, hints};
 use real_path::{RealPath, SymlinkResolver};
@@ -219,18 +218,6 @@ fn expand_tilde(glob: &[u8]) -> Result<Option<Vec<u8>>> {
 
 const WILDCARDS: &[u8] = b"*?[";
 
-/// Returns the pattern that matches just this path.
-fn escape_glob(literal: &[u8]) -> Vec<u8> {
-    let mut escaped = Vec::new();
-    for &byte in literal {
-        if WILDCARDS.contains(&byte) || byte == b'\\' {
-            escaped.push(b'\\');
-        }
-        escaped.push(byte);
-    }
-    escaped
-}
-
 /// Returns the name that one component of a pattern stands for, unless it has a wildcard.
 fn literal_name(part: &[u8]) -> Option<Vec<u8>> {
     let (mut name, mut bytes) = (Vec::new(), part.iter());
@@ -249,70 +236,4 @@ fn split_at_wildcard(glob: &[u8]) -> (Vec<u8>, Vec<u8>) {
     let parts: Vec<&[u8]> = path::components(glob).collect();
     let names: Vec<Vec<u8>> = parts.iter().map_while(|part| literal_name(part)).collect();
     (path::join(b"/", &names.join(&b'/')), parts[names.len()..].join(&b'/'))
-}
-
-/// Returns patterns that match beneath the directory `to` just what the absolute pattern `glob`
-/// matches beneath the directory `from`.
-fn rebase_glob(glob: &[u8], from: &[u8], to: &[u8]) -> Vec<Vec<u8>> {
-    let parts: Vec<&[u8]> = path::components(glob).collect();
-    let lead_to_from = |count: usize| {
-        let head = Pattern::glob(&path::join(b"/", &parts[..count].join(&b'/')));
-        head.is_ok_and(|head| head.matches(from, &from[path::name_offset(from)..]))
-    };
-    // A `**` can take the last levels of `from`, and further ones beneath it too.
-    let splits = (0..parts.len())
-        .filter(|&at| at == 0 || parts[at - 1] != b"**")
-        .filter(|&at| lead_to_from(at) || parts[at] == b"**" && lead_to_from(at + 1));
-    splits.map(|at| path::join(&escape_glob(to), &parts[at..].join(&b'/'))).collect()
-}
-
-/// Returns a node's exclusions as they apply to one query, whose paths may lead into a root through
-/// a symbolic link. It drops the starts that are excluded themselves.
-pub fn exclusions_for_start_dirs(
-    excludes: &[Pattern],
-    roots: &[Root],
-    starts: &mut Vec<Arc<StartDir>>,
-) -> Vec<Pattern> {
-    let mut patterns = excludes.to_vec();
-    starts.retain(|start| {
-        let holders =
-            roots.iter().filter(|root| path::is_within(&start.real_path, &root.real_path));
-        let Some(root) = holders.max_by_key(|root| root.real_path.len()) else { return true };
-        let relative = path::strip_ancestor(&start.real_path, &root.real_path).unwrap_or_default();
-        let in_root = path::join(&root.path, relative);
-        if in_root == start.path {
-            return true;
-        }
-        for pattern in excludes.iter().filter(|pattern| pattern.source().contains(&b'/')) {
-            let any_levels: &[u8] = if pattern.is_anchored() { b"" } else { b"/**/" };
-            let spellings =
-                rebase_glob(&[any_levels, pattern.source()].concat(), &in_root, &start.path);
-            patterns.extend(spellings.iter().flat_map(|spelling| Pattern::glob(spelling)));
-        }
-        !is_excluded(excludes, &in_root, &root.path)
-    });
-    patterns
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_glob_is_rebased_onto_another_path_of_the_same_directory() {
-        for (glob, from, expected) in [
-            ("/data/a/cache", "/data/a", &["/link/cache"][..]),
-            ("/data/*/cache", "/data/a", &["/link/cache"]),
-            ("/data/**/cache", "/data/a/b", &["/link/**/cache"]),
-            ("/data/**", "/data", &["/link/**"]),
-            ("/**/a/cache", "/data/a", &["/link/**/a/cache", "/link/cache"]),
-            ("/cache", "/", &["/link/cache"]),
-            ("/data/b/cache", "/data/a", &[]),
-            ("/data/a", "/data/a", &[]),
-        ] {
-            let spellings = rebase_glob(glob.as_bytes(), from.as_bytes(), b"/link");
-            let expected: Vec<&[u8]> = expected.iter().map(|text| text.as_bytes()).collect();
-            assert_eq!(spellings, expected, "{glob} from {from}");
-        }
-    }
 }

@@ -1,0 +1,179 @@
+//! The steps that every source shares when it runs a plan on one machine.
+//!
+//! An execution first finds the directories at which reading starts. A source then answers for as
+//! many of them as it can from the catalogs, and the execution reads the rest from the disk.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use super::catalog_partials::CatalogPartials;
+use super::exclusions::exclusions_for_start_dirs;
+use super::machine::Executor;
+use super::share::Share;
+use crate::engine::catalog::{self, CatalogView};
+use crate::engine::sampling;
+use crate::engine::walk::{
+    LocatedPaths, PermissionCheckedTree, StartDir, Viewer, WalkContext, WalkControl,
+};
+use crate::query::{
+    AttributeMask, HardLinkCharging, Partial, Pattern, Plan, QueryError, SamplingMethod,
+};
+
+/// Under a time limit, following the plan's paths may take a quarter of the limit, and at least this.
+const MIN_LOCATE_TIMEOUT: Duration = Duration::from_millis(40);
+
+/// Returns whether a catalog could answer the plan. A catalog does not keep `atime`, and a user who
+/// names one of the paper's sampling methods wants that method to run.
+pub fn can_use_catalog(plan: &Plan) -> bool {
+    plan.budget.sampling.method == SamplingMethod::Adaptive
+        && !plan.exprs().any(|expr| expr.required_attributes().contains(AttributeMask::ATIME))
+}
+
+/// Returns whether one of the views covers this start directory.
+fn has_view(views: &[CatalogView], start: &Arc<StartDir>) -> bool {
+    views.iter().any(|view| Arc::ptr_eq(&view.start, start))
+}
+
+/// One plan that is being run on one machine.
+pub struct Execution<'a> {
+    pub executor: &'a Executor,
+    pub plan: &'a Arc<Plan>,
+    /// The user whose permissions limit the answer, or `None` for one who may see everything.
+    pub viewer: Option<Arc<Viewer>>,
+    /// Where the plan's paths lead. A start directory is removed once a catalog has answered for it.
+    pub located: LocatedPaths,
+    /// The time at which to give up following paths.
+    pub locate_deadline: Option<Instant>,
+    /// What the catalogs have answered so far.
+    pub catalog_partials: CatalogPartials<'a>,
+    excludes: Vec<Pattern>,
+    /// For each start directory, the view of the catalog that covers it, if there is one.
+    views: Vec<Option<CatalogView>>,
+}
+
+impl<'a> Execution<'a> {
+    /// Finds the start directories of the plan, and the catalogs that cover them.
+    pub fn start(
+        executor: &'a Executor,
+        plan: &'a Arc<Plan>,
+        share: &Share,
+    ) -> Result<Self, QueryError> {
+        let locate_timeout = plan.budget.timeout.map(|limit| (limit / 4).max(MIN_LOCATE_TIMEOUT));
+        let locate_deadline = locate_timeout.map(|timeout| Instant::now() + timeout);
+        let viewer = executor.operators.viewer_for(plan.caller.as_ref()).map(Arc::new);
+
+        let mut requests = executor.path_requests(plan, share, viewer.as_ref());
+        if executor.cross_mounts {
+            requests.extend(executor.requests_for_disks_below(&requests)?);
+        }
+        let mut located = executor.locate(&requests, locate_deadline)?;
+        let excludes =
+            exclusions_for_start_dirs(&executor.excludes, executor.roots(), &mut located.starts);
+
+        let views = if can_use_catalog(plan) {
+            executor.catalogs.views(&located.starts, plan.budget.max_age)
+        } else {
+            Vec::new()
+        };
+        let catalog_partials = CatalogPartials::new(plan, &executor.node, &located);
+        Ok(Self {
+            executor,
+            plan,
+            viewer,
+            located,
+            locate_deadline,
+            catalog_partials,
+            excludes,
+            views,
+        })
+    }
+
+    /// Returns the catalog views that are as recent as the plan's `--max-age` requires.
+    pub fn recent_views(&self) -> Vec<CatalogView> {
+        let max_age = self.plan.budget.max_age;
+        let views = self.views.iter().flatten();
+        views.filter(|view| max_age.is_none_or(|age| view.is_newer_than(age))).cloned().collect()
+    }
+
+    /// Returns the recent views that may answer in place of a walk.
+    pub fn usable_views(&self) -> Vec<CatalogView> {
+        let mut views = self.recent_views();
+        if self.plan.sum_once_index().is_some() {
+            // A hard-linked file is counted once only if all its names are met by the same means.
+            // So if part of a file system must be walked, all of it is.
+            let walked = self.located.starts.iter().filter(|start| !has_view(&views, start));
+            let walked_file_systems: Vec<u64> = walked.map(|start| start.file_system_id).collect();
+            views.retain(|view| !walked_file_systems.contains(&view.start.file_system_id));
+        }
+        views
+    }
+
+    /// Answers for the start directories of these views by scanning their catalogs.
+    pub fn scan_catalogs(
+        &mut self,
+        views: &[CatalogView],
+        control: &mut WalkControl<'_>,
+    ) -> Result<(), QueryError> {
+        if views.is_empty() {
+            return Ok(());
+        }
+        let terms = (self.plan, self.executor.node.as_str(), self.viewer.as_deref());
+        let scanned = catalog::scan_catalogs(views, terms, HardLinkCharging::Once, control)?;
+        // If a catalog proves to be damaged, the start directories remain and are walked instead.
+        if let Ok(partial) = scanned {
+            self.accept_answer(views, partial);
+        }
+        Ok(())
+    }
+
+    /// Takes `partial` as the answer for the start directories of these views.
+    pub fn accept_answer(&mut self, views: &[CatalogView], partial: Partial) {
+        self.located.starts.retain(|start| !has_view(views, start));
+        self.catalog_partials.push(partial);
+    }
+
+    /// Walks or samples the start directories that no catalog has answered for, and returns the
+    /// partial of the whole machine.
+    pub fn finish(mut self, control: &mut WalkControl<'_>) -> Result<Partial, QueryError> {
+        let baseline = self.take_baseline();
+        let tree = PermissionCheckedTree::new(self.viewer);
+        let node = &self.executor.node;
+        let context = WalkContext::new(tree, self.plan.clone(), node, self.located, self.excludes);
+        let context = Arc::new(context);
+
+        let review_estimate = &mut |mut estimate: Partial| {
+            estimate.add_report(context.report_so_far());
+            match self.catalog_partials.merge_into_estimate(estimate) {
+                Ok(estimate) => (control.review_estimate)(estimate),
+                // An estimate that is too large is not shown. The answer will fail in the same way.
+                Err(_) => true,
+            }
+        };
+        let control =
+            &mut WalkControl { review_estimate, emit_rows: &mut *control.emit_rows, ..*control };
+        let sampled = match baseline {
+            Some(views) => catalog::sample_with_baseline(&views, &context, control)?,
+            None => None,
+        };
+        let live = match sampled {
+            Some(partial) => partial,
+            None => sampling::walk_or_sample(&context, control)?,
+        };
+        self.catalog_partials.merge_into_answer(live)
+    }
+
+    /// Returns the catalogs that were too old to answer, if a sample can use them as a baseline and
+    /// estimate only what has changed. That takes a catalog for every start directory.
+    fn take_baseline(&mut self) -> Option<Vec<CatalogView>> {
+        let can_use_baseline = self.viewer.is_none()
+            && self.catalog_partials.is_empty()
+            && self.plan.budget.is_limited()
+            && self.plan.grouping.is_some()
+            && self.plan.subqueries.is_empty()
+            && !self.views.is_empty();
+        if !can_use_baseline {
+            return None;
+        }
+        std::mem::take(&mut self.views).into_iter().collect()
+    }
+}

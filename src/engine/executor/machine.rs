@@ -1,0 +1,115 @@
+//! Describes the files that one machine answers for, and turns a plan's paths into requests for
+//! the directories to read.
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use super::operators::Operators;
+use super::share::Share;
+use crate::engine::catalog::CatalogSet;
+use crate::engine::similarity::indexer::SimilarityIndexers;
+use crate::engine::walk::{
+    self, DiskRowMode, LocatedPaths, MountTable, PathRequest, Root, SubmountPolicy, Viewer,
+};
+use crate::query::{Pattern, Plan, QueryError};
+
+/// Runs plans on one machine. It holds the machine's roots, its exclusions and its indexes.
+#[derive(Clone, Default)]
+pub struct Executor {
+    /// The name of this node, which is the value of the column `node`.
+    pub node: String,
+    /// The roots that the node answers for. This is `None` for a query without a node, which may
+    /// read any path that its plan names.
+    pub roots: Option<Vec<Root>>,
+    /// Whether a query without a node also reads the local disks that are mounted below its paths.
+    pub cross_mounts: bool,
+    /// Whether a path on a mount below a root counts as outside that root.
+    pub refuses_mounts_below: bool,
+    /// The paths of the roots whose XML documents may be read.
+    pub xml_roots: Vec<Vec<u8>>,
+    pub excludes: Vec<Pattern>,
+    pub catalogs: Arc<CatalogSet>,
+    pub shards: Arc<SimilarityIndexers>,
+    pub operators: Operators,
+}
+
+impl Executor {
+    /// Returns an executor for a query without a node, which reads whatever this process may read.
+    pub fn local(node: String, excludes: Vec<Pattern>) -> Self {
+        Self { node, excludes, ..Self::default() }
+    }
+
+    /// Returns the node's roots. A query without a node has none.
+    pub(super) fn roots(&self) -> &[Root] {
+        self.roots.as_deref().unwrap_or_default()
+    }
+
+    /// Follows each request's path, and returns the directories and files at which reading starts.
+    pub(super) fn locate(
+        &self,
+        requests: &[PathRequest],
+        deadline: Option<Instant>,
+    ) -> Result<LocatedPaths, QueryError> {
+        walk::locate_start_dirs(requests, self.roots(), &self.excludes, deadline)
+    }
+
+    /// Returns a request for each of the plan's paths within each root.
+    pub(super) fn path_requests(
+        &self,
+        plan: &Plan,
+        share: &Share,
+        viewer: Option<&Arc<Viewer>>,
+    ) -> Vec<PathRequest> {
+        let submount_policy = match share {
+            _ if self.refuses_mounts_below => SubmountPolicy::Refuse,
+            Share::AllBut(_) => SubmountPolicy::OfferShared,
+            Share::Only(_) => SubmountPolicy::Read,
+        };
+        let request_for = |position: Option<u32>, path: &Vec<u8>| PathRequest {
+            submount_policy,
+            path: path.clone(),
+            position,
+            viewer: viewer.cloned(),
+            ..PathRequest::default()
+        };
+        let numbered_paths = || (0..).map(Some).zip(&plan.paths);
+        let Some(roots) = &self.roots else {
+            return numbered_paths().map(|(position, path)| request_for(position, path)).collect();
+        };
+
+        let mut requests = Vec::new();
+        for root in roots {
+            // A disk that is mounted below a root, and read with it, is a directory of that root.
+            let outer_root = root.disk.as_ref().and_then(|disk| disk.part_of.as_ref());
+            let top = outer_root.unwrap_or(&root.path);
+            let whole_root = plan.paths.is_empty().then_some((None, top));
+            for (position, path) in numbered_paths().chain(whole_root) {
+                let is_deferred = !share.includes(&root.path, position);
+                if is_deferred && matches!(share, Share::Only(_)) {
+                    continue;
+                }
+                let root = Some(root.clone());
+                requests.push(PathRequest { root, is_deferred, ..request_for(position, path) });
+            }
+        }
+        requests
+    }
+
+    /// Returns a request for each local disk that is mounted below one of the requested paths.
+    /// This serves a query without a node, whose paths take the place of roots.
+    pub(super) fn requests_for_disks_below(
+        &self,
+        requests: &[PathRequest],
+    ) -> Result<Vec<PathRequest>, QueryError> {
+        let unresolved = requests.iter().map(|request| Root::unresolved(&request.path)).collect();
+        let tops = walk::look_up_roots(unresolved)?;
+        let mounts = MountTable::read().unwrap_or_default();
+        let mut disk_requests = Vec::new();
+        for (top, request) in tops.iter().zip(requests) {
+            for disk in top.root.disks_below(&mounts, &self.excludes, DiskRowMode::WithinTheRoot) {
+                disk_requests.push(PathRequest { root: Some(disk), ..request.clone() });
+            }
+        }
+        Ok(disk_requests)
+    }
+}

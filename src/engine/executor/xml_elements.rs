@@ -1,0 +1,37 @@
+//! Runs a search in XML documents: it finds the candidate files by name, and then reads each one.
+
+use std::sync::Arc;
+
+use super::entries;
+use super::machine::Executor;
+use super::share::Share;
+use crate::engine::walk::WalkControl;
+use crate::engine::xml;
+use crate::query::{Partial, Plan, QueryError, XmlElementsSource};
+
+/// Returns this machine's partial for a search in XML documents.
+pub fn run(
+    executor: &Executor,
+    source: &XmlElementsSource,
+    plan: &Arc<Plan>,
+    share: &Share,
+    control: &mut WalkControl<'_>,
+) -> Result<Partial, QueryError> {
+    // Documents are read only in the roots that have opted in, and not in mounts below those.
+    let mut restricted = Executor { refuses_mounts_below: true, ..executor.clone() };
+    if let Some(roots) = &mut restricted.roots {
+        roots.retain(|root| executor.xml_roots.contains(&root.path));
+    }
+    let viewer = executor.operators.viewer_for(plan.caller.as_ref());
+    let find_candidates = |candidates: &Arc<Plan>, control: &mut WalkControl<'_>| {
+        entries::run(&restricted, candidates, share, control)
+    };
+    xml::search_xml_files(
+        plan,
+        &source.pattern,
+        &executor.node,
+        viewer.as_ref(),
+        control,
+        find_candidates,
+    )
+}

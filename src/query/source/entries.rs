@@ -1,0 +1,144 @@
+//! The source of directory entries, which is behind the tables `files`, `dirs` and `entries`.
+//!
+//! This file declares every column: its name, its type, the attributes that must be fetched for it
+//! and the way to its value. The other sources describe their rows with some of the same columns.
+
+use crate::query::accounts::{self, AccountDatabase};
+use crate::query::entry::{AttributeMask, Entry, EntryKind};
+use crate::query::value::{Value, ValueType};
+
+/// The kinds of directory entries that are rows of a table.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum EntryKinds {
+    /// Regular files.
+    Files,
+    Dirs,
+    /// Every entry, including symbolic links, devices, pipes and sockets.
+    All,
+}
+
+impl EntryKinds {
+    /// Returns whether an entry of this kind is a row.
+    pub fn includes(self, kind: EntryKind) -> bool {
+        match self {
+            Self::Files => kind == EntryKind::File,
+            Self::Dirs => kind == EntryKind::Dir,
+            Self::All => true,
+        }
+    }
+}
+
+/// Declares the `Column` enum and the schema of entries from one list, so that they cannot differ.
+macro_rules! columns {
+    ($($variant:ident($name:literal, $value_type:ident, $attributes:ident),)*) => {
+        /// A column that SQL can read from a row.
+        #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+        pub enum Column {
+            $($variant,)*
+        }
+
+        /// The columns of a directory entry, in the order of `SELECT *`.
+        pub const SCHEMA: &[Column] = &[$(Column::$variant,)*];
+
+        impl Column {
+            /// Returns the name of the column in SQL, in answers and on the wire.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            pub fn value_type(self) -> ValueType {
+                match self {
+                    $(Self::$variant => ValueType::$value_type,)*
+                }
+            }
+
+            /// Returns the inode attributes that must be fetched before the column can be read.
+            pub fn required_attributes(self) -> AttributeMask {
+                match self {
+                    $(Self::$variant => AttributeMask::$attributes,)*
+                }
+            }
+        }
+    };
+}
+
+// Each line gives a column's name, its `ValueType` and the `AttributeMask` that it needs.
+columns! {
+    Node("node", Text, NONE),
+    Path("path", Text, NONE),
+    Dir("dir", Text, NONE),
+    Name("name", Text, NONE),
+    Ext("ext", Text, NONE),
+    Kind("kind", Text, NONE),
+    Size("size", Bytes, SIZE),
+    Allocated("allocated", Bytes, ALLOCATED),
+    Mtime("mtime", Time, MTIME),
+    Ctime("ctime", Time, CTIME),
+    Atime("atime", Time, ATIME),
+    Uid("uid", Number, UID),
+    Owner("owner", Text, UID),
+    Gid("gid", Number, GID),
+    Group("group", Text, GID),
+    Mode("mode", Mode, MODE),
+    Links("links", Number, LINKS),
+    Inode("inode", Number, INODE),
+    Depth("depth", Number, NONE),
+}
+
+impl Column {
+    /// Returns the column of this name, in any letter case.
+    pub fn from_name(name: &str) -> Option<Self> {
+        SCHEMA.iter().copied().find(|column| column.name().eq_ignore_ascii_case(name))
+    }
+}
+
+impl<'a> Entry<'a> {
+    /// Returns the value that this entry has in a column.
+    pub fn column_value(&self, column: Column) -> Value<'a> {
+        let attributes = self.attributes;
+        match column {
+            Column::Node => Value::borrowed_text(self.node.as_bytes()),
+            Column::Path => Value::borrowed_text(self.path),
+            Column::Dir => Value::borrowed_text(self.dir()),
+            Column::Name => Value::borrowed_text(self.name()),
+            Column::Ext => Value::Text(self.ext()),
+            Column::Kind => Value::borrowed_text(self.kind.name().as_bytes()),
+            Column::Size => attributes.size.into(),
+            Column::Allocated => attributes.allocated.into(),
+            Column::Mtime => Value::Int(attributes.mtime),
+            Column::Ctime => Value::Int(attributes.ctime),
+            Column::Atime => Value::Int(attributes.atime),
+            Column::Uid => attributes.uid.into(),
+            Column::Owner => {
+                Value::text(accounts::column_value(AccountDatabase::Users, attributes.uid))
+            }
+            Column::Gid => attributes.gid.into(),
+            Column::Group => {
+                Value::text(accounts::column_value(AccountDatabase::Groups, attributes.gid))
+            }
+            Column::Mode => attributes.mode.into(),
+            Column::Links => attributes.links.into(),
+            Column::Inode => attributes.inode.into(),
+            Column::Depth => self.depth.into(),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_column_is_found_by_its_name_in_any_case() {
+        for &column in SCHEMA {
+            assert_eq!(Column::from_name(&column.name().to_uppercase()), Some(column));
+        }
+    }
+
+    #[test]
+    fn the_schema_follows_the_enum() {
+        assert!(SCHEMA.iter().enumerate().all(|(index, &column)| column as usize == index));
+    }
+}
