@@ -5,6 +5,7 @@ mod files;
 mod node;
 mod oracle;
 mod pool;
+pub mod s3_client;
 mod web;
 
 use std::ffi::OsStr;
@@ -17,7 +18,7 @@ use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
 
 pub use churn::{burst, churn};
 pub use files::Files;
-pub use node::{Node, Setup};
+pub use node::{Binaries, Node, Setup};
 pub use oracle::{Found, du, find};
 pub use pool::{Pool, noise};
 pub use serde_json::{Value, json};
@@ -27,7 +28,7 @@ pub use web::{FRONTS, Web, agent, exchange};
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
 /// A command that no setting of the person who runs the tests can reach.
-fn isolated(program: &str) -> Command {
+fn isolated(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     command.env_clear().env("GLANCE_CONFIG", "/dev/null").stdin(Stdio::null());
     command

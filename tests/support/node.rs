@@ -8,12 +8,30 @@ use std::sync::Arc;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{Run, Value, eventually, glance, isolated};
+use super::{Run, Value, eventually, isolated};
+
+/// The paths of a client and a node that were built together.
+#[derive(Clone)]
+pub struct Binaries {
+    pub glance: PathBuf,
+    pub glanced: PathBuf,
+}
+
+impl Binaries {
+    /// Returns the binaries that Cargo has built from this checkout.
+    pub fn current() -> Self {
+        Self {
+            glance: env!("CARGO_BIN_EXE_glance").into(),
+            glanced: env!("CARGO_BIN_EXE_glanced").into(),
+        }
+    }
+}
 
 /// A node that is not running.
 #[derive(Clone)]
 pub struct Setup {
     home: Arc<TempDir>,
+    binaries: Binaries,
     args: Vec<String>,
     /// Used on the next start only.
     once: Vec<String>,
@@ -22,13 +40,23 @@ pub struct Setup {
 impl Setup {
     pub fn new(name: &str, roots: &[&str]) -> Self {
         let roots = roots.iter().flat_map(|root| ["--root", root]);
-        let setup = Self { home: TempDir::new().unwrap().into(), args: vec![], once: vec![] };
+        let setup = Self {
+            home: TempDir::new().unwrap().into(),
+            binaries: Binaries::current(),
+            args: vec![],
+            once: vec![],
+        };
         setup.with(&["--listen", "127.0.0.1:0", "--name", name]).with(&roots.collect::<Vec<_>>())
     }
 
     pub fn with(mut self, args: &[&str]) -> Self {
         self.args.extend(args.iter().map(|arg| arg.to_string()));
         self
+    }
+
+    /// Runs the node, and the client that calls it, from these binaries.
+    pub fn with_binaries(self, binaries: &Binaries) -> Self {
+        Self { binaries: binaries.clone(), ..self }
     }
 
     pub fn showing(mut self, token: &str) -> Self {
@@ -48,7 +76,7 @@ impl Setup {
     }
 
     pub fn command(&self) -> Command {
-        let mut command = isolated(env!("CARGO_BIN_EXE_glanced"));
+        let mut command = isolated(&self.binaries.glanced);
         command.arg("--state-dir").arg(self.state_dir()).args(&self.args).args(&self.once);
         command.env("GLANCE_LOG", "glance=debug");
         command
@@ -125,8 +153,13 @@ impl Node {
     }
 
     pub fn command(&self, args: &[&str]) -> Command {
-        let mut command = glance(args);
-        command.env("GLANCE_STATE_DIR", self.setup.state_dir());
+        self.command_with_client(&self.setup.binaries, args)
+    }
+
+    /// Returns a command that calls this node with the client of other binaries.
+    pub fn command_with_client(&self, binaries: &Binaries, args: &[&str]) -> Command {
+        let mut command = isolated(&binaries.glance);
+        command.args(args).env("GLANCE_STATE_DIR", self.setup.state_dir());
         command
     }
 

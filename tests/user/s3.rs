@@ -1,14 +1,12 @@
 //! The S3 front does only what it understands.
 
-mod client;
-
 use std::os::unix::fs::PermissionsExt;
 
 use data_encoding::BASE64;
 use s3s::crypto::{Checksum, Md5, Sha256};
 
 use crate::support::*;
-use client::{Request, Server};
+use s3_client::{Request, Server};
 
 const METHODS: [&str; 7] = ["GET", "HEAD", "PUT", "POST", "DELETE", "PATCH", "OPTIONS"];
 

@@ -1,30 +1,49 @@
 //! A small S3 client that signs with Version 4, and sends whatever it is told to.
 
 use std::collections::BTreeMap;
+use std::ops::Deref;
 
 use data_encoding::HEXLOWER;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use quick_xml::events::Event;
 use s3s::crypto::{Checksum, Sha256};
 
-use crate::support::*;
+use super::{Node, Pool, exchange};
 
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
-/// One node that serves S3, and a key to its bucket `bucket`.
+/// One node that serves S3, and a client with a key to its bucket `bucket`.
 pub struct Server {
     pub pool: Pool,
-    address: String,
-    access_key: String,
-    secret: String,
+    client: S3Client,
 }
 
 impl Server {
     pub fn start() -> Self {
         let pool = Pool::new(&[1], &["--s3", "127.0.0.1:0"]);
-        let [access_key, secret] = pool.key("bucket");
-        let address = pool.any().served_at("--s3");
-        Self { pool, address, access_key, secret }
+        let client = S3Client::new(pool.any(), pool.key("bucket"));
+        Self { pool, client }
+    }
+}
+
+impl Deref for Server {
+    type Target = S3Client;
+
+    fn deref(&self) -> &S3Client {
+        &self.client
+    }
+}
+
+/// Sends signed requests to the S3 port of one node.
+pub struct S3Client {
+    address: String,
+    access_key: String,
+    secret: String,
+}
+
+impl S3Client {
+    pub fn new(node: &Node, [access_key, secret]: [String; 2]) -> Self {
+        Self { address: node.served_at("--s3"), access_key, secret }
     }
 
     /// The target is a path and a query, neither of them percent-encoded.
@@ -33,7 +52,7 @@ impl Server {
         let pairs = query.split('&').filter(|pair| !pair.is_empty());
         let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
         Request {
-            server: self,
+            client: self,
             method: method.into(),
             path: encode(path).replace("%2F", "/"),
             query: pairs.map(|(name, value)| (encode(name), encode(value))).collect(),
@@ -62,7 +81,7 @@ impl Server {
 }
 
 pub struct Request<'a> {
-    server: &'a Server,
+    client: &'a S3Client,
     method: String,
     path: String,
     query: Vec<(String, String)>,
@@ -105,7 +124,7 @@ impl Request<'_> {
         let payload = payload.or_insert("UNSIGNED-PAYLOAD".into()).clone();
         let authorization = format!(
             "AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={}, Signature={}",
-            self.server.access_key,
+            self.client.access_key,
             scope(&time),
             self.signed_headers(),
             self.signature(&time, &payload)
@@ -118,7 +137,7 @@ impl Request<'_> {
         let time = now();
         for (name, value) in [
             ("X-Amz-Algorithm", "AWS4-HMAC-SHA256"),
-            ("X-Amz-Credential", &format!("{}/{}", self.server.access_key, scope(&time))),
+            ("X-Amz-Credential", &format!("{}/{}", self.client.access_key, scope(&time))),
             ("X-Amz-Date", &time),
             ("X-Amz-Expires", "600"),
             ("X-Amz-SignedHeaders", &self.signed_headers()),
@@ -156,7 +175,7 @@ impl Request<'_> {
         ];
         let digest = HEXLOWER.encode(&Sha256::checksum(canonical_request.join("\n").as_bytes()));
         let scope = scope(time);
-        let mut key = format!("AWS4{}", self.server.secret).into_bytes();
+        let mut key = format!("AWS4{}", self.client.secret).into_bytes();
         for part in scope.split('/') {
             key = hmac(&key, part);
         }
@@ -171,7 +190,7 @@ impl Request<'_> {
             self.body.len(),
             self.body
         );
-        let reply = exchange(&self.server.address, &request);
+        let reply = exchange(&self.client.address, &request);
         let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_else(|| panic!("{request}"));
         Reply {
             status: head[9..12].parse().unwrap(),
