@@ -14,23 +14,23 @@ use support::{Files, Node, Setup, glance};
 
 fn main() {
     let (flags, dirs) = measure::flags_and_dirs();
-    let has = |flag: &str| flags.iter().any(|given| given == flag);
+    let has_flag = |flag: &str| flags.iter().any(|given| given == flag);
     for dir in &dirs {
         println!("{dir}");
-        if has("--memory") {
-            peaks(dir);
-        } else if has("--cold") {
-            speeds(dir, Cache::Cold, 5);
+        if has_flag("--memory") {
+            measure_peak_memory(dir);
+        } else if has_flag("--cold") {
+            compare_speed(dir, Cache::Cold, 5);
         } else {
-            speeds(dir, Cache::Warm, 11);
+            compare_speed(dir, Cache::Warm, 11);
         }
     }
     if dirs.is_empty() {
-        latency();
+        measure_cluster_latency();
     }
 }
 
-fn speeds(dir: &str, cache: Cache, rounds: usize) {
+fn compare_speed(dir: &str, cache: Cache, rounds: usize) {
     let show = |task: &str, ours: f64, peers: &[(&str, f64)]| {
         println!("  {task}: {ours:.3} s");
         for (name, theirs) in peers {
@@ -54,7 +54,7 @@ fn speeds(dir: &str, cache: Cache, rounds: usize) {
     }
 }
 
-fn peaks(dir: &str) {
+fn measure_peak_memory(dir: &str) {
     println!("  diskus: {:.1} MiB", peak_memory_mib(&installed_command(&["diskus"], &[dir])));
     println!(
         "  fd -u: {:.1} MiB",
@@ -76,13 +76,15 @@ fn peaks(dir: &str) {
     }
 }
 
-fn latency() {
+fn measure_cluster_latency() {
     let trees = [(); 10].map(|()| Files::new(&[("dir/file", 1)]));
     let mut nodes: Vec<Node> = vec![Setup::new("node0", &[trees[0].top()]).start()];
     for (number, tree) in trees.iter().enumerate().skip(1) {
         nodes.push(Setup::new(&format!("node{number}"), &[tree.top()]).join(&nodes[0]));
     }
-    nodes.iter().for_each(|node| node.await_up(10));
+    for node in &nodes {
+        node.await_up(10);
+    }
     let query = nodes[0].command(&["query", "SELECT COUNT(*), SUM(size) FROM files", "--live"]);
     let [ours, floor] = median_times(
         [without_stderr(query), installed_command(&["du"], &[trees[0].top()])],

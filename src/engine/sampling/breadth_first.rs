@@ -1,50 +1,80 @@
-//! FS_Agg: read the top levels whole, then, level by level, a random share of each directory's
-//! subdirectories, and weigh what each holds by the inverse of its chance of being read.
+//! Samples the tree level by level, as the Glance paper's `FS_Agg` does.
 //!
-//! The paper has no limit on directories. Under one, a level that would take over a third of what
-//! is left is thinned at random to that, and weighted up to match.
+//! It reads the top levels completely. Below them it reads a random fraction of each directory's
+//! subdirectories, and weights what each holds by the inverse of its inclusion probability.
+//!
+//! The paper has no limit on directories. Under `--max-dirs`, a level that would use over a third
+//! of the remaining limit is subsampled to that size, and its weights are raised to match.
+
+use std::sync::Arc;
 
 use rand::seq::SliceRandom;
 
-use super::exact_totals::Census;
-use super::moments::{Draws, Estimate};
-use crate::engine::walk::FileTree;
-use crate::query::{Partial, QueryError};
+use super::exact_totals::ExactTotals;
+use super::moments::{Replicates, TotalsEstimate};
+use crate::engine::walk::{DirLocation, FileTree};
+use crate::query::{Partial, QueryError, SamplingOptions};
 
-pub fn run<T: FileTree>(mut census: Census<'_, '_, T>) -> Result<Partial, QueryError> {
-    let (plan, mut rng) = (census.plan(), census.rng());
-    let sampling = &plan.budget.sampling;
-    let mut next: Vec<_> = census.starts().into_iter().map(|start| (start, 1.0)).collect();
-    let (mut estimate, mut level, mut is_sampled) = (Estimate::default(), 0, false);
-    while !next.is_empty() {
-        let room = (census.dirs_left() / 3).max(1) as usize;
-        if level > 0 && next.len() > room {
-            let thinning = next.len() as f64 / room as f64;
-            next = next.partial_shuffle(&mut rng, room).0.to_vec();
-            next.iter_mut().for_each(|(_, weight)| *weight *= thinning);
-            is_sampled = true;
-        }
-        let (places, weights): (Vec<_>, Vec<f64>) = std::mem::take(&mut next).into_iter().unzip();
-        let Some(readings) = census.read(places)? else { return census.finish(None) };
-        level += 1;
-        // As in the paper, each sampled directory is taken as an independent estimate of its level.
-        let mut draws = Draws::default();
-        let sampled = weights.iter().filter(|&&weight| weight > 1.0).count() as f64;
-        for (mut reading, weight) in readings.into_iter().zip(weights) {
-            if weight > 1.0 {
-                draws.add(&reading.amounts, weight * sampled);
-            } else {
-                estimate.add_exact(&reading.amounts);
+#[derive(Clone)]
+struct WeightedDir {
+    location: Arc<DirLocation>,
+    /// The inverse of the directory's inclusion probability.
+    weight: f64,
+}
+
+/// Samples the tree breadth first, and returns what was read with an estimate of the rest.
+pub fn run<T: FileTree>(mut reader: ExactTotals<'_, '_, T>) -> Result<Partial, QueryError> {
+    let plan = reader.plan();
+    let mut rng = reader.new_rng();
+    let starts = reader.start_locations().into_iter();
+    let mut level: Vec<_> = starts.map(|location| WeightedDir { location, weight: 1.0 }).collect();
+    let mut estimate = TotalsEstimate::default();
+    let mut levels_read = 0;
+    let mut has_skipped_dirs = false;
+    while !level.is_empty() {
+        let max_level_len = (reader.dirs_left() / 3).max(1) as usize;
+        if levels_read > 0 && level.len() > max_level_len {
+            let weight_factor = level.len() as f64 / max_level_len as f64;
+            level = level.partial_shuffle(&mut rng, max_level_len).0.to_vec();
+            for dir in &mut level {
+                dir.weight *= weight_factor;
             }
-            let all = reading.subdirs.len();
-            let share = ((sampling.selection * all as f64).ceil() as usize)
-                .max(sampling.min_selected as usize);
-            let selected = if level < sampling.crawled_levels { all } else { share.min(all) };
-            is_sampled |= selected < all;
-            let chosen = reading.subdirs.partial_shuffle(&mut rng, selected).0.iter().cloned();
-            next.extend(chosen.map(|place| (place, weight * all as f64 / selected as f64)));
+            has_skipped_dirs = true;
         }
-        estimate.add_mean(&draws);
+        let locations: Vec<_> = level.iter().map(|dir| dir.location.clone()).collect();
+        let Some(contents) = reader.read_dirs(&locations)? else { return reader.finish(None) };
+        levels_read += 1;
+
+        // As in the paper, each sampled directory counts as an independent estimate of its level.
+        let mut replicates = Replicates::default();
+        let sampled_count = level.iter().filter(|dir| dir.weight > 1.0).count() as f64;
+        let mut next_level = Vec::new();
+        for (mut contents, dir) in contents.into_iter().zip(level) {
+            if dir.weight > 1.0 {
+                replicates.add(&contents.totals, dir.weight * sampled_count);
+            } else {
+                estimate.add_exact(&contents.totals);
+            }
+            let subdir_count = contents.subdirs.len();
+            let sample_size = sample_size(&plan.budget.sampling, levels_read, subdir_count);
+            has_skipped_dirs |= sample_size < subdir_count;
+            let weight = dir.weight * subdir_count as f64 / sample_size as f64;
+            let (selected, _) = contents.subdirs.partial_shuffle(&mut rng, sample_size);
+            for location in selected {
+                next_level.push(WeightedDir { location: location.clone(), weight });
+            }
+        }
+        estimate.add_mean(&replicates);
+        level = next_level;
     }
-    if is_sampled { census.finish(Some(&estimate)) } else { census.finish_exact() }
+    if has_skipped_dirs { reader.finish(Some(&estimate)) } else { reader.finish_exact() }
+}
+
+/// Returns how many of one directory's subdirectories to read on the next level.
+fn sample_size(options: &SamplingOptions, levels_read: u32, subdir_count: usize) -> usize {
+    if levels_read < options.crawled_levels {
+        return subdir_count;
+    }
+    let proportional = (options.selection * subdir_count as f64).ceil() as usize;
+    proportional.max(options.min_selected as usize).min(subdir_count)
 }

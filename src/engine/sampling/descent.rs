@@ -1,83 +1,123 @@
-//! FS_Agg_Basic: go down from the top to a leaf, choosing each subdirectory uniformly, and weigh
-//! what each directory on the way holds by the product of the choices above it. The answer is the
-//! mean of many such descents.
+//! Samples the tree by random descents, as the Glance paper's `FS_Agg_Basic` does.
 //!
-//! They go in batches, whose members advance together. A directory is read only once, and a batch
-//! that a limit cuts off is left out of the mean.
+//! A descent goes from the top to a leaf, and picks one subdirectory uniformly at each level. It
+//! weights what each directory on the way holds by the product of the numbers of choices above it.
+//! Each descent is an unbiased estimate of the totals, and the answer is the mean of many.
+//!
+//! Descents run in batches, whose members go down one level at a time together. A directory is read
+//! only once, and a batch that a limit cuts off is left out of the mean.
 
+use std::collections::hash_map;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 use rand::RngExt;
-use rand::rngs::Xoshiro256PlusPlus;
 
-use super::exact_totals::{Census, Reading};
-use super::moments::{Amounts, Draws, Estimate};
+use super::exact_totals::{DirContents, ExactTotals};
+use super::moments::{CellTotals, Replicates, TotalsEstimate};
+use super::seed::SampleRng;
 use crate::engine::walk::{DirLocation, FileTree};
 use crate::query::{Budget, Partial, QueryError};
 
-/// With fewer descents than this, their variance says too little to stop on.
-const FEWEST_TO_JUDGE: u32 = 100;
+/// With fewer descents than this, the sample variance is too unreliable to decide when to stop.
+const MIN_DESCENTS_BEFORE_REVIEW: u32 = 100;
 
-struct Descents<'a, 'c, T: FileTree> {
-    census: Census<'a, 'c, T>,
-    rng: Xoshiro256PlusPlus,
+struct DescentSampler<'a, 'c, T: FileTree> {
+    reader: ExactTotals<'a, 'c, T>,
+    rng: SampleRng,
     starts: Vec<Arc<DirLocation>>,
-    /// By the address of the place.
-    read: HashMap<usize, Reading>,
+    /// The directories that have been read, keyed by [`DirLocation::address`].
+    read_dirs: HashMap<usize, DirContents>,
 }
 
-pub fn run<T: FileTree>(census: Census<'_, '_, T>) -> Result<Partial, QueryError> {
-    let (wanted, rng, starts) =
-        (census.plan().budget.sampling.descents, census.rng(), census.starts());
-    let wanted = if census.plan().has_error_target() { Budget::MAX_DESCENTS } else { wanted };
-    let mut descents = Descents { census, rng, starts, read: HashMap::default() };
-    let (mut draws, mut made, mut estimate) = (Draws::default(), 0, None);
-    while made < wanted {
-        let batch = (made / 4).clamp(1, wanted - made);
-        let Some(totals) = descents.make(batch as usize)? else { break };
-        totals.iter().for_each(|total| draws.add(total, 1.0));
-        made += batch;
-        let estimate = estimate.insert(Estimate::default());
-        estimate.add_mean(&draws);
-        let subdirs: usize = descents.read.values().map(|reading| reading.subdirs.len()).sum();
-        if descents.read.len() == descents.starts.len() + subdirs {
-            return descents.census.finish_exact();
-        } else if made >= FEWEST_TO_JUDGE && made < wanted && !descents.census.review(estimate) {
+/// The directory that one descent has reached beneath one start path.
+struct DescentPosition {
+    /// The index of the descent within its batch.
+    descent: usize,
+    location: Arc<DirLocation>,
+    /// The inverse of the probability that a descent reaches this directory.
+    weight: f64,
+}
+
+/// Samples the tree by random descents, and returns what was read with an estimate of the rest.
+pub fn run<T: FileTree>(reader: ExactTotals<'_, '_, T>) -> Result<Partial, QueryError> {
+    let plan = reader.plan();
+    let max_descents =
+        if plan.has_error_target() { Budget::MAX_DESCENTS } else { plan.budget.sampling.descents };
+    let mut sampler = DescentSampler {
+        rng: reader.new_rng(),
+        starts: reader.start_locations(),
+        reader,
+        read_dirs: HashMap::default(),
+    };
+    let mut replicates = Replicates::default();
+    let mut descent_count = 0;
+    let mut latest_estimate = None;
+    while descent_count < max_descents {
+        let batch_len = (descent_count / 4).clamp(1, max_descents - descent_count);
+        let Some(batch) = sampler.run_batch(batch_len as usize)? else { break };
+        for totals in &batch {
+            replicates.add(totals, 1.0);
+        }
+        descent_count += batch_len;
+        if sampler.has_read_every_dir() {
+            return sampler.reader.finish_exact();
+        }
+        let estimate = latest_estimate.insert(TotalsEstimate::default());
+        estimate.add_mean(&replicates);
+        let is_review_due = (MIN_DESCENTS_BEFORE_REVIEW..max_descents).contains(&descent_count);
+        if is_review_due && !sampler.reader.review_estimate(estimate) {
             break;
         }
     }
-    descents.census.finish(estimate.as_ref())
+    sampler.reader.finish(latest_estimate.as_ref())
 }
 
-impl<T: FileTree> Descents<'_, '_, T> {
-    /// The total of each of `count` descents, which all go down from every start.
-    fn make(&mut self, count: usize) -> Result<Option<Vec<Amounts>>, QueryError> {
-        let address = |place: &Arc<DirLocation>| Arc::as_ptr(place).addr();
-        let mut totals = vec![Amounts::default(); count];
-        let from_the_top =
-            |descent| self.starts.iter().map(move |start| (descent, start.clone(), 1.0));
-        let mut level: Vec<(usize, Arc<DirLocation>, f64)> =
-            (0..count).flat_map(from_the_top).collect();
+impl<T: FileTree> DescentSampler<'_, '_, T> {
+    /// Runs `count` descents, each from every start path, and returns the estimate that each gives.
+    /// Returns `None` if a limit cut the batch off.
+    fn run_batch(&mut self, count: usize) -> Result<Option<Vec<CellTotals>>, QueryError> {
+        let mut estimates = vec![CellTotals::default(); count];
+        let mut level = Vec::new();
+        for descent in 0..count {
+            for start in &self.starts {
+                level.push(DescentPosition { descent, location: start.clone(), weight: 1.0 });
+            }
+        }
         while !level.is_empty() {
-            let places = level.iter().map(|(_, place, _)| place);
-            let is_new = |place: &&Arc<DirLocation>| {
-                let is_new = !self.read.contains_key(&address(place));
-                self.read.entry(address(place)).or_default();
-                is_new
-            };
-            let new: Vec<Arc<DirLocation>> = places.filter(is_new).cloned().collect();
-            let Some(readings) = self.census.read(new.clone())? else { return Ok(None) };
-            self.read.extend(new.iter().map(address).zip(readings));
-            for (descent, place, weight) in std::mem::take(&mut level) {
-                let Reading { amounts, subdirs, .. } = &self.read[&address(&place)];
-                totals[descent].add(amounts, weight);
+            if !self.read_new_dirs(&level)? {
+                return Ok(None);
+            }
+            for DescentPosition { descent, location, weight } in std::mem::take(&mut level) {
+                let DirContents { totals, subdirs } = &self.read_dirs[&location.address()];
+                estimates[descent].add_weighted(totals, weight);
                 if !subdirs.is_empty() {
-                    let next = subdirs[self.rng.random_range(0..subdirs.len())].clone();
-                    level.push((descent, next, weight * subdirs.len() as f64));
+                    let location = subdirs[self.rng.random_range(0..subdirs.len())].clone();
+                    let weight = weight * subdirs.len() as f64;
+                    level.push(DescentPosition { descent, location, weight });
                 }
             }
         }
-        Ok(Some(totals))
+        Ok(Some(estimates))
+    }
+
+    /// Reads the directories of `level` that no descent has read before. Returns whether the limits
+    /// allowed all of them to be read.
+    fn read_new_dirs(&mut self, level: &[DescentPosition]) -> Result<bool, QueryError> {
+        let mut new_dirs = Vec::new();
+        for DescentPosition { location, .. } in level {
+            if let hash_map::Entry::Vacant(slot) = self.read_dirs.entry(location.address()) {
+                slot.insert(DirContents::default());
+                new_dirs.push(location.clone());
+            }
+        }
+        let Some(contents) = self.reader.read_dirs(&new_dirs)? else { return Ok(false) };
+        self.read_dirs.extend(new_dirs.iter().map(|location| location.address()).zip(contents));
+        Ok(true)
+    }
+
+    fn has_read_every_dir(&self) -> bool {
+        let subdir_count: usize = self.read_dirs.values().map(|dir| dir.subdirs.len()).sum();
+        self.read_dirs.len() == self.starts.len() + subdir_count
     }
 }

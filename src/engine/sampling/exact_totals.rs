@@ -1,249 +1,215 @@
-//! Reads chosen directories whole, in parallel, and keeps the exact total of all that it read.
+//! Reads the directories that a sampling method picks, in parallel and within the plan's limits,
+//! and keeps the exact totals of everything that was read. The method adds its estimate of the
+//! rest at the end.
 
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use rand::rngs::Xoshiro256PlusPlus;
 
-use super::interest::Interest;
-use super::moments::{Amounts, Estimate};
-use super::top_k::Scores;
+use super::importance::RowImportance;
+use super::moments::{CellTotals, TotalsEstimate};
+use super::seed::{self, SampleRng};
+use super::top_k::SampledScores;
+use super::whole_dir_job::{WholeDirJob, WholeDirResult, WholeDirTask};
 use crate::engine::walk::{
-    DirLocation, DirReader, FileTree, PoolJob, PoolThread, ReadDirStatus, ThreadCollectors,
-    ThreadPool, WalkContext, WalkControl,
+    DirLocation, FileTree, ThreadCollectors, ThreadPool, WalkContext, WalkControl,
 };
-use crate::query::{
-    Collector, Entry, EntryKind, Groups, HardLinkCharging, PackedRows, Partial, Plan, QueryError,
-};
+use crate::query::{EntryKind, Groups, HardLinkCharging, Partial, Plan, QueryError};
 
-/// What one directory holds, not counting its subdirectories' contents.
+/// The number of directories that are given to the threads before their results are collected.
+const MAX_DIRS_PER_BATCH: usize = 1024;
+
+/// The totals of one directory's own entries, and the subdirectories that a sample can go on to.
 #[derive(Default)]
-pub struct Reading {
-    pub amounts: Amounts,
-    /// In order of their names, so that a seed picks the same ones on every run.
+pub struct DirContents {
+    pub totals: CellTotals,
+    /// The subdirectories, sorted by name so that a seed picks the same ones on every run.
     pub subdirs: Vec<Arc<DirLocation>>,
-    /// For a top list: the best scores of its rows.
-    pub scores: Vec<f64>,
 }
 
-pub struct Census<'a, 'c, T: FileTree> {
-    job: Arc<ReadWhole<T>>,
-    crew: ThreadPool<ReadWhole<T>>,
+/// Reads directories on behalf of a sampling method, and accumulates their exact totals.
+pub struct ExactTotals<'a, 'c, T: FileTree> {
+    job: Arc<WholeDirJob<T>>,
+    pool: ThreadPool<WholeDirJob<T>>,
     control: &'a mut WalkControl<'c>,
-    seen: Partial,
-    scores: Scores,
-    /// How many more rows a plan that streams can take.
+    /// The merged results of all the directories read so far.
+    partial: Partial,
+    scores: SampledScores,
+    /// How many more rows a streaming plan can take.
     rows_left: u64,
+    /// Whether a limit or the caller has stopped the reading.
     is_cut_off: bool,
 }
 
-impl<'a, 'c, T: FileTree> Census<'a, 'c, T> {
-    pub fn new(survey: &Arc<WalkContext<T>>, control: &'a mut WalkControl<'c>) -> Self {
-        let plan = &survey.plan;
-        let ranks = plan.grouping.is_none() && !plan.is_streaming() && plan.limit.is_some();
-        let interest = ranks.then(|| Interest::of(plan));
-        let job = Arc::new(ReadWhole {
-            survey: survey.clone(),
-            interest,
-            exactly: ThreadCollectors::new(plan),
-            done: Mutex::default(),
+impl<'a, 'c, T: FileTree> ExactTotals<'a, 'c, T> {
+    pub fn new(context: &Arc<WalkContext<T>>, control: &'a mut WalkControl<'c>) -> Self {
+        let plan = &context.plan;
+        let is_top_list = plan.grouping.is_none() && !plan.is_streaming() && plan.limit.is_some();
+        let job = Arc::new(WholeDirJob {
+            context: context.clone(),
+            importance: is_top_list.then(|| RowImportance::for_plan(plan)),
+            exact_collectors: ThreadCollectors::new(plan),
+            results: Mutex::default(),
         });
         Self {
-            crew: ThreadPool::new(job.clone()),
+            pool: ThreadPool::new(job.clone()),
             job,
             control,
-            seen: Partial::new(plan),
-            scores: Scores::default(),
+            partial: Partial::new(plan),
+            scores: SampledScores::default(),
             rows_left: plan.max_streamed_rows(),
             is_cut_off: false,
         }
     }
 
-    /// Whether the plan is for a top list.
-    pub fn ranks(&self) -> bool {
-        self.job.interest.is_some()
+    fn is_top_list(&self) -> bool {
+        self.job.importance.is_some()
     }
 
+    /// Returns how many more directories `--max-dirs` allows to be read.
     pub fn dirs_left(&self) -> u64 {
-        let survey = &self.job.survey;
-        survey
-            .plan
-            .budget
-            .max_dirs
-            .map_or(u64::MAX, |most| most.saturating_sub(survey.cost().dirs_read))
+        let context = &self.job.context;
+        let Some(max_dirs) = context.plan.budget.max_dirs else { return u64::MAX };
+        max_dirs.saturating_sub(context.cost().dirs_read)
     }
 
     pub fn plan(&self) -> Arc<Plan> {
-        self.job.survey.plan.clone()
+        self.job.context.plan.clone()
     }
 
-    pub fn starts(&self) -> Vec<Arc<DirLocation>> {
-        self.job.survey.starts.iter().map(DirLocation::at_start).collect()
+    pub fn start_locations(&self) -> Vec<Arc<DirLocation>> {
+        self.job.context.starts.iter().map(DirLocation::at_start).collect()
     }
 
-    pub fn rng(&self) -> Xoshiro256PlusPlus {
-        super::dice(&self.job.survey)
+    pub fn new_rng(&self) -> SampleRng {
+        seed::node_rng(&self.job.context)
     }
 
-    /// The tallies of `groups`, in the same terms as those of a reading.
-    pub fn amounts(&mut self, groups: &Groups) -> Amounts {
-        Amounts::of(groups, &mut self.seen.groups)
+    /// Converts `groups` to totals whose cells are numbered like those of a [`DirContents`].
+    pub fn index_totals(&mut self, groups: &Groups) -> CellTotals {
+        CellTotals::from_groups(groups, &mut self.partial.groups)
     }
 
-    /// Reads each of `places`. `None` if a limit or a stop came first.
-    pub fn read(
+    /// Reads each of the directories, and returns their contents in the same order. Returns `None`
+    /// if a limit or the caller stopped the reading first.
+    pub fn read_dirs(
         &mut self,
-        places: Vec<Arc<DirLocation>>,
-    ) -> Result<Option<Vec<Reading>>, QueryError> {
-        let mut readings: Vec<Reading> = places.iter().map(|_| Reading::default()).collect();
-        let files = places.iter().filter(|place| place.start.kind != EntryKind::Dir).count();
-        let room = (self.dirs_left() as usize).saturating_add(files);
-        // One at a time, the same directory meets a limit on attributes on every run.
-        let at_once = if self.plan().budget.max_stats.is_some() { 1 } else { 1024 };
-        let mut tasks: Vec<_> = places.iter().cloned().enumerate().collect();
-        tasks.sort_by_key(|(_, place)| place.start.kind == EntryKind::Dir);
-        tasks.truncate(room);
-        for tasks in tasks.chunks(at_once) {
-            self.crew.push(tasks.iter().rev().cloned())?;
-            while !self.crew.wait(self.control.deadline) && !self.control.must_stop() {}
-            let mut done = std::mem::take(&mut *self.job.done.lock());
-            done.sort_unstable_by_key(|done| done.position);
-            for Done { position, partial, mut rows, subdirs, scores } in done {
-                let amounts = Amounts::of(&partial.groups, &mut self.seen.groups);
-                readings[position] = Reading { amounts, subdirs, scores };
-                self.seen.merge(partial, &self.job.survey.plan)?;
-                if self.ranks() {
-                    self.scores.note(&places[position], &readings[position]);
-                }
-                rows.truncate(self.rows_left as usize, self.plan().outputs.len());
-                self.rows_left -= rows.len() as u64;
-                if !rows.is_empty() {
-                    (self.control.emit_rows)(rows);
-                }
+        locations: &[Arc<DirLocation>],
+    ) -> Result<Option<Vec<DirContents>>, QueryError> {
+        // A start path that is a file does not count against the limit on directories.
+        let is_dir = |location: &DirLocation| location.start.kind == EntryKind::Dir;
+        let file_count = locations.iter().filter(|location| !is_dir(location)).count();
+        let max_tasks = (self.dirs_left() as usize).saturating_add(file_count);
+        let mut tasks = Vec::with_capacity(locations.len());
+        for (index, location) in locations.iter().enumerate() {
+            tasks.push(WholeDirTask { index, location: location.clone() });
+        }
+        tasks.sort_by_key(|task| is_dir(&task.location));
+        tasks.truncate(max_tasks);
+
+        // Under a limit on `stat` calls, directories are read one at a time, so that the same
+        // directory hits the limit on every run.
+        let has_stat_limit = self.plan().budget.max_stats.is_some();
+        let batch_len = if has_stat_limit { 1 } else { MAX_DIRS_PER_BATCH };
+        let mut contents: Vec<_> = locations.iter().map(|_| DirContents::default()).collect();
+        for batch in tasks.chunks(batch_len) {
+            self.pool.push(batch.iter().rev().cloned())?;
+            while !self.pool.wait(self.control.deadline) && !self.control.must_stop() {}
+            let mut results = std::mem::take(&mut *self.job.results.lock());
+            results.sort_unstable_by_key(|result| result.index);
+            for result in results {
+                let index = result.index;
+                contents[index] = self.add_result(&locations[index], result)?;
             }
-            if self.control.must_stop()
-                || self.job.survey.has_hit_stat_limit()
-                || self.rows_left == 0
-            {
+            let must_stop = self.control.must_stop() || self.job.context.has_hit_stat_limit();
+            if must_stop || self.rows_left == 0 {
                 self.is_cut_off = true;
                 return Ok(None);
             }
         }
-        self.is_cut_off |= places.len() > room;
-        Ok(Some(readings).filter(|_| !self.is_cut_off))
+        self.is_cut_off |= locations.len() > max_tasks;
+        Ok((!self.is_cut_off).then_some(contents))
     }
 
-    /// Shows an estimate, if the plan asks for that, and says whether to go on.
-    pub fn review(&mut self, estimate: &Estimate) -> bool {
-        let survey = &self.job.survey;
-        if !survey.plan.has_error_target() && !survey.plan.budget.wants_progress {
+    /// Adds one directory's results to the totals, and passes its streamed rows to the caller.
+    fn add_result(
+        &mut self,
+        location: &Arc<DirLocation>,
+        result: WholeDirResult,
+    ) -> Result<DirContents, QueryError> {
+        let WholeDirResult { partial, mut streamed_rows, subdirs, top_scores, .. } = result;
+        let totals = self.index_totals(&partial.groups);
+        let plan = &self.job.context.plan;
+        self.partial.merge(partial, plan)?;
+        if self.is_top_list() {
+            self.scores.add_dir(location, top_scores, subdirs.clone());
+        }
+        streamed_rows.truncate(self.rows_left as usize, plan.outputs.len());
+        self.rows_left -= streamed_rows.len() as u64;
+        if !streamed_rows.is_empty() {
+            (self.control.emit_rows)(streamed_rows);
+        }
+        Ok(DirContents { totals, subdirs })
+    }
+
+    /// Shows a running estimate to the caller, if the plan asks for that, and returns whether to
+    /// continue sampling.
+    pub fn review_estimate(&mut self, estimate: &TotalsEstimate) -> bool {
+        let context = &self.job.context;
+        if !context.plan.has_error_target() && !context.plan.budget.wants_progress {
             return true;
         }
-        let mut partial = self.seen.clone();
-        partial.cost = survey.cost();
-        estimate.apply(&mut partial, &survey.plan);
+        let mut partial = self.partial.clone();
+        partial.cost = context.cost();
+        estimate.apply_to(&mut partial, &context.plan);
         (self.control.review_estimate)(partial)
     }
 
-    /// All that was read, and what `estimate` says of the rest. A top list is first crawled for.
-    pub fn finish(mut self, estimate: Option<&Estimate>) -> Result<Partial, QueryError> {
+    /// Returns everything that was read, with `estimate` for the rest. For a top list, it first
+    /// reads the subtrees that the sample has not ruled out.
+    pub fn finish(mut self, estimate: Option<&TotalsEstimate>) -> Result<Partial, QueryError> {
         let plan = self.plan();
-        let is_all = self.rows_left == 0
-            || !self.is_cut_off && std::mem::take(&mut self.scores).crawl(&mut self)?;
-        let mut seen = self.conclude()?;
+        let is_exact =
+            self.rows_left == 0 || (!self.is_cut_off && self.read_unpruned_subtrees()?);
+        let mut partial = self.into_partial()?;
         match estimate {
-            _ if is_all => {}
-            Some(estimate) => estimate.apply(&mut seen, &plan),
-            None => seen.mark_stopped_early(),
+            _ if is_exact => {}
+            Some(estimate) => estimate.apply_to(&mut partial, &plan),
+            None => partial.mark_stopped_early(),
         }
-        Ok(seen)
+        Ok(partial)
     }
 
-    /// For when everything was read.
+    /// Returns the exact answer. Call this only if every directory has been read.
     pub fn finish_exact(mut self) -> Result<Partial, QueryError> {
         if self.plan().sum_once_index().is_some() {
-            self.seen = self.job.exactly.take_partial(HardLinkCharging::Once)?;
+            self.partial = self.job.exact_collectors.take_partial(HardLinkCharging::Once)?;
         }
-        self.conclude()
+        self.into_partial()
     }
 
-    fn conclude(self) -> Result<Partial, QueryError> {
-        let mut seen = self.seen;
-        seen.merge(self.job.survey.finish(self.crew)?, &self.job.survey.plan)?;
-        Ok(seen)
-    }
-}
-
-struct ReadWhole<T> {
-    survey: Arc<WalkContext<T>>,
-    interest: Option<Interest>,
-    /// Hard links are charged once here, in case everything comes to be read.
-    exactly: ThreadCollectors,
-    done: Mutex<Vec<Done>>,
-}
-
-struct Done {
-    position: usize,
-    partial: Partial,
-    rows: PackedRows,
-    subdirs: Vec<Arc<DirLocation>>,
-    scores: Vec<f64>,
-}
-
-impl<T: FileTree> PoolJob for ReadWhole<T> {
-    type Task = (usize, Arc<DirLocation>);
-    type ThreadState = (DirReader, Collector, Option<Arc<Mutex<Collector>>>);
-
-    fn new_thread_state(&self) -> Self::ThreadState {
-        let plan = &self.survey.plan;
-        (
-            DirReader::default(),
-            Collector::new(plan.clone(), None),
-            plan.sum_once_index().map(|_| self.exactly.add_collector()),
-        )
-    }
-
-    fn failure_domain<'a>(&'a self, (_, place): &'a Self::Task) -> &'a [u8] {
-        &place.start.failure_domain
-    }
-
-    fn run_task(
-        &self,
-        (position, place): Self::Task,
-        (reader, collector, exactly): &mut Self::ThreadState,
-        hand: &PoolThread<Self>,
-    ) {
-        let (survey, watch) = (&*self.survey, &*hand.heartbeat);
-        let mut scores = Vec::new();
-        let sink = &mut |row: &Entry<'_>| {
-            scores.extend(self.interest.as_ref().map(|interest| interest.score(row)));
-            collector.add(row);
-            exactly.iter().for_each(|exactly| exactly.lock().add(row));
-        };
-        if let Some(mut visit) = reader.enter(survey, watch, place, None, Some(sink)) {
-            let mut progress = ReadDirStatus::More;
-            while progress == ReadDirStatus::More && !hand.is_stopped() {
-                progress = reader.read_batch(survey, watch, &visit);
-                reader.classify_batch(survey, watch, &visit);
-                reader.fetch_attributes(survey, watch, &mut visit);
-                reader.emit_rows(survey, sink);
-            }
-            reader.leave(survey, &visit, sink);
+    /// Reads every subtree that may hold a row of the top list, if the plan asks for one. Returns
+    /// whether the whole tree has then been read.
+    fn read_unpruned_subtrees(&mut self) -> Result<bool, QueryError> {
+        let plan = self.plan();
+        let Some(list_len) = plan.rows_wanted() else { return Ok(false) };
+        if !self.is_top_list() {
+            return Ok(false);
         }
-        scores.sort_unstable_by(|a, b| b.total_cmp(a));
-        scores.truncate(survey.plan.rows_wanted().unwrap_or(0) as usize);
-        let mut subdirs = std::mem::take(&mut reader.subdirs);
-        subdirs.sort_unstable_by(|a, b| a.name().cmp(b.name()));
-        self.done.lock().push(Done {
-            position,
-            partial: collector.take_partial(HardLinkCharging::SplitEvenly),
-            rows: std::mem::take(&mut collector.rows),
-            subdirs,
-            scores,
-        });
+        let scores = std::mem::take(&mut self.scores);
+        let mut locations = scores.unpruned_dirs(list_len, plan.budget.sampling.pruning_ratio);
+        let is_nothing_pruned = locations.len() == scores.unread_dir_count();
+        while !locations.is_empty() {
+            let Some(contents) = self.read_dirs(&locations)? else { return Ok(false) };
+            locations = contents.into_iter().flat_map(|dir| dir.subdirs).collect();
+        }
+        Ok(is_nothing_pruned)
     }
 
-    fn max_io_threads(&self) -> usize {
-        self.survey.max_io_threads()
+    fn into_partial(self) -> Result<Partial, QueryError> {
+        let context = &self.job.context;
+        let mut partial = self.partial;
+        partial.merge(context.finish(self.pool)?, &context.plan)?;
+        Ok(partial)
     }
 }

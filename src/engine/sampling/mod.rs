@@ -1,50 +1,63 @@
-//! Glance: answers from a sample of the directories.
+//! Estimates the answer to a plan from a random sample of the directory tree, when a limit on time
+//! or on reads does not allow a full walk.
 //!
-//! From Huang, Zhang, Wang, Das and Szalay, "Just-in-Time Analytics on Large File Systems"
-//! (FAST 2011). Every method returns what it saw, exactly, and a guess at the rest.
+//! Every method returns the exact totals of what it read, and for each aggregate an estimate of the
+//! unread rest with a confidence interval. All of them rest on the Horvitz-Thompson estimator: a
+//! directory or file that had the *inclusion probability* `p` of being read counts `1 / p` times,
+//! which makes the estimated total unbiased whatever the probabilities are. The methods differ in
+//! how they choose those probabilities:
+//!
+//! | module | method |
+//! | --- | --- |
+//! | [`adaptive`] | The default. It samples in rounds, and steers each by what the last ones found. |
+//! | [`baseline`] | With an out-of-date catalog, it samples only the changes since that catalog. |
+//! | [`breadth_first`] | The paper's `FS_Agg`. It samples the tree level by level. |
+//! | [`descent`] | The paper's `FS_Agg_Basic`. It averages random paths from the top to a leaf. |
+//! | [`top_k`] | The paper's `FS_TopK`. It prunes the search for a top list with a sample. |
+//!
+//! The paper is Huang, Zhang, Wang, Das and Szalay, "Just-in-Time Analytics on Large File Systems"
+//! (FAST 2011), which describes the system called Glance.
 
 mod adaptive;
+mod baseline;
 mod breadth_first;
 mod descent;
 mod exact_totals;
-mod guided;
-mod interest;
+mod importance;
 mod moments;
+mod seed;
 mod top_k;
+mod whole_dir_job;
 
 use std::sync::Arc;
 
-use rand::SeedableRng;
-use rand::rngs::Xoshiro256PlusPlus;
+pub use baseline::{BaselineDir, SamplingBaseline, estimate_from_baseline, is_baseline_useful};
+use exact_totals::ExactTotals;
 
-pub use guided::{BaselineDir, SamplingBaseline, estimate_from_baseline, is_baseline_useful};
+use crate::engine::walk::{self, FileTree, WalkContext, WalkControl};
+use crate::query::{Partial, Plan, QueryError, SamplingMethod};
 
-use super::walk::{self, FileTree, WalkContext, WalkControl};
-use crate::query::{Partial, QueryError, SamplingMethod};
-
-/// Runs a survey by the method that its plan names.
+/// Answers the plan of `context` with the sampling method that it names, or with a full walk if it
+/// has no use for an estimate.
 pub fn walk_or_sample<T: FileTree>(
-    survey: &Arc<WalkContext<T>>,
+    context: &Arc<WalkContext<T>>,
     control: &mut WalkControl<'_>,
 ) -> Result<Partial, QueryError> {
-    let (plan, budget) = (&survey.plan, &survey.plan.budget);
-    // Rows that stream need no estimate, and a walk finds more of them in the time.
-    let is_sampled = budget.has_count_limit()
-        || !plan.is_streaming() && (budget.timeout.is_some() || budget.wants_progress)
-        || plan.has_error_target();
-    match budget.sampling.method {
-        SamplingMethod::Adaptive if is_sampled => adaptive::run(survey, control),
-        SamplingMethod::Adaptive => walk::run_full_walk(survey, control),
-        SamplingMethod::BreadthFirst => {
-            breadth_first::run(exact_totals::Census::new(survey, control))
-        }
-        SamplingMethod::Descent => descent::run(exact_totals::Census::new(survey, control)),
+    let plan = &context.plan;
+    match plan.budget.sampling.method {
+        SamplingMethod::Adaptive if needs_estimate(plan) => adaptive::run(context, control),
+        SamplingMethod::Adaptive => walk::run_full_walk(context, control),
+        SamplingMethod::BreadthFirst => breadth_first::run(ExactTotals::new(context, control)),
+        SamplingMethod::Descent => descent::run(ExactTotals::new(context, control)),
     }
 }
 
-/// Each node draws from a stream of its own, so that their samples are independent.
-fn dice<T>(survey: &WalkContext<T>) -> Xoshiro256PlusPlus {
-    let mut seed = blake3::Hasher::new();
-    seed.update(&survey.plan.budget.sampling.seed.to_le_bytes()).update(survey.node.as_bytes());
-    Xoshiro256PlusPlus::from_seed(seed.finalize().into())
+/// Returns whether the plan may be stopped, or shown, before the whole tree has been read.
+fn needs_estimate(plan: &Plan) -> bool {
+    let budget = &plan.budget;
+    if budget.has_count_limit() || plan.has_error_target() {
+        return true;
+    }
+    // Streamed rows need no estimate, and a plain walk finds more of them in the same time.
+    !plan.is_streaming() && (budget.timeout.is_some() || budget.wants_progress)
 }

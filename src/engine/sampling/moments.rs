@@ -1,158 +1,206 @@
-//! Means and variances of draws, for every aggregate of every group at once.
+//! Computes means, variances and normal confidence intervals for every aggregate of every group at
+//! once. All the sampling methods but the adaptive one build their estimates from these types.
+//!
+//! A *cell* is one aggregate of one group. Each cell has both a sum and a count, so that `AVG` can
+//! be estimated as their ratio.
 
 use std::collections::BTreeMap;
 
 use crate::query::{Groups, IntervalEstimate, Partial, Plan, UnreadEstimate, normal_quantile};
 
-/// A group's position, and an aggregate's.
-type Cell = (usize, usize);
+/// Two numbers about one cell: one for its sum, at [`SUM`], and one for its count, at [`COUNT`].
+pub type SumCountPair = [f64; 2];
+/// The index of the sum in a [`SumCountPair`].
+pub const SUM: usize = 0;
+/// The index of the count in a [`SumCountPair`].
+pub const COUNT: usize = 1;
 
-/// A sum and a count for each cell that has any rows.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+struct CellIndex {
+    group: usize,
+    aggregate: usize,
+}
+
+/// The sum and the count of each cell that has any rows.
 #[derive(Clone, Default)]
-pub struct Amounts(BTreeMap<Cell, [f64; 2]>);
+pub struct CellTotals(BTreeMap<CellIndex, SumCountPair>);
 
-impl Amounts {
-    /// The tallies of `groups`, by where each group stands in `all`.
-    pub fn of(groups: &Groups, all: &mut Groups) -> Self {
-        let mut amounts = BTreeMap::new();
+impl CellTotals {
+    /// Copies the totals of `groups`. Each group is identified by its index in `all_groups`, to
+    /// which it is added if it is missing.
+    pub fn from_groups(groups: &Groups, all_groups: &mut Groups) -> Self {
+        let mut totals = BTreeMap::new();
         for group in groups.iter() {
-            let position = all.find_or_insert(group.key);
-            for (aggregate, total) in
-                group.states.iter().map(|tally| tally.sum_and_count()).enumerate()
-            {
-                amounts.insert((position, aggregate), [total.sum_f64(), total.count as f64]);
+            let group_index = all_groups.find_or_insert(group.key);
+            for (aggregate, state) in group.states.iter().enumerate() {
+                let total = state.sum_and_count();
+                let cell = CellIndex { group: group_index, aggregate };
+                totals.insert(cell, [total.sum_f64(), total.count as f64]);
             }
         }
-        Self(amounts)
+        Self(totals)
     }
 
-    /// Adds `weight` to both sides of each cell that `other` has.
-    pub fn add_presence(&mut self, other: &Self, weight: f64) {
+    /// Adds `weight` to both the sum and the count of each cell that `other` has rows in.
+    pub fn add_to_cells_of(&mut self, other: &Self, weight: f64) {
         for cell in other.0.keys() {
-            let held = self.0.entry(*cell).or_default();
-            *held = held.map(|held| held + weight);
+            let total = self.0.entry(*cell).or_default();
+            total[SUM] += weight;
+            total[COUNT] += weight;
         }
     }
 
-    pub fn add(&mut self, other: &Self, weight: f64) {
+    /// Adds the totals of `other`, multiplied by `weight`.
+    pub fn add_weighted(&mut self, other: &Self, weight: f64) {
         for (cell, [sum, count]) in &other.0 {
-            let held = self.0.entry(*cell).or_default();
-            *held = [held[0] + weight * sum, held[1] + weight * count];
+            let total = self.0.entry(*cell).or_default();
+            total[SUM] += weight * sum;
+            total[COUNT] += weight * count;
         }
     }
 }
 
-/// Sums of the powers and the product of a cell's sum and count, over draws.
+/// The running sums from which one cell's mean, variance and covariance are computed.
 #[derive(Clone, Copy, Default)]
-struct Powers {
-    first: [f64; 2],
-    second: [f64; 2],
-    product: f64,
+struct MomentSums {
+    values: SumCountPair,
+    squares: SumCountPair,
+    /// The sum, over the replicates, of the cell's sum times its count.
+    products: f64,
 }
 
-/// Independent draws, each an estimate of the same totals.
+/// Accumulates replicates: independent estimates of the same totals, such as random descents.
 #[derive(Default)]
-pub struct Draws {
+pub struct Replicates {
     count: f64,
-    cells: BTreeMap<Cell, Powers>,
+    cells: BTreeMap<CellIndex, MomentSums>,
 }
 
-impl Draws {
-    pub fn add(&mut self, draw: &Amounts, weight: f64) {
+impl Replicates {
+    /// Adds one replicate, whose estimate is `totals` multiplied by `weight`.
+    pub fn add(&mut self, totals: &CellTotals, weight: f64) {
         self.count += 1.0;
-        for (cell, amounts) in &draw.0 {
-            let (powers, draw) =
-                (self.cells.entry(*cell).or_default(), amounts.map(|amount| amount * weight));
-            for (side, amount) in draw.into_iter().enumerate() {
-                powers.first[side] += amount;
-                powers.second[side] += amount * amount;
+        for (cell, total) in &totals.0 {
+            let moments = self.cells.entry(*cell).or_default();
+            let replicate = total.map(|value| value * weight);
+            for (index, value) in replicate.into_iter().enumerate() {
+                moments.values[index] += value;
+                moments.squares[index] += value * value;
             }
-            powers.product += draw[0] * draw[1];
+            moments.products += replicate[SUM] * replicate[COUNT];
         }
+    }
+
+    /// Returns the covariance of the means of two quantities, given the sum of their products and
+    /// the sum of each. With the same quantity twice, that is the variance of its mean.
+    fn covariance_of_means(&self, products: f64, first_sum: f64, second_sum: f64) -> f64 {
+        if self.count < 2.0 {
+            // One replicate has no sample variance, so its own square serves as a cautious value.
+            return products;
+        }
+        (products - first_sum * second_sum / self.count) / (self.count * (self.count - 1.0))
     }
 }
 
-/// An estimate of totals, as a sum of independent parts.
+#[derive(Clone, Copy, Default)]
+struct CellEstimate {
+    total: SumCountPair,
+    variance: SumCountPair,
+    /// The covariance of the estimated sum and the estimated count.
+    covariance: f64,
+}
+
+/// An estimate of the totals of all cells, with their variances. It is built as a sum of
+/// independent parts, so the parts' variances add up too.
 #[derive(Default)]
-pub struct Estimate(BTreeMap<Cell, Powers>);
+pub struct TotalsEstimate(BTreeMap<CellIndex, CellEstimate>);
 
-impl Estimate {
-    /// Adds totals that were read whole.
-    pub fn add_exact(&mut self, amounts: &Amounts) {
-        for (cell, [sum, count]) in &amounts.0 {
-            let held = &mut self.0.entry(*cell).or_default().first;
-            *held = [held[0] + sum, held[1] + count];
+impl TotalsEstimate {
+    /// Adds totals that are known exactly, and so have no variance.
+    pub fn add_exact(&mut self, totals: &CellTotals) {
+        for (cell, [sum, count]) in &totals.0 {
+            let estimate = self.0.entry(*cell).or_default();
+            estimate.total[SUM] += sum;
+            estimate.total[COUNT] += count;
         }
     }
 
-    /// Adds amounts that had this chance of being read, independently of any others.
-    pub fn add_drawn(&mut self, amounts: &Amounts, chance: f64) {
-        for (cell, amounts) in amounts.0.iter().filter(|(_, amounts)| **amounts != [0.0; 2]) {
-            let (held, [sum, count]) =
-                (self.0.entry(*cell).or_default(), amounts.map(|amount| amount / chance));
-            held.first = [held.first[0] + sum, held.first[1] + count];
-            held.second[0] += (1.0 - chance) * sum * sum;
-            held.second[1] += (1.0 - chance) * count * count;
-            held.product += (1.0 - chance) * sum * count;
+    /// Adds the Horvitz-Thompson estimate for a unit that was sampled with this inclusion
+    /// probability, independently of all other units.
+    pub fn add_sampled(&mut self, totals: &CellTotals, probability: f64) {
+        for (cell, total) in &totals.0 {
+            if *total == [0.0; 2] {
+                continue;
+            }
+            let estimate = self.0.entry(*cell).or_default();
+            let [sum, count] = total.map(|value| value / probability);
+            estimate.total[SUM] += sum;
+            estimate.total[COUNT] += count;
+            estimate.variance[SUM] += (1.0 - probability) * sum * sum;
+            estimate.variance[COUNT] += (1.0 - probability) * count * count;
+            estimate.covariance += (1.0 - probability) * sum * count;
         }
     }
 
-    /// A sample that met few changes, or none, underrates their variance. By the rule of three, a few
-    /// draws' worth of what is unread may have changed beyond recognition.
-    pub fn allow_for_unmet_changes(&mut self, unread: &Amounts, draws: &Amounts) {
-        for (cell, amounts) in &unread.0 {
-            let (held, draws) =
-                (self.0.entry(*cell).or_default(), draws.0.get(cell).map_or(0.0, |draws| draws[0]));
-            for (variance, amount) in held.second.iter_mut().zip(amounts) {
-                *variance += (3.0 * amount / (draws + 3.0)).powi(2);
+    /// Widens the intervals to allow for changes that the sample missed, since a sample that saw
+    /// few changes or none underestimates their variance.
+    ///
+    /// By the rule of three, if `n` sampled directories show no change, about `3 / n` of the unread
+    /// ones may still have changed completely. `unread` holds the old totals of the unread
+    /// directories, and `sample_sizes` holds `n` for each cell.
+    pub fn allow_for_missed_changes(&mut self, unread: &CellTotals, sample_sizes: &CellTotals) {
+        for (cell, unread_total) in &unread.0 {
+            let estimate = self.0.entry(*cell).or_default();
+            let sample_size = sample_sizes.0.get(cell).map_or(0.0, |sizes| sizes[SUM]);
+            for (variance, value) in estimate.variance.iter_mut().zip(unread_total) {
+                *variance += (3.0 * value / (sample_size + 3.0)).powi(2);
             }
         }
     }
 
-    /// Adds the mean of the draws, with their sample variance over their number.
-    pub fn add_mean(&mut self, draws: &Draws) {
-        let n = draws.count;
-        // One draw has no sample variance. Its own square is the cautious stand-in.
-        let covariance = |both: f64, a: f64, b: f64| {
-            if n < 2.0 { both } else { (both - a * b / n) / (n * (n - 1.0)) }
-        };
-        for (cell, Powers { first, second, product }) in &draws.cells {
-            let held = self.0.entry(*cell).or_default();
-            for side in 0..2 {
-                held.first[side] += first[side] / n;
-                held.second[side] += covariance(second[side], first[side], first[side]).max(0.0);
+    /// Adds the mean of the replicates, and the variance of that mean.
+    pub fn add_mean(&mut self, replicates: &Replicates) {
+        for (cell, MomentSums { values, squares, products }) in &replicates.cells {
+            let estimate = self.0.entry(*cell).or_default();
+            for index in [SUM, COUNT] {
+                let variance =
+                    replicates.covariance_of_means(squares[index], values[index], values[index]);
+                estimate.total[index] += values[index] / replicates.count;
+                estimate.variance[index] += variance.max(0.0);
             }
-            held.product += covariance(*product, first[0], first[1]);
+            estimate.covariance +=
+                replicates.covariance_of_means(*products, values[SUM], values[COUNT]);
         }
     }
 
-    /// Gives each group its guess at what was not seen, with a normal interval.
-    /// The paper's variance says nothing of a cell that the sample never met, so that is left open.
-    pub fn apply(&self, seen: &mut Partial, plan: &Plan) {
-        seen.mark_stopped_early();
-        let (groups, deviations) =
-            (&mut seen.groups, normal_quantile(plan.budget.sampling.confidence));
-        // Rows for directories and for nodes are this node's own, and it has met the ones that count.
+    /// Gives each group of `partial`, which holds what was read, an estimate of the unread rest
+    /// with a normal confidence interval. The paper's variance says nothing about a cell in which
+    /// the sample found no rows, so the interval of such a cell is left unbounded.
+    pub fn apply_to(&self, partial: &mut Partial, plan: &Plan) {
+        partial.mark_stopped_early();
+        let groups = &mut partial.groups;
+        let z_score = normal_quantile(plan.budget.sampling.confidence);
+        // A group for a directory or for a node comes from this node alone. The sample has seen
+        // those that matter, so it adds no uncertainty to the groups of other nodes.
         if plan.directory_depth().is_some() || plan.groups_by_node() {
             groups.rule_out_unsampled_groups();
         }
-        for (&(position, aggregate), Powers { first, second, product }) in &self.0 {
-            let seen = groups.states_mut(position)[aggregate].sum_and_count();
-            let guess = |side: usize, seen: f64| {
-                let reach = deviations * second[side].sqrt();
-                if reach > 0.0 {
-                    IntervalEstimate {
-                        mean: first[side] - seen,
-                        lower_margin: reach,
-                        upper_margin: reach,
-                    }
+        for (cell, estimate) in &self.0 {
+            let read = groups.states_mut(cell.group)[cell.aggregate].sum_and_count();
+            let estimate_unread = |index: usize, read_total: f64| {
+                let mean = estimate.total[index] - read_total;
+                let margin = z_score * estimate.variance[index].sqrt();
+                if margin > 0.0 {
+                    IntervalEstimate { mean, lower_margin: margin, upper_margin: margin }
                 } else {
-                    IntervalEstimate { mean: first[side] - seen, ..IntervalEstimate::UNKNOWN }
+                    IntervalEstimate { mean, ..IntervalEstimate::UNKNOWN }
                 }
             };
-            let (sum, count) = (guess(0, seen.sum_f64()), guess(1, seen.count as f64));
-            groups.unread_estimates_mut(position)[aggregate] =
-                UnreadEstimate { sum, count, covariance: deviations * deviations * product };
+            groups.unread_estimates_mut(cell.group)[cell.aggregate] = UnreadEstimate {
+                sum: estimate_unread(SUM, read.sum_f64()),
+                count: estimate_unread(COUNT, read.count as f64),
+                covariance: z_score * z_score * estimate.covariance,
+            };
         }
     }
 }

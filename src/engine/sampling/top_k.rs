@@ -1,76 +1,82 @@
-//! FS_TopK: after a sample, read on only in the subtrees whose best sampled row, enlarged by the
-//! pruning ratio, reaches a lower bound on the last score of the list.
+//! Prunes the search for a top list, such as the 100 largest files, as the Glance paper's `FS_TopK`
+//! does.
+//!
+//! A sample of the tree gives a lower bound on the score of the list's last row. A subtree is then
+//! read only if its best sampled score, multiplied by the pruning ratio, reaches that bound.
 
+use std::cmp::Reverse;
 use std::sync::Arc;
 
 use foldhash::HashMap;
 
-use super::exact_totals::{Census, Reading};
-use crate::engine::walk::{DirLocation, FileTree};
-use crate::query::QueryError;
+use crate::engine::walk::DirLocation;
 
-/// What a sample has shown of the scores in each directory that it read.
+/// The scores that a sample found in each directory that it read, keyed by
+/// [`DirLocation::address`].
 #[derive(Default)]
-pub struct Scores(HashMap<usize, Sampled>);
+pub struct SampledScores(HashMap<usize, SampledDir>);
 
-struct Sampled {
-    place: Arc<DirLocation>,
-    scores: Vec<f64>,
+struct SampledDir {
+    location: Arc<DirLocation>,
+    top_scores: Vec<f64>,
     subdirs: Vec<Arc<DirLocation>>,
-    /// The best score in what was read at and beneath it.
-    best: f64,
+    /// The highest score that the sample found in this directory or beneath it.
+    best_in_subtree: f64,
 }
 
-fn address(place: &Arc<DirLocation>) -> usize {
-    Arc::as_ptr(place).addr()
-}
-
-impl Scores {
-    pub fn note(&mut self, place: &Arc<DirLocation>, reading: &Reading) {
-        let best = reading.scores.iter().copied().fold(0.0, f64::max);
-        let (scores, subdirs) = (reading.scores.clone(), reading.subdirs.clone());
-        self.0.insert(address(place), Sampled { place: place.clone(), scores, subdirs, best });
-        for above in std::iter::successors(place.parent(), |place| place.parent()) {
-            match self.0.get_mut(&address(above)) {
-                Some(above) if above.best < best => above.best = best,
+impl SampledScores {
+    /// Records the highest scores of a directory that the sample has read.
+    pub fn add_dir(
+        &mut self,
+        location: &Arc<DirLocation>,
+        top_scores: Vec<f64>,
+        subdirs: Vec<Arc<DirLocation>>,
+    ) {
+        let best = top_scores.iter().copied().fold(0.0, f64::max);
+        let dir =
+            SampledDir { location: location.clone(), top_scores, subdirs, best_in_subtree: best };
+        self.0.insert(location.address(), dir);
+        for ancestor in std::iter::successors(location.parent(), |location| location.parent()) {
+            match self.0.get_mut(&ancestor.address()) {
+                Some(ancestor) if ancestor.best_in_subtree < best => {
+                    ancestor.best_in_subtree = best
+                }
                 _ => break,
             }
         }
     }
 
-    /// The sample's quantile: if it holds a tenth of the directories, its 10th score stands for the
-    /// tree's 100th.
-    fn lower_bound(&self, wanted: u64) -> f64 {
-        let unread = self.unread(f64::NEG_INFINITY).len() as f64;
-        let share = self.0.len() as f64 / (self.0.len() as f64 + unread);
-        let mut scores: Vec<f64> = self.0.values().flat_map(|dir| &dir.scores).copied().collect();
-        scores.sort_unstable_by(|a, b| b.total_cmp(a));
-        let rank = (wanted as f64 * share).ceil() as usize;
+    /// Returns the unread directories that may still hold one of the top `list_len` rows.
+    pub fn unpruned_dirs(&self, list_len: u64, pruning_ratio: f64) -> Vec<Arc<DirLocation>> {
+        self.unread_subdirs(self.last_score_bound(list_len) / pruning_ratio)
+    }
+
+    /// Returns the number of directories that the sample has listed but not read.
+    pub fn unread_dir_count(&self) -> usize {
+        self.unread_subdirs(f64::NEG_INFINITY).len()
+    }
+
+    /// Estimates a lower bound on the last score of the list from the sample's quantile. If the
+    /// sample holds a tenth of the directories, its 10th score stands for the tree's 100th.
+    fn last_score_bound(&self, list_len: u64) -> f64 {
+        let read_count = self.0.len() as f64;
+        let sampled_fraction = read_count / (read_count + self.unread_dir_count() as f64);
+        let mut scores: Vec<f64> =
+            self.0.values().flat_map(|dir| &dir.top_scores).copied().collect();
+        scores.sort_unstable_by(|left, right| right.total_cmp(left));
+        let rank = (list_len as f64 * sampled_fraction).ceil() as usize;
         scores.get(rank.saturating_sub(1)).copied().unwrap_or(0.0)
     }
 
-    /// The unread subdirectories of the directories whose best is at least this, in a fixed order.
-    fn unread(&self, least_best: f64) -> Vec<Arc<DirLocation>> {
-        let mut kept: Vec<&Sampled> =
-            self.0.values().filter(|dir| dir.best >= least_best).collect();
-        kept.sort_by_cached_key(|dir| {
-            (std::cmp::Reverse(dir.best.to_bits()), dir.place.real_path())
+    /// Returns the unread subdirectories of each directory whose subtree reached `min_score`. The
+    /// most promising come first, in an order that is the same on every run.
+    fn unread_subdirs(&self, min_score: f64) -> Vec<Arc<DirLocation>> {
+        let mut parents: Vec<&SampledDir> =
+            self.0.values().filter(|dir| dir.best_in_subtree >= min_score).collect();
+        parents.sort_by_cached_key(|dir| {
+            (Reverse(dir.best_in_subtree.to_bits()), dir.location.real_path())
         });
-        let subdirs = kept.into_iter().flat_map(|dir| &dir.subdirs);
-        subdirs.filter(|subdir| !self.0.contains_key(&address(subdir))).cloned().collect()
-    }
-
-    /// Reads all that is not pruned. Says whether that was everything.
-    pub fn crawl<T: FileTree>(&self, census: &mut Census<'_, '_, T>) -> Result<bool, QueryError> {
-        let plan = census.plan();
-        let Some(wanted) = plan.rows_wanted().filter(|_| census.ranks()) else { return Ok(false) };
-        let least_best = self.lower_bound(wanted) / plan.budget.sampling.pruning_ratio;
-        let mut places = self.unread(least_best);
-        let is_all = places.len() == self.unread(f64::NEG_INFINITY).len();
-        while !places.is_empty() {
-            let Some(readings) = census.read(places)? else { return Ok(false) };
-            places = readings.into_iter().flat_map(|reading| reading.subdirs).collect();
-        }
-        Ok(is_all)
+        let subdirs = parents.into_iter().flat_map(|dir| &dir.subdirs);
+        subdirs.filter(|subdir| !self.0.contains_key(&subdir.address())).cloned().collect()
     }
 }

@@ -41,8 +41,8 @@ impl ThreadCollectors {
     }
 
     /// Empties the collectors, and returns their merged results.
-    pub fn take_partial(&self, charge: HardLinkCharging) -> Result<Partial, QueryError> {
-        self.merge(|collector| collector.take_partial(charge))
+    pub fn take_partial(&self, charging: HardLinkCharging) -> Result<Partial, QueryError> {
+        self.merge(|collector| collector.take_partial(charging))
     }
 
     /// Returns a merged copy of the results so far, for use in an estimate. The collectors keep
@@ -51,13 +51,15 @@ impl ThreadCollectors {
         self.merge(|collector| collector.snapshot())
     }
 
-    fn merge(&self, part: impl Fn(&mut Collector) -> Partial) -> Result<Partial, QueryError> {
+    fn merge(&self, to_partial: impl Fn(&mut Collector) -> Partial) -> Result<Partial, QueryError> {
         self.check_memory_limit()?;
-        let (mut merged, all) = (Partial::new(&self.plan), self.collectors.lock().clone());
-        for collector in all {
-            let part = part(&mut collector.lock());
-            merged.merge(part, &self.plan)?;
+        let mut merged = Partial::new(&self.plan);
+        let collectors = self.collectors.lock().clone();
+        for collector in collectors {
+            let partial = to_partial(&mut collector.lock());
+            merged.merge(partial, &self.plan)?;
         }
-        self.check_memory_limit().map(|()| merged)
+        self.check_memory_limit()?;
+        Ok(merged)
     }
 }

@@ -8,7 +8,10 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 
-use super::{DirLocation, FileTree, LocatedPaths, PoolJob, StartDir, ThreadPool, disk};
+use super::io_errors::{describe_io_error, has_vanished};
+use super::{
+    DirLocation, FileTree, LocatedPaths, PoolJob, StartDir, ThreadPool, is_rotational_disk,
+};
 use crate::query::{
     EntrySelector, NodeReport, PackedRows, Partial, PathProblem, Pattern, Plan, QueryCost,
     QueryError,
@@ -61,7 +64,9 @@ impl<T: FileTree> WalkContext<T> {
         excludes: Vec<Pattern>,
     ) -> Self {
         let mut report = NodeReport::answered(node);
-        located.problems.into_iter().for_each(|problem| report.add_problem(problem));
+        for problem in located.problems {
+            report.add_problem(problem);
+        }
         for offer in located.offers {
             if !offer.is_read {
                 report.add_problem(offer.to_problem());
@@ -69,12 +74,14 @@ impl<T: FileTree> WalkContext<T> {
             report.offers.push(offer);
         }
         let selector = EntrySelector::new(&plan, node);
-        for named in located.not_entered {
-            if selector.may_select_at_or_below(&named.problem.path, named.depth) {
-                report.add_not_entered(named.problem);
+        for mount in located.not_entered {
+            if selector.may_select_at_or_below(&mount.problem.path, mount.depth) {
+                report.add_not_entered(mount.problem);
             }
         }
-        located.warnings.into_iter().for_each(|warning| report.add_warning(warning));
+        for warning in located.warnings {
+            report.add_warning(warning);
+        }
         Self {
             tree,
             node: node.into(),
@@ -92,29 +99,24 @@ impl<T: FileTree> WalkContext<T> {
     }
 
     /// Reports that `path` could not be read, unless it has merely been deleted or replaced.
-    /// Returns whether it was reported.
-    pub(super) fn report_error(&self, path: &[u8], error: &io::Error) -> bool {
-        let vanished = has_vanished(error);
-        if !vanished {
-            self.report
-                .lock()
-                .add_problem(PathProblem { path: path.to_vec(), reason: describe_io_error(error) });
+    pub(super) fn report_error(&self, path: &[u8], error: &io::Error) {
+        if !has_vanished(error) {
+            let problem = PathProblem { path: path.to_vec(), reason: describe_io_error(error) };
+            self.report.lock().add_problem(problem);
         }
-        !vanished
     }
 
     /// Reports a directory that is not entered, unless it could hold no row that the plan selects.
-    pub(super) fn report_not_entered(&self, place: PathProblem, depth: u32) {
-        if self.selector.may_select_at_or_below(&place.path, depth) {
-            self.report.lock().add_not_entered(place);
+    pub(super) fn report_not_entered(&self, problem: PathProblem, depth: u32) {
+        if self.selector.may_select_at_or_below(&problem.path, depth) {
+            self.report.lock().add_not_entered(problem);
         }
     }
 
     /// Reports an error like [`Self::report_error`], unless the directory is already in the report.
     /// Sampling can visit one directory many times.
-    pub fn report_error_once(&self, place: &DirLocation, error: &io::Error) {
-        let mut path = Vec::new();
-        place.write_path(&mut path);
+    pub fn report_error_once(&self, location: &DirLocation, error: &io::Error) {
+        let path = location.to_path();
         if self.report.lock().problems.iter().all(|problem| problem.path != path) {
             self.report_error(&path, error);
         }
@@ -122,13 +124,13 @@ impl<T: FileTree> WalkContext<T> {
 
     /// Counts one `stat` call against the limit, and returns whether the limit allows it.
     pub(super) fn try_reserve_stat(&self) -> bool {
-        let spend =
-            |left: &AtomicU64| left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1));
-        let may = self.stats_left.as_ref().is_none_or(|left| spend(left).is_ok());
-        if !may {
+        let Some(stats_left) = &self.stats_left else { return true };
+        let is_allowed =
+            stats_left.fetch_update(Relaxed, Relaxed, |left| left.checked_sub(1)).is_ok();
+        if !is_allowed {
             self.hit_stat_limit.store(true, Relaxed);
         }
-        may
+        is_allowed
     }
 
     /// Returns whether the limit on `stat` calls has left some directory only partly read.
@@ -152,7 +154,7 @@ impl<T: FileTree> WalkContext<T> {
     /// Returns the maximum number of threads that should read at once. It is low for spinning
     /// disks, where each added reader causes more seeks.
     pub fn max_io_threads(&self) -> usize {
-        if self.starts.iter().all(|start| disk::is_rotational_disk(start.device)) {
+        if self.starts.iter().all(|start| is_rotational_disk(start.device)) {
             2 * self.starts.len()
         } else {
             64
@@ -161,31 +163,21 @@ impl<T: FileTree> WalkContext<T> {
 
     /// Shuts the thread pool down, and returns a partial with the walk's report and cost but no
     /// rows.
-    pub fn finish<J: PoolJob>(&self, crew: ThreadPool<J>) -> Result<Partial, QueryError> {
+    pub fn finish<J: PoolJob>(&self, pool: ThreadPool<J>) -> Result<Partial, QueryError> {
         // Besides hung calls, report any call that has used up most of a short time limit.
-        let suspicious = self
-            .plan
-            .budget
-            .timeout
-            .map_or(Duration::MAX, |timeout| (timeout / 2).max(Duration::from_millis(50)));
-        let hung = crew.shut_down(suspicious)?;
+        let slow_call_threshold = match self.plan.budget.timeout {
+            Some(timeout) => (timeout / 2).max(Duration::from_millis(50)),
+            None => Duration::MAX,
+        };
+        let hung_paths = pool.shut_down(slow_call_threshold)?;
         let mut report = self.report.lock().clone();
-        hung.into_iter().for_each(|problem| report.add_problem(problem));
+        for problem in hung_paths {
+            report.add_problem(problem);
+        }
         let mut partial = Partial::new(&self.plan);
         partial.add_report(report);
         partial.paths_found.extend(&self.found_positions);
         partial.cost = self.cost();
         Ok(partial)
     }
-}
-
-/// Returns whether an error means only that an entry was deleted or replaced since it was listed.
-pub fn has_vanished(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::ENOENT | libc::ENOTDIR | libc::ELOOP))
-}
-
-/// Returns the text of an I/O error without its "(os error N)" suffix.
-pub fn describe_io_error(error: &io::Error) -> String {
-    let text = error.to_string();
-    text.split(" (os error").next().unwrap_or_default().to_owned()
 }

@@ -22,40 +22,39 @@ const MAX_OUTBOX_BYTES: usize = 4 * ROW_BATCH_BYTES;
 /// Walks all the start paths of `context`. If the caller or the deadline stops it early, the
 /// returned partial is marked as inexact.
 pub fn run_full_walk<T: FileTree>(
-    survey: &Arc<WalkContext<T>>,
+    context: &Arc<WalkContext<T>>,
     control: &mut WalkControl<'_>,
 ) -> Result<Partial, QueryError> {
-    let plan = &survey.plan;
-    let walk = Arc::new(WalkJob {
-        context: survey.clone(),
+    let plan = &context.plan;
+    let job = Arc::new(WalkJob {
+        context: context.clone(),
         collectors: ThreadCollectors::new(plan),
         outbox: Mutex::default(),
         has_room: Condvar::new(),
     });
-    let mut crew = ThreadPool::new(walk.clone());
-    crew.push(
-        survey.starts.iter().rev().map(|start| WalkTask::Enter(DirLocation::at_start(start), None)),
-    )?;
+    let mut pool = ThreadPool::new(job.clone());
+    let starts = context.starts.iter().rev().map(DirLocation::at_start);
+    pool.push(starts.map(|location| WalkTask::Enter(location, None)))?;
     let mut rows_left = plan.max_streamed_rows();
-    let is_whole = loop {
-        let is_finished = crew.wait(control.deadline);
-        let mut rows = std::mem::take(&mut *walk.outbox.lock());
-        walk.has_room.notify_all();
+    let is_complete = loop {
+        let is_finished = pool.wait(control.deadline);
+        let mut rows = std::mem::take(&mut *job.outbox.lock());
+        job.has_room.notify_all();
         rows.truncate(rows_left as usize, plan.outputs.len());
         rows_left -= rows.len() as u64;
         if !rows.is_empty() {
             (control.emit_rows)(rows);
         }
-        walk.collectors.check_memory_limit()?;
+        job.collectors.check_memory_limit()?;
         if is_finished || rows_left == 0 {
             break true;
         } else if control.must_stop() {
             break false;
         }
     };
-    let mut partial = survey.finish(crew)?;
-    partial.merge(walk.collectors.take_partial(HardLinkCharging::Once)?, plan)?;
-    if !is_whole {
+    let mut partial = context.finish(pool)?;
+    partial.merge(job.collectors.take_partial(HardLinkCharging::Once)?, plan)?;
+    if !is_complete {
         partial.mark_stopped_early();
     }
     Ok(partial)
@@ -91,27 +90,29 @@ impl<T: FileTree> PoolJob for WalkJob<T> {
     }
 
     fn failure_domain<'a>(&'a self, task: &'a WalkTask<T>) -> &'a [u8] {
-        let (WalkTask::Enter(place, _) | WalkTask::Continue(DirVisit { location: place, .. })) =
-            task;
-        &place.start.failure_domain
+        let location = match task {
+            WalkTask::Enter(location, _) => location,
+            WalkTask::Continue(visit) => &visit.location,
+        };
+        &location.start.failure_domain
     }
 
-    fn run_task(&self, task: WalkTask<T>, scratch: &mut WalkThreadState, hand: &PoolThread<Self>) {
-        let WalkThreadState { reader, collector } = scratch;
+    fn run_task(&self, task: WalkTask<T>, state: &mut WalkThreadState, thread: &PoolThread<Self>) {
+        let WalkThreadState { reader, collector } = state;
         let visit = match task {
-            WalkTask::Enter(place, parent) => {
+            WalkTask::Enter(location, parent) => {
                 let sink = &mut |row: &Entry<'_>| collector.lock().add(row);
-                reader.enter(&self.context, &hand.heartbeat, place, parent, Some(sink))
+                reader.enter(&self.context, &thread.heartbeat, location, parent, Some(sink))
             }
             WalkTask::Continue(visit) => {
-                reader.set_current_dir(&visit.location, &hand.heartbeat);
+                reader.set_current_dir(&visit.location, &thread.heartbeat);
                 Some(visit)
             }
         };
         if let Some(visit) = visit {
-            self.read(visit, reader, collector, hand);
+            self.read_dir(visit, reader, collector, thread);
         }
-        self.send_rows(&mut collector.lock().rows, hand);
+        self.send_rows(&mut collector.lock().rows, thread);
     }
 
     fn max_io_threads(&self) -> usize {
@@ -120,71 +121,75 @@ impl<T: FileTree> PoolJob for WalkJob<T> {
 }
 
 impl<T: FileTree> WalkJob<T> {
-    fn read(
+    /// Reads a directory until it is done, or until the rest of it has been put on the task stack.
+    fn read_dir(
         &self,
         mut visit: DirVisit<T>,
         reader: &mut DirReader,
         collector: &Mutex<Collector>,
-        hand: &PoolThread<Self>,
+        thread: &PoolThread<Self>,
     ) {
-        let (survey, watch) = (&*self.context, &*hand.heartbeat);
-        while !hand.is_stopped() {
-            let progress = reader.read_batch(survey, watch, &visit);
+        let context = &*self.context;
+        let heartbeat = &*thread.heartbeat;
+        while !thread.is_stopped() {
+            let status = reader.read_batch(context, heartbeat, &visit);
             // The rest of a large directory goes on the stack beneath this batch's subdirectories.
             // That lets other threads continue it, and keeps the stack short.
-            let yields = progress == ReadDirStatus::More && may_keep_dir_open();
-            let fork = visit.fork().filter(|_| yields);
+            let should_requeue = status == ReadDirStatus::More && may_keep_dir_open();
+            let fork = if should_requeue { visit.fork() } else { None };
             let is_forked = fork.is_some();
             if let Some(fork) = fork {
-                hand.push([WalkTask::Continue(fork)]);
+                thread.push([WalkTask::Continue(fork)]);
             }
-            reader.classify_batch(survey, watch, &visit);
-            let parent =
-                (!reader.subdirs.is_empty() && may_keep_dir_open()).then(|| visit.handle.clone());
-            let enter = |place| WalkTask::Enter(place, parent.clone());
-            if !reader.subdirs.is_empty() && (is_forked || !yields) {
-                hand.push(reader.subdirs.drain(..).rev().map(enter));
+            reader.classify_batch(context, heartbeat, &visit);
+            let has_subdirs = !reader.subdirs.is_empty();
+            let parent = (has_subdirs && may_keep_dir_open()).then(|| visit.handle.clone());
+            let enter = |location| WalkTask::Enter(location, parent.clone());
+            if has_subdirs && (is_forked || !should_requeue) {
+                thread.push(reader.subdirs.drain(..).rev().map(enter));
             }
-            reader.fetch_attributes(survey, watch, &mut visit);
+            reader.fetch_attributes(context, heartbeat, &mut visit);
             let mut collector = collector.lock();
             let mut sink = |row: &Entry<'_>| {
                 collector.add(row);
                 if collector.rows.byte_len() >= ROW_BATCH_BYTES {
-                    self.send_rows(&mut collector.rows, hand);
+                    self.send_rows(&mut collector.rows, thread);
                 }
             };
-            reader.emit_rows(survey, &mut sink);
-            if progress == ReadDirStatus::Done {
-                return reader.leave(survey, &visit, &mut sink);
-            } else if is_forked {
+            reader.emit_rows(context, &mut sink);
+            if status == ReadDirStatus::Done {
+                reader.leave(context, &visit, &mut sink);
                 return;
-            } else if yields {
-                return hand.push(
-                    [WalkTask::Continue(visit)]
-                        .into_iter()
-                        .chain(reader.subdirs.drain(..).map(enter)),
-                );
+            }
+            if is_forked {
+                return;
+            }
+            if should_requeue {
+                // A visit that evaluates `EXISTS` cannot be forked, so it is queued only here, after its batch.
+                let rest = std::iter::once(WalkTask::Continue(visit));
+                thread.push(rest.chain(reader.subdirs.drain(..).map(enter)));
+                return;
             }
         }
     }
 
     /// Moves `rows` to the outbox, and waits first if the outbox is full.
-    fn send_rows(&self, rows: &mut PackedRows, hand: &PoolThread<Self>) {
+    fn send_rows(&self, rows: &mut PackedRows, thread: &PoolThread<Self>) {
         if rows.is_empty() {
             return;
         }
         let mut outbox = self.outbox.lock();
         while outbox.byte_len() >= MAX_OUTBOX_BYTES {
-            if hand.is_stopped() {
+            if thread.is_stopped() {
                 *rows = PackedRows::default();
                 return;
             }
             self.has_room.wait_for(&mut outbox, Duration::from_millis(100));
         }
-        let was_short = outbox.byte_len() < ROW_BATCH_BYTES;
+        let was_below_batch_size = outbox.byte_len() < ROW_BATCH_BYTES;
         outbox.append(rows);
-        if was_short && outbox.byte_len() >= ROW_BATCH_BYTES {
-            hand.wake_supervisor();
+        if was_below_batch_size && outbox.byte_len() >= ROW_BATCH_BYTES {
+            thread.wake_supervisor();
         }
     }
 }

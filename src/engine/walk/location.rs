@@ -78,10 +78,10 @@ impl StartDir {
         }
     }
 
-    /// Makes the walk skip the entry at the path `at`, and everything beneath it.
-    pub fn skip_path(&mut self, at: &[u8]) {
-        let name = at[path::name_offset(at)..].to_vec();
-        self.skipped_names.entry(path::ancestor(at, 1).to_vec()).or_default().push(name);
+    /// Makes the walk skip the entry at the path `shown_path`, and everything beneath it.
+    pub fn skip_path(&mut self, shown_path: &[u8]) {
+        let name = shown_path[path::name_offset(shown_path)..].to_vec();
+        self.skipped_names.entry(path::ancestor(shown_path, 1).to_vec()).or_default().push(name);
     }
 
     /// Returns the paths that the walk skips, as answers would show them.
@@ -91,11 +91,11 @@ impl StartDir {
             .flat_map(|(dir, names)| names.iter().map(|name| path::join(dir, name)))
     }
 
-    pub fn is_skipped(&self, shown: &[u8]) -> bool {
-        let names = self.skipped_names.get(path::ancestor(shown, 1));
-        names.is_some_and(|names| {
-            names.iter().any(|name| name == &shown[path::name_offset(shown)..])
-        })
+    pub fn is_skipped(&self, shown_path: &[u8]) -> bool {
+        let Some(names) = self.skipped_names.get(path::ancestor(shown_path, 1)) else {
+            return false;
+        };
+        names.iter().any(|name| name == &shown_path[path::name_offset(shown_path)..])
     }
 
     pub fn has_subvolumes(&self) -> bool {
@@ -108,15 +108,18 @@ impl StartDir {
 
     /// Converts a path as answers show it to its path within the file system. Returns `None` if a
     /// walk from here does not reach it.
-    pub fn to_inner_path(&self, shown: &[u8]) -> Option<Vec<u8>> {
-        let relative = path::strip_ancestor(shown, &self.path)?;
+    pub fn to_inner_path(&self, shown_path: &[u8]) -> Option<Vec<u8>> {
+        let relative = path::strip_ancestor(shown_path, &self.path)?;
         for levels in 0..path::components(relative).count() as u32 {
-            let above = path::ancestor(shown, levels);
-            if self.is_skipped(above) {
+            let ancestor = path::ancestor(shown_path, levels);
+            if self.is_skipped(ancestor) {
                 return None;
             }
-            if let Some(bind) = self.bind_mounts.iter().find(|bind| bind.path == above) {
-                return Some(path::join(&bind.inner_path, path::strip_ancestor(shown, above)?));
+            if let Some(bind) = self.bind_mounts.iter().find(|bind| bind.path == ancestor) {
+                return Some(path::join(
+                    &bind.inner_path,
+                    path::strip_ancestor(shown_path, ancestor)?,
+                ));
             }
         }
         Some(path::join(&self.inner_path, relative))
@@ -126,22 +129,23 @@ impl StartDir {
     /// either the mounts changed between locating the two, or this walk skips a bind mount whose
     /// files it reaches by another path.
     pub fn covers(&self, part: &Self) -> bool {
-        let respell = |shown: &[u8], from: &Self, to: &Self| {
-            let real = path::join(&from.real_path, path::strip_ancestor(shown, &from.path)?);
+        let translate_path = |shown_path: &[u8], from: &Self, to: &Self| {
+            let real = path::join(&from.real_path, path::strip_ancestor(shown_path, &from.path)?);
             Some(path::join(&to.path, path::strip_ancestor(&real, &to.real_path)?))
         };
         let own_binds = self.bind_mounts.iter().map(|bind| bind.path.clone());
         let own_points = self.skipped_paths().chain(own_binds);
         let mut points: Vec<Vec<u8>> =
-            own_points.filter_map(|point| respell(&point, self, part)).collect();
+            own_points.filter_map(|point| translate_path(&point, self, part)).collect();
         points.extend(part.bind_mounts.iter().map(|bind| bind.path.clone()));
         points.push(part.path.clone());
 
-        let is_seen_alike = |point: &Vec<u8>| {
+        let leads_to_same_files = |point: &Vec<u8>| {
             let Some(wanted) = part.to_inner_path(point) else { return true };
-            respell(point, part, self).and_then(|own| self.to_inner_path(&own)) == Some(wanted)
+            translate_path(point, part, self).and_then(|own| self.to_inner_path(&own))
+                == Some(wanted)
         };
-        self.file_system_id == part.file_system_id && points.iter().all(is_seen_alike)
+        self.file_system_id == part.file_system_id && points.iter().all(leads_to_same_files)
     }
 }
 
@@ -181,6 +185,18 @@ impl DirLocation {
         &self.name
     }
 
+    /// Returns the address of this value, which identifies the directory for as long as it is alive.
+    pub fn address(&self) -> usize {
+        std::ptr::from_ref(self).addr()
+    }
+
+    /// Returns the directory's path as answers show it.
+    pub fn to_path(&self) -> Vec<u8> {
+        let mut path = Vec::new();
+        self.write_path(&mut path);
+        path
+    }
+
     /// Replaces the contents of `into` with the directory's path as answers show it.
     pub fn write_path(&self, into: &mut Vec<u8>) {
         self.write_path_under(&self.start.path, into);
@@ -195,16 +211,23 @@ impl DirLocation {
 
     fn write_path_under(&self, top: &[u8], into: &mut Vec<u8>) {
         let names = || {
-            let places = std::iter::successors(Some(self), |place| place.parent.as_deref());
-            places.filter(|place| place.parent.is_some()).map(Self::name)
+            let locations =
+                std::iter::successors(Some(self), |location| location.parent.as_deref());
+            locations.filter(|location| location.parent.is_some()).map(Self::name)
         };
         into.clear();
-        into.extend_from_slice(if top == b"/" && self.parent.is_some() { b"" } else { top });
-        into.resize(into.len() + names().map(|name| name.len() + 1).sum::<usize>(), b'/');
-        names().fold(into.len(), |end, name| {
-            into[end - name.len()..end].copy_from_slice(name);
-            end - name.len() - 1
-        });
+        if top != b"/" || self.parent.is_none() {
+            into.extend_from_slice(top);
+        }
+        // The names come deepest first, so the path is filled with slashes and written from its end.
+        let names_len: usize = names().map(|name| name.len() + 1).sum();
+        into.resize(into.len() + names_len, b'/');
+        let mut end = into.len();
+        for name in names() {
+            let start = end - name.len();
+            into[start..end].copy_from_slice(name);
+            end = start - 1;
+        }
     }
 }
 

@@ -14,12 +14,12 @@ use std::io;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 
-use super::listing::DirListingItem;
+use super::file_tree::listing::DirListingItem;
 use super::thread_pool::OPEN_FILE_LIMIT;
 use super::watchdog::ThreadHeartbeat;
 use super::{
     DirListing, DirLocation, FileTree, ReadDirStatus, StartDir, WalkBoundary, WalkContext,
-    boundary_at,
+    boundary_at, has_vanished,
 };
 use crate::base::path;
 use crate::query::{AttributeMask, Entry, EntryKind, InodeAttributes};
@@ -61,58 +61,76 @@ pub struct DirVisit<T: FileTree> {
     /// conditions.
     pending_row: Option<Box<InodeAttributes>>,
     /// A bit for each `EXISTS` condition that some entry of the directory has satisfied.
-    witnessed: u64,
+    exists_matches: u64,
     /// Whether an error has been reported. A directory is reported once, however many of its
     /// entries fail.
     has_failed: Arc<AtomicBool>,
 }
 
 impl<T: FileTree> DirVisit<T> {
+    fn new(location: Arc<DirLocation>, handle: DirHandle<T>) -> Self {
+        Self {
+            location,
+            handle: Arc::new(handle),
+            pending_row: None,
+            exists_matches: 0,
+            has_failed: Arc::default(),
+        }
+    }
+
     /// Returns a second visit with which another thread can read the rest of the directory. Returns
     /// `None` if this visit must see every entry itself, to evaluate `EXISTS`.
     pub fn fork(&self) -> Option<Self> {
-        let (place, handle, has_failed) =
-            (self.location.clone(), self.handle.clone(), self.has_failed.clone());
-        self.pending_row.is_none().then_some(Self {
-            location: place,
-            handle,
+        if self.pending_row.is_some() {
+            return None;
+        }
+        Some(Self {
+            location: self.location.clone(),
+            handle: self.handle.clone(),
             pending_row: None,
-            witnessed: 0,
-            has_failed,
+            exists_matches: 0,
+            has_failed: self.has_failed.clone(),
         })
     }
 
     /// Returns the attributes that must be fetched for this directory's entries.
-    fn required_fields(&self, survey: &WalkContext<T>) -> AttributeMask {
+    fn required_attributes(&self, context: &WalkContext<T>) -> AttributeMask {
         if self.pending_row.is_some() {
-            survey.selector.subquery_attributes()
+            context.selector.subquery_attributes()
         } else {
-            survey.selector.required_attributes()
+            context.selector.required_attributes()
         }
     }
 
     fn stat(
         &self,
-        survey: &WalkContext<T>,
-        watch: &ThreadHeartbeat,
+        context: &WalkContext<T>,
+        heartbeat: &ThreadHeartbeat,
         name: &CStr,
         dir: &[u8],
     ) -> Option<(EntryKind, InodeAttributes)> {
-        let found = watch.monitor_call(|| {
-            survey.tree.stat(Some(&self.handle.0), name, self.required_fields(survey))
+        let found = heartbeat.monitor_call(|| {
+            context.tree.stat(Some(&self.handle.0), name, self.required_attributes(context))
         });
-        found.inspect_err(|error| self.report_error(survey, dir, error)).ok()
+        found.inspect_err(|error| self.report_error(context, dir, error)).ok()
     }
 
-    fn report_error(&self, survey: &WalkContext<T>, dir: &[u8], error: &io::Error) {
+    fn report_error(&self, context: &WalkContext<T>, dir: &[u8], error: &io::Error) {
         if error.kind() != io::ErrorKind::NotFound && !self.has_failed.swap(true, Relaxed) {
-            survey.report_error(dir, error);
+            context.report_error(dir, error);
         }
     }
 }
 
 /// A callback that receives each row that a [`DirReader`] finds.
 pub type RowSink<'a> = &'a mut dyn FnMut(&Entry<'_>);
+
+/// An entry of the current batch whose kind and attributes are known.
+struct FetchedEntry {
+    item: DirListingItem,
+    kind: EntryKind,
+    attributes: InodeAttributes,
+}
 
 /// Reads directories one batch at a time. Each thread has one, and reuses its buffers.
 #[derive(Default)]
@@ -122,7 +140,7 @@ pub struct DirReader {
     listing: DirListing,
     /// The entries of the current batch whose attributes have yet to be fetched.
     to_stat: Vec<DirListingItem>,
-    fetched: Vec<(DirListingItem, EntryKind, InodeAttributes)>,
+    fetched: Vec<FetchedEntry>,
     /// The subdirectories that [`Self::classify_batch`] has found. The caller takes them from here.
     pub subdirs: Vec<Arc<DirLocation>>,
 }
@@ -132,140 +150,141 @@ impl DirReader {
     /// hold rows. Pass no `sink` if its row was already emitted and its file system checked.
     pub fn enter<T: FileTree>(
         &mut self,
-        survey: &WalkContext<T>,
-        watch: &ThreadHeartbeat,
-        place: Arc<DirLocation>,
+        context: &WalkContext<T>,
+        heartbeat: &ThreadHeartbeat,
+        location: Arc<DirLocation>,
         parent: Option<Arc<DirHandle<T>>>,
         sink: Option<RowSink<'_>>,
     ) -> Option<DirVisit<T>> {
-        self.set_current_dir(&place, watch);
-        let (start, selector) = (&place.start, &survey.selector);
-        let kind = if place.parent().is_some() { EntryKind::Dir } else { start.kind };
-        let unknown = InodeAttributes::default();
+        self.set_current_dir(&location, heartbeat);
+        let start = &location.start;
+        let selector = &context.selector;
+        let kind = if location.parent().is_some() { EntryKind::Dir } else { start.kind };
+        let no_attributes = InodeAttributes::default();
         let name_offset = path::name_offset(&self.path);
         let row = Entry {
-            node: &survey.node,
+            node: &context.node,
             path: &self.path,
             name_offset,
-            depth: place.depth,
+            depth: location.depth,
             kind,
-            attributes: &unknown,
+            attributes: &no_attributes,
             exists_matches: 0,
         };
         let is_row = sink.is_some() && selector.may_select(&row);
-        let holds_row = is_row && selector.all_subqueries_mask() != 0;
+        let row_waits_for_exists = is_row && selector.all_subqueries_mask() != 0;
         let is_entered = kind == EntryKind::Dir
-            && (holds_row || selector.may_select_below(&self.path, place.depth));
+            && (row_waits_for_exists || selector.may_select_below(&self.path, location.depth));
         if !is_row && !is_entered {
             return None;
         }
 
-        let fail = |error: io::Error| survey.report_error(&self.path, &error);
-        let (parent, name) = match (parent, place.parent()) {
-            (Some(parent), _) => (Some(parent), place.name()),
-            (None, Some(above)) => {
-                let reopened = watch
-                    .monitor_call(|| survey.tree.open(None, &above.real_path()))
-                    .map_err(fail)
-                    .ok()?;
-                (Some(Arc::new(DirHandle::new(reopened))), place.name())
+        let report_error = |error: &io::Error| context.report_error(&self.path, error);
+        let (parent, name) = match (parent, location.parent()) {
+            (Some(parent), _) => (Some(parent), location.name()),
+            (None, Some(parent_location)) => {
+                let reopened = heartbeat
+                    .monitor_call(|| context.tree.open(None, &parent_location.real_path()));
+                let reopened = reopened.inspect_err(report_error).ok()?;
+                (Some(Arc::new(DirHandle::new(reopened))), location.name())
             }
             (None, None) => (None, &start.real_path[..]),
         };
         let base = parent.as_ref().map(|parent| &parent.0);
+
         let fields = if is_row { selector.required_attributes() } else { AttributeMask::NONE };
-        let mut attributes = unknown;
-        if !fields.is_empty() || sink.is_some() && !start.are_all_boundaries_mounts {
-            if !survey.try_reserve_stat() {
+        let must_check_device = sink.is_some() && !start.are_all_boundaries_mounts;
+        let mut attributes = no_attributes;
+        if !fields.is_empty() || must_check_device {
+            if !context.try_reserve_stat() {
                 return None;
             }
-            survey.entries_statted.fetch_add(1, Relaxed);
-            let found = watch
-                .monitor_call(|| survey.tree.stat(base, &CString::new(name)?, fields))
-                .map_err(fail)
-                .ok()?;
-            attributes = found.1;
+            context.entries_statted.fetch_add(1, Relaxed);
+            let found =
+                heartbeat.monitor_call(|| context.tree.stat(base, &CString::new(name)?, fields));
+            let (found_kind, found_attributes) = found.inspect_err(report_error).ok()?;
+            attributes = found_attributes;
             let row = Entry { attributes: &attributes, ..row };
-            if found.0 != kind || is_boundary(survey, watch, start, base, &row) {
+            if found_kind != kind || is_boundary(context, heartbeat, start, base, &row) {
                 return None;
             }
         }
-        let dir = match is_entered
-            .then(|| watch.monitor_call(|| survey.tree.open(base, name)).map_err(fail))
-        {
-            Some(Err(false)) => return None,
-            other => other.and_then(Result::ok),
-        };
+
+        let mut dir = None;
+        if is_entered {
+            match heartbeat.monitor_call(|| context.tree.open(base, name)) {
+                Ok(opened) => dir = Some(opened),
+                Err(error) if has_vanished(&error) => return None,
+                // A directory that cannot be read still has its own row.
+                Err(error) => report_error(&error),
+            }
+        }
         let row = Entry { attributes: &attributes, ..row };
-        if let Some(sink) = sink.filter(|_| is_row && !(holds_row && dir.is_some()))
+        let is_row_deferred = row_waits_for_exists && dir.is_some();
+        if let Some(sink) = sink
+            && is_row
+            && !is_row_deferred
             && selector.selects(&row)
         {
             sink(&row);
         }
-        let handle = Arc::new(DirHandle::new(dir?));
-        survey.dirs_read.fetch_add(1, Relaxed);
-        let held_row = holds_row.then(|| Box::new(attributes));
-        Some(DirVisit {
-            location: place,
-            handle,
-            pending_row: held_row,
-            witnessed: 0,
-            has_failed: Arc::default(),
-        })
+        let mut visit = DirVisit::new(location, DirHandle::new(dir?));
+        visit.pending_row = row_waits_for_exists.then(|| Box::new(attributes));
+        context.dirs_read.fetch_add(1, Relaxed);
+        Some(visit)
     }
 
     /// Opens a directory again, to fetch the attributes of entries that were listed earlier.
     pub fn reopen<T: FileTree>(
         &mut self,
-        survey: &WalkContext<T>,
-        watch: &ThreadHeartbeat,
-        place: Arc<DirLocation>,
+        context: &WalkContext<T>,
+        heartbeat: &ThreadHeartbeat,
+        location: Arc<DirLocation>,
     ) -> io::Result<DirVisit<T>> {
-        self.set_current_dir(&place, watch);
-        let dir = watch.monitor_call(|| survey.tree.open(None, &place.real_path()))?;
-        let handle = Arc::new(DirHandle::new(dir));
-        Ok(DirVisit {
-            location: place,
-            handle,
-            pending_row: None,
-            witnessed: 0,
-            has_failed: Arc::default(),
-        })
+        self.set_current_dir(&location, heartbeat);
+        let dir = heartbeat.monitor_call(|| context.tree.open(None, &location.real_path()))?;
+        Ok(DirVisit::new(location, DirHandle::new(dir)))
     }
 
     /// Fetches the attributes of one entry. Returns `None` if it was deleted, has changed its kind,
     /// or is the top of another file system.
     pub fn stat_entry<T: FileTree>(
         &mut self,
-        survey: &WalkContext<T>,
-        watch: &ThreadHeartbeat,
+        context: &WalkContext<T>,
+        heartbeat: &ThreadHeartbeat,
         visit: &DirVisit<T>,
-        (name, kind): (&[u8], EntryKind),
+        name: &[u8],
+        kind: EntryKind,
         fields: AttributeMask,
     ) -> Option<InodeAttributes> {
         self.child.set_name(name);
         self.child.path.push(0);
         let name = CStr::from_bytes_with_nul(&self.child.path[self.child.name_offset..]).ok()?;
-        survey.try_reserve_stat().then(|| survey.entries_statted.fetch_add(1, Relaxed))?;
-        let found = watch.monitor_call(|| survey.tree.stat(Some(&visit.handle.0), name, fields));
-        let (found, attributes) =
-            found.inspect_err(|error| survey.report_error_once(&visit.location, error)).ok()?;
+        if !context.try_reserve_stat() {
+            return None;
+        }
+        context.entries_statted.fetch_add(1, Relaxed);
+        let found =
+            heartbeat.monitor_call(|| context.tree.stat(Some(&visit.handle.0), name, fields));
+        let (found_kind, attributes) =
+            found.inspect_err(|error| context.report_error_once(&visit.location, error)).ok()?;
         self.child.path.pop();
-        let row = self.child.entry(&survey.node, kind, &attributes);
-        let is_left_out = found != kind
-            || is_boundary(survey, watch, &visit.location.start, Some(&visit.handle.0), &row);
+        let row = self.child.entry(&context.node, kind, &attributes);
+        let is_left_out = found_kind != kind
+            || is_boundary(context, heartbeat, &visit.location.start, Some(&visit.handle.0), &row);
         (!is_left_out).then_some(attributes)
     }
 
     /// Builds the row for an entry of the current directory.
-    pub fn entry<'a, T: FileTree>(
+    pub fn child_row<'a, T: FileTree>(
         &'a mut self,
-        survey: &'a WalkContext<T>,
-        (name, kind): (&[u8], EntryKind),
+        context: &'a WalkContext<T>,
+        name: &[u8],
+        kind: EntryKind,
         attributes: &'a InodeAttributes,
     ) -> Entry<'a> {
         self.child.set_name(name);
-        self.child.entry(&survey.node, kind, attributes)
+        self.child.entry(&context.node, kind, attributes)
     }
 
     /// Returns the number of names in the last batch.
@@ -280,37 +299,42 @@ impl DirReader {
 
     /// Passes the unfetched entries to `sink` without their attributes, so that sampling can choose
     /// later which to fetch.
-    pub fn emit_unfetched<T: FileTree>(&mut self, survey: &WalkContext<T>, sink: RowSink<'_>) {
-        let unknown = InodeAttributes::default();
+    pub fn emit_unfetched<T: FileTree>(&mut self, context: &WalkContext<T>, sink: RowSink<'_>) {
+        let no_attributes = InodeAttributes::default();
         for item in self.to_stat.drain(..) {
             self.child.set_name(self.listing.name(&item));
-            sink(&self.child.entry(&survey.node, item.kind.unwrap_or(EntryKind::File), &unknown));
+            sink(&self.child.entry(
+                &context.node,
+                item.kind.unwrap_or(EntryKind::File),
+                &no_attributes,
+            ));
         }
     }
 
     /// Points the reader at a directory, which another thread may have opened.
-    pub fn set_current_dir(&mut self, place: &DirLocation, watch: &ThreadHeartbeat) {
-        place.write_path(&mut self.path);
-        self.child.set_parent(&self.path, place.depth);
-        watch.set_location(&place.start.failure_domain, &self.path);
+    pub fn set_current_dir(&mut self, location: &DirLocation, heartbeat: &ThreadHeartbeat) {
+        location.write_path(&mut self.path);
+        self.child.set_parent(&self.path, location.depth);
+        heartbeat.set_location(&location.start.failure_domain, &self.path);
     }
 
     /// Lists the next batch of names, and returns whether the directory has more.
     pub fn read_batch<T: FileTree>(
         &mut self,
-        survey: &WalkContext<T>,
-        watch: &ThreadHeartbeat,
+        context: &WalkContext<T>,
+        heartbeat: &ThreadHeartbeat,
         visit: &DirVisit<T>,
     ) -> ReadDirStatus {
         self.listing.clear();
         while self.listing.items().len() < NAMES_PER_BATCH {
-            match watch.monitor_call(|| {
-                survey.tree.read(&visit.handle.0, &visit.location.start, &mut self.listing)
-            }) {
+            let status = heartbeat.monitor_call(|| {
+                context.tree.read(&visit.handle.0, &visit.location.start, &mut self.listing)
+            });
+            match status {
                 Ok(ReadDirStatus::More) => {}
                 Ok(ReadDirStatus::Done) => return ReadDirStatus::Done,
                 Err(error) => {
-                    visit.report_error(survey, &self.path, &error);
+                    visit.report_error(context, &self.path, &error);
                     return ReadDirStatus::Done;
                 }
             }
@@ -322,44 +346,43 @@ impl DirReader {
     /// ignore.
     pub fn classify_batch<T: FileTree>(
         &mut self,
-        survey: &WalkContext<T>,
-        watch: &ThreadHeartbeat,
+        context: &WalkContext<T>,
+        heartbeat: &ThreadHeartbeat,
         visit: &DirVisit<T>,
     ) {
-        let selector = &survey.selector;
-        let needs_attributes = !visit.required_fields(survey).is_empty();
+        let selector = &context.selector;
+        let needs_attributes = !visit.required_attributes(context).is_empty();
         if needs_attributes {
             self.listing.sort_by_inode();
         }
-        let fences = visit.location.start.skipped_names.get(&self.path);
-        let unknown = InodeAttributes::default();
+        let skipped_names = visit.location.start.skipped_names.get(&self.path);
+        let no_attributes = InodeAttributes::default();
         self.to_stat.clear();
         self.fetched.clear();
         for item in self.listing.items() {
             let name = self.listing.name(item);
             self.child.set_name(name);
-            let is_fenced = fences.is_some_and(|fences| fences.iter().any(|fence| fence == name));
-            if is_fenced
-                || survey.excludes.iter().any(|pattern| pattern.matches(&self.child.path, name))
+            let is_skipped =
+                skipped_names.is_some_and(|names| names.iter().any(|skipped| skipped == name));
+            if is_skipped
+                || context.excludes.iter().any(|pattern| pattern.matches(&self.child.path, name))
             {
                 continue;
             }
             let (kind, attributes) = match item.kind {
-                Some(kind) => (kind, (!needs_attributes).then_some(unknown)),
-                None if !survey.try_reserve_stat() => continue,
+                Some(kind) => (kind, (!needs_attributes).then_some(no_attributes)),
+                None if !context.try_reserve_stat() => continue,
                 None => {
-                    survey.entries_statted.fetch_add(1, Relaxed);
-                    let Some(found) =
-                        visit.stat(survey, watch, self.listing.c_name(item), &self.path)
-                    else {
-                        continue;
-                    };
-                    (found.0, Some(found.1))
+                    context.entries_statted.fetch_add(1, Relaxed);
+                    let found =
+                        visit.stat(context, heartbeat, self.listing.c_name(item), &self.path);
+                    let Some((kind, attributes)) = found else { continue };
+                    (kind, Some(attributes))
                 }
             };
             if kind == EntryKind::Dir {
                 if let Some(boundary) = visit.location.start.boundary_by_name(&self.child.path) {
-                    survey.report_not_entered(
+                    context.report_not_entered(
                         boundary.to_problem(&self.child.path),
                         self.child.depth,
                     );
@@ -367,15 +390,19 @@ impl DirReader {
                 }
                 self.subdirs.push(visit.location.child(name));
             }
-            let entry = self.child.entry(&survey.node, kind, &unknown);
+            let entry = self.child.entry(&context.node, kind, &no_attributes);
             let is_wanted = match visit.pending_row {
-                Some(_) => selector.subqueries_matching_name(&entry, !visit.witnessed) != 0,
+                Some(_) => selector.subqueries_matching_name(&entry, !visit.exists_matches) != 0,
                 None => kind != EntryKind::Dir && selector.may_select(&entry),
             };
+            if !is_wanted {
+                continue;
+            }
             match attributes {
-                Some(attributes) if is_wanted => self.fetched.push((*item, kind, attributes)),
-                None if is_wanted => self.to_stat.push(*item),
-                _ => {}
+                Some(attributes) => {
+                    self.fetched.push(FetchedEntry { item: *item, kind, attributes })
+                }
+                None => self.to_stat.push(*item),
             }
         }
     }
@@ -383,59 +410,59 @@ impl DirReader {
     /// Fetches the attributes of the entries that may be rows, or that may satisfy an `EXISTS`.
     pub fn fetch_attributes<T: FileTree>(
         &mut self,
-        survey: &WalkContext<T>,
-        watch: &ThreadHeartbeat,
+        context: &WalkContext<T>,
+        heartbeat: &ThreadHeartbeat,
         visit: &mut DirVisit<T>,
     ) {
-        let mut statted = 0;
-        while statted < self.to_stat.len()
-            && !self.evaluate_exists_probes(survey, visit)
-            && survey.try_reserve_stat()
+        let mut stat_count = 0;
+        while stat_count < self.to_stat.len()
+            && !self.evaluate_subqueries(context, visit)
+            && context.try_reserve_stat()
         {
-            let item = self.to_stat[statted];
-            statted += 1;
-            match visit.stat(survey, watch, self.listing.c_name(&item), &self.path) {
+            let item = self.to_stat[stat_count];
+            stat_count += 1;
+            match visit.stat(context, heartbeat, self.listing.c_name(&item), &self.path) {
                 // An entry whose kind has changed is not the entry that was listed, so it is
                 // dropped.
                 Some((kind, attributes)) if Some(kind) == item.kind => {
-                    self.fetched.push((item, kind, attributes))
+                    self.fetched.push(FetchedEntry { item, kind, attributes });
                 }
                 _ => {}
             }
         }
-        self.evaluate_exists_probes(survey, visit);
-        survey.entries_statted.fetch_add(statted as u64, Relaxed);
+        self.evaluate_subqueries(context, visit);
+        context.entries_statted.fetch_add(stat_count as u64, Relaxed);
     }
 
     /// Tests the entries fetched so far against the plan's `EXISTS` conditions, and returns whether
     /// every condition has found a match. Returns false if the directory's row is not waiting on
     /// any.
-    fn evaluate_exists_probes<T: FileTree>(
+    fn evaluate_subqueries<T: FileTree>(
         &mut self,
-        survey: &WalkContext<T>,
+        context: &WalkContext<T>,
         visit: &mut DirVisit<T>,
     ) -> bool {
         if visit.pending_row.is_none() {
             return false;
         }
-        for (item, kind, attributes) in self.fetched.drain(..) {
+        for FetchedEntry { item, kind, attributes } in self.fetched.drain(..) {
             self.child.set_name(self.listing.name(&item));
-            let entry = self.child.entry(&survey.node, kind, &attributes);
-            visit.witnessed |= survey.selector.subqueries_matching_attributes(
-                &entry,
-                survey.selector.subqueries_matching_name(&entry, !visit.witnessed),
-            );
+            let entry = self.child.entry(&context.node, kind, &attributes);
+            let name_matches =
+                context.selector.subqueries_matching_name(&entry, !visit.exists_matches);
+            visit.exists_matches |=
+                context.selector.subqueries_matching_attributes(&entry, name_matches);
         }
-        visit.witnessed == survey.selector.all_subqueries_mask()
+        visit.exists_matches == context.selector.all_subqueries_mask()
     }
 
     /// Passes the fetched entries that match the plan to `sink`. It makes no system call, so it
     /// cannot hang.
-    pub fn emit_rows<T: FileTree>(&mut self, survey: &WalkContext<T>, sink: RowSink<'_>) {
-        for (item, kind, attributes) in &self.fetched {
+    pub fn emit_rows<T: FileTree>(&mut self, context: &WalkContext<T>, sink: RowSink<'_>) {
+        for FetchedEntry { item, kind, attributes } in &self.fetched {
             self.child.set_name(self.listing.name(item));
-            let entry = self.child.entry(&survey.node, *kind, attributes);
-            if survey.selector.selects(&entry) {
+            let entry = self.child.entry(&context.node, *kind, attributes);
+            if context.selector.selects(&entry) {
                 sink(&entry);
             }
         }
@@ -445,28 +472,26 @@ impl DirReader {
     /// directory has been read.
     pub fn leave<T: FileTree>(
         &mut self,
-        survey: &WalkContext<T>,
+        context: &WalkContext<T>,
         visit: &DirVisit<T>,
         sink: RowSink<'_>,
     ) {
+        let Some(attributes) = &visit.pending_row else { return };
         // If the limit on `stat` calls kept an `EXISTS` from being tested on every entry, its
         // result is unknown.
-        let Some(attributes) = visit.pending_row.as_ref().filter(|_| !survey.has_hit_stat_limit())
-        else {
+        if context.has_hit_stat_limit() {
             return;
-        };
-        let (path, name_offset) = (&self.path, path::name_offset(&self.path));
-        let (depth, witnessed) = (visit.location.depth, visit.witnessed);
+        }
         let row = Entry {
-            node: &survey.node,
-            path,
-            name_offset,
-            depth,
+            node: &context.node,
+            path: &self.path,
+            name_offset: path::name_offset(&self.path),
+            depth: visit.location.depth,
             kind: EntryKind::Dir,
             attributes,
-            exists_matches: witnessed,
+            exists_matches: visit.exists_matches,
         };
-        if survey.selector.selects(&row) {
+        if context.selector.selects(&row) {
             sink(&row);
         }
     }
@@ -475,8 +500,8 @@ impl DirReader {
 /// Returns whether the entry is a directory that must not be entered, and if so adds it to the
 /// report.
 fn is_boundary<T: FileTree>(
-    survey: &WalkContext<T>,
-    watch: &ThreadHeartbeat,
+    context: &WalkContext<T>,
+    heartbeat: &ThreadHeartbeat,
     start: &StartDir,
     parent: Option<&T::Dir>,
     entry: &Entry<'_>,
@@ -485,8 +510,8 @@ fn is_boundary<T: FileTree>(
         return false;
     }
     let boundary = match parent {
-        Some(parent) => watch.monitor_call(|| {
-            boundary_at(&survey.tree, start, parent, entry.path, entry.attributes)
+        Some(parent) => heartbeat.monitor_call(|| {
+            boundary_at(&context.tree, start, parent, entry.path, entry.attributes)
         }),
         // Something has been mounted on the start path itself since it was located.
         None => Ok(Some(WalkBoundary::OtherFileSystem)),
@@ -494,9 +519,9 @@ fn is_boundary<T: FileTree>(
     match boundary {
         Ok(None) => return false,
         Ok(Some(boundary)) => {
-            survey.report_not_entered(boundary.to_problem(entry.path), entry.depth)
+            context.report_not_entered(boundary.to_problem(entry.path), entry.depth)
         }
-        Err(error) => _ = survey.report_error(entry.path, &error),
+        Err(error) => context.report_error(entry.path, &error),
     }
     true
 }

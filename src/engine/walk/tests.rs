@@ -1,5 +1,7 @@
 //! Tests the walk on a file system with injected faults, which a real one cannot produce on demand.
 
+use std::ffi::CStr;
+use std::io;
 use std::os::fd::OwnedFd;
 use std::os::unix::ffi::OsStrExt;
 use std::sync::{Arc, mpsc};
@@ -10,7 +12,7 @@ use parking_lot::Mutex;
 use tempfile::TempDir;
 
 use super::*;
-use crate::query::{Answer, Plan, Value, sql};
+use crate::query::{Answer, AttributeMask, EntryKind, InodeAttributes, Plan, Value, sql};
 
 type Hook = Box<dyn Fn(&[u8]) -> io::Result<()> + Send + Sync>;
 
@@ -22,8 +24,8 @@ struct FaultyTree {
 }
 
 impl FaultyTree {
-    fn with_hook(before: impl Fn(&[u8]) -> io::Result<()> + Send + Sync + 'static) -> Self {
-        Self { hides_kinds: false, before_call: Box::new(before) }
+    fn with_hook(before_call: impl Fn(&[u8]) -> io::Result<()> + Send + Sync + 'static) -> Self {
+        Self { hides_kinds: false, before_call: Box::new(before_call) }
     }
 }
 
@@ -42,11 +44,12 @@ impl FileTree for FaultyTree {
         listing: &mut DirListing,
     ) -> io::Result<ReadDirStatus> {
         let mut real = DirListing::default();
-        let progress = DiskTree::new().read(dir, start, &mut real)?;
+        let status = DiskTree::new().read(dir, start, &mut real)?;
         for item in real.items() {
-            listing.push(real.name(item), item.inode, item.kind.filter(|_| !self.hides_kinds));
+            let kind = if self.hides_kinds { None } else { item.kind };
+            listing.push(real.name(item), item.inode, kind);
         }
-        Ok(progress)
+        Ok(status)
     }
 
     fn stat(
@@ -56,14 +59,11 @@ impl FileTree for FaultyTree {
         fields: AttributeMask,
     ) -> io::Result<(EntryKind, InodeAttributes)> {
         (self.before_call)(name.to_bytes())?;
-        let (kind, attributes) = DiskTree::new().stat(base, name, fields)?;
-        Ok((
-            kind,
-            InodeAttributes {
-                links: if self.hides_kinds { 1 } else { attributes.links },
-                ..attributes
-            },
-        ))
+        let (kind, mut attributes) = DiskTree::new().stat(base, name, fields)?;
+        if self.hides_kinds {
+            attributes.links = 1;
+        }
+        Ok((kind, attributes))
     }
 }
 
@@ -84,27 +84,19 @@ fn plan(query: &str) -> Plan {
 fn run_walk(tree: impl FileTree, top: &TempDir, plan: Plan) -> Answer {
     let request = PathRequest::for_whole_root(&Root::unresolved(top.path().as_os_str().as_bytes()));
     let deadline = plan.budget.timeout.map(|timeout| Instant::now() + timeout);
-    let survey = Arc::new(WalkContext::new(
-        tree,
-        Arc::new(plan),
-        "alpha",
-        locate_start_dirs(&[request], &[], &[], None).unwrap(),
-        Vec::new(),
-    ));
-    let partial = run_full_walk(
-        &survey,
-        &mut WalkControl {
-            deadline,
-            is_stopped: &|| false,
-            emit_rows: &mut drop,
-            review_estimate: &mut |_| true,
-        },
-    )
-    .unwrap();
-    Answer::new(partial, &survey.plan).unwrap()
+    let located = locate_start_dirs(&[request], &[], &[], None).unwrap();
+    let context = Arc::new(WalkContext::new(tree, Arc::new(plan), "alpha", located, Vec::new()));
+    let mut control = WalkControl {
+        deadline,
+        is_stopped: &|| false,
+        emit_rows: &mut drop,
+        review_estimate: &mut |_| true,
+    };
+    let partial = run_full_walk(&context, &mut control).unwrap();
+    Answer::new(partial, &context.plan).unwrap()
 }
 
-const TOTALS: &str = "SELECT COUNT(*), SUM(size) FROM files";
+const TOTALS_SQL: &str = "SELECT COUNT(*), SUM(size) FROM files";
 
 #[test]
 fn a_file_system_with_no_kinds_or_link_counts_gives_the_same_answer() {
@@ -113,7 +105,7 @@ fn a_file_system_with_no_kinds_or_link_counts_gives_the_same_answer() {
     let answer = run_walk(
         FaultyTree { hides_kinds: true, ..FaultyTree::with_hook(|_| Ok(())) },
         &top,
-        plan(TOTALS),
+        plan(TOTALS_SQL),
     );
 
     assert_eq!(answer.rows[0].cells, [Value::Int(3), Value::Int(30)]);
@@ -133,20 +125,20 @@ fn what_vanishes_after_it_was_listed_is_left_out_with_no_error() {
         _ => Ok(()),
     });
 
-    let answer = run_walk(vanishing, &top, plan(TOTALS));
+    let answer = run_walk(vanishing, &top, plan(TOTALS_SQL));
 
     assert_eq!(answer.rows[0].cells, [Value::Int(1), Value::Int(10)]);
     assert!(answer.is_complete());
 }
 
 #[test]
-fn a_directory_whose_entries_fail_is_named_once() {
+fn a_directory_whose_entries_fail_is_reported_once() {
     let top = create_files(&["good", "dir/bad1", "dir/bad2"]);
     let failing = FaultyTree::with_hook(|name| {
         if name.starts_with(b"bad") { Err(io::Error::from_raw_os_error(libc::EIO)) } else { Ok(()) }
     });
 
-    let answer = run_walk(failing, &top, plan(TOTALS));
+    let answer = run_walk(failing, &top, plan(TOTALS_SQL));
 
     assert_eq!(answer.rows[0].cells[0], Value::Int(1));
     assert_eq!(answer.nodes[0].unreadable, 1);
@@ -167,17 +159,17 @@ fn hanging_tree() -> (FaultyTree, mpsc::Sender<()>) {
 }
 
 #[test]
-fn a_call_that_hangs_is_named_and_what_was_read_is_kept() {
+fn a_call_that_hangs_is_reported_and_what_was_read_is_kept() {
     let top = create_files(&["a", "dead/b"]);
-    let (odd, _release) = hanging_tree();
+    let (tree, _release) = hanging_tree();
 
-    let answer = run_walk(odd, &top, plan(TOTALS));
+    let answer = run_walk(tree, &top, plan(TOTALS_SQL));
 
     assert_eq!(answer.rows[0].cells[0], Value::Int(1));
     assert_eq!(answer.nodes[0].problems[0].path, top.path().join("dead").as_os_str().as_bytes());
     // The stuck thread is remembered, so the next query does not lose another.
     assert_eq!(
-        run_walk(DiskTree::new(), &top, plan(TOTALS)).nodes[0].problems[0].reason,
+        run_walk(DiskTree::new(), &top, plan(TOTALS_SQL)).nodes[0].problems[0].reason,
         watchdog::NOT_RESPONDING
     );
 }
@@ -185,11 +177,11 @@ fn a_call_that_hangs_is_named_and_what_was_read_is_kept() {
 #[test]
 fn a_time_limit_ends_a_walk_that_hangs() {
     let top = create_files(&["a", "dead/b"]);
-    let (odd, _release) = hanging_tree();
-    let mut plan = plan(TOTALS);
+    let (tree, _release) = hanging_tree();
+    let mut plan = plan(TOTALS_SQL);
     plan.budget.timeout = Some(Duration::from_millis(300));
 
-    assert!(!run_walk(odd, &top, plan).exact);
+    assert!(!run_walk(tree, &top, plan).exact);
 }
 
 #[test]
@@ -199,18 +191,20 @@ fn threads_share_one_large_directory() {
         std::fs::hard_link(top.path().join("first"), top.path().join(number.to_string())).unwrap();
     }
     // Each thread waits, in its first call, until a second has come to the same directory.
-    let arrived: (Mutex<Vec<ThreadId>>, parking_lot::Condvar) = Default::default();
+    let arrived: Mutex<Vec<ThreadId>> = Mutex::default();
+    let has_arrived = parking_lot::Condvar::new();
     let meeting = FaultyTree::with_hook(move |name| {
-        let (mut threads, me) = (arrived.0.lock(), std::thread::current().id());
-        if name[0].is_ascii_digit() && !threads.contains(&me) {
-            threads.push(me);
-            arrived.1.notify_all();
-            arrived.1.wait_while(&mut threads, |threads| threads.len() < 2);
+        let mut threads = arrived.lock();
+        let this_thread = std::thread::current().id();
+        if name[0].is_ascii_digit() && !threads.contains(&this_thread) {
+            threads.push(this_thread);
+            has_arrived.notify_all();
+            has_arrived.wait_while(&mut threads, |threads| threads.len() < 2);
         }
         Ok(())
     });
 
-    let answer = run_walk(meeting, &top, plan(TOTALS));
+    let answer = run_walk(meeting, &top, plan(TOTALS_SQL));
 
     assert_eq!(answer.rows[0].cells[0], Value::Int(20_001));
     assert!(answer.is_complete());

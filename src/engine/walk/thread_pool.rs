@@ -12,7 +12,8 @@ use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering::Relaxed};
 use std::sync::{Arc, LazyLock};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use tracing::debug;
 
 use super::watchdog::{ThreadHeartbeat, ThreadMonitor};
 use crate::query::{PathProblem, QueryError};
@@ -47,7 +48,7 @@ pub trait PoolJob: Send + Sync + Sized + 'static {
     /// with the same failure domain are dropped.
     fn failure_domain<'a>(&'a self, task: &'a Self::Task) -> &'a [u8];
 
-    fn run_task(&self, task: Self::Task, scratch: &mut Self::ThreadState, hand: &PoolThread<Self>);
+    fn run_task(&self, task: Self::Task, state: &mut Self::ThreadState, thread: &PoolThread<Self>);
 
     /// Returns the maximum number of threads that is useful while they wait for the disk.
     fn max_io_threads(&self) -> usize {
@@ -83,11 +84,12 @@ impl<J: PoolJob> PoolState<J> {
     /// Adds the tasks that are not in a hung failure domain, and returns how many tasks are then
     /// waiting.
     fn push(&self, tasks: impl IntoIterator<Item = J::Task>) -> usize {
-        let TaskStack { tasks: waiting, hung_domains: hung_areas, .. } = &mut *self.stack.lock();
+        let TaskStack { tasks: waiting, hung_domains, .. } = &mut *self.stack.lock();
         let before = waiting.len();
-        waiting.extend(tasks.into_iter().filter(|task| {
-            !hung_areas.iter().any(|area| **area == *self.job.failure_domain(task))
-        }));
+        let is_in_hung_domain = |task: &J::Task| {
+            hung_domains.iter().any(|domain| **domain == *self.job.failure_domain(task))
+        };
+        waiting.extend(tasks.into_iter().filter(|task| !is_in_hung_domain(task)));
         for _ in before..waiting.len() {
             if !self.task_available.notify_one() {
                 break;
@@ -122,7 +124,7 @@ impl<J: PoolJob> PoolThread<J> {
     fn run(self) {
         self.heartbeat.attach_to_this_thread();
         let shared = &*self.shared;
-        let mut scratch = shared.job.new_thread_state();
+        let mut state = shared.job.new_thread_state();
         let mut stack = shared.stack.lock();
         while !self.is_stopped() {
             let Some(task) = stack.tasks.pop() else {
@@ -130,10 +132,13 @@ impl<J: PoolJob> PoolThread<J> {
                 continue;
             };
             stack.running_count += 1;
-            let work = AssertUnwindSafe(|| shared.job.run_task(task, &mut scratch, &self));
-            stack.has_panicked |=
-                parking_lot::MutexGuard::unlocked(&mut stack, || catch_unwind(work)).is_err();
-            stack.running_count -= usize::from(!self.heartbeat.abandoned.load(Relaxed));
+            let work = AssertUnwindSafe(|| shared.job.run_task(task, &mut state, &self));
+            let result = MutexGuard::unlocked(&mut stack, || catch_unwind(work));
+            stack.has_panicked |= result.is_err();
+            // The supervisor has already stopped counting the task of a thread that it abandoned.
+            if !self.heartbeat.abandoned.load(Relaxed) {
+                stack.running_count -= 1;
+            }
             if stack.is_finished() {
                 shared.supervisor_wakeup.notify_one();
             }
@@ -193,11 +198,11 @@ impl<J: PoolJob> ThreadPool<J> {
     }
 
     fn spawn_thread(&mut self) -> std::io::Result<()> {
-        let hand = PoolThread { shared: self.shared.clone(), heartbeat: Arc::default() };
-        let observation = ThreadMonitor::new(hand.heartbeat.clone());
-        std::thread::Builder::new().name("walk".into()).spawn(|| hand.run())?;
+        let thread = PoolThread { shared: self.shared.clone(), heartbeat: Arc::default() };
+        let monitor = ThreadMonitor::new(thread.heartbeat.clone());
+        std::thread::Builder::new().name("walk".into()).spawn(|| thread.run())?;
         TOTAL_THREAD_COUNT.fetch_add(1, Relaxed);
-        self.threads.push(observation);
+        self.threads.push(monitor);
         Ok(())
     }
 
@@ -206,18 +211,22 @@ impl<J: PoolJob> ThreadPool<J> {
     pub fn wait(&mut self, deadline: Option<Instant>) -> bool {
         let mut stack = self.shared.stack.lock();
         if !stack.is_finished() && !stack.is_wakeup_requested {
-            self.shared.supervisor_wakeup.wait_until(
-                &mut stack,
-                deadline.map_or(self.next_poll, |deadline| deadline.min(self.next_poll)),
-            );
+            let wake_at = deadline.map_or(self.next_poll, |deadline| deadline.min(self.next_poll));
+            self.shared.supervisor_wakeup.wait_until(&mut stack, wake_at);
         }
         stack.is_wakeup_requested = false;
-        let (is_finished, has_backlog) = (stack.is_finished(), !stack.tasks.is_empty());
+        let is_finished = stack.is_finished();
+        let has_backlog = !stack.tasks.is_empty();
         drop(stack);
         if !is_finished && Instant::now() >= self.next_poll {
             self.poll_threads(has_backlog);
         }
         is_finished
+    }
+
+    /// Supervises the threads until every task is done or the deadline has passed.
+    pub fn wait_until_done(&mut self, deadline: Option<Instant>) {
+        while !self.wait(deadline) && deadline.is_none_or(|deadline| Instant::now() < deadline) {}
     }
 
     /// Checks each thread, abandons one that hangs, and adds threads if they would help.
@@ -228,44 +237,54 @@ impl<J: PoolJob> ThreadPool<J> {
         for thread in &mut self.threads {
             self.has_progressed |= thread.update(now);
         }
-        if let Some(position) = self.threads.iter().position(ThreadMonitor::is_hung) {
-            self.abandon_hung_thread(position);
+        if let Some(index) = self.threads.iter().position(ThreadMonitor::is_hung) {
+            self.abandon_hung_thread(index);
         }
-        let asleep = self.threads.iter().filter(|thread| thread.is_asleep()).count();
-        let size = self.threads.len();
-        let wanted = if size < *CORE_COUNT {
-            *CORE_COUNT
-        } else if has_backlog
-            && size - asleep < *CORE_COUNT
-            && TOTAL_THREAD_COUNT.load(Relaxed) < (*OPEN_FILE_LIMIT / 8).min(256)
-        {
-            // Threads that are added while one is stuck tend to get stuck too, so only two are
-            // added until a call returns.
-            let most = *self.max_io_threads.get_or_insert_with(|| self.shared.job.max_io_threads());
-            (size + asleep).min(if self.has_progressed {
-                most.min(*OPEN_FILE_LIMIT / 8)
-            } else {
-                *CORE_COUNT + 2
-            })
-        } else {
-            size
-        };
-        while self.threads.len() < wanted && self.spawn_thread().is_ok() {
+        let target_size = self.target_size(has_backlog);
+        while self.threads.len() < target_size && self.spawn_thread().is_ok() {
             self.has_progressed = false;
         }
     }
 
+    /// Returns how many threads the pool should have. It grows beyond one for each core only while
+    /// tasks are waiting and sleeping threads leave a core idle.
+    fn target_size(&mut self, has_backlog: bool) -> usize {
+        let size = self.threads.len();
+        if size < *CORE_COUNT {
+            return *CORE_COUNT;
+        }
+        let asleep_count = self.threads.iter().filter(|thread| thread.is_asleep()).count();
+        if !has_backlog || size - asleep_count >= *CORE_COUNT {
+            return size;
+        }
+        // Each thread holds a few directories open, so the limit on open files also limits threads.
+        let max_by_open_files = *OPEN_FILE_LIMIT / 8;
+        if TOTAL_THREAD_COUNT.load(Relaxed) >= max_by_open_files.min(256) {
+            return size;
+        }
+        let max_io_threads =
+            *self.max_io_threads.get_or_insert_with(|| self.shared.job.max_io_threads());
+        // Threads that are added while one is stuck tend to get stuck too, so only two are added
+        // until a call returns.
+        let max_size = if self.has_progressed {
+            max_io_threads.min(max_by_open_files)
+        } else {
+            *CORE_COUNT + 2
+        };
+        (size + asleep_count).min(max_size)
+    }
+
     /// Abandons a hung thread, the other threads that are asleep in its failure domain, and all
     /// waiting tasks of that domain.
-    fn abandon_hung_thread(&mut self, position: usize) {
-        let area = self.threads[position].failure_domain();
+    fn abandon_hung_thread(&mut self, index: usize) {
+        let failure_domain = self.threads[index].failure_domain();
         let mut stack = self.shared.stack.lock();
-        let is_lost = |thread: &mut ThreadMonitor| {
-            thread.asleep_for().is_some() && thread.failure_domain() == area
+        let is_stuck_there = |thread: &mut ThreadMonitor| {
+            thread.asleep_for().is_some() && thread.failure_domain() == failure_domain
         };
         // A thread in a system call is running a task, and cannot finish it while we hold the lock,
         // so the count stays right.
-        for thread in self.threads.extract_if(.., is_lost) {
+        for thread in self.threads.extract_if(.., is_stuck_there) {
             thread.heartbeat.abandoned.store(true, Relaxed);
             stack.running_count -= 1;
             self.hung_paths.push(thread.to_problem());
@@ -273,9 +292,9 @@ impl<J: PoolJob> ThreadPool<J> {
         }
         let dropped: Vec<J::Task> = stack
             .tasks
-            .extract_if(.., |task| *self.shared.job.failure_domain(task) == *area)
+            .extract_if(.., |task| *self.shared.job.failure_domain(task) == *failure_domain)
             .collect();
-        stack.hung_domains.push(area);
+        stack.hung_domains.push(failure_domain);
         drop(stack);
         self.drop_in_background(dropped);
     }
@@ -283,24 +302,30 @@ impl<J: PoolJob> ThreadPool<J> {
     /// Drops tasks on a thread of their own. Tasks hold open directories, and even closing one can
     /// hang.
     fn drop_in_background(&self, tasks: Vec<J::Task>) {
-        if !tasks.is_empty() {
-            let _detached = std::thread::Builder::new().spawn(move || drop(tasks));
+        if tasks.is_empty() {
+            return;
+        }
+        if let Err(error) = std::thread::Builder::new().spawn(move || drop(tasks)) {
+            debug!(%error, "cannot start a thread, so the tasks were dropped on this one");
         }
     }
 
     /// Stops the threads, and returns the paths at which one hung or has been asleep for at least
-    /// `suspicious`.
-    pub fn shut_down(mut self, suspicious: Duration) -> Result<Vec<PathProblem>, QueryError> {
+    /// `slow_call_threshold`.
+    pub fn shut_down(
+        mut self,
+        slow_call_threshold: Duration,
+    ) -> Result<Vec<PathProblem>, QueryError> {
         if self.shared.stack.lock().has_panicked {
             return Err(QueryError::Failed(
                 "a thread of the walk failed, which is a bug in Glance".into(),
             ));
         }
-        let slow = self
-            .threads
-            .iter()
-            .filter(|thread| thread.asleep_for().is_some_and(|asleep| asleep >= suspicious));
-        self.hung_paths.extend(slow.map(ThreadMonitor::to_problem));
+        for thread in &self.threads {
+            if thread.asleep_for().is_some_and(|asleep| asleep >= slow_call_threshold) {
+                self.hung_paths.push(thread.to_problem());
+            }
+        }
         self.hung_paths.sort();
         self.hung_paths.dedup();
         Ok(std::mem::take(&mut self.hung_paths))
@@ -315,6 +340,8 @@ impl<J: PoolJob> Drop for ThreadPool<J> {
         drop(stack);
         self.shared.task_available.notify_all();
         self.drop_in_background(tasks);
-        self.threads.drain(..).for_each(ThreadMonitor::remember_if_stuck);
+        for thread in self.threads.drain(..) {
+            thread.remember_if_stuck();
+        }
     }
 }

@@ -14,6 +14,7 @@ use crate::query::PathProblem;
 
 /// How long one system call may sleep before its file system counts as hung.
 pub const HANG_TIMEOUT: Duration = Duration::from_secs(4);
+/// The reason that an answer gives for a path at which a system call hung.
 pub const NOT_RESPONDING: &str = PathProblem::NOT_RESPONDING;
 
 /// The threads that were still asleep in a system call when their query ended.
@@ -27,9 +28,16 @@ pub struct ThreadHeartbeat {
     /// Increases before and after each system call, so it is odd during a call.
     call_counter: AtomicU64,
     thread_id: AtomicI32,
-    /// The failure domain that the thread is working in, and the path within it.
-    location: Mutex<(Arc<[u8]>, Vec<u8>)>,
+    location: Mutex<ThreadLocation>,
+    /// Whether the supervisor has given up on this thread, which then exits once its call returns.
     pub abandoned: AtomicBool,
+}
+
+/// The path that a thread is working on, and the failure domain that contains it.
+#[derive(Default)]
+struct ThreadLocation {
+    failure_domain: Arc<[u8]>,
+    path: Vec<u8>,
 }
 
 impl ThreadHeartbeat {
@@ -38,32 +46,31 @@ impl ThreadHeartbeat {
     }
 
     /// Records the path that the thread is about to work on, to be reported if it hangs.
-    pub fn set_location(&self, area: &Arc<[u8]>, path: &[u8]) {
-        let (held_area, held_path) = &mut *self.location.lock();
-        if !Arc::ptr_eq(held_area, area) {
-            *held_area = area.clone();
+    pub fn set_location(&self, failure_domain: &Arc<[u8]>, path: &[u8]) {
+        let mut location = self.location.lock();
+        if !Arc::ptr_eq(&location.failure_domain, failure_domain) {
+            location.failure_domain = failure_domain.clone();
         }
-        path.clone_into(held_path);
+        path.clone_into(&mut location.path);
     }
 
     /// Runs a system call that might never return, so that the supervisor can tell if it hangs.
     pub fn monitor_call<R>(&self, call: impl FnOnce() -> R) -> R {
-        let beat = self.call_counter.load(Relaxed);
-        self.call_counter.store(beat + 1, Relaxed);
+        let call_counter = self.call_counter.load(Relaxed);
+        self.call_counter.store(call_counter + 1, Relaxed);
         let result = call();
-        self.call_counter.store(beat + 2, Relaxed);
+        self.call_counter.store(call_counter + 2, Relaxed);
         result
     }
 
     /// Returns whether the kernel shows the thread as asleep, rather than running or waiting for a
     /// core.
     fn is_asleep(&self) -> bool {
-        let Ok(stat) =
-            std::fs::read(format!("/proc/self/task/{}/stat", self.thread_id.load(Relaxed)))
-        else {
-            return true;
-        };
-        memchr::memrchr(b')', &stat).and_then(|name_end| stat.get(name_end + 2)) != Some(&b'R')
+        let stat_path = format!("/proc/self/task/{}/stat", self.thread_id.load(Relaxed));
+        let Ok(stat) = std::fs::read(stat_path) else { return true };
+        // The state is the letter after the thread's name, which is in parentheses.
+        let state = memchr::memrchr(b')', &stat).and_then(|name_end| stat.get(name_end + 2));
+        state != Some(&b'R')
     }
 }
 
@@ -76,17 +83,22 @@ pub struct ThreadMonitor {
 }
 
 impl ThreadMonitor {
-    pub fn new(watch: Arc<ThreadHeartbeat>) -> Self {
-        Self { heartbeat: watch, last_call_counter: 0, asleep_since: None }
+    pub fn new(heartbeat: Arc<ThreadHeartbeat>) -> Self {
+        Self { heartbeat, last_call_counter: 0, asleep_since: None }
     }
 
     /// Checks the thread again, and returns whether it has made progress since the last check.
     pub fn update(&mut self, now: Instant) -> bool {
-        let beat = self.heartbeat.call_counter.load(Relaxed);
-        let moved = beat != std::mem::replace(&mut self.last_call_counter, beat);
-        let is_asleep = beat % 2 == 1 && self.heartbeat.is_asleep();
-        self.asleep_since = is_asleep.then(|| self.asleep_since.filter(|_| !moved).unwrap_or(now));
-        moved
+        let call_counter = self.heartbeat.call_counter.load(Relaxed);
+        let has_progressed = call_counter != self.last_call_counter;
+        self.last_call_counter = call_counter;
+        let is_in_call = call_counter % 2 == 1;
+        if !is_in_call || !self.heartbeat.is_asleep() {
+            self.asleep_since = None;
+        } else if has_progressed || self.asleep_since.is_none() {
+            self.asleep_since = Some(now);
+        }
+        has_progressed
     }
 
     /// Returns whether the thread was asleep in a system call at the last check.
@@ -96,9 +108,9 @@ impl ThreadMonitor {
 
     /// Returns how long the thread has been asleep in its current system call, if it is in one.
     pub fn asleep_for(&self) -> Option<Duration> {
-        self.asleep_since
-            .filter(|_| self.heartbeat.call_counter.load(Relaxed) == self.last_call_counter)
-            .map(|since| since.elapsed())
+        let asleep_since = self.asleep_since?;
+        let is_in_same_call = self.heartbeat.call_counter.load(Relaxed) == self.last_call_counter;
+        is_in_same_call.then(|| asleep_since.elapsed())
     }
 
     pub fn is_hung(&self) -> bool {
@@ -106,12 +118,12 @@ impl ThreadMonitor {
     }
 
     pub fn failure_domain(&self) -> Arc<[u8]> {
-        self.heartbeat.location.lock().0.clone()
+        self.heartbeat.location.lock().failure_domain.clone()
     }
 
     pub fn to_problem(&self) -> PathProblem {
         PathProblem {
-            path: self.heartbeat.location.lock().1.clone(),
+            path: self.heartbeat.location.lock().path.clone(),
             reason: NOT_RESPONDING.into(),
         }
     }
@@ -126,8 +138,8 @@ impl ThreadMonitor {
 }
 
 /// Returns whether a thread of an earlier query is still stuck in this failure domain.
-pub fn is_domain_hung(area: &[u8]) -> bool {
+pub fn is_domain_hung(failure_domain: &[u8]) -> bool {
     let mut threads = STUCK_THREADS.lock();
     threads.retain(|thread| thread.asleep_for().is_some());
-    threads.iter().any(|thread| thread.is_hung() && *thread.failure_domain() == *area)
+    threads.iter().any(|thread| thread.is_hung() && *thread.failure_domain() == *failure_domain)
 }

@@ -1,4 +1,5 @@
-//! Queries over a tree in memory, for the tests and the benchmark of the estimators.
+//! Runs queries over an in-memory copy of a directory tree, for the tests and the benchmark of the
+//! sampling methods.
 
 #[cfg(test)]
 mod tests;
@@ -11,10 +12,12 @@ use anyhow::{Context, Result};
 use crate::engine::sampling;
 use crate::engine::walk::{self, InMemoryTree, PathRequest, WalkContext, WalkControl};
 use crate::frontend::cli;
-use crate::query::{Answer, Value, meets_error_target};
+use crate::query::{Answer, meets_error_target};
 
+/// An in-memory tree that answers queries with the same walk and sampling code as a node.
 pub struct SamplingHarness(InMemoryTree);
 
+/// The answer to one run of a query, and what it cost.
 pub struct SamplingTrial {
     pub rows: Vec<Vec<EstimatedValue>>,
     pub exact: bool,
@@ -22,50 +25,57 @@ pub struct SamplingTrial {
     pub files_statted: u64,
 }
 
+/// One cell of an answer, with its confidence interval.
 #[derive(Clone, Debug, PartialEq)]
 pub struct EstimatedValue {
     pub text: Vec<u8>,
     pub value: f64,
-    /// Both are the value if it is no estimate, and an open end is infinite.
+    /// The lower end of the interval. Both ends equal `value` if the cell is exact.
     pub low: f64,
+    /// The upper end of the interval, which is infinite if the sample gives no upper bound.
     pub high: f64,
 }
 
 impl SamplingHarness {
+    /// Copies the tree beneath `dir` into memory.
     pub fn load(dir: &Path) -> Result<Self> {
         let request = PathRequest { path: walk::to_absolute_path(dir)?, ..PathRequest::default() };
         let located = walk::locate_start_dirs(&[request], &[], &[], None)?;
-        Ok(Self(InMemoryTree::load(located.starts.first().context("no such directory")?)?))
+        let start = located.starts.first().context("no such directory")?;
+        Ok(Self(InMemoryTree::load(start)?))
     }
 
-    /// Takes the arguments of `glance`, without paths.
+    /// Runs the query that these command-line arguments describe. They must not include a path.
     pub fn run_query(&self, args: &[&str]) -> Result<SamplingTrial> {
         let plan = Arc::new(cli::plan_from_args(args)?);
-        let survey = WalkContext::new(
-            self.0.clone(),
-            plan.clone(),
-            "lab",
-            self.0.to_located_paths(),
-            Vec::new(),
-        );
+        let located = self.0.to_located_paths();
+        let context = WalkContext::new(self.0.clone(), plan.clone(), "lab", located, Vec::new());
         let mut control = WalkControl {
             deadline: None,
             is_stopped: &|| false,
             emit_rows: &mut drop,
             review_estimate: &mut |partial| !meets_error_target(&partial, &plan),
         };
-        let Answer { rows, exact, cost, .. } =
-            Answer::new(sampling::walk_or_sample(&Arc::new(survey), &mut control)?, &plan)?;
-        let rows = rows.into_iter().map(|row| {
-            let figure = |(at, cell): (usize, &Value<'_>)| {
+        let partial = sampling::walk_or_sample(&Arc::new(context), &mut control)?;
+        let answer = Answer::new(partial, &plan)?;
+
+        let mut rows = Vec::new();
+        for row in &answer.rows {
+            let mut values = Vec::new();
+            for (column, cell) in row.cells.iter().enumerate() {
+                let text = cell.as_text().unwrap_or_default().into();
                 let value = cell.as_f64().unwrap_or(0.0);
-                let interval = row.intervals.get(at).and_then(Option::as_ref);
+                let interval = row.intervals.get(column).and_then(Option::as_ref);
                 let (low, high) = interval.map_or((value, value), |interval| interval.bounds());
-                EstimatedValue { text: cell.as_text().unwrap_or_default().into(), value, low, high }
-            };
-            row.cells.iter().enumerate().map(figure).collect()
-        });
-        let (dirs_read, files_statted) = (cost.dirs_read, cost.files_statted);
-        Ok(SamplingTrial { rows: rows.collect(), exact, dirs_read, files_statted })
+                values.push(EstimatedValue { text, value, low, high });
+            }
+            rows.push(values);
+        }
+        Ok(SamplingTrial {
+            rows,
+            exact: answer.exact,
+            dirs_read: answer.cost.dirs_read,
+            files_statted: answer.cost.files_statted,
+        })
     }
 }

@@ -1,281 +1,419 @@
-//! Turns the rounds into one estimate and interval for each aggregate of each group.
+//! Combines the rounds of a sample into one estimate and confidence interval for each aggregate of
+//! each group.
 //!
-//! A round's own estimate is all that earlier rounds read, plus what it read weighted by the inverse
-//! of its chance. That is unbiased however the earlier rounds steered it (Des Raj, 1956), so the
-//! rounds' errors are uncorrelated and any weighted mean of them has a known variance.
+//! A round's own estimate is the exact total of all earlier rounds, plus what it read divided by
+//! its inclusion probability. That is unbiased however the earlier rounds steered it (Des Raj's
+//! estimator, 1956). The rounds' errors are therefore uncorrelated, and any weighted mean of their
+//! estimates has a known variance.
 
 use indexmap::IndexMap;
 
-use super::rng::{Luck, Unit};
-use super::task_totals::{Amount, Sheet};
+use super::systematic::{Inclusion, UnitKind};
+use super::task_totals::{Subtotal, TaskTotals};
+use crate::engine::sampling::moments::{COUNT, SUM, SumCountPair};
 use crate::query::{
     GroupKeys, Groups, IntervalEstimate, KnownFromName, Plan, UnreadEstimate, is_never_negative,
     normal_quantile,
 };
 
-/// How many times the mean draw one that has not been met may be, for each [`Unit`], in a sum and in
-/// a count. These keep the coverage above 90% on source trees, where one deep directory of generated
-/// headers can hold a third of the bytes.
-const GIANT: [Amount; 2] = [[1800.0, 350.0], [5000.0, 10.0]];
+/// How many times larger than the mean sampled unit an unsampled outlier is assumed to be, for each
+/// [`UnitKind`], in a sum and in a count. These values keep the intervals' coverage above 90% on
+/// source trees, where one deep directory of generated headers can hold a third of the bytes.
+const OUTLIER_FACTORS: [SumCountPair; 2] = [[1800.0, 350.0], [5000.0, 10.0]];
 
-/// One aggregate of one group.
+/// The running totals from which one quantity is estimated over the rounds.
 #[derive(Clone, Copy, Default)]
-struct Cell {
-    /// By the rounds that have ended.
-    seen: Amount,
-    /// This round's findings as they are, and weighted.
-    found: Amount,
-    weighted: Amount,
-    /// Over the rounds, each times its weight, or the square of that.
-    estimates: Amount,
-    variance: Amount,
+struct RoundTotals {
+    /// The exact total of what the finished rounds read.
+    earlier_rounds: f64,
+    /// The exact total of what the current round has read.
+    this_round: f64,
+    /// The same, with each value divided by its inclusion probability.
+    this_round_weighted: f64,
+    /// The sum of the finished rounds' estimates, each multiplied by the weight of its round.
+    weighted_estimates: f64,
+}
+
+impl RoundTotals {
+    fn exact_total(&self) -> f64 {
+        self.earlier_rounds + self.this_round
+    }
+
+    fn end_round(&mut self, round_weight: f64) {
+        self.weighted_estimates += round_weight * (self.earlier_rounds + self.this_round_weighted);
+        self.earlier_rounds += self.this_round;
+        self.this_round = 0.0;
+        self.this_round_weighted = 0.0;
+    }
+}
+
+/// The primary sampling units of one [`UnitKind`] that had rows in a cell.
+#[derive(Clone, Copy, Default)]
+struct SampledUnits {
+    count: f64,
+    /// The sum of the units' absolute contributions, each multiplied by the weight of its round.
+    total: SumCountPair,
+}
+
+/// The statistics of one aggregate of one group. Each array has an element for the sum and one for
+/// the count, except `units`.
+#[derive(Clone, Copy, Default)]
+struct CellStats {
+    totals: [RoundTotals; 2],
+    /// The sum of the rounds' variances, each multiplied by the squared weight of its round.
+    variance: SumCountPair,
+    /// The covariance of the sum and the count, weighted like `variance`.
     covariance: f64,
-    largest_draw: Amount,
-    /// For each [`Unit`]: how many draws met the cell, and what they came to.
-    draws: [(f64, Amount); 2],
+    /// The largest contribution of one primary unit, multiplied by the weight of its round.
+    largest_unit: SumCountPair,
+    /// The sampled units of each [`UnitKind`].
+    units: [SampledUnits; 2],
 }
 
-impl Cell {
-    fn add(&mut self, amount: Amount, luck: Luck) {
-        for (side, amount) in amount.into_iter().enumerate() {
-            self.found[side] += amount;
-            self.weighted[side] += amount / luck.chance;
+impl CellStats {
+    fn add(&mut self, values: SumCountPair, inclusion: Inclusion) {
+        for (totals, value) in self.totals.iter_mut().zip(values) {
+            totals.this_round += value;
+            totals.this_round_weighted += value / inclusion.probability;
         }
     }
 
-    fn close(&mut self, weight: f64) {
-        for side in 0..2 {
-            self.estimates[side] += weight * (self.seen[side] + self.weighted[side]);
-            self.seen[side] += self.found[side];
+    /// Adds one primary unit to the variance, given the contribution of the unit selected next.
+    /// Systematic sampling spreads its units evenly, so only the differences between neighbours are
+    /// noise. This is the successive difference estimator of the variance.
+    fn add_unit(&mut self, unit: UnitContribution, next_values: SumCountPair, round_weight: f64) {
+        let [sum, count] = unit.values;
+        let [next_sum, next_count] = next_values;
+        let squared_weight = round_weight * round_weight;
+        self.variance[SUM] += squared_weight * sum * (sum - next_sum);
+        self.variance[COUNT] += squared_weight * count * (count - next_count);
+        self.covariance +=
+            squared_weight * (sum * count - (sum * next_count + count * next_sum) / 2.0);
+
+        let units = &mut self.units[unit.kind as usize];
+        units.count += 1.0;
+        for (index, magnitude) in [(SUM, sum.abs()), (COUNT, count)] {
+            units.total[index] += round_weight * magnitude;
+            self.largest_unit[index] = self.largest_unit[index].max(round_weight * magnitude);
         }
-        (self.found, self.weighted) = Default::default();
+    }
+
+    /// Returns how much an outlier that the sample missed might add to the sum or the count, given
+    /// the estimated size of the unread rest. `is_kind_unread` says for each [`UnitKind`] whether
+    /// any unit of that kind is left.
+    fn outlier_allowance(&self, index: usize, unread_size: f64, is_kind_unread: [bool; 2]) -> f64 {
+        let kinds = [UnitKind::Directory, UnitKind::File].into_iter();
+        let kinds = kinds.filter(|&kind| is_kind_unread[kind as usize]);
+        let sampled_total: f64 =
+            kinds.clone().map(|kind| self.units[kind as usize].total[index]).sum();
+        let mut allowance = 0.0;
+        for kind in kinds {
+            let units = self.units[kind as usize];
+            if sampled_total == 0.0 {
+                allowance += unread_size;
+            } else if units.count > 0.0 {
+                // The names of all files are known when they are sampled, so a missed file is
+                // assumed to double the rest at most.
+                let max_ratio = if kind == UnitKind::File { 1.0 } else { f64::INFINITY };
+                let ratio = (OUTLIER_FACTORS[kind as usize][index] / units.count).min(max_ratio);
+                allowance += unread_size * (units.total[index] / sampled_total * ratio);
+            }
+        }
+        allowance
     }
 }
 
-/// What has yet to be read, as far as a group is concerned.
+/// What one primary unit of the current round adds to one cell, scaled for the variance.
 #[derive(Clone, Copy)]
-pub struct Outstanding<'a> {
-    /// Whether an unread directory may hold rows of the group with this key.
-    pub has_dirs: &'a dyn Fn(&[u8]) -> bool,
-    /// Whether there may be groups that no directory read so far has shown.
-    pub hides_groups: bool,
-    pub has_dirs_at_all: bool,
-    /// How many listed entries wait for their attributes.
-    pub files: u64,
+struct UnitContribution {
+    kind: UnitKind,
+    values: SumCountPair,
 }
 
-pub struct Ledger {
-    /// Only for the positions of their keys.
-    groups: Groups,
-    width: usize,
+/// Describes the part of the tree that has yet to be read.
+#[derive(Clone, Copy)]
+pub struct UnreadWork<'a> {
+    /// Returns whether an unread directory may hold rows of the group with this key.
+    pub has_dirs_for_group: &'a dyn Fn(&[u8]) -> bool,
+    /// Whether there may be groups that the sample has not found.
+    pub may_hide_groups: bool,
+    /// Whether any directory is unread.
+    pub has_dirs: bool,
+    /// The number of listed entries whose attributes have not been fetched.
+    pub pending_count: u64,
+}
+
+/// The sum or the count of one cell, and what is known about its unread part.
+struct Quantity<'a> {
+    cell: &'a CellStats,
+    /// Either [`SUM`] or [`COUNT`].
+    index: usize,
+    /// The exact total over the rows that have been read completely.
+    fetched_total: f64,
+    /// Whether an entry's name alone tells what it adds.
+    is_known_from_names: bool,
+    has_unread_dirs: bool,
+    has_pending_entries: bool,
+    /// The margins to use if the sample found no rows in the cell.
+    if_unsampled: IntervalEstimate,
+}
+
+/// Accumulates the results of all rounds, and estimates the unread part of each cell.
+pub struct RoundEstimator {
+    /// Maps group keys to indexes. The groups' own totals are not used.
+    group_indexes: Groups,
+    aggregate_count: usize,
+    /// Whether a row also counts towards the groups of the directories above it, as in `du`.
     rolls_up: bool,
-    cells: Vec<Cell>,
-    /// For each group, how many of its entries wait for their attributes, if names tell.
-    waiting: Vec<i64>,
-    /// This round's weighted amounts, by cell and draw.
-    draws: IndexMap<(usize, u64), (Unit, Amount), foldhash::fast::RandomState>,
-    entries: Cell,
-    weights: f64,
-    /// The greatest weight that any draw had, times that of its round.
-    longest_odds: f64,
-    round_odds: f64,
+    /// For each group in turn, one cell for each aggregate.
+    cells: Vec<CellStats>,
+    /// For each group, the number of its entries whose attributes have yet to be fetched. It is
+    /// kept only if names tell which group an entry is in.
+    pending_counts: Vec<i64>,
+    /// The current round's contributions, keyed by the index of the cell and the id of the unit.
+    round_units: IndexMap<(usize, u64), UnitContribution, foldhash::fast::RandomState>,
+    /// The number of names in the tree, which is estimated like any other total.
+    names: RoundTotals,
+    total_round_weight: f64,
+    /// The most rows that one unit could have stood for, multiplied by the weight of its round.
+    max_weighted_rows_per_unit: f64,
+    /// The most rows that one unit of the current round could have stood for.
+    round_max_rows_per_unit: f64,
 }
 
-impl Ledger {
+impl RoundEstimator {
     pub fn new(plan: &Plan) -> Self {
         let keys = plan.grouping.as_ref().map(|grouping| &grouping.keys);
         Self {
-            groups: Groups::default(),
-            width: plan.aggregates().len(),
+            group_indexes: Groups::default(),
+            aggregate_count: plan.aggregates().len(),
             rolls_up: matches!(keys, Some(GroupKeys::Directories { .. })),
             cells: Vec::new(),
-            waiting: Vec::new(),
-            draws: IndexMap::default(),
-            entries: Cell::default(),
-            weights: 0.0,
-            longest_odds: 0.0,
-            round_odds: 0.0,
+            pending_counts: Vec::new(),
+            round_units: IndexMap::default(),
+            names: RoundTotals::default(),
+            total_round_weight: 0.0,
+            max_weighted_rows_per_unit: 0.0,
+            round_max_rows_per_unit: 0.0,
         }
     }
 
-    pub fn footprint(&self) -> usize {
-        self.groups.memory_bytes() + size_of_val(&self.cells[..]) + self.draws.len() * 48
+    pub fn memory_bytes(&self) -> usize {
+        self.group_indexes.memory_bytes()
+            + size_of_val(&self.cells[..])
+            + self.round_units.len() * 48
     }
 
-    pub fn enter(&mut self, sheet: &Sheet) {
-        self.entries.found[0] += sheet.entries[0];
-        self.entries.weighted[0] += sheet.entries[1];
-        self.round_odds = self.round_odds.max(sheet.odds);
-        for (line, key, amounts) in sheet.lines() {
-            let rolls_up = self.rolls_up;
-            let mut enter = |key: &[u8]| {
-                let group = self.groups.find_or_insert(key);
-                self.cells.resize(self.groups.len() * self.width, Cell::default());
-                self.waiting.resize(self.groups.len(), 0);
-                self.waiting[group] += line.waiting;
-                for (cell, &amount) in (group * self.width..).zip(amounts) {
-                    self.cells[cell].add(amount, line.luck);
-                    let Some(draw) = line.luck.draw.filter(|_| amount != [0.0; 2]) else {
-                        continue;
-                    };
-                    // A file that was likely to be drawn is little in doubt. A directory still is, for
-                    // what is left to chance beneath it.
-                    let doubt = if draw.unit == Unit::File { 1.0 - line.luck.chance } else { 1.0 };
-                    let scale = doubt.sqrt() / line.luck.chance;
-                    let (_, held) =
-                        self.draws.entry((cell, draw.number)).or_insert((draw.unit, [0.0; 2]));
-                    *held = [held[0] + scale * amount[0], held[1] + scale * amount[1]];
-                }
-            };
-            if rolls_up { Groups::for_each_enclosing_dir_key(key, enter) } else { enter(key) }
+    /// Adds what one task of the current round found.
+    pub fn add_task(&mut self, totals: &TaskTotals) {
+        self.names.this_round += totals.listed_count;
+        self.names.this_round_weighted += totals.weighted_listed_count;
+        self.round_max_rows_per_unit = self.round_max_rows_per_unit.max(totals.max_rows_per_unit);
+        for subtotal in totals.subtotals() {
+            if self.rolls_up {
+                Groups::for_each_enclosing_dir_key(subtotal.group_key, |key| {
+                    self.add_to_group(key, &subtotal)
+                });
+            } else {
+                self.add_to_group(subtotal.group_key, &subtotal);
+            }
         }
     }
 
-    /// Notes that one row in a draw could have stood for the inverse of `chance` rows.
-    pub fn note_odds(&mut self, chance: f64) {
-        self.round_odds = self.round_odds.max(1.0 / chance);
-    }
+    fn add_to_group(&mut self, key: &[u8], subtotal: &Subtotal<'_>) {
+        let group = self.group_indexes.find_or_insert(key);
+        let group_count = self.group_indexes.len();
+        self.cells.resize(group_count * self.aggregate_count, CellStats::default());
+        self.pending_counts.resize(group_count, 0);
+        self.pending_counts[group] += subtotal.pending_change;
 
-    /// The names listed so far, and how many there are thought to be in all.
-    pub fn entries(&self) -> (f64, f64) {
-        let listed = self.entries.seen[0] + self.entries.found[0];
-        (listed, (self.entries.estimates[0] / self.weights).max(listed))
-    }
-
-    /// Ends a round. One that was cut off, or left something no chance, must have no weight.
-    pub fn close(&mut self, weight: f64) {
-        for (&(at, number), &(unit, [sum, count])) in self.draws.iter().filter(|_| weight > 0.0) {
-            // A comb spreads its picks evenly, so only differences between neighbours are noise.
-            let [next_sum, next_count] =
-                self.draws.get(&(at, number + 1)).map_or([0.0; 2], |next| next.1);
-            let (cell, squared) = (&mut self.cells[at], weight * weight);
-            cell.variance[0] += squared * sum * (sum - next_sum);
-            cell.variance[1] += squared * count * (count - next_count);
-            cell.covariance +=
-                squared * (sum * count - (sum * next_count + count * next_sum) / 2.0);
-            cell.largest_draw[0] = cell.largest_draw[0].max(weight * sum.abs());
-            cell.largest_draw[1] = cell.largest_draw[1].max(weight * count);
-            let (draws, drawn) = &mut cell.draws[unit as usize];
-            (*draws, *drawn) =
-                (*draws + 1.0, [drawn[0] + weight * sum.abs(), drawn[1] + weight * count]);
+        let inclusion = subtotal.inclusion;
+        for (cell, &values) in (group * self.aggregate_count..).zip(subtotal.values) {
+            self.cells[cell].add(values, inclusion);
+            let Some(unit) = inclusion.primary_unit else { continue };
+            if values == [0.0; 2] {
+                continue;
+            }
+            // A file that was likely to be selected adds little variance (the finite population
+            // correction). A likely directory still does, because its contents are sampled too.
+            let correction =
+                if unit.kind == UnitKind::File { 1.0 - inclusion.probability } else { 1.0 };
+            let scale = correction.sqrt() / inclusion.probability;
+            let empty = UnitContribution { kind: unit.kind, values: [0.0; 2] };
+            let contribution = self.round_units.entry((cell, unit.id)).or_insert(empty);
+            contribution.values[SUM] += scale * values[SUM];
+            contribution.values[COUNT] += scale * values[COUNT];
         }
-        self.draws.clear();
-        self.cells.iter_mut().chain([&mut self.entries]).for_each(|cell| cell.close(weight));
-        self.weights += weight;
-        self.longest_odds = self.longest_odds.max(weight * std::mem::take(&mut self.round_odds));
     }
 
-    /// Gives each of `groups`, which hold all that was fetched, its guess at the rest.
-    pub fn guess(
+    /// Records the lowest inclusion probability of the current round's entries. It bounds how many
+    /// rows a condition that the sample never met may still match.
+    pub fn record_min_probability(&mut self, probability: f64) {
+        self.round_max_rows_per_unit = self.round_max_rows_per_unit.max(1.0 / probability);
+    }
+
+    /// Returns the number of names that have been listed so far.
+    pub fn listed_name_count(&self) -> f64 {
+        self.names.exact_total()
+    }
+
+    /// Returns the estimated number of names in the whole tree.
+    pub fn estimated_name_count(&self) -> f64 {
+        (self.names.weighted_estimates / self.total_round_weight).max(self.listed_name_count())
+    }
+
+    /// Ends the current round, and gives its estimate this weight in the mean. A round that was cut
+    /// off, or that gave some unit no chance of selection, is biased and must get the weight 0.
+    pub fn end_round(&mut self, round_weight: f64) {
+        if round_weight > 0.0 {
+            for (&(cell, unit_id), &unit) in &self.round_units {
+                let next_unit = self.round_units.get(&(cell, unit_id + 1));
+                let next_values = next_unit.map_or([0.0; 2], |next| next.values);
+                self.cells[cell].add_unit(unit, next_values, round_weight);
+            }
+        }
+        self.round_units.clear();
+        for totals in self.cells.iter_mut().flat_map(|cell| &mut cell.totals) {
+            totals.end_round(round_weight);
+        }
+        self.names.end_round(round_weight);
+        self.total_round_weight += round_weight;
+        let rows_per_unit = std::mem::take(&mut self.round_max_rows_per_unit);
+        self.max_weighted_rows_per_unit =
+            self.max_weighted_rows_per_unit.max(round_weight * rows_per_unit);
+    }
+
+    /// Gives each of `groups`, which hold the rows that were read completely, an estimate of the
+    /// rest.
+    pub fn estimate_unread(
         &self,
         groups: &mut Groups,
         plan: &Plan,
-        foresight: Option<&[KnownFromName]>,
-        outstanding: Outstanding<'_>,
+        known_from_names: Option<&[KnownFromName]>,
+        unread: UnreadWork<'_>,
     ) {
-        let deviations = normal_quantile(plan.budget.sampling.confidence);
-        let unmet = self.unmet(plan.budget.sampling.confidence, outstanding);
-        let hides_groups = outstanding.hides_groups;
-        self.groups.iter().for_each(|group| _ = groups.find_or_insert(group.key));
-        groups.set_all_unread_estimates(std::iter::repeat(if hides_groups {
-            unmet
-        } else {
-            UnreadEstimate::default()
-        }));
-        for position in 0..groups.len() {
-            let key = groups.key(position);
-            let (own, has_dirs) = (self.groups.find(key), (outstanding.has_dirs)(key));
-            let has_files = match (foresight, own) {
-                (Some(_), Some(own)) => self.waiting[own] > 0,
-                _ => outstanding.files > 0,
+        let confidence = plan.budget.sampling.confidence;
+        let z_score = normal_quantile(confidence);
+        let unsampled = self.estimate_for_unsampled_cell(confidence, unread);
+        for group in self.group_indexes.iter() {
+            groups.find_or_insert(group.key);
+        }
+        let for_unknown_groups =
+            if unread.may_hide_groups { unsampled } else { UnreadEstimate::default() };
+        groups.set_all_unread_estimates(std::iter::repeat(for_unknown_groups));
+
+        for group in 0..groups.len() {
+            let key = groups.key(group);
+            let own_index = self.group_indexes.find(key);
+            let has_unread_dirs = (unread.has_dirs_for_group)(key);
+            let has_pending_entries = match (known_from_names, own_index) {
+                (Some(_), Some(own_index)) => self.pending_counts[own_index] > 0,
+                _ => unread.pending_count > 0,
             };
-            for aggregate in 0..self.width {
-                let cell = own.map(|own| self.cells[own * self.width + aggregate]);
+            for aggregate in 0..self.aggregate_count {
+                let cell = own_index
+                    .map(|own_index| self.cells[own_index * self.aggregate_count + aggregate]);
                 let cell = cell.unwrap_or_default();
-                let known = foresight.map_or(KnownFromName::Nothing, |known| known[aggregate]);
-                let fetched = groups.states_mut(position)[aggregate].sum_and_count();
-                let side = |side: usize, fetched: f64, is_known: bool, unmet: IntervalEstimate| {
-                    let listed = cell.seen[side] + cell.found[side];
-                    let floor = if is_known { (listed - fetched).max(0.0) } else { 0.0 };
-                    if !has_dirs && (is_known || !has_files) {
-                        let mean = if has_files { listed - fetched } else { 0.0 };
-                        IntervalEstimate { mean, lower_margin: 0.0, upper_margin: 0.0 }
-                    } else if self.weights == 0.0 {
-                        IntervalEstimate { mean: floor, ..IntervalEstimate::UNKNOWN }
-                    } else {
-                        self.side(
-                            &cell,
-                            side,
-                            fetched,
-                            deviations,
-                            [has_dirs, has_files && !is_known],
-                            unmet,
-                        )
-                    }
+                let known =
+                    known_from_names.map_or(KnownFromName::Nothing, |known| known[aggregate]);
+                let fetched = groups.states_mut(group)[aggregate].sum_and_count();
+                let sum_quantity = Quantity {
+                    cell: &cell,
+                    index: SUM,
+                    fetched_total: fetched.sum_f64(),
+                    is_known_from_names: known == KnownFromName::Value,
+                    has_unread_dirs,
+                    has_pending_entries,
+                    if_unsampled: unsampled.sum,
                 };
-                let mut sum = side(0, fetched.sum_f64(), known == KnownFromName::Value, unmet.sum);
-                let count =
-                    side(1, fetched.count as f64, known != KnownFromName::Nothing, unmet.count);
+                let count_quantity = Quantity {
+                    index: COUNT,
+                    fetched_total: fetched.count as f64,
+                    is_known_from_names: known != KnownFromName::Nothing,
+                    if_unsampled: unsampled.count,
+                    ..sum_quantity
+                };
+                let mut sum = self.estimate_quantity(&sum_quantity, z_score);
+                let count = self.estimate_quantity(&count_quantity, z_score);
+                // If values can be negative, a missed outlier can lie on either side.
                 if !is_never_negative(&plan.aggregates()[aggregate].argument) {
                     sum.lower_margin = sum.upper_margin;
                 }
-                let correlation = cell.covariance / (cell.variance[0] * cell.variance[1]).sqrt();
+                let correlation =
+                    cell.covariance / (cell.variance[SUM] * cell.variance[COUNT]).sqrt();
                 let covariance = correlation * sum.mean_margin() * count.mean_margin();
                 let covariance = if covariance.is_finite() { covariance } else { 0.0 };
-                groups.unread_estimates_mut(position)[aggregate] =
+                groups.unread_estimates_mut(group)[aggregate] =
                     UnreadEstimate { sum, count, covariance };
             }
         }
     }
 
-    /// For rows that no draw met: the rule of three for their number, and nothing for their sum.
-    fn unmet(&self, confidence: f64, outstanding: Outstanding<'_>) -> UnreadEstimate {
-        let most = -((1.0 - confidence) / 2.0).ln() * self.longest_odds / self.weights;
-        let most = if most > 0.0 { most.max(1.0) } else { f64::INFINITY };
-        let above =
-            if outstanding.has_dirs_at_all { most } else { most.min(outstanding.files as f64) };
-        let count = IntervalEstimate { mean: 0.0, lower_margin: 0.0, upper_margin: above };
+    /// Returns the estimate for a cell in which the sample found no rows. The rule of three bounds
+    /// their number, but nothing bounds their sum.
+    fn estimate_for_unsampled_cell(
+        &self,
+        confidence: f64,
+        unread: UnreadWork<'_>,
+    ) -> UnreadEstimate {
+        let max_missed_units = -((1.0 - confidence) / 2.0).ln();
+        let max_rows = max_missed_units * self.max_weighted_rows_per_unit / self.total_round_weight;
+        let max_rows = if max_rows > 0.0 { max_rows.max(1.0) } else { f64::INFINITY };
+        let upper_margin =
+            if unread.has_dirs { max_rows } else { max_rows.min(unread.pending_count as f64) };
+        let count = IntervalEstimate { mean: 0.0, lower_margin: 0.0, upper_margin };
         UnreadEstimate { sum: IntervalEstimate::UNKNOWN, count, covariance: 0.0 }
     }
 
-    /// A sample that missed the heavy tail also underrates its own variance. So the upper end allows
-    /// for one more draw like the largest so far, as Fay and Feuer's interval (1997) does, and for
-    /// one that is a [`GIANT`].
-    fn side(
-        &self,
-        cell: &Cell,
-        side: usize,
-        fetched: f64,
-        deviations: f64,
-        is_left: [bool; 2],
-        unmet: IntervalEstimate,
-    ) -> IntervalEstimate {
-        let estimate = cell.estimates[side] / self.weights;
-        let deviation = cell.variance[side].max(0.0).sqrt() / self.weights;
-        let largest = cell.largest_draw[side] / self.weights;
-        let below = deviations * deviation;
-        if largest == 0.0 {
-            return IntervalEstimate { mean: estimate - fetched, ..unmet };
+    /// Estimates what the rows that have not been read completely add to a sum or a count.
+    fn estimate_quantity(&self, quantity: &Quantity<'_>, z_score: f64) -> IntervalEstimate {
+        let Quantity { is_known_from_names, has_unread_dirs, has_pending_entries, .. } = *quantity;
+        let listed_total = quantity.cell.totals[quantity.index].exact_total();
+        let from_names_alone = listed_total - quantity.fetched_total;
+        let is_exact = !has_unread_dirs && (is_known_from_names || !has_pending_entries);
+        if is_exact {
+            let mean = if has_pending_entries { from_names_alone } else { 0.0 };
+            return IntervalEstimate { mean, lower_margin: 0.0, upper_margin: 0.0 };
         }
-        let rest = (estimate - cell.seen[side]).abs().max(deviation);
-        let units = || (0..2).filter(|&unit| is_left[unit]).map(|unit| (unit, cell.draws[unit]));
-        let drawn: f64 = units().map(|(_, (_, drawn))| drawn[side]).sum();
-        let giant = |(unit, (draws, own)): (usize, (f64, Amount))| {
-            // Files are drawn with all their names known, so a miss is allowed to double the rest at most.
-            let most = if unit == Unit::File as usize { 1.0 } else { f64::INFINITY };
-            let part = own[side] / drawn * (GIANT[unit][side] / draws).min(most);
-            if drawn > 0.0 { rest * part } else { rest }
-        };
-        let giants: f64 =
-            units().filter(|(_, (draws, _))| *draws > 0.0 || drawn == 0.0).map(giant).sum();
-        let above = deviations * (deviation + largest + giants / 2.0);
-        let draws = cell.draws[0].0 + cell.draws[1].0;
-        let is_thin =
-            draws < 10.0 || deviation > 0.35 * estimate.abs() || above > 5.0 * estimate.abs();
+        if self.total_round_weight == 0.0 {
+            let mean = if is_known_from_names { from_names_alone.max(0.0) } else { 0.0 };
+            return IntervalEstimate { mean, ..IntervalEstimate::UNKNOWN };
+        }
+        self.estimate_from_rounds(quantity, z_score)
+    }
+
+    /// Returns the weighted mean of the rounds' estimates, with its confidence interval.
+    ///
+    /// The lower margin is that of a normal interval. A sample that missed the heavy tail also
+    /// underestimates its own variance, so the upper margin is wider. It allows for one more unit
+    /// like the largest so far, as Fay and Feuer's interval (1997) does, and for an outlier.
+    fn estimate_from_rounds(&self, quantity: &Quantity<'_>, z_score: f64) -> IntervalEstimate {
+        let Quantity { cell, index, .. } = *quantity;
+        let totals = &cell.totals[index];
+        let estimate = totals.weighted_estimates / self.total_round_weight;
+        let mean = estimate - quantity.fetched_total;
+        let largest_unit = cell.largest_unit[index] / self.total_round_weight;
+        if largest_unit == 0.0 {
+            return IntervalEstimate { mean, ..quantity.if_unsampled };
+        }
+        let standard_error = cell.variance[index].max(0.0).sqrt() / self.total_round_weight;
+        let unread_size = (estimate - totals.earlier_rounds).abs().max(standard_error);
+        let has_unknown_files = quantity.has_pending_entries && !quantity.is_known_from_names;
+        let outliers = cell.outlier_allowance(
+            index,
+            unread_size,
+            [quantity.has_unread_dirs, has_unknown_files],
+        );
+        let upper_margin = z_score * (standard_error + largest_unit + outliers / 2.0);
+
+        let unit_count: f64 = cell.units.iter().map(|units| units.count).sum();
+        let is_sample_too_small = unit_count < 10.0
+            || standard_error > 0.35 * estimate.abs()
+            || upper_margin > 5.0 * estimate.abs();
         IntervalEstimate {
-            mean: estimate - fetched,
-            lower_margin: below,
-            upper_margin: if is_thin { f64::INFINITY } else { above },
+            mean,
+            lower_margin: z_score * standard_error,
+            upper_margin: if is_sample_too_small { f64::INFINITY } else { upper_margin },
         }
     }
 }

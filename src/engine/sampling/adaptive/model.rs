@@ -1,165 +1,234 @@
-//! What the entries of one type in one directory are likely to amount to.
+//! Predicts the importance score, such as the size, of files whose attributes have not been
+//! fetched, from the nearest files of the same type that have.
 //!
-//! The logarithm of a type's typical amount is taken to drift from each directory to the next, so
-//! `.h` files are judged by the nearest `.h` files that were fetched. Two passes over the tree of
-//! those directories give every mean and variance exactly. The model only steers the sample: if it
-//! is wrong, the intervals are wider, and still hold.
+//! The model is a hierarchical Gaussian one. The logarithm of a file type's typical score takes a
+//! random step from each directory to its subdirectories, so `.h` files are judged mostly by the
+//! nearest `.h` files that were fetched. Belief propagation, in one pass up the tree and one pass
+//! down, gives every posterior mean and variance exactly.
+//!
+//! The model only sets inclusion probabilities. If it is wrong, the intervals are wider, but they
+//! still hold.
 
 use foldhash::HashMap;
 
-use super::frontier::Areas;
+use super::read_dirs::ReadDirTree;
 
-// Variances of the logarithm: between types, from a directory to a subdirectory, from there to its
-// own entries, and among those until a type's own has been measured.
-const TYPE_DRIFT: f32 = 2.0;
-const DRIFT: f32 = 0.15;
-const OWN_DRIFT: f32 = 0.2;
-const SPREAD: f32 = 1.0;
-/// How many measurements that first guess at the spread is worth.
-const SPREAD_WORTH: f32 = 10.0;
-/// How many of a leaf's own entries the model's guess at them is worth.
-const GUESS_WORTH: f64 = 4.0;
+/// The prior variance of the log score between one file type and another.
+const TYPE_STEP_VARIANCE: f32 = 2.0;
+/// The prior variance of the step in a type's log score from a directory to a subdirectory.
+const SUBDIR_STEP_VARIANCE: f32 = 0.15;
+/// The prior variance of the step from a directory's subtree to the directory's own entries.
+const STRATUM_STEP_VARIANCE: f32 = 0.2;
+/// The prior variance of the log score among the files of one type in one directory.
+const PRIOR_WITHIN_STRATUM_VARIANCE: f32 = 1.0;
+/// The number of observations that [`PRIOR_WITHIN_STRATUM_VARIANCE`] counts as.
+const PRIOR_VARIANCE_OBSERVATIONS: f32 = 10.0;
+/// The number of a stratum's own observations that the model's prediction counts as.
+const PREDICTION_OBSERVATIONS: f64 = 4.0;
 
-/// Types past this many are lumped together.
-const MAX_TYPES: usize = 4096;
-/// A type is followed up this many directories, and no further.
-const MAX_CLIMB: usize = 24;
+/// File types beyond this many are all treated as one type.
+const MAX_FILE_TYPES: usize = 4096;
+/// The maximum number of directories above a stratum that are added to the model for it.
+const MAX_ANCESTORS: usize = 24;
 
-/// The amounts fetched for one type in one directory.
+/// Sums over the scores of the fetched entries of one stratum.
 #[derive(Clone, Copy, Default)]
-struct Evidence {
+struct Observations {
     count: f32,
-    logs: f32,
-    squared_logs: f32,
-    squares: f64,
+    log_sum: f32,
+    squared_log_sum: f32,
+    squared_score_sum: f64,
 }
 
-/// A type within a directory and all beneath it, or a type everywhere.
-struct Branch {
+/// An inner node of the model. It stands for one file type in one subtree, or in the whole tree.
+struct ModelNode {
     parent: u32,
-    /// The variance of the step from the parent.
-    drift: f32,
+    /// The prior variance of the step in the log score from the parent to this node.
+    step_variance: f32,
 }
 
-/// A type in one directory.
-struct Leaf {
-    branch: u32,
-    kind: u32,
-    evidence: Evidence,
+/// A leaf of the model. It stands for the files of one type in one directory.
+struct StratumLeaf {
+    node: u32,
+    file_type: u32,
+    observations: Observations,
 }
 
-pub struct Model {
-    grain: f64,
-    types: HashMap<Box<[u8]>, u32>,
-    /// The first is all types everywhere. A parent comes before its children.
-    branches: Vec<Branch>,
-    /// By type and area.
-    index: HashMap<(u32, Option<u32>), u32>,
-    leaves: Vec<Leaf>,
+/// A model of the scores of the entries in each stratum.
+pub struct ScoreModel {
+    score_unit: f64,
+    file_types: HashMap<Box<[u8]>, u32>,
+    /// The first node stands for all types everywhere. A parent comes before its children.
+    nodes: Vec<ModelNode>,
+    /// The index in `nodes` for a file type and a directory. `None` stands for the whole tree.
+    node_index: HashMap<(u32, Option<u32>), u32>,
+    strata: Vec<StratumLeaf>,
 }
 
-/// A normal distribution, as its precision and that times its mean, or as its mean and variance.
-type Belief = [f32; 2];
-
-fn send_up([precision, pull]: Belief, drift: f32, parent: &mut Belief) {
-    let kept = 1.0 / (1.0 + precision * drift);
-    *parent = [parent[0] + kept * precision, parent[1] + kept * pull];
+/// What the observations beneath a node say about its log score, as a normal distribution in
+/// information form. In that form, independent evidence is combined by adding.
+#[derive(Clone, Copy, Default)]
+struct Likelihood {
+    precision: f32,
+    precision_times_mean: f32,
 }
 
-fn send_down([mean, variance]: Belief, drift: f32, [precision, pull]: Belief) -> Belief {
-    let kept = 1.0 / (1.0 + precision * drift);
-    [kept * (mean + drift * pull), kept * (kept * variance + drift)]
+/// What all the observations say about a node's log score, as a normal distribution.
+#[derive(Clone, Copy)]
+struct Posterior {
+    mean: f32,
+    variance: f32,
 }
 
-impl Model {
-    pub fn new(grain: f64) -> Self {
-        let branches = vec![Branch { parent: 0, drift: 0.0 }];
+impl Likelihood {
+    /// Returns the factor by which this evidence weakens across a step with this variance.
+    fn attenuation(self, step_variance: f32) -> f32 {
+        1.0 / (1.0 + self.precision * step_variance)
+    }
+
+    /// Adds the evidence of a child that is one step with this variance away.
+    fn add_child(&mut self, child: Self, step_variance: f32) {
+        let attenuation = child.attenuation(step_variance);
+        self.precision += attenuation * child.precision;
+        self.precision_times_mean += attenuation * child.precision_times_mean;
+    }
+}
+
+impl Posterior {
+    /// Returns the posterior of a child, given the step to it and the evidence beneath it.
+    fn of_child(self, child: Likelihood, step_variance: f32) -> Self {
+        let attenuation = child.attenuation(step_variance);
         Self {
-            grain,
-            types: HashMap::default(),
-            branches,
-            index: HashMap::default(),
-            leaves: vec![],
+            mean: attenuation * (self.mean + step_variance * child.precision_times_mean),
+            variance: attenuation * (attenuation * self.variance + step_variance),
+        }
+    }
+}
+
+impl StratumLeaf {
+    /// Returns the evidence of this stratum's observations, given each type's variance.
+    fn likelihood(&self, type_variances: &[f32]) -> Likelihood {
+        let variance = type_variances[self.file_type as usize];
+        Likelihood {
+            precision: self.observations.count / variance,
+            precision_times_mean: self.observations.log_sum / variance,
+        }
+    }
+}
+
+impl ScoreModel {
+    pub fn new(score_unit: f64) -> Self {
+        Self {
+            score_unit,
+            file_types: HashMap::default(),
+            nodes: vec![ModelNode { parent: 0, step_variance: 0.0 }],
+            node_index: HashMap::default(),
+            strata: Vec::new(),
         }
     }
 
-    /// Adds a leaf. They are numbered from zero, in this order.
-    pub fn add(&mut self, label: &[u8], area: u32, areas: &Areas) {
-        let known = self.types.len();
-        let kind = match self.types.get(label) {
-            Some(&kind) => kind,
-            None if known == MAX_TYPES => known as u32,
-            None => *self.types.entry(label.into()).or_insert(known as u32),
+    /// Adds the stratum of one file type in one directory of `read_dirs`. Strata are numbered from
+    /// zero, in the order in which they are added.
+    pub fn add_stratum(&mut self, type_label: &[u8], dir_index: u32, read_dirs: &ReadDirTree) {
+        let type_count = self.file_types.len();
+        let file_type = match self.file_types.get(type_label) {
+            Some(&file_type) => file_type,
+            None if type_count == MAX_FILE_TYPES => type_count as u32,
+            None => *self.file_types.entry(type_label.into()).or_insert(type_count as u32),
         };
-        let above = std::iter::successors(Some(area), |&area| areas.list[area as usize].parent);
-        let (mut missing, mut branch) = (Vec::new(), 0);
-        for area in above.take(MAX_CLIMB).map(Some).chain([None]) {
-            match self.index.get(&(kind, area)) {
-                Some(&found) => {
-                    branch = found;
-                    break;
-                }
-                None => missing.push(area),
+
+        // Climb to the nearest node that exists for this type, then add the missing ones below it.
+        let ancestors = std::iter::successors(Some(dir_index), |&dir| read_dirs.parent_of(dir));
+        let mut missing_dirs = Vec::new();
+        let mut node = 0;
+        for dir in ancestors.take(MAX_ANCESTORS).map(Some).chain([None]) {
+            if let Some(&existing) = self.node_index.get(&(file_type, dir)) {
+                node = existing;
+                break;
+            }
+            missing_dirs.push(dir);
+        }
+        for dir in missing_dirs.into_iter().rev() {
+            let step_variance =
+                if dir.is_some() { SUBDIR_STEP_VARIANCE } else { TYPE_STEP_VARIANCE };
+            self.nodes.push(ModelNode { parent: node, step_variance });
+            node = self.nodes.len() as u32 - 1;
+            self.node_index.insert((file_type, dir), node);
+        }
+        self.strata.push(StratumLeaf { node, file_type, observations: Observations::default() });
+    }
+
+    /// Records the score of one fetched entry of a stratum.
+    pub fn observe(&mut self, stratum: usize, score: f64) {
+        let scaled_score = 1.0 + score / self.score_unit;
+        let log = scaled_score.ln() as f32;
+        let observations = &mut self.strata[stratum].observations;
+        observations.count += 1.0;
+        observations.log_sum += log;
+        observations.squared_log_sum += log * log;
+        observations.squared_score_sum += scaled_score * scaled_score;
+    }
+
+    /// Returns, for each file type, the pooled variance of the log score within a directory.
+    fn type_variances(&self) -> Vec<f32> {
+        let type_count = self.file_types.len() + 1;
+        let prior_squares = PRIOR_VARIANCE_OBSERVATIONS * PRIOR_WITHIN_STRATUM_VARIANCE;
+        let mut squared_deviations = vec![prior_squares; type_count];
+        let mut degrees_of_freedom = vec![PRIOR_VARIANCE_OBSERVATIONS; type_count];
+        for stratum in &self.strata {
+            let Observations { count, log_sum, squared_log_sum, .. } = stratum.observations;
+            if count > 1.0 {
+                let file_type = stratum.file_type as usize;
+                squared_deviations[file_type] +=
+                    (squared_log_sum - log_sum * log_sum / count).max(0.0);
+                degrees_of_freedom[file_type] += count - 1.0;
             }
         }
-        for area in missing.into_iter().rev() {
-            let drift = if area.is_some() { DRIFT } else { TYPE_DRIFT };
-            self.branches.push(Branch { parent: branch, drift });
-            branch = self.branches.len() as u32 - 1;
-            self.index.insert((kind, area), branch);
+        let sums = squared_deviations.into_iter().zip(degrees_of_freedom);
+        sums.map(|(squares, freedom)| squares / freedom).collect()
+    }
+
+    /// Returns the posterior of each inner node, by belief propagation.
+    fn posteriors(&self, type_variances: &[f32]) -> Vec<Posterior> {
+        let mut likelihoods = vec![Likelihood::default(); self.nodes.len()];
+        for stratum in self.strata.iter().filter(|stratum| stratum.observations.count > 0.0) {
+            let evidence = stratum.likelihood(type_variances);
+            likelihoods[stratum.node as usize].add_child(evidence, STRATUM_STEP_VARIANCE);
         }
-        self.leaves.push(Leaf { branch, kind, evidence: Evidence::default() });
-    }
-
-    pub fn learn(&mut self, leaf: usize, amount: f64) {
-        let (evidence, scaled) = (&mut self.leaves[leaf].evidence, 1.0 + amount / self.grain);
-        let log = scaled.ln() as f32;
-        evidence.count += 1.0;
-        evidence.logs += log;
-        evidence.squared_logs += log * log;
-        evidence.squares += scaled * scaled;
-    }
-
-    /// For each type, the variance of the logarithm within a directory.
-    fn spreads(&self) -> Vec<f32> {
-        let mut sums = vec![[SPREAD_WORTH * SPREAD, SPREAD_WORTH]; self.types.len() + 1];
-        for Leaf { kind, evidence: Evidence { count, logs, squared_logs, .. }, .. } in &self.leaves
-        {
-            if *count > 1.0 {
-                let [squares, freedom] = &mut sums[*kind as usize];
-                *squares += (squared_logs - logs * logs / count).max(0.0);
-                *freedom += count - 1.0;
-            }
+        for (index, node) in self.nodes.iter().enumerate().skip(1).rev() {
+            let evidence = likelihoods[index];
+            likelihoods[node.parent as usize].add_child(evidence, node.step_variance);
         }
-        sums.into_iter().map(|[squares, freedom]| squares / freedom).collect()
+
+        // The prior of the first node has the mean 1 and the variance 4.
+        let mut posteriors = Vec::with_capacity(self.nodes.len());
+        posteriors.push(Posterior { mean: 1.0, variance: 0.0 }.of_child(likelihoods[0], 4.0));
+        for (node, likelihood) in self.nodes.iter().zip(likelihoods).skip(1) {
+            let parent = posteriors[node.parent as usize];
+            posteriors.push(parent.of_child(likelihood, node.step_variance));
+        }
+        posteriors
     }
 
-    /// For each leaf, the root mean square of an entry's amount, in grains. Doubt raises it, so
-    /// what is unknown gets looked at.
-    pub fn scales(&self) -> Vec<f64> {
-        let spreads = self.spreads();
-        let told = |Leaf { kind, evidence, .. }: &Leaf| {
-            [evidence.count, evidence.logs].map(|sum| sum / spreads[*kind as usize])
+    /// Predicts, for each stratum, the root mean square of its entries' scores, in score units.
+    /// Uncertainty raises the prediction, so that unfamiliar kinds of files get sampled.
+    pub fn predict_rms_scores(&self) -> Vec<f64> {
+        let type_variances = self.type_variances();
+        let posteriors = self.posteriors(&type_variances);
+        let predict = |stratum: &StratumLeaf| {
+            let evidence = stratum.likelihood(&type_variances);
+            let posterior =
+                posteriors[stratum.node as usize].of_child(evidence, STRATUM_STEP_VARIANCE);
+            let type_variance = type_variances[stratum.file_type as usize];
+            // These factors were fitted. Real tails are lighter than log-normal within a stratum,
+            // and heavier between strata.
+            let log =
+                posterior.mean + 0.7 * type_variance.min(3.0) + 1.7 * posterior.variance.min(3.0);
+            let predicted = f64::from(log.exp());
+            let Observations { count, squared_score_sum, .. } = stratum.observations;
+            let squares = squared_score_sum + PREDICTION_OBSERVATIONS * predicted * predicted;
+            (squares / (f64::from(count) + PREDICTION_OBSERVATIONS)).sqrt()
         };
-        let mut beliefs = vec![[0.0; 2]; self.branches.len()];
-        for leaf in self.leaves.iter().filter(|leaf| leaf.evidence.count > 0.0) {
-            send_up(told(leaf), OWN_DRIFT, &mut beliefs[leaf.branch as usize]);
-        }
-        for (at, Branch { parent, drift }) in self.branches.iter().enumerate().skip(1).rev() {
-            send_up(beliefs[at], *drift, &mut beliefs[*parent as usize]);
-        }
-        beliefs[0] = send_down([1.0, 0.0], 4.0, beliefs[0]);
-        for (at, Branch { parent, drift }) in self.branches.iter().enumerate().skip(1) {
-            beliefs[at] = send_down(beliefs[*parent as usize], *drift, beliefs[at]);
-        }
-        let scale = |leaf: &Leaf| {
-            let [mean, doubt] = send_down(beliefs[leaf.branch as usize], OWN_DRIFT, told(leaf));
-            // Fitted: real tails are lighter than a normal one within a leaf, and heavier between them.
-            let log = mean + 0.7 * spreads[leaf.kind as usize].min(3.0) + 1.7 * doubt.min(3.0);
-            let (expected, Evidence { count, squares, .. }) = (f64::from(log.exp()), leaf.evidence);
-            ((squares + GUESS_WORTH * expected * expected) / (f64::from(count) + GUESS_WORTH))
-                .sqrt()
-        };
-        self.leaves.iter().map(scale).collect()
+        self.strata.iter().map(predict).collect()
     }
 }

@@ -1,166 +1,233 @@
-//! How large each round is, and how much it counts in the estimate.
+//! Plans how large each round of a sample is, so that the last one ends within the query's limits,
+//! and how much weight each round's estimate gets in the final mean.
 
 use std::time::{Duration, Instant};
 
 use crate::query::{Budget, QueryCost};
 
-/// Each round adds this part to all the work so far.
-const GROWTH: f64 = 0.3;
-/// Threads idle at the end of each round. With no limit, the time to the exact answer matters most.
-const UNLIMITED_GROWTH: f64 = 1.5;
-/// A round is planned to take at most this part of what is left, since one that is cut off gives no
-/// estimate.
-const MARGIN: f64 = 0.55;
-/// Against the clock, the part of a large directory's entries that is fetched. They are much alike.
-const FILE_RATE: f64 = 0.05;
-const FIRST_DESCENTS: f64 = 4.0;
-const FIRST_FILES: f64 = 64.0;
-/// Left to run, a round takes this long, or a twentieth of the time so far, so that news keeps coming.
-const LONG_ROUND: Duration = Duration::from_millis(500);
+/// The size of each round, as a fraction of all the work before it.
+const ROUND_GROWTH: f64 = 0.3;
+/// The same fraction for a query with no limit. Threads idle at the end of each round, so fewer and
+/// larger rounds reach the exact answer sooner.
+const UNLIMITED_ROUND_GROWTH: f64 = 1.5;
+/// A round is planned to use at most this fraction of what is left of a limit, since a round that
+/// is cut off gives no estimate.
+const MAX_FRACTION_OF_REMAINING: f64 = 0.55;
+/// The fraction of a large directory's entries that is fetched under a time limit. It can be small,
+/// because the entries of one directory tend to be alike.
+const FETCHED_FRACTION: f64 = 0.05;
+/// The number of descents in the first round.
+const FIRST_ROUND_DESCENTS: f64 = 4.0;
+/// The number of entries to fetch in the first round that has no directories left to read.
+const FIRST_ROUND_FETCHES: f64 = 64.0;
+/// The smallest number of entries that a round fetches, if the limits allow it.
+const MIN_ROUND_FETCHES: f64 = FIRST_ROUND_FETCHES / 4.0;
+/// The work of reading one directory, in `stat` calls. A fixed value is used because directories
+/// vary so much in size that counting their names would make the rounds' weights depend on luck.
+const STATS_PER_DIR: f64 = 20.0;
+/// Without a limit on counts or an error target, a round takes at most this long, or a twentieth of
+/// the time so far, so that the running estimate keeps being updated.
+const MAX_ROUND_DURATION: Duration = Duration::from_millis(500);
 
-/// What has been done, and what is left.
+/// How much of the tree has been read, and how much is thought to be left.
 #[derive(Clone, Copy, Default)]
-pub struct Stock {
+pub struct WorkCounts {
     pub cost: QueryCost,
-    /// Names listed, and the names thought to lie in unread directories.
-    pub listed: f64,
-    pub unlisted: f64,
-    /// Listed entries whose attributes wait.
-    pub waiting: u64,
+    /// The number of names that have been listed.
+    pub listed_names: f64,
+    /// The estimated number of names in the unread directories.
+    pub unlisted_names: f64,
+    /// The number of listed entries whose attributes have not been fetched.
+    pub pending_entries: u64,
 }
 
-/// The size of one round: descents while there are unread directories, and then files.
+impl WorkCounts {
+    fn has_unread_dirs(&self) -> bool {
+        self.unlisted_names > 0.0
+    }
+}
+
+/// The size and weight of one round.
 #[derive(Clone, Copy)]
-pub struct Step {
+pub struct RoundPlan {
+    /// A number of descents while there are unread directories, and after that of entries to fetch.
     pub size: f64,
+    /// The weight of this round's estimate in the mean over all rounds.
     pub weight: f64,
-    /// It rises to 1 as the limit, or the end of the tree, comes near.
-    pub ripeness: f64,
-    before: Stock,
-    began: Instant,
+    /// A number that rises to 1 as a limit, or the end of the tree, comes near.
+    pub completion: f64,
+    work_before: WorkCounts,
+    started_at: Instant,
 }
 
-pub struct Pace {
+/// Plans the rounds of one sample.
+pub struct RoundScheduler {
     budget: Budget,
-    began: Instant,
+    started_at: Instant,
     deadline: Option<Instant>,
-    descents: f64,
-    last: Option<Step>,
+    /// The number of descents in all the rounds so far.
+    total_descents: f64,
+    last_round: Option<RoundPlan>,
 }
 
-impl Pace {
+impl RoundScheduler {
     pub fn new(budget: &Budget, deadline: Option<Instant>) -> Self {
-        let (budget, began) = (budget.clone(), Instant::now());
-        Self { budget, began, deadline, descents: 0.0, last: None }
-    }
-
-    pub fn dirs_left(&self, cost: QueryCost) -> u64 {
-        self.budget.max_dirs.map_or(u64::MAX, |most| most.saturating_sub(cost.dirs_read))
-    }
-
-    pub fn stats_left(&self, cost: QueryCost) -> u64 {
-        self.budget.max_stats.map_or(u64::MAX, |most| most.saturating_sub(cost.files_statted))
-    }
-
-    /// Plans the next round.
-    pub fn step(&mut self, now: Stock) -> Step {
-        // Directories vary so much in size that their names would make the weights depend on luck.
-        let effort = match now.unlisted > 0.0 {
-            true => 20.0 * now.cost.dirs_read as f64,
-            false if self.descents == 0.0 => now.cost.files_statted as f64,
-            false => 20.0 * now.cost.dirs_read as f64 + now.cost.files_statted as f64,
-        };
-        let has_dirs = now.unlisted > 0.0;
-        let (done, least) = match self.budget.max_stats {
-            _ if has_dirs => (self.descents, FIRST_DESCENTS),
-            Some(most) if self.budget.has_only_count_limits() => (effort, most as f64 / 32.0),
-            _ => (effort, FIRST_FILES),
-        };
-        let growth = if self.budget.is_limited() { GROWTH } else { UNLIMITED_GROWTH };
-        let mut size = (growth * done).max(least);
-        if let Some(last) = self.last.filter(|last| (last.before.unlisted > 0.0) == has_dirs) {
-            size = size.min(last.size * self.room(&last, now, has_dirs));
+        Self {
+            budget: budget.clone(),
+            started_at: Instant::now(),
+            deadline,
+            total_descents: 0.0,
+            last_round: None,
         }
-        let size = if has_dirs { size.max(1.0) } else { self.fit_files(size, now) as f64 };
-        self.descents += if has_dirs { size } else { 0.0 };
-
-        // Later rounds are better informed, and have less left to guess.
-        let planned = if done > 0.0 { effort * size / done } else { size };
-        let left = now.waiting as f64;
-        let boost = (1.0 + effort / left).min(10.0);
-        let lateness = if self.descents > 0.0 { 1.6 } else { 1.0 };
-        let growth = 1.0 + size / done.max(1.0);
-        let ripeness = (growth * self.part_used(now)).clamp(0.05, 1.0).powi(2);
-        let weight = planned
-            * (effort + planned).powf(lateness)
-            * if has_dirs { ripeness.powf(0.7) } else { boost };
-        *self.last.insert(Step { size, weight, ripeness, before: now, began: Instant::now() })
     }
 
-    /// Of whichever limit is nearest. With an error to reach, any round may be the last.
-    fn part_used(&self, now: Stock) -> f64 {
-        let Budget { timeout, error, max_dirs, max_stats, .. } = self.budget;
-        let part = |used: u64, most: Option<u64>| most.map(|most| used as f64 / most as f64);
-        let parts = [
-            part(now.cost.dirs_read, max_dirs),
-            part(now.cost.files_statted, max_stats),
-            timeout
-                .filter(|_| !self.budget.has_count_limit())
-                .map(|most| self.began.elapsed().div_duration_f64(most)),
-            error.map(|_| 1.0),
-        ];
-        let of_tree = now.listed / (now.listed + 4.0 * now.unlisted);
-        parts.into_iter().flatten().reduce(f64::max).map_or(1.0, |part| part.max(of_tree))
+    /// Returns how many more directories `--max-dirs` allows to be read.
+    pub fn dirs_left(&self, cost: QueryCost) -> u64 {
+        self.budget.max_dirs.map_or(u64::MAX, |max_dirs| max_dirs.saturating_sub(cost.dirs_read))
     }
 
-    /// How many rounds like the last would still fit.
-    fn room(&self, last: &Step, now: Stock, has_dirs: bool) -> f64 {
-        let (before, took) = (last.before.cost, last.began.elapsed().as_secs_f64());
-        let rounds = |left: u64, spent: u64| MARGIN * left as f64 / spent.max(1) as f64;
-        let mut room = f64::INFINITY;
+    /// Returns how many more `stat` calls `--max-stats` allows.
+    pub fn stats_left(&self, cost: QueryCost) -> u64 {
+        self.budget
+            .max_stats
+            .map_or(u64::MAX, |max_stats| max_stats.saturating_sub(cost.files_statted))
+    }
+
+    /// Plans the next round, given the work done so far.
+    pub fn plan_round(&mut self, work: WorkCounts) -> RoundPlan {
+        let has_dirs = work.has_unread_dirs();
+        let effort = self.effort_so_far(work);
+        // This is the work so far in the unit of the round's size: descents, or else `stat` calls.
+        let size_so_far = if has_dirs { self.total_descents } else { effort };
+        let size = self.round_size(size_so_far, work);
         if has_dirs {
-            room = rounds(self.dirs_left(now.cost), now.cost.dirs_read - before.dirs_read);
-            // Where both are counted, `files` keeps the one in step with the other.
-            if self.budget.max_dirs.is_none() || now.waiting == 0 {
-                let spent = now.cost.files_statted - before.files_statted;
-                room = room.min(rounds(self.stats_left(now.cost), spent));
+            self.total_descents += size;
+        }
+
+        let growth = 1.0 + size / size_so_far.max(1.0);
+        let completion = (growth * self.fraction_used(work)).clamp(0.05, 1.0).powi(2);
+
+        // Later rounds get more weight, since they are better informed and have less to estimate.
+        let round_effort = if size_so_far > 0.0 { effort * size / size_so_far } else { size };
+        let effort_exponent = if self.total_descents > 0.0 { 1.6 } else { 1.0 };
+        let late_round_factor = if has_dirs {
+            completion.powf(0.7)
+        } else {
+            (1.0 + effort / work.pending_entries as f64).min(10.0)
+        };
+        let weight =
+            round_effort * (effort + round_effort).powf(effort_exponent) * late_round_factor;
+
+        let round =
+            RoundPlan { size, weight, completion, work_before: work, started_at: Instant::now() };
+        self.last_round = Some(round);
+        round
+    }
+
+    /// Returns the work that the rounds have done so far, in `stat` calls.
+    fn effort_so_far(&self, work: WorkCounts) -> f64 {
+        let dir_effort = STATS_PER_DIR * work.cost.dirs_read as f64;
+        let stat_effort = work.cost.files_statted as f64;
+        if work.has_unread_dirs() {
+            dir_effort
+        } else if self.total_descents == 0.0 {
+            // All the directories were listed before the first round, so they do not count.
+            stat_effort
+        } else {
+            dir_effort + stat_effort
+        }
+    }
+
+    fn round_size(&self, size_so_far: f64, work: WorkCounts) -> f64 {
+        let has_dirs = work.has_unread_dirs();
+        let min_size = match self.budget.max_stats {
+            _ if has_dirs => FIRST_ROUND_DESCENTS,
+            Some(max_stats) if self.budget.has_only_count_limits() => max_stats as f64 / 32.0,
+            _ => FIRST_ROUND_FETCHES,
+        };
+        let growth = if self.budget.is_limited() { ROUND_GROWTH } else { UNLIMITED_ROUND_GROWTH };
+        let mut size = (growth * size_so_far).max(min_size);
+        if let Some(last_round) = &self.last_round
+            && last_round.work_before.has_unread_dirs() == has_dirs
+        {
+            size = size.min(last_round.size * self.max_multiple_of(last_round, work));
+        }
+        if has_dirs { size.max(1.0) } else { self.fit_fetches_to_limit(size, work) as f64 }
+    }
+
+    /// Returns the fraction that has been used of the nearest limit, or of the tree. With an error
+    /// target any round may be the last, so the fraction is 1.
+    fn fraction_used(&self, work: WorkCounts) -> f64 {
+        let Budget { timeout, error, max_dirs, max_stats, .. } = self.budget;
+        // With a limit on counts the clock is ignored, so that a seed repeats its sample.
+        let timeout = if self.budget.has_count_limit() { None } else { timeout };
+        let fractions = [
+            max_dirs.map(|max_dirs| work.cost.dirs_read as f64 / max_dirs as f64),
+            max_stats.map(|max_stats| work.cost.files_statted as f64 / max_stats as f64),
+            timeout.map(|timeout| self.started_at.elapsed().div_duration_f64(timeout)),
+            error.is_some().then_some(1.0),
+        ];
+        let Some(of_limit) = fractions.into_iter().flatten().reduce(f64::max) else { return 1.0 };
+        let of_tree = work.listed_names / (work.listed_names + 4.0 * work.unlisted_names);
+        of_limit.max(of_tree)
+    }
+
+    /// Returns how many times the size of the last round the next one may be, judging by what the
+    /// last one cost.
+    fn max_multiple_of(&self, last_round: &RoundPlan, work: WorkCounts) -> f64 {
+        let cost_before = last_round.work_before.cost;
+        let last_round_secs = last_round.started_at.elapsed().as_secs_f64();
+        let multiple_within =
+            |left: u64, spent: u64| MAX_FRACTION_OF_REMAINING * left as f64 / spent.max(1) as f64;
+        let mut multiple = f64::INFINITY;
+        if work.has_unread_dirs() {
+            let dirs_spent = work.cost.dirs_read - cost_before.dirs_read;
+            multiple = multiple_within(self.dirs_left(work.cost), dirs_spent);
+            // If both are limited, `fetch_count` uses up the two limits at the same rate.
+            if self.budget.max_dirs.is_none() || work.pending_entries == 0 {
+                let stats_spent = work.cost.files_statted - cost_before.files_statted;
+                multiple = multiple.min(multiple_within(self.stats_left(work.cost), stats_spent));
             }
         }
         if let Some(deadline) = self.deadline {
-            let left = deadline.saturating_duration_since(Instant::now());
-            room = room.min(MARGIN * left.as_secs_f64() / took);
+            let secs_left = deadline.saturating_duration_since(Instant::now()).as_secs_f64();
+            multiple = multiple.min(MAX_FRACTION_OF_REMAINING * secs_left / last_round_secs);
         }
         if !self.budget.has_count_limit() && self.budget.error.is_none() {
-            room = room.min(LONG_ROUND.max(self.began.elapsed() / 20).as_secs_f64() / took);
+            let max_duration = MAX_ROUND_DURATION.max(self.started_at.elapsed() / 20);
+            multiple = multiple.min(max_duration.as_secs_f64() / last_round_secs);
         }
-        room
+        multiple
     }
 
-    fn fit_files(&self, size: f64, now: Stock) -> u64 {
-        let left = self.stats_left(now.cost);
-        let covers_all = left >= now.waiting && self.budget.has_only_count_limits();
-        if covers_all || size * 1.3 >= left as f64 {
-            left
+    /// Adjusts the size of a round that only fetches attributes. It uses up the limit if that
+    /// finishes the tree, or if too little would be left for another round.
+    fn fit_fetches_to_limit(&self, size: f64, work: WorkCounts) -> u64 {
+        let stats_left = self.stats_left(work.cost);
+        let can_finish = stats_left >= work.pending_entries && self.budget.has_only_count_limits();
+        let is_last_round = can_finish || size * 1.3 >= stats_left as f64;
+        let count = if is_last_round { stats_left } else { size.max(MIN_ROUND_FETCHES) as u64 };
+        count.min(stats_left).min(work.pending_entries)
+    }
+
+    /// Returns how many pending entries a round should fetch, once it has listed its directories.
+    pub fn fetch_count(&self, round: &RoundPlan, work: WorkCounts) -> u64 {
+        let before = round.work_before;
+        if before.unlisted_names == 0.0 {
+            return round.size as u64;
+        }
+        let stats_left = self.stats_left(work.cost);
+        let count = if self.budget.max_dirs.is_some() && self.budget.max_stats.is_some() {
+            let dirs_read = (work.cost.dirs_read - before.cost.dirs_read) as f64;
+            stats_left as f64 * (dirs_read / self.dirs_left(before.cost) as f64).min(1.0)
         } else {
-            size.max(FIRST_FILES / 4.0) as u64
-        }
-        .min(left)
-        .min(now.waiting)
-    }
-
-    /// How many waiting entries to fetch in this round, now that its directories have been listed.
-    pub fn files(&self, step: &Step, now: Stock) -> u64 {
-        let (before, left) = (step.before, self.stats_left(now.cost));
-        if before.unlisted == 0.0 {
-            return step.size as u64;
-        }
-        let rate = ((now.listed - before.listed) / before.unlisted).min(1.0);
-        let fresh = (now.waiting - before.waiting) as f64;
-        let mut files = FILE_RATE * (fresh + rate * before.waiting as f64) + FIRST_FILES / 4.0;
-        if self.budget.max_dirs.is_some() && self.budget.max_stats.is_some() {
-            let dirs = (now.cost.dirs_read - before.cost.dirs_read) as f64;
-            files = left as f64 * (dirs / self.dirs_left(before.cost) as f64).min(1.0);
-        }
-        (files as u64).max(1).min(left)
+            // Older entries are sampled at the rate at which this round sampled the unlisted names.
+            let listing_rate =
+                ((work.listed_names - before.listed_names) / before.unlisted_names).min(1.0);
+            let new_entries = (work.pending_entries - before.pending_entries) as f64;
+            let candidates = new_entries + listing_rate * before.pending_entries as f64;
+            FETCHED_FRACTION * candidates + MIN_ROUND_FETCHES
+        };
+        (count as u64).max(1).min(stats_left)
     }
 }

@@ -1,94 +1,95 @@
-//! The estimate as it stands, and showing it to whoever asked.
+//! Turns the current state of an adaptive sample into a partial: the exact totals of what was read,
+//! an estimate of the rest, and a measure of progress. It can be taken in the middle of a round.
 
-use std::time::Instant;
+use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::estimator::Outstanding;
-use super::rows::{self, Focus};
-use super::{NEWS_EVERY, Sampler};
-use crate::engine::walk::FileTree;
-use crate::query::{Partial, QueryError, imprecise_groups};
+use super::du_rows;
+use super::estimator::{RoundEstimator, UnreadWork};
+use super::frontier::Frontier;
+use super::schedule::WorkCounts;
+use super::tasks::SamplingJob;
+use crate::engine::walk::{DirLocation, FileTree};
+use crate::query::{Partial, QueryError};
 
-/// An answer with more than this in it is not worth showing while it grows.
-const MAX_NEWS: usize = 8 << 20;
+/// A read-only view of the parts of a sample that an estimate is made from.
+pub struct SampleState<'a, T> {
+    pub job: &'a SamplingJob<T>,
+    pub estimator: &'a RoundEstimator,
+    pub frontier: &'a Frontier,
+    /// The directories that the unfinished round took from the frontier.
+    pub dirs_in_progress: &'a [Arc<DirLocation>],
+    /// The current number of listed entries whose attributes have not been fetched.
+    pub pending_count: u64,
+    /// The work done and left, as of the end of the last finished round.
+    pub work: WorkCounts,
+}
 
-impl<T: FileTree> Sampler<'_, '_, T> {
-    /// All that was fetched, and a guess at the rest.
-    pub(super) fn snapshot(&self) -> Result<Partial, QueryError> {
-        let (plan, foresight) = (&self.scout.survey.plan, self.scout.foresight.as_deref());
-        let mut partial = self.scout.collectors.snapshot()?;
+impl<T: FileTree> SampleState<'_, T> {
+    /// Returns everything that was read, with an estimate of the rest.
+    pub fn to_partial(&self) -> Result<Partial, QueryError> {
+        let mut partial = self.job.collectors.snapshot()?;
         partial.exact = false;
-        let left = self.stock.unlisted + self.stock.waiting as f64 / 2.0;
-        let done = self.ledger.entries().0 - self.pool.len as f64 / 2.0;
-        let all = self.stock.listed - self.stock.waiting as f64 / 2.0 + left;
-        (partial.cost.work_done, partial.cost.work_expected) = (done as u64, all.max(done) as u64);
-        if plan.grouping.is_none() {
-            return Ok(partial);
+        self.set_progress(&mut partial);
+        if self.job.context.plan.grouping.is_some() {
+            self.add_estimates(&mut partial);
         }
-
-        let leads = self.frontier.leads.iter().map(|lead| &lead.place);
-        let unread = || leads.clone().chain(&self.in_flight).map(|place| &**place);
-        // A directory that met the limit on attributes was read in part.
-        let is_torn = self.scout.survey.has_hit_stat_limit();
-        let has_dirs = is_torn || unread().next().is_some();
-        let files = self.stock.waiting.max(self.pool.len);
-        let depth = plan.directory_depth().filter(|_| !is_torn);
-        let open_rows = depth.map(|depth| rows::holding(unread(), depth));
-        open_rows.iter().flatten().for_each(|key| _ = partial.groups.find_or_insert(key));
-        let hides_groups = match depth {
-            Some(depth) => unread().any(|place| place.depth < depth),
-            // Its own groups that it has not met will be in no answer.
-            _ if plan.groups_by_node() => false,
-            _ => has_dirs || files > 0 && foresight.is_none(),
-        };
-        // A round that was cut off may have left any row beneath where it began half read.
-        let shallow =
-            self.in_flight.iter().filter(|place| depth.is_some_and(|depth| place.depth < depth));
-        let torn_beneath: HashSet<Vec<u8>> = shallow.map(|place| rows::path_of(place)).collect();
-        let outstanding = Outstanding {
-            has_dirs: &|key| {
-                open_rows.as_ref().map_or(has_dirs, |rows| {
-                    rows.contains(key) || rows::lies_within(key, &torn_beneath)
-                })
-            },
-            has_dirs_at_all: has_dirs,
-            hides_groups,
-            files,
-        };
-        self.ledger.guess(&mut partial.groups, plan, foresight, outstanding);
         Ok(partial)
     }
 
-    /// Between rounds. With an error to reach, the caller judges each estimate. Says whether to go on.
-    pub(super) fn review(&mut self) -> Result<bool, QueryError> {
-        let plan = self.scout.survey.plan.clone();
-        if plan.budget.error.is_none() || plan.grouping.is_none() {
-            return self.send_news();
-        }
-        let partial = self.snapshot()?;
-        if let Some(depth) = plan.directory_depth() {
-            self.focus =
-                Focus { depth, loose: imprecise_groups(&partial, &plan)?.into_iter().collect() };
-        }
-        Ok(self.show(partial))
+    /// Sets the progress in entries. An entry that is listed but not fetched counts as half done.
+    fn set_progress(&self, partial: &mut Partial) {
+        let done = self.estimator.listed_name_count() - self.pending_count as f64 / 2.0;
+        let half_pending = self.work.pending_entries as f64 / 2.0;
+        let left = self.work.unlisted_names + half_pending;
+        let expected = self.work.listed_names - half_pending + left;
+        partial.cost.work_done = done as u64;
+        partial.cost.work_expected = expected.max(done) as u64;
     }
 
-    /// Shows the estimate now and then, if someone is watching.
-    pub(super) fn send_news(&mut self) -> Result<bool, QueryError> {
-        let (plan, began) = (&self.scout.survey.plan, Instant::now());
-        let is_due =
-            plan.budget.wants_progress && !plan.has_error_target() && began >= self.next_news;
-        if !is_due || self.scout.collectors.memory_bytes() > MAX_NEWS {
-            return Ok(true);
-        }
-        let goes_on = self.show(self.snapshot()?);
-        self.next_news = Instant::now() + NEWS_EVERY.max(50 * began.elapsed());
-        Ok(goes_on)
+    fn unread_dirs(&self) -> impl Iterator<Item = &DirLocation> {
+        let on_frontier = self.frontier.dirs.iter().map(|dir| &dir.location);
+        on_frontier.chain(self.dirs_in_progress).map(Arc::as_ref)
     }
 
-    fn show(&mut self, mut partial: Partial) -> bool {
-        partial.cost.merge(self.scout.survey.cost());
-        (self.control.review_estimate)(partial)
+    fn add_estimates(&self, partial: &mut Partial) {
+        let plan = &self.job.context.plan;
+        let known_from_names = self.job.known_from_names.as_deref();
+        // The directory that hit the limit on `stat` calls was read only in part. Which one it was
+        // is not recorded, so no row of `du` can then be called exact.
+        let has_partly_read_dir = self.job.context.has_hit_stat_limit();
+        let has_dirs = has_partly_read_dir || self.unread_dirs().next().is_some();
+        let pending_count = self.work.pending_entries.max(self.pending_count);
+        let du_depth = if has_partly_read_dir { None } else { plan.directory_depth() };
+
+        let incomplete_rows =
+            du_depth.map(|depth| du_rows::keys_of_rows_containing(self.unread_dirs(), depth));
+        for key in incomplete_rows.iter().flatten() {
+            partial.groups.find_or_insert(key);
+        }
+        let may_hide_groups = match du_depth {
+            Some(depth) => self.unread_dirs().any(|dir| dir.depth < depth),
+            // A group of this node that its sample has not found will be in no answer at all.
+            None if plan.groups_by_node() => false,
+            None => has_dirs || (pending_count > 0 && known_from_names.is_none()),
+        };
+
+        // An unfinished round may have left any row beneath the directories it took half read.
+        let has_rows_below =
+            |dir: &&Arc<DirLocation>| du_depth.is_some_and(|depth| dir.depth < depth);
+        let half_read_subtrees: HashSet<Vec<u8>> =
+            self.dirs_in_progress.iter().filter(has_rows_below).map(|dir| dir.to_path()).collect();
+        let has_dirs_for_group = |key: &[u8]| match &incomplete_rows {
+            Some(rows) => rows.contains(key) || du_rows::is_row_within(key, &half_read_subtrees),
+            None => has_dirs,
+        };
+        let unread = UnreadWork {
+            has_dirs_for_group: &has_dirs_for_group,
+            may_hide_groups,
+            has_dirs,
+            pending_count,
+        };
+        self.estimator.estimate_unread(&mut partial.groups, plan, known_from_names, unread);
     }
 }

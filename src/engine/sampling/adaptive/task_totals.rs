@@ -1,127 +1,167 @@
-//! What one task found, as amounts for each group and draw, on their way to the ledger.
+//! Accumulates what one sampling task found, by group and by sampling unit, until the supervisor
+//! adds it to the estimator. Each task has its own totals, so threads do not contend for a lock.
 
 use std::ops::Range;
 
-use super::rng::Luck;
+use super::systematic::Inclusion;
+use crate::engine::sampling::moments::{COUNT, SUM, SumCountPair};
 use crate::query::{Collector, Entry, KnownFromName, Value};
 
-/// Entries of one directory fall in few groups, so a line for theirs is looked for this far back.
-const LOOK_BACK: usize = 8;
+/// How many of the latest subtotals are searched for a match before a new one is added. The entries
+/// of one directory fall in few groups, so a short search finds most matches.
+const MAX_SUBTOTALS_SEARCHED: usize = 8;
 
-/// A sum, and how many values are in it.
-pub type Amount = [f64; 2];
-
+/// The sums and counts that one task found.
 #[derive(Default)]
-pub struct Sheet {
+pub struct TaskTotals {
+    /// The group keys of all the subtotals, end to end.
     keys: Vec<u8>,
-    lines: Vec<Line>,
-    /// For each line, one for each aggregate.
-    amounts: Vec<Amount>,
-    /// The names listed, which tell how large the tree is: as they are, and weighted.
-    pub entries: Amount,
-    /// The most rows that one directory could have stood for.
-    pub odds: f64,
+    subtotals: Vec<SubtotalHeader>,
+    /// For each subtotal in turn, one pair for each aggregate of the plan.
+    values: Vec<SumCountPair>,
+    /// The number of names that were listed, from which the size of the tree is estimated.
+    pub listed_count: f64,
+    /// The same number, with each name divided by its inclusion probability.
+    pub weighted_listed_count: f64,
+    /// The largest number of rows that one sampled directory could have stood for.
+    pub max_rows_per_unit: f64,
 }
 
-pub struct Line {
+struct SubtotalHeader {
     key: Range<usize>,
-    /// The group's position in the thread's collector.
-    position: usize,
-    pub luck: Luck,
-    /// The change in how many of the group's entries wait for their attributes.
-    pub waiting: i64,
+    /// The index of the group in the thread's collector.
+    group_index: usize,
+    inclusion: Inclusion,
+    pending_change: i64,
 }
 
-/// When an entry is met.
+/// The totals of some rows that share a group, an inclusion probability and a sampling unit.
+pub struct Subtotal<'a> {
+    pub group_key: &'a [u8],
+    pub inclusion: Inclusion,
+    /// The change in the number of the group's entries whose attributes have yet to be fetched.
+    pub pending_change: i64,
+    /// The sum and count of each aggregate.
+    pub values: &'a [SumCountPair],
+}
+
+/// Which part of an entry has just been read. Its name and its attributes can be read in different
+/// rounds, and each part must be counted once, with the probability of the round that read it.
 #[derive(Clone, Copy, PartialEq)]
-pub enum Stage {
-    /// Its name, while its attributes wait.
-    Listed,
-    /// Its attributes, after that.
-    Fetched,
-    Both,
+pub enum EntryPart {
+    /// The name was listed, and the attributes are left for later.
+    Name,
+    /// The attributes were fetched for a name that was listed earlier.
+    Attributes,
+    /// The name and any attributes that the plan needs were read together.
+    Whole,
 }
 
-impl Sheet {
-    /// Gives a row to the collector, unless it is only listed, and notes what is news about it.
-    /// `foresight` is that of the plan, if names alone tell which group a row is in.
-    pub fn add(
+impl TaskTotals {
+    /// Adds what the newly read `part` of a row reveals, and gives the row to `collector` if it is
+    /// then complete. `known_from_names` says what a name alone reveals of each aggregate. It is
+    /// `None` if a name does not even tell which group the row is in.
+    pub fn add_row(
         &mut self,
         collector: &mut Collector,
-        foresight: Option<&[KnownFromName]>,
-        (row, stage): (&Entry<'_>, Stage),
-        luck: Luck,
+        known_from_names: Option<&[KnownFromName]>,
+        row: &Entry<'_>,
+        part: EntryPart,
+        inclusion: Inclusion,
     ) {
-        if stage == Stage::Listed && foresight.is_none() {
+        if part == EntryPart::Name && known_from_names.is_none() {
             return;
         }
-        let Some(position) = collector.find_group(row) else { return collector.add(row) };
-        let width = collector.aggregate_count();
-        let line = self.line(position, collector.group_key(), luck, width);
-        let amounts = &mut self.amounts[line * width..];
-        let mut note = |aggregate: usize, [sum, count]: Amount| {
-            let [held_sum, held_count] = &mut amounts[aggregate];
-            (*held_sum, *held_count) = (*held_sum + sum, *held_count + count);
+        let Some(group_index) = collector.find_group(row) else {
+            collector.add(row);
+            return;
         };
-        let amount = |value: &Value<'_>| {
-            [value.as_f64().unwrap_or(0.0), if value.is_null() { 0.0 } else { 1.0 }]
+        let aggregate_count = collector.aggregate_count();
+        let subtotal = self.find_or_add_subtotal(
+            group_index,
+            collector.group_key(),
+            inclusion,
+            aggregate_count,
+        );
+        let values = &mut self.values[subtotal * aggregate_count..];
+        let mut add = |aggregate: usize, [sum, count]: SumCountPair| {
+            values[aggregate][SUM] += sum;
+            values[aggregate][COUNT] += count;
         };
-        match (stage, foresight) {
-            (Stage::Listed, Some(foresight)) => {
-                self.lines[line].waiting += 1;
-                for (aggregate, known) in foresight.iter().enumerate() {
+        match (part, known_from_names) {
+            (EntryPart::Name, Some(known_from_names)) => {
+                self.subtotals[subtotal].pending_change += 1;
+                for (aggregate, known) in known_from_names.iter().enumerate() {
                     match known {
-                        KnownFromName::Value => note(
-                            aggregate,
-                            amount(&collector.eval_aggregate_argument(aggregate, row)),
-                        ),
-                        KnownFromName::Count => note(aggregate, [0.0, 1.0]),
+                        KnownFromName::Value => {
+                            let value = collector.eval_aggregate_argument(aggregate, row);
+                            add(aggregate, to_sum_and_count(&value));
+                        }
+                        KnownFromName::Count => add(aggregate, [0.0, 1.0]),
                         KnownFromName::Nothing => {}
                     }
                 }
             }
-            (Stage::Fetched, Some(foresight)) => {
-                self.lines[line].waiting -= 1;
-                collector.add_to_group(position, row, |aggregate, value| {
-                    match foresight[aggregate] {
-                        KnownFromName::Value => {}
-                        KnownFromName::Count => note(aggregate, [amount(value)[0], 0.0]),
-                        KnownFromName::Nothing => note(aggregate, amount(value)),
-                    }
+            (EntryPart::Attributes, Some(known_from_names)) => {
+                self.subtotals[subtotal].pending_change -= 1;
+                collector.add_to_group(group_index, row, |aggregate, value| match known_from_names
+                    [aggregate]
+                {
+                    KnownFromName::Value => {}
+                    KnownFromName::Count => add(aggregate, [to_sum_and_count(value)[SUM], 0.0]),
+                    KnownFromName::Nothing => add(aggregate, to_sum_and_count(value)),
                 });
             }
-            _ => collector
-                .add_to_group(position, row, |aggregate, value| note(aggregate, amount(value))),
+            _ => collector.add_to_group(group_index, row, |aggregate, value| {
+                add(aggregate, to_sum_and_count(value));
+            }),
         }
     }
 
-    pub fn count_entries(&mut self, entries: usize, luck: Luck) {
-        let weighted = entries as f64 / luck.chance;
-        self.entries = [self.entries[0] + entries as f64, self.entries[1] + weighted];
-        self.odds = self.odds.max(weighted.max(1.0 / luck.chance));
+    /// Records that `count` names were listed in a directory with this inclusion.
+    pub fn add_listed_names(&mut self, count: usize, inclusion: Inclusion) {
+        let weighted_count = count as f64 / inclusion.probability;
+        self.listed_count += count as f64;
+        self.weighted_listed_count += weighted_count;
+        let represented_rows = weighted_count.max(1.0 / inclusion.probability);
+        self.max_rows_per_unit = self.max_rows_per_unit.max(represented_rows);
     }
 
-    fn line(&mut self, position: usize, key: &[u8], luck: Luck, width: usize) -> usize {
-        let is_it = |line: &Line| {
-            line.position == position
-                && line.luck.chance == luck.chance
-                && line.luck.draw == luck.draw
+    fn find_or_add_subtotal(
+        &mut self,
+        group_index: usize,
+        group_key: &[u8],
+        inclusion: Inclusion,
+        aggregate_count: usize,
+    ) -> usize {
+        let is_match = |subtotal: &SubtotalHeader| {
+            subtotal.group_index == group_index
+                && subtotal.inclusion.probability == inclusion.probability
+                && subtotal.inclusion.primary_unit == inclusion.primary_unit
         };
-        if let Some(back) = self.lines.iter().rev().take(LOOK_BACK).position(is_it) {
-            return self.lines.len() - 1 - back;
+        let mut latest = self.subtotals.iter().rev().take(MAX_SUBTOTALS_SEARCHED);
+        if let Some(distance_from_end) = latest.position(is_match) {
+            return self.subtotals.len() - 1 - distance_from_end;
         }
-        let range = self.keys.len()..self.keys.len() + key.len();
-        self.keys.extend_from_slice(key);
-        self.lines.push(Line { key: range, position, luck, waiting: 0 });
-        self.amounts.resize(self.lines.len() * width, [0.0; 2]);
-        self.lines.len() - 1
+        let key = self.keys.len()..self.keys.len() + group_key.len();
+        self.keys.extend_from_slice(group_key);
+        self.subtotals.push(SubtotalHeader { key, group_index, inclusion, pending_change: 0 });
+        self.values.resize(self.subtotals.len() * aggregate_count, [0.0; 2]);
+        self.subtotals.len() - 1
     }
 
-    /// Each line, with its group's key and its amounts.
-    pub fn lines(&self) -> impl Iterator<Item = (&Line, &[u8], &[Amount])> {
-        let width = self.amounts.len().checked_div(self.lines.len()).unwrap_or(0);
-        self.lines.iter().enumerate().map(move |(at, line)| {
-            (line, &self.keys[line.key.clone()], &self.amounts[at * width..][..width])
+    pub fn subtotals(&self) -> impl Iterator<Item = Subtotal<'_>> {
+        let aggregate_count = self.values.len().checked_div(self.subtotals.len()).unwrap_or(0);
+        self.subtotals.iter().enumerate().map(move |(index, header)| Subtotal {
+            group_key: &self.keys[header.key.clone()],
+            inclusion: header.inclusion,
+            pending_change: header.pending_change,
+            values: &self.values[index * aggregate_count..][..aggregate_count],
         })
     }
+}
+
+/// Returns what one value adds to the sum and the count of an aggregate. A null adds nothing.
+fn to_sum_and_count(value: &Value<'_>) -> SumCountPair {
+    [value.as_f64().unwrap_or(0.0), if value.is_null() { 0.0 } else { 1.0 }]
 }

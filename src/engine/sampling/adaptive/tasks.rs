@@ -1,4 +1,5 @@
-//! The threads' part of a round: listing directories, going on down, and fetching attributes.
+//! The tasks that the threads run during a round of adaptive sampling: listing a selected directory
+//! and sampling its subdirectories, and fetching the attributes of selected entries.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
@@ -6,11 +7,13 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use parking_lot::Mutex;
 use rand::RngExt;
 
-use super::frontier::{Hint, Lead, Ticket};
-use super::pending_entries::{Errand, Sorted};
-use super::rng::{self, Comb};
-use super::task_totals::{Sheet, Stage};
-use crate::engine::sampling::interest::Interest;
+use super::frontier::{DescentAllocation, DirSelection, SelectedDir, UnreadDir};
+use super::pending_entries::{FetchBatch, NamesByType};
+use super::size_hint::SizeHint;
+use super::systematic::SystematicSampler;
+use super::task_totals::{EntryPart, TaskTotals};
+use crate::engine::sampling::importance::RowImportance;
+use crate::engine::sampling::seed::dir_rng;
 use crate::engine::walk::{
     DirHandle, DirLocation, DirReader, DirVisit, FileTree, PoolJob, PoolThread, ReadDirStatus,
     ThreadCollectors, WalkContext, may_keep_dir_open,
@@ -19,379 +22,477 @@ use crate::query::{
     AttributeMask, Collector, Entry, EntryKind, InodeAttributes, KnownFromName, PackedRows,
 };
 
-/// After this many leads, whole subtrees are read, so that memory stays bounded.
-const MAX_LEADS: usize = 150_000;
+/// Once this many directories have been put on the frontier, selected subtrees are read completely,
+/// so that memory stays bounded.
+const MAX_FRONTIER_DIRS: usize = 150_000;
+/// The fraction of a large directory's descents that each of its batches gets. The number of
+/// batches is not known in advance, so it is assumed to be eight.
+const DESCENT_FRACTION_PER_BATCH: f64 = 0.125;
 
 /// How the directories of one round are read.
 #[derive(Clone, Copy)]
-pub struct Orders {
-    /// A stretch with no more entries to fetch than this is fetched at once. The rest wait.
-    pub eager: usize,
-    /// Whether each subdirectory's attributes may be fetched as a hint.
-    pub takes_hints: bool,
-    /// Whether the tickets for subdirectories go back to the supervisor, which has a count to keep.
-    pub is_counted: bool,
-    /// Whether whole subtrees are being read to the end, so that there is nothing left to steer.
-    pub is_finishing: bool,
-    pub is_against_clock: bool,
-    pub ripeness: f64,
+pub struct ListOptions {
+    /// If a batch has at most this many entries to fetch, they are all fetched at once. Otherwise
+    /// they become pending entries, to be sampled.
+    pub max_immediate_fetches: usize,
+    /// Whether subdirectories may be passed to `stat`, to get size hints.
+    pub may_fetch_hints: bool,
+    /// Whether the query has a limit on counts. If so, selected subdirectories go back to the
+    /// supervisor, which enforces the limit, instead of straight onto the task stack.
+    pub has_count_limit: bool,
+    /// Whether selected subtrees are read completely, so that nothing in them needs to be sampled.
+    pub reads_whole_subtrees: bool,
+    /// Whether the query has a timeout or an error target, which makes time the cost to minimise.
+    pub is_time_limited: bool,
+    /// A number that rises to 1 as a limit, or the end of the tree, comes near.
+    pub completion: f64,
 }
 
-pub enum Task<T: FileTree> {
-    List(Ticket, Orders, Option<Arc<DirHandle<T>>>),
-    /// With the number of the stretch.
-    ReadOn(Ticket, Orders, DirVisit<T>, u64),
-    Fetch(usize, Errand),
+/// One unit of work for a thread of the adaptive sampler.
+pub enum SamplingTask<T: FileTree> {
+    /// Opens a directory and lists its first batch. `parent` is set if the parent was kept open.
+    List { selected: SelectedDir, options: ListOptions, parent: Option<Arc<DirHandle<T>>> },
+    /// Lists a later batch of a large directory that is already open.
+    Continue { selected: SelectedDir, options: ListOptions, visit: DirVisit<T>, batch_number: u64 },
+    /// Fetches the attributes of some entries. `index` is the batch's position in its round.
+    Fetch { index: usize, batch: FetchBatch },
 }
 
-/// What was found in one stretch of a directory.
-pub struct Listed {
-    pub ticket: Ticket,
-    pub stretch: u64,
-    pub finds: Finds,
-    pub waiting: Sorted,
-    pub leads: Vec<Lead>,
-    pub onward: Vec<Ticket>,
+/// What a task found in one batch of a directory.
+pub struct ListResult {
+    pub selected: SelectedDir,
+    batch_number: u64,
+    pub totals: TaskTotals,
+    /// The sum of the importance scores of the rows that were read completely.
+    pub score: f64,
+    pub streamed_rows: PackedRows,
+    /// The entries whose attributes were left for later.
+    pub pending: NamesByType,
+    /// The subdirectories that were not selected, which join the frontier.
+    pub unselected_subdirs: Vec<UnreadDir>,
+    /// The selected subdirectories that the supervisor has yet to schedule.
+    pub selected_subdirs: Vec<SelectedDir>,
 }
 
-pub struct Fetched {
-    pub errand: usize,
-    pub finds: Finds,
-    /// The stratum and the interest of each entry.
-    pub lessons: Vec<(usize, f64)>,
+impl ListResult {
+    fn new(selected: SelectedDir, batch_number: u64) -> Self {
+        Self {
+            selected,
+            batch_number,
+            totals: TaskTotals::default(),
+            score: 0.0,
+            streamed_rows: PackedRows::default(),
+            pending: NamesByType::default(),
+            unselected_subdirs: Vec::new(),
+            selected_subdirs: Vec::new(),
+        }
+    }
+
+    /// Returns a key that sorts results in the same order on every run, with parents first.
+    pub fn sort_key(&self) -> impl Ord + use<> {
+        let dir = &self.selected.dir;
+        (dir.location.depth, dir.parent_id, dir.id, self.batch_number)
+    }
 }
 
-#[derive(Default)]
-pub struct Finds {
-    pub sheet: Sheet,
-    pub interest: f64,
-    pub rows: PackedRows,
+/// What a task found by fetching one [`FetchBatch`].
+pub struct FetchResult {
+    pub index: usize,
+    pub totals: TaskTotals,
+    pub streamed_rows: PackedRows,
+    /// The stratum and the importance score of each entry, from which the model learns.
+    pub scores: Vec<(usize, f64)>,
 }
 
-pub struct Scout<T> {
-    pub survey: Arc<WalkContext<T>>,
-    pub interest: Interest,
-    pub foresight: Option<Vec<KnownFromName>>,
+/// The thread pool job of the adaptive sampler, with the results that the supervisor has yet to take.
+pub struct SamplingJob<T> {
+    pub context: Arc<WalkContext<T>>,
+    pub importance: RowImportance,
+    /// What a name alone reveals of each aggregate, or `None` if it does not tell the row's group.
+    pub known_from_names: Option<Vec<KnownFromName>>,
     pub collectors: ThreadCollectors,
-    pub listed: Mutex<Vec<Listed>>,
-    pub fetched: Mutex<Vec<Fetched>>,
-    /// One for each thread, for all that it finds while finishing.
-    pub running_sheets: Mutex<Vec<Arc<Mutex<Sheet>>>>,
-    leads_made: AtomicUsize,
+    pub list_results: Mutex<Vec<ListResult>>,
+    pub fetch_results: Mutex<Vec<FetchResult>>,
+    /// For each thread, the totals of the subtrees that it reads completely. Those steer nothing,
+    /// so they need no separate result for each directory.
+    pub subtree_totals: Mutex<Vec<Arc<Mutex<TaskTotals>>>>,
+    /// The number of directories that have ever been put on the frontier.
+    frontier_dir_count: AtomicUsize,
 }
 
-pub struct Scratch<T: FileTree> {
+/// The buffers that one thread of the adaptive sampler keeps from task to task.
+pub struct SamplingThreadState<T: FileTree> {
     reader: DirReader,
     collector: Arc<Mutex<Collector>>,
-    running_sheet: Arc<Mutex<Sheet>>,
-    /// Leads come in runs of siblings, so their parent is kept open.
-    parent: Option<(Arc<DirLocation>, Arc<DirHandle<T>>)>,
+    subtree_totals: Arc<Mutex<TaskTotals>>,
+    /// The parent that was last reopened. It is kept open because siblings tend to come in a row.
+    last_parent: Option<(Arc<DirLocation>, Arc<DirHandle<T>>)>,
 }
 
-impl<T: FileTree> PoolJob for Scout<T> {
-    type Task = Task<T>;
-    type ThreadState = Scratch<T>;
+impl<T: FileTree> PoolJob for SamplingJob<T> {
+    type Task = SamplingTask<T>;
+    type ThreadState = SamplingThreadState<T>;
 
-    fn new_thread_state(&self) -> Scratch<T> {
-        let running_sheet = Arc::<Mutex<Sheet>>::default();
-        self.running_sheets.lock().push(running_sheet.clone());
-        Scratch {
+    fn new_thread_state(&self) -> SamplingThreadState<T> {
+        let subtree_totals = Arc::<Mutex<TaskTotals>>::default();
+        self.subtree_totals.lock().push(subtree_totals.clone());
+        SamplingThreadState {
             reader: DirReader::default(),
             collector: self.collectors.add_collector(),
-            running_sheet,
-            parent: None,
+            subtree_totals,
+            last_parent: None,
         }
     }
 
-    fn failure_domain<'a>(&'a self, task: &'a Task<T>) -> &'a [u8] {
-        match task {
-            Task::List(ticket, ..) | Task::ReadOn(ticket, ..) => {
-                &ticket.lead.place.start.failure_domain
+    fn failure_domain<'a>(&'a self, task: &'a SamplingTask<T>) -> &'a [u8] {
+        let location = match task {
+            SamplingTask::List { selected, .. } | SamplingTask::Continue { selected, .. } => {
+                &selected.dir.location
             }
-            Task::Fetch(_, errand) => &errand.place.start.failure_domain,
-        }
+            SamplingTask::Fetch { batch, .. } => &batch.location,
+        };
+        &location.start.failure_domain
     }
 
-    fn run_task(&self, task: Task<T>, scratch: &mut Scratch<T>, hand: &PoolThread<Self>) {
+    fn run_task(
+        &self,
+        task: SamplingTask<T>,
+        state: &mut SamplingThreadState<T>,
+        thread: &PoolThread<Self>,
+    ) {
         match task {
-            Task::List(ticket, orders, parent) => {
-                let (listed, orders) = self.begin(ticket, orders, 0, scratch);
-                self.enter(listed, orders, parent, scratch, hand);
+            SamplingTask::List { selected, options, parent } => {
+                let mut lister =
+                    DirLister::new(self, thread, ListResult::new(selected, 0), options, state);
+                if let Some(visit) = lister.open(parent, state) {
+                    lister.list_batch(visit, state);
+                }
+                lister.finish(state);
             }
-            Task::ReadOn(ticket, orders, visit, stretch) => {
-                scratch.reader.set_current_dir(&visit.location, &hand.heartbeat);
-                let (listed, orders) = self.begin(ticket, orders, stretch, scratch);
-                self.read(listed, orders, visit, scratch, hand);
+            SamplingTask::Continue { selected, options, visit, batch_number } => {
+                state.reader.set_current_dir(&visit.location, &thread.heartbeat);
+                let result = ListResult::new(selected, batch_number);
+                let mut lister = DirLister::new(self, thread, result, options, state);
+                lister.list_batch(visit, state);
+                lister.finish(state);
             }
-            Task::Fetch(number, errand) => self.fetch(number, &errand, scratch, hand),
+            SamplingTask::Fetch { index, batch } => self.fetch(index, &batch, state, thread),
         }
     }
 
     fn max_io_threads(&self) -> usize {
-        self.survey.max_io_threads()
+        self.context.max_io_threads()
     }
 }
 
-impl Listed {
-    fn new(ticket: Ticket, stretch: u64) -> Self {
-        let (finds, waiting, leads, onward) = Default::default();
-        Self { ticket, stretch, finds, waiting, leads, onward }
-    }
-
-    /// The same on every run, and parents first.
-    pub fn order(&self) -> (u32, u64, u64, u64) {
-        let lead = &self.ticket.lead;
-        (lead.place.depth, lead.parent_id, lead.id, self.stretch)
-    }
-
-    fn add<T: FileTree>(
-        &mut self,
-        scout: &Scout<T>,
-        orders: Orders,
-        collector: &mut Collector,
-        (row, stage): (&Entry<'_>, Stage),
-    ) {
-        if stage == Stage::Listed {
-            self.waiting.push(row.name(), row.kind);
-        } else if !orders.is_finishing {
-            self.finds.interest += scout.interest.score(row);
-        }
-        self.finds.sheet.add(collector, scout.foresight.as_deref(), (row, stage), self.ticket.luck);
-    }
-}
-
-impl<T: FileTree> Scout<T> {
-    pub fn new(
-        survey: Arc<WalkContext<T>>,
-        interest: Interest,
-        collectors: ThreadCollectors,
-    ) -> Self {
-        let (listed, fetched, running_sheets, leads_made) = Default::default();
-        let foresight = survey.plan.known_from_names();
+impl<T: FileTree> SamplingJob<T> {
+    pub fn new(context: Arc<WalkContext<T>>) -> Self {
+        let plan = &context.plan;
         Self {
-            survey,
-            interest,
-            foresight,
-            collectors,
-            listed,
-            fetched,
-            running_sheets,
-            leads_made,
+            importance: RowImportance::for_plan(plan),
+            known_from_names: plan.known_from_names(),
+            collectors: ThreadCollectors::new(plan),
+            list_results: Mutex::default(),
+            fetch_results: Mutex::default(),
+            subtree_totals: Mutex::default(),
+            frontier_dir_count: AtomicUsize::new(0),
+            context,
         }
     }
 
-    fn begin(
+    fn fetch(
         &self,
-        ticket: Ticket,
-        mut orders: Orders,
-        stretch: u64,
-        scratch: &Scratch<T>,
-    ) -> (Listed, Orders) {
-        let mut listed = Listed::new(ticket, stretch);
-        if orders.is_finishing || !orders.is_counted && self.leads_made.load(Relaxed) > MAX_LEADS {
-            orders = Orders { is_finishing: true, eager: usize::MAX, ..orders };
-            (listed.ticket.descents, listed.ticket.rate) = (f64::INFINITY, f64::INFINITY);
-            listed.finds.sheet = std::mem::take(&mut scratch.running_sheet.lock());
-        }
-        (listed, orders)
-    }
-
-    fn enter(
-        &self,
-        mut listed: Listed,
-        orders: Orders,
-        parent: Option<Arc<DirHandle<T>>>,
-        scratch: &mut Scratch<T>,
-        hand: &PoolThread<Self>,
+        index: usize,
+        batch: &FetchBatch,
+        state: &mut SamplingThreadState<T>,
+        thread: &PoolThread<Self>,
     ) {
-        let (survey, watch) = (&*self.survey, &*hand.heartbeat);
-        let (place, is_vetted) = (listed.ticket.lead.place.clone(), listed.ticket.lead.is_vetted);
-        let parent = parent.or_else(|| {
-            let above = place.parent()?;
-            if !scratch.parent.as_ref().is_some_and(|(kept, _)| Arc::ptr_eq(kept, above)) {
-                let visit = scratch.reader.reopen(survey, watch, above.clone());
-                scratch.parent = visit.ok().map(|visit| (visit.location, visit.handle));
+        let context = &*self.context;
+        let heartbeat = &*thread.heartbeat;
+        let SamplingThreadState { reader, collector, .. } = state;
+        let visit = match reader.reopen(context, heartbeat, batch.location.clone()) {
+            Ok(visit) => visit,
+            Err(error) => {
+                context.report_error_once(&batch.location, &error);
+                return;
             }
-            scratch.parent.as_ref().map(|(_, handle)| handle.clone())
-        });
-        let Scratch { reader, collector, .. } = scratch;
-        let sink: &mut dyn FnMut(&Entry<'_>) =
-            &mut |row| listed.add(self, orders, &mut collector.lock(), (row, Stage::Both));
-        let sink = (!is_vetted).then_some(sink);
-        match reader.enter(survey, watch, place, parent, sink) {
-            Some(visit) => self.read(listed, orders, visit, scratch, hand),
-            None => self.report(listed, orders, scratch),
-        }
-    }
-
-    /// Reads one stretch, and leaves the next on the stack.
-    fn read(
-        &self,
-        mut listed: Listed,
-        orders: Orders,
-        mut visit: DirVisit<T>,
-        scratch: &mut Scratch<T>,
-        hand: &PoolThread<Self>,
-    ) {
-        let (survey, watch) = (&*self.survey, &*hand.heartbeat);
-        let read_on = |listed: &Listed, visit| {
-            hand.push([Task::ReadOn(listed.ticket.clone(), orders, visit, listed.stretch + 1)]);
         };
-        let Scratch { reader, collector, .. } = scratch;
-        let progress = reader.read_batch(survey, watch, &visit);
-        // With a cap on attributes, stretches that raced for the last of them would not repeat.
-        let may_race = survey.plan.budget.max_stats.is_none();
-        let fork = visit.fork().filter(|_| progress == ReadDirStatus::More && may_race);
-        let is_forked = fork.map(|fork| read_on(&listed, fork)).is_some();
-        listed.finds.sheet.count_entries(reader.listed_count(), listed.ticket.luck);
-        reader.classify_batch(survey, watch, &visit);
-        if orders.is_finishing {
-            let onward = reader.subdirs.drain(..).map(|place| listed.ticket.passed_to(place));
-            listed.onward.extend(onward);
-        } else if !reader.subdirs.is_empty() {
-            let leads = self.vet(&mut listed, orders, &visit, reader, collector, hand);
-            let Listed { ticket, stretch, onward, leads: left, .. } = &mut listed;
-            // A stretch of a large directory gets a part, as if it were one of eight.
-            let part = if progress == ReadDirStatus::More || *stretch > 0 { 0.125 } else { 1.0 };
-            let comb = Comb::new(&mut rng::dice(ticket.lead.id, 2 * *stretch + 1));
-            for drawn in ticket.descend(leads, part, orders.ripeness, comb) {
-                match drawn {
-                    Ok(ticket) => onward.push(ticket),
-                    Err(lead) => left.push(lead),
-                }
+        let mask = context.selector.required_attributes();
+        let known_from_names = self.known_from_names.as_deref();
+        let mut totals = TaskTotals::default();
+        let mut scores = Vec::new();
+        for (name, entry) in batch.entries().take_while(|_| !thread.is_stopped()) {
+            let Some(attributes) =
+                reader.stat_entry(context, heartbeat, &visit, name, entry.kind, mask)
+            else {
+                continue;
+            };
+            let row = reader.child_row(context, name, entry.kind, &attributes);
+            let mut score = 0.0;
+            if context.selector.selects(&row) {
+                totals.add_row(
+                    &mut collector.lock(),
+                    known_from_names,
+                    &row,
+                    EntryPart::Attributes,
+                    entry.inclusion,
+                );
+                score = self.importance.score(&row);
             }
-            self.leads_made.fetch_add(listed.leads.len(), Relaxed);
+            scores.push((entry.stratum, score));
         }
-        if !orders.is_counted && !listed.onward.is_empty() {
-            let parent = may_keep_dir_open().then(|| visit.handle.clone());
-            let onward = std::mem::take(&mut listed.onward).into_iter().rev();
-            hand.push(onward.map(|ticket| Task::List(ticket, orders, parent.clone())));
+        let streamed_rows = std::mem::take(&mut collector.lock().rows);
+        self.fetch_results.lock().push(FetchResult { index, totals, streamed_rows, scores });
+    }
+}
+
+/// Lists one batch of one selected directory, and builds its [`ListResult`].
+struct DirLister<'a, T: FileTree> {
+    job: &'a SamplingJob<T>,
+    thread: &'a PoolThread<SamplingJob<T>>,
+    options: ListOptions,
+    result: ListResult,
+}
+
+impl<'a, T: FileTree> DirLister<'a, T> {
+    fn new(
+        job: &'a SamplingJob<T>,
+        thread: &'a PoolThread<SamplingJob<T>>,
+        mut result: ListResult,
+        mut options: ListOptions,
+        state: &SamplingThreadState<T>,
+    ) -> Self {
+        let is_frontier_full = || job.frontier_dir_count.load(Relaxed) > MAX_FRONTIER_DIRS;
+        if options.reads_whole_subtrees || (!options.has_count_limit && is_frontier_full()) {
+            options.reads_whole_subtrees = true;
+            options.max_immediate_fetches = usize::MAX;
+            result.selected.allocation = DescentAllocation::UNLIMITED;
+            // Add to the thread's running totals, which `finish` puts back.
+            result.totals = std::mem::take(&mut state.subtree_totals.lock());
         }
-        let is_eager = reader.unfetched_count() <= orders.eager;
-        if is_eager {
-            reader.fetch_attributes(survey, watch, &mut visit);
+        Self { job, thread, options, result }
+    }
+
+    fn add_row(&mut self, collector: &mut Collector, row: &Entry<'_>, part: EntryPart) {
+        let result = &mut self.result;
+        if part == EntryPart::Name {
+            result.pending.push(row.name(), row.kind);
+        } else if !self.options.reads_whole_subtrees {
+            result.score += self.job.importance.score(row);
+        }
+        let known_from_names = self.job.known_from_names.as_deref();
+        result.totals.add_row(collector, known_from_names, row, part, result.selected.inclusion);
+    }
+
+    /// Opens the directory, and adds its own row unless that was done when its parent was read.
+    fn open(
+        &mut self,
+        parent: Option<Arc<DirHandle<T>>>,
+        state: &mut SamplingThreadState<T>,
+    ) -> Option<DirVisit<T>> {
+        let context = &*self.job.context;
+        let heartbeat = &*self.thread.heartbeat;
+        let location = self.result.selected.dir.location.clone();
+        let is_own_row_done = self.result.selected.dir.is_own_row_done;
+        let parent = parent.or_else(|| self.reopen_parent(location.parent()?, state));
+        let SamplingThreadState { reader, collector, .. } = state;
+        let sink: &mut dyn FnMut(&Entry<'_>) =
+            &mut |row| self.add_row(&mut collector.lock(), row, EntryPart::Whole);
+        reader.enter(context, heartbeat, location, parent, (!is_own_row_done).then_some(sink))
+    }
+
+    fn reopen_parent(
+        &self,
+        parent: &Arc<DirLocation>,
+        state: &mut SamplingThreadState<T>,
+    ) -> Option<Arc<DirHandle<T>>> {
+        let is_open = state.last_parent.as_ref().is_some_and(|(last, _)| Arc::ptr_eq(last, parent));
+        if !is_open {
+            // If this fails, `DirReader::enter` tries again and reports the error.
+            let visit =
+                state.reader.reopen(&self.job.context, &self.thread.heartbeat, parent.clone());
+            state.last_parent = visit.ok().map(|visit| (visit.location, visit.handle));
+        }
+        state.last_parent.as_ref().map(|(_, handle)| handle.clone())
+    }
+
+    /// Lists one batch of the directory, and leaves any further batch on the task stack.
+    fn list_batch(&mut self, mut visit: DirVisit<T>, state: &mut SamplingThreadState<T>) {
+        let context = &*self.job.context;
+        let heartbeat = &*self.thread.heartbeat;
+        let SamplingThreadState { reader, collector, .. } = state;
+        let has_more = reader.read_batch(context, heartbeat, &visit) == ReadDirStatus::More;
+        // Under a limit on `stat` calls, batches run one after another. If they raced for the last
+        // calls, a seed would not repeat its sample.
+        let may_fork = has_more && context.plan.budget.max_stats.is_none();
+        let fork = if may_fork { visit.fork() } else { None };
+        let is_forked = fork.is_some();
+        if let Some(fork) = fork {
+            self.push_next_batch(fork);
+        }
+        self.result.totals.add_listed_names(reader.listed_count(), self.result.selected.inclusion);
+        reader.classify_batch(context, heartbeat, &visit);
+
+        if self.options.reads_whole_subtrees {
+            let ListResult { selected, selected_subdirs, .. } = &mut self.result;
+            selected_subdirs
+                .extend(reader.subdirs.drain(..).map(|location| selected.for_subdir(location)));
+        } else if !reader.subdirs.is_empty() {
+            let subdirs = self.examine_subdirs(&visit, reader, collector);
+            self.sample_subdirs(subdirs, has_more);
+        }
+        if !self.options.has_count_limit {
+            self.push_selected_subdirs(&visit);
+        }
+
+        let fetches_now = reader.unfetched_count() <= self.options.max_immediate_fetches;
+        if fetches_now {
+            reader.fetch_attributes(context, heartbeat, &mut visit);
         }
         let mut collector = collector.lock();
-        let mut sink =
-            |row: &Entry<'_>, stage| listed.add(self, orders, &mut collector, (row, stage));
-        if !is_eager {
-            reader.emit_unfetched(survey, &mut |row| sink(row, Stage::Listed));
+        if !fetches_now {
+            reader.emit_unfetched(context, &mut |row| {
+                self.add_row(&mut collector, row, EntryPart::Name)
+            });
         }
-        reader.emit_rows(survey, &mut |row| sink(row, Stage::Both));
-        if progress == ReadDirStatus::Done {
-            reader.leave(survey, &visit, &mut |row| sink(row, Stage::Both));
+        let mut add_whole_row =
+            |row: &Entry<'_>| self.add_row(&mut collector, row, EntryPart::Whole);
+        reader.emit_rows(context, &mut add_whole_row);
+        if !has_more {
+            reader.leave(context, &visit, &mut add_whole_row);
         } else if !is_forked {
-            read_on(&listed, visit);
+            self.push_next_batch(visit);
         }
-        drop(collector);
-        self.report(listed, orders, scratch);
     }
 
-    /// Deals with the subdirectories' own rows, where that can be done from here, and returns those
-    /// that are worth reading, with their hints.
-    fn vet(
-        &self,
-        listed: &mut Listed,
-        orders: Orders,
+    fn push_next_batch(&self, visit: DirVisit<T>) {
+        self.thread.push([SamplingTask::Continue {
+            selected: self.result.selected.clone(),
+            options: self.options,
+            visit,
+            batch_number: self.result.batch_number + 1,
+        }]);
+    }
+
+    fn push_selected_subdirs(&mut self, visit: &DirVisit<T>) {
+        if self.result.selected_subdirs.is_empty() {
+            return;
+        }
+        let parent = may_keep_dir_open().then(|| visit.handle.clone());
+        let options = self.options;
+        let subdirs = std::mem::take(&mut self.result.selected_subdirs).into_iter().rev();
+        self.thread.push(subdirs.map(|selected| SamplingTask::List {
+            selected,
+            options,
+            parent: parent.clone(),
+        }));
+    }
+
+    /// Adds the subdirectories' own rows, where that is possible without opening them. Returns the
+    /// subdirectories that still need to be read, with their size hints.
+    fn examine_subdirs(
+        &mut self,
         visit: &DirVisit<T>,
         reader: &mut DirReader,
         collector: &Mutex<Collector>,
-        hand: &PoolThread<Self>,
-    ) -> Vec<Lead> {
-        let (survey, selector, start) =
-            (&*self.survey, &self.survey.selector, &visit.location.start);
-        let mut dice = rng::dice(listed.ticket.lead.id, 2 * listed.stretch);
-        let can_vet = selector.all_subqueries_mask() == 0
-            && (start.are_all_boundaries_mounts || orders.takes_hints);
-        let (unknown, mut leads) = (InodeAttributes::default(), Vec::new());
-        for place in std::mem::take(&mut reader.subdirs) {
-            let row = reader.entry(survey, (place.name(), EntryKind::Dir), &unknown);
-            let is_row = selector.may_select(&row);
-            let is_lead = (is_row && !can_vet) || selector.may_select_below(row.path, row.depth);
-            let needs_attributes = is_row && !selector.required_attributes().is_empty();
-            let wants_hint = is_lead && listed.ticket.descents.is_finite();
-            let is_looked_at = orders.takes_hints
-                && match can_vet {
-                    true => wants_hint || needs_attributes || !start.are_all_boundaries_mounts,
-                    false => wants_hint,
-                };
+    ) -> Vec<UnreadDir> {
+        let context = &*self.job.context;
+        let selector = &context.selector;
+        let options = self.options;
+        let parent_id = self.result.selected.dir.id;
+        let mut id_rng = dir_rng(parent_id, 2 * self.result.batch_number);
+        let is_sampled_below = self.result.selected.allocation.descents.is_finite();
+        let must_check_device = !visit.location.start.are_all_boundaries_mounts;
+        // A row with an `EXISTS` depends on the directory's entries, and a directory that may be on
+        // another file system has no row until its device has been checked.
+        let can_add_own_rows =
+            selector.all_subqueries_mask() == 0 && (!must_check_device || options.may_fetch_hints);
+        let no_attributes = InodeAttributes::default();
+
+        let mut unread_dirs = Vec::new();
+        for location in std::mem::take(&mut reader.subdirs) {
+            let name = location.name();
+            let row = reader.child_row(context, name, EntryKind::Dir, &no_attributes);
+            let may_be_row = selector.may_select(&row);
+            let must_be_read =
+                (may_be_row && !can_add_own_rows) || selector.may_select_below(row.path, row.depth);
+            let row_needs_attributes = may_be_row && !selector.required_attributes().is_empty();
+            let wants_hint = must_be_read && is_sampled_below;
+            let wants_stat =
+                wants_hint || (can_add_own_rows && (row_needs_attributes || must_check_device));
+
             let mut attributes = None;
-            if is_looked_at {
-                let fields =
+            if options.may_fetch_hints && wants_stat {
+                let mask =
                     selector.required_attributes() | AttributeMask::SIZE | AttributeMask::LINKS;
                 attributes = reader.stat_entry(
-                    survey,
-                    &hand.heartbeat,
+                    context,
+                    &self.thread.heartbeat,
                     visit,
-                    (place.name(), EntryKind::Dir),
-                    fields,
+                    name,
+                    EntryKind::Dir,
+                    mask,
                 );
                 if attributes.is_none() {
                     continue;
                 }
             }
-            if is_row && can_vet {
-                let known = attributes.as_ref().unwrap_or(&unknown);
-                let row = reader.entry(survey, (place.name(), EntryKind::Dir), known);
-                if needs_attributes && attributes.is_none() {
-                    listed.add(self, orders, &mut collector.lock(), (&row, Stage::Listed));
+            if may_be_row && can_add_own_rows {
+                let known = attributes.as_ref().unwrap_or(&no_attributes);
+                let row = reader.child_row(context, name, EntryKind::Dir, known);
+                if row_needs_attributes && attributes.is_none() {
+                    self.add_row(&mut collector.lock(), &row, EntryPart::Name);
                 } else if selector.selects(&row) {
-                    listed.add(self, orders, &mut collector.lock(), (&row, Stage::Both));
+                    self.add_row(&mut collector.lock(), &row, EntryPart::Whole);
                 }
             }
-            if is_lead {
-                let hint =
-                    attributes.map_or(Hint::NONE, |dir| Hint::of(&dir, orders.is_against_clock));
-                let (id, parent_id) = (dice.random(), listed.ticket.lead.id);
-                leads.push(Lead { place, id, parent_id, hint, share: 0.0, is_vetted: can_vet });
+            if must_be_read {
+                let hint = match &attributes {
+                    Some(attributes) => {
+                        SizeHint::from_attributes(attributes, options.is_time_limited)
+                    }
+                    None => SizeHint::UNKNOWN,
+                };
+                unread_dirs.push(UnreadDir {
+                    location,
+                    id: id_rng.random(),
+                    parent_id,
+                    hint,
+                    tree_share: 0.0,
+                    is_own_row_done: can_add_own_rows,
+                });
             }
         }
-        leads
+        unread_dirs
     }
 
-    fn report(&self, mut listed: Listed, orders: Orders, scratch: &Scratch<T>) {
-        if orders.is_finishing {
-            *scratch.running_sheet.lock() = listed.finds.sheet;
-            return;
-        } else if self.survey.plan.is_streaming() {
-            listed.finds.rows = std::mem::take(&mut scratch.collector.lock().rows);
-        }
-        self.listed.lock().push(listed);
-    }
-
-    fn fetch(
-        &self,
-        number: usize,
-        errand: &Errand,
-        scratch: &mut Scratch<T>,
-        hand: &PoolThread<Self>,
-    ) {
-        let (survey, watch) = (&*self.survey, &*hand.heartbeat);
-        let Scratch { reader, collector, .. } = scratch;
-        let visit = reader.reopen(survey, watch, errand.place.clone());
-        let Ok(visit) = visit.inspect_err(|error| survey.report_error_once(&errand.place, error))
-        else {
-            return;
-        };
-        let mut fetched = Fetched { errand: number, finds: Finds::default(), lessons: Vec::new() };
-        for (name, pick) in errand.picks().take_while(|_| !hand.is_stopped()) {
-            let (name, fields) = (name.to_bytes(), survey.selector.required_attributes());
-            let Some(attributes) =
-                reader.stat_entry(survey, watch, &visit, (name, pick.kind), fields)
-            else {
-                continue;
-            };
-            let row = reader.entry(survey, (name, pick.kind), &attributes);
-            let is_row = survey.selector.selects(&row);
-            if is_row {
-                let (sheet, foresight) = (&mut fetched.finds.sheet, self.foresight.as_deref());
-                sheet.add(&mut collector.lock(), foresight, (&row, Stage::Fetched), pick.luck);
+    /// Selects which subdirectories this round reads, and leaves the others for the frontier.
+    fn sample_subdirs(&mut self, subdirs: Vec<UnreadDir>, has_more_batches: bool) {
+        let ListResult { selected, batch_number, selected_subdirs, unselected_subdirs, .. } =
+            &mut self.result;
+        let is_only_batch = !has_more_batches && *batch_number == 0;
+        let fraction = if is_only_batch { 1.0 } else { DESCENT_FRACTION_PER_BATCH };
+        let sampler = SystematicSampler::new(&mut dir_rng(selected.dir.id, 2 * *batch_number + 1));
+        for selection in
+            selected.sample_subdirs(subdirs, fraction, self.options.completion, sampler)
+        {
+            match selection {
+                DirSelection::Selected(subdir) => selected_subdirs.push(subdir),
+                DirSelection::NotSelected(subdir) => unselected_subdirs.push(subdir),
             }
-            fetched
-                .lessons
-                .push((pick.stratum, if is_row { self.interest.score(&row) } else { 0.0 }));
         }
-        fetched.finds.rows = std::mem::take(&mut collector.lock().rows);
-        self.fetched.lock().push(fetched);
+        self.job.frontier_dir_count.fetch_add(unselected_subdirs.len(), Relaxed);
+    }
+
+    /// Hands the result to the supervisor.
+    fn finish(mut self, state: &SamplingThreadState<T>) {
+        if self.options.reads_whole_subtrees {
+            *state.subtree_totals.lock() = self.result.totals;
+            return;
+        }
+        if self.job.context.plan.is_streaming() {
+            self.result.streamed_rows = std::mem::take(&mut state.collector.lock().rows);
+        }
+        self.job.list_results.lock().push(self.result);
     }
 }
