@@ -1,4 +1,5 @@
-//! Gets the fingerprints that a comparison of roots needs from the nodes that have those roots.
+//! Finds out whether directories on different nodes are the same directory, by collecting a
+//! fingerprint of each from its node and comparing them. Costly comparisons are cached.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -7,216 +8,243 @@ use std::time::{Duration, Instant};
 use futures::future::{BoxFuture, Shared};
 use futures::{FutureExt, StreamExt};
 use parking_lot::Mutex;
+use tokio::task::block_in_place;
 use tracing::debug;
 
+use super::local_query::CurrentExecutor;
 use crate::base::path;
 use crate::cluster::membership::NodeId;
-use crate::daemon::Node;
 use crate::engine::walk::{
     self, DirFingerprint, FINGERPRINT_TIMEOUT, FileSystemGroups, FingerprintProbe,
-    FingerprintRound, FingerprintTarget, MountComparison,
+    FingerprintRound, FingerprintTarget, MountComparison, Root,
 };
-use crate::rpc::client::{Call, out_of_turn, within};
-use crate::rpc::{DirectoryInRoot, RpcError, RpcReply, RpcRequest, SILENCE_TIMEOUT};
+use crate::rpc::client::{call_unary, unexpected_reply, with_timeout};
+use crate::rpc::connections::Peers;
+use crate::rpc::{DirectoryInRoot, RpcError, RpcReply, RpcRequest};
 
-/// How long one node has for its fingerprints, with the way there and back.
+/// How long a peer has to return its fingerprints, including the network round trip.
 const CALL_TIMEOUT: Duration = FINGERPRINT_TIMEOUT.saturating_add(Duration::from_secs(1));
-const CALLS_AT_ONCE: usize = 64;
-/// A comparison is costly if it calls more nodes than this, or takes longer than that.
-const FEW_NODES: usize = 16;
-const QUICK: Duration = Duration::from_secs(1);
-/// How long the result of a costly comparison is used again. Others are made anew for each query.
-const REUSE_FOR: Duration = Duration::from_secs(60);
-const MAX_REMEMBERED: usize = 16;
+const MAX_CONCURRENT_CALLS: usize = 64;
+/// A comparison that calls more nodes than this is costly, so its result is cached.
+const MAX_NODES_UNCACHED: usize = 16;
+/// A comparison that takes longer than this is costly, so its result is cached.
+const MAX_DURATION_UNCACHED: Duration = Duration::from_secs(1);
+/// How long the result of a costly comparison is reused. A cheap one is repeated for each query.
+const CACHE_TTL: Duration = Duration::from_secs(60);
+const MAX_CACHE_ENTRIES: usize = 16;
 
-/// A comparison, and where each of its subjects is.
+/// The directories to compare, and where to find each of them.
 #[derive(PartialEq)]
-pub struct Inquiry {
+pub struct ComparisonRequest {
     pub comparison: MountComparison,
-    pub locations: Vec<Location>,
+    /// The location of each directory of `comparison`, in the same order.
+    pub locations: Vec<DirLocation>,
 }
 
+/// A directory in the cluster: a node, one of its roots, and a path relative to that root.
 #[derive(PartialEq)]
-pub struct Location {
+pub struct DirLocation {
     pub node: NodeId,
     pub root: Vec<u8>,
     pub relative: Vec<u8>,
 }
 
 #[derive(Clone)]
-struct Finding {
-    grouping: Arc<FileSystemGroups>,
-    reuse_until: Instant,
+struct ComparisonResult {
+    groups: Arc<FileSystemGroups>,
+    expires_at: Instant,
 }
 
-/// The latest comparison for one inquiry, which may still be running.
+/// The latest comparison for one request. It may still be running.
 #[derive(Clone)]
-struct Attempt {
-    inquiry: Arc<Inquiry>,
-    finding: Shared<BoxFuture<'static, Finding>>,
-    /// What the one before it found, for queries that cannot wait.
-    earlier: Option<Arc<FileSystemGroups>>,
+struct CachedComparison {
+    request: Arc<ComparisonRequest>,
+    result: Shared<BoxFuture<'static, ComparisonResult>>,
+    /// The expired result of the previous comparison, for queries that cannot wait for this one.
+    stale_groups: Option<Arc<FileSystemGroups>>,
 }
 
-/// The latest comparisons, oldest first.
-#[derive(Default)]
-pub struct Comparisons(Mutex<Vec<Attempt>>);
+/// Collects and compares directory fingerprints, and takes them for peers that are doing the same.
+pub struct FingerprintCollector {
+    peers: Peers,
+    executor: Arc<CurrentExecutor>,
+    /// The most recent comparisons, oldest first.
+    cache: Mutex<Vec<CachedComparison>>,
+}
 
-impl Node {
-    /// If the fingerprints do not come within `timeout`, the last comparison decides, or else the
-    /// sources alone. The comparison then goes on for the sake of later queries.
-    pub async fn group(
+impl FingerprintCollector {
+    pub fn new(peers: Peers, executor: Arc<CurrentExecutor>) -> Self {
+        Self { peers, executor, cache: Mutex::default() }
+    }
+
+    /// Groups the requested directories by the file system that they are on.
+    ///
+    /// If the fingerprints do not arrive within `timeout`, this returns the previous result or,
+    /// failing that, a grouping by mount source alone. The comparison then continues in the
+    /// background, so that later queries can use it.
+    pub(super) async fn group_by_file_system(
         self: &Arc<Self>,
-        inquiry: Inquiry,
+        request: ComparisonRequest,
         timeout: Option<Duration>,
     ) -> Arc<FileSystemGroups> {
-        let Attempt { inquiry, finding, earlier } = self.join_or_start(inquiry);
-        match tokio::time::timeout(timeout.unwrap_or(Duration::MAX), finding).await {
-            Ok(finding) => finding.grouping,
-            Err(_) => earlier.unwrap_or_else(|| {
-                inquiry
-                    .comparison
-                    .group_by_file_system(&FingerprintRound::new(), &FingerprintRound::new())
-                    .into()
-            }),
+        let CachedComparison { request, result, stale_groups } = self.reuse_or_start(request);
+        if let Ok(result) = tokio::time::timeout(timeout.unwrap_or(Duration::MAX), result).await {
+            return result.groups;
         }
+        stale_groups.unwrap_or_else(|| {
+            let no_fingerprints = FingerprintRound::new();
+            Arc::new(request.comparison.group_by_file_system(&no_fingerprints, &no_fingerprints))
+        })
     }
 
-    fn join_or_start(self: &Arc<Self>, inquiry: Inquiry) -> Attempt {
-        let mut attempts = self.comparisons.0.lock();
-        let mut earlier = None;
-        if let Some(at) = attempts.iter().position(|attempt| *attempt.inquiry == inquiry) {
-            match attempts[at].finding.peek() {
-                Some(finding) if finding.reuse_until <= Instant::now() => {
-                    earlier = Some(finding.grouping.clone());
-                    attempts.remove(at);
+    /// Returns the running or unexpired comparison for this request, or else starts a new one.
+    fn reuse_or_start(self: &Arc<Self>, request: ComparisonRequest) -> CachedComparison {
+        let mut cache = self.cache.lock();
+        let mut stale_groups = None;
+        if let Some(index) = cache.iter().position(|cached| *cached.request == request) {
+            match cache[index].result.peek() {
+                Some(result) if result.expires_at <= Instant::now() => {
+                    stale_groups = Some(result.groups.clone());
+                    cache.remove(index);
                 }
-                _ => return attempts[at].clone(),
+                _ => return cache[index].clone(),
             }
         }
-        let inquiry = Arc::new(inquiry);
-        let finding = self.clone().investigate(inquiry.clone()).boxed().shared();
-        tokio::spawn(finding.clone());
-        if attempts.len() == MAX_REMEMBERED {
-            attempts.remove(0);
+        let request = Arc::new(request);
+        let result = self.clone().run_comparison(request.clone()).boxed().shared();
+        tokio::spawn(result.clone());
+        if cache.len() == MAX_CACHE_ENTRIES {
+            cache.remove(0);
         }
-        let attempt = Attempt { inquiry, finding, earlier };
-        attempts.push(attempt.clone());
-        attempt
+        let started = CachedComparison { request, result, stale_groups };
+        cache.push(started.clone());
+        started
     }
 
-    async fn investigate(self: Arc<Self>, inquiry: Arc<Inquiry>) -> Finding {
-        use tokio::task::block_in_place;
-
-        let began = Instant::now();
-        let comparison = &inquiry.comparison;
+    async fn run_comparison(self: Arc<Self>, request: Arc<ComparisonRequest>) -> ComparisonResult {
+        let started = Instant::now();
+        let comparison = &request.comparison;
         let probes = block_in_place(|| comparison.required_probes());
-        let wanted = probes.len();
-        let calls = by_node(&inquiry, probes);
-        let has_many_nodes = calls.len() > FEW_NODES;
+        let probe_count = probes.len();
+        let probes_by_node = group_probes_by_node(&request, probes);
+        let node_count = probes_by_node.len();
 
-        let first = self.take_round(&inquiry, calls).await;
-        let mut answered = first.len();
-        let mut grouping = block_in_place(|| comparison.group_by_file_system(&first, &first));
-        if grouping.has_differences {
-            let second = self.take_round(&inquiry, by_node(&inquiry, first.keys().cloned())).await;
-            answered = second.len();
-            grouping = block_in_place(|| comparison.group_by_file_system(&first, &second));
+        let first_round = self.collect_round(&request, probes_by_node).await;
+        let mut answered_count = first_round.len();
+        let mut groups =
+            block_in_place(|| comparison.group_by_file_system(&first_round, &first_round));
+        if groups.has_differences {
+            // A directory may have been changing while it was read, so each is read once more.
+            let probes_by_node = group_probes_by_node(&request, first_round.keys().cloned());
+            let second_round = self.collect_round(&request, probes_by_node).await;
+            answered_count = second_round.len();
+            groups =
+                block_in_place(|| comparison.group_by_file_system(&first_round, &second_round));
         }
-        // A mount that did not answer makes a comparison slow too, but it should be tried again.
-        let is_costly = has_many_nodes || answered == wanted && began.elapsed() > QUICK;
-        let reuse_for = if is_costly { REUSE_FOR } else { Duration::ZERO };
-        Finding { grouping: grouping.into(), reuse_until: Instant::now() + reuse_for }
+        // A mount that did not respond also makes a comparison slow. Such a result is not cached,
+        // so that the next query tries the mount again.
+        let is_slow = answered_count == probe_count && started.elapsed() > MAX_DURATION_UNCACHED;
+        let is_costly = is_slow || node_count > MAX_NODES_UNCACHED;
+        let time_to_live = if is_costly { CACHE_TTL } else { Duration::ZERO };
+        ComparisonResult { groups: Arc::new(groups), expires_at: Instant::now() + time_to_live }
     }
 
-    async fn take_round(
+    async fn collect_round(
         &self,
-        inquiry: &Inquiry,
-        calls: HashMap<NodeId, Vec<FingerprintProbe>>,
+        request: &ComparisonRequest,
+        probes_by_node: HashMap<NodeId, Vec<FingerprintProbe>>,
     ) -> FingerprintRound {
-        let calls = futures::stream::iter(calls);
-        let calls = calls.map(|(node, probes)| self.take_from(node, inquiry, probes));
-        calls.buffer_unordered(CALLS_AT_ONCE).concat().await
+        futures::stream::iter(probes_by_node)
+            .map(|(node, probes)| self.collect_from_node(node, request, probes))
+            .buffer_unordered(MAX_CONCURRENT_CALLS)
+            .concat()
+            .await
     }
 
-    async fn take_from(
+    /// Returns the fingerprints that one node could take. It returns none if the node is down.
+    async fn collect_from_node(
         &self,
         node: NodeId,
-        inquiry: &Inquiry,
+        request: &ComparisonRequest,
         probes: Vec<FingerprintProbe>,
     ) -> FingerprintRound {
-        let directory = |probe: &FingerprintProbe| {
-            let Location { root, relative, .. } = &inquiry.locations[probe.dir_index];
+        let to_directory = |probe: &FingerprintProbe| {
+            let DirLocation { root, relative, .. } = &request.locations[probe.dir_index];
             DirectoryInRoot { root: root.clone(), relative: path::join(relative, &probe.relative) }
         };
-        let directories: Vec<DirectoryInRoot> = probes.iter().map(directory).collect();
-        let taken = if node == self.id {
-            self.take_fingerprints(directories).await
-        } else if self.links.is_down(node) {
+        let directories: Vec<DirectoryInRoot> = probes.iter().map(to_directory).collect();
+        let fingerprints = if node == self.peers.local_id {
+            self.take_local_fingerprints(directories).await
+        } else if self.peers.connections.is_down(node) {
             Vec::new()
         } else {
-            let asked = within(CALL_TIMEOUT, self.ask_for_fingerprints(node, directories)).await;
-            asked.unwrap_or_else(|error| {
+            self.request_from_peer(node, directories).await.unwrap_or_else(|error| {
                 debug!(%error, "{node} gave no fingerprints");
                 Vec::new()
             })
         };
-        let taken = probes.into_iter().zip(taken);
-        taken.filter_map(|(probe, fingerprint)| Some((probe, fingerprint?))).collect()
+        let pairs = probes.into_iter().zip(fingerprints);
+        pairs.filter_map(|(probe, fingerprint)| Some((probe, fingerprint?))).collect()
     }
 
-    async fn ask_for_fingerprints(
+    /// Asks a peer for fingerprints. A peer whose version does not have this call declines it.
+    async fn request_from_peer(
         &self,
-        node: NodeId,
+        peer: NodeId,
         directories: Vec<DirectoryInRoot>,
     ) -> Result<Vec<Option<DirFingerprint>>, RpcError> {
         let request = || RpcRequest::Fingerprints(directories.clone());
-        let Call { mut channel, first: mut reply, _link } =
-            self.call(node, request, None, SILENCE_TIMEOUT).await?;
-        loop {
-            match reply {
-                RpcReply::Heartbeat => reply = channel.receiver.receive_reply(None).await?,
-                RpcReply::Fingerprints(fingerprints) => return Ok(fingerprints),
-                // A node of an older version declines.
-                RpcReply::Declined(reason) => return Err(RpcError::Failed(reason)),
-                _ => return Err(out_of_turn()),
-            }
+        match with_timeout(CALL_TIMEOUT, call_unary(&self.peers, peer, request)).await? {
+            RpcReply::Fingerprints(fingerprints) => Ok(fingerprints),
+            _ => Err(unexpected_reply()),
         }
     }
 
-    /// Takes fingerprints in this node's own roots, and in mounts below them. Anything else that is
-    /// asked for gets `None`.
-    pub async fn take_fingerprints(
+    /// Takes a fingerprint of each directory that is in one of this node's roots, or in a mount below
+    /// one. The result is `None` for any other directory, and for one that cannot be read.
+    pub async fn take_local_fingerprints(
         &self,
         directories: Vec<DirectoryInRoot>,
     ) -> Vec<Option<DirFingerprint>> {
-        let scope = self.scope.lock().clone();
-        let target = |DirectoryInRoot { root, relative }| {
-            let above =
-                scope.roots.iter().flatten().filter(|known| path::is_within(&root, &known.path));
-            let known =
-                above.max_by_key(|known| known.path.len()).filter(|_| path::is_normal(&root))?;
-            let real = path::join(&known.real_path, path::strip_ancestor(&root, &known.path)?);
-            Some(FingerprintTarget { failure_domain: root, real_path: real, relative })
-        };
-        let targets: Vec<Option<FingerprintTarget>> = directories.into_iter().map(target).collect();
-        let take = move || {
-            let known = targets.iter().flatten().cloned().collect();
+        let executor = self.executor.get();
+        let roots = executor.roots.as_deref().unwrap_or_default();
+        let targets: Vec<Option<FingerprintTarget>> =
+            directories.into_iter().map(|directory| resolve_in_roots(directory, roots)).collect();
+        let take_all = move || {
+            let resolved = targets.iter().flatten().cloned().collect();
             let deadline = Instant::now() + FINGERPRINT_TIMEOUT;
-            let mut taken = walk::take_fingerprints(known, deadline).into_iter();
-            targets.iter().map(|target| target.as_ref().and_then(|_| taken.next()?)).collect()
+            let mut fingerprints = walk::take_fingerprints(resolved, deadline).into_iter();
+            let fingerprint_for = |target: &Option<FingerprintTarget>| match target {
+                Some(_) => fingerprints.next().flatten(),
+                None => None,
+            };
+            targets.iter().map(fingerprint_for).collect()
         };
-        tokio::task::spawn_blocking(take).await.unwrap_or_default()
+        tokio::task::spawn_blocking(take_all).await.unwrap_or_default()
     }
 }
 
-fn by_node(
-    inquiry: &Inquiry,
+/// Finds the real path of a requested directory through the deepest root that contains it.
+fn resolve_in_roots(directory: DirectoryInRoot, roots: &[Root]) -> Option<FingerprintTarget> {
+    let DirectoryInRoot { root: requested, relative } = directory;
+    if !path::is_normal(&requested) {
+        return None;
+    }
+    let containing = roots.iter().filter(|root| path::is_within(&requested, &root.path));
+    let deepest = containing.max_by_key(|root| root.path.len())?;
+    let below_root = path::strip_ancestor(&requested, &deepest.path)?;
+    let real_path = path::join(&deepest.real_path, below_root);
+    Some(FingerprintTarget { failure_domain: requested, real_path, relative })
+}
+
+fn group_probes_by_node(
+    request: &ComparisonRequest,
     probes: impl IntoIterator<Item = FingerprintProbe>,
 ) -> HashMap<NodeId, Vec<FingerprintProbe>> {
-    let mut calls: HashMap<NodeId, Vec<FingerprintProbe>> = HashMap::new();
+    let mut probes_by_node: HashMap<NodeId, Vec<FingerprintProbe>> = HashMap::new();
     for probe in probes {
-        calls.entry(inquiry.locations[probe.dir_index].node).or_default().push(probe);
+        let node = request.locations[probe.dir_index].node;
+        probes_by_node.entry(node).or_default().push(probe);
     }
-    calls
+    probes_by_node
 }

@@ -1,166 +1,235 @@
-//! This node's own part of a query, run off the network's threads.
+//! Runs a plan over this node's own files, on a blocking thread, and limits how many plans run at
+//! the same time.
 
 use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Instant;
 
 use anyhow::Result;
-use futures::FutureExt;
-use futures::future::LocalBoxFuture;
+use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::error::TrySendError;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use tokio::time::{timeout, timeout_at};
 use tokio_util::sync::CancellationToken;
 
 use super::objects;
+use super::per_user_limit::PerUserLimit;
 use super::reply_sink::ReplySink;
-use crate::cluster::hierarchy::Share;
-use crate::daemon::Node;
-use crate::daemon::callers::PerUserLimit;
-use crate::engine::executor::{Scope, suits_a_catalog};
+use crate::engine::executor::{Executor, Share, can_use_catalog};
 use crate::engine::walk::WalkControl;
-use crate::query::{Partial, Plan, QueryError, accounts};
+use crate::query::{PackedRows, Partial, Plan, QueryError, accounts};
 use crate::rpc::RpcReply;
+use crate::store::Store;
 
-/// More walks than this would only starve the threads that send heartbeats. The rest wait.
-const MAX_WALKS: usize = 16;
-/// Of those, for all who are not operators, and for each of them.
-const USERS_WALKS: usize = 12;
-const WALKS_PER_USER: usize = 2;
+/// The most queries that run at once from one admission queue. More would only starve the threads
+/// that send heartbeats, so the rest wait.
+const MAX_RUNNING_QUERIES: usize = 16;
+/// How many of the running queries may belong to users who are not operators, in total.
+const MAX_UNPRIVILEGED_QUERIES: usize = 12;
+/// How many of the running queries may belong to one user who is not an operator.
+const MAX_QUERIES_PER_USER: usize = 2;
 
-/// Catalogs are read in a queue of their own, so that no quick answer waits behind walks.
-pub struct Turns([Queue; 2]);
+/// The executor for the node's current roots. It is replaced when the roots change, while a
+/// running query keeps the executor that it started with.
+pub struct CurrentExecutor(Mutex<Arc<Executor>>);
 
-struct Queue {
-    all: Arc<Semaphore>,
-    users: Arc<Semaphore>,
-    each: PerUserLimit<Option<Vec<u8>>>,
-}
+impl CurrentExecutor {
+    pub fn new(executor: Executor) -> Self {
+        Self(Mutex::new(Arc::new(executor)))
+    }
 
-impl Default for Turns {
-    fn default() -> Self {
-        let [all, users] =
-            [MAX_WALKS, USERS_WALKS].map(|permits| move || Arc::new(Semaphore::new(permits)));
-        Self([(); 2].map(|()| Queue {
-            all: all(),
-            users: users(),
-            each: PerUserLimit::new(WALKS_PER_USER),
-        }))
+    pub fn get(&self) -> Arc<Executor> {
+        self.0.lock().clone()
+    }
+
+    pub fn replace(&self, executor: Executor) {
+        *self.0.lock() = Arc::new(executor);
     }
 }
 
-impl Turns {
-    /// The semaphores that the plan needs a permit of, in order.
-    fn gates(&self, plan: &Plan, scope: &Scope) -> Vec<Arc<Semaphore>> {
-        let is_quick = suits_a_catalog(plan)
-            && plan.budget.max_age.is_none()
-            && scope.catalogs.are_all_served();
-        let Queue { all, users, each } = &self.0[usize::from(is_quick)];
-        let own = plan
-            .caller
-            .iter()
-            .flat_map(|caller| [each.semaphore_for(caller.name.clone()), users.clone()]);
-        own.chain([all.clone()]).collect()
+/// The concurrency limits for one class of queries.
+struct AdmissionQueue {
+    all_queries: Arc<Semaphore>,
+    unprivileged_queries: Arc<Semaphore>,
+    /// Users are identified by name, since a user's id differs from one machine to another.
+    queries_per_user: PerUserLimit<Option<Vec<u8>>>,
+}
+
+impl AdmissionQueue {
+    fn new() -> Self {
+        Self {
+            all_queries: Arc::new(Semaphore::new(MAX_RUNNING_QUERIES)),
+            unprivileged_queries: Arc::new(Semaphore::new(MAX_UNPRIVILEGED_QUERIES)),
+            queries_per_user: PerUserLimit::new(MAX_QUERIES_PER_USER),
+        }
+    }
+
+    /// Returns the semaphores from which the plan needs a permit, in the order of acquisition.
+    fn semaphores_for(&self, plan: &Plan) -> Vec<Arc<Semaphore>> {
+        let mut semaphores = Vec::new();
+        if let Some(caller) = &plan.caller {
+            semaphores.push(self.queries_per_user.semaphore_for(caller.name.clone()));
+            semaphores.push(self.unprivileged_queries.clone());
+        }
+        semaphores.push(self.all_queries.clone());
+        semaphores
     }
 }
 
-impl Node {
-    pub async fn survey(
-        &self,
-        plan: Arc<Plan>,
-        share: Share,
-        outlet: ReplySink,
-    ) -> Result<Partial> {
-        let scope = self.scope.lock().clone();
-        let walks = self.turns.gates(&plan, &scope);
-        let began = Instant::now();
-        let stop = outlet.stop.child_token();
-        let _stop_if_dropped = stop.clone().drop_guard();
-        // A query with a time limit soon jumps the queue, since it will not stay long, if it is an operator's.
-        let turn = wait_for_turn(&walks, &stop);
-        let turn = match plan.budget.timeout {
-            Some(timeout) if plan.caller.is_none() => {
-                tokio::time::timeout(timeout / 4, turn).await.ok().flatten()
+/// Runs this node's own part of each query.
+pub struct LocalQueryRunner {
+    executor: Arc<CurrentExecutor>,
+    store: Arc<Store>,
+    walk_queue: AdmissionQueue,
+    /// Queries that catalogs can answer have their own queue, so that they never wait behind walks.
+    catalog_queue: AdmissionQueue,
+}
+
+impl LocalQueryRunner {
+    pub fn new(executor: Arc<CurrentExecutor>, store: Arc<Store>) -> Self {
+        Self {
+            executor,
+            store,
+            walk_queue: AdmissionQueue::new(),
+            catalog_queue: AdmissionQueue::new(),
+        }
+    }
+
+    /// Runs the plan over the given share of this node's roots. Dropping the future stops the query.
+    pub async fn run(&self, plan: Arc<Plan>, share: Share, sink: ReplySink) -> Result<Partial> {
+        let executor = self.executor.get();
+        let semaphores = self.queue_for(&plan, &executor).semaphores_for(&plan);
+        let deadline = plan.budget.timeout.map(|limit| Instant::now() + limit);
+        let stop = sink.stop.child_token();
+        let _stop_guard = stop.clone().drop_guard();
+
+        let admission = acquire_permits(&semaphores, &stop);
+        let permits = match plan.budget.timeout {
+            // An operator's query with a time limit will not run for long, so after a quarter of
+            // that limit it starts without permits.
+            Some(limit) if plan.caller.is_none() => {
+                timeout(limit / 4, admission).await.ok().flatten()
             }
-            _ => turn.await,
+            _ => admission.await,
         };
-        let has_objects = plan.nearest_neighbor_search().is_some()
-            && plan.caller.is_none()
-            && plan.paths.is_empty()
-            && matches!(share, Share::AllBut(_));
+        let permits = Cell::new(permits);
+        let query = LocalQuery { plan, share, sink, stop, deadline, semaphores, permits };
         let store = self.store.clone();
-        let walk = tokio::task::spawn_blocking(move || {
-            // A walk that waits for its caller, perhaps a pager, lets another have its turn.
-            let turn = Cell::new(turn);
-            let deadline = plan.budget.timeout.map(|timeout| began + timeout);
-            let step_aside = |wait: LocalBoxFuture<'_, ()>| {
-                let had_turn = turn.take().is_some();
-                Handle::current().block_on(async {
-                    wait.await;
-                    if had_turn && (deadline.is_none() || plan.caller.is_some()) {
-                        turn.set(wait_for_turn(&walks, &stop).await);
-                    }
-                });
-            };
-            // A send fails only if the caller has gone, which also stops the walk.
-            let mut emit = |rows| {
-                if let Err(TrySendError::Full(rows)) = outlet.updates.try_send(RpcReply::Rows(rows))
-                {
-                    step_aside(outlet.updates.send(rows).map(drop).boxed_local());
-                }
-            };
-            let mut review = |estimate| {
-                let estimate = RpcReply::Estimate(Box::new(estimate));
-                if plan.has_error_target() {
-                    step_aside(wait_for_verdict(estimate, &outlet, &stop, deadline).boxed_local());
-                } else {
-                    let _skipped_if_full = outlet.updates.try_send(estimate);
-                }
-                !stop.is_cancelled()
-            };
-            let is_stopped = &|| stop.is_cancelled();
-            let mut control = WalkControl {
-                deadline,
-                is_stopped,
-                emit_rows: &mut emit,
-                review_estimate: &mut review,
-            };
-            let mut partial = accounts::run_checking_lookups(&plan, &scope.node, || {
-                scope.run(&plan, &share, &mut control)
-            })?;
-            if has_objects {
-                partial.merge(objects::own(&store, &plan, &scope.node)?, &plan)?;
-            }
-            Ok::<_, QueryError>(partial)
-        });
-        Ok(walk.await??)
+        Ok(tokio::task::spawn_blocking(move || query.execute(&executor, &store)).await??)
+    }
+
+    fn queue_for(&self, plan: &Plan, executor: &Executor) -> &AdmissionQueue {
+        let needs_only_catalogs = can_use_catalog(plan)
+            && plan.budget.max_age.is_none()
+            && executor.catalogs.are_all_served();
+        if needs_only_catalogs { &self.catalog_queue } else { &self.walk_queue }
     }
 }
 
-async fn wait_for_turn(
-    gates: &[Arc<Semaphore>],
+/// One query that has been admitted. Its methods block, so they must not run on an async thread.
+struct LocalQuery {
+    plan: Arc<Plan>,
+    share: Share,
+    sink: ReplySink,
+    /// Cancelled when the caller stops the query, or when the future that awaits it is dropped.
+    stop: CancellationToken,
+    deadline: Option<Instant>,
+    semaphores: Vec<Arc<Semaphore>>,
+    /// One permit from each of `semaphores`, or `None` while the query holds none.
+    permits: Cell<Option<Vec<OwnedSemaphorePermit>>>,
+}
+
+impl LocalQuery {
+    fn execute(&self, executor: &Executor, store: &Store) -> Result<Partial, QueryError> {
+        let plan = &self.plan;
+        let stop = &self.stop;
+        let mut control = WalkControl {
+            deadline: self.deadline,
+            is_stopped: &|| stop.is_cancelled(),
+            emit_rows: &mut |rows| self.send_rows(rows),
+            review_estimate: &mut |estimate| self.send_estimate(estimate),
+        };
+        let mut partial = accounts::run_checking_lookups(plan, &executor.node, || {
+            executor.run(plan, &self.share, &mut control)
+        })?;
+        if self.includes_stored_objects() {
+            partial.merge(objects::query_primary_objects(store, plan, &executor.node)?, plan)?;
+        }
+        Ok(partial)
+    }
+
+    /// Returns whether the query covers stored objects as well as files. Only an operator's search
+    /// for similar files does, and only if it is not restricted to certain paths.
+    fn includes_stored_objects(&self) -> bool {
+        self.plan.nearest_neighbor_search().is_some()
+            && self.plan.caller.is_none()
+            && self.plan.paths.is_empty()
+            && matches!(self.share, Share::AllBut(_))
+    }
+
+    fn send_rows(&self, rows: PackedRows) {
+        // Sending fails for good only if the caller has disconnected, which also stops the query.
+        if let Err(TrySendError::Full(rows)) = self.sink.updates.try_send(RpcReply::Rows(rows)) {
+            self.wait_without_permits(async {
+                let _ = self.sink.updates.send(rows).await;
+            });
+        }
+    }
+
+    /// Sends a running estimate to the caller, and returns whether sampling should continue.
+    fn send_estimate(&self, estimate: Partial) -> bool {
+        let estimate = RpcReply::Estimate(Box::new(estimate));
+        if self.plan.has_error_target() {
+            self.wait_without_permits(self.submit_and_await_decision(estimate));
+        } else {
+            // If the queue is full this estimate is skipped, since a later one supersedes it.
+            let _ = self.sink.updates.try_send(estimate);
+        }
+        !self.stop.is_cancelled()
+    }
+
+    /// Sends an estimate, and waits until the caller asks for another round of sampling, the caller
+    /// stops the query, or the deadline passes.
+    async fn submit_and_await_decision(&self, estimate: RpcReply) {
+        let decision = self.stop.run_until_cancelled(async {
+            // Sending fails only if the caller has disconnected, which also ends this wait.
+            let _ = self.sink.updates.send(estimate).await;
+            if let Ok(permit) = self.sink.round_permits.acquire().await {
+                permit.forget();
+            }
+        });
+        if let Some(deadline) = self.deadline {
+            // Reaching the deadline is not an error: the executor sees it too, and finishes.
+            let _ = timeout_at(deadline.into(), decision).await;
+        } else {
+            decision.await;
+        }
+    }
+
+    /// Blocks on `wait` with the query's permits released, so that a query whose caller is slow,
+    /// such as a pager, does not keep others from running.
+    fn wait_without_permits(&self, wait: impl Future<Output = ()>) {
+        let had_permits = self.permits.take().is_some();
+        let may_skip_queue = self.deadline.is_some() && self.plan.caller.is_none();
+        Handle::current().block_on(async {
+            wait.await;
+            if had_permits && !may_skip_queue {
+                self.permits.set(acquire_permits(&self.semaphores, &self.stop).await);
+            }
+        });
+    }
+}
+
+/// Acquires one permit from each semaphore, in order. Returns `None` if `stop` is cancelled first.
+async fn acquire_permits(
+    semaphores: &[Arc<Semaphore>],
     stop: &CancellationToken,
 ) -> Option<Vec<OwnedSemaphorePermit>> {
     let mut permits = Vec::new();
-    for gate in gates {
-        permits.push(stop.run_until_cancelled(gate.clone().acquire_owned()).await?.ok()?);
+    for semaphore in semaphores {
+        let permit = stop.run_until_cancelled(semaphore.clone().acquire_owned()).await?;
+        permits.push(permit.ok()?);
     }
     Some(permits)
-}
-
-/// Returns when the caller wants another round or the answer, or the time is up.
-async fn wait_for_verdict(
-    estimate: RpcReply,
-    outlet: &ReplySink,
-    stop: &CancellationToken,
-    deadline: Option<Instant>,
-) {
-    let verdict = stop.run_until_cancelled(async {
-        let _ = outlet.updates.send(estimate).await;
-        outlet.proceed.acquire().await.map(|permit| permit.forget())
-    });
-    match deadline {
-        Some(deadline) => drop(tokio::time::timeout_at(deadline.into(), verdict).await),
-        None => _ = verdict.await,
-    }
 }

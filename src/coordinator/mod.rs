@@ -1,12 +1,31 @@
-//! Runs one query across the fleet: it chooses nodes, fans the plan out and merges their replies.
+//! Runs one query, or one status request, across the cluster.
+//!
+//! The node that a user asks is the query's *coordinator*. It chooses the nodes ([`query`]), sends
+//! the plan along the hierarchy and merges the partials that come back ([`fan_out`]). A node on the
+//! way does the same for its own subtree, and each node reads its own files ([`local_query`]).
+//!
+//! Several nodes may reach the same files, for example on an NFS server. The modules
+//! [`shared_roots`], [`network_mounts`], [`subvolumes`] and [`fingerprints`] detect this, so that
+//! each file is counted once.
 
-pub mod fan_out;
-pub mod fingerprints;
-pub mod local_query;
+mod fan_out;
+mod fingerprints;
+mod local_query;
 mod network_mounts;
 mod objects;
+mod per_user_limit;
 mod query;
-pub mod reply_sink;
+mod reply_sink;
+mod shared_hierarchy;
 mod shared_roots;
 mod status;
 mod subvolumes;
+
+pub use fan_out::{QueryRouter, sub_query_reply_timeout};
+pub use fingerprints::FingerprintCollector;
+pub use local_query::{CurrentExecutor, LocalQueryRunner};
+pub use per_user_limit::PerUserLimit;
+pub use query::QueryCoordinator;
+pub use reply_sink::{HEARTBEAT_INTERVAL, ReplySink, stream_replies};
+pub use shared_hierarchy::SharedHierarchy;
+pub use status::{LocalStatusSource, SETTLE_TIMEOUT, StatusCollector};

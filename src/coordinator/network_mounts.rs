@@ -1,95 +1,98 @@
-//! A query's `PATH` on a network file system that is mounted below a root, and is no root itself.
+//! Chooses one node to read a query's `PATH` when it is on a network file system that is mounted
+//! below a root, and is not a root itself.
 //!
-//! Only roots are published, so the node that was asked cannot know beforehand who else has such a
-//! path. Each node therefore offers it instead of reading it. The offers are then compared as roots
-//! are, and in a second round one node reads each.
+//! Only roots are published, so the coordinator cannot know in advance which nodes have such a path.
+//! Each node therefore *offers* to read the path, instead of reading it. The coordinator compares the
+//! offered mounts as it does roots, and in a second round one node reads each distinct path.
 //!
-//! A path on a local disk is usually read at once. It is offered all the same, marked as read, so
-//! that no other node on that machine reads it too.
+//! A path on a local disk is usually read in the first round. The node still sends an offer, marked
+//! as already read, so that no other node on the same machine is told to read that path too.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use super::fan_out::Shares;
+use super::fan_out::SharesByNode;
+use super::fingerprints::FingerprintCollector;
+use super::shared_roots::SharedRoots;
 use crate::base::path;
-use crate::cluster::hierarchy::{Share, SharePart};
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
-use crate::daemon::Node;
+use crate::engine::executor::{Share, SharePart};
 use crate::engine::walk::{RootProvenance, Volume};
 use crate::query::{MountOffer, NodeReport, Partial, Plan};
 
-/// An offer, with the node that made it.
-struct Bid {
+/// An offer to read a path, with the node that made it.
+struct ReceivedOffer {
     node: NodeId,
     offer: MountOffer,
-    /// The mount that the path is on.
+    /// The mount that the offered path is on.
     mount: RootProvenance,
 }
 
-impl Node {
-    /// Takes the offers out of `merged`, and returns what each node is to read in a second round.
-    /// An offer that cannot be read without counting files twice stays in the answer as a problem.
-    pub async fn award_offers(
-        self: &Arc<Self>,
-        merged: &mut Partial,
-        members: &[&Member],
-        plan: &Plan,
-    ) -> Shares {
-        let mut bids = take_bids(merged);
-        if bids.iter().all(|bid| bid.offer.is_read) {
-            return Shares::new();
-        }
-        let bidders: Vec<Member> =
-            members.iter().map(|member| with_mounts(member, &bids)).collect();
-        let bidders: Vec<&Member> = bidders.iter().collect();
-        let comparison = self.compare_roots(&bidders, plan).await;
-        comparison.warn(&mut merged.nodes);
-        let renamed = comparison.rename(&bidders);
-
-        let mut read = volumes_read(members, &renamed, plan);
-        let mut parts: HashMap<NodeId, Vec<SharePart>> = HashMap::new();
-        // What has been read comes first, and then the outermost.
-        bids.sort_by_key(|Bid { offer, mount, .. }| {
-            (!offer.is_read, mount.volume.inner_path.len() + offer.relative.len())
-        });
-        for Bid { node, offer, mount } in bids {
-            let Some(volume) = volume_of(node, &mount, &offer, &renamed) else { continue };
-            let Some(report) = merged.nodes.iter_mut().find(|report| report.key == node.0) else {
-                continue;
-            };
-            if offer.is_read {
-                read.push(volume);
-            } else if read.iter().any(|other| volume.relative_to(other).is_some()) {
-                withdraw_problem(report, &offer);
-                report.deferred.push(offer.path);
-            } else if read.iter().all(|other| other.relative_to(&volume).is_none()) {
-                withdraw_problem(report, &offer);
-                read.push(volume);
-                let part = SharePart { root: offer.root, position: Some(offer.position) };
-                parts.entry(node).or_default().push(part);
-            }
-        }
-        parts.into_iter().map(|(node, parts)| (node, Share::Only(parts))).collect()
+/// Removes the offers from `merged`, and returns what each node is to read in the second round. A
+/// path that cannot be read without counting some files twice stays in the answer as a problem.
+pub async fn assign_offered_paths(
+    fingerprints: &Arc<FingerprintCollector>,
+    merged: &mut Partial,
+    members: &[&Member],
+    plan: &Plan,
+) -> SharesByNode {
+    let mut offers = take_offers(merged);
+    if offers.iter().all(|received| received.offer.is_read) {
+        return SharesByNode::new();
     }
+    let extended: Vec<Member> =
+        members.iter().map(|member| with_offered_mounts_as_roots(member, &offers)).collect();
+    let extended: Vec<&Member> = extended.iter().collect();
+    let shared_roots = SharedRoots::detect(fingerprints, &extended, plan).await;
+    shared_roots.add_warnings_to(&mut merged.nodes);
+    let renamed = shared_roots.with_renamed_volumes(&extended);
+
+    let mut covered = volumes_read_in_first_round(members, &renamed, plan);
+    let mut parts_by_node: HashMap<NodeId, Vec<SharePart>> = HashMap::new();
+    // Paths that were already read come first, and then the outermost, which cover those inside them.
+    offers.sort_by_key(|ReceivedOffer { offer, mount, .. }| {
+        (!offer.is_read, mount.volume.inner_path.len() + offer.relative.len())
+    });
+    for received in offers {
+        let Some(volume) = offered_volume(&received, &renamed) else { continue };
+        let ReceivedOffer { node, offer, .. } = received;
+        let Some(report) = merged.nodes.iter_mut().find(|report| report.key == node.0) else {
+            continue;
+        };
+        let is_inside_covered = covered.iter().any(|other| volume.relative_to(other).is_some());
+        let contains_covered = covered.iter().any(|other| other.relative_to(&volume).is_some());
+        if offer.is_read {
+            covered.push(volume);
+        } else if is_inside_covered {
+            remove_unread_problem(report, &offer);
+            report.deferred.push(offer.path);
+        } else if !contains_covered {
+            remove_unread_problem(report, &offer);
+            covered.push(volume);
+            let part = SharePart { root: offer.root, position: Some(offer.position) };
+            parts_by_node.entry(node).or_default().push(part);
+        }
+    }
+    parts_by_node.into_iter().map(|(node, parts)| (node, Share::Only(parts))).collect()
 }
 
-fn take_bids(merged: &mut Partial) -> Vec<Bid> {
-    let mut bids = Vec::new();
+fn take_offers(merged: &mut Partial) -> Vec<ReceivedOffer> {
+    let mut offers = Vec::new();
     for report in &mut merged.nodes {
         for offer in std::mem::take(&mut report.offers) {
-            // An offer that cannot be understood stays in the answer as a problem.
+            // If an offer cannot be decoded, its path stays in the answer as a problem.
             if let Ok(mount) = postcard::from_bytes(&offer.mount) {
-                bids.push(Bid { node: NodeId(report.key), offer, mount });
+                offers.push(ReceivedOffer { node: NodeId(report.key), offer, mount });
             }
         }
     }
-    bids
+    offers
 }
 
-/// The member as it would be if the mounts that it has offered were roots.
-fn with_mounts(member: &Member, bids: &[Bid]) -> Member {
+/// Returns a copy of the member in which each mount that it has offered is appended to its roots.
+fn with_offered_mounts_as_roots(member: &Member, offers: &[ReceivedOffer]) -> Member {
     let mut member = member.clone();
-    for Bid { mount, .. } in bids.iter().filter(|bid| bid.node == member.id) {
+    for ReceivedOffer { mount, .. } in offers.iter().filter(|received| received.node == member.id) {
         if member.description.roots.iter().any(|root| root.path == mount.root) {
             continue;
         }
@@ -104,42 +107,45 @@ fn with_mounts(member: &Member, bids: &[Bid]) -> Member {
     member
 }
 
-/// What the members' real roots have contributed to the first round, under the `renamed` volumes.
-fn volumes_read(members: &[&Member], renamed: &[&Member], plan: &Plan) -> Vec<Volume> {
-    let mut read = Vec::new();
+/// Returns the directories that the first round read through the members' own roots. `renamed` has
+/// the same members, with their offered mounts appended and the volume names to use.
+fn volumes_read_in_first_round(
+    members: &[&Member],
+    renamed: &[&Member],
+    plan: &Plan,
+) -> Vec<Volume> {
+    let mut volumes = Vec::new();
     for (member, renamed) in members.iter().zip(renamed) {
         let (roots, mounts) = renamed.description.roots.split_at(member.description.roots.len());
         for root in roots {
             let Some(volume) = &root.volume else { continue };
-            for given in &plan.paths {
-                if path::is_within(&root.path, given) {
-                    read.push(volume.clone());
-                } else if let Some(relative) = path::strip_ancestor(given, &root.path)
-                    && mounts.iter().all(|mount| !path::is_within(given, &mount.path))
+            for queried in &plan.paths {
+                if path::is_within(&root.path, queried) {
+                    volumes.push(volume.clone());
+                } else if let Some(relative) = path::strip_ancestor(queried, &root.path)
+                    && mounts.iter().all(|mount| !path::is_within(queried, &mount.path))
                 {
-                    let inner = path::join(&volume.inner_path, relative);
-                    read.push(Volume { inner_path: inner, ..volume.clone() });
+                    let inner_path = path::join(&volume.inner_path, relative);
+                    volumes.push(Volume { inner_path, ..volume.clone() });
                 }
             }
         }
     }
-    read
+    volumes
 }
 
-fn volume_of(
-    node: NodeId,
-    mount: &RootProvenance,
-    offer: &MountOffer,
-    renamed: &[&Member],
-) -> Option<Volume> {
-    let member = renamed.iter().find(|member| member.id == node)?;
-    let root = member.description.roots.iter().find(|root| root.path == mount.root)?;
+/// Returns the file system and directory of an offered path, using the volume names in `renamed`.
+fn offered_volume(received: &ReceivedOffer, renamed: &[&Member]) -> Option<Volume> {
+    let member = renamed.iter().find(|member| member.id == received.node)?;
+    let root = member.description.roots.iter().find(|root| root.path == received.mount.root)?;
     let volume = root.volume.as_ref()?;
-    Some(Volume { inner_path: path::join(&volume.inner_path, &offer.relative), ..volume.clone() })
+    let inner_path = path::join(&volume.inner_path, &received.offer.relative);
+    Some(Volume { inner_path, ..volume.clone() })
 }
 
-fn withdraw_problem(report: &mut NodeReport, offer: &MountOffer) {
-    let problem = offer.to_problem();
-    report.problems.retain(|named| *named != problem);
+/// Removes the problem by which a node reported that it had not read an offered path.
+fn remove_unread_problem(report: &mut NodeReport, offer: &MountOffer) {
+    let unread = offer.to_problem();
+    report.problems.retain(|problem| *problem != unread);
     report.unreadable = report.unreadable.saturating_sub(1);
 }

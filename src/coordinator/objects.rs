@@ -1,15 +1,15 @@
-//! Queries of stored objects.
+//! Runs a plan over the objects in the store, presenting each object as if it were a regular file.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::time::Instant;
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 use futures::TryStreamExt;
 
 use super::reply_sink::ReplySink;
 use crate::base::path;
-use crate::cluster::membership::Member;
-use crate::daemon::Node;
+use crate::cluster::membership::{Member, NodeId};
 use crate::query::{
     Collector, Entry, EntryKind, EvalInput, HardLinkCharging, InodeAttributes, NodeReport, Partial,
     Plan, QueryError,
@@ -17,88 +17,100 @@ use crate::query::{
 use crate::rpc::RpcReply;
 use crate::store::{ListedObject, Store};
 
-impl Node {
-    /// An object's `node` is its first holder, and it counts if that is among the `members`.
-    pub async fn query_objects(
-        &self,
-        plan: Arc<Plan>,
-        members: &[&Member],
-        outlet: ReplySink,
-    ) -> Result<Partial> {
-        ensure!(plan.caller.is_none(), "{} may use the store; use sudo", crate::daemon::OPERATORS);
-        ensure!(plan.paths.is_empty(), "objects have no PATH; write WHERE path LIKE 'bucket/%'");
-        let names: BTreeMap<_, _> =
-            members.iter().map(|member| (member.id, &*member.name)).collect();
-        let (layouts, mut pages) = (self.store.layouts(), self.store.list(Vec::new(), Vec::new()));
-        let (mut collector, mut room) =
-            (Collector::new(plan.clone(), None), plan.max_streamed_rows());
-        let mut is_cut_short = false;
-        let deadline = plan.budget.timeout.map(|limit| std::time::Instant::now() + limit);
-        while room > 0
-            && let Some(page) = pages.try_next().await.map_err(|reason| anyhow!(reason))?
-        {
-            if outlet.stop.is_cancelled()
-                || deadline.is_some_and(|end| end <= std::time::Instant::now())
-            {
-                is_cut_short = true;
-                break;
-            }
-            for listed in page {
-                let holders = layouts
-                    .target()
-                    .map(|target| target.replicas(listed.key.placement_hash()))
-                    .unwrap_or_default();
-                let Some(node) = names.get(holders.first().unwrap_or(&self.id)) else { continue };
-                collect(&listed, node, &plan, &mut collector);
-            }
-            ensure!(collector.memory_bytes() <= Partial::MAX_MEMORY_BYTES, QueryError::TooLarge);
-            let mut rows = std::mem::take(&mut collector.rows);
-            rows.truncate(room as usize, plan.outputs.len());
-            room -= rows.len() as u64;
-            if !rows.is_empty() {
-                let _gone_if_failed = outlet.updates.send(RpcReply::Rows(rows)).await;
+/// Runs a plan over a listing of the whole store. The `node` column of an object names its first
+/// replica, and the object is included only if that node is among `members`.
+pub async fn query_all_objects(
+    store: &Arc<Store>,
+    local_id: NodeId,
+    plan: Arc<Plan>,
+    members: &[&Member],
+    sink: ReplySink,
+) -> Result<Partial> {
+    ensure!(plan.paths.is_empty(), "objects have no PATH; write WHERE path LIKE 'bucket/%'");
+    let node_names: BTreeMap<NodeId, &str> =
+        members.iter().map(|member| (member.id, member.name.as_str())).collect();
+    let layouts = store.layouts();
+    let first_replica = |object: &ListedObject| {
+        layouts.target()?.replicas(object.key.placement_hash()).first().copied()
+    };
+    let deadline = plan.budget.timeout.map(|limit| Instant::now() + limit);
+    let mut pages = store.list(Vec::new(), Vec::new());
+    let mut collector = Collector::new(plan.clone(), None);
+    let mut remaining_rows = plan.max_streamed_rows();
+    let mut has_stopped_early = false;
+    while remaining_rows > 0
+        && let Some(page) = pages.try_next().await.map_err(anyhow::Error::msg)?
+    {
+        let is_past_deadline = deadline.is_some_and(|deadline| deadline <= Instant::now());
+        if sink.stop.is_cancelled() || is_past_deadline {
+            has_stopped_early = true;
+            break;
+        }
+        for object in page {
+            let node = first_replica(&object).unwrap_or(local_id);
+            if let Some(node_name) = node_names.get(&node) {
+                collect_if_matching(&object, node_name, &plan, &mut collector);
             }
         }
-        let mut partial = collector.take_partial(HardLinkCharging::Once);
-        if is_cut_short {
-            partial.mark_stopped_early();
+        ensure!(collector.memory_bytes() <= Partial::MAX_MEMORY_BYTES, QueryError::TooLarge);
+        let mut rows = std::mem::take(&mut collector.rows);
+        rows.truncate(remaining_rows as usize, plan.outputs.len());
+        remaining_rows -= rows.len() as u64;
+        if !rows.is_empty() {
+            // Sending fails only if the caller has disconnected, which also stops this loop.
+            let _ = sink.updates.send(RpcReply::Rows(rows)).await;
         }
-        partial.add_report(NodeReport::answered(&self.store.node_name(self.id)));
-        partial.cost.nodes_asked = layouts.nodes().len() as u32;
-        Ok(partial)
     }
+    let mut partial = collector.take_partial(HardLinkCharging::Once);
+    if has_stopped_early {
+        partial.mark_stopped_early();
+    }
+    partial.add_report(NodeReport::answered(&store.node_name(local_id)));
+    partial.cost.nodes_asked = layouts.nodes().len() as u32;
+    Ok(partial)
 }
 
-/// Runs a plan over the objects that this node is the first holder of.
-pub fn own(store: &Store, plan: &Arc<Plan>, node: &str) -> Result<Partial, QueryError> {
+/// Runs a plan over the objects for which this node is the first replica. When every node does so,
+/// each object is counted once.
+pub fn query_primary_objects(
+    store: &Store,
+    plan: &Arc<Plan>,
+    node_name: &str,
+) -> Result<Partial, QueryError> {
     let mut collector = Collector::new(plan.clone(), None);
     store
-        .for_each_primary_object(|listed| collect(listed, node, plan, &mut collector))
-        .map_err(QueryError::Failed)?;
+        .for_each_primary_object(|object| {
+            collect_if_matching(object, node_name, plan, &mut collector);
+        })
+        .map_err(|error| QueryError::Failed(error.to_string()))?;
     Ok(collector.take_partial(HardLinkCharging::Once))
 }
 
-fn collect(listed: &ListedObject, node: &str, plan: &Plan, collector: &mut Collector) {
-    let (size, time, key) =
-        (listed.size.unwrap_or(0), i128::from(listed.modified) * 1000, listed.key.as_bytes());
-    let attributes = &InodeAttributes {
+fn collect_if_matching(
+    object: &ListedObject,
+    node_name: &str,
+    plan: &Plan,
+    collector: &mut Collector,
+) {
+    let size = object.size.unwrap_or(0);
+    let modified_nanos = i128::from(object.modified) * 1000;
+    let key = object.key.as_bytes();
+    let attributes = InodeAttributes {
         size,
         allocated: size,
-        mtime: time,
-        ctime: time,
-        atime: time,
+        mtime: modified_nanos,
+        ctime: modified_nanos,
+        atime: modified_nanos,
         links: 1,
         ..InodeAttributes::default()
     };
-    let (name_offset, depth) =
-        (path::name_offset(key), memchr::memchr_iter(b'/', key).count() as u32);
     let entry = Entry {
-        node,
+        node: node_name,
         path: key,
-        name_offset,
-        depth,
+        name_offset: path::name_offset(key),
+        depth: memchr::memchr_iter(b'/', key).count() as u32,
         kind: EntryKind::File,
-        attributes,
+        attributes: &attributes,
         exists_matches: 0,
     };
     if plan.filter.iter().all(|filter| filter.is_true_for(EvalInput::Entry(&entry))) {

@@ -1,99 +1,103 @@
-//! A query at the node that was asked: who is to be in it, and what its answer says of them.
+//! Runs a user's query from start to finish on the node that received it: selects the nodes, decides
+//! which of them reads each shared file system, fans the plan out, and completes the node reports.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, anyhow, ensure};
+use anyhow::{Result, ensure};
 
-use super::fan_out::Gathering;
+use super::fan_out::{FanOut, QueryRouter, SharesByNode};
+use super::fingerprints::FingerprintCollector;
+use super::network_mounts::assign_offered_paths;
+use super::objects::query_all_objects;
 use super::reply_sink::ReplySink;
+use super::shared_roots::SharedRoots;
+use super::subvolumes::unify_btrfs_subvolumes;
 use crate::base::path;
-use crate::cluster::hierarchy::{Share, SharedReadAssignment, SubQuery};
-use crate::cluster::membership::{Member, NodeDescription, Roster};
-use crate::daemon::Node;
+use crate::cluster::hierarchy::{SharedReadAssignment, SubQuery};
+use crate::cluster::membership::{Member, NodeDescription, NodeId, Roster};
+use crate::engine::executor::Share;
 use crate::query::{AnswerStatus, HopKind, NodeReport, Partial, Pattern, Plan, Source};
+use crate::store::Store;
 
-impl Node {
-    pub async fn query(
-        self: &Arc<Self>,
-        mut plan: Arc<Plan>,
-        globs: &[String],
-        outlet: ReplySink,
+/// Coordinates the queries that this node's users send. The caller must have authorized them.
+pub struct QueryCoordinator {
+    pub router: Arc<QueryRouter>,
+    pub fingerprints: Arc<FingerprintCollector>,
+    pub store: Arc<Store>,
+}
+
+impl QueryCoordinator {
+    /// Runs a plan on the nodes whose names match `node_globs`, or on all nodes if that is empty.
+    pub async fn run_query(
+        &self,
+        plan: Arc<Plan>,
+        node_globs: &[String],
+        sink: ReplySink,
     ) -> Result<Partial> {
-        self.check_standing()?;
-        let view = self.membership.view();
-        let mut members = select(&view.roster, globs)?;
-        if plan.source == Source::Objects {
-            return self.query_objects(plan, &members, outlet).await;
+        let peers = &self.router.peers;
+        peers.ensure_not_removed()?;
+        let roster = peers.membership.roster();
+        let mut members = select_members(&roster, node_globs)?;
+        if matches!(plan.source, Source::Objects) {
+            return query_all_objects(&self.store, peers.local_id, plan, &members, sink).await;
         }
-        let reads_xml = matches!(plan.source, Source::XmlElements(_));
-        let readers = reads_xml.then(|| xml_readers(&members, &plan)).transpose()?;
-        if let Some(readers) = &readers {
-            members = readers.iter().collect();
+        let xml_members;
+        if matches!(plan.source, Source::XmlElements(_)) {
+            xml_members = with_only_xml_roots(&members, &plan)?;
+            members = xml_members.iter().collect();
         }
-        let unified = super::subvolumes::unify(&members);
-        if let Some(unified) = &unified {
-            members = unified.iter().collect();
+        let unified_members = unify_btrfs_subvolumes(&members);
+        if let Some(unified_members) = &unified_members {
+            members = unified_members.iter().collect();
         }
-        let began = Instant::now();
-        let shared_roots = self.compare_roots(&members, &plan).await;
-        let published = members;
-        let members = shared_roots.rename(&published);
+        self.query_files(plan, &roster, &members, sink).await
+    }
+
+    async fn query_files(
+        &self,
+        mut plan: Arc<Plan>,
+        roster: &Roster,
+        members: &[&Member],
+        sink: ReplySink,
+    ) -> Result<Partial> {
+        let local_id = self.router.peers.local_id;
+        let started = Instant::now();
+        let shared_roots = SharedRoots::detect(&self.fingerprints, members, &plan).await;
+        let renamed_members = shared_roots.with_renamed_volumes(members);
         if let Some(limit) = plan.budget.timeout {
-            let left = limit.saturating_sub(began.elapsed()).max(Duration::from_millis(1));
-            Arc::make_mut(&mut plan).budget.timeout = Some(left);
+            let remaining = limit.saturating_sub(started.elapsed()).max(Duration::from_millis(1));
+            Arc::make_mut(&mut plan).budget.timeout = Some(remaining);
         }
-        let (mut sharing, shares) = SharedReadAssignment::assign(members.clone(), &plan.paths);
-        let shares: HashMap<_, _> =
-            shares.into_iter().filter(|(_, it)| *it != Share::ALL).collect();
+        let (mut assignment, shares) =
+            SharedReadAssignment::assign(renamed_members.clone(), &plan.paths);
+        let shares: SharesByNode =
+            shares.into_iter().filter(|(_, share)| *share != Share::ALL).collect();
 
-        // Whoever reads a shared file system is asked directly, so that another can stand in at once.
-        let direct = sharing.readers_of_shared_paths();
-        let charge = members.iter().map(|member| member.id).filter(|id| !direct.contains(id));
-        let errand = SubQuery::initial(self.id, charge.collect());
-        let direct = direct.into_iter().map(|node| SubQuery::direct(node, 1)).collect();
-        let gathering = Gathering::new(self, &view.roster, plan.clone(), outlet, 0);
-        let stand_in = |failed| sharing.reassign_from_failed(vec![failed]);
-        let nothing = Partial::new(&plan);
-        let mut merged = gathering.gather(nothing, &errand, direct, &shares, stand_in).await?;
+        // A node that reads a shared file system is called directly, and not through the hierarchy,
+        // so that if it fails, another node can take over at once.
+        let readers = assignment.readers_of_shared_paths();
+        let others = members.iter().map(|member| member.id).filter(|id| !readers.contains(id));
+        let routed = SubQuery::initial(local_id, others.collect());
+        let fan_out = FanOut::new(&self.router, roster, plan.clone(), sink, 0);
+        let fail_over = |failed| assignment.reassign_from_failed(vec![failed]);
+        let direct = direct_sub_queries(readers);
+        let mut merged =
+            fan_out.run(Partial::new(&plan), &routed, direct, &shares, fail_over).await?;
 
-        let awarded = self.award_offers(&mut merged, &published, &plan).await;
-        if !awarded.is_empty() {
-            let nobody = SubQuery::initial(self.id, Vec::new());
-            let readers = awarded.keys().map(|&node| SubQuery::direct(node, 1)).collect();
-            merged = gathering.gather(merged, &nobody, readers, &awarded, |_| Vec::new()).await?;
+        let offered = assign_offered_paths(&self.fingerprints, &mut merged, members, &plan).await;
+        if !offered.is_empty() {
+            let none_routed = SubQuery::initial(local_id, Vec::new());
+            let direct = direct_sub_queries(offered.keys().copied());
+            merged = fan_out.run(merged, &none_routed, direct, &offered, |_| Vec::new()).await?;
         }
 
-        for member in members {
-            let at = merged.nodes.binary_search_by(|report| report.name.cmp(&member.name));
-            let report = at.ok().map(|at| &mut merged.nodes[at]);
-            match report {
-                // Roots may have private names, so ordinary users learn nothing of them.
-                Some(report) if report.status == AnswerStatus::Answered => {
-                    report.deferred.extend(sharing.deferred_paths(member));
-                    if plan.caller.is_some() {
-                        report.deferred.clear();
-                    }
-                }
-                Some(NodeReport {
-                    status: AnswerStatus::Skipped, catalog_age: Some(_), ..
-                }) => {}
-                _ => {
-                    let may_have = |(_, given): &(u32, &Vec<u8>)| {
-                        plan.caller.is_some() || member.has_root_overlapping(given)
-                    };
-                    merged
-                        .paths_found
-                        .extend((0..).zip(&plan.paths).filter(may_have).map(|it| it.0));
-                }
-            }
+        for member in renamed_members {
+            complete_report(&mut merged, member, &assignment, &plan);
         }
-        shared_roots.warn(&mut merged.nodes);
-        let asked = || merged.route.iter().filter(|hop| hop.kind == HopKind::Asked);
-        merged.cost.nodes_asked = asked().map(|hop| &hop.to).collect::<HashSet<_>>().len() as u32;
-        let onward = asked().filter(|hop| hop.from != hop.to);
-        merged.cost.hops = onward.map(|hop| hop.level + 1).max().unwrap_or(0);
+        shared_roots.add_warnings_to(&mut merged.nodes);
+        record_routing_cost(&mut merged);
         if plan.caller.is_some() {
             merged.route.clear();
         }
@@ -101,48 +105,99 @@ impl Node {
     }
 }
 
-/// The members as they are to a search of documents: with only the roots that have opted in.
-fn xml_readers(members: &[&Member], plan: &Plan) -> Result<Vec<Member>> {
-    let narrow = |member: &&Member| {
+fn direct_sub_queries(nodes: impl IntoIterator<Item = NodeId>) -> Vec<SubQuery> {
+    nodes.into_iter().map(|node| SubQuery::direct(node, 1)).collect()
+}
+
+/// Adds to the answer what only the coordinator knows about a member: which of its paths another
+/// node read in its place or, if it did not answer, which of the queried paths it may have.
+fn complete_report(
+    merged: &mut Partial,
+    member: &Member,
+    assignment: &SharedReadAssignment<'_>,
+    plan: &Plan,
+) {
+    // The path of a root may be private, so only operators learn anything about it.
+    let is_operator = plan.caller.is_none();
+    let index = merged.nodes.binary_search_by(|report| report.name.cmp(&member.name));
+    match index.ok().map(|index| &mut merged.nodes[index]) {
+        Some(report) if report.status == AnswerStatus::Answered => {
+            if is_operator {
+                report.deferred.extend(assignment.deferred_paths(member));
+            } else {
+                report.deferred.clear();
+            }
+        }
+        // The node was ruled out by its summary, which also said which paths it has.
+        Some(NodeReport { status: AnswerStatus::Skipped, catalog_age: Some(_), .. }) => {}
+        _ => {
+            for (position, queried) in (0..).zip(&plan.paths) {
+                if !is_operator || member.has_root_overlapping(queried) {
+                    merged.paths_found.insert(position);
+                }
+            }
+        }
+    }
+}
+
+/// Counts the nodes that were called, and the longest chain of calls, from the answer's route.
+fn record_routing_cost(merged: &mut Partial) {
+    let calls = || merged.route.iter().filter(|hop| hop.kind == HopKind::Asked);
+    let called_nodes: HashSet<_> = calls().map(|hop| &hop.to).collect();
+    merged.cost.nodes_asked = called_nodes.len() as u32;
+    let remote_calls = calls().filter(|hop| hop.from != hop.to);
+    merged.cost.hops = remote_calls.map(|hop| hop.level + 1).max().unwrap_or(0);
+}
+
+/// Returns copies of the members that have only the roots whose XML documents may be read. Fails if
+/// that leaves nothing for the plan to search.
+fn with_only_xml_roots(members: &[&Member], plan: &Plan) -> Result<Vec<Member>> {
+    let keep_xml_roots = |member: &&Member| {
         let mut description = NodeDescription::clone(&member.description);
         description.roots.retain(|root| root.reads_xml);
         Member { description: description.into(), ..Member::clone(member) }
     };
-    let readers: Vec<Member> = members.iter().map(narrow).collect();
+    let xml_members: Vec<Member> = members.iter().map(keep_xml_roots).collect();
     ensure!(
-        readers.iter().any(|member| !member.description.roots.is_empty()),
+        xml_members.iter().any(|member| !member.description.roots.is_empty()),
         "none of these nodes reads XML documents; start glanced with --xml, or use --local"
     );
-    for given in plan.paths.iter().filter(|_| plan.caller.is_none()) {
+    // The next error would reveal where the roots are, so only operators get it.
+    if plan.caller.is_some() {
+        return Ok(xml_members);
+    }
+    for queried in &plan.paths {
+        let is_in_any_root = members.iter().any(|member| member.has_root_overlapping(queried));
+        let is_in_xml_root = xml_members.iter().any(|member| member.has_root_overlapping(queried));
         ensure!(
-            readers.iter().any(|it| it.has_root_overlapping(given))
-                || !members.iter().any(|it| it.has_root_overlapping(given)),
+            is_in_xml_root || !is_in_any_root,
             "no root at {:?} has its XML documents read; set xml = true for it, or use --local",
-            path::as_std_path(given)
+            path::as_std_path(queried)
         );
     }
-    Ok(readers)
+    Ok(xml_members)
 }
 
-/// The members that any of the globs names, or all if there is none.
-fn select<'a>(roster: &'a Roster, globs: &[String]) -> Result<Vec<&'a Member>> {
-    let is_named = |pattern: &Pattern, member: &Member| {
+/// Returns the members whose names match any of the globs, or all members if there are no globs.
+fn select_members<'a>(roster: &'a Roster, globs: &[String]) -> Result<Vec<&'a Member>> {
+    let matches_name = |pattern: &Pattern, member: &Member| {
         pattern.matches(member.name.as_bytes(), member.name.as_bytes())
     };
     let mut patterns = Vec::new();
     for glob in globs {
         let pattern = Pattern::glob(glob.as_bytes())?;
-        if glob.is_empty() || !roster.members().any(|member| is_named(&pattern, member)) {
+        if glob.is_empty() || !roster.members().any(|member| matches_name(&pattern, member)) {
             ensure!(
                 !glob.contains(['*', '?', '[']),
                 "no node matches {glob:?}; `glance status` lists them"
             );
-            roster.member_named(glob).map_err(|reason| anyhow!(reason))?;
+            // The glob is a plain name, for which the roster has a more helpful error.
+            roster.member_named(glob).map_err(anyhow::Error::msg)?;
         }
         patterns.push(pattern);
     }
-    let is_wanted = |member: &&Member| {
-        patterns.is_empty() || patterns.iter().any(|pattern| is_named(pattern, member))
+    let is_selected = |member: &&Member| {
+        patterns.is_empty() || patterns.iter().any(|pattern| matches_name(pattern, member))
     };
-    Ok(roster.members().filter(is_wanted).collect())
+    Ok(roster.members().filter(is_selected).collect())
 }

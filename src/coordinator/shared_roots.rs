@@ -1,124 +1,132 @@
-//! Which of the members' roots are on one file system, for one query.
+//! Decides, for one query, which of the members' roots are on the same file system.
 //!
-//! The members publish only names. Where those say that two roots may overlap, the node that was
-//! asked gets fingerprints of both, and renames the volumes in its own copy of the members, so that
-//! [`crate::cluster::hierarchy::Sharing`] gives each file to one node.
+//! Members publish only the names of the volumes that their roots are on. Where those names suggest
+//! that two roots may overlap, the coordinator compares fingerprints of both. It then renames the
+//! volumes in its own copy of the members, so that equal names mean the same files, and
+//! [`crate::cluster::hierarchy::SharedReadAssignment`] can give each file to exactly one node.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::fingerprints::{Inquiry, Location};
+use super::fingerprints::{ComparisonRequest, DirLocation, FingerprintCollector};
 use crate::base::path;
-use crate::cluster::membership::{Member, MemberChange, NodeDescription, NodeId, PublishedRoot};
-use crate::daemon::config::RootConfig;
-use crate::daemon::{Node, Scope};
+use crate::cluster::membership::{Member, NodeId, PublishedRoot};
 use crate::engine::walk::{
-    self, AmbiguityKind, ComparedDir, FileSystemGroups, MountComparison, MountSource,
-    RootProvenance, Volume, VolumeNameBasis,
+    AmbiguityKind, ComparedDir, FileSystemGroups, MountComparison, MountSource, Volume,
+    VolumeNameBasis,
 };
 use crate::query::{AnswerStatus, NodeReport, Plan};
 
-/// What the comparison of the members' roots found.
+/// The result of comparing the members' roots with each other.
 #[derive(Default)]
 pub struct SharedRoots {
-    /// The members that have roots which were compared, with new names for their volumes.
-    renamed: HashMap<NodeId, Member>,
-    warnings: Vec<Warning>,
+    /// Copies of the members whose roots were compared, with new names for their volumes.
+    renamed_members: HashMap<NodeId, Member>,
+    warnings: Vec<OverlapWarning>,
 }
 
-/// A warning for the report of the first of two nodes.
-struct Warning {
-    nodes: [NodeId; 2],
+/// A warning that roots of two nodes may overlap. It is shown in the report of `node`.
+struct OverlapWarning {
+    node: NodeId,
+    other_node: NodeId,
     text: String,
 }
 
 impl SharedRoots {
-    /// The same members, with volumes whose names are equal only where the files are the same.
-    pub fn rename<'a>(&'a self, members: &[&'a Member]) -> Vec<&'a Member> {
-        members.iter().map(|&member| self.renamed.get(&member.id).unwrap_or(member)).collect()
+    /// Compares those roots of `members` that may be shared, and that the plan reads. If the plan
+    /// has a time limit, this uses at most a quarter of it.
+    pub async fn detect(
+        fingerprints: &Arc<FingerprintCollector>,
+        members: &[&Member],
+        plan: &Plan,
+    ) -> Self {
+        let candidates = keep_queried_file_systems(list_candidates(members), members, plan);
+        let has_mounts = candidates.iter().any(|candidate| !candidate.dir.is_export);
+        // A node compares its own mounts with each other when it reads them.
+        let are_mounts_of_one_node = candidates.iter().all(|SharingCandidate { dir, .. }| {
+            !dir.is_export && dir.node == candidates[0].dir.node
+        });
+        if !has_mounts || are_mounts_of_one_node {
+            return Self::default();
+        }
+        let dirs = candidates.iter().map(|candidate| candidate.dir.clone()).collect();
+        let request = ComparisonRequest {
+            comparison: MountComparison { dirs },
+            locations: candidates.iter().map(SharingCandidate::location).collect(),
+        };
+        let timeout = plan.budget.timeout.map(|limit| limit / 4);
+        let groups = fingerprints.group_by_file_system(request, timeout).await;
+        Self {
+            renamed_members: name_volumes_by_group(&candidates, &groups),
+            warnings: describe_ambiguities(&candidates, &groups, plan),
+        }
     }
 
-    /// Adds the warnings, except about nodes that the answer already names as missing.
-    pub fn warn(&self, reports: &mut [NodeReport]) {
-        let present =
-            reports.iter().enumerate().filter(|(_, report)| report.status <= AnswerStatus::Skipped);
-        let present: HashMap<NodeId, usize> =
-            present.map(|(at, report)| (NodeId(report.key), at)).collect();
-        for Warning { nodes, text } in &self.warnings {
-            if let [Some(&at), Some(_)] = nodes.map(|node| present.get(&node)) {
-                reports[at].add_warning(text.clone());
+    /// Returns the same members, with volume names that are equal only where the files are the same.
+    pub fn with_renamed_volumes<'a>(&'a self, members: &[&'a Member]) -> Vec<&'a Member> {
+        let renamed = |&member: &&'a Member| self.renamed_members.get(&member.id).unwrap_or(member);
+        members.iter().map(renamed).collect()
+    }
+
+    /// Adds the warnings to the nodes' reports, except where the answer lacks one of the two nodes.
+    pub fn add_warnings_to(&self, reports: &mut [NodeReport]) {
+        let mut report_index_by_node = HashMap::new();
+        for (index, report) in reports.iter().enumerate() {
+            if report.status <= AnswerStatus::Skipped {
+                report_index_by_node.insert(NodeId(report.key), index);
+            }
+        }
+        for OverlapWarning { node, other_node, text } in &self.warnings {
+            if let Some(&index) = report_index_by_node.get(node)
+                && report_index_by_node.contains_key(other_node)
+            {
+                reports[index].add_warning(text.clone());
             }
         }
     }
 }
 
-/// A root, or an exported part of one, that another node may reach too.
-struct Candidate<'a> {
+/// A root, or an exported directory within a root, that another node may be able to reach too.
+struct SharingCandidate<'a> {
     member: &'a Member,
     root: &'a PublishedRoot,
-    /// The way down from the root to the exported part.
+    /// The path of the exported directory relative to the root. It is empty for the root itself.
     relative: &'a [u8],
-    subject: ComparedDir,
+    dir: ComparedDir,
 }
 
-impl Candidate<'_> {
+impl SharingCandidate<'_> {
     fn path(&self) -> Vec<u8> {
         path::join(&self.root.path, self.relative)
     }
 
-    /// Whether the plan asks about any of it, going by the spelling of its paths.
-    fn is_asked_about(&self, plan: &Plan) -> bool {
-        let spellings = [self.path(), path::join(&self.root.canonical_path, self.relative)];
-        let overlaps = |given: &Vec<u8>| {
-            spellings.iter().any(|own| path::is_within(given, own) || path::is_within(own, given))
+    fn location(&self) -> DirLocation {
+        DirLocation {
+            node: self.member.id,
+            root: self.root.path.clone(),
+            relative: self.relative.to_vec(),
+        }
+    }
+
+    /// Returns whether the plan reads any part of this directory. Paths are compared as text,
+    /// without following symbolic links.
+    fn is_queried_by(&self, plan: &Plan) -> bool {
+        let own_paths = [self.path(), path::join(&self.root.canonical_path, self.relative)];
+        let overlaps = |queried: &Vec<u8>| {
+            own_paths
+                .iter()
+                .any(|own| path::is_within(queried, own) || path::is_within(own, queried))
         };
         plan.paths.is_empty() || plan.paths.iter().any(overlaps)
     }
 }
 
-impl Node {
-    /// The record to sign, if what this node last said about its roots is no longer true.
-    pub fn change_of_provenance(&self, scope: &Scope, me: &Member) -> Option<MemberChange> {
-        let declared = self.config.roots.iter().filter(|root| root.shared_as.is_some());
-        let declared: Vec<Vec<u8>> = declared.map(RootConfig::path_bytes).collect();
-        let roots = scope.roots.as_deref().unwrap_or_default();
-        let provenance = walk::describe_shared_roots(roots, &declared, &me.provenance);
-        (provenance != *me.provenance).then(|| MemberChange::Provenance(provenance.into()))
-    }
-
-    /// Under a time limit, this takes a quarter of it at most.
-    pub async fn compare_roots(self: &Arc<Self>, members: &[&Member], plan: &Plan) -> SharedRoots {
-        let candidates = narrow(candidates(members), members, plan);
-        let has_mounts = candidates.iter().any(|candidate| !candidate.subject.is_export);
-        // A node compares its own mounts with each other when it reads them.
-        let is_own_affair = candidates.iter().all(|Candidate { subject, .. }| {
-            !subject.is_export && subject.node == candidates[0].subject.node
-        });
-        if !has_mounts || is_own_affair {
-            return SharedRoots::default();
-        }
-        let location = |candidate: &Candidate| Location {
-            node: candidate.member.id,
-            root: candidate.root.path.clone(),
-            relative: candidate.relative.to_vec(),
-        };
-        let subjects = candidates.iter().map(|candidate| candidate.subject.clone()).collect();
-        let inquiry = Inquiry {
-            comparison: MountComparison { dirs: subjects },
-            locations: candidates.iter().map(location).collect(),
-        };
-        let grouping = self.group(inquiry, plan.budget.timeout.map(|limit| limit / 4)).await;
-        SharedRoots {
-            renamed: rename(&candidates, &grouping),
-            warnings: warnings(&candidates, &grouping, plan),
-        }
-    }
-}
-
-fn candidates<'a>(members: &[&'a Member]) -> Vec<Candidate<'a>> {
-    // A node of an older version may share a kernel and a device with one that says more about it.
-    let described = members.iter().flat_map(|member| member.provenance.iter());
-    let described: HashSet<&str> = described
+fn list_candidates<'a>(members: &[&'a Member]) -> Vec<SharingCandidate<'a>> {
+    // A node of an older version publishes no provenance. If it runs on the same machine as a newer
+    // node, that node's provenance shows which of their device numbers are not local disks.
+    let shared_file_systems: HashSet<&str> = members
+        .iter()
+        .flat_map(|member| member.provenance.iter())
         .filter(|provenance| !provenance.source.is_local_disk())
         .map(|provenance| provenance.volume.file_system.as_str())
         .collect();
@@ -128,109 +136,111 @@ fn candidates<'a>(members: &[&'a Member]) -> Vec<Candidate<'a>> {
             let Some(volume) = &root.volume else { continue };
             let provenance = member.provenance_of_root(root);
             let source = match provenance {
-                Some(RootProvenance { source, .. }) => source.clone(),
+                Some(provenance) => provenance.source.clone(),
                 None if volume.is_named_by_device() => {
                     MountSource::from_basis(VolumeNameBasis::Device)
                 }
                 None => MountSource::from_basis(VolumeNameBasis::Server),
             };
-            if !source.is_local_disk() || described.contains(volume.file_system.as_str()) {
-                let subject =
-                    ComparedDir { node, volume: volume.clone(), source, is_export: false };
-                candidates.push(Candidate { member, root, relative: b"", subject });
+            if !source.is_local_disk() || shared_file_systems.contains(volume.file_system.as_str())
+            {
+                let dir = ComparedDir { node, volume: volume.clone(), source, is_export: false };
+                candidates.push(SharingCandidate { member, root, relative: b"", dir });
             }
             for export in provenance.iter().flat_map(|provenance| &provenance.exports) {
-                let subject = ComparedDir {
-                    node,
-                    volume: Volume {
-                        file_system: String::new(),
-                        inner_path: export.client_path.clone(),
-                    },
-                    source: MountSource::from_basis(VolumeNameBasis::Device),
-                    is_export: true,
-                };
-                candidates.push(Candidate { member, root, relative: &export.relative, subject });
+                let volume =
+                    Volume { file_system: String::new(), inner_path: export.client_path.clone() };
+                let source = MountSource::from_basis(VolumeNameBasis::Device);
+                let dir = ComparedDir { node, volume, source, is_export: true };
+                candidates.push(SharingCandidate { member, root, relative: &export.relative, dir });
             }
         }
     }
     candidates
 }
 
-/// Leaves out the file systems that the plan does not ask about, so that a slow one does not hold
-/// up queries of others.
-fn narrow<'a>(
-    mut candidates: Vec<Candidate<'a>>,
+/// Drops the candidates on file systems that the plan does not read, so that a slow file system
+/// does not delay queries of other ones.
+fn keep_queried_file_systems<'a>(
+    mut candidates: Vec<SharingCandidate<'a>>,
     members: &[&Member],
     plan: &Plan,
-) -> Vec<Candidate<'a>> {
-    // A path that is spelt within no root may lead into any, through a symbolic link.
-    if plan
-        .paths
-        .iter()
-        .any(|given| !members.iter().any(|member| member.has_root_overlapping(given)))
-    {
+) -> Vec<SharingCandidate<'a>> {
+    // A path that appears to be outside every root may lead into any, through a symbolic link.
+    let is_outside_all_roots =
+        |queried: &Vec<u8>| !members.iter().any(|member| member.has_root_overlapping(queried));
+    if plan.paths.iter().any(is_outside_all_roots) {
         return candidates;
     }
-    let mut names = HashSet::new();
-    let mut cluster_families = HashSet::new();
-    for candidate in candidates.iter().filter(|candidate| candidate.is_asked_about(plan)) {
-        let ComparedDir { volume, source, .. } = &candidate.subject;
-        names.insert(volume.file_system.clone());
-        cluster_families.extend(source.is_clustered.then(|| source.family.clone()));
+    let mut queried_file_systems = HashSet::new();
+    let mut queried_cluster_families = HashSet::new();
+    for candidate in candidates.iter().filter(|candidate| candidate.is_queried_by(plan)) {
+        let ComparedDir { volume, source, .. } = &candidate.dir;
+        queried_file_systems.insert(volume.file_system.clone());
+        if source.is_clustered {
+            queried_cluster_families.insert(source.family.clone());
+        }
     }
-    candidates.retain(|Candidate { subject, .. }| {
-        names.contains(&subject.volume.file_system)
-            || cluster_families.contains(&subject.source.family)
+    candidates.retain(|SharingCandidate { dir, .. }| {
+        queried_file_systems.contains(&dir.volume.file_system)
+            || queried_cluster_families.contains(&dir.source.family)
     });
     candidates
 }
 
-/// Names each volume after the leader of its group.
-fn rename(candidates: &[Candidate<'_>], grouping: &FileSystemGroups) -> HashMap<NodeId, Member> {
+/// Returns copies of the candidates' members, in which all the volumes of one group share a name.
+fn name_volumes_by_group(
+    candidates: &[SharingCandidate<'_>],
+    groups: &FileSystemGroups,
+) -> HashMap<NodeId, Member> {
     let mut renamed: HashMap<NodeId, Member> = HashMap::new();
-    for (candidate, leader) in candidates.iter().zip(&grouping.representatives) {
-        if candidate.subject.is_export {
+    for (candidate, representative) in candidates.iter().zip(&groups.representatives) {
+        if candidate.dir.is_export {
             continue;
         }
         let member = renamed.entry(candidate.member.id).or_insert_with(|| candidate.member.clone());
-        let name = format!("group {leader}");
-        let description: &mut NodeDescription = Arc::make_mut(&mut member.description);
-        let roots = description.roots.iter_mut().filter(|root| root.path == candidate.root.path);
-        let provenance = Arc::make_mut(&mut member.provenance).iter_mut();
-        let provenance = provenance.filter(|provenance| {
-            provenance.root == candidate.root.path && provenance.volume == candidate.subject.volume
-        });
-        let volumes = roots.filter_map(|root| root.volume.as_mut());
-        for volume in volumes.chain(provenance.map(|provenance| &mut provenance.volume)) {
-            volume.file_system.clone_from(&name);
+        let group_name = format!("group {representative}");
+        for root in &mut Arc::make_mut(&mut member.description).roots {
+            if root.path == candidate.root.path
+                && let Some(volume) = &mut root.volume
+            {
+                volume.file_system.clone_from(&group_name);
+            }
+        }
+        for provenance in Arc::make_mut(&mut member.provenance).iter_mut() {
+            if provenance.root == candidate.root.path && provenance.volume == candidate.dir.volume {
+                provenance.volume.file_system.clone_from(&group_name);
+            }
         }
     }
     renamed
 }
 
-fn warnings(
-    candidates: &[Candidate<'_>],
-    grouping: &FileSystemGroups,
+/// Writes a warning for each queried directory whose files may be counted twice, or not at all.
+fn describe_ambiguities(
+    candidates: &[SharingCandidate<'_>],
+    groups: &FileSystemGroups,
     plan: &Plan,
-) -> Vec<Warning> {
-    // Roots may have private names, so ordinary users learn nothing of them.
-    let show = |candidate: &Candidate| match plan.caller {
+) -> Vec<OverlapWarning> {
+    // The path of a root may be private, so only operators are shown it.
+    let describe = |candidate: &SharingCandidate| match plan.caller {
         Some(_) => format!("a root of {}", candidate.member.name),
         None => format!("{:?} on {}", path::as_std_path(&candidate.path()), candidate.member.name),
     };
     let mut warnings = Vec::new();
-    // One client is enough to name, of all that mount an export.
-    let mut warned_of = HashSet::new();
-    for doubt in &grouping.ambiguities {
-        let subject = &candidates[doubt.dir_index];
-        let other = &candidates[doubt.other_index];
-        let is_own_affair =
-            subject.member.id == other.member.id && doubt.kind != AmbiguityKind::Exported;
-        let is_asked_about = subject.is_asked_about(plan) && other.is_asked_about(plan);
-        if is_asked_about && !is_own_affair && warned_of.insert(doubt.dir_index) {
-            warnings.push(Warning {
-                nodes: [subject.member.id, other.member.id],
-                text: doubt.kind.warning(&show(subject), &show(other)),
+    // Each directory gets one warning, so of all the clients that mount an export, one is named.
+    let mut warned_dirs = HashSet::new();
+    for ambiguity in &groups.ambiguities {
+        let candidate = &candidates[ambiguity.dir_index];
+        let other = &candidates[ambiguity.other_index];
+        let is_within_one_node =
+            candidate.member.id == other.member.id && ambiguity.kind != AmbiguityKind::Exported;
+        let is_queried = candidate.is_queried_by(plan) && other.is_queried_by(plan);
+        if is_queried && !is_within_one_node && warned_dirs.insert(ambiguity.dir_index) {
+            warnings.push(OverlapWarning {
+                node: candidate.member.id,
+                other_node: other.member.id,
+                text: ambiguity.kind.warning(&describe(candidate), &describe(other)),
             });
         }
     }

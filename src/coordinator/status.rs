@@ -1,104 +1,174 @@
-//! Asks each node how it is doing, through the hierarchy.
+//! Collects the status of every member for `glance status`. The request travels along the
+//! hierarchy as a query does, and each node returns its own status with those of its subtree.
 
 use std::collections::HashSet;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use futures::future::join_all;
+use futures::future::{BoxFuture, join_all};
 
+use super::fan_out::without_unaddressable_nodes;
+use super::shared_hierarchy::SharedHierarchy;
 use crate::cluster::hierarchy::SubQuery;
-use crate::daemon::Node;
-use crate::rpc::client::{Call, out_of_turn};
-use crate::rpc::{NodeStatus, RpcError, RpcReply, RpcRequest, SILENCE_TIMEOUT};
-use crate::store::StoreUsage;
+use crate::cluster::membership::{Member, NodeId, Roster};
+use crate::rpc::client::{call_unary, unexpected_reply};
+use crate::rpc::connections::{NodeRemoved, Peers, sync_with_connected_peers};
+use crate::rpc::{ClusterStatus, MemberStatus, NodeStatus, RpcError, RpcReply, RpcRequest};
 
-/// How long one call waits for each of a node's catalogs, summaries and links to settle.
-const SETTLE: Duration = Duration::from_secs(1);
+/// How long one status request waits for each of a node's roots, catalogs, summaries and hierarchy
+/// links to *settle*, which means to have no pending work.
+pub const SETTLE_TIMEOUT: Duration = Duration::from_secs(1);
 
-impl Node {
-    /// With `settle`, changes are followed upwards: a node waits for its children, then for its
-    /// parent to hold all that it has, and only then calls the rest.
-    pub async fn call_roll(&self, errand: SubQuery, settle: bool) -> Vec<NodeStatus> {
-        let is_called = errand.nodes.contains(&self.id);
-        let errand = self.within_reach(errand);
-        let (below, beyond): (Vec<_>, Vec<_>) = {
-            let overlay = self.overlay.read();
-            let errands = overlay.route(&errand, None, Instant::now()).sub_queries.into_iter();
-            errands
-                .filter(|it| it.to != self.id)
-                .partition(|it| !settle || overlay.has_child(it.to))
-        };
-        let (mut own, mut roll) =
-            tokio::join!(self.presence(settle), self.call_each(below, settle));
-        if settle && own.health.is_settled {
-            self.overlay.change(|overlay, now| overlay.skip_backoff(now));
-            own.health.is_settled = self.overlay.wait_for(SETTLE, |it| it.is_settled()).await;
+/// Reports the state of this node's indexes and store, which the coordinator does not own.
+pub trait LocalStatusSource: Send + Sync {
+    /// Returns this node's status, apart from its place in the hierarchy. If `settle` is true, it
+    /// first waits briefly for pending work to finish.
+    fn local_status(&self, settle: bool) -> BoxFuture<'_, NodeStatus>;
+}
+
+/// Gathers node statuses, both for this node's users and on behalf of peers.
+pub struct StatusCollector {
+    pub peers: Peers,
+    pub hierarchy: Arc<SharedHierarchy>,
+    pub local: Box<dyn LocalStatusSource>,
+    /// How many more rounds must find the cluster settled, after the first that does. A change to
+    /// a summary travels one link further in each round.
+    pub confirmation_rounds: u32,
+}
+
+impl StatusCollector {
+    /// Returns the status of every member. If `settle` is true, each node first waits briefly for
+    /// its pending work to finish.
+    pub async fn cluster_status(&self, settle: bool) -> Result<ClusterStatus, NodeRemoved> {
+        if settle {
+            sync_with_connected_peers(&self.peers).await;
         }
-        roll.extend(self.call_each(beyond, settle).await);
-        let overlay = self.overlay.read();
-        let (own_bytes, held_bytes) = overlay.summary_bytes();
-        (own.parent, own.summary_bytes) = (overlay.parent(), (own_bytes + held_bytes) as u64);
-        roll.extend(is_called.then_some(own));
-        roll
+        self.peers.ensure_not_removed()?;
+        let roster = self.peers.membership.roster();
+        let mut status = self.collect_round(&roster, settle).await;
+        for _round in 0..self.confirmation_rounds {
+            if !status.is_settled || status.members.len() <= 1 {
+                break;
+            }
+            let previous_parents = parents_of_members(&status);
+            status = self.collect_round(&roster, settle).await;
+            // A node that changes its parent creates new work for nodes that have already replied.
+            status.is_settled &= parents_of_members(&status) == previous_parents;
+        }
+        self.peers.ensure_not_removed()?;
+        Ok(status)
     }
 
-    async fn presence(&self, settle: bool) -> NodeStatus {
-        let are_roots_settled = !settle || self.settle_roots(SETTLE).await;
-        let (scope, scribes) = (self.scope.lock().clone(), self.scribes.clone());
-        let mut presence = NodeStatus::without_details(self.id, None);
-        let look = tokio::task::spawn_blocking(move || {
-            let mut health = scope.catalogs.health(settle.then_some(SETTLE));
-            let progress = scribes.health((settle && health.is_settled).then_some(SETTLE));
-            health.is_settled &= progress.is_settled && scope.shards.wait_until_current(SETTLE);
-            health.warnings.extend(progress.warnings);
-            (health, progress.state.into())
-        });
-        (presence.health, presence.summary_state) = look.await.unwrap_or_default();
-        let StoreUsage { blocks, bytes, activity, warnings: troubles, is_settled, .. } =
-            self.store.usage();
-        (presence.blocks, presence.stored_bytes, presence.resync_state) = (blocks, bytes, activity);
-        presence.disks = self.store.disks.reports();
-        presence.health.is_settled &= is_settled && are_roots_settled;
-        presence.health.warnings.extend(troubles);
-        NodeStatus { member_log_digest: self.membership.view().roster.digest, ..presence }
+    /// Returns whether any member other than this node answers a status request.
+    pub async fn is_any_peer_up(&self) -> bool {
+        let cluster = self.collect_round(&self.peers.membership.roster(), false).await;
+        let mut statuses = cluster.members.iter().map(|member| &member.status);
+        statuses.any(|status| status.id != self.peers.local_id && status.down_reason.is_none())
     }
 
-    async fn call_each(&self, errands: Vec<SubQuery>, settle: bool) -> Vec<NodeStatus> {
-        let call = async |errand: SubQuery| {
-            let mut roll = self.call_branch(&errand, settle).await;
-            let heard: HashSet<_> = roll.iter().map(|presence| presence.id).collect();
-            let left = errand.direct_retries(|node| heard.contains(&node));
-            roll.extend(
-                join_all(left.iter().map(|it| self.call_branch(it, settle))).await.concat(),
-            );
-            roll
+    async fn collect_round(&self, roster: &Roster, settle: bool) -> ClusterStatus {
+        let all_members = roster.members().map(|member| member.id).collect();
+        let sub_query = SubQuery::initial(self.peers.local_id, all_members);
+        let statuses = self.collect_statuses(sub_query, settle).await;
+        let is_settled = statuses
+            .iter()
+            .filter(|status| status.down_reason.is_none())
+            .all(|status| status.health.is_settled && status.member_log_digest == roster.digest);
+        let mut members: Vec<MemberStatus> = statuses
+            .into_iter()
+            .filter_map(|status| Some(to_member_status(roster.get(status.id)?, status)))
+            .collect();
+        members.sort_by(|left, right| left.name.cmp(&right.name));
+        ClusterStatus { members, is_settled }
+    }
+
+    /// Returns the statuses of the nodes that `sub_query` makes this node responsible for.
+    ///
+    /// If `settle` is true, the order follows summaries on their way up the hierarchy. This node
+    /// waits for its children, then for its parent to have all its updates, and then calls the rest.
+    pub async fn collect_statuses(&self, sub_query: SubQuery, settle: bool) -> Vec<NodeStatus> {
+        let local_id = self.peers.local_id;
+        let includes_self = sub_query.nodes.contains(&local_id);
+        let sub_query = without_unaddressable_nodes(&self.peers, sub_query);
+        let (first_calls, later_calls): (Vec<_>, Vec<_>) = {
+            let hierarchy = self.hierarchy.lock();
+            let onward = hierarchy.route(&sub_query, None, Instant::now()).sub_queries;
+            onward
+                .into_iter()
+                .filter(|onward| onward.to != local_id)
+                .partition(|onward| !settle || hierarchy.has_child(onward.to))
         };
-        join_all(errands.into_iter().map(call)).await.concat()
+        let (mut own, mut statuses) =
+            tokio::join!(self.local.local_status(settle), self.call_all(first_calls, settle));
+        if settle && own.health.is_settled {
+            self.hierarchy.update(|hierarchy, now| hierarchy.skip_backoff(now));
+            own.health.is_settled =
+                self.hierarchy.wait_until(SETTLE_TIMEOUT, |hierarchy| hierarchy.is_settled()).await;
+        }
+        statuses.extend(self.call_all(later_calls, settle).await);
+        if includes_self {
+            let hierarchy = self.hierarchy.lock();
+            let (own_bytes, held_bytes) = hierarchy.summary_bytes();
+            own.parent = hierarchy.parent();
+            own.summary_bytes = (own_bytes + held_bytes) as u64;
+            statuses.push(own);
+        }
+        statuses
     }
 
-    async fn call_branch(&self, errand: &SubQuery, settle: bool) -> Vec<NodeStatus> {
-        let request = || RpcRequest::NodeStatus { sub_query: errand.clone(), settle };
-        let ask = async {
-            let Call { mut channel, first: mut reply, _link } =
-                self.call(errand.to, request, None, SILENCE_TIMEOUT).await?;
-            loop {
-                match reply {
-                    RpcReply::Heartbeat => reply = channel.receiver.receive_reply(None).await?,
-                    RpcReply::NodeStatuses(roll) => return Ok(roll),
-                    RpcReply::Declined(reason) => return Err(RpcError::Failed(reason)),
-                    _ => return Err(out_of_turn()),
-                }
-            }
+    /// Calls each subtree, and then directly calls any node that the subtree's reply left out.
+    async fn call_all(&self, sub_queries: Vec<SubQuery>, settle: bool) -> Vec<NodeStatus> {
+        let call_with_retries = async |sub_query: SubQuery| {
+            let mut statuses = self.call_subtree(&sub_query, settle).await;
+            let reported: HashSet<_> = statuses.iter().map(|status| status.id).collect();
+            let retries = sub_query.direct_retries(|node| reported.contains(&node));
+            let retried = join_all(retries.iter().map(|retry| self.call_subtree(retry, settle)));
+            statuses.extend(retried.await.concat());
+            statuses
         };
-        match ask.await {
-            Ok(mut roll) => {
-                let mut awaited: HashSet<_> = errand.nodes.iter().collect();
-                roll.retain(|presence| awaited.remove(&presence.id));
-                roll
+        join_all(sub_queries.into_iter().map(call_with_retries)).await.concat()
+    }
+
+    async fn call_subtree(&self, sub_query: &SubQuery, settle: bool) -> Vec<NodeStatus> {
+        match self.request_statuses(sub_query, settle).await {
+            Ok(mut statuses) => {
+                // The peer may report only on the nodes that it was asked about, and on each once.
+                let mut expected: HashSet<_> = sub_query.nodes.iter().collect();
+                statuses.retain(|status| expected.remove(&status.id));
+                statuses
             }
-            Err(error) if errand.is_direct() => {
-                vec![NodeStatus::without_details(errand.to, Some(error.to_string()))]
+            Err(error) if sub_query.is_direct() => {
+                vec![NodeStatus::without_details(sub_query.to, Some(error.to_string()))]
             }
+            // The nodes of the subtree are called directly next, and each then gets its own reason.
             Err(_) => Vec::new(),
         }
     }
+
+    async fn request_statuses(
+        &self,
+        sub_query: &SubQuery,
+        settle: bool,
+    ) -> Result<Vec<NodeStatus>, RpcError> {
+        let request = || RpcRequest::NodeStatus { sub_query: sub_query.clone(), settle };
+        match call_unary(&self.peers, sub_query.to, request).await? {
+            RpcReply::NodeStatuses(statuses) => Ok(statuses),
+            _ => Err(unexpected_reply()),
+        }
+    }
+}
+
+fn to_member_status(member: &Member, status: NodeStatus) -> MemberStatus {
+    MemberStatus {
+        name: member.name.clone(),
+        weight: member.weight,
+        addresses: member.description.addresses.clone(),
+        roots: member.description.roots.iter().map(|root| root.path.clone()).collect(),
+        status,
+    }
+}
+
+fn parents_of_members(cluster: &ClusterStatus) -> Vec<Option<NodeId>> {
+    let parent_of = |member: &MemberStatus| member.status.parent.map(|(parent, _)| parent);
+    cluster.members.iter().map(parent_of).collect()
 }

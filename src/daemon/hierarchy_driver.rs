@@ -1,246 +1,284 @@
-//! Runs the overlay: gives it the time, the members and its messages, and carries those it sends.
+//! Does the I/O for the hierarchy, which is a state machine with no clock or network of its own. The
+//! driver feeds it the time, the roster and incoming messages, and sends the messages that it emits.
 
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, MutexGuard};
+use tokio::sync::mpsc;
 use tokio::sync::mpsc::error::TrySendError;
-use tokio::sync::{Notify, mpsc};
 use tokio::task::{JoinSet, block_in_place, spawn_blocking};
 use tokio::time::{sleep, sleep_until, timeout};
 
-use super::Node;
-use crate::cluster::hierarchy::{
-    Hierarchy, HierarchyAction, HierarchyMessage, PendingUpdate, SummaryScope,
-};
-use crate::cluster::membership::{NodeId, Roster};
-use crate::rpc::client::within;
+use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use crate::cluster::hierarchy::{HierarchyAction, HierarchyMessage, PendingUpdate, SummaryScope};
+use crate::cluster::membership::NodeId;
+use crate::coordinator::SharedHierarchy;
+use crate::engine::summary::builder::SummaryBuilders;
+use crate::rpc::client::with_timeout;
+use crate::rpc::connections::Peers;
 use crate::rpc::{
-    Connection, HierarchyBatch, RpcChannel, RpcError, SILENCE_TIMEOUT, StreamProtocol,
+    Connection, HierarchyBatch, Network, RpcChannel, RpcError, SILENCE_TIMEOUT, StreamProtocol,
 };
 
-/// The most messages that wait for one peer. The overlay makes up for any that are lost.
-const QUEUE: usize = 256;
+/// The most messages that wait for one stream. Further ones are dropped, which the hierarchy's
+/// protocol recovers from as it does from any lost message.
+const MAX_QUEUED_MESSAGES: usize = 256;
 /// A stream is closed once it has carried nothing for this long.
-const IDLE: Duration = Duration::from_secs(3);
-/// Of one feed, in bytes per second: the most that is sent, and the least that is waited for.
-const RATES: (f64, f64) = ((16 << 20) as f64, (32 << 10) as f64);
-/// A longer batch is decoded off the network's threads.
-const LONG: usize = 64 << 10;
-const MAX_BATCH: usize = 1 << 30;
-const RETELL_EVERY: Duration = Duration::from_secs(1);
+const STREAM_IDLE_TIMEOUT: Duration = Duration::from_secs(3);
+/// Summary updates on one stream are throttled to this rate.
+const MAX_UPDATE_BYTES_PER_SECOND: f64 = (16 << 20) as f64;
+/// A send that is slower than this rate times out.
+const MIN_SEND_BYTES_PER_SECOND: f64 = (32 << 10) as f64;
+/// A larger batch than this is decoded as blocking work, so that it does not stall other tasks.
+const MAX_INLINE_DECODE_BYTES: usize = 64 << 10;
+const MAX_BATCH_BYTES: usize = 1 << 30;
+/// How often the driver refreshes the age of this node's summaries, and forgets closed streams.
+const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The overlay, for all threads.
-pub struct Shared {
-    overlay: Mutex<Hierarchy>,
-    has_input: Notify,
-    was_polled: Notify,
+enum OutgoingMessage {
+    Ready(HierarchyMessage),
+    /// A summary update, which is encoded only when it is sent, since a newer one may supersede it.
+    SummaryUpdate(Box<PendingUpdate>),
 }
 
-impl Shared {
-    pub fn new(overlay: Hierarchy) -> Self {
-        Self { overlay: overlay.into(), has_input: Notify::new(), was_polled: Notify::new() }
+/// Identifies an outgoing stream. The updates of each summary have a stream of their own, so that a
+/// heartbeat never waits behind a large summary.
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct StreamKey {
+    peer: NodeId,
+    /// The summary whose updates the stream carries, or `None` for all other messages.
+    summary: Option<SummaryScope>,
+}
+
+/// The worker that polls the hierarchy, and carries out the actions that it returns.
+pub struct HierarchyDriver {
+    pub peers: Peers,
+    pub network: Network,
+    pub hierarchy: Arc<SharedHierarchy>,
+    pub summary_builders: Arc<SummaryBuilders>,
+}
+
+impl Worker for HierarchyDriver {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "hierarchy driver".into()
     }
 
-    pub fn read(&self) -> MutexGuard<'_, Hierarchy> {
-        self.overlay.lock()
-    }
-
-    pub fn change(&self, change: impl FnOnce(&mut Hierarchy, Instant)) {
-        change(&mut self.overlay.lock(), Instant::now());
-        self.has_input.notify_one();
-    }
-
-    /// Says whether the condition came to hold in time.
-    pub async fn wait_for(
-        &self,
-        patience: Duration,
-        holds: impl Fn(&mut Hierarchy) -> bool,
-    ) -> bool {
-        let wait = async {
-            let mut polled = self.was_polled.notified();
-            self.has_input.notify_one();
-            loop {
-                polled.await;
-                polled = self.was_polled.notified();
-                if holds(&mut self.overlay.lock()) {
-                    return;
-                }
-            }
-        };
-        timeout(patience, wait).await.is_ok()
+    fn run(self, _status: WorkerStatus) -> WorkerTask {
+        Box::pin(self.drive())
     }
 }
 
-enum Post {
-    Message(HierarchyMessage),
-    Draft(Box<PendingUpdate>),
-}
-
-/// Each feed has a stream of its own, so that no beat waits behind a whole summary.
-type Lane = (NodeId, Option<SummaryScope>);
-
-fn digest(roster: &Roster) -> u32 {
-    u32::from_le_bytes(std::array::from_fn(|at| roster.digest[at]))
-}
-
-impl Node {
-    pub(super) async fn run_overlay(self: Arc<Self>) {
-        let (mut views, mut tasks) = (self.membership.watch(), JoinSet::new());
-        let mut lanes: HashMap<Lane, mpsc::Sender<Post>> = HashMap::new();
-        let (mut has_announced, mut retold) = (false, Instant::now());
-        views.mark_changed();
+impl HierarchyDriver {
+    async fn drive(self) {
+        let mut snapshots = self.peers.membership.subscribe();
+        snapshots.mark_changed();
+        let mut streams = OutgoingStreams::new(self.peers.clone());
+        let mut is_announced_as_root = false;
+        let mut last_housekeeping = Instant::now();
         loop {
-            if retold.elapsed() >= RETELL_EVERY {
-                retold = Instant::now();
-                self.scribes.republish_trust();
-                lanes.retain(|_, lane| !lane.is_closed());
-                while tasks.try_join_next().is_some() {}
+            if last_housekeeping.elapsed() >= HOUSEKEEPING_INTERVAL {
+                last_housekeeping = Instant::now();
+                self.summary_builders.republish_trust();
+                streams.remove_closed();
             }
-            let (actions, next) = {
-                let mut overlay = self.overlay.read();
-                if !overlay.is_root() && std::mem::take(&mut has_announced) {
-                    self.network.stop_announcing_as_root();
-                }
-                overlay.poll(Instant::now())
-            };
-            self.overlay.was_polled.notify_waiters();
+            if is_announced_as_root && !self.hierarchy.lock().is_root() {
+                is_announced_as_root = false;
+                self.network.stop_announcing_as_root();
+            }
+            let (actions, next_poll) = self.hierarchy.poll();
             for action in actions {
-                let (lane, mut post) = match action {
-                    HierarchyAction::Send(to, message) => ((to, None), Post::Message(message)),
-                    HierarchyAction::Publish(to, draft) => {
-                        ((to, Some(draft.scope())), Post::Draft(draft.into()))
+                match action {
+                    HierarchyAction::Send(peer, message) => {
+                        let key = StreamKey { peer, summary: None };
+                        streams.enqueue(key, OutgoingMessage::Ready(message));
+                    }
+                    HierarchyAction::Publish(peer, update) => {
+                        let key = StreamKey { peer, summary: Some(update.scope()) };
+                        streams.enqueue(key, OutgoingMessage::SummaryUpdate(update.into()));
                     }
                     HierarchyAction::AnnounceAsRoot => {
-                        has_announced = true;
-                        self.network.announce_as_root(self.id, self.instance as u32);
-                        continue;
+                        is_announced_as_root = true;
+                        self.network
+                            .announce_as_root(self.peers.local_id, self.peers.incarnation());
                     }
-                };
-                loop {
-                    let queue = lanes.entry(lane).or_insert_with(|| {
-                        let (queue, posts) = mpsc::channel(QUEUE);
-                        tasks.spawn(self.clone().carry(lane.0, posts));
-                        queue
-                    });
-                    let Err(TrySendError::Closed(back)) = queue.try_send(post) else { break };
-                    (post, _) = (back, lanes.remove(&lane));
                 }
             }
             tokio::select! {
-                () = self.overlay.has_input.notified() => {}
-                () = sleep_until(next.into()) => {}
-                _ = views.changed() => self.update_roster(),
+                () = self.hierarchy.wait_for_poll_request() => {}
+                () = sleep_until(next_poll.into()) => {}
+                _ = snapshots.changed() => pass_roster_to_hierarchy(&self.peers, &self.hierarchy),
             }
         }
     }
+}
 
-    pub(super) fn update_roster(&self) {
-        self.overlay.change(|it, now| it.set_roster(self.membership.view().roster.clone(), now));
+/// The queue and the sending task of each open stream.
+struct OutgoingStreams {
+    peers: Peers,
+    queues: HashMap<StreamKey, mpsc::Sender<OutgoingMessage>>,
+    tasks: JoinSet<()>,
+}
+
+impl OutgoingStreams {
+    fn new(peers: Peers) -> Self {
+        Self { peers, queues: HashMap::new(), tasks: JoinSet::new() }
     }
 
-    async fn carry(self: Arc<Self>, peer: NodeId, mut queue: mpsc::Receiver<Post>) {
-        let (mut stream, mut posts) = (None, Vec::new());
+    /// Queues a message, and starts a task for its stream if there is none, or if it has gone idle.
+    fn enqueue(&mut self, key: StreamKey, mut message: OutgoingMessage) {
         loop {
-            if posts.is_empty() {
-                match timeout(IDLE, queue.recv_many(&mut posts, QUEUE)).await {
+            let queue = self.queues.entry(key).or_insert_with(|| {
+                let (queue, queued) = mpsc::channel(MAX_QUEUED_MESSAGES);
+                let sender =
+                    BatchSender { peers: self.peers.clone(), peer: key.peer, stream: None };
+                self.tasks.spawn(sender.send_until_idle(queued));
+                queue
+            });
+            match queue.try_send(message) {
+                Ok(()) | Err(TrySendError::Full(_)) => return,
+                Err(TrySendError::Closed(unsent)) => message = unsent,
+            }
+            self.queues.remove(&key);
+        }
+    }
+
+    fn remove_closed(&mut self) {
+        self.queues.retain(|_, queue| !queue.is_closed());
+        while self.tasks.try_join_next().is_some() {}
+    }
+}
+
+/// Sends batches of hierarchy messages to one peer, on a stream that it keeps open between batches.
+struct BatchSender {
+    peers: Peers,
+    peer: NodeId,
+    stream: Option<(Connection, RpcChannel)>,
+}
+
+impl BatchSender {
+    async fn send_until_idle(mut self, mut queue: mpsc::Receiver<OutgoingMessage>) {
+        let mut pending = Vec::new();
+        loop {
+            if pending.is_empty() {
+                let receive = queue.recv_many(&mut pending, MAX_QUEUED_MESSAGES);
+                match timeout(STREAM_IDLE_TIMEOUT, receive).await {
                     Ok(0) => return,
                     Ok(_) => {}
+                    // A message that was queued just before the close is still received and sent.
                     Err(_) => queue.close(),
                 }
                 continue;
             }
-            let (mut messages, mut draft) = (Vec::new(), None);
-            for post in posts.drain(..) {
-                match post {
-                    Post::Message(message) => messages.push(message),
-                    Post::Draft(later) => draft = Some(later),
+            let mut messages = Vec::new();
+            let mut latest_update = None;
+            for message in pending.drain(..) {
+                match message {
+                    OutgoingMessage::Ready(message) => messages.push(message),
+                    OutgoingMessage::SummaryUpdate(update) => latest_update = Some(update),
                 }
             }
-            let (run, records) = (self.instance as u32, digest(&self.membership.view().roster));
+            let incarnation = self.peers.incarnation();
+            let member_log_digest_prefix = member_log_digest_prefix(&self.peers);
             let encode = move |messages| {
-                HierarchyBatch { incarnation: run, member_log_digest_prefix: records, messages }
-                    .encode()
+                HierarchyBatch { incarnation, member_log_digest_prefix, messages }.encode()
             };
-            let Some(draft) = draft else {
-                self.deliver(peer, &encode(messages), &mut stream).await;
+            let Some(update) = latest_update else {
+                self.send_batch(&encode(messages)).await;
                 continue;
             };
-            let (base, began) = (draft.base(), Instant::now());
-            let Ok(bytes) = spawn_blocking(move || encode(vec![draft.into_message()])).await else {
+
+            let sent_base = update.base();
+            let started = Instant::now();
+            let Ok(bytes) = spawn_blocking(move || encode(vec![update.into_message()])).await
+            else {
                 return;
             };
-            self.deliver(peer, &bytes, &mut stream).await;
-            sleep(
-                Duration::from_secs_f64(bytes.len() as f64 / RATES.0)
-                    .saturating_sub(began.elapsed()),
-            )
-            .await;
-            // One that took long has been drafted again, for want of an acknowledgement.
-            while let Ok(post) = queue.try_recv() {
-                let is_again = matches!(&post, Post::Draft(again) if again.base() == base);
-                posts.extend((!is_again).then_some(post));
+            self.send_batch(&bytes).await;
+            let min_duration =
+                Duration::from_secs_f64(bytes.len() as f64 / MAX_UPDATE_BYTES_PER_SECOND);
+            sleep(min_duration.saturating_sub(started.elapsed())).await;
+            // If the send was slow, the hierarchy saw no acknowledgement and queued the same update
+            // again. Such repeats are dropped.
+            while let Ok(message) = queue.try_recv() {
+                match &message {
+                    OutgoingMessage::SummaryUpdate(update) if update.base() == sent_base => {}
+                    _ => pending.push(message),
+                }
             }
         }
     }
 
-    async fn deliver(
-        &self,
-        peer: NodeId,
-        bytes: &[u8],
-        stream: &mut Option<(Connection, RpcChannel)>,
-    ) {
-        let link = self.links.to(peer);
-        let (_held, patience) =
-            (link.hold(), SILENCE_TIMEOUT + Duration::from_secs_f64(bytes.len() as f64 / RATES.1));
-        for _ in 0..2 {
-            let Ok(connection) = link.connection().await else { break };
-            let open = stream.take().filter(|(old, _)| *old == connection);
+    /// Sends one encoded batch. If two attempts fail, the batch is lost, which the protocol allows.
+    async fn send_batch(&mut self, bytes: &[u8]) {
+        let entry = self.peers.connections.entry(self.peer);
+        let _lease = entry.lease();
+        let transfer_time = Duration::from_secs_f64(bytes.len() as f64 / MIN_SEND_BYTES_PER_SECOND);
+        for _attempt in 0..2 {
+            let Ok(connection) = entry.get_or_dial().await else { return };
+            let reusable = self.stream.take().filter(|(opened_on, _)| *opened_on == connection);
             let send = async {
-                let mut channel = match open {
+                let mut channel = match reusable {
                     Some((_, channel)) => channel,
                     None => connection.open(StreamProtocol::Hierarchy).await?,
                 };
-                channel.sender.send_hierarchy_batch(bytes).await.map(|()| channel)
+                channel.sender.send_hierarchy_batch(bytes).await?;
+                Ok(channel)
             };
-            if let Ok(channel) = within(patience, send).await {
-                return *stream = Some((connection, channel));
+            if let Ok(channel) = with_timeout(SILENCE_TIMEOUT + transfer_time, send).await {
+                self.stream = Some((connection, channel));
+                return;
             }
         }
     }
+}
 
-    pub(super) async fn take_batches(
-        &self,
-        from: NodeId,
-        mut channel: RpcChannel,
-    ) -> Result<(), RpcError> {
-        let link = self.links.to(from);
-        channel.receiver.read_timeout = Some(IDLE + 4 * SILENCE_TIMEOUT);
-        loop {
-            let bytes = match channel.receiver.receive_hierarchy_batch(MAX_BATCH).await {
-                Err(RpcError::Closed) => return Ok(()),
-                other => other?,
-            };
-            link.touch();
-            let take = || {
-                let HierarchyBatch {
-                    incarnation: run,
-                    member_log_digest_prefix: records,
-                    messages,
-                } = HierarchyBatch::decode(&bytes)?;
-                if records != digest(&self.membership.view().roster) {
-                    link.hurry.notify_one();
+/// Passes the messages that a peer sends on one stream to the hierarchy, until the stream closes.
+pub async fn receive_hierarchy_batches(
+    peers: &Peers,
+    hierarchy: &SharedHierarchy,
+    sender: NodeId,
+    mut channel: RpcChannel,
+) -> Result<(), RpcError> {
+    let entry = peers.connections.entry(sender);
+    channel.receiver.read_timeout = Some(STREAM_IDLE_TIMEOUT + 4 * SILENCE_TIMEOUT);
+    loop {
+        let bytes = match channel.receiver.receive_hierarchy_batch(MAX_BATCH_BYTES).await {
+            Err(RpcError::Closed) => return Ok(()),
+            other => other?,
+        };
+        entry.mark_used();
+        let apply_batch = || {
+            let batch = HierarchyBatch::decode(&bytes)?;
+            if batch.member_log_digest_prefix != member_log_digest_prefix(peers) {
+                // The two nodes have different member records, which a health check exchanges.
+                entry.request_health_check();
+            }
+            pass_roster_to_hierarchy(peers, hierarchy);
+            hierarchy.update(|hierarchy, now| {
+                for message in batch.messages {
+                    hierarchy.receive(sender, batch.incarnation, message, now);
                 }
-                self.update_roster();
-                self.overlay.change(|overlay, now| {
-                    messages
-                        .into_iter()
-                        .for_each(|message| overlay.receive(from, run, message, now));
-                });
-                Ok::<_, RpcError>(())
-            };
-            if bytes.len() > LONG { block_in_place(take) } else { take() }?;
+            });
+            Ok::<_, RpcError>(())
+        };
+        if bytes.len() > MAX_INLINE_DECODE_BYTES {
+            block_in_place(apply_batch)?;
+        } else {
+            apply_batch()?;
         }
     }
+}
+
+fn pass_roster_to_hierarchy(peers: &Peers, hierarchy: &SharedHierarchy) {
+    hierarchy.update(|hierarchy, now| hierarchy.set_roster(peers.membership.roster(), now));
+}
+
+/// Returns the first four bytes of the member log's digest. Each batch carries them, so that
+/// neighbours soon notice when their logs differ.
+fn member_log_digest_prefix(peers: &Peers) -> u32 {
+    let digest = peers.membership.roster().digest;
+    u32::from_le_bytes(std::array::from_fn(|index| digest[index]))
 }

@@ -1,339 +1,342 @@
-//! Changes that move stored objects: what they would move, and when they are refused.
+//! Carries out the commands that change which nodes store each object: setting a node's weight or
+//! the number of copies, removing a node, and finishing a move without nodes that are down.
+//!
+//! Each command first estimates how much data would move, and is refused if it would put objects at
+//! risk, unless the operator gives `--force`.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::path::PathBuf;
+use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::{Result, anyhow, bail, ensure};
+use anyhow::{Error, Result, bail, ensure};
 use itertools::Itertools;
+use tokio::time::timeout;
+use tracing::debug;
 
-use super::Node;
 use crate::base::units::format_size;
-use crate::cluster::membership::{Member, MemberChange, NodeId};
+use crate::cluster::membership::{Member, MemberChange, NodeId, Weight};
+use crate::coordinator::StatusCollector;
+use crate::rpc::connections::{Peers, sync_with_connected_peers};
 use crate::rpc::{ChangeOptions, LayoutCommand};
 use crate::store::placement::{MAX_REPLICAS, PlacementHash, ReplicaLayout, fair_shares};
-use crate::store::{DiskSpec, LayoutHistory, StoreUsage};
+use crate::store::{LayoutHistory, Store, StoreUsage};
 
-/// How long a change waits to reach the neighbours, and for a node with little on it to drain.
-const BRIEFLY: Duration = Duration::from_secs(2);
-/// How many made-up blocks tell what share would move.
-const SAMPLE: u32 = 20_000;
+/// How long a command waits for its change to reach the connected peers before it replies.
+const PROPAGATION_TIMEOUT: Duration = Duration::from_secs(2);
+/// How long a removal waits for its node to drain, so that a nearly empty one is reported as removed.
+const QUICK_DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
+/// How many synthetic blocks are placed to estimate the fraction of the data that a change moves.
+const SAMPLE_BLOCK_COUNT: u32 = 20_000;
 
-/// The store as it is now.
-struct Stock<'a> {
-    layouts: &'a LayoutHistory,
-    usages: BTreeMap<NodeId, StoreUsage>,
-    /// Of one copy of everything.
-    bytes: f64,
+/// The state of the whole store just before a change.
+struct ClusterUsage {
+    layouts: Arc<LayoutHistory>,
+    /// The usage of each storing node. A node that did not answer has no entry.
+    by_node: BTreeMap<NodeId, StoreUsage>,
+    /// The estimated size of one copy of every object.
+    logical_bytes: f64,
+    /// This is false only if enough nodes answered to be sure that the store is empty.
     may_have_objects: bool,
 }
 
-fn shares(layout: &ReplicaLayout) -> BTreeMap<NodeId, f64> {
-    let (nodes, weights): (Vec<_>, Vec<_>) =
-        layout.nodes().iter().map(|&(node, weight)| (NodeId(node), weight)).unzip();
-    nodes.into_iter().zip(fair_shares(&weights, layout.replica_count())).collect()
+impl ClusterUsage {
+    fn is_up(&self, node: &NodeId) -> bool {
+        self.by_node.contains_key(node)
+    }
 }
 
-impl Node {
-    pub(super) async fn reshape(
+/// Changes the store's layout on behalf of an operator.
+pub struct LayoutAdmin {
+    pub peers: Peers,
+    pub store: Arc<Store>,
+    pub status: Arc<StatusCollector>,
+}
+
+impl LayoutAdmin {
+    /// Runs a command, or only previews it if `options` asks for a dry run. Returns a message that
+    /// tells the operator what happens.
+    pub async fn change_layout(
         &self,
-        what: LayoutCommand,
-        ChangeOptions { dry_run, force }: ChangeOptions,
+        command: LayoutCommand,
+        options: ChangeOptions,
     ) -> Result<String> {
-        let layouts = self.store.layouts();
-        let named = match &what {
-            LayoutCommand::SetWeight(name, _) | LayoutCommand::RemoveNode(name) => {
-                Some(self.member(name)?)
-            }
-            _ => None,
-        };
-        let stock = self.survey_store(&layouts, named.as_ref().map(|member| member.id)).await;
-        let has = if dry_run { "would have" } else { "now has" };
-        let (mut changes, mut news) = match (&what, &named) {
-            (&LayoutCommand::SetWeight(_, weight), Some(Member { id, name, .. })) => (
-                vec![MemberChange::SetWeight { node: *id, weight }],
-                format!("{name} {has} the weight {weight}"),
-            ),
-            (LayoutCommand::RemoveNode(_), Some(member)) => {
-                self.removal(member, &stock, force).await?
-            }
-            (&LayoutCommand::SetReplicas(count), _) => {
-                ensure!(
-                    (1..=MAX_REPLICAS).contains(&count.into()),
-                    "give from 1 to {MAX_REPLICAS} copies"
-                );
-                (
-                    vec![MemberChange::SetReplicas(count)],
-                    format!("each object {has} {count} as its number of copies"),
-                )
-            }
-            _ => return self.retire(&stock, ChangeOptions { dry_run, force }),
-        };
-        let after = layouts.preview(&self.membership.preview(&changes[0])?);
-        let before = layouts.target().map(|target| target.layout.clone()).unwrap_or_default();
-        let is_draining = matches!(changes[0], MemberChange::Drain { .. });
-        let is_removal = matches!(what, LayoutCommand::RemoveNode(_));
-        match self.grounds_to_refuse(&what, &before, &after, &stock) {
-            Some(_) if after.replica_count() == 0 && (is_draining || !is_removal) => {
-                bail!("no node would be left to hold the objects; add one, or remove them first")
-            }
-            Some(objection) => ensure!(force, objection),
-            None => {}
+        match command {
+            LayoutCommand::SetWeight(name, weight) => self.set_weight(&name, weight, options).await,
+            LayoutCommand::SetReplicas(count) => self.set_replica_count(count, options).await,
+            LayoutCommand::RemoveNode(name) => self.remove_node(&name, options).await,
+            LayoutCommand::RetireOldLayouts => self.retire_old_layouts(options).await,
         }
-        let moved = moved_share(&before, &after) * stock.bytes;
-        let was_moving = match is_removal {
-            true => is_draining && named.as_ref().is_some_and(|member| member.is_leaving),
-            false => !layouts.previous_versions().is_empty(),
-        };
-        let moves = match (moved > 0.0, dry_run) {
-            (false, _) if was_moving => {
-                "an earlier move goes on, which `glance status --wait` follows".into()
-            }
-            (false, _) => "nothing moves".into(),
-            (_, true) => format!("about {} would move", format_size(moved)),
-            (_, false) => format!(
-                "about {} is moving, which `glance status --wait` follows",
-                format_size(moved)
-            ),
-        };
-        if !dry_run {
-            self.membership.sign(|_| Ok(std::mem::take(&mut changes)))?;
-            self.store.propose_layout().map_err(|reason| anyhow!(reason))?;
-            let _goes_on_spreading = tokio::time::timeout(BRIEFLY, self.spread()).await;
-        }
-        if let Some(Member { id, name, .. }) = named.filter(|_| is_removal) {
-            let (mut views, patience) =
-                (self.membership.watch(), if dry_run { Duration::ZERO } else { BRIEFLY });
-            let has_left =
-                tokio::time::timeout(patience, views.wait_for(|it| it.roster.is_removed(id)))
-                    .await
-                    .is_ok();
-            news = match (dry_run, has_left) {
-                (true, _) => format!("{name} would be removed for good"),
-                (_, true) => {
-                    return Ok(format!(
-                        "{name} has been removed for good; {}",
-                        if is_draining { "its objects have moved" } else { &moves }
-                    ));
-                }
-                (_, false) => format!(
-                    "{name} is being drained, and will then be removed for good; keep it running"
-                ),
-            };
-        }
-        Ok(format!("{news}; {moves}"))
     }
 
-    fn member(&self, name: &str) -> Result<Member> {
-        self.membership.view().roster.member_named(name).cloned().map_err(|reason| anyhow!(reason))
-    }
-
-    async fn survey_store<'a>(
+    async fn set_weight(
         &self,
-        layouts: &'a LayoutHistory,
-        also: Option<NodeId>,
-    ) -> Stock<'a> {
-        let usages =
-            self.store.fetch_usages(layouts.nodes().into_iter().chain(also).collect()).await;
-        let shares = layouts.live.first().map(|stage| shares(&stage.layout)).unwrap_or_default();
-        let (held, share) = shares
-            .iter()
-            .filter_map(|(node, share)| Some((usages.get(node)?.bytes as f64, share)))
-            .fold((0.0, 0.0), |sum, it| (sum.0 + it.0, sum.1 + it.1));
-        let is_seen_whole = layouts.live.iter().all(|it| {
-            it.has_majority_without(it.nodes().filter(|node| !usages.contains_key(node)).count())
-        });
-        let may_have_objects = !is_seen_whole || usages.values().any(|usage| usage.blocks > 0);
-        Stock {
-            layouts,
-            bytes: if share > 0.0 { held / share } else { 0.0 },
-            usages,
-            may_have_objects,
-        }
+        name: &str,
+        weight: Weight,
+        options: ChangeOptions,
+    ) -> Result<String> {
+        let member = self.find_member(name)?;
+        let usage = self.fetch_cluster_usage(Some(member.id)).await;
+        let changes = vec![MemberChange::SetWeight { node: member.id, weight }];
+        let movement = self.check_and_apply(changes, &usage, options).await?;
+        let has = if options.dry_run { "would have" } else { "now has" };
+        Ok(format!("{} {has} the weight {weight}; {movement}", member.name))
     }
 
-    /// A node that is up and holds something is drained, and removes itself when it is empty.
-    async fn removal(
-        &self,
-        Member { id, name, .. }: &Member,
-        stock: &Stock<'_>,
-        force: bool,
-    ) -> Result<(Vec<MemberChange>, String)> {
-        let node = *id;
-        ensure!(
-            node != self.id || self.is_another_up().await,
-            "{name} is this node, and no other is up to hear of its removal; run this on another \
-             member, or just stop glanced"
-        );
-        let is_holder = stock.layouts.nodes().contains(id);
-        if stock.usages.get(id).is_some_and(|usage| is_holder || usage.blocks > 0) {
-            return Ok((vec![MemberChange::Drain { node }], String::new()));
-        }
-        let stuck = stock.layouts.live.iter().filter(|stage| {
-            let down = stage.pending_handover.iter().filter(|it| !stock.usages.contains_key(it));
-            stage.pending_handover.contains(id) && !stage.has_majority_without(down.count())
-        });
-        let from = stuck.map(|stage| stage.id).collect_vec();
-        ensure!(
-            from.is_empty() || force,
-            "{name} is down, and without it too few holders are up to hand over. Bring it or the \
-             others back. --force gives up whatever only they hold: those objects are lost, or go \
-             back to an older version"
-        );
-        let mut changes = vec![MemberChange::Remove { node }];
-        if !from.is_empty() {
-            changes.push(self.store.index_lost_change(node));
-            changes.push(MemberChange::HandOver { node, from });
-        }
-        Ok((changes, String::new()))
+    async fn set_replica_count(&self, count: u8, options: ChangeOptions) -> Result<String> {
+        ensure!((1..=MAX_REPLICAS).contains(&count.into()), "give from 1 to {MAX_REPLICAS} copies");
+        let usage = self.fetch_cluster_usage(None).await;
+        let changes = vec![MemberChange::SetReplicas(count)];
+        let movement = self.check_and_apply(changes, &usage, options).await?;
+        let has = if options.dry_run { "would have" } else { "now has" };
+        Ok(format!("each object {has} {count} as its number of copies; {movement}"))
     }
 
-    fn grounds_to_refuse(
-        &self,
-        what: &LayoutCommand,
-        before: &ReplicaLayout,
-        after: &ReplicaLayout,
-        stock: &Stock<'_>,
-    ) -> Option<String> {
-        let (nodes, copies) = (after.nodes().len(), before.replica_count());
-        match *what {
-            LayoutCommand::SetReplicas(count) if usize::from(count) > nodes.max(1) => {
-                return Some(format!(
-                    "{count} copies need as many storing nodes, and there are {nodes}; add some. With --force the copies are made as nodes come"
-                ));
-            }
-            LayoutCommand::SetReplicas(_) => {}
-            _ if after.replica_count() < copies && stock.may_have_objects => {
-                return Some(format!(
-                    "too few nodes would be left: {nodes}, for {copies} copies of each object. Add a node, or run `glance store replicas {}`. With --force there are fewer copies until a node comes",
-                    nodes.max(1)
-                ));
-            }
-            _ => {}
+    async fn remove_node(&self, name: &str, options: ChangeOptions) -> Result<String> {
+        let member = self.find_member(name)?;
+        let name = &member.name;
+        let usage = self.fetch_cluster_usage(Some(member.id)).await;
+        let changes = self.plan_removal(&member, &usage, options.force).await?;
+        let is_drain = matches!(changes[0], MemberChange::Drain { .. });
+        let movement = self.check_and_apply(changes, &usage, options).await?;
+        if options.dry_run {
+            return Ok(format!("{name} would be removed for good; {movement}"));
         }
-        let old = shares(before);
-        shares(after).into_iter().find_map(|(node, share)| {
-            let (needed, room) = (share * stock.bytes, stock.usages.get(&node)?.capacity? as f64);
-            (needed > room && share > old.get(&node).copied().unwrap_or(0.0)).then(|| {
-                let (name, needed, room) = (self.store.node_name(node), format_size(needed), format_size(room));
-                format!("too little room would be left: {name} would need {needed} and has {room}; add a disk or a node first. With --force the move stalls once it is full")
-            })
+        let mut snapshots = self.peers.membership.subscribe();
+        let removal = snapshots.wait_for(|snapshot| snapshot.roster.is_removed(member.id));
+        let is_removed = timeout(QUICK_DRAIN_TIMEOUT, removal).await.is_ok();
+        Ok(if !is_removed {
+            format!(
+                "{name} is being drained, and will then be removed for good; keep it running; \
+                 {movement}"
+            )
+        } else if is_drain {
+            format!("{name} has been removed for good; its objects have moved")
+        } else {
+            format!("{name} has been removed for good; {movement}")
         })
     }
 
-    fn retire(
+    /// Returns the changes that remove a member. If it is up and stores objects, it is told to drain,
+    /// and removes itself once it is empty. Otherwise it is removed at once.
+    async fn plan_removal(
         &self,
-        stock: &Stock<'_>,
+        member: &Member,
+        usage: &ClusterUsage,
+        force: bool,
+    ) -> Result<Vec<MemberChange>> {
+        let node = member.id;
+        let name = &member.name;
+        ensure!(
+            node != self.peers.local_id || self.status.is_any_peer_up().await,
+            "{name} is this node, and no other is up to hear of its removal; run this on another \
+             member, or just stop glanced"
+        );
+        let is_in_layout = usage.layouts.nodes().contains(&node);
+        if usage.by_node.get(&node).is_some_and(|own| is_in_layout || own.blocks > 0) {
+            return Ok(vec![MemberChange::Drain { node }]);
+        }
+        // These are the layout versions whose objects cannot be handed over without this node.
+        let mut blocked_versions = Vec::new();
+        for version in &usage.layouts.live {
+            let pending = &version.pending_handover;
+            let down_count = pending.iter().filter(|node| !usage.is_up(node)).count();
+            if pending.contains(&node) && !version.has_majority_without(down_count) {
+                blocked_versions.push(version.id);
+            }
+        }
+        let mut changes = vec![MemberChange::Remove { node }];
+        if !blocked_versions.is_empty() {
+            ensure!(
+                force,
+                "{name} is down, and without it too few holders are up to hand over. Bring it or \
+                 the others back. --force gives up whatever only they hold: those objects are \
+                 lost, or go back to an older version"
+            );
+            changes.push(self.store.index_lost_change(node));
+            changes.push(MemberChange::HandOver { node, from: blocked_versions });
+        }
+        Ok(changes)
+    }
+
+    /// Checks that `changes` are safe and, unless this is a dry run, signs them. Only the first of
+    /// them may affect the layout. Returns a phrase that says how much data moves.
+    async fn check_and_apply(
+        &self,
+        changes: Vec<MemberChange>,
+        usage: &ClusterUsage,
         ChangeOptions { dry_run, force }: ChangeOptions,
     ) -> Result<String> {
-        let old = stock.layouts.previous_versions();
-        let down: BTreeSet<_> = old
-            .iter()
-            .flat_map(|it| &it.pending_handover)
-            .filter(|it| stock.usages.get(it).is_none_or(|usage| !usage.warnings.is_empty()))
-            .collect();
-        if down.is_empty() {
-            return Ok("no move is waiting for a node that is down or in trouble".into());
+        let change = &changes[0];
+        let layouts = &usage.layouts;
+        let before = layouts.target().map(|target| target.layout.clone()).unwrap_or_default();
+        let after = layouts.preview(&self.peers.membership.preview_change(change)?);
+        if let Some(risk) = self.describe_risk(change, &before, &after, usage) {
+            // The last storing node can be removed by force only if it is down, and so cannot drain.
+            if after.replica_count() == 0 && !matches!(change, MemberChange::Remove { .. }) {
+                bail!("no node would be left to hold the objects; add one, or remove them first");
+            }
+            ensure!(force, risk);
         }
-        let names = down.iter().map(|node| self.store.node_name(**node)).join(", ");
-        let risk = "objects that only they hold are lost, or go back to an older version";
-        ensure!(
-            force || dry_run,
-            "a move is waiting for {names}. Bring them back or mend them, or give --force to go on without them: {risk}"
-        );
-        let write_off = |&node| {
-            let from = old.iter().map(|stage| stage.id).collect();
-            [self.store.index_lost_change(node), MemberChange::HandOver { node, from }]
+        let bytes_to_move = new_copies_per_block(&before, &after) * usage.logical_bytes;
+        let is_already_moving = match change {
+            MemberChange::Remove { .. } => false,
+            MemberChange::Drain { node } => {
+                self.peers.membership.roster().get(*node).is_some_and(|member| member.is_leaving)
+            }
+            _ => !layouts.previous_versions().is_empty(),
         };
         if !dry_run {
-            self.membership.sign(|_| Ok(down.into_iter().flat_map(write_off).collect()))?;
+            self.peers.membership.sign_changes(changes)?;
+            self.store.propose_layout().map_err(Error::msg)?;
+            if timeout(PROPAGATION_TIMEOUT, sync_with_connected_peers(&self.peers)).await.is_err() {
+                debug!("some peers have not confirmed the layout change; gossip will deliver it");
+            }
         }
-        Ok(format!(
-            "the move {} on without {names}; {risk}",
-            if dry_run { "would go" } else { "goes" }
-        ))
+        Ok(describe_movement(bytes_to_move, is_already_moving, dry_run))
     }
 
-    pub(super) async fn add_disk(
+    /// Returns a warning if the layout `after` would have too few nodes, or too little space.
+    fn describe_risk(
         &self,
-        spec: DiskSpec,
-        caution: ChangeOptions,
-    ) -> Result<String, String> {
-        let (shown, held) = (format!("{:?}", spec.path), self.store.usage().bytes as f64);
-        match self.store.disks.reports().into_iter().find(|disk| disk.path == spec.path) {
-            Some(known) if known.state == "absent" => {
-                return Err(format!(
-                    "{shown} is absent. Mount it or, if it has been replaced, first run `glance disk remove --force` for it"
+        change: &MemberChange,
+        before: &ReplicaLayout,
+        after: &ReplicaLayout,
+        usage: &ClusterUsage,
+    ) -> Option<String> {
+        let node_count = after.nodes().len();
+        let copies = before.replica_count();
+        if let MemberChange::SetReplicas(count) = *change {
+            if usize::from(count) > node_count.max(1) {
+                return Some(format!(
+                    "{count} copies need as many storing nodes, and there are {node_count}; add \
+                     some. With --force the copies are made as nodes come"
                 ));
             }
-            Some(known) if spec.capacity.is_some_and(|it| it < known.bytes) && !caution.force => {
-                let held = format_size(known.bytes as f64);
-                return Err(format!(
-                    "{shown} holds {held} already. With --force it counts as full until enough has moved"
+        } else if after.replica_count() < copies && usage.may_have_objects {
+            return Some(format!(
+                "too few nodes would be left: {node_count}, for {copies} copies of each object. \
+                 Add a node, or run `glance store replicas {}`. With --force there are fewer \
+                 copies until a node comes",
+                node_count.max(1)
+            ));
+        }
+        let old_shares = shares_by_node(before);
+        for (node, share) in shares_by_node(after) {
+            let Some(capacity) = usage.by_node.get(&node).and_then(|own| own.capacity) else {
+                continue;
+            };
+            let needed_bytes = share * usage.logical_bytes;
+            let is_growing = share > old_shares.get(&node).copied().unwrap_or(0.0);
+            if is_growing && needed_bytes > capacity as f64 {
+                return Some(format!(
+                    "too little room would be left: {} would need {} and has {}; add a disk or a \
+                     node first. With --force the move stalls once it is full",
+                    self.store.node_name(node),
+                    format_size(needed_bytes),
+                    format_size(capacity as f64)
                 ));
             }
-            _ => {}
         }
-        if caution.dry_run {
-            let size = self.store.file_system_size(spec.path).await?;
-            let new = spec.capacity.unwrap_or(size) as f64;
-            let share = new / (new + self.store.usage().capacity.unwrap_or(0) as f64);
-            return Ok(format!(
-                "by capacity, about {} would move to {shown} from this node's other disks",
-                format_size(held * share)
-            ));
-        }
-        self.store.add_disk(crate::store::NewDisk::FromCommand(spec)).await?;
-        self.follow_capacity()?;
-        Ok(format!("{shown} is in use, and is taking its share of the blocks"))
+        None
     }
 
-    pub(super) async fn remove_disk(
-        &self,
-        path: PathBuf,
-        ChangeOptions { dry_run, force }: ChangeOptions,
-    ) -> Result<String, String> {
-        let others = self
-            .store
-            .disks
-            .reports()
-            .into_iter()
-            .filter(|it| it.path != path && it.state != "draining");
-        if others.count() == 0
-            && self.store.layouts().nodes().contains(&self.id)
-            && self.store.disks.reports().iter().any(|it| it.path == path)
-        {
-            return Err(
-                "it is this node's last disk; add a disk, or first give the node the weight 0"
-                    .into(),
-            );
+    /// Lets the moves that are in progress finish without the nodes that are down or failing, by
+    /// signing their hand-over for them.
+    async fn retire_old_layouts(&self, options: ChangeOptions) -> Result<String> {
+        let usage = self.fetch_cluster_usage(None).await;
+        let old_versions = usage.layouts.previous_versions();
+        let is_unhealthy =
+            |node: &NodeId| usage.by_node.get(node).is_none_or(|own| !own.warnings.is_empty());
+        let blocking_nodes: BTreeSet<NodeId> = old_versions
+            .iter()
+            .flat_map(|version| version.pending_handover.iter().copied())
+            .filter(is_unhealthy)
+            .collect();
+        if blocking_nodes.is_empty() {
+            return Ok("no move is waiting for a node that is down or in trouble".into());
         }
-        let bytes = format_size(self.store.remove_disk(path.clone(), force, dry_run).await? as f64);
-        if dry_run {
-            return Ok(format!(
-                "{bytes} would move from {path:?} to this node's other disks, and on to other nodes if the node's weight follows its disks"
-            ));
+        let names = blocking_nodes.iter().map(|&node| self.store.node_name(node)).join(", ");
+        let risk = "objects that only they hold are lost, or go back to an older version";
+        if options.dry_run {
+            return Ok(format!("the move would go on without {names}; {risk}"));
         }
-        self.follow_capacity()?;
-        Ok(format!(
-            "{bytes} is moving off {path:?}; unmount it once `glance disk list` no longer shows it"
-        ))
+        ensure!(
+            options.force,
+            "a move is waiting for {names}. Bring them back or mend them, or give --force to go on \
+             without them: {risk}"
+        );
+        let mut changes = Vec::new();
+        for node in blocking_nodes {
+            let from = old_versions.iter().map(|version| version.id).collect();
+            changes.push(self.store.index_lost_change(node));
+            changes.push(MemberChange::HandOver { node, from });
+        }
+        self.peers.membership.sign_changes(changes)?;
+        Ok(format!("the move goes on without {names}; {risk}"))
     }
 
-    fn follow_capacity(&self) -> Result<(), String> {
-        self.describe().map_err(|error| format!("{error:#}"))?;
-        self.store.propose_layout()
+    fn find_member(&self, name: &str) -> Result<Member> {
+        self.peers.membership.roster().member_named(name).cloned().map_err(Error::msg)
+    }
+
+    /// Asks every storing node, and also `extra_node`, how much it stores.
+    async fn fetch_cluster_usage(&self, extra_node: Option<NodeId>) -> ClusterUsage {
+        let layouts = self.store.layouts();
+        let nodes = layouts.nodes().into_iter().chain(extra_node).collect();
+        let by_node = self.store.fetch_usages(nodes).await;
+
+        // The size of the data is extrapolated from the nodes that answered, using the share that
+        // each has in the oldest live layout.
+        let oldest = layouts.live.first();
+        let shares = oldest.map(|version| shares_by_node(&version.layout)).unwrap_or_default();
+        let mut reported_bytes = 0.0;
+        let mut reported_share = 0.0;
+        for (node, share) in shares {
+            if let Some(usage) = by_node.get(&node) {
+                reported_bytes += usage.bytes as f64;
+                reported_share += share;
+            }
+        }
+        let logical_bytes =
+            if reported_share > 0.0 { reported_bytes / reported_share } else { 0.0 };
+
+        let has_majority_answered = layouts.live.iter().all(|version| {
+            let down_count = version.nodes().filter(|node| !by_node.contains_key(node)).count();
+            version.has_majority_without(down_count)
+        });
+        let may_have_objects =
+            !has_majority_answered || by_node.values().any(|usage| usage.blocks > 0);
+        ClusterUsage { layouts, by_node, logical_bytes, may_have_objects }
     }
 }
 
-/// The new copies that each block would need, on average.
-fn moved_share(before: &ReplicaLayout, after: &ReplicaLayout) -> f64 {
-    let new_copies = |block: u32| {
-        let block = PlacementHash::of(&block.to_le_bytes());
-        let old = before.replicas(block).map(|at| before.nodes()[at].0).collect_vec();
-        after.replicas(block).filter(|&at| !old.contains(&after.nodes()[at].0)).count()
+fn describe_movement(bytes_to_move: f64, is_already_moving: bool, dry_run: bool) -> String {
+    let size = format_size(bytes_to_move);
+    match (bytes_to_move > 0.0, dry_run) {
+        (true, true) => format!("about {size} would move"),
+        (true, false) => format!("about {size} is moving, which `glance status --wait` follows"),
+        (false, _) if is_already_moving => {
+            "an earlier move goes on, which `glance status --wait` follows".into()
+        }
+        (false, _) => "nothing moves".into(),
+    }
+}
+
+/// Returns, for each node of a layout, the fraction of all blocks of which it should store a copy.
+fn shares_by_node(layout: &ReplicaLayout) -> BTreeMap<NodeId, f64> {
+    let nodes = layout.nodes().iter().map(|&(node, _)| NodeId(node));
+    let weights = layout.nodes().iter().map(|&(_, weight)| weight).collect_vec();
+    nodes.zip(fair_shares(&weights, layout.replica_count())).collect()
+}
+
+/// Estimates how many new copies the average block needs when the layout changes.
+fn new_copies_per_block(before: &ReplicaLayout, after: &ReplicaLayout) -> f64 {
+    let new_copy_count = |block_number: u32| {
+        let hash = PlacementHash::of(&block_number.to_le_bytes());
+        let old_nodes = before.replicas(hash).map(|index| before.nodes()[index].0).collect_vec();
+        after.replicas(hash).filter(|&index| !old_nodes.contains(&after.nodes()[index].0)).count()
     };
-    tokio::task::block_in_place(|| {
-        (0..SAMPLE).map(new_copies).sum::<usize>() as f64 / f64::from(SAMPLE)
-    })
+    let total: usize =
+        tokio::task::block_in_place(|| (0..SAMPLE_BLOCK_COUNT).map(new_copy_count).sum());
+    total as f64 / f64::from(SAMPLE_BLOCK_COUNT)
 }

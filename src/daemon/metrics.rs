@@ -1,187 +1,210 @@
-//! Figures for Prometheus. Each node reports its own, so that sums over the fleet count nothing twice.
+//! The metrics that Prometheus scrapes. Each node reports only its own figures, so that a sum over
+//! all nodes counts nothing twice.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use futures::future::join_all;
 use prometheus::{GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts, Registry, TextEncoder};
-use tokio::sync::{Semaphore, mpsc};
 
-use super::Node;
-use crate::cluster::hierarchy::{Share, SharePart};
-use crate::coordinator::reply_sink::ReplySink;
+use crate::coordinator::{CurrentExecutor, LocalQueryRunner, ReplySink, StatusCollector};
+use crate::engine::executor::{Share, SharePart};
 use crate::engine::summary::PlanFilter;
 use crate::query::shorthand::{self, SizeMeasure, UsageBy};
 use crate::query::{Answer, AnswerStatus, Column, Partial, Plan};
+use crate::rpc::NodeStatus;
+use crate::store::Store;
 
-/// Of each root. The smaller are added up.
-const MOST_OWNERS: usize = 100;
-/// For all roots at once. One without a catalog gives an estimate by then.
-const USAGE_TIME: Duration = Duration::from_secs(2);
+/// The most owners that get their own series for each root. Smaller owners are added together.
+const MAX_OWNERS_PER_ROOT: usize = 100;
+/// The time limit for measuring the usage of all roots. A root with no catalog gives an estimate.
+const USAGE_QUERY_TIMEOUT: Duration = Duration::from_secs(2);
 
-pub struct Meters {
-    latency: Histogram,
-    checks: IntCounterVec,
+/// The parts of the node that gauges are read from at each scrape.
+pub struct MetricSources {
+    pub status: Arc<StatusCollector>,
+    pub executor: Arc<CurrentExecutor>,
+    pub local_queries: Arc<LocalQueryRunner>,
+    pub store: Arc<Store>,
 }
 
-impl Meters {
-    pub fn new() -> Result<Self> {
-        let latency = HistogramOpts::new(
+/// The counters that accumulate between scrapes, and the sources of the other metrics.
+pub struct Metrics {
+    query_duration: Histogram,
+    routing_checks: IntCounterVec,
+    sources: MetricSources,
+}
+
+impl Metrics {
+    pub fn new(sources: MetricSources) -> Result<Self> {
+        let duration_options = HistogramOpts::new(
             "glance_query_duration_seconds",
             "How long the queries took that this node was asked",
         );
-        let checks = Opts::new(
+        let buckets = prometheus::exponential_buckets(0.001, 3.0, 11)?;
+        let query_duration = Histogram::with_opts(duration_options.buckets(buckets))?;
+        let routing_options = Opts::new(
             "glance_routing_checks_total",
             "Nodes that searches from here had ruled out by their summaries, or asked",
         );
-        let checks = IntCounterVec::new(checks, &["result"])?;
-        ["ruled_out", "asked"]
-            .iter()
-            .for_each(|result| checks.with_label_values(&[result]).reset());
-        Ok(Self {
-            latency: Histogram::with_opts(
-                latency.buckets(prometheus::exponential_buckets(0.001, 3.0, 11)?),
-            )?,
-            checks,
-        })
+        let routing_checks = IntCounterVec::new(routing_options, &["result"])?;
+        // A series is exported only once it has been touched, and both should start at zero.
+        for result in ["ruled_out", "asked"] {
+            routing_checks.with_label_values(&[result]).reset();
+        }
+        Ok(Self { query_duration, routing_checks, sources })
     }
 
-    pub fn note(&self, plan: &Plan, partial: &Partial, took: Duration) {
-        self.latency.observe(took.as_secs_f64());
-        let is_sifted = PlanFilter::for_plan(plan).is_some();
-        for report in partial.nodes.iter().filter(|_| is_sifted) {
-            match report.status {
-                AnswerStatus::Skipped if report.catalog_age.is_some() => {
-                    self.checks.with_label_values(&["ruled_out"]).inc()
-                }
-                AnswerStatus::Answered => self.checks.with_label_values(&["asked"]).inc(),
-                _ => {}
+    /// Records a query that this node has coordinated.
+    pub fn record_query(&self, plan: &Plan, partial: &Partial, duration: Duration) {
+        self.query_duration.observe(duration.as_secs_f64());
+        let can_use_summaries = PlanFilter::for_plan(plan).is_some();
+        if !can_use_summaries {
+            return;
+        }
+        for report in &partial.nodes {
+            let result = match report.status {
+                AnswerStatus::Skipped if report.catalog_age.is_some() => "ruled_out",
+                AnswerStatus::Answered => "asked",
+                _ => continue,
+            };
+            self.routing_checks.with_label_values(&[result]).inc();
+        }
+    }
+
+    /// Measures all the gauges, and returns every metric in the Prometheus text format.
+    pub async fn render(&self) -> Result<String> {
+        let scrape = Scrape(Registry::new());
+        scrape.0.register(Box::new(self.query_duration.clone()))?;
+        scrape.0.register(Box::new(self.routing_checks.clone()))?;
+        tokio::try_join!(self.add_usage_gauges(&scrape), self.add_status_gauges(&scrape))?;
+        let store = &self.sources.store;
+        scrape.add_gauge(
+            "store_copies_missing",
+            "Copies, of what this node holds or wrote, that it knows other nodes to lack",
+            store.missing_copy_count() as f64,
+        )?;
+        scrape.add_gauge(
+            "store_move_pending_bytes",
+            "An estimate of what this node has yet to hand over",
+            store.bytes_to_move(),
+        )?;
+        Ok(TextEncoder::new().encode_to_string(&scrape.0.gather())?)
+    }
+
+    async fn add_status_gauges(&self, scrape: &Scrape) -> Result<()> {
+        let collector = &self.sources.status;
+        let cluster = collector.cluster_status(false).await?;
+        let help = "The other members, as this node finds them";
+        let peers = scrape.add_gauge_family("peers", help, &["state"])?;
+        let peers_up = peers.with_label_values(&["up"]);
+        let peers_down = peers.with_label_values(&["down"]);
+        for status in cluster.members.iter().map(|member| &member.status) {
+            if status.id == collector.peers.local_id {
+                add_own_status_gauges(scrape, status)?;
+            } else if status.down_reason.is_none() {
+                peers_up.inc();
+            } else {
+                peers_down.inc();
             }
         }
+        Ok(())
+    }
+
+    /// Runs a query for the usage by owner of each root, and exports its rows.
+    async fn add_usage_gauges(&self, scrape: &Scrape) -> Result<()> {
+        let by_owner = ["root", "owner"];
+        let usage_bytes =
+            scrape.add_gauge_family("usage_bytes", "Disk usage, as du counts it", &by_owner)?;
+        let usage_files = scrape.add_gauge_family("usage_files", "Regular files", &by_owner)?;
+        let help = "Whether the root's usage is whole, and no estimate";
+        let usage_exact = scrape.add_gauge_family("usage_exact", help, &["root"])?;
+        let help = "How far the root's catalog may be behind";
+        let catalog_age = scrape.add_gauge_family("catalog_age_seconds", help, &["root"])?;
+
+        let now = jiff::ZonedDateTime::now();
+        let mut plan =
+            shorthand::usage(UsageBy::Column(Column::Owner), SizeMeasure::Allocated, &now);
+        plan.budget.timeout = Some(USAGE_QUERY_TIMEOUT);
+        let plan = Arc::new(plan);
+        let executor = self.sources.executor.get();
+        let roots = executor.roots.as_deref().unwrap_or_default();
+        let mut queries = Vec::new();
+        for root in roots {
+            let share = Share::Only(vec![SharePart { root: root.path.clone(), position: None }]);
+            let sink = ReplySink::discarding_updates();
+            queries.push(self.sources.local_queries.run(plan.clone(), share, sink));
+        }
+        let partials = join_all(queries).await;
+
+        for (root, partial) in roots.iter().zip(partials) {
+            let root = to_label_value(&root.path);
+            let answer = Answer::new(partial?, &plan)?;
+            let is_exact = answer.exact && answer.is_complete();
+            usage_exact.with_label_values(&[&root]).set(is_exact.into());
+            for catalog in answer.nodes.iter().filter_map(|report| report.catalog_age) {
+                catalog_age.with_label_values(&[&root]).set(catalog.age.as_secs_f64());
+            }
+            for (rank, row) in answer.rows.iter().enumerate() {
+                let owner = match row.cells[0].as_text() {
+                    Some(owner) if rank < MAX_OWNERS_PER_ROOT => to_label_value(owner),
+                    _ => "(others)".into(),
+                };
+                for (family, cell) in [&usage_bytes, &usage_files].into_iter().zip(&row.cells[1..])
+                {
+                    let value = cell.as_f64().unwrap_or_default();
+                    family.with_label_values(&[&root, &owner]).add(value);
+                }
+            }
+        }
+        Ok(())
     }
 }
 
-/// Those of one scrape.
-struct Gauges(Registry);
+fn add_own_status_gauges(scrape: &Scrape, status: &NodeStatus) -> Result<()> {
+    scrape.add_gauge(
+        "warnings",
+        "The troubles that `glance status` shows for this node",
+        status.health.warnings.len() as f64,
+    )?;
+    scrape.add_gauge(
+        "store_bytes",
+        "The bytes of the copies on this node",
+        status.stored_bytes as f64,
+    )?;
+    scrape.add_gauge(
+        "store_capacity_bytes",
+        "The room for copies on this node's disks, used or not",
+        status.disks.iter().map(|disk| disk.capacity as f64).sum(),
+    )?;
+    let help = "Whether a disk for objects has no trouble";
+    let disk_healthy = scrape.add_gauge_family("disk_healthy", help, &["disk"])?;
+    for disk in &status.disks {
+        let path = to_label_value(disk.path.as_os_str().as_encoded_bytes());
+        disk_healthy.with_label_values(&[path]).set(disk.warning.is_none().into());
+    }
+    Ok(())
+}
 
-impl Gauges {
-    fn family(&self, name: &str, help: &str, labels: &[&str]) -> Result<GaugeVec> {
+/// The metrics of one scrape. Gauges are created anew each time, so that the series of a root, an
+/// owner or a disk that has gone disappear.
+struct Scrape(Registry);
+
+impl Scrape {
+    fn add_gauge_family(&self, name: &str, help: &str, labels: &[&str]) -> Result<GaugeVec> {
         let family = GaugeVec::new(Opts::new(format!("glance_{name}"), help), labels)?;
         self.0.register(Box::new(family.clone()))?;
         Ok(family)
     }
 
-    fn one(&self, name: &str, help: &str, value: f64) -> Result<()> {
-        self.family(name, help, &[])?.with_label_values::<&str>(&[]).set(value);
+    fn add_gauge(&self, name: &str, help: &str, value: f64) -> Result<()> {
+        self.add_gauge_family(name, help, &[])?.with_label_values::<&str>(&[]).set(value);
         Ok(())
     }
 }
 
-fn label(text: &[u8]) -> String {
+/// Converts a path or a name to a label value, escaping it if it is not UTF-8.
+fn to_label_value(text: &[u8]) -> String {
     str::from_utf8(text).map_or_else(|_| text.escape_ascii().to_string(), Into::into)
-}
-
-impl Node {
-    pub(super) async fn metrics(&self) -> Result<String> {
-        let gauges = Gauges(Registry::new());
-        gauges.0.register(Box::new(self.meters.latency.clone()))?;
-        gauges.0.register(Box::new(self.meters.checks.clone()))?;
-        let ((), members) =
-            tokio::try_join!(self.measure_roots(&gauges), self.status(false, true))?;
-
-        let peers =
-            gauges.family("peers", "The other members, as this node finds them", &["state"])?;
-        let [up, down] = ["up", "down"].map(|state| peers.with_label_values(&[state]));
-        let disks = gauges.family(
-            "disk_healthy",
-            "Whether a disk for objects has no trouble",
-            &["disk"],
-        )?;
-        for presence in members.members.iter().map(|member| &member.status) {
-            if presence.id != self.id {
-                if presence.down_reason.is_none() { &up } else { &down }.inc();
-                continue;
-            }
-            gauges.one(
-                "warnings",
-                "The troubles that `glance status` shows for this node",
-                presence.health.warnings.len() as f64,
-            )?;
-            gauges.one(
-                "store_bytes",
-                "The bytes of the copies on this node",
-                presence.stored_bytes as f64,
-            )?;
-            let capacity = presence.disks.iter().map(|disk| disk.capacity as f64).sum();
-            gauges.one(
-                "store_capacity_bytes",
-                "The room for copies on this node's disks, used or not",
-                capacity,
-            )?;
-            for disk in &presence.disks {
-                let name = label(disk.path.as_os_str().as_encoded_bytes());
-                disks.with_label_values(&[name]).set(disk.warning.is_none().into());
-            }
-        }
-        let help = "Copies, of what this node holds or wrote, that it knows other nodes to lack";
-        gauges.one("store_copies_missing", help, self.store.missing_copy_count() as f64)?;
-        gauges.one(
-            "store_move_pending_bytes",
-            "An estimate of what this node has yet to hand over",
-            self.store.bytes_to_move(),
-        )?;
-        Ok(TextEncoder::new().encode_to_string(&gauges.0.gather())?)
-    }
-
-    async fn measure_roots(&self, gauges: &Gauges) -> Result<()> {
-        let bytes =
-            gauges.family("usage_bytes", "Disk usage, as du counts it", &["root", "owner"])?;
-        let files = gauges.family("usage_files", "Regular files", &["root", "owner"])?;
-        let exact = gauges.family(
-            "usage_exact",
-            "Whether the root's usage is whole, and no estimate",
-            &["root"],
-        )?;
-        let age = gauges.family(
-            "catalog_age_seconds",
-            "How far the root's catalog may be behind",
-            &["root"],
-        )?;
-        let by = UsageBy::Column(Column::Owner);
-        let mut plan = shorthand::usage(by, SizeMeasure::Allocated, &jiff::ZonedDateTime::now());
-        plan.budget.timeout = Some(USAGE_TIME);
-        let (plan, scope) = (Arc::new(plan), self.scope.lock().clone());
-        let survey = |root: &Vec<u8>| {
-            let share = Share::Only(vec![SharePart { root: root.clone(), position: None }]);
-            let ((news, mut estimates), proceed) =
-                (mpsc::channel(1), Arc::new(Semaphore::new(1 << 20)));
-            tokio::spawn(async move { while estimates.recv().await.is_some() {} });
-            self.survey(
-                plan.clone(),
-                share,
-                ReplySink { updates: news, proceed, stop: Default::default() },
-            )
-        };
-        let roots = Vec::from_iter(scope.roots.iter().flatten().map(|root| root.path.clone()));
-        let partials = futures::future::join_all(Vec::from_iter(roots.iter().map(survey))).await;
-        for (root, partial) in roots.iter().map(|root| label(root)).zip(partials) {
-            let answer = Answer::new(partial?, &plan)?;
-            exact.with_label_values(&[&root]).set((answer.exact && answer.is_complete()).into());
-            for recency in answer.nodes.iter().filter_map(|report| report.catalog_age) {
-                age.with_label_values(&[&root]).set(recency.age.as_secs_f64());
-            }
-            for (rank, row) in answer.rows.iter().enumerate() {
-                let owner = row.cells[0]
-                    .as_text()
-                    .filter(|_| rank < MOST_OWNERS)
-                    .map_or("(others)".into(), label);
-                for (family, cell) in [&bytes, &files].into_iter().zip(&row.cells[1..]) {
-                    family
-                        .with_label_values(&[&root, &owner])
-                        .add(cell.as_f64().unwrap_or_default());
-                }
-            }
-        }
-        Ok(())
-    }
 }

@@ -1,27 +1,43 @@
-//! What a node tells the cluster about itself: its addresses, roots and weight.
+//! Publishes what this node tells the cluster about itself: its name, addresses, roots and weight.
+//! It signs a new member record whenever the last one is no longer true.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Result;
+use tokio::sync::watch;
 use tracing::warn;
 
-use super::Node;
-use crate::cluster::membership::{MemberChange, NodeDescription, PublishedRoot, Weight};
+use super::config::{NodeConfig, RootConfig};
+use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use crate::cluster::membership::{Member, MemberChange, NodeDescription, PublishedRoot, Weight};
+use crate::coordinator::CurrentExecutor;
+use crate::engine::executor::Executor;
+use crate::engine::walk::{self, Root};
 use crate::rpc::Address;
+use crate::rpc::connections::Peers;
+use crate::store::Store;
 
-/// How often to look whether the description is still true.
-const LOOK_EVERY: Duration = Duration::from_secs(60);
-const RETRY: Duration = Duration::from_secs(5);
+/// How often the description is checked when no address has changed.
+const CHECK_INTERVAL: Duration = Duration::from_secs(60);
+const RETRY_DELAY: Duration = Duration::from_secs(5);
 
-impl Node {
-    /// Where peers should dial.
-    pub(super) fn addresses(&self) -> Vec<String> {
-        let mut addresses = match &self.config.advertise {
+/// The addresses at which peers should dial this node.
+#[derive(Clone)]
+pub struct AdvertisedAddresses {
+    /// The value of `--advertise`, which overrides the listening addresses.
+    pub configured: Option<Address>,
+    pub listening: watch::Receiver<Vec<Address>>,
+}
+
+impl AdvertisedAddresses {
+    /// Returns the addresses as sorted multiaddresses.
+    pub fn current(&self) -> Vec<String> {
+        let mut addresses = match &self.configured {
             Some(address) => vec![address.clone()],
-            None => self.network.listen_addresses.borrow().clone(),
+            None => self.listening.borrow().clone(),
         };
-        // A peer on another machine that dialled our loopback address would reach itself.
+        // A peer on another machine that dialled a loopback address would reach itself.
         if !addresses.iter().all(Address::is_loopback) {
             addresses.retain(|address| !address.is_loopback());
         }
@@ -29,65 +45,127 @@ impl Node {
         addresses.sort();
         addresses
     }
+}
 
-    /// Signs a new description, if the last is no longer true.
-    pub(super) fn describe(&self) -> Result<()> {
-        let scope = self.scope.lock().clone();
-        self.membership.sign(|roster| {
-            let Some(me) = roster.get(self.id) else { return Ok(Vec::new()) };
-            let roots = scope.roots.iter().flatten();
-            let old = me.description.configured_weight;
-            let by_capacity =
-                self.store.disks.configured_capacity().map(Weight::from_capacity_bytes);
-            let description = NodeDescription {
-                name: scope.node.clone(),
-                addresses: self.addresses(),
-                roots: roots
-                    .map(|root| PublishedRoot {
-                        path: root.path.clone(),
-                        canonical_path: root.real_path.clone(),
-                        volume: root.volume.clone(),
-                        reads_xml: scope.xml_roots.contains(&root.path),
-                    })
-                    .collect(),
-                excludes: scope.excludes.iter().map(|pattern| pattern.source().to_vec()).collect(),
-                configured_weight: self.config.weight.or(by_capacity).or(old),
-            };
+/// Keeps this node's entry in the roster in line with its config, addresses, roots and disks.
+pub struct DescriptionPublisher {
+    pub config: Arc<NodeConfig>,
+    pub peers: Peers,
+    pub addresses: AdvertisedAddresses,
+    pub executor: Arc<CurrentExecutor>,
+    pub store: Arc<Store>,
+}
+
+impl DescriptionPublisher {
+    /// Signs new records for whatever has changed since this node last described itself.
+    pub fn publish_if_changed(&self) -> Result<()> {
+        let executor = self.executor.get();
+        self.peers.membership.decide_and_sign(|roster| {
+            let Some(published) = roster.get(self.peers.local_id) else { return Ok(Vec::new()) };
+            let description = self.current_description(&executor, published);
             let mut changes = Vec::new();
-            // A change of disks does not undo `node weight`, though a new --weight does.
-            let is_ours = self.config.weight.is_some() || me.weight == old.unwrap_or_default();
-            if description.configured_weight != old && is_ours && !me.is_leaving {
-                let weigh = |weight| MemberChange::SetWeight { node: self.id, weight };
-                changes.extend(description.configured_weight.map(weigh));
-            }
-            changes.extend(self.change_of_provenance(&scope, me));
-            if description != *me.description {
+            changes.extend(self.weight_change(published, description.configured_weight));
+            changes.extend(self.provenance_change(&executor, published));
+            if description != *published.description {
                 changes.push(MemberChange::Describe(Arc::new(description)));
             }
             Ok(changes)
         })
     }
 
-    /// Follows changes of address. It does not react to records, so that a copy of
-    /// this node cannot draw it into a rapid exchange of them.
-    pub(super) async fn keep_described(self: Arc<Self>) {
-        let mut listening = self.network.listen_addresses.clone();
-        let (mut known, mut pause) = (listening.borrow().clone(), LOOK_EVERY);
+    fn current_description(&self, executor: &Executor, published: &Member) -> NodeDescription {
+        let to_published_root = |root: &Root| PublishedRoot {
+            path: root.path.clone(),
+            canonical_path: root.real_path.clone(),
+            volume: root.volume.clone(),
+            reads_xml: executor.xml_roots.contains(&root.path),
+        };
+        let weight_of_disks =
+            self.store.disks.configured_capacity().map(Weight::from_capacity_bytes);
+        let previous_weight = published.description.configured_weight;
+        NodeDescription {
+            name: executor.node.clone(),
+            addresses: self.addresses.current(),
+            roots: executor.roots.iter().flatten().map(to_published_root).collect(),
+            excludes: executor.excludes.iter().map(|pattern| pattern.source().to_vec()).collect(),
+            configured_weight: self.config.weight.or(weight_of_disks).or(previous_weight),
+            ..NodeDescription::default()
+        }
+    }
+
+    /// Returns the change that applies a new configured weight. A new `--weight` overrides a weight
+    /// that an operator set with `glance node weight`, but a change of disks does not.
+    fn weight_change(
+        &self,
+        published: &Member,
+        configured: Option<Weight>,
+    ) -> Option<MemberChange> {
+        let previous = published.description.configured_weight;
+        let is_set_by_operator = published.weight != previous.unwrap_or_default();
+        let may_override = self.config.weight.is_some() || !is_set_by_operator;
+        if configured == previous || !may_override || published.is_leaving {
+            return None;
+        }
+        Some(MemberChange::SetWeight { node: self.peers.local_id, weight: configured? })
+    }
+
+    /// Returns the change that says which shared file systems the roots are on, if that has changed.
+    fn provenance_change(&self, executor: &Executor, published: &Member) -> Option<MemberChange> {
+        let declared_shared = self.config.roots.iter().filter(|root| root.shared_as.is_some());
+        let declared_shared: Vec<Vec<u8>> = declared_shared.map(RootConfig::path_bytes).collect();
+        let roots = executor.roots.as_deref().unwrap_or_default();
+        let provenance =
+            walk::describe_shared_roots(roots, &declared_shared, &published.provenance);
+        (provenance != *published.provenance).then(|| MemberChange::Provenance(provenance.into()))
+    }
+}
+
+/// The worker that republishes the description when the node's addresses change, and periodically.
+///
+/// It does not react to new member records. If it did, this node and a clone of it could each keep
+/// overwriting the other's description.
+pub struct DescriptionUpdater(pub Arc<DescriptionPublisher>);
+
+impl Worker for DescriptionUpdater {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "description updater".into()
+    }
+
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(self.follow_addresses(status))
+    }
+}
+
+impl DescriptionUpdater {
+    async fn follow_addresses(self, status: WorkerStatus) {
+        let publisher = self.0;
+        let mut listening = publisher.addresses.listening.clone();
+        let mut known_addresses = listening.borrow().clone();
+        let mut is_failing = false;
         loop {
-            let changed = tokio::time::timeout(pause, listening.changed()).await;
-            if matches!(changed, Ok(Err(_))) {
+            let delay = if is_failing { RETRY_DELAY } else { CHECK_INTERVAL };
+            if let Ok(Err(_network_stopped)) =
+                tokio::time::timeout(delay, listening.changed()).await
+            {
                 return;
             }
-            let before = std::mem::replace(&mut known, listening.borrow().clone());
-            if before.iter().any(|address| !known.contains(address)) {
-                // Connections from an address that has gone would only fall silent.
-                self.links.close_all();
+            let _busy = status.busy();
+            let addresses = listening.borrow().clone();
+            if known_addresses.iter().any(|address| !addresses.contains(address)) {
+                // A connection from an address that this node has lost would hang, and not fail.
+                publisher.peers.connections.close_all();
             }
-            let outcome = self.describe();
-            if let Some(error) = outcome.as_ref().err().filter(|_| pause != RETRY) {
-                warn!("cannot update this node's description: {error:#}");
+            known_addresses = addresses;
+            let outcome = publisher.publish_if_changed();
+            if let Err(error) = &outcome {
+                status.record_error(error);
+                if !is_failing {
+                    warn!("cannot update this node's description: {error:#}");
+                }
             }
-            pause = if outcome.is_ok() { LOOK_EVERY } else { RETRY };
+            is_failing = outcome.is_err();
         }
     }
 }

@@ -1,59 +1,92 @@
-//! What the servers in this process may ask of the node.
+//! The interface through which the HTTP and S3 servers in this process use the node.
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use anyhow::Result;
 
-use super::{LocalUser, Node, config};
-use crate::rpc::{Address, RpcChannel, RpcRequest};
+use super::authorization::{Action, PermissionDenied, Principal, authorize};
+use super::callers::LocalUser;
+use super::user_server::UserServer;
+use crate::rpc::connections::Peers;
+use crate::rpc::{RpcChannel, RpcRequest};
 use crate::store::Store;
 
-#[derive(Clone)]
-pub struct NodeHandle(pub(super) Arc<Node>);
+const IN_MEMORY_STREAM_BYTES: usize = 64 << 10;
+const DAEMON_USER_LINK_VALIDITY: Duration = Duration::from_secs(86_400);
 
-/// Where a server that listens there can be reached.
-pub fn server_url(address: &Address) -> String {
-    match address.is_unspecified() {
-        true => format!("http://{}:{}", config::default_node_name(), address.port),
-        false => format!("http://{address}"),
-    }
+/// A cheaply cloneable handle to a running node.
+#[derive(Clone)]
+pub struct NodeHandle {
+    pub(super) server: Arc<UserServer>,
+    pub(super) peers: Peers,
+    pub(super) store: Arc<Store>,
 }
 
 impl NodeHandle {
-    /// The same call as on the socket, with the same rights and limits.
+    /// Sends a request on behalf of `user`, with the same rights and limits as on the local socket.
+    /// The replies are read from the returned channel.
     pub async fn send_request(&self, user: LocalUser, request: RpcRequest) -> Result<RpcChannel> {
-        let (ours, theirs) = tokio::io::duplex(64 << 10);
-        tokio::spawn(self.0.clone().answer_user(RpcChannel::new(theirs), user));
-        let mut channel = RpcChannel::new(ours);
+        let (client_end, server_end) = tokio::io::duplex(IN_MEMORY_STREAM_BYTES);
+        tokio::spawn(self.server.clone().handle_call(RpcChannel::new(server_end), user));
+        let mut channel = RpcChannel::new(client_end);
         channel.receiver.read_timeout = None;
         channel.sender.send_request(request).await?;
         Ok(channel)
     }
 
-    /// For the user that the node runs as.
+    /// Returns a link to the web page, valid for a day, with the rights of the node's own user.
     pub fn web_link_for_daemon_user(&self) -> Result<String> {
         let user = LocalUser { uid: rustix::process::geteuid().as_raw(), groups: Vec::new() };
-        self.0.pass(user, Some(Duration::from_secs(86_400)), false)
+        Ok(self.server.auth_tokens.create_web_link(&user, DAEMON_USER_LINK_VALIDITY, false)?)
+    }
+
+    /// Decides whether a request with this bearer token may use the HTTP API, and returns the user
+    /// on whose behalf it then acts.
+    pub fn authorize_api_access(&self, token: Option<&str>) -> Result<LocalUser, PermissionDenied> {
+        let (principal, user) = self.authenticate(token);
+        authorize(principal, Action::UseHttpApi)?;
+        user.ok_or(PermissionDenied::NeedsWebToken)
+    }
+
+    /// Decides whether a request with this bearer token may read the metrics.
+    pub fn authorize_metrics_access(&self, token: Option<&str>) -> Result<(), PermissionDenied> {
+        let (principal, _user) = self.authenticate(token);
+        authorize(principal, Action::ReadMetrics)
     }
 
     pub fn authenticate_token(&self, token: &str) -> Option<LocalUser> {
-        self.0.passes.lock().as_ref()?.verify_web_token(token, SystemTime::now())
+        self.authorize_api_access(Some(token)).ok()
     }
 
     pub fn is_metrics_token(&self, token: &str) -> bool {
-        self.0.passes.lock().is_some_and(|secrets| secrets.is_metrics_token(token))
+        self.authorize_metrics_access(Some(token)).is_ok()
     }
 
+    /// Returns the kind of caller that a bearer token proves and, for a web token, its user.
+    fn authenticate(&self, token: Option<&str>) -> (Principal, Option<LocalUser>) {
+        let Some(token) = token else { return (Principal::Anonymous, None) };
+        let auth_tokens = &self.server.auth_tokens;
+        if let Some(user) = auth_tokens.verify_web_token(token) {
+            (self.server.principal_of(&user), Some(user))
+        } else if auth_tokens.is_metrics_token(token) {
+            (Principal::MetricsScraper, None)
+        } else {
+            (Principal::Anonymous, None)
+        }
+    }
+
+    /// Returns this node's metrics in the Prometheus text format.
     pub async fn render_metrics(&self) -> Result<String> {
-        self.0.metrics().await
+        self.server.metrics.render().await
     }
 
+    /// Fails if this node has been removed from the cluster, in which case it must not serve users.
     pub fn ensure_not_removed(&self) -> Result<()> {
-        self.0.check_standing()
+        Ok(self.peers.ensure_not_removed()?)
     }
 
     pub fn store(&self) -> Arc<Store> {
-        self.0.store.clone()
+        self.store.clone()
     }
 }

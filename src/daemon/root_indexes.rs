@@ -1,81 +1,115 @@
-//! Starts and stops the catalog, the summary and the similarity index of each root.
+//! Starts and stops the three indexes of each root: its catalog, its summary and its similarity index.
 
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
-use tokio::sync::Notify;
 
 use super::config::NodeConfig;
 use super::roots::NodeRoot;
-use crate::engine::catalog::{self, CatalogSet};
+use crate::coordinator::SharedHierarchy;
+use crate::engine::catalog::{CatalogSet, CatalogSettings};
 use crate::engine::similarity::indexer::SimilarityIndexers;
-use crate::engine::summary::builder::SummaryBuilders;
+use crate::engine::summary::builder::{RootSummaryEvent, SummaryBuilders, SummarySettings};
 
+/// The indexes of all the node's roots. Clones share the same indexes.
+#[derive(Clone)]
 pub struct RootIndexes {
-    catalogs: Arc<CatalogSet>,
-    pub shards: Arc<SimilarityIndexers>,
-    scribes: Arc<SummaryBuilders>,
-    catalog_settings: Arc<catalog::CatalogSettings>,
-    /// The roots that are being indexed.
-    pub running: Vec<NodeRoot>,
+    pub catalogs: Arc<CatalogSet>,
+    pub summary_builders: Arc<SummaryBuilders>,
+    pub similarity_indexers: Arc<SimilarityIndexers>,
 }
 
 impl RootIndexes {
-    /// `root_moved` is notified when a catalog finds that its root leads elsewhere.
+    /// Creates the indexes with no roots. Each summary that is built is passed to `hierarchy`.
+    pub fn new(config: &NodeConfig, hierarchy: Arc<SharedHierarchy>) -> Self {
+        let catalogs = Arc::new(CatalogSet::default());
+        let settings =
+            SummarySettings { excludes: config.excludes.clone(), rescan_interval: config.rescan };
+        let on_summary_event = move |RootSummaryEvent { change, trust, not_entered }| {
+            hierarchy.update(|hierarchy, now| {
+                if let Some((root, summary, delta)) = change {
+                    hierarchy.set_root_summary(root, summary, delta, now);
+                }
+                hierarchy.set_not_entered(not_entered);
+                hierarchy.set_summary_freshness(trust, now);
+            });
+        };
+        let summary_builders =
+            Arc::new(SummaryBuilders::new(settings, catalogs.clone(), on_summary_event));
+        Self { catalogs, summary_builders, similarity_indexers: Arc::default() }
+    }
+}
+
+/// The roots that are being indexed, and the means to change that set.
+pub struct IndexedRoots {
+    config: Arc<NodeConfig>,
+    indexes: RootIndexes,
+    catalog_settings: Arc<CatalogSettings>,
+    roots: Vec<NodeRoot>,
+}
+
+impl IndexedRoots {
+    /// Starts with no roots. `on_root_moved` is called when a catalog finds that the path of its root
+    /// leads to a different directory than before.
     pub fn new(
-        config: &NodeConfig,
-        catalogs: Arc<CatalogSet>,
-        scribes: Arc<SummaryBuilders>,
-        root_moved: Arc<Notify>,
+        config: Arc<NodeConfig>,
+        indexes: RootIndexes,
+        on_root_moved: impl Fn() + Send + Sync + 'static,
     ) -> Result<Self> {
-        let catalog_settings = Arc::new(catalog::CatalogSettings {
+        let catalog_settings = Arc::new(CatalogSettings {
             dir: config.state_dir.join("catalog"),
             state_dir: config.state_dir.canonicalize()?.into_os_string().into_encoded_bytes(),
             excludes: config.excludes.clone(),
             watch_mode: config.watching,
             rescan_interval: config.rescan,
-            on_root_moved: Box::new(move || root_moved.notify_one()),
+            on_root_moved: Box::new(on_root_moved),
         });
-        let shards = Arc::default();
-        Ok(Self { catalogs, shards, scribes, catalog_settings, running: Vec::new() })
+        Ok(Self { config, indexes, catalog_settings, roots: Vec::new() })
     }
 
-    /// Stops indexing the roots that have gone or changed, and starts on the new ones. It blocks.
-    pub fn update(&mut self, mut roots: Vec<NodeRoot>, config: &NodeConfig) -> Result<()> {
-        let is_gone = |old: &mut NodeRoot| !roots.iter().any(|new| new.is_same_tree(old));
-        let gone: Vec<NodeRoot> = self.running.extract_if(.., is_gone).collect();
-        // While a root is replaced it has no summary, and the node must not be ruled out for that.
-        let _pause = (!gone.is_empty()).then(|| self.scribes.pause_trust());
-        for gone in gone {
-            self.scribes.remove(&gone.root.path);
-            self.shards.remove(&gone.root.path);
-            self.catalogs.remove(&gone.root.path);
+    pub fn roots(&self) -> &[NodeRoot] {
+        &self.roots
+    }
+
+    /// Stops indexing the roots that have gone or changed, and starts on the new ones. This blocks.
+    pub fn set_roots(&mut self, mut new_roots: Vec<NodeRoot>) -> Result<()> {
+        let RootIndexes { catalogs, summary_builders, similarity_indexers } = &self.indexes;
+        let is_obsolete =
+            |old: &mut NodeRoot| !new_roots.iter().any(|new| new.can_reuse_indexes_of(old));
+        let obsolete: Vec<NodeRoot> = self.roots.extract_if(.., is_obsolete).collect();
+        // While a root is being replaced it has no summary, so queries must not skip this node on
+        // the strength of the remaining summaries.
+        let _pause_guard = (!obsolete.is_empty()).then(|| summary_builders.pause_trust());
+        for NodeRoot { root, .. } in obsolete {
+            summary_builders.remove(&root.path);
+            similarity_indexers.remove(&root.path);
+            catalogs.remove(&root.path);
         }
-        for new in &mut roots {
-            if self.running.iter().any(|old| old.is_same_tree(new)) {
+        for new in &mut new_roots {
+            if self.roots.iter().any(|old| old.can_reuse_indexes_of(new)) {
                 continue;
             }
-            // It is read live until a later update, when the files of its last catalog are free.
-            new.has_catalog &= !self.catalogs.is_stopping(&new.root.path);
-            self.running.push(new.clone());
-            self.start(new, config)?;
+            // If the root's previous catalog is still stopping, its files are in use. The root is
+            // then walked for each query, until a later call starts its catalog.
+            new.has_catalog &= !catalogs.is_stopping(&new.root.path);
+            self.roots.push(new.clone());
+            self.start_indexes(new)?;
         }
-        self.running = roots;
+        self.roots = new_roots;
         Ok(())
     }
 
-    fn start(&self, new: &NodeRoot, config: &NodeConfig) -> Result<()> {
-        let NodeRoot { root, has_catalog, reads_xml, .. } = new;
-        let mut catalog = Ok(());
-        if *has_catalog {
-            catalog = self.catalogs.add(root.clone(), &self.catalog_settings);
-        }
-        // Even without its catalog the root needs a summary, or its files would be ruled out.
-        self.scribes.add(root, *reads_xml).context("cannot start a summary")?;
-        catalog.context("cannot start a catalog")?;
-        let dir = config.state_dir.join("nest");
-        self.shards
-            .add(root, &self.catalogs, &dir, config.hashing)
+    fn start_indexes(&self, node_root: &NodeRoot) -> Result<()> {
+        let RootIndexes { catalogs, summary_builders, similarity_indexers } = &self.indexes;
+        let NodeRoot { root, has_catalog, reads_xml, .. } = node_root;
+        let catalog_outcome =
+            if *has_catalog { catalogs.add(root.clone(), &self.catalog_settings) } else { Ok(()) };
+        // The root needs a summary even if its catalog failed, or queries would skip its files.
+        summary_builders.add(root, *reads_xml).context("cannot start a summary")?;
+        catalog_outcome.context("cannot start a catalog")?;
+        let index_dir = self.config.state_dir.join("nest");
+        similarity_indexers
+            .add(root, catalogs, &index_dir, self.config.hashing)
             .context("cannot start a similarity index")
     }
 }

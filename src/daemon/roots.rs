@@ -1,38 +1,27 @@
-//! Keeps a node's roots in step with the machine: disks come and go, and links are repointed.
-
-use std::sync::Arc;
-use std::time::Duration;
+//! Works out a node's roots from its config and the mount table: resolves each configured path, and
+//! adds the local disks that are mounted below it, if the config asks for them.
 
 use anyhow::{Context, Result};
-use tokio::io::Interest;
-use tokio::io::unix::AsyncFd;
-use tracing::{info, warn};
 
 use super::config::{NodeConfig, RootConfig};
-use super::{Node, Scope};
-use crate::base::path;
-use crate::engine::walk::{self, DiskRowMode, MountTable, MountTableWatcher, Root, RootLookup};
+use crate::engine::executor::Executor;
+use crate::engine::walk::{self, DiskRowMode, MountTable, Root, RootLookup};
 use crate::query::EntryKind;
 
-/// How often the roots are looked up again if nothing has said that they changed.
-const LOOK_EVERY: Duration = Duration::from_secs(60);
-const RETRY: Duration = Duration::from_secs(5);
-/// Mounts often come in bursts, which are then dealt with together.
-const GATHER: Duration = Duration::from_millis(50);
-/// Each root takes three threads and a place in the node's signed description. Further disks are
-/// named in answers as not entered.
-const MAX_DISKS: usize = 1000;
+/// The most disks that become roots, since each root needs three threads and space in the node's
+/// signed description. Answers name any further disks as not entered.
+const MAX_DISK_ROOTS: usize = 1000;
 
-/// A root, with the settings that it has or has inherited.
+/// One of this node's roots, with its settings and the outcome of looking it up.
 #[derive(Clone)]
 pub struct NodeRoot {
     pub root: Root,
     pub has_catalog: bool,
     pub reads_xml: bool,
-    /// The reason why it cannot be reached, if it cannot.
-    pub failure: Option<String>,
-    /// If it is a mount point, what was mounted on and in it when it was looked up.
-    mount_stamp: Option<u64>,
+    pub unreachable_reason: Option<String>,
+    /// If the root is a mount point, this is a hash of what was mounted on and below it when it was
+    /// looked up.
+    mounts_hash: Option<u64>,
 }
 
 impl NodeRoot {
@@ -42,21 +31,22 @@ impl NodeRoot {
         mounts: &MountTable,
     ) -> Self {
         Self {
-            mount_stamp: mounts.hash_of_mounts_under(&root.path),
+            mounts_hash: mounts.hash_of_mounts_under(&root.path),
             root,
             has_catalog: config.no_catalog != Some(true),
             reads_xml: config.xml == Some(true),
-            failure: kind.err(),
+            unreachable_reason: kind.err().map(|error| error.to_string()),
         }
     }
 
-    /// Returns a copy that has a catalog if `config` asks for one, even if it has none at present.
-    fn with_settings(&self, config: &RootConfig) -> Self {
+    /// Returns a copy that has a catalog if `config` asks for one, even if this root has none at
+    /// present.
+    fn with_configured_catalog(&self, config: &RootConfig) -> Self {
         Self { has_catalog: config.no_catalog != Some(true), ..self.clone() }
     }
 
-    /// Whether the catalog, summary and similarity index of `other` can go on serving this.
-    pub fn is_same_tree(&self, other: &Self) -> bool {
+    /// Returns whether the catalog, summary and similarity index of `other` can serve this root.
+    pub fn can_reuse_indexes_of(&self, other: &Self) -> bool {
         self.root.path == other.root.path
             && self.root.real_path == other.root.real_path
             && self.root.disk == other.root.disk
@@ -64,172 +54,112 @@ impl NodeRoot {
     }
 }
 
-/// How many times the node has begun to look its roots up again, and how many times it has ended.
-#[derive(Default)]
-pub struct Rounds {
-    begun: u64,
-    ended: u64,
+/// Returns a copy of `executor` that answers for `roots`.
+pub fn executor_with_roots(executor: &Executor, roots: &[NodeRoot]) -> Executor {
+    let xml_roots = roots.iter().filter(|node_root| node_root.reads_xml);
+    Executor {
+        roots: Some(roots.iter().map(|node_root| node_root.root.clone()).collect()),
+        xml_roots: xml_roots.map(|node_root| node_root.root.path.clone()).collect(),
+        ..executor.clone()
+    }
 }
 
-/// Looks up the configured roots, and finds the disks below those that take them in. It blocks.
-pub fn look_up(config: &NodeConfig, known: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
-    let known_at = |path: &[u8]| known.iter().find(|known| known.root.path == path);
+/// Returns the roots that the node should have at present, given the `previous` ones. This blocks.
+///
+/// A mount that has not changed since the previous lookup is not accessed again, so that it can be
+/// unmounted at any time.
+pub fn resolve_roots(config: &NodeConfig, previous: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
     let mounts = match MountTable::read() {
         Err(error) if config.has_all_local_disks => {
             return Err(error).context("cannot list the local disks; give each with --root");
         }
         mounts => mounts.unwrap_or_default(),
     };
-    // A mount that is known is not touched again, so that it can be unmounted at any time.
-    let unchanged = |given: &RootConfig| {
-        let known = known_at(&given.path_bytes()).filter(|known| known.failure.is_none())?;
-        let stamp = mounts.hash_of_mounts_under(&known.root.path)?;
-        (known.mount_stamp == Some(stamp)).then(|| known.with_settings(given))
-    };
-    // A root that cannot be reached keeps its last real path, and so its catalog.
-    let as_last_seen = |given: &RootConfig| {
-        let path = given.path_bytes();
-        known_at(&path).map_or_else(|| Root::unresolved(&path), |known| known.root.clone())
-    };
-    let changed = config.roots.iter().filter(|given| unchanged(given).is_none());
-    let mut lookups = walk::look_up_roots(changed.map(as_last_seen).collect())?.into_iter();
-    let mut roots = Vec::new();
-    for given in &config.roots {
-        let looked_up = || {
-            let mut lookup = lookups.next()?;
-            lookup.root.volume = given.shared_as.clone().or(lookup.root.volume);
-            Some(NodeRoot::new(lookup, given, &mounts))
-        };
-        roots.extend(unchanged(given).or_else(looked_up));
-    }
-
-    for (disk, given) in disks_below(config, &roots, &mounts) {
-        let is_unchanged =
-            |known: &&NodeRoot| known.root.disk == disk.disk && known.failure.is_none();
-        if let Some(known) = known_at(&disk.path).filter(is_unchanged) {
-            roots.push(known.with_settings(given));
+    let mut roots = resolve_configured_roots(config, previous, &mounts)?;
+    for (disk, settings) in find_disks_below_roots(config, &roots, &mounts) {
+        if let Some(known) = find_by_path(previous, &disk.path)
+            && known.root.disk == disk.disk
+            && known.unreachable_reason.is_none()
+        {
+            roots.push(known.with_configured_catalog(settings));
             continue;
         }
-        // A single file can be bind-mounted from a disk too.
-        let is_a_tree =
-            |lookup: &RootLookup| !matches!(lookup.kind, Ok(kind) if kind != EntryKind::Dir);
-        let lookup = walk::look_up_roots(vec![disk])?.into_iter().find(is_a_tree);
-        roots.extend(lookup.map(|lookup| NodeRoot::new(lookup, given, &mounts)));
+        for lookup in walk::look_up_roots(vec![disk])? {
+            // A single file can also be bind-mounted from a disk, and does not become a root.
+            let is_file = matches!(lookup.kind, Ok(kind) if kind != EntryKind::Dir);
+            if !is_file {
+                roots.push(NodeRoot::new(lookup, settings, &mounts));
+            }
+        }
     }
     Ok(roots)
 }
 
-/// The disks that are to be roots, each with the settings of the deepest root above it.
-fn disks_below<'a>(
+/// Returns one root for each of the config's, in the same order.
+fn resolve_configured_roots(
+    config: &NodeConfig,
+    previous: &[NodeRoot],
+    mounts: &MountTable,
+) -> Result<Vec<NodeRoot>> {
+    let reuse_if_unchanged = |settings: &RootConfig| {
+        let known = find_by_path(previous, &settings.path_bytes())?;
+        let mounts_hash = mounts.hash_of_mounts_under(&known.root.path)?;
+        let is_unchanged =
+            known.unreachable_reason.is_none() && known.mounts_hash == Some(mounts_hash);
+        is_unchanged.then(|| known.with_configured_catalog(settings))
+    };
+    // A lookup starts from the previous result, so that a root which has become unreachable keeps
+    // its last real path, and with it its catalog.
+    let last_known_root = |settings: &RootConfig| {
+        let path = settings.path_bytes();
+        match find_by_path(previous, &path) {
+            Some(known) => known.root.clone(),
+            None => Root::unresolved(&path),
+        }
+    };
+    let changed = config.roots.iter().filter(|settings| reuse_if_unchanged(settings).is_none());
+    let mut lookups = walk::look_up_roots(changed.map(last_known_root).collect())?.into_iter();
+    let mut roots = Vec::new();
+    for settings in &config.roots {
+        if let Some(unchanged) = reuse_if_unchanged(settings) {
+            roots.push(unchanged);
+        } else if let Some(mut lookup) = lookups.next() {
+            lookup.root.volume = settings.shared_as.clone().or(lookup.root.volume);
+            roots.push(NodeRoot::new(lookup, settings, mounts));
+        }
+    }
+    Ok(roots)
+}
+
+/// Returns the mounted disks that should become roots, each with the settings that it inherits from
+/// the deepest configured root above it.
+fn find_disks_below_roots<'a>(
     config: &'a NodeConfig,
     configured: &[NodeRoot],
     mounts: &MountTable,
 ) -> Vec<(Root, &'a RootConfig)> {
-    let mut takers = Vec::new();
-    for (NodeRoot { root, .. }, given) in configured.iter().zip(&config.roots) {
-        if given.cross_mounts == Some(true) {
-            takers.push((root, given, DiskRowMode::WithinTheRoot));
-        } else if config.has_all_local_disks {
-            takers.push((root, given, DiskRowMode::Separate));
-        }
-    }
-    takers.sort_by_key(|(root, ..)| std::cmp::Reverse(root.real_path.len()));
-    let mut taken: foldhash::HashSet<Vec<u8>> =
-        configured.iter().map(|known| known.root.real_path.clone()).collect();
+    let mut deepest_first: Vec<_> = configured.iter().zip(&config.roots).collect();
+    deepest_first.sort_by_key(|(parent, _)| std::cmp::Reverse(parent.root.real_path.len()));
+    let mut seen_real_paths: foldhash::HashSet<Vec<u8>> =
+        configured.iter().map(|node_root| node_root.root.real_path.clone()).collect();
     let mut disks = Vec::new();
-    for (root, given, rows) in takers {
-        for disk in root.disks_below(mounts, &config.excludes, rows) {
-            if disks.len() < MAX_DISKS && taken.insert(disk.real_path.clone()) {
-                disks.push((disk, given));
+    for (parent, settings) in deepest_first {
+        let row_mode = if settings.cross_mounts == Some(true) {
+            DiskRowMode::WithinTheRoot
+        } else if config.has_all_local_disks {
+            DiskRowMode::Separate
+        } else {
+            continue;
+        };
+        for disk in parent.root.disks_below(mounts, &config.excludes, row_mode) {
+            if disks.len() < MAX_DISK_ROOTS && seen_real_paths.insert(disk.real_path.clone()) {
+                disks.push((disk, settings));
             }
         }
     }
     disks
 }
 
-impl Scope {
-    pub fn with_roots(&self, roots: &[NodeRoot]) -> Self {
-        let xml_roots = roots.iter().filter(|known| known.reads_xml);
-        Self {
-            roots: Some(roots.iter().map(|known| known.root.clone()).collect()),
-            xml_roots: xml_roots.map(|known| known.root.path.clone()).collect(),
-            ..self.clone()
-        }
-    }
-}
-
-impl Node {
-    /// Makes the roots what the config and the mount table say now, and tells the cluster.
-    async fn refresh_roots(self: &Arc<Self>) -> Result<()> {
-        let node = self.clone();
-        tokio::task::spawn_blocking(move || {
-            let mut indexes = node.root_indexes.lock();
-            let roots = look_up(&node.config, &indexes.running)?;
-            log_changes(&indexes.running, &roots);
-            let scope = node.scope.lock().with_roots(&roots);
-            *node.scope.lock() = Arc::new(scope);
-            indexes.update(roots, &node.config)
-        })
-        .await??;
-        self.describe()
-    }
-
-    /// Has the roots looked up again, and says whether that was done in time.
-    pub async fn settle_roots(&self, timeout: Duration) -> bool {
-        let mut rounds = self.root_rounds.subscribe();
-        let next_round = rounds.borrow().begun + 1;
-        self.root_moved.notify_one();
-        let has_ended = rounds.wait_for(|rounds| rounds.ended >= next_round);
-        tokio::time::timeout(timeout, has_ended).await.is_ok()
-    }
-
-    pub async fn follow_roots(self: Arc<Self>, mounts: Option<MountTableWatcher>) {
-        // SAFETY: a `MountWatch` owns its descriptor, and never closes or replaces it.
-        let register =
-            |watch| unsafe { AsyncFd::register_with_interest(watch, Interest::PRIORITY) }.ok();
-        let mounts = mounts.and_then(register);
-        let mut pause = LOOK_EVERY;
-        loop {
-            tokio::select! {
-                () = next_change(mounts.as_ref()) => tokio::time::sleep(GATHER).await,
-                () = self.root_moved.notified() => {}
-                () = tokio::time::sleep(pause) => {}
-            }
-            self.root_rounds.send_modify(|rounds| rounds.begun += 1);
-            let outcome = self.refresh_roots().await;
-            self.root_rounds.send_modify(|rounds| rounds.ended += 1);
-            if let Some(error) = outcome.as_ref().err().filter(|_| pause != RETRY) {
-                warn!("cannot update this node's roots: {error:#}");
-            }
-            pause = if outcome.is_ok() { LOOK_EVERY } else { RETRY };
-        }
-    }
-}
-
-/// Never returns if the mount table cannot be watched.
-async fn next_change(mounts: Option<&AsyncFd<MountTableWatcher>>) {
-    if let Some(mounts) = mounts
-        && let Ok(mut readiness) = mounts.ready(Interest::PRIORITY).await
-    {
-        return readiness.clear_ready();
-    }
-    std::future::pending().await
-}
-
-fn log_changes(old: &[NodeRoot], new: &[NodeRoot]) {
-    for NodeRoot { root, .. } in new {
-        let shown = path::as_std_path(&root.path);
-        match old.iter().find(|old| old.root.path == root.path) {
-            None => info!("the disk that was mounted at {shown:?} is now a root"),
-            Some(old) if old.root.real_path != root.real_path => {
-                info!("the root {shown:?} now leads to {:?}", path::as_std_path(&root.real_path));
-            }
-            Some(_) => {}
-        }
-    }
-    for NodeRoot { root, .. } in old {
-        if new.iter().all(|new| new.root.path != root.path) {
-            info!("{:?} was unmounted, and is no longer a root", path::as_std_path(&root.path));
-        }
-    }
+pub fn find_by_path<'a>(roots: &'a [NodeRoot], path: &[u8]) -> Option<&'a NodeRoot> {
+    roots.iter().find(|node_root| node_root.root.path == path)
 }

@@ -1,269 +1,253 @@
-//! From a config to a running node.
+//! Starts a node from its config: loads its saved state, joins or founds a cluster, builds each part,
+//! and starts the workers.
 //!
-//! All that can be refused here is refused before the invite is shown, so a mistake costs no use.
+//! Everything that can fail because of a mistake in the config is done before the invite is
+//! presented, so that such a mistake does not spend one of the invite's uses.
 
+use std::path::Path;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use super::callers::PerUserLimit;
-use super::membership::Membership;
-use super::root_indexes::RootIndexes;
-use super::roots::{self, NodeRoot};
+use super::auth_tokens::AuthTokens;
+use super::config::{self, NodeConfig};
+use super::disk_changes::DiskAdmin;
+use super::hierarchy_driver::HierarchyDriver;
+use super::invites::{InviteIssuer, ensure_name_is_free};
+use super::join::join_cluster;
+use super::layout_changes::LayoutAdmin;
+use super::local_status::LocalStatusReporter;
+use super::metrics::{MetricSources, Metrics};
+use super::node_description::{AdvertisedAddresses, DescriptionPublisher, DescriptionUpdater};
+use super::node_handle::NodeHandle;
+use super::peer_server::{PeerListener, PeerServer};
+use super::root_indexes::{IndexedRoots, RootIndexes};
+use super::root_watcher::{RootRefreshTrigger, RootWatcher};
+use super::roots::{NodeRoot, executor_with_roots, resolve_roots};
+use super::running_node::RunningNode;
 use super::state_dir::StateDir;
-use super::store_rpc::Surroundings;
-use super::{Node, NodeConfig, NodeHandle, Scope, config, hierarchy_driver, join, serve};
+use super::store_commands::StoreCommandHandler;
+use super::store_rpc::{NetworkStoreEnvironment, StoreMembershipNotifier};
+use super::user_server::{MAX_CALLS_PER_USER, MAX_QUERIES_PER_USER, SocketListener, UserServer};
 use crate::base::envelope::{self, StoredError};
 use crate::base::path;
+use crate::base::worker::WorkerRegistry;
 use crate::cluster::hierarchy::Hierarchy;
 use crate::cluster::membership::{
-    InviteToken, MemberChange, MemberLog, NodeDescription, NodeId, NodeIdentity, Roster,
-    StoredMemberLog,
+    InviteToken, IssuedInvites, MemberChange, MemberLog, NodeDescription, NodeId, NodeIdentity,
+    Roster, StoredMemberLog,
 };
-use crate::coordinator::local_query;
-use crate::engine::catalog::CatalogSet;
-use crate::engine::summary::builder::{self, RootSummaryEvent, SummaryBuilders};
-use crate::engine::walk::MountTableWatcher;
-use crate::rpc::{Address, Network, RefusalKind};
-use crate::store::{OsFileSystem, Store};
+use crate::coordinator::{
+    CurrentExecutor, FingerprintCollector, LocalQueryRunner, PerUserLimit, QueryCoordinator,
+    QueryRouter, SharedHierarchy, StatusCollector,
+};
+use crate::engine::executor::Executor;
+use crate::engine::walk::{MountTableWatcher, NOT_RESPONDING};
+use crate::rpc::connections::{ConnectionSupervisor, Membership, NodeCloned, NodeRemoved, Peers};
+use crate::rpc::{Address, Network};
+use crate::store::{NewDisk, OsFileSystem, Store};
 
-/// How long a start waits for a copy of itself to answer, and then for its peers.
-const BRIEFLY: Duration = Duration::from_secs(1);
-/// A peer that suspects a copy takes a second to make sure.
-const FIRST_DIALS: Duration = Duration::from_secs(2);
+/// How long start-up waits to see whether another process answers under this node's identity.
+const CLONE_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
+/// How long start-up waits for the node to find its place in the hierarchy. It leaves time for a
+/// peer that suspects this node of being a clone, which takes a second to make sure.
+const HIERARCHY_ATTACH_TIMEOUT: Duration = Duration::from_secs(2);
 
-/// Dropping it stops the node.
-pub struct RunningNode {
-    pub(super) node: Arc<Node>,
-    _tasks: JoinSet<()>,
-    _state: StateDir,
-}
-
-impl Drop for RunningNode {
-    fn drop(&mut self) {
-        let catalogs = self.node.scope.lock().catalogs.clone();
-        catalogs.stop();
-    }
-}
-
-impl RunningNode {
-    pub fn create_invite(&self, uses: u32, valid: Duration) -> Result<String> {
-        self.node.invite(uses, valid)
-    }
-
-    pub fn handle(&self) -> NodeHandle {
-        NodeHandle(self.node.clone())
-    }
-
-    /// Returns only if the node must not go on.
-    pub async fn wait_for_fatal_error(&self) -> anyhow::Error {
-        self.node.links.was_refused.notified().await;
-        while !self.node.links.all_refuse(RefusalKind::Cloned) {
-            tokio::time::sleep(BRIEFLY).await;
-        }
-        anyhow!(super::CLONED)
-    }
-}
-
+/// Starts a node, and returns once it is ready to serve users.
 pub async fn start(config: NodeConfig) -> Result<RunningNode> {
-    let state = StateDir::lock(&config.state_dir)?;
-    let dir = &state.path;
-    let invites = envelope::load(dir)?.unwrap_or_default();
-    let passes = envelope::load(dir)?;
-    let kept =
-        envelope::load::<StoredMemberLog>(dir)?.map(StoredMemberLog::into_verified_log).transpose();
-    let kept = kept.map_err(|_| StoredError::damaged::<StoredMemberLog>(dir))?;
-    let identity = match envelope::load(dir)? {
-        Some(identity) => identity,
-        None if kept.is_some() => bail!(StoredError::damaged::<NodeIdentity>(dir)),
-        None => NodeIdentity::generate(),
+    let config = Arc::new(config);
+    let state_dir = StateDir::lock(&config.state_dir)?;
+    let issued_invites = envelope::load(&state_dir.path)?.unwrap_or_default();
+    let auth_tokens = AuthTokens::load(state_dir.path.clone(), config.http.clone())?;
+    let SavedMembership { identity, log: saved_log, description: last_description } =
+        SavedMembership::load(&state_dir.path)?;
+    let local_id = identity.id();
+    let name = match (&config.name, &saved_log) {
+        (Some(name), _) => name.clone(),
+        (None, Some(_)) => last_description.name.clone(),
+        (None, None) => config::default_node_name(),
     };
-    let id = identity.id();
-    let before = match &kept {
-        Some(log) => Roster::from_log(log).get(id).context(super::REMOVED)?.description.clone(),
-        None => Arc::default(),
-    };
-    let kept_name = kept.as_ref().map(|_| before.name.clone());
-    let name = config.name.clone().or(kept_name).unwrap_or_else(config::default_node_name);
-    let token = token_to_show(&config, kept.as_ref())?;
-    // It is opened before the table is first read, so that no change falls between the two.
-    let mounts = MountTableWatcher::new().ok();
-    let roots = find_roots(&config, &before).await?;
-    ensure!(!is_running_elsewhere(id, &before.addresses).await?, super::CLONED);
+    let invite = invite_to_present(&config, saved_log.as_ref())?;
+    // The watcher is opened before the mount table is first read, so that no change is missed.
+    let mount_watcher = MountTableWatcher::new().ok();
+    let roots = resolve_initial_roots(config.clone(), &last_description).await?;
+    ensure!(!is_clone_running(local_id, &last_description.addresses).await?, NodeCloned);
 
-    let (network, events) = Network::start(&identity)?;
-    listen(&network, &config.listen, &before).await?;
-    let socket = state.bind_socket()?;
-    if kept.is_none() {
-        envelope::save(dir, &identity)?;
+    let (network, network_events) = Network::start(&identity)?;
+    listen_for_peers(&network, &config.listen, &last_description).await?;
+    let socket = state_dir.bind_socket()?;
+    if saved_log.is_none() {
+        envelope::save(&state_dir.path, &identity)?;
     }
-    let world = Arc::new(Surroundings::default());
-    let store = open_store(id, world.clone(), &config).await.map_err(|reason| anyhow!(reason))?;
-    let log = match (token, kept) {
+    let peers = Peers::new(Membership::empty(identity, state_dir.path.clone(), network.clone()));
+    let workers = WorkerRegistry::default();
+    let store = open_store(&config, &peers).await?;
+    let log = match (invite, saved_log) {
         (None, Some(log)) => log,
-        (token, _) => {
-            let log = match token {
-                Some(token) => join::join(&network, &token, id, &name).await?,
-                None => {
-                    let mut log = MemberLog::found_cluster(&identity, &name, rand::random())?;
-                    config
-                        .replicas
-                        .map(|it| log.sign_and_append(&identity, &MemberChange::SetReplicas(it)))
-                        .transpose()?;
-                    log
-                }
-            };
-            envelope::save(dir, &StoredMemberLog::new(&log))?;
-            log
-        }
+        (invite, _) => join_or_found_cluster(&config, &network, &peers, invite, &name).await?,
     };
-    let roster = Arc::new(Roster::from_log(&log));
-    if roster.get(id).is_some_and(|me| me.description.name != name) {
-        join::check_name_is_free(&roster, id, &name)?;
+    peers.membership.install_log(log);
+    let roster = peers.membership.roster();
+    if roster.get(local_id).is_some_and(|member| member.description.name != name) {
+        ensure_name_is_free(&roster, local_id, &name)?;
     }
 
-    let (instance, now) = (rand::random::<u64>(), std::time::Instant::now());
-    let overlay = Hierarchy::new(id, instance as u32, config.overlay, roster, now);
-    let overlay = Arc::new(hierarchy_driver::Shared::new(overlay));
-    let catalogs = Arc::new(CatalogSet::default());
-    let scribes = Arc::new(new_scribes(&config, catalogs.clone(), overlay.clone()));
-    let root_moved = Arc::new(tokio::sync::Notify::new());
-    let mut root_indexes =
-        RootIndexes::new(&config, catalogs.clone(), scribes.clone(), root_moved.clone())?;
-    let scope = Scope {
-        node: name.clone(),
-        excludes: config.excludes.clone(),
-        catalogs,
-        shards: root_indexes.shards.clone(),
-        operators: config.operators,
-        ..Scope::default()
+    let hierarchy =
+        Hierarchy::new(local_id, peers.incarnation(), config.overlay, roster, Instant::now());
+    let hierarchy = Arc::new(SharedHierarchy::new(hierarchy));
+    let indexes = RootIndexes::new(&config, hierarchy.clone());
+    let root_refresh = Arc::new(RootRefreshTrigger::default());
+    let on_root_moved = {
+        let root_refresh = root_refresh.clone();
+        move || root_refresh.request_refresh()
     };
-    let scope = scope.with_roots(&roots);
-    root_indexes.update(roots, &config)?;
-    let node = Arc::new(Node {
-        id,
-        instance,
-        scribes,
-        root_indexes: root_indexes.into(),
-        root_moved,
-        root_rounds: Default::default(),
-        overlay,
-        membership: Membership::new(identity, dir.clone(), network.clone(), log).into(),
-        store,
-        network,
-        invites: parking_lot::Mutex::new(invites),
-        passes: passes.into(),
-        meters: super::metrics::Meters::new()?,
-        links: Default::default(),
-        scope: Arc::new(scope).into(),
-        comparisons: Default::default(),
-        turns: local_query::Turns::default(),
-        calls: PerUserLimit::new(serve::CALLS_PER_USER),
-        queries: PerUserLimit::new(serve::QUERIES_PER_USER),
-        config,
+    let mut indexed_roots = IndexedRoots::new(config.clone(), indexes.clone(), on_root_moved)?;
+    let executor = Arc::new(CurrentExecutor::new(new_executor(&config, &name, &indexes, &roots)));
+    indexed_roots.set_roots(roots)?;
+    let description = Arc::new(DescriptionPublisher {
+        config: config.clone(),
+        peers: peers.clone(),
+        addresses: AdvertisedAddresses {
+            configured: config.advertise.clone(),
+            listening: network.listen_addresses.clone(),
+        },
+        executor: executor.clone(),
+        store: store.clone(),
     });
-    world.0.get_or_init(|| (Arc::downgrade(&node), node.membership.clone()));
-    node.describe()?;
+    let local_status = LocalStatusReporter {
+        peers: peers.clone(),
+        indexes: indexes.clone(),
+        root_refresh: root_refresh.clone(),
+        store: store.clone(),
+    };
+    let (user_server, peer_server) = build_servers(ServerDependencies {
+        config: &config,
+        peers: &peers,
+        hierarchy: &hierarchy,
+        executor: &executor,
+        store: &store,
+        description: &description,
+        local_status,
+        issued_invites,
+        auth_tokens,
+    })?;
+    description.publish_if_changed()?;
+
+    let on_dial_failed = {
+        let hierarchy = hierarchy.clone();
+        Box::new(move |peer| hierarchy.update(|state, now| state.mark_unreachable(peer, now)))
+    };
     let mut tasks = JoinSet::new();
-    tasks.spawn(node.clone().serve_peers(events));
-    tasks.spawn(node.clone().keep_links());
-    tasks.spawn(node.clone().keep_described());
-    tasks.spawn(node.clone().follow_roots(mounts));
-    tasks.spawn(node.clone().run_overlay());
+    tasks.spawn(workers.task(PeerListener { events: network_events, server: peer_server }));
+    tasks.spawn(workers.task(ConnectionSupervisor {
+        peers: peers.clone(),
+        network: network.clone(),
+        on_dial_failed,
+    }));
+    tasks.spawn(workers.task(DescriptionUpdater(description.clone())));
+    tasks.spawn(workers.task(RootWatcher {
+        config,
+        indexed_roots: Arc::new(Mutex::new(indexed_roots)),
+        executor,
+        description,
+        trigger: root_refresh,
+        mount_watcher,
+    }));
+    tasks.spawn(workers.task(HierarchyDriver {
+        peers: peers.clone(),
+        network: network.clone(),
+        hierarchy: hierarchy.clone(),
+        summary_builders: indexes.summary_builders,
+    }));
 
-    // Users are let in after the first dials, so that a node which answers is known to its peers.
-    node.overlay.wait_for(FIRST_DIALS, |overlay| overlay.is_attached()).await;
-    node.check_standing()?;
-    ensure!(!node.links.all_refuse(RefusalKind::Cloned), super::CLONED);
-    if let Err(reason) = node.store.propose_layout() {
-        warn!("{reason}");
+    // Users are served only after the first dials, so that a node which answers them is already
+    // known to its peers.
+    hierarchy.wait_until(HIERARCHY_ATTACH_TIMEOUT, |hierarchy| hierarchy.is_attached()).await;
+    peers.ensure_not_removed()?;
+    peers.ensure_not_cloned()?;
+    if let Err(error) = store.propose_layout() {
+        warn!("{error}");
     }
-    tasks.spawn(node.clone().run_store());
-    tasks.spawn(node.clone().serve_users(socket));
-    let listening: Vec<String> =
-        node.network.listen_addresses.borrow().iter().map(Address::to_string).collect();
-    info!(
-        "{name} ({id}) is ready, in a cluster of {}, and listens on {}",
-        node.membership.view().roster.members().len(),
-        listening.join(" and ")
+    tasks.spawn(
+        workers.task(StoreMembershipNotifier { peers: peers.clone(), store: store.clone() }),
     );
-    Ok(RunningNode { node, _tasks: tasks, _state: state })
+    tasks.spawn(store.clone().work());
+    tasks.spawn(workers.task(SocketListener { socket, server: user_server.clone() }));
+    log_ready(&name, &peers, &network);
+    Ok(RunningNode {
+        handle: NodeHandle { server: user_server, peers, store },
+        catalogs: indexes.catalogs,
+        _tasks: tasks,
+        _state_dir: state_dir,
+    })
 }
 
-async fn open_store(
-    id: NodeId,
-    world: Arc<Surroundings>,
-    config: &NodeConfig,
-) -> Result<Arc<Store>, String> {
-    let store =
-        Store::open(id, world, Arc::new(OsFileSystem), config.state_dir.clone(), config.store)?;
-    for disk in &config.disks {
-        match store.disks.was_removed(&disk.path) {
-            true => warn!(
-                "ignoring --disk {:?}, which was removed; `glance disk add` brings it back",
-                disk.path
-            ),
-            false => store.add_disk(crate::store::NewDisk::FromConfig(disk.clone())).await?,
-        }
+/// What the state directory says about this node's place in a cluster.
+struct SavedMembership {
+    /// This is newly generated if the directory had none.
+    identity: NodeIdentity,
+    /// This is `None` if the node has never joined or founded a cluster.
+    log: Option<MemberLog>,
+    /// The description that the node last published, which is empty if there is no log.
+    description: Arc<NodeDescription>,
+}
+
+impl SavedMembership {
+    fn load(state_dir: &Path) -> Result<Self> {
+        let Some(stored_log) = envelope::load::<StoredMemberLog>(state_dir)? else {
+            let identity = envelope::load(state_dir)?.unwrap_or_else(NodeIdentity::generate);
+            return Ok(Self { identity, log: None, description: Arc::default() });
+        };
+        let log = stored_log
+            .into_verified_log()
+            .map_err(|_| StoredError::damaged::<StoredMemberLog>(state_dir))?;
+        let identity: NodeIdentity = envelope::load(state_dir)?
+            .ok_or_else(|| StoredError::damaged::<NodeIdentity>(state_dir))?;
+        let roster = Roster::from_log(&log);
+        let description = roster.get(identity.id()).context(NodeRemoved)?.description.clone();
+        Ok(Self { identity, log: Some(log), description })
     }
-    Ok(store)
 }
 
-fn new_scribes(
+/// Returns the invite from `--join`, unless there is none or the node is already in its cluster.
+fn invite_to_present(
     config: &NodeConfig,
-    catalogs: Arc<CatalogSet>,
-    overlay: Arc<hierarchy_driver::Shared>,
-) -> SummaryBuilders {
-    let settings = builder::SummarySettings {
-        excludes: config.excludes.clone(),
-        rescan_interval: config.rescan,
-    };
-    let tell = move |RootSummaryEvent { change, trust, not_entered }| {
-        overlay.change(|overlay, now| {
-            if let Some((part, summary, delta)) = change {
-                overlay.set_root_summary(part, summary, delta, now);
-            }
-            overlay.set_not_entered(not_entered);
-            overlay.set_summary_freshness(trust, now);
-        });
-    };
-    SummaryBuilders::new(settings, catalogs, tell)
-}
-
-/// The invite, if it is needed.
-fn token_to_show(config: &NodeConfig, kept: Option<&MemberLog>) -> Result<Option<InviteToken>> {
-    let Some(token) = config.join.as_deref().map(str::parse::<InviteToken>) else {
-        return Ok(None);
-    };
-    let has_peers = kept.is_some_and(|log| Roster::from_log(log).members().len() > 1);
-    match token {
-        Ok(token) if kept.is_some_and(|log| log.cluster() == token.cluster) => Ok(None),
+    saved_log: Option<&MemberLog>,
+) -> Result<Option<InviteToken>> {
+    let Some(text) = &config.join else { return Ok(None) };
+    let has_peers = saved_log.is_some_and(|log| Roster::from_log(log).members().len() > 1);
+    match text.parse::<InviteToken>() {
+        Ok(invite) if saved_log.is_some_and(|log| log.cluster() == invite.cluster) => Ok(None),
         Ok(_) if has_peers => bail!(
             "the invite is to another cluster than the one that this node shares with others; \
              drop --join, or give a new --state-dir"
         ),
-        Ok(token) => Ok(Some(token)),
-        Err(reason) if has_peers => {
-            warn!("ignoring --join, since this node is a member already: {reason}");
+        Ok(invite) => Ok(Some(invite)),
+        Err(error) if has_peers => {
+            warn!("ignoring --join, since this node is a member already: {error}");
             Ok(None)
         }
-        Err(reason) => bail!("--join: {reason}"),
+        Err(error) => bail!("--join: {error}"),
     }
 }
 
-/// A new root that is not there is taken for a slip. One that has gone is named in answers.
-async fn find_roots(config: &NodeConfig, before: &NodeDescription) -> Result<Vec<NodeRoot>> {
-    let config = config.clone();
-    let roots = tokio::task::spawn_blocking(move || roots::look_up(&config, &[])).await??;
-    for NodeRoot { root, failure, .. } in &roots {
-        let Some(reason) = failure else { continue };
+/// Resolves the roots at start-up. A new root that does not exist is taken to be a typing mistake,
+/// and is an error. A root that existed in the last run only gets a warning, here and in answers.
+async fn resolve_initial_roots(
+    config: Arc<NodeConfig>,
+    last_description: &NodeDescription,
+) -> Result<Vec<NodeRoot>> {
+    let roots = tokio::task::spawn_blocking(move || resolve_roots(&config, &[])).await??;
+    for NodeRoot { root, unreachable_reason, .. } in &roots {
+        let Some(reason) = unreachable_reason else { continue };
         let shown = path::as_std_path(&root.path);
-        let is_known = before.roots.iter().any(|known| known.path == root.path);
+        let was_published = last_description.roots.iter().any(|known| known.path == root.path);
         ensure!(
-            is_known || root.disk.is_some() || reason == crate::engine::walk::NOT_RESPONDING,
+            was_published || root.disk.is_some() || reason == NOT_RESPONDING,
             "cannot use {shown:?} as a root: {reason}; correct --root"
         );
         warn!("cannot reach the root {shown:?}: {reason}");
@@ -271,26 +255,180 @@ async fn find_roots(config: &NodeConfig, before: &NodeDescription) -> Result<Vec
     Ok(roots)
 }
 
-/// Whether our identity answers at the addresses that we last had. We ask as someone else, since
-/// libp2p will not dial its own.
-async fn is_running_elsewhere(id: NodeId, addresses: &[String]) -> Result<bool> {
+/// Returns whether a process with this node's identity answers at the addresses that the node last
+/// published. It dials with a temporary identity, because libp2p refuses to dial its own.
+async fn is_clone_running(local_id: NodeId, addresses: &[String]) -> Result<bool> {
     if addresses.is_empty() {
         return Ok(false);
     }
     let (network, _events) = Network::start(&NodeIdentity::generate())?;
-    Ok(matches!(tokio::time::timeout(BRIEFLY, network.connect(id, addresses)).await, Ok(Ok(_))))
+    let dial = tokio::time::timeout(CLONE_CHECK_TIMEOUT, network.connect(local_id, addresses));
+    Ok(matches!(dial.await, Ok(Ok(_))))
 }
 
-async fn listen(network: &Network, address: &Address, before: &NodeDescription) -> Result<()> {
-    // With any port to choose from, the last one lets a cluster restart all at once.
-    let last = before.addresses.first().and_then(|address| address.parse::<Address>().ok());
-    if let Some(last) = last.filter(|_| address.port == 0) {
-        let mut again = address.clone();
-        again.port = last.port;
-        if network.listen(&again).await.is_ok() {
+async fn listen_for_peers(
+    network: &Network,
+    address: &Address,
+    last_description: &NodeDescription,
+) -> Result<()> {
+    // If any port will do, the previous one is tried first, so that the nodes of a cluster can still
+    // find each other after all of them restart at once.
+    if address.port == 0
+        && let Some(Ok(previous)) =
+            last_description.addresses.first().map(|text| text.parse::<Address>())
+    {
+        let mut with_previous_port = address.clone();
+        with_previous_port.port = previous.port;
+        if network.listen(&with_previous_port).await.is_ok() {
             return Ok(());
         }
     }
-    let listening = network.listen(address).await;
-    listening.map_err(|error| anyhow!("cannot listen on {address}: {error}; give another --listen"))
+    let outcome = network.listen(address).await;
+    outcome.map_err(|error| anyhow!("cannot listen on {address}: {error}; give another --listen"))
+}
+
+async fn open_store(config: &NodeConfig, peers: &Peers) -> Result<Arc<Store>> {
+    let environment = Arc::new(NetworkStoreEnvironment(peers.clone()));
+    let file_system = Arc::new(OsFileSystem);
+    let state_dir = config.state_dir.clone();
+    let store = Store::open(peers.local_id, environment, file_system, state_dir, config.store)
+        .map_err(Error::msg)?;
+    for disk in &config.disks {
+        if store.disks.was_removed(&disk.path) {
+            let path = &disk.path;
+            warn!("ignoring --disk {path:?}, which was removed; `glance disk add` brings it back");
+        } else {
+            store.add_disk(NewDisk::FromConfig(disk.clone())).await.map_err(Error::msg)?;
+        }
+    }
+    Ok(store)
+}
+
+/// Joins the cluster of `invite` or, without one, founds a cluster. Saves and returns its member log.
+async fn join_or_found_cluster(
+    config: &NodeConfig,
+    network: &Network,
+    peers: &Peers,
+    invite: Option<InviteToken>,
+    name: &str,
+) -> Result<MemberLog> {
+    let log = if let Some(invite) = invite {
+        join_cluster(network, &invite, peers.local_id, name).await?
+    } else {
+        let identity = peers.membership.identity();
+        let mut log = MemberLog::found_cluster(identity, name, rand::random())?;
+        if let Some(count) = config.replicas {
+            log.sign_and_append(identity, &MemberChange::SetReplicas(count))?;
+        }
+        log
+    };
+    envelope::save(&config.state_dir, &StoredMemberLog::new(&log))?;
+    Ok(log)
+}
+
+fn new_executor(
+    config: &NodeConfig,
+    node_name: &str,
+    indexes: &RootIndexes,
+    roots: &[NodeRoot],
+) -> Executor {
+    let without_roots = Executor {
+        node: node_name.into(),
+        excludes: config.excludes.clone(),
+        catalogs: indexes.catalogs.clone(),
+        shards: indexes.similarity_indexers.clone(),
+        operators: config.operators,
+        ..Executor::default()
+    };
+    executor_with_roots(&without_roots, roots)
+}
+
+/// The arguments of [`build_servers`].
+struct ServerDependencies<'a> {
+    config: &'a NodeConfig,
+    peers: &'a Peers,
+    hierarchy: &'a Arc<SharedHierarchy>,
+    executor: &'a Arc<CurrentExecutor>,
+    store: &'a Arc<Store>,
+    description: &'a Arc<DescriptionPublisher>,
+    local_status: LocalStatusReporter,
+    issued_invites: IssuedInvites,
+    auth_tokens: AuthTokens,
+}
+
+/// Builds the handlers for each kind of request, and the two servers that dispatch to them.
+fn build_servers(parts: ServerDependencies<'_>) -> Result<(Arc<UserServer>, Arc<PeerServer>)> {
+    let ServerDependencies { config, peers, hierarchy, executor, store, description, .. } = parts;
+    let local_queries = Arc::new(LocalQueryRunner::new(executor.clone(), store.clone()));
+    let fingerprints = Arc::new(FingerprintCollector::new(peers.clone(), executor.clone()));
+    let router = Arc::new(QueryRouter {
+        peers: peers.clone(),
+        hierarchy: hierarchy.clone(),
+        local_queries: local_queries.clone(),
+    });
+    let status = Arc::new(StatusCollector {
+        peers: peers.clone(),
+        hierarchy: hierarchy.clone(),
+        local: Box::new(parts.local_status),
+        confirmation_rounds: config.overlay.horizon.unwrap_or(1).into(),
+    });
+    let invites = InviteIssuer::new(
+        peers.clone(),
+        description.addresses.clone(),
+        config.state_dir.clone(),
+        parts.issued_invites,
+    );
+    let peer_server = PeerServer {
+        peers: peers.clone(),
+        hierarchy: hierarchy.clone(),
+        router: router.clone(),
+        status: status.clone(),
+        fingerprints: fingerprints.clone(),
+        invites: invites.clone(),
+        store: store.clone(),
+    };
+    let store_commands = StoreCommandHandler {
+        peers: peers.clone(),
+        store: store.clone(),
+        layout_admin: LayoutAdmin {
+            peers: peers.clone(),
+            store: store.clone(),
+            status: status.clone(),
+        },
+        disk_admin: DiskAdmin {
+            local_id: peers.local_id,
+            store: store.clone(),
+            description: description.clone(),
+        },
+        s3_address: config.s3.clone(),
+    };
+    let metrics = Metrics::new(MetricSources {
+        status: status.clone(),
+        executor: executor.clone(),
+        local_queries,
+        store: store.clone(),
+    })?;
+    let user_server = UserServer {
+        operators: config.operators,
+        coordinator: QueryCoordinator { router, fingerprints, store: store.clone() },
+        status,
+        store_commands,
+        invites,
+        auth_tokens: parts.auth_tokens,
+        metrics,
+        call_limit: PerUserLimit::new(MAX_CALLS_PER_USER),
+        query_limit: PerUserLimit::new(MAX_QUERIES_PER_USER),
+    };
+    Ok((Arc::new(user_server), Arc::new(peer_server)))
+}
+
+fn log_ready(name: &str, peers: &Peers, network: &Network) {
+    let addresses: Vec<String> =
+        network.listen_addresses.borrow().iter().map(Address::to_string).collect();
+    info!(
+        "{name} ({}) is ready, in a cluster of {}, and listens on {}",
+        peers.local_id,
+        peers.membership.roster().members().len(),
+        addresses.join(" and ")
+    );
 }

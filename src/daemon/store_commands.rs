@@ -1,109 +1,125 @@
-//! Carries out an operator's orders for the store.
+//! Runs the commands that an operator sends for the store, such as put, get, check and disk changes.
+//! A client may send several commands on one connection, one after the other.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 
-use super::Node;
-use super::node_handle::server_url;
+use super::authorization::{Action, Principal, authorize};
+use super::disk_changes::DiskAdmin;
+use super::layout_changes::LayoutAdmin;
+use super::server_url::server_url;
+use crate::rpc::connections::Peers;
 use crate::rpc::{
-    CommandExtension, ExtendedMessage, MessageReceiver, MessageSender, RpcChannel, RpcError,
-    StoreCommand, StoreCommandReply,
+    Address, CommandExtension, ExtendedMessage, MessageReceiver, MessageSender, RpcChannel,
+    RpcError, StoreCommand, StoreCommandReply,
 };
-use crate::store::{BLOCK_BYTES, ObjectKey, ObjectMetadata, StoreError};
+use crate::store::{BLOCK_BYTES, ObjectKey, ObjectMetadata, Store, StoreError};
 
-/// How often a client hears that its order is still being worked on.
-const HEARTBEAT: Duration = Duration::from_secs(2);
+/// How often a client is told that its command is still running.
+const COMMAND_HEARTBEAT_INTERVAL: Duration = Duration::from_secs(2);
+/// The most objects, or block locations, in one reply.
+const MAX_ITEMS_PER_REPLY: usize = 1000;
+/// How many objects `glance store check` examines at the same time.
+const CONCURRENT_OBJECT_CHECKS: usize = 16;
 
-enum Failure {
-    Order(StoreError),
-    /// The client has gone.
-    Net(RpcError),
+enum StoreCommandError {
+    /// The command failed, and the client should be told why.
+    Failed(StoreError),
+    /// The connection to the client broke, so it cannot be told anything.
+    Disconnected(RpcError),
 }
 
-impl<T: Into<StoreError>> From<T> for Failure {
-    fn from(error: T) -> Self {
-        Self::Order(error.into())
+impl StoreCommandError {
+    fn with_message(reason: impl std::fmt::Display) -> Self {
+        Self::Failed(StoreError::Failed(format!("{reason:#}")))
     }
 }
 
-/// Says now and then that the work goes on.
-async fn working<T>(
-    sender: &mut MessageSender,
-    work: impl Future<Output = T>,
-) -> Result<T, Failure> {
-    let mut work = std::pin::pin!(work);
-    loop {
-        match tokio::time::timeout(HEARTBEAT, &mut work).await {
-            Ok(outcome) => return Ok(outcome),
-            Err(_) => tell(sender, StoreCommandReply::Working, &[]).await?,
+impl<E: Into<StoreError>> From<E> for StoreCommandError {
+    fn from(error: E) -> Self {
+        Self::Failed(error.into())
+    }
+}
+
+/// Sends the replies to one command.
+struct CommandReplier<'a> {
+    sender: &'a mut MessageSender,
+    /// A client of the first release cannot decode [`StoreCommandReply::Warning`].
+    accepts_warnings: bool,
+}
+
+impl CommandReplier<'_> {
+    async fn send(&mut self, reply: StoreCommandReply) -> Result<(), StoreCommandError> {
+        self.send_with_body(reply, &[]).await
+    }
+
+    async fn send_with_body(
+        &mut self,
+        reply: impl serde::Serialize,
+        body: &[u8],
+    ) -> Result<(), StoreCommandError> {
+        self.sender.send_postcard(&reply, body).await.map_err(StoreCommandError::Disconnected)
+    }
+
+    /// Awaits `work`, and meanwhile sends heartbeats so that the client does not time out.
+    async fn with_heartbeats<T>(
+        &mut self,
+        work: impl Future<Output = T>,
+    ) -> Result<T, StoreCommandError> {
+        let mut work = std::pin::pin!(work);
+        loop {
+            match tokio::time::timeout(COMMAND_HEARTBEAT_INTERVAL, &mut work).await {
+                Ok(output) => return Ok(output),
+                Err(_) => self.send(StoreCommandReply::Working).await?,
+            }
         }
     }
 }
 
-async fn tell(
-    sender: &mut MessageSender,
-    outcome: StoreCommandReply,
-    body: &[u8],
-) -> Result<(), Failure> {
-    sender.send_postcard(&outcome, body).await.map_err(Failure::Net)
+/// Runs store commands on behalf of local users.
+pub struct StoreCommandHandler {
+    pub peers: Peers,
+    pub store: Arc<Store>,
+    pub layout_admin: LayoutAdmin,
+    pub disk_admin: DiskAdmin,
+    /// The address of this node's S3 server, which is shown with each new access key.
+    pub s3_address: Option<Address>,
 }
 
-/// Takes the client, and whether it has more of a put to send.
-async fn next_piece(
-    (client, has_more): (&mut MessageReceiver, bool),
-) -> Result<Option<(Vec<u8>, (&mut MessageReceiver, bool))>, String> {
-    if !has_more {
-        return Ok(None);
-    }
-    let Ok((StoreCommand::PutNextBlock, piece)) = client.receive_postcard().await else {
-        return Err("the content was cut short".into());
-    };
-    let has_more = piece.len() == BLOCK_BYTES;
-    Ok(Some((piece, (client, has_more))))
-}
-
-impl Node {
-    pub(super) async fn take_orders(
-        &self,
-        channel: RpcChannel,
-        is_operator: bool,
-    ) -> Result<(), RpcError> {
+impl StoreCommandHandler {
+    /// Runs commands from `channel` until the client disconnects.
+    pub async fn serve(&self, channel: RpcChannel, principal: Principal) -> Result<(), RpcError> {
         let RpcChannel { mut sender, mut receiver } = channel;
-        receiver.read_timeout = receiver.read_timeout.filter(|_| !is_operator);
+        let permission = authorize(principal, Action::RunStoreCommand);
+        if permission.is_ok() {
+            // The content of a put may come from a slow pipe, so an operator is never timed out.
+            receiver.read_timeout = None;
+        }
         loop {
-            let order: ExtendedMessage<StoreCommand> = match receiver
-                .receive_extended_postcard()
-                .await
-            {
-                Err(error @ RpcError::Malformed(_)) => {
-                    return sender
-                        .send_postcard(&StoreCommandReply::Failed(error.to_string().into()), &[])
-                        .await;
+            let command: ExtendedMessage<StoreCommand> =
+                match receiver.receive_extended_postcard().await {
+                    Err(error @ RpcError::Malformed(_)) => {
+                        return send_failure(&mut sender, StoreError::Failed(error.to_string()))
+                            .await;
+                    }
+                    other => other?,
+                };
+            if let Err(denied) = permission {
+                return send_failure(&mut sender, StoreError::Failed(denied.to_string())).await;
+            }
+            let is_put = matches!(command.head, StoreCommand::Put(_));
+            match self.run_command(command, &mut sender, &mut receiver).await {
+                // The empty extension tells the client that this node understands extensions.
+                Ok(reply) => {
+                    sender.send_postcard(&(reply, CommandExtension::default()), &[]).await?
                 }
-                other => other?,
-            };
-            let (is_put, standing) =
-                (matches!(order.head, StoreCommand::Put(_)), self.check_standing());
-            let outcome = match standing {
-                _ if !is_operator => Err(format!(
-                    "{} may use the store or change the cluster; use sudo",
-                    super::OPERATORS
-                )
-                .into()),
-                Err(error) => Err(error.to_string().into()),
-                Ok(()) => self.carry_out(order, &mut sender, &mut receiver).await,
-            };
-            match outcome {
-                // The extension tells a client that this node has understood the one it sent.
-                Ok(outcome) => {
-                    sender.send_postcard(&(outcome, CommandExtension::default()), &[]).await?
-                }
-                Err(Failure::Net(error)) => return Err(error),
-                Err(Failure::Order(error)) => {
-                    sender.send_postcard(&StoreCommandReply::Failed(error), &[]).await?;
-                    // The rest of its content may be on the way.
-                    if is_put || !is_operator {
+                Err(StoreCommandError::Disconnected(error)) => return Err(error),
+                Err(StoreCommandError::Failed(error)) => {
+                    send_failure(&mut sender, error).await?;
+                    // More of a failed put's content may be on its way, and is not a new command.
+                    if is_put {
                         return Ok(());
                     }
                 }
@@ -111,143 +127,196 @@ impl Node {
         }
     }
 
-    async fn carry_out(
+    /// Runs one command, sending any intermediate replies, and returns its final reply.
+    async fn run_command(
         &self,
-        ExtendedMessage { head: order, extension, body }: ExtendedMessage<StoreCommand>,
+        command: ExtendedMessage<StoreCommand>,
         sender: &mut MessageSender,
         receiver: &mut MessageReceiver,
-    ) -> Result<StoreCommandReply, Failure> {
+    ) -> Result<StoreCommandReply, StoreCommandError> {
+        self.peers.ensure_not_removed().map_err(StoreCommandError::with_message)?;
+        let ExtendedMessage { head: command, extension, body } = command;
+        let client = &mut CommandReplier { sender, accepts_warnings: extension.is_some() };
         let store = &self.store;
-        let takes_warnings = extension.is_some();
-        match order {
+        match command {
             StoreCommand::Put(key) => {
-                let rest = stream::try_unfold((receiver, body.len() == BLOCK_BYTES), next_piece);
                 let attributes = extension.and_then(|extension| extension.file_attributes);
-                let put = async {
-                    let mut upload = store.begin_upload(key);
-                    upload.write_content(stream::iter([Ok(body)]).chain(rest)).await?;
-                    upload
-                        .commit(
-                            attributes
-                                .map(ObjectMetadata::from_file_attributes)
-                                .unwrap_or_default(),
-                        )
-                        .await
-                };
-                working(sender, put).await??;
+                let metadata = attributes.map(ObjectMetadata::from_file_attributes);
+                let put = self.put_object(key, metadata.unwrap_or_default(), body, receiver);
+                client.with_heartbeats(put).await??;
             }
             StoreCommand::PutNextBlock => {
-                return Err("there is no put to go on with".to_string().into());
+                return Err(StoreCommandError::with_message("there is no put to go on with"));
             }
             StoreCommand::Get { key, start, end } => {
-                let mut download = working(sender, store.get(&key, start..end)).await??;
-                let file_attributes = download.metadata.file_attributes().map(<[u8]>::to_vec);
-                let size =
-                    (StoreCommandReply::Size(download.size), CommandExtension { file_attributes });
-                sender.send_postcard(&size, &[]).await.map_err(Failure::Net)?;
-                while let Some(piece) = working(sender, download.chunks.try_next()).await?? {
-                    tell(sender, StoreCommandReply::ObjectData, &piece).await?;
-                }
+                self.get_object(&key, start..end, client).await?
             }
             StoreCommand::List { prefix, after } => {
-                let mut pages = store.list_despite_damage(prefix, after);
-                while let Some(page) = working(sender, pages.try_next()).await?? {
-                    match page.incomplete_because {
-                        Some(reason) if takes_warnings => {
-                            tell(sender, StoreCommandReply::Warning(reason), &[]).await?;
-                        }
-                        Some(reason) => return Err(reason.into()),
-                        None => {}
-                    }
-                    for part in page.objects.chunks(1000) {
-                        tell(sender, StoreCommandReply::ListPage(part.to_vec()), &[]).await?;
-                    }
-                }
+                self.list_objects(prefix, after, client).await?
             }
-            StoreCommand::Remove(key) => working(sender, store.remove(key)).await??,
+            StoreCommand::Remove(key) => client.with_heartbeats(store.remove(key)).await??,
             StoreCommand::Locate(key) => {
-                for part in working(sender, store.locate(&key)).await??.chunks(1000) {
-                    tell(sender, StoreCommandReply::Copies(part.to_vec()), &[]).await?;
+                let locations = client.with_heartbeats(store.locate(&key)).await??;
+                for chunk in locations.chunks(MAX_ITEMS_PER_REPLY) {
+                    client.send(StoreCommandReply::Copies(chunk.to_vec())).await?;
                 }
             }
             StoreCommand::CreateKey(bucket) => {
-                let key = working(sender, store.create_access_key(bucket)).await??;
-                return Ok(StoreCommandReply::Keys(
-                    vec![key],
-                    self.config.s3.as_ref().map(server_url),
-                ));
+                let key = client.with_heartbeats(store.create_access_key(bucket)).await??;
+                let s3_url = self.s3_address.as_ref().map(server_url);
+                return Ok(StoreCommandReply::Keys(vec![key], s3_url));
             }
             StoreCommand::ListKeys => {
-                return Ok(StoreCommandReply::Keys(
-                    working(sender, store.list_access_keys()).await??,
-                    None,
-                ));
+                let keys = client.with_heartbeats(store.list_access_keys()).await??;
+                return Ok(StoreCommandReply::Keys(keys, None));
             }
-            StoreCommand::RevokeKey(id) => working(sender, store.revoke_access_key(&id)).await??,
-            StoreCommand::Check => self.check_store(sender, takes_warnings).await?,
-            StoreCommand::TrustIndexes => drop(working(sender, store.trust_indexes()).await??),
-            StoreCommand::Reclaim => working(sender, store.reclaim()).await??,
+            StoreCommand::RevokeKey(id) => {
+                client.with_heartbeats(store.revoke_access_key(&id)).await??;
+            }
+            StoreCommand::Check => self.check_store(client).await?,
+            StoreCommand::TrustIndexes => {
+                client.with_heartbeats(store.trust_indexes()).await??;
+            }
+            StoreCommand::Reclaim => client.with_heartbeats(store.reclaim()).await??,
             StoreCommand::ListDisks => return Ok(StoreCommandReply::Disks(store.disks.reports())),
-            StoreCommand::AddDisk(spec, caution) => {
-                return Ok(StoreCommandReply::Message(
-                    working(sender, self.add_disk(spec, caution)).await??,
-                ));
+            StoreCommand::AddDisk(disk, options) => {
+                let change = self.disk_admin.add_disk(disk, options);
+                return to_message_reply(client.with_heartbeats(change).await?);
             }
-            StoreCommand::RemoveDisk(path, caution) => {
-                return Ok(StoreCommandReply::Message(
-                    working(sender, self.remove_disk(path, caution)).await??,
-                ));
+            StoreCommand::RemoveDisk(path, options) => {
+                let change = self.disk_admin.remove_disk(path, options);
+                return to_message_reply(client.with_heartbeats(change).await?);
             }
-            StoreCommand::ChangeLayout(what, caution) => {
-                let said = working(sender, self.reshape(what, caution)).await?;
-                return Ok(StoreCommandReply::Message(said.map_err(|error| format!("{error:#}"))?));
+            StoreCommand::ChangeLayout(command, options) => {
+                let change = self.layout_admin.change_layout(command, options);
+                return to_message_reply(client.with_heartbeats(change).await?);
             }
         }
         Ok(StoreCommandReply::Done)
     }
 
-    /// After the nodes have mended what they can, asks after every block of every object.
-    async fn check_store(
+    /// Stores an object whose content is `first_block` and the blocks that follow on `receiver`. A
+    /// block that is not full is the last.
+    async fn put_object(
         &self,
-        sender: &mut MessageSender,
-        takes_warnings: bool,
-    ) -> Result<(), Failure> {
-        for (node, tally) in working(sender, self.store.check()).await? {
-            tell(sender, StoreCommandReply::Checked(self.store.node_name(node), tally), &[])
-                .await?;
+        key: ObjectKey,
+        metadata: ObjectMetadata,
+        first_block: Vec<u8>,
+        receiver: &mut MessageReceiver,
+    ) -> Result<(), StoreError> {
+        let has_more = first_block.len() == BLOCK_BYTES;
+        let later_blocks = stream::try_unfold((receiver, has_more), receive_next_block);
+        let mut upload = self.store.begin_upload(key);
+        upload.write_content(stream::iter([Ok(first_block)]).chain(later_blocks)).await?;
+        upload.commit(metadata).await?;
+        Ok(())
+    }
+
+    async fn get_object(
+        &self,
+        key: &ObjectKey,
+        range: std::ops::Range<u64>,
+        client: &mut CommandReplier<'_>,
+    ) -> Result<(), StoreCommandError> {
+        let mut download = client.with_heartbeats(self.store.get(key, range)).await??;
+        let file_attributes = download.metadata.file_attributes().map(<[u8]>::to_vec);
+        let size = (StoreCommandReply::Size(download.size), CommandExtension { file_attributes });
+        client.send_with_body(size, &[]).await?;
+        while let Some(chunk) = client.with_heartbeats(download.chunks.try_next()).await?? {
+            client.send_with_body(StoreCommandReply::ObjectData, &chunk).await?;
         }
-        if let Some(hold) = self.store.garbage_collection_pause_reason().filter(|_| takes_warnings)
-        {
-            let warning = format!(
-                "{hold}, so blocks with no record are kept until `glance store check --reclaim`"
-            );
-            tell(sender, StoreCommandReply::Warning(warning), &[]).await?;
-        }
-        // A node whose index has gaps has said so in its tally.
-        let mut pages = self.store.list_despite_damage(Vec::new(), Vec::new());
-        while let Some(page) = working(sender, pages.try_next()).await?? {
-            let audit = |key: ObjectKey| async move {
-                let copies = match self.store.locate(&key).await {
-                    Ok(copies) => copies,
-                    Err(StoreError::NotFound(_)) => return None,
-                    Err(_) => return Some(StoreCommandReply::UnderReplicated(key, true)),
-                };
-                let is_lost = copies
-                    .chunk_by(|a, b| a.block == b.block)
-                    .any(|all| all.iter().all(|it| it.disk.is_none()));
-                copies
-                    .iter()
-                    .any(|copy| copy.disk.is_none())
-                    .then_some(StoreCommandReply::UnderReplicated(key, is_lost))
-            };
-            let audits = stream::iter(page.objects.into_iter().map(|listed| listed.key))
-                .map(audit)
-                .buffered(16);
-            for wanting in working(sender, audits.collect::<Vec<_>>()).await?.into_iter().flatten()
-            {
-                tell(sender, wanting, &[]).await?;
+        Ok(())
+    }
+
+    async fn list_objects(
+        &self,
+        prefix: Vec<u8>,
+        after: Vec<u8>,
+        client: &mut CommandReplier<'_>,
+    ) -> Result<(), StoreCommandError> {
+        let mut pages = self.store.list_despite_damage(prefix, after);
+        while let Some(page) = client.with_heartbeats(pages.try_next()).await?? {
+            if let Some(reason) = page.incomplete_because {
+                // A client that cannot be warned must not take an incomplete listing for a whole one.
+                if !client.accepts_warnings {
+                    return Err(StoreCommandError::with_message(reason));
+                }
+                client.send(StoreCommandReply::Warning(reason)).await?;
+            }
+            for chunk in page.objects.chunks(MAX_ITEMS_PER_REPLY) {
+                client.send(StoreCommandReply::ListPage(chunk.to_vec())).await?;
             }
         }
         Ok(())
     }
+
+    /// Has every node repair what it can, and then reports each object that still lacks copies.
+    async fn check_store(&self, client: &mut CommandReplier<'_>) -> Result<(), StoreCommandError> {
+        for (node, tally) in client.with_heartbeats(self.store.check()).await? {
+            client.send(StoreCommandReply::Checked(self.store.node_name(node), tally)).await?;
+        }
+        if client.accepts_warnings
+            && let Some(reason) = self.store.garbage_collection_pause_reason()
+        {
+            let warning = format!(
+                "{reason}, so blocks with no record are kept until `glance store check --reclaim`"
+            );
+            client.send(StoreCommandReply::Warning(warning)).await?;
+        }
+        // An incomplete listing needs no warning here: a node whose index is damaged has already
+        // said so in its check result.
+        let mut pages = self.store.list_despite_damage(Vec::new(), Vec::new());
+        while let Some(page) = client.with_heartbeats(pages.try_next()).await?? {
+            let checks = stream::iter(page.objects)
+                .map(|object| self.report_if_under_replicated(object.key))
+                .buffered(CONCURRENT_OBJECT_CHECKS);
+            let reports = client.with_heartbeats(checks.collect::<Vec<_>>()).await?;
+            for report in reports.into_iter().flatten() {
+                client.send(report).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn report_if_under_replicated(&self, key: ObjectKey) -> Option<StoreCommandReply> {
+        let is_unreadable = match self.store.locate(&key).await {
+            Ok(locations) if locations.iter().all(|location| location.disk.is_some()) => {
+                return None;
+            }
+            Ok(locations) => {
+                let mut by_block = locations.chunk_by(|left, right| left.block == right.block);
+                by_block.any(|copies| copies.iter().all(|copy| copy.disk.is_none()))
+            }
+            // The object was removed after it was listed.
+            Err(StoreError::NotFound(_)) => return None,
+            Err(_) => true,
+        };
+        Some(StoreCommandReply::UnderReplicated(key, is_unreadable))
+    }
+}
+
+/// The state of the stream of a put's blocks: the client, and whether it has another block to send.
+type BlockSource<'a> = (&'a mut MessageReceiver, bool);
+
+async fn receive_next_block(
+    (receiver, has_more): BlockSource<'_>,
+) -> Result<Option<(Vec<u8>, BlockSource<'_>)>, String> {
+    if !has_more {
+        return Ok(None);
+    }
+    let Ok((StoreCommand::PutNextBlock, block)) = receiver.receive_postcard().await else {
+        return Err("the content was cut short".into());
+    };
+    let has_more = block.len() == BLOCK_BYTES;
+    Ok(Some((block, (receiver, has_more))))
+}
+
+fn to_message_reply(
+    outcome: anyhow::Result<String>,
+) -> Result<StoreCommandReply, StoreCommandError> {
+    outcome.map(StoreCommandReply::Message).map_err(StoreCommandError::with_message)
+}
+
+async fn send_failure(sender: &mut MessageSender, error: StoreError) -> Result<(), RpcError> {
+    sender.send_postcard(&StoreCommandReply::Failed(error), &[]).await
 }

@@ -1,67 +1,56 @@
-//! The node as its store sees it, and the store's calls between nodes.
+//! Connects the object store to the cluster: carries its requests to other nodes, passes theirs to
+//! it, and gives it the membership, the clock and random numbers.
 
-use std::sync::{Arc, OnceLock, Weak};
+use std::sync::Arc;
 use std::time::{Duration, SystemTime};
 
-use futures::FutureExt;
 use futures::future::BoxFuture;
 use tokio::time::{sleep, timeout};
+use tracing::debug;
 
-use super::Node;
-use super::membership::Membership;
+use super::authorization::{Action, Principal, authorize};
+use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
 use crate::cluster::membership::{MemberChange, MemberLog, NodeId, Roster};
+use crate::rpc::client::with_timeout;
+use crate::rpc::connections::{PeerConnection, Peers, sync_with_peer};
 use crate::rpc::{RpcChannel, RpcError, SILENCE_TIMEOUT, StreamProtocol};
-use crate::store::{StoreEnvironment, StoreRequest, StoreResponse};
+use crate::store::{Store, StoreEnvironment, StoreRequest, StoreResponse};
 
-/// While an answer is awaited, the peer must answer a hello this often.
-const STILL_THERE: Duration = Duration::from_millis(500);
+/// Store calls have no heartbeats, so while one is waiting, its peer gets a health check this often.
+const HEALTH_CHECK_INTERVAL_DURING_CALL: Duration = Duration::from_millis(500);
 
-/// It is filled in once the node exists.
-#[derive(Default)]
-pub struct Surroundings(pub OnceLock<(Weak<Node>, Arc<Membership>)>);
+/// The environment of a store that runs in a real node, as opposed to the simulator.
+pub struct NetworkStoreEnvironment(pub Peers);
 
-impl Surroundings {
-    fn node(&self) -> Option<Arc<Node>> {
-        self.0.get()?.0.upgrade()
-    }
-
-    fn membership(&self) -> &Membership {
-        &self.0.get().expect("nothing asks before the node exists").1
-    }
-}
-
-impl StoreEnvironment for Surroundings {
+impl StoreEnvironment for NetworkStoreEnvironment {
     fn call(
         &self,
         peer: NodeId,
-        ask: StoreRequest,
+        request: StoreRequest,
     ) -> BoxFuture<'_, Result<StoreResponse, String>> {
-        async move {
-            let node = self.node().ok_or(crate::store::NODE_STOPPING_MESSAGE)?;
-            let answer =
-                crate::rpc::client::within(ask.timeout(), node.ask_store(peer, &ask)).await;
-            answer.map_err(|error| error.to_string())
-        }
-        .boxed()
+        Box::pin(async move {
+            let call = call_peer_store(&self.0, peer, &request);
+            with_timeout(request.timeout(), call).await.map_err(|error| error.to_string())
+        })
     }
 
     fn sync_membership(&self, peer: NodeId) -> BoxFuture<'_, ()> {
-        async move {
-            let Some(node) = self.node() else { return };
-            if let Ok(connection) = node.links.to(peer).connection().await {
-                let _seen_in_the_next_call = node.compare(&connection, false).await;
+        Box::pin(async move {
+            if let Ok(connection) = self.0.connections.entry(peer).get_or_dial().await
+                && let Err(error) = sync_with_peer(&self.0, &connection).await
+            {
+                debug!(%error, "cannot sync member records with {peer}; the next call will fail too");
             }
-        }
-        .boxed()
+        })
     }
 
     fn membership(&self) -> (Arc<MemberLog>, Arc<Roster>) {
-        let view = self.membership().view();
-        (view.log.clone(), view.roster.clone())
+        let snapshot = self.0.membership.snapshot();
+        (snapshot.log.clone(), snapshot.roster.clone())
     }
 
     fn sign(&self, changes: Vec<MemberChange>) -> Result<(), String> {
-        self.membership().sign(|_| Ok(changes)).map_err(|error| format!("{error:#}"))
+        self.0.membership.sign_changes(changes).map_err(|error| format!("{error:#}"))
     }
 
     fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>) {
@@ -77,91 +66,114 @@ impl StoreEnvironment for Surroundings {
     }
 }
 
-impl Node {
-    pub(super) async fn ask_store(
-        &self,
-        peer: NodeId,
-        ask: &StoreRequest,
-    ) -> Result<StoreResponse, RpcError> {
-        let link = self.links.to(peer);
-        let _held = (link.hold(), link.store_streams.acquire().await);
-        let exchange = async || {
-            let connection = link.connection().await.map_err(RpcError::Failed)?;
-            let answer = async {
-                let mut channel = connection.open(StreamProtocol::Store).await?;
-                channel.receiver.read_timeout = None;
-                channel.sender.send_postcard(ask, ask.body()).await?;
-                channel.receiver.receive_postcard().await.map(StoreResponse::with_body)
-            };
-            let answer_or_close = async {
-                let answer = answer.await;
-                // Its streams end just before a connection does, and a retry must not get the same one.
-                if matches!(answer, Err(RpcError::Closed)) {
-                    let _only_the_stream_was_closed =
-                        timeout(SILENCE_TIMEOUT / 10, connection.closed()).await;
-                }
-                answer
-            };
-            // A peer with a new address is up again at once, but will never answer here.
-            tokio::select! {
-                answer = answer_or_close => answer,
-                () = link.has_left(&connection) => Err(RpcError::Closed),
-            }
-        };
-        let silence = async {
-            loop {
-                sleep(STILL_THERE).await;
-                if link.is_down() {
-                    return Err(RpcError::Silent(SILENCE_TIMEOUT));
-                }
-                link.hurry.notify_one();
-            }
-        };
-        // Every call may be made twice, and the peer may have closed a link that it took for idle.
-        let twice = async {
-            match exchange().await {
-                Err(RpcError::Closed) => exchange().await,
-                other => other,
-            }
-        };
-        tokio::select! {
-            answer = twice => answer,
-            failure = silence => failure,
+/// Sends a request to a peer's store, and waits for the response for as long as the peer is up.
+pub async fn call_peer_store(
+    peers: &Peers,
+    peer: NodeId,
+    request: &StoreRequest,
+) -> Result<StoreResponse, RpcError> {
+    let entry = peers.connections.entry(peer);
+    let _lease = entry.lease();
+    let _stream_permit = entry.store_streams.acquire().await;
+    // The peer may have closed a connection that it found idle. Every store request is idempotent,
+    // so it is safe to send it again.
+    let send_with_retry = async {
+        match send_store_request(&entry, request).await {
+            Err(RpcError::Closed) => send_store_request(&entry, request).await,
+            outcome => outcome,
         }
+    };
+    tokio::select! {
+        outcome = send_with_retry => outcome,
+        () = wait_until_peer_is_down(&entry) => Err(RpcError::Silent(SILENCE_TIMEOUT)),
+    }
+}
+
+async fn send_store_request(
+    entry: &PeerConnection,
+    request: &StoreRequest,
+) -> Result<StoreResponse, RpcError> {
+    let connection = entry.get_or_dial().await?;
+    let exchange = async {
+        let mut channel = connection.open(StreamProtocol::Store).await?;
+        channel.receiver.read_timeout = None;
+        channel.sender.send_postcard(request, request.body()).await?;
+        channel.receiver.receive_postcard().await.map(StoreResponse::with_body)
+    };
+    let exchange_and_await_close = async {
+        let outcome = exchange.await;
+        // A connection's streams end just before it does, and a retry must not be given the same
+        // connection. If this wait times out, only the stream was closed.
+        if matches!(outcome, Err(RpcError::Closed)) {
+            let _ = timeout(SILENCE_TIMEOUT / 10, connection.closed()).await;
+        }
+        outcome
+    };
+    // A peer whose address has changed is up at once on a new connection, so it never counts as
+    // down, but it will never answer on the old one.
+    tokio::select! {
+        outcome = exchange_and_await_close => outcome,
+        () = entry.wait_until_replaced(&connection) => Err(RpcError::Closed),
+    }
+}
+
+async fn wait_until_peer_is_down(entry: &PeerConnection) {
+    loop {
+        sleep(HEALTH_CHECK_INTERVAL_DURING_CALL).await;
+        if entry.is_down() {
+            return;
+        }
+        entry.request_health_check();
+    }
+}
+
+/// Reads one store request from a peer, and sends the local store's response.
+pub async fn handle_store_call(
+    peers: &Peers,
+    store: &Arc<Store>,
+    caller: NodeId,
+    mut channel: RpcChannel,
+) -> Result<(), RpcError> {
+    let _lease = peers.connections.entry(caller).lease();
+    channel.receiver.read_timeout = Some(StoreRequest::DEFAULT_TIMEOUT);
+    let request = channel.receiver.receive_postcard().await.map(StoreRequest::with_body);
+    let principal = Principal::of_peer(caller, &peers.membership.roster());
+    let response = match (request, authorize(principal, Action::CallReplica)) {
+        // If the caller gives up and closes the stream, the request is dropped, so that it does not
+        // keep its block and its stream while it waits for a disk.
+        (Ok(request), Ok(())) => tokio::select! {
+            biased;
+            response = store.handle_request(request) => response,
+            () = channel.receiver.wait_until_readable() => return Err(RpcError::Closed),
+        },
+        (Ok(_), Err(denied)) => StoreResponse::Failed(denied.to_string()),
+        (Err(error @ RpcError::Malformed(_)), _) => StoreResponse::Failed(error.to_string()),
+        (Err(error), _) => return Err(error),
+    };
+    channel.sender.send_postcard(&response, response.body()).await?;
+    channel.sender.finish().await;
+    Ok(())
+}
+
+/// The worker that tells the store when the membership changes, since objects may then have to move.
+pub struct StoreMembershipNotifier {
+    pub peers: Peers,
+    pub store: Arc<Store>,
+}
+
+impl Worker for StoreMembershipNotifier {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "store membership notifier".into()
     }
 
-    pub(super) async fn answer_store(
-        &self,
-        from: NodeId,
-        mut channel: RpcChannel,
-    ) -> Result<(), RpcError> {
-        let _held = self.links.to(from).hold();
-        channel.receiver.read_timeout = Some(StoreRequest::DEFAULT_TIMEOUT);
-        let ask = channel.receiver.receive_postcard().await.map(StoreRequest::with_body);
-        let is_member = self.membership.view().roster.get(from).is_some();
-        let answer = match ask {
-            // A call that is given up must not go on waiting for a turn, with its block and its stream.
-            Ok(ask) if is_member => tokio::select! {
-                biased;
-                answer = self.store.handle_request(ask) => answer,
-                () = channel.receiver.wait_until_readable() => return Err(RpcError::Closed),
-            },
-            Ok(_) => StoreResponse::Failed("this node is not a member there".into()),
-            Err(error @ RpcError::Malformed(_)) => StoreResponse::Failed(error.to_string()),
-            Err(error) => return Err(error),
-        };
-        channel.sender.send_postcard(&answer, answer.body()).await?;
-        channel.sender.finish().await;
-        Ok(())
-    }
-
-    pub(super) async fn run_store(self: Arc<Self>) {
-        let mut views = self.membership.watch();
-        let follow = async {
-            while views.changed().await.is_ok() {
+    fn run(self, _status: WorkerStatus) -> WorkerTask {
+        let mut snapshots = self.peers.membership.subscribe();
+        Box::pin(async move {
+            while snapshots.changed().await.is_ok() {
                 self.store.notify_membership_changed();
             }
-        };
-        tokio::join!(self.store.clone().work(), follow);
+        })
     }
 }

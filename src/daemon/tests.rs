@@ -1,19 +1,23 @@
-//! A node, and a peer that speaks the protocols without following them.
+//! Tests of a real node, `alpha`, against a scripted peer that sends whatever messages a test needs.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tempfile::TempDir;
 
-use super::config::RootConfig;
-use super::*;
+use super::config::{NodeConfig, RootConfig};
+use super::join::join_cluster;
+use super::store_rpc::call_peer_store;
+use super::{RunningNode, start};
 use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::{
     InviteToken, MemberChange, MemberLog, MemberRecord, NodeIdentity,
 };
 use crate::query::sql;
+use crate::rpc::connections::Peers;
 use crate::rpc::{
-    ChangeOptions, Connection, LayoutCommand, MembershipMessage, NetworkEvent, RpcError, RpcReply,
-    RpcRequest, SILENCE_TIMEOUT, StreamProtocol, SyncHello,
+    ChangeOptions, Connection, LayoutCommand, MembershipMessage, Network, NetworkEvent, RpcError,
+    RpcReply, RpcRequest, SILENCE_TIMEOUT, StreamProtocol, SyncHello,
 };
 use crate::store::{StoreOperation, StoreRequest, StoreResponse};
 
@@ -26,163 +30,168 @@ async fn start_alpha(home: &TempDir) -> RunningNode {
     start(config).await.unwrap()
 }
 
-/// Dials `node` as if it were a fellow member, so that our own end offers every protocol.
-async fn dial(identity: &NodeIdentity, node: &Node) -> (Network, Connection) {
+/// Dials a node. The dialling side treats it as a member, so that it is willing to open any protocol.
+async fn dial(identity: &NodeIdentity, node: &Peers) -> (Network, Connection) {
     let (network, _events) = Network::start(identity).unwrap();
-    network.set_members([node.id].into());
-    let connection = network.connect(node.id, &node.addresses()).await.unwrap();
+    network.set_members([node.local_id].into());
+    let description = node.membership.roster().get(node.local_id).unwrap().description.clone();
+    let connection = network.connect(node.local_id, &description.addresses).await.unwrap();
     (network, connection)
 }
 
-async fn is_answered(connection: &Connection) -> bool {
+/// Joins alpha's cluster under the name `beta`, and returns the member log.
+async fn join_as_beta(alpha: &RunningNode, beta: &NodeIdentity) -> MemberLog {
+    let invite = alpha.create_invite(1, Duration::from_secs(60)).unwrap();
+    let invite: InviteToken = invite.parse().unwrap();
+    let (network, _events) = Network::start(beta).unwrap();
+    join_cluster(&network, &invite, beta.id(), "beta").await.unwrap()
+}
+
+async fn join_and_dial(alpha: &RunningNode) -> (Network, Connection) {
+    let beta = NodeIdentity::generate();
+    join_as_beta(alpha, &beta).await;
+    dial(&beta, &alpha.handle.peers).await
+}
+
+async fn is_query_answered(connection: &Connection) -> bool {
     let plan = sql::compile("SELECT path FROM entries", &jiff::ZonedDateTime::now()).unwrap();
-    let ask = async {
+    let first_reply = async {
         let mut channel = connection.open(StreamProtocol::Query).await?;
-        let errand = SubQuery::direct(connection.peer, 1);
-        let request = RpcRequest::SubQuery {
-            plan: plan.clone().into(),
-            sub_query: errand,
-            shares: [].into(),
-        };
+        let sub_query = SubQuery::direct(connection.peer, 1);
+        let request =
+            RpcRequest::SubQuery { plan: plan.clone().into(), sub_query, shares: [].into() };
         channel.sender.send_request(request).await?;
         channel.receiver.receive_reply(Some(&plan)).await
     };
-    matches!(ask.await, Ok(RpcReply::Rows(_) | RpcReply::Heartbeat))
+    matches!(first_reply.await, Ok(RpcReply::Rows(_) | RpcReply::Heartbeat))
 }
 
-async fn is_welcome(connection: &Connection, credentials: Vec<MemberRecord>) -> bool {
-    let hello = async {
+async fn is_handshake_accepted(connection: &Connection, credentials: Vec<MemberRecord>) -> bool {
+    let reply = async {
         let mut channel = connection.open(StreamProtocol::Membership).await?;
         let hello = SyncHello { instance: 1, digest: [0; 32], credentials };
         channel.sender.send_membership_message(MembershipMessage::Hello(hello)).await?;
         channel.receiver.receive_membership_message().await
     };
-    matches!(hello.await, Ok(MembershipMessage::Welcome(_)))
+    matches!(reply.await, Ok(MembershipMessage::Welcome(_)))
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_stranger_gets_no_answers_and_no_records_whatever_it_shows() {
+async fn a_non_member_gets_no_answers_or_records_whatever_credentials_it_presents() {
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
-    let (node, stranger) = (&*alpha.node, NodeIdentity::generate());
-    let own_cluster = MemberLog::found_cluster(&stranger, "mallory", rand::random()).unwrap();
-    let mut forged = MemberLog::clone(&node.membership.view().log);
-    let admission = MemberChange::Admit { node: stranger.id(), name: "mallory".into() };
-    let admission = forged.sign_and_append(&stranger, &admission).unwrap();
+    let peers = &alpha.handle.peers;
+    let outsider = NodeIdentity::generate();
+    let other_cluster = MemberLog::found_cluster(&outsider, "mallory", rand::random()).unwrap();
+    let mut forged_log = MemberLog::clone(&peers.membership.snapshot().log);
+    let admission = MemberChange::Admit { node: outsider.id(), name: "mallory".into() };
+    let self_admission = forged_log.sign_and_append(&outsider, &admission).unwrap();
 
-    let (_network, connection) = dial(&stranger, node).await;
+    let (_network, connection) = dial(&outsider, peers).await;
 
-    assert!(!is_answered(&connection).await);
-    for credentials in [vec![], own_cluster.admission_chain(stranger.id()), vec![admission]] {
-        assert!(!is_welcome(&connection, credentials).await);
+    assert!(!is_query_answered(&connection).await);
+    for credentials in [vec![], other_cluster.admission_chain(outsider.id()), vec![self_admission]]
+    {
+        assert!(!is_handshake_accepted(&connection, credentials).await);
     }
-    assert_eq!(node.membership.view().roster.members().len(), 1);
+    assert_eq!(peers.membership.roster().members().len(), 1);
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_removal_ends_what_a_member_could_do_on_old_connections_and_new() {
+async fn a_removed_member_is_refused_on_both_old_and_new_connections() {
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
-    let (node, beta) = (&*alpha.node, NodeIdentity::generate());
-    let token: InviteToken =
-        alpha.create_invite(1, Duration::from_secs(60)).unwrap().parse().unwrap();
-    let (joiner, _events) = Network::start(&beta).unwrap();
-    let mut log = join::join(&joiner, &token, beta.id(), "beta").await.unwrap();
-    let (_network, old) = dial(&beta, node).await;
-    assert!(is_answered(&old).await && is_welcome(&old, Vec::new()).await);
+    let peers = &alpha.handle.peers;
+    let beta = NodeIdentity::generate();
+    let mut beta_log = join_as_beta(&alpha, &beta).await;
+    let (_network, old_connection) = dial(&beta, peers).await;
+    assert!(is_query_answered(&old_connection).await);
+    assert!(is_handshake_accepted(&old_connection, Vec::new()).await);
 
-    node.reshape(
-        LayoutCommand::RemoveNode("beta".into()),
-        ChangeOptions { dry_run: false, force: false },
-    )
-    .await
-    .unwrap();
-    let revenge = log.sign_and_append(&beta, &MemberChange::Remove { node: node.id }).unwrap();
-    node.membership.learn(beta.id(), vec![revenge]);
+    let layout_admin = &alpha.handle.server.store_commands.layout_admin;
+    let options = ChangeOptions { dry_run: false, force: false };
+    layout_admin.change_layout(LayoutCommand::RemoveNode("beta".into()), options).await.unwrap();
+    let remove_alpha = MemberChange::Remove { node: peers.local_id };
+    let remove_alpha = beta_log.sign_and_append(&beta, &remove_alpha).unwrap();
+    peers.membership.merge_records(beta.id(), vec![remove_alpha]);
 
-    let (_network, new) = dial(&beta, node).await;
-    for connection in [old, new] {
-        assert!(!is_answered(&connection).await);
-        assert!(!is_welcome(&connection, log.admission_chain(beta.id())).await);
+    let (_network, new_connection) = dial(&beta, peers).await;
+    for connection in [old_connection, new_connection] {
+        assert!(!is_query_answered(&connection).await);
+        assert!(!is_handshake_accepted(&connection, beta_log.admission_chain(beta.id())).await);
     }
-    assert!(node.check_standing().is_ok());
+    assert!(peers.ensure_not_removed().is_ok());
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_link_to_a_removed_node_is_not_kept() {
+async fn the_connection_pool_drops_the_entry_of_a_removed_node() {
     let home = TempDir::new().unwrap();
-    let (alpha, beta) = (start_alpha(&home).await, NodeIdentity::generate().id());
-    let sign = |change| alpha.node.membership.sign(|_| Ok(vec![change])).unwrap();
+    let alpha = start_alpha(&home).await;
+    let peers = &alpha.handle.peers;
+    let beta = NodeIdentity::generate().id();
+    let sign = |change| peers.membership.sign_changes(vec![change]).unwrap();
     sign(MemberChange::Admit { node: beta, name: "beta".into() });
-    let link = Arc::downgrade(&alpha.node.links.to(beta));
+    let entry = Arc::downgrade(&peers.connections.entry(beta));
 
     sign(MemberChange::Remove { node: beta });
 
-    let is_dropped = async {
-        while link.strong_count() > 0 {
+    let entry_dropped = async {
+        while entry.strong_count() > 0 {
             tokio::task::yield_now().await;
         }
     };
-    tokio::time::timeout(10 * SILENCE_TIMEOUT, is_dropped).await.expect("it is still kept");
+    tokio::time::timeout(10 * SILENCE_TIMEOUT, entry_dropped)
+        .await
+        .expect("the entry is still kept");
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_store_call_follows_its_peer_to_another_connection() {
-    let home = TempDir::new().unwrap();
-    let (alpha, beta) = (start_alpha(&home).await, NodeIdentity::generate());
-    let (network, mut events) = Network::start(&beta).unwrap();
-    network.set_members([alpha.node.id].into());
-    network.listen(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
-    let addresses = [network.listen_addresses.borrow()[0].to_multiaddress()];
-    let connect = async || alpha.node.network.connect(beta.id(), &addresses).await.unwrap();
-    let (old, new, link) = (connect().await, connect().await, alpha.node.links.to(beta.id()));
-    link.offer(&old, 1);
-    let mut unanswered = Vec::new();
-    let mut next_call = async || loop {
-        match events.recv().await.unwrap() {
-            NetworkEvent::IncomingCall(_, StreamProtocol::Store, channel) => return channel,
-            other => unanswered.push(other),
-        }
-    };
-    let peer = async {
-        let _never_answered = next_call().await;
-        link.offer(&new, 2);
-        let mut again = next_call().await;
-        again.sender.send_postcard(&StoreResponse::Done, &[]).await.unwrap();
-        again
-    };
-    let ask = StoreRequest { layout_digest: None, operation: StoreOperation::Usage };
-
-    let both = async { tokio::join!(peer, alpha.node.ask_store(beta.id(), &ask)) };
-    let (_, answer) = tokio::time::timeout(10 * SILENCE_TIMEOUT, both).await.unwrap();
-
-    assert!(matches!(answer, Ok(StoreResponse::Done)));
-}
-
-async fn join_and_dial(alpha: &RunningNode) -> (Network, Connection) {
-    let beta = NodeIdentity::generate();
-    let token: InviteToken =
-        alpha.create_invite(1, Duration::from_secs(60)).unwrap().parse().unwrap();
-    let (joiner, _events) = Network::start(&beta).unwrap();
-    join::join(&joiner, &token, beta.id(), "beta").await.unwrap();
-    dial(&beta, &alpha.node).await
-}
-
-#[tokio::test(flavor = "multi_thread")]
-async fn a_hung_holder_lets_go_of_a_call_that_is_given_up() {
+async fn a_store_call_is_sent_again_when_its_peer_moves_to_another_connection() {
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
-    let ((_network, connection), _hung) =
-        (join_and_dial(&alpha).await, alpha.node.store.block_requests().await);
+    let peers = &alpha.handle.peers;
+    let beta = NodeIdentity::generate();
+    let (beta_network, mut beta_events) = Network::start(&beta).unwrap();
+    beta_network.set_members([peers.local_id].into());
+    beta_network.listen(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
+    let addresses = [beta_network.listen_addresses.borrow()[0].to_multiaddress()];
+    let alpha_network = peers.membership.network();
+    let old_connection = alpha_network.connect(beta.id(), &addresses).await.unwrap();
+    let new_connection = alpha_network.connect(beta.id(), &addresses).await.unwrap();
+    let entry = peers.connections.entry(beta.id());
+    entry.mark_up(&old_connection, 1);
+    let mut other_events = Vec::new();
+    let mut next_store_call = async || loop {
+        match beta_events.recv().await.unwrap() {
+            NetworkEvent::IncomingCall(_, StreamProtocol::Store, channel) => return channel,
+            other => other_events.push(other),
+        }
+    };
+    let answer_only_the_retry = async {
+        let _unanswered_call = next_store_call().await;
+        entry.mark_up(&new_connection, 2);
+        let mut retry = next_store_call().await;
+        retry.sender.send_postcard(&StoreResponse::Done, &[]).await.unwrap();
+        retry
+    };
+    let request = StoreRequest { layout_digest: None, operation: StoreOperation::Usage };
+
+    let call = call_peer_store(peers, beta.id(), &request);
+    let both_sides = async { tokio::join!(answer_only_the_retry, call) };
+    let (_, response) = tokio::time::timeout(10 * SILENCE_TIMEOUT, both_sides).await.unwrap();
+
+    assert!(matches!(response, Ok(StoreResponse::Done)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_blocked_replica_drops_a_call_that_its_caller_abandons() {
+    let home = TempDir::new().unwrap();
+    let alpha = start_alpha(&home).await;
+    let (_network, connection) = join_and_dial(&alpha).await;
+    let _block_guard = alpha.handle.store.block_requests().await;
     let mut channel = connection.open(StreamProtocol::Store).await.unwrap();
-    channel
-        .sender
-        .send_postcard(
-            &StoreRequest { layout_digest: Some(0), operation: StoreOperation::Usage },
-            &[],
-        )
-        .await
-        .unwrap();
+    let request = StoreRequest { layout_digest: Some(0), operation: StoreOperation::Usage };
+    channel.sender.send_postcard(&request, &[]).await.unwrap();
     channel.receiver.read_timeout = Some(3 * SILENCE_TIMEOUT);
 
     channel.sender.finish().await;
@@ -192,23 +201,26 @@ async fn a_hung_holder_lets_go_of_a_call_that_is_given_up() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_call_that_is_not_understood_is_declined_with_the_reason() {
+async fn a_call_that_cannot_be_decoded_is_declined_with_the_reason() {
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
     let (_network, connection) = join_and_dial(&alpha).await;
     let unknown_call = (None::<u64>, 100_u32);
-    let send = async |protocol| {
+    let send_on = async |protocol| {
         let mut channel = connection.open(protocol).await.unwrap();
         channel.sender.send_postcard(&unknown_call, &[]).await.unwrap();
         channel.receiver
     };
 
-    let stored = send(StreamProtocol::Store).await.receive_postcard().await;
-    let asked = send(StreamProtocol::Query).await.receive_reply(None).await;
+    let store_reply = send_on(StreamProtocol::Store).await.receive_postcard().await;
+    let query_reply = send_on(StreamProtocol::Query).await.receive_reply(None).await;
 
-    let (Ok((StoreResponse::Failed(one), _)), Ok(RpcReply::Declined(other))) = (stored, asked)
-    else {
-        panic!("one of them was not declined");
+    let Ok((StoreResponse::Failed(store_reason), _)) = store_reply else {
+        panic!("the store call was not declined");
     };
-    assert!(one.contains("not understood") && other.contains("not understood"), "{one}; {other}");
+    let Ok(RpcReply::Declined(query_reason)) = query_reply else {
+        panic!("the query call was not declined");
+    };
+    assert!(store_reason.contains("not understood"), "{store_reason}");
+    assert!(query_reason.contains("not understood"), "{query_reason}");
 }

@@ -1,327 +1,386 @@
-//! One node's part in a query: it passes the plan on to the branches that may answer, and merges
-//! what comes back.
+//! One node's part in a distributed query. It splits the nodes that it is responsible for into
+//! sub-queries, skips the subtrees whose summaries rule out a match, runs the sub-queries
+//! concurrently, retries around failures, and merges the partials that come back.
 
+mod context;
 mod progress;
 mod sub_query;
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashSet;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use anyhow::Result;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::time::Instant;
+use tokio::time::{Instant, sleep};
 
+pub use context::SharesByNode;
+pub use sub_query::sub_query_reply_timeout;
+
+use super::local_query::LocalQueryRunner;
 use super::reply_sink::ReplySink;
+use super::shared_hierarchy::SharedHierarchy;
+use crate::base::path;
 use crate::cluster::hierarchy::{
-    PruningQuery, RoutingDecision, Share, SkippedNode, SkippedSubtree, SubQuery,
+    PruningQuery, RoutingDecision, SkippedNode, SkippedSubtree, SubQuery,
 };
 use crate::cluster::membership::{NodeId, Roster};
-use crate::daemon::Node;
+use crate::engine::executor::Share;
 use crate::engine::summary::PlanFilter;
 use crate::query::{
-    AnswerStatus, CatalogAge, HopKind, NodeReport, Partial, Plan, RouteHop, meets_error_target,
+    AnswerStatus, CatalogAge, HopKind, NodeReport, Partial, Plan, meets_error_target,
 };
 use crate::rpc::RpcReply;
+use crate::rpc::connections::Peers;
+use context::{FanOutContext, FanOutDeadlines, ROW_LIMIT_REASON};
 use progress::ProgressTracker;
-pub use sub_query::patience;
-use sub_query::{Ended, Failure, Repeats};
+use sub_query::{DuplicateRows, FinishedSubQuery, SubQueryCall, SubQueryError};
 
-/// Nodes stop at a query's time limit. Their answers get a twentieth of it and this to arrive.
-const GRACE: Duration = Duration::from_millis(25);
-/// How long nodes that have done a round wait for a slow one, at most.
-const LAG: Duration = Duration::from_millis(500);
-const NEWS_EVERY: Duration = Duration::from_millis(100);
+/// The longest that sub-queries which have finished a round of sampling wait for a slower one.
+const MAX_STRAGGLER_WAIT: Duration = Duration::from_millis(500);
+/// When a sub-query ends and nothing else happens for this long, a progress update is sent.
+const QUIET_PROGRESS_DELAY: Duration = Duration::from_millis(500);
+const MIN_PROGRESS_INTERVAL: Duration = Duration::from_millis(100);
 
-pub type Shares = HashMap<NodeId, Share>;
-
-/// What the errands of one query share.
-pub struct Gathering<'a> {
-    node: &'a Node,
-    roster: &'a Roster,
-    plan: Arc<Plan>,
-    outlet: ReplySink,
-    /// How many nodes have passed the plan on before this one.
-    hops: u32,
-    /// Under a time limit: when others are to stop, and until when their answers are waited for.
-    limits: Option<(Instant, Instant)>,
-    /// How many more streamed rows the answer can take.
-    room: AtomicU64,
-    board: ProgressTracker,
+/// The parts of a node that it needs to run a plan locally and to forward it to other nodes.
+pub struct QueryRouter {
+    pub peers: Peers,
+    pub hierarchy: Arc<SharedHierarchy>,
+    pub local_queries: Arc<LocalQueryRunner>,
 }
 
-impl Node {
-    pub async fn relay(
+impl QueryRouter {
+    /// Answers a sub-query that a peer has sent, for this node alone or for a set of nodes.
+    pub async fn handle_sub_query(
         &self,
         plan: Arc<Plan>,
-        errand: SubQuery,
-        mut shares: Shares,
-        outlet: ReplySink,
+        sub_query: SubQuery,
+        mut shares: SharesByNode,
+        sink: ReplySink,
     ) -> Result<Partial> {
-        if errand.is_direct() {
-            return self.survey(plan, shares.remove(&self.id).unwrap_or(Share::ALL), outlet).await;
+        if sub_query.is_direct() {
+            let share = shares.remove(&self.peers.local_id).unwrap_or(Share::ALL);
+            return self.local_queries.run(plan, share, sink).await;
         }
-        let errand = self.within_reach(errand);
-        let view = self.membership.view();
-        let gathering = Gathering::new(self, &view.roster, plan, outlet, errand.hops);
-        let nothing = Partial::new(&gathering.plan);
-        gathering.gather(nothing, &errand, Vec::new(), &shares, |_| Vec::new()).await
-    }
-
-    /// Leaves those that this node has no address for to the caller, who has heard more.
-    pub fn within_reach(&self, mut errand: SubQuery) -> SubQuery {
-        let view = self.membership.view();
-        let is_known =
-            |node| view.roster.get(node).is_some_and(|it| !it.description.addresses.is_empty());
-        errand.nodes.retain(|&node| errand.hops == 0 || node == self.id || is_known(node));
-        errand
+        let sub_query = without_unaddressable_nodes(&self.peers, sub_query);
+        let roster = self.peers.membership.roster();
+        let empty = Partial::new(&plan);
+        let fan_out = FanOut::new(self, &roster, plan, sink, sub_query.hops);
+        fan_out.run(empty, &sub_query, Vec::new(), &shares, |_| Vec::new()).await
     }
 }
 
-impl<'a> Gathering<'a> {
+/// Removes from a forwarded sub-query the nodes for which this node knows no address. The sender
+/// may have newer member records, and calls such nodes itself when the reply leaves them out.
+pub fn without_unaddressable_nodes(peers: &Peers, mut sub_query: SubQuery) -> SubQuery {
+    if sub_query.hops > 0 {
+        let roster = peers.membership.roster();
+        let has_address =
+            |node| roster.get(node).is_some_and(|member| !member.description.addresses.is_empty());
+        sub_query.nodes.retain(|&node| node == peers.local_id || has_address(node));
+    }
+    sub_query
+}
+
+/// A sub-query that is about to be started.
+struct PendingSubQuery {
+    sub_query: SubQuery,
+    shares: SharesByNode,
+    duplicates: DuplicateRows,
+}
+
+impl PendingSubQuery {
+    /// Pairs a sub-query with those of `all_shares` that belong to its nodes.
+    fn new(sub_query: SubQuery, all_shares: &SharesByNode, duplicates: DuplicateRows) -> Self {
+        let share_of = |node: &NodeId| Some((*node, all_shares.get(node)?.clone()));
+        let shares = sub_query.nodes.iter().filter_map(share_of).collect();
+        Self { sub_query, shares, duplicates }
+    }
+}
+
+/// The scatter and gather of one plan from this node.
+pub struct FanOut<'a> {
+    context: FanOutContext<'a>,
+    hierarchy: &'a SharedHierarchy,
+}
+
+impl<'a> FanOut<'a> {
+    /// Prepares a fan-out, and starts the clock of the plan's time limit. `hops` is the number of
+    /// nodes that have forwarded the plan so far.
     pub fn new(
-        node: &'a Node,
+        router: &'a QueryRouter,
         roster: &'a Roster,
         plan: Arc<Plan>,
-        outlet: ReplySink,
+        sink: ReplySink,
         hops: u32,
     ) -> Self {
-        // A node that passes a plan on must itself answer within the limit.
-        let limits = plan.budget.timeout.map(|limit| {
-            let stop = Instant::now() + if hops == 0 { limit } else { limit - limit / 20 };
-            (stop, stop + limit / 20 + GRACE / (hops + 1))
-        });
-        let (room, board) = (plan.max_streamed_rows().into(), ProgressTracker::default());
-        let outlet = ReplySink { stop: outlet.stop.child_token(), ..outlet };
-        Self { node, roster, plan, outlet, hops, limits, room, board }
+        let context = FanOutContext {
+            peers: &router.peers,
+            local_queries: &router.local_queries,
+            roster,
+            sink: ReplySink { stop: sink.stop.child_token(), ..sink },
+            hops,
+            deadlines: plan.budget.timeout.map(|limit| FanOutDeadlines::new(limit, hops)),
+            remaining_rows: plan.max_streamed_rows().into(),
+            progress: ProgressTracker::default(),
+            plan,
+        };
+        Self { context, hierarchy: &router.hierarchy }
     }
 
-    /// Answers for the charge of `errand`, and for the nodes of the `direct` ones. If one of those
-    /// fails, `stand_in` says who else to ask about what. It adds to what is `merged` already.
-    pub async fn gather(
+    /// Queries the nodes of `routed` through the hierarchy, and those of `direct` directly, and
+    /// merges their answers into `merged`. When a single node fails, `fail_over` returns the other
+    /// nodes that can read its files, each with the share to read.
+    pub async fn run(
         &self,
         mut merged: Partial,
-        errand: &SubQuery,
+        routed: &SubQuery,
         direct: Vec<SubQuery>,
-        shares: &Shares,
-        mut stand_in: impl FnMut(NodeId) -> Vec<(NodeId, Share)>,
+        shares: &SharesByNode,
+        mut fail_over: impl FnMut(NodeId) -> Vec<(NodeId, Share)>,
     ) -> Result<Partial> {
-        let plan = &self.plan;
-        let start = |errand: SubQuery, repeats| {
-            let shares =
-                errand.nodes.iter().filter_map(|node| Some((*node, shares.get(node)?.clone())));
-            self.run(errand.clone(), shares.collect(), repeats)
+        let context = &self.context;
+        let FanOutContext { plan, progress, sink, .. } = context;
+        let start = |PendingSubQuery { sub_query, shares, duplicates }| {
+            SubQueryCall::new(context, sub_query, duplicates).run(shares)
         };
-        let errands = self.divide(errand, &mut merged).into_iter().chain(direct);
-        let mut running: FuturesUnordered<_> =
-            errands.map(|it| start(it, Repeats::default())).collect();
-        let lag = plan.budget.timeout.map_or(LAG, |limit| LAG.min(limit / 10)) / (self.hops + 1);
-        let (mut next_news, mut submitted, mut has_unshown) = (Instant::now(), None, false);
+        let mut running = FuturesUnordered::new();
+        for sub_query in self.split_and_prune(routed, &mut merged).into_iter().chain(direct) {
+            running.push(start(PendingSubQuery::new(sub_query, shares, DuplicateRows::default())));
+        }
+        let straggler_wait = self.straggler_wait();
+        let mut next_progress_at = Instant::now();
+        // A forwarding node keeps here the estimate that it has sent up, until its caller decides.
+        let mut submitted: Option<Partial> = None;
+        let mut has_unsent_progress = false;
         loop {
-            let ended = tokio::select! {
+            tokio::select! {
                 biased;
-                ended = running.next() => ended,
-                () = self.board.has_news.notified() => {
-                    self.review(&merged, &mut next_news, &mut submitted).await?;
-                    continue;
+                finished = running.next() => {
+                    let Some(finished) = finished else { break };
+                    has_unsent_progress = plan.budget.wants_progress && context.is_coordinator();
+                    let retries = self.handle_finished(finished, &mut merged, shares, &mut fail_over)?;
+                    running.extend(retries.into_iter().map(start));
                 }
-                Ok(permit) = self.outlet.proceed.acquire(), if submitted.is_some() => {
+                () = progress.changed.notified() => {
+                    self.review_estimates(&merged, &mut next_progress_at, &mut submitted).await?;
+                }
+                Ok(permit) = sink.round_permits.acquire(), if submitted.is_some() => {
                     permit.forget();
-                    submitted.take().inspect(|estimate| self.board.release(estimate, plan));
-                    self.board.has_news.notify_one();
-                    continue;
-                }
-                () = tokio::time::sleep(lag), if plan.has_error_target() && self.board.is_held_up() => {
-                    self.board.stop_waiting();
-                    self.board.has_news.notify_one();
-                    continue;
-                }
-                // Those that are left send no estimates, so nothing else would show what is known.
-                () = tokio::time::sleep(LAG), if has_unshown => {
-                    self.show(self.board.merged(&merged, plan)?);
-                    has_unshown = false;
-                    continue;
-                }
-            };
-            has_unshown = plan.budget.wants_progress && self.hops == 0;
-            let Some(Ended { errand, outcome, repeats, has_sent_rows }) = ended else { break };
-            let may_ask =
-                !self.is_full() && self.limits.is_none_or(|(stop, _)| Instant::now() < stop);
-            let (mut heard, mut missed) =
-                (HashSet::new(), (AnswerStatus::Skipped, sub_query::FULL.to_string()));
-            match outcome {
-                Ok(partial) => heard = self.absorb(&errand, partial, &mut merged)?,
-                Err(Failure::Fatal(error)) => return Err(error.context(self.name(errand.to))),
-                Err(Failure::Missing(status, reason)) => {
-                    let kind = if status == AnswerStatus::Skipped {
-                        HopKind::Skipped
-                    } else {
-                        HopKind::Failed
-                    };
-                    merged.route.push(self.hop(errand.to, kind, errand.nodes.len(), &reason));
-                    missed = (status, reason);
-                }
-            }
-            if errand.is_direct() && heard.is_empty() {
-                merged.add_report(self.missing(errand.to, missed.0, &missed.1));
-                // Rows that have gone cannot be taken back, and a stand-in would repeat them.
-                if may_ask && !has_sent_rows {
-                    let ask = |(node, share)| {
-                        self.run(
-                            SubQuery::direct(node, errand.hops),
-                            [(node, share)].into(),
-                            Repeats::default(),
-                        )
-                    };
-                    running.extend(stand_in(errand.to).into_iter().map(ask));
-                }
-            }
-            for left in errand.direct_retries(|node| heard.contains(&node)) {
-                match repeats.as_ref().filter(|_| may_ask) {
-                    Some(repeats) => running.push(start(left, repeats.clone())),
-                    None if self.is_full() => merged.add_report(self.missing(
-                        left.to,
-                        AnswerStatus::Skipped,
-                        sub_query::FULL,
-                    )),
-                    None => {
-                        let reason =
-                            format!("the way to it through {} failed", self.name(errand.to));
-                        // With time left it would have been asked again, and may well be up.
-                        let status = if may_ask {
-                            missed.0.max(AnswerStatus::TimedOut)
-                        } else {
-                            AnswerStatus::TimedOut
-                        };
-                        merged.add_report(self.missing(left.to, status, &reason));
+                    if let Some(estimate) = submitted.take() {
+                        progress.start_next_round(&estimate, plan);
                     }
+                    progress.changed.notify_one();
+                }
+                () = sleep(straggler_wait),
+                    if plan.has_error_target() && progress.is_waiting_for_stragglers() =>
+                {
+                    progress.stop_waiting_for_stragglers();
+                    progress.changed.notify_one();
+                }
+                // If the remaining sub-queries send no estimates, nothing else would show the
+                // caller the results that have already arrived.
+                () = sleep(QUIET_PROGRESS_DELAY), if has_unsent_progress => {
+                    self.send_progress_update(progress.merged_estimate(&merged, plan)?);
+                    has_unsent_progress = false;
                 }
             }
         }
-        // Nodes that were stopped because the answer was full have left nothing out.
-        merged.exact |= self.room.load(Relaxed) == 0;
-        if self.hops == 0 {
+        // An answer that has reached its row limit is exact, although nodes were stopped early.
+        merged.exact |= context.remaining_rows.load(Relaxed) == 0;
+        if context.is_coordinator() {
             // A client of an earlier version would not do this for itself.
             merged.account_for_missing_nodes(plan);
         }
         Ok(merged)
     }
 
-    /// Notes who is ruled out, and says who is to be asked about the others.
-    fn divide(&self, errand: &SubQuery, merged: &mut Partial) -> Vec<SubQuery> {
-        let sieve =
-            (errand.nodes != [self.node.id]).then(|| PlanFilter::for_plan(&self.plan)).flatten();
-        let quest = sieve.as_ref().map(|sieve| PruningQuery { plan: &self.plan, filter: sieve });
-        let RoutingDecision { sub_queries: mut errands, skipped: skips } =
-            self.node.overlay.read().route(errand, quest, Instant::now().into());
-        for SkippedSubtree { summary_from: branch, absence, nodes } in skips {
+    /// Returns how long to wait for a slow sub-query at the end of a round. The wait shrinks with
+    /// each hop, so that a node gives up on its own stragglers before its caller gives up on it.
+    fn straggler_wait(&self) -> Duration {
+        let wait = match self.context.plan.budget.timeout {
+            Some(limit) => MAX_STRAGGLER_WAIT.min(limit / 10),
+            None => MAX_STRAGGLER_WAIT,
+        };
+        wait / (self.context.hops + 1)
+    }
+
+    /// Splits the nodes of `routed` into the sub-queries to send. The nodes that a summary rules
+    /// out are not sent one, and are reported in `merged` as skipped.
+    fn split_and_prune(&self, routed: &SubQuery, merged: &mut Partial) -> Vec<SubQuery> {
+        let context = &self.context;
+        let plan = &context.plan;
+        let is_only_this_node = routed.nodes == [context.peers.local_id];
+        let filter = if is_only_this_node { None } else { PlanFilter::for_plan(plan) };
+        let pruning = filter.as_ref().map(|filter| PruningQuery { plan, filter });
+        let RoutingDecision { mut sub_queries, skipped } =
+            self.hierarchy.lock().route(routed, pruning, Instant::now().into());
+        for SkippedSubtree { summary_from, absence, nodes } in skipped {
             let reason = format!("its summary has {}", absence.reason);
-            merged.route.push(self.hop(branch, HopKind::Skipped, nodes.len(), &reason));
+            let hop = context.route_hop(summary_from, HopKind::Skipped, nodes.len(), &reason);
+            merged.route.push(hop);
             merged.paths_found.extend(absence.possible_paths);
-            for SkippedNode { node, age, not_entered } in nodes {
-                if self.node.links.is_down(node) {
-                    errands.push(SubQuery::direct(node, errand.hops + 1));
-                    continue;
+            for skipped in nodes {
+                // The summary of a node that is down may be out of date, so it is called after all.
+                if context.peers.connections.is_down(skipped.node) {
+                    sub_queries.push(SubQuery::direct(skipped.node, routed.hops + 1));
+                } else {
+                    merged.add_report(self.skipped_report(skipped, &reason));
                 }
-                let recency = Some(CatalogAge { age, since_scan: age });
-                let mut report = NodeReport {
-                    catalog_age: recency,
-                    ..self.missing(node, AnswerStatus::Skipped, &reason)
-                };
-                for place in not_entered.iter().filter(|place| self.reaches(&place.path)) {
-                    report.add_not_entered(place.clone());
-                }
-                merged.add_report(report);
             }
         }
-        errands
+        sub_queries
     }
 
-    /// Whether the plan's paths take in this one.
-    fn reaches(&self, path: &[u8]) -> bool {
-        let paths = &self.plan.paths;
-        paths.is_empty() || paths.iter().any(|given| crate::base::path::is_within(path, given))
+    fn skipped_report(&self, skipped: SkippedNode, reason: &str) -> NodeReport {
+        let SkippedNode { node, age, not_entered } = skipped;
+        let mut report = self.context.missing_report(node, AnswerStatus::Skipped, reason);
+        report.catalog_age = Some(CatalogAge { age, since_scan: age });
+        let queried_paths = &self.context.plan.paths;
+        for mount in not_entered.iter() {
+            let is_queried = queried_paths.is_empty()
+                || queried_paths.iter().any(|queried| path::is_within(&mount.path, queried));
+            if is_queried {
+                report.add_not_entered(mount.clone());
+            }
+        }
+        report
     }
 
-    /// Says which nodes the partial accounts for.
-    fn absorb(
+    /// Merges the result of a sub-query. Returns the sub-queries to start for the nodes that it did
+    /// not cover; where no retry is possible, those nodes are reported as missing.
+    fn handle_finished(
         &self,
-        errand: &SubQuery,
+        finished: FinishedSubQuery,
+        merged: &mut Partial,
+        shares: &SharesByNode,
+        fail_over: &mut impl FnMut(NodeId) -> Vec<(NodeId, Share)>,
+    ) -> Result<Vec<PendingSubQuery>> {
+        let context = &self.context;
+        let FinishedSubQuery { sub_query, outcome, duplicates, has_sent_rows } = finished;
+        let target = sub_query.to;
+        let may_retry = !context.has_reached_row_limit() && !context.is_past_time_limit();
+        let mut reported = HashSet::new();
+        let (missing_status, missing_reason) = match outcome {
+            Ok(partial) => {
+                reported = self.merge_partial(&sub_query, partial, merged)?;
+                (AnswerStatus::Skipped, ROW_LIMIT_REASON.to_string())
+            }
+            Err(SubQueryError::Fatal(error)) => {
+                return Err(error.context(context.node_name(target)));
+            }
+            Err(SubQueryError::NodeMissing { status, reason }) => {
+                let is_skipped = status == AnswerStatus::Skipped;
+                let kind = if is_skipped { HopKind::Skipped } else { HopKind::Failed };
+                merged.route.push(context.route_hop(target, kind, sub_query.nodes.len(), &reason));
+                (status, reason)
+            }
+        };
+
+        let mut retries = Vec::new();
+        if sub_query.is_direct() && reported.is_empty() {
+            merged.add_report(context.missing_report(target, missing_status, &missing_reason));
+            // Rows that were sent cannot be taken back, and another node would send them again.
+            if may_retry && !has_sent_rows {
+                for (node, share) in fail_over(target) {
+                    retries.push(PendingSubQuery {
+                        sub_query: SubQuery::direct(node, sub_query.hops),
+                        shares: [(node, share)].into(),
+                        duplicates: DuplicateRows::default(),
+                    });
+                }
+            }
+        }
+        for retry in sub_query.direct_retries(|node| reported.contains(&node)) {
+            if may_retry && let Some(duplicates) = &duplicates {
+                retries.push(PendingSubQuery::new(retry, shares, duplicates.clone()));
+            } else if context.has_reached_row_limit() {
+                let status = AnswerStatus::Skipped;
+                merged.add_report(context.missing_report(retry.to, status, ROW_LIMIT_REASON));
+            } else {
+                let reason = format!("the way to it through {} failed", context.node_name(target));
+                // A node that there is no time to retry may well be up, so it counts as timed out.
+                let status = if may_retry {
+                    missing_status.max(AnswerStatus::TimedOut)
+                } else {
+                    AnswerStatus::TimedOut
+                };
+                merged.add_report(context.missing_report(retry.to, status, &reason));
+            }
+        }
+        Ok(retries)
+    }
+
+    /// Merges a sub-query's partial into `merged`, and returns the nodes that it reports on.
+    fn merge_partial(
+        &self,
+        sub_query: &SubQuery,
         mut partial: Partial,
         merged: &mut Partial,
     ) -> Result<HashSet<NodeId>> {
-        // A node that lost a race for its name does not know what we call it.
+        let context = &self.context;
+        // If two nodes claimed one name, the roster gives one of them another, which it may not know.
         for report in &mut partial.nodes {
-            report.name = self.name(NodeId(report.key));
+            report.name = context.node_name(NodeId(report.key));
         }
-        partial.route.iter_mut().for_each(|hop| hop.level = hop.level.saturating_add(1));
-        merged.route.push(self.hop(errand.to, HopKind::Asked, errand.nodes.len(), ""));
-        let heard = partial.nodes.iter().map(|report| NodeId(report.key)).collect();
-        merged.merge(partial, &self.plan)?;
-        Ok(heard)
+        for hop in &mut partial.route {
+            hop.level = hop.level.saturating_add(1);
+        }
+        let hop = context.route_hop(sub_query.to, HopKind::Asked, sub_query.nodes.len(), "");
+        merged.route.push(hop);
+        let reported = partial.nodes.iter().map(|report| NodeId(report.key)).collect();
+        merged.merge(partial, &context.plan)?;
+        Ok(reported)
     }
 
-    /// Shows the estimates on the board to whoever watches, and has them judged if that is due: here
-    /// if this node was asked, or else by its caller, to whom they are then `submitted`.
-    async fn review(
+    /// Acts on the latest estimates: sends a progress update if one is due and, at the end of a
+    /// round, has the merged estimate checked against the error target. The coordinator checks it
+    /// itself. A forwarding node sends it to its caller, and keeps it in `submitted`.
+    async fn review_estimates(
         &self,
-        ended: &Partial,
-        next_news: &mut Instant,
+        finished: &Partial,
+        next_progress_at: &mut Instant,
         submitted: &mut Option<Partial>,
     ) -> Result<()> {
-        let (plan, is_relay) = (&self.plan, self.hops > 0);
-        let is_judged = plan.has_error_target()
-            && self.board.awaits_verdict()
+        let FanOutContext { plan, progress, sink, .. } = &self.context;
+        let is_coordinator = self.context.is_coordinator();
+        let is_decision_due = plan.has_error_target()
+            && progress.is_round_complete()
             && submitted.is_none()
-            && !self.outlet.stop.is_cancelled();
-        let is_shown = plan.budget.wants_progress
-            && Instant::now() >= *next_news
-            && !(is_relay && plan.has_error_target());
-        if !(is_judged || is_shown) || !self.board.has_estimates() {
+            && !sink.stop.is_cancelled();
+        // Under an error target, a peer would mistake a progress update for the end of a round.
+        let is_progress_due = plan.budget.wants_progress
+            && Instant::now() >= *next_progress_at
+            && (is_coordinator || !plan.has_error_target());
+        if !(is_decision_due || is_progress_due) || !progress.has_estimates() {
             return Ok(());
         }
-        let merged = self.board.merged(ended, plan)?;
-        if is_judged && is_relay {
-            let _gone_if_failed =
-                self.outlet.updates.send(RpcReply::Estimate(merged.clone().into())).await;
-            *submitted = Some(merged);
-        } else if is_judged && meets_error_target(&merged, plan) {
-            self.outlet.stop.cancel();
-        } else {
-            if is_judged {
-                self.board.release(&merged, plan);
+        let estimate = progress.merged_estimate(finished, plan)?;
+        if is_decision_due {
+            if !is_coordinator {
+                // Sending fails only if the caller has disconnected, which ends the query.
+                let _ = sink.updates.send(RpcReply::Estimate(estimate.clone().into())).await;
+                *submitted = Some(estimate);
+                return Ok(());
             }
-            if is_shown {
-                self.show(merged);
-                *next_news = Instant::now() + NEWS_EVERY;
+            if meets_error_target(&estimate, plan) {
+                sink.stop.cancel();
+                return Ok(());
             }
+            progress.start_next_round(&estimate, plan);
+        }
+        if is_progress_due {
+            self.send_progress_update(estimate);
+            *next_progress_at = Instant::now() + MIN_PROGRESS_INTERVAL;
         }
         Ok(())
     }
 
-    fn show(&self, estimate: Partial) {
+    fn send_progress_update(&self, estimate: Partial) {
         let estimate = Partial { route: Vec::new(), ..estimate };
-        let _skipped_if_full = self.outlet.updates.try_send(RpcReply::Estimate(estimate.into()));
-    }
-
-    /// Between peers, rows are only ever stopped because there are enough.
-    fn is_full(&self) -> bool {
-        let is_told_so = self.hops > 0 && self.plan.is_streaming();
-        self.outlet.stop.is_cancelled() && (is_told_so || self.room.load(Relaxed) == 0)
-    }
-
-    fn name(&self, node: NodeId) -> String {
-        self.roster.get(node).map_or_else(|| node.to_string(), |member| member.name.clone())
-    }
-
-    fn missing(&self, node: NodeId, status: AnswerStatus, reason: &str) -> NodeReport {
-        NodeReport { key: node.0, ..NodeReport::missing(&self.name(node), status, reason) }
-    }
-
-    fn hop(&self, to: NodeId, kind: HopKind, nodes: usize, reason: &str) -> RouteHop {
-        let (from, to) = (self.name(self.node.id), self.name(to));
-        RouteHop { from, to, kind, nodes: nodes as u32, reason: reason.into(), level: 0 }
+        // If the queue is full this update is skipped, since a later one supersedes it.
+        let _ = self.context.sink.updates.try_send(RpcReply::Estimate(estimate.into()));
     }
 }

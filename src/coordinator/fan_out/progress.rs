@@ -1,4 +1,8 @@
-//! Estimates on their way up a query, and the word to go on that comes back down.
+//! Tracks the running estimates of a query's sub-queries, and decides which of them sample further.
+//!
+//! When a plan has an error target, sampling goes in rounds. Each sub-query sends an estimate and
+//! waits. Once all are waiting, the merged estimate is checked against the target, and the
+//! sub-queries that contribute most to the error are told to do another round.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -8,108 +12,128 @@ use tokio::sync::{Notify, Semaphore};
 
 use crate::query::{NodeReport, Partial, Plan, QueryError, parts_to_keep_sampling};
 
-/// The latest estimate of each errand that is still running.
+/// The latest estimate and the state of each sub-query of one fan-out.
 #[derive(Default)]
 pub struct ProgressTracker {
-    posts: Mutex<Vec<Post>>,
-    pub has_news: Notify,
+    sub_queries: Mutex<Vec<SubQueryProgress>>,
+    /// Notified when a sub-query sends an estimate or ends, or when there is another reason to look
+    /// at the estimates again.
+    pub changed: Notify,
 }
 
-struct Post {
+/// Identifies one sub-query within a [`ProgressTracker`].
+#[derive(Clone, Copy)]
+pub struct ProgressSlot(usize);
+
+struct SubQueryProgress {
     estimate: Option<Partial>,
-    /// What to say of each of the errand's nodes until its estimate has word of that node.
-    unheard: Vec<NodeReport>,
-    state: State,
-    proceed: Arc<Semaphore>,
+    /// The report to show for each of the sub-query's nodes until its estimate covers that node.
+    placeholder_reports: Vec<NodeReport>,
+    state: SamplingState,
+    round_permits: Arc<Semaphore>,
 }
 
 #[derive(PartialEq)]
-enum State {
-    Working,
-    /// Working, and no longer waited for before others are judged.
-    Late,
-    /// For the verdict on its estimate.
-    Waiting,
+enum SamplingState {
+    Sampling,
+    /// The sub-query is still sampling, but so slowly that the others do not wait for it.
+    Straggling,
+    /// The sub-query has sent an estimate, and waits to hear whether to do another round.
+    AwaitingDecision,
     Ended,
 }
 
 impl ProgressTracker {
-    /// Makes room for an errand. Each permit that the semaphore gets lets it do another round.
-    pub fn open(&self, unheard: Vec<NodeReport>) -> (usize, Arc<Semaphore>) {
-        let (mut posts, proceed) = (self.posts.lock(), Arc::new(Semaphore::new(0)));
-        posts.push(Post {
+    /// Starts to track a sub-query. Each permit that the returned semaphore gets allows the
+    /// sub-query another round of sampling.
+    pub fn register(&self, placeholder_reports: Vec<NodeReport>) -> (ProgressSlot, Arc<Semaphore>) {
+        let round_permits = Arc::new(Semaphore::new(0));
+        let mut sub_queries = self.sub_queries.lock();
+        let slot = ProgressSlot(sub_queries.len());
+        sub_queries.push(SubQueryProgress {
             estimate: None,
-            unheard,
-            state: State::Working,
-            proceed: proceed.clone(),
+            placeholder_reports,
+            state: SamplingState::Sampling,
+            round_permits: round_permits.clone(),
         });
-        (posts.len() - 1, proceed)
+        (slot, round_permits)
     }
 
-    pub fn post(&self, at: usize, estimate: Partial) {
-        let post = &mut self.posts.lock()[at];
-        (post.estimate, post.state) = (Some(estimate), State::Waiting);
-        self.has_news.notify_one();
+    pub fn record_estimate(&self, slot: ProgressSlot, estimate: Partial) {
+        let progress = &mut self.sub_queries.lock()[slot.0];
+        progress.estimate = Some(estimate);
+        progress.state = SamplingState::AwaitingDecision;
+        self.changed.notify_one();
     }
 
-    pub fn close(&self, at: usize) {
-        let post = &mut self.posts.lock()[at];
-        (post.estimate, post.state) = (None, State::Ended);
-        self.has_news.notify_one();
+    pub fn mark_ended(&self, slot: ProgressSlot) {
+        let progress = &mut self.sub_queries.lock()[slot.0];
+        progress.estimate = None;
+        progress.state = SamplingState::Ended;
+        self.changed.notify_one();
     }
 
     pub fn has_estimates(&self) -> bool {
-        self.posts.lock().iter().any(|post| post.estimate.is_some())
+        self.sub_queries.lock().iter().any(|progress| progress.estimate.is_some())
     }
 
-    /// The answer as it stands, given what has `ended`. It names those who have yet to report.
-    pub fn merged(&self, ended: &Partial, plan: &Plan) -> Result<Partial, QueryError> {
-        let posts = self.posts.lock();
-        let mut merged = ended.clone();
-        for post in posts.iter().filter(|post| post.state != State::Ended) {
-            let unknown = || {
-                let mut unknown = Partial::new(plan);
-                unknown.mark_stopped_early();
-                unknown
-            };
-            merged.merge(post.estimate.clone().unwrap_or_else(unknown), plan)?;
-            let reports = post.estimate.iter().flat_map(|estimate| &estimate.nodes);
-            let heard: HashSet<_> = reports.map(|report| report.key).collect();
-            for report in post.unheard.iter().filter(|report| !heard.contains(&report.key)) {
-                merged.add_report(report.clone());
+    /// Merges the running estimates with `finished`, the result of the sub-queries that have ended.
+    /// The merged estimate names the nodes that have not reported yet.
+    pub fn merged_estimate(&self, finished: &Partial, plan: &Plan) -> Result<Partial, QueryError> {
+        let sub_queries = self.sub_queries.lock();
+        let mut merged = finished.clone();
+        for progress in sub_queries.iter().filter(|progress| progress.state != SamplingState::Ended)
+        {
+            let estimate = progress.estimate.clone().unwrap_or_else(|| {
+                let mut nothing_read = Partial::new(plan);
+                nothing_read.mark_stopped_early();
+                nothing_read
+            });
+            let reported: HashSet<_> = estimate.nodes.iter().map(|report| report.key).collect();
+            merged.merge(estimate, plan)?;
+            for placeholder in &progress.placeholder_reports {
+                if !reported.contains(&placeholder.key) {
+                    merged.add_report(placeholder.clone());
+                }
             }
         }
         Ok(merged)
     }
 
-    /// Whether every errand has ended or waits. Judging only then makes a seed repeat its answer.
-    pub fn awaits_verdict(&self) -> bool {
-        self.posts.lock().iter().all(|post| post.state != State::Working)
+    /// Returns whether every sub-query, except for stragglers, has finished its round. The error
+    /// target is checked only then, so that the same seed gives the same answer.
+    pub fn is_round_complete(&self) -> bool {
+        self.sub_queries.lock().iter().all(|progress| progress.state != SamplingState::Sampling)
     }
 
-    /// Whether anyone waits for another that is still working.
-    pub fn is_held_up(&self) -> bool {
-        !self.awaits_verdict() && self.posts.lock().iter().any(|post| post.state == State::Waiting)
+    /// Returns whether one sub-query has finished its round while another is still sampling.
+    pub fn is_waiting_for_stragglers(&self) -> bool {
+        let sub_queries = self.sub_queries.lock();
+        let is_any = |state| sub_queries.iter().any(|progress| progress.state == state);
+        is_any(SamplingState::Sampling) && is_any(SamplingState::AwaitingDecision)
     }
 
-    pub fn stop_waiting(&self) {
-        for post in self.posts.lock().iter_mut().filter(|post| post.state == State::Working) {
-            post.state = State::Late;
+    /// Completes the current round without the sub-queries that are still sampling.
+    pub fn stop_waiting_for_stragglers(&self) {
+        for progress in self.sub_queries.lock().iter_mut() {
+            if progress.state == SamplingState::Sampling {
+                progress.state = SamplingState::Straggling;
+            }
         }
     }
 
-    /// Lets those go on that matter most to `merged`.
-    pub fn release(&self, merged: &Partial, plan: &Plan) {
-        let mut posts = self.posts.lock();
-        let estimates: Vec<&Partial> = posts.iter().flat_map(|post| &post.estimate).collect();
+    /// Grants another round to the waiting sub-queries that contribute most to the error of `merged`.
+    pub fn start_next_round(&self, merged: &Partial, plan: &Plan) {
+        let mut sub_queries = self.sub_queries.lock();
+        let estimates: Vec<&Partial> =
+            sub_queries.iter().flat_map(|progress| &progress.estimate).collect();
         let chosen = parts_to_keep_sampling(merged, &estimates, plan);
-        let waiting = posts.iter_mut().filter(|post| post.estimate.is_some());
-        for (post, _) in waiting
-            .zip(chosen)
-            .filter(|(post, is_chosen)| *is_chosen && post.state == State::Waiting)
-        {
-            post.state = State::Working;
-            post.proceed.add_permits(1);
+        let with_estimates = sub_queries.iter_mut().filter(|progress| progress.estimate.is_some());
+        for (progress, is_chosen) in with_estimates.zip(chosen) {
+            if is_chosen && progress.state == SamplingState::AwaitingDecision {
+                progress.state = SamplingState::Sampling;
+                progress.round_permits.add_permits(1);
+            }
         }
     }
 }

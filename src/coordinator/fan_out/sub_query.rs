@@ -1,4 +1,5 @@
-//! One errand of a gathering, from the call to its last word.
+//! Runs one sub-query of a fan-out, on this node or on a peer. It forwards rows and estimates as
+//! they arrive, and validates the final partial.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -7,302 +8,355 @@ use std::time::Duration;
 
 use anyhow::anyhow;
 use foldhash::HashMap;
-use futures::FutureExt;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
-use tokio::time::Instant;
 use xxhash_rust::xxh3::xxh3_64;
 
-use super::{Gathering, Shares};
-use crate::cluster::hierarchy::{Share, SubQuery};
+use super::context::{FanOutContext, ROW_LIMIT_REASON, SharesByNode};
+use super::progress::ProgressSlot;
+use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::NodeId;
 use crate::coordinator::reply_sink::ReplySink;
+use crate::engine::executor::Share;
 use crate::query::{AnswerStatus, NodeReport, PackedRows, Partial, Plan};
-use crate::rpc::client::{Call, out_of_turn};
-use crate::rpc::{RpcChannel, RpcError, RpcReply, RpcRequest, SILENCE_TIMEOUT};
+use crate::rpc::client::{start_call, unexpected_reply};
+use crate::rpc::{MessageSender, RpcChannel, RpcError, RpcReply, RpcRequest, SILENCE_TIMEOUT};
 
-pub const FULL: &str = "the answer was full without it";
-/// In a running estimate. It goes with [`AnswerStatus::TimedOut`], which is what the node would be if
-/// the query ended now, and which nodes of every version understand.
-const NOT_HEARD_YET: &str = "it has not reported yet";
-/// Once the answer is full, nodes get this long to say what they read.
-const LAST_CALL: Duration = Duration::from_millis(250);
-/// If a branch fails after more rows than this, its nodes are missing and are not asked again.
-const MOST_REMEMBERED: usize = 4 << 20;
+/// The reason that a running estimate gives for a node that has sent nothing yet. Its status is
+/// [`AnswerStatus::TimedOut`], which would be true if the query ended at that moment, and which
+/// nodes of every version understand.
+const NOT_REPORTED_REASON: &str = "it has not reported yet";
+/// Once the row limit is reached, nodes get this long to report how much they read.
+const FINAL_REPORT_TIMEOUT: Duration = Duration::from_millis(250);
+/// The most row hashes that are kept for one subtree. If the subtree fails after sending more rows,
+/// a retry could not be deduplicated, so its nodes are reported as missing instead.
+const MAX_ROW_HASHES: usize = 4 << 20;
 
-pub enum Failure {
-    /// The answer can do without this node, and says so.
-    Missing(AnswerStatus, String),
-    /// There can be no answer.
+pub enum SubQueryError {
+    /// The query continues without the sub-query's node, and reports it as missing.
+    NodeMissing { status: AnswerStatus, reason: String },
+    /// The whole query fails.
     Fatal(anyhow::Error),
 }
 
-impl From<RpcError> for Failure {
+impl From<RpcError> for SubQueryError {
     fn from(error: RpcError) -> Self {
-        let is_silent = matches!(error, RpcError::Silent(_));
-        let status = if is_silent { AnswerStatus::TimedOut } else { AnswerStatus::Unreachable };
-        Self::Missing(status, error.to_string())
+        let status = match error {
+            RpcError::Silent(_) => AnswerStatus::TimedOut,
+            _ => AnswerStatus::Unreachable,
+        };
+        Self::NodeMissing { status, reason: error.to_string() }
     }
 }
 
-/// The rows that a branch gave before it failed, which its nodes will give again: for each hash,
-/// how many.
-pub type Repeats = Arc<Mutex<HashMap<u64, u32>>>;
+/// The rows that a subtree sent before it failed, as a count for each row hash. Its nodes send those
+/// rows again when they are retried, and the copies must be dropped.
+pub type DuplicateRows = Arc<Mutex<HashMap<u64, u32>>>;
 
-pub struct Ended {
-    pub errand: SubQuery,
-    pub outcome: Result<Partial, Failure>,
-    /// `None` if there were too many.
-    pub repeats: Option<Repeats>,
+pub struct FinishedSubQuery {
+    pub sub_query: SubQuery,
+    pub outcome: Result<Partial, SubQueryError>,
+    /// The rows that a retry must drop, or `None` if too many were sent for a retry to be possible.
+    pub duplicates: Option<DuplicateRows>,
     pub has_sent_rows: bool,
 }
 
-struct Line<'a> {
-    errand: &'a SubQuery,
-    post: usize,
-    proceed: Arc<Semaphore>,
-    repeats: Repeats,
-    /// How many rows it has passed on and, for a branch, their hashes.
-    sent: Mutex<(usize, Vec<u64>)>,
+/// The rows that one sub-query has forwarded to the caller.
+#[derive(Default)]
+struct ForwardedRows {
+    count: usize,
+    /// Hashes are kept only for a sub-query to a subtree, since one to a single node is not retried.
+    hashes: Vec<u64>,
 }
 
-impl Gathering<'_> {
-    pub(super) fn run(
-        &self,
-        errand: SubQuery,
-        shares: Shares,
-        repeats: Repeats,
-    ) -> impl Future<Output = Ended> {
-        // Only someone who watches is shown who has yet to report.
-        let watched = errand.nodes.iter().filter(|_| self.plan.budget.wants_progress);
-        let unheard =
-            watched.map(|&node| self.missing(node, AnswerStatus::TimedOut, NOT_HEARD_YET));
-        let (post, proceed) = self.board.open(unheard.collect());
-        async move {
-            let line = Line { errand: &errand, post, proceed, repeats, sent: Mutex::default() };
-            let work = async {
-                let partial = match errand.to == self.node.id {
-                    true => self.ask_self(shares, &line).await?,
-                    false => self.ask_peer(shares, &line).await?,
-                };
-                let mut partial = check(partial, &errand)?;
-                if errand.is_direct() {
-                    self.note_early_stop(errand.to, &mut partial);
-                }
-                Ok(partial)
-            };
-            let outcome = tokio::select! {
-                biased;
-                outcome = work => outcome,
-                failure = self.too_late() => Err(failure),
-            };
-            self.board.close(post);
-            let (count, hashes) = line.sent.into_inner();
-            let mut repeats = HashMap::default();
-            for &hash in hashes.iter().filter(|_| outcome.is_err()) {
-                *repeats.entry(hash).or_default() += 1;
-            }
-            let repeats =
-                (outcome.is_ok() || count == hashes.len()).then(|| Arc::new(repeats.into()));
-            Ended { errand, outcome, repeats, has_sent_rows: count > 0 }
+impl ForwardedRows {
+    /// Returns the rows that a retry would repeat, or `None` if they were not all hashed.
+    fn into_duplicates(self) -> Option<DuplicateRows> {
+        if self.count != self.hashes.len() {
+            return None;
         }
+        let mut counts = HashMap::default();
+        for hash in self.hashes {
+            *counts.entry(hash).or_default() += 1;
+        }
+        Some(Arc::new(Mutex::new(counts)))
+    }
+}
+
+/// A sub-query that is in progress.
+pub struct SubQueryCall<'a> {
+    context: &'a FanOutContext<'a>,
+    sub_query: SubQuery,
+    progress_slot: ProgressSlot,
+    round_permits: Arc<Semaphore>,
+    /// If this call is a retry, these are the rows that the failed call had already forwarded.
+    duplicates: DuplicateRows,
+    forwarded: Mutex<ForwardedRows>,
+}
+
+impl<'a> SubQueryCall<'a> {
+    /// Registers a sub-query with the progress tracker. Nothing is sent until [`Self::run`].
+    pub fn new(
+        context: &'a FanOutContext<'a>,
+        sub_query: SubQuery,
+        duplicates: DuplicateRows,
+    ) -> Self {
+        let mut placeholders = Vec::new();
+        // Only a caller that displays progress is told which nodes have yet to report.
+        if context.plan.budget.wants_progress {
+            placeholders.extend(sub_query.nodes.iter().map(|&node| {
+                context.missing_report(node, AnswerStatus::TimedOut, NOT_REPORTED_REASON)
+            }));
+        }
+        let (progress_slot, round_permits) = context.progress.register(placeholders);
+        let forwarded = Mutex::default();
+        Self { context, sub_query, progress_slot, round_permits, duplicates, forwarded }
     }
 
-    /// Names a node that was stopped too early for its figures to stand for all its files. Its
-    /// caller judges this, so that it also holds for nodes of an earlier version.
-    fn note_early_stop(&self, node: NodeId, partial: &mut Partial) {
-        let is_past_deadline = self.limits.is_some_and(|(stop, _)| Instant::now() >= stop);
-        let has_read_nothing = partial.has_read_nothing();
-        let has_no_estimate = partial.is_only_a_lower_bound();
-        let Some(report) = partial.nodes.first_mut() else { return };
-        if self.is_full() {
-            return;
-        }
-        if has_read_nothing && is_past_deadline {
-            report.status = AnswerStatus::TimedOut;
-            report.reason = Some(NodeReport::READ_NOTHING.into());
-        } else if has_read_nothing || has_no_estimate {
-            report.add_warning(format!(
-                "{} stopped before it had an estimate, so only what it had read is counted.",
-                self.name(node)
-            ));
-        }
+    pub async fn run(self, shares: SharesByNode) -> FinishedSubQuery {
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.fetch_partial(shares) => outcome,
+            error = self.wait_until_abandoned() => Err(error),
+        };
+        self.context.progress.mark_ended(self.progress_slot);
+        let forwarded = self.forwarded.into_inner();
+        let has_sent_rows = forwarded.count > 0;
+        let duplicates = match outcome {
+            Ok(_) => Some(DuplicateRows::default()),
+            Err(_) => forwarded.into_duplicates(),
+        };
+        FinishedSubQuery { sub_query: self.sub_query, outcome, duplicates, has_sent_rows }
     }
 
-    /// Makes the reports in a running estimate speak of the errand's nodes, by our names for them.
-    fn attribute(&self, mut estimate: Partial, errand: &SubQuery) -> Partial {
-        let has_read_nothing = estimate.has_read_nothing();
-        let mut reports = std::mem::take(&mut estimate.nodes);
-        if errand.is_direct() {
-            if has_read_nothing {
-                return estimate;
-            }
-            // A node of an earlier version sends its estimates without a report.
-            let report = reports.pop().unwrap_or_else(|| NodeReport::answered(""));
-            reports = vec![NodeReport { key: errand.to.0, ..report }];
+    async fn fetch_partial(&self, shares: SharesByNode) -> Result<Partial, SubQueryError> {
+        let mut partial = if self.sub_query.to == self.context.peers.local_id {
+            self.run_locally(shares).await?
+        } else {
+            self.run_on_peer(shares).await?
+        };
+        validate_reports(&mut partial, &self.sub_query)?;
+        if self.sub_query.is_direct() {
+            self.flag_if_stopped_too_early(&mut partial);
         }
-        let asked: HashSet<_> = errand.nodes.iter().map(|node| node.0).collect();
-        for report in reports.into_iter().filter(|report| asked.contains(&report.key)) {
-            estimate.add_report(NodeReport { name: self.name(NodeId(report.key)), ..report });
-        }
-        estimate
+        Ok(partial)
     }
 
-    /// Returns when an errand is no longer worth waiting for.
-    async fn too_late(&self) -> Failure {
-        let is_full = async {
-            self.outlet.stop.cancelled().await;
-            if !self.is_full() {
+    /// Waits until the sub-query's answer is overdue or no longer needed, and returns the reason.
+    async fn wait_until_abandoned(&self) -> SubQueryError {
+        let context = self.context;
+        let no_longer_needed = async {
+            context.sink.stop.cancelled().await;
+            if !context.has_reached_row_limit() {
                 std::future::pending::<()>().await;
             }
-            tokio::time::sleep(LAST_CALL / (self.hops + 1)).await;
+            tokio::time::sleep(FINAL_REPORT_TIMEOUT / (context.hops + 1)).await;
         };
-        let is_in_time = match self.limits {
-            Some((_, deadline)) => tokio::time::timeout_at(deadline, is_full).await.is_ok(),
-            None => is_full.map(|()| true).await,
-        };
-        match is_in_time {
-            true => Failure::Missing(AnswerStatus::Skipped, FULL.into()),
-            false => Failure::Missing(AnswerStatus::TimedOut, "it did not answer in time".into()),
+        if let Some(deadlines) = context.deadlines {
+            if tokio::time::timeout_at(deadlines.stop_waiting, no_longer_needed).await.is_err() {
+                let reason = "it did not answer in time".into();
+                return SubQueryError::NodeMissing { status: AnswerStatus::TimedOut, reason };
+            }
+        } else {
+            no_longer_needed.await;
         }
+        let reason = ROW_LIMIT_REASON.into();
+        SubQueryError::NodeMissing { status: AnswerStatus::Skipped, reason }
     }
 
-    /// With the time that is left.
-    fn plan_now(&self) -> Arc<Plan> {
-        let mut plan = self.plan.clone();
-        if let Some((stop, _)) = self.limits {
-            let left = stop.saturating_duration_since(Instant::now());
-            Arc::make_mut(&mut plan).budget.timeout = Some(left.max(Duration::from_millis(1)));
-        }
-        plan
-    }
-
-    async fn ask_self(&self, mut shares: Shares, line: &Line<'_>) -> Result<Partial, Failure> {
-        let (news, mut found) = mpsc::channel(1);
-        let outlet = ReplySink {
-            updates: news,
-            proceed: line.proceed.clone(),
-            stop: self.outlet.stop.clone(),
+    async fn run_locally(&self, mut shares: SharesByNode) -> Result<Partial, SubQueryError> {
+        let context = self.context;
+        let (updates, mut received_updates) = mpsc::channel(1);
+        let sink = ReplySink {
+            updates,
+            round_permits: self.round_permits.clone(),
+            stop: context.sink.stop.clone(),
         };
-        let relay = async {
-            while let Some(news) = found.recv().await {
-                self.take(news, line).await;
+        let handle_updates = async {
+            while let Some(update) = received_updates.recv().await {
+                self.handle_update(update).await;
             }
         };
-        let share = shares.remove(&self.node.id).unwrap_or(Share::ALL);
-        let (outcome, ()) = tokio::join!(self.node.survey(self.plan_now(), share, outlet), relay);
-        outcome.map_err(Failure::Fatal)
+        let share = shares.remove(&context.peers.local_id).unwrap_or(Share::ALL);
+        let query = context.local_queries.run(context.plan_with_remaining_time(), share, sink);
+        let (outcome, ()) = tokio::join!(query, handle_updates);
+        outcome.map_err(SubQueryError::Fatal)
     }
 
-    async fn ask_peer(&self, shares: Shares, line: &Line<'_>) -> Result<Partial, Failure> {
-        let errand = line.errand;
+    async fn run_on_peer(&self, shares: SharesByNode) -> Result<Partial, SubQueryError> {
+        let Self { context, sub_query, .. } = self;
+        let plan = Some(&*context.plan);
         let request = || RpcRequest::SubQuery {
-            plan: self.plan_now(),
-            sub_query: errand.clone(),
+            plan: context.plan_with_remaining_time(),
+            sub_query: sub_query.clone(),
             shares: shares.clone(),
         };
-        let patience = patience(&self.plan, errand);
-        let Call { channel: RpcChannel { mut sender, mut receiver }, first: mut reply, _link } =
-            self.node.call(errand.to, request, Some(&self.plan), patience).await?;
-        let stop = async {
-            // If a request fails, so will the reading, which knows more.
-            while let Some(Ok(permit)) =
-                self.outlet.stop.run_until_cancelled(line.proceed.acquire()).await
-            {
-                permit.forget();
-                let _ = sender.send_request(RpcRequest::Proceed).await;
-            }
-            let _ = sender.send_request(RpcRequest::Stop).await;
+        let reply_timeout = sub_query_reply_timeout(&context.plan, sub_query);
+        let (mut call, mut reply) =
+            start_call(context.peers, sub_query.to, request, plan, reply_timeout).await?;
+        let RpcChannel { sender, receiver } = &mut call.channel;
+        let send_requests = async {
+            self.send_control_requests(sender).await;
             std::future::pending().await
         };
-        let read = async {
+        let read_replies = async {
             loop {
                 match reply {
                     RpcReply::Heartbeat => {}
-                    news @ (RpcReply::Rows(_) | RpcReply::Estimate(_)) => {
-                        self.take(news, line).await
+                    update @ (RpcReply::Rows(_) | RpcReply::Estimate(_)) => {
+                        self.handle_update(update).await;
                     }
                     RpcReply::Partial(partial) => return Ok(*partial),
-                    RpcReply::Failed(reason) => return Err(Failure::Fatal(anyhow!(reason))),
+                    RpcReply::Failed(reason) => return Err(SubQueryError::Fatal(anyhow!(reason))),
                     RpcReply::Declined(reason) => {
-                        return Err(Failure::Missing(AnswerStatus::Unreachable, reason));
+                        let status = AnswerStatus::Unreachable;
+                        return Err(SubQueryError::NodeMissing { status, reason });
                     }
-                    _ => return Err(out_of_turn().into()),
+                    _ => return Err(unexpected_reply().into()),
                 }
-                reply = receiver.receive_reply(Some(&self.plan)).await?;
+                reply = receiver.receive_reply(plan).await?;
             }
         };
         tokio::select! {
-            outcome = read => outcome,
-            never = stop => never,
+            outcome = read_replies => outcome,
+            never = send_requests => never,
         }
     }
 
-    async fn take(&self, news: RpcReply, line: &Line<'_>) {
-        match news {
-            RpcReply::Rows(rows) => self.pass_on(rows, line).await,
+    /// Sends the peer a `Proceed` for each round that it is granted, and finally a `Stop`. Errors
+    /// are ignored, because reading from a broken stream fails too, and with a better reason.
+    async fn send_control_requests(&self, sender: &mut MessageSender) {
+        let stop = &self.context.sink.stop;
+        while let Some(Ok(permit)) = stop.run_until_cancelled(self.round_permits.acquire()).await {
+            permit.forget();
+            let _ = sender.send_request(RpcRequest::Proceed).await;
+        }
+        let _ = sender.send_request(RpcRequest::Stop).await;
+    }
+
+    async fn handle_update(&self, update: RpcReply) {
+        match update {
+            RpcReply::Rows(rows) => self.forward_rows(rows).await,
             RpcReply::Estimate(estimate) => {
-                self.board.post(line.post, self.attribute(*estimate, line.errand))
+                let estimate = self.normalize_estimate_reports(*estimate);
+                self.context.progress.record_estimate(self.progress_slot, estimate);
             }
             _ => {}
         }
     }
 
-    async fn pass_on(&self, mut rows: PackedRows, line: &Line<'_>) {
-        let width = self.plan.outputs.len();
-        if let Some(mut repeats) = Some(line.repeats.lock()).filter(|repeats| !repeats.is_empty()) {
-            rows.retain(width, |row| {
-                let left = repeats.get_mut(&xxh3_64(row)).filter(|left| **left > 0);
-                left.map(|left| *left -= 1).is_none()
-            });
-        }
-        // The errands take turns in one task, so nothing comes between the load and the store.
-        let room = self.room.load(Relaxed);
-        rows.truncate(room as usize, width);
-        self.room.store(room - rows.len() as u64, Relaxed);
-        let is_full = rows.len() as u64 == room;
+    /// Sends rows to the caller, up to the plan's row limit, and stops the query at that limit.
+    async fn forward_rows(&self, mut rows: PackedRows) {
+        let context = self.context;
+        let column_count = context.plan.outputs.len();
+        self.drop_duplicates(&mut rows, column_count);
+        // All sub-queries are polled by one task, so none runs between this load and the store.
+        let remaining_rows = context.remaining_rows.load(Relaxed);
+        rows.truncate(remaining_rows as usize, column_count);
+        context.remaining_rows.store(remaining_rows - rows.len() as u64, Relaxed);
+        let reaches_limit = rows.len() as u64 == remaining_rows;
         if !rows.is_empty() {
-            line.note(&rows, width);
-            // It fails only if the caller has gone, and then this is about to be dropped. Senders
-            // are served in order, so once the last rows have gone no errand holds any.
-            let _ = self.outlet.updates.send(RpcReply::Rows(rows)).await;
-        } else if self.plan.rows_wanted() != Some(0) {
+            self.remember_forwarded(&rows, column_count);
+            // Sending fails only if the caller has disconnected, and this future is then dropped.
+            // The channel serves senders in order, so once the last rows are sent, no other
+            // sub-query still has rows to send, and the query can be stopped.
+            let _ = context.sink.updates.send(RpcReply::Rows(rows)).await;
+        } else if context.plan.rows_wanted() != Some(0) {
             return;
         }
-        if is_full {
-            self.outlet.stop.cancel();
+        if reaches_limit {
+            context.sink.stop.cancel();
         }
     }
-}
 
-impl Line<'_> {
-    fn note(&self, rows: &PackedRows, width: usize) {
-        let (count, hashes) = &mut *self.sent.lock();
-        *count += rows.len();
-        if !self.errand.is_direct() && *count <= MOST_REMEMBERED {
-            hashes.extend(rows.iter_packed(width).map(xxh3_64));
+    fn drop_duplicates(&self, rows: &mut PackedRows, column_count: usize) {
+        let mut duplicates = self.duplicates.lock();
+        if duplicates.is_empty() {
+            return;
+        }
+        rows.retain(column_count, |row| match duplicates.get_mut(&xxh3_64(row)) {
+            Some(count) if *count > 0 => {
+                *count -= 1;
+                false
+            }
+            _ => true,
+        });
+    }
+
+    fn remember_forwarded(&self, rows: &PackedRows, column_count: usize) {
+        let mut forwarded = self.forwarded.lock();
+        forwarded.count += rows.len();
+        if !self.sub_query.is_direct() && forwarded.count <= MAX_ROW_HASHES {
+            forwarded.hashes.extend(rows.iter_packed(column_count).map(xxh3_64));
         }
     }
+
+    /// Marks the report of a node that stopped too early for its figures to represent all its files.
+    /// The calling node does this, so that it also applies to nodes of an earlier version.
+    fn flag_if_stopped_too_early(&self, partial: &mut Partial) {
+        if self.context.has_reached_row_limit() {
+            return;
+        }
+        let has_read_nothing = partial.has_read_nothing();
+        let has_no_estimate = partial.is_only_a_lower_bound();
+        let Some(report) = partial.nodes.first_mut() else { return };
+        if has_read_nothing && self.context.is_past_time_limit() {
+            report.status = AnswerStatus::TimedOut;
+            report.reason = Some(NodeReport::READ_NOTHING.into());
+        } else if has_read_nothing || has_no_estimate {
+            report.add_warning(format!(
+                "{} stopped before it had an estimate, so only what it had read is counted.",
+                self.context.node_name(self.sub_query.to)
+            ));
+        }
+    }
+
+    /// Keeps only the reports in a running estimate that are about the sub-query's nodes, and gives
+    /// them the names that this node uses for those nodes.
+    fn normalize_estimate_reports(&self, mut estimate: Partial) -> Partial {
+        let has_read_nothing = estimate.has_read_nothing();
+        let mut reports = std::mem::take(&mut estimate.nodes);
+        if self.sub_query.is_direct() {
+            if has_read_nothing {
+                return estimate;
+            }
+            // A node of an earlier version sends its estimates without a report.
+            let report = reports.pop().unwrap_or_else(|| NodeReport::answered(""));
+            reports = vec![NodeReport { key: self.sub_query.to.0, ..report }];
+        }
+        let expected: HashSet<_> = self.sub_query.nodes.iter().map(|node| node.0).collect();
+        for report in reports.into_iter().filter(|report| expected.contains(&report.key)) {
+            let name = self.context.node_name(NodeId(report.key));
+            estimate.add_report(NodeReport { name, ..report });
+        }
+        estimate
+    }
 }
 
-/// How long the node on an errand may be silent. Under a time limit, one that passes the plan on is
-/// given up early enough for its branch to be asked directly.
-pub fn patience(plan: &Plan, errand: &SubQuery) -> Duration {
-    let limit = plan.budget.timeout.filter(|_| !errand.is_direct());
-    limit.map_or(SILENCE_TIMEOUT, |limit| {
-        (limit / 4).clamp(Duration::from_millis(20), SILENCE_TIMEOUT)
-    })
+/// Returns how long the target of a sub-query may send nothing. Under a time limit, a node that
+/// forwards the plan is given up on early enough for its subtree to be called directly.
+pub fn sub_query_reply_timeout(plan: &Plan, sub_query: &SubQuery) -> Duration {
+    match plan.budget.timeout {
+        Some(limit) if !sub_query.is_direct() => {
+            (limit / 4).clamp(Duration::from_millis(20), SILENCE_TIMEOUT)
+        }
+        _ => SILENCE_TIMEOUT,
+    }
 }
 
-/// A partial must speak only of the nodes that it was asked about, or some would count twice.
-fn check(mut partial: Partial, errand: &SubQuery) -> Result<Partial, Failure> {
-    if errand.is_direct() {
-        partial.nodes.iter_mut().for_each(|report| report.key = errand.to.0);
+/// Checks that a partial reports only on the sub-query's nodes, and on each at most once, since
+/// otherwise some files would be counted twice. A single node's report is labelled with its id.
+fn validate_reports(partial: &mut Partial, sub_query: &SubQuery) -> Result<(), RpcError> {
+    if sub_query.is_direct() {
+        for report in &mut partial.nodes {
+            report.key = sub_query.to.0;
+        }
     }
-    let mut awaited: HashSet<_> = errand.nodes.iter().map(|node| node.0).collect();
-    let is_sound = partial.nodes.iter().all(|report| awaited.remove(&report.key));
-    match is_sound && (awaited.is_empty() || !errand.is_direct()) {
-        true => Ok(partial),
-        false => Err(RpcError::Malformed("an answer for other nodes".into()).into()),
+    let mut unreported: HashSet<_> = sub_query.nodes.iter().map(|node| node.0).collect();
+    let are_all_expected = partial.nodes.iter().all(|report| unreported.remove(&report.key));
+    let lacks_own_report = sub_query.is_direct() && !unreported.is_empty();
+    if !are_all_expected || lacks_own_report {
+        return Err(RpcError::Malformed("an answer for other nodes".into()));
     }
+    Ok(())
 }

@@ -1,4 +1,5 @@
-//! When a joiner that has had no answer tries again, and when it gives up.
+//! Decides when a joining node that got no reply from the invite's issuer tries again, and when it
+//! gives up.
 
 use std::time::Duration;
 
@@ -6,24 +7,26 @@ use crate::rpc::RpcError;
 
 const INITIAL_RETRY_DELAY: Duration = Duration::from_millis(250);
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(5);
-/// A joiner always tries for this long, since its clock may be ahead of the issuer's.
+/// A joining node tries for this long even if the invite seems to have expired, because its clock
+/// may be ahead of the issuer's.
 const MIN_RETRY_PERIOD: Duration = Duration::from_secs(5);
-/// Long enough for a service manager to restart the issuer.
+/// How long to retry while nothing listens on the issuer's port. It is enough for a service manager
+/// to restart the issuer.
 const ISSUER_RESTART_TIMEOUT: Duration = Duration::from_secs(30);
 
-/// Why an attempt had no answer.
+/// The reason why an attempt to join got no reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum AttemptFailure {
-    /// The issuer is busy, or the network is at fault. Either may pass.
+    /// The issuer is busy, or the network has a fault. Either may be temporary.
     NoAnswer,
-    /// The machine is there, and nothing listens on the issuer's port.
+    /// The issuer's machine is reachable, but nothing listens on its port.
     NotListening,
-    /// What answers is not the issuer, or cannot be understood.
+    /// The process that answered is not the issuer, or its reply cannot be decoded.
     WrongPeer,
 }
 
 impl AttemptFailure {
-    /// libp2p hides the type of a failed dial, so only its text is left to go by.
+    /// Classifies an error. libp2p hides the type of a failed dial, so this goes by its text.
     pub fn classify(error: &RpcError) -> Self {
         let refused = std::io::Error::from_raw_os_error(libc::ECONNREFUSED).to_string();
         match error {
@@ -42,7 +45,7 @@ pub enum RetryDecision {
     IssuerGone,
 }
 
-/// Exponential backoff. All times are measured from the first attempt.
+/// Exponential backoff between attempts to join. All its times are measured from the first attempt.
 pub struct JoinBackoff {
     invite_expires: Duration,
     next_delay: Duration,
@@ -55,10 +58,11 @@ impl JoinBackoff {
         Self { invite_expires, next_delay: INITIAL_RETRY_DELAY, last_seemed_busy: Duration::ZERO }
     }
 
-    pub fn decide_after(&mut self, failure: AttemptFailure, now: Duration) -> RetryDecision {
-        let absent_for = now.saturating_sub(self.last_seemed_busy);
+    /// Decides what to do after an attempt that failed `elapsed` after the first one began.
+    pub fn decide_after(&mut self, failure: AttemptFailure, elapsed: Duration) -> RetryDecision {
+        let absent_for = elapsed.saturating_sub(self.last_seemed_busy);
         match failure {
-            AttemptFailure::NoAnswer => self.last_seemed_busy = now,
+            AttemptFailure::NoAnswer => self.last_seemed_busy = elapsed,
             AttemptFailure::NotListening if absent_for >= ISSUER_RESTART_TIMEOUT => {
                 return RetryDecision::IssuerGone;
             }
@@ -67,31 +71,31 @@ impl JoinBackoff {
             }
             AttemptFailure::NotListening | AttemptFailure::WrongPeer => {}
         }
-        if now >= self.invite_expires.max(MIN_RETRY_PERIOD) {
+        if elapsed >= self.invite_expires.max(MIN_RETRY_PERIOD) {
             return RetryDecision::InviteExpired;
         }
-        // The jitter keeps joiners that started together from coming back together.
-        let pause = self.next_delay.mul_f64(rand::random_range(0.5..=1.0));
+        // The jitter keeps nodes that started together from retrying together.
+        let delay = self.next_delay.mul_f64(rand::random_range(0.5..=1.0));
         self.next_delay = (self.next_delay * 2).min(MAX_RETRY_DELAY);
-        RetryDecision::RetryAfter(pause)
+        RetryDecision::RetryAfter(delay)
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use super::AttemptFailure::{NoAnswer, NotListening, WrongPeer};
+    use super::RetryDecision::{InviteExpired, IssuerGone, RetryAfter};
     use super::*;
 
-    /// Returns the second at which a joiner gives up, and why.
-    fn give_up(
+    /// Fails one attempt each second, and returns the second at which the node gives up, and why.
+    fn retry_until_giving_up(
         invite_seconds: u64,
         failure_at: impl Fn(u64) -> AttemptFailure,
     ) -> (u64, RetryDecision) {
         let mut backoff = JoinBackoff::new(Duration::from_secs(invite_seconds));
         for second in 0.. {
             match backoff.decide_after(failure_at(second), Duration::from_secs(second)) {
-                RetryDecision::RetryAfter(pause) => {
-                    assert!((125..=5000).contains(&pause.as_millis()))
-                }
+                RetryAfter(delay) => assert!((125..=5000).contains(&delay.as_millis())),
                 decision => return (second, decision),
             }
         }
@@ -99,28 +103,20 @@ mod tests {
     }
 
     #[test]
-    fn a_slow_issuer_is_tried_for_as_long_as_the_invite_lasts() {
-        assert_eq!(
-            give_up(3600, |_| AttemptFailure::NoAnswer),
-            (3600, RetryDecision::InviteExpired)
-        );
-        assert_eq!(give_up(0, |_| AttemptFailure::NoAnswer), (5, RetryDecision::InviteExpired));
+    fn a_slow_issuer_is_retried_until_the_invite_expires() {
+        assert_eq!(retry_until_giving_up(3600, |_| NoAnswer), (3600, InviteExpired));
+        assert_eq!(retry_until_giving_up(0, |_| NoAnswer), (5, InviteExpired));
     }
 
     #[test]
-    fn an_issuer_that_is_not_there_is_given_up_soon() {
-        assert_eq!(
-            give_up(3600, |_| AttemptFailure::NotListening),
-            (30, RetryDecision::IssuerGone)
-        );
-        assert_eq!(give_up(3600, |_| AttemptFailure::WrongPeer), (5, RetryDecision::IssuerGone));
+    fn an_absent_issuer_is_given_up_on_long_before_the_invite_expires() {
+        assert_eq!(retry_until_giving_up(3600, |_| NotListening), (30, IssuerGone));
+        assert_eq!(retry_until_giving_up(3600, |_| WrongPeer), (5, IssuerGone));
     }
 
     #[test]
-    fn a_slow_issuer_that_stops_has_time_to_restart() {
-        let stops = |second| {
-            if second <= 100 { AttemptFailure::NoAnswer } else { AttemptFailure::NotListening }
-        };
-        assert_eq!(give_up(3600, stops), (130, RetryDecision::IssuerGone));
+    fn a_slow_issuer_that_stops_is_given_time_to_restart() {
+        let stops_after_100_s = |second| if second <= 100 { NoAnswer } else { NotListening };
+        assert_eq!(retry_until_giving_up(3600, stops_after_100_s), (130, IssuerGone));
     }
 }

@@ -1,0 +1,57 @@
+//! Builds this node's own row of `glance status` from the state of its indexes and its store.
+
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+
+use super::root_indexes::RootIndexes;
+use super::root_watcher::RootRefreshTrigger;
+use crate::coordinator::{LocalStatusSource, SETTLE_TIMEOUT};
+use crate::rpc::NodeStatus;
+use crate::rpc::connections::Peers;
+use crate::store::Store;
+
+/// The parts of the node whose state appears in its status.
+pub struct LocalStatusReporter {
+    pub peers: Peers,
+    pub indexes: RootIndexes,
+    pub root_refresh: Arc<RootRefreshTrigger>,
+    pub store: Arc<Store>,
+}
+
+impl LocalStatusSource for LocalStatusReporter {
+    fn local_status(&self, settle: bool) -> BoxFuture<'_, NodeStatus> {
+        Box::pin(self.build_status(settle))
+    }
+}
+
+impl LocalStatusReporter {
+    async fn build_status(&self, settle: bool) -> NodeStatus {
+        let are_roots_settled = !settle || self.root_refresh.refresh_and_wait(SETTLE_TIMEOUT).await;
+        let indexes = self.indexes.clone();
+        let check_indexes = tokio::task::spawn_blocking(move || {
+            let mut health = indexes.catalogs.health(settle.then_some(SETTLE_TIMEOUT));
+            // Summaries are built from catalogs, so waiting for them is useful only once those settle.
+            let summary_wait = (settle && health.is_settled).then_some(SETTLE_TIMEOUT);
+            let summaries = indexes.summary_builders.health(summary_wait);
+            health.is_settled &= summaries.is_settled
+                && indexes.similarity_indexers.wait_until_current(SETTLE_TIMEOUT);
+            health.warnings.extend(summaries.warnings);
+            (health, summaries.state.into())
+        });
+        let (mut health, summary_state) = check_indexes.await.unwrap_or_default();
+        let usage = self.store.usage();
+        health.is_settled &= usage.is_settled && are_roots_settled;
+        health.warnings.extend(usage.warnings);
+        NodeStatus {
+            health,
+            summary_state,
+            blocks: usage.blocks,
+            stored_bytes: usage.bytes,
+            resync_state: usage.activity,
+            disks: self.store.disks.reports(),
+            member_log_digest: self.peers.membership.roster().digest,
+            ..NodeStatus::without_details(self.peers.local_id, None)
+        }
+    }
+}

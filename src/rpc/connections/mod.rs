@@ -1,0 +1,18 @@
+//! This node's peers: who the members are, and the connection to each of them.
+//!
+//! Code that calls other nodes is handed a [`Peers`]. Connections are opened on demand and closed
+//! when idle by the [`ConnectionSupervisor`], which also detects peers that are down.
+
+mod local_membership;
+mod membership_sync;
+mod peers;
+mod pool;
+mod supervisor;
+
+pub use local_membership::Membership;
+pub use membership_sync::{handle_sync_request, sync_with_connected_peers, sync_with_peer};
+pub use peers::{NodeCloned, NodeRemoved, Peers};
+pub use pool::PeerConnection;
+pub use supervisor::ConnectionSupervisor;
+
+pub(super) use pool::ConnectionLease;
