@@ -1,10 +1,9 @@
-//! Parses points in time as people type them, such as `2026-03-01`, `yesterday 9:30` or `2 days
-//! ago`.
+//! Parses points in time as people type them, such as `2026-03-01` or `2 days ago`.
 
 use jiff::civil::{Date, DateTime, Time, Weekday};
 use jiff::{Span, Timestamp, ZonedDateTime};
 
-use super::units::parse_span;
+use super::units::{UnitError, parse_span};
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 /// The calendar repeats exactly after 400 years, which are 146,097 days.
@@ -21,19 +20,14 @@ const WEEKDAYS: [(&str, Weekday); 7] = [
 
 /// Parses a time, and returns it in nanoseconds since 1970. A time with no offset is in the time
 /// zone of `now`. A day, a month or a year stands for its first instant.
-pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<i128, String> {
+pub fn parse_time(text: &str, now: &ZonedDateTime) -> Result<i128, UnitError> {
     let typed = text.split_whitespace().collect::<Vec<_>>().join(" ");
     let words = typed.to_lowercase();
     let time = parse_calendar_time(&typed, now)
         .or_else(|| parse_named_day(&words, now))
         .or_else(|| parse_time_ago(&words, now))
         .or_else(|| parse_unix_time(&words));
-    time.ok_or_else(|| {
-        format!(
-            "'{text}' is not a time; write it like '2026-03-01', '2026-03-01 14:30', \
-             '2026-03-01T14:30:00Z', 'yesterday' or '2 days ago'"
-        )
-    })
+    time.ok_or_else(|| UnitError::InvalidTime(text.into()))
 }
 
 fn parse_calendar_time(typed: &str, now: &ZonedDateTime) -> Option<i128> {

@@ -7,86 +7,120 @@ use jiff::{Span, Timestamp, ZonedDateTime};
 
 pub use super::times::parse_time;
 
+/// The reason that a size, a time or a fraction could not be parsed. Each variant holds the text as it was typed.
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
+pub enum UnitError {
+    #[error("'{0}' is not a size; write it like '4096', '10 MiB', '10MB' or '1.5g'")]
+    InvalidSize(String),
+    #[error("'{0}' is not a length of time; write it like '500ms', '2s', '12 hours' or '7d'")]
+    InvalidSpan(String),
+    #[error("'{0}' is out of range; give a length of time above zero and under 500 years")]
+    DurationOutOfRange(String),
+    #[error("'{0}' is not a share above 0% and at most 100%; write it like '5%' or '0.05'")]
+    InvalidFraction(String),
+    #[error(
+        "'{0}' is not a time; write it like '2026-03-01', '2026-03-01 14:30', \
+         '2026-03-01T14:30:00Z', 'yesterday' or '2 days ago'"
+    )]
+    InvalidTime(String),
+}
+
+impl From<UnitError> for String {
+    fn from(error: UnitError) -> Self {
+        error.to_string()
+    }
+}
+
 /// Splits `1.5 GiB` into its number and its unit.
 fn split_number(text: &str) -> (&str, &str) {
     let text = text.trim();
-    let (number, unit) =
-        text.split_at(text.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(text.len()));
+    let is_numeric = |character: char| character.is_ascii_digit() || character == '.';
+    let unit = text.trim_start_matches(is_numeric);
+    let number = &text[..text.len() - unit.len()];
     (number, unit.trim_start())
 }
 
 /// Parses a size in bytes. `MB` is 1000², while `MiB` and a bare `M` are 1024². Letter case is
 /// ignored.
-pub fn parse_size(text: &str) -> Result<u64, String> {
+pub fn parse_size(text: &str) -> Result<u64, UnitError> {
     let (number, unit) = split_number(text);
+    let bytes = bytes_per_unit(unit).and_then(|scale| scale_number(number, scale));
+    bytes.ok_or_else(|| UnitError::InvalidSize(text.into()))
+}
+
+fn bytes_per_unit(unit: &str) -> Option<u64> {
     let unit = unit.to_ascii_lowercase();
-    let scale = match unit.as_str() {
-        "" | "b" | "byte" | "bytes" => Some(1_u64),
-        unit => "kmgtpe".chars().zip(1..).find_map(|(prefix, power)| {
-            match unit.strip_prefix(prefix)? {
-                "" | "i" | "ib" => Some(1024_u64.pow(power)),
-                "b" => Some(1000_u64.pow(power)),
-                _ => None,
-            }
-        }),
-    };
-    let bytes = scale.and_then(|scale| match number.parse::<u64>() {
-        Ok(whole) => whole.checked_mul(scale),
-        Err(_) => {
-            let bytes = (number.parse::<f64>().ok()? * scale as f64).round();
-            (bytes < u64::MAX as f64).then_some(bytes as u64)
-        }
-    });
-    bytes.ok_or_else(|| {
-        format!("'{text}' is not a size; write it like '4096', '10 MiB', '10MB' or '1.5g'")
-    })
+    if matches!(unit.as_str(), "" | "b" | "byte" | "bytes") {
+        return Some(1);
+    }
+    let (prefix, suffix) = unit.split_at_checked(1)?;
+    let power = "kmgtpe".find(prefix)? as u32 + 1;
+    match suffix {
+        "" | "i" | "ib" => Some(1024_u64.pow(power)),
+        "b" => Some(1000_u64.pow(power)),
+        _ => None,
+    }
+}
+
+/// Multiplies a decimal number by `scale`, exactly if it is an integer. Returns `None` if the number
+/// is malformed or the product does not fit.
+fn scale_number(number: &str, scale: u64) -> Option<u64> {
+    if let Ok(integer) = number.parse::<u64>() {
+        return integer.checked_mul(scale);
+    }
+    let product = (number.parse::<f64>().ok()? * scale as f64).round();
+    (product < u64::MAX as f64).then_some(product as u64)
 }
 
 /// Parses a length of time such as `12 hours` or `1h30m`, and returns it in nanoseconds. A day is
 /// 24 hours. Months and years are calendar ones, counted back from `now`.
-pub fn parse_span(text: &str, now: &ZonedDateTime) -> Result<i128, String> {
+pub fn parse_span(text: &str, now: &ZonedDateTime) -> Result<i128, UnitError> {
     let typed = text.trim().to_lowercase();
-    let (number, unit) = split_number(&typed);
-    // `jiff` rejects fractions of units longer than an hour, so days and weeks are handled here.
-    let days = match unit {
-        "d" | "day" | "days" => Some(1.0),
-        "w" | "week" | "weeks" => Some(7.0),
-        _ => None,
+    let nanos = parse_days_or_weeks(&typed).or_else(|| parse_calendar_span(&typed, now));
+    nanos.ok_or_else(|| UnitError::InvalidSpan(text.into()))
+}
+
+/// Parses a span such as `1.5d` into nanoseconds. `jiff` cannot, because it rejects fractions of
+/// units longer than an hour.
+fn parse_days_or_weeks(text: &str) -> Option<i128> {
+    let (number, unit) = split_number(text);
+    let days_per_unit = match unit {
+        "d" | "day" | "days" => 1.0,
+        "w" | "week" | "weeks" => 7.0,
+        _ => return None,
     };
-    let by_days = || Some((number.parse::<f64>().ok()? * days? * 86_400e9) as i128);
-    let by_calendar = || {
-        let span: Span = typed.parse().ok()?;
-        let from = now.with_time_zone(jiff::tz::TimeZone::fixed(now.offset()));
-        Some(from.duration_since(&from.checked_sub(span).ok()?).as_nanos())
-    };
-    by_days().or_else(by_calendar).ok_or_else(|| {
-        format!("'{text}' is not a length of time; write it like '500ms', '2s', '12 hours' or '7d'")
-    })
+    let days = number.parse::<f64>().ok()? * days_per_unit;
+    Some((days * 86_400e9) as i128)
+}
+
+fn parse_calendar_span(text: &str, now: &ZonedDateTime) -> Option<i128> {
+    let span: Span = text.parse().ok()?;
+    // A fixed offset keeps every day 24 hours long, even across a change to daylight saving time.
+    let end = now.with_time_zone(jiff::tz::TimeZone::fixed(now.offset()));
+    let start = end.checked_sub(span).ok()?;
+    Some(end.duration_since(&start).as_nanos())
 }
 
 /// Parses a length of time that must be above zero.
-pub fn parse_duration(text: &str) -> Result<Duration, String> {
-    match u64::try_from(parse_span(
-        text,
-        &Timestamp::now().to_zoned_datetime(jiff::tz::TimeZone::UTC),
-    )?) {
+pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
+    let now = Timestamp::now().to_zoned_datetime(jiff::tz::TimeZone::UTC);
+    match u64::try_from(parse_span(text, &now)?) {
         Ok(nanos) if nanos > 0 => Ok(Duration::from_nanos(nanos)),
-        _ => Err(format!(
-            "'{text}' is out of range; give a length of time above zero and under 500 years"
-        )),
+        _ => Err(UnitError::DurationOutOfRange(text.into())),
     }
 }
 
 /// Parses a fraction written as `5%` or `0.05`. It must be above 0 and at most 1.
-pub fn parse_fraction(text: &str) -> Result<f64, String> {
-    let share = match split_number(text) {
+pub fn parse_fraction(text: &str) -> Result<f64, UnitError> {
+    let fraction = match split_number(text) {
         (number, "%") => number.parse::<f64>().ok().map(|percent| percent / 100.0),
         (number, "") => number.parse().ok(),
         _ => None,
     };
-    share.filter(|&share| share > 0.0 && share <= 1.0).ok_or_else(|| {
-        format!("'{text}' is not a share above 0% and at most 100%; write it like '5%' or '0.05'")
-    })
+    match fraction {
+        Some(fraction) if fraction > 0.0 && fraction <= 1.0 => Ok(fraction),
+        _ => Err(UnitError::InvalidFraction(text.into())),
+    }
 }
 
 /// Formats a number of bytes for a message, as in `1.50 GiB`.

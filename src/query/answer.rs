@@ -41,12 +41,12 @@ impl AnswerRow {
     /// Returns whether any cell is extrapolated from a sample. A cell that is only a bound from the
     /// entries that were read does not count.
     pub fn has_estimate(&self) -> bool {
-        let is_bare = |cell: &Value<'_>, Interval { low, high }: &Interval| {
-            high.is_null() && low == cell || low.is_null() && high == cell
+        let is_only_a_bound = |cell: &Value<'_>, Interval { low, high }: &Interval| {
+            (high.is_null() && low == cell) || (low.is_null() && high == cell)
         };
         let mut cells = self.cells.iter().zip(&self.intervals);
         cells.any(|(cell, interval)| {
-            interval.as_ref().is_some_and(|interval| !is_bare(cell, interval))
+            interval.as_ref().is_some_and(|interval| !is_only_a_bound(cell, interval))
         })
     }
 }
@@ -67,10 +67,9 @@ impl Interval {
 
     /// Returns the low and high ends as floats, with infinity for an unbounded end.
     pub fn bounds(&self) -> (f64, f64) {
-        (
-            self.low.as_f64().unwrap_or(f64::NEG_INFINITY),
-            self.high.as_f64().unwrap_or(f64::INFINITY),
-        )
+        let low = self.low.as_f64().unwrap_or(f64::NEG_INFINITY);
+        let high = self.high.as_f64().unwrap_or(f64::INFINITY);
+        (low, high)
     }
 }
 
@@ -91,6 +90,7 @@ impl Answer {
         };
         rows.truncate(plan.rows_wanted().map_or(usize::MAX, |wanted| wanted as usize));
         rows.drain(..rows.len().min(plan.offset as usize));
+        // The cells that come before the outputs were needed only for sorting.
         for row in &mut rows {
             row.cells.drain(..plan.order.len());
         }
@@ -130,21 +130,24 @@ pub(super) fn group_rows(
     plan: &Plan,
 ) -> Result<Vec<(AnswerRow, usize)>, QueryError> {
     if grouping.keys.width() == 0 {
+        // Aggregates without GROUP BY give one row, even if no entry matched.
         groups.find_or_insert(&[]);
     }
     let mut rows = Vec::new();
     for (position, group) in groups.iter().enumerate() {
         let (slots, slot_intervals) = group_slots(&group, grouping, plan)?;
-        let subject = EvalInput::Group(&slots);
-        if grouping.having.as_ref().is_some_and(|having| !having.is_true_for(subject)) {
+        let input = EvalInput::Group(&slots);
+        if grouping.having.as_ref().is_some_and(|having| !having.is_true_for(input)) {
             continue;
         }
         let cells =
-            plan.sort_and_output_exprs().map(|expr| expr.eval(subject).into_owned()).collect();
-        let outputs = plan.outputs.iter().filter(|_| !group.unread.is_empty());
-        let intervals = outputs
-            .map(|output| propagate_interval(&output.expr, &slots, &slot_intervals))
-            .collect();
+            plan.sort_and_output_exprs().map(|expr| expr.eval(input).into_owned()).collect();
+        let mut intervals = Vec::new();
+        if !group.unread.is_empty() {
+            for output in &plan.outputs {
+                intervals.push(propagate_interval(&output.expr, &slots, &slot_intervals));
+            }
+        }
         rows.push((AnswerRow { cells, intervals }, position));
     }
     rows.sort_unstable_by(|(a, _), (b, _)| compare_rows(&a.cells, &b.cells, &plan.order));
@@ -161,16 +164,16 @@ fn group_slots<'a>(
 ) -> Result<GroupSlots<'a>, QueryError> {
     let mut values: Vec<Value> = PackedValues(group.key).collect();
     let mut intervals = vec![None; values.len()];
-    for (index, (aggregate, tally)) in grouping.aggregates.iter().zip(group.states).enumerate() {
-        if aggregate.function != AggregateFunction::Count && tally.sum_and_count().has_overflowed()
+    for (index, (aggregate, state)) in grouping.aggregates.iter().zip(group.states).enumerate() {
+        if aggregate.function != AggregateFunction::Count && state.sum_and_count().has_overflowed()
         {
             return Err(QueryError::Overflow);
         }
         let (value, interval) = match group.unread.get(index) {
-            Some(unseen) if *unseen != UnreadEstimate::default() => {
-                estimated_value(aggregate, tally, unseen, plan)
+            Some(unread) if *unread != UnreadEstimate::default() => {
+                estimated_value(aggregate, state, unread, plan)
             }
-            _ => (exact_value(aggregate.function, tally), None),
+            _ => (exact_value(aggregate.function, state), None),
         };
         values.push(value);
         intervals.push(interval);
@@ -179,8 +182,8 @@ fn group_slots<'a>(
 }
 
 /// Returns the value of an aggregate when no entry was left unread.
-fn exact_value(function: AggregateFunction, tally: &AggregateState) -> Value<'static> {
-    match (function, tally) {
+fn exact_value(function: AggregateFunction, state: &AggregateState) -> Value<'static> {
+    match (function, state) {
         (_, AggregateState::Min(value) | AggregateState::Max(value)) => value.clone(),
         (AggregateFunction::Count, AggregateState::Total(total)) => total.count.into(),
         (AggregateFunction::Avg, AggregateState::Total(total)) => {
@@ -198,11 +201,11 @@ fn exact_value(function: AggregateFunction, tally: &AggregateState) -> Value<'st
 /// left unread.
 fn estimated_value(
     aggregate: &Aggregate,
-    tally: &AggregateState,
-    unseen: &UnreadEstimate,
+    state: &AggregateState,
+    unread: &UnreadEstimate,
     plan: &Plan,
 ) -> (Value<'static>, Option<Interval>) {
-    let total = match tally {
+    let total = match state {
         AggregateState::Min(value) => {
             return (value.clone(), Some(Interval { high: value.clone(), ..Interval::UNBOUNDED }));
         }
@@ -215,21 +218,21 @@ fn estimated_value(
     let can_only_grow =
         !matches!(plan.source, Source::Growth(_)) && is_never_negative(&aggregate.argument);
     let floor = if can_only_grow { 0.0 } else { f64::NEG_INFINITY };
-    let (seen_sum, seen_count) = (total.sum_f64(), total.count as f64);
+    let seen_sum = total.sum_f64();
+    let seen_count = total.count as f64;
     match aggregate.function {
-        AggregateFunction::Count => extrapolate(seen_count, &unseen.count, 0.0, true),
+        AggregateFunction::Count => extrapolate(seen_count, &unread.count, 0.0, true),
         AggregateFunction::Avg => {
-            let (sum, count) = (seen_sum + unseen.sum.mean, seen_count + unseen.count.mean);
+            let sum = seen_sum + unread.sum.mean;
+            let count = seen_count + unread.count.mean;
             let (low, high) =
-                if count > 0.0 { unseen.ratio_bounds(sum, count) } else { (floor, f64::INFINITY) };
+                if count > 0.0 { unread.ratio_bounds(sum, count) } else { (floor, f64::INFINITY) };
             (Value::from_f64(sum / count), Some(Interval::new((low.max(floor), high))))
         }
-        function => extrapolate(
-            seen_sum,
-            &unseen.sum,
-            floor,
-            total.fraction == 0 || function == AggregateFunction::SumOnce,
-        ),
+        function => {
+            let is_integer = total.fraction == 0 || function == AggregateFunction::SumOnce;
+            extrapolate(seen_sum, &unread.sum, floor, is_integer)
+        }
     }
 }
 
@@ -237,16 +240,20 @@ fn estimated_value(
 /// taken to contribute at least `floor`.
 fn extrapolate(
     seen: f64,
-    rest: &IntervalEstimate,
+    unread: &IntervalEstimate,
     floor: f64,
-    whole: bool,
+    is_integer: bool,
 ) -> (Value<'static>, Option<Interval>) {
-    let value = seen + rest.mean.max(floor);
-    let low = seen + (rest.mean - rest.lower_margin).max(floor);
-    let high = value + rest.upper_margin;
-    let (value, ends) =
-        if whole { (value.round(), (low.floor(), high.ceil())) } else { (value, (low, high)) };
-    (Value::from_f64(value), (!rest.is_certain()).then(|| Interval::new(ends)))
+    let mut value = seen + unread.mean.max(floor);
+    let mut low = seen + (unread.mean - unread.lower_margin).max(floor);
+    let mut high = value + unread.upper_margin;
+    if is_integer {
+        value = value.round();
+        low = low.floor();
+        high = high.ceil();
+    }
+    let interval = (!unread.is_certain()).then(|| Interval::new((low, high)));
+    (Value::from_f64(value), interval)
 }
 
 /// Returns whether `expr` is never negative, so that reading more entries can only increase its
@@ -279,44 +286,57 @@ pub fn is_never_negative(expr: &Expr) -> bool {
 fn propagate_interval(
     expr: &Expr,
     slots: &[Value<'_>],
-    known: &[Option<Interval>],
+    slot_intervals: &[Option<Interval>],
 ) -> Option<Interval> {
-    let parts: Vec<Option<Interval>> =
-        expr.arguments().iter().map(|part| propagate_interval(part, slots, known)).collect();
-    let ends = |at: usize| match &parts[at] {
-        Some(interval) => Some(interval.bounds()),
-        None => expr.arguments()[at]
-            .eval(EvalInput::Group(slots))
-            .as_f64()
-            .map(|number| (number, number)),
-    };
+    let arguments = expr.arguments();
+    let intervals: Vec<Option<Interval>> = arguments
+        .iter()
+        .map(|argument| propagate_interval(argument, slots, slot_intervals))
+        .collect();
     let op = match expr {
-        Expr::Slot(slot) => return known.get(*slot).cloned().flatten(),
-        _ if parts.iter().all(Option::is_none) => return None,
-        Expr::Call(Op::Coalesce, _) if parts[1..].iter().all(Option::is_none) => {
-            return parts[0].clone();
+        Expr::Slot(slot) => return slot_intervals.get(*slot).cloned().flatten(),
+        _ if intervals.iter().all(Option::is_none) => return None,
+        Expr::Call(Op::Coalesce, _) if intervals[1..].iter().all(Option::is_none) => {
+            return intervals[0].clone();
         }
-        Expr::Call(op, arguments) if arguments.len() == 2 => *op,
+        Expr::Call(op, _) if arguments.len() == 2 => *op,
         _ => return Some(Interval::UNBOUNDED),
     };
-    let combined = ends(0).zip(ends(1)).and_then(|((a, b), (c, d))| match op {
+    let argument_bounds = |index: usize| match &intervals[index] {
+        Some(interval) => Some(interval.bounds()),
+        None => {
+            let exact = arguments[index].eval(EvalInput::Group(slots)).as_f64()?;
+            Some((exact, exact))
+        }
+    };
+    let (Some(left), Some(right)) = (argument_bounds(0), argument_bounds(1)) else {
+        return Some(Interval::UNBOUNDED);
+    };
+    Some(apply_to_bounds(op, left, right).map_or(Interval::UNBOUNDED, Interval::new))
+}
+
+/// Returns the bounds of `x op y`, for `x` from `a` to `b` and `y` from `c` to `d`. Returns `None`
+/// if they are not known.
+fn apply_to_bounds(op: Op, (a, b): (f64, f64), (c, d): (f64, f64)) -> Option<(f64, f64)> {
+    match op {
         Op::Add => Some((a + c, b + d)),
         Op::Subtract => Some((a - d, b - c)),
         Op::Multiply => Some(min_and_max([a * c, a * d, b * c, b * d])),
         Op::Divide if c > 0.0 || d < 0.0 => Some(min_and_max([a / c, a / d, b / c, b / d])),
         Op::Round if c == d => {
+            let decimals = Value::from_f64(c);
             let round = |end: f64| {
-                eval_binary(op, &Value::from_f64(end), &Value::from_f64(c)).as_f64().unwrap_or(end)
+                eval_binary(op, &Value::from_f64(end), &decimals).as_f64().unwrap_or(end)
             };
             Some((round(a), round(b)))
         }
         _ => None,
-    });
-    Some(combined.map_or(Interval::UNBOUNDED, Interval::new))
+    }
 }
 
-fn min_and_max(corners: [f64; 4]) -> (f64, f64) {
-    corners
-        .into_iter()
-        .fold((f64::NAN, f64::NAN), |(low, high), corner| (low.min(corner), high.max(corner)))
+/// Returns the least and the greatest of the numbers, ignoring any that is NaN.
+fn min_and_max(numbers: [f64; 4]) -> (f64, f64) {
+    let min = numbers.into_iter().fold(f64::NAN, f64::min);
+    let max = numbers.into_iter().fold(f64::NAN, f64::max);
+    (min, max)
 }

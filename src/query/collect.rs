@@ -56,52 +56,60 @@ pub struct Collector {
     pub rows: PackedRows,
     /// The packed group key of the most recent entry.
     key: Vec<u8>,
-    /// A cache that saves computing the same group key for every file of one directory.
-    siblings: (Vec<u8>, Option<(u32, usize)>),
+    sibling_cache: SiblingGroupCache,
+}
+
+/// Remembers the group of the last file when a plan groups by directory, so that the group key is
+/// not computed again for each of the file's siblings.
+#[derive(Default)]
+struct SiblingGroupCache {
+    /// The directory that contains the file.
+    dir: Vec<u8>,
+    /// The depth of the file.
+    depth: u32,
+    /// The index of the file's group, or `None` if nothing is cached.
+    position: Option<usize>,
 }
 
 impl Collector {
-    pub fn new(plan: Arc<Plan>, commons: Option<Arc<SharedCollectorState>>) -> Self {
+    pub fn new(plan: Arc<Plan>, shared: Option<Arc<SharedCollectorState>>) -> Self {
         Self {
             partial: Partial::new(&plan),
             links_charged_once: Groups::new(plan.aggregates()),
             links_split_evenly: Groups::new(plan.aggregates()),
             plan,
-            shared: commons,
+            shared,
             reported_bytes: 0,
             rows: PackedRows::default(),
             key: Vec::new(),
-            siblings: Default::default(),
+            sibling_cache: SiblingGroupCache::default(),
         }
     }
 
     /// Adds an entry that passed the plan's filter.
     pub fn add(&mut self, entry: &Entry<'_>) {
-        if let Some(commons) = &self.shared {
-            let held = self.memory_bytes() + self.rows.byte_len();
-            if held > self.reported_bytes + MEMORY_REPORT_STEP_BYTES {
-                commons
-                    .reported_bytes
-                    .fetch_add(held - std::mem::replace(&mut self.reported_bytes, held), Relaxed);
+        if let Some(shared) = &self.shared {
+            let used_bytes = self.memory_bytes() + self.rows.byte_len();
+            if used_bytes > self.reported_bytes + MEMORY_REPORT_STEP_BYTES {
+                shared.reported_bytes.fetch_add(used_bytes - self.reported_bytes, Relaxed);
+                self.reported_bytes = used_bytes;
             }
-            if commons.is_over_memory_limit() {
+            if shared.is_over_memory_limit() {
                 return;
             }
         }
         if let Some(position) = self.find_group(entry) {
             return self.add_to_group(position, entry, |_, _| {});
         }
-        let (plan, subject) = (&*self.plan, EvalInput::Entry(entry));
-        let (cells, ranking) = (
-            plan.sort_and_output_exprs().map(|expr| expr.eval(subject)),
-            &mut self.partial.ranking,
-        );
-        match plan.order.first() {
-            None => self.rows.push(cells),
-            Some(first) if ranking.has_room_for(&first.expr.eval(subject), plan) => {
-                ranking.push(cells.map(Value::into_owned).collect(), plan);
-            }
-            Some(_) => {}
+        let plan = &*self.plan;
+        let input = EvalInput::Entry(entry);
+        let cells = plan.sort_and_output_exprs().map(|expr| expr.eval(input));
+        let Some(first_key) = plan.order.first() else {
+            self.rows.push(cells);
+            return;
+        };
+        if self.partial.ranking.has_room_for(&first_key.expr.eval(input), plan) {
+            self.partial.ranking.push(cells.map(Value::into_owned).collect(), plan);
         }
     }
 
@@ -109,23 +117,27 @@ impl Collector {
     /// plan does not group.
     pub fn find_group(&mut self, entry: &Entry<'_>) -> Option<usize> {
         let keys = &self.plan.grouping.as_ref()?.keys;
-        let goes_by_directory =
+        let shares_group_with_siblings =
             matches!(keys, GroupKeys::Directories { .. }) && entry.kind != EntryKind::Dir;
-        let (dir, known) = &mut self.siblings;
-        match *known {
-            Some((depth, position))
-                if goes_by_directory && depth == entry.depth && dir == entry.dir() =>
-            {
-                return Some(position);
-            }
-            _ => self.key.clear(),
+        let cache = &mut self.sibling_cache;
+        if let Some(position) = cache.position
+            && shares_group_with_siblings
+            && cache.depth == entry.depth
+            && cache.dir == entry.dir()
+        {
+            return Some(position);
         }
+
+        self.key.clear();
         pack_group_key(keys, entry, &mut self.key);
         let position = self.partial.groups.find_or_insert(&self.key);
-        *known = (goes_by_directory && entry.depth > 0).then(|| {
-            entry.dir().clone_into(dir);
-            (entry.depth, position)
-        });
+        if shares_group_with_siblings && entry.depth > 0 {
+            entry.dir().clone_into(&mut cache.dir);
+            cache.depth = entry.depth;
+            cache.position = Some(position);
+        } else {
+            cache.position = None;
+        }
         Some(position)
     }
 
@@ -135,19 +147,19 @@ impl Collector {
         &mut self,
         position: usize,
         entry: &Entry<'_>,
-        mut show: impl FnMut(usize, &Value<'_>),
+        mut on_value: impl FnMut(usize, &Value<'_>),
     ) {
         let has_other_names = entry.kind != EntryKind::Dir && entry.attributes.links > 1;
-        let tallies = self.partial.groups.states_mut(position);
-        for (index, (aggregate, tally)) in self.plan.aggregates().iter().zip(tallies).enumerate() {
+        let states = self.partial.groups.states_mut(position);
+        for (index, (aggregate, state)) in self.plan.aggregates().iter().zip(states).enumerate() {
             let value = aggregate.argument.eval(EvalInput::Entry(entry));
             if aggregate.function != AggregateFunction::SumOnce || !has_other_names {
-                show(index, &value);
-                tally.add(value);
+                on_value(index, &value);
+                state.add(value);
                 continue;
             }
-            if let (Some(commons), &Value::Int(amount)) = (&self.shared, &value) {
-                commons.hard_links.lock().record_name(
+            if let (Some(shared), &Value::Int(amount)) = (&self.shared, &value) {
+                shared.hard_links.lock().record_name(
                     entry.attributes,
                     &self.key,
                     amount as u64,
@@ -156,7 +168,7 @@ impl Collector {
                 );
             }
             let part = eval_binary(Op::Divide, &value, &entry.attributes.links.into());
-            show(index, &part);
+            on_value(index, &part);
             let position = self.links_split_evenly.find_or_insert(&self.key);
             self.links_split_evenly.states_mut(position)[index].add(part);
         }
@@ -165,10 +177,9 @@ impl Collector {
     /// Adds precomputed totals to the entry's group: one `(sum, count)` for each aggregate.
     pub fn add_totals(&mut self, entry: &Entry<'_>, totals: impl IntoIterator<Item = (i128, u64)>) {
         let Some(position) = self.find_group(entry) else { return };
-        for (tally, (whole, count)) in
-            self.partial.groups.states_mut(position).iter_mut().zip(totals)
-        {
-            tally.merge(&AggregateState::Total(SumAndCount { whole, fraction: 0, count }));
+        let states = self.partial.groups.states_mut(position);
+        for (state, (whole, count)) in states.iter_mut().zip(totals) {
+            state.merge(&AggregateState::Total(SumAndCount { whole, fraction: 0, count }));
         }
     }
 
@@ -207,28 +218,28 @@ impl Collector {
 
     /// Returns the partial result and resets the collector. Streamed rows that have not been sent
     /// stay in it.
-    pub fn take_partial(&mut self, charge: HardLinkCharging) -> Partial {
-        if let (Some(commons), Some(aggregate)) = (&self.shared, self.plan.sum_once_index()) {
-            std::mem::take(&mut *commons.hard_links.lock())
-                .charge_pending(&mut self.links_charged_once, aggregate);
+    pub fn take_partial(&mut self, charging: HardLinkCharging) -> Partial {
+        if let (Some(shared), Some(aggregate)) = (&self.shared, self.plan.sum_once_index()) {
+            let hard_links = std::mem::take(&mut *shared.hard_links.lock());
+            hard_links.charge_pending(&mut self.links_charged_once, aggregate);
         }
         let fresh = Self {
             reported_bytes: self.reported_bytes,
             ..Self::new(self.plan.clone(), self.shared.clone())
         };
-        let Self { partial, links_charged_once: once, links_split_evenly: in_parts, rows, .. } =
-            std::mem::replace(self, fresh);
-        self.rows = rows;
-        self.finish_partial(
-            partial,
-            if charge == HardLinkCharging::Once { &once } else { &in_parts },
-        )
+        let taken = std::mem::replace(self, fresh);
+        self.rows = taken.rows;
+        let hard_link_totals = match charging {
+            HardLinkCharging::Once => &taken.links_charged_once,
+            HardLinkCharging::SplitEvenly => &taken.links_split_evenly,
+        };
+        self.finish_partial(taken.partial, hard_link_totals)
     }
 
     /// Adds the totals of hard-linked files, and rolls the totals of directories up into their
     /// ancestors.
-    fn finish_partial(&self, mut partial: Partial, linked: &Groups) -> Partial {
-        partial.groups.merge(linked);
+    fn finish_partial(&self, mut partial: Partial, hard_link_totals: &Groups) -> Partial {
+        partial.groups.merge(hard_link_totals);
         if let Some(Grouping { keys: GroupKeys::Directories { .. }, .. }) = self.plan.grouping {
             partial.groups = partial.groups.rolled_up();
         }
@@ -239,7 +250,9 @@ impl Collector {
 fn pack_group_key(keys: &GroupKeys, entry: &Entry<'_>, into: &mut Vec<u8>) {
     match keys {
         GroupKeys::Values(keys) => {
-            keys.iter().for_each(|key| pack_value(&key.eval(EvalInput::Entry(entry)), into))
+            for key in keys {
+                pack_value(&key.eval(EvalInput::Entry(entry)), into);
+            }
         }
         GroupKeys::Directories { depth } => {
             // A file counts towards its parent directory, unless the query started at the file

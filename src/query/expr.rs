@@ -112,7 +112,7 @@ impl Expr {
 
     pub fn arguments(&self) -> &[Self] {
         match self {
-            Self::Like(subject, _) => std::slice::from_ref(subject),
+            Self::Like(text, _) => std::slice::from_ref(text),
             Self::Call(_, arguments) => arguments,
             _ => &[],
         }
@@ -139,7 +139,7 @@ impl Expr {
             _ => self
                 .arguments()
                 .iter()
-                .fold(AttributeMask::NONE, |fields, part| fields | part.required_attributes()),
+                .fold(AttributeMask::NONE, |mask, part| mask | part.required_attributes()),
         }
     }
 
@@ -165,67 +165,68 @@ impl Expr {
         }
     }
 
-    pub fn is_true_for(&self, subject: EvalInput<'_>) -> bool {
+    pub fn is_true_for(&self, input: EvalInput<'_>) -> bool {
         // This is a fast path for `kind = '…'`, which `du` evaluates twice for every entry.
-        if let (Self::Call(Op::Eq, sides), EvalInput::Entry(entry)) = (self, subject)
+        if let (Self::Call(Op::Eq, sides), EvalInput::Entry(entry)) = (self, input)
             && let [Self::Column(Column::Kind), Self::Literal(Value::Text(kind))] = &sides[..]
         {
             return **kind == *entry.kind.name().as_bytes();
         }
-        self.eval(subject).as_bool() == Some(true)
+        self.eval(input).as_bool() == Some(true)
     }
 
     #[inline(always)]
-    pub fn eval<'a>(&'a self, subject: EvalInput<'a>) -> Value<'a> {
-        match (self, subject) {
+    pub fn eval<'a>(&'a self, input: EvalInput<'a>) -> Value<'a> {
+        match (self, input) {
             (Self::Literal(value), _) => value.as_borrowed(),
             (Self::Column(column), EvalInput::Entry(entry)) => entry.column_value(*column),
-            _ => self.eval_compound(subject),
+            _ => self.eval_compound(input),
         }
     }
 
-    fn eval_compound<'a>(&'a self, subject: EvalInput<'a>) -> Value<'a> {
-        match (self, subject) {
-            (Self::Exists(probe), EvalInput::Entry(entry)) => {
-                (entry.exists_matches >> probe & 1).into()
+    fn eval_compound<'a>(&'a self, input: EvalInput<'a>) -> Value<'a> {
+        match (self, input) {
+            (Self::Exists(subquery), EvalInput::Entry(entry)) => {
+                (entry.exists_matches >> subquery & 1).into()
             }
             (Self::Matches(pattern), EvalInput::Entry(entry)) => {
                 pattern.matches(entry.path, entry.name()).into()
             }
-            (Self::Distance(from), EvalInput::Entry(entry)) => {
-                Value::from_f64(from.distance(entry))
+            (Self::Distance(target), EvalInput::Entry(entry)) => {
+                Value::from_f64(target.distance(entry))
             }
             (Self::Slot(slot), EvalInput::Group(slots)) => {
                 slots.get(*slot).map_or(Value::Null, Value::as_borrowed)
             }
             (Self::Like(text, like), _) => {
-                text.eval(subject).as_text().map(|text| like.matches(text)).into()
+                text.eval(input).as_text().map(|text| like.matches(text)).into()
             }
-            (Self::Call(op, arguments), _) => eval_call(*op, arguments, subject),
+            (Self::Call(op, arguments), _) => eval_call(*op, arguments, input),
             _ => Value::Null,
         }
     }
 }
 
-fn eval_call<'a>(op: Op, arguments: &'a [Expr], subject: EvalInput<'a>) -> Value<'a> {
-    let mut values = arguments.iter().map(|argument| argument.eval(subject));
+fn eval_call<'a>(op: Op, arguments: &'a [Expr], input: EvalInput<'a>) -> Value<'a> {
+    let mut values = arguments.iter().map(|argument| argument.eval(input));
     match (op, arguments) {
         (Op::And, _) => {
-            three_valued_any(false, values.map(|value| value.as_bool())).map(|any| !any).into()
+            let any_is_false = three_valued_any(false, values.map(|value| value.as_bool()));
+            any_is_false.map(|is_false| !is_false).into()
         }
         (Op::Or, _) => three_valued_any(true, values.map(|value| value.as_bool())).into(),
         (Op::In, [sought, ..]) => {
-            let sought = sought.eval(subject);
-            let listed = arguments[1..].iter().map(|item| item.eval(subject));
+            let sought = sought.eval(input);
+            let listed = arguments[1..].iter().map(|item| item.eval(input));
             three_valued_any(true, listed.map(|item| compare(Op::Eq, &sought, &item))).into()
         }
         (Op::Coalesce, _) => values.find(|value| !value.is_null()).unwrap_or(Value::Null),
         (Op::Case, [branches @ .., otherwise]) => {
-            let taken = branches.chunks_exact(2).find(|branch| branch[0].is_true_for(subject));
-            taken.map_or(otherwise, |branch| &branch[1]).eval(subject)
+            let taken = branches.chunks_exact(2).find(|branch| branch[0].is_true_for(input));
+            taken.map_or(otherwise, |branch| &branch[1]).eval(input)
         }
-        (_, [only]) => eval_unary(op, &only.eval(subject)),
-        (_, [left, right]) => eval_binary(op, &left.eval(subject), &right.eval(subject)),
+        (_, [only]) => eval_unary(op, &only.eval(input)),
+        (_, [left, right]) => eval_binary(op, &left.eval(input), &right.eval(input)),
         _ => Value::Null,
     }
 }
@@ -303,11 +304,9 @@ pub fn eval_binary(op: Op, left: &Value<'_>, right: &Value<'_>) -> Value<'static
         Op::Remainder => Value::from_f64(a % b),
         Op::Round => {
             let scale = 10_f64.powi(b.abs().min(30.0) as i32);
-            Value::from_f64(if b < 0.0 {
-                (a / scale).round() * scale
-            } else {
-                (a * scale).round() / scale
-            })
+            let rounded =
+                if b < 0.0 { (a / scale).round() * scale } else { (a * scale).round() / scale };
+            Value::from_f64(rounded)
         }
         _ => Value::Null,
     }

@@ -15,6 +15,9 @@ pub enum Folding {
     AccentFormAndCase,
 }
 
+/// The private-use code point to which an invalid UTF-8 byte is added, to stand for that byte.
+const INVALID_BYTE_BASE: u32 = 0x10_FE00;
+
 /// Returns `text` as valid UTF-8, normalized as `folding` asks. Each invalid byte becomes its own
 /// private-use character, so that it counts as one character and equals only itself.
 pub fn canonical_spelling(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
@@ -22,11 +25,13 @@ pub fn canonical_spelling(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
         return canonical_ascii_spelling(text, folding);
     }
     let characters = text.utf8_chunks().flat_map(|chunk| {
-        let stray =
-            chunk.invalid().iter().filter_map(|&byte| char::from_u32(0x10_FE00 + u32::from(byte)));
-        chunk.valid().chars().chain(stray)
+        let invalid = chunk
+            .invalid()
+            .iter()
+            .filter_map(|&byte| char::from_u32(INVALID_BYTE_BASE + u32::from(byte)));
+        chunk.valid().chars().chain(invalid)
     });
-    let spelt: String = match folding {
+    let normalized: String = match folding {
         Folding::Nothing => characters.collect(),
         Folding::AccentForm => characters.nfc().collect(),
         Folding::AccentFormAndCase => {
@@ -34,7 +39,7 @@ pub fn canonical_spelling(text: &[u8], folding: Folding) -> Cow<'_, [u8]> {
             lower.map(|letter| if letter == 'ς' { 'σ' } else { letter }).nfc().collect()
         }
     };
-    Cow::Owned(spelt.into_bytes())
+    Cow::Owned(normalized.into_bytes())
 }
 
 /// Returns the same as [`canonical_spelling`], faster, for text that is known to be ASCII.
@@ -66,11 +71,15 @@ mod tests {
 
     #[test]
     fn the_stripped_form_of_a_character_ignores_folding_and_neighbours() {
-        let has_other_spellings = |&c: &char| !c.to_lowercase().eq([c]) || !c.nfd().eq([c]);
-        let is_mark = |&c: &char| canonical_combining_class(c) != 0;
-        let is_plain_hangul = |&c: &char| ('\u{ac40}'..'\u{d7a4}').contains(&c);
-        let all = ('\u{80}'..'\u{30000}').filter(|c| !is_plain_hangul(c));
-        for character in all.filter(|c| has_other_spellings(c) || is_mark(c)) {
+        let has_other_spellings = |&character: &char| {
+            !character.to_lowercase().eq([character]) || !character.nfd().eq([character])
+        };
+        let is_mark = |&character: &char| canonical_combining_class(character) != 0;
+        let is_plain_hangul = |&character: &char| ('\u{ac40}'..'\u{d7a4}').contains(&character);
+        let all = ('\u{80}'..'\u{30000}').filter(|character| !is_plain_hangul(character));
+        for character in
+            all.filter(|character| has_other_spellings(character) || is_mark(character))
+        {
             let alone = character.to_string().into_bytes();
             let within = format!("A{character}\u{323}").into_bytes();
             let bare = strip_case_and_accents(&alone);

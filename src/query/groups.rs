@@ -1,5 +1,4 @@
-//! The running state of a query's aggregates (such as `SUM` and `MAX`) for each group of a `GROUP
-//! BY`.
+//! The running state of a query's aggregates, such as `SUM` and `MAX`, for each group of rows.
 
 use std::cmp::Ordering;
 
@@ -41,9 +40,10 @@ impl SumAndCount {
         let (fraction, carry) = self.fraction.overflowing_add(other.fraction);
         let whole =
             self.whole.checked_add(other.whole).and_then(|whole| whole.checked_add(carry.into()));
-        self.whole = whole
-            .filter(|_| !self.has_overflowed() && !other.has_overflowed())
-            .unwrap_or(Self::OVERFLOW);
+        self.whole = match whole {
+            Some(whole) if !self.has_overflowed() && !other.has_overflowed() => whole,
+            _ => Self::OVERFLOW,
+        };
         self.fraction = fraction;
         self.count = self.count.saturating_add(other.count);
     }
@@ -82,13 +82,13 @@ impl AggregateState {
     }
 
     pub fn add(&mut self, value: Value<'_>) {
-        let (held, better) = match self {
+        let (extreme, better) = match self {
             Self::Total(total) => return total.merge(SumAndCount::from_value(&value)),
-            Self::Min(held) => (held, Ordering::Less),
-            Self::Max(held) => (held, Ordering::Greater),
+            Self::Min(extreme) => (extreme, Ordering::Less),
+            Self::Max(extreme) => (extreme, Ordering::Greater),
         };
-        if !value.is_null() && (held.is_null() || value.total_cmp(held) == better) {
-            *held = value.into_owned();
+        if !value.is_null() && (extreme.is_null() || value.total_cmp(extreme) == better) {
+            *extreme = value.into_owned();
         }
     }
 
@@ -136,6 +136,9 @@ pub struct Groups {
     key_bytes: usize,
 }
 
+/// Roughly how many bytes the hash table uses for each group, apart from the key itself.
+const GROUP_OVERHEAD_BYTES: usize = 48;
+
 impl Groups {
     pub fn new(aggregates: &[Aggregate]) -> Self {
         Self {
@@ -154,7 +157,7 @@ impl Groups {
     /// Returns roughly how much memory the groups use.
     pub fn memory_bytes(&self) -> usize {
         self.key_bytes
-            + self.len() * 48
+            + self.len() * GROUP_OVERHEAD_BYTES
             + size_of_val(&self.states[..])
             + size_of_val(&self.unread[..])
     }
@@ -164,20 +167,20 @@ impl Groups {
         // The last key is tried first, since the entries of a directory arrive together and mostly
         // share a group. Empty keys skip the comparison, because comparing zero bytes at a dangling
         // address is slow on some processors.
-        if self
-            .keys
-            .last()
-            .is_some_and(|last| last.len() == key.len() && (key.is_empty() || **last == *key))
+        if let Some(last) = self.keys.last()
+            && last.len() == key.len()
+            && (key.is_empty() || **last == *key)
         {
             return self.len() - 1;
         }
-        self.keys.get_index_of(key).unwrap_or_else(|| {
-            self.keys.insert(key.into());
-            self.key_bytes += key.len();
-            self.states.extend_from_slice(&self.initial_states);
-            self.unread.extend_from_slice(&self.unsampled_group_estimates);
-            self.len() - 1
-        })
+        if let Some(position) = self.find(key) {
+            return position;
+        }
+        self.keys.insert(key.into());
+        self.key_bytes += key.len();
+        self.states.extend_from_slice(&self.initial_states);
+        self.unread.extend_from_slice(&self.unsampled_group_estimates);
+        self.len() - 1
     }
 
     pub fn find(&self, key: &[u8]) -> Option<usize> {
@@ -191,25 +194,28 @@ impl Groups {
     /// Returns the estimates for the unread entries of the group with this key, even if the group
     /// did not appear in the sample. The result is empty if every entry was read.
     pub fn unread_estimates(&self, key: &[u8]) -> &[UnreadEstimate] {
-        let own = |position| self.unread.get(self.aggregate_range(position)).unwrap_or_default();
-        self.find(key).map_or(&self.unsampled_group_estimates, own)
+        match self.find(key) {
+            Some(position) => self.unread.get(self.aggregate_range(position)).unwrap_or_default(),
+            None => &self.unsampled_group_estimates,
+        }
     }
 
     /// Returns the range of `states` and `unread` that belongs to the group at `position`.
     fn aggregate_range(&self, position: usize) -> std::ops::Range<usize> {
-        position * self.initial_states.len()..(position + 1) * self.initial_states.len()
+        let aggregate_count = self.initial_states.len();
+        position * aggregate_count..(position + 1) * aggregate_count
     }
 
     pub fn states_mut(&mut self, position: usize) -> &mut [AggregateState] {
-        let run = self.aggregate_range(position);
-        &mut self.states[run]
+        let range = self.aggregate_range(position);
+        &mut self.states[range]
     }
 
     /// Returns the estimates for a group's unread entries. The slice is empty until
     /// [`Self::set_all_unread_estimates`] has been called.
     pub fn unread_estimates_mut(&mut self, position: usize) -> &mut [UnreadEstimate] {
-        let run = self.aggregate_range(position);
-        self.unread.get_mut(run).unwrap_or_default()
+        let range = self.aggregate_range(position);
+        self.unread.get_mut(range).unwrap_or_default()
     }
 
     pub fn unsampled_group_estimates(&self) -> &[UnreadEstimate] {
@@ -224,8 +230,11 @@ impl Groups {
 
     /// Sets the estimates for the unread entries of every group, including groups that have not
     /// appeared yet. It takes one estimate for each aggregate.
-    pub fn set_all_unread_estimates(&mut self, guesses: impl IntoIterator<Item = UnreadEstimate>) {
-        self.unsampled_group_estimates = guesses
+    pub fn set_all_unread_estimates(
+        &mut self,
+        estimates: impl IntoIterator<Item = UnreadEstimate>,
+    ) {
+        self.unsampled_group_estimates = estimates
             .into_iter()
             .chain(std::iter::repeat(UnreadEstimate::UNKNOWN))
             .take(self.initial_states.len())
@@ -242,12 +251,11 @@ impl Groups {
     }
 
     /// Merges aggregate states into the group with this key, and returns the group's index.
-    pub fn add(&mut self, key: &[u8], tallies: &[AggregateState]) -> usize {
+    pub fn add(&mut self, key: &[u8], states: &[AggregateState]) -> usize {
         let position = self.find_or_insert(key);
-        self.states_mut(position)
-            .iter_mut()
-            .zip(tallies)
-            .for_each(|(mine, theirs)| mine.merge(theirs));
+        for (state, other) in self.states_mut(position).iter_mut().zip(states) {
+            state.merge(other);
+        }
         position
     }
 
@@ -258,15 +266,12 @@ impl Groups {
         {
             self.set_all_unread_estimates(std::iter::repeat(UnreadEstimate::default()));
         }
-        let merge_all = |mine: &mut [UnreadEstimate], theirs: &[UnreadEstimate]| {
-            mine.iter_mut().zip(theirs).for_each(|(mine, theirs)| mine.merge(theirs));
-        };
         if !other.unsampled_group_estimates.is_empty() {
             // A group that is absent from the other sample may still have entries among those that
             // it left unread.
             for position in 0..self.len() {
                 if !other.keys.contains(&self.keys[position]) {
-                    merge_all(
+                    merge_estimates(
                         self.unread_estimates_mut(position),
                         &other.unsampled_group_estimates,
                     );
@@ -275,9 +280,9 @@ impl Groups {
         }
         for group in other.iter() {
             let position = self.add(group.key, group.states);
-            merge_all(self.unread_estimates_mut(position), group.unread);
+            merge_estimates(self.unread_estimates_mut(position), group.unread);
         }
-        merge_all(&mut self.unsampled_group_estimates, &other.unsampled_group_estimates);
+        merge_estimates(&mut self.unsampled_group_estimates, &other.unsampled_group_estimates);
     }
 
     /// Rolls the totals of directories up into their ancestors, as `du` does.
@@ -288,7 +293,9 @@ impl Groups {
     pub fn rolled_up(&self) -> Self {
         let mut rolled = Self { initial_states: self.initial_states.clone(), ..Self::default() };
         for group in self.iter() {
-            Self::for_each_enclosing_dir_key(group.key, |key| _ = rolled.add(key, group.states));
+            Self::for_each_enclosing_dir_key(group.key, |key| {
+                rolled.add(key, group.states);
+            });
         }
         rolled
     }
@@ -300,7 +307,8 @@ impl Groups {
         let (Some(Value::Text(dir)), Some(Value::Int(depth))) = (parts.next(), parts.next()) else {
             return;
         };
-        let (mut dir, mut key) = (&*dir, Vec::with_capacity(key.len()));
+        let mut dir = &*dir;
+        let mut key = Vec::with_capacity(key.len());
         for _ in 0..=depth {
             key.clear();
             pack_value(&Value::borrowed_text(dir), &mut key);
@@ -310,23 +318,31 @@ impl Groups {
     }
 }
 
+fn merge_estimates(estimates: &mut [UnreadEstimate], others: &[UnreadEstimate]) {
+    for (estimate, other) in estimates.iter_mut().zip(others) {
+        estimate.merge(other);
+    }
+}
+
 #[cfg(test)]
 mod tests {
+    use proptest::prelude::*;
+
     use super::*;
     use crate::query::{Expr, IntervalEstimate};
 
-    fn sampled(key: &[u8], above: f64, unmet_above: f64) -> Groups {
-        let guess = |above| UnreadEstimate {
-            count: IntervalEstimate { mean: 1.0, lower_margin: 0.0, upper_margin: above },
+    fn sampled(key: &[u8], margin: f64, unsampled_margin: f64) -> Groups {
+        let estimate = |margin| UnreadEstimate {
+            count: IntervalEstimate { mean: 1.0, lower_margin: 0.0, upper_margin: margin },
             ..UnreadEstimate::default()
         };
         let mut groups = Groups::new(&[Aggregate {
             function: AggregateFunction::Count,
             argument: Expr::int(1),
         }]);
-        groups.set_all_unread_estimates([guess(unmet_above)]);
+        groups.set_all_unread_estimates([estimate(unsampled_margin)]);
         let position = groups.find_or_insert(key);
-        groups.unread_estimates_mut(position)[0] = guess(above);
+        groups.unread_estimates_mut(position)[0] = estimate(margin);
         groups
     }
 
@@ -335,30 +351,42 @@ mod tests {
         let mut merged = sampled(b"a", 3.0, 5.0);
         merged.merge(&sampled(b"b", 12.0, 4.0));
 
-        let reaches: Vec<f64> =
+        let margins: Vec<f64> =
             merged.iter().map(|group| group.unread[0].count.upper_margin).collect();
 
-        assert_eq!(reaches, [5.0, 13.0]);
+        assert_eq!(margins, [5.0, 13.0]);
     }
 
-    #[test]
-    fn a_sum_of_fractions_does_not_depend_on_their_order() {
-        let values: Vec<Value> =
-            (1..500).map(|n| Value::from_f64(1e15 / f64::from(n * n * n) - 0.1)).collect();
-        let sum = |values: &mut dyn Iterator<Item = &Value>| {
-            let mut tally = AggregateState::new(AggregateFunction::Sum);
-            values.for_each(|value| tally.add(value.as_borrowed()));
-            tally
-        };
-        assert_eq!(sum(&mut values.iter()), sum(&mut values.iter().rev()));
+    fn sum_of<'a>(numbers: impl Iterator<Item = &'a f64>) -> AggregateState {
+        let mut state = AggregateState::new(AggregateFunction::Sum);
+        for &number in numbers {
+            state.add(Value::from_f64(number));
+        }
+        state
+    }
+
+    /// Generates numbers of very different magnitudes, whose floating-point sum would depend on their order.
+    fn mixed_magnitudes() -> impl Strategy<Value = Vec<f64>> {
+        let number = (-1.0..1.0_f64, -3..16_i32)
+            .prop_map(|(mantissa, exponent)| mantissa * 10_f64.powi(exponent));
+        proptest::collection::vec(number, 0..500)
+    }
+
+    proptest! {
+        #![proptest_config(crate::testing::property_config(32))]
+
+        #[test]
+        fn a_sum_of_fractions_does_not_depend_on_their_order(numbers in mixed_magnitudes()) {
+            prop_assert_eq!(sum_of(numbers.iter()), sum_of(numbers.iter().rev()));
+        }
     }
 
     #[test]
     fn a_sum_that_overflows_stays_overflowed() {
-        let mut tally = AggregateState::new(AggregateFunction::Sum);
+        let mut state = AggregateState::new(AggregateFunction::Sum);
         for number in [i128::MAX, 1, 5] {
-            tally.add(Value::Int(number));
+            state.add(Value::Int(number));
         }
-        assert!(tally.sum_and_count().has_overflowed());
+        assert!(state.sum_and_count().has_overflowed());
     }
 }

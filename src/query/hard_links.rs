@@ -17,6 +17,7 @@ pub struct HardLinkTracker {
     /// The files by device and then by inode, since an inode number is unique only within its
     /// device.
     pending: HashMap<u64, HashMap<u64, PendingFile>>,
+    /// The distinct group keys of the pending files, so that each file need only store an index.
     keys: IndexSet<Box<[u8]>, foldhash::fast::RandomState>,
 }
 
@@ -40,9 +41,10 @@ impl HardLinkTracker {
         groups: &mut Groups,
         aggregate: usize,
     ) {
-        let index =
-            self.keys.get_index_of(key).unwrap_or_else(|| self.keys.insert_full(key.into()).0)
-                as u32;
+        let index = match self.keys.get_index_of(key) {
+            Some(index) => index,
+            None => self.keys.insert_full(key.into()).0,
+        } as u32;
         match self.pending.entry(file.device).or_default().entry(file.inode) {
             Entry::Vacant(vacant) => {
                 vacant.insert(PendingFile {
@@ -52,14 +54,14 @@ impl HardLinkTracker {
                 });
             }
             Entry::Occupied(mut occupied) => {
-                let charge = occupied.get_mut();
-                if compare_keys(key, &self.keys[charge.key_index as usize]).is_lt() {
-                    charge.key_index = index;
+                let pending = occupied.get_mut();
+                if compare_keys(key, &self.keys[pending.key_index as usize]).is_lt() {
+                    pending.key_index = index;
                 }
-                charge.names_left -= 1;
-                if charge.names_left == 0 {
-                    let charge = occupied.remove();
-                    self.charge(&charge, groups, aggregate);
+                pending.names_left -= 1;
+                if pending.names_left == 0 {
+                    let complete = occupied.remove();
+                    self.add_to_group(&complete, groups, aggregate);
                 }
             }
         }
@@ -68,14 +70,14 @@ impl HardLinkTracker {
     /// Adds to `groups` the files that are still pending, because some of their names lie outside
     /// the paths that were read.
     pub fn charge_pending(&self, groups: &mut Groups, aggregate: usize) {
-        for charge in self.pending.values().flat_map(HashMap::values) {
-            self.charge(charge, groups, aggregate);
+        for file in self.pending.values().flat_map(HashMap::values) {
+            self.add_to_group(file, groups, aggregate);
         }
     }
 
-    fn charge(&self, charge: &PendingFile, groups: &mut Groups, aggregate: usize) {
-        let position = groups.find_or_insert(&self.keys[charge.key_index as usize]);
-        groups.states_mut(position)[aggregate].add(charge.amount.into());
+    fn add_to_group(&self, file: &PendingFile, groups: &mut Groups, aggregate: usize) {
+        let position = groups.find_or_insert(&self.keys[file.key_index as usize]);
+        groups.states_mut(position)[aggregate].add(file.amount.into());
     }
 }
 

@@ -33,10 +33,13 @@ pub fn for_pattern(pattern: &[u8], is_xml: bool) -> Option<QueryHint> {
     let text = &*String::from_utf8_lossy(pattern);
     if let Some(alternatives) = expand_alternatives(text) {
         let syntax = if text.contains('|') { "| is" } else { "braces are" };
-        let condition = alternatives.iter().map(|glob| to_sql_condition(glob));
-        let advice = match condition.collect::<Option<Vec<_>>>().filter(|_| !is_xml) {
-            Some(parts) => format!("type find '*' --where \"{}\"", parts.join(" OR ")),
-            None => format!("search once for each of '{}'", alternatives.join("', '")),
+        let conditions: Option<Vec<String>> =
+            alternatives.iter().map(|glob| to_sql_condition(glob)).collect();
+        let advice = match conditions {
+            Some(conditions) if !is_xml => {
+                format!("type find '*' --where \"{}\"", conditions.join(" OR "))
+            }
+            _ => format!("search once for each of '{}'", alternatives.join("', '")),
         };
         return Some(QueryHint::always(format!(
             "{syntax} not special in a pattern, so '{text}' is matched as it stands; to find any \
@@ -73,21 +76,23 @@ pub fn expand_alternatives(pattern: &str) -> Option<Vec<String>> {
     (expanded.len() > 1).then_some(expanded)
 }
 
-/// Expands the first group of alternatives.
+/// Expands the first group of alternatives in a pattern, such as `{a,b}`, `(a|b)` or a bare `a|b`.
 fn expand_first_group(text: &str) -> Option<Vec<String>> {
-    let marks = characters_outside_classes(text);
+    let characters = characters_outside_classes(text);
     for (open, separator, close) in [('{', ',', '}'), ('(', '|', ')')] {
-        let brackets = marks.iter().filter(|&&(_, mark)| mark == open || mark == close);
+        let brackets =
+            characters.iter().filter(|&&(_, character)| character == open || character == close);
         for (&(start, first), &(end, second)) in brackets.tuple_windows() {
             let inner = &text[start + 1..end];
             if (first, second) == (open, close) && inner.contains(separator) {
-                let (before, after) = (&text[..start], &text[end + 1..]);
+                let before = &text[..start];
+                let after = &text[end + 1..];
                 let parts = inner.split(separator).map(|part| format!("{before}{part}{after}"));
                 return Some(parts.collect());
             }
         }
     }
-    let &(bar, _) = marks.iter().find(|&&(_, mark)| mark == '|')?;
+    let &(bar, _) = characters.iter().find(|&&(_, character)| character == '|')?;
     let sides = [&text[..bar], &text[bar + 1..]].map(|side| side.trim().to_owned());
     sides.iter().all(|side| !side.is_empty()).then(|| sides.into())
 }
@@ -95,15 +100,20 @@ fn expand_first_group(text: &str) -> Option<Vec<String>> {
 /// Returns each character with its byte offset, except those that are escaped or inside a class
 /// such as `[|]`.
 fn characters_outside_classes(text: &str) -> Vec<(usize, char)> {
-    let (mut marks, mut characters) = (Vec::new(), text.char_indices());
-    while let Some((offset, character)) = characters.next() {
+    let mut unescaped = Vec::new();
+    let mut rest = text.char_indices();
+    while let Some((offset, character)) = rest.next() {
         match character {
-            '\\' => _ = characters.next(),
-            '[' if text[offset..].contains(']') => _ = characters.find(|&(_, next)| next == ']'),
-            _ => marks.push((offset, character)),
+            '\\' => {
+                rest.next();
+            }
+            '[' if text[offset..].contains(']') => {
+                rest.find(|&(_, next)| next == ']');
+            }
+            _ => unescaped.push((offset, character)),
         }
     }
-    marks
+    unescaped
 }
 
 /// Returns SQL that matches the same names as a simple pattern.
@@ -117,15 +127,16 @@ fn to_sql_condition(pattern: &str) -> Option<String> {
     Some(format!("name {operator} '{}'", glob_to_like(&whole)))
 }
 
+/// Rewrites the wildcards of a glob as those of SQL's `LIKE`.
 pub fn glob_to_like(glob: &str) -> String {
     glob.replace("**", "*").replace('*', "%").replace('?', "_")
 }
 
 /// Returns the equivalent glob if the pattern looks like a regular expression.
 fn regex_to_glob(pattern: &str) -> Option<String> {
-    let has_marks =
-        [".*", ".+", "\\.", "\\d", "\\w", "]+"].iter().any(|mark| pattern.contains(mark));
-    if !has_marks && !pattern.starts_with('^') && !pattern.ends_with('$') {
+    let has_regex_syntax =
+        [".*", ".+", "\\.", "\\d", "\\w", "]+"].iter().any(|syntax| pattern.contains(syntax));
+    if !has_regex_syntax && !pattern.starts_with('^') && !pattern.ends_with('$') {
         return None;
     }
     let start = pattern.strip_prefix('^').map_or_else(|| format!("*{pattern}"), String::from);

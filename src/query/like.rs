@@ -59,9 +59,10 @@ impl LikePattern {
             canonical_chars(escape.to_string().as_bytes(), case.folding()).pop()
         });
         let mut rest = canonical_chars(source, case.folding()).into_iter();
-        let (mut parts, mut outline) = (Vec::new(), String::new());
+        let mut parts = Vec::new();
+        let mut outline = String::new();
         while let Some(character) = rest.next() {
-            let fixed = match character {
+            let literal = match character {
                 _ if Some(character) == folded_escape => {
                     rest.next().ok_or(PatternError::TrailingEscape)?
                 }
@@ -72,17 +73,17 @@ impl LikePattern {
                 }
                 other => other,
             };
-            parts.push(escape_for_regex(fixed));
-            outline.push(fixed);
+            parts.push(escape_for_regex(literal));
+            outline.push(literal);
         }
-        let ends_open = parts.last().is_some_and(|part| part == ".*");
+        let ends_with_percent = parts.last().is_some_and(|part| part == ".*");
         Ok(Self {
             source: source.to_vec(),
             escape,
             case,
             regex: Arc::new(compile_anchored_regex(&parts)?),
             outline: outline.into(),
-            ends_with_percent: ends_open,
+            ends_with_percent,
         })
     }
 

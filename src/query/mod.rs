@@ -14,12 +14,14 @@ mod confusables;
 mod entry;
 mod expr;
 mod features;
+mod file_name;
 mod folding;
 mod groups;
 mod growth_causes;
 mod hard_links;
 pub mod hints;
 mod like;
+mod lookup_failures;
 mod outline;
 mod partial;
 mod pattern;
@@ -27,6 +29,7 @@ mod plan;
 mod precision;
 mod prune;
 mod ranking;
+mod reference_file;
 mod report;
 mod rows;
 pub mod shorthand;
@@ -45,14 +48,15 @@ pub use confusables::ConfusableChar;
 pub use entry::{AttributeMask, Entry, EntryKind, InodeAttributes, extension};
 pub use expr::{EvalInput, Expr, Op};
 pub use features::{
-    FEATURE_DIMENSIONS, FeatureVector, KnownMetadata, MaskedFeatures, ParsedFileName,
-    ReferenceFile, file_features,
+    FEATURE_DIMENSIONS, FeatureVector, KnownMetadata, MaskedFeatures, file_features,
 };
+pub use file_name::ParsedFileName;
 pub use folding::strip_case_and_accents;
 pub use groups::{AggregateState, Groups, SumAndCount};
 pub use growth_causes::{drop_unchanged_rows, keep_growth_causes};
 use hard_links::HardLinkTracker;
 pub use like::{CaseSensitivity, LikePattern};
+pub use lookup_failures::run_checking_lookups;
 pub use outline::{OutlineStep, PathOutline, WILDCARD_BYTE};
 pub use partial::{Partial, QueryError};
 pub use pattern::Pattern;
@@ -62,6 +66,7 @@ pub use plan::{
 };
 pub use precision::{imprecise_groups, meets_error_target, parts_to_keep_sampling};
 pub use prune::EntrySelector;
+pub use reference_file::ReferenceFile;
 pub use report::{
     AnswerStatus, CatalogAge, HopKind, MountOffer, NodeReport, PathProblem, QueryCost, RootPeriod,
     RootTotal, RouteHop,

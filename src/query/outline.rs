@@ -39,18 +39,23 @@ impl PathOutline {
     /// Returns the outline of a path that ends in `name`, at any depth. The only name with a slash
     /// is that of `/`, which adds no step.
     pub fn from_name(name: &[u8]) -> Self {
-        let last = (!name.contains(&b'/')).then(|| OutlineStep::name(name));
-        Self([OutlineStep::AnyLevels].into_iter().chain(last).collect())
+        let mut steps = vec![OutlineStep::AnyLevels];
+        if !name.contains(&b'/') {
+            steps.push(OutlineStep::name(name));
+        }
+        Self(steps)
     }
 
     /// Returns the outline of a whole path in which a wildcard may span slashes, as `%` does in
     /// `LIKE`.
     pub fn from_path(text: &[u8]) -> Self {
-        let steps = path::components(text).flat_map(|name| {
-            [OutlineStep::name(name)]
-                .into_iter()
-                .chain(name.contains(&WILDCARD_BYTE).then_some(OutlineStep::AnyLevels))
-        });
-        Self(steps.collect())
+        let mut steps = Vec::new();
+        for name in path::components(text) {
+            steps.push(OutlineStep::name(name));
+            if name.contains(&WILDCARD_BYTE) {
+                steps.push(OutlineStep::AnyLevels);
+            }
+        }
+        Self(steps)
     }
 }

@@ -3,6 +3,7 @@
 
 use std::collections::BTreeSet;
 
+use super::accounts::AccountLookupError;
 use super::ranking::TopRows;
 use super::rows::pack_value;
 use super::{
@@ -20,6 +21,16 @@ pub enum QueryError {
     TooLarge,
     #[error("a sum is too large to hold (over 10^38); divide its terms first")]
     Overflow,
+    #[error("on {node}, {error}; ask again when it is back, or use the columns uid and gid")]
+    AccountLookup { node: String, error: AccountLookupError },
+    #[error("the catalog is damaged, and is being rebuilt; ask again")]
+    CatalogDamaged,
+    /// The field is the text of the operating system's error, which cannot be cloned.
+    #[error("cannot start a thread: {0}")]
+    CannotStartThread(String),
+    #[error("a thread of the walk failed, which is a bug in Glance")]
+    ThreadPanicked,
+    /// A failure in a higher layer, such as the object store, whose error types this module cannot name.
     #[error("{0}")]
     Failed(String),
 }
@@ -109,13 +120,16 @@ impl Partial {
     /// Returns whether the figures count only the entries that were read, with no estimate for the
     /// rest.
     pub fn is_only_a_lower_bound(&self) -> bool {
-        let unmet = || self.groups.unsampled_group_estimates().iter().map(|unseen| unseen.count);
-        let met = || self.groups.iter().flat_map(|group| group.unread).map(|unseen| unseen.count);
+        let unsampled_counts =
+            || self.groups.unsampled_group_estimates().iter().map(|unread| unread.count);
+        let sampled_counts =
+            || self.groups.iter().flat_map(|group| group.unread).map(|unread| unread.count);
         let is_estimate =
-            |reach: f64, guess: IntervalEstimate| reach.is_finite() && !guess.is_certain();
-        let has_estimate = met().any(|guess| is_estimate(guess.lower_margin, guess))
-            || unmet().any(|guess| is_estimate(guess.upper_margin, guess));
-        !has_estimate && met().chain(unmet()).any(|guess| guess.upper_margin.is_infinite())
+            |margin: f64, count: IntervalEstimate| margin.is_finite() && !count.is_certain();
+        let has_estimate = sampled_counts().any(|count| is_estimate(count.lower_margin, count))
+            || unsampled_counts().any(|count| is_estimate(count.upper_margin, count));
+        let mut all_counts = sampled_counts().chain(unsampled_counts());
+        !has_estimate && all_counts.any(|count| count.upper_margin.is_infinite())
     }
 
     /// Adds the total bytes and files under each of `roots` to a node's report, for `du` and
@@ -127,14 +141,13 @@ impl Partial {
             let mut key = Vec::new();
             pack_value(&Value::borrowed_text(path), &mut key);
             let Some(position) = self.groups.find(&key) else { continue };
-            let unseen = self.groups.unread_estimates(&key).to_vec();
-            let unseen = |aggregate: usize| unseen.get(aggregate).copied().unwrap_or_default();
+            let estimates = self.groups.unread_estimates(&key);
+            let unread_bytes = estimates.first().map_or(0.0, |unread| unread.sum.mean.max(0.0));
+            let unread_files = estimates.get(1).map_or(0.0, |unread| unread.count.mean.max(0.0));
             let [bytes, files] = self.groups.states_mut(position) else { continue };
-            let bytes = bytes.sum_and_count().sum_f64() + unseen(0).sum.mean.max(0.0);
+            let bytes = bytes.sum_and_count().sum_f64() + unread_bytes;
             let files = match files_aggregate.function {
-                AggregateFunction::Count => {
-                    files.sum_and_count().count as f64 + unseen(1).count.mean.max(0.0)
-                }
+                AggregateFunction::Count => files.sum_and_count().count as f64 + unread_files,
                 _ => files.sum_and_count().sum_f64(),
             };
             report.root_totals.push(RootTotal {
@@ -148,7 +161,7 @@ impl Partial {
 
     /// Adds a node's report, and merges it with any earlier report from the same node.
     pub fn add_report(&mut self, report: NodeReport) {
-        match self.nodes.binary_search_by(|held| held.name.cmp(&report.name)) {
+        match self.nodes.binary_search_by(|existing| existing.name.cmp(&report.name)) {
             Ok(position) => self.nodes[position].merge(report),
             Err(position) => self.nodes.insert(position, report),
         }
@@ -160,9 +173,13 @@ impl Partial {
             std::mem::swap(&mut self.groups, &mut other.groups);
         }
         self.groups.merge(&other.groups);
-        other.ranking.into_rows().into_iter().for_each(|row| self.ranking.push(row, plan));
+        for row in other.ranking.into_rows() {
+            self.ranking.push(row, plan);
+        }
         self.exact &= other.exact;
-        other.nodes.into_iter().for_each(|report| self.add_report(report));
+        for report in other.nodes {
+            self.add_report(report);
+        }
         self.paths_found.extend(other.paths_found);
         self.route.extend(other.route);
         self.cost.merge(other.cost);

@@ -17,6 +17,10 @@ pub(super) const MAX_PATTERN_BYTES: usize = 4096;
 /// The most path components in a pattern. Matching tracks each component, and the end of the
 /// pattern, in one bit of a `u64`.
 const MAX_COMPONENTS: usize = 60;
+/// The most memory that the compiled regular expression of one pattern may use.
+const MAX_REGEX_BYTES: usize = 1 << 19;
+/// The most memory that one pattern may use to cache the states of its automaton.
+const MAX_DFA_CACHE_BYTES: usize = 1 << 18;
 
 /// The reason that a glob or a `LIKE` pattern is invalid.
 #[derive(Debug, thiserror::Error, PartialEq)]
@@ -48,18 +52,18 @@ pub(super) fn escape_for_regex(character: char) -> String {
 /// whichever end is fixed.
 pub(super) fn compile_anchored_regex(parts: &[String]) -> Result<Regex, PatternError> {
     let is_fixed = |part: &String| part != ".*";
-    let (Some(first), Some(last)) =
-        (parts.iter().position(is_fixed), parts.iter().rposition(is_fixed))
-    else {
-        return Regex::new(if parts.is_empty() { "^$" } else { "" })
-            .map_err(|_| PatternError::TooComplex);
+    let first_fixed = parts.iter().position(is_fixed);
+    let last_fixed = parts.iter().rposition(is_fixed);
+    let (Some(first), Some(last)) = (first_fixed, last_fixed) else {
+        let regex = if parts.is_empty() { "^$" } else { "" };
+        return Regex::new(regex).map_err(|_| PatternError::TooComplex);
     };
     let start = if first == 0 { "^" } else { "" };
     let end = if last + 1 == parts.len() { "$" } else { "" };
     RegexBuilder::new(&format!("{start}{}{end}", parts[first..=last].concat()))
         .dot_matches_new_line(true)
-        .size_limit(1 << 19)
-        .dfa_size_limit(1 << 18)
+        .size_limit(MAX_REGEX_BYTES)
+        .dfa_size_limit(MAX_DFA_CACHE_BYTES)
         .build()
         .map_err(|_| PatternError::TooComplex)
 }
@@ -103,21 +107,20 @@ impl Pattern {
     /// pattern with no capitals ignores case.
     pub fn for_find(source: &[u8]) -> Result<Self, PatternError> {
         let folding = smart_case(source);
-        let has_class = (0..source.len())
-            .any(|at| source[at] == b'[' && source[at..].iter().skip(2).any(|&b| b == b']'));
-        if has_class
-            || source.len() > MAX_PATTERN_BYTES
-            || source.iter().any(|byte| b"/*?".contains(byte))
-        {
+        let has_class = (0..source.len()).any(|start| {
+            source[start] == b'[' && source[start..].iter().skip(2).any(|&byte| byte == b']')
+        });
+        let has_glob_syntax = has_class || source.iter().any(|byte| b"/*?".contains(byte));
+        if has_glob_syntax || source.len() > MAX_PATTERN_BYTES {
             return Self::from_components(source, folding);
         }
         let finder = memmem::Finder::new(&canonical_spelling(source, folding)).into_owned();
         Ok(Self::new(source, folding, Matcher::Word(Box::new(finder))))
     }
 
-    fn new(source: &[u8], folding: Folding, form: Matcher) -> Self {
+    fn new(source: &[u8], folding: Folding, matcher: Matcher) -> Self {
         let tries_folded = folding == Folding::AccentFormAndCase && fold_case(source).is_none();
-        Self { source: source.to_vec(), folding, tries_folded, matcher: Arc::new(form) }
+        Self { source: source.to_vec(), folding, tries_folded, matcher: Arc::new(matcher) }
     }
 
     /// Returns the case-folded form of a `find` pattern. Returns `None` if the pattern is
@@ -140,11 +143,12 @@ impl Pattern {
     /// ignores namespace prefixes.
     pub fn for_xml_elements(source: &[u8]) -> Result<Self, PatternError> {
         let steps: Vec<&[u8]> = source.split(|&byte| byte == b'/').collect();
-        let local = steps.iter().enumerate().map(|(at, step)| match step {
-            [] if at > 0 && at + 1 < steps.len() => b"**",
+        let local_names = steps.iter().enumerate().map(|(index, step)| match step {
+            // As in XPath, `a//b` allows any number of levels between the two.
+            [] if index > 0 && index + 1 < steps.len() => b"**",
             _ => step.rsplit(|&byte| byte == b':').next().unwrap_or(step),
         });
-        let source = local.collect::<Vec<_>>().join(&b'/');
+        let source = local_names.collect::<Vec<_>>().join(&b'/');
         Self::from_components(&source, smart_case(&source))
     }
 
@@ -202,13 +206,14 @@ impl Pattern {
         last.split(|&byte| byte == b'[').next().unwrap_or_default()
     }
 
+    /// Returns whether the pattern matches `path`, whose last component is `name`.
     pub fn matches(&self, path: &[u8], name: &[u8]) -> bool {
-        let is_named = |last: &Regex| self.accepts_name(name, |name| last.is_match(name));
+        let name_matches = |last: &Regex| self.accepts_name(name, |name| last.is_match(name));
         match &*self.matcher {
             Matcher::Word(finder) => self.accepts_name(name, |name| finder.find(name).is_some()),
             Matcher::Components(components) => match components.as_slice() {
-                [Component::AnyLevels, Component::Name(last, _)] => is_named(last),
-                [.., Component::Name(last, _)] if !is_named(last) => false,
+                [Component::AnyLevels, Component::Name(last, _)] => name_matches(last),
+                [.., Component::Name(last, _)] if !name_matches(last) => false,
                 _ => self.match_states(components, path) >> components.len() != 0,
             },
         }
@@ -250,18 +255,29 @@ impl Pattern {
     }
 
     fn match_states_without_folding(&self, components: &[Component], path: &[u8]) -> u64 {
-        let any_levels = components.iter().enumerate().fold(0, |bits, (at, component)| {
-            bits | u64::from(matches!(component, Component::AnyLevels)) << at
-        });
-        let with_empty_levels = |positions: u64| positions | (positions & any_levels) << 1;
-        path::components(path).fold(with_empty_levels(1), |positions, name| {
+        let mut any_levels_states = 0;
+        for (index, component) in components.iter().enumerate() {
+            any_levels_states |= u64::from(matches!(component, Component::AnyLevels)) << index;
+        }
+        // `**` may match no levels at all, so the state before it also enables the state after it.
+        let skip_any_levels = |states: u64| states | (states & any_levels_states) << 1;
+
+        let mut states = skip_any_levels(1);
+        for name in path::components(path) {
             let name = canonical_spelling(name, self.folding);
-            let live = components.iter().enumerate().filter(|(at, _)| positions >> at & 1 == 1);
-            with_empty_levels(live.fold(0, |next, (at, component)| match component {
-                Component::AnyLevels => next | 1 << at,
-                Component::Name(regex, _) => next | u64::from(regex.is_match(&name)) << (at + 1),
-            }))
-        })
+            let mut next_states = 0;
+            for (index, component) in components.iter().enumerate() {
+                if states >> index & 1 == 0 {
+                    continue;
+                }
+                next_states |= match component {
+                    Component::AnyLevels => 1 << index,
+                    Component::Name(regex, _) => u64::from(regex.is_match(&name)) << (index + 1),
+                };
+            }
+            states = skip_any_levels(next_states);
+        }
+        states
     }
 }
 
@@ -275,42 +291,50 @@ fn smart_case(source: &[u8]) -> Folding {
 /// matches different names.
 fn fold_outside_classes(source: &[u8]) -> Vec<u8> {
     let fold = |text: &[u8]| fold_case(text).unwrap_or_else(|| text.to_vec());
-    let (mut folded, mut done, mut at) = (Vec::new(), 0, 0);
-    while at < source.len() {
-        let class_end = || (at + 2..source.len()).find(|&end| source[end] == b']');
-        if source[at] == b'\\' {
-            at += 2;
-        } else if source[at] == b'['
+    let mut folded = Vec::new();
+    let mut copied_up_to = 0;
+    let mut index = 0;
+    while index < source.len() {
+        let class_end = || (index + 2..source.len()).find(|&end| source[end] == b']');
+        if source[index] == b'\\' {
+            index += 2;
+        } else if source[index] == b'['
             && let Some(end) = class_end()
         {
-            folded.extend(fold(&source[done..at]));
-            folded.extend(&source[at..=end]);
-            done = end + 1;
-            at = done;
+            folded.extend(fold(&source[copied_up_to..index]));
+            folded.extend(&source[index..=end]);
+            copied_up_to = end + 1;
+            index = copied_up_to;
         } else {
-            at += 1;
+            index += 1;
         }
     }
-    folded.extend(fold(&source[done..]));
+    folded.extend(fold(&source[copied_up_to..]));
     folded
 }
 
 /// Compiles the glob for one path component, with `*`, `?`, `[a-z]`, `[!a-z]` and `\` as in the
 /// shell.
 fn compile_component(mut rest: &[char]) -> Result<Component, PatternError> {
-    let (mut parts, mut outline) = (Vec::new(), String::new());
+    // Each of these returns a piece of the regular expression, and the character for the outline.
+    let literal = |character| (escape_for_regex(character), character);
+    let wildcard = |regex: String| (regex, char::from(WILDCARD_BYTE));
+
+    let mut parts = Vec::new();
+    let mut outline = String::new();
     while let Some(&character) = rest.split_off_first() {
-        let (fixed, wild) =
-            (|fixed| (escape_for_regex(fixed), fixed), |part| (part, char::from(WILDCARD_BYTE)));
-        let (part, shown) = match character {
-            '*' => wild(".*".into()),
-            '?' => wild(".".into()),
-            '\\' => fixed(rest.split_off_first().copied().unwrap_or('\\')),
-            '[' => parse_character_class(&mut rest)?.map_or_else(|| fixed('['), wild),
-            other => fixed(other),
+        let (part, outline_character) = match character {
+            '*' => wildcard(".*".into()),
+            '?' => wildcard(".".into()),
+            '\\' => literal(rest.split_off_first().copied().unwrap_or('\\')),
+            '[' => match parse_character_class(&mut rest)? {
+                Some(class) => wildcard(class),
+                None => literal('['),
+            },
+            other => literal(other),
         };
         parts.push(part);
-        outline.push(shown);
+        outline.push(outline_character);
     }
     Ok(Component::Name(compile_anchored_regex(&parts)?, outline))
 }

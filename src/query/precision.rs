@@ -29,20 +29,23 @@ fn visible_rows(groups: &mut Groups, plan: &Plan) -> Result<Vec<(AnswerRow, usiz
 /// Returns the keys of the groups that the answer would show, and that do not meet the error target
 /// yet.
 pub fn imprecise_groups(partial: &Partial, plan: &Plan) -> Result<Vec<Vec<u8>>, QueryError> {
-    let (mut groups, error) = (partial.groups.clone(), plan.budget.error.unwrap_or(0.0));
-    let loose = visible_rows(&mut groups, plan)?
-        .into_iter()
-        .filter(|(row, _)| !row_meets_error_target(row, plan, error));
-    Ok(loose.map(|(_, position)| groups.key(position).to_vec()).collect())
+    let error = plan.budget.error.unwrap_or(0.0);
+    let mut groups = partial.groups.clone();
+    let mut keys = Vec::new();
+    for (row, position) in visible_rows(&mut groups, plan)? {
+        if !row_meets_error_target(&row, plan, error) {
+            keys.push(groups.key(position).to_vec());
+        }
+    }
+    Ok(keys)
 }
 
 /// Returns whether every row of the answer meets the plan's error target. An answer with no rows
 /// does not, since the sample may just not have found any yet.
 pub fn meets_error_target(partial: &Partial, plan: &Plan) -> bool {
     let Some(error) = plan.budget.error else { return false };
-    visible_rows(&mut partial.groups.clone(), plan).is_ok_and(|rows| {
-        !rows.is_empty() && rows.iter().all(|(row, _)| row_meets_error_target(row, plan, error))
-    })
+    let Ok(rows) = visible_rows(&mut partial.groups.clone(), plan) else { return false };
+    !rows.is_empty() && rows.iter().all(|(row, _)| row_meets_error_target(row, plan, error))
 }
 
 /// Returns, for each of `parts`, whether it should keep sampling. `merged` is the result of merging
@@ -53,20 +56,21 @@ pub fn meets_error_target(partial: &Partial, plan: &Plan) -> bool {
 pub fn parts_to_keep_sampling(merged: &Partial, parts: &[&Partial], plan: &Plan) -> Vec<bool> {
     let mut chosen = vec![false; parts.len()];
     for key in imprecise_groups(merged, plan).unwrap_or_default() {
-        for (at, aggregate) in plan.aggregates().iter().enumerate() {
-            let sides: &[fn(&UnreadEstimate) -> f64] = match aggregate.function {
-                AggregateFunction::Count => &[|unseen| unseen.count.upper_margin],
+        for (index, aggregate) in plan.aggregates().iter().enumerate() {
+            let margin_getters: &[fn(&UnreadEstimate) -> f64] = match aggregate.function {
+                AggregateFunction::Count => &[|unread| unread.count.upper_margin],
                 AggregateFunction::Avg => {
-                    &[|unseen| unseen.count.upper_margin, |unseen| unseen.sum.upper_margin]
+                    &[|unread| unread.count.upper_margin, |unread| unread.sum.upper_margin]
                 }
-                _ => &[|unseen| unseen.sum.upper_margin],
+                _ => &[|unread| unread.sum.upper_margin],
             };
-            for side in sides {
-                let reach =
-                    |part: &&Partial| part.groups.unread_estimates(&key).get(at).map_or(0.0, side);
-                let most = parts.iter().map(reach).fold(0.0, f64::max);
+            for get_margin in margin_getters {
+                let margin_of = |part: &&Partial| {
+                    part.groups.unread_estimates(&key).get(index).map_or(0.0, get_margin)
+                };
+                let widest_margin = parts.iter().map(margin_of).fold(0.0, f64::max);
                 for (chosen, part) in chosen.iter_mut().zip(parts) {
-                    *chosen |= most > 0.0 && reach(part) >= 0.5 * most;
+                    *chosen |= widest_margin > 0.0 && margin_of(part) >= 0.5 * widest_margin;
                 }
             }
         }

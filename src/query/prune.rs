@@ -31,11 +31,11 @@ struct StagedFilter {
 impl StagedFilter {
     fn new(table: Table, filter: Option<&Expr>) -> Self {
         let conjuncts = filter.into_iter().flat_map(Expr::conjuncts).cloned();
-        let (by_name, later) = conjuncts.partition(|part| {
+        let (by_name, by_attributes) = conjuncts.partition(|part| {
             part.required_attributes().is_empty()
                 && !part.any_subexpr(&|expr| matches!(expr, Expr::Exists(_)))
         });
-        Self { kinds: table.entry_kinds(), by_name, by_attributes: later }
+        Self { kinds: table.entry_kinds(), by_name, by_attributes }
     }
 
     fn name_passes(&self, entry: &Entry<'_>) -> bool {
@@ -50,21 +50,21 @@ impl StagedFilter {
 
 impl EntrySelector {
     pub fn new(plan: &Plan, node: &str) -> Self {
-        let probe_filters = plan.subqueries.iter().flat_map(|probe| &probe.filter);
+        let subquery_filters = plan.subqueries.iter().flat_map(|subquery| &subquery.filter);
         Self {
             rows: StagedFilter::new(plan.source.table(), plan.filter.as_ref()),
             subqueries: plan
                 .subqueries
                 .iter()
-                .map(|probe| StagedFilter::new(probe.table, probe.filter.as_ref()))
+                .map(|subquery| StagedFilter::new(subquery.table, subquery.filter.as_ref()))
                 .collect(),
             prune_rule: plan
                 .filter
                 .as_ref()
                 .map_or(PruneRule::Unknown, |filter| PruneRule::new(filter, node)),
             row_attributes: plan.required_attributes(),
-            subquery_attributes: probe_filters
-                .fold(AttributeMask::NONE, |fields, filter| fields | filter.required_attributes()),
+            subquery_attributes: subquery_filters
+                .fold(AttributeMask::NONE, |mask, filter| mask | filter.required_attributes()),
         }
     }
 
@@ -106,18 +106,24 @@ impl EntrySelector {
     /// Returns the mask of those subqueries in `among` whose conditions on name and kind the entry
     /// passes.
     pub fn subqueries_matching_name(&self, entry: &Entry<'_>, among: u64) -> u64 {
-        self.subqueries_where(among, |probe| probe.name_passes(entry))
+        self.subqueries_where(among, |subquery| subquery.name_passes(entry))
     }
 
     /// Returns the mask of those subqueries in `among` whose conditions on attributes the entry
     /// passes. `among` should come from [`Self::subqueries_matching_name`].
     pub fn subqueries_matching_attributes(&self, entry: &Entry<'_>, among: u64) -> u64 {
-        self.subqueries_where(among, |probe| probe.attributes_pass(entry))
+        self.subqueries_where(among, |subquery| subquery.attributes_pass(entry))
     }
 
     fn subqueries_where(&self, among: u64, test: impl Fn(&StagedFilter) -> bool) -> u64 {
-        let asked = self.subqueries.iter().enumerate().filter(|(at, _)| among >> at & 1 == 1);
-        asked.fold(0, |bits, (at, probe)| bits | u64::from(test(probe)) << at)
+        let mut passed = 0;
+        for (index, subquery) in self.subqueries.iter().enumerate() {
+            let bit = 1 << index;
+            if among & bit != 0 && test(subquery) {
+                passed |= bit;
+            }
+        }
+        passed
     }
 
     /// Returns whether the entry at `path`, which may be a file or a directory, could be selected
@@ -141,9 +147,12 @@ impl EntrySelector {
         if matches!(self.prune_rule, PruneRule::Unknown) {
             return true;
         }
-        let mut start = dir.to_vec();
-        start.extend((dir != b"/").then_some(b'/'));
-        self.prune_rule.possible_outcomes(&Subtree { dir, path_prefix: &start, depth }).may_be_true
+        let mut path_prefix = dir.to_vec();
+        if dir != b"/" {
+            path_prefix.push(b'/');
+        }
+        let subtree = Subtree { dir, path_prefix: &path_prefix, depth };
+        self.prune_rule.possible_outcomes(&subtree).may_be_true
     }
 }
 
@@ -185,13 +194,14 @@ struct PossibleOutcomes {
 impl PruneRule {
     fn new(expr: &Expr, node: &str) -> Self {
         use Column::{Depth, Dir, Path};
-        let varies = |part: &Expr| match part {
+        let depends_on_entry = |part: &Expr| match part {
             Expr::Column(column) => *column != Column::Node,
             other => matches!(other, Expr::Exists(_) | Expr::Matches(_) | Expr::Distance(_)),
         };
-        if !expr.any_subexpr(&varies) {
+        if !expr.any_subexpr(&depends_on_entry) {
+            // The condition reads no column but `node`, so any entry of this node gives its value.
             let attributes = &InodeAttributes::default();
-            let any = Entry {
+            let placeholder_entry = Entry {
                 node,
                 path: b"/",
                 name_offset: 0,
@@ -200,16 +210,16 @@ impl PruneRule {
                 attributes,
                 exists_matches: 0,
             };
-            return Self::Constant(expr.eval(EvalInput::Entry(&any)).as_bool());
+            return Self::Constant(expr.eval(EvalInput::Entry(&placeholder_entry)).as_bool());
         }
-        let each = |parts: &[Expr]| parts.iter().map(|part| Self::new(part, node)).collect();
+        let rules_for = |parts: &[Expr]| parts.iter().map(|part| Self::new(part, node)).collect();
         let rule = match (expr, expr.arguments()) {
             (Expr::Matches(pattern), _) if pattern.is_anchored() => Self::Matches(pattern.clone()),
             (Expr::Like(_, like), [Expr::Column(column @ (Path | Dir))]) => {
                 Self::Like(*column, like.clone())
             }
-            (Expr::Call(Op::And, _), parts) => Self::All(each(parts)),
-            (Expr::Call(Op::Or, _), parts) => Self::Any(each(parts)),
+            (Expr::Call(Op::And, _), parts) => Self::All(rules_for(parts)),
+            (Expr::Call(Op::Or, _), parts) => Self::Any(rules_for(parts)),
             (Expr::Call(Op::Not, _), [part]) => Self::Not(Box::new(Self::new(part, node))),
             (Expr::Call(Op::In, _), [sought @ Expr::Column(_), items @ ..]) => {
                 let equals = |item: &Expr| {
@@ -241,61 +251,92 @@ impl PruneRule {
         }
     }
 
-    fn possible_outcomes(&self, beneath: &Subtree<'_>) -> PossibleOutcomes {
-        let (may_hold, may_fail) = match self {
-            Self::Unknown => (true, true),
-            Self::Constant(truth) => (*truth == Some(true), *truth == Some(false)),
+    fn possible_outcomes(&self, subtree: &Subtree<'_>) -> PossibleOutcomes {
+        match self {
+            Self::Unknown => PossibleOutcomes::true_only_if(true),
+            Self::Constant(truth) => PossibleOutcomes {
+                may_be_true: *truth == Some(true),
+                may_be_false: *truth == Some(false),
+            },
             Self::Not(part) => {
-                let PossibleOutcomes { may_be_true: may_hold, may_be_false: may_fail } =
-                    part.possible_outcomes(beneath);
-                (may_fail, may_hold)
+                let inner = part.possible_outcomes(subtree);
+                PossibleOutcomes {
+                    may_be_true: inner.may_be_false,
+                    may_be_false: inner.may_be_true,
+                }
             }
-            Self::All(parts) => parts
-                .iter()
-                .map(|part| part.possible_outcomes(beneath))
-                .fold((true, false), |(hold, fail), part| {
-                    (hold && part.may_be_true, fail || part.may_be_false)
-                }),
-            Self::Any(parts) => parts
-                .iter()
-                .map(|part| part.possible_outcomes(beneath))
-                .fold((false, true), |(hold, fail), part| {
-                    (hold || part.may_be_true, fail && part.may_be_false)
-                }),
-            Self::Equals(Column::Dir, text) => (path::is_within(text, beneath.dir), true),
-            Self::Equals(_, text) => (text.starts_with(beneath.path_prefix), true),
+            Self::All(parts) => {
+                let mut outcomes = PossibleOutcomes { may_be_true: true, may_be_false: false };
+                for part in parts {
+                    let inner = part.possible_outcomes(subtree);
+                    outcomes.may_be_true &= inner.may_be_true;
+                    outcomes.may_be_false |= inner.may_be_false;
+                }
+                outcomes
+            }
+            Self::Any(parts) => {
+                let mut outcomes = PossibleOutcomes { may_be_true: false, may_be_false: true };
+                for part in parts {
+                    let inner = part.possible_outcomes(subtree);
+                    outcomes.may_be_true |= inner.may_be_true;
+                    outcomes.may_be_false &= inner.may_be_false;
+                }
+                outcomes
+            }
+            Self::Equals(Column::Dir, text) => {
+                PossibleOutcomes::true_only_if(path::is_within(text, subtree.dir))
+            }
+            Self::Equals(_, text) => {
+                PossibleOutcomes::true_only_if(text.starts_with(subtree.path_prefix))
+            }
             Self::Like(column, like) => {
-                let common = if *column == Column::Dir { beneath.dir } else { beneath.path_prefix };
-                (
-                    like.may_match_with_prefix(beneath.path_prefix),
-                    !like.matches_all_with_prefix(common),
-                )
+                let common_prefix =
+                    if *column == Column::Dir { subtree.dir } else { subtree.path_prefix };
+                PossibleOutcomes {
+                    may_be_true: like.may_match_with_prefix(subtree.path_prefix),
+                    may_be_false: !like.matches_all_with_prefix(common_prefix),
+                }
             }
-            Self::Matches(pattern) => (pattern.may_match_below(beneath.dir), true),
-            Self::Depth(op, bound) => compare_depths(*op, *bound, beneath.depth, |order| order),
+            Self::Matches(pattern) => {
+                PossibleOutcomes::true_only_if(pattern.may_match_below(subtree.dir))
+            }
+            Self::Depth(op, bound) => compare_depths(*op, *bound, subtree.depth, |order| order),
             Self::DepthOnRight(op, bound) => {
-                compare_depths(*op, *bound, beneath.depth, Ordering::reverse)
+                compare_depths(*op, *bound, subtree.depth, Ordering::reverse)
             }
-        };
-        PossibleOutcomes { may_be_true: may_hold, may_be_false: may_fail }
+        }
     }
 }
 
-/// Returns whether comparing the depth with `bound` may be true, and may be false, for entries
-/// deeper than `depth`.
-fn compare_depths(op: Op, bound: f64, depth: u32, turn: fn(Ordering) -> Ordering) -> (bool, bool) {
-    let least = f64::from(depth) + 1.0;
-    let orders = [
-        (Ordering::Less, least < bound),
-        (Ordering::Equal, least <= bound),
+impl PossibleOutcomes {
+    /// Returns the outcomes of a condition that may always be false, and may be true only if `may_be_true` is set.
+    fn true_only_if(may_be_true: bool) -> Self {
+        Self { may_be_true, may_be_false: true }
+    }
+}
+
+/// Returns the possible outcomes of comparing the depth with `bound`, for entries deeper than
+/// `depth`. `orient` reverses the ordering if the depth is on the right of the operator.
+fn compare_depths(
+    op: Op,
+    bound: f64,
+    depth: u32,
+    orient: fn(Ordering) -> Ordering,
+) -> PossibleOutcomes {
+    let min_depth = f64::from(depth) + 1.0;
+    let mut outcomes = PossibleOutcomes { may_be_true: false, may_be_false: false };
+    for (order, is_possible) in [
+        (Ordering::Less, min_depth < bound),
+        (Ordering::Equal, min_depth <= bound),
         (Ordering::Greater, true),
-    ];
-    let may_be = |truth: bool| {
-        orders
-            .iter()
-            .any(|&(order, occurs)| occurs && op.holds_for_ordering(turn(order)) != Some(!truth))
-    };
-    (may_be(true), may_be(false))
+    ] {
+        if is_possible {
+            let result = op.holds_for_ordering(orient(order));
+            outcomes.may_be_true |= result != Some(false);
+            outcomes.may_be_false |= result != Some(true);
+        }
+    }
+    outcomes
 }
 
 #[cfg(test)]
@@ -304,13 +345,10 @@ mod tests {
     use crate::query::sql;
 
     fn enters(condition: &str, dir: &str) -> bool {
-        let plan = sql::compile(
-            &format!("SELECT path FROM entries WHERE {condition}"),
-            &jiff::ZonedDateTime::now(),
-        )
-        .unwrap();
-        EntrySelector::new(&plan, "alpha")
-            .may_select_below(dir.as_bytes(), path::components(dir.as_bytes()).count() as u32)
+        let query = format!("SELECT path FROM entries WHERE {condition}");
+        let plan = sql::compile(&query, &jiff::ZonedDateTime::now()).unwrap();
+        let depth = path::components(dir.as_bytes()).count() as u32;
+        EntrySelector::new(&plan, "alpha").may_select_below(dir.as_bytes(), depth)
     }
 
     #[test]

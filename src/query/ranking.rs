@@ -4,6 +4,9 @@ use std::cmp::Ordering;
 
 use super::{Plan, SortKey, Value};
 
+/// The fewest rows that are collected before a sort, so that a small limit does not cause a sort for every few rows.
+const MIN_ROWS_BEFORE_SORT: u64 = 64;
+
 /// The candidate rows of a sorted query. Each has the cells that [`Plan::sort_and_output_exprs`]
 /// lists.
 #[derive(Clone, Debug, Default)]
@@ -25,9 +28,8 @@ impl TopRows {
     pub fn push(&mut self, row: Vec<Value<'static>>, plan: &Plan) {
         self.memory_bytes += row_memory_bytes(&row);
         self.rows.push(row);
-        if plan
-            .rows_wanted()
-            .is_some_and(|wanted| self.rows.len() as u64 >= wanted.saturating_mul(2).max(64))
+        if let Some(wanted) = plan.rows_wanted()
+            && self.rows.len() as u64 >= wanted.saturating_mul(2).max(MIN_ROWS_BEFORE_SORT)
         {
             self.sort_and_truncate(plan);
         }
@@ -36,7 +38,8 @@ impl TopRows {
     /// Sorts the rows, and drops those beyond the plan's limit.
     pub fn sort_and_truncate(&mut self, plan: &Plan) {
         self.rows.sort_unstable_by(|a, b| compare_rows(a, b, &plan.order));
-        if let Some(wanted) = plan.rows_wanted().filter(|&wanted| wanted <= self.rows.len() as u64)
+        if let Some(wanted) = plan.rows_wanted()
+            && wanted <= self.rows.len() as u64
         {
             self.rows.truncate(wanted as usize);
             self.cutoff = self.rows.len().checked_sub(1);
@@ -64,15 +67,20 @@ fn row_memory_bytes(row: &[Value<'_>]) -> usize {
 /// Compares two rows by their sort keys. The remaining cells break ties, so that every node
 /// produces the same order.
 pub fn compare_rows(a: &[Value<'_>], b: &[Value<'_>], order: &[SortKey]) -> Ordering {
-    let mut orders =
-        a.iter().zip(b).enumerate().map(|(at, (a, b))| compare_cells(a, b, order.get(at)));
-    orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
+    for (index, (a, b)) in a.iter().zip(b).enumerate() {
+        let ordering = compare_cells(a, b, order.get(index));
+        if ordering.is_ne() {
+            return ordering;
+        }
+    }
+    Ordering::Equal
 }
 
 fn compare_cells(a: &Value<'_>, b: &Value<'_>, key: Option<&SortKey>) -> Ordering {
-    let reversed =
-        key.is_some_and(
-            |key| if a.is_null() || b.is_null() { !key.nulls_first } else { key.descending },
-        );
-    if reversed { b.total_cmp(a) } else { a.total_cmp(b) }
+    let is_reversed = match key {
+        None => false,
+        Some(key) if a.is_null() || b.is_null() => !key.nulls_first,
+        Some(key) => key.descending,
+    };
+    if is_reversed { b.total_cmp(a) } else { a.total_cmp(b) }
 }

@@ -196,19 +196,20 @@ impl NodeReport {
     }
 
     fn list_problem(&mut self, problem: PathProblem) {
-        self.problems.insert(self.problems.partition_point(|held| *held < problem), problem);
+        let position = self.problems.partition_point(|existing| *existing < problem);
+        self.problems.insert(position, problem);
         self.problems.truncate(Self::MAX_PROBLEMS);
     }
 
     /// Records a mount or snapshot that was not entered. If a path has several reasons, the first
     /// in alphabetical order is kept, so that the order of merging does not matter.
-    pub fn add_not_entered(&mut self, place: PathProblem) {
-        match self.not_entered.binary_search_by(|held| held.path.cmp(&place.path)) {
-            Ok(position) if place < self.not_entered[position] => {
-                self.not_entered[position] = place
+    pub fn add_not_entered(&mut self, problem: PathProblem) {
+        match self.not_entered.binary_search_by(|existing| existing.path.cmp(&problem.path)) {
+            Ok(position) if problem < self.not_entered[position] => {
+                self.not_entered[position] = problem
             }
             Ok(_) => {}
-            Err(position) => self.not_entered.insert(position, place),
+            Err(position) => self.not_entered.insert(position, problem),
         }
         self.truncate_not_entered(Self::MAX_NOT_ENTERED);
     }
@@ -240,23 +241,28 @@ impl NodeReport {
     pub fn merge(&mut self, other: Self) {
         // The worse status wins, except that a node which answered for any part does not count as
         // skipped.
-        let gravity = |status| (status != AnswerStatus::Skipped, status);
-        if gravity(other.status) > gravity(self.status) {
-            (self.status, self.reason) = (other.status, other.reason);
+        let severity = |status| (status != AnswerStatus::Skipped, status);
+        if severity(other.status) > severity(self.status) {
+            self.status = other.status;
+            self.reason = other.reason;
         }
         self.unreadable = self.unreadable.saturating_add(other.unreadable);
         self.malformed = self.malformed.saturating_add(other.malformed);
-        other.problems.into_iter().for_each(|problem| self.list_problem(problem));
+        for problem in other.problems {
+            self.list_problem(problem);
+        }
         self.deferred.extend(other.deferred);
         self.offers.extend(other.offers);
-        other.catalog_age.into_iter().for_each(|recency| self.add_catalog_age(recency));
+        if let Some(age) = other.catalog_age {
+            self.add_catalog_age(age);
+        }
         self.period = self.period.max(other.period);
         self.root_periods.extend(other.root_periods);
         self.root_totals.extend(other.root_totals);
         self.not_entered_unnamed =
             self.not_entered_unnamed.saturating_add(other.not_entered_unnamed);
-        for place in other.not_entered {
-            self.add_not_entered(place);
+        for problem in other.not_entered {
+            self.add_not_entered(problem);
         }
         for warning in other.warnings {
             self.add_warning(warning);

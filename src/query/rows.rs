@@ -1,4 +1,4 @@
-//! Values packed end to end, so that a million rows cost one allocation and not a million.
+//! Packs query values end to end into one buffer, so that a million rows need only one allocation.
 //!
 //! Each value is a tag byte and its payload, little-endian: 0 for NULL, 1 and an `i64`, 2 and an
 //! `i128`, 3 and an `f64`, or 4, a `u32` length and that many bytes. Equal values pack to equal
@@ -12,6 +12,7 @@ const WIDE_INT_TAG: u8 = 2;
 const FLOAT_TAG: u8 = 3;
 const TEXT_TAG: u8 = 4;
 
+/// Appends the packed form of a value to `into`.
 pub fn pack_value(value: &Value<'_>, into: &mut Vec<u8>) {
     let mut put = |tag, payload: &[u8]| {
         into.push(tag);
@@ -72,13 +73,14 @@ impl PackedRows {
     /// Validates packed bytes from the network. Returns `None` unless they contain only whole rows
     /// of `width` values.
     pub fn from_packed(packed: Vec<u8>, width: usize) -> Option<Self> {
-        let (mut rest, mut values) = (PackedValues(&packed), 0_usize);
+        let mut rest = PackedValues(&packed);
+        let mut value_count = 0_usize;
         while !rest.0.is_empty() {
             rest.next()?;
-            values += 1;
+            value_count += 1;
         }
-        let len = values.checked_div(width).unwrap_or(0);
-        (len * width == values).then_some(Self { packed, len })
+        let len = value_count.checked_div(width).unwrap_or(0);
+        (len * width == value_count).then_some(Self { packed, len })
     }
 
     pub fn into_packed(self) -> Vec<u8> {
@@ -91,17 +93,25 @@ impl PackedRows {
         if self.packed.len() <= length {
             return vec![self.packed];
         }
-        let (width, mut rest, mut pieces) =
-            (self.values().count() / self.len, PackedValues(&self.packed), Vec::new());
-        while let start @ [_, ..] = rest.0 {
-            while start.len() - rest.0.len() < length && rest.nth(width - 1).is_some() {}
-            pieces.push(start[..start.len() - rest.0.len()].into());
+        let width = self.values().count() / self.len;
+        let mut rest = PackedValues(&self.packed);
+        let mut chunks = Vec::new();
+        while !rest.0.is_empty() {
+            let start = rest.0;
+            let mut chunk_length = 0;
+            // `nth` consumes one whole row.
+            while chunk_length < length && rest.nth(width - 1).is_some() {
+                chunk_length = start.len() - rest.0.len();
+            }
+            chunks.push(start[..chunk_length].into());
         }
-        pieces
+        chunks
     }
 
     pub fn push<'a>(&mut self, row: impl IntoIterator<Item = Value<'a>>) {
-        row.into_iter().for_each(|value| pack_value(&value, &mut self.packed));
+        for value in row {
+            pack_value(&value, &mut self.packed);
+        }
         self.len += 1;
     }
 

@@ -10,6 +10,7 @@ pub fn closest_match<'a>(
     candidates.into_iter().min_by_key(|candidate| {
         let edits = strsim::damerau_levenshtein(&typed, candidate);
         let resemblance = strsim::jaro_winkler(&typed, candidate);
-        (typed.len() < 3 || !candidate.ends_with(&typed), edits, -(resemblance * 1000.0) as i32)
+        let is_suffix = typed.len() >= 3 && candidate.ends_with(&typed);
+        (!is_suffix, edits, -(resemblance * 1000.0) as i32)
     })
 }

@@ -72,10 +72,11 @@ impl UnreadEstimate {
     pub fn ratio_bounds(&self, sum: f64, count: f64) -> (f64, f64) {
         let correlation = self.covariance / (self.sum.mean_margin() * self.count.mean_margin());
         let correlation = if correlation.is_finite() { correlation.clamp(-1.0, 1.0) } else { 0.0 };
-        let root = |sum_reach: f64, count_reach: f64, side: f64| {
-            let a = count * count - count_reach * count_reach;
-            let b = sum * count - correlation * sum_reach * count_reach;
-            let c = sum * sum - sum_reach * sum_reach;
+        // The ends are the roots of a·r² - 2b·r + c = 0. `side` is -1 for the lower root and 1 for the upper.
+        let root = |sum_margin: f64, count_margin: f64, side: f64| {
+            let a = count * count - count_margin * count_margin;
+            let b = sum * count - correlation * sum_margin * count_margin;
+            let c = sum * sum - sum_margin * sum_margin;
             // The lower root is written in a form that is also valid when `a` is zero or negative,
             // so that only the upper end is then unbounded.
             let discriminant = (b * b - a * c).max(0.0).sqrt();
@@ -87,10 +88,8 @@ impl UnreadEstimate {
             }
         };
         let ratio = sum / count;
-        let (low, high) = (
-            root(self.sum.lower_margin, self.count.upper_margin, -1.0),
-            root(self.sum.upper_margin, self.count.lower_margin, 1.0),
-        );
+        let low = root(self.sum.lower_margin, self.count.upper_margin, -1.0);
+        let high = root(self.sum.upper_margin, self.count.lower_margin, 1.0);
         (low.min(ratio), high.max(ratio))
     }
 }
@@ -101,35 +100,39 @@ mod tests {
 
     #[test]
     fn asymmetric_estimates_merge_each_margin_separately() {
-        let mut guess = IntervalEstimate { mean: 10.0, lower_margin: 3.0, upper_margin: 5.0 };
-        guess.merge(&IntervalEstimate { mean: 1.0, lower_margin: 4.0, upper_margin: 12.0 });
-        assert_eq!(guess, IntervalEstimate { mean: 11.0, lower_margin: 5.0, upper_margin: 13.0 });
+        let mut estimate = IntervalEstimate { mean: 10.0, lower_margin: 3.0, upper_margin: 5.0 };
+        estimate.merge(&IntervalEstimate { mean: 1.0, lower_margin: 4.0, upper_margin: 12.0 });
+        assert_eq!(
+            estimate,
+            IntervalEstimate { mean: 11.0, lower_margin: 5.0, upper_margin: 13.0 }
+        );
 
-        guess.merge(&IntervalEstimate {
+        estimate.merge(&IntervalEstimate {
             mean: 0.0,
             lower_margin: 0.0,
             upper_margin: f64::INFINITY,
         });
         assert_eq!(
-            guess,
+            estimate,
             IntervalEstimate { mean: 11.0, lower_margin: 5.0, upper_margin: f64::INFINITY }
         );
     }
 
     #[test]
     fn a_ratio_over_a_certain_count_has_the_interval_of_its_sum() {
-        let unseen = UnreadEstimate {
+        let unread = UnreadEstimate {
             sum: IntervalEstimate { mean: 0.0, lower_margin: 100.0, upper_margin: 300.0 },
             ..UnreadEstimate::default()
         };
-        assert_eq!(unseen.ratio_bounds(1000.0, 10.0), (90.0, 130.0));
+        assert_eq!(unread.ratio_bounds(1000.0, 10.0), (90.0, 130.0));
     }
 
     #[test]
     fn a_sum_that_moves_with_its_count_leaves_the_ratio_certain() {
-        let guess =
-            |reach| IntervalEstimate { mean: 0.0, lower_margin: reach, upper_margin: reach };
-        let unseen = UnreadEstimate { sum: guess(200.0), count: guess(2.0), covariance: 400.0 };
-        assert_eq!(unseen.ratio_bounds(1000.0, 10.0), (100.0, 100.0));
+        let estimate =
+            |margin| IntervalEstimate { mean: 0.0, lower_margin: margin, upper_margin: margin };
+        let unread =
+            UnreadEstimate { sum: estimate(200.0), count: estimate(2.0), covariance: 400.0 };
+        assert_eq!(unread.ratio_bounds(1000.0, 10.0), (100.0, 100.0));
     }
 }

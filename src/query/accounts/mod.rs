@@ -5,7 +5,7 @@
 //!
 //! Evaluating an expression cannot fail. When the directory service (such as LDAP) fails,
 //! [`column_value`] therefore returns the numeric id and records the failure, and
-//! [`run_checking_lookups`] turns the whole answer into an error.
+//! [`super::run_checking_lookups`] turns the whole answer into an error.
 
 mod nss;
 
@@ -18,7 +18,8 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::{Caller, Column, Expr, NodeReport, Partial, PathProblem, Plan, QueryError, TimedCalls};
+pub use super::lookup_failures::run_checking_lookups;
+use crate::base::timed_calls::TimedCalls;
 pub use nss::Account;
 
 /// How long to wait for the directory service to answer one lookup of a user or group.
@@ -32,7 +33,7 @@ pub enum AccountDatabase {
 }
 
 /// The directory service failed, so it is not known whether the account exists.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, Debug, PartialEq, thiserror::Error)]
 #[error("the directory service did not answer the lookup of {account} ({reason})")]
 pub struct AccountLookupError {
     account: String,
@@ -74,13 +75,6 @@ impl AccountDatabase {
             Self::Groups => "group",
         }
     }
-
-    fn column(self) -> Column {
-        match self {
-            Self::Users => Column::Owner,
-            Self::Groups => Column::Group,
-        }
-    }
 }
 
 impl LookupFailure {
@@ -91,8 +85,8 @@ impl LookupFailure {
 
 impl NameCache {
     fn look_up(&mut self, database: AccountDatabase, id: u32) -> Result<Vec<u8>, LookupFailure> {
-        if let Some(timeout) =
-            self.last_timeout.as_ref().filter(|failure| failure.is_from_latest_query())
+        if let Some(timeout) = &self.last_timeout
+            && timeout.is_from_latest_query()
         {
             return Err(timeout.clone());
         }
@@ -103,9 +97,9 @@ impl NameCache {
         match found.flatten() {
             Ok(account) => Ok(account.map_or_else(|| id_as_text(id), |account| account.name)),
             Err(error) => {
-                let sought = format!("{} {id}", database.noun());
+                let account = format!("{} {id}", database.noun());
                 let failure = LookupFailure {
-                    error: AccountLookupError { account: sought, reason: error.to_string() },
+                    error: AccountLookupError { account, reason: error.to_string() },
                     queries_started: QUERIES_STARTED.load(Relaxed),
                 };
                 if error.kind() == io::ErrorKind::TimedOut {
@@ -138,18 +132,23 @@ pub fn name_by_id(database: AccountDatabase, id: u32) -> Result<Vec<u8>, Account
 }
 
 /// Returns the value of the SQL column `owner` or `group`. If the lookup fails, this returns the
-/// numeric id and records the failure for [`run_checking_lookups`].
+/// numeric id and records the failure for [`failure_since`].
 pub fn column_value(database: AccountDatabase, id: u32) -> Vec<u8> {
-    NAME_CACHE.with_borrow_mut(|cache| cache.name(database, id)).unwrap_or_else(|failure| {
-        let mut failures = LAST_FAILURES.lock();
-        if failures
-            .get(&database)
-            .is_none_or(|last| last.queries_started <= failure.queries_started)
-        {
-            failures.insert(database, failure);
+    match NAME_CACHE.with_borrow_mut(|cache| cache.name(database, id)) {
+        Ok(name) => name,
+        Err(failure) => {
+            record_failure(database, failure);
+            id_as_text(id)
         }
-        id_as_text(id)
-    })
+    }
+}
+
+fn record_failure(database: AccountDatabase, failure: LookupFailure) {
+    let mut failures = LAST_FAILURES.lock();
+    let last = failures.get(&database);
+    if last.is_none_or(|last| last.queries_started <= failure.queries_started) {
+        failures.insert(database, failure);
+    }
 }
 
 /// Returns the user name that similarity search compares, or the numeric id if the lookup fails.
@@ -186,64 +185,19 @@ pub fn find_by_name(
     })
 }
 
-/// Runs one node's part of a plan, and fails if a name that the plan reads could not be looked up.
-///
-/// Failures are noted for the whole process. A query may therefore fail on a lookup that another
-/// query made at the same time, but it can never miss one of its own.
-pub fn run_checking_lookups(
-    plan: &Plan,
-    node: &str,
-    run: impl FnOnce() -> Result<Partial, QueryError>,
-) -> Result<Partial, QueryError> {
-    let this_query = QUERIES_STARTED.fetch_add(1, Relaxed) + 1;
-    let on_caller =
-        plan.caller.as_ref().and_then(|caller| report_caller_lookup_failure(caller, node));
-    let mut partial = run()?;
-    for (&database, failure) in LAST_FAILURES.lock().iter() {
-        if failure.queries_started >= this_query && plan_reads_column(plan, database.column()) {
-            return Err(QueryError::Failed(format!(
-                "on {node}, {}; ask again when it is back, or use the columns uid and gid",
-                failure.error
-            )));
-        }
-    }
-    if let Some(report) = on_caller {
-        partial.add_report(report);
-    }
-    Ok(partial)
+/// Counts a new query, so that the lookups which failed earlier are tried again. Returns the query's
+/// sequence number.
+pub(super) fn start_query() -> u64 {
+    QUERIES_STARTED.fetch_add(1, Relaxed) + 1
 }
 
-/// Returns whether the plan's result depends on `column`. In a similarity search only the filter
-/// counts: `similar` shows owners just to explain its results, and a numeric id is good enough for
-/// that.
-fn plan_reads_column(plan: &Plan, column: Column) -> bool {
-    let reads = |expr: &Expr| expr.any_subexpr(&|part| *part == Expr::Column(column));
-    match plan.nearest_neighbor_search() {
-        Some(_) => plan.filter.iter().any(reads),
-        None => plan.exprs().any(reads),
-    }
-}
-
-/// Returns a report for the answer if the account of the user who sent the query cannot be looked
-/// up.
-///
-/// Other nodes identify an ordinary user by name. Where the lookup fails, the user sees only the
-/// files that are open to everyone, so the answer must say that it may lack their own files.
-fn report_caller_lookup_failure(caller: &Caller, node: &str) -> Option<NodeReport> {
-    let mut report = NodeReport::answered(node);
-    match (&caller.name, &caller.local_ids) {
-        (Some(caller_name), None) => {
-            let reason = find_by_name(AccountDatabase::Users, caller_name).err()?.to_string();
-            report
-                .add_problem(PathProblem { path: b"what is not open to everyone".into(), reason });
-        }
-        (None, Some((uid, _))) => {
-            let error = name_by_id(AccountDatabase::Users, *uid).err()?;
-            report.add_warning(format!(
-                "Other nodes show you only what is open to everyone, because {error}."
-            ));
-        }
-        _ => return None,
-    }
-    Some(report)
+/// Returns the error of the last failed lookup in `database`, if any thread had one since the query
+/// with this sequence number started.
+pub(super) fn failure_since(
+    database: AccountDatabase,
+    query_number: u64,
+) -> Option<AccountLookupError> {
+    let failures = LAST_FAILURES.lock();
+    let failure = failures.get(&database)?;
+    (failure.queries_started >= query_number).then(|| failure.error.clone())
 }

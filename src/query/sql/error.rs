@@ -27,11 +27,11 @@ enum ErrorPosition {
 }
 
 impl CompileError {
-    pub fn without_position(message: impl Into<String>) -> Self {
-        Self { message: message.into(), position: ErrorPosition::Unknown }
+    pub fn without_position(message: impl fmt::Display) -> Self {
+        Self { message: message.to_string(), position: ErrorPosition::Unknown }
     }
 
-    pub fn at(span: Span, message: impl Into<String>) -> Self {
+    pub fn at(span: Span, message: impl fmt::Display) -> Self {
         Self::without_position(message).or_at(span)
     }
 
@@ -59,13 +59,12 @@ impl CompileError {
     /// Moves an error that points at `SELECT` to the keyword that its message starts with. Some
     /// clauses have no position in the syntax tree, so their errors first point at `SELECT`.
     pub fn at_its_keyword(mut self, tokens: &[TokenWithSpan]) -> Self {
-        let ErrorPosition::At(blamed) = self.position else { return self };
+        let ErrorPosition::At(location) = self.position else { return self };
         let first_word = self.message.split(' ').next().unwrap_or_default();
-        let is = |token: &TokenWithSpan, sought: &str| matches!(&token.token, Token::Word(word) if word.value.eq_ignore_ascii_case(sought));
-        let mut onward = tokens.iter().skip_while(|token| token.span.start != blamed);
-        if onward.next().is_some_and(|token| is(token, "select"))
+        let mut following = tokens.iter().skip_while(|token| token.span.start != location);
+        if following.next().is_some_and(|token| is_word(token, "select"))
             && first_word.bytes().all(|letter| letter.is_ascii_uppercase())
-            && let Some(keyword) = onward.find(|token| is(token, first_word))
+            && let Some(keyword) = following.find(|token| is_word(token, first_word))
         {
             self.position = ErrorPosition::At(keyword.span.start);
         }
@@ -82,18 +81,15 @@ impl CompileError {
         let (ParserError::ParserError(text) | ParserError::TokenizerError(text)) = error else {
             return Self::too_deep();
         };
-        let located = text.rsplit_once(" at Line: ").and_then(|(message, place)| {
-            let (line, column) = place.split_once(", Column: ")?;
-            Some((
-                message,
-                ErrorPosition::At(Location::new(line.parse().ok()?, column.parse().ok()?)),
-            ))
-        });
-        let (message, place) = located.unwrap_or((text, ErrorPosition::End));
+        let (message, position) = match split_off_location(text) {
+            Some((message, location)) => (message, ErrorPosition::At(location)),
+            None => (text.as_str(), ErrorPosition::End),
+        };
         let message = message
             .replace("Expected: ", "expected ")
-            .replace("found: EOF", "found the end of the query");
-        Self { message: message.replace("found: ", "found "), position: place }
+            .replace("found: EOF", "found the end of the query")
+            .replace("found: ", "found ");
+        Self { message, position }
     }
 
     pub fn too_deep() -> Self {
@@ -102,27 +98,32 @@ impl CompileError {
         )
     }
 
+    /// Adds the excerpt of `sql` around the error's position, for display to the user.
     pub fn into_sql_error(self, sql: &str) -> SqlError {
-        let location = match self.position {
+        let excerpt = match self.position {
             ErrorPosition::Unknown => None,
-            ErrorPosition::At(location) => Some((location.line as usize, location.column as usize)),
-            ErrorPosition::End => sql
-                .trim_end()
-                .split('\n')
-                .enumerate()
-                .last()
-                .map(|(at, line)| (at + 1, line.chars().count() + 1)),
+            ErrorPosition::At(location) => {
+                Some(Excerpt::new(sql, location.line as usize, location.column as usize))
+            }
+            ErrorPosition::End => {
+                let last_line = sql.trim_end().split('\n').enumerate().last();
+                last_line
+                    .map(|(index, text)| Excerpt::new(sql, index + 1, text.chars().count() + 1))
+            }
         };
-        let excerpt = location.map(|(line, column)| {
-            let text = sql.split('\n').nth(line.saturating_sub(1)).unwrap_or_default();
-            let plain: Vec<char> =
-                text.chars().map(|c| if c.is_control() { ' ' } else { c }).collect();
-            let (before, after) = plain.split_at(column.saturating_sub(1).min(plain.len()));
-            let before = before[before.len().saturating_sub(CONTEXT_CHARS)..].iter().collect();
-            Excerpt { line, column, before, after: after.iter().take(CONTEXT_CHARS).collect() }
-        });
         SqlError { message: self.message, excerpt }
     }
+}
+
+fn is_word(token: &TokenWithSpan, expected: &str) -> bool {
+    matches!(&token.token, Token::Word(word) if word.value.eq_ignore_ascii_case(expected))
+}
+
+/// Splits a message of the parser into its text and the location that it ends with.
+fn split_off_location(text: &str) -> Option<(&str, Location)> {
+    let (message, location) = text.rsplit_once(" at Line: ")?;
+    let (line, column) = location.split_once(", Column: ")?;
+    Some((message, Location::new(line.parse().ok()?, column.parse().ok()?)))
 }
 
 /// An error in a SQL query. It is displayed with an excerpt of the query, and a caret under the
@@ -140,6 +141,21 @@ struct Excerpt {
     column: usize,
     before: String,
     after: String,
+}
+
+impl Excerpt {
+    /// Cuts the excerpt out of `sql`. Lines and columns count from 1.
+    fn new(sql: &str, line: usize, column: usize) -> Self {
+        let text = sql.split('\n').nth(line.saturating_sub(1)).unwrap_or_default();
+        let printable: Vec<char> = text
+            .chars()
+            .map(|character| if character.is_control() { ' ' } else { character })
+            .collect();
+        let offset = column.saturating_sub(1).min(printable.len());
+        let before = printable[offset.saturating_sub(CONTEXT_CHARS)..offset].iter().collect();
+        let after = printable[offset..].iter().take(CONTEXT_CHARS).collect();
+        Self { line, column, before, after }
+    }
 }
 
 impl fmt::Display for SqlError {

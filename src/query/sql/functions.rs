@@ -22,6 +22,7 @@ const AGGREGATE_FUNCTIONS: [(&str, AggregateFunction); 5] = [
     ("max", AggregateFunction::Max),
 ];
 const SCALAR_FUNCTIONS: [&str; 7] = ["now", "lower", "upper", "length", "abs", "round", "coalesce"];
+/// The only form of `EXISTS` that is supported, as error messages show it.
 const EXISTS_FORM: &str =
     "FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path AND …)";
 
@@ -41,23 +42,11 @@ impl ExprCompiler<'_> {
         else {
             return Err(unsupported());
         };
-        let name = unqualified_name(name)
-            .filter(|_| within_group.is_empty())
-            .ok_or_else(unsupported)?
-            .value
-            .to_lowercase();
-        let known =
-            || SCALAR_FUNCTIONS.into_iter().chain(AGGREGATE_FUNCTIONS.map(|(known, _)| known));
-        if let Some(message) = hints::explain_pattern_function(&name) {
-            return Err(CompileError::without_position(message));
-        }
-        let is_clock = matches!(&*name, "current_timestamp" | "current_date");
-        if !is_clock && known().all(|known| known != name) {
-            let nearest = spelling::closest_match(&name, known()).unwrap_or_default();
-            return Err(CompileError::without_position(format!(
-                "there is no function {name}; did you mean {nearest}?"
-            )));
-        }
+        let name = match unqualified_name(name) {
+            Some(name) if within_group.is_empty() => name.value.to_lowercase(),
+            _ => return Err(unsupported()),
+        };
+        check_function_name(&name)?;
         let written = match args {
             ast::FunctionArguments::None => &[][..],
             ast::FunctionArguments::List(ast::FunctionArgumentList {
@@ -67,6 +56,7 @@ impl ExprCompiler<'_> {
             }) if clauses.is_empty() => args,
             _ => return Err(unsupported()),
         };
+        // `COUNT(*)` is compiled as `COUNT(1)`.
         let one = ast::Expr::value(ast::Value::Number("1".into(), false));
         let arguments = written.iter().map(|argument| match argument {
             ast::FunctionArg::Unnamed(ast::FunctionArgExpr::Expr(expr)) => Ok(expr),
@@ -145,14 +135,14 @@ impl ExprCompiler<'_> {
                 typing::unify(&mut arguments, self.now).map_err(CompileError::without_position)?,
             ),
             _ => {
-                let takes = match name {
+                let expected = match name {
                     "lower" | "upper" | "length" => "one text",
                     "abs" => "one number",
                     "round" => "a number, and optionally how many decimals to keep",
                     "coalesce" => "one or more values",
                     _ => "no arguments",
                 };
-                return Err(CompileError::without_position(format!("{name} takes {takes}")));
+                return Err(CompileError::without_position(format!("{name} takes {expected}")));
             }
         };
         Ok(TypedExpr::call(op, arguments, value_type))
@@ -168,11 +158,13 @@ impl ExprCompiler<'_> {
                 format!("EXISTS is supported only in the form {EXISTS_FORM}"),
             )
         };
-        let outer =
-            self.qualifier.clone().filter(|outer| !outer.eq_ignore_ascii_case(inner.qualifier));
-        let outer = outer
-            .filter(|_| self.allows_subqueries && self.table == Table::Dirs)
-            .ok_or_else(wrong_form)?;
+        let may_have_subquery = self.allows_subqueries && self.table == Table::Dirs;
+        let outer = match &self.qualifier {
+            Some(outer) if may_have_subquery && !outer.eq_ignore_ascii_case(inner.qualifier) => {
+                outer.clone()
+            }
+            _ => return Err(wrong_form()),
+        };
         refuse_unsupported(
             inner.span,
             &[
@@ -196,17 +188,16 @@ impl ExprCompiler<'_> {
             .filter(|part| !equates(part, "dir", "path") && !equates(part, "node", "node"));
 
         self.outer_qualifier = self.qualifier.replace(inner.qualifier.into());
-        let around = (
-            replace(&mut self.allows_aggregates, false),
-            replace(&mut self.aliases, AliasLookup::Disabled),
-        );
-        self.allows_subqueries = false;
+        let outer_allows_aggregates = replace(&mut self.allows_aggregates, false);
+        let outer_aliases = replace(&mut self.aliases, AliasLookup::Disabled);
         let outer_table = replace(&mut self.table, inner.table);
+        self.allows_subqueries = false;
+        // The subquery's columns do not affect the result. They are compiled only to report errors.
         for item in inner.projection {
             match item {
                 ast::SelectItem::UnnamedExpr(expr)
                 | ast::SelectItem::ExprWithAlias { expr, alias: _ } => {
-                    drop(self.compile_expr(expr)?)
+                    self.compile_expr(expr)?;
                 }
                 _ if is_plain_wildcard(item, inner.qualifier) => {}
                 other => return Err(CompileError::unsupported(other.span(), other)),
@@ -216,15 +207,30 @@ impl ExprCompiler<'_> {
             conditions.map(|part| self.compile_condition(part)).collect::<Result<Vec<_>>>()?;
         self.allows_subqueries = true;
         self.table = outer_table;
-        (self.allows_aggregates, self.aliases) = around;
+        self.allows_aggregates = outer_allows_aggregates;
+        self.aliases = outer_aliases;
         self.qualifier = self.outer_qualifier.take();
 
         let filter = (!conditions.is_empty()).then_some(Expr::Call(Op::And, conditions));
-        Ok(Expr::Exists(position_or_push(
-            &mut self.subqueries,
-            ExistsSubquery { table: inner.table, filter },
-        )))
+        let subquery = ExistsSubquery { table: inner.table, filter };
+        Ok(Expr::Exists(position_or_push(&mut self.subqueries, subquery)))
     }
+}
+
+/// Returns an error with a suggestion if there is no function of this name.
+fn check_function_name(name: &str) -> Result<()> {
+    if let Some(message) = hints::explain_pattern_function(name) {
+        return Err(CompileError::without_position(message));
+    }
+    let aggregate_names = AGGREGATE_FUNCTIONS.map(|(known, _)| known);
+    let is_clock = matches!(name, "current_timestamp" | "current_date");
+    if is_clock || SCALAR_FUNCTIONS.contains(&name) || aggregate_names.contains(&name) {
+        return Ok(());
+    }
+    let known_names = SCALAR_FUNCTIONS.into_iter().chain(aggregate_names);
+    let suggestion = spelling::closest_match(name, known_names).unwrap_or_default();
+    let message = format!("there is no function {name}; did you mean {suggestion}?");
+    Err(CompileError::without_position(message))
 }
 
 /// Returns whether `written` is `inner = outer` or `outer = inner`, where each is a `(qualifier,
@@ -233,20 +239,23 @@ fn is_column_equality(written: &ast::Expr, inner: (&str, &str), outer: (&str, &s
     let ast::Expr::BinaryOp { left, op: BinaryOperator::Eq, right } = written else {
         return false;
     };
-    let is = |ident: &ast::Ident, name: &str| ident.value.eq_ignore_ascii_case(name);
-    let names = |expr: &ast::Expr, (qualifier, column): (&str, &str)| match expr {
+    let has_name = |ident: &ast::Ident, name: &str| ident.value.eq_ignore_ascii_case(name);
+    let is_column = |expr: &ast::Expr, (qualifier, column): (&str, &str)| match expr {
         ast::Expr::CompoundIdentifier(parts) => {
-            matches!(parts.as_slice(), [a, b] if is(a, qualifier) && is(b, column))
+            matches!(parts.as_slice(), [a, b] if has_name(a, qualifier) && has_name(b, column))
         }
-        ast::Expr::Identifier(name) => qualifier == inner.0 && is(name, column),
+        ast::Expr::Identifier(name) => qualifier == inner.0 && has_name(name, column),
         _ => false,
     };
-    (names(left, inner) && names(right, outer)) || (names(right, inner) && names(left, outer))
+    (is_column(left, inner) && is_column(right, outer))
+        || (is_column(right, inner) && is_column(left, outer))
 }
 
+/// Returns the index of `item` in `items`, and appends it first if it is not there.
 fn position_or_push<T: PartialEq>(items: &mut Vec<T>, item: T) -> usize {
-    items.iter().position(|held| *held == item).unwrap_or_else(|| {
-        items.push(item);
-        items.len() - 1
-    })
+    if let Some(position) = items.iter().position(|existing| *existing == item) {
+        return position;
+    }
+    items.push(item);
+    items.len() - 1
 }

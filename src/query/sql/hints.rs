@@ -37,7 +37,7 @@ const PATTERN_FUNCTIONS: [&str; 13] = [
     "fnmatch",
 ];
 const USE_LIKE_ADVICE: &str = "use LIKE, or ILIKE to ignore case, with % for any text and _ for one \
-                           character";
+                               character";
 
 /// Returns hints on a comparison or a bitwise operation. The operands may be in any order, and must
 /// not have been coerced to one type yet.
@@ -92,8 +92,10 @@ fn text_equality_hint(subject: &TypedExpr, text: &str, table: Table) -> Option<S
             Some(format!("= knows no wildcards; write {name} LIKE '{}'", glob_to_like(text)))
         }
         Column::Path | Column::Dir if text.len() > 1 && text.ends_with('/') => {
-            Some(format!("{name} never ends with a slash; write '{}'", text.trim_end_matches('/')))
-                .filter(|_| table != Table::Objects)
+            // The key of an object, unlike a path, may end with a slash.
+            let trimmed = text.trim_end_matches('/');
+            (table != Table::Objects)
+                .then(|| format!("{name} never ends with a slash; write '{trimmed}'"))
         }
         Column::Name | Column::Path | Column::Dir => misplaced_slash_hint(column, text, table),
         Column::Kind => {
@@ -198,8 +200,8 @@ pub fn explain_pattern_function(name: &str) -> Option<String> {
 /// Looks for a common cause of a failure to compile, such as a curly quote, and returns a clearer
 /// error than the parser's.
 pub fn explain_failure(tokens: &[TokenWithSpan]) -> Option<CompileError> {
-    tokens.iter().enumerate().find_map(|(at, TokenWithSpan { token, span })| {
-        let next = tokens.get(at + 1).map(|next| &next.token);
+    tokens.iter().enumerate().find_map(|(index, TokenWithSpan { token, span })| {
+        let next = tokens.get(index + 1).map(|next| &next.token);
         let message = explain_confusable_character(token)
             .or_else(|| explain_pattern_operator(token, next?))?;
         Some(CompileError::at(*span, message))
@@ -272,8 +274,8 @@ mod tests {
             ("owner = NULL", "IS NULL"),
             ("mtime = '2026-03-01'", "mtime >= '2026-03-01'"),
         ] {
-            let said = hints(condition).unwrap();
-            assert!(said.contains(advice), "{condition}: {said}");
+            let text = hints(condition).unwrap();
+            assert!(text.contains(advice), "{condition}: {text}");
         }
     }
 

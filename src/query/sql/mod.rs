@@ -71,8 +71,9 @@ pub fn add_condition(
         let mut compiler = ExprCompiler::new(plan.source.table(), None, now).without_subqueries();
         Ok((compiler.compile_condition(&condition)?, compiler.hints))
     })?;
-    plan.filter =
-        Some(Expr::Call(Op::And, plan.filter.take().into_iter().chain([added]).collect()));
+    let mut conditions = Vec::from_iter(plan.filter.take());
+    conditions.push(added);
+    plan.filter = Some(Expr::Call(Op::And, conditions));
     Ok(hints)
 }
 
@@ -90,36 +91,35 @@ fn parse_to_end<'a, T>(
     }
 }
 
-/// Tokenizes `sql`, and runs `compile` on a thread whose stack is large enough for it.
+/// Tokenizes `sql`, runs `compile` on a parser of the tokens, and prepares any error for display.
 fn with_parser<T: Send>(
     sql: &str,
     compile: impl FnOnce(&mut Parser<'_>) -> Result<T> + Send,
 ) -> std::result::Result<T, SqlError> {
     let sql = sql.trim_start_matches('\u{feff}');
-    let compiled = tokenize(sql).and_then(|tokens| {
-        let is_short = tokens.len() <= MAX_TOKENS_ON_CALLER_STACK;
-        let run = || {
-            let mut parser =
-                Parser::new(&GenericDialect).with_tokens_with_locations(tokens.clone());
-            compile(&mut parser).map_err(|mistake| {
-                hints::explain_failure(&tokens).unwrap_or_else(|| mistake.at_its_keyword(&tokens))
-            })
-        };
-        if is_short && !cfg!(debug_assertions) {
-            return run();
-        }
-        std::thread::scope(|scope| {
-            let thread =
-                std::thread::Builder::new().stack_size(PARSER_STACK_BYTES).spawn_scoped(scope, run);
-            let thread = thread.map_err(|error| {
-                CompileError::without_position(format!("cannot start the parser: {error}"))
-            })?;
-            thread.join().unwrap_or_else(|_| {
-                Err(CompileError::without_position("the parser failed on this query"))
-            })
+    let tokens = tokenize(sql).map_err(|error| error.into_sql_error(sql))?;
+    let run = || {
+        let mut parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens.clone());
+        compile(&mut parser).map_err(|error| {
+            hints::explain_failure(&tokens).unwrap_or_else(|| error.at_its_keyword(&tokens))
         })
-    });
-    compiled.map_err(|mistake| mistake.into_sql_error(sql))
+    };
+    let fits_on_caller_stack =
+        tokens.len() <= MAX_TOKENS_ON_CALLER_STACK && !cfg!(debug_assertions);
+    let compiled = if fits_on_caller_stack { run() } else { run_on_large_stack(run) };
+    compiled.map_err(|error| error.into_sql_error(sql))
+}
+
+fn run_on_large_stack<T: Send>(run: impl FnOnce() -> Result<T> + Send) -> Result<T> {
+    std::thread::scope(|scope| {
+        let builder = std::thread::Builder::new().stack_size(PARSER_STACK_BYTES);
+        let thread = builder.spawn_scoped(scope, run).map_err(|error| {
+            CompileError::without_position(format!("cannot start the parser: {error}"))
+        })?;
+        thread.join().unwrap_or_else(|_| {
+            Err(CompileError::without_position("the parser failed on this query"))
+        })
+    })
 }
 
 fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
@@ -140,13 +140,15 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
     }
     let mut tokens = quote_sizes_and_modes(tokens)?;
     // `group` is also the name of a column, so it is a keyword only when `BY` follows it.
-    for at in 0..tokens.len() {
-        let precedes_by = matches!(tokens.get(at + 1).map(|next| &next.token), Some(Token::Word(word)) if word.keyword == Keyword::BY);
-        match &mut tokens[at].token {
-            Token::Word(word) if word.keyword == Keyword::GROUP && !precedes_by => {
-                word.keyword = Keyword::NoKeyword
-            }
-            _ => {}
+    for index in 0..tokens.len() {
+        let precedes_by = tokens.get(index + 1).is_some_and(
+            |next| matches!(&next.token, Token::Word(word) if word.keyword == Keyword::BY),
+        );
+        if let Token::Word(word) = &mut tokens[index].token
+            && word.keyword == Keyword::GROUP
+            && !precedes_by
+        {
+            word.keyword = Keyword::NoKeyword;
         }
     }
     Ok(tokens)
@@ -155,7 +157,8 @@ fn tokenize(sql: &str) -> Result<Vec<TokenWithSpan>> {
 /// Turns sizes such as `10M` and modes such as `0644` into string literals. SQL would otherwise
 /// read the first as a number with an alias, and the second as a decimal number.
 fn quote_sizes_and_modes(tokens: Vec<TokenWithSpan>) -> Result<Vec<TokenWithSpan>> {
-    let (mut tokens, mut quoted) = (tokens.into_iter().peekable(), Vec::new());
+    let mut tokens = tokens.into_iter().peekable();
+    let mut quoted = Vec::new();
     while let Some(TokenWithSpan { mut token, mut span }) = tokens.next() {
         if let Token::Number(digits, _) = &token {
             let is_unit = |next: &TokenWithSpan| {

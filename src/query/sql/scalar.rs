@@ -93,19 +93,21 @@ impl<'a> ExprCompiler<'a> {
 
     pub fn compile_expr(&mut self, written: &ast::Expr) -> Result<TypedExpr> {
         self.depth += 1;
-        let compiled = self.count_against_limits(1).and_then(|()| match self.depth {
-            ..=Expr::MAX_DEPTH => self.compile_without_limits(written),
-            _ => Err(CompileError::too_deep()),
-        });
+        let compiled = match self.count_against_limits(1) {
+            Ok(()) if self.depth > Expr::MAX_DEPTH => Err(CompileError::too_deep()),
+            Ok(()) => self.compile_without_limits(written),
+            Err(error) => Err(error),
+        };
         self.depth -= 1;
-        let checked = compiled.and_then(|typed| match self.depth {
+        match compiled {
             // Two levels are reserved for the `AND` that may join this condition to another.
-            0 if typed.expr.depth() + 2 > Expr::MAX_DEPTH => Err(CompileError::too_deep()),
-            _ => Ok(typed),
-        });
-        checked.map_err(|mistake| {
-            if mistake.has_position() { mistake } else { mistake.or_at(written.span()) }
-        })
+            Ok(typed) if self.depth == 0 && typed.expr.depth() + 2 > Expr::MAX_DEPTH => {
+                Err(CompileError::too_deep().or_at(written.span()))
+            }
+            // Computing a span walks the whole expression, so it is done only when it is needed.
+            Err(error) if !error.has_position() => Err(error.or_at(written.span())),
+            other => other,
+        }
     }
 
     /// Adds `terms` to the count of expression nodes, and fails if the query has too many nodes or
@@ -138,7 +140,6 @@ impl<'a> ExprCompiler<'a> {
 
     fn compile_without_limits(&mut self, written: &ast::Expr) -> Result<TypedExpr> {
         use ast::Expr as Sql;
-        let truth = |expr| TypedExpr { expr, value_type: ValueType::Bool };
         match written {
             Sql::Nested(inner) => self.compile_expr(inner),
             Sql::Identifier(name) => self.resolve_name(name),
@@ -161,28 +162,27 @@ impl<'a> ExprCompiler<'a> {
             }
             Sql::Interval(interval) => self.compile_interval(interval),
             Sql::UnaryOp { op: UnaryOperator::Not, expr } => {
-                Ok(truth(self.compile_condition(expr)?).negated_if(true))
+                let condition = self.compile_condition(expr)?;
+                Ok(TypedExpr::boolean(condition).negated_if(true))
             }
             Sql::UnaryOp { op: sign @ (UnaryOperator::Minus | UnaryOperator::Plus), expr } => {
                 let operand = self.compile_expr(expr)?;
-                let zero = TypedExpr::literal(
-                    Value::Int(0),
-                    if operand.value_type == ValueType::Duration {
-                        ValueType::Duration
-                    } else {
-                        ValueType::Number
-                    },
-                );
+                let zero_type = match operand.value_type {
+                    ValueType::Duration => ValueType::Duration,
+                    _ => ValueType::Number,
+                };
+                let zero = TypedExpr::literal(Value::Int(0), zero_type);
                 let op = if *sign == UnaryOperator::Minus { Op::Subtract } else { Op::Add };
                 typing::arithmetic(op, zero, operand, self.now)
                     .map_err(CompileError::without_position)
             }
             Sql::BinaryOp { op: joiner @ (BinaryOperator::And | BinaryOperator::Or), .. } => {
-                let parts = flatten_operands(written, joiner)
-                    .into_iter()
-                    .map(|part| self.compile_condition(part).map(truth));
+                let mut conditions = Vec::new();
+                for operand in flatten_operands(written, joiner) {
+                    conditions.push(TypedExpr::boolean(self.compile_condition(operand)?));
+                }
                 let op = if *joiner == BinaryOperator::And { Op::And } else { Op::Or };
-                Ok(TypedExpr::call(op, parts.collect::<Result<Vec<_>>>()?, ValueType::Bool))
+                Ok(TypedExpr::call(op, conditions, ValueType::Bool))
             }
             Sql::BinaryOp { left, op, right } => self.compile_binary(left, op, right),
             Sql::IsNull(operand) | Sql::IsNotNull(operand) => {
@@ -191,9 +191,10 @@ impl<'a> ExprCompiler<'a> {
                 let is_null = TypedExpr::call(Op::IsNull, [operand], ValueType::Bool);
                 Ok(is_null.negated_if(matches!(written, Sql::IsNotNull(_))))
             }
-            Sql::In { expr, target: ast::InTarget::List(list), negated, global: false } => Ok(self
-                .compile_comparison(Op::In, [&**expr].into_iter().chain(list))?
-                .negated_if(*negated)),
+            Sql::In { expr, target: ast::InTarget::List(list), negated, global: false } => {
+                let operands = std::iter::once(&**expr).chain(list);
+                Ok(self.compile_comparison(Op::In, operands)?.negated_if(*negated))
+            }
             Sql::Between { expr, negated, low, high } => {
                 let bounds = [
                     self.compile_comparison(Op::Ge, [&**expr, low])?,
@@ -201,30 +202,22 @@ impl<'a> ExprCompiler<'a> {
                 ];
                 Ok(TypedExpr::call(Op::And, bounds, ValueType::Bool).negated_if(*negated))
             }
-            Sql::Like { negated, any: false, expr, pattern, escape_char } => {
-                Ok(truth(self.compile_like(
-                    expr,
-                    pattern,
-                    escape_char.as_deref(),
-                    CaseSensitivity::Sensitive,
-                )?)
-                .negated_if(*negated))
-            }
-            Sql::ILike { negated, any: false, expr, pattern, escape_char } => {
-                Ok(truth(self.compile_like(
-                    expr,
-                    pattern,
-                    escape_char.as_deref(),
-                    CaseSensitivity::Insensitive,
-                )?)
-                .negated_if(*negated))
+            Sql::Like { negated, any: false, expr, pattern, escape_char }
+            | Sql::ILike { negated, any: false, expr, pattern, escape_char } => {
+                let case = match written {
+                    Sql::Like { .. } => CaseSensitivity::Sensitive,
+                    _ => CaseSensitivity::Insensitive,
+                };
+                let like = self.compile_like(expr, pattern, escape_char.as_deref(), case)?;
+                Ok(TypedExpr::boolean(like).negated_if(*negated))
             }
             Sql::Case { case_token: _, end_token: _, operand, conditions, else_result } => {
                 self.compile_case(operand.as_deref(), conditions, else_result.as_deref())
             }
             Sql::Function(function) => self.compile_function(function),
             Sql::Exists { subquery, negated } => {
-                Ok(truth(self.compile_exists(subquery)?).negated_if(*negated))
+                let exists = self.compile_exists(subquery)?;
+                Ok(TypedExpr::boolean(exists).negated_if(*negated))
             }
             other => Err(CompileError::unsupported(other.span(), other)),
         }
@@ -266,12 +259,12 @@ impl<'a> ExprCompiler<'a> {
         qualifier: &ast::Ident,
         name: &ast::Ident,
     ) -> Result<TypedExpr> {
-        let is = |known: &Option<String>| {
+        let matches_qualifier = |known: &Option<String>| {
             known.as_ref().is_some_and(|known| known.eq_ignore_ascii_case(&qualifier.value))
         };
-        if is(&self.qualifier) {
+        if matches_qualifier(&self.qualifier) {
             resolve_column(name, self.table)
-        } else if is(&self.outer_qualifier) {
+        } else if matches_qualifier(&self.outer_qualifier) {
             Err(CompileError::at(
                 qualifier.span,
                 format!("within EXISTS, {qualifier} can be used only to equate its path with dir"),
@@ -311,7 +304,8 @@ impl<'a> ExprCompiler<'a> {
                 ));
             }
         };
-        if op.holds_for_ordering(std::cmp::Ordering::Equal).is_some() {
+        let is_comparison = op.holds_for_ordering(std::cmp::Ordering::Equal).is_some();
+        if is_comparison {
             return self.compile_comparison(op, [left, right]);
         }
         let operands = [self.compile_expr(left)?, self.compile_expr(right)?];
@@ -320,7 +314,7 @@ impl<'a> ExprCompiler<'a> {
         }
         let [first, second] = operands;
         typing::arithmetic(op, first, second, self.now)
-            .map_err(|why| CompileError::at(right.span(), why))
+            .map_err(|error| CompileError::at(right.span(), error))
     }
 
     fn compile_comparison<'e>(
@@ -330,14 +324,14 @@ impl<'a> ExprCompiler<'a> {
     ) -> Result<TypedExpr> {
         let written: Vec<&ast::Expr> = written.into_iter().collect();
         let mut values = self.compile_all(written.iter().copied())?;
-        let mistake = |why| {
-            CompileError::at(written.get(1).map_or(Span::empty(), |second| second.span()), why)
+        let error_at_operand = |error| {
+            CompileError::at(written.get(1).map_or(Span::empty(), |second| second.span()), error)
         };
         if matches!(op, Op::Eq | Op::Ne | Op::In) {
-            typing::check_kind_names(&values).map_err(mistake)?;
+            typing::check_kind_names(&values).map_err(error_at_operand)?;
         }
         self.add_hints(hints::for_operation(op, &values, self.table));
-        typing::unify(&mut values, self.now).map_err(mistake)?;
+        typing::unify(&mut values, self.now).map_err(error_at_operand)?;
         Ok(TypedExpr::call(op, values, ValueType::Bool))
     }
 
@@ -355,14 +349,7 @@ impl<'a> ExprCompiler<'a> {
                 format!("LIKE applies to text, but this is {}", subject.value_type.noun()),
             ));
         }
-        let escape = escape.map(|escape| {
-            let character =
-                self.compile_expr(escape)?.as_string_literal().and_then(|text| text.parse().ok());
-            character.ok_or_else(|| {
-                CompileError::at(escape.span(), "ESCAPE takes one character in single quotes")
-            })
-        });
-        let escape = escape.transpose()?;
+        let escape = escape.map(|escape| self.compile_escape(escape)).transpose()?;
         let Expr::Literal(Value::Text(source)) = self.compile_expr(pattern)?.expr else {
             return Err(CompileError::at(
                 pattern.span(),
@@ -372,7 +359,7 @@ impl<'a> ExprCompiler<'a> {
         self.like_count += 1;
         self.count_against_limits(0)?;
         let like = LikePattern::new(&source, escape, case)
-            .map_err(|error| CompileError::at(pattern.span(), error.to_string()))?;
+            .map_err(|error| CompileError::at(pattern.span(), error))?;
         let typed = String::from_utf8_lossy(&source);
         self.add_hints(hints::for_like(&subject.expr, &typed, case, self.table));
         let Some(folded) = like.case_folded() else {
@@ -382,6 +369,14 @@ impl<'a> ExprCompiler<'a> {
         self.count_against_limits(count_terms(&subject.expr))?;
         let either = [like, folded].map(|like| Expr::Like(Box::new(subject.expr.clone()), like));
         Ok(Expr::call(Op::Or, either))
+    }
+
+    fn compile_escape(&mut self, written: &ast::Expr) -> Result<char> {
+        let escape = self.compile_expr(written)?;
+        let character = escape.as_string_literal().and_then(|text| text.parse().ok());
+        character.ok_or_else(|| {
+            CompileError::at(written.span(), "ESCAPE takes one character in single quotes")
+        })
     }
 
     fn compile_case(
@@ -396,15 +391,13 @@ impl<'a> ExprCompiler<'a> {
         let value_type =
             typing::unify(&mut results, self.now).map_err(CompileError::without_position)?;
         let mut arguments = Vec::new();
-        for (at, result) in results.into_iter().enumerate() {
-            if let Some(ast::CaseWhen { condition, result: _ }) = branches.get(at) {
-                arguments.push(match operand {
+        for (index, result) in results.into_iter().enumerate() {
+            if let Some(ast::CaseWhen { condition, result: _ }) = branches.get(index) {
+                let condition = match operand {
                     Some(operand) => self.compile_comparison(Op::Eq, [operand, condition])?,
-                    None => TypedExpr {
-                        expr: self.compile_condition(condition)?,
-                        value_type: ValueType::Bool,
-                    },
-                });
+                    None => TypedExpr::boolean(self.compile_condition(condition)?),
+                };
+                arguments.push(condition);
             }
             arguments.push(result);
         }
@@ -440,7 +433,8 @@ impl<'a> ExprCompiler<'a> {
 /// Returns the operands of a chain such as `a AND b AND …`, however it is parenthesized. It does
 /// not recurse, since a chain can be very long.
 pub fn flatten_operands<'e>(written: &'e ast::Expr, joiner: &BinaryOperator) -> Vec<&'e ast::Expr> {
-    let (mut operands, mut pending) = (Vec::new(), vec![written]);
+    let mut operands = Vec::new();
+    let mut pending = vec![written];
     while let Some(next) = pending.pop() {
         match next {
             ast::Expr::BinaryOp { left, op, right } if op == joiner => {
@@ -483,13 +477,13 @@ fn compile_literal(written: &ast::Value) -> Result<TypedExpr> {
         ast::Value::Number(digits, false) => {
             let number =
                 digits.parse().map(Value::Int).or_else(|_| digits.parse().map(Value::from_f64));
-            let number = number.ok().filter(|number| !number.is_null());
-            TypedExpr::literal(
-                number.ok_or_else(|| {
-                    CompileError::without_position(format!("{digits} is not a usable number"))
-                })?,
-                ValueType::Number,
-            )
+            match number {
+                Ok(number) if !number.is_null() => TypedExpr::literal(number, ValueType::Number),
+                _ => {
+                    let message = format!("{digits} is not a usable number");
+                    return Err(CompileError::without_position(message));
+                }
+            }
         }
         other => return Err(CompileError::unsupported(Span::empty(), other)),
     })

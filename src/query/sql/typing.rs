@@ -3,9 +3,37 @@
 
 use jiff::ZonedDateTime;
 
-use crate::base::units;
+use crate::base::units::{self, UnitError};
 use crate::query::expr::EvalInput;
 use crate::query::{Column, EntryKind, Expr, Op, Value, ValueType, spelling};
+
+/// The reason that an expression does not type-check.
+#[derive(Debug, thiserror::Error)]
+pub enum TypeError {
+    #[error(transparent)]
+    InvalidLiteral(#[from] UnitError),
+    #[error("'{0}' is not a mode; write it in octal, like '0644'")]
+    InvalidMode(String),
+    #[error(
+        "{} does not go with {}{}",
+        .found.noun(),
+        .expected.noun(),
+        type_mismatch_advice(*.expected, *.found)
+    )]
+    Mismatch { expected: ValueType, found: ValueType },
+    #[error(
+        "this arithmetic does not apply to {} and {}{}",
+        .left.noun(),
+        .right.noun(),
+        type_mismatch_advice(*.left, *.right)
+    )]
+    InvalidArithmetic { left: ValueType, right: ValueType },
+    #[error(
+        "there is no kind '{typed}'; did you mean '{suggestion}'? The kinds are {}",
+        EntryKind::NAMES.join(", ")
+    )]
+    UnknownKind { typed: String, suggestion: &'static str },
+}
 
 /// A compiled expression together with the type of its value.
 #[derive(Clone)]
@@ -17,6 +45,10 @@ pub struct TypedExpr {
 impl TypedExpr {
     pub fn literal(value: Value<'static>, value_type: ValueType) -> Self {
         Self { expr: Expr::Literal(value), value_type }
+    }
+
+    pub fn boolean(expr: Expr) -> Self {
+        Self { expr, value_type: ValueType::Bool }
     }
 
     /// Builds a call of `op`, and folds it to a constant if all its arguments are literals.
@@ -41,7 +73,11 @@ impl TypedExpr {
 
     /// Parses a string literal as a value of the type `wanted`. Any other expression is left
     /// unchanged.
-    pub fn coerce_literal(&mut self, wanted: ValueType, now: &ZonedDateTime) -> Result<(), String> {
+    pub fn coerce_literal(
+        &mut self,
+        wanted: ValueType,
+        now: &ZonedDateTime,
+    ) -> Result<(), TypeError> {
         let Some(text) = self.as_string_literal() else { return Ok(()) };
         let (number, value_type) = match wanted {
             ValueType::Bytes | ValueType::Number => {
@@ -50,14 +86,9 @@ impl TypedExpr {
             ValueType::Time => (units::parse_time(text, now)?, wanted),
             ValueType::Duration => (units::parse_span(text, now)?, wanted),
             ValueType::Mode => {
-                let mode = u16::from_str_radix(text.trim(), 8);
-                (
-                    mode.map_err(|_| {
-                        format!("'{text}' is not a mode; write it in octal, like '0644'")
-                    })?
-                    .into(),
-                    wanted,
-                )
+                let mode = u16::from_str_radix(text.trim(), 8)
+                    .map_err(|_| TypeError::InvalidMode(text.into()))?;
+                (mode.into(), wanted)
             }
             ValueType::Null | ValueType::Bool | ValueType::Text => return Ok(()),
         };
@@ -68,32 +99,26 @@ impl TypedExpr {
 
 /// Coerces values to one common type, and returns it. The values are the operands of a comparison,
 /// or the alternatives of `CASE` or `coalesce`.
-pub fn unify(values: &mut [TypedExpr], now: &ZonedDateTime) -> Result<ValueType, String> {
-    let fixed = values
+pub fn unify(values: &mut [TypedExpr], now: &ZonedDateTime) -> Result<ValueType, TypeError> {
+    // String literals can be coerced, so the most specific type among the other values wins.
+    let fixed_types = values
         .iter()
         .filter(|value| value.as_string_literal().is_none())
         .map(|value| value.value_type);
-    let rank = |value_type: &ValueType| match value_type {
+    let specificity = |value_type: &ValueType| match value_type {
         ValueType::Null => 0,
         ValueType::Bool => 1,
         ValueType::Number => 2,
         _ => 3,
     };
-    let mut common = fixed.max_by_key(rank).unwrap_or(ValueType::Null);
+    let mut common = fixed_types.max_by_key(specificity).unwrap_or(ValueType::Null);
     for value in values {
         value.coerce_literal(common, now)?;
         match (common, value.value_type) {
             (ValueType::Null, found) => common = found,
             (_, ValueType::Null) => {}
             (a, b) if a == b || (a.is_numeric() && b.is_numeric()) => {}
-            (a, b) => {
-                return Err(format!(
-                    "{} does not go with {}{}",
-                    b.noun(),
-                    a.noun(),
-                    type_mismatch_advice(a, b)
-                ));
-            }
+            (expected, found) => return Err(TypeError::Mismatch { expected, found }),
         }
     }
     Ok(common)
@@ -113,15 +138,14 @@ fn type_mismatch_advice(a: ValueType, b: ValueType) -> &'static str {
 
 /// Rejects a comparison of the column `kind` with a string that is not a kind, since it is
 /// certainly a typing mistake.
-pub fn check_kind_names(values: &[TypedExpr]) -> Result<(), String> {
-    let compares = |column| values.iter().any(|value| value.expr == Expr::Column(column));
+pub fn check_kind_names(values: &[TypedExpr]) -> Result<(), TypeError> {
+    if !values.iter().any(|value| value.expr == Expr::Column(Column::Kind)) {
+        return Ok(());
+    }
     for text in values.iter().filter_map(TypedExpr::as_string_literal) {
-        if compares(Column::Kind) && !EntryKind::NAMES.contains(&text) {
-            let nearest = spelling::closest_match(text, EntryKind::NAMES).unwrap_or_default();
-            return Err(format!(
-                "there is no kind '{text}'; did you mean '{nearest}'? The kinds are {}",
-                EntryKind::NAMES.join(", ")
-            ));
+        if !EntryKind::NAMES.contains(&text) {
+            let suggestion = spelling::closest_match(text, EntryKind::NAMES).unwrap_or_default();
+            return Err(TypeError::UnknownKind { typed: text.into(), suggestion });
         }
     }
     Ok(())
@@ -133,7 +157,7 @@ pub fn arithmetic(
     mut left: TypedExpr,
     mut right: TypedExpr,
     now: &ZonedDateTime,
-) -> Result<TypedExpr, String> {
+) -> Result<TypedExpr, TypeError> {
     use ValueType::{Bytes, Duration, Mode, Null, Number, Time};
     // A string that is added to or subtracted from a time is read as an interval if possible, and
     // otherwise as a time.
@@ -141,12 +165,11 @@ pub fn arithmetic(
         (Op::Add | Op::Subtract, Time) => {
             right.coerce_literal(Duration, now).or_else(|_| right.coerce_literal(Time, now))?
         }
-        (_, beside) => right.coerce_literal(beside, now)?,
+        (_, left_type) => right.coerce_literal(left_type, now)?,
     }
-    left.coerce_literal(
-        if right.value_type == Duration && op != Op::Multiply { Time } else { right.value_type },
-        now,
-    )?;
+    let wanted_on_left =
+        if right.value_type == Duration && op != Op::Multiply { Time } else { right.value_type };
+    left.coerce_literal(wanted_on_left, now)?;
     let value_type = match (op, left.value_type, right.value_type) {
         (_, Null, _) | (_, _, Null) => Null,
         (Op::Add | Op::Subtract, Time, Duration) | (Op::Add, Duration, Time) => Time,
@@ -156,13 +179,8 @@ pub fn arithmetic(
             Duration
         }
         (Op::Divide, Duration, Duration) => Number,
-        (_, a, b) if !a.is_numeric() || !b.is_numeric() => {
-            return Err(format!(
-                "this arithmetic does not apply to {} and {}{}",
-                a.noun(),
-                b.noun(),
-                type_mismatch_advice(a, b)
-            ));
+        (_, left, right) if !left.is_numeric() || !right.is_numeric() => {
+            return Err(TypeError::InvalidArithmetic { left, right });
         }
         (Op::BitAnd | Op::BitOr, Mode, _) | (Op::BitAnd | Op::BitOr, _, Mode) => Mode,
         (Op::Add | Op::Subtract, Bytes, _)
