@@ -2,13 +2,13 @@
 
 #![no_main]
 
-use glance::testing::fuzz::Target;
+use glance::testing::fuzz::FuzzTarget;
 
 const NAME: &str = env!("CARGO_BIN_NAME");
 
 libfuzzer_sys::fuzz_target!(
-    init: Target::named(NAME).sow(concat!(env!("CARGO_MANIFEST_DIR"), "/corpus").as_ref()),
+    init: FuzzTarget::named(NAME).write_seeds(concat!(env!("CARGO_MANIFEST_DIR"), "/corpus").as_ref()),
     |input: &[u8]| {
-        Target::named(NAME).run(input);
+        FuzzTarget::named(NAME).run(input);
     }
 );

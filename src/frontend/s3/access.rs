@@ -6,17 +6,16 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 
-use hyper::header::{HeaderName, HeaderValue};
 use hyper::{HeaderMap, Uri, header};
 use parking_lot::Mutex;
-use percent_encoding::percent_decode_str;
 use s3s::access::{S3Access, S3AccessContext};
 use s3s::auth::{S3Auth, SecretKey};
-use s3s::{S3Request, S3Result, s3_error};
+use s3s::{S3Result, s3_error};
 
 use super::allow_list::{AllowedOperation, BodyKind};
+use super::backend::to_s3_error;
+use super::query_string::query_parameter;
 use super::request_xml::BodyCopy;
-use super::to_s3_error;
 use crate::daemon::NodeHandle;
 
 /// The bucket of the access key that signed a request. It is passed to the operation in the
@@ -34,8 +33,8 @@ pub struct AccessControl {
 }
 
 impl AccessControl {
-    pub fn new(door: NodeHandle) -> Self {
-        Self { node: door, bucket_by_key_id: Arc::default() }
+pub fn new(node: NodeHandle) -> Self {
+Self { node, bucket_by_key_id: Arc::default() }
     }
 }
 
@@ -49,12 +48,8 @@ impl S3Auth for AccessControl {
             s3_error!(ServiceUnavailable, "this node cannot reach the store; see `glance status`")
         };
         self.node.ensure_not_removed().map_err(|error| unavailable(error.to_string()))?;
-        let key = self
-            .node
-            .store()
-            .find_access_key(id)
-            .await
-            .map_err(|error| unavailable(error.to_string()))?;
+let store = self.node.store();
+let key = store.find_access_key(id).await.map_err(|error| unavailable(error.to_string()))?;
         let key =
             key.ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such access key"))?;
         self.bucket_by_key_id.lock().insert(key.id, key.bucket);
@@ -65,16 +60,14 @@ impl S3Auth for AccessControl {
 #[async_trait::async_trait]
 impl S3Access for AccessControl {
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
-        let own = request
-            .credentials()
-            .and_then(|it| self.bucket_by_key_id.lock().get(&it.access_key).cloned());
-        let own = own.ok_or_else(|| {
-            s3_error!(AccessDenied, "sign the request; `glance key create` makes a key")
-        })?;
-        check_headers_are_signed(request.headers(), request.uri())?;
-        if let Some(bucket) = request.s3_path().get_bucket_name() {
-            if bucket != own {
-                return Err(s3_error!(AccessDenied, "this key is for the bucket {own}"));
+let key_id = request.credentials().map(|credentials| &credentials.access_key);
+let Some(own_bucket) = key_id.and_then(|id| self.bucket_by_key_id.lock().get(id).cloned()) else {
+    return Err(s3_error!(AccessDenied, "sign the request; `glance key create` makes a key"));
+};
+check_headers_are_signed(request.headers(), request.uri())?;
+if let Some(bucket) = request.s3_path().get_bucket_name() {
+if bucket != own_bucket {
+return Err(s3_error!(AccessDenied, "this key is for the bucket {own_bucket}"));
             }
             if request.s3_op().name() != "CreateBucket"
                 && self.node.store().find_bucket(bucket).await.map_err(to_s3_error)?.is_none()
@@ -89,67 +82,40 @@ impl S3Access for AccessControl {
         {
             copy.enable();
         }
-        request.extensions_mut().insert(AuthorizedBucket(own));
+request.extensions_mut().insert(AuthorizedBucket(own_bucket));
         Ok(())
     }
-}
-
-pub fn query_parameters(uri: &Uri) -> impl Iterator<Item = (String, String)> {
-    let decode = |text| percent_decode_str(text).decode_utf8_lossy().into_owned();
-    let pairs = uri.query().unwrap_or_default().split('&');
-    pairs
-        .map(|pair| pair.split_once('=').unwrap_or((pair, "")))
-        .map(move |(name, value)| (decode(name), decode(value)))
-}
-
-pub fn query_parameter(uri: &Uri, name: &str) -> Option<String> {
-    query_parameters(uri).find(|(given, _)| given == name).map(|(_, value)| value)
-}
-
-pub fn parse_header(name: &str, value: &str) -> Option<(HeaderName, HeaderValue)> {
-    Some((name.parse().ok()?, value.parse().ok()?))
-}
-
-/// Returns the query parameters whose names start with `prefix`, as headers. Some libraries move
-/// `x-amz-…` headers into the query when they presign a URL.
-fn headers_in_query(uri: &Uri, prefix: &str) -> HeaderMap {
-    let headers = query_parameters(uri).filter_map(|(name, value)| parse_header(&name, &value));
-    headers.filter(|(name, _)| name.as_str().starts_with(prefix)).collect()
-}
-
-/// Returns the request's headers, together with any user metadata in the query of a presigned URL.
-pub fn headers_with_query_metadata<T>(request: &S3Request<T>) -> HeaderMap {
-    let mut headers = request.headers.clone();
-    if query_parameter(&request.uri, "X-Amz-Signature").is_some() {
-        headers.extend(headers_in_query(&request.uri, "x-amz-meta-"));
-    }
-    headers
 }
 
 /// Rejects a request that has an `x-amz-…` header which its signature does not cover. Otherwise,
 /// anyone with a presigned PUT could add a header that turns it into a copy of any object.
 fn check_headers_are_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
-    if headers.get(header::AUTHORIZATION).is_some_and(|it| it.as_bytes().starts_with(b"AWS ")) {
+let authorization = headers.get(header::AUTHORIZATION);
+if authorization.is_some_and(|value| value.as_bytes().starts_with(b"AWS ")) {
         // s3s does not check the date of a version 2 signature, so it could be replayed at any
         // later time.
         return Err(s3_error!(InvalidRequest, "sign with AWS4-HMAC-SHA256, and not version 2"));
     }
-    let in_header = || {
-        let given = headers.get(header::AUTHORIZATION)?.to_str().ok()?;
-        Some(given.split_once("SignedHeaders=")?.1.split(',').next()?.to_owned())
-    };
-    let signed = match query_parameter(uri, "X-Amz-Signature") {
-        Some(_) => query_parameter(uri, "X-Amz-SignedHeaders"),
-        None => in_header(),
+let signed_names = match query_parameter(uri, "X-Amz-Signature") {
+    Some(_) => query_parameter(uri, "X-Amz-SignedHeaders"),
+    None => signed_headers_in_authorization(headers),
     };
     // A presigned URL of version 2 has no list of signed headers, because it signs all the
     // `x-amz-…` ones.
-    let Some(signed) = signed else { return Ok(()) };
-    let is_loose = |name: &&str| {
-        name.starts_with("x-amz-")
-            && *name != "x-amz-content-sha256"
-            && !signed.split(';').any(|it| it.trim() == *name)
-    };
-    let loose = headers.keys().map(|name| name.as_str()).find(is_loose);
-    loose.map_or(Ok(()), |name| Err(s3_error!(AccessDenied, "the header {name} is not signed")))
+let Some(signed_names) = signed_names else { return Ok(()) };
+for name in headers.keys() {
+    let name = name.as_str();
+    let must_be_signed = name.starts_with("x-amz-") && name != "x-amz-content-sha256";
+    if must_be_signed && !signed_names.split(';').any(|signed| signed.trim() == name) {
+        return Err(s3_error!(AccessDenied, "the header {name} is not signed"));
+    }
+}
+Ok(())
+}
+
+/// Returns the semicolon-separated list of signed headers that the `Authorization` header gives.
+fn signed_headers_in_authorization(headers: &HeaderMap) -> Option<String> {
+    let authorization = headers.get(header::AUTHORIZATION)?.to_str().ok()?;
+    let (_, rest) = authorization.split_once("SignedHeaders=")?;
+    rest.split(',').next().map(String::from)
 }

@@ -9,8 +9,8 @@ use hyper::header::{CACHE_CONTROL, CONTENT_LENGTH, CONTENT_TYPE, HeaderName, Hea
 use hyper::{HeaderMap, Uri};
 use s3s::{S3Error, S3Result, s3_error};
 
-use super::access::{parse_header, query_parameters};
 use super::checksums::CONTENT_MD5;
+use super::query_string::{parse_header, query_parameters};
 
 /// What an operation takes in the body of its request.
 #[derive(Clone, Copy, PartialEq)]

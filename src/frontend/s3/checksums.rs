@@ -12,6 +12,7 @@ use s3s::{S3Result, s3_error};
 
 use crate::store::{ObjectMetadata, ObjectRecord};
 
+/// The prefix of the names of all S3 checksum headers.
 pub const HEADER_PREFIX: &str = "x-amz-checksum-";
 pub const TYPE_HEADER: &str = "x-amz-checksum-type";
 pub const ALGORITHM_HEADER: &str = "x-amz-checksum-algorithm";
@@ -25,7 +26,7 @@ pub struct ChecksumAlgorithm(&'static str);
 
 impl ChecksumAlgorithm {
     pub fn from_name(name: &[u8]) -> S3Result<Self> {
-        let known = ALGORITHM_NAMES.into_iter().find(|it| it.as_bytes().eq_ignore_ascii_case(name));
+        let known = ALGORITHM_NAMES.into_iter().find(|known| known.as_bytes().eq_ignore_ascii_case(name));
         known.map(Self).ok_or_else(|| {
             s3_error!(NotImplemented, "the checksums are {}", ALGORITHM_NAMES.join(", "))
         })
@@ -43,19 +44,19 @@ impl ChecksumAlgorithm {
     /// Returns each algorithm for which these headers give a checksum, announce a trailer or
     /// request a checksum.
     pub fn all_in(headers: &HeaderMap) -> S3Result<Vec<Self>> {
-        let mut all = Vec::new();
-        for name in headers.keys().filter(|name| is_checksum_header(name.as_str())) {
-            all.push(Self::from_header_name(name.as_str())?);
-        }
-        for name in announced_trailers(headers) {
-            all.push(Self::from_header_name(&name)?);
-        }
-        for header in [ALGORITHM_HEADER, "x-amz-sdk-checksum-algorithm"] {
-            for name in headers.get_all(header) {
-                all.push(Self::from_name(name.as_bytes())?);
-            }
-        }
-        Ok(all.into_iter().unique().collect())
+let mut algorithms = Vec::new();
+for name in headers.keys().filter(|name| is_checksum_header(name.as_str())) {
+    algorithms.push(Self::from_header_name(name.as_str())?);
+}
+for name in announced_trailers(headers) {
+    algorithms.push(Self::from_header_name(&name)?);
+}
+for header in [ALGORITHM_HEADER, "x-amz-sdk-checksum-algorithm"] {
+    for name in headers.get_all(header) {
+        algorithms.push(Self::from_name(name.as_bytes())?);
+    }
+}
+Ok(algorithms.into_iter().unique().collect())
     }
 
     pub fn header_name(self) -> String {
@@ -77,37 +78,47 @@ impl ChecksumAlgorithm {
     pub fn combine_parts(
         self,
         parts: &[ObjectRecord],
-        is_whole_wanted: bool,
+        wants_full_object: bool,
     ) -> Option<(String, &'static str)> {
-        let sums = parts
-            .iter()
-            .map(|part| BASE64.decode(stored_header(&part.metadata, &self.header_name())?).ok());
-        let sums: Vec<Vec<u8>> = sums.collect::<Option<_>>()?;
-        let Some((crc, width)) = self.crc().filter(|(_, width)| is_whole_wanted || *width == 8)
-        else {
-            let mut hasher = ContentHasher::new(&[self]);
-            hasher.update(&sums.concat());
-            let (_, sum) = hasher.finish().others.pop()?;
-            return Some((format!("{sum}-{}", parts.len()), "COMPOSITE"));
-        };
-        let whole = sums.iter().zip(parts).fold(0, |whole, (sum, part)| {
-            let sum = sum.iter().fold(0, |sum, &byte| sum << 8 | u64::from(byte));
-            crc_fast::checksum_combine(crc, whole, sum, part.size().unwrap_or(0))
-        });
-        Some((BASE64.encode(&whole.to_be_bytes()[8 - width..]), "FULL_OBJECT"))
+let header_name = self.header_name();
+let mut part_checksums = Vec::new();
+for part in parts {
+    let encoded = stored_header(&part.metadata, &header_name)?;
+    part_checksums.push(BASE64.decode(encoded).ok()?);
+}
+match self.crc() {
+    // S3 defines no composite checksum for the 64-bit CRC.
+    Some((crc, width)) if wants_full_object || width == 8 => {
+        let mut combined = 0;
+        for (checksum, part) in part_checksums.iter().zip(parts) {
+            let part_crc = checksum.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+            combined = crc_fast::checksum_combine(crc, combined, part_crc, part.size().unwrap_or(0));
+        }
+        Some((BASE64.encode(&combined.to_be_bytes()[8 - width..]), "FULL_OBJECT"))
+    }
+    _ => {
+        let mut hasher = ContentHasher::new(&[self]);
+        hasher.update(&part_checksums.concat());
+        let (_, checksum) = hasher.finish().others.pop()?;
+        Some((format!("{checksum}-{}", parts.len()), "COMPOSITE"))
+    }
+}
     }
 }
 
 /// Returns the value of a header that is stored with an object.
-pub fn stored_header<'a>(about: &'a ObjectMetadata, name: &str) -> Option<&'a [u8]> {
-    about.headers.iter().find(|(held, _)| held == name).map(|(_, value)| &value[..])
+pub fn stored_header<'a>(metadata: &'a ObjectMetadata, name: &str) -> Option<&'a [u8]> {
+    metadata.headers.iter().find(|(stored_name, _)| stored_name == name).map(|(_, value)| &value[..])
 }
 
 /// Returns the ETag of a multipart object as S3 defines it: the MD5 of the parts' MD5s, a hyphen,
 /// and the number of parts.
 pub fn multipart_etag(etags: &[String]) -> String {
-    let sums = etags.iter().flat_map(|etag| HEXLOWER.decode(etag.as_bytes()).unwrap_or_default());
-    format!("{}-{}", HEXLOWER.encode(&Md5::checksum(&Vec::from_iter(sums))), etags.len())
+let mut part_md5s = Vec::new();
+for etag in etags {
+    part_md5s.extend(HEXLOWER.decode(etag.as_bytes()).unwrap_or_default());
+}
+format!("{}-{}", HEXLOWER.encode(&Md5::checksum(&part_md5s)), etags.len())
 }
 
 fn is_checksum_header(header: &str) -> bool {
@@ -132,7 +143,7 @@ pub fn with_trailers(headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<Head
     if let Some(name) = announced.iter().find(|name| !trailers.contains_key(name.as_str())) {
         return Err(s3_error!(InvalidRequest, "the trailer {name} was announced, but not sent"));
     }
-    let mut all = headers.clone();
+    let mut merged = headers.clone();
     for (name, value) in trailers {
         if !announced.iter().any(|expected| expected == name.as_str()) {
             return Err(s3_error!(
@@ -140,15 +151,15 @@ pub fn with_trailers(headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<Head
                 "announce the trailer {name} in {TRAILER_HEADER}"
             ));
         }
-        all.append(name, value.clone());
+        merged.append(name, value.clone());
     }
-    Ok(all)
+    Ok(merged)
 }
 
 /// Checks each checksum in a `CompleteMultipartUpload` request against that of the assembled
 /// object.
-pub fn verify_completed(object: &ObjectMetadata, given: &HeaderMap) -> S3Result<()> {
-    for (name, claim) in given.iter().filter(|(name, _)| is_checksum_header(name.as_str())) {
+pub fn verify_completed(object: &ObjectMetadata, headers: &HeaderMap) -> S3Result<()> {
+    for (name, claim) in headers.iter().filter(|(name, _)| is_checksum_header(name.as_str())) {
         // A composite checksum ends in a hyphen and the number of parts, which clients may omit.
         let matches = stored_header(object, name.as_str()).is_some_and(|sum| {
             let without_count = sum.split(|&byte| byte == b'-').next();
@@ -207,12 +218,12 @@ impl ContentHasher {
     }
 
     /// Finishes the checksums, and checks them against every one that the client sent.
-    pub fn verify(self, given: &HeaderMap) -> S3Result<ContentDigests> {
+    pub fn verify(self, headers: &HeaderMap) -> S3Result<ContentDigests> {
         let digests = self.finish();
-        for claim in given.get_all(CONTENT_MD5) {
+        for claim in headers.get_all(CONTENT_MD5) {
             digests.verify_md5(claim)?;
         }
-        for (name, claim) in given.iter().filter(|(name, _)| is_checksum_header(name.as_str())) {
+        for (name, claim) in headers.iter().filter(|(name, _)| is_checksum_header(name.as_str())) {
             let algorithm = ChecksumAlgorithm::from_header_name(name.as_str())?;
             if !digests.others.iter().any(|(used, sum)| *used == algorithm && claim == sum) {
                 return Err(s3_error!(BadDigest, "the content does not match its {name}"));
@@ -234,14 +245,14 @@ impl ContentDigests {
     }
 
     /// Stores the checksums in an object's metadata. The MD5 becomes its ETag.
-    pub fn add_to(self, about: &mut ObjectMetadata) {
-        about.etag = Some(HEXLOWER.encode(&self.md5));
+    pub fn add_to(self, metadata: &mut ObjectMetadata) {
+        metadata.etag = Some(HEXLOWER.encode(&self.md5));
         let has_others = !self.others.is_empty();
         for (algorithm, sum) in self.others {
-            about.headers.push((algorithm.header_name(), sum.into()));
+            metadata.headers.push((algorithm.header_name(), sum.into()));
         }
         if has_others {
-            about.headers.push((TYPE_HEADER.into(), "FULL_OBJECT".into()));
+            metadata.headers.push((TYPE_HEADER.into(), "FULL_OBJECT".into()));
         }
     }
 }

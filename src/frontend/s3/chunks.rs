@@ -1,20 +1,33 @@
-//! Keeps the chunks of an `aws-chunked` body small, since s3s holds each whole in memory.
+//! Keeps the chunks of an `aws-chunked` request body small, since s3s holds each chunk in memory.
 //!
-//! Some clients send a whole object as one. An unsigned chunk is cut up as it comes, and a signed one
-//! that is too large is refused.
+//! Some clients send a whole object as one chunk. An unsigned chunk is split into smaller ones as it
+//! arrives. A signed chunk cannot be split, so one that is too large is rejected.
 
 use bytes::{Buf, Bytes};
 
 const MAX_SIGNED_CHUNK_BYTES: u64 = 16 << 20;
 const MAX_CHUNK_HEADER_BYTES: usize = 256;
 
+/// The reason that an `aws-chunked` body was rejected.
+#[derive(Debug, thiserror::Error)]
+pub enum ChunkError {
+    #[error("a chunk does not start with its length")]
+    MalformedHeader,
+    #[error("a signed chunk may have at most 16 MiB")]
+    SignedChunkTooLarge,
+}
+
+/// A state machine that rewrites an `aws-chunked` body. Each variant is the part of the body that comes next.
 pub enum ChunkSplitter {
-    /// The line that gives a chunk's length, as far as it has come.
+    /// The line that gives a chunk's length, of which these bytes have arrived.
     Header(Vec<u8>),
-    /// Each has the bytes that are left.
+    /// This many more bytes of a signed chunk, including the line ending after its data.
     Signed(u64),
+    /// This many more bytes of an unsigned chunk's data.
     Unsigned(u64),
+    /// This many more bytes of the line ending after an unsigned chunk.
     LineEnd(u64),
+    /// The trailers after the last chunk.
     Trailers,
 }
 
@@ -23,32 +36,35 @@ impl ChunkSplitter {
         Self::Header(Vec::new())
     }
 
-    /// What to pass on in place of the next bytes of the body.
-    pub fn split(&mut self, mut input: Bytes) -> Result<Vec<Bytes>, &'static str> {
+/// Consumes the next bytes of the body, and returns the bytes to pass on in their place.
+pub fn split(&mut self, mut input: Bytes) -> Result<Vec<Bytes>, ChunkError> {
         let mut output = Vec::new();
         while !input.is_empty() {
-            let mut take = |left: &mut u64| {
-                let count = (*left).min(input.len() as u64);
-                *left -= count;
+            let mut take = |remaining: &mut u64| {
+                let count = (*remaining).min(input.len() as u64);
+                *remaining -= count;
                 input.split_to(count as usize)
             };
             match self {
                 Self::Signed(0) | Self::LineEnd(0) => *self = Self::new(),
                 Self::Unsigned(0) => *self = Self::LineEnd(2),
-                Self::Signed(left) => output.push(take(left)),
-                Self::LineEnd(left) => drop(take(left)),
-                Self::Unsigned(left) => {
-                    let data = take(left);
+                Self::Signed(remaining) => output.push(take(remaining)),
+                Self::LineEnd(remaining) => drop(take(remaining)),
+                Self::Unsigned(remaining) => {
+                    let data = take(remaining);
                     output.extend([format!("{:x}\r\n", data.len()).into(), data, "\r\n".into()]);
                 }
                 Self::Trailers => output.push(std::mem::take(&mut input)),
-                Self::Header(line) if line.len() > MAX_CHUNK_HEADER_BYTES => return Err(MALFORMED),
+Self::Header(line) if line.len() > MAX_CHUNK_HEADER_BYTES => return Err(ChunkError::MalformedHeader),
                 Self::Header(line) => {
                     line.push(input.get_u8());
                     if line.ends_with(b"\n") {
                         let line = std::mem::take(line);
                         *self = Self::after_header(&line)?;
-                        output.extend((!matches!(self, Self::Unsigned(_))).then(|| line.into()));
+// Each piece of an unsigned chunk gets a new header, so the original is dropped.
+if !matches!(self, Self::Unsigned(_)) {
+    output.push(line.into());
+}
                     }
                 }
             }
@@ -56,42 +72,41 @@ impl ChunkSplitter {
         Ok(output)
     }
 
-    fn after_header(head: &[u8]) -> Result<Self, &'static str> {
-        let head = str::from_utf8(head).map_err(|_| MALFORMED)?.trim_end();
-        let (length, signature) = head.split_once(';').unwrap_or((head, ""));
-        match u64::from_str_radix(length, 16).map_err(|_| MALFORMED)? {
+fn after_header(header: &[u8]) -> Result<Self, ChunkError> {
+let header = str::from_utf8(header).map_err(|_| ChunkError::MalformedHeader)?.trim_end();
+let (length, signature) = header.split_once(';').unwrap_or((header, ""));
+match u64::from_str_radix(length, 16).map_err(|_| ChunkError::MalformedHeader)? {
             0 => Ok(Self::Trailers),
             length if signature.is_empty() => Ok(Self::Unsigned(length)),
             length @ ..=MAX_SIGNED_CHUNK_BYTES => Ok(Self::Signed(length + 2)),
-            _ => Err("a signed chunk may have at most 16 MiB"),
+_ => Err(ChunkError::SignedChunkTooLarge),
         }
     }
 }
-
-const MALFORMED: &str = "a chunk does not start with its length";
 
 #[cfg(test)]
 mod tests {
     use super::*;
 
-    fn recut(pieces: &[&'static str]) -> Result<String, &'static str> {
-        let (mut chunks, mut all) = (ChunkSplitter::new(), Vec::new());
-        for &piece in pieces {
-            all.extend(chunks.split(piece.into())?);
-        }
-        Ok(String::from_utf8(all.concat()).unwrap())
+fn split_all(pieces: &[&'static str]) -> Result<String, ChunkError> {
+let mut splitter = ChunkSplitter::new();
+let mut output = Vec::new();
+for &piece in pieces {
+    output.extend(splitter.split(piece.into())?);
+}
+Ok(String::from_utf8(output.concat()).unwrap())
     }
 
     #[test]
     fn an_unsigned_chunk_is_passed_on_as_it_comes() {
-        let passed = recut(&["5\r", "\nab", "cde\r", "\n0\r\nsum:1\r\n\r\n"]);
+        let passed = split_all(&["5\r", "\nab", "cde\r", "\n0\r\nsum:1\r\n\r\n"]);
         assert_eq!(passed.unwrap(), "2\r\nab\r\n3\r\ncde\r\n0\r\nsum:1\r\n\r\n");
     }
 
     #[test]
     fn a_signed_chunk_is_unchanged_or_refused() {
         let pieces = ["3;s=1\r\na", "bc\r\n0;s=2\r\n\r\n"];
-        assert_eq!(recut(&pieces).unwrap(), pieces.concat());
-        assert!(recut(&["1000001;s=1\r\n"]).unwrap_err().contains("16 MiB"));
+        assert_eq!(split_all(&pieces).unwrap(), pieces.concat());
+assert!(split_all(&["1000001;s=1\r\n"]).unwrap_err().to_string().contains("16 MiB"));
     }
 }

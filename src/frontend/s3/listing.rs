@@ -7,18 +7,19 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
-use super::multipart::{split_name_and_upload_id, upload_record_key};
-use super::operations::OperationResult;
-use super::{S3Backend, to_s3_error, to_timestamp};
+use super::backend::{OperationResult, S3Backend, to_s3_error, to_timestamp};
+use super::upload_keys::{bucket_uploads_prefix, split_name_and_upload_id};
 use crate::store::ListedObject;
 
+/// The most entries in one page of a listing, as in S3.
 const MAX_PAGE_ENTRIES: i32 = 1000;
+/// The bytes that are percent-encoded in a listing when the client asks for `encoding-type=url`.
 const URL_ENCODED_BYTES: &AsciiSet =
     &NON_ALPHANUMERIC.remove(b'/').remove(b'-').remove(b'_').remove(b'.');
 
 /// Returns the number of entries for a page: as many as the client asked for, up to the maximum.
-pub fn page_size(asked: Option<i32>) -> S3Result<usize> {
-    usize::try_from(asked.unwrap_or(MAX_PAGE_ENTRIES).min(MAX_PAGE_ENTRIES))
+pub fn page_size(requested: Option<i32>) -> S3Result<usize> {
+    usize::try_from(requested.unwrap_or(MAX_PAGE_ENTRIES).min(MAX_PAGE_ENTRIES))
         .map_err(|_| s3_error!(InvalidArgument, "a page cannot have fewer than no entries"))
 }
 
@@ -56,18 +57,17 @@ impl ListingRequest<'_> {
     /// Returns the common prefix that a name is rolled up into, or `None` if the name is listed by
     /// itself.
     fn common_prefix<'n>(&self, name: &'n str) -> Option<&'n str> {
-        let (prefix, delimiter) = (
-            self.prefix.as_deref().unwrap_or_default(),
-            self.delimiter.as_deref().filter(|it| !it.is_empty())?,
-        );
+let prefix = self.prefix.as_deref().unwrap_or_default();
+let delimiter = non_empty(self.delimiter)?;
         // The key of a multipart upload ends in a NUL and the upload id, which must not be searched
         // for the delimiter.
-        let own = if self.key_prefix.starts_with(&[0]) {
-            name.rsplit_once('\0').map_or(name, |it| it.0)
-        } else {
-            name
-        };
-        Some(&name[..prefix.len() + own.strip_prefix(prefix)?.find(delimiter)? + delimiter.len()])
+let lists_uploads = self.key_prefix.starts_with(&[0]);
+let object_name = match name.rsplit_once('\0') {
+    Some((object_name, _)) if lists_uploads => object_name,
+    _ => name,
+};
+let delimiter_offset = prefix.len() + object_name.strip_prefix(prefix)?.find(delimiter)?;
+Some(&name[..delimiter_offset + delimiter.len()])
     }
 
     /// Returns the store key after which a listing resumes once it has returned `name`. To skip all
@@ -92,79 +92,96 @@ impl ListingRequest<'_> {
     }
 }
 
+fn non_empty(parameter: &Option<String>) -> Option<&str> {
+    parameter.as_deref().filter(|text| !text.is_empty())
+}
+
+/// Returns the name after which a `ListObjectsV2` continuation token resumes the listing.
+fn decode_continuation_token(token: &str) -> S3Result<String> {
+    let invalid = || s3_error!(InvalidArgument, "that is not a continuation token from here");
+    let bytes = BASE64URL_NOPAD.decode(token.as_bytes()).map_err(|_| invalid())?;
+    String::from_utf8(bytes).map_err(|_| invalid())
+}
+
 impl S3Backend {
+/// Reads one page of a listing, starting after the name or common prefix `marker`.
     async fn read_page(
         &self,
-        search: &ListingRequest<'_>,
+        request: &ListingRequest<'_>,
         marker: Option<&str>,
     ) -> S3Result<ListingPage> {
         let prefix =
-            [&search.key_prefix, search.prefix.as_deref().unwrap_or_default().as_bytes()].concat();
-        let (mut page, mut last) = (ListingPage::default(), None);
-        let mut after = marker.map(|marker| search.resume_key(marker)).unwrap_or_default();
+            [&request.key_prefix, request.prefix.as_deref().unwrap_or_default().as_bytes()].concat();
+let mut page = ListingPage::default();
+let mut last_listed = None;
+        let mut after = marker.map(|marker| request.resume_key(marker)).unwrap_or_default();
         let mut batches = self.store.list(prefix.clone(), after.clone());
-        while search.page_size > 0
+        while request.page_size > 0
             && let Some(batch) = batches.try_next().await.map_err(to_s3_error)?
         {
-            let mut is_in_a_prefix = false;
+            let mut ends_in_common_prefix = false;
             for listed in batch {
                 // A name that is not UTF-8 is skipped, because the S3 API cannot represent it.
-                let Ok(name) = str::from_utf8(&listed.key.as_bytes()[search.key_prefix.len()..])
+                let Ok(name) = str::from_utf8(&listed.key.as_bytes()[request.key_prefix.len()..])
                 else {
                     continue;
                 };
                 if listed.key.as_bytes() <= &after[..] {
                     continue;
-                } else if page.entries.len() + page.prefixes.len() == search.page_size {
-                    return Ok(ListingPage { next_marker: last, ..page });
+}
+if page.entries.len() + page.prefixes.len() == request.page_size {
+                    return Ok(ListingPage { next_marker: last_listed, ..page });
                 }
-                let rolled = search.common_prefix(name);
-                let shown = rolled.unwrap_or(name).to_owned();
-                (after, is_in_a_prefix) = (search.resume_key(&shown), rolled.is_some());
-                match is_in_a_prefix {
-                    true => {
-                        page.prefixes.push(CommonPrefix { prefix: Some(search.encode(&shown)) })
-                    }
-                    false => page.entries.push((shown.clone(), listed)),
-                }
-                last = Some(shown);
+                let common_prefix = request.common_prefix(name);
+                let listed_name = common_prefix.unwrap_or(name).to_owned();
+after = request.resume_key(&listed_name);
+ends_in_common_prefix = common_prefix.is_some();
+if ends_in_common_prefix {
+    page.prefixes.push(CommonPrefix { prefix: Some(request.encode(&listed_name)) });
+} else {
+    page.entries.push((listed_name.clone(), listed));
+}
+                last_listed = Some(listed_name);
             }
-            if is_in_a_prefix {
+// Restarting the store's listing skips the remaining keys under the common prefix without reading them.
+            if ends_in_common_prefix {
                 batches = self.store.list(prefix.clone(), after.clone());
             }
         }
         Ok(page)
     }
 
+/// Implements `ListObjects`, whose pages continue from the last name that was listed.
     pub async fn list_by_marker(
         &self,
         S3Request { input, .. }: S3Request<ListObjectsInput>,
     ) -> OperationResult<ListObjectsOutput> {
         let ListObjectsInput { bucket, prefix, delimiter, encoding_type: encoding, marker, .. } =
             &input;
-        let search = ListingRequest {
+        let request = ListingRequest {
             key_prefix: format!("{bucket}/").into(),
             prefix,
             delimiter,
             encoding,
             page_size: page_size(input.max_keys)?,
         };
-        let mut page = self.read_page(&search, marker.as_deref()).await?;
+        let mut page = self.read_page(&request, marker.as_deref()).await?;
         Ok(S3Response::new(ListObjectsOutput {
             name: Some(bucket.clone()),
-            prefix: search.encode_optional(prefix).or(Some(String::new())),
-            marker: search.encode_optional(marker).or(Some(String::new())),
-            delimiter: search.encode_optional(delimiter),
+            prefix: request.encode_optional(prefix).or(Some(String::new())),
+            marker: request.encode_optional(marker).or(Some(String::new())),
+            delimiter: request.encode_optional(delimiter),
             encoding_type: encoding.clone(),
-            max_keys: Some(search.page_size as i32),
+            max_keys: Some(request.page_size as i32),
             is_truncated: Some(page.next_marker.is_some()),
-            next_marker: search.encode_optional(&page.next_marker),
-            contents: search.take_objects(&mut page),
+            next_marker: request.encode_optional(&page.next_marker),
+            contents: request.take_objects(&mut page),
             common_prefixes: Some(page.prefixes),
             request_charged: None,
         }))
     }
 
+/// Implements `ListObjectsV2`, whose pages continue from an opaque token.
     pub async fn list_by_token(
         &self,
         S3Request { input, .. }: S3Request<ListObjectsV2Input>,
@@ -178,36 +195,25 @@ impl S3Backend {
             start_after,
             ..
         } = &input;
-        let search = ListingRequest {
+        let request = ListingRequest {
             key_prefix: format!("{bucket}/").into(),
             prefix,
             delimiter,
             encoding,
             page_size: page_size(input.max_keys)?,
         };
-        let decode = |token: &String| {
-            let name = BASE64URL_NOPAD
-                .decode(token.as_bytes())
-                .ok()
-                .and_then(|it| String::from_utf8(it).ok());
-            name.ok_or_else(|| {
-                s3_error!(InvalidArgument, "that is not a continuation token from here")
-            })
-        };
-        let marker = continuation_token
-            .as_ref()
-            .filter(|it| !it.is_empty())
-            .map(decode)
-            .transpose()?
-            .or(start_after.clone());
-        let mut page = self.read_page(&search, marker.as_deref()).await?;
+let marker = match non_empty(continuation_token) {
+    Some(token) => Some(decode_continuation_token(token)?),
+    None => start_after.clone(),
+};
+        let mut page = self.read_page(&request, marker.as_deref()).await?;
         Ok(S3Response::new(ListObjectsV2Output {
             name: Some(bucket.clone()),
-            prefix: search.encode_optional(prefix).or(Some(String::new())),
-            start_after: search.encode_optional(start_after),
-            delimiter: search.encode_optional(delimiter),
+            prefix: request.encode_optional(prefix).or(Some(String::new())),
+            start_after: request.encode_optional(start_after),
+            delimiter: request.encode_optional(delimiter),
             encoding_type: encoding.clone(),
-            max_keys: Some(search.page_size as i32),
+            max_keys: Some(request.page_size as i32),
             key_count: Some((page.entries.len() + page.prefixes.len()) as i32),
             is_truncated: Some(page.next_marker.is_some()),
             continuation_token: continuation_token.clone(),
@@ -215,7 +221,7 @@ impl S3Backend {
                 .next_marker
                 .as_ref()
                 .map(|name| BASE64URL_NOPAD.encode(name.as_bytes())),
-            contents: search.take_objects(&mut page),
+            contents: request.take_objects(&mut page),
             common_prefixes: Some(page.prefixes),
             request_charged: None,
         }))
@@ -234,28 +240,26 @@ impl S3Backend {
             upload_id_marker,
             ..
         } = &input;
-        let base = upload_record_key(format!("{bucket}/").as_bytes(), "").as_bytes().to_vec();
-        let search = ListingRequest {
-            key_prefix: base,
+        let request = ListingRequest {
+key_prefix: bucket_uploads_prefix(bucket),
             prefix,
             delimiter,
             encoding,
             page_size: page_size(input.max_uploads)?,
         };
-        let marker = key_marker.as_ref().filter(|it| !it.is_empty()).map(|name| {
-            match search.common_prefix(name) {
-                Some(rolled) if rolled == name => name.clone(),
-                _ => format!(
-                    "{name}\0{}",
-                    upload_id_marker.as_deref().filter(|it| !it.is_empty()).unwrap_or("~")
-                ),
-            }
-        });
-        let page = self.read_page(&search, marker.as_deref()).await?;
+let marker = non_empty(key_marker).map(|name| {
+    if request.common_prefix(name) == Some(name) {
+        return name.to_owned();
+    }
+    // `~` sorts after every upload id, so with no id the listing skips all uploads of this name.
+    let upload_id = non_empty(upload_id_marker).unwrap_or("~");
+    format!("{name}\0{upload_id}")
+});
+        let page = self.read_page(&request, marker.as_deref()).await?;
         let upload = |(name, listed): (String, ListedObject)| {
             let (name, id) = split_name_and_upload_id(&name);
             MultipartUpload {
-                key: Some(search.encode(&name)),
+                key: Some(request.encode(&name)),
                 upload_id: Some(id),
                 initiated: Some(to_timestamp(listed.modified)),
                 ..Default::default()
@@ -265,14 +269,14 @@ impl S3Backend {
             page.next_marker.as_deref().map(split_name_and_upload_id).unzip();
         Ok(S3Response::new(ListMultipartUploadsOutput {
             bucket: Some(bucket.clone()),
-            prefix: search.encode_optional(prefix),
-            delimiter: search.encode_optional(delimiter),
+            prefix: request.encode_optional(prefix),
+            delimiter: request.encode_optional(delimiter),
             encoding_type: encoding.clone(),
-            key_marker: search.encode_optional(key_marker),
+            key_marker: request.encode_optional(key_marker),
             upload_id_marker: upload_id_marker.clone(),
-            max_uploads: Some(search.page_size as i32),
+            max_uploads: Some(request.page_size as i32),
             is_truncated: Some(page.next_marker.is_some()),
-            next_key_marker: search.encode_optional(&next_name),
+            next_key_marker: request.encode_optional(&next_name),
             next_upload_id_marker: next_id,
             uploads: Some(page.entries.into_iter().map(upload).collect()),
             common_prefixes: Some(page.prefixes),

@@ -1,17 +1,25 @@
-//! The S3 API over the object store. `s3s` speaks the protocol, and checks signatures.
+//! Serves the S3 API from the object store. The `s3s` crate parses the protocol and checks signatures.
 //!
-//! | part | its one job |
+//! | module | what it does |
 //! | --- | --- |
-//! | [`access`] | who may make a request |
-//! | [`allow_list`] | the parameters and headers that each operation understands |
-//! | [`request_xml`], [`reply_xml`] | check the XML that comes in, and escape what goes out |
-//! | [`operations`] | give each operation to its module; the buckets |
-//! | [`reading`], [`writing`], [`multipart`], [`listing`] | the operations on objects |
-//! | [`checksums`] | MD5 and the other sums of what comes in |
-//! | [`chunks`] | keep the chunks of a body small |
+//! | [`access`] | decides who may make a request |
+//! | [`allow_list`] | lists the parameters and headers that each operation understands |
+//! | [`operations`] | dispatches each operation, and implements those on buckets |
+//! | [`reading`], [`writing`], [`deleting`], [`multipart`], [`listing`] | implement the operations on objects |
+//! | [`backend`] | holds the state that the operations share |
+//! | [`request_xml`], [`reply_xml`] | check the XML of requests, and escape that of responses |
+//! | [`query_string`], [`metadata`] | read query parameters, and choose the headers that are stored |
+//! | [`checksums`] | computes and verifies the checksums of uploads |
+//! | [`chunks`] | keeps the chunks of a streamed body small |
+//! | [`upload_keys`] | builds the keys that record multipart uploads |
 
 mod access;
 mod allow_list;
+mod backend;
+mod deleting;
+mod metadata;
+mod query_string;
+mod upload_keys;
 mod checksums;
 mod chunks;
 mod listing;
@@ -23,7 +31,6 @@ mod request_xml;
 mod writing;
 
 use std::sync::Arc;
-use std::time::{Duration, SystemTime};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use http_body_util::StreamBody;
@@ -31,11 +38,9 @@ use hyper::body::{Body as _, Frame};
 use hyper::service::service_fn;
 use hyper::{Method, Request, header};
 use s3s::config::{S3Config, StaticConfigProvider};
-use s3s::dto::Timestamp;
 use s3s::service::S3ServiceBuilder;
-use s3s::{Body, HttpError, S3Error, S3Result, StdError, s3_error};
+use s3s::{Body, HttpError, StdError, s3_error};
 use tokio::net::TcpListener;
-use tokio::sync::Semaphore;
 use tower_http::timeout::TimeoutBody;
 
 #[cfg(any(test, feature = "lab"))]
@@ -43,62 +48,54 @@ pub use {chunks::ChunkSplitter, request_xml::XmlSchema};
 
 use super::listener::{self, RequestBody};
 use crate::daemon::NodeHandle;
-use crate::store::{ObjectKey, Store, StoreError};
+use access::AccessControl;
+use backend::S3Backend;
 use request_xml::BodyCopy;
 
-/// In each direction. Each holds some 50 MiB, and the rest wait.
-const MAX_LARGE_TRANSFERS: usize = 16;
-const LARGE_TRANSFER_BYTES: u64 = 1 << 20;
+/// The largest XML body that a request may have.
 const MAX_XML_BYTES: usize = 4 << 20;
 
-struct S3Backend {
-    store: Arc<Store>,
-    upload_permits: Semaphore,
-    download_permits: Arc<Semaphore>,
-}
-
-pub async fn serve(listener: TcpListener, door: NodeHandle) {
-    let (uploads, downloads) =
-        (Semaphore::new(MAX_LARGE_TRANSFERS), Semaphore::new(MAX_LARGE_TRANSFERS).into());
-    let mut builder = S3ServiceBuilder::new(S3Backend {
-        store: door.store(),
-        upload_permits: uploads,
-        download_permits: downloads,
-    });
-    let (mut config, gate) = (S3Config::default(), access::AccessControl::new(door));
-    config.xml_max_body_size = MAX_XML_BYTES;
-    builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
-    builder.set_auth(gate.clone());
-    builder.set_access(gate);
+/// Serves S3 requests on the connections that `listener` accepts.
+pub async fn serve(listener: TcpListener, node: NodeHandle) {
+let mut config = S3Config::default();
+config.xml_max_body_size = MAX_XML_BYTES;
+let mut builder = S3ServiceBuilder::new(S3Backend::new(node.store()));
+builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
+let access_control = AccessControl::new(node);
+builder.set_auth(access_control.clone());
+builder.set_access(access_control);
     let service = builder.build();
-    let answer = move |mut request: Request<RequestBody>| {
+let handle_request = move |mut request: Request<RequestBody>| {
         let service = service.clone();
         async move {
-            // s3s would read a whole form into memory before it asks whose it is.
-            let kinds = request.headers().get_all(header::CONTENT_TYPE).iter();
-            let is_form = kinds
-                .map(|it| it.as_bytes().to_ascii_lowercase())
-                .any(|it| it.starts_with(b"multipart/"));
-            if is_form && request.method() == Method::POST {
+// s3s would read a whole form into memory before it authenticates the sender.
+if is_form_upload(&request) {
                 let refusal = s3_error!(
                     NotImplemented,
                     "uploads from HTML forms are not supported; use a presigned PUT"
                 );
                 return refusal.to_http_response().map_err(|error| HttpError::new(error.into()));
             }
-            let payload = request.headers().get("x-amz-content-sha256");
-            let is_chunked = payload.is_some_and(|it| it.as_bytes().starts_with(b"STREAMING-"));
-            let copy = BodyCopy::default();
-            request.extensions_mut().insert(copy.clone());
-            let request = request.map(|body| within_limits(body, is_chunked, copy));
-            service.call(request).await.map(reply_xml::escape_response)
-        }
-    };
-    listener::serve(listener, service_fn(answer)).await;
+let payload_hash = request.headers().get("x-amz-content-sha256");
+let is_chunked = payload_hash.is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"));
+let copy = BodyCopy::default();
+request.extensions_mut().insert(copy.clone());
+let request = request.map(|body| wrap_body(body, is_chunked, copy));
+service.call(request).await.map(reply_xml::escape_response)
+}
+};
+listener::serve(listener, service_fn(handle_request)).await;
 }
 
-fn within_limits(body: RequestBody, is_chunked: bool, copy: BodyCopy) -> Body {
-    // The wrappers hide a body's length, which s3s needs when no header gives one.
+fn is_form_upload(request: &Request<RequestBody>) -> bool {
+    let mut content_types = request.headers().get_all(header::CONTENT_TYPE).iter();
+    request.method() == Method::POST
+        && content_types.any(|value| value.as_bytes().to_ascii_lowercase().starts_with(b"multipart/"))
+}
+
+/// Wraps a request body so that it is recorded in `copy`, times out if it stalls, and has only small chunks.
+fn wrap_body(body: RequestBody, is_chunked: bool, copy: BodyCopy) -> Body {
+// An empty body is not wrapped, because the wrappers hide its length, which s3s needs when no header gives one.
     if body.is_end_stream() {
         return Body::empty();
     }
@@ -112,27 +109,11 @@ fn within_limits(body: RequestBody, is_chunked: bool, copy: BodyCopy) -> Body {
     if !is_chunked {
         return body;
     }
-    let mut chunks = chunks::ChunkSplitter::new();
-    let recut = body.map(move |bytes| {
-        let frames = chunks.split(bytes?)?.into_iter().map(|it| Ok::<_, StdError>(Frame::data(it)));
-        Ok::<_, StdError>(stream::iter(frames))
-    });
-    Body::http_body_unsync(StreamBody::new(recut.try_flatten()))
-}
-
-fn to_s3_error(error: impl Into<StoreError>) -> S3Error {
-    match error.into() {
-        StoreError::NotFound(_) => s3_error!(NoSuchKey, "the key does not exist"),
-        other => s3_error!(ServiceUnavailable, "{other}"),
-    }
-}
-
-fn object_key(bucket: &str, name: &str) -> S3Result<ObjectKey> {
-    ObjectKey::try_from(format!("{bucket}/{name}").into_bytes())
-        .map_err(|reason| s3_error!(InvalidArgument, "{reason}"))
-}
-
-/// In whole seconds, as HTTP's dates are, so that they compare equal when they come back.
-fn to_timestamp(micros: u64) -> Timestamp {
-    (SystemTime::UNIX_EPOCH + Duration::from_secs((micros / 1_000_000).min(1 << 37))).into()
+let mut splitter = chunks::ChunkSplitter::new();
+let frames = body.map(move |bytes| {
+    let pieces = splitter.split(bytes?)?;
+    let frames = pieces.into_iter().map(|piece| Ok::<_, StdError>(Frame::data(piece)));
+    Ok::<_, StdError>(stream::iter(frames))
+});
+Body::http_body_unsync(StreamBody::new(frames.try_flatten()))
 }

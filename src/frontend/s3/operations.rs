@@ -6,10 +6,8 @@ use s3s::dto::*;
 use s3s::{S3, S3Request as Request, S3Response as Response, S3Result, s3_error};
 
 use super::access::AuthorizedBucket;
+use super::backend::{OperationResult, S3Backend, to_s3_error, to_timestamp};
 use super::request_xml::{self, XmlSchema};
-use super::{S3Backend, to_s3_error, to_timestamp};
-
-pub type OperationResult<T> = S3Result<Response<T>>;
 
 fn empty_response<T: Default>() -> OperationResult<T> {
     Ok(Response::new(T::default()))
@@ -25,14 +23,13 @@ impl S3 for S3Backend {
             request.extensions.get().map(|AuthorizedBucket(name)| name.clone()).unwrap_or_default();
         let record = self.store.find_bucket(&name).await.map_err(to_s3_error)?;
         let prefix = request.input.prefix.as_deref().unwrap_or_default();
-        let record = record.filter(|_| name.starts_with(prefix));
-        let bucket = record.map(|it| Bucket {
-            name: Some(name),
-            creation_date: Some(to_timestamp(it.modified)),
-            bucket_region: None,
-        });
-        Ok(Response::new(ListBucketsOutput {
-            buckets: Some(Vec::from_iter(bucket)),
+let mut buckets = Vec::new();
+if let Some(record) = record && name.starts_with(prefix) {
+    let creation_date = Some(to_timestamp(record.modified));
+    buckets.push(Bucket { name: Some(name), creation_date, bucket_region: None });
+}
+Ok(Response::new(ListBucketsOutput {
+buckets: Some(buckets),
             ..Default::default()
         }))
     }
@@ -88,10 +85,7 @@ impl S3 for S3Backend {
         &self,
         request: Request<GetObjectTaggingInput>,
     ) -> OperationResult<GetObjectTaggingOutput> {
-        self.store
-            .get_record(&super::object_key(&request.input.bucket, &request.input.key)?)
-            .await
-            .map_err(to_s3_error)?;
+self.get_record(&request.input.bucket, &request.input.key).await?;
         empty_response()
     }
 

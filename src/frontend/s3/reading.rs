@@ -6,18 +6,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use hyper::HeaderMap;
-use hyper::header::{self, HeaderName, HeaderValue};
+use hyper::header::{self, HeaderValue};
 use s3s::dto::{
     self, ETag, ETagCondition, GetObjectInput, GetObjectOutput, HeadObjectInput, HeadObjectOutput,
     StreamingBlob, Timestamp, TimestampFormat,
 };
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
 
-use super::operations::OperationResult;
-use super::{
-    LARGE_TRANSFER_BYTES, S3Backend, access, checksums, object_key, to_s3_error, to_timestamp,
-};
-use crate::store::{ObjectMetadata, ObjectRecord};
+use super::backend::{OperationResult, S3Backend, to_s3_error, to_timestamp, transfer_permit_count};
+use super::metadata::select_headers;
+use super::{checksums, query_string};
+use crate::store::ObjectRecord;
 
 /// The response headers that a `response-…` query parameter may override.
 const OVERRIDABLE_HEADERS: [&str; 6] = [
@@ -38,61 +37,62 @@ impl AsRef<[u8]> for SharedBlock {
     }
 }
 
-/// Returns those of an object's stored headers whose names `is_wanted` accepts.
-pub fn select_headers(about: &ObjectMetadata, is_wanted: impl Fn(&str) -> bool) -> HeaderMap {
-    let parse = |(name, value): &(String, Vec<u8>)| {
-        Some((name.parse::<HeaderName>().ok()?, HeaderValue::from_bytes(value).ok()?))
-    };
-    about.headers.iter().filter(|(name, _)| is_wanted(name)).filter_map(parse).collect()
-}
-
 /// Checks `If-Match` and the other conditional headers, whose names have `prefix` in front.
 /// `unchanged` is the error code for a failed `If-None-Match` or `If-Modified-Since`.
 pub fn check_conditions(
     record: &ObjectRecord,
-    given: &HeaderMap,
+    headers: &HeaderMap,
     prefix: &str,
     unchanged: S3ErrorCode,
 ) -> S3Result<()> {
-    let (etag, modified) = (record.etag(), to_timestamp(record.modified));
-    let text = |name: &str| given.get(format!("{prefix}{name}"))?.to_str().ok();
-    let matches = |name| {
-        let mut each =
-            text(name)?.split(',').filter_map(|it| it.trim().parse::<ETagCondition>().ok());
-        Some(each.any(|it| it.as_etag().is_none_or(|it| it.value() == etag)))
-    };
-    let is_older =
-        |name| Some(modified <= Timestamp::parse(TimestampFormat::HttpDate, text(name)?).ok()?);
-    if matches("if-match").or(is_older("if-unmodified-since")) == Some(false) {
-        return Err(s3_error!(PreconditionFailed, "the object has changed"));
-    } else if matches("if-none-match").or(is_older("if-modified-since")) == Some(true) {
-        let mut error = S3Error::new(unchanged);
-        error.set_headers(HeaderMap::from_iter(
-            ETag::Strong(etag).to_http_header().map(|it| (header::ETAG, it)),
-        ));
+let etag = record.etag();
+let modified = to_timestamp(record.modified);
+// Each of these closures returns `None` if the request has no usable header of that name.
+let header_text = |name: &str| headers.get(format!("{prefix}{name}"))?.to_str().ok();
+let etag_matches = |name| Some(etag_list_matches(header_text(name)?, &etag));
+let is_unmodified_since = |name| {
+    let since = Timestamp::parse(TimestampFormat::HttpDate, header_text(name)?).ok()?;
+    Some(modified <= since)
+};
+if etag_matches("if-match").or(is_unmodified_since("if-unmodified-since")) == Some(false) {
+    return Err(s3_error!(PreconditionFailed, "the object has changed"));
+}
+if etag_matches("if-none-match").or(is_unmodified_since("if-modified-since")) == Some(true) {
+    let mut error_headers = HeaderMap::new();
+    if let Ok(value) = ETag::Strong(etag).to_http_header() {
+        error_headers.insert(header::ETAG, value);
+    }
+    let mut error = S3Error::new(unchanged);
+    error.set_headers(error_headers);
         return Err(error);
     }
     Ok(())
 }
 
+/// Returns whether a comma-separated list of ETags contains `etag` or the wildcard `*`.
+fn etag_list_matches(list: &str, etag: &str) -> bool {
+    let mut conditions = list.split(',').filter_map(|item| item.trim().parse::<ETagCondition>().ok());
+    conditions.any(|condition| condition.as_etag().is_none_or(|listed| listed.value() == etag))
+}
+
 /// Returns whether `If-Range` allows a partial response. A client that has part of a different
 /// version must get the whole object instead.
-fn may_resume(record: &ObjectRecord, given: &HeaderMap) -> bool {
-    given.get(header::IF_RANGE).is_none_or(|held| {
-        let held = held.to_str().unwrap_or_default();
-        held == format!("\"{}\"", record.etag())
-            || Timestamp::parse(TimestampFormat::HttpDate, held)
-                .is_ok_and(|it| it == to_timestamp(record.modified))
-    })
+fn may_resume(record: &ObjectRecord, headers: &HeaderMap) -> bool {
+let Some(validator) = headers.get(header::IF_RANGE) else { return true };
+let validator = validator.to_str().unwrap_or_default();
+validator == format!("\"{}\"", record.etag())
+    || Timestamp::parse(TimestampFormat::HttpDate, validator).is_ok_and(|time| time == to_timestamp(record.modified))
 }
 
 /// Returns the bytes of the object that a `Range` header selects, or all of them if there is no
 /// range.
 pub fn resolve_range(record: &ObjectRecord, range: Option<dto::Range>) -> S3Result<Range<u64>> {
     let size = record.size().unwrap_or(0);
-    let span = range.map(|range| range.check(size).ok().filter(|span| !span.is_empty()));
-    span.unwrap_or(Some(0..size))
-        .ok_or_else(|| s3_error!(InvalidRange, "the object has {size} bytes"))
+let Some(range) = range else { return Ok(0..size) };
+match range.check(size) {
+    Ok(bytes) if !bytes.is_empty() => Ok(bytes),
+    _ => Err(s3_error!(InvalidRange, "the object has {size} bytes")),
+}
 }
 
 fn content_range(record: &ObjectRecord, Range { start, end }: &Range<u64>) -> String {
@@ -100,30 +100,30 @@ fn content_range(record: &ObjectRecord, Range { start, end }: &Range<u64>) -> St
 }
 
 fn response_headers<T>(record: &ObjectRecord, request: &S3Request<T>) -> HeaderMap {
-    let wants_sums = request.headers.contains_key("x-amz-checksum-mode")
+    let wants_checksums = request.headers.contains_key("x-amz-checksum-mode")
         && !request.headers.contains_key(header::RANGE);
     let is_overridden =
-        |name: &str| access::query_parameter(&request.uri, &format!("response-{name}")).is_some();
-    let mut all = select_headers(&record.metadata, |name| {
-        !is_overridden(name) && (wants_sums || !name.starts_with(checksums::HEADER_PREFIX))
+|name: &str| query_string::query_parameter(&request.uri, &format!("response-{name}")).is_some();
+    let mut headers = select_headers(&record.metadata, |name| {
+        !is_overridden(name) && (wants_checksums || !name.starts_with(checksums::HEADER_PREFIX))
     });
     if !is_overridden("content-type") {
-        all.entry(header::CONTENT_TYPE)
+        headers.entry(header::CONTENT_TYPE)
             .or_insert(HeaderValue::from_static("application/octet-stream"));
     }
-    all.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
-    all
+    headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
+    headers
 }
 
 impl S3Backend {
     pub fn read_content(
         &self,
         record: ObjectRecord,
-        span: Range<u64>,
+        bytes: Range<u64>,
     ) -> impl Stream<Item = S3Result<Bytes>> + Unpin + use<> {
         self.store
-            .stream_content(record, span)
-            .map_ok(|piece| Bytes::from_owner(SharedBlock(piece)))
+            .stream_content(record, bytes)
+            .map_ok(|block| Bytes::from_owner(SharedBlock(block)))
             .map_err(to_s3_error)
     }
 
@@ -132,30 +132,27 @@ impl S3Backend {
         request: S3Request<GetObjectInput>,
     ) -> OperationResult<GetObjectOutput> {
         let GetObjectInput { bucket, key: name, range, .. } = &request.input;
-        let record =
-            self.store.get_record(&object_key(bucket, name)?).await.map_err(to_s3_error)?;
+let record = self.get_record(bucket, name).await?;
         check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
-        let range = range.filter(|_| may_resume(&record, &request.headers));
-        let (span, headers) = (resolve_range(&record, range)?, response_headers(&record, &request));
+let range = if may_resume(&record, &request.headers) { *range } else { None };
+let bytes = resolve_range(&record, range)?;
+let headers = response_headers(&record, &request);
         let output = GetObjectOutput {
-            content_length: Some((span.end - span.start) as i64),
-            content_range: range.map(|_| content_range(&record, &span)),
+            content_length: Some((bytes.end - bytes.start) as i64),
+            content_range: range.map(|_| content_range(&record, &bytes)),
             e_tag: Some(ETag::Strong(record.etag())),
             last_modified: Some(to_timestamp(record.modified)),
             ..Default::default()
         };
-        let turn = self
-            .download_permits
-            .clone()
-            .acquire_many_owned((span.end - span.start > LARGE_TRANSFER_BYTES).into())
-            .await;
-        let mut pieces = self.read_content(record, span);
+let permit_count = transfer_permit_count(bytes.end - bytes.start);
+let permit = self.download_permits.clone().acquire_many_owned(permit_count).await;
+        let mut blocks = self.read_content(record, bytes);
         // The first block is read before the response starts, so that an unreadable object gives an
         // error status and not a truncated body.
-        let first = pieces.try_next().await?;
-        // The mutex is never locked. It only makes the stream `Sync`, as `s3s` requires.
-        let mut held = parking_lot::Mutex::new((pieces, turn));
-        let rest = stream::poll_fn(move |context| held.get_mut().0.poll_next_unpin(context));
+        let first = blocks.try_next().await?;
+// The body owns the permit until it is dropped. The mutex is never locked: it only makes the stream `Sync`, as `s3s` requires.
+let mut body_state = parking_lot::Mutex::new((blocks, permit));
+let rest = stream::poll_fn(move |context| body_state.get_mut().0.poll_next_unpin(context));
         let body = Some(StreamingBlob::wrap(stream::iter(first.map(Ok)).chain(rest)));
         Ok(S3Response::with_headers(GetObjectOutput { body, ..output }, headers))
     }
@@ -165,14 +162,13 @@ impl S3Backend {
         request: S3Request<HeadObjectInput>,
     ) -> OperationResult<HeadObjectOutput> {
         let HeadObjectInput { bucket, key: name, range, .. } = &request.input;
-        let record =
-            self.store.get_record(&object_key(bucket, name)?).await.map_err(to_s3_error)?;
+let record = self.get_record(bucket, name).await?;
         check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
-        let range = range.filter(|_| may_resume(&record, &request.headers));
-        let span = resolve_range(&record, range)?;
+let range = if may_resume(&record, &request.headers) { *range } else { None };
+        let bytes = resolve_range(&record, range)?;
         let output = HeadObjectOutput {
-            content_length: Some((span.end - span.start) as i64),
-            content_range: range.map(|_| content_range(&record, &span)),
+            content_length: Some((bytes.end - bytes.start) as i64),
+            content_range: range.map(|_| content_range(&record, &bytes)),
             e_tag: Some(ETag::Strong(record.etag())),
             last_modified: Some(to_timestamp(record.modified)),
             ..Default::default()
@@ -180,10 +176,10 @@ impl S3Backend {
         // s3s applies the `response-…` parameters only to a GET, so they are applied here for a
         // HEAD.
         let mut headers = response_headers(&record, &request);
-        for (name, value) in access::query_parameters(&request.uri) {
-            let name =
-                name.strip_prefix("response-").filter(|name| OVERRIDABLE_HEADERS.contains(name));
-            headers.extend(name.and_then(|name| access::parse_header(name, &value)));
+for (parameter, value) in query_string::query_parameters(&request.uri) {
+if let Some(name) = parameter.strip_prefix("response-") && OVERRIDABLE_HEADERS.contains(&name) {
+    headers.extend(query_string::parse_header(name, &value));
+}
         }
         Ok(S3Response::with_headers(output, headers))
     }

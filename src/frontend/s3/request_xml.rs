@@ -105,17 +105,17 @@ pub fn check_body<T>(request: &S3Request<T>, schema: XmlSchema) -> S3Result<()> 
 /// Verifies the body of `CompleteMultipartUpload`. Only `Content-MD5` applies to it, because the
 /// `x-amz-checksum-…` headers of that request describe the object.
 pub fn check_completion_body<T>(request: &S3Request<T>) -> S3Result<()> {
-    let mut of_body = HeaderMap::new();
+    let mut body_checksums = HeaderMap::new();
     for md5 in request.headers.get_all(checksums::CONTENT_MD5) {
-        of_body.append(checksums::CONTENT_MD5, md5.clone());
+        body_checksums.append(checksums::CONTENT_MD5, md5.clone());
     }
-    check_body_against(request, XmlSchema::COMPLETE_UPLOAD, &of_body)
+    check_body_against(request, XmlSchema::COMPLETE_UPLOAD, &body_checksums)
 }
 
 fn check_body_against<T>(
     request: &S3Request<T>,
     schema: XmlSchema,
-    claims: &HeaderMap,
+    client_checksums: &HeaderMap,
 ) -> S3Result<()> {
     let copy = request.extensions.get::<BodyCopy>().and_then(|copy| copy.0.lock().take());
     let body = copy.unwrap_or_default();
@@ -124,8 +124,8 @@ fn check_body_against<T>(
     if length.unwrap_or(0) != body.len() {
         return Err(s3_error!(IncompleteBody, "send the XML whole, with a Content-Length"));
     }
-    let mut sums = ContentHasher::new(&checksums::ChecksumAlgorithm::all_in(claims)?);
-    sums.update(&body);
-    sums.verify(claims)?;
+    let mut hasher = ContentHasher::new(&checksums::ChecksumAlgorithm::all_in(client_checksums)?);
+    hasher.update(&body);
+    hasher.verify(client_checksums)?;
     schema.check(&body)
 }

@@ -1,5 +1,7 @@
-//! What is kept on disk. An input takes the place of the file of its kind, among those of the fixture.
+//! The fuzz target for the files that a node stores. The input replaces the file of the same format
+//! in a copy of a real node's directories (the fixture), which is then opened.
 
+use std::hint::black_box;
 use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock};
@@ -7,8 +9,7 @@ use std::sync::{Arc, LazyLock};
 use parking_lot::Mutex;
 use tempfile::TempDir;
 
-use super::text::QUERIES;
-use super::wire::PLANS;
+use super::sample_queries::{PLANS, QUERIES};
 use crate::base::envelope::{self, Stored};
 use crate::cluster::membership::{IssuedInvites, NodeIdentity, Roster, StoredMemberLog};
 use crate::daemon::TokenSecrets;
@@ -20,43 +21,40 @@ use crate::store::{
 };
 use crate::testing::machine::{SimulatedFileSystem, SimulatedMachine};
 
-/// The files of the fixture, by their paths in it.
+/// The most bytes that are searched for the end of an envelope in the object index.
+const MAX_ENVELOPE_BYTES: usize = 600;
+
+/// The path and the content of each file in the archive of a released node's directories.
 pub static FIXTURE_FILES: LazyLock<Vec<(PathBuf, Vec<u8>)>> = LazyLock::new(|| {
-    let (dir, archive) =
-        (temporary_dir(), concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/node-1.tar.gz"));
-    let listed =
-        std::process::Command::new("tar").args(["-xvf", archive]).current_dir(&dir).output();
-    let listed = String::from_utf8(listed.expect("tar runs").stdout).expect("its names are plain");
-    listed
-        .lines()
-        .filter_map(|name| Some((name.into(), std::fs::read(dir.path().join(name)).ok()?)))
-        .collect()
+    let dir = temporary_dir();
+    let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/node-1.tar.gz");
+    let output = std::process::Command::new("tar").args(["-xvf", archive]).current_dir(&dir).output();
+    let names = String::from_utf8(output.expect("tar runs").stdout).expect("the names are UTF-8");
+    // Directories cannot be read as files, and so are left out.
+    let read = |name: &str| Some((name.into(), std::fs::read(dir.path().join(name)).ok()?));
+    names.lines().filter_map(read).collect()
 });
 
+/// Creates a temporary directory, in memory if possible, since fuzzing writes files for every input.
 pub fn temporary_dir() -> TempDir {
     TempDir::new_in("/dev/shm").or_else(|_| TempDir::new()).expect("there is a temporary directory")
 }
 
-/// The last magic in a file, since a segment's is at its end.
+/// Returns the magic number that identifies a file's format. It takes the last one in the file,
+/// because a segment of the similarity index has its own at the end.
 fn last_magic(bytes: &[u8]) -> Option<&[u8]> {
-    bytes.get(memchr::memmem::rfind(bytes, b"GLNC-")?..)?.get(..8)
+let start = memchr::memmem::rfind(bytes, b"GLNC-")?;
+bytes.get(start..start + 8)
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = vec![super::salvage::manifest_seed()];
     for (path, bytes) in FIXTURE_FILES.iter() {
-        let starts = memchr::memmem::find_iter(bytes, b"GLNC-");
-        if path.ends_with("objects") {
-            // Each envelope ends where its hash is found.
-            let whole = |start: usize| {
-                let ends_at = |&end: &usize| {
-                    bytes[end..].starts_with(blake3::hash(&bytes[start..end]).as_bytes())
-                };
-                (start..bytes.len().min(start + 600))
-                    .find(ends_at)
-                    .map(|end| bytes[start..end + 32].to_vec())
-            };
-            seeds.extend(starts.filter_map(whole));
+if path.ends_with("objects") {
+    // The object index is a database, so each envelope in it becomes a seed of its own.
+    for start in memchr::memmem::find_iter(bytes, b"GLNC-") {
+        seeds.extend(envelope_at(bytes, start).map(Vec::from));
+    }
         } else if last_magic(bytes).is_some() {
             seeds.push(bytes.clone());
         }
@@ -66,41 +64,48 @@ pub fn seeds() -> Vec<Vec<u8>> {
     seeds
 }
 
-/// The files of the disk, or of a root in one of the state's directories, with `input` in place of that of its kind.
-pub fn fixture_dir_with(under: &str, input: &[u8]) -> TempDir {
+/// Returns the envelope that begins at `start`. Its end is found by searching for its hash.
+fn envelope_at(bytes: &[u8], start: usize) -> Option<&[u8]> {
+    let is_followed_by_hash = |&end: &usize| bytes[end..].starts_with(blake3::hash(&bytes[start..end]).as_bytes());
+    let search_end = bytes.len().min(start + MAX_ENVELOPE_BYTES);
+    let hash_start = (start..search_end).find(is_followed_by_hash)?;
+    Some(&bytes[start..hash_start + blake3::OUT_LEN])
+}
+
+/// Copies part of the fixture to a temporary directory, with `input` in place of each file of the same format.
+///
+/// `fixture_dir` is `disk`, or a subdirectory of `state` whose one root is copied.
+pub fn fixture_dir_with(fixture_dir: &str, input: &[u8]) -> TempDir {
     let dir = temporary_dir();
-    for (path, bytes) in FIXTURE_FILES.iter().filter(|(path, _)| path.starts_with(under)) {
-        let file = dir
-            .path()
-            .join(path.iter().skip(if under == "disk" { 1 } else { 3 }).collect::<PathBuf>());
+    let stripped_components = if fixture_dir == "disk" { 1 } else { 3 };
+    for (path, bytes) in FIXTURE_FILES.iter().filter(|(path, _)| path.starts_with(fixture_dir)) {
+        let relative: PathBuf = path.iter().skip(stripped_components).collect();
+        let file = dir.path().join(relative);
+        let content = if last_magic(bytes) == last_magic(input) { input } else { bytes };
         std::fs::create_dir_all(file.parent().unwrap_or(&file)).expect("there is room");
-        std::fs::write(file, if last_magic(bytes) == last_magic(input) { input } else { bytes })
-            .expect("there is room");
+        std::fs::write(file, content).expect("there is room");
     }
     dir
 }
 
-/// The paths in a similarity index.
+/// Opens the similarity index in `dir`, searches and changes it, and returns the paths that the search found.
 pub fn indexed_paths(dir: &Path) -> Option<Vec<Vec<u8>>> {
-    let (index, mut paths) = (NestIndex::open(dir).ok()??.into_unreconciled(), Vec::new());
-    let mut note = |_, path: &[u8]| {
-        paths.push(path.to_vec());
-        ControlFlow::Continue(())
-    };
-    index
-        .search(
-            &MaskedFeatures::unmasked([0; FEATURE_DIMENSIONS]),
-            SearchEffort::Probes(8),
-            100,
-            &mut note,
-        )
-        .ok()?;
-    let mut index = index;
-    index.insert([1; FEATURE_DIMENSIONS], b"/new").ok()?;
-    index.remove(&[2; FEATURE_DIMENSIONS], b"/old").ok()?;
-    index.finish_loading().ok().map(|()| (index.has_drifted(), paths).1)
+let mut index = NestIndex::open(dir).ok()??.into_unreconciled();
+let mut paths = Vec::new();
+let mut record_path = |_, path: &[u8]| {
+    paths.push(path.to_vec());
+    ControlFlow::Continue(())
+};
+let target = MaskedFeatures::unmasked([0; FEATURE_DIMENSIONS]);
+index.search(&target, SearchEffort::Probes(8), 100, &mut record_path).ok()?;
+index.insert([1; FEATURE_DIMENSIONS], b"/new").ok()?;
+index.remove(&[2; FEATURE_DIMENSIONS], b"/old").ok()?;
+index.finish_loading().ok()?;
+black_box(index.has_drifted());
+Some(paths)
 }
 
+/// Opens the input as the kind of stored file that its magic number names, and returns whether it was valid.
 pub fn open_file(input: &[u8]) -> bool {
     fn open<T: Stored>(bytes: &[u8]) -> Option<T> {
         envelope::unseal(bytes, Path::new("input")).ok()
@@ -108,37 +113,34 @@ pub fn open_file(input: &[u8]) -> bool {
     match last_magic(input).unwrap_or_default() {
         b"GLNC-CAT" | b"GLNC-HIS" | b"GLNC-TOT" => {
             let plans = &PLANS[..QUERIES.len() + 2];
-            crate::engine::catalog::inspect_catalog_files(
-                fixture_dir_with("state/catalog", input).path(),
-                plans,
-            )
-            .is_some()
+let dir = fixture_dir_with("state/catalog", input);
+crate::engine::catalog::inspect_catalog_files(dir.path(), plans).is_some()
         }
         b"GLNC-NST" | b"GLNC-SEG" => {
             indexed_paths(fixture_dir_with("state/nest", input).path()).is_some()
         }
-        b"GLNC-KEY" => open::<NodeIdentity>(input).map(|it| it.id()).is_some(),
-        b"GLNC-MEM" => open::<StoredMemberLog>(input)
-            .and_then(|it| it.into_verified_log().ok())
-            .is_some_and(|log| {
-                let layouts = LayoutHistory::default().updated_from(&log).unwrap_or_default();
-                layouts.target().map(|it| it.replicas(PlacementHash::of(b"a")));
-                layouts.preview(&Roster::from_log(&log));
-                true
-            }),
-        b"GLNC-INV" => open::<IssuedInvites>(input).is_some_and(|mut it| {
-            it.issue(1, std::time::Duration::from_secs(1), std::time::SystemTime::now()).is_ok()
+b"GLNC-KEY" => open::<NodeIdentity>(input).map(|identity| identity.id()).is_some(),
+b"GLNC-MEM" => {
+    let Some(stored) = open::<StoredMemberLog>(input) else { return false };
+    let Ok(log) = stored.into_verified_log() else { return false };
+    let layouts = LayoutHistory::default().updated_from(&log).unwrap_or_default();
+    if let Some(layout) = layouts.target() {
+        black_box(layout.replicas(PlacementHash::of(b"a")));
+    }
+    layouts.preview(&Roster::from_log(&log));
+    true
+}
+b"GLNC-INV" => open::<IssuedInvites>(input).is_some_and(|mut invites| {
+invites.issue(1, std::time::Duration::from_secs(1), std::time::SystemTime::now()).is_ok()
         }),
         b"GLNC-WEB" => open::<TokenSecrets>(input).is_some(),
         b"GLNC-DKS" => {
-            let medium = Arc::new(SimulatedFileSystem(
-                Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"]))),
-                0,
-            ));
-            medium.write(Path::new("/state/disks"), &[input]).expect("it is in memory");
-            let disks = BlockStore::open(
-                NodeIdentity([1; 32]).id(),
-                medium,
+let machine = Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"])));
+let file_system = Arc::new(SimulatedFileSystem(machine, 0));
+file_system.write(Path::new("/state/disks"), &[input]).expect("it is in memory");
+let disks = BlockStore::open(
+NodeIdentity([1; 32]).id(),
+file_system,
                 "/state".into(),
                 Default::default(),
             );
@@ -154,9 +156,11 @@ pub fn open_file(input: &[u8]) -> bool {
         b"GLNC-IDX" => open::<IndexTotals>(input).is_some(),
         _ => {
             super::salvage::open_damaged_index(input);
-            let record = open::<ObjectRecord>(input)
-                .map(|it| (it.size(), it.blocks(), it.etag(), it.key.as_part().is_some()));
-            record.is_some() || open::<AccessKey>(input).is_some()
+let Some(record) = open::<ObjectRecord>(input) else {
+    return open::<AccessKey>(input).is_some();
+};
+black_box((record.size(), record.blocks(), record.etag(), record.key.as_part()));
+true
         }
     }
 }

@@ -1,48 +1,58 @@
+//! Checks that each fuzz target works, and replays the inputs that fuzzing has found.
+
+use std::cell::Cell;
 use std::path::Path;
 
-use rand::rngs::SmallRng;
-use rand::{RngExt, SeedableRng};
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
+use proptest::test_runner::TestRunner;
 
 use super::{FuzzTarget, TARGETS, stored};
+use crate::testing::property_config;
+
+/// Bytes that are likely to upset a parser when they replace another.
+const DAMAGING_BYTES: &[u8] = b"\0\x01\x7f\xff\\[";
 
 #[test]
 fn each_target_accepts_its_seeds_and_survives_damage_to_them() {
-    let mut dice = SmallRng::seed_from_u64(0);
     for target in &TARGETS {
         let seeds = (target.seeds)();
         for seed in &seeds {
             assert!((target.accepts)(seed), "{}: {}", target.name, seed.escape_ascii());
         }
-        let is_refused = |_: &usize| {
-            let mut input = seeds[dice.random_range(..seeds.len())].clone();
-            let at = dice.random_range(..input.len());
-            input[at] = b"\0\x01\x7f\xff\\["[dice.random_range(..6_usize)];
-            !target.run(&input)
-        };
-        assert!((0..200).filter(is_refused).count() > 0, "{}", target.name);
+
+        let rejected_count = Cell::new(0);
+        let damage = (any::<Index>(), any::<Index>(), select(DAMAGING_BYTES));
+        let result = TestRunner::new(property_config(200)).run(&damage, |(seed, offset, byte)| {
+            let mut input = seed.get(&seeds).clone();
+            *offset.get_mut(&mut input) = byte;
+            if !target.run(&input) {
+                rejected_count.set(rejected_count.get() + 1);
+            }
+            Ok(())
+        });
+        assert!(result.is_ok(), "{}: {result:?}", target.name);
+        assert!(rejected_count.get() > 0, "{}", target.name);
     }
 }
 
-/// Each is named for its target, a dash, and what it showed.
+/// The name of each saved input is that of its target, a dash, and the fault that it revealed.
 #[test]
 fn inputs_that_once_crashed_a_target_do_not_panic() {
     let found = Path::new(env!("CARGO_MANIFEST_DIR")).join("tests/fixtures/fuzzed");
     for entry in std::fs::read_dir(found).unwrap().map(Result::unwrap) {
         let name = entry.file_name().into_string().unwrap();
         println!("{name}");
-        FuzzTarget::named(name.split('-').next().unwrap())
-            .run(&std::fs::read(entry.path()).unwrap());
+let target = FuzzTarget::named(name.split('-').next().unwrap());
+target.run(&std::fs::read(entry.path()).unwrap());
     }
 }
 
-/// A node would rebuild these without a word, since the fixture's root is elsewhere by now.
+/// Starting a node on the fixture would not test these files: the fixture's root has a different path there, so the node would silently rebuild them.
 #[test]
 fn the_fixtures_catalog_history_and_similarity_index_open_whole() {
-    let (names, cells) = crate::engine::catalog::inspect_catalog_files(
-        stored::fixture_dir_with("state/catalog", b"").path(),
-        &[],
-    )
-    .unwrap();
+let catalog_dir = stored::fixture_dir_with("state/catalog", b"");
+let (names, cells) = crate::engine::catalog::inspect_catalog_files(catalog_dir.path(), &[]).unwrap();
     let mut paths =
         stored::indexed_paths(stored::fixture_dir_with("state/nest", b"").path()).unwrap();
     paths.sort();

@@ -1,18 +1,18 @@
-//! What peers and clients send.
+//! The fuzz targets for the messages that a node receives from its peers and clients.
 
+use std::hint::black_box;
 use std::io::Cursor;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
 use tokio::io::AsyncReadExt;
 
-use super::text::{NOW, QUERIES, merge_and_finalize, run_on_sample_entries, summary_of};
+use super::sample_queries::{PLANS, merge_and_finalize, run_on_sample_entries};
+use super::text::summary_of;
 use crate::cluster::hierarchy::{HierarchyMessage, HierarchySettings, SubQuery};
 use crate::cluster::membership::{InviteSecret, MemberLog, NodeIdentity};
 use crate::engine::summary::{SummaryDelta, SummarySketch};
-use crate::frontend::cli;
-use crate::query::{Plan, sql};
 use crate::rpc::{
     HierarchyBatch, MembershipMessage, MessageReceiver, MessageSender, NodeStatus, RpcChannel,
     RpcError, RpcReply, RpcRequest, StoreCommand, StoreCommandReply, SyncHello,
@@ -20,61 +20,53 @@ use crate::rpc::{
 use crate::store::{ObjectKey, StoreOperation, StoreRequest, StoreResponse};
 use crate::testing::fleet::SimulatedFleet;
 
-pub static PLANS: LazyLock<Vec<Plan>> = LazyLock::new(|| {
-    let shorthands =
-        [&["du", "--error=5%"][..], &["find", "a/*"], &["similar", "--like=name=a"], &["growth"]];
-    let shorthands = shorthands.map(|args| cli::plan_from_args(args).expect("it is valid"));
-    QUERIES
-        .iter()
-        .map(|text| sql::compile(text, &NOW).expect("it is valid"))
-        .chain(shorthands)
-        .collect()
-});
-
-/// The first byte says what is expected.
-const REQUEST: u8 = 0;
-const GREETING: u8 = 1;
-const ORDER: u8 = 2;
-const OUTCOME: u8 = 3;
-const ASK: u8 = 4;
-const ANSWER: u8 = 5;
-/// And then the position of the plan.
-const REPLY: u8 = 6;
+// The first byte of an input is one of these tags, and says which type of message follows.
+const REQUEST_TAG: u8 = 0;
+const MEMBERSHIP_TAG: u8 = 1;
+const STORE_COMMAND_TAG: u8 = 2;
+const STORE_COMMAND_REPLY_TAG: u8 = 3;
+const STORE_REQUEST_TAG: u8 = 4;
+const STORE_RESPONSE_TAG: u8 = 5;
+/// The tag of a reply to the first sample plan. Each higher tag is that of a reply to the next plan.
+const FIRST_REPLY_TAG: u8 = 6;
 
 fn run_without_blocking<T>(work: impl Future<Output = T>) -> T {
     tokio::task::unconstrained(work).now_or_never().expect("it is all in memory")
 }
 
+/// Returns `tag` followed by the bytes that `send` writes to a channel.
 fn encode_seed(
-    kind: u8,
+    tag: u8,
     send: impl AsyncFnOnce(&mut MessageSender) -> Result<(), RpcError>,
 ) -> Vec<u8> {
-    let ((near, mut far), mut bytes) = (tokio::io::duplex(1 << 20), vec![kind]);
+let (near, mut far) = tokio::io::duplex(1 << 20);
+let mut bytes = vec![tag];
     run_without_blocking(send(&mut RpcChannel::new(near).sender)).expect("it is small");
     run_without_blocking(far.read_to_end(&mut bytes)).expect("it is there");
     bytes
 }
 
 pub fn message_seeds() -> Vec<Vec<u8>> {
-    let (key, me) = (ObjectKey::hidden("a", &[b"b"]), NodeIdentity([1; 32]));
-    let errand = || SubQuery::initial(me.id(), vec![me.id()]);
+let key = ObjectKey::hidden("a", &[b"b"]);
+let identity = NodeIdentity([1; 32]);
+    let sub_query = || SubQuery::initial(identity.id(), vec![identity.id()]);
     let records =
-        MemberLog::found_cluster(&me, "alpha", 0).expect("it is short").records().collect();
+        MemberLog::found_cluster(&identity, "alpha", 0).expect("it is short").records().collect();
     let mut seeds = vec![
-        encode_seed(REQUEST, async |it| {
-            it.send_request(RpcRequest::NodeStatus { sub_query: errand(), settle: true }).await
+        encode_seed(REQUEST_TAG, async |sender| {
+            sender.send_request(RpcRequest::NodeStatus { sub_query: sub_query(), settle: true }).await
         }),
-        encode_seed(GREETING, async |it| {
-            it.send_membership_message(MembershipMessage::Records(records)).await
+        encode_seed(MEMBERSHIP_TAG, async |sender| {
+            sender.send_membership_message(MembershipMessage::Records(records)).await
         }),
-        encode_seed(ORDER, async |it| {
-            it.send_postcard(&StoreCommand::Put(key.clone()), b"abc").await
+        encode_seed(STORE_COMMAND_TAG, async |sender| {
+            sender.send_postcard(&StoreCommand::Put(key.clone()), b"abc").await
         }),
-        encode_seed(OUTCOME, async |it| {
-            it.send_postcard(&StoreCommandReply::UnderReplicated(key.clone(), true), b"").await
+        encode_seed(STORE_COMMAND_REPLY_TAG, async |sender| {
+            sender.send_postcard(&StoreCommandReply::UnderReplicated(key.clone(), true), b"").await
         }),
-        encode_seed(ASK, async |it| {
-            it.send_postcard(
+        encode_seed(STORE_REQUEST_TAG, async |sender| {
+            sender.send_postcard(
                 &StoreRequest {
                     layout_digest: Some(1),
                     operation: StoreOperation::ReadRecord(key.clone()),
@@ -83,66 +75,65 @@ pub fn message_seeds() -> Vec<Vec<u8>> {
             )
             .await
         }),
-        encode_seed(GREETING, async |it| {
-            it.send_membership_message(MembershipMessage::Join {
+        encode_seed(MEMBERSHIP_TAG, async |sender| {
+            sender.send_membership_message(MembershipMessage::Join {
                 secret: InviteSecret([2; 16]),
                 name: "beta".into(),
             })
             .await
         }),
-        encode_seed(GREETING, async |it| {
+        encode_seed(MEMBERSHIP_TAG, async |sender| {
             let hello = SyncHello { instance: 1, digest: [0; 32], credentials: Vec::new() };
-            it.send_membership_message(MembershipMessage::Hello(hello)).await
+            sender.send_membership_message(MembershipMessage::Hello(hello)).await
         }),
-        encode_seed(REPLY, async |it| {
-            it.send_reply(RpcReply::NodeStatuses(vec![NodeStatus::without_details(me.id(), None)]))
+        encode_seed(FIRST_REPLY_TAG, async |sender| {
+            sender.send_reply(RpcReply::NodeStatuses(vec![NodeStatus::without_details(identity.id(), None)]))
                 .await
         }),
-        encode_seed(ANSWER, async |it| {
-            it.send_postcard(&StoreResponse::Stored(vec![Some("a".into())]), b"").await
+        encode_seed(STORE_RESPONSE_TAG, async |sender| {
+            sender.send_postcard(&StoreResponse::Stored(vec![Some("a".into())]), b"").await
         }),
     ];
-    for (kind, plan) in (REPLY..).zip(&*PLANS) {
-        let ask = RpcRequest::SubQuery {
+    for (tag, plan) in (FIRST_REPLY_TAG..).zip(&*PLANS) {
+        let request = RpcRequest::SubQuery {
             plan: Arc::new(plan.clone()),
-            sub_query: errand(),
+            sub_query: sub_query(),
             shares: Default::default(),
         };
-        seeds.push(encode_seed(REQUEST, async |it| it.send_request(ask).await));
-        seeds.push(encode_seed(kind, async |it| {
-            it.send_reply(RpcReply::Partial(run_on_sample_entries(plan).into())).await
+        seeds.push(encode_seed(REQUEST_TAG, async |sender| sender.send_request(request).await));
+        seeds.push(encode_seed(tag, async |sender| {
+            sender.send_reply(RpcReply::Partial(run_on_sample_entries(plan).into())).await
         }));
     }
     seeds
 }
 
-pub fn messages(input: &[u8]) -> bool {
-    let Some((&kind, bytes)) = input.split_first() else { return false };
+/// Decodes one message of the type that the input's first byte names, and uses any plan or partial result in it.
+pub fn fuzz_messages(input: &[u8]) -> bool {
+    let Some((&tag, bytes)) = input.split_first() else { return false };
     let mut receiver = RpcChannel::new(Cursor::new(bytes.to_vec())).receiver;
     receiver.read_timeout = None;
-    run_without_blocking(receive(kind, &mut receiver)).map_err(|error| error.to_string()).is_ok()
+    run_without_blocking(receive(tag, &mut receiver)).map_err(|error| error.to_string()).is_ok()
 }
 
-async fn receive(kind: u8, receiver: &mut MessageReceiver) -> Result<(), RpcError> {
-    match kind {
-        REQUEST => {
+async fn receive(tag: u8, receiver: &mut MessageReceiver) -> Result<(), RpcError> {
+    match tag {
+        REQUEST_TAG => {
             if let RpcRequest::Query { plan, .. } | RpcRequest::SubQuery { plan, .. } =
                 receiver.receive_request().await?
             {
                 merge_and_finalize(run_on_sample_entries(&plan), &plan);
             }
         }
-        GREETING => drop(receiver.receive_membership_message().await?),
-        ORDER => drop(receiver.receive_postcard::<StoreCommand>().await?),
-        OUTCOME => drop(receiver.receive_postcard::<StoreCommandReply>().await?),
-        ASK => drop(StoreRequest::with_body(receiver.receive_postcard().await?)),
-        ANSWER => drop(StoreResponse::with_body(receiver.receive_postcard().await?)),
-        REPLY.. => {
-            let plan = &PLANS[usize::from(kind - REPLY) % PLANS.len()];
-            if let RpcReply::Partial(it) | RpcReply::Estimate(it) =
-                receiver.receive_reply(Some(plan)).await?
-            {
-                merge_and_finalize(*it, plan);
+        MEMBERSHIP_TAG => drop(receiver.receive_membership_message().await?),
+        STORE_COMMAND_TAG => drop(receiver.receive_postcard::<StoreCommand>().await?),
+        STORE_COMMAND_REPLY_TAG => drop(receiver.receive_postcard::<StoreCommandReply>().await?),
+        STORE_REQUEST_TAG => drop(StoreRequest::with_body(receiver.receive_postcard().await?)),
+        STORE_RESPONSE_TAG => drop(StoreResponse::with_body(receiver.receive_postcard().await?)),
+        FIRST_REPLY_TAG.. => {
+            let plan = &PLANS[usize::from(tag - FIRST_REPLY_TAG) % PLANS.len()];
+if let RpcReply::Partial(partial) | RpcReply::Estimate(partial) = receiver.receive_reply(Some(plan)).await? {
+merge_and_finalize(*partial, plan);
             }
         }
     }
@@ -155,7 +146,9 @@ fn small_fleet() -> SimulatedFleet {
     let mut fleet =
         SimulatedFleet::new(0, HierarchySettings { max_roots: 2, ..HierarchySettings::default() });
     fleet.captured_batches = Some(Vec::new());
-    (0..NODE_COUNT).for_each(|at| _ = fleet.join(vec![b"/a/b".into(), format!("/a/{at}").into()]));
+for index in 0..NODE_COUNT {
+    fleet.join(vec![b"/a/b".into(), format!("/a/{index}").into()]);
+}
     fleet.run_for(Duration::from_secs(2));
     fleet.set_file_exists(NODE_COUNT - 1, b"/a/new", true);
     fleet.run_for(Duration::from_secs(1));
@@ -163,44 +156,47 @@ fn small_fleet() -> SimulatedFleet {
 }
 
 pub fn summary_seeds() -> Vec<Vec<u8>> {
-    let batches = small_fleet().captured_batches.into_iter().flatten();
-    let both = |(from, to, bytes): (_, _, Vec<u8>)| {
-        [(from * NODE_COUNT + to) as u8, u8::MAX].map(|it| [&[it], &bytes[..]].concat())
-    };
-    batches.flat_map(both).collect()
+let mut seeds = Vec::new();
+for (from, to, bytes) in small_fleet().captured_batches.into_iter().flatten() {
+    let link = (from * NODE_COUNT + to) as u8;
+    for first_byte in [link, u8::MAX] {
+        seeds.push([&[first_byte], &bytes[..]].concat());
+    }
+}
+seeds
 }
 
-/// A batch, after a byte that names a link of a running fleet. With no such link only its summaries are used,
-/// which is far quicker.
-pub fn summaries(input: &[u8]) -> bool {
-    let Some((&link, bytes)) = input.split_first() else { return false };
-    let Ok(batch) = HierarchyBatch::decode(bytes) else { return false };
-    let (from, to) = (usize::from(link) / NODE_COUNT, usize::from(link) % NODE_COUNT);
+/// Takes one byte that names a link in a simulated fleet, followed by a batch of hierarchy messages to deliver on it.
+///
+/// If there is no such link, only the summaries in the batch are exercised, which is much faster.
+pub fn fuzz_summaries(input: &[u8]) -> bool {
+let Some((&link, bytes)) = input.split_first() else { return false };
+let Ok(batch) = HierarchyBatch::decode(bytes) else { return false };
+let from = usize::from(link) / NODE_COUNT;
+let to = usize::from(link) % NODE_COUNT;
     if from < NODE_COUNT && from != to {
         let mut fleet = small_fleet();
         fleet.deliver(from, to, bytes);
-        // A false summary may well rule out a file that is there.
+// The search is for an absent file, because a forged summary may legitimately rule out one that exists.
         fleet.start_search(to, b"/a/absent");
         fleet.run_for(Duration::from_secs(3));
     }
-    let mut held = summary_of(b"/a/b");
+    let mut summary = summary_of(b"/a/b");
     for message in batch.messages {
-        let shape = held.shape();
+        let shape = summary.shape();
         match message {
-            HierarchyMessage::Probe { sketch: Some(it), .. } => {
-                _ = (
-                    it.similarity(&SummarySketch::from_summaries(&[&held])),
-                    it.fraction_contained_in(&held),
-                )
-            }
-            HierarchyMessage::Subscribe(want) => {
-                drop(SummaryDelta::for_union(&[held.clone()], want.min_shape, None))
+HierarchyMessage::Probe { sketch: Some(sketch), .. } => {
+    black_box(sketch.similarity(&SummarySketch::from_summaries(&[&summary])));
+    black_box(sketch.fraction_contained_in(&summary));
+}
+            HierarchyMessage::Subscribe(subscription) => {
+                drop(SummaryDelta::for_union(&[summary.clone()], subscription.min_shape, None))
             }
             HierarchyMessage::Update(update) => {
-                let Some(changed) = held.apply(update.delta) else { continue };
-                SummaryDelta::for_union(&[held.clone()], shape, Some((shape, &[&changed])));
-                SummarySketch::from_summaries(&[&held]);
-                held.fold();
+                let Some(changed) = summary.apply(update.delta) else { continue };
+                SummaryDelta::for_union(&[summary.clone()], shape, Some((shape, &[&changed])));
+                SummarySketch::from_summaries(&[&summary]);
+                summary.fold();
             }
             _ => {}
         }

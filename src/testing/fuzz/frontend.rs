@@ -1,9 +1,9 @@
-//! What comes in by HTTP, S3 or the config file. The first byte says which.
+//! The fuzz target for HTTP query URLs, S3 request bodies and the config file.
 
 use std::sync::LazyLock;
 
 use super::stored::temporary_dir;
-use super::text::{merge_and_finalize, run_on_sample_entries};
+use super::sample_queries::{merge_and_finalize, run_on_sample_entries};
 use crate::daemon::config;
 use crate::frontend::http::{QueryRoute, query_routes};
 use crate::frontend::s3::{ChunkSplitter, XmlSchema};
@@ -24,12 +24,13 @@ pub fn seeds() -> Vec<Vec<u8>> {
     seeds.map(Vec::from).into()
 }
 
+/// Parses the input according to its first byte: `/` for a URL, `C` for an `aws-chunked` body, `X` for S3's XML, and `T` for a TOML config file.
 pub fn parse_input(input: &[u8]) -> bool {
     match input.split_first() {
         Some((b'/', url)) => run_http_query(&String::from_utf8_lossy(url)).is_some(),
         Some((b'C', body)) => {
-            let mut chunks = ChunkSplitter::new();
-            body.chunks(7).all(|piece| chunks.split(piece.to_vec().into()).is_ok())
+            let mut splitter = ChunkSplitter::new();
+            body.chunks(7).all(|piece| splitter.split(piece.to_vec().into()).is_ok())
         }
         Some((b'X', document)) => XmlSchema::DELETE_OBJECTS.check(document).is_ok(),
         Some((b'T', text)) => {
@@ -45,9 +46,9 @@ fn run_http_query(url: &str) -> Option<()> {
     let (name, query) = url.split_once('?')?;
     let pairs = query.split('&').map(|pair| pair.split_once('=').unwrap_or((pair, "")));
     let route = ROUTES.iter().find(|route| route.name == name)?;
-    let asked =
+    let request =
         route.parse(pairs.map(|(name, value)| (name.into(), value.into())).collect()).ok()?;
-    let plan = asked.question.plan(&asked.now).ok()?;
+    let plan = request.question.plan(&request.now).ok()?;
     merge_and_finalize(run_on_sample_entries(&plan), &plan);
     Some(())
 }
