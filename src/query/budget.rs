@@ -72,6 +72,30 @@ impl Default for SamplingOptions {
     }
 }
 
+/// The reason that a query's limits or sampling options are invalid.
+#[derive(Debug, thiserror::Error)]
+pub enum BudgetError {
+    #[error("the timeout must be at most a year")]
+    TimeoutTooLong,
+    #[error("the error must be above 0% and at most 100%")]
+    ErrorTargetOutOfRange,
+    #[error(
+        "breadth-first cannot stop at an error, since it has no estimate until it ends; \
+         use another --method"
+    )]
+    ErrorTargetWithBreadthFirst,
+    #[error("a limit on directories or attributes must be at least 1")]
+    ZeroCountLimit,
+    #[error("the pruning ratio must be from 1 to 10^12")]
+    PruningRatioOutOfRange,
+    #[error("the confidence must be above 0% and below 100%")]
+    ConfidenceOutOfRange,
+    #[error("the selection must be above 0% and at most 100%, and its minimum at least 1")]
+    SelectionOutOfRange,
+    #[error("the number of descents must be from 1 to {}", Budget::MAX_DESCENTS)]
+    DescentsOutOfRange,
+}
+
 impl Budget {
     pub const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 86_400);
     pub const MAX_DESCENTS: u32 = 1_000_000;
@@ -91,27 +115,24 @@ impl Budget {
     }
 
     /// Checks that every limit and sampling option is within its allowed range.
-    pub fn validate(&self) -> Result<(), String> {
+    pub fn validate(&self) -> Result<(), BudgetError> {
         let SamplingOptions { confidence, selection, min_selected, descents, .. } = self.sampling;
         if self.timeout.is_some_and(|timeout| timeout > Self::MAX_TIMEOUT) {
-            Err("the timeout must be at most a year".into())
+            Err(BudgetError::TimeoutTooLong)
         } else if self.error.is_some_and(|error| !(error > 0.0 && error <= 1.0)) {
-            Err("the error must be above 0% and at most 100%".into())
+            Err(BudgetError::ErrorTargetOutOfRange)
         } else if self.error.is_some() && self.sampling.method == SamplingMethod::BreadthFirst {
-            Err("breadth-first cannot stop at an error, since it has no estimate until it ends; \
-                 use another --method"
-                .into())
+            Err(BudgetError::ErrorTargetWithBreadthFirst)
         } else if self.max_dirs == Some(0) || self.max_stats == Some(0) {
-            Err("a limit on directories or attributes must be at least 1".into())
+            Err(BudgetError::ZeroCountLimit)
         } else if !(1.0..=1e12).contains(&self.sampling.pruning_ratio) {
-            Err("the pruning ratio must be from 1 to 10^12".into())
+            Err(BudgetError::PruningRatioOutOfRange)
         } else if !(confidence > 0.0 && confidence < 1.0) {
-            Err("the confidence must be above 0% and below 100%".into())
+            Err(BudgetError::ConfidenceOutOfRange)
         } else if !(selection > 0.0 && selection <= 1.0) || min_selected == 0 {
-            Err("the selection must be above 0% and at most 100%, and its minimum at least 1"
-                .into())
+            Err(BudgetError::SelectionOutOfRange)
         } else if !(1..=Self::MAX_DESCENTS).contains(&descents) {
-            Err(format!("the number of descents must be from 1 to {}", Self::MAX_DESCENTS))
+            Err(BudgetError::DescentsOutOfRange)
         } else {
             Ok(())
         }

@@ -95,9 +95,11 @@ mod tests {
                 continue;
             }
             pairs += 1;
-            for (typed, saved) in [(folded.clone(), character.into()), (character.into(), folded)] {
+            for (typed, file_name) in
+                [(folded.clone(), character.into()), (character.into(), folded)]
+            {
                 let typed: String = typed.to_lowercase();
-                assert!(finds(&format!("<{typed}>"), &format!("/<{saved}>")), "{character:?}");
+                assert!(finds(&format!("<{typed}>"), &format!("/<{file_name}>")), "{character:?}");
             }
         }
         assert!(pairs > 1400, "{pairs}");

@@ -37,6 +37,7 @@ mod source;
 pub mod spelling;
 pub mod sql;
 mod uncertainty;
+mod validation;
 mod value;
 
 pub use crate::base::timed_calls::TimedCalls;

@@ -2,9 +2,7 @@
 
 use super::{
     AttributeMask, Budget, Column, Expr, MaskedFeatures, Op, Source, Table, Value, ValueType,
-    shorthand,
 };
-use crate::base::path;
 
 /// A compiled query: which entries to read, and how to filter, group, sort and limit them.
 #[derive(Clone, Debug, PartialEq)]
@@ -67,6 +65,7 @@ pub enum GroupKeys {
 }
 
 impl GroupKeys {
+    /// Returns the number of values in each group's key.
     pub fn width(&self) -> usize {
         match self {
             Self::Values(keys) => keys.len(),
@@ -75,6 +74,7 @@ impl GroupKeys {
     }
 }
 
+/// One aggregate of a plan, such as `SUM(size)`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Aggregate {
     pub function: AggregateFunction,
@@ -102,6 +102,7 @@ pub enum KnownFromName {
     Value,
 }
 
+/// One column of a query's result.
 #[derive(Clone, Debug, PartialEq)]
 pub struct OutputColumn {
     pub name: String,
@@ -109,6 +110,7 @@ pub struct OutputColumn {
     pub expr: Expr,
 }
 
+/// One key of `ORDER BY`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SortKey {
     pub expr: Expr,
@@ -152,20 +154,24 @@ impl Plan {
     /// Returns the number of streamed rows after which the query can stop. It is `u64::MAX` if the
     /// plan has no limit or does not stream.
     pub fn max_streamed_rows(&self) -> u64 {
-        self.rows_wanted().filter(|_| self.is_streaming()).unwrap_or(u64::MAX)
+        match self.rows_wanted() {
+            Some(wanted) if self.is_streaming() => wanted,
+            _ => u64::MAX,
+        }
     }
 
     /// Returns the target features and the number of files wanted, if the plan is a
     /// k-nearest-neighbor search.
     pub fn nearest_neighbor_search(&self) -> Option<(&MaskedFeatures, usize)> {
-        let [SortKey { expr: Expr::Distance(from), descending: false, .. }] = &self.order[..]
+        let [SortKey { expr: Expr::Distance(target), descending: false, .. }] = &self.order[..]
         else {
             return None;
         };
-        let is_plain = matches!(self.source, Source::NearestFiles(_))
+        let wanted = self.rows_wanted()?;
+        let is_plain_search = matches!(self.source, Source::NearestFiles(_))
             && self.grouping.is_none()
             && self.subqueries.is_empty();
-        Some((from, self.rows_wanted().filter(|&wanted| is_plain && wanted > 0)? as usize))
+        (is_plain_search && wanted > 0).then_some((target, wanted as usize))
     }
 
     pub fn aggregates(&self) -> &[Aggregate] {
@@ -210,14 +216,14 @@ impl Plan {
 
     /// Returns the expressions of the main query, and the conditions of its `EXISTS` subqueries.
     pub fn exprs(&self) -> impl Iterator<Item = &Expr> {
-        self.outer_exprs().chain(self.subqueries.iter().flat_map(|probe| &probe.filter))
+        self.outer_exprs().chain(self.subqueries.iter().flat_map(|subquery| &subquery.filter))
     }
 
     /// Returns ASCII strings that the name of every matching entry must contain, ignoring case.
     pub fn required_name_substrings(&self) -> Vec<Vec<u8>> {
         const NAME: Expr = Expr::Column(Column::Name);
         let words = |condition: &Expr| -> Vec<Vec<u8>> {
-            let (text, specials): (&[u8], &[u8]) = match (condition, condition.arguments()) {
+            let (text, wildcards): (&[u8], &[u8]) = match (condition, condition.arguments()) {
                 (Expr::Matches(pattern), _) => (pattern.plain_part_of_name(), b"*?\\"),
                 (Expr::Like(_, like), [name]) if *name == NAME && like.escape.is_none() => {
                     (&like.source, b"%_\\")
@@ -231,7 +237,7 @@ impl Plan {
             };
             // Parts that are not ASCII are skipped, because even a plain letter may combine with an
             // accent beside it.
-            let parts = text.split(|byte| specials.contains(byte));
+            let parts = text.split(|byte| wildcards.contains(byte));
             parts.filter(|part| !part.is_empty() && part.is_ascii()).map(Vec::from).collect()
         };
         self.filter.iter().flat_map(Expr::conjuncts).flat_map(words).collect()
@@ -243,25 +249,26 @@ impl Plan {
             Some(_) => AttributeMask::LINKS | AttributeMask::INODE,
             None => AttributeMask::NONE,
         };
-        self.outer_exprs().fold(identity, |fields, expr| fields | expr.required_attributes())
+        self.outer_exprs().fold(identity, |mask, expr| mask | expr.required_attributes())
     }
 
     /// Returns, for each aggregate, how much an entry's name reveals about its contribution.
     /// Returns `None` unless names alone decide which entries match, and which group each is in.
     pub fn known_from_names(&self) -> Option<Vec<KnownFromName>> {
-        let grouping = self.grouping.as_ref().filter(|_| self.subqueries.is_empty())?;
+        if !self.subqueries.is_empty() {
+            return None;
+        }
+        let grouping = self.grouping.as_ref()?;
         let known = |Aggregate { function, argument }: &Aggregate| match function {
             AggregateFunction::Min | AggregateFunction::Max => KnownFromName::Nothing,
             _ if argument.required_attributes().is_empty() => KnownFromName::Value,
             _ if argument.is_never_null() => KnownFromName::Count,
             _ => KnownFromName::Nothing,
         };
-        let goes_by_name = self
-            .filter
-            .iter()
-            .chain(self.group_key_exprs())
-            .all(|expr| expr.required_attributes().is_empty());
-        goes_by_name.then(|| grouping.aggregates.iter().map(known).collect())
+        let mut conditions_and_keys = self.filter.iter().chain(self.group_key_exprs());
+        let is_decided_by_name =
+            conditions_and_keys.all(|expr| expr.required_attributes().is_empty());
+        is_decided_by_name.then(|| grouping.aggregates.iter().map(known).collect())
     }
 
     /// Returns whether the plan samples until it meets an error target. After each running
@@ -275,42 +282,6 @@ impl Plan {
         self.aggregates()
             .iter()
             .position(|aggregate| aggregate.function == AggregateFunction::SumOnce)
-    }
-
-    /// Checks the limits and invariants that the rest of the program relies on. Every plan must
-    /// pass, whether it was compiled here or received from the network.
-    pub fn validate(&self) -> Result<(), String> {
-        let once = self
-            .aggregates()
-            .iter()
-            .filter(|aggregate| aggregate.function == AggregateFunction::SumOnce);
-        let widths = [self.outputs.len(), self.order.len(), self.aggregates().len()];
-        if self.paths.len() > Self::MAX_PATHS {
-            Err(format!(
-                "a query takes at most {} paths; name their parent instead",
-                Self::MAX_PATHS
-            ))
-        } else if !self.paths.iter().all(|given| path::is_normal(given)) {
-            Err("a path is not absolute and normal".into())
-        } else if self.outputs.is_empty() || widths.iter().any(|&width| width > Self::MAX_OUTPUTS) {
-            Err(format!(
-                "a query has from 1 to {} columns, sort keys and aggregates",
-                Self::MAX_OUTPUTS
-            ))
-        } else if self.subqueries.len() > Self::MAX_SUBQUERIES {
-            Err(format!("a query has at most {} EXISTS subqueries", Self::MAX_SUBQUERIES))
-        } else if matches!(self.source, Source::Growth(_)) && shorthand::measure_of(self).is_none()
-        {
-            Err("growth is known only for what du counts".into())
-        } else if matches!(self.source, Source::XmlElements(_)) && !shorthand::is_find(self) {
-            Err("only find looks into XML documents".into())
-        } else if !self.exprs().all(|expr| expr.uses_only(self.source.schema())) {
-            Err("a plan reads a column that its source does not have".into())
-        } else if once.count() > 1 {
-            Err("only one sum can charge hard links once".into())
-        } else {
-            self.budget.validate()
-        }
     }
 
     /// Returns whether the plan has an intermediate result to show while it is still running.

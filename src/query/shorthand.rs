@@ -50,6 +50,7 @@ impl SizeMeasure {
     }
 }
 
+/// Returns an expression that is 1 for a regular file and NULL otherwise, so that `COUNT` and `SUM` of it both count files.
 fn file_count_expr() -> Expr {
     Expr::call(Op::Case, [is_kind(EntryKind::File), Expr::int(1), Expr::Literal(Value::Null)])
 }
@@ -60,17 +61,20 @@ pub fn measure_of(plan: &Plan) -> Option<SizeMeasure> {
     else {
         return None;
     };
-    let is_plain = plan.source.table() == Table::Entries
+    let is_usage_plan = plan.source.table() == Table::Entries
         && plan.filter.is_none()
         && files.argument == file_count_expr()
         && matches!(files.function, AggregateFunction::Count | AggregateFunction::Sum);
-    [SizeMeasure::Allocated, SizeMeasure::Apparent]
-        .into_iter()
-        .find(|measure| is_plain && measure.size_expr() == *argument)
+    if !is_usage_plan {
+        return None;
+    }
+    let measures = [SizeMeasure::Allocated, SizeMeasure::Apparent];
+    measures.into_iter().find(|measure| measure.size_expr() == *argument)
 }
 
 /// Turns a `du` plan into one that reports the change in usage over the last `period`.
 pub fn growth(mut usage: Plan, period: Duration) -> Plan {
+    // The number of files can fall as well as rise, so it becomes a signed sum instead of a count.
     if let Some(files) = usage.grouping.as_mut().and_then(|grouping| grouping.aggregates.last_mut())
     {
         files.function = AggregateFunction::Sum;
@@ -138,8 +142,9 @@ pub fn find(pattern: Pattern, limit: Option<u64>) -> Plan {
     }
 }
 
-pub fn all_entries(wanted: impl IntoIterator<Item = Column>) -> Plan {
-    Plan { outputs: output_columns(wanted), ..Plan::over(Table::Entries) }
+/// Returns a plan that lists these columns of every entry.
+pub fn all_entries(columns: impl IntoIterator<Item = Column>) -> Plan {
+    Plan { outputs: output_columns(columns), ..Plan::over(Table::Entries) }
 }
 
 /// Returns a plan that lists every XML document with an element whose path matches `elements`.
@@ -163,16 +168,22 @@ pub fn similar(to: MaskedFeatures, count: u64) -> Plan {
     Plan { source, outputs, order, limit: Some(count), ..Plan::over(Table::Files) }
 }
 
+/// Returns whether the plan lists unsorted nodes and paths, as those of `find` do.
 pub fn is_find(plan: &Plan) -> bool {
     plan.is_streaming() && plan.outputs == output_columns([Column::Node, Column::Path])
 }
 
+/// Returns a `CASE` expression that gives the label of the age bucket of an entry's `mtime`.
 fn age_bucket_expr(now: &ZonedDateTime) -> Expr {
-    let branches = AGE_BUCKETS.iter().flat_map(|&(days, label)| {
-        let since = now.timestamp().as_nanosecond() - days * 86_400_000_000_000;
-        [Expr::call(Op::Gt, [Expr::Column(Column::Mtime), Expr::int(since)]), Expr::text(label)]
-    });
-    Expr::Call(Op::Case, branches.chain([Expr::text(OLDEST_AGE_LABEL)]).collect())
+    const NANOS_PER_DAY: i128 = 86_400_000_000_000;
+    let mut arguments = Vec::new();
+    for (days, label) in AGE_BUCKETS {
+        let since = now.timestamp().as_nanosecond() - days * NANOS_PER_DAY;
+        arguments.push(Expr::call(Op::Gt, [Expr::Column(Column::Mtime), Expr::int(since)]));
+        arguments.push(Expr::text(label));
+    }
+    arguments.push(Expr::text(OLDEST_AGE_LABEL));
+    Expr::Call(Op::Case, arguments)
 }
 
 fn is_kind(kind: EntryKind) -> Expr {

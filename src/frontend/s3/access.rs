@@ -33,8 +33,8 @@ pub struct AccessControl {
 }
 
 impl AccessControl {
-pub fn new(node: NodeHandle) -> Self {
-Self { node, bucket_by_key_id: Arc::default() }
+    pub fn new(node: NodeHandle) -> Self {
+        Self { node, bucket_by_key_id: Arc::default() }
     }
 }
 
@@ -48,8 +48,9 @@ impl S3Auth for AccessControl {
             s3_error!(ServiceUnavailable, "this node cannot reach the store; see `glance status`")
         };
         self.node.ensure_not_removed().map_err(|error| unavailable(error.to_string()))?;
-let store = self.node.store();
-let key = store.find_access_key(id).await.map_err(|error| unavailable(error.to_string()))?;
+        let store = self.node.store();
+        let key =
+            store.find_access_key(id).await.map_err(|error| unavailable(error.to_string()))?;
         let key =
             key.ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such access key"))?;
         self.bucket_by_key_id.lock().insert(key.id, key.bucket);
@@ -60,14 +61,18 @@ let key = store.find_access_key(id).await.map_err(|error| unavailable(error.to_s
 #[async_trait::async_trait]
 impl S3Access for AccessControl {
     async fn check(&self, request: &mut S3AccessContext<'_>) -> S3Result<()> {
-let key_id = request.credentials().map(|credentials| &credentials.access_key);
-let Some(own_bucket) = key_id.and_then(|id| self.bucket_by_key_id.lock().get(id).cloned()) else {
-    return Err(s3_error!(AccessDenied, "sign the request; `glance key create` makes a key"));
-};
-check_headers_are_signed(request.headers(), request.uri())?;
-if let Some(bucket) = request.s3_path().get_bucket_name() {
-if bucket != own_bucket {
-return Err(s3_error!(AccessDenied, "this key is for the bucket {own_bucket}"));
+        let key_id = request.credentials().map(|credentials| &credentials.access_key);
+        let Some(own_bucket) = key_id.and_then(|id| self.bucket_by_key_id.lock().get(id).cloned())
+        else {
+            return Err(s3_error!(
+                AccessDenied,
+                "sign the request; `glance key create` makes a key"
+            ));
+        };
+        check_headers_are_signed(request.headers(), request.uri())?;
+        if let Some(bucket) = request.s3_path().get_bucket_name() {
+            if bucket != own_bucket {
+                return Err(s3_error!(AccessDenied, "this key is for the bucket {own_bucket}"));
             }
             if request.s3_op().name() != "CreateBucket"
                 && self.node.store().find_bucket(bucket).await.map_err(to_s3_error)?.is_none()
@@ -82,7 +87,7 @@ return Err(s3_error!(AccessDenied, "this key is for the bucket {own_bucket}"));
         {
             copy.enable();
         }
-request.extensions_mut().insert(AuthorizedBucket(own_bucket));
+        request.extensions_mut().insert(AuthorizedBucket(own_bucket));
         Ok(())
     }
 }
@@ -90,27 +95,27 @@ request.extensions_mut().insert(AuthorizedBucket(own_bucket));
 /// Rejects a request that has an `x-amz-…` header which its signature does not cover. Otherwise,
 /// anyone with a presigned PUT could add a header that turns it into a copy of any object.
 fn check_headers_are_signed(headers: &HeaderMap, uri: &Uri) -> S3Result<()> {
-let authorization = headers.get(header::AUTHORIZATION);
-if authorization.is_some_and(|value| value.as_bytes().starts_with(b"AWS ")) {
+    let authorization = headers.get(header::AUTHORIZATION);
+    if authorization.is_some_and(|value| value.as_bytes().starts_with(b"AWS ")) {
         // s3s does not check the date of a version 2 signature, so it could be replayed at any
         // later time.
         return Err(s3_error!(InvalidRequest, "sign with AWS4-HMAC-SHA256, and not version 2"));
     }
-let signed_names = match query_parameter(uri, "X-Amz-Signature") {
-    Some(_) => query_parameter(uri, "X-Amz-SignedHeaders"),
-    None => signed_headers_in_authorization(headers),
+    let signed_names = match query_parameter(uri, "X-Amz-Signature") {
+        Some(_) => query_parameter(uri, "X-Amz-SignedHeaders"),
+        None => signed_headers_in_authorization(headers),
     };
     // A presigned URL of version 2 has no list of signed headers, because it signs all the
     // `x-amz-…` ones.
-let Some(signed_names) = signed_names else { return Ok(()) };
-for name in headers.keys() {
-    let name = name.as_str();
-    let must_be_signed = name.starts_with("x-amz-") && name != "x-amz-content-sha256";
-    if must_be_signed && !signed_names.split(';').any(|signed| signed.trim() == name) {
-        return Err(s3_error!(AccessDenied, "the header {name} is not signed"));
+    let Some(signed_names) = signed_names else { return Ok(()) };
+    for name in headers.keys() {
+        let name = name.as_str();
+        let must_be_signed = name.starts_with("x-amz-") && name != "x-amz-content-sha256";
+        if must_be_signed && !signed_names.split(';').any(|signed| signed.trim() == name) {
+            return Err(s3_error!(AccessDenied, "the header {name} is not signed"));
+        }
     }
-}
-Ok(())
+    Ok(())
 }
 
 /// Returns the semicolon-separated list of signed headers that the `Authorization` header gives.

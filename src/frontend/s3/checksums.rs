@@ -26,7 +26,8 @@ pub struct ChecksumAlgorithm(&'static str);
 
 impl ChecksumAlgorithm {
     pub fn from_name(name: &[u8]) -> S3Result<Self> {
-        let known = ALGORITHM_NAMES.into_iter().find(|known| known.as_bytes().eq_ignore_ascii_case(name));
+        let known =
+            ALGORITHM_NAMES.into_iter().find(|known| known.as_bytes().eq_ignore_ascii_case(name));
         known.map(Self).ok_or_else(|| {
             s3_error!(NotImplemented, "the checksums are {}", ALGORITHM_NAMES.join(", "))
         })
@@ -44,19 +45,19 @@ impl ChecksumAlgorithm {
     /// Returns each algorithm for which these headers give a checksum, announce a trailer or
     /// request a checksum.
     pub fn all_in(headers: &HeaderMap) -> S3Result<Vec<Self>> {
-let mut algorithms = Vec::new();
-for name in headers.keys().filter(|name| is_checksum_header(name.as_str())) {
-    algorithms.push(Self::from_header_name(name.as_str())?);
-}
-for name in announced_trailers(headers) {
-    algorithms.push(Self::from_header_name(&name)?);
-}
-for header in [ALGORITHM_HEADER, "x-amz-sdk-checksum-algorithm"] {
-    for name in headers.get_all(header) {
-        algorithms.push(Self::from_name(name.as_bytes())?);
-    }
-}
-Ok(algorithms.into_iter().unique().collect())
+        let mut algorithms = Vec::new();
+        for name in headers.keys().filter(|name| is_checksum_header(name.as_str())) {
+            algorithms.push(Self::from_header_name(name.as_str())?);
+        }
+        for name in announced_trailers(headers) {
+            algorithms.push(Self::from_header_name(&name)?);
+        }
+        for header in [ALGORITHM_HEADER, "x-amz-sdk-checksum-algorithm"] {
+            for name in headers.get_all(header) {
+                algorithms.push(Self::from_name(name.as_bytes())?);
+            }
+        }
+        Ok(algorithms.into_iter().unique().collect())
     }
 
     pub fn header_name(self) -> String {
@@ -80,45 +81,55 @@ Ok(algorithms.into_iter().unique().collect())
         parts: &[ObjectRecord],
         wants_full_object: bool,
     ) -> Option<(String, &'static str)> {
-let header_name = self.header_name();
-let mut part_checksums = Vec::new();
-for part in parts {
-    let encoded = stored_header(&part.metadata, &header_name)?;
-    part_checksums.push(BASE64.decode(encoded).ok()?);
-}
-match self.crc() {
-    // S3 defines no composite checksum for the 64-bit CRC.
-    Some((crc, width)) if wants_full_object || width == 8 => {
-        let mut combined = 0;
-        for (checksum, part) in part_checksums.iter().zip(parts) {
-            let part_crc = checksum.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
-            combined = crc_fast::checksum_combine(crc, combined, part_crc, part.size().unwrap_or(0));
+        let header_name = self.header_name();
+        let mut part_checksums = Vec::new();
+        for part in parts {
+            let encoded = stored_header(&part.metadata, &header_name)?;
+            part_checksums.push(BASE64.decode(encoded).ok()?);
         }
-        Some((BASE64.encode(&combined.to_be_bytes()[8 - width..]), "FULL_OBJECT"))
-    }
-    _ => {
-        let mut hasher = ContentHasher::new(&[self]);
-        hasher.update(&part_checksums.concat());
-        let (_, checksum) = hasher.finish().others.pop()?;
-        Some((format!("{checksum}-{}", parts.len()), "COMPOSITE"))
-    }
-}
+        match self.crc() {
+            // S3 defines no composite checksum for the 64-bit CRC.
+            Some((crc, width)) if wants_full_object || width == 8 => {
+                let mut combined = 0;
+                for (checksum, part) in part_checksums.iter().zip(parts) {
+                    let part_crc =
+                        checksum.iter().fold(0, |number, &byte| number << 8 | u64::from(byte));
+                    combined = crc_fast::checksum_combine(
+                        crc,
+                        combined,
+                        part_crc,
+                        part.size().unwrap_or(0),
+                    );
+                }
+                Some((BASE64.encode(&combined.to_be_bytes()[8 - width..]), "FULL_OBJECT"))
+            }
+            _ => {
+                let mut hasher = ContentHasher::new(&[self]);
+                hasher.update(&part_checksums.concat());
+                let (_, checksum) = hasher.finish().others.pop()?;
+                Some((format!("{checksum}-{}", parts.len()), "COMPOSITE"))
+            }
+        }
     }
 }
 
 /// Returns the value of a header that is stored with an object.
 pub fn stored_header<'a>(metadata: &'a ObjectMetadata, name: &str) -> Option<&'a [u8]> {
-    metadata.headers.iter().find(|(stored_name, _)| stored_name == name).map(|(_, value)| &value[..])
+    metadata
+        .headers
+        .iter()
+        .find(|(stored_name, _)| stored_name == name)
+        .map(|(_, value)| &value[..])
 }
 
 /// Returns the ETag of a multipart object as S3 defines it: the MD5 of the parts' MD5s, a hyphen,
 /// and the number of parts.
 pub fn multipart_etag(etags: &[String]) -> String {
-let mut part_md5s = Vec::new();
-for etag in etags {
-    part_md5s.extend(HEXLOWER.decode(etag.as_bytes()).unwrap_or_default());
-}
-format!("{}-{}", HEXLOWER.encode(&Md5::checksum(&part_md5s)), etags.len())
+    let mut part_md5s = Vec::new();
+    for etag in etags {
+        part_md5s.extend(HEXLOWER.decode(etag.as_bytes()).unwrap_or_default());
+    }
+    format!("{}-{}", HEXLOWER.encode(&Md5::checksum(&part_md5s)), etags.len())
 }
 
 fn is_checksum_header(header: &str) -> bool {

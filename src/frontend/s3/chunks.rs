@@ -36,8 +36,8 @@ impl ChunkSplitter {
         Self::Header(Vec::new())
     }
 
-/// Consumes the next bytes of the body, and returns the bytes to pass on in their place.
-pub fn split(&mut self, mut input: Bytes) -> Result<Vec<Bytes>, ChunkError> {
+    /// Consumes the next bytes of the body, and returns the bytes to pass on in their place.
+    pub fn split(&mut self, mut input: Bytes) -> Result<Vec<Bytes>, ChunkError> {
         let mut output = Vec::new();
         while !input.is_empty() {
             let mut take = |remaining: &mut u64| {
@@ -55,16 +55,18 @@ pub fn split(&mut self, mut input: Bytes) -> Result<Vec<Bytes>, ChunkError> {
                     output.extend([format!("{:x}\r\n", data.len()).into(), data, "\r\n".into()]);
                 }
                 Self::Trailers => output.push(std::mem::take(&mut input)),
-Self::Header(line) if line.len() > MAX_CHUNK_HEADER_BYTES => return Err(ChunkError::MalformedHeader),
+                Self::Header(line) if line.len() > MAX_CHUNK_HEADER_BYTES => {
+                    return Err(ChunkError::MalformedHeader);
+                }
                 Self::Header(line) => {
                     line.push(input.get_u8());
                     if line.ends_with(b"\n") {
                         let line = std::mem::take(line);
                         *self = Self::after_header(&line)?;
-// Each piece of an unsigned chunk gets a new header, so the original is dropped.
-if !matches!(self, Self::Unsigned(_)) {
-    output.push(line.into());
-}
+                        // Each piece of an unsigned chunk gets a new header, so the original is dropped.
+                        if !matches!(self, Self::Unsigned(_)) {
+                            output.push(line.into());
+                        }
                     }
                 }
             }
@@ -72,14 +74,14 @@ if !matches!(self, Self::Unsigned(_)) {
         Ok(output)
     }
 
-fn after_header(header: &[u8]) -> Result<Self, ChunkError> {
-let header = str::from_utf8(header).map_err(|_| ChunkError::MalformedHeader)?.trim_end();
-let (length, signature) = header.split_once(';').unwrap_or((header, ""));
-match u64::from_str_radix(length, 16).map_err(|_| ChunkError::MalformedHeader)? {
+    fn after_header(header: &[u8]) -> Result<Self, ChunkError> {
+        let header = str::from_utf8(header).map_err(|_| ChunkError::MalformedHeader)?.trim_end();
+        let (length, signature) = header.split_once(';').unwrap_or((header, ""));
+        match u64::from_str_radix(length, 16).map_err(|_| ChunkError::MalformedHeader)? {
             0 => Ok(Self::Trailers),
             length if signature.is_empty() => Ok(Self::Unsigned(length)),
             length @ ..=MAX_SIGNED_CHUNK_BYTES => Ok(Self::Signed(length + 2)),
-_ => Err(ChunkError::SignedChunkTooLarge),
+            _ => Err(ChunkError::SignedChunkTooLarge),
         }
     }
 }
@@ -88,13 +90,13 @@ _ => Err(ChunkError::SignedChunkTooLarge),
 mod tests {
     use super::*;
 
-fn split_all(pieces: &[&'static str]) -> Result<String, ChunkError> {
-let mut splitter = ChunkSplitter::new();
-let mut output = Vec::new();
-for &piece in pieces {
-    output.extend(splitter.split(piece.into())?);
-}
-Ok(String::from_utf8(output.concat()).unwrap())
+    fn split_all(pieces: &[&'static str]) -> Result<String, ChunkError> {
+        let mut splitter = ChunkSplitter::new();
+        let mut output = Vec::new();
+        for &piece in pieces {
+            output.extend(splitter.split(piece.into())?);
+        }
+        Ok(String::from_utf8(output.concat()).unwrap())
     }
 
     #[test]
@@ -107,6 +109,6 @@ Ok(String::from_utf8(output.concat()).unwrap())
     fn a_signed_chunk_is_unchanged_or_refused() {
         let pieces = ["3;s=1\r\na", "bc\r\n0;s=2\r\n\r\n"];
         assert_eq!(split_all(&pieces).unwrap(), pieces.concat());
-assert!(split_all(&["1000001;s=1\r\n"]).unwrap_err().to_string().contains("16 MiB"));
+        assert!(split_all(&["1000001;s=1\r\n"]).unwrap_err().to_string().contains("16 MiB"));
     }
 }

@@ -16,17 +16,26 @@ use super::request_xml::{self, XmlSchema};
 const MAX_KEYS_PER_DELETE: usize = 1000;
 
 impl S3Backend {
-    pub async fn delete(&self, request: S3Request<DeleteObjectInput>) -> OperationResult<DeleteObjectOutput> {
+    pub async fn delete(
+        &self,
+        request: S3Request<DeleteObjectInput>,
+    ) -> OperationResult<DeleteObjectOutput> {
         let key = object_key(&request.input.bucket, &request.input.key)?;
         self.remove_if_present(key).await?;
         Ok(S3Response::new(DeleteObjectOutput::default()))
     }
 
-    pub async fn delete_many(&self, request: S3Request<DeleteObjectsInput>) -> OperationResult<DeleteObjectsOutput> {
+    pub async fn delete_many(
+        &self,
+        request: S3Request<DeleteObjectsInput>,
+    ) -> OperationResult<DeleteObjectsOutput> {
         request_xml::check_body(&request, XmlSchema::DELETE_OBJECTS)?;
         let DeleteObjectsInput { bucket, delete: Delete { objects, quiet }, .. } = request.input;
         if objects.len() > MAX_KEYS_PER_DELETE {
-            return Err(s3_error!(MalformedXML, "delete at most {MAX_KEYS_PER_DELETE} objects at once"));
+            return Err(s3_error!(
+                MalformedXML,
+                "delete at most {MAX_KEYS_PER_DELETE} objects at once"
+            ));
         }
         let deletions = stream::iter(objects).map(|object| self.delete_and_report(&bucket, object));
         let results: Vec<_> = deletions.buffered(MAX_CONCURRENT_REMOVALS).collect().await;
@@ -40,7 +49,11 @@ impl S3Backend {
     }
 
     /// Deletes one object of a `DeleteObjects` request, and returns its entry for the response.
-    async fn delete_and_report(&self, bucket: &str, object: ObjectIdentifier) -> Result<DeletedObject, dto::Error> {
+    async fn delete_and_report(
+        &self,
+        bucket: &str,
+        object: ObjectIdentifier,
+    ) -> Result<DeletedObject, dto::Error> {
         let result = self.delete_if_unconditional(bucket, &object).await;
         let key = reply_xml::key_if_representable(object.key);
         match result {
@@ -54,10 +67,15 @@ impl S3Backend {
         }
     }
 
-    async fn delete_if_unconditional(&self, bucket: &str, object: &ObjectIdentifier) -> S3Result<()> {
+    async fn delete_if_unconditional(
+        &self,
+        bucket: &str,
+        object: &ObjectIdentifier,
+    ) -> S3Result<()> {
         let key = object_key(bucket, &object.key)?;
         let has_version = object.version_id.as_deref().is_some_and(|version| version != "null");
-        let has_condition = object.e_tag.is_some() || object.size.is_some() || object.last_modified_time.is_some();
+        let has_condition =
+            object.e_tag.is_some() || object.size.is_some() || object.last_modified_time.is_some();
         if has_version || has_condition {
             return Err(s3_error!(
                 NotImplemented,

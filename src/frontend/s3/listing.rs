@@ -57,17 +57,17 @@ impl ListingRequest<'_> {
     /// Returns the common prefix that a name is rolled up into, or `None` if the name is listed by
     /// itself.
     fn common_prefix<'n>(&self, name: &'n str) -> Option<&'n str> {
-let prefix = self.prefix.as_deref().unwrap_or_default();
-let delimiter = non_empty(self.delimiter)?;
+        let prefix = self.prefix.as_deref().unwrap_or_default();
+        let delimiter = non_empty(self.delimiter)?;
         // The key of a multipart upload ends in a NUL and the upload id, which must not be searched
         // for the delimiter.
-let lists_uploads = self.key_prefix.starts_with(&[0]);
-let object_name = match name.rsplit_once('\0') {
-    Some((object_name, _)) if lists_uploads => object_name,
-    _ => name,
-};
-let delimiter_offset = prefix.len() + object_name.strip_prefix(prefix)?.find(delimiter)?;
-Some(&name[..delimiter_offset + delimiter.len()])
+        let lists_uploads = self.key_prefix.starts_with(&[0]);
+        let object_name = match name.rsplit_once('\0') {
+            Some((object_name, _)) if lists_uploads => object_name,
+            _ => name,
+        };
+        let delimiter_offset = prefix.len() + object_name.strip_prefix(prefix)?.find(delimiter)?;
+        Some(&name[..delimiter_offset + delimiter.len()])
     }
 
     /// Returns the store key after which a listing resumes once it has returned `name`. To skip all
@@ -104,16 +104,17 @@ fn decode_continuation_token(token: &str) -> S3Result<String> {
 }
 
 impl S3Backend {
-/// Reads one page of a listing, starting after the name or common prefix `marker`.
+    /// Reads one page of a listing, starting after the name or common prefix `marker`.
     async fn read_page(
         &self,
         request: &ListingRequest<'_>,
         marker: Option<&str>,
     ) -> S3Result<ListingPage> {
         let prefix =
-            [&request.key_prefix, request.prefix.as_deref().unwrap_or_default().as_bytes()].concat();
-let mut page = ListingPage::default();
-let mut last_listed = None;
+            [&request.key_prefix, request.prefix.as_deref().unwrap_or_default().as_bytes()]
+                .concat();
+        let mut page = ListingPage::default();
+        let mut last_listed = None;
         let mut after = marker.map(|marker| request.resume_key(marker)).unwrap_or_default();
         let mut batches = self.store.list(prefix.clone(), after.clone());
         while request.page_size > 0
@@ -128,22 +129,22 @@ let mut last_listed = None;
                 };
                 if listed.key.as_bytes() <= &after[..] {
                     continue;
-}
-if page.entries.len() + page.prefixes.len() == request.page_size {
+                }
+                if page.entries.len() + page.prefixes.len() == request.page_size {
                     return Ok(ListingPage { next_marker: last_listed, ..page });
                 }
                 let common_prefix = request.common_prefix(name);
                 let listed_name = common_prefix.unwrap_or(name).to_owned();
-after = request.resume_key(&listed_name);
-ends_in_common_prefix = common_prefix.is_some();
-if ends_in_common_prefix {
-    page.prefixes.push(CommonPrefix { prefix: Some(request.encode(&listed_name)) });
-} else {
-    page.entries.push((listed_name.clone(), listed));
-}
+                after = request.resume_key(&listed_name);
+                ends_in_common_prefix = common_prefix.is_some();
+                if ends_in_common_prefix {
+                    page.prefixes.push(CommonPrefix { prefix: Some(request.encode(&listed_name)) });
+                } else {
+                    page.entries.push((listed_name.clone(), listed));
+                }
                 last_listed = Some(listed_name);
             }
-// Restarting the store's listing skips the remaining keys under the common prefix without reading them.
+            // Restarting the store's listing skips the remaining keys under the common prefix without reading them.
             if ends_in_common_prefix {
                 batches = self.store.list(prefix.clone(), after.clone());
             }
@@ -151,7 +152,7 @@ if ends_in_common_prefix {
         Ok(page)
     }
 
-/// Implements `ListObjects`, whose pages continue from the last name that was listed.
+    /// Implements `ListObjects`, whose pages continue from the last name that was listed.
     pub async fn list_by_marker(
         &self,
         S3Request { input, .. }: S3Request<ListObjectsInput>,
@@ -181,7 +182,7 @@ if ends_in_common_prefix {
         }))
     }
 
-/// Implements `ListObjectsV2`, whose pages continue from an opaque token.
+    /// Implements `ListObjectsV2`, whose pages continue from an opaque token.
     pub async fn list_by_token(
         &self,
         S3Request { input, .. }: S3Request<ListObjectsV2Input>,
@@ -202,10 +203,10 @@ if ends_in_common_prefix {
             encoding,
             page_size: page_size(input.max_keys)?,
         };
-let marker = match non_empty(continuation_token) {
-    Some(token) => Some(decode_continuation_token(token)?),
-    None => start_after.clone(),
-};
+        let marker = match non_empty(continuation_token) {
+            Some(token) => Some(decode_continuation_token(token)?),
+            None => start_after.clone(),
+        };
         let mut page = self.read_page(&request, marker.as_deref()).await?;
         Ok(S3Response::new(ListObjectsV2Output {
             name: Some(bucket.clone()),
@@ -241,20 +242,20 @@ let marker = match non_empty(continuation_token) {
             ..
         } = &input;
         let request = ListingRequest {
-key_prefix: bucket_uploads_prefix(bucket),
+            key_prefix: bucket_uploads_prefix(bucket),
             prefix,
             delimiter,
             encoding,
             page_size: page_size(input.max_uploads)?,
         };
-let marker = non_empty(key_marker).map(|name| {
-    if request.common_prefix(name) == Some(name) {
-        return name.to_owned();
-    }
-    // `~` sorts after every upload id, so with no id the listing skips all uploads of this name.
-    let upload_id = non_empty(upload_id_marker).unwrap_or("~");
-    format!("{name}\0{upload_id}")
-});
+        let marker = non_empty(key_marker).map(|name| {
+            if request.common_prefix(name) == Some(name) {
+                return name.to_owned();
+            }
+            // `~` sorts after every upload id, so with no id the listing skips all uploads of this name.
+            let upload_id = non_empty(upload_id_marker).unwrap_or("~");
+            format!("{name}\0{upload_id}")
+        });
         let page = self.read_page(&request, marker.as_deref()).await?;
         let upload = |(name, listed): (String, ListedObject)| {
             let (name, id) = split_name_and_upload_id(&name);

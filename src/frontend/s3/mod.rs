@@ -16,18 +16,18 @@
 mod access;
 mod allow_list;
 mod backend;
-mod deleting;
-mod metadata;
-mod query_string;
-mod upload_keys;
 mod checksums;
 mod chunks;
+mod deleting;
 mod listing;
+mod metadata;
 mod multipart;
 mod operations;
+mod query_string;
 mod reading;
 mod reply_xml;
 mod request_xml;
+mod upload_keys;
 mod writing;
 
 use std::sync::Arc;
@@ -57,45 +57,47 @@ const MAX_XML_BYTES: usize = 4 << 20;
 
 /// Serves S3 requests on the connections that `listener` accepts.
 pub async fn serve(listener: TcpListener, node: NodeHandle) {
-let mut config = S3Config::default();
-config.xml_max_body_size = MAX_XML_BYTES;
-let mut builder = S3ServiceBuilder::new(S3Backend::new(node.store()));
-builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
-let access_control = AccessControl::new(node);
-builder.set_auth(access_control.clone());
-builder.set_access(access_control);
+    let mut config = S3Config::default();
+    config.xml_max_body_size = MAX_XML_BYTES;
+    let mut builder = S3ServiceBuilder::new(S3Backend::new(node.store()));
+    builder.set_config(Arc::new(StaticConfigProvider::new(config.into())));
+    let access_control = AccessControl::new(node);
+    builder.set_auth(access_control.clone());
+    builder.set_access(access_control);
     let service = builder.build();
-let handle_request = move |mut request: Request<RequestBody>| {
+    let handle_request = move |mut request: Request<RequestBody>| {
         let service = service.clone();
         async move {
-// s3s would read a whole form into memory before it authenticates the sender.
-if is_form_upload(&request) {
+            // s3s would read a whole form into memory before it authenticates the sender.
+            if is_form_upload(&request) {
                 let refusal = s3_error!(
                     NotImplemented,
                     "uploads from HTML forms are not supported; use a presigned PUT"
                 );
                 return refusal.to_http_response().map_err(|error| HttpError::new(error.into()));
             }
-let payload_hash = request.headers().get("x-amz-content-sha256");
-let is_chunked = payload_hash.is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"));
-let copy = BodyCopy::default();
-request.extensions_mut().insert(copy.clone());
-let request = request.map(|body| wrap_body(body, is_chunked, copy));
-service.call(request).await.map(reply_xml::escape_response)
-}
-};
-listener::serve(listener, service_fn(handle_request)).await;
+            let payload_hash = request.headers().get("x-amz-content-sha256");
+            let is_chunked =
+                payload_hash.is_some_and(|hash| hash.as_bytes().starts_with(b"STREAMING-"));
+            let copy = BodyCopy::default();
+            request.extensions_mut().insert(copy.clone());
+            let request = request.map(|body| wrap_body(body, is_chunked, copy));
+            service.call(request).await.map(reply_xml::escape_response)
+        }
+    };
+    listener::serve(listener, service_fn(handle_request)).await;
 }
 
 fn is_form_upload(request: &Request<RequestBody>) -> bool {
     let mut content_types = request.headers().get_all(header::CONTENT_TYPE).iter();
     request.method() == Method::POST
-        && content_types.any(|value| value.as_bytes().to_ascii_lowercase().starts_with(b"multipart/"))
+        && content_types
+            .any(|value| value.as_bytes().to_ascii_lowercase().starts_with(b"multipart/"))
 }
 
 /// Wraps a request body so that it is recorded in `copy`, times out if it stalls, and has only small chunks.
 fn wrap_body(body: RequestBody, is_chunked: bool, copy: BodyCopy) -> Body {
-// An empty body is not wrapped, because the wrappers hide its length, which s3s needs when no header gives one.
+    // An empty body is not wrapped, because the wrappers hide its length, which s3s needs when no header gives one.
     if body.is_end_stream() {
         return Body::empty();
     }
@@ -109,11 +111,11 @@ fn wrap_body(body: RequestBody, is_chunked: bool, copy: BodyCopy) -> Body {
     if !is_chunked {
         return body;
     }
-let mut splitter = chunks::ChunkSplitter::new();
-let frames = body.map(move |bytes| {
-    let pieces = splitter.split(bytes?)?;
-    let frames = pieces.into_iter().map(|piece| Ok::<_, StdError>(Frame::data(piece)));
-    Ok::<_, StdError>(stream::iter(frames))
-});
-Body::http_body_unsync(StreamBody::new(frames.try_flatten()))
+    let mut splitter = chunks::ChunkSplitter::new();
+    let frames = body.map(move |bytes| {
+        let pieces = splitter.split(bytes?)?;
+        let frames = pieces.into_iter().map(|piece| Ok::<_, StdError>(Frame::data(piece)));
+        Ok::<_, StdError>(stream::iter(frames))
+    });
+    Body::http_body_unsync(StreamBody::new(frames.try_flatten()))
 }

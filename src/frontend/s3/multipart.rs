@@ -7,7 +7,9 @@ use futures::{StreamExt, TryStreamExt, stream};
 use s3s::dto::*;
 use s3s::{S3Request, S3Response, S3Result, s3_error};
 
-use super::backend::{MAX_CONCURRENT_REMOVALS, OperationResult, S3Backend, object_key, to_s3_error, to_timestamp};
+use super::backend::{
+    MAX_CONCURRENT_REMOVALS, OperationResult, S3Backend, object_key, to_s3_error, to_timestamp,
+};
 use super::checksums::{self, ALGORITHM_HEADER, ChecksumAlgorithm, TYPE_HEADER};
 use super::metadata::metadata_from_headers;
 use super::query_string::headers_with_query_metadata;
@@ -31,16 +33,16 @@ struct PendingUpload {
 
 impl PendingUpload {
     fn part_key(&self, number: i32) -> S3Result<ObjectKey> {
-let Ok(number @ 1..=MAX_PARTS) = u16::try_from(number) else {
-    return Err(s3_error!(InvalidArgument, "a part's number is from 1 to {MAX_PARTS}"));
-};
+        let Ok(number @ 1..=MAX_PARTS) = u16::try_from(number) else {
+            return Err(s3_error!(InvalidArgument, "a part's number is from 1 to {MAX_PARTS}"));
+        };
         Ok(self.object_key.part_key(PartId { multipart_upload_id: self.id, number }))
     }
 
-/// Returns the checksum algorithm that the client chose when it began the upload.
-fn algorithm(&self) -> Option<ChecksumAlgorithm> {
-let name = checksums::stored_header(&self.record.metadata, ALGORITHM_HEADER)?;
-ChecksumAlgorithm::from_name(name).ok()
+    /// Returns the checksum algorithm that the client chose when it began the upload.
+    fn algorithm(&self) -> Option<ChecksumAlgorithm> {
+        let name = checksums::stored_header(&self.record.metadata, ALGORITHM_HEADER)?;
+        ChecksumAlgorithm::from_name(name).ok()
     }
 }
 
@@ -62,43 +64,44 @@ macro_rules! with_checksums {
 
 impl S3Backend {
     async fn find_upload(&self, bucket: &str, name: &str, id: &str) -> S3Result<PendingUpload> {
-let object_key = object_key(bucket, name)?;
-let no_such_upload = || s3_error!(NoSuchUpload, "it has ended, or never began");
-let numeric_id = match u128::from_str_radix(id, 16) {
-    Ok(number) if id.len() == UPLOAD_ID_LENGTH => number,
-    _ => return Err(no_such_upload()),
-};
-let record_key = upload_record_key(&object_key, id);
-let record = self.store.find_record(&record_key).await.map_err(to_s3_error)?;
-Ok(PendingUpload { object_key, id: numeric_id, record: record.ok_or_else(no_such_upload)? })
+        let object_key = object_key(bucket, name)?;
+        let no_such_upload = || s3_error!(NoSuchUpload, "it has ended, or never began");
+        let numeric_id = match u128::from_str_radix(id, 16) {
+            Ok(number) if id.len() == UPLOAD_ID_LENGTH => number,
+            _ => return Err(no_such_upload()),
+        };
+        let record_key = upload_record_key(&object_key, id);
+        let record = self.store.find_record(&record_key).await.map_err(to_s3_error)?;
+        Ok(PendingUpload { object_key, id: numeric_id, record: record.ok_or_else(no_such_upload)? })
     }
 
     async fn uploaded_parts(&self, upload: &PendingUpload) -> S3Result<Vec<ListedObject>> {
-// The keys of an upload's parts differ only in their last two bytes, which hold the part number.
-let mut prefix = upload.part_key(1)?.as_bytes().to_vec();
-prefix.truncate(prefix.len() - size_of::<u16>());
-let mut parts = self.store.list(prefix, Vec::new()).try_concat().await.map_err(to_s3_error)?;
-parts.retain(|part| part.key.as_part().is_some_and(|(key, _)| key == upload.object_key));
-Ok(parts)
+        // The keys of an upload's parts differ only in their last two bytes, which hold the part number.
+        let mut prefix = upload.part_key(1)?.as_bytes().to_vec();
+        prefix.truncate(prefix.len() - size_of::<u16>());
+        let mut parts =
+            self.store.list(prefix, Vec::new()).try_concat().await.map_err(to_s3_error)?;
+        parts.retain(|part| part.key.as_part().is_some_and(|(key, _)| key == upload.object_key));
+        Ok(parts)
     }
 
     pub async fn begin_upload(
         &self,
         request: S3Request<CreateMultipartUploadInput>,
     ) -> OperationResult<CreateMultipartUploadOutput> {
-let headers = headers_with_query_metadata(&request);
-let input = request.input;
-let mut metadata = metadata_from_headers(&headers)?;
-// An unsupported checksum algorithm is rejected here, before any part is uploaded.
-ChecksumAlgorithm::all_in(&headers)?;
-for name in [ALGORITHM_HEADER, TYPE_HEADER] {
-    if let Some(value) = headers.get(name) {
-        metadata.headers.push((name.into(), value.as_bytes().into()));
-    }
-}
-let id = format!("{:032x}", rand::random::<u128>());
-let record_key = upload_record_key(&object_key(&input.bucket, &input.key)?, &id);
-self.store.begin_upload(record_key).commit(metadata).await.map_err(to_s3_error)?;
+        let headers = headers_with_query_metadata(&request);
+        let input = request.input;
+        let mut metadata = metadata_from_headers(&headers)?;
+        // An unsupported checksum algorithm is rejected here, before any part is uploaded.
+        ChecksumAlgorithm::all_in(&headers)?;
+        for name in [ALGORITHM_HEADER, TYPE_HEADER] {
+            if let Some(value) = headers.get(name) {
+                metadata.headers.push((name.into(), value.as_bytes().into()));
+            }
+        }
+        let id = format!("{:032x}", rand::random::<u128>());
+        let record_key = upload_record_key(&object_key(&input.bucket, &input.key)?, &id);
+        self.store.begin_upload(record_key).commit(metadata).await.map_err(to_s3_error)?;
         Ok(S3Response::new(CreateMultipartUploadOutput {
             bucket: Some(input.bucket),
             key: reply_xml::key_if_representable(input.key),
@@ -123,12 +126,13 @@ self.store.begin_upload(record_key).commit(metadata).await.map_err(to_s3_error)?
         &self,
         mut request: S3Request<UploadPartInput>,
     ) -> OperationResult<UploadPartOutput> {
-let body = request.input.body.take();
-let input = &request.input;
-let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
-let part_key = upload.part_key(input.part_number)?;
-let metadata = ObjectMetadata::default();
-let part = self.store_request_body(&request, body, part_key, metadata, upload.algorithm()).await?;
+        let body = request.input.body.take();
+        let input = &request.input;
+        let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
+        let part_key = upload.part_key(input.part_number)?;
+        let metadata = ObjectMetadata::default();
+        let part =
+            self.store_request_body(&request, body, part_key, metadata, upload.algorithm()).await?;
         let e_tag = Some(self.confirm_part(&upload, &part).await?);
         Ok(S3Response::new(with_checksums!(
             &part.metadata,
@@ -148,8 +152,8 @@ let part = self.store_request_body(&request, body, part_key, metadata, upload.al
         algorithms.extend(upload.algorithm());
         let part =
             self.store_copy(source, range, part_key, ObjectMetadata::default(), algorithms).await?;
-let e_tag = Some(self.confirm_part(&upload, &part).await?);
-let last_modified = Some(to_timestamp(part.modified));
+        let e_tag = Some(self.confirm_part(&upload, &part).await?);
+        let last_modified = Some(to_timestamp(part.modified));
         let result = with_checksums!(&part.metadata, CopyPartResult { e_tag, last_modified });
         Ok(S3Response::new(UploadPartCopyOutput {
             copy_part_result: Some(result),
@@ -163,34 +167,42 @@ let last_modified = Some(to_timestamp(part.modified));
     ) -> OperationResult<CompleteMultipartUploadOutput> {
         request_xml::check_completion_body(&request)?;
         let S3Request { input, headers, .. } = request;
-let requested_parts = input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
-if requested_parts.is_empty() {
-    return Err(s3_error!(MalformedXML, "name at least one part"));
-}
+        let requested_parts =
+            input.multipart_upload.and_then(|upload| upload.parts).unwrap_or_default();
+        if requested_parts.is_empty() {
+            return Err(s3_error!(MalformedXML, "name at least one part"));
+        }
         let record = match self.find_upload(&input.bucket, &input.key, &input.upload_id).await {
-            Ok(upload) => self.join_parts(&upload, &requested_parts, input.mpu_object_size, &headers).await?,
+            Ok(upload) => {
+                self.join_parts(&upload, &requested_parts, input.mpu_object_size, &headers).await?
+            }
             // A client that missed the reply retries after the upload has ended. The retry succeeds
             // if the object has the ETag that these parts give.
-Err(lookup_error) => {
-    let etags: Vec<String> = requested_parts.iter().flat_map(|part| &part.e_tag).map(|etag| etag.value().to_owned()).collect();
-    let etag = checksums::multipart_etag(&etags);
-    let key = object_key(&input.bucket, &input.key)?;
-    let existing = self.store.find_record(&key).await.map_err(to_s3_error)?;
-    let completed = existing.filter(|record| record.etag() == etag).ok_or(lookup_error)?;
-    checksums::verify_completed(&completed.metadata, &headers)?;
-    completed
-}
-};
-let bucket = Some(input.bucket);
-let key = reply_xml::key_if_representable(input.key);
-let e_tag = Some(ETag::Strong(record.etag()));
+            Err(lookup_error) => {
+                let etags: Vec<String> = requested_parts
+                    .iter()
+                    .flat_map(|part| &part.e_tag)
+                    .map(|etag| etag.value().to_owned())
+                    .collect();
+                let etag = checksums::multipart_etag(&etags);
+                let key = object_key(&input.bucket, &input.key)?;
+                let existing = self.store.find_record(&key).await.map_err(to_s3_error)?;
+                let completed =
+                    existing.filter(|record| record.etag() == etag).ok_or(lookup_error)?;
+                checksums::verify_completed(&completed.metadata, &headers)?;
+                completed
+            }
+        };
+        let bucket = Some(input.bucket);
+        let key = reply_xml::key_if_representable(input.key);
+        let e_tag = Some(ETag::Strong(record.etag()));
         Ok(S3Response::new(with_checksums!(
             &record.metadata,
             CompleteMultipartUploadOutput { bucket, key, e_tag, ..Default::default() }
         )))
     }
 
-/// Commits the object that is made of the requested parts, and then removes the upload.
+    /// Commits the object that is made of the requested parts, and then removes the upload.
     async fn join_parts(
         &self,
         upload: &PendingUpload,
@@ -205,14 +217,14 @@ let e_tag = Some(ETag::Strong(record.etag()));
             .iter()
             .map(|part| upload.part_key(part.part_number.unwrap_or(0)))
             .collect::<S3Result<_>>()?;
-let mut object = self.store.begin_upload(upload.object_key.clone());
-let parts = object.assemble_parts(keys).await.map_err(|error| match error {
+        let mut object = self.store.begin_upload(upload.object_key.clone());
+        let parts = object.assemble_parts(keys).await.map_err(|error| match error {
             StoreError::NotFound(_) => s3_error!(InvalidPart, "a part has not been uploaded"),
             other => to_s3_error(other),
         })?;
         check_parts(requested_parts, &parts, size)?;
-let metadata = completed_metadata(upload, &parts, headers)?;
-let record = object.commit(metadata).await.map_err(to_s3_error)?;
+        let metadata = completed_metadata(upload, &parts, headers)?;
+        let record = object.commit(metadata).await.map_err(to_s3_error)?;
         // The object is already committed, so a failure here is only logged. Aborting the upload
         // removes whatever is left.
         if let Err(error) = self.remove_upload(upload, parts).await {
@@ -228,15 +240,20 @@ let record = object.commit(metadata).await.map_err(to_s3_error)?;
         upload: &PendingUpload,
         joined_parts: Vec<ObjectRecord>,
     ) -> S3Result<()> {
-let write_tombstone = |part: ObjectRecord| async move {
-    self.store.write_tombstone(&part).await.map_err(to_s3_error)
-};
-stream::iter(joined_parts).map(Ok).try_for_each_concurrent(MAX_CONCURRENT_REMOVALS, write_tombstone).await?;
-let unused_parts = self.uploaded_parts(upload).await?;
-stream::iter(unused_parts)
-    .map(Ok)
-    .try_for_each_concurrent(MAX_CONCURRENT_REMOVALS, |part| self.remove_if_present(part.key))
-    .await?;
+        let write_tombstone = |part: ObjectRecord| async move {
+            self.store.write_tombstone(&part).await.map_err(to_s3_error)
+        };
+        stream::iter(joined_parts)
+            .map(Ok)
+            .try_for_each_concurrent(MAX_CONCURRENT_REMOVALS, write_tombstone)
+            .await?;
+        let unused_parts = self.uploaded_parts(upload).await?;
+        stream::iter(unused_parts)
+            .map(Ok)
+            .try_for_each_concurrent(MAX_CONCURRENT_REMOVALS, |part| {
+                self.remove_if_present(part.key)
+            })
+            .await?;
         self.store.write_tombstone(&upload.record).await.map_err(to_s3_error)
     }
 
@@ -244,19 +261,19 @@ stream::iter(unused_parts)
         &self,
         S3Request { input, .. }: S3Request<AbortMultipartUploadInput>,
     ) -> OperationResult<AbortMultipartUploadOutput> {
-let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
-self.remove_upload(&upload, Vec::new()).await?;
+        let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
+        self.remove_upload(&upload, Vec::new()).await?;
         Ok(S3Response::new(AbortMultipartUploadOutput::default()))
     }
 
     pub async fn abort_all_uploads(&self, bucket: &str) -> S3Result<()> {
-let prefix = bucket_uploads_prefix(bucket);
-let listing = self.store.list(prefix.clone(), Vec::new());
-for listed in listing.try_concat().await.map_err(to_s3_error)? {
-    let name_and_id = String::from_utf8_lossy(&listed.key.as_bytes()[prefix.len()..]);
-    let (name, id) = split_name_and_upload_id(&name_and_id);
-    let upload = self.find_upload(bucket, &name, &id).await?;
-    self.remove_upload(&upload, Vec::new()).await?;
+        let prefix = bucket_uploads_prefix(bucket);
+        let listing = self.store.list(prefix.clone(), Vec::new());
+        for listed in listing.try_concat().await.map_err(to_s3_error)? {
+            let name_and_id = String::from_utf8_lossy(&listed.key.as_bytes()[prefix.len()..]);
+            let (name, id) = split_name_and_upload_id(&name_and_id);
+            let upload = self.find_upload(bucket, &name, &id).await?;
+            self.remove_upload(&upload, Vec::new()).await?;
         }
         Ok(())
     }
@@ -265,27 +282,30 @@ for listed in listing.try_concat().await.map_err(to_s3_error)? {
         &self,
         S3Request { input, .. }: S3Request<ListPartsInput>,
     ) -> OperationResult<ListPartsOutput> {
-let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
-let page_size = listing::page_size(input.max_parts)?;
-let part_number = |key: &ObjectKey| key.as_part().map(|(_, id)| i32::from(id.number));
-let mut listed = self.uploaded_parts(&upload).await?;
-listed.retain(|part| part_number(&part.key) > input.part_number_marker);
-let is_truncated = Some(listed.len() > page_size);
-let mut parts = Vec::new();
-for ListedObject { key, .. } in listed.into_iter().take(page_size) {
+        let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
+        let page_size = listing::page_size(input.max_parts)?;
+        let part_number = |key: &ObjectKey| key.as_part().map(|(_, id)| i32::from(id.number));
+        let mut listed = self.uploaded_parts(&upload).await?;
+        listed.retain(|part| part_number(&part.key) > input.part_number_marker);
+        let is_truncated = Some(listed.len() > page_size);
+        let mut parts = Vec::new();
+        for ListedObject { key, .. } in listed.into_iter().take(page_size) {
             let Some(part) = self.store.find_record(&key).await.map_err(to_s3_error)? else {
                 continue;
             };
-let e_tag = Some(ETag::Strong(part.etag()));
-let last_modified = Some(to_timestamp(part.modified));
-let size = part.size().map(|size| size as i64);
-parts.push(with_checksums!(&part.metadata, Part { e_tag, last_modified, part_number: part_number(&key), size }));
+            let e_tag = Some(ETag::Strong(part.etag()));
+            let last_modified = Some(to_timestamp(part.modified));
+            let size = part.size().map(|size| size as i64);
+            parts.push(with_checksums!(
+                &part.metadata,
+                Part { e_tag, last_modified, part_number: part_number(&key), size }
+            ));
         }
         Ok(S3Response::new(ListPartsOutput {
             bucket: Some(input.bucket),
             key: reply_xml::key_if_representable(input.key),
             upload_id: Some(input.upload_id),
-max_parts: Some(page_size as i32),
+            max_parts: Some(page_size as i32),
             part_number_marker: input.part_number_marker,
             next_part_number_marker: parts.last().and_then(|part| part.part_number),
             parts: Some(parts),
@@ -315,14 +335,18 @@ fn range_to_copy(source: &ObjectRecord, range: Option<&str>) -> S3Result<std::op
 }
 
 /// Checks the stored parts against the ETags, checksums and total size that the client listed.
-fn check_parts(requested_parts: &[CompletedPart], parts: &[ObjectRecord], size: Option<i64>) -> S3Result<()> {
-for (index, (requested, part)) in requested_parts.iter().zip(parts).enumerate() {
-    let number = requested.part_number.unwrap_or(0);
-    let is_last = index + 1 == parts.len();
-    if !part_matches(requested, part) {
-        return Err(s3_error!(InvalidPart, "part {number} has another ETag or checksum"));
-    }
-    if !is_last && part.size() < Some(MIN_PART_BYTES) {
+fn check_parts(
+    requested_parts: &[CompletedPart],
+    parts: &[ObjectRecord],
+    size: Option<i64>,
+) -> S3Result<()> {
+    for (index, (requested, part)) in requested_parts.iter().zip(parts).enumerate() {
+        let number = requested.part_number.unwrap_or(0);
+        let is_last = index + 1 == parts.len();
+        if !part_matches(requested, part) {
+            return Err(s3_error!(InvalidPart, "part {number} has another ETag or checksum"));
+        }
+        if !is_last && part.size() < Some(MIN_PART_BYTES) {
             return Err(s3_error!(
                 EntityTooSmall,
                 "part {number} is not the last, so it needs 5 MiB"
@@ -330,10 +354,10 @@ for (index, (requested, part)) in requested_parts.iter().zip(parts).enumerate() 
         }
     }
     let total = parts.iter().filter_map(ObjectRecord::size).sum::<u64>() as i64;
-if size.is_some_and(|size| size != total) {
-    return Err(s3_error!(InvalidRequest, "the parts have {total} bytes"));
-}
-Ok(())
+    if size.is_some_and(|size| size != total) {
+        return Err(s3_error!(InvalidRequest, "the parts have {total} bytes"));
+    }
+    Ok(())
 }
 
 /// Returns whether a stored part has the ETag that the client listed, and every checksum that it listed.
@@ -346,7 +370,8 @@ fn part_matches(requested: &CompletedPart, part: &ObjectRecord) -> bool {
         (&requested.checksum_sha1, &stored.checksum_sha1),
         (&requested.checksum_sha256, &stored.checksum_sha256),
     ];
-    let checksums_match = checksum_pairs.iter().all(|(listed, stored)| listed.is_none() || listed == stored);
+    let checksums_match =
+        checksum_pairs.iter().all(|(listed, stored)| listed.is_none() || listed == stored);
     checksums_match && requested.e_tag.as_ref().is_some_and(|etag| etag.value() == part.etag())
 }
 
@@ -360,7 +385,7 @@ fn completed_metadata(
     let etag = checksums::multipart_etag(&Vec::from_iter(parts.iter().map(ObjectRecord::etag)));
     let mut metadata = ObjectMetadata { etag: Some(etag), ..upload.record.metadata.clone() };
     let kind = checksums::stored_header(&metadata, TYPE_HEADER)
-.or(request_headers.get(TYPE_HEADER).map(|value| value.as_bytes()));
+        .or(request_headers.get(TYPE_HEADER).map(|value| value.as_bytes()));
     let wants_full_object = kind == Some(b"FULL_OBJECT");
     metadata.headers.retain(|(name, _)| !name.starts_with(checksums::HEADER_PREFIX));
     let mut algorithms = ChecksumAlgorithm::all_in(request_headers)?;

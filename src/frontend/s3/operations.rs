@@ -3,7 +3,7 @@
 
 use futures::TryStreamExt;
 use s3s::dto::*;
-use s3s::{S3, S3Request as Request, S3Response as Response, S3Result, s3_error};
+use s3s::{S3, S3Request as Request, S3Response as Response, s3_error};
 
 use super::access::AuthorizedBucket;
 use super::backend::{OperationResult, S3Backend, to_s3_error, to_timestamp};
@@ -23,15 +23,14 @@ impl S3 for S3Backend {
             request.extensions.get().map(|AuthorizedBucket(name)| name.clone()).unwrap_or_default();
         let record = self.store.find_bucket(&name).await.map_err(to_s3_error)?;
         let prefix = request.input.prefix.as_deref().unwrap_or_default();
-let mut buckets = Vec::new();
-if let Some(record) = record && name.starts_with(prefix) {
-    let creation_date = Some(to_timestamp(record.modified));
-    buckets.push(Bucket { name: Some(name), creation_date, bucket_region: None });
-}
-Ok(Response::new(ListBucketsOutput {
-buckets: Some(buckets),
-            ..Default::default()
-        }))
+        let mut buckets = Vec::new();
+        if let Some(record) = record
+            && name.starts_with(prefix)
+        {
+            let creation_date = Some(to_timestamp(record.modified));
+            buckets.push(Bucket { name: Some(name), creation_date, bucket_region: None });
+        }
+        Ok(Response::new(ListBucketsOutput { buckets: Some(buckets), ..Default::default() }))
     }
 
     async fn create_bucket(
@@ -85,7 +84,7 @@ buckets: Some(buckets),
         &self,
         request: Request<GetObjectTaggingInput>,
     ) -> OperationResult<GetObjectTaggingOutput> {
-self.get_record(&request.input.bucket, &request.input.key).await?;
+        self.get_record(&request.input.bucket, &request.input.key).await?;
         empty_response()
     }
 

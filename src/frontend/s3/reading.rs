@@ -13,7 +13,9 @@ use s3s::dto::{
 };
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, s3_error};
 
-use super::backend::{OperationResult, S3Backend, to_s3_error, to_timestamp, transfer_permit_count};
+use super::backend::{
+    OperationResult, S3Backend, to_s3_error, to_timestamp, transfer_permit_count,
+};
 use super::metadata::select_headers;
 use super::{checksums, query_string};
 use crate::store::ObjectRecord;
@@ -45,25 +47,25 @@ pub fn check_conditions(
     prefix: &str,
     unchanged: S3ErrorCode,
 ) -> S3Result<()> {
-let etag = record.etag();
-let modified = to_timestamp(record.modified);
-// Each of these closures returns `None` if the request has no usable header of that name.
-let header_text = |name: &str| headers.get(format!("{prefix}{name}"))?.to_str().ok();
-let etag_matches = |name| Some(etag_list_matches(header_text(name)?, &etag));
-let is_unmodified_since = |name| {
-    let since = Timestamp::parse(TimestampFormat::HttpDate, header_text(name)?).ok()?;
-    Some(modified <= since)
-};
-if etag_matches("if-match").or(is_unmodified_since("if-unmodified-since")) == Some(false) {
-    return Err(s3_error!(PreconditionFailed, "the object has changed"));
-}
-if etag_matches("if-none-match").or(is_unmodified_since("if-modified-since")) == Some(true) {
-    let mut error_headers = HeaderMap::new();
-    if let Ok(value) = ETag::Strong(etag).to_http_header() {
-        error_headers.insert(header::ETAG, value);
+    let etag = record.etag();
+    let modified = to_timestamp(record.modified);
+    // Each of these closures returns `None` if the request has no usable header of that name.
+    let header_text = |name: &str| headers.get(format!("{prefix}{name}"))?.to_str().ok();
+    let etag_matches = |name| Some(etag_list_matches(header_text(name)?, &etag));
+    let is_unmodified_since = |name| {
+        let since = Timestamp::parse(TimestampFormat::HttpDate, header_text(name)?).ok()?;
+        Some(modified <= since)
+    };
+    if etag_matches("if-match").or(is_unmodified_since("if-unmodified-since")) == Some(false) {
+        return Err(s3_error!(PreconditionFailed, "the object has changed"));
     }
-    let mut error = S3Error::new(unchanged);
-    error.set_headers(error_headers);
+    if etag_matches("if-none-match").or(is_unmodified_since("if-modified-since")) == Some(true) {
+        let mut error_headers = HeaderMap::new();
+        if let Ok(value) = ETag::Strong(etag).to_http_header() {
+            error_headers.insert(header::ETAG, value);
+        }
+        let mut error = S3Error::new(unchanged);
+        error.set_headers(error_headers);
         return Err(error);
     }
     Ok(())
@@ -71,28 +73,30 @@ if etag_matches("if-none-match").or(is_unmodified_since("if-modified-since")) ==
 
 /// Returns whether a comma-separated list of ETags contains `etag` or the wildcard `*`.
 fn etag_list_matches(list: &str, etag: &str) -> bool {
-    let mut conditions = list.split(',').filter_map(|item| item.trim().parse::<ETagCondition>().ok());
+    let mut conditions =
+        list.split(',').filter_map(|item| item.trim().parse::<ETagCondition>().ok());
     conditions.any(|condition| condition.as_etag().is_none_or(|listed| listed.value() == etag))
 }
 
 /// Returns whether `If-Range` allows a partial response. A client that has part of a different
 /// version must get the whole object instead.
 fn may_resume(record: &ObjectRecord, headers: &HeaderMap) -> bool {
-let Some(validator) = headers.get(header::IF_RANGE) else { return true };
-let validator = validator.to_str().unwrap_or_default();
-validator == format!("\"{}\"", record.etag())
-    || Timestamp::parse(TimestampFormat::HttpDate, validator).is_ok_and(|time| time == to_timestamp(record.modified))
+    let Some(validator) = headers.get(header::IF_RANGE) else { return true };
+    let validator = validator.to_str().unwrap_or_default();
+    validator == format!("\"{}\"", record.etag())
+        || Timestamp::parse(TimestampFormat::HttpDate, validator)
+            .is_ok_and(|time| time == to_timestamp(record.modified))
 }
 
 /// Returns the bytes of the object that a `Range` header selects, or all of them if there is no
 /// range.
 pub fn resolve_range(record: &ObjectRecord, range: Option<dto::Range>) -> S3Result<Range<u64>> {
     let size = record.size().unwrap_or(0);
-let Some(range) = range else { return Ok(0..size) };
-match range.check(size) {
-    Ok(bytes) if !bytes.is_empty() => Ok(bytes),
-    _ => Err(s3_error!(InvalidRange, "the object has {size} bytes")),
-}
+    let Some(range) = range else { return Ok(0..size) };
+    match range.check(size) {
+        Ok(bytes) if !bytes.is_empty() => Ok(bytes),
+        _ => Err(s3_error!(InvalidRange, "the object has {size} bytes")),
+    }
 }
 
 fn content_range(record: &ObjectRecord, Range { start, end }: &Range<u64>) -> String {
@@ -102,13 +106,15 @@ fn content_range(record: &ObjectRecord, Range { start, end }: &Range<u64>) -> St
 fn response_headers<T>(record: &ObjectRecord, request: &S3Request<T>) -> HeaderMap {
     let wants_checksums = request.headers.contains_key("x-amz-checksum-mode")
         && !request.headers.contains_key(header::RANGE);
-    let is_overridden =
-|name: &str| query_string::query_parameter(&request.uri, &format!("response-{name}")).is_some();
+    let is_overridden = |name: &str| {
+        query_string::query_parameter(&request.uri, &format!("response-{name}")).is_some()
+    };
     let mut headers = select_headers(&record.metadata, |name| {
         !is_overridden(name) && (wants_checksums || !name.starts_with(checksums::HEADER_PREFIX))
     });
     if !is_overridden("content-type") {
-        headers.entry(header::CONTENT_TYPE)
+        headers
+            .entry(header::CONTENT_TYPE)
             .or_insert(HeaderValue::from_static("application/octet-stream"));
     }
     headers.insert(header::ACCEPT_RANGES, HeaderValue::from_static("bytes"));
@@ -132,11 +138,11 @@ impl S3Backend {
         request: S3Request<GetObjectInput>,
     ) -> OperationResult<GetObjectOutput> {
         let GetObjectInput { bucket, key: name, range, .. } = &request.input;
-let record = self.get_record(bucket, name).await?;
+        let record = self.get_record(bucket, name).await?;
         check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
-let range = if may_resume(&record, &request.headers) { *range } else { None };
-let bytes = resolve_range(&record, range)?;
-let headers = response_headers(&record, &request);
+        let range = if may_resume(&record, &request.headers) { *range } else { None };
+        let bytes = resolve_range(&record, range)?;
+        let headers = response_headers(&record, &request);
         let output = GetObjectOutput {
             content_length: Some((bytes.end - bytes.start) as i64),
             content_range: range.map(|_| content_range(&record, &bytes)),
@@ -144,15 +150,15 @@ let headers = response_headers(&record, &request);
             last_modified: Some(to_timestamp(record.modified)),
             ..Default::default()
         };
-let permit_count = transfer_permit_count(bytes.end - bytes.start);
-let permit = self.download_permits.clone().acquire_many_owned(permit_count).await;
+        let permit_count = transfer_permit_count(bytes.end - bytes.start);
+        let permit = self.download_permits.clone().acquire_many_owned(permit_count).await;
         let mut blocks = self.read_content(record, bytes);
         // The first block is read before the response starts, so that an unreadable object gives an
         // error status and not a truncated body.
         let first = blocks.try_next().await?;
-// The body owns the permit until it is dropped. The mutex is never locked: it only makes the stream `Sync`, as `s3s` requires.
-let mut body_state = parking_lot::Mutex::new((blocks, permit));
-let rest = stream::poll_fn(move |context| body_state.get_mut().0.poll_next_unpin(context));
+        // The body owns the permit until it is dropped. The mutex is never locked: it only makes the stream `Sync`, as `s3s` requires.
+        let mut body_state = parking_lot::Mutex::new((blocks, permit));
+        let rest = stream::poll_fn(move |context| body_state.get_mut().0.poll_next_unpin(context));
         let body = Some(StreamingBlob::wrap(stream::iter(first.map(Ok)).chain(rest)));
         Ok(S3Response::with_headers(GetObjectOutput { body, ..output }, headers))
     }
@@ -162,9 +168,9 @@ let rest = stream::poll_fn(move |context| body_state.get_mut().0.poll_next_unpin
         request: S3Request<HeadObjectInput>,
     ) -> OperationResult<HeadObjectOutput> {
         let HeadObjectInput { bucket, key: name, range, .. } = &request.input;
-let record = self.get_record(bucket, name).await?;
+        let record = self.get_record(bucket, name).await?;
         check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
-let range = if may_resume(&record, &request.headers) { *range } else { None };
+        let range = if may_resume(&record, &request.headers) { *range } else { None };
         let bytes = resolve_range(&record, range)?;
         let output = HeadObjectOutput {
             content_length: Some((bytes.end - bytes.start) as i64),
@@ -176,10 +182,12 @@ let range = if may_resume(&record, &request.headers) { *range } else { None };
         // s3s applies the `response-…` parameters only to a GET, so they are applied here for a
         // HEAD.
         let mut headers = response_headers(&record, &request);
-for (parameter, value) in query_string::query_parameters(&request.uri) {
-if let Some(name) = parameter.strip_prefix("response-") && OVERRIDABLE_HEADERS.contains(&name) {
-    headers.extend(query_string::parse_header(name, &value));
-}
+        for (parameter, value) in query_string::query_parameters(&request.uri) {
+            if let Some(name) = parameter.strip_prefix("response-")
+                && OVERRIDABLE_HEADERS.contains(&name)
+            {
+                headers.extend(query_string::parse_header(name, &value));
+            }
         }
         Ok(S3Response::with_headers(output, headers))
     }

@@ -10,7 +10,9 @@ use hyper::HeaderMap;
 use s3s::dto::*;
 use s3s::{S3Error, S3ErrorCode, S3Request, S3Response, S3Result, StdError, s3_error};
 
-use super::backend::{OperationResult, S3Backend, object_key, to_s3_error, to_timestamp, transfer_permit_count};
+use super::backend::{
+    OperationResult, S3Backend, object_key, to_s3_error, to_timestamp, transfer_permit_count,
+};
 use super::checksums::{self, ChecksumAlgorithm, ContentHasher};
 use super::metadata::{metadata_from_headers, select_headers};
 use super::query_string::headers_with_query_metadata;
@@ -45,25 +47,25 @@ async fn split_into_blocks(
     length: u64,
     mut blocks: mpsc::Sender<Vec<u8>>,
 ) -> S3Result<()> {
-let new_block = |remaining: u64| Vec::with_capacity(remaining.min(BLOCK_BYTES as u64) as usize);
-let wrong_length = || s3_error!(IncompleteBody, "the content is not as long as was said");
-let mut remaining = length;
-let mut block = new_block(remaining);
-while let Some(mut bytes) = content.try_next().await? {
-    while !bytes.is_empty() {
-        let taken = bytes.split_to(bytes.len().min(BLOCK_BYTES - block.len()));
-        remaining = remaining.checked_sub(taken.len() as u64).ok_or_else(wrong_length)?;
-        block.extend_from_slice(&taken);
-        if block.len() == BLOCK_BYTES {
-            let full_block = std::mem::replace(&mut block, new_block(remaining));
-            // Sending fails only if a later stage has failed, and that stage reports the error.
-            let _ = blocks.feed(full_block).await;
+    let new_block = |remaining: u64| Vec::with_capacity(remaining.min(BLOCK_BYTES as u64) as usize);
+    let wrong_length = || s3_error!(IncompleteBody, "the content is not as long as was said");
+    let mut remaining = length;
+    let mut block = new_block(remaining);
+    while let Some(mut bytes) = content.try_next().await? {
+        while !bytes.is_empty() {
+            let taken = bytes.split_to(bytes.len().min(BLOCK_BYTES - block.len()));
+            remaining = remaining.checked_sub(taken.len() as u64).ok_or_else(wrong_length)?;
+            block.extend_from_slice(&taken);
+            if block.len() == BLOCK_BYTES {
+                let full_block = std::mem::replace(&mut block, new_block(remaining));
+                // Sending fails only if a later stage has failed, and that stage reports the error.
+                let _ = blocks.feed(full_block).await;
+            }
         }
     }
-}
-// Sending the last block fails only if a later stage has failed and reports the error.
-let _ = blocks.feed(block).await;
-if remaining == 0 { Ok(()) } else { Err(wrong_length()) }
+    // Sending the last block fails only if a later stage has failed and reports the error.
+    let _ = blocks.feed(block).await;
+    if remaining == 0 { Ok(()) } else { Err(wrong_length()) }
 }
 
 /// Hashes each block, and passes it on to be stored.
@@ -80,8 +82,8 @@ async fn hash_blocks(
     let work = tokio::task::spawn_blocking(move || {
         for block in first.into_iter().chain(block_on_stream(blocks)) {
             hasher.update(&block);
-// Sending fails only if storing has failed, and that stage reports the error.
-let _ = block_on(hashed.feed(block));
+            // Sending fails only if storing has failed, and that stage reports the error.
+            let _ = block_on(hashed.feed(block));
         }
         hasher
     });
@@ -112,21 +114,21 @@ impl S3Backend {
                 MAX_OBJECT_BYTES >> 30
             ));
         }
-let _permit = self.upload_permits.acquire_many(transfer_permit_count(length)).await;
-let mut upload = self.store.begin_upload(key);
-let (to_hash, unhashed) = mpsc::channel(HASH_QUEUE_BLOCKS);
-let (to_store, hashed) = mpsc::channel(STORE_QUEUE_BLOCKS);
+        let _permit = self.upload_permits.acquire_many(transfer_permit_count(length)).await;
+        let mut upload = self.store.begin_upload(key);
+        let (to_hash, unhashed) = mpsc::channel(HASH_QUEUE_BLOCKS);
+        let (to_store, hashed) = mpsc::channel(STORE_QUEUE_BLOCKS);
         let storing = async { upload.write_content(hashed.map(Ok)).await.map_err(to_s3_error) };
         // The hashing thread ends when the other two stages do, because that closes its channels.
         let hashing = hash_blocks(ContentHasher::new(&algorithms), unhashed, to_store);
-let splitting = split_into_blocks(content, length, to_hash);
-let ((), hasher, ()) = futures::try_join!(splitting, hashing, storing)?;
-let digests = hasher.verify(&client_checksums()?)?;
-digests.add_to(&mut metadata);
+        let splitting = split_into_blocks(content, length, to_hash);
+        let ((), hasher, ()) = futures::try_join!(splitting, hashing, storing)?;
+        let digests = hasher.verify(&client_checksums()?)?;
+        digests.add_to(&mut metadata);
         upload.commit(metadata).await.map_err(to_s3_error)
     }
 
-/// Stores the body of a request as an object. For a part, `upload_algorithm` is the checksum algorithm of its multipart upload.
+    /// Stores the body of a request as an object. For a part, `upload_algorithm` is the checksum algorithm of its multipart upload.
     pub async fn store_request_body<T: Sync>(
         &self,
         request: &S3Request<T>,
@@ -147,10 +149,14 @@ digests.add_to(&mut metadata);
             let trailers = request.trailing_headers.as_ref().and_then(|trailers| trailers.take());
             checksums::with_trailers(&request.headers, &trailers.unwrap_or_default())
         };
-        self.store_object(NewObject { key, metadata, algorithms, length, content }, client_checksums).await
+        self.store_object(
+            NewObject { key, metadata, algorithms, length, content },
+            client_checksums,
+        )
+        .await
     }
 
-/// Returns the record of the object that a copy reads, after checking its bucket and the request's conditions on it.
+    /// Returns the record of the object that a copy reads, after checking its bucket and the request's conditions on it.
     pub async fn find_copy_source(
         &self,
         source: &CopySource,
@@ -162,7 +168,7 @@ digests.add_to(&mut metadata);
                 return Err(s3_error!(AccessDenied, "this key is for the bucket {bucket}"));
             }
             CopySource::Bucket { key, version_id, .. }
-if version_id.as_deref().is_none_or(|version| version == "null") =>
+                if version_id.as_deref().is_none_or(|version| version == "null") =>
             {
                 key
             }
@@ -173,7 +179,7 @@ if version_id.as_deref().is_none_or(|version| version == "null") =>
                 ));
             }
         };
-let record = self.get_record(bucket, name).await?;
+        let record = self.get_record(bucket, name).await?;
         reading::check_conditions(
             &record,
             headers,
@@ -183,7 +189,7 @@ let record = self.get_record(bucket, name).await?;
         Ok(record)
     }
 
-/// Stores a byte range of `source` as a new object.
+    /// Stores a byte range of `source` as a new object.
     pub async fn store_copy(
         &self,
         source: ObjectRecord,
@@ -192,33 +198,35 @@ let record = self.get_record(bucket, name).await?;
         metadata: ObjectMetadata,
         algorithms: Vec<ChecksumAlgorithm>,
     ) -> S3Result<ObjectRecord> {
-let length = range.end - range.start;
-let content = self.read_content(source, range);
+        let length = range.end - range.start;
+        let content = self.read_content(source, range);
         let no_checksums = || Ok(HeaderMap::new());
-        self.store_object(NewObject { key, metadata, algorithms, length, content }, no_checksums).await
+        self.store_object(NewObject { key, metadata, algorithms, length, content }, no_checksums)
+            .await
     }
 
     pub async fn put(
         &self,
         mut request: S3Request<PutObjectInput>,
     ) -> OperationResult<PutObjectOutput> {
-let body = request.input.body.take();
-let key = object_key(&request.input.bucket, &request.input.key)?;
-let metadata = metadata_from_headers(&headers_with_query_metadata(&request))?;
-let record = self.store_request_body(&request, body, key, metadata, None).await?;
+        let body = request.input.body.take();
+        let key = object_key(&request.input.bucket, &request.input.key)?;
+        let metadata = metadata_from_headers(&headers_with_query_metadata(&request))?;
+        let record = self.store_request_body(&request, body, key, metadata, None).await?;
         let output =
             PutObjectOutput { e_tag: Some(ETag::Strong(record.etag())), ..Default::default() };
-let checksum_headers = select_headers(&record.metadata, |name| name.starts_with(checksums::HEADER_PREFIX));
-Ok(S3Response::with_headers(output, checksum_headers))
+        let checksum_headers =
+            select_headers(&record.metadata, |name| name.starts_with(checksums::HEADER_PREFIX));
+        Ok(S3Response::with_headers(output, checksum_headers))
     }
 
     pub async fn copy(
         &self,
         S3Request { input, headers, .. }: S3Request<CopyObjectInput>,
     ) -> OperationResult<CopyObjectOutput> {
-let source = self.find_copy_source(&input.copy_source, &input.bucket, &headers).await?;
-let key = object_key(&input.bucket, &input.key)?;
-let source_headers = select_headers(&source.metadata, |_| true);
+        let source = self.find_copy_source(&input.copy_source, &input.bucket, &headers).await?;
+        let key = object_key(&input.bucket, &input.key)?;
+        let source_headers = select_headers(&source.metadata, |_| true);
         let metadata = match input.metadata_directive.as_ref().map(MetadataDirective::as_str) {
             Some(MetadataDirective::REPLACE) => metadata_from_headers(&headers)?,
             None | Some(MetadataDirective::COPY) => metadata_from_headers(&source_headers)?,
@@ -238,8 +246,8 @@ let source_headers = select_headers(&source.metadata, |_| true);
             algorithms = ChecksumAlgorithm::all_in(&source_headers)?;
         }
         let record = self.store_copy(source, range, key, metadata, algorithms).await?;
-let e_tag = Some(ETag::Strong(record.etag()));
-let last_modified = Some(to_timestamp(record.modified));
+        let e_tag = Some(ETag::Strong(record.etag()));
+        let last_modified = Some(to_timestamp(record.modified));
         let result = CopyObjectResult { e_tag, last_modified, ..Default::default() };
         Ok(S3Response::new(CopyObjectOutput {
             copy_object_result: Some(result),

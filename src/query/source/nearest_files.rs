@@ -3,7 +3,7 @@
 //! The features themselves are in the plan's sort key, which is the distance from them.
 
 use super::entries::{self, Column};
-use crate::query::features::ReferenceFile;
+use crate::query::reference_file::ReferenceFile;
 
 /// The rows are files, so they have every column of a directory entry.
 pub const SCHEMA: &[Column] = entries::SCHEMA;

@@ -153,7 +153,7 @@ impl<'a> SelectClauses<'a> {
             }
             [ast::TableWithJoins { relation, joins }] => match joins.first() {
                 Some(join) => return Err(CompileError::unsupported(join.span(), "JOIN")),
-                None => resolve_table(relation).map_err(|mistake| mistake.or_at(span))?,
+                None => resolve_table(relation).map_err(|error| error.or_at(span))?,
             },
             [_, second, ..] => {
                 return Err(CompileError::unsupported(second.span(), "a second table"));

@@ -14,12 +14,12 @@ pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<Que
     let clauses = SelectClauses::from_query(query)?;
     let mut compiler = ExprCompiler::new(clauses.table, Some(clauses.qualifier), now);
     let mut plan = Plan::over(clauses.table);
-    plan.offset = clauses
-        .offset
-        .map(|offset| compile_row_count(&mut compiler, offset))
-        .transpose()?
-        .unwrap_or(0);
-    plan.limit = clauses.limit.map(|limit| compile_row_count(&mut compiler, limit)).transpose()?;
+    if let Some(offset) = clauses.offset {
+        plan.offset = compile_row_count(&mut compiler, offset)?;
+    }
+    if let Some(limit) = clauses.limit {
+        plan.limit = Some(compile_row_count(&mut compiler, limit)?);
+    }
 
     compiler.allows_aggregates = true;
     let mut spans = Vec::new();
@@ -50,26 +50,26 @@ pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<Que
             clauses.span,
             "DISTINCT together with GROUP BY or an aggregate",
         ));
-    } else if clauses.distinct {
+    }
+    if clauses.distinct {
         keys = plan.outputs.iter().map(|output| output.expr.clone()).collect();
     }
     if is_grouped || clauses.distinct {
         for (output, span) in plan.outputs.iter_mut().zip(spans) {
             output.expr =
-                rewrite_for_groups(&output.expr, &keys).map_err(|mistake| mistake.or_at(span))?;
+                rewrite_for_groups(&output.expr, &keys).map_err(|error| error.or_at(span))?;
         }
         for (key, written) in plan.order.iter_mut().zip(clauses.order_by) {
             key.expr = rewrite_for_groups(&key.expr, &keys)
-                .map_err(|mistake| mistake.or_at(written.span()))?;
+                .map_err(|error| error.or_at(written.span()))?;
         }
-        let having = having.zip(clauses.having).map(|(having, written)| {
-            rewrite_for_groups(&having, &keys).map_err(|mistake| mistake.or_at(written.span()))
-        });
-        plan.grouping = Some(Grouping {
-            having: having.transpose()?,
-            keys: GroupKeys::Values(keys),
-            aggregates,
-        });
+        let having = match having.zip(clauses.having) {
+            Some((having, written)) => Some(
+                rewrite_for_groups(&having, &keys).map_err(|error| error.or_at(written.span()))?,
+            ),
+            None => None,
+        };
+        plan.grouping = Some(Grouping { keys: GroupKeys::Values(keys), aggregates, having });
     }
     plan.subqueries = compiler.subqueries;
     plan.validate().map_err(CompileError::without_position)?;

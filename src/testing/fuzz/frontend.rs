@@ -2,8 +2,8 @@
 
 use std::sync::LazyLock;
 
-use super::stored::temporary_dir;
 use super::sample_queries::{merge_and_finalize, run_on_sample_entries};
+use super::stored::temporary_dir;
 use crate::daemon::config;
 use crate::frontend::http::{QueryRoute, query_routes};
 use crate::frontend::s3::{ChunkSplitter, XmlSchema};

@@ -5,8 +5,8 @@
 //! ones. This needs `--cfg fuzzing`, which `cargo fuzz` sets: see `crate::base::integrity`.
 
 mod frontend;
-mod sample_queries;
 mod salvage;
+mod sample_queries;
 mod stored;
 #[cfg(test)]
 mod tests;
@@ -17,43 +17,44 @@ use std::path::Path;
 
 /// One kind of input that can be fuzzed.
 pub struct FuzzTarget {
-name: &'static str,
-/// Parses and uses an input, and returns whether it was valid.
-accepts: fn(&[u8]) -> bool,
-/// Returns valid inputs for the fuzzer to start from.
+    name: &'static str,
+    /// Parses and uses an input, and returns whether it was valid.
+    accepts: fn(&[u8]) -> bool,
+    /// Returns valid inputs for the fuzzer to start from.
     seeds: fn() -> Vec<Vec<u8>>,
 }
 
 pub static TARGETS: [FuzzTarget; 9] = [
-FuzzTarget { name: "patterns", accepts: text::fuzz_patterns, seeds: text::pattern_seeds },
-FuzzTarget { name: "units", accepts: text::fuzz_units, seeds: text::unit_seeds },
-FuzzTarget { name: "sql", accepts: text::fuzz_sql, seeds: text::sql_seeds },
-FuzzTarget { name: "tokens", accepts: text::fuzz_tokens, seeds: text::token_seeds },
-FuzzTarget { name: "exports", accepts: text::fuzz_nfs_exports, seeds: text::export_seeds },
-FuzzTarget { name: "fronts", accepts: frontend::parse_input, seeds: frontend::seeds },
-FuzzTarget { name: "wire", accepts: wire::fuzz_messages, seeds: wire::message_seeds },
-FuzzTarget { name: "summaries", accepts: wire::fuzz_summaries, seeds: wire::summary_seeds },
+    FuzzTarget { name: "patterns", accepts: text::fuzz_patterns, seeds: text::pattern_seeds },
+    FuzzTarget { name: "units", accepts: text::fuzz_units, seeds: text::unit_seeds },
+    FuzzTarget { name: "sql", accepts: text::fuzz_sql, seeds: text::sql_seeds },
+    FuzzTarget { name: "tokens", accepts: text::fuzz_tokens, seeds: text::token_seeds },
+    FuzzTarget { name: "exports", accepts: text::fuzz_nfs_exports, seeds: text::export_seeds },
+    FuzzTarget { name: "fronts", accepts: frontend::parse_input, seeds: frontend::seeds },
+    FuzzTarget { name: "wire", accepts: wire::fuzz_messages, seeds: wire::message_seeds },
+    FuzzTarget { name: "summaries", accepts: wire::fuzz_summaries, seeds: wire::summary_seeds },
     FuzzTarget { name: "stored", accepts: stored::open_file, seeds: stored::seeds },
 ];
 
 impl FuzzTarget {
     pub fn named(name: &str) -> &'static Self {
-TARGETS.iter().find(|target| target.name == name).expect("there is such a target")
+        TARGETS.iter().find(|target| target.name == name).expect("there is such a target")
     }
 
-/// Runs the target on one input without verifying checksums, and returns whether the input was valid.
+    /// Runs the target on one input without verifying checksums, and returns whether the input was valid.
     pub fn run(&self, input: &[u8]) -> bool {
         #[cfg(any(test, fuzzing))]
         let _guard = crate::base::integrity::skipping::SkipChecks::on_this_thread();
         (self.accepts)(input)
     }
 
-/// Writes the target's seed inputs into its subdirectory of `corpus_root`.
-pub fn write_seeds(&self, corpus_root: &Path) {
-let dir = corpus_root.join(self.name);
-std::fs::create_dir_all(&dir).expect("the corpus is writable");
-for (index, seed) in (self.seeds)().into_iter().enumerate() {
-std::fs::write(dir.join(format!("seed-{index}")), seed).expect("the corpus is writable");
-}
+    /// Writes the target's seed inputs into its subdirectory of `corpus_root`.
+    pub fn write_seeds(&self, corpus_root: &Path) {
+        let dir = corpus_root.join(self.name);
+        std::fs::create_dir_all(&dir).expect("the corpus is writable");
+        for (index, seed) in (self.seeds)().into_iter().enumerate() {
+            std::fs::write(dir.join(format!("seed-{index}")), seed)
+                .expect("the corpus is writable");
+        }
     }
 }

@@ -7,7 +7,10 @@ use jiff::ZonedDateTime;
 
 use crate::engine::summary::PlanFilter;
 use crate::frontend::cli;
-use crate::query::{self, Answer, Collector, Entry, EntrySelector, HardLinkCharging, InodeAttributes, Partial, Plan, sql};
+use crate::query::{
+    self, Answer, Collector, Entry, EntrySelector, HardLinkCharging, InodeAttributes, Partial,
+    Plan, sql,
+};
 
 /// The current time for all fuzz targets. It is fixed so that an input always behaves the same.
 pub static NOW: LazyLock<ZonedDateTime> =
@@ -28,7 +31,8 @@ pub static PLANS: LazyLock<Vec<Plan>> = LazyLock::new(|| {
     for text in QUERIES {
         plans.push(sql::compile(text, &NOW).expect("the query is valid"));
     }
-    let commands: [&[&str]; 4] = [&["du", "--error=5%"], &["find", "a/*"], &["similar", "--like=name=a"], &["growth"]];
+    let commands: [&[&str]; 4] =
+        [&["du", "--error=5%"], &["find", "a/*"], &["similar", "--like=name=a"], &["growth"]];
     for args in commands {
         plans.push(cli::plan_from_args(args).expect("the command is valid"));
     }

@@ -28,7 +28,8 @@ const MAX_ENVELOPE_BYTES: usize = 600;
 pub static FIXTURE_FILES: LazyLock<Vec<(PathBuf, Vec<u8>)>> = LazyLock::new(|| {
     let dir = temporary_dir();
     let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/node-1.tar.gz");
-    let output = std::process::Command::new("tar").args(["-xvf", archive]).current_dir(&dir).output();
+    let output =
+        std::process::Command::new("tar").args(["-xvf", archive]).current_dir(&dir).output();
     let names = String::from_utf8(output.expect("tar runs").stdout).expect("the names are UTF-8");
     // Directories cannot be read as files, and so are left out.
     let read = |name: &str| Some((name.into(), std::fs::read(dir.path().join(name)).ok()?));
@@ -43,18 +44,18 @@ pub fn temporary_dir() -> TempDir {
 /// Returns the magic number that identifies a file's format. It takes the last one in the file,
 /// because a segment of the similarity index has its own at the end.
 fn last_magic(bytes: &[u8]) -> Option<&[u8]> {
-let start = memchr::memmem::rfind(bytes, b"GLNC-")?;
-bytes.get(start..start + 8)
+    let start = memchr::memmem::rfind(bytes, b"GLNC-")?;
+    bytes.get(start..start + 8)
 }
 
 pub fn seeds() -> Vec<Vec<u8>> {
     let mut seeds = vec![super::salvage::manifest_seed()];
     for (path, bytes) in FIXTURE_FILES.iter() {
-if path.ends_with("objects") {
-    // The object index is a database, so each envelope in it becomes a seed of its own.
-    for start in memchr::memmem::find_iter(bytes, b"GLNC-") {
-        seeds.extend(envelope_at(bytes, start).map(Vec::from));
-    }
+        if path.ends_with("objects") {
+            // The object index is a database, so each envelope in it becomes a seed of its own.
+            for start in memchr::memmem::find_iter(bytes, b"GLNC-") {
+                seeds.extend(envelope_at(bytes, start).map(Vec::from));
+            }
         } else if last_magic(bytes).is_some() {
             seeds.push(bytes.clone());
         }
@@ -66,7 +67,8 @@ if path.ends_with("objects") {
 
 /// Returns the envelope that begins at `start`. Its end is found by searching for its hash.
 fn envelope_at(bytes: &[u8], start: usize) -> Option<&[u8]> {
-    let is_followed_by_hash = |&end: &usize| bytes[end..].starts_with(blake3::hash(&bytes[start..end]).as_bytes());
+    let is_followed_by_hash =
+        |&end: &usize| bytes[end..].starts_with(blake3::hash(&bytes[start..end]).as_bytes());
     let search_end = bytes.len().min(start + MAX_ENVELOPE_BYTES);
     let hash_start = (start..search_end).find(is_followed_by_hash)?;
     Some(&bytes[start..hash_start + blake3::OUT_LEN])
@@ -90,19 +92,19 @@ pub fn fixture_dir_with(fixture_dir: &str, input: &[u8]) -> TempDir {
 
 /// Opens the similarity index in `dir`, searches and changes it, and returns the paths that the search found.
 pub fn indexed_paths(dir: &Path) -> Option<Vec<Vec<u8>>> {
-let mut index = NestIndex::open(dir).ok()??.into_unreconciled();
-let mut paths = Vec::new();
-let mut record_path = |_, path: &[u8]| {
-    paths.push(path.to_vec());
-    ControlFlow::Continue(())
-};
-let target = MaskedFeatures::unmasked([0; FEATURE_DIMENSIONS]);
-index.search(&target, SearchEffort::Probes(8), 100, &mut record_path).ok()?;
-index.insert([1; FEATURE_DIMENSIONS], b"/new").ok()?;
-index.remove(&[2; FEATURE_DIMENSIONS], b"/old").ok()?;
-index.finish_loading().ok()?;
-black_box(index.has_drifted());
-Some(paths)
+    let mut index = NestIndex::open(dir).ok()??.into_unreconciled();
+    let mut paths = Vec::new();
+    let mut record_path = |_, path: &[u8]| {
+        paths.push(path.to_vec());
+        ControlFlow::Continue(())
+    };
+    let target = MaskedFeatures::unmasked([0; FEATURE_DIMENSIONS]);
+    index.search(&target, SearchEffort::Probes(8), 100, &mut record_path).ok()?;
+    index.insert([1; FEATURE_DIMENSIONS], b"/new").ok()?;
+    index.remove(&[2; FEATURE_DIMENSIONS], b"/old").ok()?;
+    index.finish_loading().ok()?;
+    black_box(index.has_drifted());
+    Some(paths)
 }
 
 /// Opens the input as the kind of stored file that its magic number names, and returns whether it was valid.
@@ -113,34 +115,36 @@ pub fn open_file(input: &[u8]) -> bool {
     match last_magic(input).unwrap_or_default() {
         b"GLNC-CAT" | b"GLNC-HIS" | b"GLNC-TOT" => {
             let plans = &PLANS[..QUERIES.len() + 2];
-let dir = fixture_dir_with("state/catalog", input);
-crate::engine::catalog::inspect_catalog_files(dir.path(), plans).is_some()
+            let dir = fixture_dir_with("state/catalog", input);
+            crate::engine::catalog::inspect_catalog_files(dir.path(), plans).is_some()
         }
         b"GLNC-NST" | b"GLNC-SEG" => {
             indexed_paths(fixture_dir_with("state/nest", input).path()).is_some()
         }
-b"GLNC-KEY" => open::<NodeIdentity>(input).map(|identity| identity.id()).is_some(),
-b"GLNC-MEM" => {
-    let Some(stored) = open::<StoredMemberLog>(input) else { return false };
-    let Ok(log) = stored.into_verified_log() else { return false };
-    let layouts = LayoutHistory::default().updated_from(&log).unwrap_or_default();
-    if let Some(layout) = layouts.target() {
-        black_box(layout.replicas(PlacementHash::of(b"a")));
-    }
-    layouts.preview(&Roster::from_log(&log));
-    true
-}
-b"GLNC-INV" => open::<IssuedInvites>(input).is_some_and(|mut invites| {
-invites.issue(1, std::time::Duration::from_secs(1), std::time::SystemTime::now()).is_ok()
+        b"GLNC-KEY" => open::<NodeIdentity>(input).map(|identity| identity.id()).is_some(),
+        b"GLNC-MEM" => {
+            let Some(stored) = open::<StoredMemberLog>(input) else { return false };
+            let Ok(log) = stored.into_verified_log() else { return false };
+            let layouts = LayoutHistory::default().updated_from(&log).unwrap_or_default();
+            if let Some(layout) = layouts.target() {
+                black_box(layout.replicas(PlacementHash::of(b"a")));
+            }
+            layouts.preview(&Roster::from_log(&log));
+            true
+        }
+        b"GLNC-INV" => open::<IssuedInvites>(input).is_some_and(|mut invites| {
+            invites
+                .issue(1, std::time::Duration::from_secs(1), std::time::SystemTime::now())
+                .is_ok()
         }),
         b"GLNC-WEB" => open::<TokenSecrets>(input).is_some(),
         b"GLNC-DKS" => {
-let machine = Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"])));
-let file_system = Arc::new(SimulatedFileSystem(machine, 0));
-file_system.write(Path::new("/state/disks"), &[input]).expect("it is in memory");
-let disks = BlockStore::open(
-NodeIdentity([1; 32]).id(),
-file_system,
+            let machine = Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"])));
+            let file_system = Arc::new(SimulatedFileSystem(machine, 0));
+            file_system.write(Path::new("/state/disks"), &[input]).expect("it is in memory");
+            let disks = BlockStore::open(
+                NodeIdentity([1; 32]).id(),
+                file_system,
                 "/state".into(),
                 Default::default(),
             );
@@ -156,11 +160,11 @@ file_system,
         b"GLNC-IDX" => open::<IndexTotals>(input).is_some(),
         _ => {
             super::salvage::open_damaged_index(input);
-let Some(record) = open::<ObjectRecord>(input) else {
-    return open::<AccessKey>(input).is_some();
-};
-black_box((record.size(), record.blocks(), record.etag(), record.key.as_part()));
-true
+            let Some(record) = open::<ObjectRecord>(input) else {
+                return open::<AccessKey>(input).is_some();
+            };
+            black_box((record.size(), record.blocks(), record.etag(), record.key.as_part()));
+            true
         }
     }
 }

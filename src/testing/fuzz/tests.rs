@@ -43,16 +43,17 @@ fn inputs_that_once_crashed_a_target_do_not_panic() {
     for entry in std::fs::read_dir(found).unwrap().map(Result::unwrap) {
         let name = entry.file_name().into_string().unwrap();
         println!("{name}");
-let target = FuzzTarget::named(name.split('-').next().unwrap());
-target.run(&std::fs::read(entry.path()).unwrap());
+        let target = FuzzTarget::named(name.split('-').next().unwrap());
+        target.run(&std::fs::read(entry.path()).unwrap());
     }
 }
 
 /// Starting a node on the fixture would not test these files: the fixture's root has a different path there, so the node would silently rebuild them.
 #[test]
 fn the_fixtures_catalog_history_and_similarity_index_open_whole() {
-let catalog_dir = stored::fixture_dir_with("state/catalog", b"");
-let (names, cells) = crate::engine::catalog::inspect_catalog_files(catalog_dir.path(), &[]).unwrap();
+    let catalog_dir = stored::fixture_dir_with("state/catalog", b"");
+    let (names, cells) =
+        crate::engine::catalog::inspect_catalog_files(catalog_dir.path(), &[]).unwrap();
     let mut paths =
         stored::indexed_paths(stored::fixture_dir_with("state/nest", b"").path()).unwrap();
     paths.sort();

@@ -76,9 +76,9 @@ pub fn fuzz_patterns(input: &[u8]) -> bool {
 
 /// Returns the summary of a tree that contains only `file_path` and its ancestors.
 pub fn summary_of(file_path: &[u8]) -> Summary {
-let mut counters = CountingSummary::default();
-for levels in 0..path::components(file_path).count() as u32 {
-for_each_entry_key(path::ancestor(file_path, levels), query::EntryKind::File, &mut |key| {
+    let mut counters = CountingSummary::default();
+    for levels in 0..path::components(file_path).count() as u32 {
+        for_each_entry_key(path::ancestor(file_path, levels), query::EntryKind::File, &mut |key| {
             counters.update_count(key, CountChange::Add)
         });
     }
@@ -110,8 +110,8 @@ pub fn fuzz_units(input: &[u8]) -> bool {
         units::parse_duration(text).is_ok(),
         units::parse_time(text, &NOW).is_ok(),
         units::parse_fraction(text).is_ok(),
-text.parse::<Weight>().map(|weight| weight.to_string()).is_ok(),
-text.parse::<rpc::Address>().map(|address| address.to_string()).is_ok(),
+        text.parse::<Weight>().map(|weight| weight.to_string()).is_ok(),
+        text.parse::<rpc::Address>().map(|address| address.to_string()).is_ok(),
         text.parse::<DiskSpec>().is_ok(),
     ]
     .contains(&true)
@@ -168,15 +168,15 @@ pub fn token_seeds() -> Vec<Vec<u8>> {
 
 /// Tries the input as an invite token, a web token and a metrics token.
 pub fn fuzz_tokens(input: &[u8]) -> bool {
-let text = &String::from_utf8_lossy(input);
-black_box(redact_invite_tokens(text));
-black_box(fixed_secrets().is_metrics_token(text));
-let is_web_token = fixed_secrets().verify_web_token(text, SystemTime::UNIX_EPOCH).is_some();
-let Ok(invite) = text.parse::<InviteToken>() else { return is_web_token };
-for address in &invite.addresses {
-    black_box(address.parse::<rpc::Address>().is_ok());
-}
-let reparsed = invite.to_secret_string().parse::<InviteToken>();
-assert!(reparsed.is_ok_and(|reparsed| reparsed.addresses == invite.addresses));
-true
+    let text = &String::from_utf8_lossy(input);
+    black_box(redact_invite_tokens(text));
+    black_box(fixed_secrets().is_metrics_token(text));
+    let is_web_token = fixed_secrets().verify_web_token(text, SystemTime::UNIX_EPOCH).is_some();
+    let Ok(invite) = text.parse::<InviteToken>() else { return is_web_token };
+    for address in &invite.addresses {
+        black_box(address.parse::<rpc::Address>().is_ok());
+    }
+    let reparsed = invite.to_secret_string().parse::<InviteToken>();
+    assert!(reparsed.is_ok_and(|reparsed| reparsed.addresses == invite.addresses));
+    true
 }

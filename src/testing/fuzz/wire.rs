@@ -39,22 +39,24 @@ fn encode_seed(
     tag: u8,
     send: impl AsyncFnOnce(&mut MessageSender) -> Result<(), RpcError>,
 ) -> Vec<u8> {
-let (near, mut far) = tokio::io::duplex(1 << 20);
-let mut bytes = vec![tag];
+    let (near, mut far) = tokio::io::duplex(1 << 20);
+    let mut bytes = vec![tag];
     run_without_blocking(send(&mut RpcChannel::new(near).sender)).expect("it is small");
     run_without_blocking(far.read_to_end(&mut bytes)).expect("it is there");
     bytes
 }
 
 pub fn message_seeds() -> Vec<Vec<u8>> {
-let key = ObjectKey::hidden("a", &[b"b"]);
-let identity = NodeIdentity([1; 32]);
+    let key = ObjectKey::hidden("a", &[b"b"]);
+    let identity = NodeIdentity([1; 32]);
     let sub_query = || SubQuery::initial(identity.id(), vec![identity.id()]);
     let records =
         MemberLog::found_cluster(&identity, "alpha", 0).expect("it is short").records().collect();
     let mut seeds = vec![
         encode_seed(REQUEST_TAG, async |sender| {
-            sender.send_request(RpcRequest::NodeStatus { sub_query: sub_query(), settle: true }).await
+            sender
+                .send_request(RpcRequest::NodeStatus { sub_query: sub_query(), settle: true })
+                .await
         }),
         encode_seed(MEMBERSHIP_TAG, async |sender| {
             sender.send_membership_message(MembershipMessage::Records(records)).await
@@ -66,28 +68,34 @@ let identity = NodeIdentity([1; 32]);
             sender.send_postcard(&StoreCommandReply::UnderReplicated(key.clone(), true), b"").await
         }),
         encode_seed(STORE_REQUEST_TAG, async |sender| {
-            sender.send_postcard(
-                &StoreRequest {
-                    layout_digest: Some(1),
-                    operation: StoreOperation::ReadRecord(key.clone()),
-                },
-                b"",
-            )
-            .await
+            sender
+                .send_postcard(
+                    &StoreRequest {
+                        layout_digest: Some(1),
+                        operation: StoreOperation::ReadRecord(key.clone()),
+                    },
+                    b"",
+                )
+                .await
         }),
         encode_seed(MEMBERSHIP_TAG, async |sender| {
-            sender.send_membership_message(MembershipMessage::Join {
-                secret: InviteSecret([2; 16]),
-                name: "beta".into(),
-            })
-            .await
+            sender
+                .send_membership_message(MembershipMessage::Join {
+                    secret: InviteSecret([2; 16]),
+                    name: "beta".into(),
+                })
+                .await
         }),
         encode_seed(MEMBERSHIP_TAG, async |sender| {
             let hello = SyncHello { instance: 1, digest: [0; 32], credentials: Vec::new() };
             sender.send_membership_message(MembershipMessage::Hello(hello)).await
         }),
         encode_seed(FIRST_REPLY_TAG, async |sender| {
-            sender.send_reply(RpcReply::NodeStatuses(vec![NodeStatus::without_details(identity.id(), None)]))
+            sender
+                .send_reply(RpcReply::NodeStatuses(vec![NodeStatus::without_details(
+                    identity.id(),
+                    None,
+                )]))
                 .await
         }),
         encode_seed(STORE_RESPONSE_TAG, async |sender| {
@@ -132,8 +140,10 @@ async fn receive(tag: u8, receiver: &mut MessageReceiver) -> Result<(), RpcError
         STORE_RESPONSE_TAG => drop(StoreResponse::with_body(receiver.receive_postcard().await?)),
         FIRST_REPLY_TAG.. => {
             let plan = &PLANS[usize::from(tag - FIRST_REPLY_TAG) % PLANS.len()];
-if let RpcReply::Partial(partial) | RpcReply::Estimate(partial) = receiver.receive_reply(Some(plan)).await? {
-merge_and_finalize(*partial, plan);
+            if let RpcReply::Partial(partial) | RpcReply::Estimate(partial) =
+                receiver.receive_reply(Some(plan)).await?
+            {
+                merge_and_finalize(*partial, plan);
             }
         }
     }
@@ -146,9 +156,9 @@ fn small_fleet() -> SimulatedFleet {
     let mut fleet =
         SimulatedFleet::new(0, HierarchySettings { max_roots: 2, ..HierarchySettings::default() });
     fleet.captured_batches = Some(Vec::new());
-for index in 0..NODE_COUNT {
-    fleet.join(vec![b"/a/b".into(), format!("/a/{index}").into()]);
-}
+    for index in 0..NODE_COUNT {
+        fleet.join(vec![b"/a/b".into(), format!("/a/{index}").into()]);
+    }
     fleet.run_for(Duration::from_secs(2));
     fleet.set_file_exists(NODE_COUNT - 1, b"/a/new", true);
     fleet.run_for(Duration::from_secs(1));
@@ -156,28 +166,28 @@ for index in 0..NODE_COUNT {
 }
 
 pub fn summary_seeds() -> Vec<Vec<u8>> {
-let mut seeds = Vec::new();
-for (from, to, bytes) in small_fleet().captured_batches.into_iter().flatten() {
-    let link = (from * NODE_COUNT + to) as u8;
-    for first_byte in [link, u8::MAX] {
-        seeds.push([&[first_byte], &bytes[..]].concat());
+    let mut seeds = Vec::new();
+    for (from, to, bytes) in small_fleet().captured_batches.into_iter().flatten() {
+        let link = (from * NODE_COUNT + to) as u8;
+        for first_byte in [link, u8::MAX] {
+            seeds.push([&[first_byte], &bytes[..]].concat());
+        }
     }
-}
-seeds
+    seeds
 }
 
 /// Takes one byte that names a link in a simulated fleet, followed by a batch of hierarchy messages to deliver on it.
 ///
 /// If there is no such link, only the summaries in the batch are exercised, which is much faster.
 pub fn fuzz_summaries(input: &[u8]) -> bool {
-let Some((&link, bytes)) = input.split_first() else { return false };
-let Ok(batch) = HierarchyBatch::decode(bytes) else { return false };
-let from = usize::from(link) / NODE_COUNT;
-let to = usize::from(link) % NODE_COUNT;
+    let Some((&link, bytes)) = input.split_first() else { return false };
+    let Ok(batch) = HierarchyBatch::decode(bytes) else { return false };
+    let from = usize::from(link) / NODE_COUNT;
+    let to = usize::from(link) % NODE_COUNT;
     if from < NODE_COUNT && from != to {
         let mut fleet = small_fleet();
         fleet.deliver(from, to, bytes);
-// The search is for an absent file, because a forged summary may legitimately rule out one that exists.
+        // The search is for an absent file, because a forged summary may legitimately rule out one that exists.
         fleet.start_search(to, b"/a/absent");
         fleet.run_for(Duration::from_secs(3));
     }
@@ -185,10 +195,10 @@ let to = usize::from(link) % NODE_COUNT;
     for message in batch.messages {
         let shape = summary.shape();
         match message {
-HierarchyMessage::Probe { sketch: Some(sketch), .. } => {
-    black_box(sketch.similarity(&SummarySketch::from_summaries(&[&summary])));
-    black_box(sketch.fraction_contained_in(&summary));
-}
+            HierarchyMessage::Probe { sketch: Some(sketch), .. } => {
+                black_box(sketch.similarity(&SummarySketch::from_summaries(&[&summary])));
+                black_box(sketch.fraction_contained_in(&summary));
+            }
             HierarchyMessage::Subscribe(subscription) => {
                 drop(SummaryDelta::for_union(&[summary.clone()], subscription.min_shape, None))
             }
