@@ -1,67 +1,121 @@
-//! Reads the values of settings, which are the same in a flag, a variable and the file.
+//! Parsers for the values of settings. A flag, a variable and the config file use the same parser.
 
+use std::error::Error;
 use std::time::Duration;
 
 use crate::base::units::{parse_duration, parse_size};
-use crate::cluster::hierarchy;
+use crate::cluster::hierarchy::HierarchySettings;
 use crate::cluster::membership::check_node_name;
 use crate::query::accounts::{self, AccountDatabase};
 use crate::store::placement::MAX_REPLICAS;
 
-pub fn parse_name(name: &str) -> Result<String, String> {
-    check_node_name(name).map(|()| name.into())
+/// The smallest memory limit, and the smallest rate per second, that a setting accepts.
+const MIN_BYTES: u64 = 64 << 10;
+
+type AnyError = Box<dyn Error + Send + Sync>;
+
+/// Why the value of a setting was refused. Each message says what to give instead.
+#[derive(Debug, thiserror::Error)]
+pub enum SettingValueError {
+    #[error("give a whole number from {min} to {max}")]
+    NumberOutOfRange { min: usize, max: usize },
+    #[error("give from 2s to 1h, since neighbours send a heartbeat once a second")]
+    LeaseOutOfRange,
+    #[error("give 64KiB or more")]
+    TooFewBytes,
+    #[error("give from 0% to 100%")]
+    ShareOutOfRange,
+    #[error("there is no group {0:?}; give its name or number")]
+    UnknownGroup(String),
+    #[error("{0}; try again, or give the group's number")]
+    GroupLookupFailed(AnyError),
+    /// The text is not a valid name, size or duration.
+    #[error("{0}")]
+    Malformed(AnyError),
 }
 
-fn parse_in_range(text: &str, least: usize, most: usize) -> Result<usize, String> {
-    let number = text.trim().parse().ok().filter(|number| (least..=most).contains(number));
-    number.ok_or(format!("give a whole number from {least} to {most}"))
-}
-
-pub fn parse_out_degree(text: &str) -> Result<usize, String> {
-    parse_in_range(text, 2, 100)
-}
-
-pub fn parse_max_roots(text: &str) -> Result<usize, String> {
-    parse_in_range(text, 1, 100)
-}
-
-pub fn parse_horizon(text: &str) -> Result<u8, String> {
-    parse_in_range(text, 1, hierarchy::HierarchySettings::MAX_HORIZON.into())
-        .map(|links| links as u8)
-}
-
-pub fn parse_lease(text: &str) -> Result<Duration, String> {
-    let lease = Some(parse_duration(text)?).filter(|lease| (2..=3600).contains(&lease.as_secs()));
-    lease.ok_or("give from 2s to 1h, since neighbours speak once a second".into())
-}
-
-pub fn parse_memory(text: &str) -> Result<usize, String> {
-    let bytes = usize::try_from(parse_size(text)?).ok().filter(|&bytes| bytes >= 64 << 10);
-    bytes.ok_or("give 64KiB or more".into())
-}
-
-pub fn parse_group(group: &str) -> Result<u32, String> {
-    match (accounts::find_by_name(AccountDatabase::Groups, group.as_bytes()), group.parse()) {
-        (Ok(Some(account)), _) => Ok(account.id),
-        (_, Ok(number)) => Ok(number),
-        (Ok(None), _) => Err(format!("there is no group {group:?}; give its name or number")),
-        (Err(error), _) => Err(format!("{error}; try again, or give the group's number")),
+impl SettingValueError {
+    fn malformed(cause: impl Into<AnyError>) -> Self {
+        Self::Malformed(cause.into())
     }
 }
 
-pub fn parse_replicas(text: &str) -> Result<u8, String> {
-    parse_in_range(text, 1, MAX_REPLICAS).map(|copies| copies as u8)
+/// The number of a Unix group.
+#[derive(Clone, Copy)]
+pub struct GroupId(pub u32);
+
+pub fn parse_name(name: &str) -> Result<String, SettingValueError> {
+    check_node_name(name).map_err(SettingValueError::malformed)?;
+    Ok(name.into())
 }
 
-pub fn parse_rate(text: &str) -> Result<u64, String> {
-    let rate =
-        Some(parse_size(text.trim().trim_end_matches("/s"))?).filter(|&rate| rate >= 64 << 10);
-    rate.ok_or("give 64KiB or more".into())
+fn parse_in_range(text: &str, min: usize, max: usize) -> Result<usize, SettingValueError> {
+    match text.trim().parse() {
+        Ok(number) if (min..=max).contains(&number) => Ok(number),
+        _ => Err(SettingValueError::NumberOutOfRange { min, max }),
+    }
 }
 
-pub fn parse_bandwidth_share(text: &str) -> Result<f64, String> {
-    let (number, whole) =
-        text.trim().strip_suffix('%').map_or((text, 1.0), |percent| (percent, 100.0));
-    let share = number.trim().parse::<f64>().ok().map(|number| number / whole);
-    share.filter(|share| (0.0..=1.0).contains(share)).ok_or("give from 0% to 100%".into())
+pub fn parse_out_degree(text: &str) -> Result<usize, SettingValueError> {
+    parse_in_range(text, 2, 100)
+}
+
+pub fn parse_max_roots(text: &str) -> Result<usize, SettingValueError> {
+    parse_in_range(text, 1, 100)
+}
+
+pub fn parse_horizon(text: &str) -> Result<u8, SettingValueError> {
+    parse_in_range(text, 1, HierarchySettings::MAX_HORIZON.into()).map(|links| links as u8)
+}
+
+pub fn parse_replicas(text: &str) -> Result<u8, SettingValueError> {
+    parse_in_range(text, 1, MAX_REPLICAS).map(|count| count as u8)
+}
+
+pub fn parse_lease(text: &str) -> Result<Duration, SettingValueError> {
+    let lease = parse_duration(text).map_err(SettingValueError::malformed)?;
+    if !(2..=3600).contains(&lease.as_secs()) {
+        return Err(SettingValueError::LeaseOutOfRange);
+    }
+    Ok(lease)
+}
+
+fn parse_byte_limit(text: &str) -> Result<u64, SettingValueError> {
+    let bytes = parse_size(text).map_err(SettingValueError::malformed)?;
+    if bytes < MIN_BYTES {
+        return Err(SettingValueError::TooFewBytes);
+    }
+    Ok(bytes)
+}
+
+pub fn parse_memory(text: &str) -> Result<usize, SettingValueError> {
+    let bytes = parse_byte_limit(text)?;
+    usize::try_from(bytes).map_err(SettingValueError::malformed)
+}
+
+/// Parses a number of bytes per second, such as `100MiB` or `100MiB/s`.
+pub fn parse_rate(text: &str) -> Result<u64, SettingValueError> {
+    parse_byte_limit(text.trim().trim_end_matches("/s"))
+}
+
+/// Parses the name or the number of a group. A name wins, even if it consists of digits.
+pub fn parse_group(group: &str) -> Result<GroupId, SettingValueError> {
+    match (accounts::find_by_name(AccountDatabase::Groups, group.as_bytes()), group.parse()) {
+        (Ok(Some(account)), _) => Ok(GroupId(account.id)),
+        (_, Ok(number)) => Ok(GroupId(number)),
+        (Ok(None), _) => Err(SettingValueError::UnknownGroup(group.into())),
+        (Err(error), _) => Err(SettingValueError::GroupLookupFailed(error.into())),
+    }
+}
+
+/// Parses a fraction from 0 to 1, written as `0.25` or as `25%`.
+pub fn parse_bandwidth_share(text: &str) -> Result<f64, SettingValueError> {
+    let (number, divisor) = match text.trim().strip_suffix('%') {
+        Some(percent) => (percent, 100.0),
+        None => (text, 1.0),
+    };
+    match number.trim().parse::<f64>() {
+        Ok(number) if (0.0..=divisor).contains(&number) => Ok(number / divisor),
+        _ => Err(SettingValueError::ShareOutOfRange),
+    }
 }

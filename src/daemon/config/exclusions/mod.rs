@@ -1,16 +1,16 @@
-//! From exclusions as users type them to patterns that match what they meant.
+//! Compiles exclusions, as users type them, into patterns that match the paths they meant.
 //!
-//! A pattern is tried on paths as answers show them: a root's own spelling, and then names with no
-//! link among them. A user may write the same place with `~`, with `..`, or through a symbolic
-//! link. So each exclusion is resolved to its real path, and then spelt again under each root.
+//! A pattern is matched against paths as answers show them: the root as it was spelt, followed by
+//! names that include no symbolic link. A user may write the same place with `~`, with `..`, or
+//! through a symbolic link. So each exclusion is resolved to its real path, and then rebased onto the
+//! spelling of each root.
 
 mod real_path;
 
 use std::ffi::OsString;
+use std::io;
 use std::os::unix::ffi::{OsStrExt, OsStringExt};
 use std::path::PathBuf;
-
-use anyhow::{Context, Result, bail, ensure};
 
 use crate::base::path;
 use crate::engine::executor::{escape_glob, rebase_glob};
@@ -18,11 +18,13 @@ use crate::query::accounts::{self, AccountDatabase};
 use crate::query::{ConfusableChar, Pattern, hints};
 use real_path::{RealPath, SymlinkResolver};
 
-/// One exclusion, as it was typed.
+const WILDCARDS: &[u8] = b"*?[";
+
+/// One `--exclude`, as it was typed.
 #[derive(Clone)]
 pub struct Exclusion {
     pub glob: OsString,
-    /// The directory from which a relative path is taken.
+    /// The directory from which a relative path is resolved.
     pub base: PathBuf,
 }
 
@@ -35,30 +37,61 @@ impl From<OsString> for Exclusion {
 #[derive(Default)]
 pub struct CompiledExclusions {
     pub patterns: Vec<Pattern>,
-    /// One for each exclusion that probably does not do what was meant.
+    /// A message for each exclusion that probably does not do what the user meant.
     pub warnings: Vec<String>,
 }
 
-/// A directory in which a walk starts.
+/// An exclusion that cannot be compiled. Its source says why.
+#[derive(Debug, thiserror::Error)]
+#[error("--exclude {glob:?}")]
+pub struct ExclusionError {
+    glob: OsString,
+    source: ExclusionErrorKind,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum ExclusionErrorKind {
+    #[error("it names nothing; give a name or a path")]
+    Empty,
+    #[error("there is no current directory")]
+    NoCurrentDirectory(#[source] io::Error),
+    #[error("there is no home directory for ~; write the path out")]
+    NoHomeDirectory,
+    /// The user in `~user` could not be looked up.
+    #[error(transparent)]
+    UserLookup(Box<dyn std::error::Error + Send + Sync>),
+    #[error(transparent)]
+    InvalidGlob(Box<dyn std::error::Error + Send + Sync>),
+}
+
+/// A directory in which a walk starts: a root of a node, or a PATH of a local query.
 struct StartPath<'a> {
-    path: &'a [u8],
+    as_given: &'a [u8],
+    /// The path with all symbolic links resolved.
     real: Vec<u8>,
 }
 
-/// Compiles exclusions for walks that start at `tops`, which are absolute.
-pub fn compile_exclusions(typed: &[Exclusion], tops: &[Vec<u8>]) -> Result<CompiledExclusions> {
+/// Compiles exclusions for walks that start at `start_paths`, which must be absolute.
+pub fn compile_exclusions(
+    exclusions: &[Exclusion],
+    start_paths: &[Vec<u8>],
+) -> Result<CompiledExclusions, ExclusionError> {
     let mut compiler = ExclusionCompiler::default();
-    // Plain names are the usual case, and need no look at the disk.
-    if typed.iter().any(|exclusion| is_path(exclusion.glob.as_bytes())) {
-        let tops = tops
-            .iter()
-            .map(|path| StartPath { path, real: compiler.resolver.add_start_path(path) });
-        compiler.start_paths = tops.collect();
+    // Plain names are the usual case, and compiling them needs no access to the disk.
+    if exclusions.iter().any(|exclusion| is_path(exclusion.glob.as_bytes())) {
+        for as_given in start_paths {
+            let real = compiler.resolver.add_start_path(as_given);
+            compiler.start_paths.push(StartPath { as_given, real });
+        }
     }
-    for exclusion in typed {
-        let name = format!("--exclude {:?}", exclusion.glob);
-        let warning = compiler.add(exclusion).context(name.clone())?;
-        compiler.compiled.warnings.extend(warning.map(|warning| format!("{name} {warning}")));
+    for exclusion in exclusions {
+        let glob = &exclusion.glob;
+        let added = compiler.add(exclusion);
+        if let Some(warning) =
+            added.map_err(|source| ExclusionError { glob: glob.clone(), source })?
+        {
+            compiler.compiled.warnings.push(format!("--exclude {glob:?} {warning}"));
+        }
     }
     Ok(compiler.compiled)
 }
@@ -71,81 +104,106 @@ struct ExclusionCompiler<'a> {
 }
 
 impl ExclusionCompiler<'_> {
-    /// Returns a warning, if the exclusion deserves one.
-    fn add(&mut self, exclusion: &Exclusion) -> Result<Option<String>> {
+    /// Adds the patterns for one exclusion, and returns a warning about it if there is one.
+    fn add(&mut self, exclusion: &Exclusion) -> Result<Option<String>, ExclusionErrorKind> {
         let glob = exclusion.glob.as_bytes();
-        if path::components(glob).all(|part| part == b".") {
-            bail!("it names nothing; give a name or a path");
+        if path::components(glob).all(|name| name == b".") {
+            return Err(ExclusionErrorKind::Empty);
         }
-        // What matches as it is typed stays excluded, whatever else the exclusion resolves to.
-        self.compiled.patterns.push(Pattern::glob(glob)?);
-        let warning = if is_path(glob) { self.add_path(exclusion)? } else { None };
-        Ok(literal_syntax_warning(glob).or(warning))
+        // Whatever matches the glob as it was typed is excluded, in addition to what it resolves to.
+        self.compiled.patterns.push(compile_glob(glob)?);
+        let path_warning = if is_path(glob) { self.add_resolved_path(exclusion)? } else { None };
+        Ok(literal_syntax_warning(glob).or(path_warning))
     }
 
-    fn add_path(&mut self, Exclusion { glob, base }: &Exclusion) -> Result<Option<String>> {
-        let glob = glob.as_bytes();
-        let from_home = expand_tilde(glob)?;
-        let has_step_up = path::components(glob).any(|part| part == b"..");
-        // A relative path such as `target/debug` matches at any depth, and need not exist here.
-        let is_one_place = glob.starts_with(b"/") || from_home.is_some() || has_step_up;
-        let spelt = match from_home {
-            Some(spelt) => spelt,
-            None if glob.starts_with(b"/") => glob.to_vec(),
+    /// Resolves an exclusion that is a path, and adds a pattern for its spelling under each start path.
+    fn add_resolved_path(
+        &mut self,
+        exclusion: &Exclusion,
+    ) -> Result<Option<String>, ExclusionErrorKind> {
+        let glob = exclusion.glob.as_bytes();
+        let is_absolute = glob.starts_with(b"/");
+        let in_home = expand_tilde(glob)?;
+        let has_parent_component = path::components(glob).any(|name| name == b"..");
+        // A relative path such as `target/debug` matches at any depth, and need not exist in `base`.
+        let names_one_place = is_absolute || in_home.is_some() || has_parent_component;
+        let absolute_glob = match in_home {
+            Some(expanded) => expanded,
+            None if is_absolute => glob.to_vec(),
             None => {
-                let base = std::path::absolute(base).context("there is no current directory")?;
+                let base = std::path::absolute(&exclusion.base)
+                    .map_err(ExclusionErrorKind::NoCurrentDirectory)?;
                 path::join(&escape_glob(base.as_os_str().as_bytes()), glob)
             }
         };
-        let (fixed, wild) = split_at_wildcard(&spelt);
-        let is_last_name = wild.is_empty() && !glob.ends_with(b"/");
-        let mut place = self.resolver.resolve(&fixed, !is_last_name);
-        // A link that no walk comes across can only stand for its target.
-        if place.is_link && !self.is_walked(&place.path) {
-            place = self.resolver.resolve(&fixed, true);
+        let (literal_prefix, wildcard_suffix) = split_at_wildcard(&absolute_glob);
+        let follows_last_link = !wildcard_suffix.is_empty() || glob.ends_with(b"/");
+        let mut resolved = self.resolver.resolve(&literal_prefix, follows_last_link);
+        // If no walk comes across the link itself, the user can only have meant its target.
+        if resolved.is_link && !self.is_within_a_start_path(&resolved.path) {
+            resolved = self.resolver.resolve(&literal_prefix, true);
         }
-        if !is_one_place && place.followed_link_count == 0 {
+        if !names_one_place && resolved.followed_link_count == 0 {
             return Ok(None);
         }
-        let real = path::normalize(&path::join(&escape_glob(&place.path), &wild));
-        let mut spellings = Vec::new();
-        for top in &self.start_paths {
-            let under_top = rebase_glob(&real, &top.real, top.path);
-            // A needless pattern would slow the walk, and make the catalog look outdated.
-            let is_spelt_right = top.real == top.path && !under_top.is_empty();
-            spellings.extend(if is_spelt_right { vec![real.clone()] } else { under_top });
-        }
-        let as_typed = path::normalize(&spelt);
-        let matches_as_typed = glob.starts_with(b"/")
-            && !has_step_up
-            && self
-                .start_paths
-                .iter()
-                .any(|top| !rebase_glob(&as_typed, top.path, top.path).is_empty());
+
+        let real_glob =
+            path::normalize(&path::join(&escape_glob(&resolved.path), &wildcard_suffix));
+        let mut spellings = self.spell_under_start_paths(&real_glob);
+        let matches_as_typed = is_absolute
+            && !has_parent_component
+            && self.can_match_as_given(&path::normalize(&absolute_glob));
         let warning = if spellings.is_empty() && !matches_as_typed {
-            // A disk that is mounted there later may become a root.
-            spellings.push(real.clone());
-            Some(self.no_match_warning(&real))
+            // The pattern is kept, because a disk that is mounted there later may become a root.
+            spellings.push(real_glob.clone());
+            Some(self.no_match_warning(&real_glob))
         } else {
-            unresolved_path_warning(&place)
+            unresolved_path_warning(&resolved)
         };
-        let typed = Pattern::glob(glob)?;
+        let typed_pattern = compile_glob(glob)?;
         for spelling in spellings {
-            let pattern = Pattern::glob(&spelling)?;
-            if !pattern.is_same_glob(&typed) && !self.compiled.patterns.contains(&pattern) {
+            let pattern = compile_glob(&spelling)?;
+            if !pattern.is_same_glob(&typed_pattern) && !self.compiled.patterns.contains(&pattern) {
                 self.compiled.patterns.push(pattern);
             }
         }
-        Ok(warning.filter(|_| is_one_place))
+        Ok(if names_one_place { warning } else { None })
     }
 
-    fn is_walked(&self, real: &[u8]) -> bool {
-        self.start_paths.iter().any(|top| path::is_within(real, &top.real))
+    /// Returns the globs that match, under each start path as it was given, what `real_glob` matches.
+    fn spell_under_start_paths(&self, real_glob: &[u8]) -> Vec<Vec<u8>> {
+        let mut spellings = Vec::new();
+        for start in &self.start_paths {
+            let rebased = rebase_glob(real_glob, &start.real, start.as_given);
+            if start.real == start.as_given && !rebased.is_empty() {
+                // The glob already fits. An extra pattern would slow the walk, and would make an
+                // existing catalog look as if it had been built with other exclusions.
+                spellings.push(real_glob.to_vec());
+            } else {
+                spellings.extend(rebased);
+            }
+        }
+        spellings
     }
 
-    fn no_match_warning(&self, real: &[u8]) -> String {
-        let shown = path::as_std_path(real);
-        if self.start_paths.iter().any(|top| path::is_within(&escape_glob(&top.real), real)) {
+    /// Returns whether an absolute glob can match beneath a start path without being rebased.
+    fn can_match_as_given(&self, glob: &[u8]) -> bool {
+        self.start_paths
+            .iter()
+            .any(|start| !rebase_glob(glob, start.as_given, start.as_given).is_empty())
+    }
+
+    fn is_within_a_start_path(&self, real_path: &[u8]) -> bool {
+        self.start_paths.iter().any(|start| path::is_within(real_path, &start.real))
+    }
+
+    fn no_match_warning(&self, real_glob: &[u8]) -> String {
+        let shown = path::as_std_path(real_glob);
+        if self
+            .start_paths
+            .iter()
+            .any(|start| path::is_within(&escape_glob(&start.real), real_glob))
+        {
             format!(
                 "can match nothing, because {shown:?} is or holds a root or PATH, and only what \
                  lies beneath one can be excluded; leave that root or PATH out instead"
@@ -159,32 +217,32 @@ impl ExclusionCompiler<'_> {
     }
 }
 
-fn unresolved_path_warning(place: &RealPath) -> Option<String> {
-    let shown = path::as_std_path(&place.path);
-    if place.is_link {
-        Some("excludes only a symbolic link; end it with a slash to exclude its target".into())
-    } else {
-        let reason = place.failure.as_ref()?;
-        Some(format!("may match nothing, because {shown:?} cannot be found now: {reason}"))
+/// Returns a warning if the excluded path is a symbolic link, or could not be resolved to its end.
+fn unresolved_path_warning(resolved: &RealPath) -> Option<String> {
+    if resolved.is_link {
+        return Some(
+            "excludes only a symbolic link; end it with a slash to exclude its target".into(),
+        );
     }
+    let reason = resolved.failure.as_ref()?;
+    let shown = path::as_std_path(&resolved.path);
+    Some(format!("may match nothing, because {shown:?} cannot be found now: {reason}"))
 }
 
-/// Looks for signs that the pattern was written for a shell or as a regular expression.
+/// Returns a warning if the glob has shell or regular-expression syntax, or a pasted character, which
+/// is matched literally.
 fn literal_syntax_warning(glob: &[u8]) -> Option<String> {
     let text = String::from_utf8_lossy(glob);
     let advice = if let Some(alternatives) = hints::expand_alternatives(&text) {
         format!("give one exclusion for each of {alternatives:?}")
-    } else if text.starts_with("$HOME") || text.starts_with('$') && text.contains('/') {
+    } else if text.starts_with("$HOME") || (text.starts_with('$') && text.contains('/')) {
         "variables are not expanded, so write the path out, or start it with ~/".into()
     } else if text.trim() != text && text.is_ascii() {
         "remove the space at its start or end".into()
     } else {
-        // Real names often have a dash or an apostrophe within them.
-        let leading_quote = text
-            .chars()
-            .next()
-            .and_then(ConfusableChar::from_char)
-            .filter(|found| found.is_quote());
+        // Real names often contain a typographic dash or apostrophe, so those draw no warning.
+        let first = text.chars().next().and_then(ConfusableChar::from_char);
+        let leading_quote = first.filter(|found| found.is_quote());
         let blank =
             text.chars().filter_map(ConfusableChar::from_char).find(|found| found.is_blank());
         format!("it holds {}", blank.or(leading_quote)?)
@@ -192,35 +250,39 @@ fn literal_syntax_warning(glob: &[u8]) -> Option<String> {
     Some(format!("is taken literally, and may match nothing; {advice}"))
 }
 
+/// Returns whether an exclusion is a path, as opposed to a plain name that matches at any depth.
 fn is_path(glob: &[u8]) -> bool {
     glob.contains(&b'/') || glob == b"~" || glob == b".."
 }
 
-/// Expands a leading `~` or `~user`. A name such as `~$report.docx` is left alone.
-fn expand_tilde(glob: &[u8]) -> Result<Option<Vec<u8>>> {
+/// Expands a leading `~` or `~user`. It returns `None` for any other glob, including a name such as
+/// `~$report.docx` in which no real user follows the tilde.
+fn expand_tilde(glob: &[u8]) -> Result<Option<Vec<u8>>, ExclusionErrorKind> {
     let Some(after_tilde) = glob.strip_prefix(b"~") else { return Ok(None) };
     let slash = after_tilde.iter().position(|&byte| byte == b'/').unwrap_or(after_tilde.len());
     let (user, rest) = after_tilde.split_at(slash);
     let home = if user.is_empty() {
-        let home = std::env::home_dir().unwrap_or_default();
-        ensure!(home.is_absolute(), "there is no home directory for ~; write the path out");
-        home.into_os_string().into_vec()
+        let home = std::env::home_dir().filter(|home| home.is_absolute());
+        home.ok_or(ExclusionErrorKind::NoHomeDirectory)?.into_os_string().into_vec()
     } else if user.iter().any(|byte| WILDCARDS.contains(byte)) {
         return Ok(None);
     } else {
-        let Some(account) = accounts::find_by_name(AccountDatabase::Users, user)? else {
-            return Ok(None);
-        };
+        let account = accounts::find_by_name(AccountDatabase::Users, user)
+            .map_err(|error| ExclusionErrorKind::UserLookup(error.into()))?;
+        let Some(account) = account else { return Ok(None) };
         account.home
     };
     Ok(Some([&escape_glob(&home), rest].concat()))
 }
 
-const WILDCARDS: &[u8] = b"*?[";
+fn compile_glob(glob: &[u8]) -> Result<Pattern, ExclusionErrorKind> {
+    Pattern::glob(glob).map_err(|error| ExclusionErrorKind::InvalidGlob(error.into()))
+}
 
-/// Returns the name that one component of a pattern stands for, unless it has a wildcard.
-fn literal_name(part: &[u8]) -> Option<Vec<u8>> {
-    let (mut name, mut bytes) = (Vec::new(), part.iter());
+/// Returns the one name that a component of a glob matches, or `None` if it has a wildcard.
+fn literal_name(component: &[u8]) -> Option<Vec<u8>> {
+    let mut name = Vec::new();
+    let mut bytes = component.iter();
     while let Some(byte) = bytes.next() {
         match byte {
             b'\\' => name.push(*bytes.next().unwrap_or(byte)),
@@ -231,9 +293,10 @@ fn literal_name(part: &[u8]) -> Option<Vec<u8>> {
     Some(name)
 }
 
-/// Splits an absolute pattern into a plain path, and the rest from its first wildcard on.
-fn split_at_wildcard(glob: &[u8]) -> (Vec<u8>, Vec<u8>) {
-    let parts: Vec<&[u8]> = path::components(glob).collect();
-    let names: Vec<Vec<u8>> = parts.iter().map_while(|part| literal_name(part)).collect();
-    (path::join(b"/", &names.join(&b'/')), parts[names.len()..].join(&b'/'))
+/// Splits an absolute glob into a literal path, and the rest from its first component with a wildcard.
+pub fn split_at_wildcard(glob: &[u8]) -> (Vec<u8>, Vec<u8>) {
+    let components: Vec<&[u8]> = path::components(glob).collect();
+    let names: Vec<Vec<u8>> =
+        components.iter().map_while(|component| literal_name(component)).collect();
+    (path::join(b"/", &names.join(&b'/')), components[names.len()..].join(&b'/'))
 }

@@ -1,7 +1,7 @@
-//! Resolves the symbolic links in a path that may not exist, and that we were told to keep out of.
+//! Resolves the symbolic links in an excluded path, which may not exist and must not be entered.
 //!
-//! People exclude dead mounts and automounted directories, so `canonicalize` will not do: it would
-//! hang on the first and mount the second.
+//! People exclude dead mounts and automounted directories, so `canonicalize` cannot be used: it would
+//! hang on the first kind and mount the second.
 
 use std::io;
 use std::os::unix::ffi::OsStringExt;
@@ -10,25 +10,27 @@ use std::time::Duration;
 use rustix::fs::{self, Mode, OFlags};
 
 use crate::base::path;
+use crate::base::timed_calls::TimedCalls;
 use crate::engine::walk::describe_io_error;
-use crate::query::TimedCalls;
 
 const RESOLVE_TIMEOUT: Duration = Duration::from_secs(2);
-/// As in the kernel.
+/// The most symbolic links that are followed in one path. Linux has the same limit.
 const MAX_SYMLINKS: usize = 40;
+/// The file system type that `statfs` reports for an automounter's directory.
 const AUTOFS_MAGIC: fs::FsWord = 0x0187;
 
+/// The result of resolving the symbolic links in a path.
 pub struct RealPath {
-    /// Resolved as far as that was possible, and from there on as it was spelt.
+    /// The path is resolved as far as that was possible, and continues as it was spelt from there.
     pub path: Vec<u8>,
-    /// How many symbolic links were followed.
     pub followed_link_count: usize,
-    /// Whether the last name is a symbolic link that was not followed.
+    /// Whether the last component is a symbolic link that was not followed.
     pub is_link: bool,
-    /// Why it could not be resolved to its end.
+    /// Why the path could not be resolved to its end, if it could not.
     pub failure: Option<String>,
 }
 
+/// Resolves paths on another thread and under a timeout, so that a dead mount cannot hang the caller.
 #[derive(Default)]
 pub struct SymlinkResolver {
     calls: TimedCalls,
@@ -37,8 +39,8 @@ pub struct SymlinkResolver {
 }
 
 impl SymlinkResolver {
-    /// Returns the real path of a directory in which a walk starts. One that cannot be reached keeps
-    /// its spelling, and the walk reports it.
+    /// Records a directory in which a walk starts, and returns its real path. One that cannot be
+    /// resolved is returned as it was given, and the walk reports the error later.
     pub fn add_start_path(&mut self, given: &[u8]) -> Vec<u8> {
         let owned = path::as_std_path(given).to_owned();
         let real = match self.calls.run(RESOLVE_TIMEOUT, || std::fs::canonicalize(owned)).flatten()
@@ -50,11 +52,13 @@ impl SymlinkResolver {
         real
     }
 
-    pub fn resolve(&mut self, given: &[u8], follows_last_name: bool) -> RealPath {
+    /// Resolves an absolute path. A link in its last component is only followed with `follows_last_link`.
+    pub fn resolve(&mut self, given: &[u8], follows_last_link: bool) -> RealPath {
         let owned = given.to_vec();
-        let tops = self.start_paths.clone();
-        let resolved =
-            self.calls.run(RESOLVE_TIMEOUT, move || resolve(&owned, follows_last_name, &tops));
+        let start_paths = self.start_paths.clone();
+        let resolved = self.calls.run(RESOLVE_TIMEOUT, move || {
+            resolve_blocking(&owned, follows_last_link, &start_paths)
+        });
         resolved.unwrap_or_else(|error| RealPath {
             path: path::normalize(given),
             followed_link_count: 0,
@@ -64,49 +68,59 @@ impl SymlinkResolver {
     }
 }
 
-fn resolve(given: &[u8], follows_last_name: bool, tops: &[Vec<u8>]) -> RealPath {
-    let backwards = |text: &[u8]| Vec::from_iter(path::components(text).rev().map(<[u8]>::to_vec));
-    let mut place =
+fn resolve_blocking(given: &[u8], follows_last_link: bool, start_paths: &[Vec<u8>]) -> RealPath {
+    let reversed_names =
+        |text: &[u8]| Vec::from_iter(path::components(text).rev().map(<[u8]>::to_vec));
+    let mut resolved =
         RealPath { path: b"/".to_vec(), followed_link_count: 0, is_link: false, failure: None };
-    let (mut ahead, mut may_look) = (backwards(given), true);
-    while let Some(name) = ahead.pop() {
-        let dir = std::mem::take(&mut place.path);
-        place.path = path::normalize(&path::join(&dir, &name));
-        // The way to a top is known to have no link in it.
-        let leads_to_top = tops.iter().any(|top| path::is_within(top, &place.path));
-        if leads_to_top {
-            (may_look, place.failure) = (true, None);
+    let mut remaining_names = reversed_names(given);
+    // After an error or an automounter's directory, names are appended without touching the disk.
+    let mut may_touch_disk = true;
+    while let Some(name) = remaining_names.pop() {
+        let dir = std::mem::take(&mut resolved.path);
+        resolved.path = path::normalize(&path::join(&dir, &name));
+        // The start paths are already resolved, so their ancestors are known not to be links.
+        if start_paths.iter().any(|start| path::is_within(start, &resolved.path)) {
+            may_touch_disk = true;
+            resolved.failure = None;
             continue;
         }
-        may_look = may_look && !is_automounted(&dir);
-        if !may_look {
+        may_touch_disk = may_touch_disk && !is_automounted(&dir);
+        if !may_touch_disk {
             continue;
         }
-        match link_target(&place.path) {
+        match read_link_target(&resolved.path) {
             Ok(None) => {}
-            Ok(Some(_)) if ahead.is_empty() && !follows_last_name => place.is_link = true,
-            Ok(Some(_)) if place.followed_link_count == MAX_SYMLINKS => {
-                (may_look, place.failure) = (false, Some("its links form a loop".into()));
+            Ok(Some(_)) if remaining_names.is_empty() && !follows_last_link => {
+                resolved.is_link = true
+            }
+            Ok(Some(_)) if resolved.followed_link_count == MAX_SYMLINKS => {
+                may_touch_disk = false;
+                resolved.failure = Some("its links form a loop".into());
             }
             Ok(Some(target)) => {
-                place.followed_link_count += 1;
-                place.path = if target.starts_with(b"/") { b"/".to_vec() } else { dir };
-                ahead.extend(backwards(&target));
+                resolved.followed_link_count += 1;
+                resolved.path = if target.starts_with(b"/") { b"/".to_vec() } else { dir };
+                remaining_names.extend(reversed_names(&target));
             }
-            Err(error) => (may_look, place.failure) = (false, Some(describe_io_error(&error))),
+            Err(error) => {
+                may_touch_disk = false;
+                resolved.failure = Some(describe_io_error(&error));
+            }
         }
     }
-    place
+    resolved
 }
 
-/// Whether looking up a name in this directory could mount something. Opening it like this does not.
+/// Returns whether looking up a name in this directory could trigger an automount. Opening the
+/// directory with `O_PATH`, as this does, triggers none.
 fn is_automounted(dir: &[u8]) -> bool {
     let opened = fs::open(dir, OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC, Mode::empty());
-    opened.and_then(fs::fstatfs).is_ok_and(|about| about.f_type == AUTOFS_MAGIC)
+    opened.and_then(fs::fstatfs).is_ok_and(|file_system| file_system.f_type == AUTOFS_MAGIC)
 }
 
-/// Returns `None` if the entry exists and is not a symbolic link.
-fn link_target(entry: &[u8]) -> io::Result<Option<Vec<u8>>> {
+/// Returns the target of a symbolic link, or `None` if the entry exists and is not one.
+fn read_link_target(entry: &[u8]) -> io::Result<Option<Vec<u8>>> {
     match fs::readlink(entry, Vec::new()) {
         Ok(target) => Ok(Some(target.into_bytes())),
         Err(rustix::io::Errno::INVAL) => Ok(None),

@@ -1,0 +1,80 @@
+//! The settings that a node runs with, after all their sources have been merged and checked.
+
+use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::values::parse_name;
+use crate::cluster::hierarchy::HierarchySettings;
+use crate::cluster::membership::Weight;
+use crate::engine::catalog::WatchMode;
+use crate::engine::executor::Operators;
+use crate::engine::similarity::nest::HashingMethod;
+use crate::engine::walk::Volume;
+use crate::query::Pattern;
+use crate::rpc::Address;
+use crate::store::{DiskSpec, StoreSettings};
+
+/// The settings of one root, which is a directory tree that the node answers queries about.
+///
+/// A switch that is `None` takes the value of the node's setting of the same name.
+#[derive(Clone, Debug, PartialEq)]
+pub struct RootConfig {
+    pub path: PathBuf,
+    /// The network export that this root is. A file server sets it, so that the root is recognised
+    /// as the same files that its clients have mounted.
+    pub shared_as: Option<Volume>,
+    /// Whether the root is read from the file system for each query, with no catalog.
+    pub no_catalog: Option<bool>,
+    /// Whether the elements of the root's XML documents can be searched.
+    pub xml: Option<bool>,
+    /// Whether the root includes the local disks that are mounted below it.
+    pub cross_mounts: Option<bool>,
+}
+
+impl RootConfig {
+    /// Returns a root at `path` that has no settings of its own.
+    pub fn at(path: PathBuf) -> Self {
+        Self { path, shared_as: None, no_catalog: None, xml: None, cross_mounts: None }
+    }
+
+    pub fn path_bytes(&self) -> Vec<u8> {
+        self.path.as_os_str().as_bytes().to_vec()
+    }
+}
+
+/// All the settings of a node. `DaemonFlags` has the help text for each of them.
+///
+/// The type does not implement `Debug`, so that the invite token in `join` cannot be logged.
+#[derive(Clone)]
+pub struct NodeConfig {
+    pub state_dir: PathBuf,
+    pub name: Option<String>,
+    pub listen: Address,
+    pub advertise: Option<Address>,
+    pub http: Option<Address>,
+    pub s3: Option<Address>,
+    /// The roots have absolute paths, and no path appears twice.
+    pub roots: Vec<RootConfig>,
+    /// Whether each local disk below the roots is a root too, for as long as it is mounted.
+    pub has_all_local_disks: bool,
+    pub excludes: Vec<Pattern>,
+    pub join: Option<String>,
+    pub weight: Option<Weight>,
+    pub watching: WatchMode,
+    pub rescan: Option<Duration>,
+    pub operators: Operators,
+    pub overlay: HierarchySettings,
+    /// The disks for stored objects, with absolute paths.
+    pub disks: Vec<DiskSpec>,
+    pub replicas: Option<u8>,
+    pub hashing: HashingMethod,
+    pub store: StoreSettings,
+}
+
+/// Returns this machine's host name, without the characters that a node's name may not have.
+pub fn default_node_name() -> String {
+    let host_name = rustix::system::uname().nodename().to_string_lossy().into_owned();
+    let cleaned = host_name.replace(|c: char| !c.is_alphanumeric() && !"._-".contains(c), "-");
+    parse_name(cleaned.trim_matches(['.', '_', '-'])).unwrap_or_else(|_| "localhost".into())
+}
