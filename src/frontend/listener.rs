@@ -1,4 +1,5 @@
-//! Takes HTTP connections, and cuts off those that send too much or stall.
+//! Accepts TCP connections for the web page and the S3 API, and serves HTTP/1 on them. It limits the
+//! number of connections, and closes those that stall or send oversized headers.
 
 use std::error::Error;
 use std::pin::Pin;
@@ -14,6 +15,7 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper::{Request, Response};
 use hyper_util::rt::{TokioIo, TokioTimer};
+use rustix::net::sockopt::set_tcp_user_timeout;
 use tokio::net::TcpListener;
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
@@ -21,16 +23,19 @@ use tracing::{info, warn};
 
 use crate::rpc::Address;
 
-/// On each port. The rest wait in the kernel's queue.
+/// The most connections that are served at once on each port. More wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 1024;
-/// For a request's line and headers together.
+/// The size limit for the request line and the headers of a request together.
 const MAX_HEADER_BYTES: usize = 64 << 10;
-/// For all of a request's head, and for each next part of its body.
+/// How long a client may take to send all its headers, and then each further chunk of its body.
 pub const READ_TIMEOUT: Duration = Duration::from_secs(20);
-/// For a client that reads nothing.
+/// How long a client may leave a response unread before its connection is closed.
 const WRITE_TIMEOUT: Duration = Duration::from_secs(60);
+/// How long to wait after `accept` fails, as it does when the process has no file descriptors left.
+const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
-/// Leaves the port that it got in `address`.
+/// Listens on `address`, if there is one, and writes the bound port back into it, since port 0 lets
+/// the kernel choose. `flag` is the setting that the address came from, for use in messages.
 pub async fn bind(address: Option<&mut Address>, flag: &str) -> Result<Option<TcpListener>> {
     let Some(address) = address else { return Ok(None) };
     let bound = async { TcpListener::bind(&*address.resolve().await?).await }.await;
@@ -44,34 +49,40 @@ pub async fn bind(address: Option<&mut Address>, flag: &str) -> Result<Option<Tc
     Ok(Some(listener))
 }
 
+/// Serves each connection to `listener` with `service`. Dropping the future closes all of them.
 pub async fn serve<S, B>(listener: TcpListener, service: S)
 where
     S: Service<Request<RequestBody>, Response = Response<B>, Future: Send> + Clone + Send + 'static,
     S::Error: Into<Box<dyn Error + Send + Sync>>,
     B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
 {
-    let (room, mut connections, mut http) =
-        (Arc::new(Semaphore::new(MAX_CONNECTIONS)), JoinSet::new(), http1::Builder::new());
+    let connection_limit = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    let mut connections = JoinSet::new();
+    let mut http = http1::Builder::new();
     http.timer(TokioTimer::new())
         .header_read_timeout(READ_TIMEOUT)
         .max_header_size(MAX_HEADER_BYTES);
-    while let Ok(place) = room.clone().acquire_owned().await {
-        let Ok((stream, _)) = listener
-            .accept()
-            .await
-            .inspect_err(|error| warn!("cannot accept a connection: {error}"))
-        else {
-            tokio::time::sleep(Duration::from_millis(100)).await;
-            continue;
+    while let Ok(permit) = connection_limit.clone().acquire_owned().await {
+        let stream = match listener.accept().await {
+            Ok((stream, _)) => stream,
+            Err(error) => {
+                warn!("cannot accept a connection: {error}");
+                tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
+                continue;
+            }
         };
-        let _closed_already_if_failed = (
-            stream.set_nodelay(true),
-            rustix::net::sockopt::set_tcp_user_timeout(&stream, WRITE_TIMEOUT.as_millis() as u32),
-        );
+        // These only fail if the client has already closed the connection.
+        let _ = stream.set_nodelay(true);
+        let _ = set_tcp_user_timeout(&stream, WRITE_TIMEOUT.as_millis() as u32);
         let service = service.clone();
         let service = service_fn(move |request| respond(service.clone(), request));
         let connection = http.serve_connection(TokioIo::new(stream), service);
-        connections.spawn(async move { drop((connection.await, place)) });
+        connections.spawn(async move {
+            // A client that disconnects, stalls or sends a malformed request is no failure of the node.
+            let _ = connection.await;
+            drop(permit);
+        });
+        // This frees the tasks of the connections that have ended.
         while connections.try_join_next().is_some() {}
     }
 }

@@ -1,4 +1,5 @@
-//! The front ends. Each turns a request into a call on a node, and shows the result.
+//! The front ends: the command line, the HTTP API with its web page, and the S3 API. Each turns a
+//! user's request into a call on a node, and presents the result.
 
 pub mod cli;
 pub mod http;

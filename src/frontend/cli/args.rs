@@ -1,22 +1,21 @@
-//! The command line of `glance`, and its `--help`.
+//! Declares the commands of `glance`. Clap turns the doc comments here into `--help` and man pages.
 
-use std::ffi::OsString;
 use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::{Args, Parser, Subcommand, value_parser};
 
+use super::global_args::GlobalArgs;
 use super::store::{DiskSubcommand, KeySubcommand, StoreSubcommand};
 use crate::base::units::parse_duration;
 use crate::cluster::membership::Weight;
-use crate::frontend::output::OutputOptions;
 use crate::frontend::request::QueryCommand;
 use crate::rpc::ChangeOptions;
 
 /// du, find and locate for a whole fleet.
 ///
-/// A query covers every node of the cluster that this machine's `glanced` belongs to. Where no
-/// node was ever set up, it reads this machine alone. `glance demo` shows a cluster at work.
+/// A query covers every node of the cluster that this machine's `glanced` belongs to. If no node
+/// was ever set up here, it reads this machine alone. `glance demo` shows a cluster at work.
 #[derive(Parser)]
 #[command(
     name = "glance",
@@ -31,52 +30,33 @@ pub struct ClientArgs {
     pub global: GlobalArgs,
 }
 
-#[derive(Args)]
-#[command(next_help_heading = "Whom to ask")]
-pub struct GlobalArgs {
-    /// The state directory of the node to ask [default: your own node's, else the system's]
-    #[arg(long, global = true, env = "GLANCE_STATE_DIR", value_name = "DIR")]
-    pub state_dir: Option<OsString>,
-
-    /// Read this machine's file system, with no node
-    #[arg(long, global = true)]
-    pub local: bool,
-
-    /// Cover only the nodes whose names match; repeatable
-    #[arg(long, global = true, value_name = "GLOB")]
-    pub node: Vec<String>,
-
-    #[command(flatten)]
-    pub output: OutputOptions,
-}
-
 #[derive(Subcommand)]
 #[command(defer = true)]
 pub enum ClientCommand {
     #[command(flatten)]
-    Question(Box<QueryCommand>),
+    Query(Box<QueryCommand>),
     #[command(flatten)]
     Cluster(ClusterSubcommand),
-    /// Keep objects on the pooled disks of the nodes
+    /// Store and fetch objects on the pooled disks of the nodes
     #[command(subcommand)]
     Store(StoreSubcommand),
-    /// This node's disks for objects
+    /// List, add and remove the disks on which this node stores objects
     #[command(subcommand)]
     Disk(DiskSubcommand),
-    /// Keys for the S3 API, each to one bucket and valid on every node
+    /// Manage access keys for the S3 API. Each opens one bucket, on every node
     #[command(subcommand)]
     Key(KeySubcommand),
-    /// Print a shell's completions
+    /// Print the completion script for a shell
     Completions {
         /// The shell to complete for
         shell: clap_complete::Shell,
-        /// Those of glanced
+        /// Print the script for glanced, not for glance
         #[arg(long)]
         daemon: bool,
     },
     /// Write the man pages of glance and glanced into a directory
     Manuals {
-        /// Where to write them
+        /// The directory to write them in
         dir: PathBuf,
     },
     /// Start a throw-away cluster on loopback, with a node for each directory, and query it
@@ -86,39 +66,39 @@ pub enum ClientCommand {
 #[derive(Subcommand)]
 #[command(defer = true)]
 pub enum ClusterSubcommand {
-    /// The members, their hierarchy, and whether they are up
+    /// List the nodes of the cluster, their hierarchy, and whether they are up
     Status {
-        /// Wait until the node has started, and all that are up agree on the members and have current
-        /// catalogs and summaries, and no objects are moving
+        /// Wait until the cluster has settled: this node has started, all nodes that are up agree on
+        /// the members and have current catalogs and summaries, and no objects are moving
         #[arg(long, value_name = "DURATION", num_args = 0..=1, default_missing_value = "60s",
               value_parser = parse_duration)]
         wait: Option<Duration>,
-        /// A row for each disk of each node instead
+        /// List the disks of each node instead
         #[arg(long)]
         disks: bool,
     },
     /// Print a token with which another machine can join: glanced --join TOKEN
     Invite {
-        /// How many nodes may join with it
+        /// How many nodes may join with the token
         #[arg(long, default_value_t = 1, value_name = "N", value_parser = value_parser!(u32).range(1..))]
         uses: u32,
-        /// For how long, by this node's clock
+        /// How long the token is valid, by this node's clock
         #[arg(long, default_value = "1h", value_name = "DURATION", value_parser = parse_duration)]
         valid: Duration,
     },
-    /// Print a link to this node's web page, with a token that shows what you may see
+    /// Print a link to this node's web page, with a token that carries your own permissions
     Web {
-        /// For how long, up to 30d
+        /// How long the token is valid, up to 30d
         #[arg(long, default_value = "12h", value_name = "DURATION", value_parser = parse_duration)]
         valid: Duration,
         /// Print the token for /metrics instead, which does not expire
         #[arg(long, conflicts_with = "valid")]
         metrics: bool,
-        /// First end all earlier tokens of that kind, on this node
+        /// First revoke all earlier tokens of the same kind on this node
         #[arg(long)]
         revoke: bool,
     },
-    /// Change a member
+    /// Change a node's weight, or remove a node
     #[command(subcommand)]
     Node(NodeSubcommand),
 }
@@ -127,32 +107,32 @@ pub enum ClusterSubcommand {
 pub enum NodeSubcommand {
     /// Set a node's share of stored objects, where 1 stands for 1 TB
     Weight {
-        /// As `glance status` shows it
+        /// The node's name, as `glance status` shows it
         name: String,
-        /// Any decimal from 0
+        /// The new weight, which is a decimal number of 0 or more
         #[arg(allow_negative_numbers = true)]
         weight: Weight,
         #[command(flatten)]
-        caution: ChangeOptions,
+        options: ChangeOptions,
     },
-    /// Remove a node for good, once its objects have moved. To come back it needs a new state directory and a new invite
+    /// Remove a node permanently, once its objects have moved. To come back it needs a new state directory and a new invite
     Remove {
-        /// As `glance status` shows it
+        /// The node's name, as `glance status` shows it
         name: String,
-        /// Do not ask first. Without a terminal it never asks
+        /// Do not ask for confirmation. Without a terminal, glance never asks
         #[arg(short, long)]
         yes: bool,
         #[command(flatten)]
-        caution: ChangeOptions,
+        options: ChangeOptions,
     },
 }
 
 #[derive(Args)]
 pub struct DemoArgs {
-    /// A node's root [default: /usr/bin, /usr/lib and /usr/share]
+    /// A directory to start a node for [default: /usr/bin, /usr/lib and /usr/share]
     #[arg(value_name = "DIR")]
     pub dirs: Vec<PathBuf>,
-    /// Exit after the examples, instead of staying up to be tried
+    /// Exit after the examples, instead of staying up for you to try
     #[arg(long)]
     pub once: bool,
 }

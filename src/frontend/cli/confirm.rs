@@ -1,15 +1,15 @@
-//! Asks a person before a change that cannot be undone.
+//! Asks the user to confirm a change that cannot be undone.
 
 use std::io::{self, IsTerminal, Write};
 
 use anyhow::{Context, Result, ensure};
 
-/// Whether somebody can both read a question and answer it. A script has no terminal.
+/// Returns whether a person can both see a question and answer it. A script has no terminal.
 pub fn is_interactive() -> bool {
     io::stdin().is_terminal() && io::stderr().is_terminal()
 }
 
-/// Fails unless the answer is yes.
+/// Asks "Continue?" on the terminal, and fails unless the answer is yes.
 pub fn ask_to_continue() -> Result<()> {
     write!(io::stderr(), "Continue? [y/N] ").context("cannot ask whether to continue")?;
     let mut answer = String::new();

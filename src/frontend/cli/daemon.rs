@@ -1,30 +1,42 @@
-//! `glanced`: one node, until a signal stops it.
+//! `glanced`: runs one node, with its HTTP and S3 servers, until a signal stops it.
 
 use std::io::IsTerminal;
 use std::time::Duration;
 
 use anyhow::{Context, Result};
+use clap::ArgMatches;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 use tracing_subscriber::EnvFilter;
 
-use super::Completeness;
-use crate::daemon::config::DaemonFlags;
-use crate::daemon::{self, NodeConfig, RunningNode};
+use super::completeness::Completeness;
+use crate::daemon::config::{self, NodeConfig};
+use crate::daemon::{self, RunningNode};
+use crate::engine::walk::CORE_COUNT;
 use crate::frontend::{http, listener, s3};
 
-/// Tokio gives blocking work to its threads in turn. If they waited long for it, a trickle would keep
-/// all that the worst burst has made.
+/// How long an idle thread of Tokio's blocking pool lives. Tokio hands work to those threads in turn,
+/// so with a longer time a trickle of work would keep alive every thread that a burst once created.
 const BLOCKING_THREAD_KEEP_ALIVE: Duration = Duration::from_millis(100);
+/// How long shutdown waits for blocking threads. A thread that is stuck on a dead mount never ends.
+const SHUTDOWN_TIMEOUT: Duration = Duration::from_millis(500);
 
-pub fn run(flags: DaemonFlags) -> Result<Completeness> {
+/// A running node, and the tasks that serve HTTP and S3 for it. Dropping it stops them.
+pub struct ServingNode {
+    pub node: RunningNode,
+    servers: JoinSet<()>,
+}
+
+pub fn run(command_line: ArgMatches) -> Result<Completeness> {
     start_logging("glance=info")?;
-    let mut config = flags.resolve()?;
+    let mut config = config::load(command_line)?;
     run_until_signal(async {
-        let objects = listener::bind(config.s3.as_mut(), "--s3").await?;
-        let (node, mut fronts) = start(config).await?;
-        objects.map(|listener| fronts.spawn(s3::serve(listener, node.handle())));
+        let s3_listener = listener::bind(config.s3.as_mut(), "--s3").await?;
+        let ServingNode { node, mut servers } = start_with_http(config).await?;
+        if let Some(listener) = s3_listener {
+            servers.spawn(s3::serve(listener, node.handle()));
+        }
         if let Err(error) = sd_notify::notify(&[sd_notify::NotifyState::Ready]) {
             warn!("cannot tell the service manager that the node is ready: {error}");
         }
@@ -34,52 +46,57 @@ pub fn run(flags: DaemonFlags) -> Result<Completeness> {
     Ok(Completeness::Complete)
 }
 
-/// Ports are taken first, so that one which is in use costs no use of an invite. S3 is left to the
-/// caller, which keeps its code out of `glance`.
-pub async fn start(mut config: NodeConfig) -> Result<(RunningNode, JoinSet<()>)> {
-    let web = listener::bind(config.http.as_mut(), "--http").await?;
-    let (node, mut fronts) = (daemon::start(config).await?, JoinSet::new());
-    web.map(|listener| fronts.spawn(http::serve(listener, node.handle())));
-    Ok((node, fronts))
+/// Starts a node and its HTTP server.
+///
+/// The port is bound before the node joins its cluster, so that a port in use does not waste an
+/// invite. The caller starts the S3 server, which keeps that code out of the `glance` binary.
+pub async fn start_with_http(mut config: NodeConfig) -> Result<ServingNode> {
+    let http_listener = listener::bind(config.http.as_mut(), "--http").await?;
+    let node = daemon::start(config).await?;
+    let mut servers = JoinSet::new();
+    if let Some(listener) = http_listener {
+        servers.spawn(http::serve(listener, node.handle()));
+    }
+    Ok(ServingNode { node, servers })
 }
 
-pub fn start_logging(default: &str) -> Result<()> {
-    let wanted = std::env::var("GLANCE_LOG").ok().filter(|wanted| !wanted.is_empty());
-    let filter = EnvFilter::try_new(wanted.as_deref().unwrap_or(default))
+/// Sends logs to standard error, filtered by `GLANCE_LOG` or else by `default_filter`.
+pub fn start_logging(default_filter: &str) -> Result<()> {
+    let user_filter = std::env::var("GLANCE_LOG").ok().filter(|filter| !filter.is_empty());
+    let filter = EnvFilter::try_new(user_filter.as_deref().unwrap_or(default_filter))
         .context("GLANCE_LOG should be a level such as debug, or glance=debug")?;
     tracing_subscriber::fmt()
         .with_env_filter(filter)
-        .with_target(wanted.is_some())
+        .with_target(user_filter.is_some())
         .with_ansi(std::io::stderr().is_terminal())
         .with_writer(std::io::stderr)
-        // It would report a failure to write to standard error there, and panic.
+        // The subscriber would report a failure to write to standard error on standard error, and panic.
         .log_internal_errors(false)
         .init();
     Ok(())
 }
 
-/// Runs `work` to its end, or drops it on SIGTERM, SIGINT or, on a terminal, SIGHUP.
+/// Runs `work` on a new runtime until it ends, or until SIGTERM, SIGINT or, on a terminal, SIGHUP.
 pub fn run_until_signal(work: impl Future<Output = Result<()>>) -> Result<()> {
-    // Walks have threads of their own. These only move messages.
-    let threads = crate::engine::walk::CORE_COUNT.clamp(2, 4);
+    // Walks have threads of their own. The runtime only passes messages, so it needs few.
+    let thread_count = CORE_COUNT.clamp(2, 4);
     let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(threads)
+        .worker_threads(thread_count)
         .thread_keep_alive(BLOCKING_THREAD_KEEP_ALIVE)
         .enable_all()
         .build()?;
-    let outcome = runtime.block_on(async {
+    let result = runtime.block_on(async {
         let mut terminate = signal(SignalKind::terminate())?;
         let mut interrupt = signal(SignalKind::interrupt())?;
         let mut hangup = signal(SignalKind::hangup())?;
-        let on_terminal = std::io::stderr().is_terminal();
+        let is_on_terminal = std::io::stderr().is_terminal();
         tokio::select! {
-            outcome = work => outcome,
+            result = work => result,
             _ = terminate.recv() => Ok(()),
             _ = interrupt.recv() => Ok(()),
-            _ = hangup.recv(), if on_terminal => Ok(()),
+            _ = hangup.recv(), if is_on_terminal => Ok(()),
         }
     });
-    // A thread that is stuck in a dead mount would never be joined.
-    runtime.shutdown_timeout(Duration::from_millis(500));
-    outcome
+    runtime.shutdown_timeout(SHUTDOWN_TIMEOUT);
+    result
 }

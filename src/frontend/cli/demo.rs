@@ -1,19 +1,19 @@
-//! A throw-away cluster: real nodes that talk over loopback, all in this process.
+//! `glance demo`: starts a temporary cluster of real nodes in this process, which talk over
+//! loopback, and runs some example queries against it.
 
 use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
-use anyhow::{Context, Result, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use clap::Parser;
-use tokio::task::JoinSet;
 
 use super::args::{ClientArgs, DemoArgs};
-use super::{Completeness, daemon};
+use super::completeness::Completeness;
+use super::daemon::{self, ServingNode};
 use crate::base::path;
 use crate::cluster::membership::Weight;
-use crate::daemon::config::RootConfig;
-use crate::daemon::{NodeConfig, RunningNode};
+use crate::daemon::config::{NodeConfig, RootConfig};
 use crate::engine::walk::to_absolute_path;
 use crate::frontend::output::{escape_for_terminal, print_line};
 use crate::rpc::Address;
@@ -22,6 +22,7 @@ const DEFAULT_DIRS: [&str; 3] = ["/usr/bin", "/usr/lib", "/usr/share"];
 const NODE_NAMES: [&str; 8] =
     ["alpha", "beta", "gamma", "delta", "epsilon", "zeta", "eta", "theta"];
 const MAX_NODES: usize = 64;
+const INVITE_VALIDITY: Duration = Duration::from_secs(60);
 
 const EXAMPLE_COMMANDS: [&[&str]; 6] = [
     &["status", "--wait"],
@@ -41,28 +42,26 @@ const EXAMPLE_COMMANDS: [&[&str]; 6] = [
     ],
 ];
 
-pub fn run(demo: &DemoArgs) -> Result<Completeness> {
-    let usual = DEFAULT_DIRS.iter().map(PathBuf::from).filter(|dir| dir.is_dir());
-    let dirs: Vec<PathBuf> = if demo.dirs.is_empty() { usual.collect() } else { demo.dirs.clone() };
-    ensure!((1..=MAX_NODES).contains(&dirs.len()), "give the demo 1 to {MAX_NODES} directories");
-    if let Some(wrong) = dirs.iter().find(|dir| !dir.is_dir()) {
-        anyhow::bail!("{wrong:?} is not a directory");
-    }
+/// A function that runs one parsed `glance` command.
+type CommandRunner = fn(ClientArgs) -> Result<Completeness>;
+
+pub fn run(args: &DemoArgs, run_command: CommandRunner) -> Result<Completeness> {
+    let dirs = choose_dirs(args)?;
     daemon::start_logging("off")?;
-    let scratch = tempfile::Builder::new().prefix("glance-demo-").tempdir();
-    let scratch = scratch.context("cannot make a temporary directory; set TMPDIR")?;
-    let first = scratch.path().join(NODE_NAMES[0]);
+    let temp_dir = tempfile::Builder::new().prefix("glance-demo-").tempdir();
+    let temp_dir = temp_dir.context("cannot make a temporary directory; set TMPDIR")?;
+    let first_state_dir = temp_dir.path().join(NODE_NAMES[0]);
     daemon::run_until_signal(async {
-        let nodes = start_nodes(&dirs, scratch.path()).await?;
-        let state_dir = first.clone();
-        tokio::task::spawn_blocking(move || show_examples(&state_dir)).await??;
-        if !demo.once {
+        let nodes = start_nodes(&dirs, temp_dir.path()).await?;
+        let state_dir = first_state_dir.clone();
+        tokio::task::spawn_blocking(move || run_examples(&state_dir, run_command)).await??;
+        if !args.once {
             let program = std::env::current_exe().unwrap_or_else(|_| "glance".into());
             print_line(&format!(
                 "\nThe cluster is up until you press Ctrl-C. Its web page is at\n\n  {}\n\nIn another terminal, try:\n\n  \
                  export GLANCE_STATE_DIR={}\n  {} du --by ext",
-                nodes[0].0.handle().web_link_for_daemon_user()?,
-                shell_quote(&first.to_string_lossy()),
+                nodes[0].node.handle().web_link_for_daemon_user()?,
+                shell_quote(&first_state_dir.to_string_lossy()),
                 shell_quote(&program.to_string_lossy()),
             ))?;
             std::future::pending::<()>().await;
@@ -72,42 +71,55 @@ pub fn run(demo: &DemoArgs) -> Result<Completeness> {
     Ok(Completeness::Complete)
 }
 
-async fn start_nodes(dirs: &[PathBuf], scratch: &Path) -> Result<Vec<(RunningNode, JoinSet<()>)>> {
-    let mut nodes: Vec<(RunningNode, _)> = Vec::new();
-    for (position, dir) in dirs.iter().enumerate() {
-        let name = NODE_NAMES
-            .get(position)
-            .map_or_else(|| format!("node{}", position + 1), |name| (*name).into());
+fn choose_dirs(args: &DemoArgs) -> Result<Vec<PathBuf>> {
+    let mut dirs = args.dirs.clone();
+    if dirs.is_empty() {
+        dirs.extend(DEFAULT_DIRS.iter().map(PathBuf::from).filter(|dir| dir.is_dir()));
+    }
+    ensure!((1..=MAX_NODES).contains(&dirs.len()), "give the demo 1 to {MAX_NODES} directories");
+    if let Some(wrong) = dirs.iter().find(|dir| !dir.is_dir()) {
+        bail!("{wrong:?} is not a directory");
+    }
+    Ok(dirs)
+}
+
+/// Starts a node for each directory. The first one creates the cluster and serves the web page.
+async fn start_nodes(dirs: &[PathBuf], temp_dir: &Path) -> Result<Vec<ServingNode>> {
+    let mut nodes: Vec<ServingNode> = Vec::new();
+    for (index, dir) in dirs.iter().enumerate() {
+        let name = match NODE_NAMES.get(index) {
+            Some(name) => name.to_string(),
+            None => format!("node{}", index + 1),
+        };
         let root = to_absolute_path(dir)?;
         print_line(&format!("Starting {name} over {}", escape_for_terminal(&root)))?;
+        let invite = nodes.first().map(|first| first.node.create_invite(1, INVITE_VALIDITY));
         let config = NodeConfig {
             name: Some(name.clone()),
             roots: vec![RootConfig::at(path::as_std_path(&root).into())],
-            join: nodes
-                .first()
-                .map(|(first, _)| first.create_invite(1, Duration::from_secs(60)))
-                .transpose()?,
-            http: (position == 0).then(Address::any_loopback_port),
+            join: invite.transpose()?,
+            http: (index == 0).then(Address::any_loopback_port),
             weight: Some(Weight::ONE),
-            ..NodeConfig::on_loopback(scratch.join(name))
+            ..NodeConfig::on_loopback(temp_dir.join(name))
         };
-        nodes.push(daemon::start(config).await?);
+        nodes.push(daemon::start_with_http(config).await?);
     }
     Ok(nodes)
 }
 
-fn show_examples(state_dir: &Path) -> Result<()> {
+fn run_examples(state_dir: &Path, run_command: CommandRunner) -> Result<()> {
     for example in EXAMPLE_COMMANDS {
-        let words: Vec<String> = example.iter().map(|word| shell_quote(word)).collect();
-        print_line(&format!("\n$ glance {}", words.join(" ")))?;
-        let start: [OsString; 3] = ["glance".into(), "--state-dir".into(), state_dir.into()];
-        let words = start.into_iter().chain(example.iter().map(Into::into));
-        super::run(ClientArgs::try_parse_from(words)?, false)?;
+        let quoted: Vec<String> = example.iter().map(|word| shell_quote(word)).collect();
+        print_line(&format!("\n$ glance {}", quoted.join(" ")))?;
+        let mut words: Vec<OsString> =
+            vec!["glance".into(), "--state-dir".into(), state_dir.into()];
+        words.extend(example.iter().map(OsString::from));
+        run_command(ClientArgs::try_parse_from(words)?)?;
     }
     Ok(())
 }
 
-/// As a shell would need it typed.
+/// Returns the word as it would have to be typed in a shell.
 fn shell_quote(word: &str) -> String {
     if word.chars().all(|c| c.is_alphanumeric() || "-_./".contains(c)) {
         return word.into();

@@ -1,4 +1,4 @@
-//! Shell completions and man pages, from the same definitions as `--help`.
+//! Generates shell completions and man pages from the same clap definitions as `--help`.
 
 use std::path::Path;
 
@@ -6,15 +6,16 @@ use anyhow::{Context, Result};
 use clap::CommandFactory;
 use clap_complete::Shell;
 
-use super::Completeness;
 use super::args::ClientArgs;
+use super::completeness::Completeness;
 use crate::daemon::config::DaemonFlags;
 use crate::frontend::output::print_line;
 
 pub fn print_completions(shell: Shell, is_for_daemon: bool) -> Result<Completeness> {
     let mut command = if is_for_daemon { DaemonFlags::command() } else { ClientArgs::command() };
-    let (name, mut script) = (command.get_name().to_owned(), Vec::new());
-    clap_complete::generate(shell, &mut command, name, &mut script);
+    let program = command.get_name().to_owned();
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut command, program, &mut script);
     print_line(String::from_utf8_lossy(&script).trim_end())?;
     Ok(Completeness::Complete)
 }
@@ -29,17 +30,39 @@ pub fn write_man_pages(dir: &Path) -> Result<Completeness> {
     Ok(Completeness::Complete)
 }
 
-#[test]
-fn every_command_and_argument_has_help() {
-    fn check(command: &clap::Command) {
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn assert_has_help(command: &clap::Command) {
         assert!(command.get_about().is_some(), "{command}");
-        command
-            .get_arguments()
-            .for_each(|it| assert!(it.get_help().is_some(), "{command} {}", it.get_id()));
-        command.get_subcommands().for_each(check);
+        for argument in command.get_arguments() {
+            assert!(argument.get_help().is_some(), "{command} {}", argument.get_id());
+        }
+        command.get_subcommands().for_each(assert_has_help);
     }
-    for mut command in [ClientArgs::command(), DaemonFlags::command()] {
-        command.build();
-        check(&command);
+
+    #[test]
+    fn every_command_and_argument_has_help() {
+        for mut command in [ClientArgs::command(), DaemonFlags::command()] {
+            command.build();
+            assert_has_help(&command);
+        }
+    }
+
+    #[test]
+    fn flags_that_only_reproduce_a_paper_are_in_the_long_help_only() {
+        let mut client = ClientArgs::command();
+        client.build();
+        let du = client.find_subcommand("du").unwrap().clone();
+        let daemon_flags = ["--hashing", "--clustering", "--attach", "--horizon"];
+        for (mut command, flags) in
+            [(du, &["--method"][..]), (DaemonFlags::command(), &daemon_flags)]
+        {
+            for flag in flags {
+                assert!(!command.render_help().to_string().contains(flag), "{flag}");
+                assert!(command.render_long_help().to_string().contains(flag), "{flag}");
+            }
+        }
     }
 }

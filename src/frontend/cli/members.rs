@@ -1,28 +1,36 @@
-//! `status`, `invite`, `web` and `node`.
+//! Runs the commands that inspect and change the cluster: `status`, `invite`, `web` and `node`.
 
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::args::{ClusterSubcommand, GlobalArgs, NodeSubcommand};
+use super::args::{ClusterSubcommand, NodeSubcommand};
 use super::client::{self, NodeCall, NodeNotRunning};
-use super::{Completeness, confirm, store};
-use crate::frontend::output::members::{Audience, cluster_disk_table, member_table};
-use crate::frontend::output::{self, OutputFormat, print_message, print_table};
+use super::completeness::Completeness;
+use super::confirm;
+use super::global_args::GlobalArgs;
+use super::store::change_layout;
+use crate::cluster::membership::Weight;
+use crate::frontend::output::status::{Audience, cluster_disk_table, member_table};
+use crate::frontend::output::{OutputFormat, print_line, print_message, print_table};
 use crate::rpc::{ChangeOptions, ClusterStatus, LayoutCommand, RpcReply, RpcRequest};
 
-pub fn run(command: ClusterSubcommand, shared: &GlobalArgs) -> Result<Completeness> {
+/// How often `status --wait` asks whether the cluster has settled.
+const STATUS_POLL_INTERVAL: Duration = Duration::from_millis(20);
+
+pub fn run(command: ClusterSubcommand, global: &GlobalArgs) -> Result<Completeness> {
     match command {
         ClusterSubcommand::Status { wait, disks } => {
-            let members = match wait {
-                Some(patience) => wait_until_settled(shared, patience)?,
-                None => fetch_status(shared, RpcRequest::Status { settle: false })?,
+            let cluster = match wait {
+                Some(timeout) => wait_until_settled(global, timeout)?,
+                None => fetch_status(global)?,
             };
-            match disks {
-                true => print_table(cluster_disk_table(&members), &shared.output)?,
-                false => print_members(&members, shared)?,
+            if disks {
+                print_table(cluster_disk_table(&cluster), &global.output)?;
+            } else {
+                print_members(&cluster, global)?;
             }
-            if wait.is_some() && !members.is_settled {
+            if wait.is_some() && !cluster.is_settled {
                 print_message(
                     "the members, or their catalogs, summaries or moves, have not settled yet; wait longer",
                 );
@@ -30,56 +38,77 @@ pub fn run(command: ClusterSubcommand, shared: &GlobalArgs) -> Result<Completene
             }
         }
         ClusterSubcommand::Invite { uses, valid } => {
-            print_token(shared, RpcRequest::Invite { uses, valid })?
+            print_token(global, RpcRequest::Invite { uses, valid })?;
         }
-        ClusterSubcommand::Web { valid, metrics, revoke } => print_token(
-            shared,
-            RpcRequest::AuthToken { valid: (!metrics).then_some(valid), revoke },
-        )?,
-        ClusterSubcommand::Node(change) => {
-            // They are listed first, since a node that has removed itself lists nobody.
-            let mut after = fetch_status(shared, RpcRequest::Status { settle: false })?;
-            let news = match change {
-                NodeSubcommand::Weight { name, weight, caution } => {
-                    after
-                        .members
-                        .iter_mut()
-                        .filter(|it| it.name == name)
-                        .for_each(|it| it.weight = weight);
-                    store::reshape(LayoutCommand::SetWeight(name, weight), caution, shared)?
-                }
-                NodeSubcommand::Remove { name, yes, caution } => {
-                    if !yes && !caution.dry_run && confirm::is_interactive() {
-                        confirm_removal(&name, caution, shared)?;
-                    }
-                    after.members.retain(|member| member.name != name);
-                    let news = store::reshape(LayoutCommand::RemoveNode(name), caution, shared)?;
-                    if !caution.dry_run {
-                        // A node that holds objects stays a member until they have moved.
-                        match fetch_status(shared, RpcRequest::Status { settle: false }) {
-                            Ok(current) => after = current,
-                            Err(error) => print_message(format!("glance: {error:#}")),
-                        }
-                    }
-                    news
-                }
-            };
-            print_members(&after, shared)?;
-            print_message(news);
+        ClusterSubcommand::Web { valid, metrics, revoke } => {
+            // A request with no validity period asks for the metrics token.
+            let valid = (!metrics).then_some(valid);
+            print_token(global, RpcRequest::AuthToken { valid, revoke })?;
+        }
+        ClusterSubcommand::Node(NodeSubcommand::Weight { name, weight, options }) => {
+            set_node_weight(name, weight, options, global)?;
+        }
+        ClusterSubcommand::Node(NodeSubcommand::Remove { name, yes, options }) => {
+            let must_confirm = !yes && !options.dry_run && confirm::is_interactive();
+            remove_node(name, must_confirm, options, global)?;
         }
     }
     Ok(Completeness::Complete)
 }
 
-/// Says what the removal would do, and asks. A removal that would be refused fails here.
-fn confirm_removal(name: &str, caution: ChangeOptions, shared: &GlobalArgs) -> Result<()> {
-    let dry_run = ChangeOptions { dry_run: true, ..caution };
-    print_message(store::reshape(LayoutCommand::RemoveNode(name.into()), dry_run, shared)?);
+/// Changes a node's weight, and prints the members as they are, or would be, after the change.
+fn set_node_weight(
+    name: String,
+    weight: Weight,
+    options: ChangeOptions,
+    global: &GlobalArgs,
+) -> Result<()> {
+    let mut cluster = fetch_status(global)?;
+    for member in cluster.members.iter_mut().filter(|member| member.name == name) {
+        member.weight = weight;
+    }
+    let message = change_layout(LayoutCommand::SetWeight(name, weight), options, global)?;
+    print_members(&cluster, global)?;
+    print_message(message);
+    Ok(())
+}
+
+/// Removes a node, and prints the members as they are, or would be, after the removal.
+fn remove_node(
+    name: String,
+    must_confirm: bool,
+    options: ChangeOptions,
+    global: &GlobalArgs,
+) -> Result<()> {
+    // The members are fetched first, because a node that has removed itself no longer lists any.
+    let mut cluster = fetch_status(global)?;
+    if must_confirm {
+        confirm_removal(&name, options, global)?;
+    }
+    cluster.members.retain(|member| member.name != name);
+    let message = change_layout(LayoutCommand::RemoveNode(name), options, global)?;
+    if !options.dry_run {
+        // A node that holds objects stays a member until they have moved, so it may still be listed.
+        match fetch_status(global) {
+            Ok(current) => cluster = current,
+            Err(error) => print_message(format!("glance: {error:#}")),
+        }
+    }
+    print_members(&cluster, global)?;
+    print_message(message);
+    Ok(())
+}
+
+/// Prints what the removal would do, and asks the user to confirm it. A removal that the node would
+/// refuse fails before the question.
+fn confirm_removal(name: &str, options: ChangeOptions, global: &GlobalArgs) -> Result<()> {
+    let dry_run = ChangeOptions { dry_run: true, ..options };
+    print_message(change_layout(LayoutCommand::RemoveNode(name.into()), dry_run, global)?);
     print_message(format!(
         "The files of {name} will be in no more answers. This cannot be undone: to come back, it \
          needs a new state directory and a new invite."
     ));
-    if caution.force {
+    if options.force {
         print_message(
             "With --force, objects can be left with fewer copies, or lost if nodes are down.",
         );
@@ -87,41 +116,48 @@ fn confirm_removal(name: &str, caution: ChangeOptions, shared: &GlobalArgs) -> R
     confirm::ask_to_continue()
 }
 
-fn print_members(members: &ClusterStatus, shared: &GlobalArgs) -> Result<()> {
-    let reader =
-        OutputFormat::from_flags(&shared.output)?.map_or(Audience::Person, |_| Audience::Program);
-    print_table(member_table(members, reader), &shared.output)
+fn print_members(cluster: &ClusterStatus, global: &GlobalArgs) -> Result<()> {
+    let audience = match OutputFormat::from_flags(&global.output)? {
+        Some(_) => Audience::Program,
+        None => Audience::Person,
+    };
+    print_table(member_table(cluster, audience), &global.output)
 }
 
-fn print_token(shared: &GlobalArgs, request: RpcRequest) -> Result<()> {
-    match call(shared, request)? {
-        RpcReply::Token(token) => Ok(output::print_line(&token)?),
+fn print_token(global: &GlobalArgs, request: RpcRequest) -> Result<()> {
+    match call_node(global, request)? {
+        RpcReply::Token(token) => Ok(print_line(&token)?),
         _ => Err(client::unexpected_reply()),
     }
 }
 
-fn call(shared: &GlobalArgs, request: RpcRequest) -> Result<RpcReply> {
-    NodeCall::new(&client::require_state_dir(shared)?, request)?.final_reply()
+fn call_node(global: &GlobalArgs, request: RpcRequest) -> Result<RpcReply> {
+    NodeCall::send(&client::require_state_dir(global)?, request)?.final_reply()
 }
 
-fn fetch_status(shared: &GlobalArgs, request: RpcRequest) -> Result<ClusterStatus> {
-    match call(shared, request)? {
-        RpcReply::ClusterStatus(members) => Ok(members),
+fn fetch_status(global: &GlobalArgs) -> Result<ClusterStatus> {
+    expect_status(call_node(global, RpcRequest::Status { settle: false })?)
+}
+
+fn expect_status(reply: RpcReply) -> Result<ClusterStatus> {
+    match reply {
+        RpcReply::ClusterStatus(cluster) => Ok(cluster),
         _ => Err(client::unexpected_reply()),
     }
 }
 
-fn wait_until_settled(shared: &GlobalArgs, patience: Duration) -> Result<ClusterStatus> {
-    let began = Instant::now();
+/// Polls the node until the cluster has settled or `timeout` has passed, and returns the last status.
+fn wait_until_settled(global: &GlobalArgs, timeout: Duration) -> Result<ClusterStatus> {
+    let started_at = Instant::now();
     loop {
-        let outcome = fetch_status(shared, RpcRequest::Status { settle: true });
-        let may_change = match &outcome {
-            Ok(members) => !members.is_settled,
+        let result = call_node(global, RpcRequest::Status { settle: true }).and_then(expect_status);
+        let is_worth_retrying = match &result {
+            Ok(cluster) => !cluster.is_settled,
             Err(error) => error.is::<NodeNotRunning>(),
         };
-        if !may_change || began.elapsed() >= patience {
-            return outcome;
+        if !is_worth_retrying || started_at.elapsed() >= timeout {
+            return result;
         }
-        std::thread::sleep(Duration::from_millis(20));
+        std::thread::sleep(STATUS_POLL_INTERVAL);
     }
 }

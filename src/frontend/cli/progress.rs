@@ -1,4 +1,4 @@
-//! A slow query's running estimate on the terminal, and Ctrl-C to settle for it.
+//! Shows the running estimate of a slow query on the terminal, and lets Ctrl-C accept it as the answer.
 
 use std::io::IsTerminal;
 use std::sync::Arc;
@@ -9,31 +9,34 @@ use indicatif::{ProgressBar, ProgressDrawTarget, ProgressStyle};
 use rustix::fs::{FileType, fstat};
 use signal_hook::consts::SIGINT;
 
-use crate::frontend::output::{self, EstimatePreview};
+use crate::frontend::output::{EstimatePreview, missing_nodes};
 use crate::query::{Answer, Partial, Plan};
 
-/// A query that ends within this shows nothing on the way.
+/// A query that ends within this time shows no progress.
 const DISPLAY_DELAY: Duration = Duration::from_millis(300);
 const MAX_PREVIEW_ROWS: usize = 12;
 const PROGRESS_BAR_STEPS: u64 = 1000;
 
-/// Dropping it clears the display.
+/// A progress bar with a table of the current estimate above it. Dropping it clears both.
 pub struct ProgressDisplay {
     preview: EstimatePreview,
-    began: Instant,
+    started_at: Instant,
+    /// This is `None` until the first estimate is shown.
     bar: Option<ProgressBar>,
 }
 
-/// Whether there is a terminal to draw on, which no pager at the end of a pipe may be using.
+/// Returns whether the plan has a running estimate, and there is a terminal to draw it on.
+///
+/// Nothing is drawn if standard output is a pipe, since a pager may be using the terminal.
 pub fn can_show_progress(plan: &Plan) -> bool {
-    let output = fstat(std::io::stdout()).map(|stat| FileType::from_raw_mode(stat.st_mode));
+    let stdout_type = fstat(std::io::stdout()).map(|stat| FileType::from_raw_mode(stat.st_mode));
     std::io::stderr().is_terminal()
         && !ProgressDrawTarget::stderr().is_hidden()
-        && output != Ok(FileType::Fifo)
+        && stdout_type != Ok(FileType::Fifo)
         && plan.has_running_estimate()
 }
 
-/// A flag that the first Ctrl-C sets. A second ends the process.
+/// Returns a flag that the first Ctrl-C sets. A second Ctrl-C ends the process.
 pub fn catch_interrupt() -> std::io::Result<Arc<AtomicBool>> {
     let is_interrupted = Arc::new(AtomicBool::new(false));
     signal_hook::flag::register_conditional_default(SIGINT, is_interrupted.clone())?;
@@ -42,37 +45,40 @@ pub fn catch_interrupt() -> std::io::Result<Arc<AtomicBool>> {
 }
 
 impl ProgressDisplay {
-    pub fn new(preview: EstimatePreview, began: Instant) -> Self {
-        Self { preview, began, bar: None }
+    pub fn new(preview: EstimatePreview, started_at: Instant) -> Self {
+        Self { preview, started_at, bar: None }
     }
 
+    /// Redraws the display with a newer estimate.
     pub fn show(&mut self, estimate: Partial, plan: &Plan) {
-        if !plan.budget.wants_progress || self.began.elapsed() < DISPLAY_DELAY {
+        if !plan.budget.wants_progress || self.started_at.elapsed() < DISPLAY_DELAY {
             return;
         }
-        // A fault in an estimate will be in the answer too, which is the place to report it.
+        // An error in an estimate recurs in the final answer, and is reported there.
         let Ok(Answer { rows, cost, nodes, .. }) = Answer::running_estimate(estimate, plan) else {
             return;
         };
         let bar = self.bar.get_or_insert_with(|| {
-            let layout =
+            let template =
                 "{msg}{bar:24} {percent:>2}%  {prefix}  {elapsed}  Ctrl-C settles for this";
             let style =
-                ProgressStyle::with_template(layout).unwrap_or(ProgressStyle::default_bar());
+                ProgressStyle::with_template(template).unwrap_or(ProgressStyle::default_bar());
             ProgressBar::new(PROGRESS_BAR_STEPS)
                 .with_style(style)
-                .with_elapsed(self.began.elapsed())
+                .with_elapsed(self.started_at.elapsed())
         });
-        let mut table = self.preview.table(&rows[..rows.len().min(MAX_PREVIEW_ROWS)]);
+        let mut table = self.preview.format_table(&rows[..rows.len().min(MAX_PREVIEW_ROWS)]);
         if rows.len() > MAX_PREVIEW_ROWS {
             table += &format!("and {} more\n", rows.len() - MAX_PREVIEW_ROWS);
         }
-        if let Some(missing) = output::missing_nodes(&nodes) {
+        if let Some(missing) = missing_nodes(&nodes) {
             table += &format!("Not counted so far: {missing}\n");
         }
         bar.set_message(table);
-        let part = cost.work_done as f64 / cost.work_expected.max(1) as f64;
-        bar.update(|state| state.set_pos((part.min(0.99) * PROGRESS_BAR_STEPS as f64) as u64));
+        let fraction_done = cost.work_done as f64 / cost.work_expected.max(1) as f64;
+        bar.update(|state| {
+            state.set_pos((fraction_done.min(0.99) * PROGRESS_BAR_STEPS as f64) as u64)
+        });
         bar.set_prefix(format!("{} directories", cost.dirs_read));
     }
 }

@@ -1,4 +1,5 @@
-//! Runs a query, here or through a node, and prints its answer.
+//! Runs a query command such as `du` or `find`, through a node or directly on this machine's file
+//! system, and prints its answer.
 
 use std::cell::Cell;
 use std::io::IsTerminal;
@@ -11,15 +12,17 @@ use anyhow::{Result, ensure};
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ZonedDateTime};
 
-use super::Completeness;
-use super::args::GlobalArgs;
 use super::client::{self, NodeCall};
+use super::completeness::Completeness;
+use super::global_args::GlobalArgs;
 use super::progress::{self, ProgressDisplay};
 use crate::cluster::hierarchy::Share;
-use crate::daemon::{Scope, config};
-use crate::engine::walk::WalkControl;
+use crate::daemon::config::{compile_exclusions, default_node_name};
+use crate::engine::executor::Executor;
+use crate::engine::walk::{WalkControl, to_absolute_path};
 use crate::frontend::output::{
-    self, ColumnHeading, EstimatePreview, Footer, OutputFormat, Printer,
+    ColumnHeading, EstimatePreview, Footer, OutputFormat, Printer, check_stdout_is_open,
+    print_message,
 };
 use crate::frontend::request::{QueryCommand, similar};
 use crate::query::hints::QueryHint;
@@ -28,221 +31,245 @@ use crate::query::{
 };
 use crate::rpc::{RpcReply, RpcRequest};
 
-/// The person at the terminal.
+/// How much longer than the query's `--timeout` the client waits for a silent node.
+const TIMEOUT_GRACE: Duration = Duration::from_secs(1);
+
+/// What the first Ctrl-C does during a query.
+#[derive(Clone, Copy, PartialEq)]
+pub enum CtrlCAction {
+    /// It stops the query, and the estimate so far is printed as the answer.
+    StopEarly,
+    Exit,
+}
+
+/// What a running query shows to the user, and whether the user has interrupted it.
 struct Terminal {
-    live: ProgressDisplay,
+    progress: ProgressDisplay,
     is_interrupted: Arc<AtomicBool>,
 }
 
-/// With `may_interrupt`, the first Ctrl-C settles for the estimate so far.
 pub fn run(
-    question: &QueryCommand,
-    shared: &GlobalArgs,
-    may_interrupt: bool,
+    command: &QueryCommand,
+    global: &GlobalArgs,
+    on_ctrl_c: CtrlCAction,
 ) -> Result<Completeness> {
-    let began = Instant::now();
-    let now = now();
-    let node = client::find_state_dir(shared).filter(|_| !shared.local);
-    let (mut plan, hints) = question.plan_with_hints(&now)?;
-    if node.is_none() && plan.paths.is_empty() {
-        plan.paths.push(crate::engine::walk::to_absolute_path(Path::new("."))?);
+    let started_at = Instant::now();
+    let now = now_in_local_zone();
+    let zone = now.time_zone();
+    let state_dir = if global.local { None } else { client::find_state_dir(global) };
+    let is_local = state_dir.is_none();
+
+    let (mut plan, hints) = command.plan_with_hints(&now)?;
+    if is_local && plan.paths.is_empty() {
+        plan.paths.push(to_absolute_path(Path::new("."))?);
     }
-    check_flags_apply(question, &plan, shared, node.is_none())?;
-    // These come first, since a pipe that closes early ends the process.
-    show_hints(hints.iter().filter(|hint| !hint.is_for_empty_answer));
-    let exclusions = local_exclusions(question, &plan)?;
+    check_flags_apply(command, &plan, global, is_local)?;
+    // Hints are printed before any rows, because a pipe that closes early ends the process.
+    print_hints(hints.iter().filter(|hint| !hint.is_for_empty_answer));
+    let exclusions = local_exclusions(command, &plan)?;
     plan.budget.wants_progress = progress::can_show_progress(&plan);
-    let (mut headings, zone) = (ColumnHeading::of(&plan), now.time_zone());
-    let (format, mut compared) = (choose_format(question, shared, node.is_none())?, None);
+
+    let mut headings = ColumnHeading::for_plan(&plan);
+    let format = choose_format(command, global, is_local)?;
+    // A table of similar files gets a last column that says why each one is similar.
+    let mut reference = None;
     if let (QueryCommand::Similar { file, like, .. }, OutputFormat::Table { .. }) =
-        (question, format)
+        (command, format)
     {
-        compared = Some(similar::reference_file(file.as_deref(), like.as_deref(), &now)?.0);
+        reference =
+            Some(similar::describe_reference(file.as_deref(), like.as_deref(), &now)?.metadata);
         plan.outputs.extend(shorthand::output_columns(similar::EXPLANATION_COLUMNS));
         headings.push(ColumnHeading::new("why", ValueType::Text));
     }
     let plan = Arc::new(plan);
-    let mut printer = Printer::new(format, headings.clone(), &shared.output, zone)?;
-    let mut watcher = Terminal {
-        live: ProgressDisplay::new(
-            EstimatePreview::new(format, headings, &shared.output, zone),
-            began,
-        ),
-        // Rows that stream have been printed already, so there Ctrl-C just ends the process.
-        is_interrupted: if plan.is_streaming() || !may_interrupt {
-            Arc::default()
-        } else {
-            progress::catch_interrupt()?
-        },
+    let mut printer = Printer::new(format, headings.clone(), &global.output, zone)?;
+    printer.rows_to_skip = plan.offset as usize;
+    let preview = EstimatePreview::new(format, headings, &global.output, zone);
+    // A streaming query has already printed what it found, so Ctrl-C can simply end the process.
+    let catches_ctrl_c = on_ctrl_c == CtrlCAction::StopEarly && !plan.is_streaming();
+    let mut terminal = Terminal {
+        progress: ProgressDisplay::new(preview, started_at),
+        is_interrupted: if catches_ctrl_c { progress::catch_interrupt()? } else { Arc::default() },
     };
 
-    printer.rows_to_skip = plan.offset as usize;
-    let mut has_streamed = false;
-    let mut print = |rows: PackedRows| {
-        has_streamed |= !rows.is_empty();
+    let mut has_streamed_rows = false;
+    let mut print_rows = |rows: PackedRows| {
+        has_streamed_rows |= !rows.is_empty();
         printer.print_batch(&rows)
     };
-    let partial = match &node {
-        Some(dir) => query_node(dir, &plan, shared, &mut watcher, &mut print)?,
+    let partial = match &state_dir {
+        Some(state_dir) => query_node(state_dir, &plan, global, &mut terminal, &mut print_rows)?,
         None => {
-            let cross_mounts = question.scope_args().cross_mounts;
-            let scope = Scope {
-                cross_mounts,
-                ..Scope::local(crate::daemon::config::default_node_name(), exclusions)
-            };
-            query_locally(&scope, &plan, began, &mut watcher, &mut print)?
+            let cross_mounts = command.scope_args().cross_mounts;
+            let executor =
+                Executor { cross_mounts, ..Executor::local(default_node_name(), exclusions) };
+            query_locally(&executor, &plan, started_at, &mut terminal, &mut print_rows)?
         }
     };
-    drop(watcher);
-    let (mut answer, route) = question.finalize(partial, &plan, node.is_none())?;
-    if let Some(traits) = &compared {
-        answer.rows.iter_mut().for_each(|row| similar::explain_match(row, traits));
+    // This clears the progress display before the answer is printed.
+    drop(terminal);
+
+    let (mut answer, route) = command.finalize(partial, &plan, is_local)?;
+    if let Some(reference) = &reference {
+        for row in &mut answer.rows {
+            similar::explain_match(row, reference);
+        }
     }
-    let summary = Footer {
-        is_local: node.is_none(),
+    let footer = Footer {
+        is_local,
         route: route.as_deref(),
-        ..Footer::of(&answer, &plan, began, &now)
+        ..Footer::new(&answer, &plan, started_at, &now)
     };
-    printer.finish(&answer.rows, Some(&summary))?;
-    if !has_streamed && answer.rows.is_empty() {
-        show_hints(hints.iter().filter(|hint| hint.is_for_empty_answer));
+    printer.finish(&answer.rows, Some(&footer))?;
+    if !has_streamed_rows && answer.rows.is_empty() {
+        print_hints(hints.iter().filter(|hint| hint.is_for_empty_answer));
     }
-    Ok(if answer.is_complete() { Completeness::Complete } else { Completeness::Incomplete })
+    Ok(Completeness::complete_if(answer.is_complete()))
 }
 
-fn show_hints<'a>(hints: impl Iterator<Item = &'a QueryHint>) {
+fn print_hints<'a>(hints: impl Iterator<Item = &'a QueryHint>) {
     for hint in hints {
-        output::print_message(format!("glance: hint: {}", hint.text));
+        print_message(format!("glance: hint: {}", hint.text));
     }
 }
 
-/// Compiles `--exclude`, and prints any warnings about it.
-fn local_exclusions(question: &QueryCommand, plan: &Plan) -> Result<Vec<Pattern>> {
-    let typed: Vec<_> = question.scope_args().exclude.iter().cloned().map(Into::into).collect();
-    let exclusions = config::compile_exclusions(&typed, &plan.paths)?;
+/// Compiles the `--exclude` flags, and prints any warnings about them.
+fn local_exclusions(command: &QueryCommand, plan: &Plan) -> Result<Vec<Pattern>> {
+    let given: Vec<_> = command.scope_args().exclude.iter().cloned().map(Into::into).collect();
+    let exclusions = compile_exclusions(&given, &plan.paths)?;
     for warning in exclusions.warnings {
-        output::print_message(format!("glance: warning: {warning}"));
+        print_message(format!("glance: warning: {warning}"));
     }
     Ok(exclusions.patterns)
 }
 
-/// Refuses what has no meaning without a node, or with one.
+/// Refuses what needs a cluster in a local query, and what only works locally in a cluster query.
 fn check_flags_apply(
-    question: &QueryCommand,
+    command: &QueryCommand,
     plan: &Plan,
-    shared: &GlobalArgs,
+    global: &GlobalArgs,
     is_local: bool,
 ) -> Result<()> {
-    if !is_local {
+    let scope = command.scope_args();
+    if is_local {
+        ensure!(global.node.is_empty(), "--node needs a cluster, and this query is local");
+        ensure!(!scope.explain, "--explain needs a cluster, and this query is local");
         ensure!(
-            question.scope_args().exclude.is_empty(),
+            !matches!(plan.source, Source::Growth(_)),
+            "growth needs a node, which keeps the history; start glanced"
+        );
+        ensure!(plan.source != Source::Objects, "objects are in a cluster's store; start glanced");
+    } else {
+        ensure!(
+            scope.exclude.is_empty(),
             "--exclude goes with --local; a node has its own, and a query can say \"path NOT LIKE …\""
         );
         ensure!(
-            !question.scope_args().cross_mounts,
+            !scope.cross_mounts,
             "--cross-mounts goes with --local; to have a node take in the disks below its roots, \
              start glanced with --cross-mounts"
         );
-        return Ok(());
     }
-    ensure!(shared.node.is_empty(), "--node needs a cluster, and this query is local");
-    ensure!(!question.scope_args().explain, "--explain needs a cluster, and this query is local");
-    ensure!(
-        !matches!(plan.source, Source::Growth(_)),
-        "growth needs a node, which keeps the history; start glanced"
-    );
-    ensure!(plan.source != Source::Objects, "objects are in a cluster's store; start glanced");
     Ok(())
 }
 
 fn choose_format(
-    question: &QueryCommand,
-    shared: &GlobalArgs,
+    command: &QueryCommand,
+    global: &GlobalArgs,
     is_local: bool,
 ) -> Result<OutputFormat> {
-    let chosen = OutputFormat::from_flags(&shared.output)?;
-    Ok(match (question, chosen) {
+    let requested = OutputFormat::from_flags(&global.output)?;
+    Ok(match (command, requested) {
         (QueryCommand::Du { ncdu: true, .. }, _) => {
-            ensure!(chosen.is_none(), "--ncdu does not go with --json or --csv");
+            ensure!(requested.is_none(), "--ncdu does not go with --json or --csv");
             OutputFormat::Ncdu { with_node: !is_local }
         }
-        (QueryCommand::Find { print0, bare, .. }, Some(chosen)) => {
+        (QueryCommand::Find { print0, bare, .. }, Some(requested)) => {
             ensure!(!print0 && !bare, "--print0 and --bare do not go with --json or --csv");
-            chosen
+            requested
         }
         (&QueryCommand::Find { print0, bare, .. }, None)
             if print0 || bare || is_local || !std::io::stdout().is_terminal() =>
         {
             OutputFormat::Paths { with_node: !bare && !is_local, print0 }
         }
-        (_, Some(chosen)) => chosen,
+        (_, Some(requested)) => requested,
         (QueryCommand::Query { .. }, None) => OutputFormat::Table { path_last: false },
         (_, None) => OutputFormat::Table { path_last: true },
     })
 }
 
+/// Sends the plan to the local node, which runs it across the cluster, and returns the merged partial.
 fn query_node(
-    dir: &Path,
+    state_dir: &Path,
     plan: &Arc<Plan>,
-    shared: &GlobalArgs,
-    watcher: &mut Terminal,
-    print: &mut dyn FnMut(PackedRows) -> Result<()>,
+    global: &GlobalArgs,
+    terminal: &mut Terminal,
+    print_rows: &mut dyn FnMut(PackedRows) -> Result<()>,
 ) -> Result<Partial> {
-    let mut call =
-        NodeCall::new(dir, RpcRequest::Query { plan: plan.clone(), nodes: shared.node.clone() })?;
+    let request = RpcRequest::Query { plan: plan.clone(), nodes: global.node.clone() };
+    let mut call = NodeCall::send(state_dir, request)?;
     if let Some(timeout) = plan.budget.timeout {
-        call.set_reply_timeout(timeout + Duration::from_secs(1));
+        call.set_reply_timeout(timeout + TIMEOUT_GRACE);
     }
     loop {
-        match call.next_reply(Some(plan), &watcher.is_interrupted)? {
-            RpcReply::Estimate(estimate) => watcher.live.show(*estimate, plan),
-            RpcReply::Heartbeat => output::check_stdout_is_open()?,
-            RpcReply::Rows(rows) => print(rows)?,
+        match call.next_reply(Some(plan), &terminal.is_interrupted)? {
+            RpcReply::Estimate(estimate) => terminal.progress.show(*estimate, plan),
+            RpcReply::Heartbeat => check_stdout_is_open()?,
+            RpcReply::Rows(rows) => print_rows(rows)?,
             RpcReply::Partial(partial) => return Ok(*partial),
             _ => return Err(client::unexpected_reply()),
         }
     }
 }
 
+/// Runs the plan in this process, on this machine's file system.
 fn query_locally(
-    scope: &Scope,
+    executor: &Executor,
     plan: &Arc<Plan>,
-    began: Instant,
-    watcher: &mut Terminal,
-    print: &mut dyn FnMut(PackedRows) -> Result<()>,
+    started_at: Instant,
+    terminal: &mut Terminal,
+    print_rows: &mut dyn FnMut(PackedRows) -> Result<()>,
 ) -> Result<Partial> {
-    let (mut printed, has_failed) = (Ok(()), Cell::new(false));
+    let mut print_result = Ok(());
+    let has_print_failed = Cell::new(false);
     let mut control = WalkControl {
-        deadline: plan.budget.timeout.map(|timeout| began + timeout),
+        deadline: plan.budget.timeout.map(|timeout| started_at + timeout),
         is_stopped: &|| {
-            has_failed.get()
-                || watcher.is_interrupted.load(Relaxed)
-                || output::check_stdout_is_open().is_err()
+            has_print_failed.get()
+                || terminal.is_interrupted.load(Relaxed)
+                || check_stdout_is_open().is_err()
         },
         review_estimate: &mut |estimate| {
-            let goes_on = !meets_error_target(&estimate, plan);
-            watcher.live.show(estimate, plan);
-            goes_on
+            let should_continue = !meets_error_target(&estimate, plan);
+            terminal.progress.show(estimate, plan);
+            should_continue
         },
         emit_rows: &mut |rows| {
-            if printed.is_ok() {
-                printed = print(rows);
-                has_failed.set(printed.is_err());
+            if print_result.is_ok() {
+                print_result = print_rows(rows);
+                has_print_failed.set(print_result.is_err());
             }
         },
     };
-    let partial = accounts::run_checking_lookups(plan, &scope.node, || {
-        scope.run(plan, &Share::ALL, &mut control)
+    let partial = accounts::run_checking_lookups(plan, &executor.node, || {
+        executor.run(plan, &Share::ALL, &mut control)
     })?;
-    printed?;
-    output::check_stdout_is_open()?;
+    print_result?;
+    check_stdout_is_open()?;
     Ok(partial)
 }
 
-/// Asked for the system's zone, `jiff` first lists all zones, which is a quarter of a quick query.
-fn now() -> ZonedDateTime {
-    let file =
-        std::env::var_os("TZ").is_none().then(|| std::fs::read("/etc/localtime").ok()).flatten();
-    let zone = file.and_then(|file| TimeZone::tzif("localtime", &file).ok());
-    Timestamp::now().to_zoned_datetime(zone.unwrap_or_else(TimeZone::system))
+/// Returns the current time in the system's time zone.
+///
+/// It reads `/etc/localtime` itself, because `jiff` lists all zones to find the system's, and that
+/// takes a quarter of the time of a quick query.
+fn now_in_local_zone() -> ZonedDateTime {
+    let read_local_zone = || {
+        if std::env::var_os("TZ").is_some() {
+            return None;
+        }
+        TimeZone::tzif("localtime", &std::fs::read("/etc/localtime").ok()?).ok()
+    };
+    Timestamp::now().to_zoned_datetime(read_local_zone().unwrap_or_else(TimeZone::system))
 }

@@ -1,64 +1,84 @@
-//! The API's description, made from the definitions that parse its requests.
+//! Builds the OpenAPI description of the HTTP API from the same definitions that parse its requests.
 
 use serde_json::{Map, Value, json};
 
-use super::answer::JSON_LINES;
-use super::parameters::{ApiParameter, query_routes};
+use super::answer::{JSON, JSON_LINES};
+use super::parameters::{ApiParameter, QueryRoute, query_routes};
 
-fn parameter(it: &ApiParameter) -> Value {
-    let mut schema = json!({"type": if it.is_switch { "boolean" } else { "string" }});
-    if !it.choices.is_empty() {
-        schema["enum"] = json!(it.choices);
+fn describe_parameter(parameter: &ApiParameter) -> Value {
+    let mut schema = json!({"type": if parameter.is_switch { "boolean" } else { "string" }});
+    if !parameter.choices.is_empty() {
+        schema["enum"] = json!(parameter.choices);
     }
-    if it.is_repeatable {
+    if parameter.is_repeatable {
         schema = json!({"type": "array", "items": schema});
     }
-    json!({"name": it.name, "in": "query", "description": it.help, "required": it.is_required, "schema": schema})
+    json!({
+        "name": parameter.name, "in": "query", "description": parameter.help,
+        "required": parameter.is_required, "schema": schema,
+    })
 }
 
-fn reply(description: &str, schema: &str) -> Value {
-    let schema = json!({"$ref": format!("#/components/schemas/{schema}")});
-    json!({"description": description, "content": {"application/json": {"schema": schema}}})
+/// Describes a JSON response that follows one of the schemas in `openapi.json`.
+fn response_with_schema(description: &str, schema_name: &str) -> Value {
+    let schema = json!({"$ref": format!("#/components/schemas/{schema_name}")});
+    json!({"description": description, "content": {JSON: {"schema": schema}}})
 }
 
-fn operation(id: &str, summary: &str, success: Value) -> Value {
-    json!({"operationId": id, "summary": summary, "responses": {"200": success, "default": reply("No answer", "Error")}})
+fn response_without_schema(description: &str, media_type: &str) -> Value {
+    json!({"description": description, "content": {media_type: {}}})
 }
 
+fn describe_operation(id: &str, summary: &str, success: Value) -> Value {
+    let failure = response_with_schema("The reason why there is no answer", "Error");
+    json!({"operationId": id, "summary": summary, "responses": {"200": success, "default": failure}})
+}
+
+fn describe_query_route(route: &QueryRoute) -> Value {
+    let description =
+        "What `--json` prints. With JSON lines, running estimates come before the answer.";
+    let mut success = response_with_schema(description, "Answer");
+    success["content"][JSON_LINES] = success["content"][JSON].clone();
+    let mut operation = describe_operation(&route.name, &route.about, success);
+    operation["parameters"] = route.parameters.iter().map(describe_parameter).collect();
+    operation
+}
+
+/// Returns the document that `/v1/openapi.json` serves.
 pub fn description() -> Value {
-    let mut operations = Vec::new();
+    let mut paths = Map::new();
+    let mut add_route = |path: &str, operation: Value| {
+        paths.insert(path.into(), json!({"get": operation}));
+    };
     for route in query_routes() {
-        let mut success =
-            reply("What `--json` prints. In lines, estimates on the way come first.", "Answer");
-        success["content"][JSON_LINES] = success["content"]["application/json"].clone();
-        let mut operation = operation(&route.name, &route.about, success);
-        operation["parameters"] = route.parameters.iter().map(parameter).collect();
-        operations.push((format!("/v1/{}", route.name), operation));
+        add_route(&format!("/v1/{}", route.name), describe_query_route(&route));
     }
-    for (id, summary) in
-        [("status", "The members and their hierarchy"), ("disks", "The disks of every node")]
-    {
-        operations
-            .push((format!("/v1/{id}"), operation(id, summary, reply("A row for each", "Table"))));
-    }
-    let plain =
-        |description: &str, kind: &str| json!({"description": description, "content": {kind: {}}});
-    let mut health =
-        operation("health", "Whether the node is up", plain("It is", "application/json"));
-    health["security"] = json!([]);
-    let mut metrics =
-        operation("metrics", "This node's figures", plain("In Prometheus's format", "text/plain"));
-    metrics["security"] = json!([{"metrics": []}]);
-    let own = operation("openapi", "This description", plain("OpenAPI 3.1", "application/json"));
-    operations.extend([
-        ("/health".into(), health),
-        ("/metrics".into(), metrics),
-        ("/v1/openapi.json".into(), own),
-    ]);
 
-    let mut whole: Value = serde_json::from_str(include_str!("openapi.json")).unwrap_or_default();
-    whole["info"]["version"] = env!("CARGO_PKG_VERSION").into();
-    whole["paths"] =
-        Map::from_iter(operations.into_iter().map(|(path, it)| (path, json!({"get": it})))).into();
-    whole
+    let members = response_with_schema("A row for each member", "Table");
+    add_route(
+        "/v1/status",
+        describe_operation("status", "The members and their hierarchy", members),
+    );
+
+    let disks = response_with_schema("A row for each disk", "Table");
+    add_route("/v1/disks", describe_operation("disks", "The disks of every node", disks));
+
+    let up = response_without_schema("The node is up", JSON);
+    let mut health = describe_operation("health", "Whether the node is up", up);
+    health["security"] = json!([]);
+    add_route("/health", health);
+
+    let text = response_without_schema("The metrics, in Prometheus's text format", "text/plain");
+    let mut metrics = describe_operation("metrics", "This node's metrics", text);
+    metrics["security"] = json!([{"metrics": []}]);
+    add_route("/metrics", metrics);
+
+    let this_document = response_without_schema("OpenAPI 3.1", JSON);
+    add_route("/v1/openapi.json", describe_operation("openapi", "This description", this_document));
+
+    let mut document: Value =
+        serde_json::from_str(include_str!("openapi.json")).unwrap_or_default();
+    document["info"]["version"] = env!("CARGO_PKG_VERSION").into();
+    document["paths"] = paths.into();
+    document
 }

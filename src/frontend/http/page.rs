@@ -1,4 +1,5 @@
-//! The page's files, from inside the binary. They hold nothing of the cluster, so they need no token.
+//! Serves the static files of the web page, which are compiled into the binary. They contain no data
+//! about the cluster, so they need no token.
 
 use axum::Router;
 use axum::http::header::CONTENT_TYPE;
@@ -6,11 +7,12 @@ use axum::routing::get;
 
 use crate::daemon::NodeHandle;
 
-macro_rules! files {
+/// Expands to the name and the content of each of these files in `web/`.
+macro_rules! embed_web_files {
     ($($name:literal),*) => { [$(($name, include_str!(concat!("../../../web/", $name)))),*] };
 }
 
-const FILES: [(&str, &str); 16] = files![
+const WEB_FILES: [(&str, &str); 16] = embed_web_files![
     "index.html",
     "style.css",
     "views.css",
@@ -29,14 +31,18 @@ const FILES: [(&str, &str); 16] = files![
     "fleet.js"
 ];
 
+/// Returns a route for each file of the web page. `index.html` is served at `/`.
 pub fn routes() -> Router<NodeHandle> {
-    FILES.into_iter().fold(Router::new(), |routes, (name, content)| {
-        let (path, kind) = match name.rsplit('.').next() {
+    let mut router = Router::new();
+    for (name, content) in WEB_FILES {
+        let (path, content_type) = match name.rsplit('.').next() {
             Some("html") => ("", "text/html; charset=utf-8"),
             Some("css") => (name, "text/css; charset=utf-8"),
             Some("svg") => (name, "image/svg+xml"),
             _ => (name, "text/javascript; charset=utf-8"),
         };
-        routes.route(&format!("/{path}"), get(async move || ([(CONTENT_TYPE, kind)], content)))
-    })
+        let handler = async move || ([(CONTENT_TYPE, content_type)], content);
+        router = router.route(&format!("/{path}"), get(handler));
+    }
+    router
 }

@@ -1,4 +1,6 @@
-//! A route's parameters are its command's flags, so the two cannot drift apart.
+//! Derives the query routes of the HTTP API, and their parameters, from the clap definitions of the
+//! query commands. A request is rewritten as a command line and parsed by clap, so the API and the
+//! command line always accept the same options.
 
 use std::ffi::OsString;
 use std::os::unix::ffi::OsStringExt;
@@ -13,184 +15,233 @@ use crate::frontend::output::unescape;
 use crate::frontend::request::QueryCommand;
 use crate::query::spelling;
 
-/// Flags that only make sense on a command line.
-const LEFT_OUT: [&str; 7] = ["help", "exclude", "cross_mounts", "print0", "bare", "ncdu", "file"];
+/// The ids of the arguments that the API does not offer, since they only make sense on a command line.
+const COMMAND_LINE_ONLY_ARGS: [&str; 7] =
+    ["help", "exclude", "cross_mounts", "print0", "bare", "ncdu", "file"];
 
+/// One parameter in the query string of an API route.
 pub struct ApiParameter {
     pub name: String,
     pub help: String,
+    /// Whether the parameter is a boolean, which corresponds to a flag that takes no value.
     pub is_switch: bool,
     pub is_repeatable: bool,
     pub is_required: bool,
+    /// The values that the parameter accepts. It is empty if the value is free text.
     pub choices: Vec<String>,
-    /// For a flag, its spelling. For a word on its own, its place among those.
-    spelling: Spelling,
+    /// The order among the command's positional arguments, if the parameter is one of those.
+    position: Option<usize>,
 }
 
-enum Spelling {
-    Flag,
-    Word(usize),
-    /// It has no flag among the question's own.
-    Apart,
-}
-
+/// The route `/v1/NAME` for one query command, such as `du` or `find`.
 pub struct QueryRoute {
     pub name: String,
     pub about: String,
     pub parameters: Vec<ApiParameter>,
 }
 
+/// A parsed request to a query route.
 pub struct ApiQuery {
     pub question: QueryCommand,
+    /// Globs for the names of the nodes to query. If there are none, all nodes are queried.
     pub nodes: Vec<String>,
+    /// The time of the request, in the time zone that it asked for.
     pub now: ZonedDateTime,
-    /// For `similar`: the path of a file in the cluster, and the node that has it.
-    pub file: Option<(Vec<u8>, Option<String>)>,
+    /// For `similar`: the file to compare with, if the request names one.
+    pub reference_file: Option<ClusterFile>,
 }
 
-fn commands() -> Command {
+/// A file somewhere in the cluster.
+pub struct ClusterFile {
+    pub path: Vec<u8>,
+    /// The node that has the file. If this is `None`, any node that has the path will do.
+    pub node: Option<String>,
+}
+
+/// Returns a clap parser that has only the query commands.
+fn query_command_parser() -> Command {
     QueryCommand::augment_subcommands(Command::new("glance").args_override_self(true))
 }
 
 impl ApiParameter {
-    fn of(place: usize, arg: &Arg) -> Self {
+    /// Describes the argument that is at `index` among its command's arguments.
+    fn from_arg(index: usize, arg: &Arg) -> Self {
         let is_switch = matches!(arg.get_action(), ArgAction::SetTrue);
         let (name, help) = match arg.get_long().unwrap_or(arg.get_id().as_str()) {
             "paths" => ("path", "Look only under this absolute path [default: all roots]".into()),
             "sql" => ("sql", "A SELECT statement".into()),
             name => (name, arg.get_help().map(ToString::to_string).unwrap_or_default()),
         };
-        let choices = arg.get_possible_values().into_iter().filter(|_| !is_switch);
+        let choices = if is_switch { Vec::new() } else { arg.get_possible_values() };
         Self {
             name: name.into(),
             help,
             is_switch,
             is_repeatable: matches!(arg.get_action(), ArgAction::Append),
             is_required: arg.is_required_set(),
-            choices: choices.map(|choice| choice.get_name().into()).collect(),
-            spelling: if arg.is_positional() { Spelling::Word(place) } else { Spelling::Flag },
+            choices: choices.iter().map(|choice| choice.get_name().into()).collect(),
+            position: arg.is_positional().then_some(index),
         }
     }
 
-    fn apart(name: &str, help: &str) -> Self {
-        let (name, help, is_repeatable) = (name.into(), help.into(), name == "node");
+    /// Describes an optional text parameter that is not one of the query command's own arguments.
+    fn api_only(name: &str, help: &str) -> Self {
         Self {
-            name,
-            help,
+            name: name.into(),
+            help: help.into(),
             is_switch: false,
-            is_repeatable,
+            is_repeatable: false,
             is_required: false,
             choices: Vec::new(),
-            spelling: Spelling::Apart,
+            position: None,
         }
     }
 }
 
+/// Returns a route for each query command.
 pub fn query_routes() -> impl Iterator<Item = QueryRoute> {
-    let route = |command: &Command| {
-        let own = command.get_arguments().filter(|arg| !LEFT_OUT.contains(&arg.get_id().as_str()));
-        let mut parameters =
-            Vec::from_iter(own.enumerate().map(|(place, arg)| ApiParameter::of(place, arg)));
-        parameters
-            .push(ApiParameter::apart("node", "Cover only the nodes whose names match this glob"));
-        parameters.push(ApiParameter::apart(
-            "tz",
-            "The time zone of dates, such as Europe/Oslo [default: the node's]",
-        ));
-        if command.get_name() == "similar" {
-            parameters.push(ApiParameter::apart(
-                "file",
-                "The absolute path of a file in the cluster, in place of `like`",
-            ));
-            parameters
-                .push(ApiParameter::apart("on", "The node that has that file [default: any]"));
-        }
-        let about = command.get_about().map(ToString::to_string).unwrap_or_default();
-        QueryRoute { name: command.get_name().into(), about, parameters }
-    };
-    // A command has no flags until it is built.
-    let mut commands = commands().disable_help_subcommand(true);
-    commands.build();
-    Vec::from_iter(commands.get_subcommands().map(route)).into_iter()
+    let mut parser = query_command_parser().disable_help_subcommand(true);
+    // The subcommands are defined lazily, and have no arguments until the parser is built.
+    parser.build();
+    let routes: Vec<_> = parser.get_subcommands().map(QueryRoute::from_command).collect();
+    routes.into_iter()
 }
 
-/// The node would resolve any other with its own rights, and in its own directory.
-fn absolute(given: Vec<u8>) -> Result<Vec<u8>> {
-    let is_plain =
-        given.starts_with(b"/") && !given.split(|&byte| byte == b'/').any(|it| it == b"..");
+/// Unescapes and normalises a path, and refuses one that is relative or has `..`. The node would
+/// resolve such a path in its own working directory and with its own permissions, not the user's.
+fn parse_absolute_path(escaped: &str) -> Result<Vec<u8>> {
+    let given = unescape(escaped.as_bytes());
+    let has_parent_component = given.split(|&byte| byte == b'/').any(|name| name == b"..");
     ensure!(
-        is_plain && !given.contains(&0),
+        given.starts_with(b"/") && !has_parent_component && !given.contains(&0),
         "{:?} will not do; give an absolute path without ..",
         path::as_std_path(&given)
     );
     Ok(path::normalize(&given))
 }
 
-impl QueryRoute {
-    pub fn parse(&self, given: Vec<(String, String)>) -> Result<ApiQuery> {
-        let (mut flags, mut words) =
-            (vec![b"glance".to_vec(), self.name.clone().into()], Vec::new());
-        let (mut nodes, mut zone, mut file, mut on) = (Vec::new(), None, None, None);
-        let has = |name: &str| given.iter().any(|(it, _)| it == name);
-        if let Some(lacking) = self.parameters.iter().find(|it| it.is_required && !has(&it.name)) {
-            bail!("give the parameter {}", lacking.name);
-        }
-        ensure!(self.name != "similar" || has("file") != has("like"), "give either file or like");
-        for (at, (name, value)) in given.iter().enumerate() {
-            let Some(parameter) = self.parameters.iter().find(|it| it.name == *name) else {
-                let nearest =
-                    spelling::closest_match(name, self.parameters.iter().map(|it| &*it.name));
-                bail!(
-                    "there is no parameter {name:?}; did you mean {}?",
-                    nearest.unwrap_or_default()
-                );
+/// The command line that a request stands for, while it is being assembled.
+#[derive(Default)]
+struct EquivalentCommandLine {
+    flags: Vec<String>,
+    /// Each positional argument, with its order among the command's arguments.
+    positionals: Vec<(usize, Vec<u8>)>,
+}
+
+impl EquivalentCommandLine {
+    fn add(&mut self, parameter: &ApiParameter, value: &str) -> Result<()> {
+        let name = parameter.name.as_str();
+        if parameter.is_switch {
+            match value {
+                "" | "true" => self.flags.push(format!("--{name}")),
+                "false" => {}
+                _ => bail!("{name} is true or false"),
+            }
+        } else if let Some(position) = parameter.position {
+            let word = match name {
+                "path" => parse_absolute_path(value)?,
+                "pattern" => unescape(value.as_bytes()),
+                // On a command line `-` reads standard input, which here would be the node's.
+                "sql" if value == "-" => bail!("sql: give a SELECT statement"),
+                _ => value.into(),
             };
-            ensure!(
-                parameter.is_repeatable || given[..at].iter().all(|it| it.0 != *name),
-                "{name} is given twice"
-            );
-            match (&parameter.spelling, &**name, &**value) {
-                (_, "node", _) => nodes.push(value.clone()),
-                (_, "on", _) => on = Some(value.clone()),
-                (_, "tz", _) => zone = Some(TimeZone::get(value).context("tz")?),
-                (_, "file", _) => file = Some(absolute(unescape(value.as_bytes()))?),
-                (_, "sql", "-") => bail!("sql: give a SELECT statement"),
-                (_, _, "false") if parameter.is_switch => {}
-                (_, _, "" | "true") if parameter.is_switch => {
-                    flags.push(format!("--{name}").into())
-                }
-                _ if parameter.is_switch => bail!("{name} is true or false"),
-                (Spelling::Word(place), "path", _) => {
-                    words.push((*place, absolute(unescape(value.as_bytes()))?))
-                }
-                (Spelling::Word(place), "pattern", _) => {
-                    words.push((*place, unescape(value.as_bytes())))
-                }
-                (Spelling::Word(place), ..) => words.push((*place, value.clone().into())),
-                _ => flags.push(format!("--{name}={value}").into()),
+            self.positionals.push((position, word));
+        } else {
+            self.flags.push(format!("--{name}={value}"));
+        }
+        Ok(())
+    }
+
+    fn parse(mut self, command_name: &str) -> Result<QueryCommand> {
+        let mut words: Vec<OsString> = vec!["glance".into(), command_name.into()];
+        words.extend(self.flags.into_iter().map(OsString::from));
+        words.push("--".into());
+        self.positionals.sort_by_key(|(position, _)| *position);
+        words.extend(self.positionals.into_iter().map(|(_, word)| OsString::from_vec(word)));
+        let matches = query_command_parser().try_get_matches_from(words);
+        matches.and_then(|matches| QueryCommand::from_arg_matches(&matches)).map_err(|error| {
+            // The paragraphs after the first are advice on using the command line.
+            let message = error.to_string();
+            let first_paragraph = message.split("\n\n").next().unwrap_or_default();
+            anyhow!("{}", first_paragraph.trim_start_matches("error: "))
+        })
+    }
+}
+
+impl QueryRoute {
+    fn from_command(command: &Command) -> Self {
+        let is_offered = |arg: &&Arg| !COMMAND_LINE_ONLY_ARGS.contains(&arg.get_id().as_str());
+        let args = command.get_arguments().filter(is_offered).enumerate();
+        let mut parameters: Vec<_> =
+            args.map(|(index, arg)| ApiParameter::from_arg(index, arg)).collect();
+        parameters.push(ApiParameter {
+            is_repeatable: true,
+            ..ApiParameter::api_only("node", "Query only the nodes whose names match this glob")
+        });
+        parameters.push(ApiParameter::api_only(
+            "tz",
+            "The time zone of dates, such as Europe/Oslo [default: the node's]",
+        ));
+        if command.get_name() == "similar" {
+            parameters.push(ApiParameter::api_only(
+                "file",
+                "The absolute path of a file in the cluster, in place of `like`",
+            ));
+            parameters
+                .push(ApiParameter::api_only("on", "The node that has that file [default: any]"));
+        }
+        let about = command.get_about().map(ToString::to_string).unwrap_or_default();
+        Self { name: command.get_name().into(), about, parameters }
+    }
+
+    /// Parses the names and values in a request's query string.
+    pub fn parse(&self, given: Vec<(String, String)>) -> Result<ApiQuery> {
+        self.check_required(&given)?;
+        let mut command_line = EquivalentCommandLine::default();
+        let mut nodes = Vec::new();
+        let mut zone = None;
+        let mut file_path = None;
+        let mut file_node = None;
+        for (index, (name, value)) in given.iter().enumerate() {
+            let parameter = self.find_parameter(name)?;
+            let is_repeated = || given[..index].iter().any(|(earlier, _)| earlier == name);
+            ensure!(parameter.is_repeatable || !is_repeated(), "{name} is given twice");
+            match name.as_str() {
+                "node" => nodes.push(value.clone()),
+                "tz" => zone = Some(TimeZone::get(value).context("tz")?),
+                "file" => file_path = Some(parse_absolute_path(value)?),
+                "on" => file_node = Some(value.clone()),
+                _ => command_line.add(parameter, value)?,
             }
         }
-        // It stands in for the file until that has been looked up.
-        flags.extend(file.is_some().then(|| b"--like=size=0".to_vec()));
-        words.sort_by_key(|(place, _)| *place);
-        let line = flags
-            .into_iter()
-            .chain([b"--".to_vec()])
-            .chain(words.into_iter().map(|(_, word)| word));
-        let matches = commands().try_get_matches_from(line.map(OsString::from_vec));
-        let question =
-            matches.and_then(|it| QueryCommand::from_arg_matches(&it)).map_err(|mistake| {
-                anyhow!(
-                    "{}",
-                    mistake
-                        .to_string()
-                        .trim_start_matches("error: ")
-                        .split("\n\n")
-                        .next()
-                        .unwrap_or_default()
-                )
-            })?;
-        let now = Timestamp::now().to_zoned_datetime(zone.unwrap_or_else(TimeZone::system));
-        Ok(ApiQuery { question, nodes, now, file: file.map(|file| (file, on)) })
+        if file_path.is_some() {
+            // The command needs a reference, so this stands in until the file has been looked up.
+            command_line.flags.push("--like=size=0".into());
+        }
+        Ok(ApiQuery {
+            question: command_line.parse(&self.name)?,
+            nodes,
+            now: Timestamp::now().to_zoned_datetime(zone.unwrap_or_else(TimeZone::system)),
+            reference_file: file_path.map(|path| ClusterFile { path, node: file_node }),
+        })
+    }
+
+    fn check_required(&self, given: &[(String, String)]) -> Result<()> {
+        let is_given = |wanted: &str| given.iter().any(|(name, _)| name == wanted);
+        for parameter in self.parameters.iter().filter(|parameter| parameter.is_required) {
+            ensure!(is_given(&parameter.name), "give the parameter {}", parameter.name);
+        }
+        if self.name == "similar" {
+            ensure!(is_given("file") != is_given("like"), "give either file or like");
+        }
+        Ok(())
+    }
+
+    fn find_parameter(&self, name: &str) -> Result<&ApiParameter> {
+        self.parameters.iter().find(|parameter| parameter.name == name).ok_or_else(|| {
+            let known = self.parameters.iter().map(|parameter| parameter.name.as_str());
+            let closest = spelling::closest_match(name, known).unwrap_or_default();
+            anyhow!("there is no parameter {name:?}; did you mean {closest}?")
+        })
     }
 }

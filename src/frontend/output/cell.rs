@@ -1,11 +1,14 @@
-//! One value as text: rounded for people, or whole for programs.
+//! Formats one value as text: rounded and with units for people, or in full for programs.
+
+use std::borrow::Cow;
 
 use jiff::tz::TimeZone;
 use jiff::{SignedDuration, Timestamp};
 
-use super::escape_for_terminal;
+use super::escape::escape_for_terminal;
 use crate::query::{Interval, Value, ValueType};
 
+/// The units in which a table shows sizes.
 #[derive(Clone, Copy)]
 pub enum SizeUnits {
     Binary,
@@ -13,41 +16,49 @@ pub enum SizeUnits {
     Bytes,
 }
 
+/// How a table formats sizes and times.
 #[derive(Clone)]
 pub struct CellStyle {
     pub sizes: SizeUnits,
     pub zone: TimeZone,
 }
 
-/// A value for a program, in JSON's terms.
+/// A value as JSON and CSV write it.
 pub enum MachineValue<'a> {
     Null,
-    /// A number, `true` or `false`.
-    Bare(String),
-    Text(std::borrow::Cow<'a, [u8]>),
+    /// A number, `true` or `false`, which JSON writes without quotes.
+    Unquoted(String),
+    Text(Cow<'a, [u8]>),
 }
 
+/// Converts nanoseconds since 1970 to a timestamp, unless they are outside its range.
 fn to_timestamp(value: &Value<'_>) -> Option<Timestamp> {
     let nanos = match *value {
         Value::Int(nanos) => nanos,
         ref other => other.as_f64()? as i128,
     };
-    let range = Timestamp::MIN.as_nanosecond()..=Timestamp::MAX.as_nanosecond();
-    range.contains(&nanos).then(|| Timestamp::from_nanosecond(nanos).ok())?
+    if !(Timestamp::MIN.as_nanosecond()..=Timestamp::MAX.as_nanosecond()).contains(&nanos) {
+        return None;
+    }
+    Timestamp::from_nanosecond(nanos).ok()
 }
 
-/// Durations are seconds. So is a time beyond the year 9999, which RFC 3339 cannot write.
+/// Converts a value for JSON or CSV. A time becomes RFC 3339 text, and a duration a number of seconds.
+/// A time beyond the year 9999 becomes seconds too, since RFC 3339 cannot express it.
 pub fn to_machine_value<'a>(value: &'a Value<'_>, value_type: ValueType) -> MachineValue<'a> {
-    let seconds = || MachineValue::Bare((value.as_f64().unwrap_or_default() / 1e9).to_string());
+    let as_seconds =
+        || MachineValue::Unquoted((value.as_f64().unwrap_or_default() / 1e9).to_string());
     match (value, value_type) {
         (Value::Null, _) => MachineValue::Null,
         (Value::Text(text), _) => MachineValue::Text((**text).into()),
-        (_, ValueType::Bool) => MachineValue::Bare((value.as_bool() == Some(true)).to_string()),
-        (_, ValueType::Time) => to_timestamp(value)
-            .map_or_else(seconds, |time| MachineValue::Text(time.to_string().into_bytes().into())),
-        (_, ValueType::Duration) => seconds(),
-        (Value::Int(number), _) => MachineValue::Bare(number.to_string()),
-        (Value::Float(number), _) => MachineValue::Bare(number.to_string()),
+        (_, ValueType::Bool) => MachineValue::Unquoted((value.as_bool() == Some(true)).to_string()),
+        (_, ValueType::Time) => match to_timestamp(value) {
+            Some(time) => MachineValue::Text(time.to_string().into_bytes().into()),
+            None => as_seconds(),
+        },
+        (_, ValueType::Duration) => as_seconds(),
+        (Value::Int(number), _) => MachineValue::Unquoted(number.to_string()),
+        (Value::Float(number), _) => MachineValue::Unquoted(number.to_string()),
     }
 }
 
@@ -66,70 +77,85 @@ impl CellStyle {
             }
             (Value::Int(mode), ValueType::Mode, _) if *mode >= 0 => format!("{mode:04o}"),
             (_, ValueType::Time, _) => match to_timestamp(value) {
-                Some(time) => self.zone.to_datetime(time).strftime("%Y-%m-%d %H:%M:%S").to_string(),
+                Some(time) => format_time(time, &self.zone),
                 None => format!("@{:.0}", number / 1e9),
             },
             (_, ValueType::Duration, _) => format_duration(number / 1e9),
-            (Value::Int(whole), ..) => whole.to_string(),
+            (Value::Int(integer), ..) => integer.to_string(),
             (Value::Float(_), ..) => format_decimal(number),
         }
     }
 
-    /// An estimate, with how far off it may be.
+    /// Formats an estimate together with its confidence interval, such as `≈ 100 ± 11`.
     pub fn format_estimate(
         &self,
         value: &Value<'_>,
         interval: &Interval,
         value_type: ValueType,
     ) -> String {
-        let show = |value: &Value<'_>| self.format_value(value, value_type);
-        let (guess, low, high) = (show(value), show(&interval.low), show(&interval.high));
-        let (Some(middle), (least, most)) = (value.as_f64(), interval.bounds()) else {
+        let estimate = self.format_value(value, value_type);
+        let low = self.format_value(&interval.low, value_type);
+        let high = self.format_value(&interval.high, value_type);
+        let Some(number) = value.as_f64() else {
             return match (interval.low.is_null(), interval.high.is_null()) {
                 (false, _) => format!("at least {low}"),
                 (_, false) => format!("at most {high}"),
                 _ if value.is_null() => "unknown".into(),
-                _ => format!("≈ {guess}"),
+                _ => format!("≈ {estimate}"),
             };
         };
-        let (below, above) = (middle - least, most - middle);
-        match (least.is_finite(), most.is_finite()) {
-            (false, false) => format!("≈ {guess} (unbounded)"),
-            (true, false) if guess == low => format!("at least {low}"),
-            (true, false) => format!("≈ {guess} (at least {low})"),
-            (false, true) if guess == high => format!("at most {high}"),
-            (false, true) => format!("≈ {guess} (at most {high})"),
+        let (lower_bound, upper_bound) = interval.bounds();
+        match (lower_bound.is_finite(), upper_bound.is_finite()) {
+            (false, false) => format!("≈ {estimate} (unbounded)"),
+            (true, false) if estimate == low => format!("at least {low}"),
+            (true, false) => format!("≈ {estimate} (at least {low})"),
+            (false, true) if estimate == high => format!("at most {high}"),
+            (false, true) => format!("≈ {estimate} (at most {high})"),
             (true, true) => {
+                let below = number - lower_bound;
+                let above = upper_bound - number;
+                let is_nearly_symmetric = below.min(above) >= 0.75 * below.max(above);
                 let margin_type =
                     if value_type == ValueType::Time { ValueType::Duration } else { value_type };
                 let margin = self.format_value(&Value::from_f64(below.max(above)), margin_type);
                 if below == 0.0 {
-                    format!("≈ {guess} (up to {high})")
-                } else if below.min(above) >= 0.75 * below.max(above) {
-                    format!("≈ {guess} ± {margin}")
+                    format!("≈ {estimate} (up to {high})")
+                } else if is_nearly_symmetric {
+                    format!("≈ {estimate} ± {margin}")
                 } else {
-                    format!("≈ {guess} ± {margin} ({low} to {high})")
+                    format!("≈ {estimate} ± {margin} ({low} to {high})")
                 }
             }
         }
     }
 }
 
-fn format_size(bytes: f64, step: f64, units: [&str; 6]) -> String {
-    let (mut amount, mut unit) = (bytes, None);
-    for larger in units {
-        if amount.abs() < step - 0.05 {
+/// Formats a size in the largest of `units` that it fills. Each unit is `base` times the one before.
+fn format_size(bytes: f64, base: f64, units: [&str; 6]) -> String {
+    let mut amount = bytes;
+    let mut unit = None;
+    for larger_unit in units {
+        // An amount that would be rounded to "1024.0" is shown as "1.0" of the next unit.
+        if amount.abs() < base - 0.05 {
             break;
         }
-        (amount, unit) = (amount / step, Some(larger));
+        amount /= base;
+        unit = Some(larger_unit);
     }
-    unit.map_or_else(|| format!("{bytes:.0} B"), |unit| format!("{amount:.1} {unit}"))
+    match unit {
+        Some(unit) => format!("{amount:.1} {unit}"),
+        None => format!("{bytes:.0} B"),
+    }
 }
 
-/// Two decimals, or as many as six digits need in a small number.
+/// Formats a number with two decimal places, or with more if it needs them for six significant digits.
 fn format_decimal(number: f64) -> String {
     let places = (5.0 - number.abs().log10().floor()).clamp(2.0, 20.0) as usize;
     format!("{number:.places$}").trim_end_matches('0').trim_end_matches('.').into()
+}
+
+pub fn format_time(time: Timestamp, zone: &TimeZone) -> String {
+    zone.to_datetime(time).strftime("%Y-%m-%d %H:%M:%S").to_string()
 }
 
 pub fn format_duration(seconds: f64) -> String {
@@ -148,7 +174,7 @@ mod tests {
     const STYLE: CellStyle = CellStyle { sizes: SizeUnits::Binary, zone: TimeZone::UTC };
 
     #[test]
-    fn a_size_never_rounds_up_to_a_whole_step() {
+    fn a_size_that_rounds_up_to_1024_is_shown_in_the_next_unit() {
         let shown = [1023, 1024, (1 << 20) - 1]
             .map(|bytes| STYLE.format_value(&Value::Int(bytes), ValueType::Bytes));
         assert_eq!(shown, ["1023 B", "1.0 KiB", "1.0 MiB"]);

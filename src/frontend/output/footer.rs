@@ -1,197 +1,286 @@
-//! What goes to standard error after an answer: what is missing, and who answered from what.
+//! The text that follows the rows of an answer on standard error. It says which nodes answered, how
+//! old and how exact their data is, and what is missing.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use jiff::{Timestamp, ZonedDateTime};
 
-use super::cell::format_duration;
-use super::{escape_for_terminal, tree_prefixes};
+use super::cell::{format_duration, format_time};
+use super::escape::escape_for_terminal;
+use super::tree::tree_prefixes;
 use crate::base::path;
 use crate::query::{
     Answer, AnswerRow, AnswerStatus, HopKind, NodeReport, Plan, QueryCost, RouteHop,
     SamplingMethod, Source, Value,
 };
 
-/// The most nodes that the last line names in one breath.
+/// The most nodes that the summary line names in one list. It only counts the rest.
 const MAX_NAMED_NODES: usize = 8;
-/// The most paths, and the most warnings, that the last line spells out.
+/// The most paths, and the most warnings, that the summary line spells out.
 const MAX_CAVEATS: usize = 3;
+/// A node that was skipped based on a summary older than this may since have gained a match.
+const OLD_SUMMARY_AGE: Duration = Duration::from_secs(3);
 
+/// Everything about the answer to a query other than its rows.
 pub struct Footer<'a> {
+    /// Whether the answer involves no sampling and no approximate index.
     pub exact: bool,
+    /// Whether every node answered and could read all its files.
     pub complete: bool,
     pub nodes: &'a [NodeReport],
-    /// For `du` and `growth`: the roots that the rows above them leave out.
+    /// For `du` and `growth`: the roots that lie inside other roots, whose rows leave them out.
     pub nested_roots: BTreeSet<&'a [u8]>,
     pub cost: QueryCost,
-    /// If it was asked for. Empty for one who may not see it.
+    /// The route that the query took, if `--explain` was given. It is empty unless the user is an
+    /// operator.
     pub route: Option<&'a [RouteHop]>,
     pub elapsed: Duration,
-    /// `None` for the paper's methods, whose intervals fall far short of theirs.
+    /// The confidence level of the intervals. It is `None` for the sampling methods of the Glance
+    /// paper, whose intervals hold the true value far less often than the level says.
     pub confidence: Option<f64>,
-    /// If no figure is an estimate, an answer that is not exact is merely what was read.
+    /// Whether any figure is an estimate. If none is, an inexact answer is just the part that was read.
     pub has_intervals: bool,
+    /// Whether the query read this machine directly, with no node.
     pub is_local: bool,
-    /// Whether all that can make it inexact is the similarity index.
+    /// Whether the approximate similarity index is the only thing that can make the answer inexact.
     pub is_by_index: bool,
+    /// Whether the query searched inside XML documents.
     pub reads_documents: bool,
-    /// For growth: how far back it was asked to count.
+    /// For `growth`: how far back the user asked it to count.
     pub period: Option<Duration>,
     pub now: &'a ZonedDateTime,
-    /// Advice on likely slips in the question, for JSON. A terminal gets it on standard error instead.
+    /// Advice about likely mistakes in the query, for the HTTP API's JSON. The command line prints
+    /// such advice to standard error instead.
     pub hints: Vec<String>,
 }
 
 impl<'a> Footer<'a> {
-    /// Of a cluster's answer, with no route.
-    pub fn of(answer: &'a Answer, plan: &Plan, began: Instant, now: &'a ZonedDateTime) -> Self {
+    /// Returns the footer for an answer that came from a cluster. It has no route and no hints.
+    pub fn new(
+        answer: &'a Answer,
+        plan: &Plan,
+        started_at: Instant,
+        now: &'a ZonedDateTime,
+    ) -> Self {
         let sampling = &plan.budget.sampling;
+        let uses_index =
+            matches!(&plan.source, Source::NearestFiles(source) if source.is_approximate);
+        let growth_period = match &plan.source {
+            Source::Growth(source) => Some(source.period),
+            _ => None,
+        };
         Self {
-            is_by_index: matches!(&plan.source, Source::NearestFiles(source) if source.is_approximate)
-                && !plan.budget.is_limited(),
+            is_by_index: uses_index && !plan.budget.is_limited(),
             exact: answer.exact,
             complete: answer.is_complete(),
             nodes: &answer.nodes,
             nested_roots: answer.nested_roots(),
             cost: answer.cost,
             route: None,
-            elapsed: began.elapsed(),
+            elapsed: started_at.elapsed(),
             confidence: (sampling.method == SamplingMethod::Adaptive)
                 .then_some(sampling.confidence),
             has_intervals: answer.rows.iter().any(AnswerRow::has_estimate),
             is_local: false,
             reads_documents: matches!(plan.source, Source::XmlElements(_)),
-            period: match &plan.source {
-                Source::Growth(source) => Some(source.period),
-                _ => None,
-            },
+            period: growth_period,
             now,
             hints: Vec::new(),
         }
     }
 
-    /// A line for each thing that is missing.
+    /// Returns a line for each node that did not answer, and for each path that could not be read.
     pub fn missing_data_lines(&self) -> Vec<String> {
         let mut lines = Vec::new();
-        for NodeReport { name, status, reason, unreadable, malformed, problems, .. } in self.nodes {
-            if let Some(reason) = reason.as_ref().filter(|_| *status != AnswerStatus::Skipped) {
-                let what =
-                    if *status == AnswerStatus::TimedOut { "timed out" } else { "is unreachable" };
+        for report in self.nodes {
+            let name = &report.name;
+            if let Some(reason) = &report.reason
+                && report.status != AnswerStatus::Skipped
+            {
+                let what = match report.status {
+                    AnswerStatus::TimedOut => "timed out",
+                    _ => "is unreachable",
+                };
                 lines.push(format!("{name} {what}: {}", escape_for_terminal(reason.as_bytes())));
             }
-            let place = if self.is_local { String::new() } else { format!("{name}:") };
-            for problem in problems {
-                let (path, reason) = (
-                    escape_for_terminal(&problem.path),
-                    escape_for_terminal(problem.reason.as_bytes()),
-                );
-                lines.push(format!("cannot read {place}{path}: {reason}"));
+            for problem in &report.problems {
+                let path = self.qualified_path(report, &problem.path);
+                let reason = escape_for_terminal(problem.reason.as_bytes());
+                lines.push(format!("cannot read {path}: {reason}"));
             }
-            let more = unreadable.saturating_add(*malformed).saturating_sub(problems.len() as u64);
-            lines.extend((more > 0).then(|| format!("nor {more} more on {name}")));
+            let problem_count = report.unreadable.saturating_add(report.malformed);
+            let unlisted_count = problem_count.saturating_sub(report.problems.len() as u64);
+            if unlisted_count > 0 {
+                lines.push(format!("nor {unlisted_count} more on {name}"));
+            }
         }
         lines
     }
 
-    /// Whether a node was ruled out that may have gained a match some time ago.
-    pub fn relies_on_old_summaries(&self) -> bool {
-        let skipped = self.nodes.iter().filter(|report| report.status == AnswerStatus::Skipped);
-        skipped.filter_map(|report| report.catalog_age).any(|it| it.age > Duration::from_secs(3))
+    fn nodes_with_status(&self, status: AnswerStatus) -> Vec<&NodeReport> {
+        self.nodes.iter().filter(|report| report.status == status).collect()
     }
 
-    /// The route as a tree, under the node that was asked.
+    /// Returns the age of each summary because of which a node was skipped.
+    fn skipped_summary_ages(&self) -> Vec<Duration> {
+        let skipped = self.nodes_with_status(AnswerStatus::Skipped);
+        skipped.iter().filter_map(|report| Some(report.catalog_age?.age)).collect()
+    }
+
+    /// Returns whether a node was skipped based on a summary that may be out of date.
+    pub fn relies_on_old_summaries(&self) -> bool {
+        self.skipped_summary_ages().iter().any(|&age| age > OLD_SUMMARY_AGE)
+    }
+
+    /// Draws the route for `--explain` as a tree, with the node that the user asked at the top.
     pub fn route_lines(&self) -> Vec<String> {
         let Some(route) = self.route else { return Vec::new() };
         let Some(first) = route.first() else {
             return vec!["glance: only operators see routes; use sudo".into()];
         };
-        let levels = route.iter().map(|hop| hop.level.min(64) as usize + 1);
-        let prefixes = tree_prefixes(&[0].into_iter().chain(levels).collect::<Vec<_>>());
-        let line =
-            |(RouteHop { from, to, kind, nodes, reason, .. }, prefix): (&RouteHop, &String)| {
-                let count = if *nodes == 1 { String::new() } else { format!(" ({nodes} nodes)") };
-                let what = if from == to { "its own files" } else { to };
-                match kind {
-                    HopKind::Asked => format!("{prefix}{what}{count}"),
-                    _ => format!(
-                        "{prefix}{what}{count} {}: {}",
-                        kind.name(),
-                        escape_for_terminal(reason.as_bytes())
-                    ),
-                }
-            };
-        [first.from.clone()].into_iter().chain(route.iter().zip(&prefixes[1..]).map(line)).collect()
+        let mut levels = vec![0];
+        levels.extend(route.iter().map(|hop| hop.level.min(64) as usize + 1));
+        let prefixes = tree_prefixes(&levels);
+        let mut lines = vec![first.from.clone()];
+        for (hop, prefix) in route.iter().zip(&prefixes[1..]) {
+            let target = if hop.from == hop.to { "its own files" } else { &hop.to };
+            let mut line = format!("{prefix}{target}");
+            if hop.nodes != 1 {
+                line += &format!(" ({} nodes)", hop.nodes);
+            }
+            if !matches!(hop.kind, HopKind::Asked) {
+                line += &format!(
+                    " {}: {}",
+                    hop.kind.name(),
+                    escape_for_terminal(hop.reason.as_bytes())
+                );
+            }
+            lines.push(line);
+        }
+        lines
     }
 
-    /// The time that lies `period` before the query.
+    /// Returns the time that lies `period` before the start of the query.
     pub fn time_before_query(&self, period: Duration) -> Option<Timestamp> {
         self.now.timestamp().checked_sub(period).ok()
     }
 
-    /// A sentence for each node or root whose growth counts from another time than was asked.
+    /// Returns a sentence for each node or root whose growth is counted from another time than the
+    /// user asked for, which happens when its history has nothing for that time.
     pub fn growth_start_notes(&self) -> Vec<String> {
-        let Some(asked) = self.period else { return Vec::new() };
-        // This is `None` for a period that is about as long as was asked.
-        let other_start = |period: Duration| {
-            let from =
-                self.time_before_query(period).filter(|_| asked.abs_diff(period) > asked / 100)?;
-            Some(self.now.time_zone().to_datetime(from).strftime("%Y-%m-%d %H:%M:%S").to_string())
+        let Some(requested) = self.period else { return Vec::new() };
+        let start_if_different = |period: Duration| {
+            // A difference of up to 1% is not worth a note.
+            if requested.abs_diff(period) <= requested / 100 {
+                return None;
+            }
+            Some(format_time(self.time_before_query(period)?, self.now.time_zone()))
         };
-        let mut sentences = Vec::new();
+        let mut notes = Vec::new();
         for report in self.nodes {
-            let of_node = report.period.and_then(other_start);
-            if report.root_periods.iter().all(|root| other_start(root.period) == of_node) {
-                sentences
-                    .extend(of_node.map(|from| format!("{} counts from {from}.", report.name)));
+            let node_start = report.period.and_then(start_if_different);
+            if report.root_periods.iter().all(|root| start_if_different(root.period) == node_start)
+            {
+                if let Some(start) = node_start {
+                    notes.push(format!("{} counts from {start}.", report.name));
+                }
                 continue;
             }
             for root in &report.root_periods {
-                if let Some(from) = other_start(root.period) {
-                    sentences.push(format!(
-                        "{} counts from {from}.",
-                        self.qualified_path(report, &root.path)
-                    ));
+                if let Some(start) = start_if_different(root.period) {
+                    let root = self.qualified_path(report, &root.path);
+                    notes.push(format!("{root} counts from {start}."));
                 }
             }
         }
-        sentences
+        notes
     }
 
-    /// Returns a row of `du` or `growth` with a note of the roots that it leaves out, if it does.
-    pub fn annotate(&self, row: &AnswerRow) -> AnswerRow {
+    /// Returns a copy of a row of `du` or `growth`. If the row's total leaves out roots that lie
+    /// within its directory, a note that names them is appended to its path.
+    pub fn note_nested_roots(&self, row: &AnswerRow) -> AnswerRow {
         let mut row = row.clone();
         let Some(dir) = row.cells.first().and_then(Value::as_text) else { return row };
-        let is_within = |root: &&&[u8]| **root != dir && path::is_within(root, dir);
-        let within: Vec<&[u8]> = self.nested_roots.iter().filter(is_within).copied().collect();
-        let mut note = match within.len() {
+        let is_nested = |root: &&[u8]| *root != dir && path::is_within(root, dir);
+        let nested: Vec<&[u8]> = self.nested_roots.iter().copied().filter(is_nested).collect();
+        let mut note = match nested.len() {
             0 => return row,
             1 => b"  (leaves out the root within it: ".to_vec(),
             _ => b"  (leaves out the roots within it: ".to_vec(),
         };
-        note.extend(within[..within.len().min(MAX_CAVEATS)].join(&b", "[..]));
-        if within.len() > MAX_CAVEATS {
-            note.extend(format!(" and {} more", within.len() - MAX_CAVEATS).bytes());
+        note.extend(nested[..nested.len().min(MAX_CAVEATS)].join(&b", "[..]));
+        if nested.len() > MAX_CAVEATS {
+            note.extend(format!(" and {} more", nested.len() - MAX_CAVEATS).bytes());
         }
         row.cells[0] = Value::text([dir, &note, b")"].concat());
         row
     }
 
+    /// Returns the last line of the output: who answered, from what, and all that qualifies the answer.
     pub fn summary_line(&self) -> String {
-        let with = |test: fn(&AnswerStatus) -> bool| -> Vec<&NodeReport> {
-            self.nodes.iter().filter(|report| test(&report.status)).collect()
-        };
-        let (answered, missing) =
-            (with(|&it| it == AnswerStatus::Answered), with(|&it| it > AnswerStatus::Skipped));
-        let who = match (self.is_local, self.nodes.len()) {
-            (true, _) => "This machine alone".into(),
-            (_, 1) if missing.is_empty() => format!("1 of 1 node ({})", list_node_names(&answered)),
-            (_, all) if answered.is_empty() => format!("0 of {all} nodes"),
-            (_, all) => {
-                format!("{} of {all} nodes ({})", answered.len(), list_node_names(&answered))
+        let mut sentences = vec![self.source_sentence()];
+        let summary_ages = self.skipped_summary_ages();
+        if let Some(oldest) = summary_ages.iter().max() {
+            let age = format_duration(oldest.as_secs_f64());
+            sentences.push(format!("Summaries at most {age} old rule out {}.", summary_ages.len()));
+        }
+        let growth_notes = self.growth_start_notes();
+        sentences.extend(growth_notes.iter().take(MAX_NAMED_NODES).cloned());
+        if growth_notes.len() > MAX_NAMED_NODES {
+            sentences
+                .push(format!("--json has {} more starts.", growth_notes.len() - MAX_NAMED_NODES));
+        }
+        if !self.nested_roots.is_empty() {
+            let sentence = if self.is_local {
+                "A row leaves out each PATH within it that is on another file system."
+            } else {
+                "A root's row leaves out the roots within it; give it alone as PATH to include them."
+            };
+            sentences.push(sentence.into());
+        }
+        let sharing: Vec<_> =
+            self.nodes.iter().filter(|report| !report.deferred.is_empty()).collect();
+        if !sharing.is_empty() {
+            let names = list_node_names(&sharing);
+            sentences.push(format!("What {names} shares with others is counted once."));
+        }
+        sentences.extend(self.missing_sentence());
+        sentences.extend(self.caveats());
+        sentences.join(" ")
+    }
+
+    /// Returns the first sentence of the summary line, which says who answered, whether from
+    /// catalogs or from the file system, how exactly and how quickly.
+    fn source_sentence(&self) -> String {
+        let answered = self.nodes_with_status(AnswerStatus::Answered);
+        let is_any_missing = self.nodes.iter().any(|report| report.status > AnswerStatus::Skipped);
+        let who = match self.nodes.len() {
+            _ if self.is_local => "This machine alone".into(),
+            1 if !is_any_missing => format!("1 of 1 node ({})", list_node_names(&answered)),
+            total if answered.is_empty() => format!("0 of {total} nodes"),
+            total => {
+                format!("{} of {total} nodes ({})", answered.len(), list_node_names(&answered))
             }
         };
-        let trust = match (self.exact, self.has_intervals) {
+        let exactness = self.describe_exactness();
+        let took = format_duration(self.elapsed.as_secs_f64());
+        let read = format_directory_count(self.cost.dirs_read);
+        let oldest_catalog =
+            answered.iter().filter_map(|report| Some(report.catalog_age?.age)).max();
+        match oldest_catalog.map(|age| format_duration(age.as_secs_f64())) {
+            None => format!("{who}, read live just now: {exactness}, from {read} in {took}."),
+            Some(age) if self.cost.dirs_read == 0 => {
+                format!("{who}, from catalogs at most {age} old: {exactness}, in {took}.")
+            }
+            Some(age) => format!(
+                "{who}, from catalogs at most {age} old and {read} read live: {exactness}, in {took}."
+            ),
+        }
+    }
+
+    fn describe_exactness(&self) -> String {
+        match (self.exact, self.has_intervals) {
             (true, _) if self.complete => "exact".into(),
             (true, _) => "partial, though nothing was sampled".into(),
             _ if self.is_by_index => "by index, which may miss a few that --exact finds".into(),
@@ -202,77 +291,34 @@ impl<'a> Footer<'a> {
                 None => "estimated by a --method whose intervals often miss".into(),
             },
             (_, false) => "partial, since not everything was read".into(),
-        };
-        let took = format_duration(self.elapsed.as_secs_f64());
-        let oldest = answered.iter().filter_map(|report| Some(report.catalog_age?.age)).max();
-        let (read, age) = (
-            format_directory_count(self.cost.dirs_read),
-            oldest.map(|age| format_duration(age.as_secs_f64())),
-        );
-        let mut line = match age {
-            None => format!("{who}, read live just now: {trust}, from {read} in {took}."),
-            Some(age) if self.cost.dirs_read == 0 => {
-                format!("{who}, from catalogs at most {age} old: {trust}, in {took}.")
-            }
-            Some(age) => format!(
-                "{who}, from catalogs at most {age} old and {read} read live: {trust}, in {took}."
-            ),
-        };
-        let skipped = with(|&it| it == AnswerStatus::Skipped);
-        let ages = skipped.iter().filter_map(|report| Some(report.catalog_age?.age));
-        if let Some(oldest) = ages.clone().max() {
-            let (count, age) = (ages.count(), format_duration(oldest.as_secs_f64()));
-            line += &format!(" Summaries at most {age} old rule out {count}.");
         }
-        let other_starts = self.growth_start_notes();
-        for sentence in other_starts.iter().take(MAX_NAMED_NODES) {
-            line += &format!(" {sentence}");
-        }
-        if other_starts.len() > MAX_NAMED_NODES {
-            line += &format!(" --json has {} more starts.", other_starts.len() - MAX_NAMED_NODES);
-        }
-        if !self.nested_roots.is_empty() {
-            line += match self.is_local {
-                true => " A row leaves out each PATH within it that is on another file system.",
-                false => {
-                    " A root's row leaves out the roots within it; give it alone as PATH to include them."
-                }
-            };
-        }
-        let sharers: Vec<_> =
-            self.nodes.iter().filter(|report| !report.deferred.is_empty()).collect();
-        if !sharers.is_empty() {
-            line +=
-                &format!(" What {} shares with others is counted once.", list_node_names(&sharers));
-        }
-        let unreadable: u64 =
-            self.nodes.iter().fold(0, |sum, report| report.unreadable.saturating_add(sum));
-        let mut gaps = Vec::from_iter(missing_nodes(self.nodes));
-        let unread = if self.reads_documents {
-            format!("{unreadable} files or directories")
-        } else {
-            format_directory_count(unreadable)
-        };
-        gaps.extend((unreadable > 0).then(|| format!("{unread} that could not be read")));
-        if !gaps.is_empty() {
-            line += &format!(" Missing: {}.", gaps.join(", and "));
-        }
-        for caveat in self.caveats() {
-            line += &format!(" {caveat}");
-        }
-        line
     }
 
-    /// Sentences that qualify the answer although it may be complete. Every format prints them.
+    /// Returns a sentence that names the missing nodes and counts the unreadable paths, if any.
+    fn missing_sentence(&self) -> Option<String> {
+        let mut missing = Vec::from_iter(missing_nodes(self.nodes));
+        let unreadable_count =
+            self.nodes.iter().map(|report| report.unreadable).fold(0, u64::saturating_add);
+        if unreadable_count > 0 {
+            let unreadable = if self.reads_documents {
+                format!("{unreadable_count} files or directories")
+            } else {
+                format_directory_count(unreadable_count)
+            };
+            missing.push(format!("{unreadable} that could not be read"));
+        }
+        (!missing.is_empty()).then(|| format!("Missing: {}.", missing.join(", and ")))
+    }
+
+    /// Returns the sentences that qualify even a complete answer: skipped mounts and the nodes'
+    /// warnings. They are printed for every output format.
     pub fn caveats(&self) -> Vec<String> {
         let mut sentences = Vec::from_iter(self.not_entered_sentence());
         let warnings: BTreeSet<&String> =
             self.nodes.iter().flat_map(|report| &report.warnings).collect();
         for warning in warnings.iter().take(MAX_CAVEATS) {
-            sentences.push(format!(
-                "Warning: {}.",
-                escape_for_terminal(warning.trim_end_matches('.').as_bytes())
-            ));
+            let warning = escape_for_terminal(warning.trim_end_matches('.').as_bytes());
+            sentences.push(format!("Warning: {warning}."));
         }
         if warnings.len() > MAX_CAVEATS {
             sentences.push(format!("--json has all {} warnings.", warnings.len()));
@@ -280,15 +326,15 @@ impl<'a> Footer<'a> {
         sentences
     }
 
-    /// Counts the mounts and snapshots that were left out, and says how to include them.
+    /// Counts the mounts and snapshots that the walk did not enter, and says how to include them.
     fn not_entered_sentence(&self) -> Option<String> {
         let mut count: u64 = 0;
         let mut named = Vec::new();
         for report in self.nodes {
             count = count.saturating_add(report.not_entered.len() as u64);
             count = count.saturating_add(report.not_entered_unnamed);
-            for place in report.not_entered.iter().take(MAX_CAVEATS - named.len()) {
-                named.push(self.qualified_path(report, &place.path));
+            for mount in report.not_entered.iter().take(MAX_CAVEATS - named.len()) {
+                named.push(self.qualified_path(report, &mount.path));
             }
         }
         let what = match count {
@@ -296,29 +342,26 @@ impl<'a> Footer<'a> {
             1 => "1 mount or snapshot".into(),
             _ => format!("{count} mounts or snapshots"),
         };
-        let more = count - named.len() as u64;
-        if more > 0 {
-            named.push(format!("{more} more that --json lists"));
+        let unnamed_count = count - named.len() as u64;
+        if unnamed_count > 0 {
+            named.push(format!("{unnamed_count} more that --json lists"));
         }
-        let remedy = match self.is_local {
-            true => "give it as PATH, or for a local disk pass --cross-mounts",
-            false => {
-                "give it as PATH, add it as a root, or for a local disk start its node with --cross-mounts"
-            }
+        let remedy = if self.is_local {
+            "give it as PATH, or for a local disk pass --cross-mounts"
+        } else {
+            "give it as PATH, add it as a root, or for a local disk start its node with --cross-mounts"
         };
         Some(format!("Not entered: {what} ({}); to include one, {remedy}.", named.join(", ")))
     }
 
-    /// A path as the user would write it: with its node, unless the query is local.
+    /// Returns `node:path`, or the path alone if the query is local.
     fn qualified_path(&self, report: &NodeReport, path: &[u8]) -> String {
-        match self.is_local {
-            true => escape_for_terminal(path),
-            false => format!("{}:{}", report.name, escape_for_terminal(path)),
-        }
+        let path = escape_for_terminal(path);
+        if self.is_local { path } else { format!("{}:{path}", report.name) }
     }
 }
 
-/// Names the nodes that an answer lacks, if it lacks any.
+/// Lists the nodes that are missing from an answer, or returns `None` if none is.
 pub fn missing_nodes(reports: &[NodeReport]) -> Option<String> {
     let missing: Vec<&NodeReport> = reports.iter().filter(|report| report.is_missing()).collect();
     (!missing.is_empty()).then(|| list_node_names(&missing))
@@ -343,7 +386,7 @@ mod tests {
     use crate::query::{Partial, PathProblem, shorthand};
 
     #[test]
-    fn the_last_line_counts_what_was_not_entered_and_says_how_to_include_it() {
+    fn the_summary_line_counts_what_was_not_entered_and_says_how_to_include_it() {
         let plan = shorthand::all_entries([]);
         let mut partial = Partial::new(&plan);
         for paths in [["/e", "/b\n", "/a"], ["/a", "/d", "/c"]] {
@@ -357,7 +400,7 @@ mod tests {
         let answer = Answer::new(partial, &plan).unwrap();
         let now = ZonedDateTime::now();
 
-        let footer = Footer::of(&answer, &plan, Instant::now(), &now);
+        let footer = Footer::new(&answer, &plan, Instant::now(), &now);
 
         assert!(footer.exact && footer.complete);
         let ending = "Not entered: 5 mounts or snapshots (alpha:/a, alpha:/b\\x0a, alpha:/c, 2 more \

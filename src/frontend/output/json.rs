@@ -1,4 +1,7 @@
-//! One JSON object, written as the rows come. It is closed only if the answer is.
+//! Writes an answer as one JSON object, row by row as the rows arrive.
+//!
+//! The closing brace is only written once the answer has ended, so output that an error cut short
+//! is not valid JSON and cannot be mistaken for a whole answer.
 
 use std::io::{self, Write};
 use std::time::Duration;
@@ -7,7 +10,8 @@ use serde_json::json;
 
 use super::cell::{MachineValue, to_machine_value};
 use super::escape::{EscapeTarget, escape, is_unsafe_on_terminal};
-use super::{ColumnHeading, Footer, OutputRow, RowWriter};
+use super::footer::Footer;
+use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
 use crate::query::{
     AnswerStatus, CatalogAge, NodeReport, PathProblem, RootPeriod, RouteHop, Value, ValueType,
 };
@@ -15,7 +19,8 @@ use crate::query::{
 pub struct JsonWriter {
     headings: Vec<ColumnHeading>,
     row_count: usize,
-    /// The intervals of the rows, up to the last that has any.
+    /// The encoded intervals of each row, which are written after all rows. An entry is empty for a
+    /// row with no estimate, and the list ends at the last row that has one.
     intervals: Vec<Vec<u8>>,
 }
 
@@ -24,49 +29,115 @@ impl JsonWriter {
         Self { headings, row_count: 0, intervals: Vec::new() }
     }
 
+    /// Writes everything that comes before the first row.
     fn write_header(&self, out: &mut dyn Write) -> io::Result<()> {
         let names: Vec<_> =
             self.headings.iter().map(|heading| escaped_string(heading.name.as_bytes())).collect();
+        let types: Vec<_> =
+            self.headings.iter().map(|heading| type_name(heading.value_type)).collect();
         out.write_all(b"{\n  \"columns\": ")?;
         write_json(out, &names)?;
         out.write_all(b",\n  \"types\": ")?;
-        write_json(out, &Vec::from_iter(self.headings.iter().map(|it| type_name(it.value_type))))?;
+        write_json(out, &types)?;
         out.write_all(b",\n  \"rows\": [")
     }
 
+    /// Writes an array with one item for each column. `write_item` gets the column's index and type.
     fn write_row_array(
         &self,
         out: &mut dyn Write,
-        mut item: impl FnMut(&mut dyn Write, usize, ValueType) -> io::Result<()>,
+        mut write_item: impl FnMut(&mut dyn Write, usize, ValueType) -> io::Result<()>,
     ) -> io::Result<()> {
-        for (at, heading) in self.headings.iter().enumerate() {
-            out.write_all(if at == 0 { b"[" } else { b"," })?;
-            item(out, at, heading.value_type)?;
+        for (column, heading) in self.headings.iter().enumerate() {
+            out.write_all(if column == 0 { b"[" } else { b"," })?;
+            write_item(out, column, heading.value_type)?;
         }
         out.write_all(b"]")
     }
 
+    /// Returns an array that has `[low, high]` for each estimated cell, and `null` for the others.
     fn encode_intervals(&self, row: OutputRow<'_>) -> io::Result<Vec<u8>> {
-        let mut written = Vec::new();
-        self.write_row_array(&mut written, |out, at, value_type| {
-            let Some(interval) = row.interval(at) else { return out.write_all(b"null") };
-            for (before, end) in [(b"[", &interval.low), (b",", &interval.high)] {
-                out.write_all(before)?;
-                write_value(out, end, value_type)?;
-            }
+        let mut encoded = Vec::new();
+        self.write_row_array(&mut encoded, |out, column, value_type| {
+            let Some(interval) = row.interval(column) else { return out.write_all(b"null") };
+            out.write_all(b"[")?;
+            write_value(out, &interval.low, value_type)?;
+            out.write_all(b",")?;
+            write_value(out, &interval.high, value_type)?;
             out.write_all(b"]")
         })?;
-        Ok(written)
+        Ok(encoded)
     }
 
     fn write_intervals(&self, out: &mut dyn Write) -> io::Result<()> {
-        let none = self.encode_intervals(OutputRow { cells: &[], intervals: &[] })?;
+        let all_null = self.encode_intervals(OutputRow { cells: &[], intervals: &[] })?;
         out.write_all(b"[")?;
-        for at in 0..self.row_count {
-            out.write_all(item_separator(at))?;
-            out.write_all(self.intervals.get(at).filter(|row| !row.is_empty()).unwrap_or(&none))?;
+        for index in 0..self.row_count {
+            let encoded = self.intervals.get(index).filter(|encoded| !encoded.is_empty());
+            out.write_all(item_separator(index))?;
+            out.write_all(encoded.unwrap_or(&all_null))?;
         }
         out.write_all(array_end(self.row_count))
+    }
+
+    /// Writes the keys that follow the rows in the answer to a query.
+    fn write_footer(&self, footer: &Footer<'_>, out: &mut dyn Write) -> io::Result<()> {
+        let Footer { exact, complete, cost, .. } = footer;
+        out.write_all(b",\n  \"intervals\": ")?;
+        if *exact {
+            out.write_all(b"null")?;
+        } else {
+            self.write_intervals(out)?;
+        }
+        write!(out, ",\n  \"exact\": {exact},\n  \"complete\": {complete},\n  \"nodes\": ")?;
+        write_multiline_array(out, footer.nodes, |report| node_report_json(report, footer))?;
+        out.write_all(b",\n  \"cost\": ")?;
+        let cost = json!({
+            "dirs_read": cost.dirs_read,
+            "files_statted": cost.files_statted,
+            "nodes_asked": cost.nodes_asked,
+            "hops": cost.hops,
+            "millis": footer.elapsed.as_millis() as u64,
+        });
+        write_json(out, &cost)?;
+        if !footer.hints.is_empty() {
+            out.write_all(b",\n  \"hints\": ")?;
+            write_json(out, &footer.hints)?;
+        }
+        if let Some(route) = footer.route {
+            out.write_all(b",\n  \"route\": ")?;
+            write_multiline_array(out, route, route_hop_json)?;
+        }
+        Ok(())
+    }
+}
+
+impl RowWriter for JsonWriter {
+    fn write_row(&mut self, row: OutputRow<'_>, out: &mut dyn Write) -> io::Result<()> {
+        if self.row_count == 0 {
+            self.write_header(out)?;
+        }
+        out.write_all(item_separator(self.row_count))?;
+        self.write_row_array(out, |out, column, value_type| {
+            write_value(out, &row.cells[column], value_type)
+        })?;
+        if !row.intervals.is_empty() {
+            self.intervals.resize(self.row_count, Vec::new());
+            self.intervals.push(self.encode_intervals(row)?);
+        }
+        self.row_count += 1;
+        Ok(())
+    }
+
+    fn write_end(&mut self, footer: Option<&Footer<'_>>, out: &mut dyn Write) -> io::Result<()> {
+        if self.row_count == 0 {
+            self.write_header(out)?;
+        }
+        out.write_all(array_end(self.row_count))?;
+        if let Some(footer) = footer {
+            self.write_footer(footer, out)?;
+        }
+        out.write_all(b"\n}\n")
     }
 }
 
@@ -82,117 +153,82 @@ fn type_name(value_type: ValueType) -> &'static str {
     }
 }
 
-fn item_separator(position: usize) -> &'static [u8] {
-    if position == 0 { b"\n    " } else { b",\n    " }
+/// Returns what precedes the item at `index`, in an array that has one item on each line.
+fn item_separator(index: usize) -> &'static [u8] {
+    if index == 0 { b"\n    " } else { b",\n    " }
 }
 
-fn array_end(length: usize) -> &'static [u8] {
-    if length == 0 { b"]" } else { b"\n  ]" }
+fn array_end(item_count: usize) -> &'static [u8] {
+    if item_count == 0 { b"]" } else { b"\n  ]" }
 }
 
-impl RowWriter for JsonWriter {
-    fn write_row(&mut self, row: OutputRow<'_>, out: &mut dyn Write) -> io::Result<()> {
-        if self.row_count == 0 {
-            self.write_header(out)?;
-        }
-        out.write_all(item_separator(self.row_count))?;
-        self.write_row_array(out, |out, at, value_type| {
-            write_value(out, &row.cells[at], value_type)
-        })?;
-        if !row.intervals.is_empty() {
-            self.intervals.resize(self.row_count, Vec::new());
-            self.intervals.push(self.encode_intervals(row)?);
-        }
-        self.row_count += 1;
-        Ok(())
+fn write_multiline_array<T>(
+    out: &mut dyn Write,
+    items: &[T],
+    to_json: impl Fn(&T) -> serde_json::Value,
+) -> io::Result<()> {
+    out.write_all(b"[")?;
+    for (index, item) in items.iter().enumerate() {
+        out.write_all(item_separator(index))?;
+        write_json(out, &to_json(item))?;
     }
-
-    fn write_end(&mut self, summary: Option<&Footer<'_>>, out: &mut dyn Write) -> io::Result<()> {
-        if self.row_count == 0 {
-            self.write_header(out)?;
-        }
-        out.write_all(array_end(self.row_count))?;
-        if let Some(summary @ Footer { exact, complete, nodes, cost, .. }) = summary {
-            out.write_all(b",\n  \"intervals\": ")?;
-            if *exact { out.write_all(b"null") } else { self.write_intervals(out) }?;
-            write!(out, ",\n  \"exact\": {exact},\n  \"complete\": {complete},\n  \"nodes\": [")?;
-            for (at, report) in nodes.iter().enumerate() {
-                out.write_all(item_separator(at))?;
-                write_json(out, &node_report_json(report, summary))?;
-            }
-            out.write_all(array_end(nodes.len()))?;
-            out.write_all(b",\n  \"cost\": ")?;
-            let cost = json!({
-                "dirs_read": cost.dirs_read,
-                "files_statted": cost.files_statted,
-                "nodes_asked": cost.nodes_asked,
-                "hops": cost.hops,
-                "millis": summary.elapsed.as_millis() as u64,
-            });
-            write_json(out, &cost)?;
-            if !summary.hints.is_empty() {
-                out.write_all(b",\n  \"hints\": ")?;
-                write_json(out, &summary.hints)?;
-            }
-            if let Some(route) = summary.route {
-                out.write_all(b",\n  \"route\": [")?;
-                for (at, RouteHop { from, to, kind, nodes, reason, .. }) in route.iter().enumerate()
-                {
-                    let (status, reason) = (kind.name(), Some(reason).filter(|it| !it.is_empty()));
-                    out.write_all(item_separator(at))?;
-                    let hop = json!({"from": from, "to": to, "status": status, "nodes": nodes, "reason": reason});
-                    write_json(out, &hop)?;
-                }
-                out.write_all(array_end(route.len()))?;
-            }
-        }
-        out.write_all(b"\n}\n")
-    }
+    out.write_all(array_end(items.len()))
 }
 
-fn node_report_json(report: &NodeReport, summary: &Footer<'_>) -> serde_json::Value {
-    let (name, status) = (&report.name, report.status.name());
-    let seconds = |length: Duration| json!((length.as_secs_f64() * 1e3).ceil() / 1e3);
+fn route_hop_json(hop: &RouteHop) -> serde_json::Value {
+    let reason = (!hop.reason.is_empty()).then_some(&hop.reason);
+    json!({"from": hop.from, "to": hop.to, "status": hop.kind.name(), "nodes": hop.nodes, "reason": reason})
+}
+
+/// Returns a duration in seconds, rounded up to a whole millisecond.
+fn seconds_json(duration: Duration) -> serde_json::Value {
+    json!((duration.as_secs_f64() * 1e3).ceil() / 1e3)
+}
+
+/// Returns one item of the `nodes` array, which says whether a node answered, and from what data.
+fn node_report_json(report: &NodeReport, footer: &Footer<'_>) -> serde_json::Value {
+    let status = report.status.name();
     if report.status != AnswerStatus::Answered {
-        let mut node = json!({"name": name, "status": status, "reason": report.reason});
+        let mut node = json!({"name": report.name, "status": status, "reason": report.reason});
         add_caveats(&mut node, report);
         if let Some(CatalogAge { age, .. }) = report.catalog_age {
-            node["age_seconds"] = seconds(age);
+            node["age_seconds"] = seconds_json(age);
         }
         return node;
     }
     let mut node = json!({
-        "name": name, "status": status, "source": "live", "age_seconds": 0,
+        "name": report.name, "status": status, "source": "live", "age_seconds": 0,
         "unreadable": report.unreadable,
     });
     if let Some(CatalogAge { age, since_scan }) = report.catalog_age {
-        (node["source"], node["age_seconds"]) = ("catalog".into(), seconds(age));
-        node["scan_age_seconds"] = seconds(since_scan);
+        node["source"] = "catalog".into();
+        node["age_seconds"] = seconds_json(age);
+        node["scan_age_seconds"] = seconds_json(since_scan);
     }
-    if let Some(from) = report.period.and_then(|period| summary.time_before_query(period)) {
-        node["since"] = from.to_string().into();
+    if let Some(start) = report.period.and_then(|period| footer.time_before_query(period)) {
+        node["since"] = start.to_string().into();
     }
     if report.root_periods.len() > 1 {
-        let start = |root: &RootPeriod| {
-            let since = summary.time_before_query(root.period).map(|from| from.to_string());
+        let root_start = |root: &RootPeriod| {
+            let since = footer.time_before_query(root.period).map(|start| start.to_string());
             json!({"path": escaped_string(&root.path), "since": since})
         };
-        node["roots_since"] = report.root_periods.iter().map(start).collect();
+        node["roots_since"] = report.root_periods.iter().map(root_start).collect();
     }
-    let nested: Vec<_> = report
+    let nested_roots: Vec<_> = report
         .root_totals
         .iter()
-        .filter(|root| summary.nested_roots.contains(&root.path[..]))
+        .filter(|root| footer.nested_roots.contains(&root.path[..]))
         .map(|root| json!({"path": escaped_string(&root.path), "bytes": root.bytes, "files": root.files}))
         .collect();
-    if !nested.is_empty() {
-        node["nested_roots"] = nested.into();
+    if !nested_roots.is_empty() {
+        node["nested_roots"] = nested_roots.into();
     }
-    if summary.reads_documents {
+    if footer.reads_documents {
         node["malformed"] = report.malformed.into();
     }
     if !report.problems.is_empty() {
-        node["problems"] = report.problems.iter().map(path_and_reason).collect();
+        node["problems"] = report.problems.iter().map(path_problem_json).collect();
     }
     if !report.deferred.is_empty() {
         node["counted_elsewhere"] =
@@ -202,10 +238,10 @@ fn node_report_json(report: &NodeReport, summary: &Footer<'_>) -> serde_json::Va
     node
 }
 
-/// Adds the keys that qualify an answer without making it incomplete.
+/// Adds the keys that qualify a node's answer without making it incomplete.
 fn add_caveats(node: &mut serde_json::Value, report: &NodeReport) {
     if !report.not_entered.is_empty() {
-        node["not_entered"] = report.not_entered.iter().map(path_and_reason).collect();
+        node["not_entered"] = report.not_entered.iter().map(path_problem_json).collect();
     }
     if report.not_entered_unnamed > 0 {
         node["not_entered_unnamed"] = report.not_entered_unnamed.into();
@@ -215,7 +251,7 @@ fn add_caveats(node: &mut serde_json::Value, report: &NodeReport) {
     }
 }
 
-fn path_and_reason(problem: &PathProblem) -> serde_json::Value {
+fn path_problem_json(problem: &PathProblem) -> serde_json::Value {
     json!({"path": escaped_string(&problem.path), "reason": problem.reason})
 }
 
@@ -226,7 +262,7 @@ fn escaped_string(bytes: &[u8]) -> String {
 fn write_value(out: &mut dyn Write, value: &Value<'_>, value_type: ValueType) -> io::Result<()> {
     match to_machine_value(value, value_type) {
         MachineValue::Null => out.write_all(b"null"),
-        MachineValue::Bare(bare) => out.write_all(bare.as_bytes()),
+        MachineValue::Unquoted(literal) => out.write_all(literal.as_bytes()),
         MachineValue::Text(bytes) => {
             write_json(out, &String::from_utf8_lossy(&escape(&bytes, EscapeTarget::Json)))
         }
@@ -237,7 +273,8 @@ fn write_json(out: &mut dyn Write, value: &impl serde::Serialize) -> io::Result<
     Ok(value.serialize(&mut serde_json::Serializer::with_formatter(out, TerminalSafeFormatter))?)
 }
 
-/// Also escapes the controls that JSON allows, since JSON is often read on a terminal.
+/// A JSON formatter that also escapes the control characters which JSON allows in strings, because
+/// JSON is often printed on a terminal.
 struct TerminalSafeFormatter;
 
 impl serde_json::ser::Formatter for TerminalSafeFormatter {
@@ -246,11 +283,11 @@ impl serde_json::ser::Formatter for TerminalSafeFormatter {
         out: &mut W,
         mut text: &str,
     ) -> io::Result<()> {
-        while let Some((at, c)) =
-            text.char_indices().find(|&(_, c)| c > '~' && is_unsafe_on_terminal(c))
-        {
-            write!(out, "{}\\u{:04x}", &text[..at], u32::from(c))?;
-            text = &text[at + c.len_utf8()..];
+        let needs_escape =
+            |&(_, character): &(usize, char)| character > '~' && is_unsafe_on_terminal(character);
+        while let Some((offset, character)) = text.char_indices().find(needs_escape) {
+            write!(out, "{}\\u{:04x}", &text[..offset], u32::from(character))?;
+            text = &text[offset + character.len_utf8()..];
         }
         out.write_all(text.as_bytes())
     }

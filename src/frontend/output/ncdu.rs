@@ -1,6 +1,8 @@
-//! ncdu's export format, in which each directory is an array of itself and all that it holds.
+//! Writes ncdu's export format, which is JSON in which each directory is an array of its own
+//! description followed by its contents.
 //!
-//! Rows come in any order, so they wait in a temporary file. Only the directories are kept in memory.
+//! Rows arrive in any order, but the format needs them grouped by directory. So the entries wait in a
+//! temporary file, the spool, and only the directories are kept in memory.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -10,11 +12,13 @@ use std::os::unix::fs::FileExt;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::{Footer, OutputRow, RowWriter};
+use super::footer::Footer;
+use super::row_writer::{OutputRow, RowWriter};
 use crate::base::path;
 use crate::engine::walk::SUBVOLUME_ROOT_INODE;
 use crate::query::{Column, EntryKind, Value};
 
+/// The columns that a plan must select for this format, in the order in which the writer reads them.
 pub const COLUMNS: [Column; 9] = [
     Column::Node,
     Column::Path,
@@ -26,25 +30,29 @@ pub const COLUMNS: [Column; 9] = [
     Column::Inode,
     Column::Ctime,
 ];
+/// The most bytes that are read back from the spool at once.
 const MAX_EXTENT_BYTES: u64 = 1 << 20;
 
 #[derive(Default)]
 struct ExportedDirectory {
-    /// Its fields after the name.
+    /// The JSON fields that follow the directory's name.
     fields: Vec<u8>,
-    /// Where the entries that are no directories lie in the temporary file.
+    /// The byte ranges of the spool that hold this directory's entries, other than subdirectories.
     extents: Vec<Range<u64>>,
     is_subvolume: bool,
 }
 
 pub struct NcduWriter {
+    /// Whether each node's files are put in a top-level directory that is named after the node.
     with_node: bool,
-    /// By their components with a NUL before each, so that a directory comes right before its content.
+    /// The key is the path with a NUL before each component, so that each directory sorts right
+    /// before its subdirectories.
     directories: BTreeMap<Vec<u8>, ExportedDirectory>,
     spool: BufWriter<File>,
     spool_length: u64,
 }
 
+/// Opens the JSON object of an entry and writes its name. ncdu accepts bytes that are not UTF-8.
 fn write_name(name: &[u8], out: &mut dyn Write) -> io::Result<()> {
     out.write_all(br#"{"name":""#)?;
     for byte in name {
@@ -57,32 +65,37 @@ fn write_name(name: &[u8], out: &mut dyn Write) -> io::Result<()> {
     out.write_all(b"\"")
 }
 
-/// Copies entries, with `salt` mixed into the numbers of their hard links. A writable snapshot has
-/// the same inode numbers and dates as its original, and ncdu would take its files for the same.
-fn write_salted(mut entries: &[u8], salt: u64, out: &mut dyn Write) -> io::Result<()> {
-    // In a name each quote has a backslash before it, so this is found nowhere else.
-    const KEY: &[u8] = br#","ino":"#;
-    while let Some(at) = memchr::memmem::find(entries, KEY).filter(|_| salt != 0) {
-        let (before, rest) = entries.split_at(at + KEY.len());
-        let digits = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
+/// Copies spooled entries to `out`, and mixes `salt` into the inode numbers of hard links.
+///
+/// A writable btrfs snapshot has the same inode numbers and dates as its original, so without a salt
+/// for each subvolume ncdu would count the files of both as links to one file.
+fn write_with_salted_inodes(mut entries: &[u8], salt: u64, out: &mut dyn Write) -> io::Result<()> {
+    // Each quote within a name has a backslash before it, so this cannot match inside a name.
+    const INODE_KEY: &[u8] = br#","ino":"#;
+    if salt == 0 {
+        return out.write_all(entries);
+    }
+    while let Some(offset) = memchr::memmem::find(entries, INODE_KEY) {
+        let (before, rest) = entries.split_at(offset + INODE_KEY.len());
+        let digit_count = rest.iter().take_while(|byte| byte.is_ascii_digit()).count();
         out.write_all(before)?;
-        write!(out, "{}", xxh3_64_with_seed(&rest[..digits], salt) >> 1)?;
-        entries = &rest[digits..];
+        write!(out, "{}", xxh3_64_with_seed(&rest[..digit_count], salt) >> 1)?;
+        entries = &rest[digit_count..];
     }
     out.write_all(entries)
 }
 
 impl NcduWriter {
     pub fn new(with_node: bool) -> io::Result<Self> {
-        let waiting = BufWriter::with_capacity(64 << 10, tempfile::tempfile()?);
+        let spool = BufWriter::with_capacity(64 << 10, tempfile::tempfile()?);
         let directories = [(Vec::new(), ExportedDirectory::default())].into();
-        Ok(Self { with_node, directories, spool: waiting, spool_length: 0 })
+        Ok(Self { with_node, directories, spool, spool_length: 0 })
     }
 
-    /// Makes it, and those above it, if need be.
-    fn directory_mut(&mut self, node: &[u8], at: &[u8]) -> &mut ExportedDirectory {
-        let mut key = Vec::with_capacity(node.len() + at.len() + 1);
-        for name in self.with_node.then_some(node).into_iter().chain(path::components(at)) {
+    /// Returns the directory at `dir_path`, and first adds it and its ancestors if they are missing.
+    fn directory_mut(&mut self, node: &[u8], dir_path: &[u8]) -> &mut ExportedDirectory {
+        let mut key = Vec::with_capacity(node.len() + dir_path.len() + 1);
+        for name in self.with_node.then_some(node).into_iter().chain(path::components(dir_path)) {
             key.push(0);
             key.extend(name);
         }
@@ -93,80 +106,102 @@ impl NcduWriter {
         }
         self.directories.entry(key).or_default()
     }
+
+    /// Appends an entry that is not a directory to the spool, and records its place in its parent.
+    fn spool_entry(&mut self, node: &[u8], entry_path: &[u8], fields: &[u8]) -> io::Result<()> {
+        let (parent, name) = entry_path.split_at(path::name_offset(entry_path));
+        let mut entry = b",\n".to_vec();
+        write_name(name, &mut entry)?;
+        entry.extend(fields);
+        entry.push(b'}');
+        self.spool.write_all(&entry)?;
+        let added = self.spool_length..self.spool_length + entry.len() as u64;
+        self.spool_length = added.end;
+        let extents = &mut self.directory_mut(node, parent).extents;
+        match extents.last_mut() {
+            Some(last) if last.end == added.start && added.end - last.start < MAX_EXTENT_BYTES => {
+                last.end = added.end
+            }
+            _ => extents.push(added),
+        }
+        Ok(())
+    }
+
+    /// Marks the directories that could not be read. If an incomplete node names none, its top is marked.
+    fn mark_read_errors(&mut self, footer: &Footer<'_>) {
+        const READ_ERROR: &[u8] = br#","read_error":true"#;
+        for report in footer.nodes.iter().filter(|report| !report.is_complete()) {
+            let node = report.name.as_bytes();
+            for problem in &report.problems {
+                self.directory_mut(node, &problem.path).fields.extend(READ_ERROR);
+            }
+            if report.problems.is_empty() {
+                self.directory_mut(node, b"/").fields.extend(READ_ERROR);
+            }
+        }
+    }
 }
 
 impl RowWriter for NcduWriter {
     fn write_row(&mut self, row: OutputRow<'_>, _: &mut dyn Write) -> io::Result<()> {
-        let [node, at, kind] = [0, 1, 2].map(|at| row.cells[at].as_text().unwrap_or_default());
-        let [size, allocated, mtime, links, inode, ctime] =
-            [3, 4, 5, 6, 7, 8].map(|at| if let Value::Int(it) = row.cells[at] { it } else { 0 });
+        let text = |column: usize| row.cells[column].as_text().unwrap_or_default();
+        let integer = |column: usize| match row.cells[column] {
+            Value::Int(number) => number,
+            _ => 0,
+        };
+        let [node, entry_path, kind] = [0, 1, 2].map(text);
+        let [size, allocated, mtime, links, inode, ctime] = [3, 4, 5, 6, 7, 8].map(integer);
         let mut fields = Vec::new();
         write!(fields, r#","dsize":{allocated},"mtime":{}"#, (mtime / 1_000_000_000).max(0))?;
         if kind == EntryKind::Dir.name().as_bytes() {
-            let directory = self.directory_mut(node, at);
+            let directory = self.directory_mut(node, entry_path);
             directory.fields = fields;
-            // On btrfs, and on few other file systems, a directory has one link.
+            // A directory with one link suggests btrfs, since most other file systems give it two or more.
             directory.is_subvolume = inode == SUBVOLUME_ROOT_INODE.into() && links == 1;
             return Ok(());
         }
         write!(fields, r#","asize":{size}"#)?;
         if links > 1 {
-            // ncdu counts each number once. Those of inodes repeat on other nodes and file systems.
+            // ncdu counts each inode number once. Real numbers repeat across nodes and file systems,
+            // so the node and the change time are hashed into them.
             let number = xxh3_64(&[node, &inode.to_le_bytes(), &ctime.to_le_bytes()].concat()) >> 1;
             write!(fields, r#","ino":{number},"hlnkc":true,"nlink":{links}"#)?;
         }
         if kind != EntryKind::File.name().as_bytes() {
             fields.extend(br#","notreg":true"#);
         }
-        let ((parent, name), mut entry) = (at.split_at(path::name_offset(at)), b",\n".to_vec());
-        write_name(name, &mut entry)?;
-        entry.extend(fields.iter().chain(b"}"));
-        self.spool.write_all(&entry)?;
-        let new = self.spool_length..self.spool_length + entry.len() as u64;
-        self.spool_length = new.end;
-        let stretches = &mut self.directory_mut(node, parent).extents;
-        match stretches.last_mut() {
-            Some(last) if last.end == new.start && new.end - last.start < MAX_EXTENT_BYTES => {
-                last.end = new.end
-            }
-            _ => stretches.push(new),
-        }
-        Ok(())
+        self.spool_entry(node, entry_path, &fields)
     }
 
-    fn write_end(&mut self, summary: Option<&Footer<'_>>, out: &mut dyn Write) -> io::Result<()> {
-        const UNREAD: &[u8] = br#","read_error":true"#;
-        for report in summary.iter().flat_map(|it| it.nodes).filter(|it| !it.is_complete()) {
-            let places = report.problems.iter().map(|problem| &problem.path[..]);
-            for at in places.chain(report.problems.is_empty().then_some(&b"/"[..])) {
-                self.directory_mut(report.name.as_bytes(), at).fields.extend(UNREAD);
-            }
+    fn write_end(&mut self, footer: Option<&Footer<'_>>, out: &mut dyn Write) -> io::Result<()> {
+        if let Some(footer) = footer {
+            self.mark_read_errors(footer);
         }
         self.spool.flush()?;
-        let (version, now) = (env!("CARGO_PKG_VERSION"), jiff::Timestamp::now().as_second());
+        let version = env!("CARGO_PKG_VERSION");
+        let now = jiff::Timestamp::now().as_second();
         write!(out, r#"[1,2,{{"progname":"glance","progver":"{version}","timestamp":{now}}}"#)?;
-        let (mut open, mut bytes) = (0, Vec::new());
-        // For each directory that is open, a number for its subvolume, or 0 outside any.
+        let mut buffer = Vec::new();
+        // This has an item for each directory whose array is still open: a hash that identifies the
+        // subvolume that the directory is in, or 0 if it is in none.
         let mut salts: Vec<u64> = Vec::new();
-        for (key, ExportedDirectory { fields, extents: stretches, is_subvolume }) in
-            &self.directories
-        {
+        for (key, directory) in &self.directories {
             let depth = memchr::memchr_iter(0, key).count();
+            out.write_all(&b"]".repeat(salts.len() - depth))?;
             salts.truncate(depth);
-            let salt =
-                if *is_subvolume { xxh3_64(key) } else { salts.last().copied().unwrap_or(0) };
+            let inherited_salt = salts.last().copied().unwrap_or(0);
+            let salt = if directory.is_subvolume { xxh3_64(key) } else { inherited_salt };
             salts.push(salt);
-            out.write_all(&b"]".repeat(std::mem::replace(&mut open, depth + 1) - depth))?;
             out.write_all(b",\n[")?;
-            write_name(memchr::memrchr(0, key).map_or(b"/", |at| &key[at + 1..]), out)?;
-            out.write_all(fields)?;
+            write_name(memchr::memrchr(0, key).map_or(b"/", |last_nul| &key[last_nul + 1..]), out)?;
+            out.write_all(&directory.fields)?;
             out.write_all(b"}")?;
-            for Range { start, end } in stretches {
-                bytes.resize((end - start) as usize, 0);
-                self.spool.get_ref().read_exact_at(&mut bytes, *start)?;
-                write_salted(&bytes, salt, out)?;
+            for Range { start, end } in &directory.extents {
+                buffer.resize((end - start) as usize, 0);
+                self.spool.get_ref().read_exact_at(&mut buffer, *start)?;
+                write_with_salted_inodes(&buffer, salt, out)?;
             }
         }
-        writeln!(out, "{}", "]".repeat(open + 1))
+        writeln!(out, "{}", "]".repeat(salts.len() + 1))
     }
 }

@@ -1,29 +1,30 @@
-//! The formats with one record for each row: CSV, and the paths of `find`.
+//! The two output formats with one record for each row: CSV, and the list of paths that `find` prints.
 
 use std::io::{self, Write};
 
 use super::cell::{MachineValue, to_machine_value};
 use super::escape::{EscapeTarget, escape};
-use super::{ColumnHeading, Footer, OutputRow, RowWriter};
+use super::footer::Footer;
+use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
 
 pub struct CsvWriter {
     headings: Vec<ColumnHeading>,
-    /// `None` until the header has been written.
-    writer: Option<csv::Writer<Vec<u8>>>,
+    /// The records of the current batch. This is `None` until the header has been written.
+    buffer: Option<csv::Writer<Vec<u8>>>,
 }
 
 impl CsvWriter {
     pub fn new(headings: Vec<ColumnHeading>) -> Self {
-        Self { headings, writer: None }
+        Self { headings, buffer: None }
     }
 
     fn write_header_once(&mut self) -> io::Result<()> {
-        if self.writer.is_none() {
+        if self.buffer.is_none() {
             let names = self
                 .headings
                 .iter()
                 .map(|heading| escape(heading.name.as_bytes(), EscapeTarget::Csv));
-            self.writer.insert(csv::Writer::from_writer(Vec::new())).write_record(names)?;
+            self.buffer.insert(csv::Writer::from_writer(Vec::new())).write_record(names)?;
         }
         Ok(())
     }
@@ -32,21 +33,22 @@ impl CsvWriter {
 impl RowWriter for CsvWriter {
     fn write_row(&mut self, row: OutputRow<'_>, _: &mut dyn Write) -> io::Result<()> {
         self.write_header_once()?;
-        let Some(writer) = &mut self.writer else { return Ok(()) };
+        let Some(buffer) = &mut self.buffer else { return Ok(()) };
         for (value, heading) in row.cells.iter().zip(&self.headings) {
             match to_machine_value(value, heading.value_type) {
-                MachineValue::Null => writer.write_field(""),
-                MachineValue::Bare(bare) => writer.write_field(bare),
-                MachineValue::Text(text) => writer.write_field(escape(&text, EscapeTarget::Csv)),
-            }?;
+                MachineValue::Null => buffer.write_field("")?,
+                MachineValue::Unquoted(literal) => buffer.write_field(literal)?,
+                MachineValue::Text(text) => buffer.write_field(escape(&text, EscapeTarget::Csv))?,
+            }
         }
-        Ok(writer.write_record(None::<&[u8]>)?)
+        // Writing a record with no more fields ends the line.
+        Ok(buffer.write_record(None::<&[u8]>)?)
     }
 
     fn flush_rows(&mut self, out: &mut dyn Write) -> io::Result<()> {
-        let Some(writer) = &mut self.writer else { return Ok(()) };
-        let full = std::mem::replace(writer, csv::Writer::from_writer(Vec::new()));
-        out.write_all(&full.into_inner().map_err(csv::IntoInnerError::into_error)?)
+        let Some(buffer) = &mut self.buffer else { return Ok(()) };
+        let filled = std::mem::replace(buffer, csv::Writer::from_writer(Vec::new()));
+        out.write_all(&filled.into_inner().map_err(csv::IntoInnerError::into_error)?)
     }
 
     fn write_end(&mut self, _: Option<&Footer<'_>>, out: &mut dyn Write) -> io::Result<()> {
@@ -55,21 +57,30 @@ impl RowWriter for CsvWriter {
     }
 }
 
-/// For rows of a node and a path.
+/// Writes `node:path`, or the path alone, for rows whose first two cells are a node and a path.
 pub struct PathListWriter {
     pub with_node: bool,
-    /// Without one, the bytes are exact and each path ends with NUL.
-    pub medium: Option<EscapeTarget>,
+    /// This is `None` for `--print0`, which writes each path unescaped and ends it with a NUL byte.
+    pub escape_target: Option<EscapeTarget>,
 }
 
 impl RowWriter for PathListWriter {
     fn write_row(&mut self, row: OutputRow<'_>, out: &mut dyn Write) -> io::Result<()> {
-        let [node, path] = [0, 1].map(|at| row.cells[at].as_text().unwrap_or_default());
         if self.with_node {
+            let node = row.cells[0].as_text().unwrap_or_default();
             out.write_all(&escape(node, EscapeTarget::Terminal))?;
             out.write_all(b":")?;
         }
-        out.write_all(&self.medium.map_or(path.into(), |medium| escape(path, medium)))?;
-        out.write_all(if self.medium.is_some() { b"\n" } else { b"\0" })
+        let path = row.cells[1].as_text().unwrap_or_default();
+        match self.escape_target {
+            Some(target) => {
+                out.write_all(&escape(path, target))?;
+                out.write_all(b"\n")
+            }
+            None => {
+                out.write_all(path)?;
+                out.write_all(b"\0")
+            }
+        }
     }
 }

@@ -1,66 +1,79 @@
-//! A table for people. Rows that come later can only widen its columns.
+//! Writes rows as a table with aligned columns, for people to read.
+//!
+//! Rows are printed in batches as they arrive. A later batch may widen a column, but never narrows it.
 
 use std::io::{self, Write};
 
 use unicode_width::UnicodeWidthStr;
 
 use super::cell::CellStyle;
-use super::{ColumnHeading, OutputRow, RowWriter, escape_for_terminal};
+use super::escape::escape_for_terminal;
+use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
 use crate::query::ValueType;
 
-/// One long cell does not push every row's later columns further than this.
+/// A cell that is wider than this overflows its column, so that it does not widen every other row.
 const MAX_COLUMN_WIDTH: usize = 100;
+const SPACES_BETWEEN_COLUMNS: usize = 2;
 
 pub struct TableWriter {
     headings: Vec<ColumnHeading>,
     style: CellStyle,
-    /// The positions of the columns, from left to right.
-    order: Vec<usize>,
+    /// The indexes of the columns, in the order in which they are printed.
+    column_order: Vec<usize>,
     widths: Vec<usize>,
-    /// Lines that wait to be measured together.
-    lines: Vec<Vec<String>>,
+    /// The formatted cells of the current batch, which are measured together before any is printed.
+    pending_lines: Vec<Vec<String>>,
 }
 
 impl TableWriter {
     pub fn new(headings: Vec<ColumnHeading>, style: CellStyle, path_last: bool) -> Self {
-        let mut order: Vec<usize> = (0..headings.len()).collect();
-        order.sort_by_key(|&at| path_last && headings[at].name == "path");
+        let mut column_order: Vec<usize> = (0..headings.len()).collect();
+        column_order.sort_by_key(|&column| path_last && headings[column].name == "path");
         let header =
             headings.iter().map(|heading| escape_for_terminal(heading.name.as_bytes())).collect();
-        Self { widths: vec![0; headings.len()], headings, style, order, lines: vec![header] }
+        let widths = vec![0; headings.len()];
+        Self { headings, style, column_order, widths, pending_lines: vec![header] }
     }
 }
 
 impl RowWriter for TableWriter {
     fn write_row(&mut self, row: OutputRow<'_>, _: &mut dyn Write) -> io::Result<()> {
-        let cell = |(at, heading): (usize, &ColumnHeading)| match row.interval(at) {
-            Some(interval) => {
-                self.style.format_estimate(&row.cells[at], interval, heading.value_type)
+        let format_cell = |(column, heading): (usize, &ColumnHeading)| {
+            let value = &row.cells[column];
+            match row.interval(column) {
+                Some(interval) => self.style.format_estimate(value, interval, heading.value_type),
+                None => self.style.format_value(value, heading.value_type),
             }
-            None => self.style.format_value(&row.cells[at], heading.value_type),
         };
-        self.lines.push(self.headings.iter().enumerate().map(cell).collect());
+        self.pending_lines.push(self.headings.iter().enumerate().map(format_cell).collect());
         Ok(())
     }
 
     fn flush_rows(&mut self, out: &mut dyn Write) -> io::Result<()> {
-        for line in &self.lines {
+        for line in &self.pending_lines {
             for (width, cell) in self.widths.iter_mut().zip(line) {
                 *width = cell.width().clamp(*width, MAX_COLUMN_WIDTH);
             }
         }
-        for line in self.lines.drain(..) {
-            // Spaces are owed until something follows them, so that no line ends in padding.
-            let mut owed = 0;
-            for &at in &self.order {
-                let padding = self.widths[at].saturating_sub(line[at].width());
-                let is_left =
-                    matches!(self.headings[at].value_type, ValueType::Text | ValueType::Time);
-                owed += if is_left { 0 } else { padding };
-                if !line[at].is_empty() {
-                    write!(out, "{:1$}{2}", "", std::mem::take(&mut owed), line[at])?;
+        for line in self.pending_lines.drain(..) {
+            // Padding is only written once a cell follows it, so that no line ends in spaces.
+            let mut pending_spaces = 0;
+            for &column in &self.column_order {
+                let cell = &line[column];
+                let padding = self.widths[column].saturating_sub(cell.width());
+                let is_left_aligned =
+                    matches!(self.headings[column].value_type, ValueType::Text | ValueType::Time);
+                if !is_left_aligned {
+                    pending_spaces += padding;
                 }
-                owed += if is_left { padding + 2 } else { 2 };
+                if !cell.is_empty() {
+                    write!(out, "{:pending_spaces$}{cell}", "")?;
+                    pending_spaces = 0;
+                }
+                if is_left_aligned {
+                    pending_spaces += padding;
+                }
+                pending_spaces += SPACES_BETWEEN_COLUMNS;
             }
             writeln!(out)?;
         }

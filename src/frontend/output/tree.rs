@@ -1,28 +1,28 @@
-//! Draws a tree in lines of text.
+//! Draws a tree with box-drawing characters, as the `tree` command does.
 
-/// What to put before each item of a forest, given their levels with each parent before its children.
+/// Returns the prefix to print before each item of a forest. `levels` has the depth of each item,
+/// in depth-first order.
 pub fn tree_prefixes(levels: &[usize]) -> Vec<String> {
-    // For each level, whether a later item at it has the same parent.
-    let mut goes_on: Vec<bool> = Vec::new();
-    let draw = |&level: &usize| {
-        goes_on.resize(level + 1, false);
-        let part = |at: usize| match (at == level, goes_on[at]) {
+    // The items are visited last to first, so that it is known at each level if a sibling follows.
+    let mut has_later_sibling: Vec<bool> = Vec::new();
+    let mut prefixes: Vec<String> = Vec::new();
+    for &level in levels.iter().rev() {
+        has_later_sibling.resize(level + 1, false);
+        let segment = |depth: usize| match (depth == level, has_later_sibling[depth]) {
             (true, true) => "├─ ",
             (true, false) => "└─ ",
             (false, true) => "│  ",
             (false, false) => "   ",
         };
-        let line = (1..=level).map(part).collect();
-        goes_on[level] = true;
-        line
-    };
-    let mut lines: Vec<String> = levels.iter().rev().map(draw).collect();
-    lines.reverse();
-    lines
+        prefixes.push((1..=level).map(segment).collect());
+        has_later_sibling[level] = true;
+    }
+    prefixes.reverse();
+    prefixes
 }
 
 #[test]
-fn a_line_runs_down_to_the_last_child() {
+fn a_vertical_line_runs_down_to_the_last_child() {
     assert_eq!(
         tree_prefixes(&[0, 1, 2, 1, 2, 0, 1]),
         ["", "├─ ", "│  └─ ", "└─ ", "   └─ ", "", "└─ "]

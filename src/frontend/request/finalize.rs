@@ -1,15 +1,16 @@
-//! From the merged partial to the answer, or to the reason why there is none.
+//! Turns the merged partial of a query into its answer, or into the error that says why it has none.
 
 use anyhow::{Result, bail};
+use itertools::Itertools;
 
-use super::QueryCommand;
+use super::args::QueryCommand;
 use crate::frontend::output::escape_for_terminal;
 use crate::query::{
     Answer, NodeReport, Partial, Plan, RouteHop, Source, drop_unchanged_rows, keep_growth_causes,
 };
 
 impl QueryCommand {
-    /// With the route, if that was asked for.
+    /// Returns the answer, and the route that the query took if `--explain` asked for it.
     pub fn finalize(
         &self,
         mut partial: Partial,
@@ -31,40 +32,38 @@ impl QueryCommand {
     }
 }
 
-/// An answer that no node is in is none, and a zero would hide that.
+/// Fails if no node answered, because a total of zero would hide that.
 fn check_any_node_answered(partial: &Partial) -> Result<()> {
-    // One that read nothing in time did answer, and "at least 0" hides nothing.
+    // A node that read nothing before the deadline did answer, and "at least 0" is not misleading.
     let has_answered = |report: &NodeReport| {
         !report.is_missing() || report.reason.as_deref() == Some(NodeReport::READ_NOTHING)
     };
     if partial.nodes.iter().any(has_answered) {
         return Ok(());
     }
-    let reasons = partial.nodes.iter().map(|NodeReport { name, reason, .. }| {
+    let mut reasons = partial.nodes.iter().map(|NodeReport { name, reason, .. }| {
         format!("{name}: {}", escape_for_terminal(reason.as_deref().unwrap_or_default().as_bytes()))
     });
-    bail!("no node answered; {}", reasons.collect::<Vec<_>>().join("; "))
+    bail!("no node answered; {}", reasons.join("; "))
 }
 
-/// A path that nobody has is a slip, and a zero would hide it.
+/// Fails if no node has one of the query's paths. That is probably a typing mistake, which a total of
+/// zero would hide.
 fn check_paths_were_found(plan: &Plan, partial: &Partial, is_local: bool) -> Result<()> {
-    let mut paths = (0..).zip(&plan.paths);
-    match paths.find(|(position, _)| !partial.paths_found.contains(position)) {
-        None => Ok(()),
-        Some((_, path)) if is_local => {
-            bail!("{}: no such file or directory", escape_for_terminal(path))
-        }
-        Some((_, path)) if matches!(plan.source, Source::Growth(_)) => {
-            bail!(
-                "no node has {} now, or remembers it in that period; try a longer --since, or ask \
-                 about its parent",
-                escape_for_terminal(path)
-            )
-        }
-        Some((_, path)) => bail!(
-            "no node has {} within its roots, which `glance status` shows operators; a root does not \
-             include what is excluded, nor the kernel's own file systems such as /proc",
-            escape_for_terminal(path)
-        ),
+    let not_found = (0..).zip(&plan.paths).find(|(index, _)| !partial.paths_found.contains(index));
+    let Some((_, path)) = not_found else { return Ok(()) };
+    let path = escape_for_terminal(path);
+    if is_local {
+        bail!("{path}: no such file or directory");
     }
+    if matches!(plan.source, Source::Growth(_)) {
+        bail!(
+            "no node has {path} now, or remembers it in that period; try a longer --since, or ask \
+             about its parent"
+        );
+    }
+    bail!(
+        "no node has {path} within its roots, which `glance status` shows operators; a root does not \
+         include what is excluded, nor the kernel's own file systems such as /proc"
+    )
 }

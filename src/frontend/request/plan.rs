@@ -1,17 +1,17 @@
-//! From the arguments of a query command to its plan.
+//! Turns the arguments of a query command into its plan.
 
 use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
-
+use std::path::PathBuf;
 use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail, ensure};
 use jiff::ZonedDateTime;
 
-use super::{
+use super::args::{
     AccuracyArgs, QueryCommand, QueryScopeArgs, SamplingMethodArg, TopRanking, UsageGrouping,
-    similar,
 };
+use super::similar;
 use crate::base::units::{parse_span, parse_time};
 use crate::engine::walk::to_absolute_path;
 use crate::frontend::output::ncdu;
@@ -23,14 +23,15 @@ use crate::query::{
 };
 
 impl QueryCommand {
+    /// Returns the arguments that all query commands have in common.
     pub fn scope_args(&self) -> &QueryScopeArgs {
-        let (Self::Du { reach, .. }
-        | Self::Growth { reach, .. }
-        | Self::Top { reach, .. }
-        | Self::Find { reach, .. }
-        | Self::Similar { reach, .. }
-        | Self::Query { reach, .. }) = self;
-        reach
+        let (Self::Du { scope, .. }
+        | Self::Growth { scope, .. }
+        | Self::Top { scope, .. }
+        | Self::Find { scope, .. }
+        | Self::Similar { scope, .. }
+        | Self::Query { scope, .. }) = self;
+        scope
     }
 
     #[cfg(any(test, feature = "lab"))]
@@ -38,76 +39,98 @@ impl QueryCommand {
         self.plan_with_hints(now).map(|(plan, _)| plan)
     }
 
-    /// Times are fixed here, so that they mean the same instant on every node.
+    /// Returns the command's plan, and hints about likely mistakes in the command.
+    ///
+    /// Relative times such as "yesterday" are resolved here against `now`, so that they mean the same
+    /// instant on every node.
     pub fn plan_with_hints(&self, now: &ZonedDateTime) -> Result<(Plan, Vec<QueryHint>)> {
         let mut hints = Vec::new();
-        let mut plan = match self {
+        let mut plan = self.command_specific_plan(now, &mut hints)?;
+        if let Self::Find { conditions, .. } | Self::Similar { conditions, .. } = self {
+            for condition in conditions {
+                hints.extend(sql::add_condition(&mut plan, condition, now).context("--where")?);
+            }
+        }
+        for given in self.given_paths() {
+            let path = to_absolute_path(given)?;
+            // One path more than the limit is kept, so that validation reports the excess.
+            if !plan.paths.contains(&path) && plan.paths.len() <= Plan::MAX_PATHS {
+                plan.paths.push(path);
+            }
+        }
+        plan.budget = self.scope_args().accuracy.to_budget();
+        plan.validate().map_err(|reason| anyhow!(reason))?;
+        Ok((plan, hints))
+    }
+
+    /// Builds the part of the plan that depends on the command. It has no paths or budget yet.
+    fn command_specific_plan(
+        &self,
+        now: &ZonedDateTime,
+        hints: &mut Vec<QueryHint>,
+    ) -> Result<Plan> {
+        Ok(match self {
             Self::Du { ncdu: true, .. } => shorthand::all_entries(ncdu::COLUMNS),
             Self::Du { depth, apparent_size, by, .. } => {
                 usage_plan(*by, depth.unwrap_or(1), *apparent_size, now)
             }
-            Self::Growth { since, depth, apparent_size, by, reach } => {
-                let AccuracyArgs { live, max_age, method, .. } = reach.effort;
-                anyhow::ensure!(
+            Self::Growth { since, depth, apparent_size, by, scope } => {
+                let AccuracyArgs { live, max_age, method, .. } = scope.accuracy;
+                ensure!(
                     !live && max_age.is_none() && matches!(method, SamplingMethodArg::Adaptive),
                     "growth comes from the catalogs' history; drop --live, --max-age and --method"
                 );
                 let usage = usage_plan(*by, depth.unwrap_or(u32::MAX), *apparent_size, now);
                 shorthand::growth(usage, parse_growth_period(since, now)?)
             }
-            Self::Top { count, by: TopRanking::Size, .. } => shorthand::top(Column::Size, *count),
-            Self::Top { count, by: TopRanking::Mtime, .. } => shorthand::top(Column::Mtime, *count),
-            Self::Top { count, by: TopRanking::Allocated, .. } => {
-                shorthand::top(Column::Allocated, *count)
+            Self::Top { count, by, .. } => {
+                let column = match by {
+                    TopRanking::Size => Column::Size,
+                    TopRanking::Mtime => Column::Mtime,
+                    TopRanking::Allocated => Column::Allocated,
+                };
+                shorthand::top(column, *count)
             }
-            Self::Find { pattern, xml, first, limit, conditions, .. } => {
-                let (pattern, limit) = (pattern.as_bytes(), first.then_some(1).or(*limit));
-                anyhow::ensure!(!xml || !pattern.is_empty(), "give an element's name or path");
-                let mut plan = match xml {
-                    true => shorthand::find_documents(Pattern::for_xml_elements(pattern)?, limit),
-                    false => shorthand::find(Pattern::for_find(pattern)?, limit),
+            Self::Find { pattern, xml, first, limit, .. } => {
+                let pattern = pattern.as_bytes();
+                let limit = if *first { Some(1) } else { *limit };
+                let plan = if *xml {
+                    ensure!(!pattern.is_empty(), "give an element's name or path");
+                    shorthand::find_documents(Pattern::for_xml_elements(pattern)?, limit)
+                } else {
+                    shorthand::find(Pattern::for_find(pattern)?, limit)
                 };
                 hints.extend(hints::for_pattern(pattern, *xml));
-                for condition in conditions {
-                    hints.extend(sql::add_condition(&mut plan, condition, now).context("--where")?);
-                }
                 plan
             }
-            Self::Similar { file, like, count, exact, conditions, .. } => {
-                let (traits, original) =
-                    similar::reference_file(file.as_deref(), like.as_deref(), now)?;
-                let plan = shorthand::similar(MaskedFeatures::from_metadata(&traits), *count);
+            Self::Similar { file, like, count, exact, .. } => {
+                let reference = similar::describe_reference(file.as_deref(), like.as_deref(), now)?;
+                let plan =
+                    shorthand::similar(MaskedFeatures::from_metadata(&reference.metadata), *count);
                 let source =
-                    NearestFilesSource { is_approximate: !exact, reference_file: original };
-                let mut plan = Plan { source: Source::NearestFiles(source), ..plan };
-                for condition in conditions {
-                    hints.extend(sql::add_condition(&mut plan, condition, now).context("--where")?);
-                }
-                plan
+                    NearestFilesSource { is_approximate: !exact, reference_file: reference.file };
+                Plan { source: Source::NearestFiles(source), ..plan }
             }
             Self::Query { sql, .. } => {
                 let text = if sql == "-" { read_query_from_stdin()? } else { sql.clone() };
-                let (plan, on_sql) = sql::compile_with_hints(&text, now)?;
-                hints.extend(on_sql);
+                let (plan, sql_hints) = sql::compile_with_hints(&text, now)?;
+                hints.extend(sql_hints);
                 plan
             }
-        };
+        })
+    }
+
+    /// Returns the PATH arguments. With `similar --like`, clap parses the first of them as FILE.
+    fn given_paths(&self) -> impl Iterator<Item = &PathBuf> {
         let first = match self {
             Self::Similar { file, like: Some(_), .. } => file.as_ref(),
             _ => None,
         };
-        for given in first.into_iter().chain(&self.scope_args().paths) {
-            let path = to_absolute_path(given)?;
-            if !plan.paths.contains(&path) && plan.paths.len() <= Plan::MAX_PATHS {
-                plan.paths.push(path);
-            }
-        }
-        plan.budget = self.scope_args().effort.budget();
-        plan.validate().map_err(|reason| anyhow!(reason))?;
-        Ok((plan, hints))
+        first.into_iter().chain(&self.scope_args().paths)
     }
 }
 
+/// Returns the plan of `du`, which adds up sizes by directory unless `by` says otherwise.
 fn usage_plan(
     by: Option<UsageGrouping>,
     depth: u32,
@@ -122,17 +145,15 @@ fn usage_plan(
         Some(UsageGrouping::Node) => UsageBy::Column(Column::Node),
         Some(UsageGrouping::Age) => UsageBy::Age,
     };
-    shorthand::usage(
-        by,
-        if apparent_size { SizeMeasure::Apparent } else { SizeMeasure::Allocated },
-        now,
-    )
+    let measure = if apparent_size { SizeMeasure::Apparent } else { SizeMeasure::Allocated };
+    shorthand::usage(by, measure, now)
 }
 
+/// Parses `--since`, which is a point in time or a length of time, and returns how long ago that is.
 fn parse_growth_period(since: &str, now: &ZonedDateTime) -> Result<Duration> {
     const EXAMPLES: &str = "write it like 7d, '12 hours', yesterday or 2026-03-01";
     let nanos = match (parse_time(since, now), parse_span(since, now)) {
-        (Ok(then), _) => now.timestamp().as_nanosecond().saturating_sub(then),
+        (Ok(start), _) => now.timestamp().as_nanosecond().saturating_sub(start),
         (_, Ok(span)) => span,
         _ => bail!("--since {since:?} is not a time in the past; {EXAMPLES}"),
     };
@@ -144,7 +165,7 @@ fn read_query_from_stdin() -> Result<String> {
     let mut bytes = Vec::new();
     let mut input = std::io::stdin().take(sql::MAX_QUERY_BYTES as u64 + 1);
     input.read_to_end(&mut bytes).context("cannot read the query")?;
-    anyhow::ensure!(
+    ensure!(
         bytes.len() <= sql::MAX_QUERY_BYTES,
         "the query is longer than the limit of {} bytes; shorten it",
         sql::MAX_QUERY_BYTES
@@ -153,7 +174,7 @@ fn read_query_from_stdin() -> Result<String> {
 }
 
 impl AccuracyArgs {
-    fn budget(&self) -> Budget {
+    fn to_budget(&self) -> Budget {
         let sampling = SamplingOptions {
             method: match self.method {
                 SamplingMethodArg::Adaptive => SamplingMethod::Adaptive,
@@ -169,7 +190,7 @@ impl AccuracyArgs {
             pruning_ratio: self.pruning_ratio,
         };
         let Self { timeout, error, max_dirs, max_stats, .. } = *self;
-        let max_age = self.live.then_some(Duration::ZERO).or(self.max_age);
+        let max_age = if self.live { Some(Duration::ZERO) } else { self.max_age };
         Budget { timeout, error, max_dirs, max_stats, max_age, wants_progress: false, sampling }
     }
 }

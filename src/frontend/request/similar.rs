@@ -1,5 +1,7 @@
-//! `similar`: what is asked about, and why each result is close to it.
+//! Supports `glance similar`: describes the file to compare with, and explains in words why each
+//! result is similar to it.
 
+use std::collections::HashSet;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
@@ -9,58 +11,71 @@ use jiff::ZonedDateTime;
 
 use crate::base::path;
 use crate::base::units::{parse_size, parse_time};
+use crate::engine::walk::KERNEL_BOOT_ID;
 use crate::query::{
     AnswerRow, Column, KnownMetadata, ParsedFileName, ReferenceFile, Value, accounts, spelling,
     strip_case_and_accents,
 };
 
-const ATTRIBUTES: [&str; 5] = ["name", "ext", "size", "mtime", "owner"];
+/// The attributes that `--like` accepts.
+const LIKE_ATTRIBUTES: [&str; 5] = ["name", "ext", "size", "mtime", "owner"];
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 const NANOS_PER_DAY: i128 = 86_400 * NANOS_PER_SECOND;
+/// Two names are called similar if they have at least this share of their trigrams in common.
+const MIN_SHARED_TRIGRAMS: f64 = 0.4;
 
-/// What is asked about and, for a file, what tells it from its copies.
-pub fn reference_file(
+/// What `similar` compares files with.
+pub struct SimilarityReference {
+    pub metadata: KnownMetadata,
+    /// For a real file, what tells it apart from its copies, so that it is left out of the results.
+    pub file: Option<ReferenceFile>,
+}
+
+/// Describes the reference from `--like` if that was given, and otherwise from the local `file`.
+pub fn describe_reference(
     file: Option<&Path>,
     like: Option<&str>,
     now: &ZonedDateTime,
-) -> Result<(KnownMetadata, Option<ReferenceFile>)> {
+) -> Result<SimilarityReference> {
     match like {
-        Some(text) => Ok((parse_description(text, now)?, None)),
-        None => describe_file(file.unwrap_or(Path::new(""))).map(|(traits, it)| (traits, Some(it))),
+        Some(text) => {
+            Ok(SimilarityReference { metadata: parse_description(text, now)?, file: None })
+        }
+        None => describe_file(file.unwrap_or(Path::new(""))),
     }
 }
 
-fn describe_file(file: &Path) -> Result<(KnownMetadata, ReferenceFile)> {
-    let cannot = || format!("cannot look at {file:?}; give a file on this machine, or use --like");
-    let real = file.canonicalize().with_context(cannot)?;
-    let about = real.metadata().with_context(cannot)?;
-    ensure!(about.is_file(), "{file:?} is not a regular file; give one, or use --like");
-    let name = real.file_name().unwrap_or_default().as_bytes();
-    let time =
+fn describe_file(file: &Path) -> Result<SimilarityReference> {
+    let cannot_stat =
+        || format!("cannot look at {file:?}; give a file on this machine, or use --like");
+    let real_path = file.canonicalize().with_context(cannot_stat)?;
+    let stat = real_path.metadata().with_context(cannot_stat)?;
+    ensure!(stat.is_file(), "{file:?} is not a regular file; give one, or use --like");
+    let name = real_path.file_name().unwrap_or_default().as_bytes();
+    let to_nanos =
         |seconds: i64, nanos: i64| i128::from(seconds) * NANOS_PER_SECOND + i128::from(nanos);
-    let traits = KnownMetadata {
+    let metadata = KnownMetadata {
         name: Some(name.into()),
         ext: Some(ParsedFileName::parse(name).ext),
-        size: Some(about.len()),
-        mtime: Some(time(about.mtime(), about.mtime_nsec())),
-        owner: Some(accounts::stable_user_name(about.uid())),
+        size: Some(stat.len()),
+        mtime: Some(to_nanos(stat.mtime(), stat.mtime_nsec())),
+        owner: Some(accounts::stable_user_name(stat.uid())),
     };
-    let (machine, ctime) =
-        (crate::engine::walk::KERNEL_BOOT_ID.clone(), time(about.ctime(), about.ctime_nsec()));
-    Ok((
-        traits,
-        ReferenceFile::new(
-            machine,
-            real.as_os_str().as_bytes(),
-            about.ino(),
-            (about.nlink() == 1).then_some(ctime),
-        ),
-    ))
+    let ctime_if_single_link =
+        (stat.nlink() == 1).then(|| to_nanos(stat.ctime(), stat.ctime_nsec()));
+    let identity = ReferenceFile::new(
+        KERNEL_BOOT_ID.clone(),
+        real_path.as_os_str().as_bytes(),
+        stat.ino(),
+        ctime_if_single_link,
+    );
+    Ok(SimilarityReference { metadata, file: Some(identity) })
 }
 
-/// A comma that no `attribute=` follows is part of the value.
-fn parse_description(text: &str, now: &ZonedDateTime) -> Result<KnownMetadata> {
-    let (mut pairs, mut traits) = (Vec::<(&str, String)>::new(), KnownMetadata::default());
+/// Splits `--like` into attributes and values. A name may contain commas, so a comma after `name=`
+/// only starts a new attribute if an `=` follows it.
+fn split_attributes(text: &str) -> Result<Vec<(&str, String)>> {
+    let mut pairs: Vec<(&str, String)> = Vec::new();
     for part in text.split(',') {
         match (part.split_once('='), pairs.last_mut()) {
             (Some((attribute, value)), _) => pairs.push((attribute.trim(), value.into())),
@@ -68,99 +83,123 @@ fn parse_description(text: &str, now: &ZonedDateTime) -> Result<KnownMetadata> {
             _ => bail!("--like: write it like name=report.pdf,size=2MiB,mtime=2026-03-01"),
         }
     }
-    for (attribute, value) in pairs {
-        let mistake = |reason: String| anyhow!("--like {attribute}: {reason}");
+    Ok(pairs)
+}
+
+/// Parses the value of `--like`, such as `name=report.pdf,size=2MiB`.
+fn parse_description(text: &str, now: &ZonedDateTime) -> Result<KnownMetadata> {
+    let mut metadata = KnownMetadata::default();
+    let mut seen = HashSet::new();
+    for (attribute, value) in split_attributes(text)? {
         ensure!(
             !value.is_empty() && !value.ends_with('/'),
             "--like {attribute}: give a value, or leave it out"
         );
-        let is_new = match attribute {
-            "name" => traits
-                .name
-                .replace(value.as_bytes()[path::name_offset(value.as_bytes())..].into())
-                .is_none(),
-            "ext" => traits
-                .ext
-                .replace(strip_case_and_accents(value.trim_start_matches('.').as_bytes()).into())
-                .is_none(),
-            "size" => traits
-                .size
-                .replace(parse_size(&value).map_err(|error| mistake(error.to_string()))?)
-                .is_none(),
-            "mtime" => traits
-                .mtime
-                .replace(parse_time(&value, now).map_err(|error| mistake(error.to_string()))?)
-                .is_none(),
-            "owner" => traits
-                .owner
-                .replace(value.parse().map_or(value.into(), accounts::stable_user_name))
-                .is_none(),
+        let invalid = |reason| anyhow!("--like {attribute}: {reason}");
+        match attribute {
+            "name" => {
+                let bytes = value.as_bytes();
+                metadata.name = Some(bytes[path::name_offset(bytes)..].into());
+            }
+            "ext" => {
+                let without_dot = value.trim_start_matches('.');
+                metadata.ext = Some(strip_case_and_accents(without_dot.as_bytes()).into());
+            }
+            "size" => metadata.size = Some(parse_size(&value).map_err(invalid)?),
+            "mtime" => metadata.mtime = Some(parse_time(&value, now).map_err(invalid)?),
+            "owner" => {
+                metadata.owner = Some(match value.parse() {
+                    Ok(uid) => accounts::stable_user_name(uid),
+                    Err(_) => value.into(),
+                });
+            }
             _ => bail!(
                 "--like: there is no attribute {attribute:?}; did you mean {}? There are {}",
-                spelling::closest_match(attribute, ATTRIBUTES).unwrap_or_default(),
-                ATTRIBUTES.join(", ")
+                spelling::closest_match(attribute, LIKE_ATTRIBUTES).unwrap_or_default(),
+                LIKE_ATTRIBUTES.join(", ")
             ),
-        };
-        ensure!(is_new, "--like: {attribute} is given twice");
+        }
+        ensure!(seen.insert(attribute), "--like: {attribute} is given twice");
     }
-    // An `ext` that the name does not end in is meant to follow it.
-    if let Some((name, ext)) = traits.name.as_mut().zip(traits.ext.as_ref())
+    // `name=report,ext=pdf` means `report.pdf`.
+    if let Some((name, ext)) = metadata.name.as_mut().zip(metadata.ext.as_ref())
         && ParsedFileName::parse(name).ext != *ext
     {
         name.extend([b".", &ext[..]].concat());
     }
-    Ok(traits)
+    Ok(metadata)
 }
 
+/// The extra columns that a plan must select for [`explain_match`].
 pub const EXPLANATION_COLUMNS: [Column; 3] = [Column::Size, Column::Mtime, Column::Owner];
 
-/// Replaces the [`EXPLANATION_COLUMNS`] at the end of a row with what it has in common with `wanted`.
-pub fn explain_match(row: &mut AnswerRow, wanted: &KnownMetadata) {
-    let [_, at, _, Value::Int(size), Value::Int(mtime), owner] = &row.cells[..] else { return };
-    let (at, mut reasons) = (at.as_text().unwrap_or_default(), Vec::<String>::new());
-    let (name, given) = (&at[path::name_offset(at)..], wanted.name.as_deref().unwrap_or_default());
-    let [ours, theirs] = [given, name].map(ParsedFileName::parse);
-    let shared = ours
-        .base_words
-        .windows(3)
-        .filter(|part| theirs.base_words.windows(3).any(|it| it == *part))
-        .count();
-    let alike = 2.0 * shared as f64 / (ours.base_words.len() + theirs.base_words.len() - 4) as f64;
-    let ext = Some(&ours.ext).filter(|ext| !ext.is_empty()).or(wanted.ext.as_ref());
-    let by_name = match () {
-        () if name == given => Some("same name"),
-        () if ours.base_words == theirs.base_words
-            && ours.version_markers != theirs.version_markers =>
-        {
-            Some("named like a copy or version")
-        }
-        () if ours.base_words == theirs.base_words => Some("nearly the same name"),
-        () => (alike >= 0.4).then_some("similar name"),
+/// Replaces the [`EXPLANATION_COLUMNS`] at the end of a row with one cell that says in words what the
+/// row's file has in common with the reference.
+pub fn explain_match(row: &mut AnswerRow, reference: &KnownMetadata) {
+    let [_node, file_path, _distance, Value::Int(size), Value::Int(mtime), owner] = &row.cells[..]
+    else {
+        return;
     };
-    reasons.extend(by_name.map(String::from));
-    reasons.extend((name != given && ext == Some(&theirs.ext)).then(|| "same type".into()));
-    reasons.extend(wanted.size.and_then(|wanted| {
-        match 100.0 * (*size - i128::from(wanted)).abs() as f64 / wanted as f64 {
-            _ if *size == wanted.into() => Some("same size".into()),
-            percent => (percent <= 50.0).then(|| format!("size within {}%", percent.ceil())),
-        }
-    }));
-    reasons.extend(wanted.mtime.and_then(|wanted| {
-        match (mtime - wanted).abs() {
-            0..NANOS_PER_SECOND => Some("same time".into()),
-            apart => (apart < 30 * NANOS_PER_DAY)
-                .then(|| format!("changed within {} d", apart / NANOS_PER_DAY + 1)),
-        }
-    }));
-    reasons.extend(
-        (owner.as_text() == wanted.owner.as_deref() && reasons.len() < 2)
-            .then(|| "same owner".into()),
-    );
-    row.cells.truncate(3);
-    row.cells.push(Value::text(if reasons.is_empty() {
-        "nothing is closer".into()
-    } else {
-        reasons.join(", ")
-    }));
+    let file_path = file_path.as_text().unwrap_or_default();
+    let mut reasons = compare_names(&file_path[path::name_offset(file_path)..], reference);
+    reasons.extend(reference.size.and_then(|reference_size| compare_sizes(*size, reference_size)));
+    reasons
+        .extend(reference.mtime.and_then(|reference_mtime| compare_times(*mtime, reference_mtime)));
+    // Many files share an owner, so that is only mentioned if there is little else to say.
+    if reasons.len() < 2 && owner.as_text() == reference.owner.as_deref() {
+        reasons.push("same owner".into());
+    }
+    let explanation =
+        if reasons.is_empty() { "nothing is closer".into() } else { reasons.join(", ") };
+    row.cells.truncate(row.cells.len() - EXPLANATION_COLUMNS.len());
+    row.cells.push(Value::text(explanation));
     row.intervals.clear();
+}
+
+/// Returns what a file's name and extension have in common with those of the reference.
+fn compare_names(name: &[u8], reference: &KnownMetadata) -> Vec<String> {
+    let reference_name = reference.name.as_deref().unwrap_or_default();
+    if name == reference_name {
+        return vec!["same name".into()];
+    }
+    let wanted = ParsedFileName::parse(reference_name);
+    let found = ParsedFileName::parse(name);
+    let mut reasons = Vec::new();
+    if wanted.base_words == found.base_words {
+        let is_other_version = wanted.version_markers != found.version_markers;
+        let reason =
+            if is_other_version { "named like a copy or version" } else { "nearly the same name" };
+        reasons.push(reason.into());
+    } else if trigram_similarity(&wanted.base_words, &found.base_words) >= MIN_SHARED_TRIGRAMS {
+        reasons.push("similar name".into());
+    }
+    let wanted_ext = if wanted.ext.is_empty() { reference.ext.as_ref() } else { Some(&wanted.ext) };
+    if wanted_ext == Some(&found.ext) {
+        reasons.push("same type".into());
+    }
+    reasons
+}
+
+/// Returns the Dice coefficient of the trigrams of two names: 0 if they share none, and 1 for all.
+fn trigram_similarity<T: PartialEq>(left: &[T], right: &[T]) -> f64 {
+    let is_in_right = |trigram: &&[T]| right.windows(3).any(|other| other == *trigram);
+    let shared_count = left.windows(3).filter(is_in_right).count();
+    2.0 * shared_count as f64 / (left.len() + right.len() - 4) as f64
+}
+
+fn compare_sizes(size: i128, reference_size: u64) -> Option<String> {
+    if size == reference_size.into() {
+        return Some("same size".into());
+    }
+    let percent = 100.0 * (size - i128::from(reference_size)).abs() as f64 / reference_size as f64;
+    (percent <= 50.0).then(|| format!("size within {}%", percent.ceil()))
+}
+
+fn compare_times(mtime: i128, reference_mtime: i128) -> Option<String> {
+    let nanos_apart = (mtime - reference_mtime).abs();
+    if nanos_apart < NANOS_PER_SECOND {
+        return Some("same time".into());
+    }
+    let days_apart = nanos_apart / NANOS_PER_DAY + 1;
+    (days_apart <= 30).then(|| format!("changed within {days_apart} d"))
 }

@@ -1,4 +1,4 @@
-//! The mode and date of a stored file, and of the directories that were stored with it.
+//! The Unix mode and modification time that `store put` saves with a file, and `store get` restores.
 
 use std::fs::{File, Metadata, Permissions};
 use std::io;
@@ -11,31 +11,35 @@ use serde::{Deserialize, Serialize};
 
 use crate::frontend::output::print_message;
 
+/// The first byte of encoded attributes.
 const FORMAT_VERSION: u8 = 1;
-/// Owners are not stored, so a setuid or setgid bit would pass to whoever fetched the file.
+/// The setuid and setgid bits are never restored. Owners are not stored, so those bits would grant
+/// the rights of whoever fetched the file.
 const PERMISSION_BITS: u32 = 0o777;
 pub const OWNER_BITS: u32 = 0o700;
-/// It is kept, since a directory that all may write to relies on it.
+/// The sticky bit is restored, because a directory that everyone may write to is unsafe without it.
 const STICKY_BIT: u32 = 0o1000;
 
+/// The mode and the modification time of one file or directory.
 #[derive(Clone, Copy, Debug, PartialEq, Serialize, Deserialize)]
 pub struct ModeAndDate {
     mode: u32,
-    /// The time of the last change of content, in seconds since 1970 and nanoseconds.
+    /// The modification time, as seconds since 1970 and nanoseconds within that second.
     modified: (i64, u32),
 }
 
-/// Directories are not objects, so each file carries those above it.
+/// The attributes that are stored with one object. Directories are not objects, so each file also
+/// carries the attributes of the directories above it.
 #[derive(Debug, PartialEq, Serialize, Deserialize)]
 pub struct FileAttributes {
     pub file: ModeAndDate,
-    /// The nearest comes first, and the one that was given to `put -r` last.
+    /// The file's own directory comes first, and the directory that was given to `put -r` last.
     pub parents: Vec<ModeAndDate>,
 }
 
 impl FileAttributes {
     pub fn encode(&self) -> Vec<u8> {
-        postcard::to_extend(self, vec![FORMAT_VERSION]).expect("it is plain data")
+        postcard::to_extend(self, vec![FORMAT_VERSION]).expect("integers and lists always encode")
     }
 
     pub fn decode(bytes: &[u8]) -> Result<Self> {
@@ -46,28 +50,35 @@ impl FileAttributes {
 }
 
 impl ModeAndDate {
-    pub fn of(metadata: &Metadata) -> Self {
+    pub fn from_metadata(metadata: &Metadata) -> Self {
         Self { mode: metadata.mode(), modified: (metadata.mtime(), metadata.mtime_nsec() as u32) }
     }
 
+    /// Returns the bits of the mode that are safe to restore.
     pub fn mode(self) -> u32 {
         self.mode & (PERMISSION_BITS | STICKY_BIT)
     }
 
-    /// Takes from the group and from others what the file that is being replaced does not give them.
+    /// Removes the group and other permissions that `existing` does not grant, so that overwriting a
+    /// private file does not make it public.
     pub fn no_wider_than(self, existing: Option<&Metadata>) -> Self {
         let allowed =
             existing.map_or(u32::MAX, |existing| existing.mode() | OWNER_BITS | STICKY_BIT);
         Self { mode: self.mode & allowed, ..self }
     }
 
-    /// For a directory whose files were stored at different times: the narrower mode, and the later date.
+    /// Combines two records of one directory into the stricter mode and the later date. The records
+    /// can differ if the directory's files were stored at different times.
     pub fn merge(self, other: Self) -> Self {
         let sticky = (self.mode | other.mode) & STICKY_BIT;
-        Self { mode: self.mode & other.mode | sticky, modified: self.modified.max(other.modified) }
+        Self {
+            mode: (self.mode & other.mode) | sticky,
+            modified: self.modified.max(other.modified),
+        }
     }
 
-    /// Some file systems have no modes or dates, so a failure is only a warning.
+    /// Sets the mode and the date of `file`. A failure is only a warning, because some file systems
+    /// support neither.
     pub fn restore(self, file: &File, path: &Path) {
         if let Err(error) = self.try_restore(file) {
             print_message(format!("glance: cannot set the mode and date of {path:?}: {error}"));
@@ -83,13 +94,14 @@ impl ModeAndDate {
                 tv_nsec: nanoseconds.min(999_999_999).into(),
             },
         };
-        let dated = rustix::fs::futimens(file, &times);
+        // The mode is set even if setting the date fails.
+        let date_result = rustix::fs::futimens(file, &times);
         set_mode(file, self.mode())?;
-        Ok(dated?)
+        Ok(date_result?)
     }
 }
 
-/// Keeps a setgid bit that is there already, as a directory inherits one from its parent.
+/// Sets a file's mode, but keeps an existing setgid bit, which a directory inherits from its parent.
 pub fn set_mode(file: &File, mode: u32) -> io::Result<()> {
     let inherited = file.metadata()?.mode() & libc::S_ISGID;
     file.set_permissions(Permissions::from_mode(mode | inherited))
@@ -97,28 +109,33 @@ pub fn set_mode(file: &File, mode: u32) -> io::Result<()> {
 
 #[cfg(test)]
 mod tests {
-    use rand::rngs::SmallRng;
-    use rand::{RngExt, SeedableRng};
+    use proptest::prelude::*;
+    use proptest::sample::Index;
 
     use super::*;
 
-    #[test]
-    fn no_stored_bytes_can_cause_a_panic_or_set_a_setuid_or_setgid_bit() {
-        let mut rng = SmallRng::seed_from_u64(1);
-        let file = tempfile::tempfile().unwrap();
-        for _ in 0..2000 {
-            let random = ModeAndDate { mode: rng.random(), modified: rng.random() };
-            let attributes = FileAttributes { file: random, parents: vec![random; 2] };
+    proptest! {
+        #![proptest_config(crate::testing::property_config(2000))]
+
+        #[test]
+        fn no_stored_bytes_can_cause_a_panic_or_set_a_setuid_or_setgid_bit(
+            mode in any::<u32>(),
+            modified in any::<(i64, u32)>(),
+            damaged_position in any::<Index>(),
+            damaged_byte in any::<u8>(),
+        ) {
+            let file = tempfile::tempfile().unwrap();
+            let stored = ModeAndDate { mode, modified };
+            let attributes = FileAttributes { file: stored, parents: vec![stored; 2] };
             let mut bytes = attributes.encode();
-            assert_eq!(FileAttributes::decode(&bytes).unwrap(), attributes);
-            let at = rng.random_range(..bytes.len());
-            bytes[at] = rng.random();
+            prop_assert_eq!(FileAttributes::decode(&bytes).unwrap(), attributes);
+            *damaged_position.get_mut(&mut bytes) = damaged_byte;
 
             if let Ok(decoded) = FileAttributes::decode(&bytes) {
                 decoded.file.try_restore(&file).unwrap();
             }
 
-            assert_eq!(file.metadata().unwrap().mode() & 0o6000, 0);
+            prop_assert_eq!(file.metadata().unwrap().mode() & 0o6000, 0);
         }
     }
 }

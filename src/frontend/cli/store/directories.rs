@@ -1,4 +1,4 @@
-//! The directories that `get -r` writes in: it makes them, and restores their modes and dates.
+//! Creates the directories that `store get -r` writes into, and restores their modes and dates.
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -12,95 +12,105 @@ use std::path::{Path, PathBuf};
 use anyhow::{Context, Result, ensure};
 
 use super::attributes::{ModeAndDate, OWNER_BITS, set_mode};
-use super::recursive::is_file_name;
+use super::object_names::is_file_name;
 use crate::frontend::output::print_message;
 
+/// The local directory tree that one `get -r` fills.
 pub struct DownloadTree {
     top: PathBuf,
-    /// A top directory that was there already may be anything, such as `/tmp`, so it is left as it is.
-    top_is_new: bool,
-    seen: RefCell<BTreeMap<PathBuf, DirectoryState>>,
+    /// Whether this command created the top directory. One that already existed may be anything, such
+    /// as `/tmp`, so its mode and date are left alone.
+    is_top_new: bool,
+    directories: RefCell<BTreeMap<PathBuf, DirectoryState>>,
 }
 
 struct DirectoryState {
-    /// What it was like before, unless this command made it.
+    /// The directory's metadata before the download. It is `None` if this command created it.
     existing: Option<Metadata>,
-    /// What it is to get in the end.
+    /// The mode and date that the directory gets once all files are written.
     stored: Option<ModeAndDate>,
 }
 
-/// Follows no link, in case one has taken the directory's place.
+/// Opens a directory without following a symbolic link, in case one has replaced the directory.
 fn open_dir(path: &Path) -> io::Result<File> {
     File::options().read(true).custom_flags(libc::O_DIRECTORY | libc::O_NOFOLLOW).open(path)
 }
 
 impl DownloadTree {
+    /// Creates the top directory, if it is missing.
     pub fn create(top: &Path) -> Result<Self> {
-        let top_is_new = !top.exists();
+        let is_top_new = !top.exists();
         std::fs::create_dir_all(top).with_context(|| format!("cannot make {top:?}"))?;
-        Ok(Self { top: top.into(), top_is_new, seen: RefCell::default() })
+        Ok(Self { top: top.into(), is_top_new, directories: RefCell::default() })
     }
 
-    /// Makes the directories for a name, which can lead nowhere but beneath the top. Those that are
-    /// private in `parents`, which has the nearest first, are closed before anything is put in them.
-    pub fn prepare_file_path(&self, name: &[u8], parents: &[ModeAndDate]) -> Result<PathBuf> {
-        let parts: Vec<&[u8]> = name.split(|&byte| byte == b'/').collect();
+    /// Creates the directories above the file `relative`, and returns the file's path. It refuses
+    /// `..` and symbolic links, so that no key can lead outside the top directory.
+    ///
+    /// `parents` has the stored modes of those directories, innermost first. A private directory is
+    /// made private before any file is written into it.
+    pub fn prepare_file_path(&self, relative: &[u8], parents: &[ModeAndDate]) -> Result<PathBuf> {
+        let names: Vec<&[u8]> = relative.split(|&byte| byte == b'/').collect();
         ensure!(
-            parts.iter().all(|part| is_file_name(part)),
+            names.iter().all(|name| is_file_name(name)),
             "that key cannot be a path; get it alone, with a FILE"
         );
-        let mut place = self.top.clone();
-        if self.top_is_new {
-            self.record_directory(&place, None, parents.get(parts.len() - 1).copied());
+        let mut path = self.top.clone();
+        if self.is_top_new {
+            self.record_directory(&path, None, parents.get(names.len() - 1).copied());
         }
-        for (depth, part) in parts.iter().enumerate() {
-            place.push(OsStr::from_bytes(part));
-            let levels_below = parts.len() - 1 - depth;
+        for (depth, name) in names.iter().enumerate() {
+            path.push(OsStr::from_bytes(name));
+            let levels_below = names.len() - 1 - depth;
             let is_dir = levels_below > 0;
-            let found = std::fs::symlink_metadata(&place).ok();
-            ensure!(
-                found.as_ref().is_none_or(|found| if is_dir {
-                    found.is_dir()
-                } else {
-                    found.is_file()
-                }),
-                "{place:?} is in the way; get it alone, with a FILE"
-            );
+            let existing = std::fs::symlink_metadata(&path).ok();
+            if let Some(existing) = &existing {
+                let has_right_type = if is_dir { existing.is_dir() } else { existing.is_file() };
+                ensure!(has_right_type, "{path:?} is in the way; get it alone, with a FILE");
+            }
             if !is_dir {
                 break;
             }
             let stored = parents.get(levels_below - 1).copied();
-            if found.is_none() {
+            if existing.is_none() {
                 let mode = stored.map_or(0o777, |stored| stored.mode() | OWNER_BITS);
-                let made = DirBuilder::new().mode(mode).create(&place);
-                made.with_context(|| format!("cannot make {place:?}"))?;
+                let created = DirBuilder::new().mode(mode).create(&path);
+                created.with_context(|| format!("cannot make {path:?}"))?;
             }
-            self.record_directory(&place, found, stored);
+            self.record_directory(&path, existing, stored);
         }
-        Ok(place)
+        Ok(path)
     }
 
-    /// Gives the directory its stored mode, except that its owner may write in it until the end.
-    fn record_directory(&self, path: &Path, found: Option<Metadata>, stored: Option<ModeAndDate>) {
-        let mut seen = self.seen.borrow_mut();
+    /// Remembers a directory's stored attributes for later, and applies its stored mode now. Its owner
+    /// keeps full access until `restore_attributes`, so that files can still be written into it.
+    fn record_directory(
+        &self,
+        path: &Path,
+        existing: Option<Metadata>,
+        stored: Option<ModeAndDate>,
+    ) {
+        let mut directories = self.directories.borrow_mut();
         let directory =
-            seen.entry(path.into()).or_insert(DirectoryState { existing: found, stored: None });
+            directories.entry(path.into()).or_insert(DirectoryState { existing, stored: None });
         let Some(stored) = stored else { return };
         let stored = stored.no_wider_than(directory.existing.as_ref());
         let merged = directory.stored.map_or(stored, |earlier| earlier.merge(stored));
-        if directory.stored.replace(merged) == Some(merged) {
+        if directory.stored == Some(merged) {
             return;
         }
+        directory.stored = Some(merged);
         let mode = merged.mode() | OWNER_BITS;
         if let Err(error) = open_dir(path).and_then(|dir| set_mode(&dir, mode)) {
             print_message(format!("glance: cannot set the mode of {path:?}: {error}"));
         }
     }
 
-    /// To be called once all files are written, since each of them changes its directory's date.
+    /// Gives each directory its stored mode and date. This must run after all files are written,
+    /// because writing a file changes the date of its directory.
     pub fn restore_attributes(self) {
-        // The deepest come first, since a stored mode may close a directory to its owner.
-        for (path, directory) in self.seen.into_inner().into_iter().rev() {
+        // The deepest directories come first, because a stored mode may lock the owner out of a parent.
+        for (path, directory) in self.directories.into_inner().into_iter().rev() {
             let Some(stored) = directory.stored else { continue };
             match open_dir(&path) {
                 Ok(dir) => stored.restore(&dir, &path),

@@ -1,73 +1,63 @@
-//! `key`.
+//! Runs `glance key`, which creates, lists and revokes the access keys for the S3 API.
 
 use anyhow::Result;
-use clap::Subcommand;
 
-use super::{
-    Completeness, GlobalArgs, StoreSession, Table, text_or_null, unexpected_reply, with_node,
-};
+use super::args::KeySubcommand;
+use super::session::{StoreSession, run_with_node};
+use super::streaming_table::{StreamingTable, text_or_null};
+use crate::frontend::cli::client::unexpected_reply;
+use crate::frontend::cli::completeness::Completeness;
+use crate::frontend::cli::global_args::GlobalArgs;
 use crate::frontend::output::print_message;
 use crate::query::{Value, ValueType};
-use crate::rpc::{self, StoreCommand};
+use crate::rpc::{StoreCommand, StoreCommandReply};
 
-#[derive(Subcommand)]
-pub enum KeySubcommand {
-    /// Make a key that may do anything in one bucket, and the bucket if need be
-    Create {
-        /// The bucket that it opens
-        bucket: String,
-    },
-    /// The keys, without their secrets
-    List,
-    /// End a key, and the URLs that were signed with it, on every node at once
-    Revoke {
-        /// Its access key
-        id: String,
-    },
-}
+/// The columns of `key create`, which is the only command that shows a key's secret.
+const NEW_KEY_COLUMNS: &[(&str, ValueType)] = &[
+    ("access_key", ValueType::Text),
+    ("secret_key", ValueType::Text),
+    ("bucket", ValueType::Text),
+    ("endpoint", ValueType::Text),
+];
+const KEY_LIST_COLUMNS: &[(&str, ValueType)] =
+    &[("access_key", ValueType::Text), ("bucket", ValueType::Text), ("created", ValueType::Time)];
 
-impl KeySubcommand {
-    pub fn run(self, shared: &GlobalArgs) -> Result<Completeness> {
-        with_node(shared, async |node| {
-            let (order, is_new) = match self {
-                Self::Create { bucket } => (StoreCommand::CreateKey(bucket), true),
-                Self::List => (StoreCommand::ListKeys, false),
-                Self::Revoke { id } => (StoreCommand::RevokeKey(id), false),
-            };
-            let columns = match is_new {
-                true => &["access_key", "secret_key", "bucket", "endpoint"]
-                    .map(|it| (it, ValueType::Text))[..],
-                false => &[
-                    ("access_key", ValueType::Text),
-                    ("bucket", ValueType::Text),
-                    ("created", ValueType::Time),
-                ],
-            };
-            // A flag that is refused must not cost a key.
-            let mut table = Table::new(shared, columns)?;
-            match StoreSession::open(node).await?.execute(&order).await? {
-                rpc::StoreCommandReply::Done => return Ok(Completeness::Complete),
-                rpc::StoreCommandReply::Keys(keys, endpoint) if is_new => {
-                    if endpoint.is_none() {
-                        print_message(
-                            "glance: this node does not serve S3; use one that was started with --s3",
-                        );
-                    }
-                    table.add(keys.into_iter().map(|it| {
-                        [Some(it.id), Some(it.secret), Some(it.bucket), endpoint.clone()]
-                            .map(text_or_null)
-                    }))?
+pub fn run_key_command(subcommand: KeySubcommand, global: &GlobalArgs) -> Result<Completeness> {
+    let is_create = matches!(subcommand, KeySubcommand::Create { .. });
+    let command = match subcommand {
+        KeySubcommand::Create { bucket } => StoreCommand::CreateKey(bucket),
+        KeySubcommand::List => StoreCommand::ListKeys,
+        KeySubcommand::Revoke { id } => StoreCommand::RevokeKey(id),
+    };
+    run_with_node(global, async |state_dir| {
+        // The table is made first, so that bad output flags fail before a key has been created.
+        let columns = if is_create { NEW_KEY_COLUMNS } else { KEY_LIST_COLUMNS };
+        let mut table = StreamingTable::new(&global.output, columns)?;
+        match StoreSession::open(state_dir).await?.execute(&command).await? {
+            StoreCommandReply::Done => return Ok(Completeness::Complete),
+            StoreCommandReply::Keys(keys, endpoint) if is_create => {
+                if endpoint.is_none() {
+                    print_message(
+                        "glance: this node does not serve S3; use one that was started with --s3",
+                    );
                 }
-                rpc::StoreCommandReply::Keys(keys, _) => table.add(keys.into_iter().map(|it| {
+                table.print_rows(keys.into_iter().map(|key| {
+                    let endpoint = text_or_null(endpoint.clone());
                     [
-                        Value::text(it.id),
-                        Value::text(it.bucket),
-                        Value::Int(i128::from(it.created) * 1000),
+                        Value::text(key.id),
+                        Value::text(key.secret),
+                        Value::text(key.bucket),
+                        endpoint,
                     ]
-                }))?,
-                _ => return Err(unexpected_reply()),
+                }))?;
             }
-            table.end(Completeness::Complete)
-        })
-    }
+            StoreCommandReply::Keys(keys, _) => table.print_rows(keys.into_iter().map(|key| {
+                let created_nanos = i128::from(key.created) * 1000;
+                [Value::text(key.id), Value::text(key.bucket), Value::Int(created_nanos)]
+            }))?,
+            _ => return Err(unexpected_reply()),
+        }
+        table.finish()?;
+        Ok(Completeness::Complete)
+    })
 }

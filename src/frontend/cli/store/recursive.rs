@@ -1,8 +1,10 @@
-//! `put -r`, `get -r` and `rm -r`: many objects at once.
+//! Runs `store put -r`, `store get -r` and `store rm -r`, which handle many objects concurrently.
 
 use std::cell::{Cell, RefCell};
 use std::collections::HashMap;
 use std::ffi::OsStr;
+use std::io;
+use std::ops::ControlFlow;
 use std::os::unix::ffi::OsStrExt;
 use std::path::{Path, PathBuf};
 
@@ -11,49 +13,62 @@ use futures::future::try_join_all;
 
 use super::attributes::{FileAttributes, ModeAndDate};
 use super::directories::DownloadTree;
+use super::object_names::{parse_object_key, without_trailing_slash};
+use super::reports::report_listing_warning;
 use super::session::StoreSession;
-use super::{key, listing_outcome, transfer};
-use crate::frontend::cli::Completeness;
+use super::transfer;
+use crate::frontend::cli::completeness::Completeness;
 use crate::frontend::output::print_message;
-use crate::rpc::{self, StoreCommand};
-use crate::store::{BLOCK_BYTES, ListedObject, ObjectKey};
+use crate::rpc::{StoreCommand, StoreCommandReply};
+use crate::store::{BLOCK_BYTES, ObjectKey};
 
-/// How many are on their way at once: of small objects, and of large ones.
-const AT_ONCE: (usize, usize) = (192, 4);
-/// After so many failures in a row, the rest would fail too.
-const HOPELESS: usize = 100;
+/// An object of at least this size counts as large, and few of those are transferred at once.
+const LARGE_OBJECT_BYTES: u64 = BLOCK_BYTES as u64 / 8;
+const MAX_CONCURRENT_SMALL_OBJECTS: usize = 192;
+const MAX_CONCURRENT_LARGE_OBJECTS: usize = 4;
+/// The command gives up after this many failures in a row, since the rest would fail too.
+const MAX_CONSECUTIVE_FAILURES: usize = 100;
 
-/// Each job has its size. A failure is told, and the others go on.
-async fn each<T>(
-    node: &Path,
+/// Runs `run_job` for each job, over many sessions at once. Each job comes with its size in bytes.
+/// A job that fails is reported, and the others continue.
+async fn run_concurrently<T>(
+    state_dir: &Path,
     jobs: Vec<(T, u64)>,
-    run: impl AsyncFn(&mut StoreSession, T) -> Result<()>,
+    run_job: impl AsyncFn(&mut StoreSession, T) -> Result<()>,
 ) -> Result<Completeness> {
-    let (total, failed, in_a_row) = (jobs.len(), Cell::new(0), Cell::new(0));
+    let total = jobs.len();
+    let failures = Cell::new(0);
+    let consecutive_failures = Cell::new(0);
     let (small, large): (Vec<_>, Vec<_>) =
-        jobs.into_iter().partition(|(_, size)| *size < BLOCK_BYTES as u64 / 8);
-    for (jobs, lanes) in [(small, AT_ONCE.0), (large, AT_ONCE.1)] {
-        let (lanes, jobs) = (lanes.min(jobs.len()), RefCell::new(jobs.into_iter()));
-        let lane = async |_| {
-            let mut session = StoreSession::open(node).await?;
-            while let Some((job, _)) = { jobs.borrow_mut().next() } {
-                let Err(error) = run(&mut session, job).await else {
-                    in_a_row.set(0);
+        jobs.into_iter().partition(|(_, size)| *size < LARGE_OBJECT_BYTES);
+    for (jobs, max_sessions) in
+        [(small, MAX_CONCURRENT_SMALL_OBJECTS), (large, MAX_CONCURRENT_LARGE_OBJECTS)]
+    {
+        let session_count = max_sessions.min(jobs.len());
+        let queue = RefCell::new(jobs.into_iter());
+        let drain_queue = async |_| {
+            let mut session = StoreSession::open(state_dir).await?;
+            // The braces end the borrow of the queue before the job is awaited.
+            while let Some((job, _)) = { queue.borrow_mut().next() } {
+                let Err(error) = run_job(&mut session, job).await else {
+                    consecutive_failures.set(0);
                     continue;
                 };
                 print_message(format!("glance: {error:#}"));
-                failed.set(failed.get() + 1);
+                failures.set(failures.get() + 1);
+                consecutive_failures.set(consecutive_failures.get() + 1);
                 ensure!(
-                    in_a_row.replace(in_a_row.get() + 1) < HOPELESS,
-                    "giving up after {HOPELESS} failures in a row"
+                    consecutive_failures.get() <= MAX_CONSECUTIVE_FAILURES,
+                    "giving up after {MAX_CONSECUTIVE_FAILURES} failures in a row"
                 );
-                session = StoreSession::open(node).await?;
+                // The failed job may have left its session in the middle of a transfer.
+                session = StoreSession::open(state_dir).await?;
             }
             Ok(())
         };
-        try_join_all((0..lanes).map(lane)).await?;
+        try_join_all((0..session_count).map(drain_queue)).await?;
     }
-    match failed.get() {
+    match failures.get() {
         0 => Ok(Completeness::Complete),
         failed if failed == total => bail!("none of the {total} succeeded"),
         failed => {
@@ -63,68 +78,96 @@ async fn each<T>(
     }
 }
 
-/// With one slash at its end.
-fn as_prefix(given: &OsStr) -> Vec<u8> {
-    [given.as_bytes().strip_suffix(b"/").unwrap_or(given.as_bytes()), b"/"].concat()
+fn with_trailing_slash(prefix: &OsStr) -> Vec<u8> {
+    [without_trailing_slash(prefix), b"/"].concat()
 }
 
-pub async fn put(node: &Path, dir: &Path, prefix: &OsStr) -> Result<Completeness> {
-    let (mut files, mut dirs, prefix) = (Vec::new(), vec![dir.to_path_buf()], as_prefix(prefix));
-    key([&prefix[..], b"name"].concat())?;
-    let mut worst = Completeness::Complete;
-    let mut dir_attributes = HashMap::new();
-    while let Some(next) = dirs.pop() {
-        let mut read = || {
-            dir_attributes.insert(next.clone(), ModeAndDate::of(&std::fs::metadata(&next)?));
-            for entry in std::fs::read_dir(&next)? {
-                let (about, path) =
-                    entry.and_then(|entry| Ok((entry.metadata()?, entry.path())))?;
-                match about.file_type() {
-                    kind if kind.is_dir() => dirs.push(path),
-                    kind if kind.is_file() => files.push((path, about.len())),
-                    _ => print_message(format!(
-                        "glance: leaving out {path:?}, which is not a regular file"
-                    )),
-                }
+/// The regular files and the directories that `put -r` found under its directory.
+#[derive(Default)]
+struct UploadTree {
+    /// The path and the size of each file.
+    files: Vec<(PathBuf, u64)>,
+    directories: HashMap<PathBuf, ModeAndDate>,
+    has_unreadable_directory: bool,
+}
+
+impl UploadTree {
+    /// Lists the tree under `top`. An unreadable subdirectory is reported and skipped.
+    fn scan(top: &Path) -> Result<Self> {
+        let mut tree = Self::default();
+        let mut pending = vec![top.to_path_buf()];
+        while let Some(dir) = pending.pop() {
+            if let Err(error) = tree.add_directory(&dir, &mut pending) {
+                ensure!(dir != top, "cannot read {top:?}: {error}");
+                print_message(format!("glance: cannot read {dir:?}: {error}"));
+                tree.has_unreadable_directory = true;
             }
-            std::io::Result::Ok(())
-        };
-        if let Err(error) = read() {
-            ensure!(next != dir, "cannot read {dir:?}: {error}");
-            print_message(format!("glance: cannot read {next:?}: {error}"));
-            worst = Completeness::Incomplete;
         }
+        Ok(tree)
     }
-    // Keys that come in order share pages of the holders' indexes.
-    files.sort_unstable_by(|(a, _), (b, _)| a.as_os_str().cmp(b.as_os_str()));
+
+    /// Records one directory and its files, and adds its subdirectories to `pending`.
+    fn add_directory(&mut self, dir: &Path, pending: &mut Vec<PathBuf>) -> io::Result<()> {
+        self.directories.insert(dir.into(), ModeAndDate::from_metadata(&std::fs::metadata(dir)?));
+        for entry in std::fs::read_dir(dir)? {
+            let entry = entry?;
+            let metadata = entry.metadata()?;
+            let path = entry.path();
+            if metadata.is_dir() {
+                pending.push(path);
+            } else if metadata.is_file() {
+                self.files.push((path, metadata.len()));
+            } else {
+                print_message(format!("glance: leaving out {path:?}, which is not a regular file"));
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Stores each regular file under `dir`, with `prefix` followed by its relative path as its key.
+pub async fn put_directory(state_dir: &Path, dir: &Path, prefix: &OsStr) -> Result<Completeness> {
+    let prefix = with_trailing_slash(prefix);
+    // This refuses an invalid prefix once, instead of once for each file.
+    parse_object_key([&prefix[..], b"name"].concat())?;
+    let UploadTree { mut files, directories, has_unreadable_directory } = UploadTree::scan(dir)?;
+    // Keys that arrive in order fall on the same pages of the replicas' indexes, which saves writes.
+    files.sort_unstable_by(|(left, _), (right, _)| left.as_os_str().cmp(right.as_os_str()));
     let bar = transfer::progress_bar();
     bar.set_length(files.iter().map(|(_, size)| size).sum());
-    let put = async |session: &mut StoreSession, file: PathBuf| {
-        let key = key([&prefix, file.strip_prefix(dir)?.as_os_str().as_bytes()].concat());
-        let parents = file.ancestors().skip(1).map_while(|parent| dir_attributes.get(parent));
-        let parents = parents.copied().collect();
-        let stored = async { transfer::put(session, &file, key?, parents, &bar).await };
-        stored.await.with_context(|| format!("{file:?}"))
+    let put_one = async |session: &mut StoreSession, file: PathBuf| {
+        let describe_file = || format!("{file:?}");
+        let relative = file.strip_prefix(dir)?.as_os_str().as_bytes();
+        let key = parse_object_key([&prefix, relative].concat()).with_context(describe_file)?;
+        let parents = file.ancestors().skip(1).map_while(|parent| directories.get(parent).copied());
+        transfer::upload(session, &file, key, parents.collect(), &bar)
+            .await
+            .with_context(describe_file)
     };
-    Ok(each(node, files, put).await?.max(worst))
+    let uploads = run_concurrently(state_dir, files, put_one).await?;
+    Ok(uploads.max(Completeness::complete_if(!has_unreadable_directory)))
 }
 
-/// Returns the keys and sizes of the objects under a prefix, and whether those are surely all.
-async fn under(node: &Path, prefix: &[u8]) -> Result<(Vec<(ObjectKey, u64)>, Completeness)> {
-    let (mut objects, list) =
-        (Vec::new(), StoreCommand::List { prefix: prefix.into(), after: Vec::new() });
+/// Returns the key and size of each object under a prefix, and whether the listing is complete.
+async fn list_prefix(
+    state_dir: &Path,
+    prefix: &[u8],
+) -> Result<(Vec<(ObjectKey, u64)>, Completeness)> {
+    let mut objects = Vec::new();
     let mut warning = None;
-    let note = |outcome| {
-        match outcome {
-            rpc::StoreCommandReply::ListPage(page) => objects.extend(
-                page.into_iter().map(|ListedObject { key, size, .. }| (key, size.unwrap_or(0))),
-            ),
-            rpc::StoreCommandReply::Warning(reason) => warning = Some(reason),
+    let on_reply = |reply| {
+        match reply {
+            StoreCommandReply::ListPage(page) => {
+                objects
+                    .extend(page.into_iter().map(|object| (object.key, object.size.unwrap_or(0))));
+            }
+            StoreCommandReply::Warning(reason) => warning = Some(reason),
             _ => {}
         }
-        Ok(true)
+        Ok(ControlFlow::Continue(()))
     };
-    StoreSession::open(node).await?.for_each_reply(&list, note).await?;
+    let command = StoreCommand::List { prefix: prefix.into(), after: Vec::new() };
+    StoreSession::open(state_dir).await?.for_each_reply(&command, on_reply).await?;
     if objects.is_empty() {
         let prefix = OsStr::from_bytes(prefix);
         match warning {
@@ -132,44 +175,49 @@ async fn under(node: &Path, prefix: &[u8]) -> Result<(Vec<(ObjectKey, u64)>, Com
             None => bail!("no key starts with {prefix:?}; `glance store ls` lists them"),
         }
     }
-    Ok((objects, listing_outcome(warning)))
+    Ok((objects, report_listing_warning(warning)))
 }
 
-pub async fn get(node: &Path, prefix: &OsStr, dir: &Path) -> Result<Completeness> {
-    let (prefix, bar) = (as_prefix(prefix), transfer::progress_bar());
+/// Fetches each object under `prefix` into `dir`, at the path that the rest of its key spells.
+pub async fn get_prefix(state_dir: &Path, prefix: &OsStr, dir: &Path) -> Result<Completeness> {
+    let prefix = with_trailing_slash(prefix);
     ensure!(dir.as_os_str() != "-", "-r needs a directory to write in");
-    let (mut objects, listing) = under(node, &prefix).await?;
-    let directories = DownloadTree::create(dir)?;
-    // S3 clients mark a directory with an empty object whose key ends in a slash.
+    let (mut objects, listing) = list_prefix(state_dir, &prefix).await?;
+    let tree = DownloadTree::create(dir)?;
+    // S3 clients mark a directory with an empty object whose key ends in a slash. Each such marker
+    // becomes a directory here. If that fails, it stays a job, so that the failure is reported.
     objects.retain(|(key, size)| {
-        let marker = Some(&key.as_bytes()[prefix.len()..])
-            .filter(|_| *size == 0 && key.as_bytes().ends_with(b"/"));
-        marker
-            .is_none_or(|name| directories.prepare_file_path(&[name, b"x"].concat(), &[]).is_err())
+        let is_marker = *size == 0 && key.as_bytes().ends_with(b"/");
+        if !is_marker {
+            return true;
+        }
+        let file_within = [&key.as_bytes()[prefix.len()..], b"x"].concat();
+        tree.prepare_file_path(&file_within, &[]).is_err()
     });
+    let bar = transfer::progress_bar();
     bar.set_length(objects.iter().map(|(_, size)| size).sum());
-    let get = async |session: &mut StoreSession, key: ObjectKey| {
-        let place = |attributes: Option<&FileAttributes>| {
+    let get_one = async |session: &mut StoreSession, key: ObjectKey| {
+        let choose_target = |attributes: Option<&FileAttributes>| {
             let parents = attributes.map_or(&[][..], |attributes| &attributes.parents);
-            directories.prepare_file_path(&key.as_bytes()[prefix.len()..], parents)
+            tree.prepare_file_path(&key.as_bytes()[prefix.len()..], parents)
         };
-        let fetched = transfer::get(session, &key, transfer::WHOLE_OBJECT, place, &bar).await;
-        fetched.with_context(|| key.to_string())
+        let result =
+            transfer::download(session, &key, transfer::WHOLE_OBJECT, choose_target, &bar).await;
+        result.with_context(|| key.to_string())
     };
-    let fetched = each(node, objects, get).await;
-    directories.restore_attributes();
-    Ok(fetched?.max(listing))
+    let downloads = run_concurrently(state_dir, objects, get_one).await;
+    tree.restore_attributes();
+    Ok(downloads?.max(listing))
 }
 
-pub fn is_file_name(part: &[u8]) -> bool {
-    !matches!(part, b"" | b"." | b"..") && !part.contains(&0)
-}
-
-pub async fn remove(node: &Path, prefix: &OsStr) -> Result<Completeness> {
-    let (objects, listing) = under(node, &as_prefix(prefix)).await?;
+/// Removes each object under `prefix`.
+pub async fn remove_prefix(state_dir: &Path, prefix: &OsStr) -> Result<Completeness> {
+    let (objects, listing) = list_prefix(state_dir, &with_trailing_slash(prefix)).await?;
+    // A removal transfers no content, so every job counts as small.
     let jobs = objects.into_iter().map(|(key, _)| (key, 0)).collect();
-    let remove = async |session: &mut StoreSession, key| {
-        session.execute(&StoreCommand::Remove(key)).await.map(drop)
+    let remove_one = async |session: &mut StoreSession, key| {
+        session.execute(&StoreCommand::Remove(key)).await?;
+        Ok(())
     };
-    Ok(each(node, jobs, remove).await?.max(listing))
+    Ok(run_concurrently(state_dir, jobs, remove_one).await?.max(listing))
 }

@@ -1,48 +1,61 @@
-//! A connection on which the node takes orders.
+//! A connection to the local node, over which the client sends store commands one after another.
 
+use std::ops::ControlFlow;
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, bail};
 
-use crate::frontend::cli::client::{self, connection_error};
+use crate::frontend::cli::client::{self, connection_error, unexpected_reply};
+use crate::frontend::cli::global_args::GlobalArgs;
 use crate::rpc::{
     CommandExtension, ExtendedMessage, RpcChannel, RpcError, RpcRequest, StoreCommand,
     StoreCommandReply,
 };
 
+/// Finds the local node, and runs `work` with its state directory on a single-threaded runtime.
+pub fn run_with_node<T>(
+    global: &GlobalArgs,
+    work: impl AsyncFnOnce(&Path) -> Result<T>,
+) -> Result<T> {
+    let state_dir = client::require_state_dir(global)?;
+    let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
+    runtime.block_on(work(&state_dir))
+}
+
+/// An open connection on which the node accepts store commands.
 pub struct StoreSession {
     channel: RpcChannel,
-    dir: PathBuf,
+    state_dir: PathBuf,
 }
 
 impl StoreSession {
-    pub async fn open(dir: &Path) -> Result<Self> {
-        Ok(Self {
-            channel: client::connect_and_send(dir, RpcRequest::StoreCommands).await?,
-            dir: dir.into(),
-        })
+    pub async fn open(state_dir: &Path) -> Result<Self> {
+        let channel = client::connect_and_send(state_dir, RpcRequest::StoreCommands).await?;
+        Ok(Self { channel, state_dir: state_dir.into() })
     }
 
-    pub async fn send(&mut self, order: &StoreCommand, body: &[u8]) -> Result<()> {
-        self.send_extended(order, &CommandExtension::default(), body).await
+    /// Sends a command that has no extension and no content.
+    pub async fn send(&mut self, command: &StoreCommand) -> Result<()> {
+        self.send_with_content(command, &CommandExtension::default(), &[]).await
     }
 
-    /// A node that has stopped listening has said why.
-    pub async fn send_extended(
+    /// Sends a command together with its extension and a block of the object's content.
+    pub async fn send_with_content(
         &mut self,
-        order: &StoreCommand,
+        command: &StoreCommand,
         extension: &CommandExtension,
-        body: &[u8],
+        content: &[u8],
     ) -> Result<()> {
-        let head = (order, extension);
+        let head = (command, extension);
         let RpcChannel { sender, receiver } = &mut self.channel;
-        // Its heartbeats are read meanwhile, so that a long put does not fill the socket with them.
-        let outcome = {
-            let mut sending = std::pin::pin!(sender.send_postcard(&head, body));
+        // The node's heartbeats are read while sending, so that a long put does not fill the socket
+        // with them.
+        let result = {
+            let mut sending = std::pin::pin!(sender.send_postcard(&head, content));
             loop {
                 tokio::select! {
                     biased;
-                    outcome = &mut sending => break outcome,
+                    result = &mut sending => break result,
                     () = receiver.wait_until_readable() => match receiver.receive_postcard().await {
                         Ok((StoreCommandReply::Failed(error), _)) => bail!(error),
                         Ok(_) => {}
@@ -51,39 +64,49 @@ impl StoreSession {
                 }
             }
         };
-        match outcome {
+        match result {
+            // A node that closes the connection first sends the reason, so that reply is read.
             Err(RpcError::Closed) => self.next_reply().await.map(drop),
-            other => other.map_err(|error| connection_error(&self.dir, error)),
+            other => other.map_err(|error| connection_error(&self.state_dir, error)),
         }
     }
 
-    /// It is never a failure.
+    /// Waits for the next reply. It skips heartbeats, and turns a reply of failure into an error.
     pub async fn next_reply(&mut self) -> Result<ExtendedMessage<StoreCommandReply>> {
         loop {
-            let next = self.channel.receiver.receive_extended_postcard().await;
-            let next = next.map_err(|error| connection_error(&self.dir, error))?;
-            match next.head {
+            let received = self.channel.receiver.receive_extended_postcard().await;
+            let reply = received.map_err(|error| connection_error(&self.state_dir, error))?;
+            match reply.head {
                 StoreCommandReply::Working => {}
                 StoreCommandReply::Failed(error) => bail!(error),
-                _ => return Ok(next),
+                _ => return Ok(reply),
             }
         }
     }
 
-    pub async fn execute(&mut self, order: &StoreCommand) -> Result<StoreCommandReply> {
-        self.send(order, &[]).await?;
+    /// Sends a command, and returns its first reply.
+    pub async fn execute(&mut self, command: &StoreCommand) -> Result<StoreCommandReply> {
+        self.send(command).await?;
         Ok(self.next_reply().await?.head)
     }
 
-    /// Shows each outcome but the last, until `each` says that it has had enough.
+    /// Sends a command whose reply is a message for the user, and returns that message.
+    pub async fn execute_for_message(&mut self, command: &StoreCommand) -> Result<String> {
+        match self.execute(command).await? {
+            StoreCommandReply::Message(message) => Ok(message),
+            _ => Err(unexpected_reply()),
+        }
+    }
+
+    /// Sends a command, and calls `on_reply` for each reply until the node is done or it returns `Break`.
     pub async fn for_each_reply(
         &mut self,
-        order: &StoreCommand,
-        mut each: impl FnMut(StoreCommandReply) -> Result<bool>,
+        command: &StoreCommand,
+        mut on_reply: impl FnMut(StoreCommandReply) -> Result<ControlFlow<()>>,
     ) -> Result<()> {
-        let mut outcome = self.execute(order).await?;
-        while !matches!(outcome, StoreCommandReply::Done) && each(outcome)? {
-            outcome = self.next_reply().await?.head;
+        let mut reply = self.execute(command).await?;
+        while !matches!(reply, StoreCommandReply::Done) && on_reply(reply)?.is_continue() {
+            reply = self.next_reply().await?.head;
         }
         Ok(())
     }

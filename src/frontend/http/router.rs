@@ -1,0 +1,68 @@
+//! Maps each HTTP route to its handler, and decides which routes need a token.
+
+use axum::extract::{Path, Query, State};
+use axum::http::{HeaderMap, StatusCode, header};
+use axum::response::{IntoResponse, Response};
+use axum::routing::get;
+use axum::{Extension, Json, Router, middleware};
+use hyper_util::service::TowerToHyperService;
+use serde_json::json;
+use tokio::net::TcpListener;
+
+use super::access::{add_security_headers, authenticate, bearer_token};
+use super::error::ApiError;
+use super::{answer, openapi, page, parameters, status};
+use crate::daemon::{LocalUser, NodeHandle};
+use crate::frontend::listener;
+
+const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
+
+/// Serves the web page, the API, the metrics and the health check on `listener`.
+pub async fn serve(listener: TcpListener, node: NodeHandle) {
+    let api = Router::new()
+        .route("/v1/openapi.json", get(async || Json(openapi::description())))
+        .route("/v1/status", get(status::get_members))
+        .route("/v1/disks", get(status::get_disks))
+        .route("/v1/{command}", get(run_query))
+        .fallback(async || ApiError::no_such_route())
+        .layer(middleware::from_fn_with_state(node.clone(), authenticate));
+    // These routes need no user's token. The metrics have a token of their own.
+    let public =
+        page::routes().route("/health", get(get_health)).route("/metrics", get(get_metrics));
+    let all =
+        public.merge(api).layer(middleware::map_response(add_security_headers)).with_state(node);
+    listener::serve(listener, TowerToHyperService::new(all)).await;
+}
+
+async fn get_health(State(node): State<NodeHandle>) -> impl IntoResponse {
+    match node.ensure_not_removed() {
+        Ok(()) => (StatusCode::OK, Json(json!({"status": "up"}))),
+        Err(_) => (StatusCode::SERVICE_UNAVAILABLE, Json(json!({"status": "removed"}))),
+    }
+}
+
+async fn get_metrics(
+    State(node): State<NodeHandle>,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    if !bearer_token(&headers).is_some_and(|token| node.is_metrics_token(token)) {
+        return Err(ApiError::invalid_token("glance web --metrics"));
+    }
+    let text = node.render_metrics().await.map_err(ApiError::unavailable)?;
+    Ok(([(header::CONTENT_TYPE, PROMETHEUS_TEXT)], text).into_response())
+}
+
+async fn run_query(
+    State(node): State<NodeHandle>,
+    Extension(user): Extension<LocalUser>,
+    Path(command_name): Path<String>,
+    Query(given): Query<Vec<(String, String)>>,
+    headers: HeaderMap,
+) -> Result<Response, ApiError> {
+    let route = parameters::query_routes().find(|route| route.name == command_name);
+    let route = route.ok_or_else(ApiError::no_such_route)?;
+    let query = route.parse(given).map_err(ApiError::bad_request)?;
+    let accept = headers.get(header::ACCEPT).and_then(|value| value.to_str().ok());
+    let is_json_lines = accept.is_some_and(|accept| accept.contains(answer::JSON_LINES));
+    answer::respond(node, user, query, is_json_lines).await
+}

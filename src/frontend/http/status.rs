@@ -1,0 +1,47 @@
+//! Handles `/v1/status` and `/v1/disks`, which return what `glance status --json` prints.
+
+use anyhow::{Result, bail};
+use axum::Extension;
+use axum::extract::State;
+use axum::http::header;
+use axum::response::{IntoResponse, Response};
+
+use super::answer::JSON;
+use super::error::ApiError;
+use crate::daemon::{LocalUser, NodeHandle};
+use crate::frontend::output::Printer;
+use crate::frontend::output::status::{Audience, StatusTable, cluster_disk_table, member_table};
+use crate::rpc::{ClusterStatus, RpcReply, RpcRequest};
+
+pub async fn get_members(
+    State(node): State<NodeHandle>,
+    Extension(user): Extension<LocalUser>,
+) -> Result<Response, ApiError> {
+    let cluster = fetch_status(&node, user).await.map_err(ApiError::unavailable)?;
+    to_json_response(member_table(&cluster, Audience::Program))
+}
+
+pub async fn get_disks(
+    State(node): State<NodeHandle>,
+    Extension(user): Extension<LocalUser>,
+) -> Result<Response, ApiError> {
+    let cluster = fetch_status(&node, user).await.map_err(ApiError::unavailable)?;
+    to_json_response(cluster_disk_table(&cluster))
+}
+
+async fn fetch_status(node: &NodeHandle, user: LocalUser) -> Result<ClusterStatus> {
+    let mut channel = node.send_request(user, RpcRequest::Status { settle: false }).await?;
+    loop {
+        match channel.receiver.receive_reply(None).await? {
+            RpcReply::ClusterStatus(cluster) => return Ok(cluster),
+            RpcReply::Failed(reason) => bail!(reason),
+            _ => {}
+        }
+    }
+}
+
+fn to_json_response(table: StatusTable) -> Result<Response, ApiError> {
+    let mut printer = Printer::json(table.headings);
+    printer.write_last_rows(&table.rows, None).map_err(ApiError::unavailable)?;
+    Ok(([(header::CONTENT_TYPE, JSON)], printer.out).into_response())
+}

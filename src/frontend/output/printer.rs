@@ -1,0 +1,183 @@
+//! Prints the rows of an answer as they arrive, and then its footer.
+
+use std::fs::File;
+use std::io::{self, BufWriter, IsTerminal, Write};
+use std::os::fd::AsFd;
+
+use anyhow::{Context, Result};
+use jiff::tz::TimeZone;
+
+use super::cell::CellStyle;
+use super::escape::EscapeTarget;
+use super::footer::Footer;
+use super::json::JsonWriter;
+use super::ncdu::NcduWriter;
+use super::options::{OutputFormat, OutputOptions};
+use super::records::{CsvWriter, PathListWriter};
+use super::row_writer::{ColumnHeading, OutputRow, RowWriter};
+use super::status::StatusTable;
+use super::streams::{OutputError, print_message};
+use super::table::TableWriter;
+use crate::query::{AnswerRow, PackedRows};
+
+const OUTPUT_BUFFER_BYTES: usize = 64 << 10;
+
+/// Writes rows in one format, either to standard output or, for HTTP, into a buffer.
+pub struct Printer<W = BufWriter<File>> {
+    format: OutputFormat,
+    writer: Box<dyn RowWriter>,
+    column_count: usize,
+    /// How many streamed rows are still to be dropped, to implement SQL's `OFFSET`.
+    pub rows_to_skip: usize,
+    pub out: W,
+}
+
+impl Printer<Vec<u8>> {
+    /// Returns a printer that collects JSON in memory.
+    pub fn json(headings: Vec<ColumnHeading>) -> Self {
+        Self {
+            format: OutputFormat::Json,
+            column_count: headings.len(),
+            writer: Box::new(JsonWriter::new(headings)),
+            rows_to_skip: 0,
+            out: Vec::new(),
+        }
+    }
+}
+
+impl<W: Write> Printer<W> {
+    /// Prints a batch of streamed rows, and flushes the output.
+    pub fn print_batch(&mut self, rows: &PackedRows) -> Result<()> {
+        let skipped = self.rows_to_skip.min(rows.len());
+        self.rows_to_skip -= skipped;
+        let mut values = rows.values().skip(skipped * self.column_count);
+        let mut cells = Vec::with_capacity(self.column_count);
+        for _ in skipped..rows.len() {
+            cells.clear();
+            cells.extend(values.by_ref().take(self.column_count));
+            let row = OutputRow { cells: &cells, intervals: &[] };
+            self.writer.write_row(row, &mut self.out).map_err(OutputError)?;
+        }
+        self.writer.flush_rows(&mut self.out).map_err(OutputError)?;
+        Ok(self.out.flush().map_err(OutputError)?)
+    }
+
+    /// Writes the rows that were not streamed, and ends the output.
+    pub fn write_last_rows(
+        &mut self,
+        rows: &[AnswerRow],
+        footer: Option<&Footer<'_>>,
+    ) -> Result<()> {
+        for row in rows {
+            self.writer.write_row(row.into(), &mut self.out).map_err(OutputError)?;
+        }
+        self.writer.write_end(footer, &mut self.out).map_err(OutputError)?;
+        Ok(self.out.flush().map_err(OutputError)?)
+    }
+}
+
+impl Printer {
+    /// Returns a printer that writes to standard output.
+    pub fn new(
+        format: OutputFormat,
+        headings: Vec<ColumnHeading>,
+        options: &OutputOptions,
+        zone: &TimeZone,
+    ) -> Result<Self> {
+        let column_count = headings.len();
+        let writer: Box<dyn RowWriter> = match format {
+            OutputFormat::Table { path_last } => {
+                Box::new(TableWriter::new(headings, options.cell_style(zone), path_last))
+            }
+            OutputFormat::Json => Box::new(JsonWriter::new(headings)),
+            OutputFormat::Csv => Box::new(CsvWriter::new(headings)),
+            OutputFormat::Ncdu { with_node } => Box::new(
+                NcduWriter::new(with_node).context("cannot make a temporary file; set TMPDIR")?,
+            ),
+            OutputFormat::Paths { with_node, print0 } => {
+                let escape_target = match (print0, io::stdout().is_terminal()) {
+                    (true, _) => None,
+                    (false, true) => Some(EscapeTarget::Terminal),
+                    (false, false) => Some(EscapeTarget::Pipe),
+                };
+                Box::new(PathListWriter { with_node, escape_target })
+            }
+        };
+        // `io::Stdout` is line-buffered and would scan all output for newlines, so this bypasses it.
+        let stdout = io::stdout().as_fd().try_clone_to_owned().map_err(OutputError)?;
+        let out = BufWriter::with_capacity(OUTPUT_BUFFER_BYTES, stdout.into());
+        Ok(Self { format, writer, column_count, rows_to_skip: 0, out })
+    }
+
+    /// Prints the remaining rows. For a query, it then prints the footer to standard error.
+    pub fn finish(mut self, rows: &[AnswerRow], footer: Option<&Footer<'_>>) -> Result<()> {
+        let Some(footer) = footer else { return self.write_last_rows(rows, None) };
+        if matches!(self.format, OutputFormat::Table { .. }) && !footer.nested_roots.is_empty() {
+            let annotated: Vec<_> = rows.iter().map(|row| footer.note_nested_roots(row)).collect();
+            self.write_last_rows(&annotated, Some(footer))?;
+        } else {
+            self.write_last_rows(rows, Some(footer))?;
+        }
+        print_footer(footer, self.format);
+        Ok(())
+    }
+}
+
+/// Prints the route, what is missing, and the summary line to standard error.
+fn print_footer(footer: &Footer<'_>, format: OutputFormat) {
+    let is_json = format == OutputFormat::Json;
+    if !is_json {
+        footer.route_lines().iter().for_each(print_message);
+    }
+    let missing = footer.missing_data_lines();
+    for line in &missing {
+        print_message(format!("glance: {line}"));
+    }
+    // The formats for programs omit the summary line unless something qualifies the answer.
+    let is_for_people = match format {
+        OutputFormat::Table { .. } => true,
+        OutputFormat::Paths { .. } => io::stdout().is_terminal(),
+        _ => false,
+    };
+    let has_warnings = !missing.is_empty() || !footer.caveats().is_empty();
+    let is_approximate = !footer.exact
+        || footer.relies_on_old_summaries()
+        || !footer.growth_start_notes().is_empty();
+    if is_for_people || has_warnings || (is_approximate && !is_json) {
+        print_message(footer.summary_line());
+    }
+}
+
+/// Prints a complete table of status, in the format that the flags ask for.
+pub fn print_table(table: StatusTable, options: &OutputOptions) -> Result<()> {
+    let format = OutputFormat::from_flags_or_table(options)?;
+    Printer::new(format, table.headings, options, &TimeZone::system())?.finish(&table.rows, None)
+}
+
+/// Formats the running estimates of a slow query. They are a table, whatever the final format is.
+pub struct EstimatePreview {
+    headings: Vec<ColumnHeading>,
+    style: CellStyle,
+    path_last: bool,
+}
+
+impl EstimatePreview {
+    pub fn new(
+        format: OutputFormat,
+        headings: Vec<ColumnHeading>,
+        options: &OutputOptions,
+        zone: &TimeZone,
+    ) -> Self {
+        let path_last = format != OutputFormat::Table { path_last: false };
+        Self { headings, style: options.cell_style(zone), path_last }
+    }
+
+    pub fn format_table(&self, rows: &[AnswerRow]) -> String {
+        let mut table = TableWriter::new(self.headings.clone(), self.style.clone(), self.path_last);
+        let mut text = Vec::new();
+        // Writing into a `Vec` cannot fail.
+        let _ = rows.iter().try_for_each(|row| table.write_row(row.into(), &mut text));
+        let _ = table.flush_rows(&mut text);
+        String::from_utf8_lossy(&text).into()
+    }
+}
