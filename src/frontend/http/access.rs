@@ -44,8 +44,8 @@ pub async fn authenticate(
     if requesting_site.is_some_and(|site| site != "same-origin" && site != "none") {
         return Err(ApiError::forbidden("other sites may not use this API"));
     }
-    let user = bearer_token(request.headers()).and_then(|token| node.authenticate_token(token));
-    let user = user.ok_or_else(|| ApiError::invalid_token("glance web"))?;
+    let user = node.authorize_api_access(bearer_token(request.headers()));
+    let user = user.map_err(|_| ApiError::invalid_token("glance web"))?;
     node.ensure_not_removed().map_err(ApiError::unavailable)?;
     request.extensions_mut().insert(user);
     Ok(next.run(request).await)

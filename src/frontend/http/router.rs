@@ -45,9 +45,8 @@ async fn get_metrics(
     State(node): State<NodeHandle>,
     headers: HeaderMap,
 ) -> Result<Response, ApiError> {
-    if !bearer_token(&headers).is_some_and(|token| node.is_metrics_token(token)) {
-        return Err(ApiError::invalid_token("glance web --metrics"));
-    }
+    node.authorize_metrics_access(bearer_token(&headers))
+        .map_err(|_| ApiError::invalid_token("glance web --metrics"))?;
     let text = node.render_metrics().await.map_err(ApiError::unavailable)?;
     Ok(([(header::CONTENT_TYPE, PROMETHEUS_TEXT)], text).into_response())
 }
