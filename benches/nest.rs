@@ -224,7 +224,9 @@ fn compare_with_other_indexes(points: &[FeatureVector], exam: &GroundTruth, ours
         [("the paper's table", false), ("one table with learned functions", true)]
     {
         let table = CuckooBenchTable::build(points, is_learned);
-        let [load, evictions, failures] = table.figures;
+        let load = table.load_factor;
+        let evictions = table.evictions_per_insert;
+        let failures = table.failed_insert_fraction;
         println!(
             "  {who}: load {load:.2}, {evictions:.2} evictions for each insert, {failures:.2e} of inserts fail"
         );

@@ -1,4 +1,5 @@
-//! The similarity index over a list of files, beside the paper's table and plain LSH.
+//! Wraps the similarity index for the `nest` benchmark, beside two indexes to compare it with: the NEST
+//! paper's single cuckoo table, and plain locality-sensitive hashing (LSH).
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -8,39 +9,43 @@ use itertools::Itertools;
 
 use crate::engine::similarity::nest::{
     CuckooTable, HashFunctions, HashModel, HashingMethod, NestIndex, PStableHashes, PointReservoir,
-    SearchEffort, nearest_points,
+    SearchEffort, nearest_points, tune_p_stable_hashes,
 };
 pub use crate::query::FeatureVector;
 use crate::query::{InodeAttributes, MaskedFeatures, file_features};
 
+/// A search of a single cuckoo table with learned hash functions reads this many extra cells.
+const CUCKOO_EXTRA_CELLS: usize = 48;
+
+/// Returns the point in feature space of a file with this name and metadata.
 pub fn file_point(name: &[u8], size: u64, mtime_seconds: i64, uid: u32) -> FeatureVector {
-    file_features(
-        name,
-        &InodeAttributes {
-            size,
-            mtime: i128::from(mtime_seconds) * 1_000_000_000,
-            uid,
-            ..InodeAttributes::default()
-        },
-    )
+    let mtime = i128::from(mtime_seconds) * 1_000_000_000;
+    file_features(name, &InodeAttributes { size, mtime, uid, ..InodeAttributes::default() })
 }
 
 pub fn squared_distance(one: &FeatureVector, other: &FeatureVector) -> u32 {
     MaskedFeatures::unmasked(*one).squared_distance(other)
 }
 
-/// The gaps of the nearest, by the vectorised scan.
+/// Returns the squared distances of the `count` nearest points, by comparing the query with every point.
 pub fn brute_force_distances(
     query: &FeatureVector,
     points: &[FeatureVector],
     count: usize,
 ) -> Vec<u32> {
-    nearest_points(&MaskedFeatures::unmasked(*query), points, count)
-        .into_iter()
-        .map(|(gap, _)| gap)
-        .collect()
+    let nearest = nearest_points(&MaskedFeatures::unmasked(*query), points, count);
+    nearest.into_iter().map(|(distance, _)| distance).collect()
 }
 
+fn learn_model(points: impl Iterator<Item = FeatureVector>) -> HashModel {
+    let mut sample = PointReservoir::default();
+    for point in points {
+        sample.offer(|| point);
+    }
+    HashModel::learn(sample, HashingMethod::Learned)
+}
+
+/// The similarity index that nodes use, built from a list of files.
 pub struct NestBenchIndex(NestIndex);
 
 impl NestBenchIndex {
@@ -48,117 +53,111 @@ impl NestBenchIndex {
         dir: &Path,
         files: impl Iterator<Item = (FeatureVector, &'a [u8])> + Clone,
     ) -> Self {
-        let mut sample = PointReservoir::default();
-        files.clone().for_each(|(point, _)| sample.offer(|| point));
-        let mut index = NestIndex::create(dir, HashModel::learn(sample, HashingMethod::Learned))
-            .expect("it can be written");
-        files.for_each(|(point, path)| index.insert(point, path).expect("it can be written"));
-        index.finish_loading().expect("it can be written");
+        let model = learn_model(files.clone().map(|(point, _)| point));
+        let mut index = NestIndex::create(dir, model).expect("the index can be written");
+        for (point, path) in files {
+            index.insert(point, path).expect("the index can be written");
+        }
+        index.finish_loading().expect("the index can be written");
         Self(index)
     }
 
-    /// The gaps and paths of the nearest files. Without `probes`, it makes the usual effort.
+    fn effort(&self, probes: Option<usize>) -> SearchEffort {
+        probes.map_or(self.0.default_effort(), SearchEffort::Probes)
+    }
+
+    /// Returns the squared distance and the path of the `count` nearest files. Without `probes`, it reads
+    /// as many buckets as a node would.
     pub fn search(
         &self,
         query: &FeatureVector,
         count: usize,
         probes: Option<usize>,
     ) -> Vec<(u32, Vec<u8>)> {
-        let (effort, mut found) =
-            (probes.map_or(self.0.default_effort(), SearchEffort::Probes), Vec::new());
-        let note = |gap, path: &[u8]| {
-            found.push((gap, path.into()));
+        let mut found = Vec::new();
+        let collect = |distance, path: &[u8]| {
+            found.push((distance, path.into()));
             if found.len() < count { ControlFlow::Continue(()) } else { ControlFlow::Break(()) }
         };
-        self.0
-            .search(&MaskedFeatures::unmasked(*query), effort, count, note)
-            .expect("it can be read");
+        let query = MaskedFeatures::unmasked(*query);
+        self.0.search(&query, self.effort(probes), count, collect).expect("the index can be read");
         found
     }
 
-    /// The gaps of the nearest distinct points.
+    /// Returns the squared distances of the `count` nearest distinct points.
     pub fn distinct_point_distances(
         &self,
         query: &FeatureVector,
         count: usize,
         probes: Option<usize>,
     ) -> Vec<u32> {
-        self.0
-            .distinct_point_distances(
-                &MaskedFeatures::unmasked(*query),
-                probes.map_or(self.0.default_effort(), SearchEffort::Probes),
-                count,
-            )
-            .expect("it can be read")
+        let query = MaskedFeatures::unmasked(*query);
+        let distances = self.0.distinct_point_distances(&query, self.effort(probes), count);
+        distances.expect("the index can be read")
     }
 }
 
-/// One cuckoo table of distinct points, at the paper's load.
+/// A single cuckoo table of distinct points, sized for the NEST paper's load factor of 0.9.
 pub struct CuckooBenchTable {
     table: CuckooTable,
-    /// The load, the evictions for each insert, and the share of inserts that failed.
-    pub figures: [f64; 3],
+    pub load_factor: f64,
+    pub evictions_per_insert: f64,
+    pub failed_insert_fraction: f64,
 }
 
 impl CuckooBenchTable {
-    /// The points must be in random order.
+    /// Builds a table with learned hash functions, or with the paper's. The points must be in random order.
     pub fn build(points: &[FeatureVector], is_learned: bool) -> Self {
+        let slot_count = points.len() * 10 / 9;
         let mut table = if is_learned {
-            let mut sample = PointReservoir::default();
-            points.iter().for_each(|point| sample.offer(|| *point));
-            let functions = HashModel::learn(sample, HashingMethod::Learned).functions;
-            let depth = (points.len() * 10 / 9).div_ceil(functions.bucket_count() as usize);
-            CuckooTable::new(functions, depth..=depth)
+            let functions = learn_model(points.iter().copied()).functions;
+            let slots_per_bucket = slot_count.div_ceil(functions.bucket_count() as usize);
+            CuckooTable::new(functions, slots_per_bucket..=slots_per_bucket)
         } else {
-            CuckooTable::new(
-                HashFunctions::PStable(PStableHashes::tuned_on_sample(
-                    points,
-                    points.len() as u32 * 10 / 9 + 2,
-                ))
-                .into(),
-                1..=1,
-            )
+            let hashes = tune_p_stable_hashes(points, slot_count as u32 + 2);
+            CuckooTable::new(HashFunctions::PStable(hashes).into(), 1..=1)
         };
-        let failed = points.iter().filter(|point| table.insert(**point, b"").is_none()).count();
-        let each = |count: f64| count / points.len() as f64;
+        let failed_count =
+            points.iter().filter(|point| table.insert(**point, b"").is_none()).count();
         Self {
-            figures: [table.load_factor(), each(table.eviction_count as f64), each(failed as f64)],
+            load_factor: table.load_factor(),
+            evictions_per_insert: table.eviction_count as f64 / points.len() as f64,
+            failed_insert_fraction: failed_count as f64 / points.len() as f64,
             table,
         }
     }
 
     pub fn search(&self, query: &FeatureVector, count: usize) -> Vec<u32> {
-        let buckets = self.table.functions.buckets_to_probe(&MaskedFeatures::unmasked(*query), 48);
-        brute_force_distances(
-            query,
-            &buckets.into_iter().flat_map(|it| self.table.bucket(it).0).copied().collect_vec(),
-            count,
-        )
+        let features = MaskedFeatures::unmasked(*query);
+        let buckets = self.table.functions.buckets_to_probe(&features, CUCKOO_EXTRA_CELLS);
+        let candidates = buckets.into_iter().flat_map(|bucket| self.table.bucket_points(bucket));
+        brute_force_distances(query, &candidates.copied().collect_vec(), count)
     }
 }
 
-/// The paper's hash functions, with a list in each bucket and every point in all ten.
+/// Locality-sensitive hashing without a cuckoo table. It uses the paper's ten hash functions, and stores
+/// every point under all ten, in buckets of unlimited size.
 pub struct PlainLsh<'a> {
     points: &'a [FeatureVector],
     functions: PStableHashes,
-    buckets: HashMap<u64, Vec<u32>>,
+    point_indexes_by_hash: HashMap<u64, Vec<u32>>,
 }
 
 impl<'a> PlainLsh<'a> {
     pub fn build(points: &'a [FeatureVector]) -> Self {
-        let functions = PStableHashes::tuned_on_sample(points, 1);
-        let entries = (0..)
+        let functions = tune_p_stable_hashes(points, 1);
+        let point_indexes_by_hash = (0..)
             .zip(points)
-            .flat_map(|(at, point)| functions.hashes(point).map(move |hash| (hash, at)));
-        Self { points, buckets: entries.into_group_map(), functions }
+            .flat_map(|(index, point)| functions.hashes(point).map(move |hash| (hash, index)))
+            .into_group_map();
+        Self { points, functions, point_indexes_by_hash }
     }
 
     pub fn search(&self, query: &FeatureVector, count: usize) -> Vec<u32> {
-        let met = self.functions.hashes(query).flat_map(|hash| self.buckets.get(&hash)).flatten();
-        brute_force_distances(
-            query,
-            &met.sorted_unstable().dedup().map(|&at| self.points[at as usize]).collect_vec(),
-            count,
-        )
+        let buckets =
+            self.functions.hashes(query).filter_map(|hash| self.point_indexes_by_hash.get(&hash));
+        let indexes = buckets.flatten().sorted_unstable().dedup();
+        let candidates = indexes.map(|&index| self.points[index as usize]).collect_vec();
+        brute_force_distances(query, &candidates, count)
     }
 }

@@ -1,297 +1,276 @@
-//! About a thousand consecutive rows, a column at a time, so that a query reads only what it uses.
+//! Encodes about a thousand consecutive rows of a catalog as a block.
 //!
-//! Each column is variable-length integers or bytes, compressed with LZ4, under a CRC-32 of its own.
+//! A block is stored column by column, so that a query reads only the columns that it uses. Each
+//! column is compressed with LZ4 and has its own CRC-32.
 
 use std::fs::File;
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::sync::Arc;
 
 use indexmap::IndexSet;
 use serde::{Deserialize, Serialize};
 
-use super::ngram_filter::Grams;
-use super::row::{Key, Mark, OwnedKey, Row, borrowed, owned};
-use crate::query::{EntryKind, InodeAttributes, extension};
+use super::key::{OwnedRowKey, RowKey, borrow_key, to_owned_key};
+use super::ngram_filter::NgramFilter;
+use super::row::CatalogRow;
+use super::varint::{write_delta, write_length_prefixed, write_varint};
+use crate::base::envelope::accept_if_valid;
+use crate::query::{EntryKind, extension};
 
-pub const NANOS: i128 = 1_000_000_000;
+pub const NANOS_PER_SECOND: i128 = 1_000_000_000;
 
+/// Part of a catalog cannot be read or fails its checksum. The catalog is then rebuilt from the disk.
 #[derive(Clone, Copy, Debug, thiserror::Error)]
 #[error("the catalog is damaged")]
 pub struct CatalogDamaged;
 
+/// The columns of a catalog block, in the order in which they are stored.
 #[derive(Clone, Copy)]
-pub enum Column {
-    /// For each directory: how much of its key is the last one's, the rest, and how many rows.
-    Runs,
-    /// Each with a closing NUL.
+pub enum BlockColumn {
+    /// For each directory, this column has the length of the prefix that its key shares with the
+    /// previous key, the rest of its key, and its number of rows.
+    Dirs,
+    /// Each name in this column is followed by a NUL.
     Names,
-    /// A list of kinds and extensions, and then each row's position in it.
+    /// This column has a dictionary of file types (pairs of kind and extension), followed by each
+    /// row's index into the dictionary.
     Types,
     Size,
-    /// 0 for the size rounded up to 4 KiB, or else one more than the number of 512-byte blocks.
+    /// This column has 0 if the allocated size is the size rounded up to 4 KiB. Otherwise it has one
+    /// more than the number of 512-byte blocks.
     Allocated,
-    /// Seconds and nanoseconds, each as the difference from the last row's.
+    /// This column has the seconds and the nanoseconds, each as a difference from the previous row.
     Mtime,
     Ctime,
-    /// The user, the group and the mode.
+    /// This column has the uid, the gid and the mode of each row.
     Owner,
     Links,
     Inode,
-    /// Rows' positions and marks, in postcard.
-    Marks,
+    /// This column lists the index and the marker of each row that has a marker, in postcard.
+    Markers,
 }
 
-const COLUMNS: usize = Column::Marks as usize + 1;
+const COLUMN_COUNT: usize = BlockColumn::Markers as usize + 1;
 
-/// What is known of a block without reading it.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+struct ColumnLocation {
+    /// The offset in the block's body at which the column ends and the next begins.
+    end: u32,
+    checksum: u32,
+}
+
+/// The facts about a catalog block that stay in memory, so that queries can skip the block or add it
+/// up without reading it.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct Summary {
-    pub first: OwnedKey,
-    pub last: OwnedKey,
-    pub rows: u32,
-    pub files: u32,
-    /// What `du` counts, without and with `--apparent-size`, if no file has other names.
-    pub usage: Option<[i128; 2]>,
-    pub has_guards: bool,
-    /// Whether any row stands for something that could not be read, or is not entered.
-    pub has_failures: bool,
-    pub inodes: (u64, u64),
-    pub grams: Grams,
-    /// Where each column ends, and its checksum.
-    columns: [(u32, u32); COLUMNS],
+pub struct BlockHeader {
+    pub first_key: OwnedRowKey,
+    pub last_key: OwnedRowKey,
+    pub row_count: u32,
+    pub file_count: u32,
+    /// The bytes that `du` counts, without and with `--apparent-size`. It is `None` if a file has
+    /// several hard links, because such a file must be counted only once.
+    pub disk_usage: Option<[i128; 2]>,
+    pub has_restricted_dirs: bool,
+    /// Whether any row stands for something that could not be read or is not entered.
+    pub has_placeholders: bool,
+    pub min_inode: u64,
+    pub max_inode: u64,
+    pub name_filter: NgramFilter,
+    columns: [ColumnLocation; COLUMN_COUNT],
 }
 
-pub enum Body {
-    /// With its offset.
-    Stored(Arc<File>, u64),
-    /// The disk would not take it.
-    Unsaved(Vec<u8>),
+/// Where the compressed columns of a catalog block are kept.
+pub enum BlockBody {
+    OnDisk {
+        file: Arc<File>,
+        offset: u64,
+    },
+    /// The block stays in memory because it could not be written, as on a full disk.
+    InMemory(Vec<u8>),
 }
 
-pub struct Block {
-    pub summary: Arc<Summary>,
-    pub body: Body,
+pub struct CatalogBlock {
+    pub header: Arc<BlockHeader>,
+    pub body: BlockBody,
 }
 
-fn put(into: &mut Vec<u8>, mut number: u64) {
-    while number >= 0x80 {
-        into.push(number as u8 | 0x80);
-        number >>= 7;
-    }
-    into.push(number as u8);
-}
-
-fn put_step(into: &mut Vec<u8>, last: &mut u64, number: u64) {
-    let step = number.wrapping_sub(std::mem::replace(last, number)) as i64;
-    put(into, (step << 1 ^ step >> 63) as u64);
-}
-
-fn put_bytes(into: &mut Vec<u8>, bytes: &[u8]) {
-    put(into, bytes.len() as u64);
-    into.extend_from_slice(bytes);
-}
-
-pub fn usual_allocation(size: u64) -> u64 {
+/// Rounds a file's size up to 4 KiB, which is the space that most file systems allocate to it.
+pub fn typical_allocation(size: u64) -> u64 {
     size.saturating_add(4095) & !4095
 }
 
-/// The summary and the body for these rows, which are in order, and at least one.
-pub fn encode(rows: &[Row]) -> (Summary, Vec<u8>) {
-    let mut columns: [Vec<u8>; COLUMNS] = Default::default();
-    let [runs, names, types, sizes, allocations, mtimes, ctimes, owners, links, inodes, marks] =
+/// Encodes rows as the header and the body of a block. The rows must be sorted, and not empty.
+pub fn encode_block(rows: &[CatalogRow]) -> (BlockHeader, Vec<u8>) {
+    let mut body = Vec::new();
+    let locations = encode_columns(rows).map(|column| {
+        let compressed = lz4_flex::compress_prepend_size(&column);
+        body.extend_from_slice(&compressed);
+        ColumnLocation { end: body.len() as u32, checksum: crc32fast::hash(&compressed) }
+    });
+    (BlockHeader::new(rows, locations), body)
+}
+
+fn encode_columns(rows: &[CatalogRow]) -> [Vec<u8>; COLUMN_COUNT] {
+    let mut columns: [Vec<u8>; COLUMN_COUNT] = Default::default();
+    let [dirs, names, types, sizes, allocations, mtimes, ctimes, owners, links, inodes, markers] =
         &mut columns;
-    let mut last_dir = &b""[..];
-    for run in rows.chunk_by(|a, b| Arc::ptr_eq(&a.dir, &b.dir) || a.dir == b.dir) {
-        let shared = run[0].dir.iter().zip(last_dir).take_while(|(a, b)| a == b).count();
-        last_dir = &run[0].dir;
-        put(runs, shared as u64);
-        put_bytes(runs, &last_dir[shared..]);
-        put(runs, run.len() as u64);
-    }
-    let mut known = IndexSet::<_, foldhash::fast::RandomState>::default();
-    let (mut positions, mut last_times, mut last_inode) = (Vec::new(), [[0; 2]; 2], 0);
-    for Row { name, kind, attributes: it, .. } in rows {
+    encode_dirs(rows, dirs);
+
+    let mut type_dictionary = IndexSet::<_, foldhash::fast::RandomState>::default();
+    let mut type_indexes = Vec::new();
+    let mut previous_mtime = [0; 2];
+    let mut previous_ctime = [0; 2];
+    let mut previous_inode = 0;
+    for CatalogRow { name, kind, attributes, .. } in rows {
         names.extend_from_slice(name);
         names.push(0);
-        put(&mut positions, known.insert_full((*kind as u8, extension(name, *kind))).0 as u64);
-        put(sizes, it.size);
-        let is_usual = it.allocated == usual_allocation(it.size);
-        put(allocations, if is_usual { 0 } else { 1 + it.allocated / 512 });
-        let times = [(&mut *mtimes, it.mtime), (&mut *ctimes, it.ctime)];
-        for ((column, time), [seconds, nanos]) in times.into_iter().zip(&mut last_times) {
-            let whole = time.div_euclid(NANOS);
-            put_step(column, seconds, whole as u64);
-            put_step(column, nanos, (time - whole * NANOS) as u64);
-        }
-        [it.uid, it.gid, it.mode].into_iter().for_each(|number| put(owners, number.into()));
-        put(links, it.links.into());
-        put_step(inodes, &mut last_inode, it.inode);
+        let (type_index, _) = type_dictionary.insert_full((*kind as u8, extension(name, *kind)));
+        write_varint(&mut type_indexes, type_index as u64);
+        write_varint(sizes, attributes.size);
+        let is_typical = attributes.allocated == typical_allocation(attributes.size);
+        write_varint(allocations, if is_typical { 0 } else { 1 + attributes.allocated / 512 });
+        write_timestamp(mtimes, &mut previous_mtime, attributes.mtime);
+        write_timestamp(ctimes, &mut previous_ctime, attributes.ctime);
+        write_varint(owners, attributes.uid.into());
+        write_varint(owners, attributes.gid.into());
+        write_varint(owners, attributes.mode.into());
+        write_varint(links, attributes.links.into());
+        write_delta(inodes, &mut previous_inode, attributes.inode);
     }
-    put(types, known.len() as u64);
-    for (kind, ext) in &known {
+
+    write_varint(types, type_dictionary.len() as u64);
+    for (kind, ext) in &type_dictionary {
         types.push(*kind);
-        put_bytes(types, ext);
+        write_length_prefixed(types, ext);
     }
-    types.append(&mut positions);
-    let marked = (0_u32..).zip(rows).filter_map(|(at, row)| Some((at, row.mark.as_deref()?)));
-    *marks = postcard::to_stdvec(&marked.collect::<Vec<_>>()).unwrap_or_default();
+    types.append(&mut type_indexes);
 
-    let mut body = Vec::new();
-    let columns = columns.map(|column| {
-        let packed = lz4_flex::compress_prepend_size(&column);
-        body.extend_from_slice(&packed);
-        (body.len() as u32, crc32fast::hash(&packed))
-    });
-    (summarize(rows, columns), body)
+    let marked_rows: Vec<_> = (0_u32..)
+        .zip(rows)
+        .filter_map(|(index, row)| Some((index, row.marker.as_deref()?)))
+        .collect();
+    *markers = postcard::to_stdvec(&marked_rows).unwrap_or_default();
+    columns
 }
 
-fn summarize(rows: &[Row], columns: [(u32, u32); COLUMNS]) -> Summary {
-    let total = |part: fn(&Row) -> u64| rows.iter().map(|row| i128::from(part(row))).sum();
-    let apparent = |row: &Row| if row.kind == EntryKind::Dir { 0 } else { row.attributes.size };
-    let inodes = rows.iter().map(|row| row.attributes.inode);
-    Summary {
-        first: rows.first().map(|row| owned(row.key())).unwrap_or_default(),
-        last: rows.last().map(|row| owned(row.key())).unwrap_or_default(),
-        rows: rows.len() as u32,
-        files: rows.iter().filter(|row| row.kind == EntryKind::File).count() as u32,
-        usage: (!rows.iter().any(Row::has_other_names))
-            .then(|| [total(|row| row.attributes.allocated), total(apparent)]),
-        has_guards: rows.iter().any(|row| matches!(row.mark.as_deref(), Some(Mark::Guarded(_)))),
-        has_failures: rows.iter().any(Row::is_gap),
-        inodes: inodes
-            .fold((u64::MAX, 0), |(least, most), inode| (inode.min(least), inode.max(most))),
-        grams: Grams::of(rows.iter().map(|row| &*row.name)),
-        columns,
+fn encode_dirs(rows: &[CatalogRow], output: &mut Vec<u8>) {
+    let mut previous_dir = &b""[..];
+    for run in rows.chunk_by(|a, b| Arc::ptr_eq(&a.dir, &b.dir) || a.dir == b.dir) {
+        let dir = &*run[0].dir;
+        let shared_bytes = dir.iter().zip(previous_dir).take_while(|(a, b)| a == b).count();
+        write_varint(output, shared_bytes as u64);
+        write_length_prefixed(output, &dir[shared_bytes..]);
+        write_varint(output, run.len() as u64);
+        previous_dir = dir;
     }
 }
 
-/// Replaces `into` with what `lz4_flex::compress_prepend_size` was given.
-pub fn unpack(packed: &[u8], into: &mut Vec<u8>) -> Result<(), CatalogDamaged> {
-    let (length, packed) = packed.split_first_chunk().ok_or(CatalogDamaged)?;
-    // LZ4 shrinks nothing more than 255-fold.
-    let length = Some(u32::from_le_bytes(*length) as usize).filter(|it| it / 256 <= packed.len());
-    into.resize(length.ok_or(CatalogDamaged)?, 0);
-    lz4_flex::decompress_into(packed, into)
-        .ok()
-        .filter(|&it| it == into.len())
-        .map(drop)
-        .ok_or(CatalogDamaged)
+#[inline]
+fn write_timestamp(output: &mut Vec<u8>, previous: &mut [u64; 2], nanoseconds: i128) {
+    let [previous_seconds, previous_fraction] = previous;
+    let seconds = nanoseconds.div_euclid(NANOS_PER_SECOND);
+    write_delta(output, previous_seconds, seconds as u64);
+    write_delta(output, previous_fraction, (nanoseconds - seconds * NANOS_PER_SECOND) as u64);
 }
 
-impl Summary {
-    pub fn is_sound(&self) -> bool {
-        (1..=u16::MAX.into()).contains(&self.rows)
-            && self.files <= self.rows
-            && self.first <= self.last
-            && self.columns.is_sorted_by_key(|(end, _)| end)
+/// Reverses `lz4_flex::compress_prepend_size`, replacing the contents of `output`.
+pub fn decompress(compressed: &[u8], output: &mut Vec<u8>) -> Result<(), CatalogDamaged> {
+    let (length, compressed) = compressed.split_first_chunk().ok_or(CatalogDamaged)?;
+    let length = u32::from_le_bytes(*length) as usize;
+    // LZ4 compresses at most 255-fold, so a greater length is corrupt and must not be allocated.
+    if length / 256 > compressed.len() {
+        return Err(CatalogDamaged);
+    }
+    output.resize(length, 0);
+    match lz4_flex::decompress_into(compressed, output) {
+        Ok(written) if written == length => Ok(()),
+        _ => Err(CatalogDamaged),
+    }
+}
+
+impl BlockHeader {
+    fn new(rows: &[CatalogRow], columns: [ColumnLocation; COLUMN_COUNT]) -> Self {
+        let sum = |bytes: fn(&CatalogRow) -> u64| rows.iter().map(bytes).map(i128::from).sum();
+        let allocated_size = |row: &CatalogRow| row.attributes.allocated;
+        let apparent_size =
+            |row: &CatalogRow| if row.kind == EntryKind::Dir { 0 } else { row.attributes.size };
+        let has_hard_links = rows.iter().any(CatalogRow::has_other_hard_links);
+        let inodes = rows.iter().map(|row| row.attributes.inode);
+        Self {
+            first_key: rows.first().map(|row| to_owned_key(row.key())).unwrap_or_default(),
+            last_key: rows.last().map(|row| to_owned_key(row.key())).unwrap_or_default(),
+            row_count: rows.len() as u32,
+            file_count: rows.iter().filter(|row| row.kind == EntryKind::File).count() as u32,
+            disk_usage: (!has_hard_links).then(|| [sum(allocated_size), sum(apparent_size)]),
+            has_restricted_dirs: rows.iter().any(CatalogRow::is_restricted),
+            has_placeholders: rows.iter().any(CatalogRow::is_placeholder),
+            min_inode: inodes.clone().min().unwrap_or(u64::MAX),
+            max_inode: inodes.max().unwrap_or(0),
+            name_filter: NgramFilter::from_names(rows.iter().map(|row| &*row.name)),
+            columns,
+        }
+    }
+
+    /// Returns whether a header that was read from disk is consistent enough to decode its block.
+    pub fn is_valid(&self) -> bool {
+        (1..=u16::MAX.into()).contains(&self.row_count)
+            && self.file_count <= self.row_count
+            && self.first_key <= self.last_key
+            && self.columns.is_sorted_by_key(|column| column.end)
     }
 
     pub fn body_length(&self) -> usize {
-        self.columns[COLUMNS - 1].0 as usize
+        self.columns[COLUMN_COUNT - 1].end as usize
     }
 }
 
-impl Block {
-    pub fn first(&self) -> Key<'_> {
-        borrowed(&self.summary.first)
+impl CatalogBlock {
+    pub fn first_key(&self) -> RowKey<'_> {
+        borrow_key(&self.header.first_key)
     }
 
-    pub fn last(&self) -> Key<'_> {
-        borrowed(&self.summary.last)
+    pub fn last_key(&self) -> RowKey<'_> {
+        borrow_key(&self.header.last_key)
     }
 
-    /// Replaces `into` with these bytes of the body, unchecked.
-    pub fn read(
+    pub fn row_count(&self) -> usize {
+        self.header.row_count as usize
+    }
+
+    /// Replaces the contents of `output` with a range of the body, without verifying any checksum.
+    pub fn read_body(
         &self,
-        range: std::ops::Range<usize>,
-        into: &mut Vec<u8>,
+        range: Range<usize>,
+        output: &mut Vec<u8>,
     ) -> Result<(), CatalogDamaged> {
-        into.resize(range.len(), 0);
+        output.resize(range.len(), 0);
         match &self.body {
-            Body::Stored(file, at) => {
-                file.read_exact_at(into, at + range.start as u64).map_err(|_| CatalogDamaged)
+            BlockBody::OnDisk { file, offset } => {
+                file.read_exact_at(output, offset + range.start as u64).map_err(|_| CatalogDamaged)
             }
-            Body::Unsaved(bytes) => {
-                bytes.get(range).map(|bytes| into.copy_from_slice(bytes)).ok_or(CatalogDamaged)
+            BlockBody::InMemory(bytes) => {
+                output.copy_from_slice(bytes.get(range).ok_or(CatalogDamaged)?);
+                Ok(())
             }
         }
     }
 
-    /// Replaces `into` with the column, checked and unpacked.
-    pub fn column(
+    /// Reads a column into the buffer `compressed`, verifies its checksum, and decompresses it into
+    /// `output`.
+    pub fn read_column(
         &self,
-        column: Column,
-        packed: &mut Vec<u8>,
-        into: &mut Vec<u8>,
+        column: BlockColumn,
+        compressed: &mut Vec<u8>,
+        output: &mut Vec<u8>,
     ) -> Result<(), CatalogDamaged> {
-        let (columns, at) = (&self.summary.columns, column as usize);
-        let start = at.checked_sub(1).map_or(0, |before| columns[before].0);
-        self.read(start as usize..columns[at].0 as usize, packed)?;
-        let is_whole =
-            crate::base::envelope::accept_if_valid(crc32fast::hash(packed) == columns[at].1);
-        if is_whole { unpack(packed, into) } else { Err(CatalogDamaged) }
-    }
-}
-
-/// Reads what [`encode`] wrote. Past the end all is zero, which a checksum has already ruled out.
-pub struct Numbers<'a>(pub &'a [u8]);
-
-impl<'a> Numbers<'a> {
-    #[inline]
-    pub fn take(&mut self) -> u64 {
-        // Most take four bytes at most, and then no branch need guess how many.
-        let word = self.0.first_chunk().map_or(u32::MAX, |bytes| u32::from_le_bytes(*bytes));
-        let ends = !word & 0x8080_8080;
-        if ends == 0 {
-            return self.take_long();
+        let columns = &self.header.columns;
+        let index = column as usize;
+        let start = index.checked_sub(1).map_or(0, |previous| columns[previous].end);
+        self.read_body(start as usize..columns[index].end as usize, compressed)?;
+        if !accept_if_valid(crc32fast::hash(compressed) == columns[index].checksum) {
+            return Err(CatalogDamaged);
         }
-        self.0 = &self.0[ends.trailing_zeros() as usize / 8 + 1..];
-        let own = word & (ends ^ (ends - 1));
-        (own & 0x7f | (own & 0x7f00) >> 1 | (own & 0x7f_0000) >> 2 | (own & 0x7f00_0000) >> 3)
-            .into()
+        decompress(compressed, output)
     }
-
-    fn take_long(&mut self) -> u64 {
-        let (mut number, mut shift) = (0, 0_u32);
-        while let Some(&byte) = self.0.split_off_first() {
-            number |= u64::from(byte & 0x7f).wrapping_shl(shift);
-            shift = shift.wrapping_add(7);
-            if byte < 0x80 {
-                break;
-            }
-        }
-        number
-    }
-
-    pub fn take_step(&mut self, last: &mut u64) -> u64 {
-        let folded = self.take();
-        *last = last.wrapping_add(folded >> 1 ^ (folded & 1).wrapping_neg());
-        *last
-    }
-
-    pub fn take_bytes(&mut self) -> &'a [u8] {
-        let length = self.take() as usize;
-        self.0.split_off(..length).unwrap_or_default()
-    }
-
-    pub fn take_times(
-        &mut self,
-        rows: &mut [InodeAttributes],
-        field: fn(&mut InodeAttributes) -> &mut i128,
-    ) {
-        let (mut seconds, mut nanos) = (0, 0);
-        for row in rows {
-            let whole = i128::from(self.take_step(&mut seconds) as i64);
-            *field(row) = whole * NANOS + i128::from(self.take_step(&mut nanos));
-        }
-    }
-}
-
-#[test]
-fn numbers_of_every_length_come_back() {
-    let (all, mut bytes) =
-        (Vec::from_iter((0..64).flat_map(|bits| [(1 << bits) - 1, 1 << bits, 0])), Vec::new());
-    all.iter().for_each(|&number| put(&mut bytes, number));
-    let mut numbers = Numbers(&bytes);
-    assert_eq!(Vec::from_iter(all.iter().map(|_| numbers.take())), all);
 }

@@ -1,108 +1,155 @@
-//! Reads a subtree on several threads, and gives its rows in order.
+//! Reads a subtree from disk on several threads, and yields its rows in the order of their keys.
 //!
-//! Threads always take the job that comes first, and get only so far ahead, so memory stays bounded.
+//! Each thread takes the job whose rows come first, and the threads stop when they are too far ahead
+//! of the consumer, so memory stays bounded.
 
 use std::collections::BTreeMap;
+use std::io;
 use std::sync::Arc;
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
+use tracing::debug;
 
-use super::root_dir::{Dir, Ground};
-use super::row::{self, Row};
+use super::key::{self, ROOT_ROW_KEY};
+use super::open_dir::OpenCatalogDir;
+use super::root_dir::RootDir;
+use super::row::CatalogRow;
 use crate::engine::walk::{DirListing, FileTree, ReadDirStatus, has_vanished};
 use crate::query::EntryKind;
 
-/// A large directory's attributes are fetched in parts of this many.
-const PART: usize = 2048;
-const MOST_AHEAD: usize = 32_768;
-/// Helpers are started only once a subtree has turned out to have this many directories.
-const WORTH_HELP: usize = 16;
+/// A large directory is divided into chunks of this many entries, so that threads can share it.
+const ENTRIES_PER_CHUNK: usize = 2048;
+const MAX_BUFFERED_ROWS: usize = 32_768;
+/// A worker that runs a crawl updates its progress after this many rows, since an update takes a lock.
+pub const ROWS_PER_PROGRESS_REPORT: u64 = 16_384;
+/// Extra threads start only at this chunk, so that a small subtree does not pay for them.
+const CHUNKS_BEFORE_EXTRA_THREADS: usize = 16;
 
-/// A directory's key, and the number of a part.
-type Turn = (Arc<[u8]>, usize);
+/// A directory's key and the number of a chunk within it. Rows are yielded in this order.
+type ChunkId = (Arc<[u8]>, usize);
 
-enum Job {
-    /// With the `ctime` in its own row.
-    List(Option<i128>),
-    Fetch(Arc<(Dir, DirListing)>),
+struct ListedDir {
+    dir: OpenCatalogDir,
+    listing: DirListing,
+}
+
+enum CrawlJob {
+    /// Lists a directory and reads its first chunk. The `ctime` comes from the directory's own row.
+    ListDir { recorded_ctime: Option<i128> },
+    /// Reads the attributes of a later chunk of a directory that has been listed.
+    ReadChunk(Arc<ListedDir>),
 }
 
 #[derive(Default)]
-struct Queue {
-    waiting: BTreeMap<Turn, Job>,
-    /// The jobs that have been taken, with their rows once they are done.
-    taken: BTreeMap<Turn, Option<Vec<Row>>>,
-    ahead: usize,
-    is_over: bool,
+struct CrawlQueue {
+    waiting: BTreeMap<ChunkId, CrawlJob>,
+    /// The jobs that a thread has started, each with its rows once it has finished.
+    started: BTreeMap<ChunkId, Option<Vec<CatalogRow>>>,
+    /// The number of rows that wait for the consumer, plus one for each chunk so that empty
+    /// directories count too.
+    buffered_rows: usize,
+    is_dropped: bool,
 }
 
-struct Shared {
-    ground: Arc<Ground>,
-    queue: Mutex<Queue>,
-    has_work: Condvar,
-    has_rows: Condvar,
+/// The state that the threads of one crawl share.
+struct CrawlState {
+    root_dir: Arc<RootDir>,
+    queue: Mutex<CrawlQueue>,
+    job_available: Condvar,
+    job_finished: Condvar,
 }
 
+/// An iterator over all the rows beneath a directory, which it reads from the disk.
 pub struct Crawl {
-    shared: Arc<Shared>,
-    helpers: usize,
-    parts_given: usize,
-    ready: std::vec::IntoIter<Row>,
+    state: Arc<CrawlState>,
+    extra_thread_count: usize,
+    requested_chunk_count: usize,
+    current_chunk: std::vec::IntoIter<CatalogRow>,
 }
 
-/// Lets everything else on the machine go first, for the rest of this thread's life.
+/// Gives the calling thread the lowest CPU and I/O priority for the rest of its life, so that other
+/// work on the machine goes first.
 pub fn lower_thread_priority() {
-    const WHO_THREAD: libc::c_long = 1;
-    const LEAST_OF_BEST_EFFORT: libc::c_long = 2 << 13 | 7;
-    let _ = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19);
+    const IOPRIO_WHO_PROCESS: libc::c_long = 1;
+    const LOWEST_BEST_EFFORT_IO_PRIORITY: libc::c_long = 2 << 13 | 7;
+    if let Err(error) = rustix::process::setpriority_process(Some(rustix::thread::gettid()), 19) {
+        debug!(%error, "cannot lower the thread's priority, so it keeps the usual one");
+    }
     // SAFETY: the call takes only integers.
-    unsafe { libc::syscall(libc::SYS_ioprio_set, WHO_THREAD, 0, LEAST_OF_BEST_EFFORT) };
+    unsafe {
+        libc::syscall(libc::SYS_ioprio_set, IOPRIO_WHO_PROCESS, 0, LOWEST_BEST_EFFORT_IO_PRIORITY)
+    };
 }
 
 impl Crawl {
-    /// Of all beneath `dir`. The caller's thread works too, and each directory is watched before it is read.
-    pub fn new(ground: &Arc<Ground>, dir: &[u8], helpers: usize) -> Self {
-        let queue =
-            Queue { waiting: [((dir.into(), 0), Job::List(None))].into(), ..Queue::default() };
-        let (has_work, has_rows) = Default::default();
-        let shared =
-            Arc::new(Shared { ground: ground.clone(), queue: queue.into(), has_work, has_rows });
-        Self { shared, helpers, parts_given: 0, ready: Vec::new().into_iter() }
+    /// Starts a crawl of the subtree with the key `dir`. The caller's thread does its share of the
+    /// work, and each directory is watched before it is read.
+    pub fn new(root_dir: &Arc<RootDir>, dir: &[u8], extra_thread_count: usize) -> Self {
+        let mut queue = CrawlQueue::default();
+        queue.waiting.insert((dir.into(), 0), CrawlJob::ListDir { recorded_ctime: None });
+        let state = Arc::new(CrawlState {
+            root_dir: root_dir.clone(),
+            queue: queue.into(),
+            job_available: Condvar::new(),
+            job_finished: Condvar::new(),
+        });
+        Self {
+            state,
+            extra_thread_count,
+            requested_chunk_count: 0,
+            current_chunk: Vec::new().into_iter(),
+        }
     }
 
-    fn next_part(&mut self) -> Option<Vec<Row>> {
-        self.parts_given += 1;
-        for _ in 0..if self.parts_given == WORTH_HELP { self.helpers } else { 0 } {
-            let shared = self.shared.clone();
-            let _done_without =
-                std::thread::Builder::new().name("crawl".into()).spawn(move || shared.help());
+    fn spawn_extra_threads(&self) {
+        for _ in 0..self.extra_thread_count {
+            let state = self.state.clone();
+            let builder = std::thread::Builder::new().name("crawl".into());
+            if let Err(error) = builder.spawn(move || state.run_jobs_until_dropped()) {
+                debug!(%error, "cannot start a crawl thread; the others do its share");
+            }
         }
-        let mut queue = self.shared.queue.lock();
+    }
+
+    fn next_chunk(&mut self) -> Option<Vec<CatalogRow>> {
+        self.requested_chunk_count += 1;
+        if self.requested_chunk_count == CHUNKS_BEFORE_EXTRA_THREADS {
+            self.spawn_extra_threads();
+        }
+        let mut queue = self.state.queue.lock();
         loop {
-            let [waiting, taken] = [queue.waiting.keys().next(), queue.taken.keys().next()];
-            if waiting.is_some_and(|waiting| taken.is_none_or(|taken| waiting < taken)) {
-                self.shared.work(&mut queue);
-            } else if queue.taken.first_entry()?.get().is_some() {
-                let rows = queue.taken.pop_first()?.1?;
-                queue.ahead -= rows.len() + 1;
-                if queue.ahead < MOST_AHEAD / 2 {
-                    self.shared.has_work.notify_all();
+            let first_waiting = queue.waiting.keys().next();
+            let first_started = queue.started.keys().next();
+            let is_next_chunk_waiting = first_waiting
+                .is_some_and(|waiting| first_started.is_none_or(|started| waiting < started));
+            if is_next_chunk_waiting {
+                self.state.run_first_job(&mut queue);
+                continue;
+            }
+            let next_chunk = queue.started.first_entry()?;
+            if next_chunk.get().is_some() {
+                let rows = next_chunk.remove()?;
+                queue.buffered_rows -= rows.len() + 1;
+                if queue.buffered_rows < MAX_BUFFERED_ROWS / 2 {
+                    self.state.job_available.notify_all();
                 }
                 return Some(rows);
-            } else if queue.ahead >= MOST_AHEAD || !self.shared.work(&mut queue) {
-                self.shared.has_rows.wait(&mut queue);
+            }
+            // Another thread is reading the next chunk, so this one reads ahead if it may.
+            if queue.buffered_rows >= MAX_BUFFERED_ROWS || !self.state.run_first_job(&mut queue) {
+                self.state.job_finished.wait(&mut queue);
             }
         }
     }
 }
 
 impl Iterator for Crawl {
-    type Item = Row;
+    type Item = CatalogRow;
 
-    fn next(&mut self) -> Option<Row> {
+    fn next(&mut self) -> Option<CatalogRow> {
         loop {
-            match self.ready.next() {
-                None => self.ready = self.next_part()?.into_iter(),
+            match self.current_chunk.next() {
+                None => self.current_chunk = self.next_chunk()?.into_iter(),
                 row => return row,
             }
         }
@@ -111,80 +158,90 @@ impl Iterator for Crawl {
 
 impl Drop for Crawl {
     fn drop(&mut self) {
-        self.shared.queue.lock().is_over = true;
-        self.shared.has_work.notify_all();
+        self.state.queue.lock().is_dropped = true;
+        self.state.job_available.notify_all();
     }
 }
 
-impl Shared {
-    fn help(&self) {
+impl CrawlState {
+    fn run_jobs_until_dropped(&self) {
         lower_thread_priority();
         let mut queue = self.queue.lock();
-        while !queue.is_over {
-            if queue.ahead >= MOST_AHEAD || !self.work(&mut queue) {
-                self.has_work.wait(&mut queue);
+        while !queue.is_dropped {
+            if queue.buffered_rows >= MAX_BUFFERED_ROWS || !self.run_first_job(&mut queue) {
+                self.job_available.wait(&mut queue);
             }
         }
     }
 
-    /// Does the first job, if there is one.
-    fn work(&self, queue: &mut MutexGuard<'_, Queue>) -> bool {
-        let Some((turn, job)) = queue.waiting.pop_first() else { return false };
-        queue.taken.insert(turn.clone(), None);
-        let mut more = Vec::new();
-        let rows = MutexGuard::unlocked(queue, || {
-            let rows = match job {
-                Job::List(ctime) => self.list(&turn.0, ctime, &mut more),
-                Job::Fetch(listed) => self.fetch(&listed, turn.1),
-            };
-            let subdirs =
-                rows.iter().filter(|row| row.kind == EntryKind::Dir && *row.name != *b".");
-            more.extend(subdirs.map(|row| {
-                ((row::inside(row.key()).into(), 0), Job::List(Some(row.attributes.ctime)))
-            }));
-            rows
-        });
-        if !more.is_empty() && queue.ahead < MOST_AHEAD {
-            self.has_work.notify_one();
+    /// Runs the first waiting job with the queue unlocked. Returns false if no job is waiting.
+    fn run_first_job(&self, queue: &mut MutexGuard<'_, CrawlQueue>) -> bool {
+        let Some((chunk_id, job)) = queue.waiting.pop_first() else { return false };
+        queue.started.insert(chunk_id.clone(), None);
+        let mut new_jobs = Vec::new();
+        let rows = MutexGuard::unlocked(queue, || self.run_job(&chunk_id, job, &mut new_jobs));
+        if !new_jobs.is_empty() && queue.buffered_rows < MAX_BUFFERED_ROWS {
+            self.job_available.notify_one();
         }
-        queue.waiting.extend(more);
-        queue.ahead += rows.len() + 1;
-        queue.taken.insert(turn, Some(rows));
-        self.has_rows.notify_one();
+        queue.waiting.extend(new_jobs);
+        queue.buffered_rows += rows.len() + 1;
+        queue.started.insert(chunk_id, Some(rows));
+        self.job_finished.notify_one();
         true
     }
 
-    fn list(&self, key: &Arc<[u8]>, ctime: Option<i128>, more: &mut Vec<(Turn, Job)>) -> Vec<Row> {
-        let (ground, mut listing) = (&self.ground, DirListing::default());
-        let read = ground.open(key).and_then(|dir| {
-            ground.watch(&dir, ctime);
-            while ground.disk.read(&dir.handle, &dir.start, &mut listing)? == ReadDirStatus::More {}
-            Ok(dir)
-        });
-        let dir = match read {
-            Ok(dir) => dir,
-            Err(error) => {
-                return Vec::from_iter(
-                    (!has_vanished(&error)).then(|| Row::failed(key, b"", &error)),
-                );
+    /// Returns the rows of one chunk, and adds a job for each subdirectory and each later chunk.
+    fn run_job(
+        &self,
+        (dir_key, chunk): &ChunkId,
+        job: CrawlJob,
+        new_jobs: &mut Vec<(ChunkId, CrawlJob)>,
+    ) -> Vec<CatalogRow> {
+        let listed = match job {
+            CrawlJob::ReadChunk(listed) => listed,
+            CrawlJob::ListDir { recorded_ctime } => {
+                let listed = match self.list_dir(dir_key, recorded_ctime) {
+                    Ok(listed) => Arc::new(listed),
+                    Err(error) if has_vanished(&error) => return Vec::new(),
+                    Err(error) => return vec![CatalogRow::read_failure(dir_key, b"", &error)],
+                };
+                for later_chunk in 1..listed.listing.items().len().div_ceil(ENTRIES_PER_CHUNK) {
+                    let job = CrawlJob::ReadChunk(listed.clone());
+                    new_jobs.push(((dir_key.clone(), later_chunk), job));
+                }
+                listed
             }
         };
-        if key.is_empty() {
-            listing.push(row::own_row(key).1, 0, Some(EntryKind::Dir));
+        let rows = self.read_chunk(&listed, *chunk);
+        for row in rows.iter().filter(|row| row.kind == EntryKind::Dir && *row.name != *b".") {
+            let job = CrawlJob::ListDir { recorded_ctime: Some(row.attributes.ctime) };
+            new_jobs.push(((key::to_dir_key(row.key()).into(), 0), job));
         }
-        listing.sort_by_name();
-        let listed = Arc::new((dir, listing));
-        let parts = 1..listed.1.items().len().div_ceil(PART);
-        more.extend(parts.map(|part| ((key.clone(), part), Job::Fetch(listed.clone()))));
-        self.fetch(&listed, 0)
+        rows
     }
 
-    fn fetch(&self, (dir, listing): &(Dir, DirListing), part: usize) -> Vec<Row> {
-        let items = listing.items().chunks(PART).nth(part).unwrap_or_default();
-        let mut order: Vec<usize> = (0..items.len()).collect();
-        order.sort_unstable_by_key(|&at| items[at].inode);
+    fn list_dir(&self, dir_key: &[u8], recorded_ctime: Option<i128>) -> io::Result<ListedDir> {
+        let dir = self.root_dir.open_dir(dir_key)?;
+        self.root_dir.watch_dir(&dir, recorded_ctime);
+        let mut listing = DirListing::default();
+        while self.root_dir.disk.read(&dir.fd, &dir.start, &mut listing)? == ReadDirStatus::More {}
+        if dir_key.is_empty() {
+            let (_, root_name) = ROOT_ROW_KEY;
+            listing.push(root_name, 0, Some(EntryKind::Dir));
+        }
+        listing.sort_by_name();
+        Ok(ListedDir { dir, listing })
+    }
+
+    /// Reads the attributes of a chunk in inode order, which saves seeks. The rows stay in name order.
+    fn read_chunk(&self, ListedDir { dir, listing }: &ListedDir, chunk: usize) -> Vec<CatalogRow> {
+        let items = listing.items().chunks(ENTRIES_PER_CHUNK).nth(chunk).unwrap_or_default();
+        let mut inode_order: Vec<usize> = (0..items.len()).collect();
+        inode_order.sort_unstable_by_key(|&index| items[index].inode);
         let mut rows = vec![None; items.len()];
-        order.into_iter().for_each(|at| rows[at] = self.ground.look(dir, listing.name(&items[at])));
+        for index in inode_order {
+            rows[index] = self.root_dir.read_row(dir, listing.name(&items[index]));
+        }
         rows.into_iter().flatten().collect()
     }
 }

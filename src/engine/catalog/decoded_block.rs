@@ -1,250 +1,347 @@
-//! The columns of one block, unpacked as they are asked for, in buffers that are used again.
+//! Decodes the columns of a catalog block on demand, into buffers that are reused for the next block.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use super::block::{Block, CatalogDamaged, Column, Numbers, usual_allocation};
-use super::row::{Key, Mark, Row};
+use super::block::{
+    BlockColumn, CatalogBlock, CatalogDamaged, NANOS_PER_SECOND, typical_allocation,
+};
+use super::key::{RowKey, RowRange};
+use super::row::{CatalogRow, RowMarker};
+use super::varint::VarintReader;
 use crate::engine::walk::StartDir;
 use crate::query::{AttributeMask, EntryKind, InodeAttributes};
 
-#[derive(Default)]
-pub struct Page {
-    block: Option<Arc<Block>>,
-    /// A bit for each column that has been unpacked.
-    loaded: u16,
-    packed: Vec<u8>,
-    plain: Vec<u8>,
-    dirs: Vec<u8>,
-    /// Each directory's key in `dirs`, and its rows.
-    runs: Vec<(Range<usize>, Range<usize>)>,
-    /// Each with a closing NUL.
-    names: Vec<u8>,
-    has_text: bool,
-    name_ends: Vec<usize>,
-    exts: Vec<u8>,
-    types: Vec<(EntryKind, Range<usize>)>,
-    /// For each row, the position of its kind and extension.
-    pub row_types: Vec<u16>,
-    pub attributes: Vec<InodeAttributes>,
-    pub marks: Vec<(u32, Mark)>,
+/// The consecutive rows of a block that are in one directory.
+#[derive(Clone)]
+struct DirRun {
+    /// The position of the directory's key in [`DecodedBlock::dir_keys`].
+    key: Range<usize>,
+    rows: Range<usize>,
 }
 
-impl Page {
-    pub fn turn_to(&mut self, block: &Arc<Block>) {
-        if !self.block.as_ref().is_some_and(|held| Arc::ptr_eq(held, block)) {
-            (self.block, self.loaded, self.has_text) = (Some(block.clone()), 0, false);
-            self.attributes.resize(block.summary.rows as usize, InodeAttributes::default());
+/// The decoded columns of one catalog block. A column must be loaded before its accessor is called,
+/// because until then its buffer still holds an earlier block.
+#[derive(Default)]
+pub struct DecodedBlock {
+    block: Option<Arc<CatalogBlock>>,
+    /// Bit `n` is set once column `n` of the current block has been decoded.
+    loaded_columns: u16,
+    compressed: Vec<u8>,
+    decompressed: Vec<u8>,
+    dir_keys: Vec<u8>,
+    dir_runs: Vec<DirRun>,
+    /// The names of all the rows, each followed by a NUL.
+    names: Vec<u8>,
+    has_names: bool,
+    name_ends: Vec<usize>,
+    extensions: Vec<u8>,
+    /// Each distinct file type, as a kind and the position of an extension in `extensions`.
+    types: Vec<(EntryKind, Range<usize>)>,
+    /// For each row, the index of its file type in [`Self::types`].
+    pub type_indexes: Vec<u16>,
+    pub attributes: Vec<InodeAttributes>,
+    /// The index and the marker of each row that has a marker.
+    pub markers: Vec<(u32, RowMarker)>,
+}
+
+impl DecodedBlock {
+    /// Makes `block` the current block. If it is current already, its decoded columns are kept.
+    pub fn set_block(&mut self, block: &Arc<CatalogBlock>) {
+        if self.block.as_ref().is_some_and(|current| Arc::ptr_eq(current, block)) {
+            return;
         }
+        self.block = Some(block.clone());
+        self.loaded_columns = 0;
+        self.has_names = false;
+        self.attributes.resize(block.row_count(), InodeAttributes::default());
     }
 
-    pub fn load_fields(&mut self, fields: AttributeMask) -> Result<(), CatalogDamaged> {
-        let wanted = |field| fields.contains(field);
+    /// Makes `block` the current block, and returns the indexes of its rows that lie in `range`.
+    pub fn select_rows(
+        &mut self,
+        block: &Arc<CatalogBlock>,
+        range: &RowRange,
+    ) -> Result<Range<usize>, CatalogDamaged> {
+        self.set_block(block);
+        let start =
+            if range.start() <= block.first_key() { 0 } else { self.lower_bound(range.start())? };
+        let end = if block.last_key() < range.end() {
+            block.row_count()
+        } else {
+            self.lower_bound(range.end())?
+        };
+        Ok(start..end)
+    }
+
+    /// Decodes the columns that hold the wanted attributes into [`Self::attributes`].
+    pub fn load_attributes(&mut self, wanted: AttributeMask) -> Result<(), CatalogDamaged> {
+        let wants = |attribute| wanted.contains(attribute);
+        let wants_owner =
+            wants(AttributeMask::UID) || wants(AttributeMask::GID) || wants(AttributeMask::MODE);
         let columns = [
-            (Column::Size, wanted(AttributeMask::SIZE) || wanted(AttributeMask::ALLOCATED)),
-            (Column::Allocated, wanted(AttributeMask::ALLOCATED)),
-            (Column::Mtime, wanted(AttributeMask::MTIME)),
-            (Column::Ctime, wanted(AttributeMask::CTIME)),
-            (
-                Column::Owner,
-                wanted(AttributeMask::UID)
-                    || wanted(AttributeMask::GID)
-                    || wanted(AttributeMask::MODE),
-            ),
-            (Column::Links, wanted(AttributeMask::LINKS)),
-            (Column::Inode, wanted(AttributeMask::INODE)),
+            // The allocated size is encoded relative to the size, so the size is decoded first.
+            (BlockColumn::Size, wants(AttributeMask::SIZE) || wants(AttributeMask::ALLOCATED)),
+            (BlockColumn::Allocated, wants(AttributeMask::ALLOCATED)),
+            (BlockColumn::Mtime, wants(AttributeMask::MTIME)),
+            (BlockColumn::Ctime, wants(AttributeMask::CTIME)),
+            (BlockColumn::Owner, wants_owner),
+            (BlockColumn::Links, wants(AttributeMask::LINKS)),
+            (BlockColumn::Inode, wants(AttributeMask::INODE)),
         ];
-        columns
-            .into_iter()
-            .filter(|(_, is_wanted)| *is_wanted)
-            .try_for_each(|(column, _)| self.load(column))
+        for (column, is_wanted) in columns {
+            if is_wanted {
+                self.load_column(column)?;
+            }
+        }
+        Ok(())
     }
 
-    /// Gives each row the device that its inode number is unique on.
+    /// Sets the device of each row to the one on which its inode number is unique.
     pub fn load_devices(&mut self, start: &StartDir) -> Result<(), CatalogDamaged> {
         for row in &mut self.attributes {
             row.device = start.device;
         }
         if start.has_subvolumes() || start.is_overlay() {
-            self.load(Column::Marks)?;
-            for (position, mark) in &self.marks {
-                if let Mark::OnDevice(device) = mark {
-                    self.attributes[*position as usize].device = *device;
+            self.load_column(BlockColumn::Markers)?;
+            for (row, marker) in &self.markers {
+                if let RowMarker::OnDevice(device) = marker {
+                    self.attributes[*row as usize].device = *device;
                 }
             }
         }
         Ok(())
     }
 
-    /// All the names, without finding where each begins.
-    pub fn load_text(&mut self) -> Result<&[u8], CatalogDamaged> {
-        if !self.has_text {
-            self.block.as_ref().ok_or(CatalogDamaged)?.column(
-                Column::Names,
-                &mut self.packed,
-                &mut self.names,
-            )?;
-            self.has_text = true;
+    /// Returns all the names as one NUL-separated string. This is cheaper than loading the column,
+    /// which also finds where each name ends.
+    pub fn load_concatenated_names(&mut self) -> Result<&[u8], CatalogDamaged> {
+        if !self.has_names {
+            let block = self.block.as_ref().ok_or(CatalogDamaged)?;
+            block.read_column(BlockColumn::Names, &mut self.compressed, &mut self.names)?;
+            self.has_names = true;
         }
         Ok(&self.names)
     }
 
-    pub fn load(&mut self, column: Column) -> Result<(), CatalogDamaged> {
-        if self.loaded >> column as u16 & 1 == 1 {
+    pub fn load_column(&mut self, column: BlockColumn) -> Result<(), CatalogDamaged> {
+        let column_bit = 1 << column as u16;
+        if self.loaded_columns & column_bit != 0 {
             return Ok(());
         }
-        match column {
-            Column::Names => _ = self.load_text()?,
-            _ => self.block.as_ref().ok_or(CatalogDamaged)?.column(
-                column,
-                &mut self.packed,
-                &mut self.plain,
-            )?,
+        if matches!(column, BlockColumn::Names) {
+            self.load_concatenated_names()?;
+        } else {
+            let block = self.block.as_ref().ok_or(CatalogDamaged)?;
+            block.read_column(column, &mut self.compressed, &mut self.decompressed)?;
         }
-        let (mut numbers, rows) = (Numbers(&self.plain), &mut self.attributes[..]);
+        self.decode_column(column)?;
+        self.loaded_columns |= column_bit;
+        Ok(())
+    }
+
+    fn decode_column(&mut self, column: BlockColumn) -> Result<(), CatalogDamaged> {
+        let mut reader = VarintReader::new(&self.decompressed);
+        let rows = &mut self.attributes[..];
         match column {
-            Column::Runs => self.load_runs()?,
-            Column::Types => self.load_types()?,
-            Column::Names => {
+            BlockColumn::Dirs => self.decode_dirs()?,
+            BlockColumn::Types => self.decode_types()?,
+            BlockColumn::Names => {
                 self.name_ends.clear();
                 self.name_ends.extend(memchr::memchr_iter(0, &self.names));
-                (self.name_ends.len() == rows.len()).then_some(()).ok_or(CatalogDamaged)?;
+                if self.name_ends.len() != rows.len() {
+                    return Err(CatalogDamaged);
+                }
             }
-            Column::Size => rows.iter_mut().for_each(|row| row.size = numbers.take()),
-            Column::Allocated => rows.iter_mut().for_each(|row| {
-                let blocks = numbers.take().checked_sub(1);
-                row.allocated =
-                    blocks.map_or(usual_allocation(row.size), |blocks| blocks.saturating_mul(512));
-            }),
-            Column::Mtime => numbers.take_times(rows, |row| &mut row.mtime),
-            Column::Ctime => numbers.take_times(rows, |row| &mut row.ctime),
-            Column::Owner => rows.iter_mut().for_each(|row| {
-                [row.uid, row.gid, row.mode] = [(); 3].map(|()| numbers.take() as u32);
-            }),
-            Column::Links => rows.iter_mut().for_each(|row| row.links = numbers.take() as u32),
-            Column::Inode => {
-                let mut last = 0;
-                rows.iter_mut().for_each(|row| row.inode = numbers.take_step(&mut last));
+            BlockColumn::Size => {
+                for row in rows {
+                    row.size = reader.read();
+                }
             }
-            Column::Marks => {
-                self.marks = postcard::from_bytes(&self.plain).map_err(|_| CatalogDamaged)?;
-                self.marks.retain(|(at, _)| (*at as usize) < rows.len());
+            BlockColumn::Allocated => {
+                for row in rows {
+                    row.allocated = match reader.read().checked_sub(1) {
+                        Some(block_count) => block_count.saturating_mul(512),
+                        None => typical_allocation(row.size),
+                    };
+                }
+            }
+            BlockColumn::Mtime => decode_timestamps(reader, rows, |row| &mut row.mtime),
+            BlockColumn::Ctime => decode_timestamps(reader, rows, |row| &mut row.ctime),
+            BlockColumn::Owner => {
+                for row in rows {
+                    row.uid = reader.read() as u32;
+                    row.gid = reader.read() as u32;
+                    row.mode = reader.read() as u32;
+                }
+            }
+            BlockColumn::Links => {
+                for row in rows {
+                    row.links = reader.read() as u32;
+                }
+            }
+            BlockColumn::Inode => {
+                let mut previous = 0;
+                for row in rows {
+                    row.inode = reader.read_delta(&mut previous);
+                }
+            }
+            BlockColumn::Markers => {
+                self.markers =
+                    postcard::from_bytes(&self.decompressed).map_err(|_| CatalogDamaged)?;
+                self.markers.retain(|(row, _)| (*row as usize) < rows.len());
             }
         }
-        self.loaded |= 1 << column as u16;
         Ok(())
     }
 
-    fn load_runs(&mut self) -> Result<(), CatalogDamaged> {
-        let (mut numbers, mut last, mut row) = (Numbers(&self.plain), 0..0, 0_usize);
-        self.dirs.clear();
-        self.runs.clear();
-        while !numbers.0.is_empty() {
-            let (shared, start) = ((numbers.take() as usize).min(last.len()), self.dirs.len());
-            self.dirs.extend_from_within(last.start..last.start + shared);
-            self.dirs.extend_from_slice(numbers.take_bytes());
-            let end = row.saturating_add(numbers.take() as usize);
-            (row < end && end <= self.attributes.len()).then_some(()).ok_or(CatalogDamaged)?;
-            last = start..self.dirs.len();
-            self.runs.push((last.clone(), std::mem::replace(&mut row, end)..end));
+    fn decode_dirs(&mut self) -> Result<(), CatalogDamaged> {
+        let mut reader = VarintReader::new(&self.decompressed);
+        let mut key = 0..0;
+        let mut first_row = 0_usize;
+        self.dir_keys.clear();
+        self.dir_runs.clear();
+        while !reader.remaining.is_empty() {
+            let shared_bytes = (reader.read() as usize).min(key.len());
+            let key_start = self.dir_keys.len();
+            self.dir_keys.extend_from_within(key.start..key.start + shared_bytes);
+            self.dir_keys.extend_from_slice(reader.read_length_prefixed());
+            key = key_start..self.dir_keys.len();
+
+            let end_row = first_row.saturating_add(reader.read() as usize);
+            if end_row == first_row || end_row > self.attributes.len() {
+                return Err(CatalogDamaged);
+            }
+            self.dir_runs.push(DirRun { key: key.clone(), rows: first_row..end_row });
+            first_row = end_row;
         }
-        (row == self.attributes.len()).then_some(()).ok_or(CatalogDamaged)
+        if first_row == self.attributes.len() { Ok(()) } else { Err(CatalogDamaged) }
     }
 
-    fn load_types(&mut self) -> Result<(), CatalogDamaged> {
-        let mut numbers = Numbers(&self.plain);
-        self.exts.clear();
+    fn decode_types(&mut self) -> Result<(), CatalogDamaged> {
+        let mut reader = VarintReader::new(&self.decompressed);
+        self.extensions.clear();
         self.types.clear();
-        self.row_types.clear();
-        for _ in 0..numbers.take() as u16 {
-            let (kind, start) = (
-                EntryKind::ALL.get(numbers.take() as usize).ok_or(CatalogDamaged)?,
-                self.exts.len(),
-            );
-            self.exts.extend_from_slice(numbers.take_bytes());
-            self.types.push((*kind, start..self.exts.len()));
+        self.type_indexes.clear();
+        for _ in 0..reader.read() as u16 {
+            let kind = *EntryKind::ALL.get(reader.read() as usize).ok_or(CatalogDamaged)?;
+            let start = self.extensions.len();
+            self.extensions.extend_from_slice(reader.read_length_prefixed());
+            self.types.push((kind, start..self.extensions.len()));
         }
-        let last = self.types.len().checked_sub(1).ok_or(CatalogDamaged)? as u64;
-        if numbers.0.len() == self.attributes.len() {
-            self.row_types.extend(numbers.0.iter().map(|&byte| u16::from(byte).min(last as u16)));
+        let max_index = self.types.len().checked_sub(1).ok_or(CatalogDamaged)? as u64;
+        let is_one_byte_per_row = reader.remaining.len() == self.attributes.len();
+        if is_one_byte_per_row {
+            let clamp = |&byte| u16::from(byte).min(max_index as u16);
+            self.type_indexes.extend(reader.remaining.iter().map(clamp));
         } else {
-            self.row_types.extend(self.attributes.iter().map(|_| numbers.take().min(last) as u16));
+            let read_index = |_| reader.read().min(max_index) as u16;
+            self.type_indexes.extend(self.attributes.iter().map(read_index));
         }
         Ok(())
     }
 
-    /// Each directory's key, and the positions of its rows.
-    pub fn runs(&self) -> impl Iterator<Item = (&[u8], Range<usize>)> {
-        self.runs.iter().map(|(dir, rows)| (&self.dirs[dir.clone()], rows.clone()))
+    /// Returns the key of each directory in the block, with the indexes of its rows.
+    pub fn dirs(&self) -> impl Iterator<Item = (&[u8], Range<usize>)> {
+        self.dir_runs.iter().map(|run| (&self.dir_keys[run.key.clone()], run.rows.clone()))
     }
 
-    /// Each kind and extension.
+    /// Returns each distinct pair of kind and extension in the block.
     pub fn types(&self) -> impl Iterator<Item = (EntryKind, &[u8])> {
-        self.types.iter().map(|(kind, ext)| (*kind, &self.exts[ext.clone()]))
+        self.types.iter().map(|(kind, ext)| (*kind, &self.extensions[ext.clone()]))
     }
 
     pub fn kind(&self, row: usize) -> EntryKind {
-        self.types[usize::from(self.row_types[row])].0
+        self.types[usize::from(self.type_indexes[row])].0
     }
 
     pub fn name(&self, row: usize) -> &[u8] {
-        let start = row.checked_sub(1).map_or(0, |before| self.name_ends[before] + 1);
+        let start = row.checked_sub(1).map_or(0, |previous| self.name_ends[previous] + 1);
         &self.names[start..self.name_ends[row]]
     }
 
-    /// The row whose name has this byte of `names`.
-    pub fn row_at(&self, offset: usize) -> usize {
+    /// Returns the row whose name contains the byte at `offset` of the concatenated names.
+    pub fn row_at_name_offset(&self, offset: usize) -> usize {
         self.name_ends.partition_point(|&end| end < offset)
     }
 
-    pub fn key(&self, row: usize) -> Key<'_> {
-        let (dir, _) = &self.runs[self.runs.partition_point(|(_, rows)| rows.end <= row)];
-        (&self.dirs[dir.clone()], self.name(row))
+    pub fn key(&self, row: usize) -> RowKey<'_> {
+        let run = &self.dir_runs[self.dir_runs.partition_point(|run| run.rows.end <= row)];
+        (&self.dir_keys[run.key.clone()], self.name(row))
     }
 
     pub fn load_keys(&mut self) -> Result<(), CatalogDamaged> {
-        self.load(Column::Runs).and_then(|()| self.load(Column::Names))
+        self.load_column(BlockColumn::Dirs)?;
+        self.load_column(BlockColumn::Names)
     }
 
-    /// How many rows come before this key.
-    pub fn position(&mut self, (dir, name): Key<'_>) -> Result<usize, CatalogDamaged> {
-        self.load(Column::Runs)?;
-        let run = self.runs.partition_point(|(key, _)| &self.dirs[key.clone()] < dir);
-        let Some((key, Range { mut start, mut end })) = self.runs.get(run).cloned() else {
+    /// Returns the number of rows of the block that sort before the key.
+    pub fn lower_bound(&mut self, (dir, name): RowKey<'_>) -> Result<usize, CatalogDamaged> {
+        self.load_column(BlockColumn::Dirs)?;
+        let run_index = self.dir_runs.partition_point(|run| &self.dir_keys[run.key.clone()] < dir);
+        let Some(DirRun { key, mut rows }) = self.dir_runs.get(run_index).cloned() else {
             return Ok(self.attributes.len());
         };
-        if !name.is_empty() && self.dirs[key] == *dir {
-            self.load(Column::Names)?;
-            while start < end {
-                let middle = start.midpoint(end);
-                (start, end) =
-                    if self.name(middle) < name { (middle + 1, end) } else { (start, middle) };
+        if !name.is_empty() && self.dir_keys[key] == *dir {
+            self.load_column(BlockColumn::Names)?;
+            while !rows.is_empty() {
+                let middle = rows.start.midpoint(rows.end);
+                if self.name(middle) < name {
+                    rows.start = middle + 1;
+                } else {
+                    rows.end = middle;
+                }
             }
         }
-        Ok(start)
+        Ok(rows.start)
     }
 
-    /// Those rows, whole.
-    pub fn rows(&mut self, wanted: Range<usize>) -> Result<Vec<Row>, CatalogDamaged> {
+    /// Decodes every column, and returns the rows with the wanted indexes.
+    pub fn read_rows(&mut self, wanted: Range<usize>) -> Result<Vec<CatalogRow>, CatalogDamaged> {
         self.load_keys()?;
-        self.load(Column::Types).and_then(|()| self.load(Column::Marks))?;
-        self.load_fields(AttributeMask::ALL)?;
+        self.load_column(BlockColumn::Types)?;
+        self.load_column(BlockColumn::Markers)?;
+        self.load_attributes(AttributeMask::ALL)?;
         let mut rows = Vec::with_capacity(wanted.len());
-        for (dir, run) in
-            self.runs().filter(|(_, run)| run.start < wanted.end && wanted.start < run.end)
-        {
+        for (dir, dir_rows) in self.dirs() {
+            let indexes = intersect_ranges(&dir_rows, &wanted);
+            if indexes.is_empty() {
+                continue;
+            }
             let dir: Arc<[u8]> = dir.into();
-            rows.extend((run.start.max(wanted.start)..run.end.min(wanted.end)).map(|at| Row {
+            rows.extend(indexes.map(|index| CatalogRow {
                 dir: dir.clone(),
-                name: self.name(at).into(),
-                kind: self.kind(at),
-                attributes: InodeAttributes { device: 0, ..self.attributes[at] },
-                mark: None,
+                name: self.name(index).into(),
+                kind: self.kind(index),
+                attributes: InodeAttributes { device: 0, ..self.attributes[index] },
+                marker: None,
             }));
         }
-        for (at, mark) in self.marks.iter().filter(|(at, _)| wanted.contains(&(*at as usize))) {
-            rows[*at as usize - wanted.start].mark = Some(Box::new(mark.clone()));
+        for (index, marker) in &self.markers {
+            let index = *index as usize;
+            if wanted.contains(&index) {
+                rows[index - wanted.start].marker = Some(Box::new(marker.clone()));
+            }
         }
         Ok(rows)
+    }
+}
+
+#[inline]
+pub fn intersect_ranges(one: &Range<usize>, other: &Range<usize>) -> Range<usize> {
+    one.start.max(other.start)..one.end.min(other.end)
+}
+
+fn decode_timestamps(
+    mut reader: VarintReader<'_>,
+    rows: &mut [InodeAttributes],
+    field: impl Fn(&mut InodeAttributes) -> &mut i128,
+) {
+    let mut previous_seconds = 0;
+    let mut previous_fraction = 0;
+    for row in rows {
+        let seconds = i128::from(reader.read_delta(&mut previous_seconds) as i64);
+        let fraction = i128::from(reader.read_delta(&mut previous_fraction));
+        *field(row) = seconds * NANOS_PER_SECOND + fraction;
     }
 }

@@ -1,120 +1,133 @@
-//! Makes the next snapshot, rewriting only the blocks that a change touches.
+//! Builds the next snapshot of a catalog, rewriting only the blocks that a change touches.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
 
-use super::block::{Block, CatalogDamaged};
-use super::decoded_block::Page;
-use super::file::Log;
-use super::row::{Key, Row, Span, borrowed};
-use super::snapshot::Snapshot;
+use super::block::{CatalogBlock, CatalogDamaged};
+use super::decoded_block::DecodedBlock;
+use super::file::CatalogFile;
+use super::key::{RowKey, RowRange};
+use super::row::{CatalogRow, RowChange};
+use super::snapshot::CatalogSnapshot;
 
-const BLOCK_ROWS: usize = 1024;
-/// A block with fewer rows takes in its neighbour, and a full one takes this many more before it splits.
-const FEW_ROWS: usize = BLOCK_ROWS / 4;
+const TARGET_BLOCK_ROWS: usize = 1024;
+/// A rewritten block with fewer rows is merged with the next one. A full block is split only once it
+/// has this many extra rows, so that the remainder is not too small.
+const MIN_BLOCK_ROWS: usize = TARGET_BLOCK_ROWS / 4;
 
-/// The one stream out of a catalog. A row that changed goes, and comes again.
-#[derive(Clone, Copy)]
-pub enum Change<'a> {
-    Came(&'a Row),
-    Went(&'a Row),
+/// Makes one pass over a snapshot and produces the next. Edits must be made in key order.
+pub struct SnapshotEditor<'a> {
+    file: &'a mut CatalogFile,
+    on_change: &'a mut dyn FnMut(RowChange<'_>),
+    /// The rows of the old block that is being rewritten, from the editor's position onwards.
+    input_rows: VecDeque<CatalogRow>,
+    /// The old blocks that the editor has not reached yet.
+    input_blocks: &'a [Arc<CatalogBlock>],
+    output_blocks: Vec<Arc<CatalogBlock>>,
+    /// The rows that follow the output blocks, and are not yet encoded as a block.
+    output_rows: Vec<CatalogRow>,
+    replaced_blocks: Vec<Arc<CatalogBlock>>,
+    decoded: DecodedBlock,
 }
 
-/// Edits must come in the order of their keys.
-pub struct Editor<'a> {
-    log: &'a mut Log,
-    follow: &'a mut dyn FnMut(Change<'_>),
-    /// What has not been passed: the rest of the block that is open, and the blocks after it.
-    open: VecDeque<Row>,
-    ahead: &'a [Arc<Block>],
-    /// What has: whole blocks, and rows that are not yet one.
-    behind: Vec<Arc<Block>>,
-    loose: Vec<Row>,
-    went: Vec<Arc<Block>>,
-    page: Page,
-}
-
-impl<'a> Editor<'a> {
-    pub fn new(old: &'a Snapshot, log: &'a mut Log, follow: &'a mut dyn FnMut(Change<'_>)) -> Self {
-        let (open, behind, loose, went, page) = Default::default();
-        Self { log, follow, open, ahead: &old.0, behind, loose, went, page }
+impl<'a> SnapshotEditor<'a> {
+    pub fn new(
+        old: &'a CatalogSnapshot,
+        file: &'a mut CatalogFile,
+        on_change: &'a mut dyn FnMut(RowChange<'_>),
+    ) -> Self {
+        Self {
+            file,
+            on_change,
+            input_rows: VecDeque::new(),
+            input_blocks: &old.blocks,
+            output_blocks: Vec::new(),
+            output_rows: Vec::new(),
+            replaced_blocks: Vec::new(),
+            decoded: DecodedBlock::default(),
+        }
     }
 
-    /// Puts `rows` in place of all that the span holds.
-    pub fn replace(
+    /// Removes all the rows in `range`, and puts `rows` in their place.
+    pub fn replace_range(
         &mut self,
-        Span(from, to): &Span,
-        rows: impl Iterator<Item = Row>,
+        range: &RowRange,
+        rows: impl Iterator<Item = CatalogRow>,
     ) -> Result<(), CatalogDamaged> {
-        self.pass(Some(borrowed(from)))?;
+        self.copy_until(Some(range.start()))?;
         loop {
-            while let Some(row) = self.open.pop_front_if(|row| row.key() < borrowed(to)) {
-                (self.follow)(Change::Went(&row));
+            while let Some(row) = self.input_rows.pop_front_if(|row| row.key() < range.end()) {
+                (self.on_change)(RowChange::Removed(&row));
             }
-            if !self.open.is_empty()
-                || self.ahead.first().is_none_or(|next| next.first() >= borrowed(to))
-            {
+            let continues_in_next_block = self.input_rows.is_empty()
+                && self.input_blocks.first().is_some_and(|next| next.first_key() < range.end());
+            if !continues_in_next_block {
                 break;
             }
-            self.open_next()?;
+            self.decode_next_block()?;
         }
         for row in rows {
-            (self.follow)(Change::Came(&row));
-            self.push(row);
+            (self.on_change)(RowChange::Added(&row));
+            self.push_output_row(row);
         }
         Ok(())
     }
 
-    /// The new snapshot, and the blocks that are not in it.
-    pub fn finish(mut self) -> Result<(Snapshot, Vec<Arc<Block>>), CatalogDamaged> {
-        self.pass(None)?;
-        self.close();
-        Ok((Snapshot(self.behind.into()), self.went))
+    /// Returns the new snapshot, and the blocks of the old snapshot that are not in it.
+    pub fn finish(mut self) -> Result<(CatalogSnapshot, Vec<Arc<CatalogBlock>>), CatalogDamaged> {
+        self.copy_until(None)?;
+        self.flush_output_rows();
+        Ok((CatalogSnapshot { blocks: self.output_blocks.into() }, self.replaced_blocks))
     }
 
-    /// Moves on to the key, with the block that it belongs in open, or to the end.
-    fn pass(&mut self, key: Option<Key<'_>>) -> Result<(), CatalogDamaged> {
-        let is_before = |other: Key<'_>| key.is_none_or(|key| other < key);
+    /// Copies everything before `key` to the output, or everything that is left if there is no key.
+    /// Whole blocks are reused, but the block in which the key belongs is decoded.
+    fn copy_until(&mut self, key: Option<RowKey<'_>>) -> Result<(), CatalogDamaged> {
+        let is_before_key = |other: RowKey<'_>| key.is_none_or(|key| other < key);
         loop {
-            while let Some(row) = self.open.pop_front_if(|row| is_before(row.key())) {
-                self.push(row);
+            while let Some(row) = self.input_rows.pop_front_if(|row| is_before_key(row.key())) {
+                self.push_output_row(row);
             }
-            let next =
-                self.ahead.first().filter(|next| self.open.is_empty() && is_before(next.first()));
-            let Some(next) = next else { return Ok(()) };
-            let is_clear =
-                self.ahead.get(1).map_or(key.is_none(), |after| is_before(after.first()));
-            if is_clear && !(1..FEW_ROWS).contains(&self.loose.len()) {
-                self.close();
-                self.behind.push(next.clone());
-                self.ahead = &self.ahead[1..];
+            let Some((next, later)) = self.input_blocks.split_first() else { return Ok(()) };
+            if !self.input_rows.is_empty() || !is_before_key(next.first_key()) {
+                return Ok(());
+            }
+            let is_untouched = match later.first() {
+                Some(following) => is_before_key(following.first_key()),
+                None => key.is_none(),
+            };
+            let must_absorb_output_rows = (1..MIN_BLOCK_ROWS).contains(&self.output_rows.len());
+            if is_untouched && !must_absorb_output_rows {
+                self.flush_output_rows();
+                self.output_blocks.push(next.clone());
+                self.input_blocks = later;
             } else {
-                self.open_next()?;
+                self.decode_next_block()?;
             }
         }
     }
 
-    fn open_next(&mut self) -> Result<(), CatalogDamaged> {
-        if let Some(block) = self.ahead.split_off_first() {
-            self.page.turn_to(block);
-            self.open = self.page.rows(0..block.summary.rows as usize)?.into();
-            self.went.push(block.clone());
+    fn decode_next_block(&mut self) -> Result<(), CatalogDamaged> {
+        if let Some(block) = self.input_blocks.split_off_first() {
+            self.decoded.set_block(block);
+            self.input_rows = self.decoded.read_rows(0..block.row_count())?.into();
+            self.replaced_blocks.push(block.clone());
         }
         Ok(())
     }
 
-    fn push(&mut self, row: Row) {
-        self.loose.push(row);
-        if self.loose.len() == BLOCK_ROWS + FEW_ROWS {
-            self.behind.push(self.log.add(&self.loose[..BLOCK_ROWS]));
-            self.loose.drain(..BLOCK_ROWS);
+    fn push_output_row(&mut self, row: CatalogRow) {
+        self.output_rows.push(row);
+        if self.output_rows.len() == TARGET_BLOCK_ROWS + MIN_BLOCK_ROWS {
+            self.output_blocks.push(self.file.append_rows(&self.output_rows[..TARGET_BLOCK_ROWS]));
+            self.output_rows.drain(..TARGET_BLOCK_ROWS);
         }
     }
 
-    fn close(&mut self) {
-        if !self.loose.is_empty() {
-            self.behind.push(self.log.add(&self.loose));
-            self.loose.clear();
+    fn flush_output_rows(&mut self) {
+        if !self.output_rows.is_empty() {
+            self.output_blocks.push(self.file.append_rows(&self.output_rows));
+            self.output_rows.clear();
         }
     }
 }

@@ -1,116 +1,143 @@
-//! Reads a catalog's changes as the difference between two snapshots, so that it can be slow, or
-//! miss any number of them, and never holds the keeper up.
+//! Lets another index follow the changes to a catalog.
+//!
+//! A follower compares the last snapshot that it saw with the newest. It can therefore be slow, or
+//! skip any number of snapshots, and it never holds up the catalog's updater.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, SystemTime};
 
-use itertools::{EitherOrBoth, Itertools};
+use itertools::Itertools;
 
 use super::block::CatalogDamaged;
-use super::row::{self, Row};
-use super::snapshot::Snapshot;
-use super::{Catalog, Phase};
+use super::key::{self, ROOT_ROW_KEY};
+use super::row::CatalogRow;
+use super::shared_state::{Catalog, CatalogPhase, CatalogState};
+use super::snapshot::CatalogSnapshot;
+use crate::base::path;
 use crate::engine::walk::{StartDir, WalkBoundary};
 use crate::query::{EntryKind, InodeAttributes};
 
+/// A reader of the changes to one catalog. Its first call to [`Self::advance`] yields every entry.
 pub struct CatalogFollower {
     catalog: Arc<Catalog>,
-    seen: Snapshot,
-    /// Of the catalog's state, when it was last looked at.
+    last_seen: CatalogSnapshot,
+    /// The revision that the catalog had at the last call to [`Self::advance`].
     pub revision: u64,
 }
 
-/// An entry or, if it `has_failed`, a path that was not read.
+/// An entry of a catalog as a follower sees it, with its full path.
 #[derive(Clone, Copy)]
 pub struct CatalogEntry<'a> {
     pub path: &'a [u8],
     pub kind: EntryKind,
     pub attributes: &'a InodeAttributes,
+    /// Whether the path could not be read or is not entered. If so, the kind and the attributes have
+    /// no meaning.
     pub is_unread: bool,
-    /// Set if it was not read because it is not to be entered.
+    /// The reason why the catalog does not enter this directory, if it does not.
     pub boundary: Option<WalkBoundary>,
 }
 
-/// What a follower has come to.
+impl<'a> CatalogEntry<'a> {
+    fn new(path: &'a [u8], row: &'a CatalogRow) -> Self {
+        Self {
+            path,
+            kind: row.kind,
+            attributes: &row.attributes,
+            is_unread: row.is_placeholder(),
+            boundary: row.boundary(),
+        }
+    }
+}
+
+/// Describes the version of a catalog that a follower has caught up with.
 pub struct FollowerPosition {
+    /// The root and the mounts beneath it, once the catalog knows them.
     pub start: Option<Arc<StartDir>>,
-    /// It has all changes until then, unless some are known to have been missed.
+    /// The follower has seen every change until this time. It is `None` if some may have been missed.
     pub current_as_of: Option<SystemTime>,
 }
 
 impl CatalogFollower {
     pub(super) fn new(catalog: Arc<Catalog>) -> Self {
-        Self { catalog, seen: Snapshot::default(), revision: 0 }
+        Self { catalog, last_seen: CatalogSnapshot::default(), revision: 0 }
     }
 
-    /// Until the catalog has news. After `patience` it is asked for some, and has as long again.
-    pub fn wait_for_change(&self, patience: Duration) {
+    /// Waits until the catalog publishes a new revision. After `timeout` it wakes the catalog's
+    /// updater, which then publishes one, and waits at most as long again.
+    pub fn wait_for_change(&self, timeout: Duration) {
+        let changed = &self.catalog.state_changed;
         let mut state = self.catalog.state.lock();
-        let is_quiet = |state: &mut super::State| state.edition == self.revision;
-        if self.catalog.has_answered.wait_while_for(&mut state, is_quiet, patience).timed_out() {
-            self.catalog.ring();
-            self.catalog.has_answered.wait_while_for(&mut state, is_quiet, patience);
+        let is_unchanged = |state: &mut CatalogState| state.revision == self.revision;
+        if changed.wait_while_for(&mut state, is_unchanged, timeout).timed_out() {
+            self.catalog.wake_updater();
+            changed.wait_while_for(&mut state, is_unchanged, timeout);
         }
     }
 
-    /// Shows each entry that has changed, as it was and as it is. `None` means that there is no
-    /// catalog for now: all that was shown is to be forgotten.
+    /// Calls `on_change` with the old and the new version of each entry that has changed since the
+    /// last call. Returns `None` if the catalog is unavailable. The caller must then forget every entry,
+    /// because the next call starts from nothing.
     pub fn advance(
         &mut self,
-        mut show: impl FnMut(Option<CatalogEntry<'_>>, Option<CatalogEntry<'_>>),
+        mut on_change: impl FnMut(Option<CatalogEntry<'_>>, Option<CatalogEntry<'_>>),
     ) -> Option<FollowerPosition> {
         let state = self.catalog.state.lock();
-        let is_following = matches!(state.phase, Phase::Following(_));
-        let (served, start) = (state.served.clone(), state.start.clone());
-        self.revision = state.edition;
+        let is_following = matches!(state.phase, CatalogPhase::Following(_));
+        let served = state.served.clone();
+        let start = state.start.clone();
+        self.revision = state.revision;
         drop(state);
-        let old = std::mem::take(&mut self.seen);
-        let (new, dates) = served.filter(|_| !self.catalog.is_damaged.load(Relaxed))?;
-        if !Arc::ptr_eq(&old.0, &new.0) && self.compare(&old, &new, &mut show).is_err() {
+
+        let old = std::mem::take(&mut self.last_seen);
+        if self.catalog.is_damaged.load(Relaxed) {
+            return None;
+        }
+        let (new, times) = served?;
+        let has_changed = !Arc::ptr_eq(&old.blocks, &new.blocks);
+        if has_changed && self.visit_differences(&old, &new, &mut on_change).is_err() {
             self.catalog.report_damage();
             return None;
         }
-        self.seen = new;
-        Some(FollowerPosition { start, current_as_of: is_following.then_some(dates.current) })
+        self.last_seen = new;
+        Some(FollowerPosition { start, current_as_of: is_following.then_some(times.current_as_of) })
     }
 
-    fn compare(
+    fn visit_differences(
         &self,
-        old: &Snapshot,
-        new: &Snapshot,
-        show: &mut impl FnMut(Option<CatalogEntry<'_>>, Option<CatalogEntry<'_>>),
+        old: &CatalogSnapshot,
+        new: &CatalogSnapshot,
+        on_change: &mut impl FnMut(Option<CatalogEntry<'_>>, Option<CatalogEntry<'_>>),
     ) -> Result<(), CatalogDamaged> {
-        let (went, came, mut path) = (old.without(new), new.without(old), Vec::new());
-        let order = |old: &Result<Row, _>, new: &Result<Row, _>| match (old, new) {
+        let removed_blocks = old.blocks_not_in(new);
+        let added_blocks = new.blocks_not_in(old);
+        let by_key = |old: &Result<CatalogRow, _>, new: &Result<CatalogRow, _>| match (old, new) {
             (Ok(old), Ok(new)) => old.key().cmp(&new.key()),
-            _ => std::cmp::Ordering::Equal,
+            _ => Ordering::Equal,
         };
-        for pair in went.rows().merge_join_by(came.rows(), order) {
-            let (old, new) = EitherOrBoth::left_and_right(pair);
-            let (old, new) = (old.transpose()?, new.transpose()?);
-            for row in old.iter().chain(&new).filter(|_| old != new).take(1) {
-                self.write_path(row, &mut path);
-                show(sighting(&path, old.as_ref()), sighting(&path, new.as_ref()));
+        let mut path = Vec::new();
+        for pair in removed_blocks.rows().merge_join_by(added_blocks.rows(), by_key) {
+            let (old_row, new_row) = pair.left_and_right();
+            let old_row = old_row.transpose()?;
+            let new_row = new_row.transpose()?;
+            if old_row != new_row
+                && let Some(row) = old_row.as_ref().or(new_row.as_ref())
+            {
+                self.write_entry_path(row, &mut path);
+                let old_entry = old_row.as_ref().map(|row| CatalogEntry::new(&path, row));
+                let new_entry = new_row.as_ref().map(|row| CatalogEntry::new(&path, row));
+                on_change(old_entry, new_entry);
             }
         }
         Ok(())
     }
 
-    fn write_path(&self, row: &Row, into: &mut Vec<u8>) {
-        row::write_path(&self.catalog.root.path, &row.dir, into);
-        if row.key() != row::own_row(b"") {
-            crate::base::path::push(into, &row.name);
+    fn write_entry_path(&self, row: &CatalogRow, output: &mut Vec<u8>) {
+        key::write_dir_path(&self.catalog.root.path, &row.dir, output);
+        if row.key() != ROOT_ROW_KEY {
+            path::push(output, &row.name);
         }
     }
-}
-
-fn sighting<'a>(path: &'a [u8], row: Option<&'a Row>) -> Option<CatalogEntry<'a>> {
-    row.map(|row| CatalogEntry {
-        path,
-        kind: row.kind,
-        attributes: &row.attributes,
-        is_unread: row.is_gap(),
-        boundary: row.boundary(),
-    })
 }

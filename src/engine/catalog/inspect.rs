@@ -1,33 +1,43 @@
-//! Reads stored files as a keeper would, without one.
+//! Reads the stored files of a catalog without starting an updater, for fuzzing and format tests.
 
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 use std::time::{Duration, SystemTime};
 
-use super::decoded_block::Page;
-use super::file::Log;
-use super::history::{Changes, History};
-use super::{Catalog, CatalogSettings, CatalogView};
+use super::decoded_block::DecodedBlock;
+use super::file::{CATALOG_FILE_NAME, CatalogFile};
+use super::history::{GrowthHistory, UsageChanges};
+use super::row::RowChange;
+use super::scan::scan_catalogs;
+use super::settings::CatalogSettings;
+use super::shared_state::Catalog;
+use super::view::{CatalogQuery, CatalogView};
 use crate::engine::walk::{Root, StartDir, WalkControl};
 use crate::query::{HardLinkCharging, Plan};
 
-/// The names in the catalog in `dir`, and how many cells its history has. The settings are not compared,
-/// and the plans are run only to see that they end.
+/// Loads the catalog in `dir`, whatever settings it was made with, and exercises it. Returns the names
+/// of its entries and the number of cells in its history, or `None` if it is damaged. The plans are run
+/// only to check that they finish without a panic.
 pub fn inspect_catalog_files(dir: &Path, plans: &[Plan]) -> Option<(Vec<Box<[u8]>>, usize)> {
-    let file = dir.join("entries");
-    let stamp = u64::from_le_bytes(*std::fs::read(&file).ok()?.get(12..)?.first_chunk()?);
-    let (snapshot, dates) = Log::new(file, stamp).load().ok()?;
-    let (rows, mut page) = (snapshot.rows().collect::<Result<Vec<_>, _>>().ok()?, Page::default());
+    let path = dir.join(CATALOG_FILE_NAME);
+    let settings_hash = u64::from_le_bytes(*std::fs::read(&path).ok()?.get(12..)?.first_chunk()?);
+    let (snapshot, times) = CatalogFile::new(path, settings_hash).load().ok()?;
+    let rows = snapshot.rows().collect::<Result<Vec<_>, _>>().ok()?;
+    let mut decoded = DecodedBlock::default();
     for row in rows.iter().take(50) {
-        snapshot.find(row.key(), &mut page).ok()?;
+        snapshot.find_row(row.key(), &mut decoded).ok()?;
     }
-    let mut history = History::open(dir, b"/")?;
-    history.catch_up(&snapshot, dates.current).ok()?;
-    let cells = history.journal.epochs.iter().map(|epoch| epoch.changes.cells().count()).sum();
-    let mut changes = Changes::default();
-    rows.iter().take(5).for_each(|row| changes.follow(super::edit::Change::Went(row)));
-    history.add(changes, SystemTime::UNIX_EPOCH, dates.current + Duration::from_secs(60));
-    let root = Root::unresolved(b"/a");
+
+    let mut history = GrowthHistory::open(dir, b"/")?;
+    history.reconcile(&snapshot, times.current_as_of).ok()?;
+    let cell_count = history.journal.cell_count();
+    let mut changes = UsageChanges::default();
+    for row in rows.iter().take(5) {
+        changes.record_change(RowChange::Removed(row));
+    }
+    let a_minute_later = times.current_as_of + Duration::from_secs(60);
+    history.record_changes(changes, SystemTime::UNIX_EPOCH, a_minute_later);
+
     let settings = Arc::new(CatalogSettings {
         dir: dir.into(),
         state_dir: Vec::new(),
@@ -36,21 +46,21 @@ pub fn inspect_catalog_files(dir: &Path, plans: &[Plan]) -> Option<(Vec<Box<[u8]
         rescan_interval: None,
         on_root_moved: Box::new(|| {}),
     });
-    let catalog = Catalog::new(root, &settings, Some((snapshot, dates)), history).ok()?;
-    let views =
-        [CatalogView::new(&catalog, &Arc::new(StartDir::without_mounts(&catalog.root.path)))
-            .ok()??];
+    let root = Root::unresolved(b"/a");
+    let catalog =
+        Catalog::new(root, settings, Some((snapshot, times)), history, Weak::new()).ok()?;
+    let start = Arc::new(StartDir::without_mounts(&catalog.root.path));
+    let views = [CatalogView::new(&catalog, &start)?];
     for plan in plans {
-        let (emit, review) = (&mut drop, &mut |_| true);
         let mut control = WalkControl {
             deadline: None,
             is_stopped: &|| false,
-            emit_rows: emit,
-            review_estimate: review,
+            emit_rows: &mut drop,
+            review_estimate: &mut |_| true,
         };
-        let asked = (&Arc::new(plan.clone()), "alpha", None);
-        let _may_meet_damage =
-            super::scan_catalogs(&views, asked, HardLinkCharging::Once, &mut control);
+        let query = CatalogQuery { plan: &Arc::new(plan.clone()), node: "alpha", viewer: None };
+        // A scan of a damaged catalog may fail, which is the right response.
+        let _ = scan_catalogs(&views, query, HardLinkCharging::Once, &mut control);
     }
-    Some((rows.into_iter().map(|row| row.name).collect(), cells))
+    Some((rows.into_iter().map(|row| row.name).collect(), cell_count))
 }

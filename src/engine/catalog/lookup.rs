@@ -1,63 +1,71 @@
-//! Looks up single entries of a view.
+//! Looks up single entries of a catalog by path, on behalf of a caller who may not see all of them.
 
-use super::decoded_block::Page;
-use super::row::{self, Span, borrowed};
+use super::decoded_block::DecodedBlock;
+use super::key::{self, RowKey, RowRange};
 use super::view::CatalogView;
 use crate::base::path;
-use crate::engine::walk::{Root, Viewer};
+use crate::engine::walk::Viewer;
 use crate::query::{Entry, NodeReport};
 
+/// Finds entries by path among the rows of a catalog view that one caller may see.
 pub struct EntryLookup<'a> {
     view: &'a CatalogView,
-    /// What the caller may see, in order.
-    spans: Vec<Span>,
-    page: Page,
+    visible_ranges: Vec<RowRange>,
+    decoded: DecodedBlock,
 }
 
 impl CatalogView {
-    pub fn root(&self) -> &Root {
-        &self.catalog.root
-    }
-
-    /// Notes in `report` how old the view is, and what is closed. `None` if the catalog is damaged.
+    /// Prepares lookups for a viewer, and adds the view's age and its unreadable paths to `report`.
+    /// Returns `None` if the catalog is damaged.
     pub fn entry_lookup(
         &self,
         viewer: Option<&Viewer>,
         report: &mut NodeReport,
     ) -> Option<EntryLookup<'_>> {
-        let extent = self.extent(viewer).ok()?;
-        extent.problems.into_iter().for_each(|(problem, _)| report.add_problem(problem));
-        for (place, _) in extent.not_entered {
-            report.add_not_entered(place);
+        let visible = self.visible_rows(viewer).ok()?;
+        for (problem, _) in visible.unreadable {
+            report.add_problem(problem);
+        }
+        for (boundary, _) in visible.not_entered {
+            report.add_not_entered(boundary);
         }
         report.add_catalog_age(self.recency);
-        Some(EntryLookup { view: self, spans: extent.spans, page: Page::default() })
+        let decoded = DecodedBlock::default();
+        Some(EntryLookup { view: self, visible_ranges: visible.ranges, decoded })
     }
 }
 
 impl EntryLookup<'_> {
-    /// Takes a path as a follower spells it. Returns what `show` does, or false if it is not in view.
+    fn is_visible(&self, key: RowKey<'_>) -> bool {
+        let index = self.visible_ranges.partition_point(|range| range.end() <= key);
+        self.visible_ranges.get(index).is_some_and(|range| range.start() <= key)
+    }
+
+    /// Calls `visit` with the entry at a path that begins with the root's configured path. Returns the
+    /// result of `visit`, or false if the view has no such entry that the caller may see.
     pub fn visit_entry(
         &mut self,
-        at: &[u8],
+        entry_path: &[u8],
         node: &str,
-        show: impl FnOnce(&Entry<'_>) -> bool,
+        visit: impl FnOnce(&Entry<'_>) -> bool,
     ) -> bool {
-        let Some(key) = row::key_of(at, &self.view.root().path) else { return false };
-        let key = row::own_row(&key);
-        let span = self.spans.get(self.spans.partition_point(|span| borrowed(&span.1) <= key));
-        let found = span
-            .filter(|span| borrowed(&span.0) <= key)
-            .map(|_| self.view.snapshot.find(key, &mut self.page));
-        let Some(Ok(Some(row))) = found else { return false };
-        let mut path = Vec::new();
-        let depth = self.view.write_path(&row.dir, &mut path) + 1;
-        path::push(&mut path, &row.name);
-        let name_offset = path.len() - row.name.len();
-        show(&Entry {
+        let Some(dir_key) = key::path_to_dir_key(entry_path, &self.view.root().path) else {
+            return false;
+        };
+        let row_key = key::row_key_of_dir(&dir_key);
+        if !self.is_visible(row_key) {
+            return false;
+        }
+        let Ok(Some(row)) = self.view.snapshot.find_row(row_key, &mut self.decoded) else {
+            return false;
+        };
+        let mut display_path = Vec::new();
+        let depth = self.view.write_display_path(&row.dir, &mut display_path) + 1;
+        path::push(&mut display_path, &row.name);
+        visit(&Entry {
             node,
-            path: &path,
-            name_offset,
+            path: &display_path,
+            name_offset: display_path.len() - row.name.len(),
             depth,
             kind: row.kind,
             attributes: &row.attributes,

@@ -1,142 +1,146 @@
-//! Entries that change with no event, and so are looked at again by the clock.
+//! Schedules periodic reads of the catalog entries that are known to change without any event.
 //!
-//! XFS sets space aside beyond the end of a file that is appended to, and frees it minutes later.
-//! A btrfs subvolume can be made read-only, or writable. And several file systems, ZFS above all,
-//! settle how many blocks a file takes only when they write it out.
+//! XFS preallocates space beyond the end of a file that is appended to, and frees it minutes later.
+//! A btrfs subvolume can be made read-only, or writable. Several file systems, ZFS above all, decide
+//! how many blocks a file takes only when they write it out.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
-use super::block::{CatalogDamaged, usual_allocation};
-use super::edit::Change;
-use super::refresh::Doubts;
-use super::row::{self, Mark, OwnedKey, Row, borrowed};
-use super::snapshot::Snapshot;
+use super::block::{CatalogDamaged, typical_allocation};
+use super::dirty_set::DirtySet;
+use super::key::{OwnedRowKey, ROOT_ROW_KEY, borrow_key, to_owned_key};
+use super::row::{CatalogRow, RowChange};
+use super::snapshot::CatalogSnapshot;
 use crate::engine::walk::{SUBVOLUME_ROOT_INODE, StartDir, WalkBoundary};
 use crate::query::EntryKind;
 
-const INTERVAL: Duration = Duration::from_secs(60);
-/// With many entries, the interval grows by this much for each, which bounds the cost.
-const INTERVAL_PER_ENTRY: Duration = Duration::from_millis(2);
-/// Entries past these limits are left to the whole scans.
-const MAX_UNSTABLE: usize = 100_000;
-const MAX_WRITTEN: usize = 10_000;
+const MIN_RECHECK_INTERVAL: Duration = Duration::from_secs(60);
+/// The interval grows by this much for each unstable entry, which bounds the cost of rechecking.
+const RECHECK_INTERVAL_PER_ENTRY: Duration = Duration::from_millis(2);
+/// Unstable entries beyond this number are refreshed only by full scans.
+const MAX_UNSTABLE_ENTRIES: usize = 100_000;
+/// Recently written files beyond this number are refreshed only by full scans.
+const MAX_RECENTLY_WRITTEN_FILES: usize = 10_000;
 
-pub struct Rechecks {
+/// The entries of a catalog that must be read again on a timer, because no event will report their
+/// next change.
+pub struct RecheckSchedule {
     has_speculative_allocation: bool,
     has_subvolumes: bool,
-    /// The entries that may change silently at any time.
-    unstable: BTreeSet<OwnedKey>,
+    /// The entries that may change without an event at any time.
+    unstable: BTreeSet<OwnedRowKey>,
     has_overflowed: bool,
-    /// The files that changed in this interval, and in the one before. Each gets one more look.
-    written: BTreeSet<OwnedKey>,
-    written_before: BTreeSet<OwnedKey>,
+    /// Each file that was written is read once more at the end of the following interval.
+    written_this_interval: BTreeSet<OwnedRowKey>,
+    written_last_interval: BTreeSet<OwnedRowKey>,
     interval_began: Instant,
-    /// When the unstable entries were last looked at.
-    checked: Instant,
+    unstable_checked_at: Instant,
 }
 
-/// How well the entries that change silently are known.
+/// How recently a catalog has read those entries that can change without an event.
 #[derive(Clone, Copy, Default)]
-pub enum Freshness {
-    /// There are none.
+pub enum RecheckStatus {
+    /// The catalog has no such entries.
     #[default]
-    Current,
+    NotNeeded,
     CheckedAt(Instant),
-    /// There are too many, so only a whole scan looks at them all.
-    LeftToScans,
+    /// There are too many such entries to track, so only a full scan reads them all.
+    LeftToFullScans,
 }
 
-impl Rechecks {
-    /// `checked` is when the rows of the snapshot were read.
+impl RecheckSchedule {
+    /// Finds the unstable entries of a snapshot whose rows were read from the disk at `read_at`.
     pub fn new(
         start: &StartDir,
-        snapshot: &Snapshot,
-        checked: Instant,
+        snapshot: &CatalogSnapshot,
+        read_at: Instant,
     ) -> Result<Self, CatalogDamaged> {
-        let mut rechecks = Self {
+        let mut schedule = Self {
             has_speculative_allocation: start.file_system_type == "xfs",
             has_subvolumes: start.has_subvolumes(),
             unstable: BTreeSet::new(),
             has_overflowed: false,
-            written: BTreeSet::new(),
-            written_before: BTreeSet::new(),
+            written_this_interval: BTreeSet::new(),
+            written_last_interval: BTreeSet::new(),
             interval_began: Instant::now(),
-            checked,
+            unstable_checked_at: read_at,
         };
-        if rechecks.has_speculative_allocation || rechecks.has_subvolumes {
+        if schedule.has_speculative_allocation || schedule.has_subvolumes {
             for row in snapshot.rows() {
-                rechecks.note_if_unstable(&row?);
+                schedule.track_if_unstable(&row?);
             }
         }
-        Ok(rechecks)
+        Ok(schedule)
     }
 
-    fn is_unstable(&self, row: &Row) -> bool {
+    fn is_unstable(&self, row: &CatalogRow) -> bool {
         let attributes = &row.attributes;
         match row.kind {
             EntryKind::File => {
                 self.has_speculative_allocation
-                    && attributes.allocated > usual_allocation(attributes.size)
+                    && attributes.allocated > typical_allocation(attributes.size)
             }
             EntryKind::Dir => self.has_subvolumes && attributes.inode == SUBVOLUME_ROOT_INODE,
-            _ => row.mark.as_deref() == Some(&Mark::NotEntered(WalkBoundary::ReadOnlySnapshot)),
+            _ => row.boundary() == Some(WalkBoundary::ReadOnlySnapshot),
         }
     }
 
-    fn note_if_unstable(&mut self, row: &Row) {
-        if !self.is_unstable(row) || row.key() == row::own_row(b"") {
+    fn track_if_unstable(&mut self, row: &CatalogRow) {
+        if !self.is_unstable(row) || row.key() == ROOT_ROW_KEY {
             return;
         }
-        if self.unstable.len() < MAX_UNSTABLE {
-            self.unstable.insert(row::owned(row.key()));
+        if self.unstable.len() < MAX_UNSTABLE_ENTRIES {
+            self.unstable.insert(to_owned_key(row.key()));
         } else {
             self.has_overflowed = true;
         }
     }
 
-    pub fn follow(&mut self, change: Change<'_>) {
+    pub fn record_change(&mut self, change: RowChange<'_>) {
         match change {
-            Change::Came(row) => {
-                self.note_if_unstable(row);
-                if row.kind == EntryKind::File && self.written.len() < MAX_WRITTEN {
-                    self.written.insert(row::owned(row.key()));
+            RowChange::Added(row) => {
+                self.track_if_unstable(row);
+                let has_room = self.written_this_interval.len() < MAX_RECENTLY_WRITTEN_FILES;
+                if row.kind == EntryKind::File && has_room {
+                    self.written_this_interval.insert(to_owned_key(row.key()));
                 }
             }
-            Change::Went(row) if self.is_unstable(row) => {
-                self.unstable.remove(&row::owned(row.key()));
+            RowChange::Removed(row) if self.is_unstable(row) => {
+                self.unstable.remove(&to_owned_key(row.key()));
             }
-            Change::Went(_) => {}
+            RowChange::Removed(_) => {}
         }
     }
 
-    /// Adds the entries whose time has come to `doubts`. If `is_wanted_now`, the unstable ones do
-    /// not wait for the end of the interval.
-    pub fn add_those_due(&mut self, doubts: &mut Doubts, is_wanted_now: bool, now: Instant) {
-        let interval = INTERVAL + INTERVAL_PER_ENTRY * self.unstable.len() as u32;
+    /// Marks the entries that are due for a recheck as dirty. If `is_requested`, the unstable entries
+    /// are due at once instead of at the end of the interval.
+    pub fn mark_due_entries(&mut self, dirty: &mut DirtySet, is_requested: bool, now: Instant) {
+        let interval =
+            MIN_RECHECK_INTERVAL + RECHECK_INTERVAL_PER_ENTRY * self.unstable.len() as u32;
         let has_interval_ended = now.duration_since(self.interval_began) >= interval;
         if has_interval_ended {
             self.interval_began = now;
-            let written = std::mem::take(&mut self.written);
-            for key in std::mem::replace(&mut self.written_before, written) {
-                doubts.add(borrowed(&key), false);
+            for key in &self.written_last_interval {
+                dirty.add_modified(borrow_key(key));
             }
+            self.written_last_interval = std::mem::take(&mut self.written_this_interval);
         }
-        if has_interval_ended || is_wanted_now {
-            self.checked = now;
+        if has_interval_ended || is_requested {
+            self.unstable_checked_at = now;
             for key in &self.unstable {
-                doubts.add(borrowed(key), false);
+                dirty.add_modified(borrow_key(key));
             }
         }
     }
 
-    pub fn freshness(&self) -> Freshness {
+    pub fn status(&self) -> RecheckStatus {
         if self.has_overflowed {
-            Freshness::LeftToScans
+            RecheckStatus::LeftToFullScans
         } else if self.unstable.is_empty() {
-            Freshness::Current
+            RecheckStatus::NotNeeded
         } else {
-            Freshness::CheckedAt(self.checked)
+            RecheckStatus::CheckedAt(self.unstable_checked_at)
         }
     }
 }
@@ -146,41 +150,46 @@ mod tests {
     use super::*;
     use crate::query::InodeAttributes;
 
-    fn file(size: u64, allocated: u64) -> Row {
-        let attributes = InodeAttributes { size, allocated, ..InodeAttributes::default() };
-        Row {
+    fn file_row(size: u64, allocated: u64) -> CatalogRow {
+        CatalogRow {
             dir: b""[..].into(),
             name: b"log"[..].into(),
             kind: EntryKind::File,
-            attributes,
-            mark: None,
+            attributes: InodeAttributes { size, allocated, ..InodeAttributes::default() },
+            marker: None,
         }
     }
 
-    /// For each of the next four minutes and a bit, whether the file is looked at again.
-    fn looks_at(row: &Row, file_system_type: &str) -> [bool; 4] {
+    /// Returns whether a newly written file is rechecked in each of the next four intervals.
+    fn rechecks_per_interval(row: &CatalogRow, file_system_type: &str) -> [bool; 4] {
         let start = StartDir {
             file_system_type: file_system_type.into(),
             ..StartDir::without_mounts(b"/data")
         };
-        let mut rechecks = Rechecks::new(&start, &Snapshot::default(), Instant::now()).unwrap();
-        rechecks.follow(Change::Came(row));
+        let mut schedule =
+            RecheckSchedule::new(&start, &CatalogSnapshot::default(), Instant::now()).unwrap();
+        schedule.record_change(RowChange::Added(row));
         let began = Instant::now();
-        [1, 2, 3, 4].map(|step| {
-            let mut doubts = Doubts::default();
-            rechecks.add_those_due(&mut doubts, false, began + Duration::from_secs(61 * step));
-            !doubts.is_empty()
+        [1, 2, 3, 4].map(|interval| {
+            let mut dirty = DirtySet::default();
+            schedule.mark_due_entries(
+                &mut dirty,
+                false,
+                began + Duration::from_secs(61 * interval),
+            );
+            !dirty.is_empty()
         })
     }
 
     #[test]
-    fn a_file_with_space_set_aside_on_xfs_is_looked_at_every_minute() {
-        assert_eq!(looks_at(&file(100_000, 1 << 20), "xfs"), [true; 4]);
+    fn a_file_with_preallocated_space_on_xfs_is_rechecked_every_minute() {
+        assert_eq!(rechecks_per_interval(&file_row(100_000, 1 << 20), "xfs"), [true; 4]);
     }
 
     #[test]
-    fn any_other_file_is_looked_at_once_more_when_it_has_been_written_out() {
-        assert_eq!(looks_at(&file(100_000, 512), "zfs"), [false, true, false, false]);
-        assert_eq!(looks_at(&file(100_000, 102_400), "xfs"), [false, true, false, false]);
+    fn any_other_written_file_is_rechecked_once() {
+        let once = [false, true, false, false];
+        assert_eq!(rechecks_per_interval(&file_row(100_000, 512), "zfs"), once);
+        assert_eq!(rechecks_per_interval(&file_row(100_000, 102_400), "xfs"), once);
     }
 }

@@ -1,6 +1,4 @@
-//! Brings doubted entries up to date, by looking at them again.
-//!
-//! An event only says where to look. So its order, its age and being told twice do not matter.
+//! Reads the dirty entries of a catalog from the disk again, and turns the differences into edits.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -9,151 +7,127 @@ use foldhash::HashSet;
 
 use super::block::CatalogDamaged;
 use super::crawl::Crawl;
-use super::decoded_block::Page;
-use super::edit::Editor;
-use super::root_dir::{Dir, Ground};
-use super::row::{self, Key, OwnedKey, Row, Span, borrowed};
-use super::snapshot::Snapshot;
+use super::decoded_block::DecodedBlock;
+use super::dirty_set::DirtySet;
+use super::edit::SnapshotEditor;
+use super::key::{self, OwnedRowKey, RowKey, RowRange, borrow_key};
+use super::open_dir::OpenCatalogDir;
+use super::root_dir::RootDir;
+use super::row::{CatalogRow, RowMarker};
+use super::snapshot::CatalogSnapshot;
 use crate::query::EntryKind;
 
-/// Past this many entries, a whole scan is the cheaper way, and takes less memory.
-const MAX_DOUBTS: usize = 300_000;
+enum PendingEdit {
+    /// Replaces one row, or removes it if there is no new row.
+    Row(Option<CatalogRow>),
+    /// Removes every row beneath a directory, and crawls the directory again if it still exists.
+    Subtree { exists: bool },
+}
 
-/// What may have changed.
+/// The edits that make the dirty entries of a snapshot match the disk.
 #[derive(Default)]
-pub struct Doubts {
-    /// For each entry, whether it may be a new one, so that a directory's content is in doubt too.
-    entries: BTreeMap<OwnedKey, bool>,
-    /// Files whose every name is in doubt.
-    pub inodes: HashSet<u64>,
-    /// Whether there was too much to keep track of.
-    pub is_lost: bool,
-    /// Whether something has come under a name that another has taken since.
-    has_come_twice: bool,
+pub struct PendingEdits {
+    edits: BTreeMap<OwnedRowKey, PendingEdit>,
+    replaced_subtrees: HashSet<Vec<u8>>,
+    /// Whether an entry was created and removed again before it could be read. It may have been a
+    /// hard link through which a file was modified.
+    pub has_missed_entry: bool,
+    /// The inodes of the hard-linked files that were dirty under one of their names. Their other
+    /// names must be read even if this one is unchanged, because it may have been read more recently.
+    pub hard_linked_inodes: HashSet<u64>,
 }
 
-impl Doubts {
-    pub fn add(&mut self, key: Key<'_>, may_be_new: bool) {
-        if self.entries.len() < MAX_DOUBTS {
-            let held = self.entries.entry(row::owned(key)).or_default();
-            self.has_come_twice |= *held && may_be_new;
-            *held |= may_be_new;
-        } else {
-            self.is_lost = true;
-        }
-    }
-
-    /// Doubts the row of each directory above those entries that are in doubt already.
-    pub fn add_ancestors(&mut self) {
-        let dirs = self.entries.keys().flat_map(|(dir, _)| row::ancestors(dir));
-        let dirs: HashSet<Vec<u8>> = dirs.map(<[u8]>::to_vec).collect();
-        for dir in dirs {
-            self.add(row::own_row(&dir), false);
-        }
-    }
-
-    pub fn merge(&mut self, other: Self) {
-        other.entries.iter().for_each(|(key, may_be_new)| self.add(borrowed(key), *may_be_new));
-        self.inodes.extend(other.inodes);
-        self.is_lost |= other.is_lost;
-    }
-
-    pub fn is_empty(&self) -> bool {
-        self.entries.is_empty() && self.inodes.is_empty()
-    }
-}
-
-enum Edit {
-    Row(Option<Row>),
-    /// Everything beneath a directory: read afresh, or gone.
-    Subtree {
-        is_there: bool,
-    },
-}
-
-/// What looking again has found.
-#[derive(Default)]
-pub struct Findings {
-    edits: BTreeMap<OwnedKey, Edit>,
-    subtrees: HashSet<Vec<u8>>,
-    /// Whether something came and went unseen. It may have been a hard link that a file was changed through.
-    pub missed_something: bool,
-    /// The hard-linked files that were doubted by name. That name may be up to date already, from a
-    /// look that came after the last one at the others.
-    pub linked: HashSet<u64>,
-}
-
-impl Findings {
-    pub fn new(
-        doubts: Doubts,
-        snapshot: &Snapshot,
-        ground: &Ground,
+impl PendingEdits {
+    /// Reads each dirty entry from the disk, and compares it with its row in the snapshot.
+    pub fn find(
+        dirty: DirtySet,
+        snapshot: &CatalogSnapshot,
+        root_dir: &RootDir,
     ) -> Result<Self, CatalogDamaged> {
-        let Doubts { mut entries, inodes, has_come_twice, .. } = doubts;
-        let mut by_inode =
-            if inodes.is_empty() { Vec::new() } else { snapshot.names_of(&inodes)? };
-        by_inode.retain(|key| !entries.contains_key(key));
-        entries.extend(by_inode.iter().map(|key| (key.clone(), false)));
-        let (mut found, mut page) =
-            (Self { missed_something: has_come_twice, ..Self::default() }, Page::default());
-        let mut last: Option<(&[u8], Option<Dir>)> = None;
-        for (key, &may_be_new) in &entries {
-            if last.as_ref().is_none_or(|(dir, _)| *dir != key.0) {
-                // Where the directory is unknown or gone, its own entry is in doubt, which covers this.
-                let is_covered = row::ancestors(&key.0).any(|dir| found.subtrees.contains(dir));
-                let own = snapshot.find(row::own_row(&key.0), &mut page)?;
-                let is_known = own.is_some_and(|own| own.kind == EntryKind::Dir);
-                let dir = (is_known && !is_covered).then(|| ground.open(&key.0).ok());
-                found.missed_something |= may_be_new && dir.as_ref().is_none_or(Option::is_none);
-                last = Some((&key.0, dir.flatten()));
+        let DirtySet { mut entries, inodes, has_reused_name, .. } = dirty;
+        let mut dirty_by_inode =
+            if inodes.is_empty() { Vec::new() } else { snapshot.find_hard_links(&inodes)? };
+        dirty_by_inode.retain(|key| !entries.contains_key(key));
+        entries.extend(dirty_by_inode.iter().map(|key| (key.clone(), false)));
+
+        let mut pending = Self { has_missed_entry: has_reused_name, ..Self::default() };
+        let mut decoded = DecodedBlock::default();
+        let mut current_dir_key = None;
+        let mut current_dir = None;
+        for (key @ (dir_key, name), &may_be_new) in &entries {
+            if current_dir_key != Some(dir_key) {
+                current_dir_key = Some(dir_key);
+                current_dir = pending.open_parent(dir_key, snapshot, root_dir, &mut decoded)?;
+                pending.has_missed_entry |= may_be_new && current_dir.is_none();
             }
-            if let Some((_, Some(dir))) = &last {
-                let old = snapshot.find(borrowed(key), &mut page)?;
-                let new = ground.look(dir, &key.1);
-                let linked = new
-                    .as_ref()
-                    .filter(|new| new.has_other_names() && by_inode.binary_search(key).is_err());
-                found.linked.extend(linked.map(|new| new.attributes.inode));
-                found.compare(borrowed(key), old, new, may_be_new);
+            let Some(dir) = &current_dir else { continue };
+            let old = snapshot.find_row(borrow_key(key), &mut decoded)?;
+            let new = root_dir.read_row(dir, name);
+            if let Some(new) = &new
+                && new.has_other_hard_links()
+                && dirty_by_inode.binary_search(key).is_err()
+            {
+                pending.hard_linked_inodes.insert(new.attributes.inode);
             }
+            pending.compare_rows(borrow_key(key), old, new, may_be_new);
         }
-        Ok(found)
+        Ok(pending)
     }
 
-    fn compare(&mut self, key: Key<'_>, old: Option<Row>, new: Option<Row>, may_be_new: bool) {
-        // An empty name stands for the failure to list its directory.
-        if key.1.is_empty() {
-            return self.replace_subtree(key.0.into(), true);
+    /// Opens the directory of some dirty entries. Returns `None` if the directory is new, gone or
+    /// about to be crawled, because then the edit for its own row covers everything in it.
+    fn open_parent(
+        &self,
+        dir_key: &[u8],
+        snapshot: &CatalogSnapshot,
+        root_dir: &RootDir,
+        decoded: &mut DecodedBlock,
+    ) -> Result<Option<OpenCatalogDir>, CatalogDamaged> {
+        let row = snapshot.find_row(key::row_key_of_dir(dir_key), decoded)?;
+        let is_catalogued = row.is_some_and(|row| row.kind == EntryKind::Dir);
+        if !is_catalogued || self.replaces_dir(dir_key) {
+            return Ok(None);
         }
-        self.missed_something |= may_be_new
-            && new.as_ref().is_none_or(|new| old.is_some() && new.kind != EntryKind::Dir);
-        let identity = |row: &Option<Row>| {
-            let dir = row.as_ref().filter(|row| row.kind == EntryKind::Dir)?;
-            // What a node that is not root can read depends on the directory's guard.
-            let is_root = rustix::process::geteuid().is_root();
-            Some((dir.attributes.inode, dir.mark.clone().filter(|_| !is_root)))
-        };
-        let (before, after) = (identity(&old), identity(&new));
-        if before != after || may_be_new && after.is_some() {
-            self.replace_subtree(row::inside(key), after.is_some());
+        Ok(root_dir.open_dir(dir_key).ok())
+    }
+
+    fn compare_rows(
+        &mut self,
+        key @ (dir_key, name): RowKey<'_>,
+        old: Option<CatalogRow>,
+        new: Option<CatalogRow>,
+        may_be_new: bool,
+    ) {
+        // A row with an empty name records that its directory could not be listed.
+        if name.is_empty() {
+            return self.replace_subtree(dir_key.into(), true);
+        }
+        let is_gone_or_replaced =
+            new.as_ref().is_none_or(|new| old.is_some() && new.kind != EntryKind::Dir);
+        self.has_missed_entry |= may_be_new && is_gone_or_replaced;
+
+        let old_dir = old.as_ref().and_then(dir_identity);
+        let new_dir = new.as_ref().and_then(dir_identity);
+        if old_dir != new_dir || (may_be_new && new_dir.is_some()) {
+            self.replace_subtree(key::to_dir_key(key), new_dir.is_some());
         }
         if old != new {
-            self.edits.insert(row::owned(key), Edit::Row(new));
+            self.edits.insert(key::to_owned_key(key), PendingEdit::Row(new));
         }
     }
 
-    fn replace_subtree(&mut self, dir: Vec<u8>, is_there: bool) {
-        self.edits.insert((dir.clone(), Vec::new()), Edit::Subtree { is_there });
-        self.subtrees.insert(dir);
+    fn replace_subtree(&mut self, dir: Vec<u8>, exists: bool) {
+        self.edits.insert((dir.clone(), Vec::new()), PendingEdit::Subtree { exists });
+        self.replaced_subtrees.insert(dir);
     }
 
-    /// Whether this directory, or one above it, has gone or is to be read afresh.
-    pub fn replaces(&self, dir: &[u8]) -> bool {
-        row::ancestors(dir).any(|dir| self.subtrees.contains(dir))
+    /// Returns whether the directory, or one above it, is to be removed or crawled again.
+    pub fn replaces_dir(&self, dir: &[u8]) -> bool {
+        key::self_and_ancestors(dir).any(|dir| self.replaced_subtrees.contains(dir))
     }
 
-    pub fn has_new_directories(&self) -> bool {
-        !self.subtrees.is_empty()
+    pub fn replaces_any_subtree(&self) -> bool {
+        !self.replaced_subtrees.is_empty()
     }
 
     pub fn is_empty(&self) -> bool {
@@ -162,23 +136,27 @@ impl Findings {
 
     pub fn apply(
         self,
-        editor: &mut Editor<'_>,
-        ground: &Arc<Ground>,
-        helpers: usize,
+        editor: &mut SnapshotEditor<'_>,
+        root_dir: &Arc<RootDir>,
     ) -> Result<(), CatalogDamaged> {
-        ground.watcher.forget(&self.subtrees);
-        let mut done_to = OwnedKey::default();
+        let extra_thread_count = root_dir.extra_crawl_thread_count();
+        root_dir.watcher.unwatch_subtrees(&self.replaced_subtrees);
+        let mut replaced_until = OwnedRowKey::default();
         for (key, edit) in self.edits {
+            if key < replaced_until {
+                continue;
+            }
             match edit {
-                _ if key < done_to => {}
-                Edit::Row(row) => editor.replace(&Span::only(borrowed(&key)), row.into_iter())?,
-                Edit::Subtree { is_there } => {
-                    let (span, rows) = (
-                        Span::beneath(&key.0),
-                        is_there.then(|| Crawl::new(ground, &key.0, helpers)),
-                    );
-                    editor.replace(&span, rows.into_iter().flatten())?;
-                    done_to = span.1;
+                PendingEdit::Row(row) => {
+                    editor
+                        .replace_range(&RowRange::single_row(borrow_key(&key)), row.into_iter())?;
+                }
+                PendingEdit::Subtree { exists } => {
+                    let (dir, _) = &key;
+                    let range = RowRange::subtree(dir);
+                    let crawl = exists.then(|| Crawl::new(root_dir, dir, extra_thread_count));
+                    editor.replace_range(&range, crawl.into_iter().flatten())?;
+                    replaced_until = range.end;
                 }
             }
         }
@@ -186,38 +164,14 @@ impl Findings {
     }
 }
 
-/// Reads the whole tree, and doubts whatever differs from the snapshot. It changes nothing itself,
-/// so events can go on being applied meanwhile.
-pub fn rescan(
-    mut fresh: impl Iterator<Item = Row>,
-    snapshot: &Snapshot,
-) -> Result<Doubts, CatalogDamaged> {
-    let (mut doubts, mut held) = (Doubts::default(), snapshot.rows());
-    // Directories that only one side has, for which their own entry is enough.
-    let mut lone: HashSet<Vec<u8>> = HashSet::default();
-    let mut doubt = |row: &Row, is_lone: bool| {
-        if !row::ancestors(&row.dir).any(|dir| lone.contains(dir)) {
-            doubts.add(row.key(), false);
-            lone.extend((is_lone && row.kind == EntryKind::Dir).then(|| row::inside(row.key())));
-        }
-    };
-    let (mut old, mut new) = (held.next().transpose()?, fresh.next());
-    loop {
-        let order = match (&old, &new) {
-            (None, None) => return Ok(doubts),
-            (Some(old), Some(new)) => old.key().cmp(&new.key()),
-            _ => old.is_none().cmp(&new.is_none()),
-        };
-        if old != new {
-            [&old, &new][usize::from(order.is_gt())]
-                .iter()
-                .for_each(|row| doubt(row, order.is_ne()));
-        }
-        if order.is_le() {
-            old = held.next().transpose()?;
-        }
-        if order.is_ge() {
-            new = fresh.next();
-        }
+/// Returns what must stay the same for a directory's catalogued contents to remain valid, or `None`
+/// if the row is no directory. That is the inode number and, for a node that does not run as root,
+/// the permissions, since they decide what the node can read.
+fn dir_identity(row: &CatalogRow) -> Option<(u64, Option<&RowMarker>)> {
+    if row.kind != EntryKind::Dir {
+        return None;
     }
+    let permissions =
+        if rustix::process::geteuid().is_root() { None } else { row.marker.as_deref() };
+    Some((row.attributes.inode, permissions))
 }

@@ -1,115 +1,271 @@
-//! When a root is read whole again, and the thread that does it.
+//! Schedules and runs the full scans of a root, which find the changes that no event has reported.
+//!
+//! A scan runs on its own thread, and only lists the entries that differ from a snapshot. The updater
+//! goes on applying events meanwhile, and reads those entries again when the scan has ended.
 
+use std::cmp::Ordering;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::sync::mpsc::{Receiver, TryRecvError, channel};
+use std::sync::mpsc::{Receiver, Sender, TryRecvError, channel};
 use std::time::{Duration, Instant, SystemTime};
 
-use super::Catalog;
+use foldhash::HashSet;
+use tracing::debug;
+
 use super::block::CatalogDamaged;
-use super::crawl::{Crawl, lower_thread_priority};
-use super::refresh::{Doubts, rescan};
-use super::root_dir::Ground;
-use super::snapshot::Snapshot;
+use super::crawl::{Crawl, ROWS_PER_PROGRESS_REPORT, lower_thread_priority};
+use super::dirty_set::DirtySet;
+use super::key;
+use super::root_dir::RootDir;
+use super::row::CatalogRow;
+use super::shared_state::Catalog;
+use super::snapshot::CatalogSnapshot;
+use crate::base::worker::{Worker, WorkerRegistry, WorkerStatus};
+use crate::query::EntryKind;
 
-/// Between scans, as a multiple of the time that one takes and at the least: for a watched tree,
-/// for one with gaps, and after something came and went unseen.
-const WATCHED: (u32, Duration) = (1500, Duration::from_secs(900));
-const UNWATCHED: (u32, Duration) = (50, Duration::from_secs(5));
-const DOUBTFUL: (u32, Duration) = (200, Duration::from_secs(1));
-const LONGEST: Duration = Duration::from_secs(86_400);
-
-pub struct Rescans {
-    running: Option<Running>,
-    /// When the last one ended, and how long it took.
-    last: (Instant, Duration),
-    /// Whether events may have been lost since the last one began, and whether a hard link may have.
-    pub is_behind: bool,
-    pub is_doubtful: bool,
-    /// Whether events were lost during the one that is running.
-    is_overtaken: bool,
+/// The pause between two scans, as a multiple of the duration of one scan and a lower limit.
+struct RescanPace {
+    scan_durations: u32,
+    min_interval: Duration,
 }
 
-struct Running {
-    outcome: Receiver<Result<Doubts, CatalogDamaged>>,
-    began: (Instant, SystemTime),
-    is_wanted: Arc<AtomicBool>,
-}
-
-impl Drop for Running {
-    fn drop(&mut self) {
-        self.is_wanted.store(false, Relaxed);
+impl RescanPace {
+    fn interval_after(&self, scan_duration: Duration) -> Duration {
+        (scan_duration * self.scan_durations).max(self.min_interval)
     }
 }
 
-impl Rescans {
-    /// After a crawl that took this long or, with none, with a catalog that has yet to be checked.
-    pub fn after(crawl: Option<Duration>) -> Self {
-        let last = (Instant::now(), crawl.unwrap_or_default());
+const PACE_WHEN_FULLY_WATCHED: RescanPace =
+    RescanPace { scan_durations: 1500, min_interval: Duration::from_secs(900) };
+const PACE_WHEN_MISSING_EVENTS: RescanPace =
+    RescanPace { scan_durations: 50, min_interval: Duration::from_secs(5) };
+const PACE_AFTER_MISSED_HARD_LINK: RescanPace =
+    RescanPace { scan_durations: 200, min_interval: Duration::from_secs(1) };
+const MAX_RESCAN_INTERVAL: Duration = Duration::from_secs(86_400);
+
+/// Decides when a root is next scanned in full, and keeps track of the scan that is running.
+pub struct RescanScheduler {
+    running: Option<RunningRescan>,
+    last_scan_ended: Instant,
+    last_scan_duration: Duration,
+    /// Whether events may have been lost since the last finished scan began.
+    pub is_behind: bool,
+    /// Whether a file may have been modified through a hard link that was removed before it was seen.
+    pub may_have_missed_hard_link: bool,
+    has_lost_events_during_scan: bool,
+}
+
+/// The updater's handle on a scan thread. Dropping it cancels the scan.
+struct RunningRescan {
+    result: Receiver<Result<DirtySet, CatalogDamaged>>,
+    began: Instant,
+    began_wall_clock: SystemTime,
+    is_cancelled: Arc<AtomicBool>,
+}
+
+impl Drop for RunningRescan {
+    fn drop(&mut self) {
+        self.is_cancelled.store(true, Relaxed);
+    }
+}
+
+/// What a full scan of a root has found.
+pub struct FinishedRescan {
+    pub differences: DirtySet,
+    pub began: SystemTime,
+}
+
+impl RescanScheduler {
+    /// Creates the schedule for a catalog that has just been built by a crawl of this duration.
+    pub fn after_crawl(duration: Duration) -> Self {
         Self {
             running: None,
-            last,
-            is_behind: crawl.is_none(),
-            is_doubtful: false,
-            is_overtaken: false,
+            last_scan_ended: Instant::now(),
+            last_scan_duration: duration,
+            is_behind: false,
+            may_have_missed_hard_link: false,
+            has_lost_events_during_scan: false,
         }
+    }
+
+    /// Creates the schedule for a catalog that was not watched for a while, so a scan is due at once.
+    pub fn due_immediately() -> Self {
+        Self { is_behind: true, ..Self::after_crawl(Duration::ZERO) }
     }
 
     pub fn is_running(&self) -> bool {
         self.running.is_some()
     }
 
-    /// A scan that is running may have passed the place already. It is left to end all the same, so
-    /// that the catalog moves on even if events are lost again and again.
-    pub fn fall_behind(&mut self) {
-        (self.is_behind, self.is_overtaken) = (true, true);
+    /// Makes a new scan due, since one that is running may have passed the changed place already. That
+    /// one is still left to finish, so that the catalog advances even if events are lost all the time.
+    pub fn record_lost_events(&mut self) {
+        self.is_behind = true;
+        self.has_lost_events_during_scan = true;
     }
 
-    pub fn interval(&self, catalog: &Catalog, ground: &Ground) -> Duration {
-        let (times, least) = if ground.gap().is_some() { UNWATCHED } else { WATCHED };
-        catalog.settings.rescan_interval.unwrap_or((self.last.1 * times).clamp(least, LONGEST))
-    }
-
-    /// How long until the next should begin.
-    pub fn until_due(&self, catalog: &Catalog, ground: &Ground) -> Duration {
-        let interval = self.interval(catalog, ground);
-        let interval = match self {
-            Self { running: Some(_), .. } => return Duration::MAX,
-            Self { is_behind: true, .. } => Duration::ZERO,
-            Self { is_doubtful: false, .. } => interval,
-            _ if catalog.is_awaited_since(self.last.0 - self.last.1) => Duration::ZERO,
-            _ => interval.min((self.last.1 * DOUBTFUL.0).max(DOUBTFUL.1)),
-        };
-        interval.saturating_sub(self.last.0.elapsed())
-    }
-
-    /// It rings the catalog's bell when it ends. One that is only routine takes a single thread.
-    pub fn begin(&mut self, catalog: &Arc<Catalog>, ground: &Arc<Ground>, snapshot: &Snapshot) {
-        let (catalog, ground, snapshot) = (catalog.clone(), ground.clone(), snapshot.clone());
-        let (is_wanted, (report, outcome)) = (Arc::new(AtomicBool::new(true)), channel());
-        let (goes_on, helpers) =
-            (is_wanted.clone(), if self.is_behind { ground.helpers() } else { 0 });
-        let scan = move || {
-            lower_thread_priority();
-            let rows = Crawl::new(&ground, b"", helpers).take_while(|_| goes_on.load(Relaxed));
-            let _unless_unwanted = report.send(rescan(rows, &snapshot));
-            catalog.ring();
-        };
-        let began = (Instant::now(), SystemTime::now());
-        // If there is no thread to be had, the channel closes, and it is tried again.
-        let _ = std::thread::Builder::new().name("rescan".into()).spawn(scan);
-        self.is_overtaken = false;
-        (self.is_doubtful, self.running) = (false, Some(Running { outcome, began, is_wanted }));
-    }
-
-    /// What a scan has found and when it began, if one has just ended.
-    pub fn collect(&mut self) -> Result<Option<(Doubts, SystemTime)>, CatalogDamaged> {
-        let Some(Running { outcome, began, .. }) = &self.running else { return Ok(None) };
-        let (outcome, began) = (outcome.try_recv(), *began);
-        if !matches!(outcome, Err(TryRecvError::Empty)) {
-            (self.running, self.last) = (None, (Instant::now(), began.0.elapsed()));
-            self.is_behind &= outcome.is_err() || self.is_overtaken;
+    /// Returns the time between routine scans.
+    pub fn interval(&self, catalog: &Catalog, root_dir: &RootDir) -> Duration {
+        if let Some(configured) = catalog.settings.rescan_interval {
+            return configured;
         }
-        outcome.ok().map(|found| Ok((found?, began.1))).transpose()
+        let pace = match root_dir.missed_events_reason() {
+            Some(_) => PACE_WHEN_MISSING_EVENTS,
+            None => PACE_WHEN_FULLY_WATCHED,
+        };
+        pace.interval_after(self.last_scan_duration).min(MAX_RESCAN_INTERVAL)
+    }
+
+    pub fn time_until_due(&self, catalog: &Catalog, root_dir: &RootDir) -> Duration {
+        if self.is_running() {
+            return Duration::MAX;
+        }
+        if self.is_behind {
+            return Duration::ZERO;
+        }
+        let mut interval = self.interval(catalog, root_dir);
+        if self.may_have_missed_hard_link {
+            let last_scan_began = self.last_scan_ended - self.last_scan_duration;
+            if catalog.is_quick_scan_awaited_since(last_scan_began) {
+                return Duration::ZERO;
+            }
+            let sooner = PACE_AFTER_MISSED_HARD_LINK.interval_after(self.last_scan_duration);
+            interval = interval.min(sooner);
+        }
+        interval.saturating_sub(self.last_scan_ended.elapsed())
+    }
+
+    /// Starts a scan, which wakes the updater when it ends. A routine scan uses only one thread.
+    pub fn start_scan(
+        &mut self,
+        catalog: &Arc<Catalog>,
+        root_dir: &Arc<RootDir>,
+        snapshot: &CatalogSnapshot,
+        workers: &WorkerRegistry,
+    ) {
+        let (result_sender, result) = channel();
+        let is_cancelled = Arc::new(AtomicBool::new(false));
+        let worker = RescanWorker {
+            catalog: catalog.clone(),
+            root_dir: root_dir.clone(),
+            snapshot: snapshot.clone(),
+            extra_thread_count: if self.is_behind {
+                root_dir.extra_crawl_thread_count()
+            } else {
+                0
+            },
+            is_cancelled: is_cancelled.clone(),
+            result: result_sender,
+        };
+        self.running = Some(RunningRescan {
+            result,
+            began: Instant::now(),
+            began_wall_clock: SystemTime::now(),
+            is_cancelled,
+        });
+        self.has_lost_events_during_scan = false;
+        self.may_have_missed_hard_link = false;
+        if let Err(error) = workers.spawn_thread("rescan", worker) {
+            debug!(%error, "cannot start a scan; its channel has closed, so it is tried again");
+        }
+    }
+
+    /// Returns the result of the running scan, if it has ended since the last call.
+    pub fn take_finished(&mut self) -> Result<Option<FinishedRescan>, CatalogDamaged> {
+        let Some(running) = &self.running else { return Ok(None) };
+        let received = running.result.try_recv();
+        if matches!(received, Err(TryRecvError::Empty)) {
+            return Ok(None);
+        }
+        let began = running.began_wall_clock;
+        self.last_scan_ended = Instant::now();
+        self.last_scan_duration = running.began.elapsed();
+        self.running = None;
+        let Ok(differences) = received else { return Ok(None) };
+        if !self.has_lost_events_during_scan {
+            self.is_behind = false;
+        }
+        Ok(Some(FinishedRescan { differences: differences?, began }))
+    }
+}
+
+/// The thread that makes one full scan of a root.
+struct RescanWorker {
+    catalog: Arc<Catalog>,
+    root_dir: Arc<RootDir>,
+    snapshot: CatalogSnapshot,
+    extra_thread_count: usize,
+    is_cancelled: Arc<AtomicBool>,
+    result: Sender<Result<DirtySet, CatalogDamaged>>,
+}
+
+impl Worker for RescanWorker {
+    type Run = ();
+
+    fn name(&self) -> String {
+        format!("rescan {}", self.catalog.root_path().display())
+    }
+
+    fn run(self, status: WorkerStatus) {
+        lower_thread_priority();
+        let _busy = status.busy();
+        let mut row_count = 0_u64;
+        let rows = Crawl::new(&self.root_dir, b"", self.extra_thread_count)
+            .take_while(|_| !self.is_cancelled.load(Relaxed))
+            .inspect(|_| {
+                if row_count.is_multiple_of(ROWS_PER_PROGRESS_REPORT) {
+                    status.set_progress(format_args!("{row_count} entries compared"));
+                }
+                row_count += 1;
+            });
+        let differences = find_differences(rows, &self.snapshot);
+        if let Err(error) = &differences {
+            status.record_error(error);
+        }
+        // The receiver has gone only if the scan was cancelled, and then nobody wants the result.
+        let _ = self.result.send(differences);
+        self.catalog.wake_updater();
+    }
+}
+
+/// Merges the sorted rows from the disk with those of the snapshot, and returns the entries that differ.
+fn find_differences(
+    mut disk_rows: impl Iterator<Item = CatalogRow>,
+    snapshot: &CatalogSnapshot,
+) -> Result<DirtySet, CatalogDamaged> {
+    let mut differences = DirtySet::default();
+    // For a directory that only one side has, its own entry is enough, and its contents are skipped.
+    let mut one_sided_dirs: HashSet<Vec<u8>> = HashSet::default();
+    let mut add_difference = |row: &CatalogRow, is_one_sided: bool| {
+        if key::self_and_ancestors(&row.dir).any(|dir| one_sided_dirs.contains(dir)) {
+            return;
+        }
+        differences.add_modified(row.key());
+        if is_one_sided && row.kind == EntryKind::Dir {
+            one_sided_dirs.insert(key::to_dir_key(row.key()));
+        }
+    };
+    let mut stored_rows = snapshot.rows();
+    let mut stored = stored_rows.next().transpose()?;
+    let mut on_disk = disk_rows.next();
+    loop {
+        let (order, first_row) = match (&stored, &on_disk) {
+            (None, None) => return Ok(differences),
+            (Some(stored), None) => (Ordering::Less, stored),
+            (None, Some(on_disk)) => (Ordering::Greater, on_disk),
+            (Some(stored), Some(on_disk)) => match stored.key().cmp(&on_disk.key()) {
+                Ordering::Greater => (Ordering::Greater, on_disk),
+                order => (order, stored),
+            },
+        };
+        if stored != on_disk {
+            add_difference(first_row, order.is_ne());
+        }
+        if order.is_le() {
+            stored = stored_rows.next().transpose()?;
+        }
+        if order.is_ge() {
+            on_disk = disk_rows.next();
+        }
     }
 }

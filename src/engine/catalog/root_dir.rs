@@ -1,14 +1,16 @@
-//! The directory that a catalog is of, and reading single rows from it.
+//! Reads single rows of a catalog from the directory tree on disk.
 
 use std::ffi::CString;
 use std::io;
-use std::os::fd::{AsRawFd, OwnedFd};
 use std::sync::Arc;
 
 use parking_lot::{Mutex, RwLock};
 
-use super::row::{self, Mark, Row};
-use super::watch::Watcher;
+use super::key;
+use super::open_dir::OpenCatalogDir;
+use super::row::{CatalogRow, RowMarker};
+use super::settings::CatalogSettings;
+use super::watch::ChangeWatcher;
 use crate::base::path;
 use crate::engine::walk::{
     CORE_COUNT, DiskTree, FileTree, PosixPermissions, StartDir, boundary_at, has_vanished,
@@ -16,113 +18,138 @@ use crate::engine::walk::{
 };
 use crate::query::{AttributeMask, EntryKind, InodeAttributes, Pattern};
 
-pub struct Ground {
-    /// It is replaced when something is mounted or unmounted beneath the root.
-    pub start: RwLock<Arc<StartDir>>,
-    pub excludes: Vec<Pattern>,
-    pub watcher: Watcher,
+const MAX_EXTRA_CRAWL_THREADS: usize = 8;
+
+/// The directory tree that a catalog describes. The updater shares it with the threads that crawl it.
+pub struct RootDir {
+    /// This is replaced whenever something is mounted or unmounted beneath the root.
+    start: RwLock<Arc<StartDir>>,
+    excludes: Vec<Pattern>,
+    pub watcher: ChangeWatcher,
     pub disk: DiskTree,
-    /// Directories that changed after their own rows were read, and before they were watched.
-    pub late: Mutex<Vec<Arc<[u8]>>>,
+    /// The directories that changed after their own rows were read but before they were watched.
+    dirs_changed_before_watch: Mutex<Vec<Arc<[u8]>>>,
 }
 
-/// An open directory.
-pub struct Dir {
-    pub key: Arc<[u8]>,
-    pub handle: OwnedFd,
-    /// The root and its mounts, as of when this was opened.
-    pub start: Arc<StartDir>,
-    shown: Vec<u8>,
-    real: Vec<u8>,
-}
+impl RootDir {
+    /// Starts to watch the root for changes, as far as the settings and the kernel allow.
+    pub fn new(start: Arc<StartDir>, settings: &CatalogSettings) -> Self {
+        Self {
+            watcher: ChangeWatcher::new(settings.watch_mode, &start),
+            start: start.into(),
+            excludes: settings.excludes.clone(),
+            disk: DiskTree::new(),
+            dirs_changed_before_watch: Mutex::default(),
+        }
+    }
 
-impl Ground {
     pub fn start(&self) -> Arc<StartDir> {
         self.start.read().clone()
     }
 
-    pub fn open(&self, key: &[u8]) -> io::Result<Dir> {
-        let start = self.start();
-        let [shown, real] = [&start.path, &start.real_path].map(|top| row::path_of(top, key));
-        Ok(Dir { key: key.into(), handle: self.disk.open(None, &real)?, start, shown, real })
+    pub fn replace_start(&self, start: Arc<StartDir>) {
+        *self.start.write() = start;
     }
 
-    /// The entry's row, unless it has gone, is excluded, or is a mount point.
-    pub fn look(&self, dir: &Dir, name: &[u8]) -> Option<Row> {
-        let fences = dir.start.skipped_names.get(&dir.shown);
-        let is_excluded = || {
-            let shown = path::join(&dir.shown, name);
-            self.excludes.iter().any(|pattern| pattern.matches(&shown, name))
-        };
-        if fences.is_some_and(|fences| fences.iter().any(|fence| fence == name))
-            || !self.excludes.is_empty() && name != b"." && is_excluded()
-        {
+    pub fn open_dir(&self, key: &[u8]) -> io::Result<OpenCatalogDir> {
+        let start = self.start();
+        let display_path = key::dir_key_to_path(&start.path, key);
+        let real_path = key::dir_key_to_path(&start.real_path, key);
+        let fd = self.disk.open(None, &real_path)?;
+        Ok(OpenCatalogDir { key: key.into(), fd, start, display_path, real_path })
+    }
+
+    /// Reads the row of an entry. Returns `None` if it has vanished, is excluded or is a mount point.
+    pub fn read_row(&self, dir: &OpenCatalogDir, name: &[u8]) -> Option<CatalogRow> {
+        let skipped_names = dir.start.skipped_names.get(&dir.display_path);
+        let is_skipped = skipped_names.is_some_and(|names| names.iter().any(|other| other == name));
+        if is_skipped || self.is_excluded(dir, name) {
             return None;
         }
-        match self.read_row(dir, name) {
+        match self.stat_row(dir, name) {
             Ok(row) => Some(row),
             Err(error) if has_vanished(&error) => None,
-            Err(error) => Some(Row::failed(&dir.key, name, &error)),
+            Err(error) => Some(CatalogRow::read_failure(&dir.key, name, &error)),
         }
     }
 
-    fn read_row(&self, dir: &Dir, name: &[u8]) -> io::Result<Row> {
+    fn is_excluded(&self, dir: &OpenCatalogDir, name: &[u8]) -> bool {
+        if self.excludes.is_empty() || name == b"." {
+            return false;
+        }
+        let display_path = path::join(&dir.display_path, name);
+        self.excludes.iter().any(|pattern| pattern.matches(&display_path, name))
+    }
+
+    fn stat_row(&self, dir: &OpenCatalogDir, name: &[u8]) -> io::Result<CatalogRow> {
         let (kind, attributes) =
-            self.disk.stat(Some(&dir.handle), &CString::new(name)?, AttributeMask::ALL)?;
-        let mut mark = None;
+            self.disk.stat(Some(&dir.fd), &CString::new(name)?, AttributeMask::ALL)?;
+        let mut marker = None;
         if kind == EntryKind::Dir {
-            let shown = path::join(&dir.shown, name);
-            let boundary = match dir.start.boundary_by_name(&shown) {
-                None => boundary_at(&self.disk, &dir.start, &dir.handle, &shown, &attributes)?,
+            let display_path = path::join(&dir.display_path, name);
+            let boundary = match dir.start.boundary_by_name(&display_path) {
+                None => boundary_at(&self.disk, &dir.start, &dir.fd, &display_path, &attributes)?,
                 by_name => by_name,
             };
             if let Some(boundary) = boundary {
-                return Ok(Row::gap(&dir.key, name, Mark::NotEntered(boundary)));
+                return Ok(CatalogRow::placeholder(
+                    &dir.key,
+                    name,
+                    RowMarker::NotEntered(boundary),
+                ));
             }
-            let guard = PosixPermissions::read_at_path(&dir.short_path(name), &attributes);
-            mark = (!guard.is_listable_by_all()).then(|| Box::new(Mark::Guarded(guard)));
+            let permissions = PosixPermissions::read_at_path(&dir.syscall_path(name), &attributes);
+            if !permissions.is_listable_by_all() {
+                marker = Some(Box::new(RowMarker::Restricted(permissions)));
+            }
         } else if attributes.links > 1 && attributes.device != dir.start.device {
-            mark = Some(Box::new(Mark::OnDevice(attributes.device)));
+            marker = Some(Box::new(RowMarker::OnDevice(attributes.device)));
         }
         let attributes = InodeAttributes { atime: 0, device: 0, ..attributes };
-        Ok(Row { dir: dir.key.clone(), name: name.into(), kind, attributes, mark })
+        Ok(CatalogRow { dir: dir.key.clone(), name: name.into(), kind, attributes, marker })
     }
 
-    /// Watches a directory whose own row was read when it had this `ctime`.
-    pub fn watch(&self, dir: &Dir, ctime: Option<i128>) {
-        if self.watcher.watch(dir) {
-            let now = self.disk.stat(Some(&dir.handle), c".", AttributeMask::CTIME);
-            if now.is_ok_and(|(_, now)| Some(now.ctime) != ctime) && !dir.key.is_empty() {
-                self.late.lock().push(dir.key.clone());
-            }
+    /// Watches a directory for changes. `recorded_ctime` is the `ctime` in the directory's row, which
+    /// tells whether the directory has changed since that row was read.
+    pub fn watch_dir(&self, dir: &OpenCatalogDir, recorded_ctime: Option<i128>) {
+        if !self.watcher.watch_dir(dir) {
+            return;
+        }
+        let current = self.disk.stat(Some(&dir.fd), c".", AttributeMask::CTIME);
+        let has_changed = current.is_ok_and(|(_, current)| Some(current.ctime) != recorded_ctime);
+        if has_changed && !dir.key.is_empty() {
+            self.dirs_changed_before_watch.lock().push(dir.key.clone());
         }
     }
 
-    /// Why events do not tell of every change, if they do not.
-    pub fn gap(&self) -> Option<String> {
-        let remote = || "changes that other machines make raise no events".into();
-        self.watcher.gap().or_else(|| self.start.read().is_remote.then(remote))
+    pub fn take_dirs_changed_before_watch(&self) -> Vec<Arc<[u8]>> {
+        std::mem::take(&mut *self.dirs_changed_before_watch.lock())
     }
 
-    /// How many more threads a crawl is the better for.
-    pub fn helpers(&self) -> usize {
-        if is_rotational_disk(self.start().device) { 0 } else { CORE_COUNT.min(8) }
+    /// Returns the reason why some changes raise no event, or `None` if the root is fully watched.
+    pub fn missed_events_reason(&self) -> Option<String> {
+        if let Some(reason) = self.watcher.missed_events_reason() {
+            return Some(reason);
+        }
+        self.start
+            .read()
+            .is_remote
+            .then(|| "changes that other machines make raise no events".into())
     }
 
-    /// The device and inode numbers of the directory that is at the root's real path now.
-    pub fn root_identity(&self) -> Option<(u64, u64)> {
-        let top = self.open(b"").ok()?;
-        let (_, attributes) = self.disk.stat(Some(&top.handle), c".", AttributeMask::INODE).ok()?;
+    /// Returns how many extra threads make a crawl faster. A spinning disk gains nothing from them.
+    pub fn extra_crawl_thread_count(&self) -> usize {
+        if is_rotational_disk(self.start().device) {
+            0
+        } else {
+            CORE_COUNT.min(MAX_EXTRA_CRAWL_THREADS)
+        }
+    }
+
+    /// Returns the device and inode numbers of the directory that is at the root's real path.
+    pub fn read_device_and_inode(&self) -> Option<(u64, u64)> {
+        let root = self.open_dir(b"").ok()?;
+        let (_, attributes) = self.disk.stat(Some(&root.fd), c".", AttributeMask::INODE).ok()?;
         Some((attributes.device, attributes.inode))
-    }
-}
-
-impl Dir {
-    /// A path to an entry that the kernel will take, however deep it is.
-    pub fn short_path(&self, name: &[u8]) -> Vec<u8> {
-        match self.real.len() {
-            ..3000 => path::join(&self.real, name),
-            _ => path::join(format!("/proc/self/fd/{}", self.handle.as_raw_fd()).as_bytes(), name),
-        }
     }
 }

@@ -1,166 +1,191 @@
-//! The catalogs of one node, which come and go with its roots.
+//! Starts and stops the catalogs of a node as its roots are added and removed, and gives queries
+//! access to them.
 
+use std::fs::DirBuilder;
 use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use parking_lot::{Mutex, RwLock};
-use tracing::debug;
+use parking_lot::Mutex;
+use tracing::{debug, warn};
 
-use super::block::CatalogDamaged;
-use super::{
-    Catalog, CatalogFollower, CatalogSettings, CatalogView, LAST_CHANGES, Phase, State, updater,
+use super::file::{CATALOG_FILE_NAME, CatalogFile, CatalogLoadError};
+use super::follower::CatalogFollower;
+use super::history::GrowthHistory;
+use super::settings::CatalogSettings;
+use super::shared_state::{
+    Catalog, CatalogList, CatalogPhase, CatalogState, CatchUpTarget, QUERY_CATCH_UP_TIMEOUT,
 };
+use super::updater::CatalogUpdater;
+use super::view::CatalogView;
 use crate::base::path;
+use crate::base::worker::WorkerRegistry;
 use crate::engine::walk::{Root, StartDir};
+use crate::query::Pattern;
 
-/// How long a keeper gets to store its last changes.
+/// An updater that is told to stop gets this long to store its last changes.
 const STOP_TIMEOUT: Duration = Duration::from_secs(1);
 
-pub(super) type Members = RwLock<Vec<Arc<Catalog>>>;
-
-/// Dropping it stops their threads.
+/// The catalogs of all the roots of one node. Dropping the set stops their updater threads.
 #[derive(Default)]
 pub struct CatalogSet {
-    members: Arc<Members>,
-    /// Those that were removed, and whose threads may still write to their files.
+    catalogs: Arc<CatalogList>,
+    /// The catalogs that have been removed, but whose threads may still write to their files.
     stopping: Mutex<Vec<Arc<Catalog>>>,
+    workers: WorkerRegistry,
 }
 
-/// How a node's catalogs are doing.
+/// The combined condition of a node's catalogs, as `glance status` shows it.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct CatalogHealth {
-    /// Unknown without a catalog.
+    /// The number of files in all the catalogs, or `None` if no catalog is ready.
     pub file_count: Option<u64>,
     pub state: String,
     pub warnings: Vec<String>,
+    /// Whether the caller waited for the catalogs to become current, and they all did.
     pub is_settled: bool,
 }
 
 impl CatalogSet {
-    fn all(&self) -> Vec<Arc<Catalog>> {
-        self.members.read().clone()
+    /// Creates an empty set, whose updater and rescan threads are listed in `workers`.
+    pub fn new(workers: WorkerRegistry) -> Self {
+        Self { catalogs: Arc::default(), stopping: Mutex::default(), workers }
     }
 
-    fn of(&self, root: &[u8]) -> Option<Arc<Catalog>> {
-        self.members.read().iter().find(|catalog| catalog.root.path == root).cloned()
+    fn all_catalogs(&self) -> Vec<Arc<Catalog>> {
+        self.catalogs.read().clone()
     }
 
-    /// Whether the root's files are still in use by a catalog that was removed. Until they are
-    /// free, the root must not be added again.
+    fn find_catalog(&self, root: &[u8]) -> Option<Arc<Catalog>> {
+        self.catalogs.read().iter().find(|catalog| catalog.root.path == root).cloned()
+    }
+
+    /// Returns whether a removed catalog of this root still uses its files. The root must not be added
+    /// again until it no longer does.
     pub fn is_stopping(&self, root: &[u8]) -> bool {
         let mut stopping = self.stopping.lock();
-        stopping.retain(|catalog| catalog.state.lock().phase != Phase::Stopped);
+        stopping.retain(|catalog| catalog.state.lock().phase != CatalogPhase::Stopped);
         stopping.iter().any(|catalog| catalog.root.path == root)
     }
 
-    /// The root's catalog answers at once from what it had stored, and then becomes current.
+    /// Opens the root's catalog and starts its updater. The catalog answers at once from what it has
+    /// stored, and then catches up. Files from a newer Glance are left alone, with no catalog started.
     pub fn add(&self, root: Root, settings: &Arc<CatalogSettings>) -> io::Result<()> {
-        let made = std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&settings.dir);
-        if let Err(error) = made {
-            debug!(%error, "cannot make the catalogs' directory; each write will report that");
+        let dir = settings.dir.join(&blake3::hash(&root.path).to_hex()[..16]);
+        if let Err(error) = DirBuilder::new().recursive(true).mode(0o700).create(&dir) {
+            debug!(%error, "cannot make the catalog's directory; each write will report that");
         }
-        let Some((catalog, log)) = Catalog::open(root, settings)? else { return Ok(()) };
-        catalog.siblings.get_or_init(|| Arc::downgrade(&self.members));
-        let kept = catalog.clone();
-        std::thread::Builder::new().name("catalog".into()).spawn(move || {
-            updater::run(&kept, log);
-            kept.publish(|state| state.phase = Phase::Stopped);
-        })?;
-        self.members.write().push(catalog);
+        let mut file =
+            CatalogFile::new(dir.join(CATALOG_FILE_NAME), hash_settings(&root, settings));
+        let loaded = file.load();
+        let root_path = path::as_std_path(&root.path);
+        let history = match (GrowthHistory::open(&dir, &root.real_path), &loaded) {
+            (None, _) | (_, Err(CatalogLoadError::FromNewerVersion)) => {
+                warn!(
+                    "{dir:?} is from a newer Glance and is left as it is, so {root_path:?} is read live; upgrade glanced"
+                );
+                return Ok(());
+            }
+            (Some(history), _) => history,
+        };
+        if matches!(loaded, Err(CatalogLoadError::Damaged)) {
+            warn!("the catalog of {root_path:?} is damaged, and is being rebuilt");
+        }
+
+        let node_catalogs = Arc::downgrade(&self.catalogs);
+        let catalog = Catalog::new(root, settings.clone(), loaded.ok(), history, node_catalogs)?;
+        let updater = CatalogUpdater::new(catalog.clone(), file, self.workers.clone());
+        self.workers.spawn_thread("catalog", updater)?;
+        self.catalogs.write().push(catalog);
         Ok(())
     }
 
-    /// The catalog's files stay, in case the root comes back.
+    /// Stops the root's catalog. Its files are kept, in case the root is added again.
     pub fn remove(&self, root: &[u8]) {
-        let Some(catalog) = self.of(root) else { return };
-        self.members.write().retain(|member| !Arc::ptr_eq(member, &catalog));
-        stop_all(std::slice::from_ref(&catalog));
+        let Some(catalog) = self.find_catalog(root) else { return };
+        self.catalogs.write().retain(|other| !Arc::ptr_eq(other, &catalog));
+        stop_updaters(std::slice::from_ref(&catalog));
         self.stopping.lock().push(catalog);
     }
 
-    /// What a catalog has of each start, with the changes until now unless those are many.
-    /// With `max_age`, entries that change with no event are first looked at again if need be.
+    /// Returns a view of a catalog for each start directory, or `None` where no catalog covers it.
+    ///
+    /// It first waits briefly for the catalogs to apply the latest changes. With `max_age`, it also has
+    /// them read the entries that change without an event again, if those are getting too old.
     pub fn views(
         &self,
         starts: &[Arc<StartDir>],
         max_age: Option<Duration>,
     ) -> Vec<Option<CatalogView>> {
-        let holds = |catalog: &Catalog, start: &StartDir| {
+        let covers = |catalog: &Catalog, start: &StartDir| {
             path::is_within(&start.real_path, &catalog.root.real_path)
         };
-        let all = self.all();
-        let deadline = Instant::now() + LAST_CHANGES;
-        for catalog in all.iter().filter(|catalog| starts.iter().any(|start| holds(catalog, start)))
-        {
-            if let Some(max_age) = max_age.filter(|max_age| !max_age.is_zero()) {
-                catalog.recheck_if_older_than(max_age / 2);
+        let catalogs = self.all_catalogs();
+        let deadline = Instant::now() + QUERY_CATCH_UP_TIMEOUT;
+        for catalog in &catalogs {
+            if !starts.iter().any(|start| covers(catalog, start)) {
+                continue;
+            }
+            if let Some(max_age) = max_age
+                && !max_age.is_zero()
+            {
+                catalog.request_recheck_if_older_than(max_age / 2);
             }
             let phase = catalog.state.lock().phase;
-            if matches!(phase, Phase::Following(_)) {
-                catalog.catch_up(deadline, false);
+            if matches!(phase, CatalogPhase::Following(_)) {
+                catalog.catch_up(CatchUpTarget::PendingEvents, deadline);
             }
         }
-        let view = |start: &Arc<StartDir>| {
-            let mut holding = all.iter().filter(|catalog| holds(catalog, start));
-            holding.find_map(|catalog| {
-                CatalogView::new(catalog, start)
-                    .inspect_err(|CatalogDamaged| catalog.report_damage())
-                    .ok()?
-            })
+        let view_of = |start: &Arc<StartDir>| {
+            let mut covering = catalogs.iter().filter(|catalog| covers(catalog, start));
+            covering.find_map(|catalog| CatalogView::new(catalog, start))
         };
-        starts.iter().map(view).collect()
+        starts.iter().map(view_of).collect()
     }
 
-    /// `None` if the root has no catalog.
+    /// Returns a new follower of the root's catalog, or `None` if the root has no catalog.
     pub fn follow(&self, root: &Root) -> Option<CatalogFollower> {
-        self.of(&root.path).map(CatalogFollower::new)
+        self.find_catalog(&root.path).map(CatalogFollower::new)
     }
 
-    /// A follower of the root's catalog that has come to this edition has seen all until now.
+    /// Returns the current revision of the root's catalog. A follower that has reached this revision
+    /// has seen every change that the catalog has published so far.
     pub fn revision(&self, root: &[u8]) -> Option<u64> {
-        self.of(root).map(|catalog| catalog.state.lock().edition)
+        self.find_catalog(root).map(|catalog| catalog.state.lock().revision)
     }
 
+    /// Returns whether there is at least one catalog, and every catalog can answer queries.
     pub fn are_all_served(&self) -> bool {
-        let all = self.all();
-        !all.is_empty() && all.iter().all(|catalog| catalog.state.lock().served.is_some())
+        let catalogs = self.all_catalogs();
+        !catalogs.is_empty() && catalogs.iter().all(|catalog| catalog.state.lock().served.is_some())
     }
 
-    /// With a `timeout`, it first waits at most that long for the catalogs to be current.
+    /// Reports on the catalogs. With a `timeout`, it first waits up to that long for them to be current.
     pub fn health(&self, timeout: Option<Duration>) -> CatalogHealth {
-        let all = self.all();
-        let is_settled = timeout.is_some_and(|timeout| settle(&all, Instant::now() + timeout));
-        let mut health = CatalogHealth { is_settled, ..CatalogHealth::default() };
-        let mut states = Vec::new();
-        for catalog in &all {
+        let catalogs = self.all_catalogs();
+        let is_settled =
+            timeout.is_some_and(|timeout| wait_until_settled(&catalogs, Instant::now() + timeout));
+        let mut file_count = None;
+        let mut warnings = Vec::new();
+        let mut phases = Vec::new();
+        for catalog in &catalogs {
             let state = catalog.state.lock();
-            let files = state.served.as_ref().map(|(snapshot, _)| snapshot.files());
-            health.file_count = health.file_count.into_iter().chain(files).reduce(|a, b| a + b);
-            health.warnings.extend_from_slice(&state.troubles);
-            states.push(match state.phase {
-                Phase::Crawling => format!(
-                    "crawling {:?}: {} entries",
-                    catalog.shown(),
-                    catalog.progress.load(Relaxed)
-                ),
-                Phase::Checking => format!("checking {:?}", catalog.shown()),
-                Phase::Following(watcher) => format!("current by {watcher}"),
-                Phase::Rootless | Phase::Stopped => {
-                    format!("no directory at {:?}", catalog.shown())
-                }
-            });
+            if let Some((snapshot, _)) = &state.served {
+                *file_count.get_or_insert(0) += snapshot.file_count();
+            }
+            warnings.extend_from_slice(&state.warnings);
+            phases.push(describe_phase(catalog, state.phase));
         }
-        states.sort();
-        states.dedup();
-        CatalogHealth { state: states.join("; "), ..health }
+        phases.sort();
+        phases.dedup();
+        CatalogHealth { file_count, state: phases.join("; "), warnings, is_settled }
     }
 
-    /// Lets each store its last changes, unless it is stuck.
+    /// Stops every updater, and waits briefly for each to store its last changes.
     pub fn stop(&self) {
-        stop_all(&self.all());
+        stop_updaters(&self.all_catalogs());
     }
 }
 
@@ -170,27 +195,49 @@ impl Drop for CatalogSet {
     }
 }
 
-/// Says whether all became current in time.
-fn settle(catalogs: &[Arc<Catalog>], deadline: Instant) -> bool {
-    for catalog in catalogs {
-        catalog.recheck_if_older_than(Duration::from_millis(1));
-        catalog.are_mounts_in_doubt.store(true, Relaxed);
+/// Hashes the settings that decide what a catalog contains, so that a change to them causes a rebuild.
+fn hash_settings(root: &Root, settings: &CatalogSettings) -> u64 {
+    let mut hasher = blake3::Hasher::new();
+    for part in settings.excludes.iter().map(Pattern::source).chain([&root.real_path[..]]) {
+        hasher.update(part).update(b"\0");
     }
-    // Twice, since one may pass changed hard links on to another.
-    catalogs.iter().chain(catalogs).all(|catalog| catalog.catch_up(deadline, true))
+    u64::from_le_bytes(hasher.finalize().as_bytes().as_chunks().0[0])
 }
 
-fn stop_all(catalogs: &[Arc<Catalog>]) {
+fn describe_phase(catalog: &Catalog, phase: CatalogPhase) -> String {
+    let root = catalog.root_path();
+    match phase {
+        CatalogPhase::Crawling => {
+            format!("crawling {root:?}: {} entries", catalog.crawled_entry_count.load(Relaxed))
+        }
+        CatalogPhase::Checking => format!("checking {root:?}"),
+        CatalogPhase::Following(watcher) => format!("current by {watcher}"),
+        CatalogPhase::RootMissing | CatalogPhase::Stopped => format!("no directory at {root:?}"),
+    }
+}
+
+/// Waits for all the catalogs to match the disk, and returns whether they did before the deadline.
+fn wait_until_settled(catalogs: &[Arc<Catalog>], deadline: Instant) -> bool {
+    for catalog in catalogs {
+        catalog.request_recheck_if_older_than(Duration::from_millis(1));
+        catalog.must_reread_mounts.store(true, Relaxed);
+    }
+    // Each catalog is asked twice, because one may pass changed hard links on to another.
+    let mut two_rounds = catalogs.iter().chain(catalogs);
+    two_rounds.all(|catalog| catalog.catch_up(CatchUpTarget::Settled, deadline))
+}
+
+fn stop_updaters(catalogs: &[Arc<Catalog>]) {
     let deadline = Instant::now() + STOP_TIMEOUT;
-    let mut told = Vec::new();
+    let mut signalled = Vec::new();
     for catalog in catalogs {
         if !catalog.is_stopping.swap(true, Relaxed) {
-            catalog.ring();
-            told.push(catalog);
+            catalog.wake_updater();
+            signalled.push(catalog);
         }
     }
-    for catalog in told {
-        let is_running = |state: &mut State| state.phase != Phase::Stopped;
-        catalog.has_answered.wait_while_until(&mut catalog.state.lock(), is_running, deadline);
+    for catalog in signalled {
+        let is_running = |state: &mut CatalogState| state.phase != CatalogPhase::Stopped;
+        catalog.state_changed.wait_while_until(&mut catalog.state.lock(), is_running, deadline);
     }
 }

@@ -1,92 +1,89 @@
-//! The catalog at one moment. It never changes: a new one shares the blocks that stayed the same.
+//! An immutable version of a catalog. A new version shares every block that has not changed.
 
-use std::ops::Range;
 use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::block::{Block, CatalogDamaged, Column};
-use super::decoded_block::Page;
-use super::row::{Key, OwnedKey, Row, Span, borrowed, owned};
+use super::block::{BlockColumn, CatalogBlock, CatalogDamaged};
+use super::decoded_block::DecodedBlock;
+use super::key::{OwnedRowKey, RowKey, RowRange, to_owned_key};
+use super::row::CatalogRow;
 
-/// In order of their keys.
+/// All the rows of a catalog at one moment.
 #[derive(Clone, Default)]
-pub struct Snapshot(pub Arc<[Arc<Block>]>);
+pub struct CatalogSnapshot {
+    /// The blocks are sorted by key, and their key ranges do not overlap.
+    pub blocks: Arc<[Arc<CatalogBlock>]>,
+}
 
-impl Snapshot {
-    pub fn files(&self) -> u64 {
-        self.0.iter().map(|block| u64::from(block.summary.files)).sum()
+impl CatalogSnapshot {
+    pub fn file_count(&self) -> u64 {
+        self.blocks.iter().map(|block| u64::from(block.header.file_count)).sum()
     }
 
-    /// The blocks that may have rows in the span.
-    pub fn blocks_in(&self, Span(from, to): &Span) -> &[Arc<Block>] {
-        let onward = &self.0[self.0.partition_point(|block| block.last() < borrowed(from))..];
-        &onward[..onward.partition_point(|block| block.first() < borrowed(to))]
+    /// Returns the blocks that may have rows in the range.
+    pub fn blocks_in(&self, range: &RowRange) -> &[Arc<CatalogBlock>] {
+        let first = self.blocks.partition_point(|block| block.last_key() < range.start());
+        let rest = &self.blocks[first..];
+        &rest[..rest.partition_point(|block| block.first_key() < range.end())]
     }
 
-    pub fn find(&self, key: Key<'_>, page: &mut Page) -> Result<Option<Row>, CatalogDamaged> {
-        let Some(block) = self.0.get(self.0.partition_point(|block| block.last() < key)) else {
-            return Ok(None);
-        };
-        page.turn_to(block);
-        let at = page.position(key)?;
-        Ok(page.rows(at..at + 1)?.pop().filter(|row| row.key() == key))
+    /// Looks up one row. Passing the same `decoded` to a series of lookups saves decoding a block twice.
+    pub fn find_row(
+        &self,
+        key: RowKey<'_>,
+        decoded: &mut DecodedBlock,
+    ) -> Result<Option<CatalogRow>, CatalogDamaged> {
+        let block_index = self.blocks.partition_point(|block| block.last_key() < key);
+        let Some(block) = self.blocks.get(block_index) else { return Ok(None) };
+        decoded.set_block(block);
+        let index = decoded.lower_bound(key)?;
+        Ok(decoded.read_rows(index..index + 1)?.pop().filter(|row| row.key() == key))
     }
 
-    pub fn rows(&self) -> impl Iterator<Item = Result<Row, CatalogDamaged>> {
-        let mut page = Page::default();
-        self.0.iter().flat_map(move |block| {
-            page.turn_to(block);
-            let rows = page.rows(0..block.summary.rows as usize);
-            let damage = rows.as_ref().err().copied().map(Err);
-            rows.into_iter().flatten().map(Ok).chain(damage)
+    /// Returns every row in order. A block that cannot be read yields one error in place of its rows.
+    pub fn rows(&self) -> impl Iterator<Item = Result<CatalogRow, CatalogDamaged>> {
+        let mut decoded = DecodedBlock::default();
+        self.blocks.iter().flat_map(move |block| {
+            decoded.set_block(block);
+            let (rows, error) = match decoded.read_rows(0..block.row_count()) {
+                Ok(rows) => (rows, None),
+                Err(error) => (Vec::new(), Some(Err(error))),
+            };
+            rows.into_iter().map(Ok).chain(error)
         })
     }
 
-    /// The blocks that `other` does not have.
-    pub fn without(&self, other: &Self) -> Self {
-        let shared: HashSet<_> = other.0.iter().map(Arc::as_ptr).collect();
-        Self(self.0.iter().filter(|block| !shared.contains(&Arc::as_ptr(block))).cloned().collect())
+    /// Returns a snapshot of only those blocks that this one does not share with `other`.
+    pub fn blocks_not_in(&self, other: &Self) -> Self {
+        let shared: HashSet<_> = other.blocks.iter().map(Arc::as_ptr).collect();
+        let unshared = self.blocks.iter().filter(|block| !shared.contains(&Arc::as_ptr(block)));
+        Self { blocks: unshared.cloned().collect() }
     }
 
-    /// Every name of these files.
-    pub fn names_of(&self, inodes: &HashSet<u64>) -> Result<Vec<OwnedKey>, CatalogDamaged> {
-        let mut sorted: Vec<u64> = inodes.iter().copied().collect();
-        sorted.sort_unstable();
-        let (mut page, mut names) = (Page::default(), Vec::new());
-        for block in self.0.iter() {
-            let (least, most) = block.summary.inodes;
-            if sorted
-                .get(sorted.partition_point(|&inode| inode < least))
-                .is_none_or(|&next| next > most)
-            {
+    /// Returns the sorted keys of all the hard links to the given inodes.
+    pub fn find_hard_links(
+        &self,
+        inodes: &HashSet<u64>,
+    ) -> Result<Vec<OwnedRowKey>, CatalogDamaged> {
+        let mut sorted_inodes: Vec<u64> = inodes.iter().copied().collect();
+        sorted_inodes.sort_unstable();
+        let mut decoded = DecodedBlock::default();
+        let mut keys = Vec::new();
+        for block in self.blocks.iter() {
+            let first = sorted_inodes.partition_point(|&inode| inode < block.header.min_inode);
+            if sorted_inodes.get(first).is_none_or(|&inode| inode > block.header.max_inode) {
                 continue;
             }
-            page.turn_to(block);
-            page.load(Column::Inode)?;
-            for at in 0..page.attributes.len() {
-                if inodes.contains(&page.attributes[at].inode) {
-                    page.load_keys()?;
-                    names.push(owned(page.key(at)));
+            decoded.set_block(block);
+            decoded.load_column(BlockColumn::Inode)?;
+            for row in 0..decoded.attributes.len() {
+                if inodes.contains(&decoded.attributes[row].inode) {
+                    decoded.load_keys()?;
+                    keys.push(to_owned_key(decoded.key(row)));
                 }
             }
         }
-        Ok(names)
+        Ok(keys)
     }
-}
-
-/// Turns the page to a block, and returns the positions of its rows that lie in the span.
-pub fn rows_in(
-    block: &Arc<Block>,
-    Span(from, to): &Span,
-    page: &mut Page,
-) -> Result<Range<usize>, CatalogDamaged> {
-    page.turn_to(block);
-    let start = if borrowed(from) <= block.first() { 0 } else { page.position(borrowed(from))? };
-    let is_to_the_end = block.last() < borrowed(to);
-    Ok(start..if is_to_the_end {
-        block.summary.rows as usize
-    } else {
-        page.position(borrowed(to))?
-    })
 }

@@ -1,4 +1,5 @@
-//! The part of a catalog that one start of a query covers, and that its caller may see.
+//! The part of a catalog that lies beneath one start directory of a query, and the part of that which
+//! the query's caller may see.
 
 use std::io;
 use std::sync::Arc;
@@ -7,89 +8,114 @@ use std::time::{Duration, SystemTime};
 
 use foldhash::HashSet;
 
-use super::Catalog;
-use super::block::{CatalogDamaged, Column};
-use super::decoded_block::Page;
-use super::rechecks::Freshness;
-use super::row::{self, Mark, Row, Span};
-use super::snapshot::{Snapshot, rows_in};
-use crate::engine::walk::{StartDir, Viewer, describe_io_error};
-use crate::query::{CatalogAge, EntryKind, PathProblem};
+use super::block::{BlockColumn, CatalogDamaged};
+use super::decoded_block::DecodedBlock;
+use super::key::{self, ROOT_ROW_KEY, RowKey, RowRange};
+use super::rechecks::RecheckStatus;
+use super::row::{CatalogRow, RowMarker};
+use super::shared_state::Catalog;
+use super::snapshot::CatalogSnapshot;
+use crate::engine::walk::{Root, StartDir, Viewer, describe_io_error};
+use crate::query::{CatalogAge, EntryKind, PathProblem, Plan};
 
+/// A plan to run over catalogs, with the context that it runs in.
+#[derive(Clone, Copy)]
+pub struct CatalogQuery<'a> {
+    pub plan: &'a Arc<Plan>,
+    /// The name of this node, which the answer's rows carry.
+    pub node: &'a str,
+    /// The user whose permissions limit the answer. Without one, everything is visible.
+    pub viewer: Option<&'a Viewer>,
+}
+
+impl<'a> From<(&'a Arc<Plan>, &'a str, Option<&'a Viewer>)> for CatalogQuery<'a> {
+    fn from((plan, node, viewer): (&'a Arc<Plan>, &'a str, Option<&'a Viewer>)) -> Self {
+        Self { plan, node, viewer }
+    }
+}
+
+/// A snapshot of a catalog, limited to one start directory of a query.
 #[derive(Clone)]
 pub struct CatalogView {
     pub start: Arc<StartDir>,
     pub recency: CatalogAge,
-    /// The time since the entries that are known to change with no event were looked at.
+    /// The time since the catalog last read the entries that can change without an event.
     since_recheck: Duration,
     pub(super) catalog: Arc<Catalog>,
-    pub(super) snapshot: Snapshot,
-    /// The start's key as a directory, and its own row.
-    pub(super) top: Vec<u8>,
-    pub(super) own: Row,
+    pub(super) snapshot: CatalogSnapshot,
+    /// The directory key of the start.
+    pub(super) start_key: Vec<u8>,
+    pub(super) start_row: CatalogRow,
 }
 
-/// What lies beneath a start, around what must not or could not be read.
+/// The rows of a catalog view that a caller may see, and the paths that are left out of them.
 #[derive(Default)]
-pub struct Extent {
-    pub spans: Vec<Span>,
-    /// The keys of the directories that are closed to the caller.
-    pub closed: HashSet<Vec<u8>>,
-    /// Each with the depth of its directory.
-    pub problems: Vec<(PathProblem, u32)>,
+pub struct VisibleRows {
+    /// The ranges are sorted, and contain no placeholder rows.
+    pub ranges: Vec<RowRange>,
+    /// The keys of the directories that the caller may not list.
+    pub forbidden_dirs: HashSet<Vec<u8>>,
+    /// The directories that could not be read or that the caller may not list, each with its depth.
+    pub unreadable: Vec<(PathProblem, u32)>,
+    /// The directories that the catalog does not enter, each with its depth.
     pub not_entered: Vec<(PathProblem, u32)>,
 }
 
-impl Extent {
-    /// Whether the directory lies within one that is closed to the caller, or `fenced` off.
-    fn hides(&self, dir: &[u8], fenced: &HashSet<Vec<u8>>) -> bool {
-        row::ancestors(dir).any(|dir| self.closed.contains(dir) || fenced.contains(dir))
-    }
-}
-
 impl CatalogView {
-    /// `None` unless the catalog has the start, as the kind of thing that it is now.
-    pub(super) fn new(
-        catalog: &Arc<Catalog>,
-        start: &Arc<StartDir>,
-    ) -> Result<Option<Self>, CatalogDamaged> {
+    /// Creates a view of the catalog at `start`. Returns `None` if the catalog is not ready, does not
+    /// have the start, or has it as another kind of entry than the one that is on disk.
+    pub(super) fn new(catalog: &Arc<Catalog>, start: &Arc<StartDir>) -> Option<Self> {
         let state = catalog.state.lock();
         let served = state.served.clone();
-        let covered = state.start.clone();
-        let silent_changes = state.silent_changes;
+        let catalogued_start = state.start.clone();
+        let recheck_status = state.recheck_status;
         drop(state);
-        if let Some(covered) = covered.filter(|covered| !covered.covers(start)) {
-            // A start on another file system is simply not this catalog's.
-            if covered.file_system_id == start.file_system_id {
-                catalog.are_mounts_in_doubt.store(true, Relaxed);
+        if let Some(catalogued) = catalogued_start
+            && !catalogued.covers(start)
+        {
+            // On the same file system, this means that the catalog's list of mounts is out of date.
+            if catalogued.file_system_id == start.file_system_id {
+                catalog.must_reread_mounts.store(true, Relaxed);
             }
-            return Ok(None);
+            return None;
         }
-        let served = served.filter(|_| !catalog.is_damaged.load(Relaxed));
-        let (Some((snapshot, dates)), Some(top)) =
-            (served, row::key_of(&start.real_path, &catalog.root.real_path))
-        else {
-            return Ok(None);
+        if catalog.is_damaged.load(Relaxed) {
+            return None;
+        }
+        let (snapshot, times) = served?;
+        let start_key = key::path_to_dir_key(&start.real_path, &catalog.root.real_path)?;
+        let found =
+            snapshot.find_row(key::row_key_of_dir(&start_key), &mut DecodedBlock::default());
+        let Ok(start_row) = found else {
+            catalog.report_damage();
+            return None;
         };
-        let own = snapshot.find(row::own_row(&top), &mut Page::default())?;
-        // A clock that was set back makes the age unknown, and that must not pass for new.
-        let age = |date: SystemTime| date.elapsed().unwrap_or_else(|ahead| ahead.duration());
-        let recency = CatalogAge { age: age(dates.current), since_scan: age(dates.scanned) };
-        let since_recheck = match silent_changes {
-            Freshness::Current => Duration::ZERO,
-            Freshness::CheckedAt(then) => then.elapsed().min(recency.since_scan),
-            Freshness::LeftToScans => recency.since_scan,
+        let start_row = start_row.filter(|row| row.kind == start.kind && !row.is_placeholder())?;
+
+        // If the clock was set back, the age is unknown, and the catalog must not pass for fresh.
+        let age_of = |time: SystemTime| time.elapsed().unwrap_or_else(|ahead| ahead.duration());
+        let recency = CatalogAge {
+            age: age_of(times.current_as_of),
+            since_scan: age_of(times.last_scan_began),
         };
-        let view = |own| Self {
+        let since_recheck = match recheck_status {
+            RecheckStatus::NotNeeded => Duration::ZERO,
+            RecheckStatus::CheckedAt(time) => time.elapsed().min(recency.since_scan),
+            RecheckStatus::LeftToFullScans => recency.since_scan,
+        };
+        Some(Self {
             start: start.clone(),
             recency,
             since_recheck,
             catalog: catalog.clone(),
             snapshot,
-            top,
-            own,
-        };
-        Ok(own.filter(|own| own.kind == start.kind && !own.is_gap()).map(view))
+            start_key,
+            start_row,
+        })
+    }
+
+    pub fn root(&self) -> &Root {
+        &self.catalog.root
     }
 
     pub fn is_newer_than(&self, max_age: Duration) -> bool {
@@ -100,78 +126,121 @@ impl CatalogView {
         self.catalog.report_damage();
     }
 
-    /// Replaces `into` with the path that answers show for a directory, and returns its depth.
-    pub(super) fn write_path(&self, dir: &[u8], into: &mut Vec<u8>) -> u32 {
-        let below = dir.get(self.top.len()..).unwrap_or_default();
-        row::write_path(&self.start.path, below, into);
-        self.start.depth + row::levels(below)
+    /// Replaces the contents of `output` with the path that answers show for the directory with this
+    /// key, and returns the directory's depth in the query.
+    pub(super) fn write_display_path(&self, dir: &[u8], output: &mut Vec<u8>) -> u32 {
+        let relative_key = dir.get(self.start_key.len()..).unwrap_or_default();
+        key::write_dir_path(&self.start.path, relative_key, output);
+        self.start.depth + key::dir_depth(relative_key)
     }
 
-    /// The keys, as directories, of the entries that the walk would pass over.
-    pub(super) fn fenced(&self) -> impl Iterator<Item = Vec<u8>> {
-        self.start.skipped_names.iter().flat_map(|(dir, names)| {
-            let dir =
-                [&self.top[..], &row::key_of(dir, &self.start.path).unwrap_or_default()].concat();
-            names.iter().map(move |name| row::inside((&dir, name)))
+    /// Returns the directory keys of the entries that a walk from this start would skip, such as mount
+    /// points and other starts of the same query.
+    pub(super) fn skipped_dir_keys(&self) -> impl Iterator<Item = Vec<u8>> {
+        self.start.skipped_names.iter().flat_map(|(dir_path, names)| {
+            let relative_key = key::path_to_dir_key(dir_path, &self.start.path).unwrap_or_default();
+            let dir = [&self.start_key[..], &relative_key].concat();
+            names.iter().map(move |name| key::to_dir_key((&dir, name)))
         })
     }
 
-    pub(super) fn extent(&self, viewer: Option<&Viewer>) -> Result<Extent, CatalogDamaged> {
-        let (mut extent, all) = (Extent::default(), Span::beneath(&self.top));
-        if self.own.kind != EntryKind::Dir {
-            return Ok(extent);
+    /// Works out which rows beneath the start the viewer may see. It reads only the blocks whose
+    /// headers say that they have a marker that matters.
+    pub(super) fn visible_rows(
+        &self,
+        viewer: Option<&Viewer>,
+    ) -> Result<VisibleRows, CatalogDamaged> {
+        if self.start_row.kind != EntryKind::Dir {
+            return Ok(VisibleRows::default());
         }
-        let fenced: HashSet<Vec<u8>> = self.fenced().collect();
-        let hidden =
-            fenced.iter().flat_map(|dir| [Span::only(row::own_row(dir)), Span::beneath(dir)]);
-        let mut holes: Vec<Span> = hidden.chain([Span::only(row::own_row(b""))]).collect();
-        let mut note = |extent: &mut Extent, key: row::Key<'_>, mark: &Mark| {
-            let (dir, error) = match mark {
-                Mark::Guarded(guard) if viewer.is_none_or(|viewer| viewer.may_list(guard)) => {
-                    return;
-                }
-                Mark::Guarded(_) => (row::inside(key), libc::EACCES),
-                Mark::Failed(error) => (key.0.to_vec(), *error),
-                Mark::NotEntered(boundary) => {
-                    holes.push(Span::only(key));
-                    let dir = row::inside(key);
-                    if !extent.hides(&dir, &fenced) {
-                        let mut path = Vec::new();
-                        let depth = self.write_path(&dir, &mut path);
-                        extent.not_entered.push((boundary.to_problem(&path), depth));
+        let mut builder = VisibleRowsBuilder::new(self, viewer);
+        if let Some(marker) = &self.start_row.marker {
+            builder.apply_marker(self.start_row.key(), marker);
+        }
+        let subtree = RowRange::subtree(&self.start_key);
+        let mut decoded = DecodedBlock::default();
+        for block in self.snapshot.blocks_in(&subtree) {
+            let header = &block.header;
+            if header.has_placeholders || (header.has_restricted_dirs && viewer.is_some()) {
+                let rows = decoded.select_rows(block, &subtree)?;
+                decoded.load_keys()?;
+                decoded.load_column(BlockColumn::Markers)?;
+                for (row, marker) in &decoded.markers {
+                    if rows.contains(&(*row as usize)) {
+                        builder.apply_marker(decoded.key(*row as usize), marker);
                     }
+                }
+            }
+        }
+        Ok(VisibleRows { ranges: subtree.subtract(builder.hidden_ranges), ..builder.result })
+    }
+}
+
+/// Collects the rows that must be left out of a view, from its markers in key order.
+struct VisibleRowsBuilder<'a> {
+    view: &'a CatalogView,
+    viewer: Option<&'a Viewer>,
+    skipped_dirs: HashSet<Vec<u8>>,
+    hidden_ranges: Vec<RowRange>,
+    result: VisibleRows,
+}
+
+impl<'a> VisibleRowsBuilder<'a> {
+    fn new(view: &'a CatalogView, viewer: Option<&'a Viewer>) -> Self {
+        let skipped_dirs: HashSet<Vec<u8>> = view.skipped_dir_keys().collect();
+        let mut hidden_ranges = vec![RowRange::single_row(ROOT_ROW_KEY)];
+        for dir in &skipped_dirs {
+            hidden_ranges.push(RowRange::single_row(key::row_key_of_dir(dir)));
+            hidden_ranges.push(RowRange::subtree(dir));
+        }
+        Self { view, viewer, skipped_dirs, hidden_ranges, result: VisibleRows::default() }
+    }
+
+    /// Returns whether the directory is at or beneath one that is skipped or forbidden to the viewer.
+    fn is_hidden(&self, dir: &[u8]) -> bool {
+        key::self_and_ancestors(dir)
+            .any(|dir| self.result.forbidden_dirs.contains(dir) || self.skipped_dirs.contains(dir))
+    }
+
+    fn apply_marker(&mut self, row_key @ (parent, _): RowKey<'_>, marker: &RowMarker) {
+        match marker {
+            RowMarker::Restricted(permissions) => {
+                if self.viewer.is_none_or(|viewer| viewer.may_list(permissions)) {
                     return;
                 }
-                Mark::OnDevice(_) => return,
-            };
-            if extent.hides(&dir, &fenced) {
-                return;
+                let dir = key::to_dir_key(row_key);
+                if !self.is_hidden(&dir) {
+                    self.add_unreadable(&dir, libc::EACCES);
+                    self.hidden_ranges.push(RowRange::subtree(&dir));
+                    self.result.forbidden_dirs.insert(dir);
+                }
             }
-            let (mut path, reason) =
-                (Vec::new(), describe_io_error(&io::Error::from_raw_os_error(error)));
-            let depth = self.write_path(&dir, &mut path);
-            if extent.problems.last().is_none_or(|(last, _)| last.path != path) {
-                extent.problems.push((PathProblem { path, reason }, depth));
+            RowMarker::ReadFailed(errno) => {
+                if !self.is_hidden(parent) {
+                    self.add_unreadable(parent, *errno);
+                    self.hidden_ranges.push(RowRange::single_row(row_key));
+                }
             }
-            if let Mark::Guarded(_) = mark {
-                holes.push(Span::beneath(&dir));
-                extent.closed.insert(dir);
-            } else {
-                holes.push(Span::only(key));
+            RowMarker::NotEntered(boundary) => {
+                self.hidden_ranges.push(RowRange::single_row(row_key));
+                let dir = key::to_dir_key(row_key);
+                if !self.is_hidden(&dir) {
+                    let mut path = Vec::new();
+                    let depth = self.view.write_display_path(&dir, &mut path);
+                    self.result.not_entered.push((boundary.to_problem(&path), depth));
+                }
             }
-        };
-        if let Some(mark) = &self.own.mark {
-            note(&mut extent, self.own.key(), mark);
+            RowMarker::OnDevice(_) => {}
         }
-        let mut page = Page::default();
-        for block in self.snapshot.blocks_in(&all) {
-            if block.summary.has_failures || block.summary.has_guards && viewer.is_some() {
-                let rows = rows_in(block, &all, &mut page)?;
-                page.load_keys().and_then(|()| page.load(Column::Marks))?;
-                let marks = page.marks.iter().filter(|(at, _)| rows.contains(&(*at as usize)));
-                marks.for_each(|(at, mark)| note(&mut extent, page.key(*at as usize), mark));
-            }
+    }
+
+    /// Reports a directory as unreadable. Consecutive failures in one directory are reported once.
+    fn add_unreadable(&mut self, dir: &[u8], errno: i32) {
+        let mut path = Vec::new();
+        let depth = self.view.write_display_path(dir, &mut path);
+        if self.result.unreadable.last().is_none_or(|(last, _)| last.path != path) {
+            let reason = describe_io_error(&io::Error::from_raw_os_error(errno));
+            self.result.unreadable.push((PathProblem { path, reason }, depth));
         }
-        Ok(Extent { spans: all.without(holes), ..extent })
     }
 }

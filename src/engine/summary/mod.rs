@@ -22,8 +22,7 @@ mod shape;
 mod sketch;
 #[cfg(test)]
 mod tests;
-
-use std::time::Instant;
+mod trust;
 
 pub use counters::{CountChange, CountingSummary};
 pub use delta::{FilterDelta, SummaryDelta};
@@ -40,17 +39,7 @@ pub use required_keys::RequiredKeys;
 pub use rice::RiceRun;
 pub use shape::{FilterKeyCounts, SummaryShape};
 pub use sketch::SummarySketch;
-
-/// How far a summary can be relied on.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum SummaryTrust {
-    /// It may lack anything.
-    #[default]
-    Incomplete,
-    /// It has all changes until then, and later ones follow at once.
-    Current(Instant),
-    AsOf(Instant),
-}
+pub use trust::SummaryTrust;
 
 /// Clones share their bytes.
 #[derive(Clone, Default)]

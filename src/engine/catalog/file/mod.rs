@@ -1,247 +1,226 @@
-//! The catalog on disk: a header, and a log of blocks that came and went.
+//! Stores a catalog on disk, as a header and an append-only log of added and removed blocks.
 //!
-//! A change appends its blocks and then moves the header's mark of where the log ends, so it is
-//! there whole or not at all. Nothing is synced for that: after a power failure a checksum fails and
-//! the catalog is rebuilt. Once the log is half garbage, a new file is synced and renamed over it.
+//! A change appends its blocks and then updates the end offset in the header, so it takes effect
+//! wholly or not at all. Nothing is synced for that: after a power failure a checksum fails, and the
+//! catalog is rebuilt. Once the log is half garbage, it is compacted into a new file, which is synced
+//! and renamed over the old one.
 
+mod format;
+#[cfg(test)]
+mod tests;
 mod upgrade;
 
-use std::collections::BTreeMap;
 use std::fs::{File, OpenOptions};
 use std::io;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use serde::{Deserialize, Serialize};
+use tracing::debug;
 
-use super::block::{self, Block, Body, Summary};
-use super::row::Row;
-use super::snapshot::Snapshot;
+pub use format::{CatalogLoadError, CatalogTimes};
+use format::{FileHeader, HEADER_BYTES, LogRecord};
+
+use super::block::{BlockBody, BlockHeader, CatalogBlock, encode_block};
+use super::row::CatalogRow;
+use super::snapshot::CatalogSnapshot;
 use crate::base::envelope::accept_if_valid;
 use crate::engine::walk::describe_io_error;
 
-const MAGIC: [u8; 8] = *b"GLNC-CAT";
-/// Version 2 added marks for what is not entered, so a file of version 1 is read as it is.
-const VERSION: u32 = 2;
-const OLDEST_VERSION: u32 = 1;
-/// The magic, the version, four `u64`s and a checksum.
-const HEADER: usize = 48;
-/// So much garbage is not worth a rewrite.
-const SLACK: u64 = 256 << 10;
+pub const CATALOG_FILE_NAME: &str = "entries";
+/// This much garbage in the file is not worth a compaction, however small the catalog is.
+const GARBAGE_ALLOWANCE_BYTES: u64 = 256 << 10;
+/// A block's header takes a little over the 4 KiB of its n-gram filter.
+const ESTIMATED_BLOCK_HEADER_BYTES: u64 = 4500;
 
-/// Each is its length, its checksum and its postcard. A block's body follows its record.
-#[derive(Serialize, Deserialize)]
-enum Record<S> {
-    Came(S),
-    /// The offsets of bodies.
-    Went(Vec<u64>),
+#[derive(Debug, thiserror::Error)]
+#[error(
+    "cannot save the catalog in {} ({}), so it is kept in memory; free some space there",
+    dir.display(),
+    describe_io_error(error)
+)]
+pub struct CatalogWriteError {
+    dir: PathBuf,
+    error: io::Error,
 }
 
-/// As of when the catalog is known to be right.
-#[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Dates {
-    /// For whatever raises events, or else the same as the other.
-    pub current: SystemTime,
-    /// For everything: the start of the last whole scan.
-    pub scanned: SystemTime,
+/// The open file of a catalog, with the offset at which its log ends.
+struct OpenLog {
+    file: Arc<File>,
+    end: u64,
 }
 
-#[derive(Debug, PartialEq)]
-pub enum Unusable {
-    Absent,
-    Damaged,
-    /// It was made under other exclusions, or of another directory.
-    Outdated,
-    Newer,
-}
-
-pub struct Log {
-    /// Whether it was loaded from version 1, which has nothing of btrfs subvolumes.
+/// Reads and writes the file in which one catalog is stored.
+pub struct CatalogFile {
+    /// Whether the file was written by a version of Glance that does not enter btrfs subvolumes.
     pub lacks_subvolumes: bool,
     path: PathBuf,
-    /// Stands for the settings that the catalog was made under.
-    stamp: u64,
-    /// With where its log ends. `None` once a write has failed, until a rewrite succeeds.
-    file: Option<(Arc<File>, u64)>,
-    /// Whether the file is a draft that has yet to take the catalog's place.
-    is_draft: bool,
-    pub trouble: Option<String>,
+    /// A hash of the exclusions and the root's real path. A file with another hash is not used.
+    settings_hash: u64,
+    /// This is `None` from when a write fails until a compaction succeeds.
+    log: Option<OpenLog>,
+    /// Whether the open file still has its temporary name, until the next commit renames it.
+    is_temporary: bool,
+    pub write_error: Option<CatalogWriteError>,
 }
 
-impl Log {
-    pub fn new(path: PathBuf, stamp: u64) -> Self {
-        Self { lacks_subvolumes: false, path, stamp, file: None, is_draft: false, trouble: None }
+impl CatalogFile {
+    pub fn new(path: PathBuf, settings_hash: u64) -> Self {
+        Self {
+            lacks_subvolumes: false,
+            path,
+            settings_hash,
+            log: None,
+            is_temporary: false,
+            write_error: None,
+        }
     }
 
-    pub fn load(&mut self) -> Result<(Snapshot, Dates), Unusable> {
+    pub fn load(&mut self) -> Result<(CatalogSnapshot, CatalogTimes), CatalogLoadError> {
         let file = File::options().read(true).write(true).open(&self.path);
-        let file = Arc::new(file.map_err(|_| Unusable::Absent)?);
-        let mut header = [0; HEADER];
-        file.read_exact_at(&mut header, 0).map_err(|_| Unusable::Damaged)?;
-        let (content, sum) = header.split_at(HEADER - 4);
-        if !content.starts_with(&MAGIC)
-            || !accept_if_valid(sum == crc32fast::hash(content).to_le_bytes())
-        {
-            return Err(Unusable::Damaged);
+        let file = Arc::new(file.map_err(|_| CatalogLoadError::Missing)?);
+        let header = FileHeader::read(&file)?;
+        self.lacks_subvolumes = header.lacks_subvolumes();
+        if !accept_if_valid(header.settings_hash == self.settings_hash) {
+            return Err(CatalogLoadError::Outdated);
         }
-        let version = u32::from_le_bytes(content[8..].as_chunks().0[0]);
-        if version > VERSION {
-            return Err(Unusable::Newer);
-        } else if version < OLDEST_VERSION {
-            return Err(Unusable::Outdated);
-        }
-        self.lacks_subvolumes = version == OLDEST_VERSION;
-        let numbers = content[12..].as_chunks().0;
-        let [stamp, end, current, scanned] = [0, 1, 2, 3].map(|at| u64::from_le_bytes(numbers[at]));
-        if !accept_if_valid(stamp == self.stamp) {
-            return Err(Unusable::Outdated);
-        }
-        let snapshot = replay(&file, end).ok_or(Unusable::Damaged)?;
-        let upgraded = upgrade::with_current_filters(&snapshot).map_err(|_| Unusable::Damaged)?;
-        self.file = Some((file, end));
-        let [current, scanned] =
-            [current, scanned].map(|nanos| UNIX_EPOCH + Duration::from_nanos(nanos));
-        let dates = Dates { current, scanned };
-        let Some(upgraded) = upgraded else { return Ok((snapshot, dates)) };
+        let snapshot =
+            format::replay_log(&file, header.log_end).ok_or(CatalogLoadError::Damaged)?;
+        let upgraded =
+            upgrade::upgrade_name_filters(&snapshot).map_err(|_| CatalogLoadError::Damaged)?;
+        self.log = Some(OpenLog { file, end: header.log_end });
+        let Some(upgraded) = upgraded else { return Ok((snapshot, header.times)) };
         // If there is no room to save the new filters, they are made again at the next start.
-        Ok((self.rewrite(&upgraded, dates).unwrap_or(upgraded), dates))
+        Ok((self.compact(&upgraded, header.times).unwrap_or(upgraded), header.times))
     }
 
-    /// Starts a new file. The old one stays in place until the next commit.
-    pub fn begin(&mut self) {
-        let draft = self.path.with_extension("new");
-        let _ = std::fs::remove_file(&draft);
-        let file =
-            OpenOptions::new().read(true).write(true).create_new(true).mode(0o600).open(draft);
-        (self.is_draft, self.trouble) = (true, None);
-        match file {
-            Ok(file) => self.file = Some((Arc::new(file), HEADER as u64)),
-            Err(error) => self.fail(&error),
+    fn temporary_path(&self) -> PathBuf {
+        self.path.with_extension("new")
+    }
+
+    fn remove_temporary_file(&self) {
+        if let Err(error) = std::fs::remove_file(self.temporary_path()) {
+            debug!(%error, "no temporary catalog file was removed; there may be none");
         }
     }
 
-    pub fn add(&mut self, rows: &[Row]) -> Arc<Block> {
-        let (summary, body) = block::encode(rows);
-        self.store(Arc::new(summary), body)
+    /// Starts an empty file under a temporary name. The old file stays in place until the next commit.
+    pub fn start_new_file(&mut self) {
+        self.remove_temporary_file();
+        self.is_temporary = true;
+        self.write_error = None;
+        let mut options = OpenOptions::new();
+        options.read(true).write(true).create_new(true).mode(0o600);
+        match options.open(self.temporary_path()) {
+            Ok(file) => self.log = Some(OpenLog { file: Arc::new(file), end: HEADER_BYTES as u64 }),
+            Err(error) => self.stop_writing(error),
+        }
     }
 
-    fn store(&mut self, summary: Arc<Summary>, body: Vec<u8>) -> Arc<Block> {
-        let stored = self.append(&Record::Came(&summary), &body);
-        Arc::new(Block { summary, body: stored.unwrap_or(Body::Unsaved(body)) })
+    /// Encodes the rows as a block and appends it. A block that cannot be written is kept in memory.
+    pub fn append_rows(&mut self, rows: &[CatalogRow]) -> Arc<CatalogBlock> {
+        let (header, body) = encode_block(rows);
+        self.append_block(Arc::new(header), body)
     }
 
-    fn append(&mut self, record: &Record<&Summary>, body: &[u8]) -> Option<Body> {
-        let (file, end) = self.file.as_mut()?;
-        let record = postcard::to_stdvec(record).ok()?;
-        let [length, sum] = [record.len() as u32, crc32fast::hash(&record)].map(u32::to_le_bytes);
-        let bytes = [&length[..], &sum, &record, body].concat();
-        if let Err(error) = file.write_all_at(&bytes, *end) {
-            self.fail(&error);
+    fn append_block(&mut self, header: Arc<BlockHeader>, body: Vec<u8>) -> Arc<CatalogBlock> {
+        let stored = self.append_record(&LogRecord::BlockAdded(&header), &body);
+        Arc::new(CatalogBlock { header, body: stored.unwrap_or(BlockBody::InMemory(body)) })
+    }
+
+    /// Appends a record and the body that follows it. Returns where the body is, if it was written.
+    fn append_record(
+        &mut self,
+        record: &LogRecord<&BlockHeader>,
+        body: &[u8],
+    ) -> Option<BlockBody> {
+        let log = self.log.as_mut()?;
+        let bytes = record.encode_with_body(body)?;
+        if let Err(error) = log.file.write_all_at(&bytes, log.end) {
+            self.stop_writing(error);
             return None;
         }
-        *end += bytes.len() as u64;
-        Some(Body::Stored(file.clone(), *end - body.len() as u64))
+        log.end += bytes.len() as u64;
+        Some(BlockBody::OnDisk { file: log.file.clone(), offset: log.end - body.len() as u64 })
     }
 
-    /// Makes the blocks that were added part of the file, in place of those that `went`.
-    pub fn commit(&mut self, went: &[Arc<Block>], dates: Dates) {
-        let offset =
-            |block: &Arc<Block>| if let Body::Stored(_, at) = block.body { Some(at) } else { None };
-        if !went.is_empty() {
-            self.append(&Record::Went(went.iter().filter_map(offset).collect()), &[]);
+    /// Makes the appended blocks part of the stored catalog, in place of the `replaced` blocks.
+    pub fn commit(&mut self, replaced: &[Arc<CatalogBlock>], times: CatalogTimes) {
+        if !replaced.is_empty() {
+            let offsets = replaced.iter().filter_map(|block| match block.body {
+                BlockBody::OnDisk { offset, .. } => Some(offset),
+                BlockBody::InMemory(_) => None,
+            });
+            self.append_record(&LogRecord::BlocksRemoved(offsets.collect()), &[]);
         }
-        if let Err(error) = self.seal(dates) {
-            self.fail(&error);
+        if let Err(error) = self.write_header(times) {
+            self.stop_writing(error);
         }
     }
 
-    fn seal(&mut self, Dates { current, scanned }: Dates) -> io::Result<()> {
-        let Some((file, end)) = &self.file else { return Ok(()) };
-        let nanos = |time: SystemTime| {
-            time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as u64
-        };
-        let numbers = [self.stamp, *end, nanos(current), nanos(scanned)].map(u64::to_le_bytes);
-        let mut header = [&MAGIC[..], &VERSION.to_le_bytes(), numbers.as_flattened()].concat();
-        header.extend(crc32fast::hash(&header).to_le_bytes());
-        file.write_all_at(&header, 0)?;
-        if self.is_draft {
-            file.sync_data()?;
-            std::fs::rename(self.path.with_extension("new"), &self.path)?;
-            self.is_draft = false;
+    fn write_header(&mut self, times: CatalogTimes) -> io::Result<()> {
+        let Some(log) = &self.log else { return Ok(()) };
+        log.file.write_all_at(&FileHeader::new(self.settings_hash, log.end, times).encode(), 0)?;
+        if self.is_temporary {
+            log.file.sync_data()?;
+            std::fs::rename(self.temporary_path(), &self.path)?;
+            self.is_temporary = false;
         }
         Ok(())
     }
 
-    /// The last commit stays on disk, with its true dates. What comes later is kept in memory.
-    fn fail(&mut self, error: &io::Error) {
-        if self.is_draft {
-            let _ = std::fs::remove_file(self.path.with_extension("new"));
+    /// Gives up on the file after a failed write. The last commit stays on disk with its own
+    /// timestamps, and later changes are kept only in memory.
+    fn stop_writing(&mut self, error: io::Error) {
+        if self.is_temporary {
+            self.remove_temporary_file();
         }
-        let (dir, reason) =
-            (self.path.parent().unwrap_or(&self.path).display(), describe_io_error(error));
-        self.trouble = Some(format!(
-            "cannot save the catalog in {dir} ({reason}), so it is kept in memory; free some space there"
-        ));
-        self.file = None;
+        let dir = self.path.parent().unwrap_or(&self.path).into();
+        self.write_error = Some(CatalogWriteError { dir, error });
+        self.log = None;
     }
 
-    pub fn is_half_garbage(&self, snapshot: &Snapshot) -> bool {
-        self.file.as_ref().is_some_and(|(_, end)| *end > 2 * live_bytes(snapshot) + SLACK)
+    /// Returns whether the file is half garbage, or has been out of date since a write failed.
+    pub fn needs_compaction(&self, snapshot: &CatalogSnapshot) -> bool {
+        let is_half_garbage =
+            |log: &OpenLog| log.end > 2 * live_bytes(snapshot) + GARBAGE_ALLOWANCE_BYTES;
+        self.write_error.is_some() || self.log.as_ref().is_some_and(is_half_garbage)
     }
 
-    /// Copies the snapshot to a new file, if there is room, and returns it as it is stored there.
-    pub fn rewrite(&mut self, snapshot: &Snapshot, dates: Dates) -> Option<Snapshot> {
+    /// Copies the snapshot to a new file, and returns a snapshot whose blocks are read from there.
+    /// Returns `None`, and keeps the old file, if there is no room or the copy fails.
+    pub fn compact(
+        &mut self,
+        snapshot: &CatalogSnapshot,
+        times: CatalogTimes,
+    ) -> Option<CatalogSnapshot> {
         let space = rustix::fs::statvfs(self.path.parent()?).ok()?;
-        if space.f_bavail.saturating_mul(space.f_frsize) < live_bytes(snapshot) + SLACK {
+        let free_bytes = space.f_bavail.saturating_mul(space.f_frsize);
+        if free_bytes < live_bytes(snapshot) + GARBAGE_ALLOWANCE_BYTES {
             return None;
         }
-        let mut fresh = Self::new(self.path.clone(), self.stamp);
-        fresh.begin();
-        let copy = |block: &Arc<Block>| {
+        let mut new_file = Self::new(self.path.clone(), self.settings_hash);
+        new_file.start_new_file();
+        let mut blocks = Vec::with_capacity(snapshot.blocks.len());
+        for block in snapshot.blocks.iter() {
             let mut body = Vec::new();
-            block.read(0..block.summary.body_length(), &mut body).ok()?;
-            Some(fresh.store(block.summary.clone(), body)).filter(|_| fresh.trouble.is_none())
-        };
-        let blocks = snapshot.0.iter().map(copy).collect::<Option<_>>()?;
-        fresh.commit(&[], dates);
-        fresh.trouble.is_none().then(|| *self = fresh).map(|()| Snapshot(blocks))
-    }
-}
-
-fn live_bytes(snapshot: &Snapshot) -> u64 {
-    // A summary takes a little over 4 KiB.
-    snapshot.0.iter().map(|block| block.summary.body_length() as u64 + 4500).sum()
-}
-
-fn replay(file: &Arc<File>, end: u64) -> Option<Snapshot> {
-    let (mut at, mut live, mut record) = (HEADER as u64, BTreeMap::new(), Vec::new());
-    file.metadata().ok().filter(|file| file.len() >= end)?;
-    while at < end {
-        let mut frame = [[0; 4]; 2];
-        file.read_exact_at(frame.as_flattened_mut(), at).ok()?;
-        let [length, sum] = frame.map(u32::from_le_bytes);
-        let body = Some(at + 8 + u64::from(length)).filter(|&body| body <= end)?;
-        record.resize(length as usize, 0);
-        file.read_exact_at(&mut record, at + 8)
-            .ok()
-            .filter(|()| accept_if_valid(crc32fast::hash(&record) == sum))?;
-        at = body;
-        match postcard::from_bytes::<Record<Summary>>(&record).ok()? {
-            Record::Came(summary) if !summary.is_sound() => return None,
-            Record::Came(summary) => {
-                at += summary.body_length() as u64;
-                live.insert(
-                    body,
-                    Block { summary: summary.into(), body: Body::Stored(file.clone(), body) },
-                );
+            block.read_body(0..block.header.body_length(), &mut body).ok()?;
+            blocks.push(new_file.append_block(block.header.clone(), body));
+            if new_file.write_error.is_some() {
+                return None;
             }
-            Record::Went(offsets) => offsets.iter().for_each(|offset| drop(live.remove(offset))),
         }
+        new_file.commit(&[], times);
+        if new_file.write_error.is_some() {
+            return None;
+        }
+        *self = new_file;
+        Some(CatalogSnapshot { blocks: blocks.into() })
     }
-    let mut blocks: Vec<Arc<Block>> = live.into_values().map(Arc::new).collect();
-    blocks.sort_unstable_by(|a, b| a.first().cmp(&b.first()));
-    let is_sound = at == end && blocks.is_sorted_by(|a, b| a.last() < b.first());
-    is_sound.then(|| Snapshot(blocks.into()))
+}
+
+/// Estimates the size of a file that holds the snapshot and no garbage.
+fn live_bytes(snapshot: &CatalogSnapshot) -> u64 {
+    let bodies = snapshot.blocks.iter().map(|block| block.header.body_length() as u64);
+    bodies.map(|body_bytes| body_bytes + ESTIMATED_BLOCK_HEADER_BYTES).sum()
 }

@@ -1,215 +1,191 @@
-//! Runs a plan of `growth` over the histories of views.
+//! Answers `glance growth` by adding up the changes in the growth histories of catalogs.
 
+mod directory;
 mod sources;
 
-use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use foldhash::HashSet;
 
+use directory::GrowthDir;
+use sources::{HistorySource, choose_history_sources};
+
 use super::block::CatalogDamaged;
-use super::history::{Epoch, What};
-use super::row;
-use super::view::CatalogView;
+use super::history::{HistoryEpoch, UsageDelta, UsageGroup};
+use super::key;
+use super::view::{CatalogQuery, CatalogView};
 use crate::base::path;
-use crate::engine::walk::Viewer;
 use crate::query::shorthand::{self, SizeMeasure};
 use crate::query::{
-    Collector, Entry, EntryKind, HardLinkCharging, InodeAttributes, NodeReport, Partial, Plan,
+    Collector, Entry, EntryKind, HardLinkCharging, InodeAttributes, NodeReport, Partial,
 };
-use sources::Source;
 
-/// The plan, the name of this node, and whom the answer is for.
-type Terms<'a> = (&'a Arc<Plan>, &'a str, Option<&'a Viewer>);
-
-/// What changed over the last `period`. An epoch that straddles its start counts whole.
-pub fn query_growth(
+/// Adds up what has changed beneath the views during the last `period`. An epoch of the history that
+/// straddles the start of the period counts in full.
+pub fn query_growth<'a>(
     views: &[CatalogView],
     period: Duration,
-    terms: Terms<'_>,
+    query: impl Into<CatalogQuery<'a>>,
 ) -> Result<Partial, CatalogDamaged> {
-    let mut count = Count::new(period, terms);
+    let query = query.into();
+    let mut totals = GrowthTotals::new(period, query);
     for view in views {
-        let extent =
-            view.extent(count.viewer).inspect_err(|CatalogDamaged| view.report_damage())?;
-        for (place, _) in extent.not_entered {
-            count.report.add_not_entered(place);
+        let visible = view.visible_rows(query.viewer).inspect_err(|_| view.report_damage())?;
+        for (boundary, _) in visible.not_entered {
+            totals.report.add_not_entered(boundary);
         }
-        for (problem, _) in extent.problems {
-            count.report.add_problem(problem);
+        for (problem, _) in visible.unreadable {
+            totals.report.add_problem(problem);
         }
-        count.add_directory(&Directory {
-            view,
-            key: view.top.clone(),
-            path: view.start.path.clone(),
-            real: view.start.real_path.clone(),
-            depth: view.start.depth,
-            hidden: extent.closed.into_iter().chain(view.fenced()).collect(),
-        })?;
+        totals.add_directory(&GrowthDir::at_start(view, visible.forbidden_dirs))?;
     }
-    Ok(count.finish())
+    Ok(totals.into_partial())
 }
 
 impl CatalogView {
-    /// Returns the growth of a directory that used to lie at `relative` beneath this view, or `None`
-    /// if the history of the period has no trace of it that the viewer may see.
-    pub fn growth_of_deleted(
+    /// Returns the growth of a deleted directory that was at `relative_path` beneath this view. Returns
+    /// `None` if the history of the period has no trace of it that the viewer may see.
+    pub fn growth_of_deleted<'a>(
         &self,
-        relative: &[u8],
+        relative_path: &[u8],
         period: Duration,
-        terms: Terms<'_>,
+        query: impl Into<CatalogQuery<'a>>,
     ) -> Result<Option<Partial>, CatalogDamaged> {
-        let mut count = Count::new(period, terms);
-        let extent =
-            self.extent(count.viewer).inspect_err(|CatalogDamaged| self.report_damage())?;
-        let path = path::join(&self.start.path, relative);
-        let below = row::key_of(&path, &self.start.path).unwrap_or_default();
-        count.add_directory(&Directory {
-            view: self,
-            key: [&self.top[..], &below].concat(),
-            path,
-            real: path::join(&self.start.real_path, relative),
-            depth: 0,
-            hidden: extent.closed.into_iter().chain(self.fenced()).collect(),
-        })?;
-        Ok(count.has_changes.then(|| count.finish()))
+        let query = query.into();
+        let mut totals = GrowthTotals::new(period, query);
+        let visible = self.visible_rows(query.viewer).inspect_err(|_| self.report_damage())?;
+        totals.add_directory(&GrowthDir::deleted(self, relative_path, visible.forbidden_dirs))?;
+        Ok(totals.has_changes.then(|| totals.into_partial()))
     }
 }
 
-/// A directory whose growth is wanted. It is the start of its view, or a deleted one beneath that.
-struct Directory<'a> {
-    view: &'a CatalogView,
-    /// Its key in the view's catalog.
-    key: Vec<u8>,
-    /// The path that answers show, and the same with its symbolic links resolved.
-    path: Vec<u8>,
-    real: Vec<u8>,
-    /// Levels below the path that the query named.
-    depth: u32,
-    /// The keys of the directories that are now closed to the viewer, or that another start reads.
-    hidden: HashSet<Vec<u8>>,
-}
-
-impl Directory<'_> {
-    /// Whether the directory with the key `below`, relative to this one, must be left out.
-    fn hides(&self, below: &[u8]) -> bool {
-        let key = [&self.key[..], below].concat();
-        row::ancestors(&key).any(|dir| self.hidden.contains(dir))
-    }
-}
-
-/// The changes that one node has added up so far.
-struct Count<'a> {
-    plan: &'a Plan,
-    node: &'a str,
-    viewer: Option<&'a Viewer>,
+/// The changes that one node has added up so far for a growth query.
+struct GrowthTotals<'a> {
+    query: CatalogQuery<'a>,
     period: Duration,
+    measure: SizeMeasure,
     collector: Collector,
     report: NodeReport,
     has_changes: bool,
 }
 
-impl<'a> Count<'a> {
-    fn new(period: Duration, (plan, node, viewer): Terms<'a>) -> Self {
-        let collector = Collector::new(plan.clone(), None);
-        let report = NodeReport::answered(node);
-        Self { plan, node, viewer, period, collector, report, has_changes: false }
+impl<'a> GrowthTotals<'a> {
+    fn new(period: Duration, query: CatalogQuery<'a>) -> Self {
+        Self {
+            query,
+            period,
+            measure: shorthand::measure_of(query.plan).unwrap_or(SizeMeasure::Allocated),
+            collector: Collector::new(query.plan.clone(), None),
+            report: NodeReport::answered(query.node),
+            has_changes: false,
+        }
     }
 
-    fn add_directory(&mut self, directory: &Directory<'_>) -> Result<(), CatalogDamaged> {
+    fn add_directory(&mut self, directory: &GrowthDir<'_>) -> Result<(), CatalogDamaged> {
         self.report.add_catalog_age(directory.view.recency);
-        if self.plan.directory_depth().is_some() {
-            // The directory has a row even if nothing in it changed.
-            self.add_change(directory, b"", b"", &InodeAttributes::default(), [0; 2]);
+        if self.query.plan.directory_depth().is_some() {
+            // The directory gets a row in the answer even if nothing in it has changed.
+            self.add_change(
+                directory,
+                b"",
+                b"",
+                &InodeAttributes::default(),
+                UsageDelta::default(),
+            );
         }
-        let sources = sources::of(directory, self.period)?;
-        for (position, source) in sources.iter().enumerate() {
-            let period = self.add_history(directory, source, &sources[position + 1..]);
-            self.report.add_period(row::path_of(&directory.path, &source.below), period);
+        let sources = choose_history_sources(directory, self.period)?;
+        for (index, source) in sources.iter().enumerate() {
+            let covered_period = self.add_history(directory, source, &sources[index + 1..]);
+            let subtree_path = key::dir_key_to_path(&directory.display_path, &source.subtree);
+            self.report.add_period(subtree_path, covered_period);
         }
         Ok(())
     }
 
-    /// Adds the changes that `source` remembers, except where one of the `inner` sources is used.
-    /// Returns how far back they count.
+    /// Adds the changes in the history of `source`, except in subtrees that one of `inner_sources`
+    /// covers. Returns how far back the added changes go.
     fn add_history(
         &mut self,
-        directory: &Directory<'_>,
-        source: &Source,
-        inner: &[Source],
+        directory: &GrowthDir<'_>,
+        source: &HistorySource,
+        inner_sources: &[HistorySource],
     ) -> Duration {
-        let viewer = self.viewer;
-        let measure = shorthand::measure_of(self.plan).unwrap_or(SizeMeasure::Allocated);
+        let viewer = self.query.viewer;
         let mut history = source.catalog.history.lock();
         let now = history.now();
-        let since = now.checked_sub(self.period).unwrap_or(UNIX_EPOCH);
-        let epochs = || history.journal.epochs.iter().filter(|epoch| epoch.to > since);
+        let period_start = now.checked_sub(self.period).unwrap_or(UNIX_EPOCH);
+        let epochs = || history.journal.epochs.iter().filter(|epoch| epoch.to > period_start);
 
-        let mut were_closed: HashSet<&[u8]> = HashSet::default();
-        for (dir, what, _) in epochs().flat_map(|epoch| epoch.changes.cells()) {
-            if let (What::Guard(guard), Some(viewer)) = (what, viewer)
-                && !viewer.may_list(guard)
+        let mut once_forbidden_dirs: HashSet<&[u8]> = HashSet::default();
+        for (dir, (group, _)) in epochs().flat_map(|epoch| epoch.changes.cells()) {
+            if let UsageGroup::Permissions(permissions) = group
+                && viewer.is_some_and(|viewer| !viewer.may_list(permissions))
             {
-                were_closed.insert(dir);
+                once_forbidden_dirs.insert(dir);
             }
         }
-        let was_reachable = |epoch: &&Epoch| {
-            viewer.is_none_or(|viewer| epoch.passages.iter().all(|guard| viewer.may_search(guard)))
+        let was_root_reachable = |epoch: &&HistoryEpoch| {
+            let mut ancestors = epoch.ancestor_permissions.iter();
+            viewer.is_none_or(|viewer| ancestors.all(|permissions| viewer.may_search(permissions)))
         };
-        // Changes that the caller may not see must not show in the date either.
-        let mut counts_from = since.max(history.journal.begins.unwrap_or(now));
-        for epoch in epochs().filter(was_reachable) {
-            for (dir, what, amounts) in epoch.changes.cells() {
-                let What::Usage { uid, gid, ext } = what else { continue };
-                let Some(below) = source.relative_key(dir) else { continue };
-                if directory.hides(&below)
-                    || row::ancestors(dir).any(|dir| were_closed.contains(dir))
-                    || inner.iter().any(|inner| row::is_within(&below, &inner.below))
+        // Only changes that the caller may see extend the period, or its length would reveal the others.
+        let mut covered_since = period_start.max(history.journal.complete_since.unwrap_or(now));
+        for epoch in epochs().filter(was_root_reachable) {
+            for (dir, (group, delta)) in epoch.changes.cells() {
+                let UsageGroup::Entries { uid, gid, ext } = group else { continue };
+                let Some(relative_key) = source.to_relative_key(dir) else { continue };
+                if directory.is_hidden(&relative_key)
+                    || key::self_and_ancestors(dir).any(|dir| once_forbidden_dirs.contains(dir))
+                    || inner_sources
+                        .iter()
+                        .any(|inner| key::is_within(&relative_key, &inner.subtree))
                 {
                     continue;
                 }
-                let mtime = nanoseconds(epoch.to);
+                let mtime = nanoseconds_since_1970(epoch.to);
                 let attributes =
                     InodeAttributes { uid: *uid, gid: *gid, mtime, ..InodeAttributes::default() };
-                let change = [amounts[measure as usize], amounts[2]];
-                self.add_change(directory, &below, ext, &attributes, change);
+                self.add_change(directory, &relative_key, ext, &attributes, *delta);
                 self.has_changes = true;
-                counts_from = counts_from.min(epoch.from);
+                covered_since = covered_since.min(epoch.from);
             }
         }
-        now.duration_since(counts_from).unwrap_or_default()
+        now.duration_since(covered_since).unwrap_or_default()
     }
 
-    /// Adds a change as if it were a file with that extension, in the directory at `below`.
+    /// Adds a change as if it were one file with the given extension and attributes, in the
+    /// subdirectory with `relative_key`. The plan can then group it like any other entry.
     fn add_change(
         &mut self,
-        directory: &Directory<'_>,
-        below: &[u8],
+        directory: &GrowthDir<'_>,
+        relative_key: &[u8],
         ext: &[u8],
         attributes: &InodeAttributes,
-        [bytes, files]: [i64; 2],
+        delta: UsageDelta,
     ) {
-        let mut shown = row::path_of(&directory.path, below);
-        let name_offset = path::push(&mut shown, &[b"x.", ext].concat());
+        let mut file_path = key::dir_key_to_path(&directory.display_path, relative_key);
+        let name_offset = path::push(&mut file_path, &[b"x.", ext].concat());
         let entry = Entry {
-            node: self.node,
-            path: &shown,
+            node: self.query.node,
+            path: &file_path,
             name_offset,
-            depth: directory.depth + row::levels(below) + 1,
+            depth: directory.depth + key::dir_depth(relative_key) + 1,
             kind: EntryKind::File,
             attributes,
             exists_matches: 0,
         };
-        self.collector.add_totals(&entry, [(bytes.into(), 1), (files.into(), 1)]);
+        let is_allocated = matches!(self.measure, SizeMeasure::Allocated);
+        let bytes = if is_allocated { delta.allocated_bytes } else { delta.apparent_bytes };
+        self.collector.add_totals(&entry, [(bytes.into(), 1), (delta.file_count.into(), 1)]);
     }
 
-    fn finish(mut self) -> Partial {
+    fn into_partial(mut self) -> Partial {
         let mut partial = self.collector.take_partial(HardLinkCharging::SplitEvenly);
         partial.add_report(self.report);
         partial
     }
 }
 
-fn nanoseconds(time: SystemTime) -> i128 {
+fn nanoseconds_since_1970(time: SystemTime) -> i128 {
     time.duration_since(UNIX_EPOCH).unwrap_or_default().as_nanos() as i128
 }

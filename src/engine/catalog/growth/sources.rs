@@ -1,81 +1,96 @@
-//! Chooses which root's history speaks for each part of a directory.
+//! Chooses which root's growth history to use for each part of a directory.
 //!
-//! Two roots on one file system may lie one within the other, and then both keep a history of the
-//! same files. The one that goes back further is used, so that adding a root never shortens a count.
+//! One root may lie within another on the same file system, and then both keep a history of the same
+//! files. The longer history is used, so that adding a root never shortens the period of an answer.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::Directory;
+use super::directory::GrowthDir;
 use crate::engine::catalog::block::CatalogDamaged;
-use crate::engine::catalog::decoded_block::Page;
+use crate::engine::catalog::decoded_block::DecodedBlock;
+use crate::engine::catalog::key;
+use crate::engine::catalog::shared_state::{Catalog, CatchUpTarget, QUERY_CATCH_UP_TIMEOUT};
 use crate::engine::catalog::view::CatalogView;
-use crate::engine::catalog::{Catalog, LAST_CHANGES, row};
 use crate::query::EntryKind;
 
-/// A history, and the part of a directory that it speaks for.
-pub struct Source {
+/// A catalog whose history is used for one subtree of the directory that a growth query asks about.
+pub struct HistorySource {
     pub catalog: Arc<Catalog>,
-    /// The key of that part, relative to the directory. It is empty for the whole.
-    pub below: Vec<u8>,
-    /// The key of that part in `catalog`.
-    top: Vec<u8>,
-    /// How far back the history goes, up to the period that was asked for.
-    length: Duration,
+    /// The key of the subtree, relative to the queried directory. It is empty for the whole directory.
+    pub subtree: Vec<u8>,
+    /// The key of the same subtree in `catalog`.
+    subtree_in_catalog: Vec<u8>,
+    /// How far back the history goes, up to the period that the query asks for.
+    covered_duration: Duration,
 }
 
-impl Source {
-    fn new(catalog: Arc<Catalog>, below: Vec<u8>, top: Vec<u8>, period: Duration) -> Self {
-        let length = catalog.history.lock().length().min(period);
-        Self { catalog, below, top, length }
+impl HistorySource {
+    fn new(
+        catalog: Arc<Catalog>,
+        subtree: Vec<u8>,
+        subtree_in_catalog: Vec<u8>,
+        period: Duration,
+    ) -> Self {
+        let covered_duration = catalog.history.lock().covered_duration().min(period);
+        Self { catalog, subtree, subtree_in_catalog, covered_duration }
     }
 
-    /// Turns a key of this source's catalog into one relative to the directory, if it is in this part.
-    pub fn relative_key(&self, key: &[u8]) -> Option<Vec<u8>> {
-        row::is_within(key, &self.top).then(|| [&self.below, &key[self.top.len()..]].concat())
+    /// Converts a directory key of this source's catalog to one relative to the queried directory.
+    /// Returns `None` if the key is outside this source's subtree.
+    pub fn to_relative_key(&self, dir: &[u8]) -> Option<Vec<u8>> {
+        key::is_within(dir, &self.subtree_in_catalog)
+            .then(|| [&self.subtree, &dir[self.subtree_in_catalog.len()..]].concat())
     }
 }
 
-/// Returns a source for the whole directory, and then those that take over parts of it. Each comes
-/// after any that encloses it.
-pub fn of(directory: &Directory<'_>, period: Duration) -> Result<Vec<Source>, CatalogDamaged> {
+/// Returns a source for the whole directory, followed by sources with longer histories of subtrees of
+/// it. Each source comes after every source that encloses it.
+pub fn choose_history_sources(
+    directory: &GrowthDir<'_>,
+    period: Duration,
+) -> Result<Vec<HistorySource>, CatalogDamaged> {
     let view = directory.view;
-    let mut whole = Source::new(view.catalog.clone(), Vec::new(), directory.key.clone(), period);
-    let mut inner = Vec::new();
-    for sibling in view.catalog.siblings_on(view.start.file_system_id) {
-        if let Some(top) = row::key_of(&directory.real, &sibling.root.real_path) {
-            let has_start = CatalogView::new(&sibling, &view.start)
-                .inspect_err(|CatalogDamaged| sibling.report_damage())
-                .is_ok_and(|found| found.is_some());
-            let source = Source::new(sibling, Vec::new(), top, period);
-            if has_start && source.length > whole.length {
-                whole = source;
+    let mut outermost =
+        HistorySource::new(view.catalog.clone(), Vec::new(), directory.key.clone(), period);
+    let mut nested = Vec::new();
+    for sibling in view.catalog.siblings_on_file_system(view.start.file_system_id) {
+        let sibling_path = &sibling.root.real_path;
+        if let Some(key_in_sibling) = key::path_to_dir_key(&directory.real_path, sibling_path) {
+            let has_start = CatalogView::new(&sibling, &view.start).is_some();
+            let source = HistorySource::new(sibling, Vec::new(), key_in_sibling, period);
+            if has_start && source.covered_duration > outermost.covered_duration {
+                outermost = source;
             }
-        } else if let Some(below) = row::key_of(&sibling.root.real_path, &directory.real)
-            && includes(directory, &below)?
+        } else if let Some(subtree) = key::path_to_dir_key(sibling_path, &directory.real_path)
+            && includes_subtree(directory, &subtree)?
         {
-            inner.push(Source::new(sibling, below, Vec::new(), period));
+            nested.push(HistorySource::new(sibling, subtree, Vec::new(), period));
         }
     }
 
-    inner.sort_by(|one, other| one.below.cmp(&other.below));
-    let mut sources = vec![whole];
-    for source in inner {
-        let enclosing = sources.iter().rfind(|outer| row::is_within(&source.below, &outer.below));
-        if enclosing.is_some_and(|outer| source.length > outer.length) {
-            source.catalog.catch_up(Instant::now() + LAST_CHANGES, false);
+    nested.sort_by(|one, other| one.subtree.cmp(&other.subtree));
+    let mut sources = vec![outermost];
+    for source in nested {
+        let enclosing =
+            sources.iter().rfind(|outer| key::is_within(&source.subtree, &outer.subtree));
+        if enclosing.is_some_and(|outer| source.covered_duration > outer.covered_duration) {
+            let deadline = Instant::now() + QUERY_CATCH_UP_TIMEOUT;
+            source.catalog.catch_up(CatchUpTarget::PendingEvents, deadline);
             sources.push(source);
         }
     }
     Ok(sources)
 }
 
-/// Whether the directory's own count takes in the one at `below`. If that is excluded, or on another
-/// mount, it is a start of its own.
-fn includes(directory: &Directory<'_>, below: &[u8]) -> Result<bool, CatalogDamaged> {
+/// Returns whether the directory's growth includes that of the subtree. A subtree that is excluded or
+/// on another mount is not included, because the query has a separate start for it.
+fn includes_subtree(directory: &GrowthDir<'_>, subtree: &[u8]) -> Result<bool, CatalogDamaged> {
     let view = directory.view;
-    let key = [&directory.key[..], below].concat();
-    let found = view.snapshot.find(row::own_row(&key), &mut Page::default());
-    let found = found.inspect_err(|CatalogDamaged| view.report_damage())?;
-    Ok(found.is_some_and(|row| row.kind == EntryKind::Dir) && !directory.hides(below))
+    let dir = [&directory.key[..], subtree].concat();
+    let row = view
+        .snapshot
+        .find_row(key::row_key_of_dir(&dir), &mut DecodedBlock::default())
+        .inspect_err(|_| view.report_damage())?;
+    Ok(row.is_some_and(|row| row.kind == EntryKind::Dir) && !directory.is_hidden(subtree))
 }

@@ -1,95 +1,101 @@
-//! Notices when the wall clock is set, by comparing it with the time since boot.
+//! Detects when the wall clock is set, by comparing it with the time since boot.
 
 use std::time::{Duration, SystemTime};
 
-/// The two clocks may differ by this much between readings without a step.
-const TOLERANCE: Duration = Duration::from_secs(1);
+/// If the two clocks drift apart by more than this between readings, the wall clock has been set.
+const MAX_CLOCK_DRIFT: Duration = Duration::from_secs(1);
 
-/// Both clocks at one moment.
+/// The wall clock and the boot clock, read at the same moment.
 #[derive(Clone, Copy)]
-pub struct Reading {
+pub struct ClockReading {
     pub wall: SystemTime,
-    /// It is never set, and goes on while the machine is suspended.
+    /// The boot clock cannot be set, and keeps running while the machine is suspended.
     pub since_boot: Duration,
 }
 
-impl Reading {
+impl ClockReading {
     pub fn now() -> Self {
         loop {
-            let reading = Self { since_boot: since_boot(), wall: SystemTime::now() };
-            // If the thread was held up between the two, that would look like a step.
-            if since_boot().saturating_sub(reading.since_boot) < TOLERANCE / 10 {
+            let reading = Self { since_boot: time_since_boot(), wall: SystemTime::now() };
+            // If the thread was delayed between the two clocks, that would look like a step.
+            if time_since_boot().saturating_sub(reading.since_boot) < MAX_CLOCK_DRIFT / 10 {
                 return reading;
             }
         }
     }
 }
 
-fn since_boot() -> Duration {
+fn time_since_boot() -> Duration {
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: the call writes only to `time`. It cannot fail, since Linux always has this clock.
     unsafe { libc::clock_gettime(libc::CLOCK_BOOTTIME, &mut time) };
     Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
 }
 
-/// How the wall clock was set.
-#[derive(Clone, Copy)]
-pub enum Step {
+/// The direction and the amount by which the wall clock was set.
+#[derive(Clone, Copy, Debug)]
+pub enum ClockStep {
     Back(Duration),
     Forward(Duration),
 }
 
-impl Step {
-    /// Returns what a time from before the step is by the clock after it.
+impl ClockStep {
+    /// Converts a time on the clock before this step to the same moment on the clock after it.
     pub fn apply(self, time: SystemTime) -> SystemTime {
-        // Times before 1970 cannot be stored.
         match self {
-            Self::Back(length) => {
-                time.checked_sub(length).unwrap_or(time).max(SystemTime::UNIX_EPOCH)
+            // The result stops at 1970, because earlier times cannot be stored.
+            Self::Back(amount) => {
+                time.checked_sub(amount).unwrap_or(time).max(SystemTime::UNIX_EPOCH)
             }
-            Self::Forward(length) => time.checked_add(length).unwrap_or(time),
+            Self::Forward(amount) => time.checked_add(amount).unwrap_or(time),
         }
     }
 }
 
-pub struct Clock {
-    read: fn() -> Reading,
-    last: Reading,
-    /// The latest step, and what the clock would have shown without it when it was noticed.
-    last_step: Option<(Step, SystemTime)>,
+/// A wall clock that notices when it has been set.
+pub struct StepDetectingClock {
+    read_clocks: fn() -> ClockReading,
+    last_reading: ClockReading,
+    /// The latest step, and the time that the clock would have shown without it when it was noticed.
+    last_step: Option<(ClockStep, SystemTime)>,
 }
 
-impl Clock {
-    pub fn new(read: fn() -> Reading) -> Self {
-        Self { read, last: read(), last_step: None }
+impl StepDetectingClock {
+    pub fn new(read_clocks: fn() -> ClockReading) -> Self {
+        Self { read_clocks, last_reading: read_clocks(), last_step: None }
     }
 
-    /// The wall clock's time at the last [`Self::advance`].
+    /// Returns the wall clock's time as of the last call to [`Self::advance`].
     pub fn now(&self) -> SystemTime {
-        self.last.wall
+        self.last_reading.wall
     }
 
     /// Reads the clocks, and returns the step that the wall clock has made since the last reading.
-    pub fn advance(&mut self) -> Option<Step> {
-        let reading = (self.read)();
-        let expected = self.last.wall + reading.since_boot.saturating_sub(self.last.since_boot);
-        self.last = reading;
+    pub fn advance(&mut self) -> Option<ClockStep> {
+        let reading = (self.read_clocks)();
+        let elapsed = reading.since_boot.saturating_sub(self.last_reading.since_boot);
+        let expected = self.last_reading.wall + elapsed;
+        self.last_reading = reading;
         let step = match reading.wall.duration_since(expected) {
-            Ok(ahead) if ahead > TOLERANCE => Step::Forward(ahead),
-            Err(behind) if behind.duration() > TOLERANCE => Step::Back(behind.duration()),
+            Ok(ahead) if ahead > MAX_CLOCK_DRIFT => ClockStep::Forward(ahead),
+            Err(behind) if behind.duration() > MAX_CLOCK_DRIFT => {
+                ClockStep::Back(behind.duration())
+            }
             _ => return None,
         };
         self.last_step = Some((step, expected));
         Some(step)
     }
 
-    /// Returns a time in the past by today's clock, though it may have been read before the last step.
-    pub fn correct(&self, time: SystemTime) -> SystemTime {
-        let corrected = match self.last_step {
-            Some((step @ Step::Back(_), _)) if time > self.now() => step.apply(time),
-            Some((step @ Step::Forward(_), unstepped)) if time <= unstepped => step.apply(time),
+    /// Converts a past time, which may have been read before the last step, to the current clock.
+    pub fn adjust_past_time(&self, time: SystemTime) -> SystemTime {
+        let adjusted = match self.last_step {
+            Some((step @ ClockStep::Back(_), _)) if time > self.now() => step.apply(time),
+            Some((step @ ClockStep::Forward(_), unstepped)) if time <= unstepped => {
+                step.apply(time)
+            }
             _ => time,
         };
-        corrected.min(self.now())
+        adjusted.min(self.now())
     }
 }

@@ -1,373 +1,208 @@
-//! How the totals of each directory have changed, by owner and type, in epochs that grow with age.
+//! Records how the disk usage of each directory has changed, by owner and by extension.
 //!
-//! Beside the epochs, the totals at one moment are kept in a file of their own. Whenever the catalog
-//! is loaded or rebuilt it is compared with those, so no change is lost to a crash or to damage.
+//! The changes are kept in a [`journal`] of epochs, which are merged into longer ones as they age.
+//! The usage at one moment is kept in a separate [`checkpoint`]. Whenever the catalog is loaded or
+//! rebuilt, it is compared with the checkpoint, so no change is lost to a crash or to damage.
 //!
-//! When the wall clock is set, every date in the history moves with it, so each change keeps its age.
+//! When the wall clock is set, every time in the history moves with it, so each change keeps its age.
 
+mod checkpoint;
 mod clock;
+mod journal;
 #[cfg(test)]
 mod tests;
+mod usage;
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant, SystemTime};
 
-use serde::{Deserialize, Serialize};
 use tracing::warn;
 
+use checkpoint::UsageCheckpoint;
+use clock::{ClockReading, StepDetectingClock};
+pub use journal::HistoryEpoch;
+use journal::{HistoryJournal, MAX_JOURNAL_CELLS};
+pub use usage::{UsageChanges, UsageDelta, UsageGroup};
+
 use super::block::CatalogDamaged;
-use super::edit::Change;
-use super::row::{self, Mark};
-use super::snapshot::Snapshot;
+use super::snapshot::CatalogSnapshot;
 use crate::base::envelope::{self, Stored, StoredError};
-use crate::base::migration::FirstVersion;
 use crate::engine::walk::PosixPermissions;
-use crate::query::{EntryKind, extension};
-use clock::{Clock, Reading, Step};
 
-/// Past this many cells in all, the oldest epochs are forgotten.
-const MAX_CELLS: usize = 200_000;
-/// Epochs merge while they are shorter than this part of their age.
-const GRAIN: u32 = 8;
-const LONGEST: Duration = Duration::from_secs(2 * 366 * 86_400);
+const SAVE_RETRY_DELAY: Duration = Duration::from_secs(60);
 
-#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub enum What {
-    Usage {
-        uid: u32,
-        gid: u32,
-        ext: Box<[u8]>,
-    },
-    /// The directory had this guard. It is counted like a file, so that one which has since gone
-    /// still hides what it hid.
-    Guard(Box<PosixPermissions>),
+/// The growth history of one root, and the schedule on which it is saved.
+pub struct GrowthHistory {
+    dir: PathBuf,
+    root_real_path: Vec<u8>,
+    pub journal: HistoryJournal,
+    clock: StepDetectingClock,
+    /// When the journal is next to be saved, or `None` if it has no unsaved changes.
+    save_due: Option<Instant>,
+    /// The error of the last attempt to save, if it failed.
+    pub write_error: Option<StoredError>,
 }
 
-/// Bytes on disk, apparent bytes, and files. A file with several names has a part under each.
-pub type Amounts = [i64; 3];
+/// Reads a file of the history. One that is damaged or unreadable is logged, and counts as missing.
+fn ok_or_warn<T: Stored>(loaded: Result<Option<T>, StoredError>) -> Option<T> {
+    loaded.unwrap_or_else(|error| {
+        warn!("{error}");
+        None
+    })
+}
 
-/// By directory, and then in order of what they are of.
-#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
-pub struct Changes(pub BTreeMap<Box<[u8]>, Vec<(What, Amounts)>>);
+impl GrowthHistory {
+    /// Opens the history in `dir`, or starts an empty one. Returns `None` if it is from a newer Glance.
+    pub fn open(dir: &Path, root_real_path: &[u8]) -> Option<Self> {
+        Self::open_with_clock(dir, root_real_path, StepDetectingClock::new(ClockReading::now))
+    }
 
-impl Changes {
-    pub fn follow(&mut self, change: Change<'_>) {
-        let (row, sign) = match change {
-            Change::Came(row) => (row, 1),
-            Change::Went(row) => (row, -1),
+    fn open_with_clock(
+        dir: &Path,
+        root_real_path: &[u8],
+        clock: StepDetectingClock,
+    ) -> Option<Self> {
+        if let Err(StoredError::Newer { .. }) = envelope::load::<UsageCheckpoint>(dir) {
+            return None;
+        }
+        let mut journal = match envelope::load::<HistoryJournal>(dir) {
+            Err(StoredError::Newer { .. }) => return None,
+            loaded => ok_or_warn(loaded).unwrap_or_default(),
         };
-        let (it, is_dir) = (&row.attributes, row.kind == EntryKind::Dir);
-        let own = is_dir.then(|| row::inside(row.key()));
-        let dir = own.as_deref().unwrap_or(&row.dir);
-        match row.mark.as_deref() {
-            Some(Mark::Failed(_) | Mark::NotEntered(_)) => return,
-            Some(Mark::Guarded(guard)) => {
-                self.add(dir, What::Guard(guard.clone().into()), [0, 0, sign])
-            }
-            Some(Mark::OnDevice(_)) | None => {}
-        }
-        let part =
-            |bytes: u64| (bytes / if is_dir { 1 } else { u64::from(it.links.max(1)) }) as i64;
-        let amounts = [
-            part(it.allocated),
-            if is_dir { 0 } else { part(it.size) },
-            (row.kind == EntryKind::File).into(),
-        ];
-        let what =
-            What::Usage { uid: it.uid, gid: it.gid, ext: extension(&row.name, row.kind).into() };
-        self.add(dir, what, amounts.map(|amount| amount.wrapping_mul(sign)));
-    }
-
-    fn add(&mut self, dir: &[u8], what: What, amounts: Amounts) {
-        let cells = match self.0.get_mut(dir) {
-            Some(cells) => cells,
-            None => self.0.entry(dir.into()).or_default(),
-        };
-        let at = cells.binary_search_by(|(held, _)| held.cmp(&what)).unwrap_or_else(|at| {
-            cells.reserve_exact(cells.len() / 2 + 1);
-            cells.insert(at, (what, [0; 3]));
-            at
-        });
-        cells[at].1 = std::array::from_fn(|part| cells[at].1[part].wrapping_add(amounts[part]));
-        if cells[at].1 == [0; 3] {
-            cells.remove(at);
-            if cells.is_empty() {
-                self.0.remove(dir);
-            }
-        }
-    }
-
-    fn merge(&mut self, other: &Self, sign: i64) {
-        for (dir, what, amounts) in other.cells() {
-            self.add(dir, what.clone(), amounts.map(|amount| amount.wrapping_mul(sign)));
-        }
-    }
-
-    pub fn cells(&self) -> impl Iterator<Item = (&[u8], &What, Amounts)> {
-        self.0.iter().flat_map(|(dir, cells)| {
-            cells.iter().map(move |(what, amounts)| (&**dir, what, *amounts))
+        let stored_period = (journal.complete_since, journal.complete_until);
+        journal.move_future_times_back(clock.now());
+        let has_changed = stored_period != (journal.complete_since, journal.complete_until);
+        Some(Self {
+            dir: dir.into(),
+            root_real_path: root_real_path.into(),
+            journal,
+            clock,
+            save_due: has_changed.then(Instant::now),
+            write_error: None,
         })
     }
 
-    fn len(&self) -> usize {
-        self.0.values().map(Vec::len).sum()
-    }
-}
-
-/// Changes that were made between two times.
-#[derive(Serialize, Deserialize)]
-pub struct Epoch {
-    pub from: SystemTime,
-    pub to: SystemTime,
-    pub changes: Changes,
-    /// What guarded the way to the root meanwhile.
-    pub passages: BTreeSet<PosixPermissions>,
-}
-
-#[derive(Default, Serialize, Deserialize)]
-pub struct Journal {
-    /// From when all changes are in the epochs.
-    pub begins: Option<SystemTime>,
-    pub epochs: Vec<Epoch>,
-    /// Which totals it goes with, all the changes since those, and until when.
-    totals: u64,
-    since_totals: Changes,
-    ends: Option<SystemTime>,
-}
-
-impl Journal {
-    fn shift(&mut self, step: Step) {
-        let of_epochs = self.epochs.iter_mut().flat_map(|epoch| [&mut epoch.from, &mut epoch.to]);
-        for time in of_epochs.chain(&mut self.begins).chain(&mut self.ends) {
-            *time = step.apply(*time);
-        }
-    }
-
-    /// Dates in the future mean that the clock was set back while nobody was looking. This moves them,
-    /// and all before them, back by the least that puts them in order and in the past.
-    fn pull_back(&mut self, now: SystemTime) {
-        let of_epochs = self.epochs.iter_mut().flat_map(|epoch| [&mut epoch.from, &mut epoch.to]);
-        let oldest_first = self.begins.iter_mut().chain(of_epochs).chain(&mut self.ends);
-        let mut setback = Duration::ZERO;
-        let mut next = now;
-        for time in oldest_first.rev() {
-            if Step::Back(setback).apply(*time) > now {
-                setback = time.duration_since(next).unwrap_or_default();
-            }
-            *time = Step::Back(setback).apply(*time);
-            next = *time;
-        }
-    }
-}
-
-impl FirstVersion for Journal {}
-
-impl Stored for Journal {
-    const FILE: &str = "history";
-    const MAGIC: [u8; 8] = *b"GLNC-HIS";
-    const REMEDY: &str = "the history starts again";
-}
-
-/// A random number that the journal refers to, and the cells, packed a few directories at a time.
-#[derive(Serialize, Deserialize)]
-struct Totals(u64, Vec<Vec<u8>>);
-
-impl FirstVersion for Totals {}
-
-impl Stored for Totals {
-    const FILE: &str = "totals";
-    const MAGIC: [u8; 8] = *b"GLNC-TOT";
-    const REMEDY: &str = "changes while the node was stopped may be missing from the history";
-}
-
-pub struct History {
-    dir: PathBuf,
-    /// The root's real path.
-    root: Vec<u8>,
-    pub journal: Journal,
-    clock: Clock,
-    /// When to save, if anything is unsaved.
-    save_at: Option<Instant>,
-    pub trouble: Option<String>,
-}
-
-impl History {
-    /// `None` if it is from a newer version.
-    pub fn open(dir: &Path, root: &[u8]) -> Option<Self> {
-        Self::open_with_clock(dir, root, Clock::new(Reading::now))
-    }
-
-    fn open_with_clock(dir: &Path, root: &[u8], clock: Clock) -> Option<Self> {
-        if let Err(StoredError::Newer { .. }) = envelope::load::<Totals>(dir) {
-            return None;
-        }
-        let mut journal: Journal = match envelope::load(dir) {
-            Err(StoredError::Newer { .. }) => return None,
-            other => {
-                other.inspect_err(|error| warn!("{error}")).unwrap_or_default().unwrap_or_default()
-            }
-        };
-        let stored = (journal.begins, journal.ends);
-        journal.pull_back(clock.now());
-        let save_at = (stored != (journal.begins, journal.ends)).then(Instant::now);
-        Some(Self { dir: dir.into(), root: root.into(), journal, clock, save_at, trouble: None })
-    }
-
-    /// Returns the time, by the same clock as the journal's dates.
-    pub fn now(&mut self) -> SystemTime {
+    /// Reads the clock, and shifts every time in the journal if the clock has been set.
+    fn follow_clock(&mut self) {
         if let Some(step) = self.clock.advance() {
-            self.journal.shift(step);
-            self.save_at = Some(Instant::now());
+            self.journal.shift_times(step);
+            self.save_due = Some(Instant::now());
         }
+    }
+
+    /// Returns the current time, on the same clock as the times in the journal.
+    pub fn now(&mut self) -> SystemTime {
+        self.follow_clock();
         self.clock.now()
     }
 
-    /// How far back the history goes.
-    pub fn length(&mut self) -> Duration {
+    /// Returns how far back the history is complete.
+    pub fn covered_duration(&mut self) -> Duration {
         let now = self.now();
-        now.duration_since(self.journal.begins.unwrap_or(now)).unwrap_or_default()
+        now.duration_since(self.journal.complete_since.unwrap_or(now)).unwrap_or_default()
     }
 
-    /// Returns a time that the caller read earlier, by the same clock as the journal's dates.
-    fn correct(&mut self, time: SystemTime) -> SystemTime {
-        self.now();
-        self.clock.correct(time)
+    /// Converts a time that the caller read earlier, perhaps before the clock was set, to the
+    /// journal's clock.
+    fn adjust_time(&mut self, time: SystemTime) -> SystemTime {
+        self.follow_clock();
+        self.clock.adjust_past_time(time)
     }
 
-    pub fn add(&mut self, changes: Changes, from: SystemTime, to: SystemTime) {
-        if !changes.0.is_empty() {
-            let to = self.correct(to);
-            let from = self.correct(from);
-            self.journal.since_totals.merge(&changes, 1);
-            self.note(changes, from, to);
+    /// Records changes that were made at some time between `from` and `to`.
+    pub fn record_changes(&mut self, changes: UsageChanges, from: SystemTime, to: SystemTime) {
+        if !changes.is_empty() {
+            let to = self.adjust_time(to);
+            let from = self.adjust_time(from);
+            self.journal.changes_since_checkpoint.add_all(&changes);
+            self.append_epoch(changes, from, to);
         }
     }
 
-    /// Takes entries that the catalog has only now come to cover. They are no growth.
-    pub fn add_as_old(&mut self, found: &Changes) {
-        if !found.0.is_empty() {
-            self.journal.since_totals.merge(found, 1);
-            self.save_at = Some(Instant::now());
+    /// Records entries that existed before the catalog came to cover them, and so are not growth.
+    pub fn record_preexisting(&mut self, usage: &UsageChanges) {
+        if !usage.is_empty() {
+            self.journal.changes_since_checkpoint.add_all(usage);
+            self.save_due = Some(Instant::now());
         }
     }
 
-    fn note(&mut self, changes: Changes, from: SystemTime, to: SystemTime) {
-        let Journal { begins, epochs, ends, .. } = &mut self.journal;
-        // Merging relies on the epochs being in order, and a clock may be set back by a little.
-        let to = epochs.last().map_or(to, |last| to.max(last.to));
-        epochs.push(Epoch {
-            from: from.min(to),
-            to,
-            changes,
-            passages: PosixPermissions::of_restricted_ancestors(&self.root).collect(),
-        });
-        *ends = Some(to);
-        let since = |then: SystemTime| to.duration_since(then).unwrap_or_default();
-        epochs.dedup_by(|later, earlier| {
-            let is_short =
-                since(earlier.from).saturating_sub(since(later.to)) < since(later.to) / GRAIN;
-            if is_short {
-                earlier.changes.merge(&later.changes, 1);
-                earlier.passages.append(&mut later.passages);
-                earlier.to = later.to;
-            }
-            is_short
-        });
-        let mut cells: usize = epochs.iter().map(|epoch| epoch.changes.len()).sum();
-        while epochs.first().is_some_and(|oldest| cells > MAX_CELLS || since(oldest.to) > LONGEST) {
-            let oldest = epochs.remove(0);
-            (cells, *begins) = (cells - oldest.changes.len(), Some(oldest.to));
-        }
-        // The larger it is, the less often it is written.
-        let delay = Duration::from_secs(30 + cells as u64 / 200);
-        self.save_at.get_or_insert_with(|| Instant::now() + delay);
+    fn append_epoch(&mut self, changes: UsageChanges, from: SystemTime, to: SystemTime) {
+        let ancestor_permissions =
+            PosixPermissions::of_restricted_ancestors(&self.root_real_path).collect();
+        self.journal.append_epoch(HistoryEpoch { from, to, changes, ancestor_permissions });
+        // A larger journal costs more to write, so it is written less often.
+        let delay = Duration::from_secs(30 + self.journal.cell_count() as u64 / 200);
+        self.save_due.get_or_insert_with(|| Instant::now() + delay);
     }
 
-    /// Notes whatever the snapshot, which is as of `now`, has that the history does not know of.
-    pub fn catch_up(&mut self, snapshot: &Snapshot, now: SystemTime) -> Result<(), CatalogDamaged> {
-        let now = self.correct(now);
-        let known = envelope::load::<Totals>(&self.dir).inspect_err(|error| warn!("{error}"));
-        let known = known.unwrap_or_default().filter(|totals| totals.0 == self.journal.totals);
-        let (totals, mut unknown) = (totals_of(snapshot)?, Changes::default());
-        if let Some(known) = known {
-            // Parts end at the same directories where little has changed, and cancel unread.
-            let [new, old] =
-                [&totals, &known].map(|totals| totals.1.iter().collect::<foldhash::HashSet<_>>());
-            let parts = new
-                .difference(&old)
-                .map(|part| (part, 1))
-                .chain(old.difference(&new).map(|part| (part, -1)));
-            let mut parts: Vec<_> = parts.collect();
-            parts.sort_by_cached_key(|(part, _)| unpack(part).0.pop_first().map(|(dir, _)| dir));
-            parts.into_iter().for_each(|(part, sign)| unknown.merge(&unpack(part), sign));
-            unknown.merge(&self.journal.since_totals, -1);
-            if unknown.0.is_empty() {
+    /// Compares a snapshot that is current as of `now` with the checkpoint, and records any difference
+    /// that the journal does not explain.
+    pub fn reconcile(
+        &mut self,
+        snapshot: &CatalogSnapshot,
+        now: SystemTime,
+    ) -> Result<(), CatalogDamaged> {
+        let now = self.adjust_time(now);
+        let stored = ok_or_warn(envelope::load::<UsageCheckpoint>(&self.dir));
+        let current = UsageCheckpoint::from_snapshot(snapshot)?;
+        if let Some(stored) = stored
+            && stored.id == self.journal.checkpoint_id
+        {
+            let mut unrecorded = current.changes_since(&stored);
+            unrecorded.subtract_all(&self.journal.changes_since_checkpoint);
+            if unrecorded.is_empty() {
                 return Ok(());
             }
-            self.note(unknown, self.journal.ends.unwrap_or(now), now);
+            self.append_epoch(unrecorded, self.journal.complete_until.unwrap_or(now), now);
         } else {
-            // With nothing to compare it with, nothing before now can be vouched for.
-            (self.journal.begins, self.journal.epochs) = (Some(now), Vec::new());
+            // Without a checkpoint, earlier changes may be missing, so the history starts again.
+            self.journal.complete_since = Some(now);
+            self.journal.epochs = Vec::new();
         }
-        self.rebase(&totals, now);
+        self.save_checkpoint(&current, now);
         Ok(())
     }
 
-    fn rebase(&mut self, totals: &Totals, now: SystemTime) {
-        self.trouble = envelope::save(&self.dir, totals).err().map(|error| error.to_string());
-        if self.trouble.is_none() {
-            (self.journal.totals, self.journal.since_totals, self.journal.ends) =
-                (totals.0, Changes::default(), Some(now));
-            self.save_at = Some(Instant::now());
-            self.save();
+    /// Saves a new checkpoint, and then a journal that refers to it.
+    fn save_checkpoint(&mut self, checkpoint: &UsageCheckpoint, now: SystemTime) {
+        self.write_error = envelope::save(&self.dir, checkpoint).err();
+        if self.write_error.is_none() {
+            self.journal.checkpoint_id = checkpoint.id;
+            self.journal.changes_since_checkpoint = UsageChanges::default();
+            self.journal.complete_until = Some(now);
+            self.save_due = Some(Instant::now());
+            self.save_if_changed();
         }
     }
 
-    /// Does the writing that is due.
-    pub fn tend(&mut self, snapshot: &Snapshot, now: SystemTime) -> Result<(), CatalogDamaged> {
-        let now = self.correct(now);
-        if self.save_at.is_some_and(|time| time <= Instant::now()) {
-            if self.journal.since_totals.len() > MAX_CELLS / 4 || self.trouble.is_some() {
-                self.rebase(&totals_of(snapshot)?, now);
+    /// Saves the journal if its time has come. It first takes a new checkpoint from the snapshot if
+    /// much has changed since the last one, or if the last save failed.
+    pub fn save_if_due(
+        &mut self,
+        snapshot: &CatalogSnapshot,
+        now: SystemTime,
+    ) -> Result<(), CatalogDamaged> {
+        let now = self.adjust_time(now);
+        if self.save_due.is_some_and(|due| due <= Instant::now()) {
+            let changed_cell_count = self.journal.changes_since_checkpoint.cell_count();
+            if changed_cell_count > MAX_JOURNAL_CELLS / 4 || self.write_error.is_some() {
+                self.save_checkpoint(&UsageCheckpoint::from_snapshot(snapshot)?, now);
             }
-            self.save();
+            self.save_if_changed();
         }
         Ok(())
     }
 
-    pub fn save(&mut self) {
-        // The file must agree with the clock that the next start will find.
-        self.now();
-        if self.save_at.take().is_some() {
-            self.trouble =
-                envelope::save(&self.dir, &self.journal).err().map(|error| error.to_string());
-            self.save_at = self.trouble.as_ref().map(|_| Instant::now() + Duration::from_secs(60));
+    pub fn save_if_changed(&mut self) {
+        // The saved times must agree with the clock that the next start will find.
+        self.follow_clock();
+        if self.save_due.take().is_none() {
+            return;
+        }
+        self.write_error = envelope::save(&self.dir, &self.journal).err();
+        if self.write_error.is_some() {
+            self.save_due = Some(Instant::now() + SAVE_RETRY_DELAY);
         }
     }
-}
-
-fn unpack(part: &[u8]) -> Changes {
-    let mut bytes = Vec::new();
-    let unpacked = super::block::unpack(part, &mut bytes).ok();
-    unpacked.and_then(|()| postcard::from_bytes(&bytes).ok()).unwrap_or_default()
-}
-
-/// Parts end at directories that are picked by a hash, so that a change alters only its own.
-fn totals_of(snapshot: &Snapshot) -> Result<Totals, CatalogDamaged> {
-    let (mut parts, mut part) = (Vec::new(), Changes::default());
-    let mut close = |part: Changes| {
-        parts.push(lz4_flex::compress_prepend_size(&postcard::to_stdvec(&part).unwrap_or_default()))
-    };
-    let mut last = None;
-    for row in snapshot.rows() {
-        let row = row?;
-        if last.as_ref() != Some(&row.dir) && crc32fast::hash(&row.dir).is_multiple_of(128) {
-            close(std::mem::take(&mut part));
-        }
-        part.follow(Change::Came(&row));
-        last = Some(row.dir);
-    }
-    close(part);
-    Ok(Totals(rand::random(), parts))
 }

@@ -1,79 +1,102 @@
+//! Tests the growth history on a fake clock that can be set back and forward.
+
 use std::cell::Cell;
 
-use rand::rngs::StdRng;
-use rand::{RngExt, SeedableRng};
+use proptest::collection::vec;
+use proptest::prelude::*;
 use tempfile::TempDir;
 
+use super::clock::ClockStep;
+use super::journal::AGE_TO_EPOCH_LENGTH_RATIO;
 use super::*;
+use crate::testing::property_config;
 
 const MINUTE: Duration = Duration::from_secs(60);
 const HOUR: Duration = Duration::from_secs(3600);
 const DAY: Duration = Duration::from_secs(86_400);
 
 thread_local! {
-    static CLOCKS: Cell<Reading> =
-        Cell::new(Reading { wall: SystemTime::UNIX_EPOCH + 20_000 * DAY, since_boot: DAY });
+    static FAKE_CLOCKS: Cell<ClockReading> =
+        Cell::new(ClockReading { wall: SystemTime::UNIX_EPOCH + 20_000 * DAY, since_boot: DAY });
 }
 
-fn wait(length: Duration) {
-    let Reading { wall, since_boot } = CLOCKS.get();
-    CLOCKS.set(Reading { wall: wall + length, since_boot: since_boot + length });
+fn pass_time(duration: Duration) {
+    let ClockReading { wall, since_boot } = FAKE_CLOCKS.get();
+    FAKE_CLOCKS.set(ClockReading { wall: wall + duration, since_boot: since_boot + duration });
 }
 
-fn set_clock(step: Step) {
-    let reading = CLOCKS.get();
-    CLOCKS.set(Reading { wall: step.apply(reading.wall), ..reading });
+fn set_wall_clock(step: ClockStep) {
+    let reading = FAKE_CLOCKS.get();
+    FAKE_CLOCKS.set(ClockReading { wall: step.apply(reading.wall), ..reading });
 }
 
-fn open(dir: &TempDir) -> History {
-    let mut history =
-        History::open_with_clock(dir.path(), b"/", Clock::new(|| CLOCKS.get())).unwrap();
-    history.journal.begins.get_or_insert(CLOCKS.get().wall);
+fn open_history(dir: &TempDir) -> GrowthHistory {
+    let clock = StepDetectingClock::new(|| FAKE_CLOCKS.get());
+    let mut history = GrowthHistory::open_with_clock(dir.path(), b"/", clock).unwrap();
+    history.journal.complete_since.get_or_insert(FAKE_CLOCKS.get().wall);
     history
 }
 
-/// Records a growth of so many bytes, which was looked for from `from` until now.
-fn grow(history: &mut History, bytes: i64, from: SystemTime) {
-    let mut changes = Changes::default();
-    changes.add(b"", What::Usage { uid: 0, gid: 0, ext: Box::default() }, [bytes, bytes, 0]);
-    history.add(changes, from, CLOCKS.get().wall);
+/// Records that the root has grown by `bytes` at some time between `from` and the present.
+fn record_growth(history: &mut GrowthHistory, bytes: i64, from: SystemTime) {
+    let group = UsageGroup::Entries { uid: 0, gid: 0, ext: Box::default() };
+    let delta = UsageDelta { allocated_bytes: bytes, apparent_bytes: bytes, file_count: 0 };
+    let mut changes = UsageChanges::default();
+    changes.add_to_cell(b"", group, delta);
+    history.record_changes(changes, from, FAKE_CLOCKS.get().wall);
 }
 
-fn grown_within(history: &mut History, period: Duration) -> i64 {
+fn bytes_grown_within(history: &mut GrowthHistory, period: Duration) -> i64 {
     let since = history.now() - period;
     let epochs = history.journal.epochs.iter().filter(|epoch| epoch.to > since);
-    epochs.flat_map(|epoch| epoch.changes.cells()).map(|(_, _, amounts)| amounts[0]).sum()
+    let cells = epochs.flat_map(|epoch| epoch.changes.cells());
+    cells.map(|(_, (_, delta))| delta.allocated_bytes).sum()
 }
 
-#[test]
-fn changes_keep_their_age_however_the_clock_is_set() {
-    let steps = [Step::Back(DAY), Step::Forward(DAY), Step::Back(HOUR), Step::Forward(1000 * DAY)];
-    for seed in 0..20 {
-        let mut rng = StdRng::seed_from_u64(seed);
-        let dir = TempDir::new().unwrap();
-        let mut history = open(&dir);
-        let began = CLOCKS.get().since_boot;
-        // When each byte was added, by the clock that is never set.
-        let mut added = Vec::new();
-        for _ in 0..100 {
-            wait(rng.random_range(1..120) * MINUTE);
-            let last_look = CLOCKS.get().wall;
-            if rng.random_ratio(1, 10) {
-                set_clock(steps[rng.random_range(0..steps.len())]);
-            }
-            wait(Duration::from_secs(5));
-            grow(&mut history, 1, last_look);
-            added.push(CLOCKS.get().since_boot);
+fn occasional_clock_step() -> impl Strategy<Value = Option<ClockStep>> {
+    let steps = vec![
+        ClockStep::Back(DAY),
+        ClockStep::Forward(DAY),
+        ClockStep::Back(HOUR),
+        ClockStep::Forward(1000 * DAY),
+    ];
+    prop::option::weighted(0.1, prop::sample::select(steps))
+}
 
-            let now = CLOCKS.get().since_boot;
-            let truth = |period| added.iter().filter(|&&time| now - time < period).count() as i64;
-            for period in [MINUTE, HOUR, 5 * HOUR, DAY, 30 * DAY] {
-                // An epoch that straddles the start counts whole, and is under an eighth of its age.
-                let allowed = truth(period)..=truth(period + period / GRAIN);
-                let counted = grown_within(&mut history, period);
-                assert!(allowed.contains(&counted), "seed {seed}: {counted} in {period:?}");
+proptest! {
+    #![proptest_config(property_config(20))]
+
+    #[test]
+    fn changes_keep_their_age_however_the_clock_is_set(
+        rounds in vec((1..120_u32, occasional_clock_step()), 1..200),
+    ) {
+        let dir = TempDir::new().unwrap();
+        let mut history = open_history(&dir);
+        let began = FAKE_CLOCKS.get().since_boot;
+        // Each round adds one byte. Its true time is taken from the boot clock, which is never set.
+        let mut growth_times = Vec::new();
+        for (idle_minutes, clock_step) in rounds {
+            pass_time(idle_minutes * MINUTE);
+            let last_checked = FAKE_CLOCKS.get().wall;
+            if let Some(step) = clock_step {
+                set_wall_clock(step);
             }
-            assert_eq!(history.length(), now - began);
+            pass_time(Duration::from_secs(5));
+            record_growth(&mut history, 1, last_checked);
+            let now = FAKE_CLOCKS.get().since_boot;
+            growth_times.push(now);
+
+            let true_growth =
+                |period| growth_times.iter().filter(|&&time| now - time < period).count() as i64;
+            for period in [MINUTE, HOUR, 5 * HOUR, DAY, 30 * DAY] {
+                // An epoch that straddles the start of the period counts in full, and its length is
+                // less than an eighth of its age.
+                let longest_period = period + period / AGE_TO_EPOCH_LENGTH_RATIO;
+                let allowed = true_growth(period)..=true_growth(longest_period);
+                let counted = bytes_grown_within(&mut history, period);
+                prop_assert!(allowed.contains(&counted), "{} in {:?}", counted, period);
+            }
+            prop_assert_eq!(history.covered_duration(), now - began);
         }
     }
 }
@@ -81,20 +104,20 @@ fn changes_keep_their_age_however_the_clock_is_set() {
 #[test]
 fn a_clock_that_was_set_back_during_a_stop_leaves_no_change_in_the_future() {
     let dir = TempDir::new().unwrap();
-    let mut history = open(&dir);
+    let mut history = open_history(&dir);
     for bytes in [100, 10] {
-        wait(5 * HOUR);
-        grow(&mut history, bytes, CLOCKS.get().wall);
+        pass_time(5 * HOUR);
+        record_growth(&mut history, bytes, FAKE_CLOCKS.get().wall);
     }
-    let stopped = CLOCKS.get().wall;
-    history.save();
+    let stopped = FAKE_CLOCKS.get().wall;
+    history.save_if_changed();
 
-    set_clock(Step::Back(DAY));
-    let mut history = open(&dir);
-    wait(2 * HOUR);
-    grow(&mut history, 1, stopped);
+    set_wall_clock(ClockStep::Back(DAY));
+    let mut history = open_history(&dir);
+    pass_time(2 * HOUR);
+    record_growth(&mut history, 1, stopped);
 
-    let grown = [HOUR, 3 * HOUR, 8 * HOUR].map(|period| grown_within(&mut history, period));
+    let grown = [HOUR, 3 * HOUR, 8 * HOUR].map(|period| bytes_grown_within(&mut history, period));
     assert_eq!(grown, [1, 11, 111]);
-    assert_eq!(history.length(), 12 * HOUR);
+    assert_eq!(history.covered_duration(), 12 * HOUR);
 }

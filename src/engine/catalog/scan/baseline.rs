@@ -1,104 +1,129 @@
-//! What catalogs remember of single directories, for a live sample to be compared with.
+//! Uses a catalog that is out of date as the baseline for a sample of the disk.
+//!
+//! The sampler reads some directories, compares each with what the catalog has for it, and so needs to
+//! estimate only how much the catalog's total has changed.
 
 use std::sync::Arc;
 
-use super::reader::{Reader, Terms};
-use super::{Task, scan_catalogs};
-use crate::engine::catalog::block::{CatalogDamaged, Column};
-use crate::engine::catalog::decoded_block::Page;
-use crate::engine::catalog::row::{self, Span};
-use crate::engine::catalog::snapshot::rows_in;
-use crate::engine::catalog::view::CatalogView;
+use super::driver::scan_catalogs;
+use super::reader::{BlockReader, BlockTask, SubqueryMatches};
+use super::scan_plan::CatalogScanPlan;
+use crate::engine::catalog::block::{BlockColumn, CatalogDamaged};
+use crate::engine::catalog::decoded_block::{DecodedBlock, intersect_ranges};
+use crate::engine::catalog::key::{self, RowRange};
+use crate::engine::catalog::view::{CatalogQuery, CatalogView};
 use crate::engine::sampling::{self, BaselineDir, SamplingBaseline};
 use crate::engine::walk::{FileTree, WalkContext, WalkControl};
 use crate::query::{Collector, EntryKind, Groups, HardLinkCharging, Partial, QueryError};
 
-struct Recall<'a> {
+/// Gives the sampler the catalog's totals for single directories.
+struct CatalogBaseline<'a> {
     views: &'a [CatalogView],
-    reader: Reader<'a>,
+    reader: BlockReader<'a>,
     collector: Collector,
 }
 
-/// Runs a survey, which starts where `views` do, with them as its guide. `None` if they are no help.
+/// Estimates the answer from a sample of the disk, with `views` as the baseline. The views must have the
+/// same start directories as `context`. Returns `None` if they would not improve the estimate.
 pub fn sample_with_baseline<T: FileTree>(
     views: &[CatalogView],
-    survey: &Arc<WalkContext<T>>,
+    context: &Arc<WalkContext<T>>,
     control: &mut WalkControl<'_>,
 ) -> Result<Option<Partial>, QueryError> {
-    let plan = &survey.plan;
-    let dirs = directories(views).ok().filter(|dirs| sampling::is_baseline_useful(plan, dirs));
-    let Some(dirs) = dirs else { return Ok(None) };
-    let total =
-        scan_catalogs(views, (plan, &survey.node, None), HardLinkCharging::SplitEvenly, control)?;
-    let Some(total) = total.ok().filter(|total| total.exact) else { return Ok(None) };
-    let terms = Terms::new(plan, &survey.node);
-    let collector = Collector::new(plan.clone(), None);
-    let mut recall = Recall { views, reader: Reader::new(views, &terms), collector };
-    sampling::estimate_from_baseline(survey, (&dirs, &total.groups), &mut recall, control).map(Some)
+    let plan = &context.plan;
+    let Ok(dirs) = list_baseline_dirs(views) else { return Ok(None) };
+    if !sampling::is_baseline_useful(plan, &dirs) {
+        return Ok(None);
+    }
+    let query = CatalogQuery { plan, node: &context.node, viewer: None };
+    let total = match scan_catalogs(views, query, HardLinkCharging::SplitEvenly, control)? {
+        Ok(total) if total.exact => total,
+        _ => return Ok(None),
+    };
+    let scan_plan = CatalogScanPlan::new(plan, &context.node);
+    let mut baseline = CatalogBaseline {
+        views,
+        reader: BlockReader::new(views, &scan_plan),
+        collector: Collector::new(plan.clone(), None),
+    };
+    sampling::estimate_from_baseline(context, (&dirs, &total.groups), &mut baseline, control)
+        .map(Some)
 }
 
-/// Every directory that holds anything, and each start.
-fn directories(views: &[CatalogView]) -> Result<Vec<BaselineDir>, CatalogDamaged> {
-    let (mut dirs, mut page) = (Vec::<BaselineDir>::new(), Page::default());
-    for (start, view) in views.iter().enumerate() {
-        let mut found = vec![BaselineDir {
-            start_index: start,
-            relative_path: Vec::new(),
-            entries: 0,
-            bytes: 0.0,
-        }];
-        for span in view.extent(None)?.spans {
-            for block in view.snapshot.blocks_in(&span) {
-                let rows = rows_in(block, &span, &mut page)?;
-                page.load(Column::Runs).and_then(|()| page.load(Column::Size))?;
-                for (dir, run) in page.runs() {
-                    let run = page.attributes.get(run.start.max(rows.start)..run.end.min(rows.end));
-                    let Some(run) = run.filter(|run| !run.is_empty()) else { continue };
-                    let below = row::path_of(b"", &dir[view.top.len()..]);
-                    if found.last().is_none_or(|last| last.relative_path != below) {
-                        found.push(BaselineDir {
-                            start_index: start,
-                            relative_path: below,
-                            entries: 0,
-                            bytes: 0.0,
-                        });
+/// Lists the start of each view, and every directory beneath it that has entries, with their totals.
+fn list_baseline_dirs(views: &[CatalogView]) -> Result<Vec<BaselineDir>, CatalogDamaged> {
+    let mut dirs = Vec::new();
+    let mut decoded = DecodedBlock::default();
+    for (start_index, view) in views.iter().enumerate() {
+        let new_dir =
+            |relative_path| BaselineDir { start_index, relative_path, entries: 0, bytes: 0.0 };
+        let mut current = new_dir(Vec::new());
+        for range in view.visible_rows(None)?.ranges {
+            for block in view.snapshot.blocks_in(&range) {
+                let rows = decoded.select_rows(block, &range)?;
+                decoded.load_column(BlockColumn::Dirs)?;
+                decoded.load_column(BlockColumn::Size)?;
+                for (dir, dir_rows) in decoded.dirs() {
+                    let dir_rows = intersect_ranges(&dir_rows, &rows);
+                    if dir_rows.is_empty() {
+                        continue;
                     }
-                    if let Some(last) = found.last_mut() {
-                        last.entries += run.len() as u64;
-                        last.bytes += run.iter().map(|entry| entry.size as f64).sum::<f64>();
+                    let relative_path = key::dir_key_to_path(b"", &dir[view.start_key.len()..]);
+                    if current.relative_path != relative_path {
+                        dirs.push(std::mem::replace(&mut current, new_dir(relative_path)));
                     }
+                    let entries = &decoded.attributes[dir_rows];
+                    current.entries += entries.len() as u64;
+                    current.bytes += entries.iter().map(|entry| entry.size as f64).sum::<f64>();
                 }
             }
         }
-        dirs.append(&mut found);
+        dirs.push(current);
     }
     Ok(dirs)
 }
 
-impl SamplingBaseline for Recall<'_> {
-    fn dir_totals(&mut self, start: usize, below: &[u8]) -> Result<Groups, QueryError> {
-        let view = &self.views[start];
-        let dir = [&view.top[..], &row::key_of(below, b"").unwrap_or_default()].concat();
-        let fenced: Vec<_> = view.fenced().map(|dir| Span::only(row::own_row(&dir))).collect();
-        let own = Span::only(row::own_row(&dir));
-        if below.is_empty() {
-            self.reader.read_start(start, &Default::default(), &mut self.collector);
-        }
-        let inside = Span::directly_in(&dir).without(fenced);
-        for (span, is_own) in inside
-            .iter()
-            .map(|span| (span, false))
-            .chain((!below.is_empty()).then_some((&own, true)))
-        {
-            for block in view.snapshot.blocks_in(span) {
-                let is_wanted = |kind| (kind == EntryKind::Dir) == is_own;
-                self.reader
-                    .read_some(Task { view: start, span, block }, is_wanted, &mut self.collector)
-                    .map_err(|CatalogDamaged| {
-                        view.report_damage();
-                        super::damaged()
-                    })?;
+impl CatalogBaseline<'_> {
+    fn collect_range(
+        &mut self,
+        view_index: usize,
+        range: &RowRange,
+        is_wanted: fn(EntryKind) -> bool,
+    ) -> Result<(), QueryError> {
+        let view = &self.views[view_index];
+        for block in view.snapshot.blocks_in(range) {
+            let task = BlockTask { view_index, range, block };
+            if self.reader.collect_rows_of_kind(task, is_wanted, &mut self.collector).is_err() {
+                view.report_damage();
+                return Err(QueryError::CatalogDamaged);
             }
+        }
+        Ok(())
+    }
+}
+
+impl SamplingBaseline for CatalogBaseline<'_> {
+    /// Adds up the directory's own row and those of its entries that are not directories.
+    fn dir_totals(
+        &mut self,
+        view_index: usize,
+        relative_path: &[u8],
+    ) -> Result<Groups, QueryError> {
+        let view = &self.views[view_index];
+        let relative_key = key::path_to_dir_key(relative_path, b"").unwrap_or_default();
+        let dir = [&view.start_key[..], &relative_key].concat();
+        let is_start = relative_path.is_empty();
+        if is_start {
+            let no_matches = SubqueryMatches::default();
+            self.reader.collect_start_entry(view_index, &no_matches, &mut self.collector);
+        }
+        let row_of = |dir: &[u8]| RowRange::single_row(key::row_key_of_dir(dir));
+        let skipped_rows = view.skipped_dir_keys().map(|skipped| row_of(&skipped)).collect();
+        for range in RowRange::children(&dir).subtract(skipped_rows) {
+            self.collect_range(view_index, &range, |kind| kind != EntryKind::Dir)?;
+        }
+        if !is_start {
+            self.collect_range(view_index, &row_of(&dir), |kind| kind == EntryKind::Dir)?;
         }
         Ok(self.collector.take_partial(HardLinkCharging::SplitEvenly).groups)
     }

@@ -1,386 +1,351 @@
-//! Turns the rows of one block into entries for a plan, unpacking no more than the plan needs.
+//! Evaluates a query's plan on one block of a catalog, decoding no more columns than the plan needs.
 
 use std::ops::Range;
 use std::sync::Arc;
 
-use memchr::memmem::Finder;
+use foldhash::HashMap;
 use parking_lot::Mutex;
 
-use super::sums::Sums;
-use super::{Task, Witnesses};
+use super::scan_plan::CatalogScanPlan;
+use super::sums::{SizeSums, SizeTotals};
 use crate::base::path;
-use crate::engine::catalog::block::{Block, CatalogDamaged, Column as Stored};
-use crate::engine::catalog::decoded_block::Page;
-use crate::engine::catalog::ngram_filter::Grams;
-use crate::engine::catalog::row::{self, borrowed};
-use crate::engine::catalog::snapshot::rows_in;
+use crate::engine::catalog::block::{BlockColumn, CatalogBlock, CatalogDamaged};
+use crate::engine::catalog::decoded_block::{DecodedBlock, intersect_ranges};
+use crate::engine::catalog::key::{self, RowKey, RowRange};
 use crate::engine::catalog::view::CatalogView;
-use crate::query::shorthand::{self, SizeMeasure};
-use crate::query::{
-    Collector, Column, Entry, EntryKind, EntrySelector, Expr, GroupKeys, InodeAttributes, Plan,
-};
+use crate::query::{AttributeMask, Collector, Entry, EntryKind, InodeAttributes};
 
-/// What a plan asks of a catalog.
-pub struct Terms<'a> {
-    pub plan: &'a Arc<Plan>,
-    pub node: &'a str,
-    pub selector: EntrySelector,
-    /// The bits of the words that every name must have, and the longest of those words.
-    grams: Vec<usize>,
-    word: Option<Finder<'static>>,
-    needs_names: bool,
-    needs_places: bool,
-    /// Whether an entry's kind and extension decide its group.
-    groups_by_type: bool,
-    sums: Option<Sums>,
-    /// For a `du` by directory: the depth of its rows, and what it adds up.
-    usage: Option<(u32, SizeMeasure)>,
+/// Maps the index of a view and a directory key to a bit mask of the plan's `EXISTS` subqueries that
+/// some entry in that directory matches.
+pub type SubqueryMatches = HashMap<(usize, Vec<u8>), u64>;
+
+/// The unit of work in a catalog scan, which is the rows of one block that lie in a range.
+#[derive(Clone, Copy)]
+pub struct BlockTask<'a> {
+    pub view_index: usize,
+    pub range: &'a RowRange,
+    pub block: &'a Arc<CatalogBlock>,
 }
 
-impl<'a> Terms<'a> {
-    pub fn new(plan: &'a Arc<Plan>, node: &'a str) -> Self {
-        let reads = |columns: &[Column]| {
-            plan.exprs().any(|expr| {
-                expr.any_subexpr(&|part| match part {
-                    Expr::Column(column) => columns.contains(column),
-                    other => {
-                        matches!(other, Expr::Matches(_) | Expr::Exists(_) | Expr::Distance(_))
-                    }
-                })
-            })
-        };
-        let keys = plan.grouping.as_ref().map(|grouping| &grouping.keys);
-        let depth = plan.directory_depth();
-        let needs_places =
-            depth.is_some() || reads(&[Column::Name, Column::Path, Column::Dir, Column::Depth]);
-        let is_by_name = matches!(keys, Some(GroupKeys::Values(keys)) if keys.iter().all(|key| key.required_attributes().is_empty()));
-        let words = plan.required_name_substrings();
-        let longest = words.iter().max_by_key(|word| word.len());
-        let (selector, groups_by_type) =
-            (EntrySelector::new(plan, node), is_by_name && !needs_places);
-        Self {
-            sums: Sums::of(plan, &selector).filter(|_| groups_by_type),
-            selector,
-            grams: Grams::bits(&words),
-            word: longest.map(|word| Finder::new(&word.to_ascii_lowercase()).into_owned()),
-            needs_names: reads(&[Column::Name, Column::Path]),
-            groups_by_type,
-            usage: depth.zip(shorthand::measure_of(plan)),
-            needs_places,
-            plan,
-            node,
-        }
-    }
-
-    pub fn may_match(&self, block: &Block) -> bool {
-        block.summary.grams.has_all(&self.grams)
-    }
-
-    /// About how many of the blocks will have to be unpacked.
-    pub fn work(&self, tasks: &[Task<'_>]) -> usize {
-        let is_summed = |task: &&Task<'_>| {
-            self.usage.is_some_and(|(depth, _)| depth <= 1) && task.block.summary.usage.is_some()
-        };
-        tasks.len() - tasks.iter().filter(is_summed).count()
-    }
-}
-
-pub struct Reader<'a> {
+/// One thread's reader of catalog blocks, with buffers that it reuses from block to block.
+pub struct BlockReader<'a> {
     views: &'a [CatalogView],
-    terms: &'a Terms<'a>,
-    page: Page,
+    scan_plan: &'a CatalogScanPlan<'a>,
+    decoded: DecodedBlock,
     path: Vec<u8>,
-    lowered: Vec<u8>,
-    /// For each kind and extension in the block.
-    types: Vec<Type>,
+    lower_case_names: Vec<u8>,
+    /// The file types of the current block, in the order of the block's dictionary.
+    file_types: Vec<FileTypeInfo>,
 }
 
-struct Type {
+/// What a plan makes of one pair of kind and extension, worked out once for all such rows of a block.
+struct FileTypeInfo {
     kind: EntryKind,
-    /// A path with that extension, for plans that look at no more of it.
-    path: Vec<u8>,
-    /// Whether it may be a row, and its group's position, for plans where the type decides those.
-    is_wanted: bool,
+    /// A made-up path with this extension, for plans that use nothing else of an entry's path.
+    stand_in_path: Vec<u8>,
+    /// Whether the plan may select an entry of this type.
+    may_be_selected: bool,
+    /// The index of the group of such entries once it is known, if the plan groups by file type.
     group: Option<usize>,
 }
 
-impl<'a> Reader<'a> {
-    pub fn new(views: &'a [CatalogView], terms: &'a Terms<'a>) -> Self {
-        let (page, path, lowered, types) = Default::default();
-        Self { views, terms, page, path, lowered, types }
+impl<'a> BlockReader<'a> {
+    pub fn new(views: &'a [CatalogView], scan_plan: &'a CatalogScanPlan<'a>) -> Self {
+        Self {
+            views,
+            scan_plan,
+            decoded: DecodedBlock::default(),
+            path: Vec::new(),
+            lower_case_names: Vec::new(),
+            file_types: Vec::new(),
+        }
     }
 
-    pub fn read_start(&mut self, at: usize, witnesses: &Witnesses, collector: &mut Collector) {
-        let view = &self.views[at];
-        let witnessed = witnesses.get(&(at, view.top.clone())).copied().unwrap_or(0);
-        let attributes = &InodeAttributes { device: view.start.device, ..view.own.attributes };
-        let entry = self.terms.entry(&view.start.path, view.start.depth, view.own.kind, attributes);
-        let entry = Entry { exists_matches: witnessed, ..entry };
-        if self.terms.selector.may_select(&entry) && self.terms.selector.selects(&entry) {
+    /// Adds the start directory of a view to the collector, if the plan selects it.
+    pub fn collect_start_entry(
+        &self,
+        view_index: usize,
+        matches: &SubqueryMatches,
+        collector: &mut Collector,
+    ) {
+        let CatalogView { start, start_key, start_row, .. } = &self.views[view_index];
+        let attributes = InodeAttributes { device: start.device, ..start_row.attributes };
+        let mut entry =
+            self.scan_plan.make_entry(&start.path, start.depth, start_row.kind, &attributes);
+        entry.exists_matches = matches.get(&(view_index, start_key.clone())).copied().unwrap_or(0);
+        let selector = &self.scan_plan.selector;
+        if selector.may_select(&entry) && selector.selects(&entry) {
             collector.add(&entry);
         }
     }
 
-    pub fn read(
+    /// Adds the task's rows that the plan selects to the collector, by the fastest method that applies.
+    pub fn collect_block(
         &mut self,
-        task: Task<'_>,
-        witnesses: &Witnesses,
+        task: BlockTask<'_>,
+        matches: &SubqueryMatches,
         collector: &mut Collector,
     ) -> Result<(), CatalogDamaged> {
-        if self.add_summary(task, collector) {
+        if self.collect_from_header(task, collector) {
             return Ok(());
         }
-        let rows = rows_in(task.block, task.span, &mut self.page)?;
-        let named = self.rows_with_the_word()?;
-        if named.as_ref().is_some_and(Vec::is_empty) {
+        let rows = self.decoded.select_rows(task.block, task.range)?;
+        let candidates = self.find_rows_with_required_substring()?;
+        if candidates.as_ref().is_some_and(Vec::is_empty) {
             return Ok(());
         }
-        self.load(task.view, self.terms.selector.required_attributes())?;
-        if let Some(sums) = &self.terms.sums {
-            self.add_sums(sums, rows, collector);
-            return Ok(());
-        } else if !self.terms.needs_places {
-            self.read_by_type(rows, collector);
+        let scan_plan = self.scan_plan;
+        let selector = &scan_plan.selector;
+        self.load_columns(task.view_index, selector.required_attributes())?;
+        if let Some(size_sums) = &scan_plan.size_sums {
+            self.collect_size_sums(size_sums, rows, collector);
             return Ok(());
         }
-        let (selector, is_nested) =
-            (&self.terms.selector, self.terms.selector.all_subqueries_mask() != 0);
-        self.for_each(task.view, rows, named.as_deref(), |key, entry| {
-            if selector.may_select(&entry) {
-                let witnessed =
-                    is_nested.then(|| witnesses.get(&(task.view, row::inside(key)))).flatten();
-                let entry = Entry { exists_matches: witnessed.copied().unwrap_or(0), ..entry };
-                if selector.selects(&entry) {
-                    collector.add(&entry);
-                }
+        if !scan_plan.needs_locations {
+            self.collect_without_paths(rows, collector);
+            return Ok(());
+        }
+        let has_subqueries = scan_plan.has_subqueries();
+        self.for_each_entry(task.view_index, rows, candidates.as_deref(), |row_key, mut entry| {
+            if !selector.may_select(&entry) {
+                return;
+            }
+            if has_subqueries {
+                let dir = (task.view_index, key::to_dir_key(row_key));
+                entry.exists_matches = matches.get(&dir).copied().unwrap_or(0);
+            }
+            if selector.selects(&entry) {
+                collector.add(&entry);
             }
         })
     }
 
-    /// The plain way, for a few rows of some kinds.
-    pub fn read_some(
+    /// Adds the task's rows that are of a wanted kind and that the plan selects. It takes no shortcuts,
+    /// so it is meant for a few rows.
+    pub fn collect_rows_of_kind(
         &mut self,
-        task: Task<'_>,
+        task: BlockTask<'_>,
         is_wanted: impl Fn(EntryKind) -> bool,
         collector: &mut Collector,
     ) -> Result<(), CatalogDamaged> {
-        let (rows, selector) =
-            (rows_in(task.block, task.span, &mut self.page)?, &self.terms.selector);
-        self.load(task.view, selector.required_attributes())?;
-        self.for_each(task.view, rows, None, |_, entry| {
+        let rows = self.decoded.select_rows(task.block, task.range)?;
+        let selector = &self.scan_plan.selector;
+        self.load_columns(task.view_index, selector.required_attributes())?;
+        self.for_each_entry(task.view_index, rows, None, |_, entry| {
             if is_wanted(entry.kind) && selector.may_select(&entry) && selector.selects(&entry) {
                 collector.add(&entry);
             }
         })
     }
 
-    /// Tries each entry against the plan's `EXISTS`, on behalf of its directory.
-    pub fn witness(
+    /// Tests the task's rows against the plan's `EXISTS` subqueries, and records each match under the
+    /// row's directory.
+    pub fn evaluate_subqueries(
         &mut self,
-        task: Task<'_>,
-        witnesses: &Mutex<Witnesses>,
+        task: BlockTask<'_>,
+        matches: &Mutex<SubqueryMatches>,
     ) -> Result<(), CatalogDamaged> {
-        let (rows, selector) =
-            (rows_in(task.block, task.span, &mut self.page)?, &self.terms.selector);
-        self.load(task.view, selector.subquery_attributes())?;
+        let rows = self.decoded.select_rows(task.block, task.range)?;
+        let selector = &self.scan_plan.selector;
+        self.load_columns(task.view_index, selector.subquery_attributes())?;
         let mut found: Vec<(Vec<u8>, u64)> = Vec::new();
-        self.for_each(task.view, rows, None, |(dir, _), entry| {
-            let known = found.last().filter(|(last, _)| last == dir).map_or(0, |(_, bits)| *bits);
-            let new = selector.subqueries_matching_attributes(
-                &entry,
-                selector.subqueries_matching_name(&entry, !known),
-            );
-            found.extend((new != 0).then(|| (dir.to_vec(), known | new)));
+        self.for_each_entry(task.view_index, rows, None, |(dir, _), entry| {
+            let already_matched = match found.last() {
+                Some((last_dir, mask)) if last_dir == dir => *mask,
+                _ => 0,
+            };
+            let candidates = selector.subqueries_matching_name(&entry, !already_matched);
+            let newly_matched = selector.subqueries_matching_attributes(&entry, candidates);
+            if newly_matched != 0 {
+                found.push((dir.to_vec(), already_matched | newly_matched));
+            }
         })?;
-        let mut witnesses = witnesses.lock();
-        found
-            .into_iter()
-            .for_each(|(dir, bits)| *witnesses.entry((task.view, dir)).or_default() |= bits);
+        let mut matches = matches.lock();
+        for (dir, mask) in found {
+            *matches.entry((task.view_index, dir)).or_default() |= mask;
+        }
         Ok(())
     }
 
-    /// A block that lies within one row of `du` is added up already.
-    fn add_summary(
-        &mut self,
-        Task { view, span, block }: Task<'_>,
-        collector: &mut Collector,
-    ) -> bool {
-        let (view, summary) = (&self.views[view], &block.summary);
-        let (Some((depth, measure)), Some(usage)) = (self.terms.usage, summary.usage) else {
-            return false;
-        };
-        let levels = row::levels(&view.top).saturating_add(depth.saturating_sub(view.start.depth));
-        let first = &summary.first.0[..];
-        let holder = row::levels(first)
-            .checked_sub(levels)
-            .and_then(|up| row::ancestors(first).nth(up as usize));
-        let is_within = borrowed(&span.0) <= block.first() && block.last() < borrowed(&span.1);
-        if !is_within || !holder.is_some_and(|holder| row::is_within(&summary.last.0, holder)) {
+    /// Adds the totals in the block's header, if the whole block falls within one row of a `du` answer.
+    /// Returns whether it did.
+    fn collect_from_header(&mut self, task: BlockTask<'_>, collector: &mut Collector) -> bool {
+        let BlockTask { view_index, range, block } = task;
+        let view = &self.views[view_index];
+        let header = &block.header;
+        let Some((answer_depth, measure)) = self.scan_plan.disk_usage else { return false };
+        let Some(disk_usage) = header.disk_usage else { return false };
+        if block.first_key() < range.start() || range.end() <= block.last_key() {
             return false;
         }
-        let (depth, none) = (view.write_path(first, &mut self.path), InodeAttributes::default());
-        let entry = self.terms.entry(&self.path, depth, EntryKind::Dir, &none);
-        collector.add_totals(
-            &entry,
-            [
-                (usage[measure as usize], summary.rows.into()),
-                (summary.files.into(), summary.files.into()),
-            ],
-        );
+        let (first_dir, _) = block.first_key();
+        let (last_dir, _) = block.last_key();
+        let levels_below_start = answer_depth.saturating_sub(view.start.depth);
+        let answer_key_depth = key::dir_depth(&view.start_key).saturating_add(levels_below_start);
+        let answer_dir = key::dir_depth(first_dir)
+            .checked_sub(answer_key_depth)
+            .and_then(|levels_up| key::self_and_ancestors(first_dir).nth(levels_up as usize));
+        if !answer_dir.is_some_and(|answer_dir| key::is_within(last_dir, answer_dir)) {
+            return false;
+        }
+
+        let depth = view.write_display_path(first_dir, &mut self.path);
+        let no_attributes = InodeAttributes::default();
+        let entry = self.scan_plan.make_entry(&self.path, depth, EntryKind::Dir, &no_attributes);
+        let bytes = (disk_usage[measure as usize], header.row_count.into());
+        let files = (header.file_count.into(), header.file_count.into());
+        collector.add_totals(&entry, [bytes, files]);
         true
     }
 
-    /// The rows whose names have the plan's word, if it has one and one search can tell.
-    fn rows_with_the_word(&mut self) -> Result<Option<Vec<usize>>, CatalogDamaged> {
-        let Some(word) = &self.terms.word else { return Ok(None) };
-        let text = self.page.load_text()?;
-        if !text.is_ascii() {
+    /// Finds the rows whose names contain the plan's required substring, with one search of all the
+    /// block's names. Returns `None` if the plan has no such substring, or a name is not ASCII.
+    fn find_rows_with_required_substring(&mut self) -> Result<Option<Vec<usize>>, CatalogDamaged> {
+        let Some(searcher) = &self.scan_plan.required_substring else { return Ok(None) };
+        let names = self.decoded.load_concatenated_names()?;
+        if !names.is_ascii() {
             return Ok(None);
         }
-        self.lowered.clear();
-        self.lowered.extend(text.iter().map(u8::to_ascii_lowercase));
-        let mut rows: Vec<usize> = word.find_iter(&self.lowered).collect();
-        if !rows.is_empty() {
-            self.page.load(Stored::Names)?;
-            rows.iter_mut().for_each(|at| *at = self.page.row_at(*at));
+        self.lower_case_names.clear();
+        self.lower_case_names.extend(names.iter().map(u8::to_ascii_lowercase));
+        let offsets: Vec<usize> = searcher.find_iter(&self.lower_case_names).collect();
+        if !offsets.is_empty() {
+            self.decoded.load_column(BlockColumn::Names)?;
         }
+        let mut rows: Vec<usize> =
+            offsets.into_iter().map(|offset| self.decoded.row_at_name_offset(offset)).collect();
         rows.dedup();
         Ok(Some(rows))
     }
 
-    fn load(
+    /// Decodes the file types and the wanted attributes of the current block.
+    fn load_columns(
         &mut self,
-        view: usize,
-        fields: crate::query::AttributeMask,
+        view_index: usize,
+        wanted: AttributeMask,
     ) -> Result<(), CatalogDamaged> {
-        self.page.load(Stored::Types).and_then(|()| self.page.load_fields(fields))?;
-        if self.terms.plan.sum_once_index().is_some() {
-            self.page.load_devices(&self.views[view].start)?;
+        let scan_plan = self.scan_plan;
+        self.decoded.load_column(BlockColumn::Types)?;
+        self.decoded.load_attributes(wanted)?;
+        if scan_plan.plan.sum_once_index().is_some() {
+            self.decoded.load_devices(&self.views[view_index].start)?;
         }
-        let (terms, none) = (self.terms, InodeAttributes::default());
-        self.types.clear();
-        self.types.extend(self.page.types().map(|(kind, ext)| {
-            let path = [if ext.is_empty() { &b"/x"[..] } else { b"/x." }, ext].concat();
-            let is_wanted = terms.needs_places
-                || terms.selector.may_select(&terms.entry(&path, 1, kind, &none));
-            Type { kind, path, is_wanted, group: None }
+        let no_attributes = InodeAttributes::default();
+        self.file_types.clear();
+        self.file_types.extend(self.decoded.types().map(|(kind, ext)| {
+            let stand_in_path = [if ext.is_empty() { &b"/x"[..] } else { b"/x." }, ext].concat();
+            let may_be_selected = scan_plan.needs_locations || {
+                let entry = scan_plan.make_entry(&stand_in_path, 1, kind, &no_attributes);
+                scan_plan.selector.may_select(&entry)
+            };
+            FileTypeInfo { kind, stand_in_path, may_be_selected, group: None }
         }));
         Ok(())
     }
 
-    fn add_sums(&self, sums: &Sums, rows: Range<usize>, collector: &mut Collector) {
-        let (mut totals, none) = (vec![[0; 3]; self.types.len()], InodeAttributes::default());
-        sums.add_up(&self.page, rows, &mut totals);
-        for (it, totals) in
-            self.types.iter().zip(totals).filter(|(it, totals)| it.is_wanted && totals[0] > 0)
-        {
-            collector
-                .add_totals(&self.terms.entry(&it.path, 1, it.kind, &none), sums.tallies(totals));
+    fn collect_size_sums(
+        &self,
+        size_sums: &SizeSums,
+        rows: Range<usize>,
+        collector: &mut Collector,
+    ) {
+        let mut totals_by_type = vec![SizeTotals::default(); self.file_types.len()];
+        size_sums.add_rows(&self.decoded, rows, &mut totals_by_type);
+        let no_attributes = InodeAttributes::default();
+        for (file_type, totals) in self.file_types.iter().zip(totals_by_type) {
+            if file_type.may_be_selected && totals.row_count > 0 {
+                let path = &file_type.stand_in_path;
+                let entry = self.scan_plan.make_entry(path, 1, file_type.kind, &no_attributes);
+                collector.add_totals(&entry, size_sums.to_aggregates(totals));
+            }
         }
     }
 
-    fn read_by_type(&mut self, rows: Range<usize>, collector: &mut Collector) {
-        let (terms, page) = (self.terms, &self.page);
-        let is_charged_once = terms.plan.sum_once_index().is_some();
-        for (attributes, &of_type) in
-            page.attributes[rows.clone()].iter().zip(&page.row_types[rows])
-        {
-            let Type { kind, path, is_wanted: true, group } = &mut self.types[usize::from(of_type)]
-            else {
+    /// Evaluates a plan that uses only the extension of a path, without decoding names or directories.
+    fn collect_without_paths(&mut self, rows: Range<usize>, collector: &mut Collector) {
+        let scan_plan = self.scan_plan;
+        let counts_hard_links_once = scan_plan.plan.sum_once_index().is_some();
+        let type_indexes = &self.decoded.type_indexes[rows.clone()];
+        for (attributes, &type_index) in self.decoded.attributes[rows].iter().zip(type_indexes) {
+            let file_type = &mut self.file_types[usize::from(type_index)];
+            if !file_type.may_be_selected {
                 continue;
-            };
+            }
             let entry = Entry {
-                node: terms.node,
-                path,
+                node: scan_plan.node,
+                path: &file_type.stand_in_path,
                 name_offset: 1,
                 depth: 1,
-                kind: *kind,
+                kind: file_type.kind,
                 attributes,
                 exists_matches: 0,
             };
-            if !terms.selector.selects(&entry) {
+            if !scan_plan.selector.selects(&entry) {
                 continue;
             }
-            // A file with other names is charged by its group's key, which only a search gives.
-            if terms.groups_by_type && (group.is_none() || is_charged_once && attributes.links > 1)
-            {
-                *group = collector.find_group(&entry);
+            // A hard-linked file is charged to its group's key, which the collector computes only when
+            // it looks the group up. The cached group therefore does not do for such a file.
+            let needs_group_key = counts_hard_links_once && attributes.links > 1;
+            if scan_plan.groups_by_type && (file_type.group.is_none() || needs_group_key) {
+                file_type.group = collector.find_group(&entry);
             }
-            match *group {
-                Some(position) => collector.add_to_group(position, &entry, |_, _| {}),
+            match file_type.group {
+                Some(group) => collector.add_to_group(group, &entry, |_, _| {}),
                 None => collector.add(&entry),
             }
         }
     }
 
-    /// Visits those rows as entries, or `only` some of them. Where no name matters, one stands in.
-    fn for_each(
+    /// Calls `visit` with each of the rows as an entry, or with only those that are in the sorted list
+    /// `candidates`. If the plan uses no names, each entry gets a made-up name with the right extension.
+    fn for_each_entry(
         &mut self,
-        view: usize,
+        view_index: usize,
         rows: Range<usize>,
-        only: Option<&[usize]>,
-        mut visit: impl FnMut(row::Key<'_>, Entry<'_>),
+        candidates: Option<&[usize]>,
+        mut visit: impl FnMut(RowKey<'_>, Entry<'_>),
     ) -> Result<(), CatalogDamaged> {
-        let Self { views, terms, page, path, types, .. } = self;
-        page.load(Stored::Runs)?;
-        let has_own_rows = |depth: u32| {
-            page.runs().any(|(dir, _)| {
-                row::levels(dir) < row::levels(&views[view].top).saturating_add(depth)
-            })
+        let Self { views, scan_plan, decoded, path, file_types, .. } = self;
+        let view = &views[view_index];
+        decoded.load_column(BlockColumn::Dirs)?;
+        // A directory that has its own row in a `du` answer needs its real name.
+        let has_entries_within_depth = |answer_depth: u32| {
+            let max_depth = key::dir_depth(&view.start_key).saturating_add(answer_depth);
+            decoded.dirs().any(|(dir, _)| key::dir_depth(dir) < max_depth)
         };
-        let is_named = terms.needs_names || terms.plan.directory_depth().is_some_and(has_own_rows);
-        if is_named {
-            page.load(Stored::Names)?;
+        let uses_real_names = scan_plan.needs_names
+            || scan_plan.plan.directory_depth().is_some_and(has_entries_within_depth);
+        if uses_real_names {
+            decoded.load_column(BlockColumn::Names)?;
         }
-        for (dir, run) in page.runs() {
-            let run = run.start.max(rows.start)..run.end.min(rows.end);
-            let mut wanted =
-                run.filter(|at| only.is_none_or(|only| only.binary_search(at).is_ok())).peekable();
-            if wanted.peek().is_none() {
+        let is_candidate =
+            |row: &usize| candidates.is_none_or(|rows| rows.binary_search(row).is_ok());
+        for (dir, dir_rows) in decoded.dirs() {
+            let mut wanted_rows =
+                intersect_ranges(&dir_rows, &rows).filter(is_candidate).peekable();
+            if wanted_rows.peek().is_none() {
                 continue;
             }
-            let depth = views[view].write_path(dir, path) + 1;
+            let depth = view.write_display_path(dir, path) + 1;
             let name_offset = path::push(path, b".");
-            for at in wanted {
-                let of_type = &types[usize::from(page.row_types[at])];
-                let name = if is_named { page.name(at) } else { &of_type.path[1..] };
+            for row in wanted_rows {
+                let file_type = &file_types[usize::from(decoded.type_indexes[row])];
+                let name =
+                    if uses_real_names { decoded.name(row) } else { &file_type.stand_in_path[1..] };
                 path.truncate(name_offset);
                 path.extend_from_slice(name);
-                let (kind, attributes) = (of_type.kind, &page.attributes[at]);
-                visit(
-                    (dir, name),
-                    Entry {
-                        node: terms.node,
-                        path,
-                        name_offset,
-                        depth,
-                        kind,
-                        attributes,
-                        exists_matches: 0,
-                    },
-                );
+                let entry = Entry {
+                    node: scan_plan.node,
+                    path,
+                    name_offset,
+                    depth,
+                    kind: file_type.kind,
+                    attributes: &decoded.attributes[row],
+                    exists_matches: 0,
+                };
+                visit((dir, name), entry);
             }
         }
         Ok(())
-    }
-}
-
-impl Terms<'_> {
-    pub fn entry<'a>(
-        &'a self,
-        path: &'a [u8],
-        depth: u32,
-        kind: EntryKind,
-        attributes: &'a InodeAttributes,
-    ) -> Entry<'a> {
-        Entry {
-            node: self.node,
-            path,
-            name_offset: path::name_offset(path),
-            depth,
-            kind,
-            attributes,
-            exists_matches: 0,
-        }
     }
 }

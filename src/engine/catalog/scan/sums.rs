@@ -1,70 +1,107 @@
-//! Counts and sums of sizes by type, straight from a block's columns, with no expression evaluated
-//! for any row. Most questions about what fills a disk are of this form.
+//! Counts rows and adds up their sizes by file type, straight from the columns of a catalog block.
+//!
+//! No expression is evaluated for any row. Most questions about what fills a disk have this form.
 
 use std::ops::Range;
 
-use crate::engine::catalog::decoded_block::Page;
+use crate::engine::catalog::decoded_block::DecodedBlock;
 use crate::query::{AggregateFunction, Column, EntrySelector, Expr, Op, Plan, Value};
 
-pub struct Sums {
-    /// The least and the greatest that count.
-    sizes: (u64, u64),
-    /// For each aggregate, the position in [`Totals`] of what it adds up.
-    terms: Vec<usize>,
+/// The value that one aggregate of a plan adds up for each row.
+#[derive(Clone, Copy)]
+enum SummedValue {
+    One,
+    Size,
+    Allocated,
 }
 
-/// The rows, their sizes, and what is allocated to them.
-pub type Totals = [i128; 3];
+/// The aggregates and the size filter of a plan that only counts rows and adds up sizes.
+pub struct SizeSums {
+    min_size: u64,
+    max_size: u64,
+    aggregates: Vec<SummedValue>,
+}
 
-impl Sums {
-    /// `None` unless the attributes matter only as these sums, and as bounds on the size.
-    pub fn of(plan: &Plan, selector: &EntrySelector) -> Option<Self> {
-        let (mut least, mut most) = (0, i128::from(u64::MAX));
+/// The totals of the rows of one file type in a block.
+#[derive(Clone, Copy, Default)]
+pub struct SizeTotals {
+    pub row_count: i128,
+    size: i128,
+    allocated: i128,
+}
+
+impl SizeSums {
+    /// Returns `None` unless the plan uses attributes only to bound the size and to add up sizes.
+    pub fn for_plan(plan: &Plan, selector: &EntrySelector) -> Option<Self> {
+        let mut min_size = 0;
+        let mut max_size = i128::from(u64::MAX);
         for condition in selector.conditions_on_attributes() {
             let Expr::Call(op, sides) = condition else { return None };
             let &[Expr::Column(Column::Size), Expr::Literal(Value::Int(bound))] = &sides[..] else {
                 return None;
             };
-            (least, most) = match op {
-                Op::Gt => (least.max(bound.saturating_add(1)), most),
-                Op::Ge => (least.max(bound), most),
-                Op::Lt => (least, most.min(bound.saturating_sub(1))),
-                Op::Le => (least, most.min(bound)),
-                Op::Eq => (least.max(bound), most.min(bound)),
+            match op {
+                Op::Gt => min_size = min_size.max(bound.saturating_add(1)),
+                Op::Ge => min_size = min_size.max(bound),
+                Op::Lt => max_size = max_size.min(bound.saturating_sub(1)),
+                Op::Le => max_size = max_size.min(bound),
+                Op::Eq => {
+                    min_size = min_size.max(bound);
+                    max_size = max_size.min(bound);
+                }
                 _ => return None,
-            };
-        }
-        let terms = plan.aggregates().iter().map(|it| match (it.function, &it.argument) {
-            (AggregateFunction::Min | AggregateFunction::Max | AggregateFunction::SumOnce, _) => {
-                None
             }
-            (_, Expr::Literal(Value::Int(1))) => Some(0),
-            (_, Expr::Column(Column::Size)) => Some(1),
-            (_, Expr::Column(Column::Allocated)) => Some(2),
-            _ => None,
-        });
-        let sizes = if least <= most { (least as u64, most as u64) } else { (1, 0) };
-        Some(Self { sizes, terms: terms.collect::<Option<_>>()? })
+        }
+        if min_size > max_size {
+            // No size matches. These bounds say the same, and fit in a `u64`.
+            min_size = 1;
+            max_size = 0;
+        }
+
+        let mut aggregates = Vec::new();
+        for aggregate in plan.aggregates() {
+            use AggregateFunction::{Max, Min, SumOnce};
+            aggregates.push(match (aggregate.function, &aggregate.argument) {
+                (Min | Max | SumOnce, _) => return None,
+                (_, Expr::Literal(Value::Int(1))) => SummedValue::One,
+                (_, Expr::Column(Column::Size)) => SummedValue::Size,
+                (_, Expr::Column(Column::Allocated)) => SummedValue::Allocated,
+                _ => return None,
+            });
+        }
+        Some(Self { min_size: min_size as u64, max_size: max_size as u64, aggregates })
     }
 
-    /// `totals` has a place for each of the page's types.
-    pub fn add_up(&self, page: &Page, rows: Range<usize>, totals: &mut [Totals]) {
-        let mut attributes = page.attributes[rows.clone()].iter();
-        for run in page.row_types[rows].chunk_by(|a, b| a == b) {
-            let [mut count, mut size, mut allocated] = totals[usize::from(run[0])];
+    /// Adds the rows to `totals_by_type`, which has an element for each file type of the block.
+    pub fn add_rows(
+        &self,
+        block: &DecodedBlock,
+        rows: Range<usize>,
+        totals_by_type: &mut [SizeTotals],
+    ) {
+        let mut attributes = block.attributes[rows.clone()].iter();
+        for run in block.type_indexes[rows].chunk_by(|a, b| a == b) {
+            let mut totals = totals_by_type[usize::from(run[0])];
             for row in attributes.by_ref().take(run.len()) {
-                // Without a branch, since a bound on the size is as hard to foresee as a coin.
-                let counts = u64::from((self.sizes.0 <= row.size) & (row.size <= self.sizes.1));
-                count += i128::from(counts);
-                size += i128::from(row.size * counts);
-                allocated += i128::from(row.allocated * counts);
+                // This multiplies instead of branching, because the CPU cannot predict a size filter.
+                let weight = u64::from((self.min_size <= row.size) & (row.size <= self.max_size));
+                totals.row_count += i128::from(weight);
+                totals.size += i128::from(row.size * weight);
+                totals.allocated += i128::from(row.allocated * weight);
             }
-            totals[usize::from(run[0])] = [count, size, allocated];
+            totals_by_type[usize::from(run[0])] = totals;
         }
     }
 
-    /// The sum and the count for each aggregate.
-    pub fn tallies(&self, totals: Totals) -> impl Iterator<Item = (i128, u64)> {
-        self.terms.iter().map(move |&term| (totals[term], totals[0] as u64))
+    /// Returns the sum and the row count for each aggregate of the plan.
+    pub fn to_aggregates(&self, totals: SizeTotals) -> impl Iterator<Item = (i128, u64)> {
+        self.aggregates.iter().map(move |summed| {
+            let sum = match summed {
+                SummedValue::One => totals.row_count,
+                SummedValue::Size => totals.size,
+                SummedValue::Allocated => totals.allocated,
+            };
+            (sum, totals.row_count as u64)
+        })
     }
 }

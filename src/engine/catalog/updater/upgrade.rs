@@ -1,40 +1,43 @@
-//! The first release did not enter btrfs subvolumes. What the first scan of its catalog finds in
-//! them has been there all along, and must not count as growth.
+//! Keeps btrfs subvolumes out of the growth history when a catalog of the first release is upgraded.
+//!
+//! That release does not enter subvolumes. What the first scan of its catalog finds in them has been
+//! there all along, and must not count as growth.
 
 use foldhash::HashSet;
 
-use crate::engine::catalog::edit::Change;
-use crate::engine::catalog::history::Changes;
-use crate::engine::catalog::row;
+use crate::engine::catalog::history::UsageChanges;
+use crate::engine::catalog::key::{self, ROOT_ROW_KEY};
+use crate::engine::catalog::row::RowChange;
 use crate::engine::walk::SUBVOLUME_ROOT_INODE;
 use crate::query::EntryKind;
 
+/// Sets aside the rows in btrfs subvolumes that are added to a catalog of the first release.
 #[derive(Default)]
 pub struct SubvolumeUpgrade {
-    /// The keys of the subvolumes that have been met.
+    /// The directory keys of the subvolumes that have been found so far.
     subvolumes: HashSet<Vec<u8>>,
-    found: Changes,
+    usage: UsageChanges,
 }
 
 impl SubvolumeUpgrade {
-    /// Keeps the change if it is of a subvolume or within one, and says whether it did.
-    pub fn takes(&mut self, change: Change<'_>) -> bool {
-        let (Change::Came(entry) | Change::Went(entry)) = change;
-        let is_subvolume = entry.kind == EntryKind::Dir
-            && entry.attributes.inode == SUBVOLUME_ROOT_INODE
-            && entry.key() != row::own_row(b"");
+    /// Records the change if it is to a subvolume or to an entry within one, and returns whether it is.
+    pub fn record_if_in_subvolume(&mut self, change: RowChange<'_>) -> bool {
+        let row = change.row();
+        let is_subvolume = row.kind == EntryKind::Dir
+            && row.attributes.inode == SUBVOLUME_ROOT_INODE
+            && row.key() != ROOT_ROW_KEY;
         if is_subvolume {
-            self.subvolumes.insert(row::inside(entry.key()));
+            self.subvolumes.insert(key::to_dir_key(row.key()));
         }
-        let is_taken =
-            is_subvolume || row::ancestors(&entry.dir).any(|dir| self.subvolumes.contains(dir));
-        if is_taken {
-            self.found.follow(change);
+        let is_in_subvolume = is_subvolume
+            || key::self_and_ancestors(&row.dir).any(|dir| self.subvolumes.contains(dir));
+        if is_in_subvolume {
+            self.usage.record_change(change);
         }
-        is_taken
+        is_in_subvolume
     }
 
-    pub fn take_found(&mut self) -> Changes {
-        std::mem::take(&mut self.found)
+    pub fn take_usage(&mut self) -> UsageChanges {
+        std::mem::take(&mut self.usage)
     }
 }

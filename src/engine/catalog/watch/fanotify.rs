@@ -1,5 +1,7 @@
-//! fanotify: one mark for a whole file system. It takes `CAP_SYS_ADMIN`, `CAP_DAC_READ_SEARCH` and
-//! Linux 5.9. An event names a directory by a handle, which is opened to learn its path.
+//! Watches a root with fanotify, which covers a whole file system with one mark.
+//!
+//! It needs `CAP_SYS_ADMIN`, `CAP_DAC_READ_SEARCH` and Linux 5.9. An event identifies its directory
+//! by a file handle, which is opened to learn the directory's path.
 
 use std::io;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, FromRawFd, OwnedFd};
@@ -13,164 +15,199 @@ use libc::{
 use parking_lot::Mutex;
 use rustix::fs::{Mode, OFlags};
 
-use super::News;
+use super::event_sink::WatchEventSink;
 use crate::base::path;
-use crate::engine::catalog::row;
+use crate::engine::catalog::key;
 
-const CAME: u64 = FAN_CREATE | FAN_MOVED_TO;
-const WENT: u64 = FAN_DELETE | FAN_MOVED_FROM;
-const MOST_READS: usize = 128;
-const MOST_REMEMBERED: usize = 16_384;
-/// A `file_handle` at its largest: its length, its type and 128 bytes.
-type Handle = [u32; 34];
+const CREATE_EVENTS: u64 = FAN_CREATE | FAN_MOVED_TO;
+const REMOVE_EVENTS: u64 = FAN_DELETE | FAN_MOVED_FROM;
+const MAX_READS_PER_DRAIN: usize = 128;
+const MAX_CACHED_DIR_HANDLES: usize = 16_384;
 
-pub struct Fanotify {
-    group: OwnedFd,
-    real: Vec<u8>,
-    /// For each handle, or `None` for a directory outside the root.
-    places: Mutex<HashMap<Vec<u8>, Option<Place>>>,
+/// Room for the kernel's largest `file_handle`, which is a length, a type and 128 bytes.
+type FileHandleBuffer = [u32; 34];
+
+pub struct FanotifyWatcher {
+    fd: OwnedFd,
+    root_real_path: Vec<u8>,
+    /// The directory that each file handle stands for, or `None` if it lies outside the root.
+    dir_by_handle: Mutex<HashMap<Vec<u8>, Option<ResolvedDir>>>,
 }
 
-struct Place {
+/// The place in the catalog of the directory that an event names.
+struct ResolvedDir {
     key: Vec<u8>,
-    /// If not, the directory is somewhere beneath.
+    /// If this is false, the directory's path was too long to read, and `key` is an ancestor's.
     is_exact: bool,
 }
 
-fn descriptor(result: libc::c_int) -> io::Result<OwnedFd> {
+/// Converts the result of a system call that returns a new file descriptor.
+fn to_owned_fd(result: libc::c_int) -> io::Result<OwnedFd> {
     match result {
         ..0 => Err(io::Error::last_os_error()),
-        // SAFETY: the call that gave this opened it, and nothing else owns it.
+        // SAFETY: the call that returned the descriptor has just opened it, so nothing else owns it.
         raw => Ok(unsafe { OwnedFd::from_raw_fd(raw) }),
     }
 }
 
-fn field<const N: usize>(bytes: &[u8], at: usize) -> Option<[u8; N]> {
-    bytes.get(at..)?.first_chunk().copied()
+fn bytes_at<const N: usize>(bytes: &[u8], offset: usize) -> Option<[u8; N]> {
+    bytes.get(offset..)?.first_chunk().copied()
 }
 
-/// Handles are opened through it. It is not kept open, since that would prevent an unmount.
-fn open_root(real: &[u8]) -> io::Result<OwnedFd> {
-    Ok(rustix::fs::open(real, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
+/// Opens the root, which `open_by_handle_at` needs to identify the file system. The root is not kept
+/// open, because that would prevent an unmount.
+fn open_root(real_path: &[u8]) -> io::Result<OwnedFd> {
+    Ok(rustix::fs::open(real_path, OFlags::DIRECTORY | OFlags::CLOEXEC, Mode::empty())?)
 }
 
-/// A handle fails if its file has gone, of which another event tells. Any other failure loses news.
-fn unless_gone<T>(outcome: io::Result<T>, news: &mut News<'_>) -> Option<T> {
-    let is_gone =
-        |error: &io::Error| matches!(error.raw_os_error(), Some(libc::ESTALE | libc::ENOENT));
-    outcome.inspect_err(|error| news.doubts.is_lost |= !is_gone(error)).ok()
+fn open_by_handle(root: &OwnedFd, handle_bytes: &[u8]) -> io::Result<OwnedFd> {
+    let mut handle: FileHandleBuffer = [0; 34];
+    let buffer: &mut [u8] = bytemuck::cast_slice_mut(&mut handle);
+    let length = handle_bytes.len().min(buffer.len());
+    buffer[..length].copy_from_slice(&handle_bytes[..length]);
+    let flags = libc::O_PATH | libc::O_CLOEXEC;
+    // SAFETY: the kernel refuses a length over 128, which is the room that the handle has.
+    to_owned_fd(unsafe {
+        libc::open_by_handle_at(root.as_raw_fd(), handle.as_mut_ptr().cast(), flags)
+    })
 }
 
-impl Fanotify {
-    pub fn new(real: &[u8]) -> io::Result<Self> {
-        let root = open_root(real)?;
-        let flags = libc::FAN_CLOEXEC
+/// Unwraps the result of opening a file handle. A handle fails if its file has been removed, which
+/// another event reports. Any other failure means that a change has been lost.
+fn ok_or_record_loss<T>(result: io::Result<T>, sink: &mut WatchEventSink<'_>) -> Option<T> {
+    if let Err(error) = &result {
+        let is_removed = matches!(error.raw_os_error(), Some(libc::ESTALE | libc::ENOENT));
+        sink.dirty.has_lost_changes |= !is_removed;
+    }
+    result.ok()
+}
+
+impl FanotifyWatcher {
+    pub fn new(root_real_path: &[u8]) -> io::Result<Self> {
+        let root = open_root(root_real_path)?;
+        let init_flags = libc::FAN_CLOEXEC
             | libc::FAN_NONBLOCK
             | libc::FAN_REPORT_DFID_NAME
             | libc::FAN_REPORT_FID;
         // SAFETY: the call takes only integers.
-        let group = descriptor(unsafe { libc::fanotify_init(flags, libc::O_RDONLY as _) })?;
-        let events = CAME | WENT | FAN_MODIFY | FAN_ATTRIB | FAN_CLOSE_WRITE | FAN_ONDIR;
-        let how = libc::FAN_MARK_ADD | libc::FAN_MARK_FILESYSTEM;
-        let (mut handle, mut mount): (Handle, _) = ([128; 34], 0);
-        let (group_fd, root_fd, here) = (group.as_raw_fd(), root.as_raw_fd(), c".".as_ptr());
-        // SAFETY: the path is a C string, and the handle has the room that its first field says.
-        let has_failed = unsafe {
-            libc::fanotify_mark(group_fd, how, events, root_fd, here) < 0
-                || libc::name_to_handle_at(root_fd, here, handle.as_mut_ptr().cast(), &mut mount, 0)
-                    < 0
-        };
-        if has_failed {
+        let fd = to_owned_fd(unsafe { libc::fanotify_init(init_flags, libc::O_RDONLY as _) })?;
+
+        let events =
+            CREATE_EVENTS | REMOVE_EVENTS | FAN_MODIFY | FAN_ATTRIB | FAN_CLOSE_WRITE | FAN_ONDIR;
+        let mark_flags = libc::FAN_MARK_ADD | libc::FAN_MARK_FILESYSTEM;
+        let root_fd = root.as_raw_fd();
+        let dot = c".".as_ptr();
+        // SAFETY: the path is a C string.
+        if unsafe { libc::fanotify_mark(fd.as_raw_fd(), mark_flags, events, root_fd, dot) } < 0 {
             return Err(io::Error::last_os_error());
         }
-        let fanotify = Self { group, real: real.into(), places: Mutex::default() };
-        // Some file systems give handles that they cannot open again.
-        let own = fanotify.place(&root, handle.map(u32::to_ne_bytes).as_flattened())?;
-        own.filter(|own| own.key.is_empty())
-            .map(|_| fanotify)
-            .ok_or(io::ErrorKind::Unsupported.into())
+
+        let mut handle: FileHandleBuffer = [128; 34];
+        let handle_ptr = handle.as_mut_ptr().cast();
+        let mut mount_id = 0;
+        // SAFETY: the path is a C string, and the handle has the room that its first field says.
+        if unsafe { libc::name_to_handle_at(root_fd, dot, handle_ptr, &mut mount_id, 0) } < 0 {
+            return Err(io::Error::last_os_error());
+        }
+        let watcher =
+            Self { fd, root_real_path: root_real_path.into(), dir_by_handle: Mutex::default() };
+        // Some file systems give out handles that they cannot open again, so the root's is tried.
+        match watcher.resolve_dir(&root, bytemuck::cast_slice(&handle))? {
+            Some(resolved) if resolved.key.is_empty() => Ok(watcher),
+            _ => Err(io::ErrorKind::Unsupported.into()),
+        }
     }
 
-    pub fn descriptor(&self) -> BorrowedFd<'_> {
-        self.group.as_fd()
+    pub fn event_fd(&self) -> BorrowedFd<'_> {
+        self.fd.as_fd()
     }
 
     pub fn has_mark(&self) -> bool {
-        let about =
-            std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.group.as_raw_fd()));
-        about.is_ok_and(|about| about.contains("fanotify sdev:"))
+        let fd_info = std::fs::read_to_string(format!("/proc/self/fdinfo/{}", self.fd.as_raw_fd()));
+        fd_info.is_ok_and(|fd_info| fd_info.contains("fanotify sdev:"))
     }
 
-    fn open(root: &OwnedFd, bytes: &[u8]) -> io::Result<OwnedFd> {
-        let mut handle: Handle = [0; 34];
-        for (word, bytes) in handle.iter_mut().zip(bytes.chunks(4)) {
-            *word =
-                u32::from_ne_bytes(std::array::from_fn(|at| bytes.get(at).copied().unwrap_or(0)));
-        }
-        let (root, flags) = (root.as_raw_fd(), libc::O_PATH | libc::O_CLOEXEC);
-        // SAFETY: the kernel refuses a length over 128, which is the room that the handle has.
-        descriptor(unsafe { libc::open_by_handle_at(root, handle.as_mut_ptr().cast(), flags) })
-    }
-
-    /// The kernel cannot spell a very long path. Then this is the deepest directory above that it can.
-    fn place(&self, root: &OwnedFd, handle: &[u8]) -> io::Result<Option<Place>> {
-        let (mut dir, mut is_exact) = (Self::open(root, handle)?, true);
+    /// Finds the catalog key of the directory with this file handle. The kernel cannot return a very
+    /// long path, and in that case this finds the deepest ancestor whose path it can return.
+    fn resolve_dir(&self, root: &OwnedFd, handle: &[u8]) -> io::Result<Option<ResolvedDir>> {
+        let mut dir = open_by_handle(root, handle)?;
+        let mut is_exact = true;
         loop {
             match std::fs::read_link(format!("/proc/self/fd/{}", dir.as_raw_fd())) {
                 Err(error) if error.raw_os_error() == Some(libc::ENAMETOOLONG) => is_exact = false,
-                real => {
-                    let key = row::key_of(&real?.into_os_string().into_vec(), &self.real);
-                    return Ok(key.map(|key| Place { key, is_exact }));
+                real_path => {
+                    let real_path = real_path?.into_os_string().into_vec();
+                    let key = key::path_to_dir_key(&real_path, &self.root_real_path);
+                    return Ok(key.map(|key| ResolvedDir { key, is_exact }));
                 }
             }
             dir = rustix::fs::openat(&dir, "..", OFlags::PATH | OFlags::CLOEXEC, Mode::empty())?;
         }
     }
 
-    pub fn drain(&self, news: &mut News<'_>) {
+    pub fn drain_events(&self, sink: &mut WatchEventSink<'_>) {
         let mut buffer = [0; 32 << 10];
-        for _ in 0..MOST_READS {
-            let Ok(length) = rustix::io::read(&self.group, &mut buffer) else { return };
-            let Ok(root) = open_root(&self.real) else {
-                (news.doubts.is_lost, news.is_uprooted) = (true, true);
+        for _ in 0..MAX_READS_PER_DRAIN {
+            let Ok(length) = rustix::io::read(&self.fd, &mut buffer) else { return };
+            let Ok(root) = open_root(&self.root_real_path) else {
+                sink.dirty.has_lost_changes = true;
+                sink.root_may_have_moved = true;
                 return;
             };
             let mut rest = &buffer[..length];
-            while let Some(event) = field(rest, 0)
-                .and_then(|length| rest.split_off(..u32::from_ne_bytes(length).max(1) as usize))
+            while let Some(event_length) = bytes_at(rest, 0).map(u32::from_ne_bytes)
+                && let Some(event) = rest.split_off(..event_length.max(1) as usize)
             {
-                self.take(&root, event, news);
+                self.handle_event(&root, event, sink);
             }
         }
     }
 
-    /// An event is a header of 24 bytes with the mask at 8, and then records. Each of those has its
-    /// type, its length at 2, a handle at 12, and perhaps a name after that.
-    fn take(&self, root: &OwnedFd, event: &[u8], news: &mut News<'_>) -> Option<()> {
-        let mask = u64::from_ne_bytes(field(event, 8)?);
-        news.doubts.is_lost |= mask & libc::FAN_Q_OVERFLOW != 0;
+    /// Records one event in the sink, or returns `None` if the event is short or its file has gone.
+    ///
+    /// An event is a 24-byte header with the mask at offset 8, followed by records. A record has its
+    /// type at offset 0, its length at 2, a file handle at 12, and perhaps a name after the handle.
+    fn handle_event(
+        &self,
+        root: &OwnedFd,
+        event: &[u8],
+        sink: &mut WatchEventSink<'_>,
+    ) -> Option<()> {
+        let mask = u64::from_ne_bytes(bytes_at(event, 8)?);
+        sink.dirty.has_lost_changes |= mask & libc::FAN_Q_OVERFLOW != 0;
         let record = event.get(24..)?;
-        let handle_end = 20 + u32::from_ne_bytes(field(record, 12)?) as usize;
-        let (handle, name) = (record.get(12..handle_end)?, record.get(handle_end..)?);
+        let handle_end = 20 + u32::from_ne_bytes(bytes_at(record, 12)?) as usize;
+        let handle = record.get(12..handle_end)?;
         if record[0] != libc::FAN_EVENT_INFO_TYPE_DFID_NAME {
-            // With no directory, it says that a file's count of links has changed.
-            let file = rustix::fs::fstat(unless_gone(Self::open(root, handle), news)?).ok()?;
-            news.doubts.inodes.extend((file.st_nlink > 0).then_some(file.st_ino));
+            // An event that names no directory says that a file's number of hard links has changed.
+            let file = ok_or_record_loss(open_by_handle(root, handle), sink)?;
+            let stat = rustix::fs::fstat(file).ok()?;
+            if stat.st_nlink > 0 {
+                sink.dirty.inodes.insert(stat.st_ino);
+            }
             return Some(());
         }
-        let (name, mut places) = (name.split(|&byte| byte == 0).next()?, self.places.lock());
-        let has_moved_dir = mask & FAN_ONDIR != 0 && mask & (FAN_MOVED_FROM | FAN_MOVED_TO) != 0;
-        if has_moved_dir || places.len() > MOST_REMEMBERED {
-            places.clear();
+
+        let name = record[handle_end..].split(|&byte| byte == 0).next()?;
+        let is_dir = mask & FAN_ONDIR != 0;
+        let is_created = mask & CREATE_EVENTS != 0;
+        let is_removed = mask & REMOVE_EVENTS != 0;
+        let is_moved = mask & (FAN_MOVED_FROM | FAN_MOVED_TO) != 0;
+        let mut dir_by_handle = self.dir_by_handle.lock();
+        // Moving a directory changes the path of every directory beneath it.
+        if (is_dir && is_moved) || dir_by_handle.len() > MAX_CACHED_DIR_HANDLES {
+            dir_by_handle.clear();
         }
-        if !places.contains_key(handle) {
-            places.insert(handle.into(), unless_gone(self.place(root, handle), news)?);
+        if !dir_by_handle.contains_key(handle) {
+            let resolved = ok_or_record_loss(self.resolve_dir(root, handle), sink)?;
+            dir_by_handle.insert(handle.into(), resolved);
         }
-        match places.get(handle)? {
-            Some(Place { key, is_exact: false }) => news.doubts.add(row::own_row(key), true),
-            Some(Place { key, .. }) => news.of_entry(key, name, mask & CAME != 0, mask & WENT != 0),
-            None if mask & FAN_ONDIR != 0 && mask & (CAME | WENT) != 0 => {
-                news.is_uprooted |= path::components(&self.real).any(|above| above == name);
+        match dir_by_handle.get(handle)? {
+            Some(dir) if dir.is_exact => sink.record_event(&dir.key, name, is_created, is_removed),
+            Some(ancestor) => sink.dirty.add(key::row_key_of_dir(&ancestor.key), true),
+            None if is_dir && (is_created || is_removed) => {
+                let mut root_components = path::components(&self.root_real_path);
+                sink.root_may_have_moved |= root_components.any(|component| component == name);
             }
             None => {}
         }

@@ -1,5 +1,7 @@
-//! The kernel's word of changes: fanotify where the node may use it, or else inotify.
+//! Learns from the kernel which entries of a root have changed. It uses fanotify if the node has the
+//! privileges for that, and inotify otherwise.
 
+mod event_sink;
 mod fanotify;
 mod inotify;
 
@@ -7,14 +9,14 @@ use std::os::fd::BorrowedFd;
 
 use foldhash::HashSet;
 
-use super::refresh::Doubts;
-use super::root_dir::Dir;
-use super::row;
-use crate::engine::walk::{StartDir, describe_io_error};
-use fanotify::Fanotify;
-use inotify::Inotify;
+pub use event_sink::WatchEventSink;
+use fanotify::FanotifyWatcher;
+use inotify::InotifyWatcher;
 
-/// The most that a node may use.
+use super::open_dir::OpenCatalogDir;
+use crate::engine::walk::{StartDir, describe_io_error};
+
+/// The kernel interfaces that a node is allowed to use to watch its roots for changes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
 pub enum WatchMode {
     /// fanotify where the node may, or else inotify
@@ -25,67 +27,38 @@ pub enum WatchMode {
     None,
 }
 
-pub enum Watcher {
-    Fanotify(Fanotify),
-    Inotify(Inotify),
-    /// With the reason.
-    Blind(String),
+/// The source of file system events for one root.
+pub enum ChangeWatcher {
+    Fanotify(FanotifyWatcher),
+    Inotify(InotifyWatcher),
+    /// No events arrive, so only full scans find changes.
+    Disabled {
+        reason: String,
+    },
 }
 
-/// What events have said.
-pub struct News<'a> {
-    pub doubts: &'a mut Doubts,
-    /// The key of the node's own directory. Were its changes followed, each would cause another.
-    pub own_dir: Option<&'a [u8]>,
-    /// Whether the root itself has been moved or removed.
-    pub is_uprooted: bool,
-    /// Whether the kernel has ended the watch on the root.
-    pub is_cut_off: bool,
-}
-
-impl News<'_> {
-    /// An entry has changed, and perhaps come or gone, which changes its directory too.
-    fn of_entry(&mut self, dir: &[u8], name: &[u8], has_come: bool, has_gone: bool) {
-        if self.own_dir.is_some_and(|own| row::is_within(dir, own)) || is_a_catalog(dir) {
-            return;
+impl ChangeWatcher {
+    pub fn new(mode: WatchMode, start: &StartDir) -> Self {
+        if mode == WatchMode::None {
+            return Self::Disabled { reason: "watching is turned off".into() };
         }
-        let is_itself = name.is_empty() || name == b".";
-        if !is_itself {
-            self.doubts.add((dir, name), has_come);
-        }
-        if is_itself || has_come || has_gone {
-            self.doubts.add(row::own_row(dir), false);
-        }
-    }
-}
-
-/// Whether it is where some node keeps a catalog. Two that followed each other's would never rest.
-fn is_a_catalog(dir: &[u8]) -> bool {
-    let (above, name) = row::own_row(dir);
-    above.ends_with(b"\0catalog") && name.len() == 16 && name.iter().all(u8::is_ascii_hexdigit)
-}
-
-impl Watcher {
-    pub fn new(watching: WatchMode, start: &StartDir) -> Self {
-        // A handle resolves to a file's own place, which is not where a bind mount shows it.
-        if watching == WatchMode::Auto
+        // fanotify cannot serve a root with bind mounts, because a file handle resolves to the
+        // file's original path and not to where a bind mount shows it.
+        if mode == WatchMode::Auto
             && !start.is_remote
             && start.bind_mounts.is_empty()
-            && let Ok(fanotify) = Fanotify::new(&start.real_path)
+            && let Ok(fanotify) = FanotifyWatcher::new(&start.real_path)
         {
             return Self::Fanotify(fanotify);
         }
-        match watching {
-            WatchMode::None => Self::Blind("watching is turned off".into()),
-            _ => Inotify::new().map_or_else(
-                |error| {
-                    Self::Blind(format!(
-                        "inotify gave {:?}; raise the sysctl fs.inotify.max_user_instances",
-                        describe_io_error(&error)
-                    ))
-                },
-                Self::Inotify,
-            ),
+        match InotifyWatcher::new() {
+            Ok(inotify) => Self::Inotify(inotify),
+            Err(error) => Self::Disabled {
+                reason: format!(
+                    "inotify gave {:?}; raise the sysctl fs.inotify.max_user_instances",
+                    describe_io_error(&error)
+                ),
+            },
         }
     }
 
@@ -93,57 +66,60 @@ impl Watcher {
         match self {
             Self::Fanotify(_) => "fanotify",
             Self::Inotify(_) => "inotify",
-            Self::Blind(_) => "rescans",
+            Self::Disabled { .. } => "rescans",
         }
     }
 
-    /// Why some changes raise no event, if that is so.
-    pub fn gap(&self) -> Option<String> {
+    /// Returns the reason why some changes raise no event, or `None` if every directory is watched.
+    pub fn missed_events_reason(&self) -> Option<String> {
         match self {
             Self::Fanotify(_) => None,
-            Self::Inotify(inotify) => inotify.gap(),
-            Self::Blind(reason) => Some(reason.clone()),
+            Self::Inotify(inotify) => inotify.missed_events_reason(),
+            Self::Disabled { reason } => Some(reason.clone()),
         }
     }
 
-    /// Whether a change through a hard link that has gone again is told of.
-    pub fn follows_links(&self) -> bool {
+    /// Returns whether the watcher reports a change made through a hard link that is removed again
+    /// before the catalog reads it.
+    pub fn sees_short_lived_hard_links(&self) -> bool {
         matches!(self, Self::Fanotify(_))
     }
 
-    /// Says whether the directory needed a watch of its own.
-    pub fn watch(&self, dir: &Dir) -> bool {
+    /// Watches a directory if this kind of watcher needs a watch on each, and returns whether it does.
+    pub fn watch_dir(&self, dir: &OpenCatalogDir) -> bool {
         let Self::Inotify(inotify) = self else { return false };
-        inotify.watch(dir);
+        inotify.watch_dir(dir);
         true
     }
 
-    /// Gives up the watches at and beneath these directories.
-    pub fn forget(&self, subtrees: &HashSet<Vec<u8>>) {
+    /// Removes the watches on these directories and on all directories beneath them.
+    pub fn unwatch_subtrees(&self, subtrees: &HashSet<Vec<u8>>) {
         if let Self::Inotify(inotify) = self {
-            inotify.forget(subtrees);
+            inotify.unwatch_subtrees(subtrees);
         }
     }
 
-    pub fn descriptor(&self) -> Option<BorrowedFd<'_>> {
+    /// Returns the file descriptor that becomes readable when events are waiting.
+    pub fn event_fd(&self) -> Option<BorrowedFd<'_>> {
         match self {
-            Self::Fanotify(fanotify) => Some(fanotify.descriptor()),
-            Self::Inotify(inotify) => Some(inotify.descriptor()),
-            Self::Blind(_) => None,
+            Self::Fanotify(fanotify) => Some(fanotify.event_fd()),
+            Self::Inotify(inotify) => Some(inotify.event_fd()),
+            Self::Disabled { .. } => None,
         }
     }
 
-    /// An unmount ends fanotify's mark without an event.
+    /// Returns whether the kernel has removed the fanotify mark, which an unmount does without any event.
     pub fn has_lost_mark(&self) -> bool {
         matches!(self, Self::Fanotify(fanotify) if !fanotify.has_mark())
     }
 
-    /// Takes the events that have come, or as many as the kernel's queue usually holds.
-    pub fn drain(&self, news: &mut News<'_>) {
+    /// Reads the waiting events. It stops after about as many as the kernel's queue holds, so that a
+    /// busy file system cannot keep it reading for ever.
+    pub fn drain_events(&self, sink: &mut WatchEventSink<'_>) {
         match self {
-            Self::Fanotify(fanotify) => fanotify.drain(news),
-            Self::Inotify(inotify) => inotify.drain(news),
-            Self::Blind(_) => {}
+            Self::Fanotify(fanotify) => fanotify.drain_events(sink),
+            Self::Inotify(inotify) => inotify.drain_events(sink),
+            Self::Disabled { .. } => {}
         }
     }
 }

@@ -1,67 +1,75 @@
-//! The squared distances from one point to many, with AVX2 where the CPU has it.
+//! Computes the squared distances from one query point to many points, with AVX2 if the CPU has it.
 
 use crate::query::{FeatureVector, MaskedFeatures};
 
-/// Shows the position and the gap of each point that is nearer than a bound, which `each` may lower.
+/// Calls `visit` with the index and the squared distance of each point that is nearer than `bound`.
+/// `visit` returns the bound for the remaining points.
 pub fn for_each_within_bound(
-    from: &MaskedFeatures,
+    query: &MaskedFeatures,
     points: &[FeatureVector],
     mut bound: u32,
-    mut each: impl FnMut(usize, u32) -> u32,
+    mut visit: impl FnMut(usize, u32) -> u32,
 ) {
     #[cfg(not(target_arch = "x86_64"))]
-    let done = 0;
+    let vectorised_count = 0;
     #[cfg(target_arch = "x86_64")]
-    let done = match is_x86_feature_detected!("avx2") {
+    let vectorised_count = if is_x86_feature_detected!("avx2") {
         // SAFETY: the CPU has AVX2.
-        true => unsafe { avx2::by_eights(from, points, &mut bound, &mut each) },
-        false => 0,
+        unsafe { avx2::visit_groups_of_eight(query, points, &mut bound, &mut visit) }
+    } else {
+        0
     };
-    for (at, point) in points.iter().enumerate().skip(done) {
-        let gap = from.squared_distance(point);
-        if gap < bound {
-            bound = each(at, gap);
+    for (index, point) in points.iter().enumerate().skip(vectorised_count) {
+        let distance = query.squared_distance(point);
+        if distance < bound {
+            bound = visit(index, distance);
         }
     }
 }
 
-/// The positions of the nearest few, the nearest first.
+/// Returns the squared distance and the index of the `count` nearest points, nearest first.
 pub fn nearest_points(
-    from: &MaskedFeatures,
+    query: &MaskedFeatures,
     points: &[FeatureVector],
     count: usize,
 ) -> Vec<(u32, usize)> {
-    let mut best = TopK::new(count);
-    for_each_within_bound(from, points, u32::MAX, |at, gap| best.offer(gap, at));
-    best.into_sorted()
+    let mut nearest = TopK::new(count);
+    for_each_within_bound(query, points, u32::MAX, |index, distance| {
+        nearest.offer(distance, index)
+    });
+    nearest.into_sorted()
 }
 
-/// The few with the smallest gaps so far.
+/// Keeps the `k` items with the smallest distances among those that it is offered.
 pub struct TopK<T> {
-    count: usize,
-    kept: Vec<(u32, T)>,
+    k: usize,
+    /// The list grows to twice `k` before it is trimmed, so that trimming is rare.
+    candidates: Vec<(u32, T)>,
+    /// An item at this distance or further cannot be among the nearest `k`.
     pub bound: u32,
 }
 
 impl<T> TopK<T> {
-    pub fn new(count: usize) -> Self {
-        Self { count: count.max(1), kept: Vec::with_capacity(2 * count.min(1024)), bound: u32::MAX }
+    pub fn new(k: usize) -> Self {
+        Self { k: k.max(1), candidates: Vec::with_capacity(2 * k.min(1024)), bound: u32::MAX }
     }
 
-    /// Returns the gap that later ones must be under.
-    pub fn offer(&mut self, gap: u32, item: T) -> u32 {
-        self.kept.push((gap, item));
-        if self.kept.len() / 2 >= self.count {
-            self.bound = self.kept.select_nth_unstable_by_key(self.count - 1, |it| it.0).1.0;
-            self.kept.truncate(self.count);
+    /// Adds a candidate, and returns the distance that later candidates must be below.
+    pub fn offer(&mut self, distance: u32, item: T) -> u32 {
+        self.candidates.push((distance, item));
+        if self.candidates.len() / 2 >= self.k {
+            let (_, furthest_kept, _) =
+                self.candidates.select_nth_unstable_by_key(self.k - 1, |(distance, _)| *distance);
+            self.bound = furthest_kept.0;
+            self.candidates.truncate(self.k);
         }
         self.bound
     }
 
     pub fn into_sorted(mut self) -> Vec<(u32, T)> {
-        self.kept.sort_by_key(|it| it.0);
-        self.kept.truncate(self.count);
-        self.kept
+        self.candidates.sort_by_key(|(distance, _)| *distance);
+        self.candidates.truncate(self.k);
+        self.candidates
     }
 }
 
@@ -69,59 +77,68 @@ impl<T> TopK<T> {
 mod avx2 {
     use std::arch::x86_64::*;
 
-    use super::{FeatureVector, MaskedFeatures};
+    use crate::query::{FeatureVector, MaskedFeatures};
 
     #[target_feature(enable = "avx2")]
-    fn widen(point: &FeatureVector) -> [__m256i; 3] {
+    fn widen_to_i16(point: &FeatureVector) -> [__m256i; 3] {
         let [a, b, c]: [__m128i; 3] = bytemuck::cast(*point);
         [_mm256_cvtepi8_epi16(a), _mm256_cvtepi8_epi16(b), _mm256_cvtepi8_epi16(c)]
     }
 
+    /// Returns eight lanes whose sum is the squared distance over the dimensions in `mask`.
     #[target_feature(enable = "avx2")]
-    fn squares(point: &FeatureVector, from: &[__m256i; 3], mask: &[__m256i; 3]) -> __m256i {
-        let (point, mut sum) = (widen(point), _mm256_setzero_si256());
-        for at in 0..3 {
-            let difference = _mm256_and_si256(_mm256_sub_epi16(point[at], from[at]), mask[at]);
-            sum = _mm256_add_epi32(sum, _mm256_madd_epi16(difference, difference));
+    fn squared_differences(
+        point: &FeatureVector,
+        query: &[__m256i; 3],
+        mask: &[__m256i; 3],
+    ) -> __m256i {
+        let point = widen_to_i16(point);
+        let mut sum = _mm256_setzero_si256();
+        for part in 0..3 {
+            let difference = _mm256_sub_epi16(point[part], query[part]);
+            let masked = _mm256_and_si256(difference, mask[part]);
+            sum = _mm256_add_epi32(sum, _mm256_madd_epi16(masked, masked));
         }
         sum
     }
 
-    /// Says how many points it has dealt with.
+    /// Visits the points within the bound, computing eight distances at a time. Returns how many
+    /// points it has covered, which leaves fewer than eight for the caller.
     #[target_feature(enable = "avx2")]
-    pub fn by_eights(
-        from: &MaskedFeatures,
+    pub fn visit_groups_of_eight(
+        query: &MaskedFeatures,
         points: &[FeatureVector],
         bound: &mut u32,
-        each: &mut impl FnMut(usize, u32) -> u32,
+        visit: &mut impl FnMut(usize, u32) -> u32,
     ) -> usize {
-        let (mask, from, (eights, _)) =
-            (widen(&from.mask), widen(&from.point), points.as_chunks::<8>());
-        for (start, eight) in (0..).step_by(8).zip(eights) {
-            let pair = |at: usize| {
+        let mask = widen_to_i16(&query.mask);
+        let query = widen_to_i16(&query.point);
+        let (groups, _) = points.as_chunks::<8>();
+        for (start, group) in (0..).step_by(8).zip(groups) {
+            let sum_pair = |first: usize| {
                 _mm256_hadd_epi32(
-                    squares(&eight[at], &from, &mask),
-                    squares(&eight[at + 1], &from, &mask),
+                    squared_differences(&group[first], &query, &mask),
+                    squared_differences(&group[first + 1], &query, &mask),
                 )
             };
-            let (low, high) =
-                (_mm256_hadd_epi32(pair(0), pair(2)), _mm256_hadd_epi32(pair(4), pair(6)));
-            let gaps = _mm256_add_epi32(
+            let low = _mm256_hadd_epi32(sum_pair(0), sum_pair(2));
+            let high = _mm256_hadd_epi32(sum_pair(4), sum_pair(6));
+            let distances = _mm256_add_epi32(
                 _mm256_permute2x128_si256::<0x20>(low, high),
                 _mm256_permute2x128_si256::<0x31>(low, high),
             );
-            let is_near =
-                _mm256_cmpgt_epi32(_mm256_set1_epi32((*bound).min(i32::MAX as u32) as i32), gaps);
-            let mut near = _mm256_movemask_ps(_mm256_castsi256_ps(is_near));
-            while near != 0 {
-                let at = near.trailing_zeros() as usize;
-                let gap = bytemuck::cast::<_, [u32; 8]>(gaps)[at];
-                if gap < *bound {
-                    *bound = each(start + at, gap);
+            let bounds = _mm256_set1_epi32((*bound).min(i32::MAX as u32) as i32);
+            let is_near = _mm256_cmpgt_epi32(bounds, distances);
+            let mut near_lanes = _mm256_movemask_ps(_mm256_castsi256_ps(is_near));
+            while near_lanes != 0 {
+                let lane = near_lanes.trailing_zeros() as usize;
+                let distance = bytemuck::cast::<_, [u32; 8]>(distances)[lane];
+                if distance < *bound {
+                    *bound = visit(start + lane, distance);
                 }
-                near &= near - 1;
+                near_lanes &= near_lanes - 1;
             }
         }
-        8 * eights.len()
+        8 * groups.len()
     }
 }

@@ -1,180 +1,78 @@
-//! The buckets that a point may lie in, and those that a query looks at.
-
-use std::sync::Arc;
+//! Maps a point to the buckets in which it may be stored, and a query to the buckets to search.
 
 use itertools::Itertools;
-use rand::rngs::SmallRng;
-use rand::seq::SliceRandom;
-use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
 
 use super::k_means::KMeansCells;
 use super::p_stable::PStableHashes;
-use crate::base::envelope::Stored;
-use crate::base::migration::FirstVersion;
 use crate::query::{FeatureVector, MaskedFeatures};
 
-/// For learned functions: the paper's d, and the regions in which those are looked for.
-const CHOICES: usize = 3;
-const FILES_PER_CELL: usize = 96;
-const MOST_CELLS: usize = 16_384;
-const PAPER_BUCKETS: u32 = 1 << 16;
-const MOST_SAMPLED: usize = 400_000;
+/// A point hashes to this many k-means cells (the NEST paper's d), which are looked for in as many
+/// regions.
+const HOME_CELL_COUNT: usize = 3;
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Serialize, Deserialize, clap::ValueEnum)]
-pub enum HashingMethod {
-    /// From this node's own files
-    #[default]
-    Learned,
-    /// Random projections, with the settings of the NEST paper. For comparison only: it misses most
-    /// neighbours
-    Paper,
-}
-
+/// The locality-sensitive hash functions of one similarity index.
 #[derive(Serialize, Deserialize)]
 pub enum HashFunctions {
     KMeans(KMeansCells),
     PStable(PStableHashes),
 }
 
-/// Points that are drawn evenly from any number.
-pub struct PointReservoir {
-    points: Vec<FeatureVector>,
-    seen: usize,
-    chance: SmallRng,
-}
-
-impl Default for PointReservoir {
-    fn default() -> Self {
-        Self { points: Vec::new(), seen: 0, chance: SmallRng::seed_from_u64(0) }
-    }
-}
-
-impl PointReservoir {
-    pub fn offer(&mut self, point: impl FnOnce() -> FeatureVector) {
-        self.seen += 1;
-        if self.points.len() < MOST_SAMPLED {
-            self.points.push(point());
-        } else if let Some(kept) = self.points.get_mut(self.chance.random_range(..self.seen)) {
-            *kept = point();
-        }
-    }
-}
-
-#[derive(Serialize, Deserialize)]
-pub struct HashModel {
-    /// Segments name the model that they were made under.
-    pub id: u64,
-    pub hashing: HashingMethod,
-    pub functions: Arc<HashFunctions>,
-    /// How many files there were, and how far from their cells they lay on average.
-    pub file_count: usize,
-    pub mean_distance: f64,
-}
-
-impl FirstVersion for HashModel {}
-
-impl Stored for HashModel {
-    const FILE: &str = "model";
-    const MAGIC: [u8; 8] = *b"GLNC-NST";
-    const REMEDY: &str = "it is made again from the catalog";
-
-    fn is_valid(&self) -> bool {
-        let has_functions = match &*self.functions {
-            HashFunctions::KMeans(cells) => {
-                cells.is_valid() && self.hashing == HashingMethod::Learned
-            }
-            HashFunctions::PStable(stable) => {
-                stable.is_valid() && self.hashing == HashingMethod::Paper
-            }
-        };
-        has_functions
-            && (1..=PAPER_BUCKETS).contains(&self.functions.bucket_count())
-            && self.file_count < 1 << 48
-    }
-}
-
-impl HashModel {
-    pub fn learn(
-        PointReservoir { mut points, seen, mut chance }: PointReservoir,
-        hashing: HashingMethod,
-    ) -> Self {
-        let drawn = points.len().max(1);
-        points.sort_unstable();
-        points.dedup();
-        points.shuffle(&mut chance);
-        let cells = (seen * points.len() / drawn / FILES_PER_CELL).clamp(1, MOST_CELLS);
-        let (tested, learned) = points.split_at(points.len().min(20_000) / 20);
-        let functions = match hashing {
-            HashingMethod::Learned => HashFunctions::KMeans(KMeansCells::learn(
-                &learned[..learned.len().min(48 * cells)],
-                cells,
-            )),
-            HashingMethod::Paper => {
-                HashFunctions::PStable(PStableHashes::tuned_on_sample(&points, PAPER_BUCKETS))
-            }
-        };
-        let gap =
-            tested.iter().map(|point| f64::from(functions.home_buckets(point).1)).sum::<f64>()
-                / tested.len().max(1) as f64;
-        Self {
-            id: rand::random(),
-            hashing,
-            functions: functions.into(),
-            file_count: seen,
-            mean_distance: gap,
-        }
-    }
-}
-
 impl HashFunctions {
     pub fn bucket_count(&self) -> u32 {
         match self {
             Self::KMeans(cells) => cells.cell_count(),
-            Self::PStable(stable) => stable.bucket_count,
+            Self::PStable(hashes) => hashes.bucket_count,
         }
     }
 
-    /// The buckets that a point hashes to, the best first, and how far it lies from that.
+    /// Returns the buckets that a point hashes to, best first, and its squared distance from the
+    /// centre of the best. Random projections have no centres, so their distance is 0.
     pub fn home_buckets(&self, point: &FeatureVector) -> (Vec<u32>, u32) {
         match self {
             Self::KMeans(cells) => {
-                let near = cells.nearest_cells(&MaskedFeatures::unmasked(*point), CHOICES, CHOICES);
-                (
-                    near.iter().map(|&(_, cell)| cell).collect(),
-                    near.first().map_or(0, |&(gap, _)| gap),
-                )
+                let query = MaskedFeatures::unmasked(*point);
+                let nearest = cells.nearest_cells(&query, HOME_CELL_COUNT, HOME_CELL_COUNT);
+                let buckets = nearest.iter().map(|&(_, cell)| cell).collect();
+                let distance = nearest.first().map_or(0, |&(distance, _)| distance);
+                (buckets, distance)
             }
-            Self::PStable(it) => (
-                it.hashes(point).map(|hash| (hash % u64::from(it.bucket_count)) as u32).collect(),
-                0,
-            ),
+            Self::PStable(hashes) => {
+                let bucket_of = |hash| (hash % u64::from(hashes.bucket_count)) as u32;
+                (hashes.hashes(point).map(bucket_of).collect(), 0)
+            }
         }
     }
 
-    /// Those, and then the adjacent ones up to the paper's Δ away: all that the point may lie in.
-    pub fn candidate_buckets(&self, choices: &[u32]) -> Vec<u32> {
-        let (reach, buckets) =
-            (if matches!(self, Self::KMeans(_)) { 1 } else { 5 }, i64::from(self.bucket_count()));
-        let shifts =
-            (0..=2 * reach).map(|step: i64| if step % 2 == 0 { -step / 2 } else { (step + 1) / 2 });
-        let shifted = |shift: i64| {
-            choices.iter().map(move |&it| (i64::from(it) + shift).rem_euclid(buckets) as u32)
+    /// Returns the given buckets, followed by those on either side of them in order of distance.
+    pub fn with_adjacent_buckets(&self, home_buckets: &[u32]) -> Vec<u32> {
+        // The NEST paper calls this limit Δ.
+        let max_offset = if matches!(self, Self::KMeans(_)) { 1 } else { 5 };
+        let bucket_count = i64::from(self.bucket_count());
+        // The offsets are 0, 1, −1, 2, −2 and so on.
+        let offsets = (0..=2 * max_offset)
+            .map(|step: i64| if step % 2 == 0 { -step / 2 } else { (step + 1) / 2 });
+        let buckets_at = |offset: i64| {
+            let shift = move |&home| (i64::from(home) + offset).rem_euclid(bucket_count) as u32;
+            home_buckets.iter().map(shift)
         };
-        shifts.flat_map(shifted).collect()
+        offsets.flat_map(buckets_at).collect()
     }
 
-    /// In order. Learned functions also give the so many next best.
-    pub fn buckets_to_probe(&self, query: &MaskedFeatures, further: usize) -> Vec<u32> {
-        let mut probes = self.candidate_buckets(&self.home_buckets(&query.point).0);
+    /// Returns every bucket in which the point may be stored, best first.
+    pub fn candidate_buckets(&self, point: &FeatureVector) -> Vec<u32> {
+        let (home_buckets, _) = self.home_buckets(point);
+        self.with_adjacent_buckets(&home_buckets)
+    }
+
+    /// Returns the buckets that a search reads, sorted by number. With k-means functions they
+    /// include the `extra_cells` cells that are nearest to the query.
+    pub fn buckets_to_probe(&self, query: &MaskedFeatures, extra_cells: usize) -> Vec<u32> {
+        let mut buckets = self.candidate_buckets(&query.point);
         if let Self::KMeans(cells) = self {
-            probes.extend(
-                cells
-                    .nearest_cells(query, further / 2 + 8, further)
-                    .into_iter()
-                    .map(|(_, cell)| cell),
-            );
+            let nearest = cells.nearest_cells(query, extra_cells / 2 + 8, extra_cells);
+            buckets.extend(nearest.into_iter().map(|(_, cell)| cell));
         }
-        probes.into_iter().sorted_unstable().dedup().collect()
+        buckets.into_iter().sorted_unstable().dedup().collect()
     }
 }

@@ -1,6 +1,7 @@
 //! Hash functions that are learned from the data: a point's buckets are its nearest k-means cells.
 //!
-//! Cells lie within regions, so that finding them takes the square root of their number.
+//! The cells are grouped into regions, which are k-means clusters too. Finding the nearest of `n`
+//! cells therefore takes about `√n` distance computations.
 
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
@@ -8,98 +9,122 @@ use serde::{Deserialize, Serialize};
 use super::distance::{TopK, for_each_within_bound, nearest_points};
 use crate::query::{FEATURE_DIMENSIONS, FeatureVector, MaskedFeatures};
 
-const ROUNDS: usize = 8;
+const LLOYD_ITERATIONS: usize = 8;
+const TRAINING_POINTS_PER_REGION: usize = 256;
 
+/// A two-level k-means clustering. Its points are stored flattened, one coordinate after another.
 #[derive(Serialize, Deserialize)]
 pub struct KMeansCells {
-    regions: Vec<i8>,
-    /// Region by region, and in each so that neighbours are near.
-    centres: Vec<i8>,
-    /// Where each region's cells begin, and the last's end.
-    starts: Vec<u32>,
+    region_centres: Vec<i8>,
+    /// The cells are listed region by region. Within a region, consecutive cells are near each other.
+    cell_centres: Vec<i8>,
+    /// The number of the first cell of each region, followed by the total number of cells.
+    region_starts: Vec<u32>,
 }
 
-fn points(flat: &[i8]) -> &[FeatureVector] {
-    flat.as_chunks().0
+fn as_points(coordinates: &[i8]) -> &[FeatureVector] {
+    coordinates.as_chunks().0
 }
 
-fn closest(point: &FeatureVector, centres: &[FeatureVector]) -> usize {
-    let mut best = 0;
-    for_each_within_bound(&MaskedFeatures::unmasked(*point), centres, u32::MAX, |at, gap| {
-        (best = at, gap).1
-    });
-    best
+fn closest_centre(point: &FeatureVector, centres: &[FeatureVector]) -> usize {
+    let mut closest = 0;
+    for_each_within_bound(
+        &MaskedFeatures::unmasked(*point),
+        centres,
+        u32::MAX,
+        |index, distance| {
+            closest = index;
+            distance
+        },
+    );
+    closest
 }
 
-/// Lloyd's algorithm, from points of a sample that is in random order.
-fn cluster(sample: &[FeatureVector], count: usize) -> Vec<FeatureVector> {
-    let mut centres = sample[..count.min(sample.len())].to_vec();
-    for _ in 0..ROUNDS {
-        let mut sums = vec![([0_i32; FEATURE_DIMENSIONS], 0); centres.len()];
+/// Returns at most `cluster_count` centres, found by Lloyd's algorithm. The sample must be in random
+/// order, because its first points are the initial centres.
+fn find_cluster_centres(sample: &[FeatureVector], cluster_count: usize) -> Vec<FeatureVector> {
+    let mut centres = sample[..cluster_count.min(sample.len())].to_vec();
+    for _ in 0..LLOYD_ITERATIONS {
+        let mut clusters = vec![([0_i32; FEATURE_DIMENSIONS], 0); centres.len()];
         for point in sample {
-            let (sum, count) = &mut sums[closest(point, &centres)];
-            sum.iter_mut().zip(point).for_each(|(sum, &part)| *sum += i32::from(part));
+            let (sums, count) = &mut clusters[closest_centre(point, &centres)];
+            for (sum, &coordinate) in sums.iter_mut().zip(point) {
+                *sum += i32::from(coordinate);
+            }
             *count += 1;
         }
-        let mean = |(sum, count): ([i32; FEATURE_DIMENSIONS], i32)| {
-            sum.map(|sum| (sum as f32 / count as f32).round() as i8)
+        let mean = |(sums, count): ([i32; FEATURE_DIMENSIONS], i32)| {
+            sums.map(|sum| (sum as f32 / count as f32).round() as i8)
         };
-        centres = sums.into_iter().filter(|(_, count)| *count > 0).map(mean).collect();
+        centres = clusters.into_iter().filter(|(_, count)| *count > 0).map(mean).collect();
     }
     centres
 }
 
 impl KMeansCells {
-    pub fn learn(sample: &[FeatureVector], cells: usize) -> Self {
+    /// Clusters a sample, which must be in random order, into about `cell_count` cells.
+    pub fn learn(sample: &[FeatureVector], cell_count: usize) -> Self {
         let sample = if sample.is_empty() { &[[0; FEATURE_DIMENSIONS]] } else { sample };
-        let count = cells.isqrt().max(1);
-        let regions = cluster(&sample[..sample.len().min(256 * count)], count);
-        let mut members = vec![Vec::new(); regions.len()];
-        sample
-            .iter()
-            .enumerate()
-            .for_each(|(at, point)| members[closest(point, &regions)].push(at as u32));
-        let (mut centres, mut starts) = (Vec::<FeatureVector>::new(), vec![0]);
-        for (members, region) in members.into_iter().zip(&regions) {
-            let own = members.iter().map(|&at| sample[at as usize]).collect_vec();
-            let mut left = if own.is_empty() {
+        let region_count = cell_count.isqrt().max(1);
+        let training_count = sample.len().min(TRAINING_POINTS_PER_REGION * region_count);
+        let regions = find_cluster_centres(&sample[..training_count], region_count);
+        let mut members_by_region = vec![Vec::new(); regions.len()];
+        for (index, point) in sample.iter().enumerate() {
+            members_by_region[closest_centre(point, &regions)].push(index as u32);
+        }
+
+        let mut cells = Vec::<FeatureVector>::new();
+        let mut region_starts = vec![0];
+        for (members, region) in members_by_region.into_iter().zip(&regions) {
+            let points = members.iter().map(|&index| sample[index as usize]).collect_vec();
+            let mut unordered = if points.is_empty() {
                 vec![*region]
             } else {
-                cluster(&own, (cells * own.len()).div_ceil(sample.len()))
+                find_cluster_centres(&points, (cell_count * points.len()).div_ceil(sample.len()))
             };
-            while !left.is_empty() {
-                centres.push(left.swap_remove(closest(centres.last().unwrap_or(region), &left)));
+            // Each cell is followed by the nearest remaining one, so adjacent buckets are similar.
+            while !unordered.is_empty() {
+                let next = closest_centre(cells.last().unwrap_or(region), &unordered);
+                cells.push(unordered.swap_remove(next));
             }
-            starts.push(centres.len() as u32);
+            region_starts.push(cells.len() as u32);
         }
-        Self { regions: regions.into_flattened(), centres: centres.into_flattened(), starts }
+        Self {
+            region_centres: regions.into_flattened(),
+            cell_centres: cells.into_flattened(),
+            region_starts,
+        }
     }
 
+    /// Returns whether the regions divide the cells among them, as they must in a stored model.
     pub fn is_valid(&self) -> bool {
-        self.starts.len() == points(&self.regions).len() + 1
-            && self.starts.is_sorted_by(|a, b| a < b)
-            && (self.starts.first(), self.starts.last()) == (Some(&0), Some(&self.cell_count()))
+        self.region_starts.len() == as_points(&self.region_centres).len() + 1
+            && self.region_starts.is_sorted_by(|start, next| start < next)
+            && self.region_starts.first() == Some(&0)
+            && self.region_starts.last() == Some(&self.cell_count())
     }
 
     pub fn cell_count(&self) -> u32 {
-        points(&self.centres).len() as u32
+        as_points(&self.cell_centres).len() as u32
     }
 
-    /// The nearest cells within the nearest regions, each with its gap.
+    /// Returns the squared distance and the number of the `cell_count` nearest cells, looking only
+    /// in the `region_count` nearest regions.
     pub fn nearest_cells(
         &self,
-        from: &MaskedFeatures,
-        regions: usize,
-        cells: usize,
+        query: &MaskedFeatures,
+        region_count: usize,
+        cell_count: usize,
     ) -> Vec<(u32, u32)> {
-        let mut best = TopK::new(cells);
-        for (_, region) in nearest_points(from, points(&self.regions), regions) {
-            let (start, end) = (self.starts[region], self.starts[region + 1]);
-            let centres = &points(&self.centres)[start as usize..end as usize];
-            for_each_within_bound(from, centres, best.bound, |at, gap| {
-                best.offer(gap, start + at as u32)
+        let mut nearest = TopK::new(cell_count);
+        for (_, region) in nearest_points(query, as_points(&self.region_centres), region_count) {
+            let start = self.region_starts[region];
+            let end = self.region_starts[region + 1];
+            let centres = &as_points(&self.cell_centres)[start as usize..end as usize];
+            for_each_within_bound(query, centres, nearest.bound, |index, distance| {
+                nearest.offer(distance, start + index as u32)
             });
         }
-        best.into_sorted()
+        nearest.into_sorted()
     }
 }

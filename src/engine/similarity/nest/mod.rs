@@ -1,55 +1,42 @@
-//! NEST: the nearest points to a given one, among millions, from a bounded number of buckets.
+//! An index that finds the nearest points to a query among millions, after the NEST paper.
 //!
-//! | part | its one job |
+//! Locality-sensitive hash functions give each point a few buckets, so a search reads a bounded
+//! number of them. As in an LSM tree, new points go into a table in memory, which is flushed to
+//! immutable segment files that are later merged.
+//!
+//! | module | its job |
 //! | --- | --- |
-//! | [`hashing`], [`k_means`], [`p_stable`] | the buckets of a point: learned, or the paper's |
+//! | [`hashing`], [`k_means`], [`p_stable`] | map a point to its buckets |
+//! | [`model`], [`radius_tuning`] | fit the hash functions to a sample of the files |
 //! | [`table`] | the cuckoo table in memory |
-//! | [`segment`], [`counting_bloom`] | its flushed contents on disk, and the filters that spare reads |
-//! | [`index`], [`search`] | those tiers as one set, and queries over it |
-//! | [`distance`] | distances, vectorised |
+//! | [`segment`], [`counting_bloom`] | flushed tables on disk, and the filters that save reads |
+//! | [`index`], [`search`] | the table and the segments as one index, and searches of it |
+//! | [`reconcile`] | open a stored index and bring it up to date |
+//! | [`distance`] | vectorised distance computation |
 
 mod counting_bloom;
 mod distance;
+mod error;
+mod fingerprint;
 mod hashing;
 mod index;
 mod k_means;
+mod model;
 mod p_stable;
+mod radius_tuning;
+mod reconcile;
 mod search;
 mod segment;
 mod table;
 #[cfg(test)]
 mod tests;
 
-#[cfg(any(test, feature = "lab"))]
-pub use distance::nearest_points;
-#[cfg(any(test, feature = "lab"))]
-pub use hashing::HashFunctions;
-pub use hashing::{HashModel, HashingMethod, PointReservoir};
+pub use error::NestError;
 pub use index::NestIndex;
-#[cfg(any(test, feature = "lab"))]
-pub use p_stable::PStableHashes;
+pub use model::{HashModel, HashingMethod, PointReservoir};
 pub use search::SearchEffort;
 #[cfg(any(test, feature = "lab"))]
-pub use table::CuckooTable;
-
-use crate::query::FeatureVector;
-
-/// Something on disk cannot be read, or is not as it was written.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct NestError(String);
-
-impl From<std::io::Error> for NestError {
-    fn from(error: std::io::Error) -> Self {
-        Self(error.to_string())
-    }
-}
-
-fn point_as_bytes(point: &FeatureVector) -> &[u8] {
-    bytemuck::cast_slice(point)
-}
-
-/// Stands for a file at a point.
-fn file_fingerprint(point: &FeatureVector, path: &[u8]) -> u64 {
-    xxhash_rust::xxh3::xxh3_64_with_seed(path, xxhash_rust::xxh3::xxh3_64(point_as_bytes(point)))
-}
+pub use {
+    distance::nearest_points, hashing::HashFunctions, p_stable::PStableHashes,
+    radius_tuning::tune_p_stable_hashes, table::CuckooTable,
+};

@@ -1,92 +1,77 @@
-//! The paper's hash functions: projections on random lines, from the 2-stable distribution.
+//! The hash functions of the NEST paper, which project a point on random lines that are drawn from
+//! the 2-stable (normal) distribution.
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 use serde::{Deserialize, Serialize};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
-use super::distance::nearest_points;
-use super::hashing::HashFunctions;
-use super::table::CuckooTable;
-use crate::query::{FEATURE_DIMENSIONS, FeatureVector, MaskedFeatures};
+use crate::query::{FEATURE_DIMENSIONS, FeatureVector};
 
-/// The paper's d, M and ω.
-pub const CHOICES: usize = 10;
-const PROJECTIONS: usize = 10;
-const WIDTH: f32 = 0.85;
+/// The NEST paper calls the number of hash functions d.
+const HASH_FUNCTION_COUNT: usize = 10;
+/// The NEST paper calls the number of projections that one hash combines M.
+const PROJECTIONS_PER_HASH: usize = 10;
+/// Each line is divided into intervals of this width, which the NEST paper calls ω.
+const INTERVAL_WIDTH: f32 = 0.85;
 
+/// A line on which points are projected.
+#[derive(Clone, Serialize, Deserialize)]
+struct Projection {
+    direction: Vec<f32>,
+    offset: f32,
+}
+
+impl Projection {
+    /// Returns the number of the interval of the line in which the point falls.
+    fn interval_of(&self, point: &[f32; FEATURE_DIMENSIONS]) -> i32 {
+        let dot_product: f32 = self.direction.iter().zip(point).map(|(a, b)| a * b).sum();
+        ((dot_product + self.offset) / INTERVAL_WIDTH).floor() as i32
+    }
+}
+
+/// A family of locality-sensitive hash functions that are made of random projections.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PStableHashes {
-    /// Each a direction and an offset.
-    lines: Vec<(Vec<f32>, f32)>,
-    /// The paper's R, by which points are divided.
+    projections: Vec<Projection>,
+    /// Points are divided by this radius before they are projected. The NEST paper calls it R.
     pub radius: f32,
     pub bucket_count: u32,
 }
 
-impl PStableHashes {
-    pub fn new(radius: f32, buckets: u32) -> Self {
-        let mut chance = SmallRng::seed_from_u64(0);
-        let mut normal = || {
-            (-2.0 * (1.0 - chance.random::<f32>()).ln()).sqrt()
-                * (std::f32::consts::TAU * chance.random::<f32>()).cos()
-        };
-        let directions: Vec<Vec<f32>> = (0..CHOICES * PROJECTIONS)
-            .map(|_| (0..FEATURE_DIMENSIONS).map(|_| normal()).collect())
-            .collect();
-        let lines = directions.into_iter().map(|it| (it, chance.random::<f32>() * WIDTH)).collect();
-        Self { lines, radius, bucket_count: buckets }
-    }
+/// Draws from the standard normal distribution by the Box-Muller transform.
+fn random_normal(rng: &mut SmallRng) -> f32 {
+    let magnitude = (-2.0 * (1.0 - rng.random::<f32>()).ln()).sqrt();
+    let angle = std::f32::consts::TAU * rng.random::<f32>();
+    magnitude * angle.cos()
+}
 
-    /// Takes the radius at which a table of part of the sample best answers for the rest, by the
-    /// paper's measure: the true distance of the nearest over that of the one found.
-    pub fn tuned_on_sample(sample: &[FeatureVector], buckets: u32) -> Self {
-        let (queries, held) =
-            sample[..sample.len().min(10_000)].split_at(sample.len().min(200) / 2);
-        let accuracy = |radius: f32| {
-            let functions =
-                HashFunctions::PStable(Self::new(radius, held.len() as u32 * 10 / 9 + 1));
-            let mut table = CuckooTable::new(functions.into(), 1..=1);
-            held.iter().for_each(|point| _ = table.insert(*point, b""));
-            let measure = |query: &FeatureVector| {
-                let query = MaskedFeatures::unmasked(*query);
-                let met = table
-                    .functions
-                    .buckets_to_probe(&query, 0)
-                    .into_iter()
-                    .flat_map(|bucket| table.bucket(bucket).0);
-                let found = met.map(|point| query.squared_distance(point)).min();
-                found
-                    .zip(nearest_points(&query, held, 1).pop())
-                    .map_or(0.0, |(found, (best, _))| {
-                        ((best as f32 + 1.0) / (found as f32 + 1.0)).sqrt()
-                    })
-            };
-            queries.iter().map(measure).sum::<f32>()
-        };
-        let radii =
-            (0..10).map(|step| 100.0 * 1.4_f32.powi(step)).map(|radius| (accuracy(radius), radius));
-        Self::new(
-            radii.max_by(|a, b| a.0.total_cmp(&b.0)).map_or(100.0, |(_, radius)| radius),
-            buckets,
-        )
+impl PStableHashes {
+    pub fn new(radius: f32, bucket_count: u32) -> Self {
+        let mut rng = SmallRng::seed_from_u64(0);
+        let directions: Vec<Vec<f32>> = (0..HASH_FUNCTION_COUNT * PROJECTIONS_PER_HASH)
+            .map(|_| (0..FEATURE_DIMENSIONS).map(|_| random_normal(&mut rng)).collect())
+            .collect();
+        let projections = directions
+            .into_iter()
+            .map(|direction| Projection { direction, offset: rng.random::<f32>() * INTERVAL_WIDTH })
+            .collect();
+        Self { projections, radius, bucket_count }
     }
 
     pub fn is_valid(&self) -> bool {
-        self.lines.len() == CHOICES * PROJECTIONS
+        self.projections.len() == HASH_FUNCTION_COUNT * PROJECTIONS_PER_HASH
     }
 
-    /// The last projection is added to the hash of the others, so that adjacent buckets are alike.
+    /// Returns the point's hash under each function. One projection is added to the hash of the
+    /// others, so that adjacent buckets hold similar points.
     pub fn hashes(&self, point: &FeatureVector) -> impl Iterator<Item = u64> {
-        let point = point.map(|part| f32::from(part) / self.radius);
-        self.lines.chunks(PROJECTIONS).zip(0..).map(move |(lines, table)| {
-            let step = |(direction, offset): &(Vec<f32>, f32)| {
-                ((direction.iter().zip(&point).map(|(a, b)| a * b).sum::<f32>() + offset) / WIDTH)
-                    .floor() as i32
-            };
-            let steps: [i32; PROJECTIONS] = std::array::from_fn(|at| step(&lines[at]));
-            let hash =
-                xxhash_rust::xxh3::xxh3_64_with_seed(bytemuck::cast_slice(&steps[1..]), table);
-            hash.wrapping_add_signed(steps[0].into())
+        let point = point.map(|coordinate| f32::from(coordinate) / self.radius);
+        self.projections.chunks(PROJECTIONS_PER_HASH).zip(0..).map(move |(projections, seed)| {
+            let intervals: [i32; PROJECTIONS_PER_HASH] =
+                std::array::from_fn(|index| projections[index].interval_of(&point));
+            let hash = xxh3_64_with_seed(bytemuck::cast_slice(&intervals[1..]), seed);
+            hash.wrapping_add_signed(intervals[0].into())
         })
     }
 }

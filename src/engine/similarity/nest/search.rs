@@ -1,108 +1,124 @@
-//! Queries over all tiers of an index.
+//! Searches the table and the segments of a similarity index for the files nearest to a query.
 
 use std::ops::ControlFlow;
 
 use super::distance::{TopK, for_each_within_bound};
-use super::segment::{List, Page};
-use super::{NestError, NestIndex};
+use super::error::NestError;
+use super::index::NestIndex;
+use super::segment::{BucketPage, FileListRange};
 use crate::query::{FeatureVector, MaskedFeatures};
 
+/// How many buckets a search reads, which trades speed against recall.
 #[derive(Clone, Copy)]
 pub enum SearchEffort {
-    /// The query's own buckets, and so many of the next best.
+    /// The search reads the buckets that the query hashes to, and this many of the nearest others.
     Probes(usize),
+    /// The search reads every bucket, so its result is exact.
     AllBuckets,
 }
 
-enum Slot {
-    /// The bucket, and the position in it.
-    Table(u32, usize),
-    /// The position of the tier.
-    Segment(usize, Box<(FeatureVector, List)>),
+/// Where a search has found a point.
+enum SlotLocation {
+    Table { bucket: u32, slot: usize },
+    Segment { segment_index: usize, slot: Box<(FeatureVector, FileListRange)> },
+}
+
+struct NearestSlots {
+    /// Each slot with its squared distance from the query, nearest first.
+    slots: Vec<(u32, SlotLocation)>,
+    has_read_every_bucket: bool,
 }
 
 impl NestIndex {
-    /// What gives nineteen in twenty of the nearest. It stops growing where the cells start to.
+    /// Returns the effort that finds about 95% of the nearest files. It grows with the number of
+    /// buckets, up to the size of index at which the cells themselves begin to grow.
     pub fn default_effort(&self) -> SearchEffort {
-        SearchEffort::Probes(32 + self.model.functions.bucket_count().min(1 << 13) as usize / 128)
+        let bucket_count = self.model.functions.bucket_count().min(1 << 13) as usize;
+        SearchEffort::Probes(32 + bucket_count / 128)
     }
 
-    /// The nearest slots with their gaps, and whether it looked in every bucket.
-    fn nearest(
+    fn nearest_slots(
         &self,
         query: &MaskedFeatures,
         effort: SearchEffort,
-        points: usize,
-    ) -> Result<(Vec<(u32, Slot)>, bool), NestError> {
-        let (functions, mut best, mut page) =
-            (&self.model.functions, TopK::new(points), Page::default());
+        slot_count: usize,
+    ) -> Result<NearestSlots, NestError> {
+        let functions = &self.model.functions;
         let buckets = match effort {
-            SearchEffort::Probes(further) => functions.buckets_to_probe(query, further),
+            SearchEffort::Probes(extra_cells) => functions.buckets_to_probe(query, extra_cells),
             SearchEffort::AllBuckets => (0..functions.bucket_count()).collect(),
         };
+        let mut nearest = TopK::new(slot_count);
+        let mut page = BucketPage::default();
         for &bucket in &buckets {
-            for_each_within_bound(query, self.table.bucket(bucket).0, best.bound, |at, gap| {
-                best.offer(gap, Slot::Table(bucket, at))
+            let points = self.table.bucket_points(bucket);
+            for_each_within_bound(query, points, nearest.bound, |slot, distance| {
+                nearest.offer(distance, SlotLocation::Table { bucket, slot })
             });
-            for (tier, held) in self.segments.iter().enumerate() {
-                held.segment.turn_to(bucket, &mut page)?;
-                let slot =
-                    |at: usize| Slot::Segment(tier, (page.points()[at], page.list(at)).into());
-                for_each_within_bound(query, page.points(), best.bound, |at, gap| {
-                    best.offer(gap, slot(at))
+            for (segment_index, live) in self.segments.iter().enumerate() {
+                live.segment.read_bucket(bucket, &mut page)?;
+                for_each_within_bound(query, page.points(), nearest.bound, |slot, distance| {
+                    let slot = Box::new((page.points()[slot], page.file_list_range(slot)));
+                    nearest.offer(distance, SlotLocation::Segment { segment_index, slot })
                 });
             }
         }
-        Ok((best.into_sorted(), buckets.len() == functions.bucket_count() as usize))
+        let has_read_every_bucket = buckets.len() == functions.bucket_count() as usize;
+        Ok(NearestSlots { slots: nearest.into_sorted(), has_read_every_bucket })
     }
 
+    /// Returns the squared distances of the `point_count` nearest distinct points.
     #[cfg(any(test, feature = "lab"))]
     pub fn distinct_point_distances(
         &self,
         query: &MaskedFeatures,
         effort: SearchEffort,
-        points: usize,
+        point_count: usize,
     ) -> Result<Vec<u32>, NestError> {
-        // One point may have a slot in each tier.
-        let point = |(_, slot): &(u32, Slot)| match slot {
-            Slot::Table(bucket, at) => self.table.bucket(*bucket).0[*at],
-            Slot::Segment(_, slot) => slot.0,
-        };
-        let slots = self.nearest(query, effort, 2 * points)?.0.into_iter();
-        Ok(itertools::Itertools::unique_by(slots, point).take(points).map(|(gap, _)| gap).collect())
+        use itertools::Itertools;
+
+        // One point may have a slot in the table and in each segment, so extra slots are fetched.
+        let slots = self.nearest_slots(query, effort, 2 * point_count)?.slots;
+        let distinct = slots.into_iter().unique_by(|(_, location)| match location {
+            SlotLocation::Table { bucket, slot } => self.table.bucket_points(*bucket)[*slot],
+            SlotLocation::Segment { slot, .. } => slot.0,
+        });
+        Ok(distinct.take(point_count).map(|(distance, _)| distance).collect())
     }
 
-    /// Shows the files at the so many nearest points, the nearest first and with their gaps, until
-    /// `each` breaks. Says whether it looked in every bucket.
+    /// Calls `visit` with the squared distance and the path of each file at the `point_count`
+    /// nearest points, nearest first, until it breaks. Returns whether every bucket was read, in
+    /// which case the result is exact.
     pub fn search(
         &self,
         query: &MaskedFeatures,
         effort: SearchEffort,
-        points: usize,
-        mut each: impl FnMut(u32, &[u8]) -> ControlFlow<()>,
+        point_count: usize,
+        mut visit: impl FnMut(u32, &[u8]) -> ControlFlow<()>,
     ) -> Result<bool, NestError> {
-        let (slots, is_whole) = self.nearest(query, effort, points)?;
-        for (gap, slot) in slots {
-            let flow = match slot {
-                Slot::Table(bucket, at) => {
-                    self.table.bucket(bucket).1[at].iter().try_for_each(|path| each(gap, path))
+        let nearest = self.nearest_slots(query, effort, point_count)?;
+        for (distance, location) in nearest.slots {
+            let flow = match location {
+                SlotLocation::Table { bucket, slot } => {
+                    let paths = &self.table.bucket_paths(bucket)[slot];
+                    paths.iter().try_for_each(|path| visit(distance, path))
                 }
-                Slot::Segment(tier, slot) => {
-                    let (tier, (point, list)) = (&self.segments[tier], *slot);
-                    let show = |path: &[u8], print| {
-                        if tier.gone.contains(&print) {
+                SlotLocation::Segment { segment_index, slot } => {
+                    let live = &self.segments[segment_index];
+                    let (point, file_list) = *slot;
+                    live.segment.for_each_file_in_slot(&point, file_list, |path, fingerprint| {
+                        if live.tombstones.contains(&fingerprint) {
                             ControlFlow::Continue(())
                         } else {
-                            each(gap, path)
+                            visit(distance, path)
                         }
-                    };
-                    tier.segment.files_at(&point, list, show)?
+                    })?
                 }
             };
             if flow.is_break() {
                 break;
             }
         }
-        Ok(is_whole)
+        Ok(nearest.has_read_every_bucket)
     }
 }

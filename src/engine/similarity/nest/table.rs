@@ -1,5 +1,7 @@
-//! The cuckoo table in memory. A point takes a slot in one of its buckets or in one beside them, and
-//! if all are full it evicts another at random. Files at the same point share a slot.
+//! The cuckoo hash table that holds the newest files of a similarity index in memory.
+//!
+//! A point takes a slot in a bucket that it hashes to, or in an adjacent bucket. If all of those are
+//! full, it evicts another point at random. Files at the same point share a slot.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -11,121 +13,152 @@ use rand::{RngExt, SeedableRng};
 use super::hashing::HashFunctions;
 use crate::query::FeatureVector;
 
-/// After so many evictions an insert counts as looping.
-const MAX_LOOP: usize = 64;
-const MAX_LOAD: f64 = 0.9;
+/// An insert that has evicted this many points is assumed to be in an endless loop.
+const MAX_EVICTIONS_PER_INSERT: usize = 64;
+const MAX_LOAD_FACTOR: f64 = 0.9;
 
-pub type Paths = Vec<Box<[u8]>>;
+/// The paths of the files that share one slot.
+pub type SlotPaths = Vec<Box<[u8]>>;
 
+/// The slots of one bucket. The points are kept apart from the paths so that they can be scanned
+/// with vector instructions.
 #[derive(Clone, Default)]
 struct Bucket {
     points: Vec<FeatureVector>,
-    paths: Vec<Paths>,
+    paths: Vec<SlotPaths>,
+}
+
+impl Bucket {
+    fn swap_slot(&mut self, slot: usize, point: &mut FeatureVector, paths: &mut SlotPaths) {
+        std::mem::swap(&mut self.points[slot], point);
+        std::mem::swap(&mut self.paths[slot], paths);
+    }
 }
 
 pub struct CuckooTable {
     pub functions: Arc<HashFunctions>,
     buckets: Vec<Bucket>,
-    /// The slots of each bucket: now, and at the most.
-    depths: RangeInclusive<usize>,
-    slots: usize,
+    /// The capacity of each bucket. It doubles, up to the maximum, when an insert finds no room.
+    slots_per_bucket: usize,
+    max_slots_per_bucket: usize,
+    used_slot_count: usize,
     pub file_count: usize,
-    chance: SmallRng,
+    rng: SmallRng,
     pub eviction_count: u64,
 }
 
 impl CuckooTable {
-    pub fn new(functions: Arc<HashFunctions>, depths: RangeInclusive<usize>) -> Self {
-        let (buckets, chance) = (
-            vec![Bucket::default(); functions.bucket_count() as usize],
-            SmallRng::seed_from_u64(0),
-        );
-        Self { functions, buckets, depths, slots: 0, file_count: 0, chance, eviction_count: 0 }
+    /// Creates a table whose buckets start with the smallest number of slots in `slots_per_bucket`,
+    /// and may grow to the largest.
+    pub fn new(functions: Arc<HashFunctions>, slots_per_bucket: RangeInclusive<usize>) -> Self {
+        Self {
+            buckets: vec![Bucket::default(); functions.bucket_count() as usize],
+            functions,
+            slots_per_bucket: *slots_per_bucket.start(),
+            max_slots_per_bucket: *slots_per_bucket.end(),
+            used_slot_count: 0,
+            file_count: 0,
+            rng: SmallRng::seed_from_u64(0),
+            eviction_count: 0,
+        }
     }
 
     pub fn load_factor(&self) -> f64 {
-        self.slots as f64 / (self.buckets.len() * self.depths.start()) as f64
+        self.used_slot_count as f64 / (self.buckets.len() * self.slots_per_bucket) as f64
     }
 
-    pub fn bucket(&self, bucket: u32) -> (&[FeatureVector], &[Paths]) {
-        let Bucket { points, paths } = &self.buckets[bucket as usize];
-        (points, paths)
+    pub fn bucket_points(&self, bucket: u32) -> &[FeatureVector] {
+        &self.buckets[bucket as usize].points
     }
 
-    fn find(&self, places: &[u32], point: &FeatureVector) -> Option<(usize, usize)> {
-        let position = |&bucket: &u32| {
-            let points = &self.buckets[bucket as usize].points;
-            Some((
-                bucket as usize,
-                points.iter().position(|held| held[..8] == point[..8] && held == point)?,
-            ))
-        };
-        places.iter().find_map(position)
+    pub fn bucket_paths(&self, bucket: u32) -> &[SlotPaths] {
+        &self.buckets[bucket as usize].paths
     }
 
-    /// Says how far the point lies from its best bucket. If it returns `None` the table is as it was,
-    /// and is too full or would loop.
+    /// Returns the bucket and the slot that hold the point, if it is in one of `candidates`.
+    fn find_slot(&self, candidates: &[u32], point: &FeatureVector) -> Option<(usize, usize)> {
+        candidates.iter().find_map(|&bucket| {
+            // Comparing the first eight coordinates rejects most points with one instruction.
+            let is_same = |stored: &FeatureVector| stored[..8] == point[..8] && stored == point;
+            let slot = self.bucket_points(bucket).iter().position(is_same)?;
+            Some((bucket as usize, slot))
+        })
+    }
+
+    /// Adds a file, and returns the squared distance of its point from the centre of its best
+    /// bucket. Returns `None`, with every file where it was, if the table has no room.
     pub fn insert(&mut self, point: FeatureVector, path: &[u8]) -> Option<u32> {
-        let (choices, gap) = self.functions.home_buckets(&point);
-        let places = self.functions.candidate_buckets(&choices);
-        match self.find(&places, &point) {
-            Some((bucket, slot)) => self.buckets[bucket].paths[slot].push(path.into()),
-            None => {
-                let is_within_load = |table: &Self| {
-                    table.load_factor() * (table.slots + 1) as f64 <= MAX_LOAD * table.slots as f64
-                };
-                while !(is_within_load(self) && self.walk(point, vec![path.into()], places.clone()))
-                {
-                    let (now, most) = (*self.depths.start(), *self.depths.end());
-                    self.depths = (now < most).then_some(most.min(2 * now))?..=most;
+        let (home_buckets, distance) = self.functions.home_buckets(&point);
+        let candidates = self.functions.with_adjacent_buckets(&home_buckets);
+        if let Some((bucket, slot)) = self.find_slot(&candidates, &point) {
+            self.buckets[bucket].paths[slot].push(path.into());
+        } else {
+            while !(self.is_below_max_load()
+                && self.place_by_eviction(point, vec![path.into()], candidates.clone()))
+            {
+                if self.slots_per_bucket >= self.max_slots_per_bucket {
+                    return None;
                 }
-                self.slots += 1;
+                self.slots_per_bucket = self.max_slots_per_bucket.min(2 * self.slots_per_bucket);
             }
+            self.used_slot_count += 1;
         }
         self.file_count += 1;
-        Some(gap)
+        Some(distance)
     }
 
-    /// If the random walk does not end, it is undone.
-    fn walk(&mut self, mut point: FeatureVector, mut paths: Paths, mut places: Vec<u32>) -> bool {
-        let (mut trail, depth) = (Vec::<(usize, usize)>::new(), *self.depths.start());
-        let swap =
-            |bucket: &mut Bucket, slot: usize, point: &mut FeatureVector, paths: &mut Paths| {
-                std::mem::swap(&mut bucket.points[slot], point);
-                std::mem::swap(&mut bucket.paths[slot], paths);
-            };
-        for _ in 0..MAX_LOOP {
-            if let Some(&free) =
-                places.iter().find(|&&it| self.buckets[it as usize].points.len() < depth)
-            {
-                self.buckets[free as usize].points.push(point);
-                self.buckets[free as usize].paths.push(paths);
+    /// Returns whether one more slot can be used without passing the maximum load factor.
+    fn is_below_max_load(&self) -> bool {
+        let used = self.used_slot_count;
+        self.load_factor() * (used + 1) as f64 <= MAX_LOAD_FACTOR * used as f64
+    }
+
+    /// Puts a point in a free slot, evicting others at random to make room. If that does not end,
+    /// it undoes the evictions and returns false.
+    fn place_by_eviction(
+        &mut self,
+        mut point: FeatureVector,
+        mut paths: SlotPaths,
+        mut candidates: Vec<u32>,
+    ) -> bool {
+        let capacity = self.slots_per_bucket;
+        let mut evictions = Vec::<(u32, usize)>::new();
+        for _ in 0..MAX_EVICTIONS_PER_INSERT {
+            let has_room = |&&bucket: &&u32| self.bucket_points(bucket).len() < capacity;
+            if let Some(&bucket) = candidates.iter().find(has_room) {
+                self.buckets[bucket as usize].points.push(point);
+                self.buckets[bucket as usize].paths.push(paths);
                 return true;
             }
-            places.retain(|&place| trail.last().is_none_or(|&(last, _)| last != place as usize));
-            let Some(&bucket) = places.choose(&mut self.chance) else { break };
-            let slot = self.chance.random_range(..depth);
-            swap(&mut self.buckets[bucket as usize], slot, &mut point, &mut paths);
-            trail.push((bucket as usize, slot));
+            if let Some(&(evicted_from, _)) = evictions.last() {
+                candidates.retain(|&bucket| bucket != evicted_from);
+            }
+            let Some(&bucket) = candidates.choose(&mut self.rng) else { break };
+            let slot = self.rng.random_range(..capacity);
+            self.buckets[bucket as usize].swap_slot(slot, &mut point, &mut paths);
+            evictions.push((bucket, slot));
             self.eviction_count += 1;
-            places = self.functions.candidate_buckets(&self.functions.home_buckets(&point).0);
+            candidates = self.functions.candidate_buckets(&point);
         }
-        for (bucket, slot) in trail.into_iter().rev() {
-            swap(&mut self.buckets[bucket], slot, &mut point, &mut paths);
+        for (bucket, slot) in evictions.into_iter().rev() {
+            self.buckets[bucket as usize].swap_slot(slot, &mut point, &mut paths);
         }
         false
     }
 
-    /// Says whether it was there.
-    pub fn remove(&mut self, places: &[u32], point: &FeatureVector, path: &[u8]) -> bool {
-        let Some((bucket, slot)) = self.find(places, point) else { return false };
+    /// Removes a file from whichever of the `candidates` buckets holds it, and returns whether one did.
+    pub fn remove(&mut self, candidates: &[u32], point: &FeatureVector, path: &[u8]) -> bool {
+        let Some((bucket, slot)) = self.find_slot(candidates, point) else { return false };
         let Bucket { points, paths } = &mut self.buckets[bucket];
-        let Some(at) = paths[slot].iter().position(|held| **held == *path) else { return false };
-        paths[slot].swap_remove(at);
+        let Some(index) = paths[slot].iter().position(|stored| **stored == *path) else {
+            return false;
+        };
+        paths[slot].swap_remove(index);
         self.file_count -= 1;
         if paths[slot].is_empty() {
-            drop((points.swap_remove(slot), paths.swap_remove(slot)));
-            self.slots -= 1;
+            points.swap_remove(slot);
+            paths.swap_remove(slot);
+            self.used_slot_count -= 1;
         }
         true
     }

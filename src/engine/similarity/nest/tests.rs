@@ -1,28 +1,41 @@
+//! Tests the similarity index against a plain map of the files that it should contain.
+
 use std::collections::BTreeMap;
 use std::ops::ControlFlow;
+use std::path::Path;
 
 use itertools::Itertools;
+use proptest::collection::vec;
+use proptest::prelude::*;
 use rand::rngs::SmallRng;
-use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 
 use super::distance::for_each_within_bound;
 use super::*;
-use crate::query::{FEATURE_DIMENSIONS, MaskedFeatures};
+use crate::query::{FEATURE_DIMENSIONS, FeatureVector, MaskedFeatures};
+use crate::testing::property_config;
 
 type ExpectedFiles = BTreeMap<Vec<u8>, FeatureVector>;
 
-/// In clumps, and often the same.
-fn random_point(chance: &mut SmallRng) -> FeatureVector {
-    let (clump, spread) = (chance.random_range(-4..4_i8), [1, 30][chance.random_range(0..2)]);
-    std::array::from_fn(|at| {
-        (clump * 9).wrapping_mul(at as i8 % 5).wrapping_add(chance.random_range(0..spread))
+/// Draws a point from one of eight clusters. Half of the points are exactly at a cluster's corner,
+/// so many files share a point.
+fn clustered_point(rng: &mut SmallRng) -> FeatureVector {
+    let cluster = rng.random_range(-4..4_i8);
+    let spread = [1, 30][rng.random_range(0..2)];
+    std::array::from_fn(|dimension| {
+        (cluster * 9).wrapping_mul(dimension as i8 % 5).wrapping_add(rng.random_range(0..spread))
     })
 }
 
-fn learn_model(hashing: HashingMethod, count: usize, chance: &mut SmallRng) -> HashModel {
+fn any_clustered_point() -> impl Strategy<Value = FeatureVector> {
+    any::<u64>().prop_map(|seed| clustered_point(&mut SmallRng::seed_from_u64(seed)))
+}
+
+fn learn_model(hashing: HashingMethod, sample_size: usize, rng: &mut SmallRng) -> HashModel {
     let mut sample = PointReservoir::default();
-    (0..count).for_each(|_| sample.offer(|| random_point(chance)));
+    for _ in 0..sample_size {
+        sample.offer(|| clustered_point(rng));
+    }
     HashModel::learn(sample, hashing)
 }
 
@@ -32,182 +45,240 @@ fn search_all(
     effort: SearchEffort,
 ) -> Vec<(u32, Vec<u8>)> {
     let mut found = Vec::new();
-    let note = |gap, path: &[u8]| (found.push((gap, path.to_vec())), ControlFlow::Continue(())).1;
-    index.search(query, effort, usize::MAX, note).unwrap();
+    let collect = |distance, path: &[u8]| {
+        found.push((distance, path.to_vec()));
+        ControlFlow::Continue(())
+    };
+    index.search(query, effort, usize::MAX, collect).unwrap();
     found
 }
 
-fn reopen_index(dir: &std::path::Path, truth: &ExpectedFiles) -> NestIndex {
-    let mut stored = NestIndex::open(dir).unwrap().unwrap();
-    truth.iter().for_each(|(path, point)| stored.keep_file(*point, path).unwrap());
-    stored.finish().unwrap()
+fn reopen_index(dir: &Path, expected: &ExpectedFiles) -> NestIndex {
+    let mut reconciler = NestIndex::open(dir).unwrap().unwrap();
+    for (path, point) in expected {
+        reconciler.keep_file(*point, path).unwrap();
+    }
+    reconciler.finish().unwrap()
 }
 
 #[track_caller]
-fn assert_index_has_exactly(index: &NestIndex, truth: &ExpectedFiles, query: FeatureVector) {
+fn assert_index_has_exactly(index: &NestIndex, expected: &ExpectedFiles, query: FeatureVector) {
     let query = MaskedFeatures::unmasked(query);
-    let all = search_all(index, &query, SearchEffort::AllBuckets);
-    assert!(all.is_sorted_by_key(|(gap, _)| *gap));
-    assert!(
-        all.into_iter()
-            .sorted()
-            .eq(truth.iter().map(|(path, at)| (query.squared_distance(at), path.clone())).sorted())
-    );
-    for (path, point) in truth.iter().step_by(40) {
-        assert!(
-            search_all(index, &MaskedFeatures::unmasked(*point), SearchEffort::Probes(1))
-                .contains(&(0, path.clone()))
-        );
+    let found = search_all(index, &query, SearchEffort::AllBuckets);
+    assert!(found.is_sorted_by_key(|(distance, _)| *distance));
+    let by_brute_force =
+        expected.iter().map(|(path, point)| (query.squared_distance(point), path.clone()));
+    assert!(found.into_iter().sorted().eq(by_brute_force.sorted()));
+    for (path, point) in expected.iter().step_by(40) {
+        let nearby = search_all(index, &MaskedFeatures::unmasked(*point), SearchEffort::Probes(1));
+        assert!(nearby.contains(&(0, path.clone())));
     }
 }
 
-#[test]
-fn no_insert_removal_flush_compaction_or_restart_loses_or_brings_back_a_file() {
-    for (seed, hashing) in [HashingMethod::Learned, HashingMethod::Learned, HashingMethod::Paper]
-        .into_iter()
-        .enumerate()
-    {
-        let (dir, chance) =
-            (tempfile::tempdir().unwrap(), &mut SmallRng::seed_from_u64(seed as u64));
-        let model = learn_model(hashing, [3000, 0, 100][seed], chance);
-        let (mut index, mut truth) =
-            (NestIndex::create(dir.path(), model).unwrap(), ExpectedFiles::new());
-        for step in 0..[4000, 4000, 800][seed] {
-            let path =
-                format!("/dir{}/file{}", chance.random_range(0..9), chance.random_range(0..90))
-                    .into_bytes();
-            let old = truth.remove(&path).inspect(|old| index.remove(old, &path).unwrap());
-            if chance.random_bool(0.7) {
-                let new = old.filter(|_| chance.random()).unwrap_or_else(|| random_point(chance));
-                index.insert(new, &path).unwrap();
-                truth.insert(path, new);
-            }
-            match chance.random_range(0..400) {
-                0 => index.compact().unwrap(),
-                1 => index = reopen_index(dir.path(), &truth),
-                2..6 => index.max_table_files = chance.random_range(10..500),
-                _ if step % 400 == 399 => {
-                    assert_index_has_exactly(&index, &truth, random_point(chance))
+#[derive(Clone, Debug)]
+enum IndexOperation {
+    /// Removes the file if it exists, and inserts it at `point`, or at its old point if
+    /// `keeps_point` is set.
+    Put {
+        path: Vec<u8>,
+        point: FeatureVector,
+        keeps_point: bool,
+    },
+    Remove {
+        path: Vec<u8>,
+    },
+    Compact,
+    Restart,
+    SetMaxTableFiles(usize),
+}
+
+fn any_operation() -> impl Strategy<Value = IndexOperation> {
+    let path = || (0..9, 0..90).prop_map(|(dir, file)| format!("/dir{dir}/file{file}").into());
+    prop_oneof![
+        280 => (path(), any_clustered_point(), any::<bool>())
+            .prop_map(|(path, point, keeps_point)| IndexOperation::Put { path, point, keeps_point }),
+        120 => path().prop_map(|path| IndexOperation::Remove { path }),
+        1 => Just(IndexOperation::Compact),
+        1 => Just(IndexOperation::Restart),
+        4 => (10..500_usize).prop_map(IndexOperation::SetMaxTableFiles),
+    ]
+}
+
+/// Applies the operations to a new index and to a map, and compares the two every 400 steps.
+fn check_operations(hashing: HashingMethod, sample_size: usize, operations: Vec<IndexOperation>) {
+    let dir = tempfile::tempdir().unwrap();
+    let rng = &mut SmallRng::seed_from_u64(0);
+    let mut index = NestIndex::create(dir.path(), learn_model(hashing, sample_size, rng)).unwrap();
+    let mut expected = ExpectedFiles::new();
+    for batch in operations.chunks(400) {
+        for operation in batch.iter().cloned() {
+            match operation {
+                IndexOperation::Put { path, mut point, keeps_point } => {
+                    if let Some(old_point) = expected.remove(&path) {
+                        index.remove(&old_point, &path).unwrap();
+                        if keeps_point {
+                            point = old_point;
+                        }
+                    }
+                    index.insert(point, &path).unwrap();
+                    expected.insert(path, point);
                 }
-                _ => {}
+                IndexOperation::Remove { path } => {
+                    if let Some(old_point) = expected.remove(&path) {
+                        index.remove(&old_point, &path).unwrap();
+                    }
+                }
+                IndexOperation::Compact => index.compact().unwrap(),
+                IndexOperation::Restart => index = reopen_index(dir.path(), &expected),
+                IndexOperation::SetMaxTableFiles(count) => index.max_table_files = count,
             }
         }
+        assert_index_has_exactly(&index, &expected, clustered_point(rng));
     }
 }
 
+proptest! {
+    #![proptest_config(property_config(1))]
+
+    #[test]
+    fn no_operation_loses_or_revives_a_file_with_learned_hashing(
+        operations in vec(any_operation(), 3600..4400),
+    ) {
+        check_operations(HashingMethod::Learned, 3000, operations);
+    }
+
+    #[test]
+    fn no_operation_loses_or_revives_a_file_with_hashing_learned_from_no_files(
+        operations in vec(any_operation(), 3600..4400),
+    ) {
+        check_operations(HashingMethod::Learned, 0, operations);
+    }
+
+    #[test]
+    fn no_operation_loses_or_revives_a_file_with_random_projections(
+        operations in vec(any_operation(), 700..800),
+    ) {
+        check_operations(HashingMethod::Paper, 100, operations);
+    }
+}
+
+fn remove_from_table(table: &mut CuckooTable, point: &FeatureVector) -> bool {
+    let buckets = table.functions.candidate_buckets(point);
+    table.remove(&buckets, point, b"")
+}
+
 #[test]
-fn a_table_evicts_up_to_nine_tenths_full_and_an_insert_that_fails_changes_nothing() {
-    let chance = &mut SmallRng::seed_from_u64(1);
-    let mut table =
-        CuckooTable::new(HashFunctions::PStable(PStableHashes::new(10.0, 300)).into(), 1..=2);
+fn a_table_fills_to_nine_tenths_and_a_failed_insert_changes_nothing() {
+    let rng = &mut SmallRng::seed_from_u64(1);
+    let functions = HashFunctions::PStable(PStableHashes::new(10.0, 300));
+    let mut table = CuckooTable::new(functions.into(), 1..=2);
     let mut points: Vec<FeatureVector> =
-        (0..600).map(|_| std::array::from_fn(|_| chance.random())).collect();
+        (0..600).map(|_| std::array::from_fn(|_| rng.random())).collect();
 
     points.retain(|point| table.insert(*point, b"").is_some());
 
     assert_eq!((points.len(), table.load_factor()), (540, 0.9));
-    assert!(points.iter().all(|point| table.remove(
-        &table.functions.candidate_buckets(&table.functions.home_buckets(point).0),
-        point,
-        b""
-    )));
+    assert!(points.iter().all(|point| remove_from_table(&mut table, point)));
 
-    let mut crowded =
-        CuckooTable::new(HashFunctions::PStable(PStableHashes::new(6000.0, 5000)).into(), 1..=1);
-    let mut points: Vec<FeatureVector> = (0..1500).map(|_| random_point(chance)).unique().collect();
-    let tried = points.len();
+    let functions = HashFunctions::PStable(PStableHashes::new(6000.0, 5000));
+    let mut crowded = CuckooTable::new(functions.into(), 1..=1);
+    let mut points: Vec<FeatureVector> = (0..1500).map(|_| clustered_point(rng)).unique().collect();
+    let attempted_count = points.len();
     points.retain(|point| crowded.insert(*point, b"").is_some());
-    assert!(crowded.eviction_count > 0 && points.len() < tried);
-    assert!(points.iter().all(|it| crowded.remove(
-        &crowded.functions.candidate_buckets(&crowded.functions.home_buckets(it).0),
-        it,
-        b""
-    )));
+    assert!(crowded.eviction_count > 0 && points.len() < attempted_count);
+    assert!(points.iter().all(|point| remove_from_table(&mut crowded, point)));
 }
 
 #[test]
 fn a_damaged_segment_is_detected_and_rebuilt_on_restart() {
-    let (dir, chance) = (tempfile::tempdir().unwrap(), &mut SmallRng::seed_from_u64(1));
-    drop(NestIndex::create(dir.path(), learn_model(HashingMethod::Learned, 600, chance)));
-    let truth: ExpectedFiles =
-        (0..100).map(|at| (format!("/d{}/f{at}", at % 7).into(), random_point(chance))).collect();
-    for _ in 0..40 {
-        let index = reopen_index(dir.path(), &truth);
-        let file = &index.segments[0].segment.path;
-        let mut bytes = std::fs::read(file).unwrap();
-        let at = chance.random_range(..bytes.len());
-        if chance.random() {
-            bytes[at] ^= 1
-        } else {
-            bytes.truncate(at)
-        }
-        std::fs::write(file, bytes).unwrap();
+    let dir = tempfile::tempdir().unwrap();
+    let rng = &mut SmallRng::seed_from_u64(1);
+    NestIndex::create(dir.path(), learn_model(HashingMethod::Learned, 600, rng)).unwrap();
+    let expected: ExpectedFiles = (0..100)
+        .map(|number| (format!("/d{}/f{number}", number % 7).into(), clustered_point(rng)))
+        .collect();
+    let points = expected.values().copied().collect_vec();
 
-        let is_true =
-            |_, path: &[u8]| (assert!(truth.contains_key(path)), ControlFlow::Continue(())).1;
-        let _may_be_noticed = index.search(
-            &MaskedFeatures::unmasked([0; FEATURE_DIMENSIONS]),
-            SearchEffort::AllBuckets,
-            100,
-            is_true,
-        );
-        assert_index_has_exactly(
-            &reopen_index(dir.path(), &truth),
-            &truth,
-            *truth.values().choose(chance).unwrap(),
-        );
-    }
+    proptest!(property_config(40), |(
+        position in any::<prop::sample::Index>(),
+        truncates in any::<bool>(),
+        query in prop::sample::select(points),
+    )| {
+        let index = reopen_index(dir.path(), &expected);
+        let segment_path = &index.segments[0].segment.path;
+        let mut bytes = std::fs::read(segment_path).unwrap();
+        let offset = position.index(bytes.len());
+        if truncates {
+            bytes.truncate(offset);
+        } else {
+            bytes[offset] ^= 1;
+        }
+        std::fs::write(segment_path, bytes).unwrap();
+
+        let assert_exists = |_, path: &[u8]| {
+            assert!(expected.contains_key(path));
+            ControlFlow::Continue(())
+        };
+        // The search may fail on the damage, but it must never return a path that does not exist.
+        let origin = MaskedFeatures::unmasked([0; FEATURE_DIMENSIONS]);
+        index.search(&origin, SearchEffort::AllBuckets, 100, assert_exists).ok();
+        assert_index_has_exactly(&reopen_index(dir.path(), &expected), &expected, query);
+    });
 }
 
 #[test]
 fn many_files_at_one_point_share_a_slot_and_can_all_be_removed() {
-    let (dir, chance) = (tempfile::tempdir().unwrap(), &mut SmallRng::seed_from_u64(1));
-    let (mut index, same) = (
-        NestIndex::create(dir.path(), learn_model(HashingMethod::Learned, 0, chance)).unwrap(),
-        random_point(chance),
-    );
-    let paths = || (0..70_000).map(|at| format!("/{at}/same").into_bytes());
-    paths().for_each(|path| index.insert(same, &path).unwrap());
+    let dir = tempfile::tempdir().unwrap();
+    let rng = &mut SmallRng::seed_from_u64(1);
+    let model = learn_model(HashingMethod::Learned, 0, rng);
+    let mut index = NestIndex::create(dir.path(), model).unwrap();
+    let point = clustered_point(rng);
+    let paths = || (0..70_000).map(|number| format!("/{number}/same").into_bytes());
+    for path in paths() {
+        index.insert(point, &path).unwrap();
+    }
     index.finish_loading().unwrap();
 
-    paths().skip(1).for_each(|path| index.remove(&same, &path).unwrap());
+    for path in paths().skip(1) {
+        index.remove(&point, &path).unwrap();
+    }
 
-    assert_eq!(
-        search_all(&index, &MaskedFeatures::unmasked(same), SearchEffort::Probes(1)),
-        [(0, b"/0/same".into())]
-    );
+    let found = search_all(&index, &MaskedFeatures::unmasked(point), SearchEffort::Probes(1));
+    assert_eq!(found, [(0, b"/0/same".into())]);
 }
 
 #[test]
-fn files_of_a_new_kind_are_drift_and_more_of_the_same_are_not() {
-    let (dir, chance) = (tempfile::tempdir().unwrap(), &mut SmallRng::seed_from_u64(1));
+fn the_index_drifts_only_if_new_files_differ_from_those_it_learned_from() {
+    let dir = tempfile::tempdir().unwrap();
+    let rng = &mut SmallRng::seed_from_u64(1);
     for shift in [0, 60] {
-        let mut index =
-            NestIndex::create(dir.path(), learn_model(HashingMethod::Learned, 2000, chance))
-                .unwrap();
-        (0..1600_u32).for_each(|at| {
-            index
-                .insert(random_point(chance).map(|it| it.wrapping_add(shift)), &at.to_le_bytes())
-                .unwrap()
-        });
+        let model = learn_model(HashingMethod::Learned, 2000, rng);
+        let mut index = NestIndex::create(dir.path(), model).unwrap();
+        for number in 0..1600_u32 {
+            let point = clustered_point(rng).map(|coordinate| coordinate.wrapping_add(shift));
+            index.insert(point, &number.to_le_bytes()).unwrap();
+        }
         assert_eq!(index.has_drifted(), shift > 0);
     }
 }
 
-#[test]
-fn vectorised_distances_equal_scalar_distances() {
-    let chance = &mut SmallRng::seed_from_u64(1);
-    let points: Vec<FeatureVector> = (0..100)
-        .map(|_| std::array::from_fn(|_| chance.random()))
-        .chain([[-128; FEATURE_DIMENSIONS]; 9])
-        .collect();
-    let query = MaskedFeatures {
-        point: [127; FEATURE_DIMENSIONS],
-        mask: std::array::from_fn(|at| -i8::from(at % 7 > 0)),
-    };
-    let mut gaps = Vec::new();
-    for_each_within_bound(&query, &points, u32::MAX, |at, gap| (gaps.push((at, gap)), u32::MAX).1);
-    assert!(
-        gaps.into_iter().eq(points.iter().map(|point| query.squared_distance(point)).enumerate())
-    );
+proptest! {
+    #![proptest_config(property_config(8))]
+
+    #[test]
+    fn vectorised_distances_equal_scalar_distances(mut points in vec(any::<FeatureVector>(), 0..120)) {
+        // These points are as far from the query as a point can be, so they would show an overflow.
+        points.extend([[-128; FEATURE_DIMENSIONS]; 9]);
+        let query = MaskedFeatures {
+            point: [127; FEATURE_DIMENSIONS],
+            mask: std::array::from_fn(|dimension| -i8::from(dimension % 7 > 0)),
+        };
+        let mut distances = Vec::new();
+        for_each_within_bound(&query, &points, u32::MAX, |index, distance| {
+            distances.push((index, distance));
+            u32::MAX
+        });
+        let scalar_distances = points.iter().map(|point| query.squared_distance(point)).enumerate();
+        prop_assert_eq!(distances, scalar_distances.collect_vec());
+    }
 }

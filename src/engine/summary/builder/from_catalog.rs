@@ -1,157 +1,136 @@
-//! The summary of a root that has a catalog, which it follows.
+//! Keeps the summary of a root current by following the changes to the root's catalog.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant, SystemTime};
 
-use foldhash::HashMap;
-use tracing::debug;
-
-use super::root_keys::Draft;
-use super::{Assignment, Desk};
+use super::owner_keys::OwnerKeys;
+use super::root_keys::RootKeys;
+use super::shared_state::{BuilderContext, RootAssignment};
+use crate::base::worker::WorkerStatus;
 use crate::engine::catalog::{CatalogEntry, CatalogFollower};
-use crate::engine::summary::{
-    CountChange, Summary, SummaryDelta, SummaryKey, SummaryTag, SummaryTrust,
-};
-use crate::query::accounts::{self, AccountDatabase};
+use crate::engine::summary::{CountChange, Summary, SummaryDelta, SummaryTrust};
 
-const LOOK_EVERY: Duration = Duration::from_secs(1);
-/// A catalog that is being watched is never older than this when it has news.
-const FRESH: Duration = Duration::from_secs(3);
-/// How often the names of owners are looked up again, if no local account has changed.
-const RENAME_EVERY: Duration = Duration::from_secs(60);
+/// If the catalog publishes nothing for this long, the builder asks it to confirm that it is current.
+const CATALOG_POLL_INTERVAL: Duration = Duration::from_secs(1);
+/// A fully watched catalog is never older than this when it publishes. An older one relies on scans.
+const MAX_WATCHED_CATALOG_AGE: Duration = Duration::from_secs(3);
 
-/// Returns the last summary that it published.
-pub fn run(desk: &Desk, assignment: &Assignment, mut follower: CatalogFollower) -> Summary {
-    let mut last = Summary::default();
-    while !desk.is_ending(assignment) {
-        follow(desk, assignment, &mut follower, &mut last);
-        desk.publish(assignment, None, Vec::new(), |part| {
-            (part.trust, part.edition) = (SummaryTrust::Incomplete, follower.revision)
+/// Publishes the root's summary until the builder is stopped, and returns the last one published.
+pub fn follow_catalog(
+    context: &BuilderContext,
+    assignment: &RootAssignment,
+    mut follower: CatalogFollower,
+    status: &WorkerStatus,
+) -> Summary {
+    let mut last_summary = Summary::default();
+    while !context.should_stop(assignment) {
+        follow_while_available(context, assignment, &mut follower, &mut last_summary, status);
+        status.set_progress("waiting for the catalog");
+        context.publish(assignment, None, Vec::new(), |root| {
+            root.trust = SummaryTrust::Incomplete;
+            root.revision = follower.revision;
         });
-        follower.wait_for_change(LOOK_EVERY);
+        follower.wait_for_change(CATALOG_POLL_INTERVAL);
     }
-    last
+    last_summary
 }
 
-/// Until the catalog is gone.
-fn follow(
-    desk: &Desk,
-    assignment: &Assignment,
+/// Builds a summary from nothing, and updates it until the catalog becomes unavailable.
+fn follow_while_available(
+    context: &BuilderContext,
+    assignment: &RootAssignment,
     follower: &mut CatalogFollower,
-    last: &mut Summary,
+    last_summary: &mut Summary,
+    status: &WorkerStatus,
 ) {
-    let (mut draft, mut owners) = (Draft::new(assignment.reads_xml), Owners::default());
-    let (mut start, mut dated, mut is_first) = (None, None, true);
-    while !desk.is_ending(assignment) {
-        let Some(stand) = follower.advance(|old, new| take(&mut draft, &mut owners, old, new))
-        else {
-            return;
-        };
-        let has_moved = start.as_ref().map(Arc::as_ptr) != stand.start.as_ref().map(Arc::as_ptr);
-        if let Some(start) = stand.start.as_ref().filter(|_| owners.may_have_changed() || has_moved)
-        {
-            draft.set_others(start, owners.keys());
+    let mut keys = RootKeys::new(assignment.reads_xml);
+    let mut owners = OwnerKeys::default();
+    let mut catalog_time = CatalogTimeConverter::default();
+    let mut last_start = None;
+    let mut is_first_pass = true;
+    while !context.should_stop(assignment) {
+        let busy = status.busy();
+        let position = follower.advance(|old, new| apply_change(&mut keys, &mut owners, old, new));
+        let Some(position) = position else { return };
+        if let Some(start) = &position.start {
+            let is_same_start = last_start.as_ref().is_some_and(|last| Arc::ptr_eq(last, start));
+            if !is_same_start || owners.may_have_changed() {
+                keys.replace_extra_keys(start, owners.look_up_keys(status));
+            }
         }
-        start = stand.start;
-        let (summary, mut delta) = draft.counters.commit();
-        if std::mem::take(&mut is_first) {
-            delta = SummaryDelta::between(last, &summary);
-        }
-        *last = summary.clone();
+        last_start = position.start;
 
-        dated = dated.filter(|&(date, _)| Some(date) == stand.current_as_of);
-        dated = dated.or_else(|| Some((stand.current_as_of?, instant(stand.current_as_of?)?)));
-        let change = (!delta.0.is_empty()).then_some((summary, delta));
-        desk.publish(assignment, change, draft.not_entered(), |part| {
-            part.trust = match dated {
-                Some((_, then)) if then.elapsed() < FRESH => SummaryTrust::Current(then),
-                Some((_, then)) => SummaryTrust::AsOf(then),
-                None => SummaryTrust::Incomplete,
-            };
-            (part.edition, part.trouble) = (follower.revision, draft.trouble());
-        });
-        follower.wait_for_change(LOOK_EVERY);
+        let (summary, mut delta) = keys.commit();
+        if is_first_pass {
+            // The counts have started from zero, but the node still has the summary from before.
+            delta = SummaryDelta::between(last_summary, &summary);
+        }
+        let has_changed = !delta.0.is_empty();
+        if is_first_pass || has_changed {
+            status.set_progress(format_args!("{} keys", summary.set_bit_count()));
+        }
+        is_first_pass = false;
+        *last_summary = summary.clone();
+
+        let current_as_of = catalog_time.to_instant(position.current_as_of);
+        context.publish(
+            assignment,
+            has_changed.then_some((summary, delta)),
+            keys.not_entered(),
+            |root| {
+                root.trust = match current_as_of {
+                    Some(time) if time.elapsed() < MAX_WATCHED_CATALOG_AGE => {
+                        SummaryTrust::Current(time)
+                    }
+                    Some(time) => SummaryTrust::AsOf(time),
+                    None => SummaryTrust::Incomplete,
+                };
+                root.revision = follower.revision;
+                root.warning = keys.skipped_xml_warning();
+            },
+        );
+        drop(busy);
+        follower.wait_for_change(CATALOG_POLL_INTERVAL);
     }
 }
 
-fn instant(date: SystemTime) -> Option<Instant> {
-    Instant::now().checked_sub(date.elapsed().unwrap_or_else(|ahead| ahead.duration()))
+/// Converts a catalog's wall-clock time to a monotonic one. It remembers its last result, so that the
+/// same time always gives the same instant, and an unchanged catalog does not look like a change.
+#[derive(Default)]
+struct CatalogTimeConverter {
+    last: Option<(SystemTime, Instant)>,
 }
 
-fn take(
-    draft: &mut Draft,
-    owners: &mut Owners,
+impl CatalogTimeConverter {
+    fn to_instant(&mut self, time: Option<SystemTime>) -> Option<Instant> {
+        if self.last.map(|(last_time, _)| last_time) != time {
+            self.last = time.and_then(|time| {
+                let age = time.elapsed().unwrap_or_else(|ahead| ahead.duration());
+                Some((time, Instant::now().checked_sub(age)?))
+            });
+        }
+        self.last.map(|(_, instant)| instant)
+    }
+}
+
+/// Updates the keys for an entry that has been added, removed or modified.
+fn apply_change(
+    keys: &mut RootKeys,
+    owners: &mut OwnerKeys,
     old: Option<CatalogEntry<'_>>,
     new: Option<CatalogEntry<'_>>,
 ) {
-    let nature = |seen: Option<CatalogEntry<'_>>| {
-        seen.map(|seen| (seen.kind, seen.is_unread, seen.boundary))
-    };
-    for (seen, sign) in [(new, CountChange::Add), (old, CountChange::Remove)] {
-        let Some(seen) = seen else { continue };
-        owners.count(seen, sign);
-        if nature(old) != nature(new) {
-            draft.count(seen, sign);
+    // Besides its path, an entry's keys depend only on these, so a new size or time changes none.
+    let key_inputs = |entry: CatalogEntry<'_>| (entry.kind, entry.is_unread, entry.boundary);
+    let have_keys_changed = old.map(key_inputs) != new.map(key_inputs);
+    for (entry, change) in [(new, CountChange::Add), (old, CountChange::Remove)] {
+        let Some(entry) = entry else { continue };
+        owners.count_entry(entry.attributes, change);
+        if have_keys_changed {
+            keys.count_entry(entry, change);
         }
     }
-    if let Some(seen) = new.or(old) {
-        draft.read(seen.path, new.map(|new| new.kind));
+    if let Some(entry) = new.or(old) {
+        keys.refresh_xml_keys(entry.path, new.map(|new| new.kind));
     }
-}
-
-/// An account can be renamed with no change to any file, so these are counted by number.
-#[derive(Default)]
-struct Owners {
-    /// For each uid and gid, how many entries have both.
-    counts: HashMap<(u32, u32), i64>,
-    /// When their names were last looked up, and when the local accounts had changed by then.
-    named: Option<(Instant, [Option<SystemTime>; 2])>,
-}
-
-impl Owners {
-    fn count(&mut self, seen: CatalogEntry<'_>, sign: CountChange) {
-        let ids = (seen.attributes.uid, seen.attributes.gid);
-        let count = self.counts.entry(ids).or_default();
-        let was_none = *count == 0;
-        *count += sign as i64;
-        if *count == 0 {
-            self.counts.remove(&ids);
-        } else if !was_none {
-            return;
-        }
-        self.named = None;
-    }
-
-    fn may_have_changed(&self) -> bool {
-        self.named
-            .is_none_or(|(then, dates)| then.elapsed() > RENAME_EVERY || dates != account_dates())
-    }
-
-    fn keys(&mut self) -> Vec<SummaryKey> {
-        self.named = Some((Instant::now(), account_dates()));
-        accounts::clear_name_cache();
-        let mut keys = Vec::new();
-        for &(uid, gid) in self.counts.keys() {
-            keys.extend([SummaryTag::Uid(uid), SummaryTag::Gid(gid)].map(SummaryKey::tag));
-            match (
-                accounts::name_by_id(AccountDatabase::Users, uid),
-                accounts::name_by_id(AccountDatabase::Groups, gid),
-            ) {
-                (Ok(owner), Ok(group)) => {
-                    keys.extend(
-                        [SummaryTag::Owner(&owner), SummaryTag::Group(&group)].map(SummaryKey::tag),
-                    );
-                }
-                (Err(error), _) | (_, Err(error)) => {
-                    debug!("{error}, so the summary rules out no owner or group for now");
-                    return vec![SummaryKey::tag(SummaryTag::NoAttributes)];
-                }
-            }
-        }
-        keys
-    }
-}
-
-fn account_dates() -> [Option<SystemTime>; 2] {
-    ["/etc/passwd", "/etc/group"].map(|file| std::fs::metadata(file).ok()?.modified().ok())
 }

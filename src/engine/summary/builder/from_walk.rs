@@ -1,12 +1,14 @@
-//! The summary of a root that keeps no catalog, from a paced walk of its names.
+//! Builds the summary of a root that has no catalog, by walking its names again and again at a limited
+//! rate.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use itertools::Itertools;
 
-use super::root_keys::Draft;
-use super::{Assignment, Desk, State};
+use super::root_keys::RootKeys;
+use super::shared_state::{BuilderContext, BuilderState, RootAssignment};
+use crate::base::worker::WorkerStatus;
 use crate::engine::catalog::CatalogEntry;
 use crate::engine::summary::{
     CountChange, Summary, SummaryDelta, SummaryKey, SummaryTag, SummaryTrust,
@@ -15,110 +17,134 @@ use crate::engine::summary::{
 use crate::engine::walk::{self, PathRequest, PermissionCheckedTree, WalkContext, WalkControl};
 use crate::query::{Column, EntryKind, InodeAttributes, PackedRows, Plan, Table, shorthand};
 
-const NAMES_PER_SECOND: f64 = 100_000.0;
-/// Between walks, as a multiple of the time that one takes, and at the least.
-const REST: (u32, Duration) = (20, Duration::from_secs(2));
-/// A walk that takes no longer is repeated for whoever waits for the summaries to settle.
-const QUICK: Duration = Duration::from_millis(300);
+const MAX_NAMES_PER_SECOND: f64 = 100_000.0;
+/// The pause after a walk is this many times as long as the walk took.
+const PAUSE_TO_WALK_RATIO: u32 = 20;
+const MIN_PAUSE_BETWEEN_WALKS: Duration = Duration::from_secs(2);
+/// A walk that takes less than this is repeated at once for a caller who waits for current summaries.
+const MAX_QUICK_WALK_DURATION: Duration = Duration::from_millis(300);
 
-/// Returns the last summary that it published.
-pub fn run(desk: &Desk, assignment: &Assignment) -> Summary {
-    let position = assignment.position;
-    let mut last = Summary::default();
-    for edition in 1.. {
-        if let Some(part) = desk.state.lock().parts.get_mut(&position) {
-            part.begun = edition;
+/// Publishes the root's summary after each walk until the builder is stopped, and returns the last one
+/// published.
+pub fn walk_periodically(
+    context: &BuilderContext,
+    assignment: &RootAssignment,
+    status: &WorkerStatus,
+) -> Summary {
+    let slot = assignment.slot;
+    let mut last_summary = Summary::default();
+    for walk_number in 1.. {
+        let busy = status.busy();
+        if let Some(root) = context.state.lock().roots.get_mut(&slot) {
+            root.last_walk_begun = walk_number;
         }
-        let (began, mut draft) = (Instant::now(), walk(desk, assignment));
-        let not_entered = draft.as_ref().map(Draft::not_entered).unwrap_or_default();
-        let (took, trouble) = (began.elapsed(), draft.as_ref().and_then(Draft::trouble));
-        let change = draft.as_mut().map(|draft| {
-            let (summary, _) = draft.counters.commit();
-            let delta =
-                SummaryDelta::between(&std::mem::replace(&mut last, summary.clone()), &summary);
-            (summary, delta)
-        });
-        let trust = if draft.take().is_some() {
-            SummaryTrust::AsOf(began)
+        let began = Instant::now();
+        let keys = walk_root(context, assignment, status);
+        let duration = began.elapsed();
+
+        let not_entered = keys.as_ref().map(RootKeys::not_entered).unwrap_or_default();
+        let warning = keys.as_ref().and_then(RootKeys::skipped_xml_warning);
+        let mut trust = SummaryTrust::Incomplete;
+        let mut change = None;
+        if let Some(mut keys) = keys {
+            let (summary, _) = keys.commit();
+            change = Some((summary.clone(), SummaryDelta::between(&last_summary, &summary)));
+            last_summary = summary;
+            trust = SummaryTrust::AsOf(began);
         } else {
-            SummaryTrust::Incomplete
-        };
-        desk.publish(assignment, change, not_entered, |part| {
-            (part.trust, part.edition, part.trouble) = (trust, edition, trouble);
-            part.is_quick = took < QUICK;
+            status.record_error("the walk was incomplete, so the summary matches everything");
+        }
+        context.publish(assignment, change, not_entered, |root| {
+            root.trust = trust;
+            root.revision = walk_number;
+            root.warning = warning;
+            root.is_quick_to_walk = duration < MAX_QUICK_WALK_DURATION;
         });
-        let rest = desk.settings.rescan_interval.unwrap_or((took * REST.0).max(REST.1));
-        let may_rest = |state: &mut State| {
-            !state.is_ending(position) && state.parts[&position].awaited <= edition
+        drop(busy);
+
+        let usual_pause = (duration * PAUSE_TO_WALK_RATIO).max(MIN_PAUSE_BETWEEN_WALKS);
+        let pause = context.settings.rescan_interval.unwrap_or(usual_pause);
+        let may_pause = |state: &mut BuilderState| {
+            !state.should_stop(slot) && state.roots[&slot].awaited_walk <= walk_number
         };
-        desk.has_changed.wait_while_for(&mut desk.state.lock(), may_rest, rest);
-        if desk.is_ending(assignment) {
+        context.state_changed.wait_while_for(&mut context.state.lock(), may_pause, pause);
+        if context.should_stop(assignment) {
             break;
         }
     }
-    last
+    last_summary
 }
 
-/// `None` if it cannot say what it has missed.
-fn walk(desk: &Desk, assignment: &Assignment) -> Option<Draft> {
-    let Assignment { root, reads_xml, .. } = assignment;
-    let excludes = &desk.settings.excludes;
-    let located =
-        walk::locate_start_dirs(&[PathRequest::for_whole_root(root)], &[], excludes, None).ok()?;
-    let start = located.starts.first().filter(|start| start.real_path == root.real_path)?.clone();
-    let outputs = shorthand::output_columns([Column::Path, Column::Kind]);
-    let plan = Arc::new(Plan { outputs, ..Plan::over(Table::Entries) });
-    let survey = Arc::new(WalkContext::new(
-        PermissionCheckedTree::new(None),
-        plan,
-        "",
-        located,
-        excludes.clone(),
-    ));
-
-    let (mut draft, began, mut names) = (Draft::new(*reads_xml), Instant::now(), 0);
-    let mut emit = |rows: PackedRows| {
-        for (path, kind) in rows.values().tuples() {
-            let is_it = |it: &EntryKind| kind.as_text() == Some(it.name().as_bytes());
-            let (path, kind) =
-                (path.as_text().unwrap_or_default(), EntryKind::ALL.into_iter().find(is_it));
-            let attributes = &InodeAttributes::default();
-            let seen = CatalogEntry {
-                path,
-                kind: kind.unwrap_or(EntryKind::Symlink),
-                attributes,
-                is_unread: false,
-                boundary: None,
-            };
-            draft.count(seen, CountChange::Add);
-            draft.read(path, kind);
-        }
-        names += rows.len();
-        let due = Duration::from_secs_f64(names as f64 / NAMES_PER_SECOND);
-        std::thread::sleep(due.saturating_sub(began.elapsed()));
-    };
-    let is_stopped = &|| desk.is_ending(assignment);
-    let mut control = WalkControl {
-        deadline: None,
-        is_stopped,
-        emit_rows: &mut emit,
-        review_estimate: &mut |_| true,
-    };
-    let mut partial =
-        walk::run_full_walk(&survey, &mut control).ok().filter(|partial| partial.exact)?;
-
-    let report = partial.nodes.pop().filter(|it| it.unreadable == it.problems.len() as u64)?;
-    if report.not_entered_unnamed > 0 {
+/// Walks the root once and returns its keys. Returns `None` if the walk has missed paths that it cannot
+/// list, because such a summary could wrongly rule a query out.
+fn walk_root(
+    context: &BuilderContext,
+    assignment: &RootAssignment,
+    status: &WorkerStatus,
+) -> Option<RootKeys> {
+    let RootAssignment { root, reads_xml, .. } = assignment;
+    let excludes = &context.settings.excludes;
+    let request = PathRequest::for_whole_root(root);
+    let located = walk::locate_start_dirs(&[request], &[], excludes, None).ok()?;
+    let start = located.starts.first()?.clone();
+    if start.real_path != root.real_path {
         return None;
     }
-    for place in report.not_entered {
-        draft.count_not_entered(place, CountChange::Add);
+    let outputs = shorthand::output_columns([Column::Path, Column::Kind]);
+    let plan = Arc::new(Plan { outputs, ..Plan::over(Table::Entries) });
+    let tree = PermissionCheckedTree::new(None);
+    let walk_context = Arc::new(WalkContext::new(tree, plan, "", located, excludes.clone()));
+
+    let mut keys = RootKeys::new(*reads_xml);
+    let began = Instant::now();
+    let mut name_count = 0;
+    let mut add_rows_and_pace = |rows: PackedRows| {
+        add_walked_rows(&mut keys, &rows);
+        name_count += rows.len();
+        status.set_progress(format_args!("{name_count} names walked"));
+        let min_duration = Duration::from_secs_f64(name_count as f64 / MAX_NAMES_PER_SECOND);
+        std::thread::sleep(min_duration.saturating_sub(began.elapsed()));
+    };
+    let mut control = WalkControl {
+        deadline: None,
+        is_stopped: &|| context.should_stop(assignment),
+        emit_rows: &mut add_rows_and_pace,
+        review_estimate: &mut |_| true,
+    };
+    let mut partial = walk::run_full_walk(&walk_context, &mut control).ok()?;
+
+    let report = partial.nodes.pop()?;
+    let lists_every_missed_path =
+        report.unreadable == report.problems.len() as u64 && report.not_entered_unnamed == 0;
+    if !partial.exact || !lists_every_missed_path {
+        return None;
     }
-    let mut others = vec![SummaryKey::tag(SummaryTag::NoAttributes)];
-    report
-        .problems
-        .iter()
-        .for_each(|it| for_each_unreadable_dir_key(&it.path, &mut |key| others.push(key)));
-    draft.set_others(&start, others);
-    Some(draft)
+    for dir in report.not_entered {
+        keys.count_not_entered(dir, CountChange::Add);
+    }
+    let mut extra_keys = vec![SummaryKey::tag(SummaryTag::NoAttributes)];
+    for problem in &report.problems {
+        for_each_unreadable_dir_key(&problem.path, &mut |key| extra_keys.push(key));
+    }
+    keys.replace_extra_keys(&start, extra_keys);
+    Some(keys)
+}
+
+/// Adds the keys for rows that each consist of a path and the name of a kind.
+fn add_walked_rows(keys: &mut RootKeys, rows: &PackedRows) {
+    for (path, kind_name) in rows.values().tuples() {
+        let path = path.as_text().unwrap_or_default();
+        let has_that_name = |kind: &EntryKind| kind_name.as_text() == Some(kind.name().as_bytes());
+        let kind = EntryKind::ALL.into_iter().find(has_that_name);
+        let entry = CatalogEntry {
+            path,
+            // An unknown kind counts as a symbolic link, which rules out the fewest queries.
+            kind: kind.unwrap_or(EntryKind::Symlink),
+            attributes: &InodeAttributes::default(),
+            is_unread: false,
+            boundary: None,
+        };
+        keys.count_entry(entry, CountChange::Add);
+        keys.refresh_xml_keys(path, kind);
+    }
 }

@@ -1,4 +1,4 @@
-//! The keys of one root, as its entries come and go.
+//! Counts the summary keys of one root, as its entries are added and removed.
 
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::sync::Arc;
@@ -8,117 +8,145 @@ use foldhash::HashMap;
 use crate::base::path;
 use crate::engine::catalog::CatalogEntry;
 use crate::engine::summary::{
-    CountChange, CountingSummary, SummaryKey, SummaryTag, TreeKind, for_each_entry_key,
-    for_each_path_key, for_each_unreadable_dir_key,
+    CountChange, CountingSummary, Summary, SummaryDelta, SummaryKey, SummaryTag, TreeKind,
+    for_each_entry_key, for_each_path_key, for_each_unreadable_dir_key,
 };
 use crate::engine::walk::StartDir;
 use crate::engine::xml::{self, XmlReadError};
 use crate::query::{EntryKind, PathProblem};
 
+/// The keys of the summary of one root, with what is needed to remove each of them again.
 #[derive(Default)]
-pub struct Draft {
-    pub counters: CountingSummary,
+pub struct RootKeys {
+    counts: CountingSummary,
     reads_xml: bool,
-    /// A document that has changed cannot be read again for its old keys. Many have the same.
-    documents: HashMap<Box<[u8]>, Arc<[SummaryKey]>>,
-    shapes: HashSet<Arc<[SummaryKey]>>,
-    skipped: BTreeMap<Box<[u8]>, String>,
-    /// The keys that belong to no entry.
-    others: Vec<SummaryKey>,
-    /// What is not entered: the directories that were met, and the mounts in the table.
-    boundaries: BTreeSet<PathProblem>,
-    mounts: Vec<PathProblem>,
+    /// The keys of each XML document are kept, because once it has changed they cannot be read again.
+    keys_by_document: HashMap<Box<[u8]>, Arc<[SummaryKey]>>,
+    /// Many documents have the same elements, so each distinct list of keys is stored once.
+    distinct_key_lists: HashSet<Arc<[SummaryKey]>>,
+    /// The XML documents that could not be read or parsed, each with the reason.
+    skipped_documents: BTreeMap<Box<[u8]>, String>,
+    /// The keys that do not come from any one entry, such as those of owners.
+    extra_keys: Vec<SummaryKey>,
+    /// The directories that were found and not entered, such as read-only snapshots.
+    not_entered_dirs: BTreeSet<PathProblem>,
+    not_entered_mounts: Vec<PathProblem>,
 }
 
-impl Draft {
+impl RootKeys {
     pub fn new(reads_xml: bool) -> Self {
         Self { reads_xml, ..Self::default() }
     }
 
-    pub fn count(&mut self, seen: CatalogEntry<'_>, sign: CountChange) {
-        if let Some(boundary) = seen.boundary {
-            return self.count_not_entered(boundary.to_problem(seen.path), sign);
+    /// Returns the current summary, and the bits that may have changed since the last call.
+    pub fn commit(&mut self) -> (Summary, SummaryDelta) {
+        self.counts.commit()
+    }
+
+    pub fn count_entry(&mut self, entry: CatalogEntry<'_>, change: CountChange) {
+        if let Some(boundary) = entry.boundary {
+            return self.count_not_entered(boundary.to_problem(entry.path), change);
         }
-        let count = &mut |key| self.counters.update_count(key, sign);
-        match seen.is_unread {
-            true => for_each_unreadable_dir_key(seen.path, count),
-            false => for_each_entry_key(seen.path, seen.kind, count),
+        let count_key = &mut |key| self.counts.update_count(key, change);
+        if entry.is_unread {
+            for_each_unreadable_dir_key(entry.path, count_key);
+        } else {
+            for_each_entry_key(entry.path, entry.kind, count_key);
         }
     }
 
-    /// It counts as a symbolic link does, since a query's path may lead through it to anything.
-    pub fn count_not_entered(&mut self, place: PathProblem, sign: CountChange) {
-        for_each_entry_key(&place.path, EntryKind::Symlink, &mut |key| {
-            self.counters.update_count(key, sign)
-        });
-        match sign {
-            CountChange::Add => self.boundaries.insert(place),
-            CountChange::Remove => self.boundaries.remove(&place),
+    /// Counts a directory that is not entered. It gets the keys of a symbolic link, because a query's
+    /// path may lead through it to anything.
+    pub fn count_not_entered(&mut self, dir: PathProblem, change: CountChange) {
+        let count_key = &mut |key| self.counts.update_count(key, change);
+        for_each_entry_key(&dir.path, EntryKind::Symlink, count_key);
+        match change {
+            CountChange::Add => self.not_entered_dirs.insert(dir),
+            CountChange::Remove => self.not_entered_dirs.remove(&dir),
         };
     }
 
     pub fn not_entered(&self) -> Vec<PathProblem> {
-        self.boundaries.iter().chain(&self.mounts).cloned().collect()
+        self.not_entered_dirs.iter().chain(&self.not_entered_mounts).cloned().collect()
     }
 
-    /// Reads the entry, if it is a document, and forgets what was there before.
-    pub fn read(&mut self, at: &[u8], kind: Option<EntryKind>) {
-        if !self.reads_xml || !xml::has_xml_extension(at) {
+    fn count_keys(&mut self, keys: &[SummaryKey], change: CountChange) {
+        for &key in keys {
+            self.counts.update_count(key, change);
+        }
+    }
+
+    /// Replaces the element keys of the XML document at a path, if the root's documents are summarised.
+    /// `kind` is the kind of the entry that is at the path, or `None` if it has been removed.
+    pub fn refresh_xml_keys(&mut self, document: &[u8], kind: Option<EntryKind>) {
+        if !self.reads_xml || !xml::has_xml_extension(document) {
             return;
         }
-        if let Some(keys) = self.documents.remove(at) {
-            keys.iter().for_each(|&key| self.counters.update_count(key, CountChange::Remove));
-            if Arc::strong_count(&keys) == 2 {
-                self.shapes.remove(&keys);
-            }
+        self.remove_document(document);
+        if kind == Some(EntryKind::File) {
+            self.add_document(document);
         }
-        self.skipped.remove(at);
-        if kind != Some(EntryKind::File) {
-            return;
+    }
+
+    fn remove_document(&mut self, document: &[u8]) {
+        self.skipped_documents.remove(document);
+        let Some(keys) = self.keys_by_document.remove(document) else { return };
+        self.count_keys(&keys, CountChange::Remove);
+        // If only `keys` and the set refer to the list, no other document uses it.
+        if Arc::strong_count(&keys) == 2 {
+            self.distinct_key_lists.remove(&keys);
         }
-        let mut keys = foldhash::HashSet::default();
-        let each = |element: &[u8]| {
-            for_each_path_key(TreeKind::Elements, element, &mut |key| _ = keys.insert(key))
-        };
-        let mut keys = match xml::read_element_paths(at, None, each) {
-            Ok(()) => Vec::from_iter(keys),
+    }
+
+    fn add_document(&mut self, document: &[u8]) {
+        let mut element_keys = foldhash::HashSet::default();
+        let result = xml::read_element_paths(document, None, |element| {
+            for_each_path_key(TreeKind::Elements, element, &mut |key| {
+                element_keys.insert(key);
+            });
+        });
+        let mut keys = match result {
+            Ok(()) => Vec::from_iter(element_keys),
             Err(XmlReadError::Gone) => return,
             Err(XmlReadError::Malformed(reason)) => {
-                return drop(self.skipped.insert(at.into(), reason));
+                self.skipped_documents.insert(document.into(), reason);
+                return;
             }
             Err(XmlReadError::Unreadable(reason)) => {
-                self.skipped.insert(at.into(), reason);
+                self.skipped_documents.insert(document.into(), reason);
                 vec![SummaryKey::tag(SummaryTag::UnreadableXml)]
             }
         };
         keys.sort_unstable();
-        keys.iter().for_each(|&key| self.counters.update_count(key, CountChange::Add));
-        let keys = self.shapes.get(&keys[..]).cloned().unwrap_or_else(|| keys.into());
-        self.shapes.insert(keys.clone());
-        self.documents.insert(at.into(), keys);
+        self.count_keys(&keys, CountChange::Add);
+        let keys = self.distinct_key_lists.get(&keys[..]).cloned().unwrap_or_else(|| keys.into());
+        self.distinct_key_lists.insert(keys.clone());
+        self.keys_by_document.insert(document.into(), keys);
     }
 
-    /// Replaces the keys that belong to no entry with `others`, and those of the root's place.
-    pub fn set_others(&mut self, start: &StartDir, mut others: Vec<SummaryKey>) {
-        self.mounts.clone_from(&start.not_entered);
-        let mut push = |key| others.push(key);
-        for levels in 1..path::components(&start.path).count() as u32 {
-            for_each_entry_key(path::ancestor(&start.path, levels), EntryKind::Dir, &mut push);
+    /// Replaces the keys that do not come from any one entry. The new ones are `keys`, the keys of the
+    /// directories above the root, and the keys of the mount points in it.
+    pub fn replace_extra_keys(&mut self, start: &StartDir, mut keys: Vec<SummaryKey>) {
+        self.not_entered_mounts.clone_from(&start.not_entered);
+        let add_key = &mut |key| keys.push(key);
+        for levels_up in 1..path::components(&start.path).count() as u32 {
+            for_each_entry_key(path::ancestor(&start.path, levels_up), EntryKind::Dir, add_key);
         }
-        // A path through a mount point, like one through a link, may come back into the root.
+        // A path through a mount point, like one through a symbolic link, may lead back into the root.
         for (dir, names) in &start.skipped_names {
-            names.iter().for_each(|name| {
-                for_each_entry_key(&path::join(dir, name), EntryKind::Symlink, &mut push)
-            });
+            for name in names {
+                for_each_entry_key(&path::join(dir, name), EntryKind::Symlink, add_key);
+            }
         }
-        others.iter().for_each(|&key| self.counters.update_count(key, CountChange::Add));
-        let old = std::mem::replace(&mut self.others, others);
-        old.into_iter().for_each(|key| self.counters.update_count(key, CountChange::Remove));
+        self.count_keys(&keys, CountChange::Add);
+        let old_keys = std::mem::replace(&mut self.extra_keys, keys);
+        self.count_keys(&old_keys, CountChange::Remove);
     }
 
-    pub fn trouble(&self) -> Option<String> {
-        let (first, reason) = self.skipped.first_key_value()?;
-        let (count, first) = (self.skipped.len(), path::as_std_path(first));
+    pub fn skipped_xml_warning(&self) -> Option<String> {
+        let (first, reason) = self.skipped_documents.first_key_value()?;
+        let count = self.skipped_documents.len();
+        let first = path::as_std_path(first);
         Some(format!("XML documents that are skipped: {count}, among them {first:?}: {reason}"))
     }
 }

@@ -1,117 +1,180 @@
-//! Writes a segment, from the table or from other segments.
+//! Writes a segment file of the similarity index, from the table in memory or from other segments.
 
-use std::fs::OpenOptions;
-use std::io::{BufWriter, Write};
+use std::fs::{File, OpenOptions};
+use std::io::{self, BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
 use std::path::Path;
 
 use foldhash::{HashMap, HashSet};
+use indexmap::IndexMap;
 use itertools::Itertools;
 use xxhash_rust::xxh3::xxh3_128;
 
-use super::{Footer, Member, Place, Reader, Segment, split};
-use crate::base::envelope;
+use super::format::{FileRecord, PageLocation, SegmentFooter};
+use super::reader::{Segment, SegmentReader};
+use crate::base::{envelope, path};
 use crate::engine::similarity::nest::counting_bloom::CountingBloomFilter;
+use crate::engine::similarity::nest::error::NestError;
+use crate::engine::similarity::nest::fingerprint::{file_fingerprint, point_as_bytes};
 use crate::engine::similarity::nest::table::CuckooTable;
-use crate::engine::similarity::nest::{NestError, file_fingerprint, point_as_bytes};
 use crate::query::FeatureVector;
 
-pub enum Source<'a> {
+const WRITE_BUFFER_BYTES: usize = 256 << 10;
+
+/// A collection of files that goes into a new segment.
+pub enum SegmentInput<'a> {
     Table(&'a CuckooTable),
-    /// With the fingerprints of the files that have gone from it.
-    Segment(Box<Reader<'a>>, &'a HashSet<u64>),
+    /// An existing segment, without the files whose fingerprints are in `tombstones`.
+    Segment {
+        reader: Box<SegmentReader<'a>>,
+        tombstones: &'a HashSet<u64>,
+    },
 }
 
-impl Source<'_> {
-    fn each(
+impl SegmentInput<'_> {
+    fn for_each_file_in_bucket(
         &mut self,
         bucket: u32,
-        mut each: impl FnMut(&FeatureVector, &[u8], u64),
+        mut visit: impl FnMut(&FeatureVector, &[u8], u64),
     ) -> Result<(), NestError> {
         match self {
             Self::Table(table) => {
-                let (points, paths) = table.bucket(bucket);
-                for (point, paths) in points.iter().zip(paths) {
-                    paths.iter().for_each(|path| each(point, path, file_fingerprint(point, path)));
+                let slots = table.bucket_points(bucket).iter().zip(table.bucket_paths(bucket));
+                for (point, paths) in slots {
+                    for path in paths {
+                        visit(point, path, file_fingerprint(point, path));
+                    }
                 }
                 Ok(())
             }
-            Self::Segment(reader, gone) => reader.each(bucket, |point, path, print| {
-                if !gone.contains(&print) {
-                    each(point, path, print);
-                }
-            }),
+            Self::Segment { reader, tombstones } => {
+                reader.for_each_file_in_bucket(bucket, |point, path, fingerprint| {
+                    if !tombstones.contains(&fingerprint) {
+                        visit(point, path, fingerprint);
+                    }
+                })
+            }
         }
     }
 }
 
-/// It is not synced: a segment that a crash has damaged is noticed, and the catalog has it all.
-pub fn write(
+/// The distinct directories of a segment's files, numbered in order of first use.
+#[derive(Default)]
+struct DirTable {
+    index_by_hash: HashMap<u128, u32>,
+    /// The paths one after another, each with its final slash.
+    paths: Vec<u8>,
+    path_ends: Vec<u64>,
+}
+
+impl DirTable {
+    fn intern(&mut self, dir: &[u8]) -> u32 {
+        *self.index_by_hash.entry(xxh3_128(dir)).or_insert_with(|| {
+            self.paths.extend(dir);
+            self.path_ends.push(self.paths.len() as u64);
+            self.path_ends.len() as u32 - 1
+        })
+    }
+}
+
+/// The files of one bucket, collected until the bucket is written as a page.
+#[derive(Default)]
+struct PageContents {
+    file_lists: IndexMap<FeatureVector, Vec<u8>, foldhash::fast::RandomState>,
+    fingerprints: Vec<u64>,
+}
+
+impl PageContents {
+    fn add_file(
+        &mut self,
+        point: &FeatureVector,
+        path: &[u8],
+        fingerprint: u64,
+        dirs: &mut DirTable,
+    ) {
+        let (dir, name) = path.split_at(path::name_offset(path));
+        let [first, second, ..] = fingerprint.to_le_bytes();
+        let record =
+            FileRecord { dir_index: dirs.intern(dir), fingerprint_prefix: [first, second], name };
+        let list = self.file_lists.entry(*point).or_default();
+        *list = postcard::to_extend(&record, std::mem::take(list)).expect("it is plain data");
+        self.fingerprints.push(fingerprint);
+    }
+}
+
+/// Writes the parts of a segment file in order, and keeps track of their offsets.
+struct SegmentWriter {
+    file: BufWriter<File>,
+    offset: u64,
+}
+
+impl SegmentWriter {
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        self.file.write_all(bytes)?;
+        self.offset += bytes.len() as u64;
+        Ok(())
+    }
+
+    fn append_page(&mut self, bucket: u32, page: &PageContents) -> io::Result<PageLocation> {
+        let file_lists_offset = self.offset;
+        let mut slots = page.file_lists.keys().map(point_as_bytes).collect_vec().concat();
+        for list in page.file_lists.values() {
+            self.append(list)?;
+            slots.extend(((self.offset - file_lists_offset) as u32).to_le_bytes());
+        }
+        let mut filter = CountingBloomFilter::with_capacity(page.fingerprints.len());
+        for &fingerprint in &page.fingerprints {
+            filter.update_count(fingerprint, 1);
+        }
+        let slots_offset = self.offset;
+        self.append(&slots)?;
+        self.append(&filter.0)?;
+        Ok(PageLocation {
+            bucket,
+            slot_count: page.file_lists.len() as u32,
+            file_count: page.fingerprints.len() as u32,
+            file_lists_offset,
+            slots_offset,
+            slots_checksum: crc32fast::hash(&slots),
+            filter_checksum: crc32fast::hash(&filter.0),
+        })
+    }
+}
+
+/// Writes the files of all the inputs to a new segment, and opens it. The file is not synced,
+/// because damage from a crash is detected and the catalog can supply every file again.
+pub fn write_segment(
     path: &Path,
-    model: u64,
-    buckets: u32,
-    sources: &mut [Source<'_>],
+    model_id: u64,
+    bucket_count: u32,
+    inputs: &mut [SegmentInput<'_>],
 ) -> Result<Segment, NestError> {
-    let draft = path.with_extension("new");
+    let temp_path = path.with_extension("new");
     let file =
-        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&draft)?;
-    let (mut out, mut at) = (BufWriter::with_capacity(256 << 10, file), 0);
-    let mut put = |bytes: &[u8]| out.write_all(bytes).map(|()| (at += bytes.len() as u64, at).1);
-    let (mut numbers, mut dirs, mut starts) =
-        (HashMap::<u128, u32>::default(), Vec::new(), vec![0]);
-    let (mut places, mut lists) = (Vec::new(), 0);
-    for bucket in 0..buckets {
-        let (mut slots, mut prints) = (
-            indexmap::IndexMap::<FeatureVector, Vec<u8>, foldhash::fast::RandomState>::default(),
-            Vec::new(),
-        );
-        for source in sources.iter_mut() {
-            source.each(bucket, |point, path, print| {
-                let (dir, name) = split(path);
-                let dir = *numbers.entry(xxh3_128(dir)).or_insert_with(|| {
-                    dirs.extend(dir);
-                    starts.push(dirs.len() as u64);
-                    starts.len() as u32 - 2
-                });
-                let [a, b, ..] = print.to_le_bytes();
-                let list = slots.entry(*point).or_default();
-                *list =
-                    postcard::to_extend(&Member { dir, check: [a, b], name }, std::mem::take(list))
-                        .expect("it is plain data");
-                prints.push(print);
+        OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(&temp_path)?;
+    let file = BufWriter::with_capacity(WRITE_BUFFER_BYTES, file);
+    let mut writer = SegmentWriter { file, offset: 0 };
+    let mut dirs = DirTable::default();
+    let mut pages = Vec::new();
+    for bucket in 0..bucket_count {
+        let mut page = PageContents::default();
+        for input in inputs.iter_mut() {
+            input.for_each_file_in_bucket(bucket, |point, path, fingerprint| {
+                page.add_file(point, path, fingerprint, &mut dirs);
             })?;
         }
-        if slots.is_empty() {
-            continue;
+        if !page.file_lists.is_empty() {
+            pages.push(writer.append_page(bucket, &page)?);
         }
-        let (mut head, mut points) =
-            (slots.keys().map(point_as_bytes).collect_vec().concat(), lists);
-        for list in slots.values() {
-            points = put(list)?;
-            head.extend(((points - lists) as u32).to_le_bytes());
-        }
-        let mut filter = CountingBloomFilter::for_items(prints.len());
-        prints.iter().for_each(|&print| filter.update_count(print, 1));
-        let checks = [&head, &filter.0].map(|bytes| crc32fast::hash(bytes));
-        places.push(Place {
-            bucket,
-            slots: slots.len() as u32,
-            files: prints.len() as u32,
-            lists,
-            points,
-            checks,
-        });
-        lists = put(&head).and_then(|_| put(&filter.0))?;
     }
-    let footer = envelope::seal(&Footer {
-        model,
-        places,
-        dirs: starts.into_iter().map(|start| lists + start).collect(),
-    });
-    [&dirs, &footer, &(footer.len() as u64).to_le_bytes()[..]]
-        .into_iter()
-        .try_for_each(|bytes| put(bytes).map(drop))?;
-    out.flush()?;
-    std::fs::rename(draft, path)?;
-    Segment::open(path, model)
+
+    let mut dir_offsets = vec![writer.offset];
+    dir_offsets.extend(dirs.path_ends.iter().map(|end| writer.offset + end));
+    let footer = envelope::seal(&SegmentFooter { model_id, pages, dir_offsets });
+    writer.append(&dirs.paths)?;
+    writer.append(&footer)?;
+    writer.append(&(footer.len() as u64).to_le_bytes())?;
+    writer.file.flush()?;
+    std::fs::rename(temp_path, path)?;
+    Segment::open(path, model_id)
 }

@@ -1,0 +1,64 @@
+//! Collects the entries that may have changed on disk, until the catalog updater reads them again.
+//!
+//! An event only says where to look, so it does no harm if events come late, out of order or twice.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashSet;
+
+use super::key::{self, OwnedRowKey, RowKey};
+
+/// With more dirty entries than this, a full scan is faster and takes less memory.
+const MAX_DIRTY_ENTRIES: usize = 300_000;
+
+/// The entries of a catalog that may differ from the disk.
+#[derive(Default)]
+pub struct DirtySet {
+    /// Each entry maps to whether it may be newly created, in which case the contents of a directory
+    /// must be read again too.
+    pub entries: BTreeMap<OwnedRowKey, bool>,
+    /// Every hard link to these inodes is dirty.
+    pub inodes: HashSet<u64>,
+    /// Whether some changes could not be recorded, so that only a full scan will find them.
+    pub has_lost_changes: bool,
+    /// Whether one name was created twice, so that the first entry of that name was never seen.
+    pub has_reused_name: bool,
+}
+
+impl DirtySet {
+    pub fn add(&mut self, key: RowKey<'_>, may_be_new: bool) {
+        if self.entries.len() >= MAX_DIRTY_ENTRIES {
+            self.has_lost_changes = true;
+            return;
+        }
+        let was_new = self.entries.entry(key::to_owned_key(key)).or_default();
+        self.has_reused_name |= *was_new && may_be_new;
+        *was_new |= may_be_new;
+    }
+
+    /// Marks an entry as modified or removed, but not as newly created.
+    pub fn add_modified(&mut self, key: RowKey<'_>) {
+        self.add(key, false);
+    }
+
+    /// Marks every directory above a dirty entry as modified.
+    pub fn add_ancestors(&mut self) {
+        let dirs = self.entries.keys().flat_map(|(dir, _)| key::self_and_ancestors(dir));
+        let dirs: HashSet<Vec<u8>> = dirs.map(<[u8]>::to_vec).collect();
+        for dir in dirs {
+            self.add_modified(key::row_key_of_dir(&dir));
+        }
+    }
+
+    pub fn merge(&mut self, other: Self) {
+        for (key, may_be_new) in &other.entries {
+            self.add(key::borrow_key(key), *may_be_new);
+        }
+        self.inodes.extend(other.inodes);
+        self.has_lost_changes |= other.has_lost_changes;
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.entries.is_empty() && self.inodes.is_empty()
+    }
+}

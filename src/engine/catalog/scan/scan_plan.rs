@@ -1,0 +1,101 @@
+//! Works out, once for a query, which columns of a catalog it needs and which shortcuts it allows.
+
+use std::sync::Arc;
+
+use memchr::memmem::Finder;
+
+use super::sums::SizeSums;
+use crate::base::path;
+use crate::engine::catalog::block::CatalogBlock;
+use crate::engine::catalog::ngram_filter::NgramFilter;
+use crate::query::shorthand::{self, SizeMeasure};
+use crate::query::{
+    Column, Entry, EntryKind, EntrySelector, Expr, GroupKeys, InodeAttributes, Plan,
+};
+
+/// A query's plan, with what a scan of a catalog needs to know about it.
+pub struct CatalogScanPlan<'a> {
+    pub plan: &'a Arc<Plan>,
+    pub node: &'a str,
+    pub selector: EntrySelector,
+    /// The bits that a block's name filter must have if any of its names is to match.
+    required_filter_bits: Vec<usize>,
+    /// A searcher for the longest substring that every matching name contains, in lower case.
+    pub required_substring: Option<Finder<'static>>,
+    pub needs_names: bool,
+    /// Whether the plan depends on where an entry is, through its name, directory or depth.
+    pub needs_locations: bool,
+    /// Whether an entry's kind and extension alone decide its group.
+    pub groups_by_type: bool,
+    /// This is set if the plan only adds up sizes by file type.
+    pub size_sums: Option<SizeSums>,
+    /// For a `du` by directory, this is the depth of the deepest rows and the size that is added up.
+    pub disk_usage: Option<(u32, SizeMeasure)>,
+}
+
+/// Returns whether the plan uses any of the columns, or has an expression that may read whole paths.
+fn uses_any_column(plan: &Plan, columns: &[Column]) -> bool {
+    plan.exprs().any(|expr| {
+        expr.any_subexpr(&|part| match part {
+            Expr::Column(column) => columns.contains(column),
+            other => matches!(other, Expr::Matches(_) | Expr::Exists(_) | Expr::Distance(_)),
+        })
+    })
+}
+
+impl<'a> CatalogScanPlan<'a> {
+    pub fn new(plan: &'a Arc<Plan>, node: &'a str) -> Self {
+        let directory_depth = plan.directory_depth();
+        let needs_locations = directory_depth.is_some()
+            || uses_any_column(plan, &[Column::Name, Column::Path, Column::Dir, Column::Depth]);
+        let groups_without_attributes = match plan.grouping.as_ref().map(|grouping| &grouping.keys)
+        {
+            Some(GroupKeys::Values(keys)) => {
+                keys.iter().all(|key| key.required_attributes().is_empty())
+            }
+            _ => false,
+        };
+        let groups_by_type = groups_without_attributes && !needs_locations;
+        let selector = EntrySelector::new(plan, node);
+        let substrings = plan.required_name_substrings();
+        let longest_substring = substrings.iter().max_by_key(|substring| substring.len());
+        Self {
+            plan,
+            node,
+            size_sums: if groups_by_type { SizeSums::for_plan(plan, &selector) } else { None },
+            selector,
+            required_filter_bits: NgramFilter::required_bits(&substrings),
+            required_substring: longest_substring
+                .map(|substring| Finder::new(&substring.to_ascii_lowercase()).into_owned()),
+            needs_names: uses_any_column(plan, &[Column::Name, Column::Path]),
+            needs_locations,
+            groups_by_type,
+            disk_usage: directory_depth.zip(shorthand::measure_of(plan)),
+        }
+    }
+
+    pub fn has_subqueries(&self) -> bool {
+        self.selector.all_subqueries_mask() != 0
+    }
+
+    /// Returns whether the block's name filter allows a name that the plan selects.
+    pub fn may_match_block(&self, block: &CatalogBlock) -> bool {
+        block.header.name_filter.has_all_bits(&self.required_filter_bits)
+    }
+
+    /// Returns whether the totals in the block's header will probably do, so that it need not be read.
+    pub fn is_header_likely_enough(&self, block: &CatalogBlock) -> bool {
+        self.disk_usage.is_some_and(|(depth, _)| depth <= 1) && block.header.disk_usage.is_some()
+    }
+
+    pub fn make_entry<'e>(
+        &'e self,
+        path: &'e [u8],
+        depth: u32,
+        kind: EntryKind,
+        attributes: &'e InodeAttributes,
+    ) -> Entry<'e> {
+        let name_offset = path::name_offset(path);
+        Entry { node: self.node, path, name_offset, depth, kind, attributes, exists_matches: 0 }
+    }
+}

@@ -1,0 +1,247 @@
+//! The thread that loads or builds the similarity index of one root, and applies its catalog's changes.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::JoinHandle;
+use std::time::Duration;
+
+use tracing::{info, warn};
+
+use super::root_index::RootSimilarityIndex;
+use crate::base::path;
+use crate::base::worker::{Worker, WorkerStatus};
+use crate::engine::catalog::{CatalogEntry, CatalogFollower, lower_thread_priority};
+use crate::engine::similarity::nest::{
+    HashModel, HashingMethod, NestError, NestIndex, PointReservoir,
+};
+use crate::query::{EntryKind, FeatureVector, file_features};
+
+/// The indexer checks at least this often whether it is to stop, or a search has found damage.
+const CATALOG_POLL_INTERVAL: Duration = Duration::from_secs(5);
+/// If an index cannot be built, as on a full disk, the indexer tries again after this long.
+const BUILD_RETRY_DELAY: Duration = Duration::from_secs(60);
+
+/// The worker that keeps the similarity index of one root current.
+pub struct SimilarityIndexer {
+    pub root_index: Arc<RootSimilarityIndex>,
+    pub dir: PathBuf,
+    pub hashing: HashingMethod,
+    /// An earlier indexer of the same root, which must end before this one touches the files.
+    pub previous_thread: Option<JoinHandle<()>>,
+}
+
+/// The reason that an indexer has stopped applying changes to an intact index.
+#[derive(PartialEq)]
+enum FollowEnd {
+    /// The catalog has become unavailable, or the indexer is stopping.
+    Interrupted,
+    /// The files have changed so much that the hash functions must be learned again.
+    Drifted,
+}
+
+impl Worker for SimilarityIndexer {
+    type Run = ();
+
+    fn name(&self) -> String {
+        format!("similarity {}", self.root_path().display())
+    }
+
+    fn run(mut self, status: WorkerStatus) {
+        if self.previous_thread.take().is_some_and(|thread| thread.join().is_err()) {
+            warn!("the last thread of a similarity index ended with a panic");
+        }
+        lower_thread_priority();
+        let mut must_relearn = false;
+        while !self.root_index.is_stopping.load(Relaxed) {
+            let Some(mut follower) = self.follow_catalog() else { return };
+            match self.load_or_build(&mut follower, std::mem::take(&mut must_relearn), &status) {
+                Ok(Some(index)) => must_relearn = self.serve(index, &mut follower, &status),
+                Ok(None) => {
+                    status.set_progress("waiting for the catalog");
+                    self.root_index.set_revision(follower.revision);
+                    follower.wait_for_change(CATALOG_POLL_INTERVAL);
+                }
+                Err(error) => self.wait_after_failed_build(&error, &status),
+            }
+        }
+    }
+}
+
+impl SimilarityIndexer {
+    fn root_path(&self) -> &Path {
+        path::as_std_path(&self.root_index.root.path)
+    }
+
+    fn follow_catalog(&self) -> Option<CatalogFollower> {
+        self.root_index.catalogs.follow(&self.root_index.root)
+    }
+
+    fn wait_after_failed_build(&self, error: &NestError, status: &WorkerStatus) {
+        warn!(
+            "{:?} has no similarity index, so searches scan its catalog: {error}",
+            self.root_path()
+        );
+        status.record_error(error);
+        status.set_progress("waiting to try again");
+        // The highest revision keeps anyone from waiting for an index that is not coming.
+        self.root_index.set_revision(u64::MAX);
+        std::thread::sleep(BUILD_RETRY_DELAY);
+        self.root_index.set_revision(0);
+    }
+
+    /// Returns an index of the catalog's files, which is the stored one if that is usable. Returns
+    /// `None` if the catalog is unavailable.
+    fn load_or_build(
+        &self,
+        follower: &mut CatalogFollower,
+        must_relearn: bool,
+        status: &WorkerStatus,
+    ) -> Result<Option<NestIndex>, NestError> {
+        let _busy = status.busy();
+        let stored = NestIndex::open(&self.dir)?;
+        let usable = stored.filter(|stored| stored.hashing() == self.hashing && !must_relearn);
+        let Some(mut reconciler) = usable else { return self.build(follower, status) };
+        status.set_progress("comparing the stored index with the catalog");
+        if !for_each_file(follower, |file| reconciler.keep_file(features_of(file), file.path))? {
+            return Ok(None);
+        }
+        reconciler.finish().map(Some)
+    }
+
+    /// Reads the catalog twice: first to learn the hash functions, and then to insert the files.
+    fn build(
+        &self,
+        follower: &mut CatalogFollower,
+        status: &WorkerStatus,
+    ) -> Result<Option<NestIndex>, NestError> {
+        status.set_progress("learning the hash functions");
+        let Some(mut sampling_follower) = self.follow_catalog() else { return Ok(None) };
+        let mut sample = PointReservoir::default();
+        let has_catalog = for_each_file(&mut sampling_follower, |file| {
+            sample.offer(|| features_of(file));
+            Ok(())
+        })?;
+        if !has_catalog {
+            follower.revision = sampling_follower.revision;
+            return Ok(None);
+        }
+        let model = HashModel::learn(sample, self.hashing);
+
+        status.set_progress(format_args!("inserting {} files", model.file_count));
+        let mut index = NestIndex::create(&self.dir, model)?;
+        if !for_each_file(follower, |file| index.insert(features_of(file), file.path))? {
+            return Ok(None);
+        }
+        info!("{:?} has a similarity index", self.root_path());
+        index.finish_loading()?;
+        Ok(Some(index))
+    }
+
+    /// Offers the index to queries for as long as it can be kept current. Returns whether the next index
+    /// needs new hash functions.
+    fn serve(
+        &self,
+        index: NestIndex,
+        follower: &mut CatalogFollower,
+        status: &WorkerStatus,
+    ) -> bool {
+        status.set_progress(format_args!("{} files", index.file_count()));
+        *self.root_index.index.write() = Some(index);
+        let result = self.follow_changes(follower, status);
+        *self.root_index.index.write() = None;
+        match result {
+            Ok(end) => end == FollowEnd::Drifted,
+            Err(error) => {
+                warn!("the similarity index of {:?} is being rebuilt: {error}", self.root_path());
+                status.record_error(error);
+                false
+            }
+        }
+    }
+
+    fn follow_changes(
+        &self,
+        follower: &mut CatalogFollower,
+        status: &WorkerStatus,
+    ) -> Result<FollowEnd, NestError> {
+        let root_index = &self.root_index;
+        while !root_index.is_stopping.load(Relaxed) {
+            if root_index.is_damaged.swap(false, Relaxed) {
+                return Err(NestError::SearchFailed);
+            }
+            if root_index.index.read().as_ref().is_some_and(NestIndex::has_drifted) {
+                return Ok(FollowEnd::Drifted);
+            }
+            root_index.set_revision(follower.revision);
+            follower.wait_for_change(CATALOG_POLL_INTERVAL);
+
+            let _busy = status.busy();
+            root_index.begin_update();
+            let mut locked_index = root_index.index.write();
+            let Some(index) = locked_index.as_mut() else { break };
+            let old_file_count = index.file_count();
+            let mut result = Ok(());
+            let position = follower.advance(|old, new| {
+                if result.is_ok() {
+                    result = apply_change(index, old, new);
+                }
+            });
+            result?;
+            index.compact()?;
+            if position.is_none() {
+                break;
+            }
+            if index.file_count() != old_file_count {
+                status.set_progress(format_args!("{} files", index.file_count()));
+            }
+        }
+        Ok(FollowEnd::Interrupted)
+    }
+}
+
+fn is_indexed_file(entry: &CatalogEntry<'_>) -> bool {
+    entry.kind == EntryKind::File && !entry.is_unread
+}
+
+fn features_of(file: CatalogEntry<'_>) -> FeatureVector {
+    file_features(&file.path[path::name_offset(file.path)..], file.attributes)
+}
+
+/// Updates the index for a catalog entry that has been added, removed or modified.
+fn apply_change(
+    index: &mut NestIndex,
+    old: Option<CatalogEntry<'_>>,
+    new: Option<CatalogEntry<'_>>,
+) -> Result<(), NestError> {
+    let old = old.filter(is_indexed_file).map(|file| (features_of(file), file.path));
+    let new = new.filter(is_indexed_file).map(|file| (features_of(file), file.path));
+    if old == new {
+        return Ok(());
+    }
+    if let Some((point, path)) = old {
+        index.remove(&point, path)?;
+    }
+    if let Some((point, path)) = new {
+        index.insert(point, path)?;
+    }
+    Ok(())
+}
+
+/// Calls `visit` with every file of the catalog, until it fails. The follower must be new. Returns false
+/// if the catalog is unavailable.
+fn for_each_file(
+    follower: &mut CatalogFollower,
+    mut visit: impl FnMut(CatalogEntry<'_>) -> Result<(), NestError>,
+) -> Result<bool, NestError> {
+    let mut result = Ok(());
+    let position = follower.advance(|_, new| {
+        if result.is_ok()
+            && let Some(file) = new.filter(is_indexed_file)
+        {
+            result = visit(file);
+        }
+    });
+    result?;
+    Ok(position.is_some())
+}
