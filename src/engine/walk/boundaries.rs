@@ -97,8 +97,8 @@ pub fn boundary_at<T: FileTree>(
         let is_read_only = tree.is_read_only_subvolume(parent, name);
         return Ok(is_read_only.then_some(WalkBoundary::ReadOnlySnapshot));
     }
-    // A snapshot has an empty directory in place of each subvolume that was nested in the
-    // original.
+    // A btrfs snapshot has an empty placeholder directory for each subvolume that was nested in the
+    // original. It has another device number, but is no boundary.
     let is_placeholder = attributes.inode == PLACEHOLDER_INODE && attributes.size == 0;
     let is_bind_mount = start.bind_mounts.iter().any(|bind| bind.path == shown_path);
     if is_placeholder || is_bind_mount {
@@ -122,7 +122,7 @@ pub fn unentered_mounts<'a>(
             mounts.child_mounts(parent).filter(|mount| path::is_within(&mount.point, real_path))
         {
             let is_entered = is_parent_entered && mount.is_bind_mount_within(parent);
-            // systemd keeps an automount point in `/proc`, which leads to no files.
+            // systemd keeps an automount point in `/proc`. It leads to no files, so it is not listed.
             let is_kernel_automount = mount.is_automount_point() && !parent.can_hold_files();
             if !is_entered && mount.can_hold_files() && !is_kernel_automount {
                 unentered.push(mount);

@@ -8,8 +8,9 @@ use rustix::ioctl::{Getter, Opcode, ioctl, opcode};
 /// The inode number of the top directory of every btrfs subvolume.
 pub const SUBVOLUME_ROOT_INODE: u64 = 256;
 
-/// These are `BTRFS_IOC_SUBVOL_GETFLAGS` and `BTRFS_SUBVOL_RDONLY` in `linux/btrfs.h`.
+/// The ioctl that reads a subvolume's flags, `BTRFS_IOC_SUBVOL_GETFLAGS` in `linux/btrfs.h`.
 const SUBVOL_GETFLAGS_IOCTL: Opcode = opcode::read::<u64>(0x94, 25);
+/// The flag that marks a read-only subvolume, `BTRFS_SUBVOL_RDONLY` in `linux/btrfs.h`.
 const SUBVOL_READ_ONLY_FLAG: u64 = 1 << 1;
 
 /// Returns whether the subvolume with the open top directory `top` is read-only. Any user who can

@@ -218,7 +218,8 @@ impl ListingDiff {
         }
         // In the remaining cases, no file was seen to be the same in both mounts.
         if self.is_empty.contains(&true) && !self.is_changing {
-            // An empty directory adds nothing to an answer, so counting both is always right.
+            // An empty directory adds nothing to an answer, so it is always safe to treat the two
+            // mounts as different and count both.
             let is_same = is_presumed_same && !has_differences;
             return if is_same { FingerprintMatch::Same } else { FingerprintMatch::Different };
         }

@@ -193,7 +193,7 @@ impl FingerprintReader<'_> {
             fingerprint.directories.insert(0, empty);
             return Ok(fingerprint);
         };
-        // Some FUSE programs do not know their size.
+        // Some FUSE programs cannot report their size, so a failure here leaves the size unknown.
         if let Ok(usage) = self.heartbeat.monitor_call(|| fs::fstatvfs(&dir)) {
             fingerprint.size = usage.f_blocks.saturating_mul(usage.f_frsize);
             fingerprint.fsid =

@@ -135,7 +135,7 @@ pub struct MountSource {
     /// The file system type without any `fuse.` prefix. It is empty for a local disk, and if the
     /// type is unknown.
     pub family: String,
-    /// Whether mounts of this family can show one file system under different names.
+    /// Whether two mounts of this file system type can show the same files under different sources.
     pub is_clustered: bool,
     /// The name that the storage cluster gives the file system, if the mount table shows it. For a
     /// btrfs subvolume, this is the name of the whole file system.
@@ -183,8 +183,8 @@ impl Mount {
         {
             return Some(origin);
         }
-        // Any other source, such as a directory, means something on this machine alone, and
-        // many FUSE programs give only their own name.
+        // Any other source, such as a directory, has a meaning only on this machine. Many FUSE
+        // programs give just their own name as the source, which identifies nothing.
         let program = subtype?.trim_start_matches('.');
         if ["", "none", "fuse", "/dev/fuse", program].contains(&self.source.as_str()) {
             return None;
@@ -225,7 +225,8 @@ impl Mount {
     }
 
     fn is_clustered(&self) -> bool {
-        // GFS2 and OCFS2 can also be made for one machine, and then they use no lock manager.
+        // GFS2 and OCFS2 can also be formatted for a single machine. They then use no lock manager,
+        // and count as a local disk.
         let has_no_lock_manager = self.option("lockproto") == Some("lock_nolock")
             || (self.option("heartbeat") == Some("none") && self.option("cluster_stack").is_none());
         CLUSTERED_TYPES.contains(&self.family()) && !has_no_lock_manager

@@ -150,7 +150,7 @@ impl MountTable {
         points.find_map(|point| self.by_point.get(point)).map(|&index| &self.all[index])
     }
 
-    /// Gives this alias to every mount of `device`.
+    /// Sets the alias of every mount of `device`. Mounts with the same alias show the same files.
     pub fn set_alias(&mut self, device: &str, alias: &str) {
         for mount in self.all.iter_mut().filter(|mount| mount.device == device) {
             mount.alias = Some(alias.into());
@@ -217,7 +217,8 @@ impl Mount {
     }
 
     pub fn is_local_disk(&self) -> bool {
-        // ZFS mounts a snapshot, `dataset@name`, whenever someone looks into it.
+        // ZFS mounts a snapshot, as `dataset@name`, whenever someone looks into it. Such a mount
+        // must not be mistaken for another disk.
         let is_zfs_snapshot = self.file_system_type == "zfs" && self.source.contains('@');
         LOCAL_DISK_TYPES.contains(&self.file_system_type.as_str()) && !is_zfs_snapshot
     }

@@ -8,8 +8,7 @@ use std::time::Instant;
 use super::aliases;
 use super::overlap::{self, StartCandidate};
 use super::request::{PathRequest, SubmountPolicy};
-use super::resolve::UnreachablePathError;
-use super::resolve::{PathResolution, ResolvedPath, resolve_all};
+use super::resolve::{PathResolution, ResolvedPath, UnreachablePathError, resolve_all};
 use super::uncovered::UncoveredPathFinder;
 use crate::base::path;
 use crate::engine::walk::boundaries::{WalkBoundary, unentered_mount_problem, unentered_mounts};
@@ -133,7 +132,8 @@ fn submount_offer(
     if mount.is_bind_mount_within(root_mount) {
         return None;
     }
-    // The node that reads a deferred root may be on this machine, and have the same disk below it.
+    // A local disk is read at once, unless another node reads this root. That node may be on the
+    // same machine and have the same disk below its root, so the coordinating node must choose.
     let is_read = source.is_local_disk() && !request.is_deferred;
     let provenance = RootProvenance {
         root: path::join(&root.path, path::strip_ancestor(&mount.point, &root.real_path)?),
