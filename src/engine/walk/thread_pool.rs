@@ -192,7 +192,7 @@ impl<J: PoolJob> ThreadPool<J> {
         // One thread is enough for a small tree. The first poll adds the others.
         if self.shared.push(tasks) > 0 && self.threads.is_empty() {
             self.spawn_thread()
-                .map_err(|error| QueryError::Failed(format!("cannot start a thread: {error}")))?;
+                .map_err(|error| QueryError::CannotStartThread(error.to_string()))?;
         }
         Ok(())
     }
@@ -317,9 +317,7 @@ impl<J: PoolJob> ThreadPool<J> {
         slow_call_threshold: Duration,
     ) -> Result<Vec<PathProblem>, QueryError> {
         if self.shared.stack.lock().has_panicked {
-            return Err(QueryError::Failed(
-                "a thread of the walk failed, which is a bug in Glance".into(),
-            ));
+            return Err(QueryError::ThreadPanicked);
         }
         for thread in &self.threads {
             if thread.asleep_for().is_some_and(|asleep| asleep >= slow_call_threshold) {
