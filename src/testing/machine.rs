@@ -9,7 +9,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
-use crate::store::{OpenFile, StoreFileSystem};
+use crate::store::{DiskSpace, OpenFile, StoreFileSystem};
 
 /// Bytes, and their offset.
 type UnsyncedWrite = (usize, Vec<u8>);
@@ -249,8 +249,9 @@ impl StoreFileSystem for SimulatedFileSystem {
             .collect())
     }
 
-    fn space(&self, dir: &Path) -> io::Result<(u64, u64)> {
-        self.begin_operation(dir, false).map(|machine| (1 << 40, machine.free_bytes))
+    fn space(&self, dir: &Path) -> io::Result<DiskSpace> {
+        self.begin_operation(dir, false)
+            .map(|machine| DiskSpace { total_bytes: 1 << 40, free_bytes: machine.free_bytes })
     }
 
     fn open(&self, file: &Path) -> io::Result<Arc<dyn OpenFile>> {

@@ -1,4 +1,5 @@
-//! S3's keys and buckets. They are hidden objects, so every node sees a change as soon as it is made.
+//! S3's access keys. Each is a hidden object, so every node sees a key as soon as it is created or
+//! revoked.
 
 use std::sync::Arc;
 
@@ -6,17 +7,23 @@ use data_encoding::{BASE32_NOPAD, HEXLOWER};
 use futures::{TryStreamExt, stream};
 use serde::{Deserialize, Serialize};
 
+use super::buckets::BucketStore;
+use super::objects::StoreClient;
 use crate::base::envelope::{self, Stored};
 use crate::base::migration::FirstVersion;
-use crate::store::model::object::ObjectContent;
-use crate::store::{ObjectKey, ObjectRecord, Store, StoreError};
+use crate::store::model::{ClusterView, ObjectContent, ObjectKey, ObjectRecord, StoreError};
 
+/// The number of characters in the id of an access key, including [`ID_PREFIX`].
+const ID_LENGTH: usize = 20;
+const ID_PREFIX: &str = "GL";
+
+/// The credentials with which an S3 client may use one bucket.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct AccessKey {
     pub id: String,
     pub secret: String,
     pub bucket: String,
-    /// In microseconds since 1970.
+    /// When the key was created, in microseconds since 1970.
     pub created: u64,
 }
 
@@ -28,91 +35,78 @@ impl Stored for AccessKey {
     const REMEDY: &str = "revoke the key, and create another";
 }
 
-const ID_LENGTH: usize = 20;
-
-fn place_of_key(id: &str) -> Option<ObjectKey> {
-    (id.len() == ID_LENGTH).then(|| ObjectKey::hidden("keys", &[id.as_bytes()]))
+/// Creates, looks up and revokes S3 access keys.
+pub struct AccessKeyStore {
+    cluster: Arc<ClusterView>,
+    client: Arc<StoreClient>,
+    buckets: BucketStore,
 }
 
-fn place_of_bucket(name: &str) -> ObjectKey {
-    ObjectKey::hidden("buckets", &[name.as_bytes()])
+/// Returns the hidden key under which the access key with this id is stored.
+fn object_key(id: &str) -> ObjectKey {
+    ObjectKey::hidden("keys", &[id.as_bytes()])
 }
 
-impl Store {
-    pub async fn find_record(
-        self: &Arc<Self>,
-        key: &ObjectKey,
-    ) -> Result<Option<ObjectRecord>, StoreError> {
-        match self.get_record(key).await {
-            Err(StoreError::NotFound(_)) => Ok(None),
-            other => other.map(Some),
-        }
+impl AccessKeyStore {
+    pub(in crate::store) fn new(
+        cluster: Arc<ClusterView>,
+        client: Arc<StoreClient>,
+        buckets: BucketStore,
+    ) -> Self {
+        Self { cluster, client, buckets }
     }
 
-    /// It makes the bucket too, if need be.
-    pub async fn create_access_key(
-        self: &Arc<Self>,
-        bucket: String,
-    ) -> Result<AccessKey, StoreError> {
+    /// Creates an access key for a bucket, and the bucket too if it does not exist.
+    pub async fn create(&self, bucket: String) -> Result<AccessKey, StoreError> {
         if !s3s::path::check_bucket_name(&bucket) {
-            return Err(format!(
-                "S3 does not allow {bucket:?} as a bucket's name; use 3 to 63 lower-case letters, digits, dots and dashes"
-            )
-            .into());
+            return Err(StoreError::Failed(format!(
+                "S3 does not allow {bucket:?} as a bucket's name; use 3 to 63 lower-case letters, \
+                 digits, dots and dashes"
+            )));
         }
-        self.create_bucket(&bucket).await?;
-        let id =
-            format!("GL{}", &BASE32_NOPAD.encode(&rand::random::<[u8; 12]>())[..ID_LENGTH - 2]);
+        self.buckets.create(&bucket).await?;
+        let random_text = BASE32_NOPAD.encode(&rand::random::<[u8; 12]>());
+        let id = format!("{ID_PREFIX}{}", &random_text[..ID_LENGTH - ID_PREFIX.len()]);
         let secret = HEXLOWER.encode(&rand::random::<[u8; 20]>());
-        let key = AccessKey { id, secret, bucket, created: self.world.now_micros() };
-        let place = ObjectKey::hidden("keys", &[key.id.as_bytes()]);
-        self.put(place, stream::iter([Ok(envelope::seal(&key))])).await.map(|()| key)
+        let key = AccessKey { id, secret, bucket, created: self.cluster.environment.now_micros() };
+        self.client.put(object_key(&key.id), stream::iter([Ok(envelope::seal(&key))])).await?;
+        Ok(key)
     }
 
-    pub async fn find_access_key(
-        self: &Arc<Self>,
-        id: &str,
-    ) -> Result<Option<AccessKey>, StoreError> {
-        let Some(place) = place_of_key(id) else { return Ok(None) };
-        let Some(ObjectRecord { content: ObjectContent::Inline(bytes), .. }) =
-            self.find_record(&place).await?
-        else {
-            return Ok(None);
-        };
-        Ok(Some(envelope::unseal(&bytes, id.as_ref()).map_err(|error| error.to_string())?))
+    /// Returns the access key with this id, or `None` if there is none.
+    pub async fn find(&self, id: &str) -> Result<Option<AccessKey>, StoreError> {
+        let Some(record) = self.find_record(id).await? else { return Ok(None) };
+        let ObjectContent::Inline(bytes) = record.content else { return Ok(None) };
+        envelope::unseal(&bytes, id.as_ref()).map(Some).map_err(StoreError::failed)
     }
 
-    /// Without their secrets.
-    pub async fn list_access_keys(self: &Arc<Self>) -> Result<Vec<AccessKey>, StoreError> {
-        let (prefix, mut keys) = (ObjectKey::hidden("keys", &[]).as_bytes().to_vec(), Vec::new());
-        for listed in self.list(prefix.clone(), Vec::new()).try_concat().await? {
-            let key = self
-                .find_access_key(&String::from_utf8_lossy(&listed.key.as_bytes()[prefix.len()..]))
-                .await?;
-            keys.extend(key.map(|key| AccessKey { secret: String::new(), ..key }));
+    /// Returns all access keys by bucket and then by age, with their secrets left empty.
+    pub async fn list(&self) -> Result<Vec<AccessKey>, StoreError> {
+        let prefix = object_key("").as_bytes().to_vec();
+        let mut keys = Vec::new();
+        for listed in self.client.list(prefix.clone(), Vec::new()).try_concat().await? {
+            let id = String::from_utf8_lossy(&listed.key.as_bytes()[prefix.len()..]);
+            if let Some(key) = self.find(&id).await? {
+                keys.push(AccessKey { secret: String::new(), ..key });
+            }
         }
-        keys.sort_by(|a, b| (&a.bucket, a.created).cmp(&(&b.bucket, b.created)));
+        keys.sort_by_key(|key| (key.bucket.clone(), key.created));
         Ok(keys)
     }
 
-    pub async fn revoke_access_key(self: &Arc<Self>, id: &str) -> Result<(), StoreError> {
-        let unknown = || "there is no such access key; `glance key list` shows them".to_string();
-        let record = self.find_record(&place_of_key(id).ok_or_else(unknown)?).await?;
-        Ok(self.write_tombstone(&record.ok_or_else(unknown)?).await?)
+    pub async fn revoke(&self, id: &str) -> Result<(), StoreError> {
+        let Some(record) = self.find_record(id).await? else {
+            return Err(StoreError::failed(
+                "there is no such access key; `glance key list` shows them",
+            ));
+        };
+        self.client.write_tombstone(&record).await
     }
 
-    /// Its record, which says when it was made.
-    pub async fn find_bucket(
-        self: &Arc<Self>,
-        name: &str,
-    ) -> Result<Option<ObjectRecord>, StoreError> {
-        self.find_record(&place_of_bucket(name)).await
-    }
-
-    pub async fn create_bucket(self: &Arc<Self>, name: &str) -> Result<(), StoreError> {
-        match self.find_bucket(name).await? {
-            Some(_) => Ok(()),
-            None => self.put(place_of_bucket(name), stream::empty()).await,
+    async fn find_record(&self, id: &str) -> Result<Option<ObjectRecord>, StoreError> {
+        if id.len() != ID_LENGTH {
+            return Ok(None);
         }
+        self.client.find_record(&object_key(id)).await
     }
 }

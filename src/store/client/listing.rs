@@ -1,127 +1,102 @@
-//! Lists keys in order. They are spread by their hashes, so every page comes from all nodes.
+//! Lists objects in the order of their keys. Keys are spread over the nodes by their hashes, so
+//! every page of a listing is merged from a page of each storage node.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use futures::{Stream, TryStreamExt, stream};
-use serde::{Deserialize, Serialize};
 
-use super::quorum::{OUT_OF_TURN, Quorum};
-use crate::store::model::message::StoreOperation;
-use crate::store::model::object::ObjectVersion;
+use super::quorum::{Quorum, QuorumCaller, QuorumError};
+use crate::store::model::{
+    ListedObject, ObjectKey, RecordPage, StoreError, StoreOperation, StoreResponse,
+};
 use crate::store::replica::index::HAS_GAPS_MESSAGE;
-use crate::store::{ObjectKey, Store, StoreResponse};
 
-#[derive(Clone, Serialize, Deserialize)]
-pub struct ListedObject {
-    pub key: ObjectKey,
-    pub version: ObjectVersion,
-    /// `None` for a deleted one, which only holders tell each other of.
-    pub size: Option<u64>,
-    /// In microseconds since 1970.
-    pub modified: u64,
-    pub etag: String,
-}
-
+/// Consecutive objects of a listing.
 pub struct ListingPage {
     pub objects: Vec<ListedObject>,
-    /// Why objects may have been left out, if they may.
+    /// If a damaged index may have left objects out of this page, this says why.
     pub incomplete_because: Option<String>,
 }
 
-impl Store {
-    /// Some of the objects that the call lists and, if there may be more, the key to go on after.
-    async fn page(
-        self: &Arc<Self>,
-        call: StoreOperation,
-    ) -> Result<(Vec<ListedObject>, Option<ObjectKey>), String> {
-        let (answers, _) = self.poll(Quorum::Everywhere, call).await?;
-        let (mut newest, mut end) = (BTreeMap::<ObjectKey, ListedObject>::new(), None::<ObjectKey>);
-        for answer in answers.into_values() {
-            let StoreResponse::Page(page, has_more) = answer else {
-                return Err(OUT_OF_TURN.into());
-            };
-            // Beyond the end of any node's page, a newer version may be missing.
-            end = end
-                .into_iter()
-                .chain(page.last().filter(|_| has_more).map(|it| it.key.clone()))
-                .min();
-            for listed in page {
-                if newest.get(&listed.key).is_none_or(|known| known.version < listed.version) {
-                    newest.insert(listed.key.clone(), listed);
+/// What a listing does when damaged indexes keep a quorum from giving a complete page.
+#[derive(Clone, Copy, PartialEq)]
+pub(super) enum OnDamagedIndex {
+    Fail,
+    ListIntactRecords,
+}
+
+/// The objects that are merged from one page of each node.
+struct MergedPage {
+    objects: Vec<ListedObject>,
+    /// The key after which the next page starts, or `None` if this page is the last.
+    continuation_key: Option<ObjectKey>,
+}
+
+/// Streams the objects whose keys have the prefix and sort after `after`. With an empty prefix, hidden
+/// keys are left out.
+pub(super) fn list_pages(
+    quorum: Arc<QuorumCaller>,
+    prefix: Vec<u8>,
+    after: Vec<u8>,
+    on_damage: OnDamagedIndex,
+) -> impl Stream<Item = Result<ListingPage, StoreError>> + Unpin + use<> {
+    let after =
+        if prefix.is_empty() { after.max(ObjectKey::HIDDEN_KEYS_END.into()) } else { after };
+    let pages = stream::try_unfold(Some(after), move |after| {
+        let quorum = quorum.clone();
+        let prefix = prefix.clone();
+        async move {
+            let Some(after) = after else { return Ok(None) };
+            let list = StoreOperation::List { prefix: prefix.clone(), after: after.clone() };
+            let mut incomplete_because = None;
+            let page = match fetch_merged_page(&quorum, list).await {
+                Err(error) if on_damage == OnDamagedIndex::ListIntactRecords && is_gap(&error) => {
+                    incomplete_because = Some(error.to_string());
+                    let list_intact = StoreOperation::ListIntact { prefix, after };
+                    fetch_merged_page(&quorum, list_intact).await.map_err(|_| error)?
                 }
-            }
-        }
-        let is_shown =
-            |it: &ListedObject| it.size.is_some() && end.as_ref().is_none_or(|end| it.key <= *end);
-        Ok((newest.into_values().filter(is_shown).collect(), end))
-    }
-
-    /// Shows the objects that this node is the first holder of, as it has them. It waits for the disk.
-    pub fn for_each_primary_object(
-        &self,
-        mut each: impl FnMut(&ListedObject),
-    ) -> Result<(), String> {
-        let (layouts, mut after) = (self.layouts(), Some(ObjectKey::HIDDEN_KEYS_END.to_vec()));
-        while let Some((from, target)) = after.zip(layouts.target()) {
-            let (page, has_more) = self.index.list_complete_page(&[], &from)?;
-            let is_own = |it: &&ListedObject| {
-                it.size.is_some()
-                    && target.replicas(it.key.placement_hash()).first() == Some(&self.me)
+                page => page?,
             };
-            page.iter().filter(is_own).for_each(&mut each);
-            after = page.last().filter(|_| has_more).map(|last| last.key.as_bytes().to_vec());
+            let next_after = page.continuation_key.map(|key| key.as_bytes().to_vec());
+            Ok(Some((ListingPage { objects: page.objects, incomplete_because }, next_after)))
         }
-        Ok(())
-    }
+    });
+    Box::pin(pages.into_stream())
+}
 
-    /// The objects that have the prefix and come `after` a key, in pages.
-    pub fn list(
-        self: &Arc<Self>,
-        prefix: Vec<u8>,
-        after: Vec<u8>,
-    ) -> impl Stream<Item = Result<Vec<ListedObject>, String>> + Unpin + use<> {
-        self.pages(prefix, after, false).map_ok(|page| page.objects)
-    }
+/// Returns whether some replica refused because its index may lack records. Replicas send their
+/// errors as text, so the text is all that there is to go by.
+fn is_gap(error: &QuorumError) -> bool {
+    error.to_string().contains(HAS_GAPS_MESSAGE)
+}
 
-    /// Like [`Self::list`], but a damaged index makes a page incomplete rather than an error.
-    pub fn list_despite_damage(
-        self: &Arc<Self>,
-        prefix: Vec<u8>,
-        after: Vec<u8>,
-    ) -> impl Stream<Item = Result<ListingPage, String>> + Unpin + use<> {
-        self.pages(prefix, after, true)
-    }
-
-    fn pages(
-        self: &Arc<Self>,
-        prefix: Vec<u8>,
-        after: Vec<u8>,
-        allows_gaps: bool,
-    ) -> impl Stream<Item = Result<ListingPage, String>> + Unpin + use<> {
-        let store = self.clone();
-        let after =
-            if prefix.is_empty() { after.max(ObjectKey::HIDDEN_KEYS_END.into()) } else { after };
-        let pages = stream::try_unfold(Some(after), move |after| {
-            let (store, prefix) = (store.clone(), prefix.clone());
-            async move {
-                let Some(after) = after else { return Ok(None) };
-                let list = StoreOperation::List { prefix: prefix.clone(), after: after.clone() };
-                let mut incomplete_because = None;
-                let (objects, end) = match store.page(list).await {
-                    Err(reason) if allows_gaps && reason.contains(HAS_GAPS_MESSAGE) => {
-                        incomplete_because = Some(reason.clone());
-                        store
-                            .page(StoreOperation::ListIntact { prefix, after })
-                            .await
-                            .map_err(|_| reason)?
-                    }
-                    page => page?,
-                };
-                let page = ListingPage { objects, incomplete_because };
-                Ok(Some((page, end.map(|end| end.as_bytes().to_vec()))))
+/// Sends a listing operation to all storage nodes, and keeps the newest version of each key.
+async fn fetch_merged_page(
+    quorum: &Arc<QuorumCaller>,
+    operation: StoreOperation,
+) -> Result<MergedPage, QuorumError> {
+    let responses = quorum.call(Quorum::MajorityOfEveryKey, operation).await?;
+    let mut newest = BTreeMap::<ObjectKey, ListedObject>::new();
+    let mut continuation_keys = Vec::new();
+    for response in responses.by_node.into_values() {
+        let StoreResponse::Page(records, has_more) = response else {
+            return Err(QuorumError::UnexpectedResponse);
+        };
+        let page = RecordPage { records, has_more };
+        continuation_keys.extend(page.continuation_key().cloned());
+        for listed in page.records {
+            if newest.get(&listed.key).is_none_or(|known| known.version < listed.version) {
+                newest.insert(listed.key.clone(), listed);
             }
-        });
-        Box::pin(pages.into_stream())
+        }
     }
+    // The merged page ends where the first node's page does, because beyond that key the node may
+    // have newer versions than those that were seen.
+    let continuation_key = continuation_keys.into_iter().min();
+    let is_shown = |listed: &ListedObject| {
+        listed.size.is_some() && continuation_key.as_ref().is_none_or(|last| listed.key <= *last)
+    };
+    let objects = newest.into_values().filter(is_shown).collect();
+    Ok(MergedPage { objects, continuation_key })
 }

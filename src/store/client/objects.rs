@@ -1,282 +1,194 @@
-//! Records by quorum, and the gets and removals that the node which a user asks makes of them.
+//! The operations on objects that the command line, S3 and queries use: put, get, remove, list and
+//! locate.
 
+use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::StreamExt;
-use futures::stream::{self, BoxStream, FuturesUnordered};
-use itertools::Itertools;
-use serde::{Deserialize, Serialize};
-use tokio::time::timeout;
+use futures::{Stream, TryStreamExt};
 
-use super::parts::ObjectPart;
-use super::quorum::Quorum;
-use super::slow_replicas::PATIENCE;
+use super::caller::ReplicaCaller;
+use super::completion_markers::CompletionMarkers;
+use super::download::{BlockFetcher, ContentStream, Download};
+use super::listing::{ListingPage, OnDamagedIndex, list_pages};
+use super::quorum::QuorumCaller;
+use super::records::RecordClient;
+use super::slow_replicas::SlowReaders;
+use super::upload::{Upload, UploadContext};
 use crate::cluster::membership::NodeId;
-use crate::store::model::message::StoreOperation;
-use crate::store::model::object::{
-    BlockId, ObjectContent, ObjectVersion, ReplicatedItem, UploadId,
+use crate::store::model::{
+    BlockLocation, ClusterView, ListedObject, ObjectContent, ObjectKey, ObjectMetadata,
+    ObjectRecord, ReplicatedItem, StoreError, StoreOperation, StoreResponse,
 };
-use crate::store::{ObjectKey, ObjectMetadata, ObjectRecord, Store, StoreError, StoreResponse};
+use crate::store::queues::WorkQueues;
+use crate::store::replica::LocalReplica;
 
-/// How many blocks of one put or get are on their way at once.
-pub const WINDOW: usize = 6;
+/// The largest number of blocks that `locate` asks one node about in one request.
+const MAX_BLOCKS_PER_LOCATE_REQUEST: usize = 1024;
 
-pub type ContentStream = BoxStream<'static, Result<Arc<Vec<u8>>, StoreError>>;
-
-pub struct Download {
-    /// Of the whole object.
-    pub size: u64,
-    pub metadata: ObjectMetadata,
-    pub chunks: ContentStream,
+/// Reads and writes objects anywhere in the cluster. Every node has one, even if it stores nothing.
+pub struct StoreClient {
+    cluster: Arc<ClusterView>,
+    queues: Arc<WorkQueues>,
+    quorum: Arc<QuorumCaller>,
+    uploads: Arc<UploadContext>,
+    fetcher: Arc<BlockFetcher>,
+    pub(in crate::store) caller: Arc<ReplicaCaller>,
+    pub(in crate::store) records: Arc<RecordClient>,
+    pub(in crate::store) markers: Arc<CompletionMarkers>,
 }
 
-#[derive(Clone, Serialize, Deserialize)]
-pub struct BlockLocation {
-    pub block: u32,
-    pub node: String,
-    /// `None` if the node should hold it and does not, or does not answer.
-    pub disk: Option<String>,
-}
+impl StoreClient {
+    pub(in crate::store) fn new(
+        cluster: Arc<ClusterView>,
+        replica: Arc<LocalReplica>,
+        queues: Arc<WorkQueues>,
+    ) -> Self {
+        let local_node = cluster.local_node;
+        let caller = Arc::new(ReplicaCaller::new(cluster.clone(), replica.clone()));
+        let quorum = Arc::new(QuorumCaller::new(cluster.clone(), caller.clone(), queues.clone()));
+        let records = Arc::new(RecordClient::new(cluster.clone(), quorum.clone()));
+        let markers =
+            Arc::new(CompletionMarkers::new(local_node, replica.clone(), records.clone()));
+        let uploads = Arc::new(UploadContext {
+            local_node,
+            replica: replica.clone(),
+            quorum: quorum.clone(),
+            records: records.clone(),
+            markers: markers.clone(),
+            queues: queues.clone(),
+        });
+        let fetcher = Arc::new(BlockFetcher {
+            cluster: cluster.clone(),
+            replica,
+            caller: caller.clone(),
+            records: records.clone(),
+            slow_readers: SlowReaders::default(),
+        });
+        Self { cluster, queues, quorum, uploads, fetcher, caller, records, markers }
+    }
 
-impl Store {
-    pub async fn remove(self: &Arc<Self>, key: ObjectKey) -> Result<(), StoreError> {
-        let old = self.get_record(&key).await?;
-        self.write_tombstone(&old).await?;
-        self.discard(old, Duration::ZERO);
+    /// Begins a put. The caller gives it its content, and then commits it.
+    pub fn begin_upload(&self, key: ObjectKey) -> Upload {
+        Upload::begin(self.uploads.clone(), key)
+    }
+
+    /// Stores an object without metadata. Every chunk but the last must be exactly one block long.
+    pub async fn put(
+        &self,
+        key: ObjectKey,
+        chunks: impl Stream<Item = Result<Vec<u8>, StoreError>>,
+    ) -> Result<(), StoreError> {
+        let mut upload = self.begin_upload(key);
+        upload.write_stream(chunks).await?;
+        upload.commit(ObjectMetadata::default()).await?;
         Ok(())
     }
 
-    /// Removes the record, and leaves the blocks.
-    pub async fn write_tombstone(self: &Arc<Self>, old: &ObjectRecord) -> Result<(), String> {
-        let id = UploadId(self.world.random().to_le_bytes());
-        let tombstone = self.successor(Some(old), old.key.clone(), id, ObjectContent::Deleted);
-        self.write_record(ObjectRecord { metadata: ObjectMetadata::of_removal(old), ..tombstone })
-            .await
-            .map_err(|reason| format!("{reason}; the removal may yet take effect"))
+    /// Returns the record of an object, or [`StoreError::NotFound`] if there is no such object.
+    pub async fn get_record(&self, key: &ObjectKey) -> Result<ObjectRecord, StoreError> {
+        self.records.read_existing(key).await
     }
 
-    pub fn successor(
-        &self,
-        old: Option<&ObjectRecord>,
-        key: ObjectKey,
-        upload: UploadId,
-        content: ObjectContent,
-    ) -> ObjectRecord {
-        let modified = self.world.now_micros();
-        let counter = old.map_or(0, |old| old.version.counter.saturating_add(1)).max(modified);
-        ObjectRecord {
-            key,
-            version: ObjectVersion { counter, upload },
-            modified,
-            content,
-            metadata: ObjectMetadata::default(),
-        }
+    /// Returns the record of an object, or `None` if there is no such object.
+    pub async fn find_record(&self, key: &ObjectKey) -> Result<Option<ObjectRecord>, StoreError> {
+        Ok(self.records.read_live(key).await?)
     }
 
-    /// The blocks of parts may be another record's too, so those are only put in doubt.
-    pub fn discard(&self, old: ObjectRecord, after: Duration) {
-        match (old.key.whole(), &old.content) {
-            (Some(whole), _) => {
-                self.chores.doubt(whole, Vec::from_iter(ObjectPart::of(&old)), after)
-            }
-            (_, ObjectContent::Multipart(parts)) => {
-                self.chores.doubt(old.key, parts.clone(), after)
-            }
-            _ => self.chores.discard(old.blocks().into_iter().map(|(id, _)| id).collect(), after),
-        }
-    }
-
-    pub async fn write_record(self: &Arc<Self>, record: ObjectRecord) -> Result<(), String> {
-        self.poll(
-            Quorum::Majority(record.key.placement_hash()),
-            StoreOperation::WriteRecords(vec![record]),
-        )
-        .await
-        .map(drop)
-    }
-
-    /// With whether enough hold it.
-    pub async fn newest(
-        self: &Arc<Self>,
-        quorum: Quorum,
-        key: &ObjectKey,
-    ) -> Result<(Option<ObjectRecord>, bool), String> {
-        let (answers, voters) = self.poll(quorum, StoreOperation::ReadRecord(key.clone())).await?;
-        let held = |node: &NodeId| match answers.get(node) {
-            Some(StoreResponse::Record(record)) => record.as_ref(),
-            _ => None,
-        };
-        let newest = answers.keys().filter_map(held).max_by_key(|record| record.version);
-        let version = |record: Option<&ObjectRecord>| record.map(|record| record.version);
-        Ok((newest.cloned(), voters.are_enough(|node| version(held(node)) == version(newest))))
-    }
-
-    /// What it returns is on a majority, so that no later read can return something older.
-    pub async fn read(
-        self: &Arc<Self>,
-        quorum: Quorum,
-        key: &ObjectKey,
-    ) -> Result<Option<ObjectRecord>, String> {
-        let (newest, is_safe) = self.newest(quorum, key).await?;
-        if let Some(record) = newest.clone().filter(|_| !is_safe) {
-            self.write_record(record).await?;
-        }
-        Ok(newest)
-    }
-
-    pub async fn get_record(self: &Arc<Self>, key: &ObjectKey) -> Result<ObjectRecord, StoreError> {
-        let record = self.read(Quorum::Majority(key.placement_hash()), key).await?;
-        record
-            .filter(|record| record.size().is_some())
-            .ok_or_else(|| StoreError::NotFound(key.clone()))
-    }
-
-    /// Gives as much of the range as there is.
-    pub async fn get(
-        self: &Arc<Self>,
-        key: &ObjectKey,
-        range: Range<u64>,
-    ) -> Result<Download, StoreError> {
+    /// Begins to read a range of an object. The range may extend beyond the end of the object.
+    pub async fn get(&self, key: &ObjectKey, range: Range<u64>) -> Result<Download, StoreError> {
         let record = self.get_record(key).await?;
         let size = record.size().unwrap_or(0);
         if range.start >= size.max(1) {
-            return Err(format!("the range starts beyond the {size} bytes of {key}").into());
+            let reason = format!("the range starts beyond the {size} bytes of {key}");
+            return Err(StoreError::Failed(reason));
         }
-        Ok(Download {
-            size,
-            metadata: record.metadata.clone(),
-            chunks: self.stream_content(record, range),
-        })
+        let metadata = record.metadata.clone();
+        Ok(Download { size, metadata, chunks: self.stream_content(record, range) })
     }
 
-    pub fn stream_content(
-        self: &Arc<Self>,
-        record: ObjectRecord,
-        range: Range<u64>,
-    ) -> ContentStream {
-        let (record, store) = (Arc::new(record), self.clone());
-        let Range { start, end } = range;
-        let cut = move |bytes: Arc<Vec<u8>>, offset: u64| {
-            let [from, to] = [start, end.max(start)]
-                .map(|at| at.saturating_sub(offset).min(bytes.len() as u64) as usize);
-            if to - from == bytes.len() { bytes } else { bytes[from..to].to_vec().into() }
-        };
-        if let ObjectContent::Inline(bytes) = &record.content {
-            return stream::iter([Ok(cut(bytes.clone().into(), 0))]).boxed();
-        }
-        let blocks = record.blocks().into_iter().scan(0, |next, (id, hash)| {
-            let offset = std::mem::replace(next, *next + u64::from(id.length));
-            Some((offset..*next, id, hash))
-        });
-        let blocks = blocks.filter(move |(span, ..)| span.start < end && start < span.end);
-        let fetch = move |(span, id, hash): (Range<u64>, _, _)| {
-            let (store, record) = (store.clone(), record.clone());
-            let task = tokio::spawn(async move { store.fetch(&record, id, hash).await });
-            async move { Ok(cut(task.await.map_err(|error| error.to_string())??, span.start)) }
-        };
-        stream::iter(blocks).map(fetch).buffered(WINDOW).boxed()
+    /// Streams a range of the content of an object whose record the caller has already read.
+    pub fn stream_content(&self, record: ObjectRecord, range: Range<u64>) -> ContentStream {
+        self.fetcher.stream_content(record, range)
     }
 
-    /// Tries the block's holders, and then all nodes twice, since a copy may be on its way.
-    async fn fetch(
-        self: &Arc<Self>,
-        record: &ObjectRecord,
-        id: BlockId,
-        hash: [u8; 32],
-    ) -> Result<Arc<Vec<u8>>, StoreError> {
-        let mut holders = self.holders(&ReplicatedItem::Block(id));
-        holders.sort_by_key(|&node| (self.laggards.is_shunned(node), node != self.me));
-        let members: Vec<_> = self.world.membership().1.members().map(|member| member.id).collect();
-        for nodes in [&holders, &members, &members] {
-            if let Some(bytes) = self.first_copy(nodes, id, hash).await? {
-                return Ok(bytes);
-            }
-            let now = self.read(Quorum::Majority(record.key.placement_hash()), &record.key).await?;
-            if now.is_some_and(|now| now.version != record.version) {
-                return Err(StoreError::Changed(record.key.clone()));
-            }
-        }
-        let (index, key, names) =
-            (id.index, &record.key, holders.iter().map(|it| self.node_name(*it)).join(", "));
-        Err(format!(
-            "no sound copy of block {index} of {key} can be reached; it belongs on {names}"
-        )
-        .into())
+    /// Removes an object, and queues its blocks for deletion.
+    pub async fn remove(&self, key: ObjectKey) -> Result<(), StoreError> {
+        let record = self.get_record(&key).await?;
+        self.write_tombstone(&record).await?;
+        self.queues.garbage.push_superseded_record(record, Duration::ZERO);
+        Ok(())
     }
 
-    /// Asks them in turn. One that takes long may still answer, but the next is asked meanwhile.
-    async fn first_copy(
-        self: &Arc<Self>,
-        nodes: &[NodeId],
-        id: BlockId,
-        hash: [u8; 32],
-    ) -> Result<Option<Arc<Vec<u8>>>, String> {
-        let (mut unasked, mut asked) = (nodes.iter().copied(), FuturesUnordered::new());
-        loop {
-            let latest = unasked.next();
-            asked.extend(latest.map(|node| self.ask(node, None, StoreOperation::GetBlock(id))));
-            match timeout(PATIENCE, asked.next()).await {
-                Ok(Some(Ok(StoreResponse::Block(Some(block))))) if block.label.hash == hash => {
-                    if let Some(block) = self.on_disk(|_| Ok(block.into_verified())).await? {
-                        return Ok(Some(block.bytes().clone()));
-                    }
-                }
-                Ok(Some(_has_none)) => {}
-                Ok(None) => return Ok(None),
-                Err(_) => latest.into_iter().for_each(|node| self.laggards.shun(node)),
-            }
-        }
+    /// Replaces a record with a tombstone. Its blocks are left to the hourly garbage collection.
+    pub async fn write_tombstone(&self, record: &ObjectRecord) -> Result<(), StoreError> {
+        let upload = self.records.new_upload_id();
+        let key = record.key.clone();
+        let mut tombstone =
+            self.records.next_record(Some(record), key, upload, ObjectContent::Deleted);
+        tombstone.metadata = ObjectMetadata::for_tombstone_of(record);
+        let in_doubt =
+            |error| StoreError::Failed(format!("{error}; the removal may yet take effect"));
+        self.records.write(tombstone).await.map_err(in_doubt)
     }
 
-    /// In any live layout, those of the target first.
-    pub fn holders(&self, item: &ReplicatedItem) -> Vec<NodeId> {
-        let layouts = self.layouts();
-        layouts
-            .live
-            .iter()
-            .rev()
-            .flat_map(|stage| stage.replicas(item.placement_hash()))
-            .unique()
-            .collect()
+    /// Streams, in pages, the objects whose keys have the prefix and sort after `after`.
+    pub fn list(
+        &self,
+        prefix: Vec<u8>,
+        after: Vec<u8>,
+    ) -> impl Stream<Item = Result<Vec<ListedObject>, StoreError>> + Unpin + use<> {
+        let pages = list_pages(self.quorum.clone(), prefix, after, OnDamagedIndex::Fail);
+        pages.map_ok(|page| page.objects)
     }
 
-    /// Asks the holders. A small object has one block, which is in its record.
-    pub async fn locate(
-        self: &Arc<Self>,
-        key: &ObjectKey,
-    ) -> Result<Vec<BlockLocation>, StoreError> {
+    /// Works like [`Self::list`], but a damaged index makes a page incomplete instead of an error.
+    pub fn list_despite_damage(
+        &self,
+        prefix: Vec<u8>,
+        after: Vec<u8>,
+    ) -> impl Stream<Item = Result<ListingPage, StoreError>> + Unpin + use<> {
+        list_pages(self.quorum.clone(), prefix, after, OnDamagedIndex::ListIntactRecords)
+    }
+
+    /// Asks the replicas of each block of an object whether they have it, and on which disk. For an
+    /// object that is kept in its record, the record is reported as its only block.
+    pub async fn locate(&self, key: &ObjectKey) -> Result<Vec<BlockLocation>, StoreError> {
         let record = self.get_record(key).await?;
-        let mut items =
-            record.blocks().into_iter().map(|(id, _)| ReplicatedItem::Block(id)).collect_vec();
+        let mut items: Vec<_> =
+            record.blocks().into_iter().map(|(id, _)| ReplicatedItem::Block(id)).collect();
         if items.is_empty() {
             items.push(ReplicatedItem::Record(record.key, record.version));
         }
-        let places = (0..).zip(&items).flat_map(|(at, item)| {
-            self.holders(item).into_iter().map(move |node| (node, (at, item)))
-        });
-        let mut copies = Vec::new();
-        for (node, due) in places.into_group_map() {
-            for due in due.chunks(1024) {
-                let offer = StoreOperation::Offer(
-                    due.iter().map(|(_, item)| (ReplicatedItem::clone(item), false)).collect(),
-                );
-                let held =
-                    if let Ok(StoreResponse::Stored(held)) = self.ask(node, None, offer).await {
-                        held
-                    } else {
-                        Vec::new()
-                    };
-                let disks = held.into_iter().chain(std::iter::repeat(None));
-                copies.extend(due.iter().zip(disks).map(|(&(block, _), disk)| BlockLocation {
-                    block,
-                    node: self.node_name(node),
-                    disk,
-                }));
+        let mut positions_by_node = BTreeMap::<NodeId, Vec<usize>>::new();
+        for (position, item) in items.iter().enumerate() {
+            for node in self.cluster.replicas(item.placement_hash()) {
+                positions_by_node.entry(node).or_default().push(position);
             }
         }
-        copies.sort_by(|a, b| (a.block, &a.node).cmp(&(b.block, &b.node)));
-        Ok(copies)
+        let mut locations = Vec::new();
+        for (node, positions) in positions_by_node {
+            let name = self.cluster.node_name(node);
+            for batch in positions.chunks(MAX_BLOCKS_PER_LOCATE_REQUEST) {
+                let offer =
+                    batch.iter().map(|&position| (items[position].clone(), false)).collect();
+                let response = self.caller.call(node, None, StoreOperation::Offer(offer)).await;
+                let mut disks = match response {
+                    Ok(StoreResponse::Stored(disks)) => disks.into_iter(),
+                    _ => Vec::new().into_iter(),
+                };
+                for &position in batch {
+                    let disk = disks.next().flatten();
+                    locations.push(BlockLocation {
+                        block: position as u32,
+                        node: name.clone(),
+                        disk,
+                    });
+                }
+            }
+        }
+        locations.sort_by(|left, right| (left.block, &left.node).cmp(&(right.block, &right.node)));
+        Ok(locations)
     }
 }

@@ -1,198 +1,233 @@
-//! Asks holders, and knows when enough of them have answered.
+//! Sends one operation to all replicas of a record or block, and returns as soon as enough of them
+//! have responded in every live layout.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
-use futures::FutureExt;
-use futures::future::BoxFuture;
 use itertools::Itertools;
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
 use tracing::warn;
 
+use super::caller::{ReplicaCallError, ReplicaCaller};
+use super::slow_replicas::ReplicaBacklogs;
 use crate::cluster::membership::NodeId;
-use crate::store::model::message::StoreOperation;
+use crate::store::model::{
+    ClusterView, LayoutHistory, LayoutVersion, NodeStopping, StoreError, StoreOperation,
+    StoreResponse,
+};
 use crate::store::placement::PlacementHash;
-use crate::store::replica::limiter::Stuck;
-use crate::store::{LayoutHistory, LayoutVersion, Store, StoreRequest, StoreResponse};
+use crate::store::queues::WorkQueues;
 
-/// How often a call starts again because the layouts have changed under it.
-const RESTARTS: usize = 50;
-pub const OUT_OF_TURN: &str = "a reply was not understood; are all nodes the same version?";
+/// How many times a quorum call starts over because the layouts changed while it ran.
+const MAX_LAYOUT_RESTARTS: usize = 50;
 
-type Vote = (NodeId, Result<StoreResponse, String>);
+/// The outcome of the call to one replica.
+type ReplicaOutcome = (NodeId, Result<StoreResponse, ReplicaCallError>);
 
-/// Whom to ask, and how many must answer.
-#[derive(Clone, Copy)]
-pub enum Quorum {
-    Majority(PlacementHash),
-    All(PlacementHash),
-    /// A majority of the holders of every key.
-    Everywhere,
+/// Why an operation was not carried out by enough replicas.
+#[derive(Debug, thiserror::Error)]
+pub enum QuorumError {
+    #[error("no node stores objects; start one with --disk, or run `glance disk add`")]
+    NoStorageNodes,
+    #[error("the layout keeps changing; try again")]
+    LayoutKeepsChanging,
+    /// It holds the name and the error of each replica that failed.
+    #[error("no majority of the holders can take part ({}); see `glance status`", list_failures(.0))]
+    NoQuorum(Vec<(String, ReplicaCallError)>),
+    #[error("a reply was not understood; are all nodes the same version?")]
+    UnexpectedResponse,
+    #[error(transparent)]
+    Stopping(#[from] NodeStopping),
 }
 
-impl Quorum {
-    fn nodes(self, stage: &LayoutVersion) -> Vec<NodeId> {
-        match self {
-            Self::Majority(item) | Self::All(item) => stage.replicas(item),
-            Self::Everywhere => stage.nodes().collect(),
-        }
+fn list_failures(failures: &[(String, ReplicaCallError)]) -> String {
+    failures.iter().map(|(name, error)| format!("{name}: {error}")).join("; ")
+}
+
+impl From<QuorumError> for StoreError {
+    fn from(error: QuorumError) -> Self {
+        Self::failed(error)
     }
 }
 
-/// The nodes that count, in each live layout.
-pub struct Voters(Vec<(LayoutVersion, Vec<NodeId>)>, Quorum);
+/// Which nodes an operation is sent to, and how many of them must respond.
+#[derive(Clone, Copy)]
+pub enum Quorum {
+    /// A majority of the replicas of one record or block must respond.
+    Majority(PlacementHash),
+    /// All replicas of one record or block must respond.
+    AllReplicas(PlacementHash),
+    /// All storage nodes are called, and a majority of the replicas of every possible key must respond.
+    MajorityOfEveryKey,
+}
 
-impl Voters {
-    pub fn are_enough(&self, counts: impl Fn(&NodeId) -> bool) -> bool {
-        self.0.iter().all(|(stage, nodes)| {
-            match nodes.iter().filter(|node| !counts(node)).count() {
-                missing if matches!(self.1, Quorum::All(_)) => missing == 0,
-                missing => stage.has_majority_without(missing),
-            }
+/// The nodes whose responses count towards a quorum, in each live layout.
+pub struct QuorumMembers {
+    by_layout: Vec<(LayoutVersion, Vec<NodeId>)>,
+    needs_all: bool,
+}
+
+impl QuorumMembers {
+    fn new(layouts: &LayoutHistory, quorum: Quorum) -> Self {
+        let nodes_in = |version: &LayoutVersion| match quorum {
+            Quorum::Majority(hash) | Quorum::AllReplicas(hash) => version.replicas(hash),
+            Quorum::MajorityOfEveryKey => version.nodes().collect(),
+        };
+        let by_layout = layouts.live.iter().map(|version| (version.clone(), nodes_in(version)));
+        Self { by_layout: by_layout.collect(), needs_all: matches!(quorum, Quorum::AllReplicas(_)) }
+    }
+
+    fn nodes(&self) -> BTreeSet<NodeId> {
+        self.by_layout.iter().flat_map(|(_, nodes)| nodes).copied().collect()
+    }
+
+    /// Returns whether the nodes for which `is_counted` is true form a quorum in every live layout.
+    pub fn has_quorum(&self, is_counted: impl Fn(&NodeId) -> bool) -> bool {
+        self.by_layout.iter().all(|(version, nodes)| {
+            let missing = nodes.iter().filter(|node| !is_counted(node)).count();
+            if self.needs_all { missing == 0 } else { version.has_majority_without(missing) }
         })
     }
 }
 
-impl Store {
-    /// With a `view`, it fails unless the two can agree on that.
-    pub fn ask(
-        self: &Arc<Self>,
-        node: NodeId,
-        view: Option<u64>,
-        call: StoreOperation,
-    ) -> BoxFuture<'_, Result<StoreResponse, String>> {
-        async move {
-            for _ in 0..3 {
-                let ask = StoreRequest { layout_digest: view, operation: call.clone() };
-                let answer = match node == self.me {
-                    true => self.handle_request(ask).await,
-                    false if self.world.membership().1.is_removed(node) => {
-                        return Err("it has gone".into());
-                    }
-                    false => self.world.call(node, ask).await?,
-                };
-                match answer {
-                    StoreResponse::Failed(reason) => return Err(reason),
-                    StoreResponse::LayoutMismatch if node != self.me => {
-                        self.world.sync_membership(node).await
-                    }
-                    StoreResponse::LayoutMismatch => {}
-                    answer => return Ok(answer),
-                }
-                if view != Some(self.layouts().digest) {
-                    break;
-                }
-            }
-            Err("it knows other layouts".into())
-        }
-        .boxed()
+/// The responses that completed a quorum, and the nodes that could have been part of it.
+pub struct QuorumResponses {
+    pub by_node: BTreeMap<NodeId, StoreResponse>,
+    pub members: QuorumMembers,
+}
+
+/// Runs operations on quorums of replicas.
+pub struct QuorumCaller {
+    cluster: Arc<ClusterView>,
+    caller: Arc<ReplicaCaller>,
+    queues: Arc<WorkQueues>,
+    backlogs: ReplicaBacklogs,
+}
+
+impl QuorumCaller {
+    pub fn new(
+        cluster: Arc<ClusterView>,
+        caller: Arc<ReplicaCaller>,
+        queues: Arc<WorkQueues>,
+    ) -> Self {
+        Self { cluster, caller, queues, backlogs: ReplicaBacklogs::default() }
     }
 
-    /// Those that are slow go on being asked after it has returned, unless they are far behind.
-    pub async fn poll(
+    /// Sends the operation to the quorum's nodes, and returns once enough have responded. The calls to
+    /// the others continue in the background, unless those replicas are too far behind.
+    pub async fn call(
         self: &Arc<Self>,
         quorum: Quorum,
-        call: StoreOperation,
-    ) -> Result<(BTreeMap<NodeId, StoreResponse>, Voters), String> {
-        for _ in 0..RESTARTS {
-            let layouts = self.layouts();
-            match self.poll_under(&layouts, quorum, &call).await {
-                Err(_) if self.layouts().digest != layouts.digest => {}
-                outcome => return outcome,
+        operation: StoreOperation,
+    ) -> Result<QuorumResponses, QuorumError> {
+        for _ in 0..MAX_LAYOUT_RESTARTS {
+            let layouts = self.cluster.layouts();
+            let outcome = self.call_under_layouts(&layouts, quorum, &operation).await;
+            if outcome.is_ok() || self.cluster.layouts().digest == layouts.digest {
+                return outcome;
             }
         }
-        Err("the layout keeps changing; try again".into())
+        Err(QuorumError::LayoutKeepsChanging)
     }
 
-    async fn poll_under(
+    async fn call_under_layouts(
         self: &Arc<Self>,
         layouts: &LayoutHistory,
         quorum: Quorum,
-        call: &StoreOperation,
-    ) -> Result<(BTreeMap<NodeId, StoreResponse>, Voters), String> {
-        if call.is_write()
-            && layouts.target().is_none_or(|target| target.layout.replica_count() == 0)
-        {
-            return Err(
-                "no node stores objects; start one with --disk, or run `glance disk add`".into()
-            );
+        operation: &StoreOperation,
+    ) -> Result<QuorumResponses, QuorumError> {
+        let can_store = layouts.target().is_some_and(|target| target.layout.replica_count() > 0);
+        if operation.is_write() && !can_store {
+            return Err(QuorumError::NoStorageNodes);
         }
-        let voters =
-            Voters(layouts.live.iter().map(|it| (it.clone(), quorum.nodes(it))).collect(), quorum);
-        let nodes: BTreeSet<NodeId> =
-            voters.0.iter().flat_map(|(_, nodes)| nodes).copied().collect();
-        let ((tell, mut told), is_decided) = (mpsc::unbounded_channel(), CancellationToken::new());
-        let decide = is_decided.clone().drop_guard();
-        for node in nodes {
-            let (call, tell, is_decided) = (call.clone(), tell.clone(), is_decided.clone());
-            tokio::spawn(self.clone().canvass(node, layouts.digest, call, tell, is_decided));
+        let members = QuorumMembers::new(layouts, quorum);
+        let (sender, mut outcomes) = mpsc::unbounded_channel();
+        let decided = CancellationToken::new();
+        let decide_on_drop = decided.clone().drop_guard();
+        for node in members.nodes() {
+            tokio::spawn(self.clone().call_replica(
+                node,
+                layouts.digest,
+                operation.clone(),
+                sender.clone(),
+                decided.clone(),
+            ));
         }
-        drop(tell);
-        let answers = self.count(&voters, &mut told).await;
-        drop(decide);
-        while told.recv().await.is_some() {}
-        Ok((answers?, voters))
+        drop(sender);
+        let by_node = self.wait_for_quorum(&members, &mut outcomes).await;
+        drop(decide_on_drop);
+        // The channel closes once every unfinished call has a slot in its replica's backlog. Waiting
+        // for that slows writers to the pace of a replica that is slow but working.
+        while outcomes.recv().await.is_some() {}
+        Ok(QuorumResponses { by_node: by_node?, members })
     }
 
-    /// Keeps `tell` until the holder has answered, or the call has a place in its backlog.
-    async fn canvass(
+    /// Calls one replica, and queues a repair hint if it misses a write. This keeps `sender` until the
+    /// replica has responded, or the call has a slot in the replica's backlog.
+    async fn call_replica(
         self: Arc<Self>,
         node: NodeId,
-        view: u64,
-        call: StoreOperation,
-        tell: mpsc::UnboundedSender<Vote>,
-        is_decided: CancellationToken,
+        layout_digest: u64,
+        operation: StoreOperation,
+        sender: mpsc::UnboundedSender<ReplicaOutcome>,
+        decided: CancellationToken,
     ) {
-        let mut tell = Some(tell);
-        let give_up = async {
-            is_decided.cancelled().await;
-            let place = self.laggards.fall_behind(node, &call).await;
-            tell = None;
-            match place {
-                Ok(_held) => std::future::pending().await,
-                Err(stuck) => stuck,
+        let mut sender = Some(sender);
+        let backlog_stalls = async {
+            decided.cancelled().await;
+            let slot = self.backlogs.reserve_slot(node, &operation).await;
+            sender = None;
+            match slot {
+                Ok(_slot) => std::future::pending().await,
+                Err(stalled) => stalled,
             }
         };
         let outcome = tokio::select! {
             biased;
-            outcome = self.ask(node, Some(view), call.clone()) => outcome,
-            Stuck { is_news } = give_up => {
-                is_news.then(|| warn!("{} is far behind, so writes go on without it", self.node_name(node)));
-                Err("it is far behind".into())
+            outcome = self.caller.call(node, Some(layout_digest), operation.clone()) => outcome,
+            stalled = backlog_stalls => {
+                if stalled.is_first_refusal {
+                    let name = self.cluster.node_name(node);
+                    warn!("{name} is far behind, so writes go on without it");
+                }
+                Err(ReplicaCallError::TooFarBehind)
             }
         };
         if outcome.is_ok() {
-            self.laggards.note_answer(node, &call);
-        } else if call.is_write() {
-            self.chores.note_missed_write(node);
+            self.backlogs.record_response(node, &operation);
+        } else if operation.is_write() {
+            self.queues.hints.record_missed_write(node);
         }
-        if let Some(tell) = tell {
-            let _unless_nobody_waits = tell.send((node, outcome));
+        if let Some(sender) = sender {
+            // The caller may have stopped waiting, which is not an error.
+            let _ = sender.send((node, outcome));
         }
     }
 
-    async fn count(
+    /// Collects outcomes until a quorum has responded, or so many nodes have failed that none can.
+    async fn wait_for_quorum(
         &self,
-        voters: &Voters,
-        told: &mut mpsc::UnboundedReceiver<Vote>,
-    ) -> Result<BTreeMap<NodeId, StoreResponse>, String> {
-        let (mut answers, mut failures) = (BTreeMap::new(), BTreeMap::new());
-        while !voters.are_enough(|node| answers.contains_key(node)) {
-            match told.recv().await.ok_or(crate::store::NODE_STOPPING_MESSAGE)? {
-                (node, Ok(answer)) => drop(answers.insert(node, answer)),
-                (node, Err(reason)) => drop(failures.insert(node, reason)),
+        members: &QuorumMembers,
+        outcomes: &mut mpsc::UnboundedReceiver<ReplicaOutcome>,
+    ) -> Result<BTreeMap<NodeId, StoreResponse>, QuorumError> {
+        let mut responses = BTreeMap::new();
+        let mut failures = BTreeMap::new();
+        while !members.has_quorum(|node| responses.contains_key(node)) {
+            let (node, outcome) = outcomes.recv().await.ok_or(NodeStopping)?;
+            match outcome {
+                Ok(response) => {
+                    responses.insert(node, response);
+                }
+                Err(error) => {
+                    failures.insert(node, error);
+                }
             }
-            if !voters.are_enough(|node| !failures.contains_key(node)) {
-                let mut reasons = failures
-                    .iter()
-                    .map(|(node, reason)| format!("{}: {reason}", self.node_name(*node)));
-                let reasons = reasons.join("; ");
-                return Err(format!(
-                    "no majority of the holders can take part ({reasons}); see `glance status`"
-                ));
+            if !members.has_quorum(|node| !failures.contains_key(node)) {
+                let with_name = |(node, error)| (self.cluster.node_name(node), error);
+                return Err(QuorumError::NoQuorum(failures.into_iter().map(with_name).collect()));
             }
         }
-        Ok(answers)
+        Ok(responses)
     }
 }

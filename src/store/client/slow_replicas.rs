@@ -1,4 +1,5 @@
-//! Holders that are slower than the rest: how far they may fall behind, and whom a get asks last.
+//! Deals with replicas that are slower than the others. It limits how far such a replica may fall
+//! behind the writes, and remembers which replicas a get should ask last.
 
 use std::collections::BTreeMap;
 use std::sync::{Arc, Weak};
@@ -9,93 +10,122 @@ use tokio::sync::OwnedSemaphorePermit;
 use tokio::time::Instant;
 
 use crate::cluster::membership::NodeId;
-use crate::store::model::message::StoreOperation;
-use crate::store::replica::limiter::{Intake, Stuck};
+use crate::store::model::StoreOperation;
+use crate::store::replica::limiter::{SemaphoreStalled, StallAwareSemaphore};
 
-/// How long a holder is waited for, if others can do without it.
-pub const PATIENCE: Duration = Duration::from_secs(5);
-/// The calls that one holder may owe an answer to, once a majority has given theirs.
-const BLOCKS_BEHIND: usize = 8;
-const OTHERS_BEHIND: usize = 1024;
-/// How long one that kept a get waiting is asked last.
-const SHUNNED: Duration = Duration::from_secs(60);
+/// How long a client waits for one replica when the other replicas are enough.
+pub const SLOW_REPLICA_TIMEOUT: Duration = Duration::from_secs(5);
+/// How many block writes one replica may still owe a response to after their quorums were reached.
+const MAX_BLOCK_BACKLOG: usize = 8;
+/// The same limit as [`MAX_BLOCK_BACKLOG`], for all requests other than block writes.
+const MAX_RECORD_BACKLOG: usize = 1024;
+/// How long gets ask a replica last after it has kept one of them waiting.
+const SLOW_READER_PENALTY: Duration = Duration::from_secs(60);
 
+/// Limits, for each replica, the calls that are still running although their quorum was reached.
 #[derive(Default)]
-pub struct Laggards {
-    /// Each lasts as long as a call is in it.
-    backlogs: Mutex<BTreeMap<Lane, Weak<Intake>>>,
-    shunned_until: Mutex<BTreeMap<NodeId, Instant>>,
+pub struct ReplicaBacklogs {
+    /// A backlog exists only for as long as some call has, or is waiting for, a slot in it.
+    backlogs: Mutex<BTreeMap<BacklogKey, Weak<StallAwareSemaphore>>>,
 }
 
-/// Blocks and records lie on different disks, of which only one may hang.
+/// Each replica has one backlog for blocks and one for records. The two are stored on different
+/// disks, of which only one may hang.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-struct Lane {
+struct BacklogKey {
     node: NodeId,
-    is_of_blocks: bool,
+    is_for_blocks: bool,
 }
 
-impl Lane {
-    fn of(node: NodeId, call: &StoreOperation) -> Self {
-        Self { node, is_of_blocks: matches!(call, StoreOperation::PutBlock(_)) }
-    }
-}
-
-/// A call's place in its holder's backlog.
-pub struct Place {
-    _turn: OwnedSemaphorePermit,
-    _backlog: Arc<Intake>,
-}
-
-impl Laggards {
-    /// Waits for room, so that writers slow to the pace of a holder that works, but not of one that hangs.
-    pub async fn fall_behind(&self, node: NodeId, call: &StoreOperation) -> Result<Place, Stuck> {
-        let backlog = self.backlog(Lane::of(node, call));
-        Ok(Place { _turn: backlog.enter().await?, _backlog: backlog })
-    }
-
-    /// Any answer shows that the holder works, though those in its backlog may come later.
-    pub fn note_answer(&self, node: NodeId, call: &StoreOperation) {
-        let backlog = self.backlogs.lock().get(&Lane::of(node, call)).and_then(Weak::upgrade);
-        backlog.inspect(|backlog| backlog.note_progress());
-    }
-
-    fn backlog(&self, lane: Lane) -> Arc<Intake> {
-        let mut backlogs = self.backlogs.lock();
-        backlogs.get(&lane).and_then(Weak::upgrade).unwrap_or_else(|| {
-            let turns = if lane.is_of_blocks { BLOCKS_BEHIND } else { OTHERS_BEHIND };
-            let backlog = Arc::new(Intake::new(turns, PATIENCE));
-            backlogs.retain(|_, it| it.strong_count() > 0);
-            backlogs.insert(lane, Arc::downgrade(&backlog));
-            backlog
-        })
-    }
-
-    pub fn shun(&self, node: NodeId) {
-        let (mut shunned, now) = (self.shunned_until.lock(), Instant::now());
-        shunned.retain(|_, until| *until > now);
-        shunned.insert(node, now + SHUNNED);
-    }
-
-    pub fn is_shunned(&self, node: NodeId) -> bool {
-        self.shunned_until.lock().get(&node).is_some_and(|until| *until > Instant::now())
+impl BacklogKey {
+    fn new(node: NodeId, operation: &StoreOperation) -> Self {
+        Self { node, is_for_blocks: matches!(operation, StoreOperation::PutBlock(_)) }
     }
 }
 
-#[tokio::test(start_paused = true)]
-async fn a_holder_with_a_full_backlog_is_waited_for_as_long_as_it_answers() {
-    let (laggards, node, call) =
-        (Laggards::default(), NodeId([1; 32]), StoreOperation::WriteRecords(Vec::new()));
-    let fill = (0..OTHERS_BEHIND).map(|_| laggards.fall_behind(node, &call));
-    let (_places, began) = (futures::future::try_join_all(fill).await.unwrap(), Instant::now());
-    let answer = async {
-        for _ in 0..10 {
-            tokio::time::sleep(PATIENCE / 2).await;
-            laggards.note_answer(node, &call);
+/// One call's slot in a replica's backlog. Dropping it frees the slot.
+pub struct BacklogSlot {
+    _permit: OwnedSemaphorePermit,
+    _backlog: Arc<StallAwareSemaphore>,
+}
+
+impl ReplicaBacklogs {
+    /// Waits for a slot in the replica's backlog. Writers therefore slow to the pace of a replica that
+    /// works, but give up on one that hangs.
+    pub async fn reserve_slot(
+        &self,
+        node: NodeId,
+        operation: &StoreOperation,
+    ) -> Result<BacklogSlot, SemaphoreStalled> {
+        let backlog = self.get_or_create(BacklogKey::new(node, operation));
+        let permit = backlog.acquire().await?;
+        Ok(BacklogSlot { _permit: permit, _backlog: backlog })
+    }
+
+    /// Records that a replica has responded. Any response shows that it works, even if it has not
+    /// yet responded to the calls in its backlog.
+    pub fn record_response(&self, node: NodeId, operation: &StoreOperation) {
+        let key = BacklogKey::new(node, operation);
+        let backlog = self.backlogs.lock().get(&key).and_then(Weak::upgrade);
+        if let Some(backlog) = backlog {
+            backlog.record_progress();
         }
-    };
+    }
 
-    let (place, ()) = tokio::join!(laggards.fall_behind(node, &call), answer);
+    fn get_or_create(&self, key: BacklogKey) -> Arc<StallAwareSemaphore> {
+        let mut backlogs = self.backlogs.lock();
+        if let Some(backlog) = backlogs.get(&key).and_then(Weak::upgrade) {
+            return backlog;
+        }
+        let slots = if key.is_for_blocks { MAX_BLOCK_BACKLOG } else { MAX_RECORD_BACKLOG };
+        let backlog = Arc::new(StallAwareSemaphore::new(slots, SLOW_REPLICA_TIMEOUT));
+        backlogs.retain(|_, other| other.strong_count() > 0);
+        backlogs.insert(key, Arc::downgrade(&backlog));
+        backlog
+    }
+}
 
-    assert_eq!(place.err(), Some(Stuck { is_news: true }));
-    assert_eq!(began.elapsed().as_secs(), 6 * PATIENCE.as_secs());
+/// The replicas that have recently kept a get waiting for a block.
+#[derive(Default)]
+pub struct SlowReaders {
+    slow_until: Mutex<BTreeMap<NodeId, Instant>>,
+}
+
+impl SlowReaders {
+    pub fn mark_slow(&self, node: NodeId) {
+        let now = Instant::now();
+        let mut slow_until = self.slow_until.lock();
+        slow_until.retain(|_, until| *until > now);
+        slow_until.insert(node, now + SLOW_READER_PENALTY);
+    }
+
+    pub fn is_slow(&self, node: NodeId) -> bool {
+        self.slow_until.lock().get(&node).is_some_and(|until| *until > Instant::now())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_replica_with_a_full_backlog_is_waited_for_as_long_as_it_responds() {
+        let backlogs = ReplicaBacklogs::default();
+        let node = NodeId([1; 32]);
+        let write = StoreOperation::WriteRecords(Vec::new());
+        let fill = (0..MAX_RECORD_BACKLOG).map(|_| backlogs.reserve_slot(node, &write));
+        let _slots = futures::future::try_join_all(fill).await.unwrap();
+        let started_at = Instant::now();
+        let respond_ten_times = async {
+            for _ in 0..10 {
+                tokio::time::sleep(SLOW_REPLICA_TIMEOUT / 2).await;
+                backlogs.record_response(node, &write);
+            }
+        };
+
+        let (slot, ()) = tokio::join!(backlogs.reserve_slot(node, &write), respond_ten_times);
+
+        assert_eq!(slot.err(), Some(SemaphoreStalled { is_first_refusal: true }));
+        assert_eq!(started_at.elapsed().as_secs(), 6 * SLOW_REPLICA_TIMEOUT.as_secs());
+    }
 }

@@ -1,192 +1,308 @@
-//! A put: its blocks go to their holders, and then its record makes them an object.
+//! Runs a put. The blocks are sent to their replicas first, and writing the record then makes them
+//! an object.
+//!
+//! A multipart upload stores each part as a hidden object. Completing it writes a record that names
+//! the parts' blocks, so no byte is copied.
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::stream::FuturesUnordered;
-use futures::{Stream, StreamExt, TryStreamExt};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt, stream};
 use tokio::sync::Semaphore;
+use tokio::task::JoinError;
+use tracing::debug;
 
-use super::objects::WINDOW;
-use super::quorum::Quorum;
-use crate::store::model::message::StoreOperation;
-use crate::store::model::object::{
-    BlockId, MAX_INLINE_BYTES, MAX_OBJECT_BLOCKS, ObjectBlock, ObjectContent, UploadId,
+use super::completion_markers::CompletionMarkers;
+use super::quorum::{Quorum, QuorumCaller};
+use super::records::RecordClient;
+use crate::cluster::membership::NodeId;
+use crate::store::model::{
+    BLOCK_BYTES, BlockHash, BlockId, MAX_INLINE_BYTES, MAX_OBJECT_BLOCKS, MAX_OBJECT_BYTES,
+    NodeStopping, ObjectBlock, ObjectContent, ObjectKey, ObjectMetadata, ObjectPart, ObjectRecord,
+    StoreError, StoreOperation, UploadId,
 };
-use crate::store::replica::index::IndexEdit;
-use crate::store::{BLOCK_BYTES, ObjectKey, ObjectMetadata, ObjectRecord, Store, StoreError};
+use crate::store::queues::WorkQueues;
+use crate::store::replica::index::{IndexEdit, IndexError};
+use crate::store::replica::{LocalReplica, ReplicaError};
 
-/// How long the blocks of an object that was replaced stay for those who are reading it.
-const GRACE: Duration = Duration::from_secs(30);
-const MISCUT: &str = "the content did not come in whole blocks";
+/// How many blocks of one put are being sent at once.
+const MAX_BLOCKS_IN_FLIGHT: usize = 6;
+/// How many records of parts are read at once when a multipart upload is completed.
+const MAX_CONCURRENT_PART_READS: usize = 16;
+/// How long the blocks of a replaced object are kept for the gets that are still reading them.
+const REPLACED_BLOCKS_GRACE_PERIOD: Duration = Duration::from_secs(30);
+/// How long after an upload is abandoned its blocks are discarded. Some may still be in flight.
+const ABANDONED_BLOCKS_DELAY: Duration = Duration::from_secs(2);
 
-/// While it lives, nobody reclaims its blocks. If it is dropped, the key is as it was.
+/// Why the content of a put was refused.
+#[derive(Debug, thiserror::Error)]
+enum UploadContentError {
+    #[error("the content did not come in whole blocks")]
+    NotWholeBlocks,
+    #[error("an object may have at most {} GiB; split it", MAX_OBJECT_BYTES >> 30)]
+    TooManyBytes,
+    #[error("an object may have at most {MAX_OBJECT_BLOCKS} blocks; split it")]
+    TooManyBlocks,
+}
+
+impl From<UploadContentError> for StoreError {
+    fn from(error: UploadContentError) -> Self {
+        Self::failed(error)
+    }
+}
+
+/// The parts of the store that every upload through this node uses.
+pub(super) struct UploadContext {
+    pub local_node: NodeId,
+    pub replica: Arc<LocalReplica>,
+    pub quorum: Arc<QuorumCaller>,
+    pub records: Arc<RecordClient>,
+    pub markers: Arc<CompletionMarkers>,
+    pub queues: Arc<WorkQueues>,
+}
+
+/// A put in progress. While it exists, no node deletes its blocks. If it is dropped without being
+/// committed, the key keeps its old value.
 pub struct Upload {
-    pub store: Arc<Store>,
+    context: Arc<UploadContext>,
     id: UploadId,
-    pub key: ObjectKey,
-    pub content: ObjectContent,
-    /// Those to discard if it ends here.
-    uncommitted: Vec<BlockId>,
-    /// Whether it may have stored a join mark that is still to be removed.
-    pub has_join_mark: bool,
+    key: ObjectKey,
+    content: ObjectContent,
+    /// The blocks to discard if the upload is dropped.
+    uncommitted_blocks: Vec<BlockId>,
+    /// Whether the upload may have stored a completion marker that has yet to be removed.
+    has_completion_marker: bool,
 }
 
 impl Drop for Upload {
     fn drop(&mut self) {
-        self.store.open.lock().remove(&self.id);
-        self.store.chores.discard(std::mem::take(&mut self.uncommitted), Duration::from_secs(2));
-        if self.has_join_mark {
-            self.store.chores.note_ended_join(self.key.clone());
+        self.context.replica.unregister_upload(self.id);
+        let garbage = &self.context.queues.garbage;
+        garbage.push_discard(std::mem::take(&mut self.uncommitted_blocks), ABANDONED_BLOCKS_DELAY);
+        if self.has_completion_marker {
+            garbage.push_stale_marker(self.key.clone());
         }
     }
 }
 
-impl Store {
-    /// It is empty so far.
-    pub fn begin_upload(self: &Arc<Self>, key: ObjectKey) -> Upload {
-        let id = UploadId(self.world.random().to_le_bytes());
-        self.open.lock().insert(id, key.clone());
-        Upload {
-            store: self.clone(),
-            id,
-            key,
-            content: ObjectContent::Inline(Vec::new()),
-            uncommitted: Vec::new(),
-            has_join_mark: false,
-        }
-    }
-
-    pub async fn put(
-        self: &Arc<Self>,
-        key: ObjectKey,
-        pieces: impl Stream<Item = Result<Vec<u8>, String>>,
-    ) -> Result<(), StoreError> {
-        let mut upload = self.begin_upload(key);
-        upload.write_content(pieces).await?;
-        upload.commit(ObjectMetadata::default()).await.map(drop)
-    }
+/// A block that a majority of its replicas has stored.
+struct StoredBlock {
+    index: usize,
+    hash: BlockHash,
 }
 
 impl Upload {
-    /// Takes the content in pieces of [`BLOCK_BYTES`] bytes, and a shorter last one.
-    pub async fn write_content(
+    /// Begins an upload whose content is empty.
+    pub(super) fn begin(context: Arc<UploadContext>, key: ObjectKey) -> Self {
+        let id = context.records.new_upload_id();
+        context.replica.register_upload(id, key.clone());
+        Self {
+            context,
+            id,
+            key,
+            content: ObjectContent::Inline(Vec::new()),
+            uncommitted_blocks: Vec::new(),
+            has_completion_marker: false,
+        }
+    }
+
+    /// Stores the content, and returns once a majority of the replicas has each block. Every chunk
+    /// but the last must have exactly [`BLOCK_BYTES`] bytes.
+    pub async fn write_stream(
         &mut self,
-        pieces: impl Stream<Item = Result<Vec<u8>, String>>,
-    ) -> Result<(), String> {
-        self.content = self.send(pieces).await?;
+        chunks: impl Stream<Item = Result<Vec<u8>, StoreError>>,
+    ) -> Result<(), StoreError> {
+        self.content = self.send_blocks(chunks).await?;
         Ok(())
     }
 
-    /// A task of its own, so that the upload stays open until its intent is stored, whoever waits.
-    pub async fn commit(self, about: ObjectMetadata) -> Result<ObjectRecord, StoreError> {
-        tokio::spawn(self.publish(about))
-            .await
-            .map_err(|_| crate::store::NODE_STOPPING_MESSAGE.to_string())?
+    /// Deprecated: use `write_stream`.
+    pub async fn write_content(
+        &mut self,
+        chunks: impl Stream<Item = Result<Vec<u8>, String>>,
+    ) -> Result<(), StoreError> {
+        self.write_stream(chunks.map_err(StoreError::Failed)).await
     }
 
-    async fn publish(mut self, about: ObjectMetadata) -> Result<ObjectRecord, StoreError> {
-        let (store, key, id) = (self.store.clone(), self.key.clone(), self.id);
-        let (old, _) = store.newest(Quorum::Majority(key.placement_hash()), &key).await?;
+    async fn send_blocks(
+        &mut self,
+        chunks: impl Stream<Item = Result<Vec<u8>, StoreError>>,
+    ) -> Result<ObjectContent, StoreError> {
+        let mut chunks = std::pin::pin!(chunks);
+        let window = Arc::new(Semaphore::new(MAX_BLOCKS_IN_FLIGHT));
+        let mut in_flight = FuturesUnordered::new();
+        let mut hashes = Vec::new();
+        let mut size = 0;
+        while let Some(bytes) = chunks.try_next().await? {
+            let index = self.uncommitted_blocks.len();
+            let length = bytes.len();
+            if index == MAX_OBJECT_BLOCKS {
+                return Err(UploadContentError::TooManyBytes.into());
+            }
+            if length > BLOCK_BYTES || size != index * BLOCK_BYTES {
+                return Err(UploadContentError::NotWholeBlocks.into());
+            }
+            // A part is never kept in its record, because a multipart object can name only blocks.
+            if index == 0 && length <= MAX_INLINE_BYTES && self.key.as_part().is_none() {
+                return match chunks.try_next().await? {
+                    None => Ok(ObjectContent::Inline(bytes)),
+                    Some(_) => Err(UploadContentError::NotWholeBlocks.into()),
+                };
+            }
+            if length == 0 {
+                continue;
+            }
+            size += length;
+            let id = BlockId { upload: self.id, index: index as u32, length: length as u32 };
+            self.uncommitted_blocks.push(id);
+
+            let permit = window.clone().acquire_owned().await.expect("the window is never closed");
+            let store_block = self.context.clone().store_block(self.key.clone(), id, bytes);
+            in_flight.push(tokio::spawn(async move {
+                let outcome = store_block.await;
+                drop(permit);
+                outcome
+            }));
+            while let Some(Some(outcome)) = in_flight.next().now_or_never() {
+                record_block_hash(&mut hashes, outcome)?;
+            }
+        }
+        while let Some(outcome) = in_flight.next().await {
+            record_block_hash(&mut hashes, outcome)?;
+        }
+        if size == 0 {
+            return Ok(ObjectContent::Inline(Vec::new()));
+        }
+        Ok(ObjectContent::Blocks { size: size as u64, hashes })
+    }
+
+    /// Makes the parts under these keys the upload's content, and returns their records.
+    pub async fn assemble_parts(
+        &mut self,
+        part_keys: Vec<ObjectKey>,
+    ) -> Result<Vec<ObjectRecord>, StoreError> {
+        self.has_completion_marker = true;
+        self.context.markers.set(&self.key).await?;
+        let read_part = |key: ObjectKey| {
+            let records = self.context.records.clone();
+            async move { records.read_existing(&key).await }
+        };
+        let reads = stream::iter(part_keys).map(read_part).buffered(MAX_CONCURRENT_PART_READS);
+        let records: Vec<ObjectRecord> = reads.try_collect().await?;
+        let parts: Vec<ObjectPart> = records.iter().filter_map(ObjectPart::from_record).collect();
+        let block_count: usize = parts.iter().map(|part| part.hashes.len()).sum();
+        if block_count > MAX_OBJECT_BLOCKS {
+            return Err(UploadContentError::TooManyBlocks.into());
+        }
+        self.content = ObjectContent::Multipart(parts);
+        Ok(records)
+    }
+
+    /// Writes the object's record, and returns it.
+    pub async fn commit(self, metadata: ObjectMetadata) -> Result<ObjectRecord, StoreError> {
+        // The commit is a task of its own, so that the upload stays open until its write intent is
+        // stored, even if the caller stops waiting.
+        tokio::spawn(self.write_record(metadata)).await.map_err(|_| NodeStopping)?
+    }
+
+    async fn write_record(mut self, metadata: ObjectMetadata) -> Result<ObjectRecord, StoreError> {
+        let context = self.context.clone();
+        let id = self.id;
+        let previous = context.records.read_for_overwrite(&self.key).await?;
         let content = std::mem::replace(&mut self.content, ObjectContent::Deleted);
         let has_blocks = !matches!(content, ObjectContent::Inline(_));
-        let record =
-            ObjectRecord { metadata: about, ..store.successor(old.as_ref(), key, id, content) };
+        let mut record =
+            context.records.next_record(previous.as_ref(), self.key.clone(), id, content);
+        record.metadata = metadata;
 
-        let in_doubt = |reason| {
-            store.chores.want_pass();
-            format!("{reason}; the put may yet take effect")
-        };
-        // Once any holder may have the record, it may win, so its blocks must stay. If this node
-        // fails now, the intent keeps them until it has finished the write.
         if has_blocks {
-            // No time limit: an intent that came after its upload had closed might lack its blocks.
-            let _turn = store.intakes.enter(&StoreOperation::WriteRecords(Vec::new())).await?;
-            let blocks = std::mem::take(&mut self.uncommitted);
-            let intend = store.try_edit(vec![IndexEdit::AddIntent(record.clone())]);
-            intend.await.map_err(in_doubt)?.inspect_err(|_refusal| self.uncommitted = blocks)?;
+            self.store_intent(&record).await?;
         }
-        store.write_record(record.clone()).await.map_err(in_doubt)?;
-        old.into_iter().for_each(|old| store.discard(old, GRACE));
-        if self.has_join_mark {
-            // The mark goes before the caller hears, since this node may be stopped right after.
-            if let Err(error) = store.edit(vec![IndexEdit::RemoveIntent(id)]).await {
-                tracing::debug!(%error, "cannot remove an intent; the next pass does");
-            }
-            self.has_join_mark = false;
+        if let Err(error) = context.records.write(record.clone()).await {
+            return Err(context.put_in_doubt(error));
+        }
+        if let Some(previous) = previous {
+            context.queues.garbage.push_superseded_record(previous, REPLACED_BLOCKS_GRACE_PERIOD);
+        }
+        if self.has_completion_marker {
+            // The marker is removed before the caller hears of success, because this node may be
+            // stopped right after that.
+            context.remove_intent(id).await;
+            self.has_completion_marker = false;
             drop(self);
-            store.clear_join_mark(record.key.clone()).await;
+            context.markers.clear(&record.key).await;
         } else if has_blocks {
-            tokio::spawn(async move { store.edit(vec![IndexEdit::RemoveIntent(id)]).await });
+            tokio::spawn(async move { context.remove_intent(id).await });
         }
         Ok(record)
     }
 
-    /// Returns once a majority holds each block.
-    async fn send(
-        &mut self,
-        pieces: impl Stream<Item = Result<Vec<u8>, String>>,
-    ) -> Result<ObjectContent, String> {
-        let (window, mut pieces) = (Arc::new(Semaphore::new(WINDOW)), std::pin::pin!(pieces));
-        let (mut sending, mut hashes, mut size) = (FuturesUnordered::new(), Vec::new(), 0);
-        let mut note = |outcome: Result<Result<(usize, [u8; 32]), String>, _>| {
-            let (index, hash) = outcome.map_err(|_| crate::store::NODE_STOPPING_MESSAGE)??;
-            hashes.resize(hashes.len().max(index + 1), [0; 32]);
-            hashes[index] = hash;
-            Ok::<_, String>(())
-        };
-        while let Some(bytes) = pieces.try_next().await? {
-            let (index, length) = (self.uncommitted.len(), bytes.len());
-            if index == MAX_OBJECT_BLOCKS {
-                return Err(format!(
-                    "an object may have at most {} GiB; split it",
-                    (MAX_OBJECT_BLOCKS * BLOCK_BYTES) >> 30
-                ));
-            } else if length > BLOCK_BYTES || size != index * BLOCK_BYTES {
-                return Err(MISCUT.into());
-            } else if index == 0 && length <= MAX_INLINE_BYTES && self.key.whole().is_none() {
-                return pieces
-                    .try_next()
-                    .await?
-                    .map_or(Ok(ObjectContent::Inline(bytes)), |_| Err(MISCUT.into()));
-            } else if length == 0 {
-                continue;
+    /// Stores a write intent for the record in the local index.
+    ///
+    /// Once any replica may have the record, the record may win, so its blocks must stay. If this node
+    /// fails after this step, the intent keeps the blocks until the node has finished the write.
+    async fn store_intent(&mut self, record: &ObjectRecord) -> Result<(), StoreError> {
+        let replica = &self.context.replica;
+        // This has no time limit, because an intent that was stored after its upload had closed might
+        // name blocks that were already deleted.
+        let _permit =
+            replica.limiter.acquire_for_record_write().await.map_err(StoreError::failed)?;
+        let blocks = std::mem::take(&mut self.uncommitted_blocks);
+        match replica.edit_index(vec![IndexEdit::AddIntent(record.clone())]).await {
+            Ok(()) => Ok(()),
+            Err(refusal @ ReplicaError::Index(IndexError::DiskFull { .. })) => {
+                // The intent was certainly not stored, so the blocks can be discarded.
+                self.uncommitted_blocks = blocks;
+                Err(StoreError::failed(refusal))
             }
-            size += length;
-            self.uncommitted.push(BlockId {
-                upload: self.id,
-                index: index as u32,
-                length: length as u32,
-            });
-            let (store, key, id, room) = (
-                self.store.clone(),
-                self.key.clone(),
-                self.id,
-                window.clone().acquire_owned().await.ok(),
-            );
-            sending.push(tokio::spawn(async move {
-                let block = store
-                    .on_disk(move |store| {
-                        Ok(ObjectBlock::new(key, store.me, id, index as u32, bytes))
-                    })
-                    .await?;
-                let (hash, quorum) =
-                    (block.label.hash, Quorum::Majority(block.label.id.placement_hash()));
-                let outcome = store.poll(quorum, StoreOperation::PutBlock(block)).await;
-                drop(room);
-                outcome.map(|_| (index, hash))
-            }));
-            while let Some(Some(outcome)) = futures::FutureExt::now_or_never(sending.next()) {
-                note(outcome)?;
-            }
+            Err(error) => Err(self.context.put_in_doubt(error)),
         }
-        while let Some(outcome) = sending.next().await {
-            note(outcome)?;
+    }
+}
+
+/// Puts the hash of a block whose task has ended at that block's position in `hashes`.
+fn record_block_hash(
+    hashes: &mut Vec<BlockHash>,
+    outcome: Result<Result<StoredBlock, StoreError>, JoinError>,
+) -> Result<(), StoreError> {
+    let StoredBlock { index, hash } = outcome.map_err(|_| NodeStopping)??;
+    if hashes.len() <= index {
+        hashes.resize(index + 1, [0; 32]);
+    }
+    hashes[index] = hash;
+    Ok(())
+}
+
+impl UploadContext {
+    /// Hashes one block off the runtime's threads, and stores it on a majority of its replicas.
+    async fn store_block(
+        self: Arc<Self>,
+        key: ObjectKey,
+        id: BlockId,
+        bytes: Vec<u8>,
+    ) -> Result<StoredBlock, StoreError> {
+        let writer = self.local_node;
+        let block = self
+            .replica
+            .run_blocking(move |_| ObjectBlock::new(key, writer, id.upload, id.index, bytes))
+            .await?;
+        let hash = block.label.hash;
+        let quorum = Quorum::Majority(id.placement_hash());
+        self.quorum.call(quorum, StoreOperation::PutBlock(block)).await?;
+        Ok(StoredBlock { index: id.index as usize, hash })
+    }
+
+    /// Returns the error for a put whose record or intent may have been stored. It also requests a
+    /// resync pass, which finishes such writes.
+    fn put_in_doubt(&self, cause: impl std::fmt::Display) -> StoreError {
+        self.queues.resync.request_pass();
+        StoreError::Failed(format!("{cause}; the put may yet take effect"))
+    }
+
+    async fn remove_intent(&self, upload: UploadId) {
+        if let Err(error) = self.replica.edit_index(vec![IndexEdit::RemoveIntent(upload)]).await {
+            debug!(%error, "cannot remove a write intent; the next resync pass removes it");
         }
-        Ok(if size == 0 {
-            ObjectContent::Inline(Vec::new())
-        } else {
-            ObjectContent::Blocks { size: size as u64, hashes }
-        })
     }
 }

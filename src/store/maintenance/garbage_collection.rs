@@ -1,135 +1,219 @@
-//! Reclaims the blocks of uploads that were abandoned, replaced or removed. No clock is trusted.
+//! Deletes the blocks of uploads that were abandoned, replaced or removed.
+//!
+//! No decision here depends on a clock or on the age of a block. A block is deleted only when its
+//! key's record, and if need be the node that wrote it, show that no record can ever need it.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+use futures::future::join_all;
 use itertools::Itertools;
+use parking_lot::Mutex;
+use tracing::debug;
 
-use super::index_damage::Kept;
-use crate::store::client::quorum::Quorum;
-use crate::store::model::message::StoreOperation;
-use crate::store::model::object::{BlockId, BlockLabel, ObjectContent, ReplicatedItem, UploadId};
-use crate::store::replica::index::IndexEdit;
-use crate::store::{Store, StoreResponse};
+use super::error::MaintenanceError;
+use super::part_collection::PartCollector;
+use crate::base::units::format_size;
+use crate::store::client::{RecordClient, ReplicaCaller};
+use crate::store::model::{
+    BlockId, BlockLabel, ClusterView, ObjectRecord, StoreOperation, StoreResponse, UploadId,
+};
+use crate::store::replica::LocalReplica;
 
-/// What a sweep has found so far.
-#[derive(Default)]
-pub struct Sweep {
-    /// The parts that objects were seen to have, so that each of those objects is read once.
-    joined: BTreeSet<UploadId>,
-    pub kept: Kept,
+/// Finds and deletes the blocks that no object needs.
+pub struct GarbageCollector {
+    pub cluster: Arc<ClusterView>,
+    pub replica: Arc<LocalReplica>,
+    pub caller: Arc<ReplicaCaller>,
+    pub records: Arc<RecordClient>,
+    pub parts: Arc<PartCollector>,
+    /// What the last complete collection kept because of an index incident.
+    pub retained: Mutex<RetainedBlocks>,
 }
 
+/// The blocks without a record that a garbage collection kept, because an index was damaged and may
+/// have lost their records.
+#[derive(Clone, Copy, Default)]
+pub struct RetainedBlocks {
+    count: u64,
+    bytes: u64,
+}
+
+/// What one garbage collection of all of a node's blocks has found so far.
+#[derive(Default)]
+pub struct CollectionRun {
+    /// The parts that were seen in the records of multipart objects, so that each such record is read
+    /// only once.
+    parts_in_use: BTreeSet<UploadId>,
+    retained: RetainedBlocks,
+}
+
+/// What the records say about the blocks of one upload.
 #[derive(PartialEq)]
-enum Finding {
+enum UploadLiveness {
+    /// A record needs the blocks, or may yet come to need them.
     Needed,
-    /// A tombstone names the upload, which is proof even after an index was damaged.
+    /// A tombstone names the upload. That proves it is garbage, even after an index was damaged.
     Removed,
+    /// No record names the upload, so it is garbage unless an index has lost its record.
     NoRecord,
 }
 
-impl Store {
-    /// Tells the holders of one upload's blocks. Any that miss it find out in a sweep.
-    pub async fn tell_to_discard(self: &Arc<Self>, blocks: &[BlockId]) {
-        let holders: BTreeSet<_> =
-            blocks.iter().flat_map(|&id| self.holders(&ReplicatedItem::Block(id))).collect();
+impl UploadLiveness {
+    /// Judges an upload by the current record of the key under which it was uploaded.
+    fn from_record(upload: UploadId, record: Option<ObjectRecord>) -> Self {
+        match record {
+            Some(record) if record.version.upload == upload => Self::Needed,
+            Some(record) if record.is_tombstone_of(upload) => Self::Removed,
+            _ => Self::NoRecord,
+        }
+    }
+}
+
+impl GarbageCollector {
+    /// Tells the replicas of one upload's blocks to delete them. A replica that misses the request
+    /// deletes them in its own garbage collection.
+    pub async fn discard_on_replicas(&self, blocks: &[BlockId]) {
         let Some(first) = blocks.first() else { return };
-        let calls = holders
-            .into_iter()
-            .map(|node| self.ask(node, None, StoreOperation::DiscardUpload(first.upload)));
-        futures::future::join_all(calls).await;
-    }
-
-    /// Deletes those of the blocks, which are in order, that nothing needs. Says how many.
-    pub async fn sweep(self: &Arc<Self>, blocks: &mut Vec<BlockId>, sweep: &mut Sweep) -> u64 {
-        let mut unneeded = BTreeSet::new();
-        for ids in blocks.chunk_by(|a, b| a.upload == b.upload).map(<[_]>::to_vec).collect_vec() {
-            let upload = ids[0].upload;
-            let count = ids.len() as u64;
-            let bytes: u64 = ids.iter().map(|id| u64::from(id.length)).sum();
-            let read_label = move |store: &Self| {
-                // The blocks may be on a disk that has only just come back.
-                store.compare_watermarks()?;
-                Ok(ids.iter().find_map(|&id| store.disks.label(id)))
-            };
-            let label = self.on_disk(read_label).await;
-            let Ok(Some(label)) = label else { continue };
-            let finding = self.examine(&label, &mut sweep.joined).await;
-            let is_garbage = match finding {
-                Ok(Finding::Needed) => false,
-                Ok(Finding::Removed) => true,
-                _ if self.is_sweep_on_hold() => {
-                    sweep.kept.blocks += count;
-                    sweep.kept.bytes += bytes;
-                    false
-                }
-                Ok(Finding::NoRecord) => true,
-                Err(_) => false,
-            };
-            if is_garbage && self.delete_blocks(move |disks| disks.discard(upload)).await.is_ok() {
-                unneeded.insert(upload);
+        let replicas: BTreeSet<_> =
+            blocks.iter().flat_map(|id| self.cluster.replicas(id.placement_hash())).collect();
+        let discard =
+            |node| self.caller.call(node, None, StoreOperation::DiscardUpload(first.upload));
+        for outcome in join_all(replicas.into_iter().map(discard)).await {
+            if let Err(error) = outcome {
+                debug!(%error, "a replica did not discard an upload; its garbage collection will");
             }
         }
-        blocks.extract_if(.., |id| unneeded.contains(&id.upload)).count() as u64
     }
 
-    async fn examine(
-        self: &Arc<Self>,
-        label: &BlockLabel,
-        joined: &mut BTreeSet<UploadId>,
-    ) -> Result<Finding, String> {
-        if joined.contains(&label.id.upload) {
-            return Ok(Finding::Needed);
+    /// Deletes those of `blocks` that nothing needs from this node's disks, and removes them from the
+    /// list. The list must be sorted. Returns how many blocks were deleted.
+    pub async fn collect(&self, blocks: &mut Vec<BlockId>, run: &mut CollectionRun) -> u64 {
+        let by_upload = blocks.chunk_by(|left, right| left.upload == right.upload);
+        let by_upload: Vec<Vec<BlockId>> = by_upload.map(<[_]>::to_vec).collect();
+        let mut deleted = BTreeSet::new();
+        for upload_blocks in by_upload {
+            let upload = upload_blocks[0].upload;
+            if !self.is_garbage(upload_blocks, run).await {
+                continue;
+            }
+            let discard = move |replica: &LocalReplica| replica.disks.discard_upload(upload);
+            if self.replica.run_blocking(discard).await.is_ok() {
+                deleted.insert(upload);
+            }
         }
-        let finding = self.examine_own_key(label).await?;
-        if finding == Finding::Needed || label.key.whole().is_none() {
-            return Ok(finding);
-        }
-        // A part's own record is removed when it is joined, so its tombstone alone proves nothing.
-        let is_joined = self.may_be_joined(label, joined).await?;
-        Ok(if is_joined { Finding::Needed } else { Finding::NoRecord })
+        blocks.extract_if(.., |id| deleted.contains(&id.upload)).count() as u64
     }
 
-    /// Once its writer is done with an upload, its record was never written or has been on a
-    /// majority. If a read after that gives another, it can never win.
-    async fn examine_own_key(
-        self: &Arc<Self>,
-        BlockLabel { id, key, writer, .. }: &BlockLabel,
-    ) -> Result<Finding, String> {
-        let look = async |quorum| {
-            Ok::<_, String>(match self.read(quorum, key).await? {
-                Some(record) if record.version.upload == id.upload => Finding::Needed,
-                Some(record) if record.is_removal_of(id.upload) => Finding::Removed,
-                _ => Finding::NoRecord,
-            })
+    /// Records what a collection that has visited all blocks had to keep.
+    pub fn finish_run(&self, run: CollectionRun) {
+        *self.retained.lock() = run.retained;
+    }
+
+    /// Returns whether the blocks, which are of one upload, may be deleted. Any doubt keeps them.
+    async fn is_garbage(&self, blocks: Vec<BlockId>, run: &mut CollectionRun) -> bool {
+        let count = blocks.len() as u64;
+        let bytes: u64 = blocks.iter().map(|id| u64::from(id.length)).sum();
+        let Ok(Some(label)) = self.read_any_label(blocks).await else { return false };
+        match self.find_liveness(&label, &mut run.parts_in_use).await {
+            Ok(UploadLiveness::Needed) => false,
+            Ok(UploadLiveness::Removed) => true,
+            Ok(UploadLiveness::NoRecord) | Err(_) if self.is_paused() => {
+                run.retained.count += count;
+                run.retained.bytes += bytes;
+                false
+            }
+            Ok(UploadLiveness::NoRecord) => true,
+            Err(_) => false,
+        }
+    }
+
+    async fn read_any_label(
+        &self,
+        blocks: Vec<BlockId>,
+    ) -> Result<Option<BlockLabel>, MaintenanceError> {
+        let read_label = move |replica: &LocalReplica| {
+            // The blocks may be on a disk that has only just come back, and whose watermark shows that
+            // the index has lost records.
+            replica.compare_watermarks()?;
+            Ok(blocks.iter().find_map(|&id| replica.disks.read_label(id)))
         };
-        let majority = Quorum::Majority(key.placement_hash());
-        let finding = look(majority).await?;
-        if finding != Finding::NoRecord {
-            return Ok(finding);
+        self.replica.run_blocking(read_label).await?
+    }
+
+    async fn find_liveness(
+        &self,
+        label: &BlockLabel,
+        parts_in_use: &mut BTreeSet<UploadId>,
+    ) -> Result<UploadLiveness, MaintenanceError> {
+        let upload = label.id.upload;
+        if parts_in_use.contains(&upload) {
+            return Ok(UploadLiveness::Needed);
         }
-        if self.world.membership().1.is_removed(*writer) {
-            // It may have left the record on one holder.
-            return look(Quorum::All(key.placement_hash())).await;
+        let liveness = self.find_liveness_under_own_key(label).await?;
+        if liveness == UploadLiveness::Needed {
+            return Ok(liveness);
         }
-        match self.ask(*writer, None, StoreOperation::IsUploadOpen(id.upload)).await? {
-            StoreResponse::IsOpen(false) => look(majority).await,
-            _ => Ok(Finding::Needed),
+        let Some(object_key) = label.key.multipart_object_key() else { return Ok(liveness) };
+        // A part's own record is removed when its upload is completed, so its tombstone proves nothing.
+        let is_needed = self.parts.is_needed_by_object(&object_key, upload, parts_in_use).await?;
+        Ok(if is_needed { UploadLiveness::Needed } else { UploadLiveness::NoRecord })
+    }
+
+    /// Finds out whether the record under the upload's own key needs it, or ever can.
+    ///
+    /// Once the writer is done with an upload, the upload's record either was never written or has been
+    /// on a majority. So if a read after that returns another record, the upload's can never win.
+    async fn find_liveness_under_own_key(
+        &self,
+        label: &BlockLabel,
+    ) -> Result<UploadLiveness, MaintenanceError> {
+        let BlockLabel { key, writer, .. } = label;
+        let upload = label.id.upload;
+        let liveness = UploadLiveness::from_record(upload, self.records.read(key).await?);
+        if liveness != UploadLiveness::NoRecord {
+            return Ok(liveness);
+        }
+        if self.cluster.roster().is_removed(*writer) {
+            // The writer cannot be asked, and may have left the record on only one replica.
+            return Ok(UploadLiveness::from_record(upload, self.records.read_from_all(key).await?));
+        }
+        match self.caller.call(*writer, None, StoreOperation::IsUploadOpen(upload)).await? {
+            StoreResponse::IsOpen(false) => {
+                Ok(UploadLiveness::from_record(upload, self.records.read(key).await?))
+            }
+            _ => Ok(UploadLiveness::Needed),
         }
     }
 
-    /// Finishes the writes that this node had begun when it, or the network, failed.
-    pub async fn finish_intents(self: &Arc<Self>) -> Result<(), String> {
-        for record in self.on_disk(|store| store.index.intents()).await? {
-            let upload = record.version.upload;
-            if !self.open.lock().contains_key(&upload) {
-                self.write_record(record.clone()).await?;
-                self.edit(vec![IndexEdit::RemoveIntent(upload)]).await?;
-                if matches!(record.content, ObjectContent::Multipart(_)) {
-                    self.chores.note_ended_join(record.key);
-                }
-            }
+    /// Returns whether blocks without a record must be kept, because some index incident is still open.
+    fn is_paused(&self) -> bool {
+        self.replica.open_incident().is_some()
+            || self.cluster.layouts().open_incidents().next().is_some()
+    }
+
+    /// Returns why blocks without a record are being kept, if they are.
+    pub fn pause_reason(&self) -> Option<String> {
+        let layouts = self.cluster.layouts();
+        let mut nodes: Vec<_> = layouts.open_incidents().map(|(_, node)| node).collect();
+        if self.replica.open_incident().is_some() {
+            nodes.push(self.cluster.local_node);
         }
-        Ok(())
+        let names = nodes.into_iter().unique().map(|node| self.cluster.node_name(node)).join(", ");
+        (!names.is_empty()).then(|| format!("the index of {names} was damaged or lost"))
+    }
+
+    /// Returns a warning about the blocks that the last collection kept because of an open incident.
+    pub fn retained_blocks_warning(&self) -> Option<String> {
+        let RetainedBlocks { count, bytes } = *self.retained.lock();
+        if count == 0 {
+            return None;
+        }
+        let reason = self.pause_reason()?;
+        Some(format!(
+            "blocks with no record are kept, since {reason}: {count}, of {}. They may be the only \
+             copies of lost objects, and stay until `glance store check --reclaim`",
+            format_size(bytes as f64)
+        ))
     }
 }

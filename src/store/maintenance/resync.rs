@@ -1,342 +1,420 @@
-//! One pass over all that a node holds: it sees that each item is on its holders, and releases
-//! those that are no longer its own. Hand-over, catching up and repair are all this.
+//! A resync pass visits every block and record on this node. It copies each to the replicas that lack
+//! it, and deletes the local copy if this node is no longer one of the replicas.
 //!
-//! A pass keeps no state. One that is cut short, or made twice, or by two nodes at once, has only
-//! made some copies early.
+//! This one mechanism moves data after a change of layout, catches up a node that was down, and
+//! replaces corrupt copies. A pass keeps no state, so one that is interrupted, repeated, or run by two
+//! nodes at once has only made some copies early.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::RangeInclusive;
 use std::sync::Arc;
-use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use serde::{Deserialize, Serialize};
 
-use super::garbage_collection::Sweep;
+use super::error::MaintenanceError;
+use super::garbage_collection::{CollectionRun, GarbageCollector};
+use super::throttle::Throttle;
+use crate::base::worker::WorkerStatus;
 use crate::cluster::membership::{MemberChange, NodeId};
-use crate::store::model::message::StoreOperation;
-use crate::store::model::object::{BlockId, ReplicatedItem};
+use crate::store::client::{QuorumError, RecordClient, ReplicaCaller};
+use crate::store::model::{
+    BlockId, ClusterView, LayoutHistory, MaintenanceReport, ObjectContent, ReplicatedItem,
+    StoreOperation, StoreResponse,
+};
+use crate::store::queues::WorkQueues;
+use crate::store::replica::LocalReplica;
 use crate::store::replica::index::IndexEdit;
-use crate::store::{LayoutHistory, Store, StoreResponse};
 
-/// How many items are offered at once, and how many blocks are on their way at once.
-const BATCH: usize = 64;
-const AT_ONCE: usize = 4;
-/// An offer costs a round trip to each holder, so shards with fewer bytes than this share one.
-const WORTH_AN_OFFER: u64 = 1 << 20;
+/// The largest number of records or blocks that are offered to a replica in one request.
+const MAX_ITEMS_PER_OFFER: usize = 64;
+/// An offer costs a round trip to each replica, so shards with fewer bytes than this share one.
+const MIN_BYTES_PER_OFFER: u64 = 1 << 20;
+/// How many records or blocks are being sent to a replica at once.
+const MAX_COPIES_IN_FLIGHT: usize = 4;
+/// The number of bytes that copying one record counts for in the rate limit.
+const THROTTLED_BYTES_PER_RECORD: u32 = 4096;
 
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct MaintenanceReport {
-    pub checked: u64,
-    pub corrupt: u64,
-    pub copied: u64,
-    /// Copies that no object needs, or that other nodes now hold.
-    pub reclaimed: u64,
-    /// The first thing that could not be done.
-    pub error: Option<String>,
-    /// Whether that is more than a node being down.
-    pub is_stalled: bool,
-    /// If the only trouble is that some nodes did not answer, those nodes.
-    #[serde(skip)]
-    pub unreachable_nodes: BTreeSet<NodeId>,
+/// Runs resync passes over this node's data, one at a time.
+pub struct Resync {
+    pub cluster: Arc<ClusterView>,
+    pub replica: Arc<LocalReplica>,
+    pub caller: Arc<ReplicaCaller>,
+    pub records: Arc<RecordClient>,
+    pub queues: Arc<WorkQueues>,
+    pub garbage: Arc<GarbageCollector>,
+    pub throttle: Arc<Throttle>,
+    /// Lets only one pass run at a time.
+    pub pass_lock: tokio::sync::Mutex<()>,
+    /// Plants a bug for the simulator to catch: copies are deleted before other nodes confirm theirs.
+    #[cfg(test)]
+    pub releases_early: std::sync::atomic::AtomicBool,
 }
 
-struct Pass<'a> {
-    store: &'a Arc<Store>,
+/// Whether a resync pass also collects garbage.
+#[derive(Clone, Copy, PartialEq)]
+pub enum PassKind {
+    ResyncOnly,
+    WithGarbageCollection,
+}
+
+/// One resync pass in progress.
+struct ResyncPass<'a> {
+    resync: &'a Resync,
+    status: &'a WorkerStatus,
+    /// The layouts under which the pass began. The pass fails if they change.
     layouts: Arc<LayoutHistory>,
-    tally: MaintenanceReport,
-    /// Whether a majority of the target's holders has confirmed each item so far.
-    is_handed_over: bool,
-    /// The copies that could be neither confirmed nor made.
-    missing: u64,
-    /// Those that did not answer are not waited for again.
-    silent: BTreeSet<NodeId>,
-    /// Whether something failed here, rather than in a call to another node.
-    has_local_trouble: bool,
+    report: MaintenanceReport,
+    /// Whether a majority of the target layout's replicas has confirmed each item so far.
+    can_hand_over: bool,
+    /// The number of copies that could be neither confirmed nor made.
+    missing_copy_count: u64,
+    /// The nodes that did not respond to an offer. The pass does not wait for them again.
+    unreachable_nodes: BTreeSet<NodeId>,
+    /// Whether something has failed on this node, as opposed to in a call to another.
+    has_local_error: bool,
 }
 
-/// An item that all its holders have confirmed, having read it, and that this node need not hold.
-struct Receipt(ReplicatedItem);
+/// Proves that this node may delete its copy of an item: it is no longer a replica of the item, and
+/// every replica has confirmed that it has an intact copy.
+struct ReleasableItem(ReplicatedItem);
 
-impl Store {
-    /// With `sweep` it also looks for blocks that no object needs.
-    pub async fn pass(self: &Arc<Self>, sweep: bool) -> MaintenanceReport {
-        let _alone = self.chores.passing.lock().await;
-        let layouts = self.layouts();
-        // From here on, whatever is stored here is also written under these layouts.
-        drop(self.barrier.write().await);
-        let (tally, silent) = Default::default();
-        let mut pass = Pass {
-            store: self,
+/// A write that gives a replica one item, and the bytes that it counts for in the rate limit.
+struct ItemCopy {
+    write: StoreOperation,
+    throttled_bytes: u32,
+}
+
+impl Resync {
+    /// Runs one pass, after any pass that is already running. It shows its progress in `status`.
+    pub async fn run_pass(&self, kind: PassKind, status: &WorkerStatus) -> MaintenanceReport {
+        let _only_pass = self.pass_lock.lock().await;
+        let layouts = self.cluster.layouts();
+        // This waits for the writes that were admitted under older layouts. Whatever is stored on this
+        // node afterwards is also written to the replicas of these layouts.
+        drop(self.replica.layout_barrier.write().await);
+        let mut pass = ResyncPass {
+            resync: self,
+            status,
             layouts,
-            tally,
-            is_handed_over: true,
-            missing: 0,
-            silent,
-            has_local_trouble: false,
+            report: MaintenanceReport::default(),
+            can_hand_over: true,
+            missing_copy_count: 0,
+            unreachable_nodes: BTreeSet::new(),
+            has_local_error: false,
         };
-        self.chores.begin_pass();
-        if let Err(reason) = pass.run(sweep).await {
-            pass.tally.error = Some(reason);
-        } else if !pass.has_local_trouble && !pass.tally.is_stalled {
-            pass.tally.unreachable_nodes = pass.silent;
+        self.queues.resync.reset_progress();
+        if let Err(error) = pass.run(kind).await {
+            pass.report.error = Some(error.to_string());
+        } else if !pass.has_local_error && !pass.report.is_stalled {
+            pass.report.unreachable_nodes = pass.unreachable_nodes;
         }
-        self.chores.end_pass(pass.missing);
-        pass.tally
+        self.queues.hints.reset_missing_copies(pass.missing_copy_count);
+        pass.report
     }
 
-    /// Reads the index, and the blocks of some shards. A rotten block counts as missing from then on.
-    pub async fn scrub(
-        self: &Arc<Self>,
-        shards: RangeInclusive<u8>,
-        is_paced: bool,
-    ) -> MaintenanceReport {
-        let mut tally = MaintenanceReport {
-            error: self.scrub_index().await.err(),
-            ..MaintenanceReport::default()
-        };
-        for shard in shards {
-            for id in self.shard(shard).await {
-                let is_sound = self.on_disk(move |store| Ok(store.disks.read(id).is_some())).await;
-                tally.checked += 1;
-                tally.corrupt += u64::from(is_sound == Ok(false) && self.disks.is_rotten(id));
-                self.pace(if is_paced { id.length } else { 0 }).await;
+    /// Finishes the puts that this node had begun to commit when it, or the network, failed.
+    async fn finish_interrupted_writes(&self) -> Result<(), MaintenanceError> {
+        for record in self.replica.write_intents().await? {
+            let upload = record.version.upload;
+            if self.replica.is_upload_running(upload) {
+                continue;
+            }
+            self.records.write(record.clone()).await?;
+            self.replica.edit_index(vec![IndexEdit::RemoveIntent(upload)]).await?;
+            if matches!(record.content, ObjectContent::Multipart(_)) {
+                self.queues.garbage.push_stale_marker(record.key);
             }
         }
-        tally
+        Ok(())
     }
 
-    async fn shard(self: &Arc<Self>, shard: u8) -> Vec<BlockId> {
-        self.on_disk(move |store| Ok(store.disks.list(shard))).await.unwrap_or_default()
-    }
-
-    async fn pace(&self, bytes: u32) {
-        let due = self.chores.spend(Duration::from_secs_f64(
-            f64::from(bytes) / self.settings.background_bytes_per_second as f64,
-        ));
-        if due > tokio::time::Instant::now() {
-            tokio::time::sleep_until(due).await;
-        }
+    /// Sends one item to a node. Returns false if the item is a block that has been discarded since it
+    /// was listed, and so needs no copy.
+    async fn copy_item(
+        &self,
+        node: NodeId,
+        layout_digest: u64,
+        item: ReplicatedItem,
+    ) -> Result<bool, MaintenanceError> {
+        let copy = self.replica.run_blocking(|replica| load_item(replica, item)).await??;
+        let Some(copy) = copy else { return Ok(false) };
+        self.throttle.admit(copy.throttled_bytes).await;
+        self.caller.call(node, Some(layout_digest), copy.write).await?;
+        self.queues.resync.count_copy();
+        Ok(true)
     }
 }
 
-impl Pass<'_> {
-    async fn run(&mut self, sweep: bool) -> Result<(), String> {
-        let store = self.store;
-        if let Err(reason) = store.finish_intents().await {
-            self.fail_locally(reason);
+/// Reads an item from this node. Returns `None` for a block that was discarded a moment ago.
+fn load_item(
+    replica: &LocalReplica,
+    item: ReplicatedItem,
+) -> Result<Option<ItemCopy>, MaintenanceError> {
+    match item {
+        ReplicatedItem::Record(key, _) => {
+            let record = replica.index.get(&key)?.ok_or(MaintenanceError::LocalRecordMissing)?;
+            let write = StoreOperation::WriteRecords(vec![record]);
+            Ok(Some(ItemCopy { write, throttled_bytes: THROTTLED_BYTES_PER_RECORD }))
         }
-        let had_gaps = store.index.unmended_damage().is_some();
-        let incident = || store.index.damage().map(|damage| damage.incident);
-        let first_incident = incident();
-        let outages = store.on_disk(|store| Ok(store.disks.outages())).await?;
-        // Nodes start at different shards, so that two seldom send the same block.
-        let first = store.world.random() as u8;
-        let shards = store.on_disk(|store| Ok(store.disks.shards())).await?;
-        let (later, earlier): (Vec<u8>, Vec<u8>) =
-            shards.into_iter().partition(|&shard| shard >= first);
-        let (mut swept, mut waiting) = (Sweep::default(), Vec::new());
-        for shard in later.into_iter().chain(earlier) {
-            let mut blocks = store.shard(shard).await;
-            if sweep {
-                self.tally.reclaimed += store.sweep(&mut blocks, &mut swept).await;
+        ReplicatedItem::Block(id) => match replica.disks.read(id) {
+            Some(block) => Ok(Some(ItemCopy {
+                write: StoreOperation::PutBlock(block),
+                throttled_bytes: id.length,
+            })),
+            None if replica.disks.was_recently_discarded(id.upload) => Ok(None),
+            None if replica.disks.has_corrupt_copy(id) => Err(MaintenanceError::LocalBlockCorrupt),
+            None => Err(MaintenanceError::LocalBlockMissing),
+        },
+    }
+}
+
+impl ResyncPass<'_> {
+    async fn run(&mut self, kind: PassKind) -> Result<(), MaintenanceError> {
+        let Resync { cluster, replica, .. } = self.resync;
+        if let Err(error) = self.resync.finish_interrupted_writes().await {
+            self.record_local_error(error);
+        }
+        let latest_incident = || replica.index.damage().map(|damage| damage.incident);
+        let had_gaps = replica.index.unrepaired_damage().is_some();
+        let incident_before = latest_incident();
+        let outages_before = replica.run_blocking(|replica| replica.disks.outage_count()).await?;
+
+        self.resync_all_blocks(kind).await?;
+        self.resync_all_records().await?;
+
+        let node = cluster.local_node;
+        let previous = self.layouts.previous_versions().iter();
+        let to_hand_over = previous.filter(|version| version.pending_handover.contains(&node));
+        let from: Vec<_> = to_hand_over.map(|version| version.id).collect();
+        if !self.can_hand_over || from.is_empty() {
+            return Ok(());
+        }
+        // Handing over promises that everything which was on this node has been copied. The pass cannot
+        // have seen what was on a disk during an outage, or what a damaged index had lost.
+        if outages_before.is_none()
+            || replica.run_blocking(|replica| replica.disks.outage_count()).await? != outages_before
+        {
+            return Err(MaintenanceError::HandoverBlockedByDisk);
+        }
+        if had_gaps || latest_incident() != incident_before {
+            return Err(MaintenanceError::HandoverBlockedByIndex);
+        }
+        cluster
+            .sign_change(MemberChange::HandOver { node, from })
+            .map_err(MaintenanceError::Signing)
+    }
+
+    async fn resync_all_blocks(&mut self, kind: PassKind) -> Result<(), MaintenanceError> {
+        let Resync { cluster, replica, garbage, .. } = self.resync;
+        // Nodes start at different shards, so that two of them seldom send the same block.
+        let first_shard = cluster.environment.random() as u8;
+        let shards = replica.run_blocking(|replica| replica.disks.shards_in_use()).await?;
+        let mut shards = Vec::from_iter(shards);
+        shards.sort_by_key(|shard| shard.wrapping_sub(first_shard));
+
+        let collects_garbage = kind == PassKind::WithGarbageCollection;
+        let mut collection = CollectionRun::default();
+        let mut batch = Vec::new();
+        for shard in shards {
+            let mut blocks = replica.list_shard(shard).await;
+            if collects_garbage {
+                self.report.reclaimed += garbage.collect(&mut blocks, &mut collection).await;
             }
-            waiting.append(&mut blocks);
-            let bytes: u64 = waiting.iter().map(|id| u64::from(id.length)).sum();
-            if waiting.len() >= BATCH || bytes >= WORTH_AN_OFFER {
-                self.place(std::mem::take(&mut waiting)).await?;
+            batch.append(&mut blocks);
+            let batch_bytes: u64 = batch.iter().map(|id| u64::from(id.length)).sum();
+            if batch.len() >= MAX_ITEMS_PER_OFFER || batch_bytes >= MIN_BYTES_PER_OFFER {
+                self.resync_blocks(std::mem::take(&mut batch)).await?;
             }
         }
-        if sweep {
-            store.chores.note_kept(swept.kept);
+        if collects_garbage {
+            garbage.finish_run(collection);
         }
-        self.place(waiting).await?;
-        let mut after = Some(Vec::new());
-        while let Some(from) = after {
-            let (page, has_more) =
-                store.on_disk(move |store| store.index.list_page(&[], &from)).await?;
-            after = page.last().filter(|_| has_more).map(|last| last.key.as_bytes().to_vec());
-            for batch in page.chunks(BATCH) {
-                self.spread(
-                    batch
-                        .iter()
-                        .map(|it| ReplicatedItem::Record(it.key.clone(), it.version))
-                        .collect(),
-                )
-                .await?;
-            }
+        self.resync_blocks(batch).await
+    }
+
+    /// Puts the blocks on their replicas, and those that stay on this node on their assigned disks.
+    async fn resync_blocks(&mut self, blocks: Vec<BlockId>) -> Result<(), MaintenanceError> {
+        let Resync { replica, throttle, .. } = self.resync;
+        for batch in blocks.chunks(MAX_ITEMS_PER_OFFER) {
+            self.resync_items(batch.iter().copied().map(ReplicatedItem::Block).collect()).await?;
         }
-        let owed = self
-            .layouts
-            .previous_versions()
-            .iter()
-            .filter(|stage| stage.pending_handover.contains(&store.me));
-        let from: Vec<_> = owed.map(|stage| stage.id).collect();
-        if self.is_handed_over && !from.is_empty() {
-            if outages.is_none()
-                || store.on_disk(|store| Ok(store.disks.outages())).await? != outages
-            {
-                return Err(
-                    "it cannot hand over what is on a disk that is absent or failing".into()
-                );
+        for id in blocks {
+            if !replica.disks.has_multiple_present_disks() {
+                break;
             }
-            if had_gaps || incident() != first_incident {
-                return Err("it cannot hand over while its index may lack records".into());
+            let move_block = move |replica: &LocalReplica| replica.disks.move_to_assigned_disk(id);
+            match replica.run_blocking(move_block).await? {
+                Ok(was_moved) => throttle.admit(if was_moved { id.length } else { 0 }).await,
+                Err(error) => self.record_local_error(error.into()),
             }
-            store.world.sign(vec![MemberChange::HandOver { node: store.me, from }])?;
         }
         Ok(())
     }
 
-    /// On their nodes, and those that stay on their disks.
-    async fn place(&mut self, blocks: Vec<BlockId>) -> Result<(), String> {
-        let store = self.store;
-        for batch in blocks.chunks(BATCH) {
-            self.spread(batch.iter().copied().map(ReplicatedItem::Block).collect()).await?;
-        }
-        for id in blocks.into_iter().filter(|_| store.disks.has_several()) {
-            match store.on_disk(move |store| store.disks.settle(id)).await {
-                Ok(has_moved) => store.pace(if has_moved { id.length } else { 0 }).await,
-                Err(reason) => self.fail_locally(reason),
+    async fn resync_all_records(&mut self) -> Result<(), MaintenanceError> {
+        let mut next_after = Some(Vec::new());
+        while let Some(after) = next_after {
+            let list = move |replica: &LocalReplica| replica.index.list_page(&[], &after);
+            let page = self.resync.replica.run_blocking(list).await??;
+            next_after = page.continuation_key().map(|key| key.as_bytes().to_vec());
+            for batch in page.records.chunks(MAX_ITEMS_PER_OFFER) {
+                let mut items = Vec::with_capacity(batch.len());
+                for listed in batch {
+                    items.push(ReplicatedItem::Record(listed.key.clone(), listed.version));
+                }
+                self.resync_items(items).await?;
             }
         }
         Ok(())
     }
 
-    async fn spread(&mut self, items: Vec<ReplicatedItem>) -> Result<(), String> {
-        let (store, layouts) = (self.store, self.layouts.clone());
-        if store.layouts().digest != layouts.digest {
-            return Err("the layout has changed".into());
-        }
+    /// Puts each item on its replicas in the target layout, and then deletes the local copies of those
+    /// items that this node is no longer a replica of.
+    async fn resync_items(&mut self, items: Vec<ReplicatedItem>) -> Result<(), MaintenanceError> {
+        let Resync { cluster, queues, .. } = self.resync;
+        self.check_layouts_unchanged()?;
+        let layouts = self.layouts.clone();
         let target = layouts.target().filter(|target| target.layout.replica_count() > 0);
-        let target = target.ok_or("no node has a weight, so there is nowhere to move to")?;
-        let is_leaving: Vec<bool> =
-            items.iter().map(|item| !store.holders(item).contains(&store.me)).collect();
-        let (mut due, mut missing) = (BTreeMap::<NodeId, Vec<usize>>::new(), vec![0; items.len()]);
-        for (at, item) in items.iter().enumerate() {
-            let others =
-                target.replicas(item.placement_hash()).into_iter().filter(|&node| node != store.me);
-            others.for_each(|node| due.entry(node).or_default().push(at));
-        }
-        for (node, positions) in due {
-            let offer = positions.iter().map(|&at| (items[at].clone(), is_leaving[at])).collect();
-            let confirmed = self.supply(node, offer).await;
-            positions
-                .iter()
-                .zip(confirmed)
-                .for_each(|(&at, is_held)| missing[at] += usize::from(!is_held));
-        }
-        #[cfg(test)]
-        if store.releases_early.load(std::sync::atomic::Ordering::Relaxed) {
-            missing.fill(0);
-        }
-        self.is_handed_over &= missing.iter().all(|&missing| target.has_majority_without(missing));
-        self.missing += missing.iter().sum::<usize>() as u64;
-        store.chores.advance(items.len());
-        let released =
-            items.into_iter().enumerate().filter(|&(at, _)| is_leaving[at] && missing[at] == 0);
-        self.release(released.map(|(_, item)| Receipt(item)).collect()).await
-    }
+        let target = target.ok_or(MaintenanceError::NoTargetNodes)?;
 
-    /// Says which of the items the node holds afterwards, or no longer needs.
-    async fn supply(&mut self, node: NodeId, offer: Vec<(ReplicatedItem, bool)>) -> Vec<bool> {
-        let (store, view) = (self.store, Some(self.layouts.digest));
-        let answer = match self.silent.contains(&node) {
-            true => Err(String::new()),
-            false => store.ask(node, view, StoreOperation::Offer(offer.clone())).await,
-        };
-        let held = match answer {
-            Ok(StoreResponse::Stored(held)) if held.len() == offer.len() => held,
-            other => {
-                self.fail(node, other.err().unwrap_or_default());
-                self.silent.insert(node);
-                return vec![false; offer.len()];
-            }
-        };
-        let lacking = offer.into_iter().enumerate().filter(|(at, _)| held[*at].is_none());
-        let send = |(at, (item, _)): (usize, (ReplicatedItem, bool))| async move {
-            (at, store.send(node, view, item).await)
-        };
-        let outcomes: Vec<_> =
-            stream::iter(lacking).map(send).buffer_unordered(AT_ONCE).collect().await;
-        let mut confirmed = vec![true; held.len()];
-        for (at, outcome) in outcomes {
-            match outcome {
-                Ok(is_copied) => self.tally.copied += u64::from(is_copied),
-                Err(reason) => {
-                    (confirmed[at], self.tally.is_stalled) = (false, true);
-                    self.fail(node, reason);
+        let is_leaving: Vec<bool> =
+            items.iter().map(|item| !cluster.is_local_replica(item.placement_hash())).collect();
+        let mut positions_by_node = BTreeMap::<NodeId, Vec<usize>>::new();
+        for (position, item) in items.iter().enumerate() {
+            for node in target.replicas(item.placement_hash()) {
+                if node != cluster.local_node {
+                    positions_by_node.entry(node).or_default().push(position);
                 }
             }
         }
-        confirmed
+        let mut missing_copies = vec![0; items.len()];
+        for (node, positions) in positions_by_node {
+            // A replica must verify its copy of each item that this node is about to delete.
+            let to_offer = |&position: &usize| (items[position].clone(), is_leaving[position]);
+            let offer = positions.iter().map(to_offer).collect();
+            let confirmations = self.offer_and_copy(node, offer).await;
+            for (position, is_confirmed) in positions.into_iter().zip(confirmations) {
+                missing_copies[position] += usize::from(!is_confirmed);
+            }
+        }
+        #[cfg(test)]
+        if self.resync.releases_early.load(std::sync::atomic::Ordering::Relaxed) {
+            missing_copies.fill(0);
+        }
+        self.can_hand_over &=
+            missing_copies.iter().all(|&missing| target.has_majority_without(missing));
+        self.missing_copy_count += missing_copies.iter().sum::<usize>() as u64;
+        let visited = queues.resync.count_visited_items(items.len());
+        let copied = self.report.copied;
+        self.status
+            .set_progress(format_args!("{visited} records and blocks, {copied} copies made"));
+
+        let mut releasable = Vec::new();
+        for (position, item) in items.into_iter().enumerate() {
+            if is_leaving[position] && missing_copies[position] == 0 {
+                releasable.push(ReleasableItem(item));
+            }
+        }
+        self.release(releasable).await
     }
 
-    fn fail_locally(&mut self, reason: String) {
-        self.has_local_trouble = true;
-        self.tally.error.get_or_insert(reason);
+    /// Offers items to a node, and sends it those that it lacks. Returns, for each item, whether the node
+    /// then stores it or no longer needs it.
+    async fn offer_and_copy(
+        &mut self,
+        node: NodeId,
+        offer: Vec<(ReplicatedItem, bool)>,
+    ) -> Vec<bool> {
+        let resync = self.resync;
+        let layout_digest = self.layouts.digest;
+        if self.unreachable_nodes.contains(&node) {
+            return vec![false; offer.len()];
+        }
+        let operation = StoreOperation::Offer(offer.clone());
+        let disks = match resync.caller.call(node, Some(layout_digest), operation).await {
+            Ok(StoreResponse::Stored(disks)) if disks.len() == offer.len() => disks,
+            failure => {
+                let error = match failure {
+                    Ok(_) => QuorumError::UnexpectedResponse.into(),
+                    Err(error) => error.into(),
+                };
+                self.record_copy_error(node, error);
+                self.unreachable_nodes.insert(node);
+                return vec![false; offer.len()];
+            }
+        };
+        let mut copies = Vec::new();
+        for (position, (item, _)) in offer.into_iter().enumerate() {
+            if disks[position].is_none() {
+                let copy = resync.copy_item(node, layout_digest, item);
+                copies.push(async move { (position, copy.await) });
+            }
+        }
+        let outcomes: Vec<_> =
+            stream::iter(copies).buffer_unordered(MAX_COPIES_IN_FLIGHT).collect().await;
+        let mut confirmations = vec![true; disks.len()];
+        for (position, outcome) in outcomes {
+            match outcome {
+                Ok(was_copied) => self.report.copied += u64::from(was_copied),
+                Err(error) => {
+                    confirmations[position] = false;
+                    self.report.is_stalled = true;
+                    self.record_copy_error(node, error);
+                }
+            }
+        }
+        confirmations
     }
 
-    fn fail(&mut self, node: NodeId, reason: String) {
-        self.tally.error.get_or_insert_with(|| {
-            format!("cannot copy to {}: {reason}", self.store.node_name(node))
-        });
-    }
-
-    /// The new holders confirm first. A crash after that leaves a copy too many, which the next pass
-    /// removes. And they confirmed under these layouts: under later ones they may be relying on us.
-    async fn release(&mut self, receipts: Vec<Receipt>) -> Result<(), String> {
-        let store = self.store;
-        if receipts.is_empty() {
+    /// Deletes this node's copies of items that their replicas have confirmed.
+    ///
+    /// The replicas confirm first, so a crash leaves one copy too many, which the next pass removes. The
+    /// confirmations hold only under this pass's layouts: under later ones the replicas may in turn be
+    /// relying on this node's copy. So requests are held off, and the layouts are checked again.
+    async fn release(&mut self, items: Vec<ReleasableItem>) -> Result<(), MaintenanceError> {
+        let replica = &self.resync.replica;
+        if items.is_empty() {
             return Ok(());
         }
-        let _nobody_asks = store.barrier.write().await;
-        if store.layouts().digest != self.layouts.digest {
-            return Err("the layout has changed".into());
-        }
-        self.tally.reclaimed += receipts.len() as u64;
-        let (mut records, mut blocks) = (Vec::new(), Vec::new());
-        for Receipt(item) in receipts {
+        let _barrier_guard = replica.layout_barrier.write().await;
+        self.check_layouts_unchanged()?;
+        self.report.reclaimed += items.len() as u64;
+        let mut edits = Vec::new();
+        let mut blocks = Vec::new();
+        for ReleasableItem(item) in items {
             match item {
                 ReplicatedItem::Record(key, version) => {
-                    records.push(IndexEdit::RemoveRecord(key, version))
+                    edits.push(IndexEdit::RemoveRecord(key, version));
                 }
                 ReplicatedItem::Block(id) => blocks.push(id),
             }
         }
-        store
-            .delete_blocks(move |disks| blocks.into_iter().for_each(|id| disks.remove(id)))
-            .await?;
-        if records.is_empty() { Ok(()) } else { store.edit(records).await }
-    }
-}
-
-impl Store {
-    /// `false` if it is a block that has been discarded since it was listed, and so needs no copy.
-    async fn send(
-        self: &Arc<Self>,
-        node: NodeId,
-        view: Option<u64>,
-        item: ReplicatedItem,
-    ) -> Result<bool, String> {
-        let load = move |store: &Self| match item {
-            ReplicatedItem::Record(key, _) => {
-                let record = store.index.get(&key)?.ok_or("a record here has gone")?;
-                Ok(Some((StoreOperation::WriteRecords(vec![record]), 4096)))
+        let remove_blocks = move |replica: &LocalReplica| {
+            for id in blocks {
+                replica.disks.remove(id);
             }
-            ReplicatedItem::Block(id) => match store.disks.read(id) {
-                Some(block) => Ok(Some((StoreOperation::PutBlock(block), id.length))),
-                None if store.disks.has_lately_discarded(id.upload) => Ok(None),
-                None if store.disks.is_rotten(id) => {
-                    Err("a copy here is rotten, or cannot be read".into())
-                }
-                None => Err("a copy here has gone".into()),
-            },
         };
-        let Some((call, bytes)) = self.on_disk(load).await? else { return Ok(false) };
-        self.pace(bytes).await;
-        self.ask(node, view, call).await?;
-        self.chores.note_copy();
-        Ok(true)
+        replica.run_blocking(remove_blocks).await?;
+        if !edits.is_empty() {
+            replica.edit_index(edits).await?;
+        }
+        Ok(())
+    }
+
+    fn check_layouts_unchanged(&self) -> Result<(), MaintenanceError> {
+        if self.resync.cluster.layouts().digest != self.layouts.digest {
+            return Err(MaintenanceError::LayoutChanged);
+        }
+        Ok(())
+    }
+
+    fn record_local_error(&mut self, error: MaintenanceError) {
+        self.has_local_error = true;
+        self.report.error.get_or_insert_with(|| error.to_string());
+    }
+
+    fn record_copy_error(&mut self, node: NodeId, cause: MaintenanceError) {
+        let node_name = self.resync.cluster.node_name(node);
+        let error = MaintenanceError::CopyFailed { node_name, cause: Box::new(cause) };
+        self.report.error.get_or_insert_with(|| error.to_string());
     }
 }

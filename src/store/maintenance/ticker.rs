@@ -1,27 +1,35 @@
-//! One beat for all of the store's periodic work, so that an idle node wakes once a second for it.
+//! One timer for all of the store's periodic work, so that an idle node wakes only once a second for it.
 
 use std::time::Duration;
 
 use tokio::time::{Instant, sleep_until};
 
-/// The time from one tick to the next.
-pub const TICK: Duration = Duration::from_secs(1);
+pub const TICK_INTERVAL: Duration = Duration::from_secs(1);
 
-pub struct Ticks {
-    first: Instant,
+/// Ticks once a second. All copies of one ticker tick at the same instants.
+#[derive(Clone, Copy)]
+pub struct Ticker {
+    started_at: Instant,
 }
 
-impl Default for Ticks {
-    fn default() -> Self {
-        Self { first: Instant::now() }
+impl Ticker {
+    pub fn start() -> Self {
+        Self { started_at: Instant::now() }
     }
-}
 
-impl Ticks {
-    /// Waits for the next tick, which is at most [`TICK`] away.
-    pub async fn next(&self) {
-        let passed = self.first.elapsed().as_secs();
-        sleep_until(self.first + Duration::from_secs(passed) + TICK).await;
+    /// Waits for the next tick, which is at most [`TICK_INTERVAL`] away.
+    pub async fn next_tick(self) {
+        let whole_seconds = Duration::from_secs(self.started_at.elapsed().as_secs());
+        sleep_until(self.started_at + whole_seconds + TICK_INTERVAL).await;
+    }
+
+    /// Waits for the next tick, or for `wakeup` if that comes first.
+    pub async fn next_tick_or(self, wakeup: impl Future<Output = ()>) {
+        tokio::select! {
+            biased;
+            () = wakeup => {}
+            () = self.next_tick() => {}
+        }
     }
 }
 
@@ -31,11 +39,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn a_wait_that_begins_between_ticks_ends_on_the_next() {
-        let ticks = Ticks::default();
+        let ticker = Ticker::start();
         tokio::time::advance(Duration::from_millis(2300)).await;
 
-        ticks.next().await;
+        ticker.next_tick().await;
 
-        assert_eq!(ticks.first.elapsed(), Duration::from_secs(3));
+        assert_eq!(ticker.started_at.elapsed(), Duration::from_secs(3));
     }
 }

@@ -1,536 +1,400 @@
-//! Decides when the store does its work in the background, and says how far that has come.
+//! The store's periodic jobs, other than the resync. Each is a worker of its own, so that one which
+//! waits for a hung disk or a slow peer does not delay the others.
 
-use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
 use futures::{FutureExt, StreamExt, stream};
-use itertools::Itertools;
-use parking_lot::Mutex;
-use serde::{Deserialize, Serialize};
-use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout};
-use tracing::{info, warn};
+use tokio::time::{Instant, sleep};
+use tracing::debug;
 
-use super::index_damage::Kept;
-use super::ticker::{TICK, Ticks};
-use crate::cluster::membership::{MemberChange, NodeId};
-use crate::store::ObjectKey;
-use crate::store::client::parts::ObjectPart;
-use crate::store::model::message::{RepairHint, StoreOperation};
-use crate::store::model::object::BlockId;
-use crate::store::{MaintenanceReport, Store, StoreResponse};
+use super::error::MaintenanceError;
+use super::garbage_collection::GarbageCollector;
+use super::handler::RequestHandler;
+use super::index_repair::IndexRepair;
+use super::part_collection::PartCollector;
+use super::scrub::Scrubber;
+use super::ticker::{TICK_INTERVAL, Ticker};
+use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
+use crate::cluster::membership::NodeId;
+use crate::store::client::CompletionMarkers;
+use crate::store::model::{
+    BlockId, ClusterView, ObjectKey, ObjectPart, RepairHint, StoreOperation,
+};
+use crate::store::queues::WorkQueues;
+use crate::store::replica::LocalReplica;
+use crate::store::replica::disks::NewDisk;
 
-/// Changes that come this close together share a pass.
-const BREATH: Duration = Duration::from_millis(30);
-pub const SLOWEST_RETRY: Duration = Duration::from_secs(30);
-/// A long pass that keeps failing is repeated after at most this many times its own length.
-const SLOWEST_RETRY_IN_PASSES: u32 = 20;
-/// Each hour has a sweep, and a scrub of one of the 256 shards.
-const HOUR: Duration = Duration::from_secs(3600);
-const FIRST_SWEEP: Duration = Duration::from_secs(60);
-/// Puts replace objects in parallel, so one discard at a time could fall behind for good.
-const DISCARDS_AT_ONCE: usize = 8;
+/// Puts replace objects in parallel, so discarding one upload at a time could fall behind for good.
+const MAX_CONCURRENT_DISCARDS: usize = 8;
+const MAX_INDEX_REPAIR_RETRY_DELAY: Duration = Duration::from_secs(30);
+/// One of the 256 shards is scrubbed in each interval.
+const SCRUB_INTERVAL: Duration = Duration::from_secs(3600);
 
-#[derive(Default)]
-pub struct Chores {
-    state: Mutex<State>,
-    has_work: Notify,
-    has_errands: Notify,
-    has_discards: Notify,
-    pub ticks: Ticks,
-    pub passing: tokio::sync::Mutex<()>,
+/// The worker that keeps the layout in line with the roster, and gives a storage node a disk.
+pub struct LayoutWorker {
+    pub cluster: Arc<ClusterView>,
+    pub replica: Arc<LocalReplica>,
+    pub ticker: Ticker,
 }
 
-#[derive(Default)]
-struct State {
-    is_pass_wanted: bool,
-    /// The layouts under which the last pass began, and whether it has ended.
-    passed: Option<(u64, bool)>,
-    /// The items that it has dealt with.
-    done: usize,
-    copied: usize,
-    is_stalled: bool,
-    trouble: Option<String>,
-    notes: BTreeMap<(NodeId, RepairHint), Delivery>,
-    discards: Vec<(Instant, Vec<BlockId>)>,
-    /// Parts that the object under this key may no longer need.
-    doubts: Vec<(Instant, ObjectKey, Vec<ObjectPart>)>,
-    /// The objects for which this node may have left a join mark.
-    ended_joins: BTreeSet<ObjectKey>,
-    /// The blocks that the last sweep kept because an index was damaged.
-    kept: Kept,
-    /// The copies that the last pass found missing, and the writes that each node has missed since.
-    missing: u64,
-    missed: BTreeMap<NodeId, u64>,
-    /// When the bytes that have been moved would have been, at the allowed rate.
-    paid_until: Option<Instant>,
-}
+impl Worker for LayoutWorker {
+    type Run = WorkerTask;
 
-/// When to follow up a pass that could not do everything.
-struct Retry {
-    at: Instant,
-    pause: Duration,
-    /// If there are any, another pass is of no use until one of these nodes answers.
-    awaited: BTreeSet<NodeId>,
-}
-
-impl Retry {
-    /// The pause doubles with each failure in a row.
-    fn after(last: Option<Self>, pass_took: Duration, awaited: BTreeSet<NodeId>) -> Self {
-        let pause = last.map_or(TICK, |last| 2 * last.pause);
-        let pause = match awaited.is_empty() {
-            true => pause.clamp(pass_took, SLOWEST_RETRY.max(SLOWEST_RETRY_IN_PASSES * pass_took)),
-            false => pause.min(SLOWEST_RETRY),
-        };
-        Self { at: Instant::now() + pause, pause, awaited }
-    }
-}
-
-#[derive(Clone, Copy, Default)]
-struct Delivery {
-    is_tried: bool,
-    /// Whether there has been new cause for the note since it last set off.
-    is_renewed: bool,
-}
-
-#[derive(Clone, Default, Serialize, Deserialize)]
-pub struct StoreUsage {
-    /// Small objects count as one block each.
-    pub blocks: u64,
-    pub bytes: u64,
-    /// Of the disks that are in use, if it ever had any.
-    pub capacity: Option<u64>,
-    /// Empty when there is nothing to move.
-    pub activity: String,
-    pub warnings: Vec<String>,
-    pub is_settled: bool,
-}
-
-impl Chores {
-    pub fn want_pass(&self) {
-        self.state.lock().is_pass_wanted = true;
-        self.has_work.notify_one();
+    fn name(&self) -> String {
+        "store layout".into()
     }
 
-    pub fn tell(&self, node: NodeId, note: RepairHint) {
-        self.state.lock().notes.entry((node, note)).or_default().is_renewed = true;
-    }
-
-    /// The repair that a note starts may pass by a write that was missed while it was on its way.
-    async fn deliver(&self, key: (NodeId, RepairHint), send: impl Future<Output = bool>) {
-        self.state.lock().notes.insert(key, Delivery { is_tried: true, is_renewed: false });
-        if send.await {
-            let notes = &mut self.state.lock().notes;
-            let renewed = notes.remove(&key).filter(|it| it.is_renewed);
-            notes.extend(renewed.map(|_| (key, Delivery::default())));
-        }
-    }
-
-    pub fn discard(&self, blocks: Vec<BlockId>, after: Duration) {
-        if !blocks.is_empty() {
-            self.state.lock().discards.push((Instant::now() + after, blocks));
-            self.has_discards.notify_one();
-        }
-    }
-
-    pub fn note_ended_join(&self, whole: ObjectKey) {
-        self.state.lock().ended_joins.insert(whole);
-    }
-
-    pub fn note_kept(&self, kept: Kept) {
-        self.state.lock().kept = kept;
-    }
-
-    pub fn kept(&self) -> Kept {
-        self.state.lock().kept
-    }
-
-    pub fn doubt(&self, whole: ObjectKey, parts: Vec<ObjectPart>, after: Duration) {
-        if !parts.is_empty() {
-            self.state.lock().doubts.push((Instant::now() + after, whole, parts));
-        }
-    }
-
-    pub fn note_missed_write(&self, node: NodeId) {
-        self.tell(node, RepairHint::YouMissedWrite);
-        *self.state.lock().missed.entry(node).or_default() += 1;
-    }
-
-    pub fn end_pass(&self, missing: u64) {
-        let mut state = self.state.lock();
-        (state.missing, state.missed) = (missing, BTreeMap::new());
-    }
-
-    pub fn begin_pass(&self) {
-        let mut state = self.state.lock();
-        (state.done, state.copied) = (0, 0);
-    }
-
-    pub fn note_copy(&self) {
-        self.state.lock().copied += 1;
-    }
-
-    pub fn advance(&self, items: usize) {
-        self.state.lock().done += items;
-    }
-
-    /// Says until when to wait before moving bytes that take this long at the allowed rate.
-    pub fn spend(&self, time: Duration) -> Instant {
-        let paid_until = &mut self.state.lock().paid_until;
-        let start = paid_until.map_or(Instant::now(), |until| until.max(Instant::now()));
-        *paid_until = Some(start + time);
-        start
-    }
-}
-
-impl Store {
-    /// To be called when the member records have changed.
-    pub fn notify_membership_changed(&self) {
-        self.chores.has_work.notify_one();
-    }
-
-    pub fn ask_for_repair(&self) {
-        let others = self.layouts().nodes().into_iter().filter(|&node| node != self.me);
-        others.for_each(|node| self.chores.tell(node, RepairHint::SendMissingCopies));
-        self.chores.has_errands.notify_one();
-    }
-
-    pub async fn work(self: Arc<Self>) {
-        if self.layouts().nodes().contains(&self.me) {
-            self.ask_for_repair();
-        }
-        futures::join!(
-            self.make_passes(),
-            self.run_errands(),
-            self.run_discards(),
-            self.watch_disks(),
-            self.watch_index(),
-            self.mend_damage(),
-            self.scrub_hourly()
-        );
-    }
-
-    async fn make_passes(self: &Arc<Self>) {
-        let mut retry = None::<Retry>;
-        let mut next_sweep = Instant::now() + FIRST_SWEEP;
-        loop {
-            let due = retry.as_ref().filter(|retry| retry.at <= Instant::now());
-            if let Some(awaited) = due.map(|retry| retry.awaited.clone())
-                && !awaited.is_empty()
-            {
-                if self.any_takes_offers(&awaited).await {
-                    self.chores.want_pass();
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(async move {
+            loop {
+                if let Err(error) = self.propose_layout_if_outdated() {
+                    debug!(%error, "cannot sign a new layout; trying again");
+                    status.record_error(error);
                 }
-                retry = Some(Retry::after(retry, Duration::ZERO, awaited));
-            }
-            let (view, now) = (self.layouts().digest, Instant::now());
-            let next = retry.as_ref().map_or(next_sweep, |retry| retry.at.min(next_sweep));
-            let is_due = {
-                let mut state = self.chores.state.lock();
-                let is_due = std::mem::take(&mut state.is_pass_wanted)
-                    || state.passed != Some((view, true))
-                    || next <= now;
-                state.passed = Some((view, !is_due));
-                is_due
-            };
-            if !is_due {
-                self.leave_if_drained().await;
-                let patience = if self.is_leaving() { TICK } else { next - now };
-                let _ = timeout(patience, self.chores.has_work.notified()).await;
-                sleep(BREATH).await;
-                continue;
-            }
-            let sweep = next_sweep <= now;
-            next_sweep = if sweep { now + HOUR } else { next_sweep };
-            let MaintenanceReport {
-                copied,
-                reclaimed,
-                error: mut trouble,
-                is_stalled,
-                unreachable_nodes: awaited,
-                ..
-            } = self.pass(sweep).await;
-            if copied + reclaimed > 0 {
-                info!("made {copied} copies on other nodes, and released {reclaimed} here");
-            }
-            if self.disks.has_ever_had_disk() {
-                let _nobody_writes = self.barrier.write().await;
-                trouble =
-                    trouble.or(self.on_disk(|store| store.disks.retire_drained()).await.err());
-            }
-            trouble.take_if(|_| self.layouts().digest != view);
-            retry = trouble.is_some().then(|| Retry::after(retry, now.elapsed(), awaited));
-            let mut state = self.chores.state.lock();
-            if let Some(trouble) = trouble.as_ref().filter(|_| state.trouble.is_none()) {
-                warn!("{trouble:?}");
-            }
-            state.is_stalled = is_stalled && trouble.is_some();
-            (state.passed, state.trouble) = (Some((view, true)), trouble);
-        }
-    }
-
-    /// An empty offer costs nothing, and fails for the same reasons as those of a pass.
-    async fn any_takes_offers(self: &Arc<Self>, nodes: &BTreeSet<NodeId>) -> bool {
-        let view = Some(self.layouts().digest);
-        let offers =
-            nodes.iter().map(|&node| self.ask(node, view, StoreOperation::Offer(Vec::new())));
-        futures::future::select_ok(offers).await.is_ok()
-    }
-
-    /// Apart from the errands, since a discard can wait minutes for a slow disk.
-    async fn run_discards(self: &Arc<Self>) {
-        loop {
-            let is_due = |(due, _): &mut (Instant, _)| *due <= Instant::now();
-            let discards = self.chores.state.lock().discards.extract_if(.., is_due).collect_vec();
-            let discard = async |(_, blocks): (_, Vec<_>)| self.tell_to_discard(&blocks).await;
-            stream::iter(discards).for_each_concurrent(DISCARDS_AT_ONCE, discard).await;
-            tokio::select! {
-                biased;
-                () = self.chores.has_discards.notified() => {}
-                () = self.chores.ticks.next() => {}
-            }
-        }
-    }
-
-    async fn run_errands(self: &Arc<Self>) {
-        loop {
-            let (layouts, (_, roster)) = (self.layouts(), self.world.membership());
-            // Changes on two sides of a partition leave a roster that nobody has made a layout for.
-            let stagger = roster.members().len() as u128 / 4 + 1;
-            if layouts.proposed_change(&roster).is_some()
-                && self.world.random().is_multiple_of(stagger)
-            {
-                let _tried_again_if_failed = self.propose_layout();
-            }
-            if layouts.nodes().contains(&self.me) && !self.disks.has_ever_had_disk() {
-                let _told_to_writers_if_failed =
-                    self.add_disk(crate::store::NewDisk::StateDir).await;
-            }
-            let notes = {
-                let notes = &mut self.chores.state.lock().notes;
-                notes.retain(|(node, _), _| !roster.is_removed(*node));
-                notes.keys().copied().collect_vec()
-            };
-            let tell = async |(node, note)| {
-                let send =
-                    self.ask(node, None, StoreOperation::Hint(note)).map(|answer| answer.is_ok());
-                self.chores.deliver((node, note), send).await;
-            };
-            join_all(notes.into_iter().map(tell)).await;
-            let ended_joins = std::mem::take(&mut self.chores.state.lock().ended_joins);
-            for whole in ended_joins {
-                tokio::spawn(self.clone().clear_join_mark(whole));
-            }
-            let is_due = |(due, ..): &mut (Instant, _, _)| *due <= Instant::now();
-            let doubts = self.chores.state.lock().doubts.extract_if(.., is_due).collect_vec();
-            let mut by_object = BTreeMap::<ObjectKey, Vec<ObjectPart>>::new();
-            doubts
-                .into_iter()
-                .for_each(|(_, whole, parts)| by_object.entry(whole).or_default().extend(parts));
-            for (whole, parts) in by_object {
-                tokio::spawn(self.clone().reclaim_parts(whole, parts));
-            }
-            tokio::select! {
-                biased;
-                () = self.chores.has_errands.notified() => {}
-                () = self.chores.ticks.next() => {}
-            }
-        }
-    }
-
-    /// Apart from the errands, since a look at a hung disk never ends.
-    async fn watch_disks(self: &Arc<Self>) {
-        let look = |store: &Self| {
-            let changes = store.disks.look();
-            store.update_watermarks();
-            Ok(changes)
-        };
-        let mut is_committing = false;
-        loop {
-            if self.disks.has_ever_had_disk()
-                && let Ok((has_lost, has_changed)) = self.on_disk(look).await
-            {
-                if has_lost {
-                    self.ask_for_repair();
-                }
-                has_changed.then(|| self.chores.want_pass());
-            }
-            is_committing = self.wait_for_watermark_update(is_committing).await;
-        }
-    }
-
-    /// The clock chooses the shard, so that restarts do not keep the last from their turn.
-    async fn scrub_hourly(self: &Arc<Self>) {
-        loop {
-            sleep(HOUR).await;
-            let shard = (u128::from(self.world.now_micros()) / HOUR.as_micros()) as u8;
-            self.scrub(shard..=shard, true).await;
-        }
-    }
-
-    fn is_leaving(&self) -> bool {
-        self.world.membership().1.get(self.me).is_some_and(|me| me.is_leaving)
-    }
-
-    async fn leave_if_drained(self: &Arc<Self>) {
-        let is_drained = || {
-            self.is_leaving()
-                && !self.layouts().nodes().contains(&self.me)
-                && self.open.lock().is_empty()
-                && self.unannounced_damage().is_none()
-        };
-        let is_empty = |store: &Self| Ok(store.index.is_empty()? && store.disks.are_surely_empty());
-        if is_drained() && self.on_disk(is_empty).await == Ok(true) && is_drained() {
-            let _tried_again_if_failed =
-                self.world.sign(vec![MemberChange::Remove { node: self.me }]);
-        }
-    }
-
-    pub fn usage(&self) -> StoreUsage {
-        let (layouts, disks, (records, small)) =
-            (self.layouts(), self.disks.reports(), self.index.totals());
-        let (_, roster) = self.world.membership();
-        let damage_troubles = self.damage_troubles().collect_vec();
-        let state = self.chores.state.lock();
-        let on_disks: u64 = disks.iter().map(|disk| disk.blocks).sum();
-        let is_busy = state.is_pass_wanted || state.passed != Some((layouts.digest, true));
-        let awaited = layouts
-            .previous_versions()
-            .iter()
-            .flat_map(|stage| &stage.pending_handover)
-            .unique()
-            .map(|it| self.node_name(*it));
-        let (awaited, total) =
-            (awaited.sorted().join(", "), (on_disks + records).max(state.done as u64));
-        let activity = match roster.get(self.me) {
-            _ if is_busy && total > 0 => {
-                format!("{} of {total} placed, {} copies made", state.done, state.copied)
-            }
-            _ if !awaited.is_empty() && layouts.nodes().contains(&self.me) => {
-                format!("waiting for {awaited} to hand over")
-            }
-            Some(me) if me.is_leaving => "leaving".into(),
-            _ if state.is_stalled => "stalled".into(),
-            _ if disks.iter().any(|disk| disk.state == "draining") => "emptying a disk".into(),
-            _ => String::new(),
-        };
-        StoreUsage {
-            blocks: on_disks + small.0,
-            bytes: disks.iter().map(|disk| disk.bytes).sum::<u64>() + small.1,
-            capacity: self.disks.has_ever_had_disk().then(|| self.disks.capacity()),
-            warnings: disks
-                .iter()
-                .filter_map(|disk| disk.warning.clone())
-                .chain(self.intakes.trouble())
-                .chain(damage_troubles)
-                .chain(state.trouble.clone())
-                .collect(),
-            is_settled: activity.is_empty()
-                && !is_busy
-                && awaited.is_empty()
-                && layouts.proposed_change(&roster).is_none()
-                && state.notes.values().all(|it| it.is_tried),
-            activity,
-        }
-    }
-
-    /// Of what this node holds or has written, as far as it knows.
-    pub fn missing_copy_count(&self) -> u64 {
-        let State { missing, missed, notes, .. } = &*self.chores.state.lock();
-        let untold = missed
-            .iter()
-            .filter(|(node, _)| notes.contains_key(&(**node, RepairHint::YouMissedWrite)));
-        missing + untold.map(|(_, count)| count).sum::<u64>()
-    }
-
-    /// An estimate of this node's part, from a sample of places and the progress of its pass.
-    pub fn bytes_to_move(&self) -> f64 {
-        let (layouts, StoreUsage { blocks, bytes, .. }) = (self.layouts(), self.usage());
-        let owed = layouts
-            .previous_versions()
-            .iter()
-            .find(|stage| stage.pending_handover.contains(&self.me));
-        let Some((old, new)) = owed.zip(layouts.target()) else { return 0.0 };
-        let (mut held, mut moving) = (0.0_f64, 0.0);
-        for place in
-            (0..20_000_u32).map(|at| crate::store::placement::PlacementHash::of(&at.to_le_bytes()))
-        {
-            let before = old.replicas(place);
-            if before.contains(&self.me) {
-                let gained = new.replicas(place).iter().filter(|it| !before.contains(it)).count();
-                (held, moving) = (held + 1.0, moving + gained as f64 / before.len() as f64);
-            }
-        }
-        let state = self.chores.state.lock();
-        let done =
-            if state.trouble.is_some() { 0.0 } else { state.done as f64 / blocks.max(1) as f64 };
-        bytes as f64 * moving / held.max(1.0) * (1.0 - done).max(0.0)
-    }
-
-    /// Of those that answer.
-    pub async fn fetch_usages(
-        self: &Arc<Self>,
-        nodes: BTreeSet<NodeId>,
-    ) -> BTreeMap<NodeId, StoreUsage> {
-        let usage = async |node| match self.ask(node, None, StoreOperation::Usage).await {
-            Ok(StoreResponse::Usage(usage)) => Some((node, usage)),
-            _ => None,
-        };
-        join_all(nodes.into_iter().map(usage)).await.into_iter().flatten().collect()
-    }
-
-    /// Has every node read its blocks, and then mend what others lack.
-    pub async fn check(self: &Arc<Self>) -> BTreeMap<NodeId, MaintenanceReport> {
-        let (nodes, mut tallies) =
-            (self.layouts().nodes(), BTreeMap::<NodeId, MaintenanceReport>::new());
-        for (round, call) in [StoreOperation::Scrub, StoreOperation::Repair, StoreOperation::Repair]
-            .into_iter()
-            .enumerate()
-        {
-            // A holder whose own copy was rotten could not pass it on, until another had mended it.
-            if round == 2 && tallies.values().all(|it| it.error.is_none()) {
-                break;
-            }
-            let answers =
-                join_all(nodes.iter().map(|&node| self.ask(node, None, call.clone()))).await;
-            for (node, answer) in nodes.iter().zip(answers) {
-                let sum = tallies.entry(*node).or_default();
-                match answer {
-                    Ok(StoreResponse::Report(it)) => {
-                        *sum = MaintenanceReport {
-                            checked: sum.checked + it.checked,
-                            corrupt: sum.corrupt + it.corrupt,
-                            copied: sum.copied + it.copied,
-                            reclaimed: sum.reclaimed + it.reclaimed,
-                            ..it
-                        };
+                if self.cluster.is_storage_node() && !self.replica.disks.has_ever_had_disk() {
+                    let _busy = status.busy();
+                    if let Err(error) = self.replica.add_disk(NewDisk::StateDir).await {
+                        debug!(%error, "cannot use the state directory as a disk; writers are told");
+                        status.record_error(error);
                     }
-                    other => sum.error = other.err(),
                 }
+                self.ticker.next_tick().await;
             }
-            if round == 0 {
-                // The scrubs may have found damage, which all must know of before they sweep.
-                self.share_member_records().await;
-            }
-        }
-        tallies
+        })
     }
 }
 
-#[tokio::test]
-async fn a_write_that_is_missed_while_the_note_travels_gets_another_note() {
-    let (chores, node) = (Chores::default(), NodeId([1; 32]));
-    let miss_another = async {
-        chores.note_missed_write(node);
-        true
-    };
-    chores.note_missed_write(node);
+impl LayoutWorker {
+    /// Changes on two sides of a partition can merge into a roster that no node has made a layout for.
+    /// Each node then proposes one with a small probability, so that few do so at the same time.
+    fn propose_layout_if_outdated(&self) -> Result<(), MaintenanceError> {
+        let layouts = self.cluster.layouts();
+        let roster = self.cluster.roster();
+        let one_in = roster.members().len() as u128 / 4 + 1;
+        let is_outdated = layouts.proposed_change(&roster).is_some();
+        if is_outdated && self.cluster.environment.random().is_multiple_of(one_in) {
+            self.cluster.propose_layout().map_err(MaintenanceError::Signing)?;
+        }
+        Ok(())
+    }
+}
 
-    chores.deliver((node, RepairHint::YouMissedWrite), miss_another).await;
-    let left = chores.state.lock().notes.len();
-    chores.deliver((node, RepairHint::YouMissedWrite), async { true }).await;
+/// The worker that delivers repair hints, and tries each again until it has been acknowledged.
+pub struct HintWorker {
+    pub cluster: Arc<ClusterView>,
+    pub queues: Arc<WorkQueues>,
+    pub handler: Arc<RequestHandler>,
+    pub ticker: Ticker,
+}
 
-    assert_eq!([left, chores.state.lock().notes.len()], [1, 0]);
+impl Worker for HintWorker {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "store repair hints".into()
+    }
+
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(async move {
+            let hints = &self.queues.hints;
+            loop {
+                let pending = hints.pending_for_members(&self.cluster.roster());
+                if !pending.is_empty() {
+                    let _busy = status.busy();
+                    let deliver = |(receiver, hint)| {
+                        hints.deliver(receiver, hint, self.send_hint(receiver, hint, &status))
+                    };
+                    join_all(pending.into_iter().map(deliver)).await;
+                    let left = hints.pending_for_members(&self.cluster.roster()).len();
+                    status.set_progress(format_args!("{left} hints left to deliver"));
+                }
+                self.ticker.next_tick_or(hints.wait_for_wakeup()).await;
+            }
+        })
+    }
+}
+
+impl HintWorker {
+    /// Sends one hint, and returns whether the receiver acknowledged it.
+    async fn send_hint(&self, receiver: NodeId, hint: RepairHint, status: &WorkerStatus) -> bool {
+        let outcome = self.handler.call_any_node(receiver, StoreOperation::Hint(hint)).await;
+        if let Err(error) = &outcome {
+            status.record_error(format!("{}: {error}", self.cluster.node_name(receiver)));
+        }
+        outcome.is_ok()
+    }
+}
+
+/// The worker that removes the completion markers and the parts that multipart uploads leave behind.
+#[derive(Clone)]
+pub struct MultipartCleanupWorker {
+    pub queues: Arc<WorkQueues>,
+    pub markers: Arc<CompletionMarkers>,
+    pub parts: Arc<PartCollector>,
+    pub garbage: Arc<GarbageCollector>,
+    pub ticker: Ticker,
+}
+
+impl Worker for MultipartCleanupWorker {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "store multipart cleanup".into()
+    }
+
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(async move {
+            let mut checked_parts = 0;
+            loop {
+                // Each object gets a task of its own, because its checks may wait for a slow member.
+                for object_key in self.queues.garbage.take_stale_markers() {
+                    let markers = self.markers.clone();
+                    tokio::spawn(async move { markers.clear(&object_key).await });
+                }
+                for (object_key, parts) in self.queues.garbage.take_due_part_checks() {
+                    checked_parts += parts.len();
+                    status.set_progress(format_args!("{checked_parts} parts checked"));
+                    tokio::spawn(self.clone().discard_unneeded(object_key, parts, status.clone()));
+                }
+                self.ticker.next_tick().await;
+            }
+        })
+    }
+}
+
+impl MultipartCleanupWorker {
+    async fn discard_unneeded(
+        self,
+        object_key: ObjectKey,
+        parts: Vec<ObjectPart>,
+        status: WorkerStatus,
+    ) {
+        let unneeded = match self.parts.unneeded_parts(&object_key, parts).await {
+            Ok(unneeded) => unneeded,
+            Err(error) => {
+                debug!(%error, "leaving the parts of {object_key} to garbage collection");
+                status.record_error(error);
+                return;
+            }
+        };
+        for part in unneeded {
+            let blocks: Vec<BlockId> = part.blocks().map(|(id, _)| id).collect();
+            self.garbage.discard_on_replicas(&blocks).await;
+        }
+    }
+}
+
+/// The worker that tells replicas to delete the blocks of replaced, removed and abandoned uploads.
+/// One such request can wait minutes for a slow disk.
+pub struct DiscardWorker {
+    pub queues: Arc<WorkQueues>,
+    pub garbage: Arc<GarbageCollector>,
+    pub ticker: Ticker,
+}
+
+impl Worker for DiscardWorker {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "store block deletion".into()
+    }
+
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(async move {
+            let garbage = &*self.garbage;
+            let mut discarded_uploads = 0;
+            loop {
+                let uploads = self.queues.garbage.take_due_discards();
+                if !uploads.is_empty() {
+                    let _busy = status.busy();
+                    discarded_uploads += uploads.len();
+                    let discard = |blocks: Vec<BlockId>| async move {
+                        garbage.discard_on_replicas(&blocks).await;
+                    };
+                    stream::iter(uploads)
+                        .for_each_concurrent(MAX_CONCURRENT_DISCARDS, discard)
+                        .await;
+                    status.set_progress(format_args!("{discarded_uploads} uploads deleted"));
+                }
+                self.ticker.next_tick_or(self.queues.garbage.wait_for_discard()).await;
+            }
+        })
+    }
+}
+
+/// The worker that checks the health of the disks, and keeps their watermarks up to date. A check of a
+/// hung disk never ends.
+pub struct DiskMonitor {
+    pub cluster: Arc<ClusterView>,
+    pub replica: Arc<LocalReplica>,
+    pub queues: Arc<WorkQueues>,
+    pub ticker: Ticker,
+}
+
+impl Worker for DiskMonitor {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "store disk monitor".into()
+    }
+
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(async move {
+            let mut is_index_busy = false;
+            loop {
+                if self.replica.disks.has_ever_had_disk() {
+                    self.check_disks(&status).await;
+                }
+                is_index_busy = self.wait_for_next_check(is_index_busy).await;
+            }
+        })
+    }
+}
+
+impl DiskMonitor {
+    async fn check_disks(&self, status: &WorkerStatus) {
+        let _busy = status.busy();
+        let check = |replica: &LocalReplica| {
+            let changes = replica.disks.check_disks();
+            replica.update_watermarks();
+            changes
+        };
+        let Ok(changes) = self.replica.run_blocking(check).await else { return };
+        if changes.may_lack_copies {
+            self.queues.hints.request_missing_copies(&self.cluster);
+        }
+        if changes.has_health_changed {
+            self.queues.resync.request_pass();
+            for warning in self.replica.disks.reports().into_iter().filter_map(|disk| disk.warning)
+            {
+                status.record_error(warning);
+            }
+        }
+    }
+
+    /// Waits until the next check is due, and returns whether the index made a commit meanwhile. The
+    /// first commit after a quiet time reaches the watermarks at once, and later ones once a second.
+    async fn wait_for_next_check(&self, is_index_busy: bool) -> bool {
+        let commit_signal = &self.replica.index.commit_signal;
+        if is_index_busy {
+            sleep(TICK_INTERVAL).await;
+            return commit_signal.notified().now_or_never().is_some();
+        }
+        tokio::select! {
+            biased;
+            () = commit_signal.notified() => true,
+            () = self.ticker.next_tick() => false,
+        }
+    }
+}
+
+/// The worker that syncs the index's manifest, and notices an index that was deleted while in use.
+pub struct IndexMonitor {
+    pub replica: Arc<LocalReplica>,
+    pub ticker: Ticker,
+}
+
+impl Worker for IndexMonitor {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "store index monitor".into()
+    }
+
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(async move {
+            loop {
+                // A node that stores nothing has no index, and should not wake a thread for one.
+                if self.replica.index.exists() {
+                    let _busy = status.busy();
+                    if let Err(error) = self.check_index().await {
+                        debug!(%error, "cannot check the index; trying again");
+                        status.record_error(error);
+                    }
+                }
+                self.ticker.next_tick().await;
+            }
+        })
+    }
+}
+
+impl IndexMonitor {
+    async fn check_index(&self) -> Result<(), MaintenanceError> {
+        Ok(self.replica.run_blocking(|replica| replica.index.run_periodic_checks()).await??)
+    }
+}
+
+/// The worker that announces damage to the index, and repairs the index from the other replicas.
+pub struct IndexRepairWorker {
+    pub replica: Arc<LocalReplica>,
+    pub index_repair: Arc<IndexRepair>,
+    pub ticker: Ticker,
+}
+
+impl Worker for IndexRepairWorker {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "store index repair".into()
+    }
+
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(async move {
+            let mut retry_delay = TICK_INTERVAL;
+            let mut next_attempt = Instant::now();
+            loop {
+                if next_attempt <= Instant::now() || self.replica.unannounced_damage().is_some() {
+                    let _busy = status.busy();
+                    match self.index_repair.repair_from_replicas().await {
+                        Ok(()) => retry_delay = TICK_INTERVAL,
+                        Err(error) => {
+                            debug!(%error, "cannot repair the index; trying again");
+                            status.record_error(error);
+                            next_attempt = Instant::now() + retry_delay;
+                            retry_delay = (2 * retry_delay).min(MAX_INDEX_REPAIR_RETRY_DELAY);
+                        }
+                    }
+                }
+                self.ticker.next_tick().await;
+            }
+        })
+    }
+}
+
+/// The worker that scrubs the index and one shard of the blocks every hour.
+pub struct ScrubWorker {
+    pub cluster: Arc<ClusterView>,
+    pub scrubber: Arc<Scrubber>,
+}
+
+impl Worker for ScrubWorker {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "store scrub".into()
+    }
+
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(async move {
+            loop {
+                sleep(SCRUB_INTERVAL).await;
+                let _busy = status.busy();
+                // The clock chooses the shard, so that the last shards get their turn even on a node
+                // that is often restarted.
+                let now_micros = u128::from(self.cluster.environment.now_micros());
+                let shard = (now_micros / SCRUB_INTERVAL.as_micros()) as u8;
+                status.set_progress(format_args!("shard {shard:02x}"));
+                let report = self.scrubber.scrub_shard(shard).await;
+                status.set_progress(format_args!(
+                    "shard {shard:02x}: {} blocks checked, {} corrupt",
+                    report.checked, report.corrupt
+                ));
+                if let Some(error) = report.error {
+                    status.record_error(error);
+                }
+            }
+        })
+    }
 }

@@ -1,190 +1,274 @@
-//! The layouts in the member records: the one to reach, and those that still count.
+//! The history of layouts, as the member records give it. A layout says which nodes are the replicas
+//! of each record and block. The newest one is the *target*, to which data is being moved.
 //!
-//! A layout counts until a majority of the holders of each key has handed over. Every write that
-//! was acknowledged under it is on a majority too, so some node that had it has passed it on. And
-//! any majority includes a node that has handed over, which turns away callers who have not heard.
+//! An older layout stays *live*, so that reads and writes still need its quorums, until a majority
+//! of the replicas of each key has *handed over*: copied all its data to the target's replicas. That
+//! is safe for two reasons. Every write that was acknowledged under the old layout is on a majority
+//! too, so some node that had it has passed it on. And any majority includes a node that has handed
+//! over, which rejects callers that have not heard of the newer layout.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
+use xxhash_rust::xxh3::Xxh3;
+
 use crate::cluster::membership::{LayoutChange, LayoutId, MemberChange, MemberLog, NodeId, Roster};
 use crate::store::placement::{PlacementHash, ReplicaLayout};
 
+/// The weight of each node that stores data, by the bytes of its id.
+type NodeWeights = BTreeMap<[u8; 32], u64>;
+
+/// What the store derives from the member records: the live layouts, and the losses of indexes.
 #[derive(Default)]
 pub struct LayoutHistory {
-    /// The digest of the records that these are from.
-    records: [u8; 32],
-    /// Equal for two nodes only if they know the same layouts, and the same as retired.
+    /// The digest of the member records from which this history was computed.
+    member_log_digest: [u8; 32],
+    /// Two nodes have the same digest only if they know the same layouts, and agree on which are live.
     pub digest: u64,
-    /// Those that are not retired. The last is the target.
+    /// The layouts whose quorums reads and writes need, oldest first. The last is the target.
     pub live: Vec<LayoutVersion>,
-    /// Each time that an index was damaged or lost, and whose it was.
-    pub incidents: BTreeMap<u64, NodeId>,
-    /// The incidents after which an operator has reclaimed.
-    pub reclaimed: BTreeSet<u64>,
-    pub removed_members: BTreeSet<NodeId>,
+    /// The id of each incident in which an index was damaged or lost, and the node whose index it was.
+    pub(in crate::store) incidents: BTreeMap<u64, NodeId>,
+    /// The incidents that an operator has closed with `glance store check --reclaim`.
+    pub(in crate::store) reclaimed_incidents: BTreeSet<u64>,
+    pub(in crate::store) removed_members: BTreeSet<NodeId>,
 }
 
+/// One live layout, and how far its nodes are with handing over to the target.
 #[derive(Clone)]
 pub struct LayoutVersion {
     pub id: LayoutId,
-    replicas: u8,
+    /// The number of replicas that was configured. A layout with fewer nodes than that has fewer.
+    configured_replicas: u8,
     pub layout: Arc<ReplicaLayout>,
-    /// Its nodes that have not handed over.
+    /// The nodes of this layout that have not yet handed over their data to a newer one.
     pub pending_handover: BTreeSet<NodeId>,
 }
 
-/// How many holders of one key may be missing.
-fn spare(copies: usize) -> usize {
-    copies.saturating_sub(1) / 2
+/// Returns how many of a key's replicas may be missing while the rest are still a majority.
+fn tolerated_failures(replica_count: usize) -> usize {
+    replica_count.saturating_sub(1) / 2
 }
 
 impl LayoutVersion {
+    /// Returns the nodes that have a weight in this layout.
     pub fn nodes(&self) -> impl Iterator<Item = NodeId> {
         self.layout.nodes().iter().map(|(node, _)| NodeId(*node))
     }
 
-    pub fn replicas(&self, item: PlacementHash) -> Vec<NodeId> {
-        self.layout.replicas(item).map(|at| NodeId(self.layout.nodes()[at].0)).collect()
+    /// Returns the nodes that store a record or block under this layout.
+    pub fn replicas(&self, hash: PlacementHash) -> Vec<NodeId> {
+        let nodes = self.layout.nodes();
+        self.layout.replicas(hash).map(|position| NodeId(nodes[position].0)).collect()
     }
 
+    /// Returns whether a key still has a majority of its replicas when `missing` of them are absent.
     pub fn has_majority_without(&self, missing: usize) -> bool {
-        missing <= spare(self.layout.replica_count())
+        missing <= tolerated_failures(self.layout.replica_count())
     }
 
-    fn weights(&self) -> BTreeMap<[u8; 32], u64> {
+    fn weights(&self) -> NodeWeights {
         self.layout.nodes().iter().copied().collect()
     }
 }
 
-fn apply(weights: &mut BTreeMap<[u8; 32], u64>, change: &LayoutChange) {
+/// The layout changes in the member records. They form a tree, because two nodes may each sign a
+/// change to the same parent.
+#[derive(Default)]
+struct ChangeTree<'a> {
+    /// Each change, with the number of changes on the path from the root to it.
+    changes: BTreeMap<LayoutId, (u64, &'a LayoutChange)>,
+}
+
+impl<'a> ChangeTree<'a> {
+    /// Adds a change, unless its parent is unknown.
+    fn insert(&mut self, change: &'a LayoutChange) {
+        let parent_depth = match change.parent {
+            None => Some(0),
+            Some(parent) => self.changes.get(&parent).map(|(depth, _)| *depth),
+        };
+        if let Some(parent_depth) = parent_depth {
+            self.changes.insert(change.id(), (parent_depth + 1, change));
+        }
+    }
+
+    /// Returns the changes by depth and then by id, an order on which all nodes agree.
+    fn oldest_first(&self) -> Vec<(LayoutId, &'a LayoutChange)> {
+        let mut ordered: Vec<_> = self.changes.iter().collect();
+        ordered.sort_by_key(|(id, (depth, _))| (*depth, **id));
+        ordered.into_iter().map(|(id, (_, change))| (*id, *change)).collect()
+    }
+
+    /// Returns the change, its parent, and so on up to the root.
+    fn ancestry(&self, change: &'a LayoutChange) -> impl Iterator<Item = &'a LayoutChange> {
+        std::iter::successors(Some(change), |child| child.parent.map(|id| self.changes[&id].1))
+    }
+
+    /// Computes the weights after a change by replaying every change from the root.
+    fn weights_after(&self, change: &'a LayoutChange) -> NodeWeights {
+        let newest_first: Vec<_> = self.ancestry(change).collect();
+        let mut weights = NodeWeights::new();
+        for ancestor in newest_first.into_iter().rev() {
+            apply_change(&mut weights, ancestor);
+        }
+        weights
+    }
+}
+
+fn apply_change(weights: &mut NodeWeights, change: &LayoutChange) {
     weights.extend(change.weights.iter().map(|(node, weight)| (node.0, weight.0)));
     weights.retain(|_, weight| *weight > 0);
 }
 
+/// Computes the layout that the first change in `ancestry` gives. To save time it starts from the
+/// nearest ancestor for which `find_computed` returns a layout.
+fn compute_layout<'a, 'b>(
+    ancestry: impl Iterator<Item = &'a LayoutChange>,
+    find_computed: impl Fn(LayoutId) -> Option<&'b LayoutVersion>,
+) -> Arc<ReplicaLayout> {
+    let mut base = None;
+    let mut changes_since_base = Vec::new();
+    for change in ancestry {
+        base = find_computed(change.id());
+        if base.is_some() {
+            break;
+        }
+        changes_since_base.push(change);
+    }
+    let base_layout = base.map(|version| version.layout.clone()).unwrap_or_default();
+    if changes_since_base.is_empty() {
+        return base_layout;
+    }
+    let mut weights = base.map(LayoutVersion::weights).unwrap_or_default();
+    let steps = changes_since_base.into_iter().rev().map(|change| {
+        apply_change(&mut weights, change);
+        (weights.clone(), usize::from(change.replicas))
+    });
+    Arc::new(base_layout.after_changes(steps))
+}
+
 impl LayoutHistory {
-    /// `None` if these are of that log. The records of removed nodes count here, since something
-    /// may have been written under them.
+    /// Computes the history that `log` gives, or returns `None` if `self` is already that history.
+    ///
+    /// Layouts that were signed by nodes which have since been removed still count, because data may
+    /// have been written under them.
     pub fn updated_from(&self, log: &MemberLog) -> Option<Self> {
-        let records = Some(log.digest()).filter(|digest| *digest != self.records)?;
-        let (mut known, mut handed) = (BTreeMap::new(), BTreeSet::new());
-        let mut layouts = Self { records, ..Self::default() };
-        let all = Vec::from_iter(log.records());
-        for record in &all {
+        let member_log_digest = log.digest();
+        if member_log_digest == self.member_log_digest {
+            return None;
+        }
+        let mut updated = Self { member_log_digest, ..Self::default() };
+        let records = Vec::from_iter(log.records());
+        let mut tree = ChangeTree::default();
+        let mut handovers = BTreeSet::new();
+        for record in &records {
             match &record.change {
-                MemberChange::Layout(change) => {
-                    let before =
-                        change.parent.map_or(Some(0), |id| known.get(&id).map(|(age, _)| *age));
-                    known.extend(before.map(|age: u64| (change.id(), (age + 1, &**change))));
-                }
+                MemberChange::Layout(change) => tree.insert(change),
                 MemberChange::HandOver { node, from } => {
-                    handed.extend(from.iter().map(|id| (*id, *node)))
+                    handovers.extend(from.iter().map(|layout| (*layout, *node)));
                 }
                 MemberChange::IndexLost { node, incident } => {
-                    layouts.incidents.insert(*incident, *node);
+                    updated.incidents.insert(*incident, *node);
                 }
-                MemberChange::Reclaim { incidents } => layouts.reclaimed.extend(incidents),
+                MemberChange::Reclaim { incidents } => {
+                    updated.reclaimed_incidents.extend(incidents)
+                }
                 MemberChange::Remove { node } => {
-                    layouts.removed_members.insert(*node);
+                    updated.removed_members.insert(*node);
                 }
                 _ => {}
             }
         }
-        let mut order: Vec<_> =
-            known.iter().map(|(&id, &(age, change))| (age, id, change)).collect();
-        order.sort_by_key(|&(age, id, _)| (age, id));
-        let (mut live, mut view) = (Vec::<LayoutVersion>::new(), xxhash_rust::xxh3::Xxh3::new());
-        let (mut weights, mut last) = (BTreeMap::new(), None);
-        for (at, &(_, id, change)) in order.iter().enumerate() {
-            let ancestry =
-                || std::iter::successors(Some(change), |it| it.parent.map(|id| known[&id].1));
-            if change.parent != last.replace(id) {
-                weights.clear();
-                ancestry().collect::<Vec<_>>().iter().rev().for_each(|it| apply(&mut weights, it));
+        updated.compute_live_versions(&tree, &handovers, &self.live);
+        Some(updated)
+    }
+
+    /// Fills in `live` and `digest`. Layouts that are in `reusable` are not computed again.
+    fn compute_live_versions(
+        &mut self,
+        tree: &ChangeTree,
+        handovers: &BTreeSet<(LayoutId, NodeId)>,
+        reusable: &[LayoutVersion],
+    ) {
+        let changes = tree.oldest_first();
+        let mut hasher = Xxh3::new();
+        let mut weights = NodeWeights::new();
+        let mut previous_id = None;
+        for (position, &(id, change)) in changes.iter().enumerate() {
+            if change.parent == previous_id {
+                apply_change(&mut weights, change);
+            } else {
+                weights = tree.weights_after(change);
             }
-            apply(&mut weights, change);
+            previous_id = Some(id);
+
             let nodes = weights.keys().map(|node| NodeId(*node));
-            let awaited: BTreeSet<_> =
-                nodes.filter(|node| !handed.contains(&(id, *node))).collect();
-            let copies = weights.len().min(change.replicas.into());
-            let is_live = at + 1 == order.len() || awaited.len() > spare(copies);
-            view.update(&[&id.0[..], &[is_live.into()]].concat());
+            let pending_handover: BTreeSet<_> =
+                nodes.filter(|node| !handovers.contains(&(id, *node))).collect();
+            let replica_count = weights.len().min(change.replicas.into());
+            let is_target = position + 1 == changes.len();
+            let is_live = is_target || pending_handover.len() > tolerated_failures(replica_count);
+            hasher.update(&[&id.0[..], &[is_live.into()]].concat());
             if is_live {
-                let layout =
-                    build(ancestry(), |id| self.live.iter().chain(&live).find(|it| it.id == id));
-                live.push(LayoutVersion {
-                    id,
-                    replicas: change.replicas,
-                    layout,
-                    pending_handover: awaited,
-                });
+                let find_computed =
+                    |id| reusable.iter().chain(&self.live).find(|version| version.id == id);
+                let layout = compute_layout(tree.ancestry(change), find_computed);
+                let configured_replicas = change.replicas;
+                self.live.push(LayoutVersion { id, configured_replicas, layout, pending_handover });
             }
         }
-        Some(Self { digest: view.digest(), live, ..layouts })
+        self.digest = hasher.digest();
     }
 
-    /// The incidents after which no operator has reclaimed yet, each with its node.
-    pub fn open_incidents(&self) -> impl Iterator<Item = (u64, NodeId)> {
-        let open = self.incidents.iter().filter(|(incident, _)| !self.reclaimed.contains(incident));
-        open.map(|(incident, node)| (*incident, *node))
+    /// Returns the id and the node of each index incident that no operator has closed yet.
+    pub(in crate::store) fn open_incidents(&self) -> impl Iterator<Item = (u64, NodeId)> {
+        let all = self.incidents.iter().map(|(incident, node)| (*incident, *node));
+        all.filter(|(incident, _)| !self.reclaimed_incidents.contains(incident))
     }
 
+    /// Returns the newest layout, or `None` if no node has ever had a weight.
     pub fn target(&self) -> Option<&LayoutVersion> {
         self.live.last()
     }
 
+    /// Returns the live layouts that are older than the target.
     pub fn previous_versions(&self) -> &[LayoutVersion] {
-        self.live.split_last().map_or(&[], |(_, old)| old)
+        self.live.split_last().map_or(&[], |(_, previous)| previous)
     }
 
+    /// Returns the nodes that have a weight in any live layout.
     pub fn nodes(&self) -> BTreeSet<NodeId> {
         self.live.iter().flat_map(LayoutVersion::nodes).collect()
     }
 
-    /// What would make the target agree with the roster, unless it does.
+    /// Returns the change that would give the target the roster's weights and number of replicas, or
+    /// `None` if it has them already.
     pub fn proposed_change(&self, roster: &Roster) -> Option<LayoutChange> {
-        let mut old = self.target().map(LayoutVersion::weights).unwrap_or_default();
-        let changed =
-            roster.members().filter(|it| old.remove(&it.id.0).unwrap_or(0) != it.weight.0);
-        let mut weights: Vec<_> = changed.map(|member| (member.id, member.weight)).collect();
-        weights.extend(old.into_keys().map(|node| (NodeId(node), Default::default())));
-        let is_due =
-            !weights.is_empty() || self.target().is_some_and(|it| it.replicas != roster.replicas);
-        is_due.then(|| LayoutChange {
-            parent: self.target().map(|it| it.id),
-            replicas: roster.replicas,
-            weights,
-        })
+        let target = self.target();
+        let mut old_weights = target.map(LayoutVersion::weights).unwrap_or_default();
+        let mut weights = Vec::new();
+        for member in roster.members() {
+            let old_weight = old_weights.remove(&member.id.0).unwrap_or(0);
+            if old_weight != member.weight.0 {
+                weights.push((member.id, member.weight));
+            }
+        }
+        // The nodes that are left are no longer members, so their weights become zero.
+        weights.extend(old_weights.into_keys().map(|node| (NodeId(node), Default::default())));
+
+        let has_other_replicas =
+            target.is_some_and(|target| target.configured_replicas != roster.replicas);
+        if weights.is_empty() && !has_other_replicas {
+            return None;
+        }
+        let parent = target.map(|target| target.id);
+        Some(LayoutChange { parent, replicas: roster.replicas, weights })
     }
 
-    /// The target as it would be under that roster.
+    /// Returns the layout that would become the target if `roster` were the cluster's roster.
     pub fn preview(&self, roster: &Roster) -> ReplicaLayout {
         let weights = roster.members().map(|member| (member.id.0, member.weight.0)).collect();
-        let base = self.target().map(|it| it.layout.clone()).unwrap_or_default();
+        let base = self.target().map(|target| target.layout.clone()).unwrap_or_default();
         base.after_changes([(weights, roster.replicas.into())].into_iter())
-    }
-}
-
-/// Takes a layout's change, its parent's, and so on, and goes on from the first that is at hand.
-fn build<'a>(
-    ancestry: impl Iterator<Item = &'a LayoutChange>,
-    at_hand: impl Fn(LayoutId) -> Option<&'a LayoutVersion>,
-) -> Arc<ReplicaLayout> {
-    let mut base = None;
-    let is_needed = |change: &&LayoutChange| {
-        base = at_hand(change.id());
-        base.is_none()
-    };
-    let changes: Vec<_> = ancestry.take_while(is_needed).collect();
-    let mut weights = base.map(LayoutVersion::weights).unwrap_or_default();
-    let base = base.map(|stage| stage.layout.clone()).unwrap_or_default();
-    let step = |change: &&LayoutChange| {
-        apply(&mut weights, change);
-        (weights.clone(), change.replicas.into())
-    };
-    if changes.is_empty() {
-        base
-    } else {
-        base.after_changes(changes.iter().rev().map(step)).into()
     }
 }

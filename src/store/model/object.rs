@@ -1,111 +1,74 @@
-//! Keys, the records of objects, and their blocks.
-
-use std::fmt;
-use std::sync::Arc;
+//! The record of an object: its key, version and metadata, and either its content or the list of
+//! the blocks that hold the content. Writing a record is what makes a put or a removal take effect.
 
 use serde::{Deserialize, Serialize};
 
+use super::block::{BLOCK_BYTES, BlockHash, BlockId, REPAIR_REMEDY, UploadId};
+use super::key::{ObjectKey, PartId};
 use crate::base::envelope::Stored;
 use crate::base::migration::FirstVersion;
-use crate::cluster::membership::NodeId;
-use crate::store::client::parts::ObjectPart;
 use crate::store::placement::PlacementHash;
 
-pub const BLOCK_BYTES: usize = 4 << 20;
-/// An object of at most this size is kept in its record, and costs no file.
+/// An object of at most this size is kept inside its record, and needs no block file.
 pub const MAX_INLINE_BYTES: usize = 4 << 10;
-/// So that a record fits in a message.
+/// The number of blocks in an object is limited so that its record fits in one message.
 pub const MAX_OBJECT_BLOCKS: usize = 200_000;
 pub const MAX_OBJECT_BYTES: u64 = (MAX_OBJECT_BLOCKS * BLOCK_BYTES) as u64;
 
-/// `bucket/name`, in any bytes. It never becomes part of a path.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(try_from = "Vec<u8>")]
-pub struct ObjectKey(Vec<u8>);
+/// The header in which a tombstone names the upload that it removed. A name that starts with a colon
+/// is not a valid HTTP header, so S3 clients can neither set nor see it.
+const REMOVED_UPLOAD_HEADER: &str = ":removed";
+/// The header that holds the mode and dates of a stored file, which only the client interprets.
+const FILE_ATTRIBUTES_HEADER: &str = ":file";
 
-impl ObjectKey {
-    const MAX: usize = 1088;
-    /// A hidden key may hold a whole one.
-    const MAX_HIDDEN: usize = Self::MAX + 64;
-    /// All hidden keys come before this, and no other does.
-    pub const HIDDEN_KEYS_END: &[u8] = b"\0\xff";
-
-    pub fn as_bytes(&self) -> &[u8] {
-        &self.0
-    }
-
-    pub fn placement_hash(&self) -> PlacementHash {
-        PlacementHash::of(&self.0)
-    }
-
-    /// One that no listing of users' objects shows, and no command line can spell.
-    pub fn hidden(kind: &str, pieces: &[&[u8]]) -> Self {
-        Self([b"\0", kind.as_bytes(), b"/", &pieces.concat()].concat())
-    }
-}
-
-impl TryFrom<Vec<u8>> for ObjectKey {
-    type Error = String;
-
-    fn try_from(bytes: Vec<u8>) -> Result<Self, String> {
-        match memchr::memchr(b'/', &bytes) {
-            _ if bytes.len()
-                > if bytes.starts_with(&[0]) { Self::MAX_HIDDEN } else { Self::MAX } =>
-            {
-                Err(format!("a key may have at most {} bytes; shorten it", Self::MAX))
-            }
-            Some(slash) if slash > 0 && slash + 1 < bytes.len() => Ok(Self(bytes)),
-            _ => Err(format!("{} is not a key; write it like bucket/name", Self(bytes))),
-        }
-    }
-}
-
-impl fmt::Display for ObjectKey {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{:?}", crate::base::path::as_std_path(&self.0))
-    }
-}
-
-/// Random, for each put and removal. No two objects share a block, so none needs counting.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct UploadId(pub [u8; 16]);
-
-/// The greater wins. A writer takes one above any that a majority holds, whatever its clock says.
+/// Orders the records of one key: the record with the greater version wins. A writer chooses a
+/// counter above any that a majority of the replicas stores, even if its own clock is behind.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct ObjectVersion {
     pub counter: u64,
     pub upload: UploadId,
 }
 
+/// One version of an object, or the tombstone that says that the object was removed.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ObjectRecord {
     pub key: ObjectKey,
     pub version: ObjectVersion,
-    /// By the writer's clock.
+    /// When the record was written, in microseconds since 1970 by the writer's clock.
     pub modified: u64,
     pub content: ObjectContent,
     pub metadata: ObjectMetadata,
 }
 
-/// What S3 keeps beside the content.
+/// The ETag and the HTTP headers that S3 stores with an object.
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct ObjectMetadata {
     pub etag: Option<String>,
-    /// By their names in lower case.
+    /// Pairs of a header's name, in lower case, and its value.
     pub headers: Vec<(String, Vec<u8>)>,
 }
 
+/// Where the bytes of an object are.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum ObjectContent {
-    /// Kept for ever, since a holder may come back after any time with what was deleted.
+    /// The record is a tombstone. Tombstones are kept forever, because a replica may return after
+    /// any length of time with the version that was removed.
     Deleted,
+    /// The object is small enough to be kept in its record.
     Inline(#[serde(with = "serde_bytes")] Vec<u8>),
-    Blocks {
-        size: u64,
-        hashes: Vec<[u8; 32]>,
-    },
-    /// The blocks of other uploads, one after another.
+    /// The bytes are in the blocks of the upload that the record's version names.
+    Blocks { size: u64, hashes: Vec<BlockHash> },
+    /// The bytes are in the blocks of these parts, one part after another.
     Multipart(Vec<ObjectPart>),
+}
+
+/// One part of a multipart object. Its blocks still belong to the upload that stored the part.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ObjectPart {
+    pub id: PartId,
+    pub upload: UploadId,
+    pub size: u64,
+    pub hashes: Vec<BlockHash>,
 }
 
 impl FirstVersion for ObjectRecord {}
@@ -113,62 +76,67 @@ impl FirstVersion for ObjectRecord {}
 impl Stored for ObjectRecord {
     const FILE: &str = "objects";
     const MAGIC: [u8; 8] = *b"GLNC-OBJ";
-    const REMEDY: &str = "`glance store check` mends it from the other holders";
+    const REMEDY: &str = REPAIR_REMEDY;
 }
 
-/// The header of a tombstone that names the upload which it removed. A name that starts with a colon
-/// is no HTTP header, so S3 clients can neither set nor see it.
-const REMOVED_UPLOAD: &str = ":removed";
-/// The header that holds the mode and dates of a stored file, which only the client interprets.
-const FILE_ATTRIBUTES: &str = ":file";
-
 impl ObjectMetadata {
+    /// Returns metadata that holds only the encoded mode and dates of a file.
     pub fn from_file_attributes(attributes: Vec<u8>) -> Self {
-        Self { etag: None, headers: vec![(FILE_ATTRIBUTES.into(), attributes)] }
+        Self { etag: None, headers: vec![(FILE_ATTRIBUTES_HEADER.into(), attributes)] }
     }
 
-    /// Adds the modes and dates that `original` was stored with, if it has any.
+    /// Adds the file mode and dates that `original` was stored with, if it has any.
     pub fn with_file_attributes_of(mut self, original: &Self) -> Self {
-        let attributes = original.headers.iter().filter(|(name, _)| name == FILE_ATTRIBUTES);
+        let attributes = original.headers.iter().filter(|(name, _)| name == FILE_ATTRIBUTES_HEADER);
         self.headers.extend(attributes.cloned());
         self
     }
 
+    /// Returns the encoded mode and dates of the file that the object was stored from.
     pub fn file_attributes(&self) -> Option<&[u8]> {
-        self.header(FILE_ATTRIBUTES)
+        self.header(FILE_ATTRIBUTES_HEADER)
     }
 
-    /// For the tombstone that replaces `removed`.
-    pub fn of_removal(removed: &ObjectRecord) -> Self {
-        let has_own_blocks = matches!(removed.content, ObjectContent::Blocks { .. });
-        let header = || (REMOVED_UPLOAD.into(), removed.version.upload.0.into());
-        Self { etag: None, headers: Vec::from_iter(has_own_blocks.then(header)) }
+    /// Returns the metadata for the tombstone that replaces `removed`. It names the removed upload,
+    /// which proves to the garbage collector that the upload's blocks are not needed.
+    pub(in crate::store) fn for_tombstone_of(removed: &ObjectRecord) -> Self {
+        let mut headers = Vec::new();
+        if matches!(removed.content, ObjectContent::Blocks { .. }) {
+            headers.push((REMOVED_UPLOAD_HEADER.into(), removed.version.upload.0.into()));
+        }
+        Self { etag: None, headers }
     }
 
-    fn header(&self, name: &str) -> Option<&[u8]> {
-        self.headers.iter().find(|(held, _)| held == name).map(|(_, value)| &value[..])
+    fn header(&self, wanted: &str) -> Option<&[u8]> {
+        let (_, value) = self.headers.iter().find(|(name, _)| name == wanted)?;
+        Some(value)
     }
 }
 
 impl ObjectRecord {
-    pub fn is_removal_of(&self, upload: UploadId) -> bool {
-        self.size().is_none() && self.metadata.header(REMOVED_UPLOAD) == Some(&upload.0)
+    pub fn is_tombstone(&self) -> bool {
+        matches!(self.content, ObjectContent::Deleted)
     }
 
-    /// `None` if it is deleted.
+    /// Returns whether this record is the tombstone that removed the given upload.
+    pub(in crate::store) fn is_tombstone_of(&self, upload: UploadId) -> bool {
+        self.is_tombstone() && self.metadata.header(REMOVED_UPLOAD_HEADER) == Some(&upload.0)
+    }
+
+    /// Returns the size of the object in bytes, or `None` if the record is a tombstone.
     pub fn size(&self) -> Option<u64> {
         match &self.content {
             ObjectContent::Deleted => None,
             ObjectContent::Inline(bytes) => Some(bytes.len() as u64),
             ObjectContent::Blocks { size, .. } => Some(*size),
             ObjectContent::Multipart(parts) => {
-                Some(parts.iter().fold(0, |sum, it| it.size.saturating_add(sum)))
+                Some(parts.iter().map(|part| part.size).fold(0, u64::saturating_add))
             }
         }
     }
 
-    /// In order, each with its hash.
-    pub fn blocks(&self) -> Vec<(BlockId, [u8; 32])> {
+    /// Returns the id and the hash of each of the object's blocks, in order.
+    pub fn blocks(&self) -> Vec<(BlockId, BlockHash)> {
         match &self.content {
             ObjectContent::Deleted | ObjectContent::Inline(_) => Vec::new(),
             ObjectContent::Blocks { size, hashes } => {
@@ -178,108 +146,83 @@ impl ObjectRecord {
         }
     }
 
-    /// If S3 gave it none, one with a dash, which tells clients that it is no MD5 of the content.
+    /// Returns the object's ETag. An object that was not stored through S3 gets one with a dash,
+    /// which tells S3 clients that it is not the MD5 hash of the content.
     pub fn etag(&self) -> String {
-        let of_upload = || data_encoding::HEXLOWER.encode(&self.version.upload.0) + "-1";
-        self.metadata.etag.clone().unwrap_or_else(of_upload)
+        match &self.metadata.etag {
+            Some(etag) => etag.clone(),
+            None => data_encoding::HEXLOWER.encode(&self.version.upload.0) + "-1",
+        }
     }
 }
 
-impl UploadId {
-    pub fn blocks(
-        self,
-        size: u64,
-        hashes: &[[u8; 32]],
-    ) -> impl Iterator<Item = (BlockId, [u8; 32])> {
-        (0..).zip(hashes).map(move |(index, hash)| {
-            let length = size
-                .saturating_sub(u64::from(index) * BLOCK_BYTES as u64)
-                .min(BLOCK_BYTES as u64) as u32;
-            (BlockId { upload: self, index, length }, *hash)
-        })
+impl ObjectPart {
+    /// Describes the part that `record` stores. Returns `None` if the record is not a part's, or has
+    /// no blocks.
+    pub fn from_record(record: &ObjectRecord) -> Option<Self> {
+        let ObjectContent::Blocks { size, hashes } = &record.content else { return None };
+        let (_, id) = record.key.as_part()?;
+        Some(Self { id, upload: record.version.upload, size: *size, hashes: hashes.clone() })
+    }
+
+    /// Returns the id and the hash of each of the part's blocks, in order.
+    pub fn blocks(&self) -> impl Iterator<Item = (BlockId, BlockHash)> {
+        self.upload.blocks(self.size, &self.hashes)
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct BlockId {
-    pub upload: UploadId,
-    pub index: u32,
-    pub length: u32,
-}
-
-impl BlockId {
-    pub fn placement_hash(self) -> PlacementHash {
-        PlacementHash::of(&[&self.upload.0[..], &self.index.to_le_bytes()].concat())
-    }
-}
-
-/// What is kept with each copy, so that a holder can check it, and find out whether it is needed.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct BlockLabel {
-    pub id: BlockId,
-    pub hash: [u8; 32],
-    pub key: ObjectKey,
-    pub writer: NodeId,
-}
-
-impl FirstVersion for BlockLabel {}
-
-impl Stored for BlockLabel {
-    const FILE: &str = "block";
-    const MAGIC: [u8; 8] = *b"GLNC-BLK";
-    const REMEDY: &str = ObjectRecord::REMEDY;
-}
-
-/// Its bytes travel beside the message that it is in.
+/// What a listing shows of one record.
 #[derive(Clone, Serialize, Deserialize)]
-pub struct ObjectBlock {
-    pub label: BlockLabel,
-    #[serde(skip)]
-    bytes: Arc<Vec<u8>>,
-    #[serde(skip)]
-    is_checked: bool,
+pub struct ListedObject {
+    pub key: ObjectKey,
+    pub version: ObjectVersion,
+    /// The size is `None` for a tombstone. Replicas list tombstones to each other, but not to users.
+    pub size: Option<u64>,
+    /// When the record was written, in microseconds since 1970.
+    pub modified: u64,
+    pub etag: String,
 }
 
-impl ObjectBlock {
-    pub fn new(
-        key: ObjectKey,
-        writer: NodeId,
-        upload: UploadId,
-        index: u32,
-        bytes: Vec<u8>,
-    ) -> Self {
-        let id = BlockId { upload, index, length: bytes.len() as u32 };
-        let label = BlockLabel { id, hash: blake3::hash(&bytes).into(), key, writer };
-        Self { label, bytes: bytes.into(), is_checked: true }
-    }
-
-    /// From a disk or a peer.
-    pub fn unverified(label: BlockLabel, bytes: Vec<u8>) -> Self {
-        Self { label, bytes: bytes.into(), is_checked: false }
-    }
-
-    pub fn into_verified(self) -> Option<Self> {
-        let is_whole = || {
-            self.bytes.len() == self.label.id.length as usize
-                && blake3::hash(&self.bytes) == self.label.hash
-        };
-        (self.is_checked || is_whole()).then_some(Self { is_checked: true, ..self })
-    }
-
-    pub fn bytes(&self) -> &Arc<Vec<u8>> {
-        &self.bytes
+impl From<ObjectRecord> for ListedObject {
+    fn from(record: ObjectRecord) -> Self {
+        Self {
+            size: record.size(),
+            etag: record.etag(),
+            key: record.key,
+            version: record.version,
+            modified: record.modified,
+        }
     }
 }
 
-/// Something of which there are copies.
+/// Consecutive records from one replica's index, in the order of their keys.
+#[derive(Default)]
+pub struct RecordPage {
+    pub records: Vec<ListedObject>,
+    /// Whether the replica has further records that match the listing.
+    pub has_more: bool,
+}
+
+impl RecordPage {
+    /// Returns the key after which the next page starts, or `None` if this page is the last.
+    pub fn continuation_key(&self) -> Option<&ObjectKey> {
+        if !self.has_more {
+            return None;
+        }
+        self.records.last().map(|last| &last.key)
+    }
+}
+
+/// A record or a block. These are the two things that the store keeps copies of.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum ReplicatedItem {
-    /// A later version does as well.
+    /// A replica counts as storing this record if it has this version or a later one.
     Record(ObjectKey, ObjectVersion),
     Block(BlockId),
 }
 
 impl ReplicatedItem {
+    /// Returns the hash that decides which nodes store this record or block.
     pub fn placement_hash(&self) -> PlacementHash {
         match self {
             Self::Record(key, _) => key.placement_hash(),

@@ -1,31 +1,62 @@
-//! Work that comes while a thread is busy with the like of it, and is then done all at once.
+//! A queue for group commit: requests that arrive while a thread is busy with earlier ones are
+//! served together as the next batch, so that they share one transaction and one sync.
 
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-pub type Waiter<Q, A> = (Q, oneshot::Sender<Result<A, String>>);
+/// A request, with the channel on which its sender waits for the response.
+pub struct QueuedRequest<Request, Response> {
+    pub request: Request,
+    responder: oneshot::Sender<Response>,
+}
 
-/// `None` while nobody is serving.
-pub struct Batches<Q, A>(Mutex<Option<Vec<Waiter<Q, A>>>>);
-
-impl<Q, A> Default for Batches<Q, A> {
-    fn default() -> Self {
-        Self(Mutex::default())
+impl<Request, Response> QueuedRequest<Request, Response> {
+    pub fn respond(self, response: Response) {
+        // The sender of the request may have stopped waiting, which is not an error.
+        let _ = self.responder.send(response);
     }
 }
 
-impl<Q, A> Batches<Q, A> {
-    /// Also says whether the caller is to have the batches served, until there is no [`Self::next`].
-    pub fn join(&self, question: Q) -> (oneshot::Receiver<Result<A, String>>, bool) {
-        let ((waiter, answer), mut queued) = (oneshot::channel(), self.0.lock());
-        let is_first = queued.is_none();
-        queued.get_or_insert_default().push((question, waiter));
-        (answer, is_first)
+/// Collects requests into batches for one serving thread, which runs only while there is work.
+pub struct BatchQueue<Request, Response> {
+    /// The requests of the next batch. This is `None` while no thread is serving the queue.
+    next_batch: Mutex<Option<Vec<QueuedRequest<Request, Response>>>>,
+}
+
+impl<Request, Response> Default for BatchQueue<Request, Response> {
+    fn default() -> Self {
+        Self { next_batch: Mutex::default() }
+    }
+}
+
+impl<Request, Response> BatchQueue<Request, Response> {
+    /// Queues a request, and returns the channel for its response.
+    ///
+    /// If no thread is serving the queue, this calls `start_server`. That must start one, which must
+    /// call [`Self::take_batch`] until it returns `None`.
+    pub fn submit(
+        &self,
+        request: Request,
+        start_server: impl FnOnce(),
+    ) -> oneshot::Receiver<Response> {
+        let (responder, response) = oneshot::channel();
+        let mut next_batch = self.next_batch.lock();
+        let has_server = next_batch.is_some();
+        next_batch.get_or_insert_default().push(QueuedRequest { request, responder });
+        drop(next_batch);
+        if !has_server {
+            start_server();
+        }
+        response
     }
 
-    pub fn next(&self) -> Option<Vec<Waiter<Q, A>>> {
-        let mut queued = self.0.lock();
-        queued.take_if(|batch| batch.is_empty());
-        queued.as_mut().map(std::mem::take)
+    /// Takes all queued requests. If there are none it returns `None`, and the serving thread must end.
+    pub fn take_batch(&self) -> Option<Vec<QueuedRequest<Request, Response>>> {
+        let mut next_batch = self.next_batch.lock();
+        if next_batch.as_ref()?.is_empty() {
+            *next_batch = None;
+            return None;
+        }
+        next_batch.replace(Vec::new())
     }
 }

@@ -1,170 +1,184 @@
-//! What a node does when it is asked about the copies that it holds.
+//! Carries out the requests that store clients, on this node or another, send to this node's replica.
 
+use std::collections::BTreeSet;
+use std::fmt::Display;
 use std::sync::Arc;
 
 use tokio::time::timeout;
 
+use super::disks::NewDisk;
+use super::error::ReplicaError;
 use super::index::IndexEdit;
-use crate::store::model::message::{RepairHint, StoreOperation};
-use crate::store::model::object::ReplicatedItem;
-use crate::store::{ObjectKey, ObjectRecord, Store, StoreRequest, StoreResponse};
+use super::local_replica::LocalReplica;
+use crate::store::model::{
+    NodeStopping, ObjectBlock, ReplicatedItem, StoreOperation, StoreRequest, StoreResponse,
+};
 
-/// What is named as the disk of a record.
-pub const IN_THE_INDEX: &str = "(index)";
+/// The name that is reported as the disk of a record, since records are kept in the index.
+const INDEX_LOCATION: &str = "(index)";
 
-const TOO_SLOW: &str = "it took too long; a disk is slow, or hangs";
-
-impl Store {
-    pub async fn handle_request(self: &Arc<Self>, ask: StoreRequest) -> StoreResponse {
-        let patience = ask.timeout();
-        let answer = timeout(patience, async {
-            let (store, turn) = (self.clone(), self.intakes.enter(&ask.operation).await?);
-            // A task of its own, so that the turn and the barrier are held until the disk is done,
-            // whoever waits.
-            let work = tokio::spawn(async move {
-                let answer = store.intakes.watch(patience, store.obey_if_current(ask)).await;
-                drop(turn);
-                answer
-            });
-            work.await.map_err(|_| crate::store::NODE_STOPPING_MESSAGE)?
-        });
-        answer.await.unwrap_or_else(|_| Err(TOO_SLOW.into())).unwrap_or_else(StoreResponse::Failed)
-    }
-
-    async fn obey_if_current(
+impl LocalReplica {
+    /// Responds to a request for this node's records or blocks.
+    pub(in crate::store) async fn handle_request(
         self: &Arc<Self>,
-        StoreRequest { layout_digest: view, operation: call }: StoreRequest,
-    ) -> Result<StoreResponse, String> {
-        let _guard = if view.is_some() { Some(self.barrier.read().await) } else { None };
-        if view.is_some_and(|view| view != self.layouts().digest) {
-            return Ok(StoreResponse::LayoutMismatch);
-        }
-        self.obey(call).await
+        request: StoreRequest,
+    ) -> StoreResponse {
+        let replica = self.clone();
+        self.admit_request(request, |operation| async move { replica.execute(operation).await })
+            .await
     }
 
-    async fn obey(self: &Arc<Self>, call: StoreOperation) -> Result<StoreResponse, String> {
-        if matches!(call, StoreOperation::WriteRecords(_) | StoreOperation::PutBlock(_))
-            && !self.disks.has_ever_had_disk()
-        {
-            self.add_disk(crate::store::NewDisk::StateDir).await?;
+    /// Passes the request's operation to `execute`, once the limiter has given it a permit, and only if
+    /// the caller knows the same layouts as this node. It also applies the request's timeout.
+    pub(in crate::store) async fn admit_request<Execution, Error>(
+        self: &Arc<Self>,
+        request: StoreRequest,
+        execute: impl FnOnce(StoreOperation) -> Execution + Send + 'static,
+    ) -> StoreResponse
+    where
+        Execution: Future<Output = Result<StoreResponse, Error>> + Send + 'static,
+        Error: Display + Send + 'static,
+    {
+        let time_limit = request.timeout();
+        let respond = async {
+            let permit = self.limiter.acquire(&request.operation).await?;
+            let replica = self.clone();
+            // The work is a task of its own, so that the permit and the layout barrier are held until
+            // the disk is done, even if the caller stops waiting.
+            let task = tokio::spawn(async move {
+                let work = replica.execute_if_layouts_match(request, execute);
+                let response = replica.limiter.run_reporting_overdue(time_limit, work).await;
+                drop(permit);
+                response
+            });
+            task.await.map_err(|_| ReplicaError::from(NodeStopping))
+        };
+        match timeout(time_limit, respond).await {
+            Ok(Ok(response)) => response,
+            Ok(Err(error)) => StoreResponse::Failed(error.to_string()),
+            Err(_) => StoreResponse::Failed(ReplicaError::TimedOut.to_string()),
         }
-        Ok(match call {
-            StoreOperation::ReadRecord(key) => StoreResponse::Record(self.look_up(key).await?),
+    }
+
+    async fn execute_if_layouts_match<Execution, Error: Display>(
+        &self,
+        request: StoreRequest,
+        execute: impl FnOnce(StoreOperation) -> Execution,
+    ) -> StoreResponse
+    where
+        Execution: Future<Output = Result<StoreResponse, Error>>,
+    {
+        let _barrier_guard = match request.layout_digest {
+            Some(_) => Some(self.layout_barrier.read().await),
+            None => None,
+        };
+        if request.layout_digest.is_some_and(|digest| digest != self.cluster.layouts().digest) {
+            return StoreResponse::LayoutMismatch;
+        }
+        match execute(request.operation).await {
+            Ok(response) => response,
+            Err(error) => StoreResponse::Failed(error.to_string()),
+        }
+    }
+
+    /// Carries out an operation that [`Self::admit_request`] has admitted.
+    pub(in crate::store) async fn execute(
+        self: &Arc<Self>,
+        operation: StoreOperation,
+    ) -> Result<StoreResponse, ReplicaError> {
+        if operation.is_write() && !self.disks.has_ever_had_disk() {
+            self.add_disk(NewDisk::StateDir).await?;
+        }
+        match operation {
+            StoreOperation::ReadRecord(key) => {
+                Ok(StoreResponse::Record(self.read_record(key).await?))
+            }
             StoreOperation::WriteRecords(records) => {
-                self.edit(records.into_iter().map(IndexEdit::StoreRecord).collect()).await?;
-                StoreResponse::Done
+                self.edit_index(records.into_iter().map(IndexEdit::StoreRecord).collect()).await?;
+                Ok(StoreResponse::Done)
             }
             StoreOperation::List { prefix, after } => {
-                let (page, has_more) = self
-                    .on_disk(move |store| store.index.list_complete_page(&prefix, &after))
-                    .await?;
-                StoreResponse::Page(page, has_more)
+                let list = move |replica: &Self| replica.index.list_complete_page(&prefix, &after);
+                let page = self.run_blocking(list).await??;
+                Ok(StoreResponse::Page(page.records, page.has_more))
             }
             StoreOperation::ListIntact { prefix, after } => {
-                let (page, has_more) =
-                    self.on_disk(move |store| store.index.list_page(&prefix, &after)).await?;
-                StoreResponse::Page(page, has_more)
+                let list = move |replica: &Self| replica.index.list_page(&prefix, &after);
+                let page = self.run_blocking(list).await??;
+                Ok(StoreResponse::Page(page.records, page.has_more))
             }
             StoreOperation::PutBlock(block) => {
-                let write = |store: &Self| {
-                    store
-                        .disks
-                        .write(&block.into_verified().ok_or("a block was damaged on the way")?)
-                };
-                self.on_disk(write).await?;
-                StoreResponse::Done
+                self.run_blocking(|replica| replica.verify_and_write_block(block)).await??;
+                Ok(StoreResponse::Done)
             }
             StoreOperation::GetBlock(id) => {
-                StoreResponse::Block(self.on_disk(move |store| Ok(store.disks.read(id))).await?)
+                let block = self.run_blocking(move |replica| replica.disks.read(id)).await?;
+                Ok(StoreResponse::Block(block))
             }
             StoreOperation::Offer(items) => {
-                StoreResponse::Stored(self.on_disk(move |store| store.find(&items)).await?)
+                let disks =
+                    self.run_blocking(move |replica| replica.locate_items(&items)).await??;
+                Ok(StoreResponse::Stored(disks))
             }
             StoreOperation::DiscardUpload(upload) => {
-                self.delete_blocks(move |disks| disks.discard(upload)).await?;
-                StoreResponse::Done
+                self.run_blocking(move |replica| replica.disks.discard_upload(upload)).await?;
+                Ok(StoreResponse::Done)
             }
-            // In this order, since an upload that ends leaves its intent first.
             StoreOperation::IsUploadOpen(upload) => {
-                let is_running = self.open.lock().contains_key(&upload);
-                let intents = self.on_disk(|store| store.index.intents()).await?;
-                self.unless_intents_are_lost(
-                    is_running || intents.iter().any(|record| record.version.upload == upload),
-                )?
+                self.is_open_response(self.is_upload_open(upload).await?)
             }
             StoreOperation::IsWritingKey(key) => {
-                self.unless_intents_are_lost(self.is_writing(&key).await?)?
+                self.is_open_response(self.is_writing_key(&key).await?)
             }
-            StoreOperation::Hint(RepairHint::YouMissedWrite) => {
-                self.ask_for_repair();
-                StoreResponse::Done
-            }
-            StoreOperation::Hint(RepairHint::SendMissingCopies) => {
-                self.chores.want_pass();
-                StoreResponse::Done
-            }
-            StoreOperation::Scrub => StoreResponse::Report(self.scrub(0..=u8::MAX, false).await),
-            StoreOperation::Repair => StoreResponse::Report(self.mend().await),
-            StoreOperation::TrustIndex => {
-                self.trust_own_index().await?;
-                StoreResponse::Done
-            }
-            StoreOperation::Usage => StoreResponse::Usage(self.usage()),
-        })
+            StoreOperation::Hint(_)
+            | StoreOperation::Scrub
+            | StoreOperation::Repair
+            | StoreOperation::TrustIndex
+            | StoreOperation::Usage => Err(ReplicaError::NotAReplicaOperation),
+        }
     }
 
-    /// A rebuilt index has none of the earlier intents, so it cannot say that a write has ended.
-    fn unless_intents_are_lost(&self, is_open: bool) -> Result<StoreResponse, String> {
-        if !is_open && self.own_incident().is_some() {
-            return Err("its index was damaged, so it may have forgotten a write".into());
+    fn verify_and_write_block(&self, block: ObjectBlock) -> Result<(), ReplicaError> {
+        let block = block.into_verified().ok_or(ReplicaError::BlockDamagedInTransit)?;
+        Ok(self.disks.write(&block)?)
+    }
+
+    /// Builds the response that says whether this node may still write a record. A rebuilt index has
+    /// lost its write intents, so after an incident the node cannot promise that a write has ended.
+    fn is_open_response(&self, is_open: bool) -> Result<StoreResponse, ReplicaError> {
+        if !is_open && self.open_incident().is_some() {
+            return Err(ReplicaError::IntentsMayBeLost);
         }
         Ok(StoreResponse::IsOpen(is_open))
     }
 
-    fn find(&self, items: &[(ReplicatedItem, bool)]) -> Result<Vec<Option<String>>, String> {
-        let mut unsynced = Default::default();
-        let find = |(item, must_check): &(ReplicatedItem, bool)| match item {
-            ReplicatedItem::Record(key, version) => {
-                let held = self.index.get(key).ok().flatten();
-                held.filter(|held| held.version >= *version).map(|_| IN_THE_INDEX.into())
-            }
-            ReplicatedItem::Block(id) => {
-                let disk = self.disks.confirm(*id, *must_check, &mut unsynced);
-                if *must_check && disk.is_some() {
-                    self.intakes.note_progress();
+    /// Returns the disk that durably stores each item, or `None` for an item that this node lacks.
+    /// A block whose flag is set counts only if it has been read, and matches its hash.
+    fn locate_items(
+        &self,
+        items: &[(ReplicatedItem, bool)],
+    ) -> Result<Vec<Option<String>>, ReplicaError> {
+        let mut unsynced_shards = BTreeSet::new();
+        let mut locations = Vec::with_capacity(items.len());
+        for (item, must_verify) in items {
+            let location = match item {
+                ReplicatedItem::Record(key, version) => {
+                    // A record that cannot be read counts as missing, so that the caller sends it.
+                    let stored = self.index.get(key).ok().flatten();
+                    let is_stored = stored.is_some_and(|stored| stored.version >= *version);
+                    is_stored.then(|| INDEX_LOCATION.into())
                 }
-                disk
-            }
-        };
-        let held = items.iter().map(find).collect();
-        self.disks.sync(&unsynced).map(|()| held)
-    }
-
-    /// Waking a thread for each would take longer than the reading.
-    async fn look_up(self: &Arc<Self>, key: ObjectKey) -> Result<Option<ObjectRecord>, String> {
-        let (found, is_first) = self.index.reads.join(key);
-        if is_first {
-            let store = self.clone();
-            self.world.spawn_blocking(Box::new(move || store.index.serve_reads()));
+                ReplicatedItem::Block(id) => {
+                    let disk = self.disks.locate(*id, *must_verify, &mut unsynced_shards);
+                    if *must_verify && disk.is_some() {
+                        self.limiter.record_progress();
+                    }
+                    disk
+                }
+            };
+            locations.push(location);
         }
-        found.await.map_err(|_| crate::store::NODE_STOPPING_MESSAGE)?
-    }
-
-    /// Edits that come while a commit is being synced share the next.
-    pub async fn edit(self: &Arc<Self>, edits: Vec<IndexEdit>) -> Result<(), String> {
-        self.try_edit(edits).await?
-    }
-
-    /// The inner error is a refusal. After the outer one, the edits may have been made.
-    pub async fn try_edit(
-        self: &Arc<Self>,
-        edits: Vec<IndexEdit>,
-    ) -> Result<Result<(), String>, String> {
-        let (done, is_first) = self.index.edits.join(edits);
-        if is_first {
-            let store = self.clone();
-            self.world.spawn_blocking(Box::new(move || store.index.serve_edits()));
-        }
-        done.await.map_err(|_| crate::store::NODE_STOPPING_MESSAGE)?
+        self.disks.sync_shards(&unsynced_shards)?;
+        Ok(locations)
     }
 }

@@ -13,7 +13,7 @@ async fn a_hung_disk_holds_a_bounded_number_of_calls_and_catches_up_afterwards()
     *hung.lock() = Some(Vec::new());
 
     for number in 0..300 {
-        store.put(key(number), stream::iter([Ok(content(1))])).await.unwrap();
+        store.client.put(key(number), stream::iter([Ok(content(1))])).await.unwrap();
     }
     sleep(30 * SECOND).await;
 
@@ -33,7 +33,7 @@ async fn a_hung_disk_is_noticed_by_slow_requests_that_wait_behind_a_resync() {
     let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     let [writer, holder] = [0, 1].map(|at| cluster.store(at).unwrap());
     *cluster.hosts[1].hung_disk_work.lock() = Some(Vec::new());
-    let put = |number| writer.put(key(number), stream::iter([Ok(content(1))]));
+    let put = |number| writer.client.put(key(number), stream::iter([Ok(content(1))]));
     put(0).await.unwrap();
     sleep(SECOND).await;
     let mender = holder.clone();
@@ -85,7 +85,7 @@ async fn a_writer_buffers_few_blocks_for_a_hung_replica_and_waits_for_it_once() 
     let put_all = async || {
         let (began, mut most) = (Instant::now(), 0);
         for number in 0..100 {
-            store.put(key(number), stream::iter([Ok(content(1))])).await.unwrap();
+            store.client.put(key(number), stream::iter([Ok(content(1))])).await.unwrap();
             most = most.max(Arc::strong_count(&cluster.hosts[3].blocks_in_flight) - 1);
         }
         (began.elapsed(), most)
@@ -105,7 +105,7 @@ async fn gets_wait_once_for_a_hung_replica_and_then_ask_the_others_first() {
     let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     let store = cluster.store(3).unwrap();
     for number in 0..30 {
-        store.put(key(number), stream::iter([Ok(content(1))])).await.unwrap();
+        store.client.put(key(number), stream::iter([Ok(content(1))])).await.unwrap();
     }
     *cluster.hosts[1].hung_disk_work.lock() = Some(Vec::new());
 
@@ -125,7 +125,7 @@ async fn a_put_that_a_full_state_directory_refuses_leaves_no_block() {
     let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     cluster.hosts[3].machine.lock().free_bytes = 0;
 
-    let put = cluster.store(3).unwrap().put(key(0), stream::iter([Ok(content(1))])).await;
+    let put = cluster.store(3).unwrap().client.put(key(0), stream::iter([Ok(content(1))])).await;
     sleep(5 * SECOND).await;
 
     assert_eq!(put.unwrap_err().to_string(), "the disk of /state is full");

@@ -131,7 +131,7 @@ impl SimulatedClients {
 
     async fn put_content(&self, gateway: &GatewayNode, key: &ObjectKey, content: Vec<u8>) -> bool {
         let pieces: Vec<_> = content.chunks(BLOCK_BYTES).map(|piece| Ok(piece.to_vec())).collect();
-        let put = gateway.store.put(key.clone(), stream::iter(pieces));
+        let put = gateway.store.client.put(key.clone(), stream::iter(pieces));
         self.write(gateway, key, Some(content), put).await
     }
 

@@ -21,7 +21,7 @@ async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
     }
     let put = async |writer: usize, number| {
         let content = stream::iter([Ok(vec![writer as u8])]);
-        cluster.store(writer).unwrap().put(key(number), content).await
+        cluster.store(writer).unwrap().client.put(key(number), content).await
     };
     let set_free_space_of_other_replicas = |free: u64| {
         for at in [1, 2, 5] {

@@ -25,7 +25,6 @@ mod tests;
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::FutureExt;
@@ -173,7 +172,9 @@ impl StoreCluster {
             Err(_) if !run.is_alive() => return,
             opened => opened.unwrap(),
         };
-        store.releases_early.store(self.releases_early, Relaxed);
+        if self.releases_early {
+            store.plant_early_release();
+        }
         let is_new = !store.disks.has_ever_had_disk();
         for disk in DISKS.into_iter().filter(|_| is_new) {
             let spec =

@@ -10,7 +10,7 @@ use crate::store::{ObjectKey, ObjectMetadata, PartId};
 const CONTENT: [u8; 5000] = [7; 5000];
 
 async fn put(store: &Arc<Store>, key: ObjectKey) {
-    store.put(key, stream::iter([Ok(CONTENT.to_vec())])).await.unwrap();
+    store.client.put(key, stream::iter([Ok(CONTENT.to_vec())])).await.unwrap();
 }
 
 async fn put_parts(store: &Arc<Store>) -> Vec<ObjectKey> {
@@ -116,7 +116,9 @@ async fn a_discard_that_waits_for_a_hung_disk_does_not_delay_repair_hints() {
     *cluster.hosts[2].partition_side.lock() = true;
     for number in 10..18 {
         let writer = writer.clone();
-        tokio::spawn(async move { writer.put(key(number), stream::iter([Ok(vec![1])])).await });
+        tokio::spawn(
+            async move { writer.client.put(key(number), stream::iter([Ok(vec![1])])).await },
+        );
     }
     sleep(3 * SECOND).await;
     assert!(writer.missing_copy_count() > 0);

@@ -23,7 +23,7 @@ async fn with_one_copy() -> Arc<StoreCluster> {
 async fn put(cluster: &StoreCluster, numbers: std::ops::Range<usize>) {
     let store = cluster.store(GATEWAY).unwrap();
     for number in numbers {
-        store.put(key(number), stream::iter([Ok(vec![7; 5000])])).await.unwrap();
+        store.client.put(key(number), stream::iter([Ok(vec![7; 5000])])).await.unwrap();
     }
     sleep(3 * SECOND).await;
 }
@@ -61,7 +61,7 @@ async fn a_restored_index_is_noticed_when_its_disks_return_after_it_has_made_mor
     restart_with(&cluster, &backup).await;
     let store = cluster.store(0).unwrap();
     for number in 100..140 {
-        store.put(key(number), stream::iter([Ok(vec![1])])).await.unwrap();
+        store.client.put(key(number), stream::iter([Ok(vec![1])])).await.unwrap();
     }
     assert_eq!(store.garbage_collection_pause_reason(), None);
     unmount(&cluster, &[]);

@@ -340,7 +340,7 @@ pub(super) fn simulate(
 async fn a_block_that_is_deleted_during_a_move_is_not_reported_as_corrupt() {
     let cluster = StoreCluster::with_weights(0, false).await.unwrap();
     let store = cluster.store(0).unwrap();
-    let put = |number| store.put(key(number), stream::iter([Ok(content(number as u32))]));
+    let put = |number| store.client.put(key(number), stream::iter([Ok(content(number as u32))]));
     try_join_all((0..100).map(put)).await.unwrap();
     try_join_all((0..100).map(|number| store.remove(key(number)))).await.unwrap();
     let held = || cluster.hosts.iter().map(|host| host.machine.lock().block_count()).sum::<usize>();

@@ -1,93 +1,116 @@
-//! The blocks on one disk. Each is a file, and the directories are their only index.
+//! The blocks on one disk, and the health of that disk.
+//!
+//! Each block is a file in one of 256 *shard* directories, and those directories are the only index
+//! of the blocks. A file holds the block's bytes, then its label, and then the label's length.
 
 use std::io::{self, ErrorKind};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
 
 use data_encoding::HEXLOWER;
 use parking_lot::Mutex;
 use serde::{Deserialize, Serialize};
+use tracing::debug;
 
-use super::StoreFileSystem;
+use super::file_system::{DiskSpace, StoreFileSystem};
 use crate::base::envelope::{self, Stored, StoredError};
 use crate::base::migration::{FirstVersion, Versioned};
 use crate::cluster::membership::NodeId;
-use crate::store::model::object::{BlockId, BlockLabel, ObjectBlock, UploadId};
+use crate::store::model::{BlockId, BlockLabel, ObjectBlock, UploadId};
 
-const DIR: &str = "glance-store";
-const DRAFTS: &str = "drafts";
-const LONGEST_LABEL: usize = 2048;
+/// The directory, beneath the path that the operator gave, that holds all of the store's files.
+const STORE_DIR: &str = "glance-store";
+/// The directory in which a block is written before it is renamed into its shard.
+const TEMPORARY_DIR: &str = "drafts";
+/// Reading this many bytes from the end of a block's file is enough to get its label.
+const MAX_LABEL_BYTES: usize = 2048;
 
-/// Tells the disk from its empty mount point, and from any other.
+/// The content of the file that identifies a disk. It tells the disk apart from its empty mount
+/// point, and from any other disk that is mounted there.
 #[derive(PartialEq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct DiskIdentity {
     pub node: NodeId,
-    pub seed: u64,
+    /// A random number, which also seeds the placement of blocks on the disk.
+    pub disk_id: u64,
 }
 
-impl FirstVersion for Mark {}
+impl FirstVersion for DiskIdentity {}
 
-impl Stored for Mark {
+impl Stored for DiskIdentity {
     const FILE: &str = "disk";
     const MAGIC: [u8; 8] = *b"GLNC-DSK";
     const REMEDY: &str =
         "leave the blocks beside it alone: move that one file aside, and add the disk again";
 }
 
-// An older version would take newer labels for rot, so it must refuse their whole disk.
-const _: () = assert!(Mark::VERSION >= BlockLabel::VERSION);
+// An older version of Glance would take newer labels for corruption, so it must refuse their whole disk.
+const _: () = assert!(DiskIdentity::VERSION >= BlockLabel::VERSION);
 
-/// A number of commits that the node's index has durably made. See [`crate::store::replica::watermarks`].
+/// A number of commits that the node's index has durably made. An index that starts with fewer has
+/// been restored from a backup.
 #[derive(Serialize, Deserialize)]
-struct Watermark {
-    /// The seed in the disk's mark. A disk that is given a new mark starts without a watermark.
-    seed: u64,
+struct DiskWatermark {
+    /// The disk that this was written for. A disk that is given a new id starts without a watermark.
+    disk_id: u64,
     commits: u64,
 }
 
-impl FirstVersion for Watermark {}
+impl FirstVersion for DiskWatermark {}
 
-impl Stored for Watermark {
+impl Stored for DiskWatermark {
     const FILE: &str = "watermark";
     const MAGIC: [u8; 8] = *b"GLNC-WMK";
     const REMEDY: &str = "it is written again from the index";
 }
 
+/// Whether a disk can be used.
 #[derive(Clone, Debug, PartialEq)]
-pub enum Health {
-    Sound,
+pub enum DiskHealth {
+    Healthy,
+    /// The disk is not mounted, or another disk is mounted in its place.
     Absent,
+    /// An operation on the disk failed with this error.
     Failing(String),
 }
 
+/// The number of blocks in one shard directory, and their total size.
+#[derive(Clone, Copy, Default)]
+struct ShardTotals {
+    blocks: u64,
+    bytes: u64,
+}
+
+/// One directory of block files, normally on a file system of its own.
 pub struct Disk {
-    medium: Arc<dyn StoreFileSystem>,
-    pub mark: Mark,
+    file_system: Arc<dyn StoreFileSystem>,
+    pub identity: DiskIdentity,
     dir: PathBuf,
-    pub health: Mutex<Health>,
-    looking: Mutex<()>,
-    /// The count and bytes of each shard's blocks. Names change only under its lock.
-    shards: [Mutex<(u64, u64)>; 256],
-    pub blocks: AtomicU64,
-    pub bytes: AtomicU64,
-    /// Of the blocks that are being written.
-    pub bytes_to_come: AtomicU64,
-    /// How often it has been found absent or failing.
-    pub outages: AtomicU64,
-    /// Its space when last measured, for those who must not wait for the disk.
-    pub last_space: Mutex<(u64, u64)>,
-    drafts: AtomicU64,
+    health: Mutex<DiskHealth>,
+    /// Lets only one thread check the disk's health at a time.
+    health_check_lock: Mutex<()>,
+    /// Files are added to a shard, or removed from it, only while its lock here is held.
+    shards: [Mutex<ShardTotals>; 256],
+    block_count: AtomicU64,
+    stored_bytes: AtomicU64,
+    /// The total size of the blocks that are being written at the moment.
+    pub bytes_being_written: AtomicU64,
+    /// How many times the disk has been found absent or failing.
+    outage_count: AtomicU64,
+    /// The disk's space when it was last measured, for callers that must not wait for the disk.
+    last_space: Mutex<DiskSpace>,
+    next_temporary_number: AtomicU64,
 }
 
-fn name(BlockId { upload, index, length }: BlockId) -> String {
-    format!("{}-{index}-{length}", HEXLOWER.encode(&upload.0))
+fn block_file_name(id: BlockId) -> String {
+    format!("{}-{}-{}", HEXLOWER.encode(&id.upload.0), id.index, id.length)
 }
 
-fn parse(name: &str) -> Option<BlockId> {
+fn parse_block_file_name(name: &str) -> Option<BlockId> {
     let (upload, rest) = name.split_once('-')?;
-    let (upload, (index, length)) =
-        (HEXLOWER.decode(upload.as_bytes()).ok()?, rest.split_once('-')?);
+    let (index, length) = rest.split_once('-')?;
+    let upload = HEXLOWER.decode(upload.as_bytes()).ok()?;
     Some(BlockId {
         upload: UploadId(upload.try_into().ok()?),
         index: index.parse().ok()?,
@@ -95,49 +118,77 @@ fn parse(name: &str) -> Option<BlockId> {
     })
 }
 
+fn is_out_of_space(error: &io::Error) -> bool {
+    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+}
+
 impl Disk {
-    /// It is absent until it has been looked at.
-    pub fn new(medium: Arc<dyn StoreFileSystem>, path: &std::path::Path, mark: Mark) -> Self {
-        let (shards, (blocks, bytes, bytes_to_come, outages, drafts)) =
-            (std::array::from_fn(|_| Mutex::default()), Default::default());
+    /// Describes a disk without touching it. It counts as absent until its health has been checked.
+    pub fn new(file_system: Arc<dyn StoreFileSystem>, path: &Path, identity: DiskIdentity) -> Self {
         Self {
-            medium,
-            mark,
-            dir: path.join(DIR),
-            health: Health::Absent.into(),
-            looking: Mutex::new(()),
-            shards,
-            blocks,
-            bytes,
-            bytes_to_come,
-            outages,
+            file_system,
+            identity,
+            dir: path.join(STORE_DIR),
+            health: Mutex::new(DiskHealth::Absent),
+            health_check_lock: Mutex::default(),
+            shards: std::array::from_fn(|_| Mutex::default()),
+            block_count: AtomicU64::default(),
+            stored_bytes: AtomicU64::default(),
+            bytes_being_written: AtomicU64::default(),
+            outage_count: AtomicU64::default(),
             last_space: Mutex::default(),
-            drafts,
+            next_temporary_number: AtomicU64::default(),
         }
     }
 
-    pub fn found_mark(&self) -> io::Result<Mark> {
-        let file = self.dir.join(Mark::FILE);
-        envelope::unseal(&self.medium.read(&file, None)?, &file).map_err(io::Error::other)
+    pub fn health(&self) -> DiskHealth {
+        self.health.lock().clone()
+    }
+
+    pub fn is_healthy(&self) -> bool {
+        *self.health.lock() == DiskHealth::Healthy
+    }
+
+    pub fn is_absent(&self) -> bool {
+        *self.health.lock() == DiskHealth::Absent
+    }
+
+    pub fn block_count(&self) -> u64 {
+        self.block_count.load(Relaxed)
+    }
+
+    pub fn stored_bytes(&self) -> u64 {
+        self.stored_bytes.load(Relaxed)
+    }
+
+    pub fn outage_count(&self) -> u64 {
+        self.outage_count.load(Relaxed)
+    }
+
+    /// Reads the identity of whichever disk is mounted at this path.
+    pub fn read_identity(&self) -> io::Result<DiskIdentity> {
+        let file = self.dir.join(DiskIdentity::FILE);
+        let bytes = self.file_system.read(&file, None)?;
+        envelope::unseal(&bytes, &file).map_err(io::Error::other)
     }
 
     fn check_is_mounted(&self) -> io::Result<()> {
-        if self.found_mark()? != self.mark {
+        if self.read_identity()? != self.identity {
             return Err(io::Error::other("another disk is mounted in its place"));
         }
         Ok(())
     }
 
-    /// Returns 0 if the disk has no watermark, or a damaged one.
+    /// Returns the number of commits in the disk's watermark, or 0 if that is missing or damaged.
     pub fn read_watermark(&self) -> io::Result<u64> {
-        let file = self.dir.join(Watermark::FILE);
-        let bytes = match self.medium.read(&file, None) {
+        let file = self.dir.join(DiskWatermark::FILE);
+        let bytes = match self.file_system.read(&file, None) {
             Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
             bytes => bytes?,
         };
         self.check_is_mounted()?;
-        match envelope::unseal::<Watermark>(&bytes, &file) {
-            Ok(watermark) if watermark.seed == self.mark.seed => Ok(watermark.commits),
+        match envelope::unseal::<DiskWatermark>(&bytes, &file) {
+            Ok(watermark) if watermark.disk_id == self.identity.disk_id => Ok(watermark.commits),
             Err(newer @ StoredError::Newer { .. }) => Err(io::Error::other(newer)),
             _ => Ok(0),
         }
@@ -145,221 +196,281 @@ impl Disk {
 
     pub fn write_watermark(&self, commits: u64) -> io::Result<()> {
         self.check_is_mounted()?;
-        let watermark = Watermark { seed: self.mark.seed, commits };
-        self.medium.replace_atomically(&self.dir, Watermark::FILE, &envelope::seal(&watermark))
+        let watermark = DiskWatermark { disk_id: self.identity.disk_id, commits };
+        let bytes = envelope::seal(&watermark);
+        self.file_system.replace_atomically(&self.dir, DiskWatermark::FILE, &bytes)
     }
 
-    pub fn has_blocks(&self) -> io::Result<bool> {
-        let shards = match self.shards_present() {
+    /// Looks in the shard directories, and returns whether there is any block file.
+    pub fn has_any_block(&self) -> io::Result<bool> {
+        let shards = match self.list_shard_dirs() {
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(false),
             shards => shards?,
         };
         for shard in shards {
-            if self.medium.list(&self.shard(shard))?.iter().any(|name| parse(name).is_some()) {
+            let names = self.file_system.list(&self.shard_dir(shard))?;
+            if names.iter().any(|name| parse_block_file_name(name).is_some()) {
                 return Ok(true);
             }
         }
         Ok(false)
     }
 
-    pub fn format(&self) -> io::Result<()> {
-        self.medium.make_dir(&self.dir)?;
-        self.medium.make_dir(&self.dir.join(DRAFTS))?;
-        self.medium.replace_atomically(&self.dir, Mark::FILE, &envelope::seal(&self.mark))?;
-        self.medium.sync_dir(self.dir.parent().unwrap_or(&self.dir))
+    /// Creates the store's directories on a new disk, and writes the file that identifies it.
+    pub fn initialize(&self) -> io::Result<()> {
+        self.file_system.make_dir(&self.dir)?;
+        self.file_system.make_dir(&self.dir.join(TEMPORARY_DIR))?;
+        let identity = envelope::seal(&self.identity);
+        self.file_system.replace_atomically(&self.dir, DiskIdentity::FILE, &identity)?;
+        self.file_system.sync_dir(self.dir.parent().unwrap_or(&self.dir))
     }
 
-    /// How long it takes to write and sync so many bytes.
-    pub fn time_write(&self, bytes: usize) -> io::Result<std::time::Duration> {
-        let (file, mut noise) = (self.draft(), vec![0; bytes]);
+    /// Measures how long the disk takes to write and sync a file of incompressible bytes.
+    pub fn time_write(&self, length: usize) -> io::Result<Duration> {
+        let file = self.new_temporary_file();
+        let mut noise = vec![0; length];
         blake3::Hasher::new().finalize_xof().fill(&mut noise);
-        let began = std::time::Instant::now();
-        let took = self.medium.write(&file, &[&noise]).map(|()| began.elapsed());
-        let _ = self.medium.remove(&file);
-        took
+        let started_at = Instant::now();
+        let outcome = self.file_system.write(&file, &[&noise]);
+        let elapsed = started_at.elapsed();
+        self.remove_temporary_file(&file);
+        outcome.map(|()| elapsed)
     }
 
-    /// Finds out whether it has gone, or come back.
-    pub fn look(&self) {
-        let (_alone, was_sound) = (self.looking.lock(), self.is_sound());
-        self.space();
-        let take_stock = || {
-            self.medium.make_dir(&self.dir.join(DRAFTS))?;
-            for name in self.medium.list(&self.dir.join(DRAFTS))? {
-                let _ = self.medium.remove(&self.dir.join(DRAFTS).join(name));
+    /// Finds out whether the disk has gone or come back, and updates its health.
+    pub fn check_health(&self) {
+        let _only_check = self.health_check_lock.lock();
+        let was_healthy = self.is_healthy();
+        self.measure_space();
+        let is_mounted = match self.read_identity() {
+            Ok(identity) => Ok(identity == self.identity),
+            Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+            Err(error) => Err(error),
+        };
+        let health = match is_mounted {
+            Ok(true) if was_healthy => return,
+            Ok(true) => self.bring_into_service().map(|()| DiskHealth::Healthy),
+            Ok(false) => Ok(DiskHealth::Absent),
+            Err(error) => Err(error),
+        };
+        *self.health.lock() = health.unwrap_or_else(|error| DiskHealth::Failing(error.to_string()));
+        if !self.is_healthy() {
+            self.outage_count.fetch_add(1, Relaxed);
+        }
+    }
+
+    /// Prepares a disk that has just appeared: removes unfinished files, tests a write, and counts
+    /// its blocks.
+    fn bring_into_service(&self) -> io::Result<()> {
+        let temporary_dir = self.dir.join(TEMPORARY_DIR);
+        self.file_system.make_dir(&temporary_dir)?;
+        for name in self.file_system.list(&temporary_dir)? {
+            self.remove_temporary_file(&temporary_dir.join(name));
+        }
+        if let Err(error) = self.time_write(1)
+            && !is_out_of_space(&error)
+        {
+            return Err(error);
+        }
+        let existing_shards = self.list_shard_dirs()?;
+        for shard in 0..=u8::MAX {
+            if existing_shards.contains(&shard) {
+                self.list_and_recount(shard)?;
+            } else {
+                self.set_shard_totals(&mut self.lock_shard(shard), ShardTotals::default());
             }
-            self.time_write(1)
-                .map(drop)
-                .or_else(|error| if is_full(&error) { Ok(()) } else { Err(error) })?;
-            let present = self.shards_present()?;
-            (0..=u8::MAX)
-                .try_for_each(|shard| self.count(shard, present.contains(&shard)).map(drop))
-        };
-        let health = match self.found_mark() {
-            Ok(mark) if mark == self.mark && was_sound => return,
-            Ok(mark) if mark == self.mark => take_stock().map(|()| Health::Sound),
-            Err(error) if error.kind() != ErrorKind::NotFound => Err(error),
-            _ => Ok(Health::Absent),
-        };
-        *self.health.lock() = health.unwrap_or_else(|error| Health::Failing(error.to_string()));
-        self.outages.fetch_add((!self.is_sound()).into(), Relaxed);
+        }
+        Ok(())
     }
 
-    pub fn is_sound(&self) -> bool {
-        *self.health.lock() == Health::Sound
-    }
-
-    /// The bytes of its file system, and those that are free.
-    pub fn space(&self) -> (u64, u64) {
-        let space = self.medium.space(&self.dir).unwrap_or_default();
+    /// Measures the disk's file system. Both figures are 0 if that fails.
+    pub fn measure_space(&self) -> DiskSpace {
+        let space = self.file_system.space(&self.dir).unwrap_or_default();
         *self.last_space.lock() = space;
         space
     }
 
-    fn draft(&self) -> PathBuf {
-        self.dir.join(DRAFTS).join(self.drafts.fetch_add(1, Relaxed).to_string())
+    /// Returns the result of the last [`Self::measure_space`], without touching the disk.
+    pub fn last_space(&self) -> DiskSpace {
+        *self.last_space.lock()
     }
 
-    fn shard(&self, shard: u8) -> PathBuf {
-        self.dir.join(format!("{shard:02x}"))
+    fn new_temporary_file(&self) -> PathBuf {
+        let number = self.next_temporary_number.fetch_add(1, Relaxed);
+        self.dir.join(TEMPORARY_DIR).join(number.to_string())
     }
 
-    fn file(&self, id: BlockId) -> PathBuf {
-        self.shard(id.upload.0[0]).join(name(id))
-    }
-
-    fn recount(&self, counts: &mut (u64, u64), new: (u64, u64)) {
-        self.blocks.fetch_add(new.0.wrapping_sub(counts.0), Relaxed);
-        self.bytes.fetch_add(new.1.wrapping_sub(counts.1), Relaxed);
-        *counts = new;
-    }
-
-    /// Any error but a missing file or a lack of room takes the disk out of use, until it is looked at.
-    fn noting<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
-        outcome.inspect_err(|error| {
-            if error.kind() != ErrorKind::NotFound && !is_full(error) {
-                *self.health.lock() = Health::Failing(error.to_string());
-                self.outages.fetch_add(1, Relaxed);
-            }
-        })
-    }
-
-    pub fn write(&self, block: &ObjectBlock) -> io::Result<()> {
-        let (id, label, draft) = (block.label.id, envelope::seal(&block.label), self.draft());
-        let write = || {
-            self.medium
-                .write(&draft, &[block.bytes(), &label, &(label.len() as u32).to_le_bytes()])?;
-            let mut counts = self.shards[usize::from(id.upload.0[0])].lock();
-            if counts.0 == 0 {
-                self.medium.make_dir(&self.shard(id.upload.0[0]))?;
-                self.medium.sync_dir(&self.dir)?;
-            }
-            let new = if self.has(id) {
-                *counts
-            } else {
-                (counts.0 + 1, counts.1 + u64::from(id.length))
-            };
-            self.medium.rename(&draft, &self.file(id))?;
-            self.recount(&mut counts, new);
-            drop(counts);
-            self.sync(id.upload.0[0])
-        };
-        self.noting(write()).inspect_err(|_| drop(self.medium.remove(&draft)))
-    }
-
-    pub fn sync(&self, shard: u8) -> io::Result<()> {
-        self.noting(self.medium.sync_dir(&self.shard(shard)))
-    }
-
-    pub fn has(&self, id: BlockId) -> bool {
-        self.medium.read(&self.file(id), Some(0)).is_ok()
-    }
-
-    /// `None` if it is rotten. Without `is_whole` only the label is read.
-    pub fn read(&self, id: BlockId, is_whole: bool) -> io::Result<Option<ObjectBlock>> {
-        let mut bytes = self.medium.read(&self.file(id), (!is_whole).then_some(LONGEST_LABEL))?;
-        let split = bytes.split_last_chunk().and_then(|(rest, length)| {
-            let (data, label) =
-                rest.split_at(rest.len().checked_sub(u32::from_le_bytes(*length) as usize)?);
-            Some((
-                data.len(),
-                envelope::unseal::<BlockLabel>(label, &self.dir)
-                    .ok()
-                    .filter(|label| label.id == id)?,
-            ))
-        });
-        let Some((length, label)) = split else { return Ok(None) };
-        bytes.truncate(length);
-        let block = ObjectBlock::unverified(label, bytes);
-        Ok(if is_whole { block.into_verified() } else { Some(block) })
-    }
-
-    pub fn remove(&self, id: BlockId) {
-        let mut counts = self.shards[usize::from(id.upload.0[0])].lock();
-        if self.noting(self.medium.remove(&self.file(id))).is_ok() {
-            let new = (counts.0.saturating_sub(1), counts.1.saturating_sub(id.length.into()));
-            self.recount(&mut counts, new);
+    fn remove_temporary_file(&self, file: &Path) {
+        if let Err(error) = self.file_system.remove(file) {
+            debug!(%error, ?file, "cannot remove a temporary file; the next start removes it");
         }
     }
 
-    fn shards_present(&self) -> io::Result<Vec<u8>> {
-        Ok(self
-            .medium
-            .list(&self.dir)?
-            .iter()
-            .filter_map(|name| u8::from_str_radix(name, 16).ok())
-            .collect())
+    fn shard_dir(&self, shard: u8) -> PathBuf {
+        self.dir.join(format!("{shard:02x}"))
     }
 
-    /// Those that may have blocks, or are taken to.
-    pub fn shards(&self) -> Vec<u8> {
-        let counted = (0..=u8::MAX).filter(|&shard| self.shards[usize::from(shard)].lock().0 > 0);
-        counted.chain(self.noting(self.shards_present()).unwrap_or_default()).collect()
+    fn block_file(&self, id: BlockId) -> PathBuf {
+        self.shard_dir(id.upload.shard()).join(block_file_name(id))
     }
 
-    pub fn list(&self, shard: u8) -> Vec<BlockId> {
-        let ids = self.noting(self.count(shard, true)).unwrap_or_default();
+    fn lock_shard(&self, shard: u8) -> parking_lot::MutexGuard<'_, ShardTotals> {
+        self.shards[usize::from(shard)].lock()
+    }
+
+    /// Replaces the totals of one shard, and changes those of the whole disk by the difference.
+    fn set_shard_totals(&self, totals: &mut ShardTotals, new: ShardTotals) {
+        self.block_count.fetch_add(new.blocks.wrapping_sub(totals.blocks), Relaxed);
+        self.stored_bytes.fetch_add(new.bytes.wrapping_sub(totals.bytes), Relaxed);
+        *totals = new;
+    }
+
+    /// Passes on the outcome of an operation. Any error other than a missing file or a lack of space
+    /// takes the disk out of use until its next health check.
+    fn mark_failing_on_error<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
+        if let Err(error) = &outcome
+            && error.kind() != ErrorKind::NotFound
+            && !is_out_of_space(error)
+        {
+            *self.health.lock() = DiskHealth::Failing(error.to_string());
+            self.outage_count.fetch_add(1, Relaxed);
+        }
+        outcome
+    }
+
+    /// Stores a block durably, in place of any earlier copy on this disk.
+    pub fn write(&self, block: &ObjectBlock) -> io::Result<()> {
+        let temporary = self.new_temporary_file();
+        let outcome = self.mark_failing_on_error(self.write_and_rename(block, &temporary));
+        if outcome.is_err() {
+            self.remove_temporary_file(&temporary);
+        }
+        outcome
+    }
+
+    fn write_and_rename(&self, block: &ObjectBlock, temporary: &Path) -> io::Result<()> {
+        let id = block.label.id;
+        let shard = id.upload.shard();
+        let label = envelope::seal(&block.label);
+        let label_length = (label.len() as u32).to_le_bytes();
+        self.file_system.write(temporary, &[block.bytes(), &label, &label_length])?;
+
+        let mut totals = self.lock_shard(shard);
+        if totals.blocks == 0 {
+            self.file_system.make_dir(&self.shard_dir(shard))?;
+            self.file_system.sync_dir(&self.dir)?;
+        }
+        let mut new_totals = *totals;
+        if !self.contains(id) {
+            new_totals.blocks += 1;
+            new_totals.bytes += u64::from(id.length);
+        }
+        self.file_system.rename(temporary, &self.block_file(id))?;
+        self.set_shard_totals(&mut totals, new_totals);
+        drop(totals);
+        self.sync_shard(shard)
+    }
+
+    /// Makes the names of the blocks in a shard durable.
+    pub fn sync_shard(&self, shard: u8) -> io::Result<()> {
+        self.mark_failing_on_error(self.file_system.sync_dir(&self.shard_dir(shard)))
+    }
+
+    /// Returns whether the block's file exists, without reading its content.
+    pub fn contains(&self, id: BlockId) -> bool {
+        self.file_system.read(&self.block_file(id), Some(0)).is_ok()
+    }
+
+    /// Reads a block and verifies its hash. Returns `None` if the file is there but corrupt.
+    pub fn read(&self, id: BlockId) -> io::Result<Option<ObjectBlock>> {
+        let mut bytes = self.file_system.read(&self.block_file(id), None)?;
+        let Some((label, label_offset)) = self.parse_label(id, &bytes) else { return Ok(None) };
+        bytes.truncate(label_offset);
+        Ok(ObjectBlock::unverified(label, bytes).into_verified())
+    }
+
+    /// Reads only the label of a block. Returns `None` if the label is missing or corrupt.
+    pub fn read_label(&self, id: BlockId) -> Option<BlockLabel> {
+        let tail = self.file_system.read(&self.block_file(id), Some(MAX_LABEL_BYTES)).ok()?;
+        let (label, _) = self.parse_label(id, &tail)?;
+        Some(label)
+    }
+
+    /// Decodes the label at the end of a block's file, and returns it with the offset where it starts.
+    fn parse_label(&self, id: BlockId, bytes: &[u8]) -> Option<(BlockLabel, usize)> {
+        let (rest, label_length) = bytes.split_last_chunk()?;
+        let offset = rest.len().checked_sub(u32::from_le_bytes(*label_length) as usize)?;
+        let label: BlockLabel = envelope::unseal(&rest[offset..], &self.dir).ok()?;
+        (label.id == id).then_some((label, offset))
+    }
+
+    pub fn remove(&self, id: BlockId) {
+        let mut totals = self.lock_shard(id.upload.shard());
+        if self.mark_failing_on_error(self.file_system.remove(&self.block_file(id))).is_ok() {
+            let new_totals = ShardTotals {
+                blocks: totals.blocks.saturating_sub(1),
+                bytes: totals.bytes.saturating_sub(id.length.into()),
+            };
+            self.set_shard_totals(&mut totals, new_totals);
+        }
+    }
+
+    fn list_shard_dirs(&self) -> io::Result<Vec<u8>> {
+        let names = self.file_system.list(&self.dir)?;
+        Ok(names.iter().filter_map(|name| u8::from_str_radix(name, 16).ok()).collect())
+    }
+
+    /// Returns the shards that have a directory or in which blocks were counted, some of them twice.
+    pub fn shards_in_use(&self) -> Vec<u8> {
+        let with_dir = self.mark_failing_on_error(self.list_shard_dirs()).unwrap_or_default();
+        let with_blocks = (0..=u8::MAX).filter(|&shard| self.lock_shard(shard).blocks > 0);
+        with_blocks.chain(with_dir).collect()
+    }
+
+    /// Returns the blocks in a shard. An empty shard may mean that the disk has gone, so the disk's
+    /// health is then checked.
+    pub fn list_shard(&self, shard: u8) -> Vec<BlockId> {
+        let ids = self.mark_failing_on_error(self.list_and_recount(shard)).unwrap_or_default();
         if ids.is_empty() {
-            self.look();
+            self.check_health();
         }
         ids
     }
 
-    fn count(&self, shard: u8, may_exist: bool) -> io::Result<Vec<BlockId>> {
-        let mut counts = self.shards[usize::from(shard)].lock();
-        let names: Vec<String> = match may_exist.then(|| self.medium.list(&self.shard(shard))) {
-            Some(Err(error)) if error.kind() != ErrorKind::NotFound => return Err(error),
-            // Blocks were counted there, so the disk may have gone for a moment.
-            Some(Err(_)) if counts.0 > 0 => {
-                self.outages.fetch_add(1, Relaxed);
+    fn list_and_recount(&self, shard: u8) -> io::Result<Vec<BlockId>> {
+        let mut totals = self.lock_shard(shard);
+        let names = match self.file_system.list(&self.shard_dir(shard)) {
+            Ok(names) => names,
+            Err(error) if error.kind() == ErrorKind::NotFound => {
+                // If blocks were counted in this shard, the disk may have gone for a moment.
+                if totals.blocks > 0 {
+                    self.outage_count.fetch_add(1, Relaxed);
+                }
                 Vec::new()
             }
-            names => names.and_then(Result::ok).unwrap_or_default(),
+            Err(error) => return Err(error),
         };
-        let ids: Vec<BlockId> = names
-            .iter()
-            .filter_map(|name| parse(name))
-            .filter(|id| id.upload.0[0] == shard)
-            .collect();
-        self.recount(
-            &mut counts,
-            (ids.len() as u64, ids.iter().map(|id| u64::from(id.length)).sum()),
-        );
+        let ids = names.iter().filter_map(|name| parse_block_file_name(name));
+        let ids: Vec<BlockId> = ids.filter(|id| id.upload.shard() == shard).collect();
+        let bytes = ids.iter().map(|id| u64::from(id.length)).sum();
+        self.set_shard_totals(&mut totals, ShardTotals { blocks: ids.len() as u64, bytes });
         Ok(ids)
     }
 }
 
-/// How many sound blocks the disk at `path` holds, whichever node's it is.
+/// Counts the intact blocks on the disk at `path`, whichever node it belongs to. Returns `None` if
+/// `path` is not a disk of the store.
 #[cfg(any(test, feature = "lab"))]
-pub fn count_intact_blocks(path: &std::path::Path) -> Option<usize> {
-    let file = path.join(DIR).join(Mark::FILE);
-    let mark = envelope::unseal(&std::fs::read(&file).ok()?, &file).ok()?;
-    let disk = Disk::new(Arc::new(super::OsFileSystem), path, mark);
-    let ids = disk.shards().into_iter().flat_map(|shard| disk.list(shard));
-    let is_read = |id, is_whole| disk.read(id, is_whole).is_ok_and(|block| block.is_some());
-    Some(ids.filter(|&id| is_read(id, false) & is_read(id, true)).count())
-}
-
-fn is_full(error: &io::Error) -> bool {
-    matches!(error.kind(), ErrorKind::StorageFull | ErrorKind::QuotaExceeded)
+pub fn count_intact_blocks(path: &Path) -> Option<usize> {
+    let file = path.join(STORE_DIR).join(DiskIdentity::FILE);
+    let identity = envelope::unseal(&std::fs::read(&file).ok()?, &file).ok()?;
+    let disk = Disk::new(Arc::new(super::file_system::OsFileSystem), path, identity);
+    let is_intact = |id: &BlockId| {
+        // Both reads are always made, so that a fuzzer reaches both.
+        let has_label = disk.read_label(*id).is_some();
+        let matches_hash = matches!(disk.read(*id), Ok(Some(_)));
+        has_label && matches_hash
+    };
+    let ids = disk.shards_in_use().into_iter().flat_map(|shard| disk.list_shard(shard));
+    Some(ids.filter(is_intact).count())
 }

@@ -1,4 +1,5 @@
-//! The calls that the store makes on a file system.
+//! The file system operations that the object store uses. They are behind traits so that a simulator
+//! can inject faults, and lose what was not synced when it cuts the power.
 
 use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -6,56 +7,71 @@ use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
-/// No name that comes, goes or changes is durable until its directory has been synced.
+use tracing::debug;
+
+use crate::store::model::BLOCK_BYTES;
+
+/// A read returns at most this many bytes, so that a huge file in the place of a block cannot use up
+/// the memory.
+const MAX_READ_BYTES: u64 = 2 * BLOCK_BYTES as u64;
+
+/// The size of a file system, and how much of it is free.
+#[derive(Clone, Copy, Default)]
+pub struct DiskSpace {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}
+
+/// The file system as the store uses it. Creating, renaming or removing a file is not durable until
+/// its directory has been synced.
 pub trait StoreFileSystem: Send + Sync {
-    /// All of a file, or at most so many of its `last` bytes.
-    fn read(&self, file: &Path, last: Option<usize>) -> io::Result<Vec<u8>>;
-    /// Returns once the content is synced.
+    /// Reads a whole file or, if `tail_bytes` is given, at most that many bytes from its end.
+    fn read(&self, file: &Path, tail_bytes: Option<usize>) -> io::Result<Vec<u8>>;
+    /// Creates or overwrites a file with the concatenated parts, and syncs its content.
     fn write(&self, file: &Path, parts: &[&[u8]]) -> io::Result<()>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn remove(&self, file: &Path) -> io::Result<()>;
-    /// Its parent must exist. It may itself.
+    /// Creates the directory if it is missing. Its parent must already exist.
     fn make_dir(&self, dir: &Path) -> io::Result<()>;
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Returns the names of the entries of a directory.
     fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
-    /// The bytes of the file system, and those that are free.
-    fn space(&self, dir: &Path) -> io::Result<(u64, u64)>;
-    /// Opens a file that exists, to read and write it in place.
+    /// Measures the file system that holds a directory.
+    fn space(&self, dir: &Path) -> io::Result<DiskSpace>;
+    /// Opens an existing file, to read and write it in place.
     fn open(&self, file: &Path) -> io::Result<Arc<dyn OpenFile>>;
 
-    /// A crash leaves the old file or the new one, whole.
+    /// Durably replaces the content of a file. A crash leaves either the old content or the new.
     fn replace_atomically(&self, dir: &Path, name: &str, content: &[u8]) -> io::Result<()> {
-        let draft = dir.join(name).with_extension("new");
-        self.write(&draft, &[content])?;
-        self.rename(&draft, &dir.join(name))?;
+        let temporary = dir.join(name).with_extension("new");
+        self.write(&temporary, &[content])?;
+        self.rename(&temporary, &dir.join(name))?;
         self.sync_dir(dir)
     }
 }
 
-/// A file that is read and written in place. No write is durable until it has been synced.
+/// A file that is read and written in place. No write is durable until the file has been synced.
 pub trait OpenFile: Send + Sync {
     fn length(&self) -> io::Result<u64>;
-    /// Fills `out`, or fails with `UnexpectedEof`.
+    /// Fills `out` with the bytes at `offset`, or fails with `UnexpectedEof` if there are too few.
     fn read_at(&self, offset: u64, out: &mut [u8]) -> io::Result<()>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn set_len(&self, length: u64) -> io::Result<()>;
     fn sync(&self) -> io::Result<()>;
-    /// Whether `path` still names this file.
+    /// Returns whether `path` still names this file.
     fn is_at(&self, path: &Path) -> io::Result<bool>;
-    /// Asks that later reads come from the disk.
+    /// Asks the kernel to drop the file's cached pages, so that later reads come from the disk.
     fn drop_cache(&self) {}
 }
 
+/// The operating system's real file system.
 pub struct OsFileSystem;
 
-/// The most that is read of a file that should be a block.
-const MAX_READ_BYTES: u64 = 2 * crate::store::BLOCK_BYTES as u64;
-
 impl StoreFileSystem for OsFileSystem {
-    fn read(&self, file: &Path, last: Option<usize>) -> io::Result<Vec<u8>> {
+    fn read(&self, file: &Path, tail_bytes: Option<usize>) -> io::Result<Vec<u8>> {
         let mut file = File::open(file)?;
         let length = file.metadata()?.len();
-        let wanted = length.min(last.map_or(MAX_READ_BYTES, |last| last as u64));
+        let wanted = length.min(tail_bytes.map_or(MAX_READ_BYTES, |count| count as u64));
         file.seek(SeekFrom::Start(length - wanted))?;
         let mut bytes = Vec::with_capacity(wanted as usize + 1);
         file.read_to_end(&mut bytes)?;
@@ -65,10 +81,13 @@ impl StoreFileSystem for OsFileSystem {
     fn write(&self, file: &Path, parts: &[&[u8]]) -> io::Result<()> {
         let mut file =
             OpenOptions::new().write(true).create(true).truncate(true).mode(0o600).open(file)?;
-        parts.iter().try_for_each(|part| file.write_all(part))?;
+        for part in parts {
+            file.write_all(part)?;
+        }
         file.sync_all()?;
-        // Checks should read the disk, and stored objects should not push all else out of memory.
-        let _only_advice = rustix::fs::fadvise(&file, 0, None, rustix::fs::Advice::DontNeed);
+        // Scrubs should read the disk and not the cache, and stored objects should not push everything
+        // else out of memory.
+        drop_page_cache(&file);
         Ok(())
     }
 
@@ -81,8 +100,10 @@ impl StoreFileSystem for OsFileSystem {
     }
 
     fn make_dir(&self, dir: &Path) -> io::Result<()> {
-        let made = DirBuilder::new().mode(0o700).create(dir);
-        made.or_else(|error| if dir.is_dir() { Ok(()) } else { Err(error) })
+        match DirBuilder::new().mode(0o700).create(dir) {
+            Err(_) if dir.is_dir() => Ok(()),
+            outcome => outcome,
+        }
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
@@ -95,16 +116,27 @@ impl StoreFileSystem for OsFileSystem {
             .collect()
     }
 
-    fn space(&self, dir: &Path) -> io::Result<(u64, u64)> {
-        let about = rustix::fs::statvfs(dir)?;
-        Ok((about.f_blocks * about.f_frsize, about.f_bavail * about.f_frsize))
+    fn space(&self, dir: &Path) -> io::Result<DiskSpace> {
+        let stats = rustix::fs::statvfs(dir)?;
+        Ok(DiskSpace {
+            total_bytes: stats.f_blocks * stats.f_frsize,
+            free_bytes: stats.f_bavail * stats.f_frsize,
+        })
     }
 
     fn open(&self, file: &Path) -> io::Result<Arc<dyn OpenFile>> {
-        Ok(Arc::new(OsFile(OpenOptions::new().read(true).write(true).open(file)?)))
+        let file = OpenOptions::new().read(true).write(true).open(file)?;
+        Ok(Arc::new(OsFile(file)))
     }
 }
 
+fn drop_page_cache(file: &File) {
+    if let Err(error) = rustix::fs::fadvise(file, 0, None, rustix::fs::Advice::DontNeed) {
+        debug!(%error, "cannot drop a file's cache, so reads may come from memory");
+    }
+}
+
+/// An open file on the operating system's real file system.
 struct OsFile(File);
 
 impl OpenFile for OsFile {
@@ -138,8 +170,6 @@ impl OpenFile for OsFile {
     }
 
     fn drop_cache(&self) {
-        if let Err(error) = rustix::fs::fadvise(&self.0, 0, None, rustix::fs::Advice::DontNeed) {
-            tracing::debug!(%error, "cannot drop a file's cache, so reads may come from memory");
-        }
+        drop_page_cache(&self.0);
     }
 }

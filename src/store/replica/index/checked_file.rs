@@ -11,7 +11,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use redb::{BackendError, StorageBackend};
 
-use crate::store::OpenFile;
+use crate::store::replica::disks::OpenFile;
 
 /// The size of redb's pages. It reads and writes whole ones, except for the file's header.
 const PAGE_SIZE: usize = 4096;

@@ -7,6 +7,7 @@ use redb::{Builder, RepairSession};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::checked_file::CheckedFile;
+use super::tables::corrupted;
 
 pub const DAMAGED_COMMIT_MESSAGE: &str = "its last commit fails its checksum";
 
@@ -37,7 +38,7 @@ pub fn verify_slot(file: &CheckedFile) -> Result<(), redb::Error> {
     let slot = &header[SLOTS_OFFSET + slot_number * SLOT_LENGTH..][..SLOT_LENGTH];
     let (content, checksum) = slot.split_at(SLOT_LENGTH - CHECKSUM_LENGTH);
     if xxh3_128(content).to_le_bytes() != checksum {
-        return Err(super::tables::corrupted(DAMAGED_COMMIT_MESSAGE));
+        return Err(corrupted(DAMAGED_COMMIT_MESSAGE));
     }
     Ok(())
 }

@@ -1,11 +1,11 @@
-//! A small file beside the index that says what the index should hold.
+//! The manifest: a small file beside the index that says what the index should hold.
 //!
-//! If the last commit fails its checksums after a crash, redb silently goes back to the one before.
-//! That is right for a commit that was cut short, and loses acknowledged writes if it was damaged.
-//! The manifest is written after each commit, so an index that is behind it has lost something.
+//! If the last commit fails its checksums after a crash, redb silently goes back to the commit before.
+//! That is right for a commit that was interrupted, but loses acknowledged writes if the commit was
+//! damaged. The manifest is written after each commit, so an index that is behind it has lost something.
 //!
-//! It is synced once a second and not with each commit, which would slow small puts. So after a
-//! power cut it may be behind the index or unreadable, but it is never ahead.
+//! The manifest is synced once a second, because a sync for each commit would slow small puts. So after
+//! a power cut it may be behind the index or unreadable, but it is never ahead.
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
@@ -14,23 +14,28 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 use tracing::debug;
 
+use super::checked_file::is_unreadable;
 use super::digest::{IndexGaps, RecordSetDigest};
-use super::{IndexTotals, ObjectRecord, StoreFileSystem};
+use super::error::IndexError;
+use super::totals::{INDEX_REMEDY, IndexTotals};
 use crate::base::envelope::{self, Stored, StoredError};
 use crate::base::migration::{FirstVersion, Versioned};
-use crate::store::OpenFile;
+use crate::store::model::ObjectRecord;
+use crate::store::replica::disks::{OpenFile, StoreFileSystem};
 
-/// The latest damage to an index.
+/// One incident in which a node's index was damaged or lost.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct IndexDamage {
-    /// A random number, by which the member records refer to it.
+    /// A random id, by which the member records refer to this incident.
     pub incident: u64,
     /// What happened, as a sentence for the operator.
     pub description: String,
+    /// The keys whose records the index may still lack because of this incident.
     pub gaps: IndexGaps,
 }
 
-/// What both the index and its manifest store, so that it survives the loss of either.
+/// The number of commits that an index has made, and its latest damage. Both the index and its
+/// manifest store this, so that it survives the loss of either.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct CommitStamp {
     pub commits: u64,
@@ -38,8 +43,8 @@ pub struct CommitStamp {
 }
 
 impl CommitStamp {
-    /// When the true number of commits has been lost, the count skips this far ahead. That puts it
-    /// beyond the watermarks of disks that are absent at the time, too.
+    /// When the true number of commits has been lost, the count skips this far ahead. That also puts it
+    /// beyond the watermarks of any disks that are absent at the time.
     pub const SKIPPED_COMMITS: u64 = 1 << 40;
 }
 
@@ -48,9 +53,13 @@ impl FirstVersion for CommitStamp {}
 impl Stored for CommitStamp {
     const FILE: &str = ObjectRecord::FILE;
     const MAGIC: [u8; 8] = *b"GLNC-STP";
-    const REMEDY: &str = IndexTotals::REMEDY;
+    const REMEDY: &str = INDEX_REMEDY;
 }
 
+// An older version of Glance would take a newer stamp for damage, so it must refuse the whole index.
+const _: () = assert!(IndexTotals::VERSION >= CommitStamp::VERSION);
+
+/// What an index should hold after its latest commit: the count of commits, and a digest of its records.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct IndexManifest {
     pub stamp: CommitStamp,
@@ -69,27 +78,32 @@ impl Stored for IndexManifest {
     }
 }
 
-// A damaged index cannot tell its version, so the manifest must keep an older Glance from salvaging it.
+// The version of a damaged index cannot be read, so the manifest's version must keep an older Glance
+// from salvaging a newer index.
 const _: () = assert!(IndexManifest::VERSION >= IndexTotals::VERSION);
 
 impl IndexManifest {
-    /// Whether the file at least begins as a manifest does, as one that a power cut has torn will.
-    pub fn is_present(medium: &dyn StoreFileSystem, dir: &Path) -> bool {
-        medium.read(&dir.join(Self::FILE), None).is_ok_and(|bytes| bytes.starts_with(&Self::MAGIC))
+    /// Returns whether the file at least begins like a manifest, as one that a power cut has torn does.
+    pub fn is_present(file_system: &dyn StoreFileSystem, dir: &Path) -> bool {
+        file_system
+            .read(&dir.join(Self::FILE), None)
+            .is_ok_and(|bytes| bytes.starts_with(&Self::MAGIC))
     }
 
-    /// Returns `None` if the file is missing or damaged.
-    pub fn load(medium: &dyn StoreFileSystem, dir: &Path) -> Result<Option<Self>, String> {
+    /// Reads the manifest in a directory. Returns `None` if the file is missing or damaged.
+    pub fn load(file_system: &dyn StoreFileSystem, dir: &Path) -> Result<Option<Self>, IndexError> {
         let file = dir.join(Self::FILE);
-        let bytes = match medium.read(&file, None) {
+        let bytes = match file_system.read(&file, None) {
             Ok(bytes) => bytes,
             Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
-            Err(error) if super::checked_file::is_unreadable(&error) => Vec::new(),
-            Err(error) => return Err(format!("cannot read {}: {error}", file.display())),
+            Err(error) if is_unreadable(&error) => Vec::new(),
+            Err(error) => {
+                return Err(IndexError::ReadManifest { path: file, error: Arc::new(error) });
+            }
         };
         match envelope::unseal(&bytes, &file) {
             Ok(manifest) => Ok(Some(manifest)),
-            Err(newer @ StoredError::Newer { .. }) => Err(newer.to_string()),
+            Err(newer @ StoredError::Newer { .. }) => Err(IndexError::NewerFormat(Arc::new(newer))),
             Err(error) => {
                 debug!(%error, "the manifest is unreadable, as it may be after a power cut");
                 Ok(None)
@@ -98,24 +112,30 @@ impl IndexManifest {
     }
 }
 
-/// Keeps the manifest's file up to date. A failure only leaves the file behind the index.
+/// Keeps the manifest's file up to date. A failed write only leaves the manifest behind the index.
 #[derive(Default)]
 pub struct ManifestWriter {
-    /// The file, once it has been created, and its length.
+    /// The manifest's file and its length, once this writer has created it. A manifest of the same
+    /// length is then written in place.
     open: Option<(Arc<dyn OpenFile>, usize)>,
     is_unsynced: bool,
 }
 
 impl ManifestWriter {
-    pub fn write(&mut self, medium: &dyn StoreFileSystem, dir: &Path, manifest: &IndexManifest) {
-        if let Err(error) = self.try_write(medium, dir, &envelope::seal(manifest)) {
+    pub fn write(
+        &mut self,
+        file_system: &dyn StoreFileSystem,
+        dir: &Path,
+        manifest: &IndexManifest,
+    ) {
+        if let Err(error) = self.try_write(file_system, dir, &envelope::seal(manifest)) {
             debug!(%error, "cannot write the index's manifest; the next commit tries again");
         }
     }
 
     fn try_write(
         &mut self,
-        medium: &dyn StoreFileSystem,
+        file_system: &dyn StoreFileSystem,
         dir: &Path,
         bytes: &[u8],
     ) -> io::Result<()> {
@@ -126,15 +146,15 @@ impl ManifestWriter {
                 file
             }
             _ => {
-                medium.replace_atomically(dir, IndexManifest::FILE, bytes)?;
-                medium.open(&dir.join(IndexManifest::FILE))?
+                file_system.replace_atomically(dir, IndexManifest::FILE, bytes)?;
+                file_system.open(&dir.join(IndexManifest::FILE))?
             }
         };
         self.open = Some((file, bytes.len()));
         Ok(())
     }
 
-    /// Returns the file if it has been written since the last call, for the caller to sync.
+    /// Returns the manifest's file for the caller to sync, if it has been written since the last call.
     pub fn take_unsynced(&mut self) -> Option<Arc<dyn OpenFile>> {
         let (file, _) = self.open.as_ref()?;
         std::mem::take(&mut self.is_unsynced).then(|| file.clone())

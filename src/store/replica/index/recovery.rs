@@ -1,4 +1,4 @@
-//! Opens the index only after verifying all of it, and builds a new one in place of a damaged one.
+//! Opens the index only after verifying all of it, and builds a new index in place of a damaged one.
 
 use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -9,40 +9,47 @@ use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable};
 
 use super::checked_file::CheckedFile;
 use super::digest::IndexGaps;
+use super::error::IndexError;
 use super::manifest::{CommitStamp, IndexDamage, IndexManifest};
 use super::tables::{
     INTENTS_TABLE, IndexContents, IndexTable, IndexWriter, RECORDS_TABLE, STAMP_KEY, TOTALS_KEY,
     TOTALS_TABLE,
 };
 use super::tables::{corrupted, decode, decode_record};
-use super::{IndexTotals, ObjectRecord, StoreFileSystem, last_commit, salvage};
+use super::totals::IndexTotals;
+use super::{last_commit, salvage};
 use crate::base::envelope::{self, Stored, StoredError};
-use crate::store::OpenFile;
+use crate::store::model::ObjectRecord;
+use crate::store::replica::disks::{OpenFile, StoreFileSystem};
 
-/// For the top of the tree. The kernel caches the rest, and can give that memory back.
+/// redb's cache only needs to hold the top of its B-tree. The kernel caches the other pages, and can
+/// give that memory back when it is needed.
 const CACHE_BYTES: usize = 256 << 10;
 /// A damaged index is kept under this name, followed by a number.
 const DAMAGED_FILE_PREFIX: &str = "objects.damaged.";
 
+/// An index that has been verified, and is ready for transactions.
 pub struct OpenIndex {
     pub database: Database,
     pub file: Arc<CheckedFile>,
 }
 
+/// An index that must be rebuilt before it can be used.
 #[derive(Clone)]
 pub struct DamagedIndex {
-    /// It is `None` if the file is missing.
+    /// The file from which records can be salvaged, or `None` if the file is missing.
     pub file: Option<Arc<dyn OpenFile>>,
     pub reason: String,
 }
 
+/// A failure of the index, classified by whether a rebuild can cure it.
 pub enum IndexFailure {
     Damaged(DamagedIndex),
-    /// The file may be sound, but the disk failed or the file is from a newer version.
-    Unavailable(String),
+    /// The file may be intact, but the disk failed or the file is from a newer version of Glance.
+    Unavailable(IndexError),
 }
 
-/// The state directory, in which the index lies.
+/// The directory that holds the index, which is the node's state directory.
 pub struct IndexDir {
     pub file_system: Arc<dyn StoreFileSystem>,
     pub path: PathBuf,
@@ -50,7 +57,7 @@ pub struct IndexDir {
 
 pub type ReadOnlyTable = redb::ReadOnlyTable<&'static [u8], &'static [u8]>;
 
-/// Returns `None` if nothing has been committed yet.
+/// Opens a table for reading. Returns `None` if no commit has created the table yet.
 pub fn open_table(
     transaction: &ReadTransaction,
     table: IndexTable,
@@ -61,7 +68,7 @@ pub fn open_table(
     }
 }
 
-/// Turns a panic into an error, since redb panics on some damage.
+/// Runs the work and turns a panic into an error, because redb panics on some kinds of damage.
 fn catch_redb_panic<T>(work: impl FnOnce() -> Result<T, redb::Error>) -> Result<T, redb::Error> {
     catch_unwind(AssertUnwindSafe(work)).unwrap_or_else(|_| Err(corrupted("it is malformed")))
 }
@@ -73,15 +80,16 @@ fn database_builder(checks_integrity: bool) -> redb::Builder {
 }
 
 impl IndexDir {
+    /// Returns the path of the index's file.
     pub fn file(&self) -> PathBuf {
         self.path.join(ObjectRecord::FILE)
     }
 
-    fn cannot_use(&self, error: impl std::fmt::Display) -> String {
-        format!("cannot use {}: {error}", self.file().display())
+    fn unavailable_error(&self, cause: impl std::fmt::Display) -> IndexError {
+        IndexError::Unavailable { path: self.file(), reason: cause.to_string() }
     }
 
-    /// Runs work on the file, and tells damage from other failures.
+    /// Runs work on the index's file, and classifies any failure as damage or as a failure of the disk.
     pub fn run_detecting_damage<T>(
         &self,
         file: &CheckedFile,
@@ -96,28 +104,31 @@ impl IndexDir {
                 Some(reason) => {
                     IndexFailure::Damaged(DamagedIndex { file: Some(file.file.clone()), reason })
                 }
-                None => IndexFailure::Unavailable(self.cannot_use(reason)),
+                None => IndexFailure::Unavailable(self.unavailable_error(reason)),
             }
         })
     }
 
-    /// Whether there is an index, or a sign that there has been one.
-    pub fn has_had_index(&self) -> Result<bool, String> {
-        let names = self.file_system.list(&self.path).map_err(|error| self.cannot_use(error))?;
-        let is_sign = |name: &String| {
+    /// Returns whether the directory has an index, a manifest, or a damaged index that was set aside.
+    pub fn has_had_index(&self) -> Result<bool, IndexError> {
+        let names =
+            self.file_system.list(&self.path).map_err(|error| self.unavailable_error(error))?;
+        let is_index_file = |name: &String| {
             name == ObjectRecord::FILE
                 || name == IndexManifest::FILE
                 || name.starts_with(DAMAGED_FILE_PREFIX)
         };
-        Ok(names.iter().any(is_sign))
+        Ok(names.iter().any(is_index_file))
     }
 
-    /// Reads the whole file. `manifest` says what it should hold, if that is known.
+    /// Opens the index after reading and verifying the whole file. `manifest` says what the file should
+    /// hold, if that is known.
     pub fn open(
         &self,
         manifest: Option<&IndexManifest>,
     ) -> Result<(OpenIndex, IndexContents), IndexFailure> {
-        let unavailable = |error: io::Error| IndexFailure::Unavailable(self.cannot_use(error));
+        let unavailable =
+            |error: io::Error| IndexFailure::Unavailable(self.unavailable_error(error));
         let damaged = |file, reason: &str| {
             IndexFailure::Damaged(DamagedIndex { file, reason: reason.into() })
         };
@@ -127,7 +138,7 @@ impl IndexDir {
             }
             handle => handle.map_err(unavailable)?,
         };
-        // After a failed sync the cache holds pages that the disk lacks, and redb would believe them.
+        // After a failed sync the page cache holds pages that the disk lacks, and redb would trust them.
         handle.sync().map_err(unavailable)?;
         handle.drop_cache();
         self.file_system.sync_dir(&self.path).map_err(unavailable)?;
@@ -135,16 +146,17 @@ impl IndexDir {
             return Err(damaged(Some(handle), "it is empty"));
         }
 
-        // Opening a file for writing changes it. One that was closed properly can be read first.
+        // Opening a file for writing changes it. So a file that was closed cleanly is first verified
+        // read-only, which keeps it untouched for a salvage if it is damaged.
         let file = CheckedFile::new(handle);
-        let closed = catch_redb_panic(|| {
+        let read_only = catch_redb_panic(|| {
             Ok(database_builder(true).open_read_only_with_backend(file.backend())?)
         });
         let mut contents = None;
-        if let Ok(closed) = closed {
-            contents = Some(self.verify_contents(&closed, &file, manifest)?);
+        if let Ok(read_only) = read_only {
+            contents = Some(self.verify_contents(&read_only, &file, manifest)?);
         }
-        // A power cut can tear the manifest and the last commit together, which is no damage.
+        // A power cut can tear both the manifest and the last commit, and that does not count as damage.
         let may_roll_back =
             manifest.is_some() || IndexManifest::is_present(&*self.file_system, &self.path);
         let database = self.run_detecting_damage(&file, || {
@@ -167,6 +179,7 @@ impl IndexDir {
         Ok((OpenIndex { database, file }, contents))
     }
 
+    /// Decodes every record, and checks that the index is not behind its own totals or its manifest.
     fn verify_contents(
         &self,
         database: &impl ReadableDatabase,
@@ -184,12 +197,12 @@ impl IndexDir {
             && let Err(newer @ StoredError::Newer { .. }) =
                 envelope::unseal::<IndexTotals>(sealed, &self.file())
         {
-            return Err(IndexFailure::Unavailable(newer.to_string()));
+            return Err(IndexFailure::Unavailable(IndexError::NewerFormat(Arc::new(newer))));
         }
         self.run_detecting_damage(file, || {
             let contents = read_contents(&database.begin_read()?, manifest.is_none())?;
             let totals: Option<IndexTotals> = sealed_totals.as_deref().map(decode).transpose()?;
-            if totals.unwrap_or_default().records > contents.totals.records {
+            if totals.unwrap_or_default().record_count > contents.totals.record_count {
                 return Err(corrupted("it has fewer records than it has counted"));
             }
             let commits = contents.manifest.stamp.commits;
@@ -201,12 +214,12 @@ impl IndexDir {
     }
 
     /// Creates an empty index.
-    pub fn create(&self) -> Result<(), String> {
+    pub fn create(&self) -> Result<(), IndexError> {
         let create = || {
-            let draft = self.write_temporary_index(|_| Ok(()))?;
-            Ok(self.install(&draft)?)
+            let temporary = self.write_temporary_index(|_| Ok(()))?;
+            Ok(self.install(&temporary)?)
         };
-        catch_redb_panic(create).map_err(|error| self.cannot_use(error))
+        catch_redb_panic(create).map_err(|error| self.unavailable_error(error))
     }
 
     /// Builds an index from what can be salvaged, and keeps the damaged file under another name.
@@ -215,14 +228,12 @@ impl IndexDir {
         damaged: &DamagedIndex,
         manifest: Option<&IndexManifest>,
         incident: u64,
-    ) -> Result<(), String> {
-        catch_redb_panic(|| self.try_rebuild(damaged, manifest, incident)).map_err(|error| {
-            format!(
-                "{} is damaged ({}), and cannot be rebuilt: {error}; see that its disk works, \
-                 and has room for a second copy of it",
-                self.file().display(),
-                damaged.reason
-            )
+    ) -> Result<(), IndexError> {
+        let outcome = catch_redb_panic(|| self.try_rebuild(damaged, manifest, incident));
+        outcome.map_err(|cause| IndexError::RebuildFailed {
+            path: self.file(),
+            damage: damaged.reason.clone(),
+            cause: Arc::new(cause),
         })
     }
 
@@ -241,7 +252,7 @@ impl IndexDir {
         let keep_as = is_present.then(|| kept_path(u64::from(last_kept.unwrap_or(0)) + 1));
         let source = match (&damaged.file, last_kept) {
             (Some(file), _) => Some(file.clone()),
-            // A crash may have come between setting a damaged file aside and replacing it.
+            // The node may have crashed after it set the damaged file aside, and before it replaced it.
             (None, Some(number)) => Some(self.file_system.open(&kept_path(number.into()))?),
             (None, None) => None,
         };
@@ -251,36 +262,43 @@ impl IndexDir {
             description += &format!(", and the old file is kept as {}", kept.display());
         }
 
-        let draft = self.write_temporary_index(|writer| {
+        let temporary = self.write_temporary_index(|writer| {
             if let Some(source) = &source {
                 salvage::scan_for_records(&**source, |record, sealed| {
                     writer.store_record(&record, sealed)
                 })?;
             }
-            let mut gaps = IndexGaps::everywhere();
-            writer.contents.manifest.stamp.commits = CommitStamp::SKIPPED_COMMITS;
-            if let Some(IndexManifest { stamp, digest }) = manifest {
-                let earlier = stamp.damage.clone().map(|damage| damage.gaps).unwrap_or_default();
-                gaps = IndexGaps::between(digest, &earlier, &writer.contents.manifest.digest);
-                writer.contents.manifest.stamp.commits = stamp.commits;
-            }
+            let salvaged = &mut writer.contents.manifest;
+            let gaps = match manifest {
+                Some(IndexManifest { stamp, digest }) => {
+                    salvaged.stamp.commits = stamp.commits;
+                    let earlier_gaps =
+                        stamp.damage.clone().map(|damage| damage.gaps).unwrap_or_default();
+                    IndexGaps::between(digest, &earlier_gaps, &salvaged.digest)
+                }
+                None => {
+                    salvaged.stamp.commits = CommitStamp::SKIPPED_COMMITS;
+                    IndexGaps::everywhere()
+                }
+            };
             writer.set_aside_unconfirmed(IndexDamage { incident, description, gaps })
         })?;
         if let Some(kept) = &keep_as {
             self.file_system.rename(&self.file(), kept)?;
             self.file_system.sync_dir(&self.path)?;
         }
-        Ok(self.install(&draft)?)
+        Ok(self.install(&temporary)?)
     }
 
-    /// redb refuses a file whose making was cut short, so each is made under another name.
+    /// Writes a new index under a temporary name, and returns its path. The name is temporary because
+    /// redb refuses to open a file whose creation was interrupted.
     fn write_temporary_index(
         &self,
         fill: impl FnOnce(&mut IndexWriter) -> Result<(), redb::Error>,
     ) -> Result<PathBuf, redb::Error> {
-        let draft = self.file().with_extension("new");
-        self.file_system.write(&draft, &[])?;
-        let file = CheckedFile::new(self.file_system.open(&draft)?);
+        let temporary = self.file().with_extension("new");
+        self.file_system.write(&temporary, &[])?;
+        let file = CheckedFile::new(self.file_system.open(&temporary)?);
         let database = database_builder(false).create_with_backend(file.backend())?;
         let transaction = database.begin_write()?;
         let mut writer = IndexWriter::new(&transaction, IndexContents::default())?;
@@ -288,17 +306,20 @@ impl IndexDir {
         writer.finish()?;
         transaction.commit()?;
         database.close()?;
-        Ok(draft)
+        Ok(temporary)
     }
 
-    fn install(&self, draft: &Path) -> io::Result<()> {
-        self.file_system.rename(draft, &self.file())?;
+    /// Durably renames a temporary index to the index's real name.
+    fn install(&self, temporary: &Path) -> io::Result<()> {
+        self.file_system.rename(temporary, &self.file())?;
         self.file_system.sync_dir(&self.path)
     }
 }
 
-/// Decodes every value. A version of Glance that kept no manifest may have copied damage into pages
-/// with good checksums, so `looks_up_keys` also tests that the tree leads to each record.
+/// Decodes every value in the index, and computes its totals and digest.
+///
+/// With `looks_up_keys` it also tests that the B-tree leads to each record, because a version of Glance
+/// that kept no manifest may have copied damage into pages with good checksums.
 fn read_contents(
     transaction: &ReadTransaction,
     looks_up_keys: bool,

@@ -1,4 +1,4 @@
-//! Finds the records in a damaged index, without relying on any of its structure.
+//! Finds the records in a damaged index, without relying on any of the file's structure.
 //!
 //! Each record is in an envelope with its key and a checksum, so a scan of the bytes finds all that
 //! are intact. It also finds old versions in free pages, which the caller must tell apart.
@@ -6,26 +6,26 @@
 use std::io;
 
 use super::checked_file::is_unreadable;
-use super::{INTENT_MARKER, ObjectRecord};
+use super::tables::INTENT_MARKER;
 use crate::base::envelope::Stored;
 use crate::base::migration::Versioned;
-use crate::store::OpenFile;
+use crate::store::model::ObjectRecord;
+use crate::store::replica::disks::OpenFile;
 
 /// The file is scanned in steps of this size.
 const SCAN_STEP_BYTES: usize = 16 << 20;
-/// Each step reads this much more, which is more than the longest record.
+/// Each step reads this much of the next one too, which is more than the longest record.
 const SCAN_OVERLAP_BYTES: usize = 8 << 20;
-/// An unreadable sector costs at most this many bytes.
+/// The file is read in pieces of this size, so an unreadable sector loses at most this many bytes.
 const READ_BYTES: usize = 4096;
 
-/// Calls `visit` with each intact record and its envelope.
+/// Calls `visit` with each intact record, of any format version, and the bytes of its envelope.
 pub fn scan_for_records<E: From<io::Error>>(
     file: &dyn OpenFile,
     mut visit: impl FnMut(ObjectRecord, &[u8]) -> Result<(), E>,
 ) -> Result<(), E> {
     let length = file.length()?;
-    let header = [&ObjectRecord::MAGIC[..], &ObjectRecord::VERSION.to_le_bytes()].concat();
-    let finder = memchr::memmem::Finder::new(&header);
+    let finder = memchr::memmem::Finder::new(&ObjectRecord::MAGIC);
     let mut position = 0;
     for start in (0..length).step_by(SCAN_STEP_BYTES) {
         let window = read_window(file, start, (length - start) as usize)?;
@@ -33,22 +33,22 @@ pub fn scan_for_records<E: From<io::Error>>(
             && position + distance < SCAN_STEP_BYTES
         {
             position += distance;
-            let Some(found) = parse_envelope(&window[position..], header.len()) else {
+            let Some(found) = parse_envelope(&window[position..]) else {
                 position += 1;
                 continue;
             };
             if !found.is_intent {
-                visit(found.record, &window[position..][..found.length])?;
+                visit(found.record, &window[position..][..found.envelope_length])?;
             }
             // The content of a small object may itself look like a record, so it is skipped.
-            position += found.length;
+            position += found.envelope_length;
         }
         position = position.saturating_sub(SCAN_STEP_BYTES);
     }
     Ok(())
 }
 
-/// Leaves zeros in place of what cannot be read.
+/// Reads one step of the file and its overlap, with zeros in place of bytes that cannot be read.
 fn read_window(file: &dyn OpenFile, start: u64, remaining: usize) -> io::Result<Vec<u8>> {
     let mut window = vec![0; remaining.min(SCAN_STEP_BYTES + SCAN_OVERLAP_BYTES)];
     for (offset, piece) in (start..).step_by(READ_BYTES).zip(window.chunks_mut(READ_BYTES)) {
@@ -60,25 +60,39 @@ fn read_window(file: &dyn OpenFile, start: u64, remaining: usize) -> io::Result<
     Ok(window)
 }
 
+/// An intact record or write intent that the scan has found.
 struct SalvagedRecord {
     record: ObjectRecord,
     is_intent: bool,
-    /// The length of its envelope.
-    length: usize,
+    envelope_length: usize,
 }
 
-/// Parses the envelope at the start of `bytes`, if it is intact.
-fn parse_envelope(bytes: &[u8], header_length: usize) -> Option<SalvagedRecord> {
-    let (record, rest) = postcard::take_from_bytes(bytes.get(header_length..)?).ok()?;
+/// Parses the envelope at the start of `bytes`, and returns `None` if it is not intact.
+fn parse_envelope(bytes: &[u8]) -> Option<SalvagedRecord> {
+    let (version, payload) = bytes.strip_prefix(&ObjectRecord::MAGIC)?.split_first_chunk()?;
+    let (record, rest) = take_versioned::<ObjectRecord>(u32::from_le_bytes(*version), payload)?;
     let record_end = bytes.len() - rest.len();
-    let hash_is_at = |end: usize| bytes[end..].starts_with(blake3::hash(&bytes[..end]).as_bytes());
-    let is_intent = !hash_is_at(record_end);
-    if is_intent && !(rest.first() == Some(&INTENT_MARKER) && hash_is_at(record_end + 1)) {
+    let has_hash_at = |end: usize| bytes[end..].starts_with(blake3::hash(&bytes[..end]).as_bytes());
+    let is_intent = if has_hash_at(record_end) {
+        false
+    } else if rest.first() == Some(&INTENT_MARKER) && has_hash_at(record_end + 1) {
+        true
+    } else {
+        return None;
+    };
+    let envelope_length = record_end + usize::from(is_intent) + blake3::OUT_LEN;
+    Some(SalvagedRecord { record, is_intent, envelope_length })
+}
+
+/// Decodes a value that was written as `version` from the start of `bytes`, migrates it up to `T`, and
+/// returns it with the bytes that follow. The scan needs those, because an envelope has no length field.
+fn take_versioned<T: Versioned>(version: u32, bytes: &[u8]) -> Option<(T, &[u8])> {
+    if version > T::VERSION {
         return None;
     }
-    Some(SalvagedRecord {
-        record,
-        is_intent,
-        length: record_end + usize::from(is_intent) + blake3::OUT_LEN,
-    })
+    if version == T::VERSION {
+        return postcard::take_from_bytes(bytes).ok();
+    }
+    let (previous, rest) = take_versioned::<T::Previous>(version, bytes)?;
+    Some((T::migrate(previous), rest))
 }

@@ -1,4 +1,4 @@
-//! The tables of the index, and how one transaction changes them.
+//! The redb tables of the index, and how one transaction changes them.
 
 use std::path::Path;
 
@@ -6,24 +6,32 @@ use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize};
 
 use super::digest::{IndexGaps, RecordFingerprint};
+use super::edit::IndexEdit;
 use super::manifest::{CommitStamp, IndexDamage, IndexManifest};
-use super::{INTENT_MARKER, IndexEdit, IndexTotals, ObjectRecord};
+use super::totals::IndexTotals;
 use crate::base::envelope::{self, Stored};
-use crate::base::migration::FirstVersion;
+use crate::base::migration::{FirstVersion, Versioned};
+use crate::store::model::{ObjectRecord, ObjectVersion};
 
+/// Every table of the index maps bytes to a value in a checksummed envelope.
 pub type IndexTable = TableDefinition<'static, &'static [u8], &'static [u8]>;
-type OpenTable<'a> = redb::Table<'a, &'static [u8], &'static [u8]>;
+type WritableTable<'a> = redb::Table<'a, &'static [u8], &'static [u8]>;
 
+/// The records, by their keys.
 pub const RECORDS_TABLE: IndexTable = IndexTable::new("records");
+/// The records that this node has begun to write to their replicas, by their upload ids.
 pub const INTENTS_TABLE: IndexTable = IndexTable::new("intents");
-/// Salvaged records that may be old versions. Nothing reads them until an operator trusts them.
+/// The salvaged records that may be old versions. Nothing reads them until an operator trusts them.
 const UNCONFIRMED_TABLE: IndexTable = IndexTable::new("unconfirmed");
-/// It holds the totals and the stamp, under the keys below.
+/// This table holds the index's totals under [`TOTALS_KEY`], and its commit stamp under [`STAMP_KEY`].
 pub const TOTALS_TABLE: IndexTable = IndexTable::new("totals");
 pub const TOTALS_KEY: &[u8] = b"";
 pub const STAMP_KEY: &[u8] = b"stamp";
 
-/// An intent as it is stored. It is read as a record, which ignores the marker.
+/// This byte follows the record in a stored write intent, so that a salvage can tell the two apart.
+pub const INTENT_MARKER: u8 = 1;
+
+/// A write intent as it is stored. It is read back as a plain record, which ignores the marker.
 #[derive(Serialize, Deserialize)]
 struct WriteIntent {
     record: ObjectRecord,
@@ -38,14 +46,20 @@ impl Stored for WriteIntent {
     const REMEDY: &str = ObjectRecord::REMEDY;
 }
 
+// A write intent is decoded as a record, so the two formats must get each new version together.
+const _: () = assert!(WriteIntent::VERSION == ObjectRecord::VERSION);
+
+/// Returns the error which says that the index is damaged, and so makes it be rebuilt.
 pub fn corrupted(reason: &str) -> redb::Error {
     redb::Error::Corrupted(reason.into())
 }
 
+/// Verifies and decodes a value from one of the index's tables.
 pub fn decode<T: Stored>(bytes: &[u8]) -> Result<T, redb::Error> {
     envelope::unseal(bytes, Path::new(T::FILE)).map_err(|_| corrupted("a value fails its checksum"))
 }
 
+/// Verifies and decodes a record, and checks that it is stored under its own key.
 pub fn decode_record(key: &[u8], bytes: &[u8]) -> Result<ObjectRecord, redb::Error> {
     let record: ObjectRecord = decode(bytes)?;
     if record.key.as_bytes() != key {
@@ -54,7 +68,7 @@ pub fn decode_record(key: &[u8], bytes: &[u8]) -> Result<ObjectRecord, redb::Err
     Ok(record)
 }
 
-/// What is derived from the whole index, and kept in memory.
+/// The totals and the manifest, which are derived from the whole index and kept in memory.
 #[derive(Clone, Default)]
 pub struct IndexContents {
     pub totals: IndexTotals,
@@ -62,21 +76,23 @@ pub struct IndexContents {
 }
 
 impl IndexContents {
+    /// Counts a record, given its stored bytes, in the totals and the digest.
     pub fn add(&mut self, record: &ObjectRecord, sealed: &[u8]) {
-        self.totals.count(record, 1);
+        self.totals.add(record);
         self.manifest.digest.toggle(RecordFingerprint::of(record.key.as_bytes(), sealed));
     }
 
     fn subtract(&mut self, record: &ObjectRecord, sealed: &[u8]) {
-        self.totals.count(record, -1);
+        self.totals.subtract(record);
         self.manifest.digest.toggle(RecordFingerprint::of(record.key.as_bytes(), sealed));
     }
 }
 
+/// Applies edits in one write transaction, and keeps the totals and the manifest in step with them.
 pub struct IndexWriter<'a> {
     transaction: &'a WriteTransaction,
-    records: OpenTable<'a>,
-    intents: OpenTable<'a>,
+    records: WritableTable<'a>,
+    intents: WritableTable<'a>,
     pub contents: IndexContents,
 }
 
@@ -102,9 +118,12 @@ impl<'a> IndexWriter<'a> {
                 let intent = WriteIntent { record: record.clone(), marker: INTENT_MARKER };
                 self.intents.insert(&record.version.upload.0[..], &*envelope::seal(&intent))?;
             }
-            IndexEdit::RemoveIntent(upload) => drop(self.intents.remove(&upload.0[..])?),
+            IndexEdit::RemoveIntent(upload) => {
+                self.intents.remove(&upload.0[..])?;
+            }
             IndexEdit::RecordDamage(damage) => {
                 let mut damage = damage.clone();
+                // Only the latest damage is kept, so its gaps must cover any that are still open.
                 if self.gaps().is_some_and(|earlier| !earlier.is_empty()) {
                     damage.gaps = IndexGaps::everywhere();
                 }
@@ -121,7 +140,7 @@ impl<'a> IndexWriter<'a> {
         Ok(())
     }
 
-    /// Stores a record, unless a later version is there.
+    /// Stores a record, unless the index has a later version of it.
     pub fn store_record(
         &mut self,
         record: &ObjectRecord,
@@ -134,12 +153,12 @@ impl<'a> IndexWriter<'a> {
         Ok(())
     }
 
-    /// Returns false if the key has a later version. Otherwise it stops counting the key's record,
-    /// which the caller must then replace or remove.
+    /// Returns false if the index has a later version of the key. Otherwise it takes the key's record out
+    /// of the totals and the digest, and the caller must then replace or remove that record.
     fn uncount_unless_newer(
         &mut self,
         key: &[u8],
-        version: super::ObjectVersion,
+        version: ObjectVersion,
     ) -> Result<bool, redb::Error> {
         let Some(sealed) = self.records.get(key)? else { return Ok(true) };
         let old = decode_record(key, sealed.value())?;
@@ -171,7 +190,8 @@ impl<'a> IndexWriter<'a> {
         Ok(())
     }
 
-    /// Ends a salvage. It narrows the gaps as far as it can, and sets aside the records in them.
+    /// Finishes a salvage. It narrows the gaps as far as it can, and moves the records that are in them to
+    /// the table of unconfirmed records, because they may be old versions.
     pub fn set_aside_unconfirmed(&mut self, mut damage: IndexDamage) -> Result<(), redb::Error> {
         for entry in self.records.iter()? {
             let (key, sealed) = entry?;
@@ -189,7 +209,8 @@ impl<'a> IndexWriter<'a> {
         Ok(())
     }
 
-    /// Returns the contents as they will be once the caller has committed the transaction.
+    /// Writes the totals and the commit stamp, and returns the contents that the index will have once the
+    /// caller has committed the transaction.
     pub fn finish(mut self) -> Result<IndexContents, redb::Error> {
         let IndexManifest { stamp, digest } = &mut self.contents.manifest;
         stamp.commits = stamp.commits.saturating_add(1);

@@ -2,12 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::path::Path;
+use std::sync::Arc;
 
+use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
 
 use super::*;
 use crate::store::ObjectMetadata;
+use crate::store::model::{ObjectContent, ObjectKey, ObjectRecord, ObjectVersion, UploadId};
+use crate::store::replica::disks::StoreFileSystem;
 use crate::testing::machine::{SimulatedFileSystem, SimulatedMachine};
 
 const INDEX: &str = "/state/objects";
@@ -63,7 +67,8 @@ fn filled_index() -> (SimulatedFileSystem, RecordIndex, ExpectedVersions) {
 /// Fails on any wrong answer, and returns the number of keys about which the index refuses to answer.
 #[track_caller]
 fn count_refusals(index: &RecordIndex, truth: &ExpectedVersions, case: &str) -> usize {
-    let answers = Vec::from_iter(truth.keys().map(|key| index.reads.join(key.clone()).0));
+    let answers =
+        Vec::from_iter(truth.keys().map(|key| index.pending_reads.submit(key.clone(), || {})));
     index.serve_reads();
     let mut refusals = 0;
     for (mut answer, (key, counter)) in answers.into_iter().zip(truth) {
@@ -76,17 +81,18 @@ fn count_refusals(index: &RecordIndex, truth: &ExpectedVersions, case: &str) -> 
                 );
             }
             Err(reason) => {
-                assert_eq!(reason, HAS_GAPS_MESSAGE, "{case}");
+                assert_eq!(reason.to_string(), HAS_GAPS_MESSAGE, "{case}");
                 refusals += 1;
             }
         }
     }
     match index.list_complete_page(&[], &[]) {
-        Ok((page, _)) => {
-            let listed = page.into_iter().map(|listed| (listed.key, listed.version.counter));
+        Ok(page) => {
+            let listed =
+                page.records.into_iter().map(|listed| (listed.key, listed.version.counter));
             assert!(ExpectedVersions::from_iter(listed) == *truth, "{case}");
         }
-        Err(reason) => assert_eq!(reason, HAS_GAPS_MESSAGE, "{case}"),
+        Err(reason) => assert_eq!(reason.to_string(), HAS_GAPS_MESSAGE, "{case}"),
     }
     refusals
 }
@@ -234,7 +240,7 @@ fn a_file_that_is_deleted_while_in_use_is_written_again_in_full() {
     let (disk, index, truth) = filled_index();
 
     disk.remove(Path::new(INDEX)).unwrap();
-    index.maintain().unwrap();
+    index.run_periodic_checks().unwrap();
     drop(index);
 
     assert_eq!(count_refusals(&open(&disk), &truth, "after a restart"), 0);

@@ -1,0 +1,193 @@
+//! What a node does after its index was damaged or lost.
+//!
+//! The node announces the *incident* in the member records. From then on no node deletes a block for
+//! lack of a record, until an operator runs `glance store check --reclaim`. If the rebuilt index has
+//! *gaps*, which are keys whose records it may lack, the node fills them from the other replicas.
+//! Without other replicas the gaps stay until an operator chooses to trust the salvaged records.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use futures::{StreamExt, TryStreamExt, stream};
+use itertools::Itertools;
+use tokio::time::sleep;
+use tracing::{info, warn};
+
+use super::error::MaintenanceError;
+use crate::cluster::membership::{MemberChange, NodeId};
+use crate::store::client::{QuorumError, ReplicaCaller};
+use crate::store::model::{
+    ClusterView, LayoutHistory, ListedObject, ObjectKey, RecordPage, StoreOperation, StoreResponse,
+};
+use crate::store::queues::WorkQueues;
+use crate::store::replica::LocalReplica;
+use crate::store::replica::index::{IndexDamage, IndexEdit, IndexError, IndexGaps, RecordIndex};
+
+/// Before the gaps are filled, a write that the damaged index acknowledged gets this long to reach its
+/// other replicas.
+const WRITES_IN_FLIGHT_DELAY: Duration = Duration::from_secs(1);
+const MAX_CONCURRENT_RECORD_READS: usize = 16;
+const MAX_RECORDS_PER_COMMIT: usize = 64;
+
+/// Announces damage to this node's index, and closes the gaps that the damage has left.
+pub struct IndexRepair {
+    pub cluster: Arc<ClusterView>,
+    pub replica: Arc<LocalReplica>,
+    pub caller: Arc<ReplicaCaller>,
+    pub queues: Arc<WorkQueues>,
+}
+
+impl IndexRepair {
+    /// Signs a member record for the latest damage, unless there is one, and asks for missing copies.
+    pub fn announce_damage(&self) -> Result<(), MaintenanceError> {
+        let Some(damage) = self.replica.unannounced_damage() else { return Ok(()) };
+        let change =
+            MemberChange::IndexLost { node: self.cluster.local_node, incident: damage.incident };
+        self.cluster.sign_change(change).map_err(MaintenanceError::Signing)?;
+        warn!("{}", describe_damage(&damage));
+        self.queues.hints.request_missing_copies(&self.cluster);
+        Ok(())
+    }
+
+    /// Announces any damage, and fills its gaps with records from the other replicas.
+    pub async fn repair_from_replicas(&self) -> Result<(), MaintenanceError> {
+        self.announce_damage()?;
+        let Some(damage) = self.replica.index.unrepaired_damage() else { return Ok(()) };
+        let layouts = self.cluster.layouts();
+        let peers = self.peers_sharing_records(&layouts)?;
+        sleep(WRITES_IN_FLIGHT_DELAY).await;
+        // Listing a peer takes long, so no listing begins until all peers are able to give theirs.
+        try_join_all(peers.iter().map(|&peer| self.check_has_no_gaps(peer))).await?;
+        for peer in peers {
+            let outcome = self.fill_gaps_from(peer, layouts.digest, &damage.gaps).await;
+            outcome.map_err(|error| self.error_on_node(peer, error))?;
+        }
+        if self.cluster.layouts().digest != layouts.digest {
+            return Err(MaintenanceError::LayoutChanged);
+        }
+        let close_gaps = IndexEdit::CloseGaps { incident: damage.incident, trusts_salvage: false };
+        self.replica.edit_index(vec![close_gaps]).await?;
+        info!("the damaged index has been mended from its replicas");
+        self.queues.resync.request_pass();
+        Ok(())
+    }
+
+    /// Closes the gaps by using the salvaged records, even though some may be old versions.
+    pub async fn trust_salvaged_records(&self) -> Result<(), MaintenanceError> {
+        self.announce_damage()?;
+        let Some(damage) = self.replica.index.unrepaired_damage() else { return Ok(()) };
+        let close_gaps = IndexEdit::CloseGaps { incident: damage.incident, trusts_salvage: true };
+        self.replica.edit_index(vec![close_gaps]).await?;
+        info!("going on with the records that were salvaged from the damaged index");
+        self.queues.resync.request_pass();
+        Ok(())
+    }
+
+    /// Returns the other nodes of the layouts that this node is in. With two or more replicas, every
+    /// acknowledged record that was on this node is also on one of them.
+    fn peers_sharing_records(
+        &self,
+        layouts: &LayoutHistory,
+    ) -> Result<Vec<NodeId>, MaintenanceError> {
+        let local_node = self.cluster.local_node;
+        let mut peers = Vec::new();
+        for version in layouts.live.iter().filter(|version| version.nodes().contains(&local_node)) {
+            if version.layout.replica_count() < 2 {
+                return Err(MaintenanceError::NoOtherReplicas);
+            }
+            peers.extend(version.nodes().filter(|&node| node != local_node));
+        }
+        Ok(peers.into_iter().unique().collect())
+    }
+
+    /// Fails if a node is down, or if its own index has gaps.
+    pub async fn check_has_no_gaps(&self, node: NodeId) -> Result<(), MaintenanceError> {
+        // No key has this prefix, so the listing is empty. An index with gaps still refuses it.
+        let prefix = ObjectKey::HIDDEN_KEYS_END.into();
+        let empty_listing = StoreOperation::List { prefix, after: Vec::new() };
+        match self.caller.call(node, None, empty_listing).await {
+            Ok(_) => Ok(()),
+            Err(error) => Err(self.error_on_node(node, error.into())),
+        }
+    }
+
+    fn error_on_node(&self, node: NodeId, cause: MaintenanceError) -> MaintenanceError {
+        MaintenanceError::OnNode { node_name: self.cluster.node_name(node), cause: Box::new(cause) }
+    }
+
+    /// Lists all of a peer's records, and copies those that are in the gaps and belong on this node.
+    async fn fill_gaps_from(
+        &self,
+        peer: NodeId,
+        layout_digest: u64,
+        gaps: &IndexGaps,
+    ) -> Result<(), MaintenanceError> {
+        let mut next_after = Some(Vec::new());
+        while let Some(after) = next_after {
+            let list = StoreOperation::List { prefix: Vec::new(), after };
+            let response = self.caller.call(peer, Some(layout_digest), list).await?;
+            let StoreResponse::Page(records, has_more) = response else {
+                return Err(QuorumError::UnexpectedResponse.into());
+            };
+            let page = RecordPage { records, has_more };
+            next_after = page.continuation_key().map(|key| key.as_bytes().to_vec());
+            let mut candidates = page.records;
+            candidates.retain(|listed| {
+                gaps.contains(listed.key.as_bytes())
+                    && self.cluster.is_local_replica(listed.key.placement_hash())
+            });
+            let missing_keys = self
+                .replica
+                .run_blocking(|replica| missing_or_outdated_keys(&replica.index, candidates))
+                .await??;
+            for keys in missing_keys.chunks(MAX_RECORDS_PER_COMMIT) {
+                let edits = stream::iter(keys.to_vec())
+                    .map(|key| self.fetch_record_as_edit(peer, layout_digest, key))
+                    .buffered(MAX_CONCURRENT_RECORD_READS)
+                    .try_collect()
+                    .await?;
+                self.replica.edit_index(edits).await?;
+            }
+        }
+        Ok(())
+    }
+
+    async fn fetch_record_as_edit(
+        &self,
+        peer: NodeId,
+        layout_digest: u64,
+        key: ObjectKey,
+    ) -> Result<IndexEdit, MaintenanceError> {
+        match self.caller.call(peer, Some(layout_digest), StoreOperation::ReadRecord(key)).await? {
+            StoreResponse::Record(Some(record)) => Ok(IndexEdit::StoreRecord(record)),
+            _ => Err(MaintenanceError::RemoteRecordMissing),
+        }
+    }
+}
+
+/// Returns the keys of the listed records that the index lacks, or has in an older version.
+fn missing_or_outdated_keys(
+    index: &RecordIndex,
+    records: Vec<ListedObject>,
+) -> Result<Vec<ObjectKey>, IndexError> {
+    let mut keys = Vec::new();
+    for listed in records {
+        if index.get(&listed.key)?.is_none_or(|stored| stored.version < listed.version) {
+            keys.push(listed.key);
+        }
+    }
+    Ok(keys)
+}
+
+/// Tells the operator what happened to an index, and what follows from it.
+pub fn describe_damage(damage: &IndexDamage) -> String {
+    let consequence = if damage.gaps.is_empty() {
+        "The index is in use again, and blocks with no record are kept until \
+         `glance store check --reclaim`"
+    } else {
+        "Records may be missing until they are mended from replicas. If there are none, \
+         `glance store check --trust-index` goes on with the salvaged records, and keeps all blocks"
+    };
+    format!("{}. {consequence}", damage.description)
+}

@@ -1,0 +1,492 @@
+//! Serves reads and commits from a node's index of records. When an operation meets damage or an I/O
+//! error, this reopens or rebuilds the file.
+
+use std::ops::Bound;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Mutex, RwLock};
+use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata};
+use tokio::sync::Notify;
+use tracing::{debug, warn};
+
+use super::digest::IndexGaps;
+use super::edit::IndexEdit;
+use super::error::IndexError;
+use super::manifest::{IndexDamage, IndexManifest, ManifestWriter};
+use super::recovery::{DamagedIndex, IndexDir, IndexFailure, OpenIndex, ReadOnlyTable, open_table};
+use super::tables::{
+    INTENTS_TABLE, IndexContents, IndexTable, IndexWriter, RECORDS_TABLE, corrupted, decode,
+    decode_record,
+};
+use super::totals::IndexTotals;
+use crate::store::model::{ObjectKey, ObjectRecord, RecordPage};
+use crate::store::replica::disks::StoreFileSystem;
+use crate::store::replica::group_commit::BatchQueue;
+
+/// After a rebuild has failed, operations fail for this long before another rebuild is attempted.
+const REBUILD_RETRY_DELAY: Duration = Duration::from_secs(5);
+const MAX_RECORDS_PER_PAGE: usize = 1000;
+/// This file reserves space. It is deleted when the disk is full, so that objects can still be removed.
+const BALLAST_FILE: &str = "ballast";
+const BALLAST_BYTES: usize = 1 << 20;
+
+/// Whether the index's file can be used.
+enum FileState {
+    /// The file has not been opened yet, or has had an I/O error, after which redb refuses all use.
+    Closed,
+    Open(OpenIndex),
+    Damaged(DamagedIndex),
+}
+
+/// The state that changes only when a transaction commits, or the file is opened.
+#[derive(Default)]
+struct CommittedState {
+    /// This is `None` until the index has been opened, unless its manifest could be read before that.
+    contents: Option<IndexContents>,
+    manifest_writer: ManifestWriter,
+    /// The highest watermark that an earlier run of the node can have written if nothing was lost. It is
+    /// the count of commits when the index was first opened, or when the count last skipped ahead.
+    highest_watermark: Option<u64>,
+    /// Whether this run has rebuilt the index without a manifest, and so reported all keys as lost.
+    was_rebuilt_without_manifest: bool,
+}
+
+/// The last attempt to rebuild the index, which failed.
+#[derive(Clone)]
+struct FailedRebuild {
+    failed_at: Instant,
+    error: IndexError,
+}
+
+/// The records that one node stores. Methods that read or commit block while they wait for the disk.
+pub struct RecordIndex {
+    dir: IndexDir,
+    new_incident_id: Box<dyn Fn() -> u64 + Send + Sync>,
+    file_state: RwLock<FileState>,
+    exists: AtomicBool,
+    /// This lock is held throughout a commit, and is always taken after `file_state`.
+    committed: Mutex<CommittedState>,
+    // The next three fields are copies from `committed`, for callers that must not wait for the disk.
+    commit_count: AtomicU64,
+    totals: Mutex<IndexTotals>,
+    damage: Mutex<Option<Arc<IndexDamage>>>,
+    failed_rebuild: Mutex<Option<FailedRebuild>>,
+    /// Wakes one waiter after each commit.
+    pub commit_signal: Notify,
+    /// The edits that wait for [`Self::serve_edits`] to commit them.
+    pub pending_edits: BatchQueue<Vec<IndexEdit>, Result<(), IndexError>>,
+    /// The keys that wait for [`Self::serve_reads`] to look them up.
+    pub pending_reads: BatchQueue<ObjectKey, Result<Option<ObjectRecord>, IndexError>>,
+}
+
+impl RecordIndex {
+    /// Opens and verifies the index in a state directory, and rebuilds it if it is damaged.
+    ///
+    /// With `must_exist`, a missing file counts as lost, because a node must not take part in quorums as
+    /// if it had never had records. `new_incident_id` must return random numbers.
+    pub fn open(
+        file_system: Arc<dyn StoreFileSystem>,
+        path: PathBuf,
+        must_exist: bool,
+        new_incident_id: Box<dyn Fn() -> u64 + Send + Sync>,
+    ) -> Result<Self, IndexError> {
+        let manifest = IndexManifest::load(&*file_system, &path)?;
+        let contents =
+            manifest.map(|manifest| IndexContents { manifest, totals: IndexTotals::default() });
+        let dir = IndexDir { file_system, path };
+        let exists = must_exist || dir.has_had_index()?;
+        let index = Self {
+            dir,
+            new_incident_id,
+            file_state: RwLock::new(FileState::Closed),
+            exists: exists.into(),
+            committed: Mutex::new(CommittedState { contents, ..CommittedState::default() }),
+            commit_count: AtomicU64::default(),
+            totals: Mutex::default(),
+            damage: Mutex::default(),
+            failed_rebuild: Mutex::default(),
+            commit_signal: Notify::new(),
+            pending_edits: BatchQueue::default(),
+            pending_reads: BatchQueue::default(),
+        };
+        if exists {
+            index.ensure_open()?;
+        }
+        Ok(index)
+    }
+
+    /// Creates the index's file, unless it exists.
+    pub fn create(&self) -> Result<(), IndexError> {
+        if self.exists() { Ok(()) } else { self.ensure_open() }
+    }
+
+    /// Returns whether the file has been created. That happens with the first disk or the first commit.
+    pub fn exists(&self) -> bool {
+        self.exists.load(Relaxed)
+    }
+
+    fn ensure_open(&self) -> Result<(), IndexError> {
+        self.with_open_index(|_| Ok(()))
+    }
+
+    /// Runs work on the index, which it opens if need be. If the work meets damage, it is run once more
+    /// on the rebuilt index.
+    fn with_open_index<T>(
+        &self,
+        work: impl Fn(&OpenIndex) -> Result<T, redb::Error>,
+    ) -> Result<T, IndexError> {
+        let mut has_met_damage = false;
+        loop {
+            let state = self.file_state.read();
+            let FileState::Open(open) = &*state else {
+                drop(state);
+                self.reopen(&mut self.file_state.write())?;
+                continue;
+            };
+            let failure = match self.dir.run_detecting_damage(&open.file, || work(open)) {
+                Ok(value) => return Ok(value),
+                Err(failure) => failure,
+            };
+            let failed_file = open.file.clone();
+            drop(state);
+            let mut state = self.file_state.write();
+            // Another thread may have met the same failure, and have opened the index again already.
+            if matches!(&*state, FileState::Open(open) if Arc::ptr_eq(&open.file, &failed_file)) {
+                *state = match &failure {
+                    IndexFailure::Damaged(damaged) => FileState::Damaged(damaged.clone()),
+                    IndexFailure::Unavailable(_) => FileState::Closed,
+                };
+            }
+            match failure {
+                IndexFailure::Damaged(_) if !has_met_damage => has_met_damage = true,
+                failure => return Err(self.to_error(failure)),
+            }
+        }
+    }
+
+    /// Converts a failure that a rebuild has not cured into the error that callers get.
+    fn to_error(&self, failure: IndexFailure) -> IndexError {
+        match failure {
+            IndexFailure::Unavailable(error) => error,
+            IndexFailure::Damaged(DamagedIndex { reason, .. }) => {
+                IndexError::DamagedAgain { path: self.dir.file(), reason }
+            }
+        }
+    }
+
+    /// Leaves the index open, or fails. It creates or rebuilds the file if need be.
+    fn reopen(&self, state: &mut FileState) -> Result<(), IndexError> {
+        if matches!(state, FileState::Open(_)) {
+            return Ok(());
+        }
+        let mut committed = self.committed.lock();
+        if !self.exists() {
+            self.dir.create()?;
+            self.exists.store(true, Relaxed);
+        }
+        let manifest = committed.contents.as_ref().map(|contents| &contents.manifest);
+        let mut opened = match state {
+            FileState::Damaged(damaged) => Err(IndexFailure::Damaged(damaged.clone())),
+            _ => self.dir.open(manifest),
+        };
+        let mut was_rebuilt_without_manifest = false;
+        if let Err(IndexFailure::Damaged(damaged)) = &opened {
+            was_rebuilt_without_manifest = manifest.is_none();
+            *state = FileState::Damaged(damaged.clone());
+            self.rebuild(damaged, manifest)?;
+            *state = FileState::Closed;
+            opened = self.dir.open(manifest);
+        }
+        let (open, contents) = opened.map_err(|failure| self.to_error(failure))?;
+        committed.was_rebuilt_without_manifest |= was_rebuilt_without_manifest;
+        committed.highest_watermark.get_or_insert(contents.manifest.stamp.commits);
+        self.publish_contents(&mut committed, contents);
+        *state = FileState::Open(open);
+        Ok(())
+    }
+
+    fn rebuild(
+        &self,
+        damaged: &DamagedIndex,
+        manifest: Option<&IndexManifest>,
+    ) -> Result<(), IndexError> {
+        match self.failed_rebuild.lock().clone() {
+            Some(last) if last.failed_at.elapsed() < REBUILD_RETRY_DELAY => return Err(last.error),
+            Some(_) => {}
+            None => {
+                let file = self.dir.file();
+                warn!("{} is damaged ({}); rebuilding it", file.display(), damaged.reason);
+            }
+        }
+        let outcome = self.dir.rebuild(damaged, manifest, (self.new_incident_id)());
+        let error = outcome.clone().err();
+        *self.failed_rebuild.lock() =
+            error.map(|error| FailedRebuild { failed_at: Instant::now(), error });
+        outcome
+    }
+
+    /// Updates the manifest and the in-memory copies to what the file durably holds.
+    fn publish_contents(&self, committed: &mut CommittedState, contents: IndexContents) {
+        self.commit_count.store(contents.manifest.stamp.commits, Relaxed);
+        *self.totals.lock() = contents.totals;
+        *self.damage.lock() = contents.manifest.stamp.damage.clone().map(Arc::new);
+        committed.manifest_writer.write(&*self.dir.file_system, &self.dir.path, &contents.manifest);
+        committed.contents = Some(contents);
+    }
+
+    /// Returns a number of commits that no crash can undo.
+    pub fn durable_commits(&self) -> u64 {
+        self.commit_count.load(Relaxed)
+    }
+
+    /// Records a loss of records if the watermark that an earlier run of the node left on `disk` is ahead
+    /// of the index.
+    pub fn compare_with_watermark(&self, watermark: u64, disk: &Path) -> Result<(), IndexError> {
+        let committed = self.committed.lock();
+        if committed.highest_watermark.is_some_and(|highest| watermark <= highest) {
+            return Ok(());
+        }
+        let is_loss_already_reported = committed.was_rebuilt_without_manifest;
+        drop(committed);
+        let mut edits = vec![IndexEdit::SkipCommits { beyond: watermark }];
+        if !is_loss_already_reported {
+            edits.push(IndexEdit::RecordDamage(IndexDamage {
+                incident: (self.new_incident_id)(),
+                description: format!(
+                    "the index {} is older than the disk {disk:?}, as if it had been restored \
+                     from a backup",
+                    self.dir.file().display()
+                ),
+                gaps: IndexGaps::everywhere(),
+            }));
+        }
+        self.commit(&Vec::from_iter(&edits))?;
+        self.committed.lock().highest_watermark = Some(self.durable_commits());
+        Ok(())
+    }
+
+    /// Returns the latest damage to the index, even if it was repaired long ago.
+    pub fn damage(&self) -> Option<Arc<IndexDamage>> {
+        self.damage.lock().clone()
+    }
+
+    /// Returns the latest damage to the index, if it has left gaps that are still open.
+    pub fn unrepaired_damage(&self) -> Option<Arc<IndexDamage>> {
+        self.damage().filter(|damage| !damage.gaps.is_empty())
+    }
+
+    /// Returns why the index cannot be used, if it is damaged and could not be rebuilt.
+    pub fn rebuild_error(&self) -> Option<IndexError> {
+        self.failed_rebuild.lock().clone().map(|failed| failed.error)
+    }
+
+    /// Returns the totals as of the last commit, without waiting for the disk.
+    pub fn totals(&self) -> IndexTotals {
+        *self.totals.lock()
+    }
+
+    /// Syncs the manifest, and rebuilds an index whose file has been deleted or replaced, which would
+    /// otherwise go unnoticed until the next start. It should be called every second.
+    pub fn run_periodic_checks(&self) -> Result<(), IndexError> {
+        let unsynced_manifest = self.committed.lock().manifest_writer.take_unsynced();
+        if let Some(manifest) = unsynced_manifest
+            && let Err(error) = manifest.sync()
+        {
+            debug!(%error, "cannot sync the index's manifest; it is tried after the next commit");
+        }
+        if !self.exists() || matches!(*self.file_state.read(), FileState::Closed) {
+            return Ok(());
+        }
+        self.with_open_index(|open| {
+            if !open.file.with_file(|file| file.is_at(&self.dir.file()))? {
+                return Err(corrupted("it was deleted or replaced while in use"));
+            }
+            Ok(())
+        })
+    }
+
+    /// Reads the whole file from the disk, and rebuilds it if it is damaged.
+    pub fn scrub(&self) -> Result<(), IndexError> {
+        self.run_periodic_checks()?;
+        if !self.exists() {
+            return Ok(());
+        }
+        self.with_open_index(|open| Ok(open.file.verify()?))
+    }
+
+    /// Calls `read` with a table, and the gaps that the index has at that moment. If the index or the
+    /// table does not exist yet, it returns the default value instead.
+    fn read_table<T: Default>(
+        &self,
+        table: IndexTable,
+        read: impl Fn(&ReadOnlyTable, &IndexGaps) -> Result<T, redb::Error>,
+    ) -> Result<T, IndexError> {
+        if !self.exists() {
+            return Ok(T::default());
+        }
+        self.with_open_index(|open| {
+            // The gaps are taken before the transaction begins, because a gap closes only after its
+            // records have been committed.
+            let damage = self.damage();
+            let no_gaps = IndexGaps::default();
+            let gaps = damage.as_ref().map_or(&no_gaps, |damage| &damage.gaps);
+            match open_table(&open.database.begin_read()?, table)? {
+                Some(table) => read(&table, gaps),
+                None => Ok(T::default()),
+            }
+        })
+    }
+
+    /// Returns the record that the index has for a key. If the key is in a gap, a later one may have
+    /// been lost.
+    pub fn get(&self, key: &ObjectKey) -> Result<Option<ObjectRecord>, IndexError> {
+        self.read_table(RECORDS_TABLE, |table, _| find_record(table, key))
+    }
+
+    /// Returns the next records whose keys have the prefix and sort after `after`, ignoring any gaps.
+    pub fn list_page(&self, prefix: &[u8], after: &[u8]) -> Result<RecordPage, IndexError> {
+        self.read_table(RECORDS_TABLE, |table, _| read_page(table, prefix, after))
+    }
+
+    /// Works like [`Self::list_page`], but fails if the index may lack any record.
+    pub fn list_complete_page(
+        &self,
+        prefix: &[u8],
+        after: &[u8],
+    ) -> Result<RecordPage, IndexError> {
+        let (page, has_gaps) = self.read_table(RECORDS_TABLE, |table, gaps| {
+            Ok((read_page(table, prefix, after)?, !gaps.is_empty()))
+        })?;
+        if has_gaps { Err(IndexError::HasGaps) } else { Ok(page) }
+    }
+
+    /// Returns the records that this node has begun to write, and may not have written to a majority.
+    pub fn intents(&self) -> Result<Vec<ObjectRecord>, IndexError> {
+        self.read_table(INTENTS_TABLE, |table, _| {
+            let mut intents = Vec::new();
+            for entry in table.iter()? {
+                let (_, sealed) = entry?;
+                intents.push(decode(sealed.value())?);
+            }
+            Ok(intents)
+        })
+    }
+
+    /// Returns whether the index has neither records nor write intents.
+    pub fn is_empty(&self) -> Result<bool, IndexError> {
+        let record_count = self.read_table(RECORDS_TABLE, |table, _| Ok(table.len()?))?;
+        Ok(record_count == 0 && self.intents()?.is_empty())
+    }
+
+    /// Answers the pending reads, each batch from one transaction, until there are none left. A key that
+    /// is in a gap gets an error.
+    pub fn serve_reads(&self) {
+        while let Some(batch) = self.pending_reads.take_batch() {
+            let outcome = self.read_table(RECORDS_TABLE, |table, gaps| {
+                let mut responses = Vec::with_capacity(batch.len());
+                for read in &batch {
+                    if gaps.contains(read.request.as_bytes()) {
+                        responses.push(Err(IndexError::HasGaps));
+                    } else {
+                        responses.push(Ok(find_record(table, &read.request)?));
+                    }
+                }
+                Ok(responses)
+            });
+            let mut responses = outcome.unwrap_or_else(|error| vec![Err(error); batch.len()]);
+            // There are no responses at all if the index does not exist yet.
+            responses.resize(batch.len(), Ok(None));
+            for (read, response) in batch.into_iter().zip(responses) {
+                read.respond(response);
+            }
+        }
+    }
+
+    /// Commits the pending edits, each batch in one transaction, until there are none left. While the disk
+    /// is nearly full, it refuses edits that store objects.
+    pub fn serve_edits(&self) {
+        while let Some(mut batch) = self.pending_edits.take_batch() {
+            let space = self.dir.file_system.space(&self.dir.path);
+            let is_nearly_full =
+                space.is_ok_and(|space| space.free_bytes < 2 * BALLAST_BYTES as u64);
+            if is_nearly_full {
+                let refused = batch
+                    .extract_if(.., |queued| queued.request.iter().any(IndexEdit::stores_object));
+                for queued in refused {
+                    queued.respond(Err(IndexError::DiskFull { dir: self.dir.path.clone() }));
+                }
+            }
+            if let Err(error) = self.update_ballast(is_nearly_full, !batch.is_empty()) {
+                debug!(%error, "cannot write or remove the ballast file; the next commit tries again");
+            }
+            let edits: Vec<&IndexEdit> = batch.iter().flat_map(|queued| &queued.request).collect();
+            let outcome = if edits.is_empty() { Ok(()) } else { self.commit(&edits) };
+            for queued in batch {
+                queued.respond(outcome.clone());
+            }
+        }
+    }
+
+    /// Removes the ballast file if a commit needs its space, and writes it again once there is room.
+    fn update_ballast(&self, is_nearly_full: bool, has_edits: bool) -> std::io::Result<()> {
+        let file_system = &self.dir.file_system;
+        let ballast = self.dir.path.join(BALLAST_FILE);
+        let has_ballast = file_system.read(&ballast, Some(0)).is_ok();
+        if has_ballast && is_nearly_full && has_edits {
+            file_system.remove(&ballast)?;
+        } else if !has_ballast && !is_nearly_full {
+            file_system.write(&ballast, &[&vec![1; BALLAST_BYTES]])?;
+        }
+        Ok(())
+    }
+
+    /// Applies the edits in one transaction, and returns once that is durable.
+    pub fn commit(&self, edits: &[&IndexEdit]) -> Result<(), IndexError> {
+        self.with_open_index(|open| {
+            let mut committed = self.committed.lock();
+            let transaction = open.database.begin_write()?;
+            let old_contents = committed.contents.clone().unwrap_or_default();
+            let mut writer = IndexWriter::new(&transaction, old_contents)?;
+            for edit in edits {
+                writer.apply(edit)?;
+            }
+            let contents = writer.finish()?;
+            transaction.commit()?;
+            self.publish_contents(&mut committed, contents);
+            self.commit_signal.notify_one();
+            Ok(())
+        })
+    }
+}
+
+fn find_record(
+    records: &ReadOnlyTable,
+    key: &ObjectKey,
+) -> Result<Option<ObjectRecord>, redb::Error> {
+    let Some(sealed) = records.get(key.as_bytes())? else { return Ok(None) };
+    decode_record(key.as_bytes(), sealed.value()).map(Some)
+}
+
+fn read_page(
+    records: &ReadOnlyTable,
+    prefix: &[u8],
+    after: &[u8],
+) -> Result<RecordPage, redb::Error> {
+    let start = if after < prefix { Bound::Included(prefix) } else { Bound::Excluded(after) };
+    let mut page = RecordPage::default();
+    for entry in records.range((start, Bound::Unbounded))? {
+        let (key, sealed) = entry?;
+        if !key.value().starts_with(prefix) {
+            break;
+        }
+        if page.records.len() == MAX_RECORDS_PER_PAGE {
+            page.has_more = true;
+            break;
+        }
+        page.records.push(decode_record(key.value(), sealed.value())?.into());
+    }
+    Ok(page)
+}
