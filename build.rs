@@ -9,6 +9,6 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
         println!("cargo::rustc-link-arg-bin=glance=-no-pie");
     }
     let descriptors =
-        protox::compile(["calls.proto", "members.proto", "overlay.proto"], ["proto"])?;
+        protox::compile(["calls.proto", "hierarchy.proto", "membership.proto"], ["proto"])?;
     Ok(prost_build::compile_fds(descriptors)?)
 }

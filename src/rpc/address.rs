@@ -1,4 +1,4 @@
-//! Where a node listens or can be dialled.
+//! Parses, prints and resolves the TCP addresses at which nodes listen and are dialled.
 
 use std::fmt;
 use std::io;
@@ -7,6 +7,7 @@ use std::str::FromStr;
 
 use libp2p::multiaddr::{Multiaddr, Protocol};
 
+/// A host and a TCP port. It parses from `HOST:PORT` or from a libp2p multiaddress.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Address {
     /// An IP address or a host name.
@@ -14,12 +15,23 @@ pub struct Address {
     pub port: u16,
 }
 
+/// Text that is not a network address.
+#[derive(Debug, thiserror::Error)]
+#[error("'{0}' is not an address; write HOST:PORT, [IPv6]:PORT or /ip4/ADDRESS/tcp/PORT")]
+pub struct InvalidAddress(String);
+
+impl From<InvalidAddress> for String {
+    fn from(error: InvalidAddress) -> Self {
+        error.to_string()
+    }
+}
+
 impl Address {
     pub fn any_loopback_port() -> Self {
         Self { host: "127.0.0.1".into(), port: 0 }
     }
 
-    /// The form that member records and tokens hold.
+    /// Returns the address as a multiaddress, which is how member records and invites hold it.
     pub fn to_multiaddress(&self) -> String {
         match self.host.parse::<IpAddr>() {
             Ok(ip) => to_multiaddr(SocketAddr::new(ip, self.port)).to_string(),
@@ -27,7 +39,8 @@ impl Address {
         }
     }
 
-    /// Whether it stands for all of a machine's interfaces, and so cannot be dialled.
+    /// Returns whether the address stands for all of a machine's interfaces, as `0.0.0.0` does, and
+    /// so cannot be dialled.
     pub fn is_unspecified(&self) -> bool {
         self.host.parse().is_ok_and(|ip: IpAddr| ip.is_unspecified())
     }
@@ -36,11 +49,12 @@ impl Address {
         self.host.parse().is_ok_and(|ip: IpAddr| ip.is_loopback())
     }
 
-    /// Names are resolved by the system, so `/etc/hosts` works and no name server is needed.
+    /// Looks the host up with the system's resolver, so `/etc/hosts` works without a name server.
     pub async fn resolve(&self) -> io::Result<Vec<SocketAddr>> {
         Ok(tokio::net::lookup_host((self.host.as_str(), self.port)).await?.collect())
     }
 
+    /// Converts a multiaddress, if it consists of a host and a TCP port.
     pub(super) fn from_multiaddr(address: &Multiaddr) -> Option<Self> {
         let (host, port) = match &address.iter().collect::<Vec<_>>()[..] {
             [Protocol::Ip4(ip), Protocol::Tcp(port)] => (ip.to_string(), *port),
@@ -52,6 +66,16 @@ impl Address {
             _ => return None,
         };
         Some(Self { host, port })
+    }
+
+    fn parse_host_name_and_port(text: &str) -> Option<Self> {
+        let (host, port) = text.rsplit_once(':')?;
+        let is_allowed =
+            |character: char| character.is_ascii_alphanumeric() || "-._".contains(character);
+        if host.is_empty() || !host.chars().all(is_allowed) {
+            return None;
+        }
+        Some(Self { host: host.into(), port: port.parse().ok()? })
     }
 }
 
@@ -66,34 +90,25 @@ impl From<SocketAddr> for Address {
 }
 
 impl FromStr for Address {
-    type Err = String;
+    type Err = InvalidAddress;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, InvalidAddress> {
         let text = text.trim();
-        let named = || {
-            let (host, port) = text.rsplit_once(':')?;
-            let is_name = !host.is_empty()
-                && host.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c));
-            is_name.then_some(Self { host: host.into(), port: port.parse().ok()? })
-        };
-        let parsed = match text.parse::<SocketAddr>() {
-            Ok(address) => Some(address.into()),
-            Err(_) => named().or_else(|| Self::from_multiaddr(&text.parse().ok()?)),
-        };
-        parsed.ok_or_else(|| {
-            format!(
-                "'{text}' is not an address; write HOST:PORT, [IPv6]:PORT or /ip4/ADDRESS/tcp/PORT"
-            )
-        })
+        if let Ok(address) = text.parse::<SocketAddr>() {
+            return Ok(address.into());
+        }
+        Self::parse_host_name_and_port(text)
+            .or_else(|| Self::from_multiaddr(&text.parse().ok()?))
+            .ok_or_else(|| InvalidAddress(text.into()))
     }
 }
 
 impl fmt::Display for Address {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.host.contains(':') {
-            write!(f, "[{}]:{}", self.host, self.port)
+            write!(formatter, "[{}]:{}", self.host, self.port)
         } else {
-            write!(f, "{}:{}", self.host, self.port)
+            write!(formatter, "{}:{}", self.host, self.port)
         }
     }
 }

@@ -1,7 +1,8 @@
-//! Decides, as each connection is made, what it may carry.
+//! The libp2p behaviour that decides, as each connection is made, what it may carry.
 //!
-//! A member's carries gossip and every kind of stream. A stranger's carries only the streams on
-//! which it can show an invite or an admission: gossipsub never hears of it.
+//! A connection to a member carries gossip and every kind of stream. A connection to an
+//! unauthenticated peer carries only the streams on which it can present an invite or an admission,
+//! and is hidden from gossipsub.
 
 use std::collections::{HashMap, HashSet};
 use std::task::{Context, Poll};
@@ -18,66 +19,77 @@ use libp2p::swarm::{
 use libp2p::{Multiaddr, PeerId, gossipsub};
 use tokio::sync::mpsc;
 
+use super::event::NetworkEvent;
+use super::peer_connection::Connection;
 use super::streams::StreamHandler;
-use super::swarm::SwarmCommand;
-use super::{Connection, NetworkEvent};
 use crate::cluster::membership::NodeId;
 
-/// The most connections that strangers may hold at once.
+/// The most connections that peers which are not members may hold at once.
 const MAX_UNAUTHENTICATED_CONNECTIONS: usize = 256;
 
+/// Returns libp2p's id for a node, unless the node's id is not a valid public key.
 pub fn to_peer_id(node: NodeId) -> Option<PeerId> {
-    Some(PublicKey::from(ed25519::PublicKey::try_from_bytes(&node.0).ok()?).to_peer_id())
+    let key = ed25519::PublicKey::try_from_bytes(&node.0).ok()?;
+    Some(PublicKey::from(key).to_peer_id())
 }
 
-/// An Ed25519 peer id holds the key itself.
+/// Recovers a node's id from libp2p's. This works because an Ed25519 peer id holds the public key
+/// itself, and not a hash of it.
 pub fn to_node_id(peer: PeerId) -> Option<NodeId> {
     let key = PublicKey::try_decode_protobuf(peer.as_ref().digest()).ok()?;
     Some(NodeId(key.try_into_ed25519().ok()?.to_bytes()))
 }
 
+/// Wraps gossipsub so that only members reach it, and gives each connection its stream handler.
 pub struct MemberGateBehaviour {
     pub gossip: gossipsub::Behaviour,
+    /// The nodes whose new connections are trusted.
     pub members: HashSet<NodeId>,
     pub connections: HashMap<ConnectionId, Connection>,
-    pub(super) commands: mpsc::WeakUnboundedSender<SwarmCommand>,
+    pub close_requests: mpsc::UnboundedSender<ConnectionId>,
     pub events: mpsc::UnboundedSender<NetworkEvent>,
 }
 
 type GossipHandler = THandler<gossipsub::Behaviour>;
 
 impl MemberGateBehaviour {
+    /// Registers a new connection, and returns its handler. `new_gossip_handler` is called only if
+    /// the peer is a member.
     fn new_connection_handler(
         &mut self,
         id: ConnectionId,
         peer: PeerId,
-        gossip: impl FnOnce(&mut gossipsub::Behaviour) -> Result<GossipHandler, ConnectionDenied>,
+        new_gossip_handler: impl FnOnce(
+            &mut gossipsub::Behaviour,
+        ) -> Result<GossipHandler, ConnectionDenied>,
     ) -> Result<THandler<Self>, ConnectionDenied> {
         let node =
             to_node_id(peer).ok_or_else(|| ConnectionDenied::new("not an Ed25519 identity"))?;
         let is_trusted = self.members.contains(&node);
-        if !is_trusted
-            && self.connections.values().filter(|connection| !connection.is_trusted).count()
-                >= MAX_UNAUTHENTICATED_CONNECTIONS
-        {
+        if !is_trusted && self.untrusted_connection_count() >= MAX_UNAUTHENTICATED_CONNECTIONS {
             return Err(ConnectionDenied::new("too many strangers"));
         }
         let gossip = if is_trusted {
-            Either::Left(gossip(&mut self.gossip)?)
+            Either::Left(new_gossip_handler(&mut self.gossip)?)
         } else {
             Either::Right(dummy::ConnectionHandler)
         };
-        let (streams, connection) =
-            StreamHandler::new(id, node, is_trusted, self.commands.clone(), self.events.clone());
-        self.connections.insert(id, connection);
-        Ok(streams.select(gossip))
+        let (connection, open_requests) =
+            Connection::new(id, node, is_trusted, self.close_requests.clone());
+        self.connections.insert(id, connection.clone());
+        Ok(StreamHandler::new(connection, open_requests, self.events.clone()).select(gossip))
     }
 
     fn is_trusted(&self, id: ConnectionId) -> bool {
         self.connections.get(&id).is_some_and(|connection| connection.is_trusted)
     }
 
-    /// The other connections to this peer that gossipsub knows of.
+    fn untrusted_connection_count(&self) -> usize {
+        self.connections.values().filter(|connection| !connection.is_trusted).count()
+    }
+
+    /// Counts the other connections to `peer` that gossipsub knows of. libp2p's own count includes
+    /// the untrusted ones, which are hidden from gossipsub.
     fn other_trusted_connection_count(&self, id: ConnectionId, peer: PeerId) -> usize {
         let node = to_node_id(peer);
         self.connections
@@ -175,7 +187,7 @@ impl NetworkBehaviour for MemberGateBehaviour {
                     })
                 }
                 ToSwarm::GenerateEvent(event) => Poll::Ready(ToSwarm::GenerateEvent(event)),
-                // Whom to dial is not for gossipsub to say, and a stranger's handler must get nothing.
+                // gossipsub must not choose whom to dial, nor send anything to an untrusted peer.
                 _ => continue,
             };
         }

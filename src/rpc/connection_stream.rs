@@ -1,7 +1,7 @@
-//! A stream that ends with its connection.
+//! Wraps a libp2p stream so that its pending reads and writes fail when its connection closes.
 //!
-//! When this end closes a connection, Yamux wakes nobody who is waiting to read or write on it. They
-//! would wait for ever, and keep whatever they hold.
+//! When this end closes a connection, Yamux wakes no task that is waiting to read or write on it.
+//! Such a task would wait for ever, and keep whatever it holds.
 
 use std::io;
 use std::pin::Pin;
@@ -13,28 +13,32 @@ use tokio_util::sync::{CancellationToken, WaitForCancellationFutureOwned};
 
 type ConnectionClosedSignal = Pin<Box<WaitForCancellationFutureOwned>>;
 
+/// A libp2p stream that does not outlive its connection. It has a signal for each direction,
+/// because a reader and a writer in different tasks may both be waiting.
 pub struct ConnectionStream {
     stream: Stream,
-    /// One for each direction, since two tasks may be waiting.
     closed_for_reader: ConnectionClosedSignal,
     closed_for_writer: ConnectionClosedSignal,
 }
 
 impl ConnectionStream {
-    pub fn new(stream: Stream, has_closed: &CancellationToken) -> Self {
-        let end = || Box::pin(has_closed.clone().cancelled_owned());
-        Self { stream, closed_for_reader: end(), closed_for_writer: end() }
+    pub fn new(stream: Stream, connection_closed: &CancellationToken) -> Self {
+        let signal = || Box::pin(connection_closed.clone().cancelled_owned());
+        Self { stream, closed_for_reader: signal(), closed_for_writer: signal() }
     }
 }
 
-/// Only waiting is cut short: whatever the stream can still do, it does.
+/// Turns a pending operation into an error once the connection has closed. An operation that is
+/// ready is left alone, so data that has already arrived can still be read.
 fn fail_if_pending_after_close<T>(
-    end: &mut ConnectionClosedSignal,
+    closed: &mut ConnectionClosedSignal,
     cx: &mut Context<'_>,
     poll: Poll<io::Result<T>>,
 ) -> Poll<io::Result<T>> {
     match poll {
-        Poll::Pending => end.as_mut().poll(cx).map(|()| Err(io::ErrorKind::ConnectionReset.into())),
+        Poll::Pending => {
+            closed.as_mut().poll(cx).map(|()| Err(io::ErrorKind::ConnectionReset.into()))
+        }
         ready => ready,
     }
 }

@@ -1,7 +1,16 @@
-//! libp2p and the wire format, which no other module sees.
+//! Carries calls between nodes, and from a client to its node. No other module sees libp2p or the wire
+//! format.
 //!
-//! A [`Network`] makes [`Connection`]s, a connection opens [`RpcChannel`]s, and a channel carries the
-//! messages of one call. The Unix socket carries the same calls on the same kind of channel.
+//! A [`Network`] makes a [`Connection`] to a peer. A connection opens an [`RpcChannel`] for each call,
+//! and the channel carries that call's messages. The Unix socket carries its calls on the same kind of
+//! channel.
+//!
+//! | module | adds to a channel the messages for |
+//! | --- | --- |
+//! | [`calls`] | queries, status, invites and auth tokens |
+//! | [`membership`] | joining the cluster, and synchronising member logs |
+//! | [`hierarchy_batches`] | maintaining the hierarchy and its summaries |
+//! | [`store_frames`] | the object store, and an operator's commands for it |
 
 mod address;
 mod behaviour;
@@ -10,24 +19,34 @@ mod channel;
 pub mod client;
 mod connection_stream;
 pub mod connections;
+mod error;
+mod event;
 mod hierarchy_batches;
 mod membership;
+mod negotiation;
+mod network;
+mod peer_connection;
+mod status;
 mod store_commands;
+mod store_frames;
 mod streams;
 mod swarm;
 mod wire;
 
 pub use address::Address;
-pub use calls::{ClusterStatus, DirectoryInRoot, MemberStatus, NodeStatus, RpcReply, RpcRequest};
-pub use channel::{
-    MAX_REQUEST_BYTES, MAX_UNAUTHENTICATED_MESSAGE_BYTES, MessageReceiver, MessageSender,
-    RpcChannel, RpcError, SILENCE_TIMEOUT,
-};
+pub use calls::{RpcReply, RpcRequest};
+pub use channel::{MAX_REQUEST_BYTES, MessageReceiver, MessageSender, RpcChannel, SILENCE_TIMEOUT};
+pub use error::RpcError;
+pub use event::NetworkEvent;
 pub use hierarchy_batches::HierarchyBatch;
 pub use membership::{MembershipMessage, MembershipRefusal, RefusalKind, SyncHello, SyncWelcome};
+#[cfg(any(test, feature = "lab"))]
+pub use negotiation::StoreEncoding;
+pub use network::Network;
+pub use peer_connection::{Connection, StreamProtocol};
+pub use status::{ClusterStatus, MemberStatus, NodeStatus, StatusOptions};
 pub use store_commands::{
     ChangeOptions, CommandExtension, ExtendedMessage, LayoutCommand, StoreCommand,
     StoreCommandReply,
 };
-pub use streams::{Connection, StreamProtocol};
-pub use swarm::{Network, NetworkEvent};
+pub use wire::fingerprints::DirectoryInRoot;

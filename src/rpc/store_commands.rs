@@ -1,83 +1,71 @@
-//! What an operator asks of the store and the cluster's shape, and how the store's messages travel.
+//! The commands with which an operator uses the object store and changes the cluster's layout, and
+//! the node's replies to them.
 //!
-//! Each is a postcard in a `Freight`, with the bytes of any block straight after it, so that those
-//! are never copied into a message. New variants go at the end. A second postcard may follow the
-//! first, as an [`CommandExtension`], and a version that does not know of it reads only the first.
+//! These types are also the postcard encoding that feature level 0 speaks. Postcard is positional, so
+//! a new variant must go at the end, and a new field must be `#[serde(skip)]` and travel only in
+//! protobuf (`proto/store.proto`).
 
 use std::path::PathBuf;
 
-use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::channel::MAX_MESSAGE_BYTES;
-use super::wire::{malformed, proto};
-use super::{MessageReceiver, MessageSender, RpcError};
 use crate::cluster::membership::Weight;
 use crate::store::{
-    AccessKey, BLOCK_BYTES, BlockLocation, DiskReport, DiskSpec, ListedObject, MaintenanceReport,
-    ObjectKey, StoreError,
+    AccessKey, BlockLocation, DiskReport, DiskSpec, ListedObject, MaintenanceReport, ObjectKey,
+    StoreError,
 };
 
-/// One follows another on a connection, each once the last has its final outcome.
+/// What an operator asks of the store. A client sends each command only once the previous one on the
+/// same channel has had its final reply.
 #[derive(Serialize, Deserialize)]
 pub enum StoreCommand {
-    /// With the first piece. Each whole block is followed by `More`, if need be with nothing.
+    /// Stores an object. The message's body is the object's first block.
     Put(ObjectKey),
+    /// Continues a put. It follows every full block, if need be with an empty body.
     PutNextBlock,
+    /// Reads the bytes of an object from `start` up to `end`.
     Get {
         key: ObjectKey,
         start: u64,
         end: u64,
     },
+    /// Lists the objects whose keys start with `prefix` and sort after `after`.
     List {
         prefix: Vec<u8>,
         after: Vec<u8>,
     },
     Remove(ObjectKey),
+    /// Asks which nodes and disks hold the copies of an object.
     Locate(ObjectKey),
+    /// Scrubs and repairs every node, and then reports the objects that still lack copies.
     Check,
     ListDisks,
     AddDisk(DiskSpec, ChangeOptions),
     RemoveDisk(PathBuf, ChangeOptions),
     ChangeLayout(LayoutCommand, ChangeOptions),
-    /// For a bucket.
+    /// Creates an S3 access key for the bucket with this name.
     CreateKey(String),
     ListKeys,
+    /// Revokes the S3 access key with this id.
     RevokeKey(String),
-    /// Go on with what was salvaged from damaged indexes.
+    /// Tells nodes with a damaged index to go on with the records that they salvaged.
     TrustIndexes,
-    /// The same, and let sweeps delete the blocks that have no record.
+    /// Trusts the salvaged indexes, and lets garbage collection delete blocks that have no record.
     Reclaim,
 }
 
-/// What follows an order or an outcome. A client that sends one also takes [`StoreCommandReply::Warning`].
-#[derive(Default, Serialize, Deserialize)]
-pub struct CommandExtension {
-    /// The mode and dates of a file. They go with `Put`, and come back with `Size`.
-    pub file_attributes: Option<Vec<u8>>,
-}
-
-impl CommandExtension {
-    /// This is room for a file that lies as deep as the longest key allows.
-    const MAX_FILE_ATTRIBUTES_BYTES: usize = 16 << 10;
-}
-
-pub struct ExtendedMessage<T> {
-    pub head: T,
-    /// It is `None` if the other end is of a version that has no extensions.
-    pub extension: Option<CommandExtension>,
-    pub body: Vec<u8>,
-}
-
+/// A change to where the cluster keeps its objects. Nodes are given by name.
 #[derive(Clone, Serialize, Deserialize)]
 pub enum LayoutCommand {
     SetWeight(String, Weight),
     RemoveNode(String),
+    /// Sets the number of copies of each object.
     SetReplicas(u8),
-    /// The old layouts, without waiting for nodes that are down.
+    /// Gives up the old layouts, without waiting for the nodes that are down to hand over their data.
     RetireOldLayouts,
 }
 
+// The flags of every command that may move data. clap would show a doc comment here as help text.
 #[derive(Clone, Copy, Serialize, Deserialize, clap::Args)]
 pub struct ChangeOptions {
     /// Say what would move, and change nothing
@@ -88,68 +76,47 @@ pub struct ChangeOptions {
     pub force: bool,
 }
 
+/// What a node sends in answer to a [`StoreCommand`]. `Done`, `Failed`, `Message`, `Disks` and `Keys`
+/// end the command, and more replies follow any other.
 #[derive(Serialize, Deserialize)]
 pub enum StoreCommandReply {
     Done,
     Failed(StoreError),
+    /// Text to show to the operator.
     Message(String),
     Disks(Vec<DiskReport>),
-    /// More follows each of the rest.
+    /// Shows that the node is still working on the command.
     Working,
+    /// The size of the whole object. It is the first reply to `Get`.
     Size(u64),
+    /// The message's body is the next piece of the object that is being read.
     ObjectData,
     ListPage(Vec<ListedObject>),
     Copies(Vec<BlockLocation>),
+    /// The name of a node, and what `Check` found and repaired there.
     Checked(String, MaintenanceReport),
-    /// An object that lacks copies, and whether it cannot be read at all.
+    /// An object that lacks copies, and whether some block of it has no copy at all.
     UnderReplicated(ObjectKey, bool),
-    /// With where this node serves S3, if it does.
+    /// S3 access keys, and the URL at which this node serves S3, if it does.
     Keys(Vec<AccessKey>, Option<String>),
-    /// Why a listing is incomplete, or what a check has to say of the whole store. More follows.
+    /// Why a listing is incomplete, or what `Check` has to say about the store as a whole.
     Warning(String),
 }
 
-impl MessageSender {
-    pub async fn send_postcard(
-        &mut self,
-        head: &impl Serialize,
-        body: &[u8],
-    ) -> Result<(), RpcError> {
-        let head = postcard::to_stdvec(head).map_err(malformed)?;
-        // To copy a small body costs less than to wake the other end twice.
-        let (copied, rest) = body.split_at(if body.len() <= 32 << 10 { body.len() } else { 0 });
-        let freight = proto::Freight { head, body_length: body.len() as u32 };
-        self.send_with_trailing_bytes(freight, MAX_MESSAGE_BYTES, copied).await?;
-        self.send_bytes(rest).await
-    }
+/// Optional fields of a command or a reply. In postcard they follow the message itself, where a
+/// version that does not know them stops reading. A client that sends an extension also accepts
+/// [`StoreCommandReply::Warning`].
+#[derive(Default, Serialize, Deserialize)]
+pub struct CommandExtension {
+    /// The mode and dates of a file. They are sent with `Put`, and come back with `Size`.
+    pub file_attributes: Option<Vec<u8>>,
 }
 
-impl MessageReceiver {
-    pub async fn receive_postcard<T: DeserializeOwned>(
-        &mut self,
-    ) -> Result<(T, Vec<u8>), RpcError> {
-        let ExtendedMessage { head, body, .. } = self.receive_extended_postcard().await?;
-        Ok((head, body))
-    }
-
-    pub async fn receive_extended_postcard<T: DeserializeOwned>(
-        &mut self,
-    ) -> Result<ExtendedMessage<T>, RpcError> {
-        let proto::Freight { head, body_length } = self.receive().await?;
-        if body_length as usize > BLOCK_BYTES {
-            return Err(RpcError::TooLong { length: body_length as usize, limit: BLOCK_BYTES });
-        }
-        let body = self.receive_bytes(body_length as usize).await?;
-        let (head, rest) = postcard::take_from_bytes(&head).map_err(malformed)?;
-        let extension = (!rest.is_empty()).then(|| postcard::from_bytes::<CommandExtension>(rest));
-        let extension = extension.transpose().map_err(malformed)?;
-        let attributes =
-            extension.as_ref().and_then(|extension| extension.file_attributes.as_ref());
-        if attributes.is_some_and(|attributes| {
-            attributes.len() > CommandExtension::MAX_FILE_ATTRIBUTES_BYTES
-        }) {
-            return Err(malformed("a file's attributes are too long"));
-        }
-        Ok(ExtendedMessage { head, extension, body })
-    }
+/// A command or a reply as it was received, with everything that travelled beside it.
+pub struct ExtendedMessage<T> {
+    pub head: T,
+    /// `None` if the other end sent no extension, as versions that have none do.
+    pub extension: Option<CommandExtension>,
+    /// Up to one block of object data.
+    pub body: Vec<u8>,
 }

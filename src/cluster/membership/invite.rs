@@ -1,4 +1,5 @@
-//! Invites: the token that a joiner shows, and the issuer's book of them.
+//! Invites to the cluster: the token that a joining node presents, and the list of issued invites
+//! that the issuing node checks it against.
 
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
@@ -6,47 +7,88 @@ use std::time::{Duration, SystemTime};
 use data_encoding::BASE32_NOPAD;
 use serde::{Deserialize, Serialize};
 
-use super::{ClusterId, NodeId};
+use super::identity::{ClusterId, NodeId};
 use crate::base::envelope::{self, Stored};
 use crate::base::migration::FirstVersion;
 
-/// Begins every token, and gives its version.
+/// The start of every invite token. The digit is the version of the token's format.
 const TOKEN_PREFIX: &str = "glance1-";
 const MAX_TOKEN_LENGTH: usize = 8192;
-/// How long the book remembers an expired invite, to say that it has expired.
+/// The fewest characters after the prefix that are taken for a token when redacting. A node or a
+/// directory may be called `glance1-a`, but a real token is far longer.
+const MIN_REDACTED_LENGTH: usize = 24;
+/// How long an expired invite is remembered, so that its bearer can be told that it has expired.
 const EXPIRED_INVITE_RETENTION: Duration = Duration::from_secs(7 * 86_400);
 const MAX_OPEN_INVITES: usize = 10_000;
 
-/// Neither this nor [`InviteToken`] has `Debug` or `Display`, so that they cannot reach a log.
+/// The random value that proves possession of an invite. Neither this nor [`InviteToken`]
+/// implements `Debug` or `Display`, so that they cannot reach a log.
 #[derive(Clone, Copy, Serialize, Deserialize)]
 pub struct InviteSecret(pub [u8; 16]);
 
+/// Everything that a new node needs to join: whom to dial, where, and the secret to present.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct InviteToken {
     pub cluster: ClusterId,
     pub issuer: NodeId,
     pub addresses: Vec<String>,
     pub secret: InviteSecret,
-    /// By the issuer's clock. It tells a joiner how long to keep trying, and admits nobody. It is
-    /// encoded after the other fields, where earlier releases neither write nor read anything.
+    /// When the invite expires by the issuer's clock. It only tells the joining node how long to
+    /// keep trying, since the issuer checks its own copy. It is encoded after the other fields,
+    /// where earlier releases neither write nor read anything.
     #[serde(skip)]
     pub expires: Option<SystemTime>,
 }
 
+/// Why some text is not an invite token.
+#[derive(Debug, thiserror::Error)]
+pub enum InviteParseError {
+    #[error("that is not an invite; run `glance invite` on a member to get one")]
+    WrongPrefix,
+    #[error("the invite is cut short or mistyped; copy all that `glance invite` printed")]
+    Damaged,
+}
+
+/// Why a node will not issue or accept an invite.
+#[derive(Debug, PartialEq, thiserror::Error)]
+pub enum InviteError {
+    #[error("{MAX_OPEN_INVITES} invites are open already; issue one with many --uses instead")]
+    TooManyOpen,
+    #[error("the invite would be valid for too long")]
+    ValidTooLong,
+    #[error("the invite is not known to the node that it names; run `glance invite` for a new one")]
+    Unknown,
+    #[error("the invite has been used; run `glance invite` for a new one")]
+    UsedUp,
+    #[error("the invite has expired; run `glance invite` for a new one")]
+    Expired,
+}
+
 fn checksum(content: &[u8]) -> [u8; 4] {
-    let [a, b, c, d, ..] = *blake3::hash(content).as_bytes();
-    [a, b, c, d]
+    let hash = blake3::hash(content);
+    std::array::from_fn(|index| hash.as_bytes()[index])
 }
 
 impl InviteToken {
+    /// Returns the text that an operator copies to the joining node. It contains the secret.
     pub fn to_secret_string(&self) -> String {
         let mut bytes = postcard::to_stdvec(self).unwrap_or_default();
         if let Some(expires) = self.expires {
-            let seconds = expires.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
-            bytes.extend(seconds.as_secs().to_be_bytes());
+            let since_epoch = expires.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
+            bytes.extend(since_epoch.as_secs().to_be_bytes());
         }
         bytes.extend(checksum(&bytes));
         format!("{TOKEN_PREFIX}{}", BASE32_NOPAD.encode(&bytes).to_lowercase())
+    }
+
+    /// Decodes the part of a token that follows the prefix, and verifies its checksum.
+    fn from_base32(text: &str) -> Option<Self> {
+        let bytes = BASE32_NOPAD.decode(text.as_bytes()).ok()?;
+        let (content, stated_checksum) = bytes.split_last_chunk()?;
+        if !envelope::accept_if_valid(checksum(content) == *stated_checksum) {
+            return None;
+        }
+        Self::decode(content)
     }
 
     fn decode(content: &[u8]) -> Option<Self> {
@@ -59,45 +101,37 @@ impl InviteToken {
 }
 
 impl FromStr for InviteToken {
-    type Err = &'static str;
+    type Err = InviteParseError;
 
-    /// Takes a token as mail and terminals leave it: wrapped, indented, quoted or in capitals.
+    /// Parses a token as mail and terminals may leave it: wrapped, indented, quoted or in capitals.
     fn from_str(text: &str) -> Result<Self, Self::Err> {
-        let is_padding = |c: char| c.is_whitespace() || "\"'`\u{feff}\u{200b}".contains(c);
-        let text: String = text
-            .chars()
-            .filter(|&c| !is_padding(c))
-            .take(MAX_TOKEN_LENGTH)
-            .collect::<String>()
-            .to_uppercase();
-        let body = text
-            .strip_prefix(&TOKEN_PREFIX.to_uppercase())
-            .ok_or("that is not an invite; run `glance invite` on a member to get one")?;
-        let decoded = BASE32_NOPAD.decode(body.as_bytes()).ok().and_then(|bytes| {
-            let (content, sum) = bytes.split_last_chunk()?;
-            InviteToken::decode(content)
-                .filter(|_| envelope::accept_if_valid(checksum(content) == *sum))
-        });
-        decoded.ok_or("the invite is cut short or mistyped; copy all that `glance invite` printed")
+        let is_padding = |character: char| {
+            character.is_whitespace() || "\"'`\u{feff}\u{200b}".contains(character)
+        };
+        let characters = text.chars().filter(|&character| !is_padding(character));
+        let text = characters.take(MAX_TOKEN_LENGTH).collect::<String>().to_uppercase();
+        let body =
+            text.strip_prefix(&TOKEN_PREFIX.to_uppercase()).ok_or(InviteParseError::WrongPrefix)?;
+        Self::from_base32(body).ok_or(InviteParseError::Damaged)
     }
 }
 
-/// Hides any token that a message quotes, as one about a misplaced argument might.
+/// Hides any invite token that a message quotes, as an error about a misplaced argument might.
 pub fn redact_invite_tokens(message: &str) -> String {
     let mut pieces = message.split(TOKEN_PREFIX);
-    let first = pieces.next().unwrap_or_default().to_owned();
-    pieces.fold(first, |redacted, piece| {
-        let rest = piece.trim_start_matches(|c: char| c.is_ascii_alphanumeric());
-        // A node or a directory may be called `glance1-a`. A token is far longer.
-        if piece.len() - rest.len() < 24 {
-            redacted + TOKEN_PREFIX + piece
+    let mut redacted = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        let rest = piece.trim_start_matches(|character: char| character.is_ascii_alphanumeric());
+        if piece.len() - rest.len() < MIN_REDACTED_LENGTH {
+            redacted.extend([TOKEN_PREFIX, piece]);
         } else {
-            redacted + "[an invite]" + rest
+            redacted.extend(["[an invite]", rest]);
         }
-    })
+    }
+    redacted
 }
 
-/// The invites that this node has issued. It keeps only hashes of their secrets.
+/// The invites that this node has issued. Only hashes of their secrets are kept.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct IssuedInvites(Vec<IssuedInvite>);
 
@@ -117,51 +151,42 @@ impl Stored for IssuedInvites {
 }
 
 impl IssuedInvites {
+    /// Adds an invite that admits up to `uses` nodes within `valid_for`, and returns its secret.
     pub fn issue(
         &mut self,
         uses: u32,
-        valid: Duration,
+        valid_for: Duration,
         now: SystemTime,
-    ) -> Result<InviteSecret, String> {
-        self.0.retain(|issued| {
-            now.duration_since(issued.expires).unwrap_or_default() < EXPIRED_INVITE_RETENTION
+    ) -> Result<InviteSecret, InviteError> {
+        self.0.retain(|invite| {
+            now.duration_since(invite.expires).unwrap_or_default() < EXPIRED_INVITE_RETENTION
         });
         if self.0.len() >= MAX_OPEN_INVITES {
-            self.0.retain(|issued| issued.uses_left > 0 && issued.expires > now);
+            self.0.retain(|invite| invite.uses_left > 0 && invite.expires > now);
         }
         if self.0.len() >= MAX_OPEN_INVITES {
-            return Err(format!(
-                "{MAX_OPEN_INVITES} invites are open already; issue one with many --uses instead"
-            ));
+            return Err(InviteError::TooManyOpen);
         }
         let secret = InviteSecret(rand::random());
-        let expires = now.checked_add(valid).ok_or("the invite would be valid for too long")?;
-        self.0.push(IssuedInvite {
-            secret_hash: blake3::hash(&secret.0).into(),
-            expires,
-            uses_left: uses,
-        });
+        let expires = now.checked_add(valid_for).ok_or(InviteError::ValidTooLong)?;
+        let secret_hash = blake3::hash(&secret.0).into();
+        self.0.push(IssuedInvite { secret_hash, expires, uses_left: uses });
         Ok(secret)
     }
 
-    /// Spends one use, or says why not.
-    pub fn redeem(&mut self, secret: &InviteSecret, now: SystemTime) -> Result<(), &'static str> {
+    /// Spends one use of the invite that has this secret.
+    pub fn redeem(&mut self, secret: &InviteSecret, now: SystemTime) -> Result<(), InviteError> {
         let hash = blake3::hash(&secret.0);
-        match self.0.iter_mut().find(|issued| hash == issued.secret_hash) {
-            None => Err(
-                "the invite is not known to the node that it names; run `glance invite` for a new one",
-            ),
-            Some(IssuedInvite { uses_left: 0, .. }) => {
-                Err("the invite has been used; run `glance invite` for a new one")
-            }
-            Some(issued) if issued.expires <= now => {
-                Err("the invite has expired; run `glance invite` for a new one")
-            }
-            Some(issued) => {
-                issued.uses_left -= 1;
-                Ok(())
-            }
+        let invite = self.0.iter_mut().find(|invite| hash == invite.secret_hash);
+        let invite = invite.ok_or(InviteError::Unknown)?;
+        if invite.uses_left == 0 {
+            return Err(InviteError::UsedUp);
         }
+        if invite.expires <= now {
+            return Err(InviteError::Expired);
+        }
+        invite.uses_left -= 1;
+        Ok(())
     }
 }
 
@@ -170,15 +195,14 @@ mod tests {
     use super::*;
 
     fn example_token() -> String {
-        let addresses = vec!["/ip4/127.0.0.1/tcp/1".into()];
-        InviteToken {
+        let token = InviteToken {
             cluster: ClusterId([1; 16]),
             issuer: NodeId([2; 32]),
-            addresses,
+            addresses: vec!["/ip4/127.0.0.1/tcp/1".into()],
             secret: InviteSecret([3; 16]),
             expires: Some(SystemTime::UNIX_EPOCH + Duration::from_secs(1_800_000_000)),
-        }
-        .to_secret_string()
+        };
+        token.to_secret_string()
     }
 
     #[test]
@@ -191,11 +215,10 @@ mod tests {
 
     #[test]
     fn tokens_pass_both_ways_between_this_release_and_those_with_no_expiry() {
-        type Released = (ClusterId, NodeId, Vec<String>, InviteSecret);
-        let bytes = BASE32_NOPAD
-            .decode(example_token()[TOKEN_PREFIX.len()..].to_uppercase().as_bytes())
-            .unwrap();
-        let released: Released = postcard::from_bytes(&bytes[..bytes.len() - 4]).unwrap();
+        type TokenWithoutExpiry = (ClusterId, NodeId, Vec<String>, InviteSecret);
+        let base32 = example_token()[TOKEN_PREFIX.len()..].to_uppercase();
+        let bytes = BASE32_NOPAD.decode(base32.as_bytes()).unwrap();
+        let released: TokenWithoutExpiry = postcard::from_bytes(&bytes[..bytes.len() - 4]).unwrap();
         assert_eq!(released.3.0, [3; 16]);
 
         let old_token = InviteToken::decode(&postcard::to_stdvec(&released).unwrap()).unwrap();
@@ -217,16 +240,15 @@ mod tests {
 
     #[test]
     fn an_invite_is_good_for_its_uses_until_it_expires() {
-        let (mut book, now, hour) =
-            (IssuedInvites::default(), SystemTime::UNIX_EPOCH, Duration::from_secs(3600));
-        let secret = book.issue(2, hour, now).unwrap();
+        let mut invites = IssuedInvites::default();
+        let now = SystemTime::UNIX_EPOCH;
+        let hour = Duration::from_secs(3600);
+        let secret = invites.issue(2, hour, now).unwrap();
 
-        assert!(book.redeem(&InviteSecret([0; 16]), now).unwrap_err().contains("not known"));
-        assert!(book.redeem(&secret, now + hour).unwrap_err().contains("expired"));
-        assert_eq!(
-            [book.redeem(&secret, now), book.redeem(&secret, now + hour / 2)],
-            [Ok(()), Ok(())]
-        );
-        assert!(book.redeem(&secret, now).unwrap_err().contains("used"));
+        assert_eq!(invites.redeem(&InviteSecret([0; 16]), now), Err(InviteError::Unknown));
+        assert_eq!(invites.redeem(&secret, now + hour), Err(InviteError::Expired));
+        assert_eq!(invites.redeem(&secret, now), Ok(()));
+        assert_eq!(invites.redeem(&secret, now + hour / 2), Ok(()));
+        assert_eq!(invites.redeem(&secret, now), Err(InviteError::UsedUp));
     }
 }

@@ -1,24 +1,34 @@
-//! How the member records name a layout of the object store.
+//! Describes a layout of the object store in a member record.
+//!
+//! A layout is a set of node weights and a replica count, which together decide where each object
+//! is stored. Each layout is recorded as a change to the one before it.
 
 use serde::{Deserialize, Serialize};
 
-use super::{NodeId, Weight};
+use super::identity::NodeId;
+use super::weight::Weight;
 
-/// A hash of the change, so that nodes which make the same one at once make one layout.
+/// The most copies of each object that a cluster can keep. Records that ask for more are refused.
+pub const MAX_REPLICAS: usize = 7;
+
+/// Identifies a layout by the hash of the change that made it. Nodes that propose the same change
+/// at the same time therefore create a single layout.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct LayoutId(pub [u8; 16]);
 
+/// The difference between a layout of the object store and the one before it.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct LayoutChange {
+    /// The layout that this one follows, or `None` for the cluster's first.
     pub parent: Option<LayoutId>,
     pub replicas: u8,
-    /// Those that differ from the parent's.
+    /// The node weights that differ from those in the parent layout.
     pub weights: Vec<(NodeId, Weight)>,
 }
 
 impl LayoutChange {
     pub fn id(&self) -> LayoutId {
         let hash = blake3::hash(&postcard::to_stdvec(self).expect("it is plain data"));
-        LayoutId(std::array::from_fn(|at| hash.as_bytes()[at]))
+        LayoutId(std::array::from_fn(|index| hash.as_bytes()[index]))
     }
 }

@@ -1,4 +1,4 @@
-//! The set of records that a node holds.
+//! The member log: the set of signed member records that one node holds, in memory and on disk.
 
 use std::collections::BTreeSet;
 use std::ops::Range;
@@ -7,32 +7,35 @@ use indexmap::IndexMap;
 use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
-use super::{ClusterId, MemberChange, MemberRecord, NodeId, NodeIdentity, RecordError, RecordId};
+use super::change::MemberChange;
+use super::identity::{ClusterId, NodeId, NodeIdentity};
+use super::record::{MemberRecord, RecordError, RecordId};
 use crate::base::envelope::Stored;
 use crate::base::migration::FirstVersion;
 
-/// The most admissions that a node shows to a member that has not heard of it.
+/// The most admission records that a node shows to prove itself to a member that does not know it.
 const MAX_ADMISSION_CHAIN_LENGTH: usize = 32;
 
-/// Records of one cluster. It holds a record only with all that the record had seen.
+/// The member records of one cluster. The log holds a record only if it holds all its ancestors.
 ///
-/// They are kept for ever and seldom read, so they lie encoded in one buffer. Decoded, each would be
-/// several small allocations, strewn over pages that could then never be given back.
+/// Records are kept for ever and seldom read, so they stay encoded in one buffer. Decoded, each
+/// would be several small allocations, spread over pages that could never be given back.
 #[derive(Clone)]
 pub struct MemberLog {
     cluster: ClusterId,
-    /// Each comes after those that it had seen.
+    /// The records in order of insertion, in which each comes after its parents.
     records: IndexMap<RecordId, LogEntry>,
     encoded: Vec<u8>,
-    /// The records that no other has seen.
+    /// The newest records: those that are not the parent of any other.
     heads: BTreeSet<RecordId>,
 }
 
+/// What the log knows about a record without decoding it.
 #[derive(Clone)]
 struct LogEntry {
-    /// Where it is in the buffer.
+    /// Where the record is in the log's buffer of encoded records.
     byte_range: Range<usize>,
-    /// The length of the longest chain of records before it.
+    /// The length of the record's longest chain of ancestors.
     height: u32,
     is_admission: bool,
 }
@@ -42,7 +45,7 @@ impl MemberLog {
         Self { cluster, records: IndexMap::new(), encoded: Vec::new(), heads: BTreeSet::new() }
     }
 
-    /// A new cluster of one.
+    /// Starts the log of a new cluster, whose only member is `founder`.
     pub fn found_cluster(
         founder: &NodeIdentity,
         name: &str,
@@ -57,13 +60,13 @@ impl MemberLog {
         self.cluster
     }
 
-    /// Equal for two logs only if they hold the same records.
+    /// Returns a hash that is equal for two logs only if they hold the same records.
     pub fn digest(&self) -> [u8; 32] {
-        self.heads
-            .iter()
-            .fold(&mut blake3::Hasher::new(), |hasher, head| hasher.update(&head.0))
-            .finalize()
-            .into()
+        let mut hasher = blake3::Hasher::new();
+        for head in &self.heads {
+            hasher.update(&head.0);
+        }
+        hasher.finalize().into()
     }
 
     pub fn contains(&self, id: &RecordId) -> bool {
@@ -79,87 +82,99 @@ impl MemberLog {
         self.records.keys().copied()
     }
 
-    fn decode(&self, (id, held): (&RecordId, &LogEntry)) -> MemberRecord {
-        MemberRecord::decode_unverified(*id, &self.encoded[held.byte_range.clone()])
-            .expect("it was decoded before")
+    fn bytes_of(&self, entry: &LogEntry) -> &[u8] {
+        &self.encoded[entry.byte_range.clone()]
+    }
+
+    fn decode(&self, id: &RecordId, entry: &LogEntry) -> MemberRecord {
+        MemberRecord::decode_unverified(*id, self.bytes_of(entry)).expect("it was decoded before")
     }
 
     pub fn records(&self) -> impl Iterator<Item = MemberRecord> {
         self.records_except(|_| false)
     }
 
+    /// Returns the records for which `is_known` is false, each after its parents.
     pub fn records_except(
         &self,
         is_known: impl Fn(&RecordId) -> bool,
     ) -> impl Iterator<Item = MemberRecord> {
-        self.records.iter().filter(move |(id, _)| !is_known(id)).map(|it| self.decode(it))
+        let unknown = self.records.iter().filter(move |(id, _)| !is_known(id));
+        unknown.map(|(id, entry)| self.decode(id, entry))
     }
 
-    /// The records in an order that every holder of them agrees on, and in which each comes
-    /// after those that it had seen.
+    /// Returns the records in an order that is the same on every node that holds them, and in which
+    /// each comes after its parents.
     pub fn records_in_canonical_order(&self) -> Vec<MemberRecord> {
-        let order = self.records.iter().sorted_unstable_by_key(|(id, held)| (held.height, **id));
-        order.map(|it| self.decode(it)).collect()
+        let sorted = self.records.iter().sorted_unstable_by_key(|(id, entry)| (entry.height, **id));
+        sorted.map(|(id, entry)| self.decode(id, entry)).collect()
     }
 
+    /// Signs a change that follows every record in the log, adds it, and returns the new record.
     pub fn sign_and_append(
         &mut self,
         identity: &NodeIdentity,
         change: &MemberChange,
     ) -> Result<MemberRecord, RecordError> {
-        let record = MemberRecord::sign(
-            identity,
-            self.cluster,
-            self.heads.iter().copied().collect(),
-            change,
-        )?;
+        let parents = self.heads.iter().copied().collect();
+        let record = MemberRecord::sign(identity, self.cluster, parents, change)?;
         self.insert(&record);
         Ok(record)
     }
 
-    /// Adds records that come in any order, and returns the new ones. One that had seen a record
-    /// which is neither here nor among them is left out.
+    /// Adds records that may come in any order, and returns those that were new. A record is left
+    /// out if one of its parents is neither in the log nor among the others.
     pub fn merge(&mut self, mut records: Vec<MemberRecord>) -> Vec<MemberRecord> {
         let mut added = Vec::new();
         records.retain(|record| record.cluster == self.cluster && !self.contains(&record.id));
         loop {
-            let before = added.len();
+            let added_before = added.len();
             added.extend(records.extract_if(.., |record| self.insert(record)));
-            if added.len() == before {
+            if added.len() == added_before {
                 return added;
             }
         }
     }
 
+    /// Adds a record if it is new and the log holds all its parents. Returns whether it did.
     fn insert(&mut self, record: &MemberRecord) -> bool {
-        let height = record
-            .parents
-            .iter()
-            .try_fold(0, |height, id| Some((self.records.get(id)?.height + 1).max(height)));
-        let Some(height) = height.filter(|_| !self.contains(&record.id)) else { return false };
+        if self.contains(&record.id) {
+            return false;
+        }
+        let mut height = 0;
+        for parent in &record.parents {
+            let Some(parent) = self.records.get(parent) else { return false };
+            height = height.max(parent.height + 1);
+        }
         self.heads.retain(|head| !record.parents.contains(head));
         self.heads.insert(record.id);
-        let place = self.encoded.len()..self.encoded.len() + record.bytes().len();
-        let is_admission = matches!(record.change, MemberChange::Admit { .. });
+
+        let start = self.encoded.len();
         self.encoded.extend(record.bytes());
-        self.records.insert(record.id, LogEntry { byte_range: place, height, is_admission });
+        let entry = LogEntry {
+            byte_range: start..self.encoded.len(),
+            height,
+            is_admission: record.admitted_node().is_some(),
+        };
+        self.records.insert(record.id, entry);
         true
     }
 
-    /// The admission of `node`, that of its issuer, and so on towards the founder.
+    /// Returns the record that admitted `node`, then the one that admitted its signer, and so on
+    /// towards the founder.
     pub fn admission_chain(&self, node: NodeId) -> Vec<MemberRecord> {
-        let admissions = self.records.iter().filter(|(_, held)| held.is_admission);
-        let admissions = admissions.map(|it| self.decode(it)).collect_vec();
-        let admission = |node| {
-            admissions.iter().find(|record| matches!(record.change, MemberChange::Admit { node: admitted, .. } if admitted == node))
-        };
-        std::iter::successors(admission(node), |record| admission(record.signer))
+        let admissions = self.records.iter().filter(|(_, entry)| entry.is_admission);
+        let admissions = admissions.map(|(id, entry)| self.decode(id, entry)).collect_vec();
+        let admission_of =
+            |node| admissions.iter().find(|record| record.admitted_node() == Some(node));
+        std::iter::successors(admission_of(node), |record| admission_of(record.signer))
             .take(MAX_ADMISSION_CHAIN_LENGTH)
             .cloned()
             .collect()
     }
 }
 
+/// The member log as it is saved in the state directory.
 #[derive(Serialize, Deserialize)]
 pub struct StoredMemberLog {
     cluster: ClusterId,
@@ -176,24 +191,15 @@ impl Stored for StoredMemberLog {
 
 impl StoredMemberLog {
     pub fn new(log: &MemberLog) -> Self {
-        Self {
-            cluster: log.cluster,
-            records: log
-                .records
-                .values()
-                .map(|held| log.encoded[held.byte_range.clone()].to_vec())
-                .collect(),
-        }
+        let records = log.records.values().map(|entry| log.bytes_of(entry).to_vec()).collect();
+        Self { cluster: log.cluster, records }
     }
 
+    /// Checks the signature of every stored record, and rebuilds the log from them.
     pub fn into_verified_log(self) -> Result<MemberLog, RecordError> {
+        let records = self.records.iter().map(|bytes| MemberRecord::verify(bytes));
         let mut log = MemberLog::empty(self.cluster);
-        log.merge(
-            self.records
-                .iter()
-                .map(|bytes| MemberRecord::verify(bytes))
-                .collect::<Result<_, _>>()?,
-        );
+        log.merge(records.try_collect()?);
         Ok(log)
     }
 }

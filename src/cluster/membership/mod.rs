@@ -1,28 +1,33 @@
-//! Who belongs to the cluster, and with what weight.
+//! Records which nodes belong to the cluster, and what is known about each.
 //!
-//! Members sign [`MemberRecord`]s, each of which names the latest records that its signer had seen. A
-//! [`MemberLog`] is a set of them, and merges by union. The [`Roster`] is a pure function of that set,
-//! so nodes that hold the same records agree, in whatever order they got them. Nothing here
-//! touches the network or reads a clock.
+//! Members sign [`MemberRecord`]s, each of which names the latest records that its signer had seen.
+//! A [`MemberLog`] is a set of such records, and two logs merge by union. The [`Roster`] of current
+//! members is a pure function of that set, so nodes that hold the same records agree on it, in
+//! whatever order the records arrived. Nothing here touches the network or reads a clock.
 
+mod change;
+mod description;
 mod identity;
 mod invite;
 mod layout;
 mod log;
+mod node_name;
 mod record;
 mod roster;
+mod software;
 #[cfg(test)]
 mod tests;
 mod validity;
 mod weight;
 
-pub use identity::{NodeId, NodeIdentity};
+pub use change::MemberChange;
+pub use description::{NodeDescription, PublishedRoot};
+pub use identity::{ClusterId, NodeId, NodeIdentity};
 pub use invite::{InviteSecret, InviteToken, IssuedInvites, redact_invite_tokens};
-pub use layout::{LayoutChange, LayoutId};
+pub use layout::{LayoutChange, LayoutId, MAX_REPLICAS};
 pub use log::{MemberLog, StoredMemberLog};
-pub use record::{
-    ClusterId, MemberChange, MemberRecord, NodeDescription, PublishedRoot, RecordError, RecordId,
-    check_node_name,
-};
+pub use node_name::{check_node_name, validate_node_name};
+pub use record::{MemberRecord, RecordError, RecordId};
 pub use roster::{Member, Roster};
+pub use software::{FeatureLevel, SoftwareVersion};
 pub use weight::Weight;

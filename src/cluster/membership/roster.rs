@@ -1,4 +1,5 @@
-//! The members, as the records that count describe them.
+//! The roster: the cluster's current members, derived by replaying the valid records of the member
+//! log.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::Bound;
@@ -6,50 +7,90 @@ use std::sync::Arc;
 
 use indexmap::IndexMap;
 
-use super::{
-    ClusterId, MemberChange, MemberLog, MemberRecord, NodeDescription, NodeId, PublishedRoot,
-    Weight, validity,
-};
+use super::change::MemberChange;
+use super::description::{NodeDescription, PublishedRoot};
+use super::identity::{ClusterId, NodeId};
+use super::log::MemberLog;
+use super::record::MemberRecord;
+use super::software::FeatureLevel;
+use super::validity::valid_records_and_removed_nodes;
+use super::weight::Weight;
 use crate::base::path;
 use crate::engine::walk::RootProvenance;
 use crate::query::spelling;
 
+/// The number of copies of each object until a member record sets another.
+const DEFAULT_REPLICAS: u8 = 3;
+
+/// One node of the cluster, as the member log describes it.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Member {
     pub id: NodeId,
-    /// The name that it asked for, unless another took that at the same time through another
-    /// issuer. Then the later in the agreed order has its id added.
+    /// The name that the node asked for. If two nodes took the same name at the same time through
+    /// different members, the later one in the log's canonical order has its id appended.
     pub name: String,
-    /// Lower for one that was admitted earlier. Any two nodes that know two members order them alike.
+    /// A number that is lower for a member that was admitted earlier. The numbers can differ from
+    /// node to node, but all nodes that know two members put them in the same order.
     pub seniority: usize,
     pub weight: Weight,
-    /// Whether it is being drained, to be removed.
+    /// Whether the node's stored objects are being moved away, so that it can be removed.
     pub is_leaving: bool,
     pub description: Arc<NodeDescription>,
-    /// For those of its roots that other nodes may reach too. Older versions publish none.
+    /// Where those of the node's roots come from that other nodes may also mount. Older versions
+    /// publish nothing here.
     pub provenance: Arc<Vec<RootProvenance>>,
 }
 
+/// The members of the cluster and its settings, at one state of the member log.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Roster {
     pub cluster: ClusterId,
-    /// Of the log that this was derived from.
+    /// The digest of the member log that this roster was derived from.
     pub digest: [u8; 32],
-    /// The number of copies of each object, if there are so many nodes with a weight.
+    /// The number of copies of each object, provided that so many nodes have a weight above 0.
     pub replicas: u8,
     members: BTreeMap<NodeId, Member>,
     removed: HashSet<NodeId>,
 }
 
+/// A name that no member of the cluster has.
+#[derive(Debug, thiserror::Error)]
+#[error("no node is called {name:?}; did you mean {closest_name}? `glance status` lists them")]
+pub struct UnknownNodeName {
+    name: String,
+    closest_name: String,
+}
+
 impl Member {
-    /// What it has said about one of its roots, unless the root has changed since.
+    /// Returns a member that has just been admitted, and has not yet described itself.
+    fn newly_admitted(id: NodeId, name: &str, seniority: usize) -> Self {
+        let description = NodeDescription { name: name.into(), ..NodeDescription::default() };
+        Self {
+            id,
+            name: name.into(),
+            seniority,
+            weight: Weight::default(),
+            is_leaving: false,
+            description: Arc::new(description),
+            provenance: Arc::default(),
+        }
+    }
+
+    /// Returns the feature level that the member last published, which is 0 if it published none.
+    pub fn feature_level(&self) -> FeatureLevel {
+        self.description.software.feature_level
+    }
+
+    /// Returns where the member says that one of its roots comes from, unless another volume has
+    /// been mounted at that root since.
     pub fn provenance_of_root(&self, root: &PublishedRoot) -> Option<&RootProvenance> {
         self.provenance.iter().find(|provenance| {
             provenance.root == root.path && Some(&provenance.volume) == root.volume.as_ref()
         })
     }
 
-    /// Whether `given` is spelt within one of its roots, or above one.
+    /// Returns whether a path lies inside one of the member's roots, or above one. Paths are
+    /// compared as they are spelt, without resolving symbolic links.
     pub fn has_root_overlapping(&self, given: &[u8]) -> bool {
         let mut roots = self.description.roots.iter();
         roots.any(|root| path::is_within(given, &root.path) || path::is_within(&root.path, given))
@@ -59,67 +100,19 @@ impl Member {
 impl Roster {
     pub fn from_log(log: &MemberLog) -> Self {
         let records = log.records_in_canonical_order();
-        let (records, removed) = validity::valid_records_and_removed_nodes(&records);
-        // In the order in which they took their names.
-        let mut members: IndexMap<NodeId, Member> = IndexMap::new();
-        let mut replicas = 3;
-        let newcomer = |id, name: &String, seniority| {
-            let description =
-                Arc::new(NodeDescription { name: name.clone(), ..NodeDescription::default() });
-            Member {
-                id,
-                name: name.clone(),
-                seniority,
-                weight: Weight::default(),
-                is_leaving: false,
-                description,
-                provenance: Arc::default(),
-            }
-        };
-        for (at, MemberRecord { signer, change, .. }) in records.into_iter().enumerate() {
-            match change {
-                MemberChange::FoundCluster { name, .. } => {
-                    members.entry(*signer).or_insert_with(|| newcomer(*signer, name, at));
-                }
-                MemberChange::Admit { node, name } => {
-                    members.entry(*node).or_insert_with(|| newcomer(*node, name, at));
-                }
-                MemberChange::SetWeight { node, weight } => {
-                    members
-                        .entry(*node)
-                        .and_modify(|it| (it.weight, it.is_leaving) = (*weight, false));
-                }
-                MemberChange::Drain { node } => {
-                    members
-                        .entry(*node)
-                        .and_modify(|it| (it.weight, it.is_leaving) = (Weight(0), true));
-                }
-                MemberChange::Provenance(roots) => {
-                    members.entry(*signer).and_modify(|member| member.provenance = roots.clone());
-                }
-                MemberChange::SetReplicas(count) => replicas = *count,
-                MemberChange::Describe(description) => {
-                    let Some((position, _, member)) = members.get_full_mut(signer) else {
-                        continue;
-                    };
-                    member.description = description.clone();
-                    if member.name != description.name {
-                        member.name.clone_from(&description.name);
-                        members.move_index(position, members.len() - 1);
-                    }
-                }
-                MemberChange::Remove { .. }
-                | MemberChange::IndexLost { .. }
-                | MemberChange::Reclaim { .. }
-                | MemberChange::Layout(_)
-                | MemberChange::HandOver { .. }
-                | MemberChange::Unknown => {}
-            }
+        let (records, removed) = valid_records_and_removed_nodes(&records);
+        let mut replay = LogReplay { members: IndexMap::new(), replicas: DEFAULT_REPLICAS };
+        for (position, record) in records.into_iter().enumerate() {
+            replay.apply(record, position);
         }
+        let LogReplay { mut members, replicas } = replay;
         members.retain(|id, _| !removed.contains(id));
-        let mut taken = HashSet::new();
-        for member in members.values_mut().filter(|member| !taken.insert(member.name.clone())) {
-            member.name = format!("{}~{}", member.name, member.id);
+
+        let mut taken_names = HashSet::new();
+        for member in members.values_mut() {
+            if !taken_names.insert(member.name.clone()) {
+                member.name = format!("{}~{}", member.name, member.id);
+            }
         }
         Self {
             cluster: log.cluster(),
@@ -134,7 +127,7 @@ impl Roster {
         self.members.values()
     }
 
-    /// The members after `node` in order of their keys, and then round to it again.
+    /// Returns every member once, in order of their ids, starting after `node` and wrapping round.
     pub fn members_after(&self, node: NodeId) -> impl Iterator<Item = &Member> {
         let after = self.members.range((Bound::Excluded(node), Bound::Unbounded));
         after.chain(self.members.range(..=node)).map(|(_, member)| member)
@@ -148,30 +141,92 @@ impl Roster {
         self.removed.contains(&node)
     }
 
-    pub fn member_named(&self, name: &str) -> Result<&Member, String> {
+    /// Returns whether every member, up or down, has published at least this feature level.
+    ///
+    /// The answer can turn false again, when a node is downgraded or an older one joins.
+    pub fn all_members_support(&self, level: FeatureLevel) -> bool {
+        self.members().all(|member| member.feature_level() >= level)
+    }
+
+    pub fn member_named(&self, name: &str) -> Result<&Member, UnknownNodeName> {
         self.members().find(|member| member.name == name).ok_or_else(|| {
-            let nearest =
-                spelling::closest_match(name, self.members().map(|member| member.name.as_str()))
-                    .unwrap_or_default();
-            format!(
-                "no node is called {name:?}; did you mean {nearest}? `glance status` lists them"
-            )
+            let names = self.members().map(|member| member.name.as_str());
+            let closest_name = spelling::closest_match(name, names).unwrap_or_default().to_string();
+            UnknownNodeName { name: name.into(), closest_name }
         })
     }
 
-    /// Whether `node` is a member, or shows a chain of admissions that leads to one.
-    pub fn is_member_or_admitted(&self, mut node: NodeId, credentials: &[MemberRecord]) -> bool {
-        for record in credentials {
-            match record.change {
-                _ if self.get(node).is_some() || self.is_removed(node) => break,
-                MemberChange::Admit { node: admitted, .. }
-                    if admitted == node && record.cluster == self.cluster =>
-                {
-                    node = record.signer
-                }
-                _ => return false,
+    /// Returns whether `node` is a member, or `admission_chain` leads from it to a member. The
+    /// chain lets a new node prove itself before its admission has reached this one.
+    pub fn is_member_or_admitted(
+        &self,
+        mut node: NodeId,
+        admission_chain: &[MemberRecord],
+    ) -> bool {
+        for record in admission_chain {
+            if self.get(node).is_some() || self.is_removed(node) {
+                break;
             }
+            if record.admitted_node() != Some(node) || record.cluster != self.cluster {
+                return false;
+            }
+            node = record.signer;
         }
         self.get(node).is_some()
+    }
+}
+
+/// The state of the cluster part of the way through replaying the member log.
+struct LogReplay {
+    /// The members in the order in which they took their current names.
+    members: IndexMap<NodeId, Member>,
+    replicas: u8,
+}
+
+impl LogReplay {
+    /// Applies the record that is at `position` among the log's valid records.
+    fn apply(&mut self, record: &MemberRecord, position: usize) {
+        match &record.change {
+            MemberChange::FoundCluster { name, .. } => self.admit(record.signer, name, position),
+            MemberChange::Admit { node, name } => self.admit(*node, name, position),
+            MemberChange::SetWeight { node, weight } => {
+                if let Some(member) = self.members.get_mut(node) {
+                    member.weight = *weight;
+                    member.is_leaving = false;
+                }
+            }
+            MemberChange::Drain { node } => {
+                if let Some(member) = self.members.get_mut(node) {
+                    member.weight = Weight(0);
+                    member.is_leaving = true;
+                }
+            }
+            MemberChange::Provenance(roots) => {
+                if let Some(member) = self.members.get_mut(&record.signer) {
+                    member.provenance = roots.clone();
+                }
+            }
+            MemberChange::SetReplicas(count) => self.replicas = *count,
+            MemberChange::Describe(description) => self.set_description(record.signer, description),
+            MemberChange::Remove { .. }
+            | MemberChange::IndexLost { .. }
+            | MemberChange::Reclaim { .. }
+            | MemberChange::Layout(_)
+            | MemberChange::HandOver { .. }
+            | MemberChange::Unknown => {}
+        }
+    }
+
+    fn admit(&mut self, node: NodeId, name: &str, seniority: usize) {
+        self.members.entry(node).or_insert_with(|| Member::newly_admitted(node, name, seniority));
+    }
+
+    fn set_description(&mut self, node: NodeId, description: &Arc<NodeDescription>) {
+        let Some((index, _, member)) = self.members.get_full_mut(&node) else { return };
+        member.description = description.clone();
+        if member.name != description.name {
+            member.name.clone_from(&description.name);
+            self.members.move_index(index, self.members.len() - 1);
+        }
     }
 }

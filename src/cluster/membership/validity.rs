@@ -1,31 +1,40 @@
-//! Which records count, given that removals void records, and among them other removals.
+//! Decides which member records are valid, given that removing a node invalidates the records that
+//! it signs afterwards, and that those may be removals themselves.
 //!
-//! A record counts if its signer was admitted by one that counts, and every removal of its signer
-//! that stands had seen it. A removal stands if it counts. Where that goes in a circle, as when
-//! two nodes remove each other unawares, every removal in the circle stands.
+//! A record is valid if a valid record admitted its signer, and if it is an ancestor of every
+//! effective removal of its signer. A removal is effective if its own record is valid. Where that
+//! definition is circular, as when two nodes remove each other at the same time, every removal in
+//! the cycle is effective.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
-use super::{MemberChange, MemberRecord, NodeId, RecordId};
+use super::change::MemberChange;
+use super::identity::NodeId;
+use super::record::{MemberRecord, RecordId};
 
+/// A record that removes a node, with what is needed to tell which records it invalidates.
 struct Removal<'a> {
     record: &'a MemberRecord,
     target: NodeId,
-    /// The target's records that it had seen. Its whole past would take memory for each removal.
+    /// The ancestors of the removal that the target signed. Keeping all ancestors would take memory
+    /// in proportion to the whole log for each removal.
     seen_target_records: HashSet<RecordId>,
 }
 
 impl<'a> Removal<'a> {
     fn new(records: &[MemberRecord], record: &'a MemberRecord, target: NodeId) -> Self {
-        // Each comes after those that it had seen, so one way back meets the whole past.
-        let (mut awaited, mut seen) = (BTreeSet::from([record.id]), HashSet::new());
+        // Each record comes after its parents, so one backward pass meets every ancestor.
+        let mut unvisited_ancestors = BTreeSet::from([record.id]);
+        let mut seen_target_records = HashSet::new();
         for earlier in records.iter().rev() {
-            if awaited.remove(&earlier.id) {
-                awaited.extend(&earlier.parents);
-                seen.extend((earlier.signer == target).then_some(earlier.id));
+            if unvisited_ancestors.remove(&earlier.id) {
+                unvisited_ancestors.extend(&earlier.parents);
+                if earlier.signer == target {
+                    seen_target_records.insert(earlier.id);
+                }
             }
         }
-        Self { record, target, seen_target_records: seen }
+        Self { record, target, seen_target_records }
     }
 
     fn invalidates(&self, record: &MemberRecord) -> bool {
@@ -33,7 +42,7 @@ impl<'a> Removal<'a> {
     }
 }
 
-/// Of records in the agreed order, those that count, and the nodes that are removed.
+/// Takes a log's records in canonical order, and returns the valid ones and the removed nodes.
 pub fn valid_records_and_removed_nodes(
     records: &[MemberRecord],
 ) -> (Vec<&MemberRecord>, HashSet<NodeId>) {
@@ -44,36 +53,54 @@ pub fn valid_records_and_removed_nodes(
             _ => None,
         })
         .collect();
-    let (mut standing, mut open): (Vec<&Removal>, Vec<&Removal>) =
-        (Vec::new(), removals.iter().collect());
-    while !open.is_empty() {
-        // What counts even if every open removal stands, and what counts if none does.
-        let surely = ValidRecords::given_removals(records, standing.iter().chain(&open).copied());
-        let possibly = ValidRecords::given_removals(records, standing.iter().copied());
-        let before = open.len();
-        open.retain(|removal| possibly.ids.contains(&removal.record.id));
-        standing.extend(open.extract_if(.., |removal| surely.ids.contains(&removal.record.id)));
-        if open.len() < before {
-            continue;
-        }
-        // A removed node must not strike back through a node that it admits afterwards.
-        open.retain(|removal| surely.admitted.contains(&removal.record.signer));
-        if open.len() == before {
-            let circled: Vec<RecordId> = open
-                .iter()
-                .filter(|removal| is_in_removal_cycle(removal, &open))
-                .map(|removal| removal.record.id)
-                .collect();
-            standing.extend(open.extract_if(.., |removal| {
-                circled.is_empty() || circled.contains(&removal.record.id)
-            }));
-        }
-    }
-    let counted = ValidRecords::given_removals(records, standing.iter().copied());
-    let removed = standing.iter().map(|removal| removal.target).collect();
-    (records.iter().filter(|record| counted.ids.contains(&record.id)).collect(), removed)
+    let effective = effective_removals(records, &removals);
+    let valid = ValidRecords::given_removals(records, effective.iter().copied());
+    let valid_records = records.iter().filter(|record| valid.ids.contains(&record.id)).collect();
+    let removed_nodes = effective.iter().map(|removal| removal.target).collect();
+    (valid_records, removed_nodes)
 }
 
+/// Returns the removals that take effect. Each round decides at least one of the undecided ones.
+fn effective_removals<'a>(
+    records: &[MemberRecord],
+    removals: &'a [Removal<'a>],
+) -> Vec<&'a Removal<'a>> {
+    let mut effective: Vec<&Removal> = Vec::new();
+    let mut undecided: Vec<&Removal> = removals.iter().collect();
+    while !undecided.is_empty() {
+        // A record is surely valid if it stays so when every undecided removal takes effect, and
+        // possibly valid if it is so when none does.
+        let surely_valid =
+            ValidRecords::given_removals(records, effective.iter().chain(&undecided).copied());
+        let possibly_valid = ValidRecords::given_removals(records, effective.iter().copied());
+        let undecided_before = undecided.len();
+        undecided.retain(|removal| possibly_valid.ids.contains(&removal.record.id));
+        effective.extend(
+            undecided.extract_if(.., |removal| surely_valid.ids.contains(&removal.record.id)),
+        );
+        if undecided.len() < undecided_before {
+            continue;
+        }
+
+        // A removed node must not be able to remove others through a node that it admits later.
+        undecided.retain(|removal| surely_valid.admitted.contains(&removal.record.signer));
+        if undecided.len() < undecided_before {
+            continue;
+        }
+
+        let in_cycle: Vec<RecordId> = undecided
+            .iter()
+            .filter(|removal| is_in_removal_cycle(removal, &undecided))
+            .map(|removal| removal.record.id)
+            .collect();
+        effective.extend(undecided.extract_if(.., |removal| {
+            in_cycle.is_empty() || in_cycle.contains(&removal.record.id)
+        }));
+    }
+    effective
+}
+
+/// The records that are valid if certain removals take effect, and the nodes that they admit.
 struct ValidRecords {
     ids: HashSet<RecordId>,
     admitted: HashSet<NodeId>,
@@ -84,38 +111,38 @@ impl ValidRecords {
         records: &[MemberRecord],
         removals: impl Iterator<Item = &'a Removal<'a>>,
     ) -> Self {
-        let mut by_target: HashMap<NodeId, Vec<&Removal>> = HashMap::new();
-        removals.for_each(|removal| by_target.entry(removal.target).or_default().push(removal));
-        let (mut ids, mut admitted) = (HashSet::new(), HashSet::new());
+        let mut removals_by_target: HashMap<NodeId, Vec<&Removal>> = HashMap::new();
+        for removal in removals {
+            removals_by_target.entry(removal.target).or_default().push(removal);
+        }
+        let mut ids = HashSet::new();
+        let mut admitted = HashSet::new();
         for record in records {
             if matches!(record.change, MemberChange::FoundCluster { .. }) {
                 admitted.insert(record.signer);
             }
-            let is_void = by_target
-                .get(&record.signer)
-                .into_iter()
-                .flatten()
-                .any(|removal| removal.invalidates(record));
-            if admitted.contains(&record.signer) && !is_void {
+            let mut signer_removals = removals_by_target.get(&record.signer).into_iter().flatten();
+            let is_invalidated = signer_removals.any(|removal| removal.invalidates(record));
+            if admitted.contains(&record.signer) && !is_invalidated {
                 ids.insert(record.id);
-                if let MemberChange::Admit { node, .. } = record.change {
-                    admitted.insert(node);
-                }
+                admitted.extend(record.admitted_node());
             }
         }
         Self { ids, admitted }
     }
 }
 
-/// Whether `removal` voids one that voids another, and so on back to itself.
+/// Returns whether `removal` invalidates a removal that invalidates another, and so on back to
+/// itself.
 fn is_in_removal_cycle(removal: &Removal<'_>, among: &[&Removal<'_>]) -> bool {
-    let (mut reached, mut pending) = (HashSet::new(), vec![removal]);
+    let mut reached = HashSet::new();
+    let mut pending = vec![removal];
     while let Some(next) = pending.pop() {
-        pending.extend(
-            among
-                .iter()
-                .filter(|other| next.invalidates(other.record) && reached.insert(other.record.id)),
-        );
+        for &other in among {
+            if next.invalidates(other.record) && reached.insert(other.record.id) {
+                pending.push(other);
+            }
+        }
     }
     reached.contains(&removal.record.id)
 }

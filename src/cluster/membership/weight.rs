@@ -1,16 +1,29 @@
-//! A node's share of stored objects.
+//! Parses and prints the weight of a node, which sets its share of the stored objects.
 
 use std::fmt;
 use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-/// In millionths, so that every CPU agrees on it. 1 stands for 1 TB.
+/// A node's share of the stored objects, where a weight of 1 stands for 1 TB. It is held as a whole
+/// number of millionths, so that every CPU computes the same placement from it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Weight(pub u64);
 
 const MILLIONTHS_PER_UNIT: f64 = 1e6;
+const MIN_NONZERO_WEIGHT: f64 = 1.0 / MILLIONTHS_PER_UNIT;
 const MAX_WEIGHT: f64 = 1e9;
+
+/// Text that is not a valid node weight.
+#[derive(Debug, thiserror::Error)]
+#[error("'{0}' is not a weight; give 0, or a decimal from 0.000001 to {MAX_WEIGHT}, such as 2.5")]
+pub struct InvalidWeight(String);
+
+impl From<InvalidWeight> for String {
+    fn from(error: InvalidWeight) -> Self {
+        error.to_string()
+    }
+}
 
 impl Weight {
     pub const ONE: Self = Self(MILLIONTHS_PER_UNIT as u64);
@@ -25,25 +38,21 @@ impl Weight {
 }
 
 impl FromStr for Weight {
-    type Err = String;
+    type Err = InvalidWeight;
 
-    fn from_str(text: &str) -> Result<Self, String> {
+    fn from_str(text: &str) -> Result<Self, InvalidWeight> {
         match text.trim().parse::<f64>() {
-            Ok(weight)
-                if weight == 0.0 || (1.0 / MILLIONTHS_PER_UNIT..=MAX_WEIGHT).contains(&weight) =>
-            {
+            Ok(weight) if weight == 0.0 || (MIN_NONZERO_WEIGHT..=MAX_WEIGHT).contains(&weight) => {
                 Ok(Self((weight * MILLIONTHS_PER_UNIT).round() as u64))
             }
-            _ => Err(format!(
-                "'{text}' is not a weight; give 0, or a decimal from 0.000001 to {MAX_WEIGHT}, such as 2.5"
-            )),
+            _ => Err(InvalidWeight(text.into())),
         }
     }
 }
 
 impl fmt::Display for Weight {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.as_f64().fmt(f)
+    fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.as_f64().fmt(formatter)
     }
 }
 

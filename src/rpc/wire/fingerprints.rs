@@ -1,80 +1,78 @@
-//! Requests for fingerprints of directories, and the replies.
+//! Converts requests for fingerprints of directories, and the replies, to and from protobuf.
 
-use super::{malformed, proto};
+use super::{decode_all, proto};
 use crate::base::path;
 use crate::engine::walk::{DirFingerprint, ListedDirectory, ListedEntry};
-use crate::rpc::{DirectoryInRoot, RpcError};
+use crate::rpc::error::{RpcError, malformed};
+
+/// A directory inside one of a node's roots.
+#[derive(Clone)]
+pub struct DirectoryInRoot {
+    pub root: Vec<u8>,
+    /// The path from the root to the directory, which is empty for the root itself.
+    pub relative: Vec<u8>,
+}
 
 pub fn encode_request(directories: Vec<DirectoryInRoot>) -> proto::TakeFingerprints {
-    let encode = |DirectoryInRoot { root, relative }| proto::RootDirectory { root, relative };
+    let encode = |DirectoryInRoot { root, relative }| proto::DirectoryInRoot { root, relative };
     proto::TakeFingerprints { directories: directories.into_iter().map(encode).collect() }
 }
 
+/// Decodes a request, and refuses any path that could lead out of its root.
 pub fn decode_request(request: proto::TakeFingerprints) -> Result<Vec<DirectoryInRoot>, RpcError> {
-    let decode = |proto::RootDirectory { root, relative }| {
+    decode_all(request.directories, |proto::DirectoryInRoot { root, relative }| {
         if !path::is_normal(&[b"/", &relative[..]].concat()) {
             return Err(malformed("a path that does not lead down from a root"));
         }
         Ok(DirectoryInRoot { root, relative })
-    };
-    request.directories.into_iter().map(decode).collect()
+    })
 }
 
+/// Encodes a reply. A directory that could not be read becomes an empty fingerprint.
 pub fn encode_reply(fingerprints: Vec<Option<DirFingerprint>>) -> proto::Fingerprints {
-    let entry = |(hash, ListedEntry { is_file, size, mtime, ctime })| proto::ListedEntry {
+    let fingerprints = fingerprints.into_iter().map(Option::unwrap_or_default);
+    proto::Fingerprints { fingerprints: fingerprints.map(encode_fingerprint).collect() }
+}
+
+pub fn decode_reply(reply: proto::Fingerprints) -> Vec<Option<DirFingerprint>> {
+    reply.fingerprints.into_iter().map(decode_fingerprint).collect()
+}
+
+fn encode_fingerprint(fingerprint: DirFingerprint) -> proto::Fingerprint {
+    let DirFingerprint { device, file_system_type, export_dir, size, fsid, inode, directories } =
+        fingerprint;
+    let directories = directories.into_iter().map(encode_directory).collect();
+    proto::Fingerprint { device, file_system_type, export_dir, size, fsid, inode, directories }
+}
+
+fn decode_fingerprint(fingerprint: proto::Fingerprint) -> Option<DirFingerprint> {
+    let proto::Fingerprint { device, file_system_type, export_dir, size, fsid, inode, directories } =
+        fingerprint;
+    if device.is_empty() {
+        return None;
+    }
+    let directories = directories.into_iter().map(decode_directory).collect();
+    Some(DirFingerprint { device, file_system_type, export_dir, size, fsid, inode, directories })
+}
+
+fn encode_directory((hash, directory): (u64, ListedDirectory)) -> proto::ListedDirectory {
+    let encode_entry = |(hash, ListedEntry { is_file, size, mtime, ctime })| proto::ListedEntry {
         hash,
         is_file,
         size,
         mtime,
         ctime,
     };
-    let directory = |(hash, ListedDirectory { complete_below, entries })| proto::ListedDirectory {
-        hash,
-        complete_below,
-        entries: entries.into_iter().map(entry).collect(),
-    };
-    let encode = |fingerprint: Option<DirFingerprint>| {
-        let DirFingerprint {
-            device,
-            file_system_type: file_system,
-            export_dir: top,
-            size,
-            fsid,
-            inode,
-            directories,
-        } = fingerprint.unwrap_or_default();
-        let directories = directories.into_iter().map(directory).collect();
-        proto::Fingerprint { device, file_system, top, size, fsid, inode, directories }
-    };
-    proto::Fingerprints { fingerprints: fingerprints.into_iter().map(encode).collect() }
+    let entries = directory.entries.into_iter().map(encode_entry).collect();
+    proto::ListedDirectory { hash, complete_below: directory.complete_below, entries }
 }
 
-pub fn decode_reply(reply: proto::Fingerprints) -> Vec<Option<DirFingerprint>> {
-    let entry = |proto::ListedEntry { hash, is_file, size, mtime, ctime }| {
+fn decode_directory(directory: proto::ListedDirectory) -> (u64, ListedDirectory) {
+    let decode_entry = |proto::ListedEntry { hash, is_file, size, mtime, ctime }| {
         (hash, ListedEntry { is_file, size, mtime, ctime })
     };
-    let directory = |proto::ListedDirectory { hash, complete_below, entries }| {
-        (
-            hash,
-            ListedDirectory { complete_below, entries: entries.into_iter().map(entry).collect() },
-        )
-    };
-    let decode = |fingerprint: proto::Fingerprint| {
-        let proto::Fingerprint { device, file_system, top, size, fsid, inode, directories } =
-            fingerprint;
-        let directories = directories.into_iter().map(directory).collect();
-        let is_taken = !device.is_empty();
-        is_taken.then_some(DirFingerprint {
-            device,
-            file_system_type: file_system,
-            export_dir: top,
-            size,
-            fsid,
-            inode,
-            directories,
-        })
-    };
-    reply.fingerprints.into_iter().map(decode).collect()
+    let entries = directory.entries.into_iter().map(decode_entry).collect();
+    (directory.hash, ListedDirectory { complete_below: directory.complete_below, entries })
 }
 
 #[cfg(test)]

@@ -1,9 +1,11 @@
-//! The overlay's messages on the wire.
+//! Converts the messages between neighbours in the hierarchy to and from protobuf.
 
 use std::time::Duration;
 
-use super::proto::{self, note::Kind};
-use super::{WireNames, decode_array, decode_node_ids, malformed};
+use super::proto::{self, hierarchy_message::Kind};
+use super::{
+    WireNames, decode_all, decode_array, decode_node_id, decode_node_ids, encode_node_ids,
+};
 use crate::cluster::hierarchy::{
     ChildCapacity, ChildHint, CoveredNode, HierarchyMessage, HierarchySettings, NodeFreshness,
     ParentHeartbeat, ProbeReply, SubscribeRequest, SubtreeShape, SummaryScope, SummaryUpdate,
@@ -14,7 +16,7 @@ use crate::engine::summary::{
     SummarySketch,
 };
 use crate::query::PathProblem;
-use crate::rpc::RpcError;
+use crate::rpc::error::{RpcError, malformed};
 
 const CAPACITY_NAMES: WireNames<ChildCapacity> = WireNames(
     "room",
@@ -25,284 +27,298 @@ const CAPACITY_NAMES: WireNames<ChildCapacity> = WireNames(
     ],
 );
 
-pub fn encode(message: HierarchyMessage) -> proto::Note {
-    let ids = |nodes: Vec<NodeId>| nodes.iter().map(|node| node.0.to_vec()).collect();
-    let pulse = |SubtreeShape { height, free_slot_depth: vacancy }, roots_stamp| proto::Pulse {
-        height: height.into(),
-        vacancy: vacancy.into(),
-        roots_stamp,
-    };
+pub fn encode(message: HierarchyMessage) -> proto::HierarchyMessage {
     let kind = match message {
-        HierarchyMessage::Probe { search_id: serial, sketch } => {
-            let sketch = sketch.iter().flat_map(|sketch| &sketch.0).map(encode_filter).collect();
-            Kind::Probe(proto::Inquiry { serial, sketch })
+        HierarchyMessage::Probe { search_id, sketch } => {
+            let filters = sketch.iter().flat_map(|sketch| &sketch.0);
+            Kind::Probe(proto::ParentProbe {
+                search_id,
+                sketch: filters.map(encode_filter).collect(),
+            })
         }
-        HierarchyMessage::ProbeReply(ProbeReply {
-            search_id: serial,
-            similarity,
-            depth,
-            capacity: room,
-            child_hints: leads,
-            roots,
-        }) => {
-            let lead = |ChildHint { node, name_overlap: promise, free_slot_depth: vacancy }| {
-                proto::Lead { node: node.0.to_vec(), promise, vacancy: vacancy.into() }
-            };
-            let (depth, room, roots) =
-                (depth.map(u32::from), CAPACITY_NAMES.encode(room), ids(roots));
-            let leads = leads.into_iter().map(lead).collect();
-            Kind::Offer(proto::Offer { serial, similarity, depth, room, leads, roots })
+        HierarchyMessage::ProbeReply(reply) => Kind::ProbeReply(encode_probe_reply(reply)),
+        HierarchyMessage::Attach(subtree) => Kind::Attach(encode_child_heartbeat(subtree, 0)),
+        HierarchyMessage::RequestRoot { known_root_count, is_needed } => {
+            Kind::RequestRoot(proto::RootRequest { known_root_count, is_needed })
         }
-        HierarchyMessage::Attach(branch) => Kind::Attach(pulse(branch, 0)),
-        HierarchyMessage::RequestRoot { known_root_count: roots, is_needed } => {
-            Kind::Claim(proto::Claim { roots_seen: roots, is_needed })
+        HierarchyMessage::GrantRoot => Kind::IsRootGranted(true),
+        HierarchyMessage::RefuseRoot => Kind::IsRootGranted(false),
+        HierarchyMessage::ChildHeartbeat(subtree, roots_hash) => {
+            Kind::ChildHeartbeat(encode_child_heartbeat(subtree, roots_hash))
         }
-        HierarchyMessage::GrantRoot => Kind::Grant(true),
-        HierarchyMessage::RefuseRoot => Kind::Grant(false),
-        HierarchyMessage::ChildHeartbeat(branch, stamp) => Kind::Pulse(pulse(branch, stamp)),
-        HierarchyMessage::ParentHeartbeat(ParentHeartbeat {
-            depth,
-            content_epoch: era,
-            fleet_digest: census,
-            roots,
-        }) => Kind::Outlook(proto::Outlook { depth: depth.into(), era, census, roots: ids(roots) }),
-        HierarchyMessage::RejectChild => Kind::Dismiss(true),
+        HierarchyMessage::ParentHeartbeat(heartbeat) => {
+            Kind::ParentHeartbeat(proto::ParentHeartbeat {
+                depth: heartbeat.depth.into(),
+                content_epoch: heartbeat.content_epoch,
+                fleet_digest: heartbeat.fleet_digest,
+                roots: encode_node_ids(&heartbeat.roots),
+            })
+        }
+        HierarchyMessage::RejectChild => Kind::RejectChild(true),
         HierarchyMessage::Leave => Kind::Leave(true),
-        HierarchyMessage::AnnounceRoot { wants_reply } => Kind::Announce(wants_reply),
-        HierarchyMessage::NewIncarnation(node, run) => {
-            Kind::Rerun(proto::Announcement { node: node.0.to_vec(), run, nonce: 0 })
+        HierarchyMessage::AnnounceRoot { wants_reply } => Kind::AnnounceRoot(wants_reply),
+        HierarchyMessage::NewIncarnation(node, incarnation) => {
+            Kind::NewIncarnation(proto::NodeIncarnation {
+                node: node.0.to_vec(),
+                incarnation,
+                nonce: 0,
+            })
         }
-        HierarchyMessage::Subscribe(SubscribeRequest {
-            scope: reach,
-            version,
-            held_shape: held,
-            min_shape: least,
-            max_bytes: most_bytes,
-            sent_at_micros: stamp,
-        }) => {
-            let (reach, held, least) = (encode_scope(reach), held.0.into(), least.0.into());
-            Kind::Want(proto::Want { reach, version, held, least, most_bytes, stamp })
-        }
+        HierarchyMessage::Subscribe(request) => Kind::Subscribe(proto::SubscribeRequest {
+            scope: Some(encode_scope(request.scope)),
+            version: request.version,
+            held_shape: request.held_shape.0.into(),
+            min_shape: request.min_shape.0.into(),
+            max_bytes: request.max_bytes,
+            sent_at_micros: request.sent_at_micros,
+        }),
         HierarchyMessage::Update(update) => Kind::Update(encode_update(update)),
     };
-    proto::Note { kind: Some(kind) }
+    proto::HierarchyMessage { kind: Some(kind) }
 }
 
 pub fn decode(kind: Kind) -> Result<HierarchyMessage, RpcError> {
-    let small = |number: u32| number.min(u8::MAX.into()) as u8;
-    let share = |share: f32| if share >= 0.0 { share.min(1.0) } else { 0.0 };
-    let branch = |it: proto::Pulse| SubtreeShape {
-        height: small(it.height),
-        free_slot_depth: small(it.vacancy),
-    };
     Ok(match kind {
-        Kind::Probe(proto::Inquiry { serial, sketch }) => {
-            let filters: Vec<_> =
-                sketch.into_iter().map(decode_filter).collect::<Result<_, _>>()?;
-            HierarchyMessage::Probe {
-                search_id: serial,
-                sketch: SummarySketch::from_untrusted_filters(filters),
-            }
+        Kind::Probe(proto::ParentProbe { search_id, sketch }) => {
+            let sketch = SummarySketch::from_untrusted_filters(decode_all(sketch, decode_filter)?);
+            HierarchyMessage::Probe { search_id, sketch }
         }
-        Kind::Offer(proto::Offer { serial, similarity, depth, room, leads, roots }) => {
-            let lead = |proto::Lead { node, promise, vacancy }| {
-                let (promise, vacancy) = (share(promise), small(vacancy));
-                Ok(ChildHint {
-                    node: NodeId(decode_array(&node)?),
-                    name_overlap: promise,
-                    free_slot_depth: vacancy,
-                })
-            };
-            HierarchyMessage::ProbeReply(ProbeReply {
-                search_id: serial,
-                similarity: share(similarity),
-                depth: depth.map(small),
-                capacity: CAPACITY_NAMES.decode(&room).unwrap_or(ChildCapacity::Full),
-                child_hints: leads.into_iter().map(lead).collect::<Result<_, RpcError>>()?,
-                roots: decode_node_ids(&roots)?,
-            })
+        Kind::ProbeReply(reply) => HierarchyMessage::ProbeReply(decode_probe_reply(reply)?),
+        Kind::Attach(heartbeat) => HierarchyMessage::Attach(decode_subtree_shape(heartbeat)),
+        Kind::RequestRoot(proto::RootRequest { known_root_count, is_needed }) => {
+            HierarchyMessage::RequestRoot { known_root_count, is_needed }
         }
-        Kind::Attach(pulse) => HierarchyMessage::Attach(branch(pulse)),
-        Kind::Claim(claim) => HierarchyMessage::RequestRoot {
-            known_root_count: claim.roots_seen,
-            is_needed: claim.is_needed,
-        },
-        Kind::Grant(true) => HierarchyMessage::GrantRoot,
-        Kind::Grant(false) => HierarchyMessage::RefuseRoot,
-        Kind::Pulse(pulse) => HierarchyMessage::ChildHeartbeat(branch(pulse), pulse.roots_stamp),
-        Kind::Outlook(proto::Outlook { depth, era, census, roots }) => {
-            HierarchyMessage::ParentHeartbeat(ParentHeartbeat {
-                depth: small(depth),
-                content_epoch: era,
-                fleet_digest: census,
-                roots: decode_node_ids(&roots)?,
-            })
+        Kind::IsRootGranted(true) => HierarchyMessage::GrantRoot,
+        Kind::IsRootGranted(false) => HierarchyMessage::RefuseRoot,
+        Kind::ChildHeartbeat(heartbeat) => {
+            HierarchyMessage::ChildHeartbeat(decode_subtree_shape(heartbeat), heartbeat.roots_hash)
         }
-        Kind::Dismiss(_) => HierarchyMessage::RejectChild,
+        Kind::ParentHeartbeat(heartbeat) => HierarchyMessage::ParentHeartbeat(ParentHeartbeat {
+            depth: clamp_to_u8(heartbeat.depth),
+            content_epoch: heartbeat.content_epoch,
+            fleet_digest: heartbeat.fleet_digest,
+            roots: decode_node_ids(&heartbeat.roots)?,
+        }),
+        Kind::RejectChild(_) => HierarchyMessage::RejectChild,
         Kind::Leave(_) => HierarchyMessage::Leave,
-        Kind::Announce(wants_reply) => HierarchyMessage::AnnounceRoot { wants_reply },
-        Kind::Rerun(rerun) => {
-            HierarchyMessage::NewIncarnation(NodeId(decode_array(&rerun.node)?), rerun.run)
+        Kind::AnnounceRoot(wants_reply) => HierarchyMessage::AnnounceRoot { wants_reply },
+        Kind::NewIncarnation(proto::NodeIncarnation { node, incarnation, .. }) => {
+            HierarchyMessage::NewIncarnation(decode_node_id(&node)?, incarnation)
         }
-        Kind::Want(proto::Want { reach, version, held, least, most_bytes, stamp }) => {
-            let shape = |bits: Vec<u8>| {
-                decode_array(&bits).map(|bits| {
-                    SummaryShape(bits.map(|bits| bits.min(SparseBloomFilter::MAX_RANGE_BITS)))
-                })
-            };
-            let (reach, held, least) = (decode_scope(reach)?, shape(held)?, shape(least)?);
-            HierarchyMessage::Subscribe(SubscribeRequest {
-                scope: reach,
-                version,
-                held_shape: held,
-                min_shape: least,
-                max_bytes: most_bytes,
-                sent_at_micros: stamp,
-            })
-        }
+        Kind::Subscribe(request) => HierarchyMessage::Subscribe(SubscribeRequest {
+            scope: decode_scope(request.scope.unwrap_or_default())?,
+            version: request.version,
+            held_shape: decode_shape(&request.held_shape)?,
+            min_shape: decode_shape(&request.min_shape)?,
+            max_bytes: request.max_bytes,
+            sent_at_micros: request.sent_at_micros,
+        }),
         Kind::Update(update) => HierarchyMessage::Update(decode_update(update)?),
     })
 }
 
-fn encode_scope(reach: SummaryScope) -> Option<proto::Reach> {
-    let (ring, is_all_round) = match reach {
-        SummaryScope::Ring { distance, is_all_directions: is_all_round } => {
-            (Some(distance.into()), is_all_round)
-        }
-        _ => (None, false),
-    };
-    Some(proto::Reach { is_census: reach == SummaryScope::NodeList, ring, is_all_round })
+fn clamp_to_u8(number: u32) -> u8 {
+    number.try_into().unwrap_or(u8::MAX)
 }
 
-fn decode_scope(reach: Option<proto::Reach>) -> Result<SummaryScope, RpcError> {
-    let proto::Reach { is_census, ring, is_all_round } = reach.unwrap_or_default();
-    match ring {
-        None => Ok(if is_census { SummaryScope::NodeList } else { SummaryScope::Subtree }),
-        Some(ring) if ring < HierarchySettings::MAX_HORIZON.into() => {
-            Ok(SummaryScope::Ring { distance: ring as u8, is_all_directions: is_all_round })
+/// Forces a fraction into the range from 0 to 1. Unlike `f32::clamp`, it turns NaN into 0.
+fn clamp_fraction(fraction: f32) -> f32 {
+    if fraction >= 0.0 { fraction.min(1.0) } else { 0.0 }
+}
+
+fn encode_child_heartbeat(subtree: SubtreeShape, roots_hash: u32) -> proto::ChildHeartbeat {
+    proto::ChildHeartbeat {
+        height: subtree.height.into(),
+        free_slot_depth: subtree.free_slot_depth.into(),
+        roots_hash,
+    }
+}
+
+fn decode_subtree_shape(heartbeat: proto::ChildHeartbeat) -> SubtreeShape {
+    SubtreeShape {
+        height: clamp_to_u8(heartbeat.height),
+        free_slot_depth: clamp_to_u8(heartbeat.free_slot_depth),
+    }
+}
+
+fn encode_probe_reply(reply: ProbeReply) -> proto::ProbeReply {
+    let encode_hint = |hint: ChildHint| proto::ChildHint {
+        node: hint.node.0.to_vec(),
+        name_overlap: hint.name_overlap,
+        free_slot_depth: hint.free_slot_depth.into(),
+    };
+    proto::ProbeReply {
+        search_id: reply.search_id,
+        similarity: reply.similarity,
+        depth: reply.depth.map(u32::from),
+        capacity: CAPACITY_NAMES.encode(reply.capacity),
+        child_hints: reply.child_hints.into_iter().map(encode_hint).collect(),
+        roots: encode_node_ids(&reply.roots),
+    }
+}
+
+fn decode_probe_reply(reply: proto::ProbeReply) -> Result<ProbeReply, RpcError> {
+    let decode_hint = |hint: proto::ChildHint| {
+        Ok(ChildHint {
+            node: decode_node_id(&hint.node)?,
+            name_overlap: clamp_fraction(hint.name_overlap),
+            free_slot_depth: clamp_to_u8(hint.free_slot_depth),
+        })
+    };
+    Ok(ProbeReply {
+        search_id: reply.search_id,
+        similarity: clamp_fraction(reply.similarity),
+        depth: reply.depth.map(clamp_to_u8),
+        capacity: CAPACITY_NAMES.decode(&reply.capacity).unwrap_or(ChildCapacity::Full),
+        child_hints: decode_all(reply.child_hints, decode_hint)?,
+        roots: decode_node_ids(&reply.roots)?,
+    })
+}
+
+fn decode_shape(range_bits: &[u8]) -> Result<SummaryShape, RpcError> {
+    let range_bits = decode_array(range_bits)?;
+    Ok(SummaryShape(range_bits.map(|bits| bits.min(SparseBloomFilter::MAX_RANGE_BITS))))
+}
+
+fn encode_scope(scope: SummaryScope) -> proto::SummaryScope {
+    let subtree = proto::SummaryScope::default();
+    match scope {
+        SummaryScope::Subtree => subtree,
+        SummaryScope::NodeList => proto::SummaryScope { is_node_list: true, ..subtree },
+        SummaryScope::Ring { distance, is_all_directions } => proto::SummaryScope {
+            ring_distance: Some(distance.into()),
+            is_all_directions,
+            ..subtree
+        },
+    }
+}
+
+fn decode_scope(scope: proto::SummaryScope) -> Result<SummaryScope, RpcError> {
+    let proto::SummaryScope { is_node_list, ring_distance, is_all_directions } = scope;
+    match ring_distance {
+        None if is_node_list => Ok(SummaryScope::NodeList),
+        None => Ok(SummaryScope::Subtree),
+        Some(distance) if distance < HierarchySettings::MAX_HORIZON.into() => {
+            Ok(SummaryScope::Ring { distance: distance as u8, is_all_directions })
         }
         Some(_) => Err(malformed("a horizon that is too wide")),
     }
 }
 
-fn encode_update(update: SummaryUpdate) -> proto::Update {
-    let SummaryUpdate {
-        scope: reach,
-        base,
-        version,
-        request_sent_at_micros: stamp,
-        age,
-        unfolded_bytes: demand,
-        delta,
-        covered_nodes: cover,
-    } = update;
-    let millis = |age: Duration| age.as_micros().div_ceil(1000) as u64;
-    let edit =
-        |FilterDelta { filter, set_bits: came, cleared_bits: went }: &FilterDelta| proto::Edit {
-            filter: *filter as u32,
-            came: Some(encode_filter(came)),
-            went: went.as_ref().map(encode_filter),
-        };
-    let covered = |(node, entry): &(NodeId, Option<CoveredNode<Duration>>)| {
-        let CoveredNode { incarnation: run, content_epoch: era, freshness: word, not_entered } =
-            entry.clone()?;
-        let encode = |place: &PathProblem| proto::NotEntered {
-            path: place.path.clone(),
-            reason: place.reason.clone(),
-        };
-        let not_entered = not_entered.iter().map(encode).collect();
-        let age_millis = if let NodeFreshness::AsOf(age) = word { Some(millis(age)) } else { None };
-        let (node, is_summarized) = (node.0.to_vec(), word != NodeFreshness::Unknown);
-        Some(proto::Covered { node, run, era, is_summarized, age_millis, not_entered })
-    };
-    let left = cover.iter().filter(|(_, entry)| entry.is_none());
-    proto::Update {
-        reach: encode_scope(reach),
-        base: base.map(|(version, _)| version),
-        base_shape_stamp: base.map_or(0, |(_, shape)| shape),
-        version,
-        stamp,
-        age_millis: millis(age),
-        demand,
-        edits: delta.0.iter().map(edit).collect(),
-        cover: cover.iter().filter_map(covered).collect(),
-        left: left.map(|(node, _)| node.0.to_vec()).collect(),
+/// Rounds an age up to milliseconds, so that a summary never seems newer than it is.
+fn encode_age(age: Duration) -> u64 {
+    age.as_micros().div_ceil(1000) as u64
+}
+
+fn encode_update(update: SummaryUpdate) -> proto::SummaryUpdate {
+    let mut covered_nodes = Vec::new();
+    let mut departed_nodes = Vec::new();
+    for (node, entry) in update.covered_nodes {
+        match entry {
+            Some(entry) => covered_nodes.push(encode_covered_node(node, &entry)),
+            None => departed_nodes.push(node.0.to_vec()),
+        }
+    }
+    proto::SummaryUpdate {
+        scope: Some(encode_scope(update.scope)),
+        base_version: update.base.map(|(version, _)| version),
+        base_shape_hash: update.base.map_or(0, |(_, shape_hash)| shape_hash),
+        version: update.version,
+        request_sent_at_micros: update.request_sent_at_micros,
+        age_millis: encode_age(update.age),
+        unfolded_bytes: update.unfolded_bytes,
+        deltas: update.delta.0.iter().map(encode_filter_delta).collect(),
+        covered_nodes,
+        departed_nodes,
     }
 }
 
-fn decode_update(update: proto::Update) -> Result<SummaryUpdate, RpcError> {
-    let edit = |proto::Edit { filter, came, went }| {
-        let came = decode_filter(came.unwrap_or_default())?;
-        Ok(FilterDelta {
-            filter: filter as usize,
-            set_bits: came,
-            cleared_bits: went.map(decode_filter).transpose()?,
-        })
-    };
-    let covered = |proto::Covered { node, run, era, is_summarized, age_millis, not_entered }| {
-        let word = match age_millis {
-            _ if !is_summarized => NodeFreshness::Unknown,
-            Some(age) => NodeFreshness::AsOf(Duration::from_millis(age)),
-            None => NodeFreshness::Current,
-        };
-        let decode = |proto::NotEntered { path, reason }| PathProblem { path, reason };
-        let not_entered = not_entered.into_iter().map(decode).collect();
-        Ok((
-            NodeId(decode_array(&node)?),
-            Some(CoveredNode {
-                incarnation: run,
-                content_epoch: era,
-                freshness: word,
-                not_entered,
-            }),
-        ))
-    };
-    let edits: Vec<FilterDelta> =
-        update.edits.into_iter().map(edit).collect::<Result<_, RpcError>>()?;
-    if !edits.is_sorted_by(|one, next| one.filter < next.filter)
-        || edits.last().is_some_and(|edit| edit.filter >= FILTER_COUNT)
-    {
+fn decode_update(update: proto::SummaryUpdate) -> Result<SummaryUpdate, RpcError> {
+    let deltas = decode_all(update.deltas, decode_filter_delta)?;
+    let is_sorted = deltas.is_sorted_by(|delta, next| delta.filter < next.filter);
+    if !is_sorted || deltas.last().is_some_and(|delta| delta.filter >= FILTER_COUNT) {
         return Err(malformed("an edit of an unknown filter"));
     }
-    let left = decode_node_ids(&update.left)?.into_iter().map(|node| Ok((node, None)));
+    let mut covered_nodes = decode_all(update.covered_nodes, |covered| {
+        Ok((decode_node_id(&covered.node)?, Some(decode_covered_node(covered))))
+    })?;
+    let departed_nodes = decode_node_ids(&update.departed_nodes)?;
+    covered_nodes.extend(departed_nodes.into_iter().map(|node| (node, None)));
     Ok(SummaryUpdate {
-        scope: decode_scope(update.reach)?,
-        base: update.base.map(|version| (version, update.base_shape_stamp)),
+        scope: decode_scope(update.scope.unwrap_or_default())?,
+        base: update.base_version.map(|version| (version, update.base_shape_hash)),
         version: update.version,
-        request_sent_at_micros: update.stamp,
+        request_sent_at_micros: update.request_sent_at_micros,
         age: Duration::from_millis(update.age_millis),
-        unfolded_bytes: update.demand,
-        delta: SummaryDelta(edits),
-        covered_nodes: update
-            .cover
-            .into_iter()
-            .map(covered)
-            .chain(left)
-            .collect::<Result<_, RpcError>>()?,
+        unfolded_bytes: update.unfolded_bytes,
+        delta: SummaryDelta(deltas),
+        covered_nodes,
     })
 }
 
-fn encode_filter(filter: &SparseBloomFilter) -> proto::Filter {
-    let run = |run: &RiceRun| proto::Run {
+fn encode_covered_node(node: NodeId, entry: &CoveredNode<Duration>) -> proto::CoveredNode {
+    let encode_path = |PathProblem { path, reason }| proto::NotEnteredPath { path, reason };
+    let age_millis = match entry.freshness {
+        NodeFreshness::AsOf(age) => Some(encode_age(age)),
+        NodeFreshness::Unknown | NodeFreshness::Current => None,
+    };
+    proto::CoveredNode {
+        node: node.0.to_vec(),
+        incarnation: entry.incarnation,
+        content_epoch: entry.content_epoch,
+        is_summarized: entry.freshness != NodeFreshness::Unknown,
+        age_millis,
+        not_entered: entry.not_entered.iter().cloned().map(encode_path).collect(),
+    }
+}
+
+fn decode_covered_node(covered: proto::CoveredNode) -> CoveredNode<Duration> {
+    let decode_path = |proto::NotEnteredPath { path, reason }| PathProblem { path, reason };
+    let freshness = match covered.age_millis {
+        _ if !covered.is_summarized => NodeFreshness::Unknown,
+        Some(age) => NodeFreshness::AsOf(Duration::from_millis(age)),
+        None => NodeFreshness::Current,
+    };
+    CoveredNode {
+        incarnation: covered.incarnation,
+        content_epoch: covered.content_epoch,
+        freshness,
+        not_entered: covered.not_entered.into_iter().map(decode_path).collect(),
+    }
+}
+
+fn encode_filter_delta(delta: &FilterDelta) -> proto::FilterDelta {
+    proto::FilterDelta {
+        filter: delta.filter as u32,
+        set_bits: Some(encode_filter(&delta.set_bits)),
+        cleared_bits: delta.cleared_bits.as_ref().map(encode_filter),
+    }
+}
+
+fn decode_filter_delta(delta: proto::FilterDelta) -> Result<FilterDelta, RpcError> {
+    Ok(FilterDelta {
+        filter: delta.filter as usize,
+        set_bits: decode_filter(delta.set_bits.unwrap_or_default())?,
+        cleared_bits: delta.cleared_bits.map(decode_filter).transpose()?,
+    })
+}
+
+fn encode_filter(filter: &SparseBloomFilter) -> proto::BloomFilter {
+    let encode_run = |run: &RiceRun| proto::RiceRun {
         first: run.first,
         len: run.len.into(),
         width: run.width.into(),
         codes: run.codes.to_vec(),
     };
-    proto::Filter {
-        bits: filter.range_bits().into(),
-        runs: filter.runs().iter().map(run).collect(),
-    }
+    let runs = filter.runs().iter().map(encode_run).collect();
+    proto::BloomFilter { range_bits: filter.range_bits().into(), runs }
 }
 
-fn decode_filter(
-    proto::Filter { bits, runs }: proto::Filter,
-) -> Result<SparseBloomFilter, RpcError> {
-    let runs = runs
-        .into_iter()
-        .map(|run| RiceRun::from_untrusted_parts(run.first, run.len, run.width, run.codes));
-    let filter = runs
-        .collect::<Option<_>>()
-        .and_then(|runs| SparseBloomFilter::from_untrusted_runs(bits, runs));
-    filter.ok_or_else(|| malformed("a filter"))
+fn decode_filter(filter: proto::BloomFilter) -> Result<SparseBloomFilter, RpcError> {
+    let decode_run = |proto::RiceRun { first, len, width, codes }| {
+        RiceRun::from_untrusted_parts(first, len, width, codes).ok_or_else(|| malformed("a filter"))
+    };
+    let runs = decode_all(filter.runs, decode_run)?;
+    SparseBloomFilter::from_untrusted_runs(filter.range_bits, runs)
+        .ok_or_else(|| malformed("a filter"))
 }

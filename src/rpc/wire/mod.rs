@@ -1,34 +1,53 @@
-//! Between prost's generated types and our own. Decoding checks all that later code relies on.
+//! Converts between the types that prost generates from `proto/` and the crate's own.
+//!
+//! Whatever arrives may come from another version, or be damaged. Each decoder therefore checks
+//! everything that later code relies on.
 
+mod expr;
 pub mod fingerprints;
 pub mod hierarchy;
+mod node_report;
 pub mod partial;
 pub mod plan;
 pub mod status;
+mod store_objects;
+pub mod sub_query;
 #[cfg(test)]
 mod tests;
 
-use std::fmt::Display;
-
-use super::RpcError;
+use super::error::{RpcError, malformed};
 use crate::cluster::membership::NodeId;
 use crate::query::{PackedRows, Value};
 
+/// The types that prost generates from the `.proto` files.
 #[allow(clippy::all)]
 pub mod proto {
     include!(concat!(env!("OUT_DIR"), "/glance.v1.rs"));
 }
 
-pub fn malformed(what: impl Display) -> RpcError {
-    RpcError::Malformed(what.to_string())
-}
-
+/// Checks that a key or a hash has exactly `N` bytes.
 pub fn decode_array<const N: usize>(bytes: &[u8]) -> Result<[u8; N], RpcError> {
     bytes.try_into().map_err(|_| malformed("a key or hash of the wrong length"))
 }
 
-pub fn decode_node_ids(ids: &[Vec<u8>]) -> Result<Vec<NodeId>, RpcError> {
-    ids.iter().map(|id| decode_array(id).map(NodeId)).collect()
+pub fn decode_node_id(bytes: &[u8]) -> Result<NodeId, RpcError> {
+    decode_array(bytes).map(NodeId)
+}
+
+fn encode_node_ids(nodes: &[NodeId]) -> Vec<Vec<u8>> {
+    nodes.iter().map(|node| node.0.to_vec()).collect()
+}
+
+fn decode_node_ids(ids: &[Vec<u8>]) -> Result<Vec<NodeId>, RpcError> {
+    ids.iter().map(|id| decode_node_id(id)).collect()
+}
+
+/// Decodes every item of a repeated field, and stops at the first error.
+fn decode_all<A, B>(
+    items: Vec<A>,
+    decode: impl FnMut(A) -> Result<B, RpcError>,
+) -> Result<Vec<B>, RpcError> {
+    items.into_iter().map(decode).collect()
 }
 
 fn encode_value(value: &Value<'_>) -> Vec<u8> {
@@ -37,24 +56,29 @@ fn encode_value(value: &Value<'_>) -> Vec<u8> {
     rows.into_packed()
 }
 
+/// Decodes bytes that must hold exactly one packed value.
 fn decode_value(packed: Vec<u8>) -> Result<Value<'static>, RpcError> {
     let rows = PackedRows::from_packed(packed, 1).filter(|rows| rows.len() == 1);
-    rows.and_then(|rows| rows.values().next().map(Value::into_owned))
-        .ok_or_else(|| malformed("a value"))
+    let value = rows.and_then(|rows| rows.values().next().map(Value::into_owned));
+    value.ok_or_else(|| malformed("a value"))
 }
 
-/// What an enum is called, and the name of each variant on the wire.
+/// Maps the variants of an enum to the strings that stand for them on the wire. The first field says
+/// what the enum is, for the error about a string that this version does not know.
 pub struct WireNames<T: 'static>(pub &'static str, pub &'static [(T, &'static str)]);
 
 impl<T: Copy + PartialEq> WireNames<T> {
     pub fn encode(&self, value: T) -> String {
-        self.1.iter().find(|(known, _)| *known == value).map_or("", |(_, name)| name).into()
+        let Self(_, names) = self;
+        let found = names.iter().find(|(variant, _)| *variant == value);
+        found.map_or("", |(_, name)| name).into()
     }
 
     pub fn decode(&self, name: &str) -> Result<T, RpcError> {
-        let found = self.1.iter().find(|(_, known)| *known == name);
-        found
-            .map(|(value, _)| *value)
-            .ok_or_else(|| malformed(format!("the unknown {} {name:.40?}", self.0)))
+        let Self(what, names) = self;
+        match names.iter().find(|(_, known)| *known == name) {
+            Some((variant, _)) => Ok(*variant),
+            None => Err(malformed(format!("the unknown {what} {name:.40?}"))),
+        }
     }
 }

@@ -1,154 +1,154 @@
-//! Partials on the wire: any number of pieces of bounded size, then a summary.
+//! Converts a partial answer to and from protobuf.
+//!
+//! A partial can be larger than any message. It travels as any number of pieces of bounded size, which
+//! hold its groups and rows, followed by one trailer with everything else.
 
-use std::time::Duration;
-
+use itertools::Itertools;
 use prost::Message;
 
-use super::{WireNames, decode_array, decode_value, encode_value, malformed, proto};
+use super::node_report::{decode_node_report, encode_node_report};
+use super::{WireNames, decode_value, encode_value, proto};
 use crate::query::{
-    AggregateState, AnswerStatus, CatalogAge, GroupKeys, HopKind, IntervalEstimate, MountOffer,
-    NodeReport, PackedRows, Partial, PathProblem, Plan, QueryCost, RootPeriod, RootTotal, RouteHop,
-    SumAndCount, UnreadEstimate, Value,
+    AggregateState, HopKind, IntervalEstimate, NodeReport, PackedRows, Partial, PathProblem, Plan,
+    QueryCost, RouteHop, SumAndCount, UnreadEstimate, Value,
 };
-use crate::rpc::RpcError;
+use crate::rpc::error::{RpcError, malformed};
 
-/// A piece is closed once it holds this many bytes.
+/// The size at which a piece is sent, and the next one is started.
 const PIECE_TARGET_BYTES: usize = 128 << 10;
-/// The most bytes that a summary spends on naming what was not entered. It is one message, and
-/// a fleet of container hosts has enough mounts to overfill it.
+/// The most bytes that a trailer spends on naming the mounts that a query did not enter. A trailer is
+/// a single message, and a fleet of container hosts has enough mounts to overfill one.
 const MAX_NOT_ENTERED_BYTES: usize = 4 << 20;
-
-const NODE_STATUS_NAMES: WireNames<AnswerStatus> = WireNames(
-    "status",
-    &[
-        (AnswerStatus::Answered, "answered"),
-        (AnswerStatus::Skipped, "skipped"),
-        (AnswerStatus::TimedOut, "timed-out"),
-        (AnswerStatus::Unreachable, "unreachable"),
-    ],
-);
+/// An upper bound on the protobuf tags and lengths around one path and its reason.
+const PATH_PROBLEM_FRAMING_BYTES: usize = 12;
 
 const HOP_KIND_NAMES: WireNames<HopKind> = WireNames(
     "hop",
     &[(HopKind::Asked, "asked"), (HopKind::Skipped, "skipped"), (HopKind::Failed, "failed")],
 );
 
-pub fn encode_pieces(partial: &Partial) -> impl Iterator<Item = proto::Piece> {
-    let (mut groups, mut rows) = (partial.groups.iter(), partial.ranking.rows().iter());
-    // The first piece alone has these, so that they are there before any group is.
-    let mut unmet: Vec<proto::Unseen> =
-        partial.groups.unsampled_group_estimates().iter().map(encode_unseen).collect();
+/// Splits the groups and sorted rows of a partial into pieces of about [`PIECE_TARGET_BYTES`].
+pub fn encode_pieces(partial: &Partial) -> impl Iterator<Item = proto::PartialPiece> {
+    let mut groups = partial.groups.iter();
+    let mut rows = partial.ranking.rows().iter();
+    // These go in the first piece alone, because the receiver needs them before any group.
+    let mut unsampled_group_estimates: Vec<_> =
+        partial.groups.unsampled_group_estimates().iter().map(encode_unread_estimate).collect();
     std::iter::from_fn(move || {
-        let mut piece =
-            proto::Piece { unmet: std::mem::take(&mut unmet), ..proto::Piece::default() };
-        let (mut ranked, mut size) = (PackedRows::default(), 0);
-        while size + ranked.byte_len() < PIECE_TARGET_BYTES {
+        let mut piece = proto::PartialPiece {
+            unsampled_group_estimates: std::mem::take(&mut unsampled_group_estimates),
+            ..proto::PartialPiece::default()
+        };
+        let mut sorted_rows = PackedRows::default();
+        let mut group_bytes = 0;
+        while group_bytes + sorted_rows.byte_len() < PIECE_TARGET_BYTES {
             if let Some(group) = groups.next() {
-                let (tallies, unseen) =
-                    (group.states.iter().map(encode_tally), group.unread.iter().map(encode_unseen));
                 let group = proto::Group {
                     key: group.key.to_vec(),
-                    tallies: tallies.collect(),
-                    unseen: unseen.collect(),
+                    states: group.states.iter().map(encode_aggregate_state).collect(),
+                    unread: group.unread.iter().map(encode_unread_estimate).collect(),
                 };
-                size += group.encoded_len();
+                group_bytes += group.encoded_len();
                 piece.groups.push(group);
             } else if let Some(row) = rows.next() {
-                ranked.push(row.iter().map(Value::as_borrowed));
+                sorted_rows.push(row.iter().map(Value::as_borrowed));
             } else {
                 break;
             }
         }
-        piece.ranked = ranked.into_packed();
-        (piece != proto::Piece::default()).then_some(piece)
+        piece.sorted_rows = sorted_rows.into_packed();
+        let is_empty = piece == proto::PartialPiece::default();
+        (!is_empty).then_some(piece)
     })
 }
 
+/// Checks that a piece fits `plan`, and adds its groups and rows to `partial`.
 pub fn decode_piece_into(
     partial: &mut Partial,
-    piece: proto::Piece,
+    piece: proto::PartialPiece,
     plan: &Plan,
 ) -> Result<(), RpcError> {
-    if !piece.unmet.is_empty() {
-        partial.groups.set_all_unread_estimates(piece.unmet.into_iter().map(decode_unseen));
+    if !piece.unsampled_group_estimates.is_empty() {
+        let estimates = piece.unsampled_group_estimates.into_iter().map(decode_unread_estimate);
+        partial.groups.set_all_unread_estimates(estimates);
     }
-    let key_width = plan.grouping.as_ref().map(|grouping| GroupKeys::width(&grouping.keys));
-    for proto::Group { key, tallies, unseen } in piece.groups {
-        let key = key_width.and_then(|width| {
-            PackedRows::from_packed(key, width).filter(|key| key.len() == width.min(1))
-        });
-        let fits = tallies.len() == plan.aggregates().len()
-            && unseen.len() == partial.groups.unsampled_group_estimates().len();
-        let key =
-            key.filter(|_| fits).ok_or_else(|| malformed("a group that does not fit the plan"))?;
-        let tallies = tallies
-            .into_iter()
-            .zip(plan.aggregates())
-            .map(|(tally, aggregate)| decode_tally(tally, AggregateState::new(aggregate.function)));
-        let position =
-            partial.groups.add(&key.into_packed(), &tallies.collect::<Result<Vec<_>, _>>()?);
-        partial
-            .groups
-            .unread_estimates_mut(position)
-            .iter_mut()
-            .zip(unseen)
-            .for_each(|(held, unseen)| *held = decode_unseen(unseen));
+    for group in piece.groups {
+        decode_group_into(partial, group, plan)?;
     }
     let width = plan.sort_and_output_exprs().count();
-    let ranked = PackedRows::from_packed(piece.ranked, width)
+    let rows = PackedRows::from_packed(piece.sorted_rows, width)
         .ok_or_else(|| malformed("rows that do not fit the plan"))?;
-    let mut values = ranked.values().map(Value::into_owned);
-    for _ in 0..ranked.len() {
+    let mut values = rows.values().map(Value::into_owned);
+    for _ in 0..rows.len() {
         partial.ranking.push(values.by_ref().take(width).collect(), plan);
     }
     partial.check_size().map_err(|error| RpcError::Failed(error.to_string()))
 }
 
-/// Shortens the longest lists of what was not entered, until all of them fit in a summary.
+fn decode_group_into(
+    partial: &mut Partial,
+    group: proto::Group,
+    plan: &Plan,
+) -> Result<(), RpcError> {
+    let does_not_fit = || malformed("a group that does not fit the plan");
+    let key_width = plan.grouping.as_ref().ok_or_else(does_not_fit)?.keys.width();
+    let key = PackedRows::from_packed(group.key, key_width).ok_or_else(does_not_fit)?;
+    // A key is one row of values, or no row at all if the plan has no grouping keys.
+    let fits = key.len() == key_width.min(1)
+        && group.states.len() == plan.aggregates().len()
+        && group.unread.len() == partial.groups.unsampled_group_estimates().len();
+    if !fits {
+        return Err(does_not_fit());
+    }
+    let states: Vec<AggregateState> = std::iter::zip(group.states, plan.aggregates())
+        .map(|(state, aggregate)| {
+            decode_aggregate_state(state, AggregateState::new(aggregate.function))
+        })
+        .try_collect()?;
+    let position = partial.groups.add(&key.into_packed(), &states);
+    for (slot, estimate) in
+        partial.groups.unread_estimates_mut(position).iter_mut().zip(group.unread)
+    {
+        *slot = decode_unread_estimate(estimate);
+    }
+    Ok(())
+}
+
+/// Shortens the longest lists of mounts that were not entered, until all the lists fit in a trailer.
+/// Each report gets an equal share of the space that the shorter lists have left.
 fn truncate_not_entered_to_fit(reports: &mut [NodeReport]) {
-    const FRAMING_BYTES: usize = 12;
-    let size = |place: &PathProblem| place.path.len() + place.reason.len() + FRAMING_BYTES;
+    let size =
+        |mount: &PathProblem| mount.path.len() + mount.reason.len() + PATH_PROBLEM_FRAMING_BYTES;
+    let report_count = reports.len();
     let mut shortest_first: Vec<&mut NodeReport> = reports.iter_mut().collect();
     shortest_first.sort_by_cached_key(|report| report.not_entered.iter().map(size).sum::<usize>());
-    let mut room = MAX_NOT_ENTERED_BYTES;
-    let count = shortest_first.len();
+    let mut bytes_left = MAX_NOT_ENTERED_BYTES;
     for (position, report) in shortest_first.into_iter().enumerate() {
-        let share = room / (count - position);
-        let mut used = 0;
-        let mut kept = 0;
-        for place in &report.not_entered {
-            if used + size(place) > share {
+        let share = bytes_left / (report_count - position);
+        let mut bytes_used = 0;
+        let mut kept_count = 0;
+        for mount in &report.not_entered {
+            if bytes_used + size(mount) > share {
                 break;
             }
-            used += size(place);
-            kept += 1;
+            bytes_used += size(mount);
+            kept_count += 1;
         }
-        report.truncate_not_entered(kept);
-        room -= used;
+        report.truncate_not_entered(kept_count);
+        bytes_left -= bytes_used;
     }
 }
 
-pub fn encode_trailer(mut partial: Partial) -> proto::Summary {
+/// Encodes everything in a partial apart from its groups and rows.
+pub fn encode_trailer(mut partial: Partial) -> proto::PartialTrailer {
     truncate_not_entered_to_fit(&mut partial.nodes);
     let QueryCost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected } =
         partial.cost;
-    let (nodes, paths_found) = (
-        partial.nodes.into_iter().map(encode_report).collect(),
-        partial.paths_found.into_iter().collect(),
-    );
-    let hop = |RouteHop { from, to, kind, nodes, reason, level }| proto::Hop {
-        from,
-        to,
-        kind: HOP_KIND_NAMES.encode(kind),
-        nodes,
-        reason,
-        level,
-    };
-    proto::Summary {
-        route: partial.route.into_iter().map(hop).collect(),
+    proto::PartialTrailer {
+        route: partial.route.into_iter().map(encode_hop).collect(),
         exact: partial.exact,
-        nodes,
-        paths_found,
+        nodes: partial.nodes.into_iter().map(encode_node_report).collect(),
+        paths_found: partial.paths_found.into_iter().collect(),
         dirs_read,
         files_statted,
         nodes_asked,
@@ -158,176 +158,56 @@ pub fn encode_trailer(mut partial: Partial) -> proto::Summary {
     }
 }
 
+/// Completes a partial whose pieces have all been decoded.
 pub fn finish_with_trailer(
     mut partial: Partial,
-    summary: proto::Summary,
+    trailer: proto::PartialTrailer,
 ) -> Result<Partial, RpcError> {
-    let proto::Summary {
-        exact,
-        nodes,
-        paths_found,
-        dirs_read,
-        files_statted,
-        nodes_asked,
-        hops,
-        work_done,
-        work_expected,
-        route,
-    } = summary;
-    for proto::Hop { from, to, kind, nodes, reason, level } in route {
-        partial.route.push(RouteHop {
-            from,
-            to,
-            kind: HOP_KIND_NAMES.decode(&kind)?,
-            nodes,
-            reason,
-            level,
-        });
+    for hop in trailer.route {
+        partial.route.push(decode_hop(hop)?);
     }
-    for report in nodes {
-        partial.add_report(decode_report(report)?);
+    for report in trailer.nodes {
+        partial.add_report(decode_node_report(report)?);
     }
-    let cost = QueryCost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected };
-    Ok(Partial { exact, paths_found: paths_found.into_iter().collect(), cost, ..partial })
+    partial.exact = trailer.exact;
+    partial.paths_found = trailer.paths_found.into_iter().collect();
+    partial.cost = QueryCost {
+        dirs_read: trailer.dirs_read,
+        files_statted: trailer.files_statted,
+        nodes_asked: trailer.nodes_asked,
+        hops: trailer.hops,
+        work_done: trailer.work_done,
+        work_expected: trailer.work_expected,
+    };
+    Ok(partial)
 }
 
-fn encode_report(report: NodeReport) -> proto::NodeReport {
-    let NodeReport {
-        name,
-        key,
-        status,
-        reason,
-        unreadable,
-        malformed,
-        problems,
-        deferred,
-        catalog_age: recency,
-        period,
-        not_entered,
-        not_entered_unnamed,
-        warnings,
-        root_periods,
-        root_totals,
-        offers,
-    } = report;
-    let micros = |length: Duration| length.as_micros() as u64;
-    proto::NodeReport {
-        name,
-        key: key.to_vec(),
-        malformed,
-
-        status: NODE_STATUS_NAMES.encode(status),
-        reason,
-        unreadable,
-        problems: problems.into_iter().map(encode_problem).collect(),
-        deferred,
-        recency: recency.map(|it| proto::Recency {
-            age_micros: micros(it.age),
-            since_scan_micros: micros(it.since_scan),
-        }),
-        period_micros: period.map(micros),
-        root_periods: root_periods
-            .into_iter()
-            .map(|RootPeriod { path, period }| proto::RootPeriod {
-                path,
-                period_micros: micros(period),
-            })
-            .collect(),
-        root_totals: root_totals
-            .into_iter()
-            .map(|RootTotal { path, bytes, files }| proto::RootTotal { path, bytes, files })
-            .collect(),
-        offers: offers.into_iter().map(encode_offer).collect(),
-        not_entered: not_entered.into_iter().map(encode_problem).collect(),
-        not_entered_unnamed,
-        warnings,
-    }
+fn encode_hop(RouteHop { from, to, kind, nodes, reason, level }: RouteHop) -> proto::RouteHop {
+    proto::RouteHop { from, to, kind: HOP_KIND_NAMES.encode(kind), nodes, reason, level }
 }
 
-fn encode_offer(offer: MountOffer) -> proto::OfferedPath {
-    let MountOffer { path, position, is_read, root, mount, relative } = offer;
-    proto::OfferedPath { path, position, is_read, root, mount, relative }
+fn decode_hop(hop: proto::RouteHop) -> Result<RouteHop, RpcError> {
+    let proto::RouteHop { from, to, kind, nodes, reason, level } = hop;
+    Ok(RouteHop { from, to, kind: HOP_KIND_NAMES.decode(&kind)?, nodes, reason, level })
 }
 
-fn decode_offer(offer: proto::OfferedPath) -> MountOffer {
-    let proto::OfferedPath { path, position, is_read, root, mount, relative } = offer;
-    MountOffer { path, position, is_read, root, mount, relative }
-}
-
-fn encode_problem(PathProblem { path, reason }: PathProblem) -> proto::Problem {
-    proto::Problem { path, reason }
-}
-
-fn decode_problem(proto::Problem { path, reason }: proto::Problem) -> PathProblem {
-    PathProblem { path, reason }
-}
-
-fn decode_report(report: proto::NodeReport) -> Result<NodeReport, RpcError> {
-    let proto::NodeReport {
-        name,
-        status,
-        reason,
-        unreadable,
-        problems,
-        deferred,
-        recency,
-        period_micros,
-        key,
-        malformed,
-        not_entered,
-        not_entered_unnamed,
-        warnings,
-        root_periods,
-        root_totals,
-        offers,
-    } = report;
-    let length = Duration::from_micros;
-    Ok(NodeReport {
-        name,
-        key: decode_array(&key)?,
-        malformed,
-
-        status: NODE_STATUS_NAMES.decode(&status)?,
-        reason,
-        unreadable,
-        problems: problems.into_iter().map(decode_problem).collect(),
-        deferred,
-        catalog_age: recency.map(|it| CatalogAge {
-            age: length(it.age_micros),
-            since_scan: length(it.since_scan_micros),
-        }),
-        period: period_micros.map(length),
-        root_periods: root_periods
-            .into_iter()
-            .map(|root| RootPeriod { path: root.path, period: length(root.period_micros) })
-            .collect(),
-        root_totals: root_totals
-            .into_iter()
-            .map(|proto::RootTotal { path, bytes, files }| RootTotal { path, bytes, files })
-            .collect(),
-        offers: offers.into_iter().map(decode_offer).collect(),
-        not_entered: not_entered.into_iter().map(decode_problem).collect(),
-        not_entered_unnamed,
-        warnings,
-    })
-}
-
-fn encode_tally(tally: &AggregateState) -> proto::Tally {
-    match tally {
+fn encode_aggregate_state(state: &AggregateState) -> proto::AggregateState {
+    match state {
         &AggregateState::Total(SumAndCount { whole, fraction, count }) => {
-            proto::Tally { value: encode_value(&Value::Int(whole)), fraction, count }
+            proto::AggregateState { value: encode_value(&Value::Int(whole)), fraction, count }
         }
         AggregateState::Min(value) | AggregateState::Max(value) => {
-            proto::Tally { value: encode_value(value), ..proto::Tally::default() }
+            proto::AggregateState { value: encode_value(value), ..proto::AggregateState::default() }
         }
     }
 }
 
-fn decode_tally(
-    proto::Tally { value, fraction, count }: proto::Tally,
-    blank: AggregateState,
+/// Decodes the state of an aggregate. The wire does not say which kind it is, so `initial` does.
+fn decode_aggregate_state(
+    proto::AggregateState { value, fraction, count }: proto::AggregateState,
+    initial: AggregateState,
 ) -> Result<AggregateState, RpcError> {
-    match (blank, decode_value(value)?) {
+    match (initial, decode_value(value)?) {
         (AggregateState::Total(_), Value::Int(whole)) => {
             Ok(AggregateState::Total(SumAndCount { whole, fraction, count }))
         }
@@ -337,23 +217,35 @@ fn decode_tally(
     }
 }
 
-fn encode_unseen(&UnreadEstimate { sum, count, covariance }: &UnreadEstimate) -> proto::Unseen {
-    let guess = |IntervalEstimate { mean, lower_margin: below, upper_margin: above }| {
-        Some(proto::Guess { mean, below, above })
+fn encode_unread_estimate(estimate: &UnreadEstimate) -> proto::UnreadEstimate {
+    let encode_interval = |IntervalEstimate { mean, lower_margin, upper_margin }| {
+        proto::IntervalEstimate { mean, lower_margin, upper_margin }
     };
-    proto::Unseen { sum: guess(sum), count: guess(count), covariance }
+    proto::UnreadEstimate {
+        sum: Some(encode_interval(estimate.sum)),
+        count: Some(encode_interval(estimate.count)),
+        covariance: estimate.covariance,
+    }
 }
 
-fn decode_unseen(proto::Unseen { sum, count, covariance }: proto::Unseen) -> UnreadEstimate {
-    let guess = |guess: Option<proto::Guess>| match guess {
-        Some(proto::Guess { mean, below, above })
-            if mean.is_finite() && below >= 0.0 && above >= 0.0 =>
+fn decode_unread_estimate(estimate: proto::UnreadEstimate) -> UnreadEstimate {
+    UnreadEstimate {
+        sum: decode_interval(estimate.sum),
+        count: decode_interval(estimate.count),
+        covariance: estimate.covariance,
+    }
+}
+
+/// Decodes an interval. One that is missing or makes no sense becomes an unknown quantity.
+fn decode_interval(interval: Option<proto::IntervalEstimate>) -> IntervalEstimate {
+    match interval {
+        Some(proto::IntervalEstimate { mean, lower_margin, upper_margin })
+            if mean.is_finite() && lower_margin >= 0.0 && upper_margin >= 0.0 =>
         {
-            IntervalEstimate { mean, lower_margin: below, upper_margin: above }
+            IntervalEstimate { mean, lower_margin, upper_margin }
         }
         _ => IntervalEstimate::UNKNOWN,
-    };
-    UnreadEstimate { sum: guess(sum), count: guess(count), covariance }
+    }
 }
 
 #[cfg(test)]

@@ -1,0 +1,143 @@
+//! Converts the expressions of a plan to and from protobuf.
+
+use std::cell::Cell;
+
+use super::proto::{self, expr::Kind};
+use super::{WireNames, decode_all, decode_array, decode_value, encode_value};
+use crate::query::{
+    CaseSensitivity, Column, Expr, FEATURE_DIMENSIONS, FeatureVector, LikePattern, MaskedFeatures,
+    Op, Pattern,
+};
+use crate::rpc::error::{RpcError, malformed};
+
+/// The most patterns in one plan. Each is compiled to an automaton, which costs time and memory.
+const MAX_PATTERNS: usize = 1024;
+
+const OPERATOR_NAMES: WireNames<Op> = WireNames(
+    "operator",
+    &[
+        (Op::And, "and"),
+        (Op::Or, "or"),
+        (Op::Not, "not"),
+        (Op::Eq, "="),
+        (Op::Ne, "<>"),
+        (Op::Lt, "<"),
+        (Op::Le, "<="),
+        (Op::Gt, ">"),
+        (Op::Ge, ">="),
+        (Op::In, "in"),
+        (Op::IsNull, "is-null"),
+        (Op::Case, "case"),
+        (Op::Coalesce, "coalesce"),
+        (Op::Add, "+"),
+        (Op::Subtract, "-"),
+        (Op::Multiply, "*"),
+        (Op::Divide, "/"),
+        (Op::Remainder, "%"),
+        (Op::BitAnd, "&"),
+        (Op::BitOr, "|"),
+        (Op::Abs, "abs"),
+        (Op::Round, "round"),
+        (Op::Lower, "lower"),
+        (Op::Upper, "upper"),
+        (Op::Length, "length"),
+    ],
+);
+
+pub fn encode_expr(expr: &Expr) -> proto::Expr {
+    let kind = match expr {
+        Expr::Literal(value) => Kind::Literal(encode_value(value)),
+        Expr::Column(column) => Kind::Column(column.name().into()),
+        Expr::Slot(slot) => Kind::Slot(*slot as u32),
+        Expr::Exists(subquery) => Kind::Exists(*subquery as u32),
+        Expr::Matches(pattern) => Kind::Matches(pattern.source().to_vec()),
+        Expr::Like(_, like) => Kind::Like(proto::Like {
+            pattern: like.source.clone(),
+            escape: like.escape.map(u32::from),
+            ignores_case: like.case == CaseSensitivity::Insensitive,
+        }),
+        Expr::Distance(from) => {
+            let coordinates = from.point.iter().chain(&from.mask);
+            Kind::Distance(coordinates.map(|&coordinate| coordinate as u8).collect())
+        }
+        Expr::Call(op, _) => Kind::Call(OPERATOR_NAMES.encode(*op)),
+    };
+    proto::Expr { kind: Some(kind), arguments: expr.arguments().iter().map(encode_expr).collect() }
+}
+
+/// Decodes the expressions of one plan, and enforces the limits that apply to them all together.
+pub struct ExprDecoder {
+    /// How many `EXISTS` subqueries the plan has for its expressions to refer to.
+    subquery_count: usize,
+    pattern_count: Cell<usize>,
+}
+
+impl ExprDecoder {
+    pub fn new(subquery_count: usize) -> Self {
+        Self { subquery_count, pattern_count: Cell::new(0) }
+    }
+
+    pub fn decode(&self, expr: proto::Expr) -> Result<Expr, RpcError> {
+        self.decode_at_depth(expr, 1)
+    }
+
+    pub fn decode_optional(&self, expr: Option<proto::Expr>) -> Result<Option<Expr>, RpcError> {
+        expr.map(|expr| self.decode(expr)).transpose()
+    }
+
+    pub fn decode_required(&self, expr: Option<proto::Expr>) -> Result<Expr, RpcError> {
+        self.decode(expr.ok_or_else(|| malformed("a missing expression"))?)
+    }
+
+    fn decode_at_depth(&self, expr: proto::Expr, depth: usize) -> Result<Expr, RpcError> {
+        if matches!(expr.kind, Some(Kind::Like(_) | Kind::Matches(_))) {
+            self.pattern_count.set(self.pattern_count.get() + 1);
+        }
+        if depth > Expr::MAX_DEPTH || self.pattern_count.get() > MAX_PATTERNS {
+            return Err(malformed("a plan that nests too deeply or has too many patterns"));
+        }
+        let mut arguments =
+            decode_all(expr.arguments, |argument| self.decode_at_depth(argument, depth + 1))?;
+        let kind = expr.kind.ok_or_else(|| malformed("an unknown expression"))?;
+        let wrong_arguments = || malformed("an expression with the wrong arguments");
+        Ok(match (kind, arguments.len()) {
+            (Kind::Literal(packed), 0) => Expr::Literal(decode_value(packed)?),
+            (Kind::Column(name), 0) => Expr::Column(decode_column(&name)?),
+            (Kind::Slot(slot), 0) => Expr::Slot(slot as usize),
+            (Kind::Exists(subquery), 0) if (subquery as usize) < self.subquery_count => {
+                Expr::Exists(subquery as usize)
+            }
+            (Kind::Distance(bytes), 0) => Expr::Distance(decode_features(&bytes)?.into()),
+            (Kind::Matches(source), 0) => {
+                Expr::Matches(Pattern::for_find(&source).map_err(malformed)?)
+            }
+            (Kind::Like(like), 1) => Expr::Like(Box::new(arguments.remove(0)), decode_like(like)?),
+            (Kind::Call(name), argument_count) => {
+                let operator = OPERATOR_NAMES.decode(&name)?;
+                if !operator.accepts_argument_count(argument_count) {
+                    return Err(wrong_arguments());
+                }
+                Expr::Call(operator, arguments)
+            }
+            _ => return Err(wrong_arguments()),
+        })
+    }
+}
+
+fn decode_column(name: &str) -> Result<Column, RpcError> {
+    Column::from_name(name).ok_or_else(|| malformed(format!("the unknown column {name:?}")))
+}
+
+fn decode_features(bytes: &[u8]) -> Result<MaskedFeatures, RpcError> {
+    let bytes = decode_array::<{ 2 * FEATURE_DIMENSIONS }>(bytes)?;
+    let [point, mask]: [FeatureVector; 2] = bytemuck::cast(bytes);
+    // The mask is applied with a bitwise AND, so each of its bytes must have all bits set or none.
+    let mask = mask.map(|byte| if byte == 0 { 0 } else { -1 });
+    Ok(MaskedFeatures { point, mask })
+}
+
+fn decode_like(like: proto::Like) -> Result<LikePattern, RpcError> {
+    let case =
+        if like.ignores_case { CaseSensitivity::Insensitive } else { CaseSensitivity::Sensitive };
+    LikePattern::new(&like.pattern, like.escape.and_then(char::from_u32), case).map_err(malformed)
+}

@@ -1,0 +1,50 @@
+//! Converts to and from protobuf the parts of a request that say which nodes it covers, and which of
+//! its files each node is to count.
+
+use super::{decode_node_id, decode_node_ids, encode_node_ids, proto};
+use crate::cluster::hierarchy::{RouteDirection, SubQuery};
+use crate::cluster::membership::NodeId;
+use crate::engine::executor::{Share, SharePart};
+use crate::rpc::error::{RpcError, malformed};
+
+/// The most times that a request may be forwarded. Any real route is far shorter, so this only stops
+/// a request that goes round in a loop.
+const MAX_HOPS: u32 = 64;
+
+pub fn encode(SubQuery { to, nodes, direction, hops }: SubQuery) -> proto::SubQuery {
+    proto::SubQuery {
+        to: to.0.to_vec(),
+        nodes: encode_node_ids(&nodes),
+        may_go_up: direction == RouteDirection::Up,
+        hops,
+    }
+}
+
+pub fn decode(sub_query: proto::SubQuery) -> Result<SubQuery, RpcError> {
+    let proto::SubQuery { to, nodes, may_go_up, hops } = sub_query;
+    // A node that was listed twice would be counted twice.
+    let mut nodes = decode_node_ids(&nodes)?;
+    nodes.sort_unstable();
+    nodes.dedup();
+    if hops > MAX_HOPS {
+        return Err(malformed("a call that has been passed on too often"));
+    }
+    let direction = if may_go_up { RouteDirection::Up } else { RouteDirection::Down };
+    Ok(SubQuery { to: decode_node_id(&to)?, nodes, direction, hops })
+}
+
+pub fn encode_share((node, share): (NodeId, Share)) -> proto::Share {
+    let only = matches!(share, Share::Only(_));
+    let (Share::AllBut(parts) | Share::Only(parts)) = share;
+    let encode_part = |SharePart { root, position }| proto::SharePart { root, position };
+    let parts = parts.into_iter().map(encode_part).collect();
+    proto::Share { node: node.0.to_vec(), parts, only }
+}
+
+pub fn decode_share(share: proto::Share) -> Result<(NodeId, Share), RpcError> {
+    let proto::Share { node, parts, only } = share;
+    let decode_part = |proto::SharePart { root, position }| SharePart { root, position };
+    let parts = parts.into_iter().map(decode_part).collect();
+    let share = if only { Share::Only(parts) } else { Share::AllBut(parts) };
+    Ok((decode_node_id(&node)?, share))
+}
