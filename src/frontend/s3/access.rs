@@ -50,7 +50,7 @@ impl S3Auth for AccessControl {
         self.node.ensure_not_removed().map_err(|error| unavailable(error.to_string()))?;
         let store = self.node.store();
         let key =
-            store.find_access_key(id).await.map_err(|error| unavailable(error.to_string()))?;
+            store.access_keys.find(id).await.map_err(|error| unavailable(error.to_string()))?;
         let key =
             key.ok_or_else(|| s3_error!(InvalidAccessKeyId, "there is no such access key"))?;
         self.bucket_by_key_id.lock().insert(key.id, key.bucket);
@@ -75,7 +75,7 @@ impl S3Access for AccessControl {
                 return Err(s3_error!(AccessDenied, "this key is for the bucket {own_bucket}"));
             }
             if request.s3_op().name() != "CreateBucket"
-                && self.node.store().find_bucket(bucket).await.map_err(to_s3_error)?.is_none()
+                && self.node.store().buckets.find(bucket).await.map_err(to_s3_error)?.is_none()
             {
                 return Err(s3_error!(NoSuchBucket, "the bucket has been deleted"));
             }

@@ -43,12 +43,12 @@ impl S3Backend {
     /// Returns the record of an object, or the error `NoSuchKey` if there is no such object.
     pub async fn get_record(&self, bucket: &str, name: &str) -> S3Result<ObjectRecord> {
         let key = object_key(bucket, name)?;
-        self.store.get_record(&key).await.map_err(to_s3_error)
+        self.store.client.get_record(&key).await.map_err(to_s3_error)
     }
 
     /// Removes an object. As in S3, it is not an error if the object does not exist.
     pub async fn remove_if_present(&self, key: ObjectKey) -> S3Result<()> {
-        match self.store.remove(key).await {
+        match self.store.client.remove(key).await {
             Err(StoreError::NotFound(_)) => Ok(()),
             other => other.map_err(to_s3_error),
         }

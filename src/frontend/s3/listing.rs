@@ -116,7 +116,7 @@ impl S3Backend {
         let mut page = ListingPage::default();
         let mut last_listed = None;
         let mut after = marker.map(|marker| request.resume_key(marker)).unwrap_or_default();
-        let mut batches = self.store.list(prefix.clone(), after.clone());
+        let mut batches = self.store.client.list(prefix.clone(), after.clone());
         while request.page_size > 0
             && let Some(batch) = batches.try_next().await.map_err(to_s3_error)?
         {
@@ -146,7 +146,7 @@ impl S3Backend {
             }
             // Restarting the store's listing skips the remaining keys under the common prefix without reading them.
             if ends_in_common_prefix {
-                batches = self.store.list(prefix.clone(), after.clone());
+                batches = self.store.client.list(prefix.clone(), after.clone());
             }
         }
         Ok(page)

@@ -71,7 +71,7 @@ impl S3Backend {
             _ => return Err(no_such_upload()),
         };
         let record_key = upload_record_key(&object_key, id);
-        let record = self.store.find_record(&record_key).await.map_err(to_s3_error)?;
+        let record = self.store.client.find_record(&record_key).await.map_err(to_s3_error)?;
         Ok(PendingUpload { object_key, id: numeric_id, record: record.ok_or_else(no_such_upload)? })
     }
 
@@ -80,7 +80,7 @@ impl S3Backend {
         let mut prefix = upload.part_key(1)?.as_bytes().to_vec();
         prefix.truncate(prefix.len() - size_of::<u16>());
         let mut parts =
-            self.store.list(prefix, Vec::new()).try_concat().await.map_err(to_s3_error)?;
+            self.store.client.list(prefix, Vec::new()).try_concat().await.map_err(to_s3_error)?;
         parts.retain(|part| part.key.as_part().is_some_and(|(key, _)| key == upload.object_key));
         Ok(parts)
     }
@@ -101,7 +101,7 @@ impl S3Backend {
         }
         let id = format!("{:032x}", rand::random::<u128>());
         let record_key = upload_record_key(&object_key(&input.bucket, &input.key)?, &id);
-        self.store.begin_upload(record_key).commit(metadata).await.map_err(to_s3_error)?;
+        self.store.client.begin_upload(record_key).commit(metadata).await.map_err(to_s3_error)?;
         Ok(S3Response::new(CreateMultipartUploadOutput {
             bucket: Some(input.bucket),
             key: reply_xml::key_if_representable(input.key),
@@ -115,7 +115,7 @@ impl S3Backend {
     /// Checks that the upload still exists after a part was stored, and returns the part's ETag. If
     /// the upload has ended, this removes the part, which would otherwise never be deleted.
     async fn confirm_part(&self, upload: &PendingUpload, part: &ObjectRecord) -> S3Result<ETag> {
-        if self.store.find_record(&upload.record.key).await.map_err(to_s3_error)?.is_none() {
+        if self.store.client.find_record(&upload.record.key).await.map_err(to_s3_error)?.is_none() {
             self.remove_if_present(part.key.clone()).await?;
             return Err(s3_error!(NoSuchUpload, "it has ended"));
         }
@@ -186,7 +186,7 @@ impl S3Backend {
                     .collect();
                 let etag = checksums::multipart_etag(&etags);
                 let key = object_key(&input.bucket, &input.key)?;
-                let existing = self.store.find_record(&key).await.map_err(to_s3_error)?;
+                let existing = self.store.client.find_record(&key).await.map_err(to_s3_error)?;
                 let completed =
                     existing.filter(|record| record.etag() == etag).ok_or(lookup_error)?;
                 checksums::verify_completed(&completed.metadata, &headers)?;
@@ -217,7 +217,7 @@ impl S3Backend {
             .iter()
             .map(|part| upload.part_key(part.part_number.unwrap_or(0)))
             .collect::<S3Result<_>>()?;
-        let mut object = self.store.begin_upload(upload.object_key.clone());
+        let mut object = self.store.client.begin_upload(upload.object_key.clone());
         let parts = object.assemble_parts(keys).await.map_err(|error| match error {
             StoreError::NotFound(_) => s3_error!(InvalidPart, "a part has not been uploaded"),
             other => to_s3_error(other),
@@ -241,7 +241,7 @@ impl S3Backend {
         joined_parts: Vec<ObjectRecord>,
     ) -> S3Result<()> {
         let write_tombstone = |part: ObjectRecord| async move {
-            self.store.write_tombstone(&part).await.map_err(to_s3_error)
+            self.store.client.write_tombstone(&part).await.map_err(to_s3_error)
         };
         stream::iter(joined_parts)
             .map(Ok)
@@ -254,7 +254,7 @@ impl S3Backend {
                 self.remove_if_present(part.key)
             })
             .await?;
-        self.store.write_tombstone(&upload.record).await.map_err(to_s3_error)
+        self.store.client.write_tombstone(&upload.record).await.map_err(to_s3_error)
     }
 
     pub async fn abort_upload(
@@ -268,7 +268,7 @@ impl S3Backend {
 
     pub async fn abort_all_uploads(&self, bucket: &str) -> S3Result<()> {
         let prefix = bucket_uploads_prefix(bucket);
-        let listing = self.store.list(prefix.clone(), Vec::new());
+        let listing = self.store.client.list(prefix.clone(), Vec::new());
         for listed in listing.try_concat().await.map_err(to_s3_error)? {
             let name_and_id = String::from_utf8_lossy(&listed.key.as_bytes()[prefix.len()..]);
             let (name, id) = split_name_and_upload_id(&name_and_id);
@@ -290,7 +290,7 @@ impl S3Backend {
         let is_truncated = Some(listed.len() > page_size);
         let mut parts = Vec::new();
         for ListedObject { key, .. } in listed.into_iter().take(page_size) {
-            let Some(part) = self.store.find_record(&key).await.map_err(to_s3_error)? else {
+            let Some(part) = self.store.client.find_record(&key).await.map_err(to_s3_error)? else {
                 continue;
             };
             let e_tag = Some(ETag::Strong(part.etag()));

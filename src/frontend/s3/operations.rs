@@ -21,7 +21,7 @@ impl S3 for S3Backend {
     ) -> OperationResult<ListBucketsOutput> {
         let name =
             request.extensions.get().map(|AuthorizedBucket(name)| name.clone()).unwrap_or_default();
-        let record = self.store.find_bucket(&name).await.map_err(to_s3_error)?;
+        let record = self.store.buckets.find(&name).await.map_err(to_s3_error)?;
         let prefix = request.input.prefix.as_deref().unwrap_or_default();
         let mut buckets = Vec::new();
         if let Some(record) = record
@@ -38,7 +38,7 @@ impl S3 for S3Backend {
         request: Request<CreateBucketInput>,
     ) -> OperationResult<CreateBucketOutput> {
         request_xml::check_body(&request, XmlSchema::CREATE_BUCKET)?;
-        self.store.create_bucket(&request.input.bucket).await.map_err(to_s3_error)?;
+        self.store.buckets.create(&request.input.bucket).await.map_err(to_s3_error)?;
         empty_response()
     }
 
@@ -47,15 +47,15 @@ impl S3 for S3Backend {
         request: Request<DeleteBucketInput>,
     ) -> OperationResult<DeleteBucketOutput> {
         let name = request.input.bucket;
-        let mut pages = self.store.list(format!("{name}/").into(), Vec::new());
+        let mut pages = self.store.client.list(format!("{name}/").into(), Vec::new());
         while let Some(page) = pages.try_next().await.map_err(to_s3_error)? {
             if !page.is_empty() {
                 return Err(s3_error!(BucketNotEmpty, "delete its objects first"));
             }
         }
         self.abort_all_uploads(&name).await?;
-        if let Some(record) = self.store.find_bucket(&name).await.map_err(to_s3_error)? {
-            self.store.write_tombstone(&record).await.map_err(to_s3_error)?;
+        if let Some(record) = self.store.buckets.find(&name).await.map_err(to_s3_error)? {
+            self.store.client.write_tombstone(&record).await.map_err(to_s3_error)?;
         }
         empty_response()
     }

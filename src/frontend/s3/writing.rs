@@ -115,10 +115,10 @@ impl S3Backend {
             ));
         }
         let _permit = self.upload_permits.acquire_many(transfer_permit_count(length)).await;
-        let mut upload = self.store.begin_upload(key);
+        let mut upload = self.store.client.begin_upload(key);
         let (to_hash, unhashed) = mpsc::channel(HASH_QUEUE_BLOCKS);
         let (to_store, hashed) = mpsc::channel(STORE_QUEUE_BLOCKS);
-        let storing = async { upload.write_content(hashed.map(Ok)).await.map_err(to_s3_error) };
+        let storing = async { upload.write_stream(hashed.map(Ok)).await.map_err(to_s3_error) };
         // The hashing thread ends when the other two stages do, because that closes its channels.
         let hashing = hash_blocks(ContentHasher::new(&algorithms), unhashed, to_store);
         let splitting = split_into_blocks(content, length, to_hash);

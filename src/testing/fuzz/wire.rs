@@ -14,8 +14,8 @@ use crate::cluster::hierarchy::{HierarchyMessage, HierarchySettings, SubQuery};
 use crate::cluster::membership::{InviteSecret, MemberLog, NodeIdentity};
 use crate::engine::summary::{SummaryDelta, SummarySketch};
 use crate::rpc::{
-    HierarchyBatch, MembershipMessage, MessageReceiver, MessageSender, NodeStatus, RpcChannel,
-    RpcError, RpcReply, RpcRequest, StoreCommand, StoreCommandReply, SyncHello,
+CommandExtension, HierarchyBatch, MembershipMessage, MessageReceiver, MessageSender, NodeStatus, RpcChannel,
+RpcError, RpcReply, RpcRequest, StatusOptions, StoreCommand, StoreCommandReply, StoreEncoding, SyncHello,
 };
 use crate::store::{ObjectKey, StoreOperation, StoreRequest, StoreResponse};
 use crate::testing::fleet::SimulatedFleet;
@@ -47,60 +47,60 @@ fn encode_seed(
 }
 
 pub fn message_seeds() -> Vec<Vec<u8>> {
-    let key = ObjectKey::hidden("a", &[b"b"]);
     let identity = NodeIdentity([1; 32]);
-    let sub_query = || SubQuery::initial(identity.id(), vec![identity.id()]);
-    let records =
-        MemberLog::found_cluster(&identity, "alpha", 0).expect("it is short").records().collect();
-    let mut seeds = vec![
-        encode_seed(REQUEST_TAG, async |sender| {
-            sender
-                .send_request(RpcRequest::NodeStatus { sub_query: sub_query(), settle: true })
-                .await
-        }),
-        encode_seed(MEMBERSHIP_TAG, async |sender| {
-            sender.send_membership_message(MembershipMessage::Records(records)).await
-        }),
+    let mut seeds = query_seeds(&identity);
+    seeds.extend(membership_seeds(&identity));
+    seeds.extend(store_seeds(StoreEncoding::Postcard));
+    seeds.extend(store_seeds(StoreEncoding::Protobuf));
+    seeds
+}
+
+fn membership_seeds(identity: &NodeIdentity) -> [Vec<u8>; 3] {
+    let log = MemberLog::found_cluster(identity, "alpha", 0).expect("the name is short");
+    let hello = SyncHello { instance: 1, digest: [0; 32], credentials: Vec::new() };
+    let messages = [
+        MembershipMessage::Records(log.records().collect()),
+        MembershipMessage::Join { secret: InviteSecret([2; 16]), name: "beta".into() },
+        MembershipMessage::Hello(hello),
+    ];
+    messages.map(|message| encode_seed(MEMBERSHIP_TAG, async |sender| sender.send_membership_message(message).await))
+}
+
+/// Returns one of each kind of message about the object store, in the given encoding.
+fn store_seeds(encoding: StoreEncoding) -> [Vec<u8>; 4] {
+    let key = ObjectKey::hidden("a", &[b"b"]);
+    let command = StoreCommand::Put(key.clone());
+    let command_reply = StoreCommandReply::UnderReplicated(key.clone(), true);
+    let request = StoreRequest { layout_digest: Some(1), operation: StoreOperation::ReadRecord(key) };
+    let response = StoreResponse::Stored(vec![Some("a".into())]);
+    [
         encode_seed(STORE_COMMAND_TAG, async |sender| {
-            sender.send_postcard(&StoreCommand::Put(key.clone()), b"abc").await
+            sender.set_store_encoding(encoding);
+            sender.send_store_command(&command, &CommandExtension::default(), b"abc").await
         }),
         encode_seed(STORE_COMMAND_REPLY_TAG, async |sender| {
-            sender.send_postcard(&StoreCommandReply::UnderReplicated(key.clone(), true), b"").await
+            sender.set_store_encoding(encoding);
+            sender.send_store_command_reply(&command_reply, None, b"").await
         }),
         encode_seed(STORE_REQUEST_TAG, async |sender| {
-            sender
-                .send_postcard(
-                    &StoreRequest {
-                        layout_digest: Some(1),
-                        operation: StoreOperation::ReadRecord(key.clone()),
-                    },
-                    b"",
-                )
-                .await
-        }),
-        encode_seed(MEMBERSHIP_TAG, async |sender| {
-            sender
-                .send_membership_message(MembershipMessage::Join {
-                    secret: InviteSecret([2; 16]),
-                    name: "beta".into(),
-                })
-                .await
-        }),
-        encode_seed(MEMBERSHIP_TAG, async |sender| {
-            let hello = SyncHello { instance: 1, digest: [0; 32], credentials: Vec::new() };
-            sender.send_membership_message(MembershipMessage::Hello(hello)).await
-        }),
-        encode_seed(FIRST_REPLY_TAG, async |sender| {
-            sender
-                .send_reply(RpcReply::NodeStatuses(vec![NodeStatus::without_details(
-                    identity.id(),
-                    None,
-                )]))
-                .await
+            sender.set_store_encoding(encoding);
+            sender.send_store_request(&request).await
         }),
         encode_seed(STORE_RESPONSE_TAG, async |sender| {
-            sender.send_postcard(&StoreResponse::Stored(vec![Some("a".into())]), b"").await
+            sender.set_store_encoding(encoding);
+            sender.send_store_response(&response).await
         }),
+    ]
+}
+
+/// Returns a request and a reply for the status of nodes, and for each sample plan.
+fn query_seeds(identity: &NodeIdentity) -> Vec<Vec<u8>> {
+    let sub_query = || SubQuery::initial(identity.id(), vec![identity.id()]);
+    let status_request = RpcRequest::node_status(sub_query(), StatusOptions { settle: true, include_workers: true });
+    let status_reply = RpcReply::NodeStatuses(vec![NodeStatus::without_details(identity.id(), None)]);
+    let mut seeds = vec![
+        encode_seed(REQUEST_TAG, async |sender| sender.send_request(status_request).await),
+        encode_seed(FIRST_REPLY_TAG, async |sender| sender.send_reply(status_reply).await),
     ];
     for (tag, plan) in (FIRST_REPLY_TAG..).zip(&*PLANS) {
         let request = RpcRequest::SubQuery {
@@ -134,10 +134,10 @@ async fn receive(tag: u8, receiver: &mut MessageReceiver) -> Result<(), RpcError
             }
         }
         MEMBERSHIP_TAG => drop(receiver.receive_membership_message().await?),
-        STORE_COMMAND_TAG => drop(receiver.receive_postcard::<StoreCommand>().await?),
-        STORE_COMMAND_REPLY_TAG => drop(receiver.receive_postcard::<StoreCommandReply>().await?),
-        STORE_REQUEST_TAG => drop(StoreRequest::with_body(receiver.receive_postcard().await?)),
-        STORE_RESPONSE_TAG => drop(StoreResponse::with_body(receiver.receive_postcard().await?)),
+STORE_COMMAND_TAG => drop(receiver.receive_store_command().await?),
+STORE_COMMAND_REPLY_TAG => drop(receiver.receive_store_command_reply().await?),
+STORE_REQUEST_TAG => drop(receiver.receive_store_request().await?),
+STORE_RESPONSE_TAG => drop(receiver.receive_store_response().await?),
         FIRST_REPLY_TAG.. => {
             let plan = &PLANS[usize::from(tag - FIRST_REPLY_TAG) % PLANS.len()];
             if let RpcReply::Partial(partial) | RpcReply::Estimate(partial) =
