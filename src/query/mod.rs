@@ -40,7 +40,6 @@ mod uncertainty;
 mod validation;
 mod value;
 
-pub use crate::base::timed_calls::TimedCalls;
 pub use answer::{Answer, AnswerRow, Interval, is_never_negative};
 pub use budget::{Budget, SamplingMethod, SamplingOptions};
 pub use case_folding::fold_case;

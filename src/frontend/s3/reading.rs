@@ -127,7 +127,8 @@ impl S3Backend {
         record: ObjectRecord,
         bytes: Range<u64>,
     ) -> impl Stream<Item = S3Result<Bytes>> + Unpin + use<> {
-        self.store.client
+        self.store
+            .client
             .stream_content(record, bytes)
             .map_ok(|block| Bytes::from_owner(SharedBlock(block)))
             .map_err(to_s3_error)

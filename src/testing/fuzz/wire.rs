@@ -14,8 +14,9 @@ use crate::cluster::hierarchy::{HierarchyMessage, HierarchySettings, SubQuery};
 use crate::cluster::membership::{InviteSecret, MemberLog, NodeIdentity};
 use crate::engine::summary::{SummaryDelta, SummarySketch};
 use crate::rpc::{
-CommandExtension, HierarchyBatch, MembershipMessage, MessageReceiver, MessageSender, NodeStatus, RpcChannel,
-RpcError, RpcReply, RpcRequest, StatusOptions, StoreCommand, StoreCommandReply, StoreEncoding, SyncHello,
+    CommandExtension, HierarchyBatch, MembershipMessage, MessageReceiver, MessageSender,
+    NodeStatus, RpcChannel, RpcError, RpcReply, RpcRequest, StatusOptions, StoreCommand,
+    StoreCommandReply, StoreEncoding, SyncHello,
 };
 use crate::store::{ObjectKey, StoreOperation, StoreRequest, StoreResponse};
 use crate::testing::fleet::SimulatedFleet;
@@ -63,7 +64,9 @@ fn membership_seeds(identity: &NodeIdentity) -> [Vec<u8>; 3] {
         MembershipMessage::Join { secret: InviteSecret([2; 16]), name: "beta".into() },
         MembershipMessage::Hello(hello),
     ];
-    messages.map(|message| encode_seed(MEMBERSHIP_TAG, async |sender| sender.send_membership_message(message).await))
+    messages.map(|message| {
+        encode_seed(MEMBERSHIP_TAG, async |sender| sender.send_membership_message(message).await)
+    })
 }
 
 /// Returns one of each kind of message about the object store, in the given encoding.
@@ -71,7 +74,8 @@ fn store_seeds(encoding: StoreEncoding) -> [Vec<u8>; 4] {
     let key = ObjectKey::hidden("a", &[b"b"]);
     let command = StoreCommand::Put(key.clone());
     let command_reply = StoreCommandReply::UnderReplicated(key.clone(), true);
-    let request = StoreRequest { layout_digest: Some(1), operation: StoreOperation::ReadRecord(key) };
+    let request =
+        StoreRequest { layout_digest: Some(1), operation: StoreOperation::ReadRecord(key) };
     let response = StoreResponse::Stored(vec![Some("a".into())]);
     [
         encode_seed(STORE_COMMAND_TAG, async |sender| {
@@ -96,8 +100,10 @@ fn store_seeds(encoding: StoreEncoding) -> [Vec<u8>; 4] {
 /// Returns a request and a reply for the status of nodes, and for each sample plan.
 fn query_seeds(identity: &NodeIdentity) -> Vec<Vec<u8>> {
     let sub_query = || SubQuery::initial(identity.id(), vec![identity.id()]);
-    let status_request = RpcRequest::node_status(sub_query(), StatusOptions { settle: true, include_workers: true });
-    let status_reply = RpcReply::NodeStatuses(vec![NodeStatus::without_details(identity.id(), None)]);
+    let status_request =
+        RpcRequest::node_status(sub_query(), StatusOptions { settle: true, include_workers: true });
+    let status_reply =
+        RpcReply::NodeStatuses(vec![NodeStatus::without_details(identity.id(), None)]);
     let mut seeds = vec![
         encode_seed(REQUEST_TAG, async |sender| sender.send_request(status_request).await),
         encode_seed(FIRST_REPLY_TAG, async |sender| sender.send_reply(status_reply).await),
@@ -134,10 +140,10 @@ async fn receive(tag: u8, receiver: &mut MessageReceiver) -> Result<(), RpcError
             }
         }
         MEMBERSHIP_TAG => drop(receiver.receive_membership_message().await?),
-STORE_COMMAND_TAG => drop(receiver.receive_store_command().await?),
-STORE_COMMAND_REPLY_TAG => drop(receiver.receive_store_command_reply().await?),
-STORE_REQUEST_TAG => drop(receiver.receive_store_request().await?),
-STORE_RESPONSE_TAG => drop(receiver.receive_store_response().await?),
+        STORE_COMMAND_TAG => drop(receiver.receive_store_command().await?),
+        STORE_COMMAND_REPLY_TAG => drop(receiver.receive_store_command_reply().await?),
+        STORE_REQUEST_TAG => drop(receiver.receive_store_request().await?),
+        STORE_RESPONSE_TAG => drop(receiver.receive_store_response().await?),
         FIRST_REPLY_TAG.. => {
             let plan = &PLANS[usize::from(tag - FIRST_REPLY_TAG) % PLANS.len()];
             if let RpcReply::Partial(partial) | RpcReply::Estimate(partial) =
