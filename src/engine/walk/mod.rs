@@ -32,7 +32,7 @@ mod tests;
 mod thread_pool;
 mod watchdog;
 
-pub use absolute::to_absolute_path;
+pub use absolute::{AbsolutePathError, to_absolute_path};
 pub use boundaries::{WalkBoundary, boundary_at};
 pub use collectors::ThreadCollectors;
 pub use context::{WalkContext, WalkControl};
