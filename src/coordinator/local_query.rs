@@ -18,7 +18,7 @@ use super::per_user_limit::PerUserLimit;
 use super::reply_sink::ReplySink;
 use crate::engine::executor::{Executor, Share, can_use_catalog};
 use crate::engine::walk::WalkControl;
-use crate::query::{PackedRows, Partial, Plan, QueryError, accounts};
+use crate::query::{PackedRows, Partial, Plan, QueryError, run_checking_lookups};
 use crate::rpc::RpcReply;
 use crate::store::Store;
 
@@ -150,7 +150,7 @@ impl LocalQuery {
             emit_rows: &mut |rows| self.send_rows(rows),
             review_estimate: &mut |estimate| self.send_estimate(estimate),
         };
-        let mut partial = accounts::run_checking_lookups(plan, &executor.node, || {
+        let mut partial = run_checking_lookups(plan, &executor.node, || {
             executor.run(plan, &self.share, &mut control)
         })?;
         if self.includes_stored_objects() {

@@ -29,17 +29,17 @@ pub async fn query_all_objects(
     ensure!(plan.paths.is_empty(), "objects have no PATH; write WHERE path LIKE 'bucket/%'");
     let node_names: BTreeMap<NodeId, &str> =
         members.iter().map(|member| (member.id, member.name.as_str())).collect();
-    let layouts = store.layouts();
+    let layouts = store.cluster.layouts();
     let first_replica = |object: &ListedObject| {
         layouts.target()?.replicas(object.key.placement_hash()).first().copied()
     };
     let deadline = plan.budget.timeout.map(|limit| Instant::now() + limit);
-    let mut pages = store.list(Vec::new(), Vec::new());
+    let mut pages = store.client.list(Vec::new(), Vec::new());
     let mut collector = Collector::new(plan.clone(), None);
     let mut remaining_rows = plan.max_streamed_rows();
     let mut has_stopped_early = false;
     while remaining_rows > 0
-        && let Some(page) = pages.try_next().await.map_err(anyhow::Error::msg)?
+        && let Some(page) = pages.try_next().await?
     {
         let is_past_deadline = deadline.is_some_and(|deadline| deadline <= Instant::now());
         if sink.stop.is_cancelled() || is_past_deadline {
@@ -65,7 +65,7 @@ pub async fn query_all_objects(
     if has_stopped_early {
         partial.mark_stopped_early();
     }
-    partial.add_report(NodeReport::answered(&store.node_name(local_id)));
+    partial.add_report(NodeReport::answered(&store.cluster.node_name(local_id)));
     partial.cost.nodes_asked = layouts.nodes().len() as u32;
     Ok(partial)
 }
@@ -79,6 +79,7 @@ pub fn query_primary_objects(
 ) -> Result<Partial, QueryError> {
     let mut collector = Collector::new(plan.clone(), None);
     store
+        .replica
         .for_each_primary_object(|object| {
             collect_if_matching(object, node_name, plan, &mut collector);
         })

@@ -192,7 +192,7 @@ fn select_members<'a>(roster: &'a Roster, globs: &[String]) -> Result<Vec<&'a Me
                 "no node matches {glob:?}; `glance status` lists them"
             );
             // The glob is a plain name, for which the roster has a more helpful error.
-            roster.member_named(glob).map_err(anyhow::Error::msg)?;
+            roster.member_named(glob)?;
         }
         patterns.push(pattern);
     }

@@ -13,7 +13,9 @@ use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::{Member, NodeId, Roster};
 use crate::rpc::client::{call_unary, unexpected_reply};
 use crate::rpc::connections::{NodeRemoved, Peers, sync_with_connected_peers};
-use crate::rpc::{ClusterStatus, MemberStatus, NodeStatus, RpcError, RpcReply, RpcRequest};
+use crate::rpc::{
+    ClusterStatus, MemberStatus, NodeStatus, RpcError, RpcReply, RpcRequest, StatusOptions,
+};
 
 /// How long one status request waits for each of a node's roots, catalogs, summaries and hierarchy
 /// links to *settle*, which means to have no pending work.
@@ -21,9 +23,9 @@ pub const SETTLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Reports the state of this node's indexes and store, which the coordinator does not own.
 pub trait LocalStatusSource: Send + Sync {
-    /// Returns this node's status, apart from its place in the hierarchy. If `settle` is true, it
+    /// Returns this node's status, apart from its place in the hierarchy. If `options.settle` is true, it
     /// first waits briefly for pending work to finish.
-    fn local_status(&self, settle: bool) -> BoxFuture<'_, NodeStatus>;
+    fn local_status(&self, options: StatusOptions) -> BoxFuture<'_, NodeStatus>;
 }
 
 /// Gathers node statuses, both for this node's users and on behalf of peers.
@@ -37,21 +39,24 @@ pub struct StatusCollector {
 }
 
 impl StatusCollector {
-    /// Returns the status of every member. If `settle` is true, each node first waits briefly for
+    /// Returns the status of every member. If `options.settle` is true, each node first waits briefly for
     /// its pending work to finish.
-    pub async fn cluster_status(&self, settle: bool) -> Result<ClusterStatus, NodeRemoved> {
-        if settle {
+    pub async fn cluster_status(
+        &self,
+        options: StatusOptions,
+    ) -> Result<ClusterStatus, NodeRemoved> {
+        if options.settle {
             sync_with_connected_peers(&self.peers).await;
         }
         self.peers.ensure_not_removed()?;
         let roster = self.peers.membership.roster();
-        let mut status = self.collect_round(&roster, settle).await;
+        let mut status = self.collect_round(&roster, options).await;
         for _round in 0..self.confirmation_rounds {
             if !status.is_settled || status.members.len() <= 1 {
                 break;
             }
             let previous_parents = parents_of_members(&status);
-            status = self.collect_round(&roster, settle).await;
+            status = self.collect_round(&roster, options).await;
             // A node that changes its parent creates new work for nodes that have already replied.
             status.is_settled &= parents_of_members(&status) == previous_parents;
         }
@@ -61,15 +66,16 @@ impl StatusCollector {
 
     /// Returns whether any member other than this node answers a status request.
     pub async fn is_any_peer_up(&self) -> bool {
-        let cluster = self.collect_round(&self.peers.membership.roster(), false).await;
+        let cluster =
+            self.collect_round(&self.peers.membership.roster(), StatusOptions::default()).await;
         let mut statuses = cluster.members.iter().map(|member| &member.status);
         statuses.any(|status| status.id != self.peers.local_id && status.down_reason.is_none())
     }
 
-    async fn collect_round(&self, roster: &Roster, settle: bool) -> ClusterStatus {
+    async fn collect_round(&self, roster: &Roster, options: StatusOptions) -> ClusterStatus {
         let all_members = roster.members().map(|member| member.id).collect();
         let sub_query = SubQuery::initial(self.peers.local_id, all_members);
-        let statuses = self.collect_statuses(sub_query, settle).await;
+        let statuses = self.collect_statuses(sub_query, options).await;
         let is_settled = statuses
             .iter()
             .filter(|status| status.down_reason.is_none())
@@ -84,9 +90,13 @@ impl StatusCollector {
 
     /// Returns the statuses of the nodes that `sub_query` makes this node responsible for.
     ///
-    /// If `settle` is true, the order follows summaries on their way up the hierarchy. This node
+    /// If `options.settle` is true, the order follows summaries on their way up the hierarchy. This node
     /// waits for its children, then for its parent to have all its updates, and then calls the rest.
-    pub async fn collect_statuses(&self, sub_query: SubQuery, settle: bool) -> Vec<NodeStatus> {
+    pub async fn collect_statuses(
+        &self,
+        sub_query: SubQuery,
+        options: StatusOptions,
+    ) -> Vec<NodeStatus> {
         let local_id = self.peers.local_id;
         let includes_self = sub_query.nodes.contains(&local_id);
         let sub_query = without_unaddressable_nodes(&self.peers, sub_query);
@@ -96,16 +106,16 @@ impl StatusCollector {
             onward
                 .into_iter()
                 .filter(|onward| onward.to != local_id)
-                .partition(|onward| !settle || hierarchy.has_child(onward.to))
+                .partition(|onward| !options.settle || hierarchy.has_child(onward.to))
         };
         let (mut own, mut statuses) =
-            tokio::join!(self.local.local_status(settle), self.call_all(first_calls, settle));
-        if settle && own.health.is_settled {
+            tokio::join!(self.local.local_status(options), self.call_all(first_calls, options));
+        if options.settle && own.health.is_settled {
             self.hierarchy.update(|hierarchy, now| hierarchy.skip_backoff(now));
             own.health.is_settled =
                 self.hierarchy.wait_until(SETTLE_TIMEOUT, |hierarchy| hierarchy.is_settled()).await;
         }
-        statuses.extend(self.call_all(later_calls, settle).await);
+        statuses.extend(self.call_all(later_calls, options).await);
         if includes_self {
             let hierarchy = self.hierarchy.lock();
             let (own_bytes, held_bytes) = hierarchy.summary_bytes();
@@ -117,20 +127,24 @@ impl StatusCollector {
     }
 
     /// Calls each subtree, and then directly calls any node that the subtree's reply left out.
-    async fn call_all(&self, sub_queries: Vec<SubQuery>, settle: bool) -> Vec<NodeStatus> {
+    async fn call_all(
+        &self,
+        sub_queries: Vec<SubQuery>,
+        options: StatusOptions,
+    ) -> Vec<NodeStatus> {
         let call_with_retries = async |sub_query: SubQuery| {
-            let mut statuses = self.call_subtree(&sub_query, settle).await;
+            let mut statuses = self.call_subtree(&sub_query, options).await;
             let reported: HashSet<_> = statuses.iter().map(|status| status.id).collect();
             let retries = sub_query.direct_retries(|node| reported.contains(&node));
-            let retried = join_all(retries.iter().map(|retry| self.call_subtree(retry, settle)));
+            let retried = join_all(retries.iter().map(|retry| self.call_subtree(retry, options)));
             statuses.extend(retried.await.concat());
             statuses
         };
         join_all(sub_queries.into_iter().map(call_with_retries)).await.concat()
     }
 
-    async fn call_subtree(&self, sub_query: &SubQuery, settle: bool) -> Vec<NodeStatus> {
-        match self.request_statuses(sub_query, settle).await {
+    async fn call_subtree(&self, sub_query: &SubQuery, options: StatusOptions) -> Vec<NodeStatus> {
+        match self.request_statuses(sub_query, options).await {
             Ok(mut statuses) => {
                 // The peer may report only on the nodes that it was asked about, and on each once.
                 let mut expected: HashSet<_> = sub_query.nodes.iter().collect();
@@ -148,9 +162,9 @@ impl StatusCollector {
     async fn request_statuses(
         &self,
         sub_query: &SubQuery,
-        settle: bool,
+        options: StatusOptions,
     ) -> Result<Vec<NodeStatus>, RpcError> {
-        let request = || RpcRequest::NodeStatus { sub_query: sub_query.clone(), settle };
+        let request = || RpcRequest::node_status(sub_query.clone(), options);
         match call_unary(&self.peers, sub_query.to, request).await? {
             RpcReply::NodeStatuses(statuses) => Ok(statuses),
             _ => Err(unexpected_reply()),
@@ -158,7 +172,9 @@ impl StatusCollector {
     }
 }
 
-fn to_member_status(member: &Member, status: NodeStatus) -> MemberStatus {
+fn to_member_status(member: &Member, mut status: NodeStatus) -> MemberStatus {
+    // The version comes from the roster, so that it is also known for a node that is down.
+    status.software = Some(member.description.software.clone());
     MemberStatus {
         name: member.name.clone(),
         weight: member.weight,

@@ -66,6 +66,9 @@ pub fn required_action(request: &RpcRequest) -> Action {
             Action::QueryObjects
         }
         RpcRequest::Query { .. } | RpcRequest::Proceed | RpcRequest::Stop => Action::QueryFiles,
+        RpcRequest::Status { .. } if request.status_options().include_workers => {
+            Action::ReadStatusDetails
+        }
         RpcRequest::Status { .. } => Action::ReadStatus,
         RpcRequest::AuthToken { valid: Some(_), revoke: false } => Action::CreateWebLink,
         RpcRequest::AuthToken { .. } => Action::ManageTokens,
@@ -88,11 +91,13 @@ pub enum PermissionDenied {
     ObjectQueryNeedsOperator,
     #[error("{OPERATORS_ONLY} may use the store or change the cluster; use sudo")]
     StoreCommandNeedsOperator,
-    #[error("{OPERATORS_ONLY} may see the details of a node's status; use sudo")]
+    #[error("{OPERATORS_ONLY} may list the workers; use sudo")]
     StatusDetailsNeedOperator,
-    #[error("this needs a token from `glance web`")]
+    #[error("the token is missing, wrong or too old; `glance web` on this node prints one")]
     NeedsWebToken,
-    #[error("this needs a token from `glance web --metrics`")]
+    #[error(
+        "the token is missing, wrong or too old; `glance web --metrics` on this node prints one"
+    )]
     NeedsMetricsToken,
     #[error("that request is for peers")]
     OnlyForPeers,

@@ -6,7 +6,6 @@ use std::os::unix::ffi::OsStringExt;
 
 use tokio::net::UnixStream;
 
-pub use crate::engine::executor::Operators;
 use crate::query::Caller;
 
 /// A user of this machine, with the ids of all their groups.

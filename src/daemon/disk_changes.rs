@@ -22,7 +22,7 @@ pub struct DiskAdmin {
 impl DiskAdmin {
     pub async fn add_disk(&self, disk: DiskSpec, options: ChangeOptions) -> Result<String> {
         let path = disk.path.clone();
-        let reports = self.store.disks.reports();
+        let reports = self.store.replica.disks.reports();
         if let Some(existing) = reports.iter().find(|report| report.path == path) {
             ensure!(
                 existing.state != "absent",
@@ -38,33 +38,37 @@ impl DiskAdmin {
         }
         if options.dry_run {
             let file_system_size =
-                self.store.file_system_size(disk.path).await.map_err(Error::msg)?;
+                self.store.replica.file_system_size(disk.path).await.map_err(Error::msg)?;
             let added_capacity = disk.capacity.unwrap_or(file_system_size) as f64;
-            let usage = self.store.usage();
+            let usage = self.store.status.usage();
             let share = added_capacity / (added_capacity + usage.capacity.unwrap_or(0) as f64);
             return Ok(format!(
                 "by capacity, about {} would move to {path:?} from this node's other disks",
                 format_size(usage.bytes as f64 * share)
             ));
         }
-        self.store.add_disk(NewDisk::FromCommand(disk)).await.map_err(Error::msg)?;
+        self.store.replica.add_disk(NewDisk::FromCommand(disk)).await.map_err(Error::msg)?;
         self.publish_new_capacity()?;
         Ok(format!("{path:?} is in use, and is taking its share of the blocks"))
     }
 
     pub async fn remove_disk(&self, path: PathBuf, options: ChangeOptions) -> Result<String> {
         let ChangeOptions { dry_run, force } = options;
-        let reports = self.store.disks.reports();
+        let reports = self.store.replica.disks.reports();
         let is_known = reports.iter().any(|report| report.path == path);
         let has_other_disk =
             reports.iter().any(|report| report.path != path && report.state != "draining");
-        let stores_objects = self.store.layouts().nodes().contains(&self.local_id);
+        let stores_objects = self.store.cluster.layouts().nodes().contains(&self.local_id);
         ensure!(
             !is_known || has_other_disk || !stores_objects,
             "it is this node's last disk; add a disk, or first give the node the weight 0"
         );
-        let bytes =
-            self.store.remove_disk(path.clone(), force, dry_run).await.map_err(Error::msg)?;
+        let bytes = self
+            .store
+            .replica
+            .remove_disk(path.clone(), force, dry_run)
+            .await
+            .map_err(Error::msg)?;
         let size = format_size(bytes as f64);
         if dry_run {
             return Ok(format!(
@@ -81,6 +85,6 @@ impl DiskAdmin {
     /// Publishes the node's weight, which may follow its disks' capacity, and a layout to match.
     fn publish_new_capacity(&self) -> Result<()> {
         self.description.publish_if_changed()?;
-        self.store.propose_layout().map_err(Error::msg)
+        self.store.cluster.propose_layout().map_err(Error::msg)
     }
 }

@@ -11,7 +11,7 @@ use tracing::{info, warn};
 use super::node_description::AdvertisedAddresses;
 use crate::base::envelope;
 use crate::cluster::membership::{
-    InviteSecret, InviteToken, IssuedInvites, MemberChange, NodeId, Roster, check_node_name,
+    InviteSecret, InviteToken, IssuedInvites, MemberChange, NodeId, Roster, validate_node_name,
 };
 use crate::rpc::connections::{NodeRemoved, Peers};
 use crate::rpc::{MembershipMessage, MembershipRefusal, RefusalKind, RpcChannel, RpcError};
@@ -39,9 +39,7 @@ impl InviteIssuer {
         self.peers.ensure_not_removed()?;
         ensure!(uses > 0, "an invite must have at least one use");
         let now = SystemTime::now();
-        let secret = self.update_and_save(|issued| {
-            issued.issue(uses, validity, now).map_err(anyhow::Error::msg)
-        })?;
+        let secret = self.update_and_save(|issued| Ok(issued.issue(uses, validity, now)?))?;
         let token = InviteToken {
             cluster: self.peers.membership.roster().cluster,
             issuer: self.peers.local_id,
@@ -97,10 +95,10 @@ impl InviteIssuer {
         // The invite is checked first, so that only its holder can learn that a name is taken. If a
         // later check fails, the use is not spent.
         self.update_and_save(|issued| {
-            issued.redeem(secret, SystemTime::now()).map_err(anyhow::Error::msg)?;
+            issued.redeem(secret, SystemTime::now())?;
             let is_member = self.peers.ensure_not_removed().is_ok();
             ensure!(is_member, "the issuer has been removed from the cluster");
-            check_node_name(name).map_err(anyhow::Error::msg)?;
+            validate_node_name(name)?;
             ensure_name_is_free(roster, joiner, name)
         })?;
         info!("admitting {name}");

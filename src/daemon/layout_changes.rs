@@ -14,11 +14,11 @@ use tokio::time::timeout;
 use tracing::debug;
 
 use crate::base::units::format_size;
-use crate::cluster::membership::{Member, MemberChange, NodeId, Weight};
+use crate::cluster::membership::{MAX_REPLICAS, Member, MemberChange, NodeId, Weight};
 use crate::coordinator::StatusCollector;
 use crate::rpc::connections::{Peers, sync_with_connected_peers};
 use crate::rpc::{ChangeOptions, LayoutCommand};
-use crate::store::placement::{MAX_REPLICAS, PlacementHash, ReplicaLayout, fair_shares};
+use crate::store::placement::{PlacementHash, ReplicaLayout, fair_shares};
 use crate::store::{LayoutHistory, Store, StoreUsage};
 
 /// How long a command waits for its change to reach the connected peers before it replies.
@@ -152,7 +152,7 @@ impl LayoutAdmin {
                  the others back. --force gives up whatever only they hold: those objects are \
                  lost, or go back to an older version"
             );
-            changes.push(self.store.index_lost_change(node));
+            changes.push(self.store.cluster.index_lost_change(node));
             changes.push(MemberChange::HandOver { node, from: blocked_versions });
         }
         Ok(changes)
@@ -187,7 +187,7 @@ impl LayoutAdmin {
         };
         if !dry_run {
             self.peers.membership.sign_changes(changes)?;
-            self.store.propose_layout().map_err(Error::msg)?;
+            self.store.cluster.propose_layout().map_err(Error::msg)?;
             if timeout(PROPAGATION_TIMEOUT, sync_with_connected_peers(&self.peers)).await.is_err() {
                 debug!("some peers have not confirmed the layout change; gossip will deliver it");
             }
@@ -231,7 +231,7 @@ impl LayoutAdmin {
                 return Some(format!(
                     "too little room would be left: {} would need {} and has {}; add a disk or a \
                      node first. With --force the move stalls once it is full",
-                    self.store.node_name(node),
+                    self.store.cluster.node_name(node),
                     format_size(needed_bytes),
                     format_size(capacity as f64)
                 ));
@@ -255,7 +255,8 @@ impl LayoutAdmin {
         if blocking_nodes.is_empty() {
             return Ok("no move is waiting for a node that is down or in trouble".into());
         }
-        let names = blocking_nodes.iter().map(|&node| self.store.node_name(node)).join(", ");
+        let names =
+            blocking_nodes.iter().map(|&node| self.store.cluster.node_name(node)).join(", ");
         let risk = "objects that only they hold are lost, or go back to an older version";
         if options.dry_run {
             return Ok(format!("the move would go on without {names}; {risk}"));
@@ -268,7 +269,7 @@ impl LayoutAdmin {
         let mut changes = Vec::new();
         for node in blocking_nodes {
             let from = old_versions.iter().map(|version| version.id).collect();
-            changes.push(self.store.index_lost_change(node));
+            changes.push(self.store.cluster.index_lost_change(node));
             changes.push(MemberChange::HandOver { node, from });
         }
         self.peers.membership.sign_changes(changes)?;
@@ -276,14 +277,14 @@ impl LayoutAdmin {
     }
 
     fn find_member(&self, name: &str) -> Result<Member> {
-        self.peers.membership.roster().member_named(name).cloned().map_err(Error::msg)
+        Ok(self.peers.membership.roster().member_named(name)?.clone())
     }
 
     /// Asks every storing node, and also `extra_node`, how much it stores.
     async fn fetch_cluster_usage(&self, extra_node: Option<NodeId>) -> ClusterUsage {
-        let layouts = self.store.layouts();
+        let layouts = self.store.cluster.layouts();
         let nodes = layouts.nodes().into_iter().chain(extra_node).collect();
-        let by_node = self.store.fetch_usages(nodes).await;
+        let by_node = self.store.admin.fetch_usages(nodes).await;
 
         // The size of the data is extrapolated from the nodes that answered, using the share that
         // each has in the oldest live layout.

@@ -1,4 +1,4 @@
-//! Builds this node's own row of `glance status` from the state of its indexes and its store.
+//! Builds this node's own row of `glance status` from the state of its indexes, store and workers.
 
 use std::sync::Arc;
 
@@ -6,9 +6,10 @@ use futures::future::BoxFuture;
 
 use super::root_indexes::RootIndexes;
 use super::root_watcher::RootRefreshTrigger;
+use crate::base::worker::WorkerRegistry;
 use crate::coordinator::{LocalStatusSource, SETTLE_TIMEOUT};
-use crate::rpc::NodeStatus;
 use crate::rpc::connections::Peers;
+use crate::rpc::{NodeStatus, StatusOptions};
 use crate::store::Store;
 
 /// The parts of the node whose state appears in its status.
@@ -17,16 +18,18 @@ pub struct LocalStatusReporter {
     pub indexes: RootIndexes,
     pub root_refresh: Arc<RootRefreshTrigger>,
     pub store: Arc<Store>,
+    pub workers: WorkerRegistry,
 }
 
 impl LocalStatusSource for LocalStatusReporter {
-    fn local_status(&self, settle: bool) -> BoxFuture<'_, NodeStatus> {
-        Box::pin(self.build_status(settle))
+    fn local_status(&self, options: StatusOptions) -> BoxFuture<'_, NodeStatus> {
+        Box::pin(self.build_status(options))
     }
 }
 
 impl LocalStatusReporter {
-    async fn build_status(&self, settle: bool) -> NodeStatus {
+    async fn build_status(&self, options: StatusOptions) -> NodeStatus {
+        let StatusOptions { settle, include_workers } = options;
         let are_roots_settled = !settle || self.root_refresh.refresh_and_wait(SETTLE_TIMEOUT).await;
         let indexes = self.indexes.clone();
         let check_indexes = tokio::task::spawn_blocking(move || {
@@ -40,7 +43,7 @@ impl LocalStatusReporter {
             (health, summaries.state.into())
         });
         let (mut health, summary_state) = check_indexes.await.unwrap_or_default();
-        let usage = self.store.usage();
+        let usage = self.store.status.usage();
         health.is_settled &= usage.is_settled && are_roots_settled;
         health.warnings.extend(usage.warnings);
         NodeStatus {
@@ -49,8 +52,9 @@ impl LocalStatusReporter {
             blocks: usage.blocks,
             stored_bytes: usage.bytes,
             resync_state: usage.activity,
-            disks: self.store.disks.reports(),
+            disks: self.store.replica.disks.reports(),
             member_log_digest: self.peers.membership.roster().digest,
+            workers: if include_workers { self.workers.list() } else { Vec::new() },
             ..NodeStatus::without_details(self.peers.local_id, None)
         }
     }

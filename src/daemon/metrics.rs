@@ -13,7 +13,7 @@ use crate::engine::executor::{Share, SharePart};
 use crate::engine::summary::PlanFilter;
 use crate::query::shorthand::{self, SizeMeasure, UsageBy};
 use crate::query::{Answer, AnswerStatus, Column, Partial, Plan};
-use crate::rpc::NodeStatus;
+use crate::rpc::{NodeStatus, StatusOptions};
 use crate::store::Store;
 
 /// The most owners that get their own series for each root. Smaller owners are added together.
@@ -83,19 +83,19 @@ impl Metrics {
         scrape.add_gauge(
             "store_copies_missing",
             "Copies, of what this node holds or wrote, that it knows other nodes to lack",
-            store.missing_copy_count() as f64,
+            store.status.missing_copy_count() as f64,
         )?;
         scrape.add_gauge(
             "store_move_pending_bytes",
             "An estimate of what this node has yet to hand over",
-            store.bytes_to_move(),
+            store.status.bytes_to_move(),
         )?;
         Ok(TextEncoder::new().encode_to_string(&scrape.0.gather())?)
     }
 
     async fn add_status_gauges(&self, scrape: &Scrape) -> Result<()> {
         let collector = &self.sources.status;
-        let cluster = collector.cluster_status(false).await?;
+        let cluster = collector.cluster_status(StatusOptions::default()).await?;
         let help = "The other members, as this node finds them";
         let peers = scrape.add_gauge_family("peers", help, &["state"])?;
         let peers_up = peers.with_label_values(&["up"]);

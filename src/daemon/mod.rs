@@ -14,7 +14,7 @@
 
 mod auth_tokens;
 mod authorization;
-pub mod callers;
+mod callers;
 pub mod config;
 mod disk_changes;
 mod hierarchy_driver;
@@ -39,11 +39,10 @@ mod store_rpc;
 mod tests;
 mod user_server;
 
-pub use crate::engine::executor::Scope;
 #[cfg(any(test, feature = "lab"))]
 pub use auth_tokens::TokenSecrets;
 pub use callers::LocalUser;
-pub use config::NodeConfig;
+
 pub use node_handle::NodeHandle;
 pub use running_node::RunningNode;
 pub use start::start;

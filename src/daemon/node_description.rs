@@ -10,7 +10,9 @@ use tracing::warn;
 
 use super::config::{NodeConfig, RootConfig};
 use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
-use crate::cluster::membership::{Member, MemberChange, NodeDescription, PublishedRoot, Weight};
+use crate::cluster::membership::{
+    Member, MemberChange, NodeDescription, PublishedRoot, SoftwareVersion, Weight,
+};
 use crate::coordinator::CurrentExecutor;
 use crate::engine::executor::Executor;
 use crate::engine::walk::{self, Root};
@@ -81,7 +83,7 @@ impl DescriptionPublisher {
             reads_xml: executor.xml_roots.contains(&root.path),
         };
         let weight_of_disks =
-            self.store.disks.configured_capacity().map(Weight::from_capacity_bytes);
+            self.store.replica.disks.configured_capacity().map(Weight::from_capacity_bytes);
         let previous_weight = published.description.configured_weight;
         NodeDescription {
             name: executor.node.clone(),
@@ -89,7 +91,7 @@ impl DescriptionPublisher {
             roots: executor.roots.iter().flatten().map(to_published_root).collect(),
             excludes: executor.excludes.iter().map(|pattern| pattern.source().to_vec()).collect(),
             configured_weight: self.config.weight.or(weight_of_disks).or(previous_weight),
-            ..NodeDescription::default()
+            software: SoftwareVersion::current(),
         }
     }
 

@@ -55,14 +55,6 @@ impl NodeHandle {
         authorize(principal, Action::ReadMetrics)
     }
 
-    pub fn authenticate_token(&self, token: &str) -> Option<LocalUser> {
-        self.authorize_api_access(Some(token)).ok()
-    }
-
-    pub fn is_metrics_token(&self, token: &str) -> bool {
-        self.authorize_metrics_access(Some(token)).is_ok()
-    }
-
     /// Returns the kind of caller that a bearer token proves and, for a web token, its user.
     fn authenticate(&self, token: Option<&str>) -> (Principal, Option<LocalUser>) {
         let Some(token) = token else { return (Principal::Anonymous, None) };

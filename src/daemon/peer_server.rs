@@ -76,8 +76,13 @@ impl PeerServer {
             return decline(channel, denied.to_string()).await;
         }
         let local_id = self.peers.local_id;
+        let request = match request {
+            Ok(request) => request,
+            Err(error) => return decline(channel, error.to_string()).await,
+        };
+        let status_options = request.status_options();
         match request {
-            Ok(RpcRequest::SubQuery { plan, sub_query, shares }) if sub_query.to == local_id => {
+            RpcRequest::SubQuery { plan, sub_query, shares } if sub_query.to == local_id => {
                 let reply_timeout = sub_query_reply_timeout(&plan, &sub_query);
                 let work = async |sink| {
                     let partial =
@@ -86,22 +91,21 @@ impl PeerServer {
                 };
                 stream_replies(channel, HEARTBEAT_INTERVAL.min(reply_timeout / 4), work).await
             }
-            Ok(RpcRequest::NodeStatus { sub_query, settle }) if sub_query.to == local_id => {
+            RpcRequest::NodeStatus { sub_query, .. } if sub_query.to == local_id => {
                 let work = async |_sink| {
-                    let statuses = self.status.collect_statuses(sub_query, settle).await;
+                    let statuses = self.status.collect_statuses(sub_query, status_options).await;
                     Ok(RpcReply::NodeStatuses(statuses))
                 };
                 stream_replies(channel, HEARTBEAT_INTERVAL, work).await
             }
-            Ok(RpcRequest::Fingerprints(directories)) => {
+            RpcRequest::Fingerprints(directories) => {
                 let work = async |_sink| {
                     let fingerprints = self.fingerprints.take_local_fingerprints(directories).await;
                     Ok(RpcReply::Fingerprints(fingerprints))
                 };
                 stream_replies(channel, HEARTBEAT_INTERVAL, work).await
             }
-            Ok(_) => decline(channel, PermissionDenied::NotForPeers.to_string()).await,
-            Err(error) => decline(channel, error.to_string()).await,
+            _ => decline(channel, PermissionDenied::NotForPeers.to_string()).await,
         }
     }
 

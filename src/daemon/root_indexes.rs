@@ -6,6 +6,7 @@ use anyhow::{Context, Result};
 
 use super::config::NodeConfig;
 use super::roots::NodeRoot;
+use crate::base::worker::WorkerRegistry;
 use crate::coordinator::SharedHierarchy;
 use crate::engine::catalog::{CatalogSet, CatalogSettings};
 use crate::engine::similarity::indexer::SimilarityIndexers;
@@ -21,8 +22,12 @@ pub struct RootIndexes {
 
 impl RootIndexes {
     /// Creates the indexes with no roots. Each summary that is built is passed to `hierarchy`.
-    pub fn new(config: &NodeConfig, hierarchy: Arc<SharedHierarchy>) -> Self {
-        let catalogs = Arc::new(CatalogSet::default());
+    pub fn new(
+        config: &NodeConfig,
+        hierarchy: Arc<SharedHierarchy>,
+        workers: &WorkerRegistry,
+    ) -> Self {
+        let catalogs = Arc::new(CatalogSet::new(workers.clone()));
         let settings =
             SummarySettings { excludes: config.excludes.clone(), rescan_interval: config.rescan };
         let on_summary_event = move |RootSummaryEvent { change, trust, not_entered }| {
@@ -34,9 +39,14 @@ impl RootIndexes {
                 hierarchy.set_summary_freshness(trust, now);
             });
         };
-        let summary_builders =
-            Arc::new(SummaryBuilders::new(settings, catalogs.clone(), on_summary_event));
-        Self { catalogs, summary_builders, similarity_indexers: Arc::default() }
+        let summary_builders = Arc::new(SummaryBuilders::with_workers(
+            settings,
+            catalogs.clone(),
+            workers.clone(),
+            on_summary_event,
+        ));
+        let similarity_indexers = Arc::new(SimilarityIndexers::new(workers.clone()));
+        Self { catalogs, summary_builders, similarity_indexers }
     }
 }
 

@@ -14,7 +14,7 @@ use tracing::{info, warn};
 use super::config::NodeConfig;
 use super::node_description::DescriptionPublisher;
 use super::root_indexes::IndexedRoots;
-use super::roots::{NodeRoot, executor_with_roots, find_by_path, resolve_roots};
+use super::roots::{NodeRoot, determine_roots, executor_with_roots, find_by_path};
 use crate::base::path;
 use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
 use crate::coordinator::CurrentExecutor;
@@ -116,7 +116,7 @@ impl RootWatcher {
         let executor = self.executor.clone();
         let apply_current_roots = move || {
             let mut indexed_roots = indexed_roots.lock();
-            let roots = resolve_roots(&config, indexed_roots.roots())?;
+            let roots = determine_roots(&config, indexed_roots.roots())?;
             log_root_changes(indexed_roots.roots(), &roots);
             executor.replace(executor_with_roots(&executor.get(), &roots));
             indexed_roots.set_roots(roots)

@@ -5,7 +5,9 @@ use anyhow::{Context, Result};
 
 use super::config::{NodeConfig, RootConfig};
 use crate::engine::executor::Executor;
-use crate::engine::walk::{self, DiskRowMode, MountTable, Root, RootLookup};
+use crate::engine::walk::{
+    self, DiskRowMode, MountTable, ResolvedRoot, Root, UnreachablePathError,
+};
 use crate::query::EntryKind;
 
 /// The most disks that become roots, since each root needs three threads and space in the node's
@@ -18,7 +20,7 @@ pub struct NodeRoot {
     pub root: Root,
     pub has_catalog: bool,
     pub reads_xml: bool,
-    pub unreachable_reason: Option<String>,
+    pub unreachable_reason: Option<UnreachablePathError>,
     /// If the root is a mount point, this is a hash of what was mounted on and below it when it was
     /// looked up.
     mounts_hash: Option<u64>,
@@ -26,7 +28,7 @@ pub struct NodeRoot {
 
 impl NodeRoot {
     fn new(
-        RootLookup { root, kind }: RootLookup,
+        ResolvedRoot { root, kind }: ResolvedRoot,
         config: &RootConfig,
         mounts: &MountTable,
     ) -> Self {
@@ -35,7 +37,7 @@ impl NodeRoot {
             root,
             has_catalog: config.no_catalog != Some(true),
             reads_xml: config.xml == Some(true),
-            unreachable_reason: kind.err().map(|error| error.to_string()),
+            unreachable_reason: kind.err(),
         }
     }
 
@@ -68,7 +70,7 @@ pub fn executor_with_roots(executor: &Executor, roots: &[NodeRoot]) -> Executor 
 ///
 /// A mount that has not changed since the previous lookup is not accessed again, so that it can be
 /// unmounted at any time.
-pub fn resolve_roots(config: &NodeConfig, previous: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
+pub fn determine_roots(config: &NodeConfig, previous: &[NodeRoot]) -> Result<Vec<NodeRoot>> {
     let mounts = match MountTable::read() {
         Err(error) if config.has_all_local_disks => {
             return Err(error).context("cannot list the local disks; give each with --root");
@@ -84,7 +86,7 @@ pub fn resolve_roots(config: &NodeConfig, previous: &[NodeRoot]) -> Result<Vec<N
             roots.push(known.with_configured_catalog(settings));
             continue;
         }
-        for lookup in walk::look_up_roots(vec![disk])? {
+        for lookup in walk::resolve_roots(vec![disk])? {
             // A single file can also be bind-mounted from a disk, and does not become a root.
             let is_file = matches!(lookup.kind, Ok(kind) if kind != EntryKind::Dir);
             if !is_file {
@@ -118,7 +120,7 @@ fn resolve_configured_roots(
         }
     };
     let changed = config.roots.iter().filter(|settings| reuse_if_unchanged(settings).is_none());
-    let mut lookups = walk::look_up_roots(changed.map(last_known_root).collect())?.into_iter();
+    let mut lookups = walk::resolve_roots(changed.map(last_known_root).collect())?.into_iter();
     let mut roots = Vec::new();
     for settings in &config.roots {
         if let Some(unchanged) = reuse_if_unchanged(settings) {

@@ -27,7 +27,7 @@ use super::node_handle::NodeHandle;
 use super::peer_server::{PeerListener, PeerServer};
 use super::root_indexes::{IndexedRoots, RootIndexes};
 use super::root_watcher::{RootRefreshTrigger, RootWatcher};
-use super::roots::{NodeRoot, executor_with_roots, resolve_roots};
+use super::roots::{NodeRoot, determine_roots, executor_with_roots};
 use super::running_node::RunningNode;
 use super::state_dir::StateDir;
 use super::store_commands::StoreCommandHandler;
@@ -46,7 +46,7 @@ use crate::coordinator::{
     QueryRouter, SharedHierarchy, StatusCollector,
 };
 use crate::engine::executor::Executor;
-use crate::engine::walk::{MountTableWatcher, NOT_RESPONDING};
+use crate::engine::walk::{MountTableWatcher, UnreachablePathError};
 use crate::rpc::connections::{ConnectionSupervisor, Membership, NodeCloned, NodeRemoved, Peers};
 use crate::rpc::{Address, Network};
 use crate::store::{NewDisk, OsFileSystem, Store};
@@ -99,7 +99,7 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
     let hierarchy =
         Hierarchy::new(local_id, peers.incarnation(), config.overlay, roster, Instant::now());
     let hierarchy = Arc::new(SharedHierarchy::new(hierarchy));
-    let indexes = RootIndexes::new(&config, hierarchy.clone());
+    let indexes = RootIndexes::new(&config, hierarchy.clone(), &workers);
     let root_refresh = Arc::new(RootRefreshTrigger::default());
     let on_root_moved = {
         let root_refresh = root_refresh.clone();
@@ -122,6 +122,7 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
         peers: peers.clone(),
         indexes: indexes.clone(),
         root_refresh: root_refresh.clone(),
+        workers: workers.clone(),
         store: store.clone(),
     };
     let (user_server, peer_server) = build_servers(ServerDependencies {
@@ -169,13 +170,17 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
     hierarchy.wait_until(HIERARCHY_ATTACH_TIMEOUT, |hierarchy| hierarchy.is_attached()).await;
     peers.ensure_not_removed()?;
     peers.ensure_not_cloned()?;
-    if let Err(error) = store.propose_layout() {
+    if let Err(error) = store.cluster.propose_layout() {
         warn!("{error}");
     }
     tasks.spawn(
         workers.task(StoreMembershipNotifier { peers: peers.clone(), store: store.clone() }),
     );
-    tasks.spawn(store.clone().work());
+    tasks.spawn({
+        let store = store.clone();
+        let workers = workers.clone();
+        async move { store.run_workers(&workers).await }
+    });
     tasks.spawn(workers.task(SocketListener { socket, server: user_server.clone() }));
     log_ready(&name, &peers, &network);
     Ok(RunningNode {
@@ -241,13 +246,14 @@ async fn resolve_initial_roots(
     config: Arc<NodeConfig>,
     last_description: &NodeDescription,
 ) -> Result<Vec<NodeRoot>> {
-    let roots = tokio::task::spawn_blocking(move || resolve_roots(&config, &[])).await??;
+    let roots = tokio::task::spawn_blocking(move || determine_roots(&config, &[])).await??;
     for NodeRoot { root, unreachable_reason, .. } in &roots {
         let Some(reason) = unreachable_reason else { continue };
         let shown = path::as_std_path(&root.path);
         let was_published = last_description.roots.iter().any(|known| known.path == root.path);
+        let is_hung = matches!(reason, UnreachablePathError::NotResponding);
         ensure!(
-            was_published || root.disk.is_some() || reason == NOT_RESPONDING,
+            was_published || root.disk.is_some() || is_hung,
             "cannot use {shown:?} as a root: {reason}; correct --root"
         );
         warn!("cannot reach the root {shown:?}: {reason}");
@@ -294,11 +300,11 @@ async fn open_store(config: &NodeConfig, peers: &Peers) -> Result<Arc<Store>> {
     let store = Store::open(peers.local_id, environment, file_system, state_dir, config.store)
         .map_err(Error::msg)?;
     for disk in &config.disks {
-        if store.disks.was_removed(&disk.path) {
+        if store.replica.disks.was_removed(&disk.path) {
             let path = &disk.path;
             warn!("ignoring --disk {path:?}, which was removed; `glance disk add` brings it back");
         } else {
-            store.add_disk(NewDisk::FromConfig(disk.clone())).await.map_err(Error::msg)?;
+            store.replica.add_disk(NewDisk::FromConfig(disk.clone())).await.map_err(Error::msg)?;
         }
     }
     Ok(store)

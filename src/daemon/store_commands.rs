@@ -37,9 +37,9 @@ impl StoreCommandError {
     }
 }
 
-impl<E: Into<StoreError>> From<E> for StoreCommandError {
-    fn from(error: E) -> Self {
-        Self::Failed(error.into())
+impl From<StoreError> for StoreCommandError {
+    fn from(error: StoreError) -> Self {
+        Self::Failed(error)
     }
 }
 
@@ -52,15 +52,17 @@ struct CommandReplier<'a> {
 
 impl CommandReplier<'_> {
     async fn send(&mut self, reply: StoreCommandReply) -> Result<(), StoreCommandError> {
-        self.send_with_body(reply, &[]).await
+        self.send_with(reply, None, &[]).await
     }
 
-    async fn send_with_body(
+    async fn send_with(
         &mut self,
-        reply: impl serde::Serialize,
+        reply: StoreCommandReply,
+        extension: Option<&CommandExtension>,
         body: &[u8],
     ) -> Result<(), StoreCommandError> {
-        self.sender.send_postcard(&reply, body).await.map_err(StoreCommandError::Disconnected)
+        let sent = self.sender.send_store_command_reply(&reply, extension, body).await;
+        sent.map_err(StoreCommandError::Disconnected)
     }
 
     /// Awaits `work`, and meanwhile sends heartbeats so that the client does not time out.
@@ -98,22 +100,21 @@ impl StoreCommandHandler {
             receiver.read_timeout = None;
         }
         loop {
-            let command: ExtendedMessage<StoreCommand> =
-                match receiver.receive_extended_postcard().await {
-                    Err(error @ RpcError::Malformed(_)) => {
-                        return send_failure(&mut sender, StoreError::Failed(error.to_string()))
-                            .await;
-                    }
-                    other => other?,
-                };
+            let command = match receiver.receive_store_command().await {
+                Err(error @ RpcError::Malformed(_)) => {
+                    return send_failure(&mut sender, StoreError::failed(error)).await;
+                }
+                other => other?,
+            };
             if let Err(denied) = permission {
-                return send_failure(&mut sender, StoreError::Failed(denied.to_string())).await;
+                return send_failure(&mut sender, StoreError::failed(denied)).await;
             }
             let is_put = matches!(command.head, StoreCommand::Put(_));
             match self.run_command(command, &mut sender, &mut receiver).await {
-                // The empty extension tells the client that this node understands extensions.
                 Ok(reply) => {
-                    sender.send_postcard(&(reply, CommandExtension::default()), &[]).await?
+                    // The empty extension tells the client that this node understands extensions.
+                    let extension = CommandExtension::default();
+                    sender.send_store_command_reply(&reply, Some(&extension), &[]).await?;
                 }
                 Err(StoreCommandError::Disconnected(error)) => return Err(error),
                 Err(StoreCommandError::Failed(error)) => {
@@ -154,31 +155,37 @@ impl StoreCommandHandler {
             StoreCommand::List { prefix, after } => {
                 self.list_objects(prefix, after, client).await?
             }
-            StoreCommand::Remove(key) => client.with_heartbeats(store.remove(key)).await??,
+            StoreCommand::Remove(key) => client.with_heartbeats(store.client.remove(key)).await??,
             StoreCommand::Locate(key) => {
-                let locations = client.with_heartbeats(store.locate(&key)).await??;
+                let locations = client.with_heartbeats(store.client.locate(&key)).await??;
                 for chunk in locations.chunks(MAX_ITEMS_PER_REPLY) {
                     client.send(StoreCommandReply::Copies(chunk.to_vec())).await?;
                 }
             }
             StoreCommand::CreateKey(bucket) => {
-                let key = client.with_heartbeats(store.create_access_key(bucket)).await??;
+                let key = client.with_heartbeats(store.access_keys.create(bucket)).await??;
                 let s3_url = self.s3_address.as_ref().map(server_url);
                 return Ok(StoreCommandReply::Keys(vec![key], s3_url));
             }
             StoreCommand::ListKeys => {
-                let keys = client.with_heartbeats(store.list_access_keys()).await??;
+                let keys = client.with_heartbeats(store.access_keys.list()).await??;
                 return Ok(StoreCommandReply::Keys(keys, None));
             }
             StoreCommand::RevokeKey(id) => {
-                client.with_heartbeats(store.revoke_access_key(&id)).await??;
+                client.with_heartbeats(store.access_keys.revoke(&id)).await??;
             }
             StoreCommand::Check => self.check_store(client).await?,
             StoreCommand::TrustIndexes => {
-                client.with_heartbeats(store.trust_indexes()).await??;
+                let outcome = client.with_heartbeats(store.admin.trust_indexes()).await?;
+                outcome.map_err(StoreError::failed)?;
             }
-            StoreCommand::Reclaim => client.with_heartbeats(store.reclaim()).await??,
-            StoreCommand::ListDisks => return Ok(StoreCommandReply::Disks(store.disks.reports())),
+            StoreCommand::Reclaim => {
+                let outcome = client.with_heartbeats(store.admin.reclaim()).await?;
+                outcome.map_err(StoreError::failed)?;
+            }
+            StoreCommand::ListDisks => {
+                return Ok(StoreCommandReply::Disks(store.replica.disks.reports()));
+            }
             StoreCommand::AddDisk(disk, options) => {
                 let change = self.disk_admin.add_disk(disk, options);
                 return to_message_reply(client.with_heartbeats(change).await?);
@@ -206,8 +213,8 @@ impl StoreCommandHandler {
     ) -> Result<(), StoreError> {
         let has_more = first_block.len() == BLOCK_BYTES;
         let later_blocks = stream::try_unfold((receiver, has_more), receive_next_block);
-        let mut upload = self.store.begin_upload(key);
-        upload.write_content(stream::iter([Ok(first_block)]).chain(later_blocks)).await?;
+        let mut upload = self.store.client.begin_upload(key);
+        upload.write_stream(stream::iter([Ok(first_block)]).chain(later_blocks)).await?;
         upload.commit(metadata).await?;
         Ok(())
     }
@@ -218,12 +225,12 @@ impl StoreCommandHandler {
         range: std::ops::Range<u64>,
         client: &mut CommandReplier<'_>,
     ) -> Result<(), StoreCommandError> {
-        let mut download = client.with_heartbeats(self.store.get(key, range)).await??;
+        let mut download = client.with_heartbeats(self.store.client.get(key, range)).await??;
         let file_attributes = download.metadata.file_attributes().map(<[u8]>::to_vec);
-        let size = (StoreCommandReply::Size(download.size), CommandExtension { file_attributes });
-        client.send_with_body(size, &[]).await?;
+        let extension = CommandExtension { file_attributes };
+        client.send_with(StoreCommandReply::Size(download.size), Some(&extension), &[]).await?;
         while let Some(chunk) = client.with_heartbeats(download.chunks.try_next()).await?? {
-            client.send_with_body(StoreCommandReply::ObjectData, &chunk).await?;
+            client.send_with(StoreCommandReply::ObjectData, None, &chunk).await?;
         }
         Ok(())
     }
@@ -234,7 +241,7 @@ impl StoreCommandHandler {
         after: Vec<u8>,
         client: &mut CommandReplier<'_>,
     ) -> Result<(), StoreCommandError> {
-        let mut pages = self.store.list_despite_damage(prefix, after);
+        let mut pages = self.store.client.list_despite_damage(prefix, after);
         while let Some(page) = client.with_heartbeats(pages.try_next()).await?? {
             if let Some(reason) = page.incomplete_because {
                 // A client that cannot be warned must not take an incomplete listing for a whole one.
@@ -252,11 +259,13 @@ impl StoreCommandHandler {
 
     /// Has every node repair what it can, and then reports each object that still lacks copies.
     async fn check_store(&self, client: &mut CommandReplier<'_>) -> Result<(), StoreCommandError> {
-        for (node, tally) in client.with_heartbeats(self.store.check()).await? {
-            client.send(StoreCommandReply::Checked(self.store.node_name(node), tally)).await?;
+        for (node, tally) in client.with_heartbeats(self.store.admin.check()).await? {
+            client
+                .send(StoreCommandReply::Checked(self.store.cluster.node_name(node), tally))
+                .await?;
         }
         if client.accepts_warnings
-            && let Some(reason) = self.store.garbage_collection_pause_reason()
+            && let Some(reason) = self.store.status.garbage_collection_pause_reason()
         {
             let warning = format!(
                 "{reason}, so blocks with no record are kept until `glance store check --reclaim`"
@@ -265,7 +274,7 @@ impl StoreCommandHandler {
         }
         // An incomplete listing needs no warning here: a node whose index is damaged has already
         // said so in its check result.
-        let mut pages = self.store.list_despite_damage(Vec::new(), Vec::new());
+        let mut pages = self.store.client.list_despite_damage(Vec::new(), Vec::new());
         while let Some(page) = client.with_heartbeats(pages.try_next()).await?? {
             let checks = stream::iter(page.objects)
                 .map(|object| self.report_if_under_replicated(object.key))
@@ -279,7 +288,7 @@ impl StoreCommandHandler {
     }
 
     async fn report_if_under_replicated(&self, key: ObjectKey) -> Option<StoreCommandReply> {
-        let is_unreadable = match self.store.locate(&key).await {
+        let is_unreadable = match self.store.client.locate(&key).await {
             Ok(locations) if locations.iter().all(|location| location.disk.is_some()) => {
                 return None;
             }
@@ -300,12 +309,13 @@ type BlockSource<'a> = (&'a mut MessageReceiver, bool);
 
 async fn receive_next_block(
     (receiver, has_more): BlockSource<'_>,
-) -> Result<Option<(Vec<u8>, BlockSource<'_>)>, String> {
+) -> Result<Option<(Vec<u8>, BlockSource<'_>)>, StoreError> {
     if !has_more {
         return Ok(None);
     }
-    let Ok((StoreCommand::PutNextBlock, block)) = receiver.receive_postcard().await else {
-        return Err("the content was cut short".into());
+    let next = receiver.receive_store_command().await;
+    let Ok(ExtendedMessage { head: StoreCommand::PutNextBlock, body: block, .. }) = next else {
+        return Err(StoreError::failed("the content was cut short"));
     };
     let has_more = block.len() == BLOCK_BYTES;
     Ok(Some((block, (receiver, has_more))))
@@ -318,5 +328,5 @@ fn to_message_reply(
 }
 
 async fn send_failure(sender: &mut MessageSender, error: StoreError) -> Result<(), RpcError> {
-    sender.send_postcard(&StoreCommandReply::Failed(error), &[]).await
+    sender.send_store_command_reply(&StoreCommandReply::Failed(error), None, &[]).await
 }

@@ -14,7 +14,7 @@ use crate::cluster::membership::{MemberChange, MemberLog, NodeId, Roster};
 use crate::rpc::client::with_timeout;
 use crate::rpc::connections::{PeerConnection, Peers, sync_with_peer};
 use crate::rpc::{RpcChannel, RpcError, SILENCE_TIMEOUT, StreamProtocol};
-use crate::store::{Store, StoreEnvironment, StoreRequest, StoreResponse};
+use crate::store::{EnvironmentError, Store, StoreEnvironment, StoreRequest, StoreResponse};
 
 /// Store calls have no heartbeats, so while one is waiting, its peer gets a health check this often.
 const HEALTH_CHECK_INTERVAL_DURING_CALL: Duration = Duration::from_millis(500);
@@ -23,14 +23,14 @@ const HEALTH_CHECK_INTERVAL_DURING_CALL: Duration = Duration::from_millis(500);
 pub struct NetworkStoreEnvironment(pub Peers);
 
 impl StoreEnvironment for NetworkStoreEnvironment {
-    fn call(
+    fn call_peer(
         &self,
         peer: NodeId,
         request: StoreRequest,
-    ) -> BoxFuture<'_, Result<StoreResponse, String>> {
+    ) -> BoxFuture<'_, Result<StoreResponse, EnvironmentError>> {
         Box::pin(async move {
             let call = call_peer_store(&self.0, peer, &request);
-            with_timeout(request.timeout(), call).await.map_err(|error| error.to_string())
+            Ok(with_timeout(request.timeout(), call).await?)
         })
     }
 
@@ -49,8 +49,8 @@ impl StoreEnvironment for NetworkStoreEnvironment {
         (snapshot.log.clone(), snapshot.roster.clone())
     }
 
-    fn sign(&self, changes: Vec<MemberChange>) -> Result<(), String> {
-        self.0.membership.sign_changes(changes).map_err(|error| format!("{error:#}"))
+    fn sign_changes(&self, changes: Vec<MemberChange>) -> Result<(), EnvironmentError> {
+        self.0.membership.sign_changes(changes).map_err(|error| format!("{error:#}").into())
     }
 
     fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>) {
@@ -97,8 +97,8 @@ async fn send_store_request(
     let exchange = async {
         let mut channel = connection.open(StreamProtocol::Store).await?;
         channel.receiver.read_timeout = None;
-        channel.sender.send_postcard(request, request.body()).await?;
-        channel.receiver.receive_postcard().await.map(StoreResponse::with_body)
+        channel.sender.send_store_request(request).await?;
+        channel.receiver.receive_store_response().await
     };
     let exchange_and_await_close = async {
         let outcome = exchange.await;
@@ -136,7 +136,7 @@ pub async fn handle_store_call(
 ) -> Result<(), RpcError> {
     let _lease = peers.connections.entry(caller).lease();
     channel.receiver.read_timeout = Some(StoreRequest::DEFAULT_TIMEOUT);
-    let request = channel.receiver.receive_postcard().await.map(StoreRequest::with_body);
+    let request = channel.receiver.receive_store_request().await;
     let principal = Principal::of_peer(caller, &peers.membership.roster());
     let response = match (request, authorize(principal, Action::CallReplica)) {
         // If the caller gives up and closes the stream, the request is dropped, so that it does not
@@ -150,7 +150,7 @@ pub async fn handle_store_call(
         (Err(error @ RpcError::Malformed(_)), _) => StoreResponse::Failed(error.to_string()),
         (Err(error), _) => return Err(error),
     };
-    channel.sender.send_postcard(&response, response.body()).await?;
+    channel.sender.send_store_response(&response).await?;
     channel.sender.finish().await;
     Ok(())
 }

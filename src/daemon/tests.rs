@@ -171,7 +171,8 @@ async fn a_store_call_is_sent_again_when_its_peer_moves_to_another_connection() 
         let _unanswered_call = next_store_call().await;
         entry.mark_up(&new_connection, 2);
         let mut retry = next_store_call().await;
-        retry.sender.send_postcard(&StoreResponse::Done, &[]).await.unwrap();
+        retry.receiver.receive_store_request().await.unwrap();
+        retry.sender.send_store_response(&StoreResponse::Done).await.unwrap();
         retry
     };
     let request = StoreRequest { layout_digest: None, operation: StoreOperation::Usage };
@@ -188,7 +189,7 @@ async fn a_blocked_replica_drops_a_call_that_its_caller_abandons() {
     let home = TempDir::new().unwrap();
     let alpha = start_alpha(&home).await;
     let (_network, connection) = join_and_dial(&alpha).await;
-    let _block_guard = alpha.handle.store.block_requests().await;
+    let _block_guard = alpha.handle.store.replica.block_requests().await;
     let mut channel = connection.open(StreamProtocol::Store).await.unwrap();
     let request = StoreRequest { layout_digest: Some(0), operation: StoreOperation::Usage };
     channel.sender.send_postcard(&request, &[]).await.unwrap();

@@ -94,9 +94,9 @@ impl UserServer {
         authorize(principal, required_action(&request))?;
         match request {
             RpcRequest::Query { plan, nodes } => self.run_query(plan, &nodes, user, sink).await,
-            RpcRequest::Status { settle } => {
+            RpcRequest::Status { .. } => {
                 let _permit = self.acquire_query_permit(&user).await;
-                let mut status = self.status.cluster_status(settle).await?;
+                let mut status = self.status.cluster_status(request.status_options()).await?;
                 if authorize(principal, Action::ReadStatusDetails).is_err() {
                     remove_status_details(&mut status);
                 }
@@ -153,7 +153,7 @@ fn remove_status_details(cluster: &mut ClusterStatus) {
         let status = &mut member.status;
         let parent = status.parent.map(|(parent, _similarity)| (parent, f32::NAN));
         let without_details = NodeStatus::without_details(status.id, status.down_reason.take());
-        *status = NodeStatus { parent, ..without_details };
+        *status = NodeStatus { parent, software: status.software.take(), ..without_details };
         member.roots.clear();
     }
 }
