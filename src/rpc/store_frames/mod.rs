@@ -12,7 +12,8 @@ use super::channel::{MAX_MESSAGE_BYTES, MessageReceiver, MessageSender};
 use super::error::{RpcError, malformed};
 use super::negotiation::StoreEncoding;
 use super::store_commands::{CommandExtension, ExtendedMessage, StoreCommand, StoreCommandReply};
-use super::wire::proto;
+use super::wire::proto::{self, store_frame::Protobuf};
+use super::wire::{store_commands, store_requests};
 use crate::store::{BLOCK_BYTES, StoreRequest, StoreResponse};
 
 /// The largest body that is copied into the same write as its frame. Up to this size, the copy costs
@@ -25,13 +26,15 @@ const MAX_FILE_ATTRIBUTES_BYTES: usize = 16 << 10;
 impl MessageSender {
     /// Sends a request to a replica, with the bytes of its block if it has one.
     pub async fn send_store_request(&mut self, request: &StoreRequest) -> Result<(), RpcError> {
-        let frame = self.encode_frame(request, None)?;
+        let to_protobuf = || Protobuf::Request(store_requests::encode_request(request));
+        let frame = self.encode_frame(request, None, to_protobuf)?;
         self.send_frame(frame, request.body()).await
     }
 
     /// Sends a replica's response, with the bytes of its block if it has one.
     pub async fn send_store_response(&mut self, response: &StoreResponse) -> Result<(), RpcError> {
-        let frame = self.encode_frame(response, None)?;
+        let to_protobuf = || Protobuf::Response(store_requests::encode_response(response));
+        let frame = self.encode_frame(response, None, to_protobuf)?;
         self.send_frame(frame, response.body()).await
     }
 
@@ -42,7 +45,8 @@ impl MessageSender {
         extension: &CommandExtension,
         body: &[u8],
     ) -> Result<(), RpcError> {
-        let frame = self.encode_frame(command, Some(extension))?;
+        let to_protobuf = || Protobuf::Command(store_commands::encode_command(command, extension));
+        let frame = self.encode_frame(command, Some(extension), to_protobuf)?;
         self.send_frame(frame, body).await
     }
 
@@ -53,7 +57,8 @@ impl MessageSender {
         extension: Option<&CommandExtension>,
         body: &[u8],
     ) -> Result<(), RpcError> {
-        let frame = self.encode_frame(reply, extension)?;
+        let to_protobuf = || Protobuf::CommandReply(store_commands::encode_reply(reply, extension));
+        let frame = self.encode_frame(reply, extension, to_protobuf)?;
         self.send_frame(frame, body).await
     }
 
@@ -69,8 +74,7 @@ impl MessageSender {
         message: &impl Serialize,
         body: &[u8],
     ) -> Result<(), RpcError> {
-        let frame =
-            proto::StoreFrame { postcard: to_postcard(message, None)?, ..Default::default() };
+        let frame = proto::StoreFrame { postcard: to_postcard(message, None)?, ..Default::default() };
         self.send_frame(frame, body).await
     }
 
@@ -79,15 +83,20 @@ impl MessageSender {
         &self,
         message: &impl Serialize,
         extension: Option<&CommandExtension>,
+        to_protobuf: impl FnOnce() -> Protobuf,
     ) -> Result<proto::StoreFrame, RpcError> {
-        Ok(proto::StoreFrame { postcard: to_postcard(message, extension)?, ..Default::default() })
+        let encoding = self.store_encoding.get();
+        let mut frame = proto::StoreFrame::default();
+        if encoding != StoreEncoding::Protobuf {
+            frame.postcard = to_postcard(message, extension)?;
+        }
+        if encoding != StoreEncoding::Postcard {
+            frame.protobuf = Some(to_protobuf());
+        }
+        Ok(frame)
     }
 
-    async fn send_frame(
-        &mut self,
-        mut frame: proto::StoreFrame,
-        body: &[u8],
-    ) -> Result<(), RpcError> {
+    async fn send_frame(&mut self, mut frame: proto::StoreFrame, body: &[u8]) -> Result<(), RpcError> {
         frame.body_length = body.len() as u32;
         if body.len() <= MAX_COALESCED_BODY_BYTES {
             return self.send_with_trailing_bytes(frame, MAX_MESSAGE_BYTES, body).await;
@@ -103,6 +112,7 @@ impl MessageReceiver {
         let (frame, body) = self.receive_frame().await?;
         let request = match frame.protobuf {
             None => from_postcard(&frame.postcard)?.0,
+            Some(Protobuf::Request(request)) => store_requests::decode_request(request)?,
             Some(_) => return Err(wrong_kind_of_message()),
         };
         Ok(StoreRequest::with_body((request, body)))
@@ -113,17 +123,17 @@ impl MessageReceiver {
         let (frame, body) = self.receive_frame().await?;
         let response = match frame.protobuf {
             None => from_postcard(&frame.postcard)?.0,
+            Some(Protobuf::Response(response)) => store_requests::decode_response(response)?,
             Some(_) => return Err(wrong_kind_of_message()),
         };
         Ok(StoreResponse::with_body((response, body)))
     }
 
-    pub async fn receive_store_command(
-        &mut self,
-    ) -> Result<ExtendedMessage<StoreCommand>, RpcError> {
+    pub async fn receive_store_command(&mut self) -> Result<ExtendedMessage<StoreCommand>, RpcError> {
         let (frame, body) = self.receive_frame().await?;
         let (head, extension) = match frame.protobuf {
             None => from_postcard(&frame.postcard)?,
+            Some(Protobuf::Command(command)) => store_commands::decode_command(command)?,
             Some(_) => return Err(wrong_kind_of_message()),
         };
         check_extension(extension.as_ref())?;
@@ -136,6 +146,7 @@ impl MessageReceiver {
         let (frame, body) = self.receive_frame().await?;
         let (head, extension) = match frame.protobuf {
             None => from_postcard(&frame.postcard)?,
+            Some(Protobuf::CommandReply(reply)) => store_commands::decode_reply(reply)?,
             Some(_) => return Err(wrong_kind_of_message()),
         };
         check_extension(extension.as_ref())?;
@@ -144,9 +155,7 @@ impl MessageReceiver {
 
     /// Receives any value from the postcard part of a frame, as a peer at feature level 0 does.
     /// Returns it with the frame's body.
-    pub async fn receive_postcard<T: DeserializeOwned>(
-        &mut self,
-    ) -> Result<(T, Vec<u8>), RpcError> {
+    pub async fn receive_postcard<T: DeserializeOwned>(&mut self) -> Result<(T, Vec<u8>), RpcError> {
         let ExtendedMessage { head, body, .. } = self.receive_extended_postcard().await?;
         Ok((head, body))
     }
@@ -190,9 +199,7 @@ fn to_postcard(
 }
 
 /// Decodes a message and, if any bytes follow it, its extension.
-fn from_postcard<T: DeserializeOwned>(
-    bytes: &[u8],
-) -> Result<(T, Option<CommandExtension>), RpcError> {
+fn from_postcard<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, Option<CommandExtension>), RpcError> {
     let (message, rest) = postcard::take_from_bytes(bytes).map_err(malformed)?;
     if rest.is_empty() {
         return Ok((message, None));
@@ -212,3 +219,6 @@ fn check_extension(extension: Option<&CommandExtension>) -> Result<(), RpcError>
 fn wrong_kind_of_message() -> RpcError {
     malformed("a store message of the wrong kind")
 }
+
+#[cfg(test)]
+mod tests;

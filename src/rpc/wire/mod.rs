@@ -10,7 +10,9 @@ mod node_report;
 pub mod partial;
 pub mod plan;
 pub mod status;
+pub mod store_commands;
 mod store_objects;
+pub mod store_requests;
 pub mod sub_query;
 #[cfg(test)]
 mod tests;
