@@ -1,120 +1,137 @@
-//! Gives each file that several nodes can see to one of them.
+//! Finds the files that several nodes can see through a shared file system, and gives each to one node.
 //!
-//! A parent cannot take a double count out of a sum, so this is settled before anyone reads,
-//! from the volumes that the members have published for their roots.
+//! A node that merges answers cannot take a double count out of a sum. The readers are therefore chosen
+//! before anyone reads, from the volumes that the members have published for their root directories.
 
 use std::collections::{HashMap, HashSet};
 
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
-pub use crate::engine::executor::{Share, SharePart};
+use crate::engine::executor::SharePart;
 use crate::engine::walk::{Volume, VolumeNameBasis, is_excluded};
 use crate::query::Pattern;
 
-/// What one node would read for one part.
+/// The directory that one node would read for one of a plan's paths within one of its roots.
 pub struct ReadClaim<'a> {
     pub member: &'a Member,
     root: &'a PublishedRoot,
+    /// The position of the path in the plan, or `None` if the plan has no paths.
     position: Option<u32>,
-    /// Where the reading would start, as the node spells it.
+    /// Where the node would start to read, as it spells that path.
     pub path: &'a [u8],
-    /// False if the path leads into the root only through a symbolic link, if at all.
+    /// False if the plan's path can lead into the root only through a symbolic link, if at all.
     pub is_certain: bool,
+    /// The file system, and the place within it at which the node would start to read.
     volume: Volume,
 }
 
-impl ReadClaim<'_> {
-    pub fn part(&self) -> SharePart {
+impl<'a> ReadClaim<'a> {
+    fn new(
+        member: &'a Member,
+        root: &'a PublishedRoot,
+        root_volume: &Volume,
+        position: Option<u32>,
+        queried_path: &'a [u8],
+    ) -> Self {
+        let spellings = [&root.path, &root.canonical_path];
+        let below_root = spellings.iter().find_map(|root| path::strip_ancestor(queried_path, root));
+        let is_above_root = || spellings.iter().any(|root| path::is_within(root, queried_path));
+        let inner_path = path::join(&root_volume.inner_path, below_root.unwrap_or_default());
+        Self {
+            member,
+            root,
+            position,
+            path: if below_root.is_some() { queried_path } else { &root.path },
+            is_certain: below_root.is_some() || is_above_root(),
+            volume: Volume { inner_path, ..root_volume.clone() },
+        }
+    }
+
+    pub fn to_share_part(&self) -> SharePart {
         SharePart { root: self.root.path.clone(), position: self.position }
     }
 
-    /// Whether the node reads these files from its own disk, and not over the network.
+    /// Returns whether the node serves these files from its own disk, and so need not use the network.
     fn is_on_local_disk(&self) -> bool {
         let provenance = self.member.provenance_of_root(self.root);
         provenance
             .is_some_and(|provenance| provenance.source.basis == VolumeNameBasis::DeclaredByServer)
     }
 
+    /// Returns whether reading this claim also reads the directory of `other`.
     pub fn covers(&self, other: &Self) -> bool {
         if !self.is_certain {
-            // Nodes that mount the same thing in the same place are taken to have the same links.
+            // Nodes that mount the same volume at the same place are assumed to have the same links.
             return !other.is_certain
-                && (&self.root.canonical_path, &self.volume)
-                    == (&other.root.canonical_path, &other.volume)
+                && self.root.canonical_path == other.root.canonical_path
+                && self.volume == other.volume
                 && self.position == other.position;
         }
-        // Wherever a link leads the other node, within its root, it leads this one too.
-        let (path, volume) = match &self.root.volume {
+        let (start, volume) = match &self.root.volume {
             _ if other.is_certain => (self.path, &self.volume),
-            Some(volume) if self.position == other.position => (&self.root.path[..], volume),
+            // Wherever a link leads the other node within its root, the same path leads this node too.
+            Some(root_volume) if self.position == other.position => {
+                (&self.root.path[..], root_volume)
+            }
             _ => return false,
         };
-        other.volume.relative_to(volume).is_some_and(|relative| {
-            let sources = &self.member.description.excludes;
-            let excludes: Vec<Pattern> =
-                sources.iter().filter_map(|source| Pattern::glob(source).ok()).collect();
-            !is_excluded(&excludes, &path::join(path, relative), &self.root.path)
-        })
+        let Some(relative) = other.volume.relative_to(volume) else { return false };
+        let globs = self.member.description.excludes.iter();
+        let excludes: Vec<Pattern> = globs.filter_map(|glob| Pattern::glob(glob).ok()).collect();
+        !is_excluded(&excludes, &path::join(start, relative), &self.root.path)
     }
 }
 
-/// The claims on file systems that more than one node has, outermost first.
+/// Returns the claims on file systems that more than one of these members has, in order of preference.
 pub fn contested_claims<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<ReadClaim<'a>> {
-    let roots = || {
-        let roots = members
-            .iter()
-            .flat_map(|&member| member.description.roots.iter().map(move |root| (member, root)));
-        roots.filter_map(|(member, root)| Some((member, root, root.volume.as_ref()?)))
-    };
-    let mut holders: HashMap<&str, HashSet<NodeId>> = HashMap::new();
-    for (member, _, volume) in roots() {
-        holders.entry(&volume.file_system).or_default().insert(member.id);
-    }
-    let mut claims = Vec::new();
-    for (member, root, volume) in
-        roots().filter(|(_, _, volume)| holders[volume.file_system.as_str()].len() > 1)
-    {
-        let whole = paths.is_empty().then_some((None, &root.path));
-        for (position, given) in (0..).map(Some).zip(paths).chain(whole) {
-            let spellings = [&root.path, &root.canonical_path];
-            let inside = spellings.iter().find_map(|top| path::strip_ancestor(given, top));
-            claims.push(ReadClaim {
-                member,
-                root,
-                position,
-                path: if inside.is_some() { given } else { &root.path },
-                is_certain: inside.is_some()
-                    || spellings.iter().any(|top| path::is_within(top, given)),
-                volume: Volume {
-                    inner_path: path::join(&volume.inner_path, inside.unwrap_or_default()),
-                    ..volume.clone()
-                },
-            });
+    let mut members_by_file_system: HashMap<&str, HashSet<NodeId>> = HashMap::new();
+    for member in members {
+        for volume in member.description.roots.iter().filter_map(|root| root.volume.as_ref()) {
+            members_by_file_system.entry(&volume.file_system).or_default().insert(member.id);
         }
     }
+    let mut claims = Vec::new();
+    for &member in members {
+        for root in &member.description.roots {
+            let Some(volume) = &root.volume else { continue };
+            if members_by_file_system[volume.file_system.as_str()].len() < 2 {
+                continue;
+            }
+            if paths.is_empty() {
+                claims.push(ReadClaim::new(member, root, volume, None, &root.path));
+            }
+            for (position, path) in (0..).zip(paths) {
+                claims.push(ReadClaim::new(member, root, volume, Some(position), path));
+            }
+        }
+    }
+    // Certain claims come first, and among them the outermost. Ties go to the node that has the files on
+    // its own disk, and then to the one that excludes least.
     claims.sort_by_key(|claim| {
-        let excludes = claim.member.description.excludes.len();
         (
             !claim.is_certain,
             claim.volume.inner_path.len(),
             !claim.is_on_local_disk(),
-            excludes,
+            claim.member.description.excludes.len(),
             &claim.member.name,
         )
     });
     claims
 }
 
-/// Which claims are to be read: those of living nodes that no other node's awarded claim covers.
-/// A node sorts out overlaps among its own.
+/// Returns for each claim whether it is to be read. That is so unless its node has failed, or an earlier
+/// awarded claim of another node covers it. Each node resolves overlaps among its own claims itself.
 pub fn award_claims(claims: &[ReadClaim<'_>], failed: &HashSet<NodeId>) -> Vec<bool> {
-    let mut awarded: Vec<&ReadClaim> = Vec::new();
-    let mut decide = |claim| {
-        let ReadClaim { member, .. } = claim as &ReadClaim;
-        let wins = !failed.contains(&member.id)
-            && !awarded.iter().any(|other| other.member.id != member.id && other.covers(claim));
-        awarded.extend(wins.then_some(claim));
-        wins
-    };
-    claims.iter().map(&mut decide).collect()
+    let mut winners: Vec<&ReadClaim> = Vec::new();
+    let mut is_awarded = Vec::with_capacity(claims.len());
+    for claim in claims {
+        let node = claim.member.id;
+        let wins = !failed.contains(&node)
+            && !winners.iter().any(|winner| winner.member.id != node && winner.covers(claim));
+        if wins {
+            winners.push(claim);
+        }
+        is_awarded.push(wins);
+    }
+    is_awarded
 }

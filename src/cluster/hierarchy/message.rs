@@ -1,4 +1,4 @@
-//! What the overlays of two nodes say to each other.
+//! The messages that nodes exchange to maintain the hierarchy and its summaries.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,164 +7,184 @@ use crate::cluster::membership::NodeId;
 use crate::engine::summary::{SummaryDelta, SummaryShape, SummarySketch};
 use crate::query::PathProblem;
 
+/// A one-way message from one node's hierarchy to another's. Any of them may be lost.
 #[derive(Clone)]
 pub enum HierarchyMessage {
-    /// What would you be like as a parent? It has no sketch until the sender has a summary.
+    /// Asks how good a parent the receiver would be. `sketch` is a sample of the sender's file names,
+    /// and is absent until the sender has a summary.
     Probe {
         search_id: u32,
         sketch: Option<SummarySketch>,
     },
     ProbeReply(ProbeReply),
-    /// Take me as a child. The answer is an outlook or a dismissal.
+    /// Asks to become the receiver's child. The answer is `ParentHeartbeat` or `RejectChild`.
     Attach(SubtreeShape),
-    /// May I become a root, given that I have seen so many? The answer is a grant or a refusal.
+    /// Asks the most senior root for permission to become a root too. `is_needed` is set if the sender
+    /// has found no parent at all. The answer is `GrantRoot` or `RefuseRoot`.
     RequestRoot {
         known_root_count: u32,
         is_needed: bool,
     },
     GrantRoot,
     RefuseRoot,
-    /// From a child, with the stamp of the roots that it knows. The answer is as for `Attach`.
+    /// Sent by a child, with a hash of the roots that it knows. It is answered like `Attach`.
     ChildHeartbeat(SubtreeShape, u32),
     ParentHeartbeat(ParentHeartbeat),
-    /// You are no child of mine.
+    /// Says that the receiver is not the sender's child.
     RejectChild,
-    /// I am no child of yours, and no root.
+    /// Says that the sender is neither the receiver's child nor a root.
     Leave,
-    /// I am a root.
+    /// Says that the sender is a root.
     AnnounceRoot {
         wants_reply: bool,
     },
-    /// This node is now in this run.
+    /// Says that a node has restarted with this incarnation, so that its earlier summaries are stale.
     NewIncarnation(NodeId, u32),
     Subscribe(SubscribeRequest),
     Update(SummaryUpdate),
 }
 
+/// What a node that looks for a parent learns about one candidate.
 #[derive(Clone)]
 pub struct ProbeReply {
     pub search_id: u32,
+    /// How similar the files of the two nodes are, from 0 to 1.
     pub similarity: f32,
-    /// `None` while it has no place itself. A root's is 0.
+    /// The candidate's distance from its root, or `None` while it is detached itself.
     pub depth: Option<u8>,
     pub capacity: ChildCapacity,
     pub child_hints: Vec<ChildHint>,
+    /// The roots of the hierarchy that the candidate knows of.
     pub roots: Vec<NodeId>,
 }
 
+/// Whether a node can take a certain other node as its child.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum ChildCapacity {
     Free,
-    /// If it dismisses a child that is junior to the one who asks.
+    /// It can, by evicting a child that joined the cluster later than the node that asks.
     ByEviction,
     Full,
 }
 
-/// A child that may be worth a probe.
+/// A child of a probed node that may be worth probing next.
 #[derive(Clone, Copy)]
 pub struct ChildHint {
     pub node: NodeId,
-    /// The share of the asker's names that its branch may hold.
+    /// The share of the prober's file names that the child's subtree may hold.
     pub name_overlap: f32,
+    /// How far below the child the nearest node is that has room for another child.
     pub free_slot_depth: u8,
 }
 
-/// A node and all beneath it.
+/// What a parent needs to know about the subtree under one of its children.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub struct SubtreeShape {
     pub height: u8,
-    /// How far down the nearest node with room is.
+    /// How far below the top of the subtree the nearest node is that has room for another child.
     pub free_slot_depth: u8,
 }
 
+/// What a parent tells a child, in answer to each of the child's heartbeats.
 #[derive(Clone)]
 pub struct ParentHeartbeat {
+    /// The parent's distance from its root.
     pub depth: u8,
-    /// Changes with the sender's content.
+    /// A counter that increases when the parent's files have changed substantially.
     pub content_epoch: u32,
-    /// Changes with anyone's content, and with the number of roots.
+    /// A hash that changes with any node's content epoch, and with the number of roots. A change tells
+    /// a poorly placed child that a better parent may have appeared.
     pub fleet_digest: u32,
-    /// The sender's own first. Empty if the child knows them.
+    /// The roots, starting with the parent's own. The list is empty if the child knows them already.
     pub roots: Vec<NodeId>,
 }
 
-/// Whose summaries a feed is the OR of.
+/// Says which nodes' summaries are combined, by bitwise OR, into the one that a subscriber gets.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub enum SummaryScope {
-    /// The publisher's and those beneath it.
+    /// The publisher and every node below it.
     Subtree,
-    /// Nobody's. It only lists the nodes of the branch.
+    /// No summaries at all. The subscriber only learns which nodes are in the publisher's subtree.
     NodeList,
-    /// Those at this distance from the publisher, away from the subscriber: beneath it or, for a
-    /// child of its own, all round.
+    /// The nodes at exactly this distance from the publisher, on the side away from the subscriber.
+    /// They are the nodes below the publisher or, if the subscriber is its child, in all directions.
     Ring { distance: u8, is_all_directions: bool },
 }
 
-/// Keeps a subscription alive, and acknowledges updates.
+/// Starts or renews a subscription to a neighbour's summary, and acknowledges its updates.
 #[derive(Clone, Copy)]
 pub struct SubscribeRequest {
     pub scope: SummaryScope,
+    /// The version of the summary that the subscriber holds, if any.
     pub version: Option<u64>,
     pub held_shape: SummaryShape,
-    /// What the union that it goes into needs.
+    /// The coarsest shape that the subscriber can merge into the union that it publishes in turn.
     pub min_shape: SummaryShape,
+    /// The most memory that the subscriber can spend on this summary.
     pub max_bytes: u64,
-    /// The subscriber's clock. A lease counts from this, so no delay on the way can lengthen it.
+    /// When the request was sent, by the subscriber's clock. The lease on the answer counts from this
+    /// time, so no delay on the network can lengthen it.
     pub sent_at_micros: u64,
 }
 
+/// Brings a subscriber's copy of a summary up to date, and renews its lease.
 #[derive(Clone)]
 pub struct SummaryUpdate {
     pub scope: SummaryScope,
-    /// The version and the stamp of the shape that it builds on, unless it is whole.
+    /// The version that `delta` applies to, and a hash of that version's shape. It is `None` if the
+    /// update holds the whole summary.
     pub base: Option<(u64, u32)>,
     pub version: u64,
-    /// Of the last want.
+    /// Echoes [`SubscribeRequest::sent_at_micros`] of the latest request.
     pub request_sent_at_micros: u64,
-    /// Of the oldest summary in it that is current.
+    /// The age of the oldest summary in the union, among those that are kept current.
     pub age: Duration,
-    /// About how many bytes the subscriber would need to hold it unfolded.
+    /// About how many bytes the subscriber would need to hold the summary at full resolution.
     pub unfolded_bytes: u64,
     pub delta: SummaryDelta,
-    /// The nodes whose entries have changed, with `None` for those that have left.
+    /// The nodes whose entries have changed, with `None` for those that are no longer covered.
     pub covered_nodes: Vec<(NodeId, Option<CoveredNode<Duration>>)>,
 }
 
-/// What a summary says of one node. A time is an age on the wire, and an instant in memory.
+/// What a summary says about one of the nodes that it covers. The time `T` is an age on the wire, since
+/// clocks differ, and an instant in memory.
 #[derive(Clone, PartialEq)]
 pub struct CoveredNode<T> {
+    /// The start of the node in which its summary was made.
     pub incarnation: u32,
+    /// A counter that increases when the node's files have changed substantially.
     pub content_epoch: u32,
     pub freshness: NodeFreshness<T>,
-    /// The mounts and snapshots below its roots that its summary does not cover.
+    /// The mounts and snapshots below the node's root directories that its summary does not cover.
     pub not_entered: Arc<[PathProblem]>,
 }
 
+/// How far a summary can be relied on to rule out one node.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum NodeFreshness<T> {
-    /// It may hold anything.
+    /// The summary cannot be relied on, so the node may have any file.
     Unknown,
-    /// Its changes follow at once.
+    /// The node publishes each change to its files at once.
     Current,
+    /// The summary has the files that the node had at this time.
     AsOf(T),
 }
 
 impl<T> CoveredNode<T> {
+    /// Converts the entry's time, from an age to an instant or back.
     pub fn map_time<U>(self, convert: impl FnOnce(T) -> U) -> CoveredNode<U> {
-        let word = match self.freshness {
+        let Self { incarnation, content_epoch, freshness, not_entered } = self;
+        let freshness = match freshness {
             NodeFreshness::Unknown => NodeFreshness::Unknown,
             NodeFreshness::Current => NodeFreshness::Current,
             NodeFreshness::AsOf(time) => NodeFreshness::AsOf(convert(time)),
         };
-        CoveredNode {
-            incarnation: self.incarnation,
-            content_epoch: self.content_epoch,
-            freshness: word,
-            not_entered: self.not_entered,
-        }
+        CoveredNode { incarnation, content_epoch, freshness, not_entered }
     }
 }
 
+/// Returns the 32-bit hash with which two nodes check that they hold the same value. It is part of the
+/// wire format.
 pub fn short_hash(bytes: &[u8]) -> u32 {
     xxhash_rust::xxh3::xxh3_64(bytes) as u32
 }

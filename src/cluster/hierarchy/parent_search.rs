@@ -1,47 +1,66 @@
-//! Finding the best place in the hierarchy.
+//! Searches the hierarchy for the best parent of this node.
 //!
-//! The paper has a joining node broadcast its summary. Here it probes the roots, and then goes down
-//! the few branches that hold most of its names, so a search costs a few probes for each level.
+//! In the paper that describes this hierarchy, a joining node broadcasts its summary. Here it does a beam
+//! search instead. It probes the roots, and then descends into the few subtrees that hold most of its
+//! file names, so a search costs only a few probes for each level.
+//!
+//! Candidates are ranked by closeness, a number from 0 to 1. It is the similarity of two nodes' files or,
+//! under the proximity policy, a measure of how short their round trip is.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
-use super::{AttachmentPolicy, ChildCapacity, ProbeReply};
+use super::message::{ChildCapacity, ProbeReply};
+use super::settings::AttachmentPolicy;
 use crate::cluster::membership::NodeId;
 
-/// A peer is close from here up. A node leaves a parent for being too far only below `FAR`, and
-/// for another only if that is closer by `MARGIN`, so that it does not go back and forth.
+/// The closeness from which a candidate is a good parent.
 pub const GOOD_PARENT_CLOSENESS: f32 = 0.1;
+/// The closeness below which a node leaves its parent for any good one. It is lower than that of a good
+/// parent, so that a node near the threshold does not move back and forth.
 const POOR_PARENT_CLOSENESS: f32 = 0.07;
+/// How much closer a candidate must be for a node to leave a parent that is not poor.
 const MIN_CLOSENESS_GAIN_TO_MOVE: f32 = 0.15;
-/// Each level is a hop in every query, so of two that are about as close the higher is taken.
+/// Each level of depth adds a hop to every query. With this penalty, the higher of two candidates wins
+/// if they are about equally close.
 const CLOSENESS_PENALTY_PER_LEVEL: f32 = 0.03;
-/// How many branches are followed on each level.
+/// How many subtrees the search descends into on each level.
 const BEAM_WIDTH: usize = 8;
-/// The round trip at which a peer is half as close as it can be.
+/// The round-trip time that gives a closeness of one half under the proximity policy.
 const HALF_CLOSENESS_ROUND_TRIP: Duration = Duration::from_millis(2);
-/// After so many searches that came to nothing, a node takes what it can get.
+/// After so many failed searches in a row, a node settles for whatever position it can get.
 const MAX_SEARCH_RETRIES: u32 = 4;
 
+/// The state of one search for a parent. It goes in rounds of probes, and ends with a request to attach
+/// or to become a root.
 pub struct ParentSearch {
+    /// A random number that matches replies to this search.
     pub id: u32,
+    /// When the current round stops waiting for replies.
     pub deadline: Instant,
-    /// Whom it has asked to be its parent, or for leave to become a root.
+    /// The request to attach, or to become a root, that is waiting for its answer.
     pub pending_request: Option<SearchDecision>,
     attachment: AttachmentPolicy,
     probed: BTreeSet<NodeId>,
-    /// When each was probed, and whether that was on a link known to be open.
-    pending_probes: BTreeMap<NodeId, (Instant, bool)>,
+    pending_probes: BTreeMap<NodeId, PendingProbe>,
     candidates: Vec<ParentCandidate>,
-    /// For the next round: branches with their promise and the depth of their room, and roots.
-    subtrees_to_probe: Vec<(NodeId, f32, u8)>,
+    /// The subtrees and roots that replies have named, for the next round.
+    subtrees_to_probe: Vec<SubtreeToProbe>,
     roots_to_probe: BTreeSet<NodeId>,
-    /// Those that answered as roots, by seniority.
+    /// The nodes that have replied as roots, keyed by their seniority.
     roots: BTreeMap<usize, NodeId>,
     has_probed_seeds: bool,
+    /// Whether a request to attach, or to become a root, has been refused or has gone unanswered.
     was_refused: bool,
 }
 
+struct PendingProbe {
+    sent_at: Instant,
+    /// Whether the connection was known to be open, so that the round trip does not include a handshake.
+    is_on_open_connection: bool,
+}
+
+/// A node that has replied to a probe, and is senior to this one.
 #[derive(Clone, Copy)]
 struct ParentCandidate {
     node: NodeId,
@@ -50,111 +69,144 @@ struct ParentCandidate {
     capacity: ChildCapacity,
 }
 
-/// Where the searching node stands.
+/// A subtree that the search may descend into.
+struct SubtreeToProbe {
+    top: NodeId,
+    expected_closeness: f32,
+    /// The depth of the highest node in the subtree that has room for another child.
+    free_slot_depth: u8,
+}
+
+/// The searching node's current position and limits.
 pub struct SearchContext {
     pub parent: Option<NodeId>,
     pub is_root: bool,
-    /// Whether it is a root, and as many as there may be are senior to it.
+    /// Whether the node is a root although the limit on roots is already met by more senior ones.
     pub is_surplus_root: bool,
-    /// Whether it knows what it is close to.
+    /// False while closeness depends on file similarity, and the node has no summary yet.
     pub can_measure_closeness: bool,
+    /// The height of the node's own subtree, which moves with it.
     pub height: u8,
     pub max_depth: u8,
     pub max_roots: usize,
     pub failed_searches: u32,
 }
 
+/// What a node should do at the end of a search.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SearchDecision {
     Stay,
+    /// Ask this node to be the parent.
     Attach(NodeId),
-    /// The most senior root lets one node at a time become another, or a fleet that starts all at
-    /// once would be all roots.
+    /// Ask the most senior root for permission to become a root. It grants that to one node at a time,
+    /// or else a fleet that starts all at once would consist of roots alone.
     RequestRoot {
         arbiter: NodeId,
         is_needed: bool,
     },
+    /// Become a root without permission, because there is nobody to ask.
     BecomeRoot,
+    /// Search again after a pause.
     Retry,
 }
 
+impl SearchContext {
+    fn may_retry(&self) -> bool {
+        self.failed_searches < MAX_SEARCH_RETRIES
+    }
+}
+
 impl ParentSearch {
-    pub fn new(serial: u32, attachment: AttachmentPolicy, now: Instant) -> Self {
-        let (asked, waiting, candidates, leads, rumoured, roots) = Default::default();
-        let (deadline, courted, was_refused) = (now, None, false);
+    pub fn new(id: u32, attachment: AttachmentPolicy, now: Instant) -> Self {
         Self {
-            id: serial,
-            deadline,
-            pending_request: courted,
+            id,
+            deadline: now,
+            pending_request: None,
             attachment,
-            probed: asked,
-            pending_probes: waiting,
-            candidates,
-            subtrees_to_probe: leads,
-            roots_to_probe: rumoured,
-            roots,
+            probed: BTreeSet::new(),
+            pending_probes: BTreeMap::new(),
+            candidates: Vec::new(),
+            subtrees_to_probe: Vec::new(),
+            roots_to_probe: BTreeSet::new(),
+            roots: BTreeMap::new(),
             has_probed_seeds: false,
-            was_refused,
+            was_refused: false,
         }
     }
 
-    /// Says whether the node is yet to be probed.
+    /// Starts to wait for a node's reply. Returns false if this search has probed the node before.
     pub fn begin_probe(&mut self, node: NodeId, now: Instant) -> bool {
         let is_new = self.probed.insert(node);
-        self.pending_probes.extend(is_new.then_some((node, (now, false))));
+        if is_new {
+            self.pending_probes
+                .insert(node, PendingProbe { sent_at: now, is_on_open_connection: false });
+        }
         is_new
     }
 
-    /// Says whether to probe it again, since a first round trip includes connecting.
+    /// Takes in the reply to a probe. Returns true if the sender must be probed again, which the proximity
+    /// policy needs because a first round trip includes connecting.
     pub fn record_probe_reply(
         &mut self,
         from: NodeId,
-        ranks: [usize; 2],
-        offer: ProbeReply,
+        sender_seniority: usize,
+        own_seniority: usize,
+        reply: ProbeReply,
         now: Instant,
     ) -> bool {
-        let Some((sent, is_timed)) = self.pending_probes.remove(&from) else { return false };
-        let [own_rank, rank] = ranks;
+        let Some(probe) = self.pending_probes.remove(&from) else { return false };
         let closeness = match self.attachment {
-            AttachmentPolicy::Content => offer.similarity,
-            AttachmentPolicy::Proximity if is_timed => {
-                1.0 / (1.0 + (now - sent).div_duration_f32(HALF_CLOSENESS_ROUND_TRIP))
+            AttachmentPolicy::Content => reply.similarity,
+            AttachmentPolicy::Proximity if probe.is_on_open_connection => {
+                let round_trip = now - probe.sent_at;
+                1.0 / (1.0 + round_trip.div_duration_f32(HALF_CLOSENESS_ROUND_TRIP))
             }
             AttachmentPolicy::Proximity => {
-                return self.pending_probes.insert(from, (now, true)).is_none();
+                self.pending_probes
+                    .insert(from, PendingProbe { sent_at: now, is_on_open_connection: true });
+                return true;
             }
         };
-        self.roots_to_probe.extend(offer.roots);
-        self.roots.extend((offer.depth == Some(0)).then_some((rank, from)));
-        if rank < own_rank {
-            let (node, depth, room) = (from, offer.depth, offer.capacity);
-            self.candidates.push(ParentCandidate { node, closeness, depth, capacity: room });
+        let ProbeReply { depth, capacity, child_hints, roots, .. } = reply;
+        self.roots_to_probe.extend(roots);
+        if depth == Some(0) {
+            self.roots.insert(sender_seniority, from);
         }
-        for (lead, depth) in offer.child_hints.iter().filter_map(|lead| Some((lead, offer.depth?)))
-        {
-            let is_by_content = self.attachment == AttachmentPolicy::Content;
-            let promise = if is_by_content { lead.name_overlap } else { closeness };
-            let depth = depth.saturating_add(lead.free_slot_depth).saturating_add(1);
-            self.subtrees_to_probe.push((lead.node, promise, depth));
+        if sender_seniority < own_seniority {
+            self.candidates.push(ParentCandidate { node: from, closeness, depth, capacity });
+        }
+        let Some(depth) = depth else { return false };
+        for hint in child_hints {
+            self.subtrees_to_probe.push(SubtreeToProbe {
+                top: hint.node,
+                expected_closeness: match self.attachment {
+                    AttachmentPolicy::Content => hint.name_overlap,
+                    AttachmentPolicy::Proximity => closeness,
+                },
+                free_slot_depth: depth.saturating_add(hint.free_slot_depth).saturating_add(1),
+            });
         }
         false
     }
 
+    /// Stops waiting for any answer from a node that has refused this one, or cannot be reached.
     pub fn give_up_on(&mut self, node: NodeId) {
         self.pending_probes.remove(&node);
         if let Some(
-            SearchDecision::Attach(courted) | SearchDecision::RequestRoot { arbiter: courted, .. },
+            SearchDecision::Attach(asked) | SearchDecision::RequestRoot { arbiter: asked, .. },
         ) = self.pending_request
-            && courted == node
+            && asked == node
         {
             self.fail_pending_request();
         }
     }
 
-    pub fn fail_pending_request(&mut self) {
+    /// Treats the pending request, if there is one, as refused. After a refused attach the next best
+    /// candidate is tried. After a refused request to become a root, the whole search is retried.
+    fn fail_pending_request(&mut self) {
         match self.pending_request.take() {
             Some(SearchDecision::Attach(node)) => {
-                self.candidates.retain(|other| other.node != node)
+                self.candidates.retain(|candidate| candidate.node != node)
             }
             Some(_) => self.pending_request = Some(SearchDecision::Retry),
             None => return,
@@ -162,110 +214,149 @@ impl ParentSearch {
         self.was_refused = true;
     }
 
+    /// Returns whether a probe or a request is still waiting for its answer.
     pub fn is_waiting(&self) -> bool {
         !self.pending_probes.is_empty()
-            || self.pending_request.is_some_and(|choice| choice != SearchDecision::Retry)
+            || self.pending_request.is_some_and(|request| request != SearchDecision::Retry)
     }
 
-    /// Gives up on those that have not answered, and says whom to probe next.
-    pub fn next_round(&mut self, here: &SearchContext) -> Vec<NodeId> {
+    /// Gives up on the nodes that have not answered, and returns the nodes to probe in the next round.
+    pub fn next_round(&mut self, context: &SearchContext) -> Vec<NodeId> {
         self.pending_probes.clear();
         self.fail_pending_request();
-        let has_fallback = here.parent.is_some()
-            || here.is_root && !here.is_surplus_root
-            || self.best_candidate(ChildCapacity::Free, 0.0, here.height, here).is_some();
-        let mut leads = std::mem::take(&mut self.subtrees_to_probe);
-        leads.retain(|(node, promise, _)| {
-            !self.probed.contains(node) && (*promise >= POOR_PARENT_CLOSENESS || !has_fallback)
+
+        // A node that already has somewhere to be explores only the subtrees that look promising.
+        let has_fallback = context.parent.is_some()
+            || (context.is_root && !context.is_surplus_root)
+            || self.best_candidate(ChildCapacity::Free, 0.0, context.height, context).is_some();
+        let mut subtrees = std::mem::take(&mut self.subtrees_to_probe);
+        subtrees.retain(|subtree| {
+            let is_promising = subtree.expected_closeness >= POOR_PARENT_CLOSENESS;
+            !self.probed.contains(&subtree.top) && (is_promising || !has_fallback)
         });
-        let worth = |&(_, promise, depth): &(NodeId, f32, u8)| {
-            promise
-                - CLOSENESS_PENALTY_PER_LEVEL * f32::from(depth)
-                - f32::from(depth >= here.max_depth)
+        let score = |subtree: &SubtreeToProbe| {
+            let is_too_deep = subtree.free_slot_depth >= context.max_depth;
+            let depth_penalty = CLOSENESS_PENALTY_PER_LEVEL * f32::from(subtree.free_slot_depth);
+            subtree.expected_closeness - depth_penalty - f32::from(is_too_deep)
         };
-        leads.sort_by(|a, b| worth(b).total_cmp(&worth(a)));
+        subtrees.sort_by(|left, right| score(right).total_cmp(&score(left)));
+
         let roots = std::mem::take(&mut self.roots_to_probe).into_iter();
-        roots.chain(leads.iter().take(BEAM_WIDTH).map(|lead| lead.0)).collect()
+        roots.chain(subtrees.iter().take(BEAM_WIDTH).map(|subtree| subtree.top)).collect()
     }
 
-    /// Holds once, if it has heard from no root.
+    /// Returns true if no root has replied, so that arbitrary members should be probed. It does so at most
+    /// once in a search.
     pub fn take_seed_turn(&mut self) -> bool {
-        self.roots.is_empty() && !std::mem::replace(&mut self.has_probed_seeds, true)
+        let needs_seeds = self.roots.is_empty() && !self.has_probed_seeds;
+        self.has_probed_seeds |= needs_seeds;
+        needs_seeds
     }
 
+    /// Returns the nodes that have replied as roots, the most senior first.
     pub fn roots(&self) -> Vec<NodeId> {
         self.roots.values().copied().collect()
     }
 
+    /// Returns the closeness that this search has measured to a candidate.
     pub fn closeness(&self, node: NodeId) -> Option<f32> {
-        self.candidates.iter().find(|it| it.node == node).map(|it| it.closeness)
+        let candidate = self.candidates.iter().find(|candidate| candidate.node == node)?;
+        Some(candidate.closeness)
     }
 
-    /// The best with such room, at least so close, under which a branch of this height fits.
+    /// Chooses the best new parent that has this capacity and closeness, and under which a subtree of this
+    /// height stays within the depth limit.
     fn best_candidate(
         &self,
-        room: ChildCapacity,
-        least: f32,
+        capacity: ChildCapacity,
+        min_closeness: f32,
         height: u8,
-        here: &SearchContext,
+        context: &SearchContext,
     ) -> Option<SearchDecision> {
-        let fitting = self.candidates.iter().filter_map(|it| {
-            let depth = it.depth.filter(|depth| depth.saturating_add(height) < here.max_depth)?;
-            let is_fit =
-                it.capacity == room && it.closeness >= least && Some(it.node) != here.parent;
-            is_fit
-                .then_some((it.node, it.closeness - CLOSENESS_PENALTY_PER_LEVEL * f32::from(depth)))
+        let scored = self.candidates.iter().filter_map(|candidate| {
+            let depth = candidate.depth?;
+            let is_suitable = depth.saturating_add(height) < context.max_depth
+                && candidate.capacity == capacity
+                && candidate.closeness >= min_closeness
+                && Some(candidate.node) != context.parent;
+            let score = candidate.closeness - CLOSENESS_PENALTY_PER_LEVEL * f32::from(depth);
+            is_suitable.then_some((candidate.node, score))
         });
-        fitting.max_by(|a, b| a.1.total_cmp(&b.1)).map(|(node, _)| SearchDecision::Attach(node))
+        let (best, _) = scored.max_by(|(_, left), (_, right)| left.total_cmp(right))?;
+        Some(SearchDecision::Attach(best))
     }
 
-    pub fn decide(&self, here: &SearchContext) -> SearchDecision {
-        let is_patient = here.failed_searches < MAX_SEARCH_RETRIES;
-        let retry = (self.was_refused && is_patient).then_some(SearchDecision::Retry);
-        let fitting = |least| {
-            let free = self.best_candidate(ChildCapacity::Free, least, here.height, here);
-            free.or(retry).or_else(|| {
-                self.best_candidate(ChildCapacity::ByEviction, least, here.height, here)
-            })
+    /// Decides what to do, once there is nobody left to probe.
+    pub fn decide(&self, context: &SearchContext) -> SearchDecision {
+        if self.pending_request == Some(SearchDecision::Retry) {
+            return SearchDecision::Retry;
+        }
+        let good_parent = || self.parent_for_whole_subtree(GOOD_PARENT_CLOSENESS, context);
+        let decision = match context.parent {
+            Some(parent) => match self.closeness(parent) {
+                // The parent has not replied, so there is nothing to compare the candidates with.
+                None => context.may_retry().then_some(SearchDecision::Retry),
+                Some(closeness) if closeness < POOR_PARENT_CLOSENESS => {
+                    good_parent().or_else(|| self.start_own_tree(context))
+                }
+                Some(closeness) => {
+                    let min_closeness = closeness + MIN_CLOSENESS_GAIN_TO_MOVE;
+                    self.best_candidate(ChildCapacity::Free, min_closeness, context.height, context)
+                }
+            },
+            None if context.is_surplus_root => good_parent().or_else(|| self.any_parent(context)),
+            None if context.is_root => good_parent(),
+            None => return self.decide_for_detached_node(context),
         };
-        let claim = |is_needed| {
-            let arbiter = *self.roots.values().next().filter(|_| is_patient)?;
-            Some(SearchDecision::RequestRoot { arbiter, is_needed })
-        };
-        let as_root = || {
-            claim(false).filter(|_| here.can_measure_closeness && self.roots.len() < here.max_roots)
-        };
-        // Those beneath it that end up too deep find other places.
-        let any = || {
-            fitting(0.0).or_else(|| {
-                self.best_candidate(ChildCapacity::Free, 0.0, 0, here)
-                    .or_else(|| self.best_candidate(ChildCapacity::ByEviction, 0.0, 0, here))
-            })
-        };
-        let choice = match here.parent.map(|parent| self.closeness(parent)) {
-            _ if self.pending_request == Some(SearchDecision::Retry) => Some(SearchDecision::Retry),
-            Some(None) => is_patient.then_some(SearchDecision::Retry),
-            Some(Some(now)) if now < POOR_PARENT_CLOSENESS => {
-                fitting(GOOD_PARENT_CLOSENESS).or_else(as_root)
-            }
-            Some(Some(now)) => self.best_candidate(
-                ChildCapacity::Free,
-                now + MIN_CLOSENESS_GAIN_TO_MOVE,
-                here.height,
-                here,
-            ),
-            None if here.is_surplus_root => fitting(GOOD_PARENT_CLOSENESS).or_else(any),
-            None if here.is_root => fitting(GOOD_PARENT_CLOSENESS),
-            None => fitting(GOOD_PARENT_CLOSENESS)
-                .or_else(as_root)
-                .or_else(any)
-                .or_else(|| claim(true))
-                .or({
-                    // With no root in sight, a senior that answered is about to become one.
-                    let must_wait = is_patient && !self.candidates.is_empty();
-                    Some(if must_wait { SearchDecision::Retry } else { SearchDecision::BecomeRoot })
-                }),
-        };
-        choice.unwrap_or(SearchDecision::Stay)
+        decision.unwrap_or(SearchDecision::Stay)
+    }
+
+    fn decide_for_detached_node(&self, context: &SearchContext) -> SearchDecision {
+        let decision = self
+            .parent_for_whole_subtree(GOOD_PARENT_CLOSENESS, context)
+            .or_else(|| self.start_own_tree(context))
+            .or_else(|| self.any_parent(context))
+            .or_else(|| self.request_root(true, context));
+        // If no root is in sight but a senior node has replied, that node is about to become a root.
+        let must_wait = context.may_retry() && !self.candidates.is_empty();
+        decision.unwrap_or(if must_wait {
+            SearchDecision::Retry
+        } else {
+            SearchDecision::BecomeRoot
+        })
+    }
+
+    /// Chooses a parent under which this node's whole subtree fits. After a refusal, the search is retried
+    /// before another node's child is evicted.
+    fn parent_for_whole_subtree(
+        &self,
+        min_closeness: f32,
+        context: &SearchContext,
+    ) -> Option<SearchDecision> {
+        let with_capacity =
+            |capacity| self.best_candidate(capacity, min_closeness, context.height, context);
+        let retry = (self.was_refused && context.may_retry()).then_some(SearchDecision::Retry);
+        with_capacity(ChildCapacity::Free)
+            .or(retry)
+            .or_else(|| with_capacity(ChildCapacity::ByEviction))
+    }
+
+    /// Chooses a parent however distant, and if need be one under which only this node itself fits. Its
+    /// descendants that end up too deep then find other parents.
+    fn any_parent(&self, context: &SearchContext) -> Option<SearchDecision> {
+        self.parent_for_whole_subtree(0.0, context)
+            .or_else(|| self.best_candidate(ChildCapacity::Free, 0.0, 0, context))
+            .or_else(|| self.best_candidate(ChildCapacity::ByEviction, 0.0, 0, context))
+    }
+
+    /// Chooses to become a root because no parent is close, if the limit on roots allows that.
+    fn start_own_tree(&self, context: &SearchContext) -> Option<SearchDecision> {
+        let is_allowed = context.can_measure_closeness && self.roots.len() < context.max_roots;
+        if is_allowed { self.request_root(false, context) } else { None }
+    }
+
+    fn request_root(&self, is_needed: bool, context: &SearchContext) -> Option<SearchDecision> {
+        let arbiter = *self.roots.values().next()?;
+        context.may_retry().then_some(SearchDecision::RequestRoot { arbiter, is_needed })
     }
 }

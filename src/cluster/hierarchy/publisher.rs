@@ -1,119 +1,91 @@
-//! Sends each subscriber what its copy lacks: one update at a time, and not too often.
+//! Publishes this node's summaries to the neighbours that subscribe to them.
+//!
+//! Each subscriber is sent only what its copy lacks, with at most one update in flight and a pause
+//! between updates.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::message::short_hash;
-use super::summary_store::{HeldSummary, JournalEntry, SummaryOrigin, SummaryStore};
-use super::{
-    CoveredNode, HierarchyAction, HierarchyMessage, NEIGHBOUR_TIMEOUT, NodeFreshness, Relation,
-    SubscribeRequest, SummaryScope, SummaryUpdate,
+use super::action::{HierarchyAction, PendingUpdate};
+use super::message::{
+    CoveredNode, HierarchyMessage, NodeFreshness, SubscribeRequest, SummaryScope, SummaryUpdate,
+    short_hash,
 };
+use super::neighbour::{NEIGHBOUR_TIMEOUT, Relation};
+use super::summary_store::{HeldSummary, JournalEntry, SummaryOrigin, SummaryStore};
 use crate::cluster::membership::NodeId;
 use crate::engine::summary::{Summary, SummaryDelta, SummaryShape};
 
-/// The least time between two updates of one feed.
+/// The least time between two updates to one subscription.
 const MIN_UPDATE_INTERVAL: Duration = Duration::from_millis(100);
-/// An update that is not acknowledged within this is sent again.
+/// How long to wait for an update to be acknowledged before sending it again.
 const UPDATE_RESEND_TIMEOUT: Duration = Duration::from_secs(2);
 
+/// The subscriptions that other nodes have to this node's summaries.
 #[derive(Default)]
 pub struct SummaryPublisher(BTreeMap<(NodeId, SummaryScope), Subscriber>);
 
+/// What the publisher knows about one subscription.
 struct Subscriber {
+    /// The latest request, which says what the subscriber holds.
     request: SubscribeRequest,
     last_heard: Instant,
+    /// Whether the latest request has been dealt with.
     is_answered: bool,
-    /// The version of the holdings in which there was last found to be nothing for it.
+    /// The version of the summary store at which the subscriber was last found to lack nothing.
     up_to_date_at_version: Option<u64>,
-    /// The version on its way, and when it left.
+    /// The version of the update that is not yet acknowledged, and when it was sent.
     in_flight: Option<(u64, Instant)>,
     next_update_allowed: Instant,
 }
 
-/// An update, but for the work on its bits.
-pub struct PendingUpdate {
-    update: SummaryUpdate,
-    sources: Vec<Summary>,
-    shape: SummaryShape,
-    since: Option<(SummaryShape, Vec<Arc<JournalEntry>>)>,
+/// What a subscriber needs to be sent.
+enum PreparedUpdate {
+    /// It lacks nothing. This empty update says so, and renews its lease.
+    Confirmation(SummaryUpdate),
+    Changes(PendingUpdate),
 }
 
-impl PendingUpdate {
-    pub fn scope(&self) -> SummaryScope {
-        self.update.scope
-    }
-
-    /// Equal for one that is sent again.
-    pub fn base(&self) -> Option<(u64, u32)> {
-        self.update.base
-    }
-
-    pub fn into_message(self) -> HierarchyMessage {
-        let Self { update, sources, shape, since } = self;
-        if update.scope == SummaryScope::NodeList {
-            return HierarchyMessage::Update(update);
+/// Returns whether the summary from `origin` is part of the union that `subscriber` gets for `scope`.
+fn is_in_scope(origin: SummaryOrigin, scope: SummaryScope, subscriber: NodeId) -> bool {
+    use SummaryOrigin::{Local, Neighbour};
+    use SummaryScope::{NodeList, Ring, Subtree};
+    match (scope, origin) {
+        (_, Neighbour(peer, ..)) if peer == subscriber => false,
+        (Ring { distance, .. }, Local) => distance == 0,
+        (Ring { distance, is_all_directions }, Neighbour(_, relation, held_scope)) => {
+            matches!(held_scope, Ring { distance: held_distance, .. } if held_distance + 1 == distance)
+                && (is_all_directions || relation == Relation::Child)
         }
-        let changes = since.iter().flat_map(|(_, changes)| changes);
-        let deltas: Vec<&SummaryDelta> = changes.map(|change| &change.delta).collect();
-        let since = since.as_ref().map(|(held, _)| (*held, &deltas[..]));
-        HierarchyMessage::Update(SummaryUpdate {
-            delta: SummaryDelta::for_union(&sources, shape, since),
-            ..update
-        })
-    }
-}
-
-/// Whether a source is part of the feed that `subscriber` gets.
-fn is_in_scope(origin: SummaryOrigin, reach: SummaryScope, subscriber: NodeId) -> bool {
-    match (reach, origin) {
-        (_, SummaryOrigin::Neighbour(peer, ..)) if peer == subscriber => false,
-        (SummaryScope::Ring { distance, .. }, SummaryOrigin::Local) => distance == 0,
-        (
-            SummaryScope::Ring { distance, is_all_directions: is_all_round },
-            SummaryOrigin::Neighbour(_, kin, held),
-        ) => {
-            matches!(held, SummaryScope::Ring { distance: inner, .. } if inner + 1 == distance)
-                && (is_all_round || kin == Relation::Child)
-        }
-        (
-            _,
-            SummaryOrigin::Local
-            | SummaryOrigin::Neighbour(
-                _,
-                Relation::Child,
-                SummaryScope::Subtree | SummaryScope::NodeList,
-            ),
-        ) => true,
+        (_, Local | Neighbour(_, Relation::Child, Subtree | NodeList)) => true,
         _ => false,
     }
 }
 
 impl SummaryPublisher {
-    pub fn handle_subscribe(&mut self, from: NodeId, want: SubscribeRequest, now: Instant) {
-        let (heard, is_answered, level_with) = (now, false, None);
-        let fresh = Subscriber {
-            request: want,
-            last_heard: heard,
-            is_answered,
-            up_to_date_at_version: level_with,
+    /// Starts or renews a subscription. A request that a later one has overtaken is ignored.
+    pub fn handle_subscribe(&mut self, from: NodeId, request: SubscribeRequest, now: Instant) {
+        let subscriber = self.0.entry((from, request.scope)).or_insert(Subscriber {
+            request,
+            last_heard: now,
+            is_answered: false,
+            up_to_date_at_version: None,
             in_flight: None,
             next_update_allowed: now,
-        };
-        let feed = self.0.entry((from, want.scope)).or_insert(fresh);
-        if want.sent_at_micros >= feed.request.sent_at_micros {
-            feed.in_flight.take_if(|_| {
-                (want.version, want.held_shape) != (feed.request.version, feed.request.held_shape)
-            });
-            *feed = Subscriber {
-                request: want,
-                last_heard: heard,
-                is_answered,
-                up_to_date_at_version: level_with,
-                ..*feed
-            };
+        });
+        let previous = subscriber.request;
+        if request.sent_at_micros < previous.sent_at_micros {
+            return;
         }
+        // A change in what the subscriber holds acknowledges the update in flight, or makes it useless.
+        if request.version != previous.version || request.held_shape != previous.held_shape {
+            subscriber.in_flight = None;
+        }
+        subscriber.request = request;
+        subscriber.last_heard = now;
+        subscriber.is_answered = false;
+        subscriber.up_to_date_at_version = None;
     }
 
     pub fn remove_subscriber(&mut self, peer: NodeId) {
@@ -121,189 +93,207 @@ impl SummaryPublisher {
     }
 
     fn subscriptions_of(&self, peer: NodeId) -> impl Iterator<Item = &Subscriber> {
-        self.0.iter().filter(move |((subscriber, _), _)| *subscriber == peer).map(|(_, feed)| feed)
+        let of_peer = self.0.iter().filter(move |((node, _), _)| *node == peer);
+        of_peer.map(|(_, subscriber)| subscriber)
     }
 
+    /// Returns the coarsest shape that satisfies all of a peer's subscriptions.
     pub fn min_shape_for(&self, peer: NodeId) -> SummaryShape {
-        self.subscriptions_of(peer).fold(SummaryShape::default(), |least, feed| {
-            least.combine_with(feed.request.min_shape, u8::max)
-        })
+        let shapes = self.subscriptions_of(peer).map(|subscriber| subscriber.request.min_shape);
+        shapes.fold(SummaryShape::default(), |finest, shape| finest.combine_with(shape, u8::max))
     }
 
-    /// Whether the peer has subscribed, and holds all that there is.
-    pub fn is_up_to_date(&self, peer: NodeId, holdings: &SummaryStore) -> bool {
+    /// Returns whether a peer has subscribed, and lacks nothing in any of its subscriptions.
+    pub fn is_up_to_date(&self, peer: NodeId, store: &SummaryStore) -> bool {
         self.subscriptions_of(peer).next().is_some()
             && self
                 .subscriptions_of(peer)
-                .all(|feed| feed.up_to_date_at_version == Some(holdings.version))
+                .all(|subscriber| subscriber.up_to_date_at_version == Some(store.version))
     }
 
+    /// Returns the oldest version that a subscriber holds or is about to get. The journal must keep the
+    /// changes after it.
     pub fn oldest_subscriber_version(&self) -> Option<u64> {
-        self.0
-            .values()
-            .filter_map(|it| it.request.version.or(it.in_flight.map(|sent| sent.0)))
-            .min()
+        let version_of = |subscriber: &Subscriber| {
+            let in_flight_version = subscriber.in_flight.map(|(version, _)| version);
+            subscriber.request.version.or(in_flight_version)
+        };
+        self.0.values().filter_map(version_of).min()
     }
 
-    /// Says when there is more to do.
+    /// Drops the subscribers that have gone silent, and sends the updates that are due. Returns when the
+    /// next update will be due.
     pub fn poll(
         &mut self,
-        holdings: &SummaryStore,
-        out: &mut Vec<HierarchyAction>,
+        store: &SummaryStore,
+        actions: &mut Vec<HierarchyAction>,
         now: Instant,
     ) -> Option<Instant> {
-        self.0.retain(|_, feed| now - feed.last_heard < NEIGHBOUR_TIMEOUT);
-        let mut next = None;
-        for (&(to, _), feed) in &mut self.0 {
-            if feed.up_to_date_at_version == Some(holdings.version) {
-                continue;
-            }
-            let due = feed
-                .in_flight
-                .map_or(feed.next_update_allowed, |(_, then)| then + UPDATE_RESEND_TIMEOUT);
-            if feed.in_flight.is_none() || due <= now {
-                let is_answered = std::mem::replace(&mut feed.is_answered, true);
-                match feed.prepare_update(to, holdings, now) {
-                    Err(receipt) => {
-                        (feed.up_to_date_at_version, feed.in_flight) =
-                            (Some(holdings.version), None);
-                        if !is_answered {
-                            out.push(HierarchyAction::Send(to, HierarchyMessage::Update(*receipt)));
-                        }
-                        continue;
-                    }
-                    Ok(draft) if due <= now => {
-                        (feed.in_flight, feed.next_update_allowed) =
-                            (Some((holdings.version, now)), now + MIN_UPDATE_INTERVAL);
-                        out.push(HierarchyAction::Publish(to, draft));
-                        continue;
-                    }
-                    Ok(_) => {}
-                }
-            }
-            next = next.into_iter().chain([due]).min();
-        }
-        next
+        self.0.retain(|_, subscriber| now - subscriber.last_heard < NEIGHBOUR_TIMEOUT);
+        let subscribers = self.0.iter_mut();
+        subscribers
+            .filter_map(|(&(node, _), subscriber)| subscriber.poll(node, store, actions, now))
+            .min()
     }
 }
 
 impl Subscriber {
-    /// If the subscriber lacks nothing, the error is the update that says so.
-    fn prepare_update(
-        &self,
-        to: NodeId,
-        holdings: &SummaryStore,
+    /// Sends this subscriber what it lacks. If that must wait, it returns until when.
+    fn poll(
+        &mut self,
+        node: NodeId,
+        store: &SummaryStore,
+        actions: &mut Vec<HierarchyAction>,
         now: Instant,
-    ) -> Result<PendingUpdate, Box<SummaryUpdate>> {
-        let SubscribeRequest { scope: reach, version, held_shape: held, .. } = self.request;
-        let sources = holdings.held.iter().filter(|(origin, _)| is_in_scope(**origin, reach, to));
-        let sources: Vec<&HeldSummary> = sources.map(|(_, source)| source).collect();
-        let summaries = sources.iter().flat_map(|source| &source.summaries);
-        let summaries: Vec<&Summary> =
-            summaries.filter(|_| reach != SummaryScope::NodeList).collect();
-        let (shape, demand) = if reach == SummaryScope::NodeList {
-            (held, 0)
-        } else {
-            self.choose_shape(&summaries, holdings)
-        };
-
-        let changes = version.and_then(|version| holdings.changes_since(version));
-        let changes: Option<Vec<Arc<JournalEntry>>> = changes
-            .map(|all| all.filter(|it| is_in_scope(it.origin, reach, to)).cloned().collect());
-        let nodes: BTreeSet<NodeId> = match &changes {
-            Some(changes) => changes.iter().flat_map(|change| &change.nodes).copied().collect(),
-            None => {
-                sources.iter().flat_map(|source| source.covered_nodes.keys()).copied().collect()
-            }
-        };
-        let entry = |node| {
-            let entry = sources
-                .iter()
-                .filter_map(|source| source.covered_node(node))
-                .reduce(merge_conservatively)?;
-            let entry = match reach {
-                SummaryScope::NodeList => CoveredNode {
-                    freshness: NodeFreshness::Unknown,
-                    not_entered: Arc::default(),
-                    ..entry
-                },
-                _ => entry,
-            };
-            Some(entry.map_time(|then| now - then))
-        };
-        let is_current = |source: &&&HeldSummary| {
-            !source.is_lease_expired
-                && source
-                    .covered_nodes
-                    .values()
-                    .any(|entry| entry.freshness == NodeFreshness::Current)
-        };
-        let update = SummaryUpdate {
-            scope: reach,
-            base: changes.as_ref().and(version).map(|version| (version, short_hash(&held.0))),
-            version: holdings.version,
-            request_sent_at_micros: self.request.sent_at_micros,
-            age: sources
-                .iter()
-                .filter(is_current)
-                .map(|it| now - it.as_of)
-                .max()
-                .unwrap_or_default(),
-            unfolded_bytes: demand as u64,
-            delta: SummaryDelta::default(),
-            covered_nodes: nodes.into_iter().map(|node| (node, entry(node))).collect(),
-        };
-        let has_no_bits =
-            |it: &Arc<JournalEntry>| reach == SummaryScope::NodeList || it.delta.0.is_empty();
-        let is_unchanged = changes.as_ref().is_some_and(|changes| changes.iter().all(has_no_bits));
-        if is_unchanged && shape == held && update.covered_nodes.is_empty() {
-            return Err(update.into());
+    ) -> Option<Instant> {
+        if self.up_to_date_at_version == Some(store.version) {
+            return None;
         }
-        let sources = summaries.into_iter().cloned().collect();
-        Ok(PendingUpdate { update, sources, shape, since: changes.map(|changes| (held, changes)) })
+        let due = match self.in_flight {
+            Some((_, sent_at)) => sent_at + UPDATE_RESEND_TIMEOUT,
+            None => self.next_update_allowed,
+        };
+        if self.in_flight.is_some() && now < due {
+            return Some(due);
+        }
+        let was_answered = std::mem::replace(&mut self.is_answered, true);
+        match self.prepare_update(node, store, now) {
+            PreparedUpdate::Confirmation(update) => {
+                self.up_to_date_at_version = Some(store.version);
+                self.in_flight = None;
+                if !was_answered {
+                    actions.push(HierarchyAction::Send(node, HierarchyMessage::Update(update)));
+                }
+                None
+            }
+            PreparedUpdate::Changes(_) if now < due => Some(due),
+            PreparedUpdate::Changes(update) => {
+                self.in_flight = Some((store.version, now));
+                self.next_update_allowed = now + MIN_UPDATE_INTERVAL;
+                actions.push(HierarchyAction::Publish(node, update));
+                None
+            }
+        }
     }
 
-    /// The shape to send, and the bytes that the ideal one would take. A change of shape costs a
-    /// whole filter, so the one that is held stays while it is good enough.
-    fn choose_shape(
-        &self,
-        summaries: &[&Summary],
-        holdings: &SummaryStore,
-    ) -> (SummaryShape, usize) {
-        let SubscribeRequest { held_shape: held, min_shape: least, max_bytes: most_bytes, .. } =
-            self.request;
-        let (sizes, room) = (holdings.union_sizes.of_subset(summaries), most_bytes as usize);
-        let ideal = least.combine_with(holdings.union_shape, u8::max);
-        let coarsest = sizes.fold_to_fit(ideal, room / 10 * 7);
-        let finest = sizes.fold_to_fit(SummaryShape(ideal.0.map(|bits| bits + 1)), room);
-        let [coarsest, finest] =
-            [coarsest, finest].map(|it| it.limited_by(summaries.iter().copied()));
-        let shape = std::array::from_fn(|at| match held.0[at] {
-            bits if (coarsest.0[at]..=finest.0[at]).contains(&bits) => bits,
-            _ => coarsest.0[at],
+    /// Works out what the subscriber lacks, apart from the costly computation of the bits themselves.
+    fn prepare_update(&self, node: NodeId, store: &SummaryStore, now: Instant) -> PreparedUpdate {
+        let SubscribeRequest { scope, version, held_shape, sent_at_micros, .. } = self.request;
+        let is_node_list = scope == SummaryScope::NodeList;
+        let in_scope = store.held.iter().filter(|(origin, _)| is_in_scope(**origin, scope, node));
+        let sources: Vec<&HeldSummary> = in_scope.map(|(_, held)| held).collect();
+        let summaries: Vec<&Summary> = if is_node_list {
+            Vec::new()
+        } else {
+            sources.iter().flat_map(|held| &held.summaries).collect()
+        };
+        let (shape, unfolded_bytes) =
+            if is_node_list { (held_shape, 0) } else { self.choose_shape(&summaries, store) };
+
+        // Without a version that the journal reaches back to, the subscriber gets everything.
+        let changes: Option<Vec<Arc<JournalEntry>>> = version.and_then(|version| {
+            let changes = store.changes_since(version)?;
+            Some(
+                changes.filter(|change| is_in_scope(change.origin, scope, node)).cloned().collect(),
+            )
         });
-        (SummaryShape(shape), sizes.estimated_bytes(ideal))
+        let changed_nodes: BTreeSet<NodeId> = match &changes {
+            Some(changes) => changes.iter().flat_map(|change| &change.nodes).copied().collect(),
+            None => sources.iter().flat_map(|held| held.covered_nodes.keys()).copied().collect(),
+        };
+        let base_version = if changes.is_some() { version } else { None };
+        let update = SummaryUpdate {
+            scope,
+            base: base_version.map(|version| (version, short_hash(&held_shape.0))),
+            version: store.version,
+            request_sent_at_micros: sent_at_micros,
+            age: oldest_current_age(&sources, now),
+            unfolded_bytes: unfolded_bytes as u64,
+            delta: SummaryDelta::default(),
+            covered_nodes: changed_nodes
+                .into_iter()
+                .map(|node| (node, entry_to_publish(node, &sources, scope, now)))
+                .collect(),
+        };
+
+        let are_bits_unchanged = changes.as_ref().is_some_and(|changes| {
+            is_node_list || changes.iter().all(|change| change.delta.0.is_empty())
+        });
+        if are_bits_unchanged && shape == held_shape && update.covered_nodes.is_empty() {
+            return PreparedUpdate::Confirmation(update);
+        }
+        PreparedUpdate::Changes(PendingUpdate {
+            update,
+            sources: summaries.into_iter().cloned().collect(),
+            shape,
+            since: changes.map(|changes| (held_shape, changes)),
+        })
+    }
+
+    /// Returns the shape in which to send the union of `summaries`, and the bytes that it would take in
+    /// its ideal shape. To change the shape of a filter costs sending all of it, so the subscriber keeps
+    /// the shape that it holds while that is within a tolerated range.
+    fn choose_shape(&self, summaries: &[&Summary], store: &SummaryStore) -> (SummaryShape, usize) {
+        let SubscribeRequest { held_shape, min_shape, max_bytes, .. } = self.request;
+        let max_bytes = max_bytes as usize;
+        let key_counts = store.union_sizes.of_subset(summaries);
+        let ideal = min_shape.combine_with(store.union_shape, u8::max);
+        let one_bit_finer = SummaryShape(ideal.0.map(|range_bits| range_bits + 1));
+        let fit = |shape, bytes| {
+            key_counts.fold_to_fit(shape, bytes).limited_by(summaries.iter().copied())
+        };
+        // A new shape takes at most 70% of the limit, which leaves the summary room to grow.
+        let coarsest = fit(ideal, max_bytes / 10 * 7);
+        let finest = fit(one_bit_finer, max_bytes);
+        let shape = std::array::from_fn(|filter| {
+            let held_bits = held_shape.0[filter];
+            let is_tolerated = (coarsest.0[filter]..=finest.0[filter]).contains(&held_bits);
+            if is_tolerated { held_bits } else { coarsest.0[filter] }
+        });
+        (SummaryShape(shape), key_counts.estimated_bytes(ideal))
     }
 }
 
-/// A node that is moving may be in two branches at once.
+/// Returns the age of the oldest of these summaries that covers a node which is marked as current.
+fn oldest_current_age(sources: &[&HeldSummary], now: Instant) -> Duration {
+    let covers_current_node = |held: &HeldSummary| {
+        !held.is_lease_expired
+            && held.covered_nodes.values().any(|entry| entry.freshness == NodeFreshness::Current)
+    };
+    let current = sources.iter().filter(|held| covers_current_node(held));
+    current.map(|held| now - held.as_of).max().unwrap_or_default()
+}
+
+/// Returns what an update should say about a node, or `None` if no source covers it any more.
+fn entry_to_publish(
+    node: NodeId,
+    sources: &[&HeldSummary],
+    scope: SummaryScope,
+    now: Instant,
+) -> Option<CoveredNode<Duration>> {
+    let entries = sources.iter().filter_map(|held| held.covered_node(node));
+    let mut entry = entries.reduce(merge_conservatively)?;
+    if scope == SummaryScope::NodeList {
+        entry.freshness = NodeFreshness::Unknown;
+        entry.not_entered = Arc::default();
+    }
+    Some(entry.map_time(|time| now - time))
+}
+
+/// Merges two entries for one node into one that claims no more than either. A node that is changing
+/// its parent may be in two subtrees at once.
 fn merge_conservatively(
     one: CoveredNode<Instant>,
     other: CoveredNode<Instant>,
 ) -> CoveredNode<Instant> {
-    let word = match (one.freshness, other.freshness) {
+    use NodeFreshness::{AsOf, Current, Unknown};
+    let freshness = match (one.freshness, other.freshness) {
         _ if one.incarnation != other.incarnation || one.not_entered != other.not_entered => {
-            NodeFreshness::Unknown
+            Unknown
         }
-        (NodeFreshness::Unknown, _) | (_, NodeFreshness::Unknown) => NodeFreshness::Unknown,
-        (NodeFreshness::AsOf(one), NodeFreshness::AsOf(other)) => {
-            NodeFreshness::AsOf(one.min(other))
-        }
-        (NodeFreshness::Current, word) | (word, NodeFreshness::Current) => word,
+        (Unknown, _) | (_, Unknown) => Unknown,
+        (AsOf(one_time), AsOf(other_time)) => AsOf(one_time.min(other_time)),
+        (Current, freshness) | (freshness, Current) => freshness,
     };
-    CoveredNode {
-        freshness: word,
-        content_epoch: one.content_epoch.max(other.content_epoch),
-        ..one
-    }
+    CoveredNode { freshness, content_epoch: one.content_epoch.max(other.content_epoch), ..one }
 }

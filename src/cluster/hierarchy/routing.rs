@@ -1,226 +1,240 @@
-//! Where a plan goes next.
+//! Decides where a query goes next, and which nodes the summaries rule out.
 //!
-//! A query does not trust the hierarchy to reach everyone once. Each node that gets it is charged
-//! with a set of nodes, and divides that set: it rules some out, passes some to each neighbour, and
-//! asks the rest directly. The parts never overlap, so no change of the hierarchy can make a node
-//! count twice, and whoever is left over is asked or named.
+//! A query does not rely on the hierarchy to reach every node exactly once. Each node that receives it
+//! is given a set of nodes to answer for, and divides that set: it rules some out, forwards some to each
+//! neighbour, and asks the rest directly. The parts never overlap, so no change in the hierarchy can make
+//! a node count twice, and a node that is left over is asked directly or named as missing.
 
-use std::cell::LazyCell;
+use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use super::message::{NodeFreshness, SummaryScope};
+use super::neighbour::Relation;
+use super::state_machine::Hierarchy;
+use super::sub_query::{RouteDirection, SubQuery};
 use super::summary_store::{HeldSummary, SummaryOrigin};
-use super::{Hierarchy, NodeFreshness, Relation, SummaryScope};
 use crate::cluster::membership::NodeId;
 use crate::engine::summary::{PlanFilter, PruneReason};
 use crate::query::{PathProblem, Plan};
 
-/// What a node is asked to do.
-#[derive(Clone, Debug, PartialEq)]
-pub struct SubQuery {
-    pub to: NodeId,
-    /// The nodes that it is to answer for, which need not include itself.
-    pub nodes: Vec<NodeId>,
-    pub direction: RouteDirection,
-    /// How many nodes have passed it on.
-    pub hops: u32,
-}
-
-/// A plan goes up, across from one root to another at most once, and then only down.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-pub enum RouteDirection {
-    Down,
-    Up,
-}
-
-/// What of a plan decides who can be ruled out.
+/// The parts of a query that decide which nodes can be ruled out.
 #[derive(Clone, Copy)]
 pub struct PruningQuery<'a> {
     pub plan: &'a Plan,
+    /// Tests whether a summary may hold anything that the plan selects.
     pub filter: &'a PlanFilter,
 }
 
+/// How one node divides the nodes of a sub-query. Each of them appears exactly once.
 #[derive(Default)]
 pub struct RoutingDecision {
-    /// One may be to this node itself, for its own files.
+    /// The sub-queries to send. One may be to this node itself, for its own files.
     pub sub_queries: Vec<SubQuery>,
     pub skipped: Vec<SkippedSubtree>,
 }
 
+/// The nodes that one summary has ruled out.
 pub struct SkippedSubtree {
-    /// Whose summary it was.
+    /// The node that published the summary.
     pub summary_from: NodeId,
+    /// Why the summary cannot hold a match.
     pub absence: PruneReason,
     pub nodes: Vec<SkippedNode>,
 }
 
+/// A node that is not asked, because a summary shows that it has no match.
 pub struct SkippedNode {
     pub node: NodeId,
-    /// The age of what is known of it.
+    /// The age of the summary's information about the node.
     pub age: Duration,
-    /// The mounts and snapshots below its roots, of which its summary knows nothing.
+    /// The mounts and snapshots below the node's root directories, which its summary does not cover.
     pub not_entered: Arc<[PathProblem]>,
 }
 
-impl SubQuery {
-    /// Where a query starts.
-    pub fn initial(origin: NodeId, charge: Vec<NodeId>) -> Self {
-        Self { to: origin, nodes: charge, direction: RouteDirection::Up, hops: 0 }
-    }
-
-    pub fn direct(to: NodeId, hops: u32) -> Self {
-        Self { to, nodes: vec![to], direction: RouteDirection::Down, hops }
-    }
-
-    pub fn is_direct(&self) -> bool {
-        self.nodes == [self.to]
-    }
-
-    /// Once it has ended, well or badly: those that it has not accounted for are asked directly.
-    pub fn direct_retries(&self, is_accounted_for: impl Fn(NodeId) -> bool) -> Vec<Self> {
-        let left = self.nodes.iter().filter(|&&node| !self.is_direct() && !is_accounted_for(node));
-        left.map(|&node| Self::direct(node, self.hops)).collect()
-    }
-}
-
+/// What happens to one node of a sub-query.
 enum NodeRoute {
+    /// The query is forwarded to this neighbour, which is to answer for the node.
     Forward(NodeId, RouteDirection),
-    /// By the source at this position.
+    /// The node is ruled out by the held summary with this index.
     Skip(usize, SkippedNode),
+    /// The node is asked directly.
     Direct,
 }
 
+/// A held summary, and the result of testing the query against it once some node has needed that.
+struct TestedSummary<'a> {
+    origin: SummaryOrigin,
+    held: &'a HeldSummary,
+    absence: OnceCell<Option<PruneReason>>,
+}
+
+/// Everything that is needed to route the nodes of one sub-query.
+struct Router<'a> {
+    hierarchy: &'a Hierarchy,
+    sub_query: &'a SubQuery,
+    pruning: Option<PruningQuery<'a>>,
+    summaries: Vec<TestedSummary<'a>>,
+    next_hop_up: Option<NodeId>,
+    now: Instant,
+}
+
 impl Hierarchy {
+    /// Divides the nodes of a sub-query among this node's neighbours. Nodes are ruled out only if
+    /// `pruning` is given.
     pub fn route(
         &self,
-        errand: &SubQuery,
-        quest: Option<PruningQuery<'_>>,
+        sub_query: &SubQuery,
+        pruning: Option<PruningQuery<'_>>,
         now: Instant,
     ) -> RoutingDecision {
-        let sources = self.summary_store.held.iter();
-        let sources: Vec<_> = sources
-            .map(|(&origin, source)| {
-                (origin, source, LazyCell::new(move || prove_absence(source, quest?)))
-            })
+        let held = self.summary_store.held.iter();
+        let summaries = held
+            .map(|(&origin, held)| TestedSummary { origin, held, absence: OnceCell::new() })
             .collect();
-        let upward = self.next_hop_up(errand);
-        let fate = |node: NodeId| {
-            let (mut skip, mut is_wanted, mut way) = (None, false, None);
-            for (at, (origin, source, absence)) in sources.iter().enumerate() {
-                let Some(entry) = source.covered_node(node) else { continue };
-                if self.incarnations.get(&node).is_some_and(|(run, _)| *run != entry.incarnation) {
-                    return NodeRoute::Direct;
-                }
-                way = match *origin {
-                    SummaryOrigin::Neighbour(peer, Relation::Child, _) => Some(peer),
-                    SummaryOrigin::Neighbour(peer, Relation::PeerRoot, _)
-                        if errand.direction == RouteDirection::Up =>
-                    {
-                        way.or(Some(peer))
-                    }
-                    _ => way,
-                };
-                let age = match entry.freshness {
-                    _ if matches!(
-                        origin,
-                        SummaryOrigin::Neighbour(_, _, SummaryScope::NodeList)
-                    ) =>
-                    {
-                        continue;
-                    }
-                    NodeFreshness::Unknown => None,
-                    NodeFreshness::Current => Some(now - source.as_of),
-                    // That nobody has a path is an error, which an old summary must not cause.
-                    NodeFreshness::AsOf(_)
-                        if quest.is_some_and(|it| {
-                            absence
-                                .as_ref()
-                                .is_some_and(|lack| lack.possible_paths.len() < it.plan.paths.len())
-                        }) =>
-                    {
-                        None
-                    }
-                    NodeFreshness::AsOf(then) => Some(now - then),
-                };
-                match age
-                    .filter(|&age| self.may_skip(node, age, errand, quest) && absence.is_some())
-                {
-                    Some(age) => {
-                        let skipped = SkippedNode { node, age, not_entered: entry.not_entered };
-                        skip = skip.or(Some(NodeRoute::Skip(at, skipped)));
-                    }
-                    None => is_wanted = true,
-                }
-            }
-            let onward = way.map(|peer| NodeRoute::Forward(peer, RouteDirection::Down));
-            let onward = onward.or(upward.map(|peer| NodeRoute::Forward(peer, RouteDirection::Up)));
-            let onward = onward.filter(|_| node != self.me).unwrap_or(NodeRoute::Direct);
-            skip.filter(|_| !is_wanted).unwrap_or(onward)
-        };
+        let next_hop_up = self.next_hop_up(sub_query);
+        Router { hierarchy: self, sub_query, pruning, summaries, next_hop_up, now }.decide()
+    }
 
-        let (mut directions, hops) = (RoutingDecision::default(), errand.hops + 1);
-        let (mut passed, mut skipped) =
-            (BTreeMap::<_, Vec<_>>::new(), BTreeMap::<_, Vec<_>>::new());
-        for &node in &errand.nodes {
-            match fate(node) {
-                NodeRoute::Forward(peer, leg) => passed.entry((leg, peer)).or_default().push(node),
-                NodeRoute::Skip(at, node) => skipped.entry(at).or_default().push(node),
-                NodeRoute::Direct => directions.sub_queries.push(SubQuery::direct(node, hops)),
-            }
+    /// Returns where to forward the nodes that no held summary covers, if the query may still go up.
+    ///
+    /// A root knows of every node, so the coordinator goes straight to its root. With a horizon, each
+    /// node on the way up knows more than the last, so the query goes from parent to parent.
+    fn next_hop_up(&self, sub_query: &SubQuery) -> Option<NodeId> {
+        if sub_query.direction != RouteDirection::Up || self.is_root() {
+            return None;
         }
-        let errands = passed.into_iter().map(|((leg, to), charge)| SubQuery {
-            to,
-            nodes: charge,
-            direction: leg,
-            hops,
-        });
-        directions.sub_queries.extend(errands);
-        directions.skipped.extend(skipped.into_iter().filter_map(|(at, nodes)| {
-            let (origin, _, absence) = &sources[at];
-            let branch = origin.peer().unwrap_or(self.me);
-            Some(SkippedSubtree { summary_from: branch, absence: Option::clone(absence)?, nodes })
-        }));
-        directions
-    }
-
-    /// A root knows of everyone, so the node that is asked goes straight to its own. Under horizons
-    /// each node on the way up knows more than the last.
-    fn next_hop_up(&self, errand: &SubQuery) -> Option<NodeId> {
-        let root =
-            self.position.root().filter(|_| errand.hops == 0 && self.settings.horizon.is_none());
-        let next = root.or(self.parent().map(|(parent, _)| parent));
-        next.filter(|_| errand.direction == RouteDirection::Up && !self.is_root())
-    }
-
-    fn may_skip(
-        &self,
-        node: NodeId,
-        age: Duration,
-        errand: &SubQuery,
-        quest: Option<PruningQuery<'_>>,
-    ) -> bool {
-        let (Some(PruningQuery { plan, .. }), Some(member)) = (quest, self.roster.get(node)) else {
-            return false;
-        };
-        // A summary knows nothing of the symbolic links outside a node's roots, which may lead in.
-        let is_plain =
-            || member.description.roots.iter().all(|root| root.path == root.canonical_path);
-        // The node that is asked always looks, so that users find at once what they have just made.
-        !(node == self.me && errand.hops == 0)
-            && plan.budget.max_age.is_none_or(|most| age < most)
-            && plan.paths.iter().all(|given| member.has_root_overlapping(given) && is_plain())
+        let parent = self.parent().map(|(parent, _)| parent);
+        let may_skip_to_root = sub_query.hops == 0 && self.settings.horizon.is_none();
+        if may_skip_to_root { self.position.root().or(parent) } else { parent }
     }
 }
 
-fn prove_absence(
-    source: &HeldSummary,
-    PruningQuery { filter: sieve, .. }: PruningQuery<'_>,
-) -> Option<PruneReason> {
-    let mut absences = source.summaries.iter().map(|summary| sieve.rules_out(summary));
-    let first = absences.next()??;
-    absences.try_fold(first, |mut all, next| {
-        all.possible_paths.extend(next?.possible_paths);
-        Some(all)
-    })
+impl Router<'_> {
+    fn decide(&self) -> RoutingDecision {
+        let hops = self.sub_query.hops + 1;
+        let mut decision = RoutingDecision::default();
+        let mut forwarded: BTreeMap<(RouteDirection, NodeId), Vec<NodeId>> = BTreeMap::new();
+        let mut skipped_by_summary: BTreeMap<usize, Vec<SkippedNode>> = BTreeMap::new();
+        for &node in &self.sub_query.nodes {
+            match self.route_node(node) {
+                NodeRoute::Forward(peer, direction) => {
+                    forwarded.entry((direction, peer)).or_default().push(node)
+                }
+                NodeRoute::Skip(index, skipped) => {
+                    skipped_by_summary.entry(index).or_default().push(skipped)
+                }
+                NodeRoute::Direct => decision.sub_queries.push(SubQuery::direct(node, hops)),
+            }
+        }
+        for ((direction, to), nodes) in forwarded {
+            decision.sub_queries.push(SubQuery { to, nodes, direction, hops });
+        }
+        for (index, nodes) in skipped_by_summary {
+            let summary = &self.summaries[index];
+            if let Some(absence) = self.absence_in(summary).cloned() {
+                let summary_from = summary.origin.peer().unwrap_or(self.hierarchy.me);
+                decision.skipped.push(SkippedSubtree { summary_from, absence, nodes });
+            }
+        }
+        decision
+    }
+
+    /// Routes one node. It is skipped only if every summary that covers it rules it out.
+    fn route_node(&self, node: NodeId) -> NodeRoute {
+        let mut skip = None;
+        let mut may_have_match = false;
+        let mut next_hop_down = None;
+        for (index, summary) in self.summaries.iter().enumerate() {
+            let Some(entry) = summary.held.covered_node(node) else { continue };
+            let latest = self.hierarchy.incarnations.get(&node);
+            if latest.is_some_and(|(incarnation, _)| *incarnation != entry.incarnation) {
+                // The node has restarted, so both its summary and its position are out of date.
+                return NodeRoute::Direct;
+            }
+            match summary.origin {
+                SummaryOrigin::Neighbour(peer, Relation::Child, _) => next_hop_down = Some(peer),
+                SummaryOrigin::Neighbour(peer, Relation::PeerRoot, _)
+                    if self.sub_query.direction == RouteDirection::Up =>
+                {
+                    next_hop_down.get_or_insert(peer);
+                }
+                _ => {}
+            }
+            if matches!(summary.origin, SummaryOrigin::Neighbour(_, _, SummaryScope::NodeList)) {
+                continue;
+            }
+            match self.usable_age(summary, entry.freshness) {
+                Some(age) if self.may_skip(node, age) && self.absence_in(summary).is_some() => {
+                    let skipped = SkippedNode { node, age, not_entered: entry.not_entered };
+                    skip.get_or_insert(NodeRoute::Skip(index, skipped));
+                }
+                _ => may_have_match = true,
+            }
+        }
+        match (skip, next_hop_down, self.next_hop_up) {
+            (Some(skip), ..) if !may_have_match => skip,
+            _ if node == self.hierarchy.me => NodeRoute::Direct,
+            (_, Some(peer), _) => NodeRoute::Forward(peer, RouteDirection::Down),
+            (_, None, Some(peer)) => NodeRoute::Forward(peer, RouteDirection::Up),
+            (_, None, None) => NodeRoute::Direct,
+        }
+    }
+
+    /// Returns the age of what a summary knows about a node, or `None` if that must not be relied on.
+    fn usable_age(
+        &self,
+        summary: &TestedSummary<'_>,
+        freshness: NodeFreshness<Instant>,
+    ) -> Option<Duration> {
+        match freshness {
+            NodeFreshness::Unknown => None,
+            NodeFreshness::Current => Some(self.now - summary.held.as_of),
+            // A query fails if no node has one of its paths, and an old summary must not cause that.
+            NodeFreshness::AsOf(_) if self.lacks_a_queried_path(summary) => None,
+            NodeFreshness::AsOf(time) => Some(self.now - time),
+        }
+    }
+
+    fn lacks_a_queried_path(&self, summary: &TestedSummary<'_>) -> bool {
+        let Some(PruningQuery { plan, .. }) = self.pruning else { return false };
+        self.absence_in(summary)
+            .is_some_and(|absence| absence.possible_paths.len() < plan.paths.len())
+    }
+
+    /// Returns whether the query allows a node to be ruled out by a summary of this age.
+    fn may_skip(&self, node: NodeId, age: Duration) -> bool {
+        let Some(PruningQuery { plan, .. }) = self.pruning else { return false };
+        let Some(member) = self.hierarchy.roster.get(node) else { return false };
+        // The coordinator always looks at its own files, so that users at once find what they have
+        // just created.
+        if node == self.hierarchy.me && self.sub_query.hops == 0 {
+            return false;
+        }
+        // A summary knows nothing of symbolic links outside the node's roots, which may lead into them.
+        // It can only speak for a path that is spelt in terms of roots that are not behind such links.
+        let are_roots_canonical =
+            || member.description.roots.iter().all(|root| root.path == root.canonical_path);
+        plan.budget.max_age.is_none_or(|max_age| age < max_age)
+            && plan
+                .paths
+                .iter()
+                .all(|path| member.has_root_overlapping(path) && are_roots_canonical())
+    }
+
+    /// Returns why a summary cannot hold a match, or `None` if it may hold one.
+    fn absence_in<'s>(&self, summary: &'s TestedSummary<'_>) -> Option<&'s PruneReason> {
+        summary.absence.get_or_init(|| prove_absence(summary.held, self.pruning?.filter)).as_ref()
+    }
+}
+
+/// Returns why none of the summaries from one origin can hold a match, or `None` if one of them may.
+fn prove_absence(held: &HeldSummary, filter: &PlanFilter) -> Option<PruneReason> {
+    let (first, rest) = held.summaries.split_first()?;
+    let mut absence = filter.rules_out(first)?;
+    for summary in rest {
+        absence.possible_paths.extend(filter.rules_out(summary)?.possible_paths);
+    }
+    Some(absence)
 }

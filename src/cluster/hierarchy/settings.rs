@@ -1,21 +1,26 @@
-//! What an operator can choose about the overlay. Nodes that differ here still answer rightly.
+//! What an operator can configure about the hierarchy. Queries get correct answers even if nodes have
+//! different settings.
 
 use std::time::Duration;
 
+/// The limits on one node's links and memory in the hierarchy.
 #[derive(Clone, Copy, Debug)]
 pub struct HierarchySettings {
-    /// The most children of one node.
+    /// The most children that one node may have.
     pub out_degree: usize,
+    /// The most trees that the hierarchy should have.
     pub max_roots: usize,
     pub attachment: AttachmentPolicy,
-    /// If set, a node holds what lies up to so many links away through each neighbour, in place of
-    /// all that lies beneath each child and each other root.
+    /// If this is set, a node holds summaries of the nodes up to so many links away through each
+    /// neighbour. Otherwise it holds one of the whole subtree under each child and each other root.
     pub horizon: Option<u8>,
+    /// How long a copy of a neighbour's summary may rule nodes out without being confirmed.
     pub lease: Duration,
-    /// For the summaries of other nodes, in bytes.
+    /// The most memory to spend on the summaries of other nodes.
     pub max_memory_bytes: usize,
 }
 
+/// How a node chooses its parent.
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
 pub enum AttachmentPolicy {
     /// To the peer whose files are most alike
@@ -41,12 +46,16 @@ impl Default for HierarchySettings {
 impl HierarchySettings {
     pub const MAX_HORIZON: u8 = 8;
 
-    /// The most links between a node and its root: those of a full tree that holds the whole fleet.
-    pub fn max_depth(&self, members: usize) -> u8 {
-        let (mut depth, mut level, mut room) = (0, 1, 1);
-        while room < members {
-            (depth, level) = (depth + 1, level * self.out_degree.max(2));
-            room += level;
+    /// Returns the most links allowed between a node and its root. That is the height of a full tree
+    /// that is just large enough for every member.
+    pub fn max_depth(&self, member_count: usize) -> u8 {
+        let mut depth = 0;
+        let mut nodes_on_level = 1;
+        let mut nodes_in_tree = 1;
+        while nodes_in_tree < member_count {
+            depth += 1;
+            nodes_on_level *= self.out_degree.max(2);
+            nodes_in_tree += nodes_on_level;
         }
         depth.max(1)
     }

@@ -1,74 +1,87 @@
-//! Which node reads each shared file system in one query, and who stands in if that one fails.
+//! Tracks which node reads each shared file system in one query, and chooses another if that one fails.
 
 use std::collections::HashSet;
 
-use super::Share;
-use super::claims::{self, ReadClaim, SharePart};
+use super::claims::{ReadClaim, award_claims, contested_claims};
 use crate::cluster::membership::{Member, NodeId};
+use crate::engine::executor::{Share, SharePart};
 
+/// The choice of readers, for one query, of the directories that several nodes can see.
 pub struct SharedReadAssignment<'a> {
     members: Vec<&'a Member>,
     claims: Vec<ReadClaim<'a>>,
-    /// For each claim, whether its node has been asked about it.
+    /// For each claim, whether its node has been asked to read it.
     is_assigned: Vec<bool>,
     failed: HashSet<NodeId>,
 }
 
 impl<'a> SharedReadAssignment<'a> {
-    /// Plans a query of `paths` over `members`, and says which of its files each is to answer for.
+    /// Chooses the readers for a query of `paths` over `members`. Also returns, for each member, which of
+    /// its files it is to answer for.
     pub fn assign(members: Vec<&'a Member>, paths: &'a [Vec<u8>]) -> (Self, Vec<(NodeId, Share)>) {
-        let (claims, failed) = (claims::contested_claims(&members, paths), HashSet::new());
-        let is_given = claims::award_claims(&claims, &failed);
-        let sharing = Self { members, claims, is_assigned: is_given, failed };
-        let share = |member: &&Member| {
-            (member.id, Share::AllBut(sharing.parts_of(member, |at| !sharing.is_assigned[at])))
-        };
-        let shares = sharing.members.iter().map(share).collect();
-        (sharing, shares)
+        let claims = contested_claims(&members, paths);
+        let failed = HashSet::new();
+        let is_assigned = award_claims(&claims, &failed);
+        let assignment = Self { members, claims, is_assigned, failed };
+        let mut shares = Vec::new();
+        for member in &assignment.members {
+            let left_to_others =
+                assignment.parts_of(member, |index| !assignment.is_assigned[index]);
+            shares.push((member.id, Share::AllBut(left_to_others)));
+        }
+        (assignment, shares)
     }
 
-    /// Those that are to read something that another could.
+    /// Returns the nodes that are to read something in place of another node.
     pub fn readers_of_shared_paths(&self) -> HashSet<NodeId> {
-        let claims = |is_given| {
-            self.claims.iter().zip(&self.is_assigned).filter(move |it| *it.1 == is_given)
-        };
-        let reader =
-            |(left, _): (&ReadClaim, _)| claims(true).find(|(given, _)| given.covers(left));
-        claims(false).filter_map(reader).map(|(given, _)| given.member.id).collect()
+        let reader_of =
+            |unassigned| self.assigned_claims().find(|assigned| assigned.covers(unassigned));
+        self.unassigned_claims().filter_map(reader_of).map(|claim| claim.member.id).collect()
     }
 
-    /// Takes note that nothing of these nodes' is in the answer, and says who can stand in.
+    /// Records that nothing from these nodes is in the answer. Returns the nodes that can read their shared
+    /// directories instead, each with the parts that it is to read in addition.
     pub fn reassign_from_failed(&mut self, nodes: Vec<NodeId>) -> Vec<(NodeId, Share)> {
         self.failed.extend(nodes);
-        let awarded = claims::award_claims(&self.claims, &self.failed);
-        let stand_ins = self.members.iter().filter_map(|&member| {
-            let parts = self.parts_of(member, |at| awarded[at] && !self.is_assigned[at]);
-            (!parts.is_empty()).then_some((member.id, Share::Only(parts)))
-        });
-        let stand_ins = stand_ins.collect();
-        self.is_assigned
-            .iter_mut()
-            .zip(awarded)
-            .for_each(|(is_given, awarded)| *is_given |= awarded);
-        stand_ins
+        let is_awarded = award_claims(&self.claims, &self.failed);
+        let mut replacements = Vec::new();
+        for member in &self.members {
+            let new_parts =
+                self.parts_of(member, |index| is_awarded[index] && !self.is_assigned[index]);
+            if !new_parts.is_empty() {
+                replacements.push((member.id, Share::Only(new_parts)));
+            }
+        }
+        for (is_assigned, is_awarded) in self.is_assigned.iter_mut().zip(is_awarded) {
+            *is_assigned |= is_awarded;
+        }
+        replacements
     }
 
-    /// The paths of `member`'s that it was not asked about, because another node counts them.
+    /// Returns the paths that `member` was not asked to read, because another node counts them.
     pub fn deferred_paths(&self, member: &Member) -> Vec<Vec<u8>> {
-        let claims = self.claims.iter().zip(&self.is_assigned);
-        let left = claims.filter(|(claim, is_given)| {
-            claim.member.id == member.id && claim.is_certain && !**is_given
-        });
-        left.map(|(claim, _)| claim.path.to_vec()).collect()
+        let deferred = self
+            .unassigned_claims()
+            .filter(|claim| claim.member.id == member.id && claim.is_certain);
+        deferred.map(|claim| claim.path.to_vec()).collect()
     }
 
+    fn assigned_claims(&self) -> impl Iterator<Item = &ReadClaim<'a>> {
+        let claims = self.claims.iter().zip(&self.is_assigned);
+        claims.filter_map(|(claim, &is_assigned)| is_assigned.then_some(claim))
+    }
+
+    fn unassigned_claims(&self) -> impl Iterator<Item = &ReadClaim<'a>> {
+        let claims = self.claims.iter().zip(&self.is_assigned);
+        claims.filter_map(|(claim, &is_assigned)| (!is_assigned).then_some(claim))
+    }
+
+    /// Returns the parts for those of a member's claims whose index `is_wanted` accepts.
     fn parts_of(&self, member: &Member, is_wanted: impl Fn(usize) -> bool) -> Vec<SharePart> {
-        let claims = self
-            .claims
-            .iter()
-            .enumerate()
-            .filter(|(at, claim)| claim.member.id == member.id && is_wanted(*at));
-        claims.map(|(_, claim)| claim.part()).collect()
+        let claims = self.claims.iter().enumerate();
+        let wanted =
+            claims.filter(|(index, claim)| claim.member.id == member.id && is_wanted(*index));
+        wanted.map(|(_, claim)| claim.to_share_part()).collect()
     }
 }
 
@@ -101,7 +114,7 @@ mod tests {
         }
     }
 
-    /// The names of the nodes that are to read their root.
+    /// Returns the names of the nodes that are to read their root.
     fn readers(
         members: &[Member],
         shares: &[(NodeId, Share)],
@@ -121,19 +134,19 @@ mod tests {
             member("b", "/y", "nas:/vol", &[]),
             member("c", "/x", "nas:/vol/sub", &[]),
         ];
-        let (mut sharing, shares) = SharedReadAssignment::assign(members.iter().collect(), &[]);
+        let (mut assignment, shares) = SharedReadAssignment::assign(members.iter().collect(), &[]);
 
         assert_eq!(readers(&members, &shares, None), ["a"]);
-        assert_eq!(sharing.deferred_paths(&members[1]), [b"/y"]);
+        assert_eq!(assignment.deferred_paths(&members[1]), [b"/y"]);
         assert_eq!(
-            readers(&members, &sharing.reassign_from_failed(vec![members[0].id]), None),
+            readers(&members, &assignment.reassign_from_failed(vec![members[0].id]), None),
             ["b"]
         );
         assert_eq!(
-            readers(&members, &sharing.reassign_from_failed(vec![members[1].id]), None),
+            readers(&members, &assignment.reassign_from_failed(vec![members[1].id]), None),
             ["c"]
         );
-        assert_eq!(sharing.reassign_from_failed(vec![members[2].id]), []);
+        assert_eq!(assignment.reassign_from_failed(vec![members[2].id]), []);
     }
 
     #[test]

@@ -1,41 +1,73 @@
-//! Keeps this node's copies of its neighbours' summaries current, and within its memory.
+//! Subscribes to the summaries of this node's neighbours, and keeps the copies current and within the
+//! node's memory limit.
+//!
+//! A copy is held under a lease. If its publisher does not confirm it in time, it stops ruling nodes
+//! out until it is confirmed again.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-use super::message::short_hash;
+use super::action::HierarchyAction;
+use super::message::{HierarchyMessage, SubscribeRequest, SummaryScope, SummaryUpdate, short_hash};
+use super::neighbour::Relation;
+use super::settings::HierarchySettings;
 use super::summary_store::{HeldSummary, SummaryOrigin, SummaryStore};
-use super::{
-    HierarchyAction, HierarchyMessage, HierarchySettings, Relation, SubscribeRequest, SummaryScope,
-    SummaryUpdate,
-};
 use crate::cluster::membership::NodeId;
-use crate::engine::summary::{Summary, SummaryShape};
+use crate::engine::summary::{Summary, SummaryDelta, SummaryShape};
 
+/// This node's subscriptions to the summaries of its neighbours.
 pub struct Subscriptions {
     settings: HierarchySettings,
-    /// Stamps count from this.
+    /// The time from which the timestamps in subscribe requests count.
     started_at: Instant,
     neighbours: Vec<(NodeId, Relation)>,
     by_origin: BTreeMap<SummaryOrigin, Subscription>,
-    min_shapes: [SummaryShape; 2],
+    min_shapes: MinShapes,
 }
 
+/// The state of one subscription. The copy itself is in the summary store.
 struct Subscription {
+    /// The version of the copy, or `None` until the first update has arrived.
     version: Option<u64>,
-    /// When the want was sent that the last update answered.
+    /// When the request was sent that the last update answered. The lease counts from this time.
     confirmed_at: Instant,
+    /// The publisher's estimate of the memory that the copy would take at full resolution.
     unfolded_bytes: Option<usize>,
     must_send_request: bool,
 }
 
+/// The coarsest shapes that this node asks its neighbours for.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct MinShapes {
+    /// The shape that this node's own union needs. Rings from a parent or another root must have it.
+    for_rings: SummaryShape,
+    /// A child's summary also ends up in the union of this node's parent, and must be fine enough for both.
+    for_children: SummaryShape,
+}
+
+impl MinShapes {
+    fn for_subscription(self, relation: Relation, scope: SummaryScope) -> SummaryShape {
+        match (relation, scope) {
+            (Relation::Child, _) => self.for_children,
+            (_, SummaryScope::Ring { .. }) => self.for_rings,
+            _ => SummaryShape::default(),
+        }
+    }
+}
+
 impl Subscriptions {
-    pub fn new(settings: HierarchySettings, born: Instant) -> Self {
-        let (neighbours, all, least) = Default::default();
-        Self { settings, started_at: born, neighbours, by_origin: all, min_shapes: least }
+    pub fn new(settings: HierarchySettings, started_at: Instant) -> Self {
+        Self {
+            settings,
+            started_at,
+            neighbours: Vec::new(),
+            by_origin: BTreeMap::new(),
+            min_shapes: MinShapes::default(),
+        }
     }
 
-    /// A quarter of the memory is for the journal, and the rest for the copies.
+    /// Returns the memory for the journal of changes, which is a quarter of the limit. The rest is for
+    /// the copies.
     pub fn max_journal_bytes(&self) -> usize {
         self.settings.max_memory_bytes / 4
     }
@@ -44,186 +76,222 @@ impl Subscriptions {
         self.settings.max_memory_bytes - self.max_journal_bytes()
     }
 
-    fn scopes_for(&self, kin: Relation) -> Vec<SummaryScope> {
-        let is_all_round = kin == Relation::Parent;
-        let rings = (0..self.settings.horizon.unwrap_or(0))
-            .map(|distance| SummaryScope::Ring { distance, is_all_directions: is_all_round });
-        let branch = if self.settings.horizon.is_some() {
-            SummaryScope::NodeList
-        } else {
-            SummaryScope::Subtree
-        };
-        rings.chain((!is_all_round).then_some(branch)).collect()
+    /// Returns the summaries to subscribe to at a neighbour. Without a horizon, that is the subtree of a
+    /// child or of another root, and nothing from the parent. With one, it is a ring for each distance.
+    fn scopes_for(&self, relation: Relation) -> Vec<SummaryScope> {
+        let is_parent = relation == Relation::Parent;
+        let mut scopes: Vec<SummaryScope> = (0..self.settings.horizon.unwrap_or(0))
+            .map(|distance| SummaryScope::Ring { distance, is_all_directions: is_parent })
+            .collect();
+        if !is_parent {
+            let has_horizon = self.settings.horizon.is_some();
+            scopes.push(if has_horizon { SummaryScope::NodeList } else { SummaryScope::Subtree });
+        }
+        scopes
     }
 
+    /// Subscribes to new neighbours, and drops the copies from nodes that are no longer neighbours.
     pub fn set_neighbours(
         &mut self,
         neighbours: &[(NodeId, Relation)],
-        holdings: &mut SummaryStore,
+        store: &mut SummaryStore,
         now: Instant,
     ) {
         if self.neighbours == neighbours {
             return;
         }
         self.neighbours = neighbours.to_vec();
-        let is_gone = |origin: &SummaryOrigin, _: &mut _| !matches!(*origin, SummaryOrigin::Neighbour(peer, kin, _) if neighbours.contains(&(peer, kin)));
-        self.by_origin.extract_if(.., is_gone).for_each(|(origin, _)| holdings.remove(origin));
-        for &(peer, kin) in neighbours {
-            for origin in self
-                .scopes_for(kin)
-                .into_iter()
-                .map(|reach| SummaryOrigin::Neighbour(peer, kin, reach))
-            {
-                self.by_origin.entry(origin).or_insert_with(|| {
-                    holdings.held.insert(origin, HeldSummary::new(vec![Summary::default()], now));
-                    Subscription {
-                        version: None,
-                        confirmed_at: now,
-                        unfolded_bytes: None,
-                        must_send_request: true,
-                    }
-                });
+        let is_neighbour = |origin: &SummaryOrigin| match *origin {
+            SummaryOrigin::Neighbour(peer, relation, _) => neighbours.contains(&(peer, relation)),
+            SummaryOrigin::Local => false,
+        };
+        for (origin, _) in self.by_origin.extract_if(.., |origin, _| !is_neighbour(origin)) {
+            store.remove(origin);
+        }
+        for &(peer, relation) in neighbours {
+            for scope in self.scopes_for(relation) {
+                let origin = SummaryOrigin::Neighbour(peer, relation, scope);
+                if self.by_origin.contains_key(&origin) {
+                    continue;
+                }
+                let subscription = Subscription {
+                    version: None,
+                    confirmed_at: now,
+                    unfolded_bytes: None,
+                    must_send_request: true,
+                };
+                self.by_origin.insert(origin, subscription);
+                store.held.insert(origin, HeldSummary::new(vec![Summary::default()], now));
             }
         }
     }
 
+    /// Makes the next poll send a request for every subscription.
     pub fn renew_all(&mut self) {
-        self.by_origin.values_mut().for_each(|subscription| subscription.must_send_request = true);
+        for subscription in self.by_origin.values_mut() {
+            subscription.must_send_request = true;
+        }
     }
 
+    /// Returns whether every subscription has had at least one update.
     pub fn are_all_answered(&self) -> bool {
         self.by_origin.values().all(|subscription| subscription.version.is_some())
     }
 
-    /// An update that does not fit is dropped. The next want says what is held.
+    /// Applies an update to the copy from a neighbour. An update that does not fit the copy is dropped,
+    /// and the next subscribe request tells the publisher what this node holds.
     pub fn apply_update(
         &mut self,
         from: NodeId,
         update: SummaryUpdate,
-        holdings: &mut SummaryStore,
+        store: &mut SummaryStore,
         now: Instant,
     ) {
-        let kin = self.neighbours.iter().find(|(peer, _)| *peer == from);
-        let Some(origin) = kin.map(|&(_, kin)| SummaryOrigin::Neighbour(from, kin, update.scope))
-        else {
+        let Some(&(_, relation)) = self.neighbours.iter().find(|(peer, _)| *peer == from) else {
             return;
         };
-        let asked =
+        let origin = SummaryOrigin::Neighbour(from, relation, update.scope);
+        let Some(subscription) = self.by_origin.get_mut(&origin) else { return };
+        let Some(held) = store.held.get_mut(&origin) else { return };
+        let requested_at =
             self.started_at.checked_add(Duration::from_micros(update.request_sent_at_micros));
-        let (Some(subscription), Some(source), Some(asked)) = (
-            self.by_origin.get_mut(&origin),
-            holdings.held.get_mut(&origin),
-            asked.filter(|&asked| asked <= now),
-        ) else {
-            return;
-        };
-        // A delta from an earlier version does as well, since it says what each bit now is.
-        let fits = update.base.is_none_or(|(base, shape)| {
-            Some(base) <= subscription.version
-                && shape == short_hash(&source.summaries[0].shape().0)
+        let Some(requested_at) = requested_at.filter(|&time| time <= now) else { return };
+
+        // A delta from an earlier version than the copy's fits too, because it gives the new value of
+        // each bit and not a difference.
+        let copy = &mut held.summaries[0];
+        let fits = update.base.is_none_or(|(base_version, shape_hash)| {
+            Some(base_version) <= subscription.version && shape_hash == short_hash(&copy.shape().0)
         });
         if !fits || subscription.version > Some(update.version) {
             return;
         }
-        let is_news = subscription.version != Some(update.version) || !update.delta.0.is_empty();
-        let Some(delta) = source.summaries[0].apply(update.delta) else { return };
-        subscription.must_send_request |= is_news;
-        (subscription.version, subscription.unfolded_bytes) =
-            (Some(update.version), Some(update.unfolded_bytes as usize));
-        subscription.confirmed_at = asked;
+        let needs_acknowledging =
+            subscription.version != Some(update.version) || !update.delta.0.is_empty();
+        let Some(applied_delta) = copy.apply(update.delta) else { return };
+        subscription.must_send_request |= needs_acknowledging;
+        subscription.version = Some(update.version);
+        subscription.unfolded_bytes = Some(update.unfolded_bytes as usize);
+        subscription.confirmed_at = requested_at;
 
-        let before = |age| asked.checked_sub(age).unwrap_or(self.started_at);
-        source.as_of = asked.checked_sub(update.age).unwrap_or(self.started_at);
-        let mut nodes: Vec<NodeId> = update.covered_nodes.iter().map(|(node, _)| *node).collect();
+        // Ages count back from when the request was sent, so a delay only makes a copy seem older.
+        let to_instant = |age| requested_at.checked_sub(age).unwrap_or(self.started_at);
+        held.as_of = to_instant(update.age);
+        let mut changed_nodes: Vec<NodeId> =
+            update.covered_nodes.iter().map(|(node, _)| *node).collect();
         if update.base.is_none() {
-            nodes.extend(std::mem::take(&mut source.covered_nodes).into_keys());
+            changed_nodes.extend(std::mem::take(&mut held.covered_nodes).into_keys());
         }
         for (node, entry) in update.covered_nodes {
             match entry {
-                Some(entry) => source.covered_nodes.insert(node, entry.map_time(before)),
-                None => source.covered_nodes.remove(&node),
+                Some(entry) => held.covered_nodes.insert(node, entry.map_time(to_instant)),
+                None => held.covered_nodes.remove(&node),
             };
         }
-        holdings.record_change(origin, delta, nodes);
-        self.fold_copies_to_fit(holdings);
+        store.record_change(origin, applied_delta, changed_nodes);
+        self.fold_copies_to_fit(store);
     }
 
-    /// Publishers keep to what they are told there is room for, but that lags when many arrive.
-    fn fold_copies_to_fit(&mut self, holdings: &mut SummaryStore) {
-        while holdings.neighbour_summary_bytes() > self.max_copy_bytes() {
+    /// Makes the largest copies coarser until all fit in memory. Publishers keep to the limit that they
+    /// are given, but that limit lags behind when many new neighbours arrive at once.
+    fn fold_copies_to_fit(&mut self, store: &mut SummaryStore) {
+        while store.neighbour_summary_bytes() > self.max_copy_bytes() {
             let copies =
-                holdings.held.iter_mut().filter(|(origin, _)| **origin != SummaryOrigin::Local);
-            let largest = copies.max_by_key(|(_, source)| source.bytes());
-            if !largest.is_some_and(|(_, source)| source.summaries[0].fold()) {
+                store.held.iter_mut().filter(|(origin, _)| **origin != SummaryOrigin::Local);
+            let Some((_, largest)) = copies.max_by_key(|(_, held)| held.memory_bytes()) else {
+                return;
+            };
+            if !largest.summaries[0].fold() {
                 return;
             }
             self.renew_all();
         }
     }
 
-    /// The most that one copy may take. What the small ones leave is shared among the large.
+    /// Returns the most memory that one copy may take. Small copies get what they need, with half as much
+    /// again to grow into, and the large ones share the rest equally.
     fn max_bytes_per_copy(&self) -> usize {
-        let demands = self
-            .by_origin
-            .values()
-            .map(|it| it.unfolded_bytes.unwrap_or(usize::MAX).saturating_mul(3) / 2);
-        let mut demands: Vec<usize> = demands.collect();
-        demands.sort_unstable_by(|a, b| b.cmp(a));
-        let mut left = self.max_copy_bytes();
-        while demands.len() > 1 && demands[demands.len() - 1] <= left / demands.len() {
-            left -= demands.pop().unwrap_or(0);
+        let demand = |subscription: &Subscription| {
+            subscription.unfolded_bytes.unwrap_or(usize::MAX).saturating_mul(3) / 2
+        };
+        let mut largest_first: Vec<usize> = self.by_origin.values().map(demand).collect();
+        largest_first.sort_unstable_by(|left, right| right.cmp(left));
+        let mut bytes_left = self.max_copy_bytes();
+        while let [_, .., smallest] = largest_first[..]
+            && smallest <= bytes_left / largest_first.len()
+        {
+            bytes_left -= smallest;
+            largest_first.pop();
         }
-        left / demands.len().max(1)
+        bytes_left / largest_first.len().max(1)
     }
 
-    /// `above` is the shape that this node's parent needs. Says when the next lease lapses.
+    /// Sends the subscribe requests that are due, and expires leases. Returns when the next lease will
+    /// expire. `parent_min_shape` is the coarsest shape that this node's parent accepts from it.
     pub fn poll(
         &mut self,
-        above: SummaryShape,
-        holdings: &mut SummaryStore,
-        out: &mut Vec<HierarchyAction>,
+        parent_min_shape: SummaryShape,
+        store: &mut SummaryStore,
+        actions: &mut Vec<HierarchyAction>,
         now: Instant,
     ) -> Option<Instant> {
-        let least = [holdings.union_shape, holdings.union_shape.combine_with(above, u8::max)];
-        if std::mem::replace(&mut self.min_shapes, least) != least {
+        let min_shapes = MinShapes {
+            for_rings: store.union_shape,
+            for_children: store.union_shape.combine_with(parent_min_shape, u8::max),
+        };
+        if self.min_shapes != min_shapes {
+            self.min_shapes = min_shapes;
             self.renew_all();
         }
-        let is_asking = self.by_origin.values().any(|subscription| subscription.must_send_request);
-        let (most_bytes, mut next) =
-            (if is_asking { self.max_bytes_per_copy() as u64 } else { 0 }, None);
-        for (&origin, subscription) in &mut self.by_origin {
-            let (SummaryOrigin::Neighbour(peer, kin, reach), Some(source)) =
-                (origin, holdings.held.get_mut(&origin))
-            else {
-                continue;
-            };
-            if std::mem::take(&mut subscription.must_send_request) {
-                let least = match (kin, reach) {
-                    (Relation::Child, _) => least[1],
-                    (_, SummaryScope::Ring { .. }) => least[0],
-                    _ => SummaryShape::default(),
-                };
-                let (version, held) = (subscription.version, source.summaries[0].shape());
-                let stamp = (now - self.started_at).as_micros() as u64;
-                let want = SubscribeRequest {
-                    scope: reach,
-                    version,
-                    held_shape: held,
-                    min_shape: least,
-                    max_bytes: most_bytes,
-                    sent_at_micros: stamp,
-                };
-                out.push(HierarchyAction::Send(peer, HierarchyMessage::Subscribe(want)));
-            }
-            let end = subscription.confirmed_at + self.settings.lease;
-            if std::mem::replace(&mut source.is_lease_expired, end <= now)
-                != source.is_lease_expired
-            {
-                let nodes = source.covered_nodes.keys().copied().collect();
-                holdings.record_change(origin, Default::default(), nodes);
-            }
-            next = next.into_iter().chain((end > now).then_some(end)).min();
+        self.send_requests(store, actions, now);
+        self.update_leases(store, now)
+    }
+
+    fn send_requests(
+        &mut self,
+        store: &SummaryStore,
+        actions: &mut Vec<HierarchyAction>,
+        now: Instant,
+    ) {
+        if !self.by_origin.values().any(|subscription| subscription.must_send_request) {
+            return;
         }
-        next
+        let max_bytes = self.max_bytes_per_copy() as u64;
+        for (origin, subscription) in &mut self.by_origin {
+            let SummaryOrigin::Neighbour(peer, relation, scope) = *origin else { continue };
+            let Some(held) = store.held.get(origin) else { continue };
+            if !std::mem::take(&mut subscription.must_send_request) {
+                continue;
+            }
+            let request = SubscribeRequest {
+                scope,
+                version: subscription.version,
+                held_shape: held.summaries[0].shape(),
+                min_shape: self.min_shapes.for_subscription(relation, scope),
+                max_bytes,
+                sent_at_micros: (now - self.started_at).as_micros() as u64,
+            };
+            actions.push(HierarchyAction::Send(peer, HierarchyMessage::Subscribe(request)));
+        }
+    }
+
+    /// Marks each copy as expired or valid, and returns when the next valid one will expire.
+    fn update_leases(&self, store: &mut SummaryStore, now: Instant) -> Option<Instant> {
+        let mut next_expiry: Option<Instant> = None;
+        for (&origin, subscription) in &self.by_origin {
+            let Some(held) = store.held.get_mut(&origin) else { continue };
+            let expiry = subscription.confirmed_at + self.settings.lease;
+            let is_expired = expiry <= now;
+            if held.is_lease_expired != is_expired {
+                held.is_lease_expired = is_expired;
+                // This changes the freshness of every covered node, which subscribers must be told.
+                let nodes = held.covered_nodes.keys().copied().collect();
+                store.record_change(origin, SummaryDelta::default(), nodes);
+            }
+            if !is_expired {
+                next_expiry = Some(next_expiry.map_or(expiry, |earliest| earliest.min(expiry)));
+            }
+        }
+        next_expiry
     }
 }

@@ -1,55 +1,73 @@
-//! This node's summaries, its copies of its neighbours', and a journal of their recent changes.
+//! Holds this node's own summaries, its copies of its neighbours', and a journal of recent changes to
+//! them.
 //!
-//! Their OR is never kept whole. It is made, filter by filter, for whoever pulls it, and a delta
-//! needs only the bits that the journal names.
+//! The union of these summaries is never kept whole. It is computed, one filter at a time, for a
+//! subscriber that needs all of it. An incremental update needs only the bits that the journal names.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::message::short_hash;
-use super::{CoveredNode, NodeFreshness, Relation, SummaryScope};
+use super::message::{CoveredNode, NodeFreshness, SummaryScope, short_hash};
+use super::neighbour::Relation;
 use crate::cluster::membership::NodeId;
 use crate::engine::summary::{FilterKeyCounts, Summary, SummaryDelta, SummaryShape, SummaryTrust};
 use crate::query::PathProblem;
 
+/// How many range bits finer than needed a filter may be before it is made coarser.
+const MAX_EXCESS_RANGE_BITS: u8 = 2;
+
+/// Says where a held summary comes from.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum SummaryOrigin {
+    /// This node's own root directories.
     Local,
+    /// A subscription to a neighbour.
     Neighbour(NodeId, Relation, SummaryScope),
 }
 
+/// The summaries from one origin, and the nodes that they cover.
 pub struct HeldSummary {
-    /// One for each root of this node, or a single copy.
+    /// One summary for each of this node's root directories, or the single copy from a neighbour.
     pub summaries: Vec<Summary>,
-    /// The nodes that it speaks for.
     pub covered_nodes: BTreeMap<NodeId, CoveredNode<Instant>>,
-    /// It has all changes until then, of those that are current.
+    /// The summaries hold every change up to this time on the nodes that are marked as current.
     pub as_of: Instant,
+    /// Whether the neighbour has failed to confirm the copy in time, so that it rules nothing out.
     pub is_lease_expired: bool,
 }
 
+/// One change to the held summaries, which subscribers that are behind have yet to get.
 pub struct JournalEntry {
+    /// The version of the store that this change produced.
     pub version: u64,
     pub origin: SummaryOrigin,
     pub delta: SummaryDelta,
+    /// The nodes that were added, dropped or changed among those that the origin covers.
     pub nodes: Vec<NodeId>,
 }
 
+/// All the summaries that one node holds.
 pub struct SummaryStore {
     me: NodeId,
     pub held: BTreeMap<SummaryOrigin, HeldSummary>,
+    /// Counts the changes that have been written to the journal.
     pub version: u64,
+    /// The latest changes, oldest first, each with the memory that it takes.
     journal: VecDeque<(Arc<JournalEntry>, usize)>,
-    /// Of the OR of all that it passes on, and the shape that this needs.
+    /// The estimated number of keys in the union of the summaries that this node republishes.
     pub union_sizes: FilterKeyCounts,
+    /// The shape that this union needs.
     pub union_shape: SummaryShape,
-    /// How many bits have come or gone since those were worked out, and how many there were.
-    unsized_bits: (usize, usize),
+    /// How many bits the summaries had when the union was last measured, and how many have changed since.
+    bits_when_measured: usize,
+    bits_changed_since_measured: usize,
+    /// The cached result of [`Self::fleet_digest`].
     fleet_digest: Option<u32>,
 }
 
 impl SummaryOrigin {
+    /// Returns the neighbour that publishes the summary, or `None` for this node's own.
     pub fn peer(self) -> Option<NodeId> {
         match self {
             Self::Local => None,
@@ -57,6 +75,8 @@ impl SummaryOrigin {
         }
     }
 
+    /// Returns whether the summary can be part of one that this node publishes. That of another root's
+    /// tree cannot, because every root gets it directly.
     fn is_republished(self) -> bool {
         !matches!(
             self,
@@ -70,41 +90,40 @@ impl HeldSummary {
         Self { summaries, covered_nodes: BTreeMap::new(), as_of: now, is_lease_expired: false }
     }
 
+    /// Returns what the summary says about a node. Once the lease has expired, the freshness of every
+    /// node is unknown.
     pub fn covered_node(&self, node: NodeId) -> Option<CoveredNode<Instant>> {
-        let entry = self.covered_nodes.get(&node)?.clone();
-        Some(if self.is_lease_expired {
-            CoveredNode { freshness: NodeFreshness::Unknown, ..entry }
-        } else {
-            entry
-        })
+        let mut entry = self.covered_nodes.get(&node)?.clone();
+        if self.is_lease_expired {
+            entry.freshness = NodeFreshness::Unknown;
+        }
+        Some(entry)
     }
 
-    pub fn bytes(&self) -> usize {
+    pub fn memory_bytes(&self) -> usize {
         self.summaries.iter().map(Summary::memory_bytes).sum()
     }
 }
 
 impl SummaryStore {
-    pub fn new(me: NodeId, run: u32, now: Instant) -> Self {
-        let own = CoveredNode {
-            incarnation: run,
+    pub fn new(me: NodeId, incarnation: u32, now: Instant) -> Self {
+        let local_entry = CoveredNode {
+            incarnation,
             content_epoch: 0,
             freshness: NodeFreshness::Unknown,
             not_entered: Arc::default(),
         };
-        let cover = [(me, own)].into();
+        let mut local = HeldSummary::new(Vec::new(), now);
+        local.covered_nodes.insert(me, local_entry);
         Self {
             me,
-            held: [(
-                SummaryOrigin::Local,
-                HeldSummary { covered_nodes: cover, ..HeldSummary::new(Vec::new(), now) },
-            )]
-            .into(),
+            held: [(SummaryOrigin::Local, local)].into(),
             version: 0,
             journal: VecDeque::new(),
             union_sizes: FilterKeyCounts::default(),
             union_shape: FilterKeyCounts::default().ideal_shape(),
-            unsized_bits: (0, 0),
+            bits_when_measured: 0,
+            bits_changed_since_measured: 0,
             fleet_digest: None,
         }
     }
@@ -113,6 +132,7 @@ impl SummaryStore {
         self.held.get_mut(&SummaryOrigin::Local).expect("it is never removed")
     }
 
+    /// Returns the summary of each of this node's root directories.
     pub fn local_summaries(&self) -> Vec<&Summary> {
         self.held[&SummaryOrigin::Local].summaries.iter().collect()
     }
@@ -125,147 +145,171 @@ impl SummaryStore {
         self.local_entry().freshness != NodeFreshness::Unknown
     }
 
-    /// Says whether any bit may have changed.
-    pub fn set_root_summary(&mut self, part: usize, summary: Summary, delta: SummaryDelta) -> bool {
-        let parts = &mut self.local_mut().summaries;
-        parts.resize_with(parts.len().max(part + 1), Summary::default);
-        parts[part] = summary;
+    /// Replaces the summary of one of this node's root directories. Returns whether any bit may have
+    /// changed.
+    pub fn set_root_summary(
+        &mut self,
+        root_index: usize,
+        summary: Summary,
+        delta: SummaryDelta,
+    ) -> bool {
+        let summaries = &mut self.local_mut().summaries;
+        if summaries.len() <= root_index {
+            summaries.resize_with(root_index + 1, Summary::default);
+        }
+        summaries[root_index] = summary;
         self.record_change(SummaryOrigin::Local, delta, Vec::new())
     }
 
-    /// Says whether it has just ceased to be open.
+    /// Sets how far this node's own summaries can be relied on. Returns whether they have just become
+    /// usable.
     pub fn set_local_freshness(&mut self, trust: SummaryTrust) -> bool {
-        let (was_open, word) = (
-            !self.has_usable_local_summary(),
-            match trust {
-                SummaryTrust::Incomplete => NodeFreshness::Unknown,
-                SummaryTrust::AsOf(then) => NodeFreshness::AsOf(then),
-                SummaryTrust::Current(then) => {
-                    self.local_mut().as_of = then;
-                    NodeFreshness::Current
-                }
-            },
-        );
-        self.set_local_entry(CoveredNode { freshness: word, ..self.local_entry() });
-        was_open && self.has_usable_local_summary()
+        let was_usable = self.has_usable_local_summary();
+        let freshness = match trust {
+            SummaryTrust::Incomplete => NodeFreshness::Unknown,
+            SummaryTrust::AsOf(time) => NodeFreshness::AsOf(time),
+            SummaryTrust::Current(time) => {
+                self.local_mut().as_of = time;
+                NodeFreshness::Current
+            }
+        };
+        self.set_local_entry(CoveredNode { freshness, ..self.local_entry() });
+        !was_usable && self.has_usable_local_summary()
     }
 
     pub fn set_not_entered(&mut self, not_entered: Arc<[PathProblem]>) {
         self.set_local_entry(CoveredNode { not_entered, ..self.local_entry() });
     }
 
-    pub fn set_content_epoch(&mut self, era: u32) {
-        self.set_local_entry(CoveredNode { content_epoch: era, ..self.local_entry() });
+    pub fn set_content_epoch(&mut self, content_epoch: u32) {
+        self.set_local_entry(CoveredNode { content_epoch, ..self.local_entry() });
     }
 
     fn set_local_entry(&mut self, entry: CoveredNode<Instant>) {
         let me = self.me;
-        if self.local_mut().covered_nodes.insert(me, entry.clone()) != Some(entry) {
+        let previous = self.local_mut().covered_nodes.insert(me, entry.clone());
+        if previous != Some(entry) {
             self.record_change(SummaryOrigin::Local, SummaryDelta::default(), vec![me]);
         }
     }
 
+    /// Drops the copy from a neighbour, and journals that its bits and nodes have gone.
     pub fn remove(&mut self, origin: SummaryOrigin) {
-        if let Some(HeldSummary { summaries, covered_nodes: cover, .. }) = self.held.remove(&origin)
-        {
+        if let Some(HeldSummary { summaries, covered_nodes, .. }) = self.held.remove(&origin) {
             let delta = SummaryDelta::between(&summaries[0], &Summary::default());
-            self.record_change(origin, delta, cover.into_keys().collect());
+            self.record_change(origin, delta, covered_nodes.into_keys().collect());
         }
     }
 
-    /// Says whether there was anything to record.
+    /// Journals a change to the bits of a held summary, or to the entries of these nodes. Returns false
+    /// if the change is empty, or concerns no subscriber.
     pub fn record_change(
         &mut self,
         origin: SummaryOrigin,
         delta: SummaryDelta,
         nodes: Vec<NodeId>,
     ) -> bool {
-        self.fleet_digest.take_if(|_| !nodes.is_empty());
-        let is_news = origin.is_republished() && !(delta.0.is_empty() && nodes.is_empty());
-        if is_news {
-            self.version += 1;
-            self.unsized_bits.0 += delta.bit_count();
-            let bytes = delta.memory_bytes() + size_of_val(&nodes[..]);
-            let change = JournalEntry { version: self.version, origin, delta, nodes };
-            self.journal.push_back((change.into(), bytes));
+        if !nodes.is_empty() {
+            self.fleet_digest = None;
         }
-        is_news
+        let is_empty = delta.0.is_empty() && nodes.is_empty();
+        if is_empty || !origin.is_republished() {
+            return false;
+        }
+        self.version += 1;
+        self.bits_changed_since_measured += delta.bit_count();
+        let bytes = delta.memory_bytes() + size_of_val(&nodes[..]);
+        let entry = JournalEntry { version: self.version, origin, delta, nodes };
+        self.journal.push_back((Arc::new(entry), bytes));
+        true
     }
 
-    /// `None` if the journal does not go back so far.
+    /// Returns the changes made after `version`, or `None` if the journal does not go back so far.
     pub fn changes_since(&self, version: u64) -> Option<impl Iterator<Item = &Arc<JournalEntry>>> {
-        let count = usize::try_from(self.version.checked_sub(version)?).ok()?;
-        Some(self.journal.range(self.journal.len().checked_sub(count)?..).map(|(change, _)| change))
+        let change_count = usize::try_from(self.version.checked_sub(version)?).ok()?;
+        let first = self.journal.len().checked_sub(change_count)?;
+        Some(self.journal.range(first..).map(|(entry, _)| entry))
     }
 
-    /// Forgets what no subscriber needs, and more if need be. Whoever is further behind pulls all.
-    pub fn trim_journal(&mut self, oldest_held: Option<u64>, most_bytes: usize) {
-        let mut bytes: usize = self.journal.iter().map(|(_, bytes)| bytes).sum();
-        while let Some((_, freed)) = self.journal.pop_front_if(|(change, _)| {
-            bytes > most_bytes || oldest_held.is_none_or(|held| change.version <= held)
-        }) {
-            bytes -= freed;
+    /// Forgets the changes that every subscriber has, and further ones until the journal fits in
+    /// `max_bytes`. A subscriber that is behind the start of the journal gets a whole summary instead.
+    pub fn trim_journal(&mut self, oldest_subscriber_version: Option<u64>, max_bytes: usize) {
+        let mut total_bytes: usize = self.journal.iter().map(|(_, bytes)| bytes).sum();
+        while let Some((oldest, bytes)) = self.journal.front() {
+            let is_needed =
+                oldest_subscriber_version.is_some_and(|version| version < oldest.version);
+            if is_needed && total_bytes <= max_bytes {
+                break;
+            }
+            total_bytes -= bytes;
+            self.journal.pop_front();
         }
     }
 
-    /// A finer shape makes all beneath this node send their filters again, so it is given up only
-    /// once it is far too fine.
+    /// Measures the union of the republished summaries again, once an eighth of their bits has changed.
+    ///
+    /// A move to a finer shape makes every node below this one send its filters again. A fine shape is
+    /// therefore kept until it is far finer than needed.
     pub fn update_union_shape(&mut self) {
-        if self.unsized_bits.0 <= self.unsized_bits.1 / 8 {
+        if self.bits_changed_since_measured <= self.bits_when_measured / 8 {
             return;
         }
-        let passed_on = self.held.iter().filter(|(origin, _)| origin.is_republished());
-        let summaries: Vec<&Summary> = passed_on.flat_map(|(_, it)| &it.summaries).collect();
+        let republished = self.held.iter().filter(|(origin, _)| origin.is_republished());
+        let summaries: Vec<&Summary> = republished.flat_map(|(_, held)| &held.summaries).collect();
         self.union_sizes = FilterKeyCounts::of_union(&summaries);
-        self.unsized_bits = (0, summaries.iter().map(|summary| summary.set_bit_count()).sum());
-        let keep = |old: u8, new: u8| if (new..=new + 2).contains(&old) { old } else { new };
-        self.union_shape = self.union_shape.combine_with(self.union_sizes.ideal_shape(), keep);
+        self.bits_when_measured = summaries.iter().map(|summary| summary.set_bit_count()).sum();
+        self.bits_changed_since_measured = 0;
+        let keep_if_close = |current: u8, ideal: u8| {
+            if (ideal..=ideal + MAX_EXCESS_RANGE_BITS).contains(&current) { current } else { ideal }
+        };
+        self.union_shape =
+            self.union_shape.combine_with(self.union_sizes.ideal_shape(), keep_if_close);
     }
 
+    /// Returns the copies of all the summaries that one neighbour publishes to this node.
     pub fn summaries_from(&self, peer: NodeId) -> impl Iterator<Item = &Summary> {
-        let held = self.held.iter().filter(move |(origin, _)| origin.peer() == Some(peer));
-        held.flat_map(|(_, source)| &source.summaries)
+        let from_peer = self.held.iter().filter(move |(origin, _)| origin.peer() == Some(peer));
+        from_peer.flat_map(|(_, held)| &held.summaries)
     }
 
-    /// The peers whose summaries have another run of the node than this.
+    /// Returns the neighbours whose summaries cover `node` in another incarnation than this one.
     pub fn peers_with_other_incarnation(
         &self,
         node: NodeId,
-        run: u32,
+        incarnation: u32,
     ) -> impl Iterator<Item = NodeId> {
-        let differs = move |source: &HeldSummary| {
-            source.covered_nodes.get(&node).is_some_and(|it| it.incarnation != run)
+        let is_stale = move |held: &HeldSummary| {
+            held.covered_nodes.get(&node).is_some_and(|entry| entry.incarnation != incarnation)
         };
-        let misled = self.held.iter().filter(move |(_, source)| differs(source));
-        misled.filter_map(|(origin, _)| origin.peer())
+        let stale = self.held.iter().filter(move |(_, held)| is_stale(held));
+        stale.filter_map(|(origin, _)| origin.peer())
     }
 
     pub fn covers_node(&self, node: NodeId) -> bool {
-        self.held.values().any(|source| source.covered_nodes.contains_key(&node))
+        self.held.values().any(|held| held.covered_nodes.contains_key(&node))
     }
 
     pub fn neighbour_summary_bytes(&self) -> usize {
-        let held = self.held.iter().filter(|(origin, _)| **origin != SummaryOrigin::Local);
-        held.map(|(_, source)| source.bytes()).sum()
+        let copies = self.held.iter().filter(|(origin, _)| **origin != SummaryOrigin::Local);
+        copies.map(|(_, held)| held.memory_bytes()).sum()
     }
 
-    /// Changes when a node comes, goes or gets other content, and not when it merely moves.
+    /// Returns a hash that changes when a covered node starts, stops or gets substantially different
+    /// files. It is a sum over the nodes, so it does not change when one merely moves to another parent.
     pub fn fleet_digest(&mut self) -> u32 {
         *self.fleet_digest.get_or_insert_with(|| {
-            let is_tally = |origin: &SummaryOrigin| {
-                !matches!(origin, SummaryOrigin::Neighbour(_, _, SummaryScope::Ring { .. }))
+            // Rings are left out, because their nodes are also in a node list.
+            let is_ring = |origin: &SummaryOrigin| {
+                matches!(origin, SummaryOrigin::Neighbour(_, _, SummaryScope::Ring { .. }))
             };
-            let covers = self.held.iter().filter(|(origin, _)| is_tally(origin));
-            covers.flat_map(|(_, source)| source.covered_nodes.values()).fold(
-                0,
-                |sum: u32, entry| {
-                    sum.wrapping_add(short_hash(
-                        [entry.incarnation, entry.content_epoch]
-                            .map(u32::to_le_bytes)
-                            .as_flattened(),
-                    ))
-                },
-            )
+            let hash = |entry: &CoveredNode<Instant>| {
+                short_hash(
+                    [entry.incarnation, entry.content_epoch].map(u32::to_le_bytes).as_flattened(),
+                )
+            };
+            let subtrees = self.held.iter().filter(|(origin, _)| !is_ring(origin));
+            let entries = subtrees.flat_map(|(_, held)| held.covered_nodes.values());
+            entries.map(hash).fold(0, u32::wrapping_add)
         })
     }
 }

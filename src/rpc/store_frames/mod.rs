@@ -74,7 +74,8 @@ impl MessageSender {
         message: &impl Serialize,
         body: &[u8],
     ) -> Result<(), RpcError> {
-        let frame = proto::StoreFrame { postcard: to_postcard(message, None)?, ..Default::default() };
+        let frame =
+            proto::StoreFrame { postcard: to_postcard(message, None)?, ..Default::default() };
         self.send_frame(frame, body).await
     }
 
@@ -96,7 +97,11 @@ impl MessageSender {
         Ok(frame)
     }
 
-    async fn send_frame(&mut self, mut frame: proto::StoreFrame, body: &[u8]) -> Result<(), RpcError> {
+    async fn send_frame(
+        &mut self,
+        mut frame: proto::StoreFrame,
+        body: &[u8],
+    ) -> Result<(), RpcError> {
         frame.body_length = body.len() as u32;
         if body.len() <= MAX_COALESCED_BODY_BYTES {
             return self.send_with_trailing_bytes(frame, MAX_MESSAGE_BYTES, body).await;
@@ -129,7 +134,9 @@ impl MessageReceiver {
         Ok(StoreResponse::with_body((response, body)))
     }
 
-    pub async fn receive_store_command(&mut self) -> Result<ExtendedMessage<StoreCommand>, RpcError> {
+    pub async fn receive_store_command(
+        &mut self,
+    ) -> Result<ExtendedMessage<StoreCommand>, RpcError> {
         let (frame, body) = self.receive_frame().await?;
         let (head, extension) = match frame.protobuf {
             None => from_postcard(&frame.postcard)?,
@@ -155,7 +162,9 @@ impl MessageReceiver {
 
     /// Receives any value from the postcard part of a frame, as a peer at feature level 0 does.
     /// Returns it with the frame's body.
-    pub async fn receive_postcard<T: DeserializeOwned>(&mut self) -> Result<(T, Vec<u8>), RpcError> {
+    pub async fn receive_postcard<T: DeserializeOwned>(
+        &mut self,
+    ) -> Result<(T, Vec<u8>), RpcError> {
         let ExtendedMessage { head, body, .. } = self.receive_extended_postcard().await?;
         Ok((head, body))
     }
@@ -199,7 +208,9 @@ fn to_postcard(
 }
 
 /// Decodes a message and, if any bytes follow it, its extension.
-fn from_postcard<T: DeserializeOwned>(bytes: &[u8]) -> Result<(T, Option<CommandExtension>), RpcError> {
+fn from_postcard<T: DeserializeOwned>(
+    bytes: &[u8],
+) -> Result<(T, Option<CommandExtension>), RpcError> {
     let (message, rest) = postcard::take_from_bytes(bytes).map_err(malformed)?;
     if rest.is_empty() {
         return Ok((message, None));

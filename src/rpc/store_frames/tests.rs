@@ -316,7 +316,8 @@ async fn a_protobuf_request_with_an_unknown_operation_or_a_bad_key_is_malformed(
 
 #[tokio::test]
 async fn oversized_file_attributes_are_refused_in_every_encoding() {
-    let extension = CommandExtension { file_attributes: Some(vec![0; MAX_FILE_ATTRIBUTES_BYTES + 1]) };
+    let extension =
+        CommandExtension { file_attributes: Some(vec![0; MAX_FILE_ATTRIBUTES_BYTES + 1]) };
     for encoding in ENCODINGS {
         let (mut client, mut node) = channel_pair_sending(encoding);
         client.sender.send_store_command(&StoreCommand::Put(key()), &extension, &[]).await.unwrap();

@@ -79,7 +79,10 @@ fn encode_layout_command(change: LayoutCommand) -> CommandKind {
     }
 }
 
-fn decode_command_kind(kind: CommandKind, options: ChangeOptions) -> Result<StoreCommand, RpcError> {
+fn decode_command_kind(
+    kind: CommandKind,
+    options: ChangeOptions,
+) -> Result<StoreCommand, RpcError> {
     let change_layout = |change| StoreCommand::ChangeLayout(change, options);
     Ok(match kind {
         CommandKind::Put(key) => StoreCommand::Put(decode_key(key)?),
@@ -87,13 +90,18 @@ fn decode_command_kind(kind: CommandKind, options: ChangeOptions) -> Result<Stor
         CommandKind::Get(proto::GetRange { key, start, end }) => {
             StoreCommand::Get { key: decode_key(key)?, start, end }
         }
-        CommandKind::List(proto::ListRange { prefix, after }) => StoreCommand::List { prefix, after },
+        CommandKind::List(proto::ListRange { prefix, after }) => {
+            StoreCommand::List { prefix, after }
+        }
         CommandKind::Remove(key) => StoreCommand::Remove(decode_key(key)?),
         CommandKind::Locate(key) => StoreCommand::Locate(decode_key(key)?),
         CommandKind::Check(_) => StoreCommand::Check,
         CommandKind::ListDisks(_) => StoreCommand::ListDisks,
         CommandKind::AddDisk(proto::DiskSpec { path, capacity, bandwidth }) => {
-            StoreCommand::AddDisk(DiskSpec { path: decode_path(&path), capacity, bandwidth }, options)
+            StoreCommand::AddDisk(
+                DiskSpec { path: decode_path(&path), capacity, bandwidth },
+                options,
+            )
         }
         CommandKind::RemoveDisk(path) => StoreCommand::RemoveDisk(decode_path(&path), options),
         CommandKind::SetWeight(proto::SetWeight { node_name, weight_millionths }) => {
@@ -101,7 +109,8 @@ fn decode_command_kind(kind: CommandKind, options: ChangeOptions) -> Result<Stor
         }
         CommandKind::RemoveNode(node_name) => change_layout(LayoutCommand::RemoveNode(node_name)),
         CommandKind::SetReplicas(count) => {
-            let count = count.try_into().map_err(|_| malformed("a replica count that is too high"))?;
+            let count =
+                count.try_into().map_err(|_| malformed("a replica count that is too high"))?;
             change_layout(LayoutCommand::SetReplicas(count))
         }
         CommandKind::RetireOldLayouts(_) => change_layout(LayoutCommand::RetireOldLayouts),
@@ -159,7 +168,9 @@ pub fn decode_reply(
     let reply = match kind.ok_or_else(|| malformed("an unknown reply to a store command"))? {
         ReplyKind::Done(_) => StoreCommandReply::Done,
         ReplyKind::Failed(reason) => StoreCommandReply::Failed(StoreError::Failed(reason)),
-        ReplyKind::NotFound(key) => StoreCommandReply::Failed(StoreError::NotFound(decode_key(key)?)),
+        ReplyKind::NotFound(key) => {
+            StoreCommandReply::Failed(StoreError::NotFound(decode_key(key)?))
+        }
         ReplyKind::Changed(key) => StoreCommandReply::Failed(StoreError::Changed(decode_key(key)?)),
         ReplyKind::Message(text) => StoreCommandReply::Message(text),
         ReplyKind::Disks(proto::DiskReports { disks }) => {
@@ -206,7 +217,9 @@ fn decode_extension(extension: proto::CommandExtension) -> CommandExtension {
     CommandExtension { file_attributes: extension.file_attributes }
 }
 
-fn encode_block_location(BlockLocation { block, node, disk }: BlockLocation) -> proto::BlockLocation {
+fn encode_block_location(
+    BlockLocation { block, node, disk }: BlockLocation,
+) -> proto::BlockLocation {
     proto::BlockLocation { block, node_name: node, disk }
 }
 

@@ -74,9 +74,9 @@ fn encode_content(content: &ObjectContent) -> Content {
         ObjectContent::Deleted => Content::Deleted(proto::Empty {}),
         ObjectContent::Inline(bytes) => Content::Inline(bytes.clone()),
         ObjectContent::Blocks { size, hashes } => Content::Blocks(encode_block_list(*size, hashes)),
-        ObjectContent::Multipart(parts) => {
-            Content::Multipart(proto::ObjectParts { parts: parts.iter().map(encode_part).collect() })
-        }
+        ObjectContent::Multipart(parts) => Content::Multipart(proto::ObjectParts {
+            parts: parts.iter().map(encode_part).collect(),
+        }),
     }
 }
 
@@ -179,7 +179,8 @@ pub fn encode_maintenance_report(report: &MaintenanceReport) -> proto::Maintenan
 }
 
 pub fn decode_maintenance_report(report: proto::MaintenanceReport) -> MaintenanceReport {
-    let proto::MaintenanceReport { checked, corrupt, copied, reclaimed, error, is_stalled } = report;
+    let proto::MaintenanceReport { checked, corrupt, copied, reclaimed, error, is_stalled } =
+        report;
     MaintenanceReport {
         checked,
         corrupt,
@@ -199,7 +200,8 @@ pub fn encode_disk_report(disk: &DiskReport) -> proto::DiskReport {
 }
 
 pub fn decode_disk_report(disk: proto::DiskReport) -> DiskReport {
-    let proto::DiskReport { path, weight, state, blocks, bytes, capacity, bandwidth, warning } = disk;
+    let proto::DiskReport { path, weight, state, blocks, bytes, capacity, bandwidth, warning } =
+        disk;
     let path = decode_path(&path);
     DiskReport { path, weight, state, blocks, bytes, capacity, bandwidth, warning }
 }

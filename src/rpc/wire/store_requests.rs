@@ -26,7 +26,10 @@ pub fn encode_request(request: &StoreRequest) -> proto::StoreRequest {
 
 pub fn decode_request(request: proto::StoreRequest) -> Result<StoreRequest, RpcError> {
     let operation = request.operation.ok_or_else(|| malformed("an unknown store request"))?;
-    Ok(StoreRequest { layout_digest: request.layout_digest, operation: decode_operation(operation)? })
+    Ok(StoreRequest {
+        layout_digest: request.layout_digest,
+        operation: decode_operation(operation)?,
+    })
 }
 
 fn encode_operation(operation: &StoreOperation) -> Operation {
@@ -66,13 +69,17 @@ fn decode_operation(operation: Operation) -> Result<StoreOperation, RpcError> {
         Operation::WriteRecords(proto::ObjectRecords { records }) => {
             StoreOperation::WriteRecords(decode_all(records, decode_record)?)
         }
-        Operation::List(proto::ListRange { prefix, after }) => StoreOperation::List { prefix, after },
+        Operation::List(proto::ListRange { prefix, after }) => {
+            StoreOperation::List { prefix, after }
+        }
         Operation::PutBlock(label) => StoreOperation::PutBlock(decode_block_without_bytes(label)?),
         Operation::GetBlock(id) => StoreOperation::GetBlock(decode_block_id(id)?),
         Operation::Offer(proto::OfferedItems { items }) => {
             StoreOperation::Offer(decode_all(items, decode_offered_item)?)
         }
-        Operation::DiscardUpload(upload) => StoreOperation::DiscardUpload(decode_upload_id(&upload)?),
+        Operation::DiscardUpload(upload) => {
+            StoreOperation::DiscardUpload(decode_upload_id(&upload)?)
+        }
         Operation::IsUploadOpen(upload) => StoreOperation::IsUploadOpen(decode_upload_id(&upload)?),
         Operation::HintMissedWrite(_) => StoreOperation::Hint(RepairHint::YouMissedWrite),
         Operation::HintSendMissingCopies(_) => StoreOperation::Hint(RepairHint::SendMissingCopies),

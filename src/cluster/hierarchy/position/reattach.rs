@@ -1,4 +1,4 @@
-//! When a node looks for a better place, and how it goes there.
+//! Decides when a node looks for a better parent, runs that search, and moves the node.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
@@ -7,92 +7,70 @@ use itertools::Itertools;
 use rand::RngExt;
 use rand::seq::IteratorRandom;
 
-use super::{ParentLink, TreePosition, TreeRole};
-use crate::cluster::hierarchy::parent_search::{ParentSearch, SearchContext, SearchDecision};
-use crate::cluster::hierarchy::{AttachmentPolicy, HierarchyMessage, ProbeReply};
+use super::state::{ParentLink, TreePosition, TreeRole};
+use crate::cluster::hierarchy::message::{HierarchyMessage, ProbeReply};
+use crate::cluster::hierarchy::parent_search::{
+    GOOD_PARENT_CLOSENESS, ParentSearch, SearchContext, SearchDecision,
+};
+use crate::cluster::hierarchy::settings::AttachmentPolicy;
 use crate::cluster::membership::NodeId;
+use crate::engine::summary::SummarySketch;
 
-/// How long the peers of one round have to answer.
+/// How long the nodes that are probed in one round have to reply.
 const PROBE_ROUND_TIMEOUT: Duration = Duration::from_millis(1500);
-/// With no root known, it probes so many of the most senior members, and as many others.
+/// A node that knows no root probes so many of the most senior members, and as many random ones.
 const SEED_NODE_COUNT: usize = 3;
-const MIN_SEARCH_INTERVAL: Duration = Duration::from_millis(100);
-const MAX_SEARCH_INTERVAL: Duration = Duration::from_secs(600);
-const MAX_MOVE_INTERVAL: Duration = Duration::from_secs(3600);
-
-/// The more often a node has looked round or moved of late, the longer it waits to do so again.
-pub struct SearchBackoff {
-    pub next_search: Option<Instant>,
-    /// The searches in a row that came to nothing.
-    failed_searches: u32,
-    last_search: Instant,
-    search_interval: Duration,
-    last_move: Instant,
-    move_interval: Duration,
-}
-
-impl SearchBackoff {
-    pub fn new(now: Instant) -> Self {
-        let (pause, dwell) = (MIN_SEARCH_INTERVAL / 4, Duration::ZERO);
-        Self {
-            next_search: Some(now),
-            failed_searches: 0,
-            last_search: now,
-            search_interval: pause,
-            last_move: now,
-            move_interval: dwell,
-        }
-    }
-
-    fn record_search(&mut self, now: Instant) {
-        let was_calm = now - self.last_search > 8 * self.search_interval;
-        self.search_interval = if was_calm {
-            MIN_SEARCH_INTERVAL
-        } else {
-            MAX_SEARCH_INTERVAL.min(2 * self.search_interval)
-        };
-        (self.last_search, self.failed_searches) = (now, 0);
-    }
-
-    fn record_move(&mut self, now: Instant) {
-        let last = if now - self.last_move > 2 * MAX_MOVE_INTERVAL {
-            Duration::ZERO
-        } else {
-            self.move_interval
-        };
-        (self.last_move, self.move_interval) =
-            (now, (4 * last).clamp(5 * MIN_SEARCH_INTERVAL, MAX_MOVE_INTERVAL));
-    }
-}
+/// A node's files count as changed once their similarity to its last sketch falls below this.
+const UNCHANGED_CONTENT_SIMILARITY: f32 = 0.9;
 
 impl TreePosition {
-    /// Something has changed that may make another place the better one.
-    pub(super) fn schedule_search(&mut self, now: Instant) {
-        let SearchBackoff {
-            next_search: due,
-            last_search: searched,
-            search_interval: pause,
-            last_move: moved,
-            move_interval: dwell,
-            ..
-        } = &mut self.backoff;
-        let rested = *searched + pause.mul_f32(self.rng.random_range(0.5..1.0));
-        due.get_or_insert(rested.max(*moved + *dwell).max(now));
+    /// Takes a new sketch of this node's files. If they have changed substantially, it starts a new
+    /// content epoch and schedules a search for a better parent. Returns the content epoch.
+    pub fn set_sketch(&mut self, sketch: SummarySketch, now: Instant) -> u32 {
+        let has_changed = self
+            .sketch
+            .as_ref()
+            .is_none_or(|old| old.similarity(&sketch) < UNCHANGED_CONTENT_SIMILARITY);
+        if has_changed {
+            self.sketch = Some(sketch);
+            self.content_epoch += 1;
+            self.schedule_search(now);
+        }
+        self.content_epoch
     }
 
-    pub fn skip_backoff(&mut self, now: Instant) {
-        if self.backoff.failed_searches == 0 {
-            self.backoff.next_search = self.backoff.next_search.map(|due| due.min(now));
+    /// Takes the digest of the fleet's content. A change means that a better parent may have appeared, so
+    /// it schedules a search, unless this node has a good parent already.
+    pub fn set_fleet_digest(&mut self, content_digest: u32, now: Instant) {
+        let digest = content_digest ^ self.peer_roots().count() as u32;
+        let has_good_parent =
+            self.parent().is_some_and(|(_, closeness)| closeness >= GOOD_PARENT_CLOSENESS);
+        if digest != self.fleet_digest && !has_good_parent {
+            self.schedule_search(now);
         }
+        self.fleet_digest = digest;
+    }
+
+    /// Schedules a search, because something has changed that may make another parent better.
+    pub(super) fn schedule_search(&mut self, now: Instant) {
+        self.backoff.schedule(&mut self.rng, now);
+    }
+
+    /// Makes a scheduled search start at once.
+    pub fn skip_backoff(&mut self, now: Instant) {
+        self.backoff.skip(now);
+    }
+
+    fn is_surplus_root(&self) -> bool {
+        let senior_roots = self.peer_roots().filter(|&root| self.is_senior(root, self.me));
+        senior_roots.count() >= self.settings.max_roots
     }
 
     fn search_context(&self) -> SearchContext {
-        let seniors =
-            self.peer_roots().filter(|&root| self.seniority_of(root) < self.seniority_of(self.me));
         SearchContext {
-            parent: self.parent().map(|(node, _)| node),
+            parent: self.parent_id(),
             is_root: self.is_root(),
-            is_surplus_root: seniors.count() >= self.settings.max_roots,
+            is_surplus_root: self.is_surplus_root(),
             can_measure_closeness: self.sketch.is_some()
                 || self.settings.attachment == AttachmentPolicy::Proximity,
             height: self.subtree_shape().height,
@@ -102,122 +80,132 @@ impl TreePosition {
         }
     }
 
+    /// Starts a search if one is due. If the current round is over, it starts the next or, with nobody
+    /// left to probe, acts on the result.
     pub(super) fn advance_search(&mut self, now: Instant) {
-        let is_crowded = self.peer_roots().count() >= self.settings.max_roots;
-        if self.search.is_none() && is_crowded && self.search_context().is_surplus_root {
-            let soon = self.backoff.last_search + PROBE_ROUND_TIMEOUT / 3;
-            self.backoff.next_search =
-                Some(self.backoff.next_search.map_or(soon, |due| due.min(soon)));
+        if self.search.is_none() {
+            self.start_search_if_due(now);
         }
-        if self.search.is_none() && self.backoff.next_search.take_if(|due| *due <= now).is_some() {
-            let serial = self.rng.random_range(1..=u32::MAX);
-            let mut search = ParentSearch::new(serial, self.settings.attachment, now);
-            let parent = self.parent().map(|(node, _)| node);
-            self.start_probe_round(
-                &mut search,
-                self.roots.iter().copied().chain(parent).collect(),
-                now,
-            );
-            self.search = Some(search);
+        let is_round_over =
+            |search: &mut ParentSearch| !search.is_waiting() || search.deadline <= now;
+        let Some(mut search) = self.search.take_if(is_round_over) else { return };
+        let context = self.search_context();
+        let mut to_probe = search.next_round(&context);
+        if self.is_detached() && search.take_seed_turn() {
+            to_probe.extend(self.choose_seed_nodes());
         }
-        let is_due = |search: &mut ParentSearch| !search.is_waiting() || search.deadline <= now;
-        let Some(mut search) = self.search.take_if(is_due) else { return };
-        let here = self.search_context();
-        let mut next = search.next_round(&here);
-        if matches!(self.role, TreeRole::Detached) && search.take_seed_turn() {
-            next.extend(self.choose_seed_nodes());
-        }
-        self.start_probe_round(&mut search, next, now);
+        self.start_probe_round(&mut search, to_probe, now);
         if search.is_waiting() {
             self.search = Some(search);
         } else {
-            self.act_on_search_result(search, &here, now);
+            self.act_on_search_result(search, &context, now);
         }
     }
 
+    fn start_search_if_due(&mut self, now: Instant) {
+        // A root that is over the limit on roots keeps looking for a parent, whatever its backoff says.
+        let has_too_many_roots = self.peer_roots().count() >= self.settings.max_roots;
+        if has_too_many_roots && self.is_surplus_root() {
+            self.backoff.schedule_no_later_than(self.backoff.last_search + PROBE_ROUND_TIMEOUT / 3);
+        }
+        if !self.backoff.take_due_search(now) {
+            return;
+        }
+        // The id 0 is left for the probes with which roots discover each other.
+        let search_id = self.rng.random_range(1..=u32::MAX);
+        let mut search = ParentSearch::new(search_id, self.settings.attachment, now);
+        let to_probe = self.roots.iter().copied().chain(self.parent_id()).collect();
+        self.start_probe_round(&mut search, to_probe, now);
+        self.search = Some(search);
+    }
+
+    /// Chooses the members to probe when no root is known: the most senior ones, and some at random.
     fn choose_seed_nodes(&mut self) -> Vec<NodeId> {
         let others = || self.roster.members().filter(|member| member.id != self.me);
-        let seniors = others().k_smallest_by_key(SEED_NODE_COUNT, |member| member.seniority);
-        seniors
-            .chain(others().sample(&mut self.rng, SEED_NODE_COUNT))
-            .map(|member| member.id)
-            .collect()
+        let most_senior = others().k_smallest_by_key(SEED_NODE_COUNT, |member| member.seniority);
+        let random = others().sample(&mut self.rng, SEED_NODE_COUNT);
+        most_senior.chain(random).map(|member| member.id).collect()
     }
 
     fn start_probe_round(&mut self, search: &mut ParentSearch, nodes: Vec<NodeId>, now: Instant) {
         search.deadline = now + PROBE_ROUND_TIMEOUT;
-        let mourned = self.timed_out_parent.filter(|&(_, until)| until > now).map(|(node, _)| node);
-        for node in nodes.into_iter().filter(|&node| Some(node) != mourned) {
-            if node != self.me && self.roster.get(node).is_some() && search.begin_probe(node, now) {
+        for node in nodes {
+            let has_just_timed_out =
+                self.timed_out_parent.is_some_and(|(parent, until)| parent == node && now < until);
+            let is_other_member = node != self.me && self.roster.get(node).is_some();
+            if is_other_member && !has_just_timed_out && search.begin_probe(node, now) {
                 self.send_probe(node, search.id);
             }
         }
     }
 
-    fn send_probe(&mut self, node: NodeId, serial: u32) {
-        let is_of_use = self.settings.attachment == AttachmentPolicy::Content
-            && self.seniority_of(node) < self.seniority_of(self.me);
-        self.send(
-            node,
-            HierarchyMessage::Probe {
-                search_id: serial,
-                sketch: self.sketch.clone().filter(|_| is_of_use),
-            },
-        );
+    /// Sends a probe. The sketch is large, so it goes only to a node that could become the parent.
+    fn send_probe(&mut self, node: NodeId, search_id: u32) {
+        let needs_sketch =
+            self.settings.attachment == AttachmentPolicy::Content && self.is_senior(node, self.me);
+        let sketch = if needs_sketch { self.sketch.clone() } else { None };
+        self.send(node, HierarchyMessage::Probe { search_id, sketch });
     }
 
-    pub(super) fn handle_probe_reply(&mut self, from: NodeId, offer: ProbeReply, now: Instant) {
-        if let TreeRole::Root(fellows) = &self.role {
-            let strange =
-                offer.roots.iter().filter(|it| **it != self.me && !fellows.contains_key(it));
-            let greeting = HierarchyMessage::AnnounceRoot { wants_reply: true };
-            self.outbox.extend(strange.map(|&root| (root, greeting.clone())));
+    /// Passes a reply to the search that asked for it. A root also greets any other root that the reply
+    /// names and that it does not know.
+    pub(super) fn handle_probe_reply(&mut self, from: NodeId, reply: ProbeReply, now: Instant) {
+        if let TreeRole::Root(peer_roots) = &self.role {
+            for &root in &reply.roots {
+                if root != self.me && !peer_roots.contains_key(&root) {
+                    self.outbox.push((root, HierarchyMessage::AnnounceRoot { wants_reply: true }));
+                }
+            }
         }
-        let (ranks, serial) =
-            ([self.me, from].map(|node| self.seniority_of(node)), offer.search_id);
-        let search = self.search.as_mut().filter(|search| search.id == serial);
-        if search.is_some_and(|search| search.record_probe_reply(from, ranks, offer, now)) {
-            self.send_probe(from, serial);
+        let sender_seniority = self.seniority_of(from);
+        let own_seniority = self.seniority_of(self.me);
+        let search_id = reply.search_id;
+        let Some(search) = self.search.as_mut().filter(|search| search.id == search_id) else {
+            return;
+        };
+        let must_probe_again =
+            search.record_probe_reply(from, sender_seniority, own_seniority, reply, now);
+        if must_probe_again {
+            self.send_probe(from, search_id);
         }
     }
 
     fn act_on_search_result(
         &mut self,
         mut search: ParentSearch,
-        here: &SearchContext,
+        context: &SearchContext,
         now: Instant,
     ) {
-        if let TreeRole::Child(parent) = &mut self.role {
-            parent.closeness = search.closeness(parent.node).unwrap_or(parent.closeness);
+        if let TreeRole::Child(parent) = &mut self.role
+            && let Some(closeness) = search.closeness(parent.node)
+        {
+            parent.closeness = closeness;
         }
-        let choice = search.decide(here);
-        match choice {
+        let decision = search.decide(context);
+        let (to, request) = match decision {
             SearchDecision::Stay => return self.backoff.record_search(now),
             SearchDecision::BecomeRoot => return self.become_root(&search, now),
-            SearchDecision::Retry => {
-                let pause = MIN_SEARCH_INTERVAL * (1 << self.backoff.failed_searches.min(4));
-                self.backoff.next_search =
-                    Some(now + pause.mul_f32(self.rng.random_range(0.5..1.5)));
-                return self.backoff.failed_searches += 1;
-            }
-            SearchDecision::Attach(node) => {
-                self.send(node, HierarchyMessage::Attach(self.subtree_shape()))
+            SearchDecision::Retry => return self.backoff.schedule_retry(&mut self.rng, now),
+            SearchDecision::Attach(parent) => {
+                (parent, HierarchyMessage::Attach(self.subtree_shape()))
             }
             SearchDecision::RequestRoot { arbiter, is_needed } => {
-                let roots = search.roots().len() as u32;
-                self.send(
-                    arbiter,
-                    HierarchyMessage::RequestRoot { known_root_count: roots, is_needed },
-                );
+                let known_root_count = search.roots().len() as u32;
+                (arbiter, HierarchyMessage::RequestRoot { known_root_count, is_needed })
             }
-        }
-        search.pending_request = Some(choice);
+        };
+        self.send(to, request);
+        search.pending_request = Some(decision);
         self.search = Some(search);
     }
 
+    /// Becomes a root, if `from` is the node that this one has asked for permission.
     pub(super) fn handle_root_grant(&mut self, from: NodeId, now: Instant) {
-        let is_awaited = |search: &mut ParentSearch| matches!(search.pending_request, Some(SearchDecision::RequestRoot { arbiter, .. }) if arbiter == from);
-        if let Some(search) = self.search.take_if(is_awaited) {
+        let has_asked = |search: &mut ParentSearch| match search.pending_request {
+            Some(SearchDecision::RequestRoot { arbiter, .. }) => arbiter == from,
+            _ => false,
+        };
+        if let Some(search) = self.search.take_if(has_asked) {
             self.become_root(&search, now);
         }
     }
@@ -230,34 +218,30 @@ impl TreePosition {
         }
     }
 
-    /// If this is the node that it asked to be its parent.
-    pub(super) fn complete_attach(&mut self, node: NodeId, era: u32, now: Instant) {
-        let is_awaited = |search: &mut ParentSearch| {
+    /// Becomes the child of `node`, if that is the node that this one has asked to be its parent.
+    pub(super) fn complete_attach(&mut self, node: NodeId, content_epoch: u32, now: Instant) {
+        let has_asked = |search: &mut ParentSearch| {
             search.pending_request == Some(SearchDecision::Attach(node))
         };
-        if let Some(search) = self.search.take_if(is_awaited) {
+        if let Some(search) = self.search.take_if(has_asked) {
             let closeness = search.closeness(node).unwrap_or(0.0);
-            self.change_role(
-                TreeRole::Child(ParentLink {
-                    node,
-                    closeness,
-                    content_epoch: era,
-                    last_heard: now,
-                }),
-                now,
-            );
+            let parent = ParentLink { node, closeness, content_epoch, last_heard: now };
+            self.change_role(TreeRole::Child(parent), now);
         }
     }
 
-    fn change_role(&mut self, place: TreeRole, now: Instant) {
-        let left: Vec<_> = self.peer_roots().chain(self.parent().map(|(node, _)| node)).collect();
-        if !matches!(std::mem::replace(&mut self.role, place), TreeRole::Detached) {
+    /// Takes on a new role, and tells the former parent or the other roots that this node has left them.
+    fn change_role(&mut self, role: TreeRole, now: Instant) {
+        let former_links: Vec<NodeId> = self.peer_roots().chain(self.parent_id()).collect();
+        if !self.is_detached() {
             self.backoff.record_move(now);
         }
         self.backoff.record_search(now);
-        let new = self.parent().map(|(node, _)| node);
-        for node in left.into_iter().filter(|&node| Some(node) != new) {
-            self.send(node, HierarchyMessage::Leave);
+        self.role = role;
+        for node in former_links {
+            if Some(node) != self.parent_id() {
+                self.send(node, HierarchyMessage::Leave);
+            }
         }
     }
 }
