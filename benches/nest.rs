@@ -1,11 +1,11 @@
-//! The similarity index beside its peers:
-//! `cargo bench --features lab --bench nest -- DIR [--peers] [--equal]`.
+//! Measures the recall and the speed of the similarity index on the files of real directories.
 //!
-//! `--peers` adds the paper's table, plain LSH and HNSW. `--equal` adds a million equal files.
+//! Run it with `cargo bench --features lab --bench nest -- DIR [--peers] [--equal]`. `--peers` also
+//! measures the NEST paper's table, plain LSH and HNSW. `--equal` also indexes a million equal files.
 
 pub mod measure;
 
-use std::collections::HashMap;
+use std::path::Path;
 use std::process::Command;
 use std::time::Instant;
 
@@ -14,14 +14,19 @@ use glance::testing::nest::{
     squared_distance,
 };
 use hnsw_rs::prelude::{Distance, Hnsw};
+use itertools::Itertools;
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
 const QUERY_COUNT: usize = 1000;
-/// A query is one of the files, so it is asked for one more than ten and the first is left out.
+/// Each query is one of the indexed files. It therefore asks for eleven neighbours, and the first, which
+/// is the file itself, is left out.
 const NEIGHBOUR_COUNT: usize = 11;
+/// The NEST paper's measure of accuracy is averaged over this many nearest neighbours.
+const ACCURACY_NEIGHBOUR_COUNT: usize = 6;
 
+/// A file as `find` has listed it.
 struct ListedFile<'a> {
     path: &'a [u8],
     size: u64,
@@ -33,181 +38,201 @@ fn file_name(path: &[u8]) -> &[u8] {
     path.rsplit(|&byte| byte == b'/').next().unwrap()
 }
 
+/// Runs `work`, and returns its result and the seconds that it took.
 fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
     let began = Instant::now();
-    (work(), began.elapsed().as_secs_f64())
+    let result = work();
+    (result, began.elapsed().as_secs_f64())
 }
 
-/// Queries with the gaps of their true nearest.
+/// A list of queries, each with the squared distances of its true nearest neighbours.
 struct GroundTruth(Vec<(FeatureVector, Vec<u32>)>);
 
 impl GroundTruth {
     fn new(queries: &[FeatureVector], points: &[FeatureVector]) -> Self {
-        Self(
-            queries
-                .iter()
-                .map(|query| (*query, brute_force_distances(query, points, NEIGHBOUR_COUNT)))
-                .collect(),
-        )
+        let with_neighbours =
+            |query: &FeatureVector| (*query, brute_force_distances(query, points, NEIGHBOUR_COUNT));
+        Self(queries.iter().map(with_neighbours).collect())
     }
 
-    /// Prints and returns the recall and the mean microseconds.
+    /// Runs every query through `search`, and prints its recall, accuracy and latency. Returns the mean
+    /// latency in microseconds.
     fn measure_recall(
         &self,
-        who: &str,
+        label: &str,
         mut search: impl FnMut(&FeatureVector) -> Vec<u32>,
-    ) -> (f64, f64) {
-        let (mut recall, mut accuracy, mut times) = (0.0, 0.0, Vec::new());
-        for (query, truth) in &self.0 {
-            let (found, time) = timed(|| search(query));
-            let others = &found[usize::from(found.first() == Some(&0))..];
-            recall += others
+    ) -> f64 {
+        let mut recall_sum = 0.0;
+        let mut accuracy_sum = 0.0;
+        let mut micros = Vec::new();
+        for (query, true_distances) in &self.0 {
+            let (found, seconds) = timed(|| search(query));
+            micros.push(1e6 * seconds);
+            let neighbours = found.strip_prefix(&[0]).unwrap_or(&found);
+
+            let furthest = true_distances.last().unwrap();
+            let hits = neighbours
                 .iter()
                 .take(NEIGHBOUR_COUNT - 1)
-                .filter(|&gap| gap <= truth.last().unwrap())
-                .count() as f64
-                / (NEIGHBOUR_COUNT - 1) as f64;
-            let ratio = |(best, found): (&u32, &u32)| {
-                if *found == 0 { 1.0 } else { (f64::from(*best) / f64::from(*found)).sqrt() }
+                .filter(|&distance| distance <= furthest);
+            recall_sum += hits.count() as f64 / (NEIGHBOUR_COUNT - 1) as f64;
+
+            let distance_ratio = |(&best, &found): (&u32, &u32)| {
+                if found == 0 { 1.0 } else { (f64::from(best) / f64::from(found)).sqrt() }
             };
-            accuracy += truth[1..].iter().zip(others).take(6).map(ratio).sum::<f64>() / 6.0;
-            times.push(1e6 * time);
+            let pairs = true_distances[1..].iter().zip(neighbours).take(ACCURACY_NEIGHBOUR_COUNT);
+            accuracy_sum +=
+                pairs.map(distance_ratio).sum::<f64>() / ACCURACY_NEIGHBOUR_COUNT as f64;
         }
-        times.sort_by(f64::total_cmp);
-        let count = times.len() as f64;
-        let (recall, mean) = (recall / count, times.iter().sum::<f64>() / count);
+        micros.sort_by(f64::total_cmp);
+        let query_count = micros.len() as f64;
+        let recall = recall_sum / query_count;
+        let accuracy = accuracy_sum / query_count;
+        let mean = micros.iter().sum::<f64>() / query_count;
+        let p98 = micros[micros.len() * 98 / 100];
         println!(
-            "  {who}: recall {recall:.3}, accuracy {:.3}, {mean:.0} µs, 98% within {:.0} µs",
-            accuracy / count,
-            times[times.len() * 98 / 100]
+            "  {label}: recall {recall:.3}, accuracy {accuracy:.3}, {mean:.0} µs, 98% within {p98:.0} µs"
         );
-        (recall, mean)
+        mean
     }
 }
 
 fn main() {
     let (flags, dirs) = measure::flags_and_dirs();
-    let has = |flag: &str| flags.iter().any(|given| given == flag);
-    let (scratch, chance) = (tempfile::tempdir().unwrap(), &mut SmallRng::seed_from_u64(0));
+    let has_flag = |flag: &str| flags.iter().any(|given| given == flag);
+    let index_dir = tempfile::tempdir().unwrap();
+    let rng = &mut SmallRng::seed_from_u64(0);
     for dir in &dirs {
-        let listing = Command::new("find")
-            .args([dir, "-xdev", "-type", "f", "-printf", "%s %Ts %U %p\\0"])
-            .output()
-            .unwrap();
-        let files: Vec<ListedFile> = listing
-            .stdout
-            .split(|&byte| byte == 0)
-            .filter(|it| !it.is_empty())
-            .map(parse_find_line)
-            .collect();
-        let points: Vec<FeatureVector> = files.iter().map(|file| file.point).collect();
-        let mut distinct = points.clone();
-        distinct.sort_unstable();
-        distinct.dedup();
-        distinct.shuffle(chance);
-        let (nest, built) = timed(|| {
-            NestBenchIndex::build(scratch.path(), files.iter().map(|file| (file.point, file.path)))
-        });
-        let bytes: u64 = std::fs::read_dir(&scratch)
-            .unwrap()
-            .map(|it| it.unwrap().metadata().unwrap().len())
-            .sum();
-        let each = bytes as f64 / files.len() as f64;
-        println!(
-            "{dir}: {} files at {} points, built in {built:.2} s, {each:.0} bytes each",
-            files.len(),
-            distinct.len()
-        );
+        measure_directory(dir, index_dir.path(), has_flag("--peers"), rng);
+    }
+    if has_flag("--equal") {
+        measure_equal_files(index_dir.path());
+    }
+}
 
-        let mut ranked = points.clone();
-        ranked.shuffle(chance);
-        let uniform: Vec<FeatureVector> =
-            (0..QUERY_COUNT).map(|_| *points.choose(chance).unwrap()).collect();
-        // The inverse of the distribution of ranks under an exponent of 0.75.
-        let rank = |share: f64| {
-            (1.0 + share * ((ranked.len() as f64).powf(0.25) - 1.0)).powi(4) as usize - 1
-        };
-        let zipf: Vec<FeatureVector> =
-            (0..QUERY_COUNT).map(|_| ranked[rank(chance.random())]).collect();
-        let gaps = |query: &FeatureVector, probes| {
-            nest.search(query, NEIGHBOUR_COUNT, probes).into_iter().map(|(gap, _)| gap).collect()
-        };
-        let (exam, scanned) = timed(|| GroundTruth::new(&uniform, &points));
-        let (_, ours) = exam.measure_recall("uniform", |query| gaps(query, None));
-        GroundTruth::new(&zipf, &points).measure_recall("Zipf", |query| gaps(query, None));
-        let apart = GroundTruth::new(&uniform, &distinct);
-        apart.measure_recall("distinct points", |query| {
-            nest.distinct_point_distances(query, NEIGHBOUR_COUNT, None)
+fn measure_directory(dir: &str, index_dir: &Path, compares_with_others: bool, rng: &mut SmallRng) {
+    let arguments = [dir, "-xdev", "-type", "f", "-printf", "%s %Ts %U %p\\0"];
+    let listing = Command::new("find").args(arguments).output().unwrap().stdout;
+    let lines = listing.split(|&byte| byte == 0).filter(|line| !line.is_empty());
+    let files = lines.map(parse_find_line).collect_vec();
+    let points = files.iter().map(|file| file.point).collect_vec();
+    let mut distinct_points = points.iter().copied().sorted_unstable().dedup().collect_vec();
+    distinct_points.shuffle(rng);
+
+    let (index, build_seconds) = timed(|| {
+        NestBenchIndex::build(index_dir, files.iter().map(|file| (file.point, file.path)))
+    });
+    let index_files = std::fs::read_dir(index_dir).unwrap();
+    let index_bytes: u64 = index_files.map(|file| file.unwrap().metadata().unwrap().len()).sum();
+    let bytes_per_file = index_bytes as f64 / files.len() as f64;
+    println!(
+        "{dir}: {} files at {} points, built in {build_seconds:.2} s, {bytes_per_file:.0} bytes each",
+        files.len(),
+        distinct_points.len()
+    );
+
+    let mut by_popularity = points.clone();
+    by_popularity.shuffle(rng);
+    let uniform_queries = (0..QUERY_COUNT).map(|_| *points.choose(rng).unwrap()).collect_vec();
+    let zipf_queries =
+        (0..QUERY_COUNT).map(|_| by_popularity[random_zipf_rank(points.len(), rng)]).collect_vec();
+    let search_files = |query: &FeatureVector| {
+        let found = index.search(query, NEIGHBOUR_COUNT, None);
+        found.into_iter().map(|(distance, _)| distance).collect()
+    };
+    let (uniform_truth, scan_seconds) = timed(|| GroundTruth::new(&uniform_queries, &points));
+    let index_micros = uniform_truth.measure_recall("uniform", search_files);
+    GroundTruth::new(&zipf_queries, &points).measure_recall("Zipf", search_files);
+
+    let distinct_truth = GroundTruth::new(&uniform_queries, &distinct_points);
+    distinct_truth.measure_recall("distinct points", |query| {
+        index.distinct_point_distances(query, NEIGHBOUR_COUNT, None)
+    });
+    let scan_micros = 1e6 * scan_seconds / QUERY_COUNT as f64;
+    println!(
+        "  the scan in memory: {scan_micros:.0} µs, {:.0} times as long",
+        scan_micros / index_micros
+    );
+    for probes in [16, 64, 128] {
+        distinct_truth.measure_recall(&format!("distinct points, {probes} probes"), |query| {
+            index.distinct_point_distances(query, NEIGHBOUR_COUNT, Some(probes))
         });
-        let scanned = 1e6 * scanned / QUERY_COUNT as f64;
-        println!("  the scan in memory: {scanned:.0} µs, {:.0} times as long", scanned / ours);
-        for probes in [16, 64, 128] {
-            apart.measure_recall(&format!("distinct points, {probes} probes"), |query| {
-                nest.distinct_point_distances(query, NEIGHBOUR_COUNT, Some(probes))
-            });
-        }
-        measure_copy_detection(&files, &nest, chance);
-        if has("--peers") {
-            compare_with_other_indexes(&distinct, &apart, built);
-        }
     }
-    if has("--equal") {
-        let (same, paths) = (
-            file_point(b"same", 1, 1, 0),
-            (0..1_000_000).map(|at| format!("/{at}/same")).collect::<Vec<_>>(),
-        );
-        let (nest, built) = timed(|| {
-            NestBenchIndex::build(scratch.path(), paths.iter().map(|path| (same, path.as_bytes())))
-        });
-        let (found, asked) = timed(|| nest.search(&same, 10, None).len());
-        println!(
-            "a million equal files: built in {built:.1} s, and {found} found in {:.0} µs",
-            1e6 * asked
-        );
+    measure_copy_detection(&files, &index, rng);
+    if compares_with_others {
+        compare_with_other_indexes(&distinct_points, &distinct_truth, build_seconds);
     }
+}
+
+/// Draws a rank below `count` from Zipf's distribution with an exponent of 0.75, by inverting its
+/// cumulative distribution.
+fn random_zipf_rank(count: usize, rng: &mut SmallRng) -> usize {
+    let quantile: f64 = rng.random();
+    (1.0 + quantile * ((count as f64).powf(0.25) - 1.0)).powi(4) as usize - 1
+}
+
+fn measure_equal_files(index_dir: &Path) {
+    let point = file_point(b"same", 1, 1, 0);
+    let paths = (0..1_000_000).map(|number| format!("/{number}/same")).collect_vec();
+    let (index, build_seconds) = timed(|| {
+        NestBenchIndex::build(index_dir, paths.iter().map(|path| (point, path.as_bytes())))
+    });
+    let (found_count, search_seconds) = timed(|| index.search(&point, 10, None).len());
+    println!(
+        "a million equal files: built in {build_seconds:.1} s, and {found_count} found in {:.0} µs",
+        1e6 * search_seconds
+    );
 }
 
 fn parse_find_line(line: &[u8]) -> ListedFile<'_> {
     let mut fields = line.splitn(4, |&byte| byte == b' ');
-    let mut number = || str::from_utf8(fields.next().unwrap()).unwrap().parse::<i64>().unwrap();
-    let (size, mtime, uid) = (number() as u64, number(), number() as u32);
+    let mut next_number =
+        || str::from_utf8(fields.next().unwrap()).unwrap().parse::<i64>().unwrap();
+    let size = next_number() as u64;
+    let mtime = next_number();
+    let uid = next_number() as u32;
     let path = fields.next().unwrap();
     ListedFile { path, size, uid, point: file_point(file_name(path), size, mtime, uid) }
 }
 
-fn measure_copy_detection(files: &[ListedFile], nest: &NestBenchIndex, chance: &mut SmallRng) {
-    let mut counts = HashMap::<_, usize>::new();
-    files.iter().for_each(|file| *counts.entry(file_name(file.path)).or_default() += 1);
-    let unique: Vec<&ListedFile> =
-        files.iter().filter(|file| counts[file_name(file.path)] == 1).collect();
-    let forms =
+/// Prints how often a renamed copy of a file, with a new date and a slightly different size, has the
+/// original among its ten nearest files.
+fn measure_copy_detection(files: &[ListedFile], index: &NestBenchIndex, rng: &mut SmallRng) {
+    let count_by_name = files.iter().counts_by(|file| file_name(file.path));
+    let uniquely_named =
+        files.iter().filter(|file| count_by_name[file_name(file.path)] == 1).collect_vec();
+    let renamings =
         ["{} (1)", "{}_v2", "{}-final", "Copy of {}", "{}_2026-03-01", "20260301 {}", "upper case"];
-    let mut share_found = |form: &str| {
-        let is_found = |_: &usize| {
-            let original = unique.choose(chance).unwrap();
-            let name = String::from_utf8_lossy(file_name(original.path));
-            let (stem, ext) =
-                name.split_at(name.rfind('.').filter(|&dot| dot > 0).unwrap_or(name.len()));
-            let copy = if form.contains("{}") {
-                form.replace("{}", stem) + ext
-            } else {
-                name.to_uppercase()
-            };
-            let size = (original.size as f64 * chance.random_range(0.95..1.05)) as u64;
-            let query = file_point(
-                copy.as_bytes(),
-                size,
-                chance.random_range(1_750_000_000..1_800_000_000),
-                original.uid,
-            );
-            nest.search(&query, 10, None).iter().any(|(_, path)| path == original.path)
-        };
-        format!(
-            "{form} {:.1}%",
-            100.0 * (0..QUERY_COUNT).filter(is_found).count() as f64 / QUERY_COUNT as f64
-        )
-    };
-    println!("  copies that find their original: {}", forms.map(&mut share_found).join(", "));
+    let mut results = Vec::new();
+    for renaming in renamings {
+        let mut found_count = 0;
+        for _ in 0..QUERY_COUNT {
+            let original = uniquely_named.choose(rng).unwrap();
+            let name = rename(&String::from_utf8_lossy(file_name(original.path)), renaming);
+            let size = (original.size as f64 * rng.random_range(0.95..1.05)) as u64;
+            let mtime = rng.random_range(1_750_000_000..1_800_000_000);
+            let copy = file_point(name.as_bytes(), size, mtime, original.uid);
+            if index.search(&copy, 10, None).iter().any(|(_, path)| path == original.path) {
+                found_count += 1;
+            }
+        }
+        results.push(format!(
+            "{renaming} {:.1}%",
+            100.0 * f64::from(found_count) / QUERY_COUNT as f64
+        ));
+    }
+    println!("  copies that find their original: {}", results.join(", "));
+}
+
+/// Puts the stem of a name in place of the `{}` in `template`. Without a `{}`, it converts the name to
+/// upper case.
+fn rename(name: &str, template: &str) -> String {
+    if !template.contains("{}") {
+        return name.to_uppercase();
+    }
+    let stem_length = name.rfind('.').filter(|&dot| dot > 0).unwrap_or(name.len());
+    let (stem, ext) = name.split_at(stem_length);
+    template.replace("{}", stem) + ext
 }
 
 struct SquaredDistance;
@@ -218,34 +243,41 @@ impl Distance<i8> for SquaredDistance {
     }
 }
 
-/// Over the distinct points, since equal ones would cut HNSW's graph apart.
-fn compare_with_other_indexes(points: &[FeatureVector], exam: &GroundTruth, ours_built: f64) {
-    for (who, is_learned) in
+/// Measures other kinds of index. The points must be distinct, because equal points would split HNSW's
+/// graph into pieces.
+fn compare_with_other_indexes(
+    points: &[FeatureVector],
+    truth: &GroundTruth,
+    our_build_seconds: f64,
+) {
+    for (label, is_learned) in
         [("the paper's table", false), ("one table with learned functions", true)]
     {
         let table = CuckooBenchTable::build(points, is_learned);
-        let load = table.load_factor;
-        let evictions = table.evictions_per_insert;
-        let failures = table.failed_insert_fraction;
         println!(
-            "  {who}: load {load:.2}, {evictions:.2} evictions for each insert, {failures:.2e} of inserts fail"
+            "  {label}: load {:.2}, {:.2} evictions for each insert, {:.2e} of inserts fail",
+            table.load_factor, table.evictions_per_insert, table.failed_insert_fraction
         );
-        exam.measure_recall(who, |query| table.search(query, NEIGHBOUR_COUNT));
+        truth.measure_recall(label, |query| table.search(query, NEIGHBOUR_COUNT));
     }
-    let plain = PlainLsh::build(points);
-    exam.measure_recall("plain LSH", |query| plain.search(query, NEIGHBOUR_COUNT));
-    let (hnsw, built) = timed(|| {
+    let plain_lsh = PlainLsh::build(points);
+    truth.measure_recall("plain LSH", |query| plain_lsh.search(query, NEIGHBOUR_COUNT));
+
+    let (hnsw, build_seconds) = timed(|| {
         let hnsw = Hnsw::new(16, points.len(), 16, 100, SquaredDistance);
-        (0..).zip(points).for_each(|(at, point)| hnsw.insert_slice((point, at)));
+        for (id, point) in points.iter().enumerate() {
+            hnsw.insert_slice((point, id));
+        }
         hnsw
     });
-    for breadth in [NEIGHBOUR_COUNT, 20, 40, 80, 160] {
-        exam.measure_recall(&format!("HNSW, ef {breadth}"), |query| {
-            hnsw.search(query, NEIGHBOUR_COUNT, breadth)
-                .iter()
-                .map(|it| it.distance as u32)
-                .collect()
+    for search_width in [NEIGHBOUR_COUNT, 20, 40, 80, 160] {
+        truth.measure_recall(&format!("HNSW, ef {search_width}"), |query| {
+            let neighbours = hnsw.search(query, NEIGHBOUR_COUNT, search_width);
+            neighbours.iter().map(|neighbour| neighbour.distance as u32).collect()
         });
     }
-    println!("  HNSW took {built:.0} s to build, {:.0} times as long", built / ours_built);
+    println!(
+        "  HNSW took {build_seconds:.0} s to build, {:.0} times as long",
+        build_seconds / our_build_seconds
+    );
 }

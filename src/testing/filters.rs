@@ -1,6 +1,9 @@
-//! How well summaries of a real tree prune, and what they weigh.
+//! Measures how large the summaries of a real directory tree are, and how often they fail to rule out a
+//! query that has no match.
 
+use std::borrow::Cow;
 use std::collections::HashSet;
+use std::time::Duration;
 
 use itertools::Itertools;
 use rand::SeedableRng;
@@ -13,145 +16,176 @@ use crate::engine::summary::{
     CountChange, CountingSummary, FilterKeyCounts, RequiredKeys, Summary, SummaryDelta,
     SummaryShape, TreeKind, for_each_entry_key,
 };
-use crate::query::{EntryKind, PathOutline, strip_case_and_accents};
+use crate::query::{EntryKind, PathOutline, Pattern, strip_case_and_accents};
 use crate::rpc::HierarchyBatch;
 
 const NODE_COUNT: usize = 30;
-/// One part of the tree in so many is held by no node.
+/// One part of the tree in this many is given to no node, so that it can supply names that no node has.
 const HELD_OUT_PART_INTERVAL: usize = 6;
 
+/// The quality and the size of one summary.
 #[derive(Default)]
 pub struct PruningStats {
-    /// The shares of false positives: for names from elsewhere, for a real directory with the name
-    /// of something in another, and for words from names elsewhere.
+    /// The rates of false positives for three kinds of query: a name from another tree, a real directory
+    /// joined to a name from another directory, and a word from a name in another tree.
     pub false_positives: [f64; 3],
     pub bytes_per_entry: f64,
 }
 
-/// A node alone, a node in the finer form that its root needs, and the root of thirty. They hold
-/// consecutive parts of the sorted paths.
-pub fn measure_pruning(paths: &[Vec<u8>], queries: usize) -> [PruningStats; 3] {
-    let parts = paths
-        .chunks(
-            paths
-                .len()
-                .div_ceil(NODE_COUNT * HELD_OUT_PART_INTERVAL / (HELD_OUT_PART_INTERVAL - 1)),
-        )
-        .enumerate();
-    let (spare, held): (Vec<_>, Vec<_>) =
-        parts.partition(|(at, _)| at % HELD_OUT_PART_INTERVAL == HELD_OUT_PART_INTERVAL / 2);
-    let spare = spare.into_iter().flat_map(|(_, part)| part).collect_vec();
-    let nodes = held.into_iter().map(|(_, part)| with_ancestors(part)).collect_vec();
-    let summaries = nodes.iter().map(|entries| summarise(entries)).collect_vec();
-    let shape_of = |summaries: &[Summary]| {
-        FilterKeyCounts::of_union(&summaries.iter().collect_vec()).ideal_shape()
-    };
-    let (finest, mut chance) = (shape_of(&summaries), SmallRng::seed_from_u64(0));
+/// Divides the sorted paths among thirty nodes, in consecutive parts. Returns the statistics of a node's
+/// summary on its own, of a node's summary in the larger shape that the union needs, and of the union.
+pub fn measure_pruning(paths: &[Vec<u8>], query_count: usize) -> [PruningStats; 3] {
+    let part_count = NODE_COUNT * HELD_OUT_PART_INTERVAL / (HELD_OUT_PART_INTERVAL - 1);
+    let mut held_out = Vec::new();
+    let mut paths_by_node = Vec::new();
+    for (index, part) in paths.chunks(paths.len().div_ceil(part_count)).enumerate() {
+        if index % HELD_OUT_PART_INTERVAL == HELD_OUT_PART_INTERVAL / 2 {
+            held_out.extend(part.iter().map(Vec::as_slice));
+        } else {
+            paths_by_node.push(with_ancestors(part));
+        }
+    }
+    let summaries = paths_by_node.iter().map(|paths| summarise(paths)).collect_vec();
+    let union_shape = ideal_shape(&summaries);
+    let rng = &mut SmallRng::seed_from_u64(0);
 
-    let [alone, below] = [None, Some(finest)].map(|shape| {
+    let node_count = paths_by_node.len();
+    let mut mean_over_nodes = |shape: Option<SummaryShape>| {
         let mut mean = PruningStats::default();
-        for (entries, own) in nodes.iter().zip(summaries.chunks(1)) {
-            let shape = shape.unwrap_or_else(|| shape_of(own));
-            let one =
-                measure_summary(entries, own, shape, &spare, queries / nodes.len(), &mut chance);
-            mean.bytes_per_entry += one.bytes_per_entry / nodes.len() as f64;
-            (0..3).for_each(|at| {
-                mean.false_positives[at] += one.false_positives[at] / nodes.len() as f64
-            });
+        for (paths, summary) in paths_by_node.iter().zip(summaries.chunks(1)) {
+            let shape = shape.unwrap_or_else(|| ideal_shape(summary));
+            let stats =
+                measure_summary(paths, summary, shape, &held_out, query_count / node_count, rng);
+            mean.bytes_per_entry += stats.bytes_per_entry / node_count as f64;
+            for (mean_rate, rate) in mean.false_positives.iter_mut().zip(stats.false_positives) {
+                *mean_rate += rate / node_count as f64;
+            }
         }
         mean
-    });
-    [
-        alone,
-        below,
-        measure_summary(&nodes.concat(), &summaries, finest, &spare, queries, &mut chance),
-    ]
-}
-
-fn with_ancestors(files: &[Vec<u8>]) -> Vec<&[u8]> {
-    let chain = |file| {
-        (0..path::components(file).count() as u32).map(move |levels| path::ancestor(file, levels))
     };
-    files.iter().map(Vec::as_slice).flat_map(chain).unique().collect()
+    let node_alone = mean_over_nodes(None);
+    let node_in_union_shape = mean_over_nodes(Some(union_shape));
+    let all_paths = paths_by_node.concat();
+    let union = measure_summary(&all_paths, &summaries, union_shape, &held_out, query_count, rng);
+    [node_alone, node_in_union_shape, union]
 }
 
-fn summarise(entries: &[&[u8]]) -> Summary {
-    let mut counters = CountingSummary::default();
-    entries.iter().for_each(|at| {
-        for_each_entry_key(at, EntryKind::File, &mut |key| {
-            counters.update_count(key, CountChange::Add)
-        })
-    });
-    counters.commit().0
+fn ideal_shape(summaries: &[Summary]) -> SummaryShape {
+    FilterKeyCounts::of_union(&summaries.iter().collect_vec()).ideal_shape()
 }
 
-fn file_name(at: &[u8]) -> &[u8] {
-    &at[path::name_offset(at)..]
+/// Returns the paths together with every directory above them, each once.
+fn with_ancestors(files: &[Vec<u8>]) -> Vec<&[u8]> {
+    let self_and_ancestors = |file| {
+        let depth = path::components(file).count() as u32;
+        (0..depth).map(move |levels_up| path::ancestor(file, levels_up))
+    };
+    files.iter().map(Vec::as_slice).flat_map(self_and_ancestors).unique().collect()
 }
 
-fn measure_summary(
-    entries: &[&[u8]],
-    sources: &[Summary],
-    shape: SummaryShape,
-    spare: &[&Vec<u8>],
-    queries: usize,
-    chance: &mut SmallRng,
-) -> PruningStats {
-    let (delta, mut copy) = (SummaryDelta::for_union(sources, shape, None), Summary::default());
-    copy.apply(delta.clone());
-    let (base, version, stamp, age, demand, cover) = Default::default();
+fn summarise(paths: &[&[u8]]) -> Summary {
+    let mut counts = CountingSummary::default();
+    for path in paths {
+        for_each_entry_key(path, EntryKind::File, &mut |key| {
+            counts.update_count(key, CountChange::Add)
+        });
+    }
+    counts.commit().0
+}
+
+fn file_name(file: &[u8]) -> &[u8] {
+    &file[path::name_offset(file)..]
+}
+
+/// Returns the size of the message in which a node would send the delta.
+fn message_bytes(delta: SummaryDelta) -> usize {
     let update = SummaryUpdate {
         scope: SummaryScope::Subtree,
-        base,
-        version,
-        request_sent_at_micros: stamp,
-        age,
-        unfolded_bytes: demand,
+        base: None,
+        version: 0,
+        request_sent_at_micros: 0,
+        age: Duration::ZERO,
+        unfolded_bytes: 0,
         delta,
-        covered_nodes: cover,
+        covered_nodes: Default::default(),
     };
-    let bytes = HierarchyBatch {
-        incarnation: 0,
-        member_log_digest_prefix: 0,
-        messages: vec![HierarchyMessage::Update(update)],
-    }
-    .encode()
-    .len();
+    let messages = vec![HierarchyMessage::Update(update)];
+    HierarchyBatch { incarnation: 0, member_log_digest_prefix: 0, messages }.encode().len()
+}
 
-    let names: HashSet<_> =
-        entries.iter().map(|at| strip_case_and_accents(file_name(at))).collect();
-    let whole: HashSet<_> = entries.iter().map(|at| strip_case_and_accents(at)).collect();
-    let text = names.iter().map(|name| &**name).collect_vec().join(&b'/');
-    let mut query = |kind| match kind {
-        0 => Some(file_name(spare.choose(chance)?))
-            .filter(|it| !names.contains(&*strip_case_and_accents(it)))
-            .map(PathOutline::from_name),
-        1 => {
-            let (place, other) = (entries.choose(chance)?, entries.choose(chance)?);
-            let near = [&place[..path::name_offset(place)], file_name(other)].concat();
-            (!whole.contains(&*strip_case_and_accents(&near)))
-                .then(|| PathOutline::from_path(&near))
-        }
-        _ => {
-            let words =
-                file_name(spare.choose(chance)?).split(|byte| !byte.is_ascii_alphanumeric());
-            let word = words
-                .filter(|word| word.len() >= 4)
-                .collect_vec()
-                .choose(chance)?
-                .to_ascii_lowercase();
-            let pattern = crate::query::Pattern::for_find(&word).ok()?;
-            memchr::memmem::find(&text, &word).is_none().then(|| pattern.outline())
-        }
-    };
-    let false_positives = [0, 1, 2].map(|kind| {
-        let outlines = (0..20 * queries).filter_map(|_| query(kind)).take(queries).collect_vec();
-        let passes = |it: &&PathOutline| {
-            RequiredKeys::of_outline(TreeKind::Files, it)
-                .missing_reason(&|key| copy.may_contain(key))
-                .is_none()
+/// Measures the union of `sources`, which summarise `paths`, in the given shape.
+fn measure_summary(
+    paths: &[&[u8]],
+    sources: &[Summary],
+    shape: SummaryShape,
+    held_out: &[&[u8]],
+    query_count: usize,
+    rng: &mut SmallRng,
+) -> PruningStats {
+    let delta = SummaryDelta::for_union(sources, shape, None);
+    let mut union = Summary::default();
+    union.apply(delta.clone());
+
+    let generator = AbsentQueryGenerator::new(paths, held_out);
+    let query_kinds = [
+        AbsentQueryGenerator::foreign_name,
+        AbsentQueryGenerator::name_in_wrong_dir,
+        AbsentQueryGenerator::foreign_word,
+    ];
+    let false_positives = query_kinds.map(|generate| {
+        let attempts = (0..20 * query_count).filter_map(|_| generate(&generator, rng));
+        let queries = attempts.take(query_count).collect_vec();
+        let passes = |outline: &&PathOutline| {
+            RequiredKeys::of_outline(TreeKind::Files, outline).is_met(&|key| union.may_contain(key))
         };
-        outlines.iter().filter(passes).count() as f64 / outlines.len().max(1) as f64
+        queries.iter().filter(passes).count() as f64 / queries.len().max(1) as f64
     });
-    PruningStats { false_positives, bytes_per_entry: bytes as f64 / entries.len() as f64 }
+    PruningStats {
+        false_positives,
+        bytes_per_entry: message_bytes(delta) as f64 / paths.len() as f64,
+    }
+}
+
+/// Draws random queries that have no match in a tree. Each method returns `None` if its draw has a match.
+struct AbsentQueryGenerator<'a> {
+    paths: &'a [&'a [u8]],
+    held_out: &'a [&'a [u8]],
+    stripped_names: HashSet<Cow<'a, [u8]>>,
+    stripped_paths: HashSet<Cow<'a, [u8]>>,
+    /// All the stripped names, separated by slashes, so that one search tells if any has a word.
+    joined_names: Vec<u8>,
+}
+
+impl<'a> AbsentQueryGenerator<'a> {
+    fn new(paths: &'a [&'a [u8]], held_out: &'a [&'a [u8]]) -> Self {
+        let stripped_names: HashSet<_> =
+            paths.iter().map(|path| strip_case_and_accents(file_name(path))).collect();
+        let stripped_paths = paths.iter().map(|path| strip_case_and_accents(path)).collect();
+        let joined_names = stripped_names.iter().map(|name| &**name).collect_vec().join(&b'/');
+        Self { paths, held_out, stripped_names, stripped_paths, joined_names }
+    }
+
+    fn foreign_name(&self, rng: &mut SmallRng) -> Option<PathOutline> {
+        let name = file_name(self.held_out.choose(rng)?);
+        let is_absent = !self.stripped_names.contains(&*strip_case_and_accents(name));
+        is_absent.then(|| PathOutline::from_name(name))
+    }
+
+    fn name_in_wrong_dir(&self, rng: &mut SmallRng) -> Option<PathOutline> {
+        let sibling = self.paths.choose(rng)?;
+        let name = file_name(self.paths.choose(rng)?);
+        let query = [&sibling[..path::name_offset(sibling)], name].concat();
+        let is_absent = !self.stripped_paths.contains(&*strip_case_and_accents(&query));
+        is_absent.then(|| PathOutline::from_path(&query))
+    }
+
+    fn foreign_word(&self, rng: &mut SmallRng) -> Option<PathOutline> {
+        let name = file_name(self.held_out.choose(rng)?);
+        let words = name.split(|byte| !byte.is_ascii_alphanumeric());
+        let long_words = words.filter(|word| word.len() >= 4).collect_vec();
+        let word = long_words.choose(rng)?.to_ascii_lowercase();
+        let pattern = Pattern::for_find(&word).ok()?;
+        let is_absent = memchr::memmem::find(&self.joined_names, &word).is_none();
+        is_absent.then(|| pattern.outline())
+    }
 }

@@ -1,7 +1,10 @@
-//! The workload of the multi-level Bloom filter paper, on dense filters of its size and number of
-//! hashes. The keys, and what a query needs of them, are the shipped ones.
+//! Reproduces the experiment of the paper on multi-level Bloom filters, on random XML documents.
+//!
+//! The filters are uncompressed, with the paper's size and number of hashes. The keys of a document, and
+//! the keys that a query requires, come from the code that nodes run.
 
 use std::collections::{BTreeMap, HashSet};
+use std::ops::RangeFrom;
 
 use itertools::Itertools;
 use rand::rngs::SmallRng;
@@ -13,16 +16,25 @@ use crate::query::Pattern;
 
 const HASHES_PER_KEY: u64 = 4;
 const DOCUMENT_COUNT: usize = 200;
-/// The share of a query's elements that are in some document.
+/// This fraction of the element names in a query exist in some document.
 const KNOWN_ELEMENT_FRACTION: f64 = 0.9;
 
+/// The paths of the elements of a document, level by level.
+type ElementPathsByLevel = Vec<Vec<String>>;
+
+/// The parameters of the Bloom filter paper's experiment. The defaults are the paper's.
 #[derive(Clone, Copy)]
 pub struct BloomPaperWorkload {
+    /// The total size of the filters.
     pub bits: usize,
+    /// The number of elements in each document.
     pub elements: usize,
+    /// The depth of each document.
     pub levels: usize,
+    /// The number of element names in the path of each query.
     pub query_length: usize,
-    /// The share of queries whose elements lie on consecutive levels of one document, but on no path.
+    /// The fraction of queries whose elements lie on consecutive levels of one document, but not on one
+    /// path. Such queries fool filters that know only the level of each name.
     pub misleading_fraction: f64,
     pub queries: usize,
 }
@@ -40,111 +52,138 @@ impl Default for BloomPaperWorkload {
     }
 }
 
-/// Filters that share a number of bits equally.
-struct DenseFilters(BTreeMap<u8, Vec<bool>>);
+/// Uncompressed Bloom filters for some of the kinds of key, which share a number of bits equally.
+struct DenseFilters<'a> {
+    roles: &'a [FilterRole],
+    bits_by_filter: BTreeMap<u8, Vec<bool>>,
+}
 
-impl DenseFilters {
-    fn new(keys: &[SummaryKey], roles: &[FilterRole], bits: usize) -> Self {
-        let keys =
-            keys.iter().filter(|key| roles.contains(&FilterRole::of_filter(key.filter.into())));
-        let keys = keys.into_group_map_by(|key| key.filter);
-        let fill = |(&filter, own): (&u8, &Vec<&SummaryKey>)| {
-            let mut set = vec![false; bits / keys.len()];
-            own.iter()
-                .flat_map(|key| bit_positions(**key, bits / keys.len()))
-                .for_each(|at| set[at] = true);
-            (filter, set)
-        };
-        Self(keys.iter().map(fill).collect())
+fn role_of(key: SummaryKey) -> FilterRole {
+    FilterRole::of_filter(key.filter.into())
+}
+
+impl<'a> DenseFilters<'a> {
+    fn new(keys: &[SummaryKey], roles: &'a [FilterRole], total_bits: usize) -> Self {
+        let wanted_keys = keys.iter().copied().filter(|&key| roles.contains(&role_of(key)));
+        let keys_by_filter = wanted_keys.into_group_map_by(|key| key.filter);
+        let mut bits_by_filter = BTreeMap::new();
+        for (&filter, keys) in &keys_by_filter {
+            let bit_count = total_bits / keys_by_filter.len();
+            let mut bits = vec![false; bit_count];
+            for position in keys.iter().flat_map(|&key| bit_positions(key, bit_count)) {
+                bits[position] = true;
+            }
+            bits_by_filter.insert(filter, bits);
+        }
+        Self { roles, bits_by_filter }
     }
 
+    /// Returns whether the key may have been added. A key of a kind that these filters omit always may.
     fn may_contain(&self, key: SummaryKey) -> bool {
-        self.0.get(&key.filter).is_some_and(|set| bit_positions(key, set.len()).all(|at| set[at]))
+        if !self.roles.contains(&role_of(key)) {
+            return true;
+        }
+        let Some(bits) = self.bits_by_filter.get(&key.filter) else { return false };
+        bit_positions(key, bits.len()).all(|position| bits[position])
     }
 }
 
-fn bit_positions(key: SummaryKey, bits: usize) -> impl Iterator<Item = usize> {
+fn bit_positions(key: SummaryKey, bit_count: usize) -> impl Iterator<Item = usize> {
     let hash = move |seed| xxhash_rust::xxh3::xxh3_64_with_seed(&key.hash.to_le_bytes(), seed);
-    (0..HASHES_PER_KEY).map(move |seed| hash(seed) as usize % bits)
+    (0..HASHES_PER_KEY).map(move |seed| hash(seed) as usize % bit_count)
+}
+
+/// Returns the last `count` names of an element's path, joined by slashes.
+fn last_names(path: &str, count: usize) -> String {
+    let names_upwards = path.rsplit('/').take(count).collect_vec();
+    names_upwards.into_iter().rev().join("/")
 }
 
 impl BloomPaperWorkload {
-    /// For each level, the paths of its elements. No name comes twice, and levels grow evenly.
+    /// Generates a document in which no name occurs twice, and each level is larger than the one above by
+    /// the same factor.
     fn random_document(
         &self,
-        names: &mut impl Iterator<Item = usize>,
-        chance: &mut SmallRng,
-    ) -> Vec<Vec<String>> {
-        let total =
-            |degree: f64| (0..self.levels).map(|level| degree.powi(level as i32)).sum::<f64>();
-        let mut degrees = (100..).map(|hundredths| f64::from(hundredths) / 100.0);
-        let degree = degrees.find(|&degree| total(degree) >= self.elements as f64).unwrap_or(1.0);
+        unused_ids: &mut RangeFrom<usize>,
+        rng: &mut SmallRng,
+    ) -> ElementPathsByLevel {
+        let element_count =
+            |fan_out: f64| (0..self.levels).map(|level| fan_out.powi(level as i32)).sum::<f64>();
+        let mut fan_outs = (100..).map(|hundredths| f64::from(hundredths) / 100.0);
+        let fan_out =
+            fan_outs.find(|&fan_out| element_count(fan_out) >= self.elements as f64).unwrap_or(1.0);
         let mut levels = vec![vec![String::new()]];
         for level in 0..self.levels {
-            let element =
-                |name| format!("{}/e{name}", levels[level].choose(chance).expect("none is empty"));
-            let elements =
-                names.take(degree.powi(level as i32).round() as usize).map(element).collect();
+            let width = fan_out.powi(level as i32).round() as usize;
+            let under_random_parent =
+                |id| format!("{}/e{id}", levels[level].choose(rng).expect("no level is empty"));
+            let elements = unused_ids.take(width).map(under_random_parent).collect();
             levels.push(elements);
         }
         levels.split_off(1)
     }
 
-    /// The share of the queries without a match that pass a plain filter, the Breadth filters and
-    /// the Depth filters, each with all the bits.
-    pub fn false_positive_rates(&self, seed: u64) -> [f64; 3] {
-        let (mut chance, mut names) = (SmallRng::seed_from_u64(seed), 0..);
-        let documents = (0..DOCUMENT_COUNT)
-            .map(|_| self.random_document(&mut names, &mut chance))
-            .collect_vec();
-        let (paths, mut keys) = (documents.iter().flatten().flatten().collect_vec(), Vec::new());
-        paths.iter().for_each(|path| {
-            for_each_path_key(TreeKind::Elements, path.as_bytes(), &mut |key| keys.push(key))
-        });
-        let last = |path: &str, count| {
-            path.rsplit('/').take(count).collect_vec().into_iter().rev().join("/")
+    /// Generates the path of a query, which is unlikely to occur in any document.
+    fn random_query(
+        &self,
+        documents: &[ElementPathsByLevel],
+        all_paths: &[&String],
+        unused_ids: &mut RangeFrom<usize>,
+        rng: &mut SmallRng,
+    ) -> Option<String> {
+        let document = documents.choose(rng)?;
+        let is_misleading = rng.random_bool(self.misleading_fraction);
+        let first_level = self.levels.saturating_sub(self.query_length);
+        let random_name = |step: usize| match document.get(first_level + step) {
+            Some(level) if is_misleading => level.choose(rng).map(|path| last_names(path, 1)),
+            _ if rng.random_bool(KNOWN_ELEMENT_FRACTION) => {
+                all_paths.choose(rng).map(|path| last_names(path, 1))
+            }
+            _ => unused_ids.next().map(|id| format!("e{id}")),
         };
-        let matches: HashSet<String> =
-            paths.iter().map(|path| last(path, self.query_length)).collect();
+        Some((0..self.query_length).filter_map(random_name).join("/"))
+    }
 
-        let query = |_| {
-            let (document, is_misleading) =
-                (documents.choose(&mut chance)?, chance.random_bool(self.misleading_fraction));
-            let top = self.levels.saturating_sub(self.query_length);
-            let name = |level: usize| match document.get(top + level).filter(|_| is_misleading) {
-                Some(level) => level.choose(&mut chance).map(|path| last(path, 1)),
-                None if chance.random_bool(KNOWN_ELEMENT_FRACTION) => {
-                    paths.choose(&mut chance).map(|path| last(path, 1))
-                }
-                None => names.next().map(|name| format!("e{name}")),
-            };
-            let query = (0..self.query_length).filter_map(name).join("/");
-            let pattern = Pattern::for_xml_elements(query.as_bytes())
-                .ok()
-                .filter(|_| !matches.contains(&query))?;
-            Some(RequiredKeys::of_outline(TreeKind::Elements, &pattern.outline()))
-        };
-        let needs = (0..self.queries).filter_map(query).collect_vec();
-        let kinds: [&[FilterRole]; 3] = [
-            &[FilterRole::Names],
-            &[FilterRole::Names, FilterRole::Level],
-            &[FilterRole::Names, FilterRole::Pairs, FilterRole::Triples],
-        ];
-        kinds.map(|roles| {
-            let dense = DenseFilters::new(&keys, roles, self.bits);
-            let holds = |key: SummaryKey| {
-                !roles.contains(&FilterRole::of_filter(key.filter.into())) || dense.may_contain(key)
-            };
-            needs.iter().filter(|need| need.missing_reason(&holds).is_none()).count() as f64
-                / needs.len() as f64
+    /// Returns the fraction of the queries without a match that pass a plain Bloom filter, the paper's
+    /// Breadth filters and its Depth filters. Each of the three gets all the bits.
+    pub fn false_positive_rates(&self, seed: u64) -> [f64; 3] {
+        let rng = &mut SmallRng::seed_from_u64(seed);
+        let unused_ids = &mut (0..);
+        let documents =
+            (0..DOCUMENT_COUNT).map(|_| self.random_document(unused_ids, rng)).collect_vec();
+        let all_paths = documents.iter().flatten().flatten().collect_vec();
+        let mut keys = Vec::new();
+        for path in &all_paths {
+            for_each_path_key(TreeKind::Elements, path.as_bytes(), &mut |key| keys.push(key));
+        }
+
+        let matching_queries: HashSet<String> =
+            all_paths.iter().map(|path| last_names(path, self.query_length)).collect();
+        let mut queries = Vec::new();
+        for _ in 0..self.queries {
+            if let Some(query) = self.random_query(&documents, &all_paths, unused_ids, rng)
+                && !matching_queries.contains(&query)
+                && let Ok(pattern) = Pattern::for_xml_elements(query.as_bytes())
+            {
+                queries.push(RequiredKeys::of_outline(TreeKind::Elements, &pattern.outline()));
+            }
+        }
+
+        let plain = &[FilterRole::Names][..];
+        let breadth = &[FilterRole::Names, FilterRole::Level];
+        let depth = &[FilterRole::Names, FilterRole::Pairs, FilterRole::Triples];
+        [plain, breadth, depth].map(|roles| {
+            let filters = DenseFilters::new(&keys, roles, self.bits);
+            let passing =
+                queries.iter().filter(|query| query.is_met(&|key| filters.may_contain(key)));
+            passing.count() as f64 / queries.len() as f64
         })
     }
 }
 
 #[test]
 fn multi_level_filters_have_far_fewer_false_positives_than_a_plain_filter() {
-    let [plain, breadth, depth] =
-        BloomPaperWorkload { queries: 1000, ..BloomPaperWorkload::default() }
-            .false_positive_rates(1);
+    let workload = BloomPaperWorkload { queries: 1000, ..BloomPaperWorkload::default() };
+    let [plain, breadth, depth] = workload.false_positive_rates(1);
     assert!(plain > 0.5 && breadth.min(depth) < 0.03, "{plain} {breadth} {depth}");
 }

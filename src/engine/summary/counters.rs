@@ -1,101 +1,117 @@
-//! A summary with a count behind each bit, so that a key can be taken out again.
+//! A summary that counts the keys behind each bit, so that a key can be removed again.
+//!
+//! Changing a compressed filter is costly, so changes are batched in two stages. They are first added
+//! up by key in a hash map, and then queued by filter until there are enough to rewrite that filter.
 
 use foldhash::HashMap;
 
-use super::{FILTER_COUNT, FilterDelta, SparseBloomFilter, Summary, SummaryDelta, SummaryKey};
+use super::delta::{FilterDelta, FlippedBits, SummaryDelta};
+use super::filter::SparseBloomFilter;
+use super::filter_set::Summary;
+use super::keys::{FILTER_COUNT, SummaryKey};
 
-/// Keys that repeat are added up in a table of this size before they are sorted.
-const TABLE: usize = 100_000;
+/// Once the changes to this many keys have been added up, they are moved to the queues of their filters.
+const MAX_BUFFERED_KEYS: usize = 100_000;
 
+/// Whether a key is being added to a counting summary or removed from it.
 #[derive(Clone, Copy)]
 pub enum CountChange {
     Add = 1,
     Remove = -1,
 }
 
+/// The summary of one root while it is being built and updated.
 pub struct CountingSummary {
     summary: Summary,
-    /// As of the last commit.
-    committed: Summary,
-    table: HashMap<SummaryKey, i32>,
-    waiting: [Vec<(u32, i32)>; FILTER_COUNT],
-    /// The filters that have been written since the last commit, to make room.
-    is_rewritten: [bool; FILTER_COUNT],
+    last_committed: Summary,
+    buffered_changes: HashMap<SummaryKey, i32>,
+    /// For each filter, the bit positions whose counts are still to be changed, and by how much.
+    queued_changes: [Vec<(u32, i32)>; FILTER_COUNT],
+    /// For each filter, whether its queue grew so long that it was applied before the next commit.
+    was_applied_early: [bool; FILTER_COUNT],
 }
 
 impl Default for CountingSummary {
     fn default() -> Self {
-        let summary = Summary {
-            filters: [(); FILTER_COUNT]
-                .map(|()| SparseBloomFilter::empty(SparseBloomFilter::MAX_RANGE_BITS)),
-        };
-        let (table, waiting, is_rewritten) = Default::default();
-        Self { committed: summary.clone(), summary, table, waiting, is_rewritten }
+        let empty_filter = |_| SparseBloomFilter::empty(SparseBloomFilter::MAX_RANGE_BITS);
+        let summary = Summary { filters: std::array::from_fn(empty_filter) };
+        Self {
+            last_committed: summary.clone(),
+            summary,
+            buffered_changes: HashMap::default(),
+            queued_changes: Default::default(),
+            was_applied_early: [false; FILTER_COUNT],
+        }
     }
 }
 
 impl CountingSummary {
-    /// Only a key that was added may be removed.
-    pub fn update_count(&mut self, key: SummaryKey, sign: CountChange) {
-        *self.table.entry(key).or_default() += sign as i32;
-        if self.table.len() < TABLE {
+    /// Adds or removes one occurrence of a key. Only a key that was added may be removed.
+    pub fn update_count(&mut self, key: SummaryKey, change: CountChange) {
+        *self.buffered_changes.entry(key).or_default() += change as i32;
+        if self.buffered_changes.len() < MAX_BUFFERED_KEYS {
             return;
         }
-        self.empty_table();
-        for at in 0..FILTER_COUNT {
-            if self.waiting[at].len() > TABLE.max(self.summary.filters[at].set_bit_count() / 6) {
-                self.write(at, |_, _| {});
-                self.is_rewritten[at] = true;
+        self.queue_buffered_changes();
+        for filter in 0..FILTER_COUNT {
+            let max_queued =
+                MAX_BUFFERED_KEYS.max(self.summary.filters[filter].set_bit_count() / 6);
+            if self.queued_changes[filter].len() > max_queued {
+                self.apply_queued_changes(filter, |_, _| {});
+                self.was_applied_early[filter] = true;
             }
         }
     }
 
-    /// The summary as it is now, and the bits that may differ from the last time.
+    /// Applies all changes. Returns the summary, and the bits that may differ from the last commit.
     pub fn commit(&mut self) -> (Summary, SummaryDelta) {
-        self.empty_table();
-        self.table = HashMap::default();
-        let mut edits = Vec::new();
-        for at in 0..FILTER_COUNT {
-            let mut flipped = [Vec::new(), Vec::new()];
-            if !self.waiting[at].is_empty() {
-                self.write(at, |position, is_set| flipped[usize::from(is_set)].push(position));
+        self.queue_buffered_changes();
+        self.buffered_changes = HashMap::default();
+        let mut deltas = Vec::new();
+        for filter in 0..FILTER_COUNT {
+            let mut flipped = FlippedBits::default();
+            if !self.queued_changes[filter].is_empty() {
+                self.apply_queued_changes(filter, |position, is_set| {
+                    flipped.push(position, is_set)
+                });
             }
-            let [went, came] = match std::mem::take(&mut self.is_rewritten[at]) {
-                true => [&self.committed, &self.summary].map(|it| it.filters[at].clone()),
-                false => flipped.map(|it| {
-                    SparseBloomFilter::from_positions(
-                        SparseBloomFilter::MAX_RANGE_BITS,
-                        it.into_iter(),
-                    )
-                }),
+            let delta = if std::mem::take(&mut self.was_applied_early[filter]) {
+                // The bits that flipped earlier were not recorded, so any bit may have changed.
+                FilterDelta::between(filter, &self.last_committed, &self.summary)
+            } else {
+                flipped.into_delta(filter, SparseBloomFilter::MAX_RANGE_BITS)
             };
-            if came.set_bit_count() + went.set_bit_count() > 0 {
-                edits.push(FilterDelta { filter: at, set_bits: came, cleared_bits: Some(went) });
+            if delta.has_bits() {
+                deltas.push(delta);
             }
         }
-        self.committed = self.summary.clone();
-        (self.summary.clone(), SummaryDelta(edits))
+        self.last_committed = self.summary.clone();
+        (self.summary.clone(), SummaryDelta(deltas))
     }
 
-    fn empty_table(&mut self) {
-        for (key, change) in self.table.drain().filter(|&(_, change)| change != 0) {
-            self.waiting[usize::from(key.filter)].push((key.hash, change));
+    fn queue_buffered_changes(&mut self) {
+        for (key, change) in self.buffered_changes.drain().filter(|&(_, change)| change != 0) {
+            self.queued_changes[usize::from(key.filter)].push((key.hash, change));
         }
     }
 
-    fn write(&mut self, at: usize, mut flip: impl FnMut(u32, bool)) {
-        let mut changes = std::mem::take(&mut self.waiting[at]);
+    /// Applies a filter's queue, and calls `on_flip` with each bit that changes and its new value.
+    fn apply_queued_changes(&mut self, filter: usize, mut on_flip: impl FnMut(u32, bool)) {
+        let mut changes = std::mem::take(&mut self.queued_changes[filter]);
         changes.sort_unstable_by_key(|&(position, _)| position);
-        changes.dedup_by(|next, kept| {
-            kept.1 += if next.0 == kept.0 { next.1 } else { 0 };
-            next.0 == kept.0
-        });
-        self.summary.filters[at].update_counts(&changes, |position, old, change| {
-            let new = old.saturating_add_signed(change);
-            if (old == 0) != (new == 0) {
-                flip(position, new > 0);
+        changes.dedup_by(|(position, change), (kept_position, kept_change)| {
+            let is_same_position = position == kept_position;
+            if is_same_position {
+                *kept_change += *change;
             }
-            new
+            is_same_position
+        });
+        self.summary.filters[filter].update_counts(&changes, |position, old_count, change| {
+            let new_count = old_count.saturating_add_signed(change);
+            if (old_count == 0) != (new_count == 0) {
+                on_flip(position, new_count > 0);
+            }
+            new_count
         });
     }
 }

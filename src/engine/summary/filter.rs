@@ -1,5 +1,7 @@
-//! One sparse Bloom filter. A key sets the bit that the top of its hash names, so that folding
-//! keeps the order, and filters of any two sizes can be ORed in one pass.
+//! A Bloom filter with one hash function and a very large range, stored as its compressed set bits.
+//!
+//! A key sets the bit that the top bits of its hash name. Folding a filter to a smaller range therefore
+//! keeps its bits in order, and filters of any two sizes can be merged in one pass.
 
 use std::sync::Arc;
 
@@ -7,151 +9,184 @@ use itertools::{EitherOrBoth, Itertools};
 
 use super::rice::{CountedPosition, MAX_RUN_POSITIONS, RiceRun};
 
-/// It has 2 to the power of `bits` bits. Clones share their bytes.
+/// A rewritten run with fewer positions is merged with the next, so that removals do not leave many
+/// small runs.
+const MIN_RUN_POSITIONS: usize = MAX_RUN_POSITIONS / 8;
+/// A new run is filled only this far, so that a few more keys do not split it.
+const TARGET_RUN_POSITIONS: usize = MAX_RUN_POSITIONS * 3 / 4;
+
+/// A compressed Bloom filter. Cloning is cheap, because clones share their bytes.
 #[derive(Clone, Default)]
 pub struct SparseBloomFilter {
-    bits: u8,
-    len: u32,
-    bytes: usize,
+    /// The filter has 2 to the power of this many bits.
+    range_bits: u8,
+    set_bit_count: u32,
+    memory_bytes: usize,
     runs: Arc<[RiceRun]>,
 }
 
 impl SparseBloomFilter {
     pub const MAX_RANGE_BITS: u8 = 32;
 
-    pub fn empty(bits: u8) -> Self {
-        Self { bits, ..Self::default() }
+    pub fn empty(range_bits: u8) -> Self {
+        Self { range_bits, ..Self::default() }
     }
 
-    /// Takes distinct positions, in order.
-    pub fn from_positions(bits: u8, positions: impl Iterator<Item = u32>) -> Self {
-        let mut packer = Packer::default();
-        positions.for_each(|position| packer.push((position, 1)));
-        packer.finish(bits)
+    /// Creates a filter from the positions of its set bits, which must be sorted and distinct.
+    pub fn from_positions(range_bits: u8, positions: impl Iterator<Item = u32>) -> Self {
+        let mut builder = FilterBuilder::default();
+        positions.for_each(|position| builder.push((position, 1)));
+        builder.finish(range_bits)
     }
 
-    /// Checks runs from elsewhere, each with its last position.
-    pub fn from_untrusted_runs(bits: u32, runs: Vec<(RiceRun, u32)>) -> Option<Self> {
-        let bits = u8::try_from(bits).ok().filter(|&bits| bits <= Self::MAX_RANGE_BITS)?;
+    /// Creates a filter from runs that another node has sent, each with its last position. Returns `None`
+    /// if they overlap, are out of order or lie outside the range.
+    pub fn from_untrusted_runs(range_bits: u32, runs: Vec<(RiceRun, u32)>) -> Option<Self> {
+        if range_bits > Self::MAX_RANGE_BITS.into() {
+            return None;
+        }
         let is_in_order = runs.is_sorted_by(|(_, last), (next, _)| *last < next.first);
-        let is_in_range = runs.last().is_none_or(|&(_, last)| u64::from(last) >> bits == 0);
-        let runs = runs.into_iter().map(|(run, _)| run).collect();
-        (is_in_order && is_in_range).then(|| Packer { runs, loose: Vec::new() }.finish(bits))
+        let is_in_range = runs.last().is_none_or(|&(_, last)| u64::from(last) >> range_bits == 0);
+        if !is_in_order || !is_in_range {
+            return None;
+        }
+        Some(Self::from_runs(range_bits as u8, runs.into_iter().map(|(run, _)| run).collect()))
     }
 
-    /// The OR of filters that have at least so many bits, or are empty.
-    pub fn union(parts: &[&Self], bits: u8) -> Self {
-        Self::from_positions(bits, parts.iter().map(|part| part.positions(bits)).kmerge().dedup())
+    fn from_runs(range_bits: u8, runs: Vec<RiceRun>) -> Self {
+        Self {
+            range_bits,
+            set_bit_count: runs.iter().fold(0, |sum: u32, run| sum.saturating_add(run.len.into())),
+            memory_bytes: runs.iter().map(RiceRun::memory_bytes).sum(),
+            runs: runs.into(),
+        }
+    }
+
+    /// Returns the bitwise OR of the filters, folded to `range_bits`. Each filter must have at least that
+    /// range, or be empty.
+    pub fn union(filters: &[&Self], range_bits: u8) -> Self {
+        let positions = filters.iter().map(|filter| filter.positions(range_bits));
+        Self::from_positions(range_bits, positions.kmerge().dedup())
     }
 
     pub fn range_bits(&self) -> u8 {
-        self.bits
+        self.range_bits
     }
 
     pub fn set_bit_count(&self) -> usize {
-        self.len as usize
+        self.set_bit_count as usize
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.set_bit_count == 0
     }
 
     pub fn memory_bytes(&self) -> usize {
-        self.bytes
+        self.memory_bytes
     }
 
     pub fn runs(&self) -> &[RiceRun] {
         &self.runs
     }
 
-    /// The bits that are set once it is folded to `bits`.
-    pub fn positions(&self, bits: u8) -> impl Iterator<Item = u32> {
-        let shift = self.bits.saturating_sub(bits);
-        let tallies = self.runs.iter().flat_map(RiceRun::counted_positions);
-        tallies.map(move |(position, _)| (u64::from(position) >> shift) as u32).dedup()
+    /// Returns the positions of the set bits in order, as they are once the filter is folded to
+    /// `range_bits`.
+    pub fn positions(&self, range_bits: u8) -> impl Iterator<Item = u32> {
+        let shift = self.range_bits.saturating_sub(range_bits);
+        let positions = self.runs.iter().flat_map(RiceRun::counted_positions);
+        positions.map(move |(position, _)| (u64::from(position) >> shift) as u32).dedup()
     }
 
     pub fn may_contain(&self, hash: u32) -> bool {
-        self.is_set((u64::from(hash) >> (Self::MAX_RANGE_BITS - self.bits)) as u32, self.bits)
+        let position = u64::from(hash) >> (Self::MAX_RANGE_BITS - self.range_bits);
+        self.is_set(position as u32, self.range_bits)
     }
 
-    /// Whether this bit is set once it is folded to `bits`.
-    pub fn is_set(&self, position: u32, bits: u8) -> bool {
-        let shift = self.bits.saturating_sub(bits);
-        let (from, to) = (u64::from(position) << shift, (u64::from(position) + 1) << shift);
-        let after = self.runs.partition_point(|run| u64::from(run.first) < from);
-        if self.runs.get(after).is_some_and(|run| u64::from(run.first) < to) {
+    /// Returns whether the bit at `position` is set once the filter is folded to `range_bits`.
+    pub fn is_set(&self, position: u32, range_bits: u8) -> bool {
+        // The folded bit is set if any bit from `start` up to `end` is set in this filter.
+        let shift = self.range_bits.saturating_sub(range_bits);
+        let start = u64::from(position) << shift;
+        let end = (u64::from(position) + 1) << shift;
+        let next_run = self.runs.partition_point(|run| u64::from(run.first) < start);
+        if self.runs.get(next_run).is_some_and(|run| u64::from(run.first) < end) {
             return true;
         }
-        let tallies = self.runs[..after].last().into_iter().flat_map(RiceRun::counted_positions);
-        let mut positions = tallies.map(|(position, _)| u64::from(position));
-        positions.find(|&held| held >= from).is_some_and(|held| held < to)
+        let Some(previous_run) = self.runs[..next_run].last() else { return false };
+        let mut set_bits = previous_run.counted_positions().map(|(bit, _)| u64::from(bit));
+        set_bits.find(|&bit| bit >= start).is_some_and(|bit| bit < end)
     }
 
-    /// Gives distinct positions, in order, the counts that `recount` makes of their old ones. Only
-    /// the runs that they fall in are written again.
+    /// Changes the counts at some positions, which must be sorted and distinct. `new_count` is given each
+    /// position, its old count and its change. Only the runs that contain a change are encoded again.
     pub fn update_counts<T: Copy>(
         &mut self,
         mut changes: &[(u32, T)],
-        mut recount: impl FnMut(u32, u32, T) -> u32,
+        mut new_count: impl FnMut(u32, u32, T) -> u32,
     ) {
-        let mut packer = Packer::default();
-        for at in 0..self.runs.len().max(1) {
-            let end = self.runs.get(at + 1).map(|next| next.first);
-            let is_here = |(position, _): &(u32, T)| end.is_none_or(|end| *position < end);
-            let (here, run);
-            ((here, changes), run) =
-                (changes.split_at(changes.partition_point(is_here)), self.runs.get(at));
-            // A short run takes in the next, so that removals do not leave many small ones.
-            if here.is_empty() && !(1..MAX_RUN_POSITIONS / 8).contains(&packer.loose.len()) {
-                packer.close();
-                packer.runs.extend(run.cloned());
+        let mut builder = FilterBuilder::default();
+        for index in 0..self.runs.len().max(1) {
+            let run = self.runs.get(index);
+            let change_count = match self.runs.get(index + 1) {
+                Some(next_run) => {
+                    changes.partition_point(|(position, _)| *position < next_run.first)
+                }
+                None => changes.len(),
+            };
+            let (run_changes, later_changes) = changes.split_at(change_count);
+            changes = later_changes;
+
+            let has_short_remainder = (1..MIN_RUN_POSITIONS).contains(&builder.pending.len());
+            if run_changes.is_empty() && !has_short_remainder {
+                builder.flush();
+                builder.runs.extend(run.cloned());
                 continue;
             }
             let old = run.into_iter().flat_map(RiceRun::counted_positions);
-            for pair in old.merge_join_by(here, |old, change| old.0.cmp(&change.0)) {
-                packer.push(match pair {
-                    EitherOrBoth::Left(old) => old,
-                    EitherOrBoth::Right(&(at, change)) => (at, recount(at, 0, change)),
-                    EitherOrBoth::Both((at, old), &(_, change)) => (at, recount(at, old, change)),
+            for pair in old.merge_join_by(run_changes, |(old, _), (changed, _)| old.cmp(changed)) {
+                builder.push(match pair {
+                    EitherOrBoth::Left(unchanged) => unchanged,
+                    EitherOrBoth::Right(&(position, change)) => {
+                        (position, new_count(position, 0, change))
+                    }
+                    EitherOrBoth::Both((position, old_count), &(_, change)) => {
+                        (position, new_count(position, old_count, change))
+                    }
                 });
             }
         }
-        *self = packer.finish(self.bits);
+        *self = builder.finish(self.range_bits);
     }
 }
 
+/// Packs positions, which arrive in order, into the compressed runs of a filter.
 #[derive(Default)]
-struct Packer {
+struct FilterBuilder {
     runs: Vec<RiceRun>,
-    loose: Vec<CountedPosition>,
+    /// The positions that follow the runs, and are not yet encoded.
+    pending: Vec<CountedPosition>,
 }
 
-impl Packer {
-    /// Runs are left with room, so that a few more keys do not split them.
-    const FULL: usize = MAX_RUN_POSITIONS * 3 / 4;
-
-    fn push(&mut self, tally: CountedPosition) {
-        if tally.1 > 0 {
-            self.loose.push(tally);
+impl FilterBuilder {
+    fn push(&mut self, (position, count): CountedPosition) {
+        if count > 0 {
+            self.pending.push((position, count));
         }
-        if self.loose.len() == MAX_RUN_POSITIONS {
-            self.runs.push(RiceRun::new(&self.loose[..Self::FULL]));
-            self.loose.drain(..Self::FULL);
+        if self.pending.len() == MAX_RUN_POSITIONS {
+            self.runs.push(RiceRun::new(&self.pending[..TARGET_RUN_POSITIONS]));
+            self.pending.drain(..TARGET_RUN_POSITIONS);
         }
     }
 
-    fn close(&mut self) {
-        if !self.loose.is_empty() {
-            self.runs.push(RiceRun::new(&self.loose));
-            self.loose.clear();
+    fn flush(&mut self) {
+        if !self.pending.is_empty() {
+            self.runs.push(RiceRun::new(&self.pending));
+            self.pending.clear();
         }
     }
 
-    fn finish(mut self, bits: u8) -> SparseBloomFilter {
-        self.close();
-        let len = self.runs.iter().fold(0, |len: u32, run| len.saturating_add(run.len.into()));
-        SparseBloomFilter {
-            bits,
-            len,
-            bytes: self.runs.iter().map(RiceRun::memory_bytes).sum(),
-            runs: self.runs.into(),
-        }
+    fn finish(mut self, range_bits: u8) -> SparseBloomFilter {
+        self.flush();
+        SparseBloomFilter::from_runs(range_bits, self.runs)
     }
 }

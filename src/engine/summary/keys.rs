@@ -1,31 +1,43 @@
-//! The filters of a summary, and the keys that an entry puts into them. These are part of the
-//! wire format: nodes that differed here would rule each other out.
+//! Defines the filters of a summary, and the keys that each entry adds to them.
+//!
+//! This is part of the wire format. If two nodes computed keys differently, each would wrongly rule out
+//! the other. Names are hashed without their case and accents, so that one key serves every spelling.
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::base::path;
 use crate::query::{EntryKind, fold_case, strip_case_and_accents};
 
+/// A summary has the filters for files, those for XML elements, the n-gram filter and the tag filter.
 pub const FILTER_COUNT: usize = 2 * FILTERS_PER_TREE_KIND as usize + 2;
-/// Levels that are this far apart share a filter.
+/// Each level of a tree has its own filter, but levels that are this far apart share one.
 pub const LEVEL_FILTER_COUNT: usize = 12;
-/// The length of a part of a name, in bytes. A slash marks each end of the name.
+/// Substrings of names of this length are keys. A slash marks each end of the name.
 pub const NGRAM_BYTES: usize = 4;
-const FILTERS_PER_TREE_KIND: u8 = 3 + LEVEL_FILTER_COUNT as u8;
+/// There is one filter for each length of sub-path, from one name up to this many.
+const MAX_SUB_PATH_NAMES: usize = 3;
+const FILTERS_PER_TREE_KIND: u8 = (MAX_SUB_PATH_NAMES + LEVEL_FILTER_COUNT) as u8;
+const NGRAM_FILTER_INDEX: u8 = 2 * FILTERS_PER_TREE_KIND;
+const TAG_FILTER_INDEX: u8 = NGRAM_FILTER_INDEX + 1;
 
-/// Each kind of tree has filters of its own.
+/// The kinds of tree that a summary describes. Each has its own filters of names and sub-paths.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum TreeKind {
     Files,
+    /// The tree is that of the elements in XML documents.
     Elements,
 }
 
+/// The kind of key that one filter of a summary holds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FilterRole {
-    /// The paper's first Breadth filter, which is also its first Depth filter.
+    /// The filter holds all names. In the paper it is both the first Breadth and the first Depth filter.
     Names,
+    /// The filter holds each name together with that of its parent.
     Pairs,
+    /// The filter holds each name together with those of its parent and grandparent.
     Triples,
+    /// The filter holds the names at one level of the tree.
     Level,
     Ngrams,
     Tags,
@@ -33,10 +45,9 @@ pub enum FilterRole {
 
 impl FilterRole {
     pub fn of_filter(filter: usize) -> Self {
-        match (
-            filter / usize::from(FILTERS_PER_TREE_KIND),
-            filter % usize::from(FILTERS_PER_TREE_KIND),
-        ) {
+        let tree_kind = filter / usize::from(FILTERS_PER_TREE_KIND);
+        let index_in_kind = filter % usize::from(FILTERS_PER_TREE_KIND);
+        match (tree_kind, index_in_kind) {
             (2, 0) => Self::Ngrams,
             (2, _) => Self::Tags,
             (_, 0) => Self::Names,
@@ -47,38 +58,41 @@ impl FilterRole {
     }
 }
 
-/// Facts other than names. There are few of each, so they share a filter.
+/// A fact about a tree other than a name in it. There are few of each kind, so they share one filter.
 #[derive(Clone, Copy)]
 pub enum SummaryTag<'a> {
-    /// The skeleton of what follows a name's last dot.
+    /// Some name ends with a dot and this text, which has no case or accents.
     Suffix(&'a [u8]),
     Owner(&'a [u8]),
     Group(&'a [u8]),
     Uid(u32),
     Gid(u32),
-    /// Some entries are known by their names alone, or their owners could not be looked up.
+    /// The owners of some entries are unknown, so the summary rules out no owner or group.
     NoAttributes,
-    /// A path through this level and skeleton may lead anywhere.
+    /// A symbolic link at this level has this name, so a path through it may lead anywhere.
     Symlink(usize, &'a [u8]),
-    /// Something at or beneath this level and skeleton could not be read.
+    /// Something could not be read at or beneath a directory that is at this level and has this name.
     Unreadable(usize, &'a [u8]),
-    /// Some XML document could not be read.
+    /// Some XML document could not be read, so it may have any element.
     UnreadableXml,
 }
 
+/// Identifies one bit of a summary, by the index of a filter and a hash.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct SummaryKey {
     pub filter: u8,
     pub hash: u32,
 }
 
-/// The hash of a skeleton.
+/// The hash of a name from which case and accents have been removed.
 #[derive(Clone, Copy)]
 pub struct NameHash(u64);
 
 impl NameHash {
-    pub fn new(skeleton: &[u8]) -> Self {
-        Self(xxh3_64_with_seed(skeleton, 0))
+    const NO_NAME: Self = Self(0);
+
+    pub fn new(stripped_name: &[u8]) -> Self {
+        Self(xxh3_64_with_seed(stripped_name, 0))
     }
 }
 
@@ -87,131 +101,132 @@ impl SummaryKey {
         Self { filter, hash: (xxh3_64_with_seed(bytes, seed) >> 32) as u32 }
     }
 
-    /// For one to three names, each within the one before.
-    pub fn sub_path(bank: TreeKind, names: &[NameHash]) -> Self {
-        let mut bytes = [[0; 8]; 3];
-        bytes.iter_mut().zip(names).for_each(|(into, name)| *into = name.0.to_le_bytes());
-        Self::new(
-            bank as u8 * FILTERS_PER_TREE_KIND + names.len() as u8 - 1,
-            bytes.as_flattened(),
-            1,
-        )
+    /// Returns the key for one to three consecutive names of a path, outermost first.
+    pub fn sub_path(tree: TreeKind, names: &[NameHash]) -> Self {
+        let mut bytes = [[0; 8]; MAX_SUB_PATH_NAMES];
+        for (slot, name) in bytes.iter_mut().zip(names) {
+            *slot = name.0.to_le_bytes();
+        }
+        let filter = tree as u8 * FILTERS_PER_TREE_KIND + names.len() as u8 - 1;
+        Self::new(filter, bytes.as_flattened(), 1)
     }
 
-    /// The key of three names of files lies in the quarter of its filter that the name above them
-    /// chooses. Trees often repeat whole branches, and this tells the copies apart at no cost.
-    pub fn under_parent(self, above: NameHash) -> Self {
-        self.in_quarter((xxh3_64_with_seed(&self.hash.to_le_bytes(), above.0) >> 62) as u32)
+    /// Moves the key of three file names into the quarter of its filter that the name above them selects.
+    /// Trees often contain copies of whole subtrees, and this tells the copies apart at no cost in space.
+    pub fn under_parent(self, parent: NameHash) -> Self {
+        self.in_quarter((xxh3_64_with_seed(&self.hash.to_le_bytes(), parent.0) >> 62) as u32)
     }
 
     pub fn in_quarter(self, quarter: u32) -> Self {
         Self { hash: quarter << 30 | self.hash >> 2, ..self }
     }
 
-    /// A name directly in `/`, like a document's outermost element, is at level 1.
-    pub fn level(bank: TreeKind, level: usize, name: NameHash) -> Self {
-        let filter = bank as u8 * FILTERS_PER_TREE_KIND
-            + 3
-            + ((level + LEVEL_FILTER_COUNT - 1) % LEVEL_FILTER_COUNT) as u8;
+    /// Returns the key for a name at one level of a tree. A name directly in `/`, or the outermost element
+    /// of an XML document, is at level 1.
+    pub fn level(tree: TreeKind, level: usize, name: NameHash) -> Self {
+        let level_index = (level + LEVEL_FILTER_COUNT - 1) % LEVEL_FILTER_COUNT;
+        let filter = tree as u8 * FILTERS_PER_TREE_KIND + (MAX_SUB_PATH_NAMES + level_index) as u8;
         Self::new(filter, &name.0.to_le_bytes(), filter.into())
     }
 
-    pub fn ngram(gram: &[u8]) -> Self {
-        Self::new(2 * FILTERS_PER_TREE_KIND, gram, 0)
+    pub fn ngram(ngram: &[u8]) -> Self {
+        Self::new(NGRAM_FILTER_INDEX, ngram, 0)
     }
 
     pub fn tag(tag: SummaryTag<'_>) -> Self {
-        let (kind, number, bytes): (u64, u64, &[u8]) = match tag {
-            SummaryTag::Suffix(suffix) => (0, 0, suffix),
-            SummaryTag::Owner(name) => (1, 0, name),
-            SummaryTag::Group(name) => (2, 0, name),
-            SummaryTag::Uid(uid) => (3, uid.into(), b""),
-            SummaryTag::Gid(gid) => (4, gid.into(), b""),
-            SummaryTag::NoAttributes => (5, 0, b""),
-            SummaryTag::Symlink(level, name) => (6, level as u64, name),
-            SummaryTag::Unreadable(level, name) => (7, level as u64, name),
-            SummaryTag::UnreadableXml => (8, 0, b""),
+        let key = |kind: u64, number: u64, text: &[u8]| {
+            Self::new(TAG_FILTER_INDEX, text, number << 8 | kind)
         };
-        Self::new(2 * FILTERS_PER_TREE_KIND + 1, bytes, number << 8 | kind)
+        match tag {
+            SummaryTag::Suffix(suffix) => key(0, 0, suffix),
+            SummaryTag::Owner(name) => key(1, 0, name),
+            SummaryTag::Group(name) => key(2, 0, name),
+            SummaryTag::Uid(uid) => key(3, uid.into(), b""),
+            SummaryTag::Gid(gid) => key(4, gid.into(), b""),
+            SummaryTag::NoAttributes => key(5, 0, b""),
+            SummaryTag::Symlink(level, name) => key(6, level as u64, name),
+            SummaryTag::Unreadable(level, name) => key(7, level as u64, name),
+            SummaryTag::UnreadableXml => key(8, 0, b""),
+        }
     }
 }
 
-/// The Breadth and Depth keys of the last name in a path.
-pub fn for_each_path_key(bank: TreeKind, path: &[u8], each: &mut impl FnMut(SummaryKey)) {
-    for_each_literal_path_key(bank, path, each);
-    for_each_case_folded_key(
-        path,
-        |path, keys| for_each_literal_path_key(bank, path, &mut |key| keys.push(key)),
-        each,
-    );
+/// Calls `visit` with the keys for the last name of a path: that of its level, and those of the sub-paths
+/// that end with it.
+pub fn for_each_path_key(tree: TreeKind, path: &[u8], visit: &mut impl FnMut(SummaryKey)) {
+    for_each_literal_path_key(tree, path, visit);
+    let collect_keys = |path: &[u8], keys: &mut Vec<SummaryKey>| {
+        for_each_literal_path_key(tree, path, &mut |key| keys.push(key));
+    };
+    for_each_case_folded_key(path, collect_keys, visit);
 }
 
-/// All the keys that an entry's path and kind give. Each directory above it must give its own.
-pub fn for_each_entry_key(path: &[u8], kind: EntryKind, each: &mut impl FnMut(SummaryKey)) {
-    for_each_literal_entry_key(path, kind, each);
-    for_each_case_folded_key(
-        path,
-        |path, keys| for_each_literal_entry_key(path, kind, &mut |key| keys.push(key)),
-        each,
-    );
+/// Calls `visit` with all the keys for one entry. The directories above it must be added separately.
+pub fn for_each_entry_key(path: &[u8], kind: EntryKind, visit: &mut impl FnMut(SummaryKey)) {
+    for_each_literal_entry_key(path, kind, visit);
+    let collect_keys = |path: &[u8], keys: &mut Vec<SummaryKey>| {
+        for_each_literal_entry_key(path, kind, &mut |key| keys.push(key));
+    };
+    for_each_case_folded_key(path, collect_keys, visit);
 }
 
-/// Gives the keys that a path has only with its case folded, since patterns are tried on that
-/// spelling too. Nodes of the first release look these up like any other.
+/// Calls `visit` with the keys that a path has only after Unicode case folding, because patterns are
+/// matched against that spelling too. Nodes of the first release look these keys up like any other.
 fn for_each_case_folded_key(
     path: &[u8],
-    collect: impl Fn(&[u8], &mut Vec<SummaryKey>),
-    each: &mut impl FnMut(SummaryKey),
+    collect_keys: impl Fn(&[u8], &mut Vec<SummaryKey>),
+    visit: &mut impl FnMut(SummaryKey),
 ) {
-    let Some(folded) = fold_case(path) else { return };
-    let (mut plain_keys, mut folded_keys) = (Vec::new(), Vec::new());
-    collect(path, &mut plain_keys);
-    collect(&folded, &mut folded_keys);
-    folded_keys.into_iter().filter(|key| !plain_keys.contains(key)).for_each(each);
+    let Some(folded_path) = fold_case(path) else { return };
+    let mut literal_keys = Vec::new();
+    let mut folded_keys = Vec::new();
+    collect_keys(path, &mut literal_keys);
+    collect_keys(&folded_path, &mut folded_keys);
+    folded_keys.into_iter().filter(|key| !literal_keys.contains(key)).for_each(visit);
 }
 
-fn for_each_literal_path_key(bank: TreeKind, path: &[u8], each: &mut impl FnMut(SummaryKey)) {
-    let (mut names, mut from) = ([NameHash(0); 3], 3);
-    let mut upwards =
+fn for_each_literal_path_key(tree: TreeKind, path: &[u8], visit: &mut impl FnMut(SummaryKey)) {
+    let mut names_upwards =
         path::components(path).rev().map(|name| NameHash::new(&strip_case_and_accents(name)));
-    while from > 0
-        && let Some(name) = upwards.next()
+    // The array is filled from its end, so that `names[first..]` is a sub-path that ends with the last name.
+    let mut names = [NameHash::NO_NAME; MAX_SUB_PATH_NAMES];
+    let mut first = MAX_SUB_PATH_NAMES;
+    while first > 0
+        && let Some(name) = names_upwards.next()
     {
-        from -= 1;
-        names[from] = name;
-        let key = SummaryKey::sub_path(bank, &names[from..]);
-        let is_quartered = from == 0 && bank == TreeKind::Files;
-        each(if is_quartered {
-            key.under_parent(upwards.next().unwrap_or(NameHash(0)))
-        } else {
-            key
-        });
+        first -= 1;
+        names[first] = name;
+        let mut key = SummaryKey::sub_path(tree, &names[first..]);
+        if first == 0 && tree == TreeKind::Files {
+            key = key.under_parent(names_upwards.next().unwrap_or(NameHash::NO_NAME));
+        }
+        visit(key);
     }
-    if from < 3 {
-        each(SummaryKey::level(bank, memchr::memchr_iter(b'/', path).count(), names[2]));
+    if let Some(&last_name) = names[first..].last() {
+        let level = memchr::memchr_iter(b'/', path).count();
+        visit(SummaryKey::level(tree, level, last_name));
     }
 }
 
-fn for_each_literal_entry_key(path: &[u8], kind: EntryKind, each: &mut impl FnMut(SummaryKey)) {
+fn for_each_literal_entry_key(path: &[u8], kind: EntryKind, visit: &mut impl FnMut(SummaryKey)) {
     let Some(name) = path::components(path).next_back().map(strip_case_and_accents) else { return };
-    for_each_literal_path_key(TreeKind::Files, path, each);
-    [b"/", &*name, b"/"]
-        .concat()
-        .windows(NGRAM_BYTES)
-        .for_each(|gram| each(SummaryKey::ngram(gram)));
+    for_each_literal_path_key(TreeKind::Files, path, visit);
+    for ngram in [b"/", &*name, b"/"].concat().windows(NGRAM_BYTES) {
+        visit(SummaryKey::ngram(ngram));
+    }
     if let Some(dot) = memchr::memrchr(b'.', &name) {
-        each(SummaryKey::tag(SummaryTag::Suffix(&name[dot + 1..])));
+        visit(SummaryKey::tag(SummaryTag::Suffix(&name[dot + 1..])));
     }
     if kind == EntryKind::Symlink {
-        each(SummaryKey::tag(SummaryTag::Symlink(path::components(path).count(), &name)));
+        visit(SummaryKey::tag(SummaryTag::Symlink(path::components(path).count(), &name)));
     }
 }
 
-/// The keys of a directory that could not be read, and so may hold anything.
-pub fn for_each_unreadable_dir_key(dir: &[u8], each: &mut impl FnMut(SummaryKey)) {
-    for_each_entry_key(dir, EntryKind::Symlink, each);
-    each(SummaryKey::tag(SummaryTag::Unreadable(0, b"")));
+/// Calls `visit` with the keys for a directory that could not be read, and so may contain anything.
+pub fn for_each_unreadable_dir_key(dir: &[u8], visit: &mut impl FnMut(SummaryKey)) {
+    for_each_entry_key(dir, EntryKind::Symlink, visit);
+    visit(SummaryKey::tag(SummaryTag::Unreadable(0, b"")));
     for (level, name) in (1..).zip(path::components(dir)) {
-        each(SummaryKey::tag(SummaryTag::Unreadable(level, &strip_case_and_accents(name))));
+        visit(SummaryKey::tag(SummaryTag::Unreadable(level, &strip_case_and_accents(name))));
     }
 }

@@ -1,20 +1,24 @@
-//! Multi-level Bloom filters: what a tree may hold, in a form that merges by OR.
+//! A summary is a set of Bloom filters of the names in a directory tree. It lets a query skip the nodes
+//! that cannot have a match, and the summaries of many nodes merge into one by a bitwise OR.
 //!
-//! A [`Summary`] has Breadth filters (all names, and those of each level), Depth filters (the
-//! sub-paths of two and three names), and filters for parts of names and for attributes. A
-//! [`PlanFilter`] is what a plan needs of one.
+//! The design follows the paper on multi-level Bloom filters. A [`Summary`] has the paper's Breadth
+//! filters (one of all names, and one for the names at each level) and its Depth filters (of the
+//! sub-paths of two and of three names). It also has filters for substrings of names and for
+//! attributes. A [`PlanFilter`] tests whether a summary rules out a query.
 //!
-//! The paper sizes each filter for its own node and sets four bits for a key. The OR of a few such
-//! filters passes everything. Here a key sets one bit in a large range, the filter is kept
-//! compressed, and it is folded only as far as the union that it goes into allows.
+//! The paper sizes each filter for one node and sets four bits for each key, so the OR of a few filters
+//! matches everything. Here a key sets one bit in a very large range, and the filter is stored
+//! compressed. A filter is *folded*, which halves its range, only as far as the union that it will be
+//! merged into allows.
 
 pub mod builder;
 mod counters;
 mod delta;
 mod filter;
-mod keys;
+mod filter_set;
 #[cfg(test)]
-mod mixed_versions;
+mod first_release;
+mod keys;
 mod plan_filter;
 mod required_keys;
 mod rice;
@@ -27,6 +31,7 @@ mod trust;
 pub use counters::{CountChange, CountingSummary};
 pub use delta::{FilterDelta, SummaryDelta};
 pub use filter::SparseBloomFilter;
+pub use filter_set::Summary;
 #[cfg(any(test, feature = "lab"))]
 pub use keys::FilterRole;
 pub use keys::{
@@ -40,36 +45,3 @@ pub use rice::RiceRun;
 pub use shape::{FilterKeyCounts, SummaryShape};
 pub use sketch::SummarySketch;
 pub use trust::SummaryTrust;
-
-/// Clones share their bytes.
-#[derive(Clone, Default)]
-pub struct Summary {
-    filters: [SparseBloomFilter; FILTER_COUNT],
-}
-
-impl Summary {
-    pub fn may_contain(&self, key: SummaryKey) -> bool {
-        self.filters[usize::from(key.filter)].may_contain(key.hash)
-    }
-
-    pub fn shape(&self) -> SummaryShape {
-        SummaryShape(self.filters.each_ref().map(SparseBloomFilter::range_bits))
-    }
-
-    /// How many bits are set.
-    pub fn set_bit_count(&self) -> usize {
-        self.filters.iter().map(SparseBloomFilter::set_bit_count).sum()
-    }
-
-    /// In memory.
-    pub fn memory_bytes(&self) -> usize {
-        self.filters.iter().map(SparseBloomFilter::memory_bytes).sum()
-    }
-
-    /// Halves the range of every filter. Says whether any could be.
-    pub fn fold(&mut self) -> bool {
-        let foldable =
-            self.filters.iter_mut().filter(|it| it.range_bits() > 0 && it.set_bit_count() > 0);
-        foldable.map(|it| *it = SparseBloomFilter::union(&[it], it.range_bits() - 1)).count() > 0
-    }
-}

@@ -1,156 +1,179 @@
-//! Whether a summary rules out a plan.
+//! Decides from a summary that a query can have no match on a node, so that the node need not be asked.
 
+use super::filter_set::Summary;
+use super::keys::{SummaryTag, TreeKind};
 use super::required_keys::RequiredKeys;
-use super::{Summary, SummaryTag, TreeKind};
 use crate::base::path;
 use crate::query::{Column, Expr, Op, PathOutline, Plan, Source, Value, strip_case_and_accents};
 
-/// A plan that needs more lookups than this is not worth sifting.
+/// If a plan needs more lookups in each summary than this, it is cheaper to send it to every node.
 const MAX_KEY_LOOKUPS: usize = 20_000;
 
+/// The keys that a summary must contain if its nodes are to have any row for one plan.
 pub struct PlanFilter {
-    rows: RequiredKeys,
-    /// For each of the plan's paths, that it exists.
-    paths: Vec<RequiredKeys>,
-    /// Signs that the summary does not know all that the plan would read.
+    /// The keys that any row that passes the plan's filter has.
+    row_keys: RequiredKeys,
+    /// For each of the plan's paths, the keys that show that it may exist.
+    path_keys: Vec<RequiredKeys>,
+    /// Any one of these keys shows that the plan would read something that the summary does not cover.
     incompleteness_signs: RequiredKeys,
 }
 
-/// Why a summary has nothing for a plan.
+/// The reason why a summary rules out a plan.
 #[derive(Clone, Debug, PartialEq)]
 pub struct PruneReason {
     pub reason: String,
-    /// The positions of the plan's paths that may exist there all the same.
+    /// The indexes of the plan's paths that may exist on the skipped nodes, though with no matching row.
     pub possible_paths: Vec<u32>,
 }
 
 impl PlanFilter {
-    /// `None` if no summary could rule it out, or none may.
-    ///
-    /// A search for similar files also covers stored objects, which are in no summary.
-    /// An ordinary user's plan goes to every node. A node that was skipped would not name the
-    /// directories that are closed to them, which would tell them what those do not hold.
+    /// Returns `None` if the plan must go to every node, or if no summary could rule it out.
     pub fn for_plan(plan: &Plan) -> Option<Self> {
-        let is_live = plan.budget.max_age.is_some_and(|age| age.is_zero());
-        if is_live
-            || matches!(plan.source, Source::Growth(_))
-            || plan.nearest_neighbor_search().is_some() && plan.paths.is_empty()
-            || plan.caller.is_some()
-        {
+        if must_ask_every_node(plan) {
             return None;
         }
-        let element_pattern = match &plan.source {
-            Source::XmlElements(source) => Some(&source.pattern),
-            _ => None,
-        };
-        let elements = element_pattern
-            .iter()
-            .map(|it| RequiredKeys::of_outline(TreeKind::Elements, &it.outline()));
-        let rows = RequiredKeys::All(
-            plan.filter.iter().map(|it| keys_for_condition(it, plan)).chain(elements).collect(),
-        );
-        let exists = |given: &Vec<u8>| {
-            RequiredKeys::of_outline(TreeKind::Files, &PathOutline::from_path(given))
-                .labelled("path", given)
-        };
-        let paths: Vec<RequiredKeys> = plan.paths.iter().map(exists).collect();
-
-        let mut doubts = Vec::from_iter(
-            element_pattern.iter().map(|_| RequiredKeys::tag(SummaryTag::UnreadableXml)),
-        );
-        let top = plan.paths.is_empty().then_some(&b"/"[..]);
-        for given in plan.paths.iter().map(Vec::as_slice).chain(top) {
-            let names: Vec<_> = path::components(given).map(strip_case_and_accents).collect();
-            let last = names.last().map_or(&b""[..], |name| name);
-            doubts.push(RequiredKeys::tag(SummaryTag::Unreadable(names.len(), last)));
-            doubts.extend(
-                (1..)
-                    .zip(&names)
-                    .map(|(level, name)| RequiredKeys::tag(SummaryTag::Symlink(level, name))),
-            );
+        let mut row_keys = Vec::new();
+        let mut incompleteness_signs = Vec::new();
+        if let Some(filter) = &plan.filter {
+            row_keys.push(keys_for_condition(filter, plan));
         }
-        let keys = paths.iter().chain([&rows]).map(RequiredKeys::key_count).sum::<usize>();
-        let may_have_paths = paths.is_empty() || paths.iter().any(RequiredKeys::is_always_met);
-        let is_of_use = keys <= MAX_KEY_LOOKUPS && !(may_have_paths && rows.is_always_met());
-        is_of_use.then_some(Self { rows, paths, incompleteness_signs: RequiredKeys::Any(doubts) })
+        if let Source::XmlElements(source) = &plan.source {
+            row_keys.push(RequiredKeys::of_outline(TreeKind::Elements, &source.pattern.outline()));
+            incompleteness_signs.push(RequiredKeys::tag(SummaryTag::UnreadableXml));
+        }
+        let row_keys = RequiredKeys::All(row_keys);
+
+        let mut path_keys = Vec::new();
+        for path in &plan.paths {
+            let keys = RequiredKeys::of_outline(TreeKind::Files, &PathOutline::from_path(path));
+            path_keys.push(keys.labelled("path", path));
+            add_incompleteness_signs(path, &mut incompleteness_signs);
+        }
+        if plan.paths.is_empty() {
+            add_incompleteness_signs(b"/", &mut incompleteness_signs);
+        }
+
+        let key_count: usize =
+            path_keys.iter().chain([&row_keys]).map(RequiredKeys::key_count).sum();
+        let always_has_a_path =
+            path_keys.is_empty() || path_keys.iter().any(RequiredKeys::is_always_met);
+        if key_count > MAX_KEY_LOOKUPS || (always_has_a_path && row_keys.is_always_met()) {
+            return None;
+        }
+        Some(Self {
+            row_keys,
+            path_keys,
+            incompleteness_signs: RequiredKeys::Any(incompleteness_signs),
+        })
     }
 
-    /// It holds only for nodes whose roots the plan's paths are spelt within, or above.
+    /// Returns why the summary's nodes can have no row for the plan, or `None` if they may have one. The
+    /// result is valid only for nodes whose roots, as they are spelled, contain the plan's paths or lie
+    /// beneath them.
     pub fn rules_out(&self, summary: &Summary) -> Option<PruneReason> {
-        let holds = &|key| summary.may_contain(key);
-        self.incompleteness_signs.missing_reason(holds)?;
-        let lacks: Vec<Option<&str>> =
-            self.paths.iter().map(|need| need.missing_reason(holds)).collect();
-        let present = (0..).zip(&lacks).filter(|(_, lack)| lack.is_none());
-        let paths: Vec<u32> = present.map(|(position, _)| position).collect();
-        let no_path = lacks.first().copied().flatten().filter(|_| paths.is_empty());
-        Some(PruneReason {
-            reason: no_path.or_else(|| self.rows.missing_reason(holds))?.into(),
-            possible_paths: paths,
-        })
+        let has_key = &|key| summary.may_contain(key);
+        if self.incompleteness_signs.is_met(has_key) {
+            return None;
+        }
+        let mut possible_paths = Vec::new();
+        let mut first_missing_path = None;
+        for (index, keys) in (0..).zip(&self.path_keys) {
+            match keys.missing_reason(has_key) {
+                Some(reason) => first_missing_path = first_missing_path.or(Some(reason)),
+                None => possible_paths.push(index),
+            }
+        }
+        let reason = match first_missing_path {
+            Some(reason) if possible_paths.is_empty() => reason,
+            _ => self.row_keys.missing_reason(has_key)?,
+        };
+        Some(PruneReason { reason: reason.into(), possible_paths })
     }
 }
 
-/// What is needed for a condition to hold of some entry.
+fn must_ask_every_node(plan: &Plan) -> bool {
+    let is_live = plan.budget.max_age.is_some_and(|age| age.is_zero());
+    // Growth includes deleted files, which are in no summary.
+    let is_growth = matches!(plan.source, Source::Growth(_));
+    // A search for similar files also covers stored objects, which are in no summary either.
+    let searches_objects = plan.nearest_neighbor_search().is_some() && plan.paths.is_empty();
+    // A skipped node would not list the directories that an ordinary user may not read. The user could
+    // tell from that what those directories do not contain.
+    let is_for_ordinary_user = plan.caller.is_some();
+    is_live || is_growth || searches_objects || is_for_ordinary_user
+}
+
+/// Adds the keys that show that something beneath `path` could not be read, or that `path` may lead
+/// through a symbolic link.
+fn add_incompleteness_signs(path: &[u8], signs: &mut Vec<RequiredKeys>) {
+    let names: Vec<_> = path::components(path).map(strip_case_and_accents).collect();
+    let last_name = names.last().map_or(&b""[..], |name| name);
+    signs.push(RequiredKeys::tag(SummaryTag::Unreadable(names.len(), last_name)));
+    for (level, name) in (1..).zip(&names) {
+        signs.push(RequiredKeys::tag(SummaryTag::Symlink(level, name)));
+    }
+}
+
+/// Returns the keys that a summary has if the condition is true of any of its entries.
 fn keys_for_condition(condition: &Expr, plan: &Plan) -> RequiredKeys {
-    let each = |parts: &[Expr]| parts.iter().map(|part| keys_for_condition(part, plan)).collect();
+    let keys_for_each =
+        |parts: &[Expr]| parts.iter().map(|part| keys_for_condition(part, plan)).collect();
     match (condition, condition.arguments()) {
         (Expr::Matches(pattern), _) => {
             RequiredKeys::of_outline(TreeKind::Files, &pattern.outline())
         }
         (Expr::Like(_, like), [Expr::Column(column)]) => keys_for_text(*column, like.outline()),
-        (Expr::Call(Op::And, _), parts) => RequiredKeys::All(each(parts)),
-        (Expr::Call(Op::Or, _), parts) => RequiredKeys::Any(each(parts)),
-        (Expr::Call(Op::In, _), [Expr::Column(column), items @ ..]) => {
-            RequiredKeys::Any(items.iter().map(|item| keys_for_equality(*column, item)).collect())
+        (Expr::Call(Op::And, _), parts) => RequiredKeys::All(keys_for_each(parts)),
+        (Expr::Call(Op::Or, _), parts) => RequiredKeys::Any(keys_for_each(parts)),
+        (Expr::Call(Op::In, _), [Expr::Column(column), values @ ..]) => RequiredKeys::Any(
+            values.iter().map(|value| keys_for_equality(*column, value)).collect(),
+        ),
+        (Expr::Call(Op::Eq, _), [Expr::Column(column), value] | [value, Expr::Column(column)]) => {
+            keys_for_equality(*column, value)
         }
-        (Expr::Call(Op::Eq, _), [Expr::Column(column), item] | [item, Expr::Column(column)]) => {
-            keys_for_equality(*column, item)
-        }
-        (Expr::Exists(probe), _) => {
-            let filter = plan.subqueries.get(*probe).and_then(|probe| probe.filter.as_ref());
-            let is_flat =
-                |filter: &&Expr| !filter.any_subexpr(&|part| matches!(part, Expr::Exists(_)));
-            filter
-                .filter(is_flat)
-                .map_or(RequiredKeys::NOTHING, |filter| keys_for_condition(filter, plan))
+        (Expr::Exists(index), _) => {
+            let is_exists = |part: &Expr| matches!(part, Expr::Exists(_));
+            match plan.subqueries.get(*index).and_then(|subquery| subquery.filter.as_ref()) {
+                Some(filter) if !filter.any_subexpr(&is_exists) => keys_for_condition(filter, plan),
+                _ => RequiredKeys::NOTHING,
+            }
         }
         _ => RequiredKeys::NOTHING,
     }
 }
 
-/// The text may have gaps.
+/// Returns the keys for an entry whose column matches the text, which may contain wildcard bytes.
 fn keys_for_text(column: Column, text: &[u8]) -> RequiredKeys {
-    match column {
-        Column::Name => RequiredKeys::of_outline(TreeKind::Files, &PathOutline::from_name(text)),
-        Column::Path | Column::Dir => {
-            RequiredKeys::of_outline(TreeKind::Files, &PathOutline::from_path(text))
-        }
-        _ => RequiredKeys::NOTHING,
-    }
+    let outline = match column {
+        Column::Name => PathOutline::from_name(text),
+        Column::Path | Column::Dir => PathOutline::from_path(text),
+        _ => return RequiredKeys::NOTHING,
+    };
+    RequiredKeys::of_outline(TreeKind::Files, &outline)
 }
 
-fn keys_for_equality(column: Column, item: &Expr) -> RequiredKeys {
-    let attribute = |tag, shown: &[u8]| {
-        RequiredKeys::Any(vec![RequiredKeys::tag(tag), RequiredKeys::tag(SummaryTag::NoAttributes)])
-            .labelled(column.name(), shown)
+fn keys_for_equality(column: Column, value: &Expr) -> RequiredKeys {
+    let Expr::Literal(value) = value else { return RequiredKeys::NOTHING };
+    let keys_for_owner = |tag, shown: &[u8]| {
+        let alternatives =
+            vec![RequiredKeys::tag(tag), RequiredKeys::tag(SummaryTag::NoAttributes)];
+        RequiredKeys::Any(alternatives).labelled(column.name(), shown)
     };
-    match (column, item) {
-        (Column::Owner, Expr::Literal(Value::Text(name))) => {
-            attribute(SummaryTag::Owner(name), name)
+    match (column, value) {
+        (Column::Owner, Value::Text(name)) => keys_for_owner(SummaryTag::Owner(name), name),
+        (Column::Group, Value::Text(name)) => keys_for_owner(SummaryTag::Group(name), name),
+        (Column::Uid, &Value::Int(id)) => {
+            keys_for_owner(SummaryTag::Uid(id as u32), id.to_string().as_bytes())
         }
-        (Column::Group, Expr::Literal(Value::Text(name))) => {
-            attribute(SummaryTag::Group(name), name)
+        (Column::Gid, &Value::Int(id)) => {
+            keys_for_owner(SummaryTag::Gid(id as u32), id.to_string().as_bytes())
         }
-        (Column::Uid | Column::Gid, &Expr::Literal(Value::Int(id))) => {
-            let tag = if column == Column::Uid { SummaryTag::Uid } else { SummaryTag::Gid };
-            attribute(tag(id as u32), id.to_string().as_bytes())
-        }
-        (Column::Ext, Expr::Literal(Value::Text(ext))) if !ext.is_empty() => {
+        (Column::Ext, Value::Text(ext)) if !ext.is_empty() => {
             RequiredKeys::tag(SummaryTag::Suffix(&strip_case_and_accents(ext)))
                 .labelled("extension", ext)
         }
-        (_, Expr::Literal(Value::Text(text))) => keys_for_text(column, text),
+        (_, Value::Text(text)) => keys_for_text(column, text),
         _ => RequiredKeys::NOTHING,
     }
 }

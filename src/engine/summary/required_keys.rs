@@ -1,133 +1,149 @@
-//! The keys that a summary must hold, if anything in it is to match.
+//! Works out which keys a summary must contain if its tree has a path that matches a pattern.
 
 use itertools::Itertools;
 
-use super::keys::{LEVEL_FILTER_COUNT, NGRAM_BYTES, NameHash};
-use super::{SummaryKey, SummaryTag, TreeKind};
+use super::keys::{LEVEL_FILTER_COUNT, NGRAM_BYTES, NameHash, SummaryKey, SummaryTag, TreeKind};
 use crate::query::{OutlineStep, PathOutline, WILDCARD_BYTE};
 
-/// The most parts of one name that are looked up.
 const MAX_NGRAMS_PER_NAME: usize = 48;
-/// The most characters of a name that a reason quotes.
+/// The reason for skipping a node quotes at most this many characters of what the node lacks.
 const MAX_QUOTED_CHARS: usize = 60;
 
+/// A condition on the keys of a summary, built from AND and OR.
 pub enum RequiredKeys {
     Key(SummaryKey),
     All(Vec<RequiredKeys>),
     Any(Vec<RequiredKeys>),
-    /// With what to say is lacking.
+    /// The inner condition, with the reason to show if it is not met, such as `no name "x"`.
     Labelled(String, Box<RequiredKeys>),
 }
 
 impl RequiredKeys {
+    /// The condition that every summary meets.
     pub const NOTHING: Self = Self::All(Vec::new());
 
     pub fn tag(tag: SummaryTag<'_>) -> Self {
         Self::Key(SummaryKey::tag(tag))
     }
 
-    pub fn labelled(self, what: &str, text: &[u8]) -> Self {
+    fn all_keys(keys: impl IntoIterator<Item = SummaryKey>) -> Self {
+        Self::All(keys.into_iter().map(Self::Key).collect())
+    }
+
+    /// Attaches the reason `no NOUN "TEXT"`, which is shown if the condition is not met.
+    pub fn labelled(self, noun: &str, text: &[u8]) -> Self {
         let text = String::from_utf8_lossy(text).replace(char::from(WILDCARD_BYTE), "*");
-        let shown: String = text.chars().take(MAX_QUOTED_CHARS).collect();
-        Self::Labelled(format!("no {what} {shown:?}"), Box::new(self))
+        let quoted: String = text.chars().take(MAX_QUOTED_CHARS).collect();
+        Self::Labelled(format!("no {noun} {quoted:?}"), Box::new(self))
     }
 
-    pub fn of_outline(bank: TreeKind, PathOutline(steps): &PathOutline) -> Self {
-        let mut needs: Vec<Self> =
-            steps.iter().rev().map(|step| Self::of_name(bank, step)).collect();
-        for (at, stretch) in steps.split(|step| *step == OutlineStep::AnyLevels).enumerate() {
-            needs.extend(Self::of_depth(bank, stretch));
-            needs.extend(Self::of_breadth(bank, stretch, at == 0));
+    /// Returns the keys that any path with this outline adds to a summary.
+    pub fn of_outline(tree: TreeKind, PathOutline(steps): &PathOutline) -> Self {
+        let mut conditions =
+            steps.iter().rev().map(|step| Self::for_name(tree, step)).collect_vec();
+        // Between two `**`, each step of the outline stands for exactly one level.
+        for (index, run) in steps.split(|step| *step == OutlineStep::AnyLevels).enumerate() {
+            conditions.extend(Self::for_sub_paths(tree, run));
+            conditions.extend(Self::for_levels(tree, run, index == 0));
         }
-        Self::All(needs)
+        Self::All(conditions)
     }
 
-    fn of_name(bank: TreeKind, step: &OutlineStep) -> Self {
+    /// Requires one name. For a name with wildcards, it requires the suffix and the n-grams that are known.
+    fn for_name(tree: TreeKind, step: &OutlineStep) -> Self {
         let OutlineStep::Name(name) = step else { return Self::NOTHING };
-        let whole =
-            step.literal_name().map(|name| SummaryKey::sub_path(bank, &[NameHash::new(name)]));
-        let mut keys = Vec::from_iter(whole);
-        if bank == TreeKind::Files {
-            let end = name.rsplit(|&byte| byte == WILDCARD_BYTE).next().unwrap_or_default();
-            keys.extend(
-                memchr::memrchr(b'.', end)
-                    .map(|dot| SummaryKey::tag(SummaryTag::Suffix(&end[dot + 1..]))),
-            );
-            let marked = [b"/", &**name, b"/"].concat();
-            let grams = marked.windows(NGRAM_BYTES).filter(|gram| !gram.contains(&WILDCARD_BYTE));
-            keys.extend(grams.take(MAX_NGRAMS_PER_NAME).map(SummaryKey::ngram));
+        let mut keys = Vec::new();
+        if let Some(literal) = step.literal_name() {
+            keys.push(SummaryKey::sub_path(tree, &[NameHash::new(literal)]));
         }
-        let what = if bank == TreeKind::Files { "name" } else { "element" };
-        Self::All(keys.into_iter().map(Self::Key).collect()).labelled(what, name)
+        if tree == TreeKind::Elements {
+            return Self::all_keys(keys).labelled("element", name);
+        }
+        let literal_end = name.rsplit(|&byte| byte == WILDCARD_BYTE).next().unwrap_or_default();
+        if let Some(dot) = memchr::memrchr(b'.', literal_end) {
+            keys.push(SummaryKey::tag(SummaryTag::Suffix(&literal_end[dot + 1..])));
+        }
+        let delimited = [b"/", &**name, b"/"].concat();
+        let ngrams = delimited.windows(NGRAM_BYTES).filter(|ngram| !ngram.contains(&WILDCARD_BYTE));
+        keys.extend(ngrams.take(MAX_NGRAMS_PER_NAME).map(SummaryKey::ngram));
+        Self::all_keys(keys).labelled("name", name)
     }
 
-    /// Each sub-path of two and of three names.
-    fn of_depth(bank: TreeKind, stretch: &[OutlineStep]) -> impl Iterator<Item = Self> {
-        let places = [2, 3].into_iter().flat_map(|length| stretch.windows(length).enumerate());
-        places.filter_map(move |(at, steps)| {
-            let wholes: Vec<&[u8]> =
+    /// Requires each sub-path of two and of three literal names in a run of steps.
+    fn for_sub_paths(tree: TreeKind, run: &[OutlineStep]) -> impl Iterator<Item = Self> {
+        let windows = [2, 3].into_iter().flat_map(|length| run.windows(length).enumerate());
+        windows.filter_map(move |(start, steps)| {
+            let names: Vec<&[u8]> =
                 steps.iter().map(OutlineStep::literal_name).collect::<Option<_>>()?;
-            let names: Vec<NameHash> = wholes.iter().map(|name| NameHash::new(name)).collect();
-            let key = SummaryKey::sub_path(bank, &names);
-            let need = match stretch[..at].last().and_then(OutlineStep::literal_name) {
-                _ if names.len() == 2 || bank != TreeKind::Files => Self::Key(key),
-                Some(above) => Self::Key(key.under_parent(NameHash::new(above))),
-                None => {
-                    Self::Any((0..4).map(|quarter| Self::Key(key.in_quarter(quarter))).collect())
-                }
+            let hashes = names.iter().map(|name| NameHash::new(name)).collect_vec();
+            let key = SummaryKey::sub_path(tree, &hashes);
+            let condition = if names.len() == 2 || tree != TreeKind::Files {
+                Self::Key(key)
+            } else if let Some(parent) = run[..start].last().and_then(OutlineStep::literal_name) {
+                Self::Key(key.under_parent(NameHash::new(parent)))
+            } else {
+                Self::Any((0..4).map(|quarter| Self::Key(key.in_quarter(quarter))).collect())
             };
-            Some(need.labelled("path", &wholes.join(&b'/')))
+            Some(condition.labelled("path", &names.join(&b'/')))
         })
     }
 
-    /// Each name at its level or, where the stretch may begin at any, at its distance from the others.
-    fn of_breadth(bank: TreeKind, stretch: &[OutlineStep], is_at_top: bool) -> Option<Self> {
-        let wholes =
-            stretch.iter().zip(1..).filter_map(|(step, level)| Some((step.literal_name()?, level)));
-        let names: Vec<(NameHash, usize)> =
-            wholes.map(|(name, level)| (NameHash::new(name), level)).collect();
-        if names.len() < if is_at_top { 1 } else { 2 } {
+    /// Requires each literal name of a run of steps at its level. If the run does not start at the top of
+    /// the tree, it requires only that the names are the right number of levels apart.
+    fn for_levels(tree: TreeKind, run: &[OutlineStep], starts_at_top: bool) -> Option<Self> {
+        let names: Vec<(NameHash, usize)> = run
+            .iter()
+            .zip(1..)
+            .filter_map(|(step, level)| Some((NameHash::new(step.literal_name()?), level)))
+            .collect();
+        let min_name_count = if starts_at_top { 1 } else { 2 };
+        if names.len() < min_name_count {
             return None;
         }
-        let below = |above: usize| {
-            let keys =
-                names.iter().map(|&(name, level)| SummaryKey::level(bank, above + level, name));
-            Self::All(keys.map(Self::Key).collect())
+        let starting_below = |offset: usize| {
+            Self::all_keys(
+                names.iter().map(|&(name, level)| SummaryKey::level(tree, offset + level, name)),
+            )
         };
-        let shown = stretch
-            .iter()
-            .map(|step| step.literal_name().unwrap_or(b"*"))
-            .collect_vec()
-            .join(&b'/');
-        Some(match is_at_top {
-            true => below(0).labelled("path", &[b"/", &*shown].concat()),
-            false => {
-                Self::Any((0..LEVEL_FILTER_COUNT).map(below).collect()).labelled("path", &shown)
-            }
-        })
+        let shown_names = run.iter().map(|step| step.literal_name().unwrap_or(b"*")).collect_vec();
+        let shown_path = shown_names.join(&b'/');
+        if starts_at_top {
+            return Some(starting_below(0).labelled("path", &[b"/", &*shown_path].concat()));
+        }
+        let at_any_level = Self::Any((0..LEVEL_FILTER_COUNT).map(starting_below).collect());
+        Some(at_any_level.labelled("path", &shown_path))
     }
 
-    /// What is lacking, if the need is not met.
-    pub fn missing_reason(&self, holds: &impl Fn(SummaryKey) -> bool) -> Option<&str> {
+    /// Returns the reason why the condition is not met, or `None` if it is met.
+    pub fn missing_reason(&self, has_key: &impl Fn(SummaryKey) -> bool) -> Option<&str> {
         match self {
-            Self::Key(key) => (!holds(*key)).then_some(""),
-            Self::All(parts) => parts.iter().find_map(|part| part.missing_reason(holds)),
-            Self::Any(parts) => {
-                parts.iter().rev().try_fold("no match", |_, part| part.missing_reason(holds))
+            Self::Key(key) => (!has_key(*key)).then_some(""),
+            Self::All(parts) => parts.iter().find_map(|part| part.missing_reason(has_key)),
+            Self::Any(alternatives) => {
+                // They are tried from the last, so that the reason that remains is the first one's.
+                let mut reason = "no match";
+                for alternative in alternatives.iter().rev() {
+                    reason = alternative.missing_reason(has_key)?;
+                }
+                Some(reason)
             }
-            Self::Labelled(reason, need) => need.missing_reason(holds).map(|_| &**reason),
+            Self::Labelled(reason, inner) => inner.missing_reason(has_key).map(|_| &**reason),
         }
+    }
+
+    pub fn is_met(&self, has_key: &impl Fn(SummaryKey) -> bool) -> bool {
+        self.missing_reason(has_key).is_none()
     }
 
     pub fn is_always_met(&self) -> bool {
-        self.missing_reason(&|_| false).is_none()
+        self.is_met(&|_| false)
     }
 
     pub fn key_count(&self) -> usize {
         match self {
             Self::Key(_) => 1,
             Self::All(parts) | Self::Any(parts) => parts.iter().map(Self::key_count).sum(),
-            Self::Labelled(_, need) => need.key_count(),
+            Self::Labelled(_, inner) => inner.key_count(),
         }
     }
 }

@@ -1,44 +1,52 @@
-//! A stretch of a filter's set bits, as the Rice codes of the gaps between them.
+//! Compresses a run of a Bloom filter's set bits, as the Golomb-Rice codes of the gaps between them.
 
 use std::sync::Arc;
 
-/// A lookup decodes half of a run, on average.
+/// Runs are kept this short because a lookup decodes half of one, on average.
 pub const MAX_RUN_POSITIONS: usize = 512;
+const ALLOCATION_OVERHEAD_BYTES: usize = 32;
 
-/// The position of a set bit, and how many keys set it.
+/// The position of a set bit, and the number of keys that set it.
 pub type CountedPosition = (u32, u32);
 
+/// Up to [`MAX_RUN_POSITIONS`] consecutive set bits of a Bloom filter, in Rice coding.
 #[derive(Clone)]
 pub struct RiceRun {
+    /// The position of the first set bit.
     pub first: u32,
+    /// The number of set bits.
     pub len: u16,
-    /// How many low bits of each gap are written out. The rest is in unary.
+    /// This many low bits of each gap are written in binary, and the rest of the gap in unary.
     pub width: u8,
-    /// If so, each position is followed by its count, in Elias's gamma code. If not, all are 1.
-    is_counted: bool,
+    /// Whether each gap is followed by a count, in Elias gamma code. If not, every count is 1.
+    has_counts: bool,
     pub codes: Arc<[u8]>,
 }
 
 impl RiceRun {
-    /// Takes from 1 to [`MAX_RUN_POSITIONS`] tallies, in order.
-    pub fn new(tallies: &[CountedPosition]) -> Self {
-        let (first, last) = (tallies[0].0, tallies[tallies.len() - 1].0);
-        let width = ((last - first) / tallies.len() as u32).saturating_sub(1).max(1).ilog2();
-        let is_counted = tallies.iter().any(|&(_, count)| count > 1);
-        let (mut writer, mut next) = (Writer::default(), first);
-        for &(position, count) in tallies {
-            writer.code(position - next, width);
-            if is_counted {
-                writer.code(count.ilog2(), 0);
-                writer.put(count, count.ilog2());
+    /// Encodes between 1 and [`MAX_RUN_POSITIONS`] positions, which must be sorted and distinct.
+    pub fn new(positions: &[CountedPosition]) -> Self {
+        let (first, _) = positions[0];
+        let (last, _) = positions[positions.len() - 1];
+        let mean_gap = ((last - first) / positions.len() as u32).saturating_sub(1);
+        let width = mean_gap.max(1).ilog2();
+        let has_counts = positions.iter().any(|&(_, count)| count > 1);
+        let mut writer = BitWriter::default();
+        let mut next_free = first;
+        for &(position, count) in positions {
+            writer.write_rice(position - next_free, width);
+            if has_counts {
+                writer.write_rice(count.ilog2(), 0);
+                writer.write_bits(count, count.ilog2());
             }
-            next = position.wrapping_add(1);
+            next_free = position.wrapping_add(1);
         }
-        let (len, width) = (tallies.len() as u16, width as u8);
-        Self { first, len, width, is_counted, codes: writer.finish().into() }
+        let codes = writer.into_bytes().into();
+        Self { first, len: positions.len() as u16, width: width as u8, has_counts, codes }
     }
 
-    /// Checks a run from elsewhere, which has no counts. Also returns its last position.
+    /// Validates a run that another node has sent, which has no counts. Returns the run and the position
+    /// of its last set bit, or `None` if it is malformed.
     pub fn from_untrusted_parts(
         first: u32,
         len: u32,
@@ -51,101 +59,113 @@ impl RiceRun {
         {
             return None;
         }
-        let (len, width) = (len as u16, width as u8);
-        let run = Self { first, len, width, is_counted: false, codes: codes.into() };
-        let (last, _) = run.counted_positions().nth(usize::from(len) - 1)?;
-        let begins_there = run.counted_positions().next() == Some((first, 1));
-        begins_there.then_some((run, last))
+        let run = Self {
+            first,
+            len: len as u16,
+            width: width as u8,
+            has_counts: false,
+            codes: codes.into(),
+        };
+        let (last, _) = run.counted_positions().nth(len as usize - 1)?;
+        let starts_at_first = run.counted_positions().next() == Some((first, 1));
+        starts_at_first.then_some((run, last))
     }
 
-    /// It ends early if the codes are broken.
+    /// Decodes the run. If its codes are malformed, the iterator ends early.
     pub fn counted_positions(&self) -> impl Iterator<Item = CountedPosition> {
-        let (mut reader, mut next) = (Reader { bytes: &self.codes, at: 0 }, u64::from(self.first));
+        let mut reader = BitReader { bytes: &self.codes, bit_offset: 0 };
+        let mut next_free = u64::from(self.first);
         (0..self.len).map_while(move |_| {
-            let position = u32::try_from(next + reader.code(self.width.into())?).ok()?;
-            next = u64::from(position) + 1;
-            if !self.is_counted {
+            let position = u32::try_from(next_free + reader.read_rice(self.width.into())?).ok()?;
+            next_free = u64::from(position) + 1;
+            if !self.has_counts {
                 return Some((position, 1));
             }
-            let digits = reader.code(0)? as u32;
-            Some((position, 1 << digits | reader.take(digits) as u32))
+            let count_bits = reader.read_rice(0)? as u32;
+            Some((position, 1 << count_bits | reader.read_bits(count_bits) as u32))
         })
     }
 
-    /// In memory, with the allocator's share.
     pub fn memory_bytes(&self) -> usize {
-        size_of::<Self>() + 32 + self.codes.len()
+        size_of::<Self>() + ALLOCATION_OVERHEAD_BYTES + self.codes.len()
     }
 }
 
-/// The least significant bit comes first.
+/// Writes a stream of bits, with the least significant bit of each byte first.
 #[derive(Default)]
-struct Writer {
+struct BitWriter {
     bytes: Vec<u8>,
-    word: u64,
-    used: u32,
+    pending: u64,
+    pending_bit_count: u32,
 }
 
-impl Writer {
-    fn put(&mut self, value: u32, width: u32) {
-        self.word |= (u64::from(value) & ((1 << width) - 1)) << self.used;
-        self.used += width;
-        if self.used >= 32 {
-            self.bytes.extend_from_slice(&(self.word as u32).to_le_bytes());
-            (self.word, self.used) = (self.word >> 32, self.used - 32);
+impl BitWriter {
+    /// Writes the lowest `width` bits of `value`.
+    fn write_bits(&mut self, value: u32, width: u32) {
+        self.pending |= (u64::from(value) & ((1 << width) - 1)) << self.pending_bit_count;
+        self.pending_bit_count += width;
+        if self.pending_bit_count >= 32 {
+            self.bytes.extend_from_slice(&(self.pending as u32).to_le_bytes());
+            self.pending >>= 32;
+            self.pending_bit_count -= 32;
         }
     }
 
-    fn code(&mut self, value: u32, width: u32) {
+    /// Writes `value >> width` as that many zeros and a one, and then the lowest `width` bits of `value`.
+    fn write_rice(&mut self, value: u32, width: u32) {
         let mut zeros = value >> width;
         while zeros >= 32 {
-            self.put(0, 32);
+            self.write_bits(0, 32);
             zeros -= 32;
         }
-        self.put(1 << zeros, zeros + 1);
-        self.put(value, width);
+        self.write_bits(1 << zeros, zeros + 1);
+        self.write_bits(value, width);
     }
 
-    fn finish(mut self) -> Vec<u8> {
-        self.bytes.extend_from_slice(&self.word.to_le_bytes()[..self.used.div_ceil(8) as usize]);
+    fn into_bytes(mut self) -> Vec<u8> {
+        let pending_bytes = self.pending_bit_count.div_ceil(8) as usize;
+        self.bytes.extend_from_slice(&self.pending.to_le_bytes()[..pending_bytes]);
         self.bytes
     }
 }
 
-struct Reader<'a> {
+struct BitReader<'a> {
     bytes: &'a [u8],
-    /// In bits.
-    at: usize,
+    bit_offset: usize,
 }
 
-impl Reader<'_> {
-    /// At least 56 bits, with zeros past the end.
+impl BitReader<'_> {
+    const PEEK_BITS: usize = 56;
+
+    /// Returns at least the next [`Self::PEEK_BITS`] bits, with zeros past the end of the stream.
     fn peek(&self) -> u64 {
-        let rest = self.bytes.get(self.at / 8..).unwrap_or_default();
+        let rest = self.bytes.get(self.bit_offset / 8..).unwrap_or_default();
         let word = match rest.first_chunk() {
             Some(word) => u64::from_le_bytes(*word),
             None => rest.iter().rfold(0, |word, &byte| word << 8 | u64::from(byte)),
         };
-        word >> (self.at % 8)
+        word >> (self.bit_offset % 8)
     }
 
-    fn take(&mut self, width: u32) -> u64 {
+    fn read_bits(&mut self, width: u32) -> u64 {
         let value = self.peek() & ((1 << width) - 1);
-        self.at += width as usize;
+        self.bit_offset += width as usize;
         value
     }
 
-    fn code(&mut self, width: u32) -> Option<u64> {
-        let began = self.at;
+    /// Reads a value that [`BitWriter::write_rice`] wrote. Returns `None` at the end of the stream.
+    fn read_rice(&mut self, width: u32) -> Option<u64> {
+        let start = self.bit_offset;
         loop {
-            let zeros = self.peek().trailing_zeros().min(56) as usize;
-            self.at += zeros;
-            if self.at >= 8 * self.bytes.len() {
+            let zeros = (self.peek().trailing_zeros() as usize).min(Self::PEEK_BITS);
+            self.bit_offset += zeros;
+            if self.bit_offset >= 8 * self.bytes.len() {
                 return None;
-            } else if zeros < 56 {
-                let high = (self.at - began) as u64;
-                self.at += 1;
-                return Some(high << width | self.take(width));
+            }
+            if zeros < Self::PEEK_BITS {
+                let high_part = (self.bit_offset - start) as u64;
+                self.bit_offset += 1;
+                return Some(high_part << width | self.read_bits(width));
             }
         }
     }

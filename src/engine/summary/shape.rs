@@ -1,26 +1,29 @@
-//! How large a range each filter gets.
+//! Chooses the range of each Bloom filter of a summary, which trades memory against false positives.
 
 use itertools::Itertools;
 
-use super::keys::FilterRole;
-use super::{FILTER_COUNT, SparseBloomFilter, Summary};
+use super::filter::SparseBloomFilter;
+use super::filter_set::Summary;
+use super::keys::{FILTER_COUNT, FilterRole};
 
-/// A filter with fewer keys is sized as for this many, so that small ones are not sent again and
-/// again as they grow.
+/// A filter with fewer keys is sized as if it had this many. Otherwise a small filter would change its
+/// range, and be sent in full, again and again as it grew.
 const MIN_SIZED_KEY_COUNT: f64 = 4096.0;
-/// How many of a union's first bits its size is judged from.
+/// The number of keys in a union is estimated from the density of this many of its lowest set bits.
 const SIZE_SAMPLE_POSITIONS: usize = 128;
 
-/// For each filter, the logarithm of its range.
+/// The size of each filter of a summary, as the base-2 logarithm of its number of bits.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct SummaryShape(pub [u8; FILTER_COUNT]);
 
-/// For each filter, about how many keys it has.
+/// The estimated number of keys in each filter of a summary.
 #[derive(Clone, Copy, Default)]
 pub struct FilterKeyCounts([f64; FILTER_COUNT]);
 
-/// One lookup passes by chance about once in 2 to the power of this. A name or a tag may be all
-/// that a query has. A path also meets the other filters, and a word has many parts.
+/// Returns `n` such that about one lookup in `2^n` is a false positive for this kind of filter.
+///
+/// A name or a tag may be all that a query has, so those filters are precise. A path is tested against
+/// several filters, and a word has many n-grams, so those filters can be coarser.
 fn precision_bits(role: FilterRole) -> u8 {
     match role {
         FilterRole::Names => 7,
@@ -32,75 +35,99 @@ fn precision_bits(role: FilterRole) -> u8 {
     }
 }
 
+impl Summary {
+    pub fn shape(&self) -> SummaryShape {
+        SummaryShape(self.filters.each_ref().map(SparseBloomFilter::range_bits))
+    }
+}
+
 impl SummaryShape {
+    /// Combines two shapes filter by filter, for example with `u8::max`.
     pub fn combine_with(self, other: Self, combine: impl Fn(u8, u8) -> u8) -> Self {
-        Self(std::array::from_fn(|at| combine(self.0[at], other.0[at])))
+        Self(std::array::from_fn(|filter| combine(self.0[filter], other.0[filter])))
     }
 
-    /// The same, where no source is too coarse for that.
+    /// Lowers each range to the smallest that any source has, because a folded filter cannot be unfolded.
     pub fn limited_by<'a>(mut self, sources: impl Iterator<Item = &'a Summary>) -> Self {
         for source in sources {
-            let pairs =
-                self.0.iter_mut().zip(&source.filters).filter(|(_, it)| it.set_bit_count() > 0);
-            pairs.for_each(|(bits, filter)| *bits = filter.range_bits().min(*bits));
+            for (range_bits, filter) in self.0.iter_mut().zip(&source.filters) {
+                if !filter.is_empty() {
+                    *range_bits = filter.range_bits().min(*range_bits);
+                }
+            }
         }
         self
     }
 }
 
+/// Returns the number of set bits in one filter of each of the summaries.
+fn set_bit_counts(sources: &[&Summary], filter: usize) -> impl Iterator<Item = usize> {
+    sources.iter().map(move |source| source.filters[filter].set_bit_count())
+}
+
+/// Estimates the number of keys in one filter of the union of the summaries, without building it.
+fn estimate_union_key_count(sources: &[&Summary], filter: usize, range_bits: u8) -> f64 {
+    let positions = sources.iter().map(|source| source.filters[filter].positions(range_bits));
+    let sample = positions.kmerge().dedup().take(SIZE_SAMPLE_POSITIONS);
+    let estimate = match sample.zip(1..).last() {
+        Some((last_position, SIZE_SAMPLE_POSITIONS)) => {
+            let range = f64::from(range_bits).exp2();
+            SIZE_SAMPLE_POSITIONS as f64 * range / (f64::from(last_position) + 1.0)
+        }
+        Some((_, exact_count)) => exact_count as f64,
+        None => 0.0,
+    };
+    let upper_bound: usize = set_bit_counts(sources, filter).sum();
+    let lower_bound = set_bit_counts(sources, filter).max().unwrap_or(0);
+    estimate.min(upper_bound as f64).max(lower_bound as f64)
+}
+
 impl FilterKeyCounts {
-    /// Of the OR of some summaries.
+    /// Estimates the key counts of the union of the summaries.
     pub fn of_union(sources: &[&Summary]) -> Self {
-        let bits = SummaryShape([SparseBloomFilter::MAX_RANGE_BITS; FILTER_COUNT])
-            .limited_by(sources.iter().copied())
-            .0;
-        Self(std::array::from_fn(|at| {
-            let parts = sources.iter().map(|source| source.filters[at].positions(bits[at]));
-            let first = parts.kmerge().dedup().take(SIZE_SAMPLE_POSITIONS).zip(1..).last();
-            let estimate = match first {
-                Some((last, SIZE_SAMPLE_POSITIONS)) => {
-                    SIZE_SAMPLE_POSITIONS as f64 * f64::from(bits[at]).exp2()
-                        / (f64::from(last) + 1.0)
-                }
-                short => short.map_or(0.0, |(_, count)| count as f64),
-            };
-            let lens = sources.iter().map(|source| source.filters[at].set_bit_count());
-            estimate.min(lens.clone().sum::<usize>() as f64).max(lens.max().unwrap_or(0) as f64)
+        let unfolded = SummaryShape([SparseBloomFilter::MAX_RANGE_BITS; FILTER_COUNT]);
+        let shape = unfolded.limited_by(sources.iter().copied());
+        Self(std::array::from_fn(|filter| {
+            estimate_union_key_count(sources, filter, shape.0[filter])
         }))
     }
 
-    /// Of the OR of some of the summaries that these are the sizes of, at most.
-    pub fn of_subset(self, sources: &[&Summary]) -> Self {
-        let sum = |at: usize| {
-            sources.iter().map(|it| it.filters[at].set_bit_count()).sum::<usize>() as f64
-        };
-        Self(std::array::from_fn(|at| self.0[at].min(sum(at))))
+    /// Returns upper bounds on the key counts of the union of `subset`, which must be some of the
+    /// summaries whose union has these counts.
+    pub fn of_subset(self, subset: &[&Summary]) -> Self {
+        Self(std::array::from_fn(|filter| {
+            let sum: usize = set_bit_counts(subset, filter).sum();
+            self.0[filter].min(sum as f64)
+        }))
     }
 
-    /// The shape that gives each filter its precision.
+    /// Returns the shape in which each filter has its intended rate of false positives.
     pub fn ideal_shape(&self) -> SummaryShape {
-        SummaryShape(std::array::from_fn(|at| {
-            let bits = self.0[at].max(MIN_SIZED_KEY_COUNT).log2().round() as u8
-                + precision_bits(FilterRole::of_filter(at));
-            bits.min(SparseBloomFilter::MAX_RANGE_BITS)
+        SummaryShape(std::array::from_fn(|filter| {
+            let key_count_bits = self.0[filter].max(MIN_SIZED_KEY_COUNT).log2().round() as u8;
+            let range_bits = key_count_bits + precision_bits(FilterRole::of_filter(filter));
+            range_bits.min(SparseBloomFilter::MAX_RANGE_BITS)
         }))
     }
 
-    /// About how much memory a summary of these sizes takes in that shape.
+    /// Estimates the memory that a summary with these key counts takes in the given shape.
     pub fn estimated_bytes(&self, shape: SummaryShape) -> usize {
-        let filters = self.0.iter().zip(shape.0).filter(|(keys, _)| **keys > 0.0);
-        let bytes = filters.map(|(keys, bits)| {
-            let range = f64::from(bits).exp2();
-            let set = range * -(-keys / range).exp_m1();
-            64.0 + set * ((range / set).log2() + 2.8) / 8.0
-        });
-        bytes.sum::<f64>() as usize
+        let mut bytes = 0.0;
+        for (key_count, range_bits) in self.0.into_iter().zip(shape.0) {
+            if key_count > 0.0 {
+                let range = f64::from(range_bits).exp2();
+                let set_bit_count = range * -(-key_count / range).exp_m1();
+                let bits_per_code = (range / set_bit_count).log2() + 2.8;
+                bytes += 64.0 + set_bit_count * bits_per_code / 8.0;
+            }
+        }
+        bytes as usize
     }
 
-    /// The shape, with every filter folded as often as it takes to fit.
-    pub fn fold_to_fit(&self, mut shape: SummaryShape, bytes: usize) -> SummaryShape {
-        while shape != SummaryShape::default() && self.estimated_bytes(shape) > bytes {
-            shape = SummaryShape(shape.0.map(|bits| bits.saturating_sub(1)));
+    /// Halves the range of every filter in the shape until the summary would fit in `max_bytes`.
+    pub fn fold_to_fit(&self, mut shape: SummaryShape, max_bytes: usize) -> SummaryShape {
+        while shape != SummaryShape::default() && self.estimated_bytes(shape) > max_bytes {
+            shape = SummaryShape(shape.0.map(|range_bits| range_bits.saturating_sub(1)));
         }
         shape
     }

@@ -1,69 +1,79 @@
-//! How alike two nodes' trees are.
+//! A small sample of a summary, from which nodes estimate how alike their directory trees are.
 //!
-//! The Manhattan distance between routing filters mostly tells how far their sizes differ. So it is
-//! taken between filters of one size that each hold a node's smallest hashes, equally many.
+//! The Manhattan distance between two whole summaries mostly reflects the difference in their sizes. It
+//! is therefore taken between filters of one fixed size, each holding the same number of a node's
+//! smallest hashes, as in MinHash.
 
 use itertools::Itertools;
 
-use super::{SparseBloomFilter, Summary, SummaryKey};
+use super::filter::SparseBloomFilter;
+use super::filter_set::Summary;
+use super::keys::SummaryKey;
 
 const HASHES_PER_FILTER: usize = 512;
 const DENSE_FILTER_BITS: usize = 16_384;
-/// How many of its keys are looked up to tell whether a branch has its like.
+/// This many of a sketch's names are looked up in another summary, to estimate how much they overlap.
 const OVERLAP_SAMPLE_KEYS: usize = 48;
+const FULL_RANGE_BITS: u8 = SparseBloomFilter::MAX_RANGE_BITS;
 
-/// The smallest hashes of each Depth filter: of names, pairs and triples.
+/// The smallest hashes in a summary's filters of names, of pairs of names and of triples of names.
 #[derive(Clone, Default)]
 pub struct SummarySketch(pub [SparseBloomFilter; 3]);
 
 impl SummarySketch {
-    /// Takes summaries that have never been folded.
-    pub fn from_summaries(parts: &[&Summary]) -> Self {
-        Self(std::array::from_fn(|at| {
-            let hashes = parts
-                .iter()
-                .map(|part| part.filters[at].positions(SparseBloomFilter::MAX_RANGE_BITS));
-            SparseBloomFilter::from_positions(
-                SparseBloomFilter::MAX_RANGE_BITS,
-                hashes.kmerge().dedup().take(HASHES_PER_FILTER),
-            )
+    /// Sketches the union of some summaries, none of which may have been folded.
+    pub fn from_summaries(summaries: &[&Summary]) -> Self {
+        Self(std::array::from_fn(|filter| {
+            let hashes =
+                summaries.iter().map(|summary| summary.filters[filter].positions(FULL_RANGE_BITS));
+            let smallest = hashes.kmerge().dedup().take(HASHES_PER_FILTER);
+            SparseBloomFilter::from_positions(FULL_RANGE_BITS, smallest)
         }))
     }
 
+    /// Validates a sketch that another node has sent. It must have three filters of limited size.
     pub fn from_untrusted_filters(filters: Vec<SparseBloomFilter>) -> Option<Self> {
-        let is_sound = filters.iter().all(|filter| filter.set_bit_count() <= HASHES_PER_FILTER);
-        filters.try_into().ok().filter(|_| is_sound).map(Self)
-    }
-
-    fn to_dense_filter(&self, level: usize) -> [u64; DENSE_FILTER_BITS / 64] {
-        let mut words = [0; DENSE_FILTER_BITS / 64];
-        for hash in self.0[level].positions(SparseBloomFilter::MAX_RANGE_BITS) {
-            words[hash as usize % DENSE_FILTER_BITS / 64] |= 1 << (hash % 64);
+        if filters.iter().any(|filter| filter.set_bit_count() > HASHES_PER_FILTER) {
+            return None;
         }
-        words
+        filters.try_into().ok().map(Self)
     }
 
-    /// From 0, for a Manhattan distance that chance would give, to 1, for none.
+    /// Returns 1 if the sketches are the same, and 0 if they differ as much as random ones would.
     pub fn similarity(&self, other: &Self) -> f32 {
-        let (mut distance, mut by_chance) = (0.0, 0.0);
-        for level in 0..self.0.len() {
-            let (ours, theirs) = (self.to_dense_filter(level), other.to_dense_filter(level));
-            let ones =
-                |words: &[u64]| words.iter().map(|word| word.count_ones()).sum::<u32>() as f32;
-            distance +=
-                ours.iter().zip(theirs).map(|(a, b)| (a ^ b).count_ones()).sum::<u32>() as f32;
-            by_chance += ones(&ours) + ones(&theirs)
-                - 2.0 * ones(&ours) * ones(&theirs) / DENSE_FILTER_BITS as f32;
+        let count_ones =
+            |words: &[u64]| words.iter().map(|word| word.count_ones()).sum::<u32>() as f32;
+        let mut distance = 0.0;
+        let mut random_distance = 0.0;
+        for (ours, theirs) in self.0.iter().zip(&other.0) {
+            let ours = to_dense_filter(ours);
+            let theirs = to_dense_filter(theirs);
+            let differing_bits: u32 =
+                ours.iter().zip(theirs).map(|(a, b)| (a ^ b).count_ones()).sum();
+            distance += differing_bits as f32;
+
+            let our_count = count_ones(&ours);
+            let their_count = count_ones(&theirs);
+            random_distance +=
+                our_count + their_count - 2.0 * our_count * their_count / DENSE_FILTER_BITS as f32;
         }
-        if by_chance > 0.0 { (1.0 - distance / by_chance).max(0.0) } else { 1.0 }
+        if random_distance > 0.0 { (1.0 - distance / random_distance).max(0.0) } else { 1.0 }
     }
 
-    /// The share of its names that a summary may hold.
+    /// Estimates the fraction of the sketched tree's names that the summary may contain.
     pub fn fraction_contained_in(&self, summary: &Summary) -> f32 {
-        let scouts =
-            self.0[0].positions(SparseBloomFilter::MAX_RANGE_BITS).take(OVERLAP_SAMPLE_KEYS);
-        let held =
-            scouts.filter(|&hash| summary.may_contain(SummaryKey { filter: 0, hash })).count();
-        held as f32 / self.0[0].set_bit_count().clamp(1, OVERLAP_SAMPLE_KEYS) as f32
+        let [names, ..] = &self.0;
+        let sample = names.positions(FULL_RANGE_BITS).take(OVERLAP_SAMPLE_KEYS);
+        let contained = sample.filter(|&hash| summary.may_contain(SummaryKey { filter: 0, hash }));
+        contained.count() as f32 / names.set_bit_count().clamp(1, OVERLAP_SAMPLE_KEYS) as f32
     }
+}
+
+/// Converts a filter to an uncompressed bitmap, which is indexed by the lowest bits of each hash.
+fn to_dense_filter(filter: &SparseBloomFilter) -> [u64; DENSE_FILTER_BITS / 64] {
+    let mut words = [0; DENSE_FILTER_BITS / 64];
+    for hash in filter.positions(FULL_RANGE_BITS) {
+        words[hash as usize % DENSE_FILTER_BITS / 64] |= 1 << (hash % 64);
+    }
+    words
 }

@@ -1,17 +1,24 @@
-//! No summary ever rules out what its tree holds.
+//! Tests that a summary never rules out a query that its tree has a match for, however the summary has
+//! been updated, merged and folded.
 
+use std::cell::Cell;
 use std::collections::BTreeSet;
 
 use itertools::Itertools;
+use proptest::collection::vec;
+use proptest::prelude::*;
+use proptest::sample::{Index, select};
 use rand::rngs::SmallRng;
-use rand::seq::{IndexedRandom, IteratorRandom};
+use rand::seq::IteratorRandom;
 use rand::{RngExt, SeedableRng};
 use unicode_normalization::UnicodeNormalization;
 
 use super::*;
 use crate::base::path;
 use crate::query::{Entry, EntryKind, EvalInput, Pattern, Plan, shorthand, sql};
+use crate::testing::property_config;
 
+/// Names are made of these pieces, most of which change under case folding or Unicode normalisation.
 const NAME_PIECES: [&str; 24] = [
     "a",
     "net",
@@ -38,19 +45,38 @@ const NAME_PIECES: [&str; 24] = [
     " ",
     "\u{345}",
 ];
+const GLOB_WILDCARDS: [char; 2] = ['*', '?'];
+const LIKE_WILDCARDS: [char; 2] = ['%', '_'];
 
-fn random_name(chance: &mut SmallRng) -> Vec<u8> {
-    let pieces = (0..chance.random_range(1..4)).map(|_| match chance.random_range(0..20) {
-        0 => &b"\xe9"[..],
-        _ => NAME_PIECES.choose(chance).unwrap().as_bytes(),
-    });
-    [&b"x"[..]].into_iter().chain(pieces).collect_vec().concat()
+/// Generates file names, a few of which are not valid UTF-8.
+fn any_name() -> impl Strategy<Value = Vec<u8>> {
+    let piece = prop_oneof![
+        19 => select(&NAME_PIECES[..]).prop_map(str::as_bytes),
+        1 => Just(&b"\xe9"[..]),
+    ];
+    vec(piece, 1..4).prop_map(|pieces| [&b"x"[..], &pieces.concat()].concat())
 }
 
-/// As someone might type it: in another case or accent form, and with wildcards.
-fn retype_name(name: &[u8], [any, one]: [char; 2], chance: &mut SmallRng) -> String {
-    let text = String::from_utf8_lossy(name).replace('\u{fffd}', &any.to_string());
-    let text = match chance.random_range(0..7) {
+/// A change to a tree. Each `Index` picks one of the tree's last eight paths, so that trees grow deep.
+#[derive(Clone, Debug)]
+enum TreeChange {
+    AddAtTop(Vec<u8>),
+    AddBeneath(Index, Vec<u8>),
+    RemoveSubtree(Index),
+}
+
+fn any_tree_change() -> impl Strategy<Value = TreeChange> {
+    prop_oneof![
+        8 => any_name().prop_map(TreeChange::AddAtTop),
+        77 => (any::<Index>(), any_name()).prop_map(|(parent, name)| TreeChange::AddBeneath(parent, name)),
+        15 => any::<Index>().prop_map(TreeChange::RemoveSubtree),
+    ]
+}
+
+/// Spells a name as someone might type it: in another case or Unicode form, and with some wildcards.
+fn retype_name(name: &[u8], [any_text, any_char]: [char; 2], rng: &mut SmallRng) -> String {
+    let text = String::from_utf8_lossy(name).replace('\u{fffd}', &any_text.to_string());
+    let text = match rng.random_range(0..7) {
         0 => text.to_lowercase(),
         1 => text.to_uppercase(),
         2 => text.nfd().collect(),
@@ -58,178 +84,222 @@ fn retype_name(name: &[u8], [any, one]: [char; 2], chance: &mut SmallRng) -> Str
         4 => caseless::default_case_fold_str(&text).replace("i\u{307}", "i"),
         _ => text,
     };
-    let blur = |c| match chance.random_range(0..16) {
-        0 => any,
-        1 => one,
-        _ => c,
+    let maybe_wildcard = |character| match rng.random_range(0..16) {
+        0 => any_text,
+        1 => any_char,
+        _ => character,
     };
-    text.chars().map(blur).collect()
+    text.chars().map(maybe_wildcard).collect()
 }
 
-fn random_plan_for_path(at: &[u8], chance: &mut SmallRng) -> Option<Plan> {
-    let (names, kind) = (path::components(at).collect_vec(), chance.random_range(0..10));
-    let (last, quoted) = (names[names.len() - 1], String::from_utf8_lossy);
-    let condition = match kind {
-        0..=3 => {
-            let from = chance.random_range(..names.len());
-            let step = |name: &&[u8]| match chance.random_range(0..10) {
-                0 => "**".into(),
-                _ => retype_name(name, ['*', '?'], chance),
-            };
-            let text = names[from..].iter().map(step).join("/");
-            let text = if kind == 0 && from == 0 {
-                format!("/{text}")
-            } else {
-                text.chars().skip(kind / 3).collect()
-            };
-            return Some(shorthand::find(Pattern::for_find(text.as_bytes()).ok()?, None));
-        }
-        4 => format!("name ILIKE '{}'", retype_name(last, ['%', '_'], chance)),
-        5 => format!("path ILIKE '{}' OR name = 'none'", retype_name(at, ['%', '_'], chance)),
-        6 => format!("path LIKE '%{}' AND size = 0", retype_name(last, ['%', '_'], chance)),
-        7 => format!("ext IN ('none', '{}')", quoted(&Entry::file_at(at).ext())),
-        8 => format!("dir = '{}' AND NOT name = 'none'", quoted(Entry::file_at(at).dir())),
-        _ => format!("name = '{}' AND path = '{}'", quoted(last), quoted(at)),
+/// Returns a `find` for the end of a path, which is sometimes anchored or lacks its first character.
+fn random_find_plan(names: &[&[u8]], variant: usize, rng: &mut SmallRng) -> Option<Plan> {
+    let first = rng.random_range(..names.len());
+    let to_glob = |name: &&[u8]| match rng.random_range(0..10) {
+        0 => "**".into(),
+        _ => retype_name(name, GLOB_WILDCARDS, rng),
     };
-    sql::compile(
-        &format!("SELECT path FROM entries WHERE {condition}"),
-        &jiff::ZonedDateTime::now(),
-    )
-    .ok()
+    let glob = names[first..].iter().map(to_glob).join("/");
+    let glob = match variant {
+        0 if first == 0 => format!("/{glob}"),
+        3 => glob.chars().skip(1).collect(),
+        _ => glob,
+    };
+    Some(shorthand::find(Pattern::for_find(glob.as_bytes()).ok()?, None))
 }
 
+/// Returns a `find` or an SQL query that is likely to match the path.
+fn random_plan_for_path(file: &[u8], rng: &mut SmallRng) -> Option<Plan> {
+    let names = path::components(file).collect_vec();
+    let name = names[names.len() - 1];
+    let entry = Entry::file_at(file);
+    let text = String::from_utf8_lossy;
+    let condition = match rng.random_range(0..10) {
+        variant @ 0..=3 => return random_find_plan(&names, variant, rng),
+        4 => format!("name ILIKE '{}'", retype_name(name, LIKE_WILDCARDS, rng)),
+        5 => format!("path ILIKE '{}' OR name = 'none'", retype_name(file, LIKE_WILDCARDS, rng)),
+        6 => format!("path LIKE '%{}' AND size = 0", retype_name(name, LIKE_WILDCARDS, rng)),
+        7 => format!("ext IN ('none', '{}')", String::from_utf8_lossy(&entry.ext())),
+        8 => format!("dir = '{}' AND NOT name = 'none'", text(entry.dir())),
+        _ => format!("name = '{}' AND path = '{}'", text(name), text(file)),
+    };
+    let query = format!("SELECT path FROM entries WHERE {condition}");
+    sql::compile(&query, &jiff::ZonedDateTime::now()).ok()
+}
+
+/// A node's tree of paths, with the summary that it keeps of them.
 #[derive(Default)]
-struct LeafNode {
-    entries: BTreeSet<Vec<u8>>,
-    counters: CountingSummary,
+struct SummarisedTree {
+    paths: BTreeSet<Vec<u8>>,
+    counts: CountingSummary,
 }
 
-impl LeafNode {
-    fn update_counts(&mut self, at: &[u8], sign: CountChange) {
-        for_each_entry_key(at, EntryKind::File, &mut |key| self.counters.update_count(key, sign));
+impl SummarisedTree {
+    fn update_counts(&mut self, file: &[u8], change: CountChange) {
+        for_each_entry_key(file, EntryKind::File, &mut |key| self.counts.update_count(key, change));
     }
 
-    fn change_randomly(&mut self, chance: &mut SmallRng) {
-        let place = self.entries.iter().rev().take(8).choose(chance).cloned().unwrap_or("/".into());
-        if chance.random_bool(0.15) {
-            let gone = self.entries.extract_if(.., |at| path::is_within(at, &place)).collect_vec();
-            return gone.iter().for_each(|at| self.update_counts(at, CountChange::Remove));
+    fn pick_path(&self, choice: Index) -> Vec<u8> {
+        let candidates = self.paths.iter().rev().take(8).collect_vec();
+        if candidates.is_empty() { "/".into() } else { choice.get(&candidates).to_vec() }
+    }
+
+    fn add(&mut self, file: Vec<u8>) {
+        if self.paths.insert(file.clone()) {
+            self.update_counts(&file, CountChange::Add);
         }
-        let new =
-            path::join(if chance.random_bool(0.1) { b"/" } else { &place }, &random_name(chance));
-        if self.entries.insert(new.clone()) {
-            self.update_counts(&new, CountChange::Add);
+    }
+
+    fn remove_subtree(&mut self, top: &[u8]) {
+        for file in self.paths.extract_if(.., |file| path::is_within(file, top)).collect_vec() {
+            self.update_counts(&file, CountChange::Remove);
+        }
+    }
+
+    fn apply(&mut self, change: TreeChange) {
+        match change {
+            TreeChange::AddAtTop(name) => self.add(path::join(b"/", &name)),
+            TreeChange::AddBeneath(parent, name) => {
+                self.add(path::join(&self.pick_path(parent), &name))
+            }
+            TreeChange::RemoveSubtree(top) => self.remove_subtree(&self.pick_path(top)),
         }
     }
 }
 
-/// A copy of the OR of some summaries, and what has happened to those since.
+/// A copy of the union of some summaries, as a node higher in the hierarchy keeps it.
 #[derive(Default)]
 struct SummaryReplica {
     summary: Summary,
+    /// The changes to the sources since the copy was last updated.
     pending_deltas: Vec<SummaryDelta>,
 }
 
 impl SummaryReplica {
-    /// Returns its own changes.
-    fn catch_up(&mut self, sources: &[Summary], chance: &mut SmallRng) -> SummaryDelta {
-        let held = self.summary.shape();
-        let wish = |bits: u8| {
-            if bits == 0 || chance.random_bool(0.05) { chance.random_range(0..=32) } else { bits }
+    /// Updates the copy, sometimes in a new shape, and checks it. Returns the changes to the copy.
+    fn catch_up(&mut self, sources: &[Summary], rng: &mut SmallRng) -> SummaryDelta {
+        let old_shape = self.summary.shape();
+        let choose_range = |range_bits: u8| {
+            if range_bits == 0 || rng.random_bool(0.05) {
+                rng.random_range(0..=32)
+            } else {
+                range_bits
+            }
         };
-        let shape = SummaryShape(held.0.map(wish)).limited_by(sources.iter());
-        let behind = std::mem::take(&mut self.pending_deltas);
-        let delta =
-            SummaryDelta::for_union(sources, shape, Some((held, &behind.iter().collect_vec())));
+        let shape = SummaryShape(old_shape.0.map(choose_range)).limited_by(sources.iter());
+        let pending = std::mem::take(&mut self.pending_deltas);
+        let delta = SummaryDelta::for_union(
+            sources,
+            shape,
+            Some((old_shape, &pending.iter().collect_vec())),
+        );
         let changes = self.summary.apply(delta).unwrap();
 
-        for (at, filter) in self.summary.filters.iter().enumerate() {
-            let afresh = SparseBloomFilter::union(
-                &sources.iter().map(|it| &it.filters[at]).collect_vec(),
-                filter.range_bits(),
-            );
+        for (index, filter) in self.summary.filters.iter().enumerate() {
+            let source_filters = sources.iter().map(|source| &source.filters[index]).collect_vec();
+            let rebuilt = SparseBloomFilter::union(&source_filters, filter.range_bits());
             assert!(
-                filter.positions(32).eq(afresh.positions(32)),
+                filter.positions(32).eq(rebuilt.positions(32)),
                 "deltas give what a full pull does"
             );
         }
-        if chance.random_bool(0.1) {
+        if rng.random_bool(0.1) {
             self.summary.fold();
         }
         changes
     }
 }
 
-#[test]
-fn whatever_matches_passes_every_summary_above_it() {
-    let (mut matches, mut sifted) = (0, 0);
-    for seed in 0..12 {
-        let chance = &mut SmallRng::seed_from_u64(seed);
-        let (mut leaves, mut copies, mut top): (
-            [LeafNode; 3],
-            [SummaryReplica; 3],
-            SummaryReplica,
-        ) = Default::default();
-        for _ in 0..12 {
-            for (leaf, copy) in leaves.iter_mut().zip(&mut copies) {
-                let mut own = Summary::default();
-                for _ in 0..chance.random_range(1..3) {
-                    (0..chance.random_range(0..10)).for_each(|_| leaf.change_randomly(chance));
-                    let (summary, delta) = leaf.counters.commit();
-                    own = summary;
-                    copy.pending_deltas.push(delta);
-                }
-                top.pending_deltas.push(copy.catch_up(&[own], chance));
-            }
-            top.catch_up(&copies.each_ref().map(|copy| copy.summary.clone()), chance);
+/// Counts the queries that a test has tried, to show that it has exercised the filters.
+#[derive(Default)]
+struct QueryCounts {
+    matching: Cell<usize>,
+    /// The matching queries that an empty summary would have ruled out.
+    prunable: Cell<usize>,
+}
 
-            for (leaf, copy) in leaves
-                .iter_mut()
-                .zip(&copies)
-                .flat_map(|pair| Some(pair).filter(|it| !it.0.entries.is_empty()))
-            {
-                let own = leaf.counters.commit().0;
-                for _ in 0..6 {
-                    let at = leaf.entries.iter().choose(chance).unwrap();
-                    let holds = |plan: &Plan| {
-                        plan.filter
-                            .as_ref()
-                            .unwrap()
-                            .is_true_for(EvalInput::Entry(&Entry::file_at(at)))
-                    };
-                    let Some(mut plan) = random_plan_for_path(at, chance).filter(holds) else {
-                        continue;
-                    };
-                    plan.paths
-                        .extend(chance.random_bool(0.3).then(|| Entry::file_at(at).dir().into()));
-                    matches += 1;
-                    let Some(sieve) = PlanFilter::for_plan(&plan) else { continue };
-                    sifted += usize::from(sieve.rules_out(&Summary::default()).is_some());
-                    for summary in [&own, &copy.summary, &top.summary] {
-                        assert_eq!(
-                            sieve.rules_out(summary),
-                            None,
-                            "{:?} {:?}",
-                            path::as_std_path(at),
-                            plan.filter
-                        );
-                    }
-                }
-            }
-        }
+/// Makes a query that matches a random path of the tree, and asserts that no summary rules it out.
+fn assert_a_matching_query_passes(
+    tree: &SummarisedTree,
+    summaries: [&Summary; 3],
+    counts: &QueryCounts,
+    rng: &mut SmallRng,
+) {
+    let Some(file) = tree.paths.iter().choose(rng) else { return };
+    let entry = Entry::file_at(file);
+    let matches = |plan: &Plan| plan.filter.as_ref().unwrap().is_true_for(EvalInput::Entry(&entry));
+    let Some(mut plan) = random_plan_for_path(file, rng).filter(matches) else { return };
+    if rng.random_bool(0.3) {
+        plan.paths.push(entry.dir().into());
     }
-    assert!(matches > 1000 && sifted > matches / 2, "{matches} {sifted}");
+    counts.matching.update(|count| count + 1);
+    let Some(filter) = PlanFilter::for_plan(&plan) else { return };
+    if filter.rules_out(&Summary::default()).is_some() {
+        counts.prunable.update(|count| count + 1);
+    }
+    for summary in summaries {
+        assert_eq!(
+            filter.rules_out(summary),
+            None,
+            "{:?} {:?}",
+            path::as_std_path(file),
+            plan.filter
+        );
+    }
 }
 
 #[test]
-fn removing_every_entry_clears_every_bit() {
-    let (mut leaf, chance) = (LeafNode::default(), &mut SmallRng::seed_from_u64(1));
-    (0..2000).for_each(|_| leaf.change_randomly(chance));
-    assert!(leaf.counters.commit().0.set_bit_count() > 500);
+fn a_matching_query_passes_every_summary_up_the_hierarchy() {
+    // In each round, each of three trees makes one or two commits of up to nine changes.
+    let any_round = prop::array::uniform3(vec(vec(any_tree_change(), 0..10), 1..3));
+    let counts = QueryCounts::default();
+    proptest!(property_config(14), |(rounds in vec(any_round, 10..15), seed in any::<u64>())| {
+        let rng = &mut SmallRng::seed_from_u64(seed);
+        let mut trees: [SummarisedTree; 3] = Default::default();
+        let mut replicas: [SummaryReplica; 3] = Default::default();
+        let mut union = SummaryReplica::default();
+        for round in rounds {
+            for ((tree, replica), commits) in trees.iter_mut().zip(&mut replicas).zip(round) {
+                let mut latest = Summary::default();
+                for changes in commits {
+                    for change in changes {
+                        tree.apply(change);
+                    }
+                    let (summary, delta) = tree.counts.commit();
+                    latest = summary;
+                    replica.pending_deltas.push(delta);
+                }
+                union.pending_deltas.push(replica.catch_up(&[latest], rng));
+            }
+            union.catch_up(&replicas.each_ref().map(|replica| replica.summary.clone()), rng);
 
-    std::mem::take(&mut leaf.entries)
-        .iter()
-        .for_each(|at| leaf.update_counts(at, CountChange::Remove));
+            for (tree, replica) in trees.iter_mut().zip(&replicas) {
+                let (own_summary, _) = tree.counts.commit();
+                for _ in 0..6 {
+                    let summaries = [&own_summary, &replica.summary, &union.summary];
+                    assert_a_matching_query_passes(tree, summaries, &counts, rng);
+                }
+            }
+        }
+    });
+    let matching = counts.matching.get();
+    let prunable = counts.prunable.get();
+    assert!(matching > 1000 && prunable > matching / 2, "{matching} {prunable}");
+}
 
-    assert_eq!(leaf.counters.commit().0.set_bit_count(), 0);
+proptest! {
+    #![proptest_config(property_config(1))]
+
+    #[test]
+    fn removing_every_entry_clears_every_bit(changes in vec(any_tree_change(), 2000)) {
+        let mut tree = SummarisedTree::default();
+        for change in changes {
+            tree.apply(change);
+        }
+        prop_assert!(tree.counts.commit().0.set_bit_count() > 500);
+
+        tree.remove_subtree(b"/");
+
+        prop_assert_eq!(tree.counts.commit().0.set_bit_count(), 0);
+    }
 }

@@ -1,17 +1,18 @@
-//! Goes through the elements of a document, and checks that they make one tree.
+//! Lists the path of each element of an XML document, and checks that the elements form one tree.
 //!
-//! No entity is fetched or expanded, so an element that only an entity would bring in is not seen.
+//! No entity is fetched or expanded, so an element that is defined only inside an entity is not listed.
 
 use quick_xml::Reader;
 use quick_xml::events::{BytesStart, Event};
 
-use super::XmlReadError;
+use super::error::XmlReadError;
 use crate::base::path;
 
 const MAX_ELEMENT_DEPTH: usize = 256;
 const MAX_ELEMENT_PATH_BYTES: usize = 16 << 10;
 
-pub fn for_each_element_path(text: &str, mut each: impl FnMut(&[u8])) -> Result<(), XmlReadError> {
+/// Parses a document, and calls `visit` with the path of each element, without namespace prefixes.
+pub fn for_each_element_path(text: &str, mut visit: impl FnMut(&[u8])) -> Result<(), XmlReadError> {
     let mut reader = Reader::from_str(text);
     reader.config_mut().expand_empty_elements = true;
     reader.config_mut().check_comments = true;
@@ -20,31 +21,35 @@ pub fn for_each_element_path(text: &str, mut each: impl FnMut(&[u8])) -> Result<
             "it is not well-formed XML: a control character".into(),
         ));
     }
-    let (mut at, mut depth, mut has_root) = (b"/".to_vec(), 0, false);
-    // The parser's own messages quote the document, which the caller may not be entitled to.
+    let mut element_path = b"/".to_vec();
+    let mut depth = 0;
+    let mut has_root = false;
+    // The parser's own messages are not used, because they quote the document, which the person who
+    // sees the message may not be allowed to read.
     let fault = loop {
         match reader.read_event() {
             Ok(Event::Start(_)) if has_root && depth == 0 => break "a second outermost element",
             Ok(Event::Start(tag)) if !is_well_formed_tag(&tag) => break "a broken tag",
             Ok(Event::Start(tag)) => {
-                path::push(&mut at, tag.local_name().as_ref().as_ref());
-                (depth, has_root) = (depth + 1, true);
-                if depth > MAX_ELEMENT_DEPTH || at.len() > MAX_ELEMENT_PATH_BYTES {
+                path::push(&mut element_path, tag.local_name().as_ref().as_ref());
+                depth += 1;
+                has_root = true;
+                if depth > MAX_ELEMENT_DEPTH || element_path.len() > MAX_ELEMENT_PATH_BYTES {
                     return Err(XmlReadError::Unreadable(format!(
                         "its elements nest more than {MAX_ELEMENT_DEPTH} deep, or their path is over {MAX_ELEMENT_PATH_BYTES} bytes long"
                     )));
                 }
-                each(&at);
+                visit(&element_path);
             }
             Ok(Event::End(_)) => {
-                at.truncate(path::ancestor(&at, 1).len());
+                element_path.truncate(path::ancestor(&element_path, 1).len());
                 depth = depth.saturating_sub(1);
             }
             Ok(Event::Text(text)) if AsRef::<[u8]>::as_ref(&*text).trim_ascii().is_empty() => {}
             Ok(Event::Text(_) | Event::CData(_) | Event::GeneralRef(_)) if depth == 0 => {
                 break "text outside the outermost element";
             }
-            Ok(Event::GeneralRef(it)) if it.resolve_char_ref().is_err() => {
+            Ok(Event::GeneralRef(reference)) if reference.resolve_char_ref().is_err() => {
                 break "a broken reference";
             }
             Ok(Event::Eof) if depth > 0 => break "an element that is never closed",
@@ -55,8 +60,8 @@ pub fn for_each_element_path(text: &str, mut each: impl FnMut(&[u8])) -> Result<
             Err(_) => break "broken markup",
         }
     };
-    let read = text.bytes().take(reader.buffer_position() as usize);
-    let line = 1 + read.filter(|&byte| byte == b'\n').count();
+    let parsed_bytes = text.bytes().take(reader.buffer_position() as usize);
+    let line = 1 + parsed_bytes.filter(|&byte| byte == b'\n').count();
     Err(XmlReadError::Malformed(format!("it is not well-formed XML: {fault}, by line {line}")))
 }
 
@@ -65,7 +70,7 @@ fn is_well_formed_tag(tag: &BytesStart<'_>) -> bool {
     let name: &[u8] = name.as_ref().as_ref();
     let may_start = |byte: &u8| byte.is_ascii_alphabetic() || *byte == b'_' || !byte.is_ascii();
     let may_follow = |byte: &u8| may_start(byte) || byte.is_ascii_digit() || b"-.:".contains(byte);
-    // The search for repeated attributes would take quadratic time.
+    // The parser's check for repeated attributes is turned off, because it takes quadratic time.
     name.first().is_some_and(may_start)
         && name.iter().all(may_follow)
         && tag.attributes().with_checks(false).all(|attribute| attribute.is_ok())
@@ -87,27 +92,28 @@ mod tests {
     #[test]
     fn every_encoding_gives_the_same_paths() {
         let text = |label| format!("<?xml version='1.0' encoding = '{label}'?>\r\n<a><яд/></a>");
-        let marked = |label| format!("\u{feff}{}", text(label));
-        let wide =
-            |text: String, unit: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(unit).collect();
-        let wider = |text: String, unit: fn(u32) -> [u8; 4]| {
-            text.chars().flat_map(|c| unit(c.into())).collect()
+        let with_bom = |label| format!("\u{feff}{}", text(label));
+        let utf16 = |text: String, to_bytes: fn(u16) -> [u8; 2]| {
+            text.encode_utf16().flat_map(to_bytes).collect()
         };
-        let narrow = |label: &'static str, encoding: &'static encoding_rs::Encoding| {
+        let utf32 = |text: String, to_bytes: fn(u32) -> [u8; 4]| {
+            text.chars().flat_map(|character| to_bytes(character.into())).collect()
+        };
+        let encode = |label: &'static str, encoding: &'static encoding_rs::Encoding| {
             encoding.encode(&text(label)).0.into_owned()
         };
         let documents: [Vec<u8>; 11] = [
             text("UTF-8").into(),
             text("utf-16").into(),
-            marked("ISO-8859-1").into(),
-            wide(marked("UTF-16"), u16::to_le_bytes),
-            wide(marked("UTF-16"), u16::to_be_bytes),
-            wide(text("UTF-16BE"), u16::to_be_bytes),
-            wider(marked("UTF-32"), u32::to_le_bytes),
-            wider(text("UTF-32BE"), u32::to_be_bytes),
-            narrow("KOI8-R", encoding_rs::KOI8_R),
-            narrow("cp932", encoding_rs::SHIFT_JIS),
-            narrow("ISO-2022-JP", encoding_rs::ISO_2022_JP),
+            with_bom("ISO-8859-1").into(),
+            utf16(with_bom("UTF-16"), u16::to_le_bytes),
+            utf16(with_bom("UTF-16"), u16::to_be_bytes),
+            utf16(text("UTF-16BE"), u16::to_be_bytes),
+            utf32(with_bom("UTF-32"), u32::to_le_bytes),
+            utf32(text("UTF-32BE"), u32::to_be_bytes),
+            encode("KOI8-R", encoding_rs::KOI8_R),
+            encode("cp932", encoding_rs::SHIFT_JIS),
+            encode("ISO-2022-JP", encoding_rs::ISO_2022_JP),
         ];
         for document in documents {
             assert_eq!(element_paths(&document).as_deref(), Ok("/a /a/яд"), "{document:?}");

@@ -1,12 +1,13 @@
-//! From the bytes of an XML document to its text.
+//! Detects the character encoding of an XML document, and decodes its bytes to text.
 
 use std::borrow::Cow;
 
 use encoding_rs::{Encoding, REPLACEMENT, UTF_8, UTF_16BE, UTF_16LE};
 
-use super::XmlReadError;
+use super::error::XmlReadError;
 
-/// A byte-order mark wins over the declaration. With neither, it is UTF-8.
+/// Decodes a document. A byte-order mark takes precedence over the encoding in the XML declaration,
+/// and a document with neither is UTF-8.
 pub fn decode_document(bytes: &[u8]) -> Result<Cow<'_, str>, XmlReadError> {
     let (encoding, rest) = match bytes {
         [0, 0, 0xfe, 0xff, ..] | [0, 0, 0, b'<', ..] => {
@@ -23,9 +24,10 @@ pub fn decode_document(bytes: &[u8]) -> Result<Cow<'_, str>, XmlReadError> {
         [0x4c, 0x6f, 0xa7, 0x94, ..] => return Err(unsupported_encoding_error("EBCDIC")),
         _ => match declared_encoding_label(bytes) {
             Some(label) => match encoding_for_label(label) {
-                // The declaration was read a byte at a time, so the file has been converted since.
+                // The declaration was readable as single bytes. If it names UTF-16, the file has
+                // therefore been converted since, and is read as UTF-8.
                 Some(encoding) => (encoding.output_encoding(), bytes),
-                // The declaration is in ASCII, so names that are too can be read.
+                // The encoding is unknown but agrees with ASCII, so ASCII names can still be read.
                 None if !is_stateful_encoding(label) => return Ok(String::from_utf8_lossy(bytes)),
                 None => return Err(unsupported_encoding_error(label)),
             },
@@ -40,12 +42,13 @@ fn unsupported_encoding_error(label: &str) -> XmlReadError {
     XmlReadError::Unreadable(format!("its encoding, {label:.40?}, is not supported"))
 }
 
-/// Whether the encoding spells other characters with those of ASCII.
+/// Returns whether the encoding uses ASCII bytes to spell other characters, so that reading it as
+/// ASCII would give wrong names.
 fn is_stateful_encoding(label: &str) -> bool {
     ["utf-7", "2022", "hz"].iter().any(|part| label.to_ascii_lowercase().contains(part))
 }
 
-/// By the names of the Encoding Standard, and as programs vary them.
+/// Looks up an encoding by its label in the WHATWG Encoding Standard, or by a common variant of it.
 fn encoding_for_label(label: &str) -> Option<&'static Encoding> {
     let label = label.to_ascii_lowercase();
     let spellings = [
@@ -60,6 +63,7 @@ fn encoding_for_label(label: &str) -> Option<&'static Encoding> {
     found.filter(|&encoding| encoding != REPLACEMENT)
 }
 
+/// Returns the value of `encoding` in the document's `<?xml ... ?>` declaration.
 fn declared_encoding_label(bytes: &[u8]) -> Option<&str> {
     let rest = bytes.strip_prefix(b"<?xml")?;
     let declaration = str::from_utf8(&rest[..memchr::memmem::find(rest, b"?>")?]).ok()?;
@@ -67,9 +71,15 @@ fn declared_encoding_label(bytes: &[u8]) -> Option<&str> {
     value.split(['"', '\'']).nth(1)
 }
 
-fn decode_utf32(bytes: &[u8], unit: fn([u8; 4]) -> u32) -> Result<Cow<'_, str>, XmlReadError> {
-    let (units, odd) = bytes.as_chunks();
-    let text: Option<String> = units.iter().map(|&bytes| char::from_u32(unit(bytes))).collect();
-    let text = text.filter(|_| odd.is_empty()).map(Cow::Owned);
-    text.ok_or_else(|| XmlReadError::Malformed("it is not valid UTF-32".into()))
+fn decode_utf32(
+    bytes: &[u8],
+    to_code_point: fn([u8; 4]) -> u32,
+) -> Result<Cow<'_, str>, XmlReadError> {
+    let (units, leftover) = bytes.as_chunks();
+    let text: Option<String> =
+        units.iter().map(|&bytes| char::from_u32(to_code_point(bytes))).collect();
+    match text {
+        Some(text) if leftover.is_empty() => Ok(Cow::Owned(text)),
+        _ => Err(XmlReadError::Malformed("it is not valid UTF-32".into())),
+    }
 }

@@ -1,4 +1,4 @@
-//! `find --xml`: a search for files by name, whose results are read before they are passed on.
+//! Runs `find --xml`, which finds XML files by name and then reads each to see if it has the element.
 
 use std::cell::Cell;
 use std::sync::Arc;
@@ -6,68 +6,90 @@ use std::time::Instant;
 
 use itertools::Itertools;
 
-use super::{XmlReadError, read_element_paths, xml_extension_condition};
+use super::document::{read_element_paths, xml_extension_condition};
+use super::error::XmlReadError;
 use crate::base::path;
 use crate::engine::walk::{Viewer, WalkControl};
 use crate::query::{
     Expr, NodeReport, Op, PackedRows, Partial, PathProblem, Pattern, Plan, QueryError, Table,
 };
 
-/// Runs a plan that has `elements`. `find` runs one that has none.
+/// Streams the plan's files that have an element whose path matches `element_pattern`. It calls
+/// `find_files` with an ordinary plan to get the candidate files.
 pub fn search_xml_files(
     plan: &Plan,
     element_pattern: &Pattern,
     node: &str,
     viewer: Option<&Viewer>,
     control: &mut WalkControl<'_>,
-    find: impl FnOnce(&Arc<Plan>, &mut WalkControl<'_>) -> Result<Partial, QueryError>,
+    find_files: impl FnOnce(&Arc<Plan>, &mut WalkControl<'_>) -> Result<Partial, QueryError>,
 ) -> Result<Partial, QueryError> {
-    let filter = Expr::Call(
-        Op::And,
-        [xml_extension_condition()].into_iter().chain(plan.filter.clone()).collect(),
-    );
-    let filter = Some(if plan.filter.is_some() { filter } else { xml_extension_condition() });
-    let candidates =
-        Plan { filter, source: Table::Files.source(), offset: 0, limit: None, ..plan.clone() };
-
-    let (mut report, mut is_cut_short) = (NodeReport::answered(node), false);
-    let (room, deadline) = (Cell::new(plan.max_streamed_rows()), control.deadline);
-    let is_stopped = || room.get() == 0 || (control.is_stopped)();
-    let mut emit = |candidates: PackedRows| {
+    let mut report = NodeReport::answered(node);
+    let mut has_skipped_candidates = false;
+    let rows_left = Cell::new(plan.max_streamed_rows());
+    let deadline = control.deadline;
+    let is_stopped = || rows_left.get() == 0 || (control.is_stopped)();
+    let mut emit_matching_rows = |candidates: PackedRows| {
         let mut rows = PackedRows::default();
         for (node, path) in candidates.values().tuples() {
             if is_stopped() || deadline.is_some_and(|deadline| Instant::now() >= deadline) {
-                is_cut_short = true;
+                has_skipped_candidates = true;
                 break;
             }
-            let (at, mut has_match) = (path.as_text().unwrap_or_default(), false);
-            let outcome = read_element_paths(at, viewer, |element| {
-                let name = &element[path::name_offset(element)..];
-                has_match = has_match || element_pattern.matches(element, name);
-            });
-            let problem = |reason| PathProblem { path: at.into(), reason };
-            match outcome {
-                Ok(()) if has_match => {
+            let file_path = path.as_text().unwrap_or_default();
+            let to_problem = |reason| PathProblem { path: file_path.into(), reason };
+            match has_matching_element(file_path, element_pattern, viewer) {
+                Ok(true) => {
                     rows.push([node, path]);
-                    room.set(room.get() - 1);
+                    rows_left.set(rows_left.get() - 1);
                 }
-                Ok(()) | Err(XmlReadError::Gone) => {}
-                Err(XmlReadError::Malformed(reason)) => report.add_malformed(problem(reason)),
-                Err(XmlReadError::Unreadable(reason)) => report.add_problem(problem(reason)),
+                Ok(false) | Err(XmlReadError::Gone) => {}
+                Err(XmlReadError::Malformed(reason)) => report.add_malformed(to_problem(reason)),
+                Err(XmlReadError::Unreadable(reason)) => report.add_problem(to_problem(reason)),
             }
         }
         if !rows.is_empty() {
             (control.emit_rows)(rows);
         }
     };
-    let mut inner = WalkControl {
+    let mut candidate_control = WalkControl {
         deadline,
         is_stopped: &is_stopped,
-        emit_rows: &mut emit,
+        emit_rows: &mut emit_matching_rows,
         review_estimate: &mut |_| true,
     };
-    let mut partial = find(&Arc::new(candidates), &mut inner)?;
-    partial.exact = partial.exact && !is_cut_short || room.get() == 0;
+    let mut partial = find_files(&Arc::new(plan_for_candidates(plan)), &mut candidate_control)?;
+    // A search that stopped because it had all the rows that were asked for is still exact.
+    partial.exact = (partial.exact && !has_skipped_candidates) || rows_left.get() == 0;
     partial.add_report(report);
     Ok(partial)
+}
+
+/// Returns a plan for all the XML files that pass the plan's filter. It has no limit, because any number
+/// of them may lack the element.
+fn plan_for_candidates(plan: &Plan) -> Plan {
+    let filter = match &plan.filter {
+        Some(filter) => Expr::Call(Op::And, vec![xml_extension_condition(), filter.clone()]),
+        None => xml_extension_condition(),
+    };
+    Plan {
+        filter: Some(filter),
+        source: Table::Files.source(),
+        offset: 0,
+        limit: None,
+        ..plan.clone()
+    }
+}
+
+fn has_matching_element(
+    file_path: &[u8],
+    pattern: &Pattern,
+    viewer: Option<&Viewer>,
+) -> Result<bool, XmlReadError> {
+    let mut has_match = false;
+    read_element_paths(file_path, viewer, |element| {
+        let name = &element[path::name_offset(element)..];
+        has_match = has_match || pattern.matches(element, name);
+    })?;
+    Ok(has_match)
 }

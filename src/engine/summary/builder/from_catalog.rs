@@ -72,7 +72,7 @@ fn follow_while_available(
         is_first_pass = false;
         *last_summary = summary.clone();
 
-        let current_as_of = catalog_time.to_instant(position.current_as_of);
+        let current_as_of = catalog_time.convert(position.current_as_of);
         context.publish(
             assignment,
             has_changed.then_some((summary, delta)),
@@ -102,7 +102,7 @@ struct CatalogTimeConverter {
 }
 
 impl CatalogTimeConverter {
-    fn to_instant(&mut self, time: Option<SystemTime>) -> Option<Instant> {
+    fn convert(&mut self, time: Option<SystemTime>) -> Option<Instant> {
         if self.last.map(|(last_time, _)| last_time) != time {
             self.last = time.and_then(|time| {
                 let age = time.elapsed().unwrap_or_else(|ahead| ahead.duration());
