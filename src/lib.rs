@@ -1,35 +1,28 @@
 //! Glance: `du`, `find` and `locate` for a whole fleet, with no server.
 //!
-//! Every question is a plan, and every answer a partial that merges. This is a map of the source.
-//! Imports point down it, and from `overlay` down nothing knows of tokio or the network.
+//! Every query is compiled to a *plan*. Each node runs the plan over its own files and returns a
+//! *partial* answer, and partials merge into one answer that says how complete and exact it is.
 //!
-//! | module | its one job |
+//! The table below is a map of the source. A module imports only from those below it, and no files
+//! import each other in a circle; `tests/user/layout.rs` checks both rules.
+//!
+//! | module | what it does |
 //! | --- | --- |
-//! | `lab` | run the parts in memory and in simulated time, for tests and benchmarks |
-//! | `cli` | turn a command line into a call on a node, and show the result |
-//! | `http`, `s3` | the same for the web page with its API, and for S3 |
-//! | `listener` | take HTTP connections, within limits |
-//! | `question` | what users can ask, as a plan |
-//! | `output` | answers as tables, JSON, CSV and ncdu's exports |
-//! | `node` | read the config, wire the parts together and run their tasks |
-//! | `net` | libp2p and the wire format, which no other module sees |
-//! | `store` | objects: quorums, hand-over, repair, and blocks on disks |
-//! | `overlay` | keep a place in the hierarchy, pass summaries on, and decide where a plan goes |
-//! | `members` | who belongs, and with what weight: signed records and invites |
-//! | `scribe` | keep the summary of each root current |
-//! | `shards` | keep a similarity index of each catalog, and search it |
-//! | `documents` | read the element paths of XML files |
-//! | `summary` | multi-level Bloom filters, and what a plan needs of one |
-//! | `nest` | NEST: cuckoo tables and segments of points, and the nearest in them |
-//! | `placement` | BroadScale: the nodes and the disk of a block |
-//! | `catalog` | remember each root, keep that current, and answer from it |
-//! | `envelope` | the one envelope of every file that is kept |
-//! | `integrity` | accept or refuse a checksum or a signature, which only fuzzing may skip |
-//! | `estimate` | answer from a sample |
-//! | `tree` | read directories |
-//! | `query` | entries, SQL, patterns, plans, and the merging of partials |
+//! | `testing` | Simulators, fuzz targets and workloads, for tests and benchmarks. |
+//! | `frontend` | Turns a command line, an HTTP request or an S3 request into a call, and shows the result. |
+//! | `daemon` | Reads the config, starts the parts of a node, authorizes callers and serves the local socket. |
+//! | `coordinator` | Runs one query across the fleet: chooses nodes, fans the plan out and merges the replies. |
+//! | `rpc` | Connects to peers over libp2p, and defines the wire format. |
+//! | `store` | The object store: its data model, quorum client, replicas, maintenance and placement. |
+//! | `cluster` | The signed records of who is a member, and the hierarchy that routes plans. |
+//! | `engine` | Answers a plan on one machine: by a walk, a catalog, a sample or a similarity index. |
+//! | `query` | Compiles SQL and patterns to plans, and merges partials. |
+//! | `base` | Versioned file formats, background workers, paths and units. |
 //!
-//! The library exists for the two binaries. Programs should use those, with `--json`.
+//! `docs/internals/architecture.md` follows a query through these modules, and `CONTRIBUTING.md`
+//! says where to make the common changes.
+//!
+//! The library exists only for the two binaries. Other programs should run those, with `--json`.
 
 #![cfg_attr(fuzzing, allow(dead_code, unused_imports, reason = "a fuzzing build has no programs"))]
 

@@ -1,4 +1,7 @@
-//! The shipped code, run in memory and in simulated time. It is no stable interface.
+//! Simulators, fuzz targets and workloads, which run the shipped code in memory and in simulated time.
+//!
+//! This module is compiled only for the unit tests and under the `lab` feature, which the benchmarks
+//! and the fuzzer turn on. It is not a stable interface.
 
 mod event_queue;
 pub mod families;
@@ -16,7 +19,7 @@ pub mod workload;
 
 pub use sampling::{EstimatedValue, SamplingHarness, SamplingTrial};
 
-/// The seeds that a simulation is tested with: so many, unless `GLANCE_SEEDS` gives a range.
+/// Returns the seeds to run a simulator with: the first `count`, unless `GLANCE_SEEDS` gives a range.
 #[cfg(test)]
 fn seeds(count: u64) -> std::ops::Range<u64> {
     let Ok(given) = std::env::var("GLANCE_SEEDS") else { return 0..count };

@@ -102,7 +102,7 @@ impl Executor {
         requests: &[PathRequest],
     ) -> Result<Vec<PathRequest>, QueryError> {
         let unresolved = requests.iter().map(|request| Root::unresolved(&request.path)).collect();
-        let tops = walk::look_up_roots(unresolved)?;
+        let tops = walk::resolve_roots(unresolved)?;
         let mounts = MountTable::read().unwrap_or_default();
         let mut disk_requests = Vec::new();
         for (top, request) in tops.iter().zip(requests) {
