@@ -82,9 +82,9 @@ fn growth_of_deleted_dirs(
         let views = executor.catalogs.views(std::slice::from_ref(&dir.ancestor), None);
         let Some(Some(view)) = views.first() else { continue };
         let terms = (plan, executor.node.as_str(), execution.viewer.as_deref());
-        let growth = view.growth_of_deleted(dir.relative_path, period, terms).map_err(|_| {
-            QueryError::Failed("the catalog is damaged, and is being rebuilt; ask again".into())
-        })?;
+        let growth = view
+            .growth_of_deleted(dir.relative_path, period, terms)
+            .map_err(|_| QueryError::CatalogDamaged)?;
         let Some(growth) = growth else { continue };
 
         let file_system = dir.ancestor.file_system_id;

@@ -18,13 +18,10 @@ mod xml_elements;
 use std::sync::Arc;
 
 pub use exclusions::{escape_glob, rebase_glob};
-#[allow(unused_imports)]
 pub use execution::can_use_catalog;
 pub use machine::Executor;
 pub use operators::Operators;
 pub use share::{Share, SharePart};
-// These two old names go once their users have moved.
-pub use {execution::can_use_catalog as suits_a_catalog, machine::Executor as Scope};
 
 use super::walk::WalkControl;
 use crate::query::{Partial, Plan, QueryError, Source};
