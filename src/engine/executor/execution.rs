@@ -10,7 +10,7 @@ use super::catalog_partials::CatalogPartials;
 use super::exclusions::exclusions_for_start_dirs;
 use super::machine::Executor;
 use super::share::Share;
-use crate::engine::catalog::{self, CatalogView};
+use crate::engine::catalog::{self, CatalogQuery, CatalogView};
 use crate::engine::sampling;
 use crate::engine::walk::{
     LocatedPaths, PermissionCheckedTree, StartDir, Viewer, WalkContext, WalkControl,
@@ -88,6 +88,11 @@ impl<'a> Execution<'a> {
         })
     }
 
+    /// Returns what a catalog needs to know in order to answer the plan.
+    pub fn catalog_query(&self) -> CatalogQuery<'_> {
+        CatalogQuery { plan: self.plan, node: &self.executor.node, viewer: self.viewer.as_deref() }
+    }
+
     /// Returns the catalog views that are as recent as the plan's `--max-age` requires.
     pub fn recent_views(&self) -> Vec<CatalogView> {
         let max_age = self.plan.budget.max_age;
@@ -117,8 +122,8 @@ impl<'a> Execution<'a> {
         if views.is_empty() {
             return Ok(());
         }
-        let terms = (self.plan, self.executor.node.as_str(), self.viewer.as_deref());
-        let scanned = catalog::scan_catalogs(views, terms, HardLinkCharging::Once, control)?;
+        let scanned =
+            catalog::scan_catalogs(views, self.catalog_query(), HardLinkCharging::Once, control)?;
         // If a catalog proves to be damaged, the start directories remain and are walked instead.
         if let Ok(partial) = scanned {
             self.accept_answer(views, partial);

@@ -32,9 +32,8 @@ pub fn run(
 
     let mut views = execution.recent_views();
     views.retain(|view| view.start.kind == EntryKind::Dir);
-    let terms = (plan, executor.node.as_str(), execution.viewer.as_deref());
     // If a catalog proves to be damaged, the start directories remain and are reported below.
-    if let Ok(partial) = catalog::query_growth(&views, source.period, terms) {
+    if let Ok(partial) = catalog::query_growth(&views, source.period, execution.catalog_query()) {
         execution.accept_answer(&views, partial);
     }
 
@@ -81,9 +80,8 @@ fn growth_of_deleted_dirs(
     for dir in &deleted_dirs {
         let views = executor.catalogs.views(std::slice::from_ref(&dir.ancestor), None);
         let Some(Some(view)) = views.first() else { continue };
-        let terms = (plan, executor.node.as_str(), execution.viewer.as_deref());
         let growth = view
-            .growth_of_deleted(dir.relative_path, period, terms)
+            .growth_of_deleted(dir.relative_path, period, execution.catalog_query())
             .map_err(|_| QueryError::CatalogDamaged)?;
         let Some(growth) = growth else { continue };
 
