@@ -59,7 +59,7 @@ pub use like::{CaseSensitivity, LikePattern};
 pub use lookup_failures::run_checking_lookups;
 pub use outline::{OutlineStep, PathOutline, WILDCARD_BYTE};
 pub use partial::{Partial, QueryError};
-pub use pattern::Pattern;
+pub use pattern::{Pattern, PatternError};
 pub use plan::{
     Aggregate, AggregateFunction, Caller, ExistsSubquery, GroupKeys, Grouping, KnownFromName,
     OutputColumn, Plan, SortKey,
