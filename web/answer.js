@@ -1,148 +1,210 @@
-// An answer's rows, and how far to trust them.
+// Draws the two parts of a query's answer that all views share: the table of rows, and the banner
+// that says which nodes answered and how exact the answer is.
 
-import { href, make, note } from "./dom.js";
+import { isFinal } from "./api.js";
+import { element, note, viewLink } from "./dom.js";
 import * as format from "./format.js";
 
-/** @typedef {import("./api.js").Answer} Answer */
+/**
+ * @typedef {import("./api.js").Answer} Answer
+ * @typedef {import("./api.js").Cell} Cell
+ */
 
-const MOST_ROWS = 1000;
+const MAX_ROWS_SHOWN = 1000;
+const MAX_MISSING_PARTS_SHOWN = 8;
+/** A list of mounts that were not entered starts collapsed if it is longer than this. */
+const MAX_MOUNTS_EXPANDED = 3;
 
 /**
+ * Returns a sentence for each node that is missing from the answer or could not read a directory.
  * @param {Answer} answer
- * @returns {string[]} a line for each thing that is missing
+ * @returns {string[]}
  */
-function gaps({ nodes, route }) {
+function describeMissingParts({ nodes, route }) {
   return nodes.flatMap(({ name, status, reason, unreadable, problems }) => {
+    // In a running estimate, which has no route, "timed-out" only means that the node has not reported yet.
     if (status === "timed-out" && !route?.length) return [`${name} is not counted: ${reason}`];
-    if (status === "unreachable") return [`${name} is unreachable: ${reason}`];
     if (status === "timed-out") return [`${name} timed out: ${reason}`];
-    const first = problems?.[0] ? `, such as ${problems[0].path} (${problems[0].reason})` : "";
-    return unreadable ? [`${name} could not read ${unreadable} of its directories${first}`] : [];
+    if (status === "unreachable") return [`${name} is unreachable: ${reason}`];
+    if (!unreadable) return [];
+    const example = problems?.[0] ? `, such as ${problems[0].path} (${problems[0].reason})` : "";
+    return [`${name} could not read ${unreadable} of its directories${example}`];
   });
 }
 
 /**
+ * Lists the mounts and snapshots that the query did not enter, each as a link to its own usage.
  * @param {Answer} answer
- * @returns {HTMLElement | false} the mounts and snapshots that were left out, each a link to its usage
+ * @returns {HTMLElement | null} null if there are none
  */
-function notEntered({ nodes }) {
-  const places = nodes.flatMap((node) => (node.not_entered ?? []).map((place) => ({ node: node.name, ...place })));
-  const count = nodes.reduce((total, node) => total + (node.not_entered_unnamed ?? 0), places.length);
-  if (count === 0) return false;
-  const lines = places.slice(0, MOST_ROWS).map(({ node, path, reason }) => {
-    const link = make("a", { href: href("usage", { node, path }) }, format.text(`${node}:${path}`));
-    return make("li", {}, link, format.text(`: ${reason}`));
+function renderNotEntered({ nodes }) {
+  const mounts = nodes.flatMap((node) => (node.not_entered ?? []).map((mount) => ({ node: node.name, ...mount })));
+  const unnamedCount = nodes.reduce((total, node) => total + (node.not_entered_unnamed ?? 0), 0);
+  const count = mounts.length + unnamedCount;
+  if (count === 0) return null;
+
+  const items = mounts.slice(0, MAX_ROWS_SHOWN).map(({ node, path, reason }) => {
+    const link = viewLink(format.escaped(`${node}:${path}`), "usage", { node, path });
+    return element("li", {}, link, format.escaped(`: ${reason}`));
   });
-  if (count > lines.length) lines.push(make("li", {}, `and ${format.number(count - lines.length)} more`));
-  const what = count === 1 ? "1 mount or snapshot" : `${format.number(count)} mounts or snapshots`;
-  return make(
+  if (count > items.length) items.push(element("li", {}, `and ${format.number(count - items.length)} more`));
+  const summary = count === 1 ? "1 mount or snapshot" : `${format.number(count)} mounts or snapshots`;
+  return element(
     "details",
-    { open: count <= 3 },
-    make("summary", {}, `Not entered: ${what}`),
-    make("ul", {}, ...lines),
+    { open: count <= MAX_MOUNTS_EXPANDED },
+    element("summary", {}, `Not entered: ${summary}`),
+    element("ul", {}, ...items),
     "To include one, follow its link, add it as a root, or for a local disk start its node with --cross-mounts.",
   );
 }
 
 /**
+ * Chooses the label of the banner's badge, and the CSS class that colours it.
  * @param {Answer} answer
- * @param {string} [inexact] what to call it if it is not exact, and has no estimate in it
- * @returns {HTMLElement}
+ * @param {string} inexactLabel
+ * @returns {{tone: string, label: string}}
  */
-export function trust(answer, inexact = "Not everything was read") {
-  const having = (/** @type {string} */ status) => answer.nodes.filter((node) => node.status === status);
-  const [answered, skipped, missing] = [having("answered"), having("skipped"), gaps(answer)];
-  const ages = answered.flatMap((node) => (node.source === "catalog" ? [node.age_seconds ?? 0] : []));
-  const hasEstimates = answer.intervals?.some((row) => row.some(Boolean));
-  const [kind, verdict] = !answer.route
-    ? ["working", "Estimating"]
-    : !answer.complete
-      ? ["bad", "Partial answer"]
-      : answer.exact
-        ? ["good", "Exact"]
-        : ["unsure", hasEstimates ? "Estimate, with 95% confidence" : inexact];
-  const facts = [
-    `${answered.length} of ${format.count(answer.nodes.length, "node")} answered`,
-    skipped.length && `${skipped.length} not needed`,
-    ages.length && `from catalogs at most ${format.duration(Math.max(...ages))} old`,
-    answer.cost.dirs_read && `${format.number(answer.cost.dirs_read)} directories read live`,
-    format.duration(answer.cost.millis / 1000),
-  ];
-  const lines = missing.slice(0, 8).map((line) => make("li", {}, format.text(line)));
-  if (missing.length > lines.length) lines.push(make("li", {}, `and ${missing.length - lines.length} more`));
-  for (const warning of new Set(answer.nodes.flatMap((node) => node.warnings ?? []))) {
-    lines.push(make("li", {}, format.text(`Warning: ${warning}`)));
-  }
-  for (const hint of answer.hints ?? []) lines.push(make("li", {}, format.text(`Hint: ${hint}`)));
-  return make(
-    "div",
-    { class: `trust ${kind}`, role: kind === "bad" ? "alert" : "status" },
-    make("span", { class: `pill ${kind}` }, verdict),
-    make("span", {}, facts.filter(Boolean).join(" · ")),
-    make("a", { href: href("fleet") }, "Route"),
-    lines.length > 0 && make("ul", {}, ...lines),
-    notEntered(answer),
-  );
+function chooseBadge(answer, inexactLabel) {
+  if (!isFinal(answer)) return { tone: "working", label: "Estimating" };
+  if (!answer.complete) return { tone: "bad", label: "Partial answer" };
+  if (answer.exact) return { tone: "good", label: "Exact" };
+  const hasIntervals = answer.intervals?.some((row) => row.some(Boolean));
+  return { tone: "unsure", label: hasIntervals ? "Estimate, with 95% confidence" : inexactLabel };
 }
 
 /**
+ * Returns one line that says how many nodes answered, what they read and how long the query took.
+ * @param {Answer} answer
+ * @returns {string}
+ */
+function describeSources({ nodes, cost }) {
+  const answered = nodes.filter((node) => node.status === "answered");
+  const skipped = nodes.filter((node) => node.status === "skipped");
+  const catalogAges = answered.filter((node) => node.source === "catalog").map((node) => node.age_seconds ?? 0);
+
+  const parts = [`${answered.length} of ${format.count(nodes.length, "node")} answered`];
+  if (skipped.length > 0) parts.push(`${skipped.length} not needed`);
+  if (catalogAges.length > 0) parts.push(`from catalogs at most ${format.duration(Math.max(...catalogAges))} old`);
+  if (cost.dirs_read) parts.push(`${format.number(cost.dirs_read)} directories read live`);
+  parts.push(format.duration(cost.millis / 1000));
+  return parts.join(" · ");
+}
+
+/**
+ * Returns the lines under the banner: what is missing from the answer, then its warnings and hints.
+ * @param {Answer} answer
+ * @returns {string[]}
+ */
+function listCaveats(answer) {
+  const missing = describeMissingParts(answer);
+  const caveats = missing.slice(0, MAX_MISSING_PARTS_SHOWN);
+  if (missing.length > caveats.length) caveats.push(`and ${missing.length - caveats.length} more`);
+  const warnings = new Set(answer.nodes.flatMap((node) => node.warnings ?? []));
+  for (const warning of warnings) caveats.push(`Warning: ${warning}`);
+  for (const hint of answer.hints ?? []) caveats.push(`Hint: ${hint}`);
+  return caveats;
+}
+
+/**
+ * Draws the banner that says which nodes answered, what is missing and how exact the answer is.
+ * @param {Answer} answer
+ * @param {string} [inexactLabel] the badge for an answer that is neither exact nor an estimate
+ * @returns {HTMLElement}
+ */
+export function renderStatusBanner(answer, inexactLabel = "Not everything was read") {
+  const { tone, label } = chooseBadge(answer, inexactLabel);
+  const caveats = listCaveats(answer).map((caveat) => element("li", {}, format.escaped(caveat)));
+  return element(
+    "div",
+    { class: `trust ${tone}`, role: tone === "bad" ? "alert" : "status" },
+    element("span", { class: `pill ${tone}` }, label),
+    element("span", {}, describeSources(answer)),
+    viewLink("Route", "fleet"),
+    caveats.length > 0 && element("ul", {}, ...caveats),
+    renderNotEntered(answer),
+  );
+}
+
+export { renderStatusBanner as trust };
+
+/**
+ * Formats an estimated value. A large one is rounded, because its decimals would mean nothing.
+ * @param {Cell} value
+ * @param {string} type
+ * @returns {string}
+ */
+function formatEstimate(value, type) {
+  const isLarge = typeof value === "number" && Math.abs(value) > 100;
+  return format.cell(isLarge ? Math.round(value) : value, type);
+}
+
+/**
+ * Formats a confidence interval, either end of which may be open.
+ * @param {[Cell, Cell]} interval
+ * @param {string} type
+ * @returns {string}
+ */
+function formatInterval([low, high], type) {
+  if (high === null) return `at least ${formatEstimate(low, type)}`;
+  if (low === null) return `at most ${formatEstimate(high, type)}`;
+  return `${formatEstimate(low, type)} to ${formatEstimate(high, type)}`;
+}
+
+/**
+ * Draws one cell of the table, with its confidence interval if it is an estimate.
  * @param {Answer} answer
  * @param {number} row
  * @param {number} column
  * @returns {HTMLElement}
  */
-function cell({ rows, types, columns, intervals }, row, column) {
-  const [type, interval] = [types[column], intervals?.[row][column]];
-  const show = (/** @type {import("./api.js").Cell} */ it) =>
-    format.value(interval && typeof it === "number" && Math.abs(it) > 100 ? Math.round(it) : it, type);
-  const [shown, kind] = [
-    columns[column] === "distance" && type === "number"
-      ? Number(rows[row][column]).toFixed(2)
-      : columns[column] === "ext" && rows[row][column] === ""
-        ? "(none)"
-        : show(rows[row][column]),
-    type === "text" ? `text ${columns[column] === "path" ? "path" : ""}` : "figure",
-  ];
-  if (!interval) return make("td", { class: kind }, shown);
-  const [low, high] = interval;
-  const range =
-    high === null ? `at least ${show(low)}` : low === null ? `at most ${show(high)}` : `${show(low)} to ${show(high)}`;
-  return make("td", { class: kind }, `≈ ${shown}`, make("small", {}, range));
+function renderCell({ rows, types, columns, intervals }, row, column) {
+  const value = rows[row][column];
+  const name = columns[column];
+  const type = types[column];
+  const interval = intervals?.[row][column];
+
+  let text = interval ? formatEstimate(value, type) : format.cell(value, type);
+  if (name === "distance" && type === "number") text = Number(value).toFixed(2);
+  if (name === "ext" && value === "") text = "(none)";
+
+  let classes = "figure";
+  if (type === "text") classes = name === "path" ? "text path" : "text";
+
+  if (!interval) return element("td", { class: classes }, text);
+  return element("td", { class: classes }, `≈ ${text}`, element("small", {}, formatInterval(interval, type)));
 }
 
 /**
+ * Draws the rows of an answer as a table.
  * @param {Answer} answer
- * @param {(row: import("./api.js").Cell[]) => import("./dom.js").Child} [last] makes a last cell
+ * @param {(row: Cell[]) => import("./dom.js").Child} [renderLinks] fills an extra cell at the end of each row
  * @returns {HTMLElement}
  */
-export function table(answer, last) {
+export function renderTable(answer, renderLinks) {
   const { columns, types, rows } = answer;
   if (rows.length === 0) return note("There are no rows.");
-  const heads = columns.map((name, at) => make("th", { class: types[at] === "text" ? "text" : "figure" }, name));
-  const lines = rows
-    .slice(0, MOST_ROWS)
-    .map((cells, row) =>
-      make(
-        "tr",
-        {},
-        ...columns.map((_, column) => cell(answer, row, column)),
-        last && make("td", { class: "figure" }, last(cells)),
-      ),
-    );
-  return make(
-    "div",
-    { class: "card rows" },
-    make("table", {}, make("thead", {}, make("tr", {}, ...heads, last && make("td"))), make("tbody", {}, ...lines)),
-    rows.length > MOST_ROWS &&
-      note(`These are the first ${format.number(MOST_ROWS)} of ${format.number(rows.length)} rows.`),
+
+  const headings = columns.map((name, column) =>
+    element("th", { class: types[column] === "text" ? "text" : "figure" }, name),
   );
+  const head = element("thead", {}, element("tr", {}, ...headings, renderLinks && element("td")));
+  const bodyRows = rows.slice(0, MAX_ROWS_SHOWN).map((values, row) => {
+    const cells = columns.map((_, column) => renderCell(answer, row, column));
+    if (renderLinks) cells.push(element("td", { class: "figure" }, renderLinks(values)));
+    return element("tr", {}, ...cells);
+  });
+  const card = element("div", { class: "card rows" }, element("table", {}, head, element("tbody", {}, ...bodyRows)));
+  if (rows.length > MAX_ROWS_SHOWN) {
+    card.append(note(`These are the first ${format.number(MAX_ROWS_SHOWN)} of ${format.number(rows.length)} rows.`));
+  }
+  return card;
 }
 
 /**
- * For a row that starts with a node and a path.
- * @param {import("./api.js").Cell[]} row
+ * Draws a link to the files that resemble the one in a row. The row must start with a node and a path.
+ * @param {Cell[]} row
  * @returns {HTMLElement}
  */
-export function similarLink([node, path]) {
-  return make("a", { href: href("similar", { file: String(path), on: String(node) }) }, "Similar");
+export function renderSimilarLink([node, path]) {
+  return viewLink("Similar", "similar", { file: String(path), on: String(node) });
 }

@@ -1,103 +1,128 @@
-// Builds elements. Strings only ever become text, never markup.
+// Builds DOM elements and the page's own links. A string is always inserted as text and never
+// parsed as markup, so a hostile file name cannot inject HTML.
 
-/** @typedef {Node | string | false | null | undefined} Child */
+/** @typedef {Node | string | false | null | undefined} Child A falsy child is left out. */
+/** @typedef {Record<string, string | null | undefined>} Params URL parameters. An empty one is left out. */
 
 /**
+ * Creates an element. An attribute that is `false` or `undefined` is left out.
  * @template {keyof HTMLElementTagNameMap} Tag
  * @param {Tag} tag
  * @param {Record<string, string | boolean | undefined>} [attributes]
  * @param {...Child} children
  * @returns {HTMLElementTagNameMap[Tag]}
  */
-export function make(tag, attributes = {}, ...children) {
-  const element = document.createElement(tag);
+export function element(tag, attributes = {}, ...children) {
+  const created = document.createElement(tag);
   for (const [name, value] of Object.entries(attributes)) {
-    if (value !== undefined && value !== false) element.setAttribute(name, value === true ? "" : value);
+    if (value === undefined || value === false) continue;
+    created.setAttribute(name, value === true ? "" : value);
   }
-  return fill(element, ...children);
+  setChildren(created, ...children);
+  return created;
 }
 
 /**
- * @template {Element} Parent
- * @param {Parent} parent
+ * Replaces the children of an element.
+ * @param {Element} parent
  * @param {...Child} children
- * @returns {Parent}
  */
-export function fill(parent, ...children) {
-  parent.replaceChildren(...children.flatMap((child) => (child ? [child] : [])));
-  return parent;
-}
-
-/** @typedef {Record<string, string | null | undefined>} Settings */
-
-/**
- * @param {Settings} settings
- * @returns {URLSearchParams} those that are set
- */
-export function parameters(settings) {
-  const set = Object.entries(settings).flatMap(([name, value]) => (value ? [[name, value]] : []));
-  return new URLSearchParams(set);
+export function setChildren(parent, ...children) {
+  const present = children.flatMap((child) => (child ? [child] : []));
+  parent.replaceChildren(...present);
 }
 
 /**
- * @param {string} view
- * @param {Settings} [settings]
+ * Encodes the parameters that have a value as a query string, without the leading `?`.
+ * @param {Params} params
  * @returns {string}
  */
-export function href(view, settings = {}) {
-  const query = parameters(settings).toString();
-  return `#/${view}${query && "?"}${query}`;
+export function toQueryString(params) {
+  const query = new URLSearchParams();
+  for (const [name, value] of Object.entries(params)) {
+    if (value) query.append(name, value);
+  }
+  return query.toString();
 }
 
 /**
- * Links of which one is the current one.
+ * Returns the URL fragment that opens a view, such as `#/usage?by=owner`.
+ * @param {string} view
+ * @param {Params} [params]
+ * @returns {string}
+ */
+export function viewUrl(view, params = {}) {
+  const query = toQueryString(params);
+  return query ? `#/${view}?${query}` : `#/${view}`;
+}
+
+/**
+ * Creates a link to a view.
  * @param {string} label
- * @param {string} current
- * @param {Record<string, string>} names
- * @param {(value: string) => string} link
+ * @param {string} view
+ * @param {Params} [params]
  * @returns {HTMLElement}
  */
-export function choices(label, current, names, link) {
-  const each = Object.entries(names).map(([value, name]) =>
-    make("a", { href: link(value), "aria-current": value === current && "true" }, name),
-  );
-  return make("div", { class: "choices", role: "group", "aria-label": label }, ...each);
+export function viewLink(label, view, params) {
+  return element("a", { href: viewUrl(view, params) }, label);
 }
 
 /**
+ * Creates a row of links that works like a set of tabs, with the selected one highlighted.
+ * @param {string} groupLabel what a screen reader calls the row
+ * @param {string} selected
+ * @param {Record<string, string>} labels the label of each value
+ * @param {(value: string) => string} urlOf
+ * @returns {HTMLElement}
+ */
+export function tabLinks(groupLabel, selected, labels, urlOf) {
+  const links = Object.entries(labels).map(([value, label]) =>
+    element("a", { href: urlOf(value), "aria-current": value === selected && "true" }, label),
+  );
+  return element("div", { class: "choices", role: "group", "aria-label": groupLabel }, ...links);
+}
+
+/**
+ * Creates a text input with a label.
  * @param {string} name
  * @param {string} label
  * @param {string | undefined} value
- * @param {string} example
+ * @param {string} placeholder
  * @returns {HTMLElement}
  */
-export function field(name, label, value, example) {
-  const input = make("input", { name, value, placeholder: example, autocomplete: "off", spellcheck: "false" });
-  return make("label", {}, make("span", {}, label), input);
+export function textField(name, label, value, placeholder) {
+  const input = element("input", { name, value, placeholder, autocomplete: "off", spellcheck: "false" });
+  return element("label", {}, element("span", {}, label), input);
 }
 
 /**
- * A form whose fields become the settings in the view's URL.
+ * Creates a form that, when it is submitted, opens a view with its fields as the URL's parameters.
  * @param {string} view
- * @param {string} action
+ * @param {string} buttonLabel
  * @param {...Child} fields
  * @returns {HTMLFormElement}
  */
-export function form(view, action, ...fields) {
-  const element = make("form", { class: "card" }, ...fields, make("button", {}, action));
-  element.addEventListener("submit", (event) => {
+export function viewForm(view, buttonLabel, ...fields) {
+  const form = element("form", { class: "card" }, ...fields, element("button", {}, buttonLabel));
+  form.addEventListener("submit", (event) => {
     event.preventDefault();
-    const target = href(view, Object.fromEntries([...new FormData(element)].map(([name, it]) => [name, String(it)])));
-    if (location.hash === target) dispatchEvent(new HashChangeEvent("hashchange"));
-    else location.hash = target;
+    const entries = [...new FormData(form)].map(([name, value]) => [name, String(value)]);
+    const url = viewUrl(view, Object.fromEntries(entries));
+    if (location.hash === url) {
+      // The browser raises no event for an unchanged URL, but the user wants the query to run again.
+      dispatchEvent(new HashChangeEvent("hashchange"));
+    } else {
+      location.hash = url;
+    }
   });
-  return element;
+  return form;
 }
 
 /**
+ * Creates a paragraph of grey explanatory text.
  * @param {string} text
  * @returns {HTMLElement}
  */
 export function note(text) {
-  return make("p", { class: "note" }, text);
+  return element("p", { class: "note" }, text);
 }

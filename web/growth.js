@@ -1,105 +1,176 @@
-// What grew and what shrank: over time, and where.
+// The Growth view: a bar chart of how usage changed over a period, and a table of where it changed.
 
-import { table, trust } from "./answer.js";
-import { ask } from "./api.js";
-import { choices, field, fill, form, href, make, note } from "./dom.js";
+import { renderStatusBanner, renderTable } from "./answer.js";
+import { runQuery } from "./api.js";
+import { element, note, setChildren, tabLinks, textField, viewForm, viewLink, viewUrl } from "./dom.js";
 import * as format from "./format.js";
 
-/** @type {Record<string, number>} in seconds */
-const PERIODS = { "1h": 3600, "1d": 86400, "7d": 604800, "30d": 2592000, "365d": 31536000 };
-/** History is kept to an eighth of its age, so more would show nothing more. */
-const STEPS = 8;
-const MOST_STARTS = 8;
+/**
+ * @typedef {import("./api.js").Answer} Answer
+ * @typedef {{startMillis: number, bytes: number, hasHistory: boolean}} Bar The change in one part of the period.
+ */
+
+/** @type {Record<string, number>} */
+const PERIOD_SECONDS = {
+  "1h": format.SECONDS_PER_HOUR,
+  "1d": format.SECONDS_PER_DAY,
+  "7d": 7 * format.SECONDS_PER_DAY,
+  "30d": 30 * format.SECONDS_PER_DAY,
+  "365d": 365 * format.SECONDS_PER_DAY,
+};
+const PERIOD_LABELS = { "1h": "Hour", "1d": "Day", "7d": "Week", "30d": "Month", "365d": "Year" };
+const GROUPING_LABELS = { "": "Directory", owner: "Owner", ext: "Type", node: "Node" };
+
+/** A node dates a change only to within an eighth of its age, so more bars would add no detail. */
+const BAR_COUNT = 8;
+const MAX_SHORT_HISTORIES_SHOWN = 8;
+/** A history that covers at least this share of the period is not reported as too short. */
+const FULL_HISTORY_SHARE = 0.99;
+
+const BYTES_COLUMN = 1;
+const FILES_COLUMN = 2;
 
 /**
- * @param {import("./api.js").Answer} answer
- * @param {number} asked the time from which growth was asked for
- * @returns {string[]} words for each node or root that counts from a later time
+ * Returns "+" for a positive amount. A negative amount is formatted with its own sign.
+ * @param {number} amount
+ * @returns {string}
  */
-function lateStarts({ nodes }, asked) {
-  const starts = nodes.flatMap(({ name, since, roots_since }) =>
-    roots_since
-      ? roots_since.map((root) => ({ place: `${name}:${root.path}`, since: root.since }))
-      : since
-        ? [{ place: name, since }]
-        : [],
-  );
-  return starts
-    .filter(({ since }) => Date.parse(since) > asked)
-    .map(({ place, since }) => `${format.text(place)} counts from ${format.time(since)}`);
+function plusSign(amount) {
+  return amount > 0 ? "+" : "";
 }
 
 /**
- * @param {{from: number, bytes: number, isKnown: boolean}[]} steps
+ * Adds up one column of an answer.
+ * @param {Answer} answer
+ * @param {number} column
+ * @returns {number}
+ */
+function sumColumn({ rows }, column) {
+  return rows.reduce((sum, row) => sum + Number(row[column]), 0);
+}
+
+/**
+ * Returns the time at which a node's history starts, or one such time for each of its roots.
+ * @param {import("./api.js").NodeReport} node
+ * @returns {{location: string, since: string}[]}
+ */
+function historyStarts({ name, since, roots_since: roots }) {
+  if (roots) return roots.map((root) => ({ location: `${name}:${root.path}`, since: root.since }));
+  return since ? [{ location: name, since }] : [];
+}
+
+/**
+ * Draws a note that names each node or root whose history starts after the given time.
+ * @param {Answer} answer
+ * @param {number} periodStartMillis
+ * @returns {HTMLElement | null} null if every history covers the period
+ */
+function renderShortHistories({ nodes }, periodStartMillis) {
+  const lateStarts = nodes.flatMap(historyStarts).filter(({ since }) => Date.parse(since) > periodStartMillis);
+  if (lateStarts.length === 0) return null;
+  const shown = lateStarts
+    .slice(0, MAX_SHORT_HISTORIES_SHOWN)
+    .map(({ location, since }) => `${format.escaped(location)} counts from ${format.time(since)}`);
+  const hiddenCount = lateStarts.length - shown.length;
+  const more = hiddenCount > 0 ? ` ${hiddenCount} more begin late too.` : "";
+  return note(`Some history is shorter than that: ${shown.join("; ")}.${more}`);
+}
+
+/**
+ * Draws the bar chart. Growth rises above the baseline, and shrinkage hangs below it.
+ * @param {Bar[]} bars
  * @returns {HTMLElement}
  */
-function chart(steps) {
-  const [high, low] = [Math.max(0, ...steps.map((it) => it.bytes)), Math.min(0, ...steps.map((it) => it.bytes))];
-  const share = (/** @type {number} */ bytes) => `${(100 * bytes) / (high - low || 1)}%`;
-  const columns = steps.map(({ from, bytes, isKnown }) => {
-    const label = !isKnown ? "no history" : `${bytes > 0 ? "+" : ""}${format.bytes(bytes)}`;
-    const bar = make(
-      "i",
-      { class: bytes < 0 ? "shrank" : bytes ? "grew" : "" },
-      make("b", { class: !isKnown && "unknown" }, label),
-    );
-    Object.assign(bar.style, { height: share(Math.abs(bytes)), bottom: share(Math.min(bytes, 0) - low) });
-    return make("li", {}, make("div", {}, bar), make("small", {}, format.time(from)));
+function renderChart(bars) {
+  const changes = bars.map((bar) => bar.bytes);
+  const highest = Math.max(0, ...changes);
+  const lowest = Math.min(0, ...changes);
+  const toPercent = (/** @type {number} */ bytes) => `${(100 * bytes) / (highest - lowest || 1)}%`;
+
+  const columns = bars.map(({ startMillis, bytes, hasHistory }) => {
+    const label = hasHistory ? plusSign(bytes) + format.bytes(bytes) : "no history";
+    let direction = "";
+    if (bytes > 0) direction = "grew";
+    if (bytes < 0) direction = "shrank";
+    const bar = element("i", { class: direction }, element("b", { class: !hasHistory && "unknown" }, label));
+    bar.style.height = toPercent(Math.abs(bytes));
+    bar.style.bottom = toPercent(Math.min(bytes, 0) - lowest);
+    return element("li", {}, element("div", {}, bar), element("small", {}, format.time(startMillis)));
   });
-  return make("ol", { class: "card chart", "aria-label": "The change in each part of the period" }, ...columns);
+  return element("ol", { class: "card chart", "aria-label": "The change in each part of the period" }, ...columns);
 }
 
-/** @param {import("./api.js").Visit} visit */
-export async function growth({ settings, main, signal }) {
-  const { path, by, since = "7d" } = settings;
-  const periods = { "1h": "Hour", "1d": "Day", "7d": "Week", "30d": "Month", "365d": "Year" };
-  const keys = { "": "Directory", owner: "Owner", ext: "Type", node: "Node" };
-  const total = make("p", { class: "total" });
-  const kept = Object.entries({ since, by }).map(([name, value]) => make("input", { type: "hidden", name, value }));
-  fill(
-    main,
-    make(
-      "div",
-      { class: "top" },
-      make("div", {}, make("h1", {}, "Growth"), total),
-      choices("Group by", by ?? "", keys, (it) => href("growth", { ...settings, by: it })),
-      choices("Period", since, periods, (it) => href("growth", { ...settings, since: it })),
-    ),
-    form("growth", "Show", field("path", "Under", path, "all roots"), ...kept),
-  );
-  if (!(since in PERIODS)) throw new Error("Choose one of the periods.");
+/**
+ * Draws a link to the usage of the directory in a row's first cell.
+ * @param {import("./api.js").Cell[]} row
+ * @returns {HTMLElement}
+ */
+function renderUsageLink([path]) {
+  return viewLink("Usage", "usage", { path: String(path) });
+}
 
-  const [now, step] = [Date.now(), PERIODS[since] / STEPS];
-  const ages = Array.from({ length: STEPS }, (_, at) => (STEPS - at) * step);
-  const sums = await Promise.all(ages.map((age) => ask("growth", { path, since: `${age}s`, by: "node" }, signal)));
-  const answer = await ask("growth", { path, since, by }, signal);
-  const [bytes, files] = [1, 2].map((column) =>
-    sums.map(({ rows }) => rows.reduce((sum, row) => sum + Number(row[column]), 0)),
+/** @param {import("./api.js").ViewContext} context */
+export async function showGrowthView({ params, container, signal }) {
+  const { path, by, since = "7d" } = params;
+  const totalLine = element("p", { class: "total" });
+  const header = element(
+    "div",
+    { class: "top" },
+    element("div", {}, element("h1", {}, "Growth"), totalLine),
+    tabLinks("Group by", by ?? "", GROUPING_LABELS, (grouping) => viewUrl("growth", { ...params, by: grouping })),
+    tabLinks("Period", since, PERIOD_LABELS, (period) => viewUrl("growth", { ...params, since: period })),
   );
-  const starts = answer.nodes.flatMap((node) => (node.since ? [Date.parse(node.since)] : []));
-  const steps = ages.map((age, at) => {
-    const change = bytes[at] - (bytes[at + 1] ?? 0);
-    return {
-      from: now - 1000 * age,
-      bytes: change,
-      isKnown: change !== 0 || now - 1000 * (age - step) >= Math.min(...starts),
-    };
+  const form = viewForm(
+    "growth",
+    "Show",
+    textField("path", "Under", path, "all roots"),
+    element("input", { type: "hidden", name: "since", value: since }),
+    element("input", { type: "hidden", name: "by", value: by }),
+  );
+  setChildren(container, header, form);
+  if (!(since in PERIOD_SECONDS)) throw new Error("Choose one of the periods.");
+
+  // The API gives the growth from some time until now. The page asks once for the start of each bar,
+  // oldest first, and a bar is the difference between two neighbouring answers.
+  const nowMillis = Date.now();
+  const barSeconds = PERIOD_SECONDS[since] / BAR_COUNT;
+  const barAges = Array.from({ length: BAR_COUNT }, (_, index) => (BAR_COUNT - index) * barSeconds);
+  const cumulative = await Promise.all(
+    barAges.map((age) => runQuery("growth", { path, since: `${age}s`, by: "node" }, signal)),
+  );
+  const breakdown = await runQuery("growth", { path, since, by }, signal);
+
+  const cumulativeBytes = cumulative.map((answer) => sumColumn(answer, BYTES_COLUMN));
+  const historyStartTimes = breakdown.nodes.flatMap((node) => (node.since ? [Date.parse(node.since)] : []));
+  const earliestHistoryMillis = Math.min(...historyStartTimes);
+  const bars = barAges.map((age, index) => {
+    const bytes = cumulativeBytes[index] - (cumulativeBytes[index + 1] ?? 0);
+    const startMillis = nowMillis - 1000 * age;
+    const endMillis = startMillis + 1000 * barSeconds;
+    return { startMillis, bytes, hasHistory: bytes !== 0 || endMillis >= earliestHistoryMillis };
   });
-  const signed = (/** @type {number} */ amount) => (amount > 0 ? "+" : "");
-  fill(
-    total,
-    make("b", {}, signed(bytes[0]) + format.bytes(bytes[0])),
-    ` and ${signed(files[0])}${format.count(files[0], "file")}`,
+
+  const totalBytes = cumulativeBytes[0];
+  const totalFiles = sumColumn(cumulative[0], FILES_COLUMN);
+  setChildren(
+    totalLine,
+    element("b", {}, plusSign(totalBytes) + format.bytes(totalBytes)),
+    ` and ${plusSign(totalFiles)}${format.count(totalFiles, "file")}`,
   );
-  const hasChanged = sums.some(({ rows }) => rows.some((row) => row[1] || row[2])) || answer.rows.some((row) => row[1]);
-  main.append(trust([answer, ...sums].find((it) => !it.complete) ?? answer));
-  if (hasChanged) main.append(chart(steps));
-  const late = lateStarts(answer, now - 990 * PERIODS[since]);
-  if (late.length > 0) {
-    const more = late.length > MOST_STARTS ? ` ${late.length - MOST_STARTS} more begin late too.` : "";
-    main.append(note(`Some history is shorter than that: ${late.slice(0, MOST_STARTS).join("; ")}.${more}`));
+
+  const firstIncomplete = [breakdown, ...cumulative].find((answer) => !answer.complete);
+  container.append(renderStatusBanner(firstIncomplete ?? breakdown));
+
+  const haveTotalsChanged = cumulative.some(({ rows }) => rows.some((row) => row[BYTES_COLUMN] || row[FILES_COLUMN]));
+  const hasChanged = haveTotalsChanged || breakdown.rows.some((row) => row[BYTES_COLUMN]);
+  if (hasChanged) container.append(renderChart(bars));
+
+  const shortHistories = renderShortHistories(breakdown, nowMillis - 1000 * FULL_HISTORY_SHARE * PERIOD_SECONDS[since]);
+  if (shortHistories) container.append(shortHistories);
+
+  if (hasChanged) {
+    container.append(renderTable(breakdown, by ? undefined : renderUsageLink));
+  } else {
+    container.append(note("Nothing has changed."));
   }
-  const open = (/** @type {import("./api.js").Cell[]} */ [it]) =>
-    make("a", { href: href("usage", { path: String(it) }) }, "Usage");
-  main.append(hasChanged ? table(answer, by ? undefined : open) : note("Nothing has changed."));
 }

@@ -1,100 +1,138 @@
-// Shows the view that the URL names, and takes the keys that work in all of them.
+// The page's entry point. It shows the view that the URL names, keeps the health badge in the
+// header current, and handles the keyboard shortcuts that work in every view.
 
-import { NoToken, list, takeToken } from "./api.js";
-import { fill, href, make } from "./dom.js";
-import { fleet } from "./fleet.js";
-import { growth } from "./growth.js";
-import { search } from "./search.js";
-import { similar } from "./similar.js";
-import { sql } from "./sql.js";
-import { usage } from "./usage.js";
+import { UnauthorizedError, fetchRows, saveTokenFromUrl } from "./api.js";
+import { element, setChildren, viewUrl } from "./dom.js";
+import { showFleetView } from "./fleet.js";
+import { showGrowthView } from "./growth.js";
+import { showSearchView } from "./search.js";
+import { showSimilarView } from "./similar.js";
+import { showSqlView } from "./sql.js";
+import { showUsageView } from "./usage.js";
 
-/** @type {Map<string, [string, (visit: import("./api.js").Visit) => Promise<void>]>} */
-const VIEWS = new Map([
-  ["usage", ["Usage", usage]],
-  ["search", ["Search", search]],
-  ["similar", ["Similar", similar]],
-  ["growth", ["Growth", growth]],
-  ["sql", ["SQL", sql]],
-  ["fleet", ["Fleet", fleet]],
-]);
-const HEALTH_EVERY = 15_000;
+/** @typedef {{name: string, title: string, show: (context: import("./api.js").ViewContext) => Promise<void>}} View */
 
-const [nav, main, health] = ["nav", "main", "#health"].map(
-  (it) => /** @type {HTMLElement} */ (document.querySelector(it)),
-);
-let visit = new AbortController();
+/** @type {View[]} The views in the order of their number keys. The first is the default. */
+const VIEWS = [
+  { name: "usage", title: "Usage", show: showUsageView },
+  { name: "search", title: "Search", show: showSearchView },
+  { name: "similar", title: "Similar", show: showSimilarView },
+  { name: "growth", title: "Growth", show: showGrowthView },
+  { name: "sql", title: "SQL", show: showSqlView },
+  { name: "fleet", title: "Fleet", show: showFleetView },
+];
+const HEALTH_REFRESH_MILLIS = 15_000;
 
-/** @returns {HTMLElement} */
-function welcome() {
-  const how = make(
+const nav = /** @type {HTMLElement} */ (document.querySelector("nav"));
+const main = /** @type {HTMLElement} */ (document.querySelector("main"));
+const healthBadge = /** @type {HTMLElement} */ (document.querySelector("#health"));
+
+/** Aborts the requests of the current view when the user leaves it. */
+let viewAbort = new AbortController();
+
+/**
+ * Draws the card that tells a visitor with no valid token how to get one.
+ * @returns {HTMLElement}
+ */
+function renderTokenHelp() {
+  const instructions = element(
     "p",
     {},
     "Run ",
-    make("code", {}, "glance web"),
+    element("code", {}, "glance web"),
     " on this node, and open the link that it prints. You will see what you may see there.",
   );
-  return make("div", { class: "card welcome" }, make("h1", {}, "You need a link"), how);
+  return element("div", { class: "card welcome" }, element("h1", {}, "You need a link"), instructions);
 }
 
-async function show() {
-  takeToken();
-  visit.abort();
-  const { signal } = (visit = new AbortController());
-  const [, wanted = "", query = ""] = /^#\/(\w+)\??(.*)/s.exec(location.hash) ?? [];
-  const name = VIEWS.has(wanted) ? wanted : "usage";
-  const [title, view] = VIEWS.get(name) ?? ["Usage", usage];
-  document.title = `${title} · Glance`;
-  fill(
-    nav,
-    ...[...VIEWS].map(([it, [label]]) => make("a", { href: href(it), "aria-current": it === name && "page" }, label)),
+/**
+ * Updates the window's title and the navigation bar for the current view.
+ * @param {View} current
+ */
+function updateNavigation(current) {
+  document.title = `${current.title} · Glance`;
+  const links = VIEWS.map((view) =>
+    element("a", { href: viewUrl(view.name), "aria-current": view === current && "page" }, view.title),
   );
-  // Each visit has its own, so that a late answer to an earlier one shows nowhere.
-  const own = make("div", { class: "stack", "aria-busy": "true", "data-at": location.hash });
-  fill(main, own).focus({ preventScroll: true });
+  setChildren(nav, ...links);
+}
+
+/** Shows the view that the URL names, in place of the current one. */
+async function showCurrentView() {
+  saveTokenFromUrl();
+  viewAbort.abort();
+  viewAbort = new AbortController();
+
+  const [, viewName = "", query = ""] = /^#\/(\w+)\??(.*)/s.exec(location.hash) ?? [];
+  const view = VIEWS.find(({ name }) => name === viewName) ?? VIEWS[0];
+  const params = Object.fromEntries(new URLSearchParams(query));
+  updateNavigation(view);
+
+  // Each view draws in a new container, so a late answer for an earlier view never reaches the screen.
+  const container = element("div", { class: "stack", "aria-busy": "true", "data-at": location.hash });
+  setChildren(main, container);
+  main.focus({ preventScroll: true });
   try {
-    await view({ settings: Object.fromEntries(new URLSearchParams(query)), main: own, signal });
+    await view.show({ params, container, signal: viewAbort.signal });
     sessionStorage.removeItem("wanted");
-  } catch (failure) {
-    if (failure instanceof NoToken) {
+  } catch (error) {
+    if (error instanceof UnauthorizedError) {
+      // The page returns to this URL once the user has opened a link with a token.
       sessionStorage.setItem("wanted", location.hash);
-      fill(own, welcome());
+      setChildren(container, renderTokenHelp());
     } else {
-      own.append(
-        make("p", { class: "failure", role: "alert" }, failure instanceof Error ? failure.message : String(failure)),
-      );
+      const message = error instanceof Error ? error.message : String(error);
+      container.append(element("p", { class: "failure", role: "alert" }, message));
     }
   }
-  own.removeAttribute("aria-busy");
-  if (health.hidden || name === "fleet" || own.querySelector(".trust.bad")) await showHealth();
+  container.removeAttribute("aria-busy");
+
+  const isAnswerPartial = container.querySelector(".trust.bad") !== null;
+  if (healthBadge.hidden || view.name === "fleet" || isAnswerPartial) await updateHealthBadge();
 }
 
-async function showHealth() {
+/** Shows in the header how many members are up. */
+async function updateHealthBadge() {
   if (document.hidden || !localStorage.getItem("token")) return;
-  const members = await list("status", null).catch(() => []);
-  const down = members.filter((member) => member.state === "down").length;
-  const text = !members.length
-    ? "No answer from the node"
-    : down
-      ? `${down} of ${members.length} down`
-      : `${members.length} of ${members.length} up`;
-  Object.assign(fill(health, text), { className: `pill ${down || !members.length ? "bad" : "good"}`, hidden: false });
+  const members = await fetchRows("status", null).catch(() => []);
+  const downCount = members.filter((member) => member.state === "down").length;
+  if (members.length === 0) {
+    healthBadge.textContent = "No answer from the node";
+    healthBadge.className = "pill bad";
+  } else if (downCount > 0) {
+    healthBadge.textContent = `${downCount} of ${members.length} down`;
+    healthBadge.className = "pill bad";
+  } else {
+    healthBadge.textContent = `${members.length} of ${members.length} up`;
+    healthBadge.className = "pill good";
+  }
+  healthBadge.hidden = false;
+}
+
+/**
+ * Returns the URL that a shortcut key opens, if the key is a shortcut.
+ * @param {string} key
+ * @returns {string | null | undefined}
+ */
+function shortcutUrl(key) {
+  if (key === "Backspace") return main.querySelector("a[rel=up]")?.getAttribute("href");
+  if (key === "/") return viewUrl("search");
+  const view = VIEWS[Number(key) - 1];
+  return view && viewUrl(view.name);
 }
 
 /** @param {KeyboardEvent} event */
-function onKey(event) {
+function handleKeyDown(event) {
   const isTyping = event.target instanceof HTMLInputElement || event.target instanceof HTMLTextAreaElement;
   if (isTyping && event.key === "Escape") main.focus();
   if (isTyping || event.ctrlKey || event.metaKey || event.altKey) return;
-  const view = event.key === "/" ? "search" : [...VIEWS.keys()][Number(event.key) - 1];
-  const up = event.key === "Backspace" ? main.querySelector("a[rel=up]")?.getAttribute("href") : null;
-  if (view || up) {
-    event.preventDefault();
-    location.hash = up ?? href(view);
-  }
+  const url = shortcutUrl(event.key);
+  if (!url) return;
+  event.preventDefault();
+  location.hash = url;
 }
 
-addEventListener("hashchange", show);
-addEventListener("keydown", onKey);
-setInterval(showHealth, HEALTH_EVERY);
-await show();
+addEventListener("hashchange", showCurrentView);
+addEventListener("keydown", handleKeyDown);
+setInterval(updateHealthBadge, HEALTH_REFRESH_MILLIS);
+await showCurrentView();

@@ -1,21 +1,33 @@
-// The copies and versions of a file.
+// The Similar view, which finds the copies and versions of a file, as `glance similar` does.
 
-import { similarLink, table, trust } from "./answer.js";
-import { ask } from "./api.js";
-import { field, fill, form, make, note } from "./dom.js";
+import { renderSimilarLink, renderStatusBanner, renderTable } from "./answer.js";
+import { runQuery } from "./api.js";
+import { element, note, setChildren, textField, viewForm } from "./dom.js";
 
-/** @param {import("./api.js").Visit} visit */
-export async function similar({ settings: { file, on, path }, main, signal }) {
-  const fields = [
-    field("file", "A file's path, or just a name", file, "/home/ada/report.pdf"),
-    field("on", "Which is on", on, "any node"),
-    field("path", "Look under", path, "/home"),
-  ];
-  fill(main, make("h1", {}, "Similar files"), form("similar", "Find", ...fields));
-  if (!file)
-    return main.append(note("Copies and versions are found by name, type, size, date and owner. No content is read."));
-  const subject = file.startsWith("/") ? { file, on } : { like: `name=${file}` };
-  const answer = await ask("similar", { ...subject, path, limit: "25" }, signal);
-  const scale = note("A distance under 0.3 is most likely a copy or a version. Unrelated names are about 1.4 apart.");
-  main.append(trust(answer, "By index, which may miss a few"), scale, table(answer, similarLink));
+const MAX_RESULTS = 25;
+
+/** @param {import("./api.js").ViewContext} context */
+export async function showSimilarView({ params, container, signal }) {
+  const { file, on, path } = params;
+  const form = viewForm(
+    "similar",
+    "Find",
+    textField("file", "A file's path, or just a name", file, "/home/ada/report.pdf"),
+    textField("on", "Which is on", on, "any node"),
+    textField("path", "Look under", path, "/home"),
+  );
+  setChildren(container, element("h1", {}, "Similar files"), form);
+  if (!file) {
+    container.append(note("Copies and versions are found by name, type, size, date and owner. No content is read."));
+    return;
+  }
+
+  // An absolute path names a real file, all of whose attributes are compared. Anything else is only a name.
+  const target = file.startsWith("/") ? { file, on } : { like: `name=${file}` };
+  const answer = await runQuery("similar", { ...target, path, limit: String(MAX_RESULTS) }, signal);
+  container.append(
+    renderStatusBanner(answer, "By index, which may miss a few"),
+    note("A distance under 0.3 is most likely a copy or a version. Unrelated names are about 1.4 apart."),
+    renderTable(answer, renderSimilarLink),
+  );
 }
