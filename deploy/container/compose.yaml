@@ -1,9 +1,10 @@
-# Three nodes on one machine, each over a directory of its image. Mount your own, read-only.
+# Runs three nodes on one machine. Each node answers for a directory of its image. To query your own
+# files, mount them read-only and change --root.
 #
 #   docker compose -f deploy/container/compose.yaml up --build --detach --wait
 #   docker compose -f deploy/container/compose.yaml exec alpha glance web
 #
-# The link names the container. Open it with 127.0.0.1 in place of that name.
+# The link that `glance web` prints has the container's host name. Replace that with 127.0.0.1.
 name: glance
 
 x-node: &node
@@ -14,7 +15,8 @@ x-node: &node
   cap_drop: [ALL]
   security_opt: ["no-new-privileges:true"]
 
-# The token goes through a file and the environment, so that it is in no process list.
+# A joining node reads the invite token from a file into its environment, so that the token never
+# appears in a process list.
 x-joiner: &joiner
   <<: *node
   depends_on:

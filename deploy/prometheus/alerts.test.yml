@@ -1,5 +1,7 @@
 ---
-# promtool test rules alerts.test.yml
+# Checks that only a move that makes no progress raises GlanceMoveStalled. Run it with:
+#
+#   promtool test rules alerts.test.yml
 rule_files: [alerts.yml]
 tests:
   - interval: 1m

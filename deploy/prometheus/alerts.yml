@@ -1,5 +1,5 @@
 ---
-# For a job named glance that scrapes every node.
+# Alerting rules for Glance. They expect a Prometheus job named `glance` that scrapes every node.
 groups:
   - name: glance
     rules:

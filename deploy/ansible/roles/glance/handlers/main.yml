@@ -4,5 +4,5 @@
     name: glanced
     state: restarted
   when: glance_state.stat.exists
-  # One at a time, so that every object keeps a majority of its holders.
+  # Nodes restart one at a time, so that a majority of every object's replicas stays up.
   throttle: 1

@@ -1,6 +1,7 @@
 ---
-# The token is on no command line and in no log. systemd reads it from a file that only root can.
-- name: Make one invite for all
+# Joins new hosts to the cluster. The invite token never appears on a command line or in a log:
+# systemd reads it from a file that only root can read.
+- name: Create one invite for all new hosts
   ansible.builtin.command:
     argv: [glance, invite, --state-dir=/var/lib/glance, --valid=15m, "--uses={{ ansible_play_batch | length }}"]
   delegate_to: "{{ glance_seed }}"
@@ -9,9 +10,9 @@
   changed_when: true
   no_log: true
 
-- name: Join with it
+- name: Join the cluster
   block:
-    - name: Hand over the token
+    - name: Write the token file
       ansible.builtin.copy:
         dest: /etc/glance/join.env
         content: "GLANCE_JOIN={{ glance_invite.stdout }}\n"
@@ -19,25 +20,25 @@
         mode: "0600"
       no_log: true
 
-    # This returns once the node has joined and says that it is ready.
+    # This task returns once the node has joined and has told systemd that it is ready.
     - name: Start the node
       ansible.builtin.service:
         name: glanced
         state: started
         enabled: true
   rescue:
-    # Restarted with no token, it would found a cluster of its own.
-    - name: Stop trying
+    # If systemd restarted the node without the token, the node would found a cluster of its own.
+    - name: Stop and disable the node
       ansible.builtin.service:
         name: glanced
         state: stopped
         enabled: false
 
-    - name: Say so
+    - name: Report the failed join
       ansible.builtin.fail:
         msg: The node could not join; see `journalctl -u glanced`.
   always:
-    - name: Take the token back
+    - name: Delete the token file
       ansible.builtin.file:
         path: /etc/glance/join.env
         state: absent

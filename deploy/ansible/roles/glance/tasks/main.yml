@@ -1,11 +1,11 @@
 ---
-- name: Check that there is a package
+- name: Check that glance_package is set
   ansible.builtin.assert:
     that: glance_package | length > 0
     fail_msg: Set glance_package to the file that deploy/debian/build prints.
     quiet: true
 
-- name: Look for a node's state
+- name: Check whether the host is already a member
   ansible.builtin.stat:
     path: /var/lib/glance/members
     get_checksum: false
@@ -17,12 +17,13 @@
     dest: /var/cache/glance-fleet.deb
     mode: "0644"
 
-- name: Install it
+- name: Install the package
   ansible.builtin.apt:
     deb: /var/cache/glance-fleet.deb
+  # An upgrade restarts the node, so existing members take turns. New hosts install in parallel.
   throttle: "{{ 1 if glance_state.stat.exists else 0 }}"
 
-- name: Make the directories for objects
+- name: Create the directories for stored objects
   ansible.builtin.file:
     path: "{{ item }}"
     state: directory
@@ -42,13 +43,13 @@
       {% endfor %}
   notify: Restart glanced
 
-- name: Start the members, and the seed
+- name: Start the existing members and the host that issues the invite
   ansible.builtin.service:
     name: glanced
     state: started
     enabled: true
   when: glance_state.stat.exists or inventory_hostname == glance_seed
 
-- name: Join the rest
+- name: Join the new hosts
   ansible.builtin.include_tasks: join.yml
   when: not glance_state.stat.exists and inventory_hostname != glance_seed
