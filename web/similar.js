@@ -12,7 +12,7 @@ export async function showSimilarView({ params, container, signal }) {
   const form = viewForm(
     "similar",
     "Find",
-    textField("file", "A file's path, or just a name", file, "/home/ada/report.pdf"),
+    textField("file", "A file's path, or just a name", file, "/srv/papers/report.pdf"),
     textField("on", "Which is on", on, "any node"),
     textField("path", "Look under", path, "/home"),
   );
