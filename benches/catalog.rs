@@ -1,11 +1,15 @@
-//! The catalog beside its peers: `cargo bench --bench catalog -- DIR [--word=RARE] [--sample]`.
+//! Compares the catalog with GNU `du` and plocate: how long it takes to build, how quickly it
+//! answers, and how much disk, memory and idle CPU it needs.
 //!
-//! `--sample` instead makes a sparse copy of DIR, changes that, and samples the difference.
+//! Run it with `cargo bench --bench catalog -- DIR [--word=RARE] [--sample]`. `--word` gives the
+//! word to search for. `--sample` runs a different measurement: it makes a sparse copy of DIR,
+//! changes the copy, and reports how much an outdated catalog improves an estimate.
 
 pub mod measure;
 #[path = "../tests/support/mod.rs"]
 pub mod support;
 
+use std::process::Command;
 use std::time::{Duration, Instant};
 
 use measure::{
@@ -14,100 +18,150 @@ use measure::{
 };
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
-use support::{FRONTS, Files, Node, Setup, find};
+use support::{FRONTS, Files, Found, Node, Setup, Web, find};
 
-const GROUPED: &str = "SELECT ext, SUM(size) FROM files WHERE size > '4 KiB' GROUP BY ext";
-const IDLE: Duration = Duration::from_secs(20);
+const GROUPED_QUERY: &str = "SELECT ext, SUM(size) FROM files WHERE size > '4 KiB' GROUP BY ext";
+const IDLE_PERIOD: Duration = Duration::from_secs(20);
+const CRAWL_POLL_INTERVAL: Duration = Duration::from_millis(40);
+/// On a tree where GNU `du` takes this long, the commands that read everything are timed only once.
+const SLOW_DU_SECONDS: f64 = 8.0;
+const CATALOG_QUERY_ROUNDS: usize = 31;
+const ESTIMATE_SEED_COUNT: usize = 21;
+const CHANGED_DIR_SHARE: f64 = 0.01;
 
 fn main() {
     let (flags, dirs) = measure::flags_and_dirs();
     let word = flags.iter().find_map(|flag| flag.strip_prefix("--word=")).unwrap_or("zswap");
     for dir in &dirs {
         println!("{dir}");
-        if flags.iter().any(|flag| flag == "--sample") { sample(dir) } else { speeds(dir, word) }
+        if flags.iter().any(|flag| flag == "--sample") {
+            report_guided_sampling(dir);
+        } else {
+            report_catalog_costs(dir, word);
+        }
     }
 }
 
-fn speeds(dir: &str, word: &str) {
+fn report_catalog_costs(dir: &str, word: &str) {
     let scratch = Files::new(&[]);
-    let database = scratch.at("plocate.db");
-    // The first run fills the cache. Where runs are short there is time for more.
-    let rounds =
-        if time_command(&mut installed_command(&["du"], &["-xs", dir])) < 8.0 { 3 } else { 1 };
-    let warm = |mut command| median((0..rounds).map(|_| time_command(&mut command)).collect());
-    let du = warm(installed_command(&["du"], &["-xs", dir]));
-    let flags =
-        ["-l", "0", "--prunepaths=", "--prunefs=", "--prunenames=", "-o", &database, "-U", dir];
-    let updatedb = time_command(&mut installed_command(&["updatedb.plocate", "updatedb"], &flags));
+    let plocate_database = scratch.at("plocate.db");
+    let gnu_du = || installed_command(&["du"], &["-xs", dir]);
 
-    let began = Instant::now();
+    // This first run fills the page cache, and shows whether there is time to repeat slow commands.
+    let slow_rounds = if time_command(&mut gnu_du()) < SLOW_DU_SECONDS { 3 } else { 1 };
+    let gnu_du_seconds = median_time(gnu_du(), slow_rounds);
+    let updatedb_seconds = time_updatedb(dir, &plocate_database);
+    let node = start_node_and_report_crawl(dir, &scratch, updatedb_seconds);
+
+    let live_query = without_stderr(node.command(&["query", GROUPED_QUERY, "--live"]));
+    let live_seconds = median_time(live_query, slow_rounds);
+    let commands = [
+        node.command(&["du"]),
+        node.command(&["query", GROUPED_QUERY]),
+        node.command(&["find", word]),
+        installed_command(&["plocate"], &["-b", "-d", &plocate_database, word]),
+    ];
+    let [du_seconds, grouped_seconds, find_seconds, plocate_seconds] =
+        median_times(commands.map(without_stderr), Cache::Warm, CATALOG_QUERY_ROUNDS);
+    print_speedup("du", du_seconds, "GNU du", gnu_du_seconds);
+    print_speedup("GROUP BY ext", grouped_seconds, "--live", live_seconds);
+    print_speedup("find", find_seconds, "plocate -b", plocate_seconds);
+
+    report_index_sizes(&node, &plocate_database);
+    report_similar(&node, slow_rounds);
+    report_idle_cost(&node);
+}
+
+/// Returns the median seconds of `rounds` runs of a command, with no warm-up run.
+fn median_time(mut command: Command, rounds: usize) -> f64 {
+    median((0..rounds).map(|_| time_command(&mut command)).collect())
+}
+
+/// Builds plocate's database of everything under `dir`, and returns the seconds that it took.
+fn time_updatedb(dir: &str, database: &str) -> f64 {
+    let args =
+        ["-l", "0", "--prunepaths=", "--prunefs=", "--prunenames=", "-o", database, "-U", dir];
+    time_command(&mut installed_command(&["updatedb.plocate", "updatedb"], &args))
+}
+
+/// Starts a node with every feature on, and returns it once its catalog and indexes are ready.
+fn start_node_and_report_crawl(dir: &str, scratch: &Files, updatedb_seconds: f64) -> Node {
+    let started = Instant::now();
     let disk = format!("{},bandwidth=100MB", scratch.mkdir("disk"));
     let node = Setup::new("bench", &[dir]).with(&FRONTS).with(&["--disk", &disk]).start();
+    // The status has no count of files until the first crawl has finished.
     while node.status("files")[0].is_null() {
-        std::thread::sleep(Duration::from_millis(40));
+        std::thread::sleep(CRAWL_POLL_INTERVAL);
     }
-    let crawl = began.elapsed().as_secs_f64();
+    let crawl_seconds = started.elapsed().as_secs_f64();
     node.run(&["status", "--wait", "1h"]).exiting(0);
     println!(
-        "  first crawl: {crawl:.2} s, {:.2} times as fast as updatedb ({updatedb:.2} s); all is indexed after {:.1} s",
-        updatedb / crawl,
-        began.elapsed().as_secs_f64()
+        "  first crawl: {crawl_seconds:.2} s, {:.2} times as fast as updatedb ({updatedb_seconds:.2} s); all is indexed after {:.1} s",
+        updatedb_seconds / crawl_seconds,
+        started.elapsed().as_secs_f64()
     );
+    node
+}
 
-    let live = warm(without_stderr(node.command(&["query", GROUPED, "--live"])));
-    let plocate = installed_command(&["plocate"], &["-b", "-d", &database, word]);
-    let ours = [&["du"][..], &["query", GROUPED], &["find", word]].map(|args| node.command(args));
-    let [usage, grouped, found] = ours;
-    let [usage, grouped, found, plocate] =
-        median_times([usage, grouped, found, plocate].map(without_stderr), Cache::Warm, 31);
-    for (task, ours, name, theirs) in [
-        ("du", usage, "GNU du", du),
-        ("GROUP BY ext", grouped, "--live", live),
-        ("find", found, "plocate -b", plocate),
-    ] {
-        println!(
-            "  {task}: {:.1} ms, {:.2} times as fast as {name} ({:.1} ms)",
-            ours * 1e3,
-            theirs / ours,
-            theirs * 1e3
-        );
-    }
-
-    let entries = node.rows(&["query", "SELECT COUNT(*) FROM entries"])[0][0].as_f64().unwrap();
-    let bytes =
-        |path: &str| find(&[path]).iter().map(|file| file.size as f64).sum::<f64>() / entries;
-    let part = |name| bytes(node.setup.state_dir().join(name).to_str().unwrap());
+fn print_speedup(task: &str, seconds: f64, baseline: &str, baseline_seconds: f64) {
     println!(
-        "  bytes for each of {entries} entries: catalog {:.1}, similarity index {:.1}; plocate {:.1}",
-        part("catalog"),
-        part("nest"),
-        bytes(&database)
+        "  {task}: {:.1} ms, {:.2} times as fast as {baseline} ({:.1} ms)",
+        seconds * 1e3,
+        baseline_seconds / seconds,
+        baseline_seconds * 1e3
     );
-    let similar = ["similar", "--like", "name=socket.c,size=9KiB"];
-    let commands = [&[][..], &["--exact"]]
-        .map(|more| without_stderr(node.command(&[&similar, more].concat())));
-    let [indexed, scanned] = median_times(commands, Cache::Warm, rounds);
+}
+
+fn report_index_sizes(node: &Node, plocate_database: &str) {
+    let entry_count = node.rows(&["query", "SELECT COUNT(*) FROM entries"])[0][0].as_f64().unwrap();
+    let bytes_per_entry = |path: &str| {
+        let bytes: u64 = find(&[path]).iter().map(|file| file.size).sum();
+        bytes as f64 / entry_count
+    };
+    let state_dir = node.setup.state_dir();
+    println!(
+        "  bytes for each of {entry_count} entries: catalog {:.1}, similarity index {:.1}; plocate {:.1}",
+        bytes_per_entry(state_dir.join("catalog").to_str().unwrap()),
+        bytes_per_entry(state_dir.join("nest").to_str().unwrap()),
+        bytes_per_entry(plocate_database)
+    );
+}
+
+fn report_similar(node: &Node, rounds: usize) {
+    let description = "name=socket.c,size=9KiB";
+    let commands = [
+        node.command(&["similar", "--like", description]),
+        node.command(&["similar", "--like", description, "--exact"]),
+    ];
+    let [index_seconds, scan_seconds] =
+        median_times(commands.map(without_stderr), Cache::Warm, rounds);
     println!(
         "  similar: {:.1} ms, {:.0} times as fast as --exact",
-        indexed * 1e3,
-        scanned / indexed
+        index_seconds * 1e3,
+        scan_seconds / index_seconds
     );
+}
+
+fn report_idle_cost(node: &Node) {
+    // The store and the HTTP API are each used once, so that the memory they keep is counted.
     node.run(&["store", "put", "/bin/sh", "bucket/object"]).exiting(0);
-    support::Web::of(&node).get("/v1/du", &[]).having(200);
-    let before = cpu_seconds(&node);
-    std::thread::sleep(IDLE);
+    Web::of(node).get("/v1/du", &[]).having(200);
+    let cpu_before = cpu_seconds(node);
+    std::thread::sleep(IDLE_PERIOD);
     println!(
         "  {}: {:.3}% of a core when idle, {:.0} MiB private, {:.0} MiB resident at the peak",
         node.status("catalog")[0],
-        100.0 * (cpu_seconds(&node) - before) / IDLE.as_secs_f64(),
+        100.0 * (cpu_seconds(node) - cpu_before) / IDLE_PERIOD.as_secs_f64(),
         process_memory_mib(node.pid(), "RssAnon"),
         process_memory_mib(node.pid(), "VmHWM"),
     );
 }
 
-/// `/proc` gives only hundredths of a second, of which an idle node uses one or two.
+/// Returns the CPU time that a node has used. It reads the process's CPU clock, because `/proc`
+/// counts in hundredths of a second, and an idle node uses only one or two of those.
 fn cpu_seconds(node: &Node) -> f64 {
-    let (mut clock, mut time) = (0, libc::timespec { tv_sec: 0, tv_nsec: 0 });
+    let mut clock = 0;
+    let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
     // SAFETY: each call writes only through the reference that it is given.
     unsafe {
         assert_eq!(libc::clock_getcpuclockid(node.pid() as _, &mut clock), 0);
@@ -116,47 +170,84 @@ fn cpu_seconds(node: &Node) -> f64 {
     time.tv_sec as f64 + time.tv_nsec as f64 / 1e9
 }
 
-/// In one directory of a hundred, each file goes, doubles or gets a twin, with a chance of one in six.
-fn sample(dir: &str) {
-    let (copy, mut rng) = (Files::new(&[]), Xoshiro256PlusPlus::seed_from_u64(0));
+/// Compares estimates that an outdated catalog guides with estimates that use no catalog.
+fn report_guided_sampling(dir: &str) {
     let mut files: Vec<_> = find(&[dir]).into_iter().filter(|entry| entry.kind == 'f').collect();
-    files.sort_by(|a, b| (a.dir(), a.name()).cmp(&(b.dir(), b.name())));
-    files.iter().for_each(|file| copy.sparse(&file.path[dir.len() + 1..], file.size));
+    files.sort_by(|left, right| (left.dir(), left.name()).cmp(&(right.dir(), right.name())));
+    let copy = Files::new(&[]);
+    for file in &files {
+        copy.sparse(relative_path(file, dir), file.size);
+    }
+    // This node neither watches nor rescans, so its catalog misses the changes that follow.
     let node = Setup::new("bench", &[copy.top()]).with(&["--watcher=none", "--rescan=1d"]).start();
     node.run(&["status", "--wait", "1h"]).exiting(0);
-    for files in files.chunk_by(|a, b| a.dir() == b.dir()) {
-        let is_changed = rng.random_bool(0.01);
-        for file in files.iter().filter(|_| is_changed) {
-            let name = &file.path[dir.len() + 1..];
+    change_some_files(&copy, &files, dir);
+
+    let sum_query = ["query", "SELECT SUM(size) FROM files", copy.top()];
+    let query_with = |flag: &'static str| [&sum_query[..], &[flag]].concat();
+    let exact = node.ask(&query_with("--live")).json();
+    let true_sum = exact["rows"][0][0].as_f64().unwrap();
+    for (limit_flag, cost_key) in [("--max-dirs", "dirs_read"), ("--max-stats", "files_statted")] {
+        let full_cost = exact["cost"][cost_key].as_u64().unwrap();
+        let limit = format!("{limit_flag}={}", full_cost / 10);
+        let guided = measure_accuracy(&node, &query_with("--live"), &limit, true_sum);
+        let unguided = measure_accuracy(&node, &query_with("--local"), &limit, true_sum);
+        println!(
+            "  {limit}: median error {:.3}%, {:.3} of that with no catalog ({:.2}%); {} of {ESTIMATE_SEED_COUNT} intervals held",
+            guided.median_error_percent,
+            guided.median_error_percent / unguided.median_error_percent,
+            unguided.median_error_percent,
+            guided.correct_interval_count
+        );
+    }
+}
+
+fn relative_path<'a>(file: &'a Found, dir: &str) -> &'a str {
+    &file.path[dir.len() + 1..]
+}
+
+/// Changes one directory in a hundred of the copy. In such a directory, each file has a chance of
+/// one in six to be deleted, the same to double in size, and the same to be duplicated.
+fn change_some_files(copy: &Files, files_by_dir: &[Found], original_dir: &str) {
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
+    for siblings in files_by_dir.chunk_by(|left, right| left.dir() == right.dir()) {
+        if !rng.random_bool(CHANGED_DIR_SHARE) {
+            continue;
+        }
+        for file in siblings {
+            let path = relative_path(file, original_dir);
             match rng.random_range(0..6) {
-                0 => std::fs::remove_file(copy.at(name)).unwrap(),
-                1 => copy.sparse(name, 2 * file.size),
-                2 => copy.sparse(format!("{name}.twin"), file.size),
+                0 => std::fs::remove_file(copy.at(path)).unwrap(),
+                1 => copy.sparse(path, 2 * file.size),
+                2 => copy.sparse(format!("{path}.twin"), file.size),
                 _ => {}
             }
         }
     }
-    let sum = ["query", "SELECT SUM(size) FROM files", copy.top()];
-    let exact = node.ask(&[&sum[..], &["--live"]].concat()).json();
-    let truth = exact["rows"][0][0].as_f64().unwrap();
-    for (limit, cost) in [("--max-dirs", "dirs_read"), ("--max-stats", "files_statted")] {
-        let limit = format!("{limit}={}", exact["cost"][cost].as_u64().unwrap() / 10);
-        let [(guided, held), (plain, _)] = ["--live", "--local"].map(|source| {
-            let ask = |seed| {
-                node.ask(&[&sum[..], &[source, &limit, &format!("--seed={seed}")]].concat()).json()
-            };
-            let answers: Vec<_> = (0..21).map(ask).collect();
-            let errors =
-                answers.iter().map(|it| (it["rows"][0][0].as_f64().unwrap() / truth - 1.0).abs());
-            let holds = |it: &&support::Value| {
-                let end = |at: usize| it["intervals"][0][0][at].as_f64().unwrap_or(f64::INFINITY);
-                (end(0)..=end(1)).contains(&truth)
-            };
-            (100.0 * median(errors.collect()), answers.iter().filter(holds).count())
-        });
-        println!(
-            "  {limit}: median error {guided:.3}%, {:.3} of that with no catalog ({plain:.2}%); {held} of 21 intervals held",
-            guided / plain
-        );
+}
+
+/// How close the estimates of one query came to the true value, over many seeds.
+struct Accuracy {
+    median_error_percent: f64,
+    /// The number of confidence intervals that contained the true value.
+    correct_interval_count: usize,
+}
+
+fn measure_accuracy(node: &Node, query: &[&str], limit: &str, true_value: f64) -> Accuracy {
+    let mut errors = Vec::new();
+    let mut correct_interval_count = 0;
+    for seed in 0..ESTIMATE_SEED_COUNT {
+        let seed_flag = format!("--seed={seed}");
+        let answer = node.ask(&[query, &[limit, &seed_flag]].concat()).json();
+        let estimate = answer["rows"][0][0].as_f64().unwrap();
+        errors.push((estimate / true_value - 1.0).abs());
+
+        let interval = &answer["intervals"][0][0];
+        let low = interval[0].as_f64().unwrap_or(f64::INFINITY);
+        let high = interval[1].as_f64().unwrap_or(f64::INFINITY);
+        if (low..=high).contains(&true_value) {
+            correct_interval_count += 1;
+        }
     }
+    Accuracy { median_error_percent: 100.0 * median(errors), correct_interval_count }
 }

@@ -1,5 +1,8 @@
-//! Thirty real nodes on loopback, which share out the directories of a tree:
-//! `cargo bench --bench fleet -- DIR`.
+//! Measures a cluster of thirty real nodes on loopback, which divide the directories of a tree among
+//! them: the latency of queries, how soon a new file is found, the cost of an idle node, and how
+//! quickly the hierarchy recovers from the loss of a parent.
+//!
+//! Run it with `cargo bench --bench fleet -- DIR`. It needs `ss`.
 
 pub mod measure;
 #[path = "../tests/support/mod.rs"]
@@ -12,61 +15,98 @@ use measure::{Cache, median, median_times, process_memory_mib, without_stderr};
 use rustix::process::Signal;
 use support::{Files, Node, Run, Setup, eventually, json};
 
-const NODES: usize = 30;
-const IDLE: Duration = Duration::from_secs(20);
+const NODE_COUNT: usize = 30;
+const SUBTREES_PER_NODE: usize = 2;
+/// The subtrees that become the nodes' roots start this many levels below the given directory.
+const SUBTREE_DEPTH: usize = 3;
+const QUERY_ROUNDS: usize = 21;
+const IDLE_PERIOD: Duration = Duration::from_secs(20);
 
 fn main() {
-    for dir in &measure::flags_and_dirs().1 {
+    let (_, dirs) = measure::flags_and_dirs();
+    for dir in &dirs {
         let scratch = Files::new(&[]);
-        let (parts, began) = (parts(dir), Instant::now());
-        let mut nodes: Vec<Node> = Vec::new();
-        for at in 0..NODES {
-            let own = scratch.mkdir(&at.to_string());
-            let roots: Vec<&str> =
-                parts.iter().skip(at).step_by(NODES).chain([&own]).map(|it| &**it).collect();
-            let setup = Setup::new(&format!("n{at:02}"), &roots);
-            nodes.push(if at == 0 { setup.start() } else { setup.join(&nodes[0]) });
-        }
-        nodes[0].run(&["status", "--wait", "10m"]).exiting(0);
-        let files: u64 = nodes[0].status("files").iter().flat_map(|it| it.as_u64()).sum();
-        println!("{dir}: {files} files on {NODES} nodes, settled in {:.1?}", began.elapsed());
-        let commands = [&["find", "absentee"][..], &["du", "--depth=0"]];
-        let [pruned, all] = median_times(
-            commands.map(|args| without_stderr(nodes[NODES - 1].command(args))),
-            Cache::Warm,
-            21,
-        );
+        let subtrees = largest_subtrees(dir);
+        let started = Instant::now();
+        let nodes = start_cluster(&subtrees, &scratch);
+        let file_count: u64 =
+            nodes[0].status("files").iter().filter_map(|files| files.as_u64()).sum();
         println!(
-            "  an absent word: {:.1} ms; du, which asks all: {:.1} ms",
-            1e3 * pruned,
-            1e3 * all
+            "{dir}: {file_count} files on {NODE_COUNT} nodes, settled in {:.1?}",
+            started.elapsed()
         );
-        freshness(&nodes, &scratch);
-        idle(&nodes);
-        mending(&nodes);
+        report_query_latency(&nodes);
+        report_time_to_find_new_files(&nodes, &scratch);
+        report_idle_cost(&nodes);
+        report_recovery_time(&nodes);
     }
 }
 
-/// The largest directories three levels down.
-fn parts(dir: &str) -> Vec<String> {
-    let listing = Run::of(Command::new("du").args(["--inodes", "-x", "--max-depth=3", dir])).text();
-    let sizes = listing.lines().filter_map(|line| line.split_once('\t'));
-    let sizes = sizes.filter(|(_, path)| path[dir.len()..].matches('/').count() == 3);
-    let mut sizes: Vec<(u64, String)> =
-        sizes.map(|(count, path)| (count.parse().unwrap(), path.into())).collect();
-    sizes.sort();
-    sizes.into_iter().rev().take(2 * NODES).map(|(_, path)| path).collect()
+fn node_name(index: usize) -> String {
+    format!("n{index:02}")
 }
 
-fn freshness(nodes: &[Node], scratch: &Files) {
-    let time = |at: usize| {
-        let (name, began) = (format!("newcomer{at}x"), Instant::now());
-        scratch.write(format!("{at}/{name}"), 1);
-        let asked = &nodes[(7 * at + 3) % NODES];
-        eventually("it is found", || (asked.rows(&["find", &name]) != json!([])).then_some(()));
-        began.elapsed().as_secs_f64()
-    };
-    let times: Vec<f64> = (0..NODES).map(time).collect();
+/// Returns the directories at `SUBTREE_DEPTH` that hold the most entries, the largest first.
+fn largest_subtrees(dir: &str) -> Vec<String> {
+    let max_depth = format!("--max-depth={SUBTREE_DEPTH}");
+    let listing = Run::of(Command::new("du").args(["--inodes", "-x", &max_depth, dir])).text();
+    let mut subtrees: Vec<(u64, String)> = Vec::new();
+    for (entry_count, path) in listing.lines().filter_map(|line| line.split_once('\t')) {
+        let depth = path[dir.len()..].matches('/').count();
+        if depth == SUBTREE_DEPTH {
+            subtrees.push((entry_count.parse().unwrap(), path.into()));
+        }
+    }
+    subtrees.sort();
+    let largest_first = subtrees.into_iter().rev().map(|(_, path)| path);
+    largest_first.take(SUBTREES_PER_NODE * NODE_COUNT).collect()
+}
+
+/// Starts the nodes, and waits until they have settled. The subtrees are dealt out to them in turn.
+/// Each node also gets an empty root in `scratch`, named after its index, for new files.
+fn start_cluster(subtrees: &[String], scratch: &Files) -> Vec<Node> {
+    let mut nodes: Vec<Node> = Vec::new();
+    for index in 0..NODE_COUNT {
+        let writable_root = scratch.mkdir(&index.to_string());
+        let mut roots: Vec<&str> =
+            subtrees.iter().skip(index).step_by(NODE_COUNT).map(String::as_str).collect();
+        roots.push(&writable_root);
+        let setup = Setup::new(&node_name(index), &roots);
+        let node = match nodes.first() {
+            Some(founder) => setup.join(founder),
+            None => setup.start(),
+        };
+        nodes.push(node);
+    }
+    nodes[0].run(&["status", "--wait", "10m"]).exiting(0);
+    nodes
+}
+
+fn report_query_latency(nodes: &[Node]) {
+    let asked = &nodes[NODE_COUNT - 1];
+    let commands = [asked.command(&["find", "absentee"]), asked.command(&["du", "--depth=0"])];
+    let [find_seconds, du_seconds] =
+        median_times(commands.map(without_stderr), Cache::Warm, QUERY_ROUNDS);
+    println!(
+        "  an absent word: {:.1} ms; du, which asks all: {:.1} ms",
+        1e3 * find_seconds,
+        1e3 * du_seconds
+    );
+}
+
+fn report_time_to_find_new_files(nodes: &[Node], scratch: &Files) {
+    let mut times = Vec::new();
+    for index in 0..NODE_COUNT {
+        let name = format!("newcomer{index}x");
+        // This formula picks a different node for each file, and never the one that holds the file.
+        let asked = &nodes[(7 * index + 3) % NODE_COUNT];
+        let started = Instant::now();
+        scratch.write(format!("{index}/{name}"), 1);
+        eventually("the new file is found", || {
+            (asked.rows(&["find", &name]) != json!([])).then_some(())
+        });
+        times.push(started.elapsed().as_secs_f64());
+    }
     let longest = times.iter().copied().fold(0.0, f64::max);
     println!(
         "  a new file is found from another node in {:.2} s, at most {longest:.2} s",
@@ -74,47 +114,58 @@ fn freshness(nodes: &[Node], scratch: &Files) {
     );
 }
 
-/// What each of a process's connections has sent, as TCP's payload.
-fn sent(node: &Node) -> Vec<u64> {
+/// Returns the bytes of TCP payload that a node has sent on each of its open connections.
+fn bytes_sent_by_connection(node: &Node) -> Vec<u64> {
     let listing = Run::of(Command::new("ss").args(["-tinpOH", "state", "established"])).text();
-    let own = listing.lines().filter(|line| line.contains(&format!("pid={},", node.pid())));
-    let count = |line: &str| {
-        line.split_whitespace().find_map(|it| it.strip_prefix("bytes_sent:")?.parse().ok())
+    let owner = format!("pid={},", node.pid());
+    let parse_bytes_sent = |line: &str| {
+        line.split_whitespace().find_map(|field| field.strip_prefix("bytes_sent:")?.parse().ok())
     };
-    own.filter_map(count).collect()
+    listing.lines().filter(|line| line.contains(&owner)).filter_map(parse_bytes_sent).collect()
 }
 
-fn idle(nodes: &[Node]) {
+fn report_idle_cost(nodes: &[Node]) {
     let parents = nodes[0].status("parent");
-    let leaf = (0..NODES)
-        .rfind(|&at| !parents[at].is_null() && !parents.contains(&json!(format!("n{at:02}"))));
-    let watched = [("a leaf", &nodes[leaf.unwrap()]), ("a root", &nodes[0])];
-    std::thread::sleep(IDLE);
-    let before = watched.map(|(_, node)| sent(node).iter().sum::<u64>());
-    std::thread::sleep(IDLE);
-    for ((kind, node), before) in watched.into_iter().zip(before) {
-        let after = sent(node);
-        let rate = (after.iter().sum::<u64>() as f64 - before as f64) / IDLE.as_secs_f64();
-        let memory = process_memory_mib(node.pid(), "RssAnon");
+    let is_leaf =
+        |index: usize| !parents[index].is_null() && !parents.contains(&json!(node_name(index)));
+    let leaf_index = (0..NODE_COUNT).rfind(|&index| is_leaf(index)).unwrap();
+    let watched = [("a leaf", &nodes[leaf_index]), ("a root", &nodes[0])];
+
+    // The first pause lets the connections that earlier queries opened close.
+    std::thread::sleep(IDLE_PERIOD);
+    let totals_before = watched.map(|(_, node)| bytes_sent_by_connection(node).iter().sum::<u64>());
+    std::thread::sleep(IDLE_PERIOD);
+    for ((role, node), total_before) in watched.into_iter().zip(totals_before) {
+        let connections = bytes_sent_by_connection(node);
+        let total_after: u64 = connections.iter().sum();
+        let rate = (total_after as f64 - total_before as f64) / IDLE_PERIOD.as_secs_f64();
+        let memory_mib = process_memory_mib(node.pid(), "RssAnon");
         println!(
-            "  idle, {kind} sends {rate:.0} B/s on {} connections, in {memory:.0} MiB",
-            after.len()
+            "  idle, {role} sends {rate:.0} B/s on {} connections, in {memory_mib:.0} MiB",
+            connections.len()
         );
     }
-    println!("  there are {} roots", parents.iter().filter(|it| it.is_null()).count());
+    println!("  there are {} roots", parents.iter().filter(|parent| parent.is_null()).count());
 }
 
-fn mending(nodes: &[Node]) {
-    for (signal, fate) in [(Signal::KILL, "killed"), (Signal::STOP, "frozen")] {
-        let parent = nodes[0]
-            .status("parent")
-            .into_iter()
-            .rfind(|it| it.is_string() && it != "n00")
-            .unwrap();
-        let began = Instant::now();
-        nodes[parent.as_str().unwrap()[1..].parse::<usize>().unwrap()].signal(signal);
-        eventually("it is mended", || (!nodes[0].status("parent").contains(&parent)).then_some(()));
-        nodes[0].run(&["status", "--wait"]).exiting(0);
-        println!("  after a parent is {fate}, all have settled again in {:.1?}", began.elapsed());
+fn report_recovery_time(nodes: &[Node]) {
+    let observer = &nodes[0];
+    for (signal, failure) in [(Signal::KILL, "killed"), (Signal::STOP, "frozen")] {
+        // The victim is any parent except the node that the benchmark asks for the status.
+        let parents = observer.status("parent");
+        let victim = parents.iter().rfind(|name| name.is_string() && **name != node_name(0));
+        let victim = victim.unwrap();
+        let victim_index = (0..NODE_COUNT).find(|&index| *victim == node_name(index)).unwrap();
+
+        let started = Instant::now();
+        nodes[victim_index].signal(signal);
+        eventually("its children have new parents", || {
+            (!observer.status("parent").contains(victim)).then_some(())
+        });
+        observer.run(&["status", "--wait"]).exiting(0);
+        println!(
+            "  after a parent is {failure}, all have settled again in {:.1?}",
+            started.elapsed()
+        );
     }
 }

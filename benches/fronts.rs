@@ -1,6 +1,8 @@
-//! S3 beside `glance store`, and the web page's first view: `cargo bench --bench fronts -- [DIR]`.
+//! Measures the two HTTP front ends: the S3 API and the web page.
 //!
-//! With no DIR it times S3, and needs `curl`. With one it times the page, and needs Chromium.
+//! `cargo bench --bench fronts` compares the throughput of S3 with that of `glance store`, and needs
+//! `curl`. `cargo bench --bench fronts -- DIR` instead times how long the web page takes to show the
+//! usage of DIR, and needs Chromium.
 
 #[path = "../tests/tools/browser.rs"]
 pub mod browser;
@@ -11,77 +13,124 @@ pub mod support;
 use std::process::Command;
 use std::time::Instant;
 
+use browser::Browser;
 use measure::{median, time_command};
 use support::{FRONTS, Files, Node, Setup, Web, eventually, noise, tool};
 
-const MIB: usize = 512;
+const OBJECT_KEY: &str = "bucket/large";
+const OBJECT_MIB: usize = 512;
+const ROUNDS: usize = 5;
 
 fn main() {
     let (_, dirs) = measure::flags_and_dirs();
-    dirs.iter().for_each(|dir| first_view(dir));
+    for dir in &dirs {
+        report_page_load_time(dir);
+    }
     if dirs.is_empty() {
-        [1, 3].into_iter().for_each(transfers);
+        report_throughput(1);
+        report_throughput(3);
     }
 }
 
-fn transfers(count: usize) {
-    let (files, mut nodes) = (Files::new(&[]), Vec::<Node>::new());
-    for at in 0..count {
-        let setup = Setup::new(&format!("n{at}"), &[&files.mkdir("root")]).with(&FRONTS);
-        let setup = setup.with(&["--disk", &files.mkdir(&format!("disk{at}"))]);
-        nodes.push(if at == 0 { setup.start() } else { setup.join(&nodes[0]) });
+/// The commands with which one client puts and gets the object, and the seconds that each run took.
+struct TimedClient {
+    put: Command,
+    get: Command,
+    put_times: Vec<f64>,
+    get_times: Vec<f64>,
+}
+
+impl TimedClient {
+    fn new(put: Command, get: Command) -> Self {
+        Self { put, get, put_times: Vec::new(), get_times: Vec::new() }
     }
-    let (node, source) = (&nodes[0], &files.at("source"));
-    node.await_up(count);
-    std::fs::write(source, noise(0, MIB << 20)).unwrap();
-    let key = node.rows(&["key", "create", "bucket"]);
-    let user = [0, 1].map(|at| key[0][at].as_str().unwrap()).join(":");
-    let curl = |more: &[&str]| {
-        let mut curl = tool("curl", &files);
-        curl.args(["-sSf", "--aws-sigv4", "aws:amz:here:s3", "--user", &user, "-o", "/dev/null"]);
-        curl.args(["-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]).args(more);
-        curl.arg(format!("http://{}/bucket/large", node.served_at("--s3")));
-        curl
-    };
-    let store = |args: &[&str]| node.command(&[&["store"], args].concat());
-    let mut ways = [
-        [store(&["put", source, "bucket/large"]), store(&["get", "bucket/large", "/dev/null"])],
-        [curl(&["-T", source]), curl(&[])],
-    ];
-    let mut trip = |way: usize| {
+
+    /// Times one put and one get. It then removes the object, so that every round starts alike.
+    fn run_round(&mut self, node: &Node) {
         time_command(&mut Command::new("sync"));
-        let times = ways[way].each_mut().map(time_command);
-        time_command(&mut store(&["rm", "bucket/large"]));
-        let is_gone = |it: &support::Value| it.as_u64() < Some(1 << 20);
-        eventually("it has gone", || node.status("stored_bytes").iter().all(is_gone).then_some(()));
-        times
-    };
-    let rounds = Vec::from_iter((0..5).map(|_| [trip(0), trip(1)]));
-    for (at, task) in ["put", "get"].into_iter().enumerate() {
-        let speed = |way: usize| MIB as f64 / median(rounds.iter().map(|it| it[way][at]).collect());
-        let (own, s3) = (speed(0), speed(1));
-        println!(
-            "{count} nodes, S3 {task}: {s3:.0} MiB/s, {:.0}% of glance store ({own:.0})",
-            100.0 * s3 / own
-        );
+        self.put_times.push(time_command(&mut self.put));
+        self.get_times.push(time_command(&mut self.get));
+        time_command(&mut node.command(&["store", "rm", OBJECT_KEY]));
+        eventually("the object's blocks are deleted", || {
+            let stored_bytes = node.status("stored_bytes");
+            stored_bytes.iter().all(|bytes| bytes.as_u64() < Some(1 << 20)).then_some(())
+        });
     }
 }
 
-/// From asking for the link in a new browser until the treemap is there.
-fn first_view(dir: &str) {
+fn start_storing_nodes(files: &Files, node_count: usize) -> Vec<Node> {
+    let mut nodes: Vec<Node> = Vec::new();
+    for index in 0..node_count {
+        let disk = files.mkdir(&format!("disk{index}"));
+        let setup = Setup::new(&format!("n{index}"), &[&files.mkdir("root")]);
+        let setup = setup.with(&FRONTS).with(&["--disk", &disk]);
+        let node = match nodes.first() {
+            Some(founder) => setup.join(founder),
+            None => setup.start(),
+        };
+        nodes.push(node);
+    }
+    nodes[0].await_up(node_count);
+    nodes
+}
+
+fn report_throughput(node_count: usize) {
+    let files = Files::new(&[]);
+    let nodes = start_storing_nodes(&files, node_count);
+    let node = &nodes[0];
+    let source = files.at("source");
+    std::fs::write(&source, noise(0, OBJECT_MIB << 20)).unwrap();
+
+    let keys = node.rows(&["key", "create", "bucket"]);
+    let access_key = keys[0][0].as_str().unwrap();
+    let secret_key = keys[0][1].as_str().unwrap();
+    let credentials = format!("{access_key}:{secret_key}");
+    let curl = |extra_args: &[&str]| {
+        let mut command = tool("curl", &files);
+        command.args(["-sSf", "--aws-sigv4", "aws:amz:here:s3", "--user", &credentials]);
+        command.args(["-o", "/dev/null", "-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
+        command.args(extra_args);
+        command.arg(format!("http://{}/{OBJECT_KEY}", node.served_at("--s3")));
+        command
+    };
+
+    let mut s3 = TimedClient::new(curl(&["-T", &source]), curl(&[]));
+    let mut native = TimedClient::new(
+        node.command(&["store", "put", &source, OBJECT_KEY]),
+        node.command(&["store", "get", OBJECT_KEY, "/dev/null"]),
+    );
+    for _ in 0..ROUNDS {
+        native.run_round(node);
+        s3.run_round(node);
+    }
+    print_throughput(node_count, "put", s3.put_times, native.put_times);
+    print_throughput(node_count, "get", s3.get_times, native.get_times);
+}
+
+fn print_throughput(node_count: usize, task: &str, s3_times: Vec<f64>, native_times: Vec<f64>) {
+    let s3_speed = OBJECT_MIB as f64 / median(s3_times);
+    let native_speed = OBJECT_MIB as f64 / median(native_times);
+    println!(
+        "{node_count} nodes, S3 {task}: {s3_speed:.0} MiB/s, {:.0}% of glance store ({native_speed:.0})",
+        100.0 * s3_speed / native_speed
+    );
+}
+
+fn report_page_load_time(dir: &str) {
     let node = Setup::new("bench", &[dir]).with(&FRONTS).start();
     node.run(&["status", "--wait", "1h"]).exiting(0);
-    let (web, open) = (Web::of(&node), |web: &Web| {
-        let (browser, link) =
-            (browser::Browser::start(), format!("{}/#token={}", web.base, web.token));
-        browser.go("about:blank");
-        let began = Instant::now();
-        browser.open(&link);
-        browser.await_element(".tile");
-        began.elapsed().as_secs_f64()
-    });
-    println!(
-        "{dir}: the page's first view takes {:.2} s",
-        median((0..5).map(|_| open(&web)).collect())
-    );
+    let web = Web::of(&node);
+    let link = format!("{}/#token={}", web.base, web.token);
+    let times = (0..ROUNDS).map(|_| time_page_load(&link)).collect();
+    println!("{dir}: the page's first view takes {:.2} s", median(times));
+}
+
+/// Opens the link in a new browser, and returns the seconds until the treemap appears.
+fn time_page_load(link: &str) -> f64 {
+    let browser = Browser::start();
+    browser.go("about:blank");
+    let started = Instant::now();
+    browser.open(link);
+    browser.await_element(".tile");
+    started.elapsed().as_secs_f64()
 }

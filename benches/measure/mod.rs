@@ -1,36 +1,51 @@
-//! Times commands in turn, so that each meets the same machine.
+//! Measures the time and memory of commands, for all the benchmarks.
+//!
+//! Commands that are compared run in turn and not one batch after another, so that a change in the
+//! machine's load affects them equally.
 
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
-/// The arguments that are not Cargo's own: flags, and directories made absolute.
+const KIB_PER_MIB: f64 = 1024.0;
+
+/// Returns the benchmark's flags, and its other arguments as absolute paths of directories.
 pub fn flags_and_dirs() -> (Vec<String>, Vec<String>) {
-    let given = std::env::args().skip(1).filter(|argument| argument != "--bench");
-    let (flags, dirs): (Vec<_>, Vec<_>) = given.partition(|argument| argument.starts_with("--"));
-    let absolute = |dir: &String| {
-        let dir = std::fs::canonicalize(dir).unwrap_or_else(|error| panic!("{dir}: {error}"));
-        dir.to_string_lossy().into_owned()
-    };
-    (flags, dirs.iter().map(absolute).collect())
+    let mut flags = Vec::new();
+    let mut dirs = Vec::new();
+    // Cargo adds `--bench` to the arguments of every benchmark.
+    for argument in std::env::args().skip(1).filter(|argument| argument != "--bench") {
+        if argument.starts_with("--") {
+            flags.push(argument);
+        } else {
+            let dir = std::fs::canonicalize(&argument)
+                .unwrap_or_else(|error| panic!("{argument}: {error}"));
+            dirs.push(dir.to_string_lossy().into_owned());
+        }
+    }
+    (flags, dirs)
 }
 
-/// The first of these programs that is installed, with its arguments.
+/// Returns a command that runs the first of the programs in `names` that is installed.
 pub fn installed_command(names: &[&str], args: &[&str]) -> Command {
-    let is_installed = |name: &&&str| Command::new(name).arg("--version").output().is_ok();
-    let name = names.iter().find(is_installed).unwrap_or_else(|| panic!("install {}", names[0]));
+    let installed = names.iter().find(|name| Command::new(name).arg("--version").output().is_ok());
+    let Some(name) = installed else {
+        panic!("install {}", names[0]);
+    };
     let mut command = Command::new(name);
     command.args(args);
     command
 }
 
+/// The state of the kernel's page cache at the start of each timed run.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Cache {
     Warm,
-    /// Emptied before every run, which needs root.
+    /// The cache is emptied before every run, which needs root.
     Cold,
 }
 
 impl Cache {
+    /// Empties the page cache if it is to be cold.
     pub fn prepare(self) {
         if self == Self::Cold {
             rustix::fs::sync();
@@ -39,42 +54,44 @@ impl Cache {
     }
 }
 
-/// The command, with its messages thrown away.
+/// Returns the command with its standard error discarded.
 pub fn without_stderr(mut command: Command) -> Command {
     command.stderr(Stdio::null());
     command
 }
 
-/// The seconds that a command takes, with its output thrown away.
+/// Runs a command with its standard output discarded, and returns the seconds that it took.
 pub fn time_command(command: &mut Command) -> f64 {
-    let began = Instant::now();
+    let started = Instant::now();
     let status = command.stdout(Stdio::null()).status().unwrap();
     assert!(status.success(), "{command:?}: {status}");
-    began.elapsed().as_secs_f64()
+    started.elapsed().as_secs_f64()
 }
 
-/// The median seconds of each command, over `rounds` and after one more that is not counted.
+/// Runs the commands in turn for `rounds` rounds, and returns the median seconds of each. An extra
+/// warm-up round comes first, and is not counted.
 pub fn median_times<const N: usize>(
     mut commands: [Command; N],
     cache: Cache,
     rounds: usize,
 ) -> [f64; N] {
-    let mut times = [(); N].map(|()| Vec::new());
+    let mut times_by_command: [Vec<f64>; N] = std::array::from_fn(|_| Vec::new());
     for _ in 0..=rounds {
-        for (command, times) in commands.iter_mut().zip(&mut times) {
+        for (command, times) in commands.iter_mut().zip(&mut times_by_command) {
             cache.prepare();
             times.push(time_command(command));
         }
     }
-    times.map(|times| median(times[1..].to_vec()))
+    times_by_command.map(|times| median(times[1..].to_vec()))
 }
 
+/// Returns the middle value, or the higher of the two middle values.
 pub fn median(mut values: Vec<f64>) -> f64 {
     values.sort_by(f64::total_cmp);
     values[values.len() / 2]
 }
 
-/// The most memory that a command held, in MiB, as GNU `time` reports it.
+/// Runs a command under GNU `time`, and returns its peak resident memory in MiB.
 pub fn peak_memory_mib(command: &Command) -> f64 {
     let mut timed = installed_command(&["time"], &["--format=%M"]);
     timed.arg(command.get_program()).args(command.get_args());
@@ -82,12 +99,14 @@ pub fn peak_memory_mib(command: &Command) -> f64 {
     let output = timed.stdout(Stdio::null()).output().unwrap();
     assert!(output.status.success(), "{command:?}: {output:?}");
     let report = String::from_utf8_lossy(&output.stderr);
-    report.lines().last().unwrap().parse::<f64>().unwrap() / 1024.0
+    let kib: f64 = report.lines().last().unwrap().parse().unwrap();
+    kib / KIB_PER_MIB
 }
 
-/// One of a running process's sizes in `/proc`, such as `VmHWM`, in MiB.
+/// Returns a size from a running process's `/proc/PID/status`, such as `VmHWM`, in MiB.
 pub fn process_memory_mib(pid: u32, key: &str) -> f64 {
     let status = std::fs::read_to_string(format!("/proc/{pid}/status")).unwrap();
-    let line = status.lines().find_map(|line| line.strip_prefix(key)).unwrap();
-    line.split_whitespace().nth(1).unwrap().parse::<f64>().unwrap() / 1024.0
+    let line = status.lines().find(|line| line.starts_with(key)).unwrap();
+    let kib: f64 = line.split_whitespace().nth(1).unwrap().parse().unwrap();
+    kib / KIB_PER_MIB
 }
