@@ -1,18 +1,14 @@
 //! Parsers for the values of settings. A flag, a variable and the config file use the same parser.
 
-use std::error::Error;
 use std::time::Duration;
 
-use crate::base::units::{parse_duration, parse_size};
+use crate::base::units::{UnitError, parse_duration, parse_size};
 use crate::cluster::hierarchy::HierarchySettings;
-use crate::cluster::membership::check_node_name;
-use crate::query::accounts::{self, AccountDatabase};
-use crate::store::placement::MAX_REPLICAS;
+use crate::cluster::membership::{MAX_REPLICAS, validate_node_name};
+use crate::query::accounts::{self, AccountDatabase, AccountLookupError};
 
 /// The smallest memory limit, and the smallest rate per second, that a setting accepts.
 const MIN_BYTES: u64 = 64 << 10;
-
-type AnyError = Box<dyn Error + Send + Sync>;
 
 /// Why the value of a setting was refused. Each message says what to give instead.
 #[derive(Debug, thiserror::Error)]
@@ -28,16 +24,11 @@ pub enum SettingValueError {
     #[error("there is no group {0:?}; give its name or number")]
     UnknownGroup(String),
     #[error("{0}; try again, or give the group's number")]
-    GroupLookupFailed(AnyError),
-    /// The text is not a valid name, size or duration.
-    #[error("{0}")]
-    Malformed(AnyError),
-}
-
-impl SettingValueError {
-    fn malformed(cause: impl Into<AnyError>) -> Self {
-        Self::Malformed(cause.into())
-    }
+    GroupLookupFailed(AccountLookupError),
+    #[error(transparent)]
+    Name(Box<dyn std::error::Error + Send + Sync>),
+    #[error(transparent)]
+    Unit(#[from] UnitError),
 }
 
 /// The number of a Unix group.
@@ -45,7 +36,7 @@ impl SettingValueError {
 pub struct GroupId(pub u32);
 
 pub fn parse_name(name: &str) -> Result<String, SettingValueError> {
-    check_node_name(name).map_err(SettingValueError::malformed)?;
+    validate_node_name(name).map_err(|error| SettingValueError::Name(error.into()))?;
     Ok(name.into())
 }
 
@@ -73,7 +64,7 @@ pub fn parse_replicas(text: &str) -> Result<u8, SettingValueError> {
 }
 
 pub fn parse_lease(text: &str) -> Result<Duration, SettingValueError> {
-    let lease = parse_duration(text).map_err(SettingValueError::malformed)?;
+    let lease = parse_duration(text)?;
     if !(2..=3600).contains(&lease.as_secs()) {
         return Err(SettingValueError::LeaseOutOfRange);
     }
@@ -81,7 +72,7 @@ pub fn parse_lease(text: &str) -> Result<Duration, SettingValueError> {
 }
 
 fn parse_byte_limit(text: &str) -> Result<u64, SettingValueError> {
-    let bytes = parse_size(text).map_err(SettingValueError::malformed)?;
+    let bytes = parse_size(text)?;
     if bytes < MIN_BYTES {
         return Err(SettingValueError::TooFewBytes);
     }
@@ -90,7 +81,7 @@ fn parse_byte_limit(text: &str) -> Result<u64, SettingValueError> {
 
 pub fn parse_memory(text: &str) -> Result<usize, SettingValueError> {
     let bytes = parse_byte_limit(text)?;
-    usize::try_from(bytes).map_err(SettingValueError::malformed)
+    Ok(usize::try_from(bytes).unwrap_or(usize::MAX))
 }
 
 /// Parses a number of bytes per second, such as `100MiB` or `100MiB/s`.
@@ -104,7 +95,7 @@ pub fn parse_group(group: &str) -> Result<GroupId, SettingValueError> {
         (Ok(Some(account)), _) => Ok(GroupId(account.id)),
         (_, Ok(number)) => Ok(GroupId(number)),
         (Ok(None), _) => Err(SettingValueError::UnknownGroup(group.into())),
-        (Err(error), _) => Err(SettingValueError::GroupLookupFailed(error.into())),
+        (Err(error), _) => Err(SettingValueError::GroupLookupFailed(error)),
     }
 }
 

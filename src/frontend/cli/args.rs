@@ -76,6 +76,9 @@ pub enum ClusterSubcommand {
         /// List the disks of each node instead
         #[arg(long)]
         disks: bool,
+        /// List the background workers of each node instead, with their progress and last error
+        #[arg(long, conflicts_with = "disks")]
+        workers: bool,
     },
     /// Print a token with which another machine can join: glanced --join TOKEN
     Invite {

@@ -11,22 +11,27 @@ use super::confirm;
 use super::global_args::GlobalArgs;
 use super::store::change_layout;
 use crate::cluster::membership::Weight;
-use crate::frontend::output::status::{Audience, cluster_disk_table, member_table};
+use crate::frontend::output::status::{Audience, cluster_disk_table, member_table, worker_table};
 use crate::frontend::output::{OutputFormat, print_line, print_message, print_table};
-use crate::rpc::{ChangeOptions, ClusterStatus, LayoutCommand, RpcReply, RpcRequest};
+use crate::rpc::{
+    ChangeOptions, ClusterStatus, LayoutCommand, RpcReply, RpcRequest, StatusOptions,
+};
 
 /// How often `status --wait` asks whether the cluster has settled.
 const STATUS_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 pub fn run(command: ClusterSubcommand, global: &GlobalArgs) -> Result<Completeness> {
     match command {
-        ClusterSubcommand::Status { wait, disks } => {
+        ClusterSubcommand::Status { wait, disks, workers } => {
+            let options = StatusOptions { settle: wait.is_some(), include_workers: workers };
             let cluster = match wait {
-                Some(timeout) => wait_until_settled(global, timeout)?,
-                None => fetch_status(global)?,
+                Some(timeout) => wait_until_settled(global, options, timeout)?,
+                None => fetch_status(global, options)?,
             };
             if disks {
                 print_table(cluster_disk_table(&cluster), &global.output)?;
+            } else if workers {
+                print_table(worker_table(&cluster), &global.output)?;
             } else {
                 print_members(&cluster, global)?;
             }
@@ -63,7 +68,7 @@ fn set_node_weight(
     options: ChangeOptions,
     global: &GlobalArgs,
 ) -> Result<()> {
-    let mut cluster = fetch_status(global)?;
+    let mut cluster = fetch_status(global, StatusOptions::default())?;
     for member in cluster.members.iter_mut().filter(|member| member.name == name) {
         member.weight = weight;
     }
@@ -81,7 +86,7 @@ fn remove_node(
     global: &GlobalArgs,
 ) -> Result<()> {
     // The members are fetched first, because a node that has removed itself no longer lists any.
-    let mut cluster = fetch_status(global)?;
+    let mut cluster = fetch_status(global, StatusOptions::default())?;
     if must_confirm {
         confirm_removal(&name, options, global)?;
     }
@@ -89,7 +94,7 @@ fn remove_node(
     let message = change_layout(LayoutCommand::RemoveNode(name), options, global)?;
     if !options.dry_run {
         // A node that holds objects stays a member until they have moved, so it may still be listed.
-        match fetch_status(global) {
+        match fetch_status(global, StatusOptions::default()) {
             Ok(current) => cluster = current,
             Err(error) => print_message(format!("glance: {error:#}")),
         }
@@ -135,22 +140,22 @@ fn call_node(global: &GlobalArgs, request: RpcRequest) -> Result<RpcReply> {
     NodeCall::send(&client::require_state_dir(global)?, request)?.final_reply()
 }
 
-fn fetch_status(global: &GlobalArgs) -> Result<ClusterStatus> {
-    expect_status(call_node(global, RpcRequest::Status { settle: false })?)
-}
-
-fn expect_status(reply: RpcReply) -> Result<ClusterStatus> {
-    match reply {
+fn fetch_status(global: &GlobalArgs, options: StatusOptions) -> Result<ClusterStatus> {
+    match call_node(global, RpcRequest::cluster_status(options))? {
         RpcReply::ClusterStatus(cluster) => Ok(cluster),
         _ => Err(client::unexpected_reply()),
     }
 }
 
 /// Polls the node until the cluster has settled or `timeout` has passed, and returns the last status.
-fn wait_until_settled(global: &GlobalArgs, timeout: Duration) -> Result<ClusterStatus> {
+fn wait_until_settled(
+    global: &GlobalArgs,
+    options: StatusOptions,
+    timeout: Duration,
+) -> Result<ClusterStatus> {
     let started_at = Instant::now();
     loop {
-        let result = call_node(global, RpcRequest::Status { settle: true }).and_then(expect_status);
+        let result = fetch_status(global, options);
         let is_worth_retrying = match &result {
             Ok(cluster) => !cluster.is_settled,
             Err(error) => error.is::<NodeNotRunning>(),

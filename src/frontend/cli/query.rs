@@ -16,9 +16,8 @@ use super::client::{self, NodeCall};
 use super::completeness::Completeness;
 use super::global_args::GlobalArgs;
 use super::progress::{self, ProgressDisplay};
-use crate::cluster::hierarchy::Share;
 use crate::daemon::config::{compile_exclusions, default_node_name};
-use crate::engine::executor::Executor;
+use crate::engine::executor::{Executor, Share};
 use crate::engine::walk::{WalkControl, to_absolute_path};
 use crate::frontend::output::{
     ColumnHeading, EstimatePreview, Footer, OutputFormat, Printer, check_stdout_is_open,
@@ -27,7 +26,8 @@ use crate::frontend::output::{
 use crate::frontend::request::{QueryCommand, similar};
 use crate::query::hints::QueryHint;
 use crate::query::{
-    PackedRows, Partial, Pattern, Plan, Source, ValueType, accounts, meets_error_target, shorthand,
+    PackedRows, Partial, Pattern, Plan, Source, ValueType, meets_error_target,
+    run_checking_lookups, shorthand,
 };
 use crate::rpc::{RpcReply, RpcRequest};
 
@@ -252,7 +252,7 @@ fn query_locally(
             }
         },
     };
-    let partial = accounts::run_checking_lookups(plan, &executor.node, || {
+    let partial = run_checking_lookups(plan, &executor.node, || {
         executor.run(plan, &Share::ALL, &mut control)
     })?;
     print_result?;

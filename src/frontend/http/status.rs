@@ -11,7 +11,7 @@ use super::error::ApiError;
 use crate::daemon::{LocalUser, NodeHandle};
 use crate::frontend::output::Printer;
 use crate::frontend::output::status::{Audience, StatusTable, cluster_disk_table, member_table};
-use crate::rpc::{ClusterStatus, RpcReply, RpcRequest};
+use crate::rpc::{ClusterStatus, RpcReply, RpcRequest, StatusOptions};
 
 pub async fn get_members(
     State(node): State<NodeHandle>,
@@ -30,7 +30,8 @@ pub async fn get_disks(
 }
 
 async fn fetch_status(node: &NodeHandle, user: LocalUser) -> Result<ClusterStatus> {
-    let mut channel = node.send_request(user, RpcRequest::Status { settle: false }).await?;
+    let request = RpcRequest::cluster_status(StatusOptions::default());
+    let mut channel = node.send_request(user, request).await?;
     loop {
         match channel.receiver.receive_reply(None).await? {
             RpcReply::ClusterStatus(cluster) => return Ok(cluster),

@@ -1,11 +1,13 @@
 //! Builds the tables that `glance status` prints: of members, of disks and of background workers.
 
 use std::collections::{HashMap, HashSet};
+use std::time::UNIX_EPOCH;
 
 use itertools::Itertools;
 
 use super::row_writer::ColumnHeading;
 use super::tree::tree_prefixes;
+use crate::base::worker::WorkerReport;
 use crate::cluster::membership::NodeId;
 use crate::query::{AnswerRow, Value, ValueType};
 use crate::rpc::{Address, ClusterStatus, MemberStatus, NodeStatus};
@@ -103,6 +105,16 @@ const MEMBER_COLUMNS: &[MemberColumn] = &[
         Some(reason) => text_or_null(reason),
         None => text_or_null(&row.status.health.warnings.join("; ")),
     }),
+    // A node at feature level 0 publishes no version. If the node that was asked is itself at that
+    // level, it reports neither value for any member.
+    column("version", ValueType::Text, |row| {
+        let version = row.status.software.as_ref().and_then(|software| software.version.as_deref());
+        text_or_null(version.unwrap_or_default())
+    }),
+    column("feature_level", ValueType::Number, |row| match &row.status.software {
+        Some(software) => u64::from(software.feature_level.0).into(),
+        None => Value::Null,
+    }),
 ];
 
 fn text_or_null(text: &str) -> Value<'static> {
@@ -140,7 +152,7 @@ pub fn member_table(cluster: &ClusterStatus, audience: Audience) -> StatusTable 
 /// Returns whether a column tells a person enough to be worth its width.
 fn is_informative(column: &MemberColumn, rows: &[MemberRow<'_>]) -> bool {
     match column.name {
-        "weight" => true,
+        "weight" | "version" | "feature_level" => true,
         "parent" | "summary_bytes" => false,
         "summary" => rows.iter().any(|row| !matches!(&*row.status.summary_state, "" | "current")),
         _ => rows.iter().any(|row| !matches!((column.cell)(row), Value::Null | Value::Int(0))),
@@ -216,4 +228,131 @@ pub fn cluster_disk_table(cluster: &ClusterStatus) -> StatusTable {
         }
     }
     table
+}
+
+const WORKER_COLUMNS: [(&str, ValueType); 6] = [
+    ("node", ValueType::Text),
+    ("worker", ValueType::Text),
+    ("state", ValueType::Text),
+    ("progress", ValueType::Text),
+    ("last_error_time", ValueType::Time),
+    ("last_error", ValueType::Text),
+];
+
+fn worker_cells(node: &str, worker: &WorkerReport) -> [Value<'static>; WORKER_COLUMNS.len()] {
+    let error = worker.last_error.as_ref();
+    let error_since_epoch = error.and_then(|error| error.time.duration_since(UNIX_EPOCH).ok());
+    [
+        Value::text(node.to_owned()),
+        Value::text(worker.name.clone()),
+        Value::text(worker.state.as_str()),
+        text_or_null(worker.progress.as_deref().unwrap_or_default()),
+        error_since_epoch.map_or(Value::Null, |elapsed| Value::Int(elapsed.as_nanos() as i128)),
+        error.map_or(Value::Null, |error| text_or_null(&error.message)),
+    ]
+}
+
+/// Returns the table of `glance status --workers`, with a row for each background worker of each node.
+///
+/// A node that lists no workers still gets one row. Its state is `down` if the node is down, and
+/// otherwise `unknown`, as for a node whose version cannot report workers.
+pub fn worker_table(cluster: &ClusterStatus) -> StatusTable {
+    let mut table = StatusTable::new(&WORKER_COLUMNS);
+    for MemberStatus { name, status, .. } in &cluster.members {
+        for worker in &status.workers {
+            table.push(worker_cells(name, worker));
+        }
+        if status.workers.is_empty() {
+            table.push_placeholder(
+                name,
+                if status.down_reason.is_some() { "down" } else { "unknown" },
+            );
+        }
+    }
+    table
+}
+
+#[cfg(test)]
+mod tests {
+    use std::time::Duration;
+
+    use jiff::tz::TimeZone;
+
+    use super::*;
+    use crate::base::worker::{WorkerError, WorkerState};
+    use crate::cluster::membership::{FeatureLevel, SoftwareVersion, Weight};
+    use crate::frontend::output::cell::{CellStyle, SizeUnits};
+    use crate::frontend::output::row_writer::RowWriter;
+    use crate::frontend::output::table::TableWriter;
+
+    /// Returns a cluster of the nodes `a`, `b` and `c`, which are up and report nothing else.
+    fn three_nodes() -> ClusterStatus {
+        let member = |name: char| MemberStatus {
+            name: name.into(),
+            weight: Weight::ONE,
+            addresses: Vec::new(),
+            roots: Vec::new(),
+            status: NodeStatus::without_details(NodeId([name as u8; 32]), None),
+        };
+        ClusterStatus { members: ['a', 'b', 'c'].map(member).into(), is_settled: true }
+    }
+
+    /// Returns the lines of the table as a terminal gets them, with single spaces between words.
+    fn printed_lines(table: StatusTable) -> Vec<String> {
+        let style = CellStyle { sizes: SizeUnits::Binary, zone: TimeZone::UTC };
+        let mut writer = TableWriter::new(table.headings, style, false);
+        let mut out = Vec::new();
+        for row in &table.rows {
+            writer.write_row(row.into(), &mut out).unwrap();
+        }
+        writer.flush_rows(&mut out).unwrap();
+        String::from_utf8(out)
+            .unwrap()
+            .lines()
+            .map(|line| line.split_whitespace().join(" "))
+            .collect()
+    }
+
+    #[test]
+    fn every_node_has_a_row_of_workers_and_a_peer_s_text_cannot_control_the_terminal() {
+        let mut cluster = three_nodes();
+        cluster.members[0].status.workers.push(WorkerReport {
+            name: "catalog /\n".into(),
+            state: WorkerState::Busy,
+            progress: Some("\u{202e}3".into()),
+            last_error: Some(WorkerError {
+                message: "\x1b[2J".into(),
+                time: UNIX_EPOCH + Duration::from_secs(60),
+            }),
+        });
+        cluster.members[1].status.down_reason = Some("it refused the connection".into());
+
+        assert_eq!(
+            printed_lines(worker_table(&cluster)),
+            [
+                "node worker state progress last_error_time last_error",
+                r"a catalog /\x0a busy \xe2\x80\xae3 1970-01-01 00:01:00 \x1b[2J",
+                "b - down - - -",
+                "c - unknown - - -",
+            ]
+        );
+    }
+
+    #[test]
+    fn a_version_that_a_node_did_not_publish_is_shown_as_missing() {
+        let mut cluster = three_nodes();
+        let published =
+            SoftwareVersion { version: Some("1.2.3".into()), feature_level: FeatureLevel(4) };
+        cluster.members[0].status.software = Some(published);
+        cluster.members[1].status.software = Some(SoftwareVersion::default());
+
+        for audience in [Audience::Person, Audience::Program] {
+            let lines = printed_lines(member_table(&cluster, audience));
+            for (line, ending) in
+                lines.iter().zip_eq([" version feature_level", " 1.2.3 4", " - 0", " - -"])
+            {
+                assert!(line.ends_with(ending), "{line}");
+            }
+        }
+    }
 }

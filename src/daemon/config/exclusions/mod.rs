@@ -14,7 +14,7 @@ use std::path::PathBuf;
 
 use crate::base::path;
 use crate::engine::executor::{escape_glob, rebase_glob};
-use crate::query::accounts::{self, AccountDatabase};
+use crate::query::accounts::{self, AccountDatabase, AccountLookupError};
 use crate::query::{ConfusableChar, Pattern, hints};
 use real_path::{RealPath, SymlinkResolver};
 
@@ -59,7 +59,7 @@ enum ExclusionErrorKind {
     NoHomeDirectory,
     /// The user in `~user` could not be looked up.
     #[error(transparent)]
-    UserLookup(Box<dyn std::error::Error + Send + Sync>),
+    UserLookup(#[from] AccountLookupError),
     #[error(transparent)]
     InvalidGlob(Box<dyn std::error::Error + Send + Sync>),
 }
@@ -267,8 +267,7 @@ fn expand_tilde(glob: &[u8]) -> Result<Option<Vec<u8>>, ExclusionErrorKind> {
     } else if user.iter().any(|byte| WILDCARDS.contains(byte)) {
         return Ok(None);
     } else {
-        let account = accounts::find_by_name(AccountDatabase::Users, user)
-            .map_err(|error| ExclusionErrorKind::UserLookup(error.into()))?;
+        let account = accounts::find_by_name(AccountDatabase::Users, user)?;
         let Some(account) = account else { return Ok(None) };
         account.home
     };

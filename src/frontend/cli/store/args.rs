@@ -123,10 +123,9 @@ pub enum KeySubcommand {
 
 /// Parses `FIRST-LAST`, in which LAST is included and may be left out, into a half-open range.
 fn parse_byte_range(text: &str) -> Result<Range<u64>> {
-    let parse_offset = |text: &str| parse_size(text).map_err(anyhow::Error::msg);
     let (first, last) = text.split_once('-').context("write it like 0-1023 or 1MiB-")?;
-    let end = if last.is_empty() { u64::MAX } else { parse_offset(last)?.saturating_add(1) };
-    let start = parse_offset(first)?;
+    let end = if last.is_empty() { u64::MAX } else { parse_size(last)?.saturating_add(1) };
+    let start = parse_size(first)?;
     ensure!(start < end, "it ends before it starts");
     Ok(start..end)
 }

@@ -46,18 +46,18 @@ impl StoreSession {
         extension: &CommandExtension,
         content: &[u8],
     ) -> Result<()> {
-        let head = (command, extension);
         let RpcChannel { sender, receiver } = &mut self.channel;
         // The node's heartbeats are read while sending, so that a long put does not fill the socket
         // with them.
         let result = {
-            let mut sending = std::pin::pin!(sender.send_postcard(&head, content));
+            let mut sending =
+                std::pin::pin!(sender.send_store_command(command, extension, content));
             loop {
                 tokio::select! {
                     biased;
                     result = &mut sending => break result,
-                    () = receiver.wait_until_readable() => match receiver.receive_postcard().await {
-                        Ok((StoreCommandReply::Failed(error), _)) => bail!(error),
+                    () = receiver.wait_until_readable() => match receiver.receive_store_command_reply().await {
+                        Ok(ExtendedMessage { head: StoreCommandReply::Failed(error), .. }) => bail!(error),
                         Ok(_) => {}
                         Err(error) => break Err(error),
                     },
@@ -74,7 +74,7 @@ impl StoreSession {
     /// Waits for the next reply. It skips heartbeats, and turns a reply of failure into an error.
     pub async fn next_reply(&mut self) -> Result<ExtendedMessage<StoreCommandReply>> {
         loop {
-            let received = self.channel.receiver.receive_extended_postcard().await;
+            let received = self.channel.receiver.receive_store_command_reply().await;
             let reply = received.map_err(|error| connection_error(&self.state_dir, error))?;
             match reply.head {
                 StoreCommandReply::Working => {}
