@@ -14,6 +14,9 @@ use crate::engine::catalog::snapshot::CatalogSnapshot;
 const AVERAGE_DIRS_PER_CHUNK: u32 = 128;
 
 /// The total usage of all the directories of a catalog, as compressed chunks of [`UsageChanges`].
+///
+/// The chunks have no version of their own. A change to `UsageChanges` therefore needs a new version
+/// of both this type and the journal, and the migration must encode each chunk again.
 #[derive(Serialize, Deserialize)]
 pub struct UsageCheckpoint {
     /// The journal refers to its checkpoint by this random number.

@@ -39,14 +39,6 @@ pub struct SummaryHealth {
 }
 
 impl SummaryBuilders {
-    pub fn new(
-        settings: SummarySettings,
-        catalogs: Arc<CatalogSet>,
-        on_event: impl Fn(RootSummaryEvent) + Send + Sync + 'static,
-    ) -> Self {
-        Self::with_workers(settings, catalogs, WorkerRegistry::default(), on_event)
-    }
-
     /// Creates a set with no roots, whose threads are listed in `workers`. It calls `on_event`, with a
     /// lock held, whenever a summary or its trust may have changed.
     pub fn with_workers(

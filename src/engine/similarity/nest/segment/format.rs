@@ -6,6 +6,9 @@
 //! 1. for each slot, the list of its files as [`FileRecord`]s;
 //! 2. the point of each slot, and then the end of each slot's list as a `u32`;
 //! 3. a counting Bloom filter of the fingerprints of the files.
+//!
+//! The footer's version stands for the whole file. If the layout of a page changes, the migration
+//! can give old footers a model id that matches no model, and their segments are then rebuilt.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
