@@ -66,7 +66,6 @@ pub use starts::exclusions::is_excluded;
 pub use starts::locate::{LocatedPaths, locate_start_dirs};
 pub use starts::request::{PathRequest, SubmountPolicy};
 pub use starts::resolve::UnreachablePathError;
-pub use starts::root_lookup::{ResolvedRoot, RootLookup, look_up_roots, resolve_roots};
+pub use starts::root_lookup::{ResolvedRoot, resolve_roots};
 pub use starts::roots::{DiskRowMode, Root};
 pub use thread_pool::{CORE_COUNT, PoolJob, PoolThread, ThreadPool};
-pub use watchdog::NOT_RESPONDING;

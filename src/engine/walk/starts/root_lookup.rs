@@ -50,18 +50,3 @@ pub fn resolve_roots(roots: Vec<Root>) -> Result<Vec<ResolvedRoot>, QueryError> 
     }
     Ok(resolved_roots)
 }
-
-/// A [`ResolvedRoot`] with its error as text.
-pub struct RootLookup {
-    pub root: Root,
-    pub kind: Result<EntryKind, String>,
-}
-
-/// Calls [`resolve_roots`], and converts the errors to text.
-pub fn look_up_roots(roots: Vec<Root>) -> Result<Vec<RootLookup>, QueryError> {
-    let to_lookup = |ResolvedRoot { root, kind }| RootLookup {
-        root,
-        kind: kind.map_err(|error| error.to_string()),
-    };
-    Ok(resolve_roots(roots)?.into_iter().map(to_lookup).collect())
-}
