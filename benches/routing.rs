@@ -1,41 +1,55 @@
-//! Summaries and routing: `cargo bench --features lab --bench routing -- DIR [--paper] [--filters]
-//! [--fleet] [--large]`. With no flag it does the first three.
+//! Measures how well summaries rule nodes out, and what routing a query through the hierarchy costs.
+//!
+//! Run it as `cargo bench --features lab --bench routing -- DIR [FLAG]...`. The paths under `DIR` serve
+//! as the files of the simulated hosts. With no flag it does the first three of these:
+//!
+//! | flag | measures |
+//! | --- | --- |
+//! | `--paper` | false positives on the synthetic workloads of the paper on multi-level Bloom filters |
+//! | `--filters` | false positives and memory of the shipped summaries |
+//! | `--fleet` | routing in simulated fleets of 20 to 200 nodes |
+//! | `--large` | routing in simulated fleets of 500 and 1,000 nodes |
 
 pub mod measure;
 
 use std::process::Command;
 
 use glance::testing::workload::BloomPaperWorkload;
-use glance::testing::{families, filters};
+use glance::testing::families::{RoutingExperiment, RoutingMeasurements};
+use glance::testing::filters;
 
 /// How many paths of the tree each family of hosts draws on.
 const PATHS_PER_FAMILY: usize = 3000;
 
 fn main() {
     let (flags, dirs) = measure::flags_and_dirs();
-    let has = |flag: &str| flags.iter().any(|given| given == flag);
-    if flags.is_empty() || has("--paper") {
+    let has_flag = |flag: &str| flags.iter().any(|given| given == flag);
+    if flags.is_empty() || has_flag("--paper") {
         report_paper_workloads();
     }
     for dir in &dirs {
-        let listing = Command::new("find")
-            .args([dir, "-mindepth", "1", "-xdev", "-printf", "/%P\\0"])
-            .output();
-        let listing = listing.expect("install find").stdout;
-        let mut paths: Vec<Vec<u8>> =
-            listing.split(|&byte| byte == 0).filter(|it| !it.is_empty()).map(Vec::from).collect();
-        paths.sort();
+let paths = list_paths(dir);
         println!("{dir}: {} entries", paths.len());
-        if flags.is_empty() || has("--filters") {
+        if flags.is_empty() || has_flag("--filters") {
             report_pruning(&paths);
         }
-        if flags.is_empty() || has("--fleet") {
+        if flags.is_empty() || has_flag("--fleet") {
             report_fleet_routing(&paths, &[20, 50, 100, 150, 200]);
         }
-        if has("--large") {
+        if has_flag("--large") {
             report_fleet_routing(&paths, &[500, 1000]);
         }
     }
+}
+
+/// Returns the sorted paths of all entries under `dir`, as if it were the root of the file system.
+fn list_paths(dir: &str) -> Vec<Vec<u8>> {
+    let output = Command::new("find").args([dir, "-mindepth", "1", "-xdev", "-printf", "/%P\\0"]).output();
+    let listing = output.expect("install find").stdout;
+    let mut paths: Vec<Vec<u8>> =
+        listing.split(|&byte| byte == 0).filter(|path| !path.is_empty()).map(Vec::from).collect();
+    paths.sort();
+    paths
 }
 
 fn report_paper_workloads() {
@@ -51,10 +65,8 @@ fn report_paper_workloads() {
     for elements in [10, 25, 50, 100, 150] {
         show("elements", elements, BloomPaperWorkload { elements, ..usual });
     }
-    (2..=6).for_each(|levels| show("levels", levels, BloomPaperWorkload { levels, ..usual }));
-    (2..=6).for_each(|query_length| {
-        show("query length", query_length, BloomPaperWorkload { query_length, ..usual })
-    });
+for levels in 2..=6 { show("levels", levels, BloomPaperWorkload { levels, ..usual }); }
+    for query_length in 2..=6 { show("query length", query_length, BloomPaperWorkload { query_length, ..usual }); }
     for percent in [0, 10, 20, 50, 75, 100] {
         show(
             "% misleading",
@@ -76,40 +88,47 @@ fn report_pruning(paths: &[Vec<u8>]) {
     }
 }
 
-fn report_fleet_routing(paths: &[Vec<u8>], sizes: &[usize]) {
+fn report_fleet_routing(paths: &[Vec<u8>], host_counts: &[usize]) {
     println!(
         "| nodes | by | roots | depth | own family | asked for one | holders | hops to first | hops to all \
          | change | idle leaf | held per entry | mended in |"
     );
-    for &hosts in sizes {
-        let ways = [
-            ("content", false, None),
-            ("proximity", true, None),
-            ("content, horizon 2", false, Some(2)),
-        ];
-        for (by, by_proximity, horizon) in
-            ways.into_iter().filter(|way| way.2.is_none() || hosts == 50)
-        {
-            let it =
-                families::measure_routing(paths, PATHS_PER_FAMILY, hosts, by_proximity, horizon, 0);
-            println!(
-                "| {hosts} | {by} | {} | {} | {:.0}% | {:.1}, at most {} | {:.1} | {:.1} | {:.1} | {} B, {:?} \
-                 | {:.0} B/s, {} peer | {:.2} B | {:?} |",
-                it.roots,
-                it.depth,
-                100.0 * it.same_family_share,
-                it.asked.0,
-                it.asked.1,
-                it.holders,
-                it.hops_to_first,
-                it.hops_to_all,
-                it.change.0,
-                it.change.1,
-                it.idle.0,
-                it.idle.1,
-                it.held_per_entry,
-                it.recovery_time,
-            );
+    for &host_count in host_counts {
+        let by_content = RoutingExperiment {
+            host_count,
+            paths_per_family: PATHS_PER_FAMILY,
+            attaches_by_proximity: false,
+            horizon: None,
+            seed: 0,
+        };
+        let report = |label: &str, experiment: RoutingExperiment| {
+            print_routing_row(host_count, label, &experiment.measure(paths));
+        };
+        report("content", by_content);
+        report("proximity", RoutingExperiment { attaches_by_proximity: true, ..by_content });
+        if host_count == 50 {
+            report("content, horizon 2", RoutingExperiment { horizon: Some(2), ..by_content });
         }
     }
+}
+
+fn print_routing_row(host_count: usize, label: &str, measured: &RoutingMeasurements) {
+    println!(
+        "| {host_count} | {label} | {} | {} | {:.0}% | {:.1}, at most {} | {:.1} | {:.1} | {:.1} | {} B, {:?} \
+         | {:.0} B/s, {} peer | {:.2} B | {:?} |",
+        measured.root_count,
+        measured.depth,
+        100.0 * measured.same_family_share,
+        measured.mean_hosts_asked,
+        measured.max_hosts_asked,
+        measured.mean_hosts_with_file,
+        measured.hops_to_first,
+        measured.hops_to_all,
+        measured.new_file.max_link_bytes,
+        measured.new_file.time_until_found,
+        measured.idle.bytes_per_second,
+        measured.idle.peer_count,
+        measured.summary_bytes_per_entry,
+        measured.recovery_time,
+    );
 }

@@ -1,10 +1,12 @@
-//! Simulated time.
+//! The clock of a discrete-event simulation: a queue of future events, which time jumps along.
 
 use std::collections::BTreeMap;
 use std::time::{Duration, Instant};
 
-/// Events in order of their times, and then of their planning.
+/// Holds events in order of their times. Events for the same time keep the order in which they were
+/// scheduled, so that a simulation is repeatable.
 pub struct EventQueue<E> {
+    /// The simulated time.
     pub now: Instant,
     events: BTreeMap<(Instant, u64), E>,
     scheduled_count: u64,
@@ -17,15 +19,20 @@ impl<E> Default for EventQueue<E> {
 }
 
 impl<E> EventQueue<E> {
-    pub fn schedule(&mut self, after: Duration, event: E) {
+    pub fn schedule(&mut self, delay: Duration, event: E) {
         self.scheduled_count += 1;
-        self.events.insert((self.now + after, self.scheduled_count), event);
+        self.events.insert((self.now + delay, self.scheduled_count), event);
     }
 
-    /// Moves on to the next event or, if there is none before, to `end`.
+    /// Advances the time to the next event, and returns it. If there is none up to `end`, it advances the
+    /// time to `end` instead.
     pub fn pop_until(&mut self, end: Instant) -> Option<E> {
-        let next = self.events.first_entry().filter(|next| next.key().0 <= end);
-        self.now = next.as_ref().map_or(end, |next| next.key().0);
-        next.map(|next| next.remove())
+        let Some(next) = self.events.first_entry().filter(|next| next.key().0 <= end) else {
+            self.now = end;
+            return None;
+        };
+        let ((time, _), event) = next.remove_entry();
+        self.now = time;
+        Some(event)
     }
 }

@@ -1,4 +1,7 @@
-//! A simulated fleet made of ten families of hosts, and what routing costs in it.
+//! Measures what routing costs in a simulated fleet whose hosts fall into ten families.
+//!
+//! The hosts of one family have many files in common, as machines that do the same job do. The hierarchy
+//! should gather each family in one tree, so that a search visits few hosts.
 
 use std::time::Duration;
 
@@ -8,56 +11,157 @@ use rand::{RngExt, SeedableRng};
 
 use super::fleet::{FilePaths, HostResult, SimulatedFleet, SimulatedQueryOutcome};
 use crate::base::path;
-use crate::cluster::hierarchy::{AttachmentPolicy, HierarchySettings};
+use crate::cluster::hierarchy::{AttachmentPolicy, Hierarchy, HierarchySettings};
 
 const FAMILY_COUNT: usize = 10;
+/// How many searches each measurement of the cost of a search averages over.
+const SEARCH_COUNT: usize = 300;
 const SECOND: Duration = Duration::from_secs(1);
+const HAS_FILE: HostResult = HostResult::Answered(true);
 
+/// The size and the settings of one simulated fleet.
+#[derive(Clone, Copy)]
+pub struct RoutingExperiment {
+    pub host_count: usize,
+    /// How many of the given paths each family draws its files from.
+    pub paths_per_family: usize,
+    /// Whether hosts attach to the nearest peer, and not to the one with the most similar files.
+    pub attaches_by_proximity: bool,
+    pub horizon: Option<u8>,
+    pub seed: u64,
+}
+
+/// The shape of a settled hierarchy, and what it costs to search it and to keep it up.
 pub struct RoutingMeasurements {
-    pub roots: usize,
+    pub root_count: usize,
     pub depth: usize,
-    /// The share of the other nodes whose parent is of their family.
+    /// Among the hosts that have a parent, the share whose parent is of their own family.
     pub same_family_share: f64,
-    /// For a path that one node holds: the nodes asked, the first among them, on average and at most.
-    pub asked: (f64, usize),
-    /// For a path that some of one family hold, on average.
-    pub holders: f64,
+    /// How many hosts a search for a file that only one host has reaches, its coordinator included.
+    pub mean_hosts_asked: f64,
+    pub max_hosts_asked: usize,
+    /// For a file that several hosts of one family share, how many hosts have it on average.
+    pub mean_hosts_with_file: f64,
+    /// For such a file, the mean number of hops until a search reaches the first of them, and in all.
     pub hops_to_first: f64,
     pub hops_to_all: f64,
-    /// For one new file: the most bytes over one link, both ways, and the time until all find it.
-    pub change: (usize, Duration),
-    /// In bytes per second, and the most peers, of any idle leaf.
-    pub idle: (f64, usize),
-    /// The most bytes of others' summaries that a node holds, for each entry in the fleet.
-    pub held_per_entry: f64,
-    /// The longest that the children of a parent which fell silent were without one.
+    /// The most memory that any host spends on others' summaries, divided by the entries in the fleet.
+    pub summary_bytes_per_entry: f64,
+    pub idle: IdleTraffic,
+    pub new_file: NewFileCost,
+    /// The longest that the children of a host which went silent were without a parent.
     pub recovery_time: Duration,
 }
 
-/// Each family draws on `size` consecutive paths of the sorted list. A host keeps from 30% to 90% of
-/// those directories, most of the files in each, and some files that no other has.
-fn host_files(
-    paths: &[Vec<u8>],
-    size: usize,
-    family: usize,
-    host: usize,
-    chance: &mut SmallRng,
-) -> FilePaths {
-    let pool = paths[family * paths.len() / FAMILY_COUNT..]
-        .iter()
-        .take(size.min(paths.len() / FAMILY_COUNT));
-    let (share, mut files) = (chance.random_range(0.3..0.9), Vec::new());
-    for (_, dir) in &pool.chunk_by(|file| &file[..path::name_offset(file)]) {
-        let kept = if chance.random_bool(share) { 0.9 } else { 0.0 };
-        files.extend(dir.filter(|_| chance.random_bool(kept)).cloned());
-    }
-    files.extend((0..size / 20).map(|file| unique_file(host, file)));
-    files
+/// The most that any leaf of the hierarchy sends while no file changes.
+pub struct IdleTraffic {
+    pub bytes_per_second: f64,
+    pub peer_count: usize,
 }
 
-fn unique_file(host: usize, file: usize) -> Vec<u8> {
-    format!("/var/log/{:x}.log", xxhash_rust::xxh3::xxh3_64(format!("{host} {file}").as_bytes()))
-        .into()
+/// What it costs to make one new file known through the hierarchy.
+pub struct NewFileCost {
+    /// The most bytes over any link, in both directions. It includes one second of heartbeats.
+    pub max_link_bytes: usize,
+    /// The time until a search from another tree finds the file.
+    pub time_until_found: Duration,
+}
+
+/// A host and its parent.
+struct ParentEdge {
+    child: usize,
+    parent: usize,
+}
+
+impl RoutingExperiment {
+    fn unique_files_per_host(&self) -> usize {
+        self.paths_per_family / 20
+    }
+
+    /// Draws the files of one host. Each family has a run of consecutive paths from the sorted list. A host
+    /// keeps from 30% to 90% of their directories, most files in each, and some files that no other has.
+    fn host_files(&self, paths: &[Vec<u8>], family: usize, host: usize, rng: &mut SmallRng) -> FilePaths {
+        let family_paths = paths[family * paths.len() / FAMILY_COUNT..]
+            .iter()
+            .take(self.paths_per_family.min(paths.len() / FAMILY_COUNT));
+        let directory_share = rng.random_range(0.3..0.9);
+        let mut files = Vec::new();
+        for (_, directory) in &family_paths.chunk_by(|file| &file[..path::name_offset(file)]) {
+            let file_share = if rng.random_bool(directory_share) { 0.9 } else { 0.0 };
+            files.extend(directory.filter(|_| rng.random_bool(file_share)).cloned());
+        }
+        files.extend((0..self.unique_files_per_host()).map(|number| unique_file(host, number)));
+        files
+    }
+
+    /// Lets hosts of these families join one after another, and waits until the hierarchy has settled.
+    fn settled_fleet(&self, paths: &[Vec<u8>], families: &[usize], rng: &mut SmallRng) -> SimulatedFleet {
+        let attachment =
+            if self.attaches_by_proximity { AttachmentPolicy::Proximity } else { AttachmentPolicy::Content };
+        let settings = HierarchySettings { attachment, horizon: self.horizon, ..HierarchySettings::default() };
+        let mut fleet = SimulatedFleet::new(self.seed, settings);
+        for (host, &family) in families.iter().enumerate() {
+            fleet.join(self.host_files(paths, family, host, rng));
+            fleet.run_for(SECOND / 10);
+        }
+        fleet.run_for(10 * SECOND);
+        fleet.run_until(3600 * SECOND, SimulatedFleet::is_settled).expect("it settles");
+        fleet.run_for(2 * SECOND);
+        fleet
+    }
+
+    /// Builds a fleet whose files come from the sorted list `paths`, with each host in a random family,
+    /// and measures it.
+    pub fn measure(&self, paths: &[Vec<u8>]) -> RoutingMeasurements {
+        let mut rng = SmallRng::seed_from_u64(self.seed);
+        let hosts = 0..self.host_count;
+        let families = hosts.clone().map(|_| rng.random_range(..FAMILY_COUNT)).collect_vec();
+        let mut fleet = self.settled_fleet(paths, &families, &mut rng);
+        let edge_of = |child| Some(ParentEdge { child, parent: fleet.parent(child)? });
+        let edges = hosts.clone().filter_map(edge_of).collect_vec();
+
+        let unique_searches = run_searches(&mut fleet, &mut rng, |_, host, rng| {
+            unique_file(host, rng.random_range(..self.unique_files_per_host()))
+        });
+        let shared_searches = run_searches(&mut fleet, &mut rng, pick_shared_file);
+
+        let hierarchies = fleet.hosts.iter().flat_map(|host| &host.hierarchy);
+        let copy_bytes = hierarchies.map(Hierarchy::summary_bytes).map(|(_, copies)| copies);
+        let max_copy_bytes = copy_bytes.max().unwrap_or(0);
+        let entry_count: usize = fleet.hosts.iter().map(|host| host.entries.len()).sum();
+        let deepest = hosts.max_by_key(|&host| fleet.ancestors(host).len()).unwrap_or(0);
+        let hosts_asked = || unique_searches.iter().map(|outcome| outcome.asked.len());
+        RoutingMeasurements {
+            root_count: self.host_count - edges.len(),
+            depth: fleet.ancestors(deepest).len(),
+            same_family_share: mean(edges.iter().map(|edge| usize::from(families[edge.child] == families[edge.parent]))),
+            mean_hosts_asked: mean(hosts_asked()),
+            max_hosts_asked: hosts_asked().max().unwrap_or(0),
+            mean_hosts_with_file: mean(shared_searches.iter().map(|outcome| outcome.hosts_with(HAS_FILE).len())),
+            hops_to_first: mean(shared_searches.iter().map(|outcome| outcome.hops_to_first.unwrap_or(0))),
+            hops_to_all: mean(shared_searches.iter().map(|outcome| outcome.hops)),
+            summary_bytes_per_entry: max_copy_bytes as f64 / entry_count as f64,
+            idle: measure_idle_traffic(&mut fleet, &edges),
+            new_file: measure_new_file_cost(&mut fleet, deepest),
+            recovery_time: measure_recovery_time(&mut fleet, deepest),
+        }
+    }
+}
+
+/// Returns the path of a file that no other host has.
+fn unique_file(host: usize, number: usize) -> Vec<u8> {
+    let name = xxhash_rust::xxh3::xxh3_64(format!("{host} {number}").as_bytes());
+    format!("/var/log/{name:x}.log").into()
+}
+
+/// Picks one of the entries that a host has from its family, or a unique file if it has none.
+fn pick_shared_file(fleet: &SimulatedFleet, host: usize, rng: &mut SmallRng) -> Vec<u8> {
+    let entries = fleet.hosts[host].entries.keys();
+    let shared = entries.filter(|path| !path.starts_with(b"/var")).collect_vec();
+    match shared.get(rng.random_range(..shared.len().max(1))) {
+        Some(path) => path.to_vec(),
+        None => unique_file(host, 0),
+    }
 }
 
 fn mean(values: impl ExactSizeIterator<Item = usize>) -> f64 {
@@ -65,150 +169,112 @@ fn mean(values: impl ExactSizeIterator<Item = usize>) -> f64 {
     values.sum::<usize>() as f64 / count as f64
 }
 
-/// Hosts join one after another, in a random order of families, at random places in a square.
-pub fn measure_routing(
-    paths: &[Vec<u8>],
-    size: usize,
-    hosts: usize,
-    by_proximity: bool,
-    horizon: Option<u8>,
-    seed: u64,
-) -> RoutingMeasurements {
-    let attachment =
-        if by_proximity { AttachmentPolicy::Proximity } else { AttachmentPolicy::Content };
-    let mut fleet = SimulatedFleet::new(
-        seed,
-        HierarchySettings { attachment, horizon, ..HierarchySettings::default() },
-    );
-    let mut chance = SmallRng::seed_from_u64(seed);
-    let families = (0..hosts).map(|_| chance.random_range(..FAMILY_COUNT)).collect_vec();
-    for (host, &family) in families.iter().enumerate() {
-        fleet.join(host_files(paths, size, family, host, &mut chance));
-        fleet.run_for(SECOND / 10);
+/// Runs many searches at once, each from a random host for a file that `pick_file` chooses on another.
+/// It panics if any of them gives a wrong answer.
+fn run_searches(
+    fleet: &mut SimulatedFleet,
+    rng: &mut SmallRng,
+    pick_file: impl Fn(&SimulatedFleet, usize, &mut SmallRng) -> Vec<u8>,
+) -> Vec<SimulatedQueryOutcome> {
+    let host_count = fleet.hosts.len();
+    let mut started = Vec::new();
+    for _ in 0..SEARCH_COUNT {
+        let file = pick_file(fleet, rng.random_range(..host_count), rng);
+        let owners = fleet.hosts.iter().positions(|host| host.entries.contains_key(&file)).collect_vec();
+        let query = fleet.start_search(rng.random_range(..host_count), &file);
+        started.push((query, owners));
     }
-    fleet.run_for(10 * SECOND);
-    fleet.run_until(3600 * SECOND, SimulatedFleet::is_settled).expect("it settles");
-    fleet.run_for(2 * SECOND);
-
-    let links = (0..hosts).filter_map(|at| Some((at, fleet.parent(at)?))).collect_vec();
-    let mut search = |pick: &dyn Fn(&SimulatedFleet, usize, &mut SmallRng) -> Vec<u8>| {
-        let ask = |_| {
-            let file = pick(&fleet, chance.random_range(..hosts), &mut chance);
-            let holders =
-                (0..hosts).filter(|&at| fleet.hosts[at].entries.contains_key(&file)).collect_vec();
-            (fleet.start_search(chance.random_range(..hosts), &file), holders)
-        };
-        let check = |(query, holders): (usize, Vec<usize>), fleet: &mut SimulatedFleet| {
-            let outcome = fleet.wait_for_outcome(query);
-            assert_eq!(outcome.hosts_with(HostResult::Answered(true)), holders);
-            assert_eq!(outcome.results.as_ref().map(Vec::len), Some(outcome.members.len()));
-            outcome
-        };
-        let queries = (0..300).map(ask).collect_vec();
-        queries
-            .into_iter()
-            .map(|query| check(query, &mut fleet))
-            .collect::<Vec<SimulatedQueryOutcome>>()
-    };
-    let rare = search(&|_, host, chance| unique_file(host, chance.random_range(..size / 20)));
-    let common = search(&|fleet, host, chance| {
-        let entries = &fleet.hosts[host].entries;
-        let shared = entries.keys().filter(|it| !it.starts_with(b"/var")).collect_vec();
-        shared
-            .get(chance.random_range(..shared.len().max(1)))
-            .map_or(unique_file(host, 0), |it| it.to_vec())
-    });
-    let held =
-        fleet.hosts.iter().flat_map(|host| &host.hierarchy).map(|it| it.summary_bytes().1).max();
-    let entries: usize = fleet.hosts.iter().map(|host| host.entries.len()).sum();
-    let deepest = (0..hosts).max_by_key(|&at| fleet.ancestors(at).len()).unwrap_or(0);
-    RoutingMeasurements {
-        roots: hosts - links.len(),
-        depth: fleet.ancestors(deepest).len(),
-        same_family_share: mean(
-            links.iter().map(|&(child, parent)| usize::from(families[child] == families[parent])),
-        ),
-        asked: (
-            mean(rare.iter().map(|it| it.asked.len())),
-            rare.iter().map(|it| it.asked.len()).max().unwrap_or(0),
-        ),
-        holders: mean(common.iter().map(|it| it.hosts_with(HostResult::Answered(true)).len())),
-        hops_to_first: mean(common.iter().map(|it| it.hops_to_first.unwrap_or(0))),
-        hops_to_all: mean(common.iter().map(|it| it.hops)),
-        held_per_entry: held.unwrap_or(0) as f64 / entries as f64,
-        idle: measure_idle_traffic(&mut fleet, &links),
-        change: measure_change_propagation(&mut fleet, deepest),
-        recovery_time: measure_recovery_time(&mut fleet, deepest),
+    let mut outcomes = Vec::new();
+    for (query, owners) in started {
+        let outcome = fleet.wait_for_outcome(query);
+        assert_eq!(outcome.hosts_with(HAS_FILE), owners);
+        assert_eq!(outcome.results.as_ref().map(Vec::len), Some(outcome.members.len()));
+        outcomes.push(outcome);
     }
+    outcomes
 }
 
-fn measure_idle_traffic(fleet: &mut SimulatedFleet, links: &[(usize, usize)]) -> (f64, usize) {
+fn measure_idle_traffic(fleet: &mut SimulatedFleet, edges: &[ParentEdge]) -> IdleTraffic {
+    let period = 5 * SECOND;
     fleet.traffic.clear();
-    fleet.run_for(5 * SECOND);
-    let leaves =
-        links.iter().map(|link| link.0).filter(|&at| links.iter().all(|link| link.1 != at));
-    let sent = |leaf| {
-        fleet
-            .traffic
-            .iter()
-            .filter(|(link, _)| link.0 == leaf)
-            .map(|(_, bytes)| bytes)
-            .sum::<usize>()
-    };
-    let most = leaves
-        .map(|leaf| (sent(leaf), fleet.peers(leaf).len()))
-        .fold((0, 0), |a, b| (a.0.max(b.0), a.1.max(b.1)));
-    (most.0 as f64 / 5.0, most.1)
+    fleet.run_for(period);
+    let is_leaf = |host: &usize| edges.iter().all(|edge| edge.parent != *host);
+    let mut max_bytes = 0;
+    let mut peer_count = 0;
+    for leaf in edges.iter().map(|edge| edge.child).filter(is_leaf) {
+        let sent = fleet.traffic.iter().filter(|((from, _), _)| *from == leaf);
+        max_bytes = max_bytes.max(sent.map(|(_, bytes)| bytes).sum::<usize>());
+        peer_count = peer_count.max(fleet.peers(leaf).len());
+    }
+    IdleTraffic { bytes_per_second: max_bytes as f64 / period.as_secs_f64(), peer_count }
 }
 
-/// The bytes include the beats of one second.
-fn measure_change_propagation(fleet: &mut SimulatedFleet, host: usize) -> (usize, Duration) {
-    let (file, step) = (b"/srv/quarterly-report-for-the-board.pdf", SECOND / 20);
-    let origin = (0..fleet.hosts.len())
-        .rfind(|&at| fleet.ancestors(at).last() != fleet.ancestors(host).last());
+/// Creates a file on `host`, and for one second keeps searching for it from a host in another tree.
+fn measure_new_file_cost(fleet: &mut SimulatedFleet, host: usize) -> NewFileCost {
+    let file = b"/srv/quarterly-report-for-the-board.pdf";
+    let search_count = 20;
+    let search_interval = SECOND / search_count;
+    let is_in_other_tree = |&other: &usize| fleet.ancestors(other).last() != fleet.ancestors(host).last();
+    let coordinator = (0..fleet.hosts.len()).rfind(is_in_other_tree).unwrap_or(0);
+
     fleet.traffic.clear();
     fleet.set_file_exists(host, file, true);
-    let ask = |_| {
-        fleet.run_for(step);
-        fleet.start_search(origin.unwrap_or(0), file)
-    };
-    let queries = (0..20).map(ask).collect_vec();
-    let both_ways =
-        |(&(from, to), bytes): (_, &usize)| bytes + fleet.traffic.get(&(to, from)).unwrap_or(&0);
-    let bytes = fleet.traffic.iter().map(both_ways).max().unwrap_or(0);
-    let misses = queries.into_iter().filter(|&query| {
-        fleet.wait_for_outcome(query).hosts_with(HostResult::Answered(true)).is_empty()
-    });
-    (bytes, step * (misses.count() as u32 + 1))
+    let mut queries = Vec::new();
+    for _ in 0..search_count {
+        fleet.run_for(search_interval);
+        queries.push(fleet.start_search(coordinator, file));
+    }
+    let bytes_sent = |from, to| fleet.traffic.get(&(from, to)).copied().unwrap_or(0);
+    let link_bytes = fleet.traffic.keys().map(|&(from, to)| bytes_sent(from, to) + bytes_sent(to, from));
+    let max_link_bytes = link_bytes.max().unwrap_or(0);
+
+    let mut miss_count = 0;
+    for query in queries {
+        if fleet.wait_for_outcome(query).hosts_with(HAS_FILE).is_empty() {
+            miss_count += 1;
+        }
+    }
+    NewFileCost { max_link_bytes, time_until_found: search_interval * (miss_count + 1) }
 }
 
+/// Silences the two highest ancestors of `host` in turn. Returns the longer of the times until every
+/// running host is under a root again.
 fn measure_recovery_time(fleet: &mut SimulatedFleet, host: usize) -> Duration {
+    let is_under_a_root = |fleet: &SimulatedFleet, host: usize| {
+        let top = fleet.ancestors(host).last().copied().unwrap_or(host);
+        fleet.hosts[top].hierarchy.as_ref().is_some_and(Hierarchy::is_root)
+    };
+    let has_recovered =
+        |fleet: &SimulatedFleet| fleet.running_hosts().into_iter().all(|host| is_under_a_root(fleet, host));
     let mut longest = Duration::ZERO;
     for victim in fleet.ancestors(host).into_iter().rev().take(2) {
         fleet.crash(victim, true);
-        let is_placed = |fleet: &SimulatedFleet, at: usize| {
-            let top = fleet.ancestors(at).last().copied().unwrap_or(at);
-            fleet.hosts[top].hierarchy.as_ref().is_some_and(|overlay| overlay.is_root())
-        };
-        let took = fleet.run_until(60 * SECOND, |fleet| {
-            fleet.running_hosts().into_iter().all(|at| is_placed(fleet, at))
-        });
-        longest = longest.max(took.expect("it is mended"));
+        let recovery_time = fleet.run_until(60 * SECOND, has_recovered).expect("the hierarchy recovers");
+        longest = longest.max(recovery_time);
     }
     longest
 }
 
 #[test]
 fn families_gather_and_searches_stay_short() {
-    let paths = (0..1000)
-        .map(|at| format!("/kind{}/dir{}/file{at}", at / 100, at / 5).into())
-        .collect_vec();
+    let path = |number: usize| format!("/kind{}/dir{}/file{number}", number / 100, number / 5).into_bytes();
+    let paths = (0..1000).map(path).collect_vec();
+    let experiment = RoutingExperiment {
+        host_count: 50,
+        paths_per_family: 100,
+        attaches_by_proximity: false,
+        horizon: None,
+        seed: 1,
+    };
 
-    let [content, proximity] =
-        [false, true].map(|by_proximity| measure_routing(&paths, 100, 50, by_proximity, None, 1));
+    let by_content = experiment.measure(&paths);
+    let by_proximity = RoutingExperiment { attaches_by_proximity: true, ..experiment }.measure(&paths);
 
-    assert!(content.same_family_share >= 0.9, "{}", content.same_family_share);
-    assert!(content.asked.1 <= 10 && content.hops_to_all < proximity.hops_to_all);
-    assert!(content.change.0 < 2048 && content.idle.0 < 1024.0 && content.idle.1 == 1);
-    assert!(content.recovery_time < 10 * SECOND);
+    assert!(by_content.same_family_share >= 0.9, "{}", by_content.same_family_share);
+    assert!(by_content.max_hosts_asked <= 10);
+    assert!(by_content.hops_to_all < by_proximity.hops_to_all);
+    assert!(by_content.new_file.max_link_bytes < 2048);
+    assert!(by_content.idle.bytes_per_second < 1024.0);
+    assert_eq!(by_content.idle.peer_count, 1);
+    assert!(by_content.recovery_time < 10 * SECOND);
 }

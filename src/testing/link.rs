@@ -1,38 +1,46 @@
-//! What libp2p alone carries on loopback.
+//! Measures the throughput of libp2p alone on loopback, as a ceiling for the store's benchmarks.
 
 use std::time::Instant;
 
 use crate::cluster::membership::NodeIdentity;
-use crate::rpc::{Network, NetworkEvent, StreamProtocol};
+use crate::rpc::{Address, Network, NetworkEvent, StreamProtocol};
 use crate::store::BLOCK_BYTES;
 
-/// In MiB per second, from one node to two others at once, with so many bytes to each.
+/// Sends `bytes` over each of two connections at once, as a node does that writes to two other replicas.
+/// Returns their combined throughput in MiB per second.
 pub fn loopback_throughput(bytes: usize) -> f64 {
-    let link = async || {
-        let (sender, receiver) = (NodeIdentity::generate(), NodeIdentity::generate());
-        let ((from, _events), (to, mut events)) =
-            (Network::start(&sender)?, Network::start(&receiver)?);
-        from.set_members([receiver.id()].into());
-        to.set_members([sender.id()].into());
-        to.listen(&crate::rpc::Address::any_loopback_port()).await?;
-        let address = to.listen_addresses.borrow()[0].to_multiaddress();
-        let mut channel =
-            from.connect(receiver.id(), &[address]).await?.open(StreamProtocol::Store).await?;
-        let drain = tokio::spawn(async move {
-            let Some(NetworkEvent::IncomingCall(_, _, mut channel)) = events.recv().await else {
-                return;
-            };
-            for _ in 0..bytes / BLOCK_BYTES {
-                channel.receiver.receive_postcard::<()>().await.expect("it is on loopback");
-            }
-        });
-        let block = vec![1; BLOCK_BYTES];
-        for _ in 0..bytes / BLOCK_BYTES {
-            channel.sender.send_postcard(&(), &block).await?;
+    let block_count = bytes / BLOCK_BYTES;
+    let runtime = tokio::runtime::Runtime::new().expect("it can start");
+    let started_at = Instant::now();
+    let both = async { tokio::try_join!(transfer_blocks(block_count), transfer_blocks(block_count)) };
+    runtime.block_on(both).expect("it is on loopback");
+    ((2 * bytes) >> 20) as f64 / started_at.elapsed().as_secs_f64()
+}
+
+/// Starts two nodes' networks, and sends blocks from one to the other on a single stream.
+async fn transfer_blocks(block_count: usize) -> anyhow::Result<()> {
+    let sender_identity = NodeIdentity::generate();
+    let receiver_identity = NodeIdentity::generate();
+    let (sender, _sender_events) = Network::start(&sender_identity)?;
+    let (receiver, mut receiver_events) = Network::start(&receiver_identity)?;
+    sender.set_members([receiver_identity.id()].into());
+    receiver.set_members([sender_identity.id()].into());
+    receiver.listen(&Address::any_loopback_port()).await?;
+    let address = receiver.listen_addresses.borrow()[0].to_multiaddress();
+    let connection = sender.connect(receiver_identity.id(), &[address]).await?;
+    let mut channel = connection.open(StreamProtocol::Store).await?;
+
+    let receiving = tokio::spawn(async move {
+        let Some(NetworkEvent::IncomingCall(_, _, mut channel)) = receiver_events.recv().await else {
+            return;
+        };
+        for _ in 0..block_count {
+            channel.receiver.receive_postcard::<()>().await.expect("it is on loopback");
         }
-        anyhow::Ok(drain.await?)
-    };
-    let (runtime, began) = (tokio::runtime::Runtime::new().expect("it can start"), Instant::now());
-    runtime.block_on(async { tokio::try_join!(link(), link()) }).expect("it is on loopback");
-    ((2 * bytes) >> 20) as f64 / began.elapsed().as_secs_f64()
+    });
+    let block = vec![1; BLOCK_BYTES];
+    for _ in 0..block_count {
+        channel.sender.send_postcard(&(), &block).await?;
+    }
+    Ok(receiving.await?)
 }

@@ -2,6 +2,9 @@
 //!
 //! A change is encoded as a kind number and opaque bytes. A node can therefore keep and pass on
 //! kinds that only later versions understand.
+//!
+//! The bytes are postcard, and records are kept for ever, so the fields of a kind and the types within
+//! them can never change. Add a new kind instead. Only a node's description can gain fields.
 
 use std::sync::Arc;
 

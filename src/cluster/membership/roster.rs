@@ -76,11 +76,6 @@ impl Member {
         }
     }
 
-    /// Returns the feature level that the member last published, which is 0 if it published none.
-    pub fn feature_level(&self) -> FeatureLevel {
-        self.description.software.feature_level
-    }
-
     /// Returns where the member says that one of its roots comes from, unless another volume has
     /// been mounted at that root since.
     pub fn provenance_of_root(&self, root: &PublishedRoot) -> Option<&RootProvenance> {
@@ -144,8 +139,9 @@ impl Roster {
     /// Returns whether every member, up or down, has published at least this feature level.
     ///
     /// The answer can turn false again, when a node is downgraded or an older one joins.
+    #[cfg_attr(not(test), allow(dead_code, reason = "no rule depends on a feature level yet"))]
     pub fn all_members_support(&self, level: FeatureLevel) -> bool {
-        self.members().all(|member| member.feature_level() >= level)
+        self.members().all(|member| member.description.software.feature_level >= level)
     }
 
     pub fn member_named(&self, name: &str) -> Result<&Member, UnknownNodeName> {

@@ -16,7 +16,7 @@ use std::fmt;
 /// Add a level for any change that an older node would get wrong by ignoring it. Send a new kind of
 /// message only to a peer at that level. Bring a new rule into force only once
 /// [`Roster::all_members_support`](super::Roster::all_members_support) the level.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub struct FeatureLevel(pub u32);
 
 impl FeatureLevel {
@@ -26,6 +26,10 @@ impl FeatureLevel {
     pub const PROTOBUF_STORE_CALLS: Self = Self(1);
     /// The level of this build.
     pub const CURRENT: Self = Self::PROTOBUF_STORE_CALLS;
+}
+
+impl Default for FeatureLevel {
+fn default() -> Self { Self::BASELINE }
 }
 
 impl fmt::Display for FeatureLevel {

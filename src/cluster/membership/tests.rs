@@ -1,10 +1,16 @@
+//! Tests how the roster follows from member records that nodes sign and exchange concurrently.
+
+use std::sync::Arc;
+
+use proptest::prelude::*;
+use rand::SeedableRng;
 use rand::rngs::StdRng;
 use rand::seq::SliceRandom;
-use rand::{RngExt, SeedableRng};
 
 use super::*;
+use crate::testing::property_config;
 
-/// A node and what it knows.
+/// A node, and the member records that it has heard of.
 #[derive(Clone)]
 struct TestNode {
     identity: NodeIdentity,
@@ -40,6 +46,11 @@ impl TestNode {
         self.sign(&MemberChange::SetWeight { node: identity(name).id(), weight: Weight(weight) });
     }
 
+    fn describe(&mut self, name: &str, software: SoftwareVersion) {
+        let description = NodeDescription { name: name.into(), software, ..Default::default() };
+        self.sign(&MemberChange::Describe(Arc::new(description)));
+    }
+
     fn merge_from(&mut self, other: &Self) {
         self.log.merge(other.log.records().collect());
     }
@@ -52,15 +63,15 @@ impl TestNode {
     }
 }
 
-/// Nodes that all know of each other.
+/// Returns nodes with these names, which all hold the same records.
 fn cluster<const N: usize>(names: [&str; N]) -> [TestNode; N] {
     let mut founder = TestNode::founder(names[0]);
-    names[1..].iter().for_each(|name| drop(founder.admit(name)));
+    for name in &names[1..] { founder.admit(name); }
     names.map(|name| TestNode { identity: identity(name), log: founder.log.clone() })
 }
 
 #[test]
-fn a_removal_keeps_what_the_node_did_before_and_voids_what_it_does_after() {
+fn a_removal_keeps_what_the_node_did_before_and_invalidates_what_it_does_after() {
     let [mut a, mut b] = cluster(["a", "b"]);
     b.admit("early");
     a.merge_from(&b);
@@ -106,7 +117,7 @@ fn nodes_that_remove_each_other_are_all_out() {
     a.remove("b");
     b.remove("c");
     c.remove("a");
-    [a, b, c].iter().for_each(|peer| d.merge_from(peer));
+    for node in [a, b, c] { d.merge_from(&node); }
     assert_eq!(d.member_names(), ["d"]);
 }
 
@@ -114,12 +125,12 @@ fn nodes_that_remove_each_other_are_all_out() {
 fn a_removed_node_cannot_remove_its_remover_directly_or_through_a_node_it_admits() {
     let [mut a, mut b] = cluster(["a", "b"]);
     a.remove("b");
-    let mut puppet = b.admit("puppet");
-    puppet.remove("a");
+    let mut accomplice = b.admit("accomplice");
+    accomplice.remove("a");
     b.merge_from(&a);
     b.remove("a");
 
-    a.merge_from(&puppet);
+    a.merge_from(&accomplice);
     a.merge_from(&b);
 
     assert_eq!(a.member_names(), ["a"]);
@@ -128,7 +139,7 @@ fn a_removed_node_cannot_remove_its_remover_directly_or_through_a_node_it_admits
 #[test]
 fn a_weight_set_after_seeing_another_wins() {
     let [mut a, mut b] = cluster(["a", "b"]);
-    (1..5).for_each(|weight| a.set_weight("a", weight));
+    for weight in 1..5 { a.set_weight("a", weight); }
     b.merge_from(&a);
     b.set_weight("a", 2);
     assert_eq!(Roster::from_log(&b.log).member_named("a").unwrap().weight, Weight(2));
@@ -146,27 +157,28 @@ fn a_name_taken_twice_at_once_stays_unique() {
 }
 
 #[test]
-fn credentials_convince_a_member_that_missed_the_admission_unless_the_issuer_is_removed() {
+fn an_admission_chain_convinces_a_member_that_missed_the_admission_unless_the_issuer_is_removed() {
     let [mut a, mut b] = cluster(["a", "b"]);
     let d = b.admit("c").admit("d");
-    let (node, credentials) = (d.identity.id(), d.log.admission_chain(d.identity.id()));
+    let node = d.identity.id();
+let chain = d.log.admission_chain(node);
 
-    assert!(Roster::from_log(&a.log).is_member_or_admitted(node, &credentials));
-    assert!(!Roster::from_log(&a.log).is_member_or_admitted(identity("thief").id(), &credentials));
+    assert!(Roster::from_log(&a.log).is_member_or_admitted(node, &chain));
+    assert!(!Roster::from_log(&a.log).is_member_or_admitted(identity("thief").id(), &chain));
     assert!(
         !Roster::from_log(&MemberLog::found_cluster(&a.identity, "a", 8).unwrap())
-            .is_member_or_admitted(node, &credentials)
+            .is_member_or_admitted(node, &chain)
     );
     a.remove("b");
-    assert!(!Roster::from_log(&a.log).is_member_or_admitted(node, &credentials));
+    assert!(!Roster::from_log(&a.log).is_member_or_admitted(node, &chain));
 }
 
 #[test]
 fn a_record_that_was_altered_is_refused() {
     let record = TestNode::founder("a").log.records().next().unwrap();
-    for at in 0..record.bytes().len() {
+    for position in 0..record.bytes().len() {
         let mut altered = record.bytes().to_vec();
-        altered[at] ^= 4;
+        altered[position] ^= 4;
         assert!(MemberRecord::verify(&altered).is_err());
     }
 }
@@ -181,37 +193,83 @@ fn a_kind_of_change_from_a_later_version_is_kept_and_ignored() {
 }
 
 #[test]
-fn records_merge_to_the_same_roster_in_any_order() {
-    for seed in 0..60 {
-        let mut rng = StdRng::seed_from_u64(seed);
-        let mut peers = cluster(["n0", "n1", "n2"]).to_vec();
-        for step in 0..40 {
-            let (actor, other) =
-                (rng.random_range(0..peers.len()), rng.random_range(0..peers.len()));
-            match rng.random_range(0..10) {
-                0 | 1 => {
-                    let name = format!("n{}", peers.len());
-                    let newcomer = peers[actor].admit(&name);
-                    peers.push(newcomer);
+fn the_cluster_supports_a_feature_level_only_while_every_member_publishes_it() {
+    let is_current = |node: &TestNode| Roster::from_log(&node.log).all_members_support(FeatureLevel::CURRENT);
+    let [mut a, mut b] = cluster(["a", "b"]);
+    a.describe("a", SoftwareVersion::current());
+    assert!(!is_current(&a), "b has published nothing");
+
+    b.describe("b", SoftwareVersion::current());
+    a.merge_from(&b);
+    assert!(is_current(&a), "b has been upgraded");
+
+    b.describe("b", SoftwareVersion::default());
+    a.merge_from(&b);
+    assert!(!is_current(&a), "b has been downgraded");
+
+    a.remove("b");
+    assert!(is_current(&a), "b has been removed");
+}
+
+/// What one node does in a random history. All but `Admit` concern one other node.
+#[derive(Clone, Copy, Debug)]
+enum Step {
+    Admit,
+    Remove,
+    SetWeight(u64),
+    MergeFrom,
+}
+
+fn any_step() -> impl Strategy<Value = Step> {
+    prop_oneof![
+        1 => Just(Step::Admit),
+        1 => Just(Step::Remove),
+        1 => (0..40_u64).prop_map(Step::SetWeight),
+        2 => Just(Step::MergeFrom),
+    ]
+}
+
+proptest! {
+    #![proptest_config(property_config(60))]
+
+    #[test]
+    fn records_merge_to_the_same_roster_in_any_order(
+        history in prop::collection::vec(
+            (any::<prop::sample::Index>(), any::<prop::sample::Index>(), any_step()),
+            30..=40,
+        ),
+        shuffle_seed: u64,
+    ) {
+        let mut nodes = cluster(["n0", "n1", "n2"]).to_vec();
+        for (actor, other, step) in history {
+            let actor = actor.index(nodes.len());
+            let other = other.index(nodes.len());
+            match step {
+                Step::Admit => {
+                    let name = format!("n{}", nodes.len());
+                    let newcomer = nodes[actor].admit(&name);
+                    nodes.push(newcomer);
                 }
-                2 | 3 => peers[actor].remove(&format!("n{other}")),
-                4 | 5 => peers[actor].set_weight(&format!("n{other}"), step),
-                _ => {
-                    let other = peers[other].clone();
-                    peers[actor].merge_from(&other);
+                Step::Remove => nodes[actor].remove(&format!("n{other}")),
+                Step::SetWeight(weight) => nodes[actor].set_weight(&format!("n{other}"), weight),
+                Step::MergeFrom => {
+                    let other = nodes[other].clone();
+                    nodes[actor].merge_from(&other);
                 }
             }
         }
         let mut records: Vec<MemberRecord> =
-            peers.iter().flat_map(|peer| peer.log.records()).collect();
+            nodes.iter().flat_map(|node| node.log.records()).collect();
 
-        let rosters = peers.iter_mut().map(|peer| {
+        // Each node gets all the records in an order of its own.
+        let mut rng = StdRng::seed_from_u64(shuffle_seed);
+        let mut rosters = Vec::new();
+        for node in &mut nodes {
             records.shuffle(&mut rng);
-            peer.log.merge(records.clone());
-            Roster::from_log(&peer.log)
-        });
-        let rosters: Vec<Roster> = rosters.collect();
+            node.log.merge(records.clone());
+            rosters.push(Roster::from_log(&node.log));
+        }
 
-        assert!(rosters.iter().all(|roster| *roster == rosters[0]), "seed {seed}");
+        prop_assert!(rosters.iter().all(|roster| *roster == rosters[0]));
     }
 }

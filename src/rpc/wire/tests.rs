@@ -1,9 +1,14 @@
+//! Tests that plans and partial answers survive the wire, and that damaged plans do no harm.
+
+use std::cell::Cell;
 use std::sync::Arc;
 
+use proptest::prelude::any;
+use proptest::sample::Index;
+use proptest::test_runner::TestRunner;
 use prost::Message;
-use rand::rngs::StdRng;
-use rand::{RngExt, SeedableRng};
 
+use crate::testing::property_config;
 use super::{partial, plan, proto};
 use crate::query::{Answer, Collector, Entry, EntrySelector, Partial, Plan, sql};
 
@@ -33,8 +38,7 @@ fn a_plan_from_a_later_revision_is_refused() {
 
 fn partial_of_entries(plan: &Arc<Plan>, count: usize) -> Partial {
     let mut collector = Collector::new(plan.clone(), None);
-    (0..count)
-        .for_each(|number| collector.add(&Entry::file_at(format!("/dir/{number}").as_bytes())));
+for number in 0..count { collector.add(&Entry::file_at(format!("/dir/{number}").as_bytes())); }
     collector.take_partial(crate::query::HardLinkCharging::Once)
 }
 
@@ -49,13 +53,12 @@ fn a_large_partial_goes_in_pieces_and_arrives_whole() {
         sent.mark_stopped_early();
 
         let mut received = Partial::new(&plan);
-        let pieces = partial::encode_pieces(&sent)
-            .map(|piece| partial::decode_piece_into(&mut received, piece, &plan).unwrap())
-            .count();
+let mut piece_count = 0;
+for piece in partial::encode_pieces(&sent) { partial::decode_piece_into(&mut received, piece, &plan).unwrap(); piece_count += 1; }
         let received =
             partial::finish_with_trailer(received, partial::encode_trailer(sent.clone())).unwrap();
 
-        assert!(pieces > 1);
+        assert!(piece_count > 1);
         assert_eq!(
             format!("{:?}", Answer::new(received, &plan)),
             format!("{:?}", Answer::new(sent, &plan))
@@ -63,26 +66,31 @@ fn a_large_partial_goes_in_pieces_and_arrives_whole() {
     }
 }
 
+/// Decodes a plan and runs it over a few entries. Returns whether that gave an answer.
+fn decodes_and_runs(bytes: &[u8]) -> bool {
+    let Ok(message) = proto::Plan::decode(bytes) else { return false };
+    let Ok(plan) = plan::decode(message).map(Arc::new) else { return false };
+    let entry = Entry::file_at(b"/a/b");
+    let selector = EntrySelector::new(&plan, "alpha");
+    // The results do not matter, only that there is no panic.
+    let _ = selector.may_select_below(b"/a", 1);
+    let _ = selector.may_select(&entry);
+    let _ = selector.selects(&entry);
+    Answer::new(partial_of_entries(&plan, 3), &plan).is_ok()
+}
+
 #[test]
 fn a_damaged_plan_is_refused_or_runs_without_a_panic() {
-    let (whole, mut rng) =
-        (plan::encode(&plan_with_every_feature()).encode_to_vec(), StdRng::seed_from_u64(1));
-    let mut accepted = 0;
-    for _ in 0..3000 {
-        let mut bytes = whole.clone();
-        bytes[rng.random_range(0..whole.len())] = rng.random();
-        if let Some(plan) =
-            proto::Plan::decode(&bytes[..]).ok().and_then(|plan| plan::decode(plan).ok())
-        {
-            let (plan, entry) = (Arc::new(plan), Entry::file_at(b"/a/b"));
-            let selector = EntrySelector::new(&plan, "alpha");
-            let _ = (
-                selector.may_select_below(b"/a", 1),
-                selector.may_select(&entry),
-                selector.selects(&entry),
-            );
-            accepted += usize::from(Answer::new(partial_of_entries(&plan, 3), &plan).is_ok());
-        }
-    }
-    assert!((100..2900).contains(&accepted), "{accepted}");
+    let intact = plan::encode(&plan_with_every_feature()).encode_to_vec();
+    let accepted_count = Cell::new(0);
+
+    let outcome = TestRunner::new(property_config(3000)).run(&any::<(Index, u8)>(), |(position, byte)| {
+        let mut damaged = intact.clone();
+        damaged[position.index(intact.len())] = byte;
+        accepted_count.set(accepted_count.get() + usize::from(decodes_and_runs(&damaged)));
+        Ok(())
+    });
+
+    outcome.unwrap();
+    assert!((100..2900).contains(&accepted_count.get()), "{accepted_count:?}");
 }

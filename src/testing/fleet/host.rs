@@ -1,11 +1,11 @@
-//! One simulated machine: its files, its member records and, while it is up, its overlay.
+//! One machine of the simulated fleet: its files, its member log and, while it runs, its hierarchy.
 
 use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, Weak};
 use std::time::{Duration, Instant};
 
 use crate::base::path;
-use crate::cluster::hierarchy::{Hierarchy, HierarchyAction};
+use crate::cluster::hierarchy::{Hierarchy, HierarchyAction, HierarchySettings};
 use crate::cluster::membership::{
     MemberChange, MemberLog, NodeDescription, NodeId, NodeIdentity, PublishedRoot, Roster,
 };
@@ -14,56 +14,65 @@ use crate::engine::summary::{
 };
 use crate::query::EntryKind;
 
-/// Absolute paths. The directories above them are implied.
+/// The absolute paths of a host's files. The directories above them are implied.
 pub type FilePaths = Vec<Vec<u8>>;
 
-/// The time that a message takes across the square in which the hosts stand, and at the least.
-const ACROSS: (Duration, Duration) = (Duration::from_millis(10), Duration::from_micros(100));
+/// Hosts stand at random points in a square. This is the latency along one whole side of it.
+const LATENCY_PER_SIDE: Duration = Duration::from_millis(10);
+/// The latency between two hosts that stand at the same point.
+const MIN_LATENCY: Duration = Duration::from_micros(100);
 
-pub struct SimulatedHost {
+/// One machine of the simulated fleet. It has a single root directory, `/`.
+pub struct FleetHost {
     pub id: NodeId,
     identity: NodeIdentity,
     pub membership: Arc<MembershipView>,
+    /// The node's state in the hierarchy, or `None` while the node is not running.
     pub hierarchy: Option<Hierarchy>,
     pub incarnation: u32,
+    /// When the hierarchy is next due to be polled.
     pub next_wake: Option<Instant>,
+    /// Whether the node has built its first summary since it started.
     pub is_summarised: bool,
+    /// Whether the host, while its node is down, drops connections instead of refusing them.
     pub is_silent: bool,
-    /// Hosts on different sides of a partition hear nothing of each other.
+    /// The host's side of a network partition. Hosts on different sides cannot reach each other.
     pub partition: u8,
     coordinates: [f32; 2],
-    /// Each with since when it has been there.
+    /// The host's files and directories, each with the time at which it was created.
     pub entries: BTreeMap<Vec<u8>, Instant>,
-    counters: CountingSummary,
+    summary_counts: CountingSummary,
 }
 
+/// A member log, and the roster that follows from it.
 pub struct MembershipView {
     log: MemberLog,
     pub roster: Arc<Roster>,
 }
 
-/// Hosts that hold the same records share them, or a thousand would not fit.
+/// Lets the hosts that hold the same member records share one copy. A thousand separate copies would not
+/// fit in memory.
 #[derive(Default)]
 pub struct SharedMemberLogs(HashMap<[u8; 32], Weak<MembershipView>>);
 
 impl SharedMemberLogs {
+    /// Returns the shared copy of a log, and creates it if no host holds that log yet.
     pub fn intern(&mut self, log: MemberLog) -> Arc<MembershipView> {
-        let known = self.0.entry(log.digest()).or_default();
-        known.upgrade().unwrap_or_else(|| {
-            let records = Arc::new(MembershipView { roster: Roster::from_log(&log).into(), log });
-            *known = Arc::downgrade(&records);
-            records
-        })
+        let shared = self.0.entry(log.digest()).or_default();
+        if let Some(view) = shared.upgrade() {
+            return view;
+        }
+        let view = Arc::new(MembershipView { roster: Roster::from_log(&log).into(), log });
+        *shared = Arc::downgrade(&view);
+        view
     }
 
-    pub fn union(
-        &mut self,
-        one: &Arc<MembershipView>,
-        other: &Arc<MembershipView>,
-    ) -> Arc<MembershipView> {
+    /// Returns the shared copy of the log that has the records of both.
+    pub fn union(&mut self, one: &Arc<MembershipView>, other: &Arc<MembershipView>) -> Arc<MembershipView> {
         if one.log.is_superset_of(&other.log) {
             return one.clone();
-        } else if other.log.is_superset_of(&one.log) {
+        }
+        if other.log.is_superset_of(&one.log) {
             return other.clone();
         }
         let mut log = one.log.clone();
@@ -72,47 +81,55 @@ impl SharedMemberLogs {
     }
 }
 
-impl SimulatedHost {
+impl FleetHost {
+    /// Creates a host whose node is not running yet.
     pub fn new(
         identity: NodeIdentity,
-        records: Arc<MembershipView>,
+        membership: Arc<MembershipView>,
         files: FilePaths,
-        place: [f32; 2],
+        coordinates: [f32; 2],
         now: Instant,
     ) -> Self {
-        let (overlay, run, wake, is_summarised, is_silent, side, entries, counters) =
-            Default::default();
-        let id = identity.id();
         let mut host = Self {
-            id,
+            id: identity.id(),
             identity,
-            membership: records,
-            hierarchy: overlay,
-            incarnation: run,
-            next_wake: wake,
-            is_summarised,
-            is_silent,
-            partition: side,
-            coordinates: place,
-            entries,
-            counters,
+            membership,
+            hierarchy: None,
+            incarnation: 0,
+            next_wake: None,
+            is_summarised: false,
+            is_silent: false,
+            partition: 0,
+            coordinates,
+            entries: BTreeMap::new(),
+            summary_counts: CountingSummary::default(),
         };
-        files.iter().for_each(|file| host.set_file_exists(file, true, now));
+        for file in &files {
+            host.create_file(file, now);
+        }
         host
     }
 
+    /// Returns the change with which a host of this name describes itself to the cluster.
     pub fn description(name: String) -> MemberChange {
-        let root = PublishedRoot {
-            path: "/".into(),
-            canonical_path: "/".into(),
-            volume: None,
-            reads_xml: false,
-        };
-        MemberChange::Describe(
-            NodeDescription { name, roots: vec![root], ..NodeDescription::default() }.into(),
-        )
+        let root = PublishedRoot { path: "/".into(), canonical_path: "/".into(), volume: None, reads_xml: false };
+        let description = NodeDescription { name, roots: vec![root], ..NodeDescription::default() };
+        MemberChange::Describe(Arc::new(description))
     }
 
+    pub fn is_running(&self) -> bool {
+        self.hierarchy.is_some()
+    }
+
+    pub fn start(&mut self, incarnation: u32, settings: HierarchySettings, now: Instant) {
+        let roster = self.membership.roster.clone();
+        self.hierarchy = Some(Hierarchy::new(self.id, incarnation, settings, roster, now));
+        self.incarnation = incarnation;
+        self.is_summarised = false;
+        self.next_wake = None;
+    }
+
+    /// Returns a copy of this host's member log, with one more change signed by this host.
     pub fn log_with_change(&self, change: &MemberChange) -> MemberLog {
         let mut log = self.membership.log.clone();
         log.sign_and_append(&self.identity, change).expect("it is short");
@@ -120,48 +137,57 @@ impl SimulatedHost {
     }
 
     pub fn latency_to(&self, other: &Self) -> Duration {
-        let [across, along] = [0, 1].map(|axis| self.coordinates[axis] - other.coordinates[axis]);
-        ACROSS.0.mul_f32(across.hypot(along)) + ACROSS.1
+        let [dx, dy] = [0, 1].map(|axis| self.coordinates[axis] - other.coordinates[axis]);
+        LATENCY_PER_SIDE.mul_f32(dx.hypot(dy)) + MIN_LATENCY
     }
 
-    /// Only a file may cease to exist.
+    /// Creates or deletes a file, and passes the change to the hierarchy. Directories are never deleted.
     pub fn set_file_exists(&mut self, file: &[u8], exists: bool, now: Instant) {
-        let mut count = |at: &[u8], sign| {
-            for_each_entry_key(at, EntryKind::File, &mut |key| {
-                self.counters.update_count(key, sign)
-            })
-        };
-        if !exists && self.entries.remove(file).is_some() {
-            count(file, CountChange::Remove);
+        if exists {
+            self.create_file(file, now);
+        } else if self.entries.remove(file).is_some() {
+            self.count_entry(file, CountChange::Remove);
         }
-        for levels in (0..path::components(file).count() as u32).filter(|_| exists) {
-            let at = path::ancestor(file, levels);
-            if self.entries.contains_key(at) {
+        if self.is_summarised
+            && let Some(hierarchy) = &mut self.hierarchy
+        {
+            let (summary, delta) = self.summary_counts.commit();
+            hierarchy.set_root_summary(0, summary, delta, now);
+        }
+    }
+
+    /// Adds a file, and each directory above it that does not exist yet.
+    fn create_file(&mut self, file: &[u8], now: Instant) {
+        for levels_up in 0..path::components(file).count() as u32 {
+            let entry = path::ancestor(file, levels_up);
+            if self.entries.contains_key(entry) {
                 break;
             }
-            self.entries.insert(at.into(), now);
-            count(at, CountChange::Add);
-        }
-        if let Some(overlay) = self.hierarchy.as_mut().filter(|_| self.is_summarised) {
-            let (summary, delta) = self.counters.commit();
-            overlay.set_root_summary(0, summary, delta, now);
+            self.entries.insert(entry.into(), now);
+            self.count_entry(entry, CountChange::Add);
         }
     }
 
+    fn count_entry(&mut self, entry: &[u8], change: CountChange) {
+        for_each_entry_key(entry, EntryKind::File, &mut |key| self.summary_counts.update_count(key, change));
+    }
+
+    /// Gives the hierarchy the whole summary, as a node does once it has read its files after a start.
     pub fn publish_first_summary(&mut self, now: Instant) {
-        let (summary, _) = self.counters.commit();
+        let (summary, _) = self.summary_counts.commit();
         let delta = SummaryDelta::between(&Summary::default(), &summary);
-        if let Some(overlay) = &mut self.hierarchy {
-            overlay.set_root_summary(0, summary, delta, now);
+        if let Some(hierarchy) = &mut self.hierarchy {
+            hierarchy.set_root_summary(0, summary, delta, now);
         }
         self.is_summarised = true;
     }
 
+    /// Polls the hierarchy, or returns `None` if the node is not running.
     pub fn poll(&mut self, now: Instant) -> Option<(Vec<HierarchyAction>, Instant)> {
-        let overlay = self.hierarchy.as_mut()?;
+        let hierarchy = self.hierarchy.as_mut()?;
         if self.is_summarised {
-            overlay.set_summary_freshness(SummaryTrust::Current(now), now);
+            hierarchy.set_summary_freshness(SummaryTrust::Current(now), now);
         }
-        Some(overlay.poll(now))
+        Some(hierarchy.poll(now))
     }
 }
