@@ -14,9 +14,9 @@ pub mod measure;
 
 use std::process::Command;
 
-use glance::testing::workload::BloomPaperWorkload;
 use glance::testing::families::{RoutingExperiment, RoutingMeasurements};
 use glance::testing::filters;
+use glance::testing::workload::BloomPaperWorkload;
 
 /// How many paths of the tree each family of hosts draws on.
 const PATHS_PER_FAMILY: usize = 3000;
@@ -28,7 +28,7 @@ fn main() {
         report_paper_workloads();
     }
     for dir in &dirs {
-let paths = list_paths(dir);
+        let paths = list_paths(dir);
         println!("{dir}: {} entries", paths.len());
         if flags.is_empty() || has_flag("--filters") {
             report_pruning(&paths);
@@ -44,7 +44,8 @@ let paths = list_paths(dir);
 
 /// Returns the sorted paths of all entries under `dir`, as if it were the root of the file system.
 fn list_paths(dir: &str) -> Vec<Vec<u8>> {
-    let output = Command::new("find").args([dir, "-mindepth", "1", "-xdev", "-printf", "/%P\\0"]).output();
+    let output =
+        Command::new("find").args([dir, "-mindepth", "1", "-xdev", "-printf", "/%P\\0"]).output();
     let listing = output.expect("install find").stdout;
     let mut paths: Vec<Vec<u8>> =
         listing.split(|&byte| byte == 0).filter(|path| !path.is_empty()).map(Vec::from).collect();
@@ -65,8 +66,12 @@ fn report_paper_workloads() {
     for elements in [10, 25, 50, 100, 150] {
         show("elements", elements, BloomPaperWorkload { elements, ..usual });
     }
-for levels in 2..=6 { show("levels", levels, BloomPaperWorkload { levels, ..usual }); }
-    for query_length in 2..=6 { show("query length", query_length, BloomPaperWorkload { query_length, ..usual }); }
+    for levels in 2..=6 {
+        show("levels", levels, BloomPaperWorkload { levels, ..usual });
+    }
+    for query_length in 2..=6 {
+        show("query length", query_length, BloomPaperWorkload { query_length, ..usual });
+    }
     for percent in [0, 10, 20, 50, 75, 100] {
         show(
             "% misleading",

@@ -20,12 +20,6 @@ pub struct Address {
 #[error("'{0}' is not an address; write HOST:PORT, [IPv6]:PORT or /ip4/ADDRESS/tcp/PORT")]
 pub struct InvalidAddress(String);
 
-impl From<InvalidAddress> for String {
-    fn from(error: InvalidAddress) -> Self {
-        error.to_string()
-    }
-}
-
 impl Address {
     pub fn any_loopback_port() -> Self {
         Self { host: "127.0.0.1".into(), port: 0 }

@@ -38,9 +38,9 @@ pub enum RpcRequest {
     /// Asks a running query to answer at once with what it has.
     Stop,
     /// Asks for the status of every member.
-    Status { settle: bool },
+    Status(StatusOptions),
     /// Collects the status of some of the nodes, on behalf of the node that got [`Self::Status`].
-    NodeStatus { sub_query: SubQuery, settle: bool },
+    NodeStatus { sub_query: SubQuery, options: StatusOptions },
     /// Asks for an invite that admits up to `uses` nodes, and expires after `valid`.
     Invite { uses: u32, valid: Duration },
     /// Asks for a link to the web page that expires after `valid` or, if that is `None`, for the
@@ -76,20 +76,18 @@ pub enum RpcReply {
 impl RpcRequest {
     /// Returns a request for the status of every member.
     pub fn cluster_status(options: StatusOptions) -> Self {
-        Self::Status { settle: options.settle }
+        Self::Status(options)
     }
 
     /// Returns a request for the status of the nodes that `sub_query` covers.
     pub fn node_status(sub_query: SubQuery, options: StatusOptions) -> Self {
-        Self::NodeStatus { sub_query, settle: options.settle }
+        Self::NodeStatus { sub_query, options }
     }
 
     /// Returns the options of a request for status, or the defaults for any other request.
     pub fn status_options(&self) -> StatusOptions {
         match self {
-            Self::Status { settle } | Self::NodeStatus { settle, .. } => {
-                StatusOptions { settle: *settle, include_workers: false }
-            }
+            Self::Status(options) | Self::NodeStatus { options, .. } => *options,
             _ => StatusOptions::default(),
         }
     }
@@ -109,7 +107,6 @@ impl RpcRequest {
 fn encode_request(request: RpcRequest) -> request::Kind {
     use request::Kind;
     let millis = |duration: Duration| duration.as_millis() as u64;
-    let StatusOptions { settle, include_workers } = request.status_options();
     match request {
         RpcRequest::Query { plan, nodes } => {
             Kind::Query(proto::Query { plan: Some(plan::encode(&plan)), nodes })
@@ -123,10 +120,11 @@ fn encode_request(request: RpcRequest) -> request::Kind {
         }
         RpcRequest::Proceed => Kind::Proceed(proto::Empty {}),
         RpcRequest::Stop => Kind::Stop(proto::Empty {}),
-        RpcRequest::Status { .. } => {
+        RpcRequest::Status(StatusOptions { settle, include_workers }) => {
             Kind::ClusterStatus(proto::ClusterStatusRequest { settle, include_workers })
         }
-        RpcRequest::NodeStatus { sub_query, .. } => {
+        RpcRequest::NodeStatus { sub_query, options } => {
+            let StatusOptions { settle, include_workers } = options;
             let sub_query = Some(sub_query::encode(sub_query));
             Kind::NodeStatus(proto::NodeStatusRequest { sub_query, settle, include_workers })
         }
@@ -279,6 +277,24 @@ impl MessageReceiver {
                 }
             };
             return Ok(reply);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_options_of_a_status_request_arrive_as_they_were_sent() {
+        let node = NodeId([1; 32]);
+        for (settle, include_workers) in [(true, false), (false, true)] {
+            let options = StatusOptions { settle, include_workers };
+            let from_peer = RpcRequest::node_status(SubQuery::direct(node, 1), options);
+            for sent in [RpcRequest::cluster_status(options), from_peer] {
+                let received = decode_request(encode_request(sent)).unwrap().status_options();
+                assert_eq!((received.settle, received.include_workers), (settle, include_workers));
+            }
         }
     }
 }

@@ -80,7 +80,13 @@ impl RoutingExperiment {
 
     /// Draws the files of one host. Each family has a run of consecutive paths from the sorted list. A host
     /// keeps from 30% to 90% of their directories, most files in each, and some files that no other has.
-    fn host_files(&self, paths: &[Vec<u8>], family: usize, host: usize, rng: &mut SmallRng) -> FilePaths {
+    fn host_files(
+        &self,
+        paths: &[Vec<u8>],
+        family: usize,
+        host: usize,
+        rng: &mut SmallRng,
+    ) -> FilePaths {
         let family_paths = paths[family * paths.len() / FAMILY_COUNT..]
             .iter()
             .take(self.paths_per_family.min(paths.len() / FAMILY_COUNT));
@@ -95,10 +101,19 @@ impl RoutingExperiment {
     }
 
     /// Lets hosts of these families join one after another, and waits until the hierarchy has settled.
-    fn settled_fleet(&self, paths: &[Vec<u8>], families: &[usize], rng: &mut SmallRng) -> SimulatedFleet {
-        let attachment =
-            if self.attaches_by_proximity { AttachmentPolicy::Proximity } else { AttachmentPolicy::Content };
-        let settings = HierarchySettings { attachment, horizon: self.horizon, ..HierarchySettings::default() };
+    fn settled_fleet(
+        &self,
+        paths: &[Vec<u8>],
+        families: &[usize],
+        rng: &mut SmallRng,
+    ) -> SimulatedFleet {
+        let attachment = if self.attaches_by_proximity {
+            AttachmentPolicy::Proximity
+        } else {
+            AttachmentPolicy::Content
+        };
+        let settings =
+            HierarchySettings { attachment, horizon: self.horizon, ..HierarchySettings::default() };
         let mut fleet = SimulatedFleet::new(self.seed, settings);
         for (host, &family) in families.iter().enumerate() {
             fleet.join(self.host_files(paths, family, host, rng));
@@ -134,11 +149,17 @@ impl RoutingExperiment {
         RoutingMeasurements {
             root_count: self.host_count - edges.len(),
             depth: fleet.ancestors(deepest).len(),
-            same_family_share: mean(edges.iter().map(|edge| usize::from(families[edge.child] == families[edge.parent]))),
+            same_family_share: mean(
+                edges.iter().map(|edge| usize::from(families[edge.child] == families[edge.parent])),
+            ),
             mean_hosts_asked: mean(hosts_asked()),
             max_hosts_asked: hosts_asked().max().unwrap_or(0),
-            mean_hosts_with_file: mean(shared_searches.iter().map(|outcome| outcome.hosts_with(HAS_FILE).len())),
-            hops_to_first: mean(shared_searches.iter().map(|outcome| outcome.hops_to_first.unwrap_or(0))),
+            mean_hosts_with_file: mean(
+                shared_searches.iter().map(|outcome| outcome.hosts_with(HAS_FILE).len()),
+            ),
+            hops_to_first: mean(
+                shared_searches.iter().map(|outcome| outcome.hops_to_first.unwrap_or(0)),
+            ),
             hops_to_all: mean(shared_searches.iter().map(|outcome| outcome.hops)),
             summary_bytes_per_entry: max_copy_bytes as f64 / entry_count as f64,
             idle: measure_idle_traffic(&mut fleet, &edges),
@@ -180,7 +201,8 @@ fn run_searches(
     let mut started = Vec::new();
     for _ in 0..SEARCH_COUNT {
         let file = pick_file(fleet, rng.random_range(..host_count), rng);
-        let owners = fleet.hosts.iter().positions(|host| host.entries.contains_key(&file)).collect_vec();
+        let owners =
+            fleet.hosts.iter().positions(|host| host.entries.contains_key(&file)).collect_vec();
         let query = fleet.start_search(rng.random_range(..host_count), &file);
         started.push((query, owners));
     }
@@ -214,7 +236,8 @@ fn measure_new_file_cost(fleet: &mut SimulatedFleet, host: usize) -> NewFileCost
     let file = b"/srv/quarterly-report-for-the-board.pdf";
     let search_count = 20;
     let search_interval = SECOND / search_count;
-    let is_in_other_tree = |&other: &usize| fleet.ancestors(other).last() != fleet.ancestors(host).last();
+    let is_in_other_tree =
+        |&other: &usize| fleet.ancestors(other).last() != fleet.ancestors(host).last();
     let coordinator = (0..fleet.hosts.len()).rfind(is_in_other_tree).unwrap_or(0);
 
     fleet.traffic.clear();
@@ -225,7 +248,8 @@ fn measure_new_file_cost(fleet: &mut SimulatedFleet, host: usize) -> NewFileCost
         queries.push(fleet.start_search(coordinator, file));
     }
     let bytes_sent = |from, to| fleet.traffic.get(&(from, to)).copied().unwrap_or(0);
-    let link_bytes = fleet.traffic.keys().map(|&(from, to)| bytes_sent(from, to) + bytes_sent(to, from));
+    let link_bytes =
+        fleet.traffic.keys().map(|&(from, to)| bytes_sent(from, to) + bytes_sent(to, from));
     let max_link_bytes = link_bytes.max().unwrap_or(0);
 
     let mut miss_count = 0;
@@ -244,12 +268,14 @@ fn measure_recovery_time(fleet: &mut SimulatedFleet, host: usize) -> Duration {
         let top = fleet.ancestors(host).last().copied().unwrap_or(host);
         fleet.hosts[top].hierarchy.as_ref().is_some_and(Hierarchy::is_root)
     };
-    let has_recovered =
-        |fleet: &SimulatedFleet| fleet.running_hosts().into_iter().all(|host| is_under_a_root(fleet, host));
+    let has_recovered = |fleet: &SimulatedFleet| {
+        fleet.running_hosts().into_iter().all(|host| is_under_a_root(fleet, host))
+    };
     let mut longest = Duration::ZERO;
     for victim in fleet.ancestors(host).into_iter().rev().take(2) {
         fleet.crash(victim, true);
-        let recovery_time = fleet.run_until(60 * SECOND, has_recovered).expect("the hierarchy recovers");
+        let recovery_time =
+            fleet.run_until(60 * SECOND, has_recovered).expect("the hierarchy recovers");
         longest = longest.max(recovery_time);
     }
     longest
@@ -257,7 +283,9 @@ fn measure_recovery_time(fleet: &mut SimulatedFleet, host: usize) -> Duration {
 
 #[test]
 fn families_gather_and_searches_stay_short() {
-    let path = |number: usize| format!("/kind{}/dir{}/file{number}", number / 100, number / 5).into_bytes();
+    let path = |number: usize| {
+        format!("/kind{}/dir{}/file{number}", number / 100, number / 5).into_bytes()
+    };
     let paths = (0..1000).map(path).collect_vec();
     let experiment = RoutingExperiment {
         host_count: 50,
@@ -268,7 +296,8 @@ fn families_gather_and_searches_stay_short() {
     };
 
     let by_content = experiment.measure(&paths);
-    let by_proximity = RoutingExperiment { attaches_by_proximity: true, ..experiment }.measure(&paths);
+    let by_proximity =
+        RoutingExperiment { attaches_by_proximity: true, ..experiment }.measure(&paths);
 
     assert!(by_content.same_family_share >= 0.9, "{}", by_content.same_family_share);
     assert!(by_content.max_hosts_asked <= 10);

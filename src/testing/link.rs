@@ -12,7 +12,8 @@ pub fn loopback_throughput(bytes: usize) -> f64 {
     let block_count = bytes / BLOCK_BYTES;
     let runtime = tokio::runtime::Runtime::new().expect("it can start");
     let started_at = Instant::now();
-    let both = async { tokio::try_join!(transfer_blocks(block_count), transfer_blocks(block_count)) };
+    let both =
+        async { tokio::try_join!(transfer_blocks(block_count), transfer_blocks(block_count)) };
     runtime.block_on(both).expect("it is on loopback");
     ((2 * bytes) >> 20) as f64 / started_at.elapsed().as_secs_f64()
 }
@@ -31,7 +32,8 @@ async fn transfer_blocks(block_count: usize) -> anyhow::Result<()> {
     let mut channel = connection.open(StreamProtocol::Store).await?;
 
     let receiving = tokio::spawn(async move {
-        let Some(NetworkEvent::IncomingCall(_, _, mut channel)) = receiver_events.recv().await else {
+        let Some(NetworkEvent::IncomingCall(_, _, mut channel)) = receiver_events.recv().await
+        else {
             return;
         };
         for _ in 0..block_count {

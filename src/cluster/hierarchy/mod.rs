@@ -42,5 +42,3 @@ pub use settings::{AttachmentPolicy, HierarchySettings};
 pub use shared_file_systems::SharedReadAssignment;
 pub use state_machine::Hierarchy;
 pub use sub_query::{RouteDirection, SubQuery};
-
-pub use crate::engine::executor::{Share, SharePart};

@@ -26,7 +26,7 @@ pub use identity::{ClusterId, NodeId, NodeIdentity};
 pub use invite::{InviteSecret, InviteToken, IssuedInvites, redact_invite_tokens};
 pub use layout::{LayoutChange, LayoutId, MAX_REPLICAS};
 pub use log::{MemberLog, StoredMemberLog};
-pub use node_name::{InvalidNodeName, check_node_name, validate_node_name};
+pub use node_name::{InvalidNodeName, validate_node_name};
 pub use record::{MemberRecord, RecordId};
 pub use roster::{Member, Roster};
 pub use software::{FeatureLevel, SoftwareVersion};

@@ -18,8 +18,3 @@ pub fn validate_node_name(name: &str) -> Result<(), InvalidNodeName> {
         && name.chars().all(is_allowed);
     if is_valid { Ok(()) } else { Err(InvalidNodeName(name.into())) }
 }
-
-/// Like [`validate_node_name`], with the error as text.
-pub fn check_node_name(name: &str) -> Result<(), String> {
-    validate_node_name(name).map_err(|error| error.to_string())
-}

@@ -29,7 +29,9 @@ impl FeatureLevel {
 }
 
 impl Default for FeatureLevel {
-fn default() -> Self { Self::BASELINE }
+    fn default() -> Self {
+        Self::BASELINE
+    }
 }
 
 impl fmt::Display for FeatureLevel {

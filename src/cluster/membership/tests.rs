@@ -66,7 +66,9 @@ impl TestNode {
 /// Returns nodes with these names, which all hold the same records.
 fn cluster<const N: usize>(names: [&str; N]) -> [TestNode; N] {
     let mut founder = TestNode::founder(names[0]);
-    for name in &names[1..] { founder.admit(name); }
+    for name in &names[1..] {
+        founder.admit(name);
+    }
     names.map(|name| TestNode { identity: identity(name), log: founder.log.clone() })
 }
 
@@ -117,7 +119,9 @@ fn nodes_that_remove_each_other_are_all_out() {
     a.remove("b");
     b.remove("c");
     c.remove("a");
-    for node in [a, b, c] { d.merge_from(&node); }
+    for node in [a, b, c] {
+        d.merge_from(&node);
+    }
     assert_eq!(d.member_names(), ["d"]);
 }
 
@@ -139,7 +143,9 @@ fn a_removed_node_cannot_remove_its_remover_directly_or_through_a_node_it_admits
 #[test]
 fn a_weight_set_after_seeing_another_wins() {
     let [mut a, mut b] = cluster(["a", "b"]);
-    for weight in 1..5 { a.set_weight("a", weight); }
+    for weight in 1..5 {
+        a.set_weight("a", weight);
+    }
     b.merge_from(&a);
     b.set_weight("a", 2);
     assert_eq!(Roster::from_log(&b.log).member_named("a").unwrap().weight, Weight(2));
@@ -161,7 +167,7 @@ fn an_admission_chain_convinces_a_member_that_missed_the_admission_unless_the_is
     let [mut a, mut b] = cluster(["a", "b"]);
     let d = b.admit("c").admit("d");
     let node = d.identity.id();
-let chain = d.log.admission_chain(node);
+    let chain = d.log.admission_chain(node);
 
     assert!(Roster::from_log(&a.log).is_member_or_admitted(node, &chain));
     assert!(!Roster::from_log(&a.log).is_member_or_admitted(identity("thief").id(), &chain));
@@ -194,7 +200,8 @@ fn a_kind_of_change_from_a_later_version_is_kept_and_ignored() {
 
 #[test]
 fn the_cluster_supports_a_feature_level_only_while_every_member_publishes_it() {
-    let is_current = |node: &TestNode| Roster::from_log(&node.log).all_members_support(FeatureLevel::CURRENT);
+    let is_current =
+        |node: &TestNode| Roster::from_log(&node.log).all_members_support(FeatureLevel::CURRENT);
     let [mut a, mut b] = cluster(["a", "b"]);
     a.describe("a", SoftwareVersion::current());
     assert!(!is_current(&a), "b has published nothing");

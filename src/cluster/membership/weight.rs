@@ -19,12 +19,6 @@ const MAX_WEIGHT: f64 = 1e9;
 #[error("'{0}' is not a weight; give 0, or a decimal from 0.000001 to {MAX_WEIGHT}, such as 2.5")]
 pub struct InvalidWeight(String);
 
-impl From<InvalidWeight> for String {
-    fn from(error: InvalidWeight) -> Self {
-        error.to_string()
-    }
-}
-
 impl Weight {
     pub const ONE: Self = Self(MILLIONTHS_PER_UNIT as u64);
 

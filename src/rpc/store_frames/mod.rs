@@ -69,6 +69,7 @@ impl MessageSender {
     }
 
     /// Sends any value in postcard alone, as a peer of another version might.
+    #[cfg(any(test, feature = "lab"))]
     pub async fn send_postcard(
         &mut self,
         message: &impl Serialize,
@@ -162,22 +163,14 @@ impl MessageReceiver {
 
     /// Receives any value from the postcard part of a frame, as a peer at feature level 0 does.
     /// Returns it with the frame's body.
+    #[cfg(any(test, feature = "lab"))]
     pub async fn receive_postcard<T: DeserializeOwned>(
         &mut self,
     ) -> Result<(T, Vec<u8>), RpcError> {
-        let ExtendedMessage { head, body, .. } = self.receive_extended_postcard().await?;
-        Ok((head, body))
-    }
-
-    /// Like [`Self::receive_postcard`], but also returns the extension that follows the value.
-    pub async fn receive_extended_postcard<T: DeserializeOwned>(
-        &mut self,
-    ) -> Result<ExtendedMessage<T>, RpcError> {
         let (frame, body) = self.receive_frame().await?;
         self.store_encoding.set(StoreEncoding::Postcard);
-        let (head, extension) = from_postcard(&frame.postcard)?;
-        check_extension(extension.as_ref())?;
-        Ok(ExtendedMessage { head, extension, body })
+        let (message, _extension) = from_postcard(&frame.postcard)?;
+        Ok((message, body))
     }
 
     /// Receives a frame and its body, and makes the channel answer in the frame's encoding.

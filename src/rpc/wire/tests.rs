@@ -8,9 +8,9 @@ use proptest::sample::Index;
 use proptest::test_runner::TestRunner;
 use prost::Message;
 
-use crate::testing::property_config;
 use super::{partial, plan, proto};
 use crate::query::{Answer, Collector, Entry, EntrySelector, Partial, Plan, sql};
+use crate::testing::property_config;
 
 fn plan_with_every_feature() -> Plan {
     let query = "SELECT upper(lower(name)), round(AVG(size / 2 * 3 % 5 - 1 + 1)), MIN(mtime), MAX(abs(mode & 7 | 1)), COUNT(*) > 1
@@ -38,7 +38,9 @@ fn a_plan_from_a_later_revision_is_refused() {
 
 fn partial_of_entries(plan: &Arc<Plan>, count: usize) -> Partial {
     let mut collector = Collector::new(plan.clone(), None);
-for number in 0..count { collector.add(&Entry::file_at(format!("/dir/{number}").as_bytes())); }
+    for number in 0..count {
+        collector.add(&Entry::file_at(format!("/dir/{number}").as_bytes()));
+    }
     collector.take_partial(crate::query::HardLinkCharging::Once)
 }
 
@@ -53,8 +55,11 @@ fn a_large_partial_goes_in_pieces_and_arrives_whole() {
         sent.mark_stopped_early();
 
         let mut received = Partial::new(&plan);
-let mut piece_count = 0;
-for piece in partial::encode_pieces(&sent) { partial::decode_piece_into(&mut received, piece, &plan).unwrap(); piece_count += 1; }
+        let mut piece_count = 0;
+        for piece in partial::encode_pieces(&sent) {
+            partial::decode_piece_into(&mut received, piece, &plan).unwrap();
+            piece_count += 1;
+        }
         let received =
             partial::finish_with_trailer(received, partial::encode_trailer(sent.clone())).unwrap();
 
@@ -84,12 +89,13 @@ fn a_damaged_plan_is_refused_or_runs_without_a_panic() {
     let intact = plan::encode(&plan_with_every_feature()).encode_to_vec();
     let accepted_count = Cell::new(0);
 
-    let outcome = TestRunner::new(property_config(3000)).run(&any::<(Index, u8)>(), |(position, byte)| {
-        let mut damaged = intact.clone();
-        damaged[position.index(intact.len())] = byte;
-        accepted_count.set(accepted_count.get() + usize::from(decodes_and_runs(&damaged)));
-        Ok(())
-    });
+    let outcome =
+        TestRunner::new(property_config(3000)).run(&any::<(Index, u8)>(), |(position, byte)| {
+            let mut damaged = intact.clone();
+            damaged[position.index(intact.len())] = byte;
+            accepted_count.set(accepted_count.get() + usize::from(decodes_and_runs(&damaged)));
+            Ok(())
+        });
 
     outcome.unwrap();
     assert!((100..2900).contains(&accepted_count.get()), "{accepted_count:?}");

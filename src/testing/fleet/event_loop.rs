@@ -18,7 +18,11 @@ impl SimulatedFleet {
     }
 
     /// Runs until a condition holds, and returns how long that took, or `None` after `timeout`.
-    pub fn run_until(&mut self, timeout: Duration, condition: impl Fn(&Self) -> bool) -> Option<Duration> {
+    pub fn run_until(
+        &mut self,
+        timeout: Duration,
+        condition: impl Fn(&Self) -> bool,
+    ) -> Option<Duration> {
         let started_at = self.events.now;
         while !condition(self) {
             if self.events.now - started_at >= timeout {
@@ -50,7 +54,9 @@ impl SimulatedFleet {
                 self.hosts[host].next_wake = None;
                 self.poll(host);
             }
-            FleetEvent::SummaryBuilt { host, incarnation } if self.hosts[host].incarnation == incarnation => {
+            FleetEvent::SummaryBuilt { host, incarnation }
+                if self.hosts[host].incarnation == incarnation =>
+            {
                 self.hosts[host].publish_first_summary(now);
                 self.poll(host);
             }

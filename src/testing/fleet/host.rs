@@ -68,7 +68,11 @@ impl SharedMemberLogs {
     }
 
     /// Returns the shared copy of the log that has the records of both.
-    pub fn union(&mut self, one: &Arc<MembershipView>, other: &Arc<MembershipView>) -> Arc<MembershipView> {
+    pub fn union(
+        &mut self,
+        one: &Arc<MembershipView>,
+        other: &Arc<MembershipView>,
+    ) -> Arc<MembershipView> {
         if one.log.is_superset_of(&other.log) {
             return one.clone();
         }
@@ -112,7 +116,12 @@ impl FleetHost {
 
     /// Returns the change with which a host of this name describes itself to the cluster.
     pub fn description(name: String) -> MemberChange {
-        let root = PublishedRoot { path: "/".into(), canonical_path: "/".into(), volume: None, reads_xml: false };
+        let root = PublishedRoot {
+            path: "/".into(),
+            canonical_path: "/".into(),
+            volume: None,
+            reads_xml: false,
+        };
         let description = NodeDescription { name, roots: vec![root], ..NodeDescription::default() };
         MemberChange::Describe(Arc::new(description))
     }
@@ -169,7 +178,9 @@ impl FleetHost {
     }
 
     fn count_entry(&mut self, entry: &[u8], change: CountChange) {
-        for_each_entry_key(entry, EntryKind::File, &mut |key| self.summary_counts.update_count(key, change));
+        for_each_entry_key(entry, EntryKind::File, &mut |key| {
+            self.summary_counts.update_count(key, change)
+        });
     }
 
     /// Gives the hierarchy the whole summary, as a node does once it has read its files after a start.

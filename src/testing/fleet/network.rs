@@ -45,13 +45,25 @@ pub struct NetworkFaults {
 /// Something that is to happen at a later simulated time.
 pub(super) enum FleetEvent {
     /// A host's hierarchy has asked to be polled at this time.
-    Wake { host: usize },
+    Wake {
+        host: usize,
+    },
     /// A host has finished reading its files after a start.
-    SummaryBuilt { host: usize, incarnation: u32 },
+    SummaryBuilt {
+        host: usize,
+        incarnation: u32,
+    },
     /// An encoded batch of hierarchy messages reaches its receiver.
-    Arrival { from: usize, to: usize, bytes: Vec<u8> },
+    Arrival {
+        from: usize,
+        to: usize,
+        bytes: Vec<u8>,
+    },
     /// A host learns that nothing listens at a peer's address.
-    ConnectionRefused { host: usize, peer: usize },
+    ConnectionRefused {
+        host: usize,
+        peer: usize,
+    },
     Query(QueryStep),
 }
 
@@ -89,15 +101,20 @@ impl SimulatedFleet {
         let issuer = (index > 0).then(|| self.pick_random(&self.running_hosts()));
         let mut log = match issuer {
             None => MemberLog::found_cluster(&identity, &name, 0).expect("it is short"),
-            Some(issuer) => {
-                self.hosts[issuer].log_with_change(&MemberChange::Admit { node, name: name.clone() })
-            }
+            Some(issuer) => self.hosts[issuer]
+                .log_with_change(&MemberChange::Admit { node, name: name.clone() }),
         };
         log.sign_and_append(&identity, &FleetHost::description(name)).expect("it is short");
         let membership = self.shared_logs.intern(log);
 
         let coordinates = self.rng.random();
-        self.hosts.push(FleetHost::new(identity, membership.clone(), files, coordinates, self.events.now));
+        self.hosts.push(FleetHost::new(
+            identity,
+            membership.clone(),
+            files,
+            coordinates,
+            self.events.now,
+        ));
         self.host_indexes.insert(node, index);
         if let Some(issuer) = issuer {
             self.hosts[index].partition = self.hosts[issuer].partition;
@@ -162,7 +179,8 @@ impl SimulatedFleet {
         let Some((actions, next_poll)) = self.hosts[host].poll(now) else { return };
         if self.hosts[host].next_wake.is_none_or(|scheduled| next_poll < scheduled) {
             self.hosts[host].next_wake = Some(next_poll.max(now));
-            self.events.schedule(next_poll.saturating_duration_since(now), FleetEvent::Wake { host });
+            self.events
+                .schedule(next_poll.saturating_duration_since(now), FleetEvent::Wake { host });
         }
         for action in actions {
             match action {
@@ -171,7 +189,11 @@ impl SimulatedFleet {
                 HierarchyAction::AnnounceAsRoot => {
                     let hierarchy = self.hosts[host].hierarchy.as_ref();
                     for root in hierarchy.map(Hierarchy::peer_roots).unwrap_or_default() {
-                        self.send(host, root, HierarchyMessage::AnnounceRoot { wants_reply: false });
+                        self.send(
+                            host,
+                            root,
+                            HierarchyMessage::AnnounceRoot { wants_reply: false },
+                        );
                     }
                 }
             }
@@ -184,7 +206,8 @@ impl SimulatedFleet {
         let receiver = &self.hosts[to];
         // The fourth power makes most delays short, and a few long.
         let jitter = self.faults.max_jitter.mul_f64(self.rng.random::<f64>().powi(4));
-        let is_lost = sender.partition != receiver.partition || self.rng.random_bool(self.faults.loss_rate);
+        let is_lost =
+            sender.partition != receiver.partition || self.rng.random_bool(self.faults.loss_rate);
         (!is_lost).then_some(sender.latency_to(receiver) + jitter)
     }
 
@@ -224,7 +247,8 @@ impl SimulatedFleet {
     /// Merges the member logs of two hosts, as real nodes do when they connect and whenever they differ.
     fn sync_member_logs(&mut self, one: usize, other: usize) {
         if self.hosts[one].is_running() && self.hosts[other].is_running() {
-            let merged = self.shared_logs.union(&self.hosts[one].membership, &self.hosts[other].membership);
+            let merged =
+                self.shared_logs.union(&self.hosts[one].membership, &self.hosts[other].membership);
             self.set_member_log(one, merged.clone());
             self.set_member_log(other, merged);
         }

@@ -34,9 +34,16 @@ impl SimulatedFleet {
         let members = nodes.iter().map(|node| self.host_indexes[node]).collect();
 
         let query = self.queries.targets.len();
-        self.queries.targets.push(SearchTarget { path: path.into(), filter: PlanFilter::for_plan(&plan), plan });
-        self.queries.outcomes.push(SimulatedQueryOutcome { members, ..SimulatedQueryOutcome::default() });
-        let visit = self.add_visit(query, None, SubQuery::initial(self.hosts[coordinator].id, nodes));
+        self.queries.targets.push(SearchTarget {
+            path: path.into(),
+            filter: PlanFilter::for_plan(&plan),
+            plan,
+        });
+        self.queries
+            .outcomes
+            .push(SimulatedQueryOutcome { members, ..SimulatedQueryOutcome::default() });
+        let visit =
+            self.add_visit(query, None, SubQuery::initial(self.hosts[coordinator].id, nodes));
         self.run_visit(visit);
         query
     }
@@ -93,7 +100,9 @@ impl SimulatedFleet {
         match step {
             QueryStep::Request { visit } if self.is_visit_alive(visit) => self.run_visit(visit),
             QueryStep::Request { visit } => self.finish_visit_if_done(visit),
-            QueryStep::Return { visit, has_succeeded } => self.return_to_caller(visit, has_succeeded),
+            QueryStep::Return { visit, has_succeeded } => {
+                self.return_to_caller(visit, has_succeeded)
+            }
         }
     }
 
@@ -107,7 +116,8 @@ impl SimulatedFleet {
         } else {
             Vec::new()
         };
-        let accounted_for: BTreeSet<NodeId> = results.iter().map(|(host, _)| self.hosts[*host].id).collect();
+        let accounted_for: BTreeSet<NodeId> =
+            results.iter().map(|(host, _)| self.hosts[*host].id).collect();
         let retries = visit.sub_query.direct_retries(|node| accounted_for.contains(&node));
         let caller = visit.caller.expect("it was called");
 
@@ -126,7 +136,8 @@ impl SimulatedFleet {
         let QueryVisit { query, host, caller, ref sub_query, .. } = self.queries.visits[visit];
         let outcome = &mut self.queries.outcomes[query];
         outcome.asked.insert(host);
-        let has_crossed_network = caller.is_some_and(|caller| self.queries.visits[caller].host != host);
+        let has_crossed_network =
+            caller.is_some_and(|caller| self.queries.visits[caller].host != host);
         if has_crossed_network {
             outcome.hops += 1;
             outcome.depth = outcome.depth.max(sub_query.hops);
@@ -150,11 +161,14 @@ impl SimulatedFleet {
         let mut sub_query = sub_query.clone();
         sub_query.nodes.retain(|&node| host.membership.roster.get(node).is_some());
         let target = &self.queries.targets[query];
-        let pruning = target.filter.as_ref().map(|filter| PruningQuery { plan: &target.plan, filter });
+        let pruning =
+            target.filter.as_ref().map(|filter| PruningQuery { plan: &target.plan, filter });
         let now = self.events.now;
         let decision = hierarchy.route(&sub_query, pruning, now);
 
-        for SkippedNode { node, age, .. } in decision.skipped.into_iter().flat_map(|subtree| subtree.nodes) {
+        for SkippedNode { node, age, .. } in
+            decision.skipped.into_iter().flat_map(|subtree| subtree.nodes)
+        {
             let skipped_host = self.host_indexes[&node];
             self.assert_skip_was_correct(skipped_host, &target.path, now - age);
             self.queries.visits[visit].results.push((skipped_host, HostResult::Skipped));
@@ -173,7 +187,8 @@ impl SimulatedFleet {
     /// Returns the results of a visit to its caller, once all its own sub-queries have returned.
     fn finish_visit_if_done(&mut self, visit: usize) {
         let is_alive = self.is_visit_alive(visit);
-        let QueryVisit { query, host, caller, pending_calls, ref results, .. } = self.queries.visits[visit];
+        let QueryVisit { query, host, caller, pending_calls, ref results, .. } =
+            self.queries.visits[visit];
         if pending_calls > 0 {
             return;
         }

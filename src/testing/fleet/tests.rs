@@ -43,7 +43,12 @@ fn heal_partition(fleet: &mut SimulatedFleet) {
     }
 }
 
-fn settled_fleet(seed: u64, settings: HierarchySettings, host_count: usize, family_count: usize) -> SimulatedFleet {
+fn settled_fleet(
+    seed: u64,
+    settings: HierarchySettings,
+    host_count: usize,
+    family_count: usize,
+) -> SimulatedFleet {
     let mut fleet = SimulatedFleet::new(seed, settings);
     for host in 0..host_count {
         fleet.join(family_files(host % family_count, host));
@@ -86,7 +91,8 @@ fn assert_is_one_bounded_network(fleet: &mut SimulatedFleet) {
     }
     for &host in &running {
         let ancestors = fleet.ancestors(host);
-        let child_count = running.iter().filter(|&&other| fleet.parent(other) == Some(host)).count();
+        let child_count =
+            running.iter().filter(|&&other| fleet.parent(other) == Some(host)).count();
         assert!(ancestors.len() <= settings.max_depth(fleet.hosts.len()).into());
         assert!(ancestors.iter().all(|ancestor| running.contains(ancestor)));
         assert!(child_count <= settings.out_degree);
@@ -107,7 +113,11 @@ fn random_settings(seed: u64, rng: &mut SmallRng) -> HierarchySettings {
     HierarchySettings {
         out_degree: rng.random_range(2..=5),
         max_roots: rng.random_range(1..=4),
-        attachment: if seed % 4 == 1 { AttachmentPolicy::Proximity } else { AttachmentPolicy::Content },
+        attachment: if seed % 4 == 1 {
+            AttachmentPolicy::Proximity
+        } else {
+            AttachmentPolicy::Content
+        },
         horizon: (seed % 4 == 2).then(|| rng.random_range(1..=3)),
         lease: rng.random_range(2..=10) * SECOND,
         ..HierarchySettings::default()
@@ -188,7 +198,8 @@ fn a_silent_parent_is_replaced_within_ten_seconds_and_its_subtree_answers_meanwh
         let deepest = (0..12).max_by_key(|&host| fleet.ancestors(host).len()).unwrap();
         let ancestors = fleet.ancestors(deepest);
         let victim = fleet.pick_random(&ancestors);
-        let coordinator = (0..12).find(|host| *host != deepest && !ancestors.contains(host)).unwrap();
+        let coordinator =
+            (0..12).find(|host| *host != deepest && !ancestors.contains(host)).unwrap();
 
         fleet.crash(victim, true);
         let query = fleet.start_search(coordinator, unique_file(deepest).as_bytes());
@@ -208,9 +219,13 @@ fn a_restarted_node_is_not_ruled_out_by_its_old_summary() {
         fleet.crash(host, true);
         fleet.set_file_exists(host, file.as_bytes(), true);
         fleet.start(host);
-        fleet.run_until(10 * SECOND, |fleet| hierarchy_of(&fleet.hosts[host]).is_attached()).unwrap();
+        fleet
+            .run_until(10 * SECOND, |fleet| hierarchy_of(&fleet.hosts[host]).is_attached())
+            .unwrap();
 
-        let queries = (0..10).map(|coordinator| fleet.start_search(coordinator, file.as_bytes())).collect_vec();
+        let queries = (0..10)
+            .map(|coordinator| fleet.start_search(coordinator, file.as_bytes()))
+            .collect_vec();
         for query in queries {
             assert_eq!(fleet.wait_for_outcome(query).hosts_with(HAS_FILE), [host]);
         }
@@ -251,7 +266,8 @@ fn a_node_whose_content_has_changed_moves_once() {
 #[test]
 fn a_root_at_its_memory_limit_holds_coarser_summaries_and_still_finds_every_file() {
     let max_memory_bytes = 64 << 10;
-    let settings = HierarchySettings { max_memory_bytes, max_roots: 1, ..HierarchySettings::default() };
+    let settings =
+        HierarchySettings { max_memory_bytes, max_roots: 1, ..HierarchySettings::default() };
     let mut fleet = SimulatedFleet::new(1, settings);
     let file = |host, number| format!("/{host}/{number}x{host}").into_bytes();
     for host in 0..8 {
