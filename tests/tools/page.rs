@@ -103,7 +103,7 @@ fn the_total_includes_roots_within_roots_and_no_size_is_negative() {
         json!({"name": "alpha", "status": "answered", "not_entered": [mount], "warnings": [TAG]});
     let answer = json!({"exact": true, "complete": true, "route": [], "nodes": [node], "cost": {"millis": 1}});
     let shown = browser.value(&format!(
-        "import('./answer.js').then(module => module.trust({answer}).textContent)"
+        "import('./answer.js').then(module => module.renderStatusBanner({answer}).textContent)"
     ));
     let parts = [
         "Not entered: 1 mount",

@@ -25,7 +25,7 @@ const INVENTED: &str = "invented invented=1 ACL Tagging uploadid=1 list-type=3 x
     x-amz-invented=1 x-amz-acl=public-read x-amz-copy-source=bucket/other tagging&invented \
     uploads&invented delete&invented location&acl =1 é";
 
-/// Those requests among the above that `docs/s3.md` promises, and that need no body.
+/// Those requests among the above that `docs/reference/s3.md` promises, and that need no body.
 const SUPPORTED: [&str; 6] = [
     "GET /bucket?list-type=2",
     "GET /bucket?location",

@@ -1,4 +1,4 @@
-//! The commands of `docs/tutorial.md`, as they are written there.
+//! The commands of `docs/guide/tutorial.md`, as they are written there.
 
 use std::path::Path;
 use std::process::Command;
@@ -7,7 +7,7 @@ use crate::support::*;
 
 #[test]
 fn every_command_of_the_tutorial_works_and_prints_what_it_says() {
-    let blocks = include_str!("../../docs/tutorial.md").split("```sh\n").skip(1);
+    let blocks = include_str!("../../docs/guide/tutorial.md").split("```sh\n").skip(1);
     let lines = Vec::from_iter(blocks.flat_map(|block| block.split("```").next().unwrap().lines()));
     let script = String::from_iter(lines.iter().map(|line| format!("{line}\necho @@@\n")));
     let (home, programs) =
