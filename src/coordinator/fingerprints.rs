@@ -200,8 +200,8 @@ impl FingerprintCollector {
         }
     }
 
-    /// Takes a fingerprint of each directory that is in one of this node's roots, or in a mount below
-    /// one. The result is `None` for any other directory, and for one that cannot be read.
+    /// Takes a fingerprint of each directory that is in one of this node's roots, or in a mount
+    /// below one. The result is `None` for any other directory, and for one that cannot be read.
     pub async fn take_local_fingerprints(
         &self,
         directories: Vec<DirectoryInRoot>,

@@ -28,7 +28,7 @@ const MAX_RUNNING_QUERIES: usize = 16;
 /// How many of the running queries may belong to users who are not operators, in total.
 const MAX_UNPRIVILEGED_QUERIES: usize = 12;
 /// How many of the running queries may belong to one user who is not an operator.
-const MAX_QUERIES_PER_USER: usize = 2;
+const MAX_RUNNING_QUERIES_PER_USER: usize = 2;
 
 /// The executor for the node's current roots. It is replaced when the roots change, while a
 /// running query keeps the executor that it started with.
@@ -61,7 +61,7 @@ impl AdmissionQueue {
         Self {
             all_queries: Arc::new(Semaphore::new(MAX_RUNNING_QUERIES)),
             unprivileged_queries: Arc::new(Semaphore::new(MAX_UNPRIVILEGED_QUERIES)),
-            queries_per_user: PerUserLimit::new(MAX_QUERIES_PER_USER),
+            queries_per_user: PerUserLimit::new(MAX_RUNNING_QUERIES_PER_USER),
         }
     }
 
@@ -96,7 +96,8 @@ impl LocalQueryRunner {
         }
     }
 
-    /// Runs the plan over the given share of this node's roots. Dropping the future stops the query.
+    /// Runs the plan over the given share of this node's roots. Dropping the future stops the
+    /// query.
     pub async fn run(&self, plan: Arc<Plan>, share: Share, sink: ReplySink) -> Result<Partial> {
         let executor = self.executor.get();
         let semaphores = self.queue_for(&plan, &executor).semaphores_for(&plan);

@@ -1,9 +1,10 @@
 //! Chooses one node to read a query's `PATH` when it is on a network file system that is mounted
 //! below a root, and is not a root itself.
 //!
-//! Only roots are published, so the coordinator cannot know in advance which nodes have such a path.
-//! Each node therefore *offers* to read the path, instead of reading it. The coordinator compares the
-//! offered mounts as it does roots, and in a second round one node reads each distinct path.
+//! Only roots are published, so the coordinator cannot know in advance which nodes have such a
+//! path. Each node therefore *offers* to read the path, instead of reading it. The coordinator
+//! compares the offered mounts as it does roots, and in a second round one node reads each distinct
+//! path.
 //!
 //! A path on a local disk is usually read in the first round. The node still sends an offer, marked
 //! as already read, so that no other node on the same machine is told to read that path too.
@@ -49,7 +50,8 @@ pub async fn assign_offered_paths(
 
     let mut covered = volumes_read_in_first_round(members, &renamed, plan);
     let mut parts_by_node: HashMap<NodeId, Vec<SharePart>> = HashMap::new();
-    // Paths that were already read come first, and then the outermost, which cover those inside them.
+    // Paths that were already read come first, and then the outermost, which cover those inside
+    // them.
     offers.sort_by_key(|ReceivedOffer { offer, mount, .. }| {
         (!offer.is_read, mount.volume.inner_path.len() + offer.relative.len())
     });

@@ -1,4 +1,5 @@
-//! Limits how many operations each user can have in progress, so that one user cannot starve others.
+//! Limits how many operations each user can have in progress, so that one user cannot starve
+//! others.
 
 use std::collections::HashMap;
 use std::hash::Hash;

@@ -1,5 +1,6 @@
-//! Runs a user's query from start to finish on the node that received it: selects the nodes, decides
-//! which of them reads each shared file system, fans the plan out, and completes the node reports.
+//! Runs a user's query from start to finish on the node that received it: selects the nodes,
+//! decides which of them reads each shared file system, fans the plan out, and completes the node
+//! reports.
 
 use std::collections::HashSet;
 use std::sync::Arc;

@@ -10,7 +10,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::rpc::{MessageReceiver, MessageSender, RpcChannel, RpcError, RpcReply, RpcRequest};
 
-/// How often a caller is told that its call is still being worked on, when there is nothing to send.
+/// How often a caller is told that its call is still being worked on, when there is nothing to
+/// send.
 pub const HEARTBEAT_INTERVAL: Duration = Duration::from_millis(500);
 /// The queue of replies is short, so that a slow reader slows the query down and nothing piles up.
 const REPLY_QUEUE_LENGTH: usize = 2;

@@ -62,7 +62,8 @@ impl SharedRoots {
         }
     }
 
-    /// Returns the same members, with volume names that are equal only where the files are the same.
+    /// Returns the same members, with volume names that are equal only where the files are the
+    /// same.
     pub fn with_renamed_volumes<'a>(&'a self, members: &[&'a Member]) -> Vec<&'a Member> {
         let renamed = |&member: &&'a Member| self.renamed_members.get(&member.id).unwrap_or(member);
         members.iter().map(renamed).collect()

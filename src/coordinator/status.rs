@@ -23,8 +23,8 @@ pub const SETTLE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Reports the state of this node's indexes and store, which the coordinator does not own.
 pub trait LocalStatusSource: Send + Sync {
-    /// Returns this node's status, apart from its place in the hierarchy. If `options.settle` is true, it
-    /// first waits briefly for pending work to finish.
+    /// Returns this node's status, apart from its place in the hierarchy. If `options.settle` is
+    /// true, it first waits briefly for pending work to finish.
     fn local_status(&self, options: StatusOptions) -> BoxFuture<'_, NodeStatus>;
 }
 
@@ -39,8 +39,8 @@ pub struct StatusCollector {
 }
 
 impl StatusCollector {
-    /// Returns the status of every member. If `options.settle` is true, each node first waits briefly for
-    /// its pending work to finish.
+    /// Returns the status of every member. If `options.settle` is true, each node first waits
+    /// briefly for its pending work to finish.
     pub async fn cluster_status(
         &self,
         options: StatusOptions,
@@ -90,8 +90,9 @@ impl StatusCollector {
 
     /// Returns the statuses of the nodes that `sub_query` makes this node responsible for.
     ///
-    /// If `options.settle` is true, the order follows summaries on their way up the hierarchy. This node
-    /// waits for its children, then for its parent to have all its updates, and then calls the rest.
+    /// If `options.settle` is true, the order follows summaries on their way up the hierarchy. This
+    /// node waits for its children, then for its parent to have all its updates, and then calls the
+    /// rest.
     pub async fn collect_statuses(
         &self,
         sub_query: SubQuery,

@@ -2,9 +2,9 @@
 //! whichever subvolumes they are in.
 //!
 //! A root is published under the device number of its subvolume, because nodes of the first release
-//! compare those numbers. But a walk continues into other subvolumes, so two nodes on one machine can
-//! reach the same files from roots with different numbers. A root's provenance record has a name for
-//! the whole file system, and that name is used instead.
+//! compare those numbers. But a walk continues into other subvolumes, so two nodes on one machine
+//! can reach the same files from roots with different numbers. A root's provenance record has a
+//! name for the whole file system, and that name is used instead.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -1,7 +1,8 @@
 //! Issues and verifies the bearer tokens of the HTTP API.
 //!
 //! A web token holds a user and an expiry time, authenticated by a keyed hash that only this node
-//! can compute, so tokens need not be stored. The metrics token is a random secret that never expires.
+//! can compute, so tokens need not be stored. The metrics token is a random secret that never
+//! expires.
 
 use std::path::PathBuf;
 use std::time::{Duration, SystemTime};
@@ -88,8 +89,8 @@ impl AuthTokens {
         Ok(Self { state_dir, http_address, secrets })
     }
 
-    /// Returns a link to the web page that carries a token for `user`. If `revoke_existing` is true,
-    /// all earlier links stop working.
+    /// Returns a link to the web page that carries a token for `user`. If `revoke_existing` is
+    /// true, all earlier links stop working.
     pub fn create_web_link(
         &self,
         user: &LocalUser,

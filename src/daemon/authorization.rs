@@ -59,7 +59,8 @@ pub enum Action {
     CallReplica,
 }
 
-/// Returns the action for which a caller must be authorized before its call can start with `request`.
+/// Returns the action for which a caller must be authorized before its call can start with
+/// `request`.
 pub fn required_action(request: &RpcRequest) -> Action {
     match request {
         RpcRequest::Query { plan, .. } if matches!(plan.source, Source::Objects) => {

@@ -12,7 +12,8 @@ use crate::cluster::membership::NodeId;
 use crate::rpc::ChangeOptions;
 use crate::store::{DiskSpec, NewDisk, Store};
 
-/// Adds disks to this node's store, and removes them. Each method returns a message for the operator.
+/// Adds disks to this node's store, and removes them. Each method returns a message for the
+/// operator.
 pub struct DiskAdmin {
     pub local_id: NodeId,
     pub store: Arc<Store>,
@@ -37,8 +38,7 @@ impl DiskAdmin {
             );
         }
         if options.dry_run {
-            let file_system_size =
-                self.store.replica.file_system_size(disk.path).await.map_err(Error::msg)?;
+            let file_system_size = self.store.replica.file_system_size(disk.path).await?;
             let added_capacity = disk.capacity.unwrap_or(file_system_size) as f64;
             let usage = self.store.status.usage();
             let share = added_capacity / (added_capacity + usage.capacity.unwrap_or(0) as f64);
@@ -47,7 +47,7 @@ impl DiskAdmin {
                 format_size(usage.bytes as f64 * share)
             ));
         }
-        self.store.replica.add_disk(NewDisk::FromCommand(disk)).await.map_err(Error::msg)?;
+        self.store.replica.add_disk(NewDisk::FromCommand(disk)).await?;
         self.publish_new_capacity()?;
         Ok(format!("{path:?} is in use, and is taking its share of the blocks"))
     }
@@ -63,12 +63,7 @@ impl DiskAdmin {
             !is_known || has_other_disk || !stores_objects,
             "it is this node's last disk; add a disk, or first give the node the weight 0"
         );
-        let bytes = self
-            .store
-            .replica
-            .remove_disk(path.clone(), force, dry_run)
-            .await
-            .map_err(Error::msg)?;
+        let bytes = self.store.replica.remove_disk(path.clone(), force, dry_run).await?;
         let size = format_size(bytes as f64);
         if dry_run {
             return Ok(format!(

@@ -1,5 +1,6 @@
-//! Does the I/O for the hierarchy, which is a state machine with no clock or network of its own. The
-//! driver feeds it the time, the roster and incoming messages, and sends the messages that it emits.
+//! Does the I/O for the hierarchy, which is a state machine with no clock or network of its own.
+//! The driver feeds it the time, the roster and incoming messages, and sends the messages that it
+//! emits.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -36,6 +37,7 @@ const MAX_BATCH_BYTES: usize = 1 << 30;
 /// How often the driver refreshes the age of this node's summaries, and forgets closed streams.
 const HOUSEKEEPING_INTERVAL: Duration = Duration::from_secs(1);
 
+/// A hierarchy message that is queued for a peer.
 enum OutgoingMessage {
     Ready(HierarchyMessage),
     /// A summary update, which is encoded only when it is sent, since a newer one may supersede it.

@@ -106,7 +106,8 @@ impl InviteIssuer {
     }
 
     /// Applies `update` to the issued invites, and keeps the change only if it succeeds. The change
-    /// is on disk before this returns, so a crash may waste a use of an invite, but never repeats one.
+    /// is on disk before this returns, so a crash may waste a use of an invite, but never repeats
+    /// one.
     fn update_and_save<T>(
         &self,
         update: impl FnOnce(&mut IssuedInvites) -> Result<T>,

@@ -23,7 +23,8 @@ use crate::store::{LayoutHistory, Store, StoreUsage};
 
 /// How long a command waits for its change to reach the connected peers before it replies.
 const PROPAGATION_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a removal waits for its node to drain, so that a nearly empty one is reported as removed.
+/// How long a removal waits for its node to drain, so that a nearly empty one is reported as
+/// removed.
 const QUICK_DRAIN_TIMEOUT: Duration = Duration::from_secs(2);
 /// How many synthetic blocks are placed to estimate the fraction of the data that a change moves.
 const SAMPLE_BLOCK_COUNT: u32 = 20_000;
@@ -116,8 +117,8 @@ impl LayoutAdmin {
         })
     }
 
-    /// Returns the changes that remove a member. If it is up and stores objects, it is told to drain,
-    /// and removes itself once it is empty. Otherwise it is removed at once.
+    /// Returns the changes that remove a member. If it is up and stores objects, it is told to
+    /// drain, and removes itself once it is empty. Otherwise it is removed at once.
     async fn plan_removal(
         &self,
         member: &Member,
@@ -171,7 +172,8 @@ impl LayoutAdmin {
         let before = layouts.target().map(|target| target.layout.clone()).unwrap_or_default();
         let after = layouts.preview(&self.peers.membership.preview_change(change)?);
         if let Some(risk) = self.describe_risk(change, &before, &after, usage) {
-            // The last storing node can be removed by force only if it is down, and so cannot drain.
+            // The last storing node can be removed by force only if it is down, and so cannot
+            // drain.
             if after.replica_count() == 0 && !matches!(change, MemberChange::Remove { .. }) {
                 bail!("no node would be left to hold the objects; add one, or remove them first");
             }

@@ -4,7 +4,7 @@
 //!
 //! | job | modules |
 //! | --- | --- |
-//! | start-up | `config`, `state_dir`, `start`, `join`, `running_node` |
+//! | start-up | `config`, `state_dir`, `start`, `servers`, `join`, `running_node` |
 //! | accept calls | `user_server` (the local socket), `peer_server`, `node_handle` (for HTTP and S3) |
 //! | decide who may do what | `authorization`, `callers`, `auth_tokens`, `invites` |
 //! | keep the roots indexed | `roots`, `root_indexes`, `root_watcher` |
@@ -31,6 +31,7 @@ mod root_watcher;
 mod roots;
 mod running_node;
 mod server_url;
+mod servers;
 mod start;
 pub mod state_dir;
 mod store_commands;

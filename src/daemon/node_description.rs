@@ -111,7 +111,8 @@ impl DescriptionPublisher {
         Some(MemberChange::SetWeight { node: self.peers.local_id, weight: configured? })
     }
 
-    /// Returns the change that says which shared file systems the roots are on, if that has changed.
+    /// Returns the change that says which shared file systems the roots are on, if that has
+    /// changed.
     fn provenance_change(&self, executor: &Executor, published: &Member) -> Option<MemberChange> {
         let declared_shared = self.config.roots.iter().filter(|root| root.shared_as.is_some());
         let declared_shared: Vec<Vec<u8>> = declared_shared.map(RootConfig::path_bytes).collect();

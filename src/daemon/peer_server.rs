@@ -63,7 +63,8 @@ impl PeerServer {
         }
     }
 
-    /// Answers a sub-query, a status request or a fingerprint request, or declines it with a reason.
+    /// Answers a sub-query, a status request or a fingerprint request, or declines it with a
+    /// reason.
     async fn handle_query_call(
         &self,
         peer: NodeId,

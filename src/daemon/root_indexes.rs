@@ -1,4 +1,5 @@
-//! Starts and stops the three indexes of each root: its catalog, its summary and its similarity index.
+//! Starts and stops the three indexes of each root: its catalog, its summary and its similarity
+//! index.
 
 use std::sync::Arc;
 
@@ -59,8 +60,8 @@ pub struct IndexedRoots {
 }
 
 impl IndexedRoots {
-    /// Starts with no roots. `on_root_moved` is called when a catalog finds that the path of its root
-    /// leads to a different directory than before.
+    /// Starts with no roots. `on_root_moved` is called when a catalog finds that the path of its
+    /// root leads to a different directory than before.
     pub fn new(
         config: Arc<NodeConfig>,
         indexes: RootIndexes,

@@ -1,4 +1,5 @@
-//! Keeps a node's roots up to date as disks are mounted and unmounted, and as symbolic links change.
+//! Keeps a node's roots up to date as disks are mounted and unmounted, and as symbolic links
+//! change.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -26,6 +27,7 @@ const RETRY_DELAY: Duration = Duration::from_secs(5);
 /// Mounts often come in bursts. Waiting this long after the first lets one refresh handle them all.
 const MOUNT_DEBOUNCE_DELAY: Duration = Duration::from_millis(50);
 
+/// How many refreshes of the roots have started, and how many have finished.
 #[derive(Default)]
 struct RefreshCounts {
     started: u64,
@@ -55,8 +57,8 @@ impl RootRefreshTrigger {
     }
 }
 
-/// The worker that resolves the roots again, and applies the result to the executor, the indexes and
-/// the node's published description.
+/// The worker that resolves the roots again, and applies the result to the executor, the indexes
+/// and the node's published description.
 pub struct RootWatcher {
     pub config: Arc<NodeConfig>,
     /// This lock is held during blocking work, so only blocking threads may take it.

@@ -1,5 +1,5 @@
-//! Starts a node from its config: loads its saved state, joins or founds a cluster, builds each part,
-//! and starts the workers.
+//! Starts a node from its config: loads its saved state, joins or founds a cluster, builds each
+//! part, and starts the workers.
 //!
 //! Everything that can fail because of a mistake in the config is done before the invite is
 //! presented, so that such a mistake does not spend one of the invite's uses.
@@ -8,43 +8,37 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Context, Error, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, anyhow, bail, ensure};
 use parking_lot::Mutex;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
 use super::auth_tokens::AuthTokens;
 use super::config::{self, NodeConfig};
-use super::disk_changes::DiskAdmin;
 use super::hierarchy_driver::HierarchyDriver;
-use super::invites::{InviteIssuer, ensure_name_is_free};
+use super::invites::ensure_name_is_free;
 use super::join::join_cluster;
-use super::layout_changes::LayoutAdmin;
 use super::local_status::LocalStatusReporter;
-use super::metrics::{MetricSources, Metrics};
 use super::node_description::{AdvertisedAddresses, DescriptionPublisher, DescriptionUpdater};
 use super::node_handle::NodeHandle;
-use super::peer_server::{PeerListener, PeerServer};
+use super::peer_server::PeerListener;
 use super::root_indexes::{IndexedRoots, RootIndexes};
 use super::root_watcher::{RootRefreshTrigger, RootWatcher};
 use super::roots::{NodeRoot, determine_roots, executor_with_roots};
 use super::running_node::RunningNode;
+use super::servers::{ServerDependencies, build_servers};
 use super::state_dir::StateDir;
-use super::store_commands::StoreCommandHandler;
 use super::store_rpc::{NetworkStoreEnvironment, StoreMembershipNotifier};
-use super::user_server::{MAX_CALLS_PER_USER, MAX_QUERIES_PER_USER, SocketListener, UserServer};
+use super::user_server::SocketListener;
 use crate::base::envelope::{self, StoredError};
 use crate::base::path;
 use crate::base::worker::WorkerRegistry;
 use crate::cluster::hierarchy::Hierarchy;
 use crate::cluster::membership::{
-    InviteToken, IssuedInvites, MemberChange, MemberLog, NodeDescription, NodeId, NodeIdentity,
-    Roster, StoredMemberLog,
+    InviteToken, MemberChange, MemberLog, NodeDescription, NodeId, NodeIdentity, Roster,
+    StoredMemberLog,
 };
-use crate::coordinator::{
-    CurrentExecutor, FingerprintCollector, LocalQueryRunner, PerUserLimit, QueryCoordinator,
-    QueryRouter, SharedHierarchy, StatusCollector,
-};
+use crate::coordinator::{CurrentExecutor, SharedHierarchy};
 use crate::engine::executor::Executor;
 use crate::engine::walk::{MountTableWatcher, UnreachablePathError};
 use crate::rpc::connections::{ConnectionSupervisor, Membership, NodeCloned, NodeRemoved, Peers};
@@ -277,8 +271,8 @@ async fn listen_for_peers(
     address: &Address,
     last_description: &NodeDescription,
 ) -> Result<()> {
-    // If any port will do, the previous one is tried first, so that the nodes of a cluster can still
-    // find each other after all of them restart at once.
+    // If any port will do, the previous one is tried first, so that the nodes of a cluster can
+    // still find each other after all of them restart at once.
     if address.port == 0
         && let Some(Ok(previous)) =
             last_description.addresses.first().map(|text| text.parse::<Address>())
@@ -297,20 +291,20 @@ async fn open_store(config: &NodeConfig, peers: &Peers) -> Result<Arc<Store>> {
     let environment = Arc::new(NetworkStoreEnvironment(peers.clone()));
     let file_system = Arc::new(OsFileSystem);
     let state_dir = config.state_dir.clone();
-    let store = Store::open(peers.local_id, environment, file_system, state_dir, config.store)
-        .map_err(Error::msg)?;
+    let store = Store::open(peers.local_id, environment, file_system, state_dir, config.store)?;
     for disk in &config.disks {
         if store.replica.disks.was_removed(&disk.path) {
             let path = &disk.path;
             warn!("ignoring --disk {path:?}, which was removed; `glance disk add` brings it back");
         } else {
-            store.replica.add_disk(NewDisk::FromConfig(disk.clone())).await.map_err(Error::msg)?;
+            store.replica.add_disk(NewDisk::FromConfig(disk.clone())).await?;
         }
     }
     Ok(store)
 }
 
-/// Joins the cluster of `invite` or, without one, founds a cluster. Saves and returns its member log.
+/// Joins the cluster of `invite` or, without one, founds a cluster. Saves and returns its member
+/// log.
 async fn join_or_found_cluster(
     config: &NodeConfig,
     network: &Network,
@@ -347,85 +341,6 @@ fn new_executor(
         ..Executor::default()
     };
     executor_with_roots(&without_roots, roots)
-}
-
-/// The arguments of [`build_servers`].
-struct ServerDependencies<'a> {
-    config: &'a NodeConfig,
-    peers: &'a Peers,
-    hierarchy: &'a Arc<SharedHierarchy>,
-    executor: &'a Arc<CurrentExecutor>,
-    store: &'a Arc<Store>,
-    description: &'a Arc<DescriptionPublisher>,
-    local_status: LocalStatusReporter,
-    issued_invites: IssuedInvites,
-    auth_tokens: AuthTokens,
-}
-
-/// Builds the handlers for each kind of request, and the two servers that dispatch to them.
-fn build_servers(parts: ServerDependencies<'_>) -> Result<(Arc<UserServer>, Arc<PeerServer>)> {
-    let ServerDependencies { config, peers, hierarchy, executor, store, description, .. } = parts;
-    let local_queries = Arc::new(LocalQueryRunner::new(executor.clone(), store.clone()));
-    let fingerprints = Arc::new(FingerprintCollector::new(peers.clone(), executor.clone()));
-    let router = Arc::new(QueryRouter {
-        peers: peers.clone(),
-        hierarchy: hierarchy.clone(),
-        local_queries: local_queries.clone(),
-    });
-    let status = Arc::new(StatusCollector {
-        peers: peers.clone(),
-        hierarchy: hierarchy.clone(),
-        local: Box::new(parts.local_status),
-        confirmation_rounds: config.overlay.horizon.unwrap_or(1).into(),
-    });
-    let invites = InviteIssuer::new(
-        peers.clone(),
-        description.addresses.clone(),
-        config.state_dir.clone(),
-        parts.issued_invites,
-    );
-    let peer_server = PeerServer {
-        peers: peers.clone(),
-        hierarchy: hierarchy.clone(),
-        router: router.clone(),
-        status: status.clone(),
-        fingerprints: fingerprints.clone(),
-        invites: invites.clone(),
-        store: store.clone(),
-    };
-    let store_commands = StoreCommandHandler {
-        peers: peers.clone(),
-        store: store.clone(),
-        layout_admin: LayoutAdmin {
-            peers: peers.clone(),
-            store: store.clone(),
-            status: status.clone(),
-        },
-        disk_admin: DiskAdmin {
-            local_id: peers.local_id,
-            store: store.clone(),
-            description: description.clone(),
-        },
-        s3_address: config.s3.clone(),
-    };
-    let metrics = Metrics::new(MetricSources {
-        status: status.clone(),
-        executor: executor.clone(),
-        local_queries,
-        store: store.clone(),
-    })?;
-    let user_server = UserServer {
-        operators: config.operators,
-        coordinator: QueryCoordinator { router, fingerprints, store: store.clone() },
-        status,
-        store_commands,
-        invites,
-        auth_tokens: parts.auth_tokens,
-        metrics,
-        call_limit: PerUserLimit::new(MAX_CALLS_PER_USER),
-        query_limit: PerUserLimit::new(MAX_QUERIES_PER_USER),
-    };
-    Ok((Arc::new(user_server), Arc::new(peer_server)))
 }
 
 fn log_ready(name: &str, peers: &Peers, network: &Network) {

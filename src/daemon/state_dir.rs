@@ -37,8 +37,9 @@ pub fn connect_to_socket(dir: &Path) -> io::Result<UnixStream> {
     with_socket_path(dir, |path| UnixStream::connect(path))
 }
 
-/// Calls `action` with the path of the socket in `dir`. A socket's path may have only about a hundred
-/// bytes, so if that path is rejected, `action` is called again with a short one through `/proc`.
+/// Calls `action` with the path of the socket in `dir`. A socket's path may have only about a
+/// hundred bytes, so if that path is rejected, `action` is called again with a short one through
+/// `/proc`.
 fn with_socket_path<T>(dir: &Path, action: impl Fn(&Path) -> io::Result<T>) -> io::Result<T> {
     match action(&dir.join(SOCKET_FILE_NAME)) {
         Err(error) if error.kind() == io::ErrorKind::InvalidInput => {
@@ -75,12 +76,13 @@ impl StateDir {
     pub fn bind_socket(&self) -> Result<tokio::net::UnixListener> {
         let socket = self.path.join(SOCKET_FILE_NAME);
         let bind = || {
-            // This process holds the lock, so an existing socket was left by a node that was killed.
+            // This process holds the lock, so an existing socket was left by a node that was
+            // killed.
             self.remove_socket();
             let listener = with_socket_path(&self.path, |path| UnixListener::bind(path))?;
             std::fs::set_permissions(&socket, Permissions::from_mode(0o666))?;
-            // Every user must be able to traverse the directory to reach the socket. The other files
-            // in it are protected by their own modes.
+            // Every user must be able to traverse the directory to reach the socket. The other
+            // files in it are protected by their own modes.
             let mode = std::fs::metadata(&self.path)?.permissions().mode();
             std::fs::set_permissions(&self.path, Permissions::from_mode(mode | 0o011))?;
             listener.set_nonblocking(true)?;

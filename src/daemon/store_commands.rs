@@ -1,5 +1,5 @@
-//! Runs the commands that an operator sends for the store, such as put, get, check and disk changes.
-//! A client may send several commands on one connection, one after the other.
+//! Runs the commands that an operator sends for the store, such as put, get, check and disk
+//! changes. A client may send several commands on one connection, one after the other.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -244,7 +244,8 @@ impl StoreCommandHandler {
         let mut pages = self.store.client.list_despite_damage(prefix, after);
         while let Some(page) = client.with_heartbeats(pages.try_next()).await?? {
             if let Some(reason) = page.incomplete_because {
-                // A client that cannot be warned must not take an incomplete listing for a whole one.
+                // A client that cannot be warned must not take an incomplete listing for a whole
+                // one.
                 if !client.accepts_warnings {
                     return Err(StoreCommandError::with_message(reason));
                 }

@@ -16,7 +16,8 @@ use crate::rpc::connections::{PeerConnection, Peers, sync_with_peer};
 use crate::rpc::{RpcChannel, RpcError, SILENCE_TIMEOUT, StreamProtocol};
 use crate::store::{EnvironmentError, Store, StoreEnvironment, StoreRequest, StoreResponse};
 
-/// Store calls have no heartbeats, so while one is waiting, its peer gets a health check this often.
+/// Store calls have no heartbeats, so while one is waiting, its peer gets a health check this
+/// often.
 const HEALTH_CHECK_INTERVAL_DURING_CALL: Duration = Duration::from_millis(500);
 
 /// The environment of a store that runs in a real node, as opposed to the simulator.
@@ -39,7 +40,7 @@ impl StoreEnvironment for NetworkStoreEnvironment {
             if let Ok(connection) = self.0.connections.entry(peer).get_or_dial().await
                 && let Err(error) = sync_with_peer(&self.0, &connection).await
             {
-                debug!(%error, "cannot sync member records with {peer}; the next call will fail too");
+                debug!(%error, "cannot sync member records with {peer}");
             }
         })
     }
@@ -155,7 +156,8 @@ pub async fn handle_store_call(
     Ok(())
 }
 
-/// The worker that tells the store when the membership changes, since objects may then have to move.
+/// The worker that tells the store when the membership changes, since objects may then have to
+/// move.
 pub struct StoreMembershipNotifier {
     pub peers: Peers,
     pub store: Arc<Store>,

@@ -1,4 +1,5 @@
-//! Tests of a real node, `alpha`, against a scripted peer that sends whatever messages a test needs.
+//! Tests of a real node, `alpha`, against a scripted peer that sends whatever messages a test
+//! needs.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -17,7 +18,7 @@ use crate::query::sql;
 use crate::rpc::connections::Peers;
 use crate::rpc::{
     ChangeOptions, Connection, LayoutCommand, MembershipMessage, Network, NetworkEvent, RpcError,
-    RpcReply, RpcRequest, SILENCE_TIMEOUT, StreamProtocol, SyncHello,
+    RpcReply, RpcRequest, SILENCE_TIMEOUT, StatusOptions, StreamProtocol, SyncHello,
 };
 use crate::store::{StoreOperation, StoreRequest, StoreResponse};
 
@@ -30,7 +31,8 @@ async fn start_alpha(home: &TempDir) -> RunningNode {
     start(config).await.unwrap()
 }
 
-/// Dials a node. The dialling side treats it as a member, so that it is willing to open any protocol.
+/// Dials a node. The dialling side treats it as a member, so that it is willing to open any
+/// protocol.
 async fn dial(identity: &NodeIdentity, node: &Peers) -> (Network, Connection) {
     let (network, _events) = Network::start(identity).unwrap();
     network.set_members([node.local_id].into());
@@ -224,4 +226,25 @@ async fn a_call_that_cannot_be_decoded_is_declined_with_the_reason() {
     };
     assert!(store_reason.contains("not understood"), "{store_reason}");
     assert!(query_reason.contains("not understood"), "{query_reason}");
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn status_always_has_the_version_but_lists_workers_only_on_request() {
+    let home = TempDir::new().unwrap();
+    let alpha = start_alpha(&home).await;
+    let own_status = async |include_workers| {
+        let options = StatusOptions { settle: false, include_workers };
+        let mut cluster = alpha.handle.server.status.cluster_status(options).await.unwrap();
+        cluster.members.remove(0).status
+    };
+
+    let plain = own_status(false).await;
+    let detailed = own_status(true).await;
+
+    assert_eq!(plain.software.unwrap().version.as_deref(), Some(env!("CARGO_PKG_VERSION")));
+    assert_eq!(plain.workers, []);
+    let names: Vec<&str> = detailed.workers.iter().map(|worker| worker.name.as_str()).collect();
+    for prefix in ["hierarchy driver", "root watcher", "socket listener", "summary "] {
+        assert!(names.iter().any(|name| name.starts_with(prefix)), "{prefix} is not in {names:?}");
+    }
 }

@@ -1,5 +1,6 @@
 //! Serves the users of this machine: accepts their calls on the local socket, authorizes each
-//! request, applies per-user limits, and passes the request to the part of the node that handles it.
+//! request, applies per-user limits, and passes the request to the part of the node that handles
+//! it.
 
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -147,7 +148,8 @@ impl UserServer {
     }
 }
 
-/// Removes all paths, counts, progress and similarity scores, which could reveal private directories.
+/// Removes all paths, counts, progress and similarity scores, which could reveal private
+/// directories.
 fn remove_status_details(cluster: &mut ClusterStatus) {
     for member in &mut cluster.members {
         let status = &mut member.status;

@@ -20,8 +20,9 @@ pub struct OpenCall {
 
 /// Sends a request to a peer, and returns the call together with its first reply.
 ///
-/// The call fails if the peer sends nothing for `reply_timeout`. If the connection breaks before the
-/// first reply, the request is built and sent once more. `plan` is needed to decode a query's replies.
+/// The call fails if the peer sends nothing for `reply_timeout`. If the connection breaks before
+/// the first reply, the request is built and sent once more. `plan` is needed to decode a query's
+/// replies.
 pub async fn start_call(
     peers: &Peers,
     peer: NodeId,

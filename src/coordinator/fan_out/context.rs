@@ -37,7 +37,8 @@ pub struct FanOutDeadlines {
 impl FanOutDeadlines {
     pub fn new(time_limit: Duration, hops: u32) -> Self {
         let margin = time_limit / 20;
-        // A node that forwards a plan must itself answer within the limit, so it stops others sooner.
+        // A node that forwards a plan must itself answer within the limit, so it stops others
+        // sooner.
         let reading_time = if hops == 0 { time_limit } else { time_limit - margin };
         let stop_reading = Instant::now() + reading_time;
         let stop_waiting = stop_reading + margin + ANSWER_GRACE_PERIOD / (hops + 1);
@@ -45,6 +46,7 @@ impl FanOutDeadlines {
     }
 }
 
+/// The state of one fan-out that each of its sub-queries reads or updates.
 pub struct FanOutContext<'a> {
     pub peers: &'a Peers,
     pub local_queries: &'a LocalQueryRunner,
@@ -78,7 +80,8 @@ impl FanOutContext<'_> {
             && (is_stop_from_peer || self.remaining_rows.load(Relaxed) == 0)
     }
 
-    /// Returns the plan to send to a sub-query, with its time limit reduced to the time that is left.
+    /// Returns the plan to send to a sub-query, with its time limit reduced to the time that is
+    /// left.
     pub fn plan_with_remaining_time(&self) -> Arc<Plan> {
         let mut plan = self.plan.clone();
         if let Some(deadlines) = self.deadlines {

@@ -161,7 +161,8 @@ impl<'a> FanOut<'a> {
                 finished = running.next() => {
                     let Some(finished) = finished else { break };
                     has_unsent_progress = plan.budget.wants_progress && context.is_coordinator();
-                    let retries = self.handle_finished(finished, &mut merged, shares, &mut fail_over)?;
+                    let retries =
+                        self.handle_finished(finished, &mut merged, shares, &mut fail_over)?;
                     running.extend(retries.into_iter().map(start));
                 }
                 () = progress.changed.notified() => {
@@ -321,7 +322,8 @@ impl<'a> FanOut<'a> {
         merged: &mut Partial,
     ) -> Result<HashSet<NodeId>> {
         let context = &self.context;
-        // If two nodes claimed one name, the roster gives one of them another, which it may not know.
+        // If two nodes claimed one name, the roster gives one of them another, which it may not
+        // know.
         for report in &mut partial.nodes {
             report.name = context.node_name(NodeId(report.key));
         }

@@ -122,7 +122,8 @@ impl ProgressTracker {
         }
     }
 
-    /// Grants another round to the waiting sub-queries that contribute most to the error of `merged`.
+    /// Grants another round to the waiting sub-queries that contribute most to the error of
+    /// `merged`.
     pub fn start_next_round(&self, merged: &Partial, plan: &Plan) {
         let mut sub_queries = self.sub_queries.lock();
         let estimates: Vec<&Partial> =

@@ -32,6 +32,7 @@ const FINAL_REPORT_TIMEOUT: Duration = Duration::from_millis(250);
 /// a retry could not be deduplicated, so its nodes are reported as missing instead.
 const MAX_ROW_HASHES: usize = 4 << 20;
 
+/// The reason why a sub-query returned no partial.
 pub enum SubQueryError {
     /// The query continues without the sub-query's node, and reports it as missing.
     NodeMissing { status: AnswerStatus, reason: String },
@@ -49,10 +50,11 @@ impl From<RpcError> for SubQueryError {
     }
 }
 
-/// The rows that a subtree sent before it failed, as a count for each row hash. Its nodes send those
-/// rows again when they are retried, and the copies must be dropped.
+/// The rows that a subtree sent before it failed, as a count for each row hash. Its nodes send
+/// those rows again when they are retried, and the copies must be dropped.
 pub type DuplicateRows = Arc<Mutex<HashMap<u64, u32>>>;
 
+/// The outcome of a sub-query, with what is needed to retry its nodes.
 pub struct FinishedSubQuery {
     pub sub_query: SubQuery,
     pub outcome: Result<Partial, SubQueryError>,
@@ -65,7 +67,8 @@ pub struct FinishedSubQuery {
 #[derive(Default)]
 struct ForwardedRows {
     count: usize,
-    /// Hashes are kept only for a sub-query to a subtree, since one to a single node is not retried.
+    /// Hashes are kept only for a sub-query to a subtree, since one to a single node is not
+    /// retried.
     hashes: Vec<u64>,
 }
 
@@ -291,8 +294,8 @@ impl<'a> SubQueryCall<'a> {
         }
     }
 
-    /// Marks the report of a node that stopped too early for its figures to represent all its files.
-    /// The calling node does this, so that it also applies to nodes of an earlier version.
+    /// Marks the report of a node that stopped too early for its figures to represent all its
+    /// files. The calling node does this, so that it also applies to nodes of an earlier version.
     fn flag_if_stopped_too_early(&self, partial: &mut Partial) {
         if self.context.has_reached_row_limit() {
             return;

@@ -97,7 +97,8 @@ async fn request_admission(
         receiver.receive_membership_message().await
     };
     let reply = exchange.await;
-    // The connection was opened before this node was a member, so it can never carry gossip or queries.
+    // The connection was opened before this node was a member, so it can never carry gossip or
+    // queries.
     connection.close();
     reply
 }

@@ -29,6 +29,7 @@ pub enum HandshakeError {
     Refused(MembershipRefusal),
 }
 
+/// The state of the connection to one peer.
 #[derive(Clone)]
 pub(super) enum PeerState {
     /// There is no connection, and no caller wants one.
@@ -39,8 +40,8 @@ pub(super) enum PeerState {
         connection: Connection,
         instance: u64,
     },
-    /// The last attempt to reach the peer failed. If it failed quickly, the next caller dials again.
-    /// If it failed slowly, callers fail at once, and the peer is dialled in the background.
+    /// The last attempt to reach the peer failed. If it failed quickly, the next caller dials
+    /// again. If it failed slowly, callers fail at once, and the peer is dialled in the background.
     Down {
         reason: String,
         failed_slowly: bool,
@@ -236,7 +237,8 @@ impl PeerConnection {
         self.check_requested.notify_one();
     }
 
-    /// Waits up to `limit` for a call of [`Self::request_health_check`], and returns whether one came.
+    /// Waits up to `limit` for a call of [`Self::request_health_check`], and returns whether one
+    /// came.
     pub(super) async fn wait_for_check_request(&self, limit: Duration) -> bool {
         timeout(limit, self.check_requested.notified()).await.is_ok()
     }
