@@ -13,7 +13,7 @@ use super::node_config::{NodeConfig, RootConfig};
 use crate::cluster::hierarchy::HierarchySettings;
 use crate::daemon::state_dir::{SYSTEM_STATE_DIR, user_state_dir};
 use crate::engine::executor::Operators;
-use crate::engine::walk::to_absolute_path;
+use crate::engine::walk::{AbsolutePathError, to_absolute_path};
 use crate::rpc::Address;
 use crate::store::StoreSettings;
 
@@ -28,7 +28,7 @@ pub enum ResolveConfigError {
     StateDir(io::Error),
     /// The path of a root or a disk could not be made absolute.
     #[error(transparent)]
-    Path(Box<dyn std::error::Error + Send + Sync>),
+    Path(#[from] AbsolutePathError),
     #[error(transparent)]
     Exclusion(#[from] ExclusionError),
 }
@@ -140,7 +140,7 @@ fn resolve_roots(
 }
 
 fn make_absolute(path: &Path) -> Result<PathBuf, ResolveConfigError> {
-    let bytes = to_absolute_path(path).map_err(|error| ResolveConfigError::Path(error.into()))?;
+    let bytes = to_absolute_path(path)?;
     Ok(OsString::from_vec(bytes).into())
 }
 

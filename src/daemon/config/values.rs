@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use crate::base::units::{UnitError, parse_duration, parse_size};
 use crate::cluster::hierarchy::HierarchySettings;
-use crate::cluster::membership::{MAX_REPLICAS, validate_node_name};
+use crate::cluster::membership::{InvalidNodeName, MAX_REPLICAS, validate_node_name};
 use crate::query::accounts::{self, AccountDatabase, AccountLookupError};
 
 /// The smallest memory limit, and the smallest rate per second, that a setting accepts.
@@ -26,7 +26,7 @@ pub enum SettingValueError {
     #[error("{0}; try again, or give the group's number")]
     GroupLookupFailed(AccountLookupError),
     #[error(transparent)]
-    Name(Box<dyn std::error::Error + Send + Sync>),
+    Name(#[from] InvalidNodeName),
     #[error(transparent)]
     Unit(#[from] UnitError),
 }
@@ -36,7 +36,7 @@ pub enum SettingValueError {
 pub struct GroupId(pub u32);
 
 pub fn parse_name(name: &str) -> Result<String, SettingValueError> {
-    validate_node_name(name).map_err(|error| SettingValueError::Name(error.into()))?;
+    validate_node_name(name)?;
     Ok(name.into())
 }
 

@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use anyhow::{Context, Result, anyhow, bail, ensure};
+use anyhow::{Context, Result, bail, ensure};
 use jiff::ZonedDateTime;
 
 use super::args::{
@@ -59,7 +59,7 @@ impl QueryCommand {
             }
         }
         plan.budget = self.scope_args().accuracy.to_budget();
-        plan.validate().map_err(|reason| anyhow!(reason))?;
+        plan.validate()?;
         Ok((plan, hints))
     }
 

@@ -15,7 +15,7 @@ use std::path::PathBuf;
 use crate::base::path;
 use crate::engine::executor::{escape_glob, rebase_glob};
 use crate::query::accounts::{self, AccountDatabase, AccountLookupError};
-use crate::query::{ConfusableChar, Pattern, hints};
+use crate::query::{ConfusableChar, Pattern, PatternError, hints};
 use real_path::{RealPath, SymlinkResolver};
 
 const WILDCARDS: &[u8] = b"*?[";
@@ -61,7 +61,7 @@ enum ExclusionErrorKind {
     #[error(transparent)]
     UserLookup(#[from] AccountLookupError),
     #[error(transparent)]
-    InvalidGlob(Box<dyn std::error::Error + Send + Sync>),
+    InvalidGlob(#[from] PatternError),
 }
 
 /// A directory in which a walk starts: a root of a node, or a PATH of a local query.
@@ -111,7 +111,7 @@ impl ExclusionCompiler<'_> {
             return Err(ExclusionErrorKind::Empty);
         }
         // Whatever matches the glob as it was typed is excluded, in addition to what it resolves to.
-        self.compiled.patterns.push(compile_glob(glob)?);
+        self.compiled.patterns.push(Pattern::glob(glob)?);
         let path_warning = if is_path(glob) { self.add_resolved_path(exclusion)? } else { None };
         Ok(literal_syntax_warning(glob).or(path_warning))
     }
@@ -160,9 +160,9 @@ impl ExclusionCompiler<'_> {
         } else {
             unresolved_path_warning(&resolved)
         };
-        let typed_pattern = compile_glob(glob)?;
+        let typed_pattern = Pattern::glob(glob)?;
         for spelling in spellings {
-            let pattern = compile_glob(&spelling)?;
+            let pattern = Pattern::glob(&spelling)?;
             if !pattern.is_same_glob(&typed_pattern) && !self.compiled.patterns.contains(&pattern) {
                 self.compiled.patterns.push(pattern);
             }
@@ -272,10 +272,6 @@ fn expand_tilde(glob: &[u8]) -> Result<Option<Vec<u8>>, ExclusionErrorKind> {
         account.home
     };
     Ok(Some([&escape_glob(&home), rest].concat()))
-}
-
-fn compile_glob(glob: &[u8]) -> Result<Pattern, ExclusionErrorKind> {
-    Pattern::glob(glob).map_err(|error| ExclusionErrorKind::InvalidGlob(error.into()))
 }
 
 /// Returns the one name that a component of a glob matches, or `None` if it has a wildcard.
