@@ -1,4 +1,5 @@
-//! The experiments of the BroadScale paper, and the same for replicated layouts.
+//! Repeats the experiments of the BroadScale paper, and measures the same things for replicated layouts:
+//! how fair the loads are, how much data a change moves, and how fast a lookup is.
 
 use std::collections::BTreeMap;
 use std::hint::black_box;
@@ -13,171 +14,246 @@ use crate::store::placement::{
     common_factor, fair_shares,
 };
 
-const PRIME: u32 = 1511;
-const COPIES: usize = 3;
+/// The number of slots in the table of the experiment with disks. It must be a prime.
+const TABLE_SIZE: u32 = 1511;
+const REPLICA_COUNT: usize = 3;
+const DISKS_ADDED_PER_STEP: usize = 10;
 
-fn signatures(blocks: u32) -> impl Iterator<Item = PlacementHash> {
-    (0..blocks).map(|block| PlacementHash::of(&block.to_le_bytes()))
+fn block_hashes(block_count: u32) -> impl Iterator<Item = PlacementHash> {
+    (0..block_count).map(|block| PlacementHash::of(&block.to_le_bytes()))
 }
 
-/// The positions of those with the best scores, by weighted rendezvous hashing.
-fn rendezvous<const N: usize>(weights: &[f64], block: PlacementHash) -> [usize; N] {
+/// Returns the positions of the `N` nodes that weighted rendezvous hashing chooses for a block.
+fn rendezvous_replicas<const N: usize>(weights: &[f64], block: PlacementHash) -> [usize; N] {
     let mut best = [(f64::INFINITY, 0); N];
-    for (at, weight) in weights.iter().enumerate() {
-        let time = -block.uniform_fraction(at as u64).ln() / weight;
-        if time < best[N - 1].0 {
-            best[N - 1] = (time, at);
-            best.sort_unstable_by(|a, b| a.0.total_cmp(&b.0));
+    for (position, weight) in weights.iter().enumerate() {
+        let score = -block.uniform_fraction(position as u64).ln() / weight;
+        if score < best[N - 1].0 {
+            best[N - 1] = (score, position);
+            best.sort_unstable_by(|left, right| left.0.total_cmp(&right.0));
         }
     }
-    best.map(|(_, at)| at)
+    best.map(|(_, position)| position)
 }
 
-type Place = Box<dyn Fn(PlacementHash) -> usize>;
+/// A function that returns the position of the disk for a block.
+type ChooseDisk = Box<dyn Fn(PlacementHash) -> usize>;
 
-/// One slot for each disk, and a draw at each that the block meets: the paper's section 2.1.
-fn filter_method(weights: Vec<f64>) -> Place {
-    let (mut labels, total) = (SlotAssignments::new(PRIME), weights.iter().sum::<f64>());
-    (0..weights.len() as u64).for_each(|disk| labels.resize(disk, 1.0));
-    let table = SlotTable::new(&labels, (0..weights.len() as u32).map(|disk| (disk, disk.into())));
+/// One of the ways to place blocks on disks that the experiment compares.
+#[derive(Clone, Copy)]
+enum PlacementMethod {
+    Slots(Clustering),
+    /// The method in section 2.1 of the paper. Each disk has one slot, and accepts a block that meets it
+    /// with a probability that depends on its weight.
+    Filter,
+    Rendezvous,
+}
+
+impl PlacementMethod {
+    /// Returns the placement for disks of these weights, and the weight that it gives no slots.
+    fn build(self, weights: Vec<f64>) -> (ChooseDisk, f64) {
+        match self {
+            Self::Slots(clustering) => {
+                let disks = (0..).zip(weights).collect_vec();
+                let placement = DiskPlacement::new(&disks, clustering, TABLE_SIZE);
+                let wasted_weight = placement.wasted_weight;
+                (Box::new(move |block| placement.disk_for(block).unwrap_or(0)), wasted_weight)
+            }
+            Self::Filter => (build_filter_method(weights), 0.0),
+            Self::Rendezvous => {
+                (Box::new(move |block| rendezvous_replicas::<1>(&weights, block)[0]), 0.0)
+            }
+        }
+    }
+}
+
+fn build_filter_method(weights: Vec<f64>) -> ChooseDisk {
+    let total_weight: f64 = weights.iter().sum();
+    let disks = 0..weights.len() as u32;
+    let mut assignments = SlotAssignments::new(TABLE_SIZE);
+    for disk in disks.clone() {
+        assignments.resize(disk.into(), 1.0);
+    }
+    let table = SlotTable::new(&assignments, disks.map(|disk| (disk, disk.into())));
     Box::new(move |block| {
-        let (mut left, mut last) = (total, 0);
+        let mut weight_left = total_weight;
+        let mut last_disk = 0;
         table.probe(block, |disk| {
-            last = disk as usize;
-            let stops = block.uniform_fraction(disk.into()) * left <= weights[last];
-            left -= weights[last];
-            stops
+            last_disk = disk as usize;
+            let is_accepted = block.uniform_fraction(disk.into()) * weight_left <= weights[last_disk];
+            weight_left -= weights[last_disk];
+            is_accepted
         });
-        last
+        last_disk
     })
 }
 
+/// How well one method of placement does as disks are added.
 pub struct ScalingResult {
     pub method: &'static str,
-    /// At each number of disks: the furthest that a load is from its weight's share, the weight that
-    /// has no slots, and the share of moves that are from an old disk to another.
-    pub steps: Vec<[f64; 3]>,
+    /// One entry for each number of disks: 10, 20 and so on up to 100.
+    pub steps: Vec<ScalingStep>,
 }
 
-/// Ten disks at a time, each ten 1.122 times as fast as the last and varying by half among them.
-pub fn run_scaling_experiment(blocks: u32) -> Vec<ScalingResult> {
-    let mut chance = SmallRng::seed_from_u64(0);
-    let speeds = (0..100)
-        .map(|disk| 1.122_f64.powi(disk / 10) * chance.random_range(0.5..1.5))
-        .collect_vec();
-    let unit = common_factor(&speeds[..10], 0.9);
+/// How well a method of placement does with one number of disks.
+pub struct ScalingStep {
+    /// The largest relative difference between a disk's load and the share that its weight calls for.
+    pub max_load_error: f64,
+    /// The part of the disks' weights that has no slots.
+    pub wasted_weight: f64,
+    /// The share of the moved blocks that went from one old disk to another.
+    pub redundant_move_share: f64,
+}
+
+/// Runs the paper's experiment, in which disks are added ten at a time. Each ten are 1.122 times as fast as
+/// the ten before, and each disk is up to half faster or slower than that.
+pub fn run_scaling_experiment(block_count: u32) -> Vec<ScalingResult> {
+    let mut rng = SmallRng::seed_from_u64(0);
+    let speeds =
+        (0..100).map(|disk| 1.122_f64.powi(disk / 10) * rng.random_range(0.5..1.5)).collect_vec();
+    let unit = common_factor(&speeds[..DISKS_ADDED_PER_STEP], 0.9);
     let weights = speeds.iter().map(|speed| speed / unit + 1e-9).collect_vec();
     let methods = [
-        ("plain", Some(Clustering::None)),
-        ("filter", None),
-        ("disk clustering, Best Fit", Some(Clustering::BestFit)),
-        ("disk clustering, First Fit", Some(Clustering::FirstFit)),
-        ("fragment clustering", Some(Clustering::Fragments)),
-        ("partial slots", Some(Clustering::Partial)),
-        ("rendezvous", None),
+        ("plain", PlacementMethod::Slots(Clustering::None)),
+        ("filter", PlacementMethod::Filter),
+        ("disk clustering, Best Fit", PlacementMethod::Slots(Clustering::BestFit)),
+        ("disk clustering, First Fit", PlacementMethod::Slots(Clustering::FirstFit)),
+        ("fragment clustering", PlacementMethod::Slots(Clustering::Fragments)),
+        ("partial slots", PlacementMethod::Slots(Clustering::Partial)),
+        ("rendezvous", PlacementMethod::Rendezvous),
     ];
-    let run = |(method, clustering): (&'static str, Option<Clustering>)| {
-        let mut before: Vec<usize> = Vec::new();
-        let step = |disks: usize| {
-            let (own, mut waste) = (weights[..disks].to_vec(), 0.0);
-            let place: Place = match clustering {
-                Some(clustering) => {
-                    let shelf =
-                        DiskPlacement::new(&(0..).zip(own).collect_vec(), clustering, PRIME);
-                    waste = shelf.wasted_weight;
-                    Box::new(move |block| shelf.disk_for(block).unwrap_or(0))
-                }
-                None if method == "filter" => filter_method(own),
-                None => Box::new(move |block| rendezvous::<1>(&own, block)[0]),
-            };
-            let after = signatures(blocks).map(place).collect_vec();
-            let (loads, total) = (after.iter().counts(), weights[..disks].iter().sum::<f64>());
-            let off = |disk: usize| {
-                (*loads.get(&disk).unwrap_or(&0) as f64 / f64::from(blocks) * total / weights[disk]
-                    - 1.0)
-                    .abs()
-            };
-            let moved = before.iter().zip(&after).filter(|(from, to)| from != to).collect_vec();
-            let redundant = moved.iter().filter(|(_, to)| **to < disks - 10).count() as f64
-                / moved.len().max(1) as f64;
-            before = after.clone();
-            [(0..disks).map(off).fold(0.0, f64::max), waste, redundant]
-        };
-        ScalingResult { method, steps: (10..=100).step_by(10).map(step).collect() }
+    let run = |(name, method)| ScalingResult {
+        method: name,
+        steps: measure_scaling(method, &weights, block_count),
     };
     methods.into_iter().map(run).collect()
 }
 
-/// Nodes that have joined one by one.
+fn measure_scaling(method: PlacementMethod, weights: &[f64], block_count: u32) -> Vec<ScalingStep> {
+    let mut steps = Vec::new();
+    let mut old_disks: Vec<usize> = Vec::new();
+    for disk_count in (DISKS_ADDED_PER_STEP..=weights.len()).step_by(DISKS_ADDED_PER_STEP) {
+        let weights = &weights[..disk_count];
+        let (choose_disk, wasted_weight) = method.build(weights.to_vec());
+        let new_disks = block_hashes(block_count).map(choose_disk).collect_vec();
+
+        let loads = new_disks.iter().counts();
+        let total_weight: f64 = weights.iter().sum();
+        let load_error = |disk: usize| {
+            let share = *loads.get(&disk).unwrap_or(&0) as f64 / f64::from(block_count);
+            (share * total_weight / weights[disk] - 1.0).abs()
+        };
+        let max_load_error = (0..disk_count).map(load_error).fold(0.0, f64::max);
+
+        let moves = old_disks.iter().zip(&new_disks).filter(|(from, to)| from != to).collect_vec();
+        let old_disk_count = disk_count - DISKS_ADDED_PER_STEP;
+        let redundant_moves = moves.iter().filter(|(_, to)| **to < old_disk_count).count();
+        let redundant_move_share = redundant_moves as f64 / moves.len().max(1) as f64;
+
+        steps.push(ScalingStep { max_load_error, wasted_weight, redundant_move_share });
+        old_disks = new_disks;
+    }
+    steps
+}
+
+/// The largest relative difference between a node's load and its fair share.
+#[derive(Default)]
+pub struct LoadError {
+    pub total: f64,
+    /// The part of the difference that exceeds three standard deviations, which chance does not explain.
+    pub beyond_noise: f64,
+}
+
+/// The time to find the replicas of one block, in nanoseconds.
+pub struct LookupTimes {
+    pub layout: f64,
+    pub rendezvous: f64,
+}
+
+/// A layout with three replicas that has been reached by changing one node's weight at a time.
 #[derive(Clone, Default)]
 pub struct PlacementCluster {
     weights: Vec<u64>,
     layout: ReplicaLayout,
 }
 
+/// Returns an id for a node, whose first bytes are the node's number.
+fn node_key(number: usize) -> [u8; 32] {
+    let mut key = [0; 32];
+    key[..size_of::<usize>()].copy_from_slice(&number.to_be_bytes());
+    key
+}
+
+fn node_number(key: [u8; 32]) -> usize {
+    usize::from_be_bytes(std::array::from_fn(|byte| key[byte]))
+}
+
 impl PlacementCluster {
-    /// A weight of 0 removes the node.
+    /// Returns the cluster after one node is given this weight. A weight of 0 removes the node.
     pub fn with_weight(&self, node: usize, weight: f64) -> Self {
         let mut weights = self.weights.clone();
         weights.resize(weights.len().max(node + 1), 0);
         weights[node] = (weight * 1e6) as u64;
-        let key = |at: usize| {
-            std::array::from_fn(|byte| at.to_be_bytes().get(byte).copied().unwrap_or(0))
-        };
-        let keyed: BTreeMap<_, _> =
-            weights.iter().enumerate().map(|(at, weight)| (key(at), *weight)).collect();
-        Self { layout: self.layout.after_changes([(keyed, COPIES)].into_iter()), weights }
+        let by_key: BTreeMap<_, _> =
+            weights.iter().enumerate().map(|(number, weight)| (node_key(number), *weight)).collect();
+        Self { layout: self.layout.after_changes([(by_key, REPLICA_COUNT)].into_iter()), weights }
     }
 
-    fn holders(&self, block: PlacementHash) -> impl Iterator<Item = usize> {
-        let position = |key: [u8; 32]| usize::from_be_bytes(std::array::from_fn(|at| key[at]));
-        self.layout.replicas(block).map(move |at| position(self.layout.nodes()[at].0))
+    fn replicas(&self, block: PlacementHash) -> impl Iterator<Item = usize> {
+        self.layout.replicas(block).map(|position| node_number(self.layout.nodes()[position].0))
     }
 
-    fn loads(&self, blocks: u32, nodes: usize) -> Vec<f64> {
-        let mut loads = vec![0.0; nodes];
-        signatures(blocks)
-            .flat_map(|block| self.holders(block))
-            .for_each(|node| loads[node] += 1.0);
-        loads
-    }
-
-    /// The furthest that a load is from its fair share, and the same beyond three standard deviations.
-    pub fn unfairness(&self, blocks: u32) -> [f64; 2] {
-        let pairs = self
-            .loads(blocks, self.weights.len())
-            .into_iter()
-            .zip(fair_shares(&self.weights, COPIES));
-        pairs.filter(|(_, share)| *share > 0.0).fold([0.0; 2], |[most, beyond], (load, share)| {
-            let (fair, off) = (share * f64::from(blocks), (load - share * f64::from(blocks)).abs());
-            [most.max(off / fair), beyond.max((off - 3.0 * (fair * (1.0 - share)).sqrt()) / fair)]
-        })
-    }
-
-    /// The copies that must be made to reach `next`, against the fewest that give its loads.
-    pub fn movement(&self, next: &Self, blocks: u32) -> f64 {
-        let (mut gains, mut copies) = (vec![0_i64; next.weights.len()], 0);
-        for block in signatures(blocks) {
-            let old = self.holders(block).collect_vec();
-            old.iter().for_each(|&node| gains[node] -= 1);
-            for node in next.holders(block) {
-                (gains[node], copies) = (gains[node] + 1, copies + i32::from(!old.contains(&node)));
+    /// Places blocks, and returns how far the worst node's load is from its fair share.
+    pub fn measure_load_error(&self, block_count: u32) -> LoadError {
+        let mut loads = vec![0.0; self.weights.len()];
+        for node in block_hashes(block_count).flat_map(|block| self.replicas(block)) {
+            loads[node] += 1.0;
+        }
+        let mut worst = LoadError::default();
+        for (load, share) in loads.into_iter().zip(fair_shares(&self.weights, REPLICA_COUNT)) {
+            if share > 0.0 {
+                let fair_load = share * f64::from(block_count);
+                let difference = (load - fair_load).abs();
+                let noise = 3.0 * (fair_load * (1.0 - share)).sqrt();
+                worst.total = worst.total.max(difference / fair_load);
+                worst.beyond_noise = worst.beyond_noise.max((difference - noise) / fair_load);
             }
         }
-        f64::from(copies) / gains.into_iter().filter(|&gain| gain > 0).sum::<i64>() as f64
+        worst
     }
 
-    /// The nanoseconds to place three copies, and the same by rendezvous hashing.
-    pub fn speed(&self, blocks: u32) -> [f64; 2] {
+    /// Returns how many copies must be made to reach `next`, as a multiple of the fewest copies that would
+    /// give the nodes the same loads.
+    pub fn movement_ratio(&self, next: &Self, block_count: u32) -> f64 {
+        let mut load_changes = vec![0_i64; next.weights.len()];
+        let mut copies_made = 0;
+        for block in block_hashes(block_count) {
+            let old_replicas = self.replicas(block).collect_vec();
+            for &node in &old_replicas {
+                load_changes[node] -= 1;
+            }
+            for node in next.replicas(block) {
+                load_changes[node] += 1;
+                copies_made += i32::from(!old_replicas.contains(&node));
+            }
+        }
+        let fewest_copies: i64 = load_changes.into_iter().filter(|&change| change > 0).sum();
+        f64::from(copies_made) / fewest_copies as f64
+    }
+
+    /// Times lookups in the layout, and by rendezvous hashing with the same weights.
+    pub fn measure_lookup_times(&self, block_count: u32) -> LookupTimes {
         let weights = self.weights.iter().map(|&weight| weight as f64).collect_vec();
-        let time = |place: &dyn Fn(PlacementHash) -> usize| {
-            let began = Instant::now();
-            black_box(signatures(blocks).map(place).sum::<usize>());
-            began.elapsed().as_nanos() as f64 / f64::from(blocks)
+        let nanoseconds_per_block = |look_up: &dyn Fn(PlacementHash) -> usize| {
+            let started_at = Instant::now();
+            black_box(block_hashes(block_count).map(look_up).sum::<usize>());
+            started_at.elapsed().as_nanos() as f64 / f64::from(block_count)
         };
-        [
-            time(&|block| self.layout.replicas(block).sum()),
-            time(&|block| rendezvous::<COPIES>(&weights, block).iter().sum()),
-        ]
+        LookupTimes {
+            layout: nanoseconds_per_block(&|block| self.layout.replicas(block).sum()),
+            rendezvous: nanoseconds_per_block(&|block| {
+                rendezvous_replicas::<REPLICA_COUNT>(&weights, block).iter().sum()
+            }),
+        }
     }
 }

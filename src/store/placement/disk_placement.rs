@@ -1,10 +1,15 @@
-//! Which of a node's disks a block goes to, and what becomes of the fractions of their weights.
+//! Decides which of a node's disks stores a block.
+//!
+//! A disk's weight is seldom a whole number of slots. The BroadScale paper wastes less of the fractions
+//! by grouping disks into *clusters* that own slots together, and [`Clustering`] chooses how.
 
 use super::slot_table::{PlacementHash, SlotAssignments, SlotTable};
 
-/// A cluster whose fraction is smaller than this takes no more disks: the paper's 1 − ε.
-const FULL: f64 = 0.05;
+/// A cluster takes no more disks once the fraction of its weight is at most this: 1 − ε in the paper.
+const MAX_FRACTION_OF_FULL_CLUSTER: f64 = 0.05;
 
+// The comments on the variants are the help of `--clustering`.
+/// What is done with the fraction of a disk's weight that does not make a whole slot.
 #[derive(Clone, Copy, Debug, Default, PartialEq, clap::ValueEnum)]
 pub enum Clustering {
     /// A disk's last slot stops only that fraction of the blocks that meet it
@@ -20,91 +25,131 @@ pub enum Clustering {
     None,
 }
 
+/// The weight, in slots, that one disk contributes to a cluster.
+struct ClusterMember {
+    /// The position of the disk in the list that the placement was built from.
+    disk: usize,
+    weight: f64,
+}
+
+/// Disks, or fractions of disks, that own slots together. The member that joined last is at the end.
+struct DiskCluster {
+    slot_owner: u64,
+    members: Vec<ClusterMember>,
+}
+
+/// Maps each block to one of a node's disks, in proportion to their weights.
 pub struct DiskPlacement {
-    /// The owners of the slots. Each has parts of disks, by their positions, the newest last.
-    clusters: Vec<Vec<(usize, f64)>>,
-    seeds: Vec<u64>,
+    clusters: Vec<DiskCluster>,
+    disk_ids: Vec<u64>,
     table: SlotTable,
-    /// The weight that got no slots.
+    /// The part of the disks' weights that got no slots.
     #[cfg(any(test, feature = "lab"))]
     pub wasted_weight: f64,
 }
 
-fn weight(cluster: &[(usize, f64)]) -> f64 {
-    cluster.iter().map(|(_, weight)| weight).sum()
+fn total_weight(members: &[ClusterMember]) -> f64 {
+    members.iter().map(|member| member.weight).sum()
 }
 
-/// The paper's Estimated Common Factor: the largest unit of which whole numbers make up at least
-/// the `used` share (α) of the weights.
-pub fn common_factor(weights: &[f64], used: f64) -> f64 {
+/// Returns the largest unit whose whole multiples make up at least `min_used_share` of the weights. The
+/// paper calls this the Estimated Common Factor, and that share α.
+pub fn common_factor(weights: &[f64], min_used_share: f64) -> f64 {
     let total: f64 = weights.iter().sum();
     let wastes_little = |unit: &f64| {
-        let kept = weights.iter().map(|weight| (weight / unit + 1e-9).floor() * unit);
-        kept.sum::<f64>() >= used * total
+        let rounded_down = weights.iter().map(|weight| (weight / unit + 1e-9).floor() * unit);
+        rounded_down.sum::<f64>() >= min_used_share * total
     };
-    let units =
+    let candidates =
         weights.iter().flat_map(|weight| (1..=1000).map(move |slots| weight / f64::from(slots)));
-    units.filter(wastes_little).reduce(f64::max).unwrap_or(total / 1000.0)
+    candidates.filter(wastes_little).reduce(f64::max).unwrap_or(total / 1000.0)
+}
+
+/// Returns the position of the cluster that a new disk should join, or `None` if it starts its own.
+fn choose_cluster(clusters: &[DiskCluster], weight: f64, clustering: Clustering) -> Option<usize> {
+    let fraction_after = |position: usize| (total_weight(&clusters[position].members) + weight).fract();
+    let wastes_less_after = |&position: &usize| {
+        let fraction = total_weight(&clusters[position].members).fract();
+        fraction > MAX_FRACTION_OF_FULL_CLUSTER && fraction_after(position) < fraction
+    };
+    let mut candidates = (0..clusters.len()).filter(wastes_less_after);
+    match clustering {
+        Clustering::BestFit => {
+            candidates.min_by(|&left, &right| fraction_after(left).total_cmp(&fraction_after(right)))
+        }
+        Clustering::FirstFit => candidates.next(),
+        Clustering::Partial | Clustering::Fragments | Clustering::None => None,
+    }
+}
+
+/// Adds the fraction of a disk's weight to a pool. If the pool then weighs a whole slot, this returns the
+/// members that make up that slot, and leaves only the rest of the disk's fraction in the pool.
+fn pool_fraction(pool: &mut Vec<ClusterMember>, disk: usize, fraction: f64) -> Option<Vec<ClusterMember>> {
+    let excess = total_weight(pool) + fraction - 1.0;
+    if excess >= 0.0 {
+        pool.push(ClusterMember { disk, weight: fraction - excess });
+        return Some(std::mem::replace(pool, vec![ClusterMember { disk, weight: excess }]));
+    }
+    pool.push(ClusterMember { disk, weight: fraction });
+    None
 }
 
 impl DiskPlacement {
-    /// Takes disks in the order in which they came, each with a seed and its weight in slots.
-    pub fn new(disks: &[(u64, f64)], clustering: Clustering, prime: u32) -> Self {
-        let (mut labels, mut clusters) =
-            (SlotAssignments::new(prime), Vec::<(u64, Vec<(usize, f64)>)>::new());
-        let mut pending = Vec::new();
-        for (disk, &(seed, own)) in disks.iter().enumerate() {
-            let left = |at: usize| (weight(&clusters[at].1) + own).fract();
-            let fits = |&at: &usize| {
-                let fraction = weight(&clusters[at].1).fract();
-                fraction > FULL && left(at) < fraction
-            };
-            let mut fitting = (0..clusters.len()).filter(fits);
-            let chosen = match clustering {
-                Clustering::BestFit => fitting.min_by(|&a, &b| left(a).total_cmp(&left(b))),
-                Clustering::FirstFit => fitting.next(),
-                _ => None,
-            };
-            clusters.extend(chosen.is_none().then(|| (seed, Vec::new())));
-            let at = chosen.unwrap_or(clusters.len() - 1);
-            clusters[at].1.push((disk, own));
-            let due = weight(&clusters[at].1);
-            labels.resize(
-                clusters[at].0,
-                if clustering == Clustering::Partial { due } else { due.floor() },
-            );
+    /// Builds the placement for disks that are given in the order in which they were added, each as its id
+    /// and its weight in slots. `table_size` must be a prime.
+    pub fn new(disks: &[(u64, f64)], clustering: Clustering, table_size: u32) -> Self {
+        let mut assignments = SlotAssignments::new(table_size);
+        let mut clusters = Vec::<DiskCluster>::new();
+        let mut fraction_pool = Vec::new();
+        for (disk, &(disk_id, weight)) in disks.iter().enumerate() {
+            let position = choose_cluster(&clusters, weight, clustering).unwrap_or(clusters.len());
+            if position == clusters.len() {
+                clusters.push(DiskCluster { slot_owner: disk_id, members: Vec::new() });
+            }
+            let cluster = &mut clusters[position];
+            cluster.members.push(ClusterMember { disk, weight });
+            let mut slot_count = total_weight(&cluster.members);
+            if clustering != Clustering::Partial {
+                slot_count = slot_count.floor();
+            }
+            assignments.resize(cluster.slot_owner, slot_count);
 
-            pending.extend((clustering == Clustering::Fragments).then_some((disk, own.fract())));
-            let excess = weight(&pending) - 1.0;
-            if let Some((_, last)) = pending.last_mut().filter(|_| excess >= 0.0) {
-                *last -= excess;
-                clusters.push((!seed, std::mem::replace(&mut pending, vec![(disk, excess)])));
-                labels.resize(!seed, 1.0);
+            if clustering == Clustering::Fragments
+                && let Some(members) = pool_fraction(&mut fraction_pool, disk, weight.fract())
+            {
+                // The disk's own id already owns its whole slots, so the pooled slot needs another.
+                let slot_owner = !disk_id;
+                clusters.push(DiskCluster { slot_owner, members });
+                assignments.resize(slot_owner, 1.0);
             }
         }
+        let owners = clusters.iter().map(|cluster| cluster.slot_owner);
         Self {
             #[cfg(any(test, feature = "lab"))]
             wasted_weight: disks.iter().map(|(_, weight)| weight).sum::<f64>()
-                - clusters.iter().map(|(seed, _)| labels.slot_count(*seed)).sum::<f64>(),
-            seeds: disks.iter().map(|(seed, _)| *seed).collect(),
-            table: SlotTable::new(&labels, (0..).zip(clusters.iter().map(|(seed, _)| *seed))),
-            clusters: clusters.into_iter().map(|(_, disks)| disks).collect(),
+                - owners.clone().map(|owner| assignments.slot_count(owner)).sum::<f64>(),
+            disk_ids: disks.iter().map(|(disk_id, _)| *disk_id).collect(),
+            table: SlotTable::new(&assignments, (0..).zip(owners)),
+            clusters,
         }
     }
 
-    /// `None` if it met no slot.
-    pub fn disk_for(&self, block: PlacementHash) -> Option<usize> {
-        let mut cluster = None;
-        self.table.probe(block, |owner| {
-            cluster = self.clusters.get(owner as usize);
+    /// Returns the position of the disk for a block, or `None` if the block stopped at no slot.
+    pub fn disk_for(&self, hash: PlacementHash) -> Option<usize> {
+        let mut first_cluster = None;
+        self.table.probe(hash, |position| {
+            first_cluster = self.clusters.get(position as usize);
             true
         });
-        // The paper's filter. With the newest first, a disk that joins takes only from the others.
-        let cluster = cluster?;
-        let stops = |&at: &usize| {
-            let (disk, own) = cluster[at];
-            at == 0 || block.uniform_fraction(self.seeds[disk]) < own / weight(&cluster[..=at])
-        };
-        (0..cluster.len()).rev().find(stops).map(|at| cluster[at].0)
+        let members = &first_cluster?.members;
+        // This is the paper's filter method. Each member in turn takes its share of the blocks that reach
+        // it. The newest goes first, so a disk that joins takes blocks without moving any between others.
+        for (position, member) in members.iter().enumerate().skip(1).rev() {
+            let share = member.weight / total_weight(&members[..=position]);
+            if hash.uniform_fraction(self.disk_ids[member.disk]) < share {
+                return Some(member.disk);
+            }
+        }
+        members.first().map(|oldest| oldest.disk)
     }
 }

@@ -1,85 +1,118 @@
-//! Corrects weights for replication.
+//! Computes how many slots each node needs, so that it stores its fair share of replicated blocks.
 //!
-//! A block takes the first distinct nodes that it meets. A large node cannot be taken twice, so
-//! with slots in proportion to weights the small ones would be overfilled. Only the four basic
-//! operations are used here, whose results IEEE 754 fixes.
+//! A block goes to the first few distinct nodes that it meets. A large node cannot take two copies of
+//! one block, so with slots in plain proportion to weights the small nodes would be overfilled.
+//!
+//! All nodes must compute the same numbers. So this uses only addition, subtraction, multiplication and
+//! division, whose results IEEE 754 fixes, and the order of those operations must not change.
 
-use super::MAX_REPLICAS;
+use crate::cluster::membership::MAX_REPLICAS;
 
-/// If no node holds more than this share of the blocks, a formula is as good as fitting.
-const SMALL: f64 = 0.05;
-const ROUNDS: usize = 60;
+/// If no node stores more than this share of the blocks, a first-order formula is accurate enough.
+const MAX_SHARE_FOR_FORMULA: f64 = 0.05;
+const MAX_FITTING_ROUNDS: usize = 60;
+/// Fitting stops once no node's share is off by more than this relative error.
+const FITTING_TOLERANCE: f64 = 1e-4;
 
-/// The share of all blocks that each is to hold: in proportion to its weight, up to a copy of all.
+/// Returns the share of all blocks that each node should store. Shares are in proportion to weights,
+/// except that no node can store more than one copy of every block.
 pub fn fair_shares(weights: &[u64], copies: usize) -> Vec<f64> {
-    let mut heaviest = weights.to_vec();
-    heaviest.sort_unstable();
-    let (mut left, mut total) =
-        (copies as u128, weights.iter().map(|&it| u128::from(it)).sum::<u128>());
-    while let Some(full) = heaviest.pop_if(|weight| left > 0 && u128::from(*weight) * left >= total)
+    let mut uncapped = weights.to_vec();
+    uncapped.sort_unstable();
+    let mut copies_left = copies as u128;
+    let mut weight_left: u128 = weights.iter().copied().map(u128::from).sum();
+    // The heaviest node is capped at a whole copy for as long as its proportional share would reach one.
+    while let Some(capped) =
+        uncapped.pop_if(|weight| copies_left > 0 && u128::from(*weight) * copies_left >= weight_left)
     {
-        (left, total) = (left - 1, total - u128::from(full));
+        copies_left -= 1;
+        weight_left -= u128::from(capped);
     }
-    let share = |weight: &u64| match heaviest.last() {
-        Some(most) if weight <= most => (u128::from(*weight) * left) as f64 / total as f64,
+    let share = |weight: &u64| match uncapped.last() {
+        Some(heaviest) if weight <= heaviest => {
+            (u128::from(*weight) * copies_left) as f64 / weight_left as f64
+        }
         _ => 1.0,
     };
     weights.iter().map(share).collect()
 }
 
-/// The relative numbers of slots that give these shares, which are under 1 and add up to `copies`.
+/// Returns the relative numbers of slots that give the nodes these shares of the blocks. Each share must
+/// be below 1, and together they must add up to `copies`.
 pub fn fit_slot_rates(shares: &[f64], copies: usize) -> Vec<f64> {
-    let lean = (copies as f64 - 1.0) / (2.0 * copies as f64);
-    let mut rates: Vec<f64> = shares.iter().map(|share| share * (1.0 + lean * share)).collect();
-    for _ in (0..ROUNDS).take_while(|_| copies > 1 && shares.iter().any(|&share| share > SMALL)) {
-        let mut worst: f64 = 0.0;
-        for ((share, reached), rate) in shares.iter().zip(reach(&rates, copies)).zip(&mut rates) {
-            // By odds, since a share near 1 hardly follows its rate, and only part of the way.
-            let ratio = (share / reached) * (1.0 - reached).max(1e-9) / (1.0 - share);
-            *rate *= (1.0 + 3.0 * ratio) / (3.0 + ratio);
-            worst = worst.max((share / reached - 1.0).abs());
+    let correction = (copies as f64 - 1.0) / (2.0 * copies as f64);
+    let mut rates: Vec<f64> =
+        shares.iter().map(|share| share * (1.0 + correction * share)).collect();
+    let needs_fitting = copies > 1 && shares.iter().any(|&share| share > MAX_SHARE_FOR_FORMULA);
+    if !needs_fitting {
+        return rates;
+    }
+    for _ in 0..MAX_FITTING_ROUNDS {
+        let actual_shares = shares_for_rates(&rates, copies);
+        let mut worst_error: f64 = 0.0;
+        for ((wanted, actual), rate) in shares.iter().zip(actual_shares).zip(&mut rates) {
+            // The rate is corrected by the ratio of the odds, because a share near 1 hardly responds to
+            // its rate. Only part of the correction is applied, so that the fitting does not oscillate.
+            let odds_ratio = (wanted / actual) * (1.0 - actual).max(1e-9) / (1.0 - wanted);
+            *rate *= (1.0 + 3.0 * odds_ratio) / (3.0 + odds_ratio);
+            worst_error = worst_error.max((wanted / actual - 1.0).abs());
         }
-        if worst < 1e-4 {
+        if worst_error < FITTING_TOLERANCE {
             break;
         }
     }
     rates
 }
 
-/// The chances that 0, 1 and so on of some nodes have been met.
-type Met = [f64; MAX_REPLICAS];
+/// The probabilities that a block has met exactly 0, 1, 2 and so on of some set of nodes.
+type MetCountDistribution = [f64; MAX_REPLICAS];
 
-/// For each node, the chance that it is among the first few that are met, at these rates.
-fn reach(rates: &[f64], copies: usize) -> Vec<f64> {
-    let with = |met: &Met, unmet: f64| -> Met {
-        std::array::from_fn(|count| {
-            met[count] * unmet + if count > 0 { met[count - 1] * (1.0 - unmet) } else { 0.0 }
-        })
-    };
-    let none: Met = std::array::from_fn(|count| f64::from(count == 0));
-    let (mut time, mut reached) = (1e-4 / rates.iter().sum::<f64>(), vec![0.0; rates.len()]);
-    // An integral over the logarithm of time, for which even steps are very exact.
+/// Adds one node to the set that a distribution describes, given the probability that it is not yet met.
+fn add_node(distribution: &MetCountDistribution, unmet: f64) -> MetCountDistribution {
+    std::array::from_fn(|count| {
+        let if_met = if count > 0 { distribution[count - 1] * (1.0 - unmet) } else { 0.0 };
+        distribution[count] * unmet + if_met
+    })
+}
+
+/// Returns, for each node, the probability that it is among the first `copies` nodes that a block meets.
+///
+/// A block meets each node after a random time, which is exponential with the node's rate. This integrates
+/// over the logarithm of that time, for which even steps are very accurate.
+fn shares_for_rates(rates: &[f64], copies: usize) -> Vec<f64> {
+    let empty_set: MetCountDistribution = std::array::from_fn(|count| f64::from(count == 0));
+    let mut time = 1e-4 / rates.iter().sum::<f64>();
+    let mut shares = vec![0.0; rates.len()];
     loop {
-        let unmet: Vec<f64> = rates.iter().map(|rate| decay(rate * time)).collect();
-        let before =
-            unmet.iter().scan(none, |met, &unmet| Some(std::mem::replace(met, with(met, unmet))));
-        let (before, mut after): (Vec<Met>, _) = (before.collect(), none);
-        for at in (0..rates.len()).rev() {
-            let fewer =
-                |first: usize| before[at][first] * after[..copies - first].iter().sum::<f64>();
-            reached[at] += rates[at] * time * unmet[at] * (0..copies).map(fewer).sum::<f64>();
-            after = with(&after, unmet[at]);
+        let unmet: Vec<f64> = rates.iter().map(|rate| exp_of_negative(rate * time)).collect();
+        let mut before_node = Vec::with_capacity(rates.len());
+        let mut earlier_nodes = empty_set;
+        for &node_unmet in &unmet {
+            before_node.push(earlier_nodes);
+            earlier_nodes = add_node(&earlier_nodes, node_unmet);
+        }
+        let mut later_nodes = empty_set;
+        for node in (0..rates.len()).rev() {
+            // A node gets a copy if it is met at this time, and fewer than `copies` others were met first.
+            let with_earlier_met = |count: usize| {
+                before_node[node][count] * later_nodes[..copies - count].iter().sum::<f64>()
+            };
+            let has_copy_left: f64 = (0..copies).map(with_earlier_met).sum();
+            shares[node] += rates[node] * time * unmet[node] * has_copy_left;
+            later_nodes = add_node(&later_nodes, unmet[node]);
         }
         time *= 1.4;
-        if after[..copies].iter().sum::<f64>() < 1e-9 || !time.is_finite() {
-            let scale = copies as f64 / reached.iter().sum::<f64>();
-            return reached.iter().map(|reached| reached * scale).collect();
+        let still_searching: f64 = later_nodes[..copies].iter().sum();
+        if still_searching < 1e-9 || !time.is_finite() {
+            let scale = copies as f64 / shares.iter().sum::<f64>();
+            return shares.iter().map(|share| share * scale).collect();
         }
     }
 }
 
-/// e to the power of minus `x`.
-fn decay(x: f64) -> f64 {
+/// Approximates e to the power of `-x`. The standard library's `exp` may differ between platforms.
+fn exp_of_negative(x: f64) -> f64 {
+    // A Taylor series gives the 1024th root of the result, which is then squared ten times.
     let small = x.min(64.0) / 1024.0;
     let root = 1.0 - small * (1.0 - small / 2.0 * (1.0 - small / 3.0));
     (0..10).fold(root, |power, _| power * power)

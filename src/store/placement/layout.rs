@@ -1,153 +1,245 @@
-//! Which nodes hold the copies of a block.
+//! Decides which nodes store the copies of each record and block.
 //!
-//! Each layout is made from the one before, so that all slots stay where they are but for those
-//! that must come or go.
+//! Each layout is computed from the one before it. Nodes keep their slots, except for those that they
+//! must gain or lose, so a change of weights moves little data.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use super::fitting::{fair_shares, fit_slot_rates};
 use super::slot_table::{PlacementHash, SlotAssignments, SlotTable};
+use crate::cluster::membership::MAX_REPLICAS;
 
-pub const MAX_REPLICAS: usize = 7;
-const PRIME: u32 = 1_048_573;
-/// The labels of a new table, which leave room to grow 230-fold.
-const FIRST_LABELS: f64 = 4096.0;
-/// Outside this, a table is too slow or too full, and all are labelled anew.
-const LABELS: std::ops::Range<f64> = 32.0..0.9 * PRIME as f64;
+/// The number of slots in the table that places blocks on nodes. It must be a prime.
+const TABLE_SIZE: u32 = 1_048_573;
+/// The number of slots that are taken in a new table, which leaves room to grow 230-fold.
+const INITIAL_TAKEN_SLOTS: f64 = 4096.0;
+/// With fewer taken slots than this, lookups are too slow, and with more the table is too full. In either
+/// case all slots are assigned anew.
+const ACCEPTABLE_TAKEN_SLOTS: Range<f64> = 32.0..0.9 * TABLE_SIZE as f64;
 
-type Node = [u8; 32];
+/// The bytes of a node's id.
+type NodeKey = [u8; 32];
 
+/// Maps each record and block to its replicas, for one set of weights and one number of copies.
 #[derive(Clone)]
 pub struct ReplicaLayout {
-    /// In order, each with its weight.
-    nodes: Vec<(Node, u64)>,
-    copies: usize,
-    /// The positions of those that hold everything, and so need no slots.
-    full: Vec<u32>,
-    labels: SlotAssignments,
+    /// The nodes with their weights, sorted by id.
+    nodes: Vec<(NodeKey, u64)>,
+    replica_count: usize,
+    /// The positions in `nodes` of those that are heavy enough to store a copy of everything. Lookups do
+    /// not need their slots.
+    full_copy_nodes: Vec<u32>,
+    assignments: SlotAssignments,
     table: SlotTable,
 }
 
-fn owner(node: &Node) -> u64 {
+/// A node that stores only some of the blocks, and so needs slots.
+struct SlottedNode {
+    key: NodeKey,
+    weight: u64,
+    /// The share of all blocks that the node should store.
+    share: f64,
+    /// The number of slots that gives it that share, relative to the other nodes.
+    slot_rate: f64,
+}
+
+/// A change to the number of slots of one node.
+struct SlotResize {
+    owner: u64,
+    new_count: f64,
+    growth: f64,
+}
+
+/// Returns the id under which a node owns slots.
+fn slot_owner(node: &NodeKey) -> u64 {
     xxhash_rust::xxh3::xxh3_64(node)
+}
+
+fn total_weight(nodes: &[(NodeKey, u64)]) -> u128 {
+    nodes.iter().map(|(_, weight)| u128::from(*weight)).sum()
 }
 
 impl Default for ReplicaLayout {
     fn default() -> Self {
-        let labels = SlotAssignments::new(PRIME);
-        let table = SlotTable::new(&labels, std::iter::empty());
-        Self { nodes: Vec::new(), copies: 0, full: Vec::new(), labels, table }
+        let assignments = SlotAssignments::new(TABLE_SIZE);
+        let table = SlotTable::new(&assignments, std::iter::empty());
+        Self { nodes: Vec::new(), replica_count: 0, full_copy_nodes: Vec::new(), assignments, table }
     }
 }
 
 impl ReplicaLayout {
-    /// The layout after several changes, each to these weights and at most so many copies.
-    pub fn after_changes(&self, steps: impl Iterator<Item = (BTreeMap<Node, u64>, usize)>) -> Self {
+    /// Returns the layout after a series of changes. Each change gives the weights of all nodes, and the
+    /// number of copies that is wanted.
+    pub fn after_changes(
+        &self,
+        changes: impl Iterator<Item = (BTreeMap<NodeKey, u64>, usize)>,
+    ) -> Self {
         let mut next = self.clone();
-        steps.for_each(|(weights, copies)| next.change(&weights, copies));
-        let probed = (0..).zip(&next.nodes).filter(|(at, _)| !next.full.contains(at));
-        next.table = SlotTable::new(&next.labels, probed.map(|(at, (node, _))| (at, owner(node))));
+        for (weights, copies) in changes {
+            next.apply_change(&weights, copies);
+        }
+        let positioned = (0..).zip(&next.nodes);
+        let slotted = positioned.filter(|(position, _)| !next.full_copy_nodes.contains(position));
+        let owners = slotted.map(|(position, (node, _))| (position, slot_owner(node)));
+        next.table = SlotTable::new(&next.assignments, owners);
         next
     }
 
-    fn change(&mut self, weights: &BTreeMap<Node, u64>, copies: usize) {
-        let nodes = weights.iter().filter(|(_, weight)| **weight > 0);
-        let old = std::mem::replace(
-            &mut self.nodes,
-            nodes.map(|(node, weight)| (*node, *weight)).collect(),
-        );
-        let mut freed = Vec::new();
-        for (node, _) in old.iter().filter(|(node, _)| weights.get(node).is_none_or(|it| *it == 0))
-        {
-            self.labels.resize_reusing(owner(node), 0.0, &mut freed);
+    /// Updates everything but the lookup table for new weights and a new number of copies.
+    fn apply_change(&mut self, weights: &BTreeMap<NodeKey, u64>, copies: usize) {
+        let with_weight = weights.iter().filter(|(_, weight)| **weight > 0);
+        let new_nodes = with_weight.map(|(node, weight)| (*node, *weight)).collect();
+        let old_nodes = std::mem::replace(&mut self.nodes, new_nodes);
+        let old_full_copy_nodes: Vec<NodeKey> =
+            self.full_copy_nodes.iter().map(|&position| old_nodes[position as usize].0).collect();
+        let mut freed_slots = Vec::new();
+        for (node, _) in &old_nodes {
+            if weights.get(node).is_none_or(|weight| *weight == 0) {
+                self.assignments.resize_reusing(slot_owner(node), 0.0, &mut freed_slots);
+            }
         }
-        self.copies = copies.clamp(1, MAX_REPLICAS).min(self.nodes.len());
-        let shares = fair_shares(
-            &self.nodes.iter().map(|(_, weight)| *weight).collect::<Vec<_>>(),
-            self.copies,
-        );
-        let (full, probed): (Vec<_>, Vec<_>) =
-            (0..).zip(shares).partition(|(_, share)| *share >= 1.0);
-        let was_full: Vec<Node> = self.full.iter().map(|&at| old[at as usize].0).collect();
-        self.full = full.iter().map(|(at, _)| *at).collect();
-        if probed.is_empty() {
-            return self.labels = SlotAssignments::new(PRIME);
-        }
-        let shares: Vec<f64> = probed.iter().map(|(_, share)| *share).collect();
-        let rates = fit_slot_rates(&shares, self.copies - full.len());
-        let probed: Vec<_> = probed.iter().map(|(at, _)| &self.nodes[*at as usize]).collect();
+        self.replica_count = copies.clamp(1, MAX_REPLICAS).min(self.nodes.len());
 
-        // Only the ratios of the rates are given. Their scale is chosen so that most of the
-        // other nodes give slots to one that grows, or take them from one that shrinks: the way that
-        // blocks must go in any case.
-        let kept = (0..probed.len()).filter(|&at| {
-            old.binary_search(probed[at]).is_ok() && !was_full.contains(&probed[at].0)
-        });
-        let scales =
-            kept.map(|at| (self.labels.slot_count(owner(&probed[at].0)) / rates[at], shares[at]));
-        let total: f64 = rates.iter().sum();
-        let sum = |nodes: &[(Node, u64)]| {
-            nodes.iter().map(|(_, weight)| u128::from(*weight)).sum::<u128>()
-        };
-        let share = if sum(&self.nodes) > sum(&old) { 0.15 } else { 0.95 };
-        let scale = quantile(scales.filter(|(scale, _)| *scale > 0.0).collect(), share);
-        let idle = self
-            .full
-            .iter()
-            .map(|&at| self.labels.slot_count(owner(&self.nodes[at as usize].0)))
-            .sum::<f64>();
-        let scale = scale
-            .filter(|scale| LABELS.contains(&(scale * total)) && scale * total + idle < LABELS.end);
-        if scale.is_none() {
-            self.labels = SlotAssignments::new(PRIME);
+        let slotted = self.compute_shares();
+        if slotted.is_empty() {
+            self.assignments = SlotAssignments::new(TABLE_SIZE);
+            return;
         }
-        let scale = scale.unwrap_or(FIRST_LABELS / total);
-        let dues = probed.iter().zip(rates).map(|((node, _), rate)| (owner(node), rate * scale));
-        let mut dues: Vec<_> =
-            dues.map(|(owner, due)| (due - self.labels.slot_count(owner), owner, due)).collect();
-        // Those that shrink first, and then those that grow most.
-        dues.sort_by(|a, b| (a.0 > 0.0).cmp(&(b.0 > 0.0)).then(b.0.total_cmp(&a.0)));
-        dues.into_iter()
-            .for_each(|(_, owner, due)| self.labels.resize_reusing(owner, due, &mut freed));
+        let total_rate: f64 = slotted.iter().map(|node| node.slot_rate).sum();
+        let scale = self.scale_that_keeps_slots(&slotted, &old_nodes, &old_full_copy_nodes);
+        let scale = match scale {
+            Some(scale) if self.has_room_for(scale * total_rate) => scale,
+            _ => {
+                self.assignments = SlotAssignments::new(TABLE_SIZE);
+                INITIAL_TAKEN_SLOTS / total_rate
+            }
+        };
+        self.resize_slots(&slotted, scale, &mut freed_slots);
     }
 
-    pub fn nodes(&self) -> &[(Node, u64)] {
+    /// Updates which nodes store a copy of everything, and returns the others with their shares.
+    fn compute_shares(&mut self) -> Vec<SlottedNode> {
+        let weights: Vec<u64> = self.nodes.iter().map(|(_, weight)| *weight).collect();
+        let mut slotted = Vec::new();
+        self.full_copy_nodes.clear();
+        for (position, share) in fair_shares(&weights, self.replica_count).into_iter().enumerate() {
+            if share >= 1.0 {
+                self.full_copy_nodes.push(position as u32);
+            } else {
+                let (key, weight) = self.nodes[position];
+                slotted.push(SlottedNode { key, weight, share, slot_rate: 0.0 });
+            }
+        }
+        let shares: Vec<f64> = slotted.iter().map(|node| node.share).collect();
+        let rates = fit_slot_rates(&shares, self.replica_count - self.full_copy_nodes.len());
+        for (node, rate) in slotted.iter_mut().zip(rates) {
+            node.slot_rate = rate;
+        }
+        slotted
+    }
+
+    /// Chooses the factor that turns slot rates into numbers of slots, from the nodes whose weights have not
+    /// changed. Returns `None` if there are no such nodes.
+    ///
+    /// The factor makes most of those nodes give slots to a node that grows, or take slots from one that
+    /// shrinks, because blocks must move in that direction anyway.
+    fn scale_that_keeps_slots(
+        &self,
+        slotted: &[SlottedNode],
+        old_nodes: &[(NodeKey, u64)],
+        old_full_copy_nodes: &[NodeKey],
+    ) -> Option<f64> {
+        let mut scales_with_shares = Vec::new();
+        for node in slotted {
+            let is_unchanged = old_nodes.binary_search(&(node.key, node.weight)).is_ok()
+                && !old_full_copy_nodes.contains(&node.key);
+            let scale = self.assignments.slot_count(slot_owner(&node.key)) / node.slot_rate;
+            if is_unchanged && scale > 0.0 {
+                scales_with_shares.push((scale, node.share));
+            }
+        }
+        let has_cluster_grown = total_weight(&self.nodes) > total_weight(old_nodes);
+        weighted_quantile(scales_with_shares, if has_cluster_grown { 0.15 } else { 0.95 })
+    }
+
+    /// Returns whether the table works well with this many slots in use. Nodes that have come to store a
+    /// copy of everything keep their unused slots, and those need room too.
+    fn has_room_for(&self, used_slots: f64) -> bool {
+        let slot_count = |&position: &u32| {
+            self.assignments.slot_count(slot_owner(&self.nodes[position as usize].0))
+        };
+        let unused_slots: f64 = self.full_copy_nodes.iter().map(slot_count).sum();
+        ACCEPTABLE_TAKEN_SLOTS.contains(&used_slots)
+            && used_slots + unused_slots < ACCEPTABLE_TAKEN_SLOTS.end
+    }
+
+    /// Gives each node its slot rate times `scale` in slots.
+    fn resize_slots(&mut self, slotted: &[SlottedNode], scale: f64, freed_slots: &mut Vec<u32>) {
+        let mut resizes = Vec::with_capacity(slotted.len());
+        for node in slotted {
+            let owner = slot_owner(&node.key);
+            let new_count = node.slot_rate * scale;
+            let growth = new_count - self.assignments.slot_count(owner);
+            resizes.push(SlotResize { owner, new_count, growth });
+        }
+        // The nodes that shrink go first, so that those which grow most can take over their slots.
+        resizes.sort_by(|left, right| {
+            let shrinking_first = (left.growth > 0.0).cmp(&(right.growth > 0.0));
+            shrinking_first.then(right.growth.total_cmp(&left.growth))
+        });
+        for resize in resizes {
+            self.assignments.resize_reusing(resize.owner, resize.new_count, freed_slots);
+        }
+    }
+
+    /// Returns the nodes with their weights, sorted by id.
+    pub fn nodes(&self) -> &[(NodeKey, u64)] {
         &self.nodes
     }
 
+    /// Returns how many copies each record and block has, which is at most the number of nodes.
     pub fn replica_count(&self) -> usize {
-        self.copies
+        self.replica_count
     }
 
-    /// The positions in [`Self::nodes`] of the block's holders.
-    pub fn replicas(&self, block: PlacementHash) -> impl Iterator<Item = usize> + use<> {
-        let (mut holders, mut count) = ([u32::MAX; MAX_REPLICAS], 0);
-        let mut is_enough = |node: u32| {
-            if !holders[..count].contains(&node) {
-                (holders[count], count) = (node, count + 1);
+    /// Returns the positions in [`Self::nodes`] of the replicas of a record or block.
+    pub fn replicas(&self, hash: PlacementHash) -> impl Iterator<Item = usize> + use<> {
+        let mut replicas = [u32::MAX; MAX_REPLICAS];
+        let mut found = 0;
+        // This adds a node unless it is a replica already, and returns whether there are then enough.
+        let mut add_replica = |node: u32| {
+            if !replicas[..found].contains(&node) {
+                replicas[found] = node;
+                found += 1;
             }
-            count == self.copies
+            found == self.replica_count
         };
-        let mut is_done = self.copies == 0 || self.full.iter().any(|&node| is_enough(node));
-        if !is_done {
-            self.table.probe(block, |node| {
-                is_done = is_enough(node);
-                is_done
-            });
+        let has_enough = self.replica_count == 0
+            || self.full_copy_nodes.iter().any(|&node| add_replica(node))
+            || self.table.probe(hash, &mut add_replica);
+        if !has_enough {
+            // The block has passed the fractional slots of some very light nodes without stopping.
+            for node in 0..self.nodes.len() as u32 {
+                if add_replica(node) {
+                    break;
+                }
+            }
         }
-        // It has passed every slot of some very light nodes.
-        let _ = is_done || (0..self.nodes.len() as u32).any(is_enough);
-        holders.into_iter().take(self.copies).map(|node| node as usize)
+        replicas.into_iter().take(self.replica_count).map(|node| node as usize)
     }
 }
 
-/// Of values with weights.
-fn quantile(mut values: Vec<(f64, f64)>, share: f64) -> Option<f64> {
-    values.sort_by(|a, b| a.0.total_cmp(&b.0));
-    let mut left = values.iter().map(|(_, weight)| weight).sum::<f64>() * share;
-    let middle = values.iter().find(|(_, weight)| {
-        left -= weight;
-        left <= 0.0
-    });
-    middle.map(|(value, _)| *value)
+/// Returns the smallest value at or below which `fraction` of the total weight lies. The pairs are each a
+/// value and its weight.
+fn weighted_quantile(mut pairs: Vec<(f64, f64)>, fraction: f64) -> Option<f64> {
+    pairs.sort_by(|(left, _), (right, _)| left.total_cmp(right));
+    let mut weight_left = pairs.iter().map(|(_, weight)| weight).sum::<f64>() * fraction;
+    for (value, weight) in pairs {
+        weight_left -= weight;
+        if weight_left <= 0.0 {
+            return Some(value);
+        }
+    }
+    None
 }

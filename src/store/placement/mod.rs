@@ -1,10 +1,13 @@
-//! BroadScale: where a block goes, as pure functions that give the same on every CPU.
+//! Decides which nodes, and which disk on each, store a record or block. It follows the BroadScale
+//! paper: data is spread in proportion to weights, and a change of weights moves little of it.
+//!
+//! These are pure functions, and give the same result on every CPU, because all nodes must agree.
 //!
 //! | part | its one job |
 //! | --- | --- |
-//! | [`slot_table`] | Random Disk Labeling: slots, their labels, and double hashing over them |
-//! | [`layout`], [`fitting`] | distinct nodes for a block's copies, in proportion to their weights |
-//! | [`disk_placement`] | one disk among a node's, with the paper's weights and clusterings |
+//! | [`slot_table`] | give each owner slots in a table, and probe them by double hashing (Random Disk Labeling) |
+//! | [`layout`], [`fitting`] | choose distinct nodes for the copies of a block, in proportion to their weights |
+//! | [`disk_placement`] | choose one of a node's disks, with the paper's ways to cluster fractional weights |
 
 mod disk_placement;
 mod fitting;
@@ -15,7 +18,8 @@ mod tests;
 
 pub use disk_placement::{Clustering, DiskPlacement, common_factor};
 pub use fitting::fair_shares;
-pub use layout::{MAX_REPLICAS, ReplicaLayout};
+pub use layout::ReplicaLayout;
+pub use crate::cluster::membership::MAX_REPLICAS;
 pub use slot_table::PlacementHash;
 #[cfg(any(test, feature = "lab"))]
 pub use slot_table::{SlotAssignments, SlotTable};

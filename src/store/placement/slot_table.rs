@@ -1,13 +1,15 @@
-//! A prime number of slots, some of which carry a label, and each block's way through them.
+//! A table with a prime number of slots, some of which are assigned to an *owner*: a node or a disk.
+//! Each block visits the slots in its own pseudo-random order, and goes to the first owner that it meets.
 //!
-//! A new label takes an empty slot, so it only cuts some ways short. Blocks then move to it, and
-//! never between two others.
+//! An owner that grows takes empty slots, which only makes some blocks stop earlier than before. So
+//! blocks move to that owner, and never between two others.
 
 use std::collections::BTreeMap;
 
 use xxhash_rust::xxh3::{xxh3_64_with_seed, xxh3_128};
 
-/// All that placement knows of a block: the paper's X.
+/// The hash of a record's key or a block's id, from which all its placement follows. The BroadScale
+/// paper calls it the signature X.
 #[derive(Clone, Copy)]
 pub struct PlacementHash(u128);
 
@@ -16,115 +18,183 @@ impl PlacementHash {
         Self(xxh3_128(name))
     }
 
-    /// From 0 up to 1, and independent for each `salt`.
+    /// Derives a uniform number from 0 up to 1. The numbers for different salts are independent.
     pub fn uniform_fraction(self, salt: u64) -> f64 {
-        (xxh3_64_with_seed(&self.0.to_le_bytes(), salt) >> 11) as f64 / (1_u64 << 53) as f64
+        let random_53_bits = xxh3_64_with_seed(&self.0.to_le_bytes(), salt) >> 11;
+        random_53_bits as f64 / (1_u64 << 53) as f64
     }
 }
 
-/// Which slots each owner has.
+/// One bit for each slot of a table, which is set if the slot has an owner.
 #[derive(Clone)]
-pub struct SlotAssignments {
-    prime: u32,
-    taken: Vec<u64>,
-    /// With how many it is due. The last of its slots may count only in part.
-    owned: BTreeMap<u64, (f64, Vec<u32>)>,
+struct SlotBitmap {
+    words: Vec<u64>,
 }
 
-fn is_set(bits: &[u64], slot: u32) -> bool {
-    bits[slot as usize / 64] >> (slot % 64) & 1 == 1
+impl SlotBitmap {
+    fn new(table_size: u32) -> Self {
+        Self { words: vec![0; table_size.div_ceil(64) as usize] }
+    }
+
+    fn contains(&self, slot: u32) -> bool {
+        self.words[slot as usize / 64] >> (slot % 64) & 1 == 1
+    }
+
+    fn insert(&mut self, slot: u32) {
+        self.words[slot as usize / 64] |= 1 << (slot % 64);
+    }
+
+    fn remove(&mut self, slot: u32) {
+        self.words[slot as usize / 64] &= !(1 << (slot % 64));
+    }
+}
+
+/// The slots of one owner.
+#[derive(Clone, Default)]
+struct OwnedSlots {
+    /// How many slots the owner's weight earns. If this has a fraction, the last slot stops only that
+    /// fraction of the blocks that meet it.
+    count: f64,
+    /// The slots, in the order in which they were taken.
+    slots: Vec<u32>,
+}
+
+/// Which slots each owner has, in a form that is easy to change. [`SlotTable`] is the form for lookups.
+#[derive(Clone)]
+pub struct SlotAssignments {
+    table_size: u32,
+    taken: SlotBitmap,
+    by_owner: BTreeMap<u64, OwnedSlots>,
 }
 
 impl SlotAssignments {
-    pub fn new(prime: u32) -> Self {
-        Self { prime, taken: vec![0; prime.div_ceil(64) as usize], owned: BTreeMap::new() }
+    /// Creates an empty table. Its size must be a prime, so that every probe sequence visits all slots.
+    pub fn new(table_size: u32) -> Self {
+        Self { table_size, taken: SlotBitmap::new(table_size), by_owner: BTreeMap::new() }
     }
 
+    /// Returns how many slots an owner has, which need not be a whole number.
     pub fn slot_count(&self, owner: u64) -> f64 {
-        self.owned.get(&owner).map_or(0.0, |(due, _)| *due)
+        self.by_owner.get(&owner).map_or(0.0, |owned| owned.count)
     }
 
-    pub fn taken_slot_count(&self) -> f64 {
-        self.owned.values().map(|(due, _)| due.ceil()).sum()
+    fn taken_slot_count(&self) -> f64 {
+        self.by_owner.values().map(|owned| owned.count.ceil()).sum()
     }
 
-    /// Takes random empty slots, or gives up those taken last. It gets no more than are empty.
-    pub fn resize(&mut self, owner: u64, due: f64) {
-        self.resize_reusing(owner, due, &mut Vec::new());
+    /// Changes how many slots an owner has. It takes pseudo-random empty slots, as far as there are any,
+    /// or gives up those that it took last.
+    pub fn resize(&mut self, owner: u64, count: f64) {
+        self.resize_reusing(owner, count, &mut Vec::new());
     }
 
-    /// The same, but it takes slots that others have just `freed` first, and adds its own to those.
-    pub fn resize_reusing(&mut self, owner: u64, due: f64, freed: &mut Vec<u32>) {
-        let (old, mut slots) = self.owned.remove(&owner).unwrap_or_default();
-        let due =
-            if due > old { due.min(f64::from(self.prime) - self.taken_slot_count()) } else { due };
-        for slot in slots.drain((due.ceil() as usize).min(slots.len())..) {
-            self.taken[slot as usize / 64] ^= 1 << (slot % 64);
+    /// Works like [`Self::resize`], but first takes slots from `freed`, and adds those that it gives up to
+    /// `freed`. Blocks then move straight from an owner that shrinks to one that grows.
+    pub fn resize_reusing(&mut self, owner: u64, mut count: f64, freed: &mut Vec<u32>) {
+        let OwnedSlots { count: old_count, mut slots } =
+            self.by_owner.remove(&owner).unwrap_or_default();
+        if count > old_count {
+            count = count.min(f64::from(self.table_size) - self.taken_slot_count());
+        }
+        let needed = count.ceil() as usize;
+        for slot in slots.drain(needed.min(slots.len())..) {
+            self.taken.remove(slot);
             freed.push(slot);
         }
-        for label in slots.len() as u64..due.ceil() as u64 {
-            let tries = (label << 32..).map(|at| xxh3_64_with_seed(&at.to_le_bytes(), owner));
-            let tries = tries.map(|hash| (hash % u64::from(self.prime)) as u32);
-            let mut tries = freed.pop().into_iter().chain(tries);
-            let slot = tries.find(|&slot| !is_set(&self.taken, slot)).expect("one is empty");
-            self.taken[slot as usize / 64] ^= 1 << (slot % 64);
+        while slots.len() < needed {
+            let slot = match freed.pop() {
+                Some(slot) if !self.taken.contains(slot) => slot,
+                _ => self.find_empty_slot(owner, slots.len() as u64),
+            };
+            self.taken.insert(slot);
             slots.push(slot);
         }
-        if due > 0.0 {
-            self.owned.insert(owner, (due, slots));
+        if count > 0.0 {
+            self.by_owner.insert(owner, OwnedSlots { count, slots });
         }
+    }
+
+    /// Returns the first empty slot in a sequence that depends only on the owner, and on how many slots it
+    /// already has.
+    fn find_empty_slot(&self, owner: u64, owned_count: u64) -> u32 {
+        let hashes = (owned_count << 32..).map(|seed| xxh3_64_with_seed(&seed.to_le_bytes(), owner));
+        let mut candidates = hashes.map(|hash| (hash % u64::from(self.table_size)) as u32);
+        candidates.find(|&slot| !self.taken.contains(slot)).expect("some slot is empty")
     }
 }
 
-/// The labels, laid out for lookups.
+/// A slot that has an owner.
+#[derive(Clone, Copy)]
+struct TakenSlot {
+    /// The position of the owner in the caller's list of nodes or disks.
+    owner_position: u32,
+    /// The share of the blocks that stop at this slot when they meet it. It is 1 for a whole slot.
+    stop_share: f32,
+}
+
+/// The assignment of slots to owners, in a compact form for fast lookups.
 #[derive(Clone)]
 pub struct SlotTable {
-    prime: u32,
-    taken: Vec<u64>,
-    /// For each word of `taken`, how many labels come before it.
+    table_size: u32,
+    taken: SlotBitmap,
+    /// For each word of `taken`, the number of taken slots in the words before it.
     ranks: Vec<u32>,
-    /// In order of their slots: the owner's position, and the share of blocks that stop there.
-    labels: Vec<(u32, f32)>,
+    /// The taken slots, in the order of their numbers.
+    slots: Vec<TakenSlot>,
 }
 
 impl SlotTable {
-    /// It has the labels of these owners alone.
-    pub fn new(all: &SlotAssignments, owners: impl Iterator<Item = (u32, u64)>) -> Self {
-        let (mut labels, mut taken) = (Vec::new(), vec![0_u64; all.taken.len()]);
-        for (position, owner) in owners {
-            let Some((due, slots)) = all.owned.get(&owner) else { continue };
-            let share = |at: usize| (due - at as f64).min(1.0) as f32;
-            labels.extend(slots.iter().enumerate().map(|(at, &slot)| (slot, position, share(at))));
+    /// Builds a table with the slots of only the given owners. Each is a pair of the position that lookups
+    /// report, and the owner's id in `assignments`.
+    pub fn new(assignments: &SlotAssignments, owners: impl Iterator<Item = (u32, u64)>) -> Self {
+        let mut taken = SlotBitmap::new(assignments.table_size);
+        let mut numbered_slots = Vec::new();
+        for (owner_position, owner) in owners {
+            let Some(owned) = assignments.by_owner.get(&owner) else { continue };
+            for (earlier_slots, &number) in owned.slots.iter().enumerate() {
+                let stop_share = (owned.count - earlier_slots as f64).min(1.0) as f32;
+                taken.insert(number);
+                numbered_slots.push((number, TakenSlot { owner_position, stop_share }));
+            }
         }
-        labels.sort_unstable_by_key(|&(slot, ..)| slot);
-        labels.iter().for_each(|&(slot, ..)| taken[slot as usize / 64] |= 1 << (slot % 64));
-        let ranks = taken
-            .iter()
-            .scan(0, |sum, word| Some(std::mem::replace(sum, *sum + word.count_ones())));
-        let labels = labels.into_iter().map(|(_, position, share)| (position, share)).collect();
-        Self { prime: all.prime, ranks: ranks.collect(), taken, labels }
+        numbered_slots.sort_unstable_by_key(|&(number, _)| number);
+        let slots = numbered_slots.into_iter().map(|(_, slot)| slot).collect();
+
+        let mut ranks = Vec::with_capacity(taken.words.len());
+        let mut taken_so_far = 0;
+        for word in &taken.words {
+            ranks.push(taken_so_far);
+            taken_so_far += word.count_ones();
+        }
+        Self { table_size: assignments.table_size, taken, ranks, slots }
     }
 
-    /// Shows the owners that a block meets, until `is_enough`. Says how many slots it looked at.
-    pub fn probe(&self, block: PlacementHash, mut is_enough: impl FnMut(u32) -> bool) -> u32 {
-        let scale =
+    /// Calls `visit` with the position of each owner that a block meets, until `visit` returns true or
+    /// every slot has been probed. Returns whether `visit` ended the search.
+    pub fn probe(&self, hash: PlacementHash, mut visit: impl FnMut(u32) -> bool) -> bool {
+        let reduce =
             |random: u64, range: u32| ((u128::from(random) * u128::from(range)) >> 64) as u32;
-        let mut slot = scale(block.0 as u64, self.prime);
-        let step = 1 + scale((block.0 >> 64) as u64, self.prime - 1);
-        for probes in 1..=self.prime {
-            if is_set(&self.taken, slot) {
-                let before = self.taken[slot as usize / 64] & ((1 << (slot % 64)) - 1);
-                let (owner, share) =
-                    self.labels[(self.ranks[slot as usize / 64] + before.count_ones()) as usize];
-                if (share == 1.0 || block.uniform_fraction(slot.into()) < f64::from(share))
-                    && is_enough(owner)
-                {
-                    return probes;
+        let mut number = reduce(hash.0 as u64, self.table_size);
+        let step = 1 + reduce((hash.0 >> 64) as u64, self.table_size - 1);
+        for _ in 0..self.table_size {
+            if self.taken.contains(number) {
+                let TakenSlot { owner_position, stop_share } = self.taken_slot(number);
+                let stops_here =
+                    stop_share == 1.0 || hash.uniform_fraction(number.into()) < f64::from(stop_share);
+                if stops_here && visit(owner_position) {
+                    return true;
                 }
             }
-            slot += step;
-            slot = slot.min(slot.wrapping_sub(self.prime));
+            // This adds the step modulo the table's size, without a division or a branch.
+            number += step;
+            number = number.min(number.wrapping_sub(self.table_size));
         }
-        self.prime
+        false
+    }
+
+    fn taken_slot(&self, number: u32) -> TakenSlot {
+        let word = number as usize / 64;
+        let earlier_in_word = self.taken.words[word] & ((1 << (number % 64)) - 1);
+        self.slots[(self.ranks[word] + earlier_in_word.count_ones()) as usize]
     }
 }

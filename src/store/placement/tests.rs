@@ -1,21 +1,24 @@
-use std::collections::BTreeMap;
+//! Tests that placement is fair, moves little data, and never changes between versions.
+
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::*;
 
 const BLOCK_COUNT: u32 = 20_000;
 
-fn blocks() -> impl Iterator<Item = PlacementHash> {
+fn block_hashes() -> impl Iterator<Item = PlacementHash> {
     (0..BLOCK_COUNT).map(|block| PlacementHash::of(&block.to_le_bytes()))
 }
 
+/// Returns the layout that follows `layout` when the nodes get these weights, with three copies.
 fn with_weights(layout: &ReplicaLayout, weights: &[u64]) -> ReplicaLayout {
     let weights: BTreeMap<_, _> =
-        (0..).zip(weights).map(|(at, weight)| ([at; 32], *weight)).collect();
+        (0..).zip(weights).map(|(number, weight)| ([number; 32], *weight)).collect();
     layout.after_changes([(weights, 3)].into_iter())
 }
 
-fn replicas(layout: &ReplicaLayout, block: PlacementHash) -> Vec<u8> {
-    layout.replicas(block).map(|at| layout.nodes()[at].0[0]).collect()
+fn replica_numbers(layout: &ReplicaLayout, block: PlacementHash) -> Vec<u8> {
+    layout.replicas(block).map(|position| layout.nodes()[position].0[0]).collect()
 }
 
 #[test]
@@ -32,45 +35,45 @@ fn copies_are_on_distinct_nodes_and_loads_are_fair() {
         &[100, 100, 100, 1],
         &[1, 2, 3, 4, 5, 6],
     ] {
-        let (layout, mut loads) =
-            (with_weights(&ReplicaLayout::default(), weights), vec![0.0; weights.len()]);
-        for block in blocks() {
-            let holders: std::collections::BTreeSet<_> = layout.replicas(block).collect();
-            assert_eq!(holders.len(), 3);
-            holders.into_iter().for_each(|at| loads[at] += 1.0);
+        let layout = with_weights(&ReplicaLayout::default(), weights);
+        let mut loads = vec![0.0; weights.len()];
+        for block in block_hashes() {
+            let replicas: BTreeSet<_> = layout.replicas(block).collect();
+            assert_eq!(replicas.len(), 3);
+            for node in replicas {
+                loads[node] += 1.0;
+            }
         }
         for (load, share) in loads.into_iter().zip(fair_shares(weights, 3)) {
-            let fair = share * f64::from(BLOCK_COUNT);
-            assert!(
-                (load - fair).abs() <= 0.01 * fair + 4.0 * (fair * (1.0 - share)).sqrt(),
-                "{weights:?}"
-            );
+            let fair_load = share * f64::from(BLOCK_COUNT);
+            let standard_deviation = (fair_load * (1.0 - share)).sqrt();
+            let tolerance = 0.01 * fair_load + 4.0 * standard_deviation;
+            assert!((load - fair_load).abs() <= tolerance, "{weights:?}");
         }
     }
 }
 
 #[test]
-fn among_equals_only_a_newcomer_gains_and_it_gives_back_the_same() {
+fn among_equal_nodes_blocks_move_only_to_a_new_node_and_return_when_it_leaves() {
     let before = with_weights(&ReplicaLayout::default(), &[5; 6]);
     let grown = with_weights(&before, &[5; 7]);
     let after = with_weights(&grown, &[5; 6]);
 
-    for block in blocks().take(3000) {
-        let old = replicas(&before, block);
-        assert!(replicas(&grown, block).iter().all(|node| *node == 6 || old.contains(node)));
-        assert_eq!(replicas(&after, block), old);
+    for block in block_hashes().take(3000) {
+        let old = replica_numbers(&before, block);
+        assert!(replica_numbers(&grown, block).iter().all(|node| *node == 6 || old.contains(node)));
+        assert_eq!(replica_numbers(&after, block), old);
     }
 }
 
-/// Nodes of every version must agree on this, or they would look for blocks in the wrong places.
+/// Nodes of every version must compute the same layout, or they would look for blocks in the wrong places.
 #[test]
 fn the_layout_is_the_same_everywhere() {
-    let layout = with_weights(
-        &with_weights(&ReplicaLayout::default(), &[3, 1, 4, 1, 5]),
-        &[3, 1, 4, 0, 5, 9, 2, 6],
-    );
-    let all: Vec<u8> = blocks().take(3000).flat_map(|block| replicas(&layout, block)).collect();
-    assert_eq!(xxhash_rust::xxh3::xxh3_64(&all), 5_823_105_296_029_864_291);
+    let first = with_weights(&ReplicaLayout::default(), &[3, 1, 4, 1, 5]);
+    let layout = with_weights(&first, &[3, 1, 4, 0, 5, 9, 2, 6]);
+    let replicas: Vec<u8> =
+        block_hashes().take(3000).flat_map(|block| replica_numbers(&layout, block)).collect();
+    assert_eq!(xxhash_rust::xxh3::xxh3_64(&replicas), 5_823_105_296_029_864_291);
 }
 
 #[test]
@@ -82,12 +85,13 @@ fn each_clustering_wastes_what_the_paper_says_and_loads_the_rest_by_weight() {
         (Clustering::BestFit, [3.457, 2.840, 3.704, 1.0]),
         (Clustering::Partial, [3.5, 2.875, 3.75, 1.25]),
     ] {
-        let (shelf, mut loads, total) =
-            (DiskPlacement::new(&disks, clustering, 8191), [0.0; 4], slots.iter().sum::<f64>());
-        blocks().for_each(|block| {
-            loads[shelf.disk_for(block).unwrap()] += total / f64::from(BLOCK_COUNT)
-        });
-        assert!((shelf.wasted_weight + total - 11.375).abs() < 0.01, "{clustering:?}");
+        let placement = DiskPlacement::new(&disks, clustering, 8191);
+        let total_slots: f64 = slots.iter().sum();
+        let mut loads = [0.0; 4];
+        for block in block_hashes() {
+            loads[placement.disk_for(block).unwrap()] += total_slots / f64::from(BLOCK_COUNT);
+        }
+        assert!((placement.wasted_weight + total_slots - 11.375).abs() < 0.01, "{clustering:?}");
         assert!(
             loads.iter().zip(slots).all(|(load, slots)| (load - slots).abs() < 0.2),
             "{clustering:?} {loads:?}"

@@ -1,4 +1,4 @@
-//! The scan that rebuilds an index from whatever bytes a damaged one holds.
+//! Fuzzes the scan that rebuilds the store's index from whatever bytes a damaged index holds.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -9,17 +9,17 @@ use parking_lot::Mutex;
 
 use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeIdentity, Roster};
 use crate::store::{
-    Store, StoreEnvironment, StoreFileSystem, StoreRequest, StoreResponse, StoreSettings,
+    EnvironmentError, Store, StoreEnvironment, StoreFileSystem, StoreRequest, StoreResponse, StoreSettings,
 };
 use crate::testing::machine::{SimulatedFileSystem, SimulatedMachine};
 
 const IDENTITY: NodeIdentity = NodeIdentity([1; 32]);
 
-/// A cluster of one node.
+/// The environment of a store whose node is the only member of its cluster.
 struct SingleNodeEnvironment;
 
 impl StoreEnvironment for SingleNodeEnvironment {
-    fn call(&self, _: NodeId, _: StoreRequest) -> BoxFuture<'_, Result<StoreResponse, String>> {
+    fn call_peer(&self, _: NodeId, _: StoreRequest) -> BoxFuture<'_, Result<StoreResponse, EnvironmentError>> {
         ready(Err("there is no other node".into())).boxed()
     }
 
@@ -33,7 +33,7 @@ impl StoreEnvironment for SingleNodeEnvironment {
         (log.into(), roster.into())
     }
 
-    fn sign(&self, _: Vec<MemberChange>) -> Result<(), String> {
+    fn sign_changes(&self, _: Vec<MemberChange>) -> Result<(), EnvironmentError> {
         Ok(())
     }
 
@@ -52,30 +52,30 @@ impl StoreEnvironment for SingleNodeEnvironment {
 
 /// Returns the manifest of an empty index.
 pub fn manifest_seed() -> Vec<u8> {
-    let medium = open_damaged_index(b"");
-    medium.read(Path::new("/state/objects-manifest"), None).expect("it has been written")
+    let file_system = open_damaged_index(b"");
+    file_system.read(Path::new("/state/objects-manifest"), None).expect("it has been written")
 }
 
-/// The store must start on an index that holds these bytes, and keep the damaged file.
+/// Opens a store whose index holds these bytes, and asserts that it starts and keeps the damaged file.
 pub fn open_damaged_index(content: &[u8]) -> Arc<SimulatedFileSystem> {
     let machine = Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"])));
-    let medium = Arc::new(SimulatedFileSystem(machine, 0));
+    let file_system = Arc::new(SimulatedFileSystem(machine, 0));
     // redb refuses a file that begins with a zero, so its own pages are not fuzzed.
-    medium.write(Path::new("/state/objects"), &[&[0], content]).expect("it is in memory");
-    // An input that is a manifest of this version is also what the salvage is compared with.
+    file_system.write(Path::new("/state/objects"), &[&[0], content]).expect("it is in memory");
+    // An input that looks like a manifest is also used as the manifest that the salvage is compared with.
     if content.starts_with(b"GLNC-MAN\x01\0\0\0") {
-        medium.write(Path::new("/state/objects-manifest"), &[content]).expect("it is in memory");
+        file_system.write(Path::new("/state/objects-manifest"), &[content]).expect("it is in memory");
     }
     let settings = StoreSettings::default();
     Store::open(
         IDENTITY.id(),
         Arc::new(SingleNodeEnvironment),
-        medium.clone(),
+        file_system.clone(),
         "/state".into(),
         settings,
     )
     .expect("a damaged index is rebuilt");
-    let kept = medium.read(Path::new("/state/objects.damaged.1"), None).expect("it is kept");
+    let kept = file_system.read(Path::new("/state/objects.damaged.1"), None).expect("it is kept");
     assert_eq!(&kept[1..], content);
-    medium
+    file_system
 }

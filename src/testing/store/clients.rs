@@ -9,54 +9,56 @@ use data_encoding::HEXLOWER;
 use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::oneshot;
-use tokio::time::sleep;
 
 use super::oracle::{LogicalTime, ObservedWrite, OperationHistory, ReadOutcome, WriteOutcome};
-use super::{SimulationFailure, StoreCluster};
+use super::cluster::StoreCluster;
+use super::failure::SimulationFailure;
+use super::planted::CONTENT_MARKER;
 use crate::store::{
     BLOCK_BYTES, ObjectKey, ObjectMetadata, ObjectRecord, PartId, Store, StoreError,
 };
 
-/// Every piece of content begins with this, so that a planted fault can find one in a message.
-pub const CONTENT_MARKER: &[u8] = b"content:";
-/// From `docs/store.md`: an object of up to this size is kept in its record.
+/// The documentation promises that an object of up to this size is kept in its record.
 const MAX_INLINE_BYTES: usize = 4096;
 const SMALL_BLOCK_BYTES: usize = 4400;
 
+/// How the store keeps the content of a test object, which follows from its size.
 #[derive(Clone, Copy)]
 pub enum ObjectShape {
     Inline,
     OneBlock,
-    /// A full block and a short one. Hashing and copying 4 MiB is slow, so use it sparingly.
+    /// The object has a full block and a short one. Hashing and copying 4 MiB is slow, so use it sparingly.
     TwoBlocks,
 }
 
-/// A node that was up when a client chose it. It may have lost power since.
+/// The node through which a client runs an operation. It was up when the client chose it, but may have
+/// lost power since.
 pub struct GatewayNode {
     pub store: Arc<Store>,
     clock_lead: Duration,
 }
 
 impl StoreCluster {
-    /// Returns `None` if the node is down, or has been removed.
-    pub(super) fn gateway(&self, at: usize) -> Option<GatewayNode> {
-        let clock_lead = Duration::from_micros(*self.hosts[at].clock_skew_micros.lock());
-        self.member_store(at).map(|store| GatewayNode { store, clock_lead })
+    /// Returns a node for a client to use, or `None` if it is down or has been removed.
+    pub(super) fn gateway(&self, node: usize) -> Option<GatewayNode> {
+        let clock_lead = Duration::from_micros(*self.hosts[node].clock_skew_micros.lock());
+        self.member_store(node).map(|store| GatewayNode { store, clock_lead })
     }
 
-    /// Tries up to three nodes.
+    /// Tries up to three random nodes, and returns the first that is a running member.
     pub(super) fn random_gateway(&self) -> Option<GatewayNode> {
         (0..3).find_map(|_| self.gateway(self.random_below(self.hosts.len())))
     }
 }
 
+/// Runs operations on the simulated store, and records each in a history for the oracle.
 pub struct SimulatedClients {
     cluster: Arc<StoreCluster>,
     history: RefCell<OperationHistory>,
     pieces_made: Cell<u64>,
 }
 
-/// How many blocks the store should make of an object of this size from these clients.
+/// Returns how many blocks the store should make of an object of this size from these clients.
 pub fn block_count(size: usize) -> usize {
     if size <= MAX_INLINE_BYTES {
         0
@@ -70,12 +72,12 @@ impl SimulatedClients {
         Self { cluster, history: RefCell::default(), pieces_made: Cell::new(0) }
     }
 
-    /// Asks the oracle. No operation may be under way.
-    pub fn check(&self) -> Result<(), SimulationFailure> {
+    /// Has the oracle judge all operations so far. None of them may still be running.
+    pub fn check_history(&self) -> Result<(), SimulationFailure> {
         Ok(self.history.borrow().check()?)
     }
 
-    /// No two pieces are alike, so a block in the wrong place shows as wrong bytes.
+    /// Makes content for an object. No two blocks are alike, so a misplaced block shows as wrong bytes.
     fn new_content(&self, shape: ObjectShape) -> Vec<u8> {
         let lengths: &[usize] = match shape {
             ObjectShape::Inline => &[32],
@@ -110,7 +112,7 @@ impl SimulatedClients {
         let began = self.now();
         let outcome = match operation.await {
             Ok(_) => WriteOutcome::Acknowledged,
-            // A removal has found no object, or a join no part. That is an answer like a read's.
+            // A removal has found no object, or a multipart completion no part. That counts as a read.
             Err(StoreError::NotFound(missing)) => {
                 self.record_read(&missing, began, ReadOutcome::Absent);
                 WriteOutcome::Refused
@@ -136,7 +138,7 @@ impl SimulatedClients {
     }
 
     pub async fn remove(&self, gateway: &GatewayNode, key: &ObjectKey) -> bool {
-        self.write(gateway, key, None, gateway.store.remove(key.clone())).await
+        self.write(gateway, key, None, gateway.store.client.remove(key.clone())).await
     }
 
     /// Returns the size of the object, or `None` if it is absent. The oracle judges the bytes.
@@ -146,7 +148,7 @@ impl SimulatedClients {
         key: &ObjectKey,
     ) -> Result<Option<usize>, StoreError> {
         let began = self.now();
-        let mut pieces = match gateway.store.get(key, 0..u64::MAX).await {
+        let mut pieces = match gateway.store.client.get(key, 0..u64::MAX).await {
             Ok(download) => download.chunks,
             Err(StoreError::NotFound(_)) => {
                 self.record_read(key, began, ReadOutcome::Absent);
@@ -178,26 +180,26 @@ impl SimulatedClients {
         gateway: &GatewayNode,
         key: &ObjectKey,
     ) -> Result<(), SimulationFailure> {
-        let Ok(record) = gateway.store.get_record(key).await else { return Ok(()) };
+        let Ok(record) = gateway.store.client.get_record(key).await else { return Ok(()) };
         let held = self.cluster.block_names();
         let is_lost = record.blocks().iter().any(|(id, _)| {
             let name = format!("{}-{}-{}", HEXLOWER.encode(&id.upload.0), id.index, id.length);
             !held.contains(&name)
         });
         let is_same = |again: ObjectRecord| again.version == record.version;
-        if is_lost && gateway.store.get_record(key).await.is_ok_and(is_same) {
+        if is_lost && gateway.store.client.get_record(key).await.is_ok_and(is_same) {
             return Err(SimulationFailure::LostBlock { key: key.to_string() });
         }
         Ok(())
     }
 
-    /// Takes the steps that the S3 front takes for a multipart upload, each through any node. If a
+    /// Takes the steps that the S3 front end takes for a multipart upload, each through any node. If a
     /// step fails, the upload is abandoned with its parts in place.
     pub async fn upload_in_parts(&self, key: &ObjectKey, shapes: &[ObjectShape]) {
-        let series = self.cluster.random_below(usize::MAX) as u128;
+        let multipart_upload_id = self.cluster.random_below(usize::MAX) as u128;
         let mut parts = Vec::new();
         for (number, &shape) in (1..).zip(shapes) {
-            let key = key.part_key(PartId { multipart_upload_id: series, number });
+            let key = key.part_key(PartId { multipart_upload_id, number });
             parts.push(UploadedPart { key, content: self.new_content(shape) });
         }
         let uploads = parts.iter().map(|part| self.upload_part(part));
@@ -206,9 +208,9 @@ impl SimulatedClients {
         }
         let (parts_read, on_parts_read) = oneshot::channel();
         let interference = async {
-            // Most of it comes at the worst moment, which is just after the join has read the parts.
+            // Most interference comes at the worst moment, just after the completion has read the parts.
             if self.cluster.random_below(3) == 0 {
-                sleep(Duration::from_millis(self.cluster.random_below(500) as u64)).await;
+                self.cluster.sleep_random_millis_below(500).await;
             } else if on_parts_read.await.is_err() {
                 return;
             }
@@ -217,8 +219,8 @@ impl SimulatedClients {
         futures::join!(self.complete_multipart_upload(key, &parts, parts_read), interference);
     }
 
-    /// Now and then the part replaces an earlier one with its number, which must not show. A put
-    /// that fails is tried once more.
+    /// Uploads one part, and tries once more if that fails. Sometimes it first uploads other content under
+    /// the same part number, which must never appear in the object.
     async fn upload_part(&self, part: &UploadedPart) -> bool {
         let Some(gateway) = self.cluster.random_gateway() else { return false };
         if self.cluster.random_below(6) == 0
@@ -241,25 +243,25 @@ impl SimulatedClients {
     ) {
         let Some(gateway) = self.cluster.random_gateway() else { return };
         let content = parts.iter().map(|part| &part.content[..]).collect::<Vec<_>>().concat();
-        let mut joined = Vec::new();
-        let join = async {
-            let mut upload = gateway.store.begin_upload(key.clone());
-            joined =
+        let mut part_records = Vec::new();
+        let completion = async {
+            let mut upload = gateway.store.client.begin_upload(key.clone());
+            part_records =
                 upload.assemble_parts(parts.iter().map(|part| part.key.clone()).collect()).await?;
-            // Nobody listens if the interference has come already.
+            // The receiver has gone if the interference has come already, which is no error.
             parts_read.send(()).ok();
             // In this pause no record of the object names the parts, and their own records may go.
-            sleep(Duration::from_millis(self.cluster.random_below(4000) as u64)).await;
+            self.cluster.sleep_random_millis_below(4000).await;
             upload.commit(ObjectMetadata::default()).await
         };
-        if !self.write(&gateway, key, Some(content), join).await {
+        if !self.write(&gateway, key, Some(content), completion).await {
             return;
         }
-        for part in &joined {
-            // The tombstone outranks only the version that was joined, and may lose to a part that
+        for part in &part_records {
+            // The tombstone outranks only the version that was assembled, and may lose to a part that
             // was sent again. So for the oracle even one that is acknowledged is in doubt.
             let began = self.now();
-            let is_stored = gateway.store.write_tombstone(part).await.is_ok();
+            let is_stored = gateway.store.client.write_tombstone(part).await.is_ok();
             let outcome = WriteOutcome::InDoubt;
             let write =
                 ObservedWrite { began, content: None, clock_lead: gateway.clock_lead, outcome };
@@ -270,7 +272,7 @@ impl SimulatedClients {
         }
     }
 
-    /// Beside a completion, a client may abort the upload, or send a part again after a timeout.
+    /// Does what another client may do during a completion: abort the upload, or send a part again.
     async fn interfere(&self, parts: &[UploadedPart]) {
         let Some(gateway) = self.cluster.random_gateway() else { return };
         match self.cluster.random_below(3) {
@@ -287,8 +289,8 @@ impl SimulatedClients {
     /// Removes the parts that unfinished uploads have left.
     pub async fn abort_all_uploads(&self, gateway: &GatewayNode) -> Result<(), SimulationFailure> {
         let prefix = ObjectKey::hidden("parts", &[]).as_bytes().to_vec();
-        for part in gateway.store.list(prefix, Vec::new()).try_concat().await? {
-            if let Err(error) = gateway.store.remove(part.key).await {
+        for part in gateway.store.client.list(prefix, Vec::new()).try_concat().await? {
+            if let Err(error) = gateway.store.client.remove(part.key).await {
                 return Err(format!("a part cannot be removed: {error}").into());
             }
         }
@@ -296,6 +298,7 @@ impl SimulatedClients {
     }
 }
 
+/// One part of a multipart upload, as its client sent it.
 struct UploadedPart {
     key: ObjectKey,
     content: Vec<u8>,

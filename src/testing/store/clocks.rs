@@ -1,31 +1,31 @@
-//! When a write in doubt can take effect after a later write. The oracle's one exception rests on this.
+//! Tests when a failed write that "may yet take effect" can do so after a later, acknowledged write. It can
+//! only if some clock was ahead, and the oracle's one exception to linearizability rests on that.
 
 use futures::{TryStreamExt, stream};
 
-use super::StoreCluster;
-use super::tests::key;
+use super::cluster::{HOUR_IN_MICROSECONDS, SECOND, StoreCluster, key};
 
 const KEY_COUNT: usize = 24;
-const HOUR_IN_MICROSECONDS: u64 = 3_600_000_000;
-/// The nodes that make the three writes. Only the second is a replica.
+// These nodes make the three writes of each key. Only the second of them is a replica.
 const FIRST_WRITER: usize = 3;
 const DOUBTFUL_WRITER: usize = 0;
 const LAST_WRITER: usize = 4;
 
-/// Writes each key three times, the second time in doubt. Returns how many end with that write.
+/// Writes each key three times, and makes the second write fail after it has reached one replica. Returns
+/// how many keys end up with the content of that second write.
 async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
-    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
-    for (at, host) in cluster.hosts.iter().enumerate() {
+    let cluster = StoreCluster::start_for_scenario().await;
+    for (node, host) in cluster.hosts.iter().enumerate() {
         *host.clock_skew_micros.lock() =
-            if node_with_fast_clock == Some(at) { HOUR_IN_MICROSECONDS } else { 0 };
+            if node_with_fast_clock == Some(node) { HOUR_IN_MICROSECONDS } else { 0 };
     }
     let put = async |writer: usize, number| {
         let content = stream::iter([Ok(vec![writer as u8])]);
         cluster.store(writer).unwrap().client.put(key(number), content).await
     };
     let set_free_space_of_other_replicas = |free: u64| {
-        for at in [1, 2, 5] {
-            cluster.hosts[at].machine.lock().free_bytes = free;
+        for node in [1, 2, 5] {
+            cluster.hosts[node].machine.lock().free_bytes = free;
         }
     };
 
@@ -38,7 +38,7 @@ async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
         assert!(error.contains("may yet take effect"), "{error}");
     }
     *cluster.hosts[DOUBTFUL_WRITER].partition_side.lock() = true;
-    tokio::time::sleep(super::tests::SECOND).await;
+    tokio::time::sleep(SECOND).await;
     set_free_space_of_other_replicas(1 << 39);
     for number in 0..KEY_COUNT {
         put(LAST_WRITER, number).await.unwrap();
@@ -47,12 +47,12 @@ async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
     cluster.wait_until_settled().await.unwrap();
 
     let reader = cluster.store(LAST_WRITER).unwrap();
-    reader.check().await;
+    reader.admin.check().await;
     let mut late = 0;
     for number in 0..KEY_COUNT {
-        let download = reader.get(&key(number), 0..u64::MAX).await.unwrap();
-        let pieces: Vec<_> = download.chunks.try_collect().await.unwrap();
-        late += usize::from(*pieces[0] == [DOUBTFUL_WRITER as u8]);
+        let download = reader.client.get(&key(number), 0..u64::MAX).await.unwrap();
+        let chunks: Vec<_> = download.chunks.try_collect().await.unwrap();
+        late += usize::from(*chunks[0] == [DOUBTFUL_WRITER as u8]);
     }
     late
 }

@@ -1,4 +1,4 @@
-//! Decides whether what the clients of the store saw is what `docs/store.md` promises.
+//! Decides whether what the clients of the store saw is what the documentation promises.
 //!
 //! Each key is judged alone. Every read must return, byte for byte, what some write of that key
 //! sent. The operations must also be linearizable: there must be one order of them in which each
@@ -25,19 +25,20 @@ use itertools::Itertools;
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LogicalTime(u64);
 
+/// What a client was told about its put or removal.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum WriteOutcome {
     Acknowledged,
-    /// It failed, and said that it may yet take effect.
+    /// The write failed, and said that it may yet take effect.
     InDoubt,
-    /// It failed in any other way.
+    /// The write failed in any other way, so it must never take effect.
     Refused,
 }
 
 /// A put or a removal that has ended.
 pub struct ObservedWrite {
     pub began: LogicalTime,
-    /// `None` for a removal.
+    /// The content that was put, or `None` for a removal.
     pub content: Option<Vec<u8>>,
     /// How far ahead the clock of the writing node is.
     pub clock_lead: Duration,
@@ -52,6 +53,7 @@ pub enum ReadOutcome {
     Prefix(Vec<u8>),
 }
 
+/// A read whose result no correct store could have returned.
 #[derive(Debug, PartialEq, thiserror::Error)]
 pub enum ConsistencyViolation {
     #[error("a read of {key} returned {length} bytes that no write of that key had sent")]
@@ -60,7 +62,7 @@ pub enum ConsistencyViolation {
     NotCurrent { key: String, read: String, operations: String },
 }
 
-/// All operations of one run.
+/// Every read and write that the clients made in one run of the simulator.
 #[derive(Default)]
 pub struct OperationHistory {
     last_moment: LogicalTime,
@@ -86,7 +88,7 @@ impl OperationHistory {
         self.keys.entry(key.into()).or_default().reads.push(ObservedRead { began, ended, seen });
     }
 
-    /// Call this only when no write is under way, since a read may have seen that write.
+    /// Checks every key. Call this only when no write is running, since a read may have seen that write.
     pub fn check(&self) -> Result<(), ConsistencyViolation> {
         for (key, history) in &self.keys {
             history.check_bytes(key)?;
@@ -119,7 +121,7 @@ impl ReadOutcome {
     }
 }
 
-/// Both lists are in the order in which the operations ended.
+/// The writes and the reads of one key, each in the order in which they ended.
 #[derive(Default)]
 struct KeyHistory {
     writes: Vec<EndedWrite>,
@@ -153,15 +155,15 @@ impl KeyHistory {
         }
         let is_impossible =
             |last: &usize| !LinearizationSearch::succeeds(self, &self.reads[..=*last]);
-        let culprit = (0..self.reads.len()).find(is_impossible).expect("all reads together are");
+        let first_bad_read = (0..self.reads.len()).find(is_impossible).expect("all reads together fail");
         Err(ConsistencyViolation::NotCurrent {
             key: key.into(),
-            read: format!("read {culprit}"),
+            read: format!("read {first_bad_read}"),
             operations: self.describe(),
         })
     }
 
-    /// Whether a write in doubt can no longer take effect once the `later` one has.
+    /// Returns whether a write in doubt can no longer take effect once the `later` one has.
     ///
     /// A write's version is its node's clock or, if that is higher, one more than the version that it
     /// replaces. So the write in doubt can still win if its own clock, or that of an earlier write
@@ -196,12 +198,12 @@ impl KeyHistory {
     }
 }
 
-/// The start of an order of one key's operations.
+/// The beginning of a linear order of one key's operations, which the search tries to complete.
 #[derive(Clone, PartialEq, Eq, Hash)]
 struct PartialOrder {
     is_write_placed: Vec<bool>,
     is_read_placed: Vec<bool>,
-    /// `None` before the first write, when the key is absent.
+    /// The write that was placed last. It is `None` before the first write, when the key is absent.
     last_write: Option<usize>,
 }
 
@@ -249,7 +251,7 @@ impl<'a> LinearizationSearch<'a> {
         false
     }
 
-    /// Whether every read and acknowledged write that ended before the moment has its place.
+    /// Returns whether every read and acknowledged write that ended before `moment` is in the order.
     fn is_placed_up_to(&self, order: &PartialOrder, moment: LogicalTime) -> bool {
         let mut reads = self.reads.iter().zip(&order.is_read_placed);
         let mut writes = self.history.writes.iter().zip(&order.is_write_placed);
@@ -285,7 +287,7 @@ impl<'a> LinearizationSearch<'a> {
                 let is_superseded = writes.any(|(later, &is_placed)| {
                     is_placed && self.history.supersedes(later, candidate)
                 });
-                // It need not take effect at all, so it is tried only where it explains a read.
+                // A write in doubt need not take effect at all, so it is tried only where it explains a read.
                 !is_superseded && self.ready_read(order, Some(position)).is_some()
             }
         }
@@ -300,7 +302,8 @@ mod tests {
     const KEY: &str = "bucket/key";
     const HOUR: Duration = Duration::from_secs(3600);
 
-    /// Each of these records an operation that overlaps no other. `None` is a removal, or absence.
+    /// Each of these methods records an operation that overlaps no other. `None` stands for a removal, or for
+    /// a read that found no object.
     impl OperationHistory {
         fn write_with_clock(&mut self, text: Option<&str>, outcome: WriteOutcome, lead: Duration) {
             let began = self.now();
@@ -335,7 +338,7 @@ mod tests {
         history.read(text);
         match history.check() {
             Err(ConsistencyViolation::NotCurrent { read, .. }) => assert_eq!(read, expected),
-            other => panic!("the verdict is {other:?}"),
+            other => panic!("the result is {other:?}"),
         }
     }
 
@@ -383,7 +386,7 @@ mod tests {
 
     #[test]
     fn a_read_that_breaks_off_must_be_right_as_far_as_it_got() {
-        let verdict = |prefix: &str| {
+        let check_result = |prefix: &str| {
             let mut history = OperationHistory::default();
             history.write(Some("old"), Acknowledged);
             history.write(Some("new"), Acknowledged);
@@ -391,9 +394,9 @@ mod tests {
             history.record_read(KEY, began, ReadOutcome::Prefix(prefix.into()));
             history.check()
         };
-        assert_eq!(verdict("ne"), Ok(()));
-        assert!(matches!(verdict("nx"), Err(ConsistencyViolation::WrongBytes { .. })));
-        assert!(matches!(verdict("ol"), Err(ConsistencyViolation::NotCurrent { .. })));
+        assert_eq!(check_result("ne"), Ok(()));
+        assert!(matches!(check_result("nx"), Err(ConsistencyViolation::WrongBytes { .. })));
+        assert!(matches!(check_result("ol"), Err(ConsistencyViolation::NotCurrent { .. })));
     }
 
     #[test]
@@ -487,7 +490,7 @@ mod tests {
 
     #[test]
     fn reads_during_a_write_may_go_from_old_to_new_but_not_back() {
-        let verdict = |reads: [&str; 2]| {
+        let check_result = |reads: [&str; 2]| {
             let mut history = OperationHistory::default();
             history.write(Some("old"), Acknowledged);
             let began = history.now();
@@ -497,8 +500,8 @@ mod tests {
             history.record_write(KEY, acknowledged_put(began, "new"));
             history.check()
         };
-        assert_eq!(verdict(["old", "new"]), Ok(()));
-        assert!(matches!(verdict(["new", "old"]), Err(ConsistencyViolation::NotCurrent { .. })));
+        assert_eq!(check_result(["old", "new"]), Ok(()));
+        assert!(matches!(check_result(["new", "old"]), Err(ConsistencyViolation::NotCurrent { .. })));
     }
 
     #[test]

@@ -1,93 +1,97 @@
-//! Stories of an index that is restored from a backup, or trusted while a node is too old for that.
+//! Tests an index that is restored from a backup, and one that an operator trusts while some node runs a
+//! version that is too old for that.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use futures::stream;
+use tokio::time::sleep;
 
-use super::tests::{SECOND, key};
-use super::*;
+use super::cluster::{DISKS, SECOND, StoreCluster, key};
+use crate::cluster::membership::MemberChange;
 use crate::store::StoreFileSystem;
-use crate::testing::machine::DiskFault;
+use crate::testing::machine::{DiskFault, SimulatedFileSystem};
 
 const INDEX_FILES: [&str; 2] = ["/state/objects", "/state/objects-manifest"];
 /// Objects are put through this node, which stores nothing.
-const GATEWAY: usize = 3;
+const GATEWAY_NODE: usize = 3;
 
-async fn with_one_copy() -> Arc<StoreCluster> {
-    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
+async fn start_cluster_with_one_copy() -> Arc<StoreCluster> {
+    let cluster = StoreCluster::start_for_scenario().await;
     cluster.apply_member_change(0, MemberChange::SetReplicas(1));
     cluster.wait_until_settled().await.unwrap();
     cluster
 }
 
 async fn put(cluster: &StoreCluster, numbers: std::ops::Range<usize>) {
-    let store = cluster.store(GATEWAY).unwrap();
+    let store = cluster.store(GATEWAY_NODE).unwrap();
     for number in numbers {
         store.client.put(key(number), stream::iter([Ok(vec![7; 5000])])).await.unwrap();
     }
     sleep(3 * SECOND).await;
 }
 
-fn back_up(cluster: &StoreCluster) -> [Vec<u8>; 2] {
+fn back_up_index(cluster: &StoreCluster) -> [Vec<u8>; 2] {
     let machine = cluster.hosts[0].machine.lock();
     INDEX_FILES.map(|file| machine.content(Path::new(file)).unwrap().to_vec())
 }
 
 /// Cuts the power of node 0, and starts it with these contents in its index and manifest.
-async fn restart_with(cluster: &Arc<StoreCluster>, contents: &[Vec<u8>; 2]) {
+async fn restart_with_index(cluster: &Arc<StoreCluster>, contents: &[Vec<u8>; 2]) {
     let machine = &cluster.hosts[0].machine;
     machine.lock().crash();
-    let medium = SimulatedFileSystem(machine.clone(), machine.lock().boot_count);
+    let file_system = SimulatedFileSystem::for_current_boot(machine);
     for (file, content) in INDEX_FILES.iter().zip(contents) {
-        medium.write(Path::new(file), &[content]).unwrap();
+        file_system.write(Path::new(file), &[content]).unwrap();
     }
-    medium.sync_dir(Path::new("/state")).unwrap();
+    file_system.sync_dir(Path::new("/state")).unwrap();
     cluster.start(0).await;
 }
 
-fn unmount(cluster: &StoreCluster, disks: &[&str]) {
+/// Leaves exactly these disks of node 0 unmounted.
+fn set_unmounted_disks(cluster: &StoreCluster, disks: &[&str]) {
     let faults = disks.iter().map(|disk| (disk.into(), DiskFault::Unmounted));
     cluster.hosts[0].machine.lock().faults = faults.collect();
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_restored_index_is_noticed_when_its_disks_return_after_it_has_made_more_commits() {
-    let cluster = with_one_copy().await;
-    let backup = back_up(&cluster);
+    let cluster = start_cluster_with_one_copy().await;
+    let backup = back_up_index(&cluster);
     put(&cluster, 0..20).await;
     let blocks = cluster.block_names();
 
-    unmount(&cluster, &DISKS);
-    restart_with(&cluster, &backup).await;
+    set_unmounted_disks(&cluster, &DISKS);
+    restart_with_index(&cluster, &backup).await;
     let store = cluster.store(0).unwrap();
     for number in 100..140 {
         store.client.put(key(number), stream::iter([Ok(vec![1])])).await.unwrap();
     }
-    assert_eq!(store.garbage_collection_pause_reason(), None);
-    unmount(&cluster, &[]);
+    assert_eq!(store.status.garbage_collection_pause_reason(), None);
+    set_unmounted_disks(&cluster, &[]);
     sleep(100 * SECOND).await;
 
-    assert!(store.usage().warnings.concat().contains("older than the disk"));
+    assert!(store.status.usage().warnings.concat().contains("older than the disk"));
     assert!(cluster.block_names() == blocks);
 }
 
 #[tokio::test(start_paused = true)]
 async fn a_rebuilt_index_is_not_taken_for_a_restored_one_by_a_disk_that_was_away() {
-    let cluster = with_one_copy().await;
+    let cluster = start_cluster_with_one_copy().await;
     for round in 0..2 {
         put(&cluster, 20 * round..20 * (round + 1)).await;
-        unmount(&cluster, &DISKS[..1]);
-        restart_with(&cluster, &Default::default()).await;
+        set_unmounted_disks(&cluster, &DISKS[..1]);
+        restart_with_index(&cluster, &Default::default()).await;
         let store = cluster.store(0).unwrap();
-        assert!(store.usage().warnings.concat().contains("it is empty"));
-        store.reclaim().await.unwrap();
+        assert!(store.status.usage().warnings.concat().contains("it is empty"));
+        store.admin.reclaim().await.unwrap();
 
-        unmount(&cluster, &[]);
+        set_unmounted_disks(&cluster, &[]);
         cluster.hosts[0].machine.lock().crash();
         cluster.start(0).await;
 
         assert_eq!(
-            cluster.store(0).unwrap().garbage_collection_pause_reason(),
+            cluster.store(0).unwrap().status.garbage_collection_pause_reason(),
             None,
             "round {round}"
         );
@@ -96,7 +100,7 @@ async fn a_rebuilt_index_is_not_taken_for_a_restored_one_by_a_disk_that_was_away
 
 #[tokio::test(start_paused = true)]
 async fn a_power_cut_at_any_step_of_a_put_raises_no_alarm() {
-    let cluster = StoreCluster::with_weights(0, false).await.unwrap();
+    let cluster = StoreCluster::start_for_scenario().await;
     for steps in 0..60 {
         cluster.hosts[0].machine.lock().writes_until_power_cut = Some(steps);
         put(&cluster, 0..1).await;
@@ -105,7 +109,7 @@ async fn a_power_cut_at_any_step_of_a_put_raises_no_alarm() {
         cluster.start(0).await;
 
         assert_eq!(
-            cluster.store(0).unwrap().garbage_collection_pause_reason(),
+            cluster.store(0).unwrap().status.garbage_collection_pause_reason(),
             None,
             "step {steps}"
         );
@@ -114,17 +118,17 @@ async fn a_power_cut_at_any_step_of_a_put_raises_no_alarm() {
 
 #[tokio::test(start_paused = true)]
 async fn no_index_is_trusted_while_a_node_is_too_old_to_keep_blocks() {
-    let cluster = with_one_copy().await;
+    let cluster = start_cluster_with_one_copy().await;
     put(&cluster, 0..20).await;
-    restart_with(&cluster, &Default::default()).await;
+    restart_with_index(&cluster, &Default::default()).await;
     let store = cluster.store(0).unwrap();
     *cluster.hosts[1].is_first_release.lock() = true;
 
-    let refusal = store.trust_indexes().await.unwrap_err();
+    let refusal = store.admin.trust_indexes().await.unwrap_err().to_string();
 
     assert!(refusal.contains("upgrade n1 first"), "{refusal}");
-    assert!(store.usage().warnings.concat().contains("Records may be missing"));
+    assert!(store.status.usage().warnings.concat().contains("Records may be missing"));
     *cluster.hosts[1].is_first_release.lock() = false;
-    store.trust_indexes().await.unwrap();
-    assert!(store.usage().warnings.concat().contains("in use again"));
+    store.admin.trust_indexes().await.unwrap();
+    assert!(store.status.usage().warnings.concat().contains("in use again"));
 }

@@ -13,21 +13,23 @@ use redb::{BackendError, StorageBackend};
 
 use crate::store::replica::disks::OpenFile;
 
-/// The size of redb's pages. It reads and writes whole ones, except for the file's header.
-const PAGE_SIZE: usize = 4096;
+/// The size of redb's pages. redb reads and writes whole pages, except for the file's header.
+const REDB_PAGE_BYTES: usize = 4096;
 
+/// The index's file, with a checksum in memory for each page that has been read or written.
 pub struct CheckedFile {
     pub file: Arc<dyn OpenFile>,
     /// The CRC-32 of each page, by its number, if it is known.
     checksums: Mutex<Vec<Option<u32>>>,
-    /// The header as it was last written. The lock is held during every write, so that
+    /// The file's header as it was last written. The lock is held during every write, so that
     /// [`Self::verify`] never sees half of one.
     header: Mutex<Vec<u8>>,
+    /// The first sign of damage that was found. Once it is set, all operations on the file fail.
     damage: OnceLock<String>,
     has_io_error: AtomicBool,
 }
 
-/// Whether a read failed because those bytes are gone, and not because the disk is unavailable.
+/// Returns whether a read failed because those bytes are gone, and not because the disk is unavailable.
 pub fn is_unreadable(error: &io::Error) -> bool {
     error.kind() == ErrorKind::UnexpectedEof || error.raw_os_error() == Some(libc::EIO)
 }
@@ -38,11 +40,13 @@ impl CheckedFile {
             file,
             checksums: Mutex::default(),
             header: Mutex::default(),
-            damage: OnceLock::new(),
+            /// The first sign of damage that was found. Once it is set, all operations on the file fail.
+    damage: OnceLock::new(),
             has_io_error: AtomicBool::new(false),
         })
     }
 
+    /// Returns the storage through which redb uses this file.
     pub fn backend(self: &Arc<Self>) -> impl StorageBackend + use<> {
         RedbBackend(self.clone())
     }
@@ -59,13 +63,13 @@ impl CheckedFile {
     /// Reads every known page from the disk, and fails if one has changed.
     pub fn verify(&self) -> io::Result<()> {
         self.file.drop_cache();
-        let mut bytes = [0; PAGE_SIZE];
+        let mut bytes = [0; REDB_PAGE_BYTES];
         let page_count = self.checksums.lock().len();
         for page in 0..page_count {
-            let _no_writes = self.header.lock();
+            let _write_lock = self.header.lock();
             let is_known = self.checksums.lock().get(page).is_some_and(Option::is_some);
             if is_known {
-                self.read((page * PAGE_SIZE) as u64, &mut bytes)?;
+                self.read((page * REDB_PAGE_BYTES) as u64, &mut bytes)?;
             }
         }
         let header = self.header.lock();
@@ -81,7 +85,7 @@ impl CheckedFile {
         io::Error::other(self.damage.get_or_init(|| reason).clone())
     }
 
-    /// Runs a call on the file, unless that is damaged, and remembers whether it failed.
+    /// Runs an operation on the file unless the file is damaged, and remembers any I/O error.
     pub fn with_file<T>(&self, call: impl FnOnce(&dyn OpenFile) -> io::Result<T>) -> io::Result<T> {
         if let Some(reason) = self.damage.get() {
             return Err(io::Error::other(reason.clone()));
@@ -89,6 +93,7 @@ impl CheckedFile {
         call(&*self.file).inspect_err(|_| self.has_io_error.store(true, Relaxed))
     }
 
+    /// Reads bytes, and fails if a page differs from when it was last read or written.
     pub fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
         match self.with_file(|file| file.read_at(offset, out)) {
             Err(error) if is_unreadable(&error) => {
@@ -107,8 +112,8 @@ impl CheckedFile {
 
     fn write(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let mut header = self.header.lock();
-        let first_page = offset as usize / PAGE_SIZE;
-        let end_page = (offset as usize + bytes.len()).div_ceil(PAGE_SIZE);
+        let first_page = offset as usize / REDB_PAGE_BYTES;
+        let end_page = (offset as usize + bytes.len()).div_ceil(REDB_PAGE_BYTES);
         for page in first_page..end_page {
             *checksum_slot(&mut self.checksums.lock(), page) = None;
         }
@@ -123,12 +128,13 @@ impl CheckedFile {
     }
 
     fn set_len(&self, length: u64) -> io::Result<()> {
-        let _no_writes = self.header.lock();
-        self.checksums.lock().truncate(length as usize / PAGE_SIZE);
+        let _write_lock = self.header.lock();
+        self.checksums.lock().truncate(length as usize / REDB_PAGE_BYTES);
         self.with_file(|file| file.set_len(length))
     }
 }
 
+/// Returns the entry for a page's checksum, and grows the list if it is too short.
 fn checksum_slot(checksums: &mut Vec<Option<u32>>, page: usize) -> &mut Option<u32> {
     if checksums.len() <= page {
         checksums.resize(page + 1, None);
@@ -138,11 +144,12 @@ fn checksum_slot(checksums: &mut Vec<Option<u32>>, page: usize) -> &mut Option<u
 
 /// Returns the number and the checksum of each whole page in bytes that lie at `offset`.
 fn page_checksums(offset: u64, bytes: &[u8]) -> impl Iterator<Item = (usize, u32)> {
-    let first_page = (offset as usize).div_ceil(PAGE_SIZE);
-    let aligned = bytes.get(first_page * PAGE_SIZE - offset as usize..).unwrap_or_default();
-    (first_page..).zip(aligned.chunks_exact(PAGE_SIZE).map(crc32fast::hash))
+    let first_page = (offset as usize).div_ceil(REDB_PAGE_BYTES);
+    let aligned = bytes.get(first_page * REDB_PAGE_BYTES - offset as usize..).unwrap_or_default();
+    (first_page..).zip(aligned.chunks_exact(REDB_PAGE_BYTES).map(crc32fast::hash))
 }
 
+/// Lets redb use a [`CheckedFile`] as its storage.
 struct RedbBackend(Arc<CheckedFile>);
 
 impl std::fmt::Debug for RedbBackend {

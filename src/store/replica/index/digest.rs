@@ -1,6 +1,7 @@
-//! A small digest of a set of records, which tells which keys a salvaged set may have wrong.
+//! A small digest of a set of records. Comparing the digest of a salvaged index with the one from before
+//! the damage shows which keys may have the wrong record.
 //!
-//! It is an invertible Bloom lookup table with one hash function. Each key falls in one of 256
+//! The digest is an invertible Bloom lookup table with one hash function. Each key falls in one of 256
 //! buckets, and a bucket holds the XOR of its records' fingerprints. Where two digests differ by a
 //! single record, the difference is that record's fingerprint, which gives the hash of its key.
 
@@ -19,7 +20,7 @@ pub struct RecordFingerprint {
     key: u64,
     #[serde(with = "postcard::fixint::le")]
     value: u64,
-    /// A hash of the other two fields, which an XOR of several fingerprints does not match.
+    /// A hash of the other two fields. It no longer matches them after several fingerprints are XORed.
     #[serde(with = "postcard::fixint::le")]
     check: u64,
 }
@@ -55,6 +56,7 @@ fn bucket_of(key_hash: u64) -> u8 {
     key_hash as u8
 }
 
+/// The XOR of the fingerprints of all records in a set, for each bucket of keys.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct RecordSetDigest(Vec<RecordFingerprint>);
 
@@ -69,7 +71,7 @@ impl RecordSetDigest {
         self.0.len() == BUCKET_COUNT
     }
 
-    /// Adds a record, or takes it out if it was added before.
+    /// Adds a record to the digest, or takes it out if it was added before.
     pub fn toggle(&mut self, record: RecordFingerprint) {
         let sum = &mut self.0[usize::from(bucket_of(record.key))];
         *sum = *sum ^ record;
@@ -80,37 +82,43 @@ impl RecordSetDigest {
     }
 }
 
-/// The keys whose latest records the index may lack, by bucket.
+/// The keys whose latest records a rebuilt index may lack, by the digest's bucket that they fall in.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct IndexGaps(BTreeMap<u8, Gap>);
+pub struct IndexGaps(BTreeMap<u8, BucketGap>);
 
+/// One bucket of keys in which a rebuilt index differs from the index before the damage.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct Gap {
+struct BucketGap {
     /// The hash of the only key that is affected. `None` means any key in the bucket.
     key: Option<u64>,
-    /// The bucket's sum before the damage, if that is known.
+    /// The XOR of the bucket's fingerprints before the damage, if that is known.
     expected: Option<RecordFingerprint>,
-    /// The bucket's sum in the rebuilt index, which tells whether it has been written to since.
+    /// The XOR of the bucket's fingerprints in the rebuilt index. It shows whether the bucket has been
+    /// written to since.
     rebuilt: RecordFingerprint,
 }
 
 impl IndexGaps {
+    /// Returns gaps that contain every key.
     pub fn everywhere() -> Self {
-        Self((0..=u8::MAX).map(|bucket| (bucket, Gap::default())).collect())
+        Self((0..=u8::MAX).map(|bucket| (bucket, BucketGap::default())).collect())
     }
 
-    /// Compares what was salvaged with what the index held, which had `earlier` gaps itself.
+    /// Finds the gaps by comparing the digest of what the index `held` with that of what was `salvaged`.
+    /// `earlier` are the gaps that the index already had before this damage.
     pub fn between(held: &RecordSetDigest, earlier: &Self, salvaged: &RecordSetDigest) -> Self {
         let mut gaps = BTreeMap::new();
         for bucket in 0..=u8::MAX {
             let expected = match earlier.0.get(&bucket) {
                 None => Some(held.bucket_xor(bucket)),
-                Some(gap) => gap.expected.filter(|_| gap.rebuilt == held.bucket_xor(bucket)),
+                Some(gap) if gap.rebuilt == held.bucket_xor(bucket) => gap.expected,
+                // The bucket has been written to during the earlier gap, so its right content is unknown.
+                Some(_) => None,
             };
             let found = salvaged.bucket_xor(bucket);
             if expected != Some(found) {
                 let key = expected.and_then(|expected| (expected ^ found).single_key());
-                gaps.insert(bucket, Gap { key, expected, ..Gap::default() });
+                gaps.insert(bucket, BucketGap { key, expected, ..BucketGap::default() });
             }
         }
         Self(gaps)
@@ -127,6 +135,7 @@ impl IndexGaps {
         }
     }
 
+    /// Remembers what each gap's bucket holds in the index that has just been rebuilt.
     pub fn record_rebuilt_digest(&mut self, rebuilt: &RecordSetDigest) {
         for (bucket, gap) in &mut self.0 {
             gap.rebuilt = rebuilt.bucket_xor(*bucket);
@@ -142,6 +151,7 @@ impl IndexGaps {
         self.0.is_empty()
     }
 
+    /// Returns whether the index may lack the latest record of this key.
     pub fn contains(&self, key: &[u8]) -> bool {
         let hash = xxh3_64(key);
         self.0.get(&bucket_of(hash)).is_some_and(|gap| gap.key.is_none_or(|lost| lost == hash))

@@ -11,17 +11,17 @@ use super::tables::corrupted;
 
 pub const DAMAGED_COMMIT_MESSAGE: &str = "its last commit fails its checksum";
 
-/// The layout of redb's header, from its design document. One bit of the flags says which of two
-/// slots describes the last commit, and each slot ends with a checksum of itself.
+// These constants describe redb's header, from its design document. One bit of the flags says which of
+// two slots describes the last commit, and each slot ends with a checksum of itself.
 const FLAGS_OFFSET: usize = 9;
 const SLOTS_OFFSET: usize = 64;
 const SLOT_LENGTH: usize = 128;
 const CHECKSUM_LENGTH: usize = 16;
 
-/// A repair reports this progress only when it is about to drop the last commit.
+/// redb's repair reports this progress only when it is about to drop the last commit.
 const PROGRESS_BEFORE_ROLLBACK: f64 = 0.3;
 
-/// Makes opening fail with `RepairAborted` if a page of the last commit is damaged.
+/// Makes opening the database fail with `RepairAborted` if a page of the last commit is damaged.
 pub fn forbid_rollback(builder: &mut Builder) {
     builder.set_repair_callback(|repair: &mut RepairSession| {
         if repair.progress() == PROGRESS_BEFORE_ROLLBACK {

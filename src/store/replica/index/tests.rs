@@ -14,11 +14,11 @@ use crate::store::model::{ObjectContent, ObjectKey, ObjectRecord, ObjectVersion,
 use crate::store::replica::disks::StoreFileSystem;
 use crate::testing::machine::{SimulatedFileSystem, SimulatedMachine};
 
-const INDEX: &str = "/state/objects";
-const MANIFEST: &str = "/state/objects-manifest";
+const INDEX_FILE: &str = "/state/objects";
+const MANIFEST_FILE: &str = "/state/objects-manifest";
 const KEY_COUNT: u64 = 200;
 
-/// The counter of the latest version of each key.
+/// The version counter of the latest record that was written for each key.
 type ExpectedVersions = BTreeMap<ObjectKey, u64>;
 
 fn record(number: u64, counter: u64) -> ObjectRecord {
@@ -50,28 +50,29 @@ fn open(disk: &SimulatedFileSystem) -> RecordIndex {
         .unwrap()
 }
 
-/// The last commit replaces some records, so that their old versions still lie in free pages.
+/// Builds an index in two commits. The second replaces some records, so that their old versions still lie
+/// in free pages.
 fn filled_index() -> (SimulatedFileSystem, RecordIndex, ExpectedVersions) {
     let disk = disk_with(&[]);
     let index = open(&disk);
-    let mut truth = ExpectedVersions::new();
+    let mut expected = ExpectedVersions::new();
     for (counter, step) in [(1, 1), (2, 50)] {
         let records = (0..KEY_COUNT).step_by(step).map(|number| record(number, counter));
-        truth.extend(records.clone().map(|record| (record.key, counter)));
+        expected.extend(records.clone().map(|record| (record.key, counter)));
         let edits = Vec::from_iter(records.map(IndexEdit::StoreRecord));
         index.commit(&Vec::from_iter(&edits)).unwrap();
     }
-    (disk, index, truth)
+    (disk, index, expected)
 }
 
 /// Fails on any wrong answer, and returns the number of keys about which the index refuses to answer.
 #[track_caller]
-fn count_refusals(index: &RecordIndex, truth: &ExpectedVersions, case: &str) -> usize {
+fn count_refusals(index: &RecordIndex, expected: &ExpectedVersions, case: &str) -> usize {
     let answers =
-        Vec::from_iter(truth.keys().map(|key| index.pending_reads.submit(key.clone(), || {})));
+        Vec::from_iter(expected.keys().map(|key| index.pending_reads.submit(key.clone(), || {})));
     index.serve_reads();
     let mut refusals = 0;
-    for (mut answer, (key, counter)) in answers.into_iter().zip(truth) {
+    for (mut answer, (key, counter)) in answers.into_iter().zip(expected) {
         match answer.try_recv().unwrap() {
             Ok(found) => {
                 assert_eq!(
@@ -90,49 +91,50 @@ fn count_refusals(index: &RecordIndex, truth: &ExpectedVersions, case: &str) -> 
         Ok(page) => {
             let listed =
                 page.records.into_iter().map(|listed| (listed.key, listed.version.counter));
-            assert!(ExpectedVersions::from_iter(listed) == *truth, "{case}");
+            assert!(ExpectedVersions::from_iter(listed) == *expected, "{case}");
         }
         Err(reason) => assert_eq!(reason.to_string(), HAS_GAPS_MESSAGE, "{case}"),
     }
     refusals
 }
 
-/// Chooses among the bytes that are not padding, and so mostly among those in use.
+/// Chooses bits at random among the bytes of a file that are not padding, and so are mostly in use.
 fn random_bits(file: &[u8], count: usize) -> Vec<usize> {
     let mut rng = SmallRng::seed_from_u64(1);
-    let used = Vec::from_iter((0..file.len()).filter(|&at| !matches!(file[at], 0 | 0xff)));
+    let used = Vec::from_iter((0..file.len()).filter(|&offset| !matches!(file[offset], 0 | 0xff)));
     (0..count)
         .map(|_| 8 * used[rng.random_range(..used.len())] + rng.random_range(..8_usize))
         .collect()
 }
 
-fn flip_everywhere(file: &mut [u8], text: &[u8]) {
+/// Flips one bit in every occurrence of `text` in a file.
+fn corrupt_every_occurrence(file: &mut [u8], text: &[u8]) {
     let places = Vec::from_iter(memchr::memmem::find_iter(file, text));
     assert!(!places.is_empty());
-    for at in places {
-        file[at + text.len() - 1] ^= 0x40;
+    for offset in places {
+        file[offset + text.len() - 1] ^= 0x40;
     }
 }
 
 #[test]
 fn a_bit_that_flips_while_the_node_is_stopped_costs_at_most_one_key_and_no_wrong_answer() {
-    let (disk, index, truth) = filled_index();
-    let after_a_kill = content(&disk, INDEX);
+    let (disk, index, expected) = filled_index();
+    let after_a_kill = content(&disk, INDEX_FILE);
     drop(index);
-    let after_a_stop = content(&disk, INDEX);
-    let manifest = content(&disk, MANIFEST);
+    let after_a_stop = content(&disk, INDEX_FILE);
+    let manifest = content(&disk, MANIFEST_FILE);
     let mut detected = 0;
 
     for file in [after_a_kill, after_a_stop] {
         let header_bits =
             (9 * 8..10 * 8).chain((0..32 * 8).step_by(5)).chain((0..320 * 8).step_by(61));
         for bit in header_bits.chain(random_bits(&file, 100)) {
-            let disk = disk_with(&[(INDEX, &file), (MANIFEST, &manifest)]);
-            disk.0.lock().flip_bit(Path::new(INDEX), bit);
+            let disk = disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &manifest)]);
+            disk.0.lock().flip_bit(Path::new(INDEX_FILE), bit);
 
             let index = open(&disk);
 
-            assert!(count_refusals(&index, &truth, &format!("bit {bit}")) <= 1, "bit {bit}");
+            assert!(count_refusals(&index, &expected, &format!("bit {bit}")) <= 1, "bit {bit}");
             index.commit(&[&IndexEdit::StoreRecord(record(KEY_COUNT, 1))]).unwrap();
             detected += usize::from(index.damage().is_some());
         }
@@ -143,54 +145,54 @@ fn a_bit_that_flips_while_the_node_is_stopped_costs_at_most_one_key_and_no_wrong
 
 #[test]
 fn without_a_manifest_a_damaged_last_commit_is_not_dropped_in_silence() {
-    let (disk, _index, truth) = filled_index();
-    let after_a_kill = content(&disk, INDEX);
-    let healthy = open(&disk_with(&[(INDEX, &after_a_kill)]));
+    let (disk, _index, expected) = filled_index();
+    let after_a_kill = content(&disk, INDEX_FILE);
+    let healthy = open(&disk_with(&[(INDEX_FILE, &after_a_kill)]));
     assert!(healthy.damage().is_none());
-    assert_eq!(count_refusals(&healthy, &truth, "with no damage"), 0);
+    assert_eq!(count_refusals(&healthy, &expected, "with no damage"), 0);
 
     let in_last_commit = memchr::memmem::find_iter(&after_a_kill, b"of version 2");
     let header_bits = (9 * 8..10 * 8).chain((64 * 8..320 * 8).step_by(61));
-    let bits = in_last_commit.map(|at| 8 * at).chain(header_bits);
+    let bits = in_last_commit.map(|offset| 8 * offset).chain(header_bits);
     for bit in bits.chain(random_bits(&after_a_kill, 40)) {
-        let disk = disk_with(&[(INDEX, &after_a_kill)]);
-        disk.0.lock().flip_bit(Path::new(INDEX), bit);
+        let disk = disk_with(&[(INDEX_FILE, &after_a_kill)]);
+        disk.0.lock().flip_bit(Path::new(INDEX_FILE), bit);
 
         let index = open(&disk);
 
-        let refusals = count_refusals(&index, &truth, &format!("bit {bit}"));
+        let refusals = count_refusals(&index, &expected, &format!("bit {bit}"));
         assert_eq!(refusals > 0, index.damage().is_some(), "bit {bit}");
     }
 }
 
 #[test]
 fn a_power_cut_that_tears_both_the_manifest_and_a_commit_is_no_damage() {
-    let (disk, index, truth) = filled_index();
-    let mut manifest = content(&disk, MANIFEST);
+    let (disk, index, expected) = filled_index();
+    let mut manifest = content(&disk, MANIFEST_FILE);
     index.commit(&[&IndexEdit::StoreRecord(record(900, 3))]).unwrap();
-    manifest[..4096].copy_from_slice(&content(&disk, MANIFEST)[..4096]);
-    let mut file = content(&disk, INDEX);
-    flip_everywhere(&mut file, b"content 0900");
+    manifest[..4096].copy_from_slice(&content(&disk, MANIFEST_FILE)[..4096]);
+    let mut file = content(&disk, INDEX_FILE);
+    corrupt_every_occurrence(&mut file, b"content 0900");
 
-    let index = open(&disk_with(&[(INDEX, &file), (MANIFEST, &manifest)]));
+    let index = open(&disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &manifest)]));
 
     assert!(index.damage().is_none());
-    assert_eq!(count_refusals(&index, &truth, "after the power cut"), 0);
+    assert_eq!(count_refusals(&index, &expected, "after the power cut"), 0);
 }
 
 #[test]
 fn every_bit_that_flips_while_the_node_runs_is_found_and_gives_no_wrong_answer() {
     let (disk, _index, _) = filled_index();
-    for bit in random_bits(&content(&disk, INDEX), 60).into_iter().chain([3, 9 * 8, 100 * 8]) {
-        let (disk, index, truth) = filled_index();
+    for bit in random_bits(&content(&disk, INDEX_FILE), 60).into_iter().chain([3, 9 * 8, 100 * 8]) {
+        let (disk, index, expected) = filled_index();
         let case = format!("bit {bit}");
 
-        disk.0.lock().flip_bit(Path::new(INDEX), bit);
-        let damaged = content(&disk, INDEX);
+        disk.0.lock().flip_bit(Path::new(INDEX_FILE), bit);
+        let damaged = content(&disk, INDEX_FILE);
 
-        assert!(count_refusals(&index, &truth, &case) <= 1, "{case}");
+        assert!(count_refusals(&index, &expected, &case) <= 1, "{case}");
         index.scrub().unwrap();
-        assert!(count_refusals(&index, &truth, &case) <= 1, "{case}");
+        assert!(count_refusals(&index, &expected, &case) <= 1, "{case}");
         assert!(index.damage().is_some(), "{case}");
         assert!(content(&disk, "/state/objects.damaged.1") == damaged, "{case}");
     }
@@ -198,95 +200,95 @@ fn every_bit_that_flips_while_the_node_runs_is_found_and_gives_no_wrong_answer()
 
 #[test]
 fn an_old_version_never_takes_the_place_of_a_damaged_record() {
-    let (disk, index, truth) = filled_index();
-    let mut file = content(&disk, INDEX);
+    let (disk, index, expected) = filled_index();
+    let mut file = content(&disk, INDEX_FILE);
     drop(index);
     assert!(memchr::memmem::find(&file, b"content 0050 of version 1").is_some());
-    flip_everywhere(&mut file, b"content 0050 of version 2");
-    let disk = disk_with(&[(INDEX, &file), (MANIFEST, &content(&disk, MANIFEST))]);
+    corrupt_every_occurrence(&mut file, b"content 0050 of version 2");
+    let disk = disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &content(&disk, MANIFEST_FILE))]);
 
-    assert_eq!(count_refusals(&open(&disk), &truth, "at first"), 1);
+    assert_eq!(count_refusals(&open(&disk), &expected, "at first"), 1);
     let index = open(&disk);
-    assert_eq!(count_refusals(&index, &truth, "after a restart"), 1);
+    assert_eq!(count_refusals(&index, &expected, "after a restart"), 1);
     index.commit(&[&IndexEdit::StoreRecord(record(50, 1))]).unwrap();
-    assert_eq!(count_refusals(&index, &truth, "given the old version"), 1);
+    assert_eq!(count_refusals(&index, &expected, "given the old version"), 1);
     index.commit(&[&IndexEdit::StoreRecord(record(50, 2))]).unwrap();
-    assert_eq!(count_refusals(&index, &truth, "given the lost version"), 0);
+    assert_eq!(count_refusals(&index, &expected, "given the lost version"), 0);
 }
 
 #[test]
 fn a_truncated_or_missing_file_gives_no_wrong_answer_and_is_whole_once_it_is_put_back() {
-    let (disk, index, truth) = filled_index();
+    let (disk, index, expected) = filled_index();
     drop(index);
-    let file = content(&disk, INDEX);
-    let manifest = content(&disk, MANIFEST);
+    let file = content(&disk, INDEX_FILE);
+    let manifest = content(&disk, MANIFEST_FILE);
     let middle = memchr::memmem::find(&file, b"content 0101").unwrap();
 
     for length in [None, Some(0), Some(100), Some(4096), Some(middle)] {
-        let disk = disk_with(&[(MANIFEST, &manifest)]);
+        let disk = disk_with(&[(MANIFEST_FILE, &manifest)]);
         if let Some(length) = length {
-            disk.write(Path::new(INDEX), &[&file[..length]]).unwrap();
+            disk.write(Path::new(INDEX_FILE), &[&file[..length]]).unwrap();
         }
         let case = format!("{length:?}");
 
-        assert!(count_refusals(&open(&disk), &truth, &case) > 0, "{case}");
-        disk.write(Path::new(INDEX), &[&file]).unwrap();
-        assert_eq!(count_refusals(&open(&disk), &truth, &case), 0, "{case}");
+        assert!(count_refusals(&open(&disk), &expected, &case) > 0, "{case}");
+        disk.write(Path::new(INDEX_FILE), &[&file]).unwrap();
+        assert_eq!(count_refusals(&open(&disk), &expected, &case), 0, "{case}");
     }
 }
 
 #[test]
 fn a_file_that_is_deleted_while_in_use_is_written_again_in_full() {
-    let (disk, index, truth) = filled_index();
+    let (disk, index, expected) = filled_index();
 
-    disk.remove(Path::new(INDEX)).unwrap();
+    disk.remove(Path::new(INDEX_FILE)).unwrap();
     index.run_periodic_checks().unwrap();
     drop(index);
 
-    assert_eq!(count_refusals(&open(&disk), &truth, "after a restart"), 0);
+    assert_eq!(count_refusals(&open(&disk), &expected, "after a restart"), 0);
 }
 
 #[test]
 fn without_a_manifest_nothing_salvaged_is_used_until_it_is_trusted() {
-    let (disk, index, truth) = filled_index();
+    let (disk, index, expected) = filled_index();
     drop(index);
-    let mut file = content(&disk, INDEX);
+    let mut file = content(&disk, INDEX_FILE);
     file[0] ^= 1;
-    let index = open(&disk_with(&[(INDEX, &file)]));
-    assert_eq!(count_refusals(&index, &truth, "at first"), truth.len());
+    let index = open(&disk_with(&[(INDEX_FILE, &file)]));
+    assert_eq!(count_refusals(&index, &expected, "at first"), expected.len());
 
     let incident = index.damage().unwrap().incident;
     index.commit(&[&IndexEdit::CloseGaps { incident, trusts_salvage: true }]).unwrap();
 
-    assert_eq!(count_refusals(&index, &truth, "once trusted"), 0);
+    assert_eq!(count_refusals(&index, &expected, "once trusted"), 0);
 }
 
 #[test]
 fn a_damaged_intent_is_removed_and_no_intent_becomes_a_record() {
-    let (disk, index, truth) = filled_index();
+    let (disk, index, expected) = filled_index();
     index
         .commit(&[&IndexEdit::AddIntent(record(900, 7)), &IndexEdit::AddIntent(record(901, 8))])
         .unwrap();
     drop(index);
-    let mut file = content(&disk, INDEX);
-    flip_everywhere(&mut file, b"content 0900");
+    let mut file = content(&disk, INDEX_FILE);
+    corrupt_every_occurrence(&mut file, b"content 0900");
 
-    let index = open(&disk_with(&[(INDEX, &file), (MANIFEST, &content(&disk, MANIFEST))]));
+    let index = open(&disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &content(&disk, MANIFEST_FILE))]));
 
     assert_eq!(index.intents().unwrap().len(), 0);
-    assert_eq!(count_refusals(&index, &truth, "after the rebuild"), 0);
+    assert_eq!(count_refusals(&index, &expected, "after the rebuild"), 0);
 }
 
 #[test]
 fn a_power_cut_at_any_step_of_a_rebuild_loses_nothing() {
-    let (disk, index, truth) = filled_index();
+    let (disk, index, expected) = filled_index();
     drop(index);
-    let mut file = content(&disk, INDEX);
+    let mut file = content(&disk, INDEX_FILE);
     file[0] ^= 1;
-    let manifest = content(&disk, MANIFEST);
+    let manifest = content(&disk, MANIFEST_FILE);
 
     for steps in 0.. {
-        let disk = disk_with(&[(INDEX, &file), (MANIFEST, &manifest)]);
+        let disk = disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &manifest)]);
         disk.sync_dir(Path::new("/state")).unwrap();
         disk.0.lock().writes_until_power_cut = Some(steps);
         let first =
@@ -299,7 +301,7 @@ fn a_power_cut_at_any_step_of_a_rebuild_loses_nothing() {
         let index = open(&SimulatedFileSystem(disk.0.clone(), 1));
 
         let kept = disk.0.lock().content(Path::new("/state/objects.damaged.1")).is_some();
-        let refusals = count_refusals(&index, &truth, &format!("step {steps}"));
+        let refusals = count_refusals(&index, &expected, &format!("step {steps}"));
         // The simulated disk can lose both names of a file that is being renamed.
         assert!(refusals == 0 || !kept, "step {steps}");
         assert!(index.damage().is_some(), "step {steps}");
@@ -307,7 +309,7 @@ fn a_power_cut_at_any_step_of_a_rebuild_loses_nothing() {
 }
 
 #[test]
-fn an_index_whose_making_was_cut_short_is_made_again() {
+fn an_index_whose_creation_was_interrupted_is_created_again() {
     let disk = disk_with(&[("/state/objects.new", &[0; 8192])]);
     let index = open(&disk);
 
