@@ -10,7 +10,8 @@ fn main() {
     let block_count = if is_quick { 50_000 } else { 1_000_000 };
     let mut rng = SmallRng::seed_from_u64(0);
     let uniform: Vec<f64> = (0..100).map(|_| rng.random_range(0.1..10.0)).collect();
-    let log_uniform: Vec<f64> = (0..100).map(|_| 10_f64.powf(rng.random_range(-2.0..3.0))).collect();
+    let log_uniform: Vec<f64> =
+        (0..100).map(|_| 10_f64.powf(rng.random_range(-2.0..3.0))).collect();
     println!(
         "| weights | load off | beyond noise | a join | a removal | a doubling | ns | rendezvous |"
     );

@@ -1,5 +1,7 @@
-//! The object store beside the disk that it is on: `cargo bench --features lab --bench store -- DIR [--huge]`.
-//! `--huge` instead passes 10 GiB through three nodes.
+//! Compares the speed of the object store with that of the disk that it is on. Run it with
+//! `cargo bench --features lab --bench store -- DIR [--huge]`.
+//!
+//! With `--huge` it instead passes a 10 GiB object through three nodes, and prints the peak memory.
 
 pub mod measure;
 #[path = "../tests/support/mod.rs"]
@@ -16,115 +18,144 @@ use measure::{
 use support::{Files, Node, Setup};
 use tempfile::TempDir;
 
-const MIB: usize = 1024;
-const SMALL: usize = 4000;
-const ROUNDS: usize = 5;
-
-fn cluster(dir: &TempDir, root: &Files, count: usize) -> Vec<Node> {
-    let mut nodes: Vec<Node> = Vec::new();
-    for at in 0..count {
-        let disk = dir.path().join(format!("{count}-{at}"));
-        std::fs::create_dir(&disk).unwrap();
-        let setup =
-            Setup::new(&format!("n{at}"), &[root.top()]).with(&["--disk", disk.to_str().unwrap()]);
-        nodes.push(if at == 0 { setup.start() } else { setup.join(&nodes[0]) });
-    }
-    nodes[0].await_up(count);
-    nodes
-}
+const LARGE_OBJECT_MIB: usize = 1024;
+const SMALL_OBJECT_COUNT: usize = 4000;
+/// Each figure is the median of this many measurements.
+const ROUND_COUNT: usize = 5;
 
 fn main() {
     let (flags, dirs) = measure::flags_and_dirs();
     for dir in &dirs {
-        let (dir, root) = (TempDir::new_in(dir).unwrap(), Files::new(&[]));
-        let at = |name: &str| dir.path().join(name).to_str().unwrap().to_string();
+        let scratch = TempDir::new_in(dir).unwrap();
+        let root = Files::new(&[]);
         if flags.iter().any(|flag| flag == "--huge") {
-            File::create(at("huge")).unwrap().set_len(10 << 30).unwrap();
-            let nodes = cluster(&dir, &root, 3);
-            let put = peak_memory_mib(&nodes[0].command(&["store", "put", &at("huge"), "b/huge"]));
-            let get = peak_memory_mib(&nodes[0].command(&["store", "get", "b/huge", "/dev/null"]));
-            let peaks: Vec<_> =
-                nodes.iter().map(|node| process_memory_mib(node.pid(), "VmHWM").round()).collect();
-            println!("peak MiB: put {put:.0}, get {get:.0}, nodes {peaks:?}");
+            measure_peak_memory(&scratch, &root);
             continue;
         }
-        let dd = |from: &str, to: &str| {
-            without_stderr(installed_command(
-                &["dd"],
-                &[
-                    &format!("if={from}"),
-                    &format!("of={}", at(to)),
-                    "bs=4M",
-                    &format!("count={}", MIB / 4),
-                    "conv=fsync",
-                ],
-            ))
-        };
-        time_command(&mut dd("/dev/urandom", "source"));
-        let copy = |copies: usize| {
-            let began = Instant::now();
-            let running: Vec<_> = (0..copies)
-                .map(|it| dd(&at("source"), &format!("copy{it}")).spawn().unwrap())
-                .collect();
-            running.into_iter().for_each(|mut it| assert!(it.wait().unwrap().success()));
-            let took = began.elapsed().as_secs_f64();
-            (0..copies).for_each(|it| std::fs::remove_file(at(&format!("copy{it}"))).unwrap());
-            took
-        };
-        for count in [1, 3] {
-            let nodes = cluster(&dir, &root, count);
-            let round = |_| {
-                time_command(&mut Command::new("sync"));
-                let (disk, began) = (copy(count), Instant::now());
-                time_command(&mut nodes[0].command(&["store", "put", &at("source"), "b/large"]));
-                let put = began.elapsed().as_secs_f64();
-                let get =
-                    time_command(&mut nodes[0].command(&["store", "get", "b/large", "/dev/null"]));
-                nodes[0].run(&["store", "rm", "b/large"]).exiting(0);
-                support::eventually("it has gone", || {
-                    nodes[0].status("blocks").iter().all(|it| it == 0).then_some(())
-                });
-                [disk, put, get]
-            };
-            let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-            let [disk, put, get] =
-                [0, 1, 2].map(|at| MIB as f64 / median(rounds.iter().map(|it| it[at]).collect()));
-            println!(
-                "{count} nodes: put {put:.0} MiB/s, get {get:.0}; {count} at once of dd conv=fsync: {disk:.0} each"
-            );
-            if count == 1 {
-                println!("  that is {:.0}% of dd", 100.0 * put / disk);
-                small(&nodes[0], &at);
-            } else {
-                // The transport carries two of the copies.
-                let link = glance::testing::link::loopback_throughput(MIB << 20) / 2.0;
-                println!(
-                    "  libp2p alone: {link:.0} for two copies; put is {:.0}% of the lesser",
-                    100.0 * put / disk.min(link)
-                );
+        time_command(&mut dd_command("/dev/urandom", &path_in(&scratch, "source")));
+        for node_count in [1, 3] {
+            let nodes = start_cluster(&scratch, &root, node_count);
+            measure_large_objects(&scratch, &nodes);
+            if node_count == 1 {
+                measure_small_objects(&scratch, &nodes[0]);
             }
         }
     }
 }
 
-fn small(node: &Node, at: &dyn Fn(&str) -> String) {
-    let round = |round: usize| {
-        let (dir, began) = (at(&format!("small{round}")), Instant::now());
-        std::fs::create_dir(&dir).unwrap();
-        for file in 0..SMALL {
-            let mut file = File::create(format!("{dir}/{file}")).unwrap();
-            file.write_all(&[7; 4096]).and_then(|()| file.sync_all()).unwrap();
-        }
-        [
-            began.elapsed().as_secs_f64(),
-            time_command(&mut node.command(&["store", "put", "-r", &dir, &format!("b/{round}")])),
-        ]
-    };
-    let rounds: Vec<_> = (0..ROUNDS).map(round).collect();
-    let [looped, ours] =
-        [0, 1].map(|at| SMALL as f64 / median(rounds.iter().map(|it| it[at]).collect()));
+fn path_in(scratch: &TempDir, name: &str) -> String {
+    scratch.path().join(name).to_str().unwrap().to_string()
+}
+
+/// Starts nodes that each have one disk, which is a directory in `scratch`.
+fn start_cluster(scratch: &TempDir, root: &Files, node_count: usize) -> Vec<Node> {
+    let mut nodes: Vec<Node> = Vec::new();
+    for number in 0..node_count {
+        let disk = path_in(scratch, &format!("{node_count}-{number}"));
+        std::fs::create_dir(&disk).unwrap();
+        let setup = Setup::new(&format!("n{number}"), &[root.top()]).with(&["--disk", &disk]);
+        nodes.push(if number == 0 { setup.start() } else { setup.join(&nodes[0]) });
+    }
+    nodes[0].await_up(node_count);
+    nodes
+}
+
+fn measure_peak_memory(scratch: &TempDir, root: &Files) {
+    let source = path_in(scratch, "huge");
+    File::create(&source).unwrap().set_len(10 << 30).unwrap();
+    let nodes = start_cluster(scratch, root, 3);
+    let put = peak_memory_mib(&nodes[0].command(&["store", "put", &source, "b/huge"]));
+    let get = peak_memory_mib(&nodes[0].command(&["store", "get", "b/huge", "/dev/null"]));
+    let peaks: Vec<_> =
+        nodes.iter().map(|node| process_memory_mib(node.pid(), "VmHWM").round()).collect();
+    println!("peak MiB: put {put:.0}, get {get:.0}, nodes {peaks:?}");
+}
+
+/// Returns a command that copies as many bytes as the large object has, and syncs them.
+fn dd_command(from: &str, to: &str) -> Command {
+    let input = format!("if={from}");
+    let output = format!("of={to}");
+    let count = format!("count={}", LARGE_OBJECT_MIB / 4);
+    without_stderr(installed_command(&["dd"], &[&input, &output, "bs=4M", &count, "conv=fsync"]))
+}
+
+/// Returns the seconds that `dd` takes to make this many copies of the source file at once.
+fn time_parallel_copies(scratch: &TempDir, copy_count: usize) -> f64 {
+    let source = path_in(scratch, "source");
+    let copies: Vec<_> =
+        (0..copy_count).map(|number| path_in(scratch, &format!("copy{number}"))).collect();
+    let started_at = Instant::now();
+    let children: Vec<_> =
+        copies.iter().map(|copy| dd_command(&source, copy).spawn().unwrap()).collect();
+    for mut child in children {
+        assert!(child.wait().unwrap().success());
+    }
+    let seconds = started_at.elapsed().as_secs_f64();
+    for copy in copies {
+        std::fs::remove_file(copy).unwrap();
+    }
+    seconds
+}
+
+/// Prints the rates at which a large object is put and got, beside those of the disk and the network.
+fn measure_large_objects(scratch: &TempDir, nodes: &[Node]) {
+    let node_count = nodes.len();
+    let node = &nodes[0];
+    let source = path_in(scratch, "source");
+    let mut dd_times = Vec::new();
+    let mut put_times = Vec::new();
+    let mut get_times = Vec::new();
+    for _ in 0..ROUND_COUNT {
+        time_command(&mut Command::new("sync"));
+        dd_times.push(time_parallel_copies(scratch, node_count));
+        put_times.push(time_command(&mut node.command(&["store", "put", &source, "b/large"])));
+        get_times.push(time_command(&mut node.command(&["store", "get", "b/large", "/dev/null"])));
+        node.run(&["store", "rm", "b/large"]).exiting(0);
+        support::eventually("the object's blocks have been deleted", || {
+            node.status("blocks").iter().all(|blocks| blocks == 0).then_some(())
+        });
+    }
+    let to_rate = |times| LARGE_OBJECT_MIB as f64 / median(times);
+    let disk = to_rate(dd_times);
+    let put = to_rate(put_times);
+    let get = to_rate(get_times);
     println!(
-        "  4 KiB puts: {ours:.0} a second, {:.1} times a loop that syncs each file",
-        ours / looped
+        "{node_count} nodes: put {put:.0} MiB/s, get {get:.0}; {node_count} at once of dd \
+         conv=fsync: {disk:.0} each"
+    );
+    if node_count == 1 {
+        println!("  that is {:.0}% of dd", 100.0 * put / disk);
+    } else {
+        // Two of the three copies cross the network.
+        let link = glance::testing::link::loopback_throughput(LARGE_OBJECT_MIB << 20) / 2.0;
+        println!(
+            "  libp2p alone: {link:.0} for two copies; put is {:.0}% of the lesser",
+            100.0 * put / disk.min(link)
+        );
+    }
+}
+
+/// Prints the rate at which small objects are put, beside that of a loop that writes and syncs files.
+fn measure_small_objects(scratch: &TempDir, node: &Node) {
+    let mut loop_times = Vec::new();
+    let mut put_times = Vec::new();
+    for round in 0..ROUND_COUNT {
+        let dir = path_in(scratch, &format!("small{round}"));
+        let started_at = Instant::now();
+        std::fs::create_dir(&dir).unwrap();
+        for number in 0..SMALL_OBJECT_COUNT {
+            let mut file = File::create(format!("{dir}/{number}")).unwrap();
+            file.write_all(&[7; 4096]).unwrap();
+            file.sync_all().unwrap();
+        }
+        loop_times.push(started_at.elapsed().as_secs_f64());
+        let prefix = format!("b/{round}");
+        put_times.push(time_command(&mut node.command(&["store", "put", "-r", &dir, &prefix])));
+    }
+    let loop_rate = SMALL_OBJECT_COUNT as f64 / median(loop_times);
+    let put_rate = SMALL_OBJECT_COUNT as f64 / median(put_times);
+    println!(
+        "  4 KiB puts: {put_rate:.0} a second, {:.1} times a loop that syncs each file",
+        put_rate / loop_rate
     );
 }

@@ -20,7 +20,6 @@
 //! [`StoreFileSystem`], so that a simulator can run all of this code.
 
 mod client;
-mod compat;
 mod maintenance;
 mod model;
 pub mod placement;
@@ -30,22 +29,17 @@ mod replica;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-pub use client::{
-    AccessKey, AccessKeyStore, BucketStore, ContentStream, Download, ListingPage, StoreClient,
-    Upload,
-};
+pub use client::{AccessKey, AccessKeyStore, BucketStore, StoreClient};
 pub use maintenance::{MaintenanceError, StoreAdmin, StoreStatus};
 pub use model::{
-    BLOCK_BYTES, BlockHash, BlockId, BlockLabel, BlockLocation, ClusterView, EnvironmentError,
-    LayoutHistory, LayoutVersion, ListedObject, MAX_OBJECT_BYTES, MaintenanceReport,
-    NODE_STOPPING_MESSAGE, NodeStopping, ObjectBlock, ObjectContent, ObjectKey, ObjectKeyError,
+    BLOCK_BYTES, BlockId, BlockLabel, BlockLocation, ClusterView, EnvironmentError, LayoutHistory,
+    ListedObject, MAX_OBJECT_BYTES, MaintenanceReport, ObjectBlock, ObjectContent, ObjectKey,
     ObjectMetadata, ObjectPart, ObjectRecord, ObjectVersion, PartId, RepairHint, ReplicatedItem,
     StoreEnvironment, StoreError, StoreOperation, StoreRequest, StoreResponse, StoreSettings,
     StoreUsage, UploadId,
 };
 pub use replica::disks::{
-    BlockStore, DiskError, DiskReport, DiskSpace, DiskSpec, DiskSpecError, NewDisk, OpenFile,
-    OsFileSystem, StoreFileSystem,
+    BlockStore, DiskReport, DiskSpace, DiskSpec, NewDisk, OpenFile, OsFileSystem, StoreFileSystem,
 };
 pub use replica::{LocalReplica, ReplicaError};
 #[cfg(any(test, feature = "lab"))]
@@ -65,7 +59,6 @@ pub struct Store {
     pub access_keys: AccessKeyStore,
     pub status: Arc<StoreStatus>,
     pub admin: StoreAdmin,
-    pub disks: Arc<BlockStore>,
     maintenance: Maintenance,
 }
 
@@ -90,7 +83,6 @@ impl Store {
         let maintenance = Maintenance::new(&cluster, &replica, &client, &queues, settings);
         let status = maintenance.status.clone();
         let admin = maintenance.admin();
-        let disks = replica.disks.clone();
         Ok(Arc::new(Self {
             cluster,
             replica,
@@ -99,7 +91,6 @@ impl Store {
             access_keys,
             status,
             admin,
-            disks,
             maintenance,
         }))
     }

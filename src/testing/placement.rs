@@ -80,7 +80,8 @@ fn build_filter_method(weights: Vec<f64>) -> ChooseDisk {
         let mut last_disk = 0;
         table.probe(block, |disk| {
             last_disk = disk as usize;
-            let is_accepted = block.uniform_fraction(disk.into()) * weight_left <= weights[last_disk];
+            let is_accepted =
+                block.uniform_fraction(disk.into()) * weight_left <= weights[last_disk];
             weight_left -= weights[last_disk];
             is_accepted
         });
@@ -194,8 +195,11 @@ impl PlacementCluster {
         let mut weights = self.weights.clone();
         weights.resize(weights.len().max(node + 1), 0);
         weights[node] = (weight * 1e6) as u64;
-        let by_key: BTreeMap<_, _> =
-            weights.iter().enumerate().map(|(number, weight)| (node_key(number), *weight)).collect();
+        let by_key: BTreeMap<_, _> = weights
+            .iter()
+            .enumerate()
+            .map(|(number, weight)| (node_key(number), *weight))
+            .collect();
         Self { layout: self.layout.after_changes([(by_key, REPLICA_COUNT)].into_iter()), weights }
     }
 

@@ -117,14 +117,6 @@ impl Upload {
         Ok(())
     }
 
-    /// Deprecated: use `write_stream`.
-    pub async fn write_content(
-        &mut self,
-        chunks: impl Stream<Item = Result<Vec<u8>, String>>,
-    ) -> Result<(), StoreError> {
-        self.write_stream(chunks.map_err(StoreError::Failed)).await
-    }
-
     async fn send_blocks(
         &mut self,
         chunks: impl Stream<Item = Result<Vec<u8>, StoreError>>,

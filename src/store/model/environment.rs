@@ -3,17 +3,14 @@
 
 use std::sync::Arc;
 
-use futures::FutureExt;
 use futures::future::BoxFuture;
 
 use super::message::{StoreRequest, StoreResponse};
 use crate::cluster::membership::{MemberChange, MemberLog, NodeId, Roster};
 
-pub const NODE_STOPPING_MESSAGE: &str = "the node is stopping";
-
 /// The error for work that was dropped unfinished because the node is shutting down.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
-#[error("{NODE_STOPPING_MESSAGE}")]
+#[error("the node is stopping")]
 pub struct NodeStopping;
 
 /// A failure in the node that runs the store. The store only ever shows its text.
@@ -26,19 +23,7 @@ pub trait StoreEnvironment: Send + Sync {
         &self,
         peer: NodeId,
         request: StoreRequest,
-    ) -> BoxFuture<'_, Result<StoreResponse, EnvironmentError>> {
-        self.call(peer, request).map(|result| Ok(result?)).boxed()
-    }
-
-    /// Deprecated: implement `call_peer`.
-    fn call(&self, _: NodeId, _: StoreRequest) -> BoxFuture<'_, Result<StoreResponse, String>> {
-        unimplemented!()
-    }
-
-    /// Deprecated: implement `sign_changes`.
-    fn sign(&self, _: Vec<MemberChange>) -> Result<(), String> {
-        unimplemented!()
-    }
+    ) -> BoxFuture<'_, Result<StoreResponse, EnvironmentError>>;
 
     /// Exchanges member records with a peer, so that both nodes have all that either had.
     fn sync_membership(&self, peer: NodeId) -> BoxFuture<'_, ()>;
@@ -47,9 +32,7 @@ pub trait StoreEnvironment: Send + Sync {
     fn membership(&self) -> (Arc<MemberLog>, Arc<Roster>);
 
     /// Signs the changes as member records. They must be on disk before any peer hears of them.
-    fn sign_changes(&self, changes: Vec<MemberChange>) -> Result<(), EnvironmentError> {
-        Ok(self.sign(changes)?)
-    }
+    fn sign_changes(&self, changes: Vec<MemberChange>) -> Result<(), EnvironmentError>;
 
     /// Starts work that may wait for a disk, on a thread where that delays nothing else.
     fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>);

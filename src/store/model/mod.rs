@@ -21,9 +21,9 @@ mod settings;
 
 pub use block::{BLOCK_BYTES, BlockHash, BlockId, BlockLabel, ObjectBlock, UploadId};
 pub use cluster_view::ClusterView;
-pub use environment::{EnvironmentError, NODE_STOPPING_MESSAGE, NodeStopping, StoreEnvironment};
+pub use environment::{EnvironmentError, NodeStopping, StoreEnvironment};
 pub use error::StoreError;
-pub use key::{ObjectKey, ObjectKeyError, PartId};
+pub use key::{ObjectKey, PartId};
 pub use layouts::{LayoutHistory, LayoutVersion};
 pub use message::{RepairHint, StoreOperation, StoreRequest, StoreResponse};
 pub use object::{

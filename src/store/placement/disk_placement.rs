@@ -67,16 +67,16 @@ pub fn common_factor(weights: &[f64], min_used_share: f64) -> f64 {
 
 /// Returns the position of the cluster that a new disk should join, or `None` if it starts its own.
 fn choose_cluster(clusters: &[DiskCluster], weight: f64, clustering: Clustering) -> Option<usize> {
-    let fraction_after = |position: usize| (total_weight(&clusters[position].members) + weight).fract();
+    let fraction_after =
+        |position: usize| (total_weight(&clusters[position].members) + weight).fract();
     let wastes_less_after = |&position: &usize| {
         let fraction = total_weight(&clusters[position].members).fract();
         fraction > MAX_FRACTION_OF_FULL_CLUSTER && fraction_after(position) < fraction
     };
     let mut candidates = (0..clusters.len()).filter(wastes_less_after);
     match clustering {
-        Clustering::BestFit => {
-            candidates.min_by(|&left, &right| fraction_after(left).total_cmp(&fraction_after(right)))
-        }
+        Clustering::BestFit => candidates
+            .min_by(|&left, &right| fraction_after(left).total_cmp(&fraction_after(right))),
         Clustering::FirstFit => candidates.next(),
         Clustering::Partial | Clustering::Fragments | Clustering::None => None,
     }
@@ -84,7 +84,11 @@ fn choose_cluster(clusters: &[DiskCluster], weight: f64, clustering: Clustering)
 
 /// Adds the fraction of a disk's weight to a pool. If the pool then weighs a whole slot, this returns the
 /// members that make up that slot, and leaves only the rest of the disk's fraction in the pool.
-fn pool_fraction(pool: &mut Vec<ClusterMember>, disk: usize, fraction: f64) -> Option<Vec<ClusterMember>> {
+fn pool_fraction(
+    pool: &mut Vec<ClusterMember>,
+    disk: usize,
+    fraction: f64,
+) -> Option<Vec<ClusterMember>> {
     let excess = total_weight(pool) + fraction - 1.0;
     if excess >= 0.0 {
         pool.push(ClusterMember { disk, weight: fraction - excess });

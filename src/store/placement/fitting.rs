@@ -22,8 +22,8 @@ pub fn fair_shares(weights: &[u64], copies: usize) -> Vec<f64> {
     let mut copies_left = copies as u128;
     let mut weight_left: u128 = weights.iter().copied().map(u128::from).sum();
     // The heaviest node is capped at a whole copy for as long as its proportional share would reach one.
-    while let Some(capped) =
-        uncapped.pop_if(|weight| copies_left > 0 && u128::from(*weight) * copies_left >= weight_left)
+    while let Some(capped) = uncapped
+        .pop_if(|weight| copies_left > 0 && u128::from(*weight) * copies_left >= weight_left)
     {
         copies_left -= 1;
         weight_left -= u128::from(capped);

@@ -64,7 +64,13 @@ impl Default for ReplicaLayout {
     fn default() -> Self {
         let assignments = SlotAssignments::new(TABLE_SIZE);
         let table = SlotTable::new(&assignments, std::iter::empty());
-        Self { nodes: Vec::new(), replica_count: 0, full_copy_nodes: Vec::new(), assignments, table }
+        Self {
+            nodes: Vec::new(),
+            replica_count: 0,
+            full_copy_nodes: Vec::new(),
+            assignments,
+            table,
+        }
     }
 }
 

@@ -19,7 +19,6 @@ mod tests;
 pub use disk_placement::{Clustering, DiskPlacement, common_factor};
 pub use fitting::fair_shares;
 pub use layout::ReplicaLayout;
-pub use crate::cluster::membership::MAX_REPLICAS;
 pub use slot_table::PlacementHash;
 #[cfg(any(test, feature = "lab"))]
 pub use slot_table::{SlotAssignments, SlotTable};

@@ -117,7 +117,8 @@ impl SlotAssignments {
     /// Returns the first empty slot in a sequence that depends only on the owner, and on how many slots it
     /// already has.
     fn find_empty_slot(&self, owner: u64, owned_count: u64) -> u32 {
-        let hashes = (owned_count << 32..).map(|seed| xxh3_64_with_seed(&seed.to_le_bytes(), owner));
+        let hashes =
+            (owned_count << 32..).map(|seed| xxh3_64_with_seed(&seed.to_le_bytes(), owner));
         let mut candidates = hashes.map(|hash| (hash % u64::from(self.table_size)) as u32);
         candidates.find(|&slot| !self.taken.contains(slot)).expect("some slot is empty")
     }
@@ -179,8 +180,8 @@ impl SlotTable {
         for _ in 0..self.table_size {
             if self.taken.contains(number) {
                 let TakenSlot { owner_position, stop_share } = self.taken_slot(number);
-                let stops_here =
-                    stop_share == 1.0 || hash.uniform_fraction(number.into()) < f64::from(stop_share);
+                let stops_here = stop_share == 1.0
+                    || hash.uniform_fraction(number.into()) < f64::from(stop_share);
                 if stops_here && visit(owner_position) {
                     return true;
                 }

@@ -25,7 +25,7 @@ pub struct LocalReplica {
     pub(super) cluster: Arc<ClusterView>,
     queues: Arc<WorkQueues>,
     pub(in crate::store) index: RecordIndex,
-    pub disks: Arc<BlockStore>,
+    pub disks: BlockStore,
     /// A request holds this lock for reading from when its layouts are checked until it has been
     /// carried out. So whoever holds it for writing knows that nothing is still being stored under
     /// older layouts.
@@ -55,7 +55,7 @@ impl LocalReplica {
             cluster,
             queues,
             index,
-            disks: Arc::new(disks),
+            disks,
             layout_barrier: RwLock::default(),
             limiter: RequestLimiter::default(),
             open_uploads: Mutex::default(),

@@ -9,7 +9,8 @@ use parking_lot::Mutex;
 
 use crate::cluster::membership::{MemberChange, MemberLog, NodeId, NodeIdentity, Roster};
 use crate::store::{
-    EnvironmentError, Store, StoreEnvironment, StoreFileSystem, StoreRequest, StoreResponse, StoreSettings,
+    EnvironmentError, Store, StoreEnvironment, StoreFileSystem, StoreRequest, StoreResponse,
+    StoreSettings,
 };
 use crate::testing::machine::{SimulatedFileSystem, SimulatedMachine};
 
@@ -19,7 +20,11 @@ const IDENTITY: NodeIdentity = NodeIdentity([1; 32]);
 struct SingleNodeEnvironment;
 
 impl StoreEnvironment for SingleNodeEnvironment {
-    fn call_peer(&self, _: NodeId, _: StoreRequest) -> BoxFuture<'_, Result<StoreResponse, EnvironmentError>> {
+    fn call_peer(
+        &self,
+        _: NodeId,
+        _: StoreRequest,
+    ) -> BoxFuture<'_, Result<StoreResponse, EnvironmentError>> {
         ready(Err("there is no other node".into())).boxed()
     }
 
@@ -64,7 +69,9 @@ pub fn open_damaged_index(content: &[u8]) -> Arc<SimulatedFileSystem> {
     file_system.write(Path::new("/state/objects"), &[&[0], content]).expect("it is in memory");
     // An input that looks like a manifest is also used as the manifest that the salvage is compared with.
     if content.starts_with(b"GLNC-MAN\x01\0\0\0") {
-        file_system.write(Path::new("/state/objects-manifest"), &[content]).expect("it is in memory");
+        file_system
+            .write(Path::new("/state/objects-manifest"), &[content])
+            .expect("it is in memory");
     }
     let settings = StoreSettings::default();
     Store::open(

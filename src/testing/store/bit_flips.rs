@@ -105,7 +105,8 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
         {
             return Err(format!("a listing gives {} objects of {objects}", listed.len()).into());
         }
-        is_reported |= gateway.store.admin.check().await.values().any(|report| report.error.is_some());
+        is_reported |=
+            gateway.store.admin.check().await.values().any(|report| report.error.is_some());
     }
     if is_any_refused && !is_reported {
         return Err("objects cannot be read, and a check reports nothing".to_string().into());

@@ -10,9 +10,9 @@ use futures::future::join_all;
 use futures::{StreamExt, TryStreamExt, stream};
 use tokio::sync::oneshot;
 
-use super::oracle::{LogicalTime, ObservedWrite, OperationHistory, ReadOutcome, WriteOutcome};
 use super::cluster::StoreCluster;
 use super::failure::SimulationFailure;
+use super::oracle::{LogicalTime, ObservedWrite, OperationHistory, ReadOutcome, WriteOutcome};
 use super::planted::CONTENT_MARKER;
 use crate::store::{
     BLOCK_BYTES, ObjectKey, ObjectMetadata, ObjectRecord, PartId, Store, StoreError,

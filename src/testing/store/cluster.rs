@@ -160,8 +160,10 @@ impl StoreCluster {
             cluster.start(node).await;
         }
         tokio::spawn(cluster.clone().gossip());
-        let set_weight =
-            |node: usize| MemberChange::SetWeight { node: cluster.hosts[node].id, weight: Weight(1) };
+        let set_weight = |node: usize| MemberChange::SetWeight {
+            node: cluster.hosts[node].id,
+            weight: Weight(1),
+        };
         cluster.sign(0, &STORAGE_NODES.map(set_weight));
         cluster.wait_until_settled().await?;
         *cluster.planted_fault.lock() = planted_fault;
@@ -220,8 +222,11 @@ impl StoreCluster {
         }
         if !store.replica.disks.has_ever_had_disk() {
             for disk in DISKS {
-                let spec =
-                    DiskSpec { path: disk.into(), capacity: Some(1 << 30), bandwidth: Some(1 << 20) };
+                let spec = DiskSpec {
+                    path: disk.into(),
+                    capacity: Some(1 << 30),
+                    bandwidth: Some(1 << 20),
+                };
                 store.replica.add_disk(NewDisk::FromConfig(spec)).await.unwrap();
             }
         }
@@ -363,7 +368,9 @@ impl SimulatedEnvironment {
         let was_request_sent = self.file_system.is_alive();
         cluster.network_delay().await;
         let store = match cluster.store(peer) {
-            Some(store) if was_request_sent && cluster.can_deliver_message(self.node, peer) => store,
+            Some(store) if was_request_sent && cluster.can_deliver_message(self.node, peer) => {
+                store
+            }
             _ => return Err("it is down".into()),
         };
         let is_newer_than_first_release = matches!(

@@ -155,7 +155,8 @@ impl KeyHistory {
         }
         let is_impossible =
             |last: &usize| !LinearizationSearch::succeeds(self, &self.reads[..=*last]);
-        let first_bad_read = (0..self.reads.len()).find(is_impossible).expect("all reads together fail");
+        let first_bad_read =
+            (0..self.reads.len()).find(is_impossible).expect("all reads together fail");
         Err(ConsistencyViolation::NotCurrent {
             key: key.into(),
             read: format!("read {first_bad_read}"),
@@ -501,7 +502,10 @@ mod tests {
             history.check()
         };
         assert_eq!(check_result(["old", "new"]), Ok(()));
-        assert!(matches!(check_result(["new", "old"]), Err(ConsistencyViolation::NotCurrent { .. })));
+        assert!(matches!(
+            check_result(["new", "old"]),
+            Err(ConsistencyViolation::NotCurrent { .. })
+        ));
     }
 
     #[test]

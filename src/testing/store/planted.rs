@@ -50,4 +50,3 @@ fn with_flipped_content(response: StoreResponse) -> StoreResponse {
     }
     postcard::from_bytes(&encoded).unwrap()
 }
-

@@ -39,7 +39,7 @@ async fn put_in_parts(store: &Arc<Store>) {
 }
 
 fn blocks_except_on(cluster: &StoreCluster, down: usize) -> usize {
-    let up = cluster.hosts.iter().enumerate().filter(|(node, _)| *at != down);
+    let up = cluster.hosts.iter().enumerate().filter(|(node, _)| *node != down);
     up.map(|(_, host)| host.machine.lock().block_count()).sum()
 }
 
@@ -68,7 +68,11 @@ async fn garbage_collection_frees_a_removed_object_while_its_writer_is_down() {
     put(&writer, key(1)).await;
     let store = cluster.store(0).unwrap();
     for number in [0, 1] {
-        store.client.write_tombstone(&store.client.get_record(&key(number)).await.unwrap()).await.unwrap();
+        store
+            .client
+            .write_tombstone(&store.client.get_record(&key(number)).await.unwrap())
+            .await
+            .unwrap();
     }
     cluster.hosts[3].machine.lock().crash();
     sleep(SECOND).await;

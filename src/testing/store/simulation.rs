@@ -117,7 +117,10 @@ async fn inject_random_faults(cluster: &Arc<StoreCluster>, loss: PermanentLoss) 
             _ => {
                 let weights: &[u64] = if subject < 3 { &[1, 2, 50] } else { &[1, 2, 50, 0, 0] };
                 let weight = Weight(weights[cluster.random_below(weights.len())]);
-                cluster.apply_member_change(node, MemberChange::SetWeight { node: subject_id, weight });
+                cluster.apply_member_change(
+                    node,
+                    MemberChange::SetWeight { node: subject_id, weight },
+                );
             }
         }
     }
@@ -254,7 +257,8 @@ async fn run_through_faults(
             damage_one_index(cluster).await;
         }
     };
-    let (outcomes, (), ()) = futures::join!(operations, inject_random_faults(cluster, loss), damage);
+    let (outcomes, (), ()) =
+        futures::join!(operations, inject_random_faults(cluster, loss), damage);
     collections.abort();
     for outcome in outcomes {
         outcome?;

@@ -22,4 +22,4 @@ pub use disk::count_intact_blocks;
 pub use disk_set::DiskReport;
 pub use error::DiskError;
 pub use file_system::{DiskSpace, OpenFile, OsFileSystem, StoreFileSystem};
-pub use spec::{DiskSpec, DiskSpecError, NewDisk};
+pub use spec::{DiskSpec, NewDisk};

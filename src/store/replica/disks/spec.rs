@@ -5,7 +5,7 @@ use std::str::FromStr;
 
 use serde::{Deserialize, Serialize};
 
-use crate::base::units::parse_size;
+use crate::base::units::{UnitError, parse_size};
 
 /// A directory for blocks, written as `PATH[,capacity=SIZE][,bandwidth=RATE]`. Figures that are left
 /// out are measured when the disk is added.
@@ -23,8 +23,8 @@ pub struct DiskSpec {
 pub enum DiskSpecError {
     #[error("a disk has no {0:?}; write PATH,capacity=2TB,bandwidth=200MB/s")]
     UnknownOption(String),
-    #[error("{0}")]
-    InvalidAmount(Box<dyn std::error::Error + Send + Sync>),
+    #[error(transparent)]
+    InvalidAmount(#[from] UnitError),
     #[error("{option} must be more than 0")]
     ZeroAmount { option: String },
     #[error("a disk needs a path")]
@@ -32,15 +32,9 @@ pub enum DiskSpecError {
 }
 
 impl FromStr for DiskSpec {
-    type Err = String;
+    type Err = DiskSpecError;
 
-    fn from_str(text: &str) -> Result<Self, String> {
-        Self::parse(text).map_err(|error| error.to_string())
-    }
-}
-
-impl DiskSpec {
-    fn parse(mut text: &str) -> Result<Self, DiskSpecError> {
+    fn from_str(mut text: &str) -> Result<Self, DiskSpecError> {
         let mut capacity = None;
         let mut bandwidth = None;
         // Options are taken from the end, because the path may itself contain commas.
@@ -52,8 +46,7 @@ impl DiskSpec {
                 "bandwidth" => &mut bandwidth,
                 other => return Err(DiskSpecError::UnknownOption(other.into())),
             };
-            let amount = parse_size(value.trim().trim_end_matches("/s"))
-                .map_err(|error| DiskSpecError::InvalidAmount(error.into()))?;
+            let amount = parse_size(value.trim().trim_end_matches("/s"))?;
             if amount == 0 {
                 return Err(DiskSpecError::ZeroAmount { option: option.into() });
             }

@@ -40,8 +40,7 @@ impl CheckedFile {
             file,
             checksums: Mutex::default(),
             header: Mutex::default(),
-            /// The first sign of damage that was found. Once it is set, all operations on the file fail.
-    damage: OnceLock::new(),
+            damage: OnceLock::new(),
             has_io_error: AtomicBool::new(false),
         })
     }

@@ -273,7 +273,8 @@ fn a_damaged_intent_is_removed_and_no_intent_becomes_a_record() {
     let mut file = content(&disk, INDEX_FILE);
     corrupt_every_occurrence(&mut file, b"content 0900");
 
-    let index = open(&disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &content(&disk, MANIFEST_FILE))]));
+    let index =
+        open(&disk_with(&[(INDEX_FILE, &file), (MANIFEST_FILE, &content(&disk, MANIFEST_FILE))]));
 
     assert_eq!(index.intents().unwrap().len(), 0);
     assert_eq!(count_refusals(&index, &expected, "after the rebuild"), 0);
