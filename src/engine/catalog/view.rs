@@ -28,12 +28,6 @@ pub struct CatalogQuery<'a> {
     pub viewer: Option<&'a Viewer>,
 }
 
-impl<'a> From<(&'a Arc<Plan>, &'a str, Option<&'a Viewer>)> for CatalogQuery<'a> {
-    fn from((plan, node, viewer): (&'a Arc<Plan>, &'a str, Option<&'a Viewer>)) -> Self {
-        Self { plan, node, viewer }
-    }
-}
-
 /// A snapshot of a catalog, limited to one start directory of a query.
 #[derive(Clone)]
 pub struct CatalogView {

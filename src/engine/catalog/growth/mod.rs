@@ -22,12 +22,11 @@ use crate::query::{
 
 /// Adds up what has changed beneath the views during the last `period`. An epoch of the history that
 /// straddles the start of the period counts in full.
-pub fn query_growth<'a>(
+pub fn query_growth(
     views: &[CatalogView],
     period: Duration,
-    query: impl Into<CatalogQuery<'a>>,
+    query: CatalogQuery<'_>,
 ) -> Result<Partial, CatalogDamaged> {
-    let query = query.into();
     let mut totals = GrowthTotals::new(period, query);
     for view in views {
         let visible = view.visible_rows(query.viewer).inspect_err(|_| view.report_damage())?;
@@ -45,13 +44,12 @@ pub fn query_growth<'a>(
 impl CatalogView {
     /// Returns the growth of a deleted directory that was at `relative_path` beneath this view. Returns
     /// `None` if the history of the period has no trace of it that the viewer may see.
-    pub fn growth_of_deleted<'a>(
+    pub fn growth_of_deleted(
         &self,
         relative_path: &[u8],
         period: Duration,
-        query: impl Into<CatalogQuery<'a>>,
+        query: CatalogQuery<'_>,
     ) -> Result<Option<Partial>, CatalogDamaged> {
-        let query = query.into();
         let mut totals = GrowthTotals::new(period, query);
         let visible = self.visible_rows(query.viewer).inspect_err(|_| self.report_damage())?;
         totals.add_directory(&GrowthDir::deleted(self, relative_path, visible.forbidden_dirs))?;

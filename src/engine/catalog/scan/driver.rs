@@ -24,13 +24,13 @@ const BLOCKS_PER_STOP_CHECK: usize = 64;
 ///
 /// If a catalog turns out to be damaged before any row has been streamed, it returns the inner error,
 /// and the caller can read the disk instead. After that, damage fails the query.
-pub fn scan_catalogs<'a>(
+pub fn scan_catalogs(
     views: &[CatalogView],
-    query: impl Into<CatalogQuery<'a>>,
+    query: CatalogQuery<'_>,
     charging: HardLinkCharging,
     control: &mut WalkControl<'_>,
 ) -> Result<Result<Partial, CatalogDamaged>, QueryError> {
-    let CatalogQuery { plan, node, viewer } = query.into();
+    let CatalogQuery { plan, node, viewer } = query;
     let mut scan = CatalogScan {
         views,
         scan_plan: CatalogScanPlan::new(plan, node),
