@@ -176,7 +176,6 @@ impl Subscriptions {
 
         // Ages count back from when the request was sent, so a delay only makes a copy seem older.
         let to_instant = |age| requested_at.checked_sub(age).unwrap_or(self.started_at);
-        held.as_of = to_instant(update.age);
         let mut changed_nodes: Vec<NodeId> =
             update.covered_nodes.iter().map(|(node, _)| *node).collect();
         if update.base.is_none() {
@@ -188,6 +187,7 @@ impl Subscriptions {
                 None => held.covered_nodes.remove(&node),
             };
         }
+        held.as_of = to_instant(update.age);
         store.record_change(origin, applied_delta, changed_nodes);
         self.fold_copies_to_fit(store);
     }
