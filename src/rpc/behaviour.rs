@@ -19,8 +19,8 @@ use libp2p::swarm::{
 use libp2p::{Multiaddr, PeerId, gossipsub};
 use tokio::sync::mpsc;
 
+use super::connection_handle::Connection;
 use super::event::NetworkEvent;
-use super::peer_connection::Connection;
 use super::streams::StreamHandler;
 use crate::cluster::membership::NodeId;
 

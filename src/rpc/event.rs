@@ -1,7 +1,7 @@
 //! The events that the network delivers to the node.
 
 use super::channel::RpcChannel;
-use super::peer_connection::{Connection, StreamProtocol};
+use super::connection_handle::{Connection, StreamProtocol};
 use crate::cluster::membership::{MemberRecord, NodeId};
 
 /// Something that a peer has sent without being asked.

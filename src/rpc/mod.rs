@@ -17,6 +17,7 @@ mod behaviour;
 mod calls;
 mod channel;
 pub mod client;
+mod connection_handle;
 mod connection_stream;
 pub mod connections;
 mod error;
@@ -25,7 +26,6 @@ mod hierarchy_batches;
 mod membership;
 mod negotiation;
 mod network;
-mod peer_connection;
 mod status;
 mod store_commands;
 mod store_frames;
@@ -36,6 +36,7 @@ mod wire;
 pub use address::Address;
 pub use calls::{RpcReply, RpcRequest};
 pub use channel::{MAX_REQUEST_BYTES, MessageReceiver, MessageSender, RpcChannel, SILENCE_TIMEOUT};
+pub use connection_handle::{Connection, StreamProtocol};
 pub use error::RpcError;
 pub use event::NetworkEvent;
 pub use hierarchy_batches::HierarchyBatch;
@@ -43,7 +44,6 @@ pub use membership::{MembershipMessage, MembershipRefusal, RefusalKind, SyncHell
 #[cfg(any(test, feature = "lab"))]
 pub use negotiation::StoreEncoding;
 pub use network::Network;
-pub use peer_connection::{Connection, StreamProtocol};
 pub use status::{ClusterStatus, MemberStatus, NodeStatus, StatusOptions};
 pub use store_commands::{
     ChangeOptions, CommandExtension, ExtendedMessage, LayoutCommand, StoreCommand,

@@ -7,9 +7,9 @@ use futures::FutureExt;
 use tokio::sync::{mpsc, oneshot, watch};
 
 use super::address::Address;
+use super::connection_handle::Connection;
 use super::error::RpcError;
 use super::event::NetworkEvent;
-use super::peer_connection::Connection;
 use super::swarm::{HANDSHAKE_TIMEOUT, SwarmCommand, SwarmDriver};
 use super::wire::proto;
 use crate::cluster::membership::{MemberRecord, NodeId, NodeIdentity};
@@ -140,9 +140,9 @@ mod tests {
     use crate::cluster::membership::MemberLog;
     use crate::rpc::calls::RpcRequest;
     use crate::rpc::channel::{MAX_MESSAGE_BYTES, RpcChannel};
+    use crate::rpc::connection_handle::StreamProtocol;
     use crate::rpc::membership::{MembershipMessage, SyncHello};
     use crate::rpc::negotiation::StoreEncoding;
-    use crate::rpc::peer_connection::StreamProtocol;
     use crate::rpc::swarm::{IDLE_CONNECTION_TIMEOUT, UNUSED_CONNECTION_TIMEOUT};
 
     struct TestPeer {

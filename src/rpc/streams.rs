@@ -17,11 +17,11 @@ use tokio_util::compat::FuturesAsyncReadCompatExt;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
 use super::channel::RpcChannel;
+use super::connection_handle::{Connection, OpenRequest, OpenResultSender, StreamProtocol};
 use super::connection_stream::ConnectionStream;
 use super::error::RpcError;
 use super::event::NetworkEvent;
 use super::negotiation::PeerFeatureLevel;
-use super::peer_connection::{Connection, OpenRequest, OpenResultSender, StreamProtocol};
 
 /// Turns the streams of one connection into channels. libp2p runs it in the connection's own task.
 pub struct StreamHandler {

@@ -18,9 +18,9 @@ use tokio::sync::{mpsc, oneshot, watch};
 
 use super::address::{Address, to_multiaddr};
 use super::behaviour::{MemberGateBehaviour, to_node_id, to_peer_id};
+use super::connection_handle::Connection;
 use super::error::RpcError;
 use super::event::NetworkEvent;
-use super::peer_connection::Connection;
 use super::wire::{decode_node_id, proto};
 use crate::cluster::membership::{MemberRecord, NodeId, NodeIdentity};
 
