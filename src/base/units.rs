@@ -25,12 +25,6 @@ pub enum UnitError {
     InvalidTime(String),
 }
 
-impl From<UnitError> for String {
-    fn from(error: UnitError) -> Self {
-        error.to_string()
-    }
-}
-
 /// Splits `1.5 GiB` into its number and its unit.
 fn split_number(text: &str) -> (&str, &str) {
     let text = text.trim();

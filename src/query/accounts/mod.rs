@@ -18,7 +18,6 @@ use std::time::Duration;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 
-pub use super::lookup_failures::run_checking_lookups;
 use crate::base::timed_calls::TimedCalls;
 pub use nss::Account;
 
