@@ -1,5 +1,5 @@
-//! Compares the store's placement of blocks with the BroadScale paper's results, and with rendezvous
-//! hashing. Run it with `cargo bench --features lab --bench placement`.
+//! Compares the store's placement of blocks with the BroadScale paper's results, and with
+//! rendezvous hashing. Run it with `cargo bench --features lab --bench placement`.
 
 use glance::testing::placement::{PlacementCluster, ScalingStep, run_scaling_experiment};
 use rand::rngs::SmallRng;
@@ -37,7 +37,8 @@ fn main() {
     }
 }
 
-/// Grows a cluster to these weights, and prints its fairness, the data that changes move, and its speed.
+/// Grows a cluster to these weights, and prints its fairness, the data that changes move, and its
+/// speed.
 fn print_layout_row(name: &str, weights: &[f64], block_count: u32) {
     let mut cluster = PlacementCluster::default();
     for (node, weight) in weights.iter().enumerate() {

@@ -97,7 +97,8 @@ fn time_parallel_copies(scratch: &TempDir, copy_count: usize) -> f64 {
     seconds
 }
 
-/// Prints the rates at which a large object is put and got, beside those of the disk and the network.
+/// Prints the rates at which a large object is put and got, beside those of the disk and the
+/// network.
 fn measure_large_objects(scratch: &TempDir, nodes: &[Node]) {
     let node_count = nodes.len();
     let node = &nodes[0];
@@ -135,7 +136,8 @@ fn measure_large_objects(scratch: &TempDir, nodes: &[Node]) {
     }
 }
 
-/// Prints the rate at which small objects are put, beside that of a loop that writes and syncs files.
+/// Prints the rate at which small objects are put, beside that of a loop that writes and syncs
+/// files.
 fn measure_small_objects(scratch: &TempDir, node: &Node) {
     let mut loop_times = Vec::new();
     let mut put_times = Vec::new();

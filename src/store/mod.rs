@@ -1,9 +1,9 @@
 //! A replicated object store for nodes of unequal weight and disks of unequal size. It needs no
 //! consensus protocol.
 //!
-//! An object is an [`ObjectRecord`] and, unless it is small, some blocks. Each record and each block
-//! has its own replicas. A write needs a majority of them in every live layout, and a read consults
-//! as many.
+//! An object is an [`ObjectRecord`] and, unless it is small, some blocks. Each record and each
+//! block has its own replicas. A write needs a majority of them in every live layout, and a read
+//! consults as many.
 //!
 //! Each part below uses only the parts that follow it.
 //!
@@ -30,7 +30,9 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 pub use client::{AccessKey, AccessKeyStore, BucketStore, StoreClient};
-pub use maintenance::{MaintenanceError, StoreAdmin, StoreStatus};
+#[cfg(test)]
+pub use maintenance::MaintenanceError;
+pub use maintenance::{StoreAdmin, StoreStatus};
 pub use model::{
     BLOCK_BYTES, BlockId, BlockLabel, BlockLocation, ClusterView, EnvironmentError, LayoutHistory,
     ListedObject, MAX_OBJECT_BYTES, MaintenanceReport, ObjectBlock, ObjectContent, ObjectKey,
@@ -100,7 +102,8 @@ impl Store {
         self.maintenance.handler.handle_request(request).await
     }
 
-    /// Tells the store that the member records have changed, so that it moves data if the layout has.
+    /// Tells the store that the member records have changed, so that it moves data if the layout
+    /// has.
     pub fn notify_membership_changed(&self) {
         self.maintenance.wake_resync_worker();
     }
@@ -110,7 +113,8 @@ impl Store {
         self.maintenance.run_workers(registry)
     }
 
-    /// Plants a bug for the simulator to catch: copies are deleted before other nodes confirm theirs.
+    /// Plants a bug for the simulator to catch: copies are deleted before other nodes confirm
+    /// theirs.
     #[cfg(test)]
     pub fn plant_early_release(&self) {
         self.maintenance.plant_early_release();

@@ -1,5 +1,5 @@
-//! An in-memory file system for the store's simulator. At a simulated power cut it loses a random part of
-//! whatever was not synced, and its disks can be made to fill up, fail or disappear.
+//! An in-memory file system for the store's simulator. At a simulated power cut it loses a random
+//! part of whatever was not synced, and its disks can be made to fill up, fail or disappear.
 
 use std::collections::BTreeMap;
 use std::io::{self, ErrorKind};
@@ -153,8 +153,8 @@ impl SimulatedMachine {
         }
     }
 
-    /// Returns the names of all block files, even on disks that are failing or unmounted. Only the name of
-    /// a block is longer than the 32 hex digits of an upload's id.
+    /// Returns the names of all block files, even on disks that are failing or unmounted. Only the
+    /// name of a block is longer than the 32 hex digits of an upload's id.
     pub fn block_names(&self) -> Vec<String> {
         let names = self.names.keys().filter_map(|path| path.file_name()?.to_str());
         names.filter(|name| name.len() > 32).map(String::from).collect()
@@ -175,8 +175,8 @@ impl SimulatedMachine {
     }
 }
 
-/// A machine's disks as its node sees them during one boot, whose number is the second field. After the
-/// machine crashes, every operation through this value fails.
+/// A machine's disks as its node sees them during one boot, whose number is the second field. After
+/// the machine crashes, every operation through this value fails.
 #[derive(Clone)]
 pub struct SimulatedFileSystem(pub Arc<Mutex<SimulatedMachine>>, pub u32);
 
@@ -198,7 +198,8 @@ impl SimulatedFileSystem {
         self.0.lock().boot_count == self.1
     }
 
-    /// Locks the machine for one operation, after cutting the power or injecting a disk fault if one is due.
+    /// Locks the machine for one operation, after cutting the power or injecting a disk fault if
+    /// one is due.
     fn begin_operation(
         &self,
         path: &Path,

@@ -1,5 +1,5 @@
-//! Repeats the experiments of the BroadScale paper, and measures the same things for replicated layouts:
-//! how fair the loads are, how much data a change moves, and how fast a lookup is.
+//! Repeats the experiments of the BroadScale paper, and measures the same things for replicated
+//! layouts: how fair the loads are, how much data a change moves, and how fast a lookup is.
 
 use std::collections::BTreeMap;
 use std::hint::black_box;
@@ -43,8 +43,8 @@ type ChooseDisk = Box<dyn Fn(PlacementHash) -> usize>;
 #[derive(Clone, Copy)]
 enum PlacementMethod {
     Slots(Clustering),
-    /// The method in section 2.1 of the paper. Each disk has one slot, and accepts a block that meets it
-    /// with a probability that depends on its weight.
+    /// The method in section 2.1 of the paper. Each disk has one slot, and accepts a block that
+    /// meets it with a probability that depends on its weight.
     Filter,
     Rendezvous,
 }
@@ -98,7 +98,8 @@ pub struct ScalingResult {
 
 /// How well a method of placement does with one number of disks.
 pub struct ScalingStep {
-    /// The largest relative difference between a disk's load and the share that its weight calls for.
+    /// The largest relative difference between a disk's load and the share that its weight calls
+    /// for.
     pub max_load_error: f64,
     /// The part of the disks' weights that has no slots.
     pub wasted_weight: f64,
@@ -106,8 +107,8 @@ pub struct ScalingStep {
     pub redundant_move_share: f64,
 }
 
-/// Runs the paper's experiment, in which disks are added ten at a time. Each ten are 1.122 times as fast as
-/// the ten before, and each disk is up to half faster or slower than that.
+/// Runs the paper's experiment, in which disks are added ten at a time. Each ten are 1.122 times as
+/// fast as the ten before, and each disk is up to half faster or slower than that.
 pub fn run_scaling_experiment(block_count: u32) -> Vec<ScalingResult> {
     let mut rng = SmallRng::seed_from_u64(0);
     let speeds =
@@ -161,7 +162,8 @@ fn measure_scaling(method: PlacementMethod, weights: &[f64], block_count: u32) -
 #[derive(Default)]
 pub struct LoadError {
     pub total: f64,
-    /// The part of the difference that exceeds three standard deviations, which chance does not explain.
+    /// The part of the difference that exceeds three standard deviations, which chance does not
+    /// explain.
     pub beyond_noise: f64,
 }
 
@@ -226,8 +228,8 @@ impl PlacementCluster {
         worst
     }
 
-    /// Returns how many copies must be made to reach `next`, as a multiple of the fewest copies that would
-    /// give the nodes the same loads.
+    /// Returns how many copies must be made to reach `next`, as a multiple of the fewest copies
+    /// that would give the nodes the same loads.
     pub fn movement_ratio(&self, next: &Self, block_count: u32) -> f64 {
         let mut load_changes = vec![0_i64; next.weights.len()];
         let mut copies_made = 0;

@@ -1,4 +1,5 @@
-//! S3's buckets. Each is an empty hidden object, so every node sees a bucket as soon as it is created.
+//! S3's buckets. Each is an empty hidden object, so every node sees a bucket as soon as it is
+//! created.
 
 use std::sync::Arc;
 
@@ -22,7 +23,8 @@ impl BucketStore {
         Self { client }
     }
 
-    /// Returns the record of a bucket, which says when it was created, or `None` if it does not exist.
+    /// Returns the record of a bucket, which says when it was created, or `None` if it does not
+    /// exist.
     pub async fn find(&self, name: &str) -> Result<Option<ObjectRecord>, StoreError> {
         self.client.find_record(&bucket_key(name)).await
     }

@@ -1,9 +1,9 @@
 //! Lets the parts of multipart uploads be deleted while some members are down.
 //!
-//! A part may be deleted only if no member is assembling it into an object, and a member that is down
-//! cannot be asked. So before a member reads the parts, it stores a *completion marker*: a hidden
-//! record whose key names the member and the object. It removes the marker when it is done. If the
-//! member does not respond, the garbage collector reads its marker instead.
+//! A part may be deleted only if no member is assembling it into an object, and a member that is
+//! down cannot be asked. So before a member reads the parts, it stores a *completion marker*: a
+//! hidden record whose key names the member and the object. It removes the marker when it is done.
+//! If the member does not respond, the garbage collector reads its marker instead.
 
 use std::sync::Arc;
 
@@ -46,7 +46,8 @@ impl CompletionMarkers {
 
     /// Removes this node's marker for an object, unless the node is still writing that object.
     ///
-    /// A failure is only logged, because a leftover marker keeps parts only while this node is down.
+    /// A failure is only logged, because a leftover marker keeps parts only while this node is
+    /// down.
     pub async fn clear(&self, object_key: &ObjectKey) {
         if let Err(error) = self.try_clear(object_key).await {
             debug!(%error, "cannot remove the completion marker of {object_key}");

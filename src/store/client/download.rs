@@ -96,8 +96,8 @@ impl BlockFetcher {
         stream::iter(blocks).map(start_fetch).buffered(MAX_BLOCKS_IN_FLIGHT).boxed()
     }
 
-    /// Fetches one block from its replicas. If none has it, this asks all members twice, because a copy
-    /// may be moving from one node to another.
+    /// Fetches one block from its replicas. If none has it, this asks all members twice, because a
+    /// copy may be moving from one node to another.
     async fn fetch_block(
         self: Arc<Self>,
         record: Arc<ObjectRecord>,
@@ -124,8 +124,8 @@ impl BlockFetcher {
         )))
     }
 
-    /// Asks the nodes in turn, and returns the first intact copy of the block. When a node is slow the
-    /// next one is asked too, and whichever responds first is used.
+    /// Asks the nodes in turn, and returns the first intact copy of the block. When a node is slow
+    /// the next one is asked too, and whichever responds first is used.
     async fn fetch_from_any(
         &self,
         nodes: &[NodeId],

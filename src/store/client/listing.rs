@@ -33,8 +33,8 @@ struct MergedPage {
     continuation_key: Option<ObjectKey>,
 }
 
-/// Streams the objects whose keys have the prefix and sort after `after`. With an empty prefix, hidden
-/// keys are left out.
+/// Streams the objects whose keys have the prefix and sort after `after`. With an empty prefix,
+/// hidden keys are left out.
 pub(super) fn list_pages(
     quorum: Arc<QuorumCaller>,
     prefix: Vec<u8>,

@@ -58,7 +58,8 @@ pub enum Quorum {
     Majority(PlacementHash),
     /// All replicas of one record or block must respond.
     AllReplicas(PlacementHash),
-    /// All storage nodes are called, and a majority of the replicas of every possible key must respond.
+    /// All storage nodes are called, and a majority of the replicas of every possible key must
+    /// respond.
     MajorityOfEveryKey,
 }
 
@@ -114,8 +115,8 @@ impl QuorumCaller {
         Self { cluster, caller, queues, backlogs: ReplicaBacklogs::default() }
     }
 
-    /// Sends the operation to the quorum's nodes, and returns once enough have responded. The calls to
-    /// the others continue in the background, unless those replicas are too far behind.
+    /// Sends the operation to the quorum's nodes, and returns once enough have responded. The calls
+    /// to the others continue in the background, unless those replicas are too far behind.
     pub async fn call(
         self: &Arc<Self>,
         quorum: Quorum,
@@ -157,14 +158,14 @@ impl QuorumCaller {
         drop(sender);
         let by_node = self.wait_for_quorum(&members, &mut outcomes).await;
         drop(decide_on_drop);
-        // The channel closes once every unfinished call has a slot in its replica's backlog. Waiting
-        // for that slows writers to the pace of a replica that is slow but working.
+        // The channel closes once every unfinished call has a slot in its replica's backlog.
+        // Waiting for that slows writers to the pace of a replica that is slow but working.
         while outcomes.recv().await.is_some() {}
         Ok(QuorumResponses { by_node: by_node?, members })
     }
 
-    /// Calls one replica, and queues a repair hint if it misses a write. This keeps `sender` until the
-    /// replica has responded, or the call has a slot in the replica's backlog.
+    /// Calls one replica, and queues a repair hint if it misses a write. This keeps `sender` until
+    /// the replica has responded, or the call has a slot in the replica's backlog.
     async fn call_replica(
         self: Arc<Self>,
         node: NodeId,

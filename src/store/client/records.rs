@@ -49,15 +49,16 @@ impl RecordClient {
         ObjectRecord { key, version, modified, content, metadata: ObjectMetadata::default() }
     }
 
-    /// Stores a record on a majority of its replicas. After an error it may still be on some of them.
+    /// Stores a record on a majority of its replicas. After an error it may still be on some of
+    /// them.
     pub async fn write(&self, record: ObjectRecord) -> Result<(), QuorumError> {
         let quorum = Quorum::Majority(record.key.placement_hash());
         self.quorum.call(quorum, StoreOperation::WriteRecords(vec![record])).await?;
         Ok(())
     }
 
-    /// Returns the newest record on a majority of the replicas, for a writer that is about to replace
-    /// it. Unlike [`Self::read`], it does not write that record back.
+    /// Returns the newest record on a majority of the replicas, for a writer that is about to
+    /// replace it. Unlike [`Self::read`], it does not write that record back.
     pub async fn read_for_overwrite(
         &self,
         key: &ObjectKey,
@@ -65,14 +66,14 @@ impl RecordClient {
         Ok(self.find_newest(Quorum::Majority(key.placement_hash()), key).await?.record)
     }
 
-    /// Returns the newest record on a majority of the replicas, which may be a tombstone. The record
-    /// is then stored on a majority, so no later read can return an older one.
+    /// Returns the newest record on a majority of the replicas, which may be a tombstone. The
+    /// record is then stored on a majority, so no later read can return an older one.
     pub async fn read(&self, key: &ObjectKey) -> Result<Option<ObjectRecord>, QuorumError> {
         self.read_from(Quorum::Majority(key.placement_hash()), key).await
     }
 
-    /// Works like [`Self::read`], but needs a response from every replica. It therefore also finds a
-    /// record that a failed writer left on only one of them.
+    /// Works like [`Self::read`], but needs a response from every replica. It therefore also finds
+    /// a record that a failed writer left on only one of them.
     pub async fn read_from_all(
         &self,
         key: &ObjectKey,

@@ -50,8 +50,8 @@ pub struct BacklogSlot {
 }
 
 impl ReplicaBacklogs {
-    /// Waits for a slot in the replica's backlog. Writers therefore slow to the pace of a replica that
-    /// works, but give up on one that hangs.
+    /// Waits for a slot in the replica's backlog. Writers therefore slow to the pace of a replica
+    /// that works, but give up on one that hangs.
     pub async fn reserve_slot(
         &self,
         node: NodeId,

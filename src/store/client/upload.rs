@@ -232,12 +232,13 @@ impl Upload {
 
     /// Stores a write intent for the record in the local index.
     ///
-    /// Once any replica may have the record, the record may win, so its blocks must stay. If this node
-    /// fails after this step, the intent keeps the blocks until the node has finished the write.
+    /// Once any replica may have the record, the record may win, so its blocks must stay. If this
+    /// node fails after this step, the intent keeps the blocks until the node has finished the
+    /// write.
     async fn store_intent(&mut self, record: &ObjectRecord) -> Result<(), StoreError> {
         let replica = &self.context.replica;
-        // This has no time limit, because an intent that was stored after its upload had closed might
-        // name blocks that were already deleted.
+        // This has no time limit, because an intent that was stored after its upload had closed
+        // might name blocks that were already deleted.
         let _permit =
             replica.limiter.acquire_for_record_write().await.map_err(StoreError::failed)?;
         let blocks = std::mem::take(&mut self.uncommitted_blocks);

@@ -1,5 +1,5 @@
-//! The operator's commands that involve the stores of all nodes: `glance store check`, and its options
-//! `--trust-index` and `--reclaim`.
+//! The operator's commands that involve the stores of all nodes: `glance store check`, and its
+//! options `--trust-index` and `--reclaim`.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -52,7 +52,8 @@ impl StoreAdmin {
         let nodes = self.cluster.layouts().nodes();
         let mut reports = BTreeMap::new();
         self.run_check_round(&nodes, StoreOperation::Scrub, &mut reports).await;
-        // The scrubs may have found index damage, which all nodes must know of before they collect garbage.
+        // The scrubs may have found index damage, which all nodes must know of before they collect
+        // garbage.
         self.spread_incidents().await;
         self.run_check_round(&nodes, StoreOperation::Repair, &mut reports).await;
         // A replica whose own copy was corrupt could not pass it on until another had replaced it.
@@ -62,8 +63,8 @@ impl StoreAdmin {
         reports
     }
 
-    /// Runs one operation on all nodes. Its counts are added to `reports`, and its errors replace those
-    /// of earlier rounds.
+    /// Runs one operation on all nodes. Its counts are added to `reports`, and its errors replace
+    /// those of earlier rounds.
     async fn run_check_round(
         &self,
         nodes: &BTreeSet<NodeId>,
@@ -88,16 +89,16 @@ impl StoreAdmin {
         }
     }
 
-    /// Has each node whose index cannot be repaired use its salvaged records, and returns the ids of the
-    /// incidents that this covered. It deletes nothing that a plain check would keep.
+    /// Has each node whose index cannot be repaired use its salvaged records, and returns the ids
+    /// of the incidents that this covered. It deletes nothing that a plain check would keep.
     pub async fn trust_indexes(&self) -> Result<Vec<u64>, MaintenanceError> {
         let nodes = self.storage_nodes_if_all_are_up().await?;
         self.check_all_understand_incidents(&nodes).await?;
         self.trust_indexes_of(&nodes).await
     }
 
-    /// Trusts the damaged indexes, and closes their incidents, so that garbage collection again deletes
-    /// blocks that have no record.
+    /// Trusts the damaged indexes, and closes their incidents, so that garbage collection again
+    /// deletes blocks that have no record.
     pub async fn reclaim(&self) -> Result<(), MaintenanceError> {
         let nodes = self.storage_nodes_if_all_are_up().await?;
         let incidents = self.trust_indexes_of(&nodes).await?;
@@ -122,9 +123,9 @@ impl StoreAdmin {
         Ok(nodes)
     }
 
-    /// Fails if any node is too old to know of index incidents, because it would delete the blocks of the
-    /// lost records as soon as the gaps were closed. Such a node cannot decode `ListIntact` either, which
-    /// is how it is recognised.
+    /// Fails if any node is too old to know of index incidents, because it would delete the blocks
+    /// of the lost records as soon as the gaps were closed. Such a node cannot decode `ListIntact`
+    /// either, which is how it is recognised.
     async fn check_all_understand_incidents(
         &self,
         nodes: &BTreeSet<NodeId>,
@@ -167,8 +168,8 @@ impl StoreAdmin {
         }
     }
 
-    /// Exchanges member records until each storage node that is up knows every incident that any of them
-    /// knew. If the first round teaches this node of an incident, a second round passes it on.
+    /// Exchanges member records until each storage node that is up knows every incident that any of
+    /// them knew. If the first round teaches this node of an incident, a second round passes it on.
     async fn spread_incidents(&self) {
         let known_before = self.cluster.layouts().incidents.len();
         self.sync_membership_with_storage_nodes().await;

@@ -6,8 +6,8 @@ use crate::store::replica::ReplicaError;
 use crate::store::replica::disks::DiskError;
 use crate::store::replica::index::IndexError;
 
-/// Why a resync, a repair, a garbage collection or a check could not finish. The text is shown beside
-/// a node's name, so "it" and "here" in a message mean that node.
+/// Why a resync, a repair, a garbage collection or a check could not finish. The text is shown
+/// beside a node's name, so "it" and "here" in a message mean that node.
 #[derive(Debug, thiserror::Error)]
 pub enum MaintenanceError {
     #[error(transparent)]

@@ -42,8 +42,8 @@ pub struct RetainedBlocks {
 /// What one garbage collection of all of a node's blocks has found so far.
 #[derive(Default)]
 pub struct CollectionRun {
-    /// The parts that were seen in the records of multipart objects, so that each such record is read
-    /// only once.
+    /// The parts that were seen in the records of multipart objects, so that each such record is
+    /// read only once.
     parts_in_use: BTreeSet<UploadId>,
     retained: RetainedBlocks,
 }
@@ -86,8 +86,8 @@ impl GarbageCollector {
         }
     }
 
-    /// Deletes those of `blocks` that nothing needs from this node's disks, and removes them from the
-    /// list. The list must be sorted. Returns how many blocks were deleted.
+    /// Deletes those of `blocks` that nothing needs from this node's disks, and removes them from
+    /// the list. The list must be sorted. Returns how many blocks were deleted.
     pub async fn collect(&self, blocks: &mut Vec<BlockId>, run: &mut CollectionRun) -> u64 {
         let by_upload = blocks.chunk_by(|left, right| left.upload == right.upload);
         let by_upload: Vec<Vec<BlockId>> = by_upload.map(<[_]>::to_vec).collect();
@@ -133,8 +133,8 @@ impl GarbageCollector {
         blocks: Vec<BlockId>,
     ) -> Result<Option<BlockLabel>, MaintenanceError> {
         let read_label = move |replica: &LocalReplica| {
-            // The blocks may be on a disk that has only just come back, and whose watermark shows that
-            // the index has lost records.
+            // The blocks may be on a disk that has only just come back, and whose watermark shows
+            // that the index has lost records.
             replica.compare_watermarks()?;
             Ok(blocks.iter().find_map(|&id| replica.disks.read_label(id)))
         };
@@ -155,15 +155,17 @@ impl GarbageCollector {
             return Ok(liveness);
         }
         let Some(object_key) = label.key.multipart_object_key() else { return Ok(liveness) };
-        // A part's own record is removed when its upload is completed, so its tombstone proves nothing.
+        // A part's own record is removed when its upload is completed, so its tombstone proves
+        // nothing.
         let is_needed = self.parts.is_needed_by_object(&object_key, upload, parts_in_use).await?;
         Ok(if is_needed { UploadLiveness::Needed } else { UploadLiveness::NoRecord })
     }
 
     /// Finds out whether the record under the upload's own key needs it, or ever can.
     ///
-    /// Once the writer is done with an upload, the upload's record either was never written or has been
-    /// on a majority. So if a read after that returns another record, the upload's can never win.
+    /// Once the writer is done with an upload, the upload's record either was never written or has
+    /// been on a majority. So if a read after that returns another record, the upload's can never
+    /// win.
     async fn find_liveness_under_own_key(
         &self,
         label: &BlockLabel,
@@ -186,7 +188,8 @@ impl GarbageCollector {
         }
     }
 
-    /// Returns whether blocks without a record must be kept, because some index incident is still open.
+    /// Returns whether blocks without a record must be kept, because some index incident is still
+    /// open.
     fn is_paused(&self) -> bool {
         self.replica.open_incident().is_some()
             || self.cluster.layouts().open_incidents().next().is_some()
@@ -203,7 +206,8 @@ impl GarbageCollector {
         (!names.is_empty()).then(|| format!("the index of {names} was damaged or lost"))
     }
 
-    /// Returns a warning about the blocks that the last collection kept because of an open incident.
+    /// Returns a warning about the blocks that the last collection kept because of an open
+    /// incident.
     pub fn retained_blocks_warning(&self) -> Option<String> {
         let RetainedBlocks { count, bytes } = *self.retained.lock();
         if count == 0 {

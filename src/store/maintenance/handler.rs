@@ -39,8 +39,8 @@ impl RequestHandler {
         self.replica.admit_request(request, |operation| handler.execute(operation)).await
     }
 
-    /// Has a node carry out an operation, whatever layouts it knows. Unlike [`ReplicaCaller::call`], this
-    /// also works for a maintenance operation on this node.
+    /// Has a node carry out an operation, whatever layouts it knows. Unlike
+    /// [`ReplicaCaller::call`], this also works for a maintenance operation on this node.
     pub async fn call_any_node(
         self: &Arc<Self>,
         node: NodeId,
@@ -59,8 +59,8 @@ impl RequestHandler {
         self: Arc<Self>,
         operation: StoreOperation,
     ) -> Result<StoreResponse, MaintenanceError> {
-        // The futures of the long operations are boxed, so that they do not enlarge the task that every
-        // read and write of a record or block allocates.
+        // The futures of the long operations are boxed, so that they do not enlarge the task that
+        // every read and write of a record or block allocates.
         match operation {
             StoreOperation::Hint(RepairHint::YouMissedWrite) => {
                 self.queues.hints.request_missing_copies(&self.cluster);

@@ -1,9 +1,10 @@
 //! What a node does after its index was damaged or lost.
 //!
-//! The node announces the *incident* in the member records. From then on no node deletes a block for
-//! lack of a record, until an operator runs `glance store check --reclaim`. If the rebuilt index has
-//! *gaps*, which are keys whose records it may lack, the node fills them from the other replicas.
-//! Without other replicas the gaps stay until an operator chooses to trust the salvaged records.
+//! The node announces the *incident* in the member records. From then on no node deletes a block
+//! for lack of a record, until an operator runs `glance store check --reclaim`. If the rebuilt
+//! index has *gaps*, which are keys whose records it may lack, the node fills them from the other
+//! replicas. Without other replicas the gaps stay until an operator chooses to trust the salvaged
+//! records.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,8 +25,8 @@ use crate::store::queues::WorkQueues;
 use crate::store::replica::LocalReplica;
 use crate::store::replica::index::{IndexDamage, IndexEdit, IndexError, IndexGaps, RecordIndex};
 
-/// Before the gaps are filled, a write that the damaged index acknowledged gets this long to reach its
-/// other replicas.
+/// Before the gaps are filled, a write that the damaged index acknowledged gets this long to reach
+/// its other replicas.
 const WRITES_IN_FLIGHT_DELAY: Duration = Duration::from_secs(1);
 const MAX_CONCURRENT_RECORD_READS: usize = 16;
 const MAX_RECORDS_PER_COMMIT: usize = 64;
@@ -39,7 +40,8 @@ pub struct IndexRepair {
 }
 
 impl IndexRepair {
-    /// Signs a member record for the latest damage, unless there is one, and asks for missing copies.
+    /// Signs a member record for the latest damage, unless there is one, and asks for missing
+    /// copies.
     pub fn announce_damage(&self) -> Result<(), MaintenanceError> {
         let Some(damage) = self.replica.unannounced_damage() else { return Ok(()) };
         let change =
@@ -84,8 +86,8 @@ impl IndexRepair {
         Ok(())
     }
 
-    /// Returns the other nodes of the layouts that this node is in. With two or more replicas, every
-    /// acknowledged record that was on this node is also on one of them.
+    /// Returns the other nodes of the layouts that this node is in. With two or more replicas,
+    /// every acknowledged record that was on this node is also on one of them.
     fn peers_sharing_records(
         &self,
         layouts: &LayoutHistory,
@@ -116,7 +118,8 @@ impl IndexRepair {
         MaintenanceError::OnNode { node_name: self.cluster.node_name(node), cause: Box::new(cause) }
     }
 
-    /// Lists all of a peer's records, and copies those that are in the gaps and belong on this node.
+    /// Lists all of a peer's records, and copies those that are in the gaps and belong on this
+    /// node.
     async fn fill_gaps_from(
         &self,
         peer: NodeId,

@@ -1,15 +1,15 @@
 //! Decides whether the blocks of a part of a multipart upload may be deleted.
 //!
 //! Completing a multipart upload writes a record that names the parts' blocks. So for a time two
-//! records need those blocks, and a client may abort the upload while another completes it. The blocks
-//! of a part are therefore deleted only after three checks, made in this order:
+//! records need those blocks, and a client may abort the upload while another completes it. The
+//! blocks of a part are therefore deleted only after three checks, made in this order:
 //!
 //! 1. The part's own record is gone.
 //! 2. No member is writing the object. For a member that is down, its completion marker says so.
 //! 3. The object's record does not name the part.
 //!
-//! A completion begins its upload before it reads the parts. So if it saw the part, it is either still
-//! running at the second check, or has written its record by the third.
+//! A completion begins its upload before it reads the parts. So if it saw the part, it is either
+//! still running at the second check, or has written its record by the third.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -42,8 +42,8 @@ fn part_uploads(record: Option<ObjectRecord>) -> BTreeSet<UploadId> {
 }
 
 impl PartCollector {
-    /// Returns those of an object's parts that pass all three checks. A part that cannot be checked is
-    /// left to the hourly garbage collection.
+    /// Returns those of an object's parts that pass all three checks. A part that cannot be checked
+    /// is left to the hourly garbage collection.
     pub async fn unneeded_parts(
         &self,
         object_key: &ObjectKey,
@@ -66,8 +66,8 @@ impl PartCollector {
 
     /// Returns whether an object needs the blocks of a part whose own record is gone.
     ///
-    /// It adds the parts that it finds in the object's record to `parts_in_use`, so that the caller need
-    /// not ask about those.
+    /// It adds the parts that it finds in the object's record to `parts_in_use`, so that the caller
+    /// need not ask about those.
     pub async fn is_needed_by_object(
         &self,
         object_key: &ObjectKey,
@@ -85,8 +85,8 @@ impl PartCollector {
         Ok(self.needed_parts(object_key).await?.contains(&part))
     }
 
-    /// Makes the second and third checks. Of the parts whose own records were gone before this call,
-    /// only those that it returns can ever be needed.
+    /// Makes the second and third checks. Of the parts whose own records were gone before this
+    /// call, only those that it returns can ever be needed.
     async fn needed_parts(
         &self,
         object_key: &ObjectKey,
@@ -96,12 +96,14 @@ impl PartCollector {
         if try_join_all(checks).await?.contains(&true) {
             return Err(MaintenanceError::ObjectBeingWritten(object_key.clone()));
         }
-        // A member that was removed during a completion may have left its record on only one replica.
+        // A member that was removed during a completion may have left its record on only one
+        // replica.
         let error = match self.records.read_from_all(object_key).await {
             Ok(record) => return Ok(part_uploads(record)),
             Err(error) => error,
         };
-        // Some replica is down. A majority is enough if no removed member was completing this object.
+        // Some replica is down. A majority is enough if no removed member was completing this
+        // object.
         for member in self.cluster.layouts().removed_members.clone() {
             if self.markers.is_set(member, object_key).await? {
                 return Err(error.into());

@@ -1,9 +1,9 @@
-//! A resync pass visits every block and record on this node. It copies each to the replicas that lack
-//! it, and deletes the local copy if this node is no longer one of the replicas.
+//! A resync pass visits every block and record on this node. It copies each to the replicas that
+//! lack it, and deletes the local copy if this node is no longer one of the replicas.
 //!
 //! This one mechanism moves data after a change of layout, catches up a node that was down, and
-//! replaces corrupt copies. A pass keeps no state, so one that is interrupted, repeated, or run by two
-//! nodes at once has only made some copies early.
+//! replaces corrupt copies. A pass keeps no state, so one that is interrupted, repeated, or run by
+//! two nodes at once has only made some copies early.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -44,7 +44,8 @@ pub struct Resync {
     pub throttle: Arc<Throttle>,
     /// Lets only one pass run at a time.
     pub pass_lock: tokio::sync::Mutex<()>,
-    /// Plants a bug for the simulator to catch: copies are deleted before other nodes confirm theirs.
+    /// Plants a bug for the simulator to catch: copies are deleted before other nodes confirm
+    /// theirs.
     #[cfg(test)]
     pub releases_early: std::sync::atomic::AtomicBool,
 }
@@ -88,8 +89,8 @@ impl Resync {
     pub async fn run_pass(&self, kind: PassKind, status: &WorkerStatus) -> MaintenanceReport {
         let _only_pass = self.pass_lock.lock().await;
         let layouts = self.cluster.layouts();
-        // This waits for the writes that were admitted under older layouts. Whatever is stored on this
-        // node afterwards is also written to the replicas of these layouts.
+        // This waits for the writes that were admitted under older layouts. Whatever is stored on
+        // this node afterwards is also written to the replicas of these layouts.
         drop(self.replica.layout_barrier.write().await);
         let mut pass = ResyncPass {
             resync: self,
@@ -127,8 +128,8 @@ impl Resync {
         Ok(())
     }
 
-    /// Sends one item to a node. Returns false if the item is a block that has been discarded since it
-    /// was listed, and so needs no copy.
+    /// Sends one item to a node. Returns false if the item is a block that has been discarded since
+    /// it was listed, and so needs no copy.
     async fn copy_item(
         &self,
         node: NodeId,
@@ -188,8 +189,8 @@ impl ResyncPass<'_> {
         if !self.can_hand_over || from.is_empty() {
             return Ok(());
         }
-        // Handing over promises that everything which was on this node has been copied. The pass cannot
-        // have seen what was on a disk during an outage, or what a damaged index had lost.
+        // Handing over promises that everything which was on this node has been copied. The pass
+        // cannot have seen what was on a disk during an outage, or what a damaged index had lost.
         if outages_before.is_none()
             || replica.run_blocking(|replica| replica.disks.outage_count()).await? != outages_before
         {
@@ -267,8 +268,8 @@ impl ResyncPass<'_> {
         Ok(())
     }
 
-    /// Puts each item on its replicas in the target layout, and then deletes the local copies of those
-    /// items that this node is no longer a replica of.
+    /// Puts each item on its replicas in the target layout, and then deletes the local copies of
+    /// those items that this node is no longer a replica of.
     async fn resync_items(&mut self, items: Vec<ReplicatedItem>) -> Result<(), MaintenanceError> {
         let Resync { cluster, queues, .. } = self.resync;
         self.check_layouts_unchanged()?;
@@ -317,8 +318,8 @@ impl ResyncPass<'_> {
         self.release(releasable).await
     }
 
-    /// Offers items to a node, and sends it those that it lacks. Returns, for each item, whether the node
-    /// then stores it or no longer needs it.
+    /// Offers items to a node, and sends it those that it lacks. Returns, for each item, whether
+    /// the node then stores it or no longer needs it.
     async fn offer_and_copy(
         &mut self,
         node: NodeId,
@@ -367,9 +368,10 @@ impl ResyncPass<'_> {
 
     /// Deletes this node's copies of items that their replicas have confirmed.
     ///
-    /// The replicas confirm first, so a crash leaves one copy too many, which the next pass removes. The
-    /// confirmations hold only under this pass's layouts: under later ones the replicas may in turn be
-    /// relying on this node's copy. So requests are held off, and the layouts are checked again.
+    /// The replicas confirm first, so a crash leaves one copy too many, which the next pass
+    /// removes. The confirmations hold only under this pass's layouts: under later ones the
+    /// replicas may in turn be relying on this node's copy. So requests are held off, and the
+    /// layouts are checked again.
     async fn release(&mut self, items: Vec<ReleasableItem>) -> Result<(), MaintenanceError> {
         let replica = &self.resync.replica;
         if items.is_empty() {

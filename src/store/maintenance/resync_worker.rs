@@ -1,5 +1,6 @@
-//! Decides when resync passes run: after a change of layout, on request, after a failure, and once an
-//! hour together with garbage collection. It also removes a leaving node once that stores nothing.
+//! Decides when resync passes run: after a change of layout, on request, after a failure, and once
+//! an hour together with garbage collection. It also removes a leaving node once that stores
+//! nothing.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -20,7 +21,8 @@ use crate::store::model::{ClusterView, MaintenanceReport, StoreOperation};
 use crate::store::queues::WorkQueues;
 use crate::store::replica::LocalReplica;
 
-/// The worker waits this long after it is woken, so that changes which come together share one pass.
+/// The worker waits this long after it is woken, so that changes which come together share one
+/// pass.
 const DEBOUNCE_DELAY: Duration = Duration::from_millis(30);
 /// The longest delay before a failed pass is retried, unless the pass itself takes long.
 const MAX_RETRY_DELAY: Duration = Duration::from_secs(30);
@@ -101,7 +103,8 @@ impl ResyncWorker {
                 next_collection = now + GARBAGE_COLLECTION_INTERVAL;
             }
             let mut report = self.run_pass(kind, status).await;
-            // If the layouts have changed, the next pass starts at once and the error is out of date.
+            // If the layouts have changed, the next pass starts at once and the error is out of
+            // date.
             if self.cluster.layouts().digest != layout_digest {
                 report.error = None;
             }
@@ -154,7 +157,8 @@ impl ResyncWorker {
         sleep(DEBOUNCE_DELAY).await;
     }
 
-    /// If a retry is due and waits for unreachable nodes, requests a pass only if one of them is back.
+    /// If a retry is due and waits for unreachable nodes, requests a pass only if one of them is
+    /// back.
     async fn probe_unreachable_nodes_if_due(&self, retry: &mut PassRetry) {
         if retry.due > Instant::now() || retry.unreachable_nodes.is_empty() {
             return;
@@ -174,8 +178,8 @@ impl ResyncWorker {
         self.cluster.roster().get(self.cluster.local_node).is_some_and(|member| member.is_leaving)
     }
 
-    /// Returns whether this node is leaving, and the cluster no longer needs it for any layout, upload
-    /// or announcement.
+    /// Returns whether this node is leaving, and the cluster no longer needs it for any layout,
+    /// upload or announcement.
     fn is_free_to_leave(&self) -> bool {
         self.is_leaving()
             && !self.cluster.is_storage_node()
@@ -191,7 +195,8 @@ impl ResyncWorker {
         let is_empty = |replica: &LocalReplica| -> Result<bool, MaintenanceError> {
             Ok(replica.index.is_empty()? && replica.disks.is_known_empty())
         };
-        // The first condition is checked again, since it may have changed while the disks were read.
+        // The first condition is checked again, since it may have changed while the disks were
+        // read.
         if self.replica.run_blocking(is_empty).await?? && self.is_free_to_leave() {
             let removal = MemberChange::Remove { node: self.cluster.local_node };
             self.cluster.sign_change(removal).map_err(MaintenanceError::Signing)?;

@@ -1,5 +1,6 @@
-//! Reads this node's index and blocks from the disks and verifies them, to find corruption before the
-//! data is needed. A corrupt block counts as missing from then on, so another replica sends a new copy.
+//! Reads this node's index and blocks from the disks and verifies them, to find corruption before
+//! the data is needed. A corrupt block counts as missing from then on, so another replica sends a
+//! new copy.
 
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -18,7 +19,8 @@ pub struct Scrubber {
 }
 
 impl Scrubber {
-    /// Verifies the index and all blocks as fast as the disks allow, because an operator is waiting.
+    /// Verifies the index and all blocks as fast as the disks allow, because an operator is
+    /// waiting.
     pub async fn scrub_everything(&self) -> MaintenanceReport {
         self.scrub(0..=u8::MAX, false).await
     }

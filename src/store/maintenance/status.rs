@@ -32,7 +32,8 @@ impl StoreStatus {
         let disks = self.replica.disks.reports();
         let totals = self.replica.index.totals();
         let mut warnings = self.disk_and_index_warnings(&disks);
-        // The hints are read before the resync's state, because delivering a hint can request a pass.
+        // The hints are read before the resync's state, because delivering a hint can request a
+        // pass.
         let were_hints_attempted = self.queues.hints.were_all_attempted();
         let resync = self.queues.resync.state();
         warnings.extend(resync.last_error.clone());
@@ -100,7 +101,8 @@ impl StoreStatus {
         warnings
     }
 
-    /// Returns how many copies this node knows to be missing, of the data that it stores or has written.
+    /// Returns how many copies this node knows to be missing, of the data that it stores or has
+    /// written.
     pub fn missing_copy_count(&self) -> u64 {
         self.queues.hints.missing_copy_count()
     }
@@ -110,8 +112,9 @@ impl StoreStatus {
         self.garbage.pause_reason()
     }
 
-    /// Estimates how many bytes this node has yet to send before it can hand over to the target layout.
-    /// The estimate comes from a sample of placements, and the progress of the current resync pass.
+    /// Estimates how many bytes this node has yet to send before it can hand over to the target
+    /// layout. The estimate comes from a sample of placements, and the progress of the current
+    /// resync pass.
     pub fn bytes_to_move(&self) -> f64 {
         let local_node = self.cluster.local_node;
         let layouts = self.cluster.layouts();

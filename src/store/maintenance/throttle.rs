@@ -1,5 +1,5 @@
-//! Limits the rate at which resyncs and scrubs read and move blocks, so that they leave the disks and
-//! the network to users.
+//! Limits the rate at which resyncs and scrubs read and move blocks, so that they leave the disks
+//! and the network to users.
 
 use std::time::Duration;
 

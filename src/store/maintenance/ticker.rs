@@ -1,4 +1,5 @@
-//! One timer for all of the store's periodic work, so that an idle node wakes only once a second for it.
+//! One timer for all of the store's periodic work, so that an idle node wakes only once a second
+//! for it.
 
 use std::time::Duration;
 

@@ -67,8 +67,9 @@ impl Worker for LayoutWorker {
 }
 
 impl LayoutWorker {
-    /// Changes on two sides of a partition can merge into a roster that no node has made a layout for.
-    /// Each node then proposes one with a small probability, so that few do so at the same time.
+    /// Changes on two sides of a partition can merge into a roster that no node has made a layout
+    /// for. Each node then proposes one with a small probability, so that few do so at the same
+    /// time.
     fn propose_layout_if_outdated(&self) -> Result<(), MaintenanceError> {
         let layouts = self.cluster.layouts();
         let roster = self.cluster.roster();
@@ -127,7 +128,8 @@ impl HintWorker {
     }
 }
 
-/// The worker that removes the completion markers and the parts that multipart uploads leave behind.
+/// The worker that removes the completion markers and the parts that multipart uploads leave
+/// behind.
 #[derive(Clone)]
 pub struct MultipartCleanupWorker {
     pub queues: Arc<WorkQueues>,
@@ -148,7 +150,8 @@ impl Worker for MultipartCleanupWorker {
         Box::pin(async move {
             let mut checked_parts = 0;
             loop {
-                // Each object gets a task of its own, because its checks may wait for a slow member.
+                // Each object gets a task of its own, because its checks may wait for a slow
+                // member.
                 for object_key in self.queues.garbage.take_stale_markers() {
                     let markers = self.markers.clone();
                     tokio::spawn(async move { markers.clear(&object_key).await });
@@ -224,8 +227,8 @@ impl Worker for DiscardWorker {
     }
 }
 
-/// The worker that checks the health of the disks, and keeps their watermarks up to date. A check of a
-/// hung disk never ends.
+/// The worker that checks the health of the disks, and keeps their watermarks up to date. A check
+/// of a hung disk never ends.
 pub struct DiskMonitor {
     pub cluster: Arc<ClusterView>,
     pub replica: Arc<LocalReplica>,
@@ -274,8 +277,9 @@ impl DiskMonitor {
         }
     }
 
-    /// Waits until the next check is due, and returns whether the index made a commit meanwhile. The
-    /// first commit after a quiet time reaches the watermarks at once, and later ones once a second.
+    /// Waits until the next check is due, and returns whether the index made a commit meanwhile.
+    /// The first commit after a quiet time reaches the watermarks at once, and later ones once a
+    /// second.
     async fn wait_for_next_check(&self, is_index_busy: bool) -> bool {
         let commit_signal = &self.replica.index.commit_signal;
         if is_index_busy {
@@ -381,8 +385,8 @@ impl Worker for ScrubWorker {
             loop {
                 sleep(SCRUB_INTERVAL).await;
                 let _busy = status.busy();
-                // The clock chooses the shard, so that the last shards get their turn even on a node
-                // that is often restarted.
+                // The clock chooses the shard, so that the last shards get their turn even on a
+                // node that is often restarted.
                 let now_micros = u128::from(self.cluster.environment.now_micros());
                 let shard = (now_micros / SCRUB_INTERVAL.as_micros()) as u8;
                 status.set_progress(format_args!("shard {shard:02x}"));

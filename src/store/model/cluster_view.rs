@@ -85,8 +85,8 @@ impl ClusterView {
         }
     }
 
-    /// Returns the member record which says that a node's index is lost for good. Once it is signed,
-    /// garbage collection keeps blocks that have no record.
+    /// Returns the member record which says that a node's index is lost for good. Once it is
+    /// signed, garbage collection keeps blocks that have no record.
     pub fn index_lost_change(&self, node: NodeId) -> MemberChange {
         MemberChange::IndexLost { node, incident: self.environment.random() as u64 }
     }

@@ -1,5 +1,6 @@
-//! What the object store needs from the node that runs it: the network, the member records, threads,
-//! the clock and random numbers. These are behind a trait so that a simulator can replace them.
+//! What the object store needs from the node that runs it: the network, the member records,
+//! threads, the clock and random numbers. These are behind a trait so that a simulator can replace
+//! them.
 
 use std::sync::Arc;
 

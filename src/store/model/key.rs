@@ -1,7 +1,7 @@
 //! The keys under which objects are stored.
 //!
-//! A user's key is `bucket/name`. The store keeps its own data, such as S3 access keys and the parts
-//! of multipart uploads, under *hidden* keys, which begin with a zero byte.
+//! A user's key is `bucket/name`. The store keeps its own data, such as S3 access keys and the
+//! parts of multipart uploads, under *hidden* keys, which begin with a zero byte.
 
 use std::fmt;
 
@@ -76,7 +76,8 @@ impl ObjectKey {
         Some((object_key, part))
     }
 
-    /// Returns the key of the object that this part belongs to, or `None` if this is not a part's key.
+    /// Returns the key of the object that this part belongs to, or `None` if this is not a part's
+    /// key.
     pub(in crate::store) fn multipart_object_key(&self) -> Option<Self> {
         self.as_part().map(|(object_key, _)| object_key)
     }

@@ -1,11 +1,11 @@
-//! The history of layouts, as the member records give it. A layout says which nodes are the replicas
-//! of each record and block. The newest one is the *target*, to which data is being moved.
+//! The history of layouts, as the member records give it. A layout says which nodes are the
+//! replicas of each record and block. The newest one is the *target*, to which data is being moved.
 //!
 //! An older layout stays *live*, so that reads and writes still need its quorums, until a majority
-//! of the replicas of each key has *handed over*: copied all its data to the target's replicas. That
-//! is safe for two reasons. Every write that was acknowledged under the old layout is on a majority
-//! too, so some node that had it has passed it on. And any majority includes a node that has handed
-//! over, which rejects callers that have not heard of the newer layout.
+//! of the replicas of each key has *handed over*: copied all its data to the target's replicas.
+//! That is safe for two reasons. Every write that was acknowledged under the old layout is on a
+//! majority too, so some node that had it has passed it on. And any majority includes a node that
+//! has handed over, which rejects callers that have not heard of the newer layout.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -23,11 +23,13 @@ type NodeWeights = BTreeMap<[u8; 32], u64>;
 pub struct LayoutHistory {
     /// The digest of the member records from which this history was computed.
     member_log_digest: [u8; 32],
-    /// Two nodes have the same digest only if they know the same layouts, and agree on which are live.
+    /// Two nodes have the same digest only if they know the same layouts, and agree on which are
+    /// live.
     pub digest: u64,
     /// The layouts whose quorums reads and writes need, oldest first. The last is the target.
     pub live: Vec<LayoutVersion>,
-    /// The id of each incident in which an index was damaged or lost, and the node whose index it was.
+    /// The id of each incident in which an index was damaged or lost, and the node whose index it
+    /// was.
     pub(in crate::store) incidents: BTreeMap<u64, NodeId>,
     /// The incidents that an operator has closed with `glance store check --reclaim`.
     pub(in crate::store) reclaimed_incidents: BTreeSet<u64>,
@@ -62,7 +64,8 @@ impl LayoutVersion {
         self.layout.replicas(hash).map(|position| NodeId(nodes[position].0)).collect()
     }
 
-    /// Returns whether a key still has a majority of its replicas when `missing` of them are absent.
+    /// Returns whether a key still has a majority of its replicas when `missing` of them are
+    /// absent.
     pub fn has_majority_without(&self, missing: usize) -> bool {
         missing <= tolerated_failures(self.layout.replica_count())
     }
@@ -150,8 +153,8 @@ fn compute_layout<'a, 'b>(
 impl LayoutHistory {
     /// Computes the history that `log` gives, or returns `None` if `self` is already that history.
     ///
-    /// Layouts that were signed by nodes which have since been removed still count, because data may
-    /// have been written under them.
+    /// Layouts that were signed by nodes which have since been removed still count, because data
+    /// may have been written under them.
     pub fn updated_from(&self, log: &MemberLog) -> Option<Self> {
         let member_log_digest = log.digest();
         if member_log_digest == self.member_log_digest {
@@ -241,8 +244,8 @@ impl LayoutHistory {
         self.live.iter().flat_map(LayoutVersion::nodes).collect()
     }
 
-    /// Returns the change that would give the target the roster's weights and number of replicas, or
-    /// `None` if it has them already.
+    /// Returns the change that would give the target the roster's weights and number of replicas,
+    /// or `None` if it has them already.
     pub fn proposed_change(&self, roster: &Roster) -> Option<LayoutChange> {
         let target = self.target();
         let mut old_weights = target.map(LayoutVersion::weights).unwrap_or_default();

@@ -45,15 +45,15 @@ pub enum StoreOperation {
     Hint(RepairHint),
     /// Makes the receiver read its index and all its blocks, to find corruption.
     Scrub,
-    /// Makes the receiver repair its index, collect garbage, and copy what it stores to the replicas
-    /// that lack it.
+    /// Makes the receiver repair its index, collect garbage, and copy what it stores to the
+    /// replicas that lack it.
     Repair,
     /// Returns how much the receiver stores, and what it is doing in the background.
     Usage,
     /// Asks whether the receiver may still write a record under this key.
     IsWritingKey(ObjectKey),
-    /// Works like `List`, except that a damaged index returns the records that it is sure of instead
-    /// of an error.
+    /// Works like `List`, except that a damaged index returns the records that it is sure of
+    /// instead of an error.
     ListIntact { prefix: Vec<u8>, after: Vec<u8> },
     /// Makes the receiver use the records that were salvaged from its damaged index.
     TrustIndex,
@@ -98,8 +98,8 @@ impl StoreOperation {
 impl StoreRequest {
     pub const DEFAULT_TIMEOUT: Duration = Duration::from_secs(120);
 
-    /// Returns how long to wait for the response. A scrub or a repair has no limit, because it takes
-    /// as long as reading the disks does.
+    /// Returns how long to wait for the response. A scrub or a repair has no limit, because it
+    /// takes as long as reading the disks does.
     pub fn timeout(&self) -> Duration {
         match self.operation {
             StoreOperation::Scrub | StoreOperation::Repair => Duration::MAX,

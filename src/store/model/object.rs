@@ -15,8 +15,8 @@ pub const MAX_INLINE_BYTES: usize = 4 << 10;
 pub const MAX_OBJECT_BLOCKS: usize = 200_000;
 pub const MAX_OBJECT_BYTES: u64 = (MAX_OBJECT_BLOCKS * BLOCK_BYTES) as u64;
 
-/// The header in which a tombstone names the upload that it removed. A name that starts with a colon
-/// is not a valid HTTP header, so S3 clients can neither set nor see it.
+/// The header in which a tombstone names the upload that it removed. A name that starts with a
+/// colon is not a valid HTTP header, so S3 clients can neither set nor see it.
 const REMOVED_UPLOAD_HEADER: &str = ":removed";
 /// The header that holds the mode and dates of a stored file, which only the client interprets.
 const FILE_ATTRIBUTES_HEADER: &str = ":file";
@@ -157,8 +157,8 @@ impl ObjectRecord {
 }
 
 impl ObjectPart {
-    /// Describes the part that `record` stores. Returns `None` if the record is not a part's, or has
-    /// no blocks.
+    /// Describes the part that `record` stores. Returns `None` if the record is not a part's, or
+    /// has no blocks.
     pub fn from_record(record: &ObjectRecord) -> Option<Self> {
         let ObjectContent::Blocks { size, hashes } = &record.content else { return None };
         let (_, id) = record.key.as_part()?;
@@ -176,7 +176,8 @@ impl ObjectPart {
 pub struct ListedObject {
     pub key: ObjectKey,
     pub version: ObjectVersion,
-    /// The size is `None` for a tombstone. Replicas list tombstones to each other, but not to users.
+    /// The size is `None` for a tombstone. Replicas list tombstones to each other, but not to
+    /// users.
     pub size: Option<u64>,
     /// When the record was written, in microseconds since 1970.
     pub modified: u64,

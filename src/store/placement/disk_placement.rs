@@ -1,11 +1,13 @@
 //! Decides which of a node's disks stores a block.
 //!
-//! A disk's weight is seldom a whole number of slots. The BroadScale paper wastes less of the fractions
-//! by grouping disks into *clusters* that own slots together, and [`Clustering`] chooses how.
+//! A disk's weight is seldom a whole number of slots. The BroadScale paper wastes less of the
+//! fractions by grouping disks into *clusters* that own slots together, and [`Clustering`] chooses
+//! how.
 
 use super::slot_table::{PlacementHash, SlotAssignments, SlotTable};
 
-/// A cluster takes no more disks once the fraction of its weight is at most this: 1 − ε in the paper.
+/// A cluster takes no more disks once the fraction of its weight is at most this: 1 − ε in the
+/// paper.
 const MAX_FRACTION_OF_FULL_CLUSTER: f64 = 0.05;
 
 // The comments on the variants are the help of `--clustering`.
@@ -32,7 +34,8 @@ struct ClusterMember {
     weight: f64,
 }
 
-/// Disks, or fractions of disks, that own slots together. The member that joined last is at the end.
+/// Disks, or fractions of disks, that own slots together. The member that joined last is at the
+/// end.
 struct DiskCluster {
     slot_owner: u64,
     members: Vec<ClusterMember>,
@@ -52,8 +55,8 @@ fn total_weight(members: &[ClusterMember]) -> f64 {
     members.iter().map(|member| member.weight).sum()
 }
 
-/// Returns the largest unit whose whole multiples make up at least `min_used_share` of the weights. The
-/// paper calls this the Estimated Common Factor, and that share α.
+/// Returns the largest unit whose whole multiples make up at least `min_used_share` of the weights.
+/// The paper calls this the Estimated Common Factor, and that share α.
 pub fn common_factor(weights: &[f64], min_used_share: f64) -> f64 {
     let total: f64 = weights.iter().sum();
     let wastes_little = |unit: &f64| {
@@ -82,8 +85,9 @@ fn choose_cluster(clusters: &[DiskCluster], weight: f64, clustering: Clustering)
     }
 }
 
-/// Adds the fraction of a disk's weight to a pool. If the pool then weighs a whole slot, this returns the
-/// members that make up that slot, and leaves only the rest of the disk's fraction in the pool.
+/// Adds the fraction of a disk's weight to a pool. If the pool then weighs a whole slot, this
+/// returns the members that make up that slot, and leaves only the rest of the disk's fraction in
+/// the pool.
 fn pool_fraction(
     pool: &mut Vec<ClusterMember>,
     disk: usize,
@@ -99,8 +103,8 @@ fn pool_fraction(
 }
 
 impl DiskPlacement {
-    /// Builds the placement for disks that are given in the order in which they were added, each as its id
-    /// and its weight in slots. `table_size` must be a prime.
+    /// Builds the placement for disks that are given in the order in which they were added, each as
+    /// its id and its weight in slots. `table_size` must be a prime.
     pub fn new(disks: &[(u64, f64)], clustering: Clustering, table_size: u32) -> Self {
         let mut assignments = SlotAssignments::new(table_size);
         let mut clusters = Vec::<DiskCluster>::new();
@@ -146,8 +150,9 @@ impl DiskPlacement {
             true
         });
         let members = &first_cluster?.members;
-        // This is the paper's filter method. Each member in turn takes its share of the blocks that reach
-        // it. The newest goes first, so a disk that joins takes blocks without moving any between others.
+        // This is the paper's filter method. Each member in turn takes its share of the blocks that
+        // reach it. The newest goes first, so a disk that joins takes blocks without moving any
+        // between others.
         for (position, member) in members.iter().enumerate().skip(1).rev() {
             let share = member.weight / total_weight(&members[..=position]);
             if hash.uniform_fraction(self.disk_ids[member.disk]) < share {

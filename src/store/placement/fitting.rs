@@ -1,10 +1,10 @@
 //! Computes how many slots each node needs, so that it stores its fair share of replicated blocks.
 //!
-//! A block goes to the first few distinct nodes that it meets. A large node cannot take two copies of
-//! one block, so with slots in plain proportion to weights the small nodes would be overfilled.
+//! A block goes to the first few distinct nodes that it meets. A large node cannot take two copies
+//! of one block, so with slots in plain proportion to weights the small nodes would be overfilled.
 //!
-//! All nodes must compute the same numbers. So this uses only addition, subtraction, multiplication and
-//! division, whose results IEEE 754 fixes, and the order of those operations must not change.
+//! All nodes must compute the same numbers. So this uses only addition, subtraction, multiplication
+//! and division, whose results IEEE 754 fixes, and the order of those operations must not change.
 
 use crate::cluster::membership::MAX_REPLICAS;
 
@@ -14,14 +14,15 @@ const MAX_FITTING_ROUNDS: usize = 60;
 /// Fitting stops once no node's share is off by more than this relative error.
 const FITTING_TOLERANCE: f64 = 1e-4;
 
-/// Returns the share of all blocks that each node should store. Shares are in proportion to weights,
-/// except that no node can store more than one copy of every block.
+/// Returns the share of all blocks that each node should store. Shares are in proportion to
+/// weights, except that no node can store more than one copy of every block.
 pub fn fair_shares(weights: &[u64], copies: usize) -> Vec<f64> {
     let mut uncapped = weights.to_vec();
     uncapped.sort_unstable();
     let mut copies_left = copies as u128;
     let mut weight_left: u128 = weights.iter().copied().map(u128::from).sum();
-    // The heaviest node is capped at a whole copy for as long as its proportional share would reach one.
+    // The heaviest node is capped at a whole copy for as long as its proportional share would reach
+    // one.
     while let Some(capped) = uncapped
         .pop_if(|weight| copies_left > 0 && u128::from(*weight) * copies_left >= weight_left)
     {
@@ -37,8 +38,8 @@ pub fn fair_shares(weights: &[u64], copies: usize) -> Vec<f64> {
     weights.iter().map(share).collect()
 }
 
-/// Returns the relative numbers of slots that give the nodes these shares of the blocks. Each share must
-/// be below 1, and together they must add up to `copies`.
+/// Returns the relative numbers of slots that give the nodes these shares of the blocks. Each share
+/// must be below 1, and together they must add up to `copies`.
 pub fn fit_slot_rates(shares: &[f64], copies: usize) -> Vec<f64> {
     let correction = (copies as f64 - 1.0) / (2.0 * copies as f64);
     let mut rates: Vec<f64> =
@@ -51,8 +52,9 @@ pub fn fit_slot_rates(shares: &[f64], copies: usize) -> Vec<f64> {
         let actual_shares = shares_for_rates(&rates, copies);
         let mut worst_error: f64 = 0.0;
         for ((wanted, actual), rate) in shares.iter().zip(actual_shares).zip(&mut rates) {
-            // The rate is corrected by the ratio of the odds, because a share near 1 hardly responds to
-            // its rate. Only part of the correction is applied, so that the fitting does not oscillate.
+            // The rate is corrected by the ratio of the odds, because a share near 1 hardly
+            // responds to its rate. Only part of the correction is applied, so that the fitting
+            // does not oscillate.
             let odds_ratio = (wanted / actual) * (1.0 - actual).max(1e-9) / (1.0 - wanted);
             *rate *= (1.0 + 3.0 * odds_ratio) / (3.0 + odds_ratio);
             worst_error = worst_error.max((wanted / actual - 1.0).abs());
@@ -67,7 +69,8 @@ pub fn fit_slot_rates(shares: &[f64], copies: usize) -> Vec<f64> {
 /// The probabilities that a block has met exactly 0, 1, 2 and so on of some set of nodes.
 type MetCountDistribution = [f64; MAX_REPLICAS];
 
-/// Adds one node to the set that a distribution describes, given the probability that it is not yet met.
+/// Adds one node to the set that a distribution describes, given the probability that it is not yet
+/// met.
 fn add_node(distribution: &MetCountDistribution, unmet: f64) -> MetCountDistribution {
     std::array::from_fn(|count| {
         let if_met = if count > 0 { distribution[count - 1] * (1.0 - unmet) } else { 0.0 };
@@ -75,10 +78,11 @@ fn add_node(distribution: &MetCountDistribution, unmet: f64) -> MetCountDistribu
     })
 }
 
-/// Returns, for each node, the probability that it is among the first `copies` nodes that a block meets.
+/// Returns, for each node, the probability that it is among the first `copies` nodes that a block
+/// meets.
 ///
-/// A block meets each node after a random time, which is exponential with the node's rate. This integrates
-/// over the logarithm of that time, for which even steps are very accurate.
+/// A block meets each node after a random time, which is exponential with the node's rate. This
+/// integrates over the logarithm of that time, for which even steps are very accurate.
 fn shares_for_rates(rates: &[f64], copies: usize) -> Vec<f64> {
     let empty_set: MetCountDistribution = std::array::from_fn(|count| f64::from(count == 0));
     let mut time = 1e-4 / rates.iter().sum::<f64>();
@@ -93,7 +97,8 @@ fn shares_for_rates(rates: &[f64], copies: usize) -> Vec<f64> {
         }
         let mut later_nodes = empty_set;
         for node in (0..rates.len()).rev() {
-            // A node gets a copy if it is met at this time, and fewer than `copies` others were met first.
+            // A node gets a copy if it is met at this time, and fewer than `copies` others were met
+            // first.
             let with_earlier_met = |count: usize| {
                 before_node[node][count] * later_nodes[..copies - count].iter().sum::<f64>()
             };

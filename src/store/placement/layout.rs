@@ -1,7 +1,7 @@
 //! Decides which nodes store the copies of each record and block.
 //!
-//! Each layout is computed from the one before it. Nodes keep their slots, except for those that they
-//! must gain or lose, so a change of weights moves little data.
+//! Each layout is computed from the one before it. Nodes keep their slots, except for those that
+//! they must gain or lose, so a change of weights moves little data.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
@@ -14,8 +14,8 @@ use crate::cluster::membership::MAX_REPLICAS;
 const TABLE_SIZE: u32 = 1_048_573;
 /// The number of slots that are taken in a new table, which leaves room to grow 230-fold.
 const INITIAL_TAKEN_SLOTS: f64 = 4096.0;
-/// With fewer taken slots than this, lookups are too slow, and with more the table is too full. In either
-/// case all slots are assigned anew.
+/// With fewer taken slots than this, lookups are too slow, and with more the table is too full. In
+/// either case all slots are assigned anew.
 const ACCEPTABLE_TAKEN_SLOTS: Range<f64> = 32.0..0.9 * TABLE_SIZE as f64;
 
 /// The bytes of a node's id.
@@ -27,8 +27,8 @@ pub struct ReplicaLayout {
     /// The nodes with their weights, sorted by id.
     nodes: Vec<(NodeKey, u64)>,
     replica_count: usize,
-    /// The positions in `nodes` of those that are heavy enough to store a copy of everything. Lookups do
-    /// not need their slots.
+    /// The positions in `nodes` of those that are heavy enough to store a copy of everything.
+    /// Lookups do not need their slots.
     full_copy_nodes: Vec<u32>,
     assignments: SlotAssignments,
     table: SlotTable,
@@ -75,8 +75,8 @@ impl Default for ReplicaLayout {
 }
 
 impl ReplicaLayout {
-    /// Returns the layout after a series of changes. Each change gives the weights of all nodes, and the
-    /// number of copies that is wanted.
+    /// Returns the layout after a series of changes. Each change gives the weights of all nodes,
+    /// and the number of copies that is wanted.
     pub fn after_changes(
         &self,
         changes: impl Iterator<Item = (BTreeMap<NodeKey, u64>, usize)>,
@@ -145,11 +145,11 @@ impl ReplicaLayout {
         slotted
     }
 
-    /// Chooses the factor that turns slot rates into numbers of slots, from the nodes whose weights have not
-    /// changed. Returns `None` if there are no such nodes.
+    /// Chooses the factor that turns slot rates into numbers of slots, from the nodes whose weights
+    /// have not changed. Returns `None` if there are no such nodes.
     ///
-    /// The factor makes most of those nodes give slots to a node that grows, or take slots from one that
-    /// shrinks, because blocks must move in that direction anyway.
+    /// The factor makes most of those nodes give slots to a node that grows, or take slots from one
+    /// that shrinks, because blocks must move in that direction anyway.
     fn scale_that_keeps_slots(
         &self,
         slotted: &[SlottedNode],
@@ -169,8 +169,8 @@ impl ReplicaLayout {
         weighted_quantile(scales_with_shares, if has_cluster_grown { 0.15 } else { 0.95 })
     }
 
-    /// Returns whether the table works well with this many slots in use. Nodes that have come to store a
-    /// copy of everything keep their unused slots, and those need room too.
+    /// Returns whether the table works well with this many slots in use. Nodes that have come to
+    /// store a copy of everything keep their unused slots, and those need room too.
     fn has_room_for(&self, used_slots: f64) -> bool {
         let slot_count = |&position: &u32| {
             self.assignments.slot_count(slot_owner(&self.nodes[position as usize].0))
@@ -213,7 +213,8 @@ impl ReplicaLayout {
     pub fn replicas(&self, hash: PlacementHash) -> impl Iterator<Item = usize> + use<> {
         let mut replicas = [u32::MAX; MAX_REPLICAS];
         let mut found = 0;
-        // This adds a node unless it is a replica already, and returns whether there are then enough.
+        // This adds a node unless it is a replica already, and returns whether there are then
+        // enough.
         let mut add_replica = |node: u32| {
             if !replicas[..found].contains(&node) {
                 replicas[found] = node;
@@ -236,8 +237,8 @@ impl ReplicaLayout {
     }
 }
 
-/// Returns the smallest value at or below which `fraction` of the total weight lies. The pairs are each a
-/// value and its weight.
+/// Returns the smallest value at or below which `fraction` of the total weight lies. The pairs are
+/// each a value and its weight.
 fn weighted_quantile(mut pairs: Vec<(f64, f64)>, fraction: f64) -> Option<f64> {
     pairs.sort_by(|(left, _), (right, _)| left.total_cmp(right));
     let mut weight_left = pairs.iter().map(|(_, weight)| weight).sum::<f64>() * fraction;

@@ -1,5 +1,6 @@
-//! A table with a prime number of slots, some of which are assigned to an *owner*: a node or a disk.
-//! Each block visits the slots in its own pseudo-random order, and goes to the first owner that it meets.
+//! A table with a prime number of slots, some of which are assigned to an *owner*: a node or a
+//! disk. Each block visits the slots in its own pseudo-random order, and goes to the first owner
+//! that it meets.
 //!
 //! An owner that grows takes empty slots, which only makes some blocks stop earlier than before. So
 //! blocks move to that owner, and never between two others.
@@ -52,14 +53,15 @@ impl SlotBitmap {
 /// The slots of one owner.
 #[derive(Clone, Default)]
 struct OwnedSlots {
-    /// How many slots the owner's weight earns. If this has a fraction, the last slot stops only that
-    /// fraction of the blocks that meet it.
+    /// How many slots the owner's weight earns. If this has a fraction, the last slot stops only
+    /// that fraction of the blocks that meet it.
     count: f64,
     /// The slots, in the order in which they were taken.
     slots: Vec<u32>,
 }
 
-/// Which slots each owner has, in a form that is easy to change. [`SlotTable`] is the form for lookups.
+/// Which slots each owner has, in a form that is easy to change. [`SlotTable`] is the form for
+/// lookups.
 #[derive(Clone)]
 pub struct SlotAssignments {
     table_size: u32,
@@ -68,7 +70,8 @@ pub struct SlotAssignments {
 }
 
 impl SlotAssignments {
-    /// Creates an empty table. Its size must be a prime, so that every probe sequence visits all slots.
+    /// Creates an empty table. Its size must be a prime, so that every probe sequence visits all
+    /// slots.
     pub fn new(table_size: u32) -> Self {
         Self { table_size, taken: SlotBitmap::new(table_size), by_owner: BTreeMap::new() }
     }
@@ -82,14 +85,14 @@ impl SlotAssignments {
         self.by_owner.values().map(|owned| owned.count.ceil()).sum()
     }
 
-    /// Changes how many slots an owner has. It takes pseudo-random empty slots, as far as there are any,
-    /// or gives up those that it took last.
+    /// Changes how many slots an owner has. It takes pseudo-random empty slots, as far as there are
+    /// any, or gives up those that it took last.
     pub fn resize(&mut self, owner: u64, count: f64) {
         self.resize_reusing(owner, count, &mut Vec::new());
     }
 
-    /// Works like [`Self::resize`], but first takes slots from `freed`, and adds those that it gives up to
-    /// `freed`. Blocks then move straight from an owner that shrinks to one that grows.
+    /// Works like [`Self::resize`], but first takes slots from `freed`, and adds those that it
+    /// gives up to `freed`. Blocks then move straight from an owner that shrinks to one that grows.
     pub fn resize_reusing(&mut self, owner: u64, mut count: f64, freed: &mut Vec<u32>) {
         let OwnedSlots { count: old_count, mut slots } =
             self.by_owner.remove(&owner).unwrap_or_default();
@@ -114,8 +117,8 @@ impl SlotAssignments {
         }
     }
 
-    /// Returns the first empty slot in a sequence that depends only on the owner, and on how many slots it
-    /// already has.
+    /// Returns the first empty slot in a sequence that depends only on the owner, and on how many
+    /// slots it already has.
     fn find_empty_slot(&self, owner: u64, owned_count: u64) -> u32 {
         let hashes =
             (owned_count << 32..).map(|seed| xxh3_64_with_seed(&seed.to_le_bytes(), owner));
@@ -145,8 +148,8 @@ pub struct SlotTable {
 }
 
 impl SlotTable {
-    /// Builds a table with the slots of only the given owners. Each is a pair of the position that lookups
-    /// report, and the owner's id in `assignments`.
+    /// Builds a table with the slots of only the given owners. Each is a pair of the position that
+    /// lookups report, and the owner's id in `assignments`.
     pub fn new(assignments: &SlotAssignments, owners: impl Iterator<Item = (u32, u64)>) -> Self {
         let mut taken = SlotBitmap::new(assignments.table_size);
         let mut numbered_slots = Vec::new();
@@ -170,8 +173,8 @@ impl SlotTable {
         Self { table_size: assignments.table_size, taken, ranks, slots }
     }
 
-    /// Calls `visit` with the position of each owner that a block meets, until `visit` returns true or
-    /// every slot has been probed. Returns whether `visit` ended the search.
+    /// Calls `visit` with the position of each owner that a block meets, until `visit` returns true
+    /// or every slot has been probed. Returns whether `visit` ended the search.
     pub fn probe(&self, hash: PlacementHash, mut visit: impl FnMut(u32) -> bool) -> bool {
         let reduce =
             |random: u64, range: u32| ((u128::from(random) * u128::from(range)) >> 64) as u32;

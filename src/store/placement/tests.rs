@@ -66,7 +66,8 @@ fn among_equal_nodes_blocks_move_only_to_a_new_node_and_return_when_it_leaves() 
     }
 }
 
-/// Nodes of every version must compute the same layout, or they would look for blocks in the wrong places.
+/// Nodes of every version must compute the same layout, or they would look for blocks in the wrong
+/// places.
 #[test]
 fn the_layout_is_the_same_everywhere() {
     let first = with_weights(&ReplicaLayout::default(), &[3, 1, 4, 1, 5]);

@@ -1,5 +1,5 @@
-//! The blocks, parts and markers that puts and removals through this node have left behind, and that
-//! are waiting to be deleted.
+//! The blocks, parts and markers that puts and removals through this node have left behind, and
+//! that are waiting to be deleted.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -36,8 +36,8 @@ struct PendingPartCheck {
 impl GarbageQueue {
     /// Queues the blocks of a record that was replaced or removed.
     ///
-    /// The blocks of a part may belong to two records, the part's own and the multipart object's, so
-    /// they are queued for a check instead of for deletion.
+    /// The blocks of a part may belong to two records, the part's own and the multipart object's,
+    /// so they are queued for a check instead of for deletion.
     pub fn push_superseded_record(&self, record: ObjectRecord, delay: Duration) {
         if let Some(object_key) = record.key.multipart_object_key() {
             let part = ObjectPart::from_record(&record);

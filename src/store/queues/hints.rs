@@ -1,5 +1,6 @@
-//! The repair hints that this node has yet to deliver. A hint tells another node that one of the two
-//! may lack records or blocks, so that the repair starts at once and not at the next hourly resync.
+//! The repair hints that this node has yet to deliver. A hint tells another node that one of the
+//! two may lack records or blocks, so that the repair starts at once and not at the next hourly
+//! resync.
 
 use std::collections::BTreeMap;
 
@@ -97,8 +98,8 @@ impl HintQueue {
         state.missed_writes.clear();
     }
 
-    /// Returns the copies that the last resync pass left missing, plus the writes missed by replicas
-    /// that have not been told yet.
+    /// Returns the copies that the last resync pass left missing, plus the writes missed by
+    /// replicas that have not been told yet.
     pub fn missing_copy_count(&self) -> u64 {
         let state = self.state.lock();
         let mut count = state.missing_after_resync;

@@ -32,8 +32,8 @@ impl<Request, Response> Default for BatchQueue<Request, Response> {
 impl<Request, Response> BatchQueue<Request, Response> {
     /// Queues a request, and returns the channel for its response.
     ///
-    /// If no thread is serving the queue, this calls `start_server`. That must start one, which must
-    /// call [`Self::take_batch`] until it returns `None`.
+    /// If no thread is serving the queue, this calls `start_server`. That must start one, which
+    /// must call [`Self::take_batch`] until it returns `None`.
     pub fn submit(
         &self,
         request: Request,
@@ -50,7 +50,8 @@ impl<Request, Response> BatchQueue<Request, Response> {
         response
     }
 
-    /// Takes all queued requests. If there are none it returns `None`, and the serving thread must end.
+    /// Takes all queued requests. If there are none it returns `None`, and the serving thread must
+    /// end.
     pub fn take_batch(&self) -> Option<Vec<QueuedRequest<Request, Response>>> {
         let mut next_batch = self.next_batch.lock();
         if next_batch.as_ref()?.is_empty() {

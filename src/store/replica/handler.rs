@@ -1,4 +1,5 @@
-//! Carries out the requests that store clients, on this node or another, send to this node's replica.
+//! Carries out the requests that store clients, on this node or another, send to this node's
+//! replica.
 
 use std::collections::BTreeSet;
 use std::fmt::Display;
@@ -28,8 +29,9 @@ impl LocalReplica {
             .await
     }
 
-    /// Passes the request's operation to `execute`, once the limiter has given it a permit, and only if
-    /// the caller knows the same layouts as this node. It also applies the request's timeout.
+    /// Passes the request's operation to `execute`, once the limiter has given it a permit, and
+    /// only if the caller knows the same layouts as this node. It also applies the request's
+    /// timeout.
     pub(in crate::store) async fn admit_request<Execution, Error>(
         self: &Arc<Self>,
         request: StoreRequest,
@@ -43,8 +45,8 @@ impl LocalReplica {
         let respond = async {
             let permit = self.limiter.acquire(&request.operation).await?;
             let replica = self.clone();
-            // The work is a task of its own, so that the permit and the layout barrier are held until
-            // the disk is done, even if the caller stops waiting.
+            // The work is a task of its own, so that the permit and the layout barrier are held
+            // until the disk is done, even if the caller stops waiting.
             let task = tokio::spawn(async move {
                 let work = replica.execute_if_layouts_match(request, execute);
                 let response = replica.limiter.run_reporting_overdue(time_limit, work).await;
@@ -143,8 +145,9 @@ impl LocalReplica {
         Ok(self.disks.write(&block)?)
     }
 
-    /// Builds the response that says whether this node may still write a record. A rebuilt index has
-    /// lost its write intents, so after an incident the node cannot promise that a write has ended.
+    /// Builds the response that says whether this node may still write a record. A rebuilt index
+    /// has lost its write intents, so after an incident the node cannot promise that a write has
+    /// ended.
     fn is_open_response(&self, is_open: bool) -> Result<StoreResponse, ReplicaError> {
         if !is_open && self.open_incident().is_some() {
             return Err(ReplicaError::IntentsMayBeLost);

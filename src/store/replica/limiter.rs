@@ -19,7 +19,8 @@ const MAX_DISK_REQUESTS: usize = 64;
 /// The limit for reads and writes of records. It is higher because they share threads and syncs.
 const MAX_RECORD_REQUESTS: usize = 1024;
 /// A disk counts as hung when no request has made progress for this long. Requests that begin
-/// together tend to end together, and in this time a disk of 9 MB/s writes a block for every permit.
+/// together tend to end together, and in this time a disk of 9 MB/s writes a block for every
+/// permit.
 const DISK_STALL_TIMEOUT: Duration = Duration::from_secs(30);
 
 /// The error for a request that is refused because earlier ones have stopped making progress.
@@ -99,10 +100,11 @@ impl RequestLimiter {
         })
     }
 
-    /// Runs a request to its end, and reports a hung disk for as long as it runs beyond `time_limit`.
+    /// Runs a request to its end, and reports a hung disk for as long as it runs beyond
+    /// `time_limit`.
     ///
-    /// Running out of permits is not enough of a sign, because writers soon stop sending requests to
-    /// a replica that hangs.
+    /// Running out of permits is not enough of a sign, because writers soon stop sending requests
+    /// to a replica that hangs.
     pub async fn run_reporting_overdue<T>(
         &self,
         time_limit: Duration,
@@ -150,7 +152,8 @@ pub struct StallAwareSemaphore {
 /// for its whole timeout.
 #[derive(Clone, Debug, PartialEq)]
 pub struct SemaphoreStalled {
-    /// Whether this is the first refusal since a permit was last given out. Only that one is logged.
+    /// Whether this is the first refusal since a permit was last given out. Only that one is
+    /// logged.
     pub is_first_refusal: bool,
 }
 

@@ -1,5 +1,5 @@
-//! This node's share of the object store: its index of records, its disks of blocks, and the uploads
-//! that it is running.
+//! This node's share of the object store: its index of records, its disks of blocks, and the
+//! uploads that it is running.
 
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
@@ -65,8 +65,8 @@ impl LocalReplica {
         Ok(replica)
     }
 
-    /// Runs work that may wait for a disk on a thread for blocking work. Once started, the work runs
-    /// to its end even if the caller stops waiting.
+    /// Runs work that may wait for a disk on a thread for blocking work. Once started, the work
+    /// runs to its end even if the caller stops waiting.
     pub(in crate::store) async fn run_blocking<T: Send + 'static>(
         self: &Arc<Self>,
         work: impl FnOnce(&Self) -> T + Send + 'static,
@@ -127,8 +127,8 @@ impl LocalReplica {
         Ok(bytes)
     }
 
-    /// Returns the size of the file system that holds a directory. The file system may hang, so it is
-    /// not asked on the runtime's threads.
+    /// Returns the size of the file system that holds a directory. The file system may hang, so it
+    /// is not asked on the runtime's threads.
     pub async fn file_system_size(self: &Arc<Self>, dir: PathBuf) -> Result<u64, ReplicaError> {
         Ok(self.run_blocking(move |replica| replica.disks.file_system_size(&dir)).await??)
     }
@@ -138,8 +138,8 @@ impl LocalReplica {
         self.run_blocking(move |replica| replica.disks.list_shard(shard)).await.unwrap_or_default()
     }
 
-    /// Reads one record from the index. Reads are served in batches, because waking a thread for each
-    /// would take longer than the read itself.
+    /// Reads one record from the index. Reads are served in batches, because waking a thread for
+    /// each would take longer than the read itself.
     pub(super) async fn read_record(
         self: &Arc<Self>,
         key: ObjectKey,
@@ -149,9 +149,11 @@ impl LocalReplica {
         Ok(response.await.map_err(|_| NodeStopping)??)
     }
 
-    /// Commits edits to the index. Edits that arrive while a commit is being synced share the next one.
+    /// Commits edits to the index. Edits that arrive while a commit is being synced share the next
+    /// one.
     ///
-    /// After [`IndexError::DiskFull`] none of the edits was made. After any other error they may have been.
+    /// After [`IndexError::DiskFull`] none of the edits was made. After any other error they may
+    /// have been.
     pub(in crate::store) async fn edit_index(
         self: &Arc<Self>,
         edits: Vec<IndexEdit>,
@@ -161,8 +163,8 @@ impl LocalReplica {
         Ok(response.await.map_err(|_| NodeStopping)??)
     }
 
-    /// Calls `visit` for each user's object of which this node is the first replica, as the local index
-    /// has it. This blocks while it reads the disk.
+    /// Calls `visit` for each user's object of which this node is the first replica, as the local
+    /// index has it. This blocks while it reads the disk.
     pub fn for_each_primary_object(
         &self,
         mut visit: impl FnMut(&ListedObject),
@@ -185,7 +187,8 @@ impl LocalReplica {
         }
     }
 
-    /// Records that an upload has begun, so that garbage collection on every node leaves its blocks.
+    /// Records that an upload has begun, so that garbage collection on every node leaves its
+    /// blocks.
     pub(in crate::store) fn register_upload(&self, upload: UploadId, key: ObjectKey) {
         self.open_uploads.lock().insert(upload, key);
     }
@@ -202,7 +205,8 @@ impl LocalReplica {
         !self.open_uploads.lock().is_empty()
     }
 
-    /// Returns the records that this node has begun to write, and may not have written to a majority.
+    /// Returns the records that this node has begun to write, and may not have written to a
+    /// majority.
     pub(in crate::store) async fn write_intents(
         self: &Arc<Self>,
     ) -> Result<Vec<ObjectRecord>, ReplicaError> {
@@ -214,7 +218,8 @@ impl LocalReplica {
         self: &Arc<Self>,
         upload: UploadId,
     ) -> Result<bool, ReplicaError> {
-        // The running uploads are checked first, because an upload stores its intent before it ends.
+        // The running uploads are checked first, because an upload stores its intent before it
+        // ends.
         let is_running = self.is_upload_running(upload);
         let intents = self.write_intents().await?;
         Ok(is_running || intents.iter().any(|record| record.version.upload == upload))
@@ -225,7 +230,8 @@ impl LocalReplica {
         self: &Arc<Self>,
         key: &ObjectKey,
     ) -> Result<bool, ReplicaError> {
-        // The running uploads are checked first, because an upload stores its intent before it ends.
+        // The running uploads are checked first, because an upload stores its intent before it
+        // ends.
         let is_running = self.open_uploads.lock().values().any(|open_key| open_key == key);
         let intents = self.write_intents().await?;
         Ok(is_running || intents.iter().any(|record| record.key == *key))
@@ -250,7 +256,8 @@ impl LocalReplica {
         self.watermarks.compare_new_disks(&self.disks, &self.index)
     }
 
-    /// Compares the index with any disk that has come back, and records its latest commit on all disks.
+    /// Compares the index with any disk that has come back, and records its latest commit on all
+    /// disks.
     pub(in crate::store) fn update_watermarks(&self) {
         if let Err(error) = self.compare_watermarks() {
             debug!(%error, "cannot compare the index with the disks; trying again");

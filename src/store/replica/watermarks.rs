@@ -1,8 +1,10 @@
-//! Notices an index that has gone back in time, as when a state directory is restored from a backup.
+//! Notices an index that has gone back in time, as when a state directory is restored from a
+//! backup.
 //!
-//! The index's manifest would be restored with it, so each disk also keeps a *watermark*: a number of
-//! commits that the index has durably made. A crash can leave a watermark behind the index, but never
-//! ahead of it. So an index that starts behind a watermark has lost records, and is treated as damaged.
+//! The index's manifest would be restored with it, so each disk also keeps a *watermark*: a number
+//! of commits that the index has durably made. A crash can leave a watermark behind the index, but
+//! never ahead of it. So an index that starts behind a watermark has lost records, and is treated
+//! as damaged.
 
 use std::collections::BTreeMap;
 

@@ -61,13 +61,15 @@ pub fn manifest_seed() -> Vec<u8> {
     file_system.read(Path::new("/state/objects-manifest"), None).expect("it has been written")
 }
 
-/// Opens a store whose index holds these bytes, and asserts that it starts and keeps the damaged file.
+/// Opens a store whose index holds these bytes, and asserts that it starts and keeps the damaged
+/// file.
 pub fn open_damaged_index(content: &[u8]) -> Arc<SimulatedFileSystem> {
     let machine = Arc::new(Mutex::new(SimulatedMachine::new(0, &["/state"])));
     let file_system = Arc::new(SimulatedFileSystem(machine, 0));
     // redb refuses a file that begins with a zero, so its own pages are not fuzzed.
     file_system.write(Path::new("/state/objects"), &[&[0], content]).expect("it is in memory");
-    // An input that looks like a manifest is also used as the manifest that the salvage is compared with.
+    // An input that looks like a manifest is also used as the manifest that the salvage is compared
+    // with.
     if content.starts_with(b"GLNC-MAN\x01\0\0\0") {
         file_system
             .write(Path::new("/state/objects-manifest"), &[content])

@@ -34,7 +34,8 @@ async fn a_hung_disk_holds_a_bounded_number_of_requests_and_catches_up_afterward
 
     assert_reports_hung_disk(&cluster.store(1).unwrap());
     let waiting = cluster.hosts[1].hung_disk_work.lock().take().unwrap();
-    // Beside the 64 requests, the index's two threads, a resync and a check of the disks may be waiting.
+    // Beside the 64 requests, the index's two threads, a resync and a check of the disks may be
+    // waiting.
     assert!((64..=68).contains(&waiting.len()), "{} are waiting", waiting.len());
     for work in waiting {
         work();

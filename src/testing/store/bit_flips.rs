@@ -1,6 +1,6 @@
-//! Flips bits in a node's index. When there are other replicas, the random simulation requires
-//! that the index is repaired. With one copy, the test here requires that the damage is reported and that
-//! no block is deleted.
+//! Flips bits in a node's index. When there are other replicas, the random simulation requires that
+//! the index is repaired. With one copy, the test here requires that the damage is reported and
+//! that no block is deleted.
 
 use std::path::Path;
 use std::sync::Arc;
@@ -20,8 +20,8 @@ const REDB_PAGE_BYTES: usize = 4096;
 
 /// Flips one bit in a node's index, unless the node has no index yet.
 ///
-/// Most of the file is free space, so the flip is aimed at a key, a record, the file's header, or the start
-/// of a page that has been written, where redb keeps its lengths and pointers.
+/// Most of the file is free space, so the flip is aimed at a key, a record, the file's header, or
+/// the start of a page that has been written, where redb keeps its lengths and pointers.
 fn flip_index_bit(cluster: &StoreCluster, node: usize) {
     let mut machine = cluster.hosts[node].machine.lock();
     let Some(index) = machine.content(Path::new(INDEX_FILE)) else { return };
@@ -45,7 +45,8 @@ fn flip_index_bit(cluster: &StoreCluster, node: usize) {
     }
 }
 
-/// Damages one storage node's index four times, each time either while it runs or as its power fails.
+/// Damages one storage node's index four times, each time either while it runs or as its power
+/// fails.
 pub async fn damage_one_index(cluster: &Arc<StoreCluster>) {
     let victim = STORAGE_NODES[cluster.random_below(STORAGE_NODES.len())];
     for _ in 0..4 {
@@ -60,8 +61,8 @@ pub async fn damage_one_index(cluster: &Arc<StoreCluster>) {
 
 const KEY_COUNT: usize = 24;
 
-/// Flips bits in an index whose records have no other copy, and checks what clients then see. Returns
-/// whether the store noticed damage, which a flip in a free page does not cause.
+/// Flips bits in an index whose records have no other copy, and checks what clients then see.
+/// Returns whether the store noticed damage, which a flip in a free page does not cause.
 async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
     let cluster = StoreCluster::start_settled(seed, None).await?;
     cluster.apply_member_change(0, MemberChange::SetReplicas(1));
@@ -92,7 +93,8 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
     }
     cluster.start(victim).await;
 
-    // In the first round the gets run into the damage. The second round comes after a check has found it.
+    // In the first round the gets run into the damage. The second round comes after a check has
+    // found it.
     let mut is_any_refused = false;
     let mut is_reported = false;
     for _ in 0..2 {

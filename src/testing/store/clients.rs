@@ -27,12 +27,13 @@ const SMALL_BLOCK_BYTES: usize = 4400;
 pub enum ObjectShape {
     Inline,
     OneBlock,
-    /// The object has a full block and a short one. Hashing and copying 4 MiB is slow, so use it sparingly.
+    /// The object has a full block and a short one. Hashing and copying 4 MiB is slow, so use it
+    /// sparingly.
     TwoBlocks,
 }
 
-/// The node through which a client runs an operation. It was up when the client chose it, but may have
-/// lost power since.
+/// The node through which a client runs an operation. It was up when the client chose it, but may
+/// have lost power since.
 pub struct GatewayNode {
     pub store: Arc<Store>,
     clock_lead: Duration,
@@ -77,7 +78,8 @@ impl SimulatedClients {
         Ok(self.history.borrow().check()?)
     }
 
-    /// Makes content for an object. No two blocks are alike, so a misplaced block shows as wrong bytes.
+    /// Makes content for an object. No two blocks are alike, so a misplaced block shows as wrong
+    /// bytes.
     fn new_content(&self, shape: ObjectShape) -> Vec<u8> {
         let lengths: &[usize] = match shape {
             ObjectShape::Inline => &[32],
@@ -112,7 +114,8 @@ impl SimulatedClients {
         let began = self.now();
         let outcome = match operation.await {
             Ok(_) => WriteOutcome::Acknowledged,
-            // A removal has found no object, or a multipart completion no part. That counts as a read.
+            // A removal has found no object, or a multipart completion no part. That counts as a
+            // read.
             Err(StoreError::NotFound(missing)) => {
                 self.record_read(&missing, began, ReadOutcome::Absent);
                 WriteOutcome::Refused
@@ -173,8 +176,8 @@ impl SimulatedClients {
 
     /// Fails if a block of the current object is on no disk at all.
     ///
-    /// A get may fail for many harmless reasons, and the next put would hide the loss. So this looks
-    /// at the disks themselves, between two reads that show the object to be current.
+    /// A get may fail for many harmless reasons, and the next put would hide the loss. So this
+    /// looks at the disks themselves, between two reads that show the object to be current.
     pub async fn check_blocks_exist(
         &self,
         gateway: &GatewayNode,
@@ -193,8 +196,8 @@ impl SimulatedClients {
         Ok(())
     }
 
-    /// Takes the steps that the S3 front end takes for a multipart upload, each through any node. If a
-    /// step fails, the upload is abandoned with its parts in place.
+    /// Takes the steps that the S3 front end takes for a multipart upload, each through any node.
+    /// If a step fails, the upload is abandoned with its parts in place.
     pub async fn upload_in_parts(&self, key: &ObjectKey, shapes: &[ObjectShape]) {
         let multipart_upload_id = self.cluster.random_below(usize::MAX) as u128;
         let mut parts = Vec::new();
@@ -208,7 +211,8 @@ impl SimulatedClients {
         }
         let (parts_read, on_parts_read) = oneshot::channel();
         let interference = async {
-            // Most interference comes at the worst moment, just after the completion has read the parts.
+            // Most interference comes at the worst moment, just after the completion has read the
+            // parts.
             if self.cluster.random_below(3) == 0 {
                 self.cluster.sleep_random_millis_below(500).await;
             } else if on_parts_read.await.is_err() {
@@ -219,8 +223,8 @@ impl SimulatedClients {
         futures::join!(self.complete_multipart_upload(key, &parts, parts_read), interference);
     }
 
-    /// Uploads one part, and tries once more if that fails. Sometimes it first uploads other content under
-    /// the same part number, which must never appear in the object.
+    /// Uploads one part, and tries once more if that fails. Sometimes it first uploads other
+    /// content under the same part number, which must never appear in the object.
     async fn upload_part(&self, part: &UploadedPart) -> bool {
         let Some(gateway) = self.cluster.random_gateway() else { return false };
         if self.cluster.random_below(6) == 0
@@ -258,8 +262,8 @@ impl SimulatedClients {
             return;
         }
         for part in &part_records {
-            // The tombstone outranks only the version that was assembled, and may lose to a part that
-            // was sent again. So for the oracle even one that is acknowledged is in doubt.
+            // The tombstone outranks only the version that was assembled, and may lose to a part
+            // that was sent again. So for the oracle even one that is acknowledged is in doubt.
             let began = self.now();
             let is_stored = gateway.store.client.write_tombstone(part).await.is_ok();
             let outcome = WriteOutcome::InDoubt;

@@ -1,5 +1,6 @@
-//! Tests when a failed write that "may yet take effect" can do so after a later, acknowledged write. It can
-//! only if some clock was ahead, and the oracle's one exception to linearizability rests on that.
+//! Tests when a failed write that "may yet take effect" can do so after a later, acknowledged
+//! write. It can only if some clock was ahead, and the oracle's one exception to linearizability
+//! rests on that.
 
 use futures::{TryStreamExt, stream};
 
@@ -11,8 +12,8 @@ const FIRST_WRITER: usize = 3;
 const DOUBTFUL_WRITER: usize = 0;
 const LAST_WRITER: usize = 4;
 
-/// Writes each key three times, and makes the second write fail after it has reached one replica. Returns
-/// how many keys end up with the content of that second write.
+/// Writes each key three times, and makes the second write fail after it has reached one replica.
+/// Returns how many keys end up with the content of that second write.
 async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
     let cluster = StoreCluster::start_for_scenario().await;
     for (node, host) in cluster.hosts.iter().enumerate() {

@@ -1,5 +1,5 @@
-//! A simulated cluster of stores: six machines, and a network that delays, drops and partitions messages.
-//! Nodes are numbered from 0, and node 0 is named `n0`.
+//! A simulated cluster of stores: six machines, and a network that delays, drops and partitions
+//! messages. Nodes are numbered from 0, and node 0 is named `n0`.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -58,7 +58,8 @@ pub struct StoreCluster {
     /// The probability that any one message is lost.
     pub message_loss_rate: Mutex<f64>,
     started_at: Instant,
-    /// Whether the stores have the planted bug of deleting copies before other nodes confirm theirs.
+    /// Whether the stores have the planted bug of deleting copies before other nodes confirm
+    /// theirs.
     releases_early: bool,
     pub planted_fault: Mutex<Option<PlantedStoreFault>>,
     /// Whether a bit of an index was flipped, and no operator has closed that incident since.
@@ -79,7 +80,8 @@ pub struct SimulatedHost {
     pub is_first_release: Mutex<bool>,
     /// While the host's disks hang, this holds the work that is waiting for them.
     pub hung_disk_work: Mutex<Option<Vec<BlockingWork>>>,
-    /// Each block that the node is sending holds a clone of this, so that tests can count those blocks.
+    /// Each block that the node is sending holds a clone of this, so that tests can count those
+    /// blocks.
     pub blocks_in_flight: Arc<()>,
     /// How far ahead of the true time the host's clock is.
     pub clock_skew_micros: Mutex<u64>,
@@ -122,7 +124,8 @@ impl StoreCluster {
         }
         let roster = Arc::new(Roster::from_log(&log));
         let membership = (Arc::new(log), roster);
-        // A clock that is ahead excuses some late writes, so in a third of the runs all clocks are right.
+        // A clock that is ahead excuses some late writes, so in a third of the runs all clocks are
+        // right.
         let skew_unit = if seed % 3 == 2 { 0 } else { HOUR_IN_MICROSECONDS };
         let dirs = ["/state", DISKS[0], DISKS[1]];
         let new_host = |secret_key: [u8; 32]| SimulatedHost {
@@ -150,7 +153,8 @@ impl StoreCluster {
         })
     }
 
-    /// Starts all nodes, gives the [`STORAGE_NODES`] equal weights, and waits until the cluster is idle.
+    /// Starts all nodes, gives the [`STORAGE_NODES`] equal weights, and waits until the cluster is
+    /// idle.
     pub async fn start_settled(
         seed: u64,
         planted_fault: Option<PlantedStoreFault>,
@@ -170,7 +174,8 @@ impl StoreCluster {
         Ok(cluster)
     }
 
-    /// Starts the cluster that the tests of single scenarios use. It has a fixed seed, and no faults.
+    /// Starts the cluster that the tests of single scenarios use. It has a fixed seed, and no
+    /// faults.
     pub async fn start_for_scenario() -> Arc<Self> {
         Self::start_settled(0, None).await.unwrap()
     }
@@ -244,7 +249,8 @@ impl StoreCluster {
         self.set_member_log(node, log);
     }
 
-    /// Has a node sign a change and propose the layout that follows, if the node is a running member.
+    /// Has a node sign a change and propose the layout that follows, if the node is a running
+    /// member.
     pub fn apply_member_change(&self, node: usize, change: MemberChange) {
         let Some(store) = self.member_store(node) else { return };
         self.sign(node, &[change]);
@@ -261,7 +267,8 @@ impl StoreCluster {
         }
     }
 
-    /// Waits until all running members have the same layouts, nothing to move, and no unexpected warning.
+    /// Waits until all running members have the same layouts, nothing to move, and no unexpected
+    /// warning.
     pub async fn wait_until_settled(&self) -> Result<(), SimulationFailure> {
         // An index that has been repaired is still reported, until an operator closes the incident.
         let is_expected = |warning: &String| {
@@ -329,7 +336,8 @@ impl StoreCluster {
         }
     }
 
-    /// Returns the names of the block files on all nodes, including those that cannot be read at present.
+    /// Returns the names of the block files on all nodes, including those that cannot be read at
+    /// present.
     pub fn block_names(&self) -> BTreeSet<String> {
         self.hosts.iter().flat_map(|host| host.machine.lock().block_names()).collect()
     }
@@ -356,7 +364,8 @@ impl SimulatedEnvironment {
         &self.cluster.hosts[self.node]
     }
 
-    /// Carries a request to a peer and its response back. Either node may crash at any point in between.
+    /// Carries a request to a peer and its response back. Either node may crash at any point in
+    /// between.
     async fn send_request(
         &self,
         peer: usize,

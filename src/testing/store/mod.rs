@@ -1,5 +1,5 @@
-//! A seeded simulator of the object store. It runs the real store, index and member records on tokio's
-//! paused clock, over a simulated network and simulated disks.
+//! A seeded simulator of the object store. It runs the real store, index and member records on
+//! tokio's paused clock, over a simulated network and simulated disks.
 //!
 //! | part | its one job |
 //! | --- | --- |

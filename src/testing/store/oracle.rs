@@ -88,7 +88,8 @@ impl OperationHistory {
         self.keys.entry(key.into()).or_default().reads.push(ObservedRead { began, ended, seen });
     }
 
-    /// Checks every key. Call this only when no write is running, since a read may have seen that write.
+    /// Checks every key. Call this only when no write is running, since a read may have seen that
+    /// write.
     pub fn check(&self) -> Result<(), ConsistencyViolation> {
         for (key, history) in &self.keys {
             history.check_bytes(key)?;
@@ -166,9 +167,9 @@ impl KeyHistory {
 
     /// Returns whether a write in doubt can no longer take effect once the `later` one has.
     ///
-    /// A write's version is its node's clock or, if that is higher, one more than the version that it
-    /// replaces. So the write in doubt can still win if its own clock, or that of an earlier write
-    /// of the key, is ahead of the later writer's.
+    /// A write's version is its node's clock or, if that is higher, one more than the version that
+    /// it replaces. So the write in doubt can still win if its own clock, or that of an earlier
+    /// write of the key, is ahead of the later writer's.
     fn supersedes(&self, later: &EndedWrite, doubtful: &EndedWrite) -> bool {
         let has_faster_clock = |earlier: &EndedWrite| {
             earlier.write.began < doubtful.ended
@@ -252,7 +253,8 @@ impl<'a> LinearizationSearch<'a> {
         false
     }
 
-    /// Returns whether every read and acknowledged write that ended before `moment` is in the order.
+    /// Returns whether every read and acknowledged write that ended before `moment` is in the
+    /// order.
     fn is_placed_up_to(&self, order: &PartialOrder, moment: LogicalTime) -> bool {
         let mut reads = self.reads.iter().zip(&order.is_read_placed);
         let mut writes = self.history.writes.iter().zip(&order.is_write_placed);
@@ -288,7 +290,8 @@ impl<'a> LinearizationSearch<'a> {
                 let is_superseded = writes.any(|(later, &is_placed)| {
                     is_placed && self.history.supersedes(later, candidate)
                 });
-                // A write in doubt need not take effect at all, so it is tried only where it explains a read.
+                // A write in doubt need not take effect at all, so it is tried only where it
+                // explains a read.
                 !is_superseded && self.ready_read(order, Some(position)).is_some()
             }
         }
@@ -303,8 +306,8 @@ mod tests {
     const KEY: &str = "bucket/key";
     const HOUR: Duration = Duration::from_secs(3600);
 
-    /// Each of these methods records an operation that overlaps no other. `None` stands for a removal, or for
-    /// a read that found no object.
+    /// Each of these methods records an operation that overlaps no other. `None` stands for a
+    /// removal, or for a read that found no object.
     impl OperationHistory {
         fn write_with_clock(&mut self, text: Option<&str>, outcome: WriteOutcome, lead: Duration) {
             let began = self.now();

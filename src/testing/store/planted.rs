@@ -4,7 +4,8 @@ use std::sync::Arc;
 
 use crate::store::{ObjectRecord, Store, StoreOperation, StoreRequest, StoreResponse};
 
-/// All content that the simulated clients write begins with this, so that a fault can find it in a message.
+/// All content that the simulated clients write begins with this, so that a fault can find it in a
+/// message.
 pub const CONTENT_MARKER: &[u8] = b"content:";
 
 /// A bug that makes the store lose data, or return wrong data.

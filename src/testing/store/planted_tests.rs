@@ -1,12 +1,13 @@
-//! Shows that the store's simulator fails for each planted fault, and for the right reason. A simulator
-//! that could not fail would prove nothing by passing.
+//! Shows that the store's simulator fails for each planted fault, and for the right reason. A
+//! simulator that could not fail would prove nothing by passing.
 
 use super::failure::SimulationFailure;
 use super::oracle::ConsistencyViolation;
 use super::planted::PlantedStoreFault;
 use super::simulation::simulate;
 
-/// Returns the first failure that the fault causes, after checking that the same seed passes without it.
+/// Returns the first failure that the fault causes, after checking that the same seed passes
+/// without it.
 ///
 /// Any change to the store changes what a seed does, so no test relies on one seed.
 fn first_failure(

@@ -1,4 +1,5 @@
-//! Tests what the store does in the background while a node is down or slow, and what it must not do.
+//! Tests what the store does in the background while a node is down or slow, and what it must not
+//! do.
 
 use std::sync::Arc;
 

@@ -1,5 +1,6 @@
-//! Runs random puts, gets and removals while nodes crash, disks fail and the layout changes. It then checks
-//! that no acknowledged write was lost, no read was stale, and no garbage is left on the disks.
+//! Runs random puts, gets and removals while nodes crash, disks fail and the layout changes. It
+//! then checks that no acknowledged write was lost, no read was stale, and no garbage is left on
+//! the disks.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -20,7 +21,8 @@ use crate::testing::seeds;
 const KEY_COUNT: usize = 8;
 const LAST_NODE: usize = NODE_COUNT - 1;
 
-/// What a run destroys for good. It is never more than the other copies of an object can make up for.
+/// What a run destroys for good. It is never more than the other copies of an object can make up
+/// for.
 #[derive(Clone, Copy, PartialEq)]
 enum PermanentLoss {
     /// Nothing is destroyed, so the number of copies may fall to one.
@@ -31,8 +33,8 @@ enum PermanentLoss {
     Index,
 }
 
-/// Gives all the weight to nodes on the other side of a partition, and then heals it. Random faults seldom
-/// reach this case.
+/// Gives all the weight to nodes on the other side of a partition, and then heals it. Random faults
+/// seldom reach this case.
 async fn move_everything_across_a_partition(
     cluster: &StoreCluster,
     clients: &SimulatedClients,
@@ -57,8 +59,8 @@ async fn move_everything_across_a_partition(
     Ok(())
 }
 
-/// Makes random nodes collect garbage while the clients run. A node's own first collection comes only after
-/// a minute, when the clients have long finished.
+/// Makes random nodes collect garbage while the clients run. A node's own first collection comes
+/// only after a minute, when the clients have long finished.
 async fn collect_garbage_at_random_times(cluster: Arc<StoreCluster>) {
     loop {
         cluster.sleep_random_millis_below(4000).await;
@@ -68,15 +70,16 @@ async fn collect_garbage_at_random_times(cluster: Arc<StoreCluster>) {
     }
 }
 
-/// Causes 40 random faults and changes of layout, and then heals all that are not permanent. The first three
-/// nodes always keep a weight.
+/// Causes 40 random faults and changes of layout, and then heals all that are not permanent. The
+/// first three nodes always keep a weight.
 async fn inject_random_faults(cluster: &Arc<StoreCluster>, loss: PermanentLoss) {
     let may_lose_node = loss == PermanentLoss::Node;
     let fewest_copies = if loss == PermanentLoss::Index { 2 } else { 1 };
     let mut surviving_nodes = NODE_COUNT;
     for _ in 0..40 {
         cluster.sleep_random_millis_below(700).await;
-        // The fault happens on `node`. A change to the members is signed by `node`, and is about `subject`.
+        // The fault happens on `node`. A change to the members is signed by `node`, and is about
+        // `subject`.
         let node = cluster.random_below(surviving_nodes);
         let subject = cluster.random_below(NODE_COUNT);
         let disk = DISKS[cluster.random_below(2)];
@@ -167,8 +170,8 @@ async fn run_random_operation(
     Ok(())
 }
 
-/// Checks that whatever was acknowledged survives a power cut on every node, and that nothing else takes up
-/// room on the disks.
+/// Checks that whatever was acknowledged survives a power cut on every node, and that nothing else
+/// takes up room on the disks.
 async fn check_final_state(
     cluster: &Arc<StoreCluster>,
     clients: &SimulatedClients,
@@ -183,8 +186,8 @@ async fn check_final_state(
     let gateway = cluster.gateway(0).unwrap();
     let store = &gateway.store;
     if *cluster.may_report_damage.lock() {
-        // The cluster has settled, so the index was repaired without an operator. Only the deletion of
-        // garbage still needs one.
+        // The cluster has settled, so the index was repaired without an operator. Only the deletion
+        // of garbage still needs one.
         store.admin.reclaim().await?;
         *cluster.may_report_damage.lock() = false;
         cluster.wait_until_settled().await?;
@@ -239,7 +242,8 @@ async fn run_through_faults(
     *cluster.message_loss_rate.lock() = [0.0, 0.02, 0.1][cluster.random_below(3)];
 
     let collections = tokio::spawn(collect_garbage_at_random_times(cluster.clone()));
-    // Every operation runs to its end even if one fails, because the oracle must know of all writes.
+    // Every operation runs to its end even if one fails, because the oracle must know of all
+    // writes.
     let operations = stream::iter(0..100).map(|step| {
         // Full blocks are slow, so only one run in five writes any, and few of them.
         let is_large = seed.is_multiple_of(5) && step % 16 == 0;

@@ -1,5 +1,5 @@
-//! Reads, writes and moves the blocks of one node, over all its disks. Each block is assigned to one
-//! disk, but is stored on another while that one is full or failing.
+//! Reads, writes and moves the blocks of one node, over all its disks. Each block is assigned to
+//! one disk, but is stored on another while that one is full or failing.
 
 mod changes;
 
@@ -24,7 +24,8 @@ use crate::base::envelope::{self, Stored};
 use crate::cluster::membership::NodeId;
 use crate::store::model::{BlockId, BlockLabel, ObjectBlock, StoreSettings, UploadId};
 
-/// How many discarded uploads are remembered, so that a resync does not report their blocks as lost.
+/// How many discarded uploads are remembered, so that a resync does not report their blocks as
+/// lost.
 const MAX_REMEMBERED_DISCARDS: usize = 1024;
 
 /// One copy of a block on this node.
@@ -141,8 +142,8 @@ impl BlockStore {
         }
     }
 
-    /// Returns the total capacity of the disks in use, not counting the state directory. Returns `None`
-    /// if an operator has never given the node a disk.
+    /// Returns the total capacity of the disks in use, not counting the state directory. Returns
+    /// `None` if an operator has never given the node a disk.
     pub fn configured_capacity(&self) -> Option<u64> {
         let disk_set = self.disk_set();
         if disk_set.list.entries.iter().all(|entry| entry.is_state_dir) {
@@ -167,8 +168,8 @@ impl BlockStore {
         self.disk_set().all().all(ListedDisk::is_known_empty)
     }
 
-    /// Returns the disks on which a block may be, the most likely first. A failing disk is included,
-    /// because a read from it may still succeed.
+    /// Returns the disks on which a block may be, the most likely first. A failing disk is
+    /// included, because a read from it may still succeed.
     fn disks_to_search(&self, id: BlockId) -> Vec<ListedDisk> {
         let disk_set = self.disk_set();
         let assigned_id = disk_set.assigned_disk(id).map(ListedDisk::id);
@@ -211,7 +212,8 @@ impl BlockStore {
         self.corrupt_copies.lock().extract_if(BlockOnDisk::on_any_disk(id), |_| true).collect()
     }
 
-    /// Reads and verifies the copy of a block on one disk, and records whether that copy is corrupt.
+    /// Reads and verifies the copy of a block on one disk, and records whether that copy is
+    /// corrupt.
     fn read_from(&self, listed: &ListedDisk, id: BlockId) -> Option<ObjectBlock> {
         let copy = BlockOnDisk::new(id, listed);
         match listed.disk.read(id) {
@@ -255,7 +257,8 @@ impl BlockStore {
     /// read and compared with its hash.
     ///
     /// The writer of the block may not have synced its directory yet. So the directory is added to
-    /// `unsynced_shards`, which the caller must pass to [`Self::sync_shards`] before it relies on the copy.
+    /// `unsynced_shards`, which the caller must pass to [`Self::sync_shards`] before it relies on
+    /// the copy.
     pub fn locate(
         &self,
         id: BlockId,
@@ -339,8 +342,8 @@ impl BlockStore {
         Some(total)
     }
 
-    /// Moves a block to its assigned disk if that has room, and in any case off a disk that is being
-    /// drained. Returns whether the block was moved.
+    /// Moves a block to its assigned disk if that has room, and in any case off a disk that is
+    /// being drained. Returns whether the block was moved.
     pub fn move_to_assigned_disk(&self, id: BlockId) -> Result<bool, DiskError> {
         let disk_set = self.disk_set();
         let assigned = disk_set.assigned_disk(id).filter(|listed| listed.disk.is_healthy());
@@ -366,8 +369,9 @@ impl BlockStore {
         Ok(was_moved)
     }
 
-    /// Copies a block from `source` to `target`, or to any disk in use if there is no target. Returns
-    /// whether an intact copy is then on another disk, so that the one on `source` may be deleted.
+    /// Copies a block from `source` to `target`, or to any disk in use if there is no target.
+    /// Returns whether an intact copy is then on another disk, so that the one on `source` may be
+    /// deleted.
     fn copy_off_disk(
         &self,
         id: BlockId,

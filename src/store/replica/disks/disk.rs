@@ -45,14 +45,16 @@ impl Stored for DiskIdentity {
         "leave the blocks beside it alone: move that one file aside, and add the disk again";
 }
 
-// An older version of Glance would take newer labels for corruption, so it must refuse their whole disk.
+// An older version of Glance would take newer labels for corruption, so it must refuse their whole
+// disk.
 const _: () = assert!(DiskIdentity::VERSION >= BlockLabel::VERSION);
 
 /// A number of commits that the node's index has durably made. An index that starts with fewer has
 /// been restored from a backup.
 #[derive(Serialize, Deserialize)]
 struct DiskWatermark {
-    /// The disk that this was written for. A disk that is given a new id starts without a watermark.
+    /// The disk that this was written for. A disk that is given a new id starts without a
+    /// watermark.
     disk_id: u64,
     commits: u64,
 }
@@ -325,8 +327,8 @@ impl Disk {
         *totals = new;
     }
 
-    /// Passes on the outcome of an operation. Any error other than a missing file or a lack of space
-    /// takes the disk out of use until its next health check.
+    /// Passes on the outcome of an operation. Any error other than a missing file or a lack of
+    /// space takes the disk out of use until its next health check.
     fn mark_failing_on_error<T>(&self, outcome: io::Result<T>) -> io::Result<T> {
         if let Err(error) = &outcome
             && error.kind() != ErrorKind::NotFound
@@ -396,7 +398,8 @@ impl Disk {
         Some(label)
     }
 
-    /// Decodes the label at the end of a block's file, and returns it with the offset where it starts.
+    /// Decodes the label at the end of a block's file, and returns it with the offset where it
+    /// starts.
     fn parse_label(&self, id: BlockId, bytes: &[u8]) -> Option<(BlockLabel, usize)> {
         let (rest, label_length) = bytes.split_last_chunk()?;
         let offset = rest.len().checked_sub(u32::from_le_bytes(*label_length) as usize)?;
@@ -420,7 +423,8 @@ impl Disk {
         Ok(names.iter().filter_map(|name| u8::from_str_radix(name, 16).ok()).collect())
     }
 
-    /// Returns the shards that have a directory or in which blocks were counted, some of them twice.
+    /// Returns the shards that have a directory or in which blocks were counted, some of them
+    /// twice.
     pub fn shards_in_use(&self) -> Vec<u8> {
         let with_dir = self.mark_failing_on_error(self.list_shard_dirs()).unwrap_or_default();
         let with_blocks = (0..=u8::MAX).filter(|&shard| self.lock_shard(shard).blocks > 0);

@@ -39,9 +39,11 @@ pub struct DiskEntry {
     pub disk_id: u64,
     pub capacity: u64,
     pub bandwidth: u64,
-    /// The figures that the configuration last gave. Only a change to them overrides `glance disk add`.
+    /// The figures that the configuration last gave. Only a change to them overrides `glance disk
+    /// add`.
     pub configured: DiskFigures,
-    /// Whether this is the state directory, which serves as a disk when the operator has given none.
+    /// Whether this is the state directory, which serves as a disk when the operator has given
+    /// none.
     pub is_state_dir: bool,
     pub role: DiskRole,
 }
@@ -87,8 +89,8 @@ impl DiskList {
         self.entries.iter().filter(|entry| entry.role == DiskRole::InUse)
     }
 
-    /// Returns a disk's weight, of which `bandwidth_share` comes from its bandwidth and the rest from
-    /// its capacity.
+    /// Returns a disk's weight, of which `bandwidth_share` comes from its bandwidth and the rest
+    /// from its capacity.
     pub fn weight(&self, entry: &DiskEntry, bandwidth_share: f64) -> f64 {
         bandwidth_share * entry.bandwidth as f64 / self.scale.bandwidth_unit
             + (1.0 - bandwidth_share) * entry.capacity as f64 / self.scale.capacity_unit
@@ -104,7 +106,8 @@ impl DiskList {
         self.in_use().map(|entry| self.weight(entry, bandwidth_share)).collect()
     }
 
-    /// Chooses new units if the current ones give the disks too few slots, or nearly fill the table.
+    /// Chooses new units if the current ones give the disks too few slots, or nearly fill the
+    /// table.
     pub fn rescale_if_needed(&mut self, bandwidth_share: f64) {
         let weights = self.weights(bandwidth_share);
         let total_slots = weights.iter().sum::<f64>() / self.scale.slot_weight;

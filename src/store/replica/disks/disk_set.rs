@@ -1,5 +1,5 @@
-//! The disks that a node has at one moment, and which of them each block belongs on. A change to the
-//! list of disks builds a new set.
+//! The disks that a node has at one moment, and which of them each block belongs on. A change to
+//! the list of disks builds a new set.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -44,7 +44,8 @@ impl DiskReport {
 pub struct ListedDisk {
     pub entry: DiskEntry,
     pub disk: Arc<Disk>,
-    /// Whether the disk was healthy at the last periodic check, so that each change is reported once.
+    /// Whether the disk was healthy at the last periodic check, so that each change is reported
+    /// once.
     pub was_healthy: Arc<AtomicBool>,
 }
 
@@ -57,8 +58,8 @@ impl ListedDisk {
         self.entry.role == DiskRole::Draining
     }
 
-    /// Checks the disk, and returns whether it is healthy and has no blocks. A disk that is absent or
-    /// failing may have some.
+    /// Checks the disk, and returns whether it is healthy and has no blocks. A disk that is absent
+    /// or failing may have some.
     pub fn is_known_empty(&self) -> bool {
         self.disk.check_health();
         self.disk.is_healthy() && self.disk.block_count() == 0
@@ -89,7 +90,8 @@ impl ListedDisk {
         }
     }
 
-    /// Stores a block, if the disk is healthy and has room for it beside the other blocks in flight.
+    /// Stores a block, if the disk is healthy and has room for it beside the other blocks in
+    /// flight.
     pub fn write(&self, block: &ObjectBlock) -> Result<(), DiskError> {
         let length = u64::from(block.label.id.length);
         let needed_bytes = self.disk.bytes_being_written.fetch_add(length, Relaxed) + length;
@@ -143,8 +145,8 @@ pub struct DiskSet {
 }
 
 impl DiskSet {
-    /// Builds the set for a list. Disks that are in `previous` keep their state, and the others get a
-    /// first health check.
+    /// Builds the set for a list. Disks that are in `previous` keep their state, and the others get
+    /// a first health check.
     pub fn new(
         list: DiskList,
         previous: Option<&Self>,

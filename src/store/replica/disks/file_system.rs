@@ -1,5 +1,5 @@
-//! The file system operations that the object store uses. They are behind traits so that a simulator
-//! can inject faults, and lose what was not synced when it cuts the power.
+//! The file system operations that the object store uses. They are behind traits so that a
+//! simulator can inject faults, and lose what was not synced when it cuts the power.
 
 use std::fs::{DirBuilder, File, OpenOptions};
 use std::io::{self, Read, Seek, SeekFrom, Write};
@@ -11,8 +11,8 @@ use tracing::debug;
 
 use crate::store::model::BLOCK_BYTES;
 
-/// A read returns at most this many bytes, so that a huge file in the place of a block cannot use up
-/// the memory.
+/// A read returns at most this many bytes, so that a huge file in the place of a block cannot use
+/// up the memory.
 const MAX_READ_BYTES: u64 = 2 * BLOCK_BYTES as u64;
 
 /// The size of a file system, and how much of it is free.
@@ -85,8 +85,8 @@ impl StoreFileSystem for OsFileSystem {
             file.write_all(part)?;
         }
         file.sync_all()?;
-        // Scrubs should read the disk and not the cache, and stored objects should not push everything
-        // else out of memory.
+        // Scrubs should read the disk and not the cache, and stored objects should not push
+        // everything else out of memory.
         drop_page_cache(&file);
         Ok(())
     }

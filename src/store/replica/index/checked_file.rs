@@ -29,7 +29,8 @@ pub struct CheckedFile {
     has_io_error: AtomicBool,
 }
 
-/// Returns whether a read failed because those bytes are gone, and not because the disk is unavailable.
+/// Returns whether a read failed because those bytes are gone, and not because the disk is
+/// unavailable.
 pub fn is_unreadable(error: &io::Error) -> bool {
     error.kind() == ErrorKind::UnexpectedEof || error.raw_os_error() == Some(libc::EIO)
 }

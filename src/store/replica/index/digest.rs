@@ -1,9 +1,10 @@
-//! A small digest of a set of records. Comparing the digest of a salvaged index with the one from before
-//! the damage shows which keys may have the wrong record.
+//! A small digest of a set of records. Comparing the digest of a salvaged index with the one from
+//! before the damage shows which keys may have the wrong record.
 //!
-//! The digest is an invertible Bloom lookup table with one hash function. Each key falls in one of 256
-//! buckets, and a bucket holds the XOR of its records' fingerprints. Where two digests differ by a
-//! single record, the difference is that record's fingerprint, which gives the hash of its key.
+//! The digest is an invertible Bloom lookup table with one hash function. Each key falls in one of
+//! 256 buckets, and a bucket holds the XOR of its records' fingerprints. Where two digests differ
+//! by a single record, the difference is that record's fingerprint, which gives the hash of its
+//! key.
 
 use std::collections::BTreeMap;
 use std::ops::BitXor;
@@ -20,7 +21,8 @@ pub struct RecordFingerprint {
     key: u64,
     #[serde(with = "postcard::fixint::le")]
     value: u64,
-    /// A hash of the other two fields. It no longer matches them after several fingerprints are XORed.
+    /// A hash of the other two fields. It no longer matches them after several fingerprints are
+    /// XORed.
     #[serde(with = "postcard::fixint::le")]
     check: u64,
 }
@@ -82,7 +84,8 @@ impl RecordSetDigest {
     }
 }
 
-/// The keys whose latest records a rebuilt index may lack, by the digest's bucket that they fall in.
+/// The keys whose latest records a rebuilt index may lack, by the digest's bucket that they fall
+/// in.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct IndexGaps(BTreeMap<u8, BucketGap>);
 
@@ -93,8 +96,8 @@ struct BucketGap {
     key: Option<u64>,
     /// The XOR of the bucket's fingerprints before the damage, if that is known.
     expected: Option<RecordFingerprint>,
-    /// The XOR of the bucket's fingerprints in the rebuilt index. It shows whether the bucket has been
-    /// written to since.
+    /// The XOR of the bucket's fingerprints in the rebuilt index. It shows whether the bucket has
+    /// been written to since.
     rebuilt: RecordFingerprint,
 }
 
@@ -104,15 +107,16 @@ impl IndexGaps {
         Self((0..=u8::MAX).map(|bucket| (bucket, BucketGap::default())).collect())
     }
 
-    /// Finds the gaps by comparing the digest of what the index `held` with that of what was `salvaged`.
-    /// `earlier` are the gaps that the index already had before this damage.
+    /// Finds the gaps by comparing the digest of what the index `held` with that of what was
+    /// `salvaged`. `earlier` are the gaps that the index already had before this damage.
     pub fn between(held: &RecordSetDigest, earlier: &Self, salvaged: &RecordSetDigest) -> Self {
         let mut gaps = BTreeMap::new();
         for bucket in 0..=u8::MAX {
             let expected = match earlier.0.get(&bucket) {
                 None => Some(held.bucket_xor(bucket)),
                 Some(gap) if gap.rebuilt == held.bucket_xor(bucket) => gap.expected,
-                // The bucket has been written to during the earlier gap, so its right content is unknown.
+                // The bucket has been written to during the earlier gap, so its right content is
+                // unknown.
                 Some(_) => None,
             };
             let found = salvaged.bucket_xor(bucket);

@@ -9,8 +9,8 @@ pub enum IndexEdit {
     StoreRecord(ObjectRecord),
     /// Removes the record of a key, unless it is later than the given version.
     RemoveRecord(ObjectKey, ObjectVersion),
-    /// Stores a *write intent*: a record that this node is about to write to its replicas. If the node
-    /// crashes, it finishes the write after it restarts.
+    /// Stores a *write intent*: a record that this node is about to write to its replicas. If the
+    /// node crashes, it finishes the write after it restarts.
     AddIntent(ObjectRecord),
     /// Removes the write intent of an upload whose record is on a majority of its replicas.
     RemoveIntent(UploadId),

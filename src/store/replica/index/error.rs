@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use crate::base::envelope::StoredError;
 
-/// The text of [`IndexError::HasGaps`]. Clients on other nodes recognise the error by it, so it must
-/// not change.
+/// The text of [`IndexError::HasGaps`]. Clients on other nodes recognise the error by it, so it
+/// must not change.
 pub const HAS_GAPS_MESSAGE: &str =
     "its index was damaged and may lack records, as `glance store check` explains";
 

@@ -11,8 +11,8 @@ use super::tables::corrupted;
 
 pub const DAMAGED_COMMIT_MESSAGE: &str = "its last commit fails its checksum";
 
-// These constants describe redb's header, from its design document. One bit of the flags says which of
-// two slots describes the last commit, and each slot ends with a checksum of itself.
+// These constants describe redb's header, from its design document. One bit of the flags says which
+// of two slots describes the last commit, and each slot ends with a checksum of itself.
 const FLAGS_OFFSET: usize = 9;
 const SLOTS_OFFSET: usize = 64;
 const SLOT_LENGTH: usize = 128;

@@ -1,11 +1,12 @@
 //! The manifest: a small file beside the index that says what the index should hold.
 //!
-//! If the last commit fails its checksums after a crash, redb silently goes back to the commit before.
-//! That is right for a commit that was interrupted, but loses acknowledged writes if the commit was
-//! damaged. The manifest is written after each commit, so an index that is behind it has lost something.
+//! If the last commit fails its checksums after a crash, redb silently goes back to the commit
+//! before. That is right for a commit that was interrupted, but loses acknowledged writes if the
+//! commit was damaged. The manifest is written after each commit, so an index that is behind it has
+//! lost something.
 //!
-//! The manifest is synced once a second, because a sync for each commit would slow small puts. So after
-//! a power cut it may be behind the index or unreadable, but it is never ahead.
+//! The manifest is synced once a second, because a sync for each commit would slow small puts. So
+//! after a power cut it may be behind the index or unreadable, but it is never ahead.
 
 use std::io::{self, ErrorKind};
 use std::path::Path;
@@ -43,8 +44,8 @@ pub struct CommitStamp {
 }
 
 impl CommitStamp {
-    /// When the true number of commits has been lost, the count skips this far ahead. That also puts it
-    /// beyond the watermarks of any disks that are absent at the time.
+    /// When the true number of commits has been lost, the count skips this far ahead. That also
+    /// puts it beyond the watermarks of any disks that are absent at the time.
     pub const SKIPPED_COMMITS: u64 = 1 << 40;
 }
 
@@ -56,10 +57,12 @@ impl Stored for CommitStamp {
     const REMEDY: &str = INDEX_REMEDY;
 }
 
-// An older version of Glance would take a newer stamp for damage, so it must refuse the whole index.
+// An older version of Glance would take a newer stamp for damage, so it must refuse the whole
+// index.
 const _: () = assert!(IndexTotals::VERSION >= CommitStamp::VERSION);
 
-/// What an index should hold after its latest commit: the count of commits, and a digest of its records.
+/// What an index should hold after its latest commit: the count of commits, and a digest of its
+/// records.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct IndexManifest {
     pub stamp: CommitStamp,
@@ -78,12 +81,13 @@ impl Stored for IndexManifest {
     }
 }
 
-// The version of a damaged index cannot be read, so the manifest's version must keep an older Glance
-// from salvaging a newer index.
+// The version of a damaged index cannot be read, so the manifest's version must keep an older
+// Glance from salvaging a newer index.
 const _: () = assert!(IndexManifest::VERSION >= IndexTotals::VERSION);
 
 impl IndexManifest {
-    /// Returns whether the file at least begins like a manifest, as one that a power cut has torn does.
+    /// Returns whether the file at least begins like a manifest, as one that a power cut has torn
+    /// does.
     pub fn is_present(file_system: &dyn StoreFileSystem, dir: &Path) -> bool {
         file_system
             .read(&dir.join(Self::FILE), None)
@@ -154,7 +158,8 @@ impl ManifestWriter {
         Ok(())
     }
 
-    /// Returns the manifest's file for the caller to sync, if it has been written since the last call.
+    /// Returns the manifest's file for the caller to sync, if it has been written since the last
+    /// call.
     pub fn take_unsynced(&mut self) -> Option<Arc<dyn OpenFile>> {
         let (file, _) = self.open.as_ref()?;
         std::mem::take(&mut self.is_unsynced).then(|| file.clone())

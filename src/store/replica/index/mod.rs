@@ -1,8 +1,8 @@
 //! The index: one redb file that holds this node's records, and the writes that it has begun.
 //!
-//! No request is ever answered from a damaged file. The index is instead rebuilt from the records that
-//! are intact. The keys for which it may then have the wrong record are its *gaps*, and it refuses to
-//! answer about those.
+//! No request is ever answered from a damaged file. The index is instead rebuilt from the records
+//! that are intact. The keys for which it may then have the wrong record are its *gaps*, and it
+//! refuses to answer about those.
 //!
 //! | part | its one job |
 //! | --- | --- |

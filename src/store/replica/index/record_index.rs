@@ -1,5 +1,5 @@
-//! Serves reads and commits from a node's index of records. When an operation meets damage or an I/O
-//! error, this reopens or rebuilds the file.
+//! Serves reads and commits from a node's index of records. When an operation meets damage or an
+//! I/O error, this reopens or rebuilds the file.
 
 use std::ops::Bound;
 use std::path::{Path, PathBuf};
@@ -29,7 +29,8 @@ use crate::store::replica::group_commit::BatchQueue;
 /// After a rebuild has failed, operations fail for this long before another rebuild is attempted.
 const REBUILD_RETRY_DELAY: Duration = Duration::from_secs(5);
 const MAX_RECORDS_PER_PAGE: usize = 1000;
-/// This file reserves space. It is deleted when the disk is full, so that objects can still be removed.
+/// This file reserves space. It is deleted when the disk is full, so that objects can still be
+/// removed.
 const BALLAST_FILE: &str = "ballast";
 const BALLAST_BYTES: usize = 1 << 20;
 
@@ -44,11 +45,13 @@ enum FileState {
 /// The state that changes only when a transaction commits, or the file is opened.
 #[derive(Default)]
 struct CommittedState {
-    /// This is `None` until the index has been opened, unless its manifest could be read before that.
+    /// This is `None` until the index has been opened, unless its manifest could be read before
+    /// that.
     contents: Option<IndexContents>,
     manifest_writer: ManifestWriter,
-    /// The highest watermark that an earlier run of the node can have written if nothing was lost. It is
-    /// the count of commits when the index was first opened, or when the count last skipped ahead.
+    /// The highest watermark that an earlier run of the node can have written if nothing was lost.
+    /// It is the count of commits when the index was first opened, or when the count last skipped
+    /// ahead.
     highest_watermark: Option<u64>,
     /// Whether this run has rebuilt the index without a manifest, and so reported all keys as lost.
     was_rebuilt_without_manifest: bool,
@@ -61,7 +64,8 @@ struct FailedRebuild {
     error: IndexError,
 }
 
-/// The records that one node stores. Methods that read or commit block while they wait for the disk.
+/// The records that one node stores. Methods that read or commit block while they wait for the
+/// disk.
 pub struct RecordIndex {
     dir: IndexDir,
     new_incident_id: Box<dyn Fn() -> u64 + Send + Sync>,
@@ -69,7 +73,8 @@ pub struct RecordIndex {
     exists: AtomicBool,
     /// This lock is held throughout a commit, and is always taken after `file_state`.
     committed: Mutex<CommittedState>,
-    // The next three fields are copies from `committed`, for callers that must not wait for the disk.
+    // The next three fields are copies from `committed`, for callers that must not wait for the
+    // disk.
     commit_count: AtomicU64,
     totals: Mutex<IndexTotals>,
     damage: Mutex<Option<Arc<IndexDamage>>>,
@@ -85,8 +90,8 @@ pub struct RecordIndex {
 impl RecordIndex {
     /// Opens and verifies the index in a state directory, and rebuilds it if it is damaged.
     ///
-    /// With `must_exist`, a missing file counts as lost, because a node must not take part in quorums as
-    /// if it had never had records. `new_incident_id` must return random numbers.
+    /// With `must_exist`, a missing file counts as lost, because a node must not take part in
+    /// quorums as if it had never had records. `new_incident_id` must return random numbers.
     pub fn open(
         file_system: Arc<dyn StoreFileSystem>,
         path: PathBuf,
@@ -123,7 +128,8 @@ impl RecordIndex {
         if self.exists() { Ok(()) } else { self.ensure_open() }
     }
 
-    /// Returns whether the file has been created. That happens with the first disk or the first commit.
+    /// Returns whether the file has been created. That happens with the first disk or the first
+    /// commit.
     pub fn exists(&self) -> bool {
         self.exists.load(Relaxed)
     }
@@ -132,8 +138,8 @@ impl RecordIndex {
         self.with_open_index(|_| Ok(()))
     }
 
-    /// Runs work on the index, which it opens if need be. If the work meets damage, it is run once more
-    /// on the rebuilt index.
+    /// Runs work on the index, which it opens if need be. If the work meets damage, it is run once
+    /// more on the rebuilt index.
     fn with_open_index<T>(
         &self,
         work: impl Fn(&OpenIndex) -> Result<T, redb::Error>,
@@ -153,7 +159,8 @@ impl RecordIndex {
             let failed_file = open.file.clone();
             drop(state);
             let mut state = self.file_state.write();
-            // Another thread may have met the same failure, and have opened the index again already.
+            // Another thread may have met the same failure, and have opened the index again
+            // already.
             if matches!(&*state, FileState::Open(open) if Arc::ptr_eq(&open.file, &failed_file)) {
                 *state = match &failure {
                     IndexFailure::Damaged(damaged) => FileState::Damaged(damaged.clone()),
@@ -242,8 +249,8 @@ impl RecordIndex {
         self.commit_count.load(Relaxed)
     }
 
-    /// Records a loss of records if the watermark that an earlier run of the node left on `disk` is ahead
-    /// of the index.
+    /// Records a loss of records if the watermark that an earlier run of the node left on `disk` is
+    /// ahead of the index.
     pub fn compare_with_watermark(&self, watermark: u64, disk: &Path) -> Result<(), IndexError> {
         let committed = self.committed.lock();
         if committed.highest_watermark.is_some_and(|highest| watermark <= highest) {
@@ -288,8 +295,8 @@ impl RecordIndex {
         *self.totals.lock()
     }
 
-    /// Syncs the manifest, and rebuilds an index whose file has been deleted or replaced, which would
-    /// otherwise go unnoticed until the next start. It should be called every second.
+    /// Syncs the manifest, and rebuilds an index whose file has been deleted or replaced, which
+    /// would otherwise go unnoticed until the next start. It should be called every second.
     pub fn run_periodic_checks(&self) -> Result<(), IndexError> {
         let unsynced_manifest = self.committed.lock().manifest_writer.take_unsynced();
         if let Some(manifest) = unsynced_manifest
@@ -317,8 +324,8 @@ impl RecordIndex {
         self.with_open_index(|open| Ok(open.file.verify()?))
     }
 
-    /// Calls `read` with a table, and the gaps that the index has at that moment. If the index or the
-    /// table does not exist yet, it returns the default value instead.
+    /// Calls `read` with a table, and the gaps that the index has at that moment. If the index or
+    /// the table does not exist yet, it returns the default value instead.
     fn read_table<T: Default>(
         &self,
         table: IndexTable,
@@ -340,13 +347,14 @@ impl RecordIndex {
         })
     }
 
-    /// Returns the record that the index has for a key. If the key is in a gap, a later one may have
-    /// been lost.
+    /// Returns the record that the index has for a key. If the key is in a gap, a later one may
+    /// have been lost.
     pub fn get(&self, key: &ObjectKey) -> Result<Option<ObjectRecord>, IndexError> {
         self.read_table(RECORDS_TABLE, |table, _| find_record(table, key))
     }
 
-    /// Returns the next records whose keys have the prefix and sort after `after`, ignoring any gaps.
+    /// Returns the next records whose keys have the prefix and sort after `after`, ignoring any
+    /// gaps.
     pub fn list_page(&self, prefix: &[u8], after: &[u8]) -> Result<RecordPage, IndexError> {
         self.read_table(RECORDS_TABLE, |table, _| read_page(table, prefix, after))
     }
@@ -363,7 +371,8 @@ impl RecordIndex {
         if has_gaps { Err(IndexError::HasGaps) } else { Ok(page) }
     }
 
-    /// Returns the records that this node has begun to write, and may not have written to a majority.
+    /// Returns the records that this node has begun to write, and may not have written to a
+    /// majority.
     pub fn intents(&self) -> Result<Vec<ObjectRecord>, IndexError> {
         self.read_table(INTENTS_TABLE, |table, _| {
             let mut intents = Vec::new();
@@ -381,8 +390,8 @@ impl RecordIndex {
         Ok(record_count == 0 && self.intents()?.is_empty())
     }
 
-    /// Answers the pending reads, each batch from one transaction, until there are none left. A key that
-    /// is in a gap gets an error.
+    /// Answers the pending reads, each batch from one transaction, until there are none left. A key
+    /// that is in a gap gets an error.
     pub fn serve_reads(&self) {
         while let Some(batch) = self.pending_reads.take_batch() {
             let outcome = self.read_table(RECORDS_TABLE, |table, gaps| {
@@ -405,8 +414,8 @@ impl RecordIndex {
         }
     }
 
-    /// Commits the pending edits, each batch in one transaction, until there are none left. While the disk
-    /// is nearly full, it refuses edits that store objects.
+    /// Commits the pending edits, each batch in one transaction, until there are none left. While
+    /// the disk is nearly full, it refuses edits that store objects.
     pub fn serve_edits(&self) {
         while let Some(mut batch) = self.pending_edits.take_batch() {
             let space = self.dir.file_system.space(&self.dir.path);
@@ -430,7 +439,8 @@ impl RecordIndex {
         }
     }
 
-    /// Removes the ballast file if a commit needs its space, and writes it again once there is room.
+    /// Removes the ballast file if a commit needs its space, and writes it again once there is
+    /// room.
     fn update_ballast(&self, is_nearly_full: bool, has_edits: bool) -> std::io::Result<()> {
         let file_system = &self.dir.file_system;
         let ballast = self.dir.path.join(BALLAST_FILE);

@@ -1,4 +1,5 @@
-//! Opens the index only after verifying all of it, and builds a new index in place of a damaged one.
+//! Opens the index only after verifying all of it, and builds a new index in place of a damaged
+//! one.
 
 use std::io::{self, ErrorKind};
 use std::panic::{AssertUnwindSafe, catch_unwind};
@@ -22,8 +23,8 @@ use crate::base::envelope::{self, Stored, StoredError};
 use crate::store::model::ObjectRecord;
 use crate::store::replica::disks::{OpenFile, StoreFileSystem};
 
-/// redb's cache only needs to hold the top of its B-tree. The kernel caches the other pages, and can
-/// give that memory back when it is needed.
+/// redb's cache only needs to hold the top of its B-tree. The kernel caches the other pages, and
+/// can give that memory back when it is needed.
 const CACHE_BYTES: usize = 256 << 10;
 /// A damaged index is kept under this name, followed by a number.
 const DAMAGED_FILE_PREFIX: &str = "objects.damaged.";
@@ -89,7 +90,8 @@ impl IndexDir {
         IndexError::Unavailable { path: self.file(), reason: cause.to_string() }
     }
 
-    /// Runs work on the index's file, and classifies any failure as damage or as a failure of the disk.
+    /// Runs work on the index's file, and classifies any failure as damage or as a failure of the
+    /// disk.
     pub fn run_detecting_damage<T>(
         &self,
         file: &CheckedFile,
@@ -109,7 +111,8 @@ impl IndexDir {
         })
     }
 
-    /// Returns whether the directory has an index, a manifest, or a damaged index that was set aside.
+    /// Returns whether the directory has an index, a manifest, or a damaged index that was set
+    /// aside.
     pub fn has_had_index(&self) -> Result<bool, IndexError> {
         let names =
             self.file_system.list(&self.path).map_err(|error| self.unavailable_error(error))?;
@@ -121,8 +124,8 @@ impl IndexDir {
         Ok(names.iter().any(is_index_file))
     }
 
-    /// Opens the index after reading and verifying the whole file. `manifest` says what the file should
-    /// hold, if that is known.
+    /// Opens the index after reading and verifying the whole file. `manifest` says what the file
+    /// should hold, if that is known.
     pub fn open(
         &self,
         manifest: Option<&IndexManifest>,
@@ -138,7 +141,8 @@ impl IndexDir {
             }
             handle => handle.map_err(unavailable)?,
         };
-        // After a failed sync the page cache holds pages that the disk lacks, and redb would trust them.
+        // After a failed sync the page cache holds pages that the disk lacks, and redb would trust
+        // them.
         handle.sync().map_err(unavailable)?;
         handle.drop_cache();
         self.file_system.sync_dir(&self.path).map_err(unavailable)?;
@@ -146,8 +150,8 @@ impl IndexDir {
             return Err(damaged(Some(handle), "it is empty"));
         }
 
-        // Opening a file for writing changes it. So a file that was closed cleanly is first verified
-        // read-only, which keeps it untouched for a salvage if it is damaged.
+        // Opening a file for writing changes it. So a file that was closed cleanly is first
+        // verified read-only, which keeps it untouched for a salvage if it is damaged.
         let file = CheckedFile::new(handle);
         let read_only = catch_redb_panic(|| {
             Ok(database_builder(true).open_read_only_with_backend(file.backend())?)
@@ -156,7 +160,8 @@ impl IndexDir {
         if let Ok(read_only) = read_only {
             contents = Some(self.verify_contents(&read_only, &file, manifest)?);
         }
-        // A power cut can tear both the manifest and the last commit, and that does not count as damage.
+        // A power cut can tear both the manifest and the last commit, and that does not count as
+        // damage.
         let may_roll_back =
             manifest.is_some() || IndexManifest::is_present(&*self.file_system, &self.path);
         let database = self.run_detecting_damage(&file, || {
@@ -179,7 +184,8 @@ impl IndexDir {
         Ok((OpenIndex { database, file }, contents))
     }
 
-    /// Decodes every record, and checks that the index is not behind its own totals or its manifest.
+    /// Decodes every record, and checks that the index is not behind its own totals or its
+    /// manifest.
     fn verify_contents(
         &self,
         database: &impl ReadableDatabase,
@@ -252,7 +258,8 @@ impl IndexDir {
         let keep_as = is_present.then(|| kept_path(u64::from(last_kept.unwrap_or(0)) + 1));
         let source = match (&damaged.file, last_kept) {
             (Some(file), _) => Some(file.clone()),
-            // The node may have crashed after it set the damaged file aside, and before it replaced it.
+            // The node may have crashed after it set the damaged file aside, and before it replaced
+            // it.
             (None, Some(number)) => Some(self.file_system.open(&kept_path(number.into()))?),
             (None, None) => None,
         };
@@ -290,8 +297,8 @@ impl IndexDir {
         Ok(self.install(&temporary)?)
     }
 
-    /// Writes a new index under a temporary name, and returns its path. The name is temporary because
-    /// redb refuses to open a file whose creation was interrupted.
+    /// Writes a new index under a temporary name, and returns its path. The name is temporary
+    /// because redb refuses to open a file whose creation was interrupted.
     fn write_temporary_index(
         &self,
         fill: impl FnOnce(&mut IndexWriter) -> Result<(), redb::Error>,
@@ -318,8 +325,8 @@ impl IndexDir {
 
 /// Decodes every value in the index, and computes its totals and digest.
 ///
-/// With `looks_up_keys` it also tests that the B-tree leads to each record, because a version of Glance
-/// that kept no manifest may have copied damage into pages with good checksums.
+/// With `looks_up_keys` it also tests that the B-tree leads to each record, because a version of
+/// Glance that kept no manifest may have copied damage into pages with good checksums.
 fn read_contents(
     transaction: &ReadTransaction,
     looks_up_keys: bool,

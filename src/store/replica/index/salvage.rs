@@ -84,8 +84,9 @@ fn parse_envelope(bytes: &[u8]) -> Option<SalvagedRecord> {
     Some(SalvagedRecord { record, is_intent, envelope_length })
 }
 
-/// Decodes a value that was written as `version` from the start of `bytes`, migrates it up to `T`, and
-/// returns it with the bytes that follow. The scan needs those, because an envelope has no length field.
+/// Decodes a value that was written as `version` from the start of `bytes`, migrates it up to `T`,
+/// and returns it with the bytes that follow. The scan needs those, because an envelope has no
+/// length field.
 fn take_versioned<T: Versioned>(version: u32, bytes: &[u8]) -> Option<(T, &[u8])> {
     if version > T::VERSION {
         return None;

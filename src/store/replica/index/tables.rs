@@ -23,7 +23,8 @@ pub const RECORDS_TABLE: IndexTable = IndexTable::new("records");
 pub const INTENTS_TABLE: IndexTable = IndexTable::new("intents");
 /// The salvaged records that may be old versions. Nothing reads them until an operator trusts them.
 const UNCONFIRMED_TABLE: IndexTable = IndexTable::new("unconfirmed");
-/// This table holds the index's totals under [`TOTALS_KEY`], and its commit stamp under [`STAMP_KEY`].
+/// This table holds the index's totals under [`TOTALS_KEY`], and its commit stamp under
+/// [`STAMP_KEY`].
 pub const TOTALS_TABLE: IndexTable = IndexTable::new("totals");
 pub const TOTALS_KEY: &[u8] = b"";
 pub const STAMP_KEY: &[u8] = b"stamp";
@@ -153,8 +154,9 @@ impl<'a> IndexWriter<'a> {
         Ok(())
     }
 
-    /// Returns false if the index has a later version of the key. Otherwise it takes the key's record out
-    /// of the totals and the digest, and the caller must then replace or remove that record.
+    /// Returns false if the index has a later version of the key. Otherwise it takes the key's
+    /// record out of the totals and the digest, and the caller must then replace or remove that
+    /// record.
     fn uncount_unless_newer(
         &mut self,
         key: &[u8],
@@ -190,8 +192,8 @@ impl<'a> IndexWriter<'a> {
         Ok(())
     }
 
-    /// Finishes a salvage. It narrows the gaps as far as it can, and moves the records that are in them to
-    /// the table of unconfirmed records, because they may be old versions.
+    /// Finishes a salvage. It narrows the gaps as far as it can, and moves the records that are in
+    /// them to the table of unconfirmed records, because they may be old versions.
     pub fn set_aside_unconfirmed(&mut self, mut damage: IndexDamage) -> Result<(), redb::Error> {
         for entry in self.records.iter()? {
             let (key, sealed) = entry?;
@@ -209,8 +211,8 @@ impl<'a> IndexWriter<'a> {
         Ok(())
     }
 
-    /// Writes the totals and the commit stamp, and returns the contents that the index will have once the
-    /// caller has committed the transaction.
+    /// Writes the totals and the commit stamp, and returns the contents that the index will have
+    /// once the caller has committed the transaction.
     pub fn finish(mut self) -> Result<IndexContents, redb::Error> {
         let IndexManifest { stamp, digest } = &mut self.contents.manifest;
         stamp.commits = stamp.commits.saturating_add(1);

@@ -50,8 +50,8 @@ fn open(disk: &SimulatedFileSystem) -> RecordIndex {
         .unwrap()
 }
 
-/// Builds an index in two commits. The second replaces some records, so that their old versions still lie
-/// in free pages.
+/// Builds an index in two commits. The second replaces some records, so that their old versions
+/// still lie in free pages.
 fn filled_index() -> (SimulatedFileSystem, RecordIndex, ExpectedVersions) {
     let disk = disk_with(&[]);
     let index = open(&disk);
@@ -65,7 +65,8 @@ fn filled_index() -> (SimulatedFileSystem, RecordIndex, ExpectedVersions) {
     (disk, index, expected)
 }
 
-/// Fails on any wrong answer, and returns the number of keys about which the index refuses to answer.
+/// Fails on any wrong answer, and returns the number of keys about which the index refuses to
+/// answer.
 #[track_caller]
 fn count_refusals(index: &RecordIndex, expected: &ExpectedVersions, case: &str) -> usize {
     let answers =

@@ -27,7 +27,8 @@ impl Stored for IndexTotals {
     const REMEDY: &str = INDEX_REMEDY;
 }
 
-// An older version of Glance would take newer records for damage, so it must refuse their whole file.
+// An older version of Glance would take newer records for damage, so it must refuse their whole
+// file.
 const _: () = assert!(IndexTotals::VERSION >= ObjectRecord::VERSION);
 
 impl IndexTotals {

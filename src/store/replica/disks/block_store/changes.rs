@@ -16,8 +16,8 @@ use crate::store::replica::disks::error::DiskError;
 use crate::store::replica::disks::spec::{DiskSpec, NewDisk};
 
 impl BlockStore {
-    /// Lets `change` edit a copy of the list of disks. If the list then differs, it is saved and put
-    /// into use.
+    /// Lets `change` edit a copy of the list of disks. If the list then differs, it is saved and
+    /// put into use.
     fn change_list<T, Error: From<DiskError>>(
         &self,
         change: impl FnOnce(&mut DiskList, &DiskSet) -> Result<T, Error>,
@@ -43,10 +43,11 @@ impl BlockStore {
         Ok(outcome)
     }
 
-    /// Starts to use a disk. A disk that is already listed only takes the new capacity and bandwidth.
+    /// Starts to use a disk. A disk that is already listed only takes the new capacity and
+    /// bandwidth.
     ///
-    /// A disk that has never been used gets the id `new_disk_id`. If a disk that is unknown to this node
-    /// has blocks on it, `protect_blocks` is called before garbage collection can see them.
+    /// A disk that has never been used gets the id `new_disk_id`. If a disk that is unknown to this
+    /// node has blocks on it, `protect_blocks` is called before garbage collection can see them.
     pub fn add<Error: From<DiskError>>(
         &self,
         new_disk: NewDisk,
@@ -185,8 +186,8 @@ impl BlockStore {
     }
 }
 
-/// Puts a listed disk back into use with new figures. The configuration is read at every start, so it
-/// has this effect only when its figures have changed.
+/// Puts a listed disk back into use with new figures. The configuration is read at every start, so
+/// it has this effect only when its figures have changed.
 fn update_figures(entry: &mut DiskEntry, figures: DiskFigures, is_from_config: bool) {
     if is_from_config {
         if entry.configured == figures {
