@@ -1,11 +1,12 @@
-//! fanotify, the kernel's limits, and a full disk.
+//! Tests the catalog where that needs root: with fanotify, at the kernel's limits, on a full disk
+//! and across mounts.
 
 use std::process::Command;
 
-use crate::mounts::{Mount, private};
+use crate::mounts::{Mount, private_tree};
 use crate::support::*;
 
-const SUM: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
+const SUM_QUERY: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
 
 #[test]
 fn the_catalog_equals_a_fresh_walk_after_random_changes_under_fanotify() {
@@ -13,7 +14,7 @@ fn the_catalog_equals_a_fresh_walk_after_random_changes_under_fanotify() {
 }
 
 #[test]
-fn it_does_under_inotify_with_changes_of_owner_too() {
+fn the_catalog_equals_a_fresh_walk_after_changes_of_owner_under_inotify() {
     churn("inotify", "inotify");
 }
 
@@ -23,10 +24,10 @@ fn a_burst_that_overflows_fanotify_s_queue_loses_nothing() {
 }
 
 #[test]
-fn a_change_deeper_than_the_longest_path_takes_no_whole_scan_and_outside_the_root_nothing() {
+fn a_change_deeper_than_path_max_causes_no_full_scan_inside_or_outside_the_root() {
     let tree = Files::new(&[("root/file", 1), ("outside/file", 1)]);
     let [node] = Node::cluster([&tree.at("root")]);
-    let began = std::time::Instant::now();
+    let started = std::time::Instant::now();
 
     for (top, expected) in [("outside", 1), ("root", 4), ("root", 7)] {
         let script = r#"for _ in $(seq 45); do mkdir -p "$1" && cd "$1"; done; printf abc >> file"#;
@@ -35,7 +36,8 @@ fn a_change_deeper_than_the_longest_path_takes_no_whole_scan_and_outside_the_roo
             .exiting(0);
         node.await_up(1);
 
-        let (since, answer) = (began.elapsed().as_secs_f64(), node.ask(&SUM).json());
+        let since = started.elapsed().as_secs_f64();
+        let answer = node.ask(&SUM_QUERY).json();
         assert_eq!(answer["rows"], json!([[expected]]));
         assert!(answer["nodes"][0]["scan_age_seconds"].as_f64().unwrap() >= since);
     }
@@ -45,7 +47,8 @@ fn a_change_deeper_than_the_longest_path_takes_no_whole_scan_and_outside_the_roo
 fn past_the_limit_on_watches_the_rest_is_rescanned_and_status_says_so() {
     let tree = Files::new(&[("a/file", 1), ("b/file", 1), ("c/d/file", 1)]);
     let setup = Setup::new("alpha", &[tree.top()]);
-    let (plain, mut limited) = (setup.command(), Command::new("unshare"));
+    let plain = setup.command();
+    let mut limited = Command::new("unshare");
     let script = r#"echo 2 > /proc/sys/user/max_inotify_watches && exec "$@""#;
     limited.args(["--map-root-user", "sh", "-c", script, "sh"]).arg(plain.get_program());
     limited.args(plain.get_args()).env("GLANCE_CONFIG", "/dev/null");
@@ -58,12 +61,12 @@ fn past_the_limit_on_watches_the_rest_is_rescanned_and_status_says_so() {
         node.status("trouble")[0].as_str().unwrap(),
         &["3 directories", "fs.inotify.max_user_watches"],
     );
-    eventually("it is rescanned", || (node.rows(&SUM) == json!([[52]])).then_some(()));
+    eventually("it is rescanned", || (node.rows(&SUM_QUERY) == json!([[52]])).then_some(()));
 }
 
 #[test]
 fn on_a_full_state_disk_the_node_answers_says_why_and_recovers() {
-    let tree = private(&[("root/file", 1)]);
+    let tree = private_tree(&[("root/file", 1)]);
     let setup = Setup::new("alpha", &[&tree.at("root")]);
     let state = setup.state_dir();
     std::fs::create_dir(&state).unwrap();
@@ -72,47 +75,48 @@ fn on_a_full_state_disk_the_node_answers_says_why_and_recovers() {
     node.await_up(1);
     std::fs::write(state.join("filler"), vec![1; 2 << 20]).unwrap_err();
 
-    (0..3000).for_each(|number| tree.write(format!("root/{number}"), 1));
+    for number in 0..3000 {
+        tree.write(format!("root/{number}"), 1);
+    }
     node.await_up(1);
 
-    let answer = node.ask(&SUM).json();
-    assert_eq!(
-        (&answer["rows"], &answer["nodes"][0]["source"]),
-        (&json!([[3001]]), &json!("catalog"))
-    );
+    let answer = node.ask(&SUM_QUERY).json();
+    assert_eq!(answer["rows"], json!([[3001]]));
+    assert_eq!(answer["nodes"][0]["source"], json!("catalog"));
     assert_says(node.status("trouble")[0].as_str().unwrap(), &["No space left"]);
     let node = node.stop().start();
     node.await_up(1);
-    assert_eq!(node.rows(&SUM), json!([[3001]]));
+    assert_eq!(node.rows(&SUM_QUERY), json!([[3001]]));
     std::fs::remove_file(state.join("filler")).unwrap();
-    let is_saved = |trouble: &Value| !trouble.to_string().contains("cannot save the catalog");
+    let is_saved = |warnings: &Value| !warnings.to_string().contains("cannot save the catalog");
     eventually("it is saved", || is_saved(&node.status("trouble")[0]).then_some(()));
 }
 
 #[test]
 fn a_mount_that_comes_and_goes_hides_and_shows_what_is_beneath_it() {
-    let tree = private(&[("file", 1), ("point/hidden", 10)]);
+    let tree = private_tree(&[("file", 1), ("point/hidden", 10)]);
     let mount = Mount::tmpfs(&tree.at("point"));
     tree.write("point/other", 100);
     let [node] = Node::cluster([tree.top()]);
-    assert_eq!(node.rows(&SUM), json!([[1]]));
+    assert_eq!(node.rows(&SUM_QUERY), json!([[1]]));
 
     drop(mount);
     node.await_up(1);
-    assert_eq!(node.rows(&SUM), json!([[11]]));
+    assert_eq!(node.rows(&SUM_QUERY), json!([[11]]));
 
     let _mount = Mount::tmpfs(&tree.at("point"));
-    assert_eq!(node.rows(&SUM), json!([[1]]));
+    assert_eq!(node.rows(&SUM_QUERY), json!([[1]]));
 }
 
 #[test]
 fn a_watched_file_system_can_be_unmounted_and_is_watched_again_when_it_is_back() {
     for watcher in ["auto", "inotify"] {
-        let tree = private(&[]);
+        let tree = private_tree(&[]);
         tree.sparse("image", 8 << 20);
         let run = |program, args: &[&str]| Run::of(Command::new(program).args(args)).exiting(0);
         run("mke2fs", &["-q", &tree.at("image")]);
-        let (image, point) = (tree.at("image"), tree.mkdir("point"));
+        let image = tree.at("image");
+        let point = tree.mkdir("point");
         let _mount = Mount::new(&["-o", "loop", &image], &point);
         let node = Setup::new("alpha", &[&point]).with(&["--watcher", watcher]).start();
         node.await_up(1);
@@ -124,6 +128,6 @@ fn a_watched_file_system_can_be_unmounted_and_is_watched_again_when_it_is_back()
         node.await_up(1);
         tree.write("point/file", 7);
 
-        eventually("the change is seen", || (node.rows(&SUM) == json!([[7]])).then_some(()));
+        eventually("the change is seen", || (node.rows(&SUM_QUERY) == json!([[7]])).then_some(()));
     }
 }

@@ -1,4 +1,4 @@
-//! Owners and groups when the directory service does not answer.
+//! Tests queries on owners and groups when the lookup of user and group names fails or hangs.
 
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
@@ -8,26 +8,38 @@ use std::process::Command;
 
 use rustix::fs::{CWD, FileType, Mode, mknodat};
 
-use crate::mounts::{Mount, private};
+use crate::mounts::{Mount, private_tree};
 use crate::support::*;
 
-const ID: u32 = 4242;
+/// The user ID of `alice`, and the group ID of `staff`.
+const ACCOUNT_ID: u32 = 4242;
 
-/// Accounts that only this test's processes see. `alice` and `staff` own one of two files.
-struct Directory {
+/// User and group databases that only this test's processes see, and a tree in which `alice` and
+/// `staff` own one file.
+struct FakeAccounts {
     _mounts: Vec<Mount>,
     tree: Files,
 }
 
-impl Directory {
+impl FakeAccounts {
     fn new() -> Self {
-        let tree = private(&[("far/hers", 1), ("far/nobody's", 1), ("near/other", 1)]);
-        std::os::unix::fs::chown(tree.at("far/hers"), Some(ID), Some(ID)).unwrap();
-        std::os::unix::fs::chown(tree.at("far/nobody's"), Some(ID + 1), Some(ID + 1)).unwrap();
+        let tree = private_tree(&[("far/hers", 1), ("far/nobody's", 1), ("near/other", 1)]);
+        std::os::unix::fs::chown(tree.at("far/hers"), Some(ACCOUNT_ID), Some(ACCOUNT_ID)).unwrap();
+        std::os::unix::fs::chown(
+            tree.at("far/nobody's"),
+            Some(ACCOUNT_ID + 1),
+            Some(ACCOUNT_ID + 1),
+        )
+        .unwrap();
         let files = [
             ("nsswitch.conf", "passwd: files\ngroup: files\n".to_owned()),
-            ("passwd", format!("root:x:0:0::/root:/bin/sh\nalice:x:{ID}:{ID}::/:/bin/sh\n")),
-            ("group", format!("root:x:0:\nstaff:x:{ID}:\n")),
+            (
+                "passwd",
+                format!(
+                    "root:x:0:0::/root:/bin/sh\nalice:x:{ACCOUNT_ID}:{ACCOUNT_ID}::/:/bin/sh\n"
+                ),
+            ),
+            ("group", format!("root:x:0:\nstaff:x:{ACCOUNT_ID}:\n")),
         ];
         let mounts = files.map(|(name, content)| {
             std::fs::write(tree.at(name), content).unwrap();
@@ -38,13 +50,14 @@ impl Directory {
         Self { _mounts: mounts.into(), tree }
     }
 
-    /// Lookups in this file fail at once, since a socket cannot be opened.
-    fn failing(&self, file: &str) -> Mount {
+    /// Makes lookups in `file` fail at once, by mounting a socket over it. A socket cannot be
+    /// opened.
+    fn fail_lookups(&self, file: &str) -> Mount {
         Mount::new(&["--bind", &self.tree.at("socket")], file)
     }
 
-    /// Lookups in this file wait for a writer that never comes.
-    fn hanging(&self, file: &str) -> Mount {
+    /// Makes lookups in `file` hang, by mounting a named pipe over it that nothing writes to.
+    fn hang_lookups(&self, file: &str) -> Mount {
         Mount::new(&["--bind", &self.tree.at("pipe")], file)
     }
 }
@@ -55,13 +68,14 @@ fn names_where(condition: &str) -> String {
 
 #[test]
 fn a_failed_lookup_is_an_error_that_names_it() {
-    let directory = Directory::new();
-    let tree = &directory.tree;
-    let (by_owner, by_group) = (names_where("owner = 'alice'"), names_where("group = 'staff'"));
+    let accounts = FakeAccounts::new();
+    let tree = &accounts.tree;
+    let by_owner = names_where("owner = 'alice'");
+    let by_group = names_where("group = 'staff'");
     assert_eq!(tree.rows(&["query", &by_owner, "far"]), json!([["hers"]]));
     assert_eq!(tree.rows(&["query", &names_where("owner = '4243'"), "far"]), json!([["nobody's"]]));
 
-    let outage = directory.failing("/etc/passwd");
+    let outage = accounts.fail_lookups("/etc/passwd");
     for args in [&["query", &by_owner][..], &["du", "--by=owner"]] {
         let refusal = tree.run(&[args, &["far/hers"]].concat()).refusal();
         assert_says(&refusal, &["directory service", "lookup of user 4242"]);
@@ -71,28 +85,28 @@ fn a_failed_lookup_is_an_error_that_names_it() {
     assert_says(&tree.run(&["du", "--exclude=~alice/x"]).refusal(), &["lookup of user \"alice\""]);
     drop(outage);
 
-    let _outage = directory.failing("/etc/group");
+    let _outage = accounts.fail_lookups("/etc/group");
     assert_says(&tree.run(&["query", &by_group, "far/hers"]).refusal(), &["lookup of group 4242"]);
     let setup = Setup::new("alpha", &[tree.top()]).with(&["--operators", "staff"]);
     assert_says(&setup.refusal(), &["lookup of group \"staff\""]);
 }
 
 #[test]
-fn a_lookup_that_hangs_is_given_up() {
-    let directory = Directory::new();
-    let _outage = directory.hanging("/etc/group");
+fn a_lookup_that_hangs_times_out() {
+    let accounts = FakeAccounts::new();
+    let _outage = accounts.hang_lookups("/etc/group");
 
-    let run = directory.tree.run(&["query", &names_where("group = 'staff'"), "far"]);
+    let run = accounts.tree.run(&["query", &names_where("group = 'staff'"), "far"]);
 
     assert_says(&run.refusal(), &["lookup of group", "no answer within 10 s"]);
 }
 
 #[test]
 fn a_node_is_not_ruled_out_on_a_failed_lookup_and_does_not_remember_it() {
-    let directory = Directory::new();
-    let outage = directory.failing("/etc/passwd");
-    let alpha = Setup::new("alpha", &[&directory.tree.at("near")]).start();
-    let _beta = Setup::new("beta", &[&directory.tree.at("far")]).join(&alpha);
+    let accounts = FakeAccounts::new();
+    let outage = accounts.fail_lookups("/etc/passwd");
+    let alpha = Setup::new("alpha", &[&accounts.tree.at("near")]).start();
+    let _beta = Setup::new("beta", &[&accounts.tree.at("far")]).join(&alpha);
     alpha.await_up(2);
     let query = ["query", &names_where("owner = 'alice'"), "--node=beta"];
 
@@ -107,18 +121,18 @@ fn a_node_is_not_ruled_out_on_a_failed_lookup_and_does_not_remember_it() {
 
 #[test]
 fn an_ordinary_user_is_told_where_their_own_name_could_not_be_looked_up() {
-    let directory = Directory::new();
-    let tree = &directory.tree;
+    let accounts = FakeAccounts::new();
+    let tree = &accounts.tree;
     let alpha = Setup::new("alpha", &[&tree.at("near")]).start();
     let start_beta_in_an_outage = || {
-        let _own_mount_table = private(&[]);
-        // The mount goes with that table, when beta stops.
-        std::mem::forget(directory.failing("/etc/passwd"));
+        let _own_mount_table = private_tree(&[]);
+        // The mount needs no unmounting: it disappears with this mount namespace when beta stops.
+        std::mem::forget(accounts.fail_lookups("/etc/passwd"));
         Setup::new("beta", &[&tree.at("far")]).join(&alpha)
     };
     let _beta = std::thread::scope(|scope| scope.spawn(start_beta_in_an_outage).join().unwrap());
     alpha.await_up(2);
-    // The build directory may be closed to other users.
+    // Alice runs a copy of the client, because the build directory may be closed to other users.
     Run::of(Command::new("cp").args([env!("CARGO_BIN_EXE_glance"), tree.top()])).exiting(0);
     let state = alpha.setup.state_dir();
     for dir in [state.parent().unwrap(), tree.top().as_ref()] {
@@ -126,11 +140,18 @@ fn an_ordinary_user_is_told_where_their_own_name_could_not_be_looked_up() {
     }
     let as_alice = || {
         let mut command = Command::new(tree.at("glance"));
-        Run::of(command.env_clear().env("GLANCE_STATE_DIR", &state).uid(ID).gid(ID).arg("du"))
+        Run::of(
+            command
+                .env_clear()
+                .env("GLANCE_STATE_DIR", &state)
+                .uid(ACCOUNT_ID)
+                .gid(ACCOUNT_ID)
+                .arg("du"),
+        )
     };
 
     assert_says(&as_alice().exiting(1).stderr, &["beta", "lookup of user \"alice\""]);
 
-    let _outage = directory.failing("/etc/passwd");
+    let _outage = accounts.fail_lookups("/etc/passwd");
     assert_says(&as_alice().stderr, &["open to everyone", "lookup of user 4242"]);
 }

@@ -1,22 +1,25 @@
-//! Real file systems in image files, and what answers say about the mounts among them.
+//! Creates real file systems in image files, and reads which mounts an answer says it did not
+//! enter.
 
 use std::process::Command;
 
 use crate::mounts::Mount;
 use crate::support::*;
 
+/// Runs a program, and asserts that it succeeds.
 pub fn run(program: &str, args: &[&str]) {
     Run::of(Command::new(program).args(args)).exiting(0);
 }
 
-/// Makes an empty file system of this type in a sparse file beside the tree's other files.
-pub fn image(tree: &Files, name: &str, file_system: &str) -> String {
-    let smallest = match file_system {
+/// Makes an empty file system of this type in a sparse file in the tree, and returns the file's
+/// path.
+pub fn create_image(tree: &Files, name: &str, file_system: &str) -> String {
+    let minimum_size = match file_system {
         "xfs" => 300 << 20,
         "btrfs" => 128 << 20,
         _ => 8 << 20,
     };
-    tree.sparse(name, smallest);
+    tree.sparse(name, minimum_size);
     run(&format!("mkfs.{file_system}"), &["-q", &tree.at(name)]);
     tree.at(name)
 }
@@ -25,11 +28,12 @@ pub fn mount_image(image: &str, point: &str) -> Mount {
     Mount::new(&["-o", "loop", image], point)
 }
 
+/// Runs `btrfs subvolume` with these arguments.
 pub fn btrfs(args: &[&str]) {
     run("btrfs", &[&["--quiet", "subvolume"], args].concat());
 }
 
-/// The paths that the nodes of an answer did not enter, in order.
+/// Returns the sorted paths that the nodes of an answer report as not entered.
 pub fn not_entered(answer: &Value) -> Vec<String> {
     let nodes = answer["nodes"].as_array().unwrap();
     let places = nodes.iter().filter_map(|node| node["not_entered"].as_array()).flatten();
@@ -39,12 +43,13 @@ pub fn not_entered(answer: &Value) -> Vec<String> {
     paths
 }
 
-/// Asks the catalog and the file system, and returns the answer that they agree on.
+/// Runs a query both from the catalog and live, asserts that the answers agree, and returns the
+/// first.
 #[track_caller]
 pub fn agreed_answer(node: &Node, args: &[&str]) -> Value {
-    let remembered = node.ask(args).exiting(0).json();
+    let from_catalog = node.ask(args).exiting(0).json();
     let live = node.ask(&[args, &["--live"]].concat()).exiting(0).json();
-    assert_eq!(sorted(remembered["rows"].clone()), sorted(live["rows"].clone()));
-    assert_eq!(not_entered(&remembered), not_entered(&live));
-    remembered
+    assert_eq!(sorted(from_catalog["rows"].clone()), sorted(live["rows"].clone()));
+    assert_eq!(not_entered(&from_catalog), not_entered(&live));
+    from_catalog
 }

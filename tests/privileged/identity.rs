@@ -1,4 +1,5 @@
-//! Mounts whose sources do not tell whether they show the same files.
+//! Tests that shared files are counted once when the sources in the mount table do not tell whether
+//! two mounts show the same files.
 
 use std::os::unix::fs::MetadataExt;
 use std::process::{Child, Command};
@@ -7,26 +8,30 @@ use std::time::{Duration, Instant};
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::mounts::{Mount, private};
+use crate::mounts::{Mount, private_tree};
 use crate::support::*;
 
-const SUM: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
-const BY_NODE: [&str; 2] = ["query", "SELECT node, SUM(size) FROM files GROUP BY node"];
-const TUNNEL: &str = "127.0.0.1:/";
-const EXPORT: &str = "filer.example:/export";
+const SUM_QUERY: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
+const SUM_BY_NODE_QUERY: [&str; 2] = ["query", "SELECT node, SUM(size) FROM files GROUP BY node"];
+/// The mount source of an export that is reached through a local tunnel, whichever server has it.
+const TUNNEL_SOURCE: &str = "127.0.0.1:/";
+/// The mount source of an export on a named server.
+const EXPORT_SOURCE: &str = "filer.example:/export";
 
 /// An rclone mount of a local directory, with any source in the mount table. It unmounts on drop.
-pub struct Rclone {
+pub struct RcloneMount {
     server: Child,
     point: String,
 }
 
-impl Rclone {
-    /// As rclone does by default, this keeps each listing for five minutes.
+impl RcloneMount {
+    /// Mounts with rclone's default cache, which keeps each directory listing for five minutes.
     fn caching(tree: &Files, from: &str, point: &str, source: &str) -> Self {
         Self::mount(tree, from, point, &["--devname", source])
     }
 
+    /// Mounts the directory `from` at `point` with no cache. The mount table shows `source` as its
+    /// source.
     pub fn uncached(tree: &Files, from: &str, point: &str, source: &str) -> Self {
         let flags = ["--devname", source, "--dir-cache-time", "0", "--attr-timeout", "0"];
         Self::mount(tree, from, point, &flags)
@@ -39,16 +44,16 @@ impl Rclone {
     fn mount(tree: &Files, from: &str, point: &str, flags: &[&str]) -> Self {
         let point = tree.mkdir(point);
         let device = || std::fs::metadata(&point).unwrap().dev();
-        let beneath = device();
+        let unmounted_device = device();
         let mut rclone = tool("rclone", tree);
         rclone.args(["mount", "--quiet", &tree.at(from), &point]).args(flags);
         let server = rclone.spawn().expect("this test needs rclone");
-        eventually("rclone has mounted", || (device() != beneath).then_some(()));
+        eventually("rclone has mounted", || (device() != unmounted_device).then_some(()));
         Self { server, point }
     }
 }
 
-impl Drop for Rclone {
+impl Drop for RcloneMount {
     fn drop(&mut self) {
         self.server.kill().unwrap();
         self.server.wait().unwrap();
@@ -56,11 +61,14 @@ impl Drop for Rclone {
     }
 }
 
+/// Runs `glance --local` for the total size of the files under `paths`.
 fn local_sum(tree: &Files, paths: &[&str]) -> Run {
-    Run::of(glance(&[&SUM[..], paths, &["--local", "--json"]].concat()).current_dir(tree.top()))
+    Run::of(
+        glance(&[&SUM_QUERY[..], paths, &["--local", "--json"]].concat()).current_dir(tree.top()),
+    )
 }
 
-/// All the warnings of an answer, a line each.
+/// Returns all the warnings of an answer, one on each line.
 fn warnings(run: &Run) -> String {
     let answer = run.json();
     let nodes = answer["nodes"].as_array().unwrap().iter();
@@ -74,7 +82,8 @@ fn assert_sum_without_warnings(run: Run, sum: u64) {
     assert_eq!(run.rows(), json!([[sum]]));
 }
 
-/// Starts a node and joins it to `member`, as if on another machine.
+/// Starts a node with a boot ID of its own, so that it seems to be on another machine, and joins it
+/// to `member`.
 fn join_from_another_machine(tree: &Files, setup: Setup, member: &Node) -> Node {
     let boot_id = tempfile::NamedTempFile::new_in(tree.top()).unwrap();
     std::fs::write(&boot_id, boot_id.path().file_name().unwrap().as_encoded_bytes()).unwrap();
@@ -87,44 +96,44 @@ fn join_from_another_machine(tree: &Files, setup: Setup, member: &Node) -> Node 
 
 #[test]
 fn different_file_systems_with_one_source_both_count_on_one_node() {
-    let tree = private(&[("one/a", 1), ("two/b", 10), ("two/c", 100)]);
-    for source in [TUNNEL, "mountpoint-s3", "1:2"] {
+    let tree = private_tree(&[("one/a", 1), ("two/b", 10), ("two/c", 100)]);
+    for source in [TUNNEL_SOURCE, "mountpoint-s3", "1:2"] {
         let _mounts = [("one", "x"), ("two", "y"), ("one", "z")]
-            .map(|(from, point)| Rclone::caching(&tree, from, point, source));
+            .map(|(from, point)| RcloneMount::caching(&tree, from, point, source));
 
         assert_sum_without_warnings(local_sum(&tree, &["x", "y", "z"]), 111);
         let node = Setup::new("alpha", &[&tree.at("x"), &tree.at("y"), &tree.at("z")]).start();
-        assert_sum_without_warnings(node.ask(&SUM), 111);
+        assert_sum_without_warnings(node.ask(&SUM_QUERY), 111);
     }
 }
 
 #[test]
 fn different_file_systems_with_one_source_both_count_across_nodes() {
-    let tree = private(&[("one/data/a", 1), ("two/data/b", 10), ("two/data/c", 100)]);
-    for source in [TUNNEL, EXPORT] {
+    let tree = private_tree(&[("one/data/a", 1), ("two/data/b", 10), ("two/data/c", 100)]);
+    for source in [TUNNEL_SOURCE, EXPORT_SOURCE] {
         let _mounts = [("one", "x"), ("two", "y"), ("two", "z")]
-            .map(|(from, point)| Rclone::uncached(&tree, from, point, source));
+            .map(|(from, point)| RcloneMount::uncached(&tree, from, point, source));
         let nodes = Node::cluster([&tree.at("x"), &tree.at("y"), &tree.at("z/data")]);
 
         for node in &nodes {
-            assert_eq!(sorted(node.rows(&BY_NODE)), json!([["alpha", 1], ["beta", 110]]));
+            assert_eq!(sorted(node.rows(&SUM_BY_NODE_QUERY)), json!([["alpha", 1], ["beta", 110]]));
         }
         let [alpha, beta, _gamma] = nodes;
         beta.stop();
-        assert_eq!(alpha.ask(&SUM).exiting(1).json()["rows"], json!([[111]]));
+        assert_eq!(alpha.ask(&SUM_QUERY).exiting(1).json()["rows"], json!([[111]]));
     }
 }
 
 #[test]
 fn equal_names_are_told_apart_by_their_files_or_by_the_size_of_the_file_system() {
-    let tree = private(&[]);
+    let tree = private_tree(&[]);
     let sized = |point, size| Mount::new(&["-t", "tmpfs", "-o", size, "tmpfs"], &tree.mkdir(point));
     let _disks = [sized("small", "size=1m"), sized("large", "size=2m"), sized("other", "size=1m")];
     tree.write("small/file", 1);
     tree.write("other/file", 10);
     Run::of(Command::new("cp").args(["-p", &tree.at("small/file"), &tree.at("large")])).exiting(0);
     let _mounts = [("small", "x"), ("large", "y"), ("other", "z")]
-        .map(|(from, point)| Rclone::caching(&tree, from, point, TUNNEL));
+        .map(|(from, point)| RcloneMount::caching(&tree, from, point, TUNNEL_SOURCE));
 
     assert_eq!(local_sum(&tree, &["x", "y"]).rows(), json!([[2]]));
     assert_eq!(local_sum(&tree, &["x", "z"]).rows(), json!([[11]]));
@@ -133,8 +142,9 @@ fn equal_names_are_told_apart_by_their_files_or_by_the_size_of_the_file_system()
 
 #[test]
 fn two_mounts_of_the_same_files_count_once_while_those_change() {
-    let tree = private(&[("files/steady", 1000)]);
-    let _mounts = ["x", "y"].map(|point| Rclone::uncached(&tree, "files", point, TUNNEL));
+    let tree = private_tree(&[("files/steady", 1000)]);
+    let _mounts =
+        ["x", "y"].map(|point| RcloneMount::uncached(&tree, "files", point, TUNNEL_SOURCE));
     let [alpha, _beta] = Node::cluster([&tree.at("x"), &tree.at("y")]);
     let members = || std::fs::read(alpha.setup.state_dir().join("members")).unwrap();
     let records_before = members();
@@ -149,24 +159,27 @@ fn two_mounts_of_the_same_files_count_once_while_those_change() {
                 std::thread::yield_now();
             }
         });
-        let ask = |_| [local_sum(&tree, &["x", "y"]), alpha.ask(&[&SUM[..], &["--live"]].concat())];
-        let runs = (0..10).flat_map(ask).collect();
+        let run_both =
+            |_| [local_sum(&tree, &["x", "y"]), alpha.ask(&[&SUM_QUERY[..], &["--live"]].concat())];
+        let runs = (0..10).flat_map(run_both).collect();
         is_done.store(true, Relaxed);
         runs
     });
 
-    runs.into_iter().for_each(|run| assert_sum_without_warnings(run, 1000));
+    for run in runs {
+        assert_sum_without_warnings(run, 1000);
+    }
     assert_eq!(members(), records_before);
 }
 
 #[test]
 fn a_listing_that_one_client_cached_earlier_does_not_split_a_file_system() {
-    let tree = private(&[("files/steady", 1000), ("files/old", 0)]);
-    let _early = Rclone::caching(&tree, "files", "x", "mountpoint-s3");
+    let tree = private_tree(&[("files/steady", 1000), ("files/old", 0)]);
+    let _early = RcloneMount::caching(&tree, "files", "x", "mountpoint-s3");
     assert_eq!(local_sum(&tree, &["x"]).rows(), json!([[1000]]));
     std::fs::remove_file(tree.at("files/old")).unwrap();
     tree.write("files/new", 0);
-    let _late = Rclone::caching(&tree, "files", "y", "mountpoint-s3");
+    let _late = RcloneMount::caching(&tree, "files", "y", "mountpoint-s3");
 
     let run = local_sum(&tree, &["x", "y"]);
 
@@ -176,29 +189,30 @@ fn a_listing_that_one_client_cached_earlier_does_not_split_a_file_system() {
 
 #[test]
 fn a_mount_that_hangs_is_not_waited_for_and_the_answer_says_it_was_not_compared() {
-    let tree = private(&[("files/file", 1), ("local/file", 10)]);
-    let mounts = ["x", "y"].map(|point| Rclone::uncached(&tree, "files", point, EXPORT));
+    let tree = private_tree(&[("files/file", 1), ("local/file", 10)]);
+    let mounts =
+        ["x", "y"].map(|point| RcloneMount::uncached(&tree, "files", point, EXPORT_SOURCE));
     let [alpha, _beta, _gamma] = Node::cluster([&tree.at("x"), &tree.at("y"), &tree.at("local")]);
     mounts[1].signal(Signal::STOP);
 
-    let began = Instant::now();
-    assert_sum_without_warnings(alpha.ask(&[&SUM[..], &[&tree.at("local")]].concat()), 10);
-    let limited = alpha.ask(&[&SUM[..], &["--timeout", "2s"]].concat());
-    assert!(began.elapsed() < Duration::from_secs(3));
-    let unlimited = alpha.ask(&SUM);
+    let started = Instant::now();
+    assert_sum_without_warnings(alpha.ask(&[&SUM_QUERY[..], &[&tree.at("local")]].concat()), 10);
+    let limited = alpha.ask(&[&SUM_QUERY[..], &["--timeout", "2s"]].concat());
+    assert!(started.elapsed() < Duration::from_secs(3));
+    let unlimited = alpha.ask(&SUM_QUERY);
     mounts[1].signal(Signal::CONT);
 
     for run in [limited, unlimited] {
         assert_says(&warnings(&run), &[&tree.at("y"), "could not be compared"]);
         assert_eq!(run.rows(), json!([[11]]));
     }
-    eventually("they are compared", || warnings(&alpha.ask(&SUM)).is_empty().then_some(()));
+    eventually("they are compared", || warnings(&alpha.ask(&SUM_QUERY)).is_empty().then_some(()));
 }
 
-/// A mount that would hang at a touch stands in for an automount point, which a touch sets off.
+/// Any access would trigger an automount point. A mount that hangs on any access stands in for one.
 #[test]
 fn a_comparison_touches_no_mount_beneath_and_leaves_nothing_open() {
-    let tree = private(&[("files/file", 1), ("other/file", 10)]);
+    let tree = private_tree(&[("files/file", 1), ("other/file", 10)]);
     tree.mkdir("files/below");
     let _mounts = ["x", "y"].map(|point| Mount::fuse(&tree.at("files"), &tree.mkdir(point), &[]));
     let below = Mount::fuse(&tree.at("other"), &tree.at("x/below"), &[]);
@@ -208,14 +222,15 @@ fn a_comparison_touches_no_mount_beneath_and_leaves_nothing_open() {
     alpha.await_up(2);
     below.signal(Signal::STOP);
 
-    assert_sum_without_warnings(alpha.ask(&SUM), 1);
+    assert_sum_without_warnings(alpha.ask(&SUM_QUERY), 1);
     Run::of(Command::new("umount").arg(tree.at("y"))).exiting(0);
 }
 
-/// FUSE lets a mount claim any type, so this goes the whole way from the mount table to the answer.
+/// A FUSE mount can claim any file system type, so this tests every step from the mount table to
+/// the answer.
 #[test]
 fn a_cluster_file_system_counts_once_though_each_machine_has_another_name_for_it() {
-    let tree = private(&[("shared/a", 1), ("another/b", 10)]);
+    let tree = private_tree(&[("shared/a", 1), ("another/b", 10)]);
     let _mounts = [("shared", "x"), ("shared", "y"), ("another", "z")].map(|(from, point)| {
         Mount::fuse(&tree.at(from), &tree.mkdir(point), &["-o", "subtype=gfs2"])
     });
@@ -225,45 +240,46 @@ fn a_cluster_file_system_counts_once_though_each_machine_has_another_name_for_it
     });
     alpha.await_up(3);
 
-    assert_sum_without_warnings(alpha.ask(&SUM), 11);
+    assert_sum_without_warnings(alpha.ask(&SUM_QUERY), 11);
 }
 
 #[test]
 fn machines_whose_sources_name_no_server_both_count_and_warn_if_they_look_alike() {
-    let tree = private(&[("files/file", 1)]);
-    let _mounts = ["x", "y"].map(|point| Rclone::uncached(&tree, "files", point, "1:2"));
+    let tree = private_tree(&[("files/file", 1)]);
+    let _mounts = ["x", "y"].map(|point| RcloneMount::uncached(&tree, "files", point, "1:2"));
     let alpha = Setup::new("alpha", &[&tree.at("x")]).start();
     let _beta = join_from_another_machine(&tree, Setup::new("beta", &[&tree.at("y")]), &alpha);
     alpha.await_up(2);
 
-    let run = alpha.ask(&SUM);
+    let run = alpha.ask(&SUM_QUERY);
 
     assert_says(&warnings(&run), &["on alpha", "on beta", "counted twice", "shared-as"]);
     assert_eq!(run.rows(), json!([[2]]));
 }
 
 #[test]
-fn the_server_reads_what_it_shares_and_a_client_stands_in() {
-    let tree = private(&[("export/file", 100)]);
-    let _mount = Rclone::uncached(&tree, "export", "mnt", EXPORT);
-    let config = format!("[[root]]\npath = {:?}\nshared-as = {EXPORT:?}\n", tree.at("export"));
+fn the_file_server_reads_its_export_and_a_client_takes_over_when_it_is_down() {
+    let tree = private_tree(&[("export/file", 100)]);
+    let _mount = RcloneMount::uncached(&tree, "export", "mnt", EXPORT_SOURCE);
+    let config =
+        format!("[[root]]\npath = {:?}\nshared-as = {EXPORT_SOURCE:?}\n", tree.at("export"));
     std::fs::write(tree.at("config"), config).unwrap();
     let client = Setup::new("client", &[&tree.at("mnt")]).start();
     let server = Setup::new("server", &[]).with(&["--config", &tree.at("config")]).join(&client);
     client.await_up(2);
 
     for node in [&client, &server] {
-        let run = node.ask(&BY_NODE);
+        let run = node.ask(&SUM_BY_NODE_QUERY);
         assert_eq!(warnings(&run), "");
         assert_eq!(run.rows(), json!([["server", 100]]));
     }
     server.stop();
-    assert_eq!(client.ask(&BY_NODE).exiting(1).json()["rows"], json!([["client", 100]]));
+    assert_eq!(client.ask(&SUM_BY_NODE_QUERY).exiting(1).json()["rows"], json!([["client", 100]]));
 }
 
 #[test]
 fn an_export_that_counts_twice_for_lack_of_shared_as_draws_a_warning() {
-    let tree = private(&[("srv/export/file", 100), ("unrelated/other", 1)]);
+    let tree = private_tree(&[("srv/export/file", 100), ("unrelated/other", 1)]);
     let export = tree.at("srv/export");
     for (file, options, mounted) in [
         ("/etc/exports", "rw", export.as_str()),
@@ -279,8 +295,8 @@ fn an_export_that_counts_twice_for_lack_of_shared_as_draws_a_warning() {
         std::fs::create_dir_all(std::path::Path::new(file).parent().unwrap()).unwrap();
         std::fs::write(file, format!("{export}\t192.0.2.0/24({options})\n")).unwrap();
         let _mounts = [
-            Rclone::uncached(&tree, "srv/export", "mnt", &format!("filer.example:{mounted}")),
-            Rclone::uncached(
+            RcloneMount::uncached(&tree, "srv/export", "mnt", &format!("filer.example:{mounted}")),
+            RcloneMount::uncached(
                 &tree,
                 "unrelated",
                 "elsewhere",
@@ -291,12 +307,12 @@ fn an_export_that_counts_twice_for_lack_of_shared_as_draws_a_warning() {
             Node::cluster([&tree.at("elsewhere"), &tree.at("mnt"), &tree.at("srv")]);
         drop((overlay, layers));
 
-        let run = alpha.ask(&SUM);
+        let run = alpha.ask(&SUM_QUERY);
 
         let warned = warnings(&run);
         assert_says(&warned, &[&format!("{export:?} on gamma"), "on beta", "shared-as"]);
         assert_eq!(warned.lines().count(), 1, "{warned}");
         assert_eq!(run.rows(), json!([[201]]));
-        assert_sum_without_warnings(alpha.ask(&[&SUM[..], &[&export]].concat()), 100);
+        assert_sum_without_warnings(alpha.ask(&[&SUM_QUERY[..], &[&export]].concat()), 100);
     }
 }

@@ -1,4 +1,5 @@
-//! What needs root, `/dev/fuse`, loop devices and the programs that `.ci/run` installs: `cargo test --test privileged`.
+//! Tests that need root, `/dev/fuse`, loop devices and the programs that `.ci/run` installs.
+//! `cargo test --test privileged` runs them.
 
 #[path = "../support/mod.rs"]
 pub mod support;

@@ -1,4 +1,5 @@
-//! Mounts that only one test and its children can see.
+//! Creates mounts in a private mount namespace, which only one test and its child processes can
+//! see.
 
 use std::os::unix::fs::MetadataExt;
 use std::process::{Child, Command};
@@ -8,30 +9,42 @@ use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use crate::support::*;
 
-/// A tree on a thread that now has a mount table of its own.
-pub fn private(files: &[(&str, usize)]) -> Files {
-    // SAFETY: the table of descriptors stays shared.
+/// Moves the calling thread into a new mount namespace, and creates a tree with these files.
+pub fn private_tree(files: &[(&str, usize)]) -> Files {
+    // SAFETY: only the mount namespace is unshared. The file descriptor table stays shared.
     unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.expect("these tests need root");
     Run::of(Command::new("mount").args(["--make-rprivate", "/"])).exiting(0);
     Files::new(files)
 }
 
-/// Two nodes with no catalogs. Alpha has one byte at `quick`. Beta has ten at `slow`, on a FUSE mount
-/// among far more names than a few of its steps get through.
-pub fn quick_and_slow() -> (Files, Mount, [Node; 2]) {
-    let tree = private(&[("quick/file", 1), ("source/file", 10), ("empty", 0)]);
-    (0..30_000).for_each(|number| tree.link("empty", &format!("source/{}/{number}", number % 100)));
+/// Two nodes without catalogs, one of which reads its root through a mount that a test can pause.
+pub struct SlowCluster {
+    pub tree: Files,
+    /// The FUSE mount at `slow`. It has far more names than a few calls of `Mount::step` get
+    /// through.
+    pub mount: Mount,
+    /// Alpha has one byte in the root `quick`, and beta has ten bytes in the root `slow`.
+    pub nodes: [Node; 2],
+}
+
+/// Starts a cluster of one quick node and one slow node.
+pub fn start_slow_cluster() -> SlowCluster {
+    let tree = private_tree(&[("quick/file", 1), ("source/file", 10), ("empty", 0)]);
+    for number in 0..30_000 {
+        tree.link("empty", &format!("source/{}/{number}", number % 100));
+    }
     let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("slow"), &[]);
     let setup = |name, root| Setup::new(name, &[&tree.at(root)]).with(&["--no-catalog"]);
     let alpha = setup("alpha", "quick").start();
     let beta = setup("beta", "slow").join(&alpha);
     alpha.await_up(2);
-    (tree, mount, [alpha, beta])
+    SlowCluster { tree, mount, nodes: [alpha, beta] }
 }
 
-/// Dropping it unmounts it.
+/// A mounted file system, which is unmounted on drop.
 pub struct Mount {
     point: String,
+    /// The process that serves the mount, if it is a FUSE mount.
     server: Option<Child>,
 }
 
@@ -45,18 +58,20 @@ impl Mount {
         Self::new(&["-t", "tmpfs", "tmpfs"], point)
     }
 
-    /// Shows `source` at `point` through a FUSE process, which is asked about everything.
+    /// Mounts `source` at `point` through bindfs. Caching is off, so every access reaches the FUSE
+    /// server.
     pub fn fuse(source: &str, point: &str, args: &[&str]) -> Self {
         let device = || std::fs::metadata(point).unwrap().dev();
-        let beneath = device();
+        let unmounted_device = device();
         let mut bindfs = Command::new("bindfs");
         bindfs.args(["-f", "-o", "attr_timeout=0,entry_timeout=0"]).args(args);
         let server = bindfs.args([source, point]).spawn().expect("these tests need bindfs");
-        eventually("bindfs has mounted", || (device() != beneath).then_some(()));
+        eventually("bindfs has mounted", || (device() != unmounted_device).then_some(()));
         Self { point: point.into(), server: Some(server) }
     }
 
-    /// Lets a stopped server answer at least so many calls.
+    /// Resumes a stopped FUSE server until it has answered `calls` requests or a second has passed,
+    /// and stops it again.
     pub fn step(&self, calls: u64) {
         let counts = format!("/proc/{}/io", self.server.as_ref().unwrap().id());
         let replies = || -> u64 {
@@ -65,11 +80,12 @@ impl Mount {
         };
         let enough = replies() + calls;
         self.signal(Signal::CONT);
-        let began = std::time::Instant::now();
-        while replies() < enough && began.elapsed().as_secs() < 1 {}
+        let started = std::time::Instant::now();
+        while replies() < enough && started.elapsed().as_secs() < 1 {}
         self.signal(Signal::STOP);
     }
 
+    /// Sends a signal to the FUSE server.
     pub fn signal(&self, signal: Signal) {
         kill_process(Pid::from_child(self.server.as_ref().unwrap()), signal).unwrap();
     }
@@ -77,6 +93,7 @@ impl Mount {
 
 impl Drop for Mount {
     fn drop(&mut self) {
+        // A test may have killed the server or unmounted the file system already.
         if let Some(server) = &mut self.server {
             let _ = server.kill();
             let _ = server.wait();

@@ -1,16 +1,16 @@
-//! Totals and growth where one root lies within another.
+//! Tests totals and growth when one root lies within another.
 
 use std::process::Command;
 
 use rustix::process::Signal;
 
-use crate::mounts::{Mount, private};
+use crate::mounts::{Mount, private_tree};
 use crate::support::*;
 
 const MIB: u64 = 1 << 20;
 
-/// A node with 50 MiB in the root `a`, and 60 MiB in the root `a/b` on another file system.
-fn nested(tree: &Files) -> (Mount, Node) {
+/// Starts a node with 50 MiB in the root `a`, and 60 MiB in the root `a/b` on another file system.
+fn start_with_nested_roots(tree: &Files) -> (Mount, Node) {
     tree.sparse("a/file", 50 * MIB);
     let mount = Mount::tmpfs(&tree.mkdir("a/b"));
     tree.sparse("a/b/file", 60 * MIB);
@@ -21,9 +21,10 @@ fn nested(tree: &Files) -> (Mount, Node) {
 
 #[test]
 fn the_row_of_a_root_says_that_it_leaves_out_the_roots_within() {
-    let tree = private(&[]);
-    let (_mount, node) = nested(&tree);
-    let (outer, inner) = (tree.at("a"), tree.at("a/b"));
+    let tree = private_tree(&[]);
+    let (_mount, node) = start_with_nested_roots(&tree);
+    let outer = tree.at("a");
+    let inner = tree.at("a/b");
 
     for source in [&[][..], &["--live"]] {
         let du = [&["du", "--apparent-size"], source].concat();
@@ -45,8 +46,8 @@ fn the_row_of_a_root_says_that_it_leaves_out_the_roots_within() {
 
 #[test]
 fn the_growth_of_a_root_within_another_has_its_own_row() {
-    let tree = private(&[]);
-    let (_mount, node) = nested(&tree);
+    let tree = private_tree(&[]);
+    let (_mount, node) = start_with_nested_roots(&tree);
     tree.write("a/new", 10_000);
     tree.write("a/b/new", 1);
     node.await_up(1);
@@ -62,7 +63,7 @@ fn the_growth_of_a_root_within_another_has_its_own_row() {
 
 #[test]
 fn a_root_that_hangs_past_the_deadline_leaves_the_total_open_above() {
-    let tree = private(&[("a/file", 1), ("source/file", 10)]);
+    let tree = private_tree(&[("a/file", 1), ("source/file", 10)]);
     let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("a/b"), &[]);
     let node = Setup::new("alpha", &[&tree.at("a"), &tree.at("a/b")]).start();
     node.await_up(1);
@@ -72,17 +73,19 @@ fn a_root_that_hangs_past_the_deadline_leaves_the_total_open_above() {
     let answer = node.ask(&sum).exiting(1).json();
 
     mount.signal(Signal::CONT);
-    assert_eq!((&answer["exact"], &answer["intervals"]), (&json!(false), &json!([[[1, null]]])));
+    assert_eq!(answer["exact"], json!(false));
+    assert_eq!(answer["intervals"], json!([[[1, null]]]));
 }
 
 #[test]
 fn a_deleted_path_has_shrunk_although_another_node_still_has_it() {
-    let tree = private(&[("root/data/file", 5000)]);
-    let (root, data) = (tree.at("root"), tree.at("root/data"));
+    let tree = private_tree(&[("root/data/file", 5000)]);
+    let root = tree.at("root");
+    let data = tree.at("root/data");
     let alpha = Setup::new("alpha", &[&root]).start();
     // Beta has a mount table of its own, in which the same path holds other files.
     let start_beta = || {
-        let _own_table = private(&[]);
+        let _own_table = private_tree(&[]);
         Run::of(Command::new("mount").args(["-t", "tmpfs", "tmpfs", &root])).exiting(0);
         tree.write("root/data/file", 1);
         Setup::new("beta", &[&root]).join(&alpha)

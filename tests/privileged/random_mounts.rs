@@ -1,4 +1,6 @@
-//! Random nests of mounts, bind mounts, subvolumes and roots, which change under a running node.
+//! Builds random trees of mounts, bind mounts, subvolumes and roots, and changes them under a
+//! running node. Every file must be counted once, or lie under a path that the answer reports as
+//! not entered.
 //!
 //! `MOUNT_SEEDS=0..50 cargo test --test privileged random_mounts` makes a longer run.
 
@@ -8,41 +10,46 @@ use std::process::Command;
 
 use rand::prelude::*;
 
-use crate::disks::{agreed_answer, image, mount_image, not_entered};
-use crate::mounts::private;
+use crate::disks::{agreed_answer, create_image, mount_image, not_entered};
+use crate::mounts::private_tree;
 use crate::support::*;
 
-const FILES: [&str; 2] = ["query", "SELECT path, size FROM files"];
+const FILES_QUERY: [&str; 2] = ["query", "SELECT path, size FROM files"];
 const CHANGES_BEFORE_START: usize = 25;
 const ROUNDS: usize = 6;
 const CHANGES_PER_ROUND: usize = 5;
 
-struct Nest {
+/// A directory tree that is changed at random, by mounts among other things.
+struct MountTree {
     tree: Files,
     top: String,
     rng: StdRng,
     /// Images that have not been mounted yet.
     spare_disks: Vec<String>,
     names_used: usize,
-    /// The commands that succeeded, for the message of a failure.
+    /// The commands that were run and their exit statuses, which are printed if the test fails.
     history: Vec<String>,
 }
 
-/// A device number and an inode number. The nest has no hard links, so this is one file.
-type Identity = (u64, u64);
+/// A device number and an inode number. The tree has no hard links, so each pair is one file.
+type FileId = (u64, u64);
 
+/// Runs a program, and returns the lines that it prints.
 fn lines_of(program: &str, args: &[&str]) -> Vec<String> {
-    // `find` fails at a loop of bind mounts, having listed all that there is.
+    // The exit status is ignored: `find` fails at a loop of bind mounts, but still lists every
+    // file.
     Run::of(Command::new(program).args(args)).text().lines().map(String::from).collect()
 }
 
-impl Nest {
+impl MountTree {
+    /// Returns a random entry of this `find -type`, or the top directory if there is none.
     fn pick(&mut self, kind: &str) -> String {
         let mut found = lines_of("find", &[&self.top, "-mindepth", "1", "-type", kind]);
         found.sort();
         found.choose(&mut self.rng).cloned().unwrap_or_else(|| self.top.clone())
     }
 
+    /// Returns an unused path in a random directory.
     fn new_name(&mut self) -> String {
         self.names_used += 1;
         let dir = if self.rng.random_bool(0.2) { self.top.clone() } else { self.pick("d") };
@@ -56,7 +63,8 @@ impl Nest {
         beneath.choose(&mut self.rng).map_or_else(|| self.tree.at("nothing"), String::from)
     }
 
-    /// Many changes are impossible where they fall, such as a subvolume on tmpfs, and then fail.
+    /// Attempts one random change. Many cannot work at the chosen path, such as a subvolume on
+    /// tmpfs, and simply fail.
     fn change(&mut self, roots: &[String]) {
         let dir = self.pick("d");
         let new = self.new_name();
@@ -99,7 +107,7 @@ impl Nest {
     }
 }
 
-impl Drop for Nest {
+impl Drop for MountTree {
     fn drop(&mut self) {
         if std::thread::panicking() {
             eprintln!("{}", self.history.join("\n"));
@@ -109,8 +117,8 @@ impl Drop for Nest {
 
 /// Checks that each file that `find` lists under `tops` is counted once, or lies under a path that
 /// the answer names. Returns how many files are of each of those two kinds.
-fn check(answer: &Value, tops: &[String]) -> (usize, usize) {
-    let mut names: HashMap<Identity, Vec<String>> = HashMap::new();
+fn check_coverage(answer: &Value, tops: &[String]) -> (usize, usize) {
+    let mut names: HashMap<FileId, Vec<String>> = HashMap::new();
     for top in tops {
         for line in lines_of("find", &[top, "-type", "f", "-printf", "%D %i %p\\n"]) {
             let fields: Vec<&str> = line.splitn(3, ' ').collect();
@@ -135,46 +143,54 @@ fn check(answer: &Value, tops: &[String]) -> (usize, usize) {
     (counted.len(), names.len())
 }
 
-/// Returns how many files were counted in all, and how many were under a named path.
+/// Runs the test with one seed. Returns how many files were counted in all, and how many were under
+/// a path that was not entered.
 fn try_seed(seed: u64) -> (usize, usize) {
-    let tree = private(&[]);
+    let tree = private_tree(&[]);
     let top = tree.mkdir("top");
     let base = if seed % 3 == 2 { "ext4" } else { "btrfs" };
-    let _base = mount_image(&image(&tree, "base", base), &top);
-    let spare_disks = vec![image(&tree, "first", "ext4"), image(&tree, "second", "btrfs")];
+    let _base = mount_image(&create_image(&tree, "base", base), &top);
+    let spare_disks =
+        vec![create_image(&tree, "first", "ext4"), create_image(&tree, "second", "btrfs")];
     let rng = StdRng::seed_from_u64(seed);
-    let mut nest = Nest { tree, top, rng, spare_disks, names_used: 0, history: Vec::new() };
-    std::fs::create_dir_all(format!("{}/first/second", nest.top)).unwrap();
+    let mut mounts = MountTree { tree, top, rng, spare_disks, names_used: 0, history: Vec::new() };
+    std::fs::create_dir_all(format!("{}/first/second", mounts.top)).unwrap();
     for _ in 0..CHANGES_BEFORE_START {
-        nest.change(&[nest.top.clone()]);
+        mounts.change(&[mounts.top.clone()]);
     }
 
-    let mut roots = vec![nest.pick("d"), nest.pick("d")];
-    if nest.rng.random_bool(0.7) {
-        roots.push(nest.top.clone());
+    let mut roots = vec![mounts.pick("d"), mounts.pick("d")];
+    if mounts.rng.random_bool(0.7) {
+        roots.push(mounts.top.clone());
     }
     let watcher = ["auto", "inotify"][seed as usize % 2];
     let cross_mounts = format!("--cross-mounts={}", seed % 4 >= 2);
-    nest.history.push(format!("# seed {seed}: {roots:?} {watcher} {cross_mounts}"));
-    let spelt: Vec<&str> = roots.iter().map(String::as_str).collect();
-    let node = Setup::new("alpha", &spelt).with(&["--watcher", watcher, &cross_mounts]).start();
+    mounts.history.push(format!("# seed {seed}: {roots:?} {watcher} {cross_mounts}"));
+    let root_args: Vec<&str> = roots.iter().map(String::as_str).collect();
+    let node = Setup::new("alpha", &root_args).with(&["--watcher", watcher, &cross_mounts]).start();
 
     let mut totals = (0, 0);
     for _ in 0..ROUNDS {
         node.await_up(1);
-        let (counted, named) = check(&agreed_answer(&node, &FILES), &roots);
+        let (counted, named) = check_coverage(&agreed_answer(&node, &FILES_QUERY), &roots);
         totals = (totals.0 + counted, totals.1 + named);
-        let mut dirs = lines_of("find", &[roots.choose(&mut nest.rng).unwrap(), "-type", "d"]);
+        let mut dirs = lines_of("find", &[roots.choose(&mut mounts.rng).unwrap(), "-type", "d"]);
         dirs.sort();
-        let part = dirs.choose(&mut nest.rng).unwrap();
-        nest.history.push(format!("# asked about {part}"));
-        check(&agreed_answer(&node, &[&FILES[..], &[part]].concat()), std::slice::from_ref(part));
+        let part = dirs.choose(&mut mounts.rng).unwrap();
+        mounts.history.push(format!("# asked about {part}"));
+        check_coverage(
+            &agreed_answer(&node, &[&FILES_QUERY[..], &[part]].concat()),
+            std::slice::from_ref(part),
+        );
 
         for _ in 0..CHANGES_PER_ROUND {
-            nest.change(&roots);
+            mounts.change(&roots);
         }
         // A live answer must be right at once, before the node has followed the changes.
-        check(&node.ask(&[&FILES[..], &["--live"]].concat()).exiting(0).json(), &roots);
+        check_coverage(
+            &node.ask(&[&FILES_QUERY[..], &["--live"]].concat()).exiting(0).json(),
+            &roots,
+        );
     }
     totals
 }

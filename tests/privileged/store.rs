@@ -1,13 +1,13 @@
-//! The store on disks that fill up and fail.
+//! Tests the object store on disks that fill up, fail or hang.
 
 use std::process::{Command, Stdio};
 
-use crate::mounts::{Mount, private};
+use crate::mounts::{Mount, private_tree};
 use crate::support::*;
 
 #[test]
 fn on_a_full_disk_writes_fail_clearly_and_reads_restarts_and_removals_work() {
-    let tree = private(&[("piece", 1 << 20), ("small", 10)]);
+    let tree = private_tree(&[("piece", 1 << 20), ("small", 10)]);
     let _mount = Mount::new(&["-t", "tmpfs", "-o", "size=24m", "tmpfs"], &tree.mkdir("disk"));
     let start = |setup: Setup| {
         let mut command = setup.command();
@@ -21,7 +21,7 @@ fn on_a_full_disk_writes_fail_clearly_and_reads_restarts_and_removals_work() {
     };
 
     let refusal = (0..)
-        .map(|at| store(&["put", &tree.at("piece"), &format!("b/{at}")]))
+        .map(|number| store(&["put", &tree.at("piece"), &format!("b/{number}")]))
         .find(|run| run.status != Some(0));
     assert_says(&refusal.unwrap().refusal(), &["is full"]);
     Run::of(Command::new("dd").args(["if=/dev/zero", &format!("of={}", tree.at("disk/filler"))]))
@@ -37,8 +37,8 @@ fn on_a_full_disk_writes_fail_clearly_and_reads_restarts_and_removals_work() {
 }
 
 #[test]
-fn a_disk_that_returns_errors_is_done_without_and_its_copies_are_rebuilt() {
-    let tree = private(&[]);
+fn a_disk_that_returns_errors_is_marked_failing_and_its_copies_are_rebuilt() {
+    let tree = private_tree(&[]);
     let mount = Mount::fuse(&tree.mkdir("source"), &tree.mkdir("flaky"), &[]);
     let pool = Pool::new(&[1, 1], &[]);
     pool.nodes[&0]
@@ -62,11 +62,12 @@ fn a_disk_that_returns_errors_is_done_without_and_its_copies_are_rebuilt() {
 
 #[test]
 fn dry_runs_of_adding_a_hung_disk_leave_the_node_answering() {
-    let tree = private(&[]);
+    let tree = private_tree(&[]);
     let mount = Mount::fuse(&tree.mkdir("source"), &tree.mkdir("hung"), &[]);
     let pool = Pool::new(&[1], &[]);
     mount.signal(rustix::process::Signal::STOP);
-    // The runtime has at most one thread for each core.
+    // The async runtime has at most one thread for each core, so this many calls could block all of
+    // them.
     let calls = std::thread::available_parallelism().unwrap().get().min(32) + 1;
     let dry_run = |_| {
         let mut command = pool.any().command(&["disk", "add", "--dry-run", &tree.at("hung")]);

@@ -1,11 +1,11 @@
-//! The live display, on a mount that moves only when it is told to.
+//! Tests the progress display on a terminal, with a FUSE mount that the test advances step by step.
 
 use std::io::Read;
 use std::process::Command;
 
 use rustix::process::{Pid, Signal, kill_process};
 
-use crate::mounts::quick_and_slow;
+use crate::mounts::{SlowCluster, start_slow_cluster};
 use crate::support::*;
 
 /// Waits for the display to show `words`, presses Ctrl-C, and returns the answer.
@@ -31,7 +31,7 @@ fn interrupt(mut command: Command, words: &str) -> Value {
 
 #[test]
 fn a_slow_query_shows_its_progress_and_ctrl_c_gives_what_it_has() {
-    let (tree, mount, [alpha, _beta]) = quick_and_slow();
+    let SlowCluster { tree, mount, nodes: [alpha, _beta] } = start_slow_cluster();
     let args = ["query", "SELECT SUM(size) AS total FROM files", "--json", "--live"];
     let mut local = glance(&args);
     local.args(["--local", &tree.at("quick"), &tree.at("slow")]);

@@ -1,4 +1,5 @@
-//! What another user can read and ask.
+//! Tests that an ordinary user sees only what file permissions allow, and cannot run operators'
+//! commands.
 
 use std::fs::Permissions;
 use std::os::unix::fs::PermissionsExt;
@@ -7,17 +8,19 @@ use std::process::Command;
 
 use crate::support::*;
 
+/// The user ID and the group ID of the unprivileged account `nobody`.
 pub const NOBODY: u32 = 65_534;
 
 pub fn chmod(path: impl AsRef<std::path::Path>, mode: u32) {
     std::fs::set_permissions(path, Permissions::from_mode(mode)).unwrap();
 }
 
-/// Runs a copy of `glance`, since the build directory may be closed to other users.
 fn as_nobody(args: &[&str]) -> Run {
     as_user(NOBODY, NOBODY, args)
 }
 
+/// Runs `glance` as this user and group. It runs a copy, because the build directory may be closed
+/// to other users.
 fn as_user(uid: u32, gid: u32, args: &[&str]) -> Run {
     let bin = Files::new(&[]);
     chmod(bin.top(), 0o755);
@@ -40,17 +43,19 @@ fn a_directory_that_cannot_be_read_is_named_and_the_rest_is_answered() {
     assert_says(&run.stderr, &[&tree.at("closed"), &tree.at("listed"), "Permission denied"]);
 }
 
-pub fn ask(node: &Node, (uid, gid): (u32, u32), args: &[&str]) -> Run {
+/// Runs `glance --json` against the node, as this user and group.
+pub fn run_json_as(node: &Node, (uid, gid): (u32, u32), args: &[&str]) -> Run {
     let state = node.setup.state_dir();
     chmod(state.parent().unwrap(), 0o711);
     as_user(uid, gid, &[args, &["--json", "--state-dir", state.to_str().unwrap()]].concat())
 }
 
-/// Every answer, without the times in it.
-fn all_that_nobody_is_told(node: &Node, private: &[String]) -> Vec<String> {
+/// Runs many kinds of query as the user `nobody`, and returns all their output with the times
+/// removed.
+fn outputs_for_unprivileged_user(node: &Node, private: &[String]) -> Vec<String> {
     let nested =
         "SELECT path FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path)";
-    let mut questions: Vec<Vec<&str>> = vec![
+    let mut queries: Vec<Vec<&str>> = vec![
         vec!["du", "--depth=9", "--apparent-size"],
         vec!["du", "--by=ext", "--apparent-size"],
         vec!["query", "SELECT node, path FROM entries ORDER BY 1, 2"],
@@ -60,17 +65,16 @@ fn all_that_nobody_is_told(node: &Node, private: &[String]) -> Vec<String> {
         vec!["similar", "--like=name=secret", "-n2"],
         vec!["query", "SELECT SUM(size) FROM files", "--max-stats=1", "--seed=1"],
     ];
-    questions.extend(private.iter().map(|path| vec!["du", "--apparent-size", path]));
-    let live: Vec<_> =
-        questions.iter().map(|question| [&question[..], &["--live"]].concat()).collect();
+    queries.extend(private.iter().map(|path| vec!["du", "--apparent-size", path]));
+    let live: Vec<_> = queries.iter().map(|query| [&query[..], &["--live"]].concat()).collect();
     let others = [
         vec!["status"],
         vec!["growth", "--apparent-size", "--depth=9"],
         vec!["growth", "--apparent-size", "--by=ext"],
     ];
     let times = regex::Regex::new(r#""(millis|age_seconds|scan_age_seconds|since)":[^,}]*|at most [^:]* old|in [0-9.]+ m?s|counts from [^.]*"#).unwrap();
-    let told = |question: &Vec<&str>| {
-        let run = ask(node, (NOBODY, NOBODY), question);
+    let output_of = |query: &Vec<&str>| {
+        let run = run_json_as(node, (NOBODY, NOBODY), query);
         let mut lines: Vec<_> =
             run.text().lines().map(|line| line.trim_end_matches(',').to_owned()).collect();
         lines.sort();
@@ -78,7 +82,7 @@ fn all_that_nobody_is_told(node: &Node, private: &[String]) -> Vec<String> {
             .replace_all(&format!("{:?} {} {}", run.status, lines.join(" "), run.stderr), "")
             .into_owned()
     };
-    questions.iter().chain(&live).chain(&others).map(told).collect()
+    queries.iter().chain(&live).chain(&others).map(output_of).collect()
 }
 
 #[test]
@@ -95,7 +99,7 @@ fn nothing_that_an_ordinary_user_is_told_depends_on_what_is_in_a_private_directo
             .map(|name| tree.at(name))
     });
     let private: Vec<String> = private.collect();
-    let before = all_that_nobody_is_told(&alpha, &private);
+    let before = outputs_for_unprivileged_user(&alpha, &private);
 
     for tree in &trees {
         tree.write("private/secret/a.key", 7777);
@@ -103,7 +107,7 @@ fn nothing_that_an_ordinary_user_is_told_depends_on_what_is_in_a_private_directo
     }
     alpha.await_up(2);
 
-    for (after, before) in all_that_nobody_is_told(&alpha, &private).iter().zip(&before) {
+    for (after, before) in outputs_for_unprivileged_user(&alpha, &private).iter().zip(&before) {
         assert_eq!(after, before);
     }
     assert_says(&before[2], &["alpha", "beta", "open/file"]);
@@ -120,7 +124,10 @@ fn a_private_directory_stays_private_in_the_history_once_it_has_gone() {
     std::fs::remove_dir_all(tree.at("private")).unwrap();
     node.await_up(1);
 
-    assert_eq!(ask(&node, (NOBODY, NOBODY), &["growth"]).rows(), json!([[tree.top(), 0, 0]]));
+    assert_eq!(
+        run_json_as(&node, (NOBODY, NOBODY), &["growth"]).rows(),
+        json!([[tree.top(), 0, 0]])
+    );
     assert_says(&node.run(&["growth"]).text(), &["secret"]);
 }
 
@@ -137,18 +144,19 @@ fn asking_for_the_growth_of_a_deleted_path_reveals_no_private_name() {
         std::fs::remove_dir_all(tree.at(dir)).unwrap();
     }
     node.await_up(1);
-    let growth = |dir| ask(&node, (NOBODY, NOBODY), &["growth", "--apparent-size", &tree.at(dir)]);
+    let growth =
+        |dir| run_json_as(&node, (NOBODY, NOBODY), &["growth", "--apparent-size", &tree.at(dir)]);
 
     assert_eq!(growth("open/gone").rows(), json!([[tree.at("open/gone"), -100, -1]]));
-    let told = |dir| growth(dir).refusal().replace(&tree.at(dir), "PATH");
+    let output_of = |dir| growth(dir).refusal().replace(&tree.at(dir), "PATH");
     for dir in ["private/gone", "was/sub", "open/gone/closed"] {
-        assert_eq!(told(dir), told("private/never"));
+        assert_eq!(output_of(dir), output_of("private/never"));
         assert_eq!(node.rows(&["growth", "--apparent-size", &tree.at(dir)])[0][1], -100);
     }
 }
 
 #[test]
-fn so_does_what_changed_while_the_way_to_the_root_was_closed() {
+fn changes_made_while_the_root_was_unreachable_stay_private_in_the_history() {
     let tree = Files::new(&[("root/secret/file", 5000)]);
     chmod(tree.top(), 0o700);
     let [node] = Node::cluster([&tree.at("root")]);
@@ -157,14 +165,17 @@ fn so_does_what_changed_while_the_way_to_the_root_was_closed() {
 
     chmod(tree.top(), 0o755);
 
-    assert_eq!(ask(&node, (NOBODY, NOBODY), &["growth"]).rows(), json!([[tree.at("root"), 0, 0]]));
+    assert_eq!(
+        run_json_as(&node, (NOBODY, NOBODY), &["growth"]).rows(),
+        json!([[tree.at("root"), 0, 0]])
+    );
 }
 
 #[test]
 fn a_user_sees_through_a_node_what_the_kernel_lets_them_list() {
     let tree = Files::new(&[]);
     chmod(tree.top(), 0o755);
-    let lists = [
+    let acls = [
         "",
         "u:65534:rx",
         "u:65534:-",
@@ -174,15 +185,15 @@ fn a_user_sees_through_a_node_what_the_kernel_lets_them_list() {
         "g:65534:r,g::x",
         "u:65534:rx,m::r",
     ];
-    for (at, list) in lists.into_iter().enumerate() {
+    for (index, acl) in acls.into_iter().enumerate() {
         for mode in [0o700, 0o750, 0o705, 0o055, 0o711] {
             for (uid, gid) in [(0, 0), (NOBODY, 0), (0, NOBODY)] {
-                let dir = format!("{at}-{mode:o}-{uid}-{gid}");
+                let dir = format!("{index}-{mode:o}-{uid}-{gid}");
                 tree.write(format!("{dir}/sub/file"), 1);
                 std::os::unix::fs::chown(tree.at(&dir), Some(uid), Some(gid)).unwrap();
                 chmod(tree.at(&dir), mode);
-                if !list.is_empty() {
-                    Run::of(Command::new("setfacl").args(["-m", list, &tree.at(&dir)])).exiting(0);
+                if !acl.is_empty() {
+                    Run::of(Command::new("setfacl").args(["-m", acl, &tree.at(&dir)])).exiting(0);
                 }
             }
         }
@@ -193,14 +204,19 @@ fn a_user_sees_through_a_node_what_the_kernel_lets_them_list() {
     let by_kernel = as_nobody(&[&files[..], &["--json", "--local", tree.top()]].concat()).json();
 
     for flags in [&[][..], &["--live"]] {
-        let answer = ask(&node, (NOBODY, NOBODY), &[&files[..], flags].concat()).exiting(1).json();
-        let [ours, theirs] = [&answer, &by_kernel].map(|answer| answer["rows"].as_array().unwrap());
+        let answer =
+            run_json_as(&node, (NOBODY, NOBODY), &[&files[..], flags].concat()).exiting(1).json();
+        let [node_rows, kernel_rows] =
+            [&answer, &by_kernel].map(|answer| answer["rows"].as_array().unwrap());
         assert_eq!(
-            ours.iter().zip(theirs).find(|(ours, theirs)| ours != theirs),
+            node_rows
+                .iter()
+                .zip(kernel_rows)
+                .find(|(node_rows, kernel_rows)| node_rows != kernel_rows),
             None,
             "{flags:?}"
         );
-        assert_eq!(ours.len(), theirs.len());
+        assert_eq!(node_rows.len(), kernel_rows.len());
         assert_eq!(answer["nodes"][0]["unreadable"], by_kernel["nodes"][0]["unreadable"]);
     }
 }
@@ -212,19 +228,22 @@ fn only_operators_see_everything_and_change_the_cluster() {
     for tree in &trees {
         chmod(tree.top(), 0o755);
         std::os::unix::fs::chown(tree.at("theirs"), Some(54_321), None).unwrap();
-        ["theirs", "root"].iter().for_each(|dir| chmod(tree.at(dir), 0o700));
+        for dir in ["theirs", "root"] {
+            chmod(tree.at(dir), 0o700);
+        }
     }
     let alpha = Setup::new("alpha", &[trees[0].top()]).with(&["--operators", "4242"]).start();
     let _beta = Setup::new("beta", &[trees[1].top()]).join(&alpha);
-    let sum =
-        |user| ask(&alpha, user, &["query", "SELECT SUM(size) FROM files"]).json()["rows"].take();
+    let sum = |user| {
+        run_json_as(&alpha, user, &["query", "SELECT SUM(size) FROM files"]).json()["rows"].take()
+    };
 
-    // A user with no name is known on their own node alone.
+    // A user ID that has no name is recognized only on the node where the user runs the query.
     assert_eq!([sum((54_321, 9)), sum((NOBODY, 4242))], [json!([[12]]), json!([[222]])]);
     for change in [&["invite"][..], &["node", "remove", "beta"], &["node", "weight", "beta", "1"]] {
-        assert_says(&ask(&alpha, (NOBODY, NOBODY), change).refusal(), &["only root"]);
+        assert_says(&run_json_as(&alpha, (NOBODY, NOBODY), change).refusal(), &["only root"]);
     }
-    ask(&alpha, (NOBODY, 4242), &["invite"]).exiting(0);
+    run_json_as(&alpha, (NOBODY, 4242), &["invite"]).exiting(0);
 }
 
 #[test]
@@ -241,39 +260,39 @@ fn an_ordinary_user_learns_nothing_from_routes_or_documents() {
     }
     let nodes = Node::fleet(trees.iter().map(|tree| tree.top().into()), &["--xml"]);
 
-    for question in [&["secret"][..], &["absent"], &["--xml", "salary"], &["--xml", "absent"]] {
+    for query in [&["secret"][..], &["absent"], &["--xml", "salary"], &["--xml", "absent"]] {
         let answer =
-            ask(&nodes[0], (NOBODY, NOBODY), &[&["find", "--explain"], question].concat()).json();
-        assert_eq!((&answer["rows"], &answer["route"]), (&json!([]), &json!([])));
-        assert_eq!(
-            (&answer["nodes"][1]["status"], &answer["cost"]["nodes_asked"]),
-            (&json!("answered"), &json!(2))
-        );
+            run_json_as(&nodes[0], (NOBODY, NOBODY), &[&["find", "--explain"], query].concat())
+                .json();
+        assert_eq!(answer["rows"], json!([]));
+        assert_eq!(answer["route"], json!([]));
+        assert_eq!(answer["nodes"][1]["status"], json!("answered"));
+        assert_eq!(answer["cost"]["nodes_asked"], json!(2));
     }
 }
 
 #[test]
 fn the_store_is_for_operators() {
     let pool = Pool::new(&[1], &[]);
-    for order in [
+    for command in [
         &["store", "ls"][..],
         &["store", "put", "-", "b/k"],
         &["disk", "list"],
         &["query", "SELECT path FROM objects"],
     ] {
-        assert_says(&ask(pool.any(), (NOBODY, NOBODY), order).refusal(), &["use sudo"]);
+        assert_says(&run_json_as(pool.any(), (NOBODY, NOBODY), command).refusal(), &["use sudo"]);
     }
 }
 
 #[test]
-fn a_link_shows_its_user_what_they_may_see_and_no_more() {
+fn a_web_link_shows_only_what_its_user_may_see() {
     let tree = Files::new(&[("open/file", 1), ("closed/secret", 10)]);
     for (dir, mode) in [("", 0o755), ("open", 0o755), ("closed", 0o700)] {
         chmod(tree.at(dir), mode);
     }
     let node = Setup::new("alpha", &[tree.top()]).with(&FRONTS).start();
     node.await_up(1);
-    let nobody = |args: &[&str]| ask(&node, (NOBODY, NOBODY), args);
+    let nobody = |args: &[&str]| run_json_as(&node, (NOBODY, NOBODY), args);
 
     let web = Web::from_link(&nobody(&["web"]).exiting(0).text());
 

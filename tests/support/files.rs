@@ -1,4 +1,4 @@
-//! A temporary tree.
+//! Builds temporary directory trees for tests to query.
 
 use std::fs::File;
 use std::path::{Path, PathBuf};
@@ -8,45 +8,55 @@ use tempfile::TempDir;
 
 use super::{Run, Value, glance};
 
+/// A temporary directory tree, which is deleted on drop. Its methods take paths relative to its
+/// root.
 pub struct Files(TempDir);
 
 impl Files {
-    /// A tree with files of these lengths, all written out.
+    /// Creates a tree with files of these names and lengths. None of the files is sparse.
     pub fn new(files: &[(&str, usize)]) -> Self {
         let temporary = std::env::temp_dir().canonicalize().unwrap();
         let tree = Self(TempDir::with_prefix_in("glance-test-", temporary).unwrap());
-        files.iter().for_each(|(name, length)| tree.write(name, *length));
+        for (name, length) in files {
+            tree.write(name, *length);
+        }
         tree
     }
 
+    /// Returns the absolute path of the tree's root directory.
     pub fn top(&self) -> &str {
         self.0.path().to_str().unwrap()
     }
 
+    /// Returns the absolute path of `name`, which need not exist.
     pub fn at(&self, name: &str) -> String {
         format!("{}/{name}", self.top())
     }
 
-    /// The path of something that is about to be made, whose parent now exists.
+    /// Creates the parent directories of `name`, and returns its absolute path.
     pub fn prepare(&self, name: impl AsRef<Path>) -> PathBuf {
         let path = self.0.path().join(name);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         path
     }
 
+    /// Creates or overwrites a file with `length` bytes of data.
     pub fn write(&self, name: impl AsRef<Path>, length: usize) {
         std::fs::write(self.prepare(name), vec![b'x'; length]).unwrap();
     }
 
+    /// Creates a sparse file of this length, which takes no space for data.
     pub fn sparse(&self, name: impl AsRef<Path>, length: u64) {
         File::create(self.prepare(name)).unwrap().set_len(length).unwrap();
     }
 
+    /// Creates a directory and its parents, and returns its absolute path.
     pub fn mkdir(&self, name: &str) -> String {
         std::fs::create_dir_all(self.at(name)).unwrap();
         self.at(name)
     }
 
+    /// Creates `name` as a hard link to the file `existing`.
     pub fn link(&self, existing: &str, name: &str) {
         std::fs::hard_link(self.at(existing), self.prepare(name)).unwrap();
     }
@@ -64,6 +74,7 @@ impl Files {
         Run::of(glance(args).arg("--local").current_dir(self.top()))
     }
 
+    /// Runs `glance --local --json` in the tree, asserts success, and returns the rows.
     #[track_caller]
     pub fn rows(&self, args: &[&str]) -> Value {
         self.run(&[args, &["--json"]].concat()).rows()

@@ -1,4 +1,5 @@
-//! Drives the real binaries, and asks GNU `du` and `find` for the right answers.
+//! Shared code of the integration tests. It runs the real `glance` and `glanced` binaries, and
+//! gets the expected answers from GNU `du` and `find`.
 
 mod churn;
 mod files;
@@ -24,17 +25,19 @@ pub use pool::{Pool, noise};
 pub use serde_json::{Value, json};
 pub use web::{FRONTS, Web, agent, exchange};
 
-/// Long enough for the slowest machine. Only a failing test waits it out.
+/// How long a test waits for a condition. It is long enough for the slowest machine, and only a
+/// failing test waits for all of it.
 pub const PATIENCE: Duration = Duration::from_secs(60);
 
-/// A command that no setting of the person who runs the tests can reach.
-fn isolated(program: impl AsRef<OsStr>) -> Command {
+/// Returns a command that ignores the environment and config file of whoever runs the tests.
+fn isolated_command(program: impl AsRef<OsStr>) -> Command {
     let mut command = Command::new(program);
     command.env_clear().env("GLANCE_CONFIG", "/dev/null").stdin(Stdio::null());
     command
 }
 
-/// Another program, with none of the caller's proxies, credentials or settings.
+/// Returns a command for a third-party program. The program gets `home` as its home directory, and
+/// none of the caller's proxies, credentials or settings.
 pub fn tool(program: &str, home: &Files) -> Command {
     let mut command = Command::new(program);
     command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", home.top());
@@ -43,13 +46,15 @@ pub fn tool(program: &str, home: &Files) -> Command {
     command
 }
 
+/// Returns a command that runs the `glance` client with these arguments.
 pub fn glance(args: &[impl AsRef<OsStr>]) -> Command {
-    let mut command = isolated(env!("CARGO_BIN_EXE_glance"));
+    let mut command = isolated_command(env!("CARGO_BIN_EXE_glance"));
     command.args(args);
     command
 }
 
-/// Gives the command a terminal as its standard error, and returns the screen's end of that.
+/// Connects the command's standard error to a new pseudo-terminal. Returns the terminal's master
+/// side, from which a test reads what a user would see.
 pub fn on_terminal(command: &mut Command) -> File {
     let screen = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
     unlockpt(&screen).unwrap();
@@ -59,9 +64,10 @@ pub fn on_terminal(command: &mut Command) -> File {
     screen.into()
 }
 
-/// What a finished command left behind.
+/// The exit status and the output of a command that has finished.
 #[derive(Debug)]
 pub struct Run {
+    /// The exit code, or `None` if a signal killed the process.
     pub status: Option<i32>,
     pub stdout: Vec<u8>,
     pub stderr: String,
@@ -74,17 +80,20 @@ impl From<Output> for Run {
 }
 
 impl Run {
+    /// Runs the command and waits for it to finish.
     pub fn of(command: &mut Command) -> Self {
         command.output().unwrap_or_else(|error| panic!("{command:?}: {error}")).into()
     }
 
+    /// Asserts that the command exited with this status.
     #[track_caller]
     pub fn exiting(self, status: i32) -> Self {
         assert_eq!(self.status, Some(status), "{}\n{}", self.text(), self.stderr);
         self
     }
 
-    /// The message of a command that gave no answer.
+    /// Asserts that the command exited with status 2 and printed no answer. Returns its error
+    /// message.
     #[track_caller]
     pub fn refusal(self) -> String {
         let run = self.exiting(2);
@@ -92,23 +101,25 @@ impl Run {
         run.stderr
     }
 
+    /// Returns the standard output as text.
     pub fn text(&self) -> String {
         String::from_utf8_lossy(&self.stdout).into()
     }
 
+    /// Parses the standard output as JSON.
     #[track_caller]
     pub fn json(&self) -> Value {
         serde_json::from_slice(&self.stdout).unwrap_or_else(|error| panic!("{error}: {self:?}"))
     }
 
-    /// The rows of a complete answer.
+    /// Asserts that the command exited with status 0, and returns the rows of its JSON answer.
     #[track_caller]
     pub fn rows(self) -> Value {
         self.exiting(0).json()["rows"].take()
     }
 }
 
-/// Asserts that `text` holds each of `parts`.
+/// Asserts that `text` contains each of `parts`.
 #[track_caller]
 pub fn assert_says(text: &str, parts: &[&str]) {
     for part in parts {
@@ -116,20 +127,22 @@ pub fn assert_says(text: &str, parts: &[&str]) {
     }
 }
 
-/// Polls until `attempt` gives something.
+/// Calls `attempt` until it returns a value. On a timeout, it panics with a message that names
+/// `condition`.
 #[track_caller]
-pub fn eventually<T>(what: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
-    let began = Instant::now();
+pub fn eventually<T>(condition: &str, mut attempt: impl FnMut() -> Option<T>) -> T {
+    let started = Instant::now();
     loop {
         if let Some(outcome) = attempt() {
             return outcome;
         }
-        assert!(began.elapsed() < PATIENCE, "gave up waiting until {what}");
+        assert!(started.elapsed() < PATIENCE, "gave up waiting until {condition}");
         std::thread::park_timeout(Duration::from_millis(20));
     }
 }
 
-/// Rows in an order that does not depend on who found them.
+/// Sorts the rows of an answer, so that their order does not depend on which node or thread found
+/// them.
 pub fn sorted(rows: Value) -> Value {
     let Value::Array(mut rows) = rows else { panic!("{rows} is not a list") };
     rows.sort_by_cached_key(Value::to_string);

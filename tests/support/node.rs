@@ -1,4 +1,4 @@
-//! A `glanced` process on loopback.
+//! Starts, queries and stops `glanced` processes that listen on the loopback interface.
 
 use std::fs::File;
 use std::path::PathBuf;
@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{Run, Value, eventually, isolated};
+use super::{Run, Value, eventually, isolated_command};
 
 /// The paths of a client and a node that were built together.
 #[derive(Clone)]
@@ -27,28 +27,31 @@ impl Binaries {
     }
 }
 
-/// A node that is not running.
+/// The flags and the state directory of a node that is not running.
 #[derive(Clone)]
 pub struct Setup {
+    /// A temporary directory that holds the node's state directory and its log.
     home: Arc<TempDir>,
     binaries: Binaries,
     args: Vec<String>,
-    /// Used on the next start only.
-    once: Vec<String>,
+    /// Arguments that are passed on the next start only.
+    next_start_args: Vec<String>,
 }
 
 impl Setup {
+    /// Prepares a node with this name and these roots, which will listen on a free port.
     pub fn new(name: &str, roots: &[&str]) -> Self {
         let roots = roots.iter().flat_map(|root| ["--root", root]);
         let setup = Self {
             home: TempDir::new().unwrap().into(),
             binaries: Binaries::current(),
             args: vec![],
-            once: vec![],
+            next_start_args: vec![],
         };
         setup.with(&["--listen", "127.0.0.1:0", "--name", name]).with(&roots.collect::<Vec<_>>())
     }
 
+    /// Adds arguments for `glanced`, which are passed on every start.
     pub fn with(mut self, args: &[&str]) -> Self {
         self.args.extend(args.iter().map(|arg| arg.to_string()));
         self
@@ -59,8 +62,9 @@ impl Setup {
         Self { binaries: binaries.clone(), ..self }
     }
 
+    /// Makes the node join a cluster with this invite token on its next start.
     pub fn showing(mut self, token: &str) -> Self {
-        self.once = vec!["--join".into(), token.into()];
+        self.next_start_args = vec!["--join".into(), token.into()];
         self
     }
 
@@ -68,24 +72,29 @@ impl Setup {
         self.home.path().join("state")
     }
 
-    /// The same node, with a copy of its state directory.
+    /// Returns the setup of the same node, with its own copy of the state directory.
     pub fn cloned_on_disk(&self) -> Self {
         let copy = Self { home: TempDir::new().unwrap().into(), ..self.clone() };
         Run::of(Command::new("cp").arg("-a").args([self.state_dir(), copy.state_dir()])).exiting(0);
         copy
     }
 
+    /// Returns the command that starts the node, for a test to alter and pass to `launch`.
     pub fn command(&self) -> Command {
-        let mut command = isolated(&self.binaries.glanced);
-        command.arg("--state-dir").arg(self.state_dir()).args(&self.args).args(&self.once);
+        let mut command = isolated_command(&self.binaries.glanced);
+        command
+            .arg("--state-dir")
+            .arg(self.state_dir())
+            .args(&self.args)
+            .args(&self.next_start_args);
         command.env("GLANCE_LOG", "glance=debug");
         command
     }
 
-    /// Starts the node with a command of the caller's own, and waits until it is ready or gone.
+    /// Starts the node with the given command, and waits until it is ready or has exited.
     pub fn launch(mut self, mut command: Command) -> Node {
         let log = File::create(self.home.path().join("log")).unwrap();
-        self.once.clear();
+        self.next_start_args.clear();
         let mut node = Node { process: command.stderr(log).spawn().unwrap(), setup: self };
         eventually("the node starts", || {
             (node.has_exited() || node.log().contains(" is ready")).then_some(())
@@ -93,6 +102,7 @@ impl Setup {
         node
     }
 
+    /// Starts the node, and asserts that it becomes ready.
     #[track_caller]
     pub fn start(self) -> Node {
         let command = self.command();
@@ -101,12 +111,13 @@ impl Setup {
         node
     }
 
+    /// Starts the node with a new invite from `member`, so that it joins that member's cluster.
     #[track_caller]
     pub fn join(self, member: &Node) -> Node {
         self.showing(&member.invite(&[])).start()
     }
 
-    /// The log of a node that refuses to start.
+    /// Asserts that the node refuses to start, with exit status 2. Returns its log.
     #[track_caller]
     pub fn refusal(self) -> String {
         let command = self.command();
@@ -116,14 +127,16 @@ impl Setup {
     }
 }
 
-/// Dropping it kills the process.
+/// A running `glanced` process. Dropping it kills the process, and fails the test if the node
+/// panicked.
 pub struct Node {
     pub setup: Setup,
     process: Child,
 }
 
 impl Node {
-    /// Nodes named `alpha`, `beta` and so on, one for each root, that all know each other.
+    /// Starts one node for each root, named `alpha`, `beta` and so on, and waits until they all see
+    /// each other.
     pub fn cluster<const N: usize>(roots: [&str; N]) -> [Self; N] {
         let mut nodes: Vec<Self> = Vec::new();
         for (name, root) in ["alpha", "beta", "gamma", "delta"].into_iter().zip(roots) {
@@ -133,67 +146,80 @@ impl Node {
                 None => setup.start(),
             });
         }
-        nodes.iter().for_each(|node| node.await_up(N));
+        for node in &nodes {
+            node.await_up(N);
+        }
         nodes.try_into().ok().unwrap()
     }
 
-    /// Nodes named `n00`, `n01` and so on, once they have settled.
+    /// Starts one node for each root, named `n00`, `n01` and so on, and waits until the cluster has
+    /// settled.
     pub fn fleet(roots: impl Iterator<Item = String>, flags: &[&str]) -> Vec<Self> {
         let mut nodes: Vec<Self> = Vec::new();
-        for (at, root) in roots.enumerate() {
-            let setup = Setup::new(&format!("n{at:02}"), &[&root]).with(flags);
-            nodes.push(if at == 0 { setup.start() } else { setup.join(&nodes[at / 2]) });
+        for (index, root) in roots.enumerate() {
+            let setup = Setup::new(&format!("n{index:02}"), &[&root]).with(flags);
+            nodes.push(if index == 0 { setup.start() } else { setup.join(&nodes[index / 2]) });
         }
         nodes[0].await_up(nodes.len());
         nodes
     }
 
+    /// Returns everything that the node has logged since it last started.
     pub fn log(&self) -> String {
-        String::from_utf8_lossy(&std::fs::read(self.setup.home.path().join("log")).unwrap()).into()
+        let bytes = std::fs::read(self.setup.home.path().join("log")).unwrap();
+        String::from_utf8_lossy(&bytes).into()
     }
 
+    /// Returns a `glance` command that calls this node.
     pub fn command(&self, args: &[&str]) -> Command {
         self.command_with_client(&self.setup.binaries, args)
     }
 
     /// Returns a command that calls this node with the client of other binaries.
     pub fn command_with_client(&self, binaries: &Binaries, args: &[&str]) -> Command {
-        let mut command = isolated(&binaries.glance);
+        let mut command = isolated_command(&binaries.glance);
         command.args(args).env("GLANCE_STATE_DIR", self.setup.state_dir());
         command
     }
 
+    /// Runs `glance` against this node.
     pub fn run(&self, args: &[&str]) -> Run {
         Run::of(&mut self.command(args))
     }
 
+    /// Runs `glance --json` against this node.
     pub fn ask(&self, args: &[&str]) -> Run {
         Run::of(self.command(args).arg("--json"))
     }
 
+    /// Runs `glance --json` against this node, asserts success, and returns the rows.
     #[track_caller]
     pub fn rows(&self, args: &[&str]) -> Value {
         self.ask(args).rows()
     }
 
+    /// Creates an invite on this node, and returns its token.
     #[track_caller]
     pub fn invite(&self, flags: &[&str]) -> String {
         self.run(&[&["invite"], flags].concat()).exiting(0).text().trim_end().into()
     }
 
-    /// One column of `status`, in order of the members' names.
+    /// Returns one column of `glance status`, in order of the members' names.
     #[track_caller]
     pub fn status(&self, column: &str) -> Vec<Value> {
         let status = self.ask(&["status"]).exiting(0).json();
-        let at = status["columns"].as_array().unwrap().iter().position(|name| name == column);
-        status["rows"].as_array().unwrap().iter().map(|row| row[at.unwrap()].clone()).collect()
+        let columns = status["columns"].as_array().unwrap();
+        let index = columns.iter().position(|name| name == column);
+        let rows = status["rows"].as_array().unwrap();
+        rows.iter().map(|row| row[index.unwrap()].clone()).collect()
     }
 
-    /// Waits until the node sees this many members up, itself included.
+    /// Waits until the node sees `count` members up, itself included. It then runs `status --wait`,
+    /// so tests also call this to let the catalogs catch up with changes to files.
     #[track_caller]
     pub fn await_up(&self, count: usize) {
-        let up = || self.status("state").iter().filter(|state| *state == "up").count();
-        eventually(&format!("{count} nodes are up"), || (up() == count).then_some(()));
+        let up_count = || self.status("state").iter().filter(|state| *state == "up").count();
+        eventually(&format!("{count} nodes are up"), || (up_count() == count).then_some(()));
         self.run(&["status", "--wait"]).exiting(0);
     }
 
@@ -215,6 +241,7 @@ impl Node {
         eventually("the node exits", || self.process.try_wait().unwrap()).code()
     }
 
+    /// Stops the node with SIGTERM, asserts a clean exit, and returns the setup that restarts it.
     #[track_caller]
     pub fn stop(mut self) -> Setup {
         self.signal(Signal::TERM);
@@ -222,6 +249,7 @@ impl Node {
         self.setup.clone()
     }
 
+    /// Kills the node with SIGKILL, by dropping it, and returns the setup that restarts it.
     pub fn kill(self) -> Setup {
         self.setup.clone()
     }
@@ -229,11 +257,13 @@ impl Node {
 
 impl Drop for Node {
     fn drop(&mut self) {
+        // The process may have exited already.
         let _ = self.process.kill();
-        // A thread in a stopped FUSE mount can outlast the signal, until the mount is dropped.
-        let began = std::time::Instant::now();
+        // A thread that is blocked on a stopped FUSE mount can survive the signal until the mount
+        // is dropped, so this wait has a limit.
+        let started = std::time::Instant::now();
         while self.process.try_wait().is_ok_and(|status| status.is_none())
-            && began.elapsed().as_secs() < 10
+            && started.elapsed().as_secs() < 10
         {
             std::thread::park_timeout(std::time::Duration::from_millis(2));
         }

@@ -1,18 +1,21 @@
-//! What GNU `du` and `find` say.
+//! Runs GNU `du` and `find`, which give the tests their expected answers.
 
 use std::process::Command;
 
 use super::Run;
 
-/// The bytes that `du -x` counts under all of `paths`.
+/// Returns the total bytes that `du -x` counts under all of `paths`.
 pub fn du(paths: &[&str]) -> u64 {
     let text = Run::of(Command::new("du").arg("-xscB1").args(paths)).text();
-    text.lines().last().unwrap().split('\t').next().unwrap().parse().unwrap()
+    let total_line = text.lines().last().unwrap();
+    total_line.split('\t').next().unwrap().parse().unwrap()
 }
 
+/// A file, directory or other entry, with the attributes that GNU `find` prints for it.
 #[derive(Clone, Debug)]
 pub struct Found {
-    /// `f`, `d`, `l` and so on.
+    /// The type letter that `find` prints: `f` for a file, `d` for a directory, `l` for a symbolic
+    /// link.
     pub kind: char,
     pub size: u64,
     pub allocated: u64,
@@ -20,7 +23,7 @@ pub struct Found {
     pub inode: u64,
     pub depth: u64,
     pub mode: u64,
-    /// Seconds.
+    /// The modification time, in seconds since the Unix epoch.
     pub mtime: f64,
     pub ctime: f64,
     pub owner: String,
@@ -36,20 +39,22 @@ impl Found {
         self.path.rsplit_once('/').unwrap().1
     }
 
+    /// Returns the extension in lower case. Directories, and names such as `.profile`, have none.
     pub fn ext(&self) -> String {
-        let parts = self.name().rsplit_once('.');
-        let parts = parts.filter(|(stem, _)| !stem.is_empty() && self.kind != 'd');
-        parts.map_or_else(String::new, |(_, ext)| ext.to_lowercase())
+        match self.name().rsplit_once('.') {
+            Some((stem, ext)) if !stem.is_empty() && self.kind != 'd' => ext.to_lowercase(),
+            _ => String::new(),
+        }
     }
 }
 
-/// Every entry that `find -xdev` lists.
+/// Returns every entry that `find -xdev` lists under `paths`.
 pub fn find(paths: &[&str]) -> Vec<Found> {
     let format = "%y %s %b %n %i %d %m %T@ %C@ %u %p\\0";
     let run = Run::of(Command::new("find").args(paths).args(["-xdev", "-printf", format]));
-    let found = |line: &str| {
+    let parse_entry = |line: &str| {
         let fields: Vec<&str> = line.splitn(11, ' ').collect();
-        let number = |at: usize| fields[at].parse::<u64>().unwrap();
+        let number = |index: usize| fields[index].parse::<u64>().unwrap();
         Found {
             kind: fields[0].parse().unwrap(),
             size: number(1),
@@ -64,5 +69,5 @@ pub fn find(paths: &[&str]) -> Vec<Found> {
             path: fields[10].into(),
         }
     };
-    run.text().split_terminator('\0').map(found).collect()
+    run.text().split_terminator('\0').map(parse_entry).collect()
 }

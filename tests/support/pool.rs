@@ -1,4 +1,4 @@
-//! Nodes that store objects.
+//! Runs a cluster of nodes that store objects, each on a temporary disk directory.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -8,71 +8,86 @@ use rand::{Rng, SeedableRng};
 
 use super::{Files, Node, Run, Setup, find};
 
+/// Returns `length` pseudo-random bytes, which are the same for the same seed.
 pub fn noise(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     Xoshiro256PlusPlus::seed_from_u64(seed).fill_bytes(&mut bytes);
     bytes
 }
 
-/// Node `nN` has the disk `disks/N`.
+/// A cluster that stores objects. The node with index N is named `nN`, and has the disk `disks/N`.
 pub struct Pool {
+    /// The nodes that are running, by index.
     pub nodes: BTreeMap<usize, Node>,
+    /// The tree that holds the nodes' disks and the root `root`, which all of them share.
     pub files: Files,
 }
 
 impl Pool {
+    /// Starts one node for each weight, and waits until the cluster has settled.
     pub fn new(weights: &[u32], flags: &[&str]) -> Self {
         let mut pool = Self { nodes: BTreeMap::new(), files: Files::new(&[]) };
-        weights.iter().enumerate().for_each(|(at, weight)| pool.add(at, *weight, flags));
+        for (index, weight) in weights.iter().enumerate() {
+            pool.add(index, *weight, flags);
+        }
         pool.settle();
         pool
     }
 
-    pub fn add(&mut self, at: usize, weight: u32, flags: &[&str]) {
-        let (root, disk) = (self.files.mkdir("root"), self.files.mkdir(&format!("disks/{at}")));
-        let own = [
+    /// Starts a node with one disk, and joins it to the cluster.
+    pub fn add(&mut self, index: usize, weight: u32, flags: &[&str]) {
+        let root = self.files.mkdir("root");
+        let disk = self.files.mkdir(&format!("disks/{index}"));
+        let store_flags = [
             "--weight",
             &weight.to_string(),
             "--disk",
             &format!("{disk},capacity=1GB,bandwidth=100MB/s"),
         ];
-        let setup = Setup::new(&format!("n{at}"), &[&root]).with(&own).with(flags);
+        let setup = Setup::new(&format!("n{index}"), &[&root]).with(&store_flags).with(flags);
         let node = if self.nodes.is_empty() { setup.start() } else { setup.join(self.any()) };
-        self.nodes.insert(at, node);
+        self.nodes.insert(index, node);
     }
 
+    /// Returns the running node with the highest index, for commands that any node can serve.
     pub fn any(&self) -> &Node {
         self.nodes.values().next_back().unwrap()
     }
 
+    /// Runs `status --wait`, which returns once the cluster has finished moving data.
     #[track_caller]
     pub fn settle(&self) {
         self.any().run(&["status", "--wait"]).exiting(0);
     }
 
-    pub fn kill(&mut self, at: usize) -> Setup {
-        self.nodes.remove(&at).unwrap().kill()
+    /// Kills a node, and returns the setup that restarts it.
+    pub fn kill(&mut self, index: usize) -> Setup {
+        self.nodes.remove(&index).unwrap().kill()
     }
 
+    /// Stores an object through the node with index `via`.
     pub fn put(&self, via: usize, key: &str, content: &[u8]) -> Run {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, content).unwrap();
         self.nodes[&via].run(&["store", "put", file.path().to_str().unwrap(), key])
     }
 
+    /// Reads an object through the node with index `via`, and asserts success.
     #[track_caller]
     pub fn get(&self, via: usize, key: &str) -> Vec<u8> {
         self.nodes[&via].run(&["store", "get", key, "-"]).exiting(0).stdout
     }
 
-    /// Stores so many objects of one block each, under `many/`.
+    /// Stores `count` objects of one block each, with keys that start with `many/`.
     pub fn fill(&self, count: u64) {
-        (0..count).for_each(|at| {
-            std::fs::write(self.files.prepare(format!("many/{at}")), noise(at, 5000)).unwrap()
-        });
+        for number in 0..count {
+            let path = self.files.prepare(format!("many/{number}"));
+            std::fs::write(path, noise(number, 5000)).unwrap();
+        }
         self.any().run(&["store", "put", "-r", &self.files.at("many"), "many"]).exiting(0);
     }
 
+    /// Asserts that the objects under `many/` equal the files from which they were stored.
     #[track_caller]
     pub fn assert_is_intact(&self) {
         let out = Files::new(&[]);
@@ -81,9 +96,11 @@ impl Pool {
             .exiting(0);
     }
 
-    /// The files of the blocks under a directory.
+    /// Returns the paths of the block files under `dir`. Only blocks have names of over 32
+    /// characters.
     pub fn blocks(&self, dir: &str) -> Vec<PathBuf> {
-        let all = find(&[&self.files.at(dir)]).into_iter();
-        all.filter(|it| it.kind == 'f' && it.name().len() > 32).map(|it| it.path.into()).collect()
+        let entries = find(&[&self.files.at(dir)]).into_iter();
+        let blocks = entries.filter(|entry| entry.kind == 'f' && entry.name().len() > 32);
+        blocks.map(|entry| entry.path.into()).collect()
     }
 }

@@ -1,4 +1,5 @@
-//! A small S3 client that signs with Version 4, and sends whatever it is told to.
+//! A small S3 client that signs requests with AWS Signature Version 4. Unlike an SDK, it also sends
+//! invalid requests.
 
 use std::collections::BTreeMap;
 use std::ops::Deref;
@@ -10,9 +11,10 @@ use s3s::crypto::{Checksum, Sha256};
 
 use super::{Node, Pool, exchange};
 
+/// The characters that Signature Version 4 requires to be percent-encoded.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
-/// One node that serves S3, and a client with a key to its bucket `bucket`.
+/// One node that serves S3, and a client with an access key for the bucket named `bucket`.
 pub struct Server {
     pub pool: Pool,
     client: S3Client,
@@ -46,7 +48,8 @@ impl S3Client {
         Self { address: node.served_at("--s3"), access_key, secret }
     }
 
-    /// The target is a path and a query, neither of them percent-encoded.
+    /// Starts to build a request. `target` is a path and a query string, neither of them
+    /// percent-encoded.
     pub fn request(&self, method: &str, target: &str) -> Request<'_> {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let pairs = query.split('&').filter(|pair| !pair.is_empty());
@@ -54,8 +57,10 @@ impl S3Client {
         Request {
             client: self,
             method: method.into(),
-            path: encode(path).replace("%2F", "/"),
-            query: pairs.map(|(name, value)| (encode(name), encode(value))).collect(),
+            path: percent_encode(path).replace("%2F", "/"),
+            query: pairs
+                .map(|(name, value)| (percent_encode(name), percent_encode(value)))
+                .collect(),
             headers: BTreeMap::from([("host".into(), self.address.clone())]),
             unsigned_headers: String::new(),
             body: String::new(),
@@ -72,7 +77,7 @@ impl S3Client {
         self.request("GET", &format!("/bucket/{key}")).send().success().body
     }
 
-    /// Starts a multipart upload, and returns its target.
+    /// Starts a multipart upload, and returns the path and query string that address it.
     #[track_caller]
     pub fn start_upload(&self, key: &str) -> String {
         let reply = self.request("POST", &format!("/bucket/{key}?uploads")).send().success();
@@ -80,6 +85,7 @@ impl S3Client {
     }
 }
 
+/// A request that is being built, and has not been signed yet.
 pub struct Request<'a> {
     client: &'a S3Client,
     method: String,
@@ -91,12 +97,14 @@ pub struct Request<'a> {
 }
 
 impl Request<'_> {
+    /// Sets a header that the signature covers.
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.insert(name.into(), value.into());
         self
     }
 
-    /// Unlike `header`, this can send one name several times.
+    /// Adds a header that the signature does not cover. Unlike `header`, this can send one name
+    /// several times.
     pub fn unsigned_header(mut self, name: &str, value: &str) -> Self {
         self.unsigned_headers += &format!("{name}: {value}\r\n");
         self
@@ -125,7 +133,7 @@ impl Request<'_> {
         let authorization = format!(
             "AWS4-HMAC-SHA256 Credential={}/{}, SignedHeaders={}, Signature={}",
             self.client.access_key,
-            scope(&time),
+            credential_scope(&time),
             self.signed_headers(),
             self.signature(&time, &payload)
         );
@@ -137,12 +145,15 @@ impl Request<'_> {
         let time = now();
         for (name, value) in [
             ("X-Amz-Algorithm", "AWS4-HMAC-SHA256"),
-            ("X-Amz-Credential", &format!("{}/{}", self.client.access_key, scope(&time))),
+            (
+                "X-Amz-Credential",
+                &format!("{}/{}", self.client.access_key, credential_scope(&time)),
+            ),
             ("X-Amz-Date", &time),
             ("X-Amz-Expires", "600"),
             ("X-Amz-SignedHeaders", &self.signed_headers()),
         ] {
-            self.query.push((name.into(), encode(value)));
+            self.query.push((name.into(), percent_encode(value)));
         }
         let signature = self.signature(&time, "UNSIGNED-PAYLOAD");
         self.query.push(("X-Amz-Signature".into(), signature));
@@ -164,6 +175,7 @@ impl Request<'_> {
         self.headers.iter().map(|(name, value)| format!("{name}:{value}{end}")).collect()
     }
 
+    /// Computes the Version 4 signature of the request.
     fn signature(&self, time: &str, payload: &str) -> String {
         let canonical_request = [
             &self.method,
@@ -174,14 +186,16 @@ impl Request<'_> {
             payload,
         ];
         let digest = HEXLOWER.encode(&Sha256::checksum(canonical_request.join("\n").as_bytes()));
-        let scope = scope(time);
+        let credential_scope = credential_scope(time);
         let mut key = format!("AWS4{}", self.client.secret).into_bytes();
-        for part in scope.split('/') {
+        for part in credential_scope.split('/') {
             key = hmac(&key, part);
         }
-        HEXLOWER.encode(&hmac(&key, &format!("AWS4-HMAC-SHA256\n{time}\n{scope}\n{digest}")))
+        HEXLOWER
+            .encode(&hmac(&key, &format!("AWS4-HMAC-SHA256\n{time}\n{credential_scope}\n{digest}")))
     }
 
+    /// Sends the request as it is, on a new connection, and parses the reply.
     fn transmit(self) -> Reply {
         let line = format!("{} {}?{}", self.method, self.path, self.query_string());
         let headers = self.header_lines("\r\n") + &self.unsigned_headers;
@@ -201,30 +215,34 @@ impl Request<'_> {
     }
 }
 
+/// The reply to an S3 request.
 #[derive(Debug)]
 pub struct Reply {
     pub status: u16,
+    /// The status line and the headers.
     pub head: String,
     pub body: String,
+    /// The text of the request, which failed assertions print.
     request: String,
 }
 
 impl Reply {
+    /// Asserts that the HTTP status is in the 200s.
     #[track_caller]
     pub fn success(self) -> Self {
         assert!((200..300).contains(&self.status), "{}\n{}", self.request, self.body);
         self
     }
 
-    /// The code of the error.
+    /// Asserts that the request failed, and returns the S3 error code.
     #[track_caller]
     pub fn refusal(self) -> String {
         assert!(self.status >= 400, "{}\n{}", self.request, self.head);
         self.texts("Code").concat()
     }
 
-    /// The text of each element with this name, as a parser of XML 1.1 reads it. Such a parser
-    /// normalizes more kinds of line ends than one of XML 1.0.
+    /// Returns the text of each element with this name, as a parser of XML 1.1 reads it. Such a
+    /// parser normalizes more kinds of line ends than one of XML 1.0.
     pub fn texts(&self, name: &str) -> Vec<String> {
         let mut reader = quick_xml::Reader::from_str(&self.body);
         let mut texts = Vec::new();
@@ -247,20 +265,21 @@ impl Reply {
     }
 }
 
-fn encode(text: &str) -> String {
+fn percent_encode(text: &str) -> String {
     utf8_percent_encode(text, RESERVED).to_string()
 }
 
+/// Returns the current time in the format of the `x-amz-date` header.
 fn now() -> String {
-    let now = jiff::Timestamp::now().to_string();
-    format!("{}Z", now[..19].replace(['-', ':'], ""))
+    let timestamp = jiff::Timestamp::now().to_string();
+    format!("{}Z", timestamp[..19].replace(['-', ':'], ""))
 }
 
-fn scope(time: &str) -> String {
+fn credential_scope(time: &str) -> String {
     format!("{}/us-east-1/s3/aws4_request", &time[..8])
 }
 
-/// HMAC-SHA-256, as in RFC 2104.
+/// Computes HMAC-SHA-256, as RFC 2104 defines it.
 fn hmac(key: &[u8], message: &str) -> Vec<u8> {
     let mut key = if key.len() > 64 { Sha256::checksum(key).to_vec() } else { key.to_vec() };
     key.resize(64, 0);

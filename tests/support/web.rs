@@ -1,17 +1,20 @@
-//! A client of a node's HTTP ports.
+//! Clients for the HTTP ports of a node: the web API and the S3 endpoint.
 
 use std::io::{Read, Write};
 use std::net::TcpStream;
 
 use super::{Node, PATIENCE, Pool, Value};
 
+/// The flags that make a node serve the web API and S3, each on a free port.
 pub const FRONTS: [&str; 4] = ["--http", "127.0.0.1:0", "--s3", "127.0.0.1:0"];
 
+/// Returns an HTTP client that uses no proxy, and treats an error status as an ordinary reply.
 pub fn agent() -> ureq::Agent {
     let config = ureq::Agent::config_builder().proxy(None).http_status_as_error(false);
     config.timeout_global(Some(2 * PATIENCE)).build().into()
 }
 
+/// A reply from the web API.
 #[derive(Debug)]
 pub struct Reply {
     pub status: u16,
@@ -20,6 +23,7 @@ pub struct Reply {
 }
 
 impl Reply {
+    /// Asserts that the reply has this HTTP status.
     #[track_caller]
     pub fn having(self, status: u16) -> Self {
         assert_eq!(self.status, status, "{}", self.text);
@@ -32,18 +36,22 @@ impl Reply {
     }
 }
 
+/// A client of a node's web API, which sends a bearer token with each request.
 #[derive(Clone)]
 pub struct Web {
+    /// The URL of the node, without a path.
     pub base: String,
     pub token: String,
 }
 
 impl Web {
+    /// Takes the URL and the token from a link that `glance web` printed.
     pub fn from_link(link: &str) -> Self {
         let (base, token) = link.trim().split_once("/#token=").unwrap();
         Self { base: base.into(), token: token.into() }
     }
 
+    /// Runs `glance web` on the node, and returns a client with the new token.
     pub fn of(node: &Node) -> Self {
         Self::from_link(&node.run(&["web"]).exiting(0).text())
     }
@@ -56,6 +64,7 @@ impl Web {
         self.get_with(route, query, ("accept", "*/*"))
     }
 
+    /// Sends a GET request with one extra header.
     pub fn get_with(
         &self,
         route: &str,
@@ -75,31 +84,36 @@ impl Web {
 }
 
 impl Node {
-    /// As `host:port`, for `--http` or `--s3`.
+    /// Returns the `host:port` on which the node serves `--http` or `--s3`, as given in its log.
     pub fn served_at(&self, flag: &str) -> String {
         let log = self.log();
-        log.split_once(&format!("{flag} is served on ")).unwrap().1.lines().next().unwrap().into()
+        let (_, rest) = log.split_once(&format!("{flag} is served on ")).unwrap();
+        rest.lines().next().unwrap().into()
     }
 }
 
-/// Sends these bytes, and returns all that comes back before the connection closes.
+/// Sends `request` over a new TCP connection, and returns all that arrives until the server closes
+/// it.
 pub fn exchange(address: &str, request: &str) -> String {
-    let (mut stream, mut reply) = (TcpStream::connect(address).unwrap(), Vec::new());
+    let mut stream = TcpStream::connect(address).unwrap();
     stream.set_read_timeout(Some(PATIENCE)).unwrap();
-    let _may_be_cut_off = stream.write_all(request.as_bytes());
-    let end = stream.read_to_end(&mut reply).err().map(|error| error.kind());
-    assert_ne!(end, Some(std::io::ErrorKind::WouldBlock), "it was left open");
+    // The server may close the connection before it has read the whole request.
+    let _ = stream.write_all(request.as_bytes());
+    let mut reply = Vec::new();
+    let read_error = stream.read_to_end(&mut reply).err().map(|error| error.kind());
+    assert_ne!(read_error, Some(std::io::ErrorKind::WouldBlock), "it was left open");
     String::from_utf8_lossy(&reply).into()
 }
 
 impl Pool {
-    pub fn endpoint(&self, at: usize) -> String {
-        format!("http://{}", self.nodes[&at].served_at("--s3"))
+    /// Returns the URL of the S3 endpoint of the node with this index.
+    pub fn endpoint(&self, index: usize) -> String {
+        format!("http://{}", self.nodes[&index].served_at("--s3"))
     }
 
-    /// An access key, and its secret.
+    /// Creates an access key for the bucket, and returns its ID and its secret.
     pub fn key(&self, bucket: &str) -> [String; 2] {
         let rows = self.any().rows(&["key", "create", bucket]);
-        [0, 1].map(|at| rows[0][at].as_str().unwrap().into())
+        [0, 1].map(|index| rows[0][index].as_str().unwrap().into())
     }
 }

@@ -1,12 +1,14 @@
-//! Headless Chromium, driven through WebDriver.
+//! Drives headless Chromium through WebDriver, to test the web page.
 
 use std::io::{BufRead, BufReader};
 use std::process::{Child, Stdio};
 
 use crate::support::*;
 
+/// A browser session. Dropping it closes the browser.
 pub struct Browser {
     driver: Child,
+    /// The URL of the WebDriver session.
     session: String,
     _home: Files,
 }
@@ -36,14 +38,17 @@ impl Browser {
             "--no-proxy-server",
             "--host-resolver-rules=MAP * ~NOTFOUND, EXCLUDE 127.0.0.1",
         ];
-        args.extend(rustix::process::geteuid().is_root().then_some("--no-sandbox"));
-        let wishes =
+        if rustix::process::geteuid().is_root() {
+            args.push("--no-sandbox");
+        }
+        let capabilities =
             json!({"goog:chromeOptions": {"args": args}, "goog:loggingPrefs": {"browser": "ALL"}});
-        let opened = browser.post("", json!({"capabilities": {"alwaysMatch": wishes}}));
+        let opened = browser.post("", json!({"capabilities": {"alwaysMatch": capabilities}}));
         browser.session += &format!("/{}", opened["sessionId"].as_str().unwrap());
         browser
     }
 
+    /// Sends a WebDriver command, asserts success, and returns its value.
     #[track_caller]
     fn post(&self, route: &str, body: Value) -> Value {
         let mut reply =
@@ -53,25 +58,30 @@ impl Browser {
         serde_json::from_str::<Value>(&text).unwrap()["value"].take()
     }
 
+    /// Evaluates a JavaScript expression in the page, and returns its value.
     pub fn value(&self, expression: &str) -> Value {
         self.post("/execute/sync", json!({"script": format!("return {expression}"), "args": []}))
     }
 
-    /// Waits until the view of the current URL is whole, and returns its text.
+    /// Waits until the page has finished rendering the view for the current URL, and returns its
+    /// text.
     pub fn view(&self) -> String {
         let script = "[...document.querySelectorAll('main > :not([aria-busy])')].find(it => it.dataset.at === location.hash)?.innerText";
         eventually("the view is shown", || self.value(script).as_str().map(Into::into))
     }
 
+    /// Navigates to the URL, without waiting for its view.
     pub fn go(&self, url: &str) {
         self.post("/url", json!({"url": url}));
     }
 
+    /// Navigates to the URL, and returns the text of its view.
     pub fn open(&self, url: &str) -> String {
         self.go(url);
         self.view()
     }
 
+    /// Waits for an element that matches the selector, and returns its WebDriver route.
     fn element(&self, selector: &str) -> String {
         let script = format!("document.querySelector({})", json!(selector));
         let found =
@@ -79,12 +89,13 @@ impl Browser {
         format!("/element/{}", found.as_str().unwrap())
     }
 
+    /// Clicks an element, and returns the text of the view that results.
     pub fn click(&self, selector: &str) -> String {
         self.post(&format!("{}/click", self.element(selector)), json!({}));
         self.view()
     }
 
-    /// Types into whatever has the focus.
+    /// Types the keys into the focused element, and returns the text of the view that results.
     pub fn press(&self, keys: &str) -> String {
         let strokes = keys
             .chars()
@@ -100,7 +111,7 @@ impl Browser {
         self.element(selector);
     }
 
-    /// Since it was last asked.
+    /// Returns the messages that the browser's console has logged since the last call.
     pub fn console(&self) -> Value {
         self.post("/se/log", json!({"type": "browser"}))
     }
@@ -108,7 +119,9 @@ impl Browser {
 
 impl Drop for Browser {
     fn drop(&mut self) {
+        // The browser or its driver may have exited already.
         let _ = agent().delete(&self.session).call();
-        let _ = (self.driver.kill(), self.driver.wait());
+        let _ = self.driver.kill();
+        let _ = self.driver.wait();
     }
 }

@@ -1,15 +1,17 @@
-//! S3 clients, each against three nodes.
+//! Runs the S3 clients rclone, restic and boto3, each against a cluster of three nodes.
 
 use crate::support::*;
 
-fn cluster() -> (Pool, [String; 2]) {
+/// Starts three nodes that serve S3. Returns them, with the ID and the secret of an access key.
+fn start_cluster() -> (Pool, [String; 2]) {
     let pool = Pool::new(&[1, 1, 1], &FRONTS);
     let key = pool.key("bucket");
     (pool, key)
 }
 
-/// The project's own source, and some files that are hard to name or large.
-fn real_directory(pool: &Pool) -> String {
+/// Creates a directory to upload, with this project's source, a file with an awkward name, an empty
+/// file and a large one. Returns its path.
+fn create_source_dir(pool: &Pool) -> String {
     let dir = pool.files.mkdir("source");
     Run::of(tool("cp", &pool.files).args(["-a", "src", "docs", &dir])).exiting(0);
     for (seed, (name, length)) in
@@ -20,6 +22,7 @@ fn real_directory(pool: &Pool) -> String {
     dir
 }
 
+/// Asserts that the store has no objects, and waits until it has no blocks either.
 fn assert_is_empty(pool: &Pool) {
     assert_eq!(pool.any().rows(&["store", "ls"]), json!([]));
     pool.any().run(&["store", "check"]).exiting(0);
@@ -28,8 +31,9 @@ fn assert_is_empty(pool: &Pool) {
 
 #[test]
 fn rclone_syncs_through_one_node_and_checks_through_another() {
-    let (pool, [id, secret]) = cluster();
-    let (source, out) = (real_directory(&pool), pool.files.at("out"));
+    let (pool, [id, secret]) = start_cluster();
+    let source = create_source_dir(&pool);
+    let out = pool.files.at("out");
     let rclone = |via, args: &[&str]| {
         let settings = [
             ("PROVIDER", "Other"),
@@ -68,12 +72,13 @@ fn rclone_syncs_through_one_node_and_checks_through_another() {
 
 #[test]
 fn restic_backs_up_checks_and_restores() {
-    let (pool, [id, secret]) = cluster();
-    let (source, out) = (real_directory(&pool), pool.files.at("out"));
+    let (pool, [id, secret]) = start_cluster();
+    let source = create_source_dir(&pool);
+    let out = pool.files.at("out");
     let restic = |via, args: &[&str]| {
-        let place = format!("s3:{}/bucket/restic", pool.endpoint(via));
+        let repository = format!("s3:{}/bucket/restic", pool.endpoint(via));
         let settings = [
-            ("RESTIC_REPOSITORY", &place),
+            ("RESTIC_REPOSITORY", &repository),
             ("RESTIC_PASSWORD", &id),
             ("AWS_ACCESS_KEY_ID", &id),
             ("AWS_SECRET_ACCESS_KEY", &secret),
@@ -89,11 +94,13 @@ fn restic_backs_up_checks_and_restores() {
     Run::of(tool("diff", &pool.files).args(["-r", &source, &format!("{out}{source}")])).exiting(0);
 }
 
-/// Each case has a cluster of its own.
-fn boto3(case: &str) -> Pool {
-    let (pool, [id, secret]) = cluster();
+/// Runs one case of `s3_cases.py` against a new cluster, and returns that cluster.
+fn run_boto3_case(case: &str) -> Pool {
+    let (pool, [id, secret]) = start_cluster();
     let mut python = tool("python3", &pool.files);
-    python.args(["-B", "tests/tools/s3_cases.py", case]).args((0..3).map(|at| pool.endpoint(at)));
+    python
+        .args(["-B", "tests/tools/s3_cases.py", case])
+        .args((0..3).map(|index| pool.endpoint(index)));
     python.env("AWS_ACCESS_KEY_ID", id).env("AWS_SECRET_ACCESS_KEY", secret);
     python
         .env("GLANCE", env!("CARGO_BIN_EXE_glance"))
@@ -104,37 +111,37 @@ fn boto3(case: &str) -> Pool {
 
 #[test]
 fn boto3_uploads_100_mib_in_parts() {
-    assert_is_empty(&boto3("large"));
+    assert_is_empty(&run_boto3_case("large"));
 }
 
 #[test]
 fn boto3_lists_2500_keys() {
-    boto3("listing");
+    run_boto3_case("listing");
 }
 
 #[test]
 fn boto3_keeps_metadata_and_reads_ranges_on_conditions() {
-    boto3("objects");
+    run_boto3_case("objects");
 }
 
 #[test]
 fn boto3_uploads_lists_and_deletes_keys_with_control_characters() {
-    assert_is_empty(&boto3("odd_keys"));
+    assert_is_empty(&run_boto3_case("odd_keys"));
 }
 
 #[test]
 fn of_the_subresources_that_botocore_knows_only_the_supported_ones_succeed() {
-    boto3("subresources");
+    run_boto3_case("subresources");
 }
 
 #[test]
 fn parts_are_checked_and_those_left_over_are_reclaimed() {
-    assert_is_empty(&boto3("parts"));
+    assert_is_empty(&run_boto3_case("parts"));
 }
 
 #[test]
 fn a_key_opens_only_its_bucket_and_only_until_it_is_revoked() {
-    boto3("access");
+    run_boto3_case("access");
 }
 
 #[test]
@@ -144,6 +151,6 @@ fn requests_that_stall_or_are_too_large_are_cut_off() {
         for address in ["--http", "--s3"].map(|flag| pool.any().served_at(flag)) {
             scope.spawn(move || exchange(&address, "GET / HTTP/1.1\r\nhost: "));
         }
-        assert_is_empty(&boto3("limits"));
+        assert_is_empty(&run_boto3_case("limits"));
     });
 }

@@ -1,8 +1,9 @@
-//! A node whose wall clock is set while it runs, through libfaketime.
+//! Tests a node whose wall clock jumps while it runs. libfaketime changes the clock for that
+//! process only.
 
 use crate::support::*;
 
-/// The library that the program `faketime` preloads, in its build for programs with threads.
+/// Returns the path of the library that `faketime` preloads for programs with threads.
 fn libfaketime(home: &Files) -> String {
     let run = Run::of(tool("faketime", home).args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
     run.exiting(0).text().trim().into()

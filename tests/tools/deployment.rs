@@ -1,4 +1,5 @@
-//! Exports, metrics, manuals and the files in `deploy`, each given to the program that it is for.
+//! Checks the ncdu export, the metrics, the shell completions and the files in `deploy`, each with
+//! the program that reads it.
 
 use std::fs::File;
 use std::os::unix::ffi::OsStrExt;
@@ -12,7 +13,8 @@ fn ncdu_shows_the_total_that_du_gives() {
     trees[0].link("a/b/c", "linked");
     trees[1].symlink("x", "link");
     trees[1].sparse(std::ffi::OsStr::from_bytes(b"x/\xff"), 1 << 20);
-    let (home, [alpha, _beta]) = (Files::new(&[]), Node::cluster([trees[0].top(), trees[1].top()]));
+    let home = Files::new(&[]);
+    let [alpha, _beta] = Node::cluster([trees[0].top(), trees[1].top()]);
     std::fs::write(home.at("export"), alpha.run(&["du", "--ncdu"]).exiting(0).stdout).unwrap();
     let blocks = Run::of(tool("du", &home).args(["-scB1", trees[0].top(), trees[1].top()])).text();
     let total: f64 = blocks.lines().last().unwrap().split('\t').next().unwrap().parse().unwrap();
@@ -23,7 +25,8 @@ fn ncdu_shows_the_total_that_du_gives() {
     };
     tmux(&["new-session", "-d", "-x120", "timeout", "120", "ncdu", "-f", &home.at("export")]);
     let screen = eventually("ncdu is open", || {
-        Some(tmux(&["capture-pane", "-p"])).filter(|it| it.contains("/beta"))
+        let screen = tmux(&["capture-pane", "-p"]);
+        screen.contains("/beta").then_some(screen)
     });
     tmux(&["kill-server"]);
 
@@ -39,16 +42,11 @@ fn promtool_accepts_the_metrics_and_the_rules_use_only_those() {
     let metrics = Web::of(pool.any()).with_token(&token).get("/metrics", &[]).having(200).text;
     std::fs::write(tree.at("metrics"), &metrics).unwrap();
 
-    Run::of(
-        tool("promtool", &tree)
-            .args(["check", "metrics"])
-            .stdin(File::open(tree.at("metrics")).unwrap()),
-    )
-    .exiting(0);
-    Run::of(tool("promtool", &tree).args(["check", "rules", "deploy/prometheus/alerts.yml"]))
-        .exiting(0);
-    Run::of(tool("promtool", &tree).args(["test", "rules", "deploy/prometheus/alerts.test.yml"]))
-        .exiting(0);
+    let promtool = || tool("promtool", &tree);
+    let metrics_file = File::open(tree.at("metrics")).unwrap();
+    Run::of(promtool().args(["check", "metrics"]).stdin(metrics_file)).exiting(0);
+    Run::of(promtool().args(["check", "rules", "deploy/prometheus/alerts.yml"])).exiting(0);
+    Run::of(promtool().args(["test", "rules", "deploy/prometheus/alerts.test.yml"])).exiting(0);
     let words = include_str!("../../deploy/prometheus/alerts.yml")
         .split(|c: char| !c.is_alphanumeric() && c != '_');
     assert_says(&metrics, &Vec::from_iter(words.filter(|word| word.starts_with("glance_"))));
@@ -80,13 +78,16 @@ fn ansible_accepts_the_role() {
 #[test]
 fn bash_completes_the_flags_and_the_man_pages_have_them() {
     let home = Files::new(&[]);
-    for (which, line, flag) in
+    for (extra_args, line, flag) in
         [(&[][..], "glance du --nc", "--ncdu"), (&["--daemon"], "glanced --ht", "--http")]
     {
-        let script = Run::of(glance(&["completions", "bash"]).args(which)).exiting(0).text();
-        let ask = r#"COMP_WORDS=($0); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); "_${COMP_WORDS[0]}" "${COMP_WORDS[0]}" "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; echo $COMPREPLY"#;
-        std::fs::write(home.at("script"), format!("{script}\n{}", ask.replace("$0", line)))
-            .unwrap();
+        let script = Run::of(glance(&["completions", "bash"]).args(extra_args)).exiting(0).text();
+        let complete_line = r#"COMP_WORDS=($0); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); "_${COMP_WORDS[0]}" "${COMP_WORDS[0]}" "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; echo $COMPREPLY"#;
+        std::fs::write(
+            home.at("script"),
+            format!("{script}\n{}", complete_line.replace("$0", line)),
+        )
+        .unwrap();
         assert_eq!(Run::of(tool("bash", &home).arg(home.at("script"))).text().trim(), flag);
     }
     Run::of(&mut glance(&["manuals", home.top()])).exiting(0);

@@ -1,4 +1,5 @@
-//! Other people's programs against real nodes: `cargo test --test tools`. `.ci/run` installs them.
+//! Tests that run third-party programs against real nodes. `.ci/run` installs those programs, and
+//! `cargo test --test tools` runs the tests.
 
 #[path = "../support/mod.rs"]
 pub mod support;

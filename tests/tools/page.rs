@@ -1,27 +1,33 @@
-//! Every view of the web page.
+//! Opens every view of the web page in a real browser.
 
 use rustix::process::Signal;
 
 use crate::browser::Browser;
 use crate::support::*;
 
+// WebDriver sends special keys as these code points.
 const ENTER: &str = "\u{e007}";
 const BACKSPACE: &str = "\u{e003}";
 const RIGHT: &str = "\u{e014}";
-const TAG: &str = "<img src=x onerror=alert(1)>";
-const SCRIPT: &str = "<script>alert(1)<\u{202e}script>.<b>";
+
+// These file names would run a script if the page inserted them as HTML.
+const IMG_TAG_NAME: &str = "<img src=x onerror=alert(1)>";
+const SCRIPT_TAG_NAME: &str = "<script>alert(1)<\u{202e}script>.<b>";
 
 #[test]
 fn every_view_works_on_three_nodes_and_names_stay_text() {
     let mut pool = Pool::new(&[1, 2, 3], &FRONTS);
     let root = pool.files.at("root");
-    pool.files.write(format!("root/{TAG}/deep/{SCRIPT}"), 900_000);
+    pool.files.write(format!("root/{IMG_TAG_NAME}/deep/{SCRIPT_TAG_NAME}"), 900_000);
     pool.files.write("root/papers/report.pdf", 300_000);
     pool.files.write("root/papers/report (1).pdf", 200_000);
-    (0..3000).for_each(|at| pool.files.write(format!("root/many/{}/{at}", at % 300), 0));
+    for number in 0..3000 {
+        pool.files.write(format!("root/many/{}/{number}", number % 300), 0);
+    }
     pool.put(0, "bucket/object", &noise(0, 50_000)).exiting(0);
     pool.settle();
-    let (browser, web) = (Browser::start(), Web::of(&pool.nodes[&0]));
+    let browser = Browser::start();
+    let web = Web::of(&pool.nodes[&0]);
     let open = |view: &str| browser.open(&format!("{}/#/{view}", web.base));
     let shown_script = r"<script>alert(1)<\xe2\x80\xaescript>.<b>";
 
@@ -34,7 +40,7 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
     assert_says(&browser.click(".tile a[title^='.pdf']"), &["2 files"]);
     assert_says(&browser.click(".tile a"), &["report (1).pdf", "293.0 KiB"]);
 
-    assert_says(&browser.press("1"), &[TAG, "papers"]);
+    assert_says(&browser.press("1"), &[IMG_TAG_NAME, "papers"]);
     assert_says(&browser.click(".outer > a[title^='<img'] ~ .inner a"), &[shown_script]);
     browser.press(BACKSPACE);
     assert_says(&browser.press(BACKSPACE), &["papers"]);
@@ -42,12 +48,12 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
     assert_says(&browser.press(&format!("{RIGHT}{ENTER}")), &["3,000 files", "150 more"]);
 
     browser.press("/");
-    assert_says(&browser.press(&format!("alert{ENTER}")), &[TAG, shown_script]);
+    assert_says(&browser.press(&format!("alert{ENTER}")), &[IMG_TAG_NAME, shown_script]);
     assert_eq!(browser.value("document.querySelectorAll('main img, main script').length"), 0);
     assert_says(&open("search?pattern=report%7Cpapers"), &["Hint: "]);
     open("search?pattern=report.pdf");
     assert_says(&browser.click("td a[href*=similar]"), &["Similar files", "report (1).pdf"]);
-    assert_says(&browser.press("4"), &["+3,003 files", TAG]);
+    assert_says(&browser.press("4"), &["+3,003 files", IMG_TAG_NAME]);
     browser.press("5");
     assert_says(&browser.click("form button"), &["pdf", "488.3 KiB"]);
     assert_says(&open("sql?sql=SELECT+SUM(size)+FROM+files&live=true"), &["1.3 MiB", "read live"]);
@@ -56,7 +62,7 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
         &["3 of 3 nodes", "n2", "disks/1", "query SELECT SUM(size)", "asked"],
     );
 
-    // While one node keeps the answer waiting, what is known so far is shown.
+    // While a frozen node delays the answer, the page shows what the other nodes have reported.
     pool.nodes[&2].signal(Signal::STOP);
     browser.go(&format!("{}/#/sql?sql=SELECT+COUNT(*)+FROM+files&live=true", web.base));
     let settle = "document.querySelector('.trust.working') && !document.querySelector('button.quiet').click()";
@@ -80,13 +86,15 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
 #[test]
 fn the_total_includes_roots_within_roots_and_no_size_is_negative() {
     let tree = Files::new(&[("a/file", 5 << 20), ("a/b/file", 6 << 20), ("a/c/d/e/file", 8 << 20)]);
-    // Excluding the inner roots from the outer sets them apart, as another file system would.
-    let (near, far) = (tree.at("a/b"), tree.at("a/c/d/e"));
+    // Excluding the inner roots from the outer one separates them, as another file system would.
+    let near = tree.at("a/b");
+    let far = tree.at("a/c/d/e");
     let alpha = Setup::new("alpha", &[&tree.at("a"), &near]).with(&FRONTS);
     let alpha = alpha.with(&["--exclude", &near, "--exclude", &far]).start();
     let _beta = Setup::new("beta", &[&far]).join(&alpha);
     alpha.await_up(2);
-    let (browser, web) = (Browser::start(), Web::of(&alpha));
+    let browser = Browser::start();
+    let web = Web::of(&alpha);
 
     let page = browser.open(&format!("{}/#token={}", web.base, web.token));
 
@@ -97,18 +105,17 @@ fn the_total_includes_roots_within_roots_and_no_size_is_negative() {
         json!([["c", "8.0 MiB"], ["b", "6.0 MiB"], ["files here", "5.0 MiB"]])
     );
 
-    // Only root can mount, so this answer is made up.
-    let mount = json!({"path": format!("/{TAG}"), "reason": "it is a mount"});
-    let node =
-        json!({"name": "alpha", "status": "answered", "not_entered": [mount], "warnings": [TAG]});
+    // Only root can mount a file system, so the test makes up an answer that reports a mount.
+    let mount = json!({"path": format!("/{IMG_TAG_NAME}"), "reason": "it is a mount"});
+    let node = json!({"name": "alpha", "status": "answered", "not_entered": [mount], "warnings": [IMG_TAG_NAME]});
     let answer = json!({"exact": true, "complete": true, "route": [], "nodes": [node], "cost": {"millis": 1}});
     let shown = browser.value(&format!(
         "import('./answer.js').then(module => module.renderStatusBanner({answer}).textContent)"
     ));
     let parts = [
         "Not entered: 1 mount",
-        &format!("alpha:/{TAG}: it is a mount"),
-        &format!("Warning: {TAG}"),
+        &format!("alpha:/{IMG_TAG_NAME}: it is a mount"),
+        &format!("Warning: {IMG_TAG_NAME}"),
     ];
     assert_says(shown.as_str().unwrap(), &parts);
 }

@@ -1,4 +1,5 @@
-//! Answers from the catalog, and how it stays current.
+//! Tests that answers from a node's catalog equal those of a live walk, and that the catalog stays
+//! current.
 
 use std::fs::File;
 use std::os::unix::fs::FileExt;
@@ -8,29 +9,34 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-const SUM: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
+const SUM_QUERY: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
 
-fn start(tree: &Files, flags: &[&str]) -> Node {
+/// Starts a node that watches the tree with inotify, and waits for its catalog.
+fn start_node(tree: &Files, flags: &[&str]) -> Node {
     let node =
         Setup::new("alpha", &[tree.top()]).with(&["--watcher", "inotify"]).with(flags).start();
     node.await_up(1);
     node
 }
 
-fn stored(setup: &Setup) -> PathBuf {
+/// Returns the path of the catalog file of the node's only root.
+fn catalog_file(setup: &Setup) -> PathBuf {
     let mut roots = std::fs::read_dir(setup.state_dir().join("catalog")).unwrap();
     roots.next().unwrap().unwrap().path().join("entries")
 }
 
-fn source(node: &Node, args: &[&str]) -> Value {
+/// Runs a query, and returns where the node got its answer: `catalog` or `live`.
+fn answer_source(node: &Node, args: &[&str]) -> Value {
     node.ask(args).exiting(0).json()["nodes"][0]["source"].take()
 }
 
-fn large() -> Files {
+/// Creates a tree of 6,000 files, which is enough for a catalog of many blocks.
+fn large_tree() -> Files {
     let tree = Files::new(&[]);
-    (0..6000).for_each(|number| {
-        tree.sparse(format!("{}/{}/Name-{number}.e{}", number % 2, number % 40, number % 3), number)
-    });
+    for number in 0..6000 {
+        let name = format!("{}/{}/Name-{number}.e{}", number % 2, number % 40, number % 3);
+        tree.sparse(name, number);
+    }
     tree
 }
 
@@ -40,17 +46,19 @@ fn the_catalog_equals_a_fresh_walk_after_random_changes_under_inotify() {
 }
 
 #[test]
-fn every_kind_of_question_gets_the_live_answer_from_a_catalog_of_many_blocks() {
-    let tree = large();
+fn a_catalog_of_many_blocks_gives_the_live_answer_to_every_kind_of_query() {
+    let tree = large_tree();
     tree.link("0/0/Name-40.e1", "1/1/link");
     tree.write("0/2/cafe\u{301}-Menu", 1);
-    let (node, part, file) = (start(&tree, &[]), tree.at("1"), tree.at("1/1/link"));
+    let node = start_node(&tree, &[]);
+    let subdir = tree.at("1");
+    let file = tree.at("1/1/link");
     let nested = "SELECT path FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path AND size > 5990)";
 
-    for question in [
+    for query in [
         &["du"][..],
         &["du", "--depth=0", "--apparent-size"],
-        &["du", "--depth=5", "--apparent-size", &part],
+        &["du", "--depth=5", "--apparent-size", &subdir],
         &["du", "--by=ext", "--apparent-size"],
         &["du", "--by=owner", &file],
         &["top"],
@@ -66,31 +74,32 @@ fn every_kind_of_question_gets_the_live_answer_from_a_catalog_of_many_blocks() {
         ],
         &["query", nested],
     ] {
-        let live = sorted(node.rows(&[question, &["--live"]].concat()));
-        assert_ne!(live, json!([]), "{question:?}");
-        assert_eq!(sorted(node.rows(question)), live, "{question:?}");
-        assert_eq!(source(&node, question), "catalog");
+        let live = sorted(node.rows(&[query, &["--live"]].concat()));
+        assert_ne!(live, json!([]), "{query:?}");
+        assert_eq!(sorted(node.rows(query)), live, "{query:?}");
+        assert_eq!(answer_source(&node, query), "catalog");
     }
 }
 
 #[test]
-fn the_file_system_is_read_where_the_catalog_will_not_do() {
+fn a_query_is_live_if_the_catalog_is_too_old_absent_or_lacks_a_column() {
     let tree = Files::new(&[("file", 1)]);
-    let node = start(&tree, &["--watcher=none", "--rescan=1h"]);
+    let node = start_node(&tree, &["--watcher=none", "--rescan=1h"]);
     tree.write("file", 10);
 
-    assert_eq!(node.rows(&[&SUM[..], &["--max-age=1h"]].concat()), json!([[1]]));
-    assert_eq!(node.rows(&[&SUM[..], &["--max-age=1ms"]].concat()), json!([[10]]));
-    assert_eq!(source(&node, &["query", "SELECT MAX(atime) FROM files"]), "live");
-    assert_eq!(source(&start(&tree, &["--no-catalog"]), &SUM), "live");
+    assert_eq!(node.rows(&[&SUM_QUERY[..], &["--max-age=1h"]].concat()), json!([[1]]));
+    assert_eq!(node.rows(&[&SUM_QUERY[..], &["--max-age=1ms"]].concat()), json!([[10]]));
+    assert_eq!(answer_source(&node, &["query", "SELECT MAX(atime) FROM files"]), "live");
+    assert_eq!(answer_source(&start_node(&tree, &["--no-catalog"]), &SUM_QUERY), "live");
 }
 
 #[test]
 fn every_ancestor_follows_a_deep_change_and_it_costs_a_small_write() {
-    let tree = large();
-    let node = start(&tree, &[]);
-    let length = || stored(&node.setup).metadata().unwrap().len();
-    let (before, usage) = (length(), ["du", "--depth=2", "--apparent-size"]);
+    let tree = large_tree();
+    let node = start_node(&tree, &[]);
+    let length = || catalog_file(&node.setup).metadata().unwrap().len();
+    let before = length();
+    let usage = ["du", "--depth=2", "--apparent-size"];
 
     tree.sparse("1/7/Name-7.e1", 1 << 30);
 
@@ -102,14 +111,15 @@ fn every_ancestor_follows_a_deep_change_and_it_costs_a_small_write() {
 #[test]
 fn a_change_while_stopped_is_noticed_and_until_then_the_age_is_true() {
     let tree = Files::new(&[("dir/file", 1)]);
-    let stopped = start(&tree, &[]).stop();
+    let stopped = start_node(&tree, &[]).stop();
     File::options().write(true).open(tree.at("dir/file")).unwrap().set_len(50).unwrap();
     let changed = std::time::Instant::now();
 
     let node = stopped.start();
 
     eventually("it is noticed", || {
-        let (since, answer) = (changed.elapsed().as_secs_f64(), node.ask(&SUM).json());
+        let since = changed.elapsed().as_secs_f64();
+        let answer = node.ask(&SUM_QUERY).json();
         let is_noticed = answer["rows"] == json!([[50]]);
         assert_eq!(answer["nodes"][0]["source"], "catalog");
         assert!(is_noticed || answer["nodes"][0]["age_seconds"].as_f64().unwrap() >= since);
@@ -118,7 +128,7 @@ fn a_change_while_stopped_is_noticed_and_until_then_the_age_is_true() {
 }
 
 #[test]
-fn what_raises_no_event_is_caught_by_a_rescan() {
+fn a_change_that_raises_no_event_is_caught_by_a_rescan() {
     let tree = Files::new(&[("root/file", 1)]);
     tree.link("root/file", "outside");
     let node = Setup::new("alpha", &[&tree.at("root")])
@@ -129,7 +139,8 @@ fn what_raises_no_event_is_caught_by_a_rescan() {
     tree.write("outside", 9);
 
     let answer = eventually("it is caught", || {
-        Some(node.ask(&SUM).json()).filter(|it| it["rows"] == json!([[9]]))
+        let answer = node.ask(&SUM_QUERY).json();
+        (answer["rows"] == json!([[9]])).then_some(answer)
     });
     assert!(answer["nodes"][0]["scan_age_seconds"].is_f64());
 }
@@ -140,56 +151,58 @@ fn a_burst_that_overflows_the_kernel_s_queue_loses_nothing() {
 }
 
 #[test]
-fn an_excluded_directory_takes_no_watches_and_the_node_s_own_keeps_it_idle() {
+fn an_excluded_directory_is_not_watched_and_a_state_directory_in_the_root_causes_no_writes() {
     let tree = Files::new(&[("kept/file", 1), ("skipped/a/b/file", 10)]);
     let setup =
         Setup::new("alpha", &[tree.top()]).with(&["--watcher=inotify", "--exclude=skipped"]);
     let mut command = setup.command();
     command.args(["--state-dir", &tree.mkdir("state")]);
     let node = setup.launch(command);
-    let ask = |args: &[&str]| {
+    let run = |args: &[&str]| {
         Run::of(node.command(args).env("GLANCE_STATE_DIR", tree.at("state"))).exiting(0)
     };
-    let written = || {
-        ask(&["status", "--wait"]);
+    let state_bytes = || {
+        run(&["status", "--wait"]);
         find(&[&tree.at("state")]).iter().map(|entry| entry.size).sum::<u64>()
     };
 
     tree.write("kept/file", 2);
 
-    let settled = written();
-    assert_eq!([written(), written()], [settled; 2]);
+    let settled = state_bytes();
+    assert_eq!([state_bytes(), state_bytes()], [settled; 2]);
     let descriptors = std::fs::read_dir(format!("/proc/{}/fdinfo", node.pid())).unwrap().flatten();
-    let watches: String = descriptors.flat_map(|it| std::fs::read_to_string(it.path())).collect();
+    let watches: String =
+        descriptors.flat_map(|descriptor| std::fs::read_to_string(descriptor.path())).collect();
     let skipped = find(&[&tree.at("skipped")]);
     assert!(watches.contains("inotify wd:"));
     assert!(skipped.iter().all(|dir| !watches.contains(&format!(" ino:{:x} ", dir.inode))));
 }
 
 #[test]
-fn a_damaged_or_cut_off_catalog_is_rebuilt_and_never_served() {
-    let tree = large();
-    let questions = [
+fn a_damaged_or_truncated_catalog_is_rebuilt_and_never_served() {
+    let tree = large_tree();
+    let queries = [
         &["query", "SELECT path, size, mtime, ctime, links, mode, inode FROM entries ORDER BY 1"][..],
         &["du"],
     ];
-    let mut setup = start(&tree, &[]).stop();
+    let mut setup = start_node(&tree, &[]).stop();
     for eighth in 0..9 {
-        let file = File::options().write(true).open(stored(&setup)).unwrap();
-        let at = file.metadata().unwrap().len() * eighth / 8;
+        let file = File::options().write(true).open(catalog_file(&setup)).unwrap();
+        let offset = file.metadata().unwrap().len() * eighth / 8;
         if eighth % 4 == 0 {
-            file.set_len(at.saturating_sub(1))
+            file.set_len(offset.saturating_sub(1)).unwrap();
         } else {
-            file.write_all_at(&[0x55; 9], at)
+            file.write_all_at(&[0x55; 9], offset).unwrap();
         }
-        .unwrap();
 
         let node = setup.start();
 
-        for question in questions {
-            assert_eq!(node.rows(question), tree.rows(question), "{eighth}");
+        for query in queries {
+            assert_eq!(node.rows(query), tree.rows(query), "{eighth}");
         }
-        eventually("it is rebuilt", || (source(&node, questions[0]) == "catalog").then_some(()));
+        eventually("it is rebuilt", || {
+            (answer_source(&node, queries[0]) == "catalog").then_some(())
+        });
         node.await_up(1);
         assert_says(&node.log(), &["damaged, and is being rebuilt"]);
         setup = node.stop();
@@ -210,33 +223,37 @@ fn a_root_that_is_replaced_or_whose_parent_is_replaced_is_followed() {
         node.signal(Signal::CONT);
 
         node.await_up(1);
-        assert_eq!(node.rows(&SUM), json!([[20]]), "{replaced}");
+        assert_eq!(node.rows(&SUM_QUERY), json!([[20]]), "{replaced}");
     }
 }
 
 #[test]
 fn a_live_sample_with_an_old_catalog_estimates_only_the_difference() {
     let tree = Files::new(&[]);
-    (0..3000_u64).for_each(|number| {
-        tree.sparse(format!("{}/{}/{number}", number % 7, number % 500), number.pow(3) % 90_001)
-    });
-    let node = start(&tree, &["--watcher=none", "--rescan=1h"]);
-    (0..20).for_each(|number| tree.sparse(format!("{}/{number}/new/file", number % 7), 30_000));
-    let truth = tree.rows(&SUM)[0][0].as_f64().unwrap();
+    for number in 0..3000_u64 {
+        tree.sparse(format!("{}/{}/{number}", number % 7, number % 500), number.pow(3) % 90_001);
+    }
+    let node = start_node(&tree, &["--watcher=none", "--rescan=1h"]);
+    for number in 0..20 {
+        tree.sparse(format!("{}/{number}/new/file", number % 7), 30_000);
+    }
+    let truth = tree.rows(&SUM_QUERY)[0][0].as_f64().unwrap();
 
-    let miss = |flag: &str| -> f64 {
-        let miss = |seed| {
+    let total_error = |flag: &str| -> f64 {
+        let error_with_seed = |seed| {
             let seed = format!("--seed={seed}");
-            let answer =
-                node.ask(&[&SUM[..], &[flag, "--max-dirs=300", &seed, tree.top()]].concat()).json();
-            let end = |at: usize| answer["intervals"][0][0][at].as_f64().unwrap_or(f64::INFINITY);
+            let answer = node
+                .ask(&[&SUM_QUERY[..], &[flag, "--max-dirs=300", &seed, tree.top()]].concat())
+                .json();
+            let end =
+                |side: usize| answer["intervals"][0][0][side].as_f64().unwrap_or(f64::INFINITY);
             assert!(flag == "--local" || (end(0)..=end(1)).contains(&truth), "{answer}");
             (answer["rows"][0][0].as_f64().unwrap() - truth).abs()
         };
-        (0..10).map(miss).sum()
+        (0..10).map(error_with_seed).sum()
     };
 
-    assert!(2.0 * miss("--live") < miss("--local"));
+    assert!(2.0 * total_error("--live") < total_error("--local"));
 }
 
 #[test]
@@ -274,7 +291,9 @@ fn sums_within_bounds_on_the_size_are_those_of_a_walk() {
 #[test]
 fn rows_that_are_too_many_for_one_message_all_arrive() {
     let tree = Files::new(&[("0", 0)]);
-    (1..40_000).for_each(|number| tree.link("0", &number.to_string()));
+    for number in 1..40_000 {
+        tree.link("0", &number.to_string());
+    }
     let [node] = Node::cluster([tree.top()]);
 
     let wide = format!("SELECT size, '{}' AS x FROM files", "x".repeat(1000));

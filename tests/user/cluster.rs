@@ -1,4 +1,4 @@
-//! Several nodes answer as one.
+//! Tests that a query across several nodes gives one correct, merged answer.
 
 use std::collections::HashSet;
 use std::io::Read;
@@ -9,8 +9,9 @@ use crate::support::*;
 
 const HOUR: Duration = Duration::from_secs(3600);
 
-/// What system directories lack: documents, programs, and recent changes at known times.
-fn made_up(number: usize) -> Files {
+/// Creates files that system directories lack: documents, programs, and recent changes at known
+/// times.
+fn synthetic_tree(number: usize) -> Files {
     let tree = Files::new(&[
         ("docs/a.txt", 100 + number),
         ("docs/b.DOC", 5000),
@@ -24,11 +25,11 @@ fn made_up(number: usize) -> Files {
 
 #[test]
 fn three_weighted_nodes_over_real_trees_agree_with_find() {
-    let extras = [1, 2, 3].map(made_up);
+    let extras = [1, 2, 3].map(synthetic_tree);
     let sources = std::fs::canonicalize(concat!(env!("CARGO_MANIFEST_DIR"), "/src")).unwrap();
     let real = ["/usr/bin", "/usr/include", sources.to_str().unwrap()];
-    let setup = |at: usize, name, weight| {
-        Setup::new(name, &[real[at], extras[at].top()]).with(&["--weight", weight])
+    let setup = |index: usize, name, weight| {
+        Setup::new(name, &[real[index], extras[index].top()]).with(&["--weight", weight])
     };
     let alpha = setup(0, "alpha", "1").start();
     let beta = setup(1, "beta", "2").join(&alpha);
@@ -39,9 +40,11 @@ fn three_weighted_nodes_over_real_trees_agree_with_find() {
     let size_of = |files: &[&Found]| files.iter().map(|file| file.size).sum::<u64>();
 
     let now = UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
-    let documents: Vec<_> = of_kind('f').filter(|f| ["txt", "doc"].contains(&&*f.ext())).collect();
-    let me = &find(&[extras[0].top()])[0].owner;
-    let programs: Vec<_> = of_kind('f').filter(|f| f.ext() == "exe" && f.owner == *me).collect();
+    let documents: Vec<_> =
+        of_kind('f').filter(|file| ["txt", "doc"].contains(&&*file.ext())).collect();
+    let current_user = &find(&[extras[0].top()])[0].owner;
+    let programs: Vec<_> =
+        of_kind('f').filter(|file| file.ext() == "exe" && file.owner == *current_user).collect();
     let touched: HashSet<_> =
         of_kind('f').filter(|file| file.mtime > now - 12.0 * 3600.0).map(Found::dir).collect();
     let mut largest: Vec<_> = of_kind('f').collect();
@@ -51,8 +54,8 @@ fn three_weighted_nodes_over_real_trees_agree_with_find() {
     recent.sort_by(|a, b| b.ctime.total_cmp(&a.ctime).then(a.path.cmp(&b.path)));
     let matching = entries.iter().filter(|entry| entry.name().to_lowercase().contains("set"));
     let matching = sorted(matching.map(|entry| json!(entry.path)).collect());
-    let column = |rows: Value, at: usize| -> Value {
-        rows.as_array().unwrap().iter().map(|row| row[at].clone()).collect()
+    let column = |rows: Value, index: usize| -> Value {
+        rows.as_array().unwrap().iter().map(|row| row[index].clone()).collect()
     };
 
     for node in [&alpha, &beta, &gamma] {
@@ -65,9 +68,10 @@ fn three_weighted_nodes_over_real_trees_agree_with_find() {
             json!([[size_of(&documents)]])
         );
         assert_eq!(
-            query(&format!("SELECT AVG(size) FROM files WHERE ext = 'exe' AND owner = '{me}';"))[0]
-                [0]
-            .as_f64(),
+            query(&format!(
+                "SELECT AVG(size) FROM files WHERE ext = 'exe' AND owner = '{current_user}';"
+            ))[0][0]
+                .as_f64(),
             Some(size_of(&programs) as f64 / programs.len() as f64)
         );
         assert_eq!(
@@ -108,7 +112,9 @@ fn three_weighted_nodes_over_real_trees_agree_with_find() {
 fn two_hundred_queries_at_once_each_get_their_own_answer() {
     let trees = [(); 3].map(|()| Files::new(&[]));
     for length in 0..200 {
-        trees.iter().for_each(|tree| tree.sparse(format!("{}/{length}", length % 7), length));
+        for tree in &trees {
+            tree.sparse(format!("{}/{length}", length % 7), length);
+        }
     }
     let nodes = Node::cluster(trees.each_ref().map(Files::top));
 
@@ -170,11 +176,14 @@ fn shared_files_are_counted_once_however_links_lead_to_them() {
 }
 
 #[test]
-fn find_prints_at_once_and_the_work_ends_when_its_reader_goes() {
+fn find_streams_its_output_and_the_walk_stops_when_the_pipe_closes() {
     let trees = [(); 2].map(|()| Files::new(&[("file", 0)]));
-    // Far more than pipes and windows hold, so that the walk cannot end before the reader does.
-    let long = vec!["n".repeat(250); 14].join("/");
-    (0..10_000).for_each(|number| trees[1].link("file", &format!("{long}/{number}")));
+    // The paths add up to far more than the pipes and flow-control windows can buffer, so the walk
+    // cannot finish before the reader goes away.
+    let long_dir = vec!["n".repeat(250); 14].join("/");
+    for number in 0..10_000 {
+        trees[1].link("file", &format!("{long_dir}/{number}"));
+    }
     let [alpha, beta] = Node::cluster(trees.each_ref().map(Files::top));
     let is_walking = || {
         let threads = std::fs::read_dir(format!("/proc/{}/task", beta.pid())).unwrap().flatten();

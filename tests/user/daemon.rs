@@ -1,4 +1,5 @@
-//! Settings, the state directory and the port.
+//! Tests how `glanced` treats its settings, its state directory and its port, and checks the help
+//! texts.
 
 use std::io::{Read, Write};
 use std::os::unix::net::UnixStream;
@@ -6,7 +7,7 @@ use std::os::unix::net::UnixStream;
 use crate::support::*;
 
 #[test]
-fn a_flag_wins_over_a_variable_and_that_over_a_file_from_windows() {
+fn a_flag_overrides_a_variable_which_overrides_a_config_file_saved_on_windows() {
     let tree = Files::new(&[("root/file", 1)]);
     let text = format!("\u{feff}name = 'file'\r\nweight = 1\r\nroot = ['{}']\r\n", tree.at("root"));
     std::fs::write(tree.at("config"), text).unwrap();
@@ -59,15 +60,16 @@ fn a_damaged_or_newer_state_file_is_refused_and_left_alone() {
     let stopped = Setup::new("alpha", &[tree.top()]).start().stop();
 
     for file in ["identity.key", "members"].map(|name| stopped.state_dir().join(name)) {
-        let whole = std::fs::read(&file).unwrap();
-        let mut newer = [&whole[..8], &[99], &whole[9..whole.len() - 32]].concat();
+        let original = std::fs::read(&file).unwrap();
+        // The version is at byte 8, and the last 32 bytes are a hash of the rest.
+        let mut newer = [&original[..8], &[99], &original[9..original.len() - 32]].concat();
         newer.extend(*blake3::hash(&newer).as_bytes());
-        for (bytes, reason) in [(&whole[..whole.len() - 1], "damaged"), (&newer, "newer")] {
+        for (bytes, reason) in [(&original[..original.len() - 1], "damaged"), (&newer, "newer")] {
             std::fs::write(&file, bytes).unwrap();
             assert_says(&stopped.clone().refusal(), &[reason, file.to_str().unwrap()]);
             assert_eq!(std::fs::read(&file).unwrap(), bytes);
         }
-        std::fs::write(&file, whole).unwrap();
+        std::fs::write(&file, original).unwrap();
     }
     stopped.start();
 }
@@ -86,9 +88,10 @@ fn an_over_long_message_is_refused_before_it_has_been_sent() {
     node.run(&["du"]).exiting(0);
 }
 
-/// jemalloc passes over a setting that it has retired, without a word.
+/// jemalloc silently ignores a setting that it no longer supports, so this checks that it confirms
+/// each one.
 #[test]
-fn the_allocator_takes_every_setting() {
+fn the_allocator_accepts_every_setting() {
     let mut command = Setup::new("alpha", &[]).command();
     command.arg("--version").env("_RJEM_MALLOC_CONF", "confirm_conf:true");
 
@@ -100,12 +103,13 @@ fn the_allocator_takes_every_setting() {
     }
 }
 
-/// Checks each subcommand of `command` and all below it. Returns how many there are.
+/// Checks that the help and the man page of each subcommand of `command`, at any depth, have the
+/// title that its parent lists. Returns how many subcommands were checked.
 fn check_titles(command: &[&str], manuals: &Files) -> usize {
     let help = |args: &[&str], flag| {
         Run::of(glance(args).arg(flag).env("COLUMNS", "1000")).exiting(0).text()
     };
-    let words = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
+    let collapse_whitespace = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
     let parent_help = help(command, "-h");
     let Some((_, list)) = parent_help.split_once("Commands:\n") else { return 0 };
     let mut count = 0;
@@ -114,10 +118,10 @@ fn check_titles(command: &[&str], manuals: &Files) -> usize {
         if name == "help" {
             continue;
         }
-        let title = words(listed_title);
+        let title = collapse_whitespace(listed_title);
         let subcommand = [command, &[name]].concat();
         for flag in ["-h", "--help"] {
-            let own_help = words(&help(&subcommand, flag));
+            let own_help = collapse_whitespace(&help(&subcommand, flag));
             assert!(own_help.starts_with(&title), "{subcommand:?} lacks {title:?}: {own_help}");
         }
         let page = manuals.at(&format!("glance-{}.1", subcommand.join("-")));

@@ -1,5 +1,6 @@
-//! What the store does when its index or its state directory is damaged or lost, and what it keeps
-//! of a file beside its content.
+//! Tests how the object store recovers when its index or state directory is damaged, lost or
+//! restored from a backup. It also tests that the store keeps the mode and modification time of a
+//! file.
 
 use std::fs::{File, Permissions};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
@@ -10,44 +11,48 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-/// Where a key is in the index: as the key of the tree, or within its record.
+/// The two places where the index file holds an object's key: as the key of the B-tree, and inside
+/// the object's record.
 #[derive(Clone, Copy, PartialEq)]
-enum Place {
+enum KeyLocation {
     Key,
     Record,
 }
 
-fn index_of(setup: &Setup) -> PathBuf {
+/// Returns the path of the node's object index.
+fn index_path(setup: &Setup) -> PathBuf {
     setup.state_dir().join("objects")
 }
 
-/// Flips a bit in place, in each copy of the key that is in such a place.
-fn flip(index: &Path, key: &str, place: Place) {
+/// Flips one bit of every copy of `key` that the index file holds in the given place.
+fn flip_bit(index: &Path, key: &str, place: KeyLocation) {
     let bytes = std::fs::read(index).unwrap();
     let file = File::options().write(true).open(index).unwrap();
     let mut flipped = 0;
-    for at in memchr::memmem::find_iter(&bytes, key) {
+    for offset in memchr::memmem::find_iter(&bytes, key) {
         // A record starts with eight bytes of magic, four of version, and the length of its key.
-        let is_in_record = bytes[at - 13..].starts_with(b"GLNC-OBJ");
-        if is_in_record == (place == Place::Record) {
-            file.write_all_at(&[bytes[at] ^ 0x10], at as u64).unwrap();
+        let is_in_record = bytes[offset - 13..].starts_with(b"GLNC-OBJ");
+        if is_in_record == (place == KeyLocation::Record) {
+            file.write_all_at(&[bytes[offset] ^ 0x10], offset as u64).unwrap();
             flipped += 1;
         }
     }
     assert!(flipped > 0);
 }
 
-fn restart(pool: &mut Pool, at: usize, meanwhile: impl FnOnce(&Setup)) {
-    let setup = pool.kill(at);
-    meanwhile(&setup);
-    pool.nodes.insert(at, setup.start());
+/// Kills a node, calls `while_down`, and starts the node again.
+fn restart(pool: &mut Pool, node_index: usize, while_down: impl FnOnce(&Setup)) {
+    let setup = pool.kill(node_index);
+    while_down(&setup);
+    pool.nodes.insert(node_index, setup.start());
 }
 
-fn trouble(pool: &Pool, at: usize) -> String {
-    pool.any().status("trouble")[at].to_string()
+/// Returns the warnings that `glance status` shows for a node.
+fn status_warnings(pool: &Pool, node_index: usize) -> String {
+    pool.any().status("trouble")[node_index].to_string()
 }
 
-fn files_in(dir: &str) -> usize {
+fn file_count(dir: &str) -> usize {
     find(&[dir]).iter().filter(|found| found.kind == 'f').count()
 }
 
@@ -56,13 +61,13 @@ fn a_flipped_bit_in_a_key_is_reported_and_costs_no_object() {
     let mut pool = Pool::new(&[1], &[]);
     pool.fill(60);
     let setup = pool.nodes.remove(&0).unwrap().stop();
-    flip(&index_of(&setup), "many/37", Place::Key);
+    flip_bit(&index_path(&setup), "many/37", KeyLocation::Key);
 
     pool.nodes.insert(0, setup.start());
 
     pool.assert_is_intact();
     assert_says(&pool.any().log(), &["objects is damaged"]);
-    assert_says(&trouble(&pool, 0), &["was damaged", "objects.damaged.1"]);
+    assert_says(&status_warnings(&pool, 0), &["was damaged", "objects.damaged.1"]);
     assert_says(
         &pool.any().run(&["store", "check"]).exiting(0).stderr,
         &["index of n0 was damaged"],
@@ -72,15 +77,15 @@ fn a_flipped_bit_in_a_key_is_reported_and_costs_no_object() {
 }
 
 #[test]
-fn a_lost_record_with_one_copy_is_never_passed_over_and_its_block_stays_until_reclaimed() {
+fn a_lost_record_with_one_copy_is_always_reported_and_its_block_stays_until_reclaimed() {
     let mut pool = Pool::new(&[1], &[]);
     pool.fill(60);
-    restart(&mut pool, 0, |setup| flip(&index_of(setup), "many/37", Place::Record));
+    restart(&mut pool, 0, |setup| flip_bit(&index_path(setup), "many/37", KeyLocation::Record));
     let out = pool.files.at("out");
 
     let get_all = pool.any().run(&["store", "get", "-r", "many", &out]).exiting(1);
     assert_says(&get_all.stderr, &["may have been left out", "damaged"]);
-    assert_eq!(files_in(&out), 59);
+    assert_eq!(file_count(&out), 59);
     let listing = pool.any().ask(&["store", "ls"]).exiting(1).json();
     assert_eq!(listing["rows"].as_array().unwrap().len(), 59);
     assert_says(&pool.any().run(&["store", "get", "many/37", "-"]).refusal(), &["damaged"]);
@@ -94,21 +99,21 @@ fn a_lost_record_with_one_copy_is_never_passed_over_and_its_block_stays_until_re
     pool.any().run(&["store", "check", "--trust-index"]).exiting(1);
     restart(&mut pool, 0, |_| {});
     assert_says(&pool.any().ask(&["store", "check"]).exiting(1).text(), &["--reclaim"]);
-    assert_says(&trouble(&pool, 0), &["blocks with no record are kept"]);
+    assert_says(&status_warnings(&pool, 0), &["blocks with no record are kept"]);
     assert_eq!(pool.blocks("disks").len(), 60);
 
     pool.any().run(&["store", "check", "--reclaim"]).exiting(0);
     assert_eq!(pool.blocks("disks").len(), 59);
     assert_eq!(pool.any().rows(&["store", "ls"]).as_array().unwrap().len(), 59);
-    assert!(!trouble(&pool, 0).contains("damaged"));
+    assert!(!status_warnings(&pool, 0).contains("damaged"));
 }
 
 #[test]
-fn damage_under_a_running_node_is_found_by_a_check_and_mended_from_replicas() {
+fn damage_under_a_running_node_is_found_by_a_check_and_repaired_from_replicas() {
     let mut pool = Pool::new(&[1, 1, 1], &[]);
     pool.fill(40);
     pool.any().run(&["store", "check"]).exiting(0);
-    flip(&index_of(&pool.nodes[&0].setup), "many/37", Place::Record);
+    flip_bit(&index_path(&pool.nodes[&0].setup), "many/37", KeyLocation::Record);
 
     let check = pool.any().run(&["store", "check"]).exiting(0);
 
@@ -118,16 +123,16 @@ fn damage_under_a_running_node_is_found_by_a_check_and_mended_from_replicas() {
 }
 
 #[test]
-fn a_missing_index_is_mended_from_a_replica_with_no_command() {
+fn a_missing_index_is_repaired_from_a_replica_automatically() {
     let mut pool = Pool::new(&[1, 1], &[]);
     pool.fill(20);
 
     restart(&mut pool, 0, |setup| {
-        std::fs::remove_file(index_of(setup)).unwrap();
+        std::fs::remove_file(index_path(setup)).unwrap();
         std::fs::remove_file(setup.state_dir().join("objects-manifest")).unwrap();
     });
 
-    eventually("it is mended", || trouble(&pool, 0).contains("in use again").then_some(()));
+    eventually("it is mended", || status_warnings(&pool, 0).contains("in use again").then_some(()));
     pool.assert_is_intact();
     assert_eq!(pool.blocks("disks").len(), 40);
 }
@@ -136,7 +141,7 @@ fn a_missing_index_is_mended_from_a_replica_with_no_command() {
 fn blocks_on_other_nodes_stay_when_their_records_are_lost_even_after_that_node_has_left() {
     let mut pool = Pool::new(&[1, 1], &["--replicas=1"]);
     pool.fill(40);
-    restart(&mut pool, 0, |setup| std::fs::write(index_of(setup), b"").unwrap());
+    restart(&mut pool, 0, |setup| std::fs::write(index_path(setup), b"").unwrap());
     pool.any().await_up(2);
 
     pool.any().run(&["store", "check"]).exiting(1);
@@ -154,7 +159,7 @@ fn blocks_on_other_nodes_stay_when_their_records_are_lost_even_after_that_node_h
 }
 
 #[test]
-fn blocks_stay_when_the_node_with_their_records_is_given_up() {
+fn blocks_stay_when_the_node_with_their_records_is_removed_by_force() {
     let mut pool = Pool::new(&[1, 1], &["--replicas=1"]);
     pool.fill(60);
     let blocks = pool.blocks("disks/1").len();
@@ -184,19 +189,20 @@ fn a_disk_that_outlives_its_state_keeps_its_blocks_and_nothing_advises_deleting_
     std::fs::remove_dir_all(setup.state_dir()).unwrap();
     let foreign_disk = setup.clone().refusal();
     std::fs::write(pool.files.at("disks/0/glance-store/disk"), b"rot").unwrap();
-    let damaged_mark = setup.clone().refusal();
+    let damaged_marker = setup.clone().refusal();
 
     assert_says(&foreign_disk, &["state directory was lost", "keep them"]);
-    assert_says(&damaged_mark, &["move that one file aside"]);
+    assert_says(&damaged_marker, &["move that one file aside"]);
     for word in ["delete", "remove", "empty", "wipe"] {
-        assert!(!foreign_disk.contains(word) && !damaged_mark.contains(word), "{word}");
+        assert!(!foreign_disk.contains(word) && !damaged_marker.contains(word), "{word}");
     }
     std::fs::rename(pool.files.at("disks/0/glance-store/disk"), pool.files.at("aside")).unwrap();
     setup.start().run(&["store", "check"]).exiting(1);
     assert_eq!(pool.blocks("disks").len(), 5);
 }
 
-/// Copies the state directory of node 0 while that is stopped.
+/// Stops node 0, copies its state directory, and restarts it. Returns the setup that holds the
+/// copy.
 fn back_up(pool: &mut Pool) -> Setup {
     let setup = pool.nodes.remove(&0).unwrap().stop();
     let backup = setup.cloned_on_disk();
@@ -204,6 +210,7 @@ fn back_up(pool: &mut Pool) -> Setup {
     backup
 }
 
+/// Stops node 0, replaces its state directory with the backup, and restarts it.
 fn restore(pool: &mut Pool, backup: &Setup) {
     let setup = pool.nodes.remove(&0).unwrap().stop();
     std::fs::remove_dir_all(setup.state_dir()).unwrap();
@@ -222,7 +229,7 @@ fn a_state_directory_from_a_backup_is_reported_and_later_blocks_stay_until_recla
 
     restore(&mut pool, &backup);
 
-    assert_says(&trouble(&pool, 0), &["older than the disk", "backup", "--trust-index"]);
+    assert_says(&status_warnings(&pool, 0), &["older than the disk", "backup", "--trust-index"]);
     let get_all = pool.any().run(&["store", "get", "-r", "many", &pool.files.at("out")]);
     assert_says(&get_all.stderr, &["damaged"]);
     pool.any().run(&["store", "check"]).exiting(1);
@@ -236,7 +243,7 @@ fn a_state_directory_from_a_backup_is_reported_and_later_blocks_stay_until_recla
 }
 
 #[test]
-fn a_state_directory_from_a_backup_is_mended_from_a_replica() {
+fn a_state_directory_from_a_backup_is_repaired_from_a_replica() {
     let mut pool = Pool::new(&[1, 1], &[]);
     let backup = back_up(&mut pool);
     pool.any().await_up(2);
@@ -244,13 +251,13 @@ fn a_state_directory_from_a_backup_is_mended_from_a_replica() {
 
     restore(&mut pool, &backup);
 
-    eventually("it is mended", || trouble(&pool, 0).contains("in use again").then_some(()));
-    assert_says(&trouble(&pool, 0), &["older than the disk"]);
+    eventually("it is mended", || status_warnings(&pool, 0).contains("in use again").then_some(()));
+    assert_says(&status_warnings(&pool, 0), &["older than the disk"]);
     pool.assert_is_intact();
 }
 
 #[test]
-fn a_backup_that_is_taken_while_the_node_runs_is_behind_the_watermark_of_its_stop() {
+fn a_backup_of_a_running_node_is_detected_as_older_than_the_disk() {
     let mut pool = Pool::new(&[1], &[]);
     pool.fill(1);
     pool.any().signal(Signal::STOP);
@@ -260,10 +267,11 @@ fn a_backup_that_is_taken_while_the_node_runs_is_behind_the_watermark_of_its_sto
 
     restore(&mut pool, &backup);
 
-    assert_says(&trouble(&pool, 0), &["older than the disk"]);
+    assert_says(&status_warnings(&pool, 0), &["older than the disk"]);
 }
 
-fn mode_and_date(path: &str) -> (String, SystemTime) {
+/// Returns a file's permission bits in octal, and its modification time.
+fn mode_and_mtime(path: &str) -> (String, SystemTime) {
     let metadata = std::fs::metadata(path).unwrap();
     (format!("{:o}", metadata.mode() & 0o7777), metadata.modified().unwrap())
 }
@@ -276,6 +284,7 @@ fn set_mode(path: &str, mode: u32) {
 fn modes_and_dates_of_files_and_directories_come_back_without_setuid() {
     let pool = Pool::new(&[1], &[]);
     let files = &pool.files;
+    // Each entry has a path, the mode that it is stored with, and the mode that must come back.
     let entries = [
         ("/secret", 0o600, "600"),
         ("/shared", 0o666, "666"),
@@ -301,14 +310,14 @@ fn modes_and_dates_of_files_and_directories_come_back_without_setuid() {
     pool.any().run(&["store", "get", "-r", "b/tree", &files.at("out")]).exiting(0);
 
     for (number, (name, _, mode)) in entries.iter().enumerate() {
-        let restored = mode_and_date(&files.at(&format!("out{name}")));
+        let restored = mode_and_mtime(&files.at(&format!("out{name}")));
         assert_eq!(restored, (mode.to_string(), date(number)), "{name}");
     }
     assert_eq!(pool.any().rows(&["store", "ls"]).as_array().unwrap().len(), 4);
 }
 
 #[test]
-fn a_single_file_keeps_its_mode_and_date_and_never_opens_up_the_file_that_it_replaces() {
+fn a_single_file_keeps_its_mode_and_date_and_never_widens_the_mode_of_a_file_it_replaces() {
     let pool = Pool::new(&[1], &[]);
     let [source, new, private, part] =
         ["source", "new", "private", "part"].map(|name| pool.files.at(name));
@@ -323,7 +332,7 @@ fn a_single_file_keeps_its_mode_and_date_and_never_opens_up_the_file_that_it_rep
     pool.any().run(&["store", "get", "b/file", &private]).exiting(0);
     pool.any().run(&["store", "get", "b/file", &part, "--range=0-9"]).exiting(0);
 
-    assert_eq!(mode_and_date(&new), mode_and_date(&source));
-    assert_eq!(mode_and_date(&private).0, "600");
+    assert_eq!(mode_and_mtime(&new), mode_and_mtime(&source));
+    assert_eq!(mode_and_mtime(&private).0, "600");
     assert_eq!(std::fs::metadata(&part).unwrap().mode() & 0o7137, 0);
 }

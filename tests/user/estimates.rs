@@ -1,13 +1,17 @@
-//! Limits and estimates, from the command line and across nodes.
+//! Tests sampled queries from the command line: their limits, estimates and intervals, on one node
+//! and on several.
 
 use crate::support::*;
 
-const SUM: &str = "SELECT SUM(size) FROM files";
+const SUM_SQL: &str = "SELECT SUM(size) FROM files";
 
-/// 2,400 names in 600 directories, of eight files whose sizes go up in steps of `unit`.
-fn tree(unit: u64) -> Files {
+/// Creates 2,400 hard links in 600 directories. They link to eight files whose sizes go up in steps
+/// of `unit`.
+fn linked_tree(unit: u64) -> Files {
     let tree = Files::new(&[]);
-    (0..8).for_each(|step| tree.sparse(format!("seed{step}"), unit * (4 + step)));
+    for step in 0..8 {
+        tree.sparse(format!("seed{step}"), unit * (4 + step));
+    }
     for number in 0..2400_u64 {
         let dir = number % 600;
         tree.link(
@@ -18,7 +22,8 @@ fn tree(unit: u64) -> Files {
     tree
 }
 
-fn assert_holds(answer: &Value, row: usize, column: usize, truth: &Value) {
+/// Asserts that the confidence interval of one cell of the answer contains the true value.
+fn assert_interval_contains(answer: &Value, row: usize, column: usize, truth: &Value) {
     let [low, high] = [0, 1].map(|end| answer["intervals"][row][column][end].as_f64().unwrap());
     assert!((low..=high).contains(&truth.as_f64().unwrap()), "{truth} is not in {answer}");
 }
@@ -34,8 +39,8 @@ fn a_limit_that_is_zero_negative_or_malformed_is_refused() {
 }
 
 #[test]
-fn people_are_told_what_kind_of_answer_they_have() {
-    let tree = tree(1000);
+fn the_output_says_whether_an_answer_is_exact_estimated_or_partial() {
+    let tree = linked_tree(1000);
     let run = |args: &[&str]| tree.run(&[args, &["--seed", "1"]].concat()).exiting(0);
 
     let sum = run(&["query", "SELECT SUM(size), MAX(size) FROM files", "--max-stats", "500"]);
@@ -48,25 +53,28 @@ fn people_are_told_what_kind_of_answer_they_have() {
 
 #[test]
 fn a_higher_confidence_widens_the_interval_at_both_ends() {
-    let tree = tree(1000);
+    let tree = linked_tree(1000);
     let interval = |level| {
-        let args = ["query", SUM, "--max-stats=500", "--seed=1", "--json", "--confidence", level];
+        let args =
+            ["query", SUM_SQL, "--max-stats=500", "--seed=1", "--json", "--confidence", level];
         let answer = tree.run(&args).json();
         [0, 1].map(|end| answer["intervals"][0][0][end].as_f64().unwrap())
     };
 
-    let (narrow, wide) = (interval("80%"), interval("99%"));
+    let narrow = interval("80%");
+    let wide = interval("99%");
 
     assert!(wide[0] < narrow[0] && narrow[1] < wide[1], "{narrow:?} and {wide:?}");
 }
 
 #[test]
 fn the_papers_methods_run_on_a_node_and_claim_no_confidence() {
-    let tree = tree(1000);
+    let tree = linked_tree(1000);
     let [alpha] = Node::cluster([tree.top()]);
     for method in ["--method=breadth-first", "--method=descent"] {
-        let run =
-            alpha.run(&["query", SUM, method, "--max-dirs=200", "--seed=1", "--live"]).exiting(0);
+        let run = alpha
+            .run(&["query", SUM_SQL, method, "--max-dirs=200", "--seed=1", "--live"])
+            .exiting(0);
 
         assert_says(&run.text(), &["≈"]);
         assert_says(&run.stderr, &["intervals often miss"]);
@@ -75,16 +83,18 @@ fn the_papers_methods_run_on_a_node_and_claim_no_confidence() {
 }
 
 #[test]
-fn wherever_time_runs_out_a_figure_with_no_interval_is_right() {
-    let (tree, usage) = (tree(1000), ["du", "--depth=2", "--json"]);
+fn a_value_with_no_interval_is_exact_whenever_the_timeout_strikes() {
+    let tree = linked_tree(1000);
+    let usage = ["du", "--depth=2", "--json"];
     let exact = tree.run(&usage).rows();
     for micros in (500..20_000).step_by(500) {
         let answer = tree.run(&[&usage[..], &[&format!("--timeout={micros}us")]].concat()).json();
-        for (at, row) in answer["rows"].as_array().unwrap().iter().enumerate() {
-            let right = exact.as_array().unwrap().iter().find(|right| right[0] == row[0]).unwrap();
+        for (index, row) in answer["rows"].as_array().unwrap().iter().enumerate() {
+            let exact_row =
+                exact.as_array().unwrap().iter().find(|exact_row| exact_row[0] == row[0]).unwrap();
             assert!(
-                row[2] == right[2] || !answer["intervals"][at][2].is_null(),
-                "{row} is not {right}"
+                row[2] == exact_row[2] || !answer["intervals"][index][2].is_null(),
+                "{row} is not {exact_row}"
             );
         }
     }
@@ -92,19 +102,21 @@ fn wherever_time_runs_out_a_figure_with_no_interval_is_right() {
 
 #[test]
 fn a_frozen_node_does_not_keep_the_others_from_sampling_on() {
-    let trees = [1000, 3000].map(tree);
+    let trees = [1000, 3000].map(linked_tree);
     let [alpha, beta] = Node::cluster(trees.each_ref().map(Files::top));
     beta.signal(rustix::process::Signal::STOP);
 
-    let answer =
-        alpha.ask(&["query", SUM, "--live", "--error=1%", "--timeout=2500ms"]).exiting(1).json();
+    let answer = alpha
+        .ask(&["query", SUM_SQL, "--live", "--error=1%", "--timeout=2500ms"])
+        .exiting(1)
+        .json();
 
     assert!(answer["cost"]["dirs_read"].as_u64().unwrap() > 300, "{answer}");
 }
 
 #[test]
 fn a_seed_gives_the_same_answer_on_any_number_of_cores() {
-    let tree = tree(1000);
+    let tree = linked_tree(1000);
     for limit in ["--max-dirs=200", "--max-stats=700"] {
         let args = ["du", "--apparent-size", "--seed=3", "--local", "--json", limit, tree.top()];
         let answer = || {
@@ -125,38 +137,38 @@ fn a_seed_gives_the_same_answer_on_any_number_of_cores() {
 
 #[test]
 fn nodes_sample_on_their_own_and_the_merged_intervals_hold() {
-    let trees = [1000, 3000].map(tree);
+    let trees = [1000, 3000].map(linked_tree);
     let [alpha, _beta] = Node::cluster(trees.each_ref().map(Files::top));
 
-    for question in [&["query", SUM][..], &["du", "--depth=0", "--apparent-size"]] {
-        let exact = alpha.rows(question);
+    for query in [&["query", SUM_SQL][..], &["du", "--depth=0", "--apparent-size"]] {
+        let exact = alpha.rows(query);
         let answer =
-            alpha.ask(&[question, &["--live", "--max-stats=900", "--seed=1"]].concat()).json();
+            alpha.ask(&[query, &["--live", "--max-stats=900", "--seed=1"]].concat()).json();
 
-        assert_eq!(
-            (&answer["exact"], &answer["cost"]["files_statted"]),
-            (&json!(false), &json!(1800))
-        );
-        for (at, row) in exact.as_array().unwrap().iter().enumerate() {
+        assert_eq!(answer["exact"], json!(false));
+        assert_eq!(answer["cost"]["files_statted"], json!(1800));
+        for (index, row) in exact.as_array().unwrap().iter().enumerate() {
             let column = row.as_array().unwrap().len() / 2;
-            assert_holds(&answer, at, column, &row[column]);
+            assert_interval_contains(&answer, index, column, &row[column]);
         }
     }
 }
 
 #[test]
-fn an_error_applies_to_the_merged_answer_so_a_small_node_does_little() {
-    let trees = [1_000_000, 1].map(tree);
+fn the_error_target_applies_to_the_merged_answer_so_a_small_node_samples_little() {
+    let trees = [1_000_000, 1].map(linked_tree);
     let [_large, small] = Node::cluster(trees.each_ref().map(Files::top));
-    let ask = |nodes| {
-        small.ask(&["query", SUM, "--live", "--error=10%", "--seed=1", "--node", nodes]).json()
+    let estimate_on = |nodes| {
+        small.ask(&["query", SUM_SQL, "--live", "--error=10%", "--seed=1", "--node", nodes]).json()
     };
-    let dirs = |answer: &Value| answer["cost"]["dirs_read"].as_u64().unwrap();
+    let dirs_read = |answer: &Value| answer["cost"]["dirs_read"].as_u64().unwrap();
 
-    let (both, large_alone, small_alone) = (ask("*"), ask("alpha"), ask("beta"));
+    let both = estimate_on("*");
+    let large_alone = estimate_on("alpha");
+    let small_alone = estimate_on("beta");
 
     assert_eq!(both["exact"], false);
-    assert_holds(&both, 0, 0, &small.rows(&["query", SUM])[0][0]);
-    let small_part = dirs(&both) - dirs(&large_alone);
-    assert!(2 * small_part < dirs(&small_alone), "{both} {large_alone} {small_alone}");
+    assert_interval_contains(&both, 0, 0, &small.rows(&["query", SUM_SQL])[0][0]);
+    let small_part = dirs_read(&both) - dirs_read(&large_alone);
+    assert!(2 * small_part < dirs_read(&small_alone), "{both} {large_alone} {small_alone}");
 }

@@ -1,4 +1,4 @@
-//! Who may join, and what becomes of members.
+//! Tests cluster membership: invites, joining, weights and the removal of members.
 
 mod joining;
 mod removal;
@@ -45,7 +45,7 @@ fn an_invite_has_as_many_uses_as_asked_and_outlives_a_restart() {
 }
 
 #[test]
-fn a_token_may_be_pasted_with_spaces_and_is_harmless_later() {
+fn a_token_may_be_pasted_with_spaces_and_is_ignored_after_joining() {
     let [tree] = trees();
     let alpha = Setup::new("alpha", &[tree.top()]).start();
     let token = alpha.invite(&[]);
@@ -72,16 +72,15 @@ fn secrets_stay_out_of_logs_and_in_private_files() {
     let misplaced = Run::of(beta.setup.command().arg(&token)).refusal();
 
     for log in [alpha.log(), beta.log(), misplaced] {
-        assert!(
-            token.as_bytes()[8..]
-                .chunks_exact(24)
-                .all(|part| { !log.contains(str::from_utf8(part).unwrap()) })
-        );
+        for part in token.as_bytes()[8..].chunks_exact(24) {
+            assert!(!log.contains(str::from_utf8(part).unwrap()));
+        }
     }
     for node in [&alpha, &beta] {
         let state = node.setup.state_dir();
         let key = std::fs::read(state.join("identity.key")).unwrap();
-        let (log, secret) = (node.log(), &key[16..32]);
+        let log = node.log();
+        let secret = &key[16..32];
         assert!(!log.contains(&data_encoding::HEXLOWER.encode(secret)));
         assert!(!log.contains(format!("{secret:?}").trim_matches(['[', ']'])));
         for file in std::fs::read_dir(state).unwrap().flatten() {
@@ -93,7 +92,7 @@ fn secrets_stay_out_of_logs_and_in_private_files() {
 }
 
 #[test]
-fn a_name_that_is_taken_is_refused_and_costs_no_use() {
+fn a_name_that_is_taken_is_refused_without_using_up_the_invite() {
     let [tree] = trees();
     let alpha = Setup::new("alpha", &[tree.top()]).start();
     let token = alpha.invite(&[]);
@@ -160,17 +159,18 @@ fn a_weight_spreads_and_survives_a_restart_with_the_old_flag() {
 #[test]
 fn a_removed_node_learns_nothing_and_changes_nothing() {
     let trees = trees::<4>();
-    // Gamma was admitted by beta, and stays.
+    // Beta admits gamma, which must stay a member after beta is removed.
     let [alpha, beta, gamma] = Node::cluster([trees[0].top(), trees[1].top(), trees[2].top()]);
-    // A joiner waits for an issuer that is down only while the invite lasts.
-    let leftover = beta.invite(&["--valid", "10s"]);
-    let unaware = beta.stop();
+    // The invite is short-lived, because a joiner waits for an issuer that is down until the invite
+    // expires.
+    let unused_invite = beta.invite(&["--valid", "10s"]);
+    let removed_while_stopped = beta.stop();
     alpha.run(&["node", "remove", "beta"]).exiting(0);
     gamma.await_up(2);
 
-    assert_says(&unaware.clone().refusal(), &["removed"]);
-    assert_says(&unaware.showing(&alpha.invite(&[])).refusal(), &["removed"]);
-    Setup::new("delta", &[trees[3].top()]).showing(&leftover).refusal();
+    assert_says(&removed_while_stopped.clone().refusal(), &["removed"]);
+    assert_says(&removed_while_stopped.showing(&alpha.invite(&[])).refusal(), &["removed"]);
+    Setup::new("delta", &[trees[3].top()]).showing(&unused_invite).refusal();
     assert_eq!(gamma.status("node"), ["alpha", "gamma"]);
 }
 
@@ -193,15 +193,17 @@ fn a_node_that_is_removed_while_it_runs_stops_answering() {
 
 #[test]
 fn a_joiner_dials_the_address_that_the_issuer_advertises() {
-    let (tree, front) = (Files::new(&[]), std::net::TcpListener::bind("127.0.0.1:0").unwrap());
-    let address = front.local_addr().unwrap().to_string();
+    let tree = Files::new(&[]);
+    let listener = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let address = listener.local_addr().unwrap().to_string();
     let alpha = Setup::new("alpha", &[tree.top()]).with(&["--advertise", &address]).start();
     let beta = Setup::new("beta", &[tree.top()]).showing(&alpha.invite(&[]));
-    front.set_nonblocking(true).unwrap();
+    listener.set_nonblocking(true).unwrap();
 
     let mut joiner = beta.command().stderr(std::process::Stdio::null()).spawn().unwrap();
 
-    eventually("it dials there", || front.accept().ok());
-    joiner.kill().and_then(|()| joiner.wait()).unwrap();
+    eventually("it dials there", || listener.accept().ok());
+    joiner.kill().unwrap();
+    joiner.wait().unwrap();
     assert_eq!(alpha.status("address"), [address]);
 }

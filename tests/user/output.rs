@@ -1,4 +1,4 @@
-//! Names, units and formats.
+//! Tests how answers are printed: unusual file names, units, time zones and output formats.
 
 use std::ffi::OsStr;
 use std::fs::File;
@@ -7,7 +7,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use crate::support::*;
 
-const NAMES: &str = "SELECT name FROM files ORDER BY name";
+const NAMES_SQL: &str = "SELECT name FROM files ORDER BY name";
 
 #[test]
 fn a_latin_1_name_is_counted_found_and_exact_with_print0() {
@@ -27,10 +27,10 @@ fn control_characters_stay_text_and_stay_in_one_record() {
     let tree = Files::new(&[(name, 0)]);
     let escaped = r#"two\x0alines\x1b[31m,"red""#;
 
-    assert_eq!(tree.run(&["query", NAMES]).text(), format!("name\n{escaped}\n"));
+    assert_eq!(tree.run(&["query", NAMES_SQL]).text(), format!("name\n{escaped}\n"));
     assert_eq!(tree.run(&["find", "lines"]).text(), tree.at(escaped) + "\n");
-    assert_eq!(tree.rows(&["query", NAMES]), json!([[name]]));
-    let csv = tree.run(&["query", NAMES, "--csv"]).stdout;
+    assert_eq!(tree.rows(&["query", NAMES_SQL]), json!([[name]]));
+    let csv = tree.run(&["query", NAMES_SQL, "--csv"]).stdout;
     let records: Vec<_> = csv::Reader::from_reader(&csv[..]).records().flatten().collect();
     assert_eq!(records, [vec![escaped]]);
 }
@@ -40,7 +40,7 @@ fn a_name_that_starts_like_a_formula_is_text_in_csv() {
     let tree = Files::new(&[("=1+1", 0), ("+a", 0), ("-b", 0), ("@c", 0), ("d=e", 0)]);
 
     assert_eq!(
-        tree.run(&["query", NAMES, "--csv"]).text(),
+        tree.run(&["query", NAMES_SQL, "--csv"]).text(),
         "name\n\\x2ba\n\\x2db\n\\x3d1+1\n\\x40c\nd=e\n"
     );
 }
@@ -58,7 +58,9 @@ fn composed_and_decomposed_accents_are_equal() {
 fn sizes_are_understood_as_people_write_them() {
     let tree = Files::new(&[]);
     let files = [("decimal", 10_000_000), ("binary", 10 << 20), ("large", 3 << 29)];
-    files.iter().for_each(|(name, length)| tree.sparse(name, *length));
+    for (name, length) in files {
+        tree.sparse(name, length);
+    }
 
     for (size, name) in
         [("10M", "binary"), ("10 MB", "decimal"), ("10MiB", "binary"), ("1.5g", "large")]
@@ -76,7 +78,9 @@ fn sizes_are_understood_as_people_write_them() {
 fn a_date_is_in_the_zone_of_the_caller_on_every_node() {
     let trees = [(); 2].map(|()| Files::new(&[("file", 0)]));
     let evening_in_london = UNIX_EPOCH + Duration::from_secs(20 * 3600);
-    trees.iter().for_each(|tree| tree.touch("file", evening_in_london));
+    for tree in &trees {
+        tree.touch("file", evening_in_london);
+    }
     let [alpha, _beta] = Node::cluster([trees[0].top(), trees[1].top()]);
     let rows = |zone| {
         let query = "SELECT COUNT(*), MAX(mtime) FROM files WHERE mtime >= '1970-01-02'";
@@ -88,7 +92,7 @@ fn a_date_is_in_the_zone_of_the_caller_on_every_node() {
 }
 
 #[test]
-fn a_reader_that_has_gone_is_no_error_and_a_full_disk_is() {
+fn a_closed_pipe_is_not_an_error_but_a_full_disk_is() {
     let tree = Files::new(&[("file", 0)]);
     for args in [&["find", "*"][..], &["du"], &["top", "--json"], &["du", "--csv"]] {
         let command = || {
@@ -96,10 +100,10 @@ fn a_reader_that_has_gone_is_no_error_and_a_full_disk_is() {
             command.args(["--local", tree.top()]);
             command
         };
-        let (_, unread) = std::io::pipe().unwrap();
+        let (_, closed_pipe) = std::io::pipe().unwrap();
         let full = File::options().write(true).open("/dev/full").unwrap();
 
-        assert_eq!(Run::of(command().stdout(unread)).status, Some(0), "{args:?}");
+        assert_eq!(Run::of(command().stdout(closed_pipe)).status, Some(0), "{args:?}");
         assert_says(&Run::of(command().stdout(full)).refusal(), &["No space left"]);
     }
 }

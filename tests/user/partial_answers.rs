@@ -1,4 +1,5 @@
-//! An answer says what it leaves out.
+//! Tests that an answer which lacks some nodes names them, and does not claim to be exact or
+//! complete.
 
 use std::io::Read;
 use std::process::Stdio;
@@ -7,19 +8,22 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
-const SUM: &str = "SELECT SUM(size) FROM files";
+const SUM_SQL: &str = "SELECT SUM(size) FROM files";
 
+/// Creates trees of 1, 10 and 100 bytes, so that each digit of a sum shows whether one node was
+/// counted.
 fn trees() -> [Files; 3] {
     [1, 10, 100].map(|length| Files::new(&[("file", length)]))
 }
 
-fn with_status<'a>(answer: &'a Value, status: &str) -> Vec<&'a str> {
+/// Returns the names of the nodes that have this status in the answer.
+fn nodes_with_status<'a>(answer: &'a Value, status: &str) -> Vec<&'a str> {
     let nodes = answer["nodes"].as_array().unwrap().iter().filter(|node| node["status"] == status);
     nodes.map(|node| node["name"].as_str().unwrap()).collect()
 }
 
-/// The running estimates of a query through the API, and then its answer.
-fn stream(node: &Node, query: &[(&str, &str)]) -> (Vec<Value>, Value) {
+/// Streams a query through the HTTP API. Returns the running estimates and the final answer.
+fn stream_query(node: &Node, query: &[(&str, &str)]) -> (Vec<Value>, Value) {
     let accept = ("accept", "application/x-ndjson");
     let reply = Web::of(node).get_with("/v1/query", query, accept).having(200);
     let mut lines: Vec<Value> =
@@ -34,22 +38,25 @@ fn a_node_that_misses_the_deadline_is_named_and_the_interval_is_open_above() {
     let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
     gamma.signal(Signal::STOP);
 
-    // They run together, before gamma has been silent for long enough to count as down.
-    let [run, growth, by_node] = [&["query", SUM][..], &["growth"], &["du", "--by=node"]]
-        .map(|question| {
-            let mut command = alpha.command(question);
+    // The queries run at the same time, before gamma has been silent for long enough to count as
+    // down.
+    let [run, growth, by_node] = [&["query", SUM_SQL][..], &["growth"], &["du", "--by=node"]]
+        .map(|args| {
+            let mut command = alpha.command(args);
             command.args(["--json", "--timeout=2s"]).stdout(Stdio::piped()).stderr(Stdio::piped());
             command.spawn().unwrap()
         })
         .map(|query| Run::from(query.wait_with_output().unwrap()).exiting(1));
 
     let answer = run.json();
-    assert_eq!(with_status(&answer, "timed-out"), ["gamma"]);
-    assert_eq!((&answer["exact"], &answer["complete"]), (&json!(false), &json!(false)));
+    assert_eq!(nodes_with_status(&answer, "timed-out"), ["gamma"]);
+    assert_eq!(answer["exact"], json!(false));
+    assert_eq!(answer["complete"], json!(false));
     assert_eq!(answer["intervals"], json!([[[11, null]]]));
     assert_says(&run.stderr, &["2 of 3 nodes", "partial", "Missing: gamma"]);
 
-    // What the missing node added may have been negative, and does not touch the others' own rows.
+    // The missing node's growth may be negative, so that interval is open at both ends. With
+    // `--by=node`, the missing node does not affect the rows of the other nodes.
     assert_eq!(growth.json()["intervals"][0][1], json!([null, null]));
     assert_eq!(by_node.json()["intervals"][0], json!([null, null, null]));
 }
@@ -57,9 +64,11 @@ fn a_node_that_misses_the_deadline_is_named_and_the_interval_is_open_above() {
 #[test]
 fn an_estimate_that_lacks_a_node_has_no_upper_end_and_no_partial_answer_is_called_exact() {
     let trees = trees();
-    (0..600).for_each(|number| trees[0].write(format!("{}/{number}", number % 200), 5));
+    for number in 0..600 {
+        trees[0].write(format!("{}/{number}", number % 200), 5);
+    }
     let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
-    let sampled = ["query", SUM, "--live", "--max-stats=300", "--seed=1"];
+    let sampled = ["query", SUM_SQL, "--live", "--max-stats=300", "--seed=1"];
     assert!(alpha.ask(&sampled).json()["intervals"][0][0][1].is_number());
 
     gamma.kill();
@@ -67,7 +76,7 @@ fn an_estimate_that_lacks_a_node_has_no_upper_end_and_no_partial_answer_is_calle
     let estimate = alpha.ask(&sampled).exiting(1).json();
     assert!(estimate["intervals"][0][0][0].as_u64().unwrap() <= 3011, "{estimate}");
     assert_eq!(estimate["intervals"][0][0][1], Value::Null);
-    let unsampled = alpha.ask(&["query", SUM]).exiting(1);
+    let unsampled = alpha.ask(&["query", SUM_SQL]).exiting(1);
     assert_eq!(unsampled.json()["exact"], true);
     assert!(!unsampled.stderr.contains("exact"), "{}", unsampled.stderr);
 }
@@ -75,11 +84,13 @@ fn an_estimate_that_lacks_a_node_has_no_upper_end_and_no_partial_answer_is_calle
 #[test]
 fn a_node_that_read_nothing_in_time_has_not_answered() {
     let tree = Files::new(&[]);
-    (0..300).for_each(|number| tree.write(format!("{number}/file"), 1));
+    for number in 0..300 {
+        tree.write(format!("{number}/file"), 1);
+    }
     let node = Setup::new("alpha", &[tree.top()]).with(&["--no-catalog"]).start();
 
     for micros in (100..4000).step_by(100) {
-        let run = node.ask(&["query", SUM, &format!("--timeout={micros}us")]);
+        let run = node.ask(&["query", SUM_SQL, &format!("--timeout={micros}us")]);
         if run.status == Some(2) {
             assert_says(&run.stderr, &["no node answered"]);
             continue;
@@ -99,7 +110,7 @@ fn a_node_that_stops_before_it_has_an_estimate_is_named() {
     let tree = Files::new(&[("a/file", 1), ("b/file", 1)]);
     let node = Setup::new("alpha", &[tree.top()]).with(&["--no-catalog"]).start();
 
-    let run = node.ask(&["query", SUM, "--method=descent", "--max-dirs=1"]).exiting(0);
+    let run = node.ask(&["query", SUM_SQL, "--method=descent", "--max-dirs=1"]).exiting(0);
 
     assert_eq!(run.json()["intervals"], json!([[[0, null]]]));
     assert_says(&run.json()["nodes"][0]["warnings"].to_string(), &["before it had an estimate"]);
@@ -109,28 +120,33 @@ fn a_node_that_stops_before_it_has_an_estimate_is_named() {
 #[test]
 fn a_running_estimate_names_every_node_that_has_not_reported_even_behind_a_frozen_relay() {
     let tree = Files::new(&[]);
-    (0..5).for_each(|host| tree.write(format!("{host}/file"), 1));
+    for host in 0..5 {
+        tree.write(format!("{host}/file"), 1);
+    }
     let roots = (0..5).map(|host| tree.at(&host.to_string()));
     let nodes = Node::fleet(roots, &["--out-degree=2", "--http", "127.0.0.1:0"]);
     nodes[0].signal(Signal::STOP);
 
-    let (estimates, answer) = stream(&nodes[4], &[("sql", SUM), ("live", "true")]);
+    let (estimates, answer) = stream_query(&nodes[4], &[("sql", SUM_SQL), ("live", "true")]);
 
     assert!(!estimates.is_empty());
     for estimate in &estimates {
         assert_eq!(estimate["nodes"].as_array().unwrap().len(), 5, "{estimate}");
-        assert!(with_status(estimate, "timed-out").contains(&"n00"), "{estimate}");
-        assert_eq!((&estimate["exact"], &estimate["complete"]), (&json!(false), &json!(false)));
+        assert!(nodes_with_status(estimate, "timed-out").contains(&"n00"), "{estimate}");
+        assert_eq!(estimate["exact"], json!(false));
+        assert_eq!(estimate["complete"], json!(false));
         assert_eq!(estimate["intervals"][0][0][1], Value::Null);
     }
-    assert_eq!(with_status(&answer, "answered"), ["n01", "n02", "n03", "n04"]);
+    assert_eq!(nodes_with_status(&answer, "answered"), ["n01", "n02", "n03", "n04"]);
 }
 
 #[test]
 fn a_running_estimate_includes_the_roots_that_a_catalog_answered() {
     let tree = Files::new(&[]);
     tree.sparse("catalogued/file", 1 << 40);
-    (0..600).for_each(|number| tree.write(format!("live/{number}/file"), 1));
+    for number in 0..600 {
+        tree.write(format!("live/{number}/file"), 1);
+    }
     let config = format!(
         "[[root]]\npath = {:?}\n[[root]]\npath = {:?}\nno-catalog = true\n",
         tree.at("catalogued"),
@@ -143,12 +159,12 @@ fn a_running_estimate_includes_the_roots_that_a_catalog_answered() {
     let node = setup.launch(command);
     node.await_up(1);
 
-    let (estimates, answer) = stream(&node, &[("sql", SUM), ("error", "0.0000000001%")]);
+    let (estimates, answer) = stream_query(&node, &[("sql", SUM_SQL), ("error", "0.0000000001%")]);
 
     assert!(!estimates.is_empty());
     for estimate in estimates.iter().chain([&answer]) {
         assert!(estimate["rows"][0][0].as_u64().unwrap() >= 1 << 40, "{estimate}");
-        assert_eq!(with_status(estimate, "answered"), ["alpha"]);
+        assert_eq!(nodes_with_status(estimate, "answered"), ["alpha"]);
     }
 }
 
@@ -157,7 +173,7 @@ fn the_running_display_names_the_nodes_that_it_does_not_count() {
     let trees = trees();
     let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
     gamma.signal(Signal::STOP);
-    let mut command = alpha.command(&["query", SUM]);
+    let mut command = alpha.command(&["query", SUM_SQL]);
     let mut screen = on_terminal(&mut command);
     let mut query = command.stdout(Stdio::null()).spawn().unwrap();
     drop(command);

@@ -1,4 +1,5 @@
-//! Mistakes get a reason and exit status 2, never a wrong answer.
+//! Tests that invalid or oversized input gets an error message and exit status 2, never a wrong
+//! answer.
 
 use std::io::Seek;
 
@@ -67,7 +68,8 @@ fn an_unknown_node_is_an_error() {
     assert_says(&node.run(&["node", "remove", "alpah"]).refusal(), &["did you mean alpha?"]);
 }
 
-/// Far less than any of these inputs would take if it were expanded or read whole.
+/// A `prlimit` flag that allows far less memory than any oversized input would take if it were
+/// expanded or read whole.
 const MEMORY_CAP: &str = "--data=600000000";
 
 #[test]
@@ -80,14 +82,18 @@ fn past_each_limit_on_input_the_refusal_comes_within_a_cap_on_memory() {
     };
     let client =
         |args: &[&str]| capped(env!("CARGO_BIN_EXE_glance"), &[args, &["--local"]].concat());
-    let list = |each: &str, between, count| vec![each; count].join(between);
+    let list = |term: &str, separator, count| vec![term; count].join(separator);
     let filtered = |condition: String| format!("SELECT 1 FROM dirs d WHERE {condition}");
     let exists = "EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path AND size = #)";
-    let numbered = |each: &str, count| {
-        Vec::from_iter((0..count).map(|it: u32| each.replace('#', &it.to_string()))).join(" OR ")
+    let numbered = |term: &str, count| {
+        let terms = (0..count).map(|number: u32| term.replace('#', &number.to_string()));
+        Vec::from_iter(terms).join(" OR ")
     };
-    let doubled = (0..40)
-        .fold("size".to_string(), |it, _| format!("(CASE {it} WHEN 1 THEN 1 WHEN 2 THEN 2 END)"));
+    // Each level doubles the size of the expression if its `CASE` is expanded.
+    let mut doubled = "size".to_string();
+    for _ in 0..40 {
+        doubled = format!("(CASE {doubled} WHEN 1 THEN 1 WHEN 2 THEN 2 END)");
+    }
     for (text, limit) in [
         ("-".into(), "65536"),
         (filtered(list("1", "+", 5000)), "8192"),
@@ -112,31 +118,35 @@ fn past_each_limit_on_input_the_refusal_comes_within_a_cap_on_memory() {
 
 #[test]
 fn a_node_under_a_cap_on_memory_refuses_what_is_too_large_and_goes_on() {
-    let (tree, deep) = (Files::new(&[]), vec!["d".repeat(200); 18].join("/"));
-    (0..2000).for_each(|number| tree.write(format!("{deep}/{number}"), 0));
+    let tree = Files::new(&[]);
+    let deep = vec!["d".repeat(200); 18].join("/");
+    for number in 0..2000 {
+        tree.write(format!("{deep}/{number}"), 0);
+    }
     let setup = Setup::new("alpha", &[tree.top()]).with(&FRONTS);
-    let (plain, mut capped) = (setup.command(), std::process::Command::new("prlimit"));
+    let plain = setup.command();
+    let mut capped = std::process::Command::new("prlimit");
     capped.arg("--data=800000000").arg(plain.get_program()).args(plain.get_args());
     capped.env("GLANCE_CONFIG", "/dev/null");
     let node = setup.launch(capped);
     let two_gigabytes =
         format!("SELECT {} FROM files ORDER BY size", ["upper(path)"; 255].join(","));
     let long_head = format!("GET / HTTP/1.1\r\nx: {}\r\n\r\n", "a".repeat(100_000));
-    let socket =
-        std::os::unix::net::UnixStream::connect(node.setup.state_dir().join("glanced.sock"));
-    let (mut socket, mut reply) = (socket.unwrap(), Vec::new());
+    let socket_path = node.setup.state_dir().join("glanced.sock");
+    let mut socket = std::os::unix::net::UnixStream::connect(socket_path).unwrap();
 
     node.run(&["status", "--wait", "1m"]).exiting(0);
-    // Twice, since each must reuse the memory of those before.
+    // The queries run twice, to show that each one reuses the memory of those before it.
     for source in [&[][..], &["--live"], &["--live", "--timeout=50s"]].repeat(2) {
         let run = node.run(&[&["query", &two_gigabytes], source].concat());
         assert_says(&run.refusal(), &["256 MiB"]);
     }
-    for front in ["--http", "--s3"] {
-        let said = exchange(&node.served_at(front), &long_head);
-        assert!(said.is_empty() || said.starts_with("HTTP/1.1 431"), "{said}");
+    for flag in ["--http", "--s3"] {
+        let response = exchange(&node.served_at(flag), &long_head);
+        assert!(response.is_empty() || response.starts_with("HTTP/1.1 431"), "{response}");
     }
     std::io::Write::write_all(&mut socket, &u32::MAX.to_be_bytes()).unwrap();
+    let mut reply = Vec::new();
     std::io::Read::read_to_end(&mut socket, &mut reply).unwrap();
     assert_says(&String::from_utf8_lossy(&reply), &["over the limit of 1048576"]);
 

@@ -1,10 +1,10 @@
-//! Roots that change under a running node.
+//! Tests roots that are symbolic links, whose targets change while the node runs.
 
 use crate::support::*;
 
-const SUM: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
+const SUM_QUERY: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
 
-/// Replaces the link in one step, as a deployment does.
+/// Points a symbolic link at a new target atomically, as a deployment does.
 fn repoint(tree: &Files, link: &str, target: &str) {
     tree.symlink(target, "next");
     std::fs::rename(tree.at("next"), tree.at(link)).unwrap();
@@ -17,7 +17,7 @@ fn the_new_target_of_a_root_that_is_a_link_is_catalogued() {
     let [node] = Node::cluster([&tree.at("current")]);
     let await_catalog = |bytes: u64| {
         eventually("the catalog has the new target", || {
-            let answer = node.ask(&SUM).json();
+            let answer = node.ask(&SUM_QUERY).json();
             let is_from_catalog = answer["nodes"][0]["source"] == "catalog";
             (is_from_catalog && answer["rows"] == json!([[bytes]])).then_some(())
         });
@@ -25,7 +25,7 @@ fn the_new_target_of_a_root_that_is_a_link_is_catalogued() {
 
     repoint(&tree, "current", "releases/2");
 
-    assert_eq!(node.rows(&SUM), json!([[10]]));
+    assert_eq!(node.rows(&SUM_QUERY), json!([[10]]));
     await_catalog(10);
     tree.write("releases/2/later", 100);
     await_catalog(110);

@@ -1,12 +1,13 @@
-//! The hierarchy of real nodes, and whom a query visits.
+//! Tests the hierarchy that real nodes form, and which nodes a query visits or skips.
 
 use std::io::Read;
 use std::process::Stdio;
 
 use crate::support::*;
 
-/// Hosts of one family have most names in common.
-fn trees(count: usize, families: usize) -> Files {
+/// Creates one directory for each of `count` hosts. The hosts fall into `families` groups, and
+/// those of one group have most file names in common.
+fn host_trees(count: usize, families: usize) -> Files {
     let tree = Files::new(&[]);
     for host in 0..count {
         let family = host % families;
@@ -18,46 +19,58 @@ fn trees(count: usize, families: usize) -> Files {
     tree
 }
 
+/// Starts `count` nodes, each with the directory of one host as its root.
 fn fleet(tree: &Files, count: usize, flags: &[&str]) -> Vec<Node> {
     Node::fleet((0..count).map(|host| tree.at(&host.to_string())), flags)
 }
 
-fn with_status(answer: &Value, status: &str) -> Vec<String> {
-    let nodes = answer["nodes"].as_array().unwrap().iter().filter(|it| it["status"] == status);
+/// Returns the names of the nodes that have this status in the answer.
+fn nodes_with_status(answer: &Value, status: &str) -> Vec<String> {
+    let nodes = answer["nodes"].as_array().unwrap().iter().filter(|node| node["status"] == status);
     nodes.map(|node| node["name"].as_str().unwrap().into()).collect()
 }
 
-fn paths(rows: Value) -> Value {
+fn sorted_paths(rows: Value) -> Value {
     sorted(rows.as_array().unwrap().iter().map(|row| row[1].clone()).collect())
 }
 
 #[track_caller]
-fn assert_finds_as_find_does(node: &Node, tree: &Files) {
+fn assert_agrees_with_gnu_find(node: &Node, tree: &Files) {
     for glob in ["own3.tx?", "*.ext1", "file0-2*", "*absent*"] {
         let found = Run::of(std::process::Command::new("find").args([tree.top(), "-name", glob]));
-        assert_eq!(paths(node.rows(&["find", glob])), sorted(found.text().lines().collect()));
+        assert_eq!(
+            sorted_paths(node.rows(&["find", glob])),
+            sorted(found.text().lines().collect())
+        );
     }
 }
 
 #[test]
-fn thirty_nodes_gather_by_family_and_give_the_answers_of_find() {
-    let tree = trees(30, 3);
+fn thirty_nodes_group_by_similar_content_and_agree_with_gnu_find() {
+    let tree = host_trees(30, 3);
     let nodes = fleet(&tree, 30, &[]);
 
-    let (parents, drawn) = (nodes[0].status("parent"), nodes[7].run(&["status"]).text());
+    let parents = nodes[0].status("parent");
+    let status_text = nodes[7].run(&["status"]).text();
     let links =
         parents.iter().enumerate().filter_map(|(host, parent)| Some((host, parent.as_str()?)));
-    let kin = links.filter(|(host, parent)| parent[1..].parse::<usize>().unwrap() % 3 == host % 3);
-    assert!(kin.count() >= 24, "{drawn}");
-    assert_says(&drawn, &["similarity", "├─ n", "└─ n"]);
-    [0, 17, 29].iter().for_each(|&host| assert_finds_as_find_does(&nodes[host], &tree));
+    let same_family =
+        links.filter(|(host, parent)| parent[1..].parse::<usize>().unwrap() % 3 == host % 3);
+    assert!(same_family.count() >= 24, "{status_text}");
+    assert_says(&status_text, &["similarity", "├─ n", "└─ n"]);
+    for host in [0, 17, 29] {
+        assert_agrees_with_gnu_find(&nodes[host], &tree);
+    }
     let files = find(&[tree.top()]).iter().filter(|entry| entry.kind == 'f').count();
     assert_eq!(nodes[29].rows(&["query", "SELECT COUNT(*) FROM files"]), json!([[files]]));
     let estimate = ["query", "SELECT SUM(size) FROM files", "--live", "--error=1%"];
-    assert_eq!(with_status(&nodes[29].ask(&estimate).exiting(0).json(), "answered").len(), 30);
+    assert_eq!(
+        nodes_with_status(&nodes[29].ask(&estimate).exiting(0).json(), "answered").len(),
+        30
+    );
 
     let answer = nodes[29].ask(&["find", "own27.txt", "--explain"]).exiting(0).json();
-    assert_eq!(with_status(&answer, "answered"), ["n27", "n29"]);
+    assert_eq!(nodes_with_status(&answer, "answered"), ["n27", "n29"]);
     assert!(answer["cost"]["nodes_asked"].as_u64() <= Some(6), "{answer}");
     assert!(answer["nodes"][1]["age_seconds"].is_number() && answer["route"][0]["from"] == "n29");
     let explained = nodes[29].run(&["find", "own27.txt", "--explain"]).stderr;
@@ -66,9 +79,10 @@ fn thirty_nodes_gather_by_family_and_give_the_answers_of_find() {
 
 #[test]
 fn extensions_owners_and_paths_rule_nodes_out_unless_the_query_is_live() {
-    let tree = trees(3, 3);
+    let tree = host_trees(3, 3);
     let nodes = fleet(&tree, 3, &[]);
-    let skipped = |args: &[&str]| with_status(&nodes[0].ask(args).exiting(0).json(), "skipped");
+    let skipped =
+        |args: &[&str]| nodes_with_status(&nodes[0].ask(args).exiting(0).json(), "skipped");
 
     assert_eq!(skipped(&["query", "SELECT COUNT(*) FROM files WHERE ext = 'ext1'"]), ["n02"]);
     assert_eq!(
@@ -81,7 +95,7 @@ fn extensions_owners_and_paths_rule_nodes_out_unless_the_query_is_live() {
 
 #[test]
 fn summaries_follow_new_files_renames_and_restarts() {
-    let tree = trees(4, 2);
+    let tree = host_trees(4, 2);
     let mut nodes = fleet(&tree, 4, &[]);
     let is_found = |node: &Node, word| node.rows(&["find", word]) != json!([]);
 
@@ -95,25 +109,27 @@ fn summaries_follow_new_files_renames_and_restarts() {
 
     let setup = nodes.pop().unwrap().kill();
     tree.write("3/quagga", 1);
-    let _back = setup.start();
+    let _restarted = setup.start();
     for node in &nodes {
         let answer = node.ask(&["find", "quagga"]).exiting(0).json();
-        let is_honest = answer["nodes"][3]["status"] == "answered";
-        assert!(is_honest, "{answer}");
+        let has_answered = answer["nodes"][3]["status"] == "answered";
+        assert!(has_answered, "{answer}");
         eventually("it is found", || is_found(node, "quagga").then_some(()));
     }
 }
 
 #[test]
 fn a_branch_is_still_reached_when_its_parent_dies_during_a_query() {
-    let tree = trees(7, 1);
-    (0..7 * 1500).for_each(|file| tree.write(format!("{}/{:0200}.big", file % 7, file / 7), 0));
+    let tree = host_trees(7, 1);
+    for file in 0..7 * 1500 {
+        tree.write(format!("{}/{:0200}.big", file % 7, file / 7), 0);
+    }
     let mut nodes = fleet(&tree, 7, &["--out-degree=2"]);
     let parents = nodes[0].status("parent");
     let victim = (1..7).find(|host| parents.contains(&json!(format!("n0{host}")))).unwrap();
     let wide = format!("SELECT node, path{} FROM files WHERE ext = 'big'", ", name".repeat(30));
 
-    // Nobody reads the output yet, so the query is held up part of the way.
+    // Nothing reads the rest of the output yet, so the query stalls part of the way through.
     let mut command = nodes[0].command(&["query", &wide, "--csv"]);
     let mut client = command.stdout(Stdio::piped()).stderr(Stdio::piped()).spawn().unwrap();
     let mut start = vec![0; 8 << 20];
@@ -132,23 +148,25 @@ fn a_branch_is_still_reached_when_its_parent_dies_during_a_query() {
 }
 
 #[test]
-fn under_a_time_limit_a_frozen_root_costs_only_itself() {
-    let tree = trees(5, 1);
+fn with_a_timeout_a_frozen_top_node_does_not_hide_the_nodes_below_it() {
+    let tree = host_trees(5, 1);
     let nodes = fleet(&tree, 5, &[]);
     nodes[0].signal(rustix::process::Signal::STOP);
 
     let answer = nodes[4].ask(&["du", "--timeout=2.9s"]).exiting(1).json();
 
-    assert_eq!(with_status(&answer, "answered"), ["n01", "n02", "n03", "n04"]);
+    assert_eq!(nodes_with_status(&answer, "answered"), ["n01", "n02", "n03", "n04"]);
 }
 
 #[test]
-fn proximity_horizons_and_roots_without_catalogs_give_whole_answers() {
-    let tree = trees(6, 2);
+fn answers_are_complete_with_proximity_attachment_a_horizon_or_no_catalog() {
+    let tree = host_trees(6, 2);
     for flag in ["--attach=proximity", "--horizon=1", "--horizon=2", "--no-catalog"] {
         let nodes = fleet(&tree, 6, &["--out-degree=2", flag]);
-        assert_finds_as_find_does(&nodes[5], &tree);
-        assert!(!with_status(&nodes[5].ask(&["find", "absent"]).json(), "skipped").is_empty());
+        assert_agrees_with_gnu_find(&nodes[5], &tree);
+        assert!(
+            !nodes_with_status(&nodes[5].ask(&["find", "absent"]).json(), "skipped").is_empty()
+        );
     }
 }
 
@@ -175,8 +193,8 @@ fn xml_documents_are_found_by_their_elements_in_roots_that_opt_in() {
     let run = nodes[0].ask(&["find", "--xml", "device/**/camera"]).exiting(0);
 
     assert_says(&run.stderr, &["broken.xml", "not well-formed"]);
-    assert_eq!(with_status(&run.json(), "skipped"), ["n02", "other"]);
-    assert_eq!(paths(run.rows()), json!([tree.at("1/plain.XML"), tree.at("1/wide.xml")]));
+    assert_eq!(nodes_with_status(&run.json(), "skipped"), ["n02", "other"]);
+    assert_eq!(sorted_paths(run.rows()), json!([tree.at("1/plain.XML"), tree.at("1/wide.xml")]));
     let refusal = closed.run(&["find", "--xml", "camera", "--node=other"]).refusal();
     assert_says(&refusal, &["start glanced with --xml"]);
     assert_eq!(tree.rows(&["find", "--xml", "/device/camera"])[0][1], tree.at("closed/secret.xml"));

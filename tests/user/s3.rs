@@ -1,4 +1,5 @@
-//! The S3 front does only what it understands.
+//! Tests that the S3 endpoint refuses every request that it does not fully support, and verifies
+//! every checksum.
 
 use std::os::unix::fs::PermissionsExt;
 
@@ -21,12 +22,14 @@ const SUBRESOURCES: &str = "abac accelerate acl analytics analytics&id=1 annotat
     renameObject replication requestPayment restore retention select&select-type=2 session tagging \
     torrent uploadId=1 uploads versionId=1 versioning versions website";
 
-const INVENTED: &str = "invented invented=1 ACL Tagging uploadid=1 list-type=3 x-id=Invented \
+/// Query strings that S3 does not define, or that differ slightly from ones that it does.
+const UNKNOWN_SUBRESOURCES: &str = "invented invented=1 ACL Tagging uploadid=1 list-type=3 x-id=Invented \
     x-amz-invented=1 x-amz-acl=public-read x-amz-copy-source=bucket/other tagging&invented \
     uploads&invented delete&invented location&acl =1 é";
 
-/// Those requests among the above that `docs/reference/s3.md` promises, and that need no body.
-const SUPPORTED: [&str; 6] = [
+/// The requests with a subresource that `docs/reference/s3.md` promises to support, and that need
+/// no body.
+const SUPPORTED_REQUESTS: [&str; 6] = [
     "GET /bucket?list-type=2",
     "GET /bucket?location",
     "GET /bucket?uploads",
@@ -35,8 +38,10 @@ const SUPPORTED: [&str; 6] = [
     "POST /bucket/key?uploads",
 ];
 
-/// The checksums of `123456789`. Those of the CRCs are the check values in their specifications.
+/// The object content that the tests upload. It is the standard input for the check value of a CRC.
 const CONTENT: &str = "123456789";
+/// Each checksum header, with its value for `CONTENT`. The CRCs are the check values in their
+/// specifications.
 const CHECKSUMS: [(&str, &str); 6] = [
     ("content-md5", "JfnnlDI7RTiF9RgfG2JNCw=="),
     ("x-amz-checksum-crc32", "y/Q5Jg=="),
@@ -46,15 +51,18 @@ const CHECKSUMS: [(&str, &str); 6] = [
     ("x-amz-checksum-sha256", "FeKw08M4keuw8e9gnsQZQgwg4yDOlMZfvIwzEkSOsiU="),
 ];
 
-const DELETION: &str = "<Delete><Object><Key>key</Key></Object></Delete>";
-/// Names one part, which holds `CONTENT`.
-const COMPLETION: &str = "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber>\
+/// The body of a DeleteObjects request for the object `key`.
+const DELETE_BODY: &str = "<Delete><Object><Key>key</Key></Object></Delete>";
+/// The body of a CompleteMultipartUpload request with one part, which holds `CONTENT`.
+const COMPLETE_BODY: &str = "<CompleteMultipartUpload><Part><PartNumber>1</PartNumber>\
     <ETag>25f9e794323b453885f5181f1b624d0b</ETag></Part></CompleteMultipartUpload>";
 
 /// A bucket with the objects `key` and `other`, and an upload to `key` that has one part.
 struct Fixture {
     server: Server,
+    /// The path and query string of the multipart upload.
     upload: String,
+    /// The path and query string of the upload's first part.
     part: String,
 }
 
@@ -69,45 +77,49 @@ impl Fixture {
         Self { server, upload, part }
     }
 
-    /// Everything that a request could change.
+    /// Returns a snapshot of everything that a request could change.
     fn state(&self) -> Vec<String> {
         let targets = ["/", "/bucket", "/bucket?uploads", &self.upload, "/bucket/key"];
         targets.map(|target| self.server.request("GET", target).send().success().body).into()
     }
 
-    /// A valid request for each operation that changes something, with `extra` added to its query.
-    fn changes(&self, extra: &str) -> Vec<Request<'_>> {
+    /// Returns a valid request for each operation that changes something, with `extra` added to its
+    /// query string.
+    fn mutating_requests(&self, extra: &str) -> Vec<Request<'_>> {
         let request =
             |method, target: &str| self.server.request(method, &format!("{target}&{extra}"));
         vec![
             request("PUT", "/bucket?"),
             request("PUT", &self.part).header("x-amz-copy-source", "bucket/key"),
             request("PUT", &self.part).body(CONTENT),
-            request("POST", &self.upload).body(COMPLETION),
+            request("POST", &self.upload).body(COMPLETE_BODY),
             request("PUT", "/bucket/key?").body(CONTENT),
             request("PUT", "/bucket/key?").header("x-amz-copy-source", "bucket/other"),
             request("POST", "/bucket/key?uploads"),
-            request("POST", "/bucket?delete").body(DELETION),
+            request("POST", "/bucket?delete").body(DELETE_BODY),
             request("DELETE", "/bucket/key?"),
         ]
     }
 }
 
-/// Another value of the same length.
+/// Returns a different checksum of the same length.
 fn wrong(checksum: &str) -> String {
     format!("A{}", &checksum[1..])
 }
 
 /// Sends every method with every subresource to `path`. Only the supported ones may succeed.
 fn try_every_subresource(server: &Server, path: &str) {
-    for subresource in SUBRESOURCES.split(' ').chain(INVENTED.split(' ')) {
+    for subresource in SUBRESOURCES.split(' ').chain(UNKNOWN_SUBRESOURCES.split(' ')) {
         let target = format!("{path}?{subresource}");
         for method in METHODS {
             let request = || server.request(method, &target);
-            if SUPPORTED.contains(&format!("{method} {target}").as_str()) {
+            if SUPPORTED_REQUESTS.contains(&format!("{method} {target}").as_str()) {
                 let reply = request().send().success();
-                for id in reply.texts("UploadId").iter().filter(|_| method == "POST") {
-                    server.request("DELETE", &format!("{path}?uploadId={id}")).send().success();
+                if method == "POST" {
+                    // The request started a multipart upload, which must not be left behind.
+                    for id in reply.texts("UploadId") {
+                        server.request("DELETE", &format!("{path}?uploadId={id}")).send().success();
+                    }
                 }
                 continue;
             }
@@ -131,7 +143,7 @@ fn no_unsupported_subresource_of_an_object_succeeds_or_changes_anything() {
     assert_eq!(fixture.state(), before);
 }
 
-/// The bucket is empty, since only an empty one could be deleted.
+/// The bucket is empty, because only an empty bucket could be deleted by a misread request.
 #[test]
 fn no_unsupported_subresource_of_a_bucket_succeeds_or_changes_anything() {
     let server = Server::start();
@@ -155,7 +167,7 @@ fn a_change_with_a_parameter_or_header_that_it_would_ignore_is_refused() {
     let before = fixture.state();
 
     for parameter in ["invented", "versionId=1", "prefix=a", "x-id=RenameObject"] {
-        for request in fixture.changes(parameter) {
+        for request in fixture.mutating_requests(parameter) {
             assert_eq!(request.send().refusal(), "NotImplemented");
         }
     }
@@ -176,7 +188,7 @@ fn a_change_with_a_parameter_or_header_that_it_would_ignore_is_refused() {
         ("if-unmodified-since", "Sat, 01 Jan 2000 00:00:00 GMT"),
         ("range", "bytes=0-1"),
     ] {
-        for request in fixture.changes("") {
+        for request in fixture.mutating_requests("") {
             assert_eq!(request.header(name, value).send().refusal(), "NotImplemented");
         }
     }
@@ -207,10 +219,10 @@ fn the_copy_of_a_private_file_comes_back_private() {
 }
 
 #[test]
-fn what_clients_add_harmlessly_is_accepted() {
+fn harmless_headers_and_parameters_from_sdks_are_accepted() {
     let fixture = Fixture::new();
 
-    for request in fixture.changes("") {
+    for request in fixture.mutating_requests("") {
         request
             .header("x-amz-acl", "private")
             .header("x-amz-request-payer", "requester")
@@ -246,14 +258,14 @@ fn xml_with_anything_that_would_be_ignored_changes_nothing() {
         ("</Key>", "</Key><Invented>1</Invented>"),
         ("</Delete>", "<DryRun>true</DryRun></Delete>"),
     ] {
-        send("POST", "/bucket?delete", &DELETION.replace(original, changed)).refusal();
+        send("POST", "/bucket?delete", &DELETE_BODY.replace(original, changed)).refusal();
     }
     for condition in ["<VersionId>1</VersionId>", "<ETag>\"other\"</ETag>", "<Size>1</Size>"] {
-        let body = DELETION.replace("</Key>", &format!("</Key>{condition}"));
+        let body = DELETE_BODY.replace("</Key>", &format!("</Key>{condition}"));
         assert_eq!(send("POST", "/bucket?delete", &body).texts("Code"), ["NotImplemented"]);
     }
     for changed in ["</Part><Invented/>", "<ChecksumXXHASH3>AA==</ChecksumXXHASH3></Part>"] {
-        send("POST", &fixture.upload, &COMPLETION.replace("</Part>", changed)).refusal();
+        send("POST", &fixture.upload, &COMPLETE_BODY.replace("</Part>", changed)).refusal();
     }
     let bucket = |inner| format!("<CreateBucketConfiguration>{inner}</CreateBucketConfiguration>");
     send("PUT", "/bucket", &bucket("<Tags><Tag><Key>a</Key></Tag></Tags>")).refusal();
@@ -327,8 +339,8 @@ fn an_xml_body_is_refused_if_any_one_of_its_checksums_is_wrong() {
         let md5 = BASE64.encode(&Md5::checksum(body.as_bytes()));
         fixture.server.request(method, target).body(body).header("content-md5", &md5)
     };
-    let delete = || request("POST", "/bucket?delete", DELETION);
-    let complete = || request("POST", &fixture.upload, COMPLETION);
+    let delete = || request("POST", "/bucket?delete", DELETE_BODY);
+    let complete = || request("POST", &fixture.upload, COMPLETE_BODY);
     let create = || request("PUT", "/bucket", "<CreateBucketConfiguration/>");
 
     for (name, checksum) in CHECKSUMS {
@@ -341,7 +353,7 @@ fn an_xml_body_is_refused_if_any_one_of_its_checksums_is_wrong() {
     assert_eq!(fixture.state(), before);
     create().send().success();
     complete().send().success();
-    let sha256 = BASE64.encode(&Sha256::checksum(DELETION.as_bytes()));
+    let sha256 = BASE64.encode(&Sha256::checksum(DELETE_BODY.as_bytes()));
     delete().header("x-amz-checksum-sha256", &sha256).send().success();
     assert_eq!(fixture.server.request("GET", "/bucket/key").send().refusal(), "NoSuchKey");
 }
@@ -355,7 +367,7 @@ fn each_checksum_of_a_completed_upload_is_verified_even_on_a_retry() {
     };
     with_both("PUT", &part, CONTENT).send().success();
     let complete =
-        || with_both("POST", &upload, COMPLETION).header("x-amz-checksum-type", "FULL_OBJECT");
+        || with_both("POST", &upload, COMPLETE_BODY).header("x-amz-checksum-type", "FULL_OBJECT");
 
     for expected in ["precious", CONTENT] {
         for name in [crc32, crc32c] {
@@ -399,7 +411,7 @@ fn a_key_that_xml_would_alter_comes_back_unchanged_in_every_reply() {
         server.request("PUT", &format!("{upload}&partNumber=1")).body(CONTENT).send().success();
         assert_eq!(get(&upload).texts("Key"), only_key);
         assert_eq!(get("/bucket?uploads").texts("Key"), only_key);
-        let completed = server.request("POST", &upload).body(COMPLETION).send().success();
+        let completed = server.request("POST", &upload).body(COMPLETE_BODY).send().success();
         assert_eq!(completed.texts("Key"), only_key);
 
         for listing in ["/bucket?", "/bucket?list-type=2"] {
@@ -410,7 +422,7 @@ fn a_key_that_xml_would_alter_comes_back_unchanged_in_every_reply() {
         assert_eq!(get(&format!("/bucket?marker={key}")).texts("Marker"), only_key);
 
         let escaped = quick_xml::escape::escape(&key).replace('\r', "&#13;");
-        let deletion = DELETION.replace(">key<", &format!(">{escaped}<"));
+        let deletion = DELETE_BODY.replace(">key<", &format!(">{escaped}<"));
         for body in [deletion.replace("</Key>", "</Key><VersionId>1</VersionId>"), deletion] {
             let reply = server.request("POST", "/bucket?delete").body(&body).send().success();
             assert_eq!(reply.texts("Key"), only_key);
@@ -431,7 +443,8 @@ fn a_character_that_xml_cannot_carry_is_never_sent_raw() {
     assert_eq!(server.get("a\u{1}\u{ffff}"), "<a>\r\u{1}</a>");
 }
 
-/// Without this header, a client would send its next request into a connection that is closing.
+/// Without `connection: close`, a client would send its next request into a connection that is
+/// closing.
 #[test]
 fn a_reply_that_leaves_the_body_unread_announces_the_end_of_the_connection() {
     let pool = Pool::new(&[1], &FRONTS);

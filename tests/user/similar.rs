@@ -1,4 +1,5 @@
-//! `glance similar`.
+//! Tests `glance similar`, which finds the files whose names and attributes are nearest to a given
+//! one.
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
@@ -11,38 +12,37 @@ const WORDS: [&str; 16] = [
     "journal", "kernel", "letter", "meeting", "notes", "offer", "photo",
 ];
 
-/// Returns some of the files.
-fn fill(tree: &Files, dir: &str, count: usize, seed: u64) -> Vec<String> {
-    let chance = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
-    let make = |at: usize| {
-        let words: Vec<&str> = WORDS.sample(chance, 3).copied().collect();
-        let name = format!(
-            "{dir}/{}/{}{}.{}",
-            at % 50,
-            words.join("-"),
-            at / 50,
-            ["pdf", "txt", "c"][at % 3]
-        );
-        tree.sparse(&name, 1 << chance.random_range(0..24));
-        tree.at(&name)
-    };
-    (0..count).map(make).collect::<Vec<_>>().into_iter().step_by(count / 4).collect()
+/// Creates `count` files with random names and sizes under `dir`. Returns the paths of a few, to
+/// use as queries.
+fn create_random_files(tree: &Files, dir: &str, count: usize, seed: u64) -> Vec<String> {
+    let rng = &mut Xoshiro256PlusPlus::seed_from_u64(seed);
+    let mut paths = Vec::new();
+    for number in 0..count {
+        let words: Vec<&str> = WORDS.sample(rng, 3).copied().collect();
+        let extension = ["pdf", "txt", "c"][number % 3];
+        let name = format!("{dir}/{}/{}{}.{extension}", number % 50, words.join("-"), number / 50);
+        tree.sparse(&name, 1 << rng.random_range(0..24));
+        paths.push(tree.at(&name));
+    }
+    paths.into_iter().step_by(count / 4).collect()
 }
 
-fn column(rows: &Value, at: usize) -> Vec<Value> {
-    rows.as_array().unwrap().iter().map(|row| row[at].clone()).collect()
+fn column(rows: &Value, index: usize) -> Vec<Value> {
+    rows.as_array().unwrap().iter().map(|row| row[index].clone()).collect()
 }
 
-fn segments(node: &Setup) -> Vec<String> {
-    let all = find(&[node.state_dir().to_str().unwrap()]).into_iter();
-    all.map(|it| it.path).filter(|path| path.ends_with(".segment")).collect()
+/// Returns the paths of the segment files of the node's similarity index.
+fn segments(setup: &Setup) -> Vec<String> {
+    let entries = find(&[setup.state_dir().to_str().unwrap()]).into_iter();
+    entries.map(|entry| entry.path).filter(|path| path.ends_with(".segment")).collect()
 }
 
 #[test]
 fn three_nodes_give_the_neighbours_that_one_scan_gives() {
     let tree = Files::new(&[]);
-    let queries = [("a", 14_000), ("b", 500), ("c", 500)]
-        .map(|(dir, count)| fill(&tree, dir, count, count as u64 + u64::from(dir.as_bytes()[0])));
+    let queries = [("a", 14_000), ("b", 500), ("c", 500)].map(|(dir, count)| {
+        create_random_files(&tree, dir, count, count as u64 + u64::from(dir.as_bytes()[0]))
+    });
     let nodes = Node::fleet(["a", "b", "c"].into_iter().map(|dir| tree.at(dir)), &[]);
 
     let mut hits = 0;
@@ -50,13 +50,12 @@ fn three_nodes_give_the_neighbours_that_one_scan_gives() {
         let truth = column(&tree.rows(&["similar", query]), 2);
         assert_eq!(column(&nodes[2].rows(&["similar", query, "--exact"]), 2), truth);
         let answer = nodes[1].ask(&["similar", query]).exiting(0).json();
-        assert_eq!(
-            (&answer["exact"], &answer["columns"]),
-            (&json!(false), &json!(["node", "path", "distance"]))
-        );
+        assert_eq!(answer["exact"], json!(false));
+        assert_eq!(answer["columns"], json!(["node", "path", "distance"]));
         assert!(!column(&answer["rows"], 1).contains(&json!(query)));
-        hits +=
-            column(&answer["rows"], 2).iter().filter(|it| it.as_f64() <= truth[9].as_f64()).count();
+        // A result is a hit if it is at least as near as the tenth true neighbour.
+        let distances = column(&answer["rows"], 2);
+        hits += distances.iter().filter(|distance| distance.as_f64() <= truth[9].as_f64()).count();
     }
     assert!(hits >= 9 * queries.concat().len(), "{hits}");
 }
@@ -68,7 +67,7 @@ fn copies_and_stored_objects_come_first_and_the_table_says_why() {
         ("a/Report (1).pdf", 1000),
         ("b/report-final.pdf", 1030),
     ]);
-    fill(&tree, "b", 200, 1);
+    create_random_files(&tree, "b", 200, 1);
     let nodes = Node::fleet(["a", "b"].into_iter().map(|dir| tree.at(dir)), &["--weight=1"]);
     let file = tree.at("a/report.pdf");
     nodes[0].run(&["store", "put", &file, "backups/"]).exiting(0);
@@ -95,38 +94,43 @@ fn copies_and_stored_objects_come_first_and_the_table_says_why() {
 #[test]
 fn the_index_follows_changes_and_survives_restarts_and_damage() {
     let tree = Files::new(&[("gone.txt", 1)]);
-    fill(&tree, "a", 200, 1);
-    let settled = |setup: Setup| Some(setup.start()).inspect(|node| node.await_up(1)).unwrap();
+    create_random_files(&tree, "a", 200, 1);
+    let start_and_wait = |setup: Setup| {
+        let node = setup.start();
+        node.await_up(1);
+        node
+    };
     let nearest = |node: &Node, name: &str| {
         node.rows(&["similar", "--like", &format!("name={name}"), "-n1"])[0][1].clone()
     };
-    let node = settled(Setup::new("alpha", &[tree.top()]));
+    let node = start_and_wait(Setup::new("alpha", &[tree.top()]));
     tree.write("new.txt", 1);
     eventually("it is found", || (nearest(&node, "new") == tree.at("new.txt")).then_some(()));
 
-    let (before, stopped) = (segments(&node.setup), node.kill());
+    let before = segments(&node.setup);
+    let stopped = node.kill();
     std::fs::remove_file(tree.at("gone.txt")).unwrap();
-    let node = settled(stopped);
-    assert!(
-        before.iter().all(|segment| segments(&node.setup).contains(segment)) && !before.is_empty()
-    );
+    let node = start_and_wait(stopped);
+    assert!(!before.is_empty());
+    assert!(before.iter().all(|segment| segments(&node.setup).contains(segment)));
     assert_ne!(nearest(&node, "gone"), tree.at("gone.txt"));
 
-    segments(&node.setup).iter().for_each(|segment| std::fs::write(segment, b"").unwrap());
+    for segment in segments(&node.setup) {
+        std::fs::write(segment, b"").unwrap();
+    }
     eventually("it is rebuilt", || {
-        // Only a search of the index meets the damage, and one that finds it behind scans instead.
+        // The node notices the damage only when it searches the index. A query that finds the
+        // index out of date scans instead, so the query is repeated.
         assert_eq!(nearest(&node, "new"), tree.at("new.txt"));
-        segments(&node.setup)
-            .iter()
-            .any(|it| std::fs::metadata(it).is_ok_and(|it| it.len() > 0))
-            .then_some(())
+        let has_content = |path: &String| std::fs::metadata(path).is_ok_and(|file| file.len() > 0);
+        segments(&node.setup).iter().any(has_content).then_some(())
     });
 }
 
 #[test]
 fn the_papers_hashing_and_no_catalog_find_a_copy_too() {
     let tree = Files::new(&[("report.pdf", 10), ("sub/report.pdf", 10)]);
-    fill(&tree, "a", 100, 1);
+    create_random_files(&tree, "a", 100, 1);
     for flag in ["--hashing=paper", "--no-catalog"] {
         let nodes = Node::fleet([tree.top().into()].into_iter(), &[flag]);
         assert_eq!(
@@ -137,16 +141,16 @@ fn the_papers_hashing_and_no_catalog_find_a_copy_too() {
 }
 
 #[test]
-fn mistakes_are_named() {
+fn invalid_arguments_get_errors_that_say_what_is_wrong() {
     let tree = Files::new(&[("file", 1)]);
-    for (args, said) in [
+    for (args, message) in [
         (&["absent"][..], "No such file"),
         (&["."], "not a regular file"),
         (&["file", "-n0"], "1 or more"),
         (&["--like", "nmae=x"], "did you mean name?"),
         (&["--like", "size=big"], "--like size"),
     ] {
-        assert_says(&tree.run(&[&["similar"], args].concat()).refusal(), &[said]);
+        assert_says(&tree.run(&[&["similar"], args].concat()).refusal(), &[message]);
     }
 }
 

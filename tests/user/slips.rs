@@ -1,13 +1,14 @@
-//! What a user types works, or draws a message.
+//! Tests input that users commonly type or mistype. It must either work, or get a warning or a
+//! hint.
 
 use std::os::unix::fs::MetadataExt;
 use std::time::{Duration, SystemTime};
 
 use crate::support::*;
 
-const NAMES: &str = "SELECT name FROM files ORDER BY name";
+const NAMES_SQL: &str = "SELECT name FROM files ORDER BY name";
 
-/// The last names of the paths that `find` gave, in order.
+/// Returns the sorted file names in the rows of a `glance find` answer.
 fn names_found(rows: Value) -> Vec<String> {
     let paths = rows.as_array().unwrap().iter().map(|row| row[1].as_str().unwrap());
     let mut names: Vec<String> =
@@ -18,9 +19,9 @@ fn names_found(rows: Value) -> Vec<String> {
 
 #[test]
 fn case_is_folded_alike_in_the_walk_the_catalog_and_the_summaries() {
-    let far = Files::new(&[("İstanbul.txt", 1), ("Große/Straße.txt", 1), ("MASSSTAB", 1)]);
-    let near = Files::new(&[("other", 1)]);
-    let [alpha, _beta] = Node::cluster([near.top(), far.top()]);
+    let beta_tree = Files::new(&[("İstanbul.txt", 1), ("Große/Straße.txt", 1), ("MASSSTAB", 1)]);
+    let alpha_tree = Files::new(&[("other", 1)]);
+    let [alpha, _beta] = Node::cluster([alpha_tree.top(), beta_tree.top()]);
 
     for (pattern, expected) in [
         ("istanbul", "İstanbul.txt"),
@@ -28,7 +29,7 @@ fn case_is_folded_alike_in_the_walk_the_catalog_and_the_summaries() {
         ("grosse/straße.txt", "Straße.txt"),
         ("maßstab", "MASSSTAB"),
     ] {
-        assert_eq!(names_found(far.rows(&["find", pattern])), [expected]);
+        assert_eq!(names_found(beta_tree.rows(&["find", pattern])), [expected]);
         assert_eq!(names_found(alpha.rows(&["find", pattern])), [expected]);
         assert_eq!(names_found(alpha.rows(&["find", pattern, "--live"])), [expected]);
     }
@@ -38,7 +39,7 @@ fn case_is_folded_alike_in_the_walk_the_catalog_and_the_summaries() {
     assert_eq!(absent["nodes"][1]["status"], "skipped");
 }
 
-/// A home directory with a cache, and a link to it.
+/// Creates a home directory that holds a cache, and a symbolic link to that home directory.
 fn home_with_cache() -> Files {
     let tree = Files::new(&[("home [1]/cache/junk", 1), ("home [1]/work/kept", 1)]);
     tree.symlink("home [1]", "link");
@@ -48,14 +49,16 @@ fn home_with_cache() -> Files {
 #[test]
 fn a_local_exclusion_works_however_it_and_the_path_are_spelt() {
     let tree = home_with_cache();
-    let (through_link, with_step_up) = (tree.at("link/cache"), tree.at("link/work/../cache/"));
-    let (real, with_wildcard) = (tree.at(r"home \[1]/cache"), tree.at("h*/cache"));
+    let through_link = tree.at("link/cache");
+    let with_dot_dot = tree.at("link/work/../cache/");
+    let real = tree.at(r"home \[1]/cache");
+    let with_wildcard = tree.at("h*/cache");
     let relative = ["link/cache", "link/work/../cache", "~/cache", "~/c*e"];
-    let absolute = [&through_link, &with_step_up, &real, &with_wildcard].map(String::as_str);
+    let absolute = [&through_link, &with_dot_dot, &real, &with_wildcard].map(String::as_str);
 
     for exclusion in relative.into_iter().chain(absolute) {
         for path in [".", "link", "home [1]"] {
-            let mut command = glance(&["query", NAMES, path, "--local", "--json"]);
+            let mut command = glance(&["query", NAMES_SQL, path, "--local", "--json"]);
             command.args(["--exclude", exclusion]).env("HOME", tree.at("home [1]"));
             let run = Run::of(command.current_dir(tree.top()));
             assert_eq!(run.stderr, "", "{exclusion} in {path}");
@@ -67,7 +70,8 @@ fn a_local_exclusion_works_however_it_and_the_path_are_spelt() {
 #[test]
 fn a_node_s_exclusions_are_resolved_from_the_flag_the_variable_and_the_file() {
     let tree = home_with_cache();
-    let (home, link) = (tree.at("home [1]"), tree.at("link"));
+    let home = tree.at("home [1]");
+    let link = tree.at("link");
     std::fs::write(tree.prepare("etc/tilde.toml"), "exclude = [\"~/cache\"]").unwrap();
     std::fs::write(tree.prepare("etc/relative.toml"), "exclude = \"../link/cache\"").unwrap();
 
@@ -82,19 +86,19 @@ fn a_node_s_exclusions_are_resolved_from_the_flag_the_variable_and_the_file() {
         let node = setup.launch(command);
         node.await_up(1);
 
-        assert_eq!(node.rows(&["query", NAMES]), json!([["kept"]]), "{value}");
-        assert_eq!(node.rows(&["query", NAMES, "--live"]), json!([["kept"]]), "{value}");
+        assert_eq!(node.rows(&["query", NAMES_SQL]), json!([["kept"]]), "{value}");
+        assert_eq!(node.rows(&["query", NAMES_SQL, "--live"]), json!([["kept"]]), "{value}");
         assert!(!node.log().contains("--exclude"), "{}", node.log());
     }
 
     let flags = ["--exclude", &tree.at("link/cache"), "--exclude", "/nowhere/cache"];
     let node = Setup::new("alpha", &[&home]).with(&flags).start();
-    assert_eq!(node.rows(&["query", NAMES]), json!([["kept"]]));
+    assert_eq!(node.rows(&["query", NAMES_SQL]), json!([["kept"]]));
     assert_says(&node.log(), &["WARN", "--exclude \"/nowhere/cache\" can match nothing"]);
 }
 
 #[test]
-fn an_exclusion_that_cannot_do_what_was_meant_draws_a_warning() {
+fn an_exclusion_that_cannot_do_what_was_meant_gets_a_warning() {
     let tree = home_with_cache();
     tree.symlink("loop", "loop");
     for (exclusion, warning) in [
@@ -108,7 +112,7 @@ fn an_exclusion_that_cannot_do_what_was_meant_draws_a_warning() {
         ("{junk,kept}", "one exclusion for each"),
         ("cache\u{a0}", "no-break space"),
     ] {
-        let run = tree.run(&["query", NAMES, "--json", "--exclude", exclusion]);
+        let run = tree.run(&["query", NAMES_SQL, "--json", "--exclude", exclusion]);
         assert_says(&run.stderr, &["warning: --exclude", warning]);
         assert_eq!(run.rows(), json!([["junk"], ["kept"]]), "{exclusion}");
     }
@@ -142,7 +146,7 @@ fn distant_dates_and_words_for_days_are_understood() {
 }
 
 #[test]
-fn a_likely_slip_keeps_its_meaning_and_draws_a_hint_in_every_format() {
+fn a_likely_mistake_is_taken_literally_and_gets_a_hint_in_every_format() {
     let tree = Files::new(&[("x.jar", 1), ("y.c", 1)]);
     let query = |condition| format!("SELECT name FROM files WHERE {condition}");
     for (args, advice) in [
@@ -164,7 +168,7 @@ fn a_likely_slip_keeps_its_meaning_and_draws_a_hint_in_every_format() {
 }
 
 #[test]
-fn what_a_hint_says_to_type_finds_what_was_meant() {
+fn the_condition_that_a_hint_suggests_finds_the_intended_files() {
     let tree = Files::new(&[("x.jar", 1), ("y.c", 1), ("z.h", 1), ("jar|c", 1), ("^z", 1)]);
 
     let hint = tree.run(&["find", "*.{jar,c}"]).stderr;
@@ -210,8 +214,8 @@ fn a_node_s_exclusions_hold_for_a_path_that_leads_into_its_root_through_a_link()
     node.await_up(1);
 
     for source in ["--max-age=1h", "--live"] {
-        assert_eq!(node.rows(&["query", NAMES, &tree.at("link"), source]), json!([["kept"]]));
-        let within = node.ask(&["query", NAMES, &tree.at("link/cache"), source]);
+        assert_eq!(node.rows(&["query", NAMES_SQL, &tree.at("link"), source]), json!([["kept"]]));
+        let within = node.ask(&["query", NAMES_SQL, &tree.at("link/cache"), source]);
         assert!(!within.text().contains("junk"), "{}", within.text());
     }
 }

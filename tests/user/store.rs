@@ -1,4 +1,4 @@
-//! Objects, as a user puts, gets, lists and removes them.
+//! Tests the `glance store` commands that put, get, list, check and remove objects.
 
 use crate::support::*;
 
@@ -29,8 +29,10 @@ fn objects_of_any_size_come_back_whole_from_any_node() {
 #[test]
 fn listings_are_sorted_and_paged_and_queries_see_each_object_once() {
     let pool = Pool::new(&[1, 2, 3, 4], &[]);
-    let mut names: Vec<String> = (0..1500).map(|at| at.to_string()).collect();
-    names.iter().for_each(|name| pool.files.write(format!("small/{name}"), 3));
+    let mut names: Vec<String> = (0..1500).map(|number| number.to_string()).collect();
+    for name in &names {
+        pool.files.write(format!("small/{name}"), 3);
+    }
     names.sort();
     pool.any().run(&["store", "put", "-r", &pool.files.at("small"), "b/"]).exiting(0);
     pool.put(0, "bb/other.txt", b"x").exiting(0);
@@ -46,7 +48,7 @@ fn listings_are_sorted_and_paged_and_queries_see_each_object_once() {
 }
 
 #[test]
-fn a_key_never_becomes_a_path() {
+fn a_key_cannot_escape_the_directory_that_it_is_downloaded_to() {
     let pool = Pool::new(&[1], &[]);
     let keys = ["b/../escaped", "b//etc/escaped", "b/.", "b/dir/", "b/link/escaped", "b/-\n é*\\"];
     pool.files.write("piece", 5000);
@@ -61,8 +63,11 @@ fn a_key_never_becomes_a_path() {
     let run = pool.any().run(&["store", "get", "-r", "b", &out.at("in")]).exiting(1);
 
     assert_says(&run.stderr, &["5 of 6 failed", "cannot be a path", "in the way"]);
-    let files: Vec<_> =
-        find(&[out.top()]).into_iter().filter(|it| it.kind == 'f').map(|it| it.path).collect();
+    let files: Vec<_> = find(&[out.top()])
+        .into_iter()
+        .filter(|entry| entry.kind == 'f')
+        .map(|entry| entry.path)
+        .collect();
     assert_eq!(files, [out.at("in/-\n é*\\")]);
     assert_says(&pool.put(0, "bucket", b"").refusal(), &["bucket/name"]);
 }
@@ -70,11 +75,11 @@ fn a_key_never_becomes_a_path() {
 #[test]
 fn with_one_of_three_down_all_works_and_without_a_majority_a_put_fails() {
     let mut pool = Pool::new(&[1, 1, 1], &[]);
-    let away = pool.kill(0);
+    let killed = pool.kill(0);
     pool.put(1, "b/key", &noise(1, 9000)).exiting(0);
     assert_eq!(pool.get(2, "b/key"), noise(1, 9000));
 
-    pool.nodes.insert(0, away.start());
+    pool.nodes.insert(0, killed.start());
     eventually("it has caught up", || (pool.blocks("disks/0").len() == 1).then_some(()));
 
     let _down = [pool.kill(0), pool.kill(1)];
@@ -82,46 +87,36 @@ fn with_one_of_three_down_all_works_and_without_a_majority_a_put_fails() {
 }
 
 #[test]
-fn rot_is_never_served_and_is_mended_while_a_copy_is_sound() {
+fn a_corrupt_block_is_never_served_and_is_repaired_while_an_intact_copy_exists() {
     let pool = Pool::new(&[1, 1, 1], &[]);
     pool.put(0, "b/key", &noise(1, 9000)).exiting(0);
     eventually("all have it", || (pool.blocks("disks").len() == 3).then_some(()));
     pool.settle();
-    let spoil = |file: &std::path::PathBuf| {
+    let corrupt = |file: &std::path::PathBuf| {
         let mut bytes = std::fs::read(file).unwrap();
         bytes[100] ^= 1;
         std::fs::write(file, bytes).unwrap();
     };
-    let sound = std::fs::read(&pool.blocks("disks/0")[0]).unwrap();
-    spoil(&pool.blocks("disks/0")[0]);
+    let intact = std::fs::read(&pool.blocks("disks/0")[0]).unwrap();
+    corrupt(&pool.blocks("disks/0")[0]);
     std::fs::remove_file(&pool.blocks("disks/1")[0]).unwrap();
 
-    assert_eq!(
-        pool.any()
-            .rows(&["store", "check"])
-            .as_array()
-            .unwrap()
-            .iter()
-            .filter(|it| it[2] == 1)
-            .count(),
-        1
-    );
-    assert!(
-        (0..3).all(|at| std::fs::read(&pool.blocks(&format!("disks/{at}"))[0]).unwrap() == sound)
-    );
+    let check_rows = pool.any().rows(&["store", "check"]);
+    assert_eq!(check_rows.as_array().unwrap().iter().filter(|row| row[2] == 1).count(), 1);
+    for index in 0..3 {
+        let block = &pool.blocks(&format!("disks/{index}"))[0];
+        assert!(std::fs::read(block).unwrap() == intact);
+    }
 
-    pool.blocks("disks").iter().for_each(spoil);
+    for block in pool.blocks("disks") {
+        corrupt(&block);
+    }
     pool.files.write("out/old", 3);
     let refusal = pool.any().run(&["store", "get", "b/key", &pool.files.at("out/old")]).refusal();
     assert_says(&refusal, &["no sound copy"]);
-    assert_eq!(
-        find(&[&pool.files.at("out")])
-            .iter()
-            .filter(|it| it.kind == 'f')
-            .map(|it| it.size)
-            .collect::<Vec<_>>(),
-        [3]
-    );
+    let entries = find(&[&pool.files.at("out")]);
+    let files = entries.iter().filter(|entry| entry.kind == 'f');
+    assert_eq!(files.map(|file| file.size).collect::<Vec<_>>(), [3]);
     assert_says(
         &pool.any().run(&["store", "check"]).exiting(1).stderr,
         &["\"b/key\" cannot be read"],
@@ -147,7 +142,8 @@ fn the_space_of_an_abandoned_upload_comes_back() {
     pool.nodes.insert(0, killed.start());
     pool.any().run(&["store", "check"]).exiting(0);
 
-    assert_eq!((pool.blocks("disks").len(), pool.any().rows(&["store", "ls"])), (0, json!([])));
+    assert_eq!(pool.blocks("disks").len(), 0);
+    assert_eq!(pool.any().rows(&["store", "ls"]), json!([]));
 }
 
 #[test]
@@ -159,7 +155,7 @@ fn an_empty_object_that_marks_a_directory_comes_out_as_one() {
 
     pool.any().run(&["store", "get", "-r", "b/top", &pool.files.at("out")]).exiting(0);
 
-    let mut kinds = Vec::from_iter(find(&[&pool.files.at("out")]).iter().map(|it| it.kind));
+    let mut kinds = Vec::from_iter(find(&[&pool.files.at("out")]).iter().map(|entry| entry.kind));
     kinds.sort();
     assert_eq!(kinds, ['d', 'd', 'f']);
 }

@@ -1,19 +1,22 @@
-//! The store while nodes and disks come, go and fail.
+//! Tests that the object store rebalances and loses nothing while nodes and disks are added,
+//! removed and fail.
 
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 
 use crate::support::*;
 
-/// For weights of which none is over a third of the whole.
+/// Asserts that each node holds its weighted share of the three copies of `count` blocks. No weight
+/// may be more than a third of the total, since a node holds at most one copy of a block.
 #[track_caller]
 fn assert_holds_shares(pool: &Pool, weights: &[(usize, f64)], count: f64) {
     let total: f64 = weights.iter().map(|(_, weight)| weight).sum();
-    for (at, weight) in weights {
-        let (held, share) =
-            (pool.blocks(&format!("disks/{at}")).len() as f64, 3.0 * weight / total);
-        let noise = 5.0 * (count * share * (1.0 - share)).sqrt();
-        assert!((held - count * share).abs() <= 0.03 * count * share + noise, "n{at} holds {held}");
+    for (index, weight) in weights {
+        let held = pool.blocks(&format!("disks/{index}")).len() as f64;
+        let share = 3.0 * weight / total;
+        let five_sigma = 5.0 * (count * share * (1.0 - share)).sqrt();
+        let tolerance = 0.03 * count * share + five_sigma;
+        assert!((held - count * share).abs() <= tolerance, "n{index} holds {held}");
     }
     assert_eq!(pool.blocks("disks").len() as f64, 3.0 * count);
 }
@@ -53,7 +56,8 @@ fn a_move_that_is_stopped_half_way_and_reversed_keeps_every_object_whole() {
     pool.nodes.insert(3, stopped.start());
     pool.settle();
 
-    assert_eq!((pool.blocks("disks").len(), pool.blocks("disks/3").len()), (180, 0));
+    assert_eq!(pool.blocks("disks").len(), 180);
+    assert_eq!(pool.blocks("disks/3").len(), 0);
     pool.assert_is_intact();
 }
 
@@ -61,13 +65,14 @@ fn a_move_that_is_stopped_half_way_and_reversed_keeps_every_object_whole() {
 fn a_change_that_is_repeated_says_whether_its_move_goes_on() {
     let mut pool = Pool::new(&[1, 1, 1, 1], &[]);
     pool.settle();
-    let weigh = |pool: &Pool, weight| pool.any().run(&["node", "weight", "n0", weight]).stderr;
-    assert_says(&weigh(&pool, "1"), &["nothing moves"]);
+    let set_weight = |pool: &Pool, weight| pool.any().run(&["node", "weight", "n0", weight]).stderr;
+    assert_says(&set_weight(&pool, "1"), &["nothing moves"]);
 
-    let _too_many_to_hand_over = [1, 2].map(|at| pool.kill(at));
-    weigh(&pool, "2");
+    // With two of the four nodes down, no move can finish.
+    let _down = [pool.kill(1), pool.kill(2)];
+    set_weight(&pool, "2");
 
-    assert_says(&weigh(&pool, "2"), &["an earlier move goes on"]);
+    assert_says(&set_weight(&pool, "2"), &["an earlier move goes on"]);
     let remove = || pool.any().run(&["node", "remove", "n3", "--force"]).stderr;
     assert_says(&remove(), &["being drained", "nothing moves"]);
     assert_says(&remove(), &["being drained", "an earlier move goes on"]);
@@ -75,12 +80,13 @@ fn a_change_that_is_repeated_says_whether_its_move_goes_on() {
 
 #[test]
 fn killing_any_node_during_puts_and_a_move_loses_nothing_acknowledged() {
-    let (mut pool, mut chance) =
-        (Pool::new(&[1, 1, 1, 1], &[]), Xoshiro256PlusPlus::seed_from_u64(1));
+    let mut pool = Pool::new(&[1, 1, 1, 1], &[]);
+    let mut rng = Xoshiro256PlusPlus::seed_from_u64(1);
     let mut acknowledged = Vec::new();
     for round in 0..6_u64 {
-        let start = |at: u64| {
-            let (seed, via) = (10 * round + at, chance.random_range(0..4));
+        let start_put = |number: u64| {
+            let seed = 10 * round + number;
+            let via = rng.random_range(0..4);
             std::fs::write(pool.files.prepare(format!("in/{seed}")), noise(seed, 300_000)).unwrap();
             let mut put = pool.nodes[&via].command(&[
                 "store",
@@ -90,30 +96,33 @@ fn killing_any_node_during_puts_and_a_move_loses_nothing_acknowledged() {
             ]);
             (seed, put.stderr(std::process::Stdio::null()).spawn().unwrap())
         };
-        let mut puts: Vec<_> = (0..8).map(start).collect();
+        let mut puts: Vec<_> = (0..8).map(start_put).collect();
         pool.any()
             .run(&["node", "weight", &format!("n{}", round % 4), &(2 + round).to_string()])
             .exiting(0);
-        let _some_have_ended = puts[chance.random_range(0..8)].1.wait();
-        let victim = chance.random_range(0..4);
+        // Waiting for one put makes the kill come after some puts have ended. Its status is read
+        // below.
+        let _ = puts[rng.random_range(0..8)].1.wait();
+        let victim = rng.random_range(0..4);
         let killed = pool.kill(victim);
-        acknowledged.extend(
-            puts.into_iter()
-                .filter_map(|(seed, mut put)| put.wait().unwrap().success().then_some(seed)),
-        );
+        for (seed, mut put) in puts {
+            if put.wait().unwrap().success() {
+                acknowledged.push(seed);
+            }
+        }
         pool.nodes.insert(victim, killed.start());
     }
     pool.settle();
     pool.kill(0);
 
     assert!(acknowledged.len() > 12);
-    assert!(
-        acknowledged.iter().all(|&seed| pool.get(1, &format!("b/{seed}")) == noise(seed, 300_000))
-    );
+    for seed in acknowledged {
+        assert!(pool.get(1, &format!("b/{seed}")) == noise(seed, 300_000), "b/{seed}");
+    }
 }
 
 #[test]
-fn what_is_deleted_while_a_holder_is_away_stays_deleted() {
+fn objects_deleted_while_a_replica_is_down_stay_deleted() {
     let mut pool = Pool::new(&[1, 1, 1], &[]);
     pool.fill(3);
     pool.settle();
@@ -126,7 +135,8 @@ fn what_is_deleted_while_a_holder_is_away_stays_deleted() {
     pool.nodes.insert(1, other.start());
     pool.any().run(&["store", "check"]).exiting(0);
 
-    assert_eq!((pool.blocks("disks").len(), pool.any().rows(&["store", "ls"])), (0, json!([])));
+    assert_eq!(pool.blocks("disks").len(), 0);
+    assert_eq!(pool.any().rows(&["store", "ls"]), json!([]));
 }
 
 #[test]
@@ -137,7 +147,7 @@ fn a_dead_nodes_copies_are_rebuilt_and_unsafe_changes_are_refused() {
     pool.kill(0);
     pool.any().run(&["node", "remove", "n0"]).exiting(0);
     pool.settle();
-    assert!((1..4).all(|at| pool.blocks(&format!("disks/{at}")).len() == 30));
+    assert!((1..4).all(|index| pool.blocks(&format!("disks/{index}")).len() == 30));
 
     assert_says(
         &pool.any().run(&["node", "remove", "n1"]).refusal(),
@@ -177,29 +187,32 @@ fn disks_share_blocks_by_weight_and_are_drained_when_removed() {
 
     pool.any().run(&["disk", "remove", &pool.files.at("disks/0")]).exiting(0);
     pool.settle();
-    assert_eq!((pool.blocks("disks").len(), pool.blocks("second").len()), (0, 200));
+    assert_eq!(pool.blocks("disks").len(), 0);
+    assert_eq!(pool.blocks("second").len(), 200);
     assert_says(&pool.any().run(&["disk", "remove", &second]).refusal(), &["add a disk"]);
     pool.assert_is_intact();
 }
 
 #[test]
-fn a_rotten_last_copy_holds_up_the_removal_of_its_disk_until_it_is_given_up() {
+fn a_corrupt_last_copy_blocks_the_removal_of_its_disk_until_it_is_forced() {
     let pool = Pool::new(&[1], &[]);
     pool.fill(8);
-    let (first, second) = (pool.files.at("disks/0"), pool.files.mkdir("second"));
+    let first = pool.files.at("disks/0");
+    let second = pool.files.mkdir("second");
     std::fs::write(pool.blocks("disks").remove(0), b"").unwrap();
     pool.any().run(&["disk", "add", &second]).exiting(0);
 
     pool.any().run(&["disk", "remove", &first]).exiting(0);
     eventually("only the rotten block is left", || {
-        let is_told = pool.any().status("trouble")[0].as_str()?.contains("--force");
-        (is_told && pool.blocks("disks").len() == 1).then_some(())
+        let suggests_force = pool.any().status("trouble")[0].as_str()?.contains("--force");
+        (suggests_force && pool.blocks("disks").len() == 1).then_some(())
     });
-    let disks = || pool.any().rows(&["disk", "list"]).as_array().unwrap().len();
-    assert_eq!(disks(), 2);
+    let disk_count = || pool.any().rows(&["disk", "list"]).as_array().unwrap().len();
+    assert_eq!(disk_count(), 2);
     pool.any().run(&["disk", "remove", "--force", &first]).exiting(0);
 
-    assert_eq!((disks(), pool.blocks("second").len()), (1, 7));
+    assert_eq!(disk_count(), 1);
+    assert_eq!(pool.blocks("second").len(), 7);
 }
 
 #[test]
@@ -224,12 +237,13 @@ fn nothing_is_written_to_the_mount_point_of_a_disk_that_has_gone() {
 fn a_node_keeps_and_does_not_hand_over_what_it_cannot_read() {
     let pool = Pool::new(&[1, 0], &["--replicas=1"]);
     pool.fill(8);
-    let (disk, away) = (pool.files.at("disks/0/glance-store"), pool.files.at("away"));
-    let spoilt = pool.blocks("disks/0").remove(0);
-    let sound = std::fs::read(&spoilt).unwrap();
-    std::fs::write(&spoilt, b"").unwrap();
+    let disk = pool.files.at("disks/0/glance-store");
+    let away = pool.files.at("away");
+    let corrupt_block = pool.blocks("disks/0").remove(0);
+    let intact = std::fs::read(&corrupt_block).unwrap();
+    std::fs::write(&corrupt_block, b"").unwrap();
     std::fs::rename(&disk, &away).unwrap();
-    let is_stuck_on = |reason: &str| {
+    let wait_until_stuck_on = |reason: &str| {
         eventually(reason, || {
             pool.any().status("trouble")[0].as_str()?.contains(reason).then_some(())
         });
@@ -240,10 +254,10 @@ fn a_node_keeps_and_does_not_hand_over_what_it_cannot_read() {
 
     pool.any().run(&["node", "weight", "n1", "1"]).exiting(0);
     pool.any().run(&["node", "weight", "n0", "0"]).exiting(0);
-    is_stuck_on("cannot hand over");
+    wait_until_stuck_on("cannot hand over");
     std::fs::rename(&away, &disk).unwrap();
-    is_stuck_on("cannot be read");
-    std::fs::write(&spoilt, sound).unwrap();
+    wait_until_stuck_on("cannot be read");
+    std::fs::write(&corrupt_block, intact).unwrap();
     pool.settle();
 
     assert_eq!(pool.blocks("disks/1").len(), 8);

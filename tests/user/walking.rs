@@ -1,4 +1,4 @@
-//! Walking and counting, on one machine.
+//! Tests how `glance --local` walks a tree and counts its files, against GNU `du` and `find`.
 
 use std::collections::HashMap;
 use std::os::unix::fs::FileExt;
@@ -10,22 +10,23 @@ use crate::support::*;
 
 const MIB: usize = 1 << 20;
 
-fn total(tree: &Files, args: &[&str]) -> u64 {
+/// Returns the total bytes that `glance du` reports for the tree, given these extra arguments.
+fn total_bytes(tree: &Files, args: &[&str]) -> u64 {
     let rows = tree.rows(&[&["du", "--depth", "0"], args].concat());
     rows.as_array().unwrap().iter().map(|row| row[1].as_u64().unwrap()).sum()
 }
 
 #[test]
 fn du_equals_gnu_du_and_apparent_size_equals_the_sum_from_find() {
-    let total = |flags: &[&str]| {
+    let total_bytes = |flags: &[&str]| {
         let args = [&["du", "/usr", "--depth", "0", "--local", "--json"], flags].concat();
         Run::of(&mut glance(&args)).json()["rows"][0][1].take()
     };
     let files = find(&["/usr"]).into_iter().filter(|entry| entry.kind != 'd');
     let sizes: HashMap<u64, u64> = files.map(|file| (file.inode, file.size)).collect();
 
-    assert_eq!(total(&[]), du(&["/usr"]));
-    assert_eq!(total(&["--apparent-size"]), sizes.values().sum::<u64>());
+    assert_eq!(total_bytes(&[]), du(&["/usr"]));
+    assert_eq!(total_bytes(&["--apparent-size"]), sizes.values().sum::<u64>());
 }
 
 #[test]
@@ -47,10 +48,12 @@ fn each_row_of_du_is_what_gnu_du_says_of_that_directory() {
 #[test]
 fn a_hard_linked_file_is_charged_once_and_always_to_the_same_path() {
     let tree = Files::new(&[("m/file", MIB)]);
-    ["z/file", "b/file", "b-b/file"].iter().for_each(|name| tree.link("m/file", name));
+    for name in ["z/file", "b/file", "b-b/file"] {
+        tree.link("m/file", name);
+    }
 
-    assert_eq!(total(&tree, &["m", "z"]), du(&[&tree.at("m"), &tree.at("z")]));
-    assert_eq!(total(&tree, &["m", "z", "--apparent-size"]), MIB as u64);
+    assert_eq!(total_bytes(&tree, &["m", "z"]), du(&[&tree.at("m"), &tree.at("z")]));
+    assert_eq!(total_bytes(&tree, &["m", "z", "--apparent-size"]), MIB as u64);
     for paths in [["m", "z", "b", "b-b"], ["b-b", "b", "z", "m"], ["z", "b-b", "m", "b"]] {
         let rows = tree.rows(&[&["du", "--apparent-size"], &paths[..]].concat());
         assert_eq!(rows[0], json!([tree.at("b"), MIB, 1]));
@@ -86,16 +89,18 @@ fn a_sparse_file_has_its_length_as_size_and_its_blocks_as_usage() {
         tree.rows(&["query", "SELECT size, allocated FROM files"]),
         json!([[1 << 30, blocks]])
     );
-    assert_eq!(total(&tree, &[]), du(&[tree.top()]));
+    assert_eq!(total_bytes(&tree, &[]), du(&[tree.top()]));
 }
 
 #[test]
 fn empty_directories_count_their_own_blocks() {
     let tree = Files::new(&[]);
-    ["a/b/c", "d", "e/f"].iter().for_each(|dir| drop(tree.mkdir(dir)));
+    for dir in ["a/b/c", "d", "e/f"] {
+        tree.mkdir(dir);
+    }
 
-    assert_eq!(total(&tree, &[]), du(&[tree.top()]));
-    assert_eq!(total(&tree, &["--apparent-size"]), 0);
+    assert_eq!(total_bytes(&tree, &[]), du(&[tree.top()]));
+    assert_eq!(total_bytes(&tree, &["--apparent-size"]), 0);
 }
 
 #[test]
@@ -137,7 +142,9 @@ fn a_tree_far_deeper_than_the_longest_path_is_read_with_few_descriptors() {
 #[test]
 fn a_wide_directory_of_directories_is_read_whole() {
     let tree = Files::new(&[]);
-    (0..9000).for_each(|number| drop(tree.mkdir(&number.to_string())));
+    for number in 0..9000 {
+        tree.mkdir(&number.to_string());
+    }
 
     assert_eq!(tree.rows(&["query", "SELECT COUNT(*) FROM dirs"]), json!([[9001]]));
 }

@@ -1,16 +1,18 @@
-//! What can go wrong, and how each thing is put right.
+//! The faults that the soak test injects, and how each one is repaired.
 
 use std::fs::File;
 use std::process::Stdio;
 
 use rand::RngExt;
+use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 use rustix::process::Signal;
 
 use super::fleet::{Fleet, name};
-use super::{Dice, FOUNDERS, SURVIVORS};
+use super::{NEVER_KILLED_NODES, PERMANENT_MEMBERS};
 use crate::support::*;
 
+/// A kind of fault that the soak test can inject.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Fault {
     /// A node joins, and another is drained and removed.
@@ -26,42 +28,52 @@ pub enum Fault {
     FullDisk,
 }
 
-pub const ALL: [Fault; 9] = {
+pub const ALL_FAULTS: [Fault; 9] = {
     use Fault::*;
     [Replacement, Death, Partition, OneWayPartition, PacketLoss, Kill, Freeze, NewAddress, FullDisk]
 };
 
-pub type Cure = Box<dyn FnOnce(&mut Fleet)>;
+/// An action that undoes an injected fault.
+pub type Repair = Box<dyn FnOnce(&mut Fleet)>;
 
 impl Fault {
-    /// Such a fault is the first of its round, since a join needs the issuer, and is cured last.
+    /// Returns whether the fault adds and removes a member. Such a fault is injected first in its
+    /// round, because a join needs a reachable issuer, and it is repaired last.
     pub fn changes_members(self) -> bool {
         matches!(self, Self::Replacement | Self::Death)
     }
 
-    pub fn cuts_off(self) -> bool {
+    /// Returns whether the fault makes a node unreachable, so that some answers must be partial.
+    pub fn makes_unreachable(self) -> bool {
         matches!(self, Self::Partition | Self::OneWayPartition | Self::Kill | Self::Freeze)
     }
 
-    /// `struck` has the hosts of this round's earlier faults, which this one leaves alone.
-    pub fn inflict(self, fleet: &mut Fleet, struck: &mut Vec<usize>, dice: &mut Dice) -> Cure {
+    /// Injects the fault on a random host, and returns the action that repairs it. The hosts in
+    /// `faulty_hosts` already have a fault in this round and are not chosen. The chosen host is
+    /// added to them.
+    pub fn inject(
+        self,
+        fleet: &mut Fleet,
+        faulty_hosts: &mut Vec<usize>,
+        rng: &mut Xoshiro256PlusPlus,
+    ) -> Repair {
         let lowest = match self {
-            Self::Replacement | Self::Death => FOUNDERS,
-            Self::Kill => SURVIVORS,
+            Self::Replacement | Self::Death => PERMANENT_MEMBERS,
+            Self::Kill => NEVER_KILLED_NODES,
             _ => 0,
         };
         let mut eligible = fleet.hosts();
-        eligible.retain(|host| *host >= lowest && !struck.contains(host));
-        let host = *eligible.choose(dice).unwrap();
-        struck.push(host);
+        eligible.retain(|host| *host >= lowest && !faulty_hosts.contains(host));
+        let host = *eligible.choose(rng).unwrap();
+        faulty_hosts.push(host);
         fleet.journal.record(&format!("fault {self:?}"), json!(name(host)));
         match self {
             Self::Replacement | Self::Death => replace(fleet, host, self == Self::Death),
             Self::Partition | Self::OneWayPartition => {
-                let is_with_it = |it: &usize| *it == host || dice.random_bool(0.25);
-                let (near, far): (Vec<_>, Vec<_>) = fleet.hosts().into_iter().partition(is_with_it);
+                let is_near = |other: &usize| *other == host || rng.random_bool(0.25);
+                let (near, far): (Vec<_>, Vec<_>) = fleet.hosts().into_iter().partition(is_near);
                 fleet.journal.record("sides", json!([near, far]));
-                for (near, far) in near.iter().flat_map(|&a| far.iter().map(move |&b| (a, b))) {
+                for (&near, &far) in itertools::iproduct!(&near, &far) {
                     fleet.network.cut(near, far);
                     if self == Self::Partition {
                         fleet.network.cut(far, near);
@@ -70,7 +82,7 @@ impl Fault {
                 Box::new(heal_network)
             }
             Self::PacketLoss => {
-                fleet.network.lose(host, dice.random_range(5..40));
+                fleet.network.drop_packets(host, rng.random_range(5..40));
                 Box::new(heal_network)
             }
             Self::Kill => {
@@ -82,7 +94,7 @@ impl Fault {
                 Box::new(move |fleet| fleet.nodes[&host].signal(Signal::CONT))
             }
             Self::NewAddress => {
-                fleet.network.set_address(host, dice.random());
+                fleet.network.set_address(host, rng.random());
                 Box::new(|_| ())
             }
             Self::FullDisk => {
@@ -97,19 +109,24 @@ impl Fault {
 }
 
 fn heal_network(fleet: &mut Fleet) {
-    fleet.hosts().into_iter().for_each(|host| fleet.network.heal(host));
+    for host in fleet.hosts() {
+        fleet.network.heal(host);
+    }
 }
 
-fn replace(fleet: &mut Fleet, host: usize, dies: bool) -> Cure {
+/// Joins a new node and starts to remove `host`, which is killed first if `dies` is set. Returns
+/// the action that waits for the removal, and retries it if the round's other faults made it fail.
+fn replace(fleet: &mut Fleet, host: usize, dies: bool) -> Repair {
     fleet.join();
-    fleet.journal.doors.lock().remove(&name(host));
+    fleet.journal.state_dirs.lock().remove(&name(host));
     if dies {
         fleet.discard(host);
     }
     let remove = move |fleet: &Fleet| fleet.nodes[&0].command(&["node", "remove", &name(host)]);
-    let mut under_fire = remove(fleet).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
+    let mut first_attempt =
+        remove(fleet).stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap();
     Box::new(move |fleet| {
-        eventually("the removal returns", || under_fire.try_wait().unwrap());
+        eventually("the removal returns", || first_attempt.try_wait().unwrap());
         eventually("the node is removed", || {
             let is_gone = !fleet.nodes[&0].status("node").contains(&json!(name(host)));
             if !is_gone {

@@ -1,120 +1,151 @@
-//! Files that come and go, and whether answers about them were true at the age that they state.
+//! Creates and removes files during the soak test, and checks that each answer about them was true
+//! at the age that it states.
 
 use std::collections::HashSet;
 use std::ops::Range;
 
 use parking_lot::Mutex;
 use rand::RngExt;
+use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::{IndexedRandom, IteratorRandom};
 
-use super::Dice;
 use super::journal::Journal;
 use crate::support::*;
 
-/// About so many exist at once.
-const POPULATION: usize = 400;
-/// Ages are printed in milliseconds.
-const ROUNDING: f64 = 0.002;
+/// The approximate number of files that exist at any one time.
+const TARGET_FILE_COUNT: usize = 400;
+/// The slack, in seconds, that allows for ages being rounded to milliseconds.
+const AGE_ROUNDING_SECONDS: f64 = 0.002;
 
-/// File number N is called `fNx`, and has N bytes. Each range holds the moment of the change.
-struct Life {
+/// When one file was created and removed. Each range of times contains the moment of the change.
+/// File number N is named `fNx`, and has N bytes.
+struct FileLifetime {
     node: String,
-    made: Range<f64>,
+    created: Range<f64>,
     removed: Range<f64>,
 }
 
+/// The removal time of a file that still exists.
 const NEVER: Range<f64> = f64::INFINITY..f64::INFINITY;
 
+/// The lifetime of every file that the test has created, indexed by the file's number.
 #[derive(Default)]
-pub struct History(Mutex<Vec<Life>>);
+pub struct History(Mutex<Vec<FileLifetime>>);
 
+/// A query to check: list all files, count them, or find the file with one number.
 #[derive(Clone, Copy, Debug)]
-enum Question {
+enum FileQuery {
     List,
     Count,
     Find(usize),
 }
 
 impl History {
-    pub fn change(&self, journal: &Journal, tree: &Files, dice: &mut Dice) {
-        let mut lives = self.0.lock();
+    /// Creates or removes one random file, and records when that happened.
+    pub fn change(&self, journal: &Journal, tree: &Files, rng: &mut Xoshiro256PlusPlus) {
+        let mut lifetimes = self.0.lock();
         let path = |node: &str, number| format!("all/roots/{node}/d{}/f{number}x", number % 20);
-        let present = Vec::from_iter((0..lives.len()).filter(|&it| lives[it].removed == NEVER));
-        let began = journal.now();
-        if dice.random_range(0..2 * POPULATION) < present.len() {
-            let number = *present.choose(dice).unwrap();
-            std::fs::remove_file(tree.at(&path(&lives[number].node, number))).unwrap();
-            lives[number].removed = began..journal.now();
+        let present = Vec::from_iter(
+            (0..lifetimes.len()).filter(|&number| lifetimes[number].removed == NEVER),
+        );
+        let started = journal.now();
+        if rng.random_range(0..2 * TARGET_FILE_COUNT) < present.len() {
+            let number = *present.choose(rng).unwrap();
+            std::fs::remove_file(tree.at(&path(&lifetimes[number].node, number))).unwrap();
+            lifetimes[number].removed = started..journal.now();
             journal.record("file removed", json!(number));
         } else {
-            let node = journal.doors.lock().keys().choose(dice).unwrap().clone();
-            let number = lives.len();
+            let node = journal.state_dirs.lock().keys().choose(rng).unwrap().clone();
+            let number = lifetimes.len();
             tree.sparse("all/draft", number as u64);
             std::fs::rename(tree.at("all/draft"), tree.prepare(path(&node, number))).unwrap();
             journal.record("file made", json!([number, node]));
-            lives.push(Life { node, made: began..journal.now(), removed: NEVER });
+            lifetimes.push(FileLifetime { node, created: started..journal.now(), removed: NEVER });
         }
     }
 
-    /// `founders` are members throughout, so every answer must account for them.
-    pub fn ask(&self, journal: &Journal, founders: &[String], dice: &mut Dice) {
+    /// Runs a random query on a random member, and checks the answer against the history. The
+    /// `permanent_members` are members throughout the test, so every answer must account for them.
+    pub fn query_and_check(
+        &self,
+        journal: &Journal,
+        permanent_members: &[String],
+        rng: &mut Xoshiro256PlusPlus,
+    ) {
         let count = self.0.lock().len();
-        let question = match dice.random_range(0..5) {
-            0 => Question::List,
-            1 => Question::Count,
-            2 => Question::Find(dice.random_range(0..count)),
-            _ => Question::Find(dice.random_range(count.saturating_sub(10)..count)),
+        let query = match rng.random_range(0..5) {
+            0 => FileQuery::List,
+            1 => FileQuery::Count,
+            2 => FileQuery::Find(rng.random_range(0..count)),
+            _ => FileQuery::Find(rng.random_range(count.saturating_sub(10)..count)),
         };
-        let text = match question {
-            Question::List => "SELECT node, size FROM files".into(),
-            Question::Count => "SELECT node, COUNT(*) FROM files GROUP BY node".into(),
-            Question::Find(it) => format!("SELECT node, size FROM files WHERE name = 'f{it}x'"),
+        let text = match query {
+            FileQuery::List => "SELECT node, size FROM files".into(),
+            FileQuery::Count => "SELECT node, COUNT(*) FROM files GROUP BY node".into(),
+            FileQuery::Find(number) => {
+                format!("SELECT node, size FROM files WHERE name = 'f{number}x'")
+            }
         };
         let mut args = vec!["query", &text, "--json"];
-        args.extend(dice.random_bool(0.2).then_some("--live"));
-        let began = journal.now();
-        let (via, run) = journal.call(dice, &args);
-        let asked = began..journal.now();
+        if rng.random_bool(0.2) {
+            args.push("--live");
+        }
+        let started = journal.now();
+        let (via, run) = journal.call(rng, &args);
+        let asked = started..journal.now();
         if !matches!(run.status, Some(0 | 1)) {
-            return journal.record("query refused", json!([began, via, args, run.stderr]));
+            return journal.record("query refused", json!([started, via, args, run.stderr]));
         }
         let answer = run.json();
         let kind = if run.status == Some(0) { "query complete" } else { "query partial" };
-        journal.record(kind, json!([began, via, args, answer]));
-        let verdict = accounts_for(&answer, founders, run.status == Some(0))
-            .and_then(|()| check(&self.0.lock(), question, &asked, &answer));
-        journal.judge(verdict.map_err(|fault| format!("{args:?} via {via}: {fault}")));
+        journal.record(kind, json!([started, via, args, answer]));
+        let result = check_node_reports(&answer, permanent_members, run.status == Some(0))
+            .and_then(|()| check_rows(&self.0.lock(), query, &asked, &answer));
+        journal.record_check(result.map_err(|fault| format!("{args:?} via {via}: {fault}")));
     }
 }
 
+/// Returns the report that the answer has for each node.
 fn reports(answer: &Value) -> impl Iterator<Item = &Value> {
     answer["nodes"].as_array().unwrap().iter()
 }
 
+/// Returns whether the node either answered or was ruled out by its summary.
 fn is_covered(report: &Value) -> bool {
     report["status"] == "answered" || report["status"] == "skipped"
 }
 
-fn accounts_for(answer: &Value, founders: &[String], exits_with_0: bool) -> Result<(), String> {
-    let is_named = |name: &String| reports(answer).filter(|it| it["name"] == *name).count() == 1;
+/// Checks that the answer lists each permanent member once, and claims to be complete exactly if it
+/// covers every node.
+fn check_node_reports(
+    answer: &Value,
+    permanent_members: &[String],
+    exits_with_0: bool,
+) -> Result<(), String> {
+    let is_named =
+        |name: &String| reports(answer).filter(|report| report["name"] == *name).count() == 1;
     let is_whole = reports(answer).all(is_covered);
-    match founders.iter().all(is_named)
+    if permanent_members.iter().all(is_named)
         && is_whole == exits_with_0
         && answer["complete"] == is_whole
     {
-        true => Ok(()),
-        false => Err(format!("it misstates who is in it: {}", answer["nodes"])),
+        Ok(())
+    } else {
+        Err(format!("it misstates who is in it: {}", answer["nodes"]))
     }
 }
 
-fn check(
-    lives: &[Life],
-    question: Question,
+/// Checks that each node's rows include every file that certainly existed from the stated age until
+/// the query ended, and no file that cannot have existed in that time.
+fn check_rows(
+    lifetimes: &[FileLifetime],
+    query: FileQuery,
     asked: &Range<f64>,
     answer: &Value,
 ) -> Result<(), String> {
     let rows = answer["rows"].as_array().unwrap();
-    if let Some(row) = rows.iter().find(|row| reports(answer).all(|it| it["name"] != row[0])) {
+    let is_from_no_node = |row: &&Value| reports(answer).all(|report| report["name"] != row[0]);
+    if let Some(row) = rows.iter().find(is_from_no_node) {
         return Err(format!("{row} is from nobody"));
     }
     for report in reports(answer) {
@@ -122,29 +153,37 @@ fn check(
         let got = Vec::from_iter(own.map(|row| row[1].as_u64().unwrap() as usize));
         // A node that is missing may have sent some rows before it failed.
         let as_of = match is_covered(report) {
-            true => asked.start - report["age_seconds"].as_f64().unwrap() - ROUNDING,
+            true => asked.start - report["age_seconds"].as_f64().unwrap() - AGE_ROUNDING_SECONDS,
             false => f64::NEG_INFINITY,
         };
-        let those = |test: &dyn Fn(&Life) -> bool| -> HashSet<usize> {
-            let is_meant = |at: usize| !matches!(question, Question::Find(it) if it != at);
-            let own = (0..lives.len()).filter(|&at| report["name"] == lives[at].node);
-            own.filter(|&at| is_meant(at) && test(&lives[at])).collect()
+        let files_where = |test: &dyn Fn(&FileLifetime) -> bool| -> HashSet<usize> {
+            let is_meant =
+                |number: usize| !matches!(query, FileQuery::Find(wanted) if wanted != number);
+            let own =
+                (0..lifetimes.len()).filter(|&number| report["name"] == lifetimes[number].node);
+            own.filter(|&number| is_meant(number) && test(&lifetimes[number])).collect()
         };
-        let certain = those(&|it| it.made.end < as_of && it.removed.start > asked.end);
-        let possible = those(&|it| it.made.start < asked.end && it.removed.end > as_of);
-        if let Question::Count = question {
-            let (count, bounds) = (got.iter().sum(), certain.len()..=possible.len());
+        let certain = files_where(&|lifetime| {
+            lifetime.created.end < as_of && lifetime.removed.start > asked.end
+        });
+        let possible = files_where(&|lifetime| {
+            lifetime.created.start < asked.end && lifetime.removed.end > as_of
+        });
+        if let FileQuery::Count = query {
+            let count = got.iter().sum();
+            let bounds = certain.len()..=possible.len();
             if !bounds.contains(&count) {
                 return Err(format!("{count} files, not {bounds:?}, from {report}"));
             }
             continue;
         }
         let listed = HashSet::from_iter(got.iter().copied());
-        let (lacking, false_ones) = (&certain - &listed, &listed - &possible);
+        let lacking = &certain - &listed;
+        let unexpected = &listed - &possible;
         let repeats = got.len() - listed.len();
-        if lacking.len() + false_ones.len() + repeats > 0 {
+        if lacking.len() + unexpected.len() + repeats > 0 {
             return Err(format!(
-                "lacks {lacking:?}, has {false_ones:?}, repeats {repeats}, from {report}"
+                "lacks {lacking:?}, has {unexpected:?}, repeats {repeats}, from {report}"
             ));
         }
     }
@@ -153,18 +192,22 @@ fn check(
 
 #[test]
 fn the_check_allows_what_the_stated_age_excuses_and_nothing_else() {
-    let life = |made: f64, removed| Life { node: "a".into(), made: made..made, removed };
-    let lives = [life(1.0, NEVER), life(1.0, 8.0..8.0), life(8.0, NEVER)];
-    let passes = |question, age: f64, numbers: &[u64]| {
-        let rows = Vec::from_iter(numbers.iter().map(|it| json!(["a", it])));
+    let lifetime = |created: f64, removed| FileLifetime {
+        node: "a".into(),
+        created: created..created,
+        removed,
+    };
+    let lifetimes = [lifetime(1.0, NEVER), lifetime(1.0, 8.0..8.0), lifetime(8.0, NEVER)];
+    let passes = |query, age: f64, numbers: &[u64]| {
+        let rows = Vec::from_iter(numbers.iter().map(|number| json!(["a", number])));
         let nodes = json!([{"name": "a", "status": "answered", "age_seconds": age}]);
-        check(&lives, question, &(10.0..11.0), &json!({"rows": rows, "nodes": nodes})).is_ok()
+        check_rows(&lifetimes, query, &(10.0..11.0), &json!({"rows": rows, "nodes": nodes})).is_ok()
     };
 
-    assert!(passes(Question::List, 0.0, &[0, 2]) && passes(Question::List, 3.0, &[0, 1]));
+    assert!(passes(FileQuery::List, 0.0, &[0, 2]) && passes(FileQuery::List, 3.0, &[0, 1]));
     for wrong in [&[0][..], &[0, 1, 2], &[0, 2, 2]] {
-        assert!(!passes(Question::List, 0.0, wrong));
+        assert!(!passes(FileQuery::List, 0.0, wrong));
     }
-    assert!(passes(Question::Find(2), 3.0, &[]) && !passes(Question::Find(2), 1.0, &[]));
-    assert!(passes(Question::Count, 0.0, &[2]) && !passes(Question::Count, 0.0, &[3]));
+    assert!(passes(FileQuery::Find(2), 3.0, &[]) && !passes(FileQuery::Find(2), 1.0, &[]));
+    assert!(passes(FileQuery::Count, 0.0, &[2]) && !passes(FileQuery::Count, 0.0, &[3]));
 }

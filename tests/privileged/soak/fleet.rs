@@ -1,4 +1,4 @@
-//! Nodes, each with a namespace and a small disk of its own.
+//! The nodes of the soak test, each with its own network namespace and a small disk.
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
@@ -9,17 +9,24 @@ use super::network::Network;
 use crate::mounts::Mount;
 use crate::support::*;
 
-const RECOVERY: Duration = Duration::from_secs(30);
-/// The age in seconds that a catalog may have after that.
-const CURRENT: f64 = 2.0;
+/// How soon after the last fault is repaired every node must work fully again.
+const RECOVERY_TIMEOUT: Duration = Duration::from_secs(30);
+/// The greatest age, in seconds, that a catalog may have once the cluster has recovered.
+const MAX_CATALOG_AGE_SECONDS: f64 = 2.0;
 
+/// A node's private memory in KiB, its number of open file descriptors, and its number of threads.
+pub type ResourceUsage = [usize; 3];
+
+/// The cluster under test. Its nodes are identified by the numbers of their hosts.
 pub struct Fleet<'a> {
     pub journal: &'a Journal,
     pub network: Network,
     pub nodes: BTreeMap<usize, Node>,
-    /// A node's state directory, with its disk inside.
+    /// The tmpfs that holds each host's state directory and disk, and the setup of that host's
+    /// node.
     disks: BTreeMap<usize, (Mount, Setup)>,
     tree: &'a Files,
+    /// The number of nodes that have ever joined, which is also the number of the next host.
     joined: usize,
 }
 
@@ -41,6 +48,7 @@ impl<'a> Fleet<'a> {
         self.disks[&host].1.state_dir()
     }
 
+    /// Starts a node on a new host, and joins it to the cluster.
     pub fn join(&mut self) {
         let host = self.joined;
         self.joined += 1;
@@ -55,8 +63,12 @@ impl<'a> Fleet<'a> {
         let setup = setup.with(&["--listen", "0.0.0.0:7464", "--disk", &disk, "--weight", &weight]);
         self.disks.insert(host, (mount, setup.clone()));
         let token = self.nodes.values().next_back().map(|member| member.invite(&[]));
-        self.start(host, token.iter().fold(setup, |setup, token| setup.showing(token)));
-        self.journal.doors.lock().insert(name(host), state.into());
+        let setup = match token {
+            Some(token) => setup.showing(&token),
+            None => setup,
+        };
+        self.start(host, setup);
+        self.journal.state_dirs.lock().insert(name(host), state.into());
     }
 
     pub fn start(&mut self, host: usize, setup: Setup) {
@@ -68,35 +80,40 @@ impl<'a> Fleet<'a> {
         self.nodes.insert(host, node);
     }
 
-    /// Its log goes into the journal.
+    /// Kills the host's node if it is running, and copies its log into the journal.
     pub fn kill(&mut self, host: usize) -> Option<Setup> {
         let node = self.nodes.remove(&host)?;
         self.journal.record("log", json!([name(host), node.log()]));
         Some(node.kill())
     }
 
+    /// Kills the host's node, and deletes its state and its disk.
     pub fn discard(&mut self, host: usize) {
         self.kill(host);
         self.disks.remove(&host);
     }
 
-    /// Waits until every node in turn stores, and gives complete and current answers. Says how many
-    /// seconds after `began`.
-    pub fn await_recovery(&self, began: Instant) -> f64 {
-        let members = self.journal.doors.lock().clone();
+    /// Waits until every member can store objects and gives complete, current answers. Returns the
+    /// seconds that have passed since `started`.
+    pub fn await_recovery(&self, started: Instant) -> f64 {
+        let members = self.journal.state_dirs.lock().clone();
         self.tree.write("probe", 5000);
         loop {
             let mut nodes =
                 self.nodes.iter().filter(|(host, _)| members.contains_key(&name(**host)));
-            let failure = nodes.find_map(|(host, node)| Some((host, self.try_out(node).err()?)));
-            assert!(began.elapsed() < RECOVERY, "answers were not complete in time: {failure:?}");
+            let failure = nodes.find_map(|(host, node)| Some((host, self.probe(node).err()?)));
+            assert!(
+                started.elapsed() < RECOVERY_TIMEOUT,
+                "answers were not complete in time: {failure:?}"
+            );
             if failure.is_none() {
-                return began.elapsed().as_secs_f64();
+                return started.elapsed().as_secs_f64();
             }
         }
     }
 
-    fn try_out(&self, node: &Node) -> Result<(), String> {
+    /// Runs queries and store commands on the node, and returns the first failure.
+    fn probe(&self, node: &Node) -> Result<(), String> {
         let run = |args: &[&str]| {
             let run = node.run(args);
             if run.status == Some(0) { Ok(run) } else { Err(format!("{args:?}: {}", run.stderr)) }
@@ -107,7 +124,8 @@ impl<'a> Fleet<'a> {
         run(&["store", "put", &self.tree.at("probe"), "probes/one"])?;
         run(&["store", "get", "probes/one", "-"])?;
         let reports = &run(&["du", "--json"])?.json()["nodes"];
-        let is_current = |it: &Value| it["age_seconds"].as_f64().unwrap() < CURRENT;
+        let is_current =
+            |report: &Value| report["age_seconds"].as_f64().unwrap() < MAX_CATALOG_AGE_SECONDS;
         let are_current = reports.as_array().unwrap().iter().all(is_current);
         if are_current { Ok(()) } else { Err(format!("a catalog is behind: {reports}")) }
     }
@@ -116,12 +134,12 @@ impl<'a> Fleet<'a> {
         self.nodes[&0].run(&["status", "--wait", "3m"]).exiting(0);
     }
 
-    /// A node's private KiB, descriptors and threads.
-    pub fn holdings(&self, host: usize) -> [usize; 3] {
-        let at = |name| format!("/proc/{}/{name}", self.nodes[&host].pid());
-        let status = std::fs::read_to_string(at("status")).unwrap();
+    /// Reads the resource usage of the host's node from `/proc`.
+    pub fn resource_usage(&self, host: usize) -> ResourceUsage {
+        let proc_path = |name| format!("/proc/{}/{name}", self.nodes[&host].pid());
+        let status = std::fs::read_to_string(proc_path("status")).unwrap();
         let memory = status.split_once("RssAnon:").unwrap().1.split_whitespace().next().unwrap();
-        let count = |name| std::fs::read_dir(at(name)).unwrap().count();
+        let count = |name| std::fs::read_dir(proc_path(name)).unwrap().count();
         [memory.parse().unwrap(), count("fd"), count("task")]
     }
 }

@@ -1,4 +1,5 @@
-//! What the clients and the faults share: whom to call, and the record of all that was done.
+//! The state that the soak test's threads share: the list of members, the log of operations, and
+//! the violations found.
 
 use std::collections::BTreeMap;
 use std::fs::File;
@@ -8,20 +9,24 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IteratorRandom;
 
-use super::Dice;
 use crate::support::*;
 
-/// Between a client's operations.
-const PACE: Duration = Duration::from_millis(100);
-const MOST_VIOLATIONS: usize = 10;
+/// The pause between two operations of a client.
+const CLIENT_PAUSE: Duration = Duration::from_millis(100);
+/// The test stops early once it has found this many violations.
+const MAX_VIOLATIONS: usize = 10;
 
+/// Records every operation and fault of the soak test, and tells the clients when to stop.
 pub struct Journal {
-    began: Instant,
+    started: Instant,
     file: Mutex<File>,
-    /// The state directory of each member.
-    pub doors: Mutex<BTreeMap<String, PathBuf>>,
+    /// The state directory of each member, by name. A client reaches a node through the socket
+    /// there.
+    pub state_dirs: Mutex<BTreeMap<String, PathBuf>>,
+    /// The number of recorded events of each kind.
     pub counts: Mutex<BTreeMap<String, u64>>,
     pub violations: Mutex<Vec<String>>,
     is_over: AtomicBool,
@@ -29,16 +34,22 @@ pub struct Journal {
 
 impl Journal {
     pub fn new(path: &str) -> Self {
-        let (doors, counts, violations, is_over) = Default::default();
-        let file = File::create(path).unwrap().into();
-        Self { began: Instant::now(), file, doors, counts, violations, is_over }
+        Self {
+            started: Instant::now(),
+            file: File::create(path).unwrap().into(),
+            state_dirs: Mutex::default(),
+            counts: Mutex::default(),
+            violations: Mutex::default(),
+            is_over: AtomicBool::new(false),
+        }
     }
 
-    /// In seconds.
+    /// Returns the seconds since the test started.
     pub fn now(&self) -> f64 {
-        self.began.elapsed().as_secs_f64()
+        self.started.elapsed().as_secs_f64()
     }
 
+    /// Appends an event to the log file, and counts it.
     pub fn record(&self, kind: &str, details: Value) {
         *self.counts.lock().entry(kind.into()).or_default() += 1;
         let line = format!("{}\n", json!({"at": self.now(), "kind": kind, "details": details}));
@@ -53,33 +64,38 @@ impl Journal {
         self.counts.lock().get(kind).copied().unwrap_or(0)
     }
 
-    pub fn judge(&self, verdict: Result<(), String>) {
-        if let Err(violation) = verdict {
+    /// Records a violation if the result of a check is an error.
+    pub fn record_check(&self, result: Result<(), String>) {
+        if let Err(violation) = result {
             self.record("violation", json!(violation));
             self.violations.lock().push(format!("at {:.1} s: {violation}", self.now()));
         }
     }
 
-    /// Runs `glance` at any member, and says which.
-    pub fn call(&self, dice: &mut Dice, args: &[&str]) -> (String, Run) {
-        let (name, door) = self.doors.lock().clone().into_iter().choose(dice).unwrap();
-        let run = Run::of(glance(args).env("GLANCE_STATE_DIR", door));
-        let is_orderly = matches!(run.status, Some(0..=2));
-        self.judge(if is_orderly { Ok(()) } else { Err(format!("{args:?}: {}", run.stderr)) });
+    /// Runs `glance` against a random member. Returns that member's name and the command's output.
+    pub fn call(&self, rng: &mut Xoshiro256PlusPlus, args: &[&str]) -> (String, Run) {
+        let (name, state_dir) = self.state_dirs.lock().clone().into_iter().choose(rng).unwrap();
+        let run = Run::of(glance(args).env("GLANCE_STATE_DIR", state_dir));
+        let has_normal_status = matches!(run.status, Some(0..=2));
+        self.record_check(if has_normal_status {
+            Ok(())
+        } else {
+            Err(format!("{args:?}: {}", run.stderr))
+        });
         (name, run)
     }
 
-    /// Paces a client.
-    pub fn goes_on(&self) -> bool {
-        std::thread::park_timeout(PACE);
-        !self.is_over.load(Relaxed) && self.violations.lock().len() < MOST_VIOLATIONS
+    /// Pauses briefly to pace the caller, and then returns whether the test is still running.
+    pub fn pause_then_is_running(&self) -> bool {
+        std::thread::park_timeout(CLIENT_PAUSE);
+        !self.is_over.load(Relaxed) && self.violations.lock().len() < MAX_VIOLATIONS
     }
 }
 
-/// Dropping it stops the clients, so that a failed assertion does not leave them running.
-pub struct Shift<'a>(pub &'a Journal);
+/// A guard that stops the clients on drop, so that a failed assertion does not leave them running.
+pub struct StopClientsOnDrop<'a>(pub &'a Journal);
 
-impl Drop for Shift<'_> {
+impl Drop for StopClientsOnDrop<'_> {
     fn drop(&mut self) {
         self.0.is_over.store(true, Relaxed);
     }

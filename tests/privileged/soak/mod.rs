@@ -1,7 +1,8 @@
-//! Seven real nodes under faults, while files change and clients ask, put and get.
+//! A soak test: seven real nodes suffer faults while files change and clients query, put and get.
 //!
-//! By default each kind of fault strikes once. `GLANCE_SOAK_MINUTES` keeps them coming, and
-//! `GLANCE_SOAK_SEED` picks them. Every operation goes to `target/tmp/soak.jsonl`.
+//! By default each kind of fault is injected once. `GLANCE_SOAK_MINUTES` continues with random
+//! faults for that long, and `GLANCE_SOAK_SEED` seeds them. Every operation is logged to
+//! `target/tmp/soak.jsonl`.
 
 mod faults;
 mod files;
@@ -10,168 +11,225 @@ mod journal;
 mod network;
 mod objects;
 
-use rand::rngs::Xoshiro256PlusPlus as Dice;
+use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
 
-use crate::mounts::{Mount, private};
+use crate::mounts::{Mount, private_tree};
 use crate::support::*;
 use faults::Fault;
-use fleet::Fleet;
-use journal::{Journal, Shift};
+use fleet::{Fleet, ResourceUsage};
+use journal::{Journal, StopClientsOnDrop};
 
-const NODES: usize = 7;
-/// The first so many are never removed.
-const FOUNDERS: usize = 5;
-/// The first so many are never killed either, so that a leak would show.
-const SURVIVORS: usize = 2;
-/// How many seconds a round's faults last: less and more than a node's patience, a summary's lease, and
-/// the minute after which a silent node is forgotten.
-const LENGTHS: [f64; 16] = [0., 1., 2., 2., 3., 4., 5., 5., 7., 9., 11., 12., 15., 20., 30., 70.];
+const NODE_COUNT: usize = 7;
+/// The number of nodes, counted from the first, that are never removed from the cluster.
+const PERMANENT_MEMBERS: usize = 5;
+/// The number of nodes, counted from the first, that are never killed either, so that a resource
+/// leak would show.
+const NEVER_KILLED_NODES: usize = 2;
+/// The possible durations of a round's faults, in seconds. They lie on both sides of the timeout
+/// for a silent peer, of a summary's lease, and of the minute after which a silent node is
+/// forgotten.
+const FAULT_SECONDS: [f64; 16] =
+    [0., 1., 2., 2., 3., 4., 5., 5., 7., 9., 11., 12., 15., 20., 30., 70.];
 
-fn setting(name: &str) -> u64 {
+/// Reads a number from an environment variable, or returns 0 if the variable is not set.
+fn number_from_env(name: &str) -> u64 {
     std::env::var(name).map_or(0, |value| value.parse().expect(name))
 }
 
 #[test]
 fn a_fleet_under_faults_loses_nothing_and_gives_no_wrong_answer() {
-    let (seed, minutes) = (setting("GLANCE_SOAK_SEED"), setting("GLANCE_SOAK_MINUTES"));
-    let dice = |stream: u64| Dice::seed_from_u64(seed << 8 | stream);
-    let tree = private(&[]);
+    let seed = number_from_env("GLANCE_SOAK_SEED");
+    let minutes = number_from_env("GLANCE_SOAK_MINUTES");
+    let rng_for = |stream: u64| Xoshiro256PlusPlus::seed_from_u64(seed << 8 | stream);
+    let tree = private_tree(&[]);
     let _all = Mount::tmpfs(&tree.mkdir("all"));
     let journal = &Journal::new(concat!(env!("CARGO_TARGET_TMPDIR"), "/soak.jsonl"));
-    let (mut fleet, history) = (Fleet::new(journal, &tree), &files::History::default());
-    (0..NODES).for_each(|_| fleet.join());
-    fleet.nodes.values().for_each(|node| node.await_up(NODES));
-    let (mut changes, founders) = (dice(0), &Vec::from_iter((0..FOUNDERS).map(fleet::name)));
-    (0..100).for_each(|_| history.change(journal, &tree, &mut changes));
-    let mut writers = [1, 2].map(|it| objects::Writer::new(journal, &format!("w{it}"), dice(it)));
+    let mut fleet = Fleet::new(journal, &tree);
+    let history = &files::History::default();
+    for _ in 0..NODE_COUNT {
+        fleet.join();
+    }
+    for node in fleet.nodes.values() {
+        node.await_up(NODE_COUNT);
+    }
+    let mut change_rng = rng_for(0);
+    let permanent_members = &Vec::from_iter((0..PERMANENT_MEMBERS).map(fleet::name));
+    for _ in 0..100 {
+        history.change(journal, &tree, &mut change_rng);
+    }
+    let mut writers =
+        [1, 2].map(|stream| objects::Writer::new(journal, &format!("w{stream}"), rng_for(stream)));
 
     let rounds = std::thread::scope(|scope| {
-        let _shift = Shift(journal);
-        keep(scope, journal, || history.change(journal, &tree, &mut changes));
+        let _stop_clients = StopClientsOnDrop(journal);
+        spawn_client(scope, journal, || history.change(journal, &tree, &mut change_rng));
         for writer in &mut writers {
-            keep(scope, journal, || writer.step());
+            spawn_client(scope, journal, || writer.step());
         }
-        for mut dice in [3, 4].map(dice) {
-            keep(scope, journal, move || history.ask(journal, founders, &mut dice));
+        for mut rng in [3, 4].map(rng_for) {
+            spawn_client(scope, journal, move || {
+                history.query_and_check(journal, permanent_members, &mut rng)
+            });
         }
-        let (mut dice, mut rounds) = (dice(5), Vec::new());
-        let mut script = first_rounds(&mut dice);
-        while journal.goes_on() && (!script.is_empty() || journal.now() < 60.0 * minutes as f64) {
-            let seconds = if script.is_empty() { *LENGTHS.choose(&mut dice).unwrap() } else { 5.0 };
-            let faults = script.pop().unwrap_or_else(|| any_round(&mut dice));
-            rounds.push(round(&mut fleet, &faults, seconds, &mut dice));
+        let mut rng = rng_for(5);
+        let mut rounds = Vec::new();
+        let mut script = scripted_rounds(&mut rng);
+        while journal.pause_then_is_running()
+            && (!script.is_empty() || journal.now() < 60.0 * minutes as f64)
+        {
+            let seconds =
+                if script.is_empty() { *FAULT_SECONDS.choose(&mut rng).unwrap() } else { 5.0 };
+            let faults = script.pop().unwrap_or_else(|| random_faults(&mut rng));
+            rounds.push(run_round(&mut fleet, &faults, seconds, &mut rng));
         }
         rounds
     });
 
     fleet.settle();
-    writers.iter_mut().for_each(objects::Writer::read_all);
-    let slowest = rounds.iter().map(|it| it.recovery).fold(0.0, f64::max);
-    let (counts, seconds) = (journal.counts.lock().clone(), journal.now());
+    for writer in &mut writers {
+        writer.read_all();
+    }
+    let slowest = rounds.iter().map(|round| round.recovery_seconds).fold(0.0, f64::max);
+    let counts = journal.counts.lock().clone();
+    let seconds = journal.now();
     println!("seed {seed}, {seconds:.0} s, complete again within {slowest:.1} s: {counts:#?}");
     assert_eq!(*journal.violations.lock(), [""; 0]);
     for kind in ["query complete", "query partial", "put done", "get done"] {
         assert!(counts.contains_key(kind), "there was no {kind}");
     }
     fleet.nodes[&0].run(&["store", "check"]).exiting(0);
-    fleet.hosts().into_iter().for_each(|host| fleet.discard(host));
+    for host in fleet.hosts() {
+        fleet.discard(host);
+    }
     if minutes >= 10 {
-        assert_no_growth(&rounds, minutes >= 60);
+        assert_no_leaks(&rounds, minutes >= 60);
     }
 }
 
-fn keep<'a>(
+/// Spawns a thread that repeats `step` until the test ends.
+fn spawn_client<'a>(
     scope: &'a std::thread::Scope<'a, '_>,
     journal: &'a Journal,
     mut step: impl FnMut() + Send + 'a,
 ) {
     scope.spawn(move || {
-        while journal.goes_on() {
+        while journal.pause_then_is_running() {
             step();
         }
     });
 }
 
-/// Every fault once, in twos.
-fn first_rounds(dice: &mut Dice) -> Vec<Vec<Fault>> {
-    let (of_members, mut others): (Vec<_>, Vec<_>) =
-        faults::ALL.into_iter().partition(|it| it.changes_members());
-    others.shuffle(dice);
-    let mut rounds =
-        Vec::from_iter(of_members.into_iter().map(|it| vec![it, others.pop().unwrap()]));
+/// Returns rounds of two faults each, which together inject every kind of fault once.
+fn scripted_rounds(rng: &mut Xoshiro256PlusPlus) -> Vec<Vec<Fault>> {
+    let (membership_faults, mut others): (Vec<_>, Vec<_>) =
+        faults::ALL_FAULTS.into_iter().partition(|fault| fault.changes_members());
+    others.shuffle(rng);
+    let mut rounds = Vec::from_iter(
+        membership_faults.into_iter().map(|fault| vec![fault, others.pop().unwrap()]),
+    );
     rounds.extend(others.chunks(2).map(Vec::from));
     rounds
 }
 
-fn any_round(dice: &mut Dice) -> Vec<Fault> {
-    let mut faults = Vec::from_iter((0..3).map(|_| *faults::ALL.choose(dice).unwrap()));
-    faults.truncate(dice.random_range(1..=3));
+/// Returns one to three random faults for a round. Only the first of them may change the
+/// membership.
+fn random_faults(rng: &mut Xoshiro256PlusPlus) -> Vec<Fault> {
+    let mut faults = Vec::from_iter((0..3).map(|_| *faults::ALL_FAULTS.choose(rng).unwrap()));
+    faults.truncate(rng.random_range(1..=3));
     let later = faults.split_off(1);
-    faults.extend(later.into_iter().filter(|it| !it.changes_members()));
+    faults.extend(later.into_iter().filter(|fault| !fault.changes_members()));
     faults
 }
 
+/// The measurements taken at the end of one round of faults.
 struct Round {
-    /// Seconds from the last cure until answers were complete.
-    recovery: f64,
-    holdings: [[usize; 3]; SURVIVORS],
+    /// The seconds from the repair of the last fault until answers were complete again.
+    recovery_seconds: f64,
+    /// The resource usage of each node that is never killed.
+    usage: [ResourceUsage; NEVER_KILLED_NODES],
 }
 
-fn round(fleet: &mut Fleet, faults: &[Fault], seconds: f64, dice: &mut Dice) -> Round {
-    let (journal, mut struck, mut cures) = (fleet.journal, Vec::new(), Vec::new());
+/// Injects the faults, leaves them for `seconds`, repairs them, and waits for the cluster to
+/// recover.
+fn run_round(
+    fleet: &mut Fleet,
+    faults: &[Fault],
+    seconds: f64,
+    rng: &mut Xoshiro256PlusPlus,
+) -> Round {
+    let journal = fleet.journal;
+    let mut faulty_hosts = Vec::new();
+    let mut repairs = Vec::new();
     let let_clients_work = |operations| {
         let target = journal.operations() + operations;
         eventually("clients have worked", || {
-            (journal.operations() >= target || !journal.goes_on()).then_some(())
+            (journal.operations() >= target || !journal.pause_then_is_running()).then_some(())
         });
     };
     let partial_answers = journal.count("query partial");
     for fault in faults {
-        cures.push(fault.inflict(fleet, &mut struck, dice));
-        let_clients_work(dice.random_range(0..30));
+        repairs.push(fault.inject(fleet, &mut faulty_hosts, rng));
+        let_clients_work(rng.random_range(0..30));
     }
     let end = journal.now() + seconds;
-    while journal.now() < end && journal.goes_on() {}
-    if seconds >= 5.0 && faults.iter().any(|it| it.cuts_off()) {
+    while journal.now() < end && journal.pause_then_is_running() {}
+    if seconds >= 5.0 && faults.iter().any(|fault| fault.makes_unreachable()) {
         eventually("an answer has missed a node", || {
-            (journal.count("query partial") > partial_answers || !journal.goes_on()).then_some(())
+            (journal.count("query partial") > partial_answers || !journal.pause_then_is_running())
+                .then_some(())
         });
     }
-    let mut removal = faults[0].changes_members().then(|| cures.remove(0));
-    cures.into_iter().rev().for_each(|cure| cure(fleet));
+    let mut removal = faults[0].changes_members().then(|| repairs.remove(0));
+    for repair in repairs.into_iter().rev() {
+        repair(fleet);
+    }
     journal.record("healed", json!(null));
     let healed = std::time::Instant::now();
-    // Answers miss a dead node until it is removed. One that is being drained still gives its part.
-    removal.take_if(|_| faults[0] == Fault::Death).into_iter().for_each(|remove| remove(fleet));
-    let recovery = fleet.await_recovery(healed);
-    removal.into_iter().for_each(|await_drain| await_drain(fleet));
+    // Answers are incomplete until a dead node is removed, so its removal comes before the wait for
+    // recovery. A node that is being drained still answers, so its removal can finish afterwards.
+    if let Some(remove) = removal.take_if(|_| faults[0] == Fault::Death) {
+        remove(fleet);
+    }
+    let recovery_seconds = fleet.await_recovery(healed);
+    if let Some(await_drain) = removal {
+        await_drain(fleet);
+    }
     if faults[0].changes_members() {
         fleet.settle();
     }
     let_clients_work(60);
-    let holdings = std::array::from_fn(|host| fleet.holdings(host));
-    journal.record("recovered", json!([recovery, holdings]));
-    Round { recovery, holdings }
+    let usage = std::array::from_fn(|host| fleet.resource_usage(host));
+    journal.record("recovered", json!([recovery_seconds, usage]));
+    Round { recovery_seconds, usage }
 }
 
-/// Growth is steady if the median rises by more than noise from each third of the run to the next.
-/// In a long run the buffers have filled by the middle third, so little is allowed after it.
-fn assert_no_growth(rounds: &[Round], is_long: bool) {
-    for host in 0..SURVIVORS {
-        for (at, what) in ["private KiB", "descriptors", "threads"].into_iter().enumerate() {
+/// Asserts that no node leaks memory, descriptors or threads. A leak shows as a median that rises
+/// by more than noise from each third of the run to the next. In a long run the buffers have filled
+/// by the middle third, so only a small rise is allowed after it.
+fn assert_no_leaks(rounds: &[Round], is_long: bool) {
+    for host in 0..NEVER_KILLED_NODES {
+        for (index, resource) in ["private KiB", "descriptors", "threads"].into_iter().enumerate() {
             let [first, middle, last] = [0, 1, 2].map(|third| {
                 let rounds = &rounds[third * rounds.len() / 3..(third + 1) * rounds.len() / 3];
-                let mut values = Vec::from_iter(rounds.iter().map(|it| it.holdings[host][at]));
+                let mut values =
+                    Vec::from_iter(rounds.iter().map(|round| round.usage[host][index]));
                 values.sort();
                 values[values.len() / 2]
             });
-            println!("n{host}, {what}: {first}, {middle}, {last}");
-            let noise = if at == 0 { first / 10 } else { 2 };
-            assert!(middle <= first + noise || last <= middle + noise, "{what} grow on n{host}");
-            let little = if at == 0 { middle / 20 } else { 2 };
-            assert!(!is_long || last <= middle + little, "{what} do not level off on n{host}");
+            println!("n{host}, {resource}: {first}, {middle}, {last}");
+            let is_memory = index == 0;
+            let jitter = if is_memory { first / 10 } else { 2 };
+            assert!(
+                middle <= first + jitter || last <= middle + jitter,
+                "{resource} grow on n{host}"
+            );
+            let allowed_rise = if is_memory { middle / 20 } else { 2 };
+            assert!(
+                !is_long || last <= middle + allowed_rise,
+                "{resource} do not level off on n{host}"
+            );
         }
     }
 }

@@ -1,4 +1,5 @@
-//! Network namespaces on one bridge, which exist only for the thread that made them.
+//! A virtual network for the soak test: one network namespace for each host, all joined by a
+//! bridge. Only the thread that created it, and that thread's children, can reach it.
 
 use std::process::Command;
 
@@ -6,30 +7,35 @@ use rustix::thread::{UnshareFlags, unshare_unsafe};
 
 use crate::support::*;
 
+/// A set of simulated hosts, between which a test can drop packets.
 pub struct Network {
+    /// The directory that holds one namespace file for each host.
     dir: String,
 }
 
+/// Runs the command with the space-separated `words` as arguments, and asserts success.
 fn run(mut command: Command, words: &str) {
     Run::of(command.args(words.split(' '))).exiting(0);
 }
 
 impl Network {
-    /// The calling thread moves to the bridge's namespace, which has no way out.
+    /// Creates the bridge in a new namespace with no route to the outside, and moves the calling
+    /// thread there.
     pub fn new(dir: String) -> Self {
-        // SAFETY: the table of descriptors stays shared.
+        // SAFETY: only the network namespace is unshared. The file descriptor table stays shared.
         unsafe { unshare_unsafe(UnshareFlags::NEWNET) }.expect("these tests need root");
         run(Command::new("ip"), "link add name hub up type bridge");
         Self { dir }
     }
 
-    /// A command that runs on a host.
+    /// Returns a command that runs `program` in the network namespace of `host`.
     pub fn on(&self, host: usize, program: impl AsRef<std::ffi::OsStr>) -> Command {
         let mut command = Command::new("nsenter");
         command.arg(format!("--net={}/{host}", self.dir)).arg(program);
         command
     }
 
+    /// Creates the namespace of a new host, and connects it to the bridge.
     pub fn add(&self, host: usize) {
         let file = format!("{}/{host}", self.dir);
         std::fs::write(&file, "").unwrap();
@@ -43,21 +49,25 @@ impl Network {
         self.set_address(host, 0);
     }
 
-    /// Every address of a host is in `10.HOST.0.0/16`.
-    pub fn set_address(&self, host: usize, change: u8) {
+    /// Gives the host the address `10.HOST.SUBNET.1`. Its addresses all lie in `10.HOST.0.0/16`, so
+    /// firewall rules still match after a change.
+    pub fn set_address(&self, host: usize, subnet: u8) {
         run(self.on(host, "ip"), "-4 address flush dev eth0");
-        run(self.on(host, "ip"), &format!("address add 10.{host}.{change}.1/8 dev eth0"));
+        run(self.on(host, "ip"), &format!("address add 10.{host}.{subnet}.1/8 dev eth0"));
     }
 
+    /// Drops all packets from one host to another, in that direction only.
     pub fn cut(&self, from: usize, to: usize) {
         run(self.on(to, "nft"), &format!("add rule ip faults in ip saddr 10.{from}.0.0/16 drop"));
     }
 
-    pub fn lose(&self, to: usize, percent: u32) {
+    /// Drops a random share of the packets that arrive at a host.
+    pub fn drop_packets(&self, to: usize, percent: u32) {
         let rule = format!("add rule ip faults in numgen random mod 100 < {percent} drop");
         run(self.on(to, "nft"), &rule);
     }
 
+    /// Removes all rules that drop packets at this host.
     pub fn heal(&self, host: usize) {
         run(self.on(host, "nft"), "flush chain ip faults in");
     }

@@ -1,159 +1,188 @@
-//! A writer of objects, which checks every read against what it was promised.
+//! A soak-test client that writes objects, and checks every read against the writes that were
+//! acknowledged.
 
 use rand::RngExt;
+use rand::rngs::Xoshiro256PlusPlus;
 use rand::seq::IndexedRandom;
 
-use super::Dice;
 use super::journal::Journal;
 use crate::support::*;
 
-/// The key that is written to changes with this chance. The others are only read.
-const MOVE_ON: f64 = 0.1;
-/// So that a long run does not fill the disks, there are at most so many keys. The first few are
-/// never written again, and must last through every fault.
-const MOST_KEYS: usize = 400;
-const LASTING: usize = 100;
-const SIZES: [usize; 8] = [100, 100, 4_000, 5_000, 5_000, 60_000, 60_000, 300_000];
-const TWO_BLOCKS: usize = 4_500_000;
+/// The probability, at each step, that the writer switches to another key. It only reads the other
+/// keys.
+const SWITCH_KEY_PROBABILITY: f64 = 0.1;
+/// The most keys that one writer uses, so that a long run does not fill the disks.
+const MAX_KEYS: usize = 400;
+/// The number of keys, counted from the first, that are never reused. Their objects must survive
+/// every fault.
+const PERMANENT_KEYS: usize = 100;
+const OBJECT_SIZES: [usize; 8] = [100, 100, 4_000, 5_000, 5_000, 60_000, 60_000, 300_000];
+const TWO_BLOCK_SIZE: usize = 4_500_000;
 
 /// The hash of an object, or `None` if there is none.
 type Content = Option<blake3::Hash>;
 
-/// One key, as a linearizable register with one client.
+/// The model of one key: a linearizable register with a single client.
 #[derive(Default, Debug)]
 struct Register {
     current: Content,
-    /// Writes whose client was left in doubt. Each may still take effect, once.
-    in_doubt: Vec<(Content, Fate)>,
+    /// The writes whose outcome the client did not learn. Each may still take effect, once.
+    in_doubt: Vec<(Content, WriteOutcome)>,
 }
 
+/// What the client learned about a write.
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Fate {
+enum WriteOutcome {
     Acknowledged,
-    /// Its version is fixed. The nodes share a clock here, so any later write beats it.
+    /// The write got a version, but may not have reached a majority. The nodes share a clock here,
+    /// so any later write wins.
     Undecided,
-    /// A frozen node may begin it at any later time.
+    /// The node did not answer. If it was frozen, it may start the write at any later time.
     Unanswered,
 }
 
 impl Register {
-    fn written(&mut self, content: Content, fate: Fate) {
-        if fate == Fate::Acknowledged {
+    /// Updates the model with a write and its outcome.
+    fn record_write(&mut self, content: Content, outcome: WriteOutcome) {
+        if outcome == WriteOutcome::Acknowledged {
             self.current = content;
-            self.in_doubt.retain(|(_, fate)| *fate == Fate::Unanswered);
+            self.in_doubt.retain(|(_, outcome)| *outcome == WriteOutcome::Unanswered);
         } else {
-            self.in_doubt.push((content, fate));
+            self.in_doubt.push((content, outcome));
         }
     }
 
+    /// Checks that a read returned the current content or that of a write in doubt, which then
+    /// becomes current.
     fn read(&mut self, content: Content) -> Result<(), String> {
         if content != self.current {
-            // Removals look alike. The one that stays is the one that may come latest.
-            let find = |fate| self.in_doubt.iter().position(|it| *it == (content, fate));
-            let at = find(Fate::Undecided).or_else(|| find(Fate::Unanswered));
-            let at = at.ok_or_else(|| format!("read {content:?} from {self:?}"))?;
-            self.current = self.in_doubt.remove(at).0;
+            // Removals cannot be told apart. An undecided one is used up first, because an
+            // unanswered one can still take effect after later writes.
+            let position_of =
+                |outcome| self.in_doubt.iter().position(|write| *write == (content, outcome));
+            let index = position_of(WriteOutcome::Undecided)
+                .or_else(|| position_of(WriteOutcome::Unanswered));
+            let index = index.ok_or_else(|| format!("read {content:?} from {self:?}"))?;
+            self.current = self.in_doubt.remove(index).0;
         }
         Ok(())
     }
 }
 
+/// A client that puts, removes and gets the objects of its own bucket.
 pub struct Writer<'a> {
     journal: &'a Journal,
     bucket: String,
-    dice: Dice,
+    rng: Xoshiro256PlusPlus,
     keys: Vec<Register>,
-    /// The one that is written to.
+    /// The index of the key that is being written to.
     current: usize,
 }
 
 impl<'a> Writer<'a> {
-    pub fn new(journal: &'a Journal, bucket: &str, dice: Dice) -> Self {
-        Self { journal, bucket: bucket.into(), dice, keys: vec![Register::default()], current: 0 }
+    pub fn new(journal: &'a Journal, bucket: &str, rng: Xoshiro256PlusPlus) -> Self {
+        Self { journal, bucket: bucket.into(), rng, keys: vec![Register::default()], current: 0 }
     }
 
+    /// Performs one random put, removal or get.
     pub fn step(&mut self) {
-        match self.dice.random_range(0..10) {
+        match self.rng.random_range(0..10) {
             0..4 => {
-                let is_large = self.dice.random_bool(0.02);
-                let size =
-                    if is_large { TWO_BLOCKS } else { *SIZES.choose(&mut self.dice).unwrap() };
-                let (bytes, file) = (noise(self.dice.random(), size), Files::new(&[]));
+                let is_large = self.rng.random_bool(0.02);
+                let size = if is_large {
+                    TWO_BLOCK_SIZE
+                } else {
+                    *OBJECT_SIZES.choose(&mut self.rng).unwrap()
+                };
+                let bytes = noise(self.rng.random(), size);
+                let file = Files::new(&[]);
                 std::fs::write(file.at("object"), &bytes).unwrap();
                 self.write(&["put", &file.at("object")], Some(blake3::hash(&bytes)));
             }
             4 => self.write(&["rm"], None),
-            5..8 => _ = self.read(self.current),
+            5..8 => {
+                self.read(self.current);
+            }
             _ => {
-                let any = self.dice.random_range(0..self.keys.len());
+                let any = self.rng.random_range(0..self.keys.len());
                 self.read(any);
             }
         }
-        if self.dice.random_bool(MOVE_ON) {
-            self.move_on();
+        if self.rng.random_bool(SWITCH_KEY_PROBABILITY) {
+            self.switch_key();
         }
     }
 
-    /// A key is used again only once it has been read, so that no loss is written over.
-    fn move_on(&mut self) {
-        if self.keys.len() < MOST_KEYS {
+    /// Switches to another key. An old key is reused only after it has been read, so that a write
+    /// cannot hide a lost object.
+    fn switch_key(&mut self) {
+        if self.keys.len() < MAX_KEYS {
             self.current = self.keys.len();
             self.keys.push(Register::default());
         } else {
-            let old = self.dice.random_range(LASTING..MOST_KEYS);
+            let old = self.rng.random_range(PERMANENT_KEYS..MAX_KEYS);
             if self.read(old) {
                 self.current = old;
             }
         }
     }
 
-    fn call(&mut self, command: &[&str], at: usize, rest: &[&str], meant: Content) -> Run {
-        let (key, began) = (format!("{}/{at}", self.bucket), self.journal.now());
+    /// Runs a `glance store` command on one key through a random member, and records it in the
+    /// journal.
+    fn call(
+        &mut self,
+        command: &[&str],
+        index: usize,
+        rest: &[&str],
+        written_content: Content,
+    ) -> Run {
+        let key = format!("{}/{index}", self.bucket);
+        let started = self.journal.now();
         let (via, run) =
-            self.journal.call(&mut self.dice, &[&["store"], command, &[&key], rest].concat());
-        let kind = format!(
-            "{} {}",
-            command[0],
-            if run.status == Some(0) || is_absent(&run) { "done" } else { "refused" }
-        );
-        let hash = meant.unwrap_or(blake3::hash(&run.stdout)).to_string();
-        self.journal.record(&kind, json!([began, via, key, hash, run.stderr]));
+            self.journal.call(&mut self.rng, &[&["store"], command, &[&key], rest].concat());
+        let is_done = run.status == Some(0) || is_absent(&run);
+        let kind = format!("{} {}", command[0], if is_done { "done" } else { "refused" });
+        let hash = written_content.unwrap_or(blake3::hash(&run.stdout)).to_string();
+        self.journal.record(&kind, json!([started, via, key, hash, run.stderr]));
         run
     }
 
     fn write(&mut self, command: &[&str], content: Content) {
         let run = self.call(command, self.current, &[], content);
-        let fate = match run.status {
-            _ if is_absent(&run) => return self.judge(self.current, None),
-            Some(0) => Fate::Acknowledged,
-            _ if run.stderr.contains("may yet take effect") => Fate::Undecided,
-            _ if run.stderr.contains("did not answer") => Fate::Unanswered,
+        let outcome = match run.status {
+            _ if is_absent(&run) => return self.check_read(self.current, None),
+            Some(0) => WriteOutcome::Acknowledged,
+            _ if run.stderr.contains("may yet take effect") => WriteOutcome::Undecided,
+            _ if run.stderr.contains("did not answer") => WriteOutcome::Unanswered,
             _ => return,
         };
-        self.keys[self.current].written(content, fate);
+        self.keys[self.current].record_write(content, outcome);
     }
 
-    /// Says whether there was an answer.
-    fn read(&mut self, at: usize) -> bool {
-        let run = self.call(&["get"], at, &["-"], None);
+    /// Gets an object and checks it against the model. Returns whether the store gave an answer.
+    fn read(&mut self, index: usize) -> bool {
+        let run = self.call(&["get"], index, &["-"], None);
         let content = (run.status == Some(0)).then(|| blake3::hash(&run.stdout));
         let is_answer = content.is_some() || is_absent(&run);
         if is_answer {
-            self.judge(at, content);
+            self.check_read(index, content);
         }
         is_answer
     }
 
-    fn judge(&mut self, at: usize, content: Content) {
-        let verdict = self.keys[at].read(content);
-        self.journal.judge(verdict.map_err(|fault| format!("{}/{at}: {fault}", self.bucket)));
+    /// Records a violation if the model does not allow this content for the key.
+    fn check_read(&mut self, index: usize, content: Content) {
+        let result = self.keys[index].read(content);
+        self.journal
+            .record_check(result.map_err(|fault| format!("{}/{index}: {fault}", self.bucket)));
     }
 
-    /// With no fault left, every key must be readable.
+    /// Reads every key, and records a violation for each that fails. It is called once all faults
+    /// are repaired.
     pub fn read_all(&mut self) {
-        for at in 0..self.keys.len() {
-            if !self.read(at) {
-                self.journal.judge(Err(format!("{}/{at} cannot be read", self.bucket)));
+        for index in 0..self.keys.len() {
+            if !self.read(index) {
+                self.journal.record_check(Err(format!("{}/{index} cannot be read", self.bucket)));
             }
         }
     }
@@ -165,14 +194,14 @@ fn is_absent(run: &Run) -> bool {
 
 #[test]
 fn the_register_refuses_lost_and_stale_reads() {
-    let [old, new, failed] = [b"1", b"2", b"3"].map(|it| Some(blake3::hash(it)));
+    let [old, new, failed] = [b"1", b"2", b"3"].map(|content| Some(blake3::hash(content)));
     let mut key = Register::default();
-    key.written(old, Fate::Acknowledged);
-    key.written(None, Fate::Undecided);
-    key.written(failed, Fate::Unanswered);
-    key.written(new, Fate::Acknowledged);
+    key.record_write(old, WriteOutcome::Acknowledged);
+    key.record_write(None, WriteOutcome::Undecided);
+    key.record_write(failed, WriteOutcome::Unanswered);
+    key.record_write(new, WriteOutcome::Acknowledged);
 
-    let verdicts = [None, old, new, failed, new].map(|it| key.read(it).is_ok());
+    let verdicts = [None, old, new, failed, new].map(|content| key.read(content).is_ok());
 
     assert_eq!(verdicts, [false, false, true, true, false]);
 }
@@ -181,13 +210,13 @@ fn the_register_refuses_lost_and_stale_reads() {
 fn the_register_takes_each_write_in_doubt_once() {
     let put = Some(blake3::hash(b"1"));
     let mut key = Register::default();
-    key.written(put, Fate::Acknowledged);
-    key.written(None, Fate::Unanswered);
-    key.written(None, Fate::Undecided);
+    key.record_write(put, WriteOutcome::Acknowledged);
+    key.record_write(None, WriteOutcome::Unanswered);
+    key.record_write(None, WriteOutcome::Undecided);
 
     let verdicts = [(); 3].map(|()| {
         let is_taken = key.read(None).is_ok();
-        key.written(put, Fate::Acknowledged);
+        key.record_write(put, WriteOutcome::Acknowledged);
         is_taken
     });
 

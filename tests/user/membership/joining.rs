@@ -1,4 +1,4 @@
-//! Joining when the issuer is slow, or its answer is lost.
+//! Tests joining a cluster when the node that issued the invite is slow, or its reply is lost.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, TcpListener, TcpStream};
@@ -8,6 +8,7 @@ use rustix::process::Signal;
 
 use crate::support::*;
 
+/// Returns the address on which the node listens for peers, as given in its log.
 fn listen_address(node: &Node) -> String {
     node.log().split_once("listens on ").unwrap().1.lines().next().unwrap().into()
 }
@@ -16,34 +17,35 @@ fn listen_address(node: &Node) -> String {
 fn joiners_wait_for_a_slow_issuer_for_as_long_as_their_invites_last() {
     let tree = Files::new(&[]);
     let alpha = Setup::new("alpha", &[tree.top()]).start();
-    let lasting = alpha.invite(&["--uses", "2"]);
-    let brief = alpha.invite(&["--valid", "1s"]);
+    let long_invite = alpha.invite(&["--uses", "2"]);
+    let short_invite = alpha.invite(&["--valid", "1s"]);
     let joiner = |name, token| Setup::new(name, &[tree.top()]).showing(token);
     alpha.signal(Signal::STOP);
 
-    let patient = thread::scope(|scope| {
-        let patient = ["beta", "gamma"].map(|name| {
-            let setup = joiner(name, &lasting);
+    let waiting_joiners = thread::scope(|scope| {
+        let waiting_joiners = ["beta", "gamma"].map(|name| {
+            let setup = joiner(name, &long_invite);
             let log = setup.state_dir().with_file_name("log");
             (log, scope.spawn(|| setup.start()))
         });
-        assert_says(&joiner("late", &brief).refusal(), &["expired", "glance invite"]);
-        for (log, _) in &patient {
+        assert_says(&joiner("late", &short_invite).refusal(), &["expired", "glance invite"]);
+        for (log, _) in &waiting_joiners {
             eventually("the joiner says what it waits for", || {
                 let log = std::fs::read_to_string(log).ok()?;
                 log.contains("waiting for the node that issued the invite").then_some(())
             });
         }
         alpha.signal(Signal::CONT);
-        patient.map(|(_, starting)| starting.join().unwrap())
+        waiting_joiners.map(|(_, starting)| starting.join().unwrap())
     });
 
-    patient[0].await_up(3);
+    waiting_joiners[0].await_up(3);
     assert_eq!(alpha.status("node"), ["alpha", "beta", "gamma"]);
 }
 
-/// Passes one connection on to the issuer, and cuts it once the issuer has decided to admit.
-fn lose_the_answer(joiner: TcpStream, issuer: &Node) {
+/// Proxies one connection to the issuer. It cuts the connection once the issuer has decided to
+/// admit the joiner, so that the joiner never gets the reply.
+fn proxy_and_drop_reply(joiner: TcpStream, issuer: &Node) {
     let upstream = TcpStream::connect(listen_address(issuer)).unwrap();
     thread::scope(|scope| {
         scope.spawn(|| std::io::copy(&mut &joiner, &mut &upstream));
@@ -60,9 +62,9 @@ fn lose_the_answer(joiner: TcpStream, issuer: &Node) {
     });
 }
 
-/// Passes every later connection on to `address`, until the test ends.
-fn forward(front: TcpListener, address: String) {
-    for client in front.incoming().flatten() {
+/// Proxies every later connection to `address`, until the test ends.
+fn forward(proxy: TcpListener, address: String) {
+    for client in proxy.incoming().flatten() {
         let Ok(upstream) = TcpStream::connect(&address) else { return };
         for (from, to) in [(&client, &upstream), (&upstream, &client)] {
             let mut from = from.try_clone().unwrap();
@@ -73,19 +75,19 @@ fn forward(front: TcpListener, address: String) {
 }
 
 #[test]
-fn a_joiner_whose_answer_is_lost_tries_again_and_spends_one_use() {
+fn a_joiner_whose_reply_is_lost_retries_and_uses_the_invite_only_once() {
     let tree = Files::new(&[]);
-    let front = TcpListener::bind("127.0.0.1:0").unwrap();
-    let advertised = front.local_addr().unwrap().to_string();
+    let proxy = TcpListener::bind("127.0.0.1:0").unwrap();
+    let advertised = proxy.local_addr().unwrap().to_string();
     let alpha = Setup::new("alpha", &[tree.top()]).with(&["--advertise", &advertised]).start();
     let token = alpha.invite(&["--uses", "2"]);
     let joiner = |name| Setup::new(name, &[tree.top()]).showing(&token);
 
     let beta = thread::scope(|scope| {
         let beta = scope.spawn(|| joiner("beta").start());
-        lose_the_answer(front.accept().unwrap().0, &alpha);
+        proxy_and_drop_reply(proxy.accept().unwrap().0, &alpha);
         let address = listen_address(&alpha);
-        thread::spawn(move || forward(front, address));
+        thread::spawn(move || forward(proxy, address));
         beta.join().unwrap()
     });
 
@@ -97,8 +99,8 @@ fn a_joiner_whose_answer_is_lost_tries_again_and_spends_one_use() {
 #[test]
 fn an_invite_that_leads_to_another_node_is_soon_given_up() {
     let tree = Files::new(&[]);
-    let stranger = Setup::new("stranger", &[tree.top()]).start();
-    let advertised = listen_address(&stranger);
+    let unrelated = Setup::new("stranger", &[tree.top()]).start();
+    let advertised = listen_address(&unrelated);
     let alpha = Setup::new("alpha", &[tree.top()]).with(&["--advertise", &advertised]).start();
 
     let log = Setup::new("beta", &[tree.top()]).showing(&alpha.invite(&[])).refusal();

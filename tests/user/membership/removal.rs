@@ -1,4 +1,4 @@
-//! What `node remove` asks and shows, and how nodes that are down are listed.
+//! Tests the prompt and the output of `glance node remove`, and how nodes that are down are listed.
 
 use std::fs::File;
 use std::io::{Read, Write};
@@ -8,7 +8,8 @@ use rustix::pty::ptsname;
 
 use crate::support::*;
 
-/// Runs a command on a terminal on which `typed` has been typed. Its `stderr` is the screen.
+/// Runs a command on a pseudo-terminal, with `typed` as the user's input. The `stderr` of the
+/// result holds what the terminal showed.
 fn type_on_terminal(node: &Node, args: &[&str], typed: &str) -> Run {
     let mut command = node.command(args);
     let mut screen: File = on_terminal(&mut command);
@@ -18,7 +19,7 @@ fn type_on_terminal(node: &Node, args: &[&str], typed: &str) -> Run {
     let run = Run::of(&mut command);
     drop(command);
     let mut shown = Vec::new();
-    // A terminal that everyone has closed ends with EIO.
+    // Reading a pseudo-terminal fails with EIO once every process has closed its other side.
     let end = screen.read_to_end(&mut shown).unwrap_err();
     assert_eq!(end.raw_os_error(), Some(libc::EIO));
     Run { stderr: String::from_utf8_lossy(&shown).into(), ..run }
@@ -53,7 +54,7 @@ fn first_column(rows: &Value) -> Vec<&str> {
 #[test]
 fn a_removal_lists_a_node_that_is_still_draining() {
     let mut pool = Pool::new(&[1, 1, 1, 1], &[]);
-    // With two of four down, nothing can be handed over.
+    // With two of the four nodes down, the removed node cannot hand over its data.
     pool.kill(1);
     pool.kill(2);
 
