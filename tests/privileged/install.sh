@@ -1,5 +1,7 @@
 #!/usr/bin/env bash
-# install.sh PACKAGE SCRATCH, in namespaces of its own. All that it writes goes into SCRATCH.
+# Usage: install.sh PACKAGE SCRATCH
+# Installs, runs, purges and reinstalls the Debian package. It must run in its own namespaces, where
+# overlay mounts send everything that it writes into SCRATCH.
 set -euo pipefail
 [ $$ = 1 ]
 mkdir "$2/layers"
@@ -14,7 +16,7 @@ ip link set lo up
 install -d -m 700 /srv/closed
 touch /srv/closed/secret
 
-# As the unit does it.
+# Starts the node with the same user and capabilities as the systemd unit.
 start() {
   setpriv --reuid glance --regid glance --init-groups --no-new-privs --bounding-set -all,+dac_read_search \
     --inh-caps +dac_read_search --ambient-caps +dac_read_search glanced --system --root /srv --listen 127.0.0.1:0 --weight 1 &
