@@ -125,8 +125,6 @@ export function renderStatusBanner(answer, inexactLabel = "Not everything was re
   );
 }
 
-export { renderStatusBanner as trust };
-
 /**
  * Formats an estimated value. A large one is rounded, because its decimals would mean nothing.
  * @param {Cell} value
