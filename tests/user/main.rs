@@ -11,6 +11,7 @@ mod damage;
 mod estimates;
 mod faults;
 mod growth;
+mod layout;
 mod membership;
 mod output;
 mod partial_answers;
