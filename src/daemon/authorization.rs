@@ -142,9 +142,13 @@ pub fn authorize(principal: Principal, action: Action) -> Result<(), PermissionD
 
 #[cfg(test)]
 mod tests {
+    use std::time::Duration;
+
     use super::Action::*;
     use super::Principal::*;
     use super::*;
+    use crate::query::{Plan, Table};
+    use crate::rpc::StatusOptions;
 
     #[test]
     fn each_action_is_allowed_to_exactly_the_listed_principals() {
@@ -168,6 +172,31 @@ mod tests {
                 let is_allowed = authorize(principal, action).is_ok();
                 assert_eq!(is_allowed, allowed.contains(&principal), "{principal:?}, {action:?}");
             }
+        }
+    }
+
+    #[test]
+    fn each_request_needs_the_action_that_guards_it() {
+        let query = |table| RpcRequest::Query { plan: Plan::over(table).into(), nodes: Vec::new() };
+        let token = |valid, revoke| RpcRequest::AuthToken { valid, revoke };
+        let status =
+            |include_workers| RpcRequest::Status(StatusOptions { settle: false, include_workers });
+        let hour = Duration::from_secs(3600);
+        let cases = [
+            (query(Table::Files), QueryFiles),
+            (query(Table::Objects), QueryObjects),
+            (status(false), ReadStatus),
+            (status(true), ReadStatusDetails),
+            (token(Some(hour), false), CreateWebLink),
+            (token(Some(hour), true), ManageTokens),
+            (token(None, false), ManageTokens),
+            (token(None, true), ManageTokens),
+            (RpcRequest::Invite { uses: 1, valid: hour }, CreateInvite),
+            (RpcRequest::StoreCommands, RunStoreCommand),
+            (RpcRequest::Fingerprints(Vec::new()), CallAsPeer),
+        ];
+        for (index, (request, action)) in cases.into_iter().enumerate() {
+            assert_eq!(required_action(&request), action, "case {index}");
         }
     }
 

@@ -32,10 +32,10 @@ impl StoreStatus {
         let disks = self.replica.disks.reports();
         let totals = self.replica.index.totals();
         let mut warnings = self.disk_and_index_warnings(&disks);
-        // The hints are read before the resync's state, because delivering a hint can request a
-        // pass.
-        let were_hints_attempted = self.queues.hints.were_all_attempted();
+        // The resync's state is read before the hints, because a pass can queue hints before it
+        // ends.
         let resync = self.queues.resync.state();
+        let were_hints_attempted = self.queues.hints.were_all_attempted();
         warnings.extend(resync.last_error.clone());
 
         let blocks_on_disks: u64 = disks.iter().map(|disk| disk.blocks).sum();

@@ -178,7 +178,10 @@ impl MultipartCleanupWorker {
             Ok(unneeded) => unneeded,
             Err(error) => {
                 debug!(%error, "leaving the parts of {object_key} to garbage collection");
-                status.record_error(error);
+                // A write in progress is a normal reason to leave the parts, and is no failure.
+                if !matches!(error, MaintenanceError::ObjectBeingWritten(_)) {
+                    status.record_error(error);
+                }
                 return;
             }
         };
