@@ -27,3 +27,4 @@ mod storing;
 mod tutorial;
 mod upgrades;
 mod walking;
+mod workers;
