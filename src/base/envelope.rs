@@ -12,7 +12,8 @@ use std::path::{Path, PathBuf};
 pub use super::integrity::accept_if_valid;
 use super::migration::{self, MigrationError, Versioned};
 
-/// A type that is stored in an envelope.
+/// A type that is stored in a file with an envelope: magic bytes and a version before the value,
+/// and a checksum after it.
 pub trait Stored: Versioned {
     /// The name of the file that holds the value.
     const FILE: &str;

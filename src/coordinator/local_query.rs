@@ -22,12 +22,13 @@ use crate::query::{PackedRows, Partial, Plan, QueryError, run_checking_lookups};
 use crate::rpc::RpcReply;
 use crate::store::Store;
 
-/// The most queries that run at once from one admission queue. More would only starve the threads
-/// that send heartbeats, so the rest wait.
+/// The most queries that read this node's files at once, from each admission queue. More would only
+/// starve the threads that send heartbeats, so the rest wait.
 const MAX_RUNNING_QUERIES: usize = 16;
 /// How many of the running queries may belong to users who are not operators, in total.
 const MAX_UNPRIVILEGED_QUERIES: usize = 12;
-/// How many of the running queries may belong to one user who is not an operator.
+/// How many of the queries that are reading this node's files may belong to one user who is not an
+/// operator.
 const MAX_RUNNING_QUERIES_PER_USER: usize = 2;
 
 /// The executor for the node's current roots. It is replaced when the roots change, while a
@@ -96,8 +97,8 @@ impl LocalQueryRunner {
         }
     }
 
-    /// Runs the plan over the given share of this node's roots. Dropping the future stops the
-    /// query.
+    /// Runs the plan over the part of this node's roots that `share` selects. Dropping the future
+    /// stops the query.
     pub async fn run(&self, plan: Arc<Plan>, share: Share, sink: ReplySink) -> Result<Partial> {
         let executor = self.executor.get();
         let semaphores = self.queue_for(&plan, &executor).semaphores_for(&plan);

@@ -1,8 +1,9 @@
 //! Runs one query, or one status request, across the cluster.
 //!
 //! The node that a user asks is the query's *coordinator*. It chooses the nodes ([`query`]), sends
-//! the plan along the hierarchy and merges the partials that come back ([`fan_out`]). A node on the
-//! way does the same for its own subtree, and each node reads its own files ([`local_query`]).
+//! the plan along the hierarchy and merges the *partials*, or partial answers, that come back
+//! ([`fan_out`]). A node on the way does the same for its own subtree, and each node reads its own
+//! files ([`local_query`]).
 //!
 //! Several nodes may reach the same files, for example on an NFS server. The modules
 //! [`shared_roots`], [`network_mounts`], [`subvolumes`] and [`fingerprints`] detect this, so that

@@ -21,7 +21,7 @@ use crate::engine::executor::{Share, SharePart};
 use crate::engine::walk::{RootProvenance, Volume};
 use crate::query::{MountOffer, NodeReport, Partial, Plan};
 
-/// An offer to read a path, with the node that made it.
+/// A node's offer to read a queried path that is on a mount below one of its roots.
 struct ReceivedOffer {
     node: NodeId,
     offer: MountOffer,
@@ -29,8 +29,9 @@ struct ReceivedOffer {
     mount: RootProvenance,
 }
 
-/// Removes the offers from `merged`, and returns what each node is to read in the second round. A
-/// path that cannot be read without counting some files twice stays in the answer as a problem.
+/// Removes from `merged` the nodes' offers to read paths on mounts below their roots, and returns
+/// what each node is to read in the query's second round. A path that cannot be read without
+/// counting some files twice is still reported as unread in the answer.
 pub async fn assign_offered_paths(
     fingerprints: &Arc<FingerprintCollector>,
     merged: &mut Partial,
@@ -82,7 +83,8 @@ fn take_offers(merged: &mut Partial) -> Vec<ReceivedOffer> {
     let mut offers = Vec::new();
     for report in &mut merged.nodes {
         for offer in std::mem::take(&mut report.offers) {
-            // If an offer cannot be decoded, its path stays in the answer as a problem.
+            // If the description of the offered mount cannot be decoded, its path is still reported
+            // as unread in the answer.
             if let Ok(mount) = postcard::from_bytes(&offer.mount) {
                 offers.push(ReceivedOffer { node: NodeId(report.key), offer, mount });
             }
@@ -91,7 +93,8 @@ fn take_offers(merged: &mut Partial) -> Vec<ReceivedOffer> {
     offers
 }
 
-/// Returns a copy of the member in which each mount that it has offered is appended to its roots.
+/// Returns a copy of the member in which each mount that it has offered to read is appended to its
+/// roots.
 fn with_offered_mounts_as_roots(member: &Member, offers: &[ReceivedOffer]) -> Member {
     let mut member = member.clone();
     for ReceivedOffer { mount, .. } in offers.iter().filter(|received| received.node == member.id) {
@@ -109,8 +112,9 @@ fn with_offered_mounts_as_roots(member: &Member, offers: &[ReceivedOffer]) -> Me
     member
 }
 
-/// Returns the directories that the first round read through the members' own roots. `renamed` has
-/// the same members, with their offered mounts appended and the volume names to use.
+/// Returns the directories that the query's first round read through the members' own roots.
+/// `renamed` has the same members, with the mounts that they offered to read appended to their
+/// roots, and with the volume names to use.
 fn volumes_read_in_first_round(
     members: &[&Member],
     renamed: &[&Member],
@@ -136,7 +140,8 @@ fn volumes_read_in_first_round(
     volumes
 }
 
-/// Returns the file system and directory of an offered path, using the volume names in `renamed`.
+/// Returns the file system and directory of a path that a node offered to read, using the volume
+/// names in `renamed`.
 fn offered_volume(received: &ReceivedOffer, renamed: &[&Member]) -> Option<Volume> {
     let member = renamed.iter().find(|member| member.id == received.node)?;
     let root = member.description.roots.iter().find(|root| root.path == received.mount.root)?;
@@ -145,7 +150,8 @@ fn offered_volume(received: &ReceivedOffer, renamed: &[&Member]) -> Option<Volum
     Some(Volume { inner_path, ..volume.clone() })
 }
 
-/// Removes the problem by which a node reported that it had not read an offered path.
+/// Removes the entry by which a node reported that it had left a path unread, when it offered to
+/// read it.
 fn remove_unread_problem(report: &mut NodeReport, offer: &MountOffer) {
     let unread = offer.to_problem();
     report.problems.retain(|problem| *problem != unread);

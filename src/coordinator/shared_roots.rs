@@ -123,8 +123,9 @@ impl SharingCandidate<'_> {
 }
 
 fn list_candidates<'a>(members: &[&'a Member]) -> Vec<SharingCandidate<'a>> {
-    // A node of an older version publishes no provenance. If it runs on the same machine as a newer
-    // node, that node's provenance shows which of their device numbers are not local disks.
+    // A node of an older version publishes no provenance (what each root is mounted from). If it
+    // runs on the same machine as a newer node, that node's provenance shows which of their device
+    // numbers are not local disks.
     let shared_file_systems: HashSet<&str> = members
         .iter()
         .flat_map(|member| member.provenance.iter())
@@ -189,7 +190,8 @@ fn keep_queried_file_systems<'a>(
     candidates
 }
 
-/// Returns copies of the candidates' members, in which all the volumes of one group share a name.
+/// Returns copies of the candidates' members, in which all the volumes that were found to be one
+/// file system share a name.
 fn name_volumes_by_group(
     candidates: &[SharingCandidate<'_>],
     groups: &FileSystemGroups,

@@ -33,8 +33,8 @@ pub struct StatusCollector {
     pub peers: Peers,
     pub hierarchy: Arc<SharedHierarchy>,
     pub local: Box<dyn LocalStatusSource>,
-    /// How many more rounds must find the cluster settled, after the first that does. A change to
-    /// a summary travels one link further in each round.
+    /// How many more times the statuses must be collected and show no pending work, after the first
+    /// time that they do. A change to a summary travels one link further each time.
     pub confirmation_rounds: u32,
 }
 

@@ -81,7 +81,8 @@ pub fn required_action(request: &RpcRequest) -> Action {
     }
 }
 
-/// The reason why an action was refused. Its text is sent to the caller.
+/// The reason why an action was refused. Its text is sent to the caller, except that the HTTP
+/// server words its own error for a missing or invalid token.
 #[derive(Clone, Copy, Debug, PartialEq, thiserror::Error)]
 pub enum PermissionDenied {
     #[error("{OPERATORS_ONLY} may have the metrics, or revoke tokens; use sudo")]

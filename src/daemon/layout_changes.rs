@@ -136,7 +136,8 @@ impl LayoutAdmin {
         if usage.by_node.get(&node).is_some_and(|own| is_in_layout || own.blocks > 0) {
             return Ok(vec![MemberChange::Drain { node }]);
         }
-        // These are the layout versions whose objects cannot be handed over without this node.
+        // These are the layout versions whose objects cannot move to their new nodes without this
+        // node.
         let mut blocked_versions = Vec::new();
         for version in &usage.layouts.live {
             let pending = &version.pending_handover;
@@ -243,7 +244,7 @@ impl LayoutAdmin {
     }
 
     /// Lets the moves that are in progress finish without the nodes that are down or failing, by
-    /// signing their hand-over for them.
+    /// signing, on their behalf, the records which say that they have handed over their objects.
     async fn retire_old_layouts(&self, options: ChangeOptions) -> Result<String> {
         let usage = self.fetch_cluster_usage(None).await;
         let old_versions = usage.layouts.previous_versions();
@@ -288,8 +289,8 @@ impl LayoutAdmin {
         let nodes = layouts.nodes().into_iter().chain(extra_node).collect();
         let by_node = self.store.admin.fetch_usages(nodes).await;
 
-        // The size of the data is extrapolated from the nodes that answered, using the share that
-        // each has in the oldest live layout.
+        // The size of the data is extrapolated from the nodes that answered, using the fraction of
+        // all blocks that each should store in the oldest layout that is still in use.
         let oldest = layouts.live.first();
         let shares = oldest.map(|version| shares_by_node(&version.layout)).unwrap_or_default();
         let mut reported_bytes = 0.0;

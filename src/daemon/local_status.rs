@@ -34,8 +34,8 @@ impl LocalStatusReporter {
         let indexes = self.indexes.clone();
         let check_indexes = tokio::task::spawn_blocking(move || {
             let mut health = indexes.catalogs.health(settle.then_some(SETTLE_TIMEOUT));
-            // Summaries are built from catalogs, so waiting for them is useful only once those
-            // settle.
+            // Summaries are built from catalogs, so waiting for them is useful only once the
+            // catalogs have no pending work.
             let summary_wait = (settle && health.is_settled).then_some(SETTLE_TIMEOUT);
             let summaries = indexes.summary_builders.health(summary_wait);
             health.is_settled &= summaries.is_settled

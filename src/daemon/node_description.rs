@@ -125,8 +125,8 @@ impl DescriptionPublisher {
 
 /// The worker that republishes the description when the node's addresses change, and periodically.
 ///
-/// It does not react to new member records. If it did, this node and a clone of it could each keep
-/// overwriting the other's description.
+/// It does not react to new member records. If it did, this node and another process with the same
+/// identity could each keep overwriting the other's description.
 pub struct DescriptionUpdater(pub Arc<DescriptionPublisher>);
 
 impl Worker for DescriptionUpdater {

@@ -25,7 +25,7 @@ use crate::rpc::{
 };
 use crate::store::Store;
 
-/// The most calls from unauthenticated peers that are handled at once. Further ones are dropped.
+/// The most calls from non-members that are handled at once. Further ones are dropped.
 const MAX_UNAUTHENTICATED_CALLS: usize = 64;
 const UNAUTHENTICATED_CALL_TIMEOUT: Duration = Duration::from_secs(20);
 
@@ -114,7 +114,8 @@ impl PeerServer {
         let record_id = record.id;
         self.peers.membership.merge_records(sender, vec![record]);
         if !self.peers.membership.snapshot().log.contains(&record_id) {
-            // The record depends on records that this node lacks, which a health check fetches.
+            // The record depends on member records that this node lacks. A health check of the
+            // connection also exchanges those.
             self.peers.connections.entry(sender).request_health_check();
         }
     }

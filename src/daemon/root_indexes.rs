@@ -118,6 +118,8 @@ impl IndexedRoots {
         // The root needs a summary even if its catalog failed, or queries would skip its files.
         summary_builders.add(root, *reads_xml).context("cannot start a summary")?;
         catalog_outcome.context("cannot start a catalog")?;
+        // The similarity indexes are kept here. The directory is named after NEST, the
+        // nearest-neighbour search method that they use.
         let index_dir = self.config.state_dir.join("nest");
         similarity_indexers
             .add(root, catalogs, &index_dir, self.config.hashing)

@@ -48,7 +48,7 @@ use crate::store::{NewDisk, OsFileSystem, Store};
 /// How long start-up waits to see whether another process answers under this node's identity.
 const CLONE_CHECK_TIMEOUT: Duration = Duration::from_secs(1);
 /// How long start-up waits for the node to find its place in the hierarchy. It leaves time for a
-/// peer that suspects this node of being a clone, which takes a second to make sure.
+/// peer to check that no other process has this node's identity, which takes a second.
 const HIERARCHY_ATTACH_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// Starts a node, and returns once it is ready to serve users.

@@ -112,7 +112,8 @@ impl StoreCommandHandler {
             let is_put = matches!(command.head, StoreCommand::Put(_));
             match self.run_command(command, &mut sender, &mut receiver).await {
                 Ok(reply) => {
-                    // The empty extension tells the client that this node understands extensions.
+                    // Sending the optional fields, even empty, tells the client that this node
+                    // understands them.
                     let extension = CommandExtension::default();
                     sender.send_store_command_reply(&reply, Some(&extension), &[]).await?;
                 }

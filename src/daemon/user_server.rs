@@ -29,7 +29,8 @@ use crate::rpc::{
 
 /// The most calls that one unprivileged user may have open. Further calls are refused.
 pub const MAX_CALLS_PER_USER: usize = 256;
-/// The most queries and status requests that one unprivileged user may have running. Others wait.
+/// The most queries and status requests that this node coordinates at once for one unprivileged
+/// user. Others wait. Each node separately limits the queries that read its own files.
 pub const MAX_QUERIES_PER_USER: usize = 8;
 /// How long a client may take to send its request. This is generous because a client on a busy
 /// machine may be slow, and a stalled call uses up only its own user's limit.
@@ -47,7 +48,7 @@ pub struct UserServer {
     pub metrics: Metrics,
     /// Limits the open calls of each user id to [`MAX_CALLS_PER_USER`].
     pub call_limit: PerUserLimit<u32>,
-    /// Limits the running queries of each user id to [`MAX_QUERIES_PER_USER`].
+    /// Limits the running queries of each user id to [`MAX_COORDINATED_QUERIES_PER_USER`].
     pub query_limit: PerUserLimit<u32>,
 }
 

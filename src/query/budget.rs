@@ -22,7 +22,8 @@ pub struct Budget {
     pub sampling: SamplingOptions,
 }
 
-/// How a query samples a directory tree. The symbols in brackets are those of the Glance paper.
+/// How a query samples a directory tree. The symbols in brackets are those of "Just-in-Time
+/// Analytics on Large File Systems" (Huang et al., FAST 2011).
 #[derive(Clone, Debug, PartialEq)]
 pub struct SamplingOptions {
     pub method: SamplingMethod,
@@ -30,18 +31,19 @@ pub struct SamplingOptions {
     /// The confidence level: the probability, between 0 and 1, that an interval contains the true
     /// value.
     pub confidence: f64,
-    /// How many top levels of the tree breadth-first sampling reads in full (the paper's h).
+    /// How many top levels of the tree breadth-first sampling reads in full (h in Huang et al.,
+    /// FAST 2011).
     pub crawled_levels: u32,
     /// The fraction of each directory's subdirectories that breadth-first sampling reads below the
-    /// fully read levels (the paper's p_sel).
+    /// fully read levels (p_sel in Huang et al., FAST 2011).
     pub selection: f64,
     /// The fewest subdirectories that breadth-first sampling reads in a directory that has that
-    /// many (the paper's s_min).
+    /// many (s_min in Huang et al., FAST 2011).
     pub min_selected: u32,
-    /// How many random descents from the root the descent method makes.
+    /// How many random paths from the root down to a leaf directory the descent method samples.
     pub descents: u32,
     /// In a top-k search, the factor by which a subtree's best row is assumed to exceed, at most,
-    /// the best row sampled in it (the paper's γ).
+    /// the best row sampled in it (γ in Huang et al., FAST 2011).
     pub pruning_ratio: f64,
 }
 
@@ -50,10 +52,11 @@ pub struct SamplingOptions {
 pub enum SamplingMethod {
     /// Keeps sampling until it has read everything, or until a limit stops it.
     Adaptive,
-    /// Reads the top levels in full and a random subset of each deeper level (FS_Agg in the Glance
-    /// paper).
+    /// Reads the top levels in full and a random subset of each deeper level (FS_Agg in Huang et
+    /// al., FAST 2011).
     BreadthFirst,
-    /// Makes repeated random descents from the root (FS_Agg_Basic in the Glance paper).
+    /// Follows many random paths from the root down to a leaf directory (FS_Agg_Basic in Huang et
+    /// al., FAST 2011).
     Descent,
 }
 

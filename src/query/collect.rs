@@ -18,7 +18,8 @@ use crate::base::path;
 pub enum HardLinkCharging {
     /// The whole amount goes to one of the file's names. This requires seeing all of the names.
     Once,
-    /// Each name gets an equal share, because a sample cannot know which of the names it will see.
+    /// Each of the file's names gets an equal part of the amount, because a sample cannot know
+    /// which of the names it will see.
     SplitEvenly,
 }
 
@@ -49,12 +50,13 @@ pub struct Collector {
     /// The peak memory that this collector has added to the shared total.
     reported_bytes: usize,
     partial: Partial,
-    /// The totals of hard-linked files, under each of the two ways of charging them.
+    /// The totals of hard-linked files, with each file counted under one of its names, and with
+    /// each split evenly among its names.
     links_charged_once: Groups,
     links_split_evenly: Groups,
     /// The rows of a streaming plan that have not been sent yet.
     pub rows: PackedRows,
-    /// The packed group key of the most recent entry.
+    /// The group key of the most recent entry, with its values serialized end to end.
     key: Vec<u8>,
     sibling_cache: SiblingGroupCache,
 }
@@ -188,7 +190,7 @@ impl Collector {
         self.plan.outputs.len()
     }
 
-    /// Returns the packed key of the group that [`Self::find_group`] last returned.
+    /// Returns the serialized key of the group that [`Self::find_group`] last returned.
     pub fn group_key(&self) -> &[u8] {
         &self.key
     }
@@ -267,7 +269,7 @@ fn pack_group_key(keys: &GroupKeys, entry: &Entry<'_>, into: &mut Vec<u8>) {
     }
 }
 
-/// Packs the group key of the directory at `depth` that contains, or is, the entry at `path`.
+/// Serializes the group key of the directory at `depth` that contains, or is, the entry at `path`.
 /// `own_depth` is the depth of that entry.
 pub fn pack_directory_key(path: &[u8], own_depth: u32, depth: u32, into: &mut Vec<u8>) {
     pack_value(&Value::borrowed_text(path::ancestor(path, own_depth - depth)), into);

@@ -24,7 +24,8 @@ const OWNER_DIMENSIONS: Range<usize> = 46..48;
 /// The Euclidean length of the name's part of a feature vector. Distances are reported in this
 /// unit.
 const NAME_VECTOR_LENGTH: f32 = 100.0;
-/// The length of the vector that a name's version markers add to the name's part.
+/// The length of the vector that words such as "copy" or "v2" in a file name add to the name's part
+/// of the feature vector.
 const MARKER_VECTOR_LENGTH: f32 = 12.0;
 const EXTENSION_VECTOR_LENGTH: f32 = 50.0;
 const OWNER_VECTOR_LENGTH: f32 = 7.0;

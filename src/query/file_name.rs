@@ -52,8 +52,8 @@ impl ParsedFileName {
     }
 }
 
-/// Removes the markers that surround a whole name, such as `copy of ` and `.bak`, and appends them
-/// to `markers`.
+/// Removes the signs of a copy or a version that surround a whole name, such as `copy of ` and
+/// `.bak`, and appends them to `markers`.
 fn strip_outer_markers<'a>(mut name: &'a [u8], markers: &mut Vec<u8>) -> &'a [u8] {
     if let Some(rest) = BACKUP_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix))
         && !rest.is_empty()

@@ -109,7 +109,8 @@ impl AggregateState {
     }
 }
 
-/// A borrowed view of one group: its packed key, and the state of each of its aggregates.
+/// A borrowed view of one group: its key values, serialized end to end, and the state of each of
+/// its aggregates.
 pub struct GroupRef<'a> {
     pub key: &'a [u8],
     pub states: &'a [AggregateState],
@@ -118,7 +119,7 @@ pub struct GroupRef<'a> {
     pub unread: &'a [UnreadEstimate],
 }
 
-/// A hash table from packed group keys to the states of the plan's aggregates.
+/// A hash table from serialized `GROUP BY` keys to the states of the plan's aggregates.
 #[derive(Clone, Debug, Default)]
 pub struct Groups {
     /// The state of each aggregate in a group that has no rows yet.
@@ -162,7 +163,7 @@ impl Groups {
             + size_of_val(&self.unread[..])
     }
 
-    /// Returns the index of the group with this packed key, and adds the group if it is new.
+    /// Returns the index of the group with this serialized key, and adds the group if it is new.
     pub fn find_or_insert(&mut self, key: &[u8]) -> usize {
         // The last key is tried first, since the entries of a directory arrive together and mostly
         // share a group. Empty keys skip the comparison, because comparing zero bytes at a dangling
@@ -300,8 +301,8 @@ impl Groups {
         rolled
     }
 
-    /// Takes a packed key of a directory and its depth, and visits the packed key of that directory
-    /// and of each ancestor up to depth 0.
+    /// Takes a serialized group key of a directory and its depth, and visits the serialized key of
+    /// that directory and of each ancestor up to depth 0.
     pub fn for_each_enclosing_dir_key(key: &[u8], mut visit: impl FnMut(&[u8])) {
         let mut parts = PackedValues(key);
         let (Some(Value::Text(dir)), Some(Value::Int(depth))) = (parts.next(), parts.next()) else {

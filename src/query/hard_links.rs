@@ -24,8 +24,8 @@ pub struct HardLinkTracker {
 /// A hard-linked file whose size has not been added to any group yet.
 struct PendingFile {
     amount: u64,
-    /// The group that will be charged: of the groups that contain one of the file's names, the one
-    /// whose key sorts first.
+    /// The group that the file will be counted in: of the groups that contain one of the file's
+    /// names, the one whose key sorts first.
     key_index: u32,
     names_left: u32,
 }
@@ -81,8 +81,9 @@ impl HardLinkTracker {
     }
 }
 
-/// Compares two packed group keys. Paths are compared component by component, so that the directory
-/// charged at one `--depth` lies inside the directory charged at any smaller depth.
+/// Compares two serialized group keys. Paths are compared component by component, so that the
+/// directory in which a hard-linked file is counted at one `--depth` lies inside the one in which
+/// it is counted at any smaller depth.
 fn compare_keys(a: &[u8], b: &[u8]) -> Ordering {
     let orders = PackedValues(a).zip(PackedValues(b)).map(|pair| match pair {
         (Value::Text(a), Value::Text(b)) => path::components(&a).cmp(path::components(&b)),

@@ -4,7 +4,8 @@
 use super::strip_case_and_accents;
 use crate::base::path;
 
-/// The byte that stands for a wildcard in an outline. It is NUL, which no file name contains.
+/// The byte that stands for a wildcard in a pattern's outline (its literal text, with the wildcards
+/// marked). It is NUL, which no file name contains.
 pub const WILDCARD_BYTE: u8 = 0;
 
 /// The literal text and wildcards of a pattern, as one step for each path component from the root
@@ -36,8 +37,8 @@ impl OutlineStep {
 }
 
 impl PathOutline {
-    /// Returns the outline of a path that ends in `name`, at any depth. The only name with a slash
-    /// is that of `/`, which adds no step.
+    /// Returns the steps that match a path which ends in `name`, at any depth. The only name with a
+    /// slash is that of `/`, which adds no step.
     pub fn from_name(name: &[u8]) -> Self {
         let mut steps = vec![OutlineStep::AnyLevels];
         if !name.contains(&b'/') {
@@ -46,8 +47,8 @@ impl PathOutline {
         Self(steps)
     }
 
-    /// Returns the outline of a whole path in which a wildcard may span slashes, as `%` does in
-    /// `LIKE`.
+    /// Returns the steps that match a whole path in which a wildcard may span slashes, as `%` does
+    /// in `LIKE`.
     pub fn from_path(text: &[u8]) -> Self {
         let mut steps = Vec::new();
         for name in path::components(text) {

@@ -316,7 +316,8 @@ fn fold_outside_classes(source: &[u8]) -> Vec<u8> {
 /// Compiles the glob for one path component, with `*`, `?`, `[a-z]`, `[!a-z]` and `\` as in the
 /// shell.
 fn compile_component(mut rest: &[char]) -> Result<Component, PatternError> {
-    // Each of these returns a piece of the regular expression, and the character for the outline.
+    // Each of these returns a piece of the regular expression, and the character for `outline`,
+    // which is the glob's text with each wildcard replaced by `WILDCARD_BYTE`.
     let literal = |character| (escape_for_regex(character), character);
     let wildcard = |regex: String| (regex, char::from(WILDCARD_BYTE));
 

@@ -69,8 +69,8 @@ pub struct MountOffer {
     pub is_read: bool,
     /// The root that the file system is mounted below.
     pub root: Vec<u8>,
-    /// The identity of the mount, in the encoding that a member record uses for the provenance of a
-    /// root.
+    /// The identity of the mount: a `RootProvenance`, which says where its files come from, encoded
+    /// in postcard.
     pub mount: Vec<u8>,
     /// The path relative to the mount point.
     pub relative: Vec<u8>,

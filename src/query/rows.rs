@@ -12,7 +12,7 @@ const WIDE_INT_TAG: u8 = 2;
 const FLOAT_TAG: u8 = 3;
 const TEXT_TAG: u8 = 4;
 
-/// Appends the packed form of a value to `into`.
+/// Appends a value to `into` in packed form: a tag byte for its type, and then its payload.
 pub fn pack_value(value: &Value<'_>, into: &mut Vec<u8>) {
     let mut put = |tag, payload: &[u8]| {
         into.push(tag);
@@ -32,8 +32,8 @@ pub fn pack_value(value: &Value<'_>, into: &mut Vec<u8>) {
     }
 }
 
-/// An iterator over packed values. It stops at the end of the bytes, or at the first malformed
-/// value.
+/// An iterator over values that [`pack_value`] has serialized end to end. It stops at the end of
+/// the bytes, or at the first malformed value.
 pub struct PackedValues<'a>(pub &'a [u8]);
 
 impl PackedValues<'_> {
@@ -62,7 +62,7 @@ impl<'a> Iterator for PackedValues<'a> {
     }
 }
 
-/// A batch of rows that all have the same number of values, packed into one buffer.
+/// A batch of rows that all have the same number of values, serialized end to end in one buffer.
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct PackedRows {
     packed: Vec<u8>,
@@ -70,8 +70,8 @@ pub struct PackedRows {
 }
 
 impl PackedRows {
-    /// Validates packed bytes from the network. Returns `None` unless they contain only whole rows
-    /// of `width` values.
+    /// Validates serialized rows from the network. Returns `None` unless the bytes contain only
+    /// whole rows of `width` values.
     pub fn from_packed(packed: Vec<u8>, width: usize) -> Option<Self> {
         let mut rest = PackedValues(&packed);
         let mut value_count = 0_usize;
@@ -87,8 +87,8 @@ impl PackedRows {
         self.packed
     }
 
-    /// Splits the packed bytes into chunks of whole rows. Each chunk ends with the first row that
-    /// brings it to `length` bytes.
+    /// Splits the serialized rows into chunks of whole rows. Each chunk ends with the first row
+    /// that brings it to `length` bytes.
     pub fn into_chunks(self, length: usize) -> Vec<Vec<u8>> {
         if self.packed.len() <= length {
             return vec![self.packed];
@@ -131,7 +131,7 @@ impl PackedRows {
         }
     }
 
-    /// Iterates over the packed bytes of each row.
+    /// Iterates over the serialized bytes of each row.
     pub fn iter_packed(&self, width: usize) -> impl Iterator<Item = &[u8]> {
         let mut rest = PackedValues(&self.packed);
         (0..self.len).map(move |_| {

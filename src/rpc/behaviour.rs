@@ -1,8 +1,8 @@
 //! The libp2p behaviour that decides, as each connection is made, what it may carry.
 //!
-//! A connection to a member carries gossip and every kind of stream. A connection to an
-//! unauthenticated peer carries only the streams on which it can present an invite or an admission,
-//! and is hidden from gossipsub.
+//! A connection to a member carries gossip and every kind of stream. A connection to a non-member
+//! carries only the streams on which it can present an invite or an admission, and is hidden from
+//! gossipsub.
 
 use std::collections::{HashMap, HashSet};
 use std::task::{Context, Poll};
@@ -24,7 +24,7 @@ use super::event::NetworkEvent;
 use super::streams::StreamHandler;
 use crate::cluster::membership::NodeId;
 
-/// The most connections that peers which are not members may hold at once.
+/// The most connections that non-members may hold at once.
 const MAX_UNAUTHENTICATED_CONNECTIONS: usize = 256;
 
 /// Returns libp2p's id for a node, unless the node's id is not a valid public key.
@@ -43,7 +43,8 @@ pub fn to_node_id(peer: PeerId) -> Option<NodeId> {
 /// Wraps gossipsub so that only members reach it, and gives each connection its stream handler.
 pub struct MemberGateBehaviour {
     pub gossip: gossipsub::Behaviour,
-    /// The nodes whose new connections are trusted.
+    /// The members of the cluster. Only their new connections carry gossip and every kind of
+    /// stream.
     pub members: HashSet<NodeId>,
     pub connections: HashMap<ConnectionId, Connection>,
     pub close_requests: mpsc::UnboundedSender<ConnectionId>,
@@ -67,7 +68,7 @@ impl MemberGateBehaviour {
             to_node_id(peer).ok_or_else(|| ConnectionDenied::new("not an Ed25519 identity"))?;
         let is_trusted = self.members.contains(&node);
         if !is_trusted && self.untrusted_connection_count() >= MAX_UNAUTHENTICATED_CONNECTIONS {
-            return Err(ConnectionDenied::new("too many strangers"));
+            return Err(ConnectionDenied::new("too many non-members"));
         }
         let gossip = if is_trusted {
             Either::Left(new_gossip_handler(&mut self.gossip)?)
@@ -89,7 +90,7 @@ impl MemberGateBehaviour {
     }
 
     /// Counts the other connections to `peer` that gossipsub knows of. libp2p's own count includes
-    /// the untrusted ones, which are hidden from gossipsub.
+    /// those made while the peer was a non-member, which are hidden from gossipsub.
     fn other_trusted_connection_count(&self, id: ConnectionId, peer: PeerId) -> usize {
         let node = to_node_id(peer);
         self.connections
@@ -187,7 +188,7 @@ impl NetworkBehaviour for MemberGateBehaviour {
                     })
                 }
                 ToSwarm::GenerateEvent(event) => Poll::Ready(ToSwarm::GenerateEvent(event)),
-                // gossipsub must not choose whom to dial, nor send anything to an untrusted peer.
+                // gossipsub must not choose whom to dial, nor send anything to a non-member.
                 _ => continue,
             };
         }

@@ -58,7 +58,7 @@ pub enum RpcReply {
     Heartbeat,
     /// Some rows of a plan that streams its results.
     Rows(PackedRows),
-    /// The answer so far. A later estimate, or the final partial, supersedes it.
+    /// The answer so far. A later estimate, or the final `Partial`, supersedes it.
     Estimate(Box<Partial>),
     Partial(Box<Partial>),
     /// This node cannot take part in the query, though others may.
@@ -183,7 +183,7 @@ impl MessageSender {
         self.send(proto::Request { kind: Some(encode_request(request)) }, max_bytes).await
     }
 
-    /// Sends a reply. Rows and partials are split into as many messages as they need.
+    /// Sends a reply. Rows and partial answers are split into as many messages as they need.
     pub async fn send_reply(&mut self, reply: RpcReply) -> Result<(), RpcError> {
         use reply::Kind;
         let kind = match reply {
@@ -216,7 +216,8 @@ impl MessageSender {
         self.send(proto::Reply { kind: Some(kind) }, MAX_MESSAGE_BYTES).await
     }
 
-    /// Sends the groups and rows of a partial, and returns the trailer that must follow them.
+    /// Sends the groups and rows of a partial answer, and returns the trailer, which holds the rest
+    /// of it and must follow them.
     async fn send_partial_pieces(
         &mut self,
         partial: Partial,

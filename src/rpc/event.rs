@@ -10,6 +10,7 @@ pub enum NetworkEvent {
     IncomingCall(Connection, StreamProtocol, RpcChannel),
     /// A peer has passed on a member record by gossip. Its signature has been verified.
     GossipedRecord { from: NodeId, record: MemberRecord },
-    /// A node has announced that it is a root of the hierarchy. The number is its incarnation.
+    /// A node has announced that it is a root of the hierarchy. The number is its incarnation,
+    /// which it chooses at random each time that it starts.
     RootAnnounced(NodeId, u32),
 }

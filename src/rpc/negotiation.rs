@@ -13,7 +13,8 @@ use crate::cluster::membership::FeatureLevel;
 /// How the store's requests, commands and replies are encoded on one channel.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum StoreEncoding {
-    /// The only encoding that feature level 0 knows. A message in it can never gain a field.
+    /// The only encoding that older versions (feature level 0) know. A message in it can never gain
+    /// a field.
     Postcard,
     Protobuf,
     /// Each message is sent in both encodings, because the other end may know either.

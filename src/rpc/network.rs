@@ -93,7 +93,8 @@ impl Network {
         first_successful_connection(dials).await.map_err(with_address)
     }
 
-    /// Sets the nodes whose new connections are trusted, and disconnects any that has left the set.
+    /// Sets the nodes whose new connections count as members' connections, and disconnects any node
+    /// that has left the set.
     pub fn set_members(&self, members: HashSet<NodeId>) {
         self.send_command(SwarmCommand::SetMembers(members));
     }

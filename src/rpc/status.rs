@@ -8,7 +8,8 @@ use crate::store::DiskReport;
 /// How much a request for status asks of each node.
 #[derive(Clone, Copy, Default)]
 pub struct StatusOptions {
-    /// Whether to give catalogs, summaries and the hierarchy a moment to settle first.
+    /// Whether to give catalogs, summaries and the hierarchy a moment to finish their pending work
+    /// first.
     pub settle: bool,
     /// Whether each node should list its background workers.
     pub include_workers: bool,
@@ -38,7 +39,8 @@ pub struct NodeStatus {
     pub down_reason: Option<String>,
     pub health: CatalogHealth,
     pub member_log_digest: [u8; 32],
-    /// The node's parent in the hierarchy, and how close the two are, from 0 to 1.
+    /// The node's parent in the hierarchy, and how similar the files of the two nodes are, from 0
+    /// to 1.
     pub parent: Option<(NodeId, f32)>,
     /// Describes how far the node has got with building its own summary.
     pub summary_state: String,
@@ -51,10 +53,10 @@ pub struct NodeStatus {
     pub resync_state: String,
     pub disks: Vec<DiskReport>,
     /// The version and feature level that the node last published. It is `None` if the status was
-    /// collected by a node at feature level 0, which cannot tell.
+    /// collected by a node of an older version (feature level 0), which cannot tell.
     pub software: Option<SoftwareVersion>,
     /// The node's background workers. The list is empty unless the request asked for it, and also
-    /// if the node, or one that passed its status on, is at feature level 0.
+    /// if the node, or one that passed its status on, is of an older version (feature level 0).
     pub workers: Vec<WorkerReport>,
 }
 

@@ -50,7 +50,8 @@ pub enum StoreCommand {
     RevokeKey(String),
     /// Tells nodes with a damaged index to go on with the records that they salvaged.
     TrustIndexes,
-    /// Trusts the salvaged indexes, and lets garbage collection delete blocks that have no record.
+    /// Has nodes with a damaged index go on with the records that they salvaged, and also lets
+    /// garbage collection delete blocks that have no record.
     Reclaim,
 }
 

@@ -32,7 +32,7 @@ const MAX_QUEUED_GOSSIP_MESSAGES: usize = 128;
 const MAX_NEGOTIATING_INBOUND_STREAMS: usize = 256;
 pub(super) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 /// How long libp2p keeps a connection that has no streams. Members close the connections that they
-/// are done with, so this mainly ends those of unauthenticated peers.
+/// are done with, so this mainly ends those of non-members.
 pub(super) const IDLE_CONNECTION_TIMEOUT: Duration = Duration::from_secs(15);
 /// How long a connection is kept on which neither end has made a call. Gossip's streams keep a
 /// member's connection from ever being idle for libp2p. A node that wants a connection sends a hello
@@ -113,7 +113,8 @@ impl SwarmDriver {
         let mut unused_checks = tokio::time::interval(UNUSED_CONNECTION_CHECK_INTERVAL);
         loop {
             tokio::select! {
-                // Commands go first, so that a new member is trusted before its connection is seen.
+                // Commands go first, so that a new member is known as one before its connection is
+                // seen.
                 biased;
                 command = commands.recv() => match command {
                     Some(command) => self.handle_command(command),

@@ -23,7 +23,8 @@ const HAS_FILE: HostResult = HostResult::Answered(true);
 #[derive(Clone, Copy)]
 pub struct RoutingExperiment {
     pub host_count: usize,
-    /// How many of the given paths each family draws its files from.
+    /// How many of the given paths each family (a group of hosts with many files in common) draws
+    /// its files from.
     pub paths_per_family: usize,
     /// Whether hosts attach to the nearest peer, and not to the one with the most similar files.
     pub attaches_by_proximity: bool,
@@ -35,7 +36,8 @@ pub struct RoutingExperiment {
 pub struct RoutingMeasurements {
     pub root_count: usize,
     pub depth: usize,
-    /// Among the hosts that have a parent, the share whose parent is of their own family.
+    /// Among the hosts that have a parent, the fraction whose parent is in the same family (a group
+    /// of hosts with many files in common).
     pub same_family_share: f64,
     /// How many hosts a search for a file that only one host has reaches, its coordinator included.
     pub mean_hosts_asked: f64,

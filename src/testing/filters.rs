@@ -32,8 +32,9 @@ pub struct PruningStats {
     pub bytes_per_entry: f64,
 }
 
-/// Divides the sorted paths among thirty nodes, in consecutive parts. Returns the statistics of a node's
-/// summary on its own, of a node's summary in the larger shape that the union needs, and of the union.
+/// Divides the sorted paths among thirty nodes, in consecutive parts. Returns the statistics of a
+/// node's summary on its own, of a node's summary with the larger filters that the union needs, and
+/// of the union.
 pub fn measure_pruning(paths: &[Vec<u8>], query_count: usize) -> [PruningStats; 3] {
     let part_count = NODE_COUNT * HELD_OUT_PART_INTERVAL / (HELD_OUT_PART_INTERVAL - 1);
     let mut held_out = Vec::new();
@@ -113,7 +114,7 @@ fn message_bytes(delta: SummaryDelta) -> usize {
     HierarchyBatch { incarnation: 0, member_log_digest_prefix: 0, messages }.encode().len()
 }
 
-/// Measures the union of `sources`, which summarise `paths`, in the given shape.
+/// Measures the union of `sources`, which summarise `paths`, with the filter sizes in `shape`.
 fn measure_summary(
     paths: &[&[u8]],
     sources: &[Summary],

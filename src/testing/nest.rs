@@ -1,5 +1,6 @@
-//! Wraps the similarity index for the `nest` benchmark, beside two indexes to compare it with: the NEST
-//! paper's single cuckoo table, and plain locality-sensitive hashing (LSH).
+//! Wraps the similarity index for the `nest` benchmark, beside two indexes to compare it with: the
+//! single cuckoo table of the NEST paper on nearest-neighbour search, and plain locality-sensitive
+//! hashing (LSH).
 
 use std::collections::HashMap;
 use std::ops::ControlFlow;
@@ -97,7 +98,8 @@ impl NestBenchIndex {
     }
 }
 
-/// A single cuckoo table of distinct points, sized for the NEST paper's load factor of 0.9.
+/// A single cuckoo table of distinct points, sized for a load factor of 0.9, as in the NEST paper
+/// on nearest-neighbour search.
 pub struct CuckooBenchTable {
     table: CuckooTable,
     pub load_factor: f64,
@@ -106,7 +108,8 @@ pub struct CuckooBenchTable {
 }
 
 impl CuckooBenchTable {
-    /// Builds a table with learned hash functions, or with the paper's. The points must be in random order.
+    /// Builds a table with learned (k-means) hash functions, or with random projections. The points
+    /// must be in random order.
     pub fn build(points: &[FeatureVector], is_learned: bool) -> Self {
         let slot_count = points.len() * 10 / 9;
         let mut table = if is_learned {
@@ -135,8 +138,8 @@ impl CuckooBenchTable {
     }
 }
 
-/// Locality-sensitive hashing without a cuckoo table. It uses the paper's ten hash functions, and stores
-/// every point under all ten, in buckets of unlimited size.
+/// Locality-sensitive hashing without a cuckoo table. It uses ten random-projection hash functions,
+/// and stores every point under all ten, in buckets of unlimited size.
 pub struct PlainLsh<'a> {
     points: &'a [FeatureVector],
     functions: PStableHashes,

@@ -1,5 +1,6 @@
-//! Repeats the experiments of the BroadScale paper, and measures the same things for replicated
-//! layouts: how fair the loads are, how much data a change moves, and how fast a lookup is.
+//! Repeats the experiments of the BroadScale paper on placing blocks on disks of unequal weights,
+//! and measures the same things for replicated layouts: how fair the loads are, how much data a
+//! change moves, and how fast a lookup is.
 
 use std::collections::BTreeMap;
 use std::hint::black_box;
@@ -43,8 +44,9 @@ type ChooseDisk = Box<dyn Fn(PlacementHash) -> usize>;
 #[derive(Clone, Copy)]
 enum PlacementMethod {
     Slots(Clustering),
-    /// The method in section 2.1 of the paper. Each disk has one slot, and accepts a block that
-    /// meets it with a probability that depends on its weight.
+    /// The method in section 2.1 of the BroadScale paper on block placement. Each disk has one
+    /// slot, and accepts a block whose probe reaches it with a probability that depends on its
+    /// weight.
     Filter,
     Rendezvous,
 }
@@ -103,12 +105,13 @@ pub struct ScalingStep {
     pub max_load_error: f64,
     /// The part of the disks' weights that has no slots.
     pub wasted_weight: f64,
-    /// The share of the moved blocks that went from one old disk to another.
+    /// The fraction of the moved blocks that went from one old disk to another.
     pub redundant_move_share: f64,
 }
 
-/// Runs the paper's experiment, in which disks are added ten at a time. Each ten are 1.122 times as
-/// fast as the ten before, and each disk is up to half faster or slower than that.
+/// Runs the experiment of the BroadScale paper on block placement, in which disks are added ten at
+/// a time. Each ten are 1.122 times as fast as the ten before, and each disk is up to half faster
+/// or slower than that.
 pub fn run_scaling_experiment(block_count: u32) -> Vec<ScalingResult> {
     let mut rng = SmallRng::seed_from_u64(0);
     let speeds =

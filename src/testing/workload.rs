@@ -1,7 +1,8 @@
-//! Reproduces the experiment of the paper on multi-level Bloom filters, on random XML documents.
+//! Reproduces the experiment of Koloniari and Pitoura's paper on multi-level Bloom filters, on
+//! random XML documents.
 //!
-//! The filters are uncompressed, with the paper's size and number of hashes. The keys of a document, and
-//! the keys that a query requires, come from the code that nodes run.
+//! The filters are uncompressed, with that paper's size and number of hashes. The keys of a
+//! document, and the keys that a query requires, come from the code that nodes run.
 
 use std::collections::{BTreeMap, HashSet};
 use std::ops::RangeFrom;
@@ -22,7 +23,8 @@ const KNOWN_ELEMENT_FRACTION: f64 = 0.9;
 /// The paths of the elements of a document, level by level.
 type ElementPathsByLevel = Vec<Vec<String>>;
 
-/// The parameters of the Bloom filter paper's experiment. The defaults are the paper's.
+/// The parameters of the experiment in Koloniari and Pitoura's paper on multi-level Bloom filters.
+/// The defaults are theirs.
 #[derive(Clone, Copy)]
 pub struct BloomPaperWorkload {
     /// The total size of the filters.
@@ -144,8 +146,9 @@ impl BloomPaperWorkload {
         Some((0..self.query_length).filter_map(random_name).join("/"))
     }
 
-    /// Returns the fraction of the queries without a match that pass a plain Bloom filter, the paper's
-    /// Breadth filters and its Depth filters. Each of the three gets all the bits.
+    /// Returns the fraction of the queries without a match that pass a plain Bloom filter, filters
+    /// of the names at each level (Breadth filters), and filters of sub-paths (Depth filters). Each
+    /// of the three gets all the bits.
     pub fn false_positive_rates(&self, seed: u64) -> [f64; 3] {
         let rng = &mut SmallRng::seed_from_u64(seed);
         let unused_ids = &mut (0..);

@@ -22,7 +22,7 @@ pub struct PendingUpdate {
     pub(super) update: SummaryUpdate,
     /// The summaries whose union the subscriber is to hold.
     pub(super) sources: Vec<Summary>,
-    /// The shape in which the subscriber is to hold that union.
+    /// The shape (the size of each Bloom filter) in which the subscriber is to hold that union.
     pub(super) shape: SummaryShape,
     /// The shape that the subscriber holds, and the changes since its version. If this is `None`, the
     /// subscriber gets the whole summary.

@@ -82,7 +82,8 @@ impl<'a> ReadClaim<'a> {
     }
 }
 
-/// Returns the claims on file systems that more than one of these members has, in order of preference.
+/// Returns the directories that these members would read on file systems that more than one of them
+/// has, with the preferred readers first.
 pub fn contested_claims<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<ReadClaim<'a>> {
     let mut members_by_file_system: HashMap<&str, HashSet<NodeId>> = HashMap::new();
     for member in members {

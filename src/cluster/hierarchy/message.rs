@@ -19,8 +19,8 @@ pub enum HierarchyMessage {
     ProbeReply(ProbeReply),
     /// Asks to become the receiver's child. The answer is `ParentHeartbeat` or `RejectChild`.
     Attach(SubtreeShape),
-    /// Asks the most senior root for permission to become a root too. `is_needed` is set if the sender
-    /// has found no parent at all. The answer is `GrantRoot` or `RefuseRoot`.
+    /// Asks the root that joined the cluster first for permission to become a root too. `is_needed`
+    /// is set if the sender has found no parent at all. The answer is `GrantRoot` or `RefuseRoot`.
     RequestRoot {
         known_root_count: u32,
         is_needed: bool,
@@ -38,7 +38,8 @@ pub enum HierarchyMessage {
     AnnounceRoot {
         wants_reply: bool,
     },
-    /// Says that a node has restarted with this incarnation, so that its earlier summaries are stale.
+    /// Says that a node has restarted, so that its earlier summaries are stale. The number is its
+    /// incarnation: a random id for this run of the node.
     NewIncarnation(NodeId, u32),
     Subscribe(SubscribeRequest),
     Update(SummaryUpdate),
@@ -71,7 +72,7 @@ pub enum ChildCapacity {
 #[derive(Clone, Copy)]
 pub struct ChildHint {
     pub node: NodeId,
-    /// The share of the prober's file names that the child's subtree may hold.
+    /// The fraction of the probing node's file names that the child's subtree may hold.
     pub name_overlap: f32,
     /// How far below the child the nearest node is that has room for another child.
     pub free_slot_depth: u8,
@@ -92,8 +93,8 @@ pub struct ParentHeartbeat {
     pub depth: u8,
     /// A counter that increases when the parent's files have changed substantially.
     pub content_epoch: u32,
-    /// A hash that changes with any node's content epoch, and with the number of roots. A change tells
-    /// a poorly placed child that a better parent may have appeared.
+    /// A hash that changes when any node's files change substantially, and with the number of
+    /// roots. A change tells a poorly placed child that a better parent may have appeared.
     pub fleet_digest: u32,
     /// The roots, starting with the parent's own. The list is empty if the child knows them already.
     pub roots: Vec<NodeId>,
@@ -118,7 +119,8 @@ pub struct SubscribeRequest {
     /// The version of the summary that the subscriber holds, if any.
     pub version: Option<u64>,
     pub held_shape: SummaryShape,
-    /// The coarsest shape that the subscriber can merge into the union that it publishes in turn.
+    /// The lowest resolution of Bloom filters that the subscriber can merge into the union that it
+    /// publishes in turn.
     pub min_shape: SummaryShape,
     /// The most memory that the subscriber can spend on this summary.
     pub max_bytes: u64,
@@ -131,8 +133,8 @@ pub struct SubscribeRequest {
 #[derive(Clone)]
 pub struct SummaryUpdate {
     pub scope: SummaryScope,
-    /// The version that `delta` applies to, and a hash of that version's shape. It is `None` if the
-    /// update holds the whole summary.
+    /// The version that `delta` applies to, and a hash of that version's Bloom filter sizes. It is
+    /// `None` if the update holds the whole summary.
     pub base: Option<(u64, u32)>,
     pub version: u64,
     /// Echoes [`SubscribeRequest::sent_at_micros`] of the latest request.
@@ -150,7 +152,7 @@ pub struct SummaryUpdate {
 /// clocks differ, and an instant in memory.
 #[derive(Clone, PartialEq)]
 pub struct CoveredNode<T> {
-    /// The start of the node in which its summary was made.
+    /// The random id of the node's run, from start to stop, in which its summary was made.
     pub incarnation: u32,
     /// A counter that increases when the node's files have changed substantially.
     pub content_epoch: u32,

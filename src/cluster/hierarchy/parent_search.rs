@@ -1,11 +1,11 @@
 //! Searches the hierarchy for the best parent of this node.
 //!
-//! In the paper that describes this hierarchy, a joining node broadcasts its summary. Here it does a beam
-//! search instead. It probes the roots, and then descends into the few subtrees that hold most of its
-//! file names, so a search costs only a few probes for each level.
+//! In the published design on which this hierarchy is based, a joining node broadcasts its summary.
+//! Here it does a beam search instead. It probes the roots, and then descends into the few subtrees
+//! that hold most of its file names, so a search costs only a few probes for each level.
 //!
-//! Candidates are ranked by closeness, a number from 0 to 1. It is the similarity of two nodes' files or,
-//! under the proximity policy, a measure of how short their round trip is.
+//! Candidates are ranked by closeness, a number from 0 to 1. It is the similarity of two nodes'
+//! files or, under the proximity policy, a measure of how short their round trip is.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
@@ -14,7 +14,8 @@ use super::message::{ChildCapacity, ProbeReply};
 use super::settings::AttachmentPolicy;
 use crate::cluster::membership::NodeId;
 
-/// The closeness from which a candidate is a good parent.
+/// The closeness (from 0 to 1, by similar files or a short round trip) from which a candidate is a
+/// good parent.
 pub const GOOD_PARENT_CLOSENESS: f32 = 0.1;
 /// The closeness below which a node leaves its parent for any good one. It is lower than that of a good
 /// parent, so that a node near the threshold does not move back and forth.
@@ -47,7 +48,7 @@ pub struct ParentSearch {
     /// The subtrees and roots that replies have named, for the next round.
     subtrees_to_probe: Vec<SubtreeToProbe>,
     roots_to_probe: BTreeSet<NodeId>,
-    /// The nodes that have replied as roots, keyed by their seniority.
+    /// The nodes that have replied as roots, keyed by the order in which they joined the cluster.
     roots: BTreeMap<usize, NodeId>,
     has_probed_seeds: bool,
     /// Whether a request to attach, or to become a root, has been refused or has gone unanswered.
@@ -60,7 +61,8 @@ struct PendingProbe {
     is_on_open_connection: bool,
 }
 
-/// A node that has replied to a probe, and is senior to this one.
+/// A node that has replied to a probe, and may be the parent because it joined the cluster before
+/// this one.
 #[derive(Clone, Copy)]
 struct ParentCandidate {
     node: NodeId,
@@ -81,7 +83,8 @@ struct SubtreeToProbe {
 pub struct SearchContext {
     pub parent: Option<NodeId>,
     pub is_root: bool,
-    /// Whether the node is a root although the limit on roots is already met by more senior ones.
+    /// Whether the node is a root although roots that joined the cluster earlier already meet the
+    /// limit on roots.
     pub is_surplus_root: bool,
     /// False while closeness depends on file similarity, and the node has no summary yet.
     pub can_measure_closeness: bool,
@@ -98,8 +101,8 @@ pub enum SearchDecision {
     Stay,
     /// Ask this node to be the parent.
     Attach(NodeId),
-    /// Ask the most senior root for permission to become a root. It grants that to one node at a time,
-    /// or else a fleet that starts all at once would consist of roots alone.
+    /// Ask the root that joined the cluster first for permission to become a root. It grants that
+    /// to one node at a time, or else a fleet that starts all at once would consist of roots alone.
     RequestRoot {
         arbiter: NodeId,
         is_needed: bool,
@@ -253,7 +256,7 @@ impl ParentSearch {
         needs_seeds
     }
 
-    /// Returns the nodes that have replied as roots, the most senior first.
+    /// Returns the nodes that have replied as roots, in the order in which they joined the cluster.
     pub fn roots(&self) -> Vec<NodeId> {
         self.roots.values().copied().collect()
     }
@@ -317,7 +320,8 @@ impl ParentSearch {
             .or_else(|| self.start_own_tree(context))
             .or_else(|| self.any_parent(context))
             .or_else(|| self.request_root(true, context));
-        // If no root is in sight but a senior node has replied, that node is about to become a root.
+        // If no root is in sight but a node that joined earlier has replied, that node is about to
+        // become a root.
         let must_wait = context.may_retry() && !self.candidates.is_empty();
         decision.unwrap_or(if must_wait {
             SearchDecision::Retry

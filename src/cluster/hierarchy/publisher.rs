@@ -97,7 +97,7 @@ impl SummaryPublisher {
         of_peer.map(|(_, subscriber)| subscriber)
     }
 
-    /// Returns the coarsest shape that satisfies all of a peer's subscriptions.
+    /// Returns the lowest resolution of Bloom filters that satisfies all of a peer's subscriptions.
     pub fn min_shape_for(&self, peer: NodeId) -> SummaryShape {
         let shapes = self.subscriptions_of(peer).map(|subscriber| subscriber.request.min_shape);
         shapes.fold(SummaryShape::default(), |finest, shape| finest.combine_with(shape, u8::max))

@@ -97,10 +97,12 @@ impl Hierarchy {
         Router { hierarchy: self, sub_query, pruning, summaries, next_hop_up, now }.decide()
     }
 
-    /// Returns where to forward the nodes that no held summary covers, if the query may still go up.
+    /// Returns where to forward the nodes that no held summary covers, if the query may still go
+    /// up.
     ///
-    /// A root knows of every node, so the coordinator goes straight to its root. With a horizon, each
-    /// node on the way up knows more than the last, so the query goes from parent to parent.
+    /// A root knows of every node, so the coordinator goes straight to its root. With a horizon (a
+    /// limit on how many links away a node holds summaries of), each node on the way up knows more
+    /// than the last, so the query goes from parent to parent.
     fn next_hop_up(&self, sub_query: &SubQuery) -> Option<NodeId> {
         if sub_query.direction != RouteDirection::Up || self.is_root() {
             return None;

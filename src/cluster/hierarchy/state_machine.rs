@@ -28,10 +28,11 @@ pub struct Hierarchy {
     pub(super) summary_store: SummaryStore,
     subscriptions: Subscriptions,
     publisher: SummaryPublisher,
-    /// The latest incarnation heard of for each node, with the time at which it can be forgotten
-    /// because no summary from an earlier one can still be in use.
+    /// The latest incarnation (the random id of one run) heard of for each node, with the time at
+    /// which it can be forgotten because no summary from an earlier one can still be in use.
     pub(super) incarnations: BTreeMap<NodeId, (u32, Instant)>,
-    /// When to sketch this node's summaries again, if they have changed since the last sketch.
+    /// When to sample the file names in this node's summaries again, if they have changed since the
+    /// last sample.
     next_sketch: Option<Instant>,
     next_heartbeat: Instant,
     actions: Vec<HierarchyAction>,
@@ -96,7 +97,7 @@ impl Hierarchy {
         }
     }
 
-    /// Handles a message from a peer, which is in the given incarnation.
+    /// Handles a message from a peer. `incarnation` is the random id of the peer's current run.
     pub fn receive(
         &mut self,
         from: NodeId,

@@ -36,10 +36,11 @@ struct Subscription {
     must_send_request: bool,
 }
 
-/// The coarsest shapes that this node asks its neighbours for.
+/// The lowest resolutions of Bloom filters that this node accepts from its neighbours.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct MinShapes {
-    /// The shape that this node's own union needs. Rings from a parent or another root must have it.
+    /// The resolution that this node's own union of summaries needs. The per-distance summaries
+    /// (rings) from a parent or another root must have it.
     for_rings: SummaryShape,
     /// A child's summary also ends up in the union of this node's parent, and must be fine enough for both.
     for_children: SummaryShape,
@@ -76,8 +77,9 @@ impl Subscriptions {
         self.settings.max_memory_bytes - self.max_journal_bytes()
     }
 
-    /// Returns the summaries to subscribe to at a neighbour. Without a horizon, that is the subtree of a
-    /// child or of another root, and nothing from the parent. With one, it is a ring for each distance.
+    /// Returns the summaries to subscribe to at a neighbour. If `settings.horizon` is unset, that
+    /// is the subtree of a child or of another root, and nothing from the parent. Otherwise it is
+    /// one summary (a ring) of the nodes at each distance within the horizon.
     fn scopes_for(&self, relation: Relation) -> Vec<SummaryScope> {
         let is_parent = relation == Relation::Parent;
         let mut scopes: Vec<SummaryScope> = (0..self.settings.horizon.unwrap_or(0))

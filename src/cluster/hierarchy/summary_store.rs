@@ -14,7 +14,8 @@ use crate::cluster::membership::NodeId;
 use crate::engine::summary::{FilterKeyCounts, Summary, SummaryDelta, SummaryShape, SummaryTrust};
 use crate::query::PathProblem;
 
-/// How many range bits finer than needed a filter may be before it is made coarser.
+/// How many bits wider than needed a Bloom filter's hash range may be before the filter is made
+/// coarser.
 const MAX_EXCESS_RANGE_BITS: u8 = 2;
 
 /// Says where a held summary comes from.
@@ -57,12 +58,12 @@ pub struct SummaryStore {
     journal: VecDeque<(Arc<JournalEntry>, usize)>,
     /// The estimated number of keys in the union of the summaries that this node republishes.
     pub union_sizes: FilterKeyCounts,
-    /// The shape that this union needs.
+    /// The size of each Bloom filter that this union needs.
     pub union_shape: SummaryShape,
     /// How many bits the summaries had when the union was last measured, and how many have changed since.
     bits_when_measured: usize,
     bits_changed_since_measured: usize,
-    /// The cached result of [`Self::fleet_digest`].
+    /// The cached result of [`Self::cluster_content_digest`].
     fleet_digest: Option<u32>,
 }
 
@@ -272,7 +273,8 @@ impl SummaryStore {
         from_peer.flat_map(|(_, held)| &held.summaries)
     }
 
-    /// Returns the neighbours whose summaries cover `node` in another incarnation than this one.
+    /// Returns the neighbours whose summaries of `node` come from another run of that node than
+    /// `incarnation`.
     pub fn peers_with_other_incarnation(
         &self,
         node: NodeId,
@@ -298,7 +300,8 @@ impl SummaryStore {
     /// files. It is a sum over the nodes, so it does not change when one merely moves to another parent.
     pub fn fleet_digest(&mut self) -> u32 {
         *self.fleet_digest.get_or_insert_with(|| {
-            // Rings are left out, because their nodes are also in a node list.
+            // The per-distance summaries (rings) are left out, because their nodes are also in a
+            // node list.
             let is_ring = |origin: &SummaryOrigin| {
                 matches!(origin, SummaryOrigin::Neighbour(_, _, SummaryScope::Ring { .. }))
             };

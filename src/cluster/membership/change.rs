@@ -37,7 +37,8 @@ pub enum MemberChange {
     /// Reports that a node's index of objects was damaged or lost. From then on, no node may delete
     /// a block merely because no object record refers to it.
     IndexLost { node: NodeId, incident: u64 },
-    /// Records an operator's decision that the blocks kept after these lost indexes may be deleted.
+    /// Records an operator's decision that the blocks which were kept after these `IndexLost`
+    /// reports may be deleted.
     Reclaim { incidents: Vec<u64> },
     /// Starts a new layout of the object store.
     Layout(Arc<LayoutChange>),

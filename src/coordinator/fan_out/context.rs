@@ -22,7 +22,8 @@ const ANSWER_GRACE_PERIOD: Duration = Duration::from_millis(25);
 /// The reason that is reported for a node which was left out because the row limit was reached.
 pub const ROW_LIMIT_REASON: &str = "the answer was full without it";
 
-/// For each node that must not read all of its roots, the share that it is to read.
+/// For each node that must leave some of its files for another node to count, the parts of the
+/// query that it is to read.
 pub type SharesByNode = HashMap<NodeId, Share>;
 
 /// The deadlines of a fan-out whose plan has a time limit.

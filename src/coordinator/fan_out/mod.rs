@@ -92,7 +92,8 @@ struct PendingSubQuery {
 }
 
 impl PendingSubQuery {
-    /// Pairs a sub-query with those of `all_shares` that belong to its nodes.
+    /// Pairs a sub-query with the entries of `all_shares` for its nodes, which limit the files that
+    /// each reads.
     fn new(sub_query: SubQuery, all_shares: &SharesByNode, duplicates: DuplicateRows) -> Self {
         let share_of = |node: &NodeId| Some((*node, all_shares.get(node)?.clone()));
         let shares = sub_query.nodes.iter().filter_map(share_of).collect();
@@ -132,7 +133,7 @@ impl<'a> FanOut<'a> {
 
     /// Queries the nodes of `routed` through the hierarchy, and those of `direct` directly, and
     /// merges their answers into `merged`. When a single node fails, `fail_over` returns the other
-    /// nodes that can read its files, each with the share to read.
+    /// nodes that can read its files, each with the part that it is to read.
     pub async fn run(
         &self,
         mut merged: Partial,
@@ -152,7 +153,8 @@ impl<'a> FanOut<'a> {
         }
         let straggler_wait = self.straggler_wait();
         let mut next_progress_at = Instant::now();
-        // A forwarding node keeps here the estimate that it has sent up, until its caller decides.
+        // A forwarding node keeps here the estimate that it has sent to its caller, until the
+        // caller decides whether to sample another round.
         let mut submitted: Option<Partial> = None;
         let mut has_unsent_progress = false;
         loop {
@@ -314,7 +316,7 @@ impl<'a> FanOut<'a> {
         Ok(retries)
     }
 
-    /// Merges a sub-query's partial into `merged`, and returns the nodes that it reports on.
+    /// Merges a sub-query's partial answer into `merged`, and returns the nodes that it reports on.
     fn merge_partial(
         &self,
         sub_query: &SubQuery,
@@ -322,8 +324,8 @@ impl<'a> FanOut<'a> {
         merged: &mut Partial,
     ) -> Result<HashSet<NodeId>> {
         let context = &self.context;
-        // If two nodes claimed one name, the roster gives one of them another, which it may not
-        // know.
+        // If two nodes claimed the same name, the roster renames one of them. That node may not
+        // know its new name yet.
         for report in &mut partial.nodes {
             report.name = context.node_name(NodeId(report.key));
         }
@@ -352,7 +354,8 @@ impl<'a> FanOut<'a> {
             && progress.is_round_complete()
             && submitted.is_none()
             && !sink.stop.is_cancelled();
-        // Under an error target, a peer would mistake a progress update for the end of a round.
+        // Under an error target, a peer would mistake a progress update for the end of a round of
+        // sampling.
         let is_progress_due = plan.budget.wants_progress
             && Instant::now() >= *next_progress_at
             && (is_coordinator || !plan.has_error_target());

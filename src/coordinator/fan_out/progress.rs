@@ -113,7 +113,7 @@ impl ProgressTracker {
         is_any(SamplingState::Sampling) && is_any(SamplingState::AwaitingDecision)
     }
 
-    /// Completes the current round without the sub-queries that are still sampling.
+    /// Completes the current round of sampling without the sub-queries that have not finished it.
     pub fn stop_waiting_for_stragglers(&self) {
         for progress in self.sub_queries.lock().iter_mut() {
             if progress.state == SamplingState::Sampling {

@@ -1,5 +1,5 @@
 //! Runs one sub-query of a fan-out, on this node or on a peer. It forwards rows and estimates as
-//! they arrive, and validates the final partial.
+//! they arrive, and validates the partial answer with which the sub-query ends.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -32,7 +32,7 @@ const FINAL_REPORT_TIMEOUT: Duration = Duration::from_millis(250);
 /// a retry could not be deduplicated, so its nodes are reported as missing instead.
 const MAX_ROW_HASHES: usize = 4 << 20;
 
-/// The reason why a sub-query returned no partial.
+/// The reason why a sub-query returned no partial answer.
 pub enum SubQueryError {
     /// The query continues without the sub-query's node, and reports it as missing.
     NodeMissing { status: AnswerStatus, reason: String },
@@ -226,8 +226,9 @@ impl<'a> SubQueryCall<'a> {
         }
     }
 
-    /// Sends the peer a `Proceed` for each round that it is granted, and finally a `Stop`. Errors
-    /// are ignored, because reading from a broken stream fails too, and with a better reason.
+    /// Sends the peer a `Proceed` for each round of sampling that it is granted, and finally a
+    /// `Stop`. Errors are ignored, because reading from a broken stream fails too, and with a
+    /// better reason.
     async fn send_control_requests(&self, sender: &mut MessageSender) {
         let stop = &self.context.sink.stop;
         while let Some(Ok(permit)) = stop.run_until_cancelled(self.round_permits.acquire()).await {
@@ -347,8 +348,9 @@ pub fn sub_query_reply_timeout(plan: &Plan, sub_query: &SubQuery) -> Duration {
     }
 }
 
-/// Checks that a partial reports only on the sub-query's nodes, and on each at most once, since
-/// otherwise some files would be counted twice. A single node's report is labelled with its id.
+/// Checks that a partial answer reports only on the sub-query's nodes, and on each at most once,
+/// since otherwise some files would be counted twice. A single node's report is labelled with its
+/// id.
 fn validate_reports(partial: &mut Partial, sub_query: &SubQuery) -> Result<(), RpcError> {
     if sub_query.is_direct() {
         for report in &mut partial.nodes {

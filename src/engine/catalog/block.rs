@@ -47,7 +47,9 @@ pub enum BlockColumn {
     Owner,
     Links,
     Inode,
-    /// This column lists the index and the marker of each row that has a marker, in postcard.
+    /// This column lists the few rows that have extra information (a `RowMarker`, such as
+    /// restrictive permissions or a read error), each as its index and that information, in
+    /// postcard.
     Markers,
 }
 

@@ -41,7 +41,8 @@ pub struct DecodedBlock {
     /// For each row, the index of its file type in [`Self::types`].
     pub type_indexes: Vec<u16>,
     pub attributes: Vec<InodeAttributes>,
-    /// The index and the marker of each row that has a marker.
+    /// The index of each row that has extra information, such as restrictive permissions or a read
+    /// error, with that information.
     pub markers: Vec<(u32, RowMarker)>,
 }
 

@@ -1,8 +1,9 @@
-//! Schedules periodic reads of the catalog entries that are known to change without any event.
+//! Schedules periodic reads of the catalog entries that are known to change silently, without any
+//! file system event.
 //!
 //! XFS preallocates space beyond the end of a file that is appended to, and frees it minutes later.
-//! A btrfs subvolume can be made read-only, or writable. Several file systems, ZFS above all, decide
-//! how many blocks a file takes only when they write it out.
+//! A btrfs subvolume can be made read-only, or writable. Several file systems, ZFS above all,
+//! decide how many blocks a file takes only when they write it out.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -16,9 +17,10 @@ use crate::engine::walk::{SUBVOLUME_ROOT_INODE, StartDir, WalkBoundary};
 use crate::query::EntryKind;
 
 const MIN_RECHECK_INTERVAL: Duration = Duration::from_secs(60);
-/// The interval grows by this much for each unstable entry, which bounds the cost of rechecking.
+/// The interval between reads of the entries that change without an event grows by this much for
+/// each of them, which bounds the cost.
 const RECHECK_INTERVAL_PER_ENTRY: Duration = Duration::from_millis(2);
-/// Unstable entries beyond this number are refreshed only by full scans.
+/// Beyond this number, entries that may change without an event are refreshed only by full scans.
 const MAX_UNSTABLE_ENTRIES: usize = 100_000;
 /// Recently written files beyond this number are refreshed only by full scans.
 const MAX_RECENTLY_WRITTEN_FILES: usize = 10_000;
@@ -50,7 +52,8 @@ pub enum RecheckStatus {
 }
 
 impl RecheckSchedule {
-    /// Finds the unstable entries of a snapshot whose rows were read from the disk at `read_at`.
+    /// Finds the entries that may change without an event, in a snapshot whose rows were read from
+    /// the disk at `read_at`.
     pub fn new(
         start: &StartDir,
         snapshot: &CatalogSnapshot,
@@ -113,8 +116,8 @@ impl RecheckSchedule {
         }
     }
 
-    /// Marks the entries that are due for a recheck as dirty. If `is_requested`, the unstable entries
-    /// are due at once instead of at the end of the interval.
+    /// Marks the entries that are due to be read again as dirty. If `is_requested`, those that may
+    /// change without an event at any time are due at once instead of at the end of the interval.
     pub fn mark_due_entries(&mut self, dirty: &mut DirtySet, is_requested: bool, now: Instant) {
         let interval =
             MIN_RECHECK_INTERVAL + RECHECK_INTERVAL_PER_ENTRY * self.unstable.len() as u32;
@@ -160,7 +163,8 @@ mod tests {
         }
     }
 
-    /// Returns whether a newly written file is rechecked in each of the next four intervals.
+    /// Returns whether a newly written file is read from the disk again in each of the next four
+    /// intervals.
     fn rechecks_per_interval(row: &CatalogRow, file_system_type: &str) -> [bool; 4] {
         let start = StartDir {
             file_system_type: file_system_type.into(),

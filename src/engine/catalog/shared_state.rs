@@ -71,7 +71,8 @@ pub struct CatalogState {
     last_completed_request: u64,
     /// Whether the updater had no dirty entries and no running scan at the end of its last pass.
     is_settled: bool,
-    /// When someone last began to wait for the catalog to be settled.
+    /// When someone last began to wait for the catalog to have no dirty entries and no running
+    /// scan.
     settle_requested_at: Option<Instant>,
 }
 
@@ -172,8 +173,8 @@ impl Catalog {
         !self.state_changed.wait_while_until(&mut state, is_behind, deadline).timed_out()
     }
 
-    /// Returns whether someone has begun to wait for the catalog to settle since `time`, and the
-    /// catalog is so small that a full scan would not keep them waiting long.
+    /// Returns whether someone has begun to wait for the catalog to match the disk since `time`,
+    /// and the catalog is so small that a full scan would not keep them waiting long.
     pub fn is_quick_scan_awaited_since(&self, time: Instant) -> bool {
         let state = self.state.lock();
         let served = state.served.as_ref();

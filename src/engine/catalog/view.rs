@@ -37,7 +37,7 @@ pub struct CatalogView {
     since_recheck: Duration,
     pub(super) catalog: Arc<Catalog>,
     pub(super) snapshot: CatalogSnapshot,
-    /// The directory key of the start.
+    /// The catalog's key for the start directory.
     pub(super) start_key: Vec<u8>,
     pub(super) start_row: CatalogRow,
 }
@@ -138,8 +138,9 @@ impl CatalogView {
         })
     }
 
-    /// Works out which rows beneath the start the viewer may see. It reads only the blocks whose
-    /// headers say that they have a marker that matters.
+    /// Works out which rows beneath the start directory the viewer may see. It reads only the
+    /// blocks whose headers say that they have placeholder rows or, if there is a viewer,
+    /// directories that not everyone may list.
     pub(super) fn visible_rows(
         &self,
         viewer: Option<&Viewer>,
@@ -170,7 +171,8 @@ impl CatalogView {
     }
 }
 
-/// Collects the rows that must be left out of a view, from its markers in key order.
+/// Collects the rows that must be left out of a view. It is given, in key order, the rows that are
+/// marked as restricted, unreadable or not entered.
 struct VisibleRowsBuilder<'a> {
     view: &'a CatalogView,
     viewer: Option<&'a Viewer>,

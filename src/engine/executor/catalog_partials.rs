@@ -7,7 +7,7 @@ use crate::base::path;
 use crate::engine::walk::LocatedPaths;
 use crate::query::{Partial, Plan, QueryError};
 
-/// The partials that catalogs have given for one plan.
+/// The partial results that catalogs have given for one plan.
 pub struct CatalogPartials<'a> {
     plan: &'a Plan,
     node: &'a str,

@@ -8,7 +8,7 @@ use super::share::Share;
 use crate::engine::walk::WalkControl;
 use crate::query::{Partial, Plan, QueryError};
 
-/// Returns this machine's partial for a plan over directory entries.
+/// Returns this machine's partial result for a plan over directory entries.
 pub fn run(
     executor: &Executor,
     plan: &Arc<Plan>,

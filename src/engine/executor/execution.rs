@@ -23,7 +23,7 @@ use crate::query::{
 const MIN_LOCATE_TIMEOUT: Duration = Duration::from_millis(40);
 
 /// Returns whether a catalog could answer the plan. A catalog does not keep `atime`, and a user who
-/// names one of the paper's sampling methods wants that method to run.
+/// asks for breadth-first or random-descent sampling with `--method` wants that method to run.
 pub fn can_use_catalog(plan: &Plan) -> bool {
     plan.budget.sampling.method == SamplingMethod::Adaptive
         && !plan.exprs().any(|expr| expr.required_attributes().contains(AttributeMask::ATIME))
@@ -100,7 +100,7 @@ impl<'a> Execution<'a> {
         views.filter(|view| max_age.is_none_or(|age| view.is_newer_than(age))).cloned().collect()
     }
 
-    /// Returns the recent views that may answer in place of a walk.
+    /// Returns the catalog views that are recent enough and may answer in place of a walk.
     pub fn usable_views(&self) -> Vec<CatalogView> {
         let mut views = self.recent_views();
         if self.plan.sum_once_index().is_some() {
@@ -138,7 +138,7 @@ impl<'a> Execution<'a> {
     }
 
     /// Walks or samples the start directories that no catalog has answered for, and returns the
-    /// partial of the whole machine.
+    /// partial result of the whole machine.
     pub fn finish(mut self, control: &mut WalkControl<'_>) -> Result<Partial, QueryError> {
         let baseline = self.take_baseline();
         let tree = PermissionCheckedTree::new(self.viewer);
@@ -167,8 +167,9 @@ impl<'a> Execution<'a> {
         self.catalog_partials.merge_into_answer(live)
     }
 
-    /// Returns the catalogs that were too old to answer, if a sample can use them as a baseline and
-    /// estimate only what has changed. That takes a catalog for every start directory.
+    /// Returns the views of the catalogs that were too old to answer, if a sample of the disk can
+    /// start from their totals and estimate only what has changed. That takes a catalog for every
+    /// start directory.
     fn take_baseline(&mut self) -> Option<Vec<CatalogView>> {
         let can_use_baseline = self.viewer.is_none()
             && self.catalog_partials.is_empty()

@@ -17,7 +17,7 @@ use crate::query::{EntryKind, GrowthSource, Partial, PathProblem, Plan, QueryErr
 /// How many levels above a deleted directory are searched for one that still exists.
 const MAX_ANCESTOR_LEVELS: usize = 64;
 
-/// Returns this machine's partial for a query for growth.
+/// Returns this machine's partial result for a `glance growth` query.
 pub fn run(
     executor: &Executor,
     source: &GrowthSource,
@@ -60,7 +60,8 @@ struct DeletedDir<'a> {
     real_path: Vec<u8>,
 }
 
-/// Returns a partial for each of the plan's paths that is gone and that a history remembers.
+/// Returns a partial result for each of the plan's paths that has been deleted but is still in a
+/// catalog's growth history.
 fn growth_of_deleted_dirs(
     execution: &Execution<'_>,
     share: &Share,

@@ -27,8 +27,8 @@ use super::walk::WalkControl;
 use crate::query::{Partial, Plan, QueryError, Source};
 
 impl Executor {
-    /// Runs a plan over this machine's `share` of its paths, and returns the machine's partial.
-    /// This blocks until the plan has run, or until `control` stops it.
+    /// Runs a plan over those of its paths that `share` assigns to this machine, and returns the
+    /// machine's partial result. This blocks until the plan has run, or until `control` stops it.
     pub fn run(
         &self,
         plan: &Arc<Plan>,

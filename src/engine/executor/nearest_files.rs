@@ -9,7 +9,7 @@ use super::share::Share;
 use crate::engine::walk::{KERNEL_BOOT_ID, Root, WalkControl};
 use crate::query::{Expr, NearestFilesSource, Op, Partial, Plan, QueryError, ReferenceFile};
 
-/// Returns this machine's partial for a search for similar files.
+/// Returns this machine's partial result for a search for similar files.
 pub fn run(
     executor: &Executor,
     source: &NearestFilesSource,

@@ -23,7 +23,7 @@ pub enum Share {
 }
 
 impl Share {
-    /// The share of a node that reads all of its roots itself.
+    /// The assignment of a node that reads all of its roots itself, and leaves none to other nodes.
     pub const ALL: Self = Self::AllBut(Vec::new());
 
     /// Returns whether the node is to read the plan's path at `position` within `root`.

@@ -9,7 +9,7 @@ use crate::engine::walk::WalkControl;
 use crate::engine::xml;
 use crate::query::{Partial, Plan, QueryError, XmlElementsSource};
 
-/// Returns this machine's partial for a search in XML documents.
+/// Returns this machine's partial result for a search in XML documents.
 pub fn run(
     executor: &Executor,
     source: &XmlElementsSource,

@@ -61,8 +61,9 @@ pub fn is_baseline_useful(plan: &Plan, dirs: &[BaselineDir]) -> bool {
     exceeds_dir_limit || (exceeds_stat_limit && !plan.required_attributes().is_empty())
 }
 
-/// Samples the changes since `baseline`, and returns what was read with an estimate of the rest.
-/// `dirs` lists the baseline's directories, and `baseline_totals` is its answer to the plan.
+/// Samples the changes since `baseline`, the tree as an out-of-date catalog recorded it, and
+/// returns what was read with an estimate of the rest. `dirs` lists the catalog's directories, and
+/// `baseline_totals` is the catalog's answer to the plan.
 pub fn estimate_from_baseline<T: FileTree>(
     context: &Arc<WalkContext<T>>,
     (dirs, baseline_totals): (&[BaselineDir], &Groups),
@@ -140,7 +141,8 @@ fn prioritize<'a>(
     queue
 }
 
-/// How one sampled directory, with any new directories beneath it, differs from the baseline.
+/// How one sampled directory, with any new directories beneath it, differs from what the
+/// out-of-date catalog recorded.
 #[derive(Default)]
 struct DirChange {
     weight: f64,
@@ -149,12 +151,13 @@ struct DirChange {
     difference: CellTotals,
 }
 
-/// Reads directories, and compares them with the baseline.
+/// Reads directories, and compares them with what the out-of-date catalog recorded.
 struct ChangeSampler<'a, 'c, T: FileTree> {
     reader: ExactTotals<'a, 'c, T>,
     baseline: &'a mut dyn SamplingBaseline,
     starts: Vec<Arc<DirLocation>>,
-    /// The start index and relative path of each directory of the baseline.
+    /// Each directory that the out-of-date catalog recorded, as the index of its start path and its
+    /// path relative to that.
     known_dirs: HashSet<(usize, &'a [u8])>,
 }
 

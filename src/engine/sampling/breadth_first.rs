@@ -45,7 +45,8 @@ pub fn run<T: FileTree>(mut reader: ExactTotals<'_, '_, T>) -> Result<Partial, Q
         let Some(contents) = reader.read_dirs(&locations)? else { return reader.finish(None) };
         levels_read += 1;
 
-        // As in the paper, each sampled directory counts as an independent estimate of its level.
+        // As in "Just-in-Time Analytics on Large File Systems" (FAST 2011), each sampled directory
+        // counts as an independent estimate of its level.
         let mut replicates = Replicates::default();
         let sampled_count = level.iter().filter(|dir| dir.weight > 1.0).count() as f64;
         let mut next_level = Vec::new();

@@ -30,7 +30,8 @@ struct DescentSampler<'a, 'c, T: FileTree> {
     read_dirs: HashMap<usize, DirContents>,
 }
 
-/// The directory that one descent has reached beneath one start path.
+/// The directory that one descent (a random path down to a leaf) has reached beneath one start
+/// path.
 struct DescentPosition {
     /// The index of the descent within its batch.
     descent: usize,

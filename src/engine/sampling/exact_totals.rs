@@ -85,7 +85,8 @@ impl<'a, 'c, T: FileTree> ExactTotals<'a, 'c, T> {
         seed::node_rng(&self.job.context)
     }
 
-    /// Converts `groups` to totals whose cells are numbered like those of a [`DirContents`].
+    /// Converts `groups` to a sum and a count for each aggregate of each group, with the groups
+    /// numbered as in every [`DirContents`].
     pub fn index_totals(&mut self, groups: &Groups) -> CellTotals {
         CellTotals::from_groups(groups, &mut self.partial.groups)
     }

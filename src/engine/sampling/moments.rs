@@ -8,7 +8,8 @@ use std::collections::BTreeMap;
 
 use crate::query::{Groups, IntervalEstimate, Partial, Plan, UnreadEstimate, normal_quantile};
 
-/// Two numbers about one cell: one for its sum, at [`SUM`], and one for its count, at [`COUNT`].
+/// Two numbers about one aggregate of one group: one for its sum, at [`SUM`], and one for its
+/// count, at [`COUNT`].
 pub type SumCountPair = [f64; 2];
 /// The index of the sum in a [`SumCountPair`].
 pub const SUM: usize = 0;
@@ -21,7 +22,7 @@ struct CellIndex {
     aggregate: usize,
 }
 
-/// The sum and the count of each cell that has any rows.
+/// The sum and the count of each cell (one aggregate of one group) that has any rows.
 #[derive(Clone, Default)]
 pub struct CellTotals(BTreeMap<CellIndex, SumCountPair>);
 
@@ -41,7 +42,8 @@ impl CellTotals {
         Self(totals)
     }
 
-    /// Adds `weight` to both the sum and the count of each cell that `other` has rows in.
+    /// Adds `weight` to both the sum and the count of each cell (one aggregate of one group) that
+    /// `other` has rows in.
     pub fn add_to_cells_of(&mut self, other: &Self, weight: f64) {
         for cell in other.0.keys() {
             let total = self.0.entry(*cell).or_default();
@@ -60,12 +62,14 @@ impl CellTotals {
     }
 }
 
-/// The running sums from which one cell's mean, variance and covariance are computed.
+/// The running sums from which the mean, variance and covariance of one aggregate of one group are
+/// computed.
 #[derive(Clone, Copy, Default)]
 struct MomentSums {
     values: SumCountPair,
     squares: SumCountPair,
-    /// The sum, over the replicates, of the cell's sum times its count.
+    /// The total, over all the independent estimates, of the estimated sum times the estimated
+    /// count.
     products: f64,
 }
 
@@ -110,8 +114,8 @@ struct CellEstimate {
     covariance: f64,
 }
 
-/// An estimate of the totals of all cells, with their variances. It is built as a sum of
-/// independent parts, so the parts' variances add up too.
+/// An estimate of the totals of every aggregate of every group, with their variances. It is built
+/// as a sum of independent parts, so the parts' variances add up too.
 #[derive(Default)]
 pub struct TotalsEstimate(BTreeMap<CellIndex, CellEstimate>);
 
@@ -174,8 +178,8 @@ impl TotalsEstimate {
     }
 
     /// Gives each group of `partial`, which holds what was read, an estimate of the unread rest
-    /// with a normal confidence interval. The paper's variance says nothing about a cell in which
-    /// the sample found no rows, so the interval of such a cell is left unbounded.
+    /// with a normal confidence interval. The sample variance says nothing about an aggregate for
+    /// which the sample found no rows, so its interval is left unbounded.
     pub fn apply_to(&self, partial: &mut Partial, plan: &Plan) {
         partial.mark_stopped_early();
         let groups = &mut partial.groups;

@@ -206,8 +206,8 @@ impl SummaryDelta {
 }
 
 impl Summary {
-    /// Applies a delta, and returns the bits that may have changed as a result. If the delta was made for
-    /// a summary of another shape, it changes nothing and returns `None`.
+    /// Applies a delta, and returns the bits that may have changed as a result. If the delta was
+    /// made for a summary whose filters have other sizes, it changes nothing and returns `None`.
     pub fn apply(&mut self, SummaryDelta(deltas): SummaryDelta) -> Option<SummaryDelta> {
         if !deltas.iter().all(|delta| delta.can_apply_to(&self.filters[delta.filter])) {
             return None;

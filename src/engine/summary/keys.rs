@@ -31,7 +31,8 @@ pub enum TreeKind {
 /// The kind of key that one filter of a summary holds.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum FilterRole {
-    /// The filter holds all names. In the paper it is both the first Breadth and the first Depth filter.
+    /// The filter holds all names. In Koloniari and Pitoura's multi-level Bloom filters, it is the
+    /// first both of the filters by level (Breadth) and of those by length of sub-path (Depth).
     Names,
     /// The filter holds each name together with that of its parent.
     Pairs,

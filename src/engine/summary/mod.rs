@@ -1,15 +1,16 @@
-//! A summary is a set of Bloom filters of the names in a directory tree. It lets a query skip the nodes
-//! that cannot have a match, and the summaries of many nodes merge into one by a bitwise OR.
+//! A summary is a set of Bloom filters of the names in a directory tree. It lets a query skip the
+//! nodes that cannot have a match, and the summaries of many nodes merge into one by a bitwise OR.
 //!
-//! The design follows the paper on multi-level Bloom filters. A [`Summary`] has the paper's Breadth
-//! filters (one of all names, and one for the names at each level) and its Depth filters (of the
-//! sub-paths of two and of three names). It also has filters for substrings of names and for
-//! attributes. A [`PlanFilter`] tests whether a summary rules out a query.
+//! The design follows Koloniari and Pitoura's paper *Bloom-Based Filters for Hierarchical Data*. A
+//! [`Summary`] has that paper's Breadth filters (one of all names, and one for the names at each
+//! level) and its Depth filters (of the sub-paths of two and of three names). It also has filters
+//! for substrings of names and for attributes. A [`PlanFilter`] tests whether a summary rules out a
+//! query.
 //!
-//! The paper sizes each filter for one node and sets four bits for each key, so the OR of a few filters
-//! matches everything. Here a key sets one bit in a very large range, and the filter is stored
-//! compressed. A filter is *folded*, which halves its range, only as far as the union that it will be
-//! merged into allows.
+//! The paper sizes each filter for one node and sets four bits for each key, so the OR of a few
+//! filters matches everything. Here a key sets one bit in a very large range, and the filter is
+//! stored compressed. A filter is *folded*, which halves its range, only as far as the union that
+//! it will be merged into allows.
 
 pub mod builder;
 mod counters;

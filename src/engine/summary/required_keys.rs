@@ -37,11 +37,12 @@ impl RequiredKeys {
         Self::Labelled(format!("no {noun} {quoted:?}"), Box::new(self))
     }
 
-    /// Returns the keys that any path with this outline adds to a summary.
+    /// Returns the keys that any path adds to a summary if it fits this outline, which is a
+    /// pattern's literal text and wildcards, component by component.
     pub fn of_outline(tree: TreeKind, PathOutline(steps): &PathOutline) -> Self {
         let mut conditions =
             steps.iter().rev().map(|step| Self::for_name(tree, step)).collect_vec();
-        // Between two `**`, each step of the outline stands for exactly one level.
+        // Between two `**`, each component of the pattern stands for exactly one level.
         for (index, run) in steps.split(|step| *step == OutlineStep::AnyLevels).enumerate() {
             conditions.extend(Self::for_sub_paths(tree, run));
             conditions.extend(Self::for_levels(tree, run, index == 0));
@@ -69,7 +70,8 @@ impl RequiredKeys {
         Self::all_keys(keys).labelled("name", name)
     }
 
-    /// Requires each sub-path of two and of three literal names in a run of steps.
+    /// Requires each sub-path of two and of three literal names in a run of pattern components
+    /// without `**`.
     fn for_sub_paths(tree: TreeKind, run: &[OutlineStep]) -> impl Iterator<Item = Self> {
         let windows = [2, 3].into_iter().flat_map(|length| run.windows(length).enumerate());
         windows.filter_map(move |(start, steps)| {
@@ -88,8 +90,9 @@ impl RequiredKeys {
         })
     }
 
-    /// Requires each literal name of a run of steps at its level. If the run does not start at the top of
-    /// the tree, it requires only that the names are the right number of levels apart.
+    /// Requires each literal name in a run of pattern components at its level. If the run does not
+    /// start at the top of the tree, it requires only that the names are the right number of levels
+    /// apart.
     fn for_levels(tree: TreeKind, run: &[OutlineStep], starts_at_top: bool) -> Option<Self> {
         let names: Vec<(NameHash, usize)> = run
             .iter()

@@ -16,9 +16,11 @@ pub struct RiceRun {
     pub first: u32,
     /// The number of set bits.
     pub len: u16,
-    /// This many low bits of each gap are written in binary, and the rest of the gap in unary.
+    /// This many low bits of each gap between set bits are written in binary, and the rest of the
+    /// gap in unary.
     pub width: u8,
-    /// Whether each gap is followed by a count, in Elias gamma code. If not, every count is 1.
+    /// Whether each gap between set bits is followed by a count of keys, in Elias gamma code. If
+    /// not, every count is 1.
     has_counts: bool,
     pub codes: Arc<[u8]>,
 }

@@ -42,12 +42,13 @@ impl Summary {
 }
 
 impl SummaryShape {
-    /// Combines two shapes filter by filter, for example with `u8::max`.
+    /// Combines two sets of filter sizes filter by filter, for example with `u8::max`.
     pub fn combine_with(self, other: Self, combine: impl Fn(u8, u8) -> u8) -> Self {
         Self(std::array::from_fn(|filter| combine(self.0[filter], other.0[filter])))
     }
 
-    /// Lowers each range to the smallest that any source has, because a folded filter cannot be unfolded.
+    /// Lowers each filter's range to the smallest that any source has, because a Bloom filter that
+    /// has been shrunk cannot be enlarged again.
     pub fn limited_by<'a>(mut self, sources: impl Iterator<Item = &'a Summary>) -> Self {
         for source in sources {
             for (range_bits, filter) in self.0.iter_mut().zip(&source.filters) {
@@ -101,7 +102,7 @@ impl FilterKeyCounts {
         }))
     }
 
-    /// Returns the shape in which each filter has its intended rate of false positives.
+    /// Returns the filter sizes at which each filter has its intended rate of false positives.
     pub fn ideal_shape(&self) -> SummaryShape {
         SummaryShape(std::array::from_fn(|filter| {
             let key_count_bits = self.0[filter].max(MIN_SIZED_KEY_COUNT).log2().round() as u8;
@@ -110,7 +111,8 @@ impl FilterKeyCounts {
         }))
     }
 
-    /// Estimates the memory that a summary with these key counts takes in the given shape.
+    /// Estimates the memory that a summary with these key counts takes if its filters have the
+    /// sizes in `shape`.
     pub fn estimated_bytes(&self, shape: SummaryShape) -> usize {
         let mut bytes = 0.0;
         for (key_count, range_bits) in self.0.into_iter().zip(shape.0) {

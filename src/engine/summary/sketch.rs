@@ -12,7 +12,8 @@ use super::keys::SummaryKey;
 
 const HASHES_PER_FILTER: usize = 512;
 const DENSE_FILTER_BITS: usize = 16_384;
-/// This many of a sketch's names are looked up in another summary, to estimate how much they overlap.
+/// This many of the sampled name hashes are looked up in another summary, to estimate how much the
+/// two trees overlap.
 const OVERLAP_SAMPLE_KEYS: usize = 48;
 const FULL_RANGE_BITS: u8 = SparseBloomFilter::MAX_RANGE_BITS;
 
@@ -21,7 +22,8 @@ const FULL_RANGE_BITS: u8 = SparseBloomFilter::MAX_RANGE_BITS;
 pub struct SummarySketch(pub [SparseBloomFilter; 3]);
 
 impl SummarySketch {
-    /// Sketches the union of some summaries, none of which may have been folded.
+    /// Takes the smallest hashes of the union of some summaries, whose filters must all still have
+    /// their full range.
     pub fn from_summaries(summaries: &[&Summary]) -> Self {
         Self(std::array::from_fn(|filter| {
             let hashes =
@@ -31,7 +33,8 @@ impl SummarySketch {
         }))
     }
 
-    /// Validates a sketch that another node has sent. It must have three filters of limited size.
+    /// Validates a sketch (a sample of a summary's smallest hashes) that another node has sent. It
+    /// must have three filters of limited size.
     pub fn from_untrusted_filters(filters: Vec<SparseBloomFilter>) -> Option<Self> {
         if filters.iter().any(|filter| filter.set_bit_count() > HASHES_PER_FILTER) {
             return None;
@@ -39,7 +42,8 @@ impl SummarySketch {
         filters.try_into().ok().map(Self)
     }
 
-    /// Returns 1 if the sketches are the same, and 0 if they differ as much as random ones would.
+    /// Returns 1 if the two samples of hashes are the same, and 0 if they differ as much as random
+    /// ones would.
     pub fn similarity(&self, other: &Self) -> f32 {
         let count_ones =
             |words: &[u64]| words.iter().map(|word| word.count_ones()).sum::<u32>() as f32;
@@ -60,7 +64,8 @@ impl SummarySketch {
         if random_distance > 0.0 { (1.0 - distance / random_distance).max(0.0) } else { 1.0 }
     }
 
-    /// Estimates the fraction of the sketched tree's names that the summary may contain.
+    /// Estimates, from this sample of a tree's name hashes, the fraction of its names that the
+    /// summary may contain.
     pub fn fraction_contained_in(&self, summary: &Summary) -> f32 {
         let [names, ..] = &self.0;
         let sample = names.positions(FULL_RANGE_BITS).take(OVERLAP_SAMPLE_KEYS);

@@ -15,7 +15,8 @@ pub enum SummaryTrust {
 }
 
 impl SummaryTrust {
-    /// Returns the trust in the union of two summaries, which is only as good as the worse of them.
+    /// Returns how complete and recent the union of two summaries is, which is only as good as the
+    /// worse of them.
     pub(super) fn weakest(self, other: Self) -> Self {
         match (self, other) {
             (Self::Incomplete, _) | (_, Self::Incomplete) => Self::Incomplete,

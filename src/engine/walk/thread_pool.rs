@@ -274,8 +274,8 @@ impl<J: PoolJob> ThreadPool<J> {
         (size + asleep_count).min(max_size)
     }
 
-    /// Abandons a hung thread, the other threads that are asleep in its failure domain, and all
-    /// waiting tasks of that domain.
+    /// Abandons a hung thread, the other threads that are asleep under the same root or path (its
+    /// failure domain), and all the waiting tasks there.
     fn abandon_hung_thread(&mut self, index: usize) {
         let failure_domain = self.threads[index].failure_domain();
         let mut stack = self.shared.stack.lock();

@@ -33,7 +33,8 @@ pub struct ThreadHeartbeat {
     pub abandoned: AtomicBool,
 }
 
-/// The path that a thread is working on, and the failure domain that contains it.
+/// The path that a thread is working on, and its failure domain: the root or path that the query
+/// gives up on if the thread hangs.
 #[derive(Default)]
 struct ThreadLocation {
     failure_domain: Arc<[u8]>,
@@ -137,7 +138,8 @@ impl ThreadMonitor {
     }
 }
 
-/// Returns whether a thread of an earlier query is still stuck in this failure domain.
+/// Returns whether a thread of an earlier query is still stuck in a system call under this root or
+/// path.
 pub fn is_domain_hung(failure_domain: &[u8]) -> bool {
     let mut threads = STUCK_THREADS.lock();
     threads.retain(|thread| thread.asleep_for().is_some());

@@ -17,7 +17,7 @@ use crate::rpc::{
     ChangeOptions, ClusterStatus, LayoutCommand, RpcReply, RpcRequest, StatusOptions,
 };
 
-/// How often `status --wait` asks whether the cluster has settled.
+/// How often `status --wait` asks whether the cluster has finished its pending work.
 const STATUS_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 pub fn run(command: ClusterSubcommand, global: &GlobalArgs) -> Result<Completeness> {
@@ -147,7 +147,8 @@ fn fetch_status(global: &GlobalArgs, options: StatusOptions) -> Result<ClusterSt
     }
 }
 
-/// Polls the node until the cluster has settled or `timeout` has passed, and returns the last status.
+/// Polls the node until the cluster has no pending work or `timeout` has passed, and returns the
+/// last status.
 fn wait_until_settled(
     global: &GlobalArgs,
     options: StatusOptions,

@@ -199,7 +199,8 @@ fn choose_format(
     })
 }
 
-/// Sends the plan to the local node, which runs it across the cluster, and returns the merged partial.
+/// Sends the plan to the local node, which runs it across the cluster, and returns the merged
+/// partial answers of the nodes.
 fn query_node(
     state_dir: &Path,
     plan: &Arc<Plan>,

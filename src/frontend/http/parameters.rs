@@ -215,7 +215,8 @@ impl QueryRoute {
             }
         }
         if file_path.is_some() {
-            // The command needs a reference, so this stands in until the file has been looked up.
+            // `similar` needs a file to compare with, so this stands in until the real one has been
+            // looked up.
             command_line.flags.push("--like=size=0".into());
         }
         Ok(ApiQuery {

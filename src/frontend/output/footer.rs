@@ -36,8 +36,9 @@ pub struct Footer<'a> {
     /// operator.
     pub route: Option<&'a [RouteHop]>,
     pub elapsed: Duration,
-    /// The confidence level of the intervals. It is `None` for the sampling methods of the Glance
-    /// paper, whose intervals hold the true value far less often than the level says.
+    /// The confidence level of the intervals. It is `None` for the breadth-first and descent
+    /// sampling methods, which only reproduce published research, and whose intervals hold the true
+    /// value far less often than the level says.
     pub confidence: Option<f64>,
     /// Whether any figure is an estimate. If none is, an inexact answer is just the part that was read.
     pub has_intervals: bool,

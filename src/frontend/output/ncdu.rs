@@ -127,7 +127,8 @@ impl NcduWriter {
         Ok(())
     }
 
-    /// Marks the directories that could not be read. If an incomplete node names none, its top is marked.
+    /// Marks the directories that could not be read. If a node's answer is incomplete but names no
+    /// such directory, its `/` is marked.
     fn mark_read_errors(&mut self, footer: &Footer<'_>) {
         const READ_ERROR: &[u8] = br#","read_error":true"#;
         for report in footer.nodes.iter().filter(|report| !report.is_complete()) {

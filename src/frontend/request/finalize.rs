@@ -1,4 +1,5 @@
-//! Turns the merged partial of a query into its answer, or into the error that says why it has none.
+//! Turns the merged partial answers of all nodes into a query's final answer, or into the error
+//! that says why it has none.
 
 use anyhow::{Result, bail};
 use itertools::Itertools;

@@ -21,7 +21,7 @@ use crate::query::{
 const LIKE_ATTRIBUTES: [&str; 5] = ["name", "ext", "size", "mtime", "owner"];
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 const NANOS_PER_DAY: i128 = 86_400 * NANOS_PER_SECOND;
-/// Two names are called similar if they have at least this share of their trigrams in common.
+/// Two names are called similar if they have at least this fraction of their trigrams in common.
 const MIN_SHARED_TRIGRAMS: f64 = 0.4;
 
 /// What `similar` compares files with.

@@ -35,7 +35,8 @@ pub(super) enum PeerState {
     /// There is no connection, and no caller wants one.
     Idle,
     Dialling,
-    /// The peer's process that is identified by `instance` answers on `connection`.
+    /// The peer answers on `connection`. `instance` is the random number that its process chose at
+    /// start-up.
     Up {
         connection: Connection,
         instance: u64,

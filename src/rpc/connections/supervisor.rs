@@ -189,8 +189,8 @@ impl ConnectionSupervisor {
     }
 
     async fn dial(&self, peer: NodeId) -> Result<(Connection, SyncWelcome), HandshakeError> {
-        // A peer that has not heard of this node treats the first connection as unauthenticated.
-        // It learns of the admission on that connection, and trusts the second.
+        // A peer that has not heard of this node treats the first connection as a non-member's. It
+        // learns of the admission on that connection, and treats the second as a member's.
         for _attempt in 0..2 {
             let addresses = match self.peers.membership.roster().get(peer) {
                 Some(member) => member.description.addresses.clone(),

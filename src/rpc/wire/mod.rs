@@ -58,7 +58,7 @@ fn encode_value(value: &Value<'_>) -> Vec<u8> {
     rows.into_packed()
 }
 
-/// Decodes bytes that must hold exactly one packed value.
+/// Decodes bytes that must hold exactly one value, in the binary encoding of rows.
 fn decode_value(packed: Vec<u8>) -> Result<Value<'static>, RpcError> {
     let rows = PackedRows::from_packed(packed, 1).filter(|rows| rows.len() == 1);
     let value = rows.and_then(|rows| rows.values().next().map(Value::into_owned));

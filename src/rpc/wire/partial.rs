@@ -27,7 +27,8 @@ const HOP_KIND_NAMES: WireNames<HopKind> = WireNames(
     &[(HopKind::Asked, "asked"), (HopKind::Skipped, "skipped"), (HopKind::Failed, "failed")],
 );
 
-/// Splits the groups and sorted rows of a partial into pieces of about [`PIECE_TARGET_BYTES`].
+/// Splits the groups and sorted rows of a partial answer into pieces of about
+/// [`PIECE_TARGET_BYTES`].
 pub fn encode_pieces(partial: &Partial) -> impl Iterator<Item = proto::PartialPiece> {
     let mut groups = partial.groups.iter();
     let mut rows = partial.ranking.rows().iter();
@@ -139,7 +140,7 @@ fn truncate_not_entered_to_fit(reports: &mut [NodeReport]) {
     }
 }
 
-/// Encodes everything in a partial apart from its groups and rows.
+/// Encodes everything in a partial answer apart from its groups and rows.
 pub fn encode_trailer(mut partial: Partial) -> proto::PartialTrailer {
     truncate_not_entered_to_fit(&mut partial.nodes);
     let QueryCost { dirs_read, files_statted, nodes_asked, hops, work_done, work_expected } =
@@ -158,7 +159,7 @@ pub fn encode_trailer(mut partial: Partial) -> proto::PartialTrailer {
     }
 }
 
-/// Completes a partial whose pieces have all been decoded.
+/// Completes a partial answer whose groups and rows have all been decoded.
 pub fn finish_with_trailer(
     mut partial: Partial,
     trailer: proto::PartialTrailer,

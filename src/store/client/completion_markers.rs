@@ -31,7 +31,8 @@ impl CompletionMarkers {
         Self { local_node, replica, records }
     }
 
-    /// Stores this node's marker for an object. The caller must have begun its upload already.
+    /// Stores the marker which says that this node is completing a multipart upload of an object.
+    /// The caller must have begun its upload already.
     pub async fn set(&self, object_key: &ObjectKey) -> Result<(), QuorumError> {
         let key = marker_key(self.local_node, object_key);
         let previous = self.records.read_for_overwrite(&key).await?;
@@ -44,7 +45,8 @@ impl CompletionMarkers {
         self.records.write(marker).await
     }
 
-    /// Removes this node's marker for an object, unless the node is still writing that object.
+    /// Removes this node's multipart completion marker for an object, unless the node is still
+    /// writing that object.
     ///
     /// A failure is only logged, because a leftover marker keeps parts only while this node is
     /// down.
@@ -69,7 +71,8 @@ impl CompletionMarkers {
         Ok(self.records.write(tombstone).await?)
     }
 
-    /// Returns whether a member has a marker for an object.
+    /// Returns whether a member has stored a marker to say that it is completing a multipart upload
+    /// of an object.
     pub async fn is_set(
         &self,
         member: NodeId,

@@ -71,7 +71,8 @@ pub struct Upload {
     content: ObjectContent,
     /// The blocks to discard if the upload is dropped.
     uncommitted_blocks: Vec<BlockId>,
-    /// Whether the upload may have stored a completion marker that has yet to be removed.
+    /// Whether the upload may have stored a completion marker (the record that protects its parts
+    /// from deletion) that has yet to be removed.
     has_completion_marker: bool,
 }
 
@@ -218,8 +219,8 @@ impl Upload {
             context.queues.garbage.push_superseded_record(previous, REPLACED_BLOCKS_GRACE_PERIOD);
         }
         if self.has_completion_marker {
-            // The marker is removed before the caller hears of success, because this node may be
-            // stopped right after that.
+            // The multipart completion marker is removed before the caller hears of success,
+            // because this node may be stopped right after that.
             context.remove_intent(id).await;
             self.has_completion_marker = false;
             drop(self);

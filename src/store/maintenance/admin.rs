@@ -90,15 +90,15 @@ impl StoreAdmin {
     }
 
     /// Has each node whose index cannot be repaired use its salvaged records, and returns the ids
-    /// of the incidents that this covered. It deletes nothing that a plain check would keep.
+    /// of the unresolved reports of index damage. It deletes nothing that a plain check would keep.
     pub async fn trust_indexes(&self) -> Result<Vec<u64>, MaintenanceError> {
         let nodes = self.storage_nodes_if_all_are_up().await?;
         self.check_all_understand_incidents(&nodes).await?;
         self.trust_indexes_of(&nodes).await
     }
 
-    /// Trusts the damaged indexes, and closes their incidents, so that garbage collection again
-    /// deletes blocks that have no record.
+    /// Accepts the records salvaged from damaged indexes, and marks the damage as resolved, so that
+    /// garbage collection again deletes blocks that have no record.
     pub async fn reclaim(&self) -> Result<(), MaintenanceError> {
         let nodes = self.storage_nodes_if_all_are_up().await?;
         let incidents = self.trust_indexes_of(&nodes).await?;
@@ -123,9 +123,9 @@ impl StoreAdmin {
         Ok(nodes)
     }
 
-    /// Fails if any node is too old to know of index incidents, because it would delete the blocks
-    /// of the lost records as soon as the gaps were closed. Such a node cannot decode `ListIntact`
-    /// either, which is how it is recognised.
+    /// Fails if any node is too old to understand reports of index damage, because it would delete
+    /// the blocks of the lost records as soon as the damaged index answered for their keys again.
+    /// Such a node cannot decode `ListIntact` either, which is how it is recognised.
     async fn check_all_understand_incidents(
         &self,
         nodes: &BTreeSet<NodeId>,
@@ -168,8 +168,9 @@ impl StoreAdmin {
         }
     }
 
-    /// Exchanges member records until each storage node that is up knows every incident that any of
-    /// them knew. If the first round teaches this node of an incident, a second round passes it on.
+    /// Exchanges member records until each storage node that is up knows every report of index
+    /// damage that any of them knew. If the first round teaches this node of one, a second round
+    /// passes it on.
     async fn spread_incidents(&self) {
         let known_before = self.cluster.layouts().incidents.len();
         self.sync_membership_with_storage_nodes().await;

@@ -27,7 +27,7 @@ pub struct GarbageCollector {
     pub caller: Arc<ReplicaCaller>,
     pub records: Arc<RecordClient>,
     pub parts: Arc<PartCollector>,
-    /// What the last complete collection kept because of an index incident.
+    /// What the last complete collection kept because some node's index was damaged or lost.
     pub retained: Mutex<RetainedBlocks>,
 }
 
@@ -133,8 +133,8 @@ impl GarbageCollector {
         blocks: Vec<BlockId>,
     ) -> Result<Option<BlockLabel>, MaintenanceError> {
         let read_label = move |replica: &LocalReplica| {
-            // The blocks may be on a disk that has only just come back, and whose watermark shows
-            // that the index has lost records.
+            // The blocks may be on a disk that has only just come back, and whose saved count of
+            // index commits shows that the index has lost records.
             replica.compare_watermarks()?;
             Ok(blocks.iter().find_map(|&id| replica.disks.read_label(id)))
         };
@@ -188,8 +188,8 @@ impl GarbageCollector {
         }
     }
 
-    /// Returns whether blocks without a record must be kept, because some index incident is still
-    /// open.
+    /// Returns whether blocks without a record must be kept, because an index was damaged and no
+    /// operator has run `glance store check --reclaim` since.
     fn is_paused(&self) -> bool {
         self.replica.open_incident().is_some()
             || self.cluster.layouts().open_incidents().next().is_some()
@@ -206,8 +206,8 @@ impl GarbageCollector {
         (!names.is_empty()).then(|| format!("the index of {names} was damaged or lost"))
     }
 
-    /// Returns a warning about the blocks that the last collection kept because of an open
-    /// incident.
+    /// Returns a warning about the blocks that the last collection kept because of unresolved
+    /// damage to an index.
     pub fn retained_blocks_warning(&self) -> Option<String> {
         let RetainedBlocks { count, bytes } = *self.retained.lock();
         if count == 0 {

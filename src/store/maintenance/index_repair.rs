@@ -25,13 +25,13 @@ use crate::store::queues::WorkQueues;
 use crate::store::replica::LocalReplica;
 use crate::store::replica::index::{IndexDamage, IndexEdit, IndexError, IndexGaps, RecordIndex};
 
-/// Before the gaps are filled, a write that the damaged index acknowledged gets this long to reach
-/// its other replicas.
+/// Before lost records are copied back from other replicas, a write that the damaged index
+/// acknowledged gets this long to reach them.
 const WRITES_IN_FLIGHT_DELAY: Duration = Duration::from_secs(1);
 const MAX_CONCURRENT_RECORD_READS: usize = 16;
 const MAX_RECORDS_PER_COMMIT: usize = 64;
 
-/// Announces damage to this node's index, and closes the gaps that the damage has left.
+/// Announces damage to this node's index, and restores the records that the damage may have lost.
 pub struct IndexRepair {
     pub cluster: Arc<ClusterView>,
     pub replica: Arc<LocalReplica>,
@@ -52,7 +52,8 @@ impl IndexRepair {
         Ok(())
     }
 
-    /// Announces any damage, and fills its gaps with records from the other replicas.
+    /// Announces any damage, and copies the records that may have been lost from the other
+    /// replicas.
     pub async fn repair_from_replicas(&self) -> Result<(), MaintenanceError> {
         self.announce_damage()?;
         let Some(damage) = self.replica.index.unrepaired_damage() else { return Ok(()) };
@@ -75,7 +76,8 @@ impl IndexRepair {
         Ok(())
     }
 
-    /// Closes the gaps by using the salvaged records, even though some may be old versions.
+    /// Makes the index answer for all keys again by using the salvaged records, even though some
+    /// may be old versions.
     pub async fn trust_salvaged_records(&self) -> Result<(), MaintenanceError> {
         self.announce_damage()?;
         let Some(damage) = self.replica.index.unrepaired_damage() else { return Ok(()) };
@@ -103,9 +105,10 @@ impl IndexRepair {
         Ok(peers.into_iter().unique().collect())
     }
 
-    /// Fails if a node is down, or if its own index has gaps.
+    /// Fails if a node is down, or if its own index may lack records after damage.
     pub async fn check_has_no_gaps(&self, node: NodeId) -> Result<(), MaintenanceError> {
-        // No key has this prefix, so the listing is empty. An index with gaps still refuses it.
+        // No key has this prefix, so the listing is empty. An index that may lack records still
+        // refuses it.
         let prefix = ObjectKey::HIDDEN_KEYS_END.into();
         let empty_listing = StoreOperation::List { prefix, after: Vec::new() };
         match self.caller.call(node, None, empty_listing).await {
@@ -118,8 +121,8 @@ impl IndexRepair {
         MaintenanceError::OnNode { node_name: self.cluster.node_name(node), cause: Box::new(cause) }
     }
 
-    /// Lists all of a peer's records, and copies those that are in the gaps and belong on this
-    /// node.
+    /// Lists all of a peer's records, and copies those that this node may have lost and is a
+    /// replica of.
     async fn fill_gaps_from(
         &self,
         peer: NodeId,

@@ -112,7 +112,8 @@ impl PartCollector {
         Ok(part_uploads(self.records.read(object_key).await?))
     }
 
-    /// Asks a member whether it is writing the object, or reads its marker if it does not respond.
+    /// Asks a member whether it is writing the object. If it does not respond, this looks for the
+    /// marker that it stores while completing a multipart upload.
     async fn may_be_writing(
         &self,
         member: NodeId,

@@ -24,9 +24,11 @@ use crate::store::queues::WorkQueues;
 use crate::store::replica::LocalReplica;
 use crate::store::replica::index::IndexEdit;
 
-/// The largest number of records or blocks that are offered to a replica in one request.
+/// The largest number of records or blocks for which one request asks a replica whether it has
+/// them.
 const MAX_ITEMS_PER_OFFER: usize = 64;
-/// An offer costs a round trip to each replica, so shards with fewer bytes than this share one.
+/// Asking which blocks the replicas lack costs a round trip to each, so shards with fewer bytes
+/// than this are batched together.
 const MIN_BYTES_PER_OFFER: u64 = 1 << 20;
 /// How many records or blocks are being sent to a replica at once.
 const MAX_COPIES_IN_FLIGHT: usize = 4;
@@ -68,7 +70,8 @@ struct ResyncPass<'a> {
     can_hand_over: bool,
     /// The number of copies that could be neither confirmed nor made.
     missing_copy_count: u64,
-    /// The nodes that did not respond to an offer. The pass does not wait for them again.
+    /// The nodes that did not respond when asked which items they have. The pass does not wait for
+    /// them again.
     unreachable_nodes: BTreeSet<NodeId>,
     /// Whether something has failed on this node, as opposed to in a call to another.
     has_local_error: bool,
@@ -318,8 +321,8 @@ impl ResyncPass<'_> {
         self.release(releasable).await
     }
 
-    /// Offers items to a node, and sends it those that it lacks. Returns, for each item, whether
-    /// the node then stores it or no longer needs it.
+    /// Asks a node which of these items it has, and sends it those that it lacks. Returns, for each
+    /// item, whether the node then stores it or no longer needs it.
     async fn offer_and_copy(
         &mut self,
         node: NodeId,

@@ -163,7 +163,8 @@ impl ResyncWorker {
         if retry.due > Instant::now() || retry.unreachable_nodes.is_empty() {
             return;
         }
-        // An empty offer costs nothing, and fails for the same reasons as the offers of a pass.
+        // Asking a node about an empty list of items costs nothing, and fails for the same reasons
+        // as the requests of a pass.
         let layout_digest = Some(self.cluster.layouts().digest);
         let probe =
             |node| self.caller.call(node, layout_digest, StoreOperation::Offer(Vec::new())).boxed();

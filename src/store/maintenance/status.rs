@@ -13,7 +13,7 @@ use crate::store::queues::{ResyncState, WorkQueues};
 use crate::store::replica::LocalReplica;
 use crate::store::replica::disks::DiskReport;
 
-/// The number of made-up blocks from which the share of data that must move is estimated.
+/// The number of made-up blocks from which the fraction of data that must move is estimated.
 const MOVEMENT_SAMPLE_COUNT: u32 = 20_000;
 
 /// Describes the state of this node's store.

@@ -230,8 +230,8 @@ impl Worker for DiscardWorker {
     }
 }
 
-/// The worker that checks the health of the disks, and keeps their watermarks up to date. A check
-/// of a hung disk never ends.
+/// The worker that checks the health of the disks, and saves the index's count of commits on each,
+/// which reveals an index restored from a backup. A check of a hung disk never ends.
 pub struct DiskMonitor {
     pub cluster: Arc<ClusterView>,
     pub replica: Arc<LocalReplica>,
@@ -281,8 +281,8 @@ impl DiskMonitor {
     }
 
     /// Waits until the next check is due, and returns whether the index made a commit meanwhile.
-    /// The first commit after a quiet time reaches the watermarks at once, and later ones once a
-    /// second.
+    /// The count of commits is saved on the disks at once for the first commit after a quiet time,
+    /// and once a second for later ones.
     async fn wait_for_next_check(&self, is_index_busy: bool) -> bool {
         let commit_signal = &self.replica.index.commit_signal;
         if is_index_busy {

@@ -31,7 +31,8 @@ pub struct LayoutHistory {
     /// The id of each incident in which an index was damaged or lost, and the node whose index it
     /// was.
     pub(in crate::store) incidents: BTreeMap<u64, NodeId>,
-    /// The incidents that an operator has closed with `glance store check --reclaim`.
+    /// The ids of the cases of index damage that an operator has resolved with `glance store check
+    /// --reclaim`.
     pub(in crate::store) reclaimed_incidents: BTreeSet<u64>,
     pub(in crate::store) removed_members: BTreeSet<NodeId>,
 }
@@ -223,7 +224,8 @@ impl LayoutHistory {
         self.digest = hasher.digest();
     }
 
-    /// Returns the id and the node of each index incident that no operator has closed yet.
+    /// Returns the id and the node of each case of index damage that no operator has resolved yet
+    /// with `glance store check --reclaim`.
     pub(in crate::store) fn open_incidents(&self) -> impl Iterator<Item = (u64, NodeId)> {
         let all = self.incidents.iter().map(|(incident, node)| (*incident, *node));
         all.filter(|(incident, _)| !self.reclaimed_incidents.contains(incident))

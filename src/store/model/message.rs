@@ -64,7 +64,8 @@ pub enum StoreOperation {
 pub enum RepairHint {
     /// The receiver has missed a write, so it should ask all other nodes for what it lacks.
     YouMissedWrite,
-    /// The sender may lack something, so the receiver should offer it what it stores.
+    /// The sender may lack records or blocks, so the receiver should run a resync pass, which sends
+    /// it those that it lacks.
     SendMissingCopies,
 }
 
@@ -80,7 +81,8 @@ pub enum StoreResponse {
     /// A page of a listing, and whether further pages follow.
     Page(Vec<ListedObject>, bool),
     Block(Option<ObjectBlock>),
-    /// For each item of an offer, the disk that stores it, or `None` if the receiver lacks it.
+    /// For each record or block that `Offer` asked about, the disk that stores it, or `None` if the
+    /// receiver lacks it.
     Stored(Vec<Option<String>>),
     /// Whether the receiver may still write a record for the upload or key that it was asked about.
     IsOpen(bool),

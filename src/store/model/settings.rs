@@ -5,10 +5,11 @@ use crate::store::placement::Clustering;
 /// How a node spreads blocks over its disks, and how fast its background work may go.
 #[derive(Clone, Copy, Debug)]
 pub struct StoreSettings {
-    /// How disks whose weights are not whole numbers of slots are given blocks.
+    /// How disks are grouped when their weights are not whole numbers of slots in the block
+    /// placement table.
     pub clustering: Clustering,
-    /// The share of a disk's weight that comes from its bandwidth. The rest comes from its
-    /// capacity. The BroadScale paper calls this β.
+    /// The fraction of a disk's weight that comes from its bandwidth. The rest comes from its
+    /// capacity. The paper on the BroadScale placement algorithm calls this β.
     pub bandwidth_share: f64,
     /// The limit on the rate at which blocks are moved, repaired and scrubbed.
     pub background_bytes_per_second: u64,

@@ -6,8 +6,8 @@
 
 use super::slot_table::{PlacementHash, SlotAssignments, SlotTable};
 
-/// A cluster takes no more disks once the fraction of its weight is at most this: 1 − ε in the
-/// paper.
+/// A cluster of disks takes no more disks once the fractional part of its weight is at most this.
+/// It is 1 − ε in the paper on the BroadScale placement algorithm.
 const MAX_FRACTION_OF_FULL_CLUSTER: f64 = 0.05;
 
 // The comments on the variants are the help of `--clustering`.
@@ -56,7 +56,8 @@ fn total_weight(members: &[ClusterMember]) -> f64 {
 }
 
 /// Returns the largest unit whose whole multiples make up at least `min_used_share` of the weights.
-/// The paper calls this the Estimated Common Factor, and that share α.
+/// The paper on the BroadScale placement algorithm calls this the Estimated Common Factor, and that
+/// share α.
 pub fn common_factor(weights: &[f64], min_used_share: f64) -> f64 {
     let total: f64 = weights.iter().sum();
     let wastes_little = |unit: &f64| {
@@ -150,9 +151,9 @@ impl DiskPlacement {
             true
         });
         let members = &first_cluster?.members;
-        // This is the paper's filter method. Each member in turn takes its share of the blocks that
-        // reach it. The newest goes first, so a disk that joins takes blocks without moving any
-        // between others.
+        // Each disk of the cluster in turn takes its share of the blocks that reach it, which the
+        // BroadScale placement paper calls the filter method. The newest goes first, so a disk that
+        // joins takes blocks without moving any between others.
         for (position, member) in members.iter().enumerate().skip(1).rev() {
             let share = member.weight / total_weight(&members[..=position]);
             if hash.uniform_fraction(self.disk_ids[member.disk]) < share {

@@ -9,8 +9,8 @@ use std::collections::BTreeMap;
 
 use xxhash_rust::xxh3::{xxh3_64_with_seed, xxh3_128};
 
-/// The hash of a record's key or a block's id, from which all its placement follows. The BroadScale
-/// paper calls it the signature X.
+/// The hash of a record's key or a block's id, from which all its placement follows. The paper on
+/// the BroadScale placement algorithm calls it the signature X.
 #[derive(Clone, Copy)]
 pub struct PlacementHash(u128);
 

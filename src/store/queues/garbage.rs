@@ -1,5 +1,5 @@
-//! The blocks, parts and markers that puts and removals through this node have left behind, and
-//! that are waiting to be deleted.
+//! The blocks, parts and multipart completion markers that puts and removals through this node have
+//! left behind, and that are waiting to be deleted.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
@@ -16,7 +16,8 @@ pub struct GarbageQueue {
     discards: Mutex<Vec<PendingDiscard>>,
     discard_wakeup: Notify,
     part_checks: Mutex<Vec<PendingPartCheck>>,
-    /// The multipart objects for which this node may have left a completion marker behind.
+    /// The objects for which this node may have left behind the marker record that says it is
+    /// completing their multipart upload.
     stale_markers: Mutex<BTreeSet<ObjectKey>>,
 }
 

@@ -15,8 +15,8 @@ pub struct ResyncSchedule {
 #[derive(Clone, Default)]
 pub struct ResyncState {
     is_pass_requested: bool,
-    /// The digest of the layouts under which the last pass began. It is `None` before the first
-    /// pass ends, and while the worker is running one.
+    /// The digest of the layouts under which the last finished pass ran. It is `None` before the
+    /// first pass ends, and while the worker is running one.
     finished_for_layouts: Option<u64>,
     /// The number of records and blocks that the current or last pass has visited.
     pub items_visited: usize,

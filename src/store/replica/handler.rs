@@ -146,8 +146,8 @@ impl LocalReplica {
     }
 
     /// Builds the response that says whether this node may still write a record. A rebuilt index
-    /// has lost its write intents, so after an incident the node cannot promise that a write has
-    /// ended.
+    /// has lost its write intents, so while damage to the index is unresolved the node cannot
+    /// promise that a write has ended.
     fn is_open_response(&self, is_open: bool) -> Result<StoreResponse, ReplicaError> {
         if !is_open && self.open_incident().is_some() {
             return Err(ReplicaError::IntentsMayBeLost);

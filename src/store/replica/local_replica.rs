@@ -98,7 +98,7 @@ impl LocalReplica {
         Ok(())
     }
 
-    /// Records an index incident because a disk that is new to this node already has blocks. Their
+    /// Marks the index as damaged because a disk that is new to this node already has blocks. Their
     /// records may have been lost, so garbage collection must not delete them.
     fn record_unknown_blocks(&self, disk: &Path) -> Result<(), ReplicaError> {
         let is_index_empty = self.index.totals().record_count == 0;
@@ -237,7 +237,8 @@ impl LocalReplica {
         Ok(is_running || intents.iter().any(|record| record.key == *key))
     }
 
-    /// Returns the latest damage to the index, unless an operator has closed that incident.
+    /// Returns the latest damage to the index, unless an operator has resolved it with `glance
+    /// store check --reclaim`.
     pub(in crate::store) fn open_incident(&self) -> Option<Arc<IndexDamage>> {
         let damage = self.index.damage()?;
         let is_closed = self.cluster.layouts().reclaimed_incidents.contains(&damage.incident);

@@ -14,11 +14,13 @@ use tracing::debug;
 use super::disks::BlockStore;
 use super::index::{IndexError, RecordIndex};
 
-/// Compares the watermarks on a node's disks with its index, and keeps them up to date.
+/// Compares the counts of index commits that are saved on a node's disks (the watermarks) with its
+/// index, and keeps them up to date.
 #[derive(Default)]
 pub struct Watermarks {
-    /// The watermark of each disk, by the disk's id. A disk is added only once it has been compared
-    /// with the index, and its watermark is never overwritten before that.
+    /// The count of index commits that is saved on each disk, by the disk's id. A disk is added
+    /// only once it has been compared with the index, and its count is never overwritten before
+    /// that.
     by_disk: Mutex<BTreeMap<u64, u64>>,
 }
 
@@ -42,8 +44,8 @@ impl Watermarks {
                 }
             };
             let mut compared = self.by_disk.lock();
-            // Another thread may have compared this disk meanwhile, and written the watermark that
-            // this thread has just read.
+            // Another thread may have compared this disk meanwhile, and written the count of
+            // commits that this thread has just read.
             if compared.contains_key(&disk_id) {
                 continue;
             }
@@ -53,7 +55,7 @@ impl Watermarks {
         Ok(())
     }
 
-    /// Writes the index's number of commits to each healthy disk whose watermark is behind it.
+    /// Writes the index's number of commits to each healthy disk whose saved number is behind it.
     pub fn raise(&self, disks: &BlockStore, index: &RecordIndex) {
         let commits = index.durable_commits();
         for (path, disk) in disks.present_disks() {

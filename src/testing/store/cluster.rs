@@ -62,7 +62,7 @@ pub struct StoreCluster {
     /// theirs.
     releases_early: bool,
     pub planted_fault: Mutex<Option<PlantedStoreFault>>,
-    /// Whether a bit of an index was flipped, and no operator has closed that incident since.
+    /// Whether a bit of an index was flipped, and no operator has resolved that damage since.
     pub may_report_damage: Mutex<bool>,
 }
 
@@ -270,7 +270,8 @@ impl StoreCluster {
     /// Waits until all running members have the same layouts, nothing to move, and no unexpected
     /// warning.
     pub async fn wait_until_settled(&self) -> Result<(), SimulationFailure> {
-        // An index that has been repaired is still reported, until an operator closes the incident.
+        // An index that has been repaired is still reported, until an operator runs `glance store
+        // check --reclaim`.
         let is_expected = |warning: &String| {
             *self.may_report_damage.lock() && warning.ends_with("`glance store check --reclaim`")
         };

@@ -1,5 +1,5 @@
-//! Tests an index that is restored from a backup, and one that an operator trusts while some node
-//! runs a version that is too old for that.
+//! Tests an index that is restored from a backup, and a damaged one whose salvaged records an
+//! operator accepts while some node runs a version that is too old for that.
 
 use std::path::Path;
 use std::sync::Arc;

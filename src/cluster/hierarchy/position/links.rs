@@ -21,7 +21,7 @@ const MAX_DISCOVERY_PROBES_PER_HEARTBEAT: usize = 2;
 
 impl TreePosition {
     /// Adopts a new roster, and drops each link that is to a removed node or breaks the rule that a
-    /// parent is senior to its child.
+    /// parent joined the cluster before its child.
     pub fn set_roster(&mut self, roster: Arc<Roster>, now: Instant) {
         self.roster = roster;
         for (peer, relation) in self.neighbours() {
@@ -37,8 +37,8 @@ impl TreePosition {
         }
     }
 
-    /// Tells a node that looks for a parent how good a one this node would be. `name_overlap` returns the
-    /// share of the prober's file names that the subtree under a child may hold.
+    /// Tells a node that looks for a parent how good a one this node would be. `name_overlap`
+    /// returns the fraction of the prober's file names that the subtree under a child may hold.
     pub fn answer_probe(
         &mut self,
         prober: NodeId,
@@ -69,8 +69,9 @@ impl TreePosition {
         self.send(prober, HierarchyMessage::ProbeReply(reply));
     }
 
-    /// Returns whether this node can take `node` as a child and, if that needs an eviction, which child
-    /// would go. That is the junior child with the lowest subtree, whose move disturbs the fewest nodes.
+    /// Returns whether this node can take `node` as a child and, if that needs an eviction, which
+    /// child would go. Of the children that joined the cluster after `node`, that is the one with
+    /// the lowest subtree, whose move disturbs the fewest nodes.
     fn capacity_for(&self, node: NodeId) -> (ChildCapacity, Option<NodeId>) {
         if self.is_detached() || !self.is_senior(self.me, node) {
             return (ChildCapacity::Full, None);

@@ -18,14 +18,17 @@ use crate::engine::summary::SummarySketch;
 
 /// How long the nodes that are probed in one round have to reply.
 const PROBE_ROUND_TIMEOUT: Duration = Duration::from_millis(1500);
-/// A node that knows no root probes so many of the most senior members, and as many random ones.
+/// A node that knows no root probes this many of the members that joined first, and as many random
+/// ones.
 const SEED_NODE_COUNT: usize = 3;
-/// A node's files count as changed once their similarity to its last sketch falls below this.
+/// A node's files count as changed once their similarity to the last sample of their names falls
+/// below this.
 const UNCHANGED_CONTENT_SIMILARITY: f32 = 0.9;
 
 impl TreePosition {
-    /// Takes a new sketch of this node's files. If they have changed substantially, it starts a new
-    /// content epoch and schedules a search for a better parent. Returns the content epoch.
+    /// Takes a new sample of this node's file names. If they have changed substantially, it
+    /// increments the content epoch, which counts such changes, and schedules a search for a better
+    /// parent. Returns the content epoch.
     pub fn set_sketch(&mut self, sketch: SummarySketch, now: Instant) -> u32 {
         let has_changed = self
             .sketch
@@ -119,7 +122,8 @@ impl TreePosition {
         self.search = Some(search);
     }
 
-    /// Chooses the members to probe when no root is known: the most senior ones, and some at random.
+    /// Chooses the members to probe when no root is known: those that joined first, and some at
+    /// random.
     fn choose_seed_nodes(&mut self) -> Vec<NodeId> {
         let others = || self.roster.members().filter(|member| member.id != self.me);
         let most_senior = others().k_smallest_by_key(SEED_NODE_COUNT, |member| member.seniority);
@@ -139,7 +143,8 @@ impl TreePosition {
         }
     }
 
-    /// Sends a probe. The sketch is large, so it goes only to a node that could become the parent.
+    /// Sends a probe. The sample of this node's file names is large, so it goes only to a node that
+    /// could become the parent.
     fn send_probe(&mut self, node: NodeId, search_id: u32) {
         let needs_sketch =
             self.settings.attachment == AttachmentPolicy::Content && self.is_senior(node, self.me);

@@ -15,7 +15,8 @@ use crate::cluster::hierarchy::settings::HierarchySettings;
 use crate::cluster::membership::{NodeId, Roster};
 use crate::engine::summary::SummarySketch;
 
-/// The seniority of a node that is not a member. It is junior to every member.
+/// The place in the order of joining that is given to a node that is not a member. It comes after
+/// every member's.
 pub(super) const NON_MEMBER_SENIORITY: usize = usize::MAX;
 
 /// One node's links in the hierarchy, and its search for a better parent.
@@ -32,9 +33,11 @@ pub struct TreePosition {
     pub(super) roots: Vec<NodeId>,
     /// A sample of this node's file names, with which its similarity to other nodes is measured.
     pub(super) sketch: Option<SummarySketch>,
-    /// Counts the times that this node's files have changed enough to need a new sketch.
+    /// Counts the times that this node's files have changed enough to need a new sample of their
+    /// names.
     pub(super) content_epoch: u32,
-    /// A hash that changes with any node's content epoch, and with the number of roots.
+    /// A hash that changes when any node's files change substantially, and with the number of
+    /// roots.
     pub(super) fleet_digest: u32,
     pub(super) search: Option<ParentSearch>,
     pub(super) backoff: SearchBackoff,

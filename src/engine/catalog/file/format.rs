@@ -18,8 +18,8 @@ use crate::engine::catalog::block::{BlockBody, BlockHeader, CatalogBlock};
 use crate::engine::catalog::snapshot::CatalogSnapshot;
 
 const FILE_MAGIC: [u8; 8] = *b"GLNC-CAT";
-/// Version 2 only adds markers for directories that are not entered, so a file of version 1 is read
-/// without conversion.
+/// Version 2 only adds placeholder rows for directories that are not entered, so a file of version
+/// 1 is read without conversion.
 const FORMAT_VERSION: u32 = 2;
 const OLDEST_READABLE_VERSION: u32 = 1;
 /// The header consists of the magic, the version, four `u64`s and a CRC-32.

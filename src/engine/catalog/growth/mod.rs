@@ -20,8 +20,8 @@ use crate::query::{
     Collector, Entry, EntryKind, HardLinkCharging, InodeAttributes, NodeReport, Partial,
 };
 
-/// Adds up what has changed beneath the views during the last `period`. An epoch of the history that
-/// straddles the start of the period counts in full.
+/// Adds up what has changed beneath the views during the last `period`. The history groups changes
+/// into spans of time (epochs), and one that straddles the start of the period counts in full.
 pub fn query_growth(
     views: &[CatalogView],
     period: Duration,

@@ -14,7 +14,8 @@ use crate::base::envelope::Stored;
 use crate::base::migration::FirstVersion;
 use crate::engine::walk::PosixPermissions;
 
-/// When the epochs together have more cells than this, the oldest epochs are dropped.
+/// When the epochs together have more cells (sums of changes by directory, owner and extension)
+/// than this, the oldest epochs are dropped.
 pub const MAX_JOURNAL_CELLS: usize = 200_000;
 /// Two epochs are merged if their age is more than this many times their combined length.
 pub const AGE_TO_EPOCH_LENGTH_RATIO: u32 = 8;

@@ -9,7 +9,7 @@ use crate::engine::catalog::row::{RowChange, RowMarker};
 use crate::engine::walk::PosixPermissions;
 use crate::query::{EntryKind, extension};
 
-/// What one cell of the growth history counts, within its directory.
+/// What one sum (cell) of the growth history counts, within its directory.
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub enum UsageGroup {
     /// The cell counts the entries that have this owner, group and extension.
@@ -43,7 +43,8 @@ impl UsageDelta {
     }
 }
 
-/// The cells of one directory, sorted by group. A cell whose sums are all zero is removed.
+/// The sums of changes in one directory, sorted by what they count. One that is all zero is
+/// removed.
 type DirCells = Vec<(UsageGroup, UsageDelta)>;
 
 /// The net changes to disk usage in a set of directories.

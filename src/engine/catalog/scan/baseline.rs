@@ -23,8 +23,9 @@ struct CatalogBaseline<'a> {
     collector: Collector,
 }
 
-/// Estimates the answer from a sample of the disk, with `views` as the baseline. The views must have the
-/// same start directories as `context`. Returns `None` if they would not improve the estimate.
+/// Estimates the answer from the totals in the out-of-date `views`, corrected by a sample of the
+/// disk. The views must have the same start directories as `context`. Returns `None` if they would
+/// not improve the estimate.
 pub fn sample_with_baseline<T: FileTree>(
     views: &[CatalogView],
     context: &Arc<WalkContext<T>>,

@@ -283,8 +283,9 @@ impl<'a> BlockReader<'a> {
             if !scan_plan.selector.selects(&entry) {
                 continue;
             }
-            // A hard-linked file is charged to its group's key, which the collector computes only when
-            // it looks the group up. The cached group therefore does not do for such a file.
+            // A hard-linked file is recorded with its group's key, so that it is counted only once.
+            // The collector computes that key only when it looks the group up, so the cached group
+            // cannot be used for such a file.
             let needs_group_key = counts_hard_links_once && attributes.links > 1;
             if scan_plan.groups_by_type && (file_type.group.is_none() || needs_group_key) {
                 file_type.group = collector.find_group(&entry);

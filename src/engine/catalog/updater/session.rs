@@ -1,7 +1,8 @@
 //! The main loop of a catalog's updater.
 //!
 //! A session crawls the root if there is no catalog yet. Then, on each pass, it collects the dirty
-//! entries from events, rechecks and full scans, reads them from the disk, and publishes a snapshot.
+//! entries from events, from full scans and from a timer for entries that change without an event.
+//! It reads them from the disk, and publishes a snapshot.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -288,8 +289,9 @@ impl<'a> UpdaterSession<'a> {
         Ok(())
     }
 
-    /// Marks entries as dirty for what the mount table, the watcher, the recheck timer and other
-    /// catalogs report. Fails if the session cannot go on.
+    /// Marks entries as dirty for what the mount table, the watcher and other catalogs report, and
+    /// when entries that change without an event are due to be read again. Fails if the session
+    /// cannot go on.
     fn collect_dirty_entries(&mut self, reasons: PassReasons) -> Result<(), SessionEnd> {
         // The mounts are checked first, so that nothing is read through a mount that has changed.
         let has_table_changed = self.mount_watcher.is_some_and(MountTableWatcher::has_changed);

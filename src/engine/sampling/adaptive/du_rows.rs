@@ -68,15 +68,17 @@ pub struct ImpreciseRows {
     pub keys: HashSet<Vec<u8>>,
 }
 
-/// The total sampling weight of the units that count towards one row.
+/// The total sampling weight of the unread directories or unfetched entries that count towards one
+/// row of `du`.
 struct RowWeight {
     total: f64,
     is_imprecise: bool,
 }
 
 impl ImpreciseRows {
-    /// Takes the location and sampling weight of each unit, and returns the factor by which to
-    /// multiply each weight. Returns `None` if no row needs extra effort.
+    /// Takes the location and sampling weight of each unread directory or group of unfetched
+    /// entries, and returns the factor by which to multiply each weight. Returns `None` if no row
+    /// needs extra sampling.
     pub fn weight_factors<'a>(
         &self,
         units: impl Iterator<Item = (&'a DirLocation, f64)>,

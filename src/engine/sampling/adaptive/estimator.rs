@@ -28,7 +28,8 @@ struct RoundTotals {
     earlier_rounds: f64,
     /// The exact total of what the current round has read.
     this_round: f64,
-    /// The same, with each value divided by its inclusion probability.
+    /// The total of what the current round has read, with each value divided by its inclusion
+    /// probability.
     this_round_weighted: f64,
     /// The sum of the finished rounds' estimates, each multiplied by the weight of its round.
     weighted_estimates: f64,
@@ -47,7 +48,7 @@ impl RoundTotals {
     }
 }
 
-/// The primary sampling units of one [`UnitKind`] that had rows in a cell.
+/// The randomly selected directories, or files, that added rows to one aggregate of one group.
 #[derive(Clone, Copy, Default)]
 struct SampledUnits {
     count: f64,
@@ -64,7 +65,8 @@ struct CellStats {
     variance: SumCountPair,
     /// The covariance of the sum and the count, weighted like `variance`.
     covariance: f64,
-    /// The largest contribution of one primary unit, multiplied by the weight of its round.
+    /// The largest contribution of one randomly selected directory or file, multiplied by the
+    /// weight of its round.
     largest_unit: SumCountPair,
     /// The sampled units of each [`UnitKind`].
     units: [SampledUnits; 2],
@@ -123,7 +125,8 @@ impl CellStats {
     }
 }
 
-/// What one primary unit of the current round adds to one cell, scaled for the variance.
+/// What one directory or file that the current round selected at random adds to one aggregate of
+/// one group, scaled for computing the variance.
 #[derive(Clone, Copy)]
 struct UnitContribution {
     kind: UnitKind,
@@ -143,7 +146,7 @@ pub struct UnreadWork<'a> {
     pub pending_count: u64,
 }
 
-/// The sum or the count of one cell, and what is known about its unread part.
+/// The sum or the count of one aggregate of one group, and what is known about its unread part.
 struct Quantity<'a> {
     cell: &'a CellStats,
     /// Either [`SUM`] or [`COUNT`].
@@ -154,30 +157,33 @@ struct Quantity<'a> {
     is_known_from_names: bool,
     has_unread_dirs: bool,
     has_pending_entries: bool,
-    /// The margins to use if the sample found no rows in the cell.
+    /// The margins to use if the sample found no rows for this aggregate and group.
     if_unsampled: IntervalEstimate,
 }
 
-/// Accumulates the results of all rounds, and estimates the unread part of each cell.
+/// Accumulates the results of all sampling rounds, and estimates what the unread entries add to
+/// each aggregate of each group.
 pub struct RoundEstimator {
     /// Maps group keys to indexes. The groups' own totals are not used.
     group_indexes: Groups,
     aggregate_count: usize,
     /// Whether a row also counts towards the groups of the directories above it, as in `du`.
     rolls_up: bool,
-    /// For each group in turn, one cell for each aggregate.
+    /// For each group in turn, the statistics of each aggregate.
     cells: Vec<CellStats>,
     /// For each group, the number of its entries whose attributes have yet to be fetched. It is
     /// kept only if names tell which group an entry is in.
     pending_counts: Vec<i64>,
-    /// The current round's contributions, keyed by the index of the cell and the id of the unit.
+    /// What each directory or file sampled in the current round contributed, keyed by the index
+    /// into `cells` and the id of that sampling unit.
     round_units: IndexMap<(usize, u64), UnitContribution, foldhash::fast::RandomState>,
     /// The number of names in the tree, which is estimated like any other total.
     names: RoundTotals,
     total_round_weight: f64,
-    /// The most rows that one unit could have stood for, multiplied by the weight of its round.
+    /// The most rows that one sampled directory or file could have stood for, multiplied by the
+    /// weight of its round.
     max_weighted_rows_per_unit: f64,
-    /// The most rows that one unit of the current round could have stood for.
+    /// The most rows that one directory or file sampled in the current round could have stood for.
     round_max_rows_per_unit: f64,
 }
 
@@ -349,8 +355,8 @@ impl RoundEstimator {
         }
     }
 
-    /// Returns the estimate for a cell in which the sample found no rows. The rule of three bounds
-    /// their number, but nothing bounds their sum.
+    /// Returns the estimate for an aggregate of a group in which the sample found no rows. The
+    /// statistical rule of three bounds their number, but nothing bounds their sum.
     fn estimate_for_unsampled_cell(
         &self,
         confidence: f64,

@@ -21,11 +21,11 @@ use crate::engine::walk::DirLocation;
 
 /// A directory whose inclusion probability would be above this is read for certain.
 const CERTAINTY_THRESHOLD: f64 = 0.75;
-/// The fraction of a round that is divided by the shape of the tree instead of by expected sizes,
-/// because a size hint cannot tell what lies two levels down.
+/// The fraction of a round's sample that is divided among directories by their position in the tree
+/// instead of by expected size, because a size hint cannot tell what lies two levels down.
 const SHAPE_BASED_FRACTION: f64 = 0.2;
-/// The factor by which descents may multiply at each level, where a directory turns out to hold
-/// more than its hint suggested.
+/// The factor by which the number of descents (sampled paths down to a leaf) may grow at each
+/// level, where a directory turns out to hold more than its size hint suggested.
 const MAX_DESCENT_GROWTH: f64 = 1.2;
 
 /// A directory whose name has been listed, but whose entries have not.
@@ -52,12 +52,14 @@ pub struct SelectedDir {
     pub allocation: DescentAllocation,
 }
 
-/// The part of a round's descents that goes to one directory.
+/// The part of a round's descents (sampled paths down to a leaf directory) that goes to one
+/// directory.
 #[derive(Clone, Copy)]
 pub struct DescentAllocation {
-    /// The expected number of descents through the directory.
+    /// The expected number of sampled paths that pass through the directory on their way to a leaf.
     pub descents: f64,
-    /// The number of descents that the round gives to each expected entry in this part of the tree.
+    /// The number of descents (sampled paths down to a leaf) that the round gives to each expected
+    /// entry in this part of the tree.
     descents_per_entry: f64,
 }
 
@@ -137,11 +139,12 @@ pub struct Frontier {
     pub dirs: Vec<UnreadDir>,
 }
 
-/// Two measures of how much of a round one directory of the frontier deserves.
+/// Two measures of how much of a round's sample should go to one unread directory.
 struct SelectionWeights {
     /// The subtree's expected size, adjusted by how much was found near it.
     by_size: f64,
-    /// The directory's share of the tree, judging by its position alone.
+    /// The fraction of the tree that the directory is assumed to hold, judging by its position
+    /// alone.
     by_shape: f64,
 }
 
@@ -151,8 +154,8 @@ impl Frontier {
         self.dirs.iter().map(|dir| dir.hint.subtree_size()).sum()
     }
 
-    /// Divides a round's descents among the unread directories, and removes and returns those that
-    /// are selected.
+    /// Divides a round's descents (sampled paths down to a leaf) among the unread directories, and
+    /// removes and returns those that are selected.
     pub fn select(
         &mut self,
         round: &RoundPlan,

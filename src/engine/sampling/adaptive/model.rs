@@ -21,17 +21,21 @@ const SUBDIR_STEP_VARIANCE: f32 = 0.15;
 const STRATUM_STEP_VARIANCE: f32 = 0.2;
 /// The prior variance of the log score among the files of one type in one directory.
 const PRIOR_WITHIN_STRATUM_VARIANCE: f32 = 1.0;
-/// The number of observations that [`PRIOR_WITHIN_STRATUM_VARIANCE`] counts as.
+/// The weight of [`PRIOR_WITHIN_STRATUM_VARIANCE`] against measured data, as a number of fetched
+/// files.
 const PRIOR_VARIANCE_OBSERVATIONS: f32 = 10.0;
-/// The number of a stratum's own observations that the model's prediction counts as.
+/// The weight of the model's prediction for a stratum (one file type in one directory) against that
+/// stratum's own data, as a number of fetched files.
 const PREDICTION_OBSERVATIONS: f64 = 4.0;
 
 /// File types beyond this many are all treated as one type.
 const MAX_FILE_TYPES: usize = 4096;
-/// The maximum number of directories above a stratum that are added to the model for it.
+/// The maximum number of ancestor directories that are added to the model for one stratum (one file
+/// type in one directory).
 const MAX_ANCESTORS: usize = 24;
 
-/// Sums over the scores of the fetched entries of one stratum.
+/// Sums over the importance scores of the fetched entries of one stratum (one file type in one
+/// directory).
 #[derive(Clone, Copy, Default)]
 struct Observations {
     count: f32,
@@ -54,7 +58,8 @@ struct StratumLeaf {
     observations: Observations,
 }
 
-/// A model of the scores of the entries in each stratum.
+/// Predicts the importance score, such as the size, of the entries in each stratum (one file type
+/// in one directory).
 pub struct ScoreModel {
     score_unit: f64,
     file_types: HashMap<Box<[u8]>, u32>,
@@ -158,7 +163,8 @@ impl ScoreModel {
         self.strata.push(StratumLeaf { node, file_type, observations: Observations::default() });
     }
 
-    /// Records the score of one fetched entry of a stratum.
+    /// Records the importance score of one fetched entry. `stratum` is the index of its file type
+    /// and directory.
     pub fn observe(&mut self, stratum: usize, score: f64) {
         let scaled_score = 1.0 + score / self.score_unit;
         let log = scaled_score.ln() as f32;

@@ -21,11 +21,12 @@ use crate::query::EntryKind;
 
 /// Every entry gets at least this fraction of the mean sampling weight, in case the model is wrong.
 const MIN_RELATIVE_WEIGHT: f64 = 0.1;
-/// The same minimum for a top list, which has no interval to keep valid and so can be greedier.
+/// The least fraction of the mean sampling weight that an entry gets in a top-k query. Such a query
+/// has no confidence interval to keep valid, so it can favour the likely entries more.
 const MIN_RELATIVE_WEIGHT_FOR_TOP_LIST: f64 = 0.01;
 /// The maximum number of entries in one [`FetchBatch`], so that threads share a large directory.
 const MAX_FETCH_BATCH_LEN: usize = 512;
-/// The approximate memory that a stratum uses besides its names.
+/// The approximate memory that a stratum (one file type in one directory) uses besides its names.
 pub const STRATUM_OVERHEAD_BYTES: usize = 256;
 
 /// A list of names in one buffer, each followed by a NUL byte.
@@ -98,8 +99,8 @@ struct Stratum {
     dir_index: u32,
     kind: EntryKind,
     names: NameList,
-    /// The directory's inclusion, during the round that listed it. In later rounds the names are
-    /// already known, so this is certain.
+    /// How likely the directory was to be selected, during the round that listed it. In later
+    /// rounds its names are already known, so this is [`Inclusion::CERTAIN`].
     dir_inclusion: Inclusion,
 }
 

@@ -3,8 +3,8 @@
 
 use foldhash::HashMap;
 
-/// A subtree's density rests more on its own data than on its parent's once about this many of its
-/// entries have been read.
+/// A subtree's estimated score per entry rests more on its own data than on its parent's once about
+/// this many of its entries have been read.
 const PRIOR_WEIGHT_ENTRIES: f64 = 250.0;
 
 /// The tree of the directories that have been read. A parent has a lower index than its children.

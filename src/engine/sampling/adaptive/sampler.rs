@@ -23,10 +23,10 @@ use crate::query::{HardLinkCharging, PackedRows, Partial, QueryError, imprecise_
 /// Under a time limit, a directory with at most this many entries has them all fetched at once,
 /// which is quicker than reopening it later for a few.
 const MAX_IMMEDIATE_FETCHES: usize = 24;
-/// Once the pending entries take this much memory, no more are put aside: directories are sampled,
-/// or have all their attributes fetched, instead.
+/// Once the names that await a `stat` call take this much memory, no more are put aside:
+/// directories are sampled, or have all their attributes fetched, instead.
 const MAX_PENDING_BYTES: usize = 256 << 20;
-/// Under a limit on counts, directories are given to the threads this many at a time.
+/// Under `--max-dirs` or `--max-stats`, directories are given to the threads this many at a time.
 const MAX_DIRS_PER_BATCH: u64 = 1024;
 /// With no limit, sampling gives way to reading whole subtrees, at the speed of a plain walk, once
 /// the listed names are this fraction of the unlisted ones.
@@ -68,7 +68,7 @@ struct AdaptiveSampler<'a, 'c, T: FileTree> {
     rng: SampleRng,
     scheduler: RoundScheduler,
     frontier: Frontier,
-    /// The directories that the current round took from the frontier.
+    /// The unread directories that the current round has selected and removed from `frontier`.
     dirs_in_progress: Vec<Arc<DirLocation>>,
     read_dirs: ReadDirTree,
     pending: PendingEntries,

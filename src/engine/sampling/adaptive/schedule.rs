@@ -7,8 +7,8 @@ use crate::query::{Budget, QueryCost};
 
 /// The size of each round, as a fraction of all the work before it.
 const ROUND_GROWTH: f64 = 0.3;
-/// The same fraction for a query with no limit. Threads idle at the end of each round, so fewer and
-/// larger rounds reach the exact answer sooner.
+/// The size of each round as a fraction of all the work before it, for a query with no limit.
+/// Threads idle at the end of each round, so fewer and larger rounds reach the exact answer sooner.
 const UNLIMITED_ROUND_GROWTH: f64 = 1.5;
 /// A round is planned to use at most this fraction of what is left of a limit, since a round that
 /// is cut off gives no estimate.
@@ -16,7 +16,7 @@ const MAX_FRACTION_OF_REMAINING: f64 = 0.55;
 /// The fraction of a large directory's entries that is fetched under a time limit. It can be small,
 /// because the entries of one directory tend to be alike.
 const FETCHED_FRACTION: f64 = 0.05;
-/// The number of descents in the first round.
+/// The number of descents (sampled paths down to a leaf directory) in the first round.
 const FIRST_ROUND_DESCENTS: f64 = 4.0;
 /// The number of entries to fetch in the first round that has no directories left to read.
 const FIRST_ROUND_FETCHES: f64 = 64.0;
@@ -50,11 +50,13 @@ impl WorkCounts {
 /// The size and weight of one round.
 #[derive(Clone, Copy)]
 pub struct RoundPlan {
-    /// A number of descents while there are unread directories, and after that of entries to fetch.
+    /// While there are unread directories, the number of paths to sample down to a leaf. After
+    /// that, the number of entries whose attributes to fetch.
     pub size: f64,
     /// The weight of this round's estimate in the mean over all rounds.
     pub weight: f64,
-    /// A number that rises to 1 as a limit, or the end of the tree, comes near.
+    /// How near the sampling is to a limit or to the end of the tree. It rises to 1 in the last
+    /// rounds.
     pub completion: f64,
     work_before: WorkCounts,
     started_at: Instant,
@@ -65,7 +67,7 @@ pub struct RoundScheduler {
     budget: Budget,
     started_at: Instant,
     deadline: Option<Instant>,
-    /// The number of descents in all the rounds so far.
+    /// The number of descents (sampled paths down to a leaf directory) in all the rounds so far.
     total_descents: f64,
     last_round: Option<RoundPlan>,
 }

@@ -18,7 +18,7 @@ pub struct SampleState<'a, T> {
     pub job: &'a SamplingJob<T>,
     pub estimator: &'a RoundEstimator,
     pub frontier: &'a Frontier,
-    /// The directories that the unfinished round took from the frontier.
+    /// The unread directories that the unfinished round has selected and removed from `frontier`.
     pub dirs_in_progress: &'a [Arc<DirLocation>],
     /// The current number of listed entries whose attributes have not been fetched.
     pub pending_count: u64,

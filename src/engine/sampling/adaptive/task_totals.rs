@@ -118,7 +118,8 @@ impl TaskTotals {
         }
     }
 
-    /// Records that `count` names were listed in a directory with this inclusion.
+    /// Records that `count` names were listed in a directory that was sampled with the probability
+    /// in `inclusion`.
     pub fn add_listed_names(&mut self, count: usize, inclusion: Inclusion) {
         let weighted_count = count as f64 / inclusion.probability;
         self.listed_count += count as f64;

@@ -22,11 +22,11 @@ use crate::query::{
     AttributeMask, Collector, Entry, EntryKind, InodeAttributes, KnownFromName, PackedRows,
 };
 
-/// Once this many directories have been put on the frontier, selected subtrees are read completely,
-/// so that memory stays bounded.
+/// Once this many unread directories have been put aside for later rounds, selected subtrees are
+/// read completely, so that memory stays bounded.
 const MAX_FRONTIER_DIRS: usize = 150_000;
-/// The fraction of a large directory's descents that each of its batches gets. The number of
-/// batches is not known in advance, so it is assumed to be eight.
+/// The fraction of a large directory's descents (sampled paths down to a leaf) that each batch of
+/// its entries gets. The number of batches is not known in advance, so it is assumed to be eight.
 const DESCENT_FRACTION_PER_BATCH: f64 = 0.125;
 
 /// How the directories of one round are read.
@@ -37,14 +37,16 @@ pub struct ListOptions {
     pub max_immediate_fetches: usize,
     /// Whether subdirectories may be passed to `stat`, to get size hints.
     pub may_fetch_hints: bool,
-    /// Whether the query has a limit on counts. If so, selected subdirectories go back to the
-    /// supervisor, which enforces the limit, instead of straight onto the task stack.
+    /// Whether the query has `--max-dirs` or `--max-stats`. If so, selected subdirectories go back
+    /// to the supervising thread, which enforces the limit, instead of straight onto the task
+    /// stack.
     pub has_count_limit: bool,
     /// Whether selected subtrees are read completely, so that nothing in them needs to be sampled.
     pub reads_whole_subtrees: bool,
     /// Whether the query has a timeout or an error target, which makes time the cost to minimise.
     pub is_time_limited: bool,
-    /// A number that rises to 1 as a limit, or the end of the tree, comes near.
+    /// How near the sampling is to a limit or to the end of the tree. It rises to 1 in the last
+    /// rounds.
     pub completion: f64,
 }
 
@@ -68,7 +70,7 @@ pub struct ListResult {
     pub streamed_rows: PackedRows,
     /// The entries whose attributes were left for later.
     pub pending: NamesByType,
-    /// The subdirectories that were not selected, which join the frontier.
+    /// The subdirectories that were not selected, which are left for later rounds.
     pub unselected_subdirs: Vec<UnreadDir>,
     /// The selected subdirectories that the supervisor has yet to schedule.
     pub selected_subdirs: Vec<SelectedDir>,
@@ -100,7 +102,8 @@ pub struct FetchResult {
     pub index: usize,
     pub totals: TaskTotals,
     pub streamed_rows: PackedRows,
-    /// The stratum and the importance score of each entry, from which the model learns.
+    /// For each entry, the index of its stratum (its file type and directory) and its importance
+    /// score. Later rounds predict scores from these.
     pub scores: Vec<(usize, f64)>,
 }
 
@@ -113,10 +116,10 @@ pub struct SamplingJob<T> {
     pub collectors: ThreadCollectors,
     pub list_results: Mutex<Vec<ListResult>>,
     pub fetch_results: Mutex<Vec<FetchResult>>,
-    /// For each thread, the totals of the subtrees that it reads completely. Those steer nothing,
-    /// so they need no separate result for each directory.
+    /// For each thread, the totals of the subtrees that it reads completely. Those do not affect
+    /// what later rounds select, so they need no separate result for each directory.
     pub subtree_totals: Mutex<Vec<Arc<Mutex<TaskTotals>>>>,
-    /// The number of directories that have ever been put on the frontier.
+    /// The number of unread directories that have ever been put aside for later rounds.
     frontier_dir_count: AtomicUsize,
 }
 
@@ -466,7 +469,7 @@ impl<'a, T: FileTree> DirLister<'a, T> {
         unread_dirs
     }
 
-    /// Selects which subdirectories this round reads, and leaves the others for the frontier.
+    /// Selects which subdirectories this round reads, and leaves the others for later rounds.
     fn sample_subdirs(&mut self, subdirs: Vec<UnreadDir>, has_more_batches: bool) {
         let ListResult { selected, batch_number, selected_subdirs, unselected_subdirs, .. } =
             &mut self.result;

@@ -138,8 +138,8 @@ impl SimilarityIndexer {
         Ok(Some(index))
     }
 
-    /// Offers the index to queries for as long as it can be kept current. Returns whether the next index
-    /// needs new hash functions.
+    /// Makes the index available to queries for as long as it can be kept current. Returns whether
+    /// the next index needs new hash functions.
     fn serve(
         &self,
         index: NestIndex,

@@ -40,7 +40,7 @@ pub fn nearest_points(
     nearest.into_sorted()
 }
 
-/// Keeps the `k` items with the smallest distances among those that it is offered.
+/// Keeps the `k` items with the smallest distances among those that are added to it.
 pub struct TopK<T> {
     k: usize,
     /// The list grows to twice `k` before it is trimmed, so that trimming is rare.

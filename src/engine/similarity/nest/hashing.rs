@@ -7,8 +7,8 @@ use super::k_means::KMeansCells;
 use super::p_stable::PStableHashes;
 use crate::query::{FeatureVector, MaskedFeatures};
 
-/// A point hashes to this many k-means cells (the NEST paper's d), which are looked for in as many
-/// regions.
+/// A point hashes to this many k-means cells (d in the NEST paper on nearest-neighbour search).
+/// They are looked for in the same number of regions, which are groups of nearby cells.
 const HOME_CELL_COUNT: usize = 3;
 
 /// The locality-sensitive hash functions of one similarity index.
@@ -46,7 +46,8 @@ impl HashFunctions {
 
     /// Returns the given buckets, followed by those on either side of them in order of distance.
     pub fn with_adjacent_buckets(&self, home_buckets: &[u32]) -> Vec<u32> {
-        // The NEST paper calls this limit Δ.
+        // This is the furthest that a point may be stored from a bucket that it hashes to (Δ in the
+        // NEST paper on nearest-neighbour search).
         let max_offset = if matches!(self, Self::KMeans(_)) { 1 } else { 5 };
         let bucket_count = i64::from(self.bucket_count());
         // The offsets are 0, 1, −1, 2, −2 and so on.

@@ -221,7 +221,7 @@ impl NestIndex {
     }
 
     /// Flushes and compacts the index after its initial load. Only files that are inserted after
-    /// this call count towards drift.
+    /// this call are used to judge whether the hash functions still fit new files.
     pub fn finish_loading(&mut self) -> Result<(), NestError> {
         self.new_file_count = 0;
         self.new_file_distance_sum = 0.0;

@@ -1,4 +1,5 @@
-//! An index that finds the nearest points to a query among millions, after the NEST paper.
+//! An index that finds the nearest points to a query among millions. It follows Hua, Xiao and Liu's
+//! paper on NEST, a nearest-neighbour index that combines locality-sensitive and cuckoo hashing.
 //!
 //! Locality-sensitive hash functions give each point a few buckets, so a search reads a bounded
 //! number of them. As in an LSM tree, new points go into a table in memory, which is flushed to

@@ -47,7 +47,8 @@ impl Default for PointReservoir {
 }
 
 impl PointReservoir {
-    /// Offers a point to the sample. The point is computed only if the sample takes it.
+    /// Gives the next point of the stream its chance to enter the sample. The point is computed
+    /// only if it does.
     pub fn offer(&mut self, compute_point: impl FnOnce() -> FeatureVector) {
         self.offered_count += 1;
         if self.points.len() < MAX_SAMPLED_POINTS {

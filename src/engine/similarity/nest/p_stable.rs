@@ -1,5 +1,5 @@
-//! The hash functions of the NEST paper, which project a point on random lines that are drawn from
-//! the 2-stable (normal) distribution.
+//! The hash functions of the NEST paper on nearest-neighbour search, which project a point on
+//! random lines that are drawn from the 2-stable (normal) distribution.
 
 use rand::rngs::SmallRng;
 use rand::{RngExt, SeedableRng};
@@ -8,11 +8,14 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::query::{FEATURE_DIMENSIONS, FeatureVector};
 
-/// The NEST paper calls the number of hash functions d.
+/// The number of locality-sensitive hash functions (d in the NEST paper on nearest-neighbour
+/// search).
 const HASH_FUNCTION_COUNT: usize = 10;
-/// The NEST paper calls the number of projections that one hash combines M.
+/// The number of random projections that one hash combines (M in the NEST paper on
+/// nearest-neighbour search).
 const PROJECTIONS_PER_HASH: usize = 10;
-/// Each line is divided into intervals of this width, which the NEST paper calls ω.
+/// Each line that points are projected on is divided into intervals of this width (ω in the NEST
+/// paper on nearest-neighbour search).
 const INTERVAL_WIDTH: f32 = 0.85;
 
 /// A line on which points are projected.
@@ -34,7 +37,8 @@ impl Projection {
 #[derive(Clone, Serialize, Deserialize)]
 pub struct PStableHashes {
     projections: Vec<Projection>,
-    /// Points are divided by this radius before they are projected. The NEST paper calls it R.
+    /// Points are divided by this radius before they are projected (R in the NEST paper on
+    /// nearest-neighbour search).
     pub radius: f32,
     pub bucket_count: u32,
 }

@@ -1,4 +1,5 @@
-//! Chooses the radius of the NEST paper's hash functions by trying several on a sample of points.
+//! Chooses the radius by which the random-projection hash functions scale points, by trying several
+//! on a sample of points.
 
 use super::distance::nearest_points;
 use super::hashing::HashFunctions;
@@ -23,8 +24,9 @@ pub fn tune_p_stable_hashes(sample: &[FeatureVector], bucket_count: u32) -> PSta
     PStableHashes::new(best_radius, bucket_count)
 }
 
-/// Adds up the paper's measure of accuracy over the queries. The measure is the distance of the
-/// true nearest point divided by the distance of the nearest point that the table finds.
+/// Adds up the accuracy of each query. As in the NEST paper on nearest-neighbour search, that is
+/// the distance of the true nearest point divided by the distance of the nearest point that the
+/// table finds.
 fn total_accuracy(radius: f32, stored: &[FeatureVector], queries: &[FeatureVector]) -> f32 {
     let hashes = PStableHashes::new(radius, stored.len() as u32 * 10 / 9 + 1);
     let mut table = CuckooTable::new(HashFunctions::PStable(hashes).into(), 1..=1);

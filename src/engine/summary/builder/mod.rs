@@ -39,8 +39,8 @@ pub struct SummaryHealth {
 }
 
 impl SummaryBuilders {
-    /// Creates a set with no roots, whose threads are listed in `workers`. It calls `on_event`, with a
-    /// lock held, whenever a summary or its trust may have changed.
+    /// Creates a set with no roots, whose threads are listed in `workers`. It calls `on_event`,
+    /// with a lock held, whenever a summary, or how complete and recent it is, may have changed.
     pub fn with_workers(
         settings: SummarySettings,
         catalogs: Arc<CatalogSet>,
@@ -83,8 +83,8 @@ impl SummaryBuilders {
         TrustPauseGuard(self.context.clone())
     }
 
-    /// Emits an event with the present trust. A builder that is stuck cannot report that its summary is
-    /// getting old, so the node calls this on a timer.
+    /// Emits an event that says how complete and recent the node's summary is. A builder that is
+    /// stuck cannot report that its summary is getting old, so the node calls this on a timer.
     pub fn republish_trust(&self) {
         if let Some(state) = self.context.state.try_lock() {
             self.context.emit_event(&state, None);
@@ -130,7 +130,7 @@ impl Drop for SummaryBuilders {
     }
 }
 
-/// Keeps a node's summary from being trusted, and so the node from being skipped, while it exists.
+/// While it exists, the node's summary is reported as incomplete, so that no query skips the node.
 pub struct TrustPauseGuard(Arc<BuilderContext>);
 
 impl Drop for TrustPauseGuard {

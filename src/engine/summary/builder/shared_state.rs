@@ -23,9 +23,11 @@ pub struct SummarySettings {
     pub rescan_interval: Option<Duration>,
 }
 
-/// Tells the rest of the node that the summary of a root, or the trust in all of them, may have changed.
+/// Tells the rest of the node that the summary of a root may have changed, or how complete and
+/// recent the summaries are.
 pub struct RootSummaryEvent {
-    /// The slot of a root whose summary has changed, its new summary, and the bits that may differ.
+    /// The index of a changed summary among those of the node's roots, the new summary, and the
+    /// bits that may differ.
     pub change: Option<(usize, Summary, SummaryDelta)>,
     /// How far the summaries of all the roots together can be relied on.
     pub trust: SummaryTrust,
@@ -94,7 +96,8 @@ impl BuilderState {
         self.is_stopping || self.roots.get(&slot).is_none_or(|root| root.is_removed)
     }
 
-    /// Returns the trust in the node's whole summary, which is the weakest trust in any root's.
+    /// Returns how complete and recent the node's whole summary is, which is that of the worst
+    /// root's.
     pub fn combined_trust(&self) -> SummaryTrust {
         if self.has_too_many_not_entered || self.is_trust_paused {
             return SummaryTrust::Incomplete;

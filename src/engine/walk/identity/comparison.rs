@@ -45,8 +45,8 @@ pub struct FileSystemGroups {
     /// may be its own index.
     pub representatives: Vec<usize>,
     pub ambiguities: Vec<Ambiguity>,
-    /// Whether any fingerprints differed. A second round must confirm such a difference, since
-    /// files may have changed in between.
+    /// Whether any fingerprints differed. A second set of fingerprints must confirm such a
+    /// difference, since files may have changed in between.
     pub has_differences: bool,
 }
 

@@ -50,8 +50,8 @@ pub struct Volume {
 }
 
 impl Volume {
-    /// Returns the volume at the path `real_path`, which `mount` contains. If the mount has an alias,
-    /// that names the file system.
+    /// Returns the volume at the path `real_path`, which `mount` contains. If the mount has an
+    /// alias (a name shared by mounts found to show the same files), that names the file system.
     pub(in crate::engine::walk) fn from_mount(
         mount: Option<&Mount>,
         real_path: &[u8],
@@ -64,8 +64,9 @@ impl Volume {
         volume
     }
 
-    /// Returns the volume as other nodes should see it. This ignores the mount's alias, which is
-    /// valid only within one query on this node.
+    /// Returns the volume as other nodes should see it. This ignores the mount's alias (a name
+    /// shared by mounts found to show the same files), which is valid only within one query on this
+    /// node.
     pub(in crate::engine::walk) fn as_published(
         mount: Option<&Mount>,
         real_path: &[u8],

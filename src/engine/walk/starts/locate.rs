@@ -115,8 +115,9 @@ pub fn locate_start_dirs(
     Ok(located)
 }
 
-/// Returns an offer to the coordinating node, if the path is on another file system mounted below
-/// its root and the request asks for offers.
+/// Returns this node's offer to read a path that other nodes may also have mounted, so that the
+/// coordinating node can pick one reader. Returns `None` unless the path is on another file system
+/// mounted below its root and the request asks for offers.
 fn submount_offer(
     resolved: &ResolvedPath,
     request: &PathRequest,
@@ -156,7 +157,7 @@ fn levels_below(path: &[u8], ancestor: &[u8]) -> u32 {
 }
 
 /// Returns the report of a path that could not be resolved, without revealing the name of a root to
-/// a restricted viewer.
+/// a user whose permissions restrict the query.
 fn unreachable_path_problem(request: &PathRequest, error: &UnreachablePathError) -> PathProblem {
     let is_named_in_query = request.position.is_some() && request.target_path() == request.path;
     if request.viewer.is_some() && !is_named_in_query {

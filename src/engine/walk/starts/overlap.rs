@@ -15,14 +15,14 @@ pub struct StartCandidate<'a> {
     pub start: StartDir,
     pub mount: Option<&'a Mount>,
     pub volume: Volume,
-    /// The mount points that the viewer must not be told about, or `None` if the caller may see
-    /// everything.
+    /// The mount points that the querying user must not be told about, or `None` if that user may
+    /// see everything.
     pub private_mounts: Option<Vec<Vec<u8>>>,
 }
 
 /// The part of a walk that lies within one mount: a start path, or a bind mount beneath one.
 pub struct WalkSegment<'a> {
-    /// The index of the candidate that this segment belongs to.
+    /// The index of the [`StartCandidate`] that this segment belongs to.
     pub owner: usize,
     pub path: Vec<u8>,
     pub real_path: Vec<u8>,
@@ -43,7 +43,8 @@ impl WalkSegment<'_> {
     }
 }
 
-/// All the segments of a query, split by whether they are walked.
+/// All the segments of a query (the parts of its walks that each lie within one mount), split by
+/// whether they are walked.
 #[derive(Default)]
 pub struct WalkSegments<'a> {
     /// The segments that are walked. No two of them share a file.

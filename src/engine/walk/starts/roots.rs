@@ -13,7 +13,8 @@ pub struct Root {
     pub path: Vec<u8>,
     /// The path with its symbolic links resolved, as of the last lookup.
     pub real_path: Vec<u8>,
-    /// The file system and inner path of the root, or `None` if the last lookup could not reach it.
+    /// The root's file system and its path within that file system, or `None` if the last lookup
+    /// could not reach it.
     pub volume: Option<Volume>,
     /// The name of the whole btrfs file system, if `volume` names only one of its subvolumes.
     pub whole_file_system: Option<String>,

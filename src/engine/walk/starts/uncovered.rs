@@ -23,7 +23,8 @@ pub struct UncoveredPathFinder<'a> {
 }
 
 impl UncoveredPathFinder<'_> {
-    /// Returns the uncounted paths beneath a candidate. `owner` is the candidate's index.
+    /// Returns the paths beneath a candidate start path whose files no walk counts. `owner` is the
+    /// candidate's index.
     pub fn find_beneath(&self, candidate: &StartCandidate<'_>, owner: usize) -> Vec<PathProblem> {
         let mut problems = self.other_file_systems(candidate);
         let segments = self.segments.read.iter().chain(&self.segments.skipped);
@@ -123,7 +124,8 @@ impl UncoveredPathFinder<'_> {
     }
 }
 
-/// Returns the file system and inner path that `shown_path` leads to within a segment.
+/// Returns the file system, and the path within it, that `shown_path` leads to in this part of a
+/// walk.
 fn volume_at(segment: &WalkSegment<'_>, shown_path: &[u8]) -> Volume {
     let relative = path::strip_ancestor(shown_path, &segment.path).unwrap_or_default();
     Volume {

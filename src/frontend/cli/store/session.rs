@@ -34,12 +34,13 @@ impl StoreSession {
         Ok(Self { channel, state_dir: state_dir.into() })
     }
 
-    /// Sends a command that has no extension and no content.
+    /// Sends a command that has no file attributes and no content.
     pub async fn send(&mut self, command: &StoreCommand) -> Result<()> {
         self.send_with_content(command, &CommandExtension::default(), &[]).await
     }
 
-    /// Sends a command together with its extension and a block of the object's content.
+    /// Sends a command together with its optional fields (`extension`) and a block of the object's
+    /// content.
     pub async fn send_with_content(
         &mut self,
         command: &StoreCommand,

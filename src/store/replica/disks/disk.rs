@@ -53,8 +53,8 @@ const _: () = assert!(DiskIdentity::VERSION >= BlockLabel::VERSION);
 /// been restored from a backup.
 #[derive(Serialize, Deserialize)]
 struct DiskWatermark {
-    /// The disk that this was written for. A disk that is given a new id starts without a
-    /// watermark.
+    /// The disk that this was written for. A disk that is given a new id starts without a saved
+    /// count of commits.
     disk_id: u64,
     commits: u64,
 }
@@ -181,7 +181,8 @@ impl Disk {
         Ok(())
     }
 
-    /// Returns the number of commits in the disk's watermark, or 0 if that is missing or damaged.
+    /// Returns the count of index commits that is saved on this disk, or 0 if its file is missing
+    /// or damaged.
     pub fn read_watermark(&self) -> io::Result<u64> {
         let file = self.dir.join(DiskWatermark::FILE);
         let bytes = match self.file_system.read(&file, None) {
@@ -285,7 +286,7 @@ impl Disk {
         Ok(())
     }
 
-    /// Measures the disk's file system. Both figures are 0 if that fails.
+    /// Measures the disk's file system. Its total and free bytes are both 0 if that fails.
     pub fn measure_space(&self) -> DiskSpace {
         let space = self.file_system.space(&self.dir).unwrap_or_default();
         *self.last_space.lock() = space;

@@ -39,8 +39,8 @@ pub struct DiskEntry {
     pub disk_id: u64,
     pub capacity: u64,
     pub bandwidth: u64,
-    /// The figures that the configuration last gave. Only a change to them overrides `glance disk
-    /// add`.
+    /// The capacity and bandwidth that the configuration last gave. Only a change to them overrides
+    /// `glance disk add`.
     pub configured: DiskFigures,
     /// Whether this is the state directory, which serves as a disk when the operator has given
     /// none.

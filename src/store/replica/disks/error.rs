@@ -12,7 +12,7 @@ use crate::base::envelope::StoredError;
 pub enum DiskError {
     #[error("it has no disk")]
     NoDisk,
-    /// A block was offered to every disk, and each refused it with one of these errors.
+    /// Writing a block was tried on every disk, and each failed with one of these errors.
     #[error("{}", .0.iter().join(", "))]
     AllDisksFailed(Vec<DiskError>),
     #[error("the disk {path:?} is absent; mount it, or remove it with --force")]

@@ -7,8 +7,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::units::{UnitError, parse_size};
 
-/// A directory for blocks, written as `PATH[,capacity=SIZE][,bandwidth=RATE]`. Figures that are
-/// left out are measured when the disk is added.
+/// A directory for blocks, written as `PATH[,capacity=SIZE][,bandwidth=RATE]`. A capacity or
+/// bandwidth that is left out is measured when the disk is added.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct DiskSpec {
     pub path: PathBuf,

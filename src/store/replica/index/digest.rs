@@ -84,8 +84,8 @@ impl RecordSetDigest {
     }
 }
 
-/// The keys whose latest records a rebuilt index may lack, by the digest's bucket that they fall
-/// in.
+/// The keys whose latest records a rebuilt index may lack (its *gaps*), by the digest's bucket that
+/// they fall in.
 #[derive(Clone, Default, Serialize, Deserialize)]
 pub struct IndexGaps(BTreeMap<u8, BucketGap>);
 
@@ -102,21 +102,22 @@ struct BucketGap {
 }
 
 impl IndexGaps {
-    /// Returns gaps that contain every key.
+    /// Returns the set of all keys, for an index that may have lost any record.
     pub fn everywhere() -> Self {
         Self((0..=u8::MAX).map(|bucket| (bucket, BucketGap::default())).collect())
     }
 
-    /// Finds the gaps by comparing the digest of what the index `held` with that of what was
-    /// `salvaged`. `earlier` are the gaps that the index already had before this damage.
+    /// Finds the keys whose records may be lost, by comparing the digest of what the index `held`
+    /// with that of what was `salvaged`. `earlier` are the keys that were already in doubt before
+    /// this damage.
     pub fn between(held: &RecordSetDigest, earlier: &Self, salvaged: &RecordSetDigest) -> Self {
         let mut gaps = BTreeMap::new();
         for bucket in 0..=u8::MAX {
             let expected = match earlier.0.get(&bucket) {
                 None => Some(held.bucket_xor(bucket)),
                 Some(gap) if gap.rebuilt == held.bucket_xor(bucket) => gap.expected,
-                // The bucket has been written to during the earlier gap, so its right content is
-                // unknown.
+                // The bucket has been written to while still damaged from before, so its right
+                // content is unknown.
                 Some(_) => None,
             };
             let found = salvaged.bucket_xor(bucket);
@@ -128,7 +129,8 @@ impl IndexGaps {
         Self(gaps)
     }
 
-    /// Narrows a gap to one key, if `record` was salvaged in place of another version of itself.
+    /// Narrows the damage in a bucket to one key, if `record` was salvaged in place of another
+    /// version of itself.
     pub fn narrow(&mut self, salvaged: &RecordSetDigest, record: RecordFingerprint) {
         let bucket = bucket_of(record.key);
         if let Some(gap) = self.0.get_mut(&bucket)
@@ -139,14 +141,14 @@ impl IndexGaps {
         }
     }
 
-    /// Remembers what each gap's bucket holds in the index that has just been rebuilt.
+    /// Remembers what each damaged bucket holds in the index that has just been rebuilt.
     pub fn record_rebuilt_digest(&mut self, rebuilt: &RecordSetDigest) {
         for (bucket, gap) in &mut self.0 {
             gap.rebuilt = rebuilt.bucket_xor(*bucket);
         }
     }
 
-    /// Closes the gaps whose buckets hold again exactly what they held before the damage.
+    /// Forgets the damaged buckets that hold again exactly what they held before the damage.
     pub fn close_filled(&mut self, current: &RecordSetDigest) {
         self.0.retain(|bucket, gap| gap.expected != Some(current.bucket_xor(*bucket)));
     }

@@ -16,12 +16,13 @@ pub enum IndexEdit {
     RemoveIntent(UploadId),
     /// Records a loss of records that was detected outside the index.
     RecordDamage(IndexDamage),
-    /// Raises the count of commits far beyond a disk's watermark.
+    /// Raises the index's count of commits far beyond the count that was found saved on a disk.
     SkipCommits { beyond: u64 },
-    /// Closes the gaps of an incident. It does nothing if there has been another incident since.
+    /// Makes the index answer again for the keys whose records it may have lost in the damage with
+    /// the id `incident`. It does nothing if the index has been damaged again since.
     CloseGaps {
         incident: u64,
-        /// Whether the salvaged records in the gaps are put to use, rather than dropped.
+        /// Whether the salvaged records of those keys are put to use, rather than dropped.
         trusts_salvage: bool,
     },
 }

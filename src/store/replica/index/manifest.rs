@@ -27,11 +27,11 @@ use crate::store::replica::disks::{OpenFile, StoreFileSystem};
 /// One incident in which a node's index was damaged or lost.
 #[derive(Clone, Serialize, Deserialize)]
 pub struct IndexDamage {
-    /// A random id, by which the member records refer to this incident.
+    /// A random id, by which the member records refer to this case of damage.
     pub incident: u64,
     /// What happened, as a sentence for the operator.
     pub description: String,
-    /// The keys whose records the index may still lack because of this incident.
+    /// The keys whose records the index may still lack because of this damage.
     pub gaps: IndexGaps,
 }
 
@@ -45,7 +45,7 @@ pub struct CommitStamp {
 
 impl CommitStamp {
     /// When the true number of commits has been lost, the count skips this far ahead. That also
-    /// puts it beyond the watermarks of any disks that are absent at the time.
+    /// puts it beyond the counts saved on any disks that are absent at the time.
     pub const SKIPPED_COMMITS: u64 = 1 << 40;
 }
 

@@ -49,9 +49,9 @@ struct CommittedState {
     /// that.
     contents: Option<IndexContents>,
     manifest_writer: ManifestWriter,
-    /// The highest watermark that an earlier run of the node can have written if nothing was lost.
-    /// It is the count of commits when the index was first opened, or when the count last skipped
-    /// ahead.
+    /// The highest count of commits that an earlier run of the node can have saved on a disk if
+    /// nothing was lost. It is the count when the index was first opened, or when the count last
+    /// skipped ahead.
     highest_watermark: Option<u64>,
     /// Whether this run has rebuilt the index without a manifest, and so reported all keys as lost.
     was_rebuilt_without_manifest: bool,
@@ -249,8 +249,8 @@ impl RecordIndex {
         self.commit_count.load(Relaxed)
     }
 
-    /// Records a loss of records if the watermark that an earlier run of the node left on `disk` is
-    /// ahead of the index.
+    /// Records a loss of records if `watermark`, the count of commits that an earlier run of the
+    /// node saved on `disk`, is ahead of the index.
     pub fn compare_with_watermark(&self, watermark: u64, disk: &Path) -> Result<(), IndexError> {
         let committed = self.committed.lock();
         if committed.highest_watermark.is_some_and(|highest| watermark <= highest) {
@@ -280,7 +280,7 @@ impl RecordIndex {
         self.damage.lock().clone()
     }
 
-    /// Returns the latest damage to the index, if it has left gaps that are still open.
+    /// Returns the latest damage to the index, if the index may still lack records because of it.
     pub fn unrepaired_damage(&self) -> Option<Arc<IndexDamage>> {
         self.damage().filter(|damage| !damage.gaps.is_empty())
     }
@@ -324,8 +324,8 @@ impl RecordIndex {
         self.with_open_index(|open| Ok(open.file.verify()?))
     }
 
-    /// Calls `read` with a table, and the gaps that the index has at that moment. If the index or
-    /// the table does not exist yet, it returns the default value instead.
+    /// Calls `read` with a table, and the keys whose records the index may lack at that moment. If
+    /// the index or the table does not exist yet, it returns the default value instead.
     fn read_table<T: Default>(
         &self,
         table: IndexTable,
@@ -335,8 +335,8 @@ impl RecordIndex {
             return Ok(T::default());
         }
         self.with_open_index(|open| {
-            // The gaps are taken before the transaction begins, because a gap closes only after its
-            // records have been committed.
+            // The possibly lost keys are taken before the transaction begins, because a key leaves
+            // that set only after its record has been committed.
             let damage = self.damage();
             let no_gaps = IndexGaps::default();
             let gaps = damage.as_ref().map_or(&no_gaps, |damage| &damage.gaps);
@@ -347,14 +347,14 @@ impl RecordIndex {
         })
     }
 
-    /// Returns the record that the index has for a key. If the key is in a gap, a later one may
-    /// have been lost.
+    /// Returns the record that the index has for a key. If damage has affected the key, a later one
+    /// may have been lost.
     pub fn get(&self, key: &ObjectKey) -> Result<Option<ObjectRecord>, IndexError> {
         self.read_table(RECORDS_TABLE, |table, _| find_record(table, key))
     }
 
-    /// Returns the next records whose keys have the prefix and sort after `after`, ignoring any
-    /// gaps.
+    /// Returns the next records whose keys have the prefix and sort after `after`, even if damage
+    /// may have lost some.
     pub fn list_page(&self, prefix: &[u8], after: &[u8]) -> Result<RecordPage, IndexError> {
         self.read_table(RECORDS_TABLE, |table, _| read_page(table, prefix, after))
     }
@@ -391,7 +391,7 @@ impl RecordIndex {
     }
 
     /// Answers the pending reads, each batch from one transaction, until there are none left. A key
-    /// that is in a gap gets an error.
+    /// whose record may have been lost to damage gets an error.
     pub fn serve_reads(&self) {
         while let Some(batch) = self.pending_reads.take_batch() {
             let outcome = self.read_table(RECORDS_TABLE, |table, gaps| {
@@ -439,8 +439,8 @@ impl RecordIndex {
         }
     }
 
-    /// Removes the ballast file if a commit needs its space, and writes it again once there is
-    /// room.
+    /// Removes the file that reserves disk space if a commit needs that space, and writes it again
+    /// once there is room.
     fn update_ballast(&self, is_nearly_full: bool, has_edits: bool) -> std::io::Result<()> {
         let file_system = &self.dir.file_system;
         let ballast = self.dir.path.join(BALLAST_FILE);

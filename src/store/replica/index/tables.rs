@@ -21,7 +21,8 @@ type WritableTable<'a> = redb::Table<'a, &'static [u8], &'static [u8]>;
 pub const RECORDS_TABLE: IndexTable = IndexTable::new("records");
 /// The records that this node has begun to write to their replicas, by their upload ids.
 pub const INTENTS_TABLE: IndexTable = IndexTable::new("intents");
-/// The salvaged records that may be old versions. Nothing reads them until an operator trusts them.
+/// The records salvaged from a damaged index that may be old versions. Nothing reads them until an
+/// operator accepts them with `glance store check --trust-index`.
 const UNCONFIRMED_TABLE: IndexTable = IndexTable::new("unconfirmed");
 /// This table holds the index's totals under [`TOTALS_KEY`], and its commit stamp under
 /// [`STAMP_KEY`].
@@ -124,7 +125,8 @@ impl<'a> IndexWriter<'a> {
             }
             IndexEdit::RecordDamage(damage) => {
                 let mut damage = damage.clone();
-                // Only the latest damage is kept, so its gaps must cover any that are still open.
+                // Only the latest damage is kept, so its possibly lost keys must include those of
+                // any earlier damage that is not yet repaired.
                 if self.gaps().is_some_and(|earlier| !earlier.is_empty()) {
                     damage.gaps = IndexGaps::everywhere();
                 }
@@ -192,8 +194,8 @@ impl<'a> IndexWriter<'a> {
         Ok(())
     }
 
-    /// Finishes a salvage. It narrows the gaps as far as it can, and moves the records that are in
-    /// them to the table of unconfirmed records, because they may be old versions.
+    /// Finishes a salvage. It narrows the set of possibly lost keys as far as it can, and moves
+    /// their records to the table of unconfirmed records, because they may be old versions.
     pub fn set_aside_unconfirmed(&mut self, mut damage: IndexDamage) -> Result<(), redb::Error> {
         for entry in self.records.iter()? {
             let (key, sealed) = entry?;

@@ -186,8 +186,8 @@ impl BlockStore {
     }
 }
 
-/// Puts a listed disk back into use with new figures. The configuration is read at every start, so
-/// it has this effect only when its figures have changed.
+/// Puts a listed disk back into use with a new capacity and bandwidth. The configuration is read at
+/// every start, so it has this effect only when its values have changed.
 fn update_figures(entry: &mut DiskEntry, figures: DiskFigures, is_from_config: bool) {
     if is_from_config {
         if entry.configured == figures {
