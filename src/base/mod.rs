@@ -5,6 +5,6 @@ pub mod integrity;
 pub mod migration;
 pub mod path;
 pub mod timed_calls;
-mod times;
+pub mod times;
 pub mod units;
 pub mod worker;

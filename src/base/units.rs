@@ -5,8 +5,6 @@ use std::time::Duration;
 
 use jiff::{Span, Timestamp, ZonedDateTime};
 
-pub use super::times::parse_time;
-
 /// The reason that a size, a time or a fraction could not be parsed. Each variant holds the text as it was typed.
 #[derive(Clone, Debug, PartialEq, thiserror::Error)]
 pub enum UnitError {

@@ -12,7 +12,8 @@ use super::args::{
     AccuracyArgs, QueryCommand, QueryScopeArgs, SamplingMethodArg, TopRanking, UsageGrouping,
 };
 use super::similar;
-use crate::base::units::{parse_span, parse_time};
+use crate::base::times::parse_time;
+use crate::base::units::parse_span;
 use crate::engine::walk::to_absolute_path;
 use crate::frontend::output::ncdu;
 use crate::query::hints::{self, QueryHint};

@@ -10,7 +10,8 @@ use anyhow::{Context, Result, anyhow, bail, ensure};
 use jiff::ZonedDateTime;
 
 use crate::base::path;
-use crate::base::units::{parse_size, parse_time};
+use crate::base::times::parse_time;
+use crate::base::units::parse_size;
 use crate::engine::walk::KERNEL_BOOT_ID;
 use crate::query::{
     AnswerRow, Column, KnownMetadata, ParsedFileName, ReferenceFile, Value, accounts, spelling,

@@ -9,7 +9,7 @@ use super::error::{CompileError, Result};
 use super::hints;
 use super::scalar::{AliasLookup, ExprCompiler, flatten_operands};
 use super::typing::{self, TypedExpr};
-use crate::base::units;
+use crate::base::times;
 use crate::query::{
     Aggregate, AggregateFunction, ExistsSubquery, Expr, Op, Table, Value, ValueType, spelling,
 };
@@ -117,7 +117,7 @@ impl ExprCompiler<'_> {
             }
             ("current_date", []) => {
                 let today =
-                    units::parse_time("today", self.now).map_err(CompileError::without_position)?;
+                    times::parse_time("today", self.now).map_err(CompileError::without_position)?;
                 return Ok(TypedExpr::literal(Value::Int(today), ValueType::Time));
             }
             ("lower", [ValueType::Text | ValueType::Null]) => (Op::Lower, ValueType::Text),

@@ -3,6 +3,7 @@
 
 use jiff::ZonedDateTime;
 
+use crate::base::times;
 use crate::base::units::{self, UnitError};
 use crate::query::expr::EvalInput;
 use crate::query::{Column, EntryKind, Expr, Op, Value, ValueType, spelling};
@@ -83,7 +84,7 @@ impl TypedExpr {
             ValueType::Bytes | ValueType::Number => {
                 (units::parse_size(text)?.into(), ValueType::Bytes)
             }
-            ValueType::Time => (units::parse_time(text, now)?, wanted),
+            ValueType::Time => (times::parse_time(text, now)?, wanted),
             ValueType::Duration => (units::parse_span(text, now)?, wanted),
             ValueType::Mode => {
                 let mode = u16::from_str_radix(text.trim(), 8)

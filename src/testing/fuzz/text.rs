@@ -6,6 +6,7 @@ use std::os::unix::ffi::OsStringExt;
 use std::time::{Duration, SystemTime};
 
 use super::sample_queries::{NOW, QUERIES, merge_and_finalize, run_on_sample_entries};
+use crate::base::times;
 use crate::base::{path, units};
 use crate::cluster::membership::{
     ClusterId, InviteSecret, InviteToken, NodeIdentity, Weight, redact_invite_tokens,
@@ -108,7 +109,7 @@ pub fn fuzz_units(input: &[u8]) -> bool {
         units::parse_size(text).map(|size| units::format_size(size as f64)).is_ok(),
         units::parse_span(text, &NOW).is_ok(),
         units::parse_duration(text).is_ok(),
-        units::parse_time(text, &NOW).is_ok(),
+        times::parse_time(text, &NOW).is_ok(),
         units::parse_fraction(text).is_ok(),
         text.parse::<Weight>().map(|weight| weight.to_string()).is_ok(),
         text.parse::<rpc::Address>().map(|address| address.to_string()).is_ok(),
