@@ -18,7 +18,7 @@ use measure::{
 };
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
-use support::{FRONTS, Files, Found, Node, Setup, Web, find};
+use support::{FindEntry, HTTP_AND_S3_FLAGS, Node, NodeSetup, TempTree, WebClient, find};
 
 const GROUPED_QUERY: &str = "SELECT ext, SUM(size) FROM files WHERE size > '4 KiB' GROUP BY ext";
 const IDLE_PERIOD: Duration = Duration::from_secs(20);
@@ -43,8 +43,8 @@ fn main() {
 }
 
 fn report_catalog_costs(dir: &str, word: &str) {
-    let scratch = Files::new(&[]);
-    let plocate_database = scratch.at("plocate.db");
+    let scratch = TempTree::new(&[]);
+    let plocate_database = scratch.path_of("plocate.db");
     let gnu_du = || installed_command(&["du"], &["-xs", dir]);
 
     // This first run fills the page cache, and shows whether there is time to repeat slow commands.
@@ -85,16 +85,17 @@ fn time_updatedb(dir: &str, database: &str) -> f64 {
 }
 
 /// Starts a node with every feature on, and returns it once its catalog and indexes are ready.
-fn start_node_and_report_crawl(dir: &str, scratch: &Files, updatedb_seconds: f64) -> Node {
+fn start_node_and_report_crawl(dir: &str, scratch: &TempTree, updatedb_seconds: f64) -> Node {
     let started = Instant::now();
     let disk = format!("{},bandwidth=100MB", scratch.mkdir("disk"));
-    let node = Setup::new("bench", &[dir]).with(&FRONTS).with(&["--disk", &disk]).start();
+    let node =
+        NodeSetup::new("bench", &[dir]).with(&HTTP_AND_S3_FLAGS).with(&["--disk", &disk]).start();
     // The status has no count of files until the first crawl has finished.
-    while node.status("files")[0].is_null() {
+    while node.status_column("files")[0].is_null() {
         std::thread::sleep(CRAWL_POLL_INTERVAL);
     }
     let crawl_seconds = started.elapsed().as_secs_f64();
-    node.run(&["status", "--wait", "1h"]).exiting(0);
+    node.run(&["status", "--wait", "1h"]).expect_exit(0);
     println!(
         "  first crawl: {crawl_seconds:.2} s, {:.2} times as fast as updatedb ({updatedb_seconds:.2} s); all is indexed after {:.1} s",
         updatedb_seconds / crawl_seconds,
@@ -144,13 +145,13 @@ fn report_similar(node: &Node, rounds: usize) {
 
 fn report_idle_cost(node: &Node) {
     // The store and the HTTP API are each used once, so that the memory they keep is counted.
-    node.run(&["store", "put", "/bin/sh", "bucket/object"]).exiting(0);
-    Web::of(node).get("/v1/du", &[]).having(200);
+    node.run(&["store", "put", "/bin/sh", "bucket/object"]).expect_exit(0);
+    WebClient::of(node).get("/v1/du", &[]).expect_status(200);
     let cpu_before = cpu_seconds(node);
     std::thread::sleep(IDLE_PERIOD);
     println!(
         "  {}: {:.3}% of a core when idle, {:.0} MiB private, {:.0} MiB resident at the peak",
-        node.status("catalog")[0],
+        node.status_column("catalog")[0],
         100.0 * (cpu_seconds(node) - cpu_before) / IDLE_PERIOD.as_secs_f64(),
         process_memory_mib(node.pid(), "RssAnon"),
         process_memory_mib(node.pid(), "VmHWM"),
@@ -174,18 +175,20 @@ fn cpu_seconds(node: &Node) -> f64 {
 fn report_guided_sampling(dir: &str) {
     let mut files: Vec<_> = find(&[dir]).into_iter().filter(|entry| entry.kind == 'f').collect();
     files.sort_by(|left, right| (left.dir(), left.name()).cmp(&(right.dir(), right.name())));
-    let copy = Files::new(&[]);
+    let copy = TempTree::new(&[]);
     for file in &files {
-        copy.sparse(relative_path(file, dir), file.size);
+        copy.write_sparse(relative_path(file, dir), file.size);
     }
     // This node neither watches nor rescans, so its catalog misses the changes that follow.
-    let node = Setup::new("bench", &[copy.top()]).with(&["--watcher=none", "--rescan=1d"]).start();
-    node.run(&["status", "--wait", "1h"]).exiting(0);
+    let node = NodeSetup::new("bench", &[copy.root_path()])
+        .with(&["--watcher=none", "--rescan=1d"])
+        .start();
+    node.run(&["status", "--wait", "1h"]).expect_exit(0);
     change_some_files(&copy, &files, dir);
 
-    let sum_query = ["query", "SELECT SUM(size) FROM files", copy.top()];
+    let sum_query = ["query", "SELECT SUM(size) FROM files", copy.root_path()];
     let query_with = |flag: &'static str| [&sum_query[..], &[flag]].concat();
-    let exact = node.ask(&query_with("--live")).json();
+    let exact = node.run_json(&query_with("--live")).json();
     let true_sum = exact["rows"][0][0].as_f64().unwrap();
     for (limit_flag, cost_key) in [("--max-dirs", "dirs_read"), ("--max-stats", "files_statted")] {
         let full_cost = exact["cost"][cost_key].as_u64().unwrap();
@@ -202,13 +205,13 @@ fn report_guided_sampling(dir: &str) {
     }
 }
 
-fn relative_path<'a>(file: &'a Found, dir: &str) -> &'a str {
+fn relative_path<'a>(file: &'a FindEntry, dir: &str) -> &'a str {
     &file.path[dir.len() + 1..]
 }
 
 /// Changes one directory in a hundred of the copy. In such a directory, each file has a chance of
 /// one in six to be deleted, the same to double in size, and the same to be duplicated.
-fn change_some_files(copy: &Files, files_by_dir: &[Found], original_dir: &str) {
+fn change_some_files(copy: &TempTree, files_by_dir: &[FindEntry], original_dir: &str) {
     let mut rng = Xoshiro256PlusPlus::seed_from_u64(0);
     for siblings in files_by_dir.chunk_by(|left, right| left.dir() == right.dir()) {
         if !rng.random_bool(CHANGED_DIR_SHARE) {
@@ -217,9 +220,9 @@ fn change_some_files(copy: &Files, files_by_dir: &[Found], original_dir: &str) {
         for file in siblings {
             let path = relative_path(file, original_dir);
             match rng.random_range(0..6) {
-                0 => std::fs::remove_file(copy.at(path)).unwrap(),
-                1 => copy.sparse(path, 2 * file.size),
-                2 => copy.sparse(format!("{path}.twin"), file.size),
+                0 => std::fs::remove_file(copy.path_of(path)).unwrap(),
+                1 => copy.write_sparse(path, 2 * file.size),
+                2 => copy.write_sparse(format!("{path}.twin"), file.size),
                 _ => {}
             }
         }
@@ -238,7 +241,7 @@ fn measure_accuracy(node: &Node, query: &[&str], limit: &str, true_value: f64) -
     let mut correct_interval_count = 0;
     for seed in 0..ESTIMATE_SEED_COUNT {
         let seed_flag = format!("--seed={seed}");
-        let answer = node.ask(&[query, &[limit, &seed_flag]].concat()).json();
+        let answer = node.run_json(&[query, &[limit, &seed_flag]].concat()).json();
         let estimate = answer["rows"][0][0].as_f64().unwrap();
         errors.push((estimate / true_value - 1.0).abs());
 

@@ -10,7 +10,7 @@ pub mod support;
 use std::time::Instant;
 
 use measure::{Cache, installed_command, median, median_times, time_command, without_stderr};
-use support::{Run, glance, on_terminal};
+use support::{CommandOutput, attach_terminal, glance};
 
 const SUM_SQL: &str = "SELECT SUM(size) FROM files";
 
@@ -31,7 +31,7 @@ fn main() {
 /// Measures the error of an estimate whose time limit is a twentieth of the time that `du` takes.
 fn measure_error_under_time_limit(dir: &str, cache: Cache, seeds: u64) {
     let run_query = |flags: &[&str]| {
-        Run::of(glance(&["query", SUM_SQL, dir, "--local", "--json"]).args(flags)).json()
+        CommandOutput::of(glance(&["query", SUM_SQL, dir, "--local", "--json"]).args(flags)).json()
     };
     let truth = run_query(&[])["rows"][0][0].as_f64().unwrap();
     cache.prepare();
@@ -65,7 +65,7 @@ fn measure_live_display_overhead(dir: &str, rounds: usize) {
         let args = [query, &["--local", dir]].concat();
         let plain = glance(&args);
         let mut watched = glance(&args);
-        let mut screen = on_terminal(&mut watched);
+        let mut screen = attach_terminal(&mut watched);
         std::thread::spawn(move || std::io::copy(&mut screen, &mut std::io::sink()));
         let [plain, watched] = median_times([without_stderr(plain), watched], Cache::Warm, rounds);
         println!(

@@ -13,7 +13,7 @@ use std::time::{Duration, Instant};
 
 use measure::{Cache, median, median_times, process_memory_mib, without_stderr};
 use rustix::process::Signal;
-use support::{Files, Node, Run, Setup, eventually, json};
+use support::{CommandOutput, Node, NodeSetup, TempTree, eventually, json};
 
 const NODE_COUNT: usize = 30;
 const SUBTREES_PER_NODE: usize = 2;
@@ -25,12 +25,12 @@ const IDLE_PERIOD: Duration = Duration::from_secs(20);
 fn main() {
     let (_, dirs) = measure::flags_and_dirs();
     for dir in &dirs {
-        let scratch = Files::new(&[]);
+        let scratch = TempTree::new(&[]);
         let subtrees = largest_subtrees(dir);
         let started = Instant::now();
         let nodes = start_cluster(&subtrees, &scratch);
         let file_count: u64 =
-            nodes[0].status("files").iter().filter_map(|files| files.as_u64()).sum();
+            nodes[0].status_column("files").iter().filter_map(|files| files.as_u64()).sum();
         println!(
             "{dir}: {file_count} files on {NODE_COUNT} nodes, settled in {:.1?}",
             started.elapsed()
@@ -49,7 +49,8 @@ fn node_name(index: usize) -> String {
 /// Returns the directories at `SUBTREE_DEPTH` that hold the most entries, the largest first.
 fn largest_subtrees(dir: &str) -> Vec<String> {
     let max_depth = format!("--max-depth={SUBTREE_DEPTH}");
-    let listing = Run::of(Command::new("du").args(["--inodes", "-x", &max_depth, dir])).text();
+    let listing =
+        CommandOutput::of(Command::new("du").args(["--inodes", "-x", &max_depth, dir])).text();
     let mut subtrees: Vec<(u64, String)> = Vec::new();
     for (entry_count, path) in listing.lines().filter_map(|line| line.split_once('\t')) {
         let depth = path[dir.len()..].matches('/').count();
@@ -64,21 +65,21 @@ fn largest_subtrees(dir: &str) -> Vec<String> {
 
 /// Starts the nodes, and waits until they have settled. The subtrees are dealt out to them in turn.
 /// Each node also gets an empty root in `scratch`, named after its index, for new files.
-fn start_cluster(subtrees: &[String], scratch: &Files) -> Vec<Node> {
+fn start_cluster(subtrees: &[String], scratch: &TempTree) -> Vec<Node> {
     let mut nodes: Vec<Node> = Vec::new();
     for index in 0..NODE_COUNT {
         let writable_root = scratch.mkdir(&index.to_string());
         let mut roots: Vec<&str> =
             subtrees.iter().skip(index).step_by(NODE_COUNT).map(String::as_str).collect();
         roots.push(&writable_root);
-        let setup = Setup::new(&node_name(index), &roots);
+        let setup = NodeSetup::new(&node_name(index), &roots);
         let node = match nodes.first() {
             Some(founder) => setup.join(founder),
             None => setup.start(),
         };
         nodes.push(node);
     }
-    nodes[0].run(&["status", "--wait", "10m"]).exiting(0);
+    nodes[0].run(&["status", "--wait", "10m"]).expect_exit(0);
     nodes
 }
 
@@ -94,7 +95,7 @@ fn report_query_latency(nodes: &[Node]) {
     );
 }
 
-fn report_time_to_find_new_files(nodes: &[Node], scratch: &Files) {
+fn report_time_to_find_new_files(nodes: &[Node], scratch: &TempTree) {
     let mut times = Vec::new();
     for index in 0..NODE_COUNT {
         let name = format!("newcomer{index}x");
@@ -116,7 +117,8 @@ fn report_time_to_find_new_files(nodes: &[Node], scratch: &Files) {
 
 /// Returns the bytes of TCP payload that a node has sent on each of its open connections.
 fn bytes_sent_by_connection(node: &Node) -> Vec<u64> {
-    let listing = Run::of(Command::new("ss").args(["-tinpOH", "state", "established"])).text();
+    let listing =
+        CommandOutput::of(Command::new("ss").args(["-tinpOH", "state", "established"])).text();
     let owner = format!("pid={},", node.pid());
     let parse_bytes_sent = |line: &str| {
         line.split_whitespace().find_map(|field| field.strip_prefix("bytes_sent:")?.parse().ok())
@@ -125,7 +127,7 @@ fn bytes_sent_by_connection(node: &Node) -> Vec<u64> {
 }
 
 fn report_idle_cost(nodes: &[Node]) {
-    let parents = nodes[0].status("parent");
+    let parents = nodes[0].status_column("parent");
     let is_leaf =
         |index: usize| !parents[index].is_null() && !parents.contains(&json!(node_name(index)));
     let leaf_index = (0..NODE_COUNT).rfind(|&index| is_leaf(index)).unwrap();
@@ -152,7 +154,7 @@ fn report_recovery_time(nodes: &[Node]) {
     let observer = &nodes[0];
     for (signal, failure) in [(Signal::KILL, "killed"), (Signal::STOP, "frozen")] {
         // The victim is any parent except the node that the benchmark asks for the status.
-        let parents = observer.status("parent");
+        let parents = observer.status_column("parent");
         let victim = parents.iter().rfind(|name| name.is_string() && **name != node_name(0));
         let victim = victim.unwrap();
         let victim_index = (0..NODE_COUNT).find(|&index| *victim == node_name(index)).unwrap();
@@ -160,9 +162,9 @@ fn report_recovery_time(nodes: &[Node]) {
         let started = Instant::now();
         nodes[victim_index].signal(signal);
         eventually("its children have new parents", || {
-            (!observer.status("parent").contains(victim)).then_some(())
+            (!observer.status_column("parent").contains(victim)).then_some(())
         });
-        observer.run(&["status", "--wait"]).exiting(0);
+        observer.run(&["status", "--wait"]).expect_exit(0);
         println!(
             "  after a parent is {failure}, all have settled again in {:.1?}",
             started.elapsed()

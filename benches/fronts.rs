@@ -15,7 +15,10 @@ use std::time::Instant;
 
 use browser::Browser;
 use measure::{median, time_command};
-use support::{FRONTS, Files, Node, Setup, Web, eventually, noise, tool};
+use support::{
+    HTTP_AND_S3_FLAGS, Node, NodeSetup, TempTree, WebClient, eventually, external_command,
+    seeded_bytes,
+};
 
 const OBJECT_KEY: &str = "bucket/large";
 const OBJECT_MIB: usize = 512;
@@ -52,45 +55,45 @@ impl TimedClient {
         self.get_times.push(time_command(&mut self.get));
         time_command(&mut node.command(&["store", "rm", OBJECT_KEY]));
         eventually("the object's blocks are deleted", || {
-            let stored_bytes = node.status("stored_bytes");
+            let stored_bytes = node.status_column("stored_bytes");
             stored_bytes.iter().all(|bytes| bytes.as_u64() < Some(1 << 20)).then_some(())
         });
     }
 }
 
-fn start_storing_nodes(files: &Files, node_count: usize) -> Vec<Node> {
+fn start_storing_nodes(files: &TempTree, node_count: usize) -> Vec<Node> {
     let mut nodes: Vec<Node> = Vec::new();
     for index in 0..node_count {
         let disk = files.mkdir(&format!("disk{index}"));
-        let setup = Setup::new(&format!("n{index}"), &[&files.mkdir("root")]);
-        let setup = setup.with(&FRONTS).with(&["--disk", &disk]);
+        let setup = NodeSetup::new(&format!("n{index}"), &[&files.mkdir("root")]);
+        let setup = setup.with(&HTTP_AND_S3_FLAGS).with(&["--disk", &disk]);
         let node = match nodes.first() {
             Some(founder) => setup.join(founder),
             None => setup.start(),
         };
         nodes.push(node);
     }
-    nodes[0].await_up(node_count);
+    nodes[0].wait_until_up(node_count);
     nodes
 }
 
 fn report_throughput(node_count: usize) {
-    let files = Files::new(&[]);
+    let files = TempTree::new(&[]);
     let nodes = start_storing_nodes(&files, node_count);
     let node = &nodes[0];
-    let source = files.at("source");
-    std::fs::write(&source, noise(0, OBJECT_MIB << 20)).unwrap();
+    let source = files.path_of("source");
+    std::fs::write(&source, seeded_bytes(0, OBJECT_MIB << 20)).unwrap();
 
     let keys = node.rows(&["key", "create", "bucket"]);
     let access_key = keys[0][0].as_str().unwrap();
     let secret_key = keys[0][1].as_str().unwrap();
     let credentials = format!("{access_key}:{secret_key}");
     let curl = |extra_args: &[&str]| {
-        let mut command = tool("curl", &files);
+        let mut command = external_command("curl", &files);
         command.args(["-sSf", "--aws-sigv4", "aws:amz:here:s3", "--user", &credentials]);
         command.args(["-o", "/dev/null", "-H", "x-amz-content-sha256: UNSIGNED-PAYLOAD"]);
         command.args(extra_args);
-        command.arg(format!("http://{}/{OBJECT_KEY}", node.served_at("--s3")));
+        command.arg(format!("http://{}/{OBJECT_KEY}", node.address_of("--s3")));
         command
     };
 
@@ -117,9 +120,9 @@ fn print_throughput(node_count: usize, task: &str, s3_times: Vec<f64>, native_ti
 }
 
 fn report_page_load_time(dir: &str) {
-    let node = Setup::new("bench", &[dir]).with(&FRONTS).start();
-    node.run(&["status", "--wait", "1h"]).exiting(0);
-    let web = Web::of(&node);
+    let node = NodeSetup::new("bench", &[dir]).with(&HTTP_AND_S3_FLAGS).start();
+    node.run(&["status", "--wait", "1h"]).expect_exit(0);
+    let web = WebClient::of(&node);
     let link = format!("{}/#token={}", web.base, web.token);
     let times = (0..ROUNDS).map(|_| time_page_load(&link)).collect();
     println!("{dir}: the page's first view takes {:.2} s", median(times));
@@ -128,7 +131,7 @@ fn report_page_load_time(dir: &str) {
 /// Opens the link in a new browser, and returns the seconds until the treemap appears.
 fn time_page_load(link: &str) -> f64 {
     let browser = Browser::start();
-    browser.go("about:blank");
+    browser.navigate("about:blank");
     let started = Instant::now();
     browser.open(link);
     browser.await_element(".tile");

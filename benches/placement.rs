@@ -32,7 +32,7 @@ fn main() {
         print_scaling_row("load off, %", &result.steps, |step| 100.0 * step.max_load_error);
         print_scaling_row("wasted weight", &result.steps, |step| step.wasted_weight);
         print_scaling_row("redundant moves, %", &result.steps, |step| {
-            100.0 * step.redundant_move_share
+            100.0 * step.redundant_move_fraction
         });
     }
 }
@@ -48,7 +48,9 @@ fn print_layout_row(name: &str, weights: &[f64], block_count: u32) {
     let worst_movement = |change: &dyn Fn(usize, f64) -> PlacementCluster| {
         let sampled = weights.iter().enumerate().step_by(weights.len().div_ceil(10));
         let changed = sampled.map(|(node, weight)| change(node, *weight));
-        changed.map(|next| cluster.movement_ratio(&next, block_count)).fold(0.0, f64::max)
+        changed
+            .map(|next| cluster.ratio_of_copies_to_minimum(&next, block_count))
+            .fold(0.0, f64::max)
     };
     let load_error = cluster.measure_load_error(block_count);
     let lookup_times = cluster.measure_lookup_times(block_count);

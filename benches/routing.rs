@@ -61,10 +61,10 @@ fn report_paper_workloads() {
     };
     println!("| false positives | plain | Breadth | Depth |");
     for bits in [30_000, 50_000, 78_000, 96_000, 150_000] {
-        show("bits", bits, BloomPaperWorkload { bits, ..usual });
+        show("bits", bits, BloomPaperWorkload { total_filter_bits: bits, ..usual });
     }
     for elements in [10, 25, 50, 100, 150] {
-        show("elements", elements, BloomPaperWorkload { elements, ..usual });
+        show("elements", elements, BloomPaperWorkload { elements_per_document: elements, ..usual });
     }
     for levels in 2..=6 {
         show("levels", levels, BloomPaperWorkload { levels, ..usual });
@@ -123,11 +123,11 @@ fn print_routing_row(host_count: usize, label: &str, measured: &RoutingMeasureme
          | {:.0} B/s, {} peer | {:.2} B | {:?} |",
         measured.root_count,
         measured.depth,
-        100.0 * measured.same_family_share,
+        100.0 * measured.same_family_parent_fraction,
         measured.mean_hosts_asked,
         measured.max_hosts_asked,
         measured.mean_hosts_with_file,
-        measured.hops_to_first,
+        measured.hops_to_first_match,
         measured.hops_to_all,
         measured.new_file.max_link_bytes,
         measured.new_file.time_until_found,

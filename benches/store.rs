@@ -15,7 +15,7 @@ use std::time::Instant;
 use measure::{
     installed_command, median, peak_memory_mib, process_memory_mib, time_command, without_stderr,
 };
-use support::{Files, Node, Setup};
+use support::{Node, NodeSetup, TempTree};
 use tempfile::TempDir;
 
 const LARGE_OBJECT_MIB: usize = 1024;
@@ -27,7 +27,7 @@ fn main() {
     let (flags, dirs) = measure::flags_and_dirs();
     for dir in &dirs {
         let scratch = TempDir::new_in(dir).unwrap();
-        let root = Files::new(&[]);
+        let root = TempTree::new(&[]);
         if flags.iter().any(|flag| flag == "--huge") {
             measure_peak_memory(&scratch, &root);
             continue;
@@ -48,19 +48,20 @@ fn path_in(scratch: &TempDir, name: &str) -> String {
 }
 
 /// Starts nodes that each have one disk, which is a directory in `scratch`.
-fn start_cluster(scratch: &TempDir, root: &Files, node_count: usize) -> Vec<Node> {
+fn start_cluster(scratch: &TempDir, root: &TempTree, node_count: usize) -> Vec<Node> {
     let mut nodes: Vec<Node> = Vec::new();
     for number in 0..node_count {
         let disk = path_in(scratch, &format!("{node_count}-{number}"));
         std::fs::create_dir(&disk).unwrap();
-        let setup = Setup::new(&format!("n{number}"), &[root.top()]).with(&["--disk", &disk]);
+        let setup =
+            NodeSetup::new(&format!("n{number}"), &[root.root_path()]).with(&["--disk", &disk]);
         nodes.push(if number == 0 { setup.start() } else { setup.join(&nodes[0]) });
     }
-    nodes[0].await_up(node_count);
+    nodes[0].wait_until_up(node_count);
     nodes
 }
 
-fn measure_peak_memory(scratch: &TempDir, root: &Files) {
+fn measure_peak_memory(scratch: &TempDir, root: &TempTree) {
     let source = path_in(scratch, "huge");
     File::create(&source).unwrap().set_len(10 << 30).unwrap();
     let nodes = start_cluster(scratch, root, 3);
@@ -111,9 +112,9 @@ fn measure_large_objects(scratch: &TempDir, nodes: &[Node]) {
         dd_times.push(time_parallel_copies(scratch, node_count));
         put_times.push(time_command(&mut node.command(&["store", "put", &source, "b/large"])));
         get_times.push(time_command(&mut node.command(&["store", "get", "b/large", "/dev/null"])));
-        node.run(&["store", "rm", "b/large"]).exiting(0);
+        node.run(&["store", "rm", "b/large"]).expect_exit(0);
         support::eventually("the object's blocks have been deleted", || {
-            node.status("blocks").iter().all(|blocks| blocks == 0).then_some(())
+            node.status_column("blocks").iter().all(|blocks| blocks == 0).then_some(())
         });
     }
     let to_rate = |times| LARGE_OBJECT_MIB as f64 / median(times);

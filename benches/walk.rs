@@ -10,7 +10,7 @@ pub mod support;
 use measure::{
     Cache, installed_command, median_times, peak_memory_mib, process_memory_mib, without_stderr,
 };
-use support::{Files, Node, Setup, glance};
+use support::{Node, NodeSetup, TempTree, glance};
 
 fn main() {
     let (flags, dirs) = measure::flags_and_dirs();
@@ -62,9 +62,9 @@ fn measure_peak_memory(dir: &str) {
     );
     let sum = "SELECT COUNT(*), SUM(size) FROM files";
     for args in [&["query", sum][..], &["du"], &["find", "*"], &["find", "*", "--json"]] {
-        let empty = Files::new(&[]);
-        let asked = Setup::new("asked", &[empty.top()]).with(&["--no-catalog"]).start();
-        let holder = Setup::new("holder", &[dir]).with(&["--no-catalog"]).join(&asked);
+        let empty = TempTree::new(&[]);
+        let asked = NodeSetup::new("asked", &[empty.root_path()]).with(&["--no-catalog"]).start();
+        let holder = NodeSetup::new("holder", &[dir]).with(&["--no-catalog"]).join(&asked);
         println!(
             "  {}: {:.1} MiB with --local; in a cluster, client {:.1}, node asked {:.1}, holder {:.1}",
             args.join(" "),
@@ -77,17 +77,17 @@ fn measure_peak_memory(dir: &str) {
 }
 
 fn measure_cluster_latency() {
-    let trees = [(); 10].map(|()| Files::new(&[("dir/file", 1)]));
-    let mut nodes: Vec<Node> = vec![Setup::new("node0", &[trees[0].top()]).start()];
+    let trees = [(); 10].map(|()| TempTree::new(&[("dir/file", 1)]));
+    let mut nodes: Vec<Node> = vec![NodeSetup::new("node0", &[trees[0].root_path()]).start()];
     for (number, tree) in trees.iter().enumerate().skip(1) {
-        nodes.push(Setup::new(&format!("node{number}"), &[tree.top()]).join(&nodes[0]));
+        nodes.push(NodeSetup::new(&format!("node{number}"), &[tree.root_path()]).join(&nodes[0]));
     }
     for node in &nodes {
-        node.await_up(10);
+        node.wait_until_up(10);
     }
     let query = nodes[0].command(&["query", "SELECT COUNT(*), SUM(size) FROM files", "--live"]);
     let [ours, floor] = median_times(
-        [without_stderr(query), installed_command(&["du"], &[trees[0].top()])],
+        [without_stderr(query), installed_command(&["du"], &[trees[0].root_path()])],
         Cache::Warm,
         301,
     );

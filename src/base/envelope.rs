@@ -50,16 +50,16 @@ impl StoredError {
 pub fn load<T: Stored>(dir: &Path) -> Result<Option<T>, StoredError> {
     let path = dir.join(T::FILE);
     match std::fs::read(&path) {
-        Ok(bytes) => unseal(&bytes, &path).map(Some),
+        Ok(bytes) => decode_envelope(&bytes, &path).map(Some),
         Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
         Err(error) => Err(StoredError::Io { verb: "read", path, error }),
     }
 }
 
 /// Verifies an envelope and decodes its value. Errors name `path` as the origin of the bytes.
-pub fn unseal<T: Stored>(bytes: &[u8], path: &Path) -> Result<T, StoredError> {
+pub fn decode_envelope<T: Stored>(bytes: &[u8], path: &Path) -> Result<T, StoredError> {
     let damaged = || StoredError::Damaged { path: path.into(), remedy: T::REMEDY };
-    let (version, payload) = verify(bytes, &T::MAGIC).ok_or_else(damaged)?;
+    let (version, payload) = verify_envelope(bytes, &T::MAGIC).ok_or_else(damaged)?;
     match migration::decode::<T>(version, payload) {
         Ok(value) if value.is_valid() => Ok(value),
         Ok(_) | Err(MigrationError::Malformed) => Err(damaged()),
@@ -70,7 +70,7 @@ pub fn unseal<T: Stored>(bytes: &[u8], path: &Path) -> Result<T, StoredError> {
 }
 
 /// Returns the version and the payload of an envelope, if its magic bytes and its hash are right.
-fn verify<'a>(bytes: &'a [u8], magic: &[u8; 8]) -> Option<(u32, &'a [u8])> {
+fn verify_envelope<'a>(bytes: &'a [u8], magic: &[u8; 8]) -> Option<(u32, &'a [u8])> {
     let (content, hash) = bytes.split_last_chunk()?;
     let after_magic = content.strip_prefix(magic)?;
     let (version, payload) = after_magic.split_first_chunk()?;
@@ -79,7 +79,7 @@ fn verify<'a>(bytes: &'a [u8], magic: &[u8; 8]) -> Option<(u32, &'a [u8])> {
 }
 
 /// Encodes a value in an envelope of the current version.
-pub fn seal<T: Stored>(value: &T) -> Vec<u8> {
+pub fn encode_envelope<T: Stored>(value: &T) -> Vec<u8> {
     let header = [&T::MAGIC[..], &T::VERSION.to_le_bytes()].concat();
     let mut bytes = postcard::to_extend(value, header).expect("stored types are plain data");
     let hash = blake3::hash(&bytes);
@@ -90,7 +90,7 @@ pub fn seal<T: Stored>(value: &T) -> Vec<u8> {
 /// Writes the file of `T` in `dir`, and returns once it is durable.
 pub fn save<T: Stored>(dir: &Path, value: &T) -> Result<(), StoredError> {
     let path = dir.join(T::FILE);
-    replace_atomically(dir, &path, &seal(value)).map_err(|error| StoredError::Io {
+    replace_atomically(dir, &path, &encode_envelope(value)).map_err(|error| StoredError::Io {
         verb: "write",
         path,
         error,

@@ -3,7 +3,7 @@
 use jiff::civil::{Date, DateTime, Time, Weekday};
 use jiff::{Span, Timestamp, ZonedDateTime};
 
-use super::units::{UnitError, parse_span};
+use super::units::{UnitError, parse_time_span};
 
 const NANOS_PER_SECOND: i128 = 1_000_000_000;
 /// The calendar repeats exactly after 400 years, which are 146,097 days.
@@ -118,7 +118,7 @@ fn parse_time_ago(words: &str, now: &ZonedDateTime) -> Option<i128> {
         Some(("a" | "an" | "one", rest)) => format!("1 {}", rest.strip_suffix(" ago")?),
         _ => words.strip_suffix(" ago")?.to_owned(),
     };
-    let nanos = parse_span(&length, now).ok().filter(|&nanos| nanos >= 0)?;
+    let nanos = parse_time_span(&length, now).ok().filter(|&nanos| nanos >= 0)?;
     now.timestamp().as_nanosecond().checked_sub(nanos)
 }
 

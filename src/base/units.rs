@@ -66,7 +66,7 @@ fn scale_number(number: &str, scale: u64) -> Option<u64> {
 
 /// Parses a length of time such as `12 hours` or `1h30m`, and returns it in nanoseconds. A day is
 /// 24 hours. Months and years are calendar ones, counted back from `now`.
-pub fn parse_span(text: &str, now: &ZonedDateTime) -> Result<i128, UnitError> {
+pub fn parse_time_span(text: &str, now: &ZonedDateTime) -> Result<i128, UnitError> {
     let typed = text.trim().to_lowercase();
     let nanos = parse_days_or_weeks(&typed).or_else(|| parse_calendar_span(&typed, now));
     nanos.ok_or_else(|| UnitError::InvalidSpan(text.into()))
@@ -96,7 +96,7 @@ fn parse_calendar_span(text: &str, now: &ZonedDateTime) -> Option<i128> {
 /// Parses a length of time that must be above zero.
 pub fn parse_duration(text: &str) -> Result<Duration, UnitError> {
     let now = Timestamp::now().to_zoned_datetime(jiff::tz::TimeZone::UTC);
-    match u64::try_from(parse_span(text, &now)?) {
+    match u64::try_from(parse_time_span(text, &now)?) {
         Ok(nanos) if nanos > 0 => Ok(Duration::from_nanos(nanos)),
         _ => Err(UnitError::DurationOutOfRange(text.into())),
     }
@@ -147,7 +147,7 @@ mod tests {
 
     #[test]
     fn spans_count_back_from_now() {
-        let hours = |text| parse_span(text, &in_tokyo()).unwrap() / 3_600_000_000_000;
+        let hours = |text| parse_time_span(text, &in_tokyo()).unwrap() / 3_600_000_000_000;
         assert_eq!(
             [hours("12 HOURS"), hours("1.5d"), hours("1 month"), hours("1d 2h")],
             [12, 36, 31 * 24, 26]

@@ -38,12 +38,12 @@ const MAX_CACHE_ENTRIES: usize = 16;
 pub struct ComparisonRequest {
     pub comparison: MountComparison,
     /// The location of each directory of `comparison`, in the same order.
-    pub locations: Vec<DirLocation>,
+    pub locations: Vec<DirOnNode>,
 }
 
 /// A directory in the cluster: a node, one of its roots, and a path relative to that root.
 #[derive(PartialEq)]
-pub struct DirLocation {
+pub struct DirOnNode {
     pub node: NodeId,
     pub root: Vec<u8>,
     pub relative: Vec<u8>,
@@ -87,7 +87,8 @@ impl FingerprintCollector {
         request: ComparisonRequest,
         timeout: Option<Duration>,
     ) -> Arc<FileSystemGroups> {
-        let CachedComparison { request, result, stale_groups } = self.reuse_or_start(request);
+        let CachedComparison { request, result, stale_groups } =
+            self.reuse_or_start_comparison(request);
         if let Ok(result) = tokio::time::timeout(timeout.unwrap_or(Duration::MAX), result).await {
             return result.groups;
         }
@@ -98,7 +99,7 @@ impl FingerprintCollector {
     }
 
     /// Returns the running or unexpired comparison for this request, or else starts a new one.
-    fn reuse_or_start(self: &Arc<Self>, request: ComparisonRequest) -> CachedComparison {
+    fn reuse_or_start_comparison(self: &Arc<Self>, request: ComparisonRequest) -> CachedComparison {
         let mut cache = self.cache.lock();
         let mut stale_groups = None;
         if let Some(index) = cache.iter().position(|cached| *cached.request == request) {
@@ -129,14 +130,14 @@ impl FingerprintCollector {
         let probes_by_node = group_probes_by_node(&request, probes);
         let node_count = probes_by_node.len();
 
-        let first_round = self.collect_round(&request, probes_by_node).await;
+        let first_round = self.collect_fingerprint_round(&request, probes_by_node).await;
         let mut answered_count = first_round.len();
         let mut groups =
             block_in_place(|| comparison.group_by_file_system(&first_round, &first_round));
         if groups.has_differences {
             // A directory may have been changing while it was read, so each is read once more.
             let probes_by_node = group_probes_by_node(&request, first_round.keys().cloned());
-            let second_round = self.collect_round(&request, probes_by_node).await;
+            let second_round = self.collect_fingerprint_round(&request, probes_by_node).await;
             answered_count = second_round.len();
             groups =
                 block_in_place(|| comparison.group_by_file_system(&first_round, &second_round));
@@ -149,7 +150,7 @@ impl FingerprintCollector {
         ComparisonResult { groups: Arc::new(groups), expires_at: Instant::now() + time_to_live }
     }
 
-    async fn collect_round(
+    async fn collect_fingerprint_round(
         &self,
         request: &ComparisonRequest,
         probes_by_node: HashMap<NodeId, Vec<FingerprintProbe>>,
@@ -169,7 +170,7 @@ impl FingerprintCollector {
         probes: Vec<FingerprintProbe>,
     ) -> FingerprintRound {
         let to_directory = |probe: &FingerprintProbe| {
-            let DirLocation { root, relative, .. } = &request.locations[probe.dir_index];
+            let DirOnNode { root, relative, .. } = &request.locations[probe.dir_index];
             DirectoryInRoot { root: root.clone(), relative: path::join(relative, &probe.relative) }
         };
         let directories: Vec<DirectoryInRoot> = probes.iter().map(to_directory).collect();

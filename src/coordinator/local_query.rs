@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::objects;
 use super::per_user_limit::PerUserLimit;
 use super::reply_sink::ReplySink;
-use crate::engine::executor::{Executor, Share, can_use_catalog};
+use crate::engine::executor::{Executor, QueryShare, can_use_catalog};
 use crate::engine::walk::WalkControl;
 use crate::query::{PackedRows, Partial, Plan, QueryError, run_checking_lookups};
 use crate::rpc::RpcReply;
@@ -24,12 +24,12 @@ use crate::store::Store;
 
 /// The most queries that read this node's files at once, from each admission queue. More would only
 /// starve the threads that send heartbeats, so the rest wait.
-const MAX_RUNNING_QUERIES: usize = 16;
+const MAX_LOCAL_QUERIES: usize = 16;
 /// How many of the running queries may belong to users who are not operators, in total.
-const MAX_UNPRIVILEGED_QUERIES: usize = 12;
+const MAX_UNPRIVILEGED_LOCAL_QUERIES: usize = 12;
 /// How many of the queries that are reading this node's files may belong to one user who is not an
 /// operator.
-const MAX_RUNNING_QUERIES_PER_USER: usize = 2;
+const MAX_LOCAL_QUERIES_PER_USER: usize = 2;
 
 /// The executor for the node's current roots. It is replaced when the roots change, while a
 /// running query keeps the executor that it started with.
@@ -60,9 +60,9 @@ struct AdmissionQueue {
 impl AdmissionQueue {
     fn new() -> Self {
         Self {
-            all_queries: Arc::new(Semaphore::new(MAX_RUNNING_QUERIES)),
-            unprivileged_queries: Arc::new(Semaphore::new(MAX_UNPRIVILEGED_QUERIES)),
-            queries_per_user: PerUserLimit::new(MAX_RUNNING_QUERIES_PER_USER),
+            all_queries: Arc::new(Semaphore::new(MAX_LOCAL_QUERIES)),
+            unprivileged_queries: Arc::new(Semaphore::new(MAX_UNPRIVILEGED_LOCAL_QUERIES)),
+            queries_per_user: PerUserLimit::new(MAX_LOCAL_QUERIES_PER_USER),
         }
     }
 
@@ -99,7 +99,12 @@ impl LocalQueryRunner {
 
     /// Runs the plan over the part of this node's roots that `share` selects. Dropping the future
     /// stops the query.
-    pub async fn run(&self, plan: Arc<Plan>, share: Share, sink: ReplySink) -> Result<Partial> {
+    pub async fn run(
+        &self,
+        plan: Arc<Plan>,
+        share: QueryShare,
+        sink: ReplySink,
+    ) -> Result<Partial> {
         let executor = self.executor.get();
         let semaphores = self.queue_for(&plan, &executor).semaphores_for(&plan);
         let deadline = plan.budget.timeout.map(|limit| Instant::now() + limit);
@@ -124,7 +129,7 @@ impl LocalQueryRunner {
     fn queue_for(&self, plan: &Plan, executor: &Executor) -> &AdmissionQueue {
         let needs_only_catalogs = can_use_catalog(plan)
             && plan.budget.max_age.is_none()
-            && executor.catalogs.are_all_served();
+            && executor.catalogs.can_all_answer_queries();
         if needs_only_catalogs { &self.catalog_queue } else { &self.walk_queue }
     }
 }
@@ -132,7 +137,7 @@ impl LocalQueryRunner {
 /// One query that has been admitted. Its methods block, so they must not run on an async thread.
 struct LocalQuery {
     plan: Arc<Plan>,
-    share: Share,
+    share: QueryShare,
     sink: ReplySink,
     /// Cancelled when the caller stops the query, or when the future that awaits it is dropped.
     stop: CancellationToken,
@@ -152,11 +157,12 @@ impl LocalQuery {
             emit_rows: &mut |rows| self.send_rows(rows),
             review_estimate: &mut |estimate| self.send_estimate(estimate),
         };
-        let mut partial = run_checking_lookups(plan, &executor.node, || {
+        let mut partial = run_checking_lookups(plan, &executor.node_name, || {
             executor.run(plan, &self.share, &mut control)
         })?;
         if self.includes_stored_objects() {
-            partial.merge(objects::query_primary_objects(store, plan, &executor.node)?, plan)?;
+            partial
+                .merge(objects::query_primary_objects(store, plan, &executor.node_name)?, plan)?;
         }
         Ok(partial)
     }
@@ -167,7 +173,7 @@ impl LocalQuery {
         self.plan.nearest_neighbor_search().is_some()
             && self.plan.caller.is_none()
             && self.plan.paths.is_empty()
-            && matches!(self.share, Share::AllBut(_))
+            && matches!(self.share, QueryShare::AllBut(_))
     }
 
     fn send_rows(&self, rows: PackedRows) {
@@ -197,7 +203,7 @@ impl LocalQuery {
         let decision = self.stop.run_until_cancelled(async {
             // Sending fails only if the caller has disconnected, which also ends this wait.
             let _ = self.sink.updates.send(estimate).await;
-            if let Ok(permit) = self.sink.round_permits.acquire().await {
+            if let Ok(permit) = self.sink.sampling_round_permits.acquire().await {
                 permit.forget();
             }
         });

@@ -17,12 +17,12 @@ use super::fingerprints::FingerprintCollector;
 use super::shared_roots::SharedRoots;
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
-use crate::engine::executor::{Share, SharePart};
+use crate::engine::executor::{QueryPathInRoot, QueryShare};
 use crate::engine::walk::{RootProvenance, Volume};
 use crate::query::{MountOffer, NodeReport, Partial, Plan};
 
 /// A node's offer to read a queried path that is on a mount below one of its roots.
-struct ReceivedOffer {
+struct ReceivedMountOffer {
     node: NodeId,
     offer: MountOffer,
     /// The mount that the offered path is on.
@@ -38,7 +38,7 @@ pub async fn assign_offered_paths(
     members: &[&Member],
     plan: &Plan,
 ) -> SharesByNode {
-    let mut offers = take_offers(merged);
+    let mut offers = take_mount_offers(merged);
     if offers.iter().all(|received| received.offer.is_read) {
         return SharesByNode::new();
     }
@@ -50,15 +50,15 @@ pub async fn assign_offered_paths(
     let renamed = shared_roots.with_renamed_volumes(&extended);
 
     let mut covered = volumes_read_in_first_round(members, &renamed, plan);
-    let mut parts_by_node: HashMap<NodeId, Vec<SharePart>> = HashMap::new();
+    let mut parts_by_node: HashMap<NodeId, Vec<QueryPathInRoot>> = HashMap::new();
     // Paths that were already read come first, and then the outermost, which cover those inside
     // them.
-    offers.sort_by_key(|ReceivedOffer { offer, mount, .. }| {
+    offers.sort_by_key(|ReceivedMountOffer { offer, mount, .. }| {
         (!offer.is_read, mount.volume.inner_path.len() + offer.relative.len())
     });
     for received in offers {
         let Some(volume) = offered_volume(&received, &renamed) else { continue };
-        let ReceivedOffer { node, offer, .. } = received;
+        let ReceivedMountOffer { node, offer, .. } = received;
         let Some(report) = merged.nodes.iter_mut().find(|report| report.key == node.0) else {
             continue;
         };
@@ -67,26 +67,26 @@ pub async fn assign_offered_paths(
         if offer.is_read {
             covered.push(volume);
         } else if is_inside_covered {
-            remove_unread_problem(report, &offer);
+            remove_unread_path_problem(report, &offer);
             report.deferred.push(offer.path);
         } else if !contains_covered {
-            remove_unread_problem(report, &offer);
+            remove_unread_path_problem(report, &offer);
             covered.push(volume);
-            let part = SharePart { root: offer.root, position: Some(offer.position) };
+            let part = QueryPathInRoot { root: offer.root, path_index: Some(offer.position) };
             parts_by_node.entry(node).or_default().push(part);
         }
     }
-    parts_by_node.into_iter().map(|(node, parts)| (node, Share::Only(parts))).collect()
+    parts_by_node.into_iter().map(|(node, parts)| (node, QueryShare::Only(parts))).collect()
 }
 
-fn take_offers(merged: &mut Partial) -> Vec<ReceivedOffer> {
+fn take_mount_offers(merged: &mut Partial) -> Vec<ReceivedMountOffer> {
     let mut offers = Vec::new();
     for report in &mut merged.nodes {
         for offer in std::mem::take(&mut report.offers) {
             // If the description of the offered mount cannot be decoded, its path is still reported
             // as unread in the answer.
             if let Ok(mount) = postcard::from_bytes(&offer.mount) {
-                offers.push(ReceivedOffer { node: NodeId(report.key), offer, mount });
+                offers.push(ReceivedMountOffer { node: NodeId(report.key), offer, mount });
             }
         }
     }
@@ -95,9 +95,11 @@ fn take_offers(merged: &mut Partial) -> Vec<ReceivedOffer> {
 
 /// Returns a copy of the member in which each mount that it has offered to read is appended to its
 /// roots.
-fn with_offered_mounts_as_roots(member: &Member, offers: &[ReceivedOffer]) -> Member {
+fn with_offered_mounts_as_roots(member: &Member, offers: &[ReceivedMountOffer]) -> Member {
     let mut member = member.clone();
-    for ReceivedOffer { mount, .. } in offers.iter().filter(|received| received.node == member.id) {
+    for ReceivedMountOffer { mount, .. } in
+        offers.iter().filter(|received| received.node == member.id)
+    {
         if member.description.roots.iter().any(|root| root.path == mount.root) {
             continue;
         }
@@ -142,7 +144,7 @@ fn volumes_read_in_first_round(
 
 /// Returns the file system and directory of a path that a node offered to read, using the volume
 /// names in `renamed`.
-fn offered_volume(received: &ReceivedOffer, renamed: &[&Member]) -> Option<Volume> {
+fn offered_volume(received: &ReceivedMountOffer, renamed: &[&Member]) -> Option<Volume> {
     let member = renamed.iter().find(|member| member.id == received.node)?;
     let root = member.description.roots.iter().find(|root| root.path == received.mount.root)?;
     let volume = root.volume.as_ref()?;
@@ -152,7 +154,7 @@ fn offered_volume(received: &ReceivedOffer, renamed: &[&Member]) -> Option<Volum
 
 /// Removes the entry by which a node reported that it had left a path unread, when it offered to
 /// read it.
-fn remove_unread_problem(report: &mut NodeReport, offer: &MountOffer) {
+fn remove_unread_path_problem(report: &mut NodeReport, offer: &MountOffer) {
     let unread = offer.to_problem();
     report.problems.retain(|problem| *problem != unread);
     report.unreadable = report.unreadable.saturating_sub(1);

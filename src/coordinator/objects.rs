@@ -11,7 +11,7 @@ use super::reply_sink::ReplySink;
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId};
 use crate::query::{
-    Collector, Entry, EntryKind, EvalInput, HardLinkCharging, InodeAttributes, NodeReport, Partial,
+    Collector, Entry, EntryKind, EvalInput, HardLinkCounting, InodeAttributes, NodeReport, Partial,
     Plan, QueryError,
 };
 use crate::rpc::RpcReply;
@@ -61,7 +61,7 @@ pub async fn query_all_objects(
             let _ = sink.updates.send(RpcReply::Rows(rows)).await;
         }
     }
-    let mut partial = collector.take_partial(HardLinkCharging::Once);
+    let mut partial = collector.take_partial(HardLinkCounting::Once);
     if has_stopped_early {
         partial.mark_stopped_early();
     }
@@ -84,7 +84,7 @@ pub fn query_primary_objects(
             collect_if_matching(object, node_name, plan, &mut collector);
         })
         .map_err(|error| QueryError::Failed(error.to_string()))?;
-    Ok(collector.take_partial(HardLinkCharging::Once))
+    Ok(collector.take_partial(HardLinkCounting::Once))
 }
 
 fn collect_if_matching(

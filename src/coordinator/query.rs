@@ -18,7 +18,7 @@ use super::subvolumes::unify_btrfs_subvolumes;
 use crate::base::path;
 use crate::cluster::hierarchy::{SharedReadAssignment, SubQuery};
 use crate::cluster::membership::{Member, NodeDescription, NodeId, Roster};
-use crate::engine::executor::Share;
+use crate::engine::executor::QueryShare;
 use crate::query::{AnswerStatus, HopKind, NodeReport, Partial, Pattern, Plan, Source};
 use crate::store::Store;
 
@@ -74,7 +74,7 @@ impl QueryCoordinator {
         let (mut assignment, shares) =
             SharedReadAssignment::assign(renamed_members.clone(), &plan.paths);
         let shares: SharesByNode =
-            shares.into_iter().filter(|(_, share)| *share != Share::ALL).collect();
+            shares.into_iter().filter(|(_, share)| *share != QueryShare::ALL).collect();
 
         // A node that reads a shared file system is called directly, and not through the hierarchy,
         // so that if it fails, another node can take over at once.
@@ -124,7 +124,7 @@ fn complete_report(
     match index.ok().map(|index| &mut merged.nodes[index]) {
         Some(report) if report.status == AnswerStatus::Answered => {
             if is_operator {
-                report.deferred.extend(assignment.deferred_paths(member));
+                report.deferred.extend(assignment.paths_left_to_other_nodes(member));
             } else {
                 report.deferred.clear();
             }

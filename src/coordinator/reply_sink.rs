@@ -23,7 +23,7 @@ pub struct ReplySink {
     pub updates: mpsc::Sender<RpcReply>,
     /// For a plan with an error target, this gets a permit each time that the caller asks for
     /// another round of sampling.
-    pub round_permits: Arc<Semaphore>,
+    pub sampling_round_permits: Arc<Semaphore>,
     /// Cancelled when the caller wants the answer as it stands, or has disconnected.
     pub stop: CancellationToken,
 }
@@ -35,7 +35,7 @@ impl ReplySink {
         let (updates, mut receiver) = mpsc::channel(1);
         tokio::spawn(async move { while receiver.recv().await.is_some() {} });
         let round_permits = Arc::new(Semaphore::new(1 << 20));
-        Self { updates, round_permits, stop: CancellationToken::new() }
+        Self { updates, sampling_round_permits: round_permits, stop: CancellationToken::new() }
     }
 }
 
@@ -51,8 +51,11 @@ pub async fn stream_replies<F: Future<Output = Result<RpcReply>>>(
     let round_permits = Arc::new(Semaphore::new(0));
     let stop = CancellationToken::new();
     let _stop_guard = stop.clone().drop_guard();
-    let work =
-        work(ReplySink { updates, round_permits: round_permits.clone(), stop: stop.clone() });
+    let work = work(ReplySink {
+        updates,
+        sampling_round_permits: round_permits.clone(),
+        stop: stop.clone(),
+    });
     tokio::select! {
         outcome = send_replies(sender, queued_updates, heartbeat_interval, work) => outcome,
         outcome = receive_control_requests(receiver, &round_permits, &stop) => outcome,

@@ -8,7 +8,7 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
-use super::fingerprints::{ComparisonRequest, DirLocation, FingerprintCollector};
+use super::fingerprints::{ComparisonRequest, DirOnNode, FingerprintCollector};
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
 use crate::engine::walk::{
@@ -40,7 +40,7 @@ impl SharedRoots {
         members: &[&Member],
         plan: &Plan,
     ) -> Self {
-        let candidates = keep_queried_file_systems(list_candidates(members), members, plan);
+        let candidates = keep_queried_file_systems(list_sharing_candidates(members), members, plan);
         let has_mounts = candidates.iter().any(|candidate| !candidate.dir.is_export);
         // A node compares its own mounts with each other when it reads them.
         let are_mounts_of_one_node = candidates.iter().all(|SharingCandidate { dir, .. }| {
@@ -101,8 +101,8 @@ impl SharingCandidate<'_> {
         path::join(&self.root.path, self.relative)
     }
 
-    fn location(&self) -> DirLocation {
-        DirLocation {
+    fn location(&self) -> DirOnNode {
+        DirOnNode {
             node: self.member.id,
             root: self.root.path.clone(),
             relative: self.relative.to_vec(),
@@ -122,7 +122,7 @@ impl SharingCandidate<'_> {
     }
 }
 
-fn list_candidates<'a>(members: &[&'a Member]) -> Vec<SharingCandidate<'a>> {
+fn list_sharing_candidates<'a>(members: &[&'a Member]) -> Vec<SharingCandidate<'a>> {
     // A node of an older version publishes no provenance (what each root is mounted from). If it
     // runs on the same machine as a newer node, that node's provenance shows which of their device
     // numbers are not local disks.

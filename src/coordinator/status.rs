@@ -50,13 +50,13 @@ impl StatusCollector {
         }
         self.peers.ensure_not_removed()?;
         let roster = self.peers.membership.roster();
-        let mut status = self.collect_round(&roster, options).await;
+        let mut status = self.collect_cluster_status_once(&roster, options).await;
         for _round in 0..self.confirmation_rounds {
             if !status.is_settled || status.members.len() <= 1 {
                 break;
             }
             let previous_parents = parents_of_members(&status);
-            status = self.collect_round(&roster, options).await;
+            status = self.collect_cluster_status_once(&roster, options).await;
             // A node that changes its parent creates new work for nodes that have already replied.
             status.is_settled &= parents_of_members(&status) == previous_parents;
         }
@@ -66,13 +66,18 @@ impl StatusCollector {
 
     /// Returns whether any member other than this node answers a status request.
     pub async fn is_any_peer_up(&self) -> bool {
-        let cluster =
-            self.collect_round(&self.peers.membership.roster(), StatusOptions::default()).await;
+        let cluster = self
+            .collect_cluster_status_once(&self.peers.membership.roster(), StatusOptions::default())
+            .await;
         let mut statuses = cluster.members.iter().map(|member| &member.status);
         statuses.any(|status| status.id != self.peers.local_id && status.down_reason.is_none())
     }
 
-    async fn collect_round(&self, roster: &Roster, options: StatusOptions) -> ClusterStatus {
+    async fn collect_cluster_status_once(
+        &self,
+        roster: &Roster,
+        options: StatusOptions,
+    ) -> ClusterStatus {
         let all_members = roster.members().map(|member| member.id).collect();
         let sub_query = SubQuery::initial(self.peers.local_id, all_members);
         let statuses = self.collect_statuses(sub_query, options).await;
@@ -109,14 +114,16 @@ impl StatusCollector {
                 .filter(|onward| onward.to != local_id)
                 .partition(|onward| !options.settle || hierarchy.has_child(onward.to))
         };
-        let (mut own, mut statuses) =
-            tokio::join!(self.local.local_status(options), self.call_all(first_calls, options));
+        let (mut own, mut statuses) = tokio::join!(
+            self.local.local_status(options),
+            self.call_subtrees_with_retries(first_calls, options)
+        );
         if options.settle && own.health.is_settled {
             self.hierarchy.update(|hierarchy, now| hierarchy.skip_backoff(now));
             own.health.is_settled =
                 self.hierarchy.wait_until(SETTLE_TIMEOUT, |hierarchy| hierarchy.is_settled()).await;
         }
-        statuses.extend(self.call_all(later_calls, options).await);
+        statuses.extend(self.call_subtrees_with_retries(later_calls, options).await);
         if includes_self {
             let hierarchy = self.hierarchy.lock();
             let (own_bytes, held_bytes) = hierarchy.summary_bytes();
@@ -128,7 +135,7 @@ impl StatusCollector {
     }
 
     /// Calls each subtree, and then directly calls any node that the subtree's reply left out.
-    async fn call_all(
+    async fn call_subtrees_with_retries(
         &self,
         sub_queries: Vec<SubQuery>,
         options: StatusOptions,

@@ -15,7 +15,7 @@ use super::callers::LocalUser;
 use super::server_url::server_url;
 use crate::base::envelope::{self, Stored, StoredError};
 use crate::base::migration::FirstVersion;
-use crate::rpc::Address;
+use crate::rpc::NodeAddress;
 
 const MAX_WEB_TOKEN_VALIDITY: Duration = Duration::from_secs(30 * 86_400);
 const WEB_TOKEN_PREFIX: &str = "glance-web1-";
@@ -79,12 +79,15 @@ impl TokenSecrets {
 /// This node's token secrets, which are created and saved when the first token is requested.
 pub struct AuthTokens {
     state_dir: PathBuf,
-    http_address: Option<Address>,
+    http_address: Option<NodeAddress>,
     secrets: Mutex<Option<TokenSecrets>>,
 }
 
 impl AuthTokens {
-    pub fn load(state_dir: PathBuf, http_address: Option<Address>) -> Result<Self, StoredError> {
+    pub fn load(
+        state_dir: PathBuf,
+        http_address: Option<NodeAddress>,
+    ) -> Result<Self, StoredError> {
         let secrets = Mutex::new(envelope::load(&state_dir)?);
         Ok(Self { state_dir, http_address, secrets })
     }

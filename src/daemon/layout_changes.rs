@@ -223,8 +223,8 @@ impl LayoutAdmin {
                 node_count.max(1)
             ));
         }
-        let old_shares = shares_by_node(before);
-        for (node, share) in shares_by_node(after) {
+        let old_shares = block_fractions_by_node(before);
+        for (node, share) in block_fractions_by_node(after) {
             let Some(capacity) = usage.by_node.get(&node).and_then(|own| own.capacity) else {
                 continue;
             };
@@ -292,7 +292,8 @@ impl LayoutAdmin {
         // The size of the data is extrapolated from the nodes that answered, using the fraction of
         // all blocks that each should store in the oldest layout that is still in use.
         let oldest = layouts.live.first();
-        let shares = oldest.map(|version| shares_by_node(&version.layout)).unwrap_or_default();
+        let shares =
+            oldest.map(|version| block_fractions_by_node(&version.layout)).unwrap_or_default();
         let mut reported_bytes = 0.0;
         let mut reported_share = 0.0;
         for (node, share) in shares {
@@ -327,7 +328,7 @@ fn describe_movement(bytes_to_move: f64, is_already_moving: bool, dry_run: bool)
 }
 
 /// Returns, for each node of a layout, the fraction of all blocks of which it should store a copy.
-fn shares_by_node(layout: &ReplicaLayout) -> BTreeMap<NodeId, f64> {
+fn block_fractions_by_node(layout: &ReplicaLayout) -> BTreeMap<NodeId, f64> {
     let nodes = layout.nodes().iter().map(|&(node, _)| NodeId(node));
     let weights = layout.nodes().iter().map(|&(_, weight)| weight).collect_vec();
     nodes.zip(fair_shares(&weights, layout.replica_count())).collect()

@@ -38,7 +38,7 @@ impl LocalStatusReporter {
             // catalogs have no pending work.
             let summary_wait = (settle && health.is_settled).then_some(SETTLE_TIMEOUT);
             let summaries = indexes.summary_builders.health(summary_wait);
-            health.is_settled &= summaries.is_settled
+            health.is_settled &= summaries.has_caught_up
                 && indexes.similarity_indexers.wait_until_current(SETTLE_TIMEOUT);
             health.warnings.extend(summaries.warnings);
             (health, summaries.state.into())

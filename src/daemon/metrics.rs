@@ -9,7 +9,7 @@ use futures::future::join_all;
 use prometheus::{GaugeVec, Histogram, HistogramOpts, IntCounterVec, Opts, Registry, TextEncoder};
 
 use crate::coordinator::{CurrentExecutor, LocalQueryRunner, ReplySink, StatusCollector};
-use crate::engine::executor::{Share, SharePart};
+use crate::engine::executor::{QueryPathInRoot, QueryShare};
 use crate::engine::summary::PlanFilter;
 use crate::query::shorthand::{self, SizeMeasure, UsageBy};
 use crate::query::{Answer, AnswerStatus, Column, Partial, Plan};
@@ -132,7 +132,10 @@ impl Metrics {
         let roots = executor.roots.as_deref().unwrap_or_default();
         let mut queries = Vec::new();
         for root in roots {
-            let share = Share::Only(vec![SharePart { root: root.path.clone(), position: None }]);
+            let share = QueryShare::Only(vec![QueryPathInRoot {
+                root: root.path.clone(),
+                path_index: None,
+            }]);
             let sink = ReplySink::discarding_updates();
             queries.push(self.sources.local_queries.run(plan.clone(), share, sink));
         }

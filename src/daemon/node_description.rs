@@ -16,7 +16,7 @@ use crate::cluster::membership::{
 use crate::coordinator::CurrentExecutor;
 use crate::engine::executor::Executor;
 use crate::engine::walk::{self, Root};
-use crate::rpc::Address;
+use crate::rpc::NodeAddress;
 use crate::rpc::connections::Peers;
 use crate::store::Store;
 
@@ -28,8 +28,8 @@ const RETRY_DELAY: Duration = Duration::from_secs(5);
 #[derive(Clone)]
 pub struct AdvertisedAddresses {
     /// The value of `--advertise`, which overrides the listening addresses.
-    pub configured: Option<Address>,
-    pub listening: watch::Receiver<Vec<Address>>,
+    pub configured: Option<NodeAddress>,
+    pub listening: watch::Receiver<Vec<NodeAddress>>,
 }
 
 impl AdvertisedAddresses {
@@ -40,10 +40,11 @@ impl AdvertisedAddresses {
             None => self.listening.borrow().clone(),
         };
         // A peer on another machine that dialled a loopback address would reach itself.
-        if !addresses.iter().all(Address::is_loopback) {
+        if !addresses.iter().all(NodeAddress::is_loopback) {
             addresses.retain(|address| !address.is_loopback());
         }
-        let mut addresses: Vec<String> = addresses.iter().map(Address::to_multiaddress).collect();
+        let mut addresses: Vec<String> =
+            addresses.iter().map(NodeAddress::to_multiaddress).collect();
         addresses.sort();
         addresses
     }
@@ -67,7 +68,7 @@ impl DescriptionPublisher {
             let description = self.current_description(&executor, published);
             let mut changes = Vec::new();
             changes.extend(self.weight_change(published, description.configured_weight));
-            changes.extend(self.provenance_change(&executor, published));
+            changes.extend(self.shared_file_systems_change(&executor, published));
             if description != *published.description {
                 changes.push(MemberChange::Describe(Arc::new(description)));
             }
@@ -86,7 +87,7 @@ impl DescriptionPublisher {
             self.store.replica.disks.configured_capacity().map(Weight::from_capacity_bytes);
         let previous_weight = published.description.configured_weight;
         NodeDescription {
-            name: executor.node.clone(),
+            name: executor.node_name.clone(),
             addresses: self.addresses.current(),
             roots: executor.roots.iter().flatten().map(to_published_root).collect(),
             excludes: executor.excludes.iter().map(|pattern| pattern.source().to_vec()).collect(),
@@ -113,7 +114,11 @@ impl DescriptionPublisher {
 
     /// Returns the change that says which shared file systems the roots are on, if that has
     /// changed.
-    fn provenance_change(&self, executor: &Executor, published: &Member) -> Option<MemberChange> {
+    fn shared_file_systems_change(
+        &self,
+        executor: &Executor,
+        published: &Member,
+    ) -> Option<MemberChange> {
         let declared_shared = self.config.roots.iter().filter(|root| root.shared_as.is_some());
         let declared_shared: Vec<Vec<u8>> = declared_shared.map(RootConfig::path_bytes).collect();
         let roots = executor.roots.as_deref().unwrap_or_default();

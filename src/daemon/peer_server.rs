@@ -26,8 +26,8 @@ use crate::rpc::{
 use crate::store::Store;
 
 /// The most calls from non-members that are handled at once. Further ones are dropped.
-const MAX_UNAUTHENTICATED_CALLS: usize = 64;
-const UNAUTHENTICATED_CALL_TIMEOUT: Duration = Duration::from_secs(20);
+const MAX_NON_MEMBER_CALLS: usize = 64;
+const NON_MEMBER_CALL_TIMEOUT: Duration = Duration::from_secs(20);
 
 /// Handles the calls of other nodes, on every protocol.
 pub struct PeerServer {
@@ -147,20 +147,20 @@ impl Worker for PeerListener {
 
 impl PeerListener {
     async fn dispatch_events(mut self) {
-        let unauthenticated_calls = Arc::new(Semaphore::new(MAX_UNAUTHENTICATED_CALLS));
+        let unauthenticated_calls = Arc::new(Semaphore::new(MAX_NON_MEMBER_CALLS));
         let mut tasks = JoinSet::new();
         while let Some(event) = self.events.recv().await {
             let server = self.server.clone();
             match event {
                 NetworkEvent::IncomingCall(connection, protocol, channel) => {
-                    let is_trusted = connection.is_trusted;
+                    let is_trusted = connection.is_peer_member;
                     let call = server.handle_call(connection, protocol, channel);
                     if is_trusted {
                         tasks.spawn(call);
                     } else if let Ok(permit) = unauthenticated_calls.clone().try_acquire_owned() {
                         tasks.spawn(async move {
                             let _permit = permit;
-                            let outcome = tokio::time::timeout(UNAUTHENTICATED_CALL_TIMEOUT, call);
+                            let outcome = tokio::time::timeout(NON_MEMBER_CALL_TIMEOUT, call);
                             if outcome.await.is_err() {
                                 debug!("a call from an unauthenticated peer timed out");
                             }

@@ -29,18 +29,20 @@ impl RootIndexes {
         workers: &WorkerRegistry,
     ) -> Self {
         let catalogs = Arc::new(CatalogSet::new(workers.clone()));
-        let settings =
-            SummarySettings { excludes: config.excludes.clone(), rescan_interval: config.rescan };
+        let settings = SummarySettings {
+            excludes: config.excludes.clone(),
+            rescan_interval: config.rescan_interval,
+        };
         let on_summary_event = move |RootSummaryEvent { change, trust, not_entered }| {
             hierarchy.update(|hierarchy, now| {
                 if let Some((root, summary, delta)) = change {
                     hierarchy.set_root_summary(root, summary, delta, now);
                 }
-                hierarchy.set_not_entered(not_entered);
+                hierarchy.set_paths_not_entered(not_entered);
                 hierarchy.set_summary_freshness(trust, now);
             });
         };
-        let summary_builders = Arc::new(SummaryBuilders::with_workers(
+        let summary_builders = Arc::new(SummaryBuilders::new(
             settings,
             catalogs.clone(),
             workers.clone(),
@@ -71,8 +73,8 @@ impl IndexedRoots {
             dir: config.state_dir.join("catalog"),
             state_dir: config.state_dir.canonicalize()?.into_os_string().into_encoded_bytes(),
             excludes: config.excludes.clone(),
-            watch_mode: config.watching,
-            rescan_interval: config.rescan,
+            watch_mode: config.watch_mode,
+            rescan_interval: config.rescan_interval,
             on_root_moved: Box::new(on_root_moved),
         });
         Ok(Self { config, indexes, catalog_settings, roots: Vec::new() })
@@ -90,7 +92,8 @@ impl IndexedRoots {
         let obsolete: Vec<NodeRoot> = self.roots.extract_if(.., is_obsolete).collect();
         // While a root is being replaced it has no summary, so queries must not skip this node on
         // the strength of the remaining summaries.
-        let _pause_guard = (!obsolete.is_empty()).then(|| summary_builders.pause_trust());
+        let _pause_guard =
+            (!obsolete.is_empty()).then(|| summary_builders.force_incomplete_summary());
         for NodeRoot { root, .. } in obsolete {
             summary_builders.remove(&root.path);
             similarity_indexers.remove(&root.path);

@@ -15,7 +15,7 @@ use super::metrics::{MetricSources, Metrics};
 use super::node_description::DescriptionPublisher;
 use super::peer_server::PeerServer;
 use super::store_commands::StoreCommandHandler;
-use super::user_server::{MAX_CALLS_PER_USER, MAX_QUERIES_PER_USER, UserServer};
+use super::user_server::{MAX_CALLS_PER_USER, MAX_COORDINATED_QUERIES_PER_USER, UserServer};
 use crate::cluster::membership::IssuedInvites;
 use crate::coordinator::{
     CurrentExecutor, FingerprintCollector, LocalQueryRunner, PerUserLimit, QueryCoordinator,
@@ -51,7 +51,7 @@ pub fn build_servers(parts: ServerDependencies<'_>) -> Result<(Arc<UserServer>, 
         peers: peers.clone(),
         hierarchy: hierarchy.clone(),
         local: Box::new(parts.local_status),
-        confirmation_rounds: config.overlay.horizon.unwrap_or(1).into(),
+        confirmation_rounds: config.hierarchy.horizon.unwrap_or(1).into(),
     });
     let invites = InviteIssuer::new(
         peers.clone(),
@@ -98,7 +98,7 @@ pub fn build_servers(parts: ServerDependencies<'_>) -> Result<(Arc<UserServer>, 
         auth_tokens: parts.auth_tokens,
         metrics,
         call_limit: PerUserLimit::new(MAX_CALLS_PER_USER),
-        query_limit: PerUserLimit::new(MAX_QUERIES_PER_USER),
+        query_limit: PerUserLimit::new(MAX_COORDINATED_QUERIES_PER_USER),
     };
     Ok((Arc::new(user_server), Arc::new(peer_server)))
 }

@@ -42,7 +42,7 @@ use crate::coordinator::{CurrentExecutor, SharedHierarchy};
 use crate::engine::executor::Executor;
 use crate::engine::walk::{MountTableWatcher, UnreachablePathError};
 use crate::rpc::connections::{ConnectionSupervisor, Membership, NodeCloned, NodeRemoved, Peers};
-use crate::rpc::{Address, Network};
+use crate::rpc::{Network, NodeAddress};
 use crate::store::{NewDisk, OsFileSystem, Store};
 
 /// How long start-up waits to see whether another process answers under this node's identity.
@@ -91,7 +91,7 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
     }
 
     let hierarchy =
-        Hierarchy::new(local_id, peers.incarnation(), config.overlay, roster, Instant::now());
+        Hierarchy::new(local_id, peers.incarnation(), config.hierarchy, roster, Instant::now());
     let hierarchy = Arc::new(SharedHierarchy::new(hierarchy));
     let indexes = RootIndexes::new(&config, hierarchy.clone(), &workers);
     let root_refresh = Arc::new(RootRefreshTrigger::default());
@@ -217,7 +217,7 @@ fn invite_to_present(
     config: &NodeConfig,
     saved_log: Option<&MemberLog>,
 ) -> Result<Option<InviteToken>> {
-    let Some(text) = &config.join else { return Ok(None) };
+    let Some(text) = &config.invite_token else { return Ok(None) };
     let has_peers = saved_log.is_some_and(|log| Roster::from_log(log).members().len() > 1);
     match text.parse::<InviteToken>() {
         Ok(invite) if saved_log.is_some_and(|log| log.cluster() == invite.cluster) => Ok(None),
@@ -268,14 +268,14 @@ async fn is_clone_running(local_id: NodeId, addresses: &[String]) -> Result<bool
 
 async fn listen_for_peers(
     network: &Network,
-    address: &Address,
+    address: &NodeAddress,
     last_description: &NodeDescription,
 ) -> Result<()> {
     // If any port will do, the previous one is tried first, so that the nodes of a cluster can
     // still find each other after all of them restart at once.
     if address.port == 0
         && let Some(Ok(previous)) =
-            last_description.addresses.first().map(|text| text.parse::<Address>())
+            last_description.addresses.first().map(|text| text.parse::<NodeAddress>())
     {
         let mut with_previous_port = address.clone();
         with_previous_port.port = previous.port;
@@ -293,7 +293,7 @@ async fn open_store(config: &NodeConfig, peers: &Peers) -> Result<Arc<Store>> {
     let state_dir = config.state_dir.clone();
     let store = Store::open(peers.local_id, environment, file_system, state_dir, config.store)?;
     for disk in &config.disks {
-        if store.replica.disks.was_removed(&disk.path) {
+        if store.replica.disks.is_disk_removed_or_draining(&disk.path) {
             let path = &disk.path;
             warn!("ignoring --disk {path:?}, which was removed; `glance disk add` brings it back");
         } else {
@@ -333,10 +333,10 @@ fn new_executor(
     roots: &[NodeRoot],
 ) -> Executor {
     let without_roots = Executor {
-        node: node_name.into(),
+        node_name: node_name.into(),
         excludes: config.excludes.clone(),
         catalogs: indexes.catalogs.clone(),
-        shards: indexes.similarity_indexers.clone(),
+        similarity_indexers: indexes.similarity_indexers.clone(),
         operators: config.operators,
         ..Executor::default()
     };
@@ -345,7 +345,7 @@ fn new_executor(
 
 fn log_ready(name: &str, peers: &Peers, network: &Network) {
     let addresses: Vec<String> =
-        network.listen_addresses.borrow().iter().map(Address::to_string).collect();
+        network.listen_addresses.borrow().iter().map(NodeAddress::to_string).collect();
     info!(
         "{name} ({}) is ready, in a cluster of {}, and listens on {}",
         peers.local_id,

@@ -12,7 +12,7 @@ use super::layout_changes::LayoutAdmin;
 use super::server_url::server_url;
 use crate::rpc::connections::Peers;
 use crate::rpc::{
-    Address, CommandExtension, ExtendedMessage, MessageReceiver, MessageSender, RpcChannel,
+    CommandExtension, ExtendedMessage, MessageReceiver, MessageSender, NodeAddress, RpcChannel,
     RpcError, StoreCommand, StoreCommandReply,
 };
 use crate::store::{BLOCK_BYTES, ObjectKey, ObjectMetadata, Store, StoreError};
@@ -87,7 +87,7 @@ pub struct StoreCommandHandler {
     pub layout_admin: LayoutAdmin,
     pub disk_admin: DiskAdmin,
     /// The address of this node's S3 server, which is shown with each new access key.
-    pub s3_address: Option<Address>,
+    pub s3_address: Option<NodeAddress>,
 }
 
 impl StoreCommandHandler {
@@ -176,12 +176,13 @@ impl StoreCommandHandler {
                 client.with_heartbeats(store.access_keys.revoke(&id)).await??;
             }
             StoreCommand::Check => self.check_store(client).await?,
-            StoreCommand::TrustIndexes => {
-                let outcome = client.with_heartbeats(store.admin.trust_indexes()).await?;
+            StoreCommand::AcceptSalvagedIndexes => {
+                let outcome = client.with_heartbeats(store.admin.accept_salvaged_records()).await?;
                 outcome.map_err(StoreError::failed)?;
             }
             StoreCommand::Reclaim => {
-                let outcome = client.with_heartbeats(store.admin.reclaim()).await?;
+                let outcome =
+                    client.with_heartbeats(store.admin.resume_garbage_collection()).await?;
                 outcome.map_err(StoreError::failed)?;
             }
             StoreCommand::ListDisks => {

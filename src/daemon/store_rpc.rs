@@ -12,7 +12,7 @@ use super::authorization::{Action, Principal, authorize};
 use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
 use crate::cluster::membership::{MemberChange, MemberLog, NodeId, Roster};
 use crate::rpc::client::with_timeout;
-use crate::rpc::connections::{PeerConnection, Peers, sync_with_peer};
+use crate::rpc::connections::{Peers, PoolEntry, sync_with_peer};
 use crate::rpc::{RpcChannel, RpcError, SILENCE_TIMEOUT, StreamProtocol};
 use crate::store::{EnvironmentError, Store, StoreEnvironment, StoreRequest, StoreResponse};
 
@@ -91,7 +91,7 @@ pub async fn call_peer_store(
 }
 
 async fn send_store_request(
-    entry: &PeerConnection,
+    entry: &PoolEntry,
     request: &StoreRequest,
 ) -> Result<StoreResponse, RpcError> {
     let connection = entry.get_or_dial().await?;
@@ -118,7 +118,7 @@ async fn send_store_request(
     }
 }
 
-async fn wait_until_peer_is_down(entry: &PeerConnection) {
+async fn wait_until_peer_is_down(entry: &PoolEntry) {
     loop {
         sleep(HEALTH_CHECK_INTERVAL_DURING_CALL).await;
         if entry.is_down() {

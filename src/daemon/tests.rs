@@ -71,7 +71,7 @@ async fn is_query_answered(connection: &Connection) -> bool {
 async fn is_handshake_accepted(connection: &Connection, credentials: Vec<MemberRecord>) -> bool {
     let reply = async {
         let mut channel = connection.open(StreamProtocol::Membership).await?;
-        let hello = SyncHello { instance: 1, digest: [0; 32], credentials };
+        let hello = SyncHello { instance: 1, digest: [0; 32], admission_chain: credentials };
         channel.sender.send_membership_message(MembershipMessage::Hello(hello)).await?;
         channel.receiver.receive_membership_message().await
     };

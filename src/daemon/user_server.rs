@@ -31,7 +31,7 @@ use crate::rpc::{
 pub const MAX_CALLS_PER_USER: usize = 256;
 /// The most queries and status requests that this node coordinates at once for one unprivileged
 /// user. Others wait. Each node separately limits the queries that read its own files.
-pub const MAX_QUERIES_PER_USER: usize = 8;
+pub const MAX_COORDINATED_QUERIES_PER_USER: usize = 8;
 /// How long a client may take to send its request. This is generous because a client on a busy
 /// machine may be slow, and a stalled call uses up only its own user's limit.
 const REQUEST_READ_TIMEOUT: Duration = Duration::from_secs(20);

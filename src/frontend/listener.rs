@@ -21,7 +21,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
-use crate::rpc::Address;
+use crate::rpc::NodeAddress;
 
 /// The most connections that are served at once on each port. More wait in the kernel's queue.
 const MAX_CONNECTIONS: usize = 1024;
@@ -36,7 +36,7 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(100);
 
 /// Listens on `address`, if there is one, and writes the bound port back into it, since port 0 lets
 /// the kernel choose. `flag` is the setting that the address came from, for use in messages.
-pub async fn bind(address: Option<&mut Address>, flag: &str) -> Result<Option<TcpListener>> {
+pub async fn bind(address: Option<&mut NodeAddress>, flag: &str) -> Result<Option<TcpListener>> {
     let Some(address) = address else { return Ok(None) };
     let bound = async { TcpListener::bind(&*address.resolve().await?).await }.await;
     let listener =

@@ -15,7 +15,7 @@ use crate::base::path;
 
 /// How a hard-linked file is counted in a sum that must count each file only once.
 #[derive(Clone, Copy, PartialEq)]
-pub enum HardLinkCharging {
+pub enum HardLinkCounting {
     /// The whole amount goes to one of the file's names. This requires seeing all of the names.
     Once,
     /// Each of the file's names gets an equal part of the amount, because a sample cannot know
@@ -52,8 +52,8 @@ pub struct Collector {
     partial: Partial,
     /// The totals of hard-linked files, with each file counted under one of its names, and with
     /// each split evenly among its names.
-    links_charged_once: Groups,
-    links_split_evenly: Groups,
+    hard_links_counted_once: Groups,
+    hard_links_split_evenly: Groups,
     /// The rows of a streaming plan that have not been sent yet.
     pub rows: PackedRows,
     /// The group key of the most recent entry, with its values serialized end to end.
@@ -77,8 +77,8 @@ impl Collector {
     pub fn new(plan: Arc<Plan>, shared: Option<Arc<SharedCollectorState>>) -> Self {
         Self {
             partial: Partial::new(&plan),
-            links_charged_once: Groups::new(plan.aggregates()),
-            links_split_evenly: Groups::new(plan.aggregates()),
+            hard_links_counted_once: Groups::new(plan.aggregates()),
+            hard_links_split_evenly: Groups::new(plan.aggregates()),
             plan,
             shared,
             reported_bytes: 0,
@@ -110,7 +110,7 @@ impl Collector {
             self.rows.push(cells);
             return;
         };
-        if self.partial.ranking.has_room_for(&first_key.expr.eval(input), plan) {
+        if self.partial.ranking.may_include_sort_key(&first_key.expr.eval(input), plan) {
             self.partial.ranking.push(cells.map(Value::into_owned).collect(), plan);
         }
     }
@@ -165,14 +165,14 @@ impl Collector {
                     entry.attributes,
                     &self.key,
                     amount as u64,
-                    &mut self.links_charged_once,
+                    &mut self.hard_links_counted_once,
                     index,
                 );
             }
             let part = eval_binary(Op::Divide, &value, &entry.attributes.links.into());
             on_value(index, &part);
-            let position = self.links_split_evenly.find_or_insert(&self.key);
-            self.links_split_evenly.states_mut(position)[index].add(part);
+            let position = self.hard_links_split_evenly.find_or_insert(&self.key);
+            self.hard_links_split_evenly.states_mut(position)[index].add(part);
         }
     }
 
@@ -211,7 +211,7 @@ impl Collector {
     /// Returns a copy of the partial result so far, with hard-linked files split evenly among their
     /// names as a sample requires.
     pub fn snapshot(&self) -> Partial {
-        self.finish_partial(self.partial.clone(), &self.links_split_evenly)
+        self.finish_partial(self.partial.clone(), &self.hard_links_split_evenly)
     }
 
     pub fn memory_bytes(&self) -> usize {
@@ -220,10 +220,10 @@ impl Collector {
 
     /// Returns the partial result and resets the collector. Streamed rows that have not been sent
     /// stay in it.
-    pub fn take_partial(&mut self, charging: HardLinkCharging) -> Partial {
-        if let (Some(shared), Some(aggregate)) = (&self.shared, self.plan.sum_once_index()) {
+    pub fn take_partial(&mut self, charging: HardLinkCounting) -> Partial {
+        if let (Some(shared), Some(aggregate)) = (&self.shared, self.plan.hard_link_sum_index()) {
             let hard_links = std::mem::take(&mut *shared.hard_links.lock());
-            hard_links.charge_pending(&mut self.links_charged_once, aggregate);
+            hard_links.add_pending_files_to_groups(&mut self.hard_links_counted_once, aggregate);
         }
         let fresh = Self {
             reported_bytes: self.reported_bytes,
@@ -232,8 +232,8 @@ impl Collector {
         let taken = std::mem::replace(self, fresh);
         self.rows = taken.rows;
         let hard_link_totals = match charging {
-            HardLinkCharging::Once => &taken.links_charged_once,
-            HardLinkCharging::SplitEvenly => &taken.links_split_evenly,
+            HardLinkCounting::Once => &taken.hard_links_counted_once,
+            HardLinkCounting::SplitEvenly => &taken.hard_links_split_evenly,
         };
         self.finish_partial(taken.partial, hard_link_totals)
     }

@@ -26,11 +26,11 @@ const OWNER_DIMENSIONS: Range<usize> = 46..48;
 const NAME_VECTOR_LENGTH: f32 = 100.0;
 /// The length of the vector that words such as "copy" or "v2" in a file name add to the name's part
 /// of the feature vector.
-const MARKER_VECTOR_LENGTH: f32 = 12.0;
+const VERSION_MARKER_VECTOR_LENGTH: f32 = 12.0;
 const EXTENSION_VECTOR_LENGTH: f32 = 50.0;
 const OWNER_VECTOR_LENGTH: f32 = 7.0;
 /// The most trigrams of one name that are hashed. The limit keeps their sums within an `i16`.
-const MAX_HASHED_PARTS: usize = 4096;
+const MAX_HASHED_TRIGRAMS: usize = 4096;
 
 /// The metadata that a similarity search looks for. A field that is `None` does not affect the
 /// distance.
@@ -70,7 +70,7 @@ static BIT_SIGNS: [[i16; 8]; 256] = {
 /// adds it to `into`.
 fn add_random_projection<'a>(parts: impl Iterator<Item = &'a [u8]>, length: f32, into: &mut [f32]) {
     let mut sums = [[0_i16; 8]; 5];
-    for part in parts.take(MAX_HASHED_PARTS) {
+    for part in parts.take(MAX_HASHED_TRIGRAMS) {
         for (byte_sums, byte) in sums.iter_mut().zip(xxh3_64(part).to_le_bytes()) {
             for (sum, sign) in byte_sums.iter_mut().zip(BIT_SIGNS[usize::from(byte)]) {
                 *sum += sign;
@@ -104,7 +104,7 @@ fn compute_features(name: &ParsedFileName, size: u64, mtime: i128, owner: &[u8])
     add_random_projection(weighted_trigrams, NAME_VECTOR_LENGTH, &mut point[NAME_DIMENSIONS]);
     if !name.version_markers.is_empty() {
         let markers = std::iter::once(&name.version_markers[..]);
-        add_random_projection(markers, MARKER_VECTOR_LENGTH, &mut point[NAME_DIMENSIONS]);
+        add_random_projection(markers, VERSION_MARKER_VECTOR_LENGTH, &mut point[NAME_DIMENSIONS]);
     }
     write_hashed_direction(&name.ext, EXTENSION_VECTOR_LENGTH, &mut point[EXTENSION_DIMENSIONS]);
     // Doubling the size adds a distance of 0.08. The size goes in two dimensions, half a step

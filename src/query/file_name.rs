@@ -24,12 +24,12 @@ impl ParsedFileName {
     pub fn parse(name: &[u8]) -> Self {
         let name = strip_case_and_accents(name);
         let mut version_markers = Vec::new();
-        let unmarked = strip_outer_markers(&name, &mut version_markers);
+        let unmarked = strip_outer_version_markers(&name, &mut version_markers);
         let (stem, ext) = split_extension(unmarked);
 
         let mut words = split_words(stem);
         loop {
-            let marker = match trailing_marker_word_count(&words) {
+            let marker = match trailing_version_marker_word_count(&words) {
                 0 => 0..leading_date_word_count(&words),
                 count => words.len() - count..words.len(),
             };
@@ -54,7 +54,7 @@ impl ParsedFileName {
 
 /// Removes the signs of a copy or a version that surround a whole name, such as `copy of ` and
 /// `.bak`, and appends them to `markers`.
-fn strip_outer_markers<'a>(mut name: &'a [u8], markers: &mut Vec<u8>) -> &'a [u8] {
+fn strip_outer_version_markers<'a>(mut name: &'a [u8], markers: &mut Vec<u8>) -> &'a [u8] {
     if let Some(rest) = BACKUP_SUFFIXES.iter().find_map(|suffix| name.strip_suffix(*suffix))
         && !rest.is_empty()
     {
@@ -67,7 +67,7 @@ fn strip_outer_markers<'a>(mut name: &'a [u8], markers: &mut Vec<u8>) -> &'a [u8
         markers.extend_from_slice(b"copy");
         name = rest;
     }
-    if let Some(length) = length_without_trailing_markers(name) {
+    if let Some(length) = length_without_trailing_version_markers(name) {
         markers.extend(split_words(&name[length..]).concat());
         name = &name[..length];
     }
@@ -96,14 +96,14 @@ fn split_words(text: &[u8]) -> Vec<&[u8]> {
 
 /// Returns the length of a name without the version markers that follow its extension, as in
 /// `notes.txt_v2`. Returns `None` if there are none.
-fn length_without_trailing_markers(name: &[u8]) -> Option<usize> {
+fn length_without_trailing_version_markers(name: &[u8]) -> Option<usize> {
     // This is a fast path: most names end in an ordinary extension, which is not a version marker.
     let last = name.rsplit(is_word_separator).next()?;
     if last.iter().all(u8::is_ascii_alphabetic) && !VERSION_MARKERS.contains(&last) {
         return None;
     }
     let words = split_words(name);
-    let marker_word_count = trailing_marker_word_count(&words);
+    let marker_word_count = trailing_version_marker_word_count(&words);
     if marker_word_count == 0 {
         return None;
     }
@@ -136,7 +136,7 @@ fn leading_date_word_count(words: &[&[u8]]) -> usize {
 
 /// Returns how many words at the end of `words` form one version marker, such as `(1)`, `v2` or a
 /// date.
-fn trailing_marker_word_count(words: &[&[u8]]) -> usize {
+fn trailing_version_marker_word_count(words: &[&[u8]]) -> usize {
     match words {
         [.., [b'(', inside @ .., b')']]
             if is_number(inside) || VERSION_MARKERS.contains(&inside) =>

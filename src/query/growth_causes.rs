@@ -12,7 +12,7 @@ use crate::base::path;
 
 /// The fraction of the total change that a directory must account for to be shown, not counting the
 /// change in those of its subdirectories that are shown.
-const MIN_SHARE_OF_CHANGE: f64 = 0.05;
+const MIN_FRACTION_OF_TOTAL_CHANGE: f64 = 0.05;
 
 /// How much a directory grew. The amounts are negative if it shrank.
 #[derive(Clone, Copy, Default)]
@@ -78,8 +78,8 @@ pub fn keep_growth_causes(answer: &mut Answer, only_heavy_hitters: bool) {
     let total_bytes: f64 = unexplained.iter().map(|change| change.bytes.abs()).sum();
     let total_files: f64 = unexplained.iter().map(|change| change.files.abs()).sum();
     let threshold = UsageChange {
-        bytes: MIN_SHARE_OF_CHANGE * total_bytes,
-        files: MIN_SHARE_OF_CHANGE * total_files,
+        bytes: MIN_FRACTION_OF_TOTAL_CHANGE * total_bytes,
+        files: MIN_FRACTION_OF_TOTAL_CHANGE * total_files,
     };
 
     let mut deepest_first: Vec<usize> = (0..paths.len()).collect();

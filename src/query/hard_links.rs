@@ -69,7 +69,7 @@ impl HardLinkTracker {
 
     /// Adds to `groups` the files that are still pending, because some of their names lie outside
     /// the paths that were read.
-    pub fn charge_pending(&self, groups: &mut Groups, aggregate: usize) {
+    pub fn add_pending_files_to_groups(&self, groups: &mut Groups, aggregate: usize) {
         for file in self.pending.values().flat_map(HashMap::values) {
             self.add_to_group(file, groups, aggregate);
         }

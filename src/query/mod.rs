@@ -43,7 +43,7 @@ mod value;
 pub use answer::{Answer, AnswerRow, Interval, is_never_negative};
 pub use budget::{Budget, SamplingMethod, SamplingOptions};
 pub use case_folding::fold_case;
-pub use collect::{Collector, HardLinkCharging, SharedCollectorState, pack_directory_key};
+pub use collect::{Collector, HardLinkCounting, SharedCollectorState, pack_directory_key};
 pub use confusables::ConfusableChar;
 pub use entry::{AttributeMask, Entry, EntryKind, InodeAttributes, extension};
 pub use expr::{EvalInput, Expr, Op};
@@ -64,7 +64,7 @@ pub use plan::{
     Aggregate, AggregateFunction, Caller, ExistsSubquery, GroupKeys, Grouping, KnownFromName,
     OutputColumn, Plan, SortKey,
 };
-pub use precision::{imprecise_groups, meets_error_target, parts_to_keep_sampling};
+pub use precision::{imprecise_groups, meets_error_target, partials_to_keep_sampling};
 pub use prune::EntrySelector;
 pub use reference_file::ReferenceFile;
 pub use report::{

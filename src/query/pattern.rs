@@ -75,7 +75,7 @@ pub struct Pattern {
     folding: Folding,
     /// Whether the pattern is also tried on case-folded names. It is not if the pattern has a
     /// letter that folding changes, because `[!ß]` would then match the `s` that `ß` folds to.
-    tries_folded: bool,
+    tries_case_folded_names: bool,
     matcher: Arc<Matcher>,
 }
 
@@ -120,7 +120,12 @@ impl Pattern {
 
     fn new(source: &[u8], folding: Folding, matcher: Matcher) -> Self {
         let tries_folded = folding == Folding::AccentFormAndCase && fold_case(source).is_none();
-        Self { source: source.to_vec(), folding, tries_folded, matcher: Arc::new(matcher) }
+        Self {
+            source: source.to_vec(),
+            folding,
+            tries_case_folded_names: tries_folded,
+            matcher: Arc::new(matcher),
+        }
     }
 
     /// Returns the case-folded form of a `find` pattern. Returns `None` if the pattern is
@@ -198,7 +203,7 @@ impl Pattern {
     }
 
     /// Returns the last component of the pattern, up to its first character class.
-    pub fn plain_part_of_name(&self) -> &[u8] {
+    pub fn last_component_before_character_class(&self) -> &[u8] {
         if matches!(*self.matcher, Matcher::Word(_)) {
             return &self.source;
         }
@@ -221,7 +226,7 @@ impl Pattern {
 
     #[inline]
     fn accepts_name(&self, name: &[u8], test: impl Fn(&[u8]) -> bool) -> bool {
-        if self.tries_folded {
+        if self.tries_case_folded_names {
             matches_any_spelling(name, self.folding, test)
         } else {
             test(&canonical_spelling(name, self.folding))
@@ -248,7 +253,7 @@ impl Pattern {
     /// The path is case-folded as a whole or not at all, because summaries contain no path that
     /// mixes the two spellings.
     fn match_states(&self, components: &[Component], path: &[u8]) -> u64 {
-        let folded = if self.tries_folded { fold_case(path) } else { None };
+        let folded = if self.tries_case_folded_names { fold_case(path) } else { None };
         let when_folded =
             folded.map_or(0, |path| self.match_states_without_folding(components, &path));
         self.match_states_without_folding(components, path) | when_folded

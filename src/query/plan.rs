@@ -224,7 +224,9 @@ impl Plan {
         const NAME: Expr = Expr::Column(Column::Name);
         let words = |condition: &Expr| -> Vec<Vec<u8>> {
             let (text, wildcards): (&[u8], &[u8]) = match (condition, condition.arguments()) {
-                (Expr::Matches(pattern), _) => (pattern.plain_part_of_name(), b"*?\\"),
+                (Expr::Matches(pattern), _) => {
+                    (pattern.last_component_before_character_class(), b"*?\\")
+                }
                 (Expr::Like(_, like), [name]) if *name == NAME && like.escape.is_none() => {
                     (&like.source, b"%_\\")
                 }
@@ -245,7 +247,7 @@ impl Plan {
 
     /// Returns the inode attributes that the main query reads from each entry.
     pub fn required_attributes(&self) -> AttributeMask {
-        let identity = match self.sum_once_index() {
+        let identity = match self.hard_link_sum_index() {
             Some(_) => AttributeMask::LINKS | AttributeMask::INODE,
             None => AttributeMask::NONE,
         };
@@ -278,7 +280,7 @@ impl Plan {
     }
 
     /// Returns the index of the aggregate that counts each hard-linked file once, if there is one.
-    pub fn sum_once_index(&self) -> Option<usize> {
+    pub fn hard_link_sum_index(&self) -> Option<usize> {
         self.aggregates()
             .iter()
             .position(|aggregate| aggregate.function == AggregateFunction::SumOnce)

@@ -53,7 +53,7 @@ pub fn meets_error_target(partial: &Partial, plan: &Plan) -> bool {
 ///
 /// The chosen parts are those that contribute most to the interval of some imprecise group, so a
 /// node with a small share of the data can stop.
-pub fn parts_to_keep_sampling(merged: &Partial, parts: &[&Partial], plan: &Plan) -> Vec<bool> {
+pub fn partials_to_keep_sampling(merged: &Partial, parts: &[&Partial], plan: &Plan) -> Vec<bool> {
     let mut chosen = vec![false; parts.len()];
     for key in imprecise_groups(merged, plan).unwrap_or_default() {
         for (index, aggregate) in plan.aggregates().iter().enumerate() {

@@ -20,7 +20,7 @@ pub struct TopRows {
 
 impl TopRows {
     /// Returns whether a row with this first sort key could still be in the answer.
-    pub fn has_room_for(&self, first_key: &Value<'_>, plan: &Plan) -> bool {
+    pub fn may_include_sort_key(&self, first_key: &Value<'_>, plan: &Plan) -> bool {
         let cutoff = self.cutoff.and_then(|position| self.rows[position].first());
         cutoff.is_none_or(|cutoff| compare_cells(first_key, cutoff, plan.order.first()).is_le())
     }

@@ -56,7 +56,7 @@ fn file_count_expr() -> Expr {
 }
 
 /// Returns which size the plan adds up, if it is a plan for `du` or `growth`.
-pub fn measure_of(plan: &Plan) -> Option<SizeMeasure> {
+pub fn size_measure_of(plan: &Plan) -> Option<SizeMeasure> {
     let [Aggregate { function: AggregateFunction::SumOnce, argument }, files] = plan.aggregates()
     else {
         return None;

@@ -43,7 +43,7 @@ impl Plan {
         if self.subqueries.len() > Self::MAX_SUBQUERIES {
             return Err(PlanError::TooManySubqueries);
         }
-        if matches!(self.source, Source::Growth(_)) && shorthand::measure_of(self).is_none() {
+        if matches!(self.source, Source::Growth(_)) && shorthand::size_measure_of(self).is_none() {
             return Err(PlanError::UnsupportedGrowthQuery);
         }
         if matches!(self.source, Source::XmlElements(_)) && !shorthand::is_find(self) {

@@ -9,7 +9,7 @@ use libp2p::multiaddr::{Multiaddr, Protocol};
 
 /// A host and a TCP port. It parses from `HOST:PORT` or from a libp2p multiaddress.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Address {
+pub struct NodeAddress {
     /// An IP address or a host name.
     host: String,
     pub port: u16,
@@ -20,7 +20,7 @@ pub struct Address {
 #[error("'{0}' is not an address; write HOST:PORT, [IPv6]:PORT or /ip4/ADDRESS/tcp/PORT")]
 pub struct InvalidAddress(String);
 
-impl Address {
+impl NodeAddress {
     pub fn any_loopback_port() -> Self {
         Self { host: "127.0.0.1".into(), port: 0 }
     }
@@ -77,13 +77,13 @@ pub(super) fn to_multiaddr(address: SocketAddr) -> Multiaddr {
     Multiaddr::from(address.ip()).with(Protocol::Tcp(address.port()))
 }
 
-impl From<SocketAddr> for Address {
+impl From<SocketAddr> for NodeAddress {
     fn from(address: SocketAddr) -> Self {
         Self { host: address.ip().to_string(), port: address.port() }
     }
 }
 
-impl FromStr for Address {
+impl FromStr for NodeAddress {
     type Err = InvalidAddress;
 
     fn from_str(text: &str) -> Result<Self, InvalidAddress> {
@@ -97,7 +97,7 @@ impl FromStr for Address {
     }
 }
 
-impl fmt::Display for Address {
+impl fmt::Display for NodeAddress {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         if self.host.contains(':') {
             write!(formatter, "[{}]:{}", self.host, self.port)
@@ -118,11 +118,11 @@ mod tests {
             ("[::1]:7", "/ip6/::1/tcp/7"),
             ("localhost:7", "/dns/localhost/tcp/7"),
         ] {
-            assert_eq!(plain.parse::<Address>().unwrap().to_multiaddress(), multi);
-            assert_eq!(multi.parse::<Address>().unwrap().to_string(), plain);
+            assert_eq!(plain.parse::<NodeAddress>().unwrap().to_multiaddress(), multi);
+            assert_eq!(multi.parse::<NodeAddress>().unwrap().to_string(), plain);
         }
         for text in ["", "localhost", ":7", "localhost:70000", "/ip4/127.0.0.1/udp/7"] {
-            assert!(text.parse::<Address>().is_err(), "{text}");
+            assert!(text.parse::<NodeAddress>().is_err(), "{text}");
         }
     }
 }

@@ -25,7 +25,7 @@ use super::streams::StreamHandler;
 use crate::cluster::membership::NodeId;
 
 /// The most connections that non-members may hold at once.
-const MAX_UNAUTHENTICATED_CONNECTIONS: usize = 256;
+const MAX_NON_MEMBER_CONNECTIONS: usize = 256;
 
 /// Returns libp2p's id for a node, unless the node's id is not a valid public key.
 pub fn to_peer_id(node: NodeId) -> Option<PeerId> {
@@ -67,7 +67,7 @@ impl MemberGateBehaviour {
         let node =
             to_node_id(peer).ok_or_else(|| ConnectionDenied::new("not an Ed25519 identity"))?;
         let is_trusted = self.members.contains(&node);
-        if !is_trusted && self.untrusted_connection_count() >= MAX_UNAUTHENTICATED_CONNECTIONS {
+        if !is_trusted && self.non_member_connection_count() >= MAX_NON_MEMBER_CONNECTIONS {
             return Err(ConnectionDenied::new("too many non-members"));
         }
         let gossip = if is_trusted {
@@ -81,22 +81,22 @@ impl MemberGateBehaviour {
         Ok(StreamHandler::new(connection, open_requests, self.events.clone()).select(gossip))
     }
 
-    fn is_trusted(&self, id: ConnectionId) -> bool {
-        self.connections.get(&id).is_some_and(|connection| connection.is_trusted)
+    fn is_member_connection(&self, id: ConnectionId) -> bool {
+        self.connections.get(&id).is_some_and(|connection| connection.is_peer_member)
     }
 
-    fn untrusted_connection_count(&self) -> usize {
-        self.connections.values().filter(|connection| !connection.is_trusted).count()
+    fn non_member_connection_count(&self) -> usize {
+        self.connections.values().filter(|connection| !connection.is_peer_member).count()
     }
 
     /// Counts the other connections to `peer` that gossipsub knows of. libp2p's own count includes
     /// those made while the peer was a non-member, which are hidden from gossipsub.
-    fn other_trusted_connection_count(&self, id: ConnectionId, peer: PeerId) -> usize {
+    fn other_member_connection_count(&self, id: ConnectionId, peer: PeerId) -> usize {
         let node = to_node_id(peer);
         self.connections
             .iter()
             .filter(|(other, connection)| {
-                **other != id && connection.is_trusted && Some(connection.peer) == node
+                **other != id && connection.is_peer_member && Some(connection.peer) == node
             })
             .count()
     }
@@ -134,18 +134,20 @@ impl NetworkBehaviour for MemberGateBehaviour {
 
     fn on_swarm_event(&mut self, event: FromSwarm<'_>) {
         match event {
-            FromSwarm::ConnectionEstablished(event) if self.is_trusted(event.connection_id) => {
+            FromSwarm::ConnectionEstablished(event)
+                if self.is_member_connection(event.connection_id) =>
+            {
                 let other_established =
-                    self.other_trusted_connection_count(event.connection_id, event.peer_id);
+                    self.other_member_connection_count(event.connection_id, event.peer_id);
                 self.gossip.on_swarm_event(FromSwarm::ConnectionEstablished(
                     ConnectionEstablished { other_established, ..event },
                 ));
             }
             FromSwarm::ConnectionClosed(event) => {
                 let closed = self.connections.remove(&event.connection_id);
-                if closed.is_some_and(|connection| connection.is_trusted) {
+                if closed.is_some_and(|connection| connection.is_peer_member) {
                     let remaining_established =
-                        self.other_trusted_connection_count(event.connection_id, event.peer_id);
+                        self.other_member_connection_count(event.connection_id, event.peer_id);
                     self.gossip.on_swarm_event(FromSwarm::ConnectionClosed(ConnectionClosed {
                         remaining_established,
                         ..event
@@ -153,7 +155,7 @@ impl NetworkBehaviour for MemberGateBehaviour {
                 }
             }
             FromSwarm::AddressChange(AddressChange { connection_id, .. })
-                if self.is_trusted(connection_id) =>
+                if self.is_member_connection(connection_id) =>
             {
                 self.gossip.on_swarm_event(event)
             }
@@ -179,7 +181,7 @@ impl NetworkBehaviour for MemberGateBehaviour {
         loop {
             return match std::task::ready!(self.gossip.poll(cx)) {
                 ToSwarm::NotifyHandler { peer_id, handler: One(id), event }
-                    if self.is_trusted(id) =>
+                    if self.is_member_connection(id) =>
                 {
                     Poll::Ready(ToSwarm::NotifyHandler {
                         peer_id,

@@ -15,7 +15,7 @@ use super::wire::proto::{self, reply, request};
 use super::wire::{fingerprints, partial, plan, status, sub_query};
 use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::NodeId;
-use crate::engine::executor::Share;
+use crate::engine::executor::QueryShare;
 use crate::engine::walk::DirFingerprint;
 use crate::query::{PackedRows, Partial, Plan};
 
@@ -31,7 +31,7 @@ pub enum RpcRequest {
         plan: Arc<Plan>,
         sub_query: SubQuery,
         /// Limits for the nodes that must leave some of their files for another node to count.
-        shares: HashMap<NodeId, Share>,
+        shares: HashMap<NodeId, QueryShare>,
     },
     /// Asks a running query for another round of sampling.
     Proceed,

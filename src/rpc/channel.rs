@@ -11,7 +11,7 @@ use super::error::{RpcError, malformed};
 use super::negotiation::{PeerFeatureLevel, SharedStoreEncoding, StoreEncoding};
 
 /// The longest message accepted from a peer that has not yet shown that it is a member.
-pub const MAX_UNAUTHENTICATED_MESSAGE_BYTES: usize = 64 << 10;
+pub const MAX_NON_MEMBER_MESSAGE_BYTES: usize = 64 << 10;
 /// The longest request accepted from a user, including its plan.
 pub const MAX_REQUEST_BYTES: usize = 1 << 20;
 /// The longest message of any kind.

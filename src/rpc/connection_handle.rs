@@ -53,7 +53,7 @@ pub struct Connection {
     pub peer: NodeId,
     /// Whether the peer was a member when it connected. If it was not, the connection carries only
     /// the join and membership protocols.
-    pub is_trusted: bool,
+    pub is_peer_member: bool,
     id: ConnectionId,
     open_requests: mpsc::UnboundedSender<OpenRequest>,
     close_requests: mpsc::UnboundedSender<ConnectionId>,
@@ -78,7 +78,10 @@ impl Connection {
     ) -> (Self, mpsc::UnboundedReceiver<OpenRequest>) {
         let (open_requests, queue) = mpsc::unbounded_channel();
         let last_call = Arc::new(Mutex::new(Instant::now()));
-        (Self { peer, is_trusted, id, open_requests, close_requests, last_call }, queue)
+        (
+            Self { peer, is_peer_member: is_trusted, id, open_requests, close_requests, last_call },
+            queue,
+        )
     }
 
     /// Opens a new stream for one call.

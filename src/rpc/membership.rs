@@ -5,7 +5,7 @@
 //! rest of the connection.
 
 use super::channel::{
-    MAX_MESSAGE_BYTES, MAX_UNAUTHENTICATED_MESSAGE_BYTES, MessageReceiver, MessageSender,
+    MAX_MESSAGE_BYTES, MAX_NON_MEMBER_MESSAGE_BYTES, MessageReceiver, MessageSender,
 };
 use super::error::{RpcError, malformed};
 use super::wire::proto::{self, membership_message::Kind};
@@ -37,7 +37,7 @@ pub struct SyncHello {
     /// The digest of the sender's member log.
     pub digest: [u8; 32],
     /// The sender's chain of admission records, for a receiver that has not heard of it yet.
-    pub credentials: Vec<MemberRecord>,
+    pub admission_chain: Vec<MemberRecord>,
 }
 
 /// The answer to a [`SyncHello`] from a node that accepts the sender as a member.
@@ -96,7 +96,11 @@ impl MessageSender {
             MembershipMessage::Join { secret, name } => {
                 Kind::Join(proto::Join { secret: secret.0.to_vec(), name })
             }
-            MembershipMessage::Hello(SyncHello { instance, digest, credentials }) => {
+            MembershipMessage::Hello(SyncHello {
+                instance,
+                digest,
+                admission_chain: credentials,
+            }) => {
                 let admission_chain = encode_records(&credentials);
                 Kind::Hello(proto::SyncHello { instance, digest: digest.to_vec(), admission_chain })
             }
@@ -132,7 +136,7 @@ impl MessageReceiver {
     /// Receives the first message of a peer that may not be a member, under a small size limit.
     /// Later messages on the channel may be of the full size.
     pub async fn receive_join_or_hello(&mut self) -> Result<MembershipMessage, RpcError> {
-        self.max_message_bytes = MAX_UNAUTHENTICATED_MESSAGE_BYTES;
+        self.max_message_bytes = MAX_NON_MEMBER_MESSAGE_BYTES;
         let kind = self.receive_membership_frame().await?;
         self.max_message_bytes = MAX_MESSAGE_BYTES;
         match kind {
@@ -164,7 +168,7 @@ impl MessageReceiver {
             Kind::Hello(hello) => MembershipMessage::Hello(SyncHello {
                 instance: hello.instance,
                 digest: decode_array(&hello.digest)?,
-                credentials: decode_records(&hello.admission_chain)?,
+                admission_chain: decode_records(&hello.admission_chain)?,
             }),
             Kind::Welcome(welcome) => MembershipMessage::Welcome(SyncWelcome {
                 instance: welcome.instance,

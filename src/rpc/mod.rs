@@ -33,7 +33,7 @@ mod streams;
 mod swarm;
 mod wire;
 
-pub use address::Address;
+pub use address::NodeAddress;
 pub use calls::{RpcReply, RpcRequest};
 pub use channel::{MAX_REQUEST_BYTES, MessageReceiver, MessageSender, RpcChannel, SILENCE_TIMEOUT};
 pub use connection_handle::{Connection, StreamProtocol};

@@ -6,7 +6,7 @@ use std::net::SocketAddr;
 use futures::FutureExt;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::address::Address;
+use super::address::NodeAddress;
 use super::connection_handle::Connection;
 use super::error::RpcError;
 use super::event::NetworkEvent;
@@ -26,7 +26,7 @@ pub struct Network {
     commands: mpsc::UnboundedSender<SwarmCommand>,
     /// The addresses at which the node listens. If it listens on all interfaces, there is one for
     /// each, and they change as interfaces come and go.
-    pub listen_addresses: watch::Receiver<Vec<Address>>,
+    pub listen_addresses: watch::Receiver<Vec<NodeAddress>>,
 }
 
 impl Network {
@@ -49,7 +49,7 @@ impl Network {
     }
 
     /// Starts to listen, and waits until the node has at least one listening address.
-    pub async fn listen(&self, address: &Address) -> Result<(), RpcError> {
+    pub async fn listen(&self, address: &NodeAddress) -> Result<(), RpcError> {
         let resolved = address.resolve().await?.into_iter().min_by_key(SocketAddr::is_ipv6);
         let socket = resolved.ok_or_else(|| RpcError::Failed("the name has no address".into()))?;
         // libp2p sets SO_REUSEPORT, so it would silently share a port with another node. Binding
@@ -82,7 +82,11 @@ impl Network {
     }
 
     /// Dials every socket that an address resolves to. An error names the address.
-    async fn dial_address(&self, node: NodeId, address: Address) -> Result<Connection, RpcError> {
+    async fn dial_address(
+        &self,
+        node: NodeId,
+        address: NodeAddress,
+    ) -> Result<Connection, RpcError> {
         let with_address = |error: RpcError| RpcError::Failed(format!("{address}: {error}"));
         let sockets = address.resolve().await.map_err(|error| with_address(error.into()))?;
         let dials = sockets.into_iter().map(|socket| {
@@ -156,7 +160,7 @@ mod tests {
         async fn start() -> Self {
             let identity = NodeIdentity::generate();
             let (network, events) = Network::start(&identity).unwrap();
-            network.listen(&Address::any_loopback_port()).await.unwrap();
+            network.listen(&NodeAddress::any_loopback_port()).await.unwrap();
             Self { id: identity.id(), network, events }
         }
 
@@ -261,7 +265,7 @@ mod tests {
             let connection = member.connect_to(&host).await;
             let mut call = connection.open(StreamProtocol::Membership).await.unwrap();
             if states_level {
-                let hello = SyncHello { instance: 1, digest: [0; 32], credentials: Vec::new() };
+                let hello = SyncHello { instance: 1, digest: [0; 32], admission_chain: Vec::new() };
                 call.sender.send_membership_message(MembershipMessage::Hello(hello)).await.unwrap();
             } else {
                 let hello = proto::SyncHello { digest: vec![0; 32], ..Default::default() };

@@ -49,7 +49,7 @@ pub enum StoreCommand {
     /// Revokes the S3 access key with this id.
     RevokeKey(String),
     /// Tells nodes with a damaged index to go on with the records that they salvaged.
-    TrustIndexes,
+    AcceptSalvagedIndexes,
     /// Has nodes with a damaged index go on with the records that they salvaged, and also lets
     /// garbage collection delete blocks that have no record.
     Reclaim,

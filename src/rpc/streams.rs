@@ -66,7 +66,7 @@ impl ConnectionHandler for StreamHandler {
     fn listen_protocol(&self) -> SubstreamProtocol<ProtocolList> {
         use StreamProtocol::{Hierarchy, Join, Membership, Query, Store};
         let mut protocols = vec![Join, Membership];
-        if self.connection.is_trusted {
+        if self.connection.is_peer_member {
             protocols.extend([Query, Hierarchy, Store]);
         }
         SubstreamProtocol::new(ProtocolList(protocols), ())

@@ -16,7 +16,7 @@ use libp2p::{PeerId, Swarm, identity, noise, tcp, yamux};
 use prost::Message as _;
 use tokio::sync::{mpsc, oneshot, watch};
 
-use super::address::{Address, to_multiaddr};
+use super::address::{NodeAddress, to_multiaddr};
 use super::behaviour::{MemberGateBehaviour, to_node_id, to_peer_id};
 use super::connection_handle::Connection;
 use super::error::RpcError;
@@ -56,7 +56,7 @@ pub(super) enum SwarmCommand {
 pub(super) struct SwarmDriver {
     swarm: Swarm<MemberGateBehaviour>,
     close_requests: mpsc::UnboundedReceiver<ConnectionId>,
-    listen_addresses: watch::Sender<Vec<Address>>,
+    listen_addresses: watch::Sender<Vec<NodeAddress>>,
     pending_dials: HashMap<ConnectionId, DialResultSender>,
 }
 
@@ -82,7 +82,7 @@ impl SwarmDriver {
     pub fn new(
         identity: &NodeIdentity,
         events: mpsc::UnboundedSender<NetworkEvent>,
-        listen_addresses: watch::Sender<Vec<Address>>,
+        listen_addresses: watch::Sender<Vec<NodeAddress>>,
     ) -> Result<Self, Box<dyn Error>> {
         let key = identity::Keypair::ed25519_from_bytes(identity.0)?;
         let transport = tcp::tokio::Transport::new(tcp::Config::new().nodelay(true))
@@ -215,7 +215,7 @@ impl SwarmDriver {
     fn handle_swarm_event(&mut self, event: SwarmEvent<gossipsub::Event>) {
         match event {
             SwarmEvent::NewListenAddr { .. } | SwarmEvent::ExpiredListenAddr { .. } => {
-                let addresses = self.swarm.listeners().filter_map(Address::from_multiaddr);
+                let addresses = self.swarm.listeners().filter_map(NodeAddress::from_multiaddr);
                 self.listen_addresses.send_replace(addresses.collect());
             }
             SwarmEvent::ConnectionEstablished { connection_id, .. } => {

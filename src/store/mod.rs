@@ -116,7 +116,7 @@ impl Store {
     /// Plants a bug for the simulator to catch: copies are deleted before other nodes confirm
     /// theirs.
     #[cfg(test)]
-    pub fn plant_early_release(&self) {
-        self.maintenance.plant_early_release();
+    pub fn plant_early_deletion_bug(&self) {
+        self.maintenance.plant_early_deletion_bug();
     }
 }

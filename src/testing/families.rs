@@ -38,14 +38,14 @@ pub struct RoutingMeasurements {
     pub depth: usize,
     /// Among the hosts that have a parent, the fraction whose parent is in the same family (a group
     /// of hosts with many files in common).
-    pub same_family_share: f64,
+    pub same_family_parent_fraction: f64,
     /// How many hosts a search for a file that only one host has reaches, its coordinator included.
     pub mean_hosts_asked: f64,
     pub max_hosts_asked: usize,
     /// For a file that several hosts of one family share, how many hosts have it on average.
     pub mean_hosts_with_file: f64,
     /// For such a file, the mean number of hops until a search reaches the first of them, and in all.
-    pub hops_to_first: f64,
+    pub hops_to_first_match: f64,
     pub hops_to_all: f64,
     /// The most memory that any host spends on others' summaries, divided by the entries in the fleet.
     pub summary_bytes_per_entry: f64,
@@ -151,7 +151,7 @@ impl RoutingExperiment {
         RoutingMeasurements {
             root_count: self.host_count - edges.len(),
             depth: fleet.ancestors(deepest).len(),
-            same_family_share: mean(
+            same_family_parent_fraction: mean(
                 edges.iter().map(|edge| usize::from(families[edge.child] == families[edge.parent])),
             ),
             mean_hosts_asked: mean(hosts_asked()),
@@ -159,7 +159,7 @@ impl RoutingExperiment {
             mean_hosts_with_file: mean(
                 shared_searches.iter().map(|outcome| outcome.hosts_with(HAS_FILE).len()),
             ),
-            hops_to_first: mean(
+            hops_to_first_match: mean(
                 shared_searches.iter().map(|outcome| outcome.hops_to_first.unwrap_or(0)),
             ),
             hops_to_all: mean(shared_searches.iter().map(|outcome| outcome.hops)),
@@ -301,7 +301,11 @@ fn families_gather_and_searches_stay_short() {
     let by_proximity =
         RoutingExperiment { attaches_by_proximity: true, ..experiment }.measure(&paths);
 
-    assert!(by_content.same_family_share >= 0.9, "{}", by_content.same_family_share);
+    assert!(
+        by_content.same_family_parent_fraction >= 0.9,
+        "{}",
+        by_content.same_family_parent_fraction
+    );
     assert!(by_content.max_hosts_asked <= 10);
     assert!(by_content.hops_to_all < by_proximity.hops_to_all);
     assert!(by_content.new_file.max_link_bytes < 2048);

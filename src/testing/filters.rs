@@ -106,7 +106,7 @@ fn message_bytes(delta: SummaryDelta) -> usize {
         version: 0,
         request_sent_at_micros: 0,
         age: Duration::ZERO,
-        unfolded_bytes: 0,
+        full_resolution_bytes: 0,
         delta,
         covered_nodes: Default::default(),
     };
@@ -137,7 +137,8 @@ fn measure_summary(
         let attempts = (0..20 * query_count).filter_map(|_| generate(&generator, rng));
         let queries = attempts.take(query_count).collect_vec();
         let passes = |outline: &&PathOutline| {
-            RequiredKeys::of_outline(TreeKind::Files, outline).is_met(&|key| union.may_contain(key))
+            RequiredKeys::for_path_outline(TreeKind::Files, outline)
+                .is_met(&|key| union.may_contain(key))
         };
         queries.iter().filter(passes).count() as f64 / queries.len().max(1) as f64
     });

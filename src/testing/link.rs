@@ -3,7 +3,7 @@
 use std::time::Instant;
 
 use crate::cluster::membership::NodeIdentity;
-use crate::rpc::{Address, Network, NetworkEvent, StreamProtocol};
+use crate::rpc::{Network, NetworkEvent, NodeAddress, StreamProtocol};
 use crate::store::BLOCK_BYTES;
 
 /// Sends `bytes` over each of two connections at once, as a node does that writes to two other replicas.
@@ -26,7 +26,7 @@ async fn transfer_blocks(block_count: usize) -> anyhow::Result<()> {
     let (receiver, mut receiver_events) = Network::start(&receiver_identity)?;
     sender.set_members([receiver_identity.id()].into());
     receiver.set_members([sender_identity.id()].into());
-    receiver.listen(&Address::any_loopback_port()).await?;
+    receiver.listen(&NodeAddress::any_loopback_port()).await?;
     let address = receiver.listen_addresses.borrow()[0].to_multiaddress();
     let connection = sender.connect(receiver_identity.id(), &[address]).await?;
     let mut channel = connection.open(StreamProtocol::Store).await?;

@@ -41,7 +41,7 @@ pub fn brute_force_distances(
 fn learn_model(points: impl Iterator<Item = FeatureVector>) -> HashModel {
     let mut sample = PointReservoir::default();
     for point in points {
-        sample.offer(|| point);
+        sample.consider_point(|| point);
     }
     HashModel::learn(sample, HashingMethod::Learned)
 }
@@ -132,7 +132,7 @@ impl CuckooBenchTable {
 
     pub fn search(&self, query: &FeatureVector, count: usize) -> Vec<u32> {
         let features = MaskedFeatures::unmasked(*query);
-        let buckets = self.table.functions.buckets_to_probe(&features, CUCKOO_EXTRA_CELLS);
+        let buckets = self.table.hash_functions.buckets_to_probe(&features, CUCKOO_EXTRA_CELLS);
         let candidates = buckets.into_iter().flat_map(|bucket| self.table.bucket_points(bucket));
         brute_force_distances(query, &candidates.copied().collect_vec(), count)
     }

@@ -12,11 +12,11 @@ use rand::{RngExt, SeedableRng};
 
 use crate::store::placement::{
     Clustering, DiskPlacement, PlacementHash, ReplicaLayout, SlotAssignments, SlotTable,
-    common_factor, fair_shares,
+    approximate_common_factor, fair_shares,
 };
 
 /// The number of slots in the table of the experiment with disks. It must be a prime.
-const TABLE_SIZE: u32 = 1511;
+const SLOT_TABLE_SIZE: u32 = 1511;
 const REPLICA_COUNT: usize = 3;
 const DISKS_ADDED_PER_STEP: usize = 10;
 
@@ -57,7 +57,7 @@ impl PlacementMethod {
         match self {
             Self::Slots(clustering) => {
                 let disks = (0..).zip(weights).collect_vec();
-                let placement = DiskPlacement::new(&disks, clustering, TABLE_SIZE);
+                let placement = DiskPlacement::new(&disks, clustering, SLOT_TABLE_SIZE);
                 let wasted_weight = placement.wasted_weight;
                 (Box::new(move |block| placement.disk_for(block).unwrap_or(0)), wasted_weight)
             }
@@ -72,7 +72,7 @@ impl PlacementMethod {
 fn build_filter_method(weights: Vec<f64>) -> ChooseDisk {
     let total_weight: f64 = weights.iter().sum();
     let disks = 0..weights.len() as u32;
-    let mut assignments = SlotAssignments::new(TABLE_SIZE);
+    let mut assignments = SlotAssignments::new(SLOT_TABLE_SIZE);
     for disk in disks.clone() {
         assignments.resize(disk.into(), 1.0);
     }
@@ -106,7 +106,7 @@ pub struct ScalingStep {
     /// The part of the disks' weights that has no slots.
     pub wasted_weight: f64,
     /// The fraction of the moved blocks that went from one old disk to another.
-    pub redundant_move_share: f64,
+    pub redundant_move_fraction: f64,
 }
 
 /// Runs the experiment of the BroadScale paper on block placement, in which disks are added ten at
@@ -116,7 +116,7 @@ pub fn run_scaling_experiment(block_count: u32) -> Vec<ScalingResult> {
     let mut rng = SmallRng::seed_from_u64(0);
     let speeds =
         (0..100).map(|disk| 1.122_f64.powi(disk / 10) * rng.random_range(0.5..1.5)).collect_vec();
-    let unit = common_factor(&speeds[..DISKS_ADDED_PER_STEP], 0.9);
+    let unit = approximate_common_factor(&speeds[..DISKS_ADDED_PER_STEP], 0.9);
     let weights = speeds.iter().map(|speed| speed / unit + 1e-9).collect_vec();
     let methods = [
         ("plain", PlacementMethod::Slots(Clustering::None)),
@@ -155,7 +155,11 @@ fn measure_scaling(method: PlacementMethod, weights: &[f64], block_count: u32) -
         let redundant_moves = moves.iter().filter(|(_, to)| **to < old_disk_count).count();
         let redundant_move_share = redundant_moves as f64 / moves.len().max(1) as f64;
 
-        steps.push(ScalingStep { max_load_error, wasted_weight, redundant_move_share });
+        steps.push(ScalingStep {
+            max_load_error,
+            wasted_weight,
+            redundant_move_fraction: redundant_move_share,
+        });
         old_disks = new_disks;
     }
     steps
@@ -233,7 +237,7 @@ impl PlacementCluster {
 
     /// Returns how many copies must be made to reach `next`, as a multiple of the fewest copies
     /// that would give the nodes the same loads.
-    pub fn movement_ratio(&self, next: &Self, block_count: u32) -> f64 {
+    pub fn ratio_of_copies_to_minimum(&self, next: &Self, block_count: u32) -> f64 {
         let mut load_changes = vec![0_i64; next.weights.len()];
         let mut copies_made = 0;
         for block in block_hashes(block_count) {

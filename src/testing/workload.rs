@@ -28,9 +28,9 @@ type ElementPathsByLevel = Vec<Vec<String>>;
 #[derive(Clone, Copy)]
 pub struct BloomPaperWorkload {
     /// The total size of the filters.
-    pub bits: usize,
+    pub total_filter_bits: usize,
     /// The number of elements in each document.
-    pub elements: usize,
+    pub elements_per_document: usize,
     /// The depth of each document.
     pub levels: usize,
     /// The number of element names in the path of each query.
@@ -38,18 +38,18 @@ pub struct BloomPaperWorkload {
     /// The fraction of queries whose elements lie on consecutive levels of one document, but not on one
     /// path. Such queries fool filters that know only the level of each name.
     pub misleading_fraction: f64,
-    pub queries: usize,
+    pub query_count: usize,
 }
 
 impl Default for BloomPaperWorkload {
     fn default() -> Self {
         Self {
-            bits: 78_000,
-            elements: 50,
+            total_filter_bits: 78_000,
+            elements_per_document: 50,
             levels: 4,
             query_length: 3,
             misleading_fraction: 0.0,
-            queries: 2000,
+            query_count: 2000,
         }
     }
 }
@@ -112,8 +112,9 @@ impl BloomPaperWorkload {
         let element_count =
             |fan_out: f64| (0..self.levels).map(|level| fan_out.powi(level as i32)).sum::<f64>();
         let mut fan_outs = (100..).map(|hundredths| f64::from(hundredths) / 100.0);
-        let fan_out =
-            fan_outs.find(|&fan_out| element_count(fan_out) >= self.elements as f64).unwrap_or(1.0);
+        let fan_out = fan_outs
+            .find(|&fan_out| element_count(fan_out) >= self.elements_per_document as f64)
+            .unwrap_or(1.0);
         let mut levels = vec![vec![String::new()]];
         for level in 0..self.levels {
             let width = fan_out.powi(level as i32).round() as usize;
@@ -163,12 +164,13 @@ impl BloomPaperWorkload {
         let matching_queries: HashSet<String> =
             all_paths.iter().map(|path| last_names(path, self.query_length)).collect();
         let mut queries = Vec::new();
-        for _ in 0..self.queries {
+        for _ in 0..self.query_count {
             if let Some(query) = self.random_query(&documents, &all_paths, unused_ids, rng)
                 && !matching_queries.contains(&query)
                 && let Ok(pattern) = Pattern::for_xml_elements(query.as_bytes())
             {
-                queries.push(RequiredKeys::of_outline(TreeKind::Elements, &pattern.outline()));
+                queries
+                    .push(RequiredKeys::for_path_outline(TreeKind::Elements, &pattern.outline()));
             }
         }
 
@@ -176,7 +178,7 @@ impl BloomPaperWorkload {
         let breadth = &[FilterRole::Names, FilterRole::Level];
         let depth = &[FilterRole::Names, FilterRole::Pairs, FilterRole::Triples];
         [plain, breadth, depth].map(|roles| {
-            let filters = DenseFilters::new(&keys, roles, self.bits);
+            let filters = DenseFilters::new(&keys, roles, self.total_filter_bits);
             let passing =
                 queries.iter().filter(|query| query.is_met(&|key| filters.may_contain(key)));
             passing.count() as f64 / queries.len() as f64
@@ -186,7 +188,7 @@ impl BloomPaperWorkload {
 
 #[test]
 fn multi_level_filters_have_far_fewer_false_positives_than_a_plain_filter() {
-    let workload = BloomPaperWorkload { queries: 1000, ..BloomPaperWorkload::default() };
+    let workload = BloomPaperWorkload { query_count: 1000, ..BloomPaperWorkload::default() };
     let [plain, breadth, depth] = workload.false_positive_rates(1);
     assert!(plain > 0.5 && breadth.min(depth) < 0.03, "{plain} {breadth} {depth}");
 }

@@ -25,15 +25,17 @@ fn a_burst_that_overflows_fanotify_s_queue_loses_nothing() {
 
 #[test]
 fn a_change_deeper_than_path_max_causes_no_full_scan_inside_or_outside_the_root() {
-    let tree = Files::new(&[("root/file", 1), ("outside/file", 1)]);
+    let tree = TempTree::new(&[("root/file", 1), ("outside/file", 1)]);
     let [node] = Node::cluster([&tree.at("root")]);
     let started = std::time::Instant::now();
 
     for (top, expected) in [("outside", 1), ("root", 4), ("root", 7)] {
         let script = r#"for _ in $(seq 45); do mkdir -p "$1" && cd "$1"; done; printf abc >> file"#;
         let mut deep = Command::new("bash");
-        Run::of(deep.args(["-c", script, "bash", &"d".repeat(100)]).current_dir(tree.at(top)))
-            .exiting(0);
+        CommandOutput::of(
+            deep.args(["-c", script, "bash", &"d".repeat(100)]).current_dir(tree.at(top)),
+        )
+        .exiting(0);
         node.await_up(1);
 
         let since = started.elapsed().as_secs_f64();
@@ -45,8 +47,8 @@ fn a_change_deeper_than_path_max_causes_no_full_scan_inside_or_outside_the_root(
 
 #[test]
 fn past_the_limit_on_watches_the_rest_is_rescanned_and_status_says_so() {
-    let tree = Files::new(&[("a/file", 1), ("b/file", 1), ("c/d/file", 1)]);
-    let setup = Setup::new("alpha", &[tree.top()]);
+    let tree = TempTree::new(&[("a/file", 1), ("b/file", 1), ("c/d/file", 1)]);
+    let setup = NodeSetup::new("alpha", &[tree.top()]);
     let plain = setup.command();
     let mut limited = Command::new("unshare");
     let script = r#"echo 2 > /proc/sys/user/max_inotify_watches && exec "$@""#;
@@ -67,7 +69,7 @@ fn past_the_limit_on_watches_the_rest_is_rescanned_and_status_says_so() {
 #[test]
 fn on_a_full_state_disk_the_node_answers_says_why_and_recovers() {
     let tree = private_tree(&[("root/file", 1)]);
-    let setup = Setup::new("alpha", &[&tree.at("root")]);
+    let setup = NodeSetup::new("alpha", &[&tree.at("root")]);
     let state = setup.state_dir();
     std::fs::create_dir(&state).unwrap();
     let _mount = Mount::new(&["-t", "tmpfs", "-o", "size=1m", "tmpfs"], state.to_str().unwrap());
@@ -113,12 +115,13 @@ fn a_watched_file_system_can_be_unmounted_and_is_watched_again_when_it_is_back()
     for watcher in ["auto", "inotify"] {
         let tree = private_tree(&[]);
         tree.sparse("image", 8 << 20);
-        let run = |program, args: &[&str]| Run::of(Command::new(program).args(args)).exiting(0);
+        let run =
+            |program, args: &[&str]| CommandOutput::of(Command::new(program).args(args)).exiting(0);
         run("mke2fs", &["-q", &tree.at("image")]);
         let image = tree.at("image");
         let point = tree.mkdir("point");
         let _mount = Mount::new(&["-o", "loop", &image], &point);
-        let node = Setup::new("alpha", &[&point]).with(&["--watcher", watcher]).start();
+        let node = NodeSetup::new("alpha", &[&point]).with(&["--watcher", watcher]).start();
         node.await_up(1);
 
         eventually("it is unmounted", || {

@@ -47,7 +47,7 @@ fn subvolumes_are_counted_and_watched_and_read_only_snapshots_are_named() {
         btrfs(&["create", &tree.at("root/early")]);
         tree.write("root/plain", 1);
         tree.write("root/early/dir/file", 10);
-        let node = Setup::new("alpha", &[&root]).with(&["--watcher", watcher]).start();
+        let node = NodeSetup::new("alpha", &[&root]).with(&["--watcher", watcher]).start();
         node.await_up(1);
         assert_eq!(agreed_answer(&node, &SUM_QUERY)["rows"], json!([[11]]));
 
@@ -103,7 +103,7 @@ fn hard_links_in_two_subvolumes_may_have_one_inode_number() {
     }
     btrfs(&["snapshot", &tree.at("root/a"), &tree.at("root/b")]);
     tree.write("root/b/file", 30);
-    let node = Setup::new("alpha", &[&root]).with(&["--exclude", "third"]).start();
+    let node = NodeSetup::new("alpha", &[&root]).with(&["--exclude", "third"]).start();
     node.await_up(1);
 
     let answer = agreed_answer(&node, &["du", "--depth", "0", "--apparent-size"]);
@@ -125,7 +125,7 @@ fn a_mounted_subvolume_is_counted_once_and_under_its_mount_point() {
     btrfs(&["create", &tree.at("pool/@home")]);
     tree.write("pool/@home/file", 10);
     let _home = Mount::new(&["--bind", &tree.at("pool/@home")], &tree.mkdir("home"));
-    let node = Setup::new("alpha", &[&tree.at("pool"), &tree.at("home")]).start();
+    let node = NodeSetup::new("alpha", &[&tree.at("pool"), &tree.at("home")]).start();
     node.await_up(1);
 
     let answer = agreed_answer(&node, &["query", "SELECT path FROM files"]);
@@ -211,7 +211,7 @@ fn an_idle_node_does_not_touch_a_mounted_root_when_other_mounts_change() {
     let tree = private_tree(&[("source/file", 1), ("outer/file", 1)]);
     let disk = create_image(&tree, "image", "ext4");
     let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("root"), &[]);
-    let setup = Setup::new("alpha", &[&tree.at("root"), &tree.at("outer")]);
+    let setup = NodeSetup::new("alpha", &[&tree.at("root"), &tree.at("outer")]);
     let node = setup.with(&["--cross-mounts", "--rescan", "1h"]).start();
     node.await_up(1);
     mount.signal(Signal::STOP);
@@ -279,7 +279,7 @@ fn a_path_on_an_export_that_is_mounted_below_several_nodes_roots_is_counted_once
     assert_eq!(sum(&["a", "a/nas"]), 101);
     assert_eq!(sum(&["a/nas", "b/other"]), 120);
 
-    let _gamma = Setup::new("gamma", &[&tree.at("c")]).join(&alpha);
+    let _gamma = NodeSetup::new("gamma", &[&tree.at("c")]).join(&alpha);
     alpha.await_up(3);
     assert_eq!(sum(&["a/nas", "c"]), 100);
     let overlapping =
@@ -309,8 +309,8 @@ fn an_ordinary_user_is_not_told_of_a_mount_in_a_private_directory() {
 fn a_node_that_is_ruled_out_still_has_its_mounts_named() {
     for flags in [&[][..], &["--no-catalog"]] {
         let tree = private_tree(&[("a/file", 1), ("b/file", 1)]);
-        let alpha = Setup::new("alpha", &[&tree.at("a")]).start();
-        let _beta = Setup::new("beta", &[&tree.at("b")]).with(flags).join(&alpha);
+        let alpha = NodeSetup::new("alpha", &[&tree.at("a")]).start();
+        let _beta = NodeSetup::new("beta", &[&tree.at("b")]).with(flags).join(&alpha);
         let _mount = Mount::tmpfs(&tree.mkdir("b/scratch"));
         tree.write("b/scratch/needle", 1);
         alpha.await_up(2);
@@ -365,7 +365,7 @@ fn with_default_roots_a_disk_is_a_root_while_it_is_mounted() {
     let disk = create_image(&tree, "image", "ext4");
     let _top = Mount::tmpfs("/mnt");
     std::fs::create_dir("/mnt/disk").unwrap();
-    let mut setup = Setup::new("alpha", &[]).with(&["--system"]);
+    let mut setup = NodeSetup::new("alpha", &[]).with(&["--system"]);
     for entry in std::fs::read_dir("/").unwrap() {
         let path = entry.unwrap().path().display().to_string();
         if path != "/mnt" {
@@ -403,9 +403,10 @@ fn cross_mounts_takes_in_the_disks_below_a_root_now_and_later() {
     tree.write("root/early/file", 10);
     let config = format!("[[root]]\npath = {root:?}\ncross-mounts = true\n");
     std::fs::write(tree.at("config.toml"), config).unwrap();
-    let asked = Setup::new("asked", &[&tree.at("other")]).start();
-    let by_file = Setup::new("file", &[]).with(&["--config", &tree.at("config.toml")]).join(&asked);
-    let by_flag = Setup::new("flag", &[&root]).with(&["--cross-mounts"]).start();
+    let asked = NodeSetup::new("asked", &[&tree.at("other")]).start();
+    let by_file =
+        NodeSetup::new("file", &[]).with(&["--config", &tree.at("config.toml")]).join(&asked);
+    let by_flag = NodeSetup::new("flag", &[&root]).with(&["--cross-mounts"]).start();
 
     let _late = mount_image(&create_image(&tree, "late", "ext4"), &tree.mkdir("root/early/late"));
     let _memory = Mount::tmpfs(&tree.mkdir("root/memory"));

@@ -87,7 +87,7 @@ fn a_failed_lookup_is_an_error_that_names_it() {
 
     let _outage = accounts.fail_lookups("/etc/group");
     assert_says(&tree.run(&["query", &by_group, "far/hers"]).refusal(), &["lookup of group 4242"]);
-    let setup = Setup::new("alpha", &[tree.top()]).with(&["--operators", "staff"]);
+    let setup = NodeSetup::new("alpha", &[tree.top()]).with(&["--operators", "staff"]);
     assert_says(&setup.refusal(), &["lookup of group \"staff\""]);
 }
 
@@ -105,8 +105,8 @@ fn a_lookup_that_hangs_times_out() {
 fn a_node_is_not_ruled_out_on_a_failed_lookup_and_does_not_remember_it() {
     let accounts = FakeAccounts::new();
     let outage = accounts.fail_lookups("/etc/passwd");
-    let alpha = Setup::new("alpha", &[&accounts.tree.at("near")]).start();
-    let _beta = Setup::new("beta", &[&accounts.tree.at("far")]).join(&alpha);
+    let alpha = NodeSetup::new("alpha", &[&accounts.tree.at("near")]).start();
+    let _beta = NodeSetup::new("beta", &[&accounts.tree.at("far")]).join(&alpha);
     alpha.await_up(2);
     let query = ["query", &names_where("owner = 'alice'"), "--node=beta"];
 
@@ -123,24 +123,25 @@ fn a_node_is_not_ruled_out_on_a_failed_lookup_and_does_not_remember_it() {
 fn an_ordinary_user_is_told_where_their_own_name_could_not_be_looked_up() {
     let accounts = FakeAccounts::new();
     let tree = &accounts.tree;
-    let alpha = Setup::new("alpha", &[&tree.at("near")]).start();
+    let alpha = NodeSetup::new("alpha", &[&tree.at("near")]).start();
     let start_beta_in_an_outage = || {
         let _own_mount_table = private_tree(&[]);
         // The mount needs no unmounting: it disappears with this mount namespace when beta stops.
         std::mem::forget(accounts.fail_lookups("/etc/passwd"));
-        Setup::new("beta", &[&tree.at("far")]).join(&alpha)
+        NodeSetup::new("beta", &[&tree.at("far")]).join(&alpha)
     };
     let _beta = std::thread::scope(|scope| scope.spawn(start_beta_in_an_outage).join().unwrap());
     alpha.await_up(2);
     // Alice runs a copy of the client, because the build directory may be closed to other users.
-    Run::of(Command::new("cp").args([env!("CARGO_BIN_EXE_glance"), tree.top()])).exiting(0);
+    CommandOutput::of(Command::new("cp").args([env!("CARGO_BIN_EXE_glance"), tree.top()]))
+        .exiting(0);
     let state = alpha.setup.state_dir();
     for dir in [state.parent().unwrap(), tree.top().as_ref()] {
         std::fs::set_permissions(dir, Permissions::from_mode(0o755)).unwrap();
     }
     let as_alice = || {
         let mut command = Command::new(tree.at("glance"));
-        Run::of(
+        CommandOutput::of(
             command
                 .env_clear()
                 .env("GLANCE_STATE_DIR", &state)

@@ -8,7 +8,7 @@ use crate::support::*;
 
 /// Runs a program, and asserts that it succeeds.
 pub fn run(program: &str, args: &[&str]) {
-    Run::of(Command::new(program).args(args)).exiting(0);
+    CommandOutput::of(Command::new(program).args(args)).exiting(0);
 }
 
 /// Makes an empty file system of this type in a sparse file in the tree, and returns the file's

@@ -69,7 +69,7 @@ fn a_file_system_that_reports_no_entry_types_gives_the_same_answer() {
     let tree = private_tree(&[("source/a/b/file", 10), ("source/file", 1)]);
     let mut format = Command::new("mke2fs");
     format.args(["-O", "^filetype", "-d", &tree.at("source"), &tree.at("image"), "1M"]);
-    Run::of(&mut format).exiting(0);
+    CommandOutput::of(&mut format).exiting(0);
     let _mount = Mount::new(&["-o", "loop,ro", &tree.at("image")], &tree.mkdir("mount"));
 
     let rows = tree.rows(&["query", "SELECT COUNT(*), SUM(size) FROM files", "mount"]);
@@ -95,7 +95,7 @@ fn an_export_that_every_node_mounts_is_counted_once() {
 fn a_hung_root_is_reported_on_time_and_the_node_still_serves_and_stops() {
     let tree = private_tree(&[("healthy/file", 1), ("source/file", 10)]);
     let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("hung"), &[]);
-    let node = Setup::new("alpha", &[&tree.at("healthy"), &tree.at("hung")]).start();
+    let node = NodeSetup::new("alpha", &[&tree.at("healthy"), &tree.at("hung")]).start();
     mount.signal(Signal::STOP);
 
     for limit in [&["--timeout", "1s"][..], &[], &[]] {
@@ -113,7 +113,7 @@ fn a_hung_root_is_reported_on_time_and_the_node_still_serves_and_stops() {
 fn a_root_counts_again_once_it_answers() {
     let tree = private_tree(&[("source/file", 10)]);
     let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("hung"), &[]);
-    let node = Setup::new("alpha", &[&tree.at("hung")]).start();
+    let node = NodeSetup::new("alpha", &[&tree.at("hung")]).start();
     let live = [&SUM_QUERY[..], &["--live"]].concat();
     mount.signal(Signal::STOP);
     node.ask(&live).exiting(1);
@@ -143,7 +143,7 @@ fn a_node_that_is_busy_with_a_long_scan_is_waited_for() {
     let has_waited = query.try_wait().unwrap().is_none();
     mount.signal(Signal::CONT);
 
-    let run = Run::from(query.wait_with_output().unwrap());
+    let run = CommandOutput::from(query.wait_with_output().unwrap());
     assert!(has_waited, "{}", run.json());
     assert_eq!(run.rows(), json!([[11]]));
 }

@@ -57,13 +57,17 @@ impl Drop for RcloneMount {
     fn drop(&mut self) {
         self.server.kill().unwrap();
         self.server.wait().unwrap();
-        Run::of(Command::new("umount").args(["--lazy", "--no-canonicalize", &self.point]));
+        CommandOutput::of(Command::new("umount").args([
+            "--lazy",
+            "--no-canonicalize",
+            &self.point,
+        ]));
     }
 }
 
 /// Runs `glance --local` for the total size of the files under `paths`.
 fn local_sum(tree: &Files, paths: &[&str]) -> Run {
-    Run::of(
+    CommandOutput::of(
         glance(&[&SUM_QUERY[..], paths, &["--local", "--json"]].concat()).current_dir(tree.top()),
     )
 }
@@ -102,7 +106,7 @@ fn different_file_systems_with_one_source_both_count_on_one_node() {
             .map(|(from, point)| RcloneMount::caching(&tree, from, point, source));
 
         assert_sum_without_warnings(local_sum(&tree, &["x", "y", "z"]), 111);
-        let node = Setup::new("alpha", &[&tree.at("x"), &tree.at("y"), &tree.at("z")]).start();
+        let node = NodeSetup::new("alpha", &[&tree.at("x"), &tree.at("y"), &tree.at("z")]).start();
         assert_sum_without_warnings(node.ask(&SUM_QUERY), 111);
     }
 }
@@ -131,7 +135,8 @@ fn equal_names_are_told_apart_by_their_files_or_by_the_size_of_the_file_system()
     let _disks = [sized("small", "size=1m"), sized("large", "size=2m"), sized("other", "size=1m")];
     tree.write("small/file", 1);
     tree.write("other/file", 10);
-    Run::of(Command::new("cp").args(["-p", &tree.at("small/file"), &tree.at("large")])).exiting(0);
+    CommandOutput::of(Command::new("cp").args(["-p", &tree.at("small/file"), &tree.at("large")]))
+        .exiting(0);
     let _mounts = [("small", "x"), ("large", "y"), ("other", "z")]
         .map(|(from, point)| RcloneMount::caching(&tree, from, point, TUNNEL_SOURCE));
 
@@ -216,14 +221,14 @@ fn a_comparison_touches_no_mount_beneath_and_leaves_nothing_open() {
     tree.mkdir("files/below");
     let _mounts = ["x", "y"].map(|point| Mount::fuse(&tree.at("files"), &tree.mkdir(point), &[]));
     let below = Mount::fuse(&tree.at("other"), &tree.at("x/below"), &[]);
-    let setup = |name, root| Setup::new(name, &[&tree.at(root)]).with(&["--no-catalog"]);
+    let setup = |name, root| NodeSetup::new(name, &[&tree.at(root)]).with(&["--no-catalog"]);
     let alpha = setup("alpha", "x").start();
     let _beta = setup("beta", "y").join(&alpha);
     alpha.await_up(2);
     below.signal(Signal::STOP);
 
     assert_sum_without_warnings(alpha.ask(&SUM_QUERY), 1);
-    Run::of(Command::new("umount").arg(tree.at("y"))).exiting(0);
+    CommandOutput::of(Command::new("umount").arg(tree.at("y"))).exiting(0);
 }
 
 /// A FUSE mount can claim any file system type, so this tests every step from the mount table to
@@ -234,9 +239,9 @@ fn a_cluster_file_system_counts_once_though_each_machine_has_another_name_for_it
     let _mounts = [("shared", "x"), ("shared", "y"), ("another", "z")].map(|(from, point)| {
         Mount::fuse(&tree.at(from), &tree.mkdir(point), &["-o", "subtype=gfs2"])
     });
-    let alpha = Setup::new("alpha", &[&tree.at("x")]).start();
+    let alpha = NodeSetup::new("alpha", &[&tree.at("x")]).start();
     let _others = [("beta", "y"), ("gamma", "z")].map(|(name, root)| {
-        join_from_another_machine(&tree, Setup::new(name, &[&tree.at(root)]), &alpha)
+        join_from_another_machine(&tree, NodeSetup::new(name, &[&tree.at(root)]), &alpha)
     });
     alpha.await_up(3);
 
@@ -247,8 +252,8 @@ fn a_cluster_file_system_counts_once_though_each_machine_has_another_name_for_it
 fn machines_whose_sources_name_no_server_both_count_and_warn_if_they_look_alike() {
     let tree = private_tree(&[("files/file", 1)]);
     let _mounts = ["x", "y"].map(|point| RcloneMount::uncached(&tree, "files", point, "1:2"));
-    let alpha = Setup::new("alpha", &[&tree.at("x")]).start();
-    let _beta = join_from_another_machine(&tree, Setup::new("beta", &[&tree.at("y")]), &alpha);
+    let alpha = NodeSetup::new("alpha", &[&tree.at("x")]).start();
+    let _beta = join_from_another_machine(&tree, NodeSetup::new("beta", &[&tree.at("y")]), &alpha);
     alpha.await_up(2);
 
     let run = alpha.ask(&SUM_QUERY);
@@ -264,8 +269,9 @@ fn the_file_server_reads_its_export_and_a_client_takes_over_when_it_is_down() {
     let config =
         format!("[[root]]\npath = {:?}\nshared-as = {EXPORT_SOURCE:?}\n", tree.at("export"));
     std::fs::write(tree.at("config"), config).unwrap();
-    let client = Setup::new("client", &[&tree.at("mnt")]).start();
-    let server = Setup::new("server", &[]).with(&["--config", &tree.at("config")]).join(&client);
+    let client = NodeSetup::new("client", &[&tree.at("mnt")]).start();
+    let server =
+        NodeSetup::new("server", &[]).with(&["--config", &tree.at("config")]).join(&client);
     client.await_up(2);
 
     for node in [&client, &server] {

@@ -13,8 +13,8 @@ use crate::support::*;
 pub fn private_tree(files: &[(&str, usize)]) -> Files {
     // SAFETY: only the mount namespace is unshared. The file descriptor table stays shared.
     unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.expect("these tests need root");
-    Run::of(Command::new("mount").args(["--make-rprivate", "/"])).exiting(0);
-    Files::new(files)
+    CommandOutput::of(Command::new("mount").args(["--make-rprivate", "/"])).exiting(0);
+    TempTree::new(files)
 }
 
 /// Two nodes without catalogs, one of which reads its root through a mount that a test can pause.
@@ -34,7 +34,7 @@ pub fn start_slow_cluster() -> SlowCluster {
         tree.link("empty", &format!("source/{}/{number}", number % 100));
     }
     let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("slow"), &[]);
-    let setup = |name, root| Setup::new(name, &[&tree.at(root)]).with(&["--no-catalog"]);
+    let setup = |name, root| NodeSetup::new(name, &[&tree.at(root)]).with(&["--no-catalog"]);
     let alpha = setup("alpha", "quick").start();
     let beta = setup("beta", "slow").join(&alpha);
     alpha.await_up(2);
@@ -50,7 +50,7 @@ pub struct Mount {
 
 impl Mount {
     pub fn new(args: &[&str], point: &str) -> Self {
-        Run::of(Command::new("mount").args(args).arg(point)).exiting(0);
+        CommandOutput::of(Command::new("mount").args(args).arg(point)).exiting(0);
         Self { point: point.into(), server: None }
     }
 

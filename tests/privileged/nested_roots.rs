@@ -14,7 +14,7 @@ fn start_with_nested_roots(tree: &Files) -> (Mount, Node) {
     tree.sparse("a/file", 50 * MIB);
     let mount = Mount::tmpfs(&tree.mkdir("a/b"));
     tree.sparse("a/b/file", 60 * MIB);
-    let node = Setup::new("alpha", &[&tree.at("a"), &tree.at("a/b")]).start();
+    let node = NodeSetup::new("alpha", &[&tree.at("a"), &tree.at("a/b")]).start();
     node.await_up(1);
     (mount, node)
 }
@@ -65,7 +65,7 @@ fn the_growth_of_a_root_within_another_has_its_own_row() {
 fn a_root_that_hangs_past_the_deadline_leaves_the_total_open_above() {
     let tree = private_tree(&[("a/file", 1), ("source/file", 10)]);
     let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("a/b"), &[]);
-    let node = Setup::new("alpha", &[&tree.at("a"), &tree.at("a/b")]).start();
+    let node = NodeSetup::new("alpha", &[&tree.at("a"), &tree.at("a/b")]).start();
     node.await_up(1);
     mount.signal(Signal::STOP);
 
@@ -82,13 +82,13 @@ fn a_deleted_path_has_shrunk_although_another_node_still_has_it() {
     let tree = private_tree(&[("root/data/file", 5000)]);
     let root = tree.at("root");
     let data = tree.at("root/data");
-    let alpha = Setup::new("alpha", &[&root]).start();
+    let alpha = NodeSetup::new("alpha", &[&root]).start();
     // Beta has a mount table of its own, in which the same path holds other files.
     let start_beta = || {
         let _own_table = private_tree(&[]);
-        Run::of(Command::new("mount").args(["-t", "tmpfs", "tmpfs", &root])).exiting(0);
+        CommandOutput::of(Command::new("mount").args(["-t", "tmpfs", "tmpfs", &root])).exiting(0);
         tree.write("root/data/file", 1);
-        Setup::new("beta", &[&root]).join(&alpha)
+        NodeSetup::new("beta", &[&root]).join(&alpha)
     };
     let _beta = std::thread::scope(|scope| scope.spawn(start_beta).join().unwrap());
     alpha.await_up(2);

@@ -7,12 +7,12 @@ use crate::support::*;
 
 #[test]
 fn the_package_installs_runs_a_node_as_its_own_user_and_keeps_the_state_when_purged() {
-    let scratch = Files::new(&[]);
+    let scratch = TempTree::new(&[]);
     let repository = Path::new(env!("CARGO_MANIFEST_DIR"));
     let binaries = Path::new(env!("CARGO_BIN_EXE_glance")).parent().unwrap();
     let mut build = Command::new(repository.join("deploy/debian/build"));
     build.arg(scratch.top()).arg(binaries);
-    let package = Run::of(&mut build).exiting(0).text();
+    let package = CommandOutput::of(&mut build).exiting(0).text();
 
     let mut install = Command::new("unshare");
     install.args(["--mount", "--net", "--pid", "--fork", "--mount-proc"]);
@@ -21,7 +21,7 @@ fn the_package_installs_runs_a_node_as_its_own_user_and_keeps_the_state_when_pur
     install.env_clear().env("PATH", "/usr/sbin:/usr/bin:/sbin:/bin");
 
     assert_says(
-        &Run::of(&mut install).exiting(0).text(),
+        &CommandOutput::of(&mut install).exiting(0).text(),
         &["/srv/closed/secret", "the state is kept"],
     );
 }

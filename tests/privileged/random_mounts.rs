@@ -38,7 +38,7 @@ type FileId = (u64, u64);
 fn lines_of(program: &str, args: &[&str]) -> Vec<String> {
     // The exit status is ignored: `find` fails at a loop of bind mounts, but still lists every
     // file.
-    Run::of(Command::new(program).args(args)).text().lines().map(String::from).collect()
+    CommandOutput::of(Command::new(program).args(args)).text().lines().map(String::from).collect()
 }
 
 impl MountTree {
@@ -102,7 +102,7 @@ impl MountTree {
             }
             _ => format!("mkdir {new} && btrfs subvolume create {new}/s && {}", fill(&new)),
         };
-        let status = Run::of(Command::new("sh").args(["-c", &script])).status;
+        let status = CommandOutput::of(Command::new("sh").args(["-c", &script])).status;
         self.history.push(format!("{script} # {status:?}"));
     }
 }
@@ -167,7 +167,8 @@ fn try_seed(seed: u64) -> (usize, usize) {
     let cross_mounts = format!("--cross-mounts={}", seed % 4 >= 2);
     mounts.history.push(format!("# seed {seed}: {roots:?} {watcher} {cross_mounts}"));
     let root_args: Vec<&str> = roots.iter().map(String::as_str).collect();
-    let node = Setup::new("alpha", &root_args).with(&["--watcher", watcher, &cross_mounts]).start();
+    let node =
+        NodeSetup::new("alpha", &root_args).with(&["--watcher", watcher, &cross_mounts]).start();
 
     let mut totals = (0, 0);
     for _ in 0..ROUNDS {

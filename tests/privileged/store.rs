@@ -15,17 +15,21 @@ fn on_a_full_disk_writes_fail_clearly_and_reads_restarts_and_removals_work() {
         setup.launch(command)
     };
     let node =
-        start(Setup::new("alpha", &[&tree.mkdir("root")]).with(&["--disk", &tree.at("disk")]));
+        start(NodeSetup::new("alpha", &[&tree.mkdir("root")]).with(&["--disk", &tree.at("disk")]));
     let store = |args: &[&str]| {
-        Run::of(glance(&["store"]).args(args).args(["--state-dir", &tree.at("disk/state")]))
+        CommandOutput::of(
+            glance(&["store"]).args(args).args(["--state-dir", &tree.at("disk/state")]),
+        )
     };
 
     let refusal = (0..)
         .map(|number| store(&["put", &tree.at("piece"), &format!("b/{number}")]))
         .find(|run| run.status != Some(0));
     assert_says(&refusal.unwrap().refusal(), &["is full"]);
-    Run::of(Command::new("dd").args(["if=/dev/zero", &format!("of={}", tree.at("disk/filler"))]))
-        .exiting(1);
+    CommandOutput::of(
+        Command::new("dd").args(["if=/dev/zero", &format!("of={}", tree.at("disk/filler"))]),
+    )
+    .exiting(1);
     assert_says(&store(&["put", &tree.at("small"), "b/small"]).refusal(), &["is full"]);
 
     let _node = start(node.kill());
@@ -40,7 +44,7 @@ fn on_a_full_disk_writes_fail_clearly_and_reads_restarts_and_removals_work() {
 fn a_disk_that_returns_errors_is_marked_failing_and_its_copies_are_rebuilt() {
     let tree = private_tree(&[]);
     let mount = Mount::fuse(&tree.mkdir("source"), &tree.mkdir("flaky"), &[]);
-    let pool = Pool::new(&[1, 1], &[]);
+    let pool = StoreCluster::new(&[1, 1], &[]);
     pool.nodes[&0]
         .run(&["disk", "add", &format!("{},capacity=1GB,bandwidth=100MB", tree.at("flaky"))])
         .exiting(0);
@@ -64,7 +68,7 @@ fn a_disk_that_returns_errors_is_marked_failing_and_its_copies_are_rebuilt() {
 fn dry_runs_of_adding_a_hung_disk_leave_the_node_answering() {
     let tree = private_tree(&[]);
     let mount = Mount::fuse(&tree.mkdir("source"), &tree.mkdir("hung"), &[]);
-    let pool = Pool::new(&[1], &[]);
+    let pool = StoreCluster::new(&[1], &[]);
     mount.signal(rustix::process::Signal::STOP);
     // The async runtime has at most one thread for each core, so this many calls could block all of
     // them.

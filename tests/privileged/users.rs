@@ -22,15 +22,16 @@ fn as_nobody(args: &[&str]) -> Run {
 /// Runs `glance` as this user and group. It runs a copy, because the build directory may be closed
 /// to other users.
 fn as_user(uid: u32, gid: u32, args: &[&str]) -> Run {
-    let bin = Files::new(&[]);
+    let bin = TempTree::new(&[]);
     chmod(bin.top(), 0o755);
-    Run::of(Command::new("cp").args([env!("CARGO_BIN_EXE_glance"), bin.top()])).exiting(0);
-    Run::of(Command::new(bin.at("glance")).env_clear().uid(uid).gid(gid).args(args))
+    CommandOutput::of(Command::new("cp").args([env!("CARGO_BIN_EXE_glance"), bin.top()]))
+        .exiting(0);
+    CommandOutput::of(Command::new(bin.at("glance")).env_clear().uid(uid).gid(gid).args(args))
 }
 
 #[test]
 fn a_directory_that_cannot_be_read_is_named_and_the_rest_is_answered() {
-    let tree = Files::new(&[("open/file", 1), ("closed/file", 10), ("listed/file", 100)]);
+    let tree = TempTree::new(&[("open/file", 1), ("closed/file", 10), ("listed/file", 100)]);
     for (dir, mode) in [("", 0o755), ("open", 0o755), ("closed", 0o700), ("listed", 0o744)] {
         chmod(tree.at(dir), mode);
     }
@@ -87,13 +88,13 @@ fn outputs_for_unprivileged_user(node: &Node, private: &[String]) -> Vec<String>
 
 #[test]
 fn nothing_that_an_ordinary_user_is_told_depends_on_what_is_in_a_private_directory() {
-    let trees = [(); 2].map(|()| Files::new(&[("open/file", 10), ("private/old", 5)]));
+    let trees = [(); 2].map(|()| TempTree::new(&[("open/file", 10), ("private/old", 5)]));
     for tree in &trees {
         chmod(tree.top(), 0o755);
         chmod(tree.at("private"), 0o700);
         tree.symlink("../private/secret/../../open", "open/through");
     }
-    let [alpha, _beta] = Node::cluster(trees.each_ref().map(Files::top));
+    let [alpha, _beta] = Node::cluster(trees.each_ref().map(TempTree::root_path));
     let private = trees.iter().flat_map(|tree| {
         ["private", "private/secret", "private/secret/a.key", "open/through"]
             .map(|name| tree.at(name))
@@ -116,7 +117,7 @@ fn nothing_that_an_ordinary_user_is_told_depends_on_what_is_in_a_private_directo
 
 #[test]
 fn a_private_directory_stays_private_in_the_history_once_it_has_gone() {
-    let tree = Files::new(&[("private/secret/file", 5000)]);
+    let tree = TempTree::new(&[("private/secret/file", 5000)]);
     chmod(tree.top(), 0o755);
     chmod(tree.at("private"), 0o700);
     let [node] = Node::cluster([tree.top()]);
@@ -134,7 +135,7 @@ fn a_private_directory_stays_private_in_the_history_once_it_has_gone() {
 #[test]
 fn asking_for_the_growth_of_a_deleted_path_reveals_no_private_name() {
     let names = ["open/gone/file", "open/gone/closed/file", "private/gone/file", "was/sub/file"];
-    let tree = Files::new(&names.map(|name| (name, 100)));
+    let tree = TempTree::new(&names.map(|name| (name, 100)));
     chmod(tree.top(), 0o755);
     for (dir, mode) in [("open/gone/closed", 0o700), ("private", 0o711), ("was", 0o700)] {
         chmod(tree.at(dir), mode);
@@ -157,7 +158,7 @@ fn asking_for_the_growth_of_a_deleted_path_reveals_no_private_name() {
 
 #[test]
 fn changes_made_while_the_root_was_unreachable_stay_private_in_the_history() {
-    let tree = Files::new(&[("root/secret/file", 5000)]);
+    let tree = TempTree::new(&[("root/secret/file", 5000)]);
     chmod(tree.top(), 0o700);
     let [node] = Node::cluster([&tree.at("root")]);
     std::fs::remove_dir_all(tree.at("root/secret")).unwrap();
@@ -173,7 +174,7 @@ fn changes_made_while_the_root_was_unreachable_stay_private_in_the_history() {
 
 #[test]
 fn a_user_sees_through_a_node_what_the_kernel_lets_them_list() {
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
     chmod(tree.top(), 0o755);
     let acls = [
         "",
@@ -193,7 +194,8 @@ fn a_user_sees_through_a_node_what_the_kernel_lets_them_list() {
                 std::os::unix::fs::chown(tree.at(&dir), Some(uid), Some(gid)).unwrap();
                 chmod(tree.at(&dir), mode);
                 if !acl.is_empty() {
-                    Run::of(Command::new("setfacl").args(["-m", acl, &tree.at(&dir)])).exiting(0);
+                    CommandOutput::of(Command::new("setfacl").args(["-m", acl, &tree.at(&dir)]))
+                        .exiting(0);
                 }
             }
         }
@@ -223,8 +225,8 @@ fn a_user_sees_through_a_node_what_the_kernel_lets_them_list() {
 
 #[test]
 fn only_operators_see_everything_and_change_the_cluster() {
-    let trees =
-        [(); 2].map(|()| Files::new(&[("open/file", 1), ("theirs/file", 10), ("root/file", 100)]));
+    let trees = [(); 2]
+        .map(|()| TempTree::new(&[("open/file", 1), ("theirs/file", 10), ("root/file", 100)]));
     for tree in &trees {
         chmod(tree.top(), 0o755);
         std::os::unix::fs::chown(tree.at("theirs"), Some(54_321), None).unwrap();
@@ -232,8 +234,8 @@ fn only_operators_see_everything_and_change_the_cluster() {
             chmod(tree.at(dir), 0o700);
         }
     }
-    let alpha = Setup::new("alpha", &[trees[0].top()]).with(&["--operators", "4242"]).start();
-    let _beta = Setup::new("beta", &[trees[1].top()]).join(&alpha);
+    let alpha = NodeSetup::new("alpha", &[trees[0].top()]).with(&["--operators", "4242"]).start();
+    let _beta = NodeSetup::new("beta", &[trees[1].top()]).join(&alpha);
     let sum = |user| {
         run_json_as(&alpha, user, &["query", "SELECT SUM(size) FROM files"]).json()["rows"].take()
     };
@@ -248,7 +250,7 @@ fn only_operators_see_everything_and_change_the_cluster() {
 
 #[test]
 fn an_ordinary_user_learns_nothing_from_routes_or_documents() {
-    let trees = [Files::new(&[]), Files::new(&[("closed/secret", 1)])];
+    let trees = [TempTree::new(&[]), TempTree::new(&[("closed/secret", 1)])];
     std::fs::write(trees[1].at("private.xml"), "<salary/>").unwrap();
     for (path, mode) in [
         (trees[0].at(""), 0o755),
@@ -273,7 +275,7 @@ fn an_ordinary_user_learns_nothing_from_routes_or_documents() {
 
 #[test]
 fn the_store_is_for_operators() {
-    let pool = Pool::new(&[1], &[]);
+    let pool = StoreCluster::new(&[1], &[]);
     for command in [
         &["store", "ls"][..],
         &["store", "put", "-", "b/k"],
@@ -286,19 +288,19 @@ fn the_store_is_for_operators() {
 
 #[test]
 fn a_web_link_shows_only_what_its_user_may_see() {
-    let tree = Files::new(&[("open/file", 1), ("closed/secret", 10)]);
+    let tree = TempTree::new(&[("open/file", 1), ("closed/secret", 10)]);
     for (dir, mode) in [("", 0o755), ("open", 0o755), ("closed", 0o700)] {
         chmod(tree.at(dir), mode);
     }
-    let node = Setup::new("alpha", &[tree.top()]).with(&FRONTS).start();
+    let node = NodeSetup::new("alpha", &[tree.top()]).with(&FRONTS).start();
     node.await_up(1);
     let nobody = |args: &[&str]| run_json_as(&node, (NOBODY, NOBODY), args);
 
-    let web = Web::from_link(&nobody(&["web"]).exiting(0).text());
+    let web = WebClient::from_link(&nobody(&["web"]).exiting(0).text());
 
     let sum = [("sql", "SELECT SUM(size) FROM files")];
     assert_eq!(web.get("/v1/query", &sum).json()["rows"], json!([[1]]));
-    assert_eq!(Web::of(&node).get("/v1/query", &sum).json()["rows"], json!([[11]]));
+    assert_eq!(WebClient::of(&node).get("/v1/query", &sum).json()["rows"], json!([[11]]));
     web.get("/v1/similar", &[("file", &tree.at("closed/secret"))]).having(400);
     for args in [&["web", "--metrics"][..], &["web", "--revoke"], &["key", "list"]] {
         assert_says(&nobody(args).refusal(), &["sudo"]);

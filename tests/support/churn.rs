@@ -9,7 +9,7 @@ use rand::seq::IndexedRandom;
 use rand::{RngExt, SeedableRng};
 use rustix::process::Signal;
 
-use super::{Files, Node, Setup, Value, find, sorted};
+use super::{Node, NodeSetup, TempTree, Value, find, sorted};
 
 const ALL_ENTRIES_QUERY: &str =
     "SELECT path, kind, size, allocated, mtime, ctime, uid, gid, mode, links, inode FROM entries";
@@ -115,16 +115,16 @@ fn file_count(node: &Node, command: &str) -> i64 {
 /// Checks that the catalog equals a live walk after each round of random changes, also across stops
 /// and crashes. The node runs with `--watcher` set to `watcher`, and must report that it uses
 /// `expected_watcher`.
-pub fn churn(watcher: &str, expected_watcher: &str) {
+pub fn check_catalog_under_churn(watcher: &str, expected_watcher: &str) {
     let seed_count = std::env::var("CHURN_SEEDS").map_or(2, |seeds| seeds.parse().unwrap());
     for seed in 0..seed_count {
-        let tree = Files::new(&[("one/dir/file", 1), ("two/file", 1)]);
+        let tree = TempTree::new(&[("one/dir/file", 1), ("two/file", 1)]);
         let rng = Xoshiro256PlusPlus::seed_from_u64(seed);
-        let roots = [tree.at("one"), tree.at("two")];
+        let roots = [tree.path_of("one"), tree.path_of("two")];
         let mut node =
-            Setup::new("alpha", &[&roots[0], &roots[1]]).with(&["--watcher", watcher]).start();
+            NodeSetup::new("alpha", &[&roots[0], &roots[1]]).with(&["--watcher", watcher]).start();
         let mut churn = RandomChanges { rng, roots, dirs: Vec::new(), files: Vec::new() };
-        node.await_up(1);
+        node.wait_until_up(1);
         for round in 0..16 {
             churn.list_entries();
             churn.make_changes();
@@ -134,9 +134,9 @@ pub fn churn(watcher: &str, expected_watcher: &str) {
                 node = setup.start();
                 churn.make_changes();
             }
-            node.await_up(1);
+            node.wait_until_up(1);
 
-            let mut answer = node.ask(&["query", ALL_ENTRIES_QUERY]).exiting(0).json();
+            let mut answer = node.run_json(&["query", ALL_ENTRIES_QUERY]).expect_exit(0).json();
             let live = sorted(node.rows(&["query", ALL_ENTRIES_QUERY, "--live"]));
             let live = live.as_array().unwrap();
             let catalogued = sorted(answer["rows"].take());
@@ -157,25 +157,25 @@ pub fn churn(watcher: &str, expected_watcher: &str) {
                 "seed {seed}, round {round}"
             );
         }
-        assert_eq!(node.status("catalog"), [format!("current by {expected_watcher}")]);
+        assert_eq!(node.status_column("catalog"), [format!("current by {expected_watcher}")]);
     }
 }
 
 /// Creates 100,000 files while the node is frozen, and checks that its catalog gets them all. That
 /// is several times as many events as the kernel queues.
-pub fn burst(watcher: &str) {
-    let tree = Files::new(&[("0/file", 0), ("1/file", 0), ("2/file", 0), ("3/file", 0)]);
-    let node = Setup::new("alpha", &[tree.top()]).with(&["--watcher", watcher]).start();
-    node.await_up(1);
+pub fn check_catalog_after_burst(watcher: &str) {
+    let tree = TempTree::new(&[("0/file", 0), ("1/file", 0), ("2/file", 0), ("3/file", 0)]);
+    let node = NodeSetup::new("alpha", &[tree.root_path()]).with(&["--watcher", watcher]).start();
+    node.wait_until_up(1);
 
     node.signal(Signal::STOP);
     for number in 0..100_000 {
-        let from = tree.at(&format!("{}/file", number % 4));
-        let to = tree.at(&format!("{}/{number}", number % 4));
+        let from = tree.path_of(&format!("{}/file", number % 4));
+        let to = tree.path_of(&format!("{}/{number}", number % 4));
         fs::hard_link(from, to).unwrap();
     }
     node.signal(Signal::CONT);
 
-    node.await_up(1);
-    assert_eq!(node.status("files"), [100_004]);
+    node.wait_until_up(1);
+    assert_eq!(node.status_column("files"), [100_004]);
 }

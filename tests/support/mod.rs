@@ -2,11 +2,11 @@
 //! gets the expected answers from GNU `du` and `find`.
 
 mod churn;
-mod files;
 mod node;
 mod oracle;
-mod pool;
 pub mod s3_client;
+mod store_cluster;
+mod temp_tree;
 mod web;
 
 use std::ffi::OsStr;
@@ -17,17 +17,17 @@ use std::time::{Duration, Instant};
 use rustix::fs::{Mode, OFlags, open};
 use rustix::pty::{OpenptFlags, openpt, ptsname, unlockpt};
 
-pub use churn::{burst, churn};
-pub use files::Files;
-pub use node::{Binaries, Node, Setup};
-pub use oracle::{Found, du, find};
-pub use pool::{Pool, noise};
+pub use churn::{check_catalog_after_burst, check_catalog_under_churn};
+pub use node::{Binaries, Node, NodeSetup};
+pub use oracle::{FindEntry, du, find};
 pub use serde_json::{Value, json};
-pub use web::{FRONTS, Web, agent, exchange};
+pub use store_cluster::{StoreCluster, seeded_bytes};
+pub use temp_tree::TempTree;
+pub use web::{HTTP_AND_S3_FLAGS, WebClient, http_agent, send_raw_request};
 
 /// How long a test waits for a condition. It is long enough for the slowest machine, and only a
 /// failing test waits for all of it.
-pub const PATIENCE: Duration = Duration::from_secs(60);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(60);
 
 /// Returns a command that ignores the environment and config file of whoever runs the tests.
 fn isolated_command(program: impl AsRef<OsStr>) -> Command {
@@ -38,9 +38,12 @@ fn isolated_command(program: impl AsRef<OsStr>) -> Command {
 
 /// Returns a command for a third-party program. The program gets `home` as its home directory, and
 /// none of the caller's proxies, credentials or settings.
-pub fn tool(program: &str, home: &Files) -> Command {
+pub fn external_command(program: &str, home: &TempTree) -> Command {
     let mut command = Command::new(program);
-    command.env_clear().env("PATH", std::env::var_os("PATH").unwrap()).env("HOME", home.top());
+    command
+        .env_clear()
+        .env("PATH", std::env::var_os("PATH").unwrap())
+        .env("HOME", home.root_path());
     command.env("LC_ALL", "C.UTF-8").env("AWS_EC2_METADATA_DISABLED", "true");
     command.current_dir(env!("CARGO_MANIFEST_DIR")).stdin(Stdio::null());
     command
@@ -55,7 +58,7 @@ pub fn glance(args: &[impl AsRef<OsStr>]) -> Command {
 
 /// Connects the command's standard error to a new pseudo-terminal. Returns the terminal's master
 /// side, from which a test reads what a user would see.
-pub fn on_terminal(command: &mut Command) -> File {
+pub fn attach_terminal(command: &mut Command) -> File {
     let screen = openpt(OpenptFlags::RDWR | OpenptFlags::NOCTTY | OpenptFlags::CLOEXEC).unwrap();
     unlockpt(&screen).unwrap();
     let flags = OFlags::WRONLY | OFlags::NOCTTY | OFlags::CLOEXEC;
@@ -66,20 +69,20 @@ pub fn on_terminal(command: &mut Command) -> File {
 
 /// The exit status and the output of a command that has finished.
 #[derive(Debug)]
-pub struct Run {
+pub struct CommandOutput {
     /// The exit code, or `None` if a signal killed the process.
     pub status: Option<i32>,
     pub stdout: Vec<u8>,
     pub stderr: String,
 }
 
-impl From<Output> for Run {
+impl From<Output> for CommandOutput {
     fn from(Output { status, stdout, stderr }: Output) -> Self {
         Self { status: status.code(), stdout, stderr: String::from_utf8_lossy(&stderr).into() }
     }
 }
 
-impl Run {
+impl CommandOutput {
     /// Runs the command and waits for it to finish.
     pub fn of(command: &mut Command) -> Self {
         command.output().unwrap_or_else(|error| panic!("{command:?}: {error}")).into()
@@ -87,7 +90,7 @@ impl Run {
 
     /// Asserts that the command exited with this status.
     #[track_caller]
-    pub fn exiting(self, status: i32) -> Self {
+    pub fn expect_exit(self, status: i32) -> Self {
         assert_eq!(self.status, Some(status), "{}\n{}", self.text(), self.stderr);
         self
     }
@@ -95,8 +98,8 @@ impl Run {
     /// Asserts that the command exited with status 2 and printed no answer. Returns its error
     /// message.
     #[track_caller]
-    pub fn refusal(self) -> String {
-        let run = self.exiting(2);
+    pub fn expect_error(self) -> String {
+        let run = self.expect_exit(2);
         assert_eq!(run.text(), "");
         run.stderr
     }
@@ -115,13 +118,13 @@ impl Run {
     /// Asserts that the command exited with status 0, and returns the rows of its JSON answer.
     #[track_caller]
     pub fn rows(self) -> Value {
-        self.exiting(0).json()["rows"].take()
+        self.expect_exit(0).json()["rows"].take()
     }
 }
 
 /// Asserts that `text` contains each of `parts`.
 #[track_caller]
-pub fn assert_says(text: &str, parts: &[&str]) {
+pub fn assert_contains_all(text: &str, parts: &[&str]) {
     for part in parts {
         assert!(text.contains(part), "{part:?} is not in:\n{text}");
     }
@@ -136,7 +139,7 @@ pub fn eventually<T>(condition: &str, mut attempt: impl FnMut() -> Option<T>) ->
         if let Some(outcome) = attempt() {
             return outcome;
         }
-        assert!(started.elapsed() < PATIENCE, "gave up waiting until {condition}");
+        assert!(started.elapsed() < WAIT_TIMEOUT, "gave up waiting until {condition}");
         std::thread::park_timeout(Duration::from_millis(20));
     }
 }

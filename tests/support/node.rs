@@ -8,7 +8,7 @@ use std::sync::Arc;
 use rustix::process::{Pid, Signal, kill_process};
 use tempfile::TempDir;
 
-use super::{Run, Value, eventually, isolated_command};
+use super::{CommandOutput, Value, eventually, isolated_command};
 
 /// The paths of a client and a node that were built together.
 #[derive(Clone)]
@@ -29,7 +29,7 @@ impl Binaries {
 
 /// The flags and the state directory of a node that is not running.
 #[derive(Clone)]
-pub struct Setup {
+pub struct NodeSetup {
     /// A temporary directory that holds the node's state directory and its log.
     home: Arc<TempDir>,
     binaries: Binaries,
@@ -38,7 +38,7 @@ pub struct Setup {
     next_start_args: Vec<String>,
 }
 
-impl Setup {
+impl NodeSetup {
     /// Prepares a node with this name and these roots, which will listen on a free port.
     pub fn new(name: &str, roots: &[&str]) -> Self {
         let roots = roots.iter().flat_map(|root| ["--root", root]);
@@ -63,7 +63,7 @@ impl Setup {
     }
 
     /// Makes the node join a cluster with this invite token on its next start.
-    pub fn showing(mut self, token: &str) -> Self {
+    pub fn with_invite(mut self, token: &str) -> Self {
         self.next_start_args = vec!["--join".into(), token.into()];
         self
     }
@@ -73,9 +73,10 @@ impl Setup {
     }
 
     /// Returns the setup of the same node, with its own copy of the state directory.
-    pub fn cloned_on_disk(&self) -> Self {
+    pub fn with_copied_state(&self) -> Self {
         let copy = Self { home: TempDir::new().unwrap().into(), ..self.clone() };
-        Run::of(Command::new("cp").arg("-a").args([self.state_dir(), copy.state_dir()])).exiting(0);
+        CommandOutput::of(Command::new("cp").arg("-a").args([self.state_dir(), copy.state_dir()]))
+            .expect_exit(0);
         copy
     }
 
@@ -114,12 +115,12 @@ impl Setup {
     /// Starts the node with a new invite from `member`, so that it joins that member's cluster.
     #[track_caller]
     pub fn join(self, member: &Node) -> Node {
-        self.showing(&member.invite(&[])).start()
+        self.with_invite(&member.invite(&[])).start()
     }
 
     /// Asserts that the node refuses to start, with exit status 2. Returns its log.
     #[track_caller]
-    pub fn refusal(self) -> String {
+    pub fn expect_start_failure(self) -> String {
         let command = self.command();
         let mut node = self.launch(command);
         assert_eq!(node.wait(), Some(2), "{}", node.log());
@@ -130,7 +131,7 @@ impl Setup {
 /// A running `glanced` process. Dropping it kills the process, and fails the test if the node
 /// panicked.
 pub struct Node {
-    pub setup: Setup,
+    pub setup: NodeSetup,
     process: Child,
 }
 
@@ -140,14 +141,14 @@ impl Node {
     pub fn cluster<const N: usize>(roots: [&str; N]) -> [Self; N] {
         let mut nodes: Vec<Self> = Vec::new();
         for (name, root) in ["alpha", "beta", "gamma", "delta"].into_iter().zip(roots) {
-            let setup = Setup::new(name, &[root]);
+            let setup = NodeSetup::new(name, &[root]);
             nodes.push(match nodes.last() {
                 Some(member) => setup.join(member),
                 None => setup.start(),
             });
         }
         for node in &nodes {
-            node.await_up(N);
+            node.wait_until_up(N);
         }
         nodes.try_into().ok().unwrap()
     }
@@ -157,10 +158,10 @@ impl Node {
     pub fn fleet(roots: impl Iterator<Item = String>, flags: &[&str]) -> Vec<Self> {
         let mut nodes: Vec<Self> = Vec::new();
         for (index, root) in roots.enumerate() {
-            let setup = Setup::new(&format!("n{index:02}"), &[&root]).with(flags);
+            let setup = NodeSetup::new(&format!("n{index:02}"), &[&root]).with(flags);
             nodes.push(if index == 0 { setup.start() } else { setup.join(&nodes[index / 2]) });
         }
-        nodes[0].await_up(nodes.len());
+        nodes[0].wait_until_up(nodes.len());
         nodes
     }
 
@@ -183,31 +184,31 @@ impl Node {
     }
 
     /// Runs `glance` against this node.
-    pub fn run(&self, args: &[&str]) -> Run {
-        Run::of(&mut self.command(args))
+    pub fn run(&self, args: &[&str]) -> CommandOutput {
+        CommandOutput::of(&mut self.command(args))
     }
 
     /// Runs `glance --json` against this node.
-    pub fn ask(&self, args: &[&str]) -> Run {
-        Run::of(self.command(args).arg("--json"))
+    pub fn run_json(&self, args: &[&str]) -> CommandOutput {
+        CommandOutput::of(self.command(args).arg("--json"))
     }
 
     /// Runs `glance --json` against this node, asserts success, and returns the rows.
     #[track_caller]
     pub fn rows(&self, args: &[&str]) -> Value {
-        self.ask(args).rows()
+        self.run_json(args).rows()
     }
 
     /// Creates an invite on this node, and returns its token.
     #[track_caller]
     pub fn invite(&self, flags: &[&str]) -> String {
-        self.run(&[&["invite"], flags].concat()).exiting(0).text().trim_end().into()
+        self.run(&[&["invite"], flags].concat()).expect_exit(0).text().trim_end().into()
     }
 
     /// Returns one column of `glance status`, in order of the members' names.
     #[track_caller]
-    pub fn status(&self, column: &str) -> Vec<Value> {
-        let status = self.ask(&["status"]).exiting(0).json();
+    pub fn status_column(&self, column: &str) -> Vec<Value> {
+        let status = self.run_json(&["status"]).expect_exit(0).json();
         let columns = status["columns"].as_array().unwrap();
         let index = columns.iter().position(|name| name == column);
         let rows = status["rows"].as_array().unwrap();
@@ -217,10 +218,10 @@ impl Node {
     /// Waits until the node sees `count` members up, itself included. It then runs `status --wait`,
     /// so tests also call this to let the catalogs catch up with changes to files.
     #[track_caller]
-    pub fn await_up(&self, count: usize) {
-        let up_count = || self.status("state").iter().filter(|state| *state == "up").count();
+    pub fn wait_until_up(&self, count: usize) {
+        let up_count = || self.status_column("state").iter().filter(|state| *state == "up").count();
         eventually(&format!("{count} nodes are up"), || (up_count() == count).then_some(()));
-        self.run(&["status", "--wait"]).exiting(0);
+        self.run(&["status", "--wait"]).expect_exit(0);
     }
 
     pub fn pid(&self) -> u32 {
@@ -243,14 +244,14 @@ impl Node {
 
     /// Stops the node with SIGTERM, asserts a clean exit, and returns the setup that restarts it.
     #[track_caller]
-    pub fn stop(mut self) -> Setup {
+    pub fn stop(mut self) -> NodeSetup {
         self.signal(Signal::TERM);
         assert_eq!(self.wait(), Some(0), "{}", self.log());
         self.setup.clone()
     }
 
     /// Kills the node with SIGKILL, by dropping it, and returns the setup that restarts it.
-    pub fn kill(self) -> Setup {
+    pub fn kill(self) -> NodeSetup {
         self.setup.clone()
     }
 }

@@ -2,18 +2,18 @@
 
 use std::process::Command;
 
-use super::Run;
+use super::CommandOutput;
 
 /// Returns the total bytes that `du -x` counts under all of `paths`.
 pub fn du(paths: &[&str]) -> u64 {
-    let text = Run::of(Command::new("du").arg("-xscB1").args(paths)).text();
+    let text = CommandOutput::of(Command::new("du").arg("-xscB1").args(paths)).text();
     let total_line = text.lines().last().unwrap();
     total_line.split('\t').next().unwrap().parse().unwrap()
 }
 
 /// A file, directory or other entry, with the attributes that GNU `find` prints for it.
 #[derive(Clone, Debug)]
-pub struct Found {
+pub struct FindEntry {
     /// The type letter that `find` prints: `f` for a file, `d` for a directory, `l` for a symbolic
     /// link.
     pub kind: char,
@@ -30,7 +30,7 @@ pub struct Found {
     pub path: String,
 }
 
-impl Found {
+impl FindEntry {
     pub fn dir(&self) -> &str {
         self.path.rsplit_once('/').unwrap().0
     }
@@ -49,13 +49,14 @@ impl Found {
 }
 
 /// Returns every entry that `find -xdev` lists under `paths`.
-pub fn find(paths: &[&str]) -> Vec<Found> {
+pub fn find(paths: &[&str]) -> Vec<FindEntry> {
     let format = "%y %s %b %n %i %d %m %T@ %C@ %u %p\\0";
-    let run = Run::of(Command::new("find").args(paths).args(["-xdev", "-printf", format]));
+    let run =
+        CommandOutput::of(Command::new("find").args(paths).args(["-xdev", "-printf", format]));
     let parse_entry = |line: &str| {
         let fields: Vec<&str> = line.splitn(11, ' ').collect();
         let number = |index: usize| fields[index].parse::<u64>().unwrap();
-        Found {
+        FindEntry {
             kind: fields[0].parse().unwrap(),
             size: number(1),
             allocated: number(2) * 512,

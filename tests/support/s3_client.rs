@@ -9,26 +9,26 @@ use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, utf8_percent_encode};
 use quick_xml::events::Event;
 use s3s::crypto::{Checksum, Sha256};
 
-use super::{Node, Pool, exchange};
+use super::{Node, StoreCluster, send_raw_request};
 
 /// The characters that Signature Version 4 requires to be percent-encoded.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
 /// One node that serves S3, and a client with an access key for the bucket named `bucket`.
-pub struct Server {
-    pub pool: Pool,
+pub struct S3Server {
+    pub pool: StoreCluster,
     client: S3Client,
 }
 
-impl Server {
+impl S3Server {
     pub fn start() -> Self {
-        let pool = Pool::new(&[1], &["--s3", "127.0.0.1:0"]);
-        let client = S3Client::new(pool.any(), pool.key("bucket"));
+        let pool = StoreCluster::new(&[1], &["--s3", "127.0.0.1:0"]);
+        let client = S3Client::new(pool.any_node(), pool.create_access_key("bucket"));
         Self { pool, client }
     }
 }
 
-impl Deref for Server {
+impl Deref for S3Server {
     type Target = S3Client;
 
     fn deref(&self) -> &S3Client {
@@ -45,16 +45,16 @@ pub struct S3Client {
 
 impl S3Client {
     pub fn new(node: &Node, [access_key, secret]: [String; 2]) -> Self {
-        Self { address: node.served_at("--s3"), access_key, secret }
+        Self { address: node.address_of("--s3"), access_key, secret }
     }
 
     /// Starts to build a request. `target` is a path and a query string, neither of them
     /// percent-encoded.
-    pub fn request(&self, method: &str, target: &str) -> Request<'_> {
+    pub fn request(&self, method: &str, target: &str) -> S3Request<'_> {
         let (path, query) = target.split_once('?').unwrap_or((target, ""));
         let pairs = query.split('&').filter(|pair| !pair.is_empty());
         let pairs = pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")));
-        Request {
+        S3Request {
             client: self,
             method: method.into(),
             path: percent_encode(path).replace("%2F", "/"),
@@ -69,24 +69,24 @@ impl S3Client {
 
     #[track_caller]
     pub fn put(&self, key: &str, content: &str) {
-        self.request("PUT", &format!("/bucket/{key}")).body(content).send().success();
+        self.request("PUT", &format!("/bucket/{key}")).body(content).send().expect_success();
     }
 
     #[track_caller]
     pub fn get(&self, key: &str) -> String {
-        self.request("GET", &format!("/bucket/{key}")).send().success().body
+        self.request("GET", &format!("/bucket/{key}")).send().expect_success().body
     }
 
     /// Starts a multipart upload, and returns the path and query string that address it.
     #[track_caller]
     pub fn start_upload(&self, key: &str) -> String {
-        let reply = self.request("POST", &format!("/bucket/{key}?uploads")).send().success();
-        format!("/bucket/{key}?uploadId={}", reply.texts("UploadId")[0])
+        let reply = self.request("POST", &format!("/bucket/{key}?uploads")).send().expect_success();
+        format!("/bucket/{key}?uploadId={}", reply.element_texts("UploadId")[0])
     }
 }
 
 /// A request that is being built, and has not been signed yet.
-pub struct Request<'a> {
+pub struct S3Request<'a> {
     client: &'a S3Client,
     method: String,
     path: String,
@@ -96,7 +96,7 @@ pub struct Request<'a> {
     body: String,
 }
 
-impl Request<'_> {
+impl S3Request<'_> {
     /// Sets a header that the signature covers.
     pub fn header(mut self, name: &str, value: &str) -> Self {
         self.headers.insert(name.into(), value.into());
@@ -125,7 +125,7 @@ impl Request<'_> {
     }
 
     /// Sends the request with its signature in a header.
-    pub fn send(mut self) -> Reply {
+    pub fn send(mut self) -> S3Reply {
         let time = now();
         self.headers.insert("x-amz-date".into(), time.clone());
         let payload = self.headers.entry("x-amz-content-sha256".into());
@@ -141,7 +141,7 @@ impl Request<'_> {
     }
 
     /// Sends the request with its signature in the URL.
-    pub fn send_presigned(mut self) -> Reply {
+    pub fn send_presigned(mut self) -> S3Reply {
         let time = now();
         for (name, value) in [
             ("X-Amz-Algorithm", "AWS4-HMAC-SHA256"),
@@ -196,7 +196,7 @@ impl Request<'_> {
     }
 
     /// Sends the request as it is, on a new connection, and parses the reply.
-    fn transmit(self) -> Reply {
+    fn transmit(self) -> S3Reply {
         let line = format!("{} {}?{}", self.method, self.path, self.query_string());
         let headers = self.header_lines("\r\n") + &self.unsigned_headers;
         let request = format!(
@@ -204,9 +204,9 @@ impl Request<'_> {
             self.body.len(),
             self.body
         );
-        let reply = exchange(&self.client.address, &request);
+        let reply = send_raw_request(&self.client.address, &request);
         let (head, body) = reply.split_once("\r\n\r\n").unwrap_or_else(|| panic!("{request}"));
-        Reply {
+        S3Reply {
             status: head[9..12].parse().unwrap(),
             head: head.into(),
             body: body.into(),
@@ -217,7 +217,7 @@ impl Request<'_> {
 
 /// The reply to an S3 request.
 #[derive(Debug)]
-pub struct Reply {
+pub struct S3Reply {
     pub status: u16,
     /// The status line and the headers.
     pub head: String,
@@ -226,24 +226,24 @@ pub struct Reply {
     request: String,
 }
 
-impl Reply {
+impl S3Reply {
     /// Asserts that the HTTP status is in the 200s.
     #[track_caller]
-    pub fn success(self) -> Self {
+    pub fn expect_success(self) -> Self {
         assert!((200..300).contains(&self.status), "{}\n{}", self.request, self.body);
         self
     }
 
     /// Asserts that the request failed, and returns the S3 error code.
     #[track_caller]
-    pub fn refusal(self) -> String {
+    pub fn expect_error_code(self) -> String {
         assert!(self.status >= 400, "{}\n{}", self.request, self.head);
-        self.texts("Code").concat()
+        self.element_texts("Code").concat()
     }
 
     /// Returns the text of each element with this name, as a parser of XML 1.1 reads it. Such a
     /// parser normalizes more kinds of line ends than one of XML 1.0.
-    pub fn texts(&self, name: &str) -> Vec<String> {
+    pub fn element_texts(&self, name: &str) -> Vec<String> {
         let mut reader = quick_xml::Reader::from_str(&self.body);
         let mut texts = Vec::new();
         let mut text = String::new();

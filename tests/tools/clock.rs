@@ -5,19 +5,25 @@ use crate::support::*;
 
 /// Returns the path of the library that `faketime` preloads for programs with threads.
 fn libfaketime(home: &Files) -> String {
-    let run = Run::of(tool("faketime", home).args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]));
+    let run = CommandOutput::of(tool("faketime", home).args([
+        "-m",
+        "-f",
+        "+0",
+        "printenv",
+        "LD_PRELOAD",
+    ]));
     run.exiting(0).text().trim().into()
 }
 
 #[test]
 fn growth_loses_nothing_and_counts_nothing_twice_when_the_clock_is_set() {
-    let tree = Files::new(&[("root/file", 0)]);
+    let tree = TempTree::new(&[("root/file", 0)]);
     let set_clock = |offset: &str| {
         std::fs::write(tree.at("next"), offset).unwrap();
         std::fs::rename(tree.at("next"), tree.at("offset")).unwrap();
     };
     set_clock("+0");
-    let setup = Setup::new("alpha", &[&tree.at("root")]);
+    let setup = NodeSetup::new("alpha", &[&tree.at("root")]);
     let mut command = setup.command();
     command.env("LD_PRELOAD", libfaketime(&tree)).env("FAKETIME_TIMESTAMP_FILE", tree.at("offset"));
     command.env("FAKETIME_NO_CACHE", "1").env("FAKETIME_DONT_FAKE_MONOTONIC", "1");

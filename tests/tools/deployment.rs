@@ -8,20 +8,23 @@ use crate::support::*;
 
 #[test]
 fn ncdu_shows_the_total_that_du_gives() {
-    let trees =
-        [Files::new(&[("a/b/c", 50_000), ("a b/\"q\\\n", 9000)]), Files::new(&[("x/y", 70_000)])];
+    let trees = [
+        TempTree::new(&[("a/b/c", 50_000), ("a b/\"q\\\n", 9000)]),
+        TempTree::new(&[("x/y", 70_000)]),
+    ];
     trees[0].link("a/b/c", "linked");
     trees[1].symlink("x", "link");
     trees[1].sparse(std::ffi::OsStr::from_bytes(b"x/\xff"), 1 << 20);
-    let home = Files::new(&[]);
+    let home = TempTree::new(&[]);
     let [alpha, _beta] = Node::cluster([trees[0].top(), trees[1].top()]);
     std::fs::write(home.at("export"), alpha.run(&["du", "--ncdu"]).exiting(0).stdout).unwrap();
-    let blocks = Run::of(tool("du", &home).args(["-scB1", trees[0].top(), trees[1].top()])).text();
+    let blocks =
+        CommandOutput::of(tool("du", &home).args(["-scB1", trees[0].top(), trees[1].top()])).text();
     let total: f64 = blocks.lines().last().unwrap().split('\t').next().unwrap().parse().unwrap();
 
     let socket = home.at("tmux");
     let tmux = |args: &[&str]| {
-        Run::of(tool("tmux", &home).args(["-S", &socket]).args(args)).exiting(0).text()
+        CommandOutput::of(tool("tmux", &home).args(["-S", &socket]).args(args)).exiting(0).text()
     };
     tmux(&["new-session", "-d", "-x120", "timeout", "120", "ncdu", "-f", &home.at("export")]);
     let screen = eventually("ncdu is open", || {
@@ -35,18 +38,21 @@ fn ncdu_shows_the_total_that_du_gives() {
 
 #[test]
 fn promtool_accepts_the_metrics_and_the_rules_use_only_those() {
-    let tree = Files::new(&[("odd \"\\\n root/file", 1)]);
+    let tree = TempTree::new(&[("odd \"\\\n root/file", 1)]);
     let flags = ["--root", &tree.at("odd \"\\\n root")];
-    let pool = Pool::new(&[1], &[&FRONTS[..], &flags].concat());
+    let pool = StoreCluster::new(&[1], &[&FRONTS[..], &flags].concat());
     let token = pool.any().run(&["web", "--metrics"]).text();
-    let metrics = Web::of(pool.any()).with_token(&token).get("/metrics", &[]).having(200).text;
+    let metrics =
+        WebClient::of(pool.any()).with_token(&token).get("/metrics", &[]).having(200).text;
     std::fs::write(tree.at("metrics"), &metrics).unwrap();
 
     let promtool = || tool("promtool", &tree);
     let metrics_file = File::open(tree.at("metrics")).unwrap();
-    Run::of(promtool().args(["check", "metrics"]).stdin(metrics_file)).exiting(0);
-    Run::of(promtool().args(["check", "rules", "deploy/prometheus/alerts.yml"])).exiting(0);
-    Run::of(promtool().args(["test", "rules", "deploy/prometheus/alerts.test.yml"])).exiting(0);
+    CommandOutput::of(promtool().args(["check", "metrics"]).stdin(metrics_file)).exiting(0);
+    CommandOutput::of(promtool().args(["check", "rules", "deploy/prometheus/alerts.yml"]))
+        .exiting(0);
+    CommandOutput::of(promtool().args(["test", "rules", "deploy/prometheus/alerts.test.yml"]))
+        .exiting(0);
     let words = include_str!("../../deploy/prometheus/alerts.yml")
         .split(|c: char| !c.is_alphanumeric() && c != '_');
     assert_says(&metrics, &Vec::from_iter(words.filter(|word| word.starts_with("glance_"))));
@@ -54,12 +60,12 @@ fn promtool_accepts_the_metrics_and_the_rules_use_only_those() {
 
 #[test]
 fn systemd_accepts_the_unit() {
-    let home = Files::new(&[]);
+    let home = TempTree::new(&[]);
     let unit = include_str!("../../deploy/glanced.service")
         .replace("/usr/bin/glanced", env!("CARGO_BIN_EXE_glanced"));
     std::fs::write(home.at("glanced.service"), unit).unwrap();
 
-    let run = Run::of(tool("systemd-analyze", &home).args([
+    let run = CommandOutput::of(tool("systemd-analyze", &home).args([
         "verify",
         "--man=no",
         &home.at("glanced.service"),
@@ -70,27 +76,31 @@ fn systemd_accepts_the_unit() {
 
 #[test]
 fn ansible_accepts_the_role() {
-    let home = Files::new(&[]);
+    let home = TempTree::new(&[]);
     let check = ["-i", "localhost,", "--syntax-check", "deploy/ansible/fleet.yml"];
-    Run::of(tool("ansible-playbook", &home).args(check)).exiting(0);
+    CommandOutput::of(tool("ansible-playbook", &home).args(check)).exiting(0);
 }
 
 #[test]
 fn bash_completes_the_flags_and_the_man_pages_have_them() {
-    let home = Files::new(&[]);
+    let home = TempTree::new(&[]);
     for (extra_args, line, flag) in
         [(&[][..], "glance du --nc", "--ncdu"), (&["--daemon"], "glanced --ht", "--http")]
     {
-        let script = Run::of(glance(&["completions", "bash"]).args(extra_args)).exiting(0).text();
+        let script =
+            CommandOutput::of(glance(&["completions", "bash"]).args(extra_args)).exiting(0).text();
         let complete_line = r#"COMP_WORDS=($0); COMP_CWORD=$((${#COMP_WORDS[@]} - 1)); "_${COMP_WORDS[0]}" "${COMP_WORDS[0]}" "${COMP_WORDS[-1]}" "${COMP_WORDS[-2]}"; echo $COMPREPLY"#;
         std::fs::write(
             home.at("script"),
             format!("{script}\n{}", complete_line.replace("$0", line)),
         )
         .unwrap();
-        assert_eq!(Run::of(tool("bash", &home).arg(home.at("script"))).text().trim(), flag);
+        assert_eq!(
+            CommandOutput::of(tool("bash", &home).arg(home.at("script"))).text().trim(),
+            flag
+        );
     }
-    Run::of(&mut glance(&["manuals", home.top()])).exiting(0);
+    CommandOutput::of(&mut glance(&["manuals", home.top()])).exiting(0);
     for (page, flag) in [("glance-du.1", r"\-\-ncdu"), ("glanced.1", r"\-\-s3")] {
         assert_says(&std::fs::read_to_string(home.at(page)).unwrap(), &[flag]);
     }

@@ -6,7 +6,7 @@ pub mod support;
 
 mod browser;
 mod builds;
-mod clients;
 mod clock;
 mod deployment;
-mod page;
+mod s3_clients;
+mod web_page;

@@ -59,7 +59,7 @@ struct Client<'a> {
 impl Client<'_> {
     #[track_caller]
     fn run(&self, args: &[&str]) -> Run {
-        Run::of(&mut self.node.command_with_client(&self.binaries, args)).exiting(0)
+        CommandOutput::of(&mut self.node.command_with_client(&self.binaries, args)).exiting(0)
     }
 
     #[track_caller]
@@ -86,7 +86,7 @@ impl UpgradeCluster {
     pub fn of_released_nodes() -> Self {
         let mut cluster = Self {
             members: Vec::new(),
-            files: Files::new(&[]),
+            files: TempTree::new(&[]),
             objects: BTreeMap::new(),
             s3_key: Default::default(),
             earlier_logs: String::new(),
@@ -109,7 +109,7 @@ impl UpgradeCluster {
         let disk = self.files.mkdir(&format!("disks/{index}"));
         let disk = format!("{disk},capacity=1GB,bandwidth=100MB/s");
 
-        let setup = Setup::new(&format!("n{index}"), &[&root])
+        let setup = NodeSetup::new(&format!("n{index}"), &[&root])
             .with(&["--weight", "1", "--disk", &disk, "--xml"])
             .with(&FRONTS)
             .with_binaries(&version.binaries());
@@ -236,7 +236,7 @@ impl UpgradeCluster {
         assert_eq!(client.rows(&["query", sql]), json!(expected));
         assert_eq!(client.rows(&["store", "ls"]).as_array().unwrap().len(), expected.len());
 
-        let downloads = Files::new(&[]);
+        let downloads = TempTree::new(&[]);
         client.run(&["store", "get", "-r", "bucket", downloads.top()]);
         for (key, content) in &self.objects {
             let file = downloads.at(key.strip_prefix("bucket/").unwrap());

@@ -12,47 +12,49 @@ use crate::support::*;
 const SUM_QUERY: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
 
 /// Starts a node that watches the tree with inotify, and waits for its catalog.
-fn start_node(tree: &Files, flags: &[&str]) -> Node {
-    let node =
-        Setup::new("alpha", &[tree.top()]).with(&["--watcher", "inotify"]).with(flags).start();
-    node.await_up(1);
+fn start_node(tree: &TempTree, flags: &[&str]) -> Node {
+    let node = NodeSetup::new("alpha", &[tree.root_path()])
+        .with(&["--watcher", "inotify"])
+        .with(flags)
+        .start();
+    node.wait_until_up(1);
     node
 }
 
 /// Returns the path of the catalog file of the node's only root.
-fn catalog_file(setup: &Setup) -> PathBuf {
+fn catalog_file(setup: &NodeSetup) -> PathBuf {
     let mut roots = std::fs::read_dir(setup.state_dir().join("catalog")).unwrap();
     roots.next().unwrap().unwrap().path().join("entries")
 }
 
 /// Runs a query, and returns where the node got its answer: `catalog` or `live`.
 fn answer_source(node: &Node, args: &[&str]) -> Value {
-    node.ask(args).exiting(0).json()["nodes"][0]["source"].take()
+    node.run_json(args).expect_exit(0).json()["nodes"][0]["source"].take()
 }
 
 /// Creates a tree of 6,000 files, which is enough for a catalog of many blocks.
-fn large_tree() -> Files {
-    let tree = Files::new(&[]);
+fn large_tree() -> TempTree {
+    let tree = TempTree::new(&[]);
     for number in 0..6000 {
         let name = format!("{}/{}/Name-{number}.e{}", number % 2, number % 40, number % 3);
-        tree.sparse(name, number);
+        tree.write_sparse(name, number);
     }
     tree
 }
 
 #[test]
 fn the_catalog_equals_a_fresh_walk_after_random_changes_under_inotify() {
-    churn("inotify", "inotify");
+    check_catalog_under_churn("inotify", "inotify");
 }
 
 #[test]
 fn a_catalog_of_many_blocks_gives_the_live_answer_to_every_kind_of_query() {
     let tree = large_tree();
-    tree.link("0/0/Name-40.e1", "1/1/link");
+    tree.hard_link("0/0/Name-40.e1", "1/1/link");
     tree.write("0/2/cafe\u{301}-Menu", 1);
     let node = start_node(&tree, &[]);
-    let subdir = tree.at("1");
-    let file = tree.at("1/1/link");
+    let subdir = tree.path_of("1");
+    let file = tree.path_of("1/1/link");
     let nested = "SELECT path FROM dirs d WHERE EXISTS (SELECT 1 FROM files f WHERE f.dir = d.path AND size > 5990)";
 
     for query in [
@@ -83,7 +85,7 @@ fn a_catalog_of_many_blocks_gives_the_live_answer_to_every_kind_of_query() {
 
 #[test]
 fn a_query_is_live_if_the_catalog_is_too_old_absent_or_lacks_a_column() {
-    let tree = Files::new(&[("file", 1)]);
+    let tree = TempTree::new(&[("file", 1)]);
     let node = start_node(&tree, &["--watcher=none", "--rescan=1h"]);
     tree.write("file", 10);
 
@@ -101,7 +103,7 @@ fn every_ancestor_follows_a_deep_change_and_it_costs_a_small_write() {
     let before = length();
     let usage = ["du", "--depth=2", "--apparent-size"];
 
-    tree.sparse("1/7/Name-7.e1", 1 << 30);
+    tree.write_sparse("1/7/Name-7.e1", 1 << 30);
 
     let live = node.rows(&[&usage[..], &["--live"]].concat());
     eventually("it shows", || (node.rows(&usage) == live).then_some(()));
@@ -110,16 +112,16 @@ fn every_ancestor_follows_a_deep_change_and_it_costs_a_small_write() {
 
 #[test]
 fn a_change_while_stopped_is_noticed_and_until_then_the_age_is_true() {
-    let tree = Files::new(&[("dir/file", 1)]);
+    let tree = TempTree::new(&[("dir/file", 1)]);
     let stopped = start_node(&tree, &[]).stop();
-    File::options().write(true).open(tree.at("dir/file")).unwrap().set_len(50).unwrap();
+    File::options().write(true).open(tree.path_of("dir/file")).unwrap().set_len(50).unwrap();
     let changed = std::time::Instant::now();
 
     let node = stopped.start();
 
     eventually("it is noticed", || {
         let since = changed.elapsed().as_secs_f64();
-        let answer = node.ask(&SUM_QUERY).json();
+        let answer = node.run_json(&SUM_QUERY).json();
         let is_noticed = answer["rows"] == json!([[50]]);
         assert_eq!(answer["nodes"][0]["source"], "catalog");
         assert!(is_noticed || answer["nodes"][0]["age_seconds"].as_f64().unwrap() >= since);
@@ -129,17 +131,17 @@ fn a_change_while_stopped_is_noticed_and_until_then_the_age_is_true() {
 
 #[test]
 fn a_change_that_raises_no_event_is_caught_by_a_rescan() {
-    let tree = Files::new(&[("root/file", 1)]);
-    tree.link("root/file", "outside");
-    let node = Setup::new("alpha", &[&tree.at("root")])
+    let tree = TempTree::new(&[("root/file", 1)]);
+    tree.hard_link("root/file", "outside");
+    let node = NodeSetup::new("alpha", &[&tree.path_of("root")])
         .with(&["--watcher=inotify", "--rescan=200ms"])
         .start();
-    node.await_up(1);
+    node.wait_until_up(1);
 
     tree.write("outside", 9);
 
     let answer = eventually("it is caught", || {
-        let answer = node.ask(&SUM_QUERY).json();
+        let answer = node.run_json(&SUM_QUERY).json();
         (answer["rows"] == json!([[9]])).then_some(answer)
     });
     assert!(answer["nodes"][0]["scan_age_seconds"].is_f64());
@@ -147,23 +149,24 @@ fn a_change_that_raises_no_event_is_caught_by_a_rescan() {
 
 #[test]
 fn a_burst_that_overflows_the_kernel_s_queue_loses_nothing() {
-    burst("inotify");
+    check_catalog_after_burst("inotify");
 }
 
 #[test]
 fn an_excluded_directory_is_not_watched_and_a_state_directory_in_the_root_causes_no_writes() {
-    let tree = Files::new(&[("kept/file", 1), ("skipped/a/b/file", 10)]);
-    let setup =
-        Setup::new("alpha", &[tree.top()]).with(&["--watcher=inotify", "--exclude=skipped"]);
+    let tree = TempTree::new(&[("kept/file", 1), ("skipped/a/b/file", 10)]);
+    let setup = NodeSetup::new("alpha", &[tree.root_path()])
+        .with(&["--watcher=inotify", "--exclude=skipped"]);
     let mut command = setup.command();
     command.args(["--state-dir", &tree.mkdir("state")]);
     let node = setup.launch(command);
     let run = |args: &[&str]| {
-        Run::of(node.command(args).env("GLANCE_STATE_DIR", tree.at("state"))).exiting(0)
+        CommandOutput::of(node.command(args).env("GLANCE_STATE_DIR", tree.path_of("state")))
+            .expect_exit(0)
     };
     let state_bytes = || {
         run(&["status", "--wait"]);
-        find(&[&tree.at("state")]).iter().map(|entry| entry.size).sum::<u64>()
+        find(&[&tree.path_of("state")]).iter().map(|entry| entry.size).sum::<u64>()
     };
 
     tree.write("kept/file", 2);
@@ -173,7 +176,7 @@ fn an_excluded_directory_is_not_watched_and_a_state_directory_in_the_root_causes
     let descriptors = std::fs::read_dir(format!("/proc/{}/fdinfo", node.pid())).unwrap().flatten();
     let watches: String =
         descriptors.flat_map(|descriptor| std::fs::read_to_string(descriptor.path())).collect();
-    let skipped = find(&[&tree.at("skipped")]);
+    let skipped = find(&[&tree.path_of("skipped")]);
     assert!(watches.contains("inotify wd:"));
     assert!(skipped.iter().all(|dir| !watches.contains(&format!(" ino:{:x} ", dir.inode))));
 }
@@ -203,8 +206,8 @@ fn a_damaged_or_truncated_catalog_is_rebuilt_and_never_served() {
         eventually("it is rebuilt", || {
             (answer_source(&node, queries[0]) == "catalog").then_some(())
         });
-        node.await_up(1);
-        assert_says(&node.log(), &["damaged, and is being rebuilt"]);
+        node.wait_until_up(1);
+        assert_contains_all(&node.log(), &["damaged, and is being rebuilt"]);
         setup = node.stop();
     }
 }
@@ -212,30 +215,34 @@ fn a_damaged_or_truncated_catalog_is_rebuilt_and_never_served() {
 #[test]
 fn a_root_that_is_replaced_or_whose_parent_is_replaced_is_followed() {
     for (replaced, by) in [("above/root", "other/root"), ("above", "other")] {
-        let tree = Files::new(&[("above/root/file", 1), ("other/root/file", 20)]);
-        let node =
-            Setup::new("alpha", &[&tree.at("above/root")]).with(&["--watcher=inotify"]).start();
-        node.await_up(1);
+        let tree = TempTree::new(&[("above/root/file", 1), ("other/root/file", 20)]);
+        let node = NodeSetup::new("alpha", &[&tree.path_of("above/root")])
+            .with(&["--watcher=inotify"])
+            .start();
+        node.wait_until_up(1);
 
         node.signal(Signal::STOP);
-        std::fs::rename(tree.at(replaced), tree.at("old")).unwrap();
-        std::fs::rename(tree.at(by), tree.at(replaced)).unwrap();
+        std::fs::rename(tree.path_of(replaced), tree.path_of("old")).unwrap();
+        std::fs::rename(tree.path_of(by), tree.path_of(replaced)).unwrap();
         node.signal(Signal::CONT);
 
-        node.await_up(1);
+        node.wait_until_up(1);
         assert_eq!(node.rows(&SUM_QUERY), json!([[20]]), "{replaced}");
     }
 }
 
 #[test]
 fn a_live_sample_with_an_old_catalog_estimates_only_the_difference() {
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
     for number in 0..3000_u64 {
-        tree.sparse(format!("{}/{}/{number}", number % 7, number % 500), number.pow(3) % 90_001);
+        tree.write_sparse(
+            format!("{}/{}/{number}", number % 7, number % 500),
+            number.pow(3) % 90_001,
+        );
     }
     let node = start_node(&tree, &["--watcher=none", "--rescan=1h"]);
     for number in 0..20 {
-        tree.sparse(format!("{}/{number}/new/file", number % 7), 30_000);
+        tree.write_sparse(format!("{}/{number}/new/file", number % 7), 30_000);
     }
     let truth = tree.rows(&SUM_QUERY)[0][0].as_f64().unwrap();
 
@@ -243,7 +250,9 @@ fn a_live_sample_with_an_old_catalog_estimates_only_the_difference() {
         let error_with_seed = |seed| {
             let seed = format!("--seed={seed}");
             let answer = node
-                .ask(&[&SUM_QUERY[..], &[flag, "--max-dirs=300", &seed, tree.top()]].concat())
+                .run_json(
+                    &[&SUM_QUERY[..], &[flag, "--max-dirs=300", &seed, tree.root_path()]].concat(),
+                )
                 .json();
             let end =
                 |side: usize| answer["intervals"][0][0][side].as_f64().unwrap_or(f64::INFINITY);
@@ -258,13 +267,13 @@ fn a_live_sample_with_an_old_catalog_estimates_only_the_difference() {
 
 #[test]
 fn a_root_that_is_removed_and_made_again_at_once_is_still_watched() {
-    let tree = Files::new(&[]);
-    let node = Setup::new("alpha", &[&tree.mkdir("root")]).with(&["--watcher=inotify"]).start();
-    node.await_up(1);
+    let tree = TempTree::new(&[]);
+    let node = NodeSetup::new("alpha", &[&tree.mkdir("root")]).with(&["--watcher=inotify"]).start();
+    node.wait_until_up(1);
 
-    std::fs::remove_dir(tree.at("root")).unwrap();
+    std::fs::remove_dir(tree.path_of("root")).unwrap();
     tree.mkdir("root");
-    node.await_up(1);
+    node.wait_until_up(1);
     tree.write("root/file", 7);
 
     let sum = || node.rows(&["query", "SELECT SUM(size) FROM files"]);
@@ -273,8 +282,9 @@ fn a_root_that_is_removed_and_made_again_at_once_is_still_watched() {
 
 #[test]
 fn sums_within_bounds_on_the_size_are_those_of_a_walk() {
-    let tree = Files::new(&[("a.c", 0), ("b.c", 10), ("d/c.h", 11), ("d/d.h", 9), ("d/e", 5000)]);
-    let [node] = Node::cluster([tree.top()]);
+    let tree =
+        TempTree::new(&[("a.c", 0), ("b.c", 10), ("d/c.h", 11), ("d/d.h", 9), ("d/e", 5000)]);
+    let [node] = Node::cluster([tree.root_path()]);
     let conditions =
         ["> 10", ">= 10", "< 10", "<= 10", "= 10", "< 0", "BETWEEN 9 AND 10 AND ext <> 'h'"];
 
@@ -290,14 +300,14 @@ fn sums_within_bounds_on_the_size_are_those_of_a_walk() {
 
 #[test]
 fn rows_that_are_too_many_for_one_message_all_arrive() {
-    let tree = Files::new(&[("0", 0)]);
+    let tree = TempTree::new(&[("0", 0)]);
     for number in 1..40_000 {
-        tree.link("0", &number.to_string());
+        tree.hard_link("0", &number.to_string());
     }
-    let [node] = Node::cluster([tree.top()]);
+    let [node] = Node::cluster([tree.root_path()]);
 
     let wide = format!("SELECT size, '{}' AS x FROM files", "x".repeat(1000));
-    let printed = node.run(&["query", &wide, "--csv"]).exiting(0).stdout;
+    let printed = node.run(&["query", &wide, "--csv"]).expect_exit(0).stdout;
 
     assert_eq!(printed.len(), "size,x\n".len() + 40_000 * 1003);
 }

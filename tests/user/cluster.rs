@@ -11,15 +11,15 @@ const HOUR: Duration = Duration::from_secs(3600);
 
 /// Creates files that system directories lack: documents, programs, and recent changes at known
 /// times.
-fn synthetic_tree(number: usize) -> Files {
-    let tree = Files::new(&[
+fn synthetic_tree(number: usize) -> TempTree {
+    let tree = TempTree::new(&[
         ("docs/a.txt", 100 + number),
         ("docs/b.DOC", 5000),
         ("bin/setup.exe", 777 * number),
         ("old/c.txt", 1),
     ]);
-    tree.touch("old/c.txt", SystemTime::now() - 13 * HOUR);
-    tree.touch("old", SystemTime::now() - 25 * HOUR);
+    tree.set_mtime("old/c.txt", SystemTime::now() - 13 * HOUR);
+    tree.set_mtime("old", SystemTime::now() - 25 * HOUR);
     tree
 }
 
@@ -29,24 +29,24 @@ fn three_weighted_nodes_over_real_trees_agree_with_find() {
     let sources = std::fs::canonicalize(concat!(env!("CARGO_MANIFEST_DIR"), "/src")).unwrap();
     let real = ["/usr/bin", "/usr/include", sources.to_str().unwrap()];
     let setup = |index: usize, name, weight| {
-        Setup::new(name, &[real[index], extras[index].top()]).with(&["--weight", weight])
+        NodeSetup::new(name, &[real[index], extras[index].root_path()]).with(&["--weight", weight])
     };
     let alpha = setup(0, "alpha", "1").start();
     let beta = setup(1, "beta", "2").join(&alpha);
     let gamma = setup(2, "gamma", "4").join(&beta);
-    let roots = [&real[..], &extras.each_ref().map(Files::top)].concat();
+    let roots = [&real[..], &extras.each_ref().map(TempTree::root_path)].concat();
     let entries = find(&roots);
     let of_kind = |kind| entries.iter().filter(move |entry| entry.kind == kind);
-    let size_of = |files: &[&Found]| files.iter().map(|file| file.size).sum::<u64>();
+    let size_of = |files: &[&FindEntry]| files.iter().map(|file| file.size).sum::<u64>();
 
     let now = UNIX_EPOCH.elapsed().unwrap().as_secs_f64();
     let documents: Vec<_> =
         of_kind('f').filter(|file| ["txt", "doc"].contains(&&*file.ext())).collect();
-    let current_user = &find(&[extras[0].top()])[0].owner;
+    let current_user = &find(&[extras[0].root_path()])[0].owner;
     let programs: Vec<_> =
         of_kind('f').filter(|file| file.ext() == "exe" && file.owner == *current_user).collect();
     let touched: HashSet<_> =
-        of_kind('f').filter(|file| file.mtime > now - 12.0 * 3600.0).map(Found::dir).collect();
+        of_kind('f').filter(|file| file.mtime > now - 12.0 * 3600.0).map(FindEntry::dir).collect();
     let mut largest: Vec<_> = of_kind('f').collect();
     largest.sort_by(|a, b| b.size.cmp(&a.size).then(a.path.cmp(&b.path)));
     let mut recent: Vec<_> =
@@ -59,9 +59,9 @@ fn three_weighted_nodes_over_real_trees_agree_with_find() {
     };
 
     for node in [&alpha, &beta, &gamma] {
-        node.await_up(3);
+        node.wait_until_up(3);
         let query = |sql: &str| node.rows(&["query", sql]);
-        assert_eq!(node.status("weight"), [1, 2, 4]);
+        assert_eq!(node.status_column("weight"), [1, 2, 4]);
         assert_eq!(query("SELECT COUNT(*) FROM files;"), json!([[largest.len()]]));
         assert_eq!(
             query("SELECT SUM(size) FROM files WHERE ext IN ('txt', 'doc');"),
@@ -110,13 +110,13 @@ fn three_weighted_nodes_over_real_trees_agree_with_find() {
 
 #[test]
 fn two_hundred_queries_at_once_each_get_their_own_answer() {
-    let trees = [(); 3].map(|()| Files::new(&[]));
+    let trees = [(); 3].map(|()| TempTree::new(&[]));
     for length in 0..200 {
         for tree in &trees {
-            tree.sparse(format!("{}/{length}", length % 7), length);
+            tree.write_sparse(format!("{}/{length}", length % 7), length);
         }
     }
-    let nodes = Node::cluster(trees.each_ref().map(Files::top));
+    let nodes = Node::cluster(trees.each_ref().map(TempTree::root_path));
 
     let running: Vec<_> = (0..200)
         .map(|bound| {
@@ -127,21 +127,24 @@ fn two_hundred_queries_at_once_each_get_their_own_answer() {
         .collect();
 
     for (bound, child) in running.into_iter().enumerate() {
-        assert_eq!(Run::from(child.wait_with_output().unwrap()).rows(), json!([[3 * bound]]));
+        assert_eq!(
+            CommandOutput::from(child.wait_with_output().unwrap()).rows(),
+            json!([[3 * bound]])
+        );
     }
 }
 
 #[test]
 fn nodes_paths_and_limits_narrow_a_query() {
-    let trees = [(); 3].map(|()| Files::new(&[("a/match", 1), ("b/match", 20)]));
-    let [alpha, _beta, _gamma] = Node::cluster(trees.each_ref().map(Files::top));
+    let trees = [(); 3].map(|()| TempTree::new(&[("a/match", 1), ("b/match", 20)]));
+    let [alpha, _beta, _gamma] = Node::cluster(trees.each_ref().map(TempTree::root_path));
     let matches = |flags: &[&str]| {
-        alpha.run(&[&["find", "match"], flags].concat()).exiting(0).text().lines().count()
+        alpha.run(&[&["find", "match"], flags].concat()).expect_exit(0).text().lines().count()
     };
 
     assert_eq!(matches(&[]), 6);
     assert_eq!(matches(&["--node", "[bg]*"]), 4);
-    assert_eq!(matches(&[&trees[1].at("a")]), 1);
+    assert_eq!(matches(&[&trees[1].path_of("a")]), 1);
     assert_eq!(matches(&["--where", "size > 10"]), 3);
     assert_eq!(matches(&["--limit", "5"]), 5);
     assert_eq!(matches(&["--first"]), 1);
@@ -149,42 +152,43 @@ fn nodes_paths_and_limits_narrow_a_query() {
 
 #[test]
 fn files_that_several_nodes_see_are_counted_once_even_if_one_is_down() {
-    let tree = Files::new(&[("outer", 1), ("inner/file", 10)]);
-    let [alpha, beta, gamma] = Node::cluster([tree.top(), tree.top(), &tree.at("inner")]);
+    let tree = TempTree::new(&[("outer", 1), ("inner/file", 10)]);
+    let [alpha, beta, gamma] =
+        Node::cluster([tree.root_path(), tree.root_path(), &tree.path_of("inner")]);
     let sum = ["query", "SELECT SUM(size) FROM files"];
 
     assert_eq!(gamma.rows(&sum), json!([[11]]));
     let stopped = alpha.stop();
-    assert_eq!(gamma.ask(&sum).exiting(1).json()["rows"], json!([[11]]));
+    assert_eq!(gamma.run_json(&sum).expect_exit(1).json()["rows"], json!([[11]]));
     let _alpha = stopped.start();
     beta.kill();
-    gamma.await_up(2);
-    assert_eq!(gamma.ask(&sum).exiting(1).json()["rows"], json!([[11]]));
+    gamma.wait_until_up(2);
+    assert_eq!(gamma.run_json(&sum).expect_exit(1).json()["rows"], json!([[11]]));
 }
 
 #[test]
 fn shared_files_are_counted_once_however_links_lead_to_them() {
-    let tree = Files::new(&[("top/a/file", 1)]);
+    let tree = TempTree::new(&[("top/a/file", 1)]);
     tree.symlink("top", "alias");
     tree.symlink("a", "top/link");
-    let [alpha, _beta] = Node::cluster([&tree.at("alias"), &tree.at("top/a")]);
+    let [alpha, _beta] = Node::cluster([&tree.path_of("alias"), &tree.path_of("top/a")]);
 
     for path in ["", "alias", "alias/a", "alias/link", "top", "top/a", "top/link"] {
-        let count = ["query", "SELECT COUNT(*) FROM files", &tree.at(path)];
+        let count = ["query", "SELECT COUNT(*) FROM files", &tree.path_of(path)];
         assert_eq!(alpha.rows(&count), json!([[1]]), "{path}");
     }
 }
 
 #[test]
 fn find_streams_its_output_and_the_walk_stops_when_the_pipe_closes() {
-    let trees = [(); 2].map(|()| Files::new(&[("file", 0)]));
+    let trees = [(); 2].map(|()| TempTree::new(&[("file", 0)]));
     // The paths add up to far more than the pipes and flow-control windows can buffer, so the walk
     // cannot finish before the reader goes away.
     let long_dir = vec!["n".repeat(250); 14].join("/");
     for number in 0..10_000 {
-        trees[1].link("file", &format!("{long_dir}/{number}"));
+        trees[1].hard_link("file", &format!("{long_dir}/{number}"));
     }
-    let [alpha, beta] = Node::cluster(trees.each_ref().map(Files::top));
+    let [alpha, beta] = Node::cluster(trees.each_ref().map(TempTree::root_path));
     let is_walking = || {
         let threads = std::fs::read_dir(format!("/proc/{}/task", beta.pid())).unwrap().flatten();
         let mut names = threads.flat_map(|thread| std::fs::read(thread.path().join("comm")));
@@ -203,13 +207,14 @@ fn find_streams_its_output_and_the_walk_stops_when_the_pipe_closes() {
 
 #[test]
 fn the_demo_runs_outside_the_checkout_and_leaves_nothing_behind() {
-    let tree = Files::new(&[("a/one.conf", 10), ("b/two.txt", 20)]);
+    let tree = TempTree::new(&[("a/one.conf", 10), ("b/two.txt", 20)]);
     let scratch = tree.mkdir("scratch");
 
     let mut demo = glance(&["demo", "--once", "a", "b"]);
-    let run = Run::of(demo.current_dir(tree.top()).env("TMPDIR", &scratch)).exiting(0);
+    let run = CommandOutput::of(demo.current_dir(tree.root_path()).env("TMPDIR", &scratch))
+        .expect_exit(0);
 
-    assert_says(&run.text(), &["$ glance du", "one.conf", "two.txt"]);
-    assert_says(&run.stderr, &["2 of 2 nodes"]);
+    assert_contains_all(&run.text(), &["$ glance du", "one.conf", "two.txt"]);
+    assert_contains_all(&run.stderr, &["2 of 2 nodes"]);
     assert_eq!(std::fs::read_dir(scratch).unwrap().count(), 0);
 }

@@ -8,56 +8,62 @@ use crate::support::*;
 
 #[test]
 fn a_flag_overrides_a_variable_which_overrides_a_config_file_saved_on_windows() {
-    let tree = Files::new(&[("root/file", 1)]);
-    let text = format!("\u{feff}name = 'file'\r\nweight = 1\r\nroot = ['{}']\r\n", tree.at("root"));
-    std::fs::write(tree.at("config"), text).unwrap();
-    let setup = Setup::new("flag", &[]).with(&["--config", &tree.at("config")]);
+    let tree = TempTree::new(&[("root/file", 1)]);
+    let text =
+        format!("\u{feff}name = 'file'\r\nweight = 1\r\nroot = ['{}']\r\n", tree.path_of("root"));
+    std::fs::write(tree.path_of("config"), text).unwrap();
+    let setup = NodeSetup::new("flag", &[]).with(&["--config", &tree.path_of("config")]);
     let mut command = setup.command();
     command.env("GLANCE_NAME", "variable").env("GLANCE_WEIGHT", "2");
 
     let node = setup.launch(command);
 
-    assert_eq!(node.status("node"), ["flag"]);
-    assert_eq!(node.status("weight"), [2]);
-    assert_eq!(node.status("roots"), [tree.at("root")]);
+    assert_eq!(node.status_column("node"), ["flag"]);
+    assert_eq!(node.status_column("weight"), [2]);
+    assert_eq!(node.status_column("roots"), [tree.path_of("root")]);
 }
 
 #[test]
 fn a_misspelt_key_is_refused_with_its_line_and_the_nearest_real_one() {
-    let tree = Files::new(&[]);
-    std::fs::write(tree.at("config"), "# A comment.\nwieght = 1\n").unwrap();
+    let tree = TempTree::new(&[]);
+    std::fs::write(tree.path_of("config"), "# A comment.\nwieght = 1\n").unwrap();
 
-    let log = Setup::new("alpha", &[tree.top()]).with(&["--config", &tree.at("config")]).refusal();
+    let log = NodeSetup::new("alpha", &[tree.root_path()])
+        .with(&["--config", &tree.path_of("config")])
+        .expect_start_failure();
 
-    assert_says(&log, &["line 2", "wieght", "did you mean weight?"]);
+    assert_contains_all(&log, &["line 2", "wieght", "did you mean weight?"]);
 }
 
 #[test]
 fn a_state_directory_or_a_port_in_use_is_refused() {
-    let tree = Files::new(&[]);
-    let [node] = Node::cluster([tree.top()]);
-    let address = node.status("address").remove(0);
+    let tree = TempTree::new(&[]);
+    let [node] = Node::cluster([tree.root_path()]);
+    let address = node.status_column("address").remove(0);
 
-    let same_dir = Run::of(&mut node.setup.command()).refusal();
+    let same_dir = CommandOutput::of(&mut node.setup.command()).expect_error();
     let same_port =
-        Setup::new("beta", &[tree.top()]).with(&["--listen", address.as_str().unwrap()]);
+        NodeSetup::new("beta", &[tree.root_path()]).with(&["--listen", address.as_str().unwrap()]);
 
-    assert_says(&same_dir, &["another glanced is using it"]);
-    assert_says(&same_port.refusal(), &["cannot listen on", "--listen"]);
-    node.run(&["du"]).exiting(0);
+    assert_contains_all(&same_dir, &["another glanced is using it"]);
+    assert_contains_all(&same_port.expect_start_failure(), &["cannot listen on", "--listen"]);
+    node.run(&["du"]).expect_exit(0);
 }
 
 #[test]
 fn a_root_that_does_not_exist_is_refused() {
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
 
-    assert_says(&Setup::new("alpha", &[&tree.at("hoem")]).refusal(), &["hoem", "--root"]);
+    assert_contains_all(
+        &NodeSetup::new("alpha", &[&tree.path_of("hoem")]).expect_start_failure(),
+        &["hoem", "--root"],
+    );
 }
 
 #[test]
 fn a_damaged_or_newer_state_file_is_refused_and_left_alone() {
-    let tree = Files::new(&[]);
-    let stopped = Setup::new("alpha", &[tree.top()]).start().stop();
+    let tree = TempTree::new(&[]);
+    let stopped = NodeSetup::new("alpha", &[tree.root_path()]).start().stop();
 
     for file in ["identity.key", "members"].map(|name| stopped.state_dir().join(name)) {
         let original = std::fs::read(&file).unwrap();
@@ -66,7 +72,10 @@ fn a_damaged_or_newer_state_file_is_refused_and_left_alone() {
         newer.extend(*blake3::hash(&newer).as_bytes());
         for (bytes, reason) in [(&original[..original.len() - 1], "damaged"), (&newer, "newer")] {
             std::fs::write(&file, bytes).unwrap();
-            assert_says(&stopped.clone().refusal(), &[reason, file.to_str().unwrap()]);
+            assert_contains_all(
+                &stopped.clone().expect_start_failure(),
+                &[reason, file.to_str().unwrap()],
+            );
             assert_eq!(std::fs::read(&file).unwrap(), bytes);
         }
         std::fs::write(&file, original).unwrap();
@@ -76,38 +85,38 @@ fn a_damaged_or_newer_state_file_is_refused_and_left_alone() {
 
 #[test]
 fn an_over_long_message_is_refused_before_it_has_been_sent() {
-    let tree = Files::new(&[]);
-    let [node] = Node::cluster([tree.top()]);
+    let tree = TempTree::new(&[]);
+    let [node] = Node::cluster([tree.root_path()]);
     let mut socket = UnixStream::connect(node.setup.state_dir().join("glanced.sock")).unwrap();
 
     socket.write_all(&[0x7f; 4]).unwrap();
 
     let mut reply = Vec::new();
     socket.read_to_end(&mut reply).unwrap();
-    assert_says(&String::from_utf8_lossy(&reply), &["1048576"]);
-    node.run(&["du"]).exiting(0);
+    assert_contains_all(&String::from_utf8_lossy(&reply), &["1048576"]);
+    node.run(&["du"]).expect_exit(0);
 }
 
 /// jemalloc silently ignores a setting that it no longer supports, so this checks that it confirms
 /// each one.
 #[test]
 fn the_allocator_accepts_every_setting() {
-    let mut command = Setup::new("alpha", &[]).command();
+    let mut command = NodeSetup::new("alpha", &[]).command();
     command.arg("--version").env("_RJEM_MALLOC_CONF", "confirm_conf:true");
 
-    let log = Run::of(&mut command).exiting(0).stderr;
+    let log = CommandOutput::of(&mut command).expect_exit(0).stderr;
 
     let settings = log.lines().find(|line| line.contains("narenas")).unwrap().split('"').nth(1);
     for setting in settings.unwrap().split(',') {
-        assert_says(&log, &[&format!("Set conf value: {setting}")]);
+        assert_contains_all(&log, &[&format!("Set conf value: {setting}")]);
     }
 }
 
 /// Checks that the help and the man page of each subcommand of `command`, at any depth, have the
 /// title that its parent lists. Returns how many subcommands were checked.
-fn check_titles(command: &[&str], manuals: &Files) -> usize {
+fn check_titles(command: &[&str], manuals: &TempTree) -> usize {
     let help = |args: &[&str], flag| {
-        Run::of(glance(args).arg(flag).env("COLUMNS", "1000")).exiting(0).text()
+        CommandOutput::of(glance(args).arg(flag).env("COLUMNS", "1000")).expect_exit(0).text()
     };
     let collapse_whitespace = |text: &str| text.split_whitespace().collect::<Vec<_>>().join(" ");
     let parent_help = help(command, "-h");
@@ -124,9 +133,9 @@ fn check_titles(command: &[&str], manuals: &Files) -> usize {
             let own_help = collapse_whitespace(&help(&subcommand, flag));
             assert!(own_help.starts_with(&title), "{subcommand:?} lacks {title:?}: {own_help}");
         }
-        let page = manuals.at(&format!("glance-{}.1", subcommand.join("-")));
+        let page = manuals.path_of(&format!("glance-{}.1", subcommand.join("-")));
         let page = std::fs::read_to_string(page).unwrap().replace(r"\*(Aq", "'").replace('\\', "");
-        assert_says(&page, &[&format!("{name} - {title}")]);
+        assert_contains_all(&page, &[&format!("{name} - {title}")]);
         count += 1 + check_titles(&subcommand, manuals);
     }
     count
@@ -134,8 +143,8 @@ fn check_titles(command: &[&str], manuals: &Files) -> usize {
 
 #[test]
 fn the_help_and_the_man_page_of_each_command_have_the_title_that_it_is_listed_with() {
-    let manuals = Files::new(&[]);
-    Run::of(&mut glance(&["manuals", manuals.top()])).exiting(0);
+    let manuals = TempTree::new(&[]);
+    CommandOutput::of(&mut glance(&["manuals", manuals.root_path()])).expect_exit(0);
 
     assert!(check_titles(&[], &manuals) >= 32);
 }

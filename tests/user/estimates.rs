@@ -7,14 +7,14 @@ const SUM_SQL: &str = "SELECT SUM(size) FROM files";
 
 /// Creates 2,400 hard links in 600 directories. They link to eight files whose sizes go up in steps
 /// of `unit`.
-fn linked_tree(unit: u64) -> Files {
-    let tree = Files::new(&[]);
+fn linked_tree(unit: u64) -> TempTree {
+    let tree = TempTree::new(&[]);
     for step in 0..8 {
-        tree.sparse(format!("seed{step}"), unit * (4 + step));
+        tree.write_sparse(format!("seed{step}"), unit * (4 + step));
     }
     for number in 0..2400_u64 {
         let dir = number % 600;
-        tree.link(
+        tree.hard_link(
             &format!("seed{}", number * number / 7 % 8),
             &format!("{}/{dir}/{number}", dir % 5),
         );
@@ -30,10 +30,10 @@ fn assert_interval_contains(answer: &Value, row: usize, column: usize, truth: &V
 
 #[test]
 fn a_limit_that_is_zero_negative_or_malformed_is_refused() {
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
     for flag in ["--timeout", "--error", "--max-dirs", "--max-stats", "--confidence"] {
         for value in ["0", "0%", "0s", "-1", "-5%", "-2s", "lots", "", "nan", "1e999"] {
-            assert_says(&tree.run(&["du", flag, value]).refusal(), &[flag]);
+            assert_contains_all(&tree.run(&["du", flag, value]).expect_error(), &[flag]);
         }
     }
 }
@@ -41,14 +41,14 @@ fn a_limit_that_is_zero_negative_or_malformed_is_refused() {
 #[test]
 fn the_output_says_whether_an_answer_is_exact_estimated_or_partial() {
     let tree = linked_tree(1000);
-    let run = |args: &[&str]| tree.run(&[args, &["--seed", "1"]].concat()).exiting(0);
+    let run = |args: &[&str]| tree.run(&[args, &["--seed", "1"]].concat()).expect_exit(0);
 
     let sum = run(&["query", "SELECT SUM(size), MAX(size) FROM files", "--max-stats", "500"]);
-    assert_says(&sum.text(), &["≈", "±", "at least"]);
-    assert_says(&sum.stderr, &["estimated with 95% confidence"]);
-    assert_says(&run(&["top", "--max-stats", "500"]).stderr, &["partial"]);
-    assert_says(&run(&["find", "1", "--max-dirs", "50"]).stderr, &["partial"]);
-    assert_says(&run(&["du", "--max-dirs", "606"]).stderr, &["exact"]);
+    assert_contains_all(&sum.text(), &["≈", "±", "at least"]);
+    assert_contains_all(&sum.stderr, &["estimated with 95% confidence"]);
+    assert_contains_all(&run(&["top", "--max-stats", "500"]).stderr, &["partial"]);
+    assert_contains_all(&run(&["find", "1", "--max-dirs", "50"]).stderr, &["partial"]);
+    assert_contains_all(&run(&["du", "--max-dirs", "606"]).stderr, &["exact"]);
 }
 
 #[test]
@@ -70,14 +70,14 @@ fn a_higher_confidence_widens_the_interval_at_both_ends() {
 #[test]
 fn the_papers_methods_run_on_a_node_and_claim_no_confidence() {
     let tree = linked_tree(1000);
-    let [alpha] = Node::cluster([tree.top()]);
+    let [alpha] = Node::cluster([tree.root_path()]);
     for method in ["--method=breadth-first", "--method=descent"] {
         let run = alpha
             .run(&["query", SUM_SQL, method, "--max-dirs=200", "--seed=1", "--live"])
-            .exiting(0);
+            .expect_exit(0);
 
-        assert_says(&run.text(), &["≈"]);
-        assert_says(&run.stderr, &["intervals often miss"]);
+        assert_contains_all(&run.text(), &["≈"]);
+        assert_contains_all(&run.stderr, &["intervals often miss"]);
         assert!(!run.stderr.contains("confidence"), "{}", run.stderr);
     }
 }
@@ -103,12 +103,12 @@ fn a_value_with_no_interval_is_exact_whenever_the_timeout_strikes() {
 #[test]
 fn a_frozen_node_does_not_keep_the_others_from_sampling_on() {
     let trees = [1000, 3000].map(linked_tree);
-    let [alpha, beta] = Node::cluster(trees.each_ref().map(Files::top));
+    let [alpha, beta] = Node::cluster(trees.each_ref().map(TempTree::root_path));
     beta.signal(rustix::process::Signal::STOP);
 
     let answer = alpha
-        .ask(&["query", SUM_SQL, "--live", "--error=1%", "--timeout=2500ms"])
-        .exiting(1)
+        .run_json(&["query", SUM_SQL, "--live", "--error=1%", "--timeout=2500ms"])
+        .expect_exit(1)
         .json();
 
     assert!(answer["cost"]["dirs_read"].as_u64().unwrap() > 300, "{answer}");
@@ -118,9 +118,10 @@ fn a_frozen_node_does_not_keep_the_others_from_sampling_on() {
 fn a_seed_gives_the_same_answer_on_any_number_of_cores() {
     let tree = linked_tree(1000);
     for limit in ["--max-dirs=200", "--max-stats=700"] {
-        let args = ["du", "--apparent-size", "--seed=3", "--local", "--json", limit, tree.top()];
+        let args =
+            ["du", "--apparent-size", "--seed=3", "--local", "--json", limit, tree.root_path()];
         let answer = || {
-            let mut answer = Run::of(&mut glance(&args)).json();
+            let mut answer = CommandOutput::of(&mut glance(&args)).json();
             answer["cost"]["millis"].take();
             answer
         };
@@ -138,12 +139,12 @@ fn a_seed_gives_the_same_answer_on_any_number_of_cores() {
 #[test]
 fn nodes_sample_on_their_own_and_the_merged_intervals_hold() {
     let trees = [1000, 3000].map(linked_tree);
-    let [alpha, _beta] = Node::cluster(trees.each_ref().map(Files::top));
+    let [alpha, _beta] = Node::cluster(trees.each_ref().map(TempTree::root_path));
 
     for query in [&["query", SUM_SQL][..], &["du", "--depth=0", "--apparent-size"]] {
         let exact = alpha.rows(query);
         let answer =
-            alpha.ask(&[query, &["--live", "--max-stats=900", "--seed=1"]].concat()).json();
+            alpha.run_json(&[query, &["--live", "--max-stats=900", "--seed=1"]].concat()).json();
 
         assert_eq!(answer["exact"], json!(false));
         assert_eq!(answer["cost"]["files_statted"], json!(1800));
@@ -157,9 +158,11 @@ fn nodes_sample_on_their_own_and_the_merged_intervals_hold() {
 #[test]
 fn the_error_target_applies_to_the_merged_answer_so_a_small_node_samples_little() {
     let trees = [1_000_000, 1].map(linked_tree);
-    let [_large, small] = Node::cluster(trees.each_ref().map(Files::top));
+    let [_large, small] = Node::cluster(trees.each_ref().map(TempTree::root_path));
     let estimate_on = |nodes| {
-        small.ask(&["query", SUM_SQL, "--live", "--error=10%", "--seed=1", "--node", nodes]).json()
+        small
+            .run_json(&["query", SUM_SQL, "--live", "--error=10%", "--seed=1", "--node", nodes])
+            .json()
     };
     let dirs_read = |answer: &Value| answer["cost"]["dirs_read"].as_u64().unwrap();
 

@@ -8,22 +8,23 @@ use crate::support::*;
 
 /// Unpacks the state and the disk that `tests/fixtures/make-node` saved. The setup has no flag for
 /// weight or disks, so the node must read those from the saved state.
-fn unpack_fixture() -> Setup {
-    let setup = Setup::new("keeper", &["/proc/self/cwd/root"]).with(&FRONTS);
+fn unpack_fixture() -> NodeSetup {
+    let setup = NodeSetup::new("keeper", &["/proc/self/cwd/root"]).with(&HTTP_AND_S3_FLAGS);
     let archive = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/fixtures/node-1.tar.gz");
-    Run::of(Command::new("tar").args(["-xf", archive]).current_dir(home(&setup))).exiting(0);
+    CommandOutput::of(Command::new("tar").args(["-xf", archive]).current_dir(home(&setup)))
+        .expect_exit(0);
     setup
 }
 
 /// Returns a command that starts the node in the unpacked directory, to which its paths are
 /// relative.
-fn fixture_command(setup: &Setup) -> Command {
+fn fixture_command(setup: &NodeSetup) -> Command {
     let mut command = setup.command();
     command.current_dir(home(setup));
     command
 }
 
-fn home(setup: &Setup) -> std::path::PathBuf {
+fn home(setup: &NodeSetup) -> std::path::PathBuf {
     setup.state_dir().parent().unwrap().into()
 }
 
@@ -43,16 +44,16 @@ fn the_state_and_disk_of_format_1_open_whole() {
 
     let node = setup.launch(command);
 
-    node.await_up(1);
-    assert_eq!(node.status("weight"), [2.5]);
-    assert_eq!(node.status("files"), [2]);
+    node.wait_until_up(1);
+    assert_eq!(node.status_column("weight"), [2.5]);
+    assert_eq!(node.status_column("files"), [2]);
     let numbers = String::from_iter((1..=3000).map(|number| format!("{number}\n")));
-    assert_eq!(node.run(&["store", "get", "bucket/blocks", "-"]).exiting(0).text(), numbers);
-    assert_eq!(node.run(&["store", "get", "bucket/small", "-"]).exiting(0).text(), "small\n");
+    assert_eq!(node.run(&["store", "get", "bucket/blocks", "-"]).expect_exit(0).text(), numbers);
+    assert_eq!(node.run(&["store", "get", "bucket/small", "-"]).expect_exit(0).text(), "small\n");
     assert_eq!(node.rows(&["store", "ls"]).as_array().unwrap().len(), 2);
-    assert_says(&node.rows(&["key", "list"]).to_string(), &["bucket"]);
-    Web::of(&node).with_token(&token.unwrap()).get("/metrics", &[]).having(200);
-    node.run(&["store", "check"]).exiting(0);
+    assert_contains_all(&node.rows(&["key", "list"]).to_string(), &["bucket"]);
+    WebClient::of(&node).with_token(&token.unwrap()).get("/metrics", &[]).expect_status(200);
+    node.run(&["store", "check"]).expect_exit(0);
     node.invite(&[]);
     assert!(!node.log().contains("WARN"), "{}", node.log());
 }
@@ -106,9 +107,9 @@ fn a_file_from_a_newer_version_is_refused_and_left_untouched() {
 
         if required.contains(name) {
             assert_eq!(node.wait(), Some(2), "{name}");
-            assert_says(&node.log(), &[name, "newer Glance"]);
+            assert_contains_all(&node.log(), &[name, "newer Glance"]);
         } else {
-            let log_and_warnings = || node.log() + &node.status("trouble")[0].to_string();
+            let log_and_warnings = || node.log() + &node.status_column("trouble")[0].to_string();
             eventually(&format!("{name} is refused"), || {
                 log_and_warnings().contains("newer Glance").then_some(())
             });
@@ -121,13 +122,13 @@ fn a_file_from_a_newer_version_is_refused_and_left_untouched() {
 
 fn a_newer_disk_is_not_taken_for_an_empty_one() {
     let disk = unpack_fixture();
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
     let marker = home(&disk).join("disk/glance-store/disk");
     let content = rewrite_as_newer_version(&marker);
-    let [node] = Node::cluster([tree.top()]);
+    let [node] = Node::cluster([tree.root_path()]);
 
     let run = node.run(&["disk", "add", home(&disk).join("disk").to_str().unwrap()]);
 
-    assert_says(&run.refusal(), &["newer Glance"]);
+    assert_contains_all(&run.expect_error(), &["newer Glance"]);
     assert_eq!(std::fs::read(marker).unwrap(), content);
 }

@@ -5,7 +5,7 @@ mod imports;
 use std::collections::BTreeSet;
 use std::path::Path;
 
-use crate::support::Files;
+use crate::support::TempTree;
 use imports::{ImportGraph, ModulePath};
 
 /// The top-level modules. Each may import only those after it.
@@ -67,16 +67,16 @@ fn graph_of_this_crate() -> ImportGraph {
 
 /// Returns the imports of a made-up crate, in which `base` has the given source.
 fn graph_with_base(base_source: &str) -> ImportGraph {
-    let src = Files::new(&[]);
+    let src = TempTree::new(&[]);
     for (file, source) in [
         ("lib.rs", "mod base; mod query; pub use query::Plan;"),
         ("query/mod.rs", "mod plan; pub use plan::Plan;"),
         ("query/plan.rs", "pub struct Plan(crate::base::Path);"),
         ("base.rs", base_source),
     ] {
-        std::fs::write(src.prepare(file), source).unwrap();
+        std::fs::write(src.create_parents(file), source).unwrap();
     }
-    imports::read_graph(src.top().as_ref())
+    imports::read_graph(src.root_path().as_ref())
 }
 
 #[test]

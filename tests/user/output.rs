@@ -11,24 +11,24 @@ const NAMES_SQL: &str = "SELECT name FROM files ORDER BY name";
 
 #[test]
 fn a_latin_1_name_is_counted_found_and_exact_with_print0() {
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
     tree.write(OsStr::from_bytes(b"caf\xe9.txt"), 7);
 
     assert_eq!(tree.rows(&["query", "SELECT name, size FROM files"]), json!([[r"caf\xe9.txt", 7]]));
     assert_eq!(
         tree.run(&["find", "caf*.txt", "--print0"]).stdout,
-        [tree.top().as_bytes(), b"/caf\xe9.txt\0"].concat()
+        [tree.root_path().as_bytes(), b"/caf\xe9.txt\0"].concat()
     );
 }
 
 #[test]
 fn control_characters_stay_text_and_stay_in_one_record() {
     let name = "two\nlines\x1b[31m,\"red\"";
-    let tree = Files::new(&[(name, 0)]);
+    let tree = TempTree::new(&[(name, 0)]);
     let escaped = r#"two\x0alines\x1b[31m,"red""#;
 
     assert_eq!(tree.run(&["query", NAMES_SQL]).text(), format!("name\n{escaped}\n"));
-    assert_eq!(tree.run(&["find", "lines"]).text(), tree.at(escaped) + "\n");
+    assert_eq!(tree.run(&["find", "lines"]).text(), tree.path_of(escaped) + "\n");
     assert_eq!(tree.rows(&["query", NAMES_SQL]), json!([[name]]));
     let csv = tree.run(&["query", NAMES_SQL, "--csv"]).stdout;
     let records: Vec<_> = csv::Reader::from_reader(&csv[..]).records().flatten().collect();
@@ -37,7 +37,7 @@ fn control_characters_stay_text_and_stay_in_one_record() {
 
 #[test]
 fn a_name_that_starts_like_a_formula_is_text_in_csv() {
-    let tree = Files::new(&[("=1+1", 0), ("+a", 0), ("-b", 0), ("@c", 0), ("d=e", 0)]);
+    let tree = TempTree::new(&[("=1+1", 0), ("+a", 0), ("-b", 0), ("@c", 0), ("d=e", 0)]);
 
     assert_eq!(
         tree.run(&["query", NAMES_SQL, "--csv"]).text(),
@@ -47,7 +47,7 @@ fn a_name_that_starts_like_a_formula_is_text_in_csv() {
 
 #[test]
 fn composed_and_decomposed_accents_are_equal() {
-    let tree = Files::new(&[("cafe\u{301}.a", 0), ("CAF\u{c9}.b", 0), ("cafe.c", 0)]);
+    let tree = TempTree::new(&[("cafe\u{301}.a", 0), ("CAF\u{c9}.b", 0), ("cafe.c", 0)]);
 
     for pattern in ["caf\u{e9}", "cafe\u{301}", "caf\u{e9}.?"] {
         assert_eq!(tree.run(&["find", pattern]).text().lines().count(), 2, "{pattern}");
@@ -56,10 +56,10 @@ fn composed_and_decomposed_accents_are_equal() {
 
 #[test]
 fn sizes_are_understood_as_people_write_them() {
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
     let files = [("decimal", 10_000_000), ("binary", 10 << 20), ("large", 3 << 29)];
     for (name, length) in files {
-        tree.sparse(name, length);
+        tree.write_sparse(name, length);
     }
 
     for (size, name) in
@@ -69,22 +69,22 @@ fn sizes_are_understood_as_people_write_them() {
         assert_eq!(tree.rows(&["query", &query]), json!([[name]]), "{size}");
     }
     let largest = |flags: &[&str]| tree.run(&[&["top", "-n", "1"], flags].concat()).text();
-    assert_says(&largest(&[]), &["1.5 GiB"]);
-    assert_says(&largest(&["--si"]), &["1.6 GB"]);
-    assert_says(&largest(&["--bytes"]), &["1610612736"]);
+    assert_contains_all(&largest(&[]), &["1.5 GiB"]);
+    assert_contains_all(&largest(&["--si"]), &["1.6 GB"]);
+    assert_contains_all(&largest(&["--bytes"]), &["1610612736"]);
 }
 
 #[test]
 fn a_date_is_in_the_zone_of_the_caller_on_every_node() {
-    let trees = [(); 2].map(|()| Files::new(&[("file", 0)]));
+    let trees = [(); 2].map(|()| TempTree::new(&[("file", 0)]));
     let evening_in_london = UNIX_EPOCH + Duration::from_secs(20 * 3600);
     for tree in &trees {
-        tree.touch("file", evening_in_london);
+        tree.set_mtime("file", evening_in_london);
     }
-    let [alpha, _beta] = Node::cluster([trees[0].top(), trees[1].top()]);
+    let [alpha, _beta] = Node::cluster([trees[0].root_path(), trees[1].root_path()]);
     let rows = |zone| {
         let query = "SELECT COUNT(*), MAX(mtime) FROM files WHERE mtime >= '1970-01-02'";
-        Run::of(alpha.command(&["query", query, "--json"]).env("TZ", zone)).rows()
+        CommandOutput::of(alpha.command(&["query", query, "--json"]).env("TZ", zone)).rows()
     };
 
     assert_eq!(rows("JST-9"), json!([[2, "1970-01-01T20:00:00Z"]]));
@@ -93,27 +93,31 @@ fn a_date_is_in_the_zone_of_the_caller_on_every_node() {
 
 #[test]
 fn a_closed_pipe_is_not_an_error_but_a_full_disk_is() {
-    let tree = Files::new(&[("file", 0)]);
+    let tree = TempTree::new(&[("file", 0)]);
     for args in [&["find", "*"][..], &["du"], &["top", "--json"], &["du", "--csv"]] {
         let command = || {
             let mut command = glance(args);
-            command.args(["--local", tree.top()]);
+            command.args(["--local", tree.root_path()]);
             command
         };
         let (_, closed_pipe) = std::io::pipe().unwrap();
         let full = File::options().write(true).open("/dev/full").unwrap();
 
-        assert_eq!(Run::of(command().stdout(closed_pipe)).status, Some(0), "{args:?}");
-        assert_says(&Run::of(command().stdout(full)).refusal(), &["No space left"]);
+        assert_eq!(CommandOutput::of(command().stdout(closed_pipe)).status, Some(0), "{args:?}");
+        assert_contains_all(
+            &CommandOutput::of(command().stdout(full)).expect_error(),
+            &["No space left"],
+        );
     }
 }
 
 #[test]
 fn json_says_who_answered_and_what_it_cost() {
-    let tree = Files::new(&[("dir/file", 5)]);
-    let [node] = Node::cluster([tree.top()]);
+    let tree = TempTree::new(&[("dir/file", 5)]);
+    let [node] = Node::cluster([tree.root_path()]);
 
-    let mut answer = node.ask(&["query", "SELECT COUNT(*) AS count FROM files", "--live"]).json();
+    let mut answer =
+        node.run_json(&["query", "SELECT COUNT(*) AS count FROM files", "--live"]).json();
 
     assert!(answer["cost"]["millis"].take().is_u64());
     assert!(answer["cost"]["files_statted"].take().is_u64());
@@ -131,10 +135,11 @@ fn json_says_who_answered_and_what_it_cost() {
 
 #[test]
 fn a_piped_find_names_the_node_unless_told_not_to() {
-    let tree = Files::new(&[("needle", 0)]);
-    let [node] = Node::cluster([tree.top()]);
-    let find = |flags: &[&str]| node.run(&[&["find", "needle"], flags].concat()).exiting(0).text();
-    let path = tree.at("needle");
+    let tree = TempTree::new(&[("needle", 0)]);
+    let [node] = Node::cluster([tree.root_path()]);
+    let find =
+        |flags: &[&str]| node.run(&[&["find", "needle"], flags].concat()).expect_exit(0).text();
+    let path = tree.path_of("needle");
 
     assert_eq!(find(&[]), format!("alpha:{path}\n"));
     assert_eq!(find(&["--print0"]), format!("alpha:{path}\0"));

@@ -12,8 +12,8 @@ const SUM_SQL: &str = "SELECT SUM(size) FROM files";
 
 /// Creates trees of 1, 10 and 100 bytes, so that each digit of a sum shows whether one node was
 /// counted.
-fn trees() -> [Files; 3] {
-    [1, 10, 100].map(|length| Files::new(&[("file", length)]))
+fn trees() -> [TempTree; 3] {
+    [1, 10, 100].map(|length| TempTree::new(&[("file", length)]))
 }
 
 /// Returns the names of the nodes that have this status in the answer.
@@ -25,7 +25,7 @@ fn nodes_with_status<'a>(answer: &'a Value, status: &str) -> Vec<&'a str> {
 /// Streams a query through the HTTP API. Returns the running estimates and the final answer.
 fn stream_query(node: &Node, query: &[(&str, &str)]) -> (Vec<Value>, Value) {
     let accept = ("accept", "application/x-ndjson");
-    let reply = Web::of(node).get_with("/v1/query", query, accept).having(200);
+    let reply = WebClient::of(node).get_with_header("/v1/query", query, accept).expect_status(200);
     let mut lines: Vec<Value> =
         reply.text.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
     let answer = lines.pop().unwrap();
@@ -35,7 +35,7 @@ fn stream_query(node: &Node, query: &[(&str, &str)]) -> (Vec<Value>, Value) {
 #[test]
 fn a_node_that_misses_the_deadline_is_named_and_the_interval_is_open_above() {
     let trees = trees();
-    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
+    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(TempTree::root_path));
     gamma.signal(Signal::STOP);
 
     // The queries run at the same time, before gamma has been silent for long enough to count as
@@ -46,14 +46,14 @@ fn a_node_that_misses_the_deadline_is_named_and_the_interval_is_open_above() {
             command.args(["--json", "--timeout=2s"]).stdout(Stdio::piped()).stderr(Stdio::piped());
             command.spawn().unwrap()
         })
-        .map(|query| Run::from(query.wait_with_output().unwrap()).exiting(1));
+        .map(|query| CommandOutput::from(query.wait_with_output().unwrap()).expect_exit(1));
 
     let answer = run.json();
     assert_eq!(nodes_with_status(&answer, "timed-out"), ["gamma"]);
     assert_eq!(answer["exact"], json!(false));
     assert_eq!(answer["complete"], json!(false));
     assert_eq!(answer["intervals"], json!([[[11, null]]]));
-    assert_says(&run.stderr, &["2 of 3 nodes", "partial", "Missing: gamma"]);
+    assert_contains_all(&run.stderr, &["2 of 3 nodes", "partial", "Missing: gamma"]);
 
     // The missing node's growth may be negative, so that interval is open at both ends. With
     // `--by=node`, the missing node does not affect the rows of the other nodes.
@@ -67,32 +67,32 @@ fn an_estimate_that_lacks_a_node_has_no_upper_end_and_no_partial_answer_is_calle
     for number in 0..600 {
         trees[0].write(format!("{}/{number}", number % 200), 5);
     }
-    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
+    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(TempTree::root_path));
     let sampled = ["query", SUM_SQL, "--live", "--max-stats=300", "--seed=1"];
-    assert!(alpha.ask(&sampled).json()["intervals"][0][0][1].is_number());
+    assert!(alpha.run_json(&sampled).json()["intervals"][0][0][1].is_number());
 
     gamma.kill();
 
-    let estimate = alpha.ask(&sampled).exiting(1).json();
+    let estimate = alpha.run_json(&sampled).expect_exit(1).json();
     assert!(estimate["intervals"][0][0][0].as_u64().unwrap() <= 3011, "{estimate}");
     assert_eq!(estimate["intervals"][0][0][1], Value::Null);
-    let unsampled = alpha.ask(&["query", SUM_SQL]).exiting(1);
+    let unsampled = alpha.run_json(&["query", SUM_SQL]).expect_exit(1);
     assert_eq!(unsampled.json()["exact"], true);
     assert!(!unsampled.stderr.contains("exact"), "{}", unsampled.stderr);
 }
 
 #[test]
 fn a_node_that_read_nothing_in_time_has_not_answered() {
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
     for number in 0..300 {
         tree.write(format!("{number}/file"), 1);
     }
-    let node = Setup::new("alpha", &[tree.top()]).with(&["--no-catalog"]).start();
+    let node = NodeSetup::new("alpha", &[tree.root_path()]).with(&["--no-catalog"]).start();
 
     for micros in (100..4000).step_by(100) {
-        let run = node.ask(&["query", SUM_SQL, &format!("--timeout={micros}us")]);
+        let run = node.run_json(&["query", SUM_SQL, &format!("--timeout={micros}us")]);
         if run.status == Some(2) {
-            assert_says(&run.stderr, &["no node answered"]);
+            assert_contains_all(&run.stderr, &["no node answered"]);
             continue;
         }
         let answer = run.json();
@@ -107,23 +107,26 @@ fn a_node_that_read_nothing_in_time_has_not_answered() {
 
 #[test]
 fn a_node_that_stops_before_it_has_an_estimate_is_named() {
-    let tree = Files::new(&[("a/file", 1), ("b/file", 1)]);
-    let node = Setup::new("alpha", &[tree.top()]).with(&["--no-catalog"]).start();
+    let tree = TempTree::new(&[("a/file", 1), ("b/file", 1)]);
+    let node = NodeSetup::new("alpha", &[tree.root_path()]).with(&["--no-catalog"]).start();
 
-    let run = node.ask(&["query", SUM_SQL, "--method=descent", "--max-dirs=1"]).exiting(0);
+    let run = node.run_json(&["query", SUM_SQL, "--method=descent", "--max-dirs=1"]).expect_exit(0);
 
     assert_eq!(run.json()["intervals"], json!([[[0, null]]]));
-    assert_says(&run.json()["nodes"][0]["warnings"].to_string(), &["before it had an estimate"]);
-    assert_says(&run.stderr, &["Warning: alpha stopped"]);
+    assert_contains_all(
+        &run.json()["nodes"][0]["warnings"].to_string(),
+        &["before it had an estimate"],
+    );
+    assert_contains_all(&run.stderr, &["Warning: alpha stopped"]);
 }
 
 #[test]
 fn a_running_estimate_names_every_node_that_has_not_reported_even_behind_a_frozen_relay() {
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
     for host in 0..5 {
         tree.write(format!("{host}/file"), 1);
     }
-    let roots = (0..5).map(|host| tree.at(&host.to_string()));
+    let roots = (0..5).map(|host| tree.path_of(&host.to_string()));
     let nodes = Node::fleet(roots, &["--out-degree=2", "--http", "127.0.0.1:0"]);
     nodes[0].signal(Signal::STOP);
 
@@ -142,22 +145,22 @@ fn a_running_estimate_names_every_node_that_has_not_reported_even_behind_a_froze
 
 #[test]
 fn a_running_estimate_includes_the_roots_that_a_catalog_answered() {
-    let tree = Files::new(&[]);
-    tree.sparse("catalogued/file", 1 << 40);
+    let tree = TempTree::new(&[]);
+    tree.write_sparse("catalogued/file", 1 << 40);
     for number in 0..600 {
         tree.write(format!("live/{number}/file"), 1);
     }
     let config = format!(
         "[[root]]\npath = {:?}\n[[root]]\npath = {:?}\nno-catalog = true\n",
-        tree.at("catalogued"),
-        tree.at("live")
+        tree.path_of("catalogued"),
+        tree.path_of("live")
     );
-    std::fs::write(tree.at("config"), config).unwrap();
-    let setup = Setup::new("alpha", &[]).with(&["--http", "127.0.0.1:0"]);
+    std::fs::write(tree.path_of("config"), config).unwrap();
+    let setup = NodeSetup::new("alpha", &[]).with(&["--http", "127.0.0.1:0"]);
     let mut command = setup.command();
-    command.env("GLANCE_CONFIG", tree.at("config"));
+    command.env("GLANCE_CONFIG", tree.path_of("config"));
     let node = setup.launch(command);
-    node.await_up(1);
+    node.wait_until_up(1);
 
     let (estimates, answer) = stream_query(&node, &[("sql", SUM_SQL), ("error", "0.0000000001%")]);
 
@@ -171,10 +174,10 @@ fn a_running_estimate_includes_the_roots_that_a_catalog_answered() {
 #[test]
 fn the_running_display_names_the_nodes_that_it_does_not_count() {
     let trees = trees();
-    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(Files::top));
+    let [alpha, _beta, gamma] = Node::cluster(trees.each_ref().map(TempTree::root_path));
     gamma.signal(Signal::STOP);
     let mut command = alpha.command(&["query", SUM_SQL]);
-    let mut screen = on_terminal(&mut command);
+    let mut screen = attach_terminal(&mut command);
     let mut query = command.stdout(Stdio::null()).spawn().unwrap();
     drop(command);
 
@@ -183,5 +186,8 @@ fn the_running_display_names_the_nodes_that_it_does_not_count() {
     screen.read_to_end(&mut shown).unwrap_err();
 
     assert_eq!(query.wait().unwrap().code(), Some(1));
-    assert_says(&String::from_utf8_lossy(&shown), &["at least 11 B", "Not counted so far: gamma"]);
+    assert_contains_all(
+        &String::from_utf8_lossy(&shown),
+        &["at least 11 B", "Not counted so far: gamma"],
+    );
 }

@@ -5,19 +5,19 @@ use crate::support::*;
 const SUM_QUERY: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
 
 /// Points a symbolic link at a new target atomically, as a deployment does.
-fn repoint(tree: &Files, link: &str, target: &str) {
+fn repoint(tree: &TempTree, link: &str, target: &str) {
     tree.symlink(target, "next");
-    std::fs::rename(tree.at("next"), tree.at(link)).unwrap();
+    std::fs::rename(tree.path_of("next"), tree.path_of(link)).unwrap();
 }
 
 #[test]
 fn the_new_target_of_a_root_that_is_a_link_is_catalogued() {
-    let tree = Files::new(&[("releases/1/old", 1), ("releases/2/new", 10)]);
+    let tree = TempTree::new(&[("releases/1/old", 1), ("releases/2/new", 10)]);
     tree.symlink("releases/1", "current");
-    let [node] = Node::cluster([&tree.at("current")]);
+    let [node] = Node::cluster([&tree.path_of("current")]);
     let await_catalog = |bytes: u64| {
         eventually("the catalog has the new target", || {
-            let answer = node.ask(&SUM_QUERY).json();
+            let answer = node.run_json(&SUM_QUERY).json();
             let is_from_catalog = answer["nodes"][0]["source"] == "catalog";
             (is_from_catalog && answer["rows"] == json!([[bytes]])).then_some(())
         });
@@ -38,9 +38,9 @@ fn the_new_target_of_a_root_that_is_a_link_is_catalogued() {
 
 #[test]
 fn other_nodes_find_the_files_of_the_new_target() {
-    let tree = Files::new(&[("here/file", 1), ("one/app/old", 1), ("two/app/needle", 1)]);
+    let tree = TempTree::new(&[("here/file", 1), ("one/app/old", 1), ("two/app/needle", 1)]);
     tree.symlink("one", "current");
-    let [alpha, _beta] = Node::cluster([&tree.at("here"), &tree.at("current/app")]);
+    let [alpha, _beta] = Node::cluster([&tree.path_of("here"), &tree.path_of("current/app")]);
 
     repoint(&tree, "current", "two");
 
@@ -48,7 +48,7 @@ fn other_nodes_find_the_files_of_the_new_target() {
         let rows = alpha.rows(&["query", "SELECT path FROM files WHERE name = 'needle'"]);
         (rows != json!([])).then_some(rows)
     });
-    assert_eq!(found, json!([[tree.at("current/app/needle")]]));
-    alpha.await_up(2);
-    assert_eq!(alpha.status("summary"), ["current", "current"]);
+    assert_eq!(found, json!([[tree.path_of("current/app/needle")]]));
+    alpha.wait_until_up(2);
+    assert_eq!(alpha.status_column("summary"), ["current", "current"]);
 }

@@ -7,7 +7,7 @@ use data_encoding::BASE64;
 use s3s::crypto::{Checksum, Md5, Sha256};
 
 use crate::support::*;
-use s3_client::{Request, Server};
+use s3_client::{S3Request, S3Server};
 
 const METHODS: [&str; 7] = ["GET", "HEAD", "PUT", "POST", "DELETE", "PATCH", "OPTIONS"];
 
@@ -59,7 +59,7 @@ const COMPLETE_BODY: &str = "<CompleteMultipartUpload><Part><PartNumber>1</PartN
 
 /// A bucket with the objects `key` and `other`, and an upload to `key` that has one part.
 struct Fixture {
-    server: Server,
+    server: S3Server,
     /// The path and query string of the multipart upload.
     upload: String,
     /// The path and query string of the upload's first part.
@@ -68,24 +68,24 @@ struct Fixture {
 
 impl Fixture {
     fn new() -> Self {
-        let server = Server::start();
+        let server = S3Server::start();
         server.put("key", "precious");
         server.put("other", CONTENT);
         let upload = server.start_upload("key");
         let part = format!("{upload}&partNumber=1");
-        server.request("PUT", &part).body(CONTENT).send().success();
+        server.request("PUT", &part).body(CONTENT).send().expect_success();
         Self { server, upload, part }
     }
 
     /// Returns a snapshot of everything that a request could change.
     fn state(&self) -> Vec<String> {
         let targets = ["/", "/bucket", "/bucket?uploads", &self.upload, "/bucket/key"];
-        targets.map(|target| self.server.request("GET", target).send().success().body).into()
+        targets.map(|target| self.server.request("GET", target).send().expect_success().body).into()
     }
 
     /// Returns a valid request for each operation that changes something, with `extra` added to its
     /// query string.
-    fn mutating_requests(&self, extra: &str) -> Vec<Request<'_>> {
+    fn mutating_requests(&self, extra: &str) -> Vec<S3Request<'_>> {
         let request =
             |method, target: &str| self.server.request(method, &format!("{target}&{extra}"));
         vec![
@@ -108,26 +108,29 @@ fn wrong(checksum: &str) -> String {
 }
 
 /// Sends every method with every subresource to `path`. Only the supported ones may succeed.
-fn try_every_subresource(server: &Server, path: &str) {
+fn try_every_subresource(server: &S3Server, path: &str) {
     for subresource in SUBRESOURCES.split(' ').chain(UNKNOWN_SUBRESOURCES.split(' ')) {
         let target = format!("{path}?{subresource}");
         for method in METHODS {
             let request = || server.request(method, &target);
             if SUPPORTED_REQUESTS.contains(&format!("{method} {target}").as_str()) {
-                let reply = request().send().success();
+                let reply = request().send().expect_success();
                 if method == "POST" {
                     // The request started a multipart upload, which must not be left behind.
-                    for id in reply.texts("UploadId") {
-                        server.request("DELETE", &format!("{path}?uploadId={id}")).send().success();
+                    for id in reply.element_texts("UploadId") {
+                        server
+                            .request("DELETE", &format!("{path}?uploadId={id}"))
+                            .send()
+                            .expect_success();
                     }
                 }
                 continue;
             }
-            request().send().refusal();
+            request().send().expect_error_code();
             if method == "PUT" {
-                request().body("<Configuration/>").send().refusal();
-                request().body("<Configuration/>").send_presigned().refusal();
-                request().header("x-amz-copy-source", "bucket/other").send().refusal();
+                request().body("<Configuration/>").send().expect_error_code();
+                request().body("<Configuration/>").send_presigned().expect_error_code();
+                request().header("x-amz-copy-source", "bucket/other").send().expect_error_code();
             }
         }
     }
@@ -146,17 +149,17 @@ fn no_unsupported_subresource_of_an_object_succeeds_or_changes_anything() {
 /// The bucket is empty, because only an empty bucket could be deleted by a misread request.
 #[test]
 fn no_unsupported_subresource_of_a_bucket_succeeds_or_changes_anything() {
-    let server = Server::start();
-    let buckets = || server.request("GET", "/").send().success().texts("Name");
+    let server = S3Server::start();
+    let buckets = || server.request("GET", "/").send().expect_success().element_texts("Name");
 
     try_every_subresource(&server, "/bucket");
     try_every_subresource(&server, "/");
 
     assert_eq!(buckets(), ["bucket"]);
-    assert_eq!(server.pool.any().rows(&["store", "ls"]), json!([]));
-    server.request("DELETE", "/bucket").send().success();
+    assert_eq!(server.pool.any_node().rows(&["store", "ls"]), json!([]));
+    server.request("DELETE", "/bucket").send().expect_success();
     for subresource in ["abac", "default-storage-class", "invented"] {
-        server.request("PUT", &format!("/bucket?{subresource}")).send().refusal();
+        server.request("PUT", &format!("/bucket?{subresource}")).send().expect_error_code();
     }
     assert!(buckets().is_empty());
 }
@@ -168,7 +171,7 @@ fn a_change_with_a_parameter_or_header_that_it_would_ignore_is_refused() {
 
     for parameter in ["invented", "versionId=1", "prefix=a", "x-id=RenameObject"] {
         for request in fixture.mutating_requests(parameter) {
-            assert_eq!(request.send().refusal(), "NotImplemented");
+            assert_eq!(request.send().expect_error_code(), "NotImplemented");
         }
     }
     for (name, value) in [
@@ -189,33 +192,33 @@ fn a_change_with_a_parameter_or_header_that_it_would_ignore_is_refused() {
         ("range", "bytes=0-1"),
     ] {
         for request in fixture.mutating_requests("") {
-            assert_eq!(request.header(name, value).send().refusal(), "NotImplemented");
+            assert_eq!(request.header(name, value).send().expect_error_code(), "NotImplemented");
         }
     }
     let request = |method, target: &str| fixture.server.request(method, target);
     let copy = || request("PUT", "/bucket/key").header("x-amz-copy-source", "bucket/other");
-    copy().header("x-amz-copy-source-range", "bytes=0-1").send().refusal();
-    copy().body("ignored").send().refusal();
-    request("PUT", "/bucket/key?x-id=CopyObject").send().refusal();
-    request("DELETE", &format!("{}&invented", fixture.upload)).send().refusal();
-    request("DELETE", &fixture.part).send().refusal();
+    copy().header("x-amz-copy-source-range", "bytes=0-1").send().expect_error_code();
+    copy().body("ignored").send().expect_error_code();
+    request("PUT", "/bucket/key?x-id=CopyObject").send().expect_error_code();
+    request("DELETE", &format!("{}&invented", fixture.upload)).send().expect_error_code();
+    request("DELETE", &fixture.part).send().expect_error_code();
 
     assert_eq!(fixture.state(), before);
 }
 
 #[test]
 fn the_copy_of_a_private_file_comes_back_private() {
-    let server = Server::start();
-    let files = Files::new(&[("original", 10)]);
-    std::fs::set_permissions(files.at("original"), PermissionsExt::from_mode(0o600)).unwrap();
-    let node = server.pool.any();
-    node.run(&["store", "put", &files.at("original"), "bucket/original"]).exiting(0);
+    let server = S3Server::start();
+    let files = TempTree::new(&[("original", 10)]);
+    std::fs::set_permissions(files.path_of("original"), PermissionsExt::from_mode(0o600)).unwrap();
+    let node = server.pool.any_node();
+    node.run(&["store", "put", &files.path_of("original"), "bucket/original"]).expect_exit(0);
 
     let copy = server.request("PUT", "/bucket/copy").header("x-amz-copy-source", "bucket/original");
-    copy.send().success();
+    copy.send().expect_success();
 
-    node.run(&["store", "get", "bucket/copy", &files.at("copy")]).exiting(0);
-    assert_eq!(find(&[&files.at("copy")])[0].mode, 0o600);
+    node.run(&["store", "get", "bucket/copy", &files.path_of("copy")]).expect_exit(0);
+    assert_eq!(find(&[&files.path_of("copy")])[0].mode, 0o600);
 }
 
 #[test]
@@ -232,7 +235,7 @@ fn harmless_headers_and_parameters_from_sdks_are_accepted() {
             .header("amz-sdk-request", "attempt=1")
             .header("x-forwarded-for", "127.0.0.1")
             .send()
-            .success();
+            .expect_success();
     }
 
     // These are the URLs that the AWS SDK for JavaScript signs.
@@ -240,10 +243,10 @@ fn harmless_headers_and_parameters_from_sdks_are_accepted() {
         &x-amz-checksum-crc32=AAAAAA==&x-amz-sdk-checksum-algorithm=CRC32&Content-Type=text/plain";
     let get = "/bucket/key?x-id=GetObject&x-amz-checksum-mode=ENABLED&versionId=null\
         &response-content-type=text/x-asked";
-    fixture.server.request("PUT", put).body(CONTENT).send_presigned().success();
-    let reply = fixture.server.request("GET", get).send_presigned().success();
+    fixture.server.request("PUT", put).body(CONTENT).send_presigned().expect_success();
+    let reply = fixture.server.request("GET", get).send_presigned().expect_success();
     assert_eq!(reply.body, CONTENT);
-    assert_says(&reply.head, &["x-amz-meta-a: b", "text/x-asked"]);
+    assert_contains_all(&reply.head, &["x-amz-meta-a: b", "text/x-asked"]);
 }
 
 #[test]
@@ -258,26 +261,28 @@ fn xml_with_anything_that_would_be_ignored_changes_nothing() {
         ("</Key>", "</Key><Invented>1</Invented>"),
         ("</Delete>", "<DryRun>true</DryRun></Delete>"),
     ] {
-        send("POST", "/bucket?delete", &DELETE_BODY.replace(original, changed)).refusal();
+        send("POST", "/bucket?delete", &DELETE_BODY.replace(original, changed)).expect_error_code();
     }
     for condition in ["<VersionId>1</VersionId>", "<ETag>\"other\"</ETag>", "<Size>1</Size>"] {
         let body = DELETE_BODY.replace("</Key>", &format!("</Key>{condition}"));
-        assert_eq!(send("POST", "/bucket?delete", &body).texts("Code"), ["NotImplemented"]);
+        assert_eq!(send("POST", "/bucket?delete", &body).element_texts("Code"), ["NotImplemented"]);
     }
     for changed in ["</Part><Invented/>", "<ChecksumXXHASH3>AA==</ChecksumXXHASH3></Part>"] {
-        send("POST", &fixture.upload, &COMPLETE_BODY.replace("</Part>", changed)).refusal();
+        send("POST", &fixture.upload, &COMPLETE_BODY.replace("</Part>", changed))
+            .expect_error_code();
     }
     let bucket = |inner| format!("<CreateBucketConfiguration>{inner}</CreateBucketConfiguration>");
-    send("PUT", "/bucket", &bucket("<Tags><Tag><Key>a</Key></Tag></Tags>")).refusal();
+    send("PUT", "/bucket", &bucket("<Tags><Tag><Key>a</Key></Tag></Tags>")).expect_error_code();
 
     assert_eq!(fixture.state(), before);
-    send("PUT", "/bucket", &bucket("<LocationConstraint>eu-west-1</LocationConstraint>")).success();
+    send("PUT", "/bucket", &bucket("<LocationConstraint>eu-west-1</LocationConstraint>"))
+        .expect_success();
 }
 
 #[test]
 fn content_is_refused_if_any_one_of_its_checksums_is_wrong() {
     let fixture = Fixture::new();
-    fixture.server.request("PUT", &fixture.part).body("earlier").send().success();
+    fixture.server.request("PUT", &fixture.part).body("earlier").send().expect_success();
     let before = fixture.state();
     let with_all = |target| {
         let mut request = fixture.server.request("PUT", target).body(CONTENT);
@@ -290,20 +295,23 @@ fn content_is_refused_if_any_one_of_its_checksums_is_wrong() {
     for target in ["/bucket/key", &fixture.part] {
         for (name, checksum) in CHECKSUMS {
             let request = with_all(target).header(name, &wrong(checksum));
-            assert_eq!(request.send().refusal(), "BadDigest");
+            assert_eq!(request.send().expect_error_code(), "BadDigest");
         }
-        with_all(target).unsigned_header("content-md5", &wrong(CHECKSUMS[0].1)).send().refusal();
+        with_all(target)
+            .unsigned_header("content-md5", &wrong(CHECKSUMS[0].1))
+            .send()
+            .expect_error_code();
     }
 
     assert_eq!(fixture.state(), before);
-    with_all(&fixture.part).send().success();
-    with_all("/bucket/key").send().success();
+    with_all(&fixture.part).send().expect_success();
+    with_all("/bucket/key").send().expect_success();
     assert_eq!(fixture.server.get("key"), CONTENT);
 }
 
 #[test]
 fn content_is_refused_if_a_trailer_is_wrong_missing_or_unannounced() {
-    let server = Server::start();
+    let server = S3Server::start();
     server.put("key", "precious");
     let put = |announced, trailers: &[&str]| {
         server.request("PUT", "/bucket/key").chunked(CONTENT, announced, trailers)
@@ -323,11 +331,11 @@ fn content_is_refused_if_a_trailer_is_wrong_missing_or_unannounced() {
         (put(crc32, &[right[0], wrong[1]]), "InvalidRequest"),
         (put("x-amz-checksum-md5", &["x-amz-checksum-md5:AAAA"]), "NotImplemented"),
     ] {
-        assert_eq!(request.send().refusal(), code);
+        assert_eq!(request.send().expect_error_code(), code);
     }
 
     assert_eq!(server.get("key"), "precious");
-    put(both, &right).send().success();
+    put(both, &right).send().expect_success();
     assert_eq!(server.get("key"), CONTENT);
 }
 
@@ -345,17 +353,23 @@ fn an_xml_body_is_refused_if_any_one_of_its_checksums_is_wrong() {
 
     for (name, checksum) in CHECKSUMS {
         for request in [delete(), create(), complete()] {
-            assert_eq!(request.header(name, &wrong(checksum)).send().refusal(), "BadDigest");
+            assert_eq!(
+                request.header(name, &wrong(checksum)).send().expect_error_code(),
+                "BadDigest"
+            );
         }
     }
-    delete().header("x-amz-content-sha256", &"0".repeat(64)).send().refusal();
+    delete().header("x-amz-content-sha256", &"0".repeat(64)).send().expect_error_code();
 
     assert_eq!(fixture.state(), before);
-    create().send().success();
-    complete().send().success();
+    create().send().expect_success();
+    complete().send().expect_success();
     let sha256 = BASE64.encode(&Sha256::checksum(DELETE_BODY.as_bytes()));
-    delete().header("x-amz-checksum-sha256", &sha256).send().success();
-    assert_eq!(fixture.server.request("GET", "/bucket/key").send().refusal(), "NoSuchKey");
+    delete().header("x-amz-checksum-sha256", &sha256).send().expect_success();
+    assert_eq!(
+        fixture.server.request("GET", "/bucket/key").send().expect_error_code(),
+        "NoSuchKey"
+    );
 }
 
 #[test]
@@ -365,16 +379,16 @@ fn each_checksum_of_a_completed_upload_is_verified_even_on_a_retry() {
     let with_both = |method, target, body| {
         server.request(method, target).body(body).header(crc32, of_crc32).header(crc32c, of_crc32c)
     };
-    with_both("PUT", &part, CONTENT).send().success();
+    with_both("PUT", &part, CONTENT).send().expect_success();
     let complete =
         || with_both("POST", &upload, COMPLETE_BODY).header("x-amz-checksum-type", "FULL_OBJECT");
 
     for expected in ["precious", CONTENT] {
         for name in [crc32, crc32c] {
-            assert_eq!(complete().header(name, "AAAAAA==").send().refusal(), "BadDigest");
+            assert_eq!(complete().header(name, "AAAAAA==").send().expect_error_code(), "BadDigest");
         }
         assert_eq!(server.get("key"), expected);
-        complete().send().success();
+        complete().send().expect_success();
     }
 }
 
@@ -388,58 +402,67 @@ fn a_part_is_not_copied_from_a_range_past_the_end() {
     };
 
     for range in ["bytes=0-8", "bytes=7-100", "bytes=8-8", "bytes=8-", "bytes=-9"] {
-        assert_eq!(copy(range).send().refusal(), "InvalidRange");
+        assert_eq!(copy(range).send().expect_error_code(), "InvalidRange");
     }
 
     assert_eq!(fixture.state(), before);
-    copy("bytes=1-7").send().success();
-    assert_eq!(fixture.server.request("GET", &fixture.upload).send().texts("Size"), ["7"]);
+    copy("bytes=1-7").send().expect_success();
+    assert_eq!(fixture.server.request("GET", &fixture.upload).send().element_texts("Size"), ["7"]);
 }
 
 #[test]
 fn a_key_that_xml_would_alter_comes_back_unchanged_in_every_reply() {
-    let server = Server::start();
-    let get = |target: &str| server.request("GET", target).send().success();
+    let server = S3Server::start();
+    let get = |target: &str| server.request("GET", target).send().expect_success();
 
     for odd in ["\r", "\r\n", "\n", "\t", " ", "\u{85}", "\u{2028}", "<\"'>]]>", "😀"] {
         let prefix = format!("{odd}a{odd}/");
         let key = format!("{prefix}b{odd}");
         let only_key = [key.as_str()];
-        let created = server.request("POST", &format!("/bucket/{key}?uploads")).send().success();
-        assert_eq!(created.texts("Key"), only_key);
-        let upload = format!("/bucket/{key}?uploadId={}", created.texts("UploadId")[0]);
-        server.request("PUT", &format!("{upload}&partNumber=1")).body(CONTENT).send().success();
-        assert_eq!(get(&upload).texts("Key"), only_key);
-        assert_eq!(get("/bucket?uploads").texts("Key"), only_key);
-        let completed = server.request("POST", &upload).body(COMPLETE_BODY).send().success();
-        assert_eq!(completed.texts("Key"), only_key);
+        let created =
+            server.request("POST", &format!("/bucket/{key}?uploads")).send().expect_success();
+        assert_eq!(created.element_texts("Key"), only_key);
+        let upload = format!("/bucket/{key}?uploadId={}", created.element_texts("UploadId")[0]);
+        server
+            .request("PUT", &format!("{upload}&partNumber=1"))
+            .body(CONTENT)
+            .send()
+            .expect_success();
+        assert_eq!(get(&upload).element_texts("Key"), only_key);
+        assert_eq!(get("/bucket?uploads").element_texts("Key"), only_key);
+        let completed = server.request("POST", &upload).body(COMPLETE_BODY).send().expect_success();
+        assert_eq!(completed.element_texts("Key"), only_key);
 
         for listing in ["/bucket?", "/bucket?list-type=2"] {
-            assert_eq!(get(listing).texts("Key"), only_key);
+            assert_eq!(get(listing).element_texts("Key"), only_key);
             let rolled_up = get(&format!("{listing}&prefix={odd}&delimiter=/"));
-            assert_eq!(sorted(rolled_up.texts("Prefix").into()), sorted(json!([odd, prefix])));
+            assert_eq!(
+                sorted(rolled_up.element_texts("Prefix").into()),
+                sorted(json!([odd, prefix]))
+            );
         }
-        assert_eq!(get(&format!("/bucket?marker={key}")).texts("Marker"), only_key);
+        assert_eq!(get(&format!("/bucket?marker={key}")).element_texts("Marker"), only_key);
 
         let escaped = quick_xml::escape::escape(&key).replace('\r', "&#13;");
         let deletion = DELETE_BODY.replace(">key<", &format!(">{escaped}<"));
         for body in [deletion.replace("</Key>", "</Key><VersionId>1</VersionId>"), deletion] {
-            let reply = server.request("POST", "/bucket?delete").body(&body).send().success();
-            assert_eq!(reply.texts("Key"), only_key);
+            let reply =
+                server.request("POST", "/bucket?delete").body(&body).send().expect_success();
+            assert_eq!(reply.element_texts("Key"), only_key);
         }
-        assert!(get("/bucket").texts("Key").is_empty());
+        assert!(get("/bucket").element_texts("Key").is_empty());
     }
 }
 
 #[test]
 fn a_character_that_xml_cannot_carry_is_never_sent_raw() {
-    let server = Server::start();
+    let server = S3Server::start();
     let get = |target: &str| server.request("GET", target).send().body;
     server.put("a\u{1}\u{ffff}", "<a>\r\u{1}</a>");
 
-    assert_says(&get("/bucket"), &["<Key>a&#x1;&#xFFFF;</Key>"]);
-    assert_says(&get("/bucket?encoding-type=url"), &["<Key>a%01%EF%BF%BF</Key>"]);
-    assert_says(&get("/bucket?max-keys=\u{1}"), &["InvalidArgument", r"\u{1}"]);
+    assert_contains_all(&get("/bucket"), &["<Key>a&#x1;&#xFFFF;</Key>"]);
+    assert_contains_all(&get("/bucket?encoding-type=url"), &["<Key>a%01%EF%BF%BF</Key>"]);
+    assert_contains_all(&get("/bucket?max-keys=\u{1}"), &["InvalidArgument", r"\u{1}"]);
     assert_eq!(server.get("a\u{1}\u{ffff}"), "<a>\r\u{1}</a>");
 }
 
@@ -447,9 +470,9 @@ fn a_character_that_xml_cannot_carry_is_never_sent_raw() {
 /// closing.
 #[test]
 fn a_reply_that_leaves_the_body_unread_announces_the_end_of_the_connection() {
-    let pool = Pool::new(&[1], &FRONTS);
+    let pool = StoreCluster::new(&[1], &HTTP_AND_S3_FLAGS);
     for flag in ["--s3", "--http"] {
-        let address = pool.any().served_at(flag);
+        let address = pool.any_node().address_of(flag);
         for method in ["PUT", "GET"] {
             // The body is never sent.
             let request = format!(
@@ -457,14 +480,15 @@ fn a_reply_that_leaves_the_body_unread_announces_the_end_of_the_connection() {
                  content-length: 3\r\n\r\n"
             );
 
-            let reply = exchange(&address, &request);
+            let reply = send_raw_request(&address, &request);
 
-            assert_says(&reply, &["connection: close\r\n"]);
+            assert_contains_all(&reply, &["connection: close\r\n"]);
         }
 
         // A request without a body leaves the connection open for the next one.
         let head = format!("GET /health HTTP/1.1\r\nhost: {address}\r\n");
-        let replies = exchange(&address, &format!("{head}\r\n{head}connection: close\r\n\r\n"));
+        let replies =
+            send_raw_request(&address, &format!("{head}\r\n{head}connection: close\r\n\r\n"));
         assert_eq!(replies.matches("HTTP/1.1 ").count(), 2, "{replies}");
     }
 }

@@ -29,8 +29,8 @@ impl Random {
     }
 
     /// Creates a random tree of directories, files, hard links and symbolic links.
-    fn tree(&mut self) -> Files {
-        let tree = Files::new(&[]);
+    fn tree(&mut self) -> TempTree {
+        let tree = TempTree::new(&[]);
         let mut dirs: Vec<String> = TOP_DIRS.map(String::from).into();
         for number in 0..20 {
             let dir = format!("{}/d{}", self.pick(&dirs), number % 12);
@@ -43,10 +43,10 @@ impl Random {
             let name =
                 format!("{}/{}{}", self.pick(&dirs), self.pick(&STEMS), self.pick(&EXTENSIONS));
             let digits = self.below(7) as u32;
-            tree.sparse(&name, self.below(10_u64.pow(digits)));
-            tree.touch(&name, UNIX_EPOCH + Duration::from_secs(self.below(9 * 86_400)));
+            tree.write_sparse(&name, self.below(10_u64.pow(digits)));
+            tree.set_mtime(&name, UNIX_EPOCH + Duration::from_secs(self.below(9 * 86_400)));
             match self.below(12) {
-                0 => tree.link(&name, &format!("{}/link{number}.c", self.pick(&dirs))),
+                0 => tree.hard_link(&name, &format!("{}/link{number}.c", self.pick(&dirs))),
                 1 => tree.symlink("main", &format!("{}/sym{number}.h", self.pick(&dirs))),
                 _ => {}
             }
@@ -60,7 +60,7 @@ impl Random {
 /// lower-case.
 struct QueryGenerator<'a> {
     random: Random,
-    entries: &'a [Found],
+    entries: &'a [FindEntry],
 }
 
 impl QueryGenerator<'_> {
@@ -181,7 +181,7 @@ impl QueryGenerator<'_> {
 }
 
 /// Loads the entries into an in-memory SQLite database that has the same tables as Glance.
-fn load_into_sqlite(entries: &[Found]) -> Connection {
+fn load_into_sqlite(entries: &[FindEntry]) -> Connection {
     let db = Connection::open_in_memory().unwrap();
     db.execute_batch(
         "PRAGMA case_sensitive_like = true;
@@ -238,7 +238,7 @@ fn generated_queries_agree_with_sqlite() {
     for seed in 0..seeds {
         let mut random = Random(Xoshiro256PlusPlus::seed_from_u64(seed));
         let tree = random.tree();
-        let roots = TOP_DIRS.map(|part| tree.at(part));
+        let roots = TOP_DIRS.map(|part| tree.path_of(part));
         let roots = roots.each_ref().map(String::as_str);
         let entries = find(&roots);
         let nodes = Node::cluster(roots);

@@ -20,7 +20,7 @@ enum KeyLocation {
 }
 
 /// Returns the path of the node's object index.
-fn index_path(setup: &Setup) -> PathBuf {
+fn index_path(setup: &NodeSetup) -> PathBuf {
     setup.state_dir().join("objects")
 }
 
@@ -41,15 +41,15 @@ fn flip_bit(index: &Path, key: &str, place: KeyLocation) {
 }
 
 /// Kills a node, calls `while_down`, and starts the node again.
-fn restart(pool: &mut Pool, node_index: usize, while_down: impl FnOnce(&Setup)) {
+fn restart(pool: &mut StoreCluster, node_index: usize, while_down: impl FnOnce(&NodeSetup)) {
     let setup = pool.kill(node_index);
     while_down(&setup);
     pool.nodes.insert(node_index, setup.start());
 }
 
 /// Returns the warnings that `glance status` shows for a node.
-fn status_warnings(pool: &Pool, node_index: usize) -> String {
-    pool.any().status("trouble")[node_index].to_string()
+fn status_warnings(pool: &StoreCluster, node_index: usize) -> String {
+    pool.any_node().status_column("trouble")[node_index].to_string()
 }
 
 fn file_count(dir: &str) -> usize {
@@ -58,74 +58,83 @@ fn file_count(dir: &str) -> usize {
 
 #[test]
 fn a_flipped_bit_in_a_key_is_reported_and_costs_no_object() {
-    let mut pool = Pool::new(&[1], &[]);
-    pool.fill(60);
+    let mut pool = StoreCluster::new(&[1], &[]);
+    pool.put_many(60);
     let setup = pool.nodes.remove(&0).unwrap().stop();
     flip_bit(&index_path(&setup), "many/37", KeyLocation::Key);
 
     pool.nodes.insert(0, setup.start());
 
     pool.assert_is_intact();
-    assert_says(&pool.any().log(), &["objects is damaged"]);
-    assert_says(&status_warnings(&pool, 0), &["was damaged", "objects.damaged.1"]);
-    assert_says(
-        &pool.any().run(&["store", "check"]).exiting(0).stderr,
+    assert_contains_all(&pool.any_node().log(), &["objects is damaged"]);
+    assert_contains_all(&status_warnings(&pool, 0), &["was damaged", "objects.damaged.1"]);
+    assert_contains_all(
+        &pool.any_node().run(&["store", "check"]).expect_exit(0).stderr,
         &["index of n0 was damaged"],
     );
-    assert_eq!(pool.blocks("disks").len(), 60);
-    assert!(pool.any().setup.state_dir().join("objects.damaged.1").exists());
+    assert_eq!(pool.block_files("disks").len(), 60);
+    assert!(pool.any_node().setup.state_dir().join("objects.damaged.1").exists());
 }
 
 #[test]
 fn a_lost_record_with_one_copy_is_always_reported_and_its_block_stays_until_reclaimed() {
-    let mut pool = Pool::new(&[1], &[]);
-    pool.fill(60);
+    let mut pool = StoreCluster::new(&[1], &[]);
+    pool.put_many(60);
     restart(&mut pool, 0, |setup| flip_bit(&index_path(setup), "many/37", KeyLocation::Record));
-    let out = pool.files.at("out");
+    let out = pool.files.path_of("out");
 
-    let get_all = pool.any().run(&["store", "get", "-r", "many", &out]).exiting(1);
-    assert_says(&get_all.stderr, &["may have been left out", "damaged"]);
+    let get_all = pool.any_node().run(&["store", "get", "-r", "many", &out]).expect_exit(1);
+    assert_contains_all(&get_all.stderr, &["may have been left out", "damaged"]);
     assert_eq!(file_count(&out), 59);
-    let listing = pool.any().ask(&["store", "ls"]).exiting(1).json();
+    let listing = pool.any_node().run_json(&["store", "ls"]).expect_exit(1).json();
     assert_eq!(listing["rows"].as_array().unwrap().len(), 59);
-    assert_says(&pool.any().run(&["store", "get", "many/37", "-"]).refusal(), &["damaged"]);
-    assert_says(
-        &pool.any().run(&["query", "SELECT COUNT(*) FROM objects"]).refusal(),
+    assert_contains_all(
+        &pool.any_node().run(&["store", "get", "many/37", "-"]).expect_error(),
         &["damaged"],
     );
-    let check = pool.any().ask(&["store", "check"]).exiting(1);
-    assert_says(&check.text(), &["--trust-index", "blocks with no record are kept", ": 1, of"]);
+    assert_contains_all(
+        &pool.any_node().run(&["query", "SELECT COUNT(*) FROM objects"]).expect_error(),
+        &["damaged"],
+    );
+    let check = pool.any_node().run_json(&["store", "check"]).expect_exit(1);
+    assert_contains_all(
+        &check.text(),
+        &["--trust-index", "blocks with no record are kept", ": 1, of"],
+    );
 
-    pool.any().run(&["store", "check", "--trust-index"]).exiting(1);
+    pool.any_node().run(&["store", "check", "--trust-index"]).expect_exit(1);
     restart(&mut pool, 0, |_| {});
-    assert_says(&pool.any().ask(&["store", "check"]).exiting(1).text(), &["--reclaim"]);
-    assert_says(&status_warnings(&pool, 0), &["blocks with no record are kept"]);
-    assert_eq!(pool.blocks("disks").len(), 60);
+    assert_contains_all(
+        &pool.any_node().run_json(&["store", "check"]).expect_exit(1).text(),
+        &["--reclaim"],
+    );
+    assert_contains_all(&status_warnings(&pool, 0), &["blocks with no record are kept"]);
+    assert_eq!(pool.block_files("disks").len(), 60);
 
-    pool.any().run(&["store", "check", "--reclaim"]).exiting(0);
-    assert_eq!(pool.blocks("disks").len(), 59);
-    assert_eq!(pool.any().rows(&["store", "ls"]).as_array().unwrap().len(), 59);
+    pool.any_node().run(&["store", "check", "--reclaim"]).expect_exit(0);
+    assert_eq!(pool.block_files("disks").len(), 59);
+    assert_eq!(pool.any_node().rows(&["store", "ls"]).as_array().unwrap().len(), 59);
     assert!(!status_warnings(&pool, 0).contains("damaged"));
 }
 
 #[test]
 fn damage_under_a_running_node_is_found_by_a_check_and_repaired_from_replicas() {
-    let mut pool = Pool::new(&[1, 1, 1], &[]);
-    pool.fill(40);
-    pool.any().run(&["store", "check"]).exiting(0);
+    let mut pool = StoreCluster::new(&[1, 1, 1], &[]);
+    pool.put_many(40);
+    pool.any_node().run(&["store", "check"]).expect_exit(0);
     flip_bit(&index_path(&pool.nodes[&0].setup), "many/37", KeyLocation::Record);
 
-    let check = pool.any().run(&["store", "check"]).exiting(0);
+    let check = pool.any_node().run(&["store", "check"]).expect_exit(0);
 
-    assert_says(&check.stderr, &["index of n0 was damaged"]);
+    assert_contains_all(&check.stderr, &["index of n0 was damaged"]);
     pool.kill(1);
     pool.assert_is_intact();
 }
 
 #[test]
 fn a_missing_index_is_repaired_from_a_replica_automatically() {
-    let mut pool = Pool::new(&[1, 1], &[]);
-    pool.fill(20);
+    let mut pool = StoreCluster::new(&[1, 1], &[]);
+    pool.put_many(20);
 
     restart(&mut pool, 0, |setup| {
         std::fs::remove_file(index_path(setup)).unwrap();
@@ -134,84 +143,94 @@ fn a_missing_index_is_repaired_from_a_replica_automatically() {
 
     eventually("it is mended", || status_warnings(&pool, 0).contains("in use again").then_some(()));
     pool.assert_is_intact();
-    assert_eq!(pool.blocks("disks").len(), 40);
+    assert_eq!(pool.block_files("disks").len(), 40);
 }
 
 #[test]
 fn blocks_on_other_nodes_stay_when_their_records_are_lost_even_after_that_node_has_left() {
-    let mut pool = Pool::new(&[1, 1], &["--replicas=1"]);
-    pool.fill(40);
+    let mut pool = StoreCluster::new(&[1, 1], &["--replicas=1"]);
+    pool.put_many(40);
     restart(&mut pool, 0, |setup| std::fs::write(index_path(setup), b"").unwrap());
-    pool.any().await_up(2);
+    pool.any_node().wait_until_up(2);
 
-    pool.any().run(&["store", "check"]).exiting(1);
-    pool.any().run(&["store", "check", "--trust-index"]).exiting(1);
-    pool.any().run(&["node", "remove", "n0"]).exiting(0);
-    eventually("n0 has left", || (pool.any().status("node") == ["n1"]).then_some(()));
+    pool.any_node().run(&["store", "check"]).expect_exit(1);
+    pool.any_node().run(&["store", "check", "--trust-index"]).expect_exit(1);
+    pool.any_node().run(&["node", "remove", "n0"]).expect_exit(0);
+    eventually("n0 has left", || (pool.any_node().status_column("node") == ["n1"]).then_some(()));
     pool.kill(0);
-    pool.any().run(&["store", "check"]).exiting(1);
-    assert_eq!(pool.blocks("disks/1").len(), 40);
+    pool.any_node().run(&["store", "check"]).expect_exit(1);
+    assert_eq!(pool.block_files("disks/1").len(), 40);
 
-    pool.any().run(&["store", "check", "--reclaim"]).exiting(0);
-    let survivors = pool.any().rows(&["store", "ls"]).as_array().unwrap().len();
+    pool.any_node().run(&["store", "check", "--reclaim"]).expect_exit(0);
+    let survivors = pool.any_node().rows(&["store", "ls"]).as_array().unwrap().len();
     assert!((1..40).contains(&survivors));
-    assert_eq!(pool.blocks("disks/1").len(), survivors);
+    assert_eq!(pool.block_files("disks/1").len(), survivors);
 }
 
 #[test]
 fn blocks_stay_when_the_node_with_their_records_is_removed_by_force() {
-    let mut pool = Pool::new(&[1, 1], &["--replicas=1"]);
-    pool.fill(60);
-    let blocks = pool.blocks("disks/1").len();
+    let mut pool = StoreCluster::new(&[1, 1], &["--replicas=1"]);
+    pool.put_many(60);
+    let blocks = pool.block_files("disks/1").len();
     pool.kill(0);
-    assert_says(&pool.any().run(&["store", "check", "--reclaim"]).refusal(), &["down", "n0"]);
+    assert_contains_all(
+        &pool.any_node().run(&["store", "check", "--reclaim"]).expect_error(),
+        &["down", "n0"],
+    );
 
-    pool.any().run(&["node", "remove", "n0", "--force"]).exiting(0);
-    pool.settle();
+    pool.any_node().run(&["node", "remove", "n0", "--force"]).expect_exit(0);
+    pool.wait_until_settled();
 
-    assert_says(&pool.any().ask(&["store", "check"]).exiting(1).text(), &["no record are kept"]);
-    assert_eq!(pool.blocks("disks/1").len(), blocks);
+    assert_contains_all(
+        &pool.any_node().run_json(&["store", "check"]).expect_exit(1).text(),
+        &["no record are kept"],
+    );
+    assert_eq!(pool.block_files("disks/1").len(), blocks);
 }
 
 #[test]
 fn a_disk_that_outlives_its_state_keeps_its_blocks_and_nothing_advises_deleting_them() {
-    let mut pool = Pool::new(&[1], &[]);
-    pool.fill(5);
+    let mut pool = StoreCluster::new(&[1], &[]);
+    pool.put_many(5);
     restart(&mut pool, 0, |setup| {
         for name in ["objects", "objects-manifest", "disks"] {
             std::fs::remove_file(setup.state_dir().join(name)).unwrap();
         }
     });
-    pool.any().run(&["store", "check"]).exiting(1);
-    assert_says(&pool.any().run(&["store", "get", "many/1", "-"]).refusal(), &["damaged"]);
+    pool.any_node().run(&["store", "check"]).expect_exit(1);
+    assert_contains_all(
+        &pool.any_node().run(&["store", "get", "many/1", "-"]).expect_error(),
+        &["damaged"],
+    );
 
     let setup = pool.kill(0);
     std::fs::remove_dir_all(setup.state_dir()).unwrap();
-    let foreign_disk = setup.clone().refusal();
-    std::fs::write(pool.files.at("disks/0/glance-store/disk"), b"rot").unwrap();
-    let damaged_marker = setup.clone().refusal();
+    let foreign_disk = setup.clone().expect_start_failure();
+    std::fs::write(pool.files.path_of("disks/0/glance-store/disk"), b"rot").unwrap();
+    let damaged_marker = setup.clone().expect_start_failure();
 
-    assert_says(&foreign_disk, &["state directory was lost", "keep them"]);
-    assert_says(&damaged_marker, &["move that one file aside"]);
+    assert_contains_all(&foreign_disk, &["state directory was lost", "keep them"]);
+    assert_contains_all(&damaged_marker, &["move that one file aside"]);
     for word in ["delete", "remove", "empty", "wipe"] {
         assert!(!foreign_disk.contains(word) && !damaged_marker.contains(word), "{word}");
     }
-    std::fs::rename(pool.files.at("disks/0/glance-store/disk"), pool.files.at("aside")).unwrap();
-    setup.start().run(&["store", "check"]).exiting(1);
-    assert_eq!(pool.blocks("disks").len(), 5);
+    std::fs::rename(pool.files.path_of("disks/0/glance-store/disk"), pool.files.path_of("aside"))
+        .unwrap();
+    setup.start().run(&["store", "check"]).expect_exit(1);
+    assert_eq!(pool.block_files("disks").len(), 5);
 }
 
 /// Stops node 0, copies its state directory, and restarts it. Returns the setup that holds the
 /// copy.
-fn back_up(pool: &mut Pool) -> Setup {
+fn back_up(pool: &mut StoreCluster) -> NodeSetup {
     let setup = pool.nodes.remove(&0).unwrap().stop();
-    let backup = setup.cloned_on_disk();
+    let backup = setup.with_copied_state();
     pool.nodes.insert(0, setup.start());
     backup
 }
 
 /// Stops node 0, replaces its state directory with the backup, and restarts it.
-fn restore(pool: &mut Pool, backup: &Setup) {
+fn restore(pool: &mut StoreCluster, backup: &NodeSetup) {
     let setup = pool.nodes.remove(&0).unwrap().stop();
     std::fs::remove_dir_all(setup.state_dir()).unwrap();
     std::fs::rename(backup.state_dir(), setup.state_dir()).unwrap();
@@ -220,54 +239,57 @@ fn restore(pool: &mut Pool, backup: &Setup) {
 
 #[test]
 fn a_state_directory_from_a_backup_is_reported_and_later_blocks_stay_until_reclaimed() {
-    let mut pool = Pool::new(&[1], &[]);
-    pool.fill(5);
+    let mut pool = StoreCluster::new(&[1], &[]);
+    pool.put_many(5);
     let backup = back_up(&mut pool);
     for number in 0..7 {
-        pool.put(0, &format!("many/later-{number}"), &noise(number, 5000)).exiting(0);
+        pool.put(0, &format!("many/later-{number}"), &seeded_bytes(number, 5000)).expect_exit(0);
     }
 
     restore(&mut pool, &backup);
 
-    assert_says(&status_warnings(&pool, 0), &["older than the disk", "backup", "--trust-index"]);
-    let get_all = pool.any().run(&["store", "get", "-r", "many", &pool.files.at("out")]);
-    assert_says(&get_all.stderr, &["damaged"]);
-    pool.any().run(&["store", "check"]).exiting(1);
-    pool.any().run(&["store", "check", "--trust-index"]).exiting(1);
+    assert_contains_all(
+        &status_warnings(&pool, 0),
+        &["older than the disk", "backup", "--trust-index"],
+    );
+    let get_all = pool.any_node().run(&["store", "get", "-r", "many", &pool.files.path_of("out")]);
+    assert_contains_all(&get_all.stderr, &["damaged"]);
+    pool.any_node().run(&["store", "check"]).expect_exit(1);
+    pool.any_node().run(&["store", "check", "--trust-index"]).expect_exit(1);
     restart(&mut pool, 0, |_| {});
     pool.assert_is_intact();
-    assert_eq!(pool.blocks("disks").len(), 12);
+    assert_eq!(pool.block_files("disks").len(), 12);
 
-    pool.any().run(&["store", "check", "--reclaim"]).exiting(0);
-    assert_eq!(pool.blocks("disks").len(), 5);
+    pool.any_node().run(&["store", "check", "--reclaim"]).expect_exit(0);
+    assert_eq!(pool.block_files("disks").len(), 5);
 }
 
 #[test]
 fn a_state_directory_from_a_backup_is_repaired_from_a_replica() {
-    let mut pool = Pool::new(&[1, 1], &[]);
+    let mut pool = StoreCluster::new(&[1, 1], &[]);
     let backup = back_up(&mut pool);
-    pool.any().await_up(2);
-    pool.fill(10);
+    pool.any_node().wait_until_up(2);
+    pool.put_many(10);
 
     restore(&mut pool, &backup);
 
     eventually("it is mended", || status_warnings(&pool, 0).contains("in use again").then_some(()));
-    assert_says(&status_warnings(&pool, 0), &["older than the disk"]);
+    assert_contains_all(&status_warnings(&pool, 0), &["older than the disk"]);
     pool.assert_is_intact();
 }
 
 #[test]
 fn a_backup_of_a_running_node_is_detected_as_older_than_the_disk() {
-    let mut pool = Pool::new(&[1], &[]);
-    pool.fill(1);
-    pool.any().signal(Signal::STOP);
-    let backup = pool.any().setup.cloned_on_disk();
-    pool.any().signal(Signal::CONT);
-    pool.put(0, "many/later", b"small").exiting(0);
+    let mut pool = StoreCluster::new(&[1], &[]);
+    pool.put_many(1);
+    pool.any_node().signal(Signal::STOP);
+    let backup = pool.any_node().setup.with_copied_state();
+    pool.any_node().signal(Signal::CONT);
+    pool.put(0, "many/later", b"small").expect_exit(0);
 
     restore(&mut pool, &backup);
 
-    assert_says(&status_warnings(&pool, 0), &["older than the disk"]);
+    assert_contains_all(&status_warnings(&pool, 0), &["older than the disk"]);
 }
 
 /// Returns a file's permission bits in octal, and its modification time.
@@ -282,7 +304,7 @@ fn set_mode(path: &str, mode: u32) {
 
 #[test]
 fn modes_and_dates_of_files_and_directories_come_back_without_setuid() {
-    let pool = Pool::new(&[1], &[]);
+    let pool = StoreCluster::new(&[1], &[]);
     let files = &pool.files;
     // Each entry has a path, the mode that it is stored with, and the mode that must come back.
     let entries = [
@@ -302,35 +324,35 @@ fn modes_and_dates_of_files_and_directories_come_back_without_setuid() {
         _ => SystemTime::UNIX_EPOCH + Duration::new(1_000_000_000 + number as u64, 123_456_789),
     };
     for (number, (name, mode, _)) in entries.iter().enumerate() {
-        files.touch(&format!("in{name}"), date(number));
-        set_mode(&files.at(&format!("in{name}")), *mode);
+        files.set_mtime(&format!("in{name}"), date(number));
+        set_mode(&files.path_of(&format!("in{name}")), *mode);
     }
 
-    pool.any().run(&["store", "put", "-r", &files.at("in"), "b/tree"]).exiting(0);
-    pool.any().run(&["store", "get", "-r", "b/tree", &files.at("out")]).exiting(0);
+    pool.any_node().run(&["store", "put", "-r", &files.path_of("in"), "b/tree"]).expect_exit(0);
+    pool.any_node().run(&["store", "get", "-r", "b/tree", &files.path_of("out")]).expect_exit(0);
 
     for (number, (name, _, mode)) in entries.iter().enumerate() {
-        let restored = mode_and_mtime(&files.at(&format!("out{name}")));
+        let restored = mode_and_mtime(&files.path_of(&format!("out{name}")));
         assert_eq!(restored, (mode.to_string(), date(number)), "{name}");
     }
-    assert_eq!(pool.any().rows(&["store", "ls"]).as_array().unwrap().len(), 4);
+    assert_eq!(pool.any_node().rows(&["store", "ls"]).as_array().unwrap().len(), 4);
 }
 
 #[test]
 fn a_single_file_keeps_its_mode_and_date_and_never_widens_the_mode_of_a_file_it_replaces() {
-    let pool = Pool::new(&[1], &[]);
+    let pool = StoreCluster::new(&[1], &[]);
     let [source, new, private, part] =
-        ["source", "new", "private", "part"].map(|name| pool.files.at(name));
+        ["source", "new", "private", "part"].map(|name| pool.files.path_of(name));
     pool.files.write("source", 9000);
     pool.files.write("private", 1);
-    pool.files.touch("source", SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000));
+    pool.files.set_mtime("source", SystemTime::UNIX_EPOCH + Duration::from_secs(1_000_000));
     set_mode(&source, 0o640);
     set_mode(&private, 0o600);
 
-    pool.any().run(&["store", "put", &source, "b/file"]).exiting(0);
-    pool.any().run(&["store", "get", "b/file", &new]).exiting(0);
-    pool.any().run(&["store", "get", "b/file", &private]).exiting(0);
-    pool.any().run(&["store", "get", "b/file", &part, "--range=0-9"]).exiting(0);
+    pool.any_node().run(&["store", "put", &source, "b/file"]).expect_exit(0);
+    pool.any_node().run(&["store", "get", "b/file", &new]).expect_exit(0);
+    pool.any_node().run(&["store", "get", "b/file", &private]).expect_exit(0);
+    pool.any_node().run(&["store", "get", "b/file", &part, "--range=0-9"]).expect_exit(0);
 
     assert_eq!(mode_and_mtime(&new), mode_and_mtime(&source));
     assert_eq!(mode_and_mtime(&private).0, "600");

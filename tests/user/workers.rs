@@ -11,13 +11,13 @@ fn worker_row(asked: &Node, node_name: &str, worker_name: &str) -> Option<Value>
 
 #[test]
 fn any_node_lists_the_workers_of_every_node_and_names_one_that_is_down() {
-    let tree = Files::new(&[("one/file", 1), ("two/file", 1)]);
-    let [alpha, beta] = Node::cluster([&tree.at("one"), &tree.at("two")]);
+    let tree = TempTree::new(&[("one/file", 1), ("two/file", 1)]);
+    let [alpha, beta] = Node::cluster([&tree.path_of("one"), &tree.path_of("two")]);
 
-    let columns = alpha.ask(&["status", "--workers"]).exiting(0).json()["columns"].take();
+    let columns = alpha.run_json(&["status", "--workers"]).expect_exit(0).json()["columns"].take();
     let expected = ["node", "worker", "state", "progress", "last_error_time", "last_error"];
     assert_eq!(columns, json!(expected));
-    for (node_name, root) in [("alpha", tree.at("one")), ("beta", tree.at("two"))] {
+    for (node_name, root) in [("alpha", tree.path_of("one")), ("beta", tree.path_of("two"))] {
         let root_workers = ["catalog", "summary", "similarity"].map(|job| format!("{job} {root}"));
         let node_workers = ["hierarchy driver", "store resync", "store scrub"].map(String::from);
         for worker_name in root_workers.iter().chain(&node_workers) {
@@ -37,8 +37,8 @@ fn any_node_lists_the_workers_of_every_node_and_names_one_that_is_down() {
 
 #[test]
 fn a_worker_shows_the_error_that_it_met() {
-    let tree = Files::new(&[("file", 1)]);
-    let setup = Setup::new("alpha", &[tree.top()]).start().stop();
+    let tree = TempTree::new(&[("file", 1)]);
+    let setup = NodeSetup::new("alpha", &[tree.root_path()]).start().stop();
     // A file in the place of the directory keeps the similarity index from being stored.
     let index_dir = setup.state_dir().join("nest");
     if index_dir.exists() {
@@ -48,21 +48,21 @@ fn a_worker_shows_the_error_that_it_met() {
 
     let node = setup.start();
 
-    let worker_name = format!("similarity {}", tree.top());
+    let worker_name = format!("similarity {}", tree.root_path());
     let row = eventually("the worker reports an error", || {
         worker_row(&node, "alpha", &worker_name).filter(|row| !row[5].is_null())
     });
-    assert_says(row[5].as_str().unwrap(), &["Not a directory"]);
+    assert_contains_all(row[5].as_str().unwrap(), &["Not a directory"]);
     assert!(row[4].as_str().unwrap().parse::<jiff::Timestamp>().is_ok(), "{row}");
 }
 
 #[test]
 fn each_node_publishes_its_version_and_feature_level() {
-    let tree = Files::new(&[("one/file", 1), ("two/file", 1)]);
-    let [alpha, beta] = Node::cluster([&tree.at("one"), &tree.at("two")]);
+    let tree = TempTree::new(&[("one/file", 1), ("two/file", 1)]);
+    let [alpha, beta] = Node::cluster([&tree.path_of("one"), &tree.path_of("two")]);
     beta.stop();
 
     // They are in the signed member records, so they are known of a node that is down too.
-    assert_eq!(alpha.status("version"), [env!("CARGO_PKG_VERSION"); 2]);
-    assert_eq!(alpha.status("feature_level"), [1, 1]);
+    assert_eq!(alpha.status_column("version"), [env!("CARGO_PKG_VERSION"); 2]);
+    assert_eq!(alpha.status_column("feature_level"), [1, 1]);
 }

@@ -7,7 +7,7 @@ use std::collections::{HashMap, HashSet};
 
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId, PublishedRoot};
-use crate::engine::executor::SharePart;
+use crate::engine::executor::QueryPathInRoot;
 use crate::engine::walk::{Volume, VolumeNameBasis, is_excluded};
 use crate::query::Pattern;
 
@@ -47,8 +47,8 @@ impl<'a> ReadClaim<'a> {
         }
     }
 
-    pub fn to_share_part(&self) -> SharePart {
-        SharePart { root: self.root.path.clone(), position: self.position }
+    pub fn to_share_part(&self) -> QueryPathInRoot {
+        QueryPathInRoot { root: self.root.path.clone(), path_index: self.position }
     }
 
     /// Returns whether the node serves these files from its own disk, and so need not use the network.
@@ -84,7 +84,10 @@ impl<'a> ReadClaim<'a> {
 
 /// Returns the directories that these members would read on file systems that more than one of them
 /// has, with the preferred readers first.
-pub fn contested_claims<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec<ReadClaim<'a>> {
+pub fn claims_on_shared_file_systems<'a>(
+    members: &[&'a Member],
+    paths: &'a [Vec<u8>],
+) -> Vec<ReadClaim<'a>> {
     let mut members_by_file_system: HashMap<&str, HashSet<NodeId>> = HashMap::new();
     for member in members {
         for volume in member.description.roots.iter().filter_map(|root| root.volume.as_ref()) {
@@ -122,7 +125,7 @@ pub fn contested_claims<'a>(members: &[&'a Member], paths: &'a [Vec<u8>]) -> Vec
 
 /// Returns for each claim whether it is to be read. That is so unless its node has failed, or an earlier
 /// awarded claim of another node covers it. Each node resolves overlaps among its own claims itself.
-pub fn award_claims(claims: &[ReadClaim<'_>], failed: &HashSet<NodeId>) -> Vec<bool> {
+pub fn choose_claims_to_read(claims: &[ReadClaim<'_>], failed: &HashSet<NodeId>) -> Vec<bool> {
     let mut winners: Vec<&ReadClaim> = Vec::new();
     let mut is_awarded = Vec::with_capacity(claims.len());
     for claim in claims {

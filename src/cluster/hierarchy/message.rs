@@ -95,7 +95,7 @@ pub struct ParentHeartbeat {
     pub content_epoch: u32,
     /// A hash that changes when any node's files change substantially, and with the number of
     /// roots. A change tells a poorly placed child that a better parent may have appeared.
-    pub fleet_digest: u32,
+    pub cluster_content_digest: u32,
     /// The roots, starting with the parent's own. The list is empty if the child knows them already.
     pub roots: Vec<NodeId>,
 }
@@ -142,7 +142,7 @@ pub struct SummaryUpdate {
     /// The age of the oldest summary in the union, among those that are kept current.
     pub age: Duration,
     /// About how many bytes the subscriber would need to hold the summary at full resolution.
-    pub unfolded_bytes: u64,
+    pub full_resolution_bytes: u64,
     pub delta: SummaryDelta,
     /// The nodes whose entries have changed, with `None` for those that are no longer covered.
     pub covered_nodes: Vec<(NodeId, Option<CoveredNode<Duration>>)>,

@@ -250,7 +250,7 @@ impl ParentSearch {
 
     /// Returns true if no root has replied, so that arbitrary members should be probed. It does so at most
     /// once in a search.
-    pub fn take_seed_turn(&mut self) -> bool {
+    pub fn begin_seed_probes_if_needed(&mut self) -> bool {
         let needs_seeds = self.roots.is_empty() && !self.has_probed_seeds;
         self.has_probed_seeds |= needs_seeds;
         needs_seeds

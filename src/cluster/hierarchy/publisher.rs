@@ -207,8 +207,8 @@ impl Subscriber {
             base: base_version.map(|version| (version, short_hash(&held_shape.0))),
             version: store.version,
             request_sent_at_micros: sent_at_micros,
-            age: oldest_current_age(&sources, now),
-            unfolded_bytes: unfolded_bytes as u64,
+            age: age_of_oldest_current_summary(&sources, now),
+            full_resolution_bytes: unfolded_bytes as u64,
             delta: SummaryDelta::default(),
             covered_nodes: changed_nodes
                 .into_iter()
@@ -236,7 +236,7 @@ impl Subscriber {
     fn choose_shape(&self, summaries: &[&Summary], store: &SummaryStore) -> (SummaryShape, usize) {
         let SubscribeRequest { held_shape, min_shape, max_bytes, .. } = self.request;
         let max_bytes = max_bytes as usize;
-        let key_counts = store.union_sizes.of_subset(summaries);
+        let key_counts = store.union_key_counts.of_subset(summaries);
         let ideal = min_shape.combine_with(store.union_shape, u8::max);
         let one_bit_finer = SummaryShape(ideal.0.map(|range_bits| range_bits + 1));
         let fit = |shape, bytes| {
@@ -255,7 +255,7 @@ impl Subscriber {
 }
 
 /// Returns the age of the oldest of these summaries that covers a node which is marked as current.
-fn oldest_current_age(sources: &[&HeldSummary], now: Instant) -> Duration {
+fn age_of_oldest_current_summary(sources: &[&HeldSummary], now: Instant) -> Duration {
     let covers_current_node = |held: &HeldSummary| {
         !held.is_lease_expired
             && held.covered_nodes.values().any(|entry| entry.freshness == NodeFreshness::Current)

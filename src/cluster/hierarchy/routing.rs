@@ -40,7 +40,7 @@ pub struct SkippedSubtree {
     /// The node that published the summary.
     pub summary_from: NodeId,
     /// Why the summary cannot hold a match.
-    pub absence: PruneReason,
+    pub prune_reason: PruneReason,
     pub nodes: Vec<SkippedNode>,
 }
 
@@ -67,7 +67,7 @@ enum NodeRoute {
 struct TestedSummary<'a> {
     origin: SummaryOrigin,
     held: &'a HeldSummary,
-    absence: OnceCell<Option<PruneReason>>,
+    prune_reason: OnceCell<Option<PruneReason>>,
 }
 
 /// Everything that is needed to route the nodes of one sub-query.
@@ -91,7 +91,7 @@ impl Hierarchy {
     ) -> RoutingDecision {
         let held = self.summary_store.held.iter();
         let summaries = held
-            .map(|(&origin, held)| TestedSummary { origin, held, absence: OnceCell::new() })
+            .map(|(&origin, held)| TestedSummary { origin, held, prune_reason: OnceCell::new() })
             .collect();
         let next_hop_up = self.next_hop_up(sub_query);
         Router { hierarchy: self, sub_query, pruning, summaries, next_hop_up, now }.decide()
@@ -135,9 +135,13 @@ impl Router<'_> {
         }
         for (index, nodes) in skipped_by_summary {
             let summary = &self.summaries[index];
-            if let Some(absence) = self.absence_in(summary).cloned() {
+            if let Some(absence) = self.prune_reason_for(summary).cloned() {
                 let summary_from = summary.origin.peer().unwrap_or(self.hierarchy.me);
-                decision.skipped.push(SkippedSubtree { summary_from, absence, nodes });
+                decision.skipped.push(SkippedSubtree {
+                    summary_from,
+                    prune_reason: absence,
+                    nodes,
+                });
             }
         }
         decision
@@ -168,7 +172,9 @@ impl Router<'_> {
                 continue;
             }
             match self.usable_age(summary, entry.freshness) {
-                Some(age) if self.may_skip(node, age) && self.absence_in(summary).is_some() => {
+                Some(age)
+                    if self.may_skip(node, age) && self.prune_reason_for(summary).is_some() =>
+                {
                     let skipped = SkippedNode { node, age, not_entered: entry.not_entered };
                     skip.get_or_insert(NodeRoute::Skip(index, skipped));
                 }
@@ -201,7 +207,7 @@ impl Router<'_> {
 
     fn lacks_a_queried_path(&self, summary: &TestedSummary<'_>) -> bool {
         let Some(PruningQuery { plan, .. }) = self.pruning else { return false };
-        self.absence_in(summary)
+        self.prune_reason_for(summary)
             .is_some_and(|absence| absence.possible_paths.len() < plan.paths.len())
     }
 
@@ -226,13 +232,16 @@ impl Router<'_> {
     }
 
     /// Returns why a summary cannot hold a match, or `None` if it may hold one.
-    fn absence_in<'s>(&self, summary: &'s TestedSummary<'_>) -> Option<&'s PruneReason> {
-        summary.absence.get_or_init(|| prove_absence(summary.held, self.pruning?.filter)).as_ref()
+    fn prune_reason_for<'s>(&self, summary: &'s TestedSummary<'_>) -> Option<&'s PruneReason> {
+        summary
+            .prune_reason
+            .get_or_init(|| find_prune_reason(summary.held, self.pruning?.filter))
+            .as_ref()
     }
 }
 
 /// Returns why none of the summaries from one origin can hold a match, or `None` if one of them may.
-fn prove_absence(held: &HeldSummary, filter: &PlanFilter) -> Option<PruneReason> {
+fn find_prune_reason(held: &HeldSummary, filter: &PlanFilter) -> Option<PruneReason> {
     let (first, rest) = held.summaries.split_first()?;
     let mut absence = filter.rules_out(first)?;
     for summary in rest {

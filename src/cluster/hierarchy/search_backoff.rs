@@ -58,7 +58,7 @@ impl SearchBackoff {
     }
 
     /// Makes a scheduled search due at once, unless it is the retry of a failed one.
-    pub fn skip(&mut self, now: Instant) {
+    pub fn make_search_due_now(&mut self, now: Instant) {
         if self.failed_searches == 0 && self.next_search.is_some() {
             self.schedule_no_later_than(now);
         }

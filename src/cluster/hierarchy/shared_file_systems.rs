@@ -2,9 +2,9 @@
 
 use std::collections::HashSet;
 
-use super::claims::{ReadClaim, award_claims, contested_claims};
+use super::claims::{ReadClaim, choose_claims_to_read, claims_on_shared_file_systems};
 use crate::cluster::membership::{Member, NodeId};
-use crate::engine::executor::{Share, SharePart};
+use crate::engine::executor::{QueryPathInRoot, QueryShare};
 
 /// The choice of readers, for one query, of the directories that several nodes can see.
 pub struct SharedReadAssignment<'a> {
@@ -18,16 +18,19 @@ pub struct SharedReadAssignment<'a> {
 impl<'a> SharedReadAssignment<'a> {
     /// Chooses the readers for a query of `paths` over `members`. Also returns, for each member, which of
     /// its files it is to answer for.
-    pub fn assign(members: Vec<&'a Member>, paths: &'a [Vec<u8>]) -> (Self, Vec<(NodeId, Share)>) {
-        let claims = contested_claims(&members, paths);
+    pub fn assign(
+        members: Vec<&'a Member>,
+        paths: &'a [Vec<u8>],
+    ) -> (Self, Vec<(NodeId, QueryShare)>) {
+        let claims = claims_on_shared_file_systems(&members, paths);
         let failed = HashSet::new();
-        let is_assigned = award_claims(&claims, &failed);
+        let is_assigned = choose_claims_to_read(&claims, &failed);
         let assignment = Self { members, claims, is_assigned, failed };
         let mut shares = Vec::new();
         for member in &assignment.members {
             let left_to_others =
                 assignment.parts_of(member, |index| !assignment.is_assigned[index]);
-            shares.push((member.id, Share::AllBut(left_to_others)));
+            shares.push((member.id, QueryShare::AllBut(left_to_others)));
         }
         (assignment, shares)
     }
@@ -41,15 +44,15 @@ impl<'a> SharedReadAssignment<'a> {
 
     /// Records that nothing from these nodes is in the answer. Returns the nodes that can read their shared
     /// directories instead, each with the parts that it is to read in addition.
-    pub fn reassign_from_failed(&mut self, nodes: Vec<NodeId>) -> Vec<(NodeId, Share)> {
+    pub fn reassign_from_failed(&mut self, nodes: Vec<NodeId>) -> Vec<(NodeId, QueryShare)> {
         self.failed.extend(nodes);
-        let is_awarded = award_claims(&self.claims, &self.failed);
+        let is_awarded = choose_claims_to_read(&self.claims, &self.failed);
         let mut replacements = Vec::new();
         for member in &self.members {
             let new_parts =
                 self.parts_of(member, |index| is_awarded[index] && !self.is_assigned[index]);
             if !new_parts.is_empty() {
-                replacements.push((member.id, Share::Only(new_parts)));
+                replacements.push((member.id, QueryShare::Only(new_parts)));
             }
         }
         for (is_assigned, is_awarded) in self.is_assigned.iter_mut().zip(is_awarded) {
@@ -59,7 +62,7 @@ impl<'a> SharedReadAssignment<'a> {
     }
 
     /// Returns the paths that `member` was not asked to read, because another node counts them.
-    pub fn deferred_paths(&self, member: &Member) -> Vec<Vec<u8>> {
+    pub fn paths_left_to_other_nodes(&self, member: &Member) -> Vec<Vec<u8>> {
         let deferred = self
             .unassigned_claims()
             .filter(|claim| claim.member.id == member.id && claim.is_certain);
@@ -77,7 +80,7 @@ impl<'a> SharedReadAssignment<'a> {
     }
 
     /// Returns the parts for those of a member's claims whose index `is_wanted` accepts.
-    fn parts_of(&self, member: &Member, is_wanted: impl Fn(usize) -> bool) -> Vec<SharePart> {
+    fn parts_of(&self, member: &Member, is_wanted: impl Fn(usize) -> bool) -> Vec<QueryPathInRoot> {
         let claims = self.claims.iter().enumerate();
         let wanted =
             claims.filter(|(index, claim)| claim.member.id == member.id && is_wanted(*index));
@@ -106,7 +109,7 @@ mod tests {
         Member {
             id: NodeId([name.as_bytes()[0]; 32]),
             name: name.into(),
-            seniority: 0,
+            join_order: 0,
             is_leaving: false,
             weight: Weight::default(),
             description,
@@ -117,7 +120,7 @@ mod tests {
     /// Returns the names of the nodes that are to read their root.
     fn readers(
         members: &[Member],
-        shares: &[(NodeId, Share)],
+        shares: &[(NodeId, QueryShare)],
         position: Option<u32>,
     ) -> Vec<String> {
         let reads = |member: &&Member| {
@@ -137,7 +140,7 @@ mod tests {
         let (mut assignment, shares) = SharedReadAssignment::assign(members.iter().collect(), &[]);
 
         assert_eq!(readers(&members, &shares, None), ["a"]);
-        assert_eq!(assignment.deferred_paths(&members[1]), [b"/y"]);
+        assert_eq!(assignment.paths_left_to_other_nodes(&members[1]), [b"/y"]);
         assert_eq!(
             readers(&members, &assignment.reassign_from_failed(vec![members[0].id]), None),
             ["b"]

@@ -33,7 +33,7 @@ pub struct Hierarchy {
     pub(super) incarnations: BTreeMap<NodeId, (u32, Instant)>,
     /// When to sample the file names in this node's summaries again, if they have changed since the
     /// last sample.
-    next_sketch: Option<Instant>,
+    next_sketch_refresh: Option<Instant>,
     next_heartbeat: Instant,
     actions: Vec<HierarchyAction>,
 }
@@ -55,7 +55,7 @@ impl Hierarchy {
             publisher: SummaryPublisher::default(),
             incarnations: BTreeMap::new(),
             settings,
-            next_sketch: None,
+            next_sketch_refresh: None,
             next_heartbeat: now,
             actions: Vec::new(),
             me,
@@ -80,20 +80,20 @@ impl Hierarchy {
         now: Instant,
     ) {
         if self.summary_store.set_root_summary(root_index, summary, delta) {
-            self.next_sketch.get_or_insert(now + HEARTBEAT_INTERVAL);
+            self.next_sketch_refresh.get_or_insert(now + HEARTBEAT_INTERVAL);
         }
     }
 
     /// Sets the mounts and snapshots below this node's root directories that no summary covers.
-    pub fn set_not_entered(&mut self, not_entered: Arc<[PathProblem]>) {
-        self.summary_store.set_not_entered(not_entered);
+    pub fn set_paths_not_entered(&mut self, not_entered: Arc<[PathProblem]>) {
+        self.summary_store.set_paths_not_entered(not_entered);
     }
 
     /// Sets how far this node's summaries, taken together, can be relied on to rule it out.
     pub fn set_summary_freshness(&mut self, trust: SummaryTrust, now: Instant) {
         let has_become_usable = self.summary_store.set_local_freshness(trust);
         if has_become_usable {
-            self.next_sketch = Some(now);
+            self.next_sketch_refresh = Some(now);
         }
     }
 
@@ -175,7 +175,8 @@ impl Hierarchy {
             self.subscriptions.renew_all();
         }
         if self.is_root() {
-            self.position.set_fleet_digest(self.summary_store.fleet_digest(), now);
+            self.position
+                .set_cluster_content_digest(self.summary_store.cluster_content_digest(), now);
         }
         let next_search_step = self.position.poll(&mut actions, now);
 
@@ -197,12 +198,13 @@ impl Hierarchy {
             self.subscriptions.max_journal_bytes(),
         );
 
-        let deadlines = [next_search_step, next_lease_expiry, next_update, self.next_sketch];
+        let deadlines =
+            [next_search_step, next_lease_expiry, next_update, self.next_sketch_refresh];
         (actions, deadlines.into_iter().flatten().fold(self.next_heartbeat, Instant::min))
     }
 
     fn refresh_sketch_if_due(&mut self, now: Instant) {
-        let is_due = self.next_sketch.take_if(|due| *due <= now).is_some();
+        let is_due = self.next_sketch_refresh.take_if(|due| *due <= now).is_some();
         if is_due && self.summary_store.has_usable_local_summary() {
             let sketch = SummarySketch::from_summaries(&self.summary_store.local_summaries());
             let content_epoch = self.position.set_sketch(sketch, now);
@@ -245,7 +247,7 @@ impl Hierarchy {
     /// Ends the pauses that keep a node from changing its parent often, because an operator is waiting
     /// for the hierarchy to settle.
     pub fn skip_backoff(&mut self, now: Instant) {
-        if let Some(due) = &mut self.next_sketch {
+        if let Some(due) = &mut self.next_sketch_refresh {
             *due = now;
         }
         self.position.skip_backoff(now);
@@ -258,7 +260,7 @@ impl Hierarchy {
             relation == Relation::Child || self.publisher.is_up_to_date(peer, &self.summary_store)
         };
         self.position.is_settled()
-            && self.next_sketch.is_none()
+            && self.next_sketch_refresh.is_none()
             && self.subscriptions.are_all_answered()
             && self.position.neighbours().iter().all(has_our_summary)
     }

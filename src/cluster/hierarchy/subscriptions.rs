@@ -32,7 +32,7 @@ struct Subscription {
     /// When the request was sent that the last update answered. The lease counts from this time.
     confirmed_at: Instant,
     /// The publisher's estimate of the memory that the copy would take at full resolution.
-    unfolded_bytes: Option<usize>,
+    full_resolution_bytes: Option<usize>,
     must_send_request: bool,
 }
 
@@ -119,7 +119,7 @@ impl Subscriptions {
                 let subscription = Subscription {
                     version: None,
                     confirmed_at: now,
-                    unfolded_bytes: None,
+                    full_resolution_bytes: None,
                     must_send_request: true,
                 };
                 self.by_origin.insert(origin, subscription);
@@ -173,7 +173,7 @@ impl Subscriptions {
         let Some(applied_delta) = copy.apply(update.delta) else { return };
         subscription.must_send_request |= needs_acknowledging;
         subscription.version = Some(update.version);
-        subscription.unfolded_bytes = Some(update.unfolded_bytes as usize);
+        subscription.full_resolution_bytes = Some(update.full_resolution_bytes as usize);
         subscription.confirmed_at = requested_at;
 
         // Ages count back from when the request was sent, so a delay only makes a copy seem older.
@@ -191,19 +191,19 @@ impl Subscriptions {
         }
         held.as_of = to_instant(update.age);
         store.record_change(origin, applied_delta, changed_nodes);
-        self.fold_copies_to_fit(store);
+        self.shrink_copies_to_fit_memory(store);
     }
 
     /// Makes the largest copies coarser until all fit in memory. Publishers keep to the limit that they
     /// are given, but that limit lags behind when many new neighbours arrive at once.
-    fn fold_copies_to_fit(&mut self, store: &mut SummaryStore) {
+    fn shrink_copies_to_fit_memory(&mut self, store: &mut SummaryStore) {
         while store.neighbour_summary_bytes() > self.max_copy_bytes() {
             let copies =
                 store.held.iter_mut().filter(|(origin, _)| **origin != SummaryOrigin::Local);
             let Some((_, largest)) = copies.max_by_key(|(_, held)| held.memory_bytes()) else {
                 return;
             };
-            if !largest.summaries[0].fold() {
+            if !largest.summaries[0].halve_filter_ranges() {
                 return;
             }
             self.renew_all();
@@ -214,7 +214,7 @@ impl Subscriptions {
     /// again to grow into, and the large ones share the rest equally.
     fn max_bytes_per_copy(&self) -> usize {
         let demand = |subscription: &Subscription| {
-            subscription.unfolded_bytes.unwrap_or(usize::MAX).saturating_mul(3) / 2
+            subscription.full_resolution_bytes.unwrap_or(usize::MAX).saturating_mul(3) / 2
         };
         let mut largest_first: Vec<usize> = self.by_origin.values().map(demand).collect();
         largest_first.sort_unstable_by(|left, right| right.cmp(left));

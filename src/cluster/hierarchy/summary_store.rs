@@ -57,14 +57,14 @@ pub struct SummaryStore {
     /// The latest changes, oldest first, each with the memory that it takes.
     journal: VecDeque<(Arc<JournalEntry>, usize)>,
     /// The estimated number of keys in the union of the summaries that this node republishes.
-    pub union_sizes: FilterKeyCounts,
+    pub union_key_counts: FilterKeyCounts,
     /// The size of each Bloom filter that this union needs.
     pub union_shape: SummaryShape,
     /// How many bits the summaries had when the union was last measured, and how many have changed since.
     bits_when_measured: usize,
     bits_changed_since_measured: usize,
     /// The cached result of [`Self::cluster_content_digest`].
-    fleet_digest: Option<u32>,
+    cluster_content_digest: Option<u32>,
 }
 
 impl SummaryOrigin {
@@ -121,11 +121,11 @@ impl SummaryStore {
             held: [(SummaryOrigin::Local, local)].into(),
             version: 0,
             journal: VecDeque::new(),
-            union_sizes: FilterKeyCounts::default(),
+            union_key_counts: FilterKeyCounts::default(),
             union_shape: FilterKeyCounts::default().ideal_shape(),
             bits_when_measured: 0,
             bits_changed_since_measured: 0,
-            fleet_digest: None,
+            cluster_content_digest: None,
         }
     }
 
@@ -178,7 +178,7 @@ impl SummaryStore {
         !was_usable && self.has_usable_local_summary()
     }
 
-    pub fn set_not_entered(&mut self, not_entered: Arc<[PathProblem]>) {
+    pub fn set_paths_not_entered(&mut self, not_entered: Arc<[PathProblem]>) {
         self.set_local_entry(CoveredNode { not_entered, ..self.local_entry() });
     }
 
@@ -211,7 +211,7 @@ impl SummaryStore {
         nodes: Vec<NodeId>,
     ) -> bool {
         if !nodes.is_empty() {
-            self.fleet_digest = None;
+            self.cluster_content_digest = None;
         }
         let is_empty = delta.0.is_empty() && nodes.is_empty();
         if is_empty || !origin.is_republished() {
@@ -257,14 +257,14 @@ impl SummaryStore {
         }
         let republished = self.held.iter().filter(|(origin, _)| origin.is_republished());
         let summaries: Vec<&Summary> = republished.flat_map(|(_, held)| &held.summaries).collect();
-        self.union_sizes = FilterKeyCounts::of_union(&summaries);
+        self.union_key_counts = FilterKeyCounts::of_union(&summaries);
         self.bits_when_measured = summaries.iter().map(|summary| summary.set_bit_count()).sum();
         self.bits_changed_since_measured = 0;
         let keep_if_close = |current: u8, ideal: u8| {
             if (ideal..=ideal + MAX_EXCESS_RANGE_BITS).contains(&current) { current } else { ideal }
         };
         self.union_shape =
-            self.union_shape.combine_with(self.union_sizes.ideal_shape(), keep_if_close);
+            self.union_shape.combine_with(self.union_key_counts.ideal_shape(), keep_if_close);
     }
 
     /// Returns the copies of all the summaries that one neighbour publishes to this node.
@@ -298,8 +298,8 @@ impl SummaryStore {
 
     /// Returns a hash that changes when a covered node starts, stops or gets substantially different
     /// files. It is a sum over the nodes, so it does not change when one merely moves to another parent.
-    pub fn fleet_digest(&mut self) -> u32 {
-        *self.fleet_digest.get_or_insert_with(|| {
+    pub fn cluster_content_digest(&mut self) -> u32 {
+        *self.cluster_content_digest.get_or_insert_with(|| {
             // The per-distance summaries (rings) are left out, because their nodes are also in a
             // node list.
             let is_ring = |origin: &SummaryOrigin| {

@@ -108,17 +108,17 @@ mod tests {
     use super::*;
 
     /// The description as a node at feature level 0 declares it.
-    type BaselineDescription =
+    type Level0Description =
         (String, Vec<String>, Vec<PublishedRoot>, Vec<Vec<u8>>, Option<Weight>);
 
     const ADDRESS: &str = "/ip4/127.0.0.1/tcp/1";
 
-    fn baseline() -> BaselineDescription {
+    fn level_0_description() -> Level0Description {
         ("alpha".into(), vec![ADDRESS.into()], Vec::new(), vec!["/tmp".into()], Some(Weight(3)))
     }
 
     fn description(software: SoftwareVersion) -> NodeDescription {
-        let (name, addresses, roots, excludes, configured_weight) = baseline();
+        let (name, addresses, roots, excludes, configured_weight) = level_0_description();
         NodeDescription { name, addresses, roots, excludes, configured_weight, software }
     }
 
@@ -130,7 +130,7 @@ mod tests {
 
     #[test]
     fn a_description_from_level_0_has_no_software_version() {
-        let bytes = postcard::to_stdvec(&baseline()).unwrap();
+        let bytes = postcard::to_stdvec(&level_0_description()).unwrap();
         let decoded = NodeDescription::decode(&bytes).unwrap();
 
         assert_eq!(decoded, description(SoftwareVersion::default()));
@@ -140,11 +140,11 @@ mod tests {
     #[test]
     fn a_node_downgraded_to_level_0_reads_its_description_and_finds_it_outdated() {
         let bytes = description(SoftwareVersion::current()).encode().unwrap();
-        let mut seen: BaselineDescription = postcard::from_bytes(&bytes).unwrap();
+        let mut seen: Level0Description = postcard::from_bytes(&bytes).unwrap();
 
-        assert_ne!(seen, baseline());
+        assert_ne!(seen, level_0_description());
         assert_eq!(seen.1.pop().as_deref(), Some(EXTENSION_MARKER));
-        assert_eq!(seen, baseline());
+        assert_eq!(seen, level_0_description());
     }
 
     #[test]

@@ -31,7 +31,7 @@ pub struct Member {
     pub name: String,
     /// A number that is lower for a member that was admitted earlier. The numbers can differ from
     /// node to node, but all nodes that know two members put them in the same order.
-    pub seniority: usize,
+    pub join_order: usize,
     pub weight: Weight,
     /// Whether the node's stored objects are being moved away, so that it can be removed.
     pub is_leaving: bool,
@@ -68,7 +68,7 @@ impl Member {
         Self {
             id,
             name: name.into(),
-            seniority,
+            join_order: seniority,
             weight: Weight::default(),
             is_leaving: false,
             description: Arc::new(description),

@@ -12,7 +12,7 @@ use super::progress::ProgressTracker;
 use crate::cluster::membership::{NodeId, Roster};
 use crate::coordinator::local_query::LocalQueryRunner;
 use crate::coordinator::reply_sink::ReplySink;
-use crate::engine::executor::Share;
+use crate::engine::executor::QueryShare;
 use crate::query::{AnswerStatus, HopKind, NodeReport, Plan, RouteHop};
 use crate::rpc::connections::Peers;
 
@@ -24,7 +24,7 @@ pub const ROW_LIMIT_REASON: &str = "the answer was full without it";
 
 /// For each node that must leave some of its files for another node to count, the parts of the
 /// query that it is to read.
-pub type SharesByNode = HashMap<NodeId, Share>;
+pub type SharesByNode = HashMap<NodeId, QueryShare>;
 
 /// The deadlines of a fan-out whose plan has a time limit.
 #[derive(Clone, Copy)]

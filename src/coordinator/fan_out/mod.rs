@@ -27,7 +27,7 @@ use crate::cluster::hierarchy::{
     PruningQuery, RoutingDecision, SkippedNode, SkippedSubtree, SubQuery,
 };
 use crate::cluster::membership::{NodeId, Roster};
-use crate::engine::executor::Share;
+use crate::engine::executor::QueryShare;
 use crate::engine::summary::PlanFilter;
 use crate::query::{
     AnswerStatus, CatalogAge, HopKind, NodeReport, Partial, Plan, meets_error_target,
@@ -61,7 +61,7 @@ impl QueryRouter {
         sink: ReplySink,
     ) -> Result<Partial> {
         if sub_query.is_direct() {
-            let share = shares.remove(&self.peers.local_id).unwrap_or(Share::ALL);
+            let share = shares.remove(&self.peers.local_id).unwrap_or(QueryShare::ALL);
             return self.local_queries.run(plan, share, sink).await;
         }
         let sub_query = without_unaddressable_nodes(&self.peers, sub_query);
@@ -140,7 +140,7 @@ impl<'a> FanOut<'a> {
         routed: &SubQuery,
         direct: Vec<SubQuery>,
         shares: &SharesByNode,
-        mut fail_over: impl FnMut(NodeId) -> Vec<(NodeId, Share)>,
+        mut fail_over: impl FnMut(NodeId) -> Vec<(NodeId, QueryShare)>,
     ) -> Result<Partial> {
         let context = &self.context;
         let FanOutContext { plan, progress, sink, .. } = context;
@@ -164,13 +164,13 @@ impl<'a> FanOut<'a> {
                     let Some(finished) = finished else { break };
                     has_unsent_progress = plan.budget.wants_progress && context.is_coordinator();
                     let retries =
-                        self.handle_finished(finished, &mut merged, shares, &mut fail_over)?;
+                        self.handle_finished_sub_query(finished, &mut merged, shares, &mut fail_over)?;
                     running.extend(retries.into_iter().map(start));
                 }
                 () = progress.changed.notified() => {
                     self.review_estimates(&merged, &mut next_progress_at, &mut submitted).await?;
                 }
-                Ok(permit) = sink.round_permits.acquire(), if submitted.is_some() => {
+                Ok(permit) = sink.sampling_round_permits.acquire(), if submitted.is_some() => {
                     permit.forget();
                     if let Some(estimate) = submitted.take() {
                         progress.start_next_round(&estimate, plan);
@@ -220,7 +220,7 @@ impl<'a> FanOut<'a> {
         let pruning = filter.as_ref().map(|filter| PruningQuery { plan, filter });
         let RoutingDecision { mut sub_queries, skipped } =
             self.hierarchy.lock().route(routed, pruning, Instant::now().into());
-        for SkippedSubtree { summary_from, absence, nodes } in skipped {
+        for SkippedSubtree { summary_from, prune_reason: absence, nodes } in skipped {
             let reason = format!("its summary has {}", absence.reason);
             let hop = context.route_hop(summary_from, HopKind::Skipped, nodes.len(), &reason);
             merged.route.push(hop);
@@ -254,12 +254,12 @@ impl<'a> FanOut<'a> {
 
     /// Merges the result of a sub-query. Returns the sub-queries to start for the nodes that it did
     /// not cover; where no retry is possible, those nodes are reported as missing.
-    fn handle_finished(
+    fn handle_finished_sub_query(
         &self,
         finished: FinishedSubQuery,
         merged: &mut Partial,
         shares: &SharesByNode,
-        fail_over: &mut impl FnMut(NodeId) -> Vec<(NodeId, Share)>,
+        fail_over: &mut impl FnMut(NodeId) -> Vec<(NodeId, QueryShare)>,
     ) -> Result<Vec<PendingSubQuery>> {
         let context = &self.context;
         let FinishedSubQuery { sub_query, outcome, duplicates, has_sent_rows } = finished;

@@ -10,7 +10,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::query::{NodeReport, Partial, Plan, QueryError, parts_to_keep_sampling};
+use crate::query::{NodeReport, Partial, Plan, QueryError, partials_to_keep_sampling};
 
 /// The latest estimate and the state of each sub-query of one fan-out.
 #[derive(Default)]
@@ -30,7 +30,7 @@ struct SubQueryProgress {
     /// The report to show for each of the sub-query's nodes until its estimate covers that node.
     placeholder_reports: Vec<NodeReport>,
     state: SamplingState,
-    round_permits: Arc<Semaphore>,
+    sampling_round_permits: Arc<Semaphore>,
 }
 
 #[derive(PartialEq)]
@@ -54,7 +54,7 @@ impl ProgressTracker {
             estimate: None,
             placeholder_reports,
             state: SamplingState::Sampling,
-            round_permits: round_permits.clone(),
+            sampling_round_permits: round_permits.clone(),
         });
         (slot, round_permits)
     }
@@ -128,12 +128,12 @@ impl ProgressTracker {
         let mut sub_queries = self.sub_queries.lock();
         let estimates: Vec<&Partial> =
             sub_queries.iter().flat_map(|progress| &progress.estimate).collect();
-        let chosen = parts_to_keep_sampling(merged, &estimates, plan);
+        let chosen = partials_to_keep_sampling(merged, &estimates, plan);
         let with_estimates = sub_queries.iter_mut().filter(|progress| progress.estimate.is_some());
         for (progress, is_chosen) in with_estimates.zip(chosen) {
             if is_chosen && progress.state == SamplingState::AwaitingDecision {
                 progress.state = SamplingState::Sampling;
-                progress.round_permits.add_permits(1);
+                progress.sampling_round_permits.add_permits(1);
             }
         }
     }

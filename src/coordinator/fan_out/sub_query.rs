@@ -17,7 +17,7 @@ use super::progress::ProgressSlot;
 use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::NodeId;
 use crate::coordinator::reply_sink::ReplySink;
-use crate::engine::executor::Share;
+use crate::engine::executor::QueryShare;
 use crate::query::{AnswerStatus, NodeReport, PackedRows, Partial, Plan};
 use crate::rpc::client::{start_call, unexpected_reply};
 use crate::rpc::{MessageSender, RpcChannel, RpcError, RpcReply, RpcRequest, SILENCE_TIMEOUT};
@@ -91,7 +91,7 @@ pub struct SubQueryCall<'a> {
     context: &'a FanOutContext<'a>,
     sub_query: SubQuery,
     progress_slot: ProgressSlot,
-    round_permits: Arc<Semaphore>,
+    sampling_round_permits: Arc<Semaphore>,
     /// If this call is a retry, these are the rows that the failed call had already forwarded.
     duplicates: DuplicateRows,
     forwarded: Mutex<ForwardedRows>,
@@ -113,7 +113,14 @@ impl<'a> SubQueryCall<'a> {
         }
         let (progress_slot, round_permits) = context.progress.register(placeholders);
         let forwarded = Mutex::default();
-        Self { context, sub_query, progress_slot, round_permits, duplicates, forwarded }
+        Self {
+            context,
+            sub_query,
+            progress_slot,
+            sampling_round_permits: round_permits,
+            duplicates,
+            forwarded,
+        }
     }
 
     pub async fn run(self, shares: SharesByNode) -> FinishedSubQuery {
@@ -172,7 +179,7 @@ impl<'a> SubQueryCall<'a> {
         let (updates, mut received_updates) = mpsc::channel(1);
         let sink = ReplySink {
             updates,
-            round_permits: self.round_permits.clone(),
+            sampling_round_permits: self.sampling_round_permits.clone(),
             stop: context.sink.stop.clone(),
         };
         let handle_updates = async {
@@ -180,7 +187,7 @@ impl<'a> SubQueryCall<'a> {
                 self.handle_update(update).await;
             }
         };
-        let share = shares.remove(&context.peers.local_id).unwrap_or(Share::ALL);
+        let share = shares.remove(&context.peers.local_id).unwrap_or(QueryShare::ALL);
         let query = context.local_queries.run(context.plan_with_remaining_time(), share, sink);
         let (outcome, ()) = tokio::join!(query, handle_updates);
         outcome.map_err(SubQueryError::Fatal)
@@ -231,7 +238,9 @@ impl<'a> SubQueryCall<'a> {
     /// better reason.
     async fn send_control_requests(&self, sender: &mut MessageSender) {
         let stop = &self.context.sink.stop;
-        while let Some(Ok(permit)) = stop.run_until_cancelled(self.round_permits.acquire()).await {
+        while let Some(Ok(permit)) =
+            stop.run_until_cancelled(self.sampling_round_permits.acquire()).await
+        {
             permit.forget();
             let _ = sender.send_request(RpcRequest::Proceed).await;
         }

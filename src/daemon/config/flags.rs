@@ -16,15 +16,16 @@ use clap::{Arg, Parser};
 use super::exclusions::Exclusion;
 use super::node_config::RootConfig;
 use super::values::{
-    GroupId, parse_bandwidth_share, parse_group, parse_horizon, parse_lease, parse_max_roots,
-    parse_memory, parse_name, parse_out_degree, parse_rate, parse_replicas,
+    GroupId, parse_bandwidth_share, parse_group, parse_horizon, parse_max_roots,
+    parse_memory_limit, parse_node_name, parse_out_degree, parse_rate, parse_replicas,
+    parse_summary_lease,
 };
 use crate::base::units::parse_duration;
 use crate::cluster::hierarchy::AttachmentPolicy;
 use crate::cluster::membership::Weight;
 use crate::engine::catalog::WatchMode;
 use crate::engine::similarity::nest::HashingMethod;
-use crate::rpc::Address;
+use crate::rpc::NodeAddress;
 use crate::store::DiskSpec;
 use crate::store::placement::Clustering;
 
@@ -56,24 +57,24 @@ pub struct DaemonFlags {
     pub(super) state_dir: Option<PathBuf>,
 
     /// The node's name, unique in the cluster [default: the name it had before, else the host name]
-    #[arg(long, env = "GLANCE_NAME", value_parser = parse_name)]
+    #[arg(long, env = "GLANCE_NAME", value_parser = parse_node_name)]
     pub(super) name: Option<String>,
 
     /// Where to listen for other nodes; port 0 picks a free one, and a multiaddress works too
     #[arg(long, env = "GLANCE_LISTEN", value_name = "HOST:PORT", default_value = "0.0.0.0:7464")]
-    pub(super) listen: Address,
+    pub(super) listen: NodeAddress,
 
     /// The address that other nodes should connect to, if it differs from --listen
     #[arg(long, env = "GLANCE_ADVERTISE", value_name = "HOST:PORT")]
-    pub(super) advertise: Option<Address>,
+    pub(super) advertise: Option<NodeAddress>,
 
     /// Serve the web page, its API, /metrics and /health here; `glance web` prints a link
     #[arg(long, env = "GLANCE_HTTP", value_name = "HOST:PORT")]
-    pub(super) http: Option<Address>,
+    pub(super) http: Option<NodeAddress>,
 
     /// Serve the S3 API here; `glance key create` makes a key
     #[arg(long, env = "GLANCE_S3", value_name = "HOST:PORT")]
-    pub(super) s3: Option<Address>,
+    pub(super) s3: Option<NodeAddress>,
 
     /// A directory tree to answer queries about; repeatable [env: GLANCE_ROOT, with colons between]
     /// [default: the local disks with --system, else the home directory]
@@ -146,12 +147,12 @@ pub struct DaemonFlags {
 
     /// How long after a node was last heard from queries may still skip it based on its summary
     #[arg(long, env = "GLANCE_LEASE", value_name = "DURATION", default_value = "10s",
-          value_parser = parse_lease, help_heading = ROUTING_HEADING)]
+          value_parser = parse_summary_lease, help_heading = ROUTING_HEADING)]
     pub(super) lease: Duration,
 
     /// The memory limit for other nodes' summaries; above it they become less precise
     #[arg(long, env = "GLANCE_SUMMARY_MEMORY", value_name = "SIZE", default_value = "256MiB",
-          value_parser = parse_memory, help_heading = ROUTING_HEADING)]
+          value_parser = parse_memory_limit, help_heading = ROUTING_HEADING)]
     pub(super) summary_memory: usize,
 
     /// A directory on a disk for stored objects; repeatable [env: GLANCE_DISK, with colons between]

@@ -4,7 +4,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::values::parse_name;
+use super::values::parse_node_name;
 use crate::cluster::hierarchy::HierarchySettings;
 use crate::cluster::membership::Weight;
 use crate::engine::catalog::WatchMode;
@@ -12,7 +12,7 @@ use crate::engine::executor::Operators;
 use crate::engine::similarity::nest::HashingMethod;
 use crate::engine::walk::Volume;
 use crate::query::Pattern;
-use crate::rpc::Address;
+use crate::rpc::NodeAddress;
 use crate::store::{DiskSpec, StoreSettings};
 
 /// The settings of one root, which is a directory tree that the node answers queries about.
@@ -50,21 +50,21 @@ impl RootConfig {
 pub struct NodeConfig {
     pub state_dir: PathBuf,
     pub name: Option<String>,
-    pub listen: Address,
-    pub advertise: Option<Address>,
-    pub http: Option<Address>,
-    pub s3: Option<Address>,
+    pub listen: NodeAddress,
+    pub advertise: Option<NodeAddress>,
+    pub http: Option<NodeAddress>,
+    pub s3: Option<NodeAddress>,
     /// The roots have absolute paths, and no path appears twice.
     pub roots: Vec<RootConfig>,
     /// Whether each local disk below the roots is a root too, for as long as it is mounted.
     pub has_all_local_disks: bool,
     pub excludes: Vec<Pattern>,
-    pub join: Option<String>,
+    pub invite_token: Option<String>,
     pub weight: Option<Weight>,
-    pub watching: WatchMode,
-    pub rescan: Option<Duration>,
+    pub watch_mode: WatchMode,
+    pub rescan_interval: Option<Duration>,
     pub operators: Operators,
-    pub overlay: HierarchySettings,
+    pub hierarchy: HierarchySettings,
     /// The disks for stored objects, with absolute paths.
     pub disks: Vec<DiskSpec>,
     pub replicas: Option<u8>,
@@ -76,5 +76,5 @@ pub struct NodeConfig {
 pub fn default_node_name() -> String {
     let host_name = rustix::system::uname().nodename().to_string_lossy().into_owned();
     let cleaned = host_name.replace(|c: char| !c.is_alphanumeric() && !"._-".contains(c), "-");
-    parse_name(cleaned.trim_matches(['.', '_', '-'])).unwrap_or_else(|_| "localhost".into())
+    parse_node_name(cleaned.trim_matches(['.', '_', '-'])).unwrap_or_else(|_| "localhost".into())
 }

@@ -14,7 +14,7 @@ use crate::cluster::hierarchy::HierarchySettings;
 use crate::daemon::state_dir::{SYSTEM_STATE_DIR, user_state_dir};
 use crate::engine::executor::Operators;
 use crate::engine::walk::{AbsolutePathError, to_absolute_path};
-use crate::rpc::Address;
+use crate::rpc::NodeAddress;
 use crate::store::StoreSettings;
 
 /// Why settings that are each well formed do not make a usable configuration.
@@ -23,7 +23,7 @@ pub enum ResolveConfigError {
     #[error("there is no home directory; give {flag}")]
     NoHomeDirectory { flag: &'static str },
     #[error("peers cannot dial {0}; --advertise needs a real host and port")]
-    UnusableAdvertiseAddress(Address),
+    UnusableAdvertiseAddress(NodeAddress),
     #[error(transparent)]
     StateDir(io::Error),
     /// The path of a root or a disk could not be made absolute.
@@ -37,7 +37,7 @@ impl NodeConfig {
     /// Returns the default settings for a node that has no roots, and that only this machine can reach.
     pub fn on_loopback(state_dir: PathBuf) -> Self {
         let defaults = Self::copy_from_flags(default_flags(), state_dir);
-        Self { listen: Address::any_loopback_port(), ..defaults }
+        Self { listen: NodeAddress::any_loopback_port(), ..defaults }
     }
 
     pub(super) fn from_flags(mut flags: DaemonFlags) -> Result<Self, ResolveConfigError> {
@@ -78,10 +78,10 @@ impl NodeConfig {
             roots: Vec::new(),
             has_all_local_disks: false,
             excludes: Vec::new(),
-            join: flags.join.filter(|token| !token.trim().is_empty()),
+            invite_token: flags.join.filter(|token| !token.trim().is_empty()),
             weight: flags.weight,
-            watching: flags.watcher,
-            rescan: flags.rescan,
+            watch_mode: flags.watcher,
+            rescan_interval: flags.rescan,
             operators: Operators(flags.operators.map(|group| group.0)),
             disks: flags.disk,
             replicas: flags.replicas,
@@ -91,7 +91,7 @@ impl NodeConfig {
                 bandwidth_share: flags.bandwidth_share,
                 background_bytes_per_second: flags.move_rate,
             },
-            overlay: HierarchySettings {
+            hierarchy: HierarchySettings {
                 out_degree: flags.out_degree,
                 max_roots: flags.max_roots,
                 attachment: flags.attach,
@@ -167,9 +167,12 @@ mod tests {
     fn the_simulators_use_the_same_defaults_as_the_flags() {
         let config = NodeConfig::on_loopback("/state".into());
 
-        assert_eq!(format!("{:?}", config.overlay), format!("{:?}", HierarchySettings::default()));
+        assert_eq!(
+            format!("{:?}", config.hierarchy),
+            format!("{:?}", HierarchySettings::default())
+        );
         assert_eq!(format!("{:?}", config.store), format!("{:?}", StoreSettings::default()));
-        assert_eq!(config.watching, Default::default());
+        assert_eq!(config.watch_mode, Default::default());
         assert_eq!(config.hashing, Default::default());
     }
 }

@@ -91,9 +91,9 @@ mod tests {
 
         let config = load(DaemonFlags::command().try_get_matches_from(words).unwrap()).unwrap();
 
-        assert_eq!(config.overlay.out_degree, 5);
-        assert_eq!(config.overlay.max_roots, 3);
-        assert_eq!(config.overlay.lease, Duration::from_secs(10));
+        assert_eq!(config.hierarchy.out_degree, 5);
+        assert_eq!(config.hierarchy.max_roots, 3);
+        assert_eq!(config.hierarchy.lease, Duration::from_secs(10));
         assert_eq!(config.roots.len(), 1);
         assert_eq!(config.roots[0].path, Path::new("/c"));
         assert_eq!(config.roots[0].xml, Some(false));

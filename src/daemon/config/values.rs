@@ -8,7 +8,7 @@ use crate::cluster::membership::{InvalidNodeName, MAX_REPLICAS, validate_node_na
 use crate::query::accounts::{self, AccountDatabase, AccountLookupError};
 
 /// The smallest memory limit, and the smallest rate per second, that a setting accepts.
-const MIN_BYTES: u64 = 64 << 10;
+const MIN_BYTE_LIMIT: u64 = 64 << 10;
 
 /// Why the value of a setting was refused. Each message says what to give instead.
 #[derive(Debug, thiserror::Error)]
@@ -35,7 +35,7 @@ pub enum SettingValueError {
 #[derive(Clone, Copy)]
 pub struct GroupId(pub u32);
 
-pub fn parse_name(name: &str) -> Result<String, SettingValueError> {
+pub fn parse_node_name(name: &str) -> Result<String, SettingValueError> {
     validate_node_name(name)?;
     Ok(name.into())
 }
@@ -63,7 +63,7 @@ pub fn parse_replicas(text: &str) -> Result<u8, SettingValueError> {
     parse_in_range(text, 1, MAX_REPLICAS).map(|count| count as u8)
 }
 
-pub fn parse_lease(text: &str) -> Result<Duration, SettingValueError> {
+pub fn parse_summary_lease(text: &str) -> Result<Duration, SettingValueError> {
     let lease = parse_duration(text)?;
     if !(2..=3600).contains(&lease.as_secs()) {
         return Err(SettingValueError::LeaseOutOfRange);
@@ -73,13 +73,13 @@ pub fn parse_lease(text: &str) -> Result<Duration, SettingValueError> {
 
 fn parse_byte_limit(text: &str) -> Result<u64, SettingValueError> {
     let bytes = parse_size(text)?;
-    if bytes < MIN_BYTES {
+    if bytes < MIN_BYTE_LIMIT {
         return Err(SettingValueError::TooFewBytes);
     }
     Ok(bytes)
 }
 
-pub fn parse_memory(text: &str) -> Result<usize, SettingValueError> {
+pub fn parse_memory_limit(text: &str) -> Result<usize, SettingValueError> {
     let bytes = parse_byte_limit(text)?;
     Ok(usize::try_from(bytes).unwrap_or(usize::MAX))
 }

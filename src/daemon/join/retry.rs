@@ -47,7 +47,7 @@ pub enum RetryDecision {
 
 /// Exponential backoff between attempts to join. All its times are measured from the first attempt.
 pub struct JoinBackoff {
-    invite_expires: Duration,
+    invite_validity: Duration,
     next_delay: Duration,
     /// When an attempt last failed in a way that a busy issuer would explain.
     last_seemed_busy: Duration,
@@ -55,7 +55,11 @@ pub struct JoinBackoff {
 
 impl JoinBackoff {
     pub fn new(invite_expires: Duration) -> Self {
-        Self { invite_expires, next_delay: INITIAL_RETRY_DELAY, last_seemed_busy: Duration::ZERO }
+        Self {
+            invite_validity: invite_expires,
+            next_delay: INITIAL_RETRY_DELAY,
+            last_seemed_busy: Duration::ZERO,
+        }
     }
 
     /// Decides what to do after an attempt that failed `elapsed` after the first one began.
@@ -71,7 +75,7 @@ impl JoinBackoff {
             }
             AttemptFailure::NotListening | AttemptFailure::WrongPeer => {}
         }
-        if elapsed >= self.invite_expires.max(MIN_RETRY_PERIOD) {
+        if elapsed >= self.invite_validity.max(MIN_RETRY_PERIOD) {
             return RetryDecision::InviteExpired;
         }
         // The jitter keeps nodes that started together from retrying together.

@@ -86,8 +86,8 @@ impl CatalogFollower {
     ) -> Option<FollowerPosition> {
         let state = self.catalog.state.lock();
         let is_following = matches!(state.phase, CatalogPhase::Following(_));
-        let served = state.served.clone();
-        let start = state.start.clone();
+        let served = state.served_snapshot.clone();
+        let start = state.root_start_dir.clone();
         self.revision = state.revision;
         drop(state);
 

@@ -13,7 +13,7 @@ use super::settings::CatalogSettings;
 use super::shared_state::Catalog;
 use super::view::{CatalogQuery, CatalogView};
 use crate::engine::walk::{Root, StartDir, WalkControl};
-use crate::query::{HardLinkCharging, Plan};
+use crate::query::{HardLinkCounting, Plan};
 
 /// Loads the catalog in `dir`, whatever settings it was made with, and exercises it. Returns the names
 /// of its entries and the number of cells in its history, or `None` if it is damaged. The plans are run
@@ -58,9 +58,10 @@ pub fn inspect_catalog_files(dir: &Path, plans: &[Plan]) -> Option<(Vec<Box<[u8]
             emit_rows: &mut drop,
             review_estimate: &mut |_| true,
         };
-        let query = CatalogQuery { plan: &Arc::new(plan.clone()), node: "alpha", viewer: None };
+        let query =
+            CatalogQuery { plan: &Arc::new(plan.clone()), node_name: "alpha", viewer: None };
         // A scan of a damaged catalog may fail, which is the right response.
-        let _ = scan_catalogs(&views, query, HardLinkCharging::Once, &mut control);
+        let _ = scan_catalogs(&views, query, HardLinkCounting::Once, &mut control);
     }
     Some((rows.into_iter().map(|row| row.name).collect(), cell_count))
 }

@@ -16,33 +16,33 @@ use super::snapshot::CatalogSnapshot;
 use crate::engine::walk::{SUBVOLUME_ROOT_INODE, StartDir, WalkBoundary};
 use crate::query::EntryKind;
 
-const MIN_RECHECK_INTERVAL: Duration = Duration::from_secs(60);
+const MIN_SILENT_CHANGE_CHECK_INTERVAL: Duration = Duration::from_secs(60);
 /// The interval between reads of the entries that change without an event grows by this much for
 /// each of them, which bounds the cost.
-const RECHECK_INTERVAL_PER_ENTRY: Duration = Duration::from_millis(2);
+const CHECK_INTERVAL_PER_ENTRY: Duration = Duration::from_millis(2);
 /// Beyond this number, entries that may change without an event are refreshed only by full scans.
-const MAX_UNSTABLE_ENTRIES: usize = 100_000;
+const MAX_SILENTLY_CHANGING_ENTRIES: usize = 100_000;
 /// Recently written files beyond this number are refreshed only by full scans.
 const MAX_RECENTLY_WRITTEN_FILES: usize = 10_000;
 
 /// The entries of a catalog that must be read again on a timer, because no event will report their
 /// next change.
-pub struct RecheckSchedule {
+pub struct SilentChangeSchedule {
     has_speculative_allocation: bool,
     has_subvolumes: bool,
     /// The entries that may change without an event at any time.
-    unstable: BTreeSet<OwnedRowKey>,
-    has_overflowed: bool,
+    silently_changing_entries: BTreeSet<OwnedRowKey>,
+    has_too_many_entries_to_track: bool,
     /// Each file that was written is read once more at the end of the following interval.
     written_this_interval: BTreeSet<OwnedRowKey>,
     written_last_interval: BTreeSet<OwnedRowKey>,
     interval_began: Instant,
-    unstable_checked_at: Instant,
+    entries_checked_at: Instant,
 }
 
 /// How recently a catalog has read those entries that can change without an event.
 #[derive(Clone, Copy, Default)]
-pub enum RecheckStatus {
+pub enum LastSilentChangeCheck {
     /// The catalog has no such entries.
     #[default]
     NotNeeded,
@@ -51,7 +51,7 @@ pub enum RecheckStatus {
     LeftToFullScans,
 }
 
-impl RecheckSchedule {
+impl SilentChangeSchedule {
     /// Finds the entries that may change without an event, in a snapshot whose rows were read from
     /// the disk at `read_at`.
     pub fn new(
@@ -62,22 +62,22 @@ impl RecheckSchedule {
         let mut schedule = Self {
             has_speculative_allocation: start.file_system_type == "xfs",
             has_subvolumes: start.has_subvolumes(),
-            unstable: BTreeSet::new(),
-            has_overflowed: false,
+            silently_changing_entries: BTreeSet::new(),
+            has_too_many_entries_to_track: false,
             written_this_interval: BTreeSet::new(),
             written_last_interval: BTreeSet::new(),
             interval_began: Instant::now(),
-            unstable_checked_at: read_at,
+            entries_checked_at: read_at,
         };
         if schedule.has_speculative_allocation || schedule.has_subvolumes {
             for row in snapshot.rows() {
-                schedule.track_if_unstable(&row?);
+                schedule.track_if_silently_changing(&row?);
             }
         }
         Ok(schedule)
     }
 
-    fn is_unstable(&self, row: &CatalogRow) -> bool {
+    fn may_change_silently(&self, row: &CatalogRow) -> bool {
         let attributes = &row.attributes;
         match row.kind {
             EntryKind::File => {
@@ -89,28 +89,28 @@ impl RecheckSchedule {
         }
     }
 
-    fn track_if_unstable(&mut self, row: &CatalogRow) {
-        if !self.is_unstable(row) || row.key() == ROOT_ROW_KEY {
+    fn track_if_silently_changing(&mut self, row: &CatalogRow) {
+        if !self.may_change_silently(row) || row.key() == ROOT_ROW_KEY {
             return;
         }
-        if self.unstable.len() < MAX_UNSTABLE_ENTRIES {
-            self.unstable.insert(to_owned_key(row.key()));
+        if self.silently_changing_entries.len() < MAX_SILENTLY_CHANGING_ENTRIES {
+            self.silently_changing_entries.insert(to_owned_key(row.key()));
         } else {
-            self.has_overflowed = true;
+            self.has_too_many_entries_to_track = true;
         }
     }
 
     pub fn record_change(&mut self, change: RowChange<'_>) {
         match change {
             RowChange::Added(row) => {
-                self.track_if_unstable(row);
+                self.track_if_silently_changing(row);
                 let has_room = self.written_this_interval.len() < MAX_RECENTLY_WRITTEN_FILES;
                 if row.kind == EntryKind::File && has_room {
                     self.written_this_interval.insert(to_owned_key(row.key()));
                 }
             }
-            RowChange::Removed(row) if self.is_unstable(row) => {
-                self.unstable.remove(&to_owned_key(row.key()));
+            RowChange::Removed(row) if self.may_change_silently(row) => {
+                self.silently_changing_entries.remove(&to_owned_key(row.key()));
             }
             RowChange::Removed(_) => {}
         }
@@ -119,8 +119,8 @@ impl RecheckSchedule {
     /// Marks the entries that are due to be read again as dirty. If `is_requested`, those that may
     /// change without an event at any time are due at once instead of at the end of the interval.
     pub fn mark_due_entries(&mut self, dirty: &mut DirtySet, is_requested: bool, now: Instant) {
-        let interval =
-            MIN_RECHECK_INTERVAL + RECHECK_INTERVAL_PER_ENTRY * self.unstable.len() as u32;
+        let interval = MIN_SILENT_CHANGE_CHECK_INTERVAL
+            + CHECK_INTERVAL_PER_ENTRY * self.silently_changing_entries.len() as u32;
         let has_interval_ended = now.duration_since(self.interval_began) >= interval;
         if has_interval_ended {
             self.interval_began = now;
@@ -130,20 +130,20 @@ impl RecheckSchedule {
             self.written_last_interval = std::mem::take(&mut self.written_this_interval);
         }
         if has_interval_ended || is_requested {
-            self.unstable_checked_at = now;
-            for key in &self.unstable {
+            self.entries_checked_at = now;
+            for key in &self.silently_changing_entries {
                 dirty.add_modified(borrow_key(key));
             }
         }
     }
 
-    pub fn status(&self) -> RecheckStatus {
-        if self.has_overflowed {
-            RecheckStatus::LeftToFullScans
-        } else if self.unstable.is_empty() {
-            RecheckStatus::NotNeeded
+    pub fn last_check(&self) -> LastSilentChangeCheck {
+        if self.has_too_many_entries_to_track {
+            LastSilentChangeCheck::LeftToFullScans
+        } else if self.silently_changing_entries.is_empty() {
+            LastSilentChangeCheck::NotNeeded
         } else {
-            RecheckStatus::CheckedAt(self.unstable_checked_at)
+            LastSilentChangeCheck::CheckedAt(self.entries_checked_at)
         }
     }
 }
@@ -171,7 +171,7 @@ mod tests {
             ..StartDir::without_mounts(b"/data")
         };
         let mut schedule =
-            RecheckSchedule::new(&start, &CatalogSnapshot::default(), Instant::now()).unwrap();
+            SilentChangeSchedule::new(&start, &CatalogSnapshot::default(), Instant::now()).unwrap();
         schedule.record_change(RowChange::Added(row));
         let began = Instant::now();
         [1, 2, 3, 4].map(|interval| {

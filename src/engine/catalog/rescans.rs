@@ -25,22 +25,22 @@ use crate::query::EntryKind;
 
 /// The pause between two scans, as a multiple of the duration of one scan and a lower limit.
 struct RescanPace {
-    scan_durations: u32,
+    scan_duration_multiple: u32,
     min_interval: Duration,
 }
 
 impl RescanPace {
     fn interval_after(&self, scan_duration: Duration) -> Duration {
-        (scan_duration * self.scan_durations).max(self.min_interval)
+        (scan_duration * self.scan_duration_multiple).max(self.min_interval)
     }
 }
 
 const PACE_WHEN_FULLY_WATCHED: RescanPace =
-    RescanPace { scan_durations: 1500, min_interval: Duration::from_secs(900) };
+    RescanPace { scan_duration_multiple: 1500, min_interval: Duration::from_secs(900) };
 const PACE_WHEN_MISSING_EVENTS: RescanPace =
-    RescanPace { scan_durations: 50, min_interval: Duration::from_secs(5) };
+    RescanPace { scan_duration_multiple: 50, min_interval: Duration::from_secs(5) };
 const PACE_AFTER_MISSED_HARD_LINK: RescanPace =
-    RescanPace { scan_durations: 200, min_interval: Duration::from_secs(1) };
+    RescanPace { scan_duration_multiple: 200, min_interval: Duration::from_secs(1) };
 const MAX_RESCAN_INTERVAL: Duration = Duration::from_secs(86_400);
 
 /// Decides when a root is next scanned in full, and keeps track of the scan that is running.
@@ -49,7 +49,7 @@ pub struct RescanScheduler {
     last_scan_ended: Instant,
     last_scan_duration: Duration,
     /// Whether events may have been lost since the last finished scan began.
-    pub is_behind: bool,
+    pub may_have_lost_events: bool,
     /// Whether a file may have been modified through a hard link that was removed before it was seen.
     pub may_have_missed_hard_link: bool,
     has_lost_events_during_scan: bool,
@@ -82,7 +82,7 @@ impl RescanScheduler {
             running: None,
             last_scan_ended: Instant::now(),
             last_scan_duration: duration,
-            is_behind: false,
+            may_have_lost_events: false,
             may_have_missed_hard_link: false,
             has_lost_events_during_scan: false,
         }
@@ -90,7 +90,7 @@ impl RescanScheduler {
 
     /// Creates the schedule for a catalog that was not watched for a while, so a scan is due at once.
     pub fn due_immediately() -> Self {
-        Self { is_behind: true, ..Self::after_crawl(Duration::ZERO) }
+        Self { may_have_lost_events: true, ..Self::after_crawl(Duration::ZERO) }
     }
 
     pub fn is_running(&self) -> bool {
@@ -100,7 +100,7 @@ impl RescanScheduler {
     /// Makes a new scan due, since one that is running may have passed the changed place already. That
     /// one is still left to finish, so that the catalog advances even if events are lost all the time.
     pub fn record_lost_events(&mut self) {
-        self.is_behind = true;
+        self.may_have_lost_events = true;
         self.has_lost_events_during_scan = true;
     }
 
@@ -120,7 +120,7 @@ impl RescanScheduler {
         if self.is_running() {
             return Duration::MAX;
         }
-        if self.is_behind {
+        if self.may_have_lost_events {
             return Duration::ZERO;
         }
         let mut interval = self.interval(catalog, root_dir);
@@ -149,7 +149,7 @@ impl RescanScheduler {
             catalog: catalog.clone(),
             root_dir: root_dir.clone(),
             snapshot: snapshot.clone(),
-            extra_thread_count: if self.is_behind {
+            extra_thread_count: if self.may_have_lost_events {
                 root_dir.extra_crawl_thread_count()
             } else {
                 0
@@ -183,7 +183,7 @@ impl RescanScheduler {
         self.running = None;
         let Ok(differences) = received else { return Ok(None) };
         if !self.has_lost_events_during_scan {
-            self.is_behind = false;
+            self.may_have_lost_events = false;
         }
         Ok(Some(FinishedRescan { differences: differences?, began }))
     }

@@ -75,7 +75,7 @@ impl CatalogRow {
         matches!(self.marker.as_deref(), Some(RowMarker::ReadFailed(_) | RowMarker::NotEntered(_)))
     }
 
-    pub fn is_restricted(&self) -> bool {
+    pub fn is_restricted_dir(&self) -> bool {
         matches!(self.marker.as_deref(), Some(RowMarker::Restricted(_)))
     }
 

@@ -131,7 +131,7 @@ impl CatalogSet {
             if let Some(max_age) = max_age
                 && !max_age.is_zero()
             {
-                catalog.request_recheck_if_older_than(max_age / 2);
+                catalog.request_silent_change_check_if_older_than(max_age / 2);
             }
             let phase = catalog.state.lock().phase;
             if matches!(phase, CatalogPhase::Following(_)) {
@@ -157,9 +157,10 @@ impl CatalogSet {
     }
 
     /// Returns whether there is at least one catalog, and every catalog can answer queries.
-    pub fn are_all_served(&self) -> bool {
+    pub fn can_all_answer_queries(&self) -> bool {
         let catalogs = self.all_catalogs();
-        !catalogs.is_empty() && catalogs.iter().all(|catalog| catalog.state.lock().served.is_some())
+        !catalogs.is_empty()
+            && catalogs.iter().all(|catalog| catalog.state.lock().served_snapshot.is_some())
     }
 
     /// Reports on the catalogs. With a `timeout`, it first waits up to that long for them to be current.
@@ -172,7 +173,7 @@ impl CatalogSet {
         let mut phases = Vec::new();
         for catalog in &catalogs {
             let state = catalog.state.lock();
-            if let Some((snapshot, _)) = &state.served {
+            if let Some((snapshot, _)) = &state.served_snapshot {
                 *file_count.get_or_insert(0) += snapshot.file_count();
             }
             warnings.extend_from_slice(&state.warnings);
@@ -219,7 +220,7 @@ fn describe_phase(catalog: &Catalog, phase: CatalogPhase) -> String {
 /// Waits for all the catalogs to match the disk, and returns whether they did before the deadline.
 fn wait_until_settled(catalogs: &[Arc<Catalog>], deadline: Instant) -> bool {
     for catalog in catalogs {
-        catalog.request_recheck_if_older_than(Duration::from_millis(1));
+        catalog.request_silent_change_check_if_older_than(Duration::from_millis(1));
         catalog.must_reread_mounts.store(true, Relaxed);
     }
     // Each catalog is asked twice, because one may pass changed hard links on to another.

@@ -13,7 +13,7 @@ use rustix::event::{EventfdFlags, eventfd};
 
 use super::file::CatalogTimes;
 use super::history::GrowthHistory;
-use super::rechecks::RecheckStatus;
+use super::rechecks::LastSilentChangeCheck;
 use super::settings::CatalogSettings;
 use super::snapshot::CatalogSnapshot;
 use crate::base::path;
@@ -49,7 +49,7 @@ pub struct Catalog {
     /// changes the table, and the kernel does not report that.
     pub must_reread_mounts: AtomicBool,
     /// Whether a query wants the entries that change without an event to be read again at once.
-    pub is_recheck_requested: AtomicBool,
+    pub is_silent_change_check_requested: AtomicBool,
     pub is_damaged: AtomicBool,
     pub is_stopping: AtomicBool,
 }
@@ -58,17 +58,17 @@ pub struct Catalog {
 #[derive(Default)]
 pub struct CatalogState {
     /// The snapshot that queries use. There is none during the initial crawl.
-    pub served: Option<(CatalogSnapshot, CatalogTimes)>,
+    pub served_snapshot: Option<(CatalogSnapshot, CatalogTimes)>,
     /// The root and its mounts, as they were when the snapshot was last known to be complete.
-    pub start: Option<Arc<StartDir>>,
-    pub recheck_status: RecheckStatus,
+    pub root_start_dir: Option<Arc<StartDir>>,
+    pub last_silent_change_check: LastSilentChangeCheck,
     /// This number rises with every publication, so that a follower can tell that it is behind.
     pub revision: u64,
     pub phase: CatalogPhase,
     pub warnings: Vec<String>,
     /// Each request for the updater to catch up gets the next number.
-    last_request: u64,
-    last_completed_request: u64,
+    last_catch_up_request: u64,
+    last_completed_catch_up_request: u64,
     /// Whether the updater had no dirty entries and no running scan at the end of its last pass.
     is_settled: bool,
     /// When someone last began to wait for the catalog to have no dirty entries and no running
@@ -111,7 +111,7 @@ impl Catalog {
         Ok(Arc::new(Self {
             root,
             settings,
-            state: CatalogState { served, ..CatalogState::default() }.into(),
+            state: CatalogState { served_snapshot: served, ..CatalogState::default() }.into(),
             state_changed: Condvar::new(),
             history: history.into(),
             wake_fd: eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?,
@@ -120,7 +120,7 @@ impl Catalog {
             node_catalogs,
             may_have_missed_hard_link: false.into(),
             must_reread_mounts: false.into(),
-            is_recheck_requested: false.into(),
+            is_silent_change_check_requested: false.into(),
             is_damaged: false.into(),
             is_stopping: false.into(),
         }))
@@ -145,14 +145,14 @@ impl Catalog {
     }
 
     /// Returns the number of the latest request for the updater to catch up.
-    pub fn last_request(&self) -> u64 {
-        self.state.lock().last_request
+    pub fn last_catch_up_request(&self) -> u64 {
+        self.state.lock().last_catch_up_request
     }
 
     /// Releases the callers of [`Self::catch_up`] whose requests are numbered up to `request`.
-    pub fn complete_requests(&self, request: u64, is_settled: bool) {
+    pub fn complete_catch_up_requests(&self, request: u64, is_settled: bool) {
         self.publish(|state| {
-            state.last_completed_request = request;
+            state.last_completed_catch_up_request = request;
             state.is_settled = is_settled;
         });
     }
@@ -164,11 +164,11 @@ impl Catalog {
         if must_settle {
             state.settle_requested_at = Some(Instant::now());
         }
-        state.last_request += 1;
-        let request = state.last_request;
+        state.last_catch_up_request += 1;
+        let request = state.last_catch_up_request;
         self.wake_updater();
         let is_behind = |state: &mut CatalogState| {
-            state.last_completed_request < request || (must_settle && !state.is_settled)
+            state.last_completed_catch_up_request < request || (must_settle && !state.is_settled)
         };
         !self.state_changed.wait_while_until(&mut state, is_behind, deadline).timed_out()
     }
@@ -177,7 +177,7 @@ impl Catalog {
     /// and the catalog is so small that a full scan would not keep them waiting long.
     pub fn is_quick_scan_awaited_since(&self, time: Instant) -> bool {
         let state = self.state.lock();
-        let served = state.served.as_ref();
+        let served = state.served_snapshot.as_ref();
         let is_small =
             served.is_some_and(|(snapshot, _)| snapshot.blocks.len() <= MAX_QUICK_SCAN_BLOCKS);
         is_small && state.settle_requested_at > Some(time)
@@ -197,17 +197,17 @@ impl Catalog {
         siblings.retain(|sibling| !std::ptr::eq(&**sibling, self));
         siblings.retain(|sibling| {
             let state = sibling.state.lock();
-            state.start.as_ref().is_none_or(|start| start.file_system_id == file_system_id)
+            state.root_start_dir.as_ref().is_none_or(|start| start.file_system_id == file_system_id)
         });
         siblings
     }
 
     /// Has the updater read the entries that change without an event on its next pass, unless it has
     /// read them within `max_age`.
-    pub fn request_recheck_if_older_than(&self, max_age: Duration) {
-        let status = self.state.lock().recheck_status;
-        if matches!(status, RecheckStatus::CheckedAt(time) if time.elapsed() >= max_age) {
-            self.is_recheck_requested.store(true, Relaxed);
+    pub fn request_silent_change_check_if_older_than(&self, max_age: Duration) {
+        let status = self.state.lock().last_silent_change_check;
+        if matches!(status, LastSilentChangeCheck::CheckedAt(time) if time.elapsed() >= max_age) {
+            self.is_silent_change_check_requested.store(true, Relaxed);
         }
     }
 

@@ -11,7 +11,7 @@ use foldhash::HashSet;
 use super::block::{BlockColumn, CatalogDamaged};
 use super::decoded_block::DecodedBlock;
 use super::key::{self, ROOT_ROW_KEY, RowKey, RowRange};
-use super::rechecks::RecheckStatus;
+use super::rechecks::LastSilentChangeCheck;
 use super::row::{CatalogRow, RowMarker};
 use super::shared_state::Catalog;
 use super::snapshot::CatalogSnapshot;
@@ -23,7 +23,7 @@ use crate::query::{CatalogAge, EntryKind, PathProblem, Plan};
 pub struct CatalogQuery<'a> {
     pub plan: &'a Arc<Plan>,
     /// The name of this node, which the answer's rows carry.
-    pub node: &'a str,
+    pub node_name: &'a str,
     /// The user whose permissions limit the answer. Without one, everything is visible.
     pub viewer: Option<&'a Viewer>,
 }
@@ -34,7 +34,7 @@ pub struct CatalogView {
     pub start: Arc<StartDir>,
     pub recency: CatalogAge,
     /// The time since the catalog last read the entries that can change without an event.
-    since_recheck: Duration,
+    time_since_silent_change_check: Duration,
     pub(super) catalog: Arc<Catalog>,
     pub(super) snapshot: CatalogSnapshot,
     /// The catalog's key for the start directory.
@@ -60,9 +60,9 @@ impl CatalogView {
     /// have the start, or has it as another kind of entry than the one that is on disk.
     pub(super) fn new(catalog: &Arc<Catalog>, start: &Arc<StartDir>) -> Option<Self> {
         let state = catalog.state.lock();
-        let served = state.served.clone();
-        let catalogued_start = state.start.clone();
-        let recheck_status = state.recheck_status;
+        let served = state.served_snapshot.clone();
+        let catalogued_start = state.root_start_dir.clone();
+        let recheck_status = state.last_silent_change_check;
         drop(state);
         if let Some(catalogued) = catalogued_start
             && !catalogued.covers(start)
@@ -93,14 +93,14 @@ impl CatalogView {
             since_scan: age_of(times.last_scan_began),
         };
         let since_recheck = match recheck_status {
-            RecheckStatus::NotNeeded => Duration::ZERO,
-            RecheckStatus::CheckedAt(time) => time.elapsed().min(recency.since_scan),
-            RecheckStatus::LeftToFullScans => recency.since_scan,
+            LastSilentChangeCheck::NotNeeded => Duration::ZERO,
+            LastSilentChangeCheck::CheckedAt(time) => time.elapsed().min(recency.since_scan),
+            LastSilentChangeCheck::LeftToFullScans => recency.since_scan,
         };
         Some(Self {
             start: start.clone(),
             recency,
-            since_recheck,
+            time_since_silent_change_check: since_recheck,
             catalog: catalog.clone(),
             snapshot,
             start_key,
@@ -113,7 +113,7 @@ impl CatalogView {
     }
 
     pub fn is_newer_than(&self, max_age: Duration) -> bool {
-        self.recency.age.max(self.since_recheck) < max_age
+        self.recency.age.max(self.time_since_silent_change_check) < max_age
     }
 
     pub fn report_damage(&self) {
@@ -156,7 +156,7 @@ impl CatalogView {
         let mut decoded = DecodedBlock::default();
         for block in self.snapshot.blocks_in(&subtree) {
             let header = &block.header;
-            if header.has_placeholders || (header.has_restricted_dirs && viewer.is_some()) {
+            if header.has_placeholder_rows || (header.has_restricted_dirs && viewer.is_some()) {
                 let rows = decoded.select_rows(block, &subtree)?;
                 decoded.load_keys()?;
                 decoded.load_column(BlockColumn::Markers)?;

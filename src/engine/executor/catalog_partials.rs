@@ -10,9 +10,9 @@ use crate::query::{Partial, Plan, QueryError};
 /// The partial results that catalogs have given for one plan.
 pub struct CatalogPartials<'a> {
     plan: &'a Plan,
-    node: &'a str,
+    node_name: &'a str,
     /// The paths of the outermost rows, if the plan has a row for each directory.
-    outermost_rows: BTreeSet<Vec<u8>>,
+    outermost_row_paths: BTreeSet<Vec<u8>>,
     partials: Vec<Partial>,
 }
 
@@ -24,7 +24,7 @@ impl<'a> CatalogPartials<'a> {
                 outermost_rows.insert(path::ancestor(&start.path, start.depth).to_vec());
             }
         }
-        Self { plan, node, outermost_rows, partials: Vec::new() }
+        Self { plan, node_name: node, outermost_row_paths: outermost_rows, partials: Vec::new() }
     }
 
     pub fn push(&mut self, partial: Partial) {
@@ -50,7 +50,7 @@ impl<'a> CatalogPartials<'a> {
         for partial in partials {
             merged.merge(partial, self.plan)?;
         }
-        merged.record_root_totals(self.node, &self.outermost_rows, self.plan);
+        merged.record_root_totals(self.node_name, &self.outermost_row_paths, self.plan);
         Ok(merged)
     }
 }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::execution::Execution;
 use super::machine::Executor;
-use super::share::Share;
+use super::share::QueryShare;
 use crate::engine::walk::WalkControl;
 use crate::query::{Partial, Plan, QueryError};
 
@@ -12,7 +12,7 @@ use crate::query::{Partial, Plan, QueryError};
 pub fn run(
     executor: &Executor,
     plan: &Arc<Plan>,
-    share: &Share,
+    share: &QueryShare,
     control: &mut WalkControl<'_>,
 ) -> Result<Partial, QueryError> {
     let mut execution = Execution::start(executor, plan, share)?;

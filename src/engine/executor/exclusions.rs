@@ -10,7 +10,7 @@ use crate::engine::walk::{Root, StartDir, is_excluded};
 use crate::query::Pattern;
 
 /// The bytes that have a special meaning in a glob.
-const SPECIAL_BYTES: &[u8] = b"*?[\\";
+const GLOB_SPECIAL_BYTES: &[u8] = b"*?[\\";
 
 /// Returns the node's exclusions together with their spellings under each start directory, and
 /// removes the start directories that are themselves excluded.
@@ -70,7 +70,7 @@ pub fn rebase_glob(glob: &[u8], from: &[u8], to: &[u8]) -> Vec<Vec<u8>> {
 pub fn escape_glob(literal: &[u8]) -> Vec<u8> {
     let mut escaped = Vec::new();
     for &byte in literal {
-        if SPECIAL_BYTES.contains(&byte) {
+        if GLOB_SPECIAL_BYTES.contains(&byte) {
             escaped.push(b'\\');
         }
         escaped.push(byte);

@@ -9,14 +9,14 @@ use std::time::{Duration, Instant};
 use super::catalog_partials::CatalogPartials;
 use super::exclusions::exclusions_for_start_dirs;
 use super::machine::Executor;
-use super::share::Share;
+use super::share::QueryShare;
 use crate::engine::catalog::{self, CatalogQuery, CatalogView};
 use crate::engine::sampling;
 use crate::engine::walk::{
     LocatedPaths, PermissionCheckedTree, StartDir, Viewer, WalkContext, WalkControl,
 };
 use crate::query::{
-    AttributeMask, HardLinkCharging, Partial, Pattern, Plan, QueryError, SamplingMethod,
+    AttributeMask, HardLinkCounting, Partial, Pattern, Plan, QueryError, SamplingMethod,
 };
 
 /// Under a time limit, following the plan's paths may take a quarter of the limit, and at least this.
@@ -41,7 +41,7 @@ pub struct Execution<'a> {
     /// The user whose permissions limit the answer, or `None` for one who may see everything.
     pub viewer: Option<Arc<Viewer>>,
     /// Where the plan's paths lead. A start directory is removed once a catalog has answered for it.
-    pub located: LocatedPaths,
+    pub located_paths: LocatedPaths,
     /// The time at which to give up following paths.
     pub locate_deadline: Option<Instant>,
     /// What the catalogs have answered so far.
@@ -56,7 +56,7 @@ impl<'a> Execution<'a> {
     pub fn start(
         executor: &'a Executor,
         plan: &'a Arc<Plan>,
-        share: &Share,
+        share: &QueryShare,
     ) -> Result<Self, QueryError> {
         let locate_timeout = plan.budget.timeout.map(|limit| (limit / 4).max(MIN_LOCATE_TIMEOUT));
         let locate_deadline = locate_timeout.map(|timeout| Instant::now() + timeout);
@@ -66,7 +66,7 @@ impl<'a> Execution<'a> {
         if executor.cross_mounts {
             requests.extend(executor.requests_for_disks_below(&requests)?);
         }
-        let mut located = executor.locate(&requests, locate_deadline)?;
+        let mut located = executor.locate_start_dirs(&requests, locate_deadline)?;
         let excludes =
             exclusions_for_start_dirs(&executor.excludes, executor.roots(), &mut located.starts);
 
@@ -75,12 +75,12 @@ impl<'a> Execution<'a> {
         } else {
             Vec::new()
         };
-        let catalog_partials = CatalogPartials::new(plan, &executor.node, &located);
+        let catalog_partials = CatalogPartials::new(plan, &executor.node_name, &located);
         Ok(Self {
             executor,
             plan,
             viewer,
-            located,
+            located_paths: located,
             locate_deadline,
             catalog_partials,
             excludes,
@@ -90,7 +90,11 @@ impl<'a> Execution<'a> {
 
     /// Returns what a catalog needs to know in order to answer the plan.
     pub fn catalog_query(&self) -> CatalogQuery<'_> {
-        CatalogQuery { plan: self.plan, node: &self.executor.node, viewer: self.viewer.as_deref() }
+        CatalogQuery {
+            plan: self.plan,
+            node_name: &self.executor.node_name,
+            viewer: self.viewer.as_deref(),
+        }
     }
 
     /// Returns the catalog views that are as recent as the plan's `--max-age` requires.
@@ -103,10 +107,10 @@ impl<'a> Execution<'a> {
     /// Returns the catalog views that are recent enough and may answer in place of a walk.
     pub fn usable_views(&self) -> Vec<CatalogView> {
         let mut views = self.recent_views();
-        if self.plan.sum_once_index().is_some() {
+        if self.plan.hard_link_sum_index().is_some() {
             // A hard-linked file is counted once only if all its names are met by the same means.
             // So if part of a file system must be walked, all of it is.
-            let walked = self.located.starts.iter().filter(|start| !has_view(&views, start));
+            let walked = self.located_paths.starts.iter().filter(|start| !has_view(&views, start));
             let walked_file_systems: Vec<u64> = walked.map(|start| start.file_system_id).collect();
             views.retain(|view| !walked_file_systems.contains(&view.start.file_system_id));
         }
@@ -123,7 +127,7 @@ impl<'a> Execution<'a> {
             return Ok(());
         }
         let scanned =
-            catalog::scan_catalogs(views, self.catalog_query(), HardLinkCharging::Once, control)?;
+            catalog::scan_catalogs(views, self.catalog_query(), HardLinkCounting::Once, control)?;
         // If a catalog proves to be damaged, the start directories remain and are walked instead.
         if let Ok(partial) = scanned {
             self.accept_answer(views, partial);
@@ -133,17 +137,18 @@ impl<'a> Execution<'a> {
 
     /// Takes `partial` as the answer for the start directories of these views.
     pub fn accept_answer(&mut self, views: &[CatalogView], partial: Partial) {
-        self.located.starts.retain(|start| !has_view(views, start));
+        self.located_paths.starts.retain(|start| !has_view(views, start));
         self.catalog_partials.push(partial);
     }
 
     /// Walks or samples the start directories that no catalog has answered for, and returns the
     /// partial result of the whole machine.
     pub fn finish(mut self, control: &mut WalkControl<'_>) -> Result<Partial, QueryError> {
-        let baseline = self.take_baseline();
+        let baseline = self.take_stale_views_for_sampling();
         let tree = PermissionCheckedTree::new(self.viewer);
-        let node = &self.executor.node;
-        let context = WalkContext::new(tree, self.plan.clone(), node, self.located, self.excludes);
+        let node = &self.executor.node_name;
+        let context =
+            WalkContext::new(tree, self.plan.clone(), node, self.located_paths, self.excludes);
         let context = Arc::new(context);
 
         let review_estimate = &mut |mut estimate: Partial| {
@@ -170,7 +175,7 @@ impl<'a> Execution<'a> {
     /// Returns the views of the catalogs that were too old to answer, if a sample of the disk can
     /// start from their totals and estimate only what has changed. That takes a catalog for every
     /// start directory.
-    fn take_baseline(&mut self) -> Option<Vec<CatalogView>> {
+    fn take_stale_views_for_sampling(&mut self) -> Option<Vec<CatalogView>> {
         let can_use_baseline = self.viewer.is_none()
             && self.catalog_partials.is_empty()
             && self.plan.budget.is_limited()

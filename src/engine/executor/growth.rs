@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use super::execution::Execution;
 use super::machine::Executor;
-use super::share::Share;
+use super::share::QueryShare;
 use crate::base::path;
 use crate::engine::catalog;
 use crate::engine::walk::{PathRequest, StartDir, WalkControl};
@@ -22,7 +22,7 @@ pub fn run(
     executor: &Executor,
     source: &GrowthSource,
     plan: &Arc<Plan>,
-    share: &Share,
+    share: &QueryShare,
     control: &mut WalkControl<'_>,
 ) -> Result<Partial, QueryError> {
     let mut execution = Execution::start(executor, plan, share)?;
@@ -38,13 +38,13 @@ pub fn run(
     }
 
     // A walk cannot tell what has changed, so each start directory that remains is a problem.
-    for start in std::mem::take(&mut execution.located.starts) {
+    for start in std::mem::take(&mut execution.located_paths.starts) {
         let reason = match start.kind {
             EntryKind::Dir => "it has no history, since it has no catalog yet or keeps none",
             _ => "only directories have a history; ask about its parent",
         };
         let problem = PathProblem { path: start.path.clone(), reason: reason.into() };
-        execution.located.problems.insert(problem);
+        execution.located_paths.problems.insert(problem);
     }
     execution.finish(control)
 }
@@ -52,7 +52,7 @@ pub fn run(
 /// One of the plan's paths that no longer exists.
 struct DeletedDir<'a> {
     /// The position of the path in the plan.
-    position: u32,
+    path_index: u32,
     /// The nearest directory above it that still exists.
     ancestor: Arc<StartDir>,
     /// Its path relative to that ancestor.
@@ -64,7 +64,7 @@ struct DeletedDir<'a> {
 /// catalog's growth history.
 fn growth_of_deleted_dirs(
     execution: &Execution<'_>,
-    share: &Share,
+    share: &QueryShare,
     period: Duration,
 ) -> Result<Vec<Partial>, QueryError> {
     let Execution { executor, plan, .. } = *execution;
@@ -74,7 +74,7 @@ fn growth_of_deleted_dirs(
 
     // These are the file system and the real path of each directory that is counted already.
     let mut counted: Vec<(u64, &[u8])> = Vec::new();
-    for start in &execution.located.starts {
+    for start in &execution.located_paths.starts {
         counted.push((start.file_system_id, &start.real_path));
     }
     let mut partials = Vec::new();
@@ -82,7 +82,7 @@ fn growth_of_deleted_dirs(
         let views = executor.catalogs.views(std::slice::from_ref(&dir.ancestor), None);
         let Some(Some(view)) = views.first() else { continue };
         let growth = view
-            .growth_of_deleted(dir.relative_path, period, execution.catalog_query())
+            .growth_of_deleted_dir(dir.relative_path, period, execution.catalog_query())
             .map_err(|_| QueryError::CatalogDamaged)?;
         let Some(growth) = growth else { continue };
 
@@ -91,7 +91,7 @@ fn growth_of_deleted_dirs(
             outer_file_system == file_system && path::is_within(&dir.real_path, outer_path)
         });
         let mut partial = if is_counted { Partial::new(plan) } else { growth };
-        partial.paths_found.insert(dir.position);
+        partial.paths_found.insert(dir.path_index);
         partials.push(partial);
         counted.push((file_system, &dir.real_path));
     }
@@ -101,21 +101,26 @@ fn growth_of_deleted_dirs(
 /// Returns those of the plan's paths that do not exist, but lie below a directory within a root.
 fn find_deleted_dirs<'a>(
     execution: &Execution<'a>,
-    share: &Share,
+    share: &QueryShare,
 ) -> Result<Vec<DeletedDir<'a>>, QueryError> {
     let plan = execution.plan;
     let requests = execution.executor.path_requests(plan, share, execution.viewer.as_ref());
     let mut deleted_dirs = Vec::new();
     for (position, given) in (0..).zip(&plan.paths) {
-        if execution.located.found_positions.contains(&position) {
+        if execution.located_paths.found_path_indexes.contains(&position) {
             continue;
         }
-        let own_requests = requests.iter().filter(|request| request.position == Some(position));
+        let own_requests = requests.iter().filter(|request| request.path_index == Some(position));
         let own_requests = own_requests.cloned().collect();
         if let Some(ancestor) = nearest_existing_ancestor(execution, given, own_requests)? {
             let relative_path = path::strip_ancestor(given, &ancestor.path).unwrap_or_default();
             let real_path = path::join(&ancestor.real_path, relative_path);
-            deleted_dirs.push(DeletedDir { position, ancestor, relative_path, real_path });
+            deleted_dirs.push(DeletedDir {
+                path_index: position,
+                ancestor,
+                relative_path,
+                real_path,
+            });
         }
     }
     Ok(deleted_dirs)
@@ -136,7 +141,7 @@ fn nearest_existing_ancestor(
         for request in &mut requests {
             request.path = ancestor.to_vec();
         }
-        let located = execution.executor.locate(&requests, execution.locate_deadline)?;
+        let located = execution.executor.locate_start_dirs(&requests, execution.locate_deadline)?;
         let mut starts = located.starts.into_iter();
         let found = starts.find(|start| start.path == ancestor && start.kind == EntryKind::Dir);
         if found.is_some() {

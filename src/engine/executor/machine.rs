@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use super::operators::Operators;
-use super::share::Share;
+use super::share::QueryShare;
 use crate::engine::catalog::CatalogSet;
 use crate::engine::similarity::indexer::SimilarityIndexers;
 use crate::engine::walk::{
@@ -17,26 +17,26 @@ use crate::query::{Pattern, Plan, QueryError};
 #[derive(Clone, Default)]
 pub struct Executor {
     /// The name of this node, which is the value of the column `node`.
-    pub node: String,
+    pub node_name: String,
     /// The roots that the node answers for. This is `None` for a query without a node, which may
     /// read any path that its plan names.
     pub roots: Option<Vec<Root>>,
     /// Whether a query without a node also reads the local disks that are mounted below its paths.
     pub cross_mounts: bool,
     /// Whether a path on a mount below a root counts as outside that root.
-    pub refuses_mounts_below: bool,
+    pub refuses_mounts_below_roots: bool,
     /// The paths of the roots whose XML documents may be read.
     pub xml_roots: Vec<Vec<u8>>,
     pub excludes: Vec<Pattern>,
     pub catalogs: Arc<CatalogSet>,
-    pub shards: Arc<SimilarityIndexers>,
+    pub similarity_indexers: Arc<SimilarityIndexers>,
     pub operators: Operators,
 }
 
 impl Executor {
     /// Returns an executor for a query without a node, which reads whatever this process may read.
     pub fn local(node: String, excludes: Vec<Pattern>) -> Self {
-        Self { node, excludes, ..Self::default() }
+        Self { node_name: node, excludes, ..Self::default() }
     }
 
     /// Returns the node's roots. A query without a node has none.
@@ -45,7 +45,7 @@ impl Executor {
     }
 
     /// Follows each request's path, and returns the directories and files at which reading starts.
-    pub(super) fn locate(
+    pub(super) fn locate_start_dirs(
         &self,
         requests: &[PathRequest],
         deadline: Option<Instant>,
@@ -57,18 +57,18 @@ impl Executor {
     pub(super) fn path_requests(
         &self,
         plan: &Plan,
-        share: &Share,
+        share: &QueryShare,
         viewer: Option<&Arc<Viewer>>,
     ) -> Vec<PathRequest> {
         let submount_policy = match share {
-            _ if self.refuses_mounts_below => SubmountPolicy::Refuse,
-            Share::AllBut(_) => SubmountPolicy::OfferShared,
-            Share::Only(_) => SubmountPolicy::Read,
+            _ if self.refuses_mounts_below_roots => SubmountPolicy::Refuse,
+            QueryShare::AllBut(_) => SubmountPolicy::OfferShared,
+            QueryShare::Only(_) => SubmountPolicy::Read,
         };
         let request_for = |position: Option<u32>, path: &Vec<u8>| PathRequest {
             submount_policy,
             path: path.clone(),
-            position,
+            path_index: position,
             viewer: viewer.cloned(),
             ..PathRequest::default()
         };
@@ -85,11 +85,15 @@ impl Executor {
             let whole_root = plan.paths.is_empty().then_some((None, top));
             for (position, path) in numbered_paths().chain(whole_root) {
                 let is_deferred = !share.includes(&root.path, position);
-                if is_deferred && matches!(share, Share::Only(_)) {
+                if is_deferred && matches!(share, QueryShare::Only(_)) {
                     continue;
                 }
                 let root = Some(root.clone());
-                requests.push(PathRequest { root, is_deferred, ..request_for(position, path) });
+                requests.push(PathRequest {
+                    root,
+                    is_read_by_other_node: is_deferred,
+                    ..request_for(position, path)
+                });
             }
         }
         requests

@@ -21,7 +21,7 @@ pub use exclusions::{escape_glob, rebase_glob};
 pub use execution::can_use_catalog;
 pub use machine::Executor;
 pub use operators::Operators;
-pub use share::{Share, SharePart};
+pub use share::{QueryPathInRoot, QueryShare};
 
 use super::walk::WalkControl;
 use crate::query::{Partial, Plan, QueryError, Source};
@@ -32,7 +32,7 @@ impl Executor {
     pub fn run(
         &self,
         plan: &Arc<Plan>,
-        share: &Share,
+        share: &QueryShare,
         control: &mut WalkControl<'_>,
     ) -> Result<Partial, QueryError> {
         match &plan.source {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use super::execution::Execution;
 use super::machine::Executor;
-use super::share::Share;
+use super::share::QueryShare;
 use crate::engine::walk::{KERNEL_BOOT_ID, Root, WalkControl};
 use crate::query::{Expr, NearestFilesSource, Op, Partial, Plan, QueryError, ReferenceFile};
 
@@ -14,18 +14,20 @@ pub fn run(
     executor: &Executor,
     source: &NearestFilesSource,
     plan: &Arc<Plan>,
-    share: &Share,
+    share: &QueryShare,
     control: &mut WalkControl<'_>,
 ) -> Result<Partial, QueryError> {
     let plan = match &source.reference_file {
-        Some(file) if may_reach(executor, file) => Arc::new(excluding(plan, file)),
+        Some(file) if may_have_reference_file(executor, file) => {
+            Arc::new(plan_without_reference_file(plan, file))
+        }
         _ => plan.clone(),
     };
     let mut execution = Execution::start(executor, &plan, share)?;
     let views = execution.usable_views();
     if !views.is_empty() {
         let viewer = execution.viewer.as_deref();
-        match executor.shards.search(&views, &plan, &executor.node, viewer) {
+        match executor.similarity_indexers.search(&views, &plan, &executor.node_name, viewer) {
             Some(partial) => execution.accept_answer(&views, partial),
             None => execution.scan_catalogs(&views, control)?,
         }
@@ -35,7 +37,7 @@ pub fn run(
 
 /// Returns whether the reference file could be among this machine's files. It could if it was seen
 /// on this machine, or if one of the roots is on another machine's file system.
-fn may_reach(executor: &Executor, file: &ReferenceFile) -> bool {
+fn may_have_reference_file(executor: &Executor, file: &ReferenceFile) -> bool {
     let is_remote = |root: &Root| {
         root.volume.as_ref().is_some_and(|volume| !volume.file_system.contains(&*KERNEL_BOOT_ID))
     };
@@ -43,7 +45,7 @@ fn may_reach(executor: &Executor, file: &ReferenceFile) -> bool {
 }
 
 /// Returns the plan with one more condition, which leaves the reference file out of the results.
-fn excluding(plan: &Plan, file: &ReferenceFile) -> Plan {
+fn plan_without_reference_file(plan: &Plan, file: &ReferenceFile) -> Plan {
     let is_another_file = Expr::call(Op::Not, [file.condition.clone()]);
     let filter = match plan.filter.clone() {
         Some(filter) => Expr::call(Op::And, [filter, is_another_file]),

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use super::entries;
 use super::machine::Executor;
-use super::share::Share;
+use super::share::QueryShare;
 use crate::engine::walk::WalkControl;
 use crate::engine::xml;
 use crate::query::{Partial, Plan, QueryError, XmlElementsSource};
@@ -14,11 +14,11 @@ pub fn run(
     executor: &Executor,
     source: &XmlElementsSource,
     plan: &Arc<Plan>,
-    share: &Share,
+    share: &QueryShare,
     control: &mut WalkControl<'_>,
 ) -> Result<Partial, QueryError> {
     // Documents are read only in the roots that have opted in, and not in mounts below those.
-    let mut restricted = Executor { refuses_mounts_below: true, ..executor.clone() };
+    let mut restricted = Executor { refuses_mounts_below_roots: true, ..executor.clone() };
     if let Some(roots) = &mut restricted.roots {
         roots.retain(|root| executor.xml_roots.contains(&root.path));
     }
@@ -29,7 +29,7 @@ pub fn run(
     xml::search_xml_files(
         plan,
         &source.pattern,
-        &executor.node,
+        &executor.node_name,
         viewer.as_ref(),
         control,
         find_candidates,

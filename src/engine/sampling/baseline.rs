@@ -23,7 +23,7 @@ use crate::engine::walk::{DirLocation, FileTree, WalkContext, WalkControl};
 use crate::query::{Budget, Groups, Partial, Plan, QueryError};
 
 /// With fewer directories read than this, the variance is too unreliable to decide when to stop.
-const MIN_DIRS_BEFORE_REVIEW: usize = 100;
+const MIN_DIRS_BEFORE_RUNNING_ESTIMATE: usize = 100;
 /// The maximum number of directories to read between two estimates.
 const MAX_DIRS_PER_BATCH: u64 = 2048;
 
@@ -72,9 +72,9 @@ pub fn estimate_from_baseline<T: FileTree>(
 ) -> Result<Partial, QueryError> {
     let budget = &context.plan.budget;
     let mut reader = ExactTotals::new(context, control);
-    let baseline_totals = reader.index_totals(baseline_totals);
+    let baseline_totals = reader.cell_totals_of(baseline_totals);
     let mean_entries = mean_per_dir(dirs, |dir| dir.entries as f64);
-    let queue = prioritize(dirs, mean_entries, budget, &mut reader.new_rng());
+    let queue = order_dirs_by_random_priority(dirs, mean_entries, budget, &mut reader.new_rng());
     let mut sampler = ChangeSampler {
         starts: reader.start_locations(),
         reader,
@@ -97,7 +97,8 @@ pub fn estimate_from_baseline<T: FileTree>(
         if threshold > 0.0 {
             let estimate =
                 latest_estimate.insert(estimate_totals(&baseline_totals, &changes, threshold));
-            if changes.len() >= MIN_DIRS_BEFORE_REVIEW && !sampler.reader.review_estimate(estimate)
+            if changes.len() >= MIN_DIRS_BEFORE_RUNNING_ESTIMATE
+                && !sampler.reader.review_estimate(estimate)
             {
                 return sampler.reader.finish(Some(estimate));
             }
@@ -119,7 +120,7 @@ fn mean_per_dir(dirs: &[BaselineDir], quantity: impl Fn(&BaselineDir) -> f64) ->
 }
 
 /// Returns the directories in the random order in which to read them. Start paths come first.
-fn prioritize<'a>(
+fn order_dirs_by_random_priority<'a>(
     dirs: &'a [BaselineDir],
     mean_entries: f64,
     budget: &Budget,
@@ -148,7 +149,7 @@ struct DirChange {
     weight: f64,
     old_totals: CellTotals,
     /// The current totals minus the old ones.
-    difference: CellTotals,
+    new_minus_old_totals: CellTotals,
 }
 
 /// Reads directories, and compares them with what the out-of-date catalog recorded.
@@ -209,10 +210,10 @@ impl<T: FileTree> ChangeSampler<'_, '_, T> {
                 let batch_index = queued.batch_index;
                 let start_index = batch[batch_index].dir.start_index;
                 let old_groups = self.baseline.dir_totals(start_index, &queued.relative_path)?;
-                let old_totals = self.reader.index_totals(&old_groups);
+                let old_totals = self.reader.cell_totals_of(&old_groups);
                 let change = &mut changes[batch_index];
-                change.difference.add_weighted(&contents.totals, 1.0);
-                change.difference.add_weighted(&old_totals, -1.0);
+                change.new_minus_old_totals.add_weighted(&contents.totals, 1.0);
+                change.new_minus_old_totals.add_weighted(&old_totals, -1.0);
                 change.old_totals.add_weighted(&old_totals, 1.0);
                 for location in contents.subdirs {
                     let relative_path =
@@ -238,7 +239,7 @@ fn estimate_totals(
     estimate.add_exact(baseline_totals);
     let mut unread_totals = baseline_totals.clone();
     let mut sample_sizes = CellTotals::default();
-    for DirChange { weight, old_totals, difference } in changes {
+    for DirChange { weight, old_totals, new_minus_old_totals: difference } in changes {
         let probability = (weight * threshold).min(1.0);
         estimate.add_sampled(difference, probability);
         unread_totals.add_weighted(old_totals, -1.0);

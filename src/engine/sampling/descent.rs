@@ -20,7 +20,7 @@ use crate::engine::walk::{DirLocation, FileTree};
 use crate::query::{Budget, Partial, QueryError};
 
 /// With fewer descents than this, the sample variance is too unreliable to decide when to stop.
-const MIN_DESCENTS_BEFORE_REVIEW: u32 = 100;
+const MIN_DESCENTS_BEFORE_RUNNING_ESTIMATE: u32 = 100;
 
 struct DescentSampler<'a, 'c, T: FileTree> {
     reader: ExactTotals<'a, 'c, T>,
@@ -66,7 +66,8 @@ pub fn run<T: FileTree>(reader: ExactTotals<'_, '_, T>) -> Result<Partial, Query
         }
         let estimate = latest_estimate.insert(TotalsEstimate::default());
         estimate.add_mean(&replicates);
-        let is_review_due = (MIN_DESCENTS_BEFORE_REVIEW..max_descents).contains(&descent_count);
+        let is_review_due =
+            (MIN_DESCENTS_BEFORE_RUNNING_ESTIMATE..max_descents).contains(&descent_count);
         if is_review_due && !sampler.reader.review_estimate(estimate) {
             break;
         }

@@ -14,7 +14,7 @@ use super::whole_dir_job::{WholeDirJob, WholeDirResult, WholeDirTask};
 use crate::engine::walk::{
     DirLocation, FileTree, ThreadCollectors, ThreadPool, WalkContext, WalkControl,
 };
-use crate::query::{EntryKind, Groups, HardLinkCharging, Partial, Plan, QueryError};
+use crate::query::{EntryKind, Groups, HardLinkCounting, Partial, Plan, QueryError};
 
 /// The number of directories that are given to the threads before their results are collected.
 const MAX_DIRS_PER_BATCH: usize = 1024;
@@ -87,7 +87,7 @@ impl<'a, 'c, T: FileTree> ExactTotals<'a, 'c, T> {
 
     /// Converts `groups` to a sum and a count for each aggregate of each group, with the groups
     /// numbered as in every [`DirContents`].
-    pub fn index_totals(&mut self, groups: &Groups) -> CellTotals {
+    pub fn cell_totals_of(&mut self, groups: &Groups) -> CellTotals {
         CellTotals::from_groups(groups, &mut self.partial.groups)
     }
 
@@ -139,7 +139,7 @@ impl<'a, 'c, T: FileTree> ExactTotals<'a, 'c, T> {
         result: WholeDirResult,
     ) -> Result<DirContents, QueryError> {
         let WholeDirResult { partial, mut streamed_rows, subdirs, top_scores, .. } = result;
-        let totals = self.index_totals(&partial.groups);
+        let totals = self.cell_totals_of(&partial.groups);
         let plan = &self.job.context.plan;
         self.partial.merge(partial, plan)?;
         if self.is_top_list() {
@@ -183,8 +183,8 @@ impl<'a, 'c, T: FileTree> ExactTotals<'a, 'c, T> {
 
     /// Returns the exact answer. Call this only if every directory has been read.
     pub fn finish_exact(mut self) -> Result<Partial, QueryError> {
-        if self.plan().sum_once_index().is_some() {
-            self.partial = self.job.exact_collectors.take_partial(HardLinkCharging::Once)?;
+        if self.plan().hard_link_sum_index().is_some() {
+            self.partial = self.job.exact_collectors.take_partial(HardLinkCounting::Once)?;
         }
         self.into_partial()
     }

@@ -7,14 +7,14 @@ const NANOS_PER_DAY: f64 = 86_400e9;
 
 /// The rule by which the rows of one plan are scored.
 pub struct RowImportance {
-    measure: Measure,
+    measure: ScoringRule,
     /// Whether the query looks for the highest-scoring rows, rather than for a total.
-    pub seeks_extremes: bool,
+    pub seeks_top_rows: bool,
     /// The scale below which differences between scores do not matter, such as 1 KiB for sizes.
     pub score_unit: f64,
 }
 
-enum Measure {
+enum ScoringRule {
     /// Every row scores 1, as for `COUNT(*)`.
     Uniform,
     /// A row scores the absolute value of the expression.
@@ -35,25 +35,27 @@ impl RowImportance {
         let ranking = Ranking::of_plan(plan);
         let seeks_extremes = summed.is_none() && ranking.is_some();
         let measure = match (summed, ranking) {
-            (Some(expr), _) => Measure::Magnitude(expr.clone()),
-            (None, Some(ranking)) => ranking.to_measure(),
-            (None, None) => Measure::Uniform,
+            (Some(expr), _) => ScoringRule::Magnitude(expr.clone()),
+            (None, Some(ranking)) => ranking.to_scoring_rule(),
+            (None, None) => ScoringRule::Uniform,
         };
         let score_unit = match &measure {
-            Measure::Magnitude(expr) if depends_on_size(expr) => 1024.0,
-            Measure::Nearness { .. } => 1e-5,
+            ScoringRule::Magnitude(expr) if depends_on_size(expr) => 1024.0,
+            ScoringRule::Nearness { .. } => 1e-5,
             _ => 0.1,
         };
-        Self { measure, seeks_extremes, score_unit }
+        Self { measure, seeks_top_rows: seeks_extremes, score_unit }
     }
 
     /// Returns the row's score, which is never negative.
     pub fn score(&self, row: &Entry<'_>) -> f64 {
         let evaluate = |expr: &Expr| expr.eval(EvalInput::Entry(row)).as_f64();
         match &self.measure {
-            Measure::Uniform => 1.0,
-            Measure::Magnitude(expr) => evaluate(expr).map_or(1.0, |value| value.abs().min(1e30)),
-            Measure::Nearness { expr, target, step } => {
+            ScoringRule::Uniform => 1.0,
+            ScoringRule::Magnitude(expr) => {
+                evaluate(expr).map_or(1.0, |value| value.abs().min(1e30))
+            }
+            ScoringRule::Nearness { expr, target, step } => {
                 let Some(value) = evaluate(expr) else { return 0.0 };
                 1.0 / (1.0 + (target - value).abs() / step)
             }
@@ -77,15 +79,15 @@ impl<'a> Ranking<'a> {
         Some(Self { expr: &aggregate.argument, is_descending })
     }
 
-    fn to_measure(&self) -> Measure {
+    fn to_scoring_rule(&self) -> ScoringRule {
         let expr = self.expr.clone();
         match (self.is_descending, depends_on_time(&expr)) {
             (true, true) => {
-                Measure::Nearness { expr, target: next_midnight(), step: NANOS_PER_DAY }
+                ScoringRule::Nearness { expr, target: next_midnight(), step: NANOS_PER_DAY }
             }
-            (true, false) => Measure::Magnitude(expr),
-            (false, true) => Measure::Nearness { expr, target: 0.0, step: NANOS_PER_DAY },
-            (false, false) => Measure::Nearness { expr, target: 0.0, step: 1.0 },
+            (true, false) => ScoringRule::Magnitude(expr),
+            (false, true) => ScoringRule::Nearness { expr, target: 0.0, step: NANOS_PER_DAY },
+            (false, false) => ScoringRule::Nearness { expr, target: 0.0, step: 1.0 },
         }
     }
 }

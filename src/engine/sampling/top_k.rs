@@ -48,7 +48,7 @@ impl SampledScores {
 
     /// Returns the unread directories that may still hold one of the top `list_len` rows.
     pub fn unpruned_dirs(&self, list_len: u64, pruning_ratio: f64) -> Vec<Arc<DirLocation>> {
-        self.unread_subdirs(self.last_score_bound(list_len) / pruning_ratio)
+        self.unread_subdirs(self.estimate_kth_score_lower_bound(list_len) / pruning_ratio)
     }
 
     /// Returns the number of directories that the sample has listed but not read.
@@ -58,7 +58,7 @@ impl SampledScores {
 
     /// Estimates a lower bound on the last score of the list from the sample's quantile. If the
     /// sample holds a tenth of the directories, its 10th score stands for the tree's 100th.
-    fn last_score_bound(&self, list_len: u64) -> f64 {
+    fn estimate_kth_score_lower_bound(&self, list_len: u64) -> f64 {
         let read_count = self.0.len() as f64;
         let sampled_fraction = read_count / (read_count + self.unread_dir_count() as f64);
         let mut scores: Vec<f64> =

@@ -10,7 +10,7 @@ use crate::engine::walk::{
     DirLocation, DirReader, FileTree, PoolJob, PoolThread, ReadDirStatus, ThreadCollectors,
     WalkContext,
 };
-use crate::query::{Collector, Entry, HardLinkCharging, PackedRows, Partial};
+use crate::query::{Collector, Entry, HardLinkCounting, PackedRows, Partial};
 
 /// Reads each directory that it is given, and keeps the results of each one separate.
 pub struct WholeDirJob<T> {
@@ -57,7 +57,7 @@ impl<T: FileTree> PoolJob for WholeDirJob<T> {
 
     fn new_thread_state(&self) -> WholeDirThreadState {
         let plan = &self.context.plan;
-        let counts_links_once = plan.sum_once_index().is_some();
+        let counts_links_once = plan.hard_link_sum_index().is_some();
         WholeDirThreadState {
             reader: DirReader::default(),
             collector: Collector::new(plan.clone(), None),
@@ -104,7 +104,7 @@ impl<T: FileTree> PoolJob for WholeDirJob<T> {
         subdirs.sort_unstable_by(|left, right| left.name().cmp(right.name()));
         self.results.lock().push(WholeDirResult {
             index: task.index,
-            partial: collector.take_partial(HardLinkCharging::SplitEvenly),
+            partial: collector.take_partial(HardLinkCounting::SplitEvenly),
             streamed_rows: std::mem::take(&mut collector.rows),
             subdirs,
             top_scores,

@@ -45,7 +45,7 @@ impl SparseBloomFilter {
         if range_bits > Self::MAX_RANGE_BITS.into() {
             return None;
         }
-        let is_in_order = runs.is_sorted_by(|(_, last), (next, _)| *last < next.first);
+        let is_in_order = runs.is_sorted_by(|(_, last), (next, _)| *last < next.first_position);
         let is_in_range = runs.last().is_none_or(|&(_, last)| u64::from(last) >> range_bits == 0);
         if !is_in_order || !is_in_range {
             return None;
@@ -108,8 +108,8 @@ impl SparseBloomFilter {
         let shift = self.range_bits.saturating_sub(range_bits);
         let start = u64::from(position) << shift;
         let end = (u64::from(position) + 1) << shift;
-        let next_run = self.runs.partition_point(|run| u64::from(run.first) < start);
-        if self.runs.get(next_run).is_some_and(|run| u64::from(run.first) < end) {
+        let next_run = self.runs.partition_point(|run| u64::from(run.first_position) < start);
+        if self.runs.get(next_run).is_some_and(|run| u64::from(run.first_position) < end) {
             return true;
         }
         let Some(previous_run) = self.runs[..next_run].last() else { return false };
@@ -129,7 +129,7 @@ impl SparseBloomFilter {
             let run = self.runs.get(index);
             let change_count = match self.runs.get(index + 1) {
                 Some(next_run) => {
-                    changes.partition_point(|(position, _)| *position < next_run.first)
+                    changes.partition_point(|(position, _)| *position < next_run.first_position)
                 }
                 None => changes.len(),
             };

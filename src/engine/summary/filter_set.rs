@@ -25,7 +25,7 @@ impl Summary {
 
     /// Halves the range of every filter, which saves memory at the cost of more false positives. Returns
     /// false if no filter could be made smaller.
-    pub fn fold(&mut self) -> bool {
+    pub fn halve_filter_ranges(&mut self) -> bool {
         let mut has_folded = false;
         for filter in &mut self.filters {
             if filter.range_bits() > 0 && !filter.is_empty() {

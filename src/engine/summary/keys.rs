@@ -115,10 +115,12 @@ impl SummaryKey {
     /// Moves the key of three file names into the quarter of its filter that the name above them selects.
     /// Trees often contain copies of whole subtrees, and this tells the copies apart at no cost in space.
     pub fn under_parent(self, parent: NameHash) -> Self {
-        self.in_quarter((xxh3_64_with_seed(&self.hash.to_le_bytes(), parent.0) >> 62) as u32)
+        self.in_quarter_of_hash_range(
+            (xxh3_64_with_seed(&self.hash.to_le_bytes(), parent.0) >> 62) as u32,
+        )
     }
 
-    pub fn in_quarter(self, quarter: u32) -> Self {
+    pub fn in_quarter_of_hash_range(self, quarter: u32) -> Self {
         Self { hash: quarter << 30 | self.hash >> 2, ..self }
     }
 

@@ -16,7 +16,7 @@ pub struct PlanFilter {
     /// For each of the plan's paths, the keys that show that it may exist.
     path_keys: Vec<RequiredKeys>,
     /// Any one of these keys shows that the plan would read something that the summary does not cover.
-    incompleteness_signs: RequiredKeys,
+    incomplete_coverage_keys: RequiredKeys,
 }
 
 /// The reason why a summary rules out a plan.
@@ -39,19 +39,23 @@ impl PlanFilter {
             row_keys.push(keys_for_condition(filter, plan));
         }
         if let Source::XmlElements(source) = &plan.source {
-            row_keys.push(RequiredKeys::of_outline(TreeKind::Elements, &source.pattern.outline()));
+            row_keys.push(RequiredKeys::for_path_outline(
+                TreeKind::Elements,
+                &source.pattern.outline(),
+            ));
             incompleteness_signs.push(RequiredKeys::tag(SummaryTag::UnreadableXml));
         }
         let row_keys = RequiredKeys::All(row_keys);
 
         let mut path_keys = Vec::new();
         for path in &plan.paths {
-            let keys = RequiredKeys::of_outline(TreeKind::Files, &PathOutline::from_path(path));
+            let keys =
+                RequiredKeys::for_path_outline(TreeKind::Files, &PathOutline::from_path(path));
             path_keys.push(keys.labelled("path", path));
-            add_incompleteness_signs(path, &mut incompleteness_signs);
+            add_incomplete_coverage_keys(path, &mut incompleteness_signs);
         }
         if plan.paths.is_empty() {
-            add_incompleteness_signs(b"/", &mut incompleteness_signs);
+            add_incomplete_coverage_keys(b"/", &mut incompleteness_signs);
         }
 
         let key_count: usize =
@@ -64,7 +68,7 @@ impl PlanFilter {
         Some(Self {
             row_keys,
             path_keys,
-            incompleteness_signs: RequiredKeys::Any(incompleteness_signs),
+            incomplete_coverage_keys: RequiredKeys::Any(incompleteness_signs),
         })
     }
 
@@ -73,7 +77,7 @@ impl PlanFilter {
     /// beneath them.
     pub fn rules_out(&self, summary: &Summary) -> Option<PruneReason> {
         let has_key = &|key| summary.may_contain(key);
-        if self.incompleteness_signs.is_met(has_key) {
+        if self.incomplete_coverage_keys.is_met(has_key) {
             return None;
         }
         let mut possible_paths = Vec::new();
@@ -106,7 +110,7 @@ fn must_ask_every_node(plan: &Plan) -> bool {
 
 /// Adds the keys that show that something beneath `path` could not be read, or that `path` may lead
 /// through a symbolic link.
-fn add_incompleteness_signs(path: &[u8], signs: &mut Vec<RequiredKeys>) {
+fn add_incomplete_coverage_keys(path: &[u8], signs: &mut Vec<RequiredKeys>) {
     let names: Vec<_> = path::components(path).map(strip_case_and_accents).collect();
     let last_name = names.last().map_or(&b""[..], |name| name);
     signs.push(RequiredKeys::tag(SummaryTag::Unreadable(names.len(), last_name)));
@@ -121,7 +125,7 @@ fn keys_for_condition(condition: &Expr, plan: &Plan) -> RequiredKeys {
         |parts: &[Expr]| parts.iter().map(|part| keys_for_condition(part, plan)).collect();
     match (condition, condition.arguments()) {
         (Expr::Matches(pattern), _) => {
-            RequiredKeys::of_outline(TreeKind::Files, &pattern.outline())
+            RequiredKeys::for_path_outline(TreeKind::Files, &pattern.outline())
         }
         (Expr::Like(_, like), [Expr::Column(column)]) => keys_for_text(*column, like.outline()),
         (Expr::Call(Op::And, _), parts) => RequiredKeys::All(keys_for_each(parts)),
@@ -136,10 +140,10 @@ fn keys_for_condition(condition: &Expr, plan: &Plan) -> RequiredKeys {
             let is_exists = |part: &Expr| matches!(part, Expr::Exists(_));
             match plan.subqueries.get(*index).and_then(|subquery| subquery.filter.as_ref()) {
                 Some(filter) if !filter.any_subexpr(&is_exists) => keys_for_condition(filter, plan),
-                _ => RequiredKeys::NOTHING,
+                _ => RequiredKeys::ALWAYS_MET,
             }
         }
-        _ => RequiredKeys::NOTHING,
+        _ => RequiredKeys::ALWAYS_MET,
     }
 }
 
@@ -148,13 +152,13 @@ fn keys_for_text(column: Column, text: &[u8]) -> RequiredKeys {
     let outline = match column {
         Column::Name => PathOutline::from_name(text),
         Column::Path | Column::Dir => PathOutline::from_path(text),
-        _ => return RequiredKeys::NOTHING,
+        _ => return RequiredKeys::ALWAYS_MET,
     };
-    RequiredKeys::of_outline(TreeKind::Files, &outline)
+    RequiredKeys::for_path_outline(TreeKind::Files, &outline)
 }
 
 fn keys_for_equality(column: Column, value: &Expr) -> RequiredKeys {
-    let Expr::Literal(value) = value else { return RequiredKeys::NOTHING };
+    let Expr::Literal(value) = value else { return RequiredKeys::ALWAYS_MET };
     let keys_for_owner = |tag, shown: &[u8]| {
         let alternatives =
             vec![RequiredKeys::tag(tag), RequiredKeys::tag(SummaryTag::NoAttributes)];
@@ -174,6 +178,6 @@ fn keys_for_equality(column: Column, value: &Expr) -> RequiredKeys {
                 .labelled("extension", ext)
         }
         (_, Value::Text(text)) => keys_for_text(column, text),
-        _ => RequiredKeys::NOTHING,
+        _ => RequiredKeys::ALWAYS_MET,
     }
 }

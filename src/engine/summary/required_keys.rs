@@ -20,7 +20,7 @@ pub enum RequiredKeys {
 
 impl RequiredKeys {
     /// The condition that every summary meets.
-    pub const NOTHING: Self = Self::All(Vec::new());
+    pub const ALWAYS_MET: Self = Self::All(Vec::new());
 
     pub fn tag(tag: SummaryTag<'_>) -> Self {
         Self::Key(SummaryKey::tag(tag))
@@ -39,7 +39,7 @@ impl RequiredKeys {
 
     /// Returns the keys that any path adds to a summary if it fits this outline, which is a
     /// pattern's literal text and wildcards, component by component.
-    pub fn of_outline(tree: TreeKind, PathOutline(steps): &PathOutline) -> Self {
+    pub fn for_path_outline(tree: TreeKind, PathOutline(steps): &PathOutline) -> Self {
         let mut conditions =
             steps.iter().rev().map(|step| Self::for_name(tree, step)).collect_vec();
         // Between two `**`, each component of the pattern stands for exactly one level.
@@ -52,7 +52,7 @@ impl RequiredKeys {
 
     /// Requires one name. For a name with wildcards, it requires the suffix and the n-grams that are known.
     fn for_name(tree: TreeKind, step: &OutlineStep) -> Self {
-        let OutlineStep::Name(name) = step else { return Self::NOTHING };
+        let OutlineStep::Name(name) = step else { return Self::ALWAYS_MET };
         let mut keys = Vec::new();
         if let Some(literal) = step.literal_name() {
             keys.push(SummaryKey::sub_path(tree, &[NameHash::new(literal)]));
@@ -84,7 +84,11 @@ impl RequiredKeys {
             } else if let Some(parent) = run[..start].last().and_then(OutlineStep::literal_name) {
                 Self::Key(key.under_parent(NameHash::new(parent)))
             } else {
-                Self::Any((0..4).map(|quarter| Self::Key(key.in_quarter(quarter))).collect())
+                Self::Any(
+                    (0..4)
+                        .map(|quarter| Self::Key(key.in_quarter_of_hash_range(quarter)))
+                        .collect(),
+                )
             };
             Some(condition.labelled("path", &names.join(&b'/')))
         })

@@ -13,12 +13,12 @@ pub type CountedPosition = (u32, u32);
 #[derive(Clone)]
 pub struct RiceRun {
     /// The position of the first set bit.
-    pub first: u32,
+    pub first_position: u32,
     /// The number of set bits.
     pub len: u16,
     /// This many low bits of each gap between set bits are written in binary, and the rest of the
     /// gap in unary.
-    pub width: u8,
+    pub remainder_bits: u8,
     /// Whether each gap between set bits is followed by a count of keys, in Elias gamma code. If
     /// not, every count is 1.
     has_counts: bool,
@@ -44,7 +44,13 @@ impl RiceRun {
             next_free = position.wrapping_add(1);
         }
         let codes = writer.into_bytes().into();
-        Self { first, len: positions.len() as u16, width: width as u8, has_counts, codes }
+        Self {
+            first_position: first,
+            len: positions.len() as u16,
+            remainder_bits: width as u8,
+            has_counts,
+            codes,
+        }
     }
 
     /// Validates a run that another node has sent, which has no counts. Returns the run and the position
@@ -62,9 +68,9 @@ impl RiceRun {
             return None;
         }
         let run = Self {
-            first,
+            first_position: first,
             len: len as u16,
-            width: width as u8,
+            remainder_bits: width as u8,
             has_counts: false,
             codes: codes.into(),
         };
@@ -76,9 +82,10 @@ impl RiceRun {
     /// Decodes the run. If its codes are malformed, the iterator ends early.
     pub fn counted_positions(&self) -> impl Iterator<Item = CountedPosition> {
         let mut reader = BitReader { bytes: &self.codes, bit_offset: 0 };
-        let mut next_free = u64::from(self.first);
+        let mut next_free = u64::from(self.first_position);
         (0..self.len).map_while(move |_| {
-            let position = u32::try_from(next_free + reader.read_rice(self.width.into())?).ok()?;
+            let position =
+                u32::try_from(next_free + reader.read_rice(self.remainder_bits.into())?).ok()?;
             next_free = u64::from(position) + 1;
             if !self.has_counts {
                 return Some((position, 1));

@@ -204,7 +204,7 @@ impl SummaryReplica {
             );
         }
         if rng.random_bool(0.1) {
-            self.summary.fold();
+            self.summary.halve_filter_ranges();
         }
         changes
     }

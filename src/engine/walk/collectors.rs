@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use crate::query::{Collector, HardLinkCharging, Partial, Plan, QueryError, SharedCollectorState};
+use crate::query::{Collector, HardLinkCounting, Partial, Plan, QueryError, SharedCollectorState};
 
 /// The result collectors of all the threads that run one plan.
 ///
@@ -41,7 +41,7 @@ impl ThreadCollectors {
     }
 
     /// Empties the collectors, and returns their merged results.
-    pub fn take_partial(&self, charging: HardLinkCharging) -> Result<Partial, QueryError> {
+    pub fn take_partial(&self, charging: HardLinkCounting) -> Result<Partial, QueryError> {
         self.merge(|collector| collector.take_partial(charging))
     }
 

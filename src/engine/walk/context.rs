@@ -33,7 +33,7 @@ pub struct WalkContext<T> {
     /// Whether the limit on `stat` calls has refused any.
     hit_stat_limit: AtomicBool,
     report: Mutex<NodeReport>,
-    found_positions: Vec<u32>,
+    found_path_indexes: Vec<u32>,
 }
 
 /// The deadline and callbacks through which a caller stops a walk and receives its results on the
@@ -94,7 +94,7 @@ impl<T: FileTree> WalkContext<T> {
             dirs_read: AtomicU64::new(0),
             entries_statted: AtomicU64::new(0),
             report: Mutex::new(report),
-            found_positions: located.found_positions.into_iter().collect(),
+            found_path_indexes: located.found_path_indexes.into_iter().collect(),
         }
     }
 
@@ -176,7 +176,7 @@ impl<T: FileTree> WalkContext<T> {
         }
         let mut partial = Partial::new(&self.plan);
         partial.add_report(report);
-        partial.paths_found.extend(&self.found_positions);
+        partial.paths_found.extend(&self.found_path_indexes);
         partial.cost = self.cost();
         Ok(partial)
     }

@@ -11,7 +11,7 @@ use super::{
     DirLocation, DirReader, FileTree, PoolJob, PoolThread, ReadDirStatus, ThreadCollectors,
     ThreadPool, WalkContext, WalkControl,
 };
-use crate::query::{Collector, Entry, HardLinkCharging, PackedRows, Partial, QueryError};
+use crate::query::{Collector, Entry, HardLinkCounting, PackedRows, Partial, QueryError};
 
 /// Streamed rows are sent to the caller once they take this many bytes, and otherwise every few
 /// milliseconds.
@@ -30,7 +30,7 @@ pub fn run_full_walk<T: FileTree>(
         context: context.clone(),
         collectors: ThreadCollectors::new(plan),
         outbox: Mutex::default(),
-        has_room: Condvar::new(),
+        outbox_has_room: Condvar::new(),
     });
     let mut pool = ThreadPool::new(job.clone());
     let starts = context.starts.iter().rev().map(DirLocation::at_start);
@@ -39,7 +39,7 @@ pub fn run_full_walk<T: FileTree>(
     let is_complete = loop {
         let is_finished = pool.wait(control.deadline);
         let mut rows = std::mem::take(&mut *job.outbox.lock());
-        job.has_room.notify_all();
+        job.outbox_has_room.notify_all();
         rows.truncate(rows_left as usize, plan.outputs.len());
         rows_left -= rows.len() as u64;
         if !rows.is_empty() {
@@ -53,7 +53,7 @@ pub fn run_full_walk<T: FileTree>(
         }
     };
     let mut partial = context.finish(pool)?;
-    partial.merge(job.collectors.take_partial(HardLinkCharging::Once)?, plan)?;
+    partial.merge(job.collectors.take_partial(HardLinkCounting::Once)?, plan)?;
     if !is_complete {
         partial.mark_stopped_early();
     }
@@ -66,7 +66,7 @@ struct WalkJob<T> {
     collectors: ThreadCollectors,
     /// The streamed rows that wait for the supervisor to pass them to the caller.
     outbox: Mutex<PackedRows>,
-    has_room: Condvar,
+    outbox_has_room: Condvar,
 }
 
 enum WalkTask<T: FileTree> {
@@ -184,7 +184,7 @@ impl<T: FileTree> WalkJob<T> {
                 *rows = PackedRows::default();
                 return;
             }
-            self.has_room.wait_for(&mut outbox, Duration::from_millis(100));
+            self.outbox_has_room.wait_for(&mut outbox, Duration::from_millis(100));
         }
         let was_below_batch_size = outbox.byte_len() < ROW_BATCH_BYTES;
         outbox.append(rows);

@@ -2,8 +2,8 @@
 //!
 //! [`locate_start_dirs`] turns a node's roots and a query's paths into [`StartDir`]s that share no
 //! file. A [`WalkContext`] combines them with the plan, and [`run_full_walk`] computes the exact
-//! answer. Every system call runs on a [`ThreadPool`], so that a mount which never answers costs one
-//! thread and not the whole query.
+//! answer. Every call on a walked file system runs on a [`ThreadPool`], so that a mount which never
+//! answers costs one thread and not the whole query.
 //!
 //! | module | its job |
 //! | --- | --- |

@@ -59,7 +59,7 @@ pub struct DirVisit<T: FileTree> {
     pub handle: Arc<DirHandle<T>>,
     /// The directory's own attributes, while its row waits for the result of the plan's `EXISTS`
     /// conditions.
-    pending_row: Option<Box<InodeAttributes>>,
+    deferred_row_attributes: Option<Box<InodeAttributes>>,
     /// A bit for each `EXISTS` condition that some entry of the directory has satisfied.
     exists_matches: u64,
     /// Whether an error has been reported. A directory is reported once, however many of its
@@ -72,7 +72,7 @@ impl<T: FileTree> DirVisit<T> {
         Self {
             location,
             handle: Arc::new(handle),
-            pending_row: None,
+            deferred_row_attributes: None,
             exists_matches: 0,
             has_failed: Arc::default(),
         }
@@ -81,13 +81,13 @@ impl<T: FileTree> DirVisit<T> {
     /// Returns a second visit with which another thread can read the rest of the directory. Returns
     /// `None` if this visit must see every entry itself, to evaluate `EXISTS`.
     pub fn fork(&self) -> Option<Self> {
-        if self.pending_row.is_some() {
+        if self.deferred_row_attributes.is_some() {
             return None;
         }
         Some(Self {
             location: self.location.clone(),
             handle: self.handle.clone(),
-            pending_row: None,
+            deferred_row_attributes: None,
             exists_matches: 0,
             has_failed: self.has_failed.clone(),
         })
@@ -95,7 +95,7 @@ impl<T: FileTree> DirVisit<T> {
 
     /// Returns the attributes that must be fetched for this directory's entries.
     fn required_attributes(&self, context: &WalkContext<T>) -> AttributeMask {
-        if self.pending_row.is_some() {
+        if self.deferred_row_attributes.is_some() {
             context.selector.subquery_attributes()
         } else {
             context.selector.required_attributes()
@@ -229,7 +229,7 @@ impl DirReader {
             sink(&row);
         }
         let mut visit = DirVisit::new(location, DirHandle::new(dir?));
-        visit.pending_row = row_waits_for_exists.then(|| Box::new(attributes));
+        visit.deferred_row_attributes = row_waits_for_exists.then(|| Box::new(attributes));
         context.dirs_read.fetch_add(1, Relaxed);
         Some(visit)
     }
@@ -391,7 +391,7 @@ impl DirReader {
                 self.subdirs.push(visit.location.child(name));
             }
             let entry = self.child.entry(&context.node, kind, &no_attributes);
-            let is_wanted = match visit.pending_row {
+            let is_wanted = match visit.deferred_row_attributes {
                 Some(_) => selector.subqueries_matching_name(&entry, !visit.exists_matches) != 0,
                 None => kind != EntryKind::Dir && selector.may_select(&entry),
             };
@@ -442,7 +442,7 @@ impl DirReader {
         context: &WalkContext<T>,
         visit: &mut DirVisit<T>,
     ) -> bool {
-        if visit.pending_row.is_none() {
+        if visit.deferred_row_attributes.is_none() {
             return false;
         }
         for FetchedEntry { item, kind, attributes } in self.fetched.drain(..) {
@@ -476,7 +476,7 @@ impl DirReader {
         visit: &DirVisit<T>,
         sink: RowSink<'_>,
     ) {
-        let Some(attributes) = &visit.pending_row else { return };
+        let Some(attributes) = &visit.deferred_row_attributes else { return };
         // If the limit on `stat` calls kept an `EXISTS` from being tested on every entry, its
         // result is unknown.
         if context.has_hit_stat_limit() {

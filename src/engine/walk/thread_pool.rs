@@ -3,8 +3,9 @@
 //! The threads share a stack of tasks. The caller acts as their supervisor and never touches the
 //! file system itself, so it can abandon a thread that hangs on a dead mount and still answer.
 //!
-//! A pool starts with one thread per core, which is best when everything is cached. While its
-//! threads are found asleep in system calls, it doubles, to keep more reads in flight. Tasks are
+//! A pool starts with one thread and soon has one per core, which is best when everything is
+//! cached. While its threads are found asleep in system calls, it doubles, to keep more reads in
+//! flight. Tasks are
 //! taken newest first, so a walk goes depth first and the stack stays small.
 
 use std::panic::{AssertUnwindSafe, catch_unwind};

@@ -16,7 +16,7 @@ use crate::cluster::membership::Weight;
 use crate::daemon::config::{NodeConfig, RootConfig};
 use crate::engine::walk::to_absolute_path;
 use crate::frontend::output::{escape_for_terminal, print_line};
-use crate::rpc::Address;
+use crate::rpc::NodeAddress;
 
 const DEFAULT_DIRS: [&str; 3] = ["/usr/bin", "/usr/lib", "/usr/share"];
 const NODE_NAMES: [&str; 8] =
@@ -97,8 +97,8 @@ async fn start_nodes(dirs: &[PathBuf], temp_dir: &Path) -> Result<Vec<ServingNod
         let config = NodeConfig {
             name: Some(name.clone()),
             roots: vec![RootConfig::at(path::as_std_path(&root).into())],
-            join: invite.transpose()?,
-            http: (index == 0).then(Address::any_loopback_port),
+            invite_token: invite.transpose()?,
+            http: (index == 0).then(NodeAddress::any_loopback_port),
             weight: Some(Weight::ONE),
             ..NodeConfig::on_loopback(temp_dir.join(name))
         };

@@ -17,7 +17,7 @@ use super::completeness::Completeness;
 use super::global_args::GlobalArgs;
 use super::progress::{self, ProgressDisplay};
 use crate::daemon::config::{compile_exclusions, default_node_name};
-use crate::engine::executor::{Executor, Share};
+use crate::engine::executor::{Executor, QueryShare};
 use crate::engine::walk::{WalkControl, to_absolute_path};
 use crate::frontend::output::{
     ColumnHeading, EstimatePreview, Footer, OutputFormat, Printer, check_stdout_is_open,
@@ -43,7 +43,7 @@ pub enum CtrlCAction {
 }
 
 /// What a running query shows to the user, and whether the user has interrupted it.
-struct Terminal {
+struct ProgressAndInterrupt {
     progress: ProgressDisplay,
     is_interrupted: Arc<AtomicBool>,
 }
@@ -87,7 +87,7 @@ pub fn run(
     let preview = EstimatePreview::new(format, headings, &global.output, zone);
     // A streaming query has already printed what it found, so Ctrl-C can simply end the process.
     let catches_ctrl_c = on_ctrl_c == CtrlCAction::StopEarly && !plan.is_streaming();
-    let mut terminal = Terminal {
+    let mut terminal = ProgressAndInterrupt {
         progress: ProgressDisplay::new(preview, started_at),
         is_interrupted: if catches_ctrl_c { progress::catch_interrupt()? } else { Arc::default() },
     };
@@ -205,7 +205,7 @@ fn query_node(
     state_dir: &Path,
     plan: &Arc<Plan>,
     global: &GlobalArgs,
-    terminal: &mut Terminal,
+    terminal: &mut ProgressAndInterrupt,
     print_rows: &mut dyn FnMut(PackedRows) -> Result<()>,
 ) -> Result<Partial> {
     let request = RpcRequest::Query { plan: plan.clone(), nodes: global.node.clone() };
@@ -229,7 +229,7 @@ fn query_locally(
     executor: &Executor,
     plan: &Arc<Plan>,
     started_at: Instant,
-    terminal: &mut Terminal,
+    terminal: &mut ProgressAndInterrupt,
     print_rows: &mut dyn FnMut(PackedRows) -> Result<()>,
 ) -> Result<Partial> {
     let mut print_result = Ok(());
@@ -253,8 +253,8 @@ fn query_locally(
             }
         },
     };
-    let partial = run_checking_lookups(plan, &executor.node, || {
-        executor.run(plan, &Share::ALL, &mut control)
+    let partial = run_checking_lookups(plan, &executor.node_name, || {
+        executor.run(plan, &QueryShare::ALL, &mut control)
     })?;
     print_result?;
     check_stdout_is_open()?;

@@ -92,7 +92,7 @@ async fn run_and_send(
     query: ApiQuery,
     body: BodySender<'_>,
 ) -> Result<()> {
-    let ApiQuery { question: command, nodes, now, reference_file } = query;
+    let ApiQuery { command, nodes, now, reference_file } = query;
     let started_at = Instant::now();
     let (mut plan, mut hints) = block_in_place(|| command.plan_with_hints(&now))?;
     if let Some(file) = reference_file {

@@ -42,7 +42,7 @@ pub struct QueryRoute {
 
 /// A parsed request to a query route.
 pub struct ApiQuery {
-    pub question: QueryCommand,
+    pub command: QueryCommand,
     /// Globs for the names of the nodes to query. If there are none, all nodes are queried.
     pub nodes: Vec<String>,
     /// The time of the request, in the time zone that it asked for.
@@ -220,7 +220,7 @@ impl QueryRoute {
             command_line.flags.push("--like=size=0".into());
         }
         Ok(ApiQuery {
-            question: command_line.parse(&self.name)?,
+            command: command_line.parse(&self.name)?,
             nodes,
             now: Timestamp::now().to_zoned_datetime(zone.unwrap_or_else(TimeZone::system)),
             reference_file: file_path.map(|path| ClusterFile { path, node: file_node }),

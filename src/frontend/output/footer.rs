@@ -45,11 +45,11 @@ pub struct Footer<'a> {
     /// Whether the query read this machine directly, with no node.
     pub is_local: bool,
     /// Whether the approximate similarity index is the only thing that can make the answer inexact.
-    pub is_by_index: bool,
+    pub is_inexact_only_from_index: bool,
     /// Whether the query searched inside XML documents.
-    pub reads_documents: bool,
+    pub reads_xml_documents: bool,
     /// For `growth`: how far back the user asked it to count.
-    pub period: Option<Duration>,
+    pub growth_period: Option<Duration>,
     pub now: &'a ZonedDateTime,
     /// Advice about likely mistakes in the query, for the HTTP API's JSON. The command line prints
     /// such advice to standard error instead.
@@ -72,7 +72,7 @@ impl<'a> Footer<'a> {
             _ => None,
         };
         Self {
-            is_by_index: uses_index && !plan.budget.is_limited(),
+            is_inexact_only_from_index: uses_index && !plan.budget.is_limited(),
             exact: answer.exact,
             complete: answer.is_complete(),
             nodes: &answer.nodes,
@@ -84,8 +84,8 @@ impl<'a> Footer<'a> {
                 .then_some(sampling.confidence),
             has_intervals: answer.rows.iter().any(AnswerRow::has_estimate),
             is_local: false,
-            reads_documents: matches!(plan.source, Source::XmlElements(_)),
-            period: growth_period,
+            reads_xml_documents: matches!(plan.source, Source::XmlElements(_)),
+            growth_period,
             now,
             hints: Vec::new(),
         }
@@ -170,7 +170,7 @@ impl<'a> Footer<'a> {
     /// Returns a sentence for each node or root whose growth is counted from another time than the
     /// user asked for, which happens when its history has nothing for that time.
     pub fn growth_start_notes(&self) -> Vec<String> {
-        let Some(requested) = self.period else { return Vec::new() };
+        let Some(requested) = self.growth_period else { return Vec::new() };
         let start_if_different = |period: Duration| {
             // A difference of up to 1% is not worth a note.
             if requested.abs_diff(period) <= requested / 100 {
@@ -284,7 +284,9 @@ impl<'a> Footer<'a> {
         match (self.exact, self.has_intervals) {
             (true, _) if self.complete => "exact".into(),
             (true, _) => "partial, though nothing was sampled".into(),
-            _ if self.is_by_index => "by index, which may miss a few that --exact finds".into(),
+            _ if self.is_inexact_only_from_index => {
+                "by index, which may miss a few that --exact finds".into()
+            }
             (_, true) => match self.confidence {
                 Some(level) => {
                     format!("estimated with {}% confidence", (level * 1e6).round() / 1e4)
@@ -301,7 +303,7 @@ impl<'a> Footer<'a> {
         let unreadable_count =
             self.nodes.iter().map(|report| report.unreadable).fold(0, u64::saturating_add);
         if unreadable_count > 0 {
-            let unreadable = if self.reads_documents {
+            let unreadable = if self.reads_xml_documents {
                 format!("{unreadable_count} files or directories")
             } else {
                 format_directory_count(unreadable_count)

@@ -224,7 +224,7 @@ fn node_report_json(report: &NodeReport, footer: &Footer<'_>) -> serde_json::Val
     if !nested_roots.is_empty() {
         node["nested_roots"] = nested_roots.into();
     }
-    if footer.reads_documents {
+    if footer.reads_xml_documents {
         node["malformed"] = report.malformed.into();
     }
     if !report.problems.is_empty() {

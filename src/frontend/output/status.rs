@@ -10,7 +10,7 @@ use super::tree::tree_prefixes;
 use crate::base::worker::WorkerReport;
 use crate::cluster::membership::NodeId;
 use crate::query::{AnswerRow, Value, ValueType};
-use crate::rpc::{Address, ClusterStatus, MemberStatus, NodeStatus};
+use crate::rpc::{ClusterStatus, MemberStatus, NodeAddress, NodeStatus};
 use crate::store::DiskReport;
 
 /// A table whose rows are all known before it is printed.
@@ -94,7 +94,7 @@ const MEMBER_COLUMNS: &[MemberColumn] = &[
     column("id", ValueType::Text, |row| Value::text(row.status.id.to_string())),
     column("address", ValueType::Text, |row| {
         let addresses = row.member.addresses.iter();
-        Value::text(addresses.filter_map(|text| text.parse::<Address>().ok()).join(" "))
+        Value::text(addresses.filter_map(|text| text.parse::<NodeAddress>().ok()).join(" "))
     }),
     column("roots", ValueType::Text, |row| Value::text(row.member.roots.join(&b' '))),
     column("catalog", ValueType::Text, |row| text_or_null(&row.status.health.state)),

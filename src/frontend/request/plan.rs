@@ -13,7 +13,7 @@ use super::args::{
 };
 use super::similar;
 use crate::base::times::parse_time;
-use crate::base::units::parse_span;
+use crate::base::units::parse_time_span;
 use crate::engine::walk::to_absolute_path;
 use crate::frontend::output::ncdu;
 use crate::query::hints::{self, QueryHint};
@@ -153,7 +153,7 @@ fn usage_plan(
 /// Parses `--since`, which is a point in time or a length of time, and returns how long ago that is.
 fn parse_growth_period(since: &str, now: &ZonedDateTime) -> Result<Duration> {
     const EXAMPLES: &str = "write it like 7d, '12 hours', yesterday or 2026-03-01";
-    let nanos = match (parse_time(since, now), parse_span(since, now)) {
+    let nanos = match (parse_time(since, now), parse_time_span(since, now)) {
         (Ok(start), _) => now.timestamp().as_nanosecond().saturating_sub(start),
         (_, Ok(span)) => span,
         _ => bail!("--since {since:?} is not a time in the past; {EXAMPLES}"),

@@ -40,7 +40,7 @@ pub fn describe_reference(
 ) -> Result<SimilarityReference> {
     match like {
         Some(text) => {
-            Ok(SimilarityReference { metadata: parse_description(text, now)?, file: None })
+            Ok(SimilarityReference { metadata: parse_like_attributes(text, now)?, file: None })
         }
         None => describe_file(file.unwrap_or(Path::new(""))),
     }
@@ -88,7 +88,7 @@ fn split_attributes(text: &str) -> Result<Vec<(&str, String)>> {
 }
 
 /// Parses the value of `--like`, such as `name=report.pdf,size=2MiB`.
-fn parse_description(text: &str, now: &ZonedDateTime) -> Result<KnownMetadata> {
+fn parse_like_attributes(text: &str, now: &ZonedDateTime) -> Result<KnownMetadata> {
     let mut metadata = KnownMetadata::default();
     let mut seen = HashSet::new();
     for (attribute, value) in split_attributes(text)? {

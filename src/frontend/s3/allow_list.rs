@@ -69,7 +69,7 @@ const GENERAL_HEADERS: &[&str] = &[
 
 /// Headers of unsupported features, each with the values that ask only for what the store does
 /// anyway.
-const HARMLESS_VALUES: &[(&str, &[&str])] = &[
+const HARMLESS_HEADER_VALUES: &[(&str, &[&str])] = &[
     ("x-amz-acl", &["private", "bucket-owner-full-control"]),
     ("x-amz-bucket-namespace", &["global"]),
     ("x-amz-bucket-object-lock-enabled", &["false", "False"]),
@@ -330,7 +330,7 @@ fn is_harmless(name: &HeaderName, value: &HeaderValue) -> bool {
     let name = name.as_str();
     let is_unset = value.is_empty()
         && HARMLESS_IF_EMPTY_PREFIXES.iter().any(|prefix| name.starts_with(prefix));
-    let has_harmless_value = HARMLESS_VALUES
+    let has_harmless_value = HARMLESS_HEADER_VALUES
         .iter()
         .any(|(listed, values)| *listed == name && values.iter().any(|harmless| value == harmless));
     GENERAL_HEADERS.contains(&name) || is_unset || has_harmless_value

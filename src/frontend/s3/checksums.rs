@@ -44,7 +44,7 @@ impl ChecksumAlgorithm {
 
     /// Returns each algorithm for which these headers give a checksum, announce a trailer or
     /// request a checksum.
-    pub fn all_in(headers: &HeaderMap) -> S3Result<Vec<Self>> {
+    pub fn all_in_headers(headers: &HeaderMap) -> S3Result<Vec<Self>> {
         let mut algorithms = Vec::new();
         for name in headers.keys().filter(|name| is_checksum_header(name.as_str())) {
             algorithms.push(Self::from_header_name(name.as_str())?);
@@ -169,7 +169,7 @@ pub fn with_trailers(headers: &HeaderMap, trailers: &HeaderMap) -> S3Result<Head
 
 /// Checks each checksum in a `CompleteMultipartUpload` request against that of the assembled
 /// object.
-pub fn verify_completed(object: &ObjectMetadata, headers: &HeaderMap) -> S3Result<()> {
+pub fn verify_completed_upload(object: &ObjectMetadata, headers: &HeaderMap) -> S3Result<()> {
     for (name, claim) in headers.iter().filter(|(name, _)| is_checksum_header(name.as_str())) {
         // A composite checksum ends in a hyphen and the number of parts, which clients may omit.
         let matches = stored_header(object, name.as_str()).is_some_and(|sum| {

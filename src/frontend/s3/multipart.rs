@@ -40,7 +40,7 @@ impl PendingUpload {
     }
 
     /// Returns the checksum algorithm that the client chose when it began the upload.
-    fn algorithm(&self) -> Option<ChecksumAlgorithm> {
+    fn checksum_algorithm(&self) -> Option<ChecksumAlgorithm> {
         let name = checksums::stored_header(&self.record.metadata, ALGORITHM_HEADER)?;
         ChecksumAlgorithm::from_name(name).ok()
     }
@@ -93,7 +93,7 @@ impl S3Backend {
         let input = request.input;
         let mut metadata = metadata_from_headers(&headers)?;
         // An unsupported checksum algorithm is rejected here, before any part is uploaded.
-        ChecksumAlgorithm::all_in(&headers)?;
+        ChecksumAlgorithm::all_in_headers(&headers)?;
         for name in [ALGORITHM_HEADER, TYPE_HEADER] {
             if let Some(value) = headers.get(name) {
                 metadata.headers.push((name.into(), value.as_bytes().into()));
@@ -131,8 +131,9 @@ impl S3Backend {
         let upload = self.find_upload(&input.bucket, &input.key, &input.upload_id).await?;
         let part_key = upload.part_key(input.part_number)?;
         let metadata = ObjectMetadata::default();
-        let part =
-            self.store_request_body(&request, body, part_key, metadata, upload.algorithm()).await?;
+        let part = self
+            .store_request_body(&request, body, part_key, metadata, upload.checksum_algorithm())
+            .await?;
         let e_tag = Some(self.confirm_part(&upload, &part).await?);
         Ok(S3Response::new(with_checksums!(
             &part.metadata,
@@ -148,8 +149,8 @@ impl S3Backend {
         let source = self.find_copy_source(&input.copy_source, &input.bucket, &headers).await?;
         let range = range_to_copy(&source, input.copy_source_range.as_deref())?;
         let part_key = upload.part_key(input.part_number)?;
-        let mut algorithms = ChecksumAlgorithm::all_in(&headers)?;
-        algorithms.extend(upload.algorithm());
+        let mut algorithms = ChecksumAlgorithm::all_in_headers(&headers)?;
+        algorithms.extend(upload.checksum_algorithm());
         let part =
             self.store_copy(source, range, part_key, ObjectMetadata::default(), algorithms).await?;
         let e_tag = Some(self.confirm_part(&upload, &part).await?);
@@ -189,7 +190,7 @@ impl S3Backend {
                 let existing = self.store.client.find_record(&key).await.map_err(to_s3_error)?;
                 let completed =
                     existing.filter(|record| record.etag() == etag).ok_or(lookup_error)?;
-                checksums::verify_completed(&completed.metadata, &headers)?;
+                checksums::verify_completed_upload(&completed.metadata, &headers)?;
                 completed
             }
         };
@@ -388,9 +389,9 @@ fn completed_metadata(
         .or(request_headers.get(TYPE_HEADER).map(|value| value.as_bytes()));
     let wants_full_object = kind == Some(b"FULL_OBJECT");
     metadata.headers.retain(|(name, _)| !name.starts_with(checksums::HEADER_PREFIX));
-    let mut algorithms = ChecksumAlgorithm::all_in(request_headers)?;
+    let mut algorithms = ChecksumAlgorithm::all_in_headers(request_headers)?;
     if algorithms.is_empty() {
-        algorithms.extend(upload.algorithm());
+        algorithms.extend(upload.checksum_algorithm());
     }
     for algorithm in algorithms {
         let Some((sum, kind)) = algorithm.combine_parts(parts, wants_full_object) else { continue };
@@ -399,6 +400,6 @@ fn completed_metadata(
             metadata.headers.push((TYPE_HEADER.into(), kind.into()));
         }
     }
-    checksums::verify_completed(&metadata, request_headers)?;
+    checksums::verify_completed_upload(&metadata, request_headers)?;
     Ok(metadata)
 }

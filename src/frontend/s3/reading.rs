@@ -80,7 +80,7 @@ fn etag_list_matches(list: &str, etag: &str) -> bool {
 
 /// Returns whether `If-Range` allows a partial response. A client that has part of a different
 /// version must get the whole object instead.
-fn may_resume(record: &ObjectRecord, headers: &HeaderMap) -> bool {
+fn if_range_allows_partial(record: &ObjectRecord, headers: &HeaderMap) -> bool {
     let Some(validator) = headers.get(header::IF_RANGE) else { return true };
     let validator = validator.to_str().unwrap_or_default();
     validator == format!("\"{}\"", record.etag())
@@ -141,7 +141,7 @@ impl S3Backend {
         let GetObjectInput { bucket, key: name, range, .. } = &request.input;
         let record = self.get_record(bucket, name).await?;
         check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
-        let range = if may_resume(&record, &request.headers) { *range } else { None };
+        let range = if if_range_allows_partial(&record, &request.headers) { *range } else { None };
         let bytes = resolve_range(&record, range)?;
         let headers = response_headers(&record, &request);
         let output = GetObjectOutput {
@@ -171,7 +171,7 @@ impl S3Backend {
         let HeadObjectInput { bucket, key: name, range, .. } = &request.input;
         let record = self.get_record(bucket, name).await?;
         check_conditions(&record, &request.headers, "", S3ErrorCode::NotModified)?;
-        let range = if may_resume(&record, &request.headers) { *range } else { None };
+        let range = if if_range_allows_partial(&record, &request.headers) { *range } else { None };
         let bytes = resolve_range(&record, range)?;
         let output = HeadObjectOutput {
             content_length: Some((bytes.end - bytes.start) as i64),

@@ -124,7 +124,8 @@ fn check_body_against<T>(
     if length.unwrap_or(0) != body.len() {
         return Err(s3_error!(IncompleteBody, "send the XML whole, with a Content-Length"));
     }
-    let mut hasher = ContentHasher::new(&checksums::ChecksumAlgorithm::all_in(client_checksums)?);
+    let mut hasher =
+        ContentHasher::new(&checksums::ChecksumAlgorithm::all_in_headers(client_checksums)?);
     hasher.update(&body);
     hasher.verify(client_checksums)?;
     schema.check(&body)

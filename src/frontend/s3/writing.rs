@@ -143,7 +143,7 @@ impl S3Backend {
         let length =
             length.ok_or_else(|| s3_error!(MissingContentLength, "say how long the content is"))?;
         let content = stream::iter(body).flatten().map_err(body_error);
-        let mut algorithms = ChecksumAlgorithm::all_in(&request.headers)?;
+        let mut algorithms = ChecksumAlgorithm::all_in_headers(&request.headers)?;
         algorithms.extend(upload_algorithm);
         let client_checksums = || {
             let trailers = request.trailing_headers.as_ref().and_then(|trailers| trailers.take());
@@ -241,9 +241,9 @@ impl S3Backend {
         // restored as readable by everyone.
         let metadata = metadata.with_file_attributes_of(&source.metadata);
         let range = reading::resolve_range(&source, None)?;
-        let mut algorithms = ChecksumAlgorithm::all_in(&headers)?;
+        let mut algorithms = ChecksumAlgorithm::all_in_headers(&headers)?;
         if algorithms.is_empty() {
-            algorithms = ChecksumAlgorithm::all_in(&source_headers)?;
+            algorithms = ChecksumAlgorithm::all_in_headers(&source_headers)?;
         }
         let record = self.store_copy(source, range, key, metadata, algorithms).await?;
         let e_tag = Some(ETag::Strong(record.etag()));

@@ -74,7 +74,8 @@ impl<'a> SelectClauses<'a> {
                 keys
             }
             Some(other) => {
-                return Err(CompileError::unsupported(other.span(), other).or_at(clauses.span));
+                return Err(CompileError::unsupported(other.span(), other)
+                    .with_fallback_position(clauses.span));
             }
         };
         (clauses.limit, clauses.offset) = match limit_clause {
@@ -142,7 +143,11 @@ impl<'a> SelectClauses<'a> {
         )?;
         let group_by = match group_by {
             ast::GroupByExpr::Expressions(keys, modifiers) if modifiers.is_empty() => keys,
-            other => return Err(CompileError::unsupported(other.span(), other).or_at(span)),
+            other => {
+                return Err(
+                    CompileError::unsupported(other.span(), other).with_fallback_position(span)
+                );
+            }
         };
         let (table, qualifier) = match from.as_slice() {
             [] => {
@@ -153,7 +158,9 @@ impl<'a> SelectClauses<'a> {
             }
             [ast::TableWithJoins { relation, joins }] => match joins.first() {
                 Some(join) => return Err(CompileError::unsupported(join.span(), "JOIN")),
-                None => resolve_table(relation).map_err(|error| error.or_at(span))?,
+                None => {
+                    resolve_table(relation).map_err(|error| error.with_fallback_position(span))?
+                }
             },
             [_, second, ..] => {
                 return Err(CompileError::unsupported(second.span(), "a second table"));

@@ -32,7 +32,7 @@ impl CompileError {
     }
 
     pub fn at(span: Span, message: impl fmt::Display) -> Self {
-        Self::without_position(message).or_at(span)
+        Self::without_position(message).with_fallback_position(span)
     }
 
     pub fn unsupported(span: Span, what: impl fmt::Display) -> Self {
@@ -49,7 +49,7 @@ impl CompileError {
 
     /// Sets the position of the error, unless it already has one. Empty spans are ignored, since
     /// the parser gives some syntax nodes no position.
-    pub fn or_at(mut self, span: Span) -> Self {
+    pub fn with_fallback_position(mut self, span: Span) -> Self {
         if !self.has_position() && span.start.line > 0 {
             self.position = ErrorPosition::At(span.start);
         }
@@ -58,7 +58,7 @@ impl CompileError {
 
     /// Moves an error that points at `SELECT` to the keyword that its message starts with. Some
     /// clauses have no position in the syntax tree, so their errors first point at `SELECT`.
-    pub fn at_its_keyword(mut self, tokens: &[TokenWithSpan]) -> Self {
+    pub fn move_position_to_clause_keyword(mut self, tokens: &[TokenWithSpan]) -> Self {
         let ErrorPosition::At(location) = self.position else { return self };
         let first_word = self.message.split(' ').next().unwrap_or_default();
         let mut following = tokens.iter().skip_while(|token| token.span.start != location);

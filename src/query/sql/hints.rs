@@ -199,7 +199,7 @@ pub fn explain_pattern_function(name: &str) -> Option<String> {
 
 /// Looks for a common cause of a failure to compile, such as a curly quote, and returns a clearer
 /// error than the parser's.
-pub fn explain_failure(tokens: &[TokenWithSpan]) -> Option<CompileError> {
+pub fn explain_compile_failure(tokens: &[TokenWithSpan]) -> Option<CompileError> {
     tokens.iter().enumerate().find_map(|(index, TokenWithSpan { token, span })| {
         let next = tokens.get(index + 1).map(|next| &next.token);
         let message = explain_confusable_character(token)

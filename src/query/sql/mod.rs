@@ -101,7 +101,8 @@ fn with_parser<T: Send>(
     let run = || {
         let mut parser = Parser::new(&GenericDialect).with_tokens_with_locations(tokens.clone());
         compile(&mut parser).map_err(|error| {
-            hints::explain_failure(&tokens).unwrap_or_else(|| error.at_its_keyword(&tokens))
+            hints::explain_compile_failure(&tokens)
+                .unwrap_or_else(|| error.move_position_to_clause_keyword(&tokens))
         })
     };
     let fits_on_caller_stack =

@@ -102,10 +102,12 @@ impl<'a> ExprCompiler<'a> {
         match compiled {
             // Two levels are reserved for the `AND` that may join this condition to another.
             Ok(typed) if self.depth == 0 && typed.expr.depth() + 2 > Expr::MAX_DEPTH => {
-                Err(CompileError::too_deep().or_at(written.span()))
+                Err(CompileError::too_deep().with_fallback_position(written.span()))
             }
             // Computing a span walks the whole expression, so it is done only when it is needed.
-            Err(error) if !error.has_position() => Err(error.or_at(written.span())),
+            Err(error) if !error.has_position() => {
+                Err(error.with_fallback_position(written.span()))
+            }
             other => other,
         }
     }
@@ -425,7 +427,8 @@ impl<'a> ExprCompiler<'a> {
         };
         let text =
             leading_field.as_ref().map_or_else(|| text.clone(), |unit| format!("{text} {unit}"));
-        let nanos = units::parse_span(&text, self.now).map_err(CompileError::without_position)?;
+        let nanos =
+            units::parse_time_span(&text, self.now).map_err(CompileError::without_position)?;
         Ok(TypedExpr::literal(Value::Int(nanos), ValueType::Duration))
     }
 }

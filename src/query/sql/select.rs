@@ -56,16 +56,17 @@ pub fn compile(query: &ast::Query, now: &ZonedDateTime) -> Result<(Plan, Vec<Que
     }
     if is_grouped || clauses.distinct {
         for (output, span) in plan.outputs.iter_mut().zip(spans) {
-            output.expr =
-                rewrite_for_groups(&output.expr, &keys).map_err(|error| error.or_at(span))?;
+            output.expr = rewrite_for_groups(&output.expr, &keys)
+                .map_err(|error| error.with_fallback_position(span))?;
         }
         for (key, written) in plan.order.iter_mut().zip(clauses.order_by) {
             key.expr = rewrite_for_groups(&key.expr, &keys)
-                .map_err(|error| error.or_at(written.span()))?;
+                .map_err(|error| error.with_fallback_position(written.span()))?;
         }
         let having = match having.zip(clauses.having) {
             Some((having, written)) => Some(
-                rewrite_for_groups(&having, &keys).map_err(|error| error.or_at(written.span()))?,
+                rewrite_for_groups(&having, &keys)
+                    .map_err(|error| error.with_fallback_position(written.span()))?,
             ),
             None => None,
         };

@@ -85,7 +85,7 @@ impl TypedExpr {
                 (units::parse_size(text)?.into(), ValueType::Bytes)
             }
             ValueType::Time => (times::parse_time(text, now)?, wanted),
-            ValueType::Duration => (units::parse_span(text, now)?, wanted),
+            ValueType::Duration => (units::parse_time_span(text, now)?, wanted),
             ValueType::Mode => {
                 let mode = u16::from_str_radix(text.trim(), 8)
                     .map_err(|_| TypeError::InvalidMode(text.into()))?;

@@ -52,7 +52,7 @@ impl Membership {
     /// Sets the log that the node starts with. The caller must already have saved it.
     pub fn install_log(&self, log: MemberLog) {
         let snapshot = MembershipSnapshot::new(log);
-        self.trust_members_of(&snapshot.roster);
+        self.pass_members_to_network(&snapshot.roster);
         self.current.send_replace(snapshot);
     }
 
@@ -143,14 +143,14 @@ impl Membership {
     fn publish(&self, log: MemberLog, added: &[MemberRecord]) {
         let snapshot = MembershipSnapshot::new(log);
         log_joins_and_removals(&self.roster(), &snapshot.roster);
-        self.trust_members_of(&snapshot.roster);
+        self.pass_members_to_network(&snapshot.roster);
         for record in added {
             self.network.gossip_record(record);
         }
         self.current.send_replace(snapshot);
     }
 
-    fn trust_members_of(&self, roster: &Roster) {
+    fn pass_members_to_network(&self, roster: &Roster) {
         self.network.set_members(roster.members().map(|member| member.id).collect());
     }
 }

@@ -27,7 +27,7 @@ pub async fn sync_with_peer(
     peers: &Peers,
     connection: &Connection,
 ) -> Result<SyncWelcome, HandshakeError> {
-    sync_presenting(peers, connection, Vec::new()).await
+    sync_with_admission_chain(peers, connection, Vec::new()).await
 }
 
 /// Exchanges member records on a new connection. It starts with the records that prove this node's
@@ -37,7 +37,7 @@ pub(super) async fn introduce_and_sync(
     connection: &Connection,
 ) -> Result<SyncWelcome, HandshakeError> {
     let credentials = peers.membership.snapshot().log.admission_chain(peers.local_id);
-    sync_presenting(peers, connection, credentials).await
+    sync_with_admission_chain(peers, connection, credentials).await
 }
 
 /// Exchanges member records with every peer to which a connection is open.
@@ -46,13 +46,13 @@ pub async fn sync_with_connected_peers(peers: &Peers) {
     join_all(connections.iter().map(|connection| sync_with_peer(peers, connection))).await;
 }
 
-async fn sync_presenting(
+async fn sync_with_admission_chain(
     peers: &Peers,
     connection: &Connection,
     credentials: Vec<MemberRecord>,
 ) -> Result<SyncWelcome, HandshakeError> {
     let digest = peers.membership.roster().digest;
-    let hello = SyncHello { instance: peers.instance, digest, credentials };
+    let hello = SyncHello { instance: peers.instance, digest, admission_chain: credentials };
     let opening = timeout(SILENCE_TIMEOUT, connection.open(StreamProtocol::Membership));
     let mut channel = opening.await.map_err(|_| RpcError::Silent(SILENCE_TIMEOUT))??;
     channel.sender.send_membership_message(MembershipMessage::Hello(hello)).await?;
@@ -83,7 +83,7 @@ pub async fn handle_sync_request(
     let current_welcome = || SyncWelcome {
         instance: peers.instance,
         digest: peers.membership.roster().digest,
-        must_redial: !connection.is_trusted,
+        must_redial: !connection.is_peer_member,
     };
     let mut welcome = current_welcome();
     if welcome.digest != hello.digest {
@@ -94,7 +94,7 @@ pub async fn handle_sync_request(
     }
     // The peer is marked as up before the last message is sent, so that by the time it considers
     // itself connected, this node does too.
-    if connection.is_trusted {
+    if connection.is_peer_member {
         peers.connections.entry(connection.peer).mark_up(connection, hello.instance);
     }
     channel.sender.send_membership_message(MembershipMessage::Welcome(welcome)).await?;
@@ -113,7 +113,7 @@ async fn reason_to_refuse(
     let roster = peers.membership.roster();
     if roster.is_removed(peer) {
         refusal(RefusalKind::Removed, NodeRemoved.to_string())
-    } else if !roster.is_member_or_admitted(peer, &hello.credentials) {
+    } else if !roster.is_member_or_admitted(peer, &hello.admission_chain) {
         refusal(RefusalKind::Other, "it is not known as a member".into())
     } else if peer == peers.local_id || is_other_instance_alive(peers, peer, hello.instance).await {
         refusal(RefusalKind::Cloned, NodeCloned.to_string())

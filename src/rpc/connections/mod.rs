@@ -12,7 +12,7 @@ mod supervisor;
 pub use local_membership::Membership;
 pub use membership_sync::{handle_sync_request, sync_with_connected_peers, sync_with_peer};
 pub use peers::{NodeCloned, NodeRemoved, Peers};
-pub use pool::PeerConnection;
+pub use pool::PoolEntry;
 pub use supervisor::ConnectionSupervisor;
 
 pub(super) use pool::ConnectionLease;

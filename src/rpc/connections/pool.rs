@@ -71,7 +71,7 @@ struct ConnectionActivity {
 }
 
 /// The pool's entry for one peer. It outlives the individual connections to that peer.
-pub struct PeerConnection {
+pub struct PoolEntry {
     pub(super) state: watch::Sender<PeerState>,
     /// Wakes the supervisor, which is otherwise waiting for the next health check or dial.
     check_requested: Notify,
@@ -86,7 +86,7 @@ pub struct PeerConnection {
 }
 
 /// A guard that keeps the connection to a peer from being closed as idle while a call uses it.
-pub struct ConnectionLease(Arc<PeerConnection>);
+pub struct ConnectionLease(Arc<PoolEntry>);
 
 impl Drop for ConnectionLease {
     fn drop(&mut self) {
@@ -96,7 +96,7 @@ impl Drop for ConnectionLease {
     }
 }
 
-impl PeerConnection {
+impl PoolEntry {
     fn new() -> Self {
         let activity = ConnectionActivity { open_call_count: 0, last_used: Instant::now() };
         Self {
@@ -248,7 +248,7 @@ impl PeerConnection {
 /// An entry for each peer that this node has called, or has been called by.
 #[derive(Default)]
 pub struct ConnectionPool {
-    entries: Mutex<HashMap<NodeId, Arc<PeerConnection>>>,
+    entries: Mutex<HashMap<NodeId, Arc<PoolEntry>>>,
     /// Notified when the pool gains an entry, so that the supervisor starts a task for it.
     pub(super) entry_added: Notify,
     /// Notified when a peer refuses a connection from this node.
@@ -257,15 +257,15 @@ pub struct ConnectionPool {
 
 impl ConnectionPool {
     /// Returns the entry for a peer, and creates it if there is none. This does not dial.
-    pub fn entry(&self, peer: NodeId) -> Arc<PeerConnection> {
+    pub fn entry(&self, peer: NodeId) -> Arc<PoolEntry> {
         let create = || {
             self.entry_added.notify_one();
-            Arc::new(PeerConnection::new())
+            Arc::new(PoolEntry::new())
         };
         self.entries.lock().entry(peer).or_insert_with(create).clone()
     }
 
-    pub(super) fn entries(&self) -> HashMap<NodeId, Arc<PeerConnection>> {
+    pub(super) fn entries(&self) -> HashMap<NodeId, Arc<PoolEntry>> {
         self.entries.lock().clone()
     }
 
@@ -297,9 +297,8 @@ impl ConnectionPool {
     /// Returns whether some peer refuses this node for this reason, and no peer accepts it. One
     /// refusal is not enough while others disagree: that peer may itself be mistaken, or removed.
     pub(super) fn is_refused_by_all(&self, kind: RefusalKind) -> bool {
-        let refuses = |entry: &Arc<PeerConnection>| {
-            *entry.last_failure.lock() == Some(LastFailure::Refused(kind))
-        };
+        let refuses =
+            |entry: &Arc<PoolEntry>| *entry.last_failure.lock() == Some(LastFailure::Refused(kind));
         let is_refused = self.entries.lock().values().any(refuses);
         is_refused && self.open_connections().is_empty()
     }

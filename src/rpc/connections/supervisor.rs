@@ -11,7 +11,7 @@ use tracing::{info, warn};
 
 use super::membership_sync::{introduce_and_sync, sync_with_peer};
 use super::peers::Peers;
-use super::pool::{HandshakeError, PeerConnection, PeerState};
+use super::pool::{HandshakeError, PeerState, PoolEntry};
 use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
 use crate::cluster::membership::NodeId;
 use crate::rpc::{Connection, Network, RpcError, SILENCE_TIMEOUT, SyncWelcome};
@@ -88,7 +88,7 @@ impl ConnectionSupervisor {
     async fn supervise_peer(
         self: Arc<Self>,
         peer: NodeId,
-        entry: Arc<PeerConnection>,
+        entry: Arc<PoolEntry>,
         status: WorkerStatus,
     ) {
         let mut states = entry.state.subscribe();
@@ -98,13 +98,13 @@ impl ConnectionSupervisor {
             self.log_up_or_down(peer, &state, &mut is_logged_as_down, &status);
             tokio::select! {
                 () = self.act_on_state(peer, &entry, &state) => {}
-                _ = states.wait_for(|new_state| interrupts(&state, new_state)) => {}
+                _ = states.wait_for(|new_state| is_work_interrupted(&state, new_state)) => {}
             }
         }
     }
 
     /// Does the work that a peer in this state needs. It never returns if there is none.
-    async fn act_on_state(&self, peer: NodeId, entry: &PeerConnection, state: &PeerState) {
+    async fn act_on_state(&self, peer: NodeId, entry: &PoolEntry, state: &PeerState) {
         match state {
             PeerState::Up { connection, .. } => self.monitor_connection(entry, connection).await,
             PeerState::Dialling => self.dial_and_record_outcome(peer, entry).await,
@@ -121,7 +121,7 @@ impl ConnectionSupervisor {
     }
 
     /// Runs health checks on a connection until it is idle, closed or broken, and then closes it.
-    async fn monitor_connection(&self, entry: &PeerConnection, connection: &Connection) {
+    async fn monitor_connection(&self, entry: &PoolEntry, connection: &Connection) {
         let mut last_heard = Instant::now();
         while entry.idle_time() < IDLE_TIMEOUT {
             let check_if_due = async {
@@ -163,7 +163,7 @@ impl ConnectionSupervisor {
         });
     }
 
-    async fn dial_and_record_outcome(&self, peer: NodeId, entry: &PeerConnection) {
+    async fn dial_and_record_outcome(&self, peer: NodeId, entry: &PoolEntry) {
         let started = Instant::now();
         let record_failure = |error: &HandshakeError| {
             if entry.mark_down(None, error, started.elapsed() > SLOW_FAILURE_THRESHOLD) {
@@ -241,7 +241,7 @@ impl ConnectionSupervisor {
 }
 
 /// Returns whether a change to the state `new` makes the work begun for the state `old` obsolete.
-fn interrupts(old: &PeerState, new: &PeerState) -> bool {
+fn is_work_interrupted(old: &PeerState, new: &PeerState) -> bool {
     use PeerState::{Dialling, Down, Idle, Up};
     match (old, new) {
         (_, Up { connection, .. }) => Some(connection) != old.connection(),

@@ -70,7 +70,7 @@ fn report() -> MaintenanceReport {
         checked: 1,
         corrupt: 2,
         copied: 3,
-        reclaimed: 4,
+        deleted_copies: 4,
         error: Some("error".into()),
         is_stalled: true,
         ..MaintenanceReport::default()
@@ -152,7 +152,7 @@ fn every_command() -> Vec<StoreCommand> {
         StoreCommand::CreateKey("bucket".into()),
         StoreCommand::ListKeys,
         StoreCommand::RevokeKey("id".into()),
-        StoreCommand::TrustIndexes,
+        StoreCommand::AcceptSalvagedIndexes,
         StoreCommand::Reclaim,
     ]
 }

@@ -50,7 +50,7 @@ pub fn encode(message: HierarchyMessage) -> proto::HierarchyMessage {
             Kind::ParentHeartbeat(proto::ParentHeartbeat {
                 depth: heartbeat.depth.into(),
                 content_epoch: heartbeat.content_epoch,
-                fleet_digest: heartbeat.fleet_digest,
+                fleet_digest: heartbeat.cluster_content_digest,
                 roots: encode_node_ids(&heartbeat.roots),
             })
         }
@@ -96,7 +96,7 @@ pub fn decode(kind: Kind) -> Result<HierarchyMessage, RpcError> {
         Kind::ParentHeartbeat(heartbeat) => HierarchyMessage::ParentHeartbeat(ParentHeartbeat {
             depth: clamp_to_u8(heartbeat.depth),
             content_epoch: heartbeat.content_epoch,
-            fleet_digest: heartbeat.fleet_digest,
+            cluster_content_digest: heartbeat.fleet_digest,
             roots: decode_node_ids(&heartbeat.roots)?,
         }),
         Kind::RejectChild(_) => HierarchyMessage::RejectChild,
@@ -108,8 +108,8 @@ pub fn decode(kind: Kind) -> Result<HierarchyMessage, RpcError> {
         Kind::Subscribe(request) => HierarchyMessage::Subscribe(SubscribeRequest {
             scope: decode_scope(request.scope.unwrap_or_default())?,
             version: request.version,
-            held_shape: decode_shape(&request.held_shape)?,
-            min_shape: decode_shape(&request.min_shape)?,
+            held_shape: decode_summary_shape(&request.held_shape)?,
+            min_shape: decode_summary_shape(&request.min_shape)?,
             max_bytes: request.max_bytes,
             sent_at_micros: request.sent_at_micros,
         }),
@@ -175,7 +175,7 @@ fn decode_probe_reply(reply: proto::ProbeReply) -> Result<ProbeReply, RpcError> 
     })
 }
 
-fn decode_shape(range_bits: &[u8]) -> Result<SummaryShape, RpcError> {
+fn decode_summary_shape(range_bits: &[u8]) -> Result<SummaryShape, RpcError> {
     let range_bits = decode_array(range_bits)?;
     Ok(SummaryShape(range_bits.map(|bits| bits.min(SparseBloomFilter::MAX_RANGE_BITS))))
 }
@@ -226,7 +226,7 @@ fn encode_update(update: SummaryUpdate) -> proto::SummaryUpdate {
         version: update.version,
         request_sent_at_micros: update.request_sent_at_micros,
         age_millis: encode_age(update.age),
-        unfolded_bytes: update.unfolded_bytes,
+        unfolded_bytes: update.full_resolution_bytes,
         deltas: update.delta.0.iter().map(encode_filter_delta).collect(),
         covered_nodes,
         departed_nodes,
@@ -250,7 +250,7 @@ fn decode_update(update: proto::SummaryUpdate) -> Result<SummaryUpdate, RpcError
         version: update.version,
         request_sent_at_micros: update.request_sent_at_micros,
         age: Duration::from_millis(update.age_millis),
-        unfolded_bytes: update.unfolded_bytes,
+        full_resolution_bytes: update.unfolded_bytes,
         delta: SummaryDelta(deltas),
         covered_nodes,
     })
@@ -305,9 +305,9 @@ fn decode_filter_delta(delta: proto::FilterDelta) -> Result<FilterDelta, RpcErro
 
 fn encode_filter(filter: &SparseBloomFilter) -> proto::BloomFilter {
     let encode_run = |run: &RiceRun| proto::RiceRun {
-        first: run.first,
+        first: run.first_position,
         len: run.len.into(),
-        width: run.width.into(),
+        width: run.remainder_bits.into(),
         codes: run.codes.to_vec(),
     };
     let runs = filter.runs().iter().map(encode_run).collect();

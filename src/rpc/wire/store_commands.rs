@@ -63,7 +63,7 @@ fn encode_command_kind(command: &StoreCommand) -> CommandKind {
         StoreCommand::CreateKey(bucket) => CommandKind::CreateKey(bucket.clone()),
         StoreCommand::ListKeys => CommandKind::ListKeys(Empty {}),
         StoreCommand::RevokeKey(id) => CommandKind::RevokeKey(id.clone()),
-        StoreCommand::TrustIndexes => CommandKind::TrustIndexes(Empty {}),
+        StoreCommand::AcceptSalvagedIndexes => CommandKind::TrustIndexes(Empty {}),
         StoreCommand::Reclaim => CommandKind::Reclaim(Empty {}),
     }
 }
@@ -117,7 +117,7 @@ fn decode_command_kind(
         CommandKind::CreateKey(bucket) => StoreCommand::CreateKey(bucket),
         CommandKind::ListKeys(_) => StoreCommand::ListKeys,
         CommandKind::RevokeKey(id) => StoreCommand::RevokeKey(id),
-        CommandKind::TrustIndexes(_) => StoreCommand::TrustIndexes,
+        CommandKind::TrustIndexes(_) => StoreCommand::AcceptSalvagedIndexes,
         CommandKind::Reclaim(_) => StoreCommand::Reclaim,
     })
 }

@@ -172,7 +172,7 @@ pub fn encode_maintenance_report(report: &MaintenanceReport) -> proto::Maintenan
         checked: report.checked,
         corrupt: report.corrupt,
         copied: report.copied,
-        reclaimed: report.reclaimed,
+        reclaimed: report.deleted_copies,
         error: report.error.clone(),
         is_stalled: report.is_stalled,
     }
@@ -185,7 +185,7 @@ pub fn decode_maintenance_report(report: proto::MaintenanceReport) -> Maintenanc
         checked,
         corrupt,
         copied,
-        reclaimed,
+        deleted_copies: reclaimed,
         error,
         is_stalled,
         ..MaintenanceReport::default()

@@ -4,7 +4,7 @@
 use super::{decode_node_id, decode_node_ids, encode_node_ids, proto};
 use crate::cluster::hierarchy::{RouteDirection, SubQuery};
 use crate::cluster::membership::NodeId;
-use crate::engine::executor::{Share, SharePart};
+use crate::engine::executor::{QueryPathInRoot, QueryShare};
 use crate::rpc::error::{RpcError, malformed};
 
 /// The most times that a request may be forwarded. Any real route is far shorter, so this only stops
@@ -33,18 +33,20 @@ pub fn decode(sub_query: proto::SubQuery) -> Result<SubQuery, RpcError> {
     Ok(SubQuery { to: decode_node_id(&to)?, nodes, direction, hops })
 }
 
-pub fn encode_share((node, share): (NodeId, Share)) -> proto::Share {
-    let only = matches!(share, Share::Only(_));
-    let (Share::AllBut(parts) | Share::Only(parts)) = share;
-    let encode_part = |SharePart { root, position }| proto::SharePart { root, position };
+pub fn encode_share((node, share): (NodeId, QueryShare)) -> proto::Share {
+    let only = matches!(share, QueryShare::Only(_));
+    let (QueryShare::AllBut(parts) | QueryShare::Only(parts)) = share;
+    let encode_part =
+        |QueryPathInRoot { root, path_index: position }| proto::SharePart { root, position };
     let parts = parts.into_iter().map(encode_part).collect();
     proto::Share { node: node.0.to_vec(), parts, only }
 }
 
-pub fn decode_share(share: proto::Share) -> Result<(NodeId, Share), RpcError> {
+pub fn decode_share(share: proto::Share) -> Result<(NodeId, QueryShare), RpcError> {
     let proto::Share { node, parts, only } = share;
-    let decode_part = |proto::SharePart { root, position }| SharePart { root, position };
+    let decode_part =
+        |proto::SharePart { root, position }| QueryPathInRoot { root, path_index: position };
     let parts = parts.into_iter().map(decode_part).collect();
-    let share = if only { Share::Only(parts) } else { Share::AllBut(parts) };
+    let share = if only { QueryShare::Only(parts) } else { QueryShare::AllBut(parts) };
     Ok((decode_node_id(&node)?, share))
 }

@@ -41,7 +41,7 @@ fn partial_of_entries(plan: &Arc<Plan>, count: usize) -> Partial {
     for number in 0..count {
         collector.add(&Entry::file_at(format!("/dir/{number}").as_bytes()));
     }
-    collector.take_partial(crate::query::HardLinkCharging::Once)
+    collector.take_partial(crate::query::HardLinkCounting::Once)
 }
 
 #[test]

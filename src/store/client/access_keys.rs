@@ -69,7 +69,9 @@ impl AccessKeyStore {
         let id = format!("{ID_PREFIX}{}", &random_text[..ID_LENGTH - ID_PREFIX.len()]);
         let secret = HEXLOWER.encode(&rand::random::<[u8; 20]>());
         let key = AccessKey { id, secret, bucket, created: self.cluster.environment.now_micros() };
-        self.client.put(object_key(&key.id), stream::iter([Ok(envelope::seal(&key))])).await?;
+        self.client
+            .put(object_key(&key.id), stream::iter([Ok(envelope::encode_envelope(&key))]))
+            .await?;
         Ok(key)
     }
 
@@ -77,7 +79,7 @@ impl AccessKeyStore {
     pub async fn find(&self, id: &str) -> Result<Option<AccessKey>, StoreError> {
         let Some(record) = self.find_record(id).await? else { return Ok(None) };
         let ObjectContent::Inline(bytes) = record.content else { return Ok(None) };
-        envelope::unseal(&bytes, id.as_ref()).map(Some).map_err(StoreError::failed)
+        envelope::decode_envelope(&bytes, id.as_ref()).map(Some).map_err(StoreError::failed)
     }
 
     /// Returns all access keys by bucket and then by age, with their secrets left empty.

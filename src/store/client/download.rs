@@ -11,7 +11,7 @@ use tokio::time::timeout;
 
 use super::caller::ReplicaCaller;
 use super::records::RecordClient;
-use super::slow_replicas::{SLOW_REPLICA_TIMEOUT, SlowReaders};
+use super::slow_replicas::{RecentlySlowReplicas, SLOW_REPLICA_TIMEOUT};
 use crate::cluster::membership::NodeId;
 use crate::store::model::{
     BlockHash, BlockId, ClusterView, NodeStopping, ObjectContent, ObjectMetadata, ObjectRecord,
@@ -39,7 +39,7 @@ pub(super) struct BlockFetcher {
     pub replica: Arc<LocalReplica>,
     pub caller: Arc<ReplicaCaller>,
     pub records: Arc<RecordClient>,
-    pub slow_readers: SlowReaders,
+    pub slow_replicas: RecentlySlowReplicas,
 }
 
 /// One block of an object, and the position in the object at which it starts.
@@ -106,7 +106,7 @@ impl BlockFetcher {
     ) -> Result<Arc<Vec<u8>>, StoreError> {
         let local_node = self.cluster.local_node;
         let mut replicas = self.cluster.replicas(id.placement_hash());
-        replicas.sort_by_key(|&node| (self.slow_readers.is_slow(node), node != local_node));
+        replicas.sort_by_key(|&node| (self.slow_replicas.is_slow(node), node != local_node));
         let members = self.cluster.member_ids();
         for nodes in [&replicas, &members, &members] {
             if let Some(bytes) = self.fetch_from_any(nodes, id, hash).await? {
@@ -141,7 +141,7 @@ impl BlockFetcher {
             }
             let Ok(outcome) = timeout(SLOW_REPLICA_TIMEOUT, in_flight.next()).await else {
                 if let Some(node) = last_asked {
-                    self.slow_readers.mark_slow(node);
+                    self.slow_replicas.mark_slow(node);
                 }
                 continue;
             };

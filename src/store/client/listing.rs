@@ -51,7 +51,10 @@ pub(super) fn list_pages(
             let list = StoreOperation::List { prefix: prefix.clone(), after: after.clone() };
             let mut incomplete_because = None;
             let page = match fetch_merged_page(&quorum, list).await {
-                Err(error) if on_damage == OnDamagedIndex::ListIntactRecords && is_gap(&error) => {
+                Err(error)
+                    if on_damage == OnDamagedIndex::ListIntactRecords
+                        && is_incomplete_index_error(&error) =>
+                {
                     incomplete_because = Some(error.to_string());
                     let list_intact = StoreOperation::ListIntact { prefix, after };
                     fetch_merged_page(&quorum, list_intact).await.map_err(|_| error)?
@@ -67,7 +70,7 @@ pub(super) fn list_pages(
 
 /// Returns whether some replica refused because its index may lack records. Replicas send their
 /// errors as text, so the text is all that there is to go by.
-fn is_gap(error: &QuorumError) -> bool {
+fn is_incomplete_index_error(error: &QuorumError) -> bool {
     error.to_string().contains(HAS_GAPS_MESSAGE)
 }
 

@@ -14,7 +14,7 @@ use super::download::{BlockFetcher, ContentStream, Download};
 use super::listing::{ListingPage, OnDamagedIndex, list_pages};
 use super::quorum::QuorumCaller;
 use super::records::RecordClient;
-use super::slow_replicas::SlowReaders;
+use super::slow_replicas::RecentlySlowReplicas;
 use super::upload::{Upload, UploadContext};
 use crate::cluster::membership::NodeId;
 use crate::store::model::{
@@ -56,7 +56,7 @@ impl StoreClient {
             replica: replica.clone(),
             quorum: quorum.clone(),
             records: records.clone(),
-            markers: markers.clone(),
+            completion_markers: markers.clone(),
             queues: queues.clone(),
         });
         let fetcher = Arc::new(BlockFetcher {
@@ -64,7 +64,7 @@ impl StoreClient {
             replica,
             caller: caller.clone(),
             records: records.clone(),
-            slow_readers: SlowReaders::default(),
+            slow_replicas: RecentlySlowReplicas::default(),
         });
         Self { cluster, queues, quorum, uploads, fetcher, caller, records, markers }
     }

@@ -20,7 +20,7 @@ const MAX_BLOCK_BACKLOG: usize = 8;
 /// The same limit as [`MAX_BLOCK_BACKLOG`], for all requests other than block writes.
 const MAX_RECORD_BACKLOG: usize = 1024;
 /// How long gets ask a replica last after it has kept one of them waiting.
-const SLOW_READER_PENALTY: Duration = Duration::from_secs(60);
+const SLOW_REPLICA_DEMOTION_PERIOD: Duration = Duration::from_secs(60);
 
 /// Limits, for each replica, the calls that are still running although their quorum was reached.
 #[derive(Default)]
@@ -87,16 +87,16 @@ impl ReplicaBacklogs {
 
 /// The replicas that have recently kept a get waiting for a block.
 #[derive(Default)]
-pub struct SlowReaders {
+pub struct RecentlySlowReplicas {
     slow_until: Mutex<BTreeMap<NodeId, Instant>>,
 }
 
-impl SlowReaders {
+impl RecentlySlowReplicas {
     pub fn mark_slow(&self, node: NodeId) {
         let now = Instant::now();
         let mut slow_until = self.slow_until.lock();
         slow_until.retain(|_, until| *until > now);
-        slow_until.insert(node, now + SLOW_READER_PENALTY);
+        slow_until.insert(node, now + SLOW_REPLICA_DEMOTION_PERIOD);
     }
 
     pub fn is_slow(&self, node: NodeId) -> bool {

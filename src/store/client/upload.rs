@@ -58,7 +58,7 @@ pub(super) struct UploadContext {
     pub replica: Arc<LocalReplica>,
     pub quorum: Arc<QuorumCaller>,
     pub records: Arc<RecordClient>,
-    pub markers: Arc<CompletionMarkers>,
+    pub completion_markers: Arc<CompletionMarkers>,
     pub queues: Arc<WorkQueues>,
 }
 
@@ -82,7 +82,7 @@ impl Drop for Upload {
         let garbage = &self.context.queues.garbage;
         garbage.push_discard(std::mem::take(&mut self.uncommitted_blocks), ABANDONED_BLOCKS_DELAY);
         if self.has_completion_marker {
-            garbage.push_stale_marker(self.key.clone());
+            garbage.push_stale_completion_marker(self.key.clone());
         }
     }
 }
@@ -176,7 +176,7 @@ impl Upload {
         part_keys: Vec<ObjectKey>,
     ) -> Result<Vec<ObjectRecord>, StoreError> {
         self.has_completion_marker = true;
-        self.context.markers.set(&self.key).await?;
+        self.context.completion_markers.set(&self.key).await?;
         let read_part = |key: ObjectKey| {
             let records = self.context.records.clone();
             async move { records.read_existing(&key).await }
@@ -213,7 +213,7 @@ impl Upload {
             self.store_intent(&record).await?;
         }
         if let Err(error) = context.records.write(record.clone()).await {
-            return Err(context.put_in_doubt(error));
+            return Err(context.report_put_in_doubt(error));
         }
         if let Some(previous) = previous {
             context.queues.garbage.push_superseded_record(previous, REPLACED_BLOCKS_GRACE_PERIOD);
@@ -224,7 +224,7 @@ impl Upload {
             context.remove_intent(id).await;
             self.has_completion_marker = false;
             drop(self);
-            context.markers.clear(&record.key).await;
+            context.completion_markers.clear(&record.key).await;
         } else if has_blocks {
             tokio::spawn(async move { context.remove_intent(id).await });
         }
@@ -250,7 +250,7 @@ impl Upload {
                 self.uncommitted_blocks = blocks;
                 Err(StoreError::failed(refusal))
             }
-            Err(error) => Err(self.context.put_in_doubt(error)),
+            Err(error) => Err(self.context.report_put_in_doubt(error)),
         }
     }
 }
@@ -289,7 +289,7 @@ impl UploadContext {
 
     /// Returns the error for a put whose record or intent may have been stored. It also requests a
     /// resync pass, which finishes such writes.
-    fn put_in_doubt(&self, cause: impl std::fmt::Display) -> StoreError {
+    fn report_put_in_doubt(&self, cause: impl std::fmt::Display) -> StoreError {
         self.queues.resync.request_pass();
         StoreError::Failed(format!("{cause}; the put may yet take effect"))
     }

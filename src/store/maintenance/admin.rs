@@ -54,7 +54,7 @@ impl StoreAdmin {
         self.run_check_round(&nodes, StoreOperation::Scrub, &mut reports).await;
         // The scrubs may have found index damage, which all nodes must know of before they collect
         // garbage.
-        self.spread_incidents().await;
+        self.spread_index_damage_reports().await;
         self.run_check_round(&nodes, StoreOperation::Repair, &mut reports).await;
         // A replica whose own copy was corrupt could not pass it on until another had replaced it.
         if reports.values().any(|report| report.error.is_some()) {
@@ -79,7 +79,7 @@ impl StoreAdmin {
                         checked: total.checked + round.checked,
                         corrupt: total.corrupt + round.corrupt,
                         copied: total.copied + round.copied,
-                        reclaimed: total.reclaimed + round.reclaimed,
+                        deleted_copies: total.deleted_copies + round.deleted_copies,
                         ..round
                     };
                 }
@@ -91,21 +91,21 @@ impl StoreAdmin {
 
     /// Has each node whose index cannot be repaired use its salvaged records, and returns the ids
     /// of the unresolved reports of index damage. It deletes nothing that a plain check would keep.
-    pub async fn trust_indexes(&self) -> Result<Vec<u64>, MaintenanceError> {
+    pub async fn accept_salvaged_records(&self) -> Result<Vec<u64>, MaintenanceError> {
         let nodes = self.storage_nodes_if_all_are_up().await?;
-        self.check_all_understand_incidents(&nodes).await?;
-        self.trust_indexes_of(&nodes).await
+        self.check_all_support_index_damage(&nodes).await?;
+        self.accept_salvaged_records_on(&nodes).await
     }
 
     /// Accepts the records salvaged from damaged indexes, and marks the damage as resolved, so that
     /// garbage collection again deletes blocks that have no record.
-    pub async fn reclaim(&self) -> Result<(), MaintenanceError> {
+    pub async fn resume_garbage_collection(&self) -> Result<(), MaintenanceError> {
         let nodes = self.storage_nodes_if_all_are_up().await?;
-        let incidents = self.trust_indexes_of(&nodes).await?;
+        let incidents = self.accept_salvaged_records_on(&nodes).await?;
         if !incidents.is_empty() {
             let change = MemberChange::Reclaim { incidents };
             self.cluster.sign_change(change).map_err(MaintenanceError::Signing)?;
-            self.spread_incidents().await;
+            self.spread_index_damage_reports().await;
         }
         Ok(())
     }
@@ -126,7 +126,7 @@ impl StoreAdmin {
     /// Fails if any node is too old to understand reports of index damage, because it would delete
     /// the blocks of the lost records as soon as the damaged index answered for their keys again.
     /// Such a node cannot decode `ListIntact` either, which is how it is recognised.
-    async fn check_all_understand_incidents(
+    async fn check_all_support_index_damage(
         &self,
         nodes: &BTreeSet<NodeId>,
     ) -> Result<(), MaintenanceError> {
@@ -147,16 +147,21 @@ impl StoreAdmin {
         Err(MaintenanceError::NodesTooOld { node_names, failures })
     }
 
-    async fn trust_indexes_of(
+    async fn accept_salvaged_records_on(
         &self,
         nodes: &BTreeSet<NodeId>,
     ) -> Result<Vec<u64>, MaintenanceError> {
         self.call_all_logging_errors(nodes, StoreOperation::Repair).await;
-        self.spread_incidents().await;
-        let incidents =
-            self.cluster.layouts().open_incidents().map(|(incident, _)| incident).collect();
+        self.spread_index_damage_reports().await;
+        let incidents = self
+            .cluster
+            .layouts()
+            .unresolved_index_damage()
+            .map(|(incident, _)| incident)
+            .collect();
         self.call_all_logging_errors(nodes, StoreOperation::TrustIndex).await;
-        try_join_all(nodes.iter().map(|&node| self.index_repair.check_has_no_gaps(node))).await?;
+        try_join_all(nodes.iter().map(|&node| self.index_repair.check_index_is_complete(node)))
+            .await?;
         Ok(incidents)
     }
 
@@ -171,7 +176,7 @@ impl StoreAdmin {
     /// Exchanges member records until each storage node that is up knows every report of index
     /// damage that any of them knew. If the first round teaches this node of one, a second round
     /// passes it on.
-    async fn spread_incidents(&self) {
+    async fn spread_index_damage_reports(&self) {
         let known_before = self.cluster.layouts().incidents.len();
         self.sync_membership_with_storage_nodes().await;
         if self.cluster.layouts().incidents.len() != known_before {

@@ -135,7 +135,7 @@ impl GarbageCollector {
         let read_label = move |replica: &LocalReplica| {
             // The blocks may be on a disk that has only just come back, and whose saved count of
             // index commits shows that the index has lost records.
-            replica.compare_watermarks()?;
+            replica.detect_index_rollback()?;
             Ok(blocks.iter().find_map(|&id| replica.disks.read_label(id)))
         };
         self.replica.run_blocking(read_label).await?
@@ -191,15 +191,15 @@ impl GarbageCollector {
     /// Returns whether blocks without a record must be kept, because an index was damaged and no
     /// operator has run `glance store check --reclaim` since.
     fn is_paused(&self) -> bool {
-        self.replica.open_incident().is_some()
-            || self.cluster.layouts().open_incidents().next().is_some()
+        self.replica.unresolved_index_damage().is_some()
+            || self.cluster.layouts().unresolved_index_damage().next().is_some()
     }
 
     /// Returns why blocks without a record are being kept, if they are.
     pub fn pause_reason(&self) -> Option<String> {
         let layouts = self.cluster.layouts();
-        let mut nodes: Vec<_> = layouts.open_incidents().map(|(_, node)| node).collect();
-        if self.replica.open_incident().is_some() {
+        let mut nodes: Vec<_> = layouts.unresolved_index_damage().map(|(_, node)| node).collect();
+        if self.replica.unresolved_index_damage().is_some() {
             nodes.push(self.cluster.local_node);
         }
         let names = nodes.into_iter().unique().map(|node| self.cluster.node_name(node)).join(", ");

@@ -75,7 +75,7 @@ impl RequestHandler {
             }
             StoreOperation::Repair => Ok(StoreResponse::Report(Box::pin(self.repair()).await)),
             StoreOperation::TrustIndex => {
-                self.index_repair.trust_salvaged_records().await?;
+                self.index_repair.accept_salvaged_records().await?;
                 Ok(StoreResponse::Done)
             }
             StoreOperation::Usage => Ok(StoreResponse::Usage(self.status.usage())),

@@ -23,7 +23,9 @@ use crate::store::model::{
 };
 use crate::store::queues::WorkQueues;
 use crate::store::replica::LocalReplica;
-use crate::store::replica::index::{IndexDamage, IndexEdit, IndexError, IndexGaps, RecordIndex};
+use crate::store::replica::index::{
+    IndexDamage, IndexEdit, IndexError, PossiblyLostKeys, RecordIndex,
+};
 
 /// Before lost records are copied back from other replicas, a write that the damaged index
 /// acknowledged gets this long to reach them.
@@ -61,15 +63,16 @@ impl IndexRepair {
         let peers = self.peers_sharing_records(&layouts)?;
         sleep(WRITES_IN_FLIGHT_DELAY).await;
         // Listing a peer takes long, so no listing begins until all peers are able to give theirs.
-        try_join_all(peers.iter().map(|&peer| self.check_has_no_gaps(peer))).await?;
+        try_join_all(peers.iter().map(|&peer| self.check_index_is_complete(peer))).await?;
         for peer in peers {
-            let outcome = self.fill_gaps_from(peer, layouts.digest, &damage.gaps).await;
+            let outcome = self.copy_missing_records_from(peer, layouts.digest, &damage.gaps).await;
             outcome.map_err(|error| self.error_on_node(peer, error))?;
         }
         if self.cluster.layouts().digest != layouts.digest {
             return Err(MaintenanceError::LayoutChanged);
         }
-        let close_gaps = IndexEdit::CloseGaps { incident: damage.incident, trusts_salvage: false };
+        let close_gaps =
+            IndexEdit::CloseGaps { incident: damage.incident, accepts_salvaged_records: false };
         self.replica.edit_index(vec![close_gaps]).await?;
         info!("the damaged index has been mended from its replicas");
         self.queues.resync.request_pass();
@@ -78,10 +81,11 @@ impl IndexRepair {
 
     /// Makes the index answer for all keys again by using the salvaged records, even though some
     /// may be old versions.
-    pub async fn trust_salvaged_records(&self) -> Result<(), MaintenanceError> {
+    pub async fn accept_salvaged_records(&self) -> Result<(), MaintenanceError> {
         self.announce_damage()?;
         let Some(damage) = self.replica.index.unrepaired_damage() else { return Ok(()) };
-        let close_gaps = IndexEdit::CloseGaps { incident: damage.incident, trusts_salvage: true };
+        let close_gaps =
+            IndexEdit::CloseGaps { incident: damage.incident, accepts_salvaged_records: true };
         self.replica.edit_index(vec![close_gaps]).await?;
         info!("going on with the records that were salvaged from the damaged index");
         self.queues.resync.request_pass();
@@ -106,7 +110,7 @@ impl IndexRepair {
     }
 
     /// Fails if a node is down, or if its own index may lack records after damage.
-    pub async fn check_has_no_gaps(&self, node: NodeId) -> Result<(), MaintenanceError> {
+    pub async fn check_index_is_complete(&self, node: NodeId) -> Result<(), MaintenanceError> {
         // No key has this prefix, so the listing is empty. An index that may lack records still
         // refuses it.
         let prefix = ObjectKey::HIDDEN_KEYS_END.into();
@@ -123,11 +127,11 @@ impl IndexRepair {
 
     /// Lists all of a peer's records, and copies those that this node may have lost and is a
     /// replica of.
-    async fn fill_gaps_from(
+    async fn copy_missing_records_from(
         &self,
         peer: NodeId,
         layout_digest: u64,
-        gaps: &IndexGaps,
+        gaps: &PossiblyLostKeys,
     ) -> Result<(), MaintenanceError> {
         let mut next_after = Some(Vec::new());
         while let Some(after) = next_after {

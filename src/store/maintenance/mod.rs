@@ -31,6 +31,7 @@ use futures::FutureExt;
 use futures::future::join_all;
 
 pub use admin::StoreAdmin;
+#[cfg(test)]
 pub use error::MaintenanceError;
 pub use status::StoreStatus;
 
@@ -81,7 +82,7 @@ impl Maintenance {
             cluster: cluster.clone(),
             caller: client.caller.clone(),
             records: client.records.clone(),
-            markers: client.markers.clone(),
+            completion_markers: client.markers.clone(),
         });
         let garbage = Arc::new(GarbageCollector {
             cluster: cluster.clone(),
@@ -112,7 +113,7 @@ impl Maintenance {
             throttle,
             pass_lock: Default::default(),
             #[cfg(test)]
-            releases_early: Default::default(),
+            deletes_before_confirmation: Default::default(),
         });
         let status = Arc::new(StoreStatus {
             cluster: cluster.clone(),
@@ -188,7 +189,7 @@ impl Maintenance {
             }),
             registry.task(MultipartCleanupWorker {
                 queues: queues.clone(),
-                markers: self.client.markers.clone(),
+                completion_markers: self.client.markers.clone(),
                 parts: self.parts.clone(),
                 garbage: self.garbage.clone(),
                 ticker,
@@ -217,7 +218,7 @@ impl Maintenance {
     }
 
     #[cfg(test)]
-    pub fn plant_early_release(&self) {
-        self.resync.releases_early.store(true, std::sync::atomic::Ordering::Relaxed);
+    pub fn plant_early_deletion_bug(&self) {
+        self.resync.deletes_before_confirmation.store(true, std::sync::atomic::Ordering::Relaxed);
     }
 }

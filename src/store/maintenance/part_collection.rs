@@ -30,7 +30,7 @@ pub struct PartCollector {
     pub cluster: Arc<ClusterView>,
     pub caller: Arc<ReplicaCaller>,
     pub records: Arc<RecordClient>,
-    pub markers: Arc<CompletionMarkers>,
+    pub completion_markers: Arc<CompletionMarkers>,
 }
 
 /// Returns the uploads of the parts that a record names. Only a multipart object names any.
@@ -105,7 +105,7 @@ impl PartCollector {
         // Some replica is down. A majority is enough if no removed member was completing this
         // object.
         for member in self.cluster.layouts().removed_members.clone() {
-            if self.markers.is_set(member, object_key).await? {
+            if self.completion_markers.is_set(member, object_key).await? {
                 return Err(error.into());
             }
         }
@@ -122,7 +122,7 @@ impl PartCollector {
         let query = StoreOperation::IsWritingKey(object_key.clone());
         match self.caller.call(member, None, query).await {
             Ok(StoreResponse::IsOpen(is_writing)) => Ok(is_writing),
-            _ => self.markers.is_set(member, object_key).await,
+            _ => self.completion_markers.is_set(member, object_key).await,
         }
     }
 }

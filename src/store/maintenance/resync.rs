@@ -26,10 +26,10 @@ use crate::store::replica::index::IndexEdit;
 
 /// The largest number of records or blocks for which one request asks a replica whether it has
 /// them.
-const MAX_ITEMS_PER_OFFER: usize = 64;
+const MAX_ITEMS_PER_BATCH: usize = 64;
 /// Asking which blocks the replicas lack costs a round trip to each, so shards with fewer bytes
 /// than this are batched together.
-const MIN_BYTES_PER_OFFER: u64 = 1 << 20;
+const MIN_BYTES_PER_BATCH: u64 = 1 << 20;
 /// How many records or blocks are being sent to a replica at once.
 const MAX_COPIES_IN_FLIGHT: usize = 4;
 /// The number of bytes that copying one record counts for in the rate limit.
@@ -49,7 +49,7 @@ pub struct Resync {
     /// Plants a bug for the simulator to catch: copies are deleted before other nodes confirm
     /// theirs.
     #[cfg(test)]
-    pub releases_early: std::sync::atomic::AtomicBool,
+    pub deletes_before_confirmation: std::sync::atomic::AtomicBool,
 }
 
 /// Whether a resync pass also collects garbage.
@@ -79,7 +79,7 @@ struct ResyncPass<'a> {
 
 /// Proves that this node may delete its copy of an item: it is no longer a replica of the item, and
 /// every replica has confirmed that it has an intact copy.
-struct ReleasableItem(ReplicatedItem);
+struct DeletableItem(ReplicatedItem);
 
 /// A write that gives a replica one item, and the bytes that it counts for in the rate limit.
 struct ItemCopy {
@@ -125,7 +125,7 @@ impl Resync {
             self.records.write(record.clone()).await?;
             self.replica.edit_index(vec![IndexEdit::RemoveIntent(upload)]).await?;
             if matches!(record.content, ObjectContent::Multipart(_)) {
-                self.queues.garbage.push_stale_marker(record.key);
+                self.queues.garbage.push_stale_completion_marker(record.key);
             }
         }
         Ok(())
@@ -221,11 +221,11 @@ impl ResyncPass<'_> {
         for shard in shards {
             let mut blocks = replica.list_shard(shard).await;
             if collects_garbage {
-                self.report.reclaimed += garbage.collect(&mut blocks, &mut collection).await;
+                self.report.deleted_copies += garbage.collect(&mut blocks, &mut collection).await;
             }
             batch.append(&mut blocks);
             let batch_bytes: u64 = batch.iter().map(|id| u64::from(id.length)).sum();
-            if batch.len() >= MAX_ITEMS_PER_OFFER || batch_bytes >= MIN_BYTES_PER_OFFER {
+            if batch.len() >= MAX_ITEMS_PER_BATCH || batch_bytes >= MIN_BYTES_PER_BATCH {
                 self.resync_blocks(std::mem::take(&mut batch)).await?;
             }
         }
@@ -238,7 +238,7 @@ impl ResyncPass<'_> {
     /// Puts the blocks on their replicas, and those that stay on this node on their assigned disks.
     async fn resync_blocks(&mut self, blocks: Vec<BlockId>) -> Result<(), MaintenanceError> {
         let Resync { replica, throttle, .. } = self.resync;
-        for batch in blocks.chunks(MAX_ITEMS_PER_OFFER) {
+        for batch in blocks.chunks(MAX_ITEMS_PER_BATCH) {
             self.resync_items(batch.iter().copied().map(ReplicatedItem::Block).collect()).await?;
         }
         for id in blocks {
@@ -260,7 +260,7 @@ impl ResyncPass<'_> {
             let list = move |replica: &LocalReplica| replica.index.list_page(&[], &after);
             let page = self.resync.replica.run_blocking(list).await??;
             next_after = page.continuation_key().map(|key| key.as_bytes().to_vec());
-            for batch in page.records.chunks(MAX_ITEMS_PER_OFFER) {
+            for batch in page.records.chunks(MAX_ITEMS_PER_BATCH) {
                 let mut items = Vec::with_capacity(batch.len());
                 for listed in batch {
                     items.push(ReplicatedItem::Record(listed.key.clone(), listed.version));
@@ -295,13 +295,13 @@ impl ResyncPass<'_> {
             // A replica must verify its copy of each item that this node is about to delete.
             let to_offer = |&position: &usize| (items[position].clone(), is_leaving[position]);
             let offer = positions.iter().map(to_offer).collect();
-            let confirmations = self.offer_and_copy(node, offer).await;
+            let confirmations = self.copy_missing_items_to(node, offer).await;
             for (position, is_confirmed) in positions.into_iter().zip(confirmations) {
                 missing_copies[position] += usize::from(!is_confirmed);
             }
         }
         #[cfg(test)]
-        if self.resync.releases_early.load(std::sync::atomic::Ordering::Relaxed) {
+        if self.resync.deletes_before_confirmation.load(std::sync::atomic::Ordering::Relaxed) {
             missing_copies.fill(0);
         }
         self.can_hand_over &=
@@ -315,15 +315,15 @@ impl ResyncPass<'_> {
         let mut releasable = Vec::new();
         for (position, item) in items.into_iter().enumerate() {
             if is_leaving[position] && missing_copies[position] == 0 {
-                releasable.push(ReleasableItem(item));
+                releasable.push(DeletableItem(item));
             }
         }
-        self.release(releasable).await
+        self.delete_local_copies(releasable).await
     }
 
     /// Asks a node which of these items it has, and sends it those that it lacks. Returns, for each
     /// item, whether the node then stores it or no longer needs it.
-    async fn offer_and_copy(
+    async fn copy_missing_items_to(
         &mut self,
         node: NodeId,
         offer: Vec<(ReplicatedItem, bool)>,
@@ -375,17 +375,20 @@ impl ResyncPass<'_> {
     /// removes. The confirmations hold only under this pass's layouts: under later ones the
     /// replicas may in turn be relying on this node's copy. So requests are held off, and the
     /// layouts are checked again.
-    async fn release(&mut self, items: Vec<ReleasableItem>) -> Result<(), MaintenanceError> {
+    async fn delete_local_copies(
+        &mut self,
+        items: Vec<DeletableItem>,
+    ) -> Result<(), MaintenanceError> {
         let replica = &self.resync.replica;
         if items.is_empty() {
             return Ok(());
         }
         let _barrier_guard = replica.layout_barrier.write().await;
         self.check_layouts_unchanged()?;
-        self.report.reclaimed += items.len() as u64;
+        self.report.deleted_copies += items.len() as u64;
         let mut edits = Vec::new();
         let mut blocks = Vec::new();
-        for ReleasableItem(item) in items {
+        for DeletableItem(item) in items {
             match item {
                 ReplicatedItem::Record(key, version) => {
                     edits.push(IndexEdit::RemoveRecord(key, version));

@@ -126,7 +126,7 @@ impl ResyncWorker {
     async fn run_pass(&self, kind: PassKind, status: &WorkerStatus) -> MaintenanceReport {
         let _busy = status.busy();
         let mut report = self.resync.run_pass(kind, status).await;
-        let MaintenanceReport { copied, reclaimed, .. } = report;
+        let MaintenanceReport { copied, deleted_copies: reclaimed, .. } = report;
         if copied + reclaimed > 0 {
             info!("made {copied} copies on other nodes, and released {reclaimed} here");
         }

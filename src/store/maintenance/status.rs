@@ -94,7 +94,9 @@ impl StoreStatus {
         let mut warnings: Vec<_> = disks.iter().filter_map(|disk| disk.warning.clone()).collect();
         warnings.extend(self.replica.limiter.warning());
         warnings.extend(index.rebuild_error().map(|error| error.to_string()));
-        if let Some(damage) = self.replica.open_incident().or_else(|| index.unrepaired_damage()) {
+        if let Some(damage) =
+            self.replica.unresolved_index_damage().or_else(|| index.unrepaired_damage())
+        {
             warnings.push(describe_damage(&damage));
         }
         warnings.extend(self.garbage.retained_blocks_warning());

@@ -133,7 +133,7 @@ impl HintWorker {
 #[derive(Clone)]
 pub struct MultipartCleanupWorker {
     pub queues: Arc<WorkQueues>,
-    pub markers: Arc<CompletionMarkers>,
+    pub completion_markers: Arc<CompletionMarkers>,
     pub parts: Arc<PartCollector>,
     pub garbage: Arc<GarbageCollector>,
     pub ticker: Ticker,
@@ -152,8 +152,8 @@ impl Worker for MultipartCleanupWorker {
             loop {
                 // Each object gets a task of its own, because its checks may wait for a slow
                 // member.
-                for object_key in self.queues.garbage.take_stale_markers() {
-                    let markers = self.markers.clone();
+                for object_key in self.queues.garbage.take_stale_completion_markers() {
+                    let markers = self.completion_markers.clone();
                     tokio::spawn(async move { markers.clear(&object_key).await });
                 }
                 for (object_key, parts) in self.queues.garbage.take_due_part_checks() {
@@ -264,7 +264,7 @@ impl DiskMonitor {
         let _busy = status.busy();
         let check = |replica: &LocalReplica| {
             let changes = replica.disks.check_disks();
-            replica.update_watermarks();
+            replica.update_commit_watermarks();
             changes
         };
         let Ok(changes) = self.replica.run_blocking(check).await else { return };

@@ -226,7 +226,7 @@ impl LayoutHistory {
 
     /// Returns the id and the node of each case of index damage that no operator has resolved yet
     /// with `glance store check --reclaim`.
-    pub(in crate::store) fn open_incidents(&self) -> impl Iterator<Item = (u64, NodeId)> {
+    pub(in crate::store) fn unresolved_index_damage(&self) -> impl Iterator<Item = (u64, NodeId)> {
         let all = self.incidents.iter().map(|(incident, node)| (*incident, *node));
         all.filter(|(incident, _)| !self.reclaimed_incidents.contains(incident))
     }

@@ -17,7 +17,7 @@ pub struct MaintenanceReport {
     pub copied: u64,
     /// The number of copies that were deleted, because no object needs them or other nodes took
     /// them over.
-    pub reclaimed: u64,
+    pub deleted_copies: u64,
     /// The first thing that could not be done.
     pub error: Option<String>,
     /// Whether a copy failed although the receiving node was up, so that waiting will not help.

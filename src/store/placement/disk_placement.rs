@@ -58,7 +58,7 @@ fn total_weight(members: &[ClusterMember]) -> f64 {
 /// Returns the largest unit whose whole multiples make up at least `min_used_share` of the weights.
 /// The paper on the BroadScale placement algorithm calls this the Estimated Common Factor, and that
 /// share α.
-pub fn common_factor(weights: &[f64], min_used_share: f64) -> f64 {
+pub fn approximate_common_factor(weights: &[f64], min_used_share: f64) -> f64 {
     let total: f64 = weights.iter().sum();
     let wastes_little = |unit: &f64| {
         let rounded_down = weights.iter().map(|weight| (weight / unit + 1e-9).floor() * unit);

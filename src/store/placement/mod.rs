@@ -16,7 +16,7 @@ mod slot_table;
 #[cfg(test)]
 mod tests;
 
-pub use disk_placement::{Clustering, DiskPlacement, common_factor};
+pub use disk_placement::{Clustering, DiskPlacement, approximate_common_factor};
 pub use fitting::fair_shares;
 pub use layout::ReplicaLayout;
 pub use slot_table::PlacementHash;

@@ -78,7 +78,7 @@ fn the_layout_is_the_same_everywhere() {
 }
 
 #[test]
-fn each_clustering_wastes_what_the_paper_says_and_loads_the_rest_by_weight() {
+fn each_disk_clustering_wastes_the_expected_weight_and_loads_the_rest_by_weight() {
     let disks = [(1, 3.5), (2, 2.875), (3, 3.75), (4, 1.25)];
     for (clustering, slots) in [
         (Clustering::None, [3.0, 2.0, 3.0, 1.0]),
@@ -98,5 +98,5 @@ fn each_clustering_wastes_what_the_paper_says_and_loads_the_rest_by_weight() {
             "{clustering:?} {loads:?}"
         );
     }
-    assert_eq!(common_factor(&[10.0, 20.0, 45.0], 1.0), 5.0);
+    assert_eq!(approximate_common_factor(&[10.0, 20.0, 45.0], 1.0), 5.0);
 }

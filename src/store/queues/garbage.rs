@@ -18,7 +18,7 @@ pub struct GarbageQueue {
     part_checks: Mutex<Vec<PendingPartCheck>>,
     /// The objects for which this node may have left behind the marker record that says it is
     /// completing their multipart upload.
-    stale_markers: Mutex<BTreeSet<ObjectKey>>,
+    stale_completion_markers: Mutex<BTreeSet<ObjectKey>>,
 }
 
 /// The blocks of one upload, which no record needs.
@@ -67,8 +67,8 @@ impl GarbageQueue {
     }
 
     /// Queues the removal of this node's completion marker for a multipart object.
-    pub fn push_stale_marker(&self, object_key: ObjectKey) {
-        self.stale_markers.lock().insert(object_key);
+    pub fn push_stale_completion_marker(&self, object_key: ObjectKey) {
+        self.stale_completion_markers.lock().insert(object_key);
     }
 
     /// Waits until blocks have been queued for deletion.
@@ -94,7 +94,7 @@ impl GarbageQueue {
         by_object
     }
 
-    pub fn take_stale_markers(&self) -> BTreeSet<ObjectKey> {
-        std::mem::take(&mut self.stale_markers.lock())
+    pub fn take_stale_completion_markers(&self) -> BTreeSet<ObjectKey> {
+        std::mem::take(&mut self.stale_completion_markers.lock())
     }
 }

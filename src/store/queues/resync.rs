@@ -17,7 +17,7 @@ pub struct ResyncState {
     is_pass_requested: bool,
     /// The digest of the layouts under which the last finished pass ran. It is `None` before the
     /// first pass ends, and while the worker is running one.
-    finished_for_layouts: Option<u64>,
+    last_pass_layout_digest: Option<u64>,
     /// The number of records and blocks that the current or last pass has visited.
     pub items_visited: usize,
     /// The number of copies that the current or last pass has made on other nodes.
@@ -31,7 +31,7 @@ pub struct ResyncState {
 impl ResyncState {
     /// Returns whether a pass is requested or running, or none has ended under these layouts.
     pub fn is_busy(&self, layout_digest: u64) -> bool {
-        self.is_pass_requested || self.finished_for_layouts != Some(layout_digest)
+        self.is_pass_requested || self.last_pass_layout_digest != Some(layout_digest)
     }
 }
 
@@ -60,7 +60,7 @@ impl ResyncSchedule {
         let is_due = is_timer_due || state.is_busy(layout_digest);
         if is_due {
             state.is_pass_requested = false;
-            state.finished_for_layouts = None;
+            state.last_pass_layout_digest = None;
         }
         is_due
     }
@@ -68,7 +68,7 @@ impl ResyncSchedule {
     /// Records the end of the pass that began under the layouts with this digest.
     pub fn finish_pass(&self, layout_digest: u64, error: Option<String>, is_stalled: bool) {
         let mut state = self.state.lock();
-        state.finished_for_layouts = Some(layout_digest);
+        state.last_pass_layout_digest = Some(layout_digest);
         state.is_stalled = is_stalled && error.is_some();
         state.last_error = error;
     }

@@ -127,10 +127,10 @@ impl LocalReplica {
                 Ok(StoreResponse::Done)
             }
             StoreOperation::IsUploadOpen(upload) => {
-                self.is_open_response(self.is_upload_open(upload).await?)
+                self.may_still_write_response(self.may_still_write_upload(upload).await?)
             }
             StoreOperation::IsWritingKey(key) => {
-                self.is_open_response(self.is_writing_key(&key).await?)
+                self.may_still_write_response(self.is_writing_key(&key).await?)
             }
             StoreOperation::Hint(_)
             | StoreOperation::Scrub
@@ -148,8 +148,8 @@ impl LocalReplica {
     /// Builds the response that says whether this node may still write a record. A rebuilt index
     /// has lost its write intents, so while damage to the index is unresolved the node cannot
     /// promise that a write has ended.
-    fn is_open_response(&self, is_open: bool) -> Result<StoreResponse, ReplicaError> {
-        if !is_open && self.open_incident().is_some() {
+    fn may_still_write_response(&self, is_open: bool) -> Result<StoreResponse, ReplicaError> {
+        if !is_open && self.unresolved_index_damage().is_some() {
             return Err(ReplicaError::IntentsMayBeLost);
         }
         Ok(StoreResponse::IsOpen(is_open))

@@ -35,7 +35,7 @@ enum RequestKind {
     Listing,
     BlockChange,
     BlockRead,
-    OpenUploadQuery,
+    RunningUploadQuery,
     Maintenance,
 }
 
@@ -51,7 +51,7 @@ impl RequestKind {
             List { .. } | ListIntact { .. } => Some(Self::Listing),
             PutBlock(_) | Offer(_) | DiscardUpload(_) => Some(Self::BlockChange),
             GetBlock(_) => Some(Self::BlockRead),
-            IsUploadOpen(_) | IsWritingKey(_) => Some(Self::OpenUploadQuery),
+            IsUploadOpen(_) | IsWritingKey(_) => Some(Self::RunningUploadQuery),
             Scrub | Repair | TrustIndex => Some(Self::Maintenance),
         }
     }

@@ -11,9 +11,9 @@ use tracing::debug;
 
 use super::disks::{BlockStore, NewDisk, StoreFileSystem};
 use super::error::ReplicaError;
-use super::index::{IndexDamage, IndexEdit, IndexError, IndexGaps, RecordIndex};
+use super::index::{IndexDamage, IndexEdit, IndexError, PossiblyLostKeys, RecordIndex};
 use super::limiter::RequestLimiter;
-use super::watermarks::Watermarks;
+use super::watermarks::IndexCommitWatermarks;
 use crate::store::model::{
     BlockId, ClusterView, ListedObject, NodeStopping, ObjectKey, ObjectRecord, StoreSettings,
     UploadId,
@@ -32,8 +32,8 @@ pub struct LocalReplica {
     pub(in crate::store) layout_barrier: RwLock<()>,
     pub(in crate::store) limiter: RequestLimiter,
     /// The key of each upload that this node is running.
-    open_uploads: Mutex<BTreeMap<UploadId, ObjectKey>>,
-    watermarks: Watermarks,
+    running_uploads: Mutex<BTreeMap<UploadId, ObjectKey>>,
+    commit_watermarks: IndexCommitWatermarks,
 }
 
 impl LocalReplica {
@@ -58,10 +58,10 @@ impl LocalReplica {
             disks,
             layout_barrier: RwLock::default(),
             limiter: RequestLimiter::default(),
-            open_uploads: Mutex::default(),
-            watermarks: Watermarks::default(),
+            running_uploads: Mutex::default(),
+            commit_watermarks: IndexCommitWatermarks::default(),
         };
-        replica.compare_watermarks()?;
+        replica.detect_index_rollback()?;
         Ok(replica)
     }
 
@@ -91,7 +91,7 @@ impl LocalReplica {
             replica.index.create()?;
             let protect_blocks = |path: &Path| replica.record_unknown_blocks(path);
             replica.disks.add(new_disk, new_disk_id, protect_blocks)?;
-            Ok(replica.compare_watermarks()?)
+            Ok(replica.detect_index_rollback()?)
         };
         self.run_blocking(add).await??;
         self.queues.resync.request_pass();
@@ -107,7 +107,11 @@ impl LocalReplica {
             description: format!(
                 "the disk {disk:?} was added with blocks on it, whose index may have been lost"
             ),
-            gaps: if is_index_empty { IndexGaps::everywhere() } else { IndexGaps::default() },
+            gaps: if is_index_empty {
+                PossiblyLostKeys::everywhere()
+            } else {
+                PossiblyLostKeys::default()
+            },
         };
         Ok(self.index.commit(&[&IndexEdit::RecordDamage(damage)])?)
     }
@@ -190,19 +194,19 @@ impl LocalReplica {
     /// Records that an upload has begun, so that garbage collection on every node leaves its
     /// blocks.
     pub(in crate::store) fn register_upload(&self, upload: UploadId, key: ObjectKey) {
-        self.open_uploads.lock().insert(upload, key);
+        self.running_uploads.lock().insert(upload, key);
     }
 
     pub(in crate::store) fn unregister_upload(&self, upload: UploadId) {
-        self.open_uploads.lock().remove(&upload);
+        self.running_uploads.lock().remove(&upload);
     }
 
     pub(in crate::store) fn is_upload_running(&self, upload: UploadId) -> bool {
-        self.open_uploads.lock().contains_key(&upload)
+        self.running_uploads.lock().contains_key(&upload)
     }
 
     pub(in crate::store) fn has_running_uploads(&self) -> bool {
-        !self.open_uploads.lock().is_empty()
+        !self.running_uploads.lock().is_empty()
     }
 
     /// Returns the records that this node has begun to write, and may not have written to a
@@ -214,7 +218,7 @@ impl LocalReplica {
     }
 
     /// Returns whether this node may still write a record for the upload.
-    pub(super) async fn is_upload_open(
+    pub(super) async fn may_still_write_upload(
         self: &Arc<Self>,
         upload: UploadId,
     ) -> Result<bool, ReplicaError> {
@@ -232,14 +236,14 @@ impl LocalReplica {
     ) -> Result<bool, ReplicaError> {
         // The running uploads are checked first, because an upload stores its intent before it
         // ends.
-        let is_running = self.open_uploads.lock().values().any(|open_key| open_key == key);
+        let is_running = self.running_uploads.lock().values().any(|open_key| open_key == key);
         let intents = self.write_intents().await?;
         Ok(is_running || intents.iter().any(|record| record.key == *key))
     }
 
     /// Returns the latest damage to the index, unless an operator has resolved it with `glance
     /// store check --reclaim`.
-    pub(in crate::store) fn open_incident(&self) -> Option<Arc<IndexDamage>> {
+    pub(in crate::store) fn unresolved_index_damage(&self) -> Option<Arc<IndexDamage>> {
         let damage = self.index.damage()?;
         let is_closed = self.cluster.layouts().reclaimed_incidents.contains(&damage.incident);
         (!is_closed).then_some(damage)
@@ -253,17 +257,17 @@ impl LocalReplica {
     }
 
     /// Checks that the index is not older than any disk that has appeared since the last check.
-    pub(in crate::store) fn compare_watermarks(&self) -> Result<(), IndexError> {
-        self.watermarks.compare_new_disks(&self.disks, &self.index)
+    pub(in crate::store) fn detect_index_rollback(&self) -> Result<(), IndexError> {
+        self.commit_watermarks.compare_new_disks(&self.disks, &self.index)
     }
 
     /// Compares the index with any disk that has come back, and records its latest commit on all
     /// disks.
-    pub(in crate::store) fn update_watermarks(&self) {
-        if let Err(error) = self.compare_watermarks() {
+    pub(in crate::store) fn update_commit_watermarks(&self) {
+        if let Err(error) = self.detect_index_rollback() {
             debug!(%error, "cannot compare the index with the disks; trying again");
         }
-        self.watermarks.raise(&self.disks, &self.index);
+        self.commit_watermarks.raise(&self.disks, &self.index);
     }
 
     /// Makes the requests that name their layouts wait until the returned guard is dropped.
@@ -275,6 +279,6 @@ impl LocalReplica {
 
 impl Drop for LocalReplica {
     fn drop(&mut self) {
-        self.watermarks.raise(&self.disks, &self.index);
+        self.commit_watermarks.raise(&self.disks, &self.index);
     }
 }

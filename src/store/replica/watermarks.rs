@@ -17,14 +17,14 @@ use super::index::{IndexError, RecordIndex};
 /// Compares the counts of index commits that are saved on a node's disks (the watermarks) with its
 /// index, and keeps them up to date.
 #[derive(Default)]
-pub struct Watermarks {
+pub struct IndexCommitWatermarks {
     /// The count of index commits that is saved on each disk, by the disk's id. A disk is added
     /// only once it has been compared with the index, and its count is never overwritten before
     /// that.
     by_disk: Mutex<BTreeMap<u64, u64>>,
 }
 
-impl Watermarks {
+impl IndexCommitWatermarks {
     /// Compares the index with each disk that has not been compared since the node started.
     pub fn compare_new_disks(
         &self,
@@ -36,7 +36,7 @@ impl Watermarks {
             if self.by_disk.lock().contains_key(&disk_id) {
                 continue;
             }
-            let commits = match disk.read_watermark() {
+            let commits = match disk.read_index_commit_count() {
                 Ok(commits) => commits,
                 Err(error) => {
                     debug!(%error, ?path, "cannot read a disk's watermark; trying again");
@@ -49,7 +49,7 @@ impl Watermarks {
             if compared.contains_key(&disk_id) {
                 continue;
             }
-            index.compare_with_watermark(commits, &path)?;
+            index.compare_with_commit_count_on_disk(commits, &path)?;
             compared.insert(disk_id, commits);
         }
         Ok(())
@@ -65,7 +65,7 @@ impl Watermarks {
             if !disk.is_healthy() || !is_behind {
                 continue;
             }
-            if let Err(error) = disk.write_watermark(commits) {
+            if let Err(error) = disk.write_index_commit_count(commits) {
                 debug!(%error, ?path, "cannot write a disk's watermark; trying again");
                 continue;
             }

@@ -48,7 +48,7 @@ fn run_http_query(url: &str) -> Option<()> {
     let route = ROUTES.iter().find(|route| route.name == name)?;
     let request =
         route.parse(pairs.map(|(name, value)| (name.into(), value.into())).collect()).ok()?;
-    let plan = request.question.plan(&request.now).ok()?;
+    let plan = request.command.plan(&request.now).ok()?;
     merge_and_finalize(run_on_sample_entries(&plan), &plan);
     Some(())
 }

@@ -8,7 +8,7 @@ use jiff::ZonedDateTime;
 use crate::engine::summary::PlanFilter;
 use crate::frontend::cli;
 use crate::query::{
-    self, Answer, Collector, Entry, EntrySelector, HardLinkCharging, InodeAttributes, Partial,
+    self, Answer, Collector, Entry, EntrySelector, HardLinkCounting, InodeAttributes, Partial,
     Plan, sql,
 };
 
@@ -60,7 +60,7 @@ pub fn run_on_sample_entries(plan: &Plan) -> Partial {
         black_box(selector.selects(&entry));
         collector.add(&entry);
     }
-    collector.take_partial(HardLinkCharging::Once)
+    collector.take_partial(HardLinkCounting::Once)
 }
 
 /// Merges a partial result with a copy of itself, and turns it into an answer.

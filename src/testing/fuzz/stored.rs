@@ -103,14 +103,14 @@ pub fn indexed_paths(dir: &Path) -> Option<Vec<Vec<u8>>> {
     index.insert([1; FEATURE_DIMENSIONS], b"/new").ok()?;
     index.remove(&[2; FEATURE_DIMENSIONS], b"/old").ok()?;
     index.finish_loading().ok()?;
-    black_box(index.has_drifted());
+    black_box(index.needs_new_hash_functions());
     Some(paths)
 }
 
 /// Opens the input as the kind of stored file that its magic number names, and returns whether it was valid.
 pub fn open_file(input: &[u8]) -> bool {
     fn open<T: Stored>(bytes: &[u8]) -> Option<T> {
-        envelope::unseal(bytes, Path::new("input")).ok()
+        envelope::decode_envelope(bytes, Path::new("input")).ok()
     }
     match last_magic(input).unwrap_or_default() {
         b"GLNC-CAT" | b"GLNC-HIS" | b"GLNC-TOT" => {

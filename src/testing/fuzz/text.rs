@@ -107,12 +107,12 @@ pub fn fuzz_units(input: &[u8]) -> bool {
     let text = &String::from_utf8_lossy(input);
     [
         units::parse_size(text).map(|size| units::format_size(size as f64)).is_ok(),
-        units::parse_span(text, &NOW).is_ok(),
+        units::parse_time_span(text, &NOW).is_ok(),
         units::parse_duration(text).is_ok(),
         times::parse_time(text, &NOW).is_ok(),
         units::parse_fraction(text).is_ok(),
         text.parse::<Weight>().map(|weight| weight.to_string()).is_ok(),
-        text.parse::<rpc::Address>().map(|address| address.to_string()).is_ok(),
+        text.parse::<rpc::NodeAddress>().map(|address| address.to_string()).is_ok(),
         text.parse::<DiskSpec>().is_ok(),
     ]
     .contains(&true)
@@ -175,7 +175,7 @@ pub fn fuzz_tokens(input: &[u8]) -> bool {
     let is_web_token = fixed_secrets().verify_web_token(text, SystemTime::UNIX_EPOCH).is_some();
     let Ok(invite) = text.parse::<InviteToken>() else { return is_web_token };
     for address in &invite.addresses {
-        black_box(address.parse::<rpc::Address>().is_ok());
+        black_box(address.parse::<rpc::NodeAddress>().is_ok());
     }
     let reparsed = invite.to_secret_string().parse::<InviteToken>();
     assert!(reparsed.is_ok_and(|reparsed| reparsed.addresses == invite.addresses));

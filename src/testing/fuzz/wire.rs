@@ -58,7 +58,7 @@ pub fn message_seeds() -> Vec<Vec<u8>> {
 
 fn membership_seeds(identity: &NodeIdentity) -> [Vec<u8>; 3] {
     let log = MemberLog::found_cluster(identity, "alpha", 0).expect("the name is short");
-    let hello = SyncHello { instance: 1, digest: [0; 32], credentials: Vec::new() };
+    let hello = SyncHello { instance: 1, digest: [0; 32], admission_chain: Vec::new() };
     let messages = [
         MembershipMessage::Records(log.records().collect()),
         MembershipMessage::Join { secret: InviteSecret([2; 16]), name: "beta".into() },
@@ -212,7 +212,7 @@ pub fn fuzz_summaries(input: &[u8]) -> bool {
                 let Some(changed) = summary.apply(update.delta) else { continue };
                 SummaryDelta::for_union(&[summary.clone()], shape, Some((shape, &[&changed])));
                 SummarySketch::from_summaries(&[&summary]);
-                summary.fold();
+                summary.halve_filter_ranges();
             }
             _ => {}
         }

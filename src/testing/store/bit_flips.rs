@@ -114,7 +114,7 @@ async fn damage_the_only_copy(seed: u64) -> Result<bool, SimulationFailure> {
         return Err("objects cannot be read, and a check reports nothing".to_string().into());
     }
 
-    gateway.store.admin.trust_indexes().await?;
+    gateway.store.admin.accept_salvaged_records().await?;
     gateway.store.admin.check().await;
     if let Some(name) = needed_blocks.difference(&cluster.block_names()).next() {
         return Err(format!("the block {name} was deleted").into());

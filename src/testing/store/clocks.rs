@@ -9,7 +9,7 @@ use super::cluster::{HOUR_IN_MICROSECONDS, SECOND, StoreCluster, key};
 const KEY_COUNT: usize = 24;
 // These nodes make the three writes of each key. Only the second of them is a replica.
 const FIRST_WRITER: usize = 3;
-const DOUBTFUL_WRITER: usize = 0;
+const IN_DOUBT_WRITER: usize = 0;
 const LAST_WRITER: usize = 4;
 
 /// Writes each key three times, and makes the second write fail after it has reached one replica.
@@ -35,16 +35,16 @@ async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
     }
     set_free_space_of_other_replicas(0);
     for number in 0..KEY_COUNT {
-        let error = put(DOUBTFUL_WRITER, number).await.unwrap_err().to_string();
+        let error = put(IN_DOUBT_WRITER, number).await.unwrap_err().to_string();
         assert!(error.contains("may yet take effect"), "{error}");
     }
-    *cluster.hosts[DOUBTFUL_WRITER].partition_side.lock() = true;
+    *cluster.hosts[IN_DOUBT_WRITER].partition_side.lock() = true;
     tokio::time::sleep(SECOND).await;
     set_free_space_of_other_replicas(1 << 39);
     for number in 0..KEY_COUNT {
         put(LAST_WRITER, number).await.unwrap();
     }
-    *cluster.hosts[DOUBTFUL_WRITER].partition_side.lock() = false;
+    *cluster.hosts[IN_DOUBT_WRITER].partition_side.lock() = false;
     cluster.wait_until_settled().await.unwrap();
 
     let reader = cluster.store(LAST_WRITER).unwrap();
@@ -53,7 +53,7 @@ async fn count_late_writes(node_with_fast_clock: Option<usize>) -> usize {
     for number in 0..KEY_COUNT {
         let download = reader.client.get(&key(number), 0..u64::MAX).await.unwrap();
         let chunks: Vec<_> = download.chunks.try_collect().await.unwrap();
-        late += usize::from(*chunks[0] == [DOUBTFUL_WRITER as u8]);
+        late += usize::from(*chunks[0] == [IN_DOUBT_WRITER as u8]);
     }
     late
 }
@@ -66,7 +66,7 @@ async fn a_write_in_doubt_stays_replaced_unless_a_clock_was_ahead_of_the_later_w
 
 #[tokio::test(start_paused = true)]
 async fn a_write_in_doubt_can_come_late_if_its_own_clock_was_ahead() {
-    assert!(count_late_writes(Some(DOUBTFUL_WRITER)).await > 0);
+    assert!(count_late_writes(Some(IN_DOUBT_WRITER)).await > 0);
 }
 
 #[tokio::test(start_paused = true)]

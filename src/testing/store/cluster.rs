@@ -60,7 +60,7 @@ pub struct StoreCluster {
     started_at: Instant,
     /// Whether the stores have the planted bug of deleting copies before other nodes confirm
     /// theirs.
-    releases_early: bool,
+    deletes_before_confirmation: bool,
     pub planted_fault: Mutex<Option<PlantedStoreFault>>,
     /// Whether a bit of an index was flipped, and no operator has resolved that damage since.
     pub may_report_damage: Mutex<bool>,
@@ -147,7 +147,7 @@ impl StoreCluster {
             rng: Mutex::new(rng),
             message_loss_rate: Mutex::default(),
             started_at: Instant::now(),
-            releases_early,
+            deletes_before_confirmation: releases_early,
             planted_fault: Mutex::default(),
             may_report_damage: Mutex::default(),
         })
@@ -222,8 +222,8 @@ impl StoreCluster {
             Err(_) if !file_system.is_alive() => return,
             opened => opened.unwrap(),
         };
-        if self.releases_early {
-            store.plant_early_release();
+        if self.deletes_before_confirmation {
+            store.plant_early_deletion_bug();
         }
         if !store.replica.disks.has_ever_had_disk() {
             for disk in DISKS {

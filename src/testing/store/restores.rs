@@ -84,7 +84,7 @@ async fn a_rebuilt_index_is_not_taken_for_a_restored_one_by_a_disk_that_was_away
         restart_with_index(&cluster, &Default::default()).await;
         let store = cluster.store(0).unwrap();
         assert!(store.status.usage().warnings.concat().contains("it is empty"));
-        store.admin.reclaim().await.unwrap();
+        store.admin.resume_garbage_collection().await.unwrap();
 
         set_unmounted_disks(&cluster, &[]);
         cluster.hosts[0].machine.lock().crash();
@@ -117,18 +117,18 @@ async fn a_power_cut_at_any_step_of_a_put_raises_no_alarm() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn no_index_is_trusted_while_a_node_is_too_old_to_keep_blocks() {
+async fn salvaged_records_are_not_accepted_while_a_node_is_too_old_to_keep_blocks() {
     let cluster = start_cluster_with_one_copy().await;
     put(&cluster, 0..20).await;
     restart_with_index(&cluster, &Default::default()).await;
     let store = cluster.store(0).unwrap();
     *cluster.hosts[1].is_first_release.lock() = true;
 
-    let refusal = store.admin.trust_indexes().await.unwrap_err().to_string();
+    let refusal = store.admin.accept_salvaged_records().await.unwrap_err().to_string();
 
     assert!(refusal.contains("upgrade n1 first"), "{refusal}");
     assert!(store.status.usage().warnings.concat().contains("Records may be missing"));
     *cluster.hosts[1].is_first_release.lock() = false;
-    store.admin.trust_indexes().await.unwrap();
+    store.admin.accept_salvaged_records().await.unwrap();
     assert!(store.status.usage().warnings.concat().contains("in use again"));
 }

@@ -188,7 +188,7 @@ async fn check_final_state(
     if *cluster.may_report_damage.lock() {
         // The cluster has settled, so the index was repaired without an operator. Only the deletion
         // of garbage still needs one.
-        store.admin.reclaim().await?;
+        store.admin.resume_garbage_collection().await?;
         *cluster.may_report_damage.lock() = false;
         cluster.wait_until_settled().await?;
     }

@@ -130,7 +130,9 @@ fn replace(fleet: &mut Fleet, host: usize, dies: bool) -> Repair {
         eventually("the node is removed", || {
             let is_gone = !fleet.nodes[&0].status("node").contains(&json!(name(host)));
             if !is_gone {
-                fleet.journal.record("removal retried", json!(Run::of(&mut remove(fleet)).stderr));
+                fleet
+                    .journal
+                    .record("removal retried", json!(CommandOutput::of(&mut remove(fleet)).stderr));
             }
             is_gone.then_some(())
         });

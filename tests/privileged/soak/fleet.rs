@@ -53,7 +53,7 @@ impl<'a> Fleet<'a> {
         let host = self.joined;
         self.joined += 1;
         self.network.add(host);
-        let setup = Setup::new(&name(host), &[&self.tree.mkdir(&format!("all/roots/n{host}"))]);
+        let setup = NodeSetup::new(&name(host), &[&self.tree.mkdir(&format!("all/roots/n{host}"))]);
         let state = setup.state_dir().to_str().unwrap().to_string();
         std::fs::create_dir(&state).unwrap();
         let mount = Mount::new(&["-t", "tmpfs", "-o", "size=600m,mode=700", "tmpfs"], &state);

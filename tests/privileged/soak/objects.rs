@@ -95,7 +95,7 @@ impl<'a> Writer<'a> {
                     *OBJECT_SIZES.choose(&mut self.rng).unwrap()
                 };
                 let bytes = noise(self.rng.random(), size);
-                let file = Files::new(&[]);
+                let file = TempTree::new(&[]);
                 std::fs::write(file.at("object"), &bytes).unwrap();
                 self.write(&["put", &file.at("object")], Some(blake3::hash(&bytes)));
             }

@@ -15,11 +15,11 @@ fn listen_address(node: &Node) -> String {
 
 #[test]
 fn joiners_wait_for_a_slow_issuer_for_as_long_as_their_invites_last() {
-    let tree = Files::new(&[]);
-    let alpha = Setup::new("alpha", &[tree.top()]).start();
+    let tree = TempTree::new(&[]);
+    let alpha = NodeSetup::new("alpha", &[tree.root_path()]).start();
     let long_invite = alpha.invite(&["--uses", "2"]);
     let short_invite = alpha.invite(&["--valid", "1s"]);
-    let joiner = |name, token| Setup::new(name, &[tree.top()]).showing(token);
+    let joiner = |name, token| NodeSetup::new(name, &[tree.root_path()]).with_invite(token);
     alpha.signal(Signal::STOP);
 
     let waiting_joiners = thread::scope(|scope| {
@@ -28,7 +28,10 @@ fn joiners_wait_for_a_slow_issuer_for_as_long_as_their_invites_last() {
             let log = setup.state_dir().with_file_name("log");
             (log, scope.spawn(|| setup.start()))
         });
-        assert_says(&joiner("late", &short_invite).refusal(), &["expired", "glance invite"]);
+        assert_contains_all(
+            &joiner("late", &short_invite).expect_start_failure(),
+            &["expired", "glance invite"],
+        );
         for (log, _) in &waiting_joiners {
             eventually("the joiner says what it waits for", || {
                 let log = std::fs::read_to_string(log).ok()?;
@@ -39,8 +42,8 @@ fn joiners_wait_for_a_slow_issuer_for_as_long_as_their_invites_last() {
         waiting_joiners.map(|(_, starting)| starting.join().unwrap())
     });
 
-    waiting_joiners[0].await_up(3);
-    assert_eq!(alpha.status("node"), ["alpha", "beta", "gamma"]);
+    waiting_joiners[0].wait_until_up(3);
+    assert_eq!(alpha.status_column("node"), ["alpha", "beta", "gamma"]);
 }
 
 /// Proxies one connection to the issuer. It cuts the connection once the issuer has decided to
@@ -76,12 +79,13 @@ fn forward(proxy: TcpListener, address: String) {
 
 #[test]
 fn a_joiner_whose_reply_is_lost_retries_and_uses_the_invite_only_once() {
-    let tree = Files::new(&[]);
+    let tree = TempTree::new(&[]);
     let proxy = TcpListener::bind("127.0.0.1:0").unwrap();
     let advertised = proxy.local_addr().unwrap().to_string();
-    let alpha = Setup::new("alpha", &[tree.top()]).with(&["--advertise", &advertised]).start();
+    let alpha =
+        NodeSetup::new("alpha", &[tree.root_path()]).with(&["--advertise", &advertised]).start();
     let token = alpha.invite(&["--uses", "2"]);
-    let joiner = |name| Setup::new(name, &[tree.top()]).showing(&token);
+    let joiner = |name| NodeSetup::new(name, &[tree.root_path()]).with_invite(&token);
 
     let beta = thread::scope(|scope| {
         let beta = scope.spawn(|| joiner("beta").start());
@@ -91,19 +95,22 @@ fn a_joiner_whose_reply_is_lost_retries_and_uses_the_invite_only_once() {
         beta.join().unwrap()
     });
 
-    assert_says(&beta.log(), &["waiting for the node that issued the invite"]);
+    assert_contains_all(&beta.log(), &["waiting for the node that issued the invite"]);
     let _gamma = joiner("gamma").start();
-    assert_says(&joiner("delta").refusal(), &["has been used"]);
+    assert_contains_all(&joiner("delta").expect_start_failure(), &["has been used"]);
 }
 
 #[test]
 fn an_invite_that_leads_to_another_node_is_soon_given_up() {
-    let tree = Files::new(&[]);
-    let unrelated = Setup::new("stranger", &[tree.top()]).start();
+    let tree = TempTree::new(&[]);
+    let unrelated = NodeSetup::new("stranger", &[tree.root_path()]).start();
     let advertised = listen_address(&unrelated);
-    let alpha = Setup::new("alpha", &[tree.top()]).with(&["--advertise", &advertised]).start();
+    let alpha =
+        NodeSetup::new("alpha", &[tree.root_path()]).with(&["--advertise", &advertised]).start();
 
-    let log = Setup::new("beta", &[tree.top()]).showing(&alpha.invite(&[])).refusal();
+    let log = NodeSetup::new("beta", &[tree.root_path()])
+        .with_invite(&alpha.invite(&[]))
+        .expect_start_failure();
 
-    assert_says(&log, &["cannot be reached", "a different node answers there"]);
+    assert_contains_all(&log, &["cannot be reached", "a different node answers there"]);
 }

@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use std::sync::Arc;
 use std::time::Instant;
 
-use super::state::{ChildLink, NON_MEMBER_SENIORITY, StateForChildren, TreePosition, TreeRole};
+use super::state::{ChildLink, NON_MEMBER_JOIN_ORDER, StateForChildren, TreePosition, TreeRole};
 use crate::cluster::hierarchy::action::HierarchyAction;
 use crate::cluster::hierarchy::message::{
     ChildCapacity, ChildHint, HierarchyMessage, ParentHeartbeat, ProbeReply, SubtreeShape,
@@ -25,10 +25,10 @@ impl TreePosition {
     pub fn set_roster(&mut self, roster: Arc<Roster>, now: Instant) {
         self.roster = roster;
         for (peer, relation) in self.neighbours() {
-            let is_member = self.seniority_of(peer) != NON_MEMBER_SENIORITY;
+            let is_member = self.join_order_of(peer) != NON_MEMBER_JOIN_ORDER;
             let keeps_order = match relation {
-                Relation::Parent => self.is_senior(peer, self.me),
-                Relation::Child => !self.is_senior(peer, self.me),
+                Relation::Parent => self.joined_before(peer, self.me),
+                Relation::Child => !self.joined_before(peer, self.me),
                 Relation::PeerRoot => true,
             };
             if !is_member || !keeps_order {
@@ -47,7 +47,7 @@ impl TreePosition {
         name_overlap: impl Fn(NodeId) -> f32,
     ) {
         let possible_parents =
-            self.children.iter().filter(|(child, _)| self.is_senior(**child, prober));
+            self.children.iter().filter(|(child, _)| self.joined_before(**child, prober));
         let child_hints = possible_parents.map(|(&node, link)| ChildHint {
             node,
             name_overlap: name_overlap(node),
@@ -73,15 +73,16 @@ impl TreePosition {
     /// child would go. Of the children that joined the cluster after `node`, that is the one with
     /// the lowest subtree, whose move disturbs the fewest nodes.
     fn capacity_for(&self, node: NodeId) -> (ChildCapacity, Option<NodeId>) {
-        if self.is_detached() || !self.is_senior(self.me, node) {
+        if self.is_detached() || !self.joined_before(self.me, node) {
             return (ChildCapacity::Full, None);
         }
         if self.children.len() < self.settings.out_degree || self.children.contains_key(&node) {
             return (ChildCapacity::Free, None);
         }
-        let juniors = self.children.iter().filter(|(child, _)| self.is_senior(node, **child));
-        let to_evict = juniors
-            .min_by_key(|(child, link)| (link.subtree.height, Reverse(self.seniority_of(**child))));
+        let juniors = self.children.iter().filter(|(child, _)| self.joined_before(node, **child));
+        let to_evict = juniors.min_by_key(|(child, link)| {
+            (link.subtree.height, Reverse(self.join_order_of(**child)))
+        });
         match to_evict {
             Some((&child, _)) => (ChildCapacity::ByEviction, Some(child)),
             None => (ChildCapacity::Full, None),
@@ -114,7 +115,7 @@ impl TreePosition {
                     search.give_up_on(from);
                 }
             }
-            HierarchyMessage::RejectChild if self.is_senior(from, self.me) => {
+            HierarchyMessage::RejectChild if self.joined_before(from, self.me) => {
                 self.reject_as_parent(from, now)
             }
             HierarchyMessage::Leave => {
@@ -189,7 +190,7 @@ impl TreePosition {
         let heartbeat = ParentHeartbeat {
             depth: self.depth,
             content_epoch: self.content_epoch,
-            fleet_digest: self.fleet_digest,
+            cluster_content_digest: self.cluster_content_digest,
             roots: if knows_roots { Vec::new() } else { self.roots.clone() },
         };
         self.send(child, HierarchyMessage::ParentHeartbeat(heartbeat));
@@ -213,7 +214,7 @@ impl TreePosition {
         if !heartbeat.roots.is_empty() {
             self.roots = heartbeat.roots;
         }
-        self.set_fleet_digest(heartbeat.fleet_digest, now);
+        self.set_cluster_content_digest(heartbeat.cluster_content_digest, now);
         if self.depth > self.max_depth() {
             self.send(from, HierarchyMessage::Leave);
             self.reject_as_parent(from, now);

@@ -44,14 +44,14 @@ impl TreePosition {
 
     /// Takes the digest of the fleet's content. A change means that a better parent may have appeared, so
     /// it schedules a search, unless this node has a good parent already.
-    pub fn set_fleet_digest(&mut self, content_digest: u32, now: Instant) {
+    pub fn set_cluster_content_digest(&mut self, content_digest: u32, now: Instant) {
         let digest = content_digest ^ self.peer_roots().count() as u32;
         let has_good_parent =
             self.parent().is_some_and(|(_, closeness)| closeness >= GOOD_PARENT_CLOSENESS);
-        if digest != self.fleet_digest && !has_good_parent {
+        if digest != self.cluster_content_digest && !has_good_parent {
             self.schedule_search(now);
         }
-        self.fleet_digest = digest;
+        self.cluster_content_digest = digest;
     }
 
     /// Schedules a search, because something has changed that may make another parent better.
@@ -61,11 +61,11 @@ impl TreePosition {
 
     /// Makes a scheduled search start at once.
     pub fn skip_backoff(&mut self, now: Instant) {
-        self.backoff.skip(now);
+        self.backoff.make_search_due_now(now);
     }
 
     fn is_surplus_root(&self) -> bool {
-        let senior_roots = self.peer_roots().filter(|&root| self.is_senior(root, self.me));
+        let senior_roots = self.peer_roots().filter(|&root| self.joined_before(root, self.me));
         senior_roots.count() >= self.settings.max_roots
     }
 
@@ -94,7 +94,7 @@ impl TreePosition {
         let Some(mut search) = self.search.take_if(is_round_over) else { return };
         let context = self.search_context();
         let mut to_probe = search.next_round(&context);
-        if self.is_detached() && search.take_seed_turn() {
+        if self.is_detached() && search.begin_seed_probes_if_needed() {
             to_probe.extend(self.choose_seed_nodes());
         }
         self.start_probe_round(&mut search, to_probe, now);
@@ -126,7 +126,7 @@ impl TreePosition {
     /// random.
     fn choose_seed_nodes(&mut self) -> Vec<NodeId> {
         let others = || self.roster.members().filter(|member| member.id != self.me);
-        let most_senior = others().k_smallest_by_key(SEED_NODE_COUNT, |member| member.seniority);
+        let most_senior = others().k_smallest_by_key(SEED_NODE_COUNT, |member| member.join_order);
         let random = others().sample(&mut self.rng, SEED_NODE_COUNT);
         most_senior.chain(random).map(|member| member.id).collect()
     }
@@ -146,8 +146,8 @@ impl TreePosition {
     /// Sends a probe. The sample of this node's file names is large, so it goes only to a node that
     /// could become the parent.
     fn send_probe(&mut self, node: NodeId, search_id: u32) {
-        let needs_sketch =
-            self.settings.attachment == AttachmentPolicy::Content && self.is_senior(node, self.me);
+        let needs_sketch = self.settings.attachment == AttachmentPolicy::Content
+            && self.joined_before(node, self.me);
         let sketch = if needs_sketch { self.sketch.clone() } else { None };
         self.send(node, HierarchyMessage::Probe { search_id, sketch });
     }
@@ -162,8 +162,8 @@ impl TreePosition {
                 }
             }
         }
-        let sender_seniority = self.seniority_of(from);
-        let own_seniority = self.seniority_of(self.me);
+        let sender_seniority = self.join_order_of(from);
+        let own_seniority = self.join_order_of(self.me);
         let search_id = reply.search_id;
         let Some(search) = self.search.as_mut().filter(|search| search.id == search_id) else {
             return;

@@ -17,7 +17,7 @@ use crate::engine::summary::SummarySketch;
 
 /// The place in the order of joining that is given to a node that is not a member. It comes after
 /// every member's.
-pub(super) const NON_MEMBER_SENIORITY: usize = usize::MAX;
+pub(super) const NON_MEMBER_JOIN_ORDER: usize = usize::MAX;
 
 /// One node's links in the hierarchy, and its search for a better parent.
 pub struct TreePosition {
@@ -38,7 +38,7 @@ pub struct TreePosition {
     pub(super) content_epoch: u32,
     /// A hash that changes when any node's files change substantially, and with the number of
     /// roots.
-    pub(super) fleet_digest: u32,
+    pub(super) cluster_content_digest: u32,
     pub(super) search: Option<ParentSearch>,
     pub(super) backoff: SearchBackoff,
     /// The node that this root has allowed to become a root too, and when that permission expires.
@@ -102,7 +102,7 @@ impl TreePosition {
             roots: Vec::new(),
             sketch: None,
             content_epoch: 0,
-            fleet_digest: 0,
+            cluster_content_digest: 0,
             search: None,
             backoff: SearchBackoff::new(now),
             root_grant: None,
@@ -158,13 +158,13 @@ impl TreePosition {
     }
 
     /// Returns a number that is lower for a node that joined the cluster earlier.
-    pub(super) fn seniority_of(&self, node: NodeId) -> usize {
-        self.roster.get(node).map_or(NON_MEMBER_SENIORITY, |member| member.seniority)
+    pub(super) fn join_order_of(&self, node: NodeId) -> usize {
+        self.roster.get(node).map_or(NON_MEMBER_JOIN_ORDER, |member| member.join_order)
     }
 
     /// Returns whether `node` joined the cluster before `other` did.
-    pub(super) fn is_senior(&self, node: NodeId, other: NodeId) -> bool {
-        self.seniority_of(node) < self.seniority_of(other)
+    pub(super) fn joined_before(&self, node: NodeId, other: NodeId) -> bool {
+        self.join_order_of(node) < self.join_order_of(other)
     }
 
     pub(super) fn max_depth(&self) -> u8 {

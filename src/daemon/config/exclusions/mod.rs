@@ -25,12 +25,12 @@ const WILDCARDS: &[u8] = b"*?[";
 pub struct Exclusion {
     pub glob: OsString,
     /// The directory from which a relative path is resolved.
-    pub base: PathBuf,
+    pub base_dir: PathBuf,
 }
 
 impl From<OsString> for Exclusion {
     fn from(glob: OsString) -> Self {
-        Self { glob, base: ".".into() }
+        Self { glob, base_dir: ".".into() }
     }
 }
 
@@ -131,7 +131,7 @@ impl ExclusionCompiler<'_> {
             Some(expanded) => expanded,
             None if is_absolute => glob.to_vec(),
             None => {
-                let base = std::path::absolute(&exclusion.base)
+                let base = std::path::absolute(&exclusion.base_dir)
                     .map_err(ExclusionErrorKind::NoCurrentDirectory)?;
                 path::join(&escape_glob(base.as_os_str().as_bytes()), glob)
             }

@@ -86,7 +86,7 @@ pub fn apply_entry(
     match key.kind {
         SettingKind::Exclusion => {
             for exclusion in &mut flags.exclude {
-                exclusion.base = dir.join(".");
+                exclusion.base_dir = dir.join(".");
             }
         }
         SettingKind::Disk => {

@@ -134,7 +134,7 @@ mod tests {
         assert_eq!(flags.disk[0].path, Path::new("/etc/d"));
         assert_eq!(flags.disk[0].capacity, Some(1000));
         assert_eq!(flags.disk[1].path, Path::new("/e"));
-        assert_eq!(flags.exclude[0].base, Path::new("/etc"));
+        assert_eq!(flags.exclude[0].base_dir, Path::new("/etc"));
         assert_eq!(flags.watcher, WatchMode::None);
     }
 

@@ -9,7 +9,7 @@ use crate::engine::catalog::ngram_filter::NgramFilter;
 use crate::query::{EntryKind, InodeAttributes};
 
 /// Returns the filter that the first release stores for a block with this one name.
-fn released_filter(name: &str) -> NgramFilter {
+fn first_release_name_filter(name: &str) -> NgramFilter {
     let lower: String = name.nfd().flat_map(char::to_lowercase).collect();
     let mut bytes = vec![0_u8; 4096];
     for bit in NgramFilter::required_bits(&[name.into(), lower.into()]) {
@@ -23,7 +23,7 @@ fn may_contain(header: &BlockHeader, word: &str) -> bool {
 }
 
 #[test]
-fn a_released_catalog_keeps_its_rows_and_times_and_gains_the_case_folded_names() {
+fn a_catalog_of_the_first_release_keeps_its_rows_and_times_and_gains_the_case_folded_names() {
     let dir = tempfile::tempdir().unwrap();
     let path = dir.path().join(CATALOG_FILE_NAME);
     let times = CatalogTimes { current_as_of: UNIX_EPOCH, last_scan_began: UNIX_EPOCH };
@@ -39,7 +39,7 @@ fn a_released_catalog_keeps_its_rows_and_times_and_gains_the_case_folded_names()
             marker: None,
         };
         let (mut header, body) = encode_block(&[row]);
-        header.name_filter = released_filter(name);
+        header.name_filter = first_release_name_filter(name);
         assert!(!may_contain(&header, folded));
         released.append_block(Arc::new(header), body);
     }

@@ -17,7 +17,7 @@ use super::view::{CatalogQuery, CatalogView};
 use crate::base::path;
 use crate::query::shorthand::{self, SizeMeasure};
 use crate::query::{
-    Collector, Entry, EntryKind, HardLinkCharging, InodeAttributes, NodeReport, Partial,
+    Collector, Entry, EntryKind, HardLinkCounting, InodeAttributes, NodeReport, Partial,
 };
 
 /// Adds up what has changed beneath the views during the last `period`. The history groups changes
@@ -44,7 +44,7 @@ pub fn query_growth(
 impl CatalogView {
     /// Returns the growth of a deleted directory that was at `relative_path` beneath this view. Returns
     /// `None` if the history of the period has no trace of it that the viewer may see.
-    pub fn growth_of_deleted(
+    pub fn growth_of_deleted_dir(
         &self,
         relative_path: &[u8],
         period: Duration,
@@ -72,9 +72,9 @@ impl<'a> GrowthTotals<'a> {
         Self {
             query,
             period,
-            measure: shorthand::measure_of(query.plan).unwrap_or(SizeMeasure::Allocated),
+            measure: shorthand::size_measure_of(query.plan).unwrap_or(SizeMeasure::Allocated),
             collector: Collector::new(query.plan.clone(), None),
-            report: NodeReport::answered(query.node),
+            report: NodeReport::answered(query.node_name),
             has_changes: false,
         }
     }
@@ -164,7 +164,7 @@ impl<'a> GrowthTotals<'a> {
         let mut file_path = key::dir_key_to_path(&directory.display_path, relative_key);
         let name_offset = path::push(&mut file_path, &[b"x.", ext].concat());
         let entry = Entry {
-            node: self.query.node,
+            node: self.query.node_name,
             path: &file_path,
             name_offset,
             depth: directory.depth + key::dir_depth(relative_key) + 1,
@@ -178,7 +178,7 @@ impl<'a> GrowthTotals<'a> {
     }
 
     fn into_partial(mut self) -> Partial {
-        let mut partial = self.collector.take_partial(HardLinkCharging::SplitEvenly);
+        let mut partial = self.collector.take_partial(HardLinkCounting::SplitEvenly);
         partial.add_report(self.report);
         partial
     }

@@ -83,7 +83,7 @@ impl GrowthHistory {
     }
 
     /// Reads the clock, and shifts every time in the journal if the clock has been set.
-    fn follow_clock(&mut self) {
+    fn shift_times_if_clock_was_set(&mut self) {
         if let Some(step) = self.clock.advance() {
             self.journal.shift_times(step);
             self.save_due = Some(Instant::now());
@@ -92,7 +92,7 @@ impl GrowthHistory {
 
     /// Returns the current time, on the same clock as the times in the journal.
     pub fn now(&mut self) -> SystemTime {
-        self.follow_clock();
+        self.shift_times_if_clock_was_set();
         self.clock.now()
     }
 
@@ -105,7 +105,7 @@ impl GrowthHistory {
     /// Converts a time that the caller read earlier, perhaps before the clock was set, to the
     /// journal's clock.
     fn adjust_time(&mut self, time: SystemTime) -> SystemTime {
-        self.follow_clock();
+        self.shift_times_if_clock_was_set();
         self.clock.adjust_past_time(time)
     }
 
@@ -196,7 +196,7 @@ impl GrowthHistory {
 
     pub fn save_if_changed(&mut self) {
         // The saved times must agree with the clock that the next start will find.
-        self.follow_clock();
+        self.shift_times_if_clock_was_set();
         if self.save_due.take().is_none() {
             return;
         }

@@ -68,7 +68,7 @@ proptest! {
 
     #[test]
     fn changes_keep_their_age_however_the_clock_is_set(
-        rounds in vec((1..120_u32, occasional_clock_step()), 1..200),
+        rounds in vec((1..120_u32, occasional_clock_step()), 100..200),
     ) {
         let dir = TempDir::new().unwrap();
         let mut history = open_history(&dir);

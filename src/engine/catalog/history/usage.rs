@@ -28,7 +28,7 @@ pub struct UsageDelta {
 }
 
 impl UsageDelta {
-    fn times(self, factor: i64) -> Self {
+    fn multiplied_by(self, factor: i64) -> Self {
         Self {
             allocated_bytes: self.allocated_bytes.wrapping_mul(factor),
             apparent_bytes: self.apparent_bytes.wrapping_mul(factor),
@@ -80,7 +80,7 @@ impl UsageChanges {
         };
         let ext = extension(&row.name, row.kind).into();
         let group = UsageGroup::Entries { uid: attributes.uid, gid: attributes.gid, ext };
-        self.add_to_cell(dir, group, usage.times(sign));
+        self.add_to_cell(dir, group, usage.multiplied_by(sign));
     }
 
     pub(super) fn add_to_cell(&mut self, dir: &[u8], group: UsageGroup, delta: UsageDelta) {
@@ -109,7 +109,7 @@ impl UsageChanges {
 
     pub(super) fn add_multiple(&mut self, other: &Self, factor: i64) {
         for (dir, (group, delta)) in other.cells() {
-            self.add_to_cell(dir, group.clone(), delta.times(factor));
+            self.add_to_cell(dir, group.clone(), delta.multiplied_by(factor));
         }
     }
 

@@ -14,7 +14,7 @@ use crate::engine::catalog::key::{self, RowRange};
 use crate::engine::catalog::view::{CatalogQuery, CatalogView};
 use crate::engine::sampling::{self, BaselineDir, SamplingBaseline};
 use crate::engine::walk::{FileTree, WalkContext, WalkControl};
-use crate::query::{Collector, EntryKind, Groups, HardLinkCharging, Partial, QueryError};
+use crate::query::{Collector, EntryKind, Groups, HardLinkCounting, Partial, QueryError};
 
 /// Gives the sampler the catalog's totals for single directories.
 struct CatalogBaseline<'a> {
@@ -36,8 +36,8 @@ pub fn sample_with_baseline<T: FileTree>(
     if !sampling::is_baseline_useful(plan, &dirs) {
         return Ok(None);
     }
-    let query = CatalogQuery { plan, node: &context.node, viewer: None };
-    let total = match scan_catalogs(views, query, HardLinkCharging::SplitEvenly, control)? {
+    let query = CatalogQuery { plan, node_name: &context.node, viewer: None };
+    let total = match scan_catalogs(views, query, HardLinkCounting::SplitEvenly, control)? {
         Ok(total) if total.exact => total,
         _ => return Ok(None),
     };
@@ -126,6 +126,6 @@ impl SamplingBaseline for CatalogBaseline<'_> {
         if !is_start {
             self.collect_range(view_index, &row_of(&dir), |kind| kind == EntryKind::Dir)?;
         }
-        Ok(self.collector.take_partial(HardLinkCharging::SplitEvenly).groups)
+        Ok(self.collector.take_partial(HardLinkCounting::SplitEvenly).groups)
     }
 }

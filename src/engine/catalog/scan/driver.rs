@@ -9,7 +9,7 @@ use super::scan_plan::CatalogScanPlan;
 use crate::engine::catalog::block::CatalogDamaged;
 use crate::engine::catalog::view::{CatalogQuery, CatalogView, VisibleRows};
 use crate::engine::walk::{CORE_COUNT, ThreadCollectors, Viewer, WalkControl};
-use crate::query::{Collector, HardLinkCharging, NodeReport, PackedRows, Partial, QueryError};
+use crate::query::{Collector, HardLinkCounting, NodeReport, PackedRows, Partial, QueryError};
 
 /// Another thread is started only if each thread gets at least this many blocks to decode.
 const MIN_BLOCKS_PER_THREAD: usize = 16;
@@ -27,10 +27,10 @@ const BLOCKS_PER_STOP_CHECK: usize = 64;
 pub fn scan_catalogs(
     views: &[CatalogView],
     query: CatalogQuery<'_>,
-    charging: HardLinkCharging,
+    charging: HardLinkCounting,
     control: &mut WalkControl<'_>,
 ) -> Result<Result<Partial, CatalogDamaged>, QueryError> {
-    let CatalogQuery { plan, node, viewer } = query;
+    let CatalogQuery { plan, node_name: node, viewer } = query;
     let mut scan = CatalogScan {
         views,
         scan_plan: CatalogScanPlan::new(plan, node),
@@ -90,14 +90,14 @@ impl CatalogScan<'_, '_> {
     fn run(
         &mut self,
         viewer: Option<&Viewer>,
-        charging: HardLinkCharging,
+        charging: HardLinkCounting,
     ) -> Result<Result<Partial, QueryError>, CatalogDamaged> {
         let views = self.views;
         let mut visible_by_view = Vec::new();
         for view in views {
             visible_by_view.push(view.visible_rows(viewer).inspect_err(|_| view.report_damage())?);
         }
-        let mut report = NodeReport::answered(self.scan_plan.node);
+        let mut report = NodeReport::answered(self.scan_plan.node_name);
         let mut tasks = Vec::new();
         let has_subqueries = self.scan_plan.has_subqueries();
         for (view_index, (view, visible)) in views.iter().zip(&visible_by_view).enumerate() {
@@ -187,8 +187,10 @@ impl CatalogScan<'_, '_> {
             is_damaged: AtomicBool::new(false),
             has_skipped_tasks: AtomicBool::new(false),
         };
-        let decoded_block_count =
-            tasks.iter().filter(|task| !scan_plan.is_header_likely_enough(task.block)).count();
+        let decoded_block_count = tasks
+            .iter()
+            .filter(|task| !scan_plan.can_likely_answer_from_header(task.block))
+            .count();
         let wanted_thread_count = decoded_block_count / MIN_BLOCKS_PER_THREAD;
         let extra_thread_count =
             if wanted_thread_count > 1 { wanted_thread_count.min(*CORE_COUNT) - 1 } else { 0 };

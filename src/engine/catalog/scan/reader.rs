@@ -227,7 +227,7 @@ impl<'a> BlockReader<'a> {
         let scan_plan = self.scan_plan;
         self.decoded.load_column(BlockColumn::Types)?;
         self.decoded.load_attributes(wanted)?;
-        if scan_plan.plan.sum_once_index().is_some() {
+        if scan_plan.plan.hard_link_sum_index().is_some() {
             self.decoded.load_devices(&self.views[view_index].start)?;
         }
         let no_attributes = InodeAttributes::default();
@@ -264,7 +264,7 @@ impl<'a> BlockReader<'a> {
     /// Evaluates a plan that uses only the extension of a path, without decoding names or directories.
     fn collect_without_paths(&mut self, rows: Range<usize>, collector: &mut Collector) {
         let scan_plan = self.scan_plan;
-        let counts_hard_links_once = scan_plan.plan.sum_once_index().is_some();
+        let counts_hard_links_once = scan_plan.plan.hard_link_sum_index().is_some();
         let type_indexes = &self.decoded.type_indexes[rows.clone()];
         for (attributes, &type_index) in self.decoded.attributes[rows].iter().zip(type_indexes) {
             let file_type = &mut self.file_types[usize::from(type_index)];
@@ -272,7 +272,7 @@ impl<'a> BlockReader<'a> {
                 continue;
             }
             let entry = Entry {
-                node: scan_plan.node,
+                node: scan_plan.node_name,
                 path: &file_type.stand_in_path,
                 name_offset: 1,
                 depth: 1,
@@ -336,7 +336,7 @@ impl<'a> BlockReader<'a> {
                 path.truncate(name_offset);
                 path.extend_from_slice(name);
                 let entry = Entry {
-                    node: scan_plan.node,
+                    node: scan_plan.node_name,
                     path,
                     name_offset,
                     depth,

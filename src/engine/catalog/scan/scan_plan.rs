@@ -16,7 +16,7 @@ use crate::query::{
 /// A query's plan, with what a scan of a catalog needs to know about it.
 pub struct CatalogScanPlan<'a> {
     pub plan: &'a Arc<Plan>,
-    pub node: &'a str,
+    pub node_name: &'a str,
     pub selector: EntrySelector,
     /// The bits that a block's name filter must have if any of its names is to match.
     required_filter_bits: Vec<usize>,
@@ -61,7 +61,7 @@ impl<'a> CatalogScanPlan<'a> {
         let longest_substring = substrings.iter().max_by_key(|substring| substring.len());
         Self {
             plan,
-            node,
+            node_name: node,
             size_sums: if groups_by_type { SizeSums::for_plan(plan, &selector) } else { None },
             selector,
             required_filter_bits: NgramFilter::required_bits(&substrings),
@@ -70,7 +70,7 @@ impl<'a> CatalogScanPlan<'a> {
             needs_names: uses_any_column(plan, &[Column::Name, Column::Path]),
             needs_locations,
             groups_by_type,
-            disk_usage: directory_depth.zip(shorthand::measure_of(plan)),
+            disk_usage: directory_depth.zip(shorthand::size_measure_of(plan)),
         }
     }
 
@@ -84,7 +84,7 @@ impl<'a> CatalogScanPlan<'a> {
     }
 
     /// Returns whether the totals in the block's header will probably do, so that it need not be read.
-    pub fn is_header_likely_enough(&self, block: &CatalogBlock) -> bool {
+    pub fn can_likely_answer_from_header(&self, block: &CatalogBlock) -> bool {
         self.disk_usage.is_some_and(|(depth, _)| depth <= 1) && block.header.disk_usage.is_some()
     }
 
@@ -96,6 +96,14 @@ impl<'a> CatalogScanPlan<'a> {
         attributes: &'e InodeAttributes,
     ) -> Entry<'e> {
         let name_offset = path::name_offset(path);
-        Entry { node: self.node, path, name_offset, depth, kind, attributes, exists_matches: 0 }
+        Entry {
+            node: self.node_name,
+            path,
+            name_offset,
+            depth,
+            kind,
+            attributes,
+            exists_matches: 0,
+        }
     }
 }

@@ -43,12 +43,12 @@ impl CatalogUpdater {
         // The mount table is watched before it is first read, so that no change falls between the two.
         let mount_watcher = MountTableWatcher::new().ok();
         while !catalog.is_stopping.load(Relaxed) {
-            let request = catalog.last_request();
+            let request = catalog.last_catch_up_request();
             let mounts_hash = hash_mounts_under_root(catalog);
             let Some(start) = locate_root(catalog) else {
                 status.set_progress("waiting for the root directory to exist");
                 catalog.publish(|state| state.phase = CatalogPhase::RootMissing);
-                catalog.complete_requests(request, true);
+                catalog.complete_catch_up_requests(request, true);
                 wait_for_wakeup(catalog, MISSING_ROOT_POLL_INTERVAL);
                 continue;
             };
@@ -64,7 +64,7 @@ impl CatalogUpdater {
             if let Err(SessionEnd::Damaged) = result {
                 status.record_error(CatalogDamaged);
                 catalog.is_damaged.store(true, Relaxed);
-                catalog.publish(|state| state.served = None);
+                catalog.publish(|state| state.served_snapshot = None);
             }
         }
         catalog.history.lock().save_if_changed();

@@ -76,7 +76,7 @@ impl<'a> RootMonitor<'a> {
         // be the next to be unmounted.
         if let Some(hash) = hash_mounts_under_root(self.catalog) {
             let previous_hash = self.mounts_hash.replace(hash);
-            if previous_hash == Some(hash) && !self.root_dir.watcher.has_lost_mark() {
+            if previous_hash == Some(hash) && !self.root_dir.watcher.has_lost_fanotify_mark() {
                 return Ok(());
             }
         }
@@ -84,7 +84,7 @@ impl<'a> RootMonitor<'a> {
         let is_same_tree = new.device == old.device
             && new.inner_path == old.inner_path
             && new.bind_mounts == old.bind_mounts;
-        if !is_same_tree || self.root_dir.watcher.has_lost_mark() {
+        if !is_same_tree || self.root_dir.watcher.has_lost_fanotify_mark() {
             return Err(RootChanged);
         }
         if new == old {

@@ -22,7 +22,7 @@ use crate::engine::catalog::edit::SnapshotEditor;
 use crate::engine::catalog::file::{CatalogFile, CatalogTimes};
 use crate::engine::catalog::history::UsageChanges;
 use crate::engine::catalog::key::{self, RowRange};
-use crate::engine::catalog::rechecks::RecheckSchedule;
+use crate::engine::catalog::rechecks::SilentChangeSchedule;
 use crate::engine::catalog::refresh::PendingEdits;
 use crate::engine::catalog::rescans::RescanScheduler;
 use crate::engine::catalog::root_dir::RootDir;
@@ -82,8 +82,8 @@ pub struct UpdaterSession<'a> {
     snapshot: CatalogSnapshot,
     times: CatalogTimes,
     dirty: DirtySet,
-    rescans: RescanScheduler,
-    rechecks: RecheckSchedule,
+    rescan_scheduler: RescanScheduler,
+    silent_change_schedule: SilentChangeSchedule,
     /// Whether the current pass began before every directory was watched.
     has_unwatched_dirs: bool,
 }
@@ -91,7 +91,7 @@ pub struct UpdaterSession<'a> {
 /// The reasons for which a catalog's updater is making a pass.
 #[derive(Clone, Copy, Default)]
 struct PassReasons {
-    is_requested: bool,
+    is_catch_up_requested: bool,
     is_maintenance_due: bool,
     have_mounts_changed: bool,
 }
@@ -119,9 +119,9 @@ impl<'a> UpdaterSession<'a> {
         let mut state = catalog.state.lock();
         if catalog.is_damaged.swap(false, Relaxed) {
             warn!("the catalog of {:?} is damaged, and is being rebuilt", catalog.root_path());
-            state.served = None;
+            state.served_snapshot = None;
         }
-        let existing = state.served.clone();
+        let existing = state.served_snapshot.clone();
         drop(state);
         let has_catalog = existing.is_some();
         let (snapshot, times) = existing.unwrap_or_else(|| {
@@ -131,9 +131,9 @@ impl<'a> UpdaterSession<'a> {
         let mut session = Self {
             root_monitor: RootMonitor::new(catalog, root_dir.clone(), mounts_hash),
             subvolume_upgrade: needs_upgrade.then(SubvolumeUpgrade::default),
-            rechecks: RecheckSchedule::new(&start, &snapshot, began)?,
+            silent_change_schedule: SilentChangeSchedule::new(&start, &snapshot, began)?,
             dirty: DirtySet::default(),
-            rescans: RescanScheduler::due_immediately(),
+            rescan_scheduler: RescanScheduler::due_immediately(),
             has_unwatched_dirs: false,
             catalog,
             file,
@@ -155,7 +155,7 @@ impl<'a> UpdaterSession<'a> {
     fn build_catalog(&mut self) -> Result<(), SessionEnd> {
         let catalog = self.catalog;
         catalog.publish(|state| {
-            state.served = None;
+            state.served_snapshot = None;
             state.phase = CatalogPhase::Crawling;
         });
         catalog.crawled_entry_count.store(0, Relaxed);
@@ -175,8 +175,9 @@ impl<'a> UpdaterSession<'a> {
             return Err(SessionEnd::Restart);
         }
         self.snapshot = crawled.ok_or(SessionEnd::Restart)??;
-        self.rescans = RescanScheduler::after_crawl(began.elapsed());
-        self.rechecks = RecheckSchedule::new(&self.root_dir.start(), &self.snapshot, began)?;
+        self.rescan_scheduler = RescanScheduler::after_crawl(began.elapsed());
+        self.silent_change_schedule =
+            SilentChangeSchedule::new(&self.root_dir.start(), &self.snapshot, began)?;
         self.publish();
         self.file.commit(&[], self.times);
         info!("{:?} is catalogued: {} files", catalog.root_path(), self.snapshot.file_count());
@@ -190,10 +191,10 @@ impl<'a> UpdaterSession<'a> {
         let mut reported_phase = None;
         let mut have_mounts_changed = false;
         while !self.catalog.is_stopping.load(Relaxed) {
-            let request = self.catalog.last_request();
+            let request = self.catalog.last_catch_up_request();
             let began = Instant::now();
             let reasons = PassReasons {
-                is_requested: previous_request != Some(request),
+                is_catch_up_requested: previous_request != Some(request),
                 is_maintenance_due: began >= next_maintenance,
                 have_mounts_changed,
             };
@@ -221,20 +222,27 @@ impl<'a> UpdaterSession<'a> {
             self.maintain_files()?;
         }
         self.apply_changes(reasons)?;
-        if self.rescans.time_until_due(self.catalog, &self.root_dir).is_zero() {
+        if self.rescan_scheduler.time_until_due(self.catalog, &self.root_dir).is_zero() {
             self.catalog.must_reread_mounts.store(true, Relaxed);
-            self.rescans.start_scan(self.catalog, &self.root_dir, &self.snapshot, self.workers);
+            self.rescan_scheduler.start_scan(
+                self.catalog,
+                &self.root_dir,
+                &self.snapshot,
+                self.workers,
+            );
         }
         self.publish();
-        let is_settled = !self.rescans.is_running() && self.dirty.is_empty();
-        self.catalog.complete_requests(request, is_settled);
+        let is_settled = !self.rescan_scheduler.is_running() && self.dirty.is_empty();
+        self.catalog.complete_catch_up_requests(request, is_settled);
         Ok(())
     }
 
     /// Sleeps until there is something to do, and returns whether the mount table changed meanwhile.
     fn sleep_until_next_pass(&self, completed_request: u64, pass_duration: Duration) -> bool {
         let timeout = if self.dirty.is_empty() {
-            self.rescans.time_until_due(self.catalog, &self.root_dir).min(MAINTENANCE_INTERVAL)
+            self.rescan_scheduler
+                .time_until_due(self.catalog, &self.root_dir)
+                .min(MAINTENANCE_INTERVAL)
         } else {
             Duration::ZERO
         };
@@ -242,7 +250,7 @@ impl<'a> UpdaterSession<'a> {
         let activity = wait_for_activity(self.catalog, self.mount_watcher, event_fd, timeout);
         let has_activity = activity.have_mounts_changed || activity.has_file_events;
         // More events are likely to follow, so they are left to pile up unless a query is waiting.
-        if has_activity && self.catalog.last_request() == completed_request {
+        if has_activity && self.catalog.last_catch_up_request() == completed_request {
             let delay = (4 * pass_duration).clamp(MIN_EVENT_BATCH_DELAY, MAX_EVENT_BATCH_DELAY);
             wait_for_wakeup(self.catalog, delay);
         }
@@ -253,12 +261,12 @@ impl<'a> UpdaterSession<'a> {
     fn apply_changes(&mut self, reasons: PassReasons) -> Result<(), SessionEnd> {
         let now = SystemTime::now();
         self.collect_dirty_entries(reasons)?;
-        self.has_unwatched_dirs = self.rescans.is_behind;
+        self.has_unwatched_dirs = self.rescan_scheduler.may_have_lost_events;
         let mut times = self.times;
-        if let Some(scan) = self.rescans.take_finished()? {
+        if let Some(scan) = self.rescan_scheduler.take_finished()? {
             if scan.differences.has_lost_changes {
                 // So much has changed that building a new catalog is faster than editing this one.
-                self.catalog.publish(|state| state.served = None);
+                self.catalog.publish(|state| state.served_snapshot = None);
                 return Err(SessionEnd::Restart);
             }
             self.dirty.merge(scan.differences);
@@ -266,7 +274,9 @@ impl<'a> UpdaterSession<'a> {
             times.last_scan_began = scan.began;
         }
         self.mark_dirs_changed_before_watch();
-        if !self.rescans.is_behind && self.root_dir.missed_events_reason().is_none() {
+        if !self.rescan_scheduler.may_have_lost_events
+            && self.root_dir.missed_events_reason().is_none()
+        {
             times.current_as_of = now;
         }
         let has_finished_scan = times.last_scan_began != self.times.last_scan_began;
@@ -300,9 +310,9 @@ impl<'a> UpdaterSession<'a> {
             self.root_monitor.reread_mounts(&mut self.dirty)?;
         }
         self.read_events()?;
-        self.mark_entries_without_events(reasons);
+        self.mark_silently_changing_entries_dirty(reasons);
 
-        let is_idle = !reasons.is_requested && self.dirty.is_empty();
+        let is_idle = !reasons.is_catch_up_requested && self.dirty.is_empty();
         if self.root_monitor.has_root_been_replaced(is_idle) {
             return Err(SessionEnd::Restart);
         }
@@ -313,10 +323,10 @@ impl<'a> UpdaterSession<'a> {
         let changed_elsewhere = std::mem::take(&mut *self.catalog.inodes_changed_elsewhere.lock());
         self.dirty.inodes.extend(changed_elsewhere);
         if std::mem::take(&mut self.dirty.has_lost_changes) {
-            self.rescans.record_lost_events();
+            self.rescan_scheduler.record_lost_events();
         }
         if self.catalog.may_have_missed_hard_link.swap(false, Relaxed) {
-            self.rescans.may_have_missed_hard_link = true;
+            self.rescan_scheduler.may_have_missed_hard_link = true;
         }
         Ok(())
     }
@@ -341,10 +351,15 @@ impl<'a> UpdaterSession<'a> {
     }
 
     /// Marks the entries that can change without an event under this root as dirty, if they are due.
-    fn mark_entries_without_events(&mut self, reasons: PassReasons) {
-        let is_recheck_requested = self.catalog.is_recheck_requested.swap(false, Relaxed);
-        self.rechecks.mark_due_entries(&mut self.dirty, is_recheck_requested, Instant::now());
-        if !reasons.is_requested && !reasons.is_maintenance_due {
+    fn mark_silently_changing_entries_dirty(&mut self, reasons: PassReasons) {
+        let is_recheck_requested =
+            self.catalog.is_silent_change_check_requested.swap(false, Relaxed);
+        self.silent_change_schedule.mark_due_entries(
+            &mut self.dirty,
+            is_recheck_requested,
+            Instant::now(),
+        );
+        if !reasons.is_catch_up_requested && !reasons.is_maintenance_due {
             return;
         }
         // The events of a bind-mounted file go to the directory that it was mounted from.
@@ -396,7 +411,7 @@ impl<'a> UpdaterSession<'a> {
             if !upgrade.is_some_and(|upgrade| upgrade.record_if_in_subvolume(change)) {
                 usage_changes.record_change(change);
             }
-            self.rechecks.record_change(change);
+            self.silent_change_schedule.record_change(change);
         };
         let mut editor = SnapshotEditor::new(&self.snapshot, self.file, on_change);
         edits.apply(&mut editor, &self.root_dir)?;
@@ -422,8 +437,8 @@ impl<'a> UpdaterSession<'a> {
         let may_have_missed_entry =
             edits.has_missed_entry || self.has_unwatched_dirs || edits.replaces_any_subtree();
         if may_have_missed_entry && !self.root_dir.watcher.sees_short_lived_hard_links() {
-            self.rescans.may_have_missed_hard_link = true;
-            for sibling in self.siblings() {
+            self.rescan_scheduler.may_have_missed_hard_link = true;
+            for sibling in self.catalogs_on_same_file_system() {
                 sibling.report_missed_hard_link();
             }
         }
@@ -434,14 +449,14 @@ impl<'a> UpdaterSession<'a> {
         if inodes.is_empty() {
             return;
         }
-        for sibling in self.siblings() {
+        for sibling in self.catalogs_on_same_file_system() {
             sibling.inodes_changed_elsewhere.lock().extend(&inodes);
             sibling.wake_updater();
         }
         self.dirty.inodes.extend(inodes);
     }
 
-    fn siblings(&self) -> Vec<Arc<Catalog>> {
+    fn catalogs_on_same_file_system(&self) -> Vec<Arc<Catalog>> {
         self.catalog.siblings_on_file_system(self.root_dir.start().file_system_id)
     }
 
@@ -456,7 +471,7 @@ impl<'a> UpdaterSession<'a> {
     }
 
     fn phase(&self) -> CatalogPhase {
-        if self.rescans.is_behind {
+        if self.rescan_scheduler.may_have_lost_events {
             CatalogPhase::Checking
         } else {
             CatalogPhase::Following(self.root_dir.watcher.name())
@@ -474,7 +489,8 @@ impl<'a> UpdaterSession<'a> {
     /// Makes the current snapshot, phase and warnings visible to queries and to `status`.
     fn publish(&self) {
         let watch_warning = self.root_dir.missed_events_reason().map(|reason| {
-            let seconds = self.rescans.interval(self.catalog, &self.root_dir).as_secs().max(1);
+            let seconds =
+                self.rescan_scheduler.interval(self.catalog, &self.root_dir).as_secs().max(1);
             format!("{:?} is rescanned every {seconds} s, since {reason}", self.catalog.root_path())
         });
         let file_warning = self.file.write_error.as_ref().map(ToString::to_string);
@@ -492,12 +508,12 @@ impl<'a> UpdaterSession<'a> {
             {
                 self.status.record_error(warning);
             }
-            state.served = Some((self.snapshot.clone(), self.times));
+            state.served_snapshot = Some((self.snapshot.clone(), self.times));
             state.phase = self.phase();
-            state.recheck_status = self.rechecks.status();
+            state.last_silent_change_check = self.silent_change_schedule.last_check();
             // After the mounts change, the snapshot describes the old ones until a scan has caught up.
-            if !self.rescans.is_behind || state.start.is_none() {
-                state.start = Some(self.root_dir.start());
+            if !self.rescan_scheduler.may_have_lost_events || state.root_start_dir.is_none() {
+                state.root_start_dir = Some(self.root_dir.start());
             }
             state.warnings =
                 [watch_warning, file_warning, history_warning].into_iter().flatten().collect();

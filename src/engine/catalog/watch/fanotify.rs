@@ -74,7 +74,7 @@ fn open_by_handle(root: &OwnedFd, handle_bytes: &[u8]) -> io::Result<OwnedFd> {
 
 /// Unwraps the result of opening a file handle. A handle fails if its file has been removed, which
 /// another event reports. Any other failure means that a change has been lost.
-fn ok_or_record_loss<T>(result: io::Result<T>, sink: &mut WatchEventSink<'_>) -> Option<T> {
+fn ok_or_record_lost_change<T>(result: io::Result<T>, sink: &mut WatchEventSink<'_>) -> Option<T> {
     if let Err(error) = &result {
         let is_removed = matches!(error.raw_os_error(), Some(libc::ESTALE | libc::ENOENT));
         sink.dirty.has_lost_changes |= !is_removed;
@@ -180,7 +180,7 @@ impl FanotifyWatcher {
         let handle = record.get(12..handle_end)?;
         if record[0] != libc::FAN_EVENT_INFO_TYPE_DFID_NAME {
             // An event that names no directory says that a file's number of hard links has changed.
-            let file = ok_or_record_loss(open_by_handle(root, handle), sink)?;
+            let file = ok_or_record_lost_change(open_by_handle(root, handle), sink)?;
             let stat = rustix::fs::fstat(file).ok()?;
             if stat.st_nlink > 0 {
                 sink.dirty.inodes.insert(stat.st_ino);
@@ -199,7 +199,7 @@ impl FanotifyWatcher {
             dir_by_handle.clear();
         }
         if !dir_by_handle.contains_key(handle) {
-            let resolved = ok_or_record_loss(self.resolve_dir(root, handle), sink)?;
+            let resolved = ok_or_record_lost_change(self.resolve_dir(root, handle), sink)?;
             dir_by_handle.insert(handle.into(), resolved);
         }
         match dir_by_handle.get(handle)? {

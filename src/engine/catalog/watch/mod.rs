@@ -109,7 +109,7 @@ impl ChangeWatcher {
     }
 
     /// Returns whether the kernel has removed the fanotify mark, which an unmount does without any event.
-    pub fn has_lost_mark(&self) -> bool {
+    pub fn has_lost_fanotify_mark(&self) -> bool {
         matches!(self, Self::Fanotify(fanotify) if !fanotify.has_mark())
     }
 

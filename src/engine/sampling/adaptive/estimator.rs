@@ -25,26 +25,27 @@ const OUTLIER_FACTORS: [SumCountPair; 2] = [[1800.0, 350.0], [5000.0, 10.0]];
 #[derive(Clone, Copy, Default)]
 struct RoundTotals {
     /// The exact total of what the finished rounds read.
-    earlier_rounds: f64,
+    earlier_rounds_total: f64,
     /// The exact total of what the current round has read.
-    this_round: f64,
+    this_round_total: f64,
     /// The total of what the current round has read, with each value divided by its inclusion
     /// probability.
-    this_round_weighted: f64,
+    this_round_weighted_total: f64,
     /// The sum of the finished rounds' estimates, each multiplied by the weight of its round.
     weighted_estimates: f64,
 }
 
 impl RoundTotals {
     fn exact_total(&self) -> f64 {
-        self.earlier_rounds + self.this_round
+        self.earlier_rounds_total + self.this_round_total
     }
 
     fn end_round(&mut self, round_weight: f64) {
-        self.weighted_estimates += round_weight * (self.earlier_rounds + self.this_round_weighted);
-        self.earlier_rounds += self.this_round;
-        self.this_round = 0.0;
-        self.this_round_weighted = 0.0;
+        self.weighted_estimates +=
+            round_weight * (self.earlier_rounds_total + self.this_round_weighted_total);
+        self.earlier_rounds_total += self.this_round_total;
+        self.this_round_total = 0.0;
+        self.this_round_weighted_total = 0.0;
     }
 }
 
@@ -67,7 +68,7 @@ struct CellStats {
     covariance: f64,
     /// The largest contribution of one randomly selected directory or file, multiplied by the
     /// weight of its round.
-    largest_unit: SumCountPair,
+    largest_unit_contribution: SumCountPair,
     /// The sampled units of each [`UnitKind`].
     units: [SampledUnits; 2],
 }
@@ -75,8 +76,8 @@ struct CellStats {
 impl CellStats {
     fn add(&mut self, values: SumCountPair, inclusion: Inclusion) {
         for (totals, value) in self.totals.iter_mut().zip(values) {
-            totals.this_round += value;
-            totals.this_round_weighted += value / inclusion.probability;
+            totals.this_round_total += value;
+            totals.this_round_weighted_total += value / inclusion.probability;
         }
     }
 
@@ -96,7 +97,8 @@ impl CellStats {
         units.count += 1.0;
         for (index, magnitude) in [(SUM, sum.abs()), (COUNT, count)] {
             units.total[index] += round_weight * magnitude;
-            self.largest_unit[index] = self.largest_unit[index].max(round_weight * magnitude);
+            self.largest_unit_contribution[index] =
+                self.largest_unit_contribution[index].max(round_weight * magnitude);
         }
     }
 
@@ -147,7 +149,7 @@ pub struct UnreadWork<'a> {
 }
 
 /// The sum or the count of one aggregate of one group, and what is known about its unread part.
-struct Quantity<'a> {
+struct CellSumOrCount<'a> {
     cell: &'a CellStats,
     /// Either [`SUM`] or [`COUNT`].
     index: usize,
@@ -178,7 +180,7 @@ pub struct RoundEstimator {
     /// into `cells` and the id of that sampling unit.
     round_units: IndexMap<(usize, u64), UnitContribution, foldhash::fast::RandomState>,
     /// The number of names in the tree, which is estimated like any other total.
-    names: RoundTotals,
+    name_count_totals: RoundTotals,
     total_round_weight: f64,
     /// The most rows that one sampled directory or file could have stood for, multiplied by the
     /// weight of its round.
@@ -197,7 +199,7 @@ impl RoundEstimator {
             cells: Vec::new(),
             pending_counts: Vec::new(),
             round_units: IndexMap::default(),
-            names: RoundTotals::default(),
+            name_count_totals: RoundTotals::default(),
             total_round_weight: 0.0,
             max_weighted_rows_per_unit: 0.0,
             round_max_rows_per_unit: 0.0,
@@ -212,8 +214,8 @@ impl RoundEstimator {
 
     /// Adds what one task of the current round found.
     pub fn add_task(&mut self, totals: &TaskTotals) {
-        self.names.this_round += totals.listed_count;
-        self.names.this_round_weighted += totals.weighted_listed_count;
+        self.name_count_totals.this_round_total += totals.listed_count;
+        self.name_count_totals.this_round_weighted_total += totals.weighted_listed_count;
         self.round_max_rows_per_unit = self.round_max_rows_per_unit.max(totals.max_rows_per_unit);
         for subtotal in totals.subtotals() {
             if self.rolls_up {
@@ -231,7 +233,7 @@ impl RoundEstimator {
         let group_count = self.group_indexes.len();
         self.cells.resize(group_count * self.aggregate_count, CellStats::default());
         self.pending_counts.resize(group_count, 0);
-        self.pending_counts[group] += subtotal.pending_change;
+        self.pending_counts[group] += subtotal.pending_count_change;
 
         let inclusion = subtotal.inclusion;
         for (cell, &values) in (group * self.aggregate_count..).zip(subtotal.values) {
@@ -260,12 +262,13 @@ impl RoundEstimator {
 
     /// Returns the number of names that have been listed so far.
     pub fn listed_name_count(&self) -> f64 {
-        self.names.exact_total()
+        self.name_count_totals.exact_total()
     }
 
     /// Returns the estimated number of names in the whole tree.
     pub fn estimated_name_count(&self) -> f64 {
-        (self.names.weighted_estimates / self.total_round_weight).max(self.listed_name_count())
+        (self.name_count_totals.weighted_estimates / self.total_round_weight)
+            .max(self.listed_name_count())
     }
 
     /// Ends the current round, and gives its estimate this weight in the mean. A round that was cut
@@ -282,7 +285,7 @@ impl RoundEstimator {
         for totals in self.cells.iter_mut().flat_map(|cell| &mut cell.totals) {
             totals.end_round(round_weight);
         }
-        self.names.end_round(round_weight);
+        self.name_count_totals.end_round(round_weight);
         self.total_round_weight += round_weight;
         let rows_per_unit = std::mem::take(&mut self.round_max_rows_per_unit);
         self.max_weighted_rows_per_unit =
@@ -323,7 +326,7 @@ impl RoundEstimator {
                 let known =
                     known_from_names.map_or(KnownFromName::Nothing, |known| known[aggregate]);
                 let fetched = groups.states_mut(group)[aggregate].sum_and_count();
-                let sum_quantity = Quantity {
+                let sum_quantity = CellSumOrCount {
                     cell: &cell,
                     index: SUM,
                     fetched_total: fetched.sum_f64(),
@@ -332,7 +335,7 @@ impl RoundEstimator {
                     has_pending_entries,
                     if_unsampled: unsampled.sum,
                 };
-                let count_quantity = Quantity {
+                let count_quantity = CellSumOrCount {
                     index: COUNT,
                     fetched_total: fetched.count as f64,
                     is_known_from_names: known != KnownFromName::Nothing,
@@ -372,8 +375,9 @@ impl RoundEstimator {
     }
 
     /// Estimates what the rows that have not been read completely add to a sum or a count.
-    fn estimate_quantity(&self, quantity: &Quantity<'_>, z_score: f64) -> IntervalEstimate {
-        let Quantity { is_known_from_names, has_unread_dirs, has_pending_entries, .. } = *quantity;
+    fn estimate_quantity(&self, quantity: &CellSumOrCount<'_>, z_score: f64) -> IntervalEstimate {
+        let CellSumOrCount { is_known_from_names, has_unread_dirs, has_pending_entries, .. } =
+            *quantity;
         let listed_total = quantity.cell.totals[quantity.index].exact_total();
         let from_names_alone = listed_total - quantity.fetched_total;
         let is_exact = !has_unread_dirs && (is_known_from_names || !has_pending_entries);
@@ -393,17 +397,21 @@ impl RoundEstimator {
     /// The lower margin is that of a normal interval. A sample that missed the heavy tail also
     /// underestimates its own variance, so the upper margin is wider. It allows for one more unit
     /// like the largest so far, as Fay and Feuer's interval (1997) does, and for an outlier.
-    fn estimate_from_rounds(&self, quantity: &Quantity<'_>, z_score: f64) -> IntervalEstimate {
-        let Quantity { cell, index, .. } = *quantity;
+    fn estimate_from_rounds(
+        &self,
+        quantity: &CellSumOrCount<'_>,
+        z_score: f64,
+    ) -> IntervalEstimate {
+        let CellSumOrCount { cell, index, .. } = *quantity;
         let totals = &cell.totals[index];
         let estimate = totals.weighted_estimates / self.total_round_weight;
         let mean = estimate - quantity.fetched_total;
-        let largest_unit = cell.largest_unit[index] / self.total_round_weight;
+        let largest_unit = cell.largest_unit_contribution[index] / self.total_round_weight;
         if largest_unit == 0.0 {
             return IntervalEstimate { mean, ..quantity.if_unsampled };
         }
         let standard_error = cell.variance[index].max(0.0).sqrt() / self.total_round_weight;
-        let unread_size = (estimate - totals.earlier_rounds).abs().max(standard_error);
+        let unread_size = (estimate - totals.earlier_rounds_total).abs().max(standard_error);
         let has_unknown_files = quantity.has_pending_entries && !quantity.is_known_from_names;
         let outliers = cell.outlier_allowance(
             index,

@@ -38,10 +38,10 @@ pub struct UnreadDir {
     pub hint: SizeHint,
     /// The fraction of the tree that this directory gets if each directory above it is split among
     /// its subdirectories by their hints.
-    pub tree_share: f32,
+    pub tree_fraction: f32,
     /// Whether the directory's own row was emitted, and its file system checked, when its parent
     /// was read.
-    pub is_own_row_done: bool,
+    pub is_own_row_emitted: bool,
 }
 
 /// A directory that the current round has selected for reading.
@@ -90,7 +90,7 @@ impl UnreadDir {
         if probability < 1.0 && sampler.advance(probability) == 0 {
             return DirSelection::NotSelected(self);
         }
-        let inclusion = sampler.include(parent, probability, UnitKind::Directory);
+        let inclusion = sampler.record_inclusion(parent, probability, UnitKind::Directory);
         let descents = allocation.descents.max(inclusion.probability);
         let allocation = DescentAllocation { descents, ..allocation };
         DirSelection::Selected(SelectedDir { dir: self, inclusion, allocation })
@@ -105,7 +105,7 @@ impl SelectedDir {
 
     /// Extends the selection of a subtree that is being read completely to one of its subdirectories.
     pub fn for_subdir(&self, location: Arc<DirLocation>) -> Self {
-        Self { dir: UnreadDir { location, is_own_row_done: false, ..self.dir }, ..*self }
+        Self { dir: UnreadDir { location, is_own_row_emitted: false, ..self.dir }, ..*self }
     }
 
     /// Divides `fraction` of this directory's descents among `subdirs` by their size hints, and
@@ -124,8 +124,8 @@ impl SelectedDir {
         let descents_per_entry = self.allocation.descents_per_entry.min(max_per_entry);
         subdirs.into_iter().map(move |mut subdir| {
             let size = subdir.hint.subtree_size();
-            subdir.tree_share =
-                self.dir.tree_share * (fraction * size.sqrt() / total_sqrt_size) as f32;
+            subdir.tree_fraction =
+                self.dir.tree_fraction * (fraction * size.sqrt() / total_sqrt_size) as f32;
             let descents = descents_per_entry * size * subdir.hint.deferral_factor(completion);
             let allocation = DescentAllocation { descents, ..self.allocation };
             subdir.sample(allocation, self.inclusion, &mut sampler)
@@ -195,7 +195,7 @@ impl Frontier {
         read_dirs: &ReadDirTree,
         imprecise_rows: &ImpreciseRows,
     ) -> Vec<SelectionWeights> {
-        let densities = read_dirs.relative_densities();
+        let densities = read_dirs.relative_score_densities();
         let mut weights = Vec::with_capacity(self.dirs.len());
         // Siblings are adjacent, so the factor is computed once for each parent.
         let mut parent_id = 0;
@@ -210,7 +210,7 @@ impl Frontier {
             let deferral_factor = dir.hint.deferral_factor(completion);
             weights.push(SelectionWeights {
                 by_size: density_factor * dir.hint.subtree_size() * deferral_factor,
-                by_shape: f64::from(dir.tree_share) * deferral_factor,
+                by_shape: f64::from(dir.tree_fraction) * deferral_factor,
             });
         }
         let units =

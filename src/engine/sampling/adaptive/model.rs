@@ -23,10 +23,10 @@ const STRATUM_STEP_VARIANCE: f32 = 0.2;
 const PRIOR_WITHIN_STRATUM_VARIANCE: f32 = 1.0;
 /// The weight of [`PRIOR_WITHIN_STRATUM_VARIANCE`] against measured data, as a number of fetched
 /// files.
-const PRIOR_VARIANCE_OBSERVATIONS: f32 = 10.0;
+const PRIOR_VARIANCE_PSEUDO_COUNT: f32 = 10.0;
 /// The weight of the model's prediction for a stratum (one file type in one directory) against that
 /// stratum's own data, as a number of fetched files.
-const PREDICTION_OBSERVATIONS: f64 = 4.0;
+const PREDICTION_PSEUDO_COUNT: f64 = 4.0;
 
 /// File types beyond this many are all treated as one type.
 const MAX_FILE_TYPES: usize = 4096;
@@ -178,9 +178,9 @@ impl ScoreModel {
     /// Returns, for each file type, the pooled variance of the log score within a directory.
     fn type_variances(&self) -> Vec<f32> {
         let type_count = self.file_types.len() + 1;
-        let prior_squares = PRIOR_VARIANCE_OBSERVATIONS * PRIOR_WITHIN_STRATUM_VARIANCE;
+        let prior_squares = PRIOR_VARIANCE_PSEUDO_COUNT * PRIOR_WITHIN_STRATUM_VARIANCE;
         let mut squared_deviations = vec![prior_squares; type_count];
-        let mut degrees_of_freedom = vec![PRIOR_VARIANCE_OBSERVATIONS; type_count];
+        let mut degrees_of_freedom = vec![PRIOR_VARIANCE_PSEUDO_COUNT; type_count];
         for stratum in &self.strata {
             let Observations { count, log_sum, squared_log_sum, .. } = stratum.observations;
             if count > 1.0 {
@@ -232,8 +232,8 @@ impl ScoreModel {
                 posterior.mean + 0.7 * type_variance.min(3.0) + 1.7 * posterior.variance.min(3.0);
             let predicted = f64::from(log.exp());
             let Observations { count, squared_score_sum, .. } = stratum.observations;
-            let squares = squared_score_sum + PREDICTION_OBSERVATIONS * predicted * predicted;
-            (squares / (f64::from(count) + PREDICTION_OBSERVATIONS)).sqrt()
+            let squares = squared_score_sum + PREDICTION_PSEUDO_COUNT * predicted * predicted;
+            (squares / (f64::from(count) + PREDICTION_PSEUDO_COUNT)).sqrt()
         };
         self.strata.iter().map(predict).collect()
     }

@@ -159,7 +159,7 @@ pub struct PendingEntries {
     strata: Vec<Stratum>,
     model: ScoreModel,
     /// Whether the query looks for the highest-scoring rows, rather than for a total.
-    seeks_extremes: bool,
+    seeks_top_rows: bool,
     pub count: u64,
     pub memory_bytes: usize,
 }
@@ -169,7 +169,7 @@ impl PendingEntries {
         Self {
             strata: Vec::new(),
             model: ScoreModel::new(importance.score_unit),
-            seeks_extremes: importance.seeks_extremes,
+            seeks_top_rows: importance.seeks_top_rows,
             count: 0,
             memory_bytes: 0,
         }
@@ -233,7 +233,8 @@ impl PendingEntries {
             let first_selected = stratum_len - selected_count;
             names.move_sample_to_end(first_selected, rng);
             for &offset in &names.offsets[first_selected..] {
-                let inclusion = sampler.include(dir_inclusion, probability, UnitKind::File);
+                let inclusion =
+                    sampler.record_inclusion(dir_inclusion, probability, UnitKind::File);
                 let entry = SelectedEntry { stratum: index, kind: *kind, inclusion };
                 sample.push(location, names.name_at(offset), entry);
             }
@@ -267,7 +268,7 @@ impl PendingEntries {
         for (weight, stratum) in weights.iter_mut().zip(&self.strata) {
             // Archives, images and programs tend to lie near the top, and small files deep down.
             *weight /= 1.0 + f64::from(stratum.location.depth);
-            if self.seeks_extremes {
+            if self.seeks_top_rows {
                 *weight = weight.powi(2);
             }
         }
@@ -280,7 +281,7 @@ impl PendingEntries {
             }
         }
 
-        let min_relative_weight = if self.seeks_extremes {
+        let min_relative_weight = if self.seeks_top_rows {
             MIN_RELATIVE_WEIGHT_FOR_TOP_LIST
         } else {
             MIN_RELATIVE_WEIGHT

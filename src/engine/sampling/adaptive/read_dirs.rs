@@ -16,11 +16,11 @@ pub struct ReadDirTree {
 
 struct ReadDir {
     parent: Option<u32>,
-    found: DirYield,
+    found: ScoreTotals,
 }
 
 #[derive(Clone, Copy, Default)]
-struct DirYield {
+struct ScoreTotals {
     /// The sum of the importance scores of the rows that were found.
     score: f64,
     /// The number of entries that the size hints predicted.
@@ -33,7 +33,7 @@ impl ReadDirTree {
     pub fn add(&mut self, id: u64, parent_id: u64, expected_entries: f64) -> u32 {
         let parent = self.index_of(parent_id);
         *self.index_by_id.entry(id).or_insert_with(|| {
-            self.dirs.push(ReadDir { parent, found: DirYield { score: 0.0, expected_entries } });
+            self.dirs.push(ReadDir { parent, found: ScoreTotals { score: 0.0, expected_entries } });
             self.dirs.len() as u32 - 1
         })
     }
@@ -53,9 +53,9 @@ impl ReadDirTree {
 
     /// Returns, for each directory, the score per expected entry of its subtree, relative to that of
     /// the whole tree. Where little has been read, the value is shrunk towards the parent's.
-    pub fn relative_densities(&self) -> Vec<f64> {
-        let mut subtrees: Vec<DirYield> = self.dirs.iter().map(|dir| dir.found).collect();
-        let mut whole_tree = DirYield::default();
+    pub fn relative_score_densities(&self) -> Vec<f64> {
+        let mut subtrees: Vec<ScoreTotals> = self.dirs.iter().map(|dir| dir.found).collect();
+        let mut whole_tree = ScoreTotals::default();
         for (index, dir) in self.dirs.iter().enumerate().rev() {
             let subtree = subtrees[index];
             let parent =

@@ -18,7 +18,7 @@ use super::snapshot::SampleState;
 use super::tasks::{ListOptions, ListResult, SamplingJob, SamplingTask};
 use crate::engine::sampling::seed::{self, SampleRng};
 use crate::engine::walk::{DirLocation, FileTree, ThreadPool, WalkContext, WalkControl};
-use crate::query::{HardLinkCharging, PackedRows, Partial, QueryError, imprecise_groups};
+use crate::query::{HardLinkCounting, PackedRows, Partial, QueryError, imprecise_groups};
 
 /// Under a time limit, a directory with at most this many entries has them all fetched at once,
 /// which is quicker than reopening it later for a few.
@@ -44,7 +44,7 @@ pub fn run<T: FileTree>(
     let mut sampler = AdaptiveSampler::new(context, control);
     let mut partial = match sampler.run_rounds() {
         Ok(()) | Err(Interruption::RowLimitReached) => {
-            sampler.job.collectors.take_partial(HardLinkCharging::Once)?
+            sampler.job.collectors.take_partial(HardLinkCounting::Once)?
         }
         Err(Interruption::Stopped) => sampler.snapshot()?,
         Err(Interruption::Failed(error)) => return Err(error),
@@ -106,8 +106,8 @@ impl<'a, 'c, T: FileTree> AdaptiveSampler<'a, 'c, T> {
             id: rng.random(),
             parent_id: 0,
             hint: SizeHint::UNKNOWN,
-            tree_share: 1.0,
-            is_own_row_done: false,
+            tree_fraction: 1.0,
+            is_own_row_emitted: false,
         };
         let frontier = Frontier { dirs: context.starts.iter().map(to_unread_dir).collect() };
         Self {
@@ -132,7 +132,7 @@ impl<'a, 'c, T: FileTree> AdaptiveSampler<'a, 'c, T> {
     fn run_rounds(&mut self) -> Result<(), Interruption> {
         let context = self.job.context.clone();
         self.update_work_counts();
-        if self.is_listing_free() {
+        if self.is_listing_exempt_from_limits() {
             self.list_whole_tree()?;
         }
         while self.has_unread_work() {
@@ -152,7 +152,7 @@ impl<'a, 'c, T: FileTree> AdaptiveSampler<'a, 'c, T> {
     }
 
     /// Returns whether the only limit is on `stat` calls, and listing a directory needs none.
-    fn is_listing_free(&self) -> bool {
+    fn is_listing_exempt_from_limits(&self) -> bool {
         let budget = &self.job.context.plan.budget;
         let selector = &self.job.context.selector;
         let subqueries_need_stat =
@@ -254,7 +254,7 @@ impl<'a, 'c, T: FileTree> AdaptiveSampler<'a, 'c, T> {
         };
         ListOptions {
             max_immediate_fetches,
-            may_fetch_hints: budget.max_stats.is_none(),
+            may_stat_for_size_hints: budget.max_stats.is_none(),
             has_count_limit: budget.has_count_limit(),
             reads_whole_subtrees: !budget.is_limited() && has_sampled_enough,
             is_time_limited,

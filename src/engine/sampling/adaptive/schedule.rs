@@ -24,7 +24,7 @@ const FIRST_ROUND_FETCHES: f64 = 64.0;
 const MIN_ROUND_FETCHES: f64 = FIRST_ROUND_FETCHES / 4.0;
 /// The work of reading one directory, in `stat` calls. A fixed value is used because directories
 /// vary so much in size that counting their names would make the rounds' weights depend on luck.
-const STATS_PER_DIR: f64 = 20.0;
+const DIR_READ_COST_IN_STAT_CALLS: f64 = 20.0;
 /// Without a limit on counts or an error target, a round takes at most this long, or a twentieth of
 /// the time so far, so that the running estimate keeps being updated.
 const MAX_ROUND_DURATION: Duration = Duration::from_millis(500);
@@ -98,7 +98,7 @@ impl RoundScheduler {
     /// Plans the next round, given the work done so far.
     pub fn plan_round(&mut self, work: WorkCounts) -> RoundPlan {
         let has_dirs = work.has_unread_dirs();
-        let effort = self.effort_so_far(work);
+        let effort = self.work_in_stat_calls(work);
         // This is the work so far in the unit of the round's size: descents, or else `stat` calls.
         let size_so_far = if has_dirs { self.total_descents } else { effort };
         let size = self.round_size(size_so_far, work);
@@ -107,7 +107,8 @@ impl RoundScheduler {
         }
 
         let growth = 1.0 + size / size_so_far.max(1.0);
-        let completion = (growth * self.fraction_used(work)).clamp(0.05, 1.0).powi(2);
+        let completion =
+            (growth * self.fraction_of_limit_or_tree_used(work)).clamp(0.05, 1.0).powi(2);
 
         // Later rounds get more weight, since they are better informed and have less to estimate.
         let round_effort = if size_so_far > 0.0 { effort * size / size_so_far } else { size };
@@ -127,8 +128,8 @@ impl RoundScheduler {
     }
 
     /// Returns the work that the rounds have done so far, in `stat` calls.
-    fn effort_so_far(&self, work: WorkCounts) -> f64 {
-        let dir_effort = STATS_PER_DIR * work.cost.dirs_read as f64;
+    fn work_in_stat_calls(&self, work: WorkCounts) -> f64 {
+        let dir_effort = DIR_READ_COST_IN_STAT_CALLS * work.cost.dirs_read as f64;
         let stat_effort = work.cost.files_statted as f64;
         if work.has_unread_dirs() {
             dir_effort
@@ -152,14 +153,14 @@ impl RoundScheduler {
         if let Some(last_round) = &self.last_round
             && last_round.work_before.has_unread_dirs() == has_dirs
         {
-            size = size.min(last_round.size * self.max_multiple_of(last_round, work));
+            size = size.min(last_round.size * self.max_round_size_multiple(last_round, work));
         }
         if has_dirs { size.max(1.0) } else { self.fit_fetches_to_limit(size, work) as f64 }
     }
 
     /// Returns the fraction that has been used of the nearest limit, or of the tree. With an error
     /// target any round may be the last, so the fraction is 1.
-    fn fraction_used(&self, work: WorkCounts) -> f64 {
+    fn fraction_of_limit_or_tree_used(&self, work: WorkCounts) -> f64 {
         let Budget { timeout, error, max_dirs, max_stats, .. } = self.budget;
         // With a limit on counts the clock is ignored, so that a seed repeats its sample.
         let timeout = if self.budget.has_count_limit() { None } else { timeout };
@@ -176,7 +177,7 @@ impl RoundScheduler {
 
     /// Returns how many times the size of the last round the next one may be, judging by what the
     /// last one cost.
-    fn max_multiple_of(&self, last_round: &RoundPlan, work: WorkCounts) -> f64 {
+    fn max_round_size_multiple(&self, last_round: &RoundPlan, work: WorkCounts) -> f64 {
         let cost_before = last_round.work_before.cost;
         let last_round_secs = last_round.started_at.elapsed().as_secs_f64();
         let multiple_within =

@@ -33,7 +33,12 @@ impl SystematicSampler {
 
     /// Returns the inclusion of a unit that this sampler has just selected. `probability` is its
     /// probability given that its parent directory, with the inclusion `parent`, was selected.
-    pub fn include(&mut self, parent: Inclusion, probability: f64, kind: UnitKind) -> Inclusion {
+    pub fn record_inclusion(
+        &mut self,
+        parent: Inclusion,
+        probability: f64,
+        kind: UnitKind,
+    ) -> Inclusion {
         if probability >= 1.0 || parent.primary_unit.is_some() {
             return Inclusion { probability: parent.probability * probability, ..parent };
         }

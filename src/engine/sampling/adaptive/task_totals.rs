@@ -32,7 +32,7 @@ struct SubtotalHeader {
     /// The index of the group in the thread's collector.
     group_index: usize,
     inclusion: Inclusion,
-    pending_change: i64,
+    pending_count_change: i64,
 }
 
 /// The totals of some rows that share a group, an inclusion probability and a sampling unit.
@@ -40,7 +40,7 @@ pub struct Subtotal<'a> {
     pub group_key: &'a [u8],
     pub inclusion: Inclusion,
     /// The change in the number of the group's entries whose attributes have yet to be fetched.
-    pub pending_change: i64,
+    pub pending_count_change: i64,
     /// The sum and count of each aggregate.
     pub values: &'a [SumCountPair],
 }
@@ -90,7 +90,7 @@ impl TaskTotals {
         };
         match (part, known_from_names) {
             (EntryPart::Name, Some(known_from_names)) => {
-                self.subtotals[subtotal].pending_change += 1;
+                self.subtotals[subtotal].pending_count_change += 1;
                 for (aggregate, known) in known_from_names.iter().enumerate() {
                     match known {
                         KnownFromName::Value => {
@@ -103,7 +103,7 @@ impl TaskTotals {
                 }
             }
             (EntryPart::Attributes, Some(known_from_names)) => {
-                self.subtotals[subtotal].pending_change -= 1;
+                self.subtotals[subtotal].pending_count_change -= 1;
                 collector.add_to_group(group_index, row, |aggregate, value| match known_from_names
                     [aggregate]
                 {
@@ -146,7 +146,12 @@ impl TaskTotals {
         }
         let key = self.keys.len()..self.keys.len() + group_key.len();
         self.keys.extend_from_slice(group_key);
-        self.subtotals.push(SubtotalHeader { key, group_index, inclusion, pending_change: 0 });
+        self.subtotals.push(SubtotalHeader {
+            key,
+            group_index,
+            inclusion,
+            pending_count_change: 0,
+        });
         self.values.resize(self.subtotals.len() * aggregate_count, [0.0; 2]);
         self.subtotals.len() - 1
     }
@@ -156,7 +161,7 @@ impl TaskTotals {
         self.subtotals.iter().enumerate().map(move |(index, header)| Subtotal {
             group_key: &self.keys[header.key.clone()],
             inclusion: header.inclusion,
-            pending_change: header.pending_change,
+            pending_count_change: header.pending_count_change,
             values: &self.values[index * aggregate_count..][..aggregate_count],
         })
     }

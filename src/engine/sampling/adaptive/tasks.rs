@@ -36,7 +36,7 @@ pub struct ListOptions {
     /// they become pending entries, to be sampled.
     pub max_immediate_fetches: usize,
     /// Whether subdirectories may be passed to `stat`, to get size hints.
-    pub may_fetch_hints: bool,
+    pub may_stat_for_size_hints: bool,
     /// Whether the query has `--max-dirs` or `--max-stats`. If so, selected subdirectories go back
     /// to the supervising thread, which enforces the limit, instead of straight onto the task
     /// stack.
@@ -179,7 +179,9 @@ impl<T: FileTree> PoolJob for SamplingJob<T> {
                 lister.list_batch(visit, state);
                 lister.finish(state);
             }
-            SamplingTask::Fetch { index, batch } => self.fetch(index, &batch, state, thread),
+            SamplingTask::Fetch { index, batch } => {
+                self.fetch_batch_attributes(index, &batch, state, thread)
+            }
         }
     }
 
@@ -203,7 +205,7 @@ impl<T: FileTree> SamplingJob<T> {
         }
     }
 
-    fn fetch(
+    fn fetch_batch_attributes(
         &self,
         index: usize,
         batch: &FetchBatch,
@@ -296,7 +298,7 @@ impl<'a, T: FileTree> DirLister<'a, T> {
         let context = &*self.job.context;
         let heartbeat = &*self.thread.heartbeat;
         let location = self.result.selected.dir.location.clone();
-        let is_own_row_done = self.result.selected.dir.is_own_row_done;
+        let is_own_row_done = self.result.selected.dir.is_own_row_emitted;
         let parent = parent.or_else(|| self.reopen_parent(location.parent()?, state));
         let SamplingThreadState { reader, collector, .. } = state;
         let sink: &mut dyn FnMut(&Entry<'_>) =
@@ -408,8 +410,8 @@ impl<'a, T: FileTree> DirLister<'a, T> {
         let must_check_device = !visit.location.start.are_all_boundaries_mounts;
         // A row with an `EXISTS` depends on the directory's entries, and a directory that may be on
         // another file system has no row until its device has been checked.
-        let can_add_own_rows =
-            selector.all_subqueries_mask() == 0 && (!must_check_device || options.may_fetch_hints);
+        let can_add_own_rows = selector.all_subqueries_mask() == 0
+            && (!must_check_device || options.may_stat_for_size_hints);
         let no_attributes = InodeAttributes::default();
 
         let mut unread_dirs = Vec::new();
@@ -425,7 +427,7 @@ impl<'a, T: FileTree> DirLister<'a, T> {
                 wants_hint || (can_add_own_rows && (row_needs_attributes || must_check_device));
 
             let mut attributes = None;
-            if options.may_fetch_hints && wants_stat {
+            if options.may_stat_for_size_hints && wants_stat {
                 let mask =
                     selector.required_attributes() | AttributeMask::SIZE | AttributeMask::LINKS;
                 attributes = reader.stat_entry(
@@ -461,8 +463,8 @@ impl<'a, T: FileTree> DirLister<'a, T> {
                     id: id_rng.random(),
                     parent_id,
                     hint,
-                    tree_share: 0.0,
-                    is_own_row_done: can_add_own_rows,
+                    tree_fraction: 0.0,
+                    is_own_row_emitted: can_add_own_rows,
                 });
             }
         }

@@ -91,7 +91,7 @@ impl SimilarityIndexers {
         node: &str,
         viewer: Option<&Viewer>,
     ) -> Option<Partial> {
-        let mut search = NearestFileSearch::new(CatalogQuery { plan, node, viewer })?;
+        let mut search = NearestFileSearch::new(CatalogQuery { plan, node_name: node, viewer })?;
         for view in views {
             let root_index = self.find_index(&view.root().path)?;
             search.search_view(view, &root_index)?;

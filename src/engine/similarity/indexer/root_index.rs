@@ -13,7 +13,7 @@ use crate::engine::walk::Root;
 /// How far a similarity index has followed its catalog.
 #[derive(Default)]
 struct IndexProgress {
-    revision: u64,
+    catalog_revision: u64,
     /// When the indexer began to apply a later revision, if it is doing so.
     updating_since: Option<Instant>,
 }
@@ -46,7 +46,7 @@ impl RootSimilarityIndex {
     /// Waits for the index to reach its catalog's present revision, and returns whether it did in time.
     pub fn wait_until_current(&self, deadline: Instant) -> bool {
         let wanted = self.catalogs.revision(&self.root.path).unwrap_or(0);
-        let is_behind = |progress: &mut IndexProgress| progress.revision < wanted;
+        let is_behind = |progress: &mut IndexProgress| progress.catalog_revision < wanted;
         let mut progress = self.progress.lock();
         !self.revision_changed.wait_while_until(&mut progress, is_behind, deadline).timed_out()
     }
@@ -62,7 +62,7 @@ impl RootSimilarityIndex {
 
     /// Records that the index has reached a catalog revision, and wakes those who wait for it.
     pub fn set_revision(&self, revision: u64) {
-        *self.progress.lock() = IndexProgress { revision, updating_since: None };
+        *self.progress.lock() = IndexProgress { catalog_revision: revision, updating_since: None };
         self.revision_changed.notify_all();
     }
 }

@@ -13,7 +13,7 @@ use super::root_index::RootSimilarityIndex;
 use crate::engine::catalog::{CatalogQuery, CatalogView};
 use crate::engine::similarity::nest::SearchEffort;
 use crate::query::{
-    Collector, Entry, EntryKind, EvalInput, HardLinkCharging, MaskedFeatures, NodeReport, Partial,
+    Collector, Entry, EntryKind, EvalInput, HardLinkCounting, MaskedFeatures, NodeReport, Partial,
     Plan, Source,
 };
 
@@ -47,7 +47,7 @@ impl<'a> NearestFileSearch<'a> {
             // Buckets depend mostly on names, so a query without a name must read every bucket.
             may_approximate: source.is_approximate && features.has_name(),
             collector: Collector::new(query.plan.clone(), None),
-            report: NodeReport::answered(query.node),
+            report: NodeReport::answered(query.node_name),
             is_exact: true,
         })
     }
@@ -59,7 +59,7 @@ impl<'a> NearestFileSearch<'a> {
         view: &CatalogView,
         root_index: &RootSimilarityIndex,
     ) -> Option<()> {
-        let CatalogQuery { plan, node, viewer } = self.query;
+        let CatalogQuery { plan, node_name: node, viewer } = self.query;
         let is_recent = root_index.wait_until_current(Instant::now() + CATCH_UP_TIMEOUT)
             || root_index.began_updating_within(MAX_INDEX_LAG);
         let index = root_index.index.try_read_for(CATCH_UP_TIMEOUT)?;
@@ -96,7 +96,7 @@ impl<'a> NearestFileSearch<'a> {
     }
 
     pub fn into_partial(mut self) -> Partial {
-        let mut partial = self.collector.take_partial(HardLinkCharging::Once);
+        let mut partial = self.collector.take_partial(HardLinkCounting::Once);
         partial.exact = self.is_exact;
         partial.add_report(self.report);
         partial

@@ -33,11 +33,11 @@ pub struct SimilarityIndexer {
 
 /// The reason that an indexer has stopped applying changes to an intact index.
 #[derive(PartialEq)]
-enum FollowEnd {
+enum IndexingStopReason {
     /// The catalog has become unavailable, or the indexer is stopping.
     Interrupted,
     /// The files have changed so much that the hash functions must be learned again.
-    Drifted,
+    HashFunctionsOutdated,
 }
 
 impl Worker for SimilarityIndexer {
@@ -119,7 +119,7 @@ impl SimilarityIndexer {
         let Some(mut sampling_follower) = self.follow_catalog() else { return Ok(None) };
         let mut sample = PointReservoir::default();
         let has_catalog = for_each_file(&mut sampling_follower, |file| {
-            sample.offer(|| features_of(file));
+            sample.consider_point(|| features_of(file));
             Ok(())
         })?;
         if !has_catalog {
@@ -151,7 +151,7 @@ impl SimilarityIndexer {
         let result = self.follow_changes(follower, status);
         *self.root_index.index.write() = None;
         match result {
-            Ok(end) => end == FollowEnd::Drifted,
+            Ok(end) => end == IndexingStopReason::HashFunctionsOutdated,
             Err(error) => {
                 warn!("the similarity index of {:?} is being rebuilt: {error}", self.root_path());
                 status.record_error(error);
@@ -164,14 +164,14 @@ impl SimilarityIndexer {
         &self,
         follower: &mut CatalogFollower,
         status: &WorkerStatus,
-    ) -> Result<FollowEnd, NestError> {
+    ) -> Result<IndexingStopReason, NestError> {
         let root_index = &self.root_index;
         while !root_index.is_stopping.load(Relaxed) {
             if root_index.is_damaged.swap(false, Relaxed) {
                 return Err(NestError::SearchFailed);
             }
-            if root_index.index.read().as_ref().is_some_and(NestIndex::has_drifted) {
-                return Ok(FollowEnd::Drifted);
+            if root_index.index.read().as_ref().is_some_and(NestIndex::needs_new_hash_functions) {
+                return Ok(IndexingStopReason::HashFunctionsOutdated);
             }
             root_index.set_revision(follower.revision);
             follower.wait_for_change(CATALOG_POLL_INTERVAL);
@@ -196,7 +196,7 @@ impl SimilarityIndexer {
                 status.set_progress(format_args!("{} files", index.file_count()));
             }
         }
-        Ok(FollowEnd::Interrupted)
+        Ok(IndexingStopReason::Interrupted)
     }
 }
 

@@ -35,7 +35,7 @@ pub fn nearest_points(
 ) -> Vec<(u32, usize)> {
     let mut nearest = TopK::new(count);
     for_each_within_bound(query, points, u32::MAX, |index, distance| {
-        nearest.offer(distance, index)
+        nearest.add_candidate(distance, index)
     });
     nearest.into_sorted()
 }
@@ -46,24 +46,28 @@ pub struct TopK<T> {
     /// The list grows to twice `k` before it is trimmed, so that trimming is rare.
     candidates: Vec<(u32, T)>,
     /// An item at this distance or further cannot be among the nearest `k`.
-    pub bound: u32,
+    pub distance_bound: u32,
 }
 
 impl<T> TopK<T> {
     pub fn new(k: usize) -> Self {
-        Self { k: k.max(1), candidates: Vec::with_capacity(2 * k.min(1024)), bound: u32::MAX }
+        Self {
+            k: k.max(1),
+            candidates: Vec::with_capacity(2 * k.min(1024)),
+            distance_bound: u32::MAX,
+        }
     }
 
     /// Adds a candidate, and returns the distance that later candidates must be below.
-    pub fn offer(&mut self, distance: u32, item: T) -> u32 {
+    pub fn add_candidate(&mut self, distance: u32, item: T) -> u32 {
         self.candidates.push((distance, item));
         if self.candidates.len() / 2 >= self.k {
             let (_, furthest_kept, _) =
                 self.candidates.select_nth_unstable_by_key(self.k - 1, |(distance, _)| *distance);
-            self.bound = furthest_kept.0;
+            self.distance_bound = furthest_kept.0;
             self.candidates.truncate(self.k);
         }
-        self.bound
+        self.distance_bound
     }
 
     pub fn into_sorted(mut self) -> Vec<(u32, T)> {

@@ -231,10 +231,11 @@ impl NestIndex {
 
     /// Returns whether the hash functions should be learned again, because the number or the kind
     /// of the files has changed a lot since they were fitted.
-    pub fn has_drifted(&self) -> bool {
+    pub fn needs_new_hash_functions(&self) -> bool {
         let model = &self.model;
         let new_files_fit_badly = self.new_file_count > model.file_count / 4 + 1000
-            && self.new_file_distance_sum / self.new_file_count as f64 > 1.5 * model.mean_distance;
+            && self.new_file_distance_sum / self.new_file_count as f64
+                > 1.5 * model.mean_squared_distance_to_centre;
         let has_grown = self.file_count > 2 * model.file_count + 2000;
         let has_shrunk = 4 * self.file_count + 2000 < model.file_count;
         model.hashing == HashingMethod::Learned && (new_files_fit_badly || has_grown || has_shrunk)

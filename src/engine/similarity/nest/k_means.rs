@@ -121,8 +121,8 @@ impl KMeansCells {
             let start = self.region_starts[region];
             let end = self.region_starts[region + 1];
             let centres = &as_points(&self.cell_centres)[start as usize..end as usize];
-            for_each_within_bound(query, centres, nearest.bound, |index, distance| {
-                nearest.offer(distance, start + index as u32)
+            for_each_within_bound(query, centres, nearest.distance_bound, |index, distance| {
+                nearest.add_candidate(distance, start + index as u32)
             });
         }
         nearest.into_sorted()

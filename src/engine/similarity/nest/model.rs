@@ -36,26 +36,26 @@ pub enum HashingMethod {
 /// A uniform random sample of bounded size from a stream of points (reservoir sampling).
 pub struct PointReservoir {
     points: Vec<FeatureVector>,
-    offered_count: usize,
+    seen_point_count: usize,
     rng: SmallRng,
 }
 
 impl Default for PointReservoir {
     fn default() -> Self {
-        Self { points: Vec::new(), offered_count: 0, rng: SmallRng::seed_from_u64(0) }
+        Self { points: Vec::new(), seen_point_count: 0, rng: SmallRng::seed_from_u64(0) }
     }
 }
 
 impl PointReservoir {
     /// Gives the next point of the stream its chance to enter the sample. The point is computed
     /// only if it does.
-    pub fn offer(&mut self, compute_point: impl FnOnce() -> FeatureVector) {
-        self.offered_count += 1;
+    pub fn consider_point(&mut self, compute_point: impl FnOnce() -> FeatureVector) {
+        self.seen_point_count += 1;
         if self.points.len() < MAX_SAMPLED_POINTS {
             self.points.push(compute_point());
             return;
         }
-        let slot = self.rng.random_range(..self.offered_count);
+        let slot = self.rng.random_range(..self.seen_point_count);
         if let Some(replaced) = self.points.get_mut(slot) {
             *replaced = compute_point();
         }
@@ -72,7 +72,7 @@ pub struct HashModel {
     /// The number of files that there were when the model was fitted.
     pub file_count: usize,
     /// The mean squared distance of those files from the centres of their cells.
-    pub mean_distance: f64,
+    pub mean_squared_distance_to_centre: f64,
 }
 
 impl FirstVersion for HashModel {}
@@ -96,7 +96,7 @@ impl Stored for HashModel {
 
 impl HashModel {
     pub fn learn(sample: PointReservoir, hashing: HashingMethod) -> Self {
-        let PointReservoir { mut points, offered_count, mut rng } = sample;
+        let PointReservoir { mut points, seen_point_count: offered_count, mut rng } = sample;
         let sampled_count = points.len().max(1);
         points.sort_unstable();
         points.dedup();
@@ -121,7 +121,7 @@ impl HashModel {
             hashing,
             functions: functions.into(),
             file_count: offered_count,
-            mean_distance: total_distance / held_out.len().max(1) as f64,
+            mean_squared_distance_to_centre: total_distance / held_out.len().max(1) as f64,
         }
     }
 }

@@ -36,7 +36,7 @@ fn total_accuracy(radius: f32, stored: &[FeatureVector], queries: &[FeatureVecto
     }
     let accuracy = |query: &FeatureVector| {
         let query = MaskedFeatures::unmasked(*query);
-        let buckets = table.functions.buckets_to_probe(&query, 0);
+        let buckets = table.hash_functions.buckets_to_probe(&query, 0);
         let candidates = buckets.into_iter().flat_map(|bucket| table.bucket_points(bucket));
         let found = candidates.map(|point| query.squared_distance(point)).min();
         match (found, nearest_points(&query, stored, 1).pop()) {

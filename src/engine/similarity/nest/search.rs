@@ -52,15 +52,21 @@ impl NestIndex {
         let mut page = BucketPage::default();
         for &bucket in &buckets {
             let points = self.table.bucket_points(bucket);
-            for_each_within_bound(query, points, nearest.bound, |slot, distance| {
-                nearest.offer(distance, SlotLocation::Table { bucket, slot })
+            for_each_within_bound(query, points, nearest.distance_bound, |slot, distance| {
+                nearest.add_candidate(distance, SlotLocation::Table { bucket, slot })
             });
             for (segment_index, live) in self.segments.iter().enumerate() {
                 live.segment.read_bucket(bucket, &mut page)?;
-                for_each_within_bound(query, page.points(), nearest.bound, |slot, distance| {
-                    let slot = Box::new((page.points()[slot], page.file_list_range(slot)));
-                    nearest.offer(distance, SlotLocation::Segment { segment_index, slot })
-                });
+                for_each_within_bound(
+                    query,
+                    page.points(),
+                    nearest.distance_bound,
+                    |slot, distance| {
+                        let slot = Box::new((page.points()[slot], page.file_list_range(slot)));
+                        nearest
+                            .add_candidate(distance, SlotLocation::Segment { segment_index, slot })
+                    },
+                );
             }
         }
         let has_read_every_bucket = buckets.len() == functions.bucket_count() as usize;

@@ -36,7 +36,7 @@ impl Bucket {
 }
 
 pub struct CuckooTable {
-    pub functions: Arc<HashFunctions>,
+    pub hash_functions: Arc<HashFunctions>,
     buckets: Vec<Bucket>,
     /// The capacity of each bucket. It doubles, up to the maximum, when an insert finds no room.
     slots_per_bucket: usize,
@@ -53,7 +53,7 @@ impl CuckooTable {
     pub fn new(functions: Arc<HashFunctions>, slots_per_bucket: RangeInclusive<usize>) -> Self {
         Self {
             buckets: vec![Bucket::default(); functions.bucket_count() as usize],
-            functions,
+            hash_functions: functions,
             slots_per_bucket: *slots_per_bucket.start(),
             max_slots_per_bucket: *slots_per_bucket.end(),
             used_slot_count: 0,
@@ -88,8 +88,8 @@ impl CuckooTable {
     /// Adds a file, and returns the squared distance of its point from the centre of its best
     /// bucket. Returns `None`, with every file where it was, if the table has no room.
     pub fn insert(&mut self, point: FeatureVector, path: &[u8]) -> Option<u32> {
-        let (home_buckets, distance) = self.functions.home_buckets(&point);
-        let candidates = self.functions.with_adjacent_buckets(&home_buckets);
+        let (home_buckets, distance) = self.hash_functions.home_buckets(&point);
+        let candidates = self.hash_functions.with_adjacent_buckets(&home_buckets);
         if let Some((bucket, slot)) = self.find_slot(&candidates, &point) {
             self.buckets[bucket].paths[slot].push(path.into());
         } else {
@@ -138,7 +138,7 @@ impl CuckooTable {
             self.buckets[bucket as usize].swap_slot(slot, &mut point, &mut paths);
             evictions.push((bucket, slot));
             self.eviction_count += 1;
-            candidates = self.functions.candidate_buckets(&point);
+            candidates = self.hash_functions.candidate_buckets(&point);
         }
         for (bucket, slot) in evictions.into_iter().rev() {
             self.buckets[bucket as usize].swap_slot(slot, &mut point, &mut paths);

@@ -34,7 +34,7 @@ fn any_clustered_point() -> impl Strategy<Value = FeatureVector> {
 fn learn_model(hashing: HashingMethod, sample_size: usize, rng: &mut SmallRng) -> HashModel {
     let mut sample = PointReservoir::default();
     for _ in 0..sample_size {
-        sample.offer(|| clustered_point(rng));
+        sample.consider_point(|| clustered_point(rng));
     }
     HashModel::learn(sample, hashing)
 }
@@ -163,7 +163,7 @@ proptest! {
 }
 
 fn remove_from_table(table: &mut CuckooTable, point: &FeatureVector) -> bool {
-    let buckets = table.functions.candidate_buckets(point);
+    let buckets = table.hash_functions.candidate_buckets(point);
     table.remove(&buckets, point, b"")
 }
 
@@ -248,7 +248,7 @@ fn many_files_at_one_point_share_a_slot_and_can_all_be_removed() {
 }
 
 #[test]
-fn the_index_drifts_only_if_new_files_differ_from_those_it_learned_from() {
+fn the_index_needs_new_hash_functions_only_if_new_files_differ_from_those_it_learned_from() {
     let dir = tempfile::tempdir().unwrap();
     let rng = &mut SmallRng::seed_from_u64(1);
     for shift in [0, 60] {
@@ -258,7 +258,7 @@ fn the_index_drifts_only_if_new_files_differ_from_those_it_learned_from() {
             let point = clustered_point(rng).map(|coordinate| coordinate.wrapping_add(shift));
             index.insert(point, &number.to_le_bytes()).unwrap();
         }
-        assert_eq!(index.has_drifted(), shift > 0);
+        assert_eq!(index.needs_new_hash_functions(), shift > 0);
     }
 }
 

@@ -76,7 +76,7 @@ fn follow_while_available(
         context.publish(
             assignment,
             has_changed.then_some((summary, delta)),
-            keys.not_entered(),
+            keys.paths_not_entered(),
             |root| {
                 root.trust = match current_as_of {
                     Some(time) if time.elapsed() < MAX_WATCHED_CATALOG_AGE => {

@@ -36,13 +36,13 @@ pub fn walk_periodically(
     for walk_number in 1.. {
         let busy = status.busy();
         if let Some(root) = context.state.lock().roots.get_mut(&slot) {
-            root.last_walk_begun = walk_number;
+            root.last_begun_walk_number = walk_number;
         }
         let began = Instant::now();
         let keys = walk_root(context, assignment, status);
         let duration = began.elapsed();
 
-        let not_entered = keys.as_ref().map(RootKeys::not_entered).unwrap_or_default();
+        let not_entered = keys.as_ref().map(RootKeys::paths_not_entered).unwrap_or_default();
         let warning = keys.as_ref().and_then(RootKeys::skipped_xml_warning);
         let mut trust = SummaryTrust::Incomplete;
         let mut change = None;
@@ -65,7 +65,7 @@ pub fn walk_periodically(
         let usual_pause = (duration * PAUSE_TO_WALK_RATIO).max(MIN_PAUSE_BETWEEN_WALKS);
         let pause = context.settings.rescan_interval.unwrap_or(usual_pause);
         let may_pause = |state: &mut BuilderState| {
-            !state.should_stop(slot) && state.roots[&slot].awaited_walk <= walk_number
+            !state.should_stop(slot) && state.roots[&slot].awaited_walk_number <= walk_number
         };
         context.state_changed.wait_while_for(&mut context.state.lock(), may_pause, pause);
         if context.should_stop(assignment) {
@@ -120,7 +120,7 @@ fn walk_root(
         return None;
     }
     for dir in report.not_entered {
-        keys.count_not_entered(dir, CountChange::Add);
+        keys.count_dir_not_entered(dir, CountChange::Add);
     }
     let mut extra_keys = vec![SummaryKey::tag(SummaryTag::NoAttributes)];
     for problem in &report.problems {

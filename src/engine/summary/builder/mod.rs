@@ -35,13 +35,13 @@ pub struct SummaryHealth {
     pub state: &'static str,
     pub warnings: Vec<String>,
     /// Whether the caller waited for the summaries to catch up, and they all did.
-    pub is_settled: bool,
+    pub has_caught_up: bool,
 }
 
 impl SummaryBuilders {
     /// Creates a set with no roots, whose threads are listed in `workers`. It calls `on_event`,
     /// with a lock held, whenever a summary, or how complete and recent it is, may have changed.
-    pub fn with_workers(
+    pub fn new(
         settings: SummarySettings,
         catalogs: Arc<CatalogSet>,
         workers: WorkerRegistry,
@@ -78,9 +78,9 @@ impl SummaryBuilders {
     }
 
     /// Makes every event say that the node's summary is incomplete, until the guard is dropped.
-    pub fn pause_trust(&self) -> TrustPauseGuard {
-        self.context.state.lock().is_trust_paused = true;
-        TrustPauseGuard(self.context.clone())
+    pub fn force_incomplete_summary(&self) -> IncompleteSummaryGuard {
+        self.context.state.lock().is_forced_incomplete = true;
+        IncompleteSummaryGuard(self.context.clone())
     }
 
     /// Emits an event that says how complete and recent the node's summary is. A builder that is
@@ -100,9 +100,9 @@ impl SummaryBuilders {
         if let Some(timeout) = timeout {
             let mut wanted_revisions = BTreeMap::new();
             for (&slot, root) in &mut state.roots {
-                root.awaited_walk =
-                    if root.is_quick_to_walk { root.last_walk_begun + 1 } else { 1 };
-                let wanted = self.catalogs.revision(&root.path).unwrap_or(root.awaited_walk);
+                root.awaited_walk_number =
+                    if root.is_quick_to_walk { root.last_begun_walk_number + 1 } else { 1 };
+                let wanted = self.catalogs.revision(&root.path).unwrap_or(root.awaited_walk_number);
                 wanted_revisions.insert(slot, wanted);
             }
             state_changed.notify_all();
@@ -119,7 +119,7 @@ impl SummaryBuilders {
             SummaryTrust::Current(_) => "current",
             SummaryTrust::AsOf(_) => "as of the last scan",
         };
-        SummaryHealth { state, warnings, is_settled }
+        SummaryHealth { state, warnings, has_caught_up: is_settled }
     }
 }
 
@@ -131,12 +131,12 @@ impl Drop for SummaryBuilders {
 }
 
 /// While it exists, the node's summary is reported as incomplete, so that no query skips the node.
-pub struct TrustPauseGuard(Arc<BuilderContext>);
+pub struct IncompleteSummaryGuard(Arc<BuilderContext>);
 
-impl Drop for TrustPauseGuard {
+impl Drop for IncompleteSummaryGuard {
     fn drop(&mut self) {
         let mut state = self.0.state.lock();
-        state.is_trust_paused = false;
+        state.is_forced_incomplete = false;
         self.0.emit_event(&state, None);
     }
 }

@@ -45,7 +45,7 @@ impl RootKeys {
 
     pub fn count_entry(&mut self, entry: CatalogEntry<'_>, change: CountChange) {
         if let Some(boundary) = entry.boundary {
-            return self.count_not_entered(boundary.to_problem(entry.path), change);
+            return self.count_dir_not_entered(boundary.to_problem(entry.path), change);
         }
         let count_key = &mut |key| self.counts.update_count(key, change);
         if entry.is_unread {
@@ -57,7 +57,7 @@ impl RootKeys {
 
     /// Counts a directory that is not entered. It gets the keys of a symbolic link, because a query's
     /// path may lead through it to anything.
-    pub fn count_not_entered(&mut self, dir: PathProblem, change: CountChange) {
+    pub fn count_dir_not_entered(&mut self, dir: PathProblem, change: CountChange) {
         let count_key = &mut |key| self.counts.update_count(key, change);
         for_each_entry_key(&dir.path, EntryKind::Symlink, count_key);
         match change {
@@ -66,7 +66,7 @@ impl RootKeys {
         };
     }
 
-    pub fn not_entered(&self) -> Vec<PathProblem> {
+    pub fn paths_not_entered(&self) -> Vec<PathProblem> {
         self.not_entered_dirs.iter().chain(&self.not_entered_mounts).cloned().collect()
     }
 

@@ -14,7 +14,7 @@ use crate::query::{PathProblem, Pattern};
 const STALL_TIMEOUT: Duration = Duration::from_secs(4);
 /// At most this many bytes of paths that were not entered are sent with a node's summary. A node with
 /// more is never skipped by a query, so that it can list them itself.
-const MAX_NOT_ENTERED_BYTES: usize = 4 << 10;
+const MAX_NOT_ENTERED_PATH_BYTES: usize = 4 << 10;
 
 /// The settings for summarising roots that have no catalog.
 pub struct SummarySettings {
@@ -54,9 +54,9 @@ pub struct RootProgress {
     /// The catalog revision that the summary includes or, without a catalog, the number of its last walk.
     pub revision: u64,
     pub is_quick_to_walk: bool,
-    pub last_walk_begun: u64,
+    pub last_begun_walk_number: u64,
     /// The number of the walk that a caller is waiting for.
-    pub awaited_walk: u64,
+    pub awaited_walk_number: u64,
     pub warning: Option<String>,
     not_entered: Vec<PathProblem>,
 }
@@ -67,8 +67,8 @@ pub struct BuilderState {
     /// The roots are listed by slot. A slot is reused once the thread of its last root has ended.
     pub roots: BTreeMap<usize, RootProgress>,
     not_entered: Arc<[PathProblem]>,
-    has_too_many_not_entered: bool,
-    pub is_trust_paused: bool,
+    has_too_many_paths_not_entered: bool,
+    pub is_forced_incomplete: bool,
     pub is_stopping: bool,
 }
 
@@ -77,7 +77,7 @@ impl BuilderState {
     pub fn add_root(&mut self, path: &[u8]) -> usize {
         let slot = (0..).find(|slot| !self.roots.contains_key(slot)).unwrap_or(0);
         self.roots.insert(slot, RootProgress { path: path.into(), ..RootProgress::default() });
-        self.collect_not_entered();
+        self.collect_paths_not_entered();
         slot
     }
 
@@ -85,7 +85,7 @@ impl BuilderState {
         for root in self.roots.values_mut().filter(|root| root.path == path) {
             root.is_removed = true;
         }
-        self.collect_not_entered();
+        self.collect_paths_not_entered();
     }
 
     pub fn active_roots(&self) -> impl Iterator<Item = &RootProgress> {
@@ -99,7 +99,7 @@ impl BuilderState {
     /// Returns how complete and recent the node's whole summary is, which is that of the worst
     /// root's.
     pub fn combined_trust(&self) -> SummaryTrust {
-        if self.has_too_many_not_entered || self.is_trust_paused {
+        if self.has_too_many_paths_not_entered || self.is_forced_incomplete {
             return SummaryTrust::Incomplete;
         }
         let trust_by_root = self.active_roots().map(|root| match root.trust {
@@ -112,7 +112,7 @@ impl BuilderState {
     }
 
     /// Merges the lists of paths that the roots do not enter, leaving out any that is itself a root.
-    fn collect_not_entered(&mut self) {
+    fn collect_paths_not_entered(&mut self) {
         let root_paths: foldhash::HashSet<&[u8]> =
             self.active_roots().map(|root| &root.path[..]).collect();
         let mut not_entered: Vec<PathProblem> =
@@ -122,9 +122,9 @@ impl BuilderState {
         not_entered.dedup();
         let bytes: usize =
             not_entered.iter().map(|boundary| boundary.path.len() + boundary.reason.len()).sum();
-        self.has_too_many_not_entered = bytes > MAX_NOT_ENTERED_BYTES;
+        self.has_too_many_paths_not_entered = bytes > MAX_NOT_ENTERED_PATH_BYTES;
         self.not_entered =
-            if self.has_too_many_not_entered { Arc::default() } else { not_entered.into() };
+            if self.has_too_many_paths_not_entered { Arc::default() } else { not_entered.into() };
     }
 }
 
@@ -168,7 +168,7 @@ impl BuilderContext {
         update(root);
         if root.not_entered != not_entered {
             root.not_entered = not_entered;
-            state.collect_not_entered();
+            state.collect_paths_not_entered();
         }
         self.emit_event(&state, change.map(|(summary, delta)| (assignment.slot, summary, delta)));
         self.state_changed.notify_all();

@@ -56,7 +56,7 @@ fn merge_summaries(sources: &[Summary]) -> Summary {
 
 /// Returns whether a node of the first release would forward a search for the pattern `/dir/name` to the
 /// nodes with this summary.
-fn released_node_forwards_search(summary: &Summary, pattern: &Pattern) -> bool {
+fn first_release_node_forwards_search(summary: &Summary, pattern: &Pattern) -> bool {
     let source = str::from_utf8(pattern.source()).unwrap();
     let (dir, name) = source[1..].split_once('/').unwrap();
     first_release::summary_keys(dir, name).into_iter().all(|key| summary.may_contain(key))
@@ -121,7 +121,7 @@ fn check_search_across_releases(
             for summary in [own, &merged] {
                 assert_eq!(plan_filter.rules_out(summary), None, "{path}");
                 let is_forwarded =
-                    |pattern: &Pattern| released_node_forwards_search(summary, pattern);
+                    |pattern: &Pattern| first_release_node_forwards_search(summary, pattern);
                 assert!(any_pattern_in(filter, is_forwarded), "{path}");
             }
         }

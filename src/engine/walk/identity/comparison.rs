@@ -121,7 +121,7 @@ enum SourceRelation {
     /// The configuration declares with `shared-as` that both are on one file system.
     Declared,
     /// The directories are on one file system if their fingerprints match.
-    Candidate { is_presumed_same: bool },
+    SameIfFingerprintsMatch { is_presumed_same: bool },
     /// The mounts have the same file system type. They are never merged, but the answer warns if
     /// their contents look the same.
     SameFamily,
@@ -152,7 +152,7 @@ impl SourceRelation {
             } else if either_has(&[Device]) {
                 Self::Identical
             } else {
-                Self::Candidate { is_presumed_same: either_has(&[Server, LocalPath]) }
+                Self::SameIfFingerprintsMatch { is_presumed_same: either_has(&[Server, LocalPath]) }
             };
             return Some(relation);
         }
@@ -162,7 +162,7 @@ impl SourceRelation {
         if outer.source.is_clustered && inner.source.is_clustered {
             let name = &outer.source.cluster_name;
             let is_presumed_same = name.is_some() && *name == inner.source.cluster_name;
-            return Some(Self::Candidate { is_presumed_same });
+            return Some(Self::SameIfFingerprintsMatch { is_presumed_same });
         }
         let has_same_path = outer.volume.inner_path == inner.volume.inner_path;
         (outer.node != inner.node && has_same_path).then_some(Self::SameFamily)
@@ -267,7 +267,7 @@ impl GroupBuilder<'_> {
             else {
                 continue;
             };
-            let (is_merged, kind) = self.decide(relation, other_index, dir_index);
+            let (is_merged, kind) = self.decide_whether_to_merge(relation, other_index, dir_index);
             let ambiguity = kind.map(|kind| Ambiguity { dir_index, other_index, kind });
             match (is_merged, ambiguity) {
                 (true, None) => {
@@ -287,7 +287,7 @@ impl GroupBuilder<'_> {
 
     /// Returns whether the two directories are treated as one file system, and why that is
     /// uncertain, if it is.
-    fn decide(
+    fn decide_whether_to_merge(
         &mut self,
         relation: SourceRelation,
         outer: usize,
@@ -300,7 +300,7 @@ impl GroupBuilder<'_> {
                 let differs = result.is_some_and(|result| !result.is_same());
                 (true, differs.then_some(AmbiguityKind::MayDiffer))
             }
-            SourceRelation::Candidate { is_presumed_same: is_merged } => {
+            SourceRelation::SameIfFingerprintsMatch { is_presumed_same: is_merged } => {
                 match self.compare(outer, inner, is_merged) {
                     None => (is_merged, Some(AmbiguityKind::NotCompared { is_merged })),
                     Some(FingerprintMatch::Same) => (true, None),

@@ -210,7 +210,7 @@ impl ListingDiff {
         if let Some(oldest_match) = self.matching_files.iter().map(changed_at).min() {
             return if !has_differences {
                 FingerprintMatch::Same
-            } else if self.could_be_stale_cache(recent.max(oldest_match)) {
+            } else if self.could_differ_by_stale_cache(recent.max(oldest_match)) {
                 FingerprintMatch::ProbablySame
             } else {
                 FingerprintMatch::ProbablyDifferent
@@ -236,7 +236,7 @@ impl ListingDiff {
     /// Returns whether one mount could be showing an earlier state of the other. The later state
     /// may have lost any entry, but each entry that it gained must have been renamed, or changed
     /// after `since`.
-    fn could_be_stale_cache(&self, since: i64) -> bool {
+    fn could_differ_by_stale_cache(&self, since: i64) -> bool {
         let is_new = |entry: &ListedEntry| changed_at(entry) > since;
         let has_only_gained_new_entries = |later: usize| {
             let is_renamed = |entry: &ListedEntry| {

@@ -174,7 +174,7 @@ impl Mount {
         if subtype.is_none() && !NETWORK_TYPES.contains(&self.file_system_type.as_str()) {
             return None;
         }
-        if self.family() == "ceph"
+        if self.file_system_family() == "ceph"
             && let Some(origin) = parse_ceph_origin(&self.source)
         {
             return Some(origin);
@@ -210,13 +210,13 @@ impl Mount {
         if !is_clustered && !is_network_or_fuse {
             return MountSource::from_basis(basis);
         }
-        let family = self.family().to_owned();
+        let family = self.file_system_family().to_owned();
         MountSource { basis, family, is_clustered, cluster_name: self.cluster_name() }
     }
 
     /// Returns the file system type under one name for all of its clients and protocol versions,
     /// such as `nfs` for `nfs4`.
-    fn family(&self) -> &str {
+    fn file_system_family(&self) -> &str {
         match self.file_system_type.strip_prefix("fuse.").unwrap_or(&self.file_system_type) {
             "nfs4" => "nfs",
             "smb3" => "cifs",
@@ -230,11 +230,11 @@ impl Mount {
         // and count as a local disk.
         let has_no_lock_manager = self.option("lockproto") == Some("lock_nolock")
             || (self.option("heartbeat") == Some("none") && self.option("cluster_stack").is_none());
-        CLUSTERED_TYPES.contains(&self.family()) && !has_no_lock_manager
+        CLUSTERED_TYPES.contains(&self.file_system_family()) && !has_no_lock_manager
     }
 
     fn cluster_name(&self) -> Option<String> {
-        let name = match self.family() {
+        let name = match self.file_system_family() {
             "gpfs" => Some(self.source.trim_start_matches("/dev/")),
             "beegfs" => self.option("sysMgmtdHost"),
             "gfs2" => self.option("locktable"),
@@ -248,7 +248,7 @@ impl Mount {
     fn is_union_branch_list(&self) -> bool {
         let first = self.source.split(':').next().unwrap_or_default();
         let is_number = !first.is_empty() && first.bytes().all(|byte| byte.is_ascii_digit());
-        UNION_TYPES.contains(&self.family())
+        UNION_TYPES.contains(&self.file_system_family())
             || (is_number && self.file_system_type.starts_with("fuse"))
     }
 

@@ -32,7 +32,7 @@ pub struct LocatedPaths {
     pub offers: Vec<MountOffer>,
     /// The indexes in the plan of the paths that exist here, or that may exist but could not be
     /// checked.
-    pub found_positions: BTreeSet<u32>,
+    pub found_path_indexes: BTreeSet<u32>,
     /// Warnings that it is uncertain which start paths show the same files.
     pub warnings: Vec<String>,
 }
@@ -62,9 +62,13 @@ pub fn locate_start_dirs(
         roots.iter().map(|root| root.real_path.clone()).collect();
     for (request, result) in requests.iter().zip(results) {
         match result {
-            Ok(PathResolution::Deferred { private_mounts }) => {
-                let mut unentered =
-                    unentered_mounts_of_deferred_root(request, &mounts, &private_mounts, excludes);
+            Ok(PathResolution::ReadByOtherNode { private_mounts }) => {
+                let mut unentered = unentered_mounts_of_root_read_by_other_node(
+                    request,
+                    &mounts,
+                    &private_mounts,
+                    excludes,
+                );
                 unentered.retain(|mount| roots.iter().all(|root| root.path != mount.problem.path));
                 located.not_entered.extend(unentered);
                 continue;
@@ -96,7 +100,7 @@ pub fn locate_start_dirs(
                 located.problems.insert(unreachable_path_problem(request, &error));
             }
         }
-        located.found_positions.extend(request.position);
+        located.found_path_indexes.extend(request.path_index);
     }
     let segments = overlap::remove_overlaps(&mut candidates, &mounts, excludes);
     let finder =
@@ -108,7 +112,7 @@ pub fn locate_start_dirs(
             let depth = start.depth + levels_below(&problem.path, &start.path);
             located.not_entered.push(UnenteredMount { problem: problem.clone(), depth });
         }
-        if segments.read.iter().any(|segment| segment.owner == owner) {
+        if segments.read.iter().any(|segment| segment.candidate_index == owner) {
             located.starts.push(Arc::new(start));
         }
     }
@@ -135,7 +139,7 @@ fn submount_offer(
     }
     // A local disk is read at once, unless another node reads this root. That node may be on the
     // same machine and have the same disk below its root, so the coordinating node must choose.
-    let is_read = source.is_local_disk() && !request.is_deferred;
+    let is_read = source.is_local_disk() && !request.is_read_by_other_node;
     let provenance = RootProvenance {
         root: path::join(&root.path, path::strip_ancestor(&mount.point, &root.real_path)?),
         volume: Volume::as_published(Some(mount), &mount.point, mount.device_number()),
@@ -144,7 +148,7 @@ fn submount_offer(
     };
     Some(MountOffer {
         path: resolved.path.clone(),
-        position: request.position?,
+        position: request.path_index?,
         is_read,
         root: root.path.clone(),
         mount: postcard::to_stdvec(&provenance).ok()?,
@@ -159,7 +163,7 @@ fn levels_below(path: &[u8], ancestor: &[u8]) -> u32 {
 /// Returns the report of a path that could not be resolved, without revealing the name of a root to
 /// a user whose permissions restrict the query.
 fn unreachable_path_problem(request: &PathRequest, error: &UnreachablePathError) -> PathProblem {
-    let is_named_in_query = request.position.is_some() && request.target_path() == request.path;
+    let is_named_in_query = request.path_index.is_some() && request.target_path() == request.path;
     if request.viewer.is_some() && !is_named_in_query {
         // The root cannot be reached, so there is no way to check whether the viewer may know its
         // name.
@@ -203,7 +207,7 @@ fn to_candidate<'a>(
 
 /// Returns the mounts within a shared root that another node reads instead of this one. That node
 /// cannot see what is mounted in the root here.
-fn unentered_mounts_of_deferred_root(
+fn unentered_mounts_of_root_read_by_other_node(
     request: &PathRequest,
     mounts: &MountTable,
     private_mounts: &[Vec<u8>],

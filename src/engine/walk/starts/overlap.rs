@@ -23,14 +23,14 @@ pub struct StartCandidate<'a> {
 /// The part of a walk that lies within one mount: a start path, or a bind mount beneath one.
 pub struct WalkSegment<'a> {
     /// The index of the [`StartCandidate`] that this segment belongs to.
-    pub owner: usize,
+    pub candidate_index: usize,
     pub path: Vec<u8>,
     pub real_path: Vec<u8>,
     pub mount: Option<&'a Mount>,
     pub volume: Volume,
     /// The paths beneath the segment that it does not read, because something else is mounted there
     /// or another segment reads them.
-    pub hidden: Vec<Vec<u8>>,
+    pub hidden_paths: Vec<Vec<u8>>,
 }
 
 impl WalkSegment<'_> {
@@ -38,7 +38,7 @@ impl WalkSegment<'_> {
     /// does not.
     pub fn path_to(&self, volume: &Volume, excludes: &[Pattern]) -> Option<Vec<u8>> {
         let shown_path = path::join(&self.path, volume.relative_to(&self.volume)?);
-        let is_hidden = self.hidden.iter().any(|hidden| path::is_within(&shown_path, hidden));
+        let is_hidden = self.hidden_paths.iter().any(|hidden| path::is_within(&shown_path, hidden));
         (!is_hidden && !is_excluded(excludes, &shown_path, &self.path)).then_some(shown_path)
     }
 }
@@ -77,19 +77,20 @@ pub fn remove_overlaps<'a>(
     let mut queue = VecDeque::new();
     for (owner, StartCandidate { start, mount, volume, .. }) in candidates.iter().enumerate() {
         queue.push_back(WalkSegment {
-            owner,
+            candidate_index: owner,
             path: start.path.clone(),
             real_path: start.real_path.clone(),
             mount: *mount,
             volume: volume.clone(),
-            hidden: Vec::new(),
+            hidden_paths: Vec::new(),
         });
     }
     let mut segments = WalkSegments::default();
     while let Some(mut segment) = queue.pop_front() {
-        let start = &mut candidates[segment.owner].start;
+        let start = &mut candidates[segment.candidate_index].start;
         let is_start = segment.path == start.path;
-        let is_owner_read = segments.read.iter().any(|read| read.owner == segment.owner);
+        let is_owner_read =
+            segments.read.iter().any(|read| read.candidate_index == segment.candidate_index);
         let is_unreachable =
             !is_start && (!is_owner_read || start.to_inner_path(&segment.path).is_none());
         let is_duplicate =
@@ -113,7 +114,7 @@ pub fn remove_overlaps<'a>(
         for read in &segments.read {
             if let Some(shown_path) = segment.path_to(&read.volume, excludes) {
                 start.skip_path(&shown_path);
-                segment.hidden.push(shown_path);
+                segment.hidden_paths.push(shown_path);
             }
         }
         segments.read.push(segment);
@@ -139,7 +140,7 @@ fn enter_mounts<'a>(
             continue;
         };
         let shown_path = path::join(&segment.path, relative);
-        segment.hidden.push(shown_path.clone());
+        segment.hidden_paths.push(shown_path.clone());
         if !mount.is_bind_mount_within(segment_mount)
             || is_excluded(excludes, &shown_path, &segment.path)
         {
@@ -147,12 +148,12 @@ fn enter_mounts<'a>(
             continue;
         }
         queue.push_back(WalkSegment {
-            owner: segment.owner,
+            candidate_index: segment.candidate_index,
             path: shown_path,
             real_path: mount.point.clone(),
             mount: Some(mount),
             volume: Volume::from_mount(Some(mount), &mount.point, start.file_system_id),
-            hidden: Vec::new(),
+            hidden_paths: Vec::new(),
         });
     }
     others

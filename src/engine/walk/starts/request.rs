@@ -13,12 +13,12 @@ pub struct PathRequest {
     pub path: Vec<u8>,
     /// The index of the path in the plan. It is `None` if the plan has no paths, and so asks for
     /// each root as a whole.
-    pub position: Option<u32>,
+    pub path_index: Option<u32>,
     /// The user whose permissions apply, or `None` for a caller who may see everything.
     pub viewer: Option<Arc<Viewer>>,
     /// Whether another node reads this shared root instead. Mounts within the root on this machine
     /// are still reported as not entered.
-    pub is_deferred: bool,
+    pub is_read_by_other_node: bool,
     pub submount_policy: SubmountPolicy,
     /// Whether this is background work that no user is waiting for. Such a request does not even
     /// trigger the automount of its root.

@@ -46,7 +46,7 @@ pub enum PathResolution {
     Automount(Vec<u8>),
     /// Another node reads this shared root. `private_mounts` lists the mount points beneath it that
     /// the viewer may not see.
-    Deferred {
+    ReadByOtherNode {
         private_mounts: Vec<Vec<u8>>,
     },
 }
@@ -186,7 +186,7 @@ impl ResolveJob {
         let viewer = request.viewer.as_deref();
         let Some(root) = &request.root else {
             return match resolve_as_viewer(&request.path, viewer) {
-                Err(error) if request.position.is_some() && is_not_found(&error) => {
+                Err(error) if request.path_index.is_some() && is_not_found(&error) => {
                     Ok(PathResolution::Nothing)
                 }
                 resolved => resolved.map(PathResolution::Found),
@@ -195,8 +195,8 @@ impl ResolveJob {
         if !root.is_mounted(&self.mounts) {
             return Ok(PathResolution::Nothing);
         }
-        if request.is_deferred && !request.is_on_submount(&self.mounts) {
-            return Ok(self.resolve_deferred(root, viewer));
+        if request.is_read_by_other_node && !request.is_on_submount(&self.mounts) {
+            return Ok(self.resolve_root_read_by_other_node(root, viewer));
         }
         if request.is_background
             && automount::first_unmounted_automount(&root.path, &self.mounts).is_some()
@@ -208,7 +208,7 @@ impl ResolveJob {
         if path::is_within(request.target_path(), &root.path) && is_root_denied(root, viewer) {
             return Ok(PathResolution::Nothing);
         }
-        if request.position.is_none() || root.path == request.target_path() {
+        if request.path_index.is_none() || root.path == request.target_path() {
             return resolve_as_viewer(request.target_path(), viewer).map(PathResolution::Found);
         }
         self.resolve_within_root(root, request)
@@ -303,7 +303,11 @@ impl ResolveJob {
 
     /// Resolves a root that another node reads. The root is accessed only if something is mounted
     /// in it that the viewer might have to be told about.
-    fn resolve_deferred(&self, root: &Root, viewer: Option<&Viewer>) -> PathResolution {
+    fn resolve_root_read_by_other_node(
+        &self,
+        root: &Root,
+        viewer: Option<&Viewer>,
+    ) -> PathResolution {
         let Some(containing_mount) = self.mounts.visible_mount_at(&root.real_path) else {
             return PathResolution::Nothing;
         };
@@ -311,11 +315,11 @@ impl ResolveJob {
             return PathResolution::Nothing;
         }
         match viewer {
-            None => PathResolution::Deferred { private_mounts: Vec::new() },
+            None => PathResolution::ReadByOtherNode { private_mounts: Vec::new() },
             Some(viewer) if viewer.check_path_access(&root.path).is_err() => {
                 PathResolution::Nothing
             }
-            Some(viewer) => PathResolution::Deferred {
+            Some(viewer) => PathResolution::ReadByOtherNode {
                 private_mounts: self.private_mounts(containing_mount, &root.real_path, viewer),
             },
         }

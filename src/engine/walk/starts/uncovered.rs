@@ -28,7 +28,7 @@ impl UncoveredPathFinder<'_> {
     pub fn find_beneath(&self, candidate: &StartCandidate<'_>, owner: usize) -> Vec<PathProblem> {
         let mut problems = self.other_file_systems(candidate);
         let segments = self.segments.read.iter().chain(&self.segments.skipped);
-        for segment in segments.filter(|segment| segment.owner == owner) {
+        for segment in segments.filter(|segment| segment.candidate_index == owner) {
             for mut path in self.paths_visible_only_in(segment) {
                 if candidate.private_mounts.is_some() {
                     // Report only the start path, since the exact path may lie in a directory that
@@ -82,7 +82,7 @@ impl UncoveredPathFinder<'_> {
             let overlaps = |hidden: &Vec<u8>| {
                 path::is_within(&shown_path, hidden) || path::is_within(hidden, &shown_path)
             };
-            !segment.hidden.iter().any(overlaps)
+            !segment.hidden_paths.iter().any(overlaps)
                 && !is_excluded(self.excludes, &shown_path, &segment.path)
         };
         self.segments.read.iter().any(reads_all)
@@ -96,7 +96,7 @@ impl UncoveredPathFinder<'_> {
             if read.volume.file_system != segment.volume.file_system {
                 continue;
             }
-            for hidden in &read.hidden {
+            for hidden in &read.hidden_paths {
                 let hidden_volume = volume_at(read, hidden);
                 if let Some(relative) = hidden_volume.relative_to(&segment.volume) {
                     paths.push(path::join(&segment.path, relative));

@@ -55,7 +55,7 @@ pub fn run_store_command(command: StoreSubcommand, global: &GlobalArgs) -> Resul
                     session.execute(&StoreCommand::Reclaim).await.context("cannot --reclaim")?;
                 } else if trust_index {
                     session
-                        .execute(&StoreCommand::TrustIndexes)
+                        .execute(&StoreCommand::AcceptSalvagedIndexes)
                         .await
                         .context("cannot --trust-index")?;
                 }

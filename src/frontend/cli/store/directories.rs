@@ -28,7 +28,7 @@ struct DirectoryState {
     /// The directory's metadata before the download. It is `None` if this command created it.
     existing: Option<Metadata>,
     /// The mode and date that the directory gets once all files are written.
-    stored: Option<ModeAndDate>,
+    stored_mode_and_date: Option<ModeAndDate>,
 }
 
 /// Opens a directory without following a symbolic link, in case one has replaced the directory.
@@ -91,15 +91,16 @@ impl DownloadTree {
         stored: Option<ModeAndDate>,
     ) {
         let mut directories = self.directories.borrow_mut();
-        let directory =
-            directories.entry(path.into()).or_insert(DirectoryState { existing, stored: None });
+        let directory = directories
+            .entry(path.into())
+            .or_insert(DirectoryState { existing, stored_mode_and_date: None });
         let Some(stored) = stored else { return };
         let stored = stored.no_wider_than(directory.existing.as_ref());
-        let merged = directory.stored.map_or(stored, |earlier| earlier.merge(stored));
-        if directory.stored == Some(merged) {
+        let merged = directory.stored_mode_and_date.map_or(stored, |earlier| earlier.merge(stored));
+        if directory.stored_mode_and_date == Some(merged) {
             return;
         }
-        directory.stored = Some(merged);
+        directory.stored_mode_and_date = Some(merged);
         let mode = merged.mode() | OWNER_BITS;
         if let Err(error) = open_dir(path).and_then(|dir| set_mode(&dir, mode)) {
             print_message(format!("glance: cannot set the mode of {path:?}: {error}"));
@@ -111,7 +112,7 @@ impl DownloadTree {
     pub fn restore_attributes(self) {
         // The deepest directories come first, because a stored mode may lock the owner out of a parent.
         for (path, directory) in self.directories.into_inner().into_iter().rev() {
-            let Some(stored) = directory.stored else { continue };
+            let Some(stored) = directory.stored_mode_and_date else { continue };
             match open_dir(&path) {
                 Ok(dir) => stored.restore(&dir, &path),
                 Err(error) => {

@@ -109,7 +109,7 @@ pub async fn check_store(
                     report.checked.into(),
                     report.corrupt.into(),
                     report.copied.into(),
-                    report.reclaimed.into(),
+                    report.deleted_copies.into(),
                     text_or_null(report.error),
                 ]);
             }

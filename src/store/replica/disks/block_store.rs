@@ -88,7 +88,7 @@ impl BlockStore {
     ) -> Result<Self, DiskError> {
         let path = state_dir.join(DiskList::FILE);
         let mut list: DiskList = match file_system.read(&path, None) {
-            Ok(bytes) => envelope::unseal(&bytes, &path)?,
+            Ok(bytes) => envelope::decode_envelope(&bytes, &path)?,
             Err(error) if error.kind() == ErrorKind::NotFound => DiskList::default(),
             Err(error) => return Err(DiskError::ReadList { path, error }),
         };
@@ -129,7 +129,7 @@ impl BlockStore {
     }
 
     /// Returns whether an operator has removed the disk at `path`, or has begun to drain it.
-    pub fn was_removed(&self, path: &Path) -> bool {
+    pub fn is_disk_removed_or_draining(&self, path: &Path) -> bool {
         let disk_set = self.disk_set();
         let mut entries = disk_set.list.entries.iter();
         entries.any(|entry| entry.path == path && entry.role != DiskRole::InUse)

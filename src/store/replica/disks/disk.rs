@@ -52,16 +52,16 @@ const _: () = assert!(DiskIdentity::VERSION >= BlockLabel::VERSION);
 /// A number of commits that the node's index has durably made. An index that starts with fewer has
 /// been restored from a backup.
 #[derive(Serialize, Deserialize)]
-struct DiskWatermark {
+struct IndexCommitWatermark {
     /// The disk that this was written for. A disk that is given a new id starts without a saved
     /// count of commits.
     disk_id: u64,
     commits: u64,
 }
 
-impl FirstVersion for DiskWatermark {}
+impl FirstVersion for IndexCommitWatermark {}
 
-impl Stored for DiskWatermark {
+impl Stored for IndexCommitWatermark {
     const FILE: &str = "watermark";
     const MAGIC: [u8; 8] = *b"GLNC-WMK";
     const REMEDY: &str = "it is written again from the index";
@@ -171,7 +171,7 @@ impl Disk {
     pub fn read_identity(&self) -> io::Result<DiskIdentity> {
         let file = self.dir.join(DiskIdentity::FILE);
         let bytes = self.file_system.read(&file, None)?;
-        envelope::unseal(&bytes, &file).map_err(io::Error::other)
+        envelope::decode_envelope(&bytes, &file).map_err(io::Error::other)
     }
 
     fn check_is_mounted(&self) -> io::Result<()> {
@@ -183,25 +183,25 @@ impl Disk {
 
     /// Returns the count of index commits that is saved on this disk, or 0 if its file is missing
     /// or damaged.
-    pub fn read_watermark(&self) -> io::Result<u64> {
-        let file = self.dir.join(DiskWatermark::FILE);
+    pub fn read_index_commit_count(&self) -> io::Result<u64> {
+        let file = self.dir.join(IndexCommitWatermark::FILE);
         let bytes = match self.file_system.read(&file, None) {
             Err(error) if error.kind() == ErrorKind::NotFound => Vec::new(),
             bytes => bytes?,
         };
         self.check_is_mounted()?;
-        match envelope::unseal::<DiskWatermark>(&bytes, &file) {
+        match envelope::decode_envelope::<IndexCommitWatermark>(&bytes, &file) {
             Ok(watermark) if watermark.disk_id == self.identity.disk_id => Ok(watermark.commits),
             Err(newer @ StoredError::Newer { .. }) => Err(io::Error::other(newer)),
             _ => Ok(0),
         }
     }
 
-    pub fn write_watermark(&self, commits: u64) -> io::Result<()> {
+    pub fn write_index_commit_count(&self, commits: u64) -> io::Result<()> {
         self.check_is_mounted()?;
-        let watermark = DiskWatermark { disk_id: self.identity.disk_id, commits };
-        let bytes = envelope::seal(&watermark);
-        self.file_system.replace_atomically(&self.dir, DiskWatermark::FILE, &bytes)
+        let watermark = IndexCommitWatermark { disk_id: self.identity.disk_id, commits };
+        let bytes = envelope::encode_envelope(&watermark);
+        self.file_system.replace_atomically(&self.dir, IndexCommitWatermark::FILE, &bytes)
     }
 
     /// Looks in the shard directories, and returns whether there is any block file.
@@ -223,7 +223,7 @@ impl Disk {
     pub fn initialize(&self) -> io::Result<()> {
         self.file_system.make_dir(&self.dir)?;
         self.file_system.make_dir(&self.dir.join(TEMPORARY_DIR))?;
-        let identity = envelope::seal(&self.identity);
+        let identity = envelope::encode_envelope(&self.identity);
         self.file_system.replace_atomically(&self.dir, DiskIdentity::FILE, &identity)?;
         self.file_system.sync_dir(self.dir.parent().unwrap_or(&self.dir))
     }
@@ -354,7 +354,7 @@ impl Disk {
     fn write_and_rename(&self, block: &ObjectBlock, temporary: &Path) -> io::Result<()> {
         let id = block.label.id;
         let shard = id.upload.shard();
-        let label = envelope::seal(&block.label);
+        let label = envelope::encode_envelope(&block.label);
         let label_length = (label.len() as u32).to_le_bytes();
         self.file_system.write(temporary, &[block.bytes(), &label, &label_length])?;
 
@@ -404,7 +404,7 @@ impl Disk {
     fn parse_label(&self, id: BlockId, bytes: &[u8]) -> Option<(BlockLabel, usize)> {
         let (rest, label_length) = bytes.split_last_chunk()?;
         let offset = rest.len().checked_sub(u32::from_le_bytes(*label_length) as usize)?;
-        let label: BlockLabel = envelope::unseal(&rest[offset..], &self.dir).ok()?;
+        let label: BlockLabel = envelope::decode_envelope(&rest[offset..], &self.dir).ok()?;
         (label.id == id).then_some((label, offset))
     }
 
@@ -468,7 +468,7 @@ impl Disk {
 #[cfg(any(test, feature = "lab"))]
 pub fn count_intact_blocks(path: &Path) -> Option<usize> {
     let file = path.join(STORE_DIR).join(DiskIdentity::FILE);
-    let identity = envelope::unseal(&std::fs::read(&file).ok()?, &file).ok()?;
+    let identity = envelope::decode_envelope(&std::fs::read(&file).ok()?, &file).ok()?;
     let disk = Disk::new(Arc::new(super::file_system::OsFileSystem), path, identity);
     let is_intact = |id: &BlockId| {
         // Both reads are always made, so that a fuzzer reaches both.

@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::base::envelope::Stored;
 use crate::base::migration::FirstVersion;
-use crate::store::placement::common_factor;
+use crate::store::placement::approximate_common_factor;
 
 /// The number of slots in the table that places blocks on a node's disks. It must be a prime.
 pub const DISK_TABLE_SLOTS: u32 = 8191;
@@ -27,7 +27,7 @@ pub enum DiskRole {
 
 /// The capacity and the bandwidth that an operator has given for a disk.
 #[derive(Clone, Copy, Default, PartialEq, Serialize, Deserialize)]
-pub struct DiskFigures {
+pub struct CapacityAndBandwidth {
     pub capacity: Option<u64>,
     pub bandwidth: Option<u64>,
 }
@@ -41,7 +41,7 @@ pub struct DiskEntry {
     pub bandwidth: u64,
     /// The capacity and bandwidth that the configuration last gave. Only a change to them overrides
     /// `glance disk add`.
-    pub configured: DiskFigures,
+    pub configured: CapacityAndBandwidth,
     /// Whether this is the state directory, which serves as a disk when the operator has given
     /// none.
     pub is_state_dir: bool,
@@ -121,7 +121,7 @@ impl DiskList {
         self.scale.bandwidth_unit = max_bandwidth as f64;
 
         let weights = self.weights(bandwidth_share);
-        let unit = common_factor(&weights, MIN_WHOLE_SLOT_SHARE);
+        let unit = approximate_common_factor(&weights, MIN_WHOLE_SLOT_SHARE);
         let total_weight: f64 = weights.iter().sum();
         let slots_per_unit = (MIN_TOTAL_SLOTS * unit / total_weight).ceil();
         self.scale.slot_weight = unit / slots_per_unit;

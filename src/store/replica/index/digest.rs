@@ -87,11 +87,11 @@ impl RecordSetDigest {
 /// The keys whose latest records a rebuilt index may lack (its *gaps*), by the digest's bucket that
 /// they fall in.
 #[derive(Clone, Default, Serialize, Deserialize)]
-pub struct IndexGaps(BTreeMap<u8, BucketGap>);
+pub struct PossiblyLostKeys(BTreeMap<u8, DamagedBucket>);
 
 /// One bucket of keys in which a rebuilt index differs from the index before the damage.
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
-struct BucketGap {
+struct DamagedBucket {
     /// The hash of the only key that is affected. `None` means any key in the bucket.
     key: Option<u64>,
     /// The XOR of the bucket's fingerprints before the damage, if that is known.
@@ -101,10 +101,10 @@ struct BucketGap {
     rebuilt: RecordFingerprint,
 }
 
-impl IndexGaps {
+impl PossiblyLostKeys {
     /// Returns the set of all keys, for an index that may have lost any record.
     pub fn everywhere() -> Self {
-        Self((0..=u8::MAX).map(|bucket| (bucket, BucketGap::default())).collect())
+        Self((0..=u8::MAX).map(|bucket| (bucket, DamagedBucket::default())).collect())
     }
 
     /// Finds the keys whose records may be lost, by comparing the digest of what the index `held`
@@ -123,7 +123,7 @@ impl IndexGaps {
             let found = salvaged.bucket_xor(bucket);
             if expected != Some(found) {
                 let key = expected.and_then(|expected| (expected ^ found).single_key());
-                gaps.insert(bucket, BucketGap { key, expected, ..BucketGap::default() });
+                gaps.insert(bucket, DamagedBucket { key, expected, ..DamagedBucket::default() });
             }
         }
         Self(gaps)
@@ -131,7 +131,7 @@ impl IndexGaps {
 
     /// Narrows the damage in a bucket to one key, if `record` was salvaged in place of another
     /// version of itself.
-    pub fn narrow(&mut self, salvaged: &RecordSetDigest, record: RecordFingerprint) {
+    pub fn narrow_to_one_key(&mut self, salvaged: &RecordSetDigest, record: RecordFingerprint) {
         let bucket = bucket_of(record.key);
         if let Some(gap) = self.0.get_mut(&bucket)
             && let Some(expected) = gap.expected
@@ -149,7 +149,7 @@ impl IndexGaps {
     }
 
     /// Forgets the damaged buckets that hold again exactly what they held before the damage.
-    pub fn close_filled(&mut self, current: &RecordSetDigest) {
+    pub fn remove_restored_buckets(&mut self, current: &RecordSetDigest) {
         self.0.retain(|bucket, gap| gap.expected != Some(current.bucket_xor(*bucket)));
     }
 

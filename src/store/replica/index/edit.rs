@@ -23,7 +23,7 @@ pub enum IndexEdit {
     CloseGaps {
         incident: u64,
         /// Whether the salvaged records of those keys are put to use, rather than dropped.
-        trusts_salvage: bool,
+        accepts_salvaged_records: bool,
     },
 }
 

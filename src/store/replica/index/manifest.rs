@@ -16,7 +16,7 @@ use serde::{Deserialize, Serialize};
 use tracing::debug;
 
 use super::checked_file::is_unreadable;
-use super::digest::{IndexGaps, RecordSetDigest};
+use super::digest::{PossiblyLostKeys, RecordSetDigest};
 use super::error::IndexError;
 use super::totals::{INDEX_REMEDY, IndexTotals};
 use crate::base::envelope::{self, Stored, StoredError};
@@ -32,7 +32,7 @@ pub struct IndexDamage {
     /// What happened, as a sentence for the operator.
     pub description: String,
     /// The keys whose records the index may still lack because of this damage.
-    pub gaps: IndexGaps,
+    pub gaps: PossiblyLostKeys,
 }
 
 /// The number of commits that an index has made, and its latest damage. Both the index and its
@@ -105,7 +105,7 @@ impl IndexManifest {
                 return Err(IndexError::ReadManifest { path: file, error: Arc::new(error) });
             }
         };
-        match envelope::unseal(&bytes, &file) {
+        match envelope::decode_envelope(&bytes, &file) {
             Ok(manifest) => Ok(Some(manifest)),
             Err(newer @ StoredError::Newer { .. }) => Err(IndexError::NewerFormat(Arc::new(newer))),
             Err(error) => {
@@ -132,7 +132,7 @@ impl ManifestWriter {
         dir: &Path,
         manifest: &IndexManifest,
     ) {
-        if let Err(error) = self.try_write(file_system, dir, &envelope::seal(manifest)) {
+        if let Err(error) = self.try_write(file_system, dir, &envelope::encode_envelope(manifest)) {
             debug!(%error, "cannot write the index's manifest; the next commit tries again");
         }
     }

@@ -27,7 +27,7 @@ mod tables;
 mod tests;
 mod totals;
 
-pub use digest::IndexGaps;
+pub use digest::PossiblyLostKeys;
 pub use edit::IndexEdit;
 pub use error::{HAS_GAPS_MESSAGE, IndexError};
 pub use manifest::IndexDamage;

@@ -12,7 +12,7 @@ use redb::{ReadableDatabase, ReadableTable, ReadableTableMetadata};
 use tokio::sync::Notify;
 use tracing::{debug, warn};
 
-use super::digest::IndexGaps;
+use super::digest::PossiblyLostKeys;
 use super::edit::IndexEdit;
 use super::error::IndexError;
 use super::manifest::{IndexDamage, IndexManifest, ManifestWriter};
@@ -31,8 +31,8 @@ const REBUILD_RETRY_DELAY: Duration = Duration::from_secs(5);
 const MAX_RECORDS_PER_PAGE: usize = 1000;
 /// This file reserves space. It is deleted when the disk is full, so that objects can still be
 /// removed.
-const BALLAST_FILE: &str = "ballast";
-const BALLAST_BYTES: usize = 1 << 20;
+const RESERVED_SPACE_FILE: &str = "ballast";
+const RESERVED_SPACE_BYTES: usize = 1 << 20;
 
 /// Whether the index's file can be used.
 enum FileState {
@@ -52,7 +52,7 @@ struct CommittedState {
     /// The highest count of commits that an earlier run of the node can have saved on a disk if
     /// nothing was lost. It is the count when the index was first opened, or when the count last
     /// skipped ahead.
-    highest_watermark: Option<u64>,
+    max_expected_commits_on_disks: Option<u64>,
     /// Whether this run has rebuilt the index without a manifest, and so reported all keys as lost.
     was_rebuilt_without_manifest: bool,
 }
@@ -209,7 +209,7 @@ impl RecordIndex {
         }
         let (open, contents) = opened.map_err(|failure| self.to_error(failure))?;
         committed.was_rebuilt_without_manifest |= was_rebuilt_without_manifest;
-        committed.highest_watermark.get_or_insert(contents.manifest.stamp.commits);
+        committed.max_expected_commits_on_disks.get_or_insert(contents.manifest.stamp.commits);
         self.publish_contents(&mut committed, contents);
         *state = FileState::Open(open);
         Ok(())
@@ -251,9 +251,13 @@ impl RecordIndex {
 
     /// Records a loss of records if `watermark`, the count of commits that an earlier run of the
     /// node saved on `disk`, is ahead of the index.
-    pub fn compare_with_watermark(&self, watermark: u64, disk: &Path) -> Result<(), IndexError> {
+    pub fn compare_with_commit_count_on_disk(
+        &self,
+        watermark: u64,
+        disk: &Path,
+    ) -> Result<(), IndexError> {
         let committed = self.committed.lock();
-        if committed.highest_watermark.is_some_and(|highest| watermark <= highest) {
+        if committed.max_expected_commits_on_disks.is_some_and(|highest| watermark <= highest) {
             return Ok(());
         }
         let is_loss_already_reported = committed.was_rebuilt_without_manifest;
@@ -267,11 +271,11 @@ impl RecordIndex {
                      from a backup",
                     self.dir.file().display()
                 ),
-                gaps: IndexGaps::everywhere(),
+                gaps: PossiblyLostKeys::everywhere(),
             }));
         }
         self.commit(&Vec::from_iter(&edits))?;
-        self.committed.lock().highest_watermark = Some(self.durable_commits());
+        self.committed.lock().max_expected_commits_on_disks = Some(self.durable_commits());
         Ok(())
     }
 
@@ -329,7 +333,7 @@ impl RecordIndex {
     fn read_table<T: Default>(
         &self,
         table: IndexTable,
-        read: impl Fn(&ReadOnlyTable, &IndexGaps) -> Result<T, redb::Error>,
+        read: impl Fn(&ReadOnlyTable, &PossiblyLostKeys) -> Result<T, redb::Error>,
     ) -> Result<T, IndexError> {
         if !self.exists() {
             return Ok(T::default());
@@ -338,7 +342,7 @@ impl RecordIndex {
             // The possibly lost keys are taken before the transaction begins, because a key leaves
             // that set only after its record has been committed.
             let damage = self.damage();
-            let no_gaps = IndexGaps::default();
+            let no_gaps = PossiblyLostKeys::default();
             let gaps = damage.as_ref().map_or(&no_gaps, |damage| &damage.gaps);
             match open_table(&open.database.begin_read()?, table)? {
                 Some(table) => read(&table, gaps),
@@ -420,7 +424,7 @@ impl RecordIndex {
         while let Some(mut batch) = self.pending_edits.take_batch() {
             let space = self.dir.file_system.space(&self.dir.path);
             let is_nearly_full =
-                space.is_ok_and(|space| space.free_bytes < 2 * BALLAST_BYTES as u64);
+                space.is_ok_and(|space| space.free_bytes < 2 * RESERVED_SPACE_BYTES as u64);
             if is_nearly_full {
                 let refused = batch
                     .extract_if(.., |queued| queued.request.iter().any(IndexEdit::stores_object));
@@ -428,7 +432,7 @@ impl RecordIndex {
                     queued.respond(Err(IndexError::DiskFull { dir: self.dir.path.clone() }));
                 }
             }
-            if let Err(error) = self.update_ballast(is_nearly_full, !batch.is_empty()) {
+            if let Err(error) = self.update_reserved_space_file(is_nearly_full, !batch.is_empty()) {
                 debug!(%error, "cannot write or remove the ballast file; the next commit tries again");
             }
             let edits: Vec<&IndexEdit> = batch.iter().flat_map(|queued| &queued.request).collect();
@@ -441,14 +445,18 @@ impl RecordIndex {
 
     /// Removes the file that reserves disk space if a commit needs that space, and writes it again
     /// once there is room.
-    fn update_ballast(&self, is_nearly_full: bool, has_edits: bool) -> std::io::Result<()> {
+    fn update_reserved_space_file(
+        &self,
+        is_nearly_full: bool,
+        has_edits: bool,
+    ) -> std::io::Result<()> {
         let file_system = &self.dir.file_system;
-        let ballast = self.dir.path.join(BALLAST_FILE);
+        let ballast = self.dir.path.join(RESERVED_SPACE_FILE);
         let has_ballast = file_system.read(&ballast, Some(0)).is_ok();
         if has_ballast && is_nearly_full && has_edits {
             file_system.remove(&ballast)?;
         } else if !has_ballast && !is_nearly_full {
-            file_system.write(&ballast, &[&vec![1; BALLAST_BYTES]])?;
+            file_system.write(&ballast, &[&vec![1; RESERVED_SPACE_BYTES]])?;
         }
         Ok(())
     }

@@ -9,7 +9,7 @@ use std::sync::Arc;
 use redb::{Database, ReadTransaction, ReadableDatabase, ReadableTable};
 
 use super::checked_file::CheckedFile;
-use super::digest::IndexGaps;
+use super::digest::PossiblyLostKeys;
 use super::error::IndexError;
 use super::manifest::{CommitStamp, IndexDamage, IndexManifest};
 use super::tables::{
@@ -201,7 +201,7 @@ impl IndexDir {
         let sealed_totals = self.run_detecting_damage(file, read_totals)?;
         if let Some(sealed) = &sealed_totals
             && let Err(newer @ StoredError::Newer { .. }) =
-                envelope::unseal::<IndexTotals>(sealed, &self.file())
+                envelope::decode_envelope::<IndexTotals>(sealed, &self.file())
         {
             return Err(IndexFailure::Unavailable(IndexError::NewerFormat(Arc::new(newer))));
         }
@@ -281,14 +281,14 @@ impl IndexDir {
                     salvaged.stamp.commits = stamp.commits;
                     let earlier_gaps =
                         stamp.damage.clone().map(|damage| damage.gaps).unwrap_or_default();
-                    IndexGaps::between(digest, &earlier_gaps, &salvaged.digest)
+                    PossiblyLostKeys::between(digest, &earlier_gaps, &salvaged.digest)
                 }
                 None => {
                     salvaged.stamp.commits = CommitStamp::SKIPPED_COMMITS;
-                    IndexGaps::everywhere()
+                    PossiblyLostKeys::everywhere()
                 }
             };
-            writer.set_aside_unconfirmed(IndexDamage { incident, description, gaps })
+            writer.set_aside_unconfirmed_records(IndexDamage { incident, description, gaps })
         })?;
         if let Some(kept) = &keep_as {
             self.file_system.rename(&self.file(), kept)?;

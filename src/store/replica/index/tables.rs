@@ -5,7 +5,7 @@ use std::path::Path;
 use redb::{ReadableTable, TableDefinition, WriteTransaction};
 use serde::{Deserialize, Serialize};
 
-use super::digest::{IndexGaps, RecordFingerprint};
+use super::digest::{PossiblyLostKeys, RecordFingerprint};
 use super::edit::IndexEdit;
 use super::manifest::{CommitStamp, IndexDamage, IndexManifest};
 use super::totals::IndexTotals;
@@ -58,7 +58,8 @@ pub fn corrupted(reason: &str) -> redb::Error {
 
 /// Verifies and decodes a value from one of the index's tables.
 pub fn decode<T: Stored>(bytes: &[u8]) -> Result<T, redb::Error> {
-    envelope::unseal(bytes, Path::new(T::FILE)).map_err(|_| corrupted("a value fails its checksum"))
+    envelope::decode_envelope(bytes, Path::new(T::FILE))
+        .map_err(|_| corrupted("a value fails its checksum"))
 }
 
 /// Verifies and decodes a record, and checks that it is stored under its own key.
@@ -110,7 +111,9 @@ impl<'a> IndexWriter<'a> {
 
     pub fn apply(&mut self, edit: &IndexEdit) -> Result<(), redb::Error> {
         match edit {
-            IndexEdit::StoreRecord(record) => self.store_record(record, &envelope::seal(record))?,
+            IndexEdit::StoreRecord(record) => {
+                self.store_record(record, &envelope::encode_envelope(record))?
+            }
             IndexEdit::RemoveRecord(key, version) => {
                 if self.uncount_unless_newer(key.as_bytes(), *version)? {
                     self.records.remove(key.as_bytes())?;
@@ -118,7 +121,8 @@ impl<'a> IndexWriter<'a> {
             }
             IndexEdit::AddIntent(record) => {
                 let intent = WriteIntent { record: record.clone(), marker: INTENT_MARKER };
-                self.intents.insert(&record.version.upload.0[..], &*envelope::seal(&intent))?;
+                self.intents
+                    .insert(&record.version.upload.0[..], &*envelope::encode_envelope(&intent))?;
             }
             IndexEdit::RemoveIntent(upload) => {
                 self.intents.remove(&upload.0[..])?;
@@ -128,7 +132,7 @@ impl<'a> IndexWriter<'a> {
                 // Only the latest damage is kept, so its possibly lost keys must include those of
                 // any earlier damage that is not yet repaired.
                 if self.gaps().is_some_and(|earlier| !earlier.is_empty()) {
-                    damage.gaps = IndexGaps::everywhere();
+                    damage.gaps = PossiblyLostKeys::everywhere();
                 }
                 self.contents.manifest.stamp.damage = Some(damage);
             }
@@ -136,7 +140,7 @@ impl<'a> IndexWriter<'a> {
                 let commits = &mut self.contents.manifest.stamp.commits;
                 *commits = (*commits).max(*beyond).saturating_add(CommitStamp::SKIPPED_COMMITS);
             }
-            IndexEdit::CloseGaps { incident, trusts_salvage } => {
+            IndexEdit::CloseGaps { incident, accepts_salvaged_records: trusts_salvage } => {
                 self.close_gaps(*incident, *trusts_salvage)?;
             }
         }
@@ -173,14 +177,14 @@ impl<'a> IndexWriter<'a> {
         Ok(true)
     }
 
-    fn gaps(&mut self) -> Option<&mut IndexGaps> {
+    fn gaps(&mut self) -> Option<&mut PossiblyLostKeys> {
         self.contents.manifest.stamp.damage.as_mut().map(|damage| &mut damage.gaps)
     }
 
     fn close_gaps(&mut self, incident: u64, trusts_salvage: bool) -> Result<(), redb::Error> {
         match &mut self.contents.manifest.stamp.damage {
             Some(damage) if damage.incident == incident && !damage.gaps.is_empty() => {
-                damage.gaps = IndexGaps::default();
+                damage.gaps = PossiblyLostKeys::default();
             }
             _ => return Ok(()),
         }
@@ -196,11 +200,14 @@ impl<'a> IndexWriter<'a> {
 
     /// Finishes a salvage. It narrows the set of possibly lost keys as far as it can, and moves
     /// their records to the table of unconfirmed records, because they may be old versions.
-    pub fn set_aside_unconfirmed(&mut self, mut damage: IndexDamage) -> Result<(), redb::Error> {
+    pub fn set_aside_unconfirmed_records(
+        &mut self,
+        mut damage: IndexDamage,
+    ) -> Result<(), redb::Error> {
         for entry in self.records.iter()? {
             let (key, sealed) = entry?;
             let record = RecordFingerprint::of(key.value(), sealed.value());
-            damage.gaps.narrow(&self.contents.manifest.digest, record);
+            damage.gaps.narrow_to_one_key(&self.contents.manifest.digest, record);
         }
         let mut unconfirmed = self.transaction.open_table(UNCONFIRMED_TABLE)?;
         for entry in self.records.extract_if(.., |key, _| damage.gaps.contains(key))? {
@@ -219,11 +226,11 @@ impl<'a> IndexWriter<'a> {
         let IndexManifest { stamp, digest } = &mut self.contents.manifest;
         stamp.commits = stamp.commits.saturating_add(1);
         if let Some(damage) = &mut stamp.damage {
-            damage.gaps.close_filled(digest);
+            damage.gaps.remove_restored_buckets(digest);
         }
         let mut table = self.transaction.open_table(TOTALS_TABLE)?;
-        table.insert(STAMP_KEY, &*envelope::seal(stamp))?;
-        table.insert(TOTALS_KEY, &*envelope::seal(&self.contents.totals))?;
+        table.insert(STAMP_KEY, &*envelope::encode_envelope(stamp))?;
+        table.insert(TOTALS_KEY, &*envelope::encode_envelope(&self.contents.totals))?;
         Ok(self.contents)
     }
 }

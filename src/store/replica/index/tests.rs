@@ -259,7 +259,7 @@ fn without_a_manifest_nothing_salvaged_is_used_until_it_is_trusted() {
     assert_eq!(count_refusals(&index, &expected, "at first"), expected.len());
 
     let incident = index.damage().unwrap().incident;
-    index.commit(&[&IndexEdit::CloseGaps { incident, trusts_salvage: true }]).unwrap();
+    index.commit(&[&IndexEdit::CloseGaps { incident, accepts_salvaged_records: true }]).unwrap();
 
     assert_eq!(count_refusals(&index, &expected, "once trusted"), 0);
 }

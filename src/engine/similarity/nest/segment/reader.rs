@@ -52,7 +52,7 @@ impl Segment {
     pub fn check_version(path: &Path) -> Result<(), StoredError> {
         let Ok(file) = File::open(path) else { return Ok(()) };
         let Ok((bytes, _)) = SegmentFooter::read_bytes(&file) else { return Ok(()) };
-        match envelope::unseal::<SegmentFooter>(&bytes, path) {
+        match envelope::decode_envelope::<SegmentFooter>(&bytes, path) {
             Err(newer @ StoredError::Newer { .. }) => Err(newer),
             _ => Ok(()),
         }
@@ -61,7 +61,8 @@ impl Segment {
     pub fn open(path: &Path, model_id: u64) -> Result<Self, NestError> {
         let file = File::open(path)?;
         let (bytes, footer_offset) = SegmentFooter::read_bytes(&file)?;
-        let footer: SegmentFooter = envelope::unseal(&bytes, path).map_err(|_| CorruptSegment)?;
+        let footer: SegmentFooter =
+            envelope::decode_envelope(&bytes, path).map_err(|_| CorruptSegment)?;
         if !accept_if_valid(footer.model_id == model_id) || !footer.has_valid_offsets(footer_offset)
         {
             return Err(CorruptSegment);

@@ -170,7 +170,7 @@ pub fn write_segment(
 
     let mut dir_offsets = vec![writer.offset];
     dir_offsets.extend(dirs.path_ends.iter().map(|end| writer.offset + end));
-    let footer = envelope::seal(&SegmentFooter { model_id, pages, dir_offsets });
+    let footer = envelope::encode_envelope(&SegmentFooter { model_id, pages, dir_offsets });
     writer.append(&dirs.paths)?;
     writer.append(&footer)?;
     writer.append(&(footer.len() as u64).to_le_bytes())?;

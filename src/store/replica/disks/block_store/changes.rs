@@ -10,7 +10,9 @@ use super::BlockStore;
 use crate::base::envelope::{self, Stored};
 use crate::store::model::BLOCK_BYTES;
 use crate::store::replica::disks::disk::{Disk, DiskIdentity};
-use crate::store::replica::disks::disk_list::{DiskEntry, DiskFigures, DiskList, DiskRole};
+use crate::store::replica::disks::disk_list::{
+    CapacityAndBandwidth, DiskEntry, DiskList, DiskRole,
+};
 use crate::store::replica::disks::disk_set::{DiskSet, ListedDisk};
 use crate::store::replica::disks::error::DiskError;
 use crate::store::replica::disks::spec::{DiskSpec, NewDisk};
@@ -29,7 +31,11 @@ impl BlockStore {
         if list != old_set.list {
             list.rescale_if_needed(self.settings.bandwidth_share);
             self.file_system
-                .replace_atomically(&self.state_dir, DiskList::FILE, &envelope::seal(&list))
+                .replace_atomically(
+                    &self.state_dir,
+                    DiskList::FILE,
+                    &envelope::encode_envelope(&list),
+                )
                 .map_err(DiskError::SaveList)?;
             let new_set = DiskSet::new(
                 list,
@@ -62,7 +68,7 @@ impl BlockStore {
             }
             NewDisk::FromConfig(spec) | NewDisk::FromCommand(spec) => spec,
         };
-        let figures = DiskFigures { capacity, bandwidth };
+        let figures = CapacityAndBandwidth { capacity, bandwidth };
         self.change_list(|list, _| {
             if is_state_dir && !list.entries.is_empty() {
                 return Ok(());
@@ -70,7 +76,7 @@ impl BlockStore {
             let known_ids: Vec<u64> = list.entries.iter().map(|entry| entry.disk_id).collect();
             list.entries.retain(|entry| entry.path != path || entry.role != DiskRole::Removed);
             if let Some(entry) = list.entries.iter_mut().find(|entry| entry.path == path) {
-                update_figures(entry, figures, is_from_config);
+                update_capacity_and_bandwidth(entry, figures, is_from_config);
                 return Ok(());
             }
 
@@ -100,7 +106,7 @@ impl BlockStore {
                 disk_id,
                 capacity: capacity.unwrap_or(default_capacity).max(1),
                 bandwidth: bandwidth.max(1),
-                configured: if is_from_config { figures } else { DiskFigures::default() },
+                configured: if is_from_config { figures } else { CapacityAndBandwidth::default() },
                 is_state_dir,
                 role: DiskRole::InUse,
             });
@@ -188,7 +194,11 @@ impl BlockStore {
 
 /// Puts a listed disk back into use with a new capacity and bandwidth. The configuration is read at
 /// every start, so it has this effect only when its values have changed.
-fn update_figures(entry: &mut DiskEntry, figures: DiskFigures, is_from_config: bool) {
+fn update_capacity_and_bandwidth(
+    entry: &mut DiskEntry,
+    figures: CapacityAndBandwidth,
+    is_from_config: bool,
+) {
     if is_from_config {
         if entry.configured == figures {
             return;

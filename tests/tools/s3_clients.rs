@@ -4,7 +4,7 @@ use crate::support::*;
 
 /// Starts three nodes that serve S3. Returns them, with the ID and the secret of an access key.
 fn start_cluster() -> (Pool, [String; 2]) {
-    let pool = Pool::new(&[1, 1, 1], &FRONTS);
+    let pool = StoreCluster::new(&[1, 1, 1], &FRONTS);
     let key = pool.key("bucket");
     (pool, key)
 }
@@ -13,7 +13,7 @@ fn start_cluster() -> (Pool, [String; 2]) {
 /// file and a large one. Returns its path.
 fn create_source_dir(pool: &Pool) -> String {
     let dir = pool.files.mkdir("source");
-    Run::of(tool("cp", &pool.files).args(["-a", "src", "docs", &dir])).exiting(0);
+    CommandOutput::of(tool("cp", &pool.files).args(["-a", "src", "docs", &dir])).exiting(0);
     for (seed, (name, length)) in
         (0..).zip([("a b+c%20&<é>?#.txt", 5000), ("empty", 0), ("large", 12 << 20)])
     {
@@ -43,7 +43,7 @@ fn rclone_syncs_through_one_node_and_checks_through_another() {
             ("UPLOAD_CUTOFF", "6M"),
         ];
         let settings = settings.map(|(name, value)| (format!("RCLONE_S3_{name}"), value));
-        Run::of(
+        CommandOutput::of(
             tool("rclone", &pool.files)
                 .envs(settings)
                 .args(["--retries=1", "--low-level-retries=1"])
@@ -58,7 +58,7 @@ fn rclone_syncs_through_one_node_and_checks_through_another() {
         &["nothing to transfer"],
     );
     pool.any().run(&["store", "get", "-r", "bucket/tree", &out]).exiting(0);
-    Run::of(tool("diff", &pool.files).args(["-r", &source, &out])).exiting(0);
+    CommandOutput::of(tool("diff", &pool.files).args(["-r", &source, &out])).exiting(0);
 
     pool.any().run(&["store", "put", "-r", &source, "bucket/back"]).exiting(0);
     rclone(1, &["check", "--download", &source, ":s3:bucket/back"]).exiting(0);
@@ -83,7 +83,8 @@ fn restic_backs_up_checks_and_restores() {
             ("AWS_ACCESS_KEY_ID", &id),
             ("AWS_SECRET_ACCESS_KEY", &secret),
         ];
-        Run::of(tool("restic", &pool.files).envs(settings).arg("--no-cache").args(args)).exiting(0)
+        CommandOutput::of(tool("restic", &pool.files).envs(settings).arg("--no-cache").args(args))
+            .exiting(0)
     };
 
     restic(0, &["init"]);
@@ -91,7 +92,8 @@ fn restic_backs_up_checks_and_restores() {
     restic(1, &["check", "--read-data"]);
     restic(2, &["restore", "latest", "--target", &out]);
 
-    Run::of(tool("diff", &pool.files).args(["-r", &source, &format!("{out}{source}")])).exiting(0);
+    CommandOutput::of(tool("diff", &pool.files).args(["-r", &source, &format!("{out}{source}")]))
+        .exiting(0);
 }
 
 /// Runs one case of `s3_cases.py` against a new cluster, and returns that cluster.
@@ -105,7 +107,7 @@ fn run_boto3_case(case: &str) -> Pool {
     python
         .env("GLANCE", env!("CARGO_BIN_EXE_glance"))
         .env("GLANCE_STATE_DIR", pool.any().setup.state_dir());
-    Run::of(&mut python).exiting(0);
+    CommandOutput::of(&mut python).exiting(0);
     pool
 }
 
@@ -147,7 +149,7 @@ fn a_key_opens_only_its_bucket_and_only_until_it_is_revoked() {
 #[test]
 fn requests_that_stall_or_are_too_large_are_cut_off() {
     std::thread::scope(|scope| {
-        let pool = Pool::new(&[1], &FRONTS);
+        let pool = StoreCluster::new(&[1], &FRONTS);
         for address in ["--http", "--s3"].map(|flag| pool.any().served_at(flag)) {
             scope.spawn(move || exchange(&address, "GET / HTTP/1.1\r\nhost: "));
         }

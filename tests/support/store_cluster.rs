@@ -6,31 +6,31 @@ use std::path::PathBuf;
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{Rng, SeedableRng};
 
-use super::{Files, Node, Run, Setup, find};
+use super::{CommandOutput, Node, NodeSetup, TempTree, find};
 
 /// Returns `length` pseudo-random bytes, which are the same for the same seed.
-pub fn noise(seed: u64, length: usize) -> Vec<u8> {
+pub fn seeded_bytes(seed: u64, length: usize) -> Vec<u8> {
     let mut bytes = vec![0; length];
     Xoshiro256PlusPlus::seed_from_u64(seed).fill_bytes(&mut bytes);
     bytes
 }
 
 /// A cluster that stores objects. The node with index N is named `nN`, and has the disk `disks/N`.
-pub struct Pool {
+pub struct StoreCluster {
     /// The nodes that are running, by index.
     pub nodes: BTreeMap<usize, Node>,
     /// The tree that holds the nodes' disks and the root `root`, which all of them share.
-    pub files: Files,
+    pub files: TempTree,
 }
 
-impl Pool {
+impl StoreCluster {
     /// Starts one node for each weight, and waits until the cluster has settled.
     pub fn new(weights: &[u32], flags: &[&str]) -> Self {
-        let mut pool = Self { nodes: BTreeMap::new(), files: Files::new(&[]) };
+        let mut pool = Self { nodes: BTreeMap::new(), files: TempTree::new(&[]) };
         for (index, weight) in weights.iter().enumerate() {
             pool.add(index, *weight, flags);
         }
-        pool.settle();
+        pool.wait_until_settled();
         pool
     }
 
@@ -44,29 +44,29 @@ impl Pool {
             "--disk",
             &format!("{disk},capacity=1GB,bandwidth=100MB/s"),
         ];
-        let setup = Setup::new(&format!("n{index}"), &[&root]).with(&store_flags).with(flags);
-        let node = if self.nodes.is_empty() { setup.start() } else { setup.join(self.any()) };
+        let setup = NodeSetup::new(&format!("n{index}"), &[&root]).with(&store_flags).with(flags);
+        let node = if self.nodes.is_empty() { setup.start() } else { setup.join(self.any_node()) };
         self.nodes.insert(index, node);
     }
 
     /// Returns the running node with the highest index, for commands that any node can serve.
-    pub fn any(&self) -> &Node {
+    pub fn any_node(&self) -> &Node {
         self.nodes.values().next_back().unwrap()
     }
 
     /// Runs `status --wait`, which returns once the cluster has finished moving data.
     #[track_caller]
-    pub fn settle(&self) {
-        self.any().run(&["status", "--wait"]).exiting(0);
+    pub fn wait_until_settled(&self) {
+        self.any_node().run(&["status", "--wait"]).expect_exit(0);
     }
 
     /// Kills a node, and returns the setup that restarts it.
-    pub fn kill(&mut self, index: usize) -> Setup {
+    pub fn kill(&mut self, index: usize) -> NodeSetup {
         self.nodes.remove(&index).unwrap().kill()
     }
 
     /// Stores an object through the node with index `via`.
-    pub fn put(&self, via: usize, key: &str, content: &[u8]) -> Run {
+    pub fn put(&self, via: usize, key: &str, content: &[u8]) -> CommandOutput {
         let file = tempfile::NamedTempFile::new().unwrap();
         std::fs::write(&file, content).unwrap();
         self.nodes[&via].run(&["store", "put", file.path().to_str().unwrap(), key])
@@ -75,31 +75,37 @@ impl Pool {
     /// Reads an object through the node with index `via`, and asserts success.
     #[track_caller]
     pub fn get(&self, via: usize, key: &str) -> Vec<u8> {
-        self.nodes[&via].run(&["store", "get", key, "-"]).exiting(0).stdout
+        self.nodes[&via].run(&["store", "get", key, "-"]).expect_exit(0).stdout
     }
 
     /// Stores `count` objects of one block each, with keys that start with `many/`.
-    pub fn fill(&self, count: u64) {
+    pub fn put_many(&self, count: u64) {
         for number in 0..count {
-            let path = self.files.prepare(format!("many/{number}"));
-            std::fs::write(path, noise(number, 5000)).unwrap();
+            let path = self.files.create_parents(format!("many/{number}"));
+            std::fs::write(path, seeded_bytes(number, 5000)).unwrap();
         }
-        self.any().run(&["store", "put", "-r", &self.files.at("many"), "many"]).exiting(0);
+        self.any_node()
+            .run(&["store", "put", "-r", &self.files.path_of("many"), "many"])
+            .expect_exit(0);
     }
 
     /// Asserts that the objects under `many/` equal the files from which they were stored.
     #[track_caller]
     pub fn assert_is_intact(&self) {
-        let out = Files::new(&[]);
-        self.any().run(&["store", "get", "-r", "many", out.top()]).exiting(0);
-        Run::of(std::process::Command::new("diff").args(["-r", out.top(), &self.files.at("many")]))
-            .exiting(0);
+        let out = TempTree::new(&[]);
+        self.any_node().run(&["store", "get", "-r", "many", out.root_path()]).expect_exit(0);
+        CommandOutput::of(std::process::Command::new("diff").args([
+            "-r",
+            out.root_path(),
+            &self.files.path_of("many"),
+        ]))
+        .expect_exit(0);
     }
 
     /// Returns the paths of the block files under `dir`. Only blocks have names of over 32
     /// characters.
-    pub fn blocks(&self, dir: &str) -> Vec<PathBuf> {
-        let entries = find(&[&self.files.at(dir)]).into_iter();
+    pub fn block_files(&self, dir: &str) -> Vec<PathBuf> {
+        let entries = find(&[&self.files.path_of(dir)]).into_iter();
         let blocks = entries.filter(|entry| entry.kind == 'f' && entry.name().len() > 32);
         blocks.map(|entry| entry.path.into()).collect()
     }

@@ -16,7 +16,7 @@ const SCRIPT_TAG_NAME: &str = "<script>alert(1)<\u{202e}script>.<b>";
 
 #[test]
 fn every_view_works_on_three_nodes_and_names_stay_text() {
-    let mut pool = Pool::new(&[1, 2, 3], &FRONTS);
+    let mut pool = StoreCluster::new(&[1, 2, 3], &FRONTS);
     let root = pool.files.at("root");
     pool.files.write(format!("root/{IMG_TAG_NAME}/deep/{SCRIPT_TAG_NAME}"), 900_000);
     pool.files.write("root/papers/report.pdf", 300_000);
@@ -27,7 +27,7 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
     pool.put(0, "bucket/object", &noise(0, 50_000)).exiting(0);
     pool.settle();
     let browser = Browser::start();
-    let web = Web::of(&pool.nodes[&0]);
+    let web = WebClient::of(&pool.nodes[&0]);
     let open = |view: &str| browser.open(&format!("{}/#/{view}", web.base));
     let shown_script = r"<script>alert(1)<\xe2\x80\xaescript>.<b>";
 
@@ -85,16 +85,17 @@ fn every_view_works_on_three_nodes_and_names_stay_text() {
 
 #[test]
 fn the_total_includes_roots_within_roots_and_no_size_is_negative() {
-    let tree = Files::new(&[("a/file", 5 << 20), ("a/b/file", 6 << 20), ("a/c/d/e/file", 8 << 20)]);
+    let tree =
+        TempTree::new(&[("a/file", 5 << 20), ("a/b/file", 6 << 20), ("a/c/d/e/file", 8 << 20)]);
     // Excluding the inner roots from the outer one separates them, as another file system would.
     let near = tree.at("a/b");
     let far = tree.at("a/c/d/e");
-    let alpha = Setup::new("alpha", &[&tree.at("a"), &near]).with(&FRONTS);
+    let alpha = NodeSetup::new("alpha", &[&tree.at("a"), &near]).with(&FRONTS);
     let alpha = alpha.with(&["--exclude", &near, "--exclude", &far]).start();
-    let _beta = Setup::new("beta", &[&far]).join(&alpha);
+    let _beta = NodeSetup::new("beta", &[&far]).join(&alpha);
     alpha.await_up(2);
     let browser = Browser::start();
-    let web = Web::of(&alpha);
+    let web = WebClient::of(&alpha);
 
     let page = browser.open(&format!("{}/#token={}", web.base, web.token));
 

@@ -6,13 +6,13 @@ use std::time::SystemTime;
 
 use tempfile::TempDir;
 
-use super::{Run, Value, glance};
+use super::{CommandOutput, Value, glance};
 
 /// A temporary directory tree, which is deleted on drop. Its methods take paths relative to its
 /// root.
-pub struct Files(TempDir);
+pub struct TempTree(TempDir);
 
-impl Files {
+impl TempTree {
     /// Creates a tree with files of these names and lengths. None of the files is sparse.
     pub fn new(files: &[(&str, usize)]) -> Self {
         let temporary = std::env::temp_dir().canonicalize().unwrap();
@@ -24,17 +24,17 @@ impl Files {
     }
 
     /// Returns the absolute path of the tree's root directory.
-    pub fn top(&self) -> &str {
+    pub fn root_path(&self) -> &str {
         self.0.path().to_str().unwrap()
     }
 
     /// Returns the absolute path of `name`, which need not exist.
-    pub fn at(&self, name: &str) -> String {
-        format!("{}/{name}", self.top())
+    pub fn path_of(&self, name: &str) -> String {
+        format!("{}/{name}", self.root_path())
     }
 
     /// Creates the parent directories of `name`, and returns its absolute path.
-    pub fn prepare(&self, name: impl AsRef<Path>) -> PathBuf {
+    pub fn create_parents(&self, name: impl AsRef<Path>) -> PathBuf {
         let path = self.0.path().join(name);
         std::fs::create_dir_all(path.parent().unwrap()).unwrap();
         path
@@ -42,36 +42,36 @@ impl Files {
 
     /// Creates or overwrites a file with `length` bytes of data.
     pub fn write(&self, name: impl AsRef<Path>, length: usize) {
-        std::fs::write(self.prepare(name), vec![b'x'; length]).unwrap();
+        std::fs::write(self.create_parents(name), vec![b'x'; length]).unwrap();
     }
 
     /// Creates a sparse file of this length, which takes no space for data.
-    pub fn sparse(&self, name: impl AsRef<Path>, length: u64) {
-        File::create(self.prepare(name)).unwrap().set_len(length).unwrap();
+    pub fn write_sparse(&self, name: impl AsRef<Path>, length: u64) {
+        File::create(self.create_parents(name)).unwrap().set_len(length).unwrap();
     }
 
     /// Creates a directory and its parents, and returns its absolute path.
     pub fn mkdir(&self, name: &str) -> String {
-        std::fs::create_dir_all(self.at(name)).unwrap();
-        self.at(name)
+        std::fs::create_dir_all(self.path_of(name)).unwrap();
+        self.path_of(name)
     }
 
     /// Creates `name` as a hard link to the file `existing`.
-    pub fn link(&self, existing: &str, name: &str) {
-        std::fs::hard_link(self.at(existing), self.prepare(name)).unwrap();
+    pub fn hard_link(&self, existing: &str, name: &str) {
+        std::fs::hard_link(self.path_of(existing), self.create_parents(name)).unwrap();
     }
 
     pub fn symlink(&self, target: &str, name: &str) {
-        std::os::unix::fs::symlink(target, self.prepare(name)).unwrap();
+        std::os::unix::fs::symlink(target, self.create_parents(name)).unwrap();
     }
 
-    pub fn touch(&self, name: &str, mtime: SystemTime) {
-        File::open(self.at(name)).unwrap().set_modified(mtime).unwrap();
+    pub fn set_mtime(&self, name: &str, mtime: SystemTime) {
+        File::open(self.path_of(name)).unwrap().set_modified(mtime).unwrap();
     }
 
     /// Runs `glance --local` in the tree.
-    pub fn run(&self, args: &[&str]) -> Run {
-        Run::of(glance(args).arg("--local").current_dir(self.top()))
+    pub fn run(&self, args: &[&str]) -> CommandOutput {
+        CommandOutput::of(glance(args).arg("--local").current_dir(self.root_path()))
     }
 
     /// Runs `glance --local --json` in the tree, asserts success, and returns the rows.
