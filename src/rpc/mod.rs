@@ -26,6 +26,8 @@ mod hierarchy_batches;
 mod membership;
 mod negotiation;
 mod network;
+#[cfg(test)]
+mod release_tests;
 mod status;
 mod store_commands;
 mod store_frames;
