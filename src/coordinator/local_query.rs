@@ -5,7 +5,6 @@ use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::Result;
 use parking_lot::Mutex;
 use tokio::runtime::Handle;
 use tokio::sync::mpsc::error::TrySendError;
@@ -16,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::objects;
 use super::per_user_limit::PerUserLimit;
 use super::reply_sink::ReplySink;
+use crate::coordinator::error::Result;
 use crate::engine::executor::{Executor, QueryShare, can_use_catalog};
 use crate::engine::walk::WalkControl;
 use crate::query::{PackedRows, Partial, Plan, QueryError, run_checking_lookups};

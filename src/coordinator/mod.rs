@@ -9,6 +9,7 @@
 //! [`shared_roots`], [`network_mounts`], [`subvolumes`] and [`fingerprints`] detect this, so that
 //! each file is counted once.
 
+mod error;
 mod fan_out;
 mod fingerprints;
 mod local_query;
@@ -22,6 +23,7 @@ mod shared_roots;
 mod status;
 mod subvolumes;
 
+pub use error::CoordinatorError;
 pub use fan_out::{QueryRouter, sub_query_reply_timeout};
 pub use fingerprints::FingerprintCollector;
 pub use local_query::{CurrentExecutor, LocalQueryRunner};

@@ -4,12 +4,12 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Instant;
 
-use anyhow::{Result, ensure};
 use futures::TryStreamExt;
 
 use super::reply_sink::ReplySink;
 use crate::base::path;
 use crate::cluster::membership::{Member, NodeId};
+use crate::coordinator::error::{CoordinatorError, Result};
 use crate::query::{
     Collector, Entry, EntryKind, EvalInput, HardLinkCounting, InodeAttributes, NodeReport, Partial,
     Plan, QueryError,
@@ -26,7 +26,9 @@ pub async fn query_all_objects(
     members: &[&Member],
     sink: ReplySink,
 ) -> Result<Partial> {
-    ensure!(plan.paths.is_empty(), "objects have no PATH; write WHERE path LIKE 'bucket/%'");
+    if !plan.paths.is_empty() {
+        return Err(CoordinatorError::PathGivenForObjects);
+    }
     let node_names: BTreeMap<NodeId, &str> =
         members.iter().map(|member| (member.id, member.name.as_str())).collect();
     let layouts = store.cluster.layouts();
@@ -52,7 +54,9 @@ pub async fn query_all_objects(
                 collect_if_matching(&object, node_name, &plan, &mut collector);
             }
         }
-        ensure!(collector.memory_bytes() <= Partial::MAX_MEMORY_BYTES, QueryError::TooLarge);
+        if collector.memory_bytes() > Partial::MAX_MEMORY_BYTES {
+            return Err(QueryError::TooLarge.into());
+        }
         let mut rows = std::mem::take(&mut collector.rows);
         rows.truncate(remaining_rows as usize, plan.outputs.len());
         remaining_rows -= rows.len() as u64;

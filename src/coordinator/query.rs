@@ -6,8 +6,6 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use anyhow::{Result, ensure};
-
 use super::fan_out::{FanOut, QueryRouter, SharesByNode};
 use super::fingerprints::FingerprintCollector;
 use super::network_mounts::assign_offered_paths;
@@ -18,6 +16,7 @@ use super::subvolumes::unify_btrfs_subvolumes;
 use crate::base::path;
 use crate::cluster::hierarchy::{SharedReadAssignment, SubQuery};
 use crate::cluster::membership::{Member, NodeDescription, NodeId, Roster};
+use crate::coordinator::error::{CoordinatorError, Result};
 use crate::engine::executor::QueryShare;
 use crate::query::{AnswerStatus, HopKind, NodeReport, Partial, Pattern, Plan, Source};
 use crate::store::Store;
@@ -159,10 +158,9 @@ fn with_only_xml_roots(members: &[&Member], plan: &Plan) -> Result<Vec<Member>> 
         Member { description: description.into(), ..Member::clone(member) }
     };
     let xml_members: Vec<Member> = members.iter().map(keep_xml_roots).collect();
-    ensure!(
-        xml_members.iter().any(|member| !member.description.roots.is_empty()),
-        "none of these nodes reads XML documents; start glanced with --xml, or use --local"
-    );
+    if xml_members.iter().all(|member| member.description.roots.is_empty()) {
+        return Err(CoordinatorError::NoNodeReadsXml);
+    }
     // The next error would reveal where the roots are, so only operators get it.
     if plan.caller.is_some() {
         return Ok(xml_members);
@@ -170,11 +168,9 @@ fn with_only_xml_roots(members: &[&Member], plan: &Plan) -> Result<Vec<Member>> 
     for queried in &plan.paths {
         let is_in_any_root = members.iter().any(|member| member.has_root_overlapping(queried));
         let is_in_xml_root = xml_members.iter().any(|member| member.has_root_overlapping(queried));
-        ensure!(
-            is_in_xml_root || !is_in_any_root,
-            "no root at {:?} has its XML documents read; set xml = true for it, or use --local",
-            path::as_std_path(queried)
-        );
+        if is_in_any_root && !is_in_xml_root {
+            return Err(CoordinatorError::NoXmlRootAt(path::as_std_path(queried).into()));
+        }
     }
     Ok(xml_members)
 }
@@ -188,10 +184,9 @@ fn select_members<'a>(roster: &'a Roster, globs: &[String]) -> Result<Vec<&'a Me
     for glob in globs {
         let pattern = Pattern::glob(glob.as_bytes())?;
         if glob.is_empty() || !roster.members().any(|member| matches_name(&pattern, member)) {
-            ensure!(
-                !glob.contains(['*', '?', '[']),
-                "no node matches {glob:?}; `glance status` lists them"
-            );
+            if glob.contains(['*', '?', '[']) {
+                return Err(CoordinatorError::NoNodeMatchesGlob(glob.clone()));
+            }
             // The glob is a plain name, for which the roster has a more helpful error.
             roster.member_named(glob)?;
         }

@@ -1,10 +1,10 @@
 //! Streams the replies of a call back to its caller: rows, running estimates and heartbeats while
 //! the work goes on, and then the final result.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
 
-use anyhow::Result;
 use tokio::sync::{Semaphore, mpsc};
 use tokio_util::sync::CancellationToken;
 
@@ -41,7 +41,7 @@ impl ReplySink {
 
 /// Runs `work`, and sends its updates and then its result on `channel`, with heartbeats in the
 /// gaps. If the caller disconnects, `work` is dropped, which cancels the calls that it has made.
-pub async fn stream_replies<F: Future<Output = Result<RpcReply>>>(
+pub async fn stream_replies<E: Display, F: Future<Output = Result<RpcReply, E>>>(
     channel: RpcChannel,
     heartbeat_interval: Duration,
     work: impl FnOnce(ReplySink) -> F,
@@ -66,7 +66,7 @@ async fn send_replies(
     mut sender: MessageSender,
     mut queued_updates: mpsc::Receiver<RpcReply>,
     heartbeat_interval: Duration,
-    work: impl Future<Output = Result<RpcReply>>,
+    work: impl Future<Output = Result<RpcReply, impl Display>>,
 ) -> Result<(), RpcError> {
     let work_done = CancellationToken::new();
     let run_work = async {

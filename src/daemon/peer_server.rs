@@ -16,8 +16,8 @@ use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
 use crate::cluster::hierarchy::HierarchyMessage;
 use crate::cluster::membership::{MemberRecord, NodeId};
 use crate::coordinator::{
-    FingerprintCollector, HEARTBEAT_INTERVAL, QueryRouter, SharedHierarchy, StatusCollector,
-    stream_replies, sub_query_reply_timeout,
+    CoordinatorError, FingerprintCollector, HEARTBEAT_INTERVAL, QueryRouter, SharedHierarchy,
+    StatusCollector, stream_replies, sub_query_reply_timeout,
 };
 use crate::rpc::connections::{Peers, handle_sync_request};
 use crate::rpc::{
@@ -88,21 +88,21 @@ impl PeerServer {
                 let work = async |sink| {
                     let partial =
                         self.router.handle_sub_query(plan, sub_query, shares, sink).await?;
-                    Ok(RpcReply::Partial(Box::new(partial)))
+                    Ok::<_, CoordinatorError>(RpcReply::Partial(Box::new(partial)))
                 };
                 stream_replies(channel, HEARTBEAT_INTERVAL.min(reply_timeout / 4), work).await
             }
             RpcRequest::NodeStatus { sub_query, .. } if sub_query.to == local_id => {
                 let work = async |_sink| {
                     let statuses = self.status.collect_statuses(sub_query, status_options).await;
-                    Ok(RpcReply::NodeStatuses(statuses))
+                    Ok::<_, CoordinatorError>(RpcReply::NodeStatuses(statuses))
                 };
                 stream_replies(channel, HEARTBEAT_INTERVAL, work).await
             }
             RpcRequest::Fingerprints(directories) => {
                 let work = async |_sink| {
                     let fingerprints = self.fingerprints.take_local_fingerprints(directories).await;
-                    Ok(RpcReply::Fingerprints(fingerprints))
+                    Ok::<_, CoordinatorError>(RpcReply::Fingerprints(fingerprints))
                 };
                 stream_replies(channel, HEARTBEAT_INTERVAL, work).await
             }

@@ -51,7 +51,7 @@ impl StoreEnvironment for NetworkStoreEnvironment {
     }
 
     fn sign_changes(&self, changes: Vec<MemberChange>) -> Result<(), EnvironmentError> {
-        self.0.membership.sign_changes(changes).map_err(|error| format!("{error:#}").into())
+        self.0.membership.sign_changes(changes).map_err(|error| error.to_string().into())
     }
 
     fn spawn_blocking(&self, work: Box<dyn FnOnce() + Send>) {

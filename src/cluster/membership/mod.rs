@@ -27,7 +27,7 @@ pub use invite::{InviteSecret, InviteToken, IssuedInvites, redact_invite_tokens}
 pub use layout::{LayoutChange, LayoutId, MAX_REPLICAS};
 pub use log::{MemberLog, StoredMemberLog};
 pub use node_name::{InvalidNodeName, validate_node_name};
-pub use record::{MemberRecord, RecordId};
-pub use roster::{Member, Roster};
+pub use record::{MemberRecord, RecordError, RecordId};
+pub use roster::{Member, Roster, UnknownNodeName};
 pub use software::{FeatureLevel, SoftwareVersion};
 pub use weight::Weight;

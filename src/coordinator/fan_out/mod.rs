@@ -11,7 +11,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::Result;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use tokio::time::{Instant, sleep};
@@ -27,6 +26,7 @@ use crate::cluster::hierarchy::{
     PruningQuery, RoutingDecision, SkippedNode, SkippedSubtree, SubQuery,
 };
 use crate::cluster::membership::{NodeId, Roster};
+use crate::coordinator::error::{CoordinatorError, Result};
 use crate::engine::executor::QueryShare;
 use crate::engine::summary::PlanFilter;
 use crate::query::{
@@ -272,7 +272,8 @@ impl<'a> FanOut<'a> {
                 (AnswerStatus::Skipped, ROW_LIMIT_REASON.to_string())
             }
             Err(SubQueryError::Fatal(error)) => {
-                return Err(error.context(context.node_name(target)));
+                let node_name = context.node_name(target);
+                return Err(CoordinatorError::AtNode { node_name, cause: Box::new(error) });
             }
             Err(SubQueryError::NodeMissing { status, reason }) => {
                 let is_skipped = status == AnswerStatus::Skipped;

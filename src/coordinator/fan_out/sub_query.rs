@@ -6,7 +6,6 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use anyhow::anyhow;
 use foldhash::HashMap;
 use parking_lot::Mutex;
 use tokio::sync::{Semaphore, mpsc};
@@ -16,6 +15,7 @@ use super::context::{FanOutContext, ROW_LIMIT_REASON, SharesByNode};
 use super::progress::ProgressSlot;
 use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::NodeId;
+use crate::coordinator::error::CoordinatorError;
 use crate::coordinator::reply_sink::ReplySink;
 use crate::engine::executor::QueryShare;
 use crate::query::{AnswerStatus, NodeReport, PackedRows, Partial, Plan};
@@ -37,7 +37,7 @@ pub enum SubQueryError {
     /// The query continues without the sub-query's node, and reports it as missing.
     NodeMissing { status: AnswerStatus, reason: String },
     /// The whole query fails.
-    Fatal(anyhow::Error),
+    Fatal(CoordinatorError),
 }
 
 impl From<RpcError> for SubQueryError {
@@ -217,7 +217,9 @@ impl<'a> SubQueryCall<'a> {
                         self.handle_update(update).await;
                     }
                     RpcReply::Partial(partial) => return Ok(*partial),
-                    RpcReply::Failed(reason) => return Err(SubQueryError::Fatal(anyhow!(reason))),
+                    RpcReply::Failed(reason) => {
+                        return Err(SubQueryError::Fatal(CoordinatorError::ReportedByPeer(reason)));
+                    }
                     RpcReply::Declined(reason) => {
                         let status = AnswerStatus::Unreachable;
                         return Err(SubQueryError::NodeMissing { status, reason });

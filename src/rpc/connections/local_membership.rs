@@ -4,17 +4,26 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use anyhow::Result;
 use parking_lot::Mutex;
 use tokio::sync::watch;
 use tokio::task::block_in_place;
 use tracing::{info, warn};
 
-use crate::base::envelope;
+use crate::base::envelope::{self, StoredError};
 use crate::cluster::membership::{
-    ClusterId, MemberChange, MemberLog, MemberRecord, NodeId, NodeIdentity, Roster, StoredMemberLog,
+    ClusterId, MemberChange, MemberLog, MemberRecord, NodeId, NodeIdentity, RecordError, Roster,
+    StoredMemberLog,
 };
 use crate::rpc::Network;
+
+/// The reason why a change to the membership could not be signed and saved.
+#[derive(Debug, thiserror::Error)]
+pub enum SigningError {
+    #[error(transparent)]
+    Record(RecordError),
+    #[error(transparent)]
+    Save(StoredError),
+}
 
 /// The member log at one moment, and the roster that results from replaying it.
 pub struct MembershipSnapshot {
@@ -79,16 +88,16 @@ impl Membership {
     }
 
     /// Signs the changes, saves them and sends them to the peers.
-    pub fn sign_changes(&self, changes: Vec<MemberChange>) -> Result<()> {
+    pub fn sign_changes(&self, changes: Vec<MemberChange>) -> Result<(), SigningError> {
         self.decide_and_sign(|_roster| Ok(changes))
     }
 
     /// Calls `decide` with the current roster, and signs the changes that it returns. No other
     /// change to the log can happen between the two steps.
-    pub fn decide_and_sign(
+    pub fn decide_and_sign<E: From<SigningError>>(
         &self,
-        decide: impl FnOnce(&Roster) -> Result<Vec<MemberChange>>,
-    ) -> Result<()> {
+        decide: impl FnOnce(&Roster) -> Result<Vec<MemberChange>, E>,
+    ) -> Result<(), E> {
         block_in_place(|| {
             let _write_guard = self.write_lock.lock();
             let snapshot = self.snapshot();
@@ -99,18 +108,20 @@ impl Membership {
             let mut log = MemberLog::clone(&snapshot.log);
             let mut records = Vec::new();
             for change in &changes {
-                records.push(log.sign_and_append(&self.identity, change)?);
+                let signed = log.sign_and_append(&self.identity, change);
+                records.push(signed.map_err(SigningError::Record)?);
             }
             // The records are saved before any peer sees them. Otherwise, after a crash, this node
             // would not know what it had signed.
-            envelope::save(&self.state_dir, &StoredMemberLog::new(&log))?;
+            envelope::save(&self.state_dir, &StoredMemberLog::new(&log))
+                .map_err(SigningError::Save)?;
             self.publish(log, &records);
             Ok(())
         })
     }
 
     /// Returns the roster as it would be after `change`, without making the change.
-    pub fn preview_change(&self, change: &MemberChange) -> Result<Roster> {
+    pub fn preview_change(&self, change: &MemberChange) -> Result<Roster, RecordError> {
         let mut log = MemberLog::clone(&self.snapshot().log);
         log.sign_and_append(&self.identity, change)?;
         Ok(Roster::from_log(&log))
