@@ -32,7 +32,7 @@ fn append(path: &str, length: usize) {
 #[track_caller]
 fn await_catalog(node: &Node, args: &[&str], rows: &Value) -> Value {
     eventually(&format!("the catalog gives {rows}"), || {
-        let answer = node.ask(args).json();
+        let answer = node.run_json(args).json();
         let is_from_catalog = answer["nodes"][0]["source"] == "catalog";
         (is_from_catalog && sorted(answer["rows"].clone()) == *rows).then_some(answer)
     })
@@ -44,17 +44,17 @@ fn subvolumes_are_counted_and_watched_and_read_only_snapshots_are_named() {
         let tree = private_tree(&[]);
         let root = tree.mkdir("root");
         let _disk = mount_image(&create_image(&tree, "image", "btrfs"), &root);
-        btrfs(&["create", &tree.at("root/early")]);
+        btrfs(&["create", &tree.path_of("root/early")]);
         tree.write("root/plain", 1);
         tree.write("root/early/dir/file", 10);
         let node = NodeSetup::new("alpha", &[&root]).with(&["--watcher", watcher]).start();
-        node.await_up(1);
+        node.wait_until_up(1);
         assert_eq!(agreed_answer(&node, &SUM_QUERY)["rows"], json!([[11]]));
 
-        btrfs(&["create", &tree.at("root/early/late")]);
+        btrfs(&["create", &tree.path_of("root/early/late")]);
         await_catalog(&node, &["query", "SELECT COUNT(*) FROM dirs"], &json!([[4]]));
         tree.write("root/early/late/file", 100);
-        btrfs(&["snapshot", "-r", &tree.at("root/early"), &tree.at("root/monday")]);
+        btrfs(&["snapshot", "-r", &tree.path_of("root/early"), &tree.path_of("root/monday")]);
         tree.write("root/plain", 2);
 
         await_catalog(&node, &SUM_QUERY, &json!([[112]]));
@@ -62,13 +62,14 @@ fn subvolumes_are_counted_and_watched_and_read_only_snapshots_are_named() {
             [&SUM_QUERY[..], &["find", "file"], &with_args(&SUM_QUERY, &["--max-dirs", "100"])]
         {
             let answer = agreed_answer(&node, args);
-            assert_eq!(not_entered(&answer), [tree.at("root/monday")]);
+            assert_eq!(not_entered(&answer), [tree.path_of("root/monday")]);
             assert_eq!(answer["complete"], true);
         }
-        let growth = node.ask(&["growth", "--since", "1h", "--apparent-size"]).json();
-        assert_eq!(not_entered(&growth), [tree.at("root/monday")]);
+        let growth = node.run_json(&["growth", "--since", "1h", "--apparent-size"]).json();
+        assert_eq!(not_entered(&growth), [tree.path_of("root/monday")]);
         assert_eq!(growth["rows"][0][1], 101);
-        let both = agreed_answer(&node, &with_args(&SUM_QUERY, &[&root, &tree.at("root/monday")]));
+        let both =
+            agreed_answer(&node, &with_args(&SUM_QUERY, &[&root, &tree.path_of("root/monday")]));
         assert_eq!(both["rows"], json!([[122]]));
         assert_eq!(not_entered(&both), [""; 0]);
     }
@@ -79,16 +80,16 @@ fn a_subvolume_that_is_made_read_only_becomes_a_named_snapshot() {
     let tree = private_tree(&[]);
     let root = tree.mkdir("root");
     let _disk = mount_image(&create_image(&tree, "image", "btrfs"), &root);
-    btrfs(&["create", &tree.at("root/received")]);
+    btrfs(&["create", &tree.path_of("root/received")]);
     tree.write("root/received/file", 10);
     tree.write("root/plain", 1);
     let [node] = Node::cluster([&root]);
 
-    run("btrfs", &["property", "set", "-ts", &tree.at("root/received"), "ro", "true"]);
+    run("btrfs", &["property", "set", "-ts", &tree.path_of("root/received"), "ro", "true"]);
 
     let answer =
         await_catalog(&node, &with_args(&SUM_QUERY, &["--max-age", "500ms"]), &json!([[1]]));
-    assert_eq!(not_entered(&answer), [tree.at("root/received")]);
+    assert_eq!(not_entered(&answer), [tree.path_of("root/received")]);
 }
 
 #[test]
@@ -96,23 +97,23 @@ fn hard_links_in_two_subvolumes_may_have_one_inode_number() {
     let tree = private_tree(&[]);
     let root = tree.mkdir("root");
     let _disk = mount_image(&create_image(&tree, "image", "btrfs"), &root);
-    btrfs(&["create", &tree.at("root/a")]);
+    btrfs(&["create", &tree.path_of("root/a")]);
     tree.write("root/a/file", 1000);
     for name in ["second", "third"] {
-        tree.link("root/a/file", &format!("root/a/{name}"));
+        tree.hard_link("root/a/file", &format!("root/a/{name}"));
     }
-    btrfs(&["snapshot", &tree.at("root/a"), &tree.at("root/b")]);
+    btrfs(&["snapshot", &tree.path_of("root/a"), &tree.path_of("root/b")]);
     tree.write("root/b/file", 30);
     let node = NodeSetup::new("alpha", &[&root]).with(&["--exclude", "third"]).start();
-    node.await_up(1);
+    node.wait_until_up(1);
 
     let answer = agreed_answer(&node, &["du", "--depth", "0", "--apparent-size"]);
 
     assert_eq!(answer["nodes"][0]["source"], "catalog");
     assert_eq!(answer["rows"], json!([[root, 1030, 4]]));
 
-    btrfs(&["snapshot", &tree.at("root/a"), &tree.at("root/c")]);
-    let export = node.run(&["du", "--ncdu", "--live"]).exiting(0).text();
+    btrfs(&["snapshot", &tree.path_of("root/a"), &tree.path_of("root/c")]);
+    let export = node.run(&["du", "--ncdu", "--live"]).expect_exit(0).text();
     let numbers = export.split(r#""ino":"#).skip(1).map(|rest| rest.split(',').next());
     assert_eq!(numbers.collect::<HashSet<_>>().len(), 3, "{export}");
 }
@@ -122,24 +123,24 @@ fn a_mounted_subvolume_is_counted_once_and_under_its_mount_point() {
     let tree = private_tree(&[]);
     let disk = create_image(&tree, "image", "btrfs");
     let _pool = mount_image(&disk, &tree.mkdir("pool"));
-    btrfs(&["create", &tree.at("pool/@home")]);
+    btrfs(&["create", &tree.path_of("pool/@home")]);
     tree.write("pool/@home/file", 10);
-    let _home = Mount::new(&["--bind", &tree.at("pool/@home")], &tree.mkdir("home"));
-    let node = NodeSetup::new("alpha", &[&tree.at("pool"), &tree.at("home")]).start();
-    node.await_up(1);
+    let _home = Mount::new(&["--bind", &tree.path_of("pool/@home")], &tree.mkdir("home"));
+    let node = NodeSetup::new("alpha", &[&tree.path_of("pool"), &tree.path_of("home")]).start();
+    node.wait_until_up(1);
 
     let answer = agreed_answer(&node, &["query", "SELECT path FROM files"]);
 
-    assert_eq!(answer["rows"], json!([[tree.at("home/file")]]));
+    assert_eq!(answer["rows"], json!([[tree.path_of("home/file")]]));
 }
 
 #[test]
 fn two_nodes_of_one_machine_count_a_subvolume_once() {
     let tree = private_tree(&[]);
     let _disk = mount_image(&create_image(&tree, "image", "btrfs"), &tree.mkdir("pool"));
-    btrfs(&["create", &tree.at("pool/inner")]);
+    btrfs(&["create", &tree.path_of("pool/inner")]);
     tree.write("pool/inner/file", 10);
-    let [alpha, _beta] = Node::cluster([&tree.at("pool"), &tree.at("pool/inner")]);
+    let [alpha, _beta] = Node::cluster([&tree.path_of("pool"), &tree.path_of("pool/inner")]);
 
     assert_eq!(agreed_answer(&alpha, &SUM_QUERY)["rows"], json!([[10]]));
 }
@@ -151,11 +152,11 @@ fn two_nodes_of_one_machine_count_a_subvolume_once() {
 fn subvolumes_that_an_upgrade_finds_are_no_growth() {
     let tree = private_tree(&[]);
     let _disk = mount_image(&create_image(&tree, "image", "btrfs"), &tree.mkdir("pool"));
-    btrfs(&["create", &tree.at("pool/subvolume")]);
+    btrfs(&["create", &tree.path_of("pool/subvolume")]);
     tree.write("pool/subvolume/dir/file", 1000);
     let [node] = Node::cluster([&tree.mkdir("pool/root")]);
     let setup = node.stop();
-    std::fs::rename(tree.at("pool/subvolume"), tree.at("pool/root/subvolume")).unwrap();
+    std::fs::rename(tree.path_of("pool/subvolume"), tree.path_of("pool/root/subvolume")).unwrap();
     tree.write("pool/root/new", 1);
     let stored = find(&[setup.state_dir().to_str().unwrap()]);
     let catalog = &stored.iter().find(|file| file.name() == "entries").unwrap().path;
@@ -168,7 +169,7 @@ fn subvolumes_that_an_upgrade_finds_are_no_growth() {
     let mut setup = setup;
     for _ in 0..2 {
         let node = setup.start();
-        node.await_up(1);
+        node.wait_until_up(1);
         assert_eq!(node.rows(&SUM_QUERY), json!([[1001]]));
         assert_eq!(node.rows(&["growth", "--since", "1h", "--apparent-size"])[0][1], 1);
         setup = node.stop();
@@ -178,19 +179,22 @@ fn subvolumes_that_an_upgrade_finds_are_no_growth() {
 #[test]
 fn a_mount_below_a_shared_root_that_another_node_reads_is_named_and_works_as_a_path() {
     let tree = private_tree(&[("export/scratch/hidden", 1)]);
-    chmod(tree.top(), 0o755);
-    let _roots = ["a", "b"].map(|point| Mount::fuse(&tree.at("export"), &tree.mkdir(point), &[]));
-    let _scratch = Mount::tmpfs(&tree.at("b/scratch"));
+    chmod(tree.root_path(), 0o755);
+    let _roots =
+        ["a", "b"].map(|point| Mount::fuse(&tree.path_of("export"), &tree.mkdir(point), &[]));
+    let _scratch = Mount::tmpfs(&tree.path_of("b/scratch"));
     tree.write("b/scratch/file", 10);
-    let [alpha, _beta] = Node::cluster([&tree.at("a"), &tree.at("b")]);
+    let [alpha, _beta] = Node::cluster([&tree.path_of("a"), &tree.path_of("b")]);
 
-    for answer in
-        [alpha.ask(&SUM_QUERY).json(), run_json_as(&alpha, (NOBODY, NOBODY), &SUM_QUERY).json()]
-    {
+    for answer in [
+        alpha.run_json(&SUM_QUERY).json(),
+        run_json_as(&alpha, (NOBODY, NOBODY), &SUM_QUERY).json(),
+    ] {
         assert_eq!(answer["rows"], json!([[1]]));
-        assert_eq!(not_entered(&answer), [tree.at("b/scratch")]);
+        assert_eq!(not_entered(&answer), [tree.path_of("b/scratch")]);
     }
-    let both = alpha.rows(&with_args(&SUM_QUERY, &[&tree.at("a/scratch"), &tree.at("b/scratch")]));
+    let both = alpha
+        .rows(&with_args(&SUM_QUERY, &[&tree.path_of("a/scratch"), &tree.path_of("b/scratch")]));
     assert_eq!(both, json!([[11]]));
 }
 
@@ -199,9 +203,9 @@ fn a_disk_below_a_root_that_two_nodes_of_one_machine_have_is_counted_once() {
     let tree = private_tree(&[]);
     let _scratch = Mount::tmpfs(&tree.mkdir("root/scratch"));
     tree.write("root/scratch/file", 10);
-    let [alpha, _beta] = Node::cluster([&tree.at("root"), &tree.at("root")]);
+    let [alpha, _beta] = Node::cluster([&tree.path_of("root"), &tree.path_of("root")]);
 
-    assert_eq!(alpha.rows(&with_args(&SUM_QUERY, &[&tree.at("root/scratch")])), json!([[10]]));
+    assert_eq!(alpha.rows(&with_args(&SUM_QUERY, &[&tree.path_of("root/scratch")])), json!([[10]]));
 }
 
 /// The FUSE server is stopped, so any thread that touches its mount blocks there and can be seen in
@@ -210,10 +214,10 @@ fn a_disk_below_a_root_that_two_nodes_of_one_machine_have_is_counted_once() {
 fn an_idle_node_does_not_touch_a_mounted_root_when_other_mounts_change() {
     let tree = private_tree(&[("source/file", 1), ("outer/file", 1)]);
     let disk = create_image(&tree, "image", "ext4");
-    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("root"), &[]);
-    let setup = NodeSetup::new("alpha", &[&tree.at("root"), &tree.at("outer")]);
+    let mount = Mount::fuse(&tree.path_of("source"), &tree.mkdir("root"), &[]);
+    let setup = NodeSetup::new("alpha", &[&tree.path_of("root"), &tree.path_of("outer")]);
     let node = setup.with(&["--cross-mounts", "--rescan", "1h"]).start();
-    node.await_up(1);
+    node.wait_until_up(1);
     mount.signal(Signal::STOP);
 
     let _other = mount_image(&disk, &tree.mkdir("outer/disk"));
@@ -233,29 +237,36 @@ fn an_idle_node_does_not_touch_a_mounted_root_when_other_mounts_change() {
 #[test]
 fn a_mount_below_a_root_is_named_and_works_as_a_path() {
     let tree = private_tree(&[("root/file", 1)]);
-    let [node] = Node::cluster([&tree.at("root")]);
+    let [node] = Node::cluster([&tree.path_of("root")]);
     let _scratch = Mount::tmpfs(&tree.mkdir("root/scratch"));
     let _inner = Mount::tmpfs(&tree.mkdir("root/scratch/inner"));
     let _proc = Mount::new(&["-t", "proc", "proc"], &tree.mkdir("root/proc"));
     tree.write("root/scratch/dir/file", 10);
-    let expected = [tree.at("root/scratch"), tree.at("root/scratch/inner")];
+    let expected = [tree.path_of("root/scratch"), tree.path_of("root/scratch/inner")];
 
     let answer = agreed_answer(&node, &SUM_QUERY);
     assert_eq!(answer["rows"], json!([[1]]));
     assert_eq!(answer["complete"], json!(true));
     assert_eq!(not_entered(&answer), expected);
-    assert_says(&node.run(&["du"]).exiting(0).stderr, &[&expected[0], "--cross-mounts"]);
+    assert_contains_all(
+        &node.run(&["du"]).expect_exit(0).stderr,
+        &[&expected[0], "--cross-mounts"],
+    );
     assert_eq!(not_entered(&tree.run(&["du", "--json", "root"]).json()), expected);
 
     for path in ["root/scratch", "root/scratch/dir"] {
-        assert_eq!(node.rows(&with_args(&SUM_QUERY, &[&tree.at(path)])), json!([[10]]));
+        assert_eq!(node.rows(&with_args(&SUM_QUERY, &[&tree.path_of(path)])), json!([[10]]));
     }
-    let both = node.ask(&with_args(&SUM_QUERY, &[&tree.at("root"), &expected[0]])).json();
+    let both = node.run_json(&with_args(&SUM_QUERY, &[&tree.path_of("root"), &expected[0]])).json();
     assert_eq!(both["rows"], json!([[11]]));
     assert_eq!(not_entered(&both), [expected[1].clone()]);
-    let elsewhere = format!("SELECT path FROM files WHERE path LIKE '{}/%'", tree.at("root/other"));
-    assert_eq!(not_entered(&node.ask(&["query", &elsewhere]).json()), [""; 0]);
-    assert_says(&node.run(&["du", &tree.at("root/proc")]).refusal(), &["no node has"]);
+    let elsewhere =
+        format!("SELECT path FROM files WHERE path LIKE '{}/%'", tree.path_of("root/other"));
+    assert_eq!(not_entered(&node.run_json(&["query", &elsewhere]).json()), [""; 0]);
+    assert_contains_all(
+        &node.run(&["du", &tree.path_of("root/proc")]).expect_error(),
+        &["no node has"],
+    );
 }
 
 #[test]
@@ -265,11 +276,11 @@ fn a_path_on_an_export_that_is_mounted_below_several_nodes_roots_is_counted_once
     let mount = |from, point| RcloneMount::uncached(&tree, from, point, "filer.example:/export");
     let _mounts = [mount("export", "a/nas"), mount("export", "b/nas"), mount("export", "c")];
     let _lookalike = mount("other", "b/other");
-    let [alpha, _beta] = Node::cluster([&tree.at("a"), &tree.at("b")]);
+    let [alpha, _beta] = Node::cluster([&tree.path_of("a"), &tree.path_of("b")]);
     let sum = |paths: &[&str]| {
-        let paths: Vec<String> = paths.iter().map(|path| tree.at(path)).collect();
-        let answer =
-            alpha.ask(&with_args(&SUM_QUERY, &Vec::from_iter(paths.iter().map(String::as_str))));
+        let paths: Vec<String> = paths.iter().map(|path| tree.path_of(path)).collect();
+        let answer = alpha
+            .run_json(&with_args(&SUM_QUERY, &Vec::from_iter(paths.iter().map(String::as_str))));
         assert_eq!(not_entered(&answer.json()), [""; 0]);
         answer.rows()[0][0].clone()
     };
@@ -279,13 +290,14 @@ fn a_path_on_an_export_that_is_mounted_below_several_nodes_roots_is_counted_once
     assert_eq!(sum(&["a", "a/nas"]), 101);
     assert_eq!(sum(&["a/nas", "b/other"]), 120);
 
-    let _gamma = NodeSetup::new("gamma", &[&tree.at("c")]).join(&alpha);
-    alpha.await_up(3);
+    let _gamma = NodeSetup::new("gamma", &[&tree.path_of("c")]).join(&alpha);
+    alpha.wait_until_up(3);
     assert_eq!(sum(&["a/nas", "c"]), 100);
-    let overlapping =
-        alpha.ask(&with_args(&SUM_QUERY, &[&tree.at("a/nas"), &tree.at("c/dir")])).exiting(1);
+    let overlapping = alpha
+        .run_json(&with_args(&SUM_QUERY, &[&tree.path_of("a/nas"), &tree.path_of("c/dir")]))
+        .expect_exit(1);
     assert_eq!(overlapping.json()["rows"], json!([[100]]));
-    assert_says(&overlapping.stderr, &[&tree.at("a/nas"), "make it a root"]);
+    assert_contains_all(&overlapping.stderr, &[&tree.path_of("a/nas"), "make it a root"]);
 }
 
 #[test]
@@ -293,14 +305,14 @@ fn an_ordinary_user_is_not_told_of_a_mount_in_a_private_directory() {
     let tree = private_tree(&[("root/private/file", 1)]);
     let _hidden = Mount::tmpfs(&tree.mkdir("root/private/secret"));
     let _open = Mount::tmpfs(&tree.mkdir("root/open"));
-    chmod(tree.top(), 0o755);
-    chmod(tree.at("root/private"), 0o711);
-    let [node] = Node::cluster([&tree.at("root")]);
+    chmod(tree.root_path(), 0o755);
+    chmod(tree.path_of("root/private"), 0o711);
+    let [node] = Node::cluster([&tree.path_of("root")]);
 
     for args in [&SUM_QUERY[..], &with_args(&SUM_QUERY, &["--live"])] {
         let answer = run_json_as(&node, (NOBODY, NOBODY), args);
 
-        assert_eq!(not_entered(&answer.json()), [tree.at("root/open")]);
+        assert_eq!(not_entered(&answer.json()), [tree.path_of("root/open")]);
         assert!(!answer.text().contains("secret") && !answer.stderr.contains("secret"));
     }
 }
@@ -309,19 +321,19 @@ fn an_ordinary_user_is_not_told_of_a_mount_in_a_private_directory() {
 fn a_node_that_is_ruled_out_still_has_its_mounts_named() {
     for flags in [&[][..], &["--no-catalog"]] {
         let tree = private_tree(&[("a/file", 1), ("b/file", 1)]);
-        let alpha = NodeSetup::new("alpha", &[&tree.at("a")]).start();
-        let _beta = NodeSetup::new("beta", &[&tree.at("b")]).with(flags).join(&alpha);
+        let alpha = NodeSetup::new("alpha", &[&tree.path_of("a")]).start();
+        let _beta = NodeSetup::new("beta", &[&tree.path_of("b")]).with(flags).join(&alpha);
         let _mount = Mount::tmpfs(&tree.mkdir("b/scratch"));
         tree.write("b/scratch/needle", 1);
-        alpha.await_up(2);
+        alpha.wait_until_up(2);
 
         let answer = eventually("beta is ruled out", || {
-            let answer = alpha.ask(&["find", "needle"]).json();
+            let answer = alpha.run_json(&["find", "needle"]).json();
             (answer["nodes"][1]["status"] == "skipped").then_some(answer)
         });
 
-        assert_eq!(not_entered(&answer), [tree.at("b/scratch")]);
-        let found = alpha.rows(&["find", "needle", &tree.at("b/scratch")]);
+        assert_eq!(not_entered(&answer), [tree.path_of("b/scratch")]);
+        let found = alpha.rows(&["find", "needle", &tree.path_of("b/scratch")]);
         assert_eq!(found.as_array().unwrap().len(), 1);
     }
 }
@@ -329,13 +341,13 @@ fn a_node_that_is_ruled_out_still_has_its_mounts_named() {
 #[test]
 fn a_hung_mount_that_is_given_as_a_path_does_not_take_its_root_with_it() {
     let tree = private_tree(&[("root/file", 1), ("source/file", 10)]);
-    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("root/hung"), &[]);
-    let [node] = Node::cluster([&tree.at("root")]);
+    let mount = Mount::fuse(&tree.path_of("source"), &tree.mkdir("root/hung"), &[]);
+    let [node] = Node::cluster([&tree.path_of("root")]);
     mount.signal(Signal::STOP);
 
-    let hung = node.ask(&with_args(&SUM_QUERY, &[&tree.at("root/hung")])).exiting(1);
+    let hung = node.run_json(&with_args(&SUM_QUERY, &[&tree.path_of("root/hung")])).expect_exit(1);
 
-    assert_says(&hung.stderr, &["not responding"]);
+    assert_contains_all(&hung.stderr, &["not responding"]);
     assert_eq!(node.rows(&with_args(&SUM_QUERY, &["--live"])), json!([[1]]));
 }
 
@@ -344,13 +356,13 @@ fn a_hung_mount_that_is_given_as_a_path_does_not_take_its_root_with_it() {
 fn a_node_triggers_no_automount_even_for_a_queried_path() {
     let tree = private_tree(&[("root/file", 1)]);
     let _debug = Mount::new(&["-t", "debugfs", "debugfs"], &tree.mkdir("root/debug"));
-    let point = tree.at("root/debug/tracing");
+    let point = tree.path_of("root/debug/tracing");
     let is_mounted =
         || std::fs::read_to_string("/proc/thread-self/mountinfo").unwrap().contains(&point);
-    let [node] = Node::cluster([&tree.at("root")]);
+    let [node] = Node::cluster([&tree.path_of("root")]);
 
-    node.ask(&with_args(&SUM_QUERY, &["--live"])).exiting(0);
-    let asked = node.ask(&with_args(&SUM_QUERY, &[&format!("{point}/events")]));
+    node.run_json(&with_args(&SUM_QUERY, &["--live"])).expect_exit(0);
+    let asked = node.run_json(&with_args(&SUM_QUERY, &[&format!("{point}/events")]));
 
     assert!(!is_mounted());
     // A kernel that is built without this automount has nothing at that path.
@@ -373,47 +385,47 @@ fn with_default_roots_a_disk_is_a_root_while_it_is_mounted() {
         }
     }
     let node = setup.start();
-    node.await_up(1);
-    let roots = || node.ask(&["du", "--depth", "0", "--apparent-size"]).json()["rows"].take();
+    node.wait_until_up(1);
+    let roots = || node.run_json(&["du", "--depth", "0", "--apparent-size"]).json()["rows"].take();
 
     for round in 1..=3 {
         run("mount", &["-o", "loop", &disk, "/mnt/disk"]);
         append("/mnt/disk/file", 10);
         let expected = json!([["/", 0, 0], ["/mnt/disk", 10 * round, 1]]);
         eventually("the disk is a root", || (sorted(roots()) == expected).then_some(()));
-        node.await_up(1);
-        assert_eq!(node.ask(&SUM_QUERY).json()["nodes"][0]["source"], "catalog");
-        assert_says(&node.status("roots")[0].to_string(), &["/mnt/disk"]);
+        node.wait_until_up(1);
+        assert_eq!(node.run_json(&SUM_QUERY).json()["nodes"][0]["source"], "catalog");
+        assert_contains_all(&node.status_column("roots")[0].to_string(), &["/mnt/disk"]);
 
         run("umount", &["/mnt/disk"]);
 
         assert_eq!(roots(), json!([["/", 0, 0]]));
-        node.await_up(1);
-        assert!(!node.status("roots")[0].to_string().contains("/mnt/disk"));
+        node.wait_until_up(1);
+        assert!(!node.status_column("roots")[0].to_string().contains("/mnt/disk"));
     }
-    let growth = node.ask(&["growth", "--since", "1h"]).exiting(0).json();
+    let growth = node.run_json(&["growth", "--since", "1h"]).expect_exit(0).json();
     assert_eq!(not_entered(&growth), ["/mnt"]);
 }
 
 #[test]
 fn cross_mounts_takes_in_the_disks_below_a_root_now_and_later() {
     let tree = private_tree(&[("root/file", 1), ("other/file", 0)]);
-    let root = tree.at("root");
+    let root = tree.path_of("root");
     let _early = mount_image(&create_image(&tree, "early", "ext4"), &tree.mkdir("root/early"));
     tree.write("root/early/file", 10);
     let config = format!("[[root]]\npath = {root:?}\ncross-mounts = true\n");
-    std::fs::write(tree.at("config.toml"), config).unwrap();
-    let asked = NodeSetup::new("asked", &[&tree.at("other")]).start();
+    std::fs::write(tree.path_of("config.toml"), config).unwrap();
+    let asked = NodeSetup::new("asked", &[&tree.path_of("other")]).start();
     let by_file =
-        NodeSetup::new("file", &[]).with(&["--config", &tree.at("config.toml")]).join(&asked);
+        NodeSetup::new("file", &[]).with(&["--config", &tree.path_of("config.toml")]).join(&asked);
     let by_flag = NodeSetup::new("flag", &[&root]).with(&["--cross-mounts"]).start();
 
     let _late = mount_image(&create_image(&tree, "late", "ext4"), &tree.mkdir("root/early/late"));
     let _memory = Mount::tmpfs(&tree.mkdir("root/memory"));
     tree.write("root/early/late/needle", 100);
 
-    asked.await_up(2);
-    by_flag.await_up(1);
+    asked.wait_until_up(2);
+    by_flag.wait_until_up(1);
     let expected = json!([[root, 111, 3]]);
     for answer in [
         agreed_answer(&by_flag, &["du", "--depth", "0", "--apparent-size"]),
@@ -422,11 +434,11 @@ fn cross_mounts_takes_in_the_disks_below_a_root_now_and_later() {
             .json(),
     ] {
         assert_eq!(answer["rows"], expected);
-        assert_eq!(not_entered(&answer), [tree.at("root/memory")]);
+        assert_eq!(not_entered(&answer), [tree.path_of("root/memory")]);
     }
     assert_eq!(asked.rows(&["find", "needle"]).as_array().unwrap().len(), 1);
-    assert_says(
-        &by_flag.run(&["du", "--cross-mounts"]).refusal(),
+    assert_contains_all(
+        &by_flag.run(&["du", "--cross-mounts"]).expect_error(),
         &["glanced with --cross-mounts"],
     );
 }
@@ -437,9 +449,9 @@ fn space_that_xfs_preallocated_and_freed_is_seen_within_max_age() {
     let root = tree.mkdir("root");
     let _disk = mount_image(&create_image(&tree, "image", "xfs"), &root);
     let [node] = Node::cluster([&root]);
-    let allocated = || std::fs::metadata(tree.at("root/log")).unwrap().blocks() * 512;
+    let allocated = || std::fs::metadata(tree.path_of("root/log")).unwrap().blocks() * 512;
     for _ in 0..4 {
-        append(&tree.at("root/log"), 2_000_000);
+        append(&tree.path_of("root/log"), 2_000_000);
     }
     let query = ["query", "SELECT allocated FROM files"];
     let preallocated = allocated();
@@ -454,11 +466,11 @@ fn space_that_xfs_preallocated_and_freed_is_seen_within_max_age() {
 #[test]
 fn a_file_that_is_bind_mounted_into_a_root_is_seen_to_grow() {
     let tree = private_tree(&[("root/log", 0), ("elsewhere/log", 1)]);
-    let _bind = Mount::new(&["--bind", &tree.at("elsewhere/log")], &tree.at("root/log"));
-    let [node] = Node::cluster([&tree.at("root")]);
+    let _bind = Mount::new(&["--bind", &tree.path_of("elsewhere/log")], &tree.path_of("root/log"));
+    let [node] = Node::cluster([&tree.path_of("root")]);
 
-    append(&tree.at("elsewhere/log"), 10);
-    append(&tree.at("root/log"), 100);
+    append(&tree.path_of("elsewhere/log"), 10);
+    append(&tree.path_of("root/log"), 100);
 
     await_catalog(&node, &SUM_QUERY, &json!([[111]]));
 }
@@ -466,13 +478,13 @@ fn a_file_that_is_bind_mounted_into_a_root_is_seen_to_grow() {
 #[test]
 fn the_directories_that_an_overlay_copies_up_are_looked_at_again() {
     let tree = private_tree(&[("lower/a/b/c/file", 1)]);
-    let layers = [tree.at("lower"), tree.mkdir("upper"), tree.mkdir("work")];
+    let layers = [tree.path_of("lower"), tree.mkdir("upper"), tree.mkdir("work")];
     let options = format!("lowerdir={},upperdir={},workdir={}", layers[0], layers[1], layers[2]);
     let _overlay = Mount::new(&["-t", "overlay", "-o", &options, "overlay"], &tree.mkdir("root"));
-    let [node] = Node::cluster([&tree.at("root")]);
+    let [node] = Node::cluster([&tree.path_of("root")]);
     let before = sorted(node.rows(&ATTRIBUTES_QUERY));
 
-    append(&tree.at("root/a/b/c/file"), 10);
+    append(&tree.path_of("root/a/b/c/file"), 10);
 
     let live = sorted(node.rows(&with_args(&ATTRIBUTES_QUERY, &["--live"])));
     assert_ne!(live[1], before[1], "the directory two levels above the file has changed");
@@ -482,11 +494,11 @@ fn the_directories_that_an_overlay_copies_up_are_looked_at_again() {
 #[test]
 fn mounting_and_unmounting_causes_no_full_scan() {
     let tree = private_tree(&[("root/point/hidden", 10), ("root/file", 1)]);
-    let [node] = Node::cluster([&tree.at("root")]);
+    let [node] = Node::cluster([&tree.path_of("root")]);
     let started = std::time::Instant::now();
 
-    let mount = Mount::tmpfs(&tree.at("root/point"));
-    node.await_up(1);
+    let mount = Mount::tmpfs(&tree.path_of("root/point"));
+    node.wait_until_up(1);
     drop(mount);
 
     let since = started.elapsed().as_secs_f64();

@@ -18,15 +18,16 @@ const ACCOUNT_ID: u32 = 4242;
 /// `staff` own one file.
 struct FakeAccounts {
     _mounts: Vec<Mount>,
-    tree: Files,
+    tree: TempTree,
 }
 
 impl FakeAccounts {
     fn new() -> Self {
         let tree = private_tree(&[("far/hers", 1), ("far/nobody's", 1), ("near/other", 1)]);
-        std::os::unix::fs::chown(tree.at("far/hers"), Some(ACCOUNT_ID), Some(ACCOUNT_ID)).unwrap();
+        std::os::unix::fs::chown(tree.path_of("far/hers"), Some(ACCOUNT_ID), Some(ACCOUNT_ID))
+            .unwrap();
         std::os::unix::fs::chown(
-            tree.at("far/nobody's"),
+            tree.path_of("far/nobody's"),
             Some(ACCOUNT_ID + 1),
             Some(ACCOUNT_ID + 1),
         )
@@ -42,23 +43,23 @@ impl FakeAccounts {
             ("group", format!("root:x:0:\nstaff:x:{ACCOUNT_ID}:\n")),
         ];
         let mounts = files.map(|(name, content)| {
-            std::fs::write(tree.at(name), content).unwrap();
-            Mount::new(&["--bind", &tree.at(name)], &format!("/etc/{name}"))
+            std::fs::write(tree.path_of(name), content).unwrap();
+            Mount::new(&["--bind", &tree.path_of(name)], &format!("/etc/{name}"))
         });
-        UnixListener::bind(tree.at("socket")).unwrap();
-        mknodat(CWD, tree.at("pipe"), FileType::Fifo, Mode::RUSR | Mode::WUSR, 0).unwrap();
+        UnixListener::bind(tree.path_of("socket")).unwrap();
+        mknodat(CWD, tree.path_of("pipe"), FileType::Fifo, Mode::RUSR | Mode::WUSR, 0).unwrap();
         Self { _mounts: mounts.into(), tree }
     }
 
     /// Makes lookups in `file` fail at once, by mounting a socket over it. A socket cannot be
     /// opened.
     fn fail_lookups(&self, file: &str) -> Mount {
-        Mount::new(&["--bind", &self.tree.at("socket")], file)
+        Mount::new(&["--bind", &self.tree.path_of("socket")], file)
     }
 
     /// Makes lookups in `file` hang, by mounting a named pipe over it that nothing writes to.
     fn hang_lookups(&self, file: &str) -> Mount {
-        Mount::new(&["--bind", &self.tree.at("pipe")], file)
+        Mount::new(&["--bind", &self.tree.path_of("pipe")], file)
     }
 }
 
@@ -77,18 +78,24 @@ fn a_failed_lookup_is_an_error_that_names_it() {
 
     let outage = accounts.fail_lookups("/etc/passwd");
     for args in [&["query", &by_owner][..], &["du", "--by=owner"]] {
-        let refusal = tree.run(&[args, &["far/hers"]].concat()).refusal();
-        assert_says(&refusal, &["directory service", "lookup of user 4242"]);
+        let refusal = tree.run(&[args, &["far/hers"]].concat()).expect_error();
+        assert_contains_all(&refusal, &["directory service", "lookup of user 4242"]);
     }
     assert_eq!(tree.rows(&["query", &by_group, "far"]), json!([["hers"]]));
     assert_eq!(tree.rows(&["query", &names_where("uid = 4242"), "far"]), json!([["hers"]]));
-    assert_says(&tree.run(&["du", "--exclude=~alice/x"]).refusal(), &["lookup of user \"alice\""]);
+    assert_contains_all(
+        &tree.run(&["du", "--exclude=~alice/x"]).expect_error(),
+        &["lookup of user \"alice\""],
+    );
     drop(outage);
 
     let _outage = accounts.fail_lookups("/etc/group");
-    assert_says(&tree.run(&["query", &by_group, "far/hers"]).refusal(), &["lookup of group 4242"]);
-    let setup = NodeSetup::new("alpha", &[tree.top()]).with(&["--operators", "staff"]);
-    assert_says(&setup.refusal(), &["lookup of group \"staff\""]);
+    assert_contains_all(
+        &tree.run(&["query", &by_group, "far/hers"]).expect_error(),
+        &["lookup of group 4242"],
+    );
+    let setup = NodeSetup::new("alpha", &[tree.root_path()]).with(&["--operators", "staff"]);
+    assert_contains_all(&setup.expect_start_failure(), &["lookup of group \"staff\""]);
 }
 
 #[test]
@@ -98,21 +105,21 @@ fn a_lookup_that_hangs_times_out() {
 
     let run = accounts.tree.run(&["query", &names_where("group = 'staff'"), "far"]);
 
-    assert_says(&run.refusal(), &["lookup of group", "no answer within 10 s"]);
+    assert_contains_all(&run.expect_error(), &["lookup of group", "no answer within 10 s"]);
 }
 
 #[test]
 fn a_node_is_not_ruled_out_on_a_failed_lookup_and_does_not_remember_it() {
     let accounts = FakeAccounts::new();
     let outage = accounts.fail_lookups("/etc/passwd");
-    let alpha = NodeSetup::new("alpha", &[&accounts.tree.at("near")]).start();
-    let _beta = NodeSetup::new("beta", &[&accounts.tree.at("far")]).join(&alpha);
-    alpha.await_up(2);
+    let alpha = NodeSetup::new("alpha", &[&accounts.tree.path_of("near")]).start();
+    let _beta = NodeSetup::new("beta", &[&accounts.tree.path_of("far")]).join(&alpha);
+    alpha.wait_until_up(2);
     let query = ["query", &names_where("owner = 'alice'"), "--node=beta"];
 
     for source in ["--max-age=1h", "--live"] {
-        let refusal = alpha.run(&[&query[..], &[source]].concat()).refusal();
-        assert_says(&refusal, &["on beta", "lookup of user 424"]);
+        let refusal = alpha.run(&[&query[..], &[source]].concat()).expect_error();
+        assert_contains_all(&refusal, &["on beta", "lookup of user 424"]);
     }
 
     drop(outage);
@@ -123,24 +130,24 @@ fn a_node_is_not_ruled_out_on_a_failed_lookup_and_does_not_remember_it() {
 fn an_ordinary_user_is_told_where_their_own_name_could_not_be_looked_up() {
     let accounts = FakeAccounts::new();
     let tree = &accounts.tree;
-    let alpha = NodeSetup::new("alpha", &[&tree.at("near")]).start();
+    let alpha = NodeSetup::new("alpha", &[&tree.path_of("near")]).start();
     let start_beta_in_an_outage = || {
         let _own_mount_table = private_tree(&[]);
         // The mount needs no unmounting: it disappears with this mount namespace when beta stops.
         std::mem::forget(accounts.fail_lookups("/etc/passwd"));
-        NodeSetup::new("beta", &[&tree.at("far")]).join(&alpha)
+        NodeSetup::new("beta", &[&tree.path_of("far")]).join(&alpha)
     };
     let _beta = std::thread::scope(|scope| scope.spawn(start_beta_in_an_outage).join().unwrap());
-    alpha.await_up(2);
+    alpha.wait_until_up(2);
     // Alice runs a copy of the client, because the build directory may be closed to other users.
-    CommandOutput::of(Command::new("cp").args([env!("CARGO_BIN_EXE_glance"), tree.top()]))
-        .exiting(0);
+    CommandOutput::of(Command::new("cp").args([env!("CARGO_BIN_EXE_glance"), tree.root_path()]))
+        .expect_exit(0);
     let state = alpha.setup.state_dir();
-    for dir in [state.parent().unwrap(), tree.top().as_ref()] {
+    for dir in [state.parent().unwrap(), tree.root_path().as_ref()] {
         std::fs::set_permissions(dir, Permissions::from_mode(0o755)).unwrap();
     }
     let as_alice = || {
-        let mut command = Command::new(tree.at("glance"));
+        let mut command = Command::new(tree.path_of("glance"));
         CommandOutput::of(
             command
                 .env_clear()
@@ -151,8 +158,8 @@ fn an_ordinary_user_is_told_where_their_own_name_could_not_be_looked_up() {
         )
     };
 
-    assert_says(&as_alice().exiting(1).stderr, &["beta", "lookup of user \"alice\""]);
+    assert_contains_all(&as_alice().expect_exit(1).stderr, &["beta", "lookup of user \"alice\""]);
 
     let _outage = accounts.fail_lookups("/etc/passwd");
-    assert_says(&as_alice().stderr, &["open to everyone", "lookup of user 4242"]);
+    assert_contains_all(&as_alice().stderr, &["open to everyone", "lookup of user 4242"]);
 }

@@ -8,20 +8,20 @@ use crate::support::*;
 
 /// Runs a program, and asserts that it succeeds.
 pub fn run(program: &str, args: &[&str]) {
-    CommandOutput::of(Command::new(program).args(args)).exiting(0);
+    CommandOutput::of(Command::new(program).args(args)).expect_exit(0);
 }
 
 /// Makes an empty file system of this type in a sparse file in the tree, and returns the file's
 /// path.
-pub fn create_image(tree: &Files, name: &str, file_system: &str) -> String {
+pub fn create_image(tree: &TempTree, name: &str, file_system: &str) -> String {
     let minimum_size = match file_system {
         "xfs" => 300 << 20,
         "btrfs" => 128 << 20,
         _ => 8 << 20,
     };
-    tree.sparse(name, minimum_size);
-    run(&format!("mkfs.{file_system}"), &["-q", &tree.at(name)]);
-    tree.at(name)
+    tree.write_sparse(name, minimum_size);
+    run(&format!("mkfs.{file_system}"), &["-q", &tree.path_of(name)]);
+    tree.path_of(name)
 }
 
 pub fn mount_image(image: &str, point: &str) -> Mount {
@@ -47,8 +47,8 @@ pub fn not_entered(answer: &Value) -> Vec<String> {
 /// first.
 #[track_caller]
 pub fn agreed_answer(node: &Node, args: &[&str]) -> Value {
-    let from_catalog = node.ask(args).exiting(0).json();
-    let live = node.ask(&[args, &["--live"]].concat()).exiting(0).json();
+    let from_catalog = node.run_json(args).expect_exit(0).json();
+    let live = node.run_json(&[args, &["--live"]].concat()).expect_exit(0).json();
     assert_eq!(sorted(from_catalog["rows"].clone()), sorted(live["rows"].clone()));
     assert_eq!(not_entered(&from_catalog), not_entered(&live));
     from_catalog

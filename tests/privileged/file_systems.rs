@@ -14,7 +14,7 @@ const SUM_QUERY: [&str; 2] = ["query", "SELECT SUM(size) FROM files"];
 #[test]
 fn a_directory_that_is_bind_mounted_within_the_root_is_counted_once() {
     let tree = private_tree(&[("root/data/file", 100), ("elsewhere/file", 1)]);
-    let bind = |from, to| Mount::new(&["--bind", &tree.at(from)], &tree.mkdir(to));
+    let bind = |from, to| Mount::new(&["--bind", &tree.path_of(from)], &tree.mkdir(to));
     let _mounts = [
         bind("root/data", "root/again"),
         bind("root", "root/data/loop"),
@@ -35,17 +35,20 @@ fn other_file_systems_are_not_entered() {
     ];
     tree.write("tmp/file", 70_000);
 
-    assert_eq!(tree.rows(&["du"]), json!([[tree.top(), du(&[tree.top()]), 1]]));
+    assert_eq!(tree.rows(&["du"]), json!([[tree.root_path(), du(&[tree.root_path()]), 1]]));
 }
 
 /// Any access would trigger an automount point. A mount that hangs on any access stands in for one.
 #[test]
 fn a_mount_beneath_the_root_is_not_even_touched() {
     let tree = private_tree(&[("root/file", 1), ("source/file", 10)]);
-    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("root/mount"), &[]);
+    let mount = Mount::fuse(&tree.path_of("source"), &tree.mkdir("root/mount"), &[]);
     mount.signal(Signal::STOP);
 
-    assert_eq!(tree.rows(&["du", "--apparent-size", "root"]), json!([[tree.at("root"), 1, 1]]));
+    assert_eq!(
+        tree.rows(&["du", "--apparent-size", "root"]),
+        json!([[tree.path_of("root"), 1, 1]])
+    );
 }
 
 #[test]
@@ -54,9 +57,9 @@ fn two_file_systems_may_use_one_inode_number() {
     let _mounts = ["a", "b"].map(|name| Mount::tmpfs(&tree.mkdir(name)));
     for name in ["a", "b"] {
         tree.write(format!("{name}/file"), 1000);
-        tree.link(&format!("{name}/file"), &format!("{name}/link"));
+        tree.hard_link(&format!("{name}/file"), &format!("{name}/link"));
     }
-    let inode = |name| find(&[&tree.at(name)])[0].inode;
+    let inode = |name| find(&[&tree.path_of(name)])[0].inode;
     assert_eq!(inode("a/file"), inode("b/file"));
 
     let rows = tree.rows(&["du", "--apparent-size", "--by", "ext", "a", "b"]);
@@ -68,9 +71,9 @@ fn two_file_systems_may_use_one_inode_number() {
 fn a_file_system_that_reports_no_entry_types_gives_the_same_answer() {
     let tree = private_tree(&[("source/a/b/file", 10), ("source/file", 1)]);
     let mut format = Command::new("mke2fs");
-    format.args(["-O", "^filetype", "-d", &tree.at("source"), &tree.at("image"), "1M"]);
-    CommandOutput::of(&mut format).exiting(0);
-    let _mount = Mount::new(&["-o", "loop,ro", &tree.at("image")], &tree.mkdir("mount"));
+    format.args(["-O", "^filetype", "-d", &tree.path_of("source"), &tree.path_of("image"), "1M"]);
+    CommandOutput::of(&mut format).expect_exit(0);
+    let _mount = Mount::new(&["-o", "loop,ro", &tree.path_of("image")], &tree.mkdir("mount"));
 
     let rows = tree.rows(&["query", "SELECT COUNT(*), SUM(size) FROM files", "mount"]);
 
@@ -94,34 +97,34 @@ fn an_export_that_every_node_mounts_is_counted_once() {
 #[test]
 fn a_hung_root_is_reported_on_time_and_the_node_still_serves_and_stops() {
     let tree = private_tree(&[("healthy/file", 1), ("source/file", 10)]);
-    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("hung"), &[]);
-    let node = NodeSetup::new("alpha", &[&tree.at("healthy"), &tree.at("hung")]).start();
+    let mount = Mount::fuse(&tree.path_of("source"), &tree.mkdir("hung"), &[]);
+    let node = NodeSetup::new("alpha", &[&tree.path_of("healthy"), &tree.path_of("hung")]).start();
     mount.signal(Signal::STOP);
 
     for limit in [&["--timeout", "1s"][..], &[], &[]] {
         let started = Instant::now();
-        let run = node.ask(&[&SUM_QUERY[..], &["--live"], limit].concat()).exiting(1);
+        let run = node.run_json(&[&SUM_QUERY[..], &["--live"], limit].concat()).expect_exit(1);
         assert!(started.elapsed() < Duration::from_secs(if limit.is_empty() { 6 } else { 2 }));
         assert_eq!(run.json()["rows"], json!([[1]]));
-        assert_says(&run.stderr, &[&tree.at("hung"), "not responding"]);
+        assert_contains_all(&run.stderr, &[&tree.path_of("hung"), "not responding"]);
     }
-    node.run(&["du", &tree.at("healthy")]).exiting(0);
+    node.run(&["du", &tree.path_of("healthy")]).expect_exit(0);
     node.stop();
 }
 
 #[test]
 fn a_root_counts_again_once_it_answers() {
     let tree = private_tree(&[("source/file", 10)]);
-    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("hung"), &[]);
-    let node = NodeSetup::new("alpha", &[&tree.at("hung")]).start();
+    let mount = Mount::fuse(&tree.path_of("source"), &tree.mkdir("hung"), &[]);
+    let node = NodeSetup::new("alpha", &[&tree.path_of("hung")]).start();
     let live = [&SUM_QUERY[..], &["--live"]].concat();
     mount.signal(Signal::STOP);
-    node.ask(&live).exiting(1);
+    node.run_json(&live).expect_exit(1);
 
     mount.signal(Signal::CONT);
 
     let run =
-        eventually("it is read", || Some(node.ask(&live)).filter(|run| run.status == Some(0)));
+        eventually("it is read", || Some(node.run_json(&live)).filter(|run| run.status == Some(0)));
     assert_eq!(run.rows(), json!([[10]]));
 }
 

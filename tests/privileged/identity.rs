@@ -26,13 +26,13 @@ pub struct RcloneMount {
 
 impl RcloneMount {
     /// Mounts with rclone's default cache, which keeps each directory listing for five minutes.
-    fn caching(tree: &Files, from: &str, point: &str, source: &str) -> Self {
+    fn caching(tree: &TempTree, from: &str, point: &str, source: &str) -> Self {
         Self::mount(tree, from, point, &["--devname", source])
     }
 
     /// Mounts the directory `from` at `point` with no cache. The mount table shows `source` as its
     /// source.
-    pub fn uncached(tree: &Files, from: &str, point: &str, source: &str) -> Self {
+    pub fn uncached(tree: &TempTree, from: &str, point: &str, source: &str) -> Self {
         let flags = ["--devname", source, "--dir-cache-time", "0", "--attr-timeout", "0"];
         Self::mount(tree, from, point, &flags)
     }
@@ -41,12 +41,12 @@ impl RcloneMount {
         kill_process(Pid::from_child(&self.server), signal).unwrap();
     }
 
-    fn mount(tree: &Files, from: &str, point: &str, flags: &[&str]) -> Self {
+    fn mount(tree: &TempTree, from: &str, point: &str, flags: &[&str]) -> Self {
         let point = tree.mkdir(point);
         let device = || std::fs::metadata(&point).unwrap().dev();
         let unmounted_device = device();
-        let mut rclone = tool("rclone", tree);
-        rclone.args(["mount", "--quiet", &tree.at(from), &point]).args(flags);
+        let mut rclone = external_command("rclone", tree);
+        rclone.args(["mount", "--quiet", &tree.path_of(from), &point]).args(flags);
         let server = rclone.spawn().expect("this test needs rclone");
         eventually("rclone has mounted", || (device() != unmounted_device).then_some(()));
         Self { server, point }
@@ -66,14 +66,15 @@ impl Drop for RcloneMount {
 }
 
 /// Runs `glance --local` for the total size of the files under `paths`.
-fn local_sum(tree: &Files, paths: &[&str]) -> Run {
+fn local_sum(tree: &TempTree, paths: &[&str]) -> CommandOutput {
     CommandOutput::of(
-        glance(&[&SUM_QUERY[..], paths, &["--local", "--json"]].concat()).current_dir(tree.top()),
+        glance(&[&SUM_QUERY[..], paths, &["--local", "--json"]].concat())
+            .current_dir(tree.root_path()),
     )
 }
 
 /// Returns all the warnings of an answer, one on each line.
-fn warnings(run: &Run) -> String {
+fn warnings(run: &CommandOutput) -> String {
     let answer = run.json();
     let nodes = answer["nodes"].as_array().unwrap().iter();
     let warnings = nodes.filter_map(|node| node["warnings"].as_array()).flatten();
@@ -81,15 +82,15 @@ fn warnings(run: &Run) -> String {
 }
 
 #[track_caller]
-fn assert_sum_without_warnings(run: Run, sum: u64) {
+fn assert_sum_without_warnings(run: CommandOutput, sum: u64) {
     assert_eq!(warnings(&run), "");
     assert_eq!(run.rows(), json!([[sum]]));
 }
 
 /// Starts a node with a boot ID of its own, so that it seems to be on another machine, and joins it
 /// to `member`.
-fn join_from_another_machine(tree: &Files, setup: Setup, member: &Node) -> Node {
-    let boot_id = tempfile::NamedTempFile::new_in(tree.top()).unwrap();
+fn join_from_another_machine(tree: &TempTree, setup: NodeSetup, member: &Node) -> Node {
+    let boot_id = tempfile::NamedTempFile::new_in(tree.root_path()).unwrap();
     std::fs::write(&boot_id, boot_id.path().file_name().unwrap().as_encoded_bytes()).unwrap();
     let _boot = Mount::new(
         &["--bind", boot_id.path().to_str().unwrap()],
@@ -106,8 +107,10 @@ fn different_file_systems_with_one_source_both_count_on_one_node() {
             .map(|(from, point)| RcloneMount::caching(&tree, from, point, source));
 
         assert_sum_without_warnings(local_sum(&tree, &["x", "y", "z"]), 111);
-        let node = NodeSetup::new("alpha", &[&tree.at("x"), &tree.at("y"), &tree.at("z")]).start();
-        assert_sum_without_warnings(node.ask(&SUM_QUERY), 111);
+        let node =
+            NodeSetup::new("alpha", &[&tree.path_of("x"), &tree.path_of("y"), &tree.path_of("z")])
+                .start();
+        assert_sum_without_warnings(node.run_json(&SUM_QUERY), 111);
     }
 }
 
@@ -117,14 +120,15 @@ fn different_file_systems_with_one_source_both_count_across_nodes() {
     for source in [TUNNEL_SOURCE, EXPORT_SOURCE] {
         let _mounts = [("one", "x"), ("two", "y"), ("two", "z")]
             .map(|(from, point)| RcloneMount::uncached(&tree, from, point, source));
-        let nodes = Node::cluster([&tree.at("x"), &tree.at("y"), &tree.at("z/data")]);
+        let nodes =
+            Node::cluster([&tree.path_of("x"), &tree.path_of("y"), &tree.path_of("z/data")]);
 
         for node in &nodes {
             assert_eq!(sorted(node.rows(&SUM_BY_NODE_QUERY)), json!([["alpha", 1], ["beta", 110]]));
         }
         let [alpha, beta, _gamma] = nodes;
         beta.stop();
-        assert_eq!(alpha.ask(&SUM_QUERY).exiting(1).json()["rows"], json!([[111]]));
+        assert_eq!(alpha.run_json(&SUM_QUERY).expect_exit(1).json()["rows"], json!([[111]]));
     }
 }
 
@@ -135,8 +139,12 @@ fn equal_names_are_told_apart_by_their_files_or_by_the_size_of_the_file_system()
     let _disks = [sized("small", "size=1m"), sized("large", "size=2m"), sized("other", "size=1m")];
     tree.write("small/file", 1);
     tree.write("other/file", 10);
-    CommandOutput::of(Command::new("cp").args(["-p", &tree.at("small/file"), &tree.at("large")]))
-        .exiting(0);
+    CommandOutput::of(Command::new("cp").args([
+        "-p",
+        &tree.path_of("small/file"),
+        &tree.path_of("large"),
+    ]))
+    .expect_exit(0);
     let _mounts = [("small", "x"), ("large", "y"), ("other", "z")]
         .map(|(from, point)| RcloneMount::caching(&tree, from, point, TUNNEL_SOURCE));
 
@@ -150,22 +158,23 @@ fn two_mounts_of_the_same_files_count_once_while_those_change() {
     let tree = private_tree(&[("files/steady", 1000)]);
     let _mounts =
         ["x", "y"].map(|point| RcloneMount::uncached(&tree, "files", point, TUNNEL_SOURCE));
-    let [alpha, _beta] = Node::cluster([&tree.at("x"), &tree.at("y")]);
+    let [alpha, _beta] = Node::cluster([&tree.path_of("x"), &tree.path_of("y")]);
     let members = || std::fs::read(alpha.setup.state_dir().join("members")).unwrap();
     let records_before = members();
     let is_done = AtomicBool::new(false);
 
-    let runs: Vec<Run> = std::thread::scope(|scope| {
+    let runs: Vec<CommandOutput> = std::thread::scope(|scope| {
         scope.spawn(|| {
             for number in (0..).take_while(|_| !is_done.load(Relaxed)) {
                 tree.write(format!("files/{}", number + 1), 0);
-                let older = tree.at(&format!("files/{number}"));
+                let older = tree.path_of(&format!("files/{number}"));
                 assert!(std::fs::remove_file(older).is_ok() || number == 0);
                 std::thread::yield_now();
             }
         });
-        let run_both =
-            |_| [local_sum(&tree, &["x", "y"]), alpha.ask(&[&SUM_QUERY[..], &["--live"]].concat())];
+        let run_both = |_| {
+            [local_sum(&tree, &["x", "y"]), alpha.run_json(&[&SUM_QUERY[..], &["--live"]].concat())]
+        };
         let runs = (0..10).flat_map(run_both).collect();
         is_done.store(true, Relaxed);
         runs
@@ -182,13 +191,16 @@ fn a_listing_that_one_client_cached_earlier_does_not_split_a_file_system() {
     let tree = private_tree(&[("files/steady", 1000), ("files/old", 0)]);
     let _early = RcloneMount::caching(&tree, "files", "x", "mountpoint-s3");
     assert_eq!(local_sum(&tree, &["x"]).rows(), json!([[1000]]));
-    std::fs::remove_file(tree.at("files/old")).unwrap();
+    std::fs::remove_file(tree.path_of("files/old")).unwrap();
     tree.write("files/new", 0);
     let _late = RcloneMount::caching(&tree, "files", "y", "mountpoint-s3");
 
     let run = local_sum(&tree, &["x", "y"]);
 
-    assert_says(&warnings(&run), &[&tree.at("x"), &tree.at("y"), "files may be left out"]);
+    assert_contains_all(
+        &warnings(&run),
+        &[&tree.path_of("x"), &tree.path_of("y"), "files may be left out"],
+    );
     assert_eq!(run.rows(), json!([[1000]]));
 }
 
@@ -197,21 +209,27 @@ fn a_mount_that_hangs_is_not_waited_for_and_the_answer_says_it_was_not_compared(
     let tree = private_tree(&[("files/file", 1), ("local/file", 10)]);
     let mounts =
         ["x", "y"].map(|point| RcloneMount::uncached(&tree, "files", point, EXPORT_SOURCE));
-    let [alpha, _beta, _gamma] = Node::cluster([&tree.at("x"), &tree.at("y"), &tree.at("local")]);
+    let [alpha, _beta, _gamma] =
+        Node::cluster([&tree.path_of("x"), &tree.path_of("y"), &tree.path_of("local")]);
     mounts[1].signal(Signal::STOP);
 
     let started = Instant::now();
-    assert_sum_without_warnings(alpha.ask(&[&SUM_QUERY[..], &[&tree.at("local")]].concat()), 10);
-    let limited = alpha.ask(&[&SUM_QUERY[..], &["--timeout", "2s"]].concat());
+    assert_sum_without_warnings(
+        alpha.run_json(&[&SUM_QUERY[..], &[&tree.path_of("local")]].concat()),
+        10,
+    );
+    let limited = alpha.run_json(&[&SUM_QUERY[..], &["--timeout", "2s"]].concat());
     assert!(started.elapsed() < Duration::from_secs(3));
-    let unlimited = alpha.ask(&SUM_QUERY);
+    let unlimited = alpha.run_json(&SUM_QUERY);
     mounts[1].signal(Signal::CONT);
 
     for run in [limited, unlimited] {
-        assert_says(&warnings(&run), &[&tree.at("y"), "could not be compared"]);
+        assert_contains_all(&warnings(&run), &[&tree.path_of("y"), "could not be compared"]);
         assert_eq!(run.rows(), json!([[11]]));
     }
-    eventually("they are compared", || warnings(&alpha.ask(&SUM_QUERY)).is_empty().then_some(()));
+    eventually("they are compared", || {
+        warnings(&alpha.run_json(&SUM_QUERY)).is_empty().then_some(())
+    });
 }
 
 /// Any access would trigger an automount point. A mount that hangs on any access stands in for one.
@@ -219,16 +237,17 @@ fn a_mount_that_hangs_is_not_waited_for_and_the_answer_says_it_was_not_compared(
 fn a_comparison_touches_no_mount_beneath_and_leaves_nothing_open() {
     let tree = private_tree(&[("files/file", 1), ("other/file", 10)]);
     tree.mkdir("files/below");
-    let _mounts = ["x", "y"].map(|point| Mount::fuse(&tree.at("files"), &tree.mkdir(point), &[]));
-    let below = Mount::fuse(&tree.at("other"), &tree.at("x/below"), &[]);
-    let setup = |name, root| NodeSetup::new(name, &[&tree.at(root)]).with(&["--no-catalog"]);
+    let _mounts =
+        ["x", "y"].map(|point| Mount::fuse(&tree.path_of("files"), &tree.mkdir(point), &[]));
+    let below = Mount::fuse(&tree.path_of("other"), &tree.path_of("x/below"), &[]);
+    let setup = |name, root| NodeSetup::new(name, &[&tree.path_of(root)]).with(&["--no-catalog"]);
     let alpha = setup("alpha", "x").start();
     let _beta = setup("beta", "y").join(&alpha);
-    alpha.await_up(2);
+    alpha.wait_until_up(2);
     below.signal(Signal::STOP);
 
-    assert_sum_without_warnings(alpha.ask(&SUM_QUERY), 1);
-    CommandOutput::of(Command::new("umount").arg(tree.at("y"))).exiting(0);
+    assert_sum_without_warnings(alpha.run_json(&SUM_QUERY), 1);
+    CommandOutput::of(Command::new("umount").arg(tree.path_of("y"))).expect_exit(0);
 }
 
 /// A FUSE mount can claim any file system type, so this tests every step from the mount table to
@@ -237,28 +256,29 @@ fn a_comparison_touches_no_mount_beneath_and_leaves_nothing_open() {
 fn a_cluster_file_system_counts_once_though_each_machine_has_another_name_for_it() {
     let tree = private_tree(&[("shared/a", 1), ("another/b", 10)]);
     let _mounts = [("shared", "x"), ("shared", "y"), ("another", "z")].map(|(from, point)| {
-        Mount::fuse(&tree.at(from), &tree.mkdir(point), &["-o", "subtype=gfs2"])
+        Mount::fuse(&tree.path_of(from), &tree.mkdir(point), &["-o", "subtype=gfs2"])
     });
-    let alpha = NodeSetup::new("alpha", &[&tree.at("x")]).start();
+    let alpha = NodeSetup::new("alpha", &[&tree.path_of("x")]).start();
     let _others = [("beta", "y"), ("gamma", "z")].map(|(name, root)| {
-        join_from_another_machine(&tree, NodeSetup::new(name, &[&tree.at(root)]), &alpha)
+        join_from_another_machine(&tree, NodeSetup::new(name, &[&tree.path_of(root)]), &alpha)
     });
-    alpha.await_up(3);
+    alpha.wait_until_up(3);
 
-    assert_sum_without_warnings(alpha.ask(&SUM_QUERY), 11);
+    assert_sum_without_warnings(alpha.run_json(&SUM_QUERY), 11);
 }
 
 #[test]
 fn machines_whose_sources_name_no_server_both_count_and_warn_if_they_look_alike() {
     let tree = private_tree(&[("files/file", 1)]);
     let _mounts = ["x", "y"].map(|point| RcloneMount::uncached(&tree, "files", point, "1:2"));
-    let alpha = NodeSetup::new("alpha", &[&tree.at("x")]).start();
-    let _beta = join_from_another_machine(&tree, NodeSetup::new("beta", &[&tree.at("y")]), &alpha);
-    alpha.await_up(2);
+    let alpha = NodeSetup::new("alpha", &[&tree.path_of("x")]).start();
+    let _beta =
+        join_from_another_machine(&tree, NodeSetup::new("beta", &[&tree.path_of("y")]), &alpha);
+    alpha.wait_until_up(2);
 
-    let run = alpha.ask(&SUM_QUERY);
+    let run = alpha.run_json(&SUM_QUERY);
 
-    assert_says(&warnings(&run), &["on alpha", "on beta", "counted twice", "shared-as"]);
+    assert_contains_all(&warnings(&run), &["on alpha", "on beta", "counted twice", "shared-as"]);
     assert_eq!(run.rows(), json!([[2]]));
 }
 
@@ -267,26 +287,29 @@ fn the_file_server_reads_its_export_and_a_client_takes_over_when_it_is_down() {
     let tree = private_tree(&[("export/file", 100)]);
     let _mount = RcloneMount::uncached(&tree, "export", "mnt", EXPORT_SOURCE);
     let config =
-        format!("[[root]]\npath = {:?}\nshared-as = {EXPORT_SOURCE:?}\n", tree.at("export"));
-    std::fs::write(tree.at("config"), config).unwrap();
-    let client = NodeSetup::new("client", &[&tree.at("mnt")]).start();
+        format!("[[root]]\npath = {:?}\nshared-as = {EXPORT_SOURCE:?}\n", tree.path_of("export"));
+    std::fs::write(tree.path_of("config"), config).unwrap();
+    let client = NodeSetup::new("client", &[&tree.path_of("mnt")]).start();
     let server =
-        NodeSetup::new("server", &[]).with(&["--config", &tree.at("config")]).join(&client);
-    client.await_up(2);
+        NodeSetup::new("server", &[]).with(&["--config", &tree.path_of("config")]).join(&client);
+    client.wait_until_up(2);
 
     for node in [&client, &server] {
-        let run = node.ask(&SUM_BY_NODE_QUERY);
+        let run = node.run_json(&SUM_BY_NODE_QUERY);
         assert_eq!(warnings(&run), "");
         assert_eq!(run.rows(), json!([["server", 100]]));
     }
     server.stop();
-    assert_eq!(client.ask(&SUM_BY_NODE_QUERY).exiting(1).json()["rows"], json!([["client", 100]]));
+    assert_eq!(
+        client.run_json(&SUM_BY_NODE_QUERY).expect_exit(1).json()["rows"],
+        json!([["client", 100]])
+    );
 }
 
 #[test]
 fn an_export_that_counts_twice_for_lack_of_shared_as_draws_a_warning() {
     let tree = private_tree(&[("srv/export/file", 100), ("unrelated/other", 1)]);
-    let export = tree.at("srv/export");
+    let export = tree.path_of("srv/export");
     for (file, options, mounted) in [
         ("/etc/exports", "rw", export.as_str()),
         ("/etc/exports.d/home.exports", "rw,fsid=0", "/"),
@@ -310,15 +333,15 @@ fn an_export_that_counts_twice_for_lack_of_shared_as_draws_a_warning() {
             ),
         ];
         let [alpha, _beta, _gamma] =
-            Node::cluster([&tree.at("elsewhere"), &tree.at("mnt"), &tree.at("srv")]);
+            Node::cluster([&tree.path_of("elsewhere"), &tree.path_of("mnt"), &tree.path_of("srv")]);
         drop((overlay, layers));
 
-        let run = alpha.ask(&SUM_QUERY);
+        let run = alpha.run_json(&SUM_QUERY);
 
         let warned = warnings(&run);
-        assert_says(&warned, &[&format!("{export:?} on gamma"), "on beta", "shared-as"]);
+        assert_contains_all(&warned, &[&format!("{export:?} on gamma"), "on beta", "shared-as"]);
         assert_eq!(warned.lines().count(), 1, "{warned}");
         assert_eq!(run.rows(), json!([[201]]));
-        assert_sum_without_warnings(alpha.ask(&[&SUM_QUERY[..], &[&export]].concat()), 100);
+        assert_sum_without_warnings(alpha.run_json(&[&SUM_QUERY[..], &[&export]].concat()), 100);
     }
 }

@@ -10,16 +10,16 @@ use rustix::thread::{UnshareFlags, unshare_unsafe};
 use crate::support::*;
 
 /// Moves the calling thread into a new mount namespace, and creates a tree with these files.
-pub fn private_tree(files: &[(&str, usize)]) -> Files {
+pub fn private_tree(files: &[(&str, usize)]) -> TempTree {
     // SAFETY: only the mount namespace is unshared. The file descriptor table stays shared.
     unsafe { unshare_unsafe(UnshareFlags::NEWNS) }.expect("these tests need root");
-    CommandOutput::of(Command::new("mount").args(["--make-rprivate", "/"])).exiting(0);
+    CommandOutput::of(Command::new("mount").args(["--make-rprivate", "/"])).expect_exit(0);
     TempTree::new(files)
 }
 
 /// Two nodes without catalogs, one of which reads its root through a mount that a test can pause.
 pub struct SlowCluster {
-    pub tree: Files,
+    pub tree: TempTree,
     /// The FUSE mount at `slow`. It has far more names than a few calls of `Mount::step` get
     /// through.
     pub mount: Mount,
@@ -31,13 +31,13 @@ pub struct SlowCluster {
 pub fn start_slow_cluster() -> SlowCluster {
     let tree = private_tree(&[("quick/file", 1), ("source/file", 10), ("empty", 0)]);
     for number in 0..30_000 {
-        tree.link("empty", &format!("source/{}/{number}", number % 100));
+        tree.hard_link("empty", &format!("source/{}/{number}", number % 100));
     }
-    let mount = Mount::fuse(&tree.at("source"), &tree.mkdir("slow"), &[]);
-    let setup = |name, root| NodeSetup::new(name, &[&tree.at(root)]).with(&["--no-catalog"]);
+    let mount = Mount::fuse(&tree.path_of("source"), &tree.mkdir("slow"), &[]);
+    let setup = |name, root| NodeSetup::new(name, &[&tree.path_of(root)]).with(&["--no-catalog"]);
     let alpha = setup("alpha", "quick").start();
     let beta = setup("beta", "slow").join(&alpha);
-    alpha.await_up(2);
+    alpha.wait_until_up(2);
     SlowCluster { tree, mount, nodes: [alpha, beta] }
 }
 
@@ -50,7 +50,7 @@ pub struct Mount {
 
 impl Mount {
     pub fn new(args: &[&str], point: &str) -> Self {
-        CommandOutput::of(Command::new("mount").args(args).arg(point)).exiting(0);
+        CommandOutput::of(Command::new("mount").args(args).arg(point)).expect_exit(0);
         Self { point: point.into(), server: None }
     }
 

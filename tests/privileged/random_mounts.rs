@@ -21,7 +21,7 @@ const CHANGES_PER_ROUND: usize = 5;
 
 /// A directory tree that is changed at random, by mounts among other things.
 struct MountTree {
-    tree: Files,
+    tree: TempTree,
     top: String,
     rng: StdRng,
     /// Images that have not been mounted yet.
@@ -60,7 +60,7 @@ impl MountTree {
         let table = std::fs::read_to_string("/proc/thread-self/mountinfo").unwrap();
         let points = table.lines().filter_map(|line| line.split(' ').nth(4));
         let beneath = points.filter(|point| point.starts_with(&format!("{}/", self.top)));
-        beneath.choose(&mut self.rng).map_or_else(|| self.tree.at("nothing"), String::from)
+        beneath.choose(&mut self.rng).map_or_else(|| self.tree.path_of("nothing"), String::from)
     }
 
     /// Attempts one random change. Many cannot work at the chosen path, such as a subvolume on
@@ -172,7 +172,7 @@ fn try_seed(seed: u64) -> (usize, usize) {
 
     let mut totals = (0, 0);
     for _ in 0..ROUNDS {
-        node.await_up(1);
+        node.wait_until_up(1);
         let (counted, named) = check_coverage(&agreed_answer(&node, &FILES_QUERY), &roots);
         totals = (totals.0 + counted, totals.1 + named);
         let mut dirs = lines_of("find", &[roots.choose(&mut mounts.rng).unwrap(), "-type", "d"]);
@@ -189,7 +189,7 @@ fn try_seed(seed: u64) -> (usize, usize) {
         }
         // A live answer must be right at once, before the node has followed the changes.
         check_coverage(
-            &node.ask(&[&FILES_QUERY[..], &["--live"]].concat()).exiting(0).json(),
+            &node.run_json(&[&FILES_QUERY[..], &["--live"]].concat()).expect_exit(0).json(),
             &roots,
         );
     }

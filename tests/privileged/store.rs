@@ -9,34 +9,38 @@ use crate::support::*;
 fn on_a_full_disk_writes_fail_clearly_and_reads_restarts_and_removals_work() {
     let tree = private_tree(&[("piece", 1 << 20), ("small", 10)]);
     let _mount = Mount::new(&["-t", "tmpfs", "-o", "size=24m", "tmpfs"], &tree.mkdir("disk"));
-    let start = |setup: Setup| {
+    let start = |setup: NodeSetup| {
         let mut command = setup.command();
-        command.args(["--state-dir", &tree.at("disk/state")]);
+        command.args(["--state-dir", &tree.path_of("disk/state")]);
         setup.launch(command)
     };
-    let node =
-        start(NodeSetup::new("alpha", &[&tree.mkdir("root")]).with(&["--disk", &tree.at("disk")]));
+    let node = start(
+        NodeSetup::new("alpha", &[&tree.mkdir("root")]).with(&["--disk", &tree.path_of("disk")]),
+    );
     let store = |args: &[&str]| {
         CommandOutput::of(
-            glance(&["store"]).args(args).args(["--state-dir", &tree.at("disk/state")]),
+            glance(&["store"]).args(args).args(["--state-dir", &tree.path_of("disk/state")]),
         )
     };
 
     let refusal = (0..)
-        .map(|number| store(&["put", &tree.at("piece"), &format!("b/{number}")]))
+        .map(|number| store(&["put", &tree.path_of("piece"), &format!("b/{number}")]))
         .find(|run| run.status != Some(0));
-    assert_says(&refusal.unwrap().refusal(), &["is full"]);
+    assert_contains_all(&refusal.unwrap().expect_error(), &["is full"]);
     CommandOutput::of(
-        Command::new("dd").args(["if=/dev/zero", &format!("of={}", tree.at("disk/filler"))]),
+        Command::new("dd").args(["if=/dev/zero", &format!("of={}", tree.path_of("disk/filler"))]),
     )
-    .exiting(1);
-    assert_says(&store(&["put", &tree.at("small"), "b/small"]).refusal(), &["is full"]);
+    .expect_exit(1);
+    assert_contains_all(
+        &store(&["put", &tree.path_of("small"), "b/small"]).expect_error(),
+        &["is full"],
+    );
 
     let _node = start(node.kill());
-    assert_eq!(store(&["get", "b/3", "-"]).exiting(0).stdout.len(), 1 << 20);
-    store(&["rm", "-r", "b"]).exiting(0);
+    assert_eq!(store(&["get", "b/3", "-"]).expect_exit(0).stdout.len(), 1 << 20);
+    store(&["rm", "-r", "b"]).expect_exit(0);
     eventually("there is room", || {
-        (store(&["put", &tree.at("piece"), "b/again"]).status == Some(0)).then_some(())
+        (store(&["put", &tree.path_of("piece"), "b/again"]).status == Some(0)).then_some(())
     });
 }
 
@@ -46,22 +50,24 @@ fn a_disk_that_returns_errors_is_marked_failing_and_its_copies_are_rebuilt() {
     let mount = Mount::fuse(&tree.mkdir("source"), &tree.mkdir("flaky"), &[]);
     let pool = StoreCluster::new(&[1, 1], &[]);
     pool.nodes[&0]
-        .run(&["disk", "add", &format!("{},capacity=1GB,bandwidth=100MB", tree.at("flaky"))])
-        .exiting(0);
-    pool.fill(40);
-    pool.settle();
-    assert!(pool.blocks("disks/0").len() < 40);
+        .run(&["disk", "add", &format!("{},capacity=1GB,bandwidth=100MB", tree.path_of("flaky"))])
+        .expect_exit(0);
+    pool.put_many(40);
+    pool.wait_until_settled();
+    assert!(pool.block_files("disks/0").len() < 40);
 
     mount.signal(rustix::process::Signal::KILL);
 
-    pool.put(0, "b/new", &noise(1, 5000)).exiting(0);
-    eventually("its copies are rebuilt", || (pool.blocks("disks/0").len() == 41).then_some(()));
+    pool.put(0, "b/new", &seeded_bytes(1, 5000)).expect_exit(0);
+    eventually("its copies are rebuilt", || {
+        (pool.block_files("disks/0").len() == 41).then_some(())
+    });
     assert_eq!(pool.nodes[&0].rows(&["disk", "list"])[1][2], "failing");
-    assert_says(
-        &pool.nodes[&0].run(&["disk", "remove", &tree.at("flaky")]).refusal(),
+    assert_contains_all(
+        &pool.nodes[&0].run(&["disk", "remove", &tree.path_of("flaky")]).expect_error(),
         &["--force"],
     );
-    pool.nodes[&0].run(&["disk", "remove", &tree.at("flaky"), "--force"]).exiting(0);
+    pool.nodes[&0].run(&["disk", "remove", &tree.path_of("flaky"), "--force"]).expect_exit(0);
 }
 
 #[test]
@@ -74,7 +80,8 @@ fn dry_runs_of_adding_a_hung_disk_leave_the_node_answering() {
     // them.
     let calls = std::thread::available_parallelism().unwrap().get().min(32) + 1;
     let dry_run = |_| {
-        let mut command = pool.any().command(&["disk", "add", "--dry-run", &tree.at("hung")]);
+        let mut command =
+            pool.any_node().command(&["disk", "add", "--dry-run", &tree.path_of("hung")]);
         command.stdout(Stdio::null()).stderr(Stdio::null()).spawn().unwrap()
     };
     let is_in_statfs = |task: &std::fs::DirEntry| {
@@ -85,10 +92,10 @@ fn dry_runs_of_adding_a_hung_disk_leave_the_node_answering() {
     let clients = Vec::from_iter((0..calls).map(dry_run));
 
     eventually("each call waits for the disk", || {
-        let tasks = std::fs::read_dir(format!("/proc/{}/task", pool.any().pid())).unwrap();
+        let tasks = std::fs::read_dir(format!("/proc/{}/task", pool.any_node().pid())).unwrap();
         (tasks.flatten().filter(is_in_statfs).count() >= calls).then_some(())
     });
-    pool.put(0, "b/key", b"content").exiting(0);
+    pool.put(0, "b/key", b"content").expect_exit(0);
     mount.signal(rustix::process::Signal::CONT);
     for mut client in clients {
         assert!(client.wait().unwrap().success());

@@ -10,7 +10,7 @@ use crate::support::*;
 
 /// Waits for the display to show `words`, presses Ctrl-C, and returns the answer.
 fn interrupt(mut command: Command, words: &str) -> Value {
-    let mut screen = on_terminal(&mut command);
+    let mut screen = attach_terminal(&mut command);
     let output = tempfile::NamedTempFile::new().unwrap();
     command.stdout(output.reopen().unwrap());
     let mut query = command.spawn().unwrap();
@@ -25,7 +25,7 @@ fn interrupt(mut command: Command, words: &str) -> Value {
     kill_process(Pid::from_child(&query), Signal::INT).unwrap();
 
     assert_eq!(query.wait().unwrap().code(), Some(0));
-    assert_says(&String::from_utf8_lossy(&shown), &["total", "at least", "%"]);
+    assert_contains_all(&String::from_utf8_lossy(&shown), &["total", "at least", "%"]);
     serde_json::from_reader(output).unwrap()
 }
 
@@ -34,7 +34,7 @@ fn a_slow_query_shows_its_progress_and_ctrl_c_gives_what_it_has() {
     let SlowCluster { tree, mount, nodes: [alpha, _beta] } = start_slow_cluster();
     let args = ["query", "SELECT SUM(size) AS total FROM files", "--json", "--live"];
     let mut local = glance(&args);
-    local.args(["--local", &tree.at("quick"), &tree.at("slow")]);
+    local.args(["--local", &tree.path_of("quick"), &tree.path_of("slow")]);
 
     for command in [local, alpha.command(&args)] {
         mount.signal(Signal::STOP);

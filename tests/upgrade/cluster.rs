@@ -58,8 +58,8 @@ struct Client<'a> {
 
 impl Client<'_> {
     #[track_caller]
-    fn run(&self, args: &[&str]) -> Run {
-        CommandOutput::of(&mut self.node.command_with_client(&self.binaries, args)).exiting(0)
+    fn run(&self, args: &[&str]) -> CommandOutput {
+        CommandOutput::of(&mut self.node.command_with_client(&self.binaries, args)).expect_exit(0)
     }
 
     #[track_caller]
@@ -72,7 +72,7 @@ impl Client<'_> {
 pub struct UpgradeCluster {
     members: Vec<Member>,
     /// Node `nN` has the root `roots/N` and the disk `disks/N`.
-    files: Files,
+    files: TempTree,
     /// The content of every object that should exist, by its key.
     objects: BTreeMap<String, Vec<u8>>,
     /// An access key and its secret, which a released node has created.
@@ -111,7 +111,7 @@ impl UpgradeCluster {
 
         let setup = NodeSetup::new(&format!("n{index}"), &[&root])
             .with(&["--weight", "1", "--disk", &disk, "--xml"])
-            .with(&FRONTS)
+            .with(&HTTP_AND_S3_FLAGS)
             .with_binaries(&version.binaries());
         let node = match self.members.last() {
             Some(issuer) => setup.join(&issuer.node),
@@ -156,8 +156,8 @@ impl UpgradeCluster {
                 true => LARGE_OBJECT_BYTES,
                 false => OBJECT_SIZES[(number + self.step) % OBJECT_SIZES.len()],
             };
-            let content = noise(seed, size);
-            let file = self.files.at("upload");
+            let content = seeded_bytes(seed, size);
+            let file = self.files.path_of("upload");
             std::fs::write(&file, &content).unwrap();
             client.run(&["store", "put", &file, &key]);
             client.run(&["store", "put", &file, "bucket/removed"]);
@@ -191,7 +191,7 @@ impl UpgradeCluster {
 
     fn await_all_up(&self) {
         for member in &self.members {
-            member.node.await_up(self.members.len());
+            member.node.wait_until_up(self.members.len());
         }
     }
 
@@ -206,8 +206,11 @@ impl UpgradeCluster {
             let bytes = FIRST_FILE_BYTES + DOCUMENT.len() + added_bytes;
             expected_usage.push(json!([name, bytes, 2 + member.added_file_count]));
             expected_growth.push(json!([name, added_bytes, member.added_file_count]));
-            reports.push(json!([name, self.files.at(&format!("roots/{index}/annual-report.pdf"))]));
-            documents.push(json!([name, self.files.at(&format!("roots/{index}/device.xml"))]));
+            reports.push(json!([
+                name,
+                self.files.path_of(&format!("roots/{index}/annual-report.pdf"))
+            ]));
+            documents.push(json!([name, self.files.path_of(&format!("roots/{index}/device.xml"))]));
         }
         let sorted_rows = |args: &[&str]| sorted(client.rows(args));
 
@@ -237,13 +240,13 @@ impl UpgradeCluster {
         assert_eq!(client.rows(&["store", "ls"]).as_array().unwrap().len(), expected.len());
 
         let downloads = TempTree::new(&[]);
-        client.run(&["store", "get", "-r", "bucket", downloads.top()]);
+        client.run(&["store", "get", "-r", "bucket", downloads.root_path()]);
         for (key, content) in &self.objects {
-            let file = downloads.at(key.strip_prefix("bucket/").unwrap());
+            let file = downloads.path_of(key.strip_prefix("bucket/").unwrap());
             assert!(std::fs::read(file).unwrap() == *content, "{key} has changed");
         }
 
-        assert_says(&client.rows(&["key", "list"]).to_string(), &[&self.s3_key[0]]);
+        assert_contains_all(&client.rows(&["key", "list"]).to_string(), &[&self.s3_key[0]]);
         assert_eq!(client.rows(&["disk", "list"]).as_array().unwrap().len(), 1);
         client.run(&["store", "where", "bucket/s3-0"]);
         client.run(&["store", "check"]);
@@ -256,7 +259,7 @@ impl UpgradeCluster {
             self.members.iter().map(|member| member.version == Version::Current).collect();
         for member in self.members.iter().filter(|member| member.version == Version::Current) {
             eventually("status shows the feature level of each node", || {
-                let levels = member.node.status("feature_level");
+                let levels = member.node.status_column("feature_level");
                 let is_current = levels.iter().map(|level| level.as_u64().is_some_and(|n| n > 0));
                 is_current.eq(expected.iter().copied()).then_some(())
             });

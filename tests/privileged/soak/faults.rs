@@ -128,7 +128,7 @@ fn replace(fleet: &mut Fleet, host: usize, dies: bool) -> Repair {
     Box::new(move |fleet| {
         eventually("the removal returns", || first_attempt.try_wait().unwrap());
         eventually("the node is removed", || {
-            let is_gone = !fleet.nodes[&0].status("node").contains(&json!(name(host)));
+            let is_gone = !fleet.nodes[&0].status_column("node").contains(&json!(name(host)));
             if !is_gone {
                 fleet
                     .journal

@@ -42,7 +42,7 @@ enum FileQuery {
 
 impl History {
     /// Creates or removes one random file, and records when that happened.
-    pub fn change(&self, journal: &Journal, tree: &Files, rng: &mut Xoshiro256PlusPlus) {
+    pub fn change(&self, journal: &Journal, tree: &TempTree, rng: &mut Xoshiro256PlusPlus) {
         let mut lifetimes = self.0.lock();
         let path = |node: &str, number| format!("all/roots/{node}/d{}/f{number}x", number % 20);
         let present = Vec::from_iter(
@@ -51,14 +51,15 @@ impl History {
         let started = journal.now();
         if rng.random_range(0..2 * TARGET_FILE_COUNT) < present.len() {
             let number = *present.choose(rng).unwrap();
-            std::fs::remove_file(tree.at(&path(&lifetimes[number].node, number))).unwrap();
+            std::fs::remove_file(tree.path_of(&path(&lifetimes[number].node, number))).unwrap();
             lifetimes[number].removed = started..journal.now();
             journal.record("file removed", json!(number));
         } else {
             let node = journal.state_dirs.lock().keys().choose(rng).unwrap().clone();
             let number = lifetimes.len();
-            tree.sparse("all/draft", number as u64);
-            std::fs::rename(tree.at("all/draft"), tree.prepare(path(&node, number))).unwrap();
+            tree.write_sparse("all/draft", number as u64);
+            std::fs::rename(tree.path_of("all/draft"), tree.create_parents(path(&node, number)))
+                .unwrap();
             journal.record("file made", json!([number, node]));
             lifetimes.push(FileLifetime { node, created: started..journal.now(), removed: NEVER });
         }

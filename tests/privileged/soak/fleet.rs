@@ -24,8 +24,8 @@ pub struct Fleet<'a> {
     pub nodes: BTreeMap<usize, Node>,
     /// The tmpfs that holds each host's state directory and disk, and the setup of that host's
     /// node.
-    disks: BTreeMap<usize, (Mount, Setup)>,
-    tree: &'a Files,
+    disks: BTreeMap<usize, (Mount, NodeSetup)>,
+    tree: &'a TempTree,
     /// The number of nodes that have ever joined, which is also the number of the next host.
     joined: usize,
 }
@@ -35,7 +35,7 @@ pub fn name(host: usize) -> String {
 }
 
 impl<'a> Fleet<'a> {
-    pub fn new(journal: &'a Journal, tree: &'a Files) -> Self {
+    pub fn new(journal: &'a Journal, tree: &'a TempTree) -> Self {
         let network = Network::new(tree.mkdir("all/hosts"));
         Self { journal, network, nodes: BTreeMap::new(), disks: BTreeMap::new(), tree, joined: 0 }
     }
@@ -64,14 +64,14 @@ impl<'a> Fleet<'a> {
         self.disks.insert(host, (mount, setup.clone()));
         let token = self.nodes.values().next_back().map(|member| member.invite(&[]));
         let setup = match token {
-            Some(token) => setup.showing(&token),
+            Some(token) => setup.with_invite(&token),
             None => setup,
         };
         self.start(host, setup);
         self.journal.state_dirs.lock().insert(name(host), state.into());
     }
 
-    pub fn start(&mut self, host: usize, setup: Setup) {
+    pub fn start(&mut self, host: usize, setup: NodeSetup) {
         let plain = setup.command();
         let mut command = self.network.on(host, plain.get_program());
         command.args(plain.get_args()).env("GLANCE_CONFIG", "/dev/null");
@@ -81,7 +81,7 @@ impl<'a> Fleet<'a> {
     }
 
     /// Kills the host's node if it is running, and copies its log into the journal.
-    pub fn kill(&mut self, host: usize) -> Option<Setup> {
+    pub fn kill(&mut self, host: usize) -> Option<NodeSetup> {
         let node = self.nodes.remove(&host)?;
         self.journal.record("log", json!([name(host), node.log()]));
         Some(node.kill())
@@ -121,7 +121,7 @@ impl<'a> Fleet<'a> {
         run(&["du", "--live"])?;
         run(&["find", "absent"])?;
         run(&["store", "ls", "-n", "1"])?;
-        run(&["store", "put", &self.tree.at("probe"), "probes/one"])?;
+        run(&["store", "put", &self.tree.path_of("probe"), "probes/one"])?;
         run(&["store", "get", "probes/one", "-"])?;
         let reports = &run(&["du", "--json"])?.json()["nodes"];
         let is_current =
@@ -131,7 +131,7 @@ impl<'a> Fleet<'a> {
     }
 
     pub fn settle(&self) {
-        self.nodes[&0].run(&["status", "--wait", "3m"]).exiting(0);
+        self.nodes[&0].run(&["status", "--wait", "3m"]).expect_exit(0);
     }
 
     /// Reads the resource usage of the host's node from `/proc`.

@@ -73,7 +73,7 @@ impl Journal {
     }
 
     /// Runs `glance` against a random member. Returns that member's name and the command's output.
-    pub fn call(&self, rng: &mut Xoshiro256PlusPlus, args: &[&str]) -> (String, Run) {
+    pub fn call(&self, rng: &mut Xoshiro256PlusPlus, args: &[&str]) -> (String, CommandOutput) {
         let (name, state_dir) = self.state_dirs.lock().clone().into_iter().choose(rng).unwrap();
         let run = CommandOutput::of(glance(args).env("GLANCE_STATE_DIR", state_dir));
         let has_normal_status = matches!(run.status, Some(0..=2));

@@ -52,7 +52,7 @@ fn a_fleet_under_faults_loses_nothing_and_gives_no_wrong_answer() {
         fleet.join();
     }
     for node in fleet.nodes.values() {
-        node.await_up(NODE_COUNT);
+        node.wait_until_up(NODE_COUNT);
     }
     let mut change_rng = rng_for(0);
     let permanent_members = &Vec::from_iter((0..PERMANENT_MEMBERS).map(fleet::name));
@@ -99,7 +99,7 @@ fn a_fleet_under_faults_loses_nothing_and_gives_no_wrong_answer() {
     for kind in ["query complete", "query partial", "put done", "get done"] {
         assert!(counts.contains_key(kind), "there was no {kind}");
     }
-    fleet.nodes[&0].run(&["store", "check"]).exiting(0);
+    fleet.nodes[&0].run(&["store", "check"]).expect_exit(0);
     for host in fleet.hosts() {
         fleet.discard(host);
     }

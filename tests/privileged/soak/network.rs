@@ -15,7 +15,7 @@ pub struct Network {
 
 /// Runs the command with the space-separated `words` as arguments, and asserts success.
 fn run(mut command: Command, words: &str) {
-    CommandOutput::of(command.args(words.split(' '))).exiting(0);
+    CommandOutput::of(command.args(words.split(' '))).expect_exit(0);
 }
 
 impl Network {

@@ -94,10 +94,10 @@ impl<'a> Writer<'a> {
                 } else {
                     *OBJECT_SIZES.choose(&mut self.rng).unwrap()
                 };
-                let bytes = noise(self.rng.random(), size);
+                let bytes = seeded_bytes(self.rng.random(), size);
                 let file = TempTree::new(&[]);
-                std::fs::write(file.at("object"), &bytes).unwrap();
-                self.write(&["put", &file.at("object")], Some(blake3::hash(&bytes)));
+                std::fs::write(file.path_of("object"), &bytes).unwrap();
+                self.write(&["put", &file.path_of("object")], Some(blake3::hash(&bytes)));
             }
             4 => self.write(&["rm"], None),
             5..8 => {
@@ -135,7 +135,7 @@ impl<'a> Writer<'a> {
         index: usize,
         rest: &[&str],
         written_content: Content,
-    ) -> Run {
+    ) -> CommandOutput {
         let key = format!("{}/{index}", self.bucket);
         let started = self.journal.now();
         let (via, run) =
@@ -188,7 +188,7 @@ impl<'a> Writer<'a> {
     }
 }
 
-fn is_absent(run: &Run) -> bool {
+fn is_absent(run: &CommandOutput) -> bool {
     run.stderr.contains("there is no object")
 }
 
