@@ -40,12 +40,13 @@ pub use model::{
     StoreEnvironment, StoreError, StoreOperation, StoreRequest, StoreResponse, StoreSettings,
     StoreUsage, UploadId,
 };
-pub use replica::disks::{
-    BlockStore, DiskReport, DiskSpace, DiskSpec, NewDisk, OpenFile, OsFileSystem, StoreFileSystem,
-};
+pub use replica::disks::{DiskReport, DiskSpec, NewDisk, OpenFile, OsFileSystem, StoreFileSystem};
 pub use replica::{LocalReplica, ReplicaError};
 #[cfg(any(test, feature = "lab"))]
-pub use replica::{disks::count_intact_blocks, index::IndexTotals};
+pub use replica::{
+    disks::{BlockStore, DiskSpace, count_intact_blocks},
+    index::IndexTotals,
+};
 
 use crate::base::worker::{WorkerRegistry, WorkerTask};
 use crate::cluster::membership::NodeId;

@@ -1,6 +1,5 @@
 //! Checks that each fuzz target works, and replays the inputs that fuzzing has found.
 
-use std::cell::Cell;
 use std::path::Path;
 
 use proptest::prelude::*;
@@ -13,6 +12,20 @@ use crate::testing::property_config;
 /// Bytes that are likely to upset a parser when they replace another.
 const DAMAGING_BYTES: &[u8] = b"\0\x01\x7f\xff\\[";
 
+/// Returns whether the target rejects the seed after some change to one of its bytes.
+fn rejects_some_damage(target: &FuzzTarget, seed: &[u8]) -> bool {
+    for offset in 0..seed.len() {
+        for &byte in DAMAGING_BYTES {
+            let mut input = seed.to_vec();
+            input[offset] = byte;
+            if !target.run(&input) {
+                return true;
+            }
+        }
+    }
+    false
+}
+
 #[test]
 fn each_target_accepts_its_seeds_and_survives_damage_to_them() {
     for target in &TARGETS {
@@ -21,18 +34,15 @@ fn each_target_accepts_its_seeds_and_survives_damage_to_them() {
             assert!((target.accepts)(seed), "{}: {}", target.name, seed.escape_ascii());
         }
 
-        let rejected_count = Cell::new(0);
         let damage = (any::<Index>(), any::<Index>(), select(DAMAGING_BYTES));
         let result = TestRunner::new(property_config(200)).run(&damage, |(seed, offset, byte)| {
             let mut input = seed.get(&seeds).clone();
             *offset.get_mut(&mut input) = byte;
-            if !target.run(&input) {
-                rejected_count.set(rejected_count.get() + 1);
-            }
+            target.run(&input);
             Ok(())
         });
         assert!(result.is_ok(), "{}: {result:?}", target.name);
-        assert!(rejected_count.get() > 0, "{}", target.name);
+        assert!(seeds.iter().any(|seed| rejects_some_damage(target, seed)), "{}", target.name);
     }
 }
 

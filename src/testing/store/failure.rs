@@ -10,6 +10,9 @@ pub enum SimulationFailure {
     Oracle(#[from] ConsistencyViolation),
     #[error("a block of the current {key} is on no disk")]
     LostBlock { key: String },
+    /// An object cannot be read, although some disk still has a file for each of its blocks.
+    #[error("{key} cannot be read: {reason}")]
+    Unreadable { key: String, reason: String },
     /// An operation failed although the cluster had no faults at the time.
     #[error(transparent)]
     Store(#[from] StoreError),

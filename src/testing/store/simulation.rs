@@ -204,7 +204,8 @@ async fn check_final_state(
             Ok(None) => {}
             Err(error) => {
                 clients.check_blocks_exist(&gateway, &key).await?;
-                return Err(format!("{key} cannot be read: {error}").into());
+                let reason = error.to_string();
+                return Err(SimulationFailure::Unreadable { key: key.to_string(), reason });
             }
         }
     }
