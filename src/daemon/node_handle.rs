@@ -8,6 +8,7 @@ use anyhow::Result;
 use super::authorization::{Action, PermissionDenied, Principal, authorize};
 use super::callers::LocalUser;
 use super::user_server::UserServer;
+use crate::base::worker::WorkerRegistry;
 use crate::rpc::connections::Peers;
 use crate::rpc::{RpcChannel, RpcRequest};
 use crate::store::Store;
@@ -21,9 +22,15 @@ pub struct NodeHandle {
     pub(super) server: Arc<UserServer>,
     pub(super) peers: Peers,
     pub(super) store: Arc<Store>,
+    pub(super) workers: WorkerRegistry,
 }
 
 impl NodeHandle {
+    /// Returns the registry through which a front end starts its own background work.
+    pub fn workers(&self) -> WorkerRegistry {
+        self.workers.clone()
+    }
+
     /// Sends a request on behalf of `user`, with the same rights and limits as on the local socket.
     /// The replies are read from the returned channel.
     pub async fn send_request(&self, user: LocalUser, request: RpcRequest) -> Result<RpcChannel> {

@@ -71,14 +71,14 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
     let roots = resolve_initial_roots(config.clone(), &last_description).await?;
     ensure!(!is_clone_running(local_id, &last_description.addresses).await?, NodeCloned);
 
-    let (network, network_events) = Network::start(&identity)?;
+    let workers = WorkerRegistry::default();
+    let (network, network_events) = Network::start(&identity, &workers)?;
     listen_for_peers(&network, &config.listen, &last_description).await?;
     let socket = state_dir.bind_socket()?;
     if saved_log.is_none() {
         envelope::save(&state_dir.path, &identity)?;
     }
     let peers = Peers::new(Membership::empty(identity, state_dir.path.clone(), network.clone()));
-    let workers = WorkerRegistry::default();
     let store = open_store(&config, &peers).await?;
     let log = match (invite, saved_log) {
         (None, Some(log)) => log,
@@ -178,7 +178,7 @@ pub async fn start(config: NodeConfig) -> Result<RunningNode> {
     tasks.spawn(workers.task(SocketListener { socket, server: user_server.clone() }));
     log_ready(&name, &peers, &network);
     Ok(RunningNode {
-        handle: NodeHandle { server: user_server, peers, store },
+        handle: NodeHandle { server: user_server, peers, store, workers },
         catalogs: indexes.catalogs,
         _tasks: tasks,
         _state_dir: state_dir,
@@ -261,7 +261,7 @@ async fn is_clone_running(local_id: NodeId, addresses: &[String]) -> Result<bool
     if addresses.is_empty() {
         return Ok(false);
     }
-    let (network, _events) = Network::start(&NodeIdentity::generate())?;
+    let (network, _events) = Network::start(&NodeIdentity::generate(), &WorkerRegistry::default())?;
     let dial = tokio::time::timeout(CLONE_CHECK_TIMEOUT, network.connect(local_id, addresses));
     Ok(matches!(dial.await, Ok(Ok(_))))
 }

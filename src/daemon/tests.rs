@@ -10,6 +10,7 @@ use super::config::{NodeConfig, RootConfig};
 use super::join::join_cluster;
 use super::store_rpc::call_peer_store;
 use super::{RunningNode, start};
+use crate::base::worker::WorkerRegistry;
 use crate::cluster::hierarchy::SubQuery;
 use crate::cluster::membership::{
     InviteToken, MemberChange, MemberLog, MemberRecord, NodeIdentity,
@@ -34,7 +35,7 @@ async fn start_alpha(home: &TempDir) -> RunningNode {
 /// Dials a node. The dialling side treats it as a member, so that it is willing to open any
 /// protocol.
 async fn dial(identity: &NodeIdentity, node: &Peers) -> (Network, Connection) {
-    let (network, _events) = Network::start(identity).unwrap();
+    let (network, _events) = Network::start(identity, &WorkerRegistry::default()).unwrap();
     network.set_members([node.local_id].into());
     let description = node.membership.roster().get(node.local_id).unwrap().description.clone();
     let connection = network.connect(node.local_id, &description.addresses).await.unwrap();
@@ -45,7 +46,7 @@ async fn dial(identity: &NodeIdentity, node: &Peers) -> (Network, Connection) {
 async fn join_as_beta(alpha: &RunningNode, beta: &NodeIdentity) -> MemberLog {
     let invite = alpha.create_invite(1, Duration::from_secs(60)).unwrap();
     let invite: InviteToken = invite.parse().unwrap();
-    let (network, _events) = Network::start(beta).unwrap();
+    let (network, _events) = Network::start(beta, &WorkerRegistry::default()).unwrap();
     join_cluster(&network, &invite, beta.id(), "beta").await.unwrap()
 }
 
@@ -153,7 +154,8 @@ async fn a_store_call_is_sent_again_when_its_peer_moves_to_another_connection() 
     let alpha = start_alpha(&home).await;
     let peers = &alpha.handle.peers;
     let beta = NodeIdentity::generate();
-    let (beta_network, mut beta_events) = Network::start(&beta).unwrap();
+    let (beta_network, mut beta_events) =
+        Network::start(&beta, &WorkerRegistry::default()).unwrap();
     beta_network.set_members([peers.local_id].into());
     beta_network.listen(&"127.0.0.1:0".parse().unwrap()).await.unwrap();
     let addresses = [beta_network.listen_addresses.borrow()[0].to_multiaddress()];

@@ -21,6 +21,7 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tracing::{info, warn};
 
+use crate::base::worker::{Worker, WorkerStatus, WorkerTask};
 use crate::rpc::NodeAddress;
 
 /// The most connections that are served at once on each port. More wait in the kernel's queue.
@@ -49,8 +50,32 @@ pub async fn bind(address: Option<&mut NodeAddress>, flag: &str) -> Result<Optio
     Ok(Some(listener))
 }
 
-/// Serves each connection to `listener` with `service`. Dropping the future closes all of them.
-pub async fn serve<S, B>(listener: TcpListener, service: S)
+/// The worker that serves each connection to a port. Dropping its task closes all of them.
+pub struct HttpListener<S> {
+    /// The name that `glance status --workers` shows.
+    pub name: &'static str,
+    pub listener: TcpListener,
+    pub service: S,
+}
+
+impl<S, B> Worker for HttpListener<S>
+where
+    S: Service<Request<RequestBody>, Response = Response<B>, Future: Send> + Clone + Send + 'static,
+    S::Error: Into<Box<dyn Error + Send + Sync>>,
+    B: Body<Data: Send, Error: Into<Box<dyn Error + Send + Sync>>> + Send + 'static,
+{
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        self.name.into()
+    }
+
+    fn run(self, status: WorkerStatus) -> WorkerTask {
+        Box::pin(accept_connections(self.listener, self.service, status))
+    }
+}
+
+async fn accept_connections<S, B>(listener: TcpListener, service: S, status: WorkerStatus)
 where
     S: Service<Request<RequestBody>, Response = Response<B>, Future: Send> + Clone + Send + 'static,
     S::Error: Into<Box<dyn Error + Send + Sync>>,
@@ -67,6 +92,7 @@ where
             Ok((stream, _)) => stream,
             Err(error) => {
                 warn!("cannot accept a connection: {error}");
+                status.record_error(format_args!("cannot accept a connection: {error}"));
                 tokio::time::sleep(ACCEPT_RETRY_DELAY).await;
                 continue;
             }

@@ -12,6 +12,7 @@ use super::error::RpcError;
 use super::event::NetworkEvent;
 use super::swarm::{HANDSHAKE_TIMEOUT, SwarmCommand, SwarmDriver};
 use super::wire::proto;
+use crate::base::worker::{Worker, WorkerRegistry, WorkerStatus, WorkerTask};
 use crate::cluster::membership::{MemberRecord, NodeId, NodeIdentity};
 
 /// The largest member record that is sent by gossip, since gossipsub silently loses messages near
@@ -29,17 +30,36 @@ pub struct Network {
     pub listen_addresses: watch::Receiver<Vec<NodeAddress>>,
 }
 
+/// Drives libp2p until the last [`Network`] handle is dropped.
+struct NetworkWorker {
+    driver: SwarmDriver,
+    commands: mpsc::UnboundedReceiver<SwarmCommand>,
+}
+
+impl Worker for NetworkWorker {
+    type Run = WorkerTask;
+
+    fn name(&self) -> String {
+        "network driver".into()
+    }
+
+    fn run(self, _status: WorkerStatus) -> WorkerTask {
+        Box::pin(self.driver.run(self.commands))
+    }
+}
+
 impl Network {
     /// Starts the network in a task of its own. Returns its handle and the queue of its events.
     pub fn start(
         identity: &NodeIdentity,
+        workers: &WorkerRegistry,
     ) -> Result<(Self, mpsc::UnboundedReceiver<NetworkEvent>), RpcError> {
         let (commands, command_receiver) = mpsc::unbounded_channel();
         let (event_sender, events) = mpsc::unbounded_channel();
         let (address_sender, listen_addresses) = watch::channel(Vec::new());
         let driver = SwarmDriver::new(identity, event_sender, address_sender)
             .map_err(|error| RpcError::Failed(error.to_string()))?;
-        tokio::spawn(driver.run(command_receiver));
+        tokio::spawn(workers.task(NetworkWorker { driver, commands: command_receiver }));
         Ok((Self { commands, listen_addresses }, events))
     }
 
@@ -159,7 +179,7 @@ mod tests {
     impl TestPeer {
         async fn start() -> Self {
             let identity = NodeIdentity::generate();
-            let (network, events) = Network::start(&identity).unwrap();
+            let (network, events) = Network::start(&identity, &WorkerRegistry::default()).unwrap();
             network.listen(&NodeAddress::any_loopback_port()).await.unwrap();
             Self { id: identity.id(), network, events }
         }

@@ -2,6 +2,7 @@
 
 use std::time::Instant;
 
+use crate::base::worker::WorkerRegistry;
 use crate::cluster::membership::NodeIdentity;
 use crate::rpc::{Network, NetworkEvent, NodeAddress, StreamProtocol};
 use crate::store::BLOCK_BYTES;
@@ -22,8 +23,9 @@ pub fn loopback_throughput(bytes: usize) -> f64 {
 async fn transfer_blocks(block_count: usize) -> anyhow::Result<()> {
     let sender_identity = NodeIdentity::generate();
     let receiver_identity = NodeIdentity::generate();
-    let (sender, _sender_events) = Network::start(&sender_identity)?;
-    let (receiver, mut receiver_events) = Network::start(&receiver_identity)?;
+    let (sender, _sender_events) = Network::start(&sender_identity, &WorkerRegistry::default())?;
+    let (receiver, mut receiver_events) =
+        Network::start(&receiver_identity, &WorkerRegistry::default())?;
     sender.set_members([receiver_identity.id()].into());
     receiver.set_members([sender_identity.id()].into());
     receiver.listen(&NodeAddress::any_loopback_port()).await?;

@@ -19,6 +19,7 @@ const PROMETHEUS_TEXT: &str = "text/plain; version=0.0.4; charset=utf-8";
 
 /// Serves the web page, the API, the metrics and the health check on `listener`.
 pub async fn serve(listener: TcpListener, node: NodeHandle) {
+    let workers = node.workers();
     let api = Router::new()
         .route("/v1/openapi.json", get(async || Json(openapi::description())))
         .route("/v1/status", get(status::get_members))
@@ -31,7 +32,8 @@ pub async fn serve(listener: TcpListener, node: NodeHandle) {
         page::routes().route("/health", get(get_health)).route("/metrics", get(get_metrics));
     let all =
         public.merge(api).layer(middleware::map_response(add_security_headers)).with_state(node);
-    listener::serve(listener, TowerToHyperService::new(all)).await;
+    let service = TowerToHyperService::new(all);
+    workers.task(listener::HttpListener { name: "http listener", listener, service }).await;
 }
 
 async fn get_health(State(node): State<NodeHandle>) -> impl IntoResponse {

@@ -57,6 +57,7 @@ const MAX_XML_BYTES: usize = 4 << 20;
 
 /// Serves S3 requests on the connections that `listener` accepts.
 pub async fn serve(listener: TcpListener, node: NodeHandle) {
+    let workers = node.workers();
     let mut config = S3Config::default();
     config.xml_max_body_size = MAX_XML_BYTES;
     let mut builder = S3ServiceBuilder::new(S3Backend::new(node.store()));
@@ -85,7 +86,8 @@ pub async fn serve(listener: TcpListener, node: NodeHandle) {
             service.call(request).await.map(reply_xml::escape_response)
         }
     };
-    listener::serve(listener, service_fn(handle_request)).await;
+    let service = service_fn(handle_request);
+    workers.task(listener::HttpListener { name: "s3 listener", listener, service }).await;
 }
 
 fn is_form_upload(request: &Request<RequestBody>) -> bool {
