@@ -63,10 +63,15 @@ pub enum Action {
 /// `request`.
 pub fn required_action(request: &RpcRequest) -> Action {
     match request {
-        RpcRequest::Query { plan, .. } if matches!(plan.source, Source::Objects) => {
-            Action::QueryObjects
-        }
-        RpcRequest::Query { .. } | RpcRequest::Proceed | RpcRequest::Stop => Action::QueryFiles,
+        // Every source is named, so that a new one cannot be opened to all users by oversight.
+        RpcRequest::Query { plan, .. } => match plan.source {
+            Source::Objects => Action::QueryObjects,
+            Source::Entries(_)
+            | Source::Growth(_)
+            | Source::NearestFiles(_)
+            | Source::XmlElements(_) => Action::QueryFiles,
+        },
+        RpcRequest::Proceed | RpcRequest::Stop => Action::QueryFiles,
         RpcRequest::Status { .. } if request.status_options().include_workers => {
             Action::ReadStatusDetails
         }

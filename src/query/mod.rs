@@ -73,7 +73,8 @@ pub use report::{
 };
 pub use rows::PackedRows;
 pub use source::{
-    Column, EntryKinds, GrowthSource, NearestFilesSource, Source, Table, XmlElementsSource,
+    Column, EntryKinds, GrowthSource, NearestFilesSource, PathDetail, Source, Table,
+    XmlElementsSource,
 };
 pub use uncertainty::{IntervalEstimate, UnreadEstimate, normal_quantile};
 pub use value::{Value, ValueType};

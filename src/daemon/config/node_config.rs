@@ -45,7 +45,7 @@ impl RootConfig {
 
 /// All the settings of a node. `DaemonFlags` has the help text for each of them.
 ///
-/// The type does not implement `Debug`, so that the invite token in `join` cannot be logged.
+/// The type does not implement `Debug`, so that the invite token in `invite_token` cannot be logged.
 #[derive(Clone)]
 pub struct NodeConfig {
     pub state_dir: PathBuf,

@@ -87,7 +87,41 @@ columns! {
     Depth("depth", Number, NONE),
 }
 
+/// How much of an entry's path must be known to compute a column.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum PathDetail {
+    /// At most the extension, which a catalog stores apart from the names.
+    None,
+    /// The directory that holds the entry.
+    Directory,
+    /// The directory and the entry's own name.
+    Name,
+}
+
 impl Column {
+    /// Returns how much of the path a catalog scan must unpack before this column can be read.
+    pub fn required_path_detail(self) -> PathDetail {
+        match self {
+            Self::Path | Self::Name => PathDetail::Name,
+            Self::Dir | Self::Depth => PathDetail::Directory,
+            Self::Node
+            | Self::Ext
+            | Self::Kind
+            | Self::Size
+            | Self::Allocated
+            | Self::Mtime
+            | Self::Ctime
+            | Self::Atime
+            | Self::Uid
+            | Self::Owner
+            | Self::Gid
+            | Self::Group
+            | Self::Mode
+            | Self::Links
+            | Self::Inode => PathDetail::None,
+        }
+    }
+
     /// Returns the column of this name, in any letter case.
     pub fn from_name(name: &str) -> Option<Self> {
         SCHEMA.iter().copied().find(|column| column.name().eq_ignore_ascii_case(name))

@@ -10,7 +10,7 @@ mod nearest_files;
 mod objects;
 mod xml_elements;
 
-pub use entries::{Column, EntryKinds};
+pub use entries::{Column, EntryKinds, PathDetail};
 pub use growth::GrowthSource;
 pub use nearest_files::NearestFilesSource;
 pub use xml_elements::XmlElementsSource;

@@ -1,3 +1,5 @@
+//! Checks what SQL compiles to, and how mistakes in it are reported.
+
 use super::*;
 use crate::query::{AttributeMask, Value};
 

@@ -10,7 +10,7 @@ use crate::engine::catalog::block::CatalogBlock;
 use crate::engine::catalog::ngram_filter::NgramFilter;
 use crate::query::shorthand::{self, SizeMeasure};
 use crate::query::{
-    Column, Entry, EntryKind, EntrySelector, Expr, GroupKeys, InodeAttributes, Plan,
+    Entry, EntryKind, EntrySelector, Expr, GroupKeys, InodeAttributes, PathDetail, Plan,
 };
 
 /// A query's plan, with what a scan of a catalog needs to know about it.
@@ -33,11 +33,11 @@ pub struct CatalogScanPlan<'a> {
     pub disk_usage: Option<(u32, SizeMeasure)>,
 }
 
-/// Returns whether the plan uses any of the columns, or has an expression that may read whole paths.
-fn uses_any_column(plan: &Plan, columns: &[Column]) -> bool {
+/// Returns whether the plan needs at least this much of each entry's path.
+fn needs_path_detail(plan: &Plan, detail: PathDetail) -> bool {
     plan.exprs().any(|expr| {
         expr.any_subexpr(&|part| match part {
-            Expr::Column(column) => columns.contains(column),
+            Expr::Column(column) => column.required_path_detail() >= detail,
             other => matches!(other, Expr::Matches(_) | Expr::Exists(_) | Expr::Distance(_)),
         })
     })
@@ -46,8 +46,8 @@ fn uses_any_column(plan: &Plan, columns: &[Column]) -> bool {
 impl<'a> CatalogScanPlan<'a> {
     pub fn new(plan: &'a Arc<Plan>, node: &'a str) -> Self {
         let directory_depth = plan.directory_depth();
-        let needs_locations = directory_depth.is_some()
-            || uses_any_column(plan, &[Column::Name, Column::Path, Column::Dir, Column::Depth]);
+        let needs_locations =
+            directory_depth.is_some() || needs_path_detail(plan, PathDetail::Directory);
         let groups_without_attributes = match plan.grouping.as_ref().map(|grouping| &grouping.keys)
         {
             Some(GroupKeys::Values(keys)) => {
@@ -67,7 +67,7 @@ impl<'a> CatalogScanPlan<'a> {
             required_filter_bits: NgramFilter::required_bits(&substrings),
             required_substring: longest_substring
                 .map(|substring| Finder::new(&substring.to_ascii_lowercase()).into_owned()),
-            needs_names: uses_any_column(plan, &[Column::Name, Column::Path]),
+            needs_names: needs_path_detail(plan, PathDetail::Name),
             needs_locations,
             groups_by_type,
             disk_usage: directory_depth.zip(shorthand::size_measure_of(plan)),
